@@ -1,0 +1,44 @@
+// The `count` best columns of each row, in a binary heap whose root is the worst of them. The host fills
+// the heaps with unreachable scores. One thread owns a row, so there is one split.
+
+struct Match {
+    score: f32,
+    column: u32,
+}
+
+// The heaps of a window of `quads` quads, which starts at a multiple of `quads`.
+@group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
+
+fn root(row: u32) -> u32 {
+    return row % (4u * params.quads) * params.count;
+}
+
+fn floors(quad: u32) -> vec4f {
+    let row = 4u * quad;
+    return vec4f(heaps[root(row)].score, heaps[root(row + 1u)].score, heaps[root(row + 2u)].score, heaps[root(row + 3u)].score);
+}
+
+// Among equal scores the later column is worse.
+fn worse(a: Match, b: Match) -> bool {
+    return a.score < b.score || (a.score == b.score && a.column > b.column);
+}
+
+fn found(row: u32, column: u32, score: f32) {
+    let heap = root(row);
+    let entry = Match(score, column);
+    if !worse(heaps[heap], entry) {
+        return;
+    }
+    var node = 0u;
+    while 2u * node + 1u < params.count {
+        let left = 2u * node + 1u;
+        let right = min(left + 1u, params.count - 1u);
+        let child = select(left, right, worse(heaps[heap + right], heaps[heap + left]));
+        if !worse(heaps[heap + child], entry) {
+            break;
+        }
+        heaps[heap + node] = heaps[heap + child];
+        node = child;
+    }
+    heaps[heap + node] = entry;
+}

@@ -1,0 +1,14 @@
+// One channel: the cost of the pair plus its column's offset.
+
+@group(0) @binding(6) var<storage, read> offsets: array<vec4f>;
+
+var<private> v$r_$c_0: vec4f;
+
+fn prepare(strip: u32) {
+    let offset = mat2x4f(offsets[2u * strip], offsets[2u * strip + 1u]);
+    let lift = strip_bias(strip) + offset;
+    // The cost comes first and the bias after, as a large bias would round a small cost away.
+    score(strip, offset * -1.0);
+    v$r_$c_0 = -t$r_$c;
+    t$r_$c += lift[$c / 4][$c % 4];
+}

@@ -1,0 +1,24 @@
+// Merges the partial sums of a quad's splits.
+
+@group(0) @binding(3) var<storage, read> partials: array<vec4f>;
+
+struct Merged {
+    top: vec4f,
+    sum: vec4f,
+    channel$f: vec4f,
+}
+
+fn merged(quad: u32) -> Merged {
+    var all: Merged;
+    all.top = vec4f(LOWEST);
+    for (var split = 0u; split < params.splits; split++) {
+        all.top = max(all.top, partials[partial_slot(split, quad)]);
+    }
+    for (var split = 0u; split < params.splits; split++) {
+        let at = partial_slot(split, quad);
+        let share = weight(partials[at], all.top);
+        all.sum += share * partials[at + 1u];
+        all.channel$f += share * partials[at + 2u + $fu];
+    }
+    return all;
+}

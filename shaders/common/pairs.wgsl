@@ -1,0 +1,13 @@
+// What the kernels that visit pairs share. A source defines `load_rows(quad)` and `score(strip, start)`,
+// which leaves start_j − K_ij in the tile.
+
+@group(0) @binding(3) var<storage, read> rows: array<vec4f>;
+@group(0) @binding(4) var<storage, read> columns: array<vec4f>;
+@group(0) @binding(5) var<storage, read> bias: array<vec4f>;
+
+// The tile: four rows by one column in each register.
+var<private> t$r_$c: vec4f;
+
+fn strip_bias(strip: u32) -> mat2x4f {
+    return mat2x4f(bias[2u * strip], bias[2u * strip + 1u]);
+}

@@ -1,0 +1,34 @@
+// The entry point of the kernels that pick out high scores. A thread takes one quad of rows. The kernel
+// defines `floors(quad)` and `found(row, column, score)`, which may raise that row's floor.
+
+fn scan(quad: u32, split: u32) {
+    load_rows(quad);
+    var floor = floors(quad);
+    let end = min(params.end_step * params.splits, params.strips);
+    for (var strip = params.first_step * params.splits + split; strip < end; strip += params.splits) {
+        score(strip, strip_bias(strip));
+        // Bit 4·column + row marks a score above its floor.
+        var marks = vec4u(0u);
+        marks |= select(vec4u(0u), vec4u(1u, 2u, 4u, 8u) << vec4u(4u * $cu), t0_$c > floor);
+        var hits = marks.x | marks.y | marks.z | marks.w;
+        while hits != 0u {
+            let bit = firstTrailingBit(hits);
+            hits &= hits - 1u;
+            var scores = t0_0;
+            scores = select(scores, t0_$c, bit / 4u == $cu);
+            let lane = bit % 4u;
+            let value = select(select(scores.x, scores.y, lane == 1u), select(scores.z, scores.w, lane == 3u), lane > 1u);
+            found(4u * quad + lane, params.origin + 8u * strip + bit / 4u, value);
+            floor = floors(quad);
+        }
+    }
+}
+
+@compute @workgroup_size(WORKGROUP)
+fn main(@builtin(global_invocation_id) id: vec3u, @builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
+    let quad = params.first_quad + id.x;
+    if quad < params.end_quad {
+        scan(quad, group.y);
+    }
+    finish(thread);
+}

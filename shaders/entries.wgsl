@@ -1,0 +1,26 @@
+// Lists every score above its row's floor. The host gives a dispatch no more pairs than the list holds.
+
+struct Entry {
+    row: u32,
+    column: u32,
+    score: f32,
+}
+
+struct List {
+    len: atomic<u32>,
+    entries: array<Entry>,
+}
+
+@group(0) @binding(2) var<storage, read_write> list: List;
+@group(0) @binding(6) var<storage, read> row_floors: array<vec4f>;
+
+fn floors(quad: u32) -> vec4f {
+    return row_floors[quad];
+}
+
+fn found(row: u32, column: u32, score: f32) {
+    let at = atomicAdd(&list.len, 1u);
+    if at < params.count {
+        list.entries[at] = Entry(row, column, score);
+    }
+}

@@ -1,0 +1,88 @@
+//! The two register-blocked matrix products: points by points, and weights by features.
+
+use fearless_simd::prelude::*;
+
+use super::Scalar;
+use super::math::Vector;
+use super::tile::Strip;
+use crate::backend::lowered::Panels;
+use crate::backend::lowered::kernels::STRIP;
+
+/// Features are taken this many at a time.
+pub(super) const FEATURE_BLOCK: usize = 4;
+
+/// The panel that holds a strip, and the strip's first lane in it.
+#[inline(always)]
+pub(super) fn locate<T: Scalar>(panels: &Panels<T>, strip: u32) -> (&[T], usize) {
+    let first = strip as usize * STRIP;
+    (panels.panel(first / T::LANES), first % T::LANES)
+}
+
+/// `start + x·y` or `start − |x − y|²` between the panel `x` and the strip at `lane` of the panel `y`.
+#[inline(always)]
+pub(super) fn products<T: Scalar, S: Simd, const INNER: bool>(
+    simd: S,
+    x: &[T],
+    y: &[T],
+    lane: usize,
+    start: &[T; STRIP],
+    scores: &mut Strip<T, S>,
+) {
+    // Eight registers of sums hide the latency of two multiply-add units.
+    if S::f32s::LEN == 16 {
+        block::<T, S, INNER, STRIP>(simd, x, y, lane, start, scores);
+    } else {
+        block::<T, S, INNER, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
+        block::<T, S, INNER, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
+    }
+}
+
+#[inline(always)]
+fn block<T: Scalar, S: Simd, const INNER: bool, const C: usize>(
+    simd: S,
+    x: &[T],
+    y: &[T],
+    lane: usize,
+    start: &[T],
+    scores: &mut [Vector<T, S>],
+) {
+    // The bias comes last, so that the sum does not round at its size in every dimension.
+    let mut sums = [T::splat(simd, 0.0); C];
+    for (x, y) in x.chunks_exact(T::LANES).zip(y.chunks_exact(T::LANES)) {
+        let x = Vector::<T, S>::from_slice(simd, x);
+        for (sum, &y) in sums.iter_mut().zip(&y[lane..][..C]) {
+            *sum = if INNER { x.mul_add(y, *sum) } else { (-(x - y)).mul_add(x - y, *sum) };
+        }
+    }
+    for c in 0..C {
+        scores[c] = sums[c] + start[c];
+    }
+}
+
+/// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]` over the columns of a tile.
+#[inline(always)]
+pub(super) fn accumulate<T: Scalar, S: Simd>(
+    simd: S,
+    weights: &[Strip<T, S>],
+    strips: &[u32],
+    features: &Panels<T>,
+    decay: Vector<T, S>,
+    sums: &mut [Vector<T, S>],
+) {
+    for (block, sums) in sums.chunks_exact_mut(FEATURE_BLOCK).enumerate() {
+        let mut partial = [T::splat(simd, 0.0); FEATURE_BLOCK];
+        for (&strip, weights) in strips.iter().zip(weights) {
+            let (panel, lane) = locate(features, strip);
+            let values =
+                &panel[block * FEATURE_BLOCK * T::LANES + lane..][..(FEATURE_BLOCK - 1) * T::LANES + STRIP];
+            for c in 0..STRIP {
+                for k in 0..FEATURE_BLOCK {
+                    partial[k] = weights[c].mul_add(values[k * T::LANES + c], partial[k]);
+                }
+            }
+        }
+        for (sum, partial) in sums.iter_mut().zip(partial) {
+            *sum = sum.mul_add(decay, partial);
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! The CPU backend: SIMD picked at run time, on rayon's threads.
+
+mod math;
+mod microkernel;
+mod reduce;
+mod select;
+mod tile;
+
+use fearless_simd::{Level, dispatch};
+use rayon::prelude::*;
+
+use self::math::Float;
+use self::microkernel::FEATURE_BLOCK;
+use self::reduce::{Payload, Reduction, SPAN};
+use self::select::Selection;
+use self::tile::Pairs;
+use super::lowered::kernels::{Channels, FAR, Form, KernelPass, Kernels, STRIP};
+use super::lowered::{Lowering, Number, Panels};
+use super::{Entry, Sink};
+use crate::error::Result;
+use crate::model::Side;
+
+/// Rows that share one thread and one trip over the columns.
+const BLOCK: usize = 64;
+/// Below this many multiply-adds, waking other threads takes longer than the pass.
+const SERIAL_WORK: usize = 1 << 21;
+
+pub(super) trait Scalar: Float + Number {}
+
+impl<T: Float + Number> Scalar for T {}
+
+pub(super) struct Cpu<T> {
+    level: Level,
+    form: Form,
+    lens: [usize; 2],
+    panels: [Panels<T>; 2],
+    /// Every strip of each side.
+    strips: [Vec<u32>; 2],
+}
+
+/// The name of an instruction set.
+pub(super) fn instruction_set(level: Level) -> &'static str {
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    let sets = [
+        (level.as_avx512().is_some(), "AVX-512"),
+        (level.as_avx2().is_some(), "AVX2"),
+        (level.as_sse2().is_some(), "SSE"),
+    ];
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
+    let sets = [(cfg!(target_arch = "aarch64") && !level.is_fallback(), "NEON")];
+    sets.into_iter().find(|set| set.0).map_or("no SIMD", |set| set.1)
+}
+
+/// Per-column numbers in whole strips.
+fn in_strips<T: Number>(values: impl ExactSizeIterator<Item = f64>, padding: f64) -> Vec<[T; STRIP]> {
+    let mut strips = vec![[T::of(padding); STRIP]; values.len().div_ceil(STRIP)];
+    strips.as_flattened_mut().iter_mut().zip(values).for_each(|(slot, value)| *slot = T::of(value));
+    strips
+}
+
+impl<T: Scalar> Cpu<T> {
+    pub fn new(level: Level, lowering: &Lowering) -> Self {
+        let lens = Side::BOTH.map(|side| lowering.len(side));
+        let panels = Side::BOTH.map(|side| {
+            let dimension = lowering.dimension(side);
+            let lines =
+                if lowering.form == Form::Stored { dimension.next_multiple_of(STRIP) } else { dimension };
+            Panels::pack(lens[side], dimension, lines, |point, k| lowering.coordinate(side, point, k))
+        });
+        let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());
+        Self { level, form: lowering.form, lens, panels, strips }
+    }
+
+    fn pairs(&self, side: Side) -> Pairs<'_, T> {
+        Pairs { form: self.form, rows: &self.panels[side], columns: &self.panels[side.other()] }
+    }
+
+    /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few.
+    fn select(
+        &self,
+        pass: KernelPass,
+        sink: Sink,
+        pick: impl Fn(&Selection<T>, usize, &[u32]) -> Vec<Entry> + Sync,
+    ) -> Result<()> {
+        let bias = in_strips(pass.bias.iter().copied(), -FAR);
+        let rows = self.lens[pass.side];
+        let selection = Selection { level: self.level, pairs: self.pairs(pass.side), bias: &bias, rows };
+        let (panels, strips) = (rows.div_ceil(T::LANES), &self.strips[pass.side.other()]);
+        let group = ((1 << 20) / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
+        (0..panels).step_by(group).try_for_each(|first| {
+            let found: Vec<_> = (first..panels.min(first + group))
+                .into_par_iter()
+                .map(|panel| pick(&selection, panel, strips))
+                .collect();
+            found.into_iter().flatten().try_for_each(&mut *sink)
+        })
+    }
+}
+
+impl<T: Scalar> Kernels for Cpu<T> {
+    const ROUNDOFF: f64 = 0.5 / (1u64 << T::MANTISSA_BITS) as f64;
+
+    fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
+        let (rows, columns, width) = (self.lens[pass.side], pass.bias.len(), channels.width());
+        let bias = || in_strips(pass.bias.iter().copied(), -FAR);
+        let (start, payload) = match channels {
+            Channels::None => (bias(), Payload::None),
+            Channels::Cost { offsets } => {
+                let lift = in_strips(pass.bias.iter().zip(offsets).map(|(bias, offset)| bias + offset), -FAR);
+                (in_strips(offsets.iter().map(|offset| -offset), 0.0), Payload::Cost { lift })
+            }
+            Channels::Features { count, value } => (
+                bias(),
+                Payload::Features(Panels::pack(columns, count, count.next_multiple_of(FEATURE_BLOCK), value)),
+            ),
+        };
+        let pairs = self.pairs(pass.side);
+        let reduction =
+            Reduction { pairs, sharpness: pass.sharpness, start: &start, payload: &payload, width };
+
+        let block = |(block, result): (usize, &mut [f64])| {
+            let span = |strips: &[u32], result: &mut [f64]| {
+                dispatch!(self.level, simd => reduction.span(simd, block * BLOCK / T::LANES, strips, result));
+            };
+            let strips = &self.strips[pass.side.other()];
+            let (first, rest) = strips.split_at(strips.len().min(SPAN));
+            span(first, result);
+            let len = result.len();
+            let partial = |strips: &[u32]| {
+                let mut partial = vec![0.0; len];
+                span(strips, &mut partial);
+                partial
+            };
+            if rows < 4 * BLOCK * rayon::current_num_threads() && !rest.is_empty() {
+                // Too few blocks to fill the threads, so the spans share them.
+                let partials: Vec<_> = rest.par_chunks(SPAN).map(partial).collect();
+                partials.iter().for_each(|partial| reduction.merge(result, partial));
+            } else {
+                rest.chunks(SPAN).for_each(|strips| reduction.merge(result, &partial(strips)));
+            }
+        };
+        let mut result = vec![0.0; rows * width];
+        let dimension = if self.form == Form::Stored { 1 } else { pairs.rows.lines() };
+        if rows.saturating_mul(columns).saturating_mul(dimension + width + 10) < SERIAL_WORK {
+            result.chunks_mut(BLOCK * width).enumerate().for_each(block);
+        } else {
+            result.par_chunks_mut(BLOCK * width).enumerate().for_each(block);
+        }
+        Ok(result)
+    }
+
+    fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
+        self.select(pass, sink, |selection, panel, strips| selection.best(panel, strips, k))
+    }
+
+    fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
+        self.select(pass, sink, |selection, panel, strips| selection.above(panel, strips, floors))
+    }
+}

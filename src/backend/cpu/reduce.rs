@@ -1,0 +1,130 @@
+//! The online log-sum-exp along rows, with weighted sums beside it.
+//!
+//! Each row keeps its top score so far, and sums weights relative to it. A tile that raises the top
+//! rescales the sums once. Sums run in the kernel's precision over a span of columns, and spans merge
+//! in f64.
+
+use fearless_simd::prelude::*;
+
+use super::math::{Exp2, Vector};
+use super::tile::{Pairs, Strip, TILE, lowest};
+use super::{Scalar, microkernel};
+use crate::backend::lowered::Panels;
+use crate::backend::lowered::kernels::STRIP;
+
+/// Strips per span: 64 tiles.
+pub(super) const SPAN: usize = 64 * TILE;
+
+/// [`Channels`](crate::backend::lowered::kernels::Channels) in the kernel's precision and layout.
+pub(super) enum Payload<T> {
+    None,
+    /// A tile that starts from `−offsets` holds minus the channel, and adding `lift` makes it scores.
+    Cost {
+        lift: Vec<[T; STRIP]>,
+    },
+    Features(Panels<T>),
+}
+
+pub(super) struct Reduction<'a, T> {
+    pub pairs: Pairs<'a, T>,
+    pub sharpness: f64,
+    pub start: &'a [[T; STRIP]],
+    pub payload: &'a Payload<T>,
+    /// Numbers per row of the result.
+    pub width: usize,
+}
+
+impl<T: Scalar> Reduction<'_, T> {
+    /// Reduces the rows of `result`, which start at `first_panel`, over one span.
+    #[inline(always)]
+    pub fn span<S: Simd>(&self, simd: S, first_panel: usize, strips: &[u32], result: &mut [f64]) {
+        let zero = T::splat(simd, 0.0);
+        let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
+        let mut tile = [[zero; STRIP]; TILE];
+        let stride =
+            if let Payload::Features(features) = self.payload { 2 + features.lines() } else { self.width };
+        let mut states = vec![zero; result.len().div_ceil(T::LANES * self.width) * stride];
+        for state in states.chunks_exact_mut(stride) {
+            state[0] = lowest::<T, S>(simd);
+        }
+
+        // The panels take turns on a tile's columns while those are in the cache.
+        for strips in strips.chunks(TILE) {
+            let tile = &mut tile[..strips.len()];
+            for (panel, state) in states.chunks_exact_mut(stride).enumerate() {
+                let mut top = self.pairs.fill(simd, first_panel + panel, strips, self.start, tile);
+                if let Payload::Cost { lift } = self.payload {
+                    top = lowest::<T, S>(simd);
+                    for (&strip, costs) in strips.iter().zip(&*tile) {
+                        for (&cost, &lift) in costs.iter().zip(&lift[strip as usize]) {
+                            top = top.max(cost + lift);
+                        }
+                    }
+                }
+                top = top.max(state[0]);
+                let decay = exp2.of(state[0] - top);
+                let sum = match self.payload {
+                    Payload::None => sum_weights(simd, exp2, top, tile),
+                    Payload::Cost { lift } => {
+                        let (mut sum, mut total) = (zero, zero);
+                        for (&strip, costs) in strips.iter().zip(&*tile) {
+                            for (&cost, &lift) in costs.iter().zip(&lift[strip as usize]) {
+                                let weight = exp2.of(cost + lift - top);
+                                sum += weight;
+                                total = weight.mul_add(cost, total);
+                            }
+                        }
+                        state[2] = state[2].mul_sub(decay, total);
+                        sum
+                    }
+                    Payload::Features(features) => {
+                        let mut sum = zero;
+                        for score in tile.as_flattened_mut() {
+                            *score = exp2.of(*score - top);
+                            sum += *score;
+                        }
+                        microkernel::accumulate::<T, S>(simd, tile, strips, features, decay, &mut state[2..]);
+                        sum
+                    }
+                };
+                state[0] = top;
+                state[1] = state[1].mul_add(decay, sum);
+            }
+        }
+
+        for (rows, state) in result.chunks_mut(T::LANES * self.width).zip(states.chunks_exact(stride)) {
+            for (lane, row) in rows.chunks_exact_mut(self.width).enumerate() {
+                for (number, vector) in row.iter_mut().zip(state) {
+                    *number = vector[lane].into();
+                }
+            }
+        }
+    }
+
+    /// Folds the reduction of the same rows over other columns into `result`.
+    pub fn merge(&self, result: &mut [f64], other: &[f64]) {
+        for (row, other) in result.chunks_exact_mut(self.width).zip(other.chunks_exact(self.width)) {
+            let decay = (-self.sharpness * (row[0] - other[0]).abs()).exp2();
+            let (own_weight, other_weight) = if row[0] >= other[0] { (1.0, decay) } else { (decay, 1.0) };
+            row[0] = row[0].max(other[0]);
+            for (own, other) in row[1..].iter_mut().zip(&other[1..]) {
+                *own = *own * own_weight + other * other_weight;
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn sum_weights<T: Scalar, S: Simd>(
+    simd: S,
+    exp2: Exp2<T, S>,
+    top: Vector<T, S>,
+    tile: &[Strip<T, S>],
+) -> Vector<T, S> {
+    let mut sums = [T::splat(simd, 0.0); 2];
+    for pair in tile.as_flattened().chunks_exact(2) {
+        sums[0] = exp2.add_to(sums[0], pair[0] - top);
+        sums[1] = exp2.add_to(sums[1], pair[1] - top);
+    }
+    sums[0] + sums[1]
+}

@@ -1,0 +1,107 @@
+//! Picks out the high scores of a panel's rows.
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::BinaryHeap;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+
+use super::Scalar;
+use super::math::Vector;
+use super::tile::{Pairs, TILE};
+use crate::backend::Entry;
+use crate::backend::lowered::kernels::{FAR, STRIP, UNREACHABLE};
+
+pub(super) struct Selection<'a, T> {
+    pub level: Level,
+    pub pairs: Pairs<'a, T>,
+    pub bias: &'a [[T; STRIP]],
+    /// The number of rows in all panels.
+    pub rows: usize,
+}
+
+/// Orders entries by score, and equal scores by column, lowest best.
+#[derive(PartialEq)]
+struct Ranked(Entry);
+
+impl Eq for Ranked {}
+
+impl Ord for Ranked {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.score.total_cmp(&other.0.score).then(other.0.column.cmp(&self.0.column))
+    }
+}
+
+impl PartialOrd for Ranked {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<T: Scalar> Selection<'_, T> {
+    pub fn above(&self, panel: usize, strips: &[u32], floors: &[f64]) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        self.scan(panel, strips, &|row| floors[row], &mut |entry| {
+            entries.push(entry);
+            floors[entry.row]
+        });
+        entries
+    }
+
+    pub fn best(&self, panel: usize, strips: &[u32], k: usize) -> Vec<Entry> {
+        let mut heaps: Vec<_> = (0..T::LANES).map(|_| BinaryHeap::new()).collect();
+        self.scan(panel, strips, &|_| UNREACHABLE, &mut |entry| {
+            let heap = &mut heaps[entry.row % T::LANES];
+            if heap.len() == k {
+                heap.pop();
+            }
+            heap.push(Reverse(Ranked(entry)));
+            heap.peek().filter(|_| heap.len() == k).map_or(UNREACHABLE, |worst| worst.0.0.score)
+        });
+        heaps.into_iter().flatten().map(|ranked| ranked.0.0).collect()
+    }
+
+    /// Calls `found` on each score above its row's floor. `found` returns that row's new floor.
+    fn scan(
+        &self,
+        panel: usize,
+        strips: &[u32],
+        floor: &dyn Fn(usize) -> f64,
+        found: &mut dyn FnMut(Entry) -> f64,
+    ) {
+        dispatch!(self.level, simd => self.scan_with(simd, panel, strips, floor, found));
+    }
+
+    #[inline(always)]
+    fn scan_with<S: Simd>(
+        &self,
+        simd: S,
+        panel: usize,
+        strips: &[u32],
+        floor: &dyn Fn(usize) -> f64,
+        found: &mut dyn FnMut(Entry) -> f64,
+    ) {
+        let first_row = panel * T::LANES;
+        let mut floors: Vector<T, S> = T::splat(simd, FAR);
+        for row in first_row..self.rows.min(first_row + T::LANES) {
+            floors[row - first_row] = T::of(floor(row));
+        }
+        let mut tile = [[floors; STRIP]; TILE];
+        for strips in strips.chunks(TILE) {
+            if !self.pairs.fill(simd, panel, strips, self.bias, &mut tile).simd_gt(floors).any_true() {
+                continue;
+            }
+            for (&strip, scores) in strips.iter().zip(&tile) {
+                for (column, scores) in (strip as usize * STRIP..).zip(scores) {
+                    let mut lanes = scores.simd_gt(floors).to_bitmask();
+                    while lanes != 0 {
+                        let lane = lanes.trailing_zeros() as usize;
+                        floors[lane] =
+                            T::of(found(Entry { row: first_row + lane, column, score: scores[lane].into() }));
+                        lanes &= lanes - 1;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Scores for one panel of rows against a few strips of columns, kept in the first-level cache.
+//!
+//! A vector's lanes are rows, and a column is broadcast to them, so no reduction crosses lanes and any
+//! list of strips is as fast as a contiguous run.
+
+use fearless_simd::prelude::*;
+
+use super::math::{Exp2, Vector, log_quotient, log2, polynomial};
+use super::{Scalar, microkernel};
+use crate::backend::lowered::Panels;
+use crate::backend::lowered::kernels::{FAR, Form, LARGEST, STRIP, WFR_SERIES};
+
+/// Strips per tile: 8 KiB of scores.
+pub(super) const TILE: usize = 16;
+
+/// The vectors of one strip, a column each.
+pub(super) type Strip<T, S> = [Vector<T, S>; STRIP];
+
+/// The pairs of one pass.
+#[derive(Clone, Copy)]
+pub(super) struct Pairs<'a, T> {
+    pub form: Form,
+    pub rows: &'a Panels<T>,
+    pub columns: &'a Panels<T>,
+}
+
+impl<T: Scalar> Pairs<'_, T> {
+    /// Writes `start_j − K_ij` into `tile` and returns each row's highest.
+    #[inline(never)]
+    pub fn fill<S: Simd>(
+        self,
+        simd: S,
+        panel: usize,
+        strips: &[u32],
+        start: &[[T; STRIP]],
+        tile: &mut [Strip<T, S>],
+    ) -> Vector<T, S> {
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                let x = self.rows.panel(panel);
+                // The other radial forms start from 0, and take their function of the square after.
+                let first = matches!(self.form, Form::Square).then_some(start);
+                let top = match (self.form, self.rows.lines()) {
+                    (Form::Stored, _) => return stored::<T, S>(simd, x, strips, start, tile),
+                    (Form::Inner, _) => return self.blocked::<S, true>(simd, x, strips, Some(start), tile),
+                    (_, 1) => self.in_registers::<S, 1>(simd, x, strips, first, tile),
+                    (_, 2) => self.in_registers::<S, 2>(simd, x, strips, first, tile),
+                    (_, 3) => self.in_registers::<S, 3>(simd, x, strips, first, tile),
+                    _ => self.blocked::<S, false>(simd, x, strips, first, tile),
+                };
+                if first.is_some() {
+                    return top;
+                }
+                let mut top = lowest::<T, S>(simd);
+                for (&strip, scores) in strips.iter().zip(tile) {
+                    for (score, &start) in scores.iter_mut().zip(&start[strip as usize]) {
+                        *score =
+                            Vector::<T, S>::splat(simd, start) - radial::<T, S>(simd, self.form, -*score);
+                        top = top.max(*score);
+                    }
+                }
+                top
+            },
+        )
+    }
+
+    /// Subtracts squared distances, with the rows' coordinates held in registers.
+    #[inline(always)]
+    fn in_registers<S: Simd, const D: usize>(
+        self,
+        simd: S,
+        x: &[T],
+        strips: &[u32],
+        start: Option<&[[T; STRIP]]>,
+        tile: &mut [Strip<T, S>],
+    ) -> Vector<T, S> {
+        let mut coordinates = [T::splat(simd, 0.0); D];
+        for (coordinate, line) in coordinates.iter_mut().zip(x[..D * T::LANES].chunks_exact(T::LANES)) {
+            *coordinate = Vector::<T, S>::from_slice(simd, line);
+        }
+        let (mut top, zeros) = (lowest::<T, S>(simd), [T::default(); STRIP]);
+        for (&strip, scores) in strips.iter().zip(tile) {
+            let (y, lane) = microkernel::locate(self.columns, strip);
+            let y = &y[lane..][..(D - 1) * T::LANES + STRIP];
+            let start = start.map_or(&zeros, |start| &start[strip as usize]);
+            for c in 0..STRIP {
+                let mut score = Vector::<T, S>::splat(simd, start[c]);
+                for k in 0..D {
+                    let difference = coordinates[k] - y[k * T::LANES + c];
+                    score = (-difference).mul_add(difference, score);
+                }
+                scores[c] = score;
+                top = top.max(score);
+            }
+        }
+        top
+    }
+
+    /// Adds inner products or subtracts squared distances, in any dimension.
+    #[inline(always)]
+    fn blocked<S: Simd, const INNER: bool>(
+        self,
+        simd: S,
+        x: &[T],
+        strips: &[u32],
+        start: Option<&[[T; STRIP]]>,
+        tile: &mut [Strip<T, S>],
+    ) -> Vector<T, S> {
+        let (mut top, zeros) = (lowest::<T, S>(simd), [T::default(); STRIP]);
+        for (&strip, scores) in strips.iter().zip(tile) {
+            let (y, lane) = microkernel::locate(self.columns, strip);
+            let start = start.map_or(&zeros, |start| &start[strip as usize]);
+            microkernel::products::<T, S, INNER>(simd, x, y, lane, start, scores);
+            for &score in &*scores {
+                top = top.max(score);
+            }
+        }
+        top
+    }
+}
+
+/// Below every score.
+#[inline(always)]
+pub(super) fn lowest<T: Scalar, S: Simd>(simd: S) -> Vector<T, S> {
+    T::splat(simd, -4.0 * FAR)
+}
+
+#[inline(always)]
+fn stored<T: Scalar, S: Simd>(
+    simd: S,
+    costs: &[T],
+    strips: &[u32],
+    start: &[[T; STRIP]],
+    tile: &mut [Strip<T, S>],
+) -> Vector<T, S> {
+    let mut top = lowest::<T, S>(simd);
+    for (&strip, scores) in strips.iter().zip(tile) {
+        let costs = &costs[strip as usize * STRIP * T::LANES..][..STRIP * T::LANES];
+        for ((score, &start), line) in
+            scores.iter_mut().zip(&start[strip as usize]).zip(costs.chunks_exact(T::LANES))
+        {
+            *score = Vector::<T, S>::splat(simd, start) - Vector::<T, S>::from_slice(simd, line);
+            top = top.max(*score);
+        }
+    }
+    top
+}
+
+/// The cost at the squared distance `q`.
+#[inline(always)]
+pub(super) fn radial<T: Scalar, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -> Vector<T, S> {
+    let tiny = T::splat(simd, f64::from_bits(((1023.0 + 2.0 - T::EXPONENT_BIAS) as u64) << 52));
+    match form {
+        Form::Root => q.sqrt(),
+        Form::Power(exponent) => {
+            let log = (log2::<T, S>(simd, q.max(tiny)) * T::of(exponent)).min(T::of(LARGEST.log2()));
+            q.simd_gt(tiny).select(Exp2::<T, S>::new(simd, 1.0).of(log), T::splat(simd, 0.0))
+        }
+        Form::Wfr => {
+            let (one, two) = (T::splat(simd, 1.0), T::splat(simd, 2.0));
+            let inside = q.min(one);
+            // −log(1 − q), by a series where 1 − q would round q away.
+            let near = log_quotient::<T, S>(simd, inside / (two - inside));
+            let far = log2::<T, S>(simd, (one - inside).max(tiny)) * T::of(-std::f64::consts::LN_2);
+            let pole = q.simd_lt(T::of(0.5)).select(near, far);
+            let cost = pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::TERMS]));
+            q.simd_lt(one).select(cost, T::splat(simd, FAR))
+        }
+        Form::Square | Form::Inner | Form::Stored => q,
+    }
+}

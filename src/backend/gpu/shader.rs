@@ -1,0 +1,159 @@
+//! Assembles a kernel's WGSL from the pieces in `shaders/`.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::backend::lowered::LOW_DIMENSION;
+use crate::backend::lowered::kernels::{Form, STRIP};
+use crate::model::Entropy;
+
+macro_rules! piece {
+    ($path:literal) => {
+        include_str!(concat!("../../../shaders/", $path, ".wgsl"))
+    };
+}
+
+/// Threads per workgroup, as in `prelude.wgsl`.
+pub(super) const WORKGROUP: usize = 64;
+
+/// `Params` of `prelude.wgsl`, which documents the fields.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Params {
+    pub first_quad: u32,
+    pub end_quad: u32,
+    pub quads: u32,
+    pub strips: u32,
+    pub splits: u32,
+    pub first_step: u32,
+    pub end_step: u32,
+    pub lines: u32,
+    pub fresh: u32,
+    pub sharpness: f32,
+    pub count: u32,
+    pub origin: u32,
+    pub shape: f32,
+}
+
+/// The pieces that score a tile.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Source {
+    pieces: [&'static str; 3],
+    /// The dimension, if it is unrolled.
+    unrolled: usize,
+}
+
+impl Source {
+    pub fn new(form: Form, dimension: usize) -> Self {
+        let (term, cost) = match form {
+            Form::Stored => return Self { pieces: [piece!("sources/stored"), "", ""], unrolled: 0 },
+            Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
+            Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
+            Form::Root => (piece!("costs/difference"), piece!("costs/root")),
+            Form::Power(_) => (piece!("costs/difference"), piece!("costs/power")),
+            Form::Wfr => (piece!("costs/difference"), piece!("costs/wfr")),
+        };
+        if dimension <= LOW_DIMENSION {
+            Self { pieces: [piece!("sources/low"), term, cost], unrolled: dimension }
+        } else {
+            Self { pieces: [piece!("sources/high"), term, cost], unrolled: 0 }
+        }
+    }
+}
+
+/// What a reduction sums beside the weights.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Payload {
+    None,
+    Cost,
+    Features(usize),
+}
+
+impl Payload {
+    pub fn channels(self) -> usize {
+        match self {
+            Payload::None => 0,
+            Payload::Cost => 1,
+            Payload::Features(count) => count,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Aprox {
+    Kl,
+    Tv,
+    Range,
+    Power,
+}
+
+impl Aprox {
+    pub fn of(entropy: Entropy) -> Self {
+        match entropy {
+            Entropy::Balanced | Entropy::Kl { .. } => Aprox::Kl,
+            Entropy::Tv { .. } => Aprox::Tv,
+            Entropy::Range { .. } => Aprox::Range,
+            Entropy::Power { .. } => Aprox::Power,
+        }
+    }
+}
+
+/// One compiled variant. Its bindings are the parameters, the stamp, one output, then the inputs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kernel {
+    Reduce { source: Source, quads: usize, payload: Payload },
+    Merge { channels: usize },
+    Update(Aprox),
+    Best(Source),
+    Entries(Source),
+}
+
+impl Kernel {
+    pub fn wgsl(self) -> String {
+        let (partials, merged, scan) =
+            (piece!("common/partials"), piece!("common/merged"), piece!("common/scan"));
+        let (source, quads, channels, own) = match self {
+            Kernel::Reduce { source, quads, payload } => {
+                let values = match payload {
+                    Payload::None => piece!("channels/none"),
+                    Payload::Cost => piece!("channels/cost"),
+                    Payload::Features(_) => piece!("channels/features"),
+                };
+                (Some(source), quads, payload.channels(), vec![partials, values, piece!("reduce")])
+            }
+            Kernel::Merge { channels } => (None, 1, channels, vec![partials, merged, piece!("merge")]),
+            Kernel::Update(aprox) => {
+                let aprox = match aprox {
+                    Aprox::Kl => piece!("aprox/kl"),
+                    Aprox::Tv => piece!("aprox/tv"),
+                    Aprox::Range => piece!("aprox/range"),
+                    Aprox::Power => piece!("aprox/power"),
+                };
+                (None, 1, 0, vec![partials, merged, aprox, piece!("update")])
+            }
+            Kernel::Best(source) => (Some(source), 1, 0, vec![scan, piece!("best")]),
+            Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
+        };
+        let mut pieces = vec![piece!("common/prelude")];
+        if let Some(source) = source {
+            pieces.push(piece!("common/pairs"));
+            pieces.extend(source.pieces);
+        }
+        pieces.extend(own);
+
+        let loops =
+            [("$r", quads), ("$c", STRIP), ("$k", source.map_or(0, |s| s.unrolled)), ("$f", channels)];
+        let mut wgsl = format!("const QUADS = {quads}u;\nconst CHANNELS = {channels}u;\n");
+        pieces.iter().flat_map(|piece| piece.lines()).for_each(|line| unroll(line, &loops, &mut wgsl));
+        wgsl
+    }
+}
+
+/// Repeats a line for every value of each loop variable that it names.
+fn unroll(line: &str, loops: &[(&str, usize)], wgsl: &mut String) {
+    match loops.iter().find(|(name, _)| line.contains(name)) {
+        Some(&(name, count)) => {
+            (0..count).for_each(|i| unroll(&line.replace(name, &i.to_string()), loops, wgsl))
+        }
+        None => wgsl.extend([line, "\n"]),
+    }
+}

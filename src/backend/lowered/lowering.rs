@@ -1,0 +1,140 @@
+//! Centres and scales a geometry, in f64, so that f32 kernels lose as little of it as they can.
+//!
+//! The result is `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, where a kernel computes only K.
+
+use std::f64::consts::{LOG2_E, PI, SQRT_2};
+
+use super::kernels::{FAR, Form, LARGEST};
+use crate::model::statistics::rough_median;
+use crate::model::{Cost, Geometry, Matrix, Side};
+
+/// Coordinates are clamped to this, so that a squared distance stays below [`LARGEST`].
+const LARGEST_COORDINATE: f64 = 1e10;
+/// Up to this dimension a point fits in registers and differences cost next to nothing.
+pub(crate) const LOW_DIMENSION: usize = 4;
+
+/// What a solve will ask of a geometry.
+#[derive(Clone, Copy)]
+pub(crate) struct Demands {
+    pub epsilon: f64,
+    /// The residual to reach.
+    pub tolerance: f64,
+}
+
+pub(crate) struct Lowering {
+    pub form: Form,
+    pub unit: f64,
+    pub offsets: [Vec<f64>; 2],
+    data: Data,
+}
+
+enum Data {
+    /// Centred and scaled.
+    Clouds([Matrix; 2]),
+    /// As the user gave it.
+    Dense(Matrix),
+}
+
+impl Lowering {
+    pub fn new(geometry: &Geometry, demands: Demands, roundoff: f64) -> Self {
+        match geometry {
+            Geometry::Dense(costs) => Self::of_matrix(costs, demands.epsilon),
+            Geometry::Clouds { points, cost: Cost::Cosine } => {
+                Self::of_clouds(&points.each_ref().map(on_sphere), Cost::SqEuclidean, demands, roundoff)
+            }
+            Geometry::Clouds { points, cost } => Self::of_clouds(points, *cost, demands, roundoff),
+        }
+    }
+
+    /// Takes the least cost out of each row, then out of each column.
+    fn of_matrix(costs: &Matrix, epsilon: f64) -> Self {
+        let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
+        let mut columns = vec![f64::INFINITY; costs.ncols()];
+        let mut rows = Vec::with_capacity(costs.nrows());
+        for i in 0..costs.nrows() {
+            let least = finite(costs.row(i).iter().copied().fold(f64::INFINITY, f64::min));
+            for (column, cost) in columns.iter_mut().zip(costs.row(i)) {
+                *column = column.min(cost - least);
+            }
+            rows.push(least);
+        }
+        let offsets = [rows, columns.into_iter().map(finite).collect()];
+        Self { form: Form::Stored, unit: epsilon, offsets, data: Data::Dense(costs.clone()) }
+    }
+
+    fn of_clouds(points: &[Matrix; 2], cost: Cost, demands: Demands, roundoff: f64) -> Self {
+        let dimension = points[0].ncols();
+        // Medians, because one far outlier would drag a mean away from all the other points.
+        let median = |cloud: &Matrix, k| rough_median(cloud.nrows(), |i| cloud[(i, k)]);
+        let centre: Vec<f64> =
+            (0..dimension).map(|k| median(&points[0], k).midpoint(median(&points[1], k))).collect();
+        let radii = points.each_ref().map(|cloud| {
+            (0..cloud.nrows()).map(|i| Cost::SqEuclidean.between(cloud.row(i), &centre)).collect::<Vec<_>>()
+        });
+
+        // Lengths are measured in blur radii, at which the cost is ε.
+        let epsilon = demands.epsilon;
+        let (form, length, unit) = match cost {
+            Cost::Wfr(delta) => (Form::Wfr, PI * delta, 1.0),
+            Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
+            Cost::Power(p) if p != 2.0 => {
+                // For a small p the blur radius can be too far from the data's scale for f32.
+                let radius = rough_median(radii[0].len(), |i| radii[0][i]).sqrt();
+                let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);
+                let length =
+                    if p < 1.0 && radius > 0.0 { blur.clamp(1e-4 * radius, 1e4 * radius) } else { blur };
+                (Form::Power(p / 2.0), length, length.powf(p))
+            }
+            _ => {
+                // |x|² + |y|² − 2x·y takes half the operations, but rounds at the size of |x|² + |y|².
+                let size: f64 = radii.iter().map(|r| r.iter().sum::<f64>() / r.len() as f64).sum();
+                let harmless = 2.0 * roundoff * LOG2_E * size / epsilon < demands.tolerance.min(1e-3) / 10.0;
+                if dimension > LOW_DIMENSION && harmless {
+                    (Form::Inner, epsilon.sqrt() / SQRT_2, epsilon)
+                } else {
+                    (Form::Square, epsilon.sqrt(), epsilon)
+                }
+            }
+        };
+        let clouds = points.each_ref().map(|cloud| {
+            Matrix::from_fn(cloud.nrows(), dimension, |i, k| {
+                ((cloud[(i, k)] - centre[k]) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
+            })
+        });
+        let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
+        Self { form, unit, offsets, data: Data::Clouds(clouds) }
+    }
+
+    pub fn len(&self, side: Side) -> usize {
+        self.offsets[side].len()
+    }
+
+    /// The number of coordinates of a point. Stored costs are the coordinates of their row.
+    pub fn dimension(&self, side: Side) -> usize {
+        match &self.data {
+            Data::Clouds(clouds) => clouds[side].ncols(),
+            Data::Dense(_) => self.len(side.other()),
+        }
+    }
+
+    #[inline]
+    pub fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+        match &self.data {
+            Data::Clouds(clouds) => clouds[side][(point, k)],
+            Data::Dense(costs) => {
+                let (i, j) = side.pick((point, k), (k, point));
+                match costs[(i, j)] {
+                    f64::INFINITY => FAR,
+                    cost => ((cost - self.offsets[0][i] - self.offsets[1][j]) / self.unit).min(LARGEST),
+                }
+            }
+        }
+    }
+}
+
+/// Scales each point to the length 1/√2, where the squared distance is the cosine cost.
+fn on_sphere(cloud: &Matrix) -> Matrix {
+    let length = |i| (2.0 * cloud.row(i).iter().map(|x| x * x).sum::<f64>()).sqrt();
+    let lengths: Vec<f64> = (0..cloud.nrows()).map(length).collect();
+    Matrix::from_fn(cloud.nrows(), cloud.ncols(), |i, k| cloud[(i, k)] / lengths[i])
+}

@@ -1,0 +1,83 @@
+//! The O(N·M) operators, three times behind one trait. Nothing here knows an algorithm.
+
+mod cpu;
+mod device;
+mod gpu;
+mod lowered;
+pub(crate) mod reference;
+#[cfg(test)]
+mod tests;
+
+pub use device::{Backend, Device, Precision};
+pub(crate) use lowered::Demands;
+
+use crate::error::Result;
+use crate::model::{Constraint, Matrix, Side};
+
+/// One pass over the pairs. The points of `side` are its rows and the others its columns.
+///
+/// A pair scores `bias_j − C_ij`, and row `i` spreads its mass as `P_ij ∝ exp(score / ε)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Pass<'a> {
+    pub side: Side,
+    pub epsilon: f64,
+    /// `g + ε log β` for each column: −∞ where it has no mass.
+    pub bias: &'a [f64],
+}
+
+/// A pair with a finite score.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Entry {
+    pub row: usize,
+    pub column: usize,
+    pub score: f64,
+}
+
+/// Receives entries in no set order, and may stop the pass with an error.
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
+
+/// A geometry that is resident on a device. Everything is in the problem's units and row order.
+pub(crate) trait Operators: Send + Sync {
+    /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>>;
+
+    /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.
+    fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>>;
+
+    /// `P · features`, with zeros for a row that has no finite score.
+    fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix>;
+
+    /// The `k` highest finite scores of each row.
+    fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;
+
+    /// Every score above its row's floor.
+    fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
+
+    /// `count ≥ 1` Sinkhorn sweeps from the potential of b, to the next potential of b.
+    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
+        sweeps_on_host(self, sides, epsilon, start, count)
+    }
+
+    /// How many sweeps take as long as a round trip to the device: 0 if one already takes longer.
+    fn sweeps_per_trip(&self) -> usize {
+        0
+    }
+
+    /// The relative error of one rounding in the kernels.
+    fn roundoff(&self) -> f64;
+}
+
+fn sweeps_on_host(
+    operators: &(impl Operators + ?Sized),
+    sides: &[Constraint; 2],
+    epsilon: f64,
+    start: &[f64],
+    count: usize,
+) -> Result<Vec<f64>> {
+    let mut potential = start.to_vec();
+    for side in Side::BOTH.into_iter().cycle().take(2 * count) {
+        let bias = sides[side.other()].bias(&potential, epsilon);
+        potential = sides[side].update(&operators.softmin(Pass { side, epsilon, bias: &bias })?, epsilon);
+    }
+    Ok(potential)
+}

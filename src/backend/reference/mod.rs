@@ -1,0 +1,75 @@
+//! Plain f64 loops that read like the paper: the judge of the other backends. It shares no kernel
+//! code with them.
+
+use super::{Entry, Operators, Pass, Sink};
+use crate::error::Result;
+use crate::model::statistics::log_sum_exp;
+use crate::model::{Geometry, Matrix};
+
+pub(crate) struct Reference(pub Geometry);
+
+impl Reference {
+    fn rows(&self, pass: Pass) -> std::ops::Range<usize> {
+        0..self.0.len(pass.side)
+    }
+
+    /// The finite scores of a row.
+    fn row(&self, pass: Pass, row: usize) -> Vec<Entry> {
+        let entry = |(column, bias)| Entry { row, column, score: bias - self.0.cost(pass.side, row, column) };
+        pass.bias.iter().enumerate().map(entry).filter(|entry| entry.score.is_finite()).collect()
+    }
+
+    /// The columns `j` of a row with their shares `P_ij`.
+    fn shares(&self, pass: Pass, row: usize) -> Vec<(usize, f64)> {
+        let entries = self.row(pass, row);
+        let top = entries.iter().map(|entry| entry.score).fold(f64::NEG_INFINITY, f64::max);
+        let weight = |entry: &Entry| ((entry.score - top) / pass.epsilon).exp();
+        let total: f64 = entries.iter().map(weight).sum();
+        entries.iter().map(|entry| (entry.column, weight(entry) / total)).collect()
+    }
+
+    pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
+        -pass.epsilon * log_sum_exp(self.row(pass, row).iter().map(|entry| entry.score / pass.epsilon))
+    }
+}
+
+impl Operators for Reference {
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
+        Ok(self.rows(pass).map(|i| self.softmin_at(pass, i)).collect())
+    }
+
+    fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
+        let mean = |i| self.shares(pass, i).iter().map(|&(j, p)| p * self.0.cost(pass.side, i, j)).sum();
+        Ok(self.rows(pass).map(mean).collect())
+    }
+
+    fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix> {
+        let width = features.ncols();
+        let mut result = vec![0.0; self.rows(pass).len() * width];
+        for i in self.rows(pass) {
+            for (j, p) in self.shares(pass, i) {
+                for k in 0..width {
+                    result[i * width + k] += p * features[(j, k)];
+                }
+            }
+        }
+        Ok(Matrix::new(self.rows(pass).len(), width, result))
+    }
+
+    fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
+        self.rows(pass).try_for_each(|i| {
+            let mut entries = self.row(pass, i);
+            entries.sort_by(|x, y| y.score.total_cmp(&x.score));
+            entries.into_iter().take(k).try_for_each(&mut *sink)
+        })
+    }
+
+    fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
+        let entries = self.rows(pass).flat_map(|i| self.row(pass, i));
+        entries.filter(|entry| entry.score > floors[entry.row]).try_for_each(sink)
+    }
+
+    fn roundoff(&self) -> f64 {
+        f64::EPSILON / 2.0
+    }
+}

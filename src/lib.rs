@@ -1,0 +1,46 @@
+//! Unbalanced optimal transport on any GPU, or on SIMD CPUs.
+//!
+//! Describe two [`Measure`]s and a [`Problem`], solve it with [`Sinkhorn`] on a [`Device`], and read the
+//! [`Solution`]. Its [`Plan`] is an operator, so point clouds take memory linear in their size.
+//!
+//! ```
+//! use ferrot::{Device, Measure, Penalty, Problem, Sinkhorn, Status};
+//!
+//! let a = Measure::uniform([[0.0, 0.0], [1.0, 0.0]])?;
+//! // The last point of b is an outlier.
+//! let b = Measure::new([[0.0, 0.1], [1.0, 0.1], [9.0, 9.0]], [0.5, 0.5, 0.5])?;
+//! let problem = Problem::new(&a, &b).epsilon(1e-3).penalty(Penalty::kl(0.1));
+//! let solution = Sinkhorn::default().tolerance(1e-3).solve(&Device::auto(), &problem)?;
+//!
+//! assert_eq!(solution.status(), Status::Converged);
+//! assert!(solution.marginal_b()[0] > 0.45 && solution.marginal_b()[2] < 1e-12);
+//! # Ok::<(), ferrot::Error>(())
+//! ```
+//!
+//! The method is that of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
+//! Numerics*.
+
+mod backend;
+mod error;
+mod model;
+mod sinkhorn;
+
+#[doc(hidden)]
+pub mod bench;
+
+pub use backend::{Backend, Device, Precision};
+pub use error::{Error, Result};
+pub use model::{Cost, Matrix, Measure, Penalty, Problem, Real};
+pub use sinkhorn::{Method, Plan, PlanEntry, Progress, Sinkhorn, Solution, Status};
+pub use {nalgebra, wgpu};
+
+#[cfg(test)]
+extern crate self as ferrot;
+#[cfg(test)]
+#[path = "../tests/all/support.rs"]
+mod support;
+
+/// The README's examples run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

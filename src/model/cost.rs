@@ -1,0 +1,102 @@
+//! Ground costs between points.
+
+use std::f64::consts::FRAC_PI_2;
+use std::str::FromStr;
+
+use super::Matrix;
+use crate::error::{Error, Result, check_positive, invalid};
+
+/// The cost of moving a unit of mass from `x` to `y`.
+///
+/// It parses from `sqeuclidean`, `euclidean`, `power:P`, `cosine` and `wfr:DELTA`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Cost {
+    /// `|x − y|²`, with no factor ½.
+    #[default]
+    SqEuclidean,
+    /// `|x − y|`.
+    Euclidean,
+    /// `|x − y|^p`, for `p > 0`.
+    Power(f64),
+    /// `1 − cos(x, y)`. No point may be 0.
+    Cosine,
+    /// Wasserstein-Fisher-Rao with length scale `δ`: `−log cos²(|x − y| / 2δ)`, infinite from `πδ` on.
+    Wfr(f64),
+}
+
+impl Cost {
+    /// The cost between two points of one dimension, by its definition.
+    pub(crate) fn between(self, x: &[f64], y: &[f64]) -> f64 {
+        let squared = || x.iter().zip(y).map(|(x, y)| (x - y) * (x - y)).sum::<f64>();
+        match self {
+            Cost::SqEuclidean => squared(),
+            Cost::Euclidean => squared().sqrt(),
+            Cost::Power(p) => squared().powf(p / 2.0),
+            Cost::Cosine => {
+                // ½|x̂ − ŷ|², which does not cancel at small angles.
+                let (nx, ny) = (norm(x), norm(y));
+                x.iter().zip(y).map(|(x, y)| (x / nx - y / ny).powi(2)).sum::<f64>() / 2.0
+            }
+            Cost::Wfr(delta) => match squared().sqrt() / (2.0 * delta) {
+                // 1/cos² = 1 + tan², likewise.
+                angle if angle < FRAC_PI_2 => angle.tan().powi(2).ln_1p(),
+                _ => f64::INFINITY,
+            },
+        }
+    }
+
+    pub(crate) fn check(self) -> Result<()> {
+        match self {
+            Cost::Power(p) => check_positive("the cost's exponent", p),
+            Cost::Wfr(delta) => check_positive("the cost's delta", delta),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses points at which the cost is undefined or overflows.
+    pub(crate) fn check_points(self, argument: &'static str, points: &Matrix) -> Result<()> {
+        let exponent = if let Cost::Power(p) = self { p.max(2.0) } else { 2.0 };
+        let limit = 1e280f64.powf(1.0 / exponent);
+        points.check(argument, &format!("within ±{limit:.0e} for this cost"), |x| x.abs() <= limit)?;
+        if self == Cost::Cosine
+            && let Some(row) = (0..points.nrows()).find(|&i| norm(points.row(i)) == 0.0)
+        {
+            return Err(invalid(
+                argument,
+                format!("row {row} has length 0, so its cosine cost is undefined"),
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn norm(x: &[f64]) -> f64 {
+    x.iter().map(|x| x * x).sum::<f64>().sqrt()
+}
+
+/// Splits `name:1:2` into its name and its numbers.
+pub(super) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
+    let mut parts = text.split(':');
+    Some((parts.next()?, parts.map(|part| part.parse().ok()).collect::<Option<_>>()?))
+}
+
+impl FromStr for Cost {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (name, numbers) = split_spec(text).unwrap_or_default();
+        let cost = match (name, numbers.as_slice()) {
+            ("sqeuclidean", []) => Cost::SqEuclidean,
+            ("euclidean", []) => Cost::Euclidean,
+            ("power", &[p]) => Cost::Power(p),
+            ("cosine", []) => Cost::Cosine,
+            ("wfr", &[delta]) => Cost::Wfr(delta),
+            _ => {
+                let known = "sqeuclidean, euclidean, power:P, cosine, wfr:DELTA";
+                return Err(invalid("cost", format!("{text:?} is none of {known}")));
+            }
+        };
+        cost.check().map(|()| cost)
+    }
+}

@@ -1,0 +1,48 @@
+//! Where a problem's costs come from.
+
+use super::{Cost, Matrix, Side};
+use crate::error::{Result, invalid};
+
+/// The N×M costs, given implicitly or stored.
+#[derive(Clone, Debug)]
+pub(crate) enum Geometry {
+    Clouds { points: [Matrix; 2], cost: Cost },
+    Dense(Matrix),
+}
+
+impl Geometry {
+    pub fn len(&self, side: Side) -> usize {
+        match self {
+            Geometry::Clouds { points, .. } => points[side].nrows(),
+            Geometry::Dense(costs) => side.pick(costs.nrows(), costs.ncols()),
+        }
+    }
+
+    /// The cost between point `own` of `side` and point `other` of the other side.
+    #[inline]
+    pub fn cost(&self, side: Side, own: usize, other: usize) -> f64 {
+        let (i, j) = side.pick((own, other), (other, own));
+        match self {
+            Geometry::Clouds { points: [x, y], cost } => cost.between(x.row(i), y.row(j)),
+            Geometry::Dense(costs) => costs[(i, j)],
+        }
+    }
+
+    pub fn has_infinite_costs(&self) -> bool {
+        match self {
+            Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),
+            Geometry::Dense(costs) => costs.as_slice().contains(&f64::INFINITY),
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let Geometry::Clouds { points: [x, y], cost } = self else { return Ok(()) };
+        if x.ncols() != y.ncols() {
+            let reason = format!("the dimensions differ: {} in a, {} in b", x.ncols(), y.ncols());
+            return Err(invalid("points", reason));
+        }
+        cost.check()?;
+        cost.check_points("points of a", x)?;
+        cost.check_points("points of b", y)
+    }
+}

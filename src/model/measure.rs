@@ -1,0 +1,78 @@
+//! Weighted point clouds.
+
+use std::sync::Arc;
+
+use super::{Matrix, Real, widen};
+use crate::error::{Result, check_each, check_len, invalid};
+
+/// A positive measure: points, one per row, with a weight each. Cheap to clone.
+///
+/// ```
+/// use ferrot::Measure;
+///
+/// let counts = Measure::new([[0.0, 0.0], [1.0, 0.5]], [120.0, 30.0])?;
+/// assert_eq!(counts.mass(), 150.0);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Measure {
+    points: Matrix,
+    pub(super) weights: Arc<[f64]>,
+}
+
+impl Measure {
+    /// Weights are used as given, never normalised. Some may be 0, but not all.
+    pub fn new(points: impl Into<Matrix>, weights: impl IntoIterator<Item: Real>) -> Result<Self> {
+        let points = points.into();
+        points.check_not_empty("points")?;
+        points.check("points", "finite", f64::is_finite)?;
+        let weights = checked_weights("weights", weights, points.nrows())?;
+        Ok(Self { points, weights })
+    }
+
+    /// Gives each of the `n` points the weight `1/n`.
+    pub fn uniform(points: impl Into<Matrix>) -> Result<Self> {
+        let points = points.into();
+        points.check_not_empty("points")?;
+        let n = points.nrows();
+        Self::new(points, vec![1.0 / n as f64; n])
+    }
+
+    /// The points, one per row.
+    pub fn points(&self) -> &Matrix {
+        &self.points
+    }
+
+    /// The weight of each point.
+    pub fn weights(&self) -> &[f64] {
+        &self.weights
+    }
+
+    /// The sum of the weights.
+    pub fn mass(&self) -> f64 {
+        self.weights.iter().sum()
+    }
+}
+
+pub(super) fn check_weights(argument: &'static str, weights: &[f64]) -> Result<()> {
+    check_each(argument, weights, "finite and not negative", |w| w >= 0.0 && w.is_finite())
+}
+
+pub(super) fn checked_weights(
+    argument: &'static str,
+    weights: impl IntoIterator<Item: Real>,
+    points: usize,
+) -> Result<Arc<[f64]>> {
+    let weights = widen(weights);
+    check_len(argument, weights.len(), points)?;
+    check_weights(argument, &weights)?;
+    let mass: f64 = weights.iter().sum();
+    if mass == 0.0 {
+        return Err(invalid(argument, "all are 0, so there is no mass"));
+    }
+    // The objective holds the product of the two masses.
+    if !(1e-150..=1e150).contains(&mass) {
+        return Err(invalid(argument, format!("the total mass is {mass:e}, outside 1e-150 to 1e150")));
+    }
+    Ok(weights.into())
+}

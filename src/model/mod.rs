@@ -1,0 +1,23 @@
+//! What a problem is: measures, costs, penalties, and their validation.
+
+mod constraint;
+mod cost;
+mod entropy;
+mod geometry;
+mod matrix;
+mod measure;
+mod penalty;
+mod problem;
+mod side;
+pub(crate) mod statistics;
+
+pub(crate) use constraint::Constraint;
+pub use cost::Cost;
+pub(crate) use entropy::Entropy;
+pub(crate) use geometry::Geometry;
+pub(crate) use matrix::widen;
+pub use matrix::{Matrix, Real};
+pub use measure::Measure;
+pub use penalty::Penalty;
+pub use problem::Problem;
+pub(crate) use side::Side;

@@ -1,0 +1,130 @@
+//! An entropic unbalanced transport problem.
+
+use std::sync::Arc;
+
+use super::measure::checked_weights;
+use super::statistics::systematic_sample;
+use super::{Cost, Geometry, Matrix, Measure, Penalty, Real, Side};
+use crate::error::{Result, check_positive, invalid};
+
+/// The default ε, as a share of the mean cost.
+const RELATIVE_EPSILON: f64 = 0.01;
+
+/// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
+///
+/// The defaults are the squared Euclidean cost, balanced marginals, and an ε of 1% of the mean
+/// absolute cost. A problem shares its data, so it is cheap to clone. Solving checks the settings.
+///
+/// ```
+/// use ferrot::{Cost, Measure, Penalty, Problem};
+///
+/// let a = Measure::uniform([[0.0], [1.0]])?;
+/// let b = Measure::new([[0.5]], [2.0])?;
+/// let clouds = Problem::new(&a, &b).cost(Cost::Euclidean).epsilon(0.01).penalty(Penalty::kl(1.0));
+///
+/// let forbidden_pair = [[0.0, f64::INFINITY], [1.0, -0.5]];
+/// let stored = Problem::from_cost_matrix(forbidden_pair, [0.5, 0.5], [0.6, 0.4])?;
+/// # Ok::<(), ferrot::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Problem {
+    pub(crate) geometry: Geometry,
+    pub(crate) weights: [Arc<[f64]>; 2],
+    pub(crate) penalties: [Penalty; 2],
+    epsilon: Option<f64>,
+    /// A cost was named for a problem whose costs are stored.
+    stray_cost: bool,
+}
+
+impl Problem {
+    /// Transport from the points of `a` to those of `b`. No N×M array is formed.
+    pub fn new(a: &Measure, b: &Measure) -> Self {
+        let points = [a, b].map(|measure| measure.points().clone());
+        Self::of(Geometry::Clouds { points, cost: Cost::default() }, [a.weights.clone(), b.weights.clone()])
+    }
+
+    /// Transport with `costs[(i, j)]` from point `i` of a to point `j` of b. Costs may be negative, or
+    /// +∞ to forbid a pair.
+    pub fn from_cost_matrix(
+        costs: impl Into<Matrix>,
+        weights_a: impl IntoIterator<Item: Real>,
+        weights_b: impl IntoIterator<Item: Real>,
+    ) -> Result<Self> {
+        let costs = costs.into();
+        costs.check_not_empty("cost matrix")?;
+        costs.check("cost matrix", "a number or +inf", |cost| cost > f64::NEG_INFINITY)?;
+        let weights = [
+            checked_weights("weights of a", weights_a, costs.nrows())?,
+            checked_weights("weights of b", weights_b, costs.ncols())?,
+        ];
+        Ok(Self::of(Geometry::Dense(costs), weights))
+    }
+
+    fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
+        Self { geometry, weights, penalties: Default::default(), epsilon: None, stray_cost: false }
+    }
+
+    /// Sets the cost between points. A problem made from a cost matrix takes none.
+    pub fn cost(mut self, cost: Cost) -> Self {
+        match &mut self.geometry {
+            Geometry::Clouds { cost: current, .. } => *current = cost,
+            Geometry::Dense(_) => self.stray_cost = true,
+        }
+        self
+    }
+
+    /// Sets the strength ε of the entropic term, in the cost's units.
+    pub fn epsilon(self, epsilon: f64) -> Self {
+        Self { epsilon: Some(epsilon), ..self }
+    }
+
+    /// Sets the penalty of both marginals.
+    pub fn penalty(self, penalty: Penalty) -> Self {
+        self.penalty_a(penalty.clone()).penalty_b(penalty)
+    }
+
+    /// Sets the penalty of the first marginal.
+    pub fn penalty_a(mut self, penalty: Penalty) -> Self {
+        self.penalties[Side::A] = penalty;
+        self
+    }
+
+    /// Sets the penalty of the second marginal.
+    pub fn penalty_b(mut self, penalty: Penalty) -> Self {
+        self.penalties[Side::B] = penalty;
+        self
+    }
+
+    /// Checks the settings and gives the ε to solve at.
+    pub(crate) fn checked_epsilon(&self) -> Result<f64> {
+        if self.stray_cost {
+            return Err(invalid("cost", "a problem made from a cost matrix has no points to apply it to"));
+        }
+        self.geometry.check()?;
+        for side in Side::BOTH {
+            self.penalties[side].check(side.pick("penalty of a", "penalty of b"), self.geometry.len(side))?;
+        }
+        let epsilon = self.epsilon.unwrap_or_else(|| {
+            let mean = self.mean_absolute_cost();
+            RELATIVE_EPSILON * if mean > 0.0 { mean } else { 1.0 }
+        });
+        check_positive("epsilon", epsilon).map(|()| epsilon)
+    }
+
+    /// The mean of the finite |C| under α⊗β: exact up to 256 points a side, sampled beyond.
+    fn mean_absolute_cost(&self) -> f64 {
+        let [rows, columns] = Side::BOTH.map(|side| systematic_sample(&self.weights[side], 256));
+        let (mut sum, mut mass) = (0.0, 0.0);
+        for &(i, a) in &rows {
+            for &(j, b) in &columns {
+                let cost = self.geometry.cost(Side::A, i, j);
+                if cost.is_finite() {
+                    sum += a * b * cost.abs();
+                    mass += a * b;
+                }
+            }
+        }
+        sum / mass
+    }
+}

@@ -1,0 +1,42 @@
+//! Small deterministic summaries of long vectors.
+
+/// The median of about 100 evenly spread values out of `len`, leaving out those that are not finite.
+/// It is 0 if none is.
+pub(crate) fn rough_median(len: usize, value: impl Fn(usize) -> f64) -> f64 {
+    let finite =
+        |step: usize| (0..len).step_by(step).map(&value).filter(|v| v.is_finite()).collect::<Vec<_>>();
+    let mut sample = finite((len / 100) | 1);
+    if sample.len() < 10.min(len / 100) {
+        sample = finite(1);
+    }
+    match sample.len() {
+        0 => 0.0,
+        n => *sample.select_nth_unstable_by(n / 2, f64::total_cmp).1,
+    }
+}
+
+/// At most `count` indices that stand for `weights`, each with the weight that it stands for.
+///
+/// If no more than `count` weights are positive, those are the sample. Otherwise it takes the evenly
+/// spaced quantiles, so heavy points are always in it and weightless ones change nothing.
+pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f64)> {
+    let positive = || weights.iter().copied().enumerate().filter(|&(_, weight)| weight > 0.0);
+    if positive().count() <= count {
+        return positive().collect();
+    }
+    let stride = weights.iter().sum::<f64>() / count as f64;
+    let mut position = 0.5;
+    let hits = positive().filter_map(|(i, weight)| {
+        position += weight / stride;
+        let hits = position.floor();
+        position -= hits;
+        (hits > 0.0).then_some((i, hits * stride))
+    });
+    hits.collect()
+}
+
+/// log Σ exp, which is −∞ for an empty sum.
+pub(crate) fn log_sum_exp(terms: impl Iterator<Item = f64> + Clone) -> f64 {
+    let top = terms.clone().fold(f64::NEG_INFINITY, f64::max);
+    if top.is_infinite() { top } else { top + terms.map(|t| (t - top).exp()).sum::<f64>().ln() }
+}

@@ -1,0 +1,60 @@
+//! Measures the error that the kernels leave in the marginals.
+//!
+//! f32 iterations can reach an exact fixed point of their own arithmetic, where the residual that they
+//! see is 0 and the true one is not. So the reference recomputes a sample of rows in f64.
+
+use rayon::prelude::*;
+
+use super::iterate::Iterate;
+use super::setup::Setup;
+use crate::backend::Pass;
+use crate::backend::reference::Reference;
+use crate::model::Side;
+use crate::model::statistics::{rough_median, systematic_sample};
+
+/// Rows recomputed on each side.
+const SAMPLE: usize = 32;
+/// Covers the error of sampling: over three standard deviations for errors of one scale.
+const MARGIN: f64 = 1.5;
+
+/// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
+pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> f64 {
+    let (sides, epsilon, softmin) = (&setup.sides, iterate.epsilon, &iterate.softmins[side]);
+    let rows: Vec<usize> = sides[side].support().filter(|&i| softmin[i].is_finite()).collect();
+    let log_shares: Vec<f64> =
+        rows.iter().map(|&i| iterate.log_marginal(sides, side, i) - log_target).collect();
+    let mean = |value: &dyn Fn(usize) -> f64| {
+        rows.iter().zip(&log_shares).map(|(&i, share)| share.min(0.0).exp() * value(i)).sum::<f64>()
+    };
+
+    // A row's exponents round at their own size, so rows are drawn by the error that is likely of them.
+    let centre = rough_median(softmin.len(), |i| softmin[i]);
+    let size = |i: usize| (softmin[i] - centre).abs() / epsilon;
+    let (typical, roundoff) = (1.0 + mean(&size), setup.operators.roundoff());
+    let log_likely = rows.iter().zip(&log_shares).map(|(&i, log_share)| {
+        let error = roundoff * (typical + size(i));
+        log_share + error.ln() + error
+    });
+    let log_likely: Vec<f64> = log_likely.collect();
+    let top = log_likely.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    let likely: Vec<f64> = log_likely.iter().map(|log| (log - top).exp()).collect();
+
+    let reference = Reference(setup.problem.geometry.clone());
+    let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
+    let error = |&(at, weight): &(usize, f64)| {
+        let shift = (softmin[rows[at]] - reference.softmin_at(Pass { side, epsilon, bias: &bias }, rows[at]))
+            / epsilon;
+        weight / likely[at] * ((log_shares[at] + shift).exp() - log_shares[at].exp()).abs()
+    };
+    let sample = systematic_sample(&likely, SAMPLE);
+    let errors: Vec<f64> = if bias.len() < 512 {
+        sample.iter().map(error).collect()
+    } else {
+        sample.par_iter().map(error).collect()
+    };
+    let measured = errors.iter().sum::<f64>() * if rows.len() > SAMPLE { MARGIN } else { 1.0 };
+
+    // The reference rounds too.
+    let own = f64::EPSILON * mean(&|i| 1.0 + softmin[i].abs() / epsilon + sides[side].log_weights[i].abs());
+    (measured + own).min(f64::MAX)
+}

@@ -1,0 +1,116 @@
+//! The solver's settings and entry points.
+
+use std::ops::ControlFlow;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use super::{Progress, Solution, run};
+use crate::backend::Device;
+use crate::error::{Error, Result, check_each, check_len, check_positive, invalid};
+use crate::model::{Problem, Real, Side, widen};
+
+/// How the iterations go. It parses from `auto` and `plain`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Method {
+    /// The fastest that the library has.
+    #[default]
+    Auto,
+    /// Log-domain Sinkhorn and nothing else: Algorithm 1 of the paper.
+    Plain,
+}
+
+impl FromStr for Method {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "auto" => Ok(Method::Auto),
+            "plain" => Ok(Method::Plain),
+            _ => Err(invalid("method", format!("{text:?} is none of auto, plain"))),
+        }
+    }
+}
+
+/// The Sinkhorn solver.
+///
+/// It stops on the *residual*: the larger of the two sides' `Σ|marginal − target| / Σ target`, where the
+/// target is the marginal that optimality asks of that side's potential. The kernels' rounding error is
+/// measured in f64 and counts in it.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Sinkhorn {
+    pub(super) tolerance: f64,
+    pub(super) max_iterations: usize,
+    pub(super) method: Method,
+    pub(super) start: Option<Arc<[f64]>>,
+}
+
+impl Default for Sinkhorn {
+    fn default() -> Self {
+        Self { tolerance: 1e-3, max_iterations: 10_000, method: Method::Auto, start: None }
+    }
+}
+
+impl Sinkhorn {
+    /// Sets the residual to reach. The default is 1e-3.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Sets the most iterations, each of which updates both potentials. The default is 10,000.
+    pub fn max_iterations(self, max_iterations: usize) -> Self {
+        Self { max_iterations, ..self }
+    }
+
+    /// Sets the method. The default is [`Method::Auto`].
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// Starts from an earlier [`Solution::potential_b`]. The potential of a follows from it.
+    pub fn warm_start(self, potential_b: impl IntoIterator<Item: Real>) -> Self {
+        Self { start: Some(widen(potential_b).into()), ..self }
+    }
+
+    /// Solves a problem. A solve that does not converge still gives a solution: check its status.
+    pub fn solve(&self, device: &Device, problem: &Problem) -> Result<Solution> {
+        self.solve_with(device, problem, |_| ControlFlow::Continue(()))
+    }
+
+    /// Solves a problem, calling `callback` each time that the residual is measured.
+    /// `ControlFlow::Break` ends the solve with the potentials so far.
+    ///
+    /// ```
+    /// use std::ops::ControlFlow;
+    /// use ferrot::{Device, Measure, Precision, Problem, Sinkhorn, Status};
+    ///
+    /// let a = Measure::new([[0.0], [1.0]], [0.2, 0.8])?;
+    /// let b = Measure::new([[0.0], [1.0]], [0.8, 0.2])?;
+    /// let (problem, device) = (Problem::new(&a, &b), Device::cpu(Precision::F32));
+    ///
+    /// let paused = Sinkhorn::default().solve_with(&device, &problem, |_| ControlFlow::Break(()))?;
+    /// assert_eq!(paused.status(), Status::Cancelled);
+    /// let resumed = Sinkhorn::default().warm_start(paused.potential_b()).solve(&device, &problem)?;
+    /// assert_eq!(resumed.status(), Status::Converged);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn solve_with(
+        &self,
+        device: &Device,
+        problem: &Problem,
+        mut callback: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<Solution> {
+        run::solve(self, device, problem, &mut callback)
+    }
+
+    pub(super) fn check(&self, problem: &Problem) -> Result<()> {
+        check_positive("tolerance", self.tolerance)?;
+        if self.max_iterations == 0 {
+            return Err(invalid("max iterations", "must be at least 1"));
+        }
+        let Some(start) = &self.start else { return Ok(()) };
+        check_len("warm start", start.len(), problem.geometry.len(Side::B))?;
+        check_each("warm start", start, "finite", f64::is_finite)
+    }
+}

@@ -1,0 +1,108 @@
+//! Takes a problem to a device, and refuses one that has no feasible plan.
+
+use std::sync::Arc;
+
+use crate::backend::{Demands, Device, Operators, Pass};
+use crate::error::{Error, Result};
+use crate::model::{Constraint, Problem, Side};
+
+/// Masses this close, relatively, are taken to differ by rounding alone.
+const MASS_ROUNDING: f64 = 1e-5;
+
+/// A problem that is ready to iterate on.
+#[derive(Clone)]
+pub(crate) struct Setup {
+    pub problem: Problem,
+    pub device: Device,
+    pub demands: Demands,
+    pub operators: Arc<dyn Operators>,
+    /// A point that reaches no mass at a finite cost is *stranded*, and has no weight here.
+    pub sides: [Constraint; 2],
+    /// The part of the value that no potential changes: ε m(α) m(β), and the price of stranded mass.
+    pub constant: f64,
+}
+
+impl Setup {
+    pub fn new(device: &Device, problem: &Problem, tolerance: f64) -> Result<Self> {
+        let epsilon = problem.checked_epsilon()?;
+        let demands = Demands { epsilon, tolerance };
+        let mut sides = Side::BOTH
+            .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
+        reconcile_masses(&mut sides)?;
+        let mut constant = epsilon * sides[0].mass() * sides[1].mass();
+        let operators = device.upload(&problem.geometry, demands)?;
+        if problem.geometry.has_infinite_costs() {
+            for side in Side::BOTH {
+                let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
+                let softmin = operators.softmin(Pass { side, epsilon, bias: &bias })?;
+                constant += drop_stranded(side, &mut sides[side], &softmin)?;
+            }
+            reconcile_masses(&mut sides)?;
+        }
+        Ok(Self { problem: problem.clone(), device: device.clone(), demands, operators, sides, constant })
+    }
+
+    /// The softmin at the points of `side`, given the other side's potential.
+    pub fn softmin(&self, side: Side, other_potential: &[f64], epsilon: f64) -> Result<Vec<f64>> {
+        self.operators.softmin(Pass {
+            side,
+            epsilon,
+            bias: &self.sides[side.other()].bias(other_potential, epsilon),
+        })
+    }
+}
+
+/// Takes the weight off points whose softmin is infinite, and returns the penalty for losing it.
+fn drop_stranded(side: Side, constraint: &mut Constraint, softmin: &[f64]) -> Result<f64> {
+    let mut price = 0.0;
+    for i in (0..constraint.len()).filter(|&i| softmin[i] == f64::INFINITY) {
+        if constraint.weights[i] > 0.0 {
+            price += constraint.weights[i] * constraint.penalty.at(i).phi(0.0);
+        }
+        if price == f64::INFINITY {
+            return Err(Error::Infeasible(format!(
+                "row {i} of {} reaches no mass at a finite cost, and its penalty forbids losing all of its own; \
+                 use one that allows it, such as kl:RHO or tv:RHO",
+                side.pick("a", "b")
+            )));
+        }
+        (constraint.weights[i], constraint.log_weights[i]) = (0.0, f64::NEG_INFINITY);
+    }
+    Ok(price)
+}
+
+/// Checks that some total mass suits both sides, scaling b's weights if it takes only a rounding.
+fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
+    let masses = sides.each_ref().map(Constraint::mass);
+    let [(low_a, high_a), (low_b, high_b)] = Side::BOTH.map(|side| {
+        let (low, high) = sides[side].penalty.at(0).ratio_bounds();
+        (low * masses[side], high * masses[side])
+    });
+    let scale = if low_a > high_b {
+        low_a / high_b
+    } else if low_b > high_a {
+        high_a / low_b
+    } else {
+        return Ok(());
+    };
+    if (scale - 1.0).abs() <= MASS_ROUNDING {
+        let b = &sides[Side::B];
+        sides[Side::B] = Constraint::new(b.weights.iter().map(|w| w * scale).collect(), b.penalty.clone());
+        return Ok(());
+    }
+    // Ten digits hide the rounding of the sums.
+    let tidy = |mass: f64| format!("{mass:.9e}").parse().unwrap_or(mass);
+    let [mass_a, mass_b] = masses.map(tidy);
+    let (conflict, remedy) = if low_a == high_a && low_b == high_b {
+        ("balanced transport needs them equal".into(), "normalise the weights")
+    } else {
+        let [low_a, high_a, low_b, high_b] = [low_a, high_a, low_b, high_b].map(tidy);
+        (
+            format!("the plan's must be both in [{low_a}, {high_a}] and in [{low_b}, {high_b}]"),
+            "widen the range, rescale the weights",
+        )
+    };
+    Err(Error::Infeasible(format!(
+        "a has mass {mass_a} and b has mass {mass_b}, but {conflict}; {remedy}, or use an unbalanced penalty such as kl:RHO"
+    )))
+}

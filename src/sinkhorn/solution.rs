@@ -1,0 +1,200 @@
+//! The result of a solve.
+
+use std::fmt;
+
+use super::iterate::Iterate;
+use super::setup::Setup;
+use super::{Plan, Status};
+use crate::backend::Pass;
+use crate::error::{Error, Result, invalid};
+use crate::model::{Geometry, Matrix, Side};
+
+/// Potentials `f` and `g`, and all that follows from them. The plan is
+/// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`.
+///
+/// It keeps the geometry on its device for the plan's operators, until it is dropped.
+#[derive(Clone)]
+pub struct Solution {
+    pub(super) setup: Setup,
+    pub(super) iterate: Iterate,
+    pub(super) marginals: [Vec<f64>; 2],
+    value: f64,
+    transport_cost: f64,
+    status: Status,
+    iterations: usize,
+    residual: f64,
+}
+
+impl Solution {
+    pub(super) fn new(
+        setup: Setup,
+        mut iterate: Iterate,
+        status: Status,
+        iterations: usize,
+        residual: f64,
+    ) -> Result<Self> {
+        let (sides, epsilon) = (&setup.sides, iterate.epsilon);
+        for side in Side::BOTH {
+            // A point without weight takes the potential that a vanishing weight would have.
+            for i in (0..sides[side].len()).filter(|&i| sides[side].weights[i] == 0.0) {
+                iterate.potentials[side][i] =
+                    sides[side].penalty.at(i).update(iterate.softmins[side][i], epsilon);
+            }
+        }
+        let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
+        let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
+        let transport_cost = dot(
+            &marginals[Side::A],
+            &setup.operators.mean_cost(Pass { side: Side::A, epsilon, bias: &bias })?,
+        );
+        let value = iterate.dual(sides) + setup.constant;
+
+        let outputs = iterate.potentials.iter().chain(&marginals).flatten();
+        if status == Status::Converged
+            && !outputs.chain([&value, &transport_cost]).all(|number| number.is_finite())
+        {
+            return Err(Error::TooLarge(
+                "the plan's mass or value overflows f64; rescale the costs or the weights".into(),
+            ));
+        }
+        Ok(Self { setup, iterate, marginals, value, transport_cost, status, iterations, residual })
+    }
+
+    /// How the solve ended.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// The number of iterations.
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// The residual of these potentials, rounding included. See [`Sinkhorn`](crate::Sinkhorn).
+    pub fn residual(&self) -> f64 {
+        self.residual
+    }
+
+    /// The ε of the problem, given or default.
+    pub fn epsilon(&self) -> f64 {
+        self.iterate.epsilon
+    }
+
+    /// The whole objective. It is the dual value, whose error is of second order in the residual.
+    ///
+    /// Its four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
+    /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are those of the plan,
+    /// and add up to it within the residual.
+    pub fn value(&self) -> f64 {
+        self.value
+    }
+
+    /// `⟨C, π⟩`.
+    pub fn transport_cost(&self) -> f64 {
+        self.transport_cost
+    }
+
+    /// `D_a(π₁ | α)`, which is 0 for balanced and range.
+    pub fn penalty_a(&self) -> f64 {
+        self.penalty(Side::A)
+    }
+
+    /// `D_b(π₂ | β)`, which is 0 for balanced and range.
+    pub fn penalty_b(&self) -> f64 {
+        self.penalty(Side::B)
+    }
+
+    fn penalty(&self, side: Side) -> f64 {
+        let problem = &self.setup.problem;
+        match &problem.penalties[side] {
+            penalty if penalty.is_hard() => 0.0,
+            penalty => penalty.unchecked_divergence(&self.marginals[side], &problem.weights[side]),
+        }
+    }
+
+    /// `ε KL(π | α⊗β)`.
+    pub fn regularization(&self) -> f64 {
+        let [a, b] = Side::BOTH.map(|side| dot(&self.marginals[side], &self.iterate.potentials[side]));
+        let masses: f64 =
+            self.setup.problem.weights.iter().map(|weights| weights.iter().sum::<f64>()).product();
+        a + b - self.transport_cost + self.epsilon() * (masses - self.mass())
+    }
+
+    /// The plan's total mass.
+    pub fn mass(&self) -> f64 {
+        self.marginal_a().iter().sum()
+    }
+
+    /// `f`, in the cost's units.
+    pub fn potential_a(&self) -> &[f64] {
+        &self.iterate.potentials[Side::A]
+    }
+
+    /// `g`, in the cost's units.
+    pub fn potential_b(&self) -> &[f64] {
+        &self.iterate.potentials[Side::B]
+    }
+
+    /// The mass that each point of a sends: the plan's row sums.
+    pub fn marginal_a(&self) -> &[f64] {
+        &self.marginals[Side::A]
+    }
+
+    /// The mass that each point of b receives: the plan's column sums.
+    pub fn marginal_b(&self) -> &[f64] {
+        &self.marginals[Side::B]
+    }
+
+    /// The plan, as an operator that is never stored.
+    pub fn plan(&self) -> Plan<'_> {
+        Plan::new(self)
+    }
+
+    /// `f` at new points. It needs point clouds, and a constant ρ on a.
+    pub fn potential_a_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
+        self.potential_at(Side::A, points.into())
+    }
+
+    /// `g` at new points. It needs point clouds, and a constant ρ on b.
+    pub fn potential_b_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
+        self.potential_at(Side::B, points.into())
+    }
+
+    fn potential_at(&self, side: Side, new_points: Matrix) -> Result<Vec<f64>> {
+        let Setup { problem, device, demands, .. } = &self.setup;
+        let Geometry::Clouds { mut points, cost } = problem.geometry.clone() else {
+            return Err(invalid("points", "a cost matrix gives no costs to new points"));
+        };
+        let Some(entropy) = problem.penalties[side].uniform() else {
+            return Err(invalid("points", "this side has one rho per point, so new points have none"));
+        };
+        new_points.check_not_empty("points")?;
+        cost.check_points("points", &new_points)?;
+        points[side] = new_points;
+        let geometry = Geometry::Clouds { points, cost };
+        geometry.check()?;
+        let (epsilon, bias) = (self.epsilon(), self.bias(side.other()));
+        let softmin = device.upload(&geometry, *demands)?.softmin(Pass { side, epsilon, bias: &bias })?;
+        Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
+    }
+
+    pub(super) fn bias(&self, side: Side) -> Vec<f64> {
+        self.setup.sides[side].bias(&self.iterate.potentials[side], self.epsilon())
+    }
+}
+
+fn dot(x: &[f64], y: &[f64]) -> f64 {
+    x.iter().zip(y).map(|(x, y)| x * y).sum()
+}
+
+impl fmt::Debug for Solution {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Solution")
+            .field("status", &self.status)
+            .field("value", &self.value)
+            .field("mass", &self.mass())
+            .field("iterations", &self.iterations)
+            .field("residual", &self.residual)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,41 @@
+//! How a solve is going, and how it ended.
+
+use std::fmt;
+
+/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled` or `cancelled`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// The residual met the tolerance, and every output is finite.
+    Converged,
+    /// The iterations ran out first.
+    IterationLimit,
+    /// The kernels' rounding keeps the residual above the tolerance. Use f64, a larger ε or a larger
+    /// tolerance.
+    Stalled,
+    /// The progress callback stopped it.
+    Cancelled,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Status::Converged => "converged",
+            Status::IterationLimit => "iteration_limit",
+            Status::Stalled => "stalled",
+            Status::Cancelled => "cancelled",
+        })
+    }
+}
+
+/// What the progress callback sees.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Iterations so far.
+    pub iterations: usize,
+    /// The residual of the latest one.
+    pub residual: f64,
+    /// The ε that it ran at.
+    pub epsilon: f64,
+}

@@ -1,0 +1,215 @@
+//! The `ferrot` command and its contract.
+
+use std::fs;
+use std::process::Command;
+
+use npyz::WriterBuilder;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::support::{assert_all_close, assert_close, gpu};
+
+/// A folder to run the command in, with the shipped example as `x.csv` and `y.csv`.
+pub struct Desk(TempDir);
+
+pub struct Outcome {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Desk {
+    pub fn new() -> Self {
+        let desk = Self(TempDir::new().unwrap());
+        desk.write("x.csv", include_str!("../../examples/data/ring.csv"));
+        desk.write("y.csv", include_str!("../../examples/data/ring_with_outliers.csv"));
+        desk
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::write(self.0.path().join(name), content).unwrap();
+    }
+
+    pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> Outcome {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ferrot"));
+        let output = command
+            .args(line.split(' '))
+            .envs(environment.iter().copied())
+            .current_dir(&self.0)
+            .output()
+            .unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Outcome {
+            code: output.status.code().unwrap(),
+            stdout: text(output.stdout),
+            stderr: text(output.stderr),
+        }
+    }
+
+    pub fn run(&self, line: &str) -> Outcome {
+        self.run_with(line, &[])
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str, code: i32) -> Value {
+        let outcome = self.run(&format!("{line} --json"));
+        assert_eq!(outcome.code, code, "{}", outcome.stderr);
+        serde_json::from_str(&outcome.stdout).unwrap()
+    }
+
+    pub fn array(&self, name: &str) -> (Vec<u64>, Vec<f64>) {
+        let file = npyz::NpyFile::new(fs::File::open(self.0.path().join(name)).unwrap()).unwrap();
+        (file.shape().to_vec(), file.into_vec().unwrap())
+    }
+
+    #[track_caller]
+    pub fn assert_bad_input(&self, line: &str, words: &[&str]) {
+        let Outcome { code, stdout, stderr } = self.run(line);
+        assert!(
+            code == 2 && stdout.is_empty() && words.iter().all(|word| stderr.contains(word)),
+            "{line}: {code}, {stderr}"
+        );
+    }
+}
+
+fn npy<T: npyz::AutoSerialize + Copy>(shape: &[u64], order: npyz::Order, values: &[T]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut writer = npyz::WriteOptions::new()
+        .default_dtype()
+        .shape(shape)
+        .order(order)
+        .writer(&mut bytes)
+        .begin_nd()
+        .unwrap();
+    writer.extend(values.iter().copied()).unwrap();
+    writer.finish().unwrap();
+    bytes
+}
+
+fn solves_the_example_on(backend: &str) {
+    let desk = Desk::new();
+    let report = desk.json(
+        &format!("solve x.csv y.csv --eps 0.01 --penalty kl:0.2 --backend {backend} --out out --save-plan"),
+        0,
+    );
+    assert_eq!((report["status"].as_str(), report["backend"].as_str()), (Some("converged"), Some(backend)));
+    for key in ["value", "transport_cost", "mass", "iterations", "residual", "eps", "seconds"] {
+        assert!(report[key].as_f64().unwrap() > 0.0, "{key}");
+    }
+    let ((shape, plan), (_, marginal_a), (_, marginal_b)) =
+        (desk.array("out/plan.npy"), desk.array("out/marginal_a.npy"), desk.array("out/marginal_b.npy"));
+    assert_eq!(shape, [200, 220]);
+    assert_all_close(
+        &plan.chunks(220).map(|row| row.iter().sum()).collect::<Vec<_>>(),
+        &marginal_a,
+        1e-6,
+        "row sums",
+    );
+    assert!(
+        marginal_b[..200].iter().all(|&mass| mass > 1e-3)
+            && marginal_b[200..].iter().all(|&mass| mass < 1e-5)
+    );
+    assert_eq!(
+        (desk.array("out/potential_a.npy").0, desk.array("out/potential_b.npy").0),
+        (vec![200], vec![220])
+    );
+}
+
+#[test]
+fn solves_the_example_on_the_cpu() {
+    solves_the_example_on("cpu");
+    solves_the_example_on("reference");
+}
+
+#[test]
+fn solves_the_example_on_the_gpu() {
+    if gpu().is_some() {
+        solves_the_example_on("gpu");
+        assert!(!Desk::new().json("devices", 0)["gpu"].as_array().unwrap().is_empty());
+    }
+}
+
+#[test]
+fn works_without_an_adapter_but_never_falls_back() {
+    let (desk, hidden) = (Desk::new(), [("WGPU_ADAPTER_NAME", "no such adapter")]);
+    let summary = desk.run_with("solve x.csv y.csv --penalty kl:0.2", &hidden);
+    assert!(
+        summary.code == 0
+            && summary.stdout.contains("converged")
+            && summary.stdout.contains("20 keep under 1%")
+    );
+    assert!(desk.run_with("devices", &hidden).stdout.contains("no adapter"));
+    let refused = desk.run_with("solve x.csv y.csv --backend gpu", &hidden);
+    assert!(refused.code == 1 && refused.stderr.contains("no such adapter"), "{}", refused.stderr);
+}
+
+#[test]
+fn reads_every_format_alike() {
+    let desk = Desk::new();
+    desk.write("plain.csv", "0,1\n2,3\n4,7\n");
+    desk.write("dressed.csv", "\u{feff}x,y\r\n# a note\r\n0, 1\r\n\r\n\"2\",3e0\r\n4,7");
+    desk.write("single.npy", npy(&[3, 2], npyz::Order::C, &[0f32, 1.0, 2.0, 3.0, 4.0, 7.0]));
+    desk.write("fortran.npy", npy(&[3, 2], npyz::Order::Fortran, &[0i64, 2, 4, 1, 3, 7]));
+    let value = |file| desk.json(&format!("solve {file} y.csv --backend cpu"), 0)["value"].clone();
+    for file in ["dressed.csv", "single.npy", "fortran.npy"] {
+        assert_eq!(value(file), value("plain.csv"), "{file}");
+    }
+}
+
+#[test]
+fn takes_a_cost_matrix_and_weights() {
+    let desk = Desk::new();
+    desk.write("c.csv", "0,1,inf\n1,0,inf\n");
+    desk.write("a.csv", "0.2\n0.8\n");
+    desk.write("b.npy", npy(&[3], npyz::Order::C, &[0.8, 0.2, 0.0]));
+    let line = "solve --cost-matrix c.csv --weights-a a.csv --weights-b b.npy --eps 0.01 --penalty-a kl:50 --penalty-b kl:50";
+    let report = desk.json(&format!("{line} --precision f64 --tol 1e-9 --max-iter 100000"), 0);
+    assert_close(report["value"].as_f64().unwrap(), 0.59553171, 1e-8, "value");
+}
+
+#[test]
+fn an_unconverged_solve_exits_with_3_and_keeps_its_results() {
+    let desk = Desk::new();
+    let report = desk.json("solve x.csv y.csv --max-iter 2 --out out", 3);
+    assert_eq!(
+        (report["status"].as_str(), report["iterations"].as_u64()),
+        (Some("iteration_limit"), Some(2))
+    );
+    assert_eq!(desk.array("out/potential_a.npy").0, [200]);
+
+    let stalled = desk.run("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10");
+    assert!(
+        stalled.code == 3 && stalled.stdout.contains("stalled") && stalled.stderr.contains("--precision f64")
+    );
+}
+
+#[test]
+fn bad_input_exits_with_2_and_names_the_cause() {
+    let desk = Desk::new();
+    let whole = npy(&[300, 2], npyz::Order::C, &[0.5; 600]);
+    for (content, words) in [
+        (&b"1,2\n3,nan\n"[..], &["row 1", "NaN"][..]),
+        (b"1,2\n3\n", &["line 2", "1 fields"]),
+        (b"1,2\n3,x\n", &["line 2, column 2", "\"x\""]),
+        (b"1;2\n3;4\n", &["line 1", "commas"]),
+        (b",x,y\n0,1,2\n", &["column 1", "index"]),
+        (b"", &["empty"]),
+        (b"\xff\xfe1\0", &["UTF-8"]),
+        (&whole[..1000], &["promises 300 × 2"]),
+        (&whole[..20], &["header"]),
+        (&npy(&[1, 1, 2], npyz::Order::C, &[0.5; 2]), &["shape"]),
+    ] {
+        desk.write("bad", content);
+        desk.assert_bad_input("solve bad y.csv", &[&["bad: "], words].concat());
+    }
+    desk.write("heavy.csv", "1\n".repeat(200));
+    desk.write("long.csv", "1\n".repeat(33_000));
+    desk.assert_bad_input("solve missing.csv y.csv", &["missing.csv"]);
+    desk.assert_bad_input("solve x.csv y.csv --weights-a heavy.csv", &["mass 200", "mass 1,"]);
+    desk.assert_bad_input("solve x.csv y.csv --weights-b heavy.csv", &["heavy.csv", "220 points"]);
+    desk.assert_bad_input("solve x.csv heavy.csv", &["dimensions"]);
+    desk.assert_bad_input("solve x.csv y.csv --eps -1", &["epsilon"]);
+    desk.assert_bad_input("solve x.csv y.csv --penalty kl", &["kl:RHO"]);
+    desk.assert_bad_input("solve x.csv y.csv --backend gpu --precision f64", &["--backend cpu"]);
+    desk.assert_bad_input("solve long.csv long.csv --out out --save-plan", &["8.1 GiB"]);
+}

@@ -1,0 +1,290 @@
+//! Inputs that commonly trouble optimal transport solvers.
+
+use ferrot::{Cost, Device, Error, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn, Status};
+
+use crate::oracle::{Clouds, PENALTIES, by_precision, converged, map, solve};
+use crate::support::{assert_all_close, assert_close};
+
+const SWAP: [[f64; 2]; 2] = [[0.0, 1.0], [1.0, 0.0]];
+const INF: f64 = f64::INFINITY;
+
+fn two_by_two(device: &Device) {
+    let tolerance = by_precision(device, 1e-8, 1e-4);
+    let even = Problem::from_cost_matrix(SWAP, [0.5, 0.5], [0.5, 0.5])
+        .unwrap()
+        .epsilon(1.0)
+        .penalty(Penalty::kl(1.0));
+    let uneven = Problem::from_cost_matrix(SWAP, [0.2, 0.8], [0.8, 0.2])
+        .unwrap()
+        .epsilon(0.01)
+        .penalty(Penalty::kl(50.0));
+    for (problem, value, plan) in [
+        (even, 0.35681722, [0.32205357, 0.11847689, 0.11847689, 0.32205357]),
+        (uneven, 0.59553171, [0.20199898, 0.0, 0.59004735, 0.20199898]),
+    ] {
+        let solution = solve(device, &problem);
+        assert_close(solution.value(), value, tolerance, "value");
+        assert_all_close(solution.plan().to_dense().unwrap().as_slice(), &plan, tolerance, "plan");
+    }
+}
+
+fn two_diracs(device: &Device) {
+    let problem =
+        Problem::from_cost_matrix([[0.3]], [2.0], [0.5]).unwrap().epsilon(0.1).penalty(Penalty::kl(0.4));
+    let (solution, tolerance) = (solve(device, &problem), by_precision(device, 1e-8, 1e-4));
+    assert_close(solution.mass(), 0.71653131, tolerance, "mass");
+    assert_close(solution.value(), 0.45512182, tolerance, "value");
+}
+
+fn far_outliers_lose_their_mass(device: &Device) {
+    for (distance, penalty) in
+        [(3.0, "kl:0.1"), (1e6, "kl:0.1"), (1e30, "kl:0.1"), (1e6, "tv:0.05"), (1e6, "power:0.1:2")]
+    {
+        let mut clouds = Clouds::random(1, [40, 50], 3, penalty, 1e-3);
+        let coordinates = clouds.points[1]
+            .as_slice()
+            .iter()
+            .enumerate()
+            .map(|(at, y)| if at < 6 { y + distance } else { *y });
+        clouds.points[1] = Matrix::from_row_major(50, 3, coordinates).unwrap();
+        let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
+        assert!(clouds.residual(&solution) <= 1e-3, "{distance}, {penalty}");
+        assert!(
+            solution.marginal_b()[..2].iter().all(|&mass| mass < 1e-15) && solution.mass() > 0.5,
+            "{solution:?}"
+        );
+        assert!(
+            solution
+                .plan()
+                .transpose()
+                .barycentric_map()
+                .unwrap()
+                .as_slice()
+                .iter()
+                .all(|x| (0.0..0.6).contains(x))
+        );
+    }
+}
+
+fn clouds_too_far_apart_to_move_anything(device: &Device) {
+    let mut clouds = Clouds::random(2, [9, 7], 2, "kl:0.1", 0.1);
+    clouds.points[1] = map(&clouds.points[1], |y| y + 12.0);
+    let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
+    assert_eq!(solution.mass(), 0.0);
+    assert_close(solution.value(), 0.1 * 2.0 + 0.1, 1e-12, "ρ(m(α) + m(β)) + ε m(α) m(β)");
+}
+
+fn zero_weights_change_nothing(device: &Device) {
+    for penalty in PENALTIES {
+        let without = Clouds::random(3, [9, 7], 2, penalty, 0.05);
+        let mut with = without.clone();
+        for side in 0..2 {
+            let coordinates = [&[0.3, 0.3, 50.0, -20.0], without.points[side].as_slice()].concat();
+            with.points[side] = Matrix::from_row_major(coordinates.len() / 2, 2, coordinates).unwrap();
+            with.weights[side].splice(0..0, [0.0, 0.0]);
+        }
+        let (expected, found) = (solve(device, &without.problem()), solve(device, &with.problem()));
+        assert_close(found.value(), expected.value(), by_precision(device, 1e-12, 1e-6), penalty);
+        assert!(found.potential_a().iter().chain(found.potential_b()).all(|f| f.is_finite()));
+        assert_eq!((&found.marginal_a()[..2], &found.marginal_b()[..2]), (&[0.0; 2][..], &[0.0; 2][..]));
+    }
+}
+
+fn coincident_points_cost_nothing(device: &Device) {
+    for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(0.5), Cost::Cosine, Cost::Wfr(1.0)] {
+        for (len, dimension) in [(1, 2), (20, 2), (20, 9)] {
+            let same =
+                Measure::uniform(Matrix::from_row_major(len, dimension, vec![0.7; len * dimension]).unwrap())
+                    .unwrap();
+            let solution = solve(device, &Problem::new(&same, &same).cost(cost));
+            assert_eq!(solution.transport_cost(), 0.0, "{cost:?}");
+            assert!(solution.epsilon() > 0.0);
+        }
+    }
+}
+
+fn origin_and_units_do_not_matter(device: &Device) {
+    for dimension in [2, 12] {
+        let clouds = Clouds::random(4, [20, 17], dimension, "kl:0.5", 0.02);
+        let expected = solve(&Device::reference(), &clouds.problem()).plan().to_dense().unwrap();
+        for (scale, shift) in [(1.0, 5e6), (1e-30, 0.0), (1e30, 0.0), (1e3, -4e8)] {
+            let mut moved = clouds.clone();
+            moved.points = clouds.points.each_ref().map(|points| map(points, |x| scale * x + shift));
+            let problem =
+                moved.problem().epsilon(0.02 * scale * scale).penalty(Penalty::kl(0.5 * scale * scale));
+            let found = solve(device, &problem).plan().to_dense().unwrap();
+            assert_all_close(found.as_slice(), expected.as_slice(), by_precision(device, 1e-8, 1e-5), "plan");
+        }
+    }
+}
+
+fn huge_and_tiny_masses(device: &Device) {
+    for mass in [3e6, 1e-9] {
+        for penalty in PENALTIES {
+            let mut clouds = Clouds::random(5, [12, 15], 3, penalty, 0.02);
+            clouds.weights.iter_mut().flatten().for_each(|weight| *weight *= mass);
+            let (found, expected) =
+                (solve(device, &clouds.problem()), solve(&Device::reference(), &clouds.problem()));
+            assert!(clouds.residual(&found) <= by_precision(device, 1e-10, 2e-5), "{penalty} at {mass}");
+            assert_close(found.value() / expected.value(), 1.0, by_precision(device, 1e-9, 1e-5), penalty);
+            assert_close(
+                found.transport_cost() / expected.transport_cost(),
+                1.0,
+                by_precision(device, 1e-7, 1e-3),
+                penalty,
+            );
+        }
+    }
+}
+
+fn infinite_and_negative_costs(device: &Device) {
+    let tolerance = by_precision(device, 1e-8, 1e-4);
+    // Only the diagonal is allowed, and a constant in the costs moves only the value.
+    for shift in [0.0, -1e7] {
+        let costs = map(&[[-0.5, INF], [INF, 0.25]].into(), |cost| cost + shift);
+        let problem = Problem::from_cost_matrix(costs, [0.4, 0.6], [0.4, 0.6]).unwrap().epsilon(0.1);
+        let solution = converged(
+            Sinkhorn::default().tolerance(by_precision(device, 1e-7, 1e-5)).solve(device, &problem),
+        );
+        let plan = solution.plan().to_dense().unwrap();
+        assert_eq!((plan[(0, 1)], plan[(1, 0)]), (0.0, 0.0));
+        assert_close(solution.transport_cost() / (shift - 0.05), 1.0, 1e-5, "transport cost");
+    }
+
+    // The second row is stranded, so what remains is a single pair.
+    for (penalty, price) in
+        [("kl:0.4", 0.4), ("tv:0.4", 0.4), ("hellinger:0.4", 0.8), ("power:0.4:2", 0.2), ("range:0:1", 0.0)]
+    {
+        let pose = |problem: ferrot::Result<Problem>| {
+            problem.unwrap().epsilon(0.1).penalty(penalty.parse().unwrap())
+        };
+        let found = solve(device, &pose(Problem::from_cost_matrix([[0.3], [INF]], [2.0, 3.0], [0.5])));
+        let alone = solve(device, &pose(Problem::from_cost_matrix([[0.3]], [2.0], [0.5])));
+        assert_eq!(found.marginal_a()[1], 0.0);
+        assert_close(found.value(), alone.value() + 3.0 * price + 0.1 * 3.0 * 0.5, tolerance, penalty);
+    }
+    for penalty in ["balanced", "berg:1", "range:0.5:2", "power:1:-1"] {
+        let problem = Problem::from_cost_matrix([[0.3], [INF]], [0.5, 0.5], [1.0])
+            .unwrap()
+            .penalty(penalty.parse().unwrap());
+        let error = Sinkhorn::default().solve(device, &problem).unwrap_err();
+        assert!(matches!(error, Error::Infeasible(_)) && error.to_string().contains("row 1 of a"), "{error}");
+    }
+}
+
+fn wfr_points_out_of_reach(device: &Device) {
+    let (a, b) = (Measure::uniform([[0.0], [5.0]]).unwrap(), Measure::uniform([[0.1], [-7.0]]).unwrap());
+    let solution =
+        solve(device, &Problem::new(&a, &b).cost(Cost::Wfr(0.5)).penalty(Penalty::kl(1.0)).epsilon(0.05));
+    assert_eq!((solution.marginal_a()[1], solution.marginal_b()[1]), (0.0, 0.0));
+    assert_eq!(solution.plan().to_sparse(0.0).unwrap().len(), 1);
+    assert_eq!(solution.plan().top_k(2).unwrap().iter().map(Vec::len).collect::<Vec<_>>(), [1, 0]);
+    assert_all_close(solution.plan().barycentric_map().unwrap().as_slice(), &[0.1, 5.0], 1e-6, "map");
+
+    let nothing =
+        solve(device, &Problem::new(&a, &b).cost(Cost::Wfr(0.01)).penalty(Penalty::kl(1.0)).epsilon(0.05));
+    assert_eq!(nothing.mass(), 0.0);
+    assert_close(nothing.value(), 2.05, 1e-12, "value");
+}
+
+fn masses_equal_up_to_f32_rounding(device: &Device) {
+    let mut clouds = Clouds::random(6, [30, 70], 2, "balanced", 0.05);
+    clouds.weights = [30, 70].map(|len| vec![f64::from(1.0 / len as f32); len]);
+    assert_ne!(clouds.weights[0].iter().sum::<f64>(), clouds.weights[1].iter().sum::<f64>());
+    assert_close(solve(device, &clouds.problem()).mass(), 1.0, 1e-6, "mass");
+}
+
+fn unreachable_tolerance_stalls(device: &Device) {
+    for (epsilon, double, single) in [(0.05, 1e-18, 1e-9), (2e-3, 1e-15, 1e-7), (1e-9, 1e-12, 1e-3)] {
+        let clouds = Clouds::random(7, [40, 45], 3, "kl:0.1", epsilon);
+        let solution = Sinkhorn::default()
+            .tolerance(by_precision(device, double, single))
+            .solve(device, &clouds.problem())
+            .unwrap();
+        assert_eq!(solution.status(), Status::Stalled, "ε = {epsilon}: {solution:?}");
+        assert!(solution.iterations() < 10_000 && solution.residual() > by_precision(device, double, single));
+    }
+}
+
+on_every_backend!(
+    two_by_two,
+    two_diracs,
+    far_outliers_lose_their_mass,
+    clouds_too_far_apart_to_move_anything,
+    zero_weights_change_nothing,
+    coincident_points_cost_nothing,
+    origin_and_units_do_not_matter,
+    huge_and_tiny_masses,
+    infinite_and_negative_costs,
+    wfr_points_out_of_reach,
+    masses_equal_up_to_f32_rounding,
+    unreachable_tolerance_stalls,
+);
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(result: ferrot::Result<T>, words: &[&str]) {
+    let message = result.unwrap_err().to_string();
+    assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
+}
+
+#[test]
+fn masses_that_cannot_meet_are_refused() {
+    let problem = Problem::from_cost_matrix(SWAP, [0.5, 0.5], [1.0, 1.5]).unwrap();
+    let solve = |problem: &Problem| Sinkhorn::default().solve(&Device::reference(), problem);
+    assert_refused(solve(&problem), &["mass 1 ", "mass 2.5", "kl:RHO", "normalise"]);
+    assert_refused(
+        solve(&problem.penalty(Penalty::range(0.9, 1.1))),
+        &["mass 1 ", "mass 2.5", "[0.9, 1.1]", "widen"],
+    );
+}
+
+#[test]
+fn malformed_input_is_named() {
+    assert_refused(Measure::uniform([[0.0, 1.0], [2.0, f64::NAN]]), &["points", "row 1", "NaN"]);
+    assert_refused(Measure::uniform([[INF]]), &["points", "row 0", "inf"]);
+    assert_refused(Measure::uniform(Vec::<[f32; 3]>::new()), &["points", "empty"]);
+    assert_refused(Measure::new(SWAP, [1.0, -0.1]), &["weights", "row 1", "-0.1"]);
+    assert_refused(Measure::new(SWAP, [0.0, 0.0]), &["weights", "no mass"]);
+    assert_refused(Measure::new(SWAP, [1.0]), &["weights", "1 rows", "2 points"]);
+    assert_refused(Matrix::from_row_major(2, 2, [1.0]), &["2 × 2"]);
+    assert_refused(
+        Problem::from_cost_matrix([[0.0, -INF]], [1.0], [0.5, 0.5]),
+        &["cost matrix", "row 0, column 1"],
+    );
+    assert_refused(Problem::from_cost_matrix([[f64::NAN]], [1.0], [1.0]), &["cost matrix", "NaN"]);
+
+    let (plane, line) =
+        (Measure::uniform([[1.0, 0.0], [0.0, 0.0]]).unwrap(), Measure::uniform([[1.0]]).unwrap());
+    let (device, good) = (Device::cpu(Precision::F32), Problem::new(&plane, &plane));
+    let solve = |problem: Problem| Sinkhorn::default().solve(&device, &problem);
+    assert_refused(solve(Problem::new(&plane, &line)), &["dimensions", "2 in a", "1 in b"]);
+    for epsilon in [0.0, -1.0, f64::NAN, INF] {
+        assert_refused(solve(good.clone().epsilon(epsilon)), &["epsilon"]);
+    }
+    assert_refused(solve(good.clone().cost(Cost::Cosine)), &["points of a", "row 1"]);
+    assert_refused(solve(good.clone().cost(Cost::Power(0.0))), &["exponent"]);
+    assert_refused(solve(good.clone().penalty_b(Penalty::kl(-1.0))), &["penalty of b", "rho"]);
+    assert_refused(solve(good.clone().penalty_a(Penalty::range(1.2, 2.0))), &["penalty of a", "LO"]);
+    assert_refused(
+        solve(good.clone().penalty_a(Penalty::kl(1.0).rho_per_point([1.0, 0.0]))),
+        &["rho", "row 1"],
+    );
+    assert_refused(
+        solve(good.clone().penalty_a(Penalty::kl(1.0).rho_per_point([1.0]))),
+        &["rho", "2 points"],
+    );
+    assert_refused(
+        solve(Problem::from_cost_matrix([[1.0]], [1.0], [1.0]).unwrap().cost(Cost::Cosine)),
+        &["cost matrix"],
+    );
+    assert_refused(Sinkhorn::default().tolerance(0.0).solve(&device, &good), &["tolerance"]);
+    assert_refused(Sinkhorn::default().max_iterations(0).solve(&device, &good), &["iterations"]);
+    assert_refused(Sinkhorn::default().warm_start([0.0]).solve(&device, &good), &["warm start"]);
+}
+
+#[test]
+fn a_plan_past_f64_is_an_error() {
+    let problem =
+        Problem::from_cost_matrix([[-1e4]], [1.0], [1.0]).unwrap().epsilon(1.0).penalty(Penalty::kl(1.0));
+    assert_refused(Sinkhorn::default().solve(&Device::reference(), &problem), &["overflows"]);
+}

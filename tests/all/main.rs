@@ -1,0 +1,42 @@
+//! Tests through the public API and the command, in one binary because each one links wgpu.
+
+/// Turns each `fn name(device: &Device)` into a test per backend.
+macro_rules! on_every_backend {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            use ferrot::{Device, Precision};
+
+            #[test]
+            fn reference() {
+                super::$name(&Device::reference());
+            }
+
+            #[test]
+            fn cpu_f64() {
+                super::$name(&Device::cpu(Precision::F64));
+            }
+
+            #[test]
+            fn cpu_f32() {
+                super::$name(&Device::cpu(Precision::F32));
+            }
+
+            #[test]
+            fn gpu() {
+                crate::support::gpu().iter().for_each(super::$name);
+            }
+        }
+    )+};
+}
+
+mod cases;
+#[cfg(feature = "cli")]
+mod command;
+mod hard_inputs;
+mod memory;
+mod oracle;
+mod penalties;
+mod plan;
+mod properties;
+mod solver;
+mod support;

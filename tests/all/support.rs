@@ -1,0 +1,69 @@
+//! Devices, seeded data and comparisons, for the integration tests and the crate's unit tests.
+
+use std::io::Write;
+use std::sync::OnceLock;
+
+use ferrot::{Device, Matrix};
+
+/// The GPU. Without an adapter the test fails, unless the user opted out, and then it says so.
+pub fn gpu() -> Option<Device> {
+    static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
+    if std::env::var("FERROT_SKIP_GPU_TESTS").is_ok_and(|value| value == "1") {
+        // Written past the harness, which would capture `eprintln!`.
+        let test = std::thread::current().name().unwrap_or("a test").to_owned();
+        writeln!(std::io::stderr(), "SKIPPED {test}: FERROT_SKIP_GPU_TESTS=1").unwrap();
+        return None;
+    }
+    match GPU.get_or_init(Device::gpu) {
+        Ok(device) => Some(device.clone()),
+        Err(error) => panic!(
+            "{error}\nRun scripts/test.sh, which installs a software driver, \
+             or set FERROT_SKIP_GPU_TESTS=1 to leave out the GPU tests."
+        ),
+    }
+}
+
+/// SplitMix64.
+pub struct Rng(pub u64);
+
+impl Rng {
+    pub fn between(&mut self, low: f64, high: f64) -> f64 {
+        self.0 = self.0.wrapping_add(0x9e3779b97f4a7c15);
+        let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58476d1ce4e5b9);
+        let z = (z ^ (z >> 27)).wrapping_mul(0x94d049bb133111eb);
+        low + (high - low) * ((z ^ (z >> 31)) >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    pub fn vector(&mut self, len: usize, low: f64, high: f64) -> Vec<f64> {
+        (0..len).map(|_| self.between(low, high)).collect()
+    }
+
+    /// Points in a cube whose diagonal is 1.
+    pub fn cloud(&mut self, len: usize, dimension: usize) -> Matrix {
+        let side = 1.0 / (dimension as f64).sqrt();
+        Matrix::from_row_major(len, dimension, self.vector(len * dimension, 0.0, side)).unwrap()
+    }
+
+    /// Uneven weights that add up to `mass`.
+    pub fn weights(&mut self, len: usize, mass: f64) -> Vec<f64> {
+        let weights = self.vector(len, 0.2, 1.0);
+        let total: f64 = weights.iter().sum();
+        weights.iter().map(|weight| weight * mass / total).collect()
+    }
+}
+
+#[track_caller]
+pub fn assert_close(found: f64, expected: f64, tolerance: f64, what: &str) {
+    let close = found == expected || (found - expected).abs() <= tolerance;
+    assert!(close, "{what}: found {found}, expected {expected} within {tolerance:e}");
+}
+
+#[track_caller]
+pub fn assert_all_close(found: &[f64], expected: &[f64], tolerance: f64, what: &str) {
+    assert_eq!(found.len(), expected.len(), "{what}: lengths");
+    if let Some(i) =
+        (0..found.len()).find(|&i| !(found[i] == expected[i] || (found[i] - expected[i]).abs() <= tolerance))
+    {
+        assert_close(found[i], expected[i], tolerance, &format!("{what}, entry {i}"));
+    }
+}

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::iterate::Iterate;
 use super::setup::Setup;
 use super::stopping::{Stopping, audited};
-use super::{Progress, Sinkhorn, Solution, Status};
+use super::{Method, Progress, Sinkhorn, Solution, Status};
 use crate::backend::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
@@ -19,6 +19,7 @@ pub(super) fn solve(
     settings.check(problem)?;
     let setup = Setup::new(device, problem, settings.tolerance)?;
     let (sides, epsilon) = (&setup.sides, setup.demands.epsilon);
+    let (Method::Auto | Method::Plain) = settings.method;
     let mut g = match &settings.start {
         Some(start) => start.to_vec(),
         None => sides[Side::B]

@@ -20,7 +20,8 @@ fn two_by_two(device: &Device) {
         .penalty(Penalty::kl(50.0));
     for (problem, value, plan) in [
         (even, 0.35681722, [0.32205357, 0.11847689, 0.11847689, 0.32205357]),
-        (uneven, 0.59553171, [0.20199898, 0.0, 0.59004735, 0.20199898]),
+        // The root of the two optimality conditions, found with 30 digits.
+        (uneven, 0.59553171, [0.2019989748, 0.0, 0.5900473288, 0.2019989748]),
     ] {
         let solution = solve(device, &problem);
         assert_close(solution.value(), value, tolerance, "value");

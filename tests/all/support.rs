@@ -11,7 +11,7 @@ pub fn gpu() -> Option<Device> {
     if std::env::var("FERROT_SKIP_GPU_TESTS").is_ok_and(|value| value == "1") {
         // Written past the harness, which would capture `eprintln!`.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
-        writeln!(std::io::stderr(), "SKIPPED {test}: FERROT_SKIP_GPU_TESTS=1").unwrap();
+        std::io::stderr().write_all(format!("SKIPPED {test}: FERROT_SKIP_GPU_TESTS=1\n").as_bytes()).unwrap();
         return None;
     }
     match GPU.get_or_init(Device::gpu) {

@@ -6,9 +6,9 @@ var<private> v$r_$c_0: vec4f;
 
 fn prepare(strip: u32) {
     let offset = mat2x4f(offsets[2u * strip], offsets[2u * strip + 1u]);
-    let lift = strip_bias(strip) + offset;
+    let own_bias = strip_bias(strip);
     // The cost comes first and the bias after, as a large bias would round a small cost away.
-    score(strip, offset * -1.0);
-    v$r_$c_0 = -t$r_$c;
-    t$r_$c += lift[$c / 4][$c % 4];
+    score(strip, mat2x4f());
+    v$r_$c_0 = offset[$c / 4][$c % 4] - t$r_$c;
+    t$r_$c += own_bias[$c / 4][$c % 4];
 }

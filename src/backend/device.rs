@@ -7,11 +7,13 @@ use fearless_simd::Level;
 
 use super::cpu::{Cpu, instruction_set};
 use super::gpu::{Context, Resident, adapter};
-use super::lowered::{Demands, Lowered};
+use super::lowered::kernels::Kernels;
+use super::lowered::{Demands, Lowered, Lowering};
 use super::reference::Reference;
+use super::remote::{Patch, Patched, remote_points};
 use super::{Operators, Pass};
 use crate::error::{Error, Result};
-use crate::model::{Cost, Geometry, Matrix, Side};
+use crate::model::{Cost, Geometry, Matrix, Side, Spread};
 
 /// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -127,8 +129,9 @@ impl Device {
         let geometry = Geometry::Clouds { points: [cloud(21, 0.0), cloud(37, 0.5)], cost: Cost::SqEuclidean };
         let bias: Vec<f64> = (0..37).map(|j| f64::from(j).cos()).collect();
         let pass = Pass { side: Side::A, epsilon: 0.5, bias: &bias };
-        let found =
-            device.upload(&geometry, Demands { epsilon: pass.epsilon, tolerance: 1e-4 })?.softmin(pass)?;
+        let found = device
+            .upload(&geometry, [&[1.0; 21], &[1.0; 37]], Demands { epsilon: pass.epsilon, tolerance: 1e-4 })?
+            .softmin(pass)?;
         if found
             .iter()
             .zip(Reference(geometry).softmin(pass)?)
@@ -140,19 +143,64 @@ impl Device {
         }
     }
 
-    pub(crate) fn upload(&self, geometry: &Geometry, demands: Demands) -> Result<Arc<dyn Operators>> {
-        Ok(match &self.0 {
+    /// `weights` tell which points the kernels' units should suit.
+    pub(crate) fn upload(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        demands: Demands,
+    ) -> Result<Arc<dyn Operators>> {
+        let bulk = self.upload_whole(geometry, weights, demands)?;
+        let (Geometry::Clouds { points, cost }, Precision::F32) = (geometry, self.precision()) else {
+            return Ok(bulk);
+        };
+        let (spread, largest_cost) =
+            (Spread::new(points, weights), demands.epsilon * demands.tolerance.min(1e-3) / bulk.roundoff());
+        let patches = Side::try_both(|side| {
+            let remote = remote_points(&spread, side, *cost, largest_cost);
+            if remote.is_empty() {
+                return Ok(None);
+            }
+            // With no weight, the remote points leave the centre among the others.
+            let (mut points, mut weights, none) = (points.clone(), weights, vec![0.0; remote.len()]);
+            (points[side], weights[side]) = (points[side].select_rows(&remote), &none);
+            let operators = Self::cpu(Precision::F64).upload_whole(
+                &Geometry::Clouds { points, cost: *cost },
+                weights,
+                demands,
+            )?;
+            Ok(Some(Patch { points: remote, operators }))
+        })?;
+        Ok(if patches.iter().all(Option::is_none) { bulk } else { Arc::new(Patched { bulk, patches }) })
+    }
+
+    fn upload_whole(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        demands: Demands,
+    ) -> Result<Arc<dyn Operators>> {
+        fn lower<K: Kernels + 'static>(
+            geometry: &Geometry,
+            weights: [&[f64]; 2],
+            demands: Demands,
+            upload: impl FnOnce(&Lowering) -> Result<K>,
+        ) -> Result<Arc<dyn Operators>> {
+            let lowering = Lowering::new(geometry, weights, demands, K::ROUNDOFF);
+            Ok(Arc::new(Lowered::new(upload(&lowering)?, lowering)))
+        }
+        match &self.0 {
             Engine::Gpu(context) => {
-                Arc::new(Lowered::new(geometry, demands, |lowering| Resident::new(context, lowering))?)
+                lower(geometry, weights, demands, |lowering| Resident::new(context, lowering))
             }
             Engine::Cpu(level, Precision::F32) => {
-                Arc::new(Lowered::new(geometry, demands, |lowering| Ok(Cpu::<f32>::new(*level, lowering)))?)
+                lower(geometry, weights, demands, |lowering| Ok(Cpu::<f32>::new(*level, lowering)))
             }
             Engine::Cpu(level, Precision::F64) => {
-                Arc::new(Lowered::new(geometry, demands, |lowering| Ok(Cpu::<f64>::new(*level, lowering)))?)
+                lower(geometry, weights, demands, |lowering| Ok(Cpu::<f64>::new(*level, lowering)))
             }
-            Engine::Reference => Arc::new(Reference(geometry.clone())),
-        })
+            Engine::Reference => Ok(Arc::new(Reference(geometry.clone()))),
+        }
     }
 }
 

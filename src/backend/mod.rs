@@ -5,6 +5,7 @@ mod device;
 mod gpu;
 mod lowered;
 pub(crate) mod reference;
+mod remote;
 #[cfg(test)]
 mod tests;
 
@@ -47,7 +48,7 @@ pub(crate) trait Operators: Send + Sync {
     /// `P · features`, with zeros for a row that has no finite score.
     fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix>;
 
-    /// The `k` highest finite scores of each row.
+    /// The `k` highest finite scores of each row, and perhaps others.
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;
 
     /// Every score above its row's floor.

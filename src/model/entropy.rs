@@ -108,7 +108,7 @@ impl Entropy {
     #[inline]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {
         if softmin == f64::INFINITY {
-            return self.stranded_potential();
+            return self.stranded_potential().min(1e300);
         }
         match self {
             Balanced => softmin,

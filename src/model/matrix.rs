@@ -106,6 +106,14 @@ impl Matrix {
         &self.values
     }
 
+    pub(crate) fn into_vec(self) -> Vec<f64> {
+        Arc::unwrap_or_clone(self.values)
+    }
+
+    pub(crate) fn select_rows(&self, rows: &[usize]) -> Self {
+        Self::from_fn(rows.len(), self.ncols, |i, k| self[(rows[i], k)])
+    }
+
     /// Replaces each entry by `change(row, column, entry)`, in place unless the matrix is shared.
     pub(crate) fn map(mut self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
         for (i, row) in Arc::make_mut(&mut self.values).chunks_mut(self.ncols.max(1)).enumerate() {

@@ -9,6 +9,7 @@ mod measure;
 mod penalty;
 mod problem;
 mod side;
+mod spread;
 pub(crate) mod statistics;
 
 pub(crate) use constraint::Constraint;
@@ -21,3 +22,4 @@ pub use measure::Measure;
 pub use penalty::Penalty;
 pub use problem::Problem;
 pub(crate) use side::Side;
+pub(crate) use spread::Spread;

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::measure::checked_weights;
-use super::statistics::systematic_sample;
+use super::statistics::{median, systematic_sample};
 use super::{Cost, Geometry, Matrix, Measure, Penalty, Real, Side};
 use crate::error::{Result, check_positive, invalid};
 
 /// The default ε, as a share of the mean cost.
 const RELATIVE_EPSILON: f64 = 0.01;
+/// A cost this many times the median is an outlier's, or stands for infinity, and is left out of the mean.
+const OUTLYING_COST: f64 = 1e3;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
@@ -112,19 +114,20 @@ impl Problem {
         check_positive("epsilon", epsilon).map(|()| epsilon)
     }
 
-    /// The mean of the finite |C| under α⊗β: exact up to 256 points a side, sampled beyond.
+    /// The mean of the ordinary |C| under α⊗β: exact up to 128 points a side, sampled beyond.
     fn mean_absolute_cost(&self) -> f64 {
-        let [rows, columns] = Side::BOTH.map(|side| systematic_sample(&self.weights[side], 256));
-        let (mut sum, mut mass) = (0.0, 0.0);
-        for &(i, a) in &rows {
-            for &(j, b) in &columns {
-                let cost = self.geometry.cost(Side::A, i, j);
-                if cost.is_finite() {
-                    sum += a * b * cost.abs();
-                    mass += a * b;
-                }
-            }
-        }
-        sum / mass
+        let [rows, columns] = self.weights().map(|weights| systematic_sample(weights, 128));
+        let pair =
+            |(i, a): (usize, f64), (j, b): (usize, f64)| (self.geometry.cost(Side::A, i, j).abs(), a * b);
+        let mut pairs: Vec<_> =
+            rows.iter().flat_map(|&row| columns.iter().map(move |&column| pair(row, column))).collect();
+        let limit = OUTLYING_COST * median(pairs.iter().map(|pair| pair.0).filter(|&cost| cost > 0.0));
+        pairs.retain(|pair| pair.0 <= limit.min(f64::MAX));
+        pairs.iter().map(|(cost, mass)| cost * mass).sum::<f64>()
+            / pairs.iter().map(|pair| pair.1).sum::<f64>()
+    }
+
+    pub(crate) fn weights(&self) -> [&[f64]; 2] {
+        [&self.weights[0], &self.weights[1]]
     }
 }

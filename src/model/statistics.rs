@@ -1,17 +1,11 @@
 //! Small deterministic summaries of long vectors.
 
-/// The median of about 100 evenly spread values out of `len`, leaving out those that are not finite.
-/// It is 0 if none is.
-pub(crate) fn rough_median(len: usize, value: impl Fn(usize) -> f64) -> f64 {
-    let finite =
-        |step: usize| (0..len).step_by(step).map(&value).filter(|v| v.is_finite()).collect::<Vec<_>>();
-    let mut sample = finite((len / 100) | 1);
-    if sample.len() < 10.min(len / 100) {
-        sample = finite(1);
-    }
-    match sample.len() {
+/// The median of the finite values: 0 if there is none.
+pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.filter(|value| value.is_finite()).collect();
+    match values.len() {
         0 => 0.0,
-        n => *sample.select_nth_unstable_by(n / 2, f64::total_cmp).1,
+        len => *values.select_nth_unstable_by(len / 2, f64::total_cmp).1,
     }
 }
 
@@ -33,10 +27,4 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
         (hits > 0.0).then_some((i, hits * stride))
     });
     hits.collect()
-}
-
-/// log Σ exp, which is −∞ for an empty sum.
-pub(crate) fn log_sum_exp(terms: impl Iterator<Item = f64> + Clone) -> f64 {
-    let top = terms.clone().fold(f64::NEG_INFINITY, f64::max);
-    if top.is_infinite() { top } else { top + terms.map(|t| (t - top).exp()).sum::<f64>().ln() }
 }

@@ -9,8 +9,8 @@ use super::iterate::Iterate;
 use super::setup::Setup;
 use crate::backend::Pass;
 use crate::backend::reference::Reference;
-use crate::model::Side;
-use crate::model::statistics::{rough_median, systematic_sample};
+use crate::model::statistics::{median, systematic_sample};
+use crate::model::{Geometry, Side, Spread};
 
 /// Rows recomputed on each side.
 const SAMPLE: usize = 32;
@@ -20,20 +20,31 @@ const MARGIN: f64 = 1.5;
 /// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
 pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> f64 {
     let (sides, epsilon, softmin) = (&setup.sides, iterate.epsilon, &iterate.softmins[side]);
-    let rows: Vec<usize> = sides[side].support().filter(|&i| softmin[i].is_finite()).collect();
+    let rows: Vec<usize> = sides[side].support().filter(|&i| (softmin[i] / epsilon).is_finite()).collect();
     let log_shares: Vec<f64> =
         rows.iter().map(|&i| iterate.log_marginal(sides, side, i) - log_target).collect();
     let mean = |value: &dyn Fn(usize) -> f64| {
         rows.iter().zip(&log_shares).map(|(&i, share)| share.min(0.0).exp() * value(i)).sum::<f64>()
     };
 
-    // A row's exponents round at their own size, so rows are drawn by the error that is likely of them.
-    let centre = rough_median(softmin.len(), |i| softmin[i]);
-    let size = |i: usize| (softmin[i] - centre).abs() / epsilon;
+    // Rows are drawn by the error that is likely of them. Their exponents round at their own size, and
+    // their coordinates at their distance from the centre.
+    let centre = median(rows.iter().map(|&i| softmin[i]));
+    let size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(1e300);
     let (typical, roundoff) = (1.0 + mean(&size), setup.operators.roundoff());
+    let spread = match &setup.problem.geometry {
+        Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
+        Geometry::Dense(_) => None,
+    };
+    let remoteness = |i: usize| {
+        spread.as_ref().map_or(1.0, |spread| {
+            (spread.squared_radii[side][i] / spread.typical.max(f64::MIN_POSITIVE)).sqrt().clamp(1.0, 1e12)
+        })
+    };
     let log_likely = rows.iter().zip(&log_shares).map(|(&i, log_share)| {
-        let error = roundoff * (typical + size(i));
-        log_share + error.ln() + error
+        let error = roundoff * (typical * remoteness(i) + size(i));
+        // A row that is far off must not hide all the others.
+        (log_share + error.ln() + error).min(0.0)
     });
     let log_likely: Vec<f64> = log_likely.collect();
     let top = log_likely.iter().copied().fold(f64::NEG_INFINITY, f64::max);

@@ -3,8 +3,8 @@
 use super::Solution;
 use crate::backend::{Entry, Operators, Pass};
 use crate::error::{Error, Result, check_len, invalid};
-use crate::model::statistics::rough_median;
-use crate::model::{Geometry, Matrix, Side};
+
+use crate::model::{Geometry, Matrix, Side, Spread};
 
 /// The N×M plan of a [`Solution`], or its transpose. Each method streams over the pairs on the solution's
 /// device, in memory of the order of its argument and its result.
@@ -94,8 +94,7 @@ impl<'a> Plan<'a> {
         };
         let (sources, targets) = (&points[self.side], &points[self.side.other()]);
         // Centred, as f32 would lose coordinates that are far from the origin.
-        let centre: Vec<f64> =
-            (0..targets.ncols()).map(|k| rough_median(targets.nrows(), |j| targets[(j, k)])).collect();
+        let centre = Spread::new(points, self.solution.setup.problem.weights()).centre;
         let centred = targets.clone().map(|_, k, y| y - centre[k]);
         let softmin = &self.solution.iterate.softmins[self.side];
         let means = self.run(|operators, pass| operators.average(pass, &centred))?;
@@ -119,7 +118,7 @@ impl<'a> Plan<'a> {
         // Ranked by score, which tells pairs apart even where their masses underflow.
         let rank = |mut row: Vec<Entry>| {
             row.sort_by(|x, y| y.score.total_cmp(&x.score).then(x.column.cmp(&y.column)));
-            row.into_iter().map(&weigh).collect()
+            row.into_iter().take(k).map(&weigh).collect()
         };
         Ok(rows.into_iter().map(rank).collect())
     }

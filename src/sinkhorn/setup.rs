@@ -30,7 +30,7 @@ impl Setup {
             .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
         reconcile_masses(&mut sides)?;
         let mut constant = epsilon * sides[0].mass() * sides[1].mass();
-        let operators = device.upload(&problem.geometry, demands)?;
+        let operators = device.upload(&problem.geometry, problem.weights(), demands)?;
         if problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);

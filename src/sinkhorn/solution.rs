@@ -170,11 +170,13 @@ impl Solution {
         };
         new_points.check_not_empty("points")?;
         cost.check_points("points", &new_points)?;
-        points[side] = new_points;
+        let (mut weights, none) = (problem.weights(), vec![0.0; new_points.nrows()]);
+        (points[side], weights[side]) = (new_points, &none);
         let geometry = Geometry::Clouds { points, cost };
         geometry.check()?;
         let (epsilon, bias) = (self.epsilon(), self.bias(side.other()));
-        let softmin = device.upload(&geometry, *demands)?.softmin(Pass { side, epsilon, bias: &bias })?;
+        let softmin =
+            device.upload(&geometry, weights, *demands)?.softmin(Pass { side, epsilon, bias: &bias })?;
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
 
@@ -183,8 +185,13 @@ impl Solution {
     }
 }
 
-fn dot(x: &[f64], y: &[f64]) -> f64 {
-    x.iter().zip(y).map(|(x, y)| x * y).sum()
+/// Σ mass · value, to which a point with no mass adds nothing, however large its value.
+fn dot(masses: &[f64], values: &[f64]) -> f64 {
+    masses
+        .iter()
+        .zip(values)
+        .filter(|&(&mass, _)| mass != 0.0)
+        .fold(0.0, |sum, (mass, value)| sum + mass * value)
 }
 
 impl fmt::Debug for Solution {

@@ -194,6 +194,8 @@ fn bad_input_exits_with_2_and_names_the_cause() {
         (b"1;2\n3;4\n", &["line 1", "commas"]),
         (b",x,y\n0,1,2\n", &["column 1", "index"]),
         (b"", &["empty"]),
+        (b"1,2\r\n# note\r\n\r\n#N/A,3\r\n", &["line 4", "#N/A"]),
+        (b"NA,NA\n1,2\n", &["line 1", "NA"]),
         (b"\xff\xfe1\0", &["UTF-8"]),
         (&whole[..1000], &["promises 300 × 2"]),
         (&whole[..20], &["header"]),

@@ -67,6 +67,77 @@ fn far_outliers_lose_their_mass(device: &Device) {
     }
 }
 
+/// Moves the first `count` points of a side along every axis.
+fn displace(clouds: &mut Clouds, side: usize, count: usize, distance: f64) {
+    let (points, dimension) = (&clouds.points[side], clouds.points[side].ncols());
+    let moved = points
+        .as_slice()
+        .iter()
+        .enumerate()
+        .map(|(at, x)| if at < count * dimension { x + distance } else { *x });
+    clouds.points[side] = Matrix::from_row_major(points.nrows(), dimension, moved).unwrap();
+}
+
+/// Under these penalties an outlier keeps a little mass at a great cost, and a distant pair keeps all its own.
+fn distant_points_that_keep_mass(device: &Device) {
+    for (penalty, counts, distance) in [
+        ("berg:1", [0, 1], 100.0),
+        ("berg:1", [0, 3], 1e4),
+        ("hellinger:1", [1, 0], 1e4),
+        ("kl:1", [2, 2], 1e6),
+        ("kl:1", [0, 45], 100.0),
+    ] {
+        let mut clouds = Clouds::random(8, [60, 70], 2, penalty, 0.01);
+        (0..2).for_each(|side| displace(&mut clouds, side, counts[side], distance));
+        let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
+        assert!(clouds.residual(&solution) <= 1e-3, "{penalty}, {counts:?}");
+        let plan = Matrix::from_row_major(
+            60,
+            70,
+            (0..60 * 70).map(|at| clouds.mass_between(&solution, at / 70, at % 70)),
+        )
+        .unwrap();
+        let cost: f64 =
+            plan.as_slice().iter().enumerate().map(|(at, mass)| mass * clouds.cost(at / 70, at % 70)).sum();
+        assert_close(solution.transport_cost() / cost, 1.0, 1e-4, penalty);
+        assert_all_close(solution.plan().to_dense().unwrap().as_slice(), plan.as_slice(), 1e-6, penalty);
+        assert_all_close(
+            solution.plan().apply([[1.0]; 70]).unwrap().as_slice(),
+            solution.marginal_a(),
+            1e-6,
+            penalty,
+        );
+        for (i, matches) in solution.plan().top_k(1).unwrap().iter().enumerate() {
+            assert_eq!(matches.len(), 1);
+            assert_close(matches[0].mass, plan.row(i).iter().copied().fold(0.0, f64::max), 1e-6, penalty);
+        }
+    }
+}
+
+/// Too many for f64 patches, or too far for any kernel: the solve may stall, but not lie.
+fn distant_points_never_converge_falsely(device: &Device) {
+    for (len, counts, distances) in [(700, [300, 300], [1e5, 1e5]), (100, [1, 1], [1e10, 2e10])] {
+        let mut clouds = Clouds::random(9, [len, len], 2, "kl:0.05", 0.01);
+        (0..2).for_each(|side| displace(&mut clouds, side, counts[side], distances[side]));
+        let solution = Sinkhorn::default().max_iterations(100).solve(device, &clouds.problem()).unwrap();
+        assert!(solution.status() != Status::Converged || clouds.residual(&solution) <= 1e-3, "{solution:?}");
+    }
+}
+
+fn huge_costs_that_stand_for_infinity(device: &Device) {
+    for (huge, penalty) in [(1e9, "hellinger:1"), (1e30, "kl:1"), (f64::MAX, "kl:1")] {
+        let solve_with = |huge: f64| {
+            let problem =
+                Problem::from_cost_matrix([[0.1, 0.4, huge], [0.3, 0.2, huge]], [0.5, 0.5], [0.4, 0.4, 0.2])
+                    .unwrap();
+            solve(device, &problem.epsilon(0.05).penalty(penalty.parse().unwrap()))
+        };
+        let (found, expected) = (solve_with(huge), solve_with(INF));
+        assert_close(found.value(), expected.value(), 1e-5, penalty);
+        assert_close(found.transport_cost(), expected.transport_cost(), 1e-4, penalty);
+    }
+}
+
 fn clouds_too_far_apart_to_move_anything(device: &Device) {
     let mut clouds = Clouds::random(2, [9, 7], 2, "kl:0.1", 0.1);
     clouds.points[1] = map(&clouds.points[1], |y| y + 12.0);
@@ -89,6 +160,14 @@ fn zero_weights_change_nothing(device: &Device) {
         assert!(found.potential_a().iter().chain(found.potential_b()).all(|f| f.is_finite()));
         assert_eq!((&found.marginal_a()[..2], &found.marginal_b()[..2]), (&[0.0; 2][..], &[0.0; 2][..]));
     }
+}
+
+fn padding_far_from_the_data_changes_nothing(device: &Device) {
+    let mut clouds = Clouds::random(3, [40, 40], 2, "kl:1", 0.01);
+    clouds.weights.iter_mut().for_each(|weights| weights[..30].fill(0.0));
+    let expected = solve(device, &clouds.problem()).value();
+    (0..2).for_each(|side| displace(&mut clouds, side, 30, -5e6));
+    assert_close(solve(device, &clouds.problem()).value(), expected, 1e-6, "value");
 }
 
 fn coincident_points_cost_nothing(device: &Device) {
@@ -211,6 +290,10 @@ on_every_backend!(
     two_by_two,
     two_diracs,
     far_outliers_lose_their_mass,
+    distant_points_that_keep_mass,
+    distant_points_never_converge_falsely,
+    huge_costs_that_stand_for_infinity,
+    padding_far_from_the_data_changes_nothing,
     clouds_too_far_apart_to_move_anything,
     zero_weights_change_nothing,
     coincident_points_cost_nothing,

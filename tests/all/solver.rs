@@ -91,8 +91,7 @@ on_every_backend!(plain_is_algorithm_one, a_cancelled_solve_resumes, rho_may_var
 
 #[test]
 fn the_default_epsilon_is_a_hundredth_of_the_mean_cost() {
-    let problem =
-        Problem::from_cost_matrix([[1.0, 3.0], [f64::INFINITY, -2.0]], [1.0, 1.0], [1.0, 1.0]).unwrap();
+    let problem = Problem::from_cost_matrix([[1.0, 3.0], [1e9, -2.0]], [1.0, 1.0], [1.0, 1.0]).unwrap();
     let solution = Sinkhorn::default().max_iterations(1).solve(&Device::reference(), &problem).unwrap();
     assert_close(solution.epsilon(), 0.02, 1e-15, "epsilon");
 }

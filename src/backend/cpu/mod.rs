@@ -106,8 +106,8 @@ impl<T: Scalar> Kernels for Cpu<T> {
         let (start, payload) = match channels {
             Channels::None => (bias(), Payload::None),
             Channels::Cost { offsets } => {
-                let lift = in_strips(pass.bias.iter().zip(offsets).map(|(bias, offset)| bias + offset), -FAR);
-                (in_strips(offsets.iter().map(|offset| -offset), 0.0), Payload::Cost { lift })
+                let offsets = in_strips(offsets.iter().copied(), 0.0);
+                (vec![[T::default(); STRIP]; offsets.len()], Payload::Cost { bias: bias(), offsets })
             }
             Channels::Features { count, value } => (
                 bias(),

@@ -18,9 +18,10 @@ pub(super) const SPAN: usize = 64 * TILE;
 /// [`Channels`](crate::backend::lowered::kernels::Channels) in the kernel's precision and layout.
 pub(super) enum Payload<T> {
     None,
-    /// A tile that starts from `−offsets` holds minus the channel, and adding `lift` makes it scores.
+    /// The tile starts from 0 and takes the bias after, as a large bias would round a small cost away.
     Cost {
-        lift: Vec<[T; STRIP]>,
+        bias: Vec<[T; STRIP]>,
+        offsets: Vec<[T; STRIP]>,
     },
     Features(Panels<T>),
 }
@@ -53,11 +54,11 @@ impl<T: Scalar> Reduction<'_, T> {
             let tile = &mut tile[..strips.len()];
             for (panel, state) in states.chunks_exact_mut(stride).enumerate() {
                 let mut top = self.pairs.fill(simd, first_panel + panel, strips, self.start, tile);
-                if let Payload::Cost { lift } = self.payload {
+                if let Payload::Cost { bias, .. } = self.payload {
                     top = lowest::<T, S>(simd);
                     for (&strip, costs) in strips.iter().zip(&*tile) {
-                        for (&cost, &lift) in costs.iter().zip(&lift[strip as usize]) {
-                            top = top.max(cost + lift);
+                        for (&minus_cost, &bias) in costs.iter().zip(&bias[strip as usize]) {
+                            top = top.max(minus_cost + bias);
                         }
                     }
                 }
@@ -65,13 +66,13 @@ impl<T: Scalar> Reduction<'_, T> {
                 let decay = exp2.of(state[0] - top);
                 let sum = match self.payload {
                     Payload::None => sum_weights(simd, exp2, top, tile),
-                    Payload::Cost { lift } => {
+                    Payload::Cost { bias, offsets } => {
                         let (mut sum, mut total) = (zero, zero);
                         for (&strip, costs) in strips.iter().zip(&*tile) {
-                            for (&cost, &lift) in costs.iter().zip(&lift[strip as usize]) {
-                                let weight = exp2.of(cost + lift - top);
+                            for (c, &minus_cost) in costs.iter().enumerate() {
+                                let weight = exp2.of(minus_cost + bias[strip as usize][c] - top);
                                 sum += weight;
-                                total = weight.mul_add(cost, total);
+                                total = weight.mul_add(minus_cost - offsets[strip as usize][c], total);
                             }
                         }
                         state[2] = state[2].mul_sub(decay, total);

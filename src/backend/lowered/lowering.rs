@@ -5,8 +5,8 @@
 use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
 use super::kernels::{FAR, Form, LARGEST};
-use crate::model::statistics::rough_median;
-use crate::model::{Cost, Geometry, Matrix, Side};
+use crate::model::statistics::systematic_sample;
+use crate::model::{Cost, Geometry, Matrix, Side, Spread};
 
 /// Coordinates are clamped to this, so that a squared distance stays below [`LARGEST`].
 const LARGEST_COORDINATE: f64 = 1e10;
@@ -25,6 +25,8 @@ pub(crate) struct Lowering {
     pub form: Form,
     pub unit: f64,
     pub offsets: [Vec<f64>; 2],
+    /// Points whose bias is typical of their side.
+    pub core: [Vec<usize>; 2],
     data: Data,
 }
 
@@ -36,18 +38,22 @@ enum Data {
 }
 
 impl Lowering {
-    pub fn new(geometry: &Geometry, demands: Demands, roundoff: f64) -> Self {
+    pub fn new(geometry: &Geometry, weights: [&[f64]; 2], demands: Demands, roundoff: f64) -> Self {
         match geometry {
-            Geometry::Dense(costs) => Self::of_matrix(costs, demands.epsilon),
-            Geometry::Clouds { points, cost: Cost::Cosine } => {
-                Self::of_clouds(&points.each_ref().map(on_sphere), Cost::SqEuclidean, demands, roundoff)
-            }
-            Geometry::Clouds { points, cost } => Self::of_clouds(points, *cost, demands, roundoff),
+            Geometry::Dense(costs) => Self::of_matrix(costs, weights, demands.epsilon),
+            Geometry::Clouds { points, cost: Cost::Cosine } => Self::of_clouds(
+                &points.each_ref().map(on_sphere),
+                weights,
+                Cost::SqEuclidean,
+                demands,
+                roundoff,
+            ),
+            Geometry::Clouds { points, cost } => Self::of_clouds(points, weights, *cost, demands, roundoff),
         }
     }
 
     /// Takes the least cost out of each row, then out of each column.
-    fn of_matrix(costs: &Matrix, epsilon: f64) -> Self {
+    fn of_matrix(costs: &Matrix, weights: [&[f64]; 2], epsilon: f64) -> Self {
         let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
         let mut columns = vec![f64::INFINITY; costs.ncols()];
         let mut rows = Vec::with_capacity(costs.nrows());
@@ -59,18 +65,20 @@ impl Lowering {
             rows.push(least);
         }
         let offsets = [rows, columns.into_iter().map(finite).collect()];
-        Self { form: Form::Stored, unit: epsilon, offsets, data: Data::Dense(costs.clone()) }
+        let core =
+            weights.map(|weights| systematic_sample(weights, 51).into_iter().map(|(i, _)| i).collect());
+        Self { form: Form::Stored, unit: epsilon, offsets, core, data: Data::Dense(costs.clone()) }
     }
 
-    fn of_clouds(points: &[Matrix; 2], cost: Cost, demands: Demands, roundoff: f64) -> Self {
+    fn of_clouds(
+        points: &[Matrix; 2],
+        weights: [&[f64]; 2],
+        cost: Cost,
+        demands: Demands,
+        roundoff: f64,
+    ) -> Self {
         let dimension = points[0].ncols();
-        // Medians, because one far outlier would drag a mean away from all the other points.
-        let median = |cloud: &Matrix, k| rough_median(cloud.nrows(), |i| cloud[(i, k)]);
-        let centre: Vec<f64> =
-            (0..dimension).map(|k| median(&points[0], k).midpoint(median(&points[1], k))).collect();
-        let radii = points.each_ref().map(|cloud| {
-            (0..cloud.nrows()).map(|i| Cost::SqEuclidean.between(cloud.row(i), &centre)).collect::<Vec<_>>()
-        });
+        let Spread { centre, squared_radii: radii, typical, core } = Spread::new(points, weights);
 
         // Lengths are measured in blur radii, at which the cost is ε.
         let epsilon = demands.epsilon;
@@ -79,7 +87,7 @@ impl Lowering {
             Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
             Cost::Power(p) if p != 2.0 => {
                 // For a small p the blur radius can be too far from the data's scale for f32.
-                let radius = rough_median(radii[0].len(), |i| radii[0][i]).sqrt();
+                let radius = typical.sqrt();
                 let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);
                 let length =
                     if p < 1.0 && radius > 0.0 { blur.clamp(1e-4 * radius, 1e4 * radius) } else { blur };
@@ -102,7 +110,7 @@ impl Lowering {
             })
         });
         let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
-        Self { form, unit, offsets, data: Data::Clouds(clouds) }
+        Self { form, unit, offsets, core, data: Data::Clouds(clouds) }
     }
 
     pub fn len(&self, side: Side) -> usize {

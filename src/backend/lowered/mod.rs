@@ -14,13 +14,14 @@ pub(super) use panels::{Number, Panels};
 
 use super::{Entry, Operators, Pass, Sink, sweeps_on_host};
 use crate::error::Result;
-use crate::model::statistics::rough_median;
-use crate::model::{Constraint, Geometry, Matrix, Side};
+use crate::model::statistics::median;
+use crate::model::{Constraint, Matrix, Side};
 
 pub(super) struct Lowered<K> {
     kernels: K,
     unit: f64,
     offsets: [Vec<f64>; 2],
+    core: [Vec<usize>; 2],
 }
 
 /// A pass in kernel units. The true score of a pair is `unit · score + level − offsets[side][row]`.
@@ -39,13 +40,8 @@ impl Scaled {
 }
 
 impl<K: Kernels> Lowered<K> {
-    pub fn new(
-        geometry: &Geometry,
-        demands: Demands,
-        upload: impl FnOnce(&Lowering) -> Result<K>,
-    ) -> Result<Self> {
-        let lowering = Lowering::new(geometry, demands, K::ROUNDOFF);
-        Ok(Self { kernels: upload(&lowering)?, unit: lowering.unit, offsets: lowering.offsets })
+    pub fn new(kernels: K, lowering: Lowering) -> Self {
+        Self { kernels, unit: lowering.unit, offsets: lowering.offsets, core: lowering.core }
     }
 
     /// A value in kernel units, with −∞ as its sentinel.
@@ -55,7 +51,12 @@ impl<K: Kernels> Lowered<K> {
 
     fn scale(&self, pass: Pass) -> Scaled {
         let offsets = &self.offsets[pass.side.other()];
-        let level = rough_median(offsets.len(), |j| pass.bias[j] - offsets[j]);
+        let (core, own) = (&self.core[pass.side.other()], |j: usize| pass.bias[j] - offsets[j]);
+        let level = if core.iter().any(|&j| own(j).is_finite()) {
+            median(core.iter().map(|&j| own(j)))
+        } else {
+            median((0..offsets.len()).map(own))
+        };
         let bias =
             pass.bias.iter().zip(offsets).map(|(bias, offset)| self.lower(bias - offset - level)).collect();
         Scaled { side: pass.side, sharpness: self.unit * LOG2_E / pass.epsilon, bias, level }
@@ -137,9 +138,8 @@ impl<K: Kernels> Operators for Lowered<K> {
     fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
         let scaled = self.scale(Pass { side: Side::A, epsilon, bias: &sides[Side::B].bias(start, epsilon) });
         // The potentials' constants cancel in the plan, so a's bias is near minus b's.
-        let log_weights = &sides[Side::A].log_weights;
-        let levels =
-            [epsilon * rough_median(log_weights.len(), |i| log_weights[i]) - scaled.level, scaled.level];
+        let log_weight = median(self.core[Side::A].iter().map(|&i| sides[Side::A].log_weights[i]));
+        let levels = [epsilon * log_weight - scaled.level, scaled.level];
         let update = |side: Side| {
             let constraint = &sides[side];
             let base = |log_weight: &f64| self.lower(epsilon * log_weight - levels[0] - levels[1]);

@@ -3,7 +3,7 @@
 
 use super::{Entry, Operators, Pass, Sink};
 use crate::error::Result;
-use crate::model::statistics::log_sum_exp;
+
 use crate::model::{Geometry, Matrix};
 
 pub(crate) struct Reference(pub Geometry);
@@ -22,15 +22,22 @@ impl Reference {
     /// The columns `j` of a row with their shares `P_ij`.
     fn shares(&self, pass: Pass, row: usize) -> Vec<(usize, f64)> {
         let entries = self.row(pass, row);
-        let top = entries.iter().map(|entry| entry.score).fold(f64::NEG_INFINITY, f64::max);
+        let top = top_score(&entries);
         let weight = |entry: &Entry| ((entry.score - top) / pass.epsilon).exp();
         let total: f64 = entries.iter().map(weight).sum();
         entries.iter().map(|entry| (entry.column, weight(entry) / total)).collect()
     }
 
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
-        -pass.epsilon * log_sum_exp(self.row(pass, row).iter().map(|entry| entry.score / pass.epsilon))
+        let entries = self.row(pass, row);
+        let top = top_score(&entries);
+        -top - pass.epsilon
+            * entries.iter().map(|entry| ((entry.score - top) / pass.epsilon).exp()).sum::<f64>().ln()
     }
+}
+
+fn top_score(entries: &[Entry]) -> f64 {
+    entries.iter().map(|entry| entry.score).fold(f64::NEG_INFINITY, f64::max)
 }
 
 impl Operators for Reference {

@@ -1,5 +1,7 @@
 //! Each operator, at awkward sizes and for every cost.
 
+use std::sync::Arc;
+
 use super::on_every_kernel;
 use crate::backend::reference::Reference;
 use crate::backend::{Demands, Device, Entry, Operators, Pass, Precision, Sink};
@@ -13,6 +15,11 @@ const DEMANDS: Demands = Demands { epsilon: EPSILON, tolerance: 1e-3 };
 /// In the cost's units, where costs are of order 1.
 fn tolerance(device: &Device) -> f64 {
     if device.precision() == Precision::F64 { 1e-13 } else { 2e-6 }
+}
+
+fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
+    let [a, b] = Side::BOTH.map(|side| vec![1.0; geometry.len(side)]);
+    device.upload(geometry, [&a, &b], DEMANDS).unwrap()
 }
 
 fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
@@ -51,7 +58,7 @@ fn compare(
     let mut expected = None;
     for device in devices {
         let expected = expected.get_or_insert_with(|| run(&Reference(geometry.clone())));
-        let found = run(&*device.upload(geometry, DEMANDS).unwrap());
+        let found = run(&*upload(device, geometry));
         assert_all_close(&found, expected, slack * tolerance(device), &format!("{device:?} on {geometry:?}"));
     }
 }
@@ -192,8 +199,7 @@ fn sweeps_of_every_penalty(devices: &[Device]) {
             .collect::<Vec<_>>();
         let expected = Reference(geometry.clone()).sweeps(&sides, EPSILON, &start, 4).unwrap();
         for device in devices {
-            let found =
-                device.upload(&geometry, DEMANDS).unwrap().sweeps(&sides, EPSILON, &start, 4).unwrap();
+            let found = upload(device, &geometry).sweeps(&sides, EPSILON, &start, 4).unwrap();
             assert_all_close(&found, &expected, tolerance(device), &format!("{device:?}, {text}"));
         }
     }

@@ -26,7 +26,7 @@ pub fn matrix(path: &Path) -> Result<Matrix> {
         if reader.fill_buf().context("cannot read it")?.starts_with(npy::MAGIC) {
             npy::read(reader, size)
         } else {
-            table::read(reader)
+            table::read(reader, path)
         }
     })
 }

@@ -1,35 +1,40 @@
 //! Comma-separated tables of numbers.
 
 use std::io::Read;
+use std::path::Path;
 
 use anyhow::{Result, bail};
+use csv::StringRecord;
 use ferrot::Matrix;
+
+use crate::warn;
 
 /// Header names that mark a column as row numbers. pandas and R leave the name empty.
 const INDEX_NAMES: [&str; 5] = ["", "id", "index", "idx", "unnamed: 0"];
 
+/// What spreadsheets and R write for a missing number. None of them is a comment or a column's name.
+const MISSING: [&str; 9] = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A"];
+
 /// Reads rows of numbers, under a header or not. Blank lines and `#` comments are skipped.
-pub fn read(reader: impl Read) -> Result<Matrix> {
-    let mut csv = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .comment(Some(b'#'))
-        .trim(csv::Trim::All)
-        .from_reader(reader);
+pub fn read(mut reader: impl Read, path: &Path) -> Result<Matrix> {
+    let mut bytes = Vec::new();
+    reader.read_to_end(&mut bytes)?;
+    let Ok(text) = std::str::from_utf8(&bytes) else { bail!("it is neither .npy nor UTF-8 text") };
     let (mut values, mut rows, mut columns) = (Vec::new(), 0, None);
-    for record in csv.records() {
-        let record = match record {
-            Err(error) if matches!(error.kind(), csv::ErrorKind::Utf8 { .. }) => {
-                bail!("it is neither .npy nor UTF-8 text")
-            }
-            record => record?,
-        };
-        let line = record.position().map_or(0, csv::Position::line);
-        if record.iter().all(str::is_empty) {
+    let mut empty_row = None;
+    for (line, content) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
+        let record = fields(content)?;
+        let is_missing = record.iter().any(|field| MISSING.contains(&field));
+        if content.starts_with('#') && !MISSING.contains(&&record[0]) {
             continue;
         }
-        let is_header =
-            columns.is_none() && record.iter().all(|field| field.is_empty() || !starts_like_a_number(field));
+        if record.iter().all(str::is_empty) {
+            empty_row = empty_row.or((record.len() > 1).then_some(line));
+            continue;
+        }
+        let is_header = columns.is_none()
+            && !is_missing
+            && record.iter().all(|field| field.is_empty() || !starts_like_a_number(field));
         let expected = *columns.get_or_insert(record.len());
         if record.len() != expected {
             bail!("line {line} has {} fields, but the first has {expected}", record.len());
@@ -58,7 +63,21 @@ pub fn read(reader: impl Read) -> Result<Matrix> {
         }
         rows += 1;
     }
+    if let Some(line) = empty_row {
+        warn(&format!("warning: {}: rows of empty fields are left out, from line {line} on", path.display()));
+    }
     Ok(Matrix::from_row_major(rows, columns.unwrap_or(0), values)?)
+}
+
+fn fields(line: &str) -> Result<StringRecord> {
+    let mut record = StringRecord::new();
+    if line.contains('"') {
+        csv::ReaderBuilder::new().has_headers(false).from_reader(line.as_bytes()).read_record(&mut record)?;
+    } else {
+        record.extend(line.split(','));
+    }
+    record.trim();
+    Ok(record)
 }
 
 /// A damaged number in the first row must not pass for a header.

@@ -1,0 +1,44 @@
+//! Where the bulk of two clouds is, whatever their outliers and weightless points do.
+
+use super::statistics::{median, systematic_sample};
+use super::{Cost, Matrix, Side};
+
+/// Points sampled from each side, by weight.
+const SAMPLE: usize = 51;
+
+pub(crate) struct Spread {
+    /// The median of each coordinate, over both sides.
+    pub centre: Vec<f64>,
+    /// The squared distance from each point to the centre.
+    pub squared_radii: [Vec<f64>; 2],
+    /// Their median.
+    pub typical: f64,
+    /// A few points of each side that have weight and are among its nearest to the centre.
+    pub core: [Vec<usize>; 2],
+}
+
+impl Spread {
+    pub fn new(points: &[Matrix; 2], weights: [&[f64]; 2]) -> Self {
+        let samples = weights.map(|weights| systematic_sample(weights, SAMPLE));
+        let pooled = |value: &dyn Fn(Side, usize) -> f64| {
+            median(
+                Side::BOTH
+                    .into_iter()
+                    .flat_map(|side| samples[side].iter().map(move |&(i, _)| value(side, i))),
+            )
+        };
+        let centre: Vec<f64> =
+            (0..points[0].ncols()).map(|k| pooled(&|side, i| points[side][(i, k)])).collect();
+        let squared_radii = points.each_ref().map(|cloud| {
+            (0..cloud.nrows()).map(|i| Cost::SqEuclidean.between(cloud.row(i), &centre)).collect::<Vec<_>>()
+        });
+        let typical = pooled(&|side, i| squared_radii[side][i]);
+        let core = Side::BOTH.map(|side| {
+            let mut sample: Vec<usize> = samples[side].iter().map(|&(i, _)| i).collect();
+            let nearest = sample.iter().map(|&i| squared_radii[side][i]).fold(f64::INFINITY, f64::min);
+            sample.retain(|&i| squared_radii[side][i] <= 4.0 * typical.max(nearest));
+            sample
+        });
+        Self { centre, squared_radii, typical, core }
+    }
+}

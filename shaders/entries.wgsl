@@ -12,7 +12,7 @@ struct List {
 }
 
 @group(0) @binding(2) var<storage, read_write> list: List;
-@group(0) @binding(6) var<storage, read> row_floors: array<vec4f>;
+@group(0) @binding(7) var<storage, read> row_floors: array<vec4f>;
 
 fn floors(quad: u32) -> vec4f {
     return row_floors[quad];

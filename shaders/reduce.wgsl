@@ -10,8 +10,10 @@ fn reduce(quad: u32, split: u32) {
     var sum$r = vec4f(0.0);
     var channel$r_$f = vec4f(0.0);
 
-    let end = min(params.end_step * params.splits, params.strips);
-    for (var strip = params.first_step * params.splits + split; strip < end; strip += params.splits) {
+    let walk = list_of(quad);
+    let end = min(params.end_step * params.splits, walk.y);
+    for (var step = params.first_step * params.splits + split; step < end; step += params.splits) {
+        let strip = strip_at(walk.x + step);
         prepare(strip);
         let previous$r = top$r;
         top$r = max(top$r, t$r_$c);

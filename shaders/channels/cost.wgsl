@@ -1,6 +1,6 @@
 // One channel: the cost of the pair plus its column's offset.
 
-@group(0) @binding(6) var<storage, read> offsets: array<vec4f>;
+@group(0) @binding(7) var<storage, read> offsets: array<vec4f>;
 
 var<private> v$r_$c_0: vec4f;
 

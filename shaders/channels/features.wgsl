@@ -1,6 +1,6 @@
 // One channel for each feature of the columns.
 
-@group(0) @binding(6) var<storage, read> features: array<vec4f>;
+@group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
 var<private> v$r_$c_$f: f32;
 

@@ -4,8 +4,10 @@
 fn scan(quad: u32, split: u32) {
     load_rows(quad);
     var floor = floors(quad);
-    let end = min(params.end_step * params.splits, params.strips);
-    for (var strip = params.first_step * params.splits + split; strip < end; strip += params.splits) {
+    let walk = list_of(quad);
+    let end = min(params.end_step * params.splits, walk.y);
+    for (var step = params.first_step * params.splits + split; step < end; step += params.splits) {
+        let strip = strip_at(walk.x + step);
         score(strip, strip_bias(strip));
         // Bit 4·column + row marks a score above its floor.
         var marks = vec4u(0u);

@@ -5,15 +5,12 @@ use std::sync::{Arc, OnceLock};
 
 use fearless_simd::Level;
 
-use super::cpu::{Cpu, instruction_set};
-use super::gpu::{Context, Resident, adapter};
-use super::lowered::kernels::Kernels;
-use super::lowered::{Demands, Lowered, Lowering};
+use super::cpu::instruction_set;
+use super::gpu::{Context, adapter};
 use super::reference::Reference;
-use super::remote::{Patch, Patched, remote_points};
-use super::{Operators, Pass};
+use super::{Demands, Operators, Pass};
 use crate::error::{Error, Result};
-use crate::model::{Cost, Geometry, Matrix, Side, Spread};
+use crate::model::{Cost, Geometry, Matrix, Side};
 
 /// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -128,9 +125,13 @@ impl Device {
         let cloud = |len, phase: f64| Matrix::from_fn(len, 3, |i, k| ((3 * i + k) as f64 + phase).sin());
         let geometry = Geometry::Clouds { points: [cloud(21, 0.0), cloud(37, 0.5)], cost: Cost::SqEuclidean };
         let bias: Vec<f64> = (0..37).map(|j| f64::from(j).cos()).collect();
-        let pass = Pass { side: Side::A, epsilon: 0.5, bias: &bias };
+        let pass = Pass::exact(Side::A, 0.5, &bias);
         let found = device
-            .upload(&geometry, [&[1.0; 21], &[1.0; 37]], Demands { epsilon: pass.epsilon, tolerance: 1e-4 })?
+            .upload(
+                &geometry,
+                [&[1.0; 21], &[1.0; 37]],
+                Demands { epsilon: pass.epsilon, tolerance: 1e-4, shortcuts: false },
+            )?
             .softmin(pass)?;
         if found
             .iter()
@@ -140,66 +141,6 @@ impl Device {
             Ok(device)
         } else {
             Err(Error::Gpu(format!("{device} gave a wrong answer to a known problem")))
-        }
-    }
-
-    /// `weights` tell which points the kernels' units should suit.
-    pub(crate) fn upload(
-        &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
-        demands: Demands,
-    ) -> Result<Arc<dyn Operators>> {
-        let bulk = self.upload_whole(geometry, weights, demands)?;
-        let (Geometry::Clouds { points, cost }, Precision::F32) = (geometry, self.precision()) else {
-            return Ok(bulk);
-        };
-        let (spread, largest_cost) =
-            (Spread::new(points, weights), demands.epsilon * demands.tolerance.min(1e-3) / bulk.roundoff());
-        let patches = Side::try_both(|side| {
-            let remote = remote_points(&spread, side, *cost, largest_cost);
-            if remote.is_empty() {
-                return Ok(None);
-            }
-            // With no weight, the remote points leave the centre among the others.
-            let (mut points, mut weights, none) = (points.clone(), weights, vec![0.0; remote.len()]);
-            (points[side], weights[side]) = (points[side].select_rows(&remote), &none);
-            let operators = Self::cpu(Precision::F64).upload_whole(
-                &Geometry::Clouds { points, cost: *cost },
-                weights,
-                demands,
-            )?;
-            Ok(Some(Patch { points: remote, operators }))
-        })?;
-        Ok(if patches.iter().all(Option::is_none) { bulk } else { Arc::new(Patched { bulk, patches }) })
-    }
-
-    fn upload_whole(
-        &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
-        demands: Demands,
-    ) -> Result<Arc<dyn Operators>> {
-        fn lower<K: Kernels + 'static>(
-            geometry: &Geometry,
-            weights: [&[f64]; 2],
-            demands: Demands,
-            upload: impl FnOnce(&Lowering) -> Result<K>,
-        ) -> Result<Arc<dyn Operators>> {
-            let lowering = Lowering::new(geometry, weights, demands, K::ROUNDOFF);
-            Ok(Arc::new(Lowered::new(upload(&lowering)?, lowering)))
-        }
-        match &self.0 {
-            Engine::Gpu(context) => {
-                lower(geometry, weights, demands, |lowering| Resident::new(context, lowering))
-            }
-            Engine::Cpu(level, Precision::F32) => {
-                lower(geometry, weights, demands, |lowering| Ok(Cpu::<f32>::new(*level, lowering)))
-            }
-            Engine::Cpu(level, Precision::F64) => {
-                lower(geometry, weights, demands, |lowering| Ok(Cpu::<f64>::new(*level, lowering)))
-            }
-            Engine::Reference => Ok(Arc::new(Reference(geometry.clone()))),
         }
     }
 }

@@ -6,11 +6,15 @@ mod gpu;
 mod lowered;
 pub(crate) mod reference;
 mod remote;
+mod sorted;
+mod stack;
 #[cfg(test)]
 mod tests;
+mod upload;
 
 pub use device::{Backend, Device, Precision};
 pub(crate) use lowered::Demands;
+pub(crate) use stack::{Layer, Stack};
 
 use crate::error::Result;
 use crate::model::{Constraint, Matrix, Side};
@@ -24,6 +28,30 @@ pub(crate) struct Pass<'a> {
     pub epsilon: f64,
     /// `g + ε log β` for each column: −∞ where it has no mass.
     pub bias: &'a [f64],
+    /// The share of any row's mass that the pass may leave out.
+    pub slack: f64,
+}
+
+impl<'a> Pass<'a> {
+    pub fn exact(side: Side, epsilon: f64, bias: &'a [f64]) -> Self {
+        Self { side, epsilon, bias, slack: 0.0 }
+    }
+}
+
+/// `value(j, k)` for each column `j` and each `k < count`.
+#[derive(Clone, Copy)]
+pub(crate) struct Features<'a> {
+    pub count: usize,
+    pub value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
+}
+
+/// What a solver knows of its future.
+#[derive(Clone, Copy)]
+pub(crate) enum Outlook {
+    /// About this many softmins at one ε follow, starting with a's.
+    Passes(usize),
+    /// No more follow.
+    Done,
 }
 
 /// A pair with a finite score.
@@ -46,12 +74,12 @@ pub(crate) trait Operators: Send + Sync {
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>>;
 
     /// `P · features`, with zeros for a row that has no finite score.
-    fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix>;
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix>;
 
     /// The `k` highest finite scores of each row, and perhaps others.
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;
 
-    /// Every score above its row's floor.
+    /// Every score above its row's floor, save those whose share is under the slack.
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
 
     /// `count ≥ 1` Sinkhorn sweeps from the potential of b, to the next potential of b.
@@ -66,6 +94,14 @@ pub(crate) trait Operators: Send + Sync {
 
     /// The relative error of one rounding in the kernels.
     fn roundoff(&self) -> f64;
+
+    /// Whether passes make use of their slack.
+    fn takes_shortcuts(&self) -> bool {
+        false
+    }
+
+    /// Tells the backend what is coming, so that it can store a kernel early, or free one.
+    fn expect(&self, _outlook: Outlook) {}
 }
 
 fn sweeps_on_host(
@@ -78,7 +114,7 @@ fn sweeps_on_host(
     let mut potential = start.to_vec();
     for side in Side::BOTH.into_iter().cycle().take(2 * count) {
         let bias = sides[side.other()].bias(&potential, epsilon);
-        potential = sides[side].update(&operators.softmin(Pass { side, epsilon, bias: &bias })?, epsilon);
+        potential = sides[side].update(&operators.softmin(Pass::exact(side, epsilon, &bias))?, epsilon);
     }
     Ok(potential)
 }

@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use super::{Entry, Operators, Pass, Sink};
+use super::{Demands, Entry, Features, Operators, Outlook, Pass, Sink};
 use crate::error::Result;
-use crate::model::{Cost, Matrix, Side, Spread};
+use crate::model::{Cost, Geometry, Matrix, Spread};
 
 /// With more distant points than this on a side, the farthest are taken.
 const MOST_POINTS: usize = 256;
@@ -26,16 +26,22 @@ pub(super) struct Patched {
     pub patches: [Option<Patch>; 2],
 }
 
-/// The points of `side` that are far out, and whose cost to the centre is over `largest_cost`.
-pub(super) fn remote_points(spread: &Spread, side: Side, cost: Cost, largest_cost: f64) -> Vec<usize> {
-    let radii = &spread.squared_radii[side];
-    let costly = |i: usize| cost != Cost::Cosine && cost.between(&[radii[i].sqrt()], &[0.0]) > largest_cost;
-    let mut points: Vec<usize> =
-        (0..radii.len()).filter(|&i| radii[i] > SQUARED_REMOTENESS * spread.typical && costly(i)).collect();
-    points.sort_by(|&i, &j| radii[j].total_cmp(&radii[i]));
-    points.truncate(MOST_POINTS);
-    points.sort_unstable();
-    points
+/// The points of each side that are far out, and whose cost to the centre f32 rounds by over the tolerance.
+pub(super) fn remote_points(geometry: &Geometry, weights: [&[f64]; 2], demands: Demands) -> [Vec<usize>; 2] {
+    let Geometry::Clouds { points, cost } = geometry else { return Default::default() };
+    let spread = Spread::new(points, weights);
+    let largest_cost = 2.0 * demands.epsilon * demands.tolerance.min(1e-3) / f64::from(f32::EPSILON);
+    spread.squared_radii.each_ref().map(|radii| {
+        let costly =
+            |i: usize| *cost != Cost::Cosine && cost.between(&[radii[i].sqrt()], &[0.0]) > largest_cost;
+        let mut points: Vec<usize> = (0..radii.len())
+            .filter(|&i| radii[i] > SQUARED_REMOTENESS * spread.typical && costly(i))
+            .collect();
+        points.sort_by(|&i, &j| radii[j].total_cmp(&radii[i]));
+        points.truncate(MOST_POINTS);
+        points.sort_unstable();
+        points
+    })
 }
 
 /// One of the three parts of a pass. `None` stands for all the rows, or all the columns.
@@ -49,6 +55,10 @@ struct Part<'a> {
 impl Part<'_> {
     fn pass<'a>(&'a self, whole: Pass<'a>) -> Pass<'a> {
         Pass { bias: &self.bias, ..whole }
+    }
+
+    fn column(&self, j: usize) -> usize {
+        self.columns.map_or(j, |columns| columns[j])
     }
 
     fn row(&self, i: usize) -> usize {
@@ -112,8 +122,7 @@ impl Patched {
                 if part.rows.is_none() && is_remote(entry.row) {
                     return Ok(());
                 }
-                let column = part.columns.map_or(entry.column, |columns| columns[entry.column]);
-                sink(Entry { row: part.row(entry.row), column, ..entry })
+                sink(Entry { row: part.row(entry.row), column: part.column(entry.column), ..entry })
             })
         })
     }
@@ -128,14 +137,13 @@ impl Operators for Patched {
         Ok(self.reduce(pass, 1, |part| part.operators.mean_cost(part.pass(pass)))?.1)
     }
 
-    fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix> {
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
         let mean = |part: &Part| {
-            let features =
-                part.columns.map_or_else(|| features.clone(), |columns| features.select_rows(columns));
-            Ok(part.operators.average(part.pass(pass), &features)?.into_vec())
+            let own = Features { value: &|j, k| (features.value)(part.column(j), k), ..features };
+            Ok(part.operators.average(part.pass(pass), own)?.into_vec())
         };
-        let (softmin, means) = self.reduce(pass, features.ncols(), mean)?;
-        Ok(Matrix::new(softmin.len(), features.ncols(), means))
+        let (softmin, means) = self.reduce(pass, features.count, mean)?;
+        Ok(Matrix::new(softmin.len(), features.count, means))
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
@@ -152,5 +160,13 @@ impl Operators for Patched {
 
     fn roundoff(&self) -> f64 {
         self.bulk.roundoff()
+    }
+
+    fn takes_shortcuts(&self) -> bool {
+        self.bulk.takes_shortcuts()
+    }
+
+    fn expect(&self, outlook: Outlook) {
+        self.bulk.expect(outlook);
     }
 }

@@ -104,6 +104,33 @@ impl Entropy {
         }
     }
 
+    /// How far `f` must rise for the ratio to fall by a factor e, near `f`. NaN for TV and range, whose
+    /// ratio only jumps.
+    #[inline]
+    pub fn stiffness(self, f: f64) -> f64 {
+        match self {
+            Balanced => f64::INFINITY,
+            Kl { rho } => rho,
+            Power { rho, s } => rho + f * (1.0 - s),
+            Tv { .. } | Range { .. } => f64::NAN,
+        }
+    }
+
+    /// Brings an extrapolated potential back among those that `update` can give, near the `updated` one.
+    #[inline]
+    pub fn confine(self, f: f64, updated: f64) -> f64 {
+        match self {
+            Balanced | Kl { .. } => f,
+            Tv { rho } => f.clamp(-rho, rho),
+            Range { low, .. } => {
+                f.max(self.lowest_potential()).min(if low == 0.0 { 0.0 } else { f64::INFINITY })
+            }
+            // The dual is infinitely steep at the lowest potential.
+            Power { s, .. } if s < 1.0 => f.max(0.9 * self.lowest_potential() + 0.1 * updated),
+            Power { rho, s } => f.min(rho / (s - 1.0)),
+        }
+    }
+
     /// −aprox(−softmin): the potential that maximises the dual while the other side is fixed.
     #[inline]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {

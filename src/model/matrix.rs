@@ -110,6 +110,22 @@ impl Matrix {
         Arc::unwrap_or_clone(self.values)
     }
 
+    /// Moves each row `i` to `destinations[i]`, in place unless the matrix is shared.
+    pub(crate) fn scatter_rows(mut self, destinations: &[usize]) -> Self {
+        let (values, width, mut destinations) =
+            (Arc::make_mut(&mut self.values), self.ncols, destinations.to_vec());
+        for i in 0..destinations.len() {
+            while destinations[i] != i {
+                // The rows before `i` are in place, so `j` is after it.
+                let j = destinations[i];
+                let (head, tail) = values.split_at_mut(j * width);
+                head[i * width..][..width].swap_with_slice(&mut tail[..width]);
+                destinations.swap(i, j);
+            }
+        }
+        self
+    }
+
     pub(crate) fn select_rows(&self, rows: &[usize]) -> Self {
         Self::from_fn(rows.len(), self.ncols, |i, k| self[(rows[i], k)])
     }

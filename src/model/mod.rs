@@ -6,6 +6,7 @@ mod entropy;
 mod geometry;
 mod matrix;
 mod measure;
+pub(crate) mod partition;
 mod penalty;
 mod problem;
 mod side;

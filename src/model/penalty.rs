@@ -127,6 +127,11 @@ impl Penalty {
         self.strengths.is_none().then_some(self.entropy)
     }
 
+    /// The same penalty with `change` applied to its ρ per point, if it has one.
+    pub(crate) fn map_strengths(&self, change: impl FnOnce(&[f64]) -> Vec<f64>) -> Self {
+        Self { entropy: self.entropy, strengths: self.strengths.as_deref().map(|rho| change(rho).into()) }
+    }
+
     /// Whether φ takes only the values 0 and ∞.
     pub(crate) fn is_hard(&self) -> bool {
         matches!(self.entropy, Entropy::Balanced | Entropy::Range { .. })

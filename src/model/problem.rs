@@ -63,7 +63,7 @@ impl Problem {
         Ok(Self::of(Geometry::Dense(costs), weights))
     }
 
-    fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
+    pub(crate) fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
         Self { geometry, weights, penalties: Default::default(), epsilon: None, stray_cost: false }
     }
 
@@ -108,23 +108,22 @@ impl Problem {
             self.penalties[side].check(side.pick("penalty of a", "penalty of b"), self.geometry.len(side))?;
         }
         let epsilon = self.epsilon.unwrap_or_else(|| {
-            let mean = self.mean_absolute_cost();
+            let mean: f64 = self.sample_costs(128).iter().map(|(cost, share)| cost.abs() * share).sum();
             RELATIVE_EPSILON * if mean > 0.0 { mean } else { 1.0 }
         });
         check_positive("epsilon", epsilon).map(|()| epsilon)
     }
 
-    /// The mean of the ordinary |C| under α⊗β: exact up to 128 points a side, sampled beyond.
-    fn mean_absolute_cost(&self) -> f64 {
-        let [rows, columns] = self.weights().map(|weights| systematic_sample(weights, 128));
-        let pair =
-            |(i, a): (usize, f64), (j, b): (usize, f64)| (self.geometry.cost(Side::A, i, j).abs(), a * b);
+    /// The ordinary costs between at most `count` points a side, each with its share of α⊗β.
+    pub(crate) fn sample_costs(&self, count: usize) -> Vec<(f64, f64)> {
+        let [rows, columns] = self.weights().map(|weights| systematic_sample(weights, count));
+        let pair = |(i, a): (usize, f64), (j, b): (usize, f64)| (self.geometry.cost(Side::A, i, j), a * b);
         let mut pairs: Vec<_> =
             rows.iter().flat_map(|&row| columns.iter().map(move |&column| pair(row, column))).collect();
-        let limit = OUTLYING_COST * median(pairs.iter().map(|pair| pair.0).filter(|&cost| cost > 0.0));
-        pairs.retain(|pair| pair.0 <= limit.min(f64::MAX));
-        pairs.iter().map(|(cost, mass)| cost * mass).sum::<f64>()
-            / pairs.iter().map(|pair| pair.1).sum::<f64>()
+        let limit = OUTLYING_COST * median(pairs.iter().map(|pair| pair.0.abs()).filter(|&cost| cost > 0.0));
+        pairs.retain(|pair| pair.0.abs() <= limit.min(f64::MAX));
+        let mass: f64 = pairs.iter().map(|pair| pair.1).sum();
+        pairs.into_iter().map(|(cost, weight)| (cost, weight / mass)).collect()
     }
 
     pub(crate) fn weights(&self) -> [&[f64]; 2] {

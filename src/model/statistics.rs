@@ -28,3 +28,9 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
     });
     hits.collect()
 }
+
+/// log Σ exp, which is −∞ for an empty sum.
+pub(crate) fn log_sum_exp(terms: impl Iterator<Item = f64> + Clone) -> f64 {
+    let top = terms.clone().fold(f64::NEG_INFINITY, f64::max);
+    if top.is_infinite() { top } else { top + terms.map(|t| (t - top).exp()).sum::<f64>().ln() }
+}

@@ -53,8 +53,8 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
     let reference = Reference(setup.problem.geometry.clone());
     let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
     let error = |&(at, weight): &(usize, f64)| {
-        let shift = (softmin[rows[at]] - reference.softmin_at(Pass { side, epsilon, bias: &bias }, rows[at]))
-            / epsilon;
+        let shift =
+            (softmin[rows[at]] - reference.softmin_at(Pass::exact(side, epsilon, &bias), rows[at])) / epsilon;
         weight / likely[at] * ((log_shares[at] + shift).exp() - log_shares[at].exp()).abs()
     };
     let sample = systematic_sample(&likely, SAMPLE);

@@ -12,12 +12,13 @@ pub(crate) struct Iterate {
 }
 
 /// One side's distance from its optimality condition.
-#[derive(Clone, Copy)]
 pub(super) struct Gap {
-    /// Σ|marginal − target| / Σ target
+    /// Σ|marginal − target| / Σ target, with the most that skipped pairs could add.
     pub residual: f64,
     /// log Σ target, as the mass may underflow.
     pub log_target: f64,
+    /// Each point's share of Σ target.
+    pub shares: Vec<f64>,
 }
 
 impl Iterate {
@@ -45,26 +46,37 @@ impl Iterate {
         penalty(Side::A) + penalty(Side::B) - self.epsilon * mass
     }
 
-    pub(super) fn gap(&self, sides: &[Constraint; 2], side: Side) -> Gap {
+    /// `slack` is the share of each marginal that its pass may have left out.
+    pub(super) fn gap(&self, sides: &[Constraint; 2], side: Side, slack: f64) -> Gap {
         let constraint = &sides[side];
-        let logs = constraint.support().map(|i| {
-            let (potential, softmin) = (self.potentials[side][i], self.softmins[side][i]);
-            let target = log_target_ratio(constraint.penalty.at(i), potential, softmin, self.epsilon);
-            [self.log_marginal(sides, side, i), constraint.log_weights[i] + target]
-        });
-        let logs: Vec<[f64; 2]> = logs.collect();
-        let top = logs.iter().map(|pair| pair[1]).fold(f64::NEG_INFINITY, f64::max);
+        let log_target = |i: usize| match constraint.log_weights[i] {
+            f64::NEG_INFINITY => f64::NEG_INFINITY,
+            log_weight => {
+                log_weight
+                    + log_target_ratio(
+                        constraint.penalty.at(i),
+                        self.potentials[side][i],
+                        self.softmins[side][i],
+                        self.epsilon,
+                    )
+            }
+        };
+        let mut shares: Vec<f64> = (0..constraint.len()).map(log_target).collect();
+        let top = shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         if top == f64::NEG_INFINITY {
-            return Gap { residual: if logs.is_empty() { 0.0 } else { f64::MAX }, log_target: top };
+            let residual = if constraint.support().next().is_none() { 0.0 } else { f64::MAX };
+            return Gap { residual, log_target: top, shares: vec![0.0; shares.len()] };
         }
         let (mut difference, mut total) = (0.0, 0.0);
-        for [marginal, target] in logs {
-            let target = (target - top).exp();
-            difference += ((marginal - top).exp() - target).abs();
-            total += target;
+        for (i, target) in shares.iter_mut().enumerate() {
+            let marginal = (self.log_marginal(sides, side, i) - top).exp();
+            *target = (*target - top).exp();
+            difference += (marginal - *target).abs() + marginal * slack / (1.0 - slack);
+            total += *target;
         }
+        shares.iter_mut().for_each(|target| *target /= total);
         // `min` also turns a NaN into the largest residual.
-        Gap { residual: (difference / total).min(f64::MAX), log_target: top + total.ln() }
+        Gap { residual: (difference / total).min(f64::MAX), log_target: top + total.ln(), shares }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The transport plan as an operator.
 
 use super::Solution;
-use crate::backend::{Entry, Operators, Pass};
+use crate::backend::{Entry, Features, Operators, Pass};
 use crate::error::{Error, Result, check_len, invalid};
 
 use crate::model::{Geometry, Matrix, Side, Spread};
@@ -75,9 +75,10 @@ impl<'a> Plan<'a> {
         check_len("features", features.nrows(), self.ncols())?;
         features.check_not_empty("features")?;
         features.check("features", "finite", f64::is_finite)?;
+        let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)] };
         let marginal = &self.solution.marginals[self.side];
         Ok(self
-            .run(|operators, pass| operators.average(pass, &features))?
+            .run(|operators, pass| operators.average(pass, features))?
             .map(|i, _, mean| marginal[i] * mean))
     }
 
@@ -95,9 +96,9 @@ impl<'a> Plan<'a> {
         let (sources, targets) = (&points[self.side], &points[self.side.other()]);
         // Centred, as f32 would lose coordinates that are far from the origin.
         let centre = Spread::new(points, self.solution.setup.problem.weights()).centre;
-        let centred = targets.clone().map(|_, k, y| y - centre[k]);
+        let centred = Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k] };
         let softmin = &self.solution.iterate.softmins[self.side];
-        let means = self.run(|operators, pass| operators.average(pass, &centred))?;
+        let means = self.run(|operators, pass| operators.average(pass, centred))?;
         Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))
     }
 
@@ -161,11 +162,17 @@ impl<'a> Plan<'a> {
         Ok(Matrix::new(rows, columns, values))
     }
 
+    /// Runs a pass that skips no more of a row than rounding would lose.
     fn run<T>(self, operator: impl FnOnce(&dyn Operators, Pass) -> Result<T>) -> Result<T> {
-        let bias = self.solution.bias(self.side.other());
+        let (operators, bias) = (&*self.solution.setup.operators, self.solution.bias(self.side.other()));
         operator(
-            &*self.solution.setup.operators,
-            Pass { side: self.side, epsilon: self.solution.epsilon(), bias: &bias },
+            operators,
+            Pass {
+                side: self.side,
+                epsilon: self.solution.epsilon(),
+                bias: &bias,
+                slack: operators.roundoff(),
+            },
         )
     }
 
@@ -188,7 +195,11 @@ impl<'a> Plan<'a> {
             entry if entry.mass > threshold => visit(entry),
             _ => Ok(()),
         };
-        self.run(|operators, pass| operators.entries(pass, &floors, &mut sink))
+        // An entry above the threshold has more than this share of its row.
+        let slack = (0.5 * threshold
+            / self.solution.marginals[self.side].iter().copied().fold(f64::MIN_POSITIVE, f64::max))
+        .min(0.5);
+        self.run(|operators, pass| operators.entries(Pass { slack, ..pass }, &floors, &mut sink))
     }
 }
 

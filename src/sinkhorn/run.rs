@@ -1,60 +1,274 @@
-//! The solver's loop.
+//! The iterations on one problem, as a machine that asks for softmins.
+//!
+//! Whoever drives it runs each pass, so a batch can put the passes of many problems into one.
 
 use std::ops::ControlFlow;
 
-use super::iterate::Iterate;
+use super::anderson::{Anderson, Merit};
+use super::iterate::{Gap, Iterate};
+use super::schedule::Schedule;
 use super::setup::Setup;
 use super::stopping::{Stopping, audited};
-use super::{Method, Progress, Sinkhorn, Solution, Status};
-use crate::backend::Device;
+use super::translation::Translation;
+use super::{Method, Progress, Status};
+use crate::backend::{Outlook, Pass};
 use crate::error::Result;
-use crate::model::{Problem, Side};
+use crate::model::Side;
 
-pub(super) fn solve(
-    settings: &Sinkhorn,
-    device: &Device,
-    problem: &Problem,
-    callback: &mut dyn FnMut(Progress) -> ControlFlow<()>,
-) -> Result<Solution> {
-    settings.check(problem)?;
-    let setup = Setup::new(device, problem, settings.tolerance)?;
-    let (sides, epsilon) = (&setup.sides, setup.demands.epsilon);
-    let (Method::Auto | Method::Plain) = settings.method;
-    let mut g = match &settings.start {
-        Some(start) => start.to_vec(),
-        None => sides[Side::B]
-            .update(&setup.softmin(Side::B, &vec![0.0; sides[Side::A].len()], epsilon)?, epsilon),
-    };
-    let mut stopping = Stopping::new(settings.tolerance);
-    let mut iterations = 0;
-    loop {
-        // Where a round trip takes longer than a sweep, the device runs a few alone.
-        let unwatched =
-            setup.operators.sweeps_per_trip().min(iterations).min(settings.max_iterations - iterations - 1);
-        if unwatched > 0 {
-            g = setup.operators.sweeps(sides, epsilon, &g, unwatched)?;
-        }
-        let softmin_a = setup.softmin(Side::A, &g, epsilon)?;
-        let f = sides[Side::A].update(&softmin_a, epsilon);
-        let softmin_b = setup.softmin(Side::B, &f, epsilon)?;
-        let iterate = Iterate { epsilon, potentials: [f, g], softmins: [softmin_a, softmin_b] };
-        iterations += unwatched + 1;
+pub(super) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
-        let gaps = Side::BOTH.map(|side| iterate.gap(sides, side));
-        let flow =
-            callback(Progress { iterations, residual: gaps[0].residual.max(gaps[1].residual), epsilon });
-        let interrupted = match flow {
-            ControlFlow::Break(()) => Some(Status::Cancelled),
-            ControlFlow::Continue(()) => {
-                (iterations == settings.max_iterations).then_some(Status::IterationLimit)
-            }
+/// Where a run starts, and when it must stop.
+pub(super) struct Orders {
+    pub method: Method,
+    pub schedule: Schedule,
+    /// The potential of b. Without one, that of a starts at 0.
+    pub start: Option<Vec<f64>>,
+    /// Iterations spent before this run, and the most in all.
+    pub iterations: usize,
+    pub max_iterations: usize,
+    /// Whether the result is only a start for another run, and so needs no audit.
+    pub rough: bool,
+}
+
+/// How a run ended.
+pub(crate) struct End {
+    pub iterate: Iterate,
+    pub status: Status,
+    pub iterations: usize,
+    pub residual: f64,
+}
+
+/// The pass that comes next.
+enum Phase {
+    /// b's softmin of a zero potential.
+    Start,
+    A,
+    /// With a's potential and softmin.
+    B(Vec<f64>, Vec<f64>),
+}
+
+pub(super) struct Run<'a> {
+    setup: &'a Setup,
+    method: Method,
+    schedule: Schedule,
+    max_iterations: usize,
+    rough: bool,
+    iterations: usize,
+    phase: Phase,
+    potential_b: Vec<f64>,
+    anderson: Anderson,
+    stopping: Stopping,
+    /// The iterate with the lowest residual at the last ε.
+    best: Option<(f64, Iterate)>,
+    cancelled: bool,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(setup: &'a Setup, orders: Orders) -> Self {
+        let Orders { method, schedule, start, iterations, max_iterations, rough } = orders;
+        let mut run = Self {
+            setup,
+            method,
+            schedule,
+            max_iterations,
+            rough,
+            iterations,
+            phase: if start.is_some() { Phase::A } else { Phase::Start },
+            potential_b: start.unwrap_or_default(),
+            anderson: Anderson::default(),
+            stopping: Stopping::new(setup.demands.tolerance),
+            best: None,
+            cancelled: false,
         };
-        let end = stopping
-            .judge(&setup, &iterate, &gaps)
-            .or_else(|| Some((interrupted?, audited(&setup, &iterate, &gaps).1)));
-        if let Some((status, residual)) = end {
-            return Solution::new(setup, iterate, status, iterations, residual);
+        run.reserve_last_iteration();
+        run
+    }
+
+    /// Runs every pass on the problem's own operators.
+    pub fn finish(mut self, callback: Callback) -> Result<End> {
+        let (setup, first) = (self.setup, self.iterations);
+        loop {
+            // Where a round trip takes longer than a sweep, the device runs a few alone.
+            let spare = (self.iterations - first).min(self.max_iterations - self.iterations - 1);
+            let unwatched = setup.operators.sweeps_per_trip().min(spare);
+            if unwatched > 0 && matches!(self.phase, Phase::A) && self.method == Method::Plain {
+                self.potential_b = setup.operators.sweeps(
+                    &setup.sides,
+                    self.schedule.epsilon(),
+                    &self.potential_b,
+                    unwatched,
+                )?;
+                self.iterations += unwatched;
+            }
+            let softmin = setup.operators.softmin(self.pass(&self.bias()))?;
+            if let Some(end) = self.absorb(softmin, callback) {
+                return Ok(end);
+            }
         }
-        g = sides[Side::B].update(&iterate.softmins[Side::B], epsilon);
+    }
+
+    /// The bias of the pass that is wanted next.
+    pub fn bias(&self) -> Vec<f64> {
+        let (sides, epsilon) = (&self.setup.sides, self.schedule.epsilon());
+        match &self.phase {
+            Phase::Start => sides[Side::A].bias(&vec![0.0; sides[Side::A].len()], epsilon),
+            Phase::A => sides[Side::B].bias(&self.potential_b, epsilon),
+            Phase::B(potential_a, _) => sides[Side::A].bias(potential_a, epsilon),
+        }
+    }
+
+    /// That pass.
+    pub fn pass<'b>(&self, bias: &'b [f64]) -> Pass<'b> {
+        let side = if matches!(self.phase, Phase::A) { Side::A } else { Side::B };
+        Pass { side, epsilon: self.schedule.epsilon(), bias, slack: self.slack() }
+    }
+
+    /// Takes the softmin of that pass.
+    pub fn absorb(&mut self, mut softmin: Vec<f64>, callback: Callback) -> Option<End> {
+        match std::mem::replace(&mut self.phase, Phase::A) {
+            Phase::Start => {
+                let mut zeros = vec![0.0; self.setup.sides[Side::A].len()];
+                self.potential_b = self.update(Side::B, &mut zeros, &mut softmin);
+                None
+            }
+            Phase::A => {
+                let mut potential_b = std::mem::take(&mut self.potential_b);
+                self.phase = Phase::B(self.update(Side::A, &mut potential_b, &mut softmin), softmin);
+                self.potential_b = potential_b;
+                None
+            }
+            Phase::B(potential_a, softmin_a) => {
+                let potentials = [potential_a, std::mem::take(&mut self.potential_b)];
+                self.iterations += 1;
+                self.look(
+                    Iterate { epsilon: self.schedule.epsilon(), potentials, softmins: [softmin_a, softmin] },
+                    callback,
+                )
+            }
+        }
+    }
+
+    fn slack(&self) -> f64 {
+        self.setup.slack(self.schedule.tolerance())
+    }
+
+    /// The new potential of `side`. The other side's potential, and `softmin` with it, may be translated.
+    fn update(&self, side: Side, other: &mut [f64], softmin: &mut [f64]) -> Vec<f64> {
+        let (held, updated, epsilon) =
+            (&self.setup.sides[side.other()], &self.setup.sides[side], self.schedule.epsilon());
+        if self.method != Method::Plain {
+            let shift = Translation { epsilon, held, potential: other, updated, softmin }.optimal();
+            for (i, potential) in other.iter_mut().enumerate() {
+                *potential = (*potential + shift).max(held.penalty.at(i).lowest_potential());
+            }
+            softmin.iter_mut().for_each(|softmin| *softmin -= shift);
+        }
+        updated.update(softmin, epsilon)
+    }
+
+    /// Measures a finished iteration, and either ends the run or picks the next potential of b.
+    fn look(&mut self, iterate: Iterate, callback: Callback) -> Option<End> {
+        let (sides, epsilon, slack) = (&self.setup.sides, iterate.epsilon, self.slack());
+        let gaps = Side::BOTH.map(|side| iterate.gap(sides, side, slack));
+        let residual = gaps[0].residual.max(gaps[1].residual);
+        self.cancelled = self.cancelled
+            || callback(Progress { iterations: self.iterations, residual, epsilon }).is_break();
+        if self.schedule.is_last()
+            && let Some(end) = self.judge(&iterate, &gaps, residual)
+        {
+            return Some(end);
+        }
+
+        let merit = (self.method == Method::Auto).then(|| self.merit(&iterate, &gaps, residual));
+        if let Some(plain) = merit.and_then(|merit| self.anderson.retreat(merit)) {
+            self.potential_b = plain;
+        } else {
+            let image = self.update(
+                Side::B,
+                &mut iterate.potentials[Side::A].clone(),
+                &mut iterate.softmins[Side::B].clone(),
+            );
+            self.potential_b = match merit {
+                _ if self.schedule.advance(residual) => {
+                    self.anderson = Anderson::default();
+                    image
+                }
+                Some(merit) => self.anderson.mix(
+                    &iterate.potentials[Side::B],
+                    image,
+                    epsilon,
+                    &gaps[Side::B].shares,
+                    merit,
+                    &sides[Side::B],
+                ),
+                None => image,
+            };
+        }
+        self.reserve_last_iteration();
+        let ahead = self.schedule.forecast().min(self.max_iterations - self.iterations);
+        self.setup.operators.expect(Outlook::Passes(2 * ahead));
+        None
+    }
+
+    fn merit(&self, iterate: &Iterate, gaps: &[Gap; 2], residual: f64) -> Merit {
+        let (sides, mass) = (&self.setup.sides, gaps[Side::A].log_target.exp());
+        let dual = iterate.dual(sides);
+        // Each softmin is off by a rounding at its own size, and by what its pass left out.
+        let softmin = &iterate.softmins[Side::A];
+        let mean = |value: &dyn Fn(f64) -> f64| {
+            gaps[Side::A]
+                .shares
+                .iter()
+                .zip(softmin)
+                .filter(|pair| *pair.0 > 0.0)
+                .map(|(share, &s)| share * value(s))
+                .sum::<f64>()
+        };
+        let centre = mean(&|s| s);
+        let error = self.setup.operators.roundoff() * (iterate.epsilon + mean(&|s| (s - centre).abs()))
+            + 0.1 * self.slack() * iterate.epsilon;
+        Merit {
+            dual,
+            uncertainty: 4.0 * mass * error + 16.0 * f64::EPSILON * (dual.abs() + mass * centre.abs()),
+            residual,
+        }
+    }
+
+    /// Whatever stops a run, its last iteration is at the problem's own ε.
+    fn reserve_last_iteration(&mut self) {
+        if (self.cancelled || self.iterations + 1 >= self.max_iterations) && !self.schedule.is_last() {
+            self.schedule.skip_to_last();
+            self.anderson = Anderson::default();
+        }
+    }
+
+    fn judge(&mut self, iterate: &Iterate, gaps: &[Gap; 2], seen: f64) -> Option<End> {
+        let iterations = self.iterations;
+        let interrupted = match self.cancelled {
+            true => Some(Status::Cancelled),
+            false => (iterations >= self.max_iterations).then_some(Status::IterationLimit),
+        };
+        if self.rough {
+            let status = interrupted.or((seen <= self.schedule.tolerance()).then_some(Status::Converged))?;
+            return Some(End { iterate: iterate.clone(), status, iterations, residual: seen });
+        }
+        let verdict = self.stopping.judge(self.setup, iterate, gaps);
+        if let Some((Status::Converged, residual)) = verdict {
+            return Some(End { iterate: iterate.clone(), status: Status::Converged, iterations, residual });
+        }
+        if self.best.as_ref().is_none_or(|best| seen <= best.0) {
+            self.best = Some((seen, iterate.clone()));
+        }
+        let status = verdict.map(|verdict| verdict.0).or(interrupted)?;
+        // Rounding or a failed mixture can leave the last iterate far worse than an earlier one.
+        let iterate = self
+            .best
+            .take()
+            .filter(|best| 2.0 * best.0 < seen)
+            .map_or_else(|| iterate.clone(), |best| best.1);
+        let gaps = Side::BOTH.map(|side| iterate.gap(&self.setup.sides, side, self.slack()));
+        let residual = audited(self.setup, &iterate, &gaps).1;
+        let status = if residual <= self.schedule.tolerance() { Status::Converged } else { status };
+        Some(End { iterate, status, iterations, residual })
     }
 }

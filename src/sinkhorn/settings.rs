@@ -4,20 +4,26 @@ use std::ops::ControlFlow;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::{Progress, Solution, run};
-use crate::backend::Device;
+use super::run::Orders;
+use super::schedule::Schedule;
+use super::setup::Setup;
+use super::{Progress, Solution, batch, multiscale};
+use crate::backend::{Demands, Device};
 use crate::error::{Error, Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Real, Side, widen};
 
-/// How the iterations go. It parses from `auto` and `plain`.
+/// How the iterations go. It parses from `auto`, `plain` and `translation-invariant`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Method {
-    /// The fastest that the library has.
+    /// Translation-invariant updates with ε-annealing and Anderson acceleration, coarse to fine, on
+    /// block-sparse or stored kernels where those pay.
     #[default]
     Auto,
     /// Log-domain Sinkhorn and nothing else: Algorithm 1 of the paper.
     Plain,
+    /// Plain, with the best constant shift of the potentials at each update.
+    TranslationInvariant,
 }
 
 impl FromStr for Method {
@@ -27,7 +33,8 @@ impl FromStr for Method {
         match text {
             "auto" => Ok(Method::Auto),
             "plain" => Ok(Method::Plain),
-            _ => Err(invalid("method", format!("{text:?} is none of auto, plain"))),
+            "translation-invariant" => Ok(Method::TranslationInvariant),
+            _ => Err(invalid("method", format!("{text:?} is none of auto, plain, translation-invariant"))),
         }
     }
 }
@@ -101,10 +108,60 @@ impl Sinkhorn {
         problem: &Problem,
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
-        run::solve(self, device, problem, &mut callback)
+        let setup = self.setup(device, problem)?;
+        let end = multiscale::solve(&setup, self.orders(&setup), &mut callback)?;
+        Solution::new(setup, end)
     }
 
-    pub(super) fn check(&self, problem: &Problem) -> Result<()> {
+    /// Solves many problems, of any sizes, and gives a result for each.
+    ///
+    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share dispatches,
+    /// and their plans' operators run on the CPU.
+    ///
+    /// ```
+    /// use ferrot::{Device, Problem, Sinkhorn};
+    ///
+    /// let problems = [
+    ///     Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?,
+    ///     Problem::from_cost_matrix([[1.0, 3.0]], [1.0], [0.5, 0.5])?,
+    /// ];
+    /// for solution in Sinkhorn::default().solve_batch(&Device::auto(), &problems) {
+    ///     assert!((solution?.transport_cost() - 2.0).abs() < 1e-2);
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn solve_batch(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
+        batch::solve(self, device, problems)
+    }
+
+    pub(super) fn setup(&self, device: &Device, problem: &Problem) -> Result<Setup> {
+        Setup::new(device, problem, self.demands(problem)?)
+    }
+
+    /// Checks the settings and the problem.
+    pub(super) fn demands(&self, problem: &Problem) -> Result<Demands> {
+        self.check(problem)?;
+        Ok(Demands {
+            epsilon: problem.checked_epsilon()?,
+            tolerance: self.tolerance,
+            shortcuts: self.method == Method::Auto,
+        })
+    }
+
+    pub(super) fn orders(&self, setup: &Setup) -> Orders {
+        let (epsilon, anneals) = (setup.demands.epsilon, self.method == Method::Auto && self.start.is_none());
+        let first = if anneals { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
+        Orders {
+            method: self.method,
+            schedule: Schedule::new(first, epsilon, self.tolerance),
+            start: self.start.as_deref().map(<[f64]>::to_vec),
+            iterations: 0,
+            max_iterations: self.max_iterations,
+            rough: false,
+        }
+    }
+
+    fn check(&self, problem: &Problem) -> Result<()> {
         check_positive("tolerance", self.tolerance)?;
         if self.max_iterations == 0 {
             return Err(invalid("max iterations", "must be at least 1"));

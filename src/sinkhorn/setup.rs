@@ -8,6 +8,8 @@ use crate::model::{Constraint, Problem, Side};
 
 /// Masses this close, relatively, are taken to differ by rounding alone.
 const MASS_ROUNDING: f64 = 1e-5;
+/// The share of the tolerance that is spent on skipped pairs.
+const SLACK: f64 = 0.02;
 
 /// A problem that is ready to iterate on.
 #[derive(Clone)]
@@ -23,9 +25,8 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    pub fn new(device: &Device, problem: &Problem, tolerance: f64) -> Result<Self> {
-        let epsilon = problem.checked_epsilon()?;
-        let demands = Demands { epsilon, tolerance };
+    pub fn new(device: &Device, problem: &Problem, demands: Demands) -> Result<Self> {
+        let epsilon = demands.epsilon;
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
         reconcile_masses(&mut sides)?;
@@ -34,7 +35,7 @@ impl Setup {
         if problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
-                let softmin = operators.softmin(Pass { side, epsilon, bias: &bias })?;
+                let softmin = operators.softmin(Pass { slack: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
                 constant += drop_stranded(side, &mut sides[side], &softmin)?;
             }
             reconcile_masses(&mut sides)?;
@@ -42,13 +43,9 @@ impl Setup {
         Ok(Self { problem: problem.clone(), device: device.clone(), demands, operators, sides, constant })
     }
 
-    /// The softmin at the points of `side`, given the other side's potential.
-    pub fn softmin(&self, side: Side, other_potential: &[f64], epsilon: f64) -> Result<Vec<f64>> {
-        self.operators.softmin(Pass {
-            side,
-            epsilon,
-            bias: &self.sides[side.other()].bias(other_potential, epsilon),
-        })
+    /// The share of a row's mass that a pass may leave out, on the way to a residual of `tolerance`.
+    pub fn slack(&self, tolerance: f64) -> f64 {
+        if self.operators.takes_shortcuts() { SLACK * tolerance.min(1.0) } else { 0.0 }
     }
 }
 

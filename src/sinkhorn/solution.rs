@@ -3,9 +3,10 @@
 use std::fmt;
 
 use super::iterate::Iterate;
+use super::run::End;
 use super::setup::Setup;
 use super::{Plan, Status};
-use crate::backend::Pass;
+use crate::backend::{Outlook, Pass};
 use crate::error::{Error, Result, invalid};
 use crate::model::{Geometry, Matrix, Side};
 
@@ -26,13 +27,7 @@ pub struct Solution {
 }
 
 impl Solution {
-    pub(super) fn new(
-        setup: Setup,
-        mut iterate: Iterate,
-        status: Status,
-        iterations: usize,
-        residual: f64,
-    ) -> Result<Self> {
+    pub(super) fn new(setup: Setup, End { mut iterate, status, iterations, residual }: End) -> Result<Self> {
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         for side in Side::BOTH {
             // A point without weight takes the potential that a vanishing weight would have.
@@ -45,8 +40,14 @@ impl Solution {
         let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
         let transport_cost = dot(
             &marginals[Side::A],
-            &setup.operators.mean_cost(Pass { side: Side::A, epsilon, bias: &bias })?,
+            &setup.operators.mean_cost(Pass {
+                side: Side::A,
+                epsilon,
+                bias: &bias,
+                slack: setup.slack(setup.demands.tolerance.min(1e-3)),
+            })?,
         );
+        setup.operators.expect(Outlook::Done);
         let value = iterate.dual(sides) + setup.constant;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
@@ -175,8 +176,8 @@ impl Solution {
         let geometry = Geometry::Clouds { points, cost };
         geometry.check()?;
         let (epsilon, bias) = (self.epsilon(), self.bias(side.other()));
-        let softmin =
-            device.upload(&geometry, weights, *demands)?.softmin(Pass { side, epsilon, bias: &bias })?;
+        let operators = device.upload(&geometry, weights, *demands)?;
+        let softmin = operators.softmin(Pass { side, epsilon, bias: &bias, slack: operators.roundoff() })?;
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
 

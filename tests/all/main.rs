@@ -29,10 +29,13 @@ macro_rules! on_every_backend {
     )+};
 }
 
+mod acceleration;
+mod batch;
 mod cases;
 #[cfg(feature = "cli")]
 mod command;
 mod hard_inputs;
+mod large;
 mod memory;
 mod oracle;
 mod penalties;

@@ -167,6 +167,6 @@ pub(super) fn radial<T: Scalar, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -
             let cost = pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::TERMS]));
             q.simd_lt(one).select(cost, T::splat(simd, FAR))
         }
-        Form::Square | Form::Inner | Form::Stored => q,
+        Form::Square | Form::Inner | Form::Stored | Form::Stacked => q,
     }
 }

@@ -3,10 +3,12 @@
 pub(super) mod adapter;
 mod context;
 mod job;
+mod lists;
 mod reduce;
 mod resident;
 mod select;
 mod shader;
+mod store;
 mod tuning;
 
 pub(super) use context::Context;
@@ -14,8 +16,8 @@ pub(super) use resident::Resident;
 #[cfg(test)]
 pub(super) use tuning::Tuning;
 
-use super::Sink;
 use super::lowered::kernels::{Channels, KernelPass, Kernels, Update};
+use super::{Outlook, Sink};
 use crate::error::Result;
 use crate::model::Side;
 
@@ -31,7 +33,12 @@ impl Kernels for Resident {
     const ROUNDOFF: f64 = f32::EPSILON as f64 / 2.0;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        self.context.guard(|| reduce::reduce(self, pass, channels))
+        let stored = self
+            .store
+            .as_ref()
+            .filter(|_| matches!(channels, Channels::None))
+            .and_then(|store| store.for_pass(self));
+        self.context.guard(|| reduce::reduce(stored.as_deref().unwrap_or(self), pass, channels))
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
@@ -49,6 +56,10 @@ impl Kernels for Resident {
         count: usize,
     ) -> Option<Result<Vec<f64>>> {
         Some(self.context.guard(|| reduce::sweeps(self, pass, Side::BOTH.map(updates), count)))
+    }
+
+    fn expect(&self, outlook: Outlook) {
+        self.store.iter().for_each(|store| store.expect(outlook));
     }
 
     fn sweeps_per_trip(&self) -> usize {

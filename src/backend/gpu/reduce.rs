@@ -6,9 +6,11 @@ use wgpu::Buffer;
 
 use super::job::{Dispatch, Job};
 use super::kernel_sharpness;
+use super::lists::Lists;
 use super::resident::{MOST_CHANNELS, Meeting, Resident, quads};
 use super::shader::{Aprox, Kernel, Params, Payload, WORKGROUP};
 use super::tuning::{Block, ranges};
+use crate::backend::Features;
 use crate::backend::lowered::kernels::{Channels, FAR, KernelPass, LARGEST, STRIP, Update};
 use crate::error::{Error, Result};
 use crate::model::{Entropy, Side};
@@ -17,6 +19,7 @@ use crate::model::{Entropy, Side};
 struct Reduction<'a> {
     resident: &'a Resident,
     side: Side,
+    lists: Option<&'a Lists>,
     sharpness: f32,
     payload: Payload,
     thread_quads: usize,
@@ -25,7 +28,8 @@ struct Reduction<'a> {
 }
 
 impl<'a> Reduction<'a> {
-    fn new(resident: &'a Resident, side: Side, sharpness: f64, payload: Payload) -> Self {
+    fn new(resident: &'a Resident, pass: KernelPass, lists: Option<&'a Lists>, payload: Payload) -> Self {
+        let KernelPass { side, sharpness, .. } = pass;
         let tuning = &resident.context.tuning;
         // Channels take the registers that rows would.
         let thread_quads = match payload.channels() {
@@ -33,7 +37,8 @@ impl<'a> Reduction<'a> {
             1..=4 => tuning.quads.min(2),
             _ => 1,
         };
-        let strips = resident.chunks[side.other()][0].len().div_ceil(STRIP);
+        let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
+        let strips = (density * resident.chunks[side.other()][0].len().div_ceil(STRIP) as f64) as usize;
         let partials = resident.chunks[side].iter().map(|chunk| {
             let bytes = 16 * quads(chunk) * (2 + payload.channels());
             let splits = tuning.splits(quads(chunk) / thread_quads, strips).min(tuning.binding_bytes / bytes);
@@ -42,6 +47,7 @@ impl<'a> Reduction<'a> {
         Self {
             resident,
             side,
+            lists,
             sharpness: kernel_sharpness(sharpness),
             payload,
             thread_quads,
@@ -62,11 +68,14 @@ impl<'a> Reduction<'a> {
 
     /// Fills the partial sums. `values` has the payload's buffers, by chunk of columns like `bias`.
     fn sum(&self, job: &mut Job, bias: &[Buffer], values: &[Buffer]) -> Result<()> {
-        let kernel =
-            Kernel::Reduce { source: self.resident.source, quads: self.thread_quads, payload: self.payload };
+        let kernel = Kernel::Reduce {
+            source: self.resident.source(self.lists.is_some()),
+            quads: self.thread_quads,
+            payload: self.payload,
+        };
         for (rows, (splits, partials)) in self.partials.iter().enumerate() {
             for (columns, bias) in bias.iter().enumerate() {
-                let meeting = Meeting { side: self.side, rows, columns };
+                let meeting = Meeting { side: self.side, rows, columns, lists: self.lists };
                 let mut block = Block {
                     thread_quads: self.thread_quads,
                     splits: *splits,
@@ -115,11 +124,12 @@ impl<'a> Reduction<'a> {
 pub(super) fn reduce(resident: &Resident, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
     let (columns, width) = (pass.side.other(), channels.width());
     let bias = resident.upload_vector(columns, pass.bias, -FAR)?;
+    let lists = resident.lists(pass)?;
     let mut job = Job::new(&resident.context);
     let mut result = vec![0.0; resident.len(pass.side) * width];
     // `first` is the first channel that this run computes.
     let mut run = |payload: Payload, values: &[Buffer], first: usize| {
-        let reduction = Reduction::new(resident, pass.side, pass.sharpness, payload);
+        let reduction = Reduction::new(resident, pass, lists.as_deref(), payload);
         reduction.sum(&mut job, &bias, values)?;
         reduction.read(&mut job, |row, k, number| match if k < 2 { k } else { first + k } {
             k if k < width => result[row * width + k] = number,
@@ -129,7 +139,7 @@ pub(super) fn reduce(resident: &Resident, pass: KernelPass, channels: Channels) 
     match channels {
         Channels::None => run(Payload::None, &[], 0)?,
         Channels::Cost { offsets } => run(Payload::Cost, &resident.upload_vector(columns, offsets, 0.0)?, 0)?,
-        Channels::Features { count, value } => {
+        Channels::Features(Features { count, value }) => {
             let lines = if count <= 4 { 4 } else { MOST_CHANNELS };
             for group in ranges(0..count, lines) {
                 let values =
@@ -160,7 +170,8 @@ pub(super) fn sweeps(
     count: usize,
 ) -> Result<Vec<f64>> {
     let epsilon = LOG2_E / pass.sharpness;
-    let reductions = Side::BOTH.map(|side| Reduction::new(resident, side, pass.sharpness, Payload::None));
+    let reductions =
+        Side::BOTH.map(|side| Reduction::new(resident, KernelPass { side, ..pass }, None, Payload::None));
     let points = Side::try_both(|side| {
         let Update { entropies, origins, bases } = &updates[side];
         let value = |i: usize, k| {

@@ -1,16 +1,19 @@
 //! A geometry in device memory, cut into chunks that fit a binding.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
 
 use wgpu::Buffer;
 
-use super::context::Context;
+use super::context::{Context, lock};
 use super::job::Dispatch;
+use super::lists::Lists;
 use super::shader::{Kernel, Params, Source, WORKGROUP};
+use super::store::Store;
 use super::tuning::{Block, LOOP_BUDGET, ranges};
-use crate::backend::lowered::kernels::{Form, STRIP};
-use crate::backend::lowered::{Lowering, Number, Panels};
+use crate::backend::lowered::kernels::{Form, KernelPass, MOST_STORED_BYTES, STRIP};
+use crate::backend::lowered::pattern::{BAND, Pattern};
+use crate::backend::lowered::{Number, Panels, Points};
 use crate::error::{Error, Result};
 use crate::model::Side;
 
@@ -22,21 +25,27 @@ const MOST_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
 pub(crate) struct Resident {
     pub(super) context: Arc<Context>,
-    pub(super) source: Source,
+
     form: Form,
     /// 0 for stored costs.
     dimension: usize,
     pub(super) chunks: [Vec<Range<usize>>; 2],
     /// By side and chunk: the points, or for stored costs one block per chunk of the other side.
     buffers: [Vec<Vec<Buffer>>; 2],
+    /// The last pattern of each side.
+    lists: [Mutex<Option<Uploaded>>; 2],
+    pub(super) store: Option<Store>,
 }
+
+type Uploaded = (Weak<Pattern>, Arc<Lists>);
 
 /// The rows of one chunk against the columns of another.
 #[derive(Clone, Copy)]
-pub(super) struct Meeting {
+pub(super) struct Meeting<'a> {
     pub side: Side,
     pub rows: usize,
     pub columns: usize,
+    pub lists: Option<&'a Lists>,
 }
 
 /// The quads of a chunk, with the padding of its last panel.
@@ -45,8 +54,8 @@ pub(super) fn quads(chunk: &Range<usize>) -> usize {
 }
 
 impl Resident {
-    pub fn new(context: &Arc<Context>, lowering: &Lowering) -> Result<Self> {
-        let (form, tuning) = (lowering.form, &context.tuning);
+    pub fn new(context: &Arc<Context>, lowering: &impl Points, shortcuts: bool) -> Result<Self> {
+        let (form, tuning) = (lowering.form(), &context.tuning);
         let dimension = if form == Form::Stored { 0 } else { lowering.dimension(Side::A) };
         let numbers = tuning.binding_bytes / 4;
         let most_dimensions = MOST_DIMENSIONS.min(numbers / PANEL);
@@ -57,7 +66,9 @@ impl Resident {
             return Err(Error::TooLarge(reason));
         }
         let mut points = (numbers / dimension.max(2 + MOST_CHANNELS)).min(4 * WORKGROUP * tuning.workgroups);
-        if form == Form::Stored {
+        let pairs = lowering.len(Side::A).saturating_mul(lowering.len(Side::B));
+        let stores = shortcuts && dimension >= tuning.storing_dimension && pairs <= MOST_STORED_BYTES / 8;
+        if form == Form::Stored || stores {
             // Square blocks, unless one side is short.
             let shorter = lowering.len(Side::A).min(lowering.len(Side::B)).next_multiple_of(PANEL);
             points = points.min(numbers / shorter.min(numbers.isqrt()));
@@ -81,14 +92,46 @@ impl Resident {
         let buffers = context.guard(|| {
             Side::try_both(|side| chunks[side].iter().map(|chunk| blocks(side, chunk)).collect())
         })?;
+        let store = stores.then(Store::default);
         Ok(Self {
             context: context.clone(),
-            source: Source::new(form, dimension),
             form,
             dimension,
             chunks,
             buffers,
+            lists: Default::default(),
+            store,
         })
+    }
+
+    /// The same geometry, from a block of costs for each side and pair of chunks.
+    pub(super) fn with_stored_costs(&self, buffers: [Vec<Vec<Buffer>>; 2]) -> Self {
+        let (context, chunks) = (self.context.clone(), self.chunks.clone());
+        Self {
+            context,
+            form: Form::Stored,
+            dimension: 0,
+            chunks,
+            buffers,
+            lists: Default::default(),
+            store: None,
+        }
+    }
+
+    pub(super) fn source(&self, listed: bool) -> Source {
+        Source::new(self.form, self.dimension, listed)
+    }
+
+    /// The pass's pattern on the device.
+    pub(super) fn lists(&self, pass: KernelPass) -> Result<Option<Arc<Lists>>> {
+        let Some(pattern) = pass.pattern else { return Ok(None) };
+        let last = lock(&self.lists[pass.side]).take().filter(|last| last.0.as_ptr() == Arc::as_ptr(pattern));
+        let lists = match last {
+            Some((_, lists)) => lists,
+            None => Arc::new(Lists::upload(self, pass.side, pattern)?),
+        };
+        *lock(&self.lists[pass.side]) = Some((Arc::downgrade(pattern), lists.clone()));
+        Ok(Some(lists))
     }
 
     pub(super) fn len(&self, side: Side) -> usize {
@@ -97,7 +140,11 @@ impl Resident {
 
     /// Multiply-adds per pair, counting the exponential as twelve.
     pub(super) fn pair_work(&self) -> usize {
-        self.dimension + if matches!(self.form, Form::Power(_) | Form::Wfr) { 48 } else { 12 }
+        match self.form {
+            Form::Stacked => 12,
+            Form::Power(_) | Form::Wfr => self.dimension + 48,
+            _ => self.dimension + 12,
+        }
     }
 
     /// One number per point of a side, in a buffer per chunk.
@@ -140,7 +187,7 @@ impl Resident {
         }
     }
 
-    /// The dispatches of `kernel` over a block. `inputs` follow the rows and the columns, and `params`
+    /// The dispatches of `kernel` over a block. `inputs` are the bias and the kernel's own, and `params`
     /// has the fields that the block does not set.
     pub(super) fn dispatches(
         &self,
@@ -151,14 +198,38 @@ impl Resident {
         output: &Buffer,
         inputs: &[&Buffer],
     ) -> Vec<Dispatch> {
-        let Meeting { side, rows, columns } = meeting;
+        let Meeting { side, rows, columns, lists } = meeting;
         let (points, lines) = match self.form {
             Form::Stored => ([&self.buffers[side][rows][columns]; 2], block.strips * STRIP),
             _ => ([&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]], self.dimension),
         };
-        let inputs: Vec<Buffer> = points.iter().chain(inputs).map(|&buffer| buffer.clone()).collect();
-        let windows = self.context.tuning.windows(block).into_iter();
-        let dispatches = windows.map(|window| {
+        let tuning = &self.context.tuning;
+        // Each window with the buffer of its lists. Without lists, any buffer fills their binding.
+        let windows: Vec<_> = match lists {
+            None => tuning
+                .windows(block, |_| block.strips)
+                .into_iter()
+                .map(|window| (window, inputs[0]))
+                .collect(),
+            Some(Lists(pieces)) => {
+                let band_quads = BAND / 4;
+                let mut windows = Vec::new();
+                for piece in &pieces[rows][columns] {
+                    let quads = block.quads.start.max(band_quads * piece.bands.start)
+                        ..block.quads.end.min(band_quads * piece.bands.end);
+                    if !quads.is_empty() {
+                        let own = tuning.windows(&Block { quads, ..block.clone() }, |quad| {
+                            piece.lens[quad / band_quads - piece.bands.start]
+                        });
+                        windows.extend(own.into_iter().map(|window| (window, &piece.buffer)));
+                    }
+                }
+                windows
+            }
+        };
+        let dispatches = windows.into_iter().map(|(window, lists)| {
+            let inputs =
+                [points[0], points[1], inputs[0], lists].into_iter().chain(inputs[1..].iter().copied());
             let params = Params {
                 first_quad: window.quads.start as u32,
                 end_quad: window.quads.end as u32,
@@ -176,7 +247,7 @@ impl Resident {
                 kernel,
                 params,
                 output: output.clone(),
-                inputs: inputs.clone(),
+                inputs: inputs.cloned().collect(),
                 groups: window.groups,
                 work: window.work,
             }

@@ -41,7 +41,8 @@ pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) 
         )));
     }
     let bias = resident.upload_vector(side.other(), pass.bias, -FAR)?;
-    let mut job = Job::new(context);
+    let (mut job, lists) = (Job::new(context), resident.lists(pass)?);
+    let source = resident.source(lists.is_some());
     let depth = k.ilog2() as usize + 2;
     for (rows, chunk) in resident.chunks[side].iter().enumerate() {
         let window_quads = most_matches / k;
@@ -50,18 +51,12 @@ pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) 
             let heaps = context.upload(&vec![Match { score: UNREACHABLE as f32, column: 0 }; len])?;
             let params = Params { quads: window_quads as u32, count: k as u32, ..Params::default() };
             for (columns, bias) in bias.iter().enumerate() {
-                let meeting = Meeting { side, rows, columns };
+                let meeting = Meeting { side, rows, columns, lists: lists.as_deref() };
                 let mut block = Block { quads: window.clone(), ..resident.block(meeting) };
                 block.step_loops += TILE_PAIRS * (depth + 1);
                 block.pair_work += 16 * depth;
-                let dispatches = resident.dispatches(
-                    meeting,
-                    &block,
-                    Kernel::Best(resident.source),
-                    params,
-                    &heaps,
-                    &[bias],
-                );
+                let dispatches =
+                    resident.dispatches(meeting, &block, Kernel::Best(source), params, &heaps, &[bias]);
                 dispatches.into_iter().try_for_each(|dispatch| job.push(dispatch))?;
             }
             let matches: Vec<Match> = job.read(&heaps, len)?;
@@ -84,17 +79,18 @@ pub(super) fn entries(resident: &Resident, pass: KernelPass, floors: &[f64], sin
     let capacity = ((context.tuning.binding_bytes - 4) / size_of::<Listed>()).min(MOST_ENTRIES).min(pairs);
     let list = context.storage(4 + capacity * size_of::<Listed>());
     let params = Params { count: capacity as u32, ..Params::default() };
-    let mut job = Job::new(context);
+    let (mut job, lists) = (Job::new(context), resident.lists(pass)?);
+    let source = resident.source(lists.is_some());
     for (rows, chunk) in resident.chunks[side].iter().enumerate() {
         for (columns, bias) in bias.iter().enumerate() {
-            let meeting = Meeting { side, rows, columns };
+            let meeting = Meeting { side, rows, columns, lists: lists.as_deref() };
             let mut block = Block { most_pairs: capacity, ..resident.block(meeting) };
             block.splits = context.tuning.splits(quads(chunk), block.strips).min(capacity / TILE_PAIRS);
             block.step_loops += TILE_PAIRS + 1;
             for dispatch in resident.dispatches(
                 meeting,
                 &block,
-                Kernel::Entries(resident.source),
+                Kernel::Entries(source),
                 params,
                 &list,
                 &[bias, &floors[rows]],

@@ -2,9 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::backend::lowered::LOW_DIMENSION;
 use crate::backend::lowered::kernels::{Form, STRIP};
 use crate::model::Entropy;
+use crate::model::partition::LOW_DIMENSION;
 
 macro_rules! piece {
     ($path:literal) => {
@@ -34,18 +34,22 @@ pub(super) struct Params {
     pub shape: f32,
 }
 
-/// The pieces that score a tile.
+/// The pieces that walk the columns and score a tile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Source {
-    pieces: [&'static str; 3],
+    pieces: [&'static str; 4],
     /// The dimension, if it is unrolled.
     unrolled: usize,
 }
 
 impl Source {
-    pub fn new(form: Form, dimension: usize) -> Self {
+    pub fn new(form: Form, dimension: usize, listed: bool) -> Self {
+        let columns = if listed { piece!("columns/listed") } else { piece!("columns/all") };
         let (term, cost) = match form {
-            Form::Stored => return Self { pieces: [piece!("sources/stored"), "", ""], unrolled: 0 },
+            Form::Stored => return Self { pieces: [columns, piece!("sources/stored"), "", ""], unrolled: 0 },
+            Form::Stacked => {
+                return Self { pieces: [columns, piece!("sources/stacked"), "", ""], unrolled: 0 };
+            }
             Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
             Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
             Form::Root => (piece!("costs/difference"), piece!("costs/root")),
@@ -53,9 +57,9 @@ impl Source {
             Form::Wfr => (piece!("costs/difference"), piece!("costs/wfr")),
         };
         if dimension <= LOW_DIMENSION {
-            Self { pieces: [piece!("sources/low"), term, cost], unrolled: dimension }
+            Self { pieces: [columns, piece!("sources/low"), term, cost], unrolled: dimension }
         } else {
-            Self { pieces: [piece!("sources/high"), term, cost], unrolled: 0 }
+            Self { pieces: [columns, piece!("sources/high"), term, cost], unrolled: 0 }
         }
     }
 }
@@ -105,6 +109,7 @@ pub(super) enum Kernel {
     Update(Aprox),
     Best(Source),
     Entries(Source),
+    Store { source: Source, quads: usize },
 }
 
 impl Kernel {
@@ -132,6 +137,7 @@ impl Kernel {
             }
             Kernel::Best(source) => (Some(source), 1, 0, vec![scan, piece!("best")]),
             Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
+            Kernel::Store { source, quads } => (Some(source), quads, 0, vec![piece!("store")]),
         };
         let mut pieces = vec![piece!("common/prelude")];
         if let Some(source) = source {

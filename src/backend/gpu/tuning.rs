@@ -27,6 +27,8 @@ pub(crate) struct Tuning {
     pub binding_bytes: usize,
     /// The most workgroups along one dimension.
     pub workgroups: usize,
+    /// From this dimension on, loading a pair's cost is faster than computing it.
+    pub storing_dimension: usize,
 }
 
 impl Tuning {
@@ -36,13 +38,22 @@ impl Tuning {
             (bytes as usize, limits.max_compute_workgroups_per_dimension as usize);
         if software {
             let threads = 8 * WORKGROUP * rayon::current_num_threads();
-            Self { quads: 4, threads, dispatch_work: 1 << 29, trip_work: 1 << 22, binding_bytes, workgroups }
+            Self {
+                quads: 4,
+                threads,
+                dispatch_work: 1 << 29,
+                trip_work: 1 << 22,
+                storing_dimension: 8,
+                binding_bytes,
+                workgroups,
+            }
         } else {
             Self {
                 quads: 2,
                 threads: 1 << 16,
                 dispatch_work: u32::MAX as usize,
                 trip_work: 1 << 29,
+                storing_dimension: 64,
                 binding_bytes,
                 workgroups,
             }
@@ -55,39 +66,51 @@ impl Tuning {
         self.threads.div_ceil(row_threads).min(strips / 16).min(self.workgroups).clamp(1, MOST_SPLITS)
     }
 
-    /// Cuts a block of pairs into dispatches within the device's limits.
-    pub(super) fn windows(&self, block: &Block) -> Vec<Window> {
-        let total_steps = block.strips.div_ceil(block.splits).max(1);
-        let row_threads = block.quads.len() / block.thread_quads;
+    /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a quad
+    /// visits `strips(quad)` strips.
+    pub(super) fn windows(&self, block: &Block, strips: impl Fn(usize) -> usize) -> Vec<Window> {
+        let threads = || block.quads.clone().step_by(block.thread_quads);
+        let steps_of = |quad| strips(quad).div_ceil(block.splits);
+        let total_steps = threads().map(steps_of).max().unwrap_or(0).max(1);
         let step_pairs = 4 * block.thread_quads * STRIP * block.splits;
-        let pairs = block.most_pairs.min(self.dispatch_work / block.pair_work);
+        let most_steps = (block.most_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
         // Rows come first, up to a full device; then steps; then more rows.
-        let filling = row_threads.min(self.threads.div_ceil(block.splits));
-        let steps = (pairs / (filling * step_pairs))
-            .min(LOOP_BUDGET / block.step_loops)
-            .clamp(1, MOST_STEPS.min(total_steps));
-        let threads = (pairs / (steps * step_pairs)).clamp(1, self.workgroups * WORKGROUP);
-        let quads =
-            block.thread_quads * if threads > WORKGROUP { threads - threads % WORKGROUP } else { threads };
+        let filling = threads().len().min(self.threads.div_ceil(block.splits));
+        let depth = (most_steps / filling).min(LOOP_BUDGET / block.step_loops).clamp(1, MOST_STEPS);
 
-        let mut windows = Vec::new();
-        for rows in ranges(block.quads.clone(), quads) {
-            for steps in ranges(0..total_steps, steps) {
-                let threads = rows.len() / block.thread_quads;
-                let work = threads * steps.len() * step_pairs * block.pair_work;
-                windows.push(Window {
-                    quads: rows.clone(),
-                    steps,
-                    groups: [threads.div_ceil(WORKGROUP), block.splits],
-                    work,
-                });
+        let mut windows: Vec<Window> = Vec::new();
+        for steps in ranges(0..total_steps, depth) {
+            let mut close = |quads: Range<usize>, load: usize| {
+                let groups = [(quads.len() / block.thread_quads).div_ceil(WORKGROUP), block.splits];
+                // The first steps run even on an empty list, as they start its sums.
+                if !quads.is_empty() && (load > 0 || steps.start == 0) {
+                    windows.push(Window {
+                        quads,
+                        steps: steps.clone(),
+                        groups,
+                        work: load * step_pairs * block.pair_work,
+                    });
+                }
+            };
+            let (mut first, mut load) = (block.quads.start, 0);
+            for quad in threads() {
+                let own = steps_of(quad).clamp(steps.start, steps.end) - steps.start;
+                let is_full = load + own > most_steps
+                    || quad - first == self.workgroups * WORKGROUP * block.thread_quads;
+                if is_full || load == 0 && steps.start > 0 {
+                    close(first..quad, load);
+                    (first, load) = (quad, 0);
+                }
+                load += own;
             }
+            close(first..block.quads.end, load);
         }
         windows
     }
 }
 
 /// Rows by columns, as one kernel sees them.
+#[derive(Clone)]
 pub(super) struct Block {
     pub quads: Range<usize>,
     pub strips: usize,

@@ -2,7 +2,10 @@
 //!
 //! Kernels see only finite numbers of moderate size, in the units of a [`Lowering`](super::Lowering).
 
-use crate::backend::Sink;
+use std::sync::Arc;
+
+use super::pattern::Pattern;
+use crate::backend::{Features, Outlook, Sink};
 use crate::error::Result;
 use crate::model::{Entropy, Side};
 
@@ -14,6 +17,8 @@ pub(crate) const LARGEST: f64 = 1e26;
 pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
 /// Kernels take columns in strips of this many.
 pub(crate) const STRIP: usize = 8;
+/// The most memory that a backend spends on storing a kernel or costs that it could compute.
+pub(crate) const MOST_STORED_BYTES: usize = 1 << 30;
 
 /// With q = (r/πδ)², the WFR cost is −2 log(1 − q) + q Σ_k WFR_SERIES[k] qᵏ. It follows from Euler's
 /// product for the cosine: coefficient k − 1 is (2/k) Σ_{n = 3, 5, …} n^(−2k).
@@ -51,6 +56,8 @@ pub(crate) enum Form {
     Inner,
     /// Coordinate `j` of the row
     Stored,
+    /// Coordinate `j mod dimension` of the row. Only the GPU has it, for batches.
+    Stacked,
 }
 
 /// A pass in which a pair scores `bias_j − K_ij` and weighs `2^(sharpness · score)`.
@@ -59,6 +66,16 @@ pub(crate) struct KernelPass<'a> {
     pub side: Side,
     pub sharpness: f64,
     pub bias: &'a [f64],
+    /// The share of any row's weight that the pass may leave out.
+    pub slack: f64,
+    /// The pairs to visit, if not all.
+    pub pattern: Option<&'a Arc<Pattern>>,
+}
+
+impl<'a> KernelPass<'a> {
+    pub fn over(self, pattern: &'a Option<Arc<Pattern>>) -> Self {
+        Self { pattern: pattern.as_ref(), ..self }
+    }
 }
 
 /// What a reduction averages along each row, besides summing the weights.
@@ -69,11 +86,7 @@ pub(crate) enum Channels<'a> {
     Cost {
         offsets: &'a [f64],
     },
-    /// `value(j, k)` for `k < count`
-    Features {
-        count: usize,
-        value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
-    },
+    Features(Features<'a>),
 }
 
 impl Channels<'_> {
@@ -83,7 +96,7 @@ impl Channels<'_> {
         2 + match self {
             Channels::None => 0,
             Channels::Cost { .. } => 1,
-            Channels::Features { count, .. } => count,
+            Channels::Features(features) => features.count,
         }
     }
 }
@@ -128,4 +141,12 @@ pub(crate) trait Kernels: Send + Sync {
     fn sweeps_per_trip(&self) -> usize {
         0
     }
+
+    /// Whether softmins may come from a stored kernel that uses their slack.
+    fn stores_kernel(&self) -> bool {
+        false
+    }
+
+    /// See [`Operators::expect`](crate::backend::Operators::expect).
+    fn expect(&self, outlook: Outlook);
 }

@@ -1,17 +1,15 @@
 //! Centres and scales a geometry, in f64, so that f32 kernels lose as little of it as they can.
-//!
-//! The result is `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, where a kernel computes only K.
 
 use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
+use super::Units;
 use super::kernels::{FAR, Form, LARGEST};
+use crate::model::partition::LOW_DIMENSION;
 use crate::model::statistics::systematic_sample;
 use crate::model::{Cost, Geometry, Matrix, Side, Spread};
 
 /// Coordinates are clamped to this, so that a squared distance stays below [`LARGEST`].
 const LARGEST_COORDINATE: f64 = 1e10;
-/// Up to this dimension a point fits in registers and differences cost next to nothing.
-pub(crate) const LOW_DIMENSION: usize = 4;
 
 /// What a solve will ask of a geometry.
 #[derive(Clone, Copy)]
@@ -19,14 +17,25 @@ pub(crate) struct Demands {
     pub epsilon: f64,
     /// The residual to reach.
     pub tolerance: f64,
+    /// Whether passes may skip blocks or store a kernel.
+    pub shortcuts: bool,
+}
+
+/// What kernels are made from.
+pub(crate) trait Points: Sync {
+    fn form(&self) -> Form;
+
+    fn len(&self, side: Side) -> usize;
+
+    /// The number of coordinates of a point. Stored costs are the coordinates of their row.
+    fn dimension(&self, side: Side) -> usize;
+
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
 }
 
 pub(crate) struct Lowering {
-    pub form: Form,
-    pub unit: f64,
-    pub offsets: [Vec<f64>; 2],
-    /// Points whose bias is typical of their side.
-    pub core: [Vec<usize>; 2],
+    pub units: Units,
+    form: Form,
     data: Data,
 }
 
@@ -67,7 +76,11 @@ impl Lowering {
         let offsets = [rows, columns.into_iter().map(finite).collect()];
         let core =
             weights.map(|weights| systematic_sample(weights, 51).into_iter().map(|(i, _)| i).collect());
-        Self { form: Form::Stored, unit: epsilon, offsets, core, data: Data::Dense(costs.clone()) }
+        Self {
+            form: Form::Stored,
+            units: Units { unit: epsilon, offsets, core },
+            data: Data::Dense(costs.clone()),
+        }
     }
 
     fn of_clouds(
@@ -110,15 +123,20 @@ impl Lowering {
             })
         });
         let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
-        Self { form, unit, offsets, core, data: Data::Clouds(clouds) }
+        Self { form, units: Units { unit, offsets, core }, data: Data::Clouds(clouds) }
+    }
+}
+
+impl Points for Lowering {
+    fn form(&self) -> Form {
+        self.form
     }
 
-    pub fn len(&self, side: Side) -> usize {
-        self.offsets[side].len()
+    fn len(&self, side: Side) -> usize {
+        self.units.offsets[side].len()
     }
 
-    /// The number of coordinates of a point. Stored costs are the coordinates of their row.
-    pub fn dimension(&self, side: Side) -> usize {
+    fn dimension(&self, side: Side) -> usize {
         match &self.data {
             Data::Clouds(clouds) => clouds[side].ncols(),
             Data::Dense(_) => self.len(side.other()),
@@ -126,14 +144,15 @@ impl Lowering {
     }
 
     #[inline]
-    pub fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
         match &self.data {
             Data::Clouds(clouds) => clouds[side][(point, k)],
             Data::Dense(costs) => {
                 let (i, j) = side.pick((point, k), (k, point));
                 match costs[(i, j)] {
                     f64::INFINITY => FAR,
-                    cost => ((cost - self.offsets[0][i] - self.offsets[1][j]) / self.unit).min(LARGEST),
+                    cost => ((cost - self.units.offsets[0][i] - self.units.offsets[1][j]) / self.units.unit)
+                        .min(LARGEST),
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! Plain f64 loops that read like the paper: the judge of the other backends. It shares no kernel
 //! code with them.
 
-use super::{Entry, Operators, Pass, Sink};
+use super::{Entry, Features, Operators, Pass, Sink};
 use crate::error::Result;
 
 use crate::model::{Geometry, Matrix};
@@ -50,13 +50,13 @@ impl Operators for Reference {
         Ok(self.rows(pass).map(mean).collect())
     }
 
-    fn average(&self, pass: Pass, features: &Matrix) -> Result<Matrix> {
-        let width = features.ncols();
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
+        let width = features.count;
         let mut result = vec![0.0; self.rows(pass).len() * width];
         for i in self.rows(pass) {
             for (j, p) in self.shares(pass, i) {
                 for k in 0..width {
-                    result[i * width + k] += p * features[(j, k)];
+                    result[i * width + k] += p * (features.value)(j, k);
                 }
             }
         }

@@ -1,6 +1,7 @@
 //! The CPU and GPU operators against the reference's.
 
 mod operators;
+mod shortcuts;
 
 use std::sync::{Arc, OnceLock};
 

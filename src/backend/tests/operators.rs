@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::on_every_kernel;
 use crate::backend::reference::Reference;
-use crate::backend::{Demands, Device, Entry, Operators, Pass, Precision, Sink};
+use crate::backend::{Demands, Device, Entry, Features, Operators, Pass, Precision, Sink};
 use crate::error::Result;
 use crate::model::{Constraint, Cost, Geometry, Matrix, Penalty, Side};
 use crate::support::{Rng, assert_all_close};
 
 const EPSILON: f64 = 0.02;
-const DEMANDS: Demands = Demands { epsilon: EPSILON, tolerance: 1e-3 };
+const DEMANDS: Demands = Demands { epsilon: EPSILON, tolerance: 1e-3, shortcuts: false };
 
 /// In the cost's units, where costs are of order 1.
 fn tolerance(device: &Device) -> f64 {
@@ -22,13 +22,13 @@ fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
     device.upload(geometry, [&a, &b], DEMANDS).unwrap()
 }
 
-fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
+pub(super) fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
     let mut rng = Rng((lens[0] + 7 * lens[1] + dimension) as u64);
     Geometry::Clouds { points: lens.map(|len| rng.cloud(len, dimension)), cost }
 }
 
 /// Costs of both signs, a tenth of them infinite, as is the whole of row 2.
-fn stored([rows, columns]: [usize; 2]) -> Geometry {
+pub(super) fn stored([rows, columns]: [usize; 2]) -> Geometry {
     let mut rng = Rng(rows as u64);
     Geometry::Dense(Matrix::from_fn(rows, columns, |i, _| match rng.between(-0.5, 0.6) {
         cost if cost > 0.5 || i == 2 => f64::INFINITY,
@@ -51,9 +51,7 @@ fn compare(
 ) {
     let biases = Side::BOTH.map(|side| bias(geometry.len(side.other())));
     let run = |operators: &dyn Operators| {
-        Side::BOTH
-            .map(|side| operator(operators, Pass { side, epsilon: EPSILON, bias: &biases[side] }))
-            .concat()
+        Side::BOTH.map(|side| operator(operators, Pass::exact(side, EPSILON, &biases[side]))).concat()
     };
     let mut expected = None;
     for device in devices {
@@ -68,7 +66,7 @@ fn compare_softmin(devices: &[Device], geometry: &Geometry) {
 }
 
 /// The entries in order, as numbers.
-fn collect(run: impl FnOnce(Sink) -> Result<()>) -> Vec<f64> {
+pub(super) fn collect(run: impl FnOnce(Sink) -> Result<()>) -> Vec<f64> {
     let mut entries = Vec::new();
     let mut sink = |entry: Entry| {
         entries.push(entry);
@@ -85,7 +83,11 @@ fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usi
     compare(devices, geometry, 5.0, |operators, pass| {
         let mut rng = Rng(1);
         let features = Matrix::from_fn(pass.bias.len(), features, |_, _| rng.between(-1.0, 1.0));
-        operators.average(pass, &features).unwrap().as_slice().to_vec()
+        operators
+            .average(pass, Features { count: features.ncols(), value: &|j, k| features[(j, k)] })
+            .unwrap()
+            .as_slice()
+            .to_vec()
     });
     // Scores alone, as f32 may swap two columns that all but tie.
     compare(devices, geometry, 1.0, |operators, pass| {

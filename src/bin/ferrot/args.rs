@@ -86,7 +86,7 @@ pub struct SolverArgs {
     /// The kernels' numbers; f64 runs on the CPU [default: f32]
     #[arg(long, value_enum)]
     precision: Option<PrecisionChoice>,
-    /// auto or plain
+    /// auto, plain or translation-invariant
     #[arg(long, default_value = "auto")]
     method: Method,
     /// The residual to reach: the marginals' relative error

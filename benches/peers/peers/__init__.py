@@ -1,0 +1,1 @@
+"""Times ferrot and other optimal transport libraries to one independently recomputed residual."""

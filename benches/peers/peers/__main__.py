@@ -1,0 +1,58 @@
+"""Times ferrot, POT, OTT-JAX, GeomLoss and PyKeOps to the same residual, recomputed in float64."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from . import batch, ferrot, report, search, workloads
+from .search import Timing
+from .solvers import configurations
+
+
+def compare(workload: workloads.Workload, libraries: list[str], tolerance: float, limit: float) -> list[Timing]:
+    variants = [("cpu", "auto"), ("gpu", "auto"), ("cpu", "plain")]
+    timings = [ferrot.measure(workload, backend, method, tolerance) for backend, method in variants]
+    for library in libraries:
+        best = limit
+        for name in configurations(workload.rho is None)[library]:
+            timings.append(search.measure(library, name, workload.folder, tolerance, best))
+            best = min(best, timings[-1].seconds(tolerance))
+            print(f"{library}, {name}: {timings[-1].failure or timings[-1].seconds(tolerance)}", file=sys.stderr)
+    return timings
+
+
+def main() -> None:
+    libraries = list(configurations(True))
+    parser = argparse.ArgumentParser(prog="run.sh", description=__doc__)
+    parser.add_argument(
+        "workloads",
+        nargs="*",
+        default=["shapes-10000", "cells-10000", "batch-1000"],
+        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, or a folder with x.npy, y.npy, a.npy, b.npy "
+        'and a params.json such as {"eps": 0.001, "rho": 0.1}',
+    )
+    parser.add_argument("--tol", type=float, default=1e-3, help="the residual to reach (default 1e-3)")
+    parser.add_argument("--limit", type=float, default=60, help="give up on a run after this many seconds")
+    parser.add_argument("--peers", nargs="*", default=libraries, choices=libraries)
+    parser.add_argument("--out", type=Path, default=Path(os.environ["FERROT_BUILD"]).parent / "peers")
+    args = parser.parse_args()
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    tables, curves = [], {}
+    for name in args.workloads:
+        if name.startswith("batch-") and name[6:].isdigit():
+            timings = batch.measure(int(name[6:]), args.out / name, args.tol)
+        else:
+            given = Path(name).is_dir()
+            workload = workloads.Workload.load(Path(name)) if given else workloads.generate(name, args.out / name)
+            name = workload.folder.resolve().name
+            timings = curves[name] = compare(workload, args.peers, args.tol, args.limit)
+            report.plot(curves, args.tol, args.out / "residual-against-time.png")
+        tables.append(report.table(name, timings, args.tol))
+        (args.out / "results.md").write_text("\n".join(tables))
+        print(tables[-1], flush=True)
+
+
+if __name__ == "__main__":
+    main()

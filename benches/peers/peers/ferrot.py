@@ -1,0 +1,53 @@
+"""Times the ferrot command."""
+
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .search import Point, Timing
+from .workloads import Workload
+
+
+def run(program: str, *arguments: object) -> Any:
+    """The JSON that a program of the release build prints."""
+    path = Path(os.environ["FERROT_BUILD"]) / program
+    done = subprocess.run([path, *map(str, arguments)], capture_output=True, text=True, check=False)
+    if not done.stdout:
+        raise RuntimeError(done.stderr.strip().splitlines()[-1])
+    return json.loads(done.stdout)
+
+
+def solve(w: Workload, *options: object) -> Point:
+    files = [
+        w.folder / "x.npy",
+        w.folder / "y.npy",
+        "--weights-a",
+        w.folder / "a.npy",
+        "--weights-b",
+        w.folder / "b.npy",
+    ]
+    penalty = "balanced" if w.rho is None else f"kl:{w.rho}"
+    with tempfile.TemporaryDirectory() as out:
+        report = run("ferrot", "solve", *files, "--eps", w.eps, "--penalty", penalty, "--json", "--out", out, *options)
+        f, g = (np.load(Path(out) / f"potential_{side}.npy") for side in "ab")
+    return Point(report["iterations"], report["seconds"], w.residual(f, g))
+
+
+def measure(w: Workload, backend: str, method: str, tolerance: float) -> Timing:
+    """Looser tolerances give the curve. A short solve is repeated, as the peers' are."""
+    timing = Timing("ferrot", f"{backend}, {method}")
+    options = ("--backend", backend, "--method", method)
+    try:
+        last = solve(w, *options, "--tol", tolerance)
+        factors = (100, 10, 1, 1) if last.seconds < 10 else (100, 10) if last.seconds < 20 else ()
+        timing.points = [last, *(solve(w, *options, "--tol", factor * tolerance) for factor in factors)]
+        if last.residual > tolerance:
+            timing.failure = f"residual {last.residual:.1e} after {last.seconds:.1f} s"
+    except RuntimeError as error:
+        timing.failure = str(error)[:100]
+    return timing

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Installs POT, OTT-JAX, GeomLoss and PyKeOps, builds ferrot, and times them all. See `run.sh --help`.
+set -euo pipefail
+here=$(cd "$(dirname "$0")" && pwd)
+target=${CARGO_TARGET_DIR:-$here/../../target}
+venv=${PEERS_VENV:-$target/peers-venv}
+
+[ -x "$venv/bin/python" ] || python3 -m venv "$venv"
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r "$here/requirements.txt"
+cargo build --release --locked --manifest-path "$here/../../Cargo.toml" --bins --examples
+FERROT_BUILD=$target/release PYTHONPATH=$here exec "$venv/bin/python" -m peers "$@"

@@ -1,0 +1,359 @@
+//! The matrix-vector form of the softmin, stabilised by absorbing the potentials into the kernel.
+//!
+//! With shifts b_j for the columns and t_i for the rows, the stored matrix is
+//! `G_ij = 2^(sharpness · (b_j − K_ij − t_i))`. A softmin is then one product with G, or with its transpose,
+//! and no exponential per pair. b is minus the columns' last log-sum-exp, so that a column with no mass still
+//! has entries, and t makes each row's largest entry 1. A panel of rows keeps only the columns in which it
+//! has an entry above a threshold.
+//!
+//! Each row of a product is checked against the most that the dropped entries could add to it. The rows that
+//! fail are left to the streaming kernel, and G is built again once they are many.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use fearless_simd::dispatch;
+use fearless_simd::prelude::*;
+use rayon::prelude::*;
+
+use super::math::{Exp2, Vector, log2};
+use super::tile::TILE;
+use super::{Cpu, Scalar, in_strips};
+use crate::backend::Outlook;
+use crate::backend::lowered::kernels::{Channels, FAR, KernelPass, MOST_STORED_BYTES, STRIP, UNREACHABLE};
+use crate::backend::lowered::pattern::{BAND, Pattern};
+use crate::model::Side;
+
+/// G pays if it replaces this many multiply-adds per pair: twice what it costs to build in new memory.
+const PAYING_WORK: usize = 320;
+/// Room for the potentials to move before rows start to fail, in log₂ weight.
+const HEADROOM: f64 = 6.0;
+/// Below this, in log₂, an entry of G or of a vector is 0, so that no product is subnormal.
+const LEAST_FACTOR: f64 = -60.0;
+/// G is built again once the streaming kernel has redone this many whole passes for it.
+const MOST_REDONE: f64 = 1.0;
+/// Lines per sum in the kernel's precision.
+const RUN: usize = 256;
+
+/// Some panels of G.
+#[derive(Default)]
+struct Part<T> {
+    rows: Range<usize>,
+    /// Each panel's lines.
+    lines: Vec<Range<usize>>,
+    /// For each line, its column, and its entries for the panel's rows.
+    columns: Vec<u32>,
+    entries: Vec<T>,
+    tops: Vec<f64>,
+}
+
+struct Matrix<T> {
+    sharpness: f64,
+    threshold: f64,
+    /// −t and b.
+    shifts: [Vec<f64>; 2],
+    parts: Vec<Part<T>>,
+}
+
+#[derive(Default)]
+struct State<T> {
+    /// The passes that are expected.
+    ahead: usize,
+    /// The sharpness and the reduction of the last pass over b's rows.
+    last_b: Option<(f64, Vec<f64>)>,
+    matrix: Option<Arc<Matrix<T>>>,
+    /// In passes.
+    redone: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Absorbed<T>(Mutex<State<T>>);
+
+impl<T: Scalar> Absorbed<T> {
+    pub fn fits(lens: [usize; 2]) -> bool {
+        lens[0].next_multiple_of(T::LANES).saturating_mul(lens[1]) <= MOST_STORED_BYTES / size_of::<T>()
+    }
+
+    /// Never held across parallel work, as rayon may run another caller's pass on the same thread.
+    fn state(&self) -> MutexGuard<'_, State<T>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn expect(&self, outlook: Outlook) {
+        match outlook {
+            Outlook::Passes(ahead) => self.state().ahead = ahead,
+            Outlook::Done => *self.state() = State::default(),
+        }
+    }
+
+    /// A softmin, or the mean cost of a's rows, within the pass's slack.
+    pub fn reduce(&self, cpu: &Cpu<T>, pass: KernelPass, channels: Channels) -> Vec<f64> {
+        let (matrix, offsets) = match channels {
+            Channels::None => (self.matrix_for(cpu, pass), None),
+            Channels::Cost { offsets } if pass.side == Side::A => {
+                (self.state().matrix.clone(), Some(offsets))
+            }
+            _ => (None, None),
+        };
+        let (result, redone) = match matrix.filter(|matrix| matrix.sharpness == pass.sharpness) {
+            Some(matrix) => {
+                let mut result = matrix.product(cpu, pass, offsets);
+                let redone = redo_failed_rows(cpu, pass, channels, &mut result);
+                (result, redone)
+            }
+            None => (cpu.stream(pass, channels), 0.0),
+        };
+        if let Channels::None = channels {
+            let mut state = self.state();
+            if pass.side == Side::B {
+                state.last_b = Some((pass.sharpness, result.clone()));
+            }
+            state.redone += redone;
+        }
+        result
+    }
+
+    fn matrix_for(&self, cpu: &Cpu<T>, pass: KernelPass) -> Option<Arc<Matrix<T>>> {
+        let mut state = self.state();
+        let is_current = state.matrix.as_ref().is_some_and(|matrix| matrix.sharpness == pass.sharpness);
+        let last_b = state.last_b.as_ref().filter(|last| last.0 == pass.sharpness);
+        let wanted = if is_current {
+            state.redone > MOST_REDONE
+        } else {
+            state.ahead * cpu.pair_work() >= PAYING_WORK
+        };
+        if pass.side == Side::B || !wanted {
+            return state.matrix.clone();
+        }
+        // Before any pass over b's rows, the bias stands in: the two differ by the log of b's marginal.
+        let shift =
+            |row: &[f64]| if row[0] < UNREACHABLE { -FAR } else { -row[0] - row[1].log2() / pass.sharpness };
+        let shifts =
+            last_b.map_or_else(|| pass.bias.to_vec(), |last| last.1.chunks_exact(2).map(shift).collect());
+        // Memory that was touched once is much faster to fill than new memory.
+        let parts = state.matrix.take().and_then(Arc::into_inner).map(|matrix| matrix.parts);
+        drop(state);
+        let matrix = Arc::new(Matrix::build(cpu, pass, shifts, parts));
+        let mut state = self.state();
+        (state.matrix, state.redone) = (Some(matrix.clone()), 0.0);
+        Some(matrix)
+    }
+}
+
+/// Streams the bands that hold a row whose sum is NaN, and returns their share of the pass.
+fn redo_failed_rows<T: Scalar>(
+    cpu: &Cpu<T>,
+    pass: KernelPass,
+    channels: Channels,
+    result: &mut [f64],
+) -> f64 {
+    let len = channels.width() * BAND;
+    let failed: Vec<bool> =
+        result.chunks(len).map(|band| band.iter().any(|number| number.is_nan())).collect();
+    let count = failed.iter().filter(|&&failed| failed).count();
+    if count > 0 {
+        let strips = cpu.strips[pass.side.other()].clone();
+        let lists = failed.iter().map(|&failed| 0..if failed { strips.len() } else { 0 }).collect();
+        let exact =
+            cpu.stream(KernelPass { pattern: Some(&Arc::new(Pattern { lists, strips })), ..pass }, channels);
+        for ((band, exact), _) in
+            result.chunks_mut(len).zip(exact.chunks(len)).zip(&failed).filter(|band| *band.1)
+        {
+            band.copy_from_slice(exact);
+        }
+    }
+    count as f64 / failed.len() as f64
+}
+
+/// Runs `work` on each item, on several threads if there are several.
+fn each<I: Send, R: Send>(items: Vec<I>, work: impl Fn(I) -> R + Sync + Send) -> Vec<R> {
+    if items.len() == 1 {
+        items.into_iter().map(work).collect()
+    } else {
+        items.into_par_iter().map(work).collect()
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    fn build(cpu: &Cpu<T>, pass: KernelPass, mut shifts: Vec<f64>, used: Option<Vec<Part<T>>>) -> Self {
+        let ([rows, columns], sharpness) = (cpu.lens, pass.sharpness);
+        // Rounded now, so that the products undo the very shift that was applied.
+        shifts.iter_mut().for_each(|shift| *shift = T::of(*shift).into());
+        let start = in_strips(shifts.iter().copied(), -FAR);
+        let log_threshold = ((pass.slack / rows.max(columns) as f64).log2() - HEADROOM).max(LEAST_FACTOR);
+
+        let parts = used.unwrap_or_else(|| {
+            let part_rows = rows
+                .div_ceil((rows * columns).div_ceil(1 << 18).min(8 * rayon::current_num_threads()))
+                .next_multiple_of(T::LANES);
+            (0..rows)
+                .step_by(part_rows)
+                .map(|first| Part { rows: first..rows.min(first + part_rows), ..Part::default() })
+                .collect()
+        });
+        let parts = each(parts, |mut part| {
+            dispatch!(cpu.level, simd => part.fill(simd, cpu, &start, sharpness, log_threshold));
+            part
+        });
+        let tops = parts.iter().flat_map(|part| &part.tops[..part.rows.len()]);
+        let shifts = [tops.map(|&top| if top < UNREACHABLE { -FAR } else { -top }).collect(), shifts];
+        Self { sharpness, threshold: log_threshold.exp2(), shifts, parts }
+    }
+
+    /// The reduction of a pass, with NaN for the sum of a row that it cannot vouch for. With
+    /// `offsets` it has the cost's channel too.
+    fn product(&self, cpu: &Cpu<T>, pass: KernelPass, offsets: Option<&[f64]>) -> Vec<f64> {
+        let (own_shifts, shifts) = (&self.shifts[pass.side], &self.shifts[pass.side.other()]);
+        let excess =
+            |(&bias, &shift): (&f64, &f64)| if bias.min(shift) < UNREACHABLE { -FAR } else { bias - shift };
+        let excesses: Vec<f64> = pass.bias.iter().zip(shifts).map(excess).collect();
+        let top = excesses.iter().copied().fold(-FAR, f64::max);
+        let factor = |excess: &f64| match self.sharpness * (excess - top) {
+            exponent if exponent > LEAST_FACTOR => T::of(exponent.exp2()),
+            _ => T::default(),
+        };
+        let mut vector: Vec<T> = excesses.iter().map(factor).collect();
+        let total: f64 = vector.iter().map(|&factor| factor.into()).sum();
+        let most_dropped = self.threshold * total + LEAST_FACTOR.exp2() * vector.len() as f64;
+        vector.resize(vector.len().next_multiple_of(T::LANES), T::default());
+
+        let sums = match pass.side {
+            Side::A => self.times(cpu, &vector, None),
+            Side::B => {
+                let partials = each(
+                    self.parts.iter().collect(),
+                    |part| dispatch!(cpu.level, simd => part.transpose_times(simd, &vector, own_shifts.len())),
+                );
+                (0..own_shifts.len()).map(|j| partials.iter().map(|partial| partial[j]).sum()).collect()
+            }
+        };
+        let row = |(&sum, &shift): (&f64, &f64)| {
+            let sure = shift > UNREACHABLE && most_dropped <= pass.slack * sum;
+            [top - shift, if sure { sum } else { f64::NAN }]
+        };
+        let rows = sums.iter().zip(own_shifts).map(row);
+        let Some(offsets) = offsets else { return rows.flatten().collect() };
+
+        // K_ij = b_j − t_i − log₂ G_ij / sharpness
+        let own: Vec<T> = shifts.iter().zip(offsets).map(|(shift, offset)| T::of(shift + offset)).collect();
+        let totals = self.times(cpu, &vector, Some(&own));
+        rows.zip(totals).flat_map(|([top, sum], total)| [top, sum, total]).collect()
+    }
+
+    fn times(&self, cpu: &Cpu<T>, vector: &[T], costs: Option<&[T]>) -> Vec<f64> {
+        let times = |part: &Part<T>| {
+            dispatch!(cpu.level, simd => match costs {
+            None => part.times(simd, vector, None),
+            Some(costs) => part.times(simd, vector, Some((costs, self.sharpness))),
+            })
+        };
+        each(self.parts.iter().collect(), times).concat()
+    }
+}
+
+impl<T: Scalar> Part<T> {
+    #[inline(always)]
+    fn fill<S: Simd>(
+        &mut self,
+        simd: S,
+        cpu: &Cpu<T>,
+        start: &[[T; STRIP]],
+        sharpness: f64,
+        log_threshold: f64,
+    ) {
+        let (pairs, strips, zero) = (cpu.pairs(Side::A), &cpu.strips[Side::B], T::splat(simd, 0.0));
+        let panels = self.rows.start / T::LANES..self.rows.end.div_ceil(T::LANES);
+        self.lines.clear();
+        self.columns.clear();
+        self.entries.clear();
+        self.tops.clear();
+        // Address space only: pages that stay unwritten cost nothing.
+        self.entries.reserve_exact(panels.len() * cpu.lens[Side::B] * T::LANES);
+
+        let exp2 = Exp2::<T, S>::new(simd, sharpness);
+        let mut scores = vec![[zero; STRIP]; strips.len()];
+        let mut tile_tops = vec![zero; strips.len().div_ceil(TILE)];
+        for panel in panels {
+            let mut top = T::splat(simd, -4.0 * FAR);
+            for ((strips, tile), tile_top) in
+                strips.chunks(TILE).zip(scores.chunks_mut(TILE)).zip(&mut tile_tops)
+            {
+                *tile_top = pairs.fill(simd, panel, strips, start, tile);
+                top = top.max(*tile_top);
+            }
+            let mut floor = (top + T::of(log_threshold / sharpness)).max(T::of(UNREACHABLE));
+            floor
+                .as_mut_slice()
+                .iter_mut()
+                .skip(self.rows.end - panel * T::LANES)
+                .for_each(|padding| *padding = T::of(FAR));
+            let least = T::of(LEAST_FACTOR / sharpness);
+
+            let first = self.columns.len();
+            for (tile, (scores, tile_top)) in scores.chunks(TILE).zip(&tile_tops).enumerate() {
+                if !tile_top.simd_ge(floor).any_true() {
+                    continue;
+                }
+                for (column, &score) in (tile * TILE * STRIP..).zip(scores.as_flattened()) {
+                    if score.simd_ge(floor).any_true() {
+                        let entries = (score - top).simd_ge(least).select(exp2.of(score - top), zero);
+                        self.columns.push(column as u32);
+                        self.entries.extend_from_slice(entries.as_slice());
+                    }
+                }
+            }
+            self.lines.push(first..self.columns.len());
+            self.tops.extend(top.as_slice().iter().map(|&top| top.into()));
+        }
+    }
+
+    #[inline(always)]
+    fn panel(&self, lines: &Range<usize>) -> (&[u32], &[T]) {
+        (&self.columns[lines.clone()], &self.entries[lines.start * T::LANES..lines.end * T::LANES])
+    }
+
+    /// G · vector, at this part's rows. Given each column's b + offset and the sharpness, each entry of G is
+    /// first multiplied by its pair's cost.
+    #[inline(always)]
+    fn times<S: Simd>(&self, simd: S, vector: &[T], costs: Option<(&[T], f64)>) -> Vec<f64> {
+        let mut sums = vec![0.0; self.lines.len() * T::LANES];
+        for ((lines, tops), sums) in
+            self.lines.iter().zip(self.tops.chunks_exact(T::LANES)).zip(sums.chunks_exact_mut(T::LANES))
+        {
+            let tops = Vector::<T, S>::from_fn(simd, |lane| T::of(tops[lane]));
+            let (columns, entries) = self.panel(lines);
+            for (columns, entries) in columns.chunks(RUN).zip(entries.chunks(RUN * T::LANES)) {
+                // Two sums take turns, to halve the chain of multiply-adds.
+                let mut turns = [T::splat(simd, 0.0); 2];
+                for (&column, line) in columns.iter().zip(entries.chunks_exact(T::LANES)) {
+                    let mut entries = Vector::<T, S>::from_slice(simd, line);
+                    if let Some((costs, sharpness)) = costs {
+                        let logs = log2::<T, S>(simd, entries.max(T::of(LEAST_FACTOR.exp2())));
+                        entries *= logs.mul_add(T::of(-1.0 / sharpness), -tops + costs[column as usize]);
+                    }
+                    turns = [turns[1], entries.mul_add(vector[column as usize], turns[0])];
+                }
+                sums.iter_mut()
+                    .zip((turns[0] + turns[1]).as_slice())
+                    .for_each(|(sum, &run)| *sum += run.into());
+            }
+        }
+        sums.truncate(self.rows.len());
+        sums
+    }
+
+    /// This part's share of Gᵀ · vector.
+    #[inline(always)]
+    fn transpose_times<S: Simd>(&self, simd: S, vector: &[T], columns: usize) -> Vec<f64> {
+        let mut sums = vec![0.0; columns];
+        for (lines, factors) in self.lines.iter().zip(vector[self.rows.start..].chunks_exact(T::LANES)) {
+            let (factors, (columns, entries)) =
+                (Vector::<T, S>::from_slice(simd, factors), self.panel(lines));
+            for (&column, line) in columns.iter().zip(entries.chunks_exact(T::LANES)) {
+                sums[column as usize] +=
+                    (Vector::<T, S>::from_slice(simd, line) * factors).reduce_sum().into();
+            }
+        }
+        sums
+    }
+}

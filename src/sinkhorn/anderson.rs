@@ -1,0 +1,125 @@
+//! Anderson acceleration of the map from one potential of b to the next, safeguarded on the dual value.
+//!
+//! The next potential is the combination of the last few plain steps whose changes cancel best. A mixed
+//! potential that lowers the dual is dropped for the plain step before it, so the dual never falls by
+//! more than its rounding.
+
+use std::collections::VecDeque;
+
+use nalgebra::{DMatrix, DVector};
+
+use crate::model::Constraint;
+
+/// Plain steps in a mixture.
+const MEMORY: usize = 10;
+/// Keeps the least squares well posed, relative to the size of its terms.
+const RIDGE: f64 = 1e-8;
+/// A mixture that leaves more than this share of the squared change has found nothing to cancel.
+const DRIFT: f64 = 0.9;
+
+struct Step {
+    /// Where the plain step led.
+    image: Vec<f64>,
+    /// That, less where it started, over ε.
+    change: Vec<f64>,
+}
+
+/// How good an iterate is.
+#[derive(Clone, Copy)]
+pub(super) struct Merit {
+    pub dual: f64,
+    /// Differences of the dual below this are rounding.
+    pub uncertainty: f64,
+    pub residual: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Anderson {
+    steps: VecDeque<Step>,
+    /// Of the last iterate that was kept, if the current one is mixed.
+    to_beat: Option<Merit>,
+    /// How many times in a row no mixture has cancelled the change.
+    drifts: i32,
+}
+
+impl Anderson {
+    /// If the current iterate is a mixture that did harm, the plain step to take in its place.
+    pub fn retreat(&mut self, merit: Merit) -> Option<Vec<f64>> {
+        let last = self.to_beat.take()?;
+        // Where the dual cannot tell the two apart, the residual decides.
+        let gain = merit.dual - last.dual;
+        if gain > last.uncertainty || gain >= -last.uncertainty && merit.residual < 2.0 * last.residual {
+            return None;
+        }
+        let plain = self.steps.pop_back()?.image;
+        *self = Self::default();
+        Some(plain)
+    }
+
+    /// The next potential, given the plain step from `start` to `image`. `shares` weigh the points.
+    pub fn mix(
+        &mut self,
+        start: &[f64],
+        image: Vec<f64>,
+        epsilon: f64,
+        shares: &[f64],
+        merit: Merit,
+        constraint: &Constraint,
+    ) -> Vec<f64> {
+        if self.steps.len() == MEMORY {
+            self.steps.pop_front();
+        }
+        let change =
+            image.iter().zip(start).map(|(to, from)| ((to - from) / epsilon).clamp(-1e100, 1e100)).collect();
+        let mut mixed = image.clone();
+        self.steps.push_back(Step { image, change });
+        let Some((coefficients, left)) = self.coefficients(shares) else { return mixed };
+
+        // Where part of the plan has come loose, its potentials drift at a constant rate until they meet
+        // the rest again. No mixture cancels that, so the step along it doubles each time.
+        self.drifts = if left > DRIFT { (self.drifts + 1).min(40) } else { 0 };
+        let stride = epsilon * (2f64.powi(self.drifts) - 1.0);
+        let newest = &self.steps[self.steps.len() - 1];
+        mixed.iter_mut().zip(&newest.change).for_each(|(mixed, change)| *mixed += stride * change);
+        for (step, coefficient) in self.steps.iter().zip(&coefficients) {
+            for (i, mixed) in mixed.iter_mut().enumerate() {
+                *mixed += coefficient
+                    * (step.image[i] - newest.image[i] + stride * (step.change[i] - newest.change[i]));
+            }
+        }
+        for (i, mixed) in mixed.iter_mut().enumerate() {
+            *mixed = constraint.penalty.at(i).confine(*mixed, newest.image[i]);
+        }
+        self.to_beat = Some(merit);
+        mixed
+    }
+
+    /// The γ that minimises the weighted norm of `newest change + Σ γ_k (change k − newest change)`, and the
+    /// share of the newest change's squared norm that it leaves.
+    fn coefficients(&self, shares: &[f64]) -> Option<(DVector<f64>, f64)> {
+        let older = self.steps.len().checked_sub(1).filter(|&older| older > 0)?;
+        let roots = DVector::from_iterator(shares.len(), shares.iter().map(|share| share.sqrt()));
+        let newest = &self.steps[older].change;
+        let difference = |k: usize| {
+            DVector::from_fn(shares.len(), |i, _| roots[i] * (newest[i] - self.steps[k].change[i]))
+        };
+        let differences: Vec<_> = (0..older).map(difference).collect();
+        let target = DVector::from_fn(shares.len(), |i, _| roots[i] * newest[i]);
+
+        let (size, projections) =
+            (target.norm_squared(), DVector::from_fn(older, |k, _| differences[k].dot(&target)));
+        // Cholesky reads the lower triangle alone.
+        let mut gram =
+            DMatrix::from_fn(
+                older,
+                older,
+                |k, l| if l <= k { differences[k].dot(&differences[l]) } else { 0.0 },
+            );
+        for k in 0..older {
+            gram[(k, k)] += RIDGE * (gram[(k, k)] + size);
+        }
+        let coefficients = gram.cholesky()?.solve(&projections);
+        let left = 1.0 - coefficients.dot(&projections) / size;
+        left.is_finite().then_some((coefficients, left))
+    }
+}

@@ -1,0 +1,67 @@
+//! Many problems in one call.
+
+use std::ops::ControlFlow;
+
+use rayon::prelude::*;
+
+use super::run::{End, Run};
+use super::setup::Setup;
+use super::{Sinkhorn, Solution};
+use crate::backend::{Backend, Device, Layer, Pass, Precision, Stack};
+use crate::error::Result;
+use crate::model::Problem;
+
+pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
+    if device.backend() != Backend::Gpu {
+        return problems.par_iter().map(|problem| settings.solve(device, problem)).collect();
+    }
+    // A stacked problem's single passes, and later its plan's operators, are too small for a dispatch.
+    let host = Device::cpu(Precision::F32);
+    let prepare = |(index, problem): (usize, &Problem)| {
+        let layer = Layer::new(&problem.geometry, problem.weights(), settings.demands(problem).ok()?)?;
+        Some(((index, settings.setup(&host, problem).ok()?), layer))
+    };
+    let layers: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
+
+    let mut results: Vec<Option<Result<Solution>>> = problems.iter().map(|_| None).collect();
+    for group in Layer::groups(layers.into_iter()) {
+        let ((indices, setups), layers): ((Vec<usize>, Vec<Setup>), Vec<Layer>) = group.into_iter().unzip();
+        let Some(stack) = Stack::new(device, layers) else { continue };
+        let solutions: Vec<_> = match stack.and_then(|stack| run_together(settings, &stack, &setups)) {
+            Ok(ends) => {
+                setups.into_par_iter().zip(ends).map(|(setup, end)| Solution::new(setup, end)).collect()
+            }
+            Err(error) => vec![Err(error); indices.len()],
+        };
+        indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));
+    }
+    // The rest are large, or in error, and a solve of their own says how.
+    results
+        .into_iter()
+        .zip(problems)
+        .map(|(result, problem)| result.unwrap_or_else(|| settings.solve(device, problem)))
+        .collect()
+}
+
+fn run_together(settings: &Sinkhorn, stack: &Stack, setups: &[Setup]) -> Result<Vec<End>> {
+    let mut runs: Vec<(Run, Option<End>)> =
+        setups.par_iter().map(|setup| (Run::new(setup, settings.orders(setup)), None)).collect();
+    // The bias of the pass that each unfinished run waits for.
+    let mut biases: Vec<Option<Vec<f64>>> = runs.iter().map(|(run, _)| Some(run.bias())).collect();
+    while biases.iter().any(Option::is_some) {
+        let waiting = biases
+            .iter()
+            .enumerate()
+            .filter_map(|(layer, bias)| Some((layer, runs[layer].0.pass(bias.as_ref()?))));
+        let passes: Vec<(usize, Pass)> = waiting.collect();
+        let mut softmins = vec![None; runs.len()];
+        stack.softmins(&passes)?.into_iter().for_each(|(layer, softmin)| softmins[layer] = Some(softmin));
+        runs.par_iter_mut().zip(&mut biases).zip(softmins).for_each(|(((run, end), bias), softmin)| {
+            if let Some(softmin) = softmin {
+                *end = run.absorb(softmin, &mut |_| ControlFlow::Continue(()));
+                *bias = end.is_none().then(|| run.bias());
+            }
+        });
+    }
+    Ok(runs.into_iter().filter_map(|(_, end)| end).collect())
+}

@@ -1,0 +1,132 @@
+//! Coarse to fine: a large problem starts from the solution of one with an eighth of its points.
+
+use std::ops::ControlFlow;
+
+use super::run::{Callback, End, Orders, Run};
+use super::schedule::Schedule;
+use super::setup::Setup;
+use super::{Method, Status};
+use crate::backend::{Demands, Outlook, Pass};
+use crate::error::{Error, Result};
+use crate::model::partition::{CELL, LOW_DIMENSION, spatial_order};
+use crate::model::statistics::median;
+use crate::model::{Cost, Geometry, Matrix, Penalty, Problem, Side};
+
+/// Below this many pairs, a coarse level saves less than it costs. In high dimension, where it is a
+/// poorer start, it takes four times as many.
+const FEWEST_PAIRS: usize = 1 << 21;
+/// A side with fewer points is kept whole.
+const FEWEST_POINTS: usize = 1_000;
+/// A coarse problem may have no solution, as when its points are out of each other's reach.
+const MOST_COARSE_ITERATIONS: usize = 500;
+/// The residual that ends a coarse level at the problem's own ε, and at a larger one.
+const COARSE_TOLERANCE: f64 = 3e-3;
+const ROUGH_TOLERANCE: f64 = 0.02;
+
+/// Iterates on a problem as the orders say, from a coarser one where that pays.
+pub(super) fn solve(setup: &Setup, mut orders: Orders, callback: Callback) -> Result<End> {
+    let mut cancelled = false;
+    if let Some(coarse) = coarse_setup(setup, &orders)? {
+        let Demands { epsilon, tolerance, .. } = coarse.demands;
+        let coarse_orders = Orders {
+            schedule: Schedule::new(orders.schedule.epsilon(), epsilon, tolerance),
+            start: None,
+            max_iterations: (orders.max_iterations - 1).min(orders.iterations + MOST_COARSE_ITERATIONS),
+            rough: true,
+            ..orders
+        };
+        let end = solve(&coarse, coarse_orders, callback)?;
+        orders.start = Some(refine(setup, &coarse, &end)?);
+        orders.schedule = Schedule::new(epsilon / 2.0, setup.demands.epsilon, setup.demands.tolerance);
+        if orders.schedule.is_last() {
+            // The fine level takes about half the iterations that the coarse ones took.
+            setup.operators.expect(Outlook::Passes(end.iterations - orders.iterations));
+        }
+        orders.iterations = end.iterations;
+        cancelled = end.status == Status::Cancelled;
+    }
+    if cancelled {
+        orders.schedule.skip_to_last();
+        return Run::new(setup, orders).finish(&mut |_| ControlFlow::Break(()));
+    }
+    Run::new(setup, orders).finish(callback)
+}
+
+/// The next coarser level, if there should be one.
+fn coarse_setup(setup: &Setup, orders: &Orders) -> Result<Option<Setup>> {
+    let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return Ok(None) };
+    let pairs = points[0].nrows().saturating_mul(points[1].nrows());
+    let is_low = points[0].ncols() <= LOW_DIMENSION;
+    let is_easy = orders.schedule.is_last() && !orders.rough;
+    if orders.method != Method::Auto
+        || orders.start.is_some()
+        || pairs < FEWEST_PAIRS * if is_low { 1 } else { 4 }
+        || is_easy
+        || orders.max_iterations < orders.iterations + 2
+    {
+        return Ok(None);
+    }
+    let [a, b] = Side::BOTH.map(|side| Cells::new(setup, &points[side], side, *cost));
+    // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
+    // that is always so, but each stage left to the fine level would need a kernel of its own.
+    let width = if is_low { a.width + b.width } else { 0.0 };
+    let epsilon = setup.demands.epsilon.max(width.min(orders.schedule.epsilon()));
+    let tolerance = if epsilon > setup.demands.epsilon { ROUGH_TOLERANCE } else { COARSE_TOLERANCE }
+        .max(setup.demands.tolerance);
+    let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
+    let problem =
+        Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
+    match problem
+        .geometry
+        .check()
+        .and_then(|()| Setup::new(&setup.device, &problem, Demands { epsilon, tolerance, shortcuts: true }))
+    {
+        Err(Error::Infeasible(_) | Error::InvalidInput { .. }) => Ok(None),
+        coarse => coarse.map(Some),
+    }
+}
+
+/// The potential of b's own points, from that of a's cells.
+fn refine(setup: &Setup, coarse: &Setup, end: &End) -> Result<Vec<f64>> {
+    let (mut geometry, mut weights) = (setup.problem.geometry.clone(), setup.problem.weights());
+    if let (Geometry::Clouds { points, .. }, Geometry::Clouds { points: cells, .. }) =
+        (&mut geometry, &coarse.problem.geometry)
+    {
+        (points[Side::A], weights[Side::A]) = (cells[Side::A].clone(), coarse.problem.weights()[Side::A]);
+    }
+    let epsilon = end.iterate.epsilon;
+    let bias = coarse.sides[Side::A].bias(&end.iterate.potentials[Side::A], epsilon);
+    let operators = setup.device.upload(&geometry, weights, coarse.demands)?;
+    let mut softmin = operators.softmin(Pass { side: Side::B, epsilon, bias: &bias, slack: 1e-4 })?;
+    // A point out of reach of every cell may yet reach one of their points.
+    softmin.iter_mut().filter(|softmin| softmin.is_infinite()).for_each(|softmin| *softmin = 0.0);
+    Ok(setup.sides[Side::B].update(&softmin, epsilon))
+}
+
+/// One side, with each cell of its k-d tree merged into its centre of mass.
+struct Cells {
+    points: Matrix,
+    weights: Vec<f64>,
+    penalty: Penalty,
+    /// The median cost from a cell's centre to its first point.
+    width: f64,
+}
+
+impl Cells {
+    fn new(setup: &Setup, points: &Matrix, side: Side, cost: Cost) -> Self {
+        let constraint = &setup.sides[side];
+        let order = spatial_order(points);
+        let size = if points.nrows() < FEWEST_POINTS { 1 } else { CELL };
+        let mass = |cell: &[usize]| cell.iter().map(|&i| constraint.weights[i]).sum::<f64>();
+        let cells: Vec<&[usize]> = order.chunks(size).filter(|cell| mass(cell) > 0.0).collect();
+        let weights: Vec<f64> = cells.iter().map(|cell| mass(cell)).collect();
+        let mean = |c: usize, value: &dyn Fn(usize) -> f64| {
+            cells[c].iter().map(|&i| constraint.weights[i] / weights[c] * value(i)).sum::<f64>()
+        };
+        let centres = Matrix::from_fn(cells.len(), points.ncols(), |c, k| mean(c, &|i| points[(i, k)]));
+        let width = median((0..cells.len()).map(|c| cost.between(centres.row(c), points.row(cells[c][0]))));
+        let penalty =
+            constraint.penalty.map_strengths(|rho| (0..cells.len()).map(|c| mean(c, &|i| rho[i])).collect());
+        Self { points: centres, weights, penalty, width }
+    }
+}

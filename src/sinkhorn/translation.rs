@@ -1,0 +1,114 @@
+//! The translation-invariant update: one side's potential and a constant, optimised together.
+//!
+//! Adding λ to one potential and taking it from the other leaves the plan as it is, and plain Sinkhorn
+//! corrects such a shift only by ε/ρ per iteration. Here the held side moves to `held + λ` and the other to
+//! `−aprox(λ − softmin)`. The dual is concave in λ, with its maximum where both sides ask for the same mass.
+
+use crate::model::statistics::log_sum_exp;
+use crate::model::{Constraint, Entropy};
+
+/// Masses this close in log are equal, as far as sums in f64 can tell.
+const EQUAL: f64 = 1e-11;
+
+pub(super) struct Translation<'a> {
+    pub epsilon: f64,
+    pub held: &'a Constraint,
+    pub potential: &'a [f64],
+    pub updated: &'a Constraint,
+    /// At the points of `updated`, of `potential`.
+    pub softmin: &'a [f64],
+}
+
+impl Translation<'_> {
+    /// The best λ, or one between 0 and it.
+    pub fn optimal(&self) -> f64 {
+        let shift = self.closed_form().unwrap_or_else(|| self.search());
+        if shift.is_finite() { shift } else { 0.0 }
+    }
+
+    /// Under KL with a constant ρ, or balanced, both log masses are affine in λ.
+    fn closed_form(&self) -> Option<f64> {
+        let rate = |constraint: &Constraint, blur: f64| match constraint.penalty.uniform()? {
+            Entropy::Balanced => Some(0.0),
+            Entropy::Kl { rho } => Some(1.0 / (rho + blur)),
+            _ => None,
+        };
+        let (held_rate, updated_rate) = (rate(self.held, 0.0)?, rate(self.updated, self.epsilon)?);
+        if held_rate + updated_rate == 0.0 {
+            return Some(0.0);
+        }
+        let log_mass = |constraint: &Constraint, values: &[f64], rate: f64| {
+            log_sum_exp(constraint.support().map(|i| constraint.log_weights[i] - rate * values[i]))
+        };
+        let excess = log_mass(self.held, self.potential, held_rate)
+            - log_mass(self.updated, self.softmin, updated_rate);
+        Some(if excess.abs() < EQUAL { 0.0 } else { excess / (held_rate + updated_rate) })
+    }
+
+    /// log(held side's mass / updated side's mass), which falls with λ, and minus its slope.
+    /// The slope is NaN under TV and range.
+    fn excess(&self, shift: f64) -> (f64, f64) {
+        let (held, held_rate) = log_mass_and_rate(self.held, |i, entropy| {
+            let potential = (self.potential[i] + shift).max(entropy.lowest_potential());
+            (entropy.log_ratio(potential), entropy.stiffness(potential))
+        });
+        let (updated, updated_rate) = log_mass_and_rate(self.updated, |i, entropy| {
+            let softmin = self.softmin[i] - shift;
+            let potential = entropy.update(softmin, self.epsilon);
+            ((potential - softmin) / self.epsilon, entropy.stiffness(potential) + self.epsilon)
+        });
+        (held - updated, held_rate + updated_rate)
+    }
+
+    /// Newton's method inside a bracket. Without a slope, the bracket grows from 0 and is then halved.
+    fn search(&self) -> f64 {
+        let (first, mut rate) = self.excess(0.0);
+        if first.is_nan() || first.abs() < EQUAL {
+            return 0.0;
+        }
+        // The search is over the distance travelled uphill, which the domain of φ* may limit.
+        let direction = first.signum();
+        let room =
+            self.held.support().map(|i| self.potential[i] - self.held.penalty.at(i).lowest_potential());
+        let limit = if direction > 0.0 { f64::INFINITY } else { room.fold(f64::INFINITY, f64::min) };
+        let resolution = 0.01 * self.epsilon * first.abs().min(1.0);
+        let (mut near, mut far) = (0.0, f64::INFINITY);
+        let (mut distance, mut excess) = (0.0, first.abs());
+        for _ in 0..100 {
+            if near >= limit || far - near <= resolution {
+                break;
+            }
+            distance = match distance + excess / rate {
+                newton if newton > near && newton < far => newton,
+                _ if far.is_finite() => near.midpoint(far),
+                _ => resolution.max(8.0 * near),
+            }
+            .min(limit);
+            (excess, rate) = self.excess(direction * distance);
+            excess *= direction;
+            if excess.abs() < EQUAL || rate.is_finite() && excess.abs() < 1e-5 * first.abs().min(1.0) {
+                return direction * distance;
+            }
+            *(if excess > 0.0 { &mut near } else { &mut far }) = distance;
+        }
+        direction * near
+    }
+}
+
+/// log Σ mass, and the mean of 1/stiffness by mass. `point` gives log(mass/weight) and the stiffness.
+fn log_mass_and_rate(constraint: &Constraint, point: impl Fn(usize, Entropy) -> (f64, f64)) -> (f64, f64) {
+    let term = |i: usize| {
+        let (log_ratio, stiffness) = point(i, constraint.penalty.at(i));
+        (constraint.log_weights[i] + log_ratio, stiffness)
+    };
+    let terms: Vec<(f64, f64)> =
+        constraint.support().map(term).filter(|term| term.0 > f64::NEG_INFINITY).collect();
+    let top = terms.iter().map(|term| term.0).fold(f64::NEG_INFINITY, f64::max);
+    let (mut mass, mut rate) = (0.0, 0.0);
+    for (log_mass, stiffness) in terms {
+        let share = (log_mass - top).exp();
+        mass += share;
+        rate += share / stiffness;
+    }
+    (top + mass.ln(), rate / mass)
+}

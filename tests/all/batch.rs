@@ -1,0 +1,59 @@
+//! Many problems in one call.
+
+use ferrot::{Cost, Device, Error, Matrix, Method, Penalty, Problem, Sinkhorn};
+
+use crate::oracle::{Clouds, PENALTIES, converged};
+use crate::support::{assert_all_close, assert_close};
+
+fn a_batch_gives_what_single_solves_give(device: &Device) {
+    let mut problems = Vec::new();
+    for k in 0..45 {
+        let clouds = Clouds::random(
+            k as u64,
+            [1 + 7 * k % 70, 1 + 11 * k % 40],
+            [2, 3, 8][k % 3],
+            PENALTIES[k % 9],
+            0.004 * (1 + k % 7) as f64,
+        );
+        let [n, m] = clouds.weights.each_ref().map(Vec::len);
+        problems.push(match k % 5 {
+            0 => {
+                let costs = (0..n * m).map(|at| {
+                    if at % 13 == 5 || at / m == 3 { f64::INFINITY } else { clouds.cost(at / m, at % m) }
+                });
+                Problem::from_cost_matrix(
+                    Matrix::from_row_major(n, m, costs).unwrap(),
+                    &clouds.weights[0],
+                    &clouds.weights[1],
+                )
+                .unwrap()
+                .penalty(Penalty::kl(0.5))
+            }
+            1 => clouds.problem().cost(Cost::Euclidean),
+            _ => clouds.problem(),
+        });
+    }
+    problems.push(Clouds::random(1, [600, 20], 2, "kl:1", 0.05).problem());
+    problems.insert(7, problems[0].clone().epsilon(-1.0));
+
+    for method in [Method::Auto, Method::TranslationInvariant] {
+        let solver = Sinkhorn::default().method(method).tolerance(1e-4);
+        let mut results = solver.solve_batch(device, &problems);
+        assert_eq!(results.len(), problems.len());
+        assert!(matches!(results.remove(7), Err(Error::InvalidInput { .. })));
+        for (result, problem) in results.into_iter().zip(problems[..7].iter().chain(&problems[8..])) {
+            let (found, expected) =
+                (converged(result), converged(solver.solve(&Device::reference(), problem)));
+            assert_close(found.value(), expected.value(), 1e-5, "value");
+            assert_all_close(
+                found.plan().to_dense().unwrap().as_slice(),
+                expected.plan().to_dense().unwrap().as_slice(),
+                1e-3,
+                "plan",
+            );
+        }
+    }
+    assert!(Sinkhorn::default().solve_batch(device, &[]).is_empty());
+}
+
+on_every_backend!(a_batch_gives_what_single_solves_give);

@@ -12,6 +12,7 @@ mod stack;
 mod tests;
 mod upload;
 
+pub(crate) use cpu::exponentiate;
 pub use device::{Backend, Device, Precision};
 pub(crate) use lowered::Demands;
 pub(crate) use stack::{Layer, Stack};

@@ -66,9 +66,7 @@ impl Device {
                 Engine::Gpu(_) => dimension <= LOW_DIMENSION,
                 Engine::Cpu(..) => dimension <= LOW_DIMENSION || Cpu::<f32>::can_store(lens),
             };
-            used && demands.shortcuts
-                && lens[0].min(lens[1]) >= 128
-                && lens[0].saturating_mul(lens[1]) >= FEWEST_SPARSE_PAIRS
+            used && demands.shortcuts && lens[0].saturating_mul(lens[1]) >= FEWEST_SPARSE_PAIRS
         };
         match geometry {
             Geometry::Clouds { points, cost } if worthwhile(points[0].ncols()) => {

@@ -27,6 +27,7 @@ pub enum Cost {
 
 impl Cost {
     /// The cost between two points of one dimension, by its definition.
+    #[inline]
     pub(crate) fn between(self, x: &[f64], y: &[f64]) -> f64 {
         let squared = || x.iter().zip(y).map(|(x, y)| (x - y) * (x - y)).sum::<f64>();
         match self {

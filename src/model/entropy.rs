@@ -132,7 +132,7 @@ impl Entropy {
     }
 
     /// −aprox(−softmin): the potential that maximises the dual while the other side is fixed.
-    #[inline]
+    #[inline(always)]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {
         if softmin == f64::INFINITY {
             return self.stranded_potential().min(1e300);

@@ -1,6 +1,7 @@
 //! Sorts a cloud so that points near each other in the order are near each other in space.
 
 use super::Matrix;
+use super::statistics::dot;
 
 /// The smallest cell.
 pub(crate) const CELL: usize = 8;
@@ -70,10 +71,6 @@ fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
         direction = next;
     }
     direction
-}
-
-fn dot(x: &[f64], y: &[f64]) -> f64 {
-    x.iter().zip(y).map(|(x, y)| x * y).sum()
 }
 
 fn add(sum: &mut [f64], factor: f64, x: &[f64]) {

@@ -2,7 +2,8 @@
 
 /// The median of the finite values: 0 if there is none.
 pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.filter(|value| value.is_finite()).collect();
+    let mut values: Vec<f64> = values.collect();
+    values.retain(|value| value.is_finite());
     match values.len() {
         0 => 0.0,
         len => *values.select_nth_unstable_by(len / 2, f64::total_cmp).1,
@@ -33,4 +34,15 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
 pub(crate) fn log_sum_exp(terms: impl Iterator<Item = f64> + Clone) -> f64 {
     let top = terms.clone().fold(f64::NEG_INFINITY, f64::max);
     if top.is_infinite() { top } else { top + terms.map(|t| (t - top).exp()).sum::<f64>().ln() }
+}
+
+/// In eight independent sums, which the compiler may then vectorise.
+#[inline]
+pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
+    let ((x, x_rest), (y, y_rest)) = (x.as_chunks::<8>(), y.as_chunks::<8>());
+    let mut sums = [0.0; 8];
+    for (x, y) in x.iter().zip(y) {
+        (0..8).for_each(|k| sums[k] += x[k] * y[k]);
+    }
+    sums.iter().sum::<f64>() + x_rest.iter().zip(y_rest).map(|(x, y)| x * y).sum::<f64>()
 }

@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use nalgebra::{DMatrix, DVector};
 
 use crate::model::Constraint;
+use crate::model::statistics::dot;
 
 /// Plain steps in a mixture.
 const MEMORY: usize = 10;
@@ -82,9 +83,10 @@ impl Anderson {
         let newest = &self.steps[self.steps.len() - 1];
         mixed.iter_mut().zip(&newest.change).for_each(|(mixed, change)| *mixed += stride * change);
         for (step, coefficient) in self.steps.iter().zip(&coefficients) {
-            for (i, mixed) in mixed.iter_mut().enumerate() {
-                *mixed += coefficient
-                    * (step.image[i] - newest.image[i] + stride * (step.change[i] - newest.change[i]));
+            let (images, changes) =
+                (step.image.iter().zip(&newest.image), step.change.iter().zip(&newest.change));
+            for ((mixed, images), changes) in mixed.iter_mut().zip(images).zip(changes) {
+                *mixed += coefficient * (images.0 - images.1 + stride * (changes.0 - changes.1));
             }
         }
         for (i, mixed) in mixed.iter_mut().enumerate() {
@@ -98,23 +100,21 @@ impl Anderson {
     /// share of the newest change's squared norm that it leaves.
     fn coefficients(&self, shares: &[f64]) -> Option<(DVector<f64>, f64)> {
         let older = self.steps.len().checked_sub(1).filter(|&older| older > 0)?;
-        let roots = DVector::from_iterator(shares.len(), shares.iter().map(|share| share.sqrt()));
-        let newest = &self.steps[older].change;
-        let difference = |k: usize| {
-            DVector::from_fn(shares.len(), |i, _| roots[i] * (newest[i] - self.steps[k].change[i]))
-        };
-        let differences: Vec<_> = (0..older).map(difference).collect();
-        let target = DVector::from_fn(shares.len(), |i, _| roots[i] * newest[i]);
-
-        let (size, projections) =
-            (target.norm_squared(), DVector::from_fn(older, |k, _| differences[k].dot(&target)));
-        // Cholesky reads the lower triangle alone.
-        let mut gram =
-            DMatrix::from_fn(
-                older,
-                older,
-                |k, l| if l <= k { differences[k].dot(&differences[l]) } else { 0.0 },
+        // Weighted, one after the other: each older change's distance to the newest, then the newest.
+        let (len, newest) = (shares.len(), &self.steps[older].change);
+        let roots: Vec<f64> = shares.iter().map(|share| share.sqrt()).collect();
+        let mut columns = Vec::with_capacity((older + 1) * len);
+        for step in self.steps.range(..older) {
+            columns.extend(
+                roots.iter().zip(newest).zip(&step.change).map(|((root, new), old)| root * (new - old)),
             );
+        }
+        columns.extend(roots.iter().zip(newest).map(|(root, new)| root * new));
+        let product = |k: usize, l: usize| dot(&columns[k * len..][..len], &columns[l * len..][..len]);
+
+        let (size, projections) = (product(older, older), DVector::from_fn(older, |k, _| product(k, older)));
+        // Cholesky reads the lower triangle alone.
+        let mut gram = DMatrix::from_fn(older, older, |k, l| if l <= k { product(k, l) } else { 0.0 });
         for k in 0..older {
             gram[(k, k)] += RIDGE * (gram[(k, k)] + size);
         }

@@ -12,10 +12,12 @@ use crate::backend::reference::Reference;
 use crate::model::statistics::{median, systematic_sample};
 use crate::model::{Geometry, Side, Spread};
 
-/// Rows recomputed on each side.
-const SAMPLE: usize = 32;
-/// Covers the error of sampling: over three standard deviations for errors of one scale.
-const MARGIN: f64 = 1.5;
+/// Rows recomputed on each side, and a factor that covers the error of sampling that many: over three
+/// standard deviations for errors of one scale.
+const FULL_SAMPLE: (usize, f64) = (32, 1.5);
+const QUICK_SAMPLE: (usize, f64) = (8, 5.0);
+/// The quick sample serves when the likely error is under this share of the tolerance.
+const NEGLIGIBLE: f64 = 1e-3;
 
 /// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
 pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> f64 {
@@ -57,13 +59,15 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
             (softmin[rows[at]] - reference.softmin_at(Pass::exact(side, epsilon, &bias), rows[at])) / epsilon;
         weight / likely[at] * ((log_shares[at] + shift).exp() - log_shares[at].exp()).abs()
     };
-    let sample = systematic_sample(&likely, SAMPLE);
+    let negligible = top.exp() * likely.iter().sum::<f64>() < NEGLIGIBLE * setup.demands.tolerance;
+    let (count, margin) = if negligible { QUICK_SAMPLE } else { FULL_SAMPLE };
+    let sample = systematic_sample(&likely, count);
     let errors: Vec<f64> = if bias.len() < 512 {
         sample.iter().map(error).collect()
     } else {
         sample.par_iter().map(error).collect()
     };
-    let measured = errors.iter().sum::<f64>() * if rows.len() > SAMPLE { MARGIN } else { 1.0 };
+    let measured = errors.iter().sum::<f64>() * if rows.len() > count { margin } else { 1.0 };
 
     // The reference rounds too.
     let own = f64::EPSILON * mean(&|i| 1.0 + softmin[i].abs() / epsilon + sides[side].log_weights[i].abs());

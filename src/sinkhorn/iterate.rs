@@ -1,5 +1,6 @@
 //! A pair of potentials, and how far it is from optimal.
 
+use crate::backend::exponentiate;
 use crate::model::{Constraint, Entropy, Side};
 
 /// Potentials with their softmins: all that the marginals and the dual value depend on.
@@ -17,6 +18,8 @@ pub(super) struct Gap {
     pub residual: f64,
     /// log Σ target, as the mass may underflow.
     pub log_target: f64,
+    /// Σ marginal
+    pub mass: f64,
     /// Each point's share of Σ target.
     pub shares: Vec<f64>,
 }
@@ -34,15 +37,14 @@ impl Iterate {
         (0..sides[side].len()).map(|i| self.log_marginal(sides, side, i).exp()).collect()
     }
 
-    /// The dual objective, less its constant part.
-    pub fn dual(&self, sides: &[Constraint; 2]) -> f64 {
+    /// The dual objective, less its constant part, given the plan's mass.
+    pub fn dual(&self, sides: &[Constraint; 2], mass: f64) -> f64 {
         let penalty = |side: Side| {
             let constraint = &sides[side];
             let term =
                 |i: usize| constraint.weights[i] * constraint.penalty.at(i).dual(self.potentials[side][i]);
             constraint.support().map(term).sum::<f64>()
         };
-        let mass: f64 = sides[Side::A].support().map(|i| self.log_marginal(sides, Side::A, i).exp()).sum();
         penalty(Side::A) + penalty(Side::B) - self.epsilon * mass
     }
 
@@ -65,22 +67,32 @@ impl Iterate {
         let top = shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         if top == f64::NEG_INFINITY {
             let residual = if constraint.support().next().is_none() { 0.0 } else { f64::MAX };
-            return Gap { residual, log_target: top, shares: vec![0.0; shares.len()] };
+            return Gap { residual, log_target: top, mass: 0.0, shares: vec![0.0; shares.len()] };
         }
-        let (mut difference, mut total) = (0.0, 0.0);
-        for (i, target) in shares.iter_mut().enumerate() {
-            let marginal = (self.log_marginal(sides, side, i) - top).exp();
-            *target = (*target - top).exp();
-            difference += (marginal - *target).abs() + marginal * slack / (1.0 - slack);
-            total += *target;
+        let mut marginal: Vec<f64> =
+            (0..constraint.len()).map(|i| self.log_marginal(sides, side, i)).collect();
+        exponentiate(&mut marginal, top);
+        exponentiate(&mut shares, top);
+        let (mut difference, mut mass, mut total) = (0.0, 0.0, 0.0);
+        for (marginal, target) in marginal.iter().zip(&shares) {
+            difference += (marginal - target).abs();
+            mass += marginal;
+            total += target;
         }
-        shares.iter_mut().for_each(|target| *target /= total);
+        difference += mass * slack / (1.0 - slack);
+        shares.iter_mut().for_each(|target| *target *= 1.0 / total);
         // `min` also turns a NaN into the largest residual.
-        Gap { residual: (difference / total).min(f64::MAX), log_target: top + total.ln(), shares }
+        Gap {
+            residual: (difference / total).min(f64::MAX),
+            log_target: top + total.ln(),
+            mass: mass * top.exp(),
+            shares,
+        }
     }
 }
 
 /// log(target / weight) at one point.
+#[inline]
 fn log_target_ratio(entropy: Entropy, potential: f64, softmin: f64, epsilon: f64) -> f64 {
     match entropy {
         // φ* has kinks, so the target is the marginal after an exact update.

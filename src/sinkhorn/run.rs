@@ -211,22 +211,15 @@ impl<'a> Run<'a> {
     }
 
     fn merit(&self, iterate: &Iterate, gaps: &[Gap; 2], residual: f64) -> Merit {
-        let (sides, mass) = (&self.setup.sides, gaps[Side::A].log_target.exp());
-        let dual = iterate.dual(sides);
+        let (sides, mass) = (&self.setup.sides, gaps[Side::A].mass);
+        let dual = iterate.dual(sides, mass);
         // Each softmin is off by a rounding at its own size, and by what its pass left out.
         let softmin = &iterate.softmins[Side::A];
-        let mean = |value: &dyn Fn(f64) -> f64| {
-            gaps[Side::A]
-                .shares
-                .iter()
-                .zip(softmin)
-                .filter(|pair| *pair.0 > 0.0)
-                .map(|(share, &s)| share * value(s))
-                .sum::<f64>()
-        };
-        let centre = mean(&|s| s);
-        let error = self.setup.operators.roundoff() * (iterate.epsilon + mean(&|s| (s - centre).abs()))
-            + 0.1 * self.slack() * iterate.epsilon;
+        let rows = || gaps[Side::A].shares.iter().zip(softmin).filter(|pair| *pair.0 > 0.0);
+        let centre: f64 = rows().map(|(share, s)| share * s).sum();
+        let size: f64 = rows().map(|(share, s)| share * (s - centre).abs()).sum();
+        let error =
+            self.setup.operators.roundoff() * (iterate.epsilon + size) + 0.1 * self.slack() * iterate.epsilon;
         Merit {
             dual,
             uncertainty: 4.0 * mass * error + 16.0 * f64::EPSILON * (dual.abs() + mass * centre.abs()),

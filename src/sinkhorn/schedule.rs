@@ -1,11 +1,18 @@
 //! ε-annealing: rough solves at falling ε, each the start of the next.
 
-use crate::model::{Entropy, Problem};
+use crate::model::{Entropy, Geometry, Problem};
 
 /// The residual at which ε halves.
 const STAGE_TOLERANCE: f64 = 0.05;
 /// A stage that takes this long is held up by something that the next will meet too.
 const MOST_STAGE_ITERATIONS: usize = 100;
+
+/// The ε from which most pairs count: nothing is sparse, and a solve takes a handful of iterations.
+pub(super) fn blurring_epsilon(problem: &Problem) -> f64 {
+    let costs = problem.sample_costs(12);
+    let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);
+    costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / 10.0
+}
 
 pub(super) struct Schedule {
     last: f64,
@@ -30,15 +37,19 @@ impl Schedule {
 
     /// The ε at which a cold start converges in a few iterations.
     pub fn easy_epsilon(problem: &Problem) -> f64 {
-        let costs = problem.sample_costs(12);
-        let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);
-        let spread = costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>();
+        if let Geometry::Clouds { points: [x, y], .. } = &problem.geometry
+            && x == y
+            && problem.weights[0] == problem.weights[1]
+        {
+            // A zero potential is nearly right for a measure and itself, at any ε.
+            return 0.0;
+        }
         // Past ρ, the penalty itself makes the iterations contract.
         let rho = problem.penalties.iter().map(|penalty| match penalty.uniform() {
             Some(Entropy::Kl { rho } | Entropy::Tv { rho } | Entropy::Power { rho, .. }) => rho,
             _ => f64::INFINITY,
         });
-        (spread / 10.0).min(rho.fold(f64::INFINITY, f64::min) / 4.0)
+        blurring_epsilon(problem).min(rho.fold(f64::INFINITY, f64::min) / 4.0)
     }
 
     pub fn epsilon(&self) -> f64 {

@@ -5,12 +5,14 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::run::Orders;
-use super::schedule::Schedule;
+use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
 use super::{Progress, Solution, batch, multiscale};
 use crate::backend::{Demands, Device};
 use crate::error::{Error, Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Real, Side, widen};
+
+const FEWEST_SHORTCUT_POINTS: usize = 128;
 
 /// How the iterations go. It parses from `auto`, `plain` and `translation-invariant`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -141,11 +143,13 @@ impl Sinkhorn {
     /// Checks the settings and the problem.
     pub(super) fn demands(&self, problem: &Problem) -> Result<Demands> {
         self.check(problem)?;
-        Ok(Demands {
-            epsilon: problem.checked_epsilon()?,
-            tolerance: self.tolerance,
-            shortcuts: self.method == Method::Auto,
-        })
+        let epsilon = problem.checked_epsilon()?;
+        // Shortcuts take some preparing, which a small or a blurred problem does not repay.
+        let is_small = problem.weights.iter().any(|weights| weights.len() < FEWEST_SHORTCUT_POINTS);
+        let shortcuts = self.method == Method::Auto
+            && !is_small
+            && (epsilon < 2.0 * blurring_epsilon(problem) || problem.geometry.has_infinite_costs());
+        Ok(Demands { epsilon, tolerance: self.tolerance, shortcuts })
     }
 
     pub(super) fn orders(&self, setup: &Setup) -> Orders {

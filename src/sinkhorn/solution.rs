@@ -48,7 +48,7 @@ impl Solution {
             })?,
         );
         setup.operators.expect(Outlook::Done);
-        let value = iterate.dual(sides) + setup.constant;
+        let value = iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.constant;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
         if status == Status::Converged

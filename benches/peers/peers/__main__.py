@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -10,12 +11,12 @@ from .search import Timing
 from .solvers import configurations
 
 
-def compare(workload: workloads.Workload, libraries: list[str], tolerance: float, limit: float) -> list[Timing]:
+def compare(workload: workloads.Workload, only: str, tolerance: float, limit: float) -> list[Timing]:
     variants = [("cpu", "auto"), ("gpu", "auto"), ("cpu", "plain")]
     timings = [ferrot.measure(workload, backend, method, tolerance) for backend, method in variants]
-    for library in libraries:
+    for library, names in configurations(workload.rho is None).items():
         best = limit
-        for name in configurations(workload.rho is None)[library]:
+        for name in (name for name in names if re.search(only, f"{library}, {name}")):
             timings.append(search.measure(library, name, workload.folder, tolerance, best))
             best = min(best, timings[-1].seconds(tolerance))
             print(f"{library}, {name}: {timings[-1].failure or timings[-1].seconds(tolerance)}", file=sys.stderr)
@@ -23,7 +24,6 @@ def compare(workload: workloads.Workload, libraries: list[str], tolerance: float
 
 
 def main() -> None:
-    libraries = list(configurations(True))
     parser = argparse.ArgumentParser(prog="run.sh", description=__doc__)
     parser.add_argument(
         "workloads",
@@ -34,7 +34,7 @@ def main() -> None:
     )
     parser.add_argument("--tol", type=float, default=1e-3, help="the residual to reach (default 1e-3)")
     parser.add_argument("--limit", type=float, default=60, help="give up on a run after this many seconds")
-    parser.add_argument("--peers", nargs="*", default=libraries, choices=libraries)
+    parser.add_argument("--only", default="", help="a regular expression that picks among 'library, configuration'")
     parser.add_argument("--out", type=Path, default=Path(os.environ["FERROT_BUILD"]).parent / "peers")
     args = parser.parse_args()
 
@@ -47,7 +47,7 @@ def main() -> None:
             given = Path(name).is_dir()
             workload = workloads.Workload.load(Path(name)) if given else workloads.generate(name, args.out / name)
             name = workload.folder.resolve().name
-            timings = curves[name] = compare(workload, args.peers, args.tol, args.limit)
+            timings = curves[name] = compare(workload, args.only, args.tol, args.limit)
             report.plot(curves, args.tol, args.out / "residual-against-time.png")
         tables.append(report.table(name, timings, args.tol))
         (args.out / "results.md").write_text("\n".join(tables))

@@ -8,11 +8,12 @@ mod select;
 mod sieve;
 mod tile;
 
-use fearless_simd::{Level, dispatch};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f64x8};
 use rayon::prelude::*;
 
 use self::absorbed::Absorbed;
-use self::math::Float;
+use self::math::{Exp2, Float};
 use self::microkernel::FEATURE_BLOCK;
 use self::reduce::{Payload, Reduction, SPAN};
 use self::select::Selection;
@@ -58,6 +59,21 @@ pub(super) fn instruction_set(level: Level) -> &'static str {
     sets.into_iter().find(|set| set.0).map_or("no SIMD", |set| set.1)
 }
 
+/// Replaces each x by e^(x − shift), with 0 below 1e-270 and no more than 1e304, several times faster than
+/// `f64::exp`. Small problems spend more time on the solver's O(N) exponentials than in their passes.
+pub(crate) fn exponentiate(values: &mut [f64], shift: f64) {
+    #[inline(always)]
+    fn run<S: Simd>(simd: S, values: &mut [f64], shift: f64) {
+        let exp = Exp2::<f64, S>::new(simd, std::f64::consts::LOG2_E);
+        let (whole, rest) = values.as_chunks_mut::<8>();
+        for chunk in whole {
+            exp.of((f64x8::from_slice(simd, chunk) - shift).min(700.0)).store_slice(chunk);
+        }
+        rest.iter_mut().for_each(|value| *value = (*value - shift).min(700.0).exp());
+    }
+    dispatch!(Level::new(), simd => run(simd, values, shift));
+}
+
 /// Per-column numbers in whole strips.
 fn in_strips<T: Number>(values: impl ExactSizeIterator<Item = f64>, padding: f64) -> Vec<[T; STRIP]> {
     let mut strips = vec![[T::of(padding); STRIP]; values.len().div_ceil(STRIP)];
@@ -80,9 +96,9 @@ impl<T: Scalar> Cpu<T> {
         Self { level, form: lowering.form(), lens, panels, strips, absorbed }
     }
 
-    /// Whether a stored kernel of this size fits, and has enough pairs to repay its passes over the points.
+    /// Whether a stored kernel of this size fits.
     pub fn can_store(lens: [usize; 2]) -> bool {
-        Absorbed::<T>::fits(lens) && lens[0].min(lens[1]) >= 128
+        Absorbed::<T>::fits(lens)
     }
 
     /// Multiply-adds per streamed pair, counting the exponential as twelve.

@@ -75,7 +75,7 @@ impl Lowering {
         }
         let offsets = [rows, columns.into_iter().map(finite).collect()];
         let core =
-            weights.map(|weights| systematic_sample(weights, 51).into_iter().map(|(i, _)| i).collect());
+            weights.map(|weights| systematic_sample(weights, 21).into_iter().map(|(i, _)| i).collect());
         Self {
             form: Form::Stored,
             units: Units { unit: epsilon, offsets, core },

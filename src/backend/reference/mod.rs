@@ -16,7 +16,9 @@ impl Reference {
     /// The finite scores of a row.
     fn row(&self, pass: Pass, row: usize) -> Vec<Entry> {
         let entry = |(column, bias)| Entry { row, column, score: bias - self.0.cost(pass.side, row, column) };
-        pass.bias.iter().enumerate().map(entry).filter(|entry| entry.score.is_finite()).collect()
+        let mut entries: Vec<Entry> = pass.bias.iter().enumerate().map(entry).collect();
+        entries.retain(|entry| entry.score.is_finite());
+        entries
     }
 
     /// The columns `j` of a row with their shares `P_ij`.

@@ -24,6 +24,8 @@ const MOST_NUMBERS: usize = 1 << 26;
 pub(crate) struct Layer {
     lowering: Lowering,
     slot: usize,
+    /// At the problem's own ε. It is the same for all problems under most costs.
+    sharpness: f64,
 }
 
 impl Layer {
@@ -32,10 +34,13 @@ impl Layer {
         let slot = weights[0].len().max(weights[1].len()).next_power_of_two().max(BAND);
         let suits =
             slot <= LARGEST_SLOT && remote_points(geometry, weights, demands).iter().all(Vec::is_empty);
-        suits.then(|| Self { lowering: Lowering::new(geometry, weights, demands, Resident::ROUNDOFF), slot })
+        suits.then(|| {
+            let lowering = Lowering::new(geometry, weights, demands, Resident::ROUNDOFF);
+            Self { sharpness: lowering.units.sharpness(demands.epsilon), lowering, slot }
+        })
     }
 
-    /// Layers stack if these agree: the form, the dimension and the slot.
+    /// Layers stack if these agree: the form, the dimension and the slot. So must their sharpness.
     fn shape(&self) -> (Form, usize, usize) {
         match self.lowering.form() {
             Form::Stored => (Form::Stacked, self.slot, self.slot),
@@ -48,10 +53,10 @@ impl Layer {
         let mut groups: Vec<Vec<(L, Layer)>> = Vec::new();
         for (label, layer) in layers {
             let (shape, numbers) = (layer.shape(), layer.shape().1 * layer.slot);
-            match groups
-                .iter_mut()
-                .rfind(|group| group[0].1.shape() == shape && (group.len() + 1) * numbers <= MOST_NUMBERS)
-            {
+            match groups.iter_mut().rfind(|group| {
+                (group[0].1.shape(), group[0].1.sharpness) == (shape, layer.sharpness)
+                    && (group.len() + 1) * numbers <= MOST_NUMBERS
+            }) {
                 Some(group) => group.push((label, layer)),
                 None => groups.push(vec![(label, layer)]),
             }

@@ -11,9 +11,17 @@ use crate::backend::{Backend, Device, Layer, Pass, Precision, Stack};
 use crate::error::Result;
 use crate::model::Problem;
 
+/// A larger problem fills the threads itself, and may store a kernel, so it runs alone.
+const MOST_SHARED_PAIRS: usize = 1 << 22;
+
 pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
     if device.backend() != Backend::Gpu {
-        return problems.par_iter().map(|problem| settings.solve(device, problem)).collect();
+        let is_small = |problem: &Problem| {
+            problem.weights[0].len().saturating_mul(problem.weights[1].len()) <= MOST_SHARED_PAIRS
+        };
+        let results =
+            problems.par_iter().map(|problem| is_small(problem).then(|| settings.solve(device, problem)));
+        return solve_the_rest(settings, device, problems, results.collect());
     }
     // A stacked problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = Device::cpu(Precision::F32);
@@ -35,7 +43,16 @@ pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) 
         };
         indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));
     }
-    // The rest are large, or in error, and a solve of their own says how.
+    solve_the_rest(settings, device, problems, results)
+}
+
+/// Those with no result yet are large, or in error, and a solve of their own says how.
+fn solve_the_rest(
+    settings: &Sinkhorn,
+    device: &Device,
+    problems: &[Problem],
+    results: Vec<Option<Result<Solution>>>,
+) -> Vec<Result<Solution>> {
     results
         .into_iter()
         .zip(problems)

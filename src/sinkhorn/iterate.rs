@@ -71,6 +71,7 @@ impl Iterate {
         }
         let mut marginal: Vec<f64> =
             (0..constraint.len()).map(|i| self.log_marginal(sides, side, i)).collect();
+        let is_broken = marginal.iter().any(|log| log.is_nan());
         exponentiate(&mut marginal, top);
         exponentiate(&mut shares, top);
         let (mut difference, mut mass, mut total) = (0.0, 0.0, 0.0);
@@ -79,7 +80,7 @@ impl Iterate {
             mass += marginal;
             total += target;
         }
-        difference += mass * slack / (1.0 - slack);
+        difference += if is_broken { f64::INFINITY } else { mass * slack / (1.0 - slack) };
         shares.iter_mut().for_each(|target| *target *= 1.0 / total);
         // `min` also turns a NaN into the largest residual.
         Gap {

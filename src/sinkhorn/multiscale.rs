@@ -18,7 +18,8 @@ const FEWEST_PAIRS: usize = 1 << 21;
 /// A side with fewer points is kept whole.
 const FEWEST_POINTS: usize = 1_000;
 /// A coarse problem may have no solution, as when its points are out of each other's reach.
-const MOST_COARSE_ITERATIONS: usize = 500;
+const MOST_COARSE_ITERATIONS: usize = 1_000;
+const FEWEST_COARSE_ITERATIONS: usize = 50;
 /// The residual that ends a coarse level at the problem's own ε, and at a larger one.
 const COARSE_TOLERANCE: f64 = 3e-3;
 const ROUGH_TOLERANCE: f64 = 0.02;
@@ -31,16 +32,19 @@ pub(super) fn solve(setup: &Setup, mut orders: Orders, callback: Callback) -> Re
         let coarse_orders = Orders {
             schedule: Schedule::new(orders.schedule.epsilon(), epsilon, tolerance),
             start: None,
-            max_iterations: (orders.max_iterations - 1).min(orders.iterations + MOST_COARSE_ITERATIONS),
+            max_iterations: orders.iterations + coarse_budget(&orders),
             rough: true,
             ..orders
         };
         let end = solve(&coarse, coarse_orders, callback)?;
-        orders.start = Some(refine(setup, &coarse, &end)?);
-        orders.schedule = Schedule::new(epsilon / 2.0, setup.demands.epsilon, setup.demands.tolerance);
-        if orders.schedule.is_last() {
-            // The fine level takes about half the iterations that the coarse ones took.
-            setup.operators.expect(Outlook::Passes(end.iterations - orders.iterations));
+        // The potentials of a level that has no solution run away, and are a worse start than none.
+        if end.status != Status::IterationLimit {
+            orders.start = Some(refine(setup, &coarse, &end)?);
+            orders.schedule = Schedule::new(epsilon / 2.0, setup.demands.epsilon, setup.demands.tolerance);
+            if orders.schedule.is_last() {
+                // The fine level takes about half the iterations that the coarse ones took.
+                setup.operators.expect(Outlook::Passes(end.iterations - orders.iterations));
+            }
         }
         orders.iterations = end.iterations;
         cancelled = end.status == Status::Cancelled;
@@ -50,6 +54,10 @@ pub(super) fn solve(setup: &Setup, mut orders: Orders, callback: Callback) -> Re
         return Run::new(setup, orders).finish(&mut |_| ControlFlow::Break(()));
     }
     Run::new(setup, orders).finish(callback)
+}
+
+fn coarse_budget(orders: &Orders) -> usize {
+    ((orders.max_iterations - orders.iterations) / 2).min(MOST_COARSE_ITERATIONS)
 }
 
 /// The next coarser level, if there should be one.
@@ -62,7 +70,7 @@ fn coarse_setup(setup: &Setup, orders: &Orders) -> Result<Option<Setup>> {
         || orders.start.is_some()
         || pairs < FEWEST_PAIRS * if is_low { 1 } else { 4 }
         || is_easy
-        || orders.max_iterations < orders.iterations + 2
+        || coarse_budget(orders) < FEWEST_COARSE_ITERATIONS
     {
         return Ok(None);
     }

@@ -8,12 +8,15 @@ use super::anderson::{Anderson, Merit};
 use super::iterate::{Gap, Iterate};
 use super::schedule::Schedule;
 use super::setup::Setup;
-use super::stopping::{Stopping, audited};
+use super::stopping::{Plateau, Stopping, audited};
 use super::translation::Translation;
 use super::{Method, Progress, Status};
 use crate::backend::{Outlook, Pass};
 use crate::error::Result;
 use crate::model::Side;
+
+/// A residual from which the next finer level can start.
+const NEAR: f64 = 0.02;
 
 pub(super) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
@@ -58,6 +61,8 @@ pub(super) struct Run<'a> {
     potential_b: Vec<f64>,
     anderson: Anderson,
     stopping: Stopping,
+    /// Ends a rough run.
+    flat: Plateau,
     /// The iterate with the lowest residual at the last ε.
     best: Option<(f64, Iterate)>,
     cancelled: bool,
@@ -77,6 +82,7 @@ impl<'a> Run<'a> {
             potential_b: start.unwrap_or_default(),
             anderson: Anderson::default(),
             stopping: Stopping::new(setup.demands.tolerance),
+            flat: Plateau::new(0.9, 30),
             best: None,
             cancelled: false,
         };
@@ -242,7 +248,15 @@ impl<'a> Run<'a> {
             false => (iterations >= self.max_iterations).then_some(Status::IterationLimit),
         };
         if self.rough {
-            let status = interrupted.or((seen <= self.schedule.tolerance()).then_some(Status::Converged))?;
+            // A rough run that stops improving is a good start still if it is near, and else none.
+            let given_up = self.flat.reached(seen).then_some(if seen < NEAR {
+                Status::Stalled
+            } else {
+                Status::IterationLimit
+            });
+            let status = interrupted
+                .or((seen <= self.schedule.tolerance()).then_some(Status::Converged))
+                .or(given_up)?;
             return Some(End { iterate: iterate.clone(), status, iterations, residual: seen });
         }
         let verdict = self.stopping.judge(self.setup, iterate, gaps);

@@ -155,10 +155,12 @@ impl Sinkhorn {
     pub(super) fn orders(&self, setup: &Setup) -> Orders {
         let (epsilon, anneals) = (setup.demands.epsilon, self.method == Method::Auto && self.start.is_none());
         let first = if anneals { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
+        // A potential from another penalty may lie outside this one's domain.
+        let confine = |(j, g): (usize, &f64)| g.max(setup.sides[Side::B].penalty.at(j).lowest_potential());
         Orders {
             method: self.method,
             schedule: Schedule::new(first, epsilon, self.tolerance),
-            start: self.start.as_deref().map(<[f64]>::to_vec),
+            start: self.start.as_deref().map(|start| start.iter().enumerate().map(confine).collect()),
             iterations: 0,
             max_iterations: self.max_iterations,
             rough: false,

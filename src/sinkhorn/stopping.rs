@@ -12,7 +12,7 @@ const PATIENCE: usize = 30;
 const LONG_PATIENCE: usize = 500;
 
 /// Counts looks at the residual since it last fell by a factor.
-struct Plateau {
+pub(super) struct Plateau {
     factor: f64,
     mark: f64,
     looks: usize,
@@ -20,12 +20,12 @@ struct Plateau {
 }
 
 impl Plateau {
-    fn new(factor: f64, patience: usize) -> Self {
+    pub fn new(factor: f64, patience: usize) -> Self {
         Self { factor, mark: f64::INFINITY, looks: 0, patience }
     }
 
     /// Whether patience has run out. It doubles each time, so that audits stay rare.
-    fn reached(&mut self, residual: f64) -> bool {
+    pub fn reached(&mut self, residual: f64) -> bool {
         self.looks += 1;
         if residual < self.factor * self.mark {
             (self.mark, self.looks) = (residual, 0);

@@ -102,10 +102,26 @@ fn high_dimension_starts_from_a_coarse_level(device: &Device) {
     assert!(clouds.residual(&solution) <= solution.residual());
 }
 
+/// Cells that straddle two clusters reach neither, so the coarse problem has no solution.
+fn a_coarse_level_with_no_solution_is_dropped(device: &Device) {
+    let mut rng = Rng(4);
+    let [a, b] = [50, 48].map(|size| {
+        let points = (0..32 * size)
+            .map(|i| [(i / size) as f64 * 0.8 + rng.between(0.0, 0.15), rng.between(0.0, 0.15)]);
+        ferrot::Measure::uniform(points.collect::<Vec<_>>()).unwrap()
+    });
+    converged(
+        Sinkhorn::default()
+            .max_iterations(300)
+            .solve(device, &Problem::new(&a, &b).cost(Cost::Wfr(0.2)).epsilon(0.003)),
+    );
+}
+
 fn all(device: &Device) {
     converged_is_true_of_the_full_problem(device);
     every_cost_agrees_with_the_dense_kernels(device);
     high_dimension_starts_from_a_coarse_level(device);
+    a_coarse_level_with_no_solution_is_dropped(device);
     the_plan_is_whole(device);
     stopping_on_a_coarse_level_gives_a_full_solution(device);
 }

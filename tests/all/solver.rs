@@ -65,6 +65,22 @@ fn a_cancelled_solve_resumes(device: &Device) {
     assert_eq!(again.iterations(), 1);
 }
 
+fn a_warm_start_may_come_from_another_penalty(device: &Device) {
+    let mut clouds = Clouds::random(5, [200, 200], 2, "balanced", 0.01);
+    let start = solve(device, &clouds.problem());
+    let lowest = start.potential_b().iter().copied().fold(0.0, f64::min);
+    for name in ["tv", "berg"] {
+        clouds.penalties[1] = format!("{name}:{}", -0.9 * lowest);
+        let solution = converged(
+            Sinkhorn::default()
+                .tolerance(1e-4)
+                .warm_start(start.potential_b())
+                .solve(device, &clouds.problem()),
+        );
+        assert!(clouds.residual(&solution) <= 1e-4, "{name}");
+    }
+}
+
 fn rho_may_vary_by_point(device: &Device) {
     // With only the diagonal allowed, each pair is a problem of its own.
     let (inf, rho, costs, a, b) = (f64::INFINITY, [0.1, 2.0], [0.3, 0.5], [2.0, 0.7], [0.5, 1.5]);
@@ -87,7 +103,12 @@ fn rho_may_vary_by_point(device: &Device) {
     }
 }
 
-on_every_backend!(plain_is_algorithm_one, a_cancelled_solve_resumes, rho_may_vary_by_point);
+on_every_backend!(
+    plain_is_algorithm_one,
+    a_cancelled_solve_resumes,
+    a_warm_start_may_come_from_another_penalty,
+    rho_may_vary_by_point
+);
 
 #[test]
 fn the_default_epsilon_is_a_hundredth_of_the_mean_cost() {

@@ -42,7 +42,7 @@ def main() -> None:
     tables, curves = [], {}
     for name in args.workloads:
         if name.startswith("batch-") and name[6:].isdigit():
-            timings = batch.measure(int(name[6:]), args.out / name, args.tol)
+            timings = batch.measure(int(name[6:]), args.out / name, args.only, args.tol)
         else:
             given = Path(name).is_dir()
             workload = workloads.Workload.load(Path(name)) if given else workloads.generate(name, args.out / name)

@@ -1,5 +1,6 @@
 """Many small balanced problems: ferrot's batch against POT's batch and a loop over `ot.solve`."""
 
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +29,7 @@ def pot_batch(x: Array, y: Array, threshold: float, method: str, tensors: bool) 
     import ot
     import torch
 
+    torch.set_flush_denormal(tensors)
     matrices = costs(x.astype(np.float32), y.astype(np.float32))
     result = ot.solve_batch(torch.from_numpy(matrices) if tensors else matrices, EPS, tol=threshold, method=method)
     return np.asarray(result.plan)
@@ -49,13 +51,13 @@ def measure_pot(name: str, solver: Callable[[float], Array], tolerance: float) -
             if timing.points[-1].residual <= tolerance:
                 timing.points.append(Point(0, timed(partial(solver, threshold))[0], timing.points[-1].residual))
                 return timing
-        timing.failure = f"residual {timing.points[-1].residual:.1e}"
+        timing.failure = f"stopped at residual {timing.points[-1].residual:.1e}"
     except Exception as error:  # noqa: BLE001 (whatever a peer raises is its result)
         timing.failure = f"{type(error).__name__}: {error}"[:100]
     return timing
 
 
-def measure(count: int, folder: Path, tolerance: float) -> list[Timing]:
+def measure(count: int, folder: Path, only: str, tolerance: float) -> list[Timing]:
     rng = np.random.default_rng(1)
     x, y = (np.array([shape(POINTS, rng) for _ in range(count)]) for shape in (lumpy_sphere, ring))
     folder.mkdir(parents=True, exist_ok=True)
@@ -82,4 +84,5 @@ def measure(count: int, folder: Path, tolerance: float) -> list[Timing]:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return timings + [measure_pot(name, solver, tolerance) for name, solver in solvers.items()]
+        picked = (name for name in solvers if re.search(only, f"POT, {name}"))
+        return timings + [measure_pot(name, solvers[name], tolerance) for name in picked]

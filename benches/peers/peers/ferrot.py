@@ -47,7 +47,7 @@ def measure(w: Workload, backend: str, method: str, tolerance: float) -> Timing:
         factors = (100, 10, 1, 1) if last.seconds < 10 else (100, 10) if last.seconds < 20 else ()
         timing.points = [last, *(solve(w, *options, "--tol", factor * tolerance) for factor in factors)]
         if last.residual > tolerance:
-            timing.failure = f"residual {last.residual:.1e} after {last.seconds:.1f} s"
+            timing.failure = f"stopped at residual {last.residual:.1e} after {last.seconds:.1f} s"
     except RuntimeError as error:
         timing.failure = str(error)[:100]
     return timing

@@ -71,7 +71,7 @@ def explore(timing: Timing, folder: Path, tolerance: float, limit: float, pipe: 
         if not math.isfinite(points[-1].residual):
             return "NaN or infinite potentials"
         if seconds > limit or budget >= MOST_ITERATIONS:
-            return f"residual {points[-1].residual:.1e} after {seconds:.1f} s"
+            return f"stopped at residual {points[-1].residual:.1e} after {seconds:.1f} s"
         return ""
 
     try:

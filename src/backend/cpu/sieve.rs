@@ -30,9 +30,9 @@ use crate::model::partition::LOW_DIMENSION;
 
 /// Children per cell. Sieving at every level of a binary tree costs more than it saves.
 const FANOUT: usize = 4;
-/// A cell is not split if its children would list over this many strips per row, which keeps a pattern's
-/// memory linear in the points.
-const MOST_STRIPS_PER_ROW: usize = 64;
+/// A cell is not split if its children would list over this many strips per point of the longer side, which
+/// keeps a pattern's memory linear in the points.
+const MOST_STRIPS_PER_POINT: usize = 64;
 
 /// The lowest and the highest coordinates of some rows.
 type Bounds = [[f64; LOW_DIMENSION]; 2];
@@ -127,7 +127,8 @@ impl<T: Scalar> Search<'_, T> {
             _ => self.sift::<_, 4>(simd, bounds, part, candidates),
         });
         let child_span = span / FANOUT;
-        if child_span == 0 || strips.len() > MOST_STRIPS_PER_ROW * BAND * child_span {
+        let points_per_band = BAND.max(self.bias.len() / self.sieve.bands[self.side].len());
+        if child_span == 0 || strips.len() > MOST_STRIPS_PER_POINT * points_per_band * child_span {
             return vec![(bands.len(), strips)];
         }
         let mut panels: Vec<u32> =

@@ -21,7 +21,12 @@
 //! Numerics*.
 
 mod backend;
+mod barycenter;
+mod conic;
 mod error;
+pub mod exact;
+mod flow;
+mod losses;
 mod model;
 mod sinkhorn;
 
@@ -29,9 +34,13 @@ mod sinkhorn;
 pub mod bench;
 
 pub use backend::{Backend, Device, Precision};
+pub use barycenter::{Barycenter, BarycenterSolution};
+pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};
 pub use error::{Error, Result};
-pub use model::{Cost, Matrix, Measure, Penalty, Problem, Real};
-pub use sinkhorn::{Method, Plan, PlanEntry, Progress, Sinkhorn, Solution, Status};
+pub use flow::Flow;
+pub use losses::{Evaluation, Kernel, Loss, Objective};
+pub use model::{Cost, Grid, Matrix, Measure, Penalty, Problem, Real};
+pub use sinkhorn::{Gradient, Method, Plan, PlanEntry, Progress, Sinkhorn, Solution, Status};
 pub use {nalgebra, wgpu};
 
 #[cfg(test)]
@@ -44,3 +53,16 @@ mod support;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+fn knob(name: &str, default: f64) -> f64 {
+    static KNOBS: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
+    KNOBS
+        .get_or_init(|| {
+            std::env::vars()
+                .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
+                .collect()
+        })
+        .iter()
+        .find(|k| k.0 == name)
+        .map_or(default, |k| k.1)
+}

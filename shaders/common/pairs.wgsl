@@ -11,3 +11,6 @@ var<private> t$r_$c: vec4f;
 fn strip_bias(strip: u32) -> mat2x4f {
     return mat2x4f(bias[2u * strip], bias[2u * strip + 1u]);
 }
+
+// Its squared distances, if the cost is a function of them.
+var<private> q$r_$c: vec4f;

@@ -7,3 +7,7 @@ fn cost(q: vec4f) -> vec4f {
     let exponent = min(params.shape * log2(max(q, vec4f(1e-37))), vec4f(86.0));
     return select(vec4f(0.0), exp2(exponent), q > vec4f(1e-37));
 }
+
+fn slope(q: vec4f) -> vec4f {
+    return params.shape * exp2(min((params.shape - 1.0) * log2(q), vec4f(86.0)));
+}

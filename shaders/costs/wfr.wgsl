@@ -14,3 +14,9 @@ fn cost(squared: vec4f) -> vec4f {
     let series = 0.4674011 + q * (0.014678032 + q * (9.647178e-4 + q * tail));
     return select(vec4f(FAR), 2.0 * pole + q * series, squared < vec4f(1.0));
 }
+
+fn slope(squared: vec4f) -> vec4f {
+    let q = min(squared, vec4f(1.0));
+    let tail = 3.10358e-4 + q * (3.40827e-5 + q * (3.7717e-6 + q * 4.2e-7));
+    return 2.0 / max(1.0 - q, vec4f(1e-20)) + 0.4674011 + q * (0.029356063 + q * (2.8941533e-3 + q * tail));
+}

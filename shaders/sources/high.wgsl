@@ -15,5 +15,6 @@ fn score(strip: u32, start: mat2x4f) {
         let y = mat2x4f(columns[column_slot + line], columns[column_slot + line + 1u]);
         t$r_$c = add_term(t$r_$c, x$r, y[$c / 4][$c % 4]);
     }
-    t$r_$c = start[$c / 4][$c % 4] - cost(-t$r_$c);
+    q$r_$c = -t$r_$c;
+    t$r_$c = start[$c / 4][$c % 4] - cost(q$r_$c);
 }

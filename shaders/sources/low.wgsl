@@ -14,6 +14,7 @@ fn score(strip: u32, start: mat2x4f) {
     t$r_$c = vec4f(select(0.0, start[$c / 4][$c % 4], ADDITIVE));
     t$r_$c = add_term(t$r_$c, x$r_$k, y$k[$c / 4][$c % 4]);
     if !ADDITIVE {
-        t$r_$c = start[$c / 4][$c % 4] - cost(-t$r_$c);
+        q$r_$c = -t$r_$c;
+        t$r_$c = start[$c / 4][$c % 4] - cost(q$r_$c);
     }
 }

@@ -6,6 +6,7 @@ mod gpu;
 mod lowered;
 pub(crate) mod reference;
 mod remote;
+mod separable;
 mod sorted;
 mod stack;
 #[cfg(test)]
@@ -44,6 +45,15 @@ impl<'a> Pass<'a> {
 pub(crate) struct Features<'a> {
     pub count: usize,
     pub value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
+    /// Whether each pair's value is multiplied by the cost's derivative in the squared distance. Only for
+    /// costs of the distance other than its square.
+    pub sloped: bool,
+}
+
+impl<'a> Features<'a> {
+    pub fn new(count: usize, value: &'a (dyn Fn(usize, usize) -> f64 + Sync)) -> Self {
+        Self { count, value, sloped: false }
+    }
 }
 
 /// What a solver knows of its future.

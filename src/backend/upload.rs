@@ -1,27 +1,56 @@
 //! Puts a geometry on a device, behind the layers that it needs: sorting, then patches for remote points.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use fearless_simd::Level;
 
-use super::cpu::{Cpu, Scalar, Sieve};
+use super::cpu::{Cpu, CpuAxes, Scalar, Sieve};
 use super::device::Engine;
-use super::gpu::Resident;
+use super::gpu::{GpuAxes, Resident};
 use super::lowered::kernels::Kernels;
 use super::lowered::pattern::Finder;
 use super::lowered::{Demands, Lowered, Lowering};
 use super::reference::Reference;
 use super::remote::{Patch, Patched, remote_points};
+use super::separable::{LONGEST_AXIS, Separable};
 use super::sorted::Sorted;
 use super::{Device, Operators, Precision};
 use crate::error::Result;
 use crate::model::partition::{LOW_DIMENSION, spatial_order};
-use crate::model::{Geometry, Side};
+use crate::model::{Geometry, Problem, Side};
 
 /// With fewer pairs, sorting the points and looking for blocks to skip costs more than it saves.
 const FEWEST_SPARSE_PAIRS: usize = 1 << 19;
 
 impl Device {
+    /// As [`upload`](Self::upload), and separably where the problem is on grids.
+    pub(crate) fn upload_problem(&self, problem: &Problem, demands: Demands) -> Result<Arc<dyn Operators>> {
+        let (device, own) = (self.clone(), problem.clone());
+        let upload = Box::new(move || device.upload(&own.geometry, own.weights(), demands));
+        let Some(grids) = problem.separable_grids() else { return upload() };
+        // On its way from one grid to the other, the data may have the longer of each pair of axes.
+        let longer: Vec<usize> =
+            grids[0].shape().iter().zip(grids[1].shape()).map(|(a, b)| *a.max(b)).collect();
+        let longest = longer.iter().fold(0, |longest, &len| len.max(longest));
+        let most_numbers = longer
+            .iter()
+            .fold(1usize, |cells, &len| cells.saturating_mul(len))
+            .max(longest.next_multiple_of(4).pow(2));
+        Ok(match &self.0 {
+            _ if longest > LONGEST_AXIS => upload()?,
+            Engine::Gpu(context) if most_numbers <= context.tuning.binding_bytes / 4 => {
+                Arc::new(Separable::new(GpuAxes(context.clone()), grids, upload))
+            }
+            Engine::Cpu(level, Precision::F32) => {
+                Arc::new(Separable::new(CpuAxes::<f32>(*level, PhantomData), grids, upload))
+            }
+            Engine::Cpu(level, Precision::F64) => {
+                Arc::new(Separable::new(CpuAxes::<f64>(*level, PhantomData), grids, upload))
+            }
+            Engine::Gpu(_) | Engine::Reference => upload()?,
+        })
+    }
     /// `weights` tell which points the kernels' units should suit.
     pub(crate) fn upload(
         &self,

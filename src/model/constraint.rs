@@ -1,6 +1,6 @@
 //! One side of a problem as the iterations see it.
 
-use super::Penalty;
+use super::{Entropy, Penalty};
 
 /// The weights that a marginal is held to, and the penalty that holds it.
 #[derive(Clone, Debug)]
@@ -29,9 +29,22 @@ impl Constraint {
         (0..self.len()).filter(|&i| self.weights[i] > 0.0)
     }
 
+    /// `value(i, entropy at i)` for each point. The commonest penalties get loops of their own, with no branch.
+    #[inline(always)]
+    pub fn map(&self, value: impl Fn(usize, Entropy) -> f64) -> Vec<f64> {
+        let mut values = vec![0.0; self.len()];
+        let points = values.iter_mut().enumerate();
+        match self.penalty.uniform() {
+            Some(Entropy::Balanced) => points.for_each(|(i, slot)| *slot = value(i, Entropy::Balanced)),
+            Some(Entropy::Kl { rho }) => points.for_each(|(i, slot)| *slot = value(i, Entropy::Kl { rho })),
+            _ => points.for_each(|(i, slot)| *slot = value(i, self.penalty.at(i))),
+        }
+        values
+    }
+
     /// −aprox(−softmin), point by point.
     pub fn update(&self, softmin: &[f64], epsilon: f64) -> Vec<f64> {
-        softmin.iter().enumerate().map(|(i, &s)| self.penalty.at(i).update(s, epsilon)).collect()
+        self.map(|i, entropy| entropy.update(softmin[i], epsilon))
     }
 
     /// f + ε log α: all that the other side's softmin needs to know of this one.

@@ -47,6 +47,17 @@ impl Cost {
         }
     }
 
+    /// The derivative in `|x − y|²` of a cost of the distance. It is 0 where the points meet.
+    pub(crate) fn slope(self, x: &[f64], y: &[f64]) -> f64 {
+        match (self, Cost::Euclidean.between(x, y)) {
+            (Cost::SqEuclidean | Cost::Cosine, _) => 1.0,
+            (_, 0.0) => 0.0,
+            (Cost::Euclidean, distance) => 0.5 / distance,
+            (Cost::Power(p), distance) => p / 2.0 * distance.powf(p - 2.0),
+            (Cost::Wfr(delta), distance) => (distance / (2.0 * delta)).tan() / (2.0 * delta * distance),
+        }
+    }
+
     pub(crate) fn check(self) -> Result<()> {
         match self {
             Cost::Power(p) => check_positive("the cost's exponent", p),
@@ -77,7 +88,7 @@ fn norm(x: &[f64]) -> f64 {
 }
 
 /// Splits `name:1:2` into its name and its numbers.
-pub(super) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
+pub(crate) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
     let mut parts = text.split(':');
     Some((parts.next()?, parts.map(|part| part.parse().ok()).collect::<Option<_>>()?))
 }

@@ -68,6 +68,7 @@ impl Entropy {
     }
 
     /// The lowest potential `f` at which φ*(−f) is finite.
+    #[inline]
     pub fn lowest_potential(self) -> f64 {
         match self {
             Tv { rho } => -rho,

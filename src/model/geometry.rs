@@ -28,6 +28,16 @@ impl Geometry {
         }
     }
 
+    /// [`Cost::slope`] between the same two points.
+    pub fn slope(&self, side: Side, own: usize, other: usize) -> f64 {
+        match self {
+            Geometry::Clouds { points, cost } => {
+                cost.slope(points[side].row(own), points[side.other()].row(other))
+            }
+            Geometry::Dense(_) => 1.0,
+        }
+    }
+
     pub fn has_infinite_costs(&self) -> bool {
         match self {
             Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Matrix, Real, widen};
+use super::{Grid, Matrix, Real, widen};
 use crate::error::{Result, check_each, check_len, invalid};
+
+/// Masses this close, relatively, are taken to differ by rounding alone.
+pub(crate) const MASS_ROUNDING: f64 = 1e-5;
 
 /// A positive measure: points, one per row, with a weight each. Cheap to clone.
 ///
@@ -16,8 +19,9 @@ use crate::error::{Result, check_each, check_len, invalid};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Measure {
-    points: Matrix,
+    pub(super) points: Matrix,
     pub(super) weights: Arc<[f64]>,
+    pub(super) grid: Option<Grid>,
 }
 
 impl Measure {
@@ -27,7 +31,7 @@ impl Measure {
         points.check_not_empty("points")?;
         points.check("points", "finite", f64::is_finite)?;
         let weights = checked_weights("weights", weights, points.nrows())?;
-        Ok(Self { points, weights })
+        Ok(Self { points, weights, grid: None })
     }
 
     /// Gives each of the `n` points the weight `1/n`.
@@ -36,6 +40,21 @@ impl Measure {
         points.check_not_empty("points")?;
         let n = points.nrows();
         Self::new(points, vec![1.0 / n as f64; n])
+    }
+
+    /// An image or a volume: a weight for each cell, in row-major order.
+    pub fn on_grid(grid: &Grid, weights: impl IntoIterator<Item: Real>) -> Result<Self> {
+        Ok(Self { grid: Some(grid.clone()), ..Self::new(grid.points(), weights)? })
+    }
+
+    /// Other weights on the same points or grid.
+    pub fn with_weights(&self, weights: impl IntoIterator<Item: Real>) -> Result<Self> {
+        Ok(Self { weights: checked_weights("weights", weights, self.weights.len())?, ..self.clone() })
+    }
+
+    /// The grid, if the measure was made on one.
+    pub fn grid(&self) -> Option<&Grid> {
+        self.grid.as_ref()
     }
 
     /// The points, one per row.
@@ -58,7 +77,7 @@ pub(super) fn check_weights(argument: &'static str, weights: &[f64]) -> Result<(
     check_each(argument, weights, "finite and not negative", |w| w >= 0.0 && w.is_finite())
 }
 
-pub(super) fn checked_weights(
+pub(crate) fn checked_weights(
     argument: &'static str,
     weights: impl IntoIterator<Item: Real>,
     points: usize,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::measure::checked_weights;
 use super::statistics::{median, systematic_sample};
-use super::{Cost, Geometry, Matrix, Measure, Penalty, Real, Side};
-use crate::error::{Result, check_positive, invalid};
+use super::{Cost, Geometry, Grid, Matrix, Measure, Penalty, Real, Side};
+use crate::error::{Error, Result, check_positive, invalid};
 
 /// The default ε, as a share of the mean cost.
 const RELATIVE_EPSILON: f64 = 0.01;
@@ -34,6 +34,8 @@ pub struct Problem {
     pub(crate) geometry: Geometry,
     pub(crate) weights: [Arc<[f64]>; 2],
     pub(crate) penalties: [Penalty; 2],
+    /// The grid that each side's points are the cells of, if any.
+    pub(crate) grids: [Option<Grid>; 2],
     epsilon: Option<f64>,
     /// A cost was named for a problem whose costs are stored.
     stray_cost: bool,
@@ -43,7 +45,11 @@ impl Problem {
     /// Transport from the points of `a` to those of `b`. No N×M array is formed.
     pub fn new(a: &Measure, b: &Measure) -> Self {
         let points = [a, b].map(|measure| measure.points().clone());
-        Self::of(Geometry::Clouds { points, cost: Cost::default() }, [a.weights.clone(), b.weights.clone()])
+        let problem = Self::of(
+            Geometry::Clouds { points, cost: Cost::default() },
+            [a.weights.clone(), b.weights.clone()],
+        );
+        Self { grids: [a.grid.clone(), b.grid.clone()], ..problem }
     }
 
     /// Transport with `costs[(i, j)]` from point `i` of a to point `j` of b. Costs may be negative, or
@@ -64,7 +70,14 @@ impl Problem {
     }
 
     pub(crate) fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
-        Self { geometry, weights, penalties: Default::default(), epsilon: None, stray_cost: false }
+        Self {
+            geometry,
+            weights,
+            penalties: Default::default(),
+            grids: [None, None],
+            epsilon: None,
+            stray_cost: false,
+        }
     }
 
     /// Sets the cost between points. A problem made from a cost matrix takes none.
@@ -107,11 +120,55 @@ impl Problem {
         for side in Side::BOTH {
             self.penalties[side].check(side.pick("penalty of a", "penalty of b"), self.geometry.len(side))?;
         }
-        let epsilon = self.epsilon.unwrap_or_else(|| {
-            let mean: f64 = self.sample_costs(128).iter().map(|(cost, share)| cost.abs() * share).sum();
-            RELATIVE_EPSILON * if mean > 0.0 { mean } else { 1.0 }
-        });
+        let epsilon = self.epsilon.unwrap_or_else(|| RELATIVE_EPSILON * self.mean_cost());
         check_positive("epsilon", epsilon).map(|()| epsilon)
+    }
+
+    /// The mean of the ordinary |C|, or 1 if that is 0.
+    pub(crate) fn mean_cost(&self) -> f64 {
+        let mean: f64 = self.sample_costs(128).iter().map(|(cost, share)| cost.abs() * share).sum();
+        if mean > 0.0 { mean } else { 1.0 }
+    }
+
+    pub(crate) fn measure(&self, side: Side) -> Result<Measure> {
+        let Geometry::Clouds { points, .. } = &self.geometry else { return Err(no_points()) };
+        Ok(Measure {
+            points: points[side].clone(),
+            weights: self.weights[side].clone(),
+            grid: self.grids[side].clone(),
+        })
+    }
+
+    /// The same problem with another measure on one side.
+    pub(crate) fn with_measure(&self, side: Side, measure: &Measure) -> Result<Self> {
+        let mut problem = self.clone();
+        let Geometry::Clouds { points, .. } = &mut problem.geometry else { return Err(no_points()) };
+        (points[side], problem.weights[side], problem.grids[side]) =
+            (measure.points.clone(), measure.weights.clone(), measure.grid.clone());
+        Ok(problem)
+    }
+
+    /// One side, with its penalty, on both sides. A cost matrix is left as it is.
+    pub(crate) fn against_itself(&self, side: Side) -> Self {
+        let doubled = self.measure(side).and_then(|measure| self.with_measure(side.other(), &measure));
+        doubled.map_or_else(|_| self.clone(), |problem| problem.penalty(self.penalties[side].clone()))
+    }
+
+    /// Whether the two sides are the same points with the same weights and penalty.
+    pub(crate) fn is_symmetric(&self) -> bool {
+        matches!(&self.geometry, Geometry::Clouds { points: [x, y], .. } if x == y)
+            && self.weights[0] == self.weights[1]
+            && self.penalties[0] == self.penalties[1]
+    }
+
+    /// The two grids, if the cost separates along their axes.
+    pub(crate) fn separable_grids(&self) -> Option<[Grid; 2]> {
+        match (&self.geometry, &self.grids) {
+            (Geometry::Clouds { cost: Cost::SqEuclidean, .. }, [Some(a), Some(b)]) if a.shape().len() > 1 => {
+                Some([a.clone(), b.clone()])
+            }
+            _ => None,
+        }
     }
 
     /// The ordinary costs between at most `count` points a side, each with its share of α⊗β.
@@ -129,4 +186,8 @@ impl Problem {
     pub(crate) fn weights(&self) -> [&[f64]; 2] {
         [&self.weights[0], &self.weights[1]]
     }
+}
+
+fn no_points() -> Error {
+    invalid("problem", "this needs points, and a cost matrix has none")
 }

@@ -4,7 +4,7 @@ use super::statistics::{median, systematic_sample};
 use super::{Cost, Matrix, Side};
 
 /// Points sampled from each side, by weight.
-const SAMPLE: usize = 21;
+const SAMPLE: usize = 15;
 
 pub(crate) struct Spread {
     /// The median of each coordinate, over both sides.

@@ -46,3 +46,9 @@ pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
     }
     sums.iter().sum::<f64>() + x_rest.iter().zip(y_rest).map(|(x, y)| x * y).sum::<f64>()
 }
+
+/// The largest value that is not NaN: −∞ if there is none.
+#[inline]
+pub(crate) fn highest(values: &[f64]) -> f64 {
+    values.iter().fold(f64::NEG_INFINITY, |top, &value| if value > top { value } else { top })
+}

@@ -8,7 +8,6 @@ use std::collections::VecDeque;
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::model::Constraint;
 use crate::model::statistics::dot;
 
 /// Plain steps in a mixture.
@@ -27,15 +26,15 @@ struct Step {
 
 /// How good an iterate is.
 #[derive(Clone, Copy)]
-pub(super) struct Merit {
+pub(crate) struct Merit {
     pub dual: f64,
     /// Differences of the dual below this are rounding.
     pub uncertainty: f64,
     pub residual: f64,
 }
 
-#[derive(Default)]
-pub(super) struct Anderson {
+pub(crate) struct Anderson {
+    memory: usize,
     steps: VecDeque<Step>,
     /// Of the last iterate that was kept, if the current one is mixed.
     to_beat: Option<Merit>,
@@ -43,7 +42,16 @@ pub(super) struct Anderson {
     drifts: i32,
 }
 
+impl Default for Anderson {
+    fn default() -> Self {
+        Self::with_memory(MEMORY)
+    }
+}
+
 impl Anderson {
+    pub fn with_memory(memory: usize) -> Self {
+        Self { memory, steps: VecDeque::new(), to_beat: None, drifts: 0 }
+    }
     /// If the current iterate is a mixture that did harm, the plain step to take in its place.
     pub fn retreat(&mut self, merit: Merit) -> Option<Vec<f64>> {
         let last = self.to_beat.take()?;
@@ -53,11 +61,12 @@ impl Anderson {
             return None;
         }
         let plain = self.steps.pop_back()?.image;
-        *self = Self::default();
+        *self = Self::with_memory(self.memory);
         Some(plain)
     }
 
-    /// The next potential, given the plain step from `start` to `image`. `shares` weigh the points.
+    /// The next potential, given the plain step from `start` to `image`. `shares` weigh the points, and
+    /// `confine(point, mixed, plain)` keeps each in its domain.
     pub fn mix(
         &mut self,
         start: &[f64],
@@ -65,9 +74,9 @@ impl Anderson {
         epsilon: f64,
         shares: &[f64],
         merit: Merit,
-        constraint: &Constraint,
+        confine: impl Fn(usize, f64, f64) -> f64,
     ) -> Vec<f64> {
-        if self.steps.len() == MEMORY {
+        if self.steps.len() == self.memory {
             self.steps.pop_front();
         }
         let change =
@@ -90,7 +99,7 @@ impl Anderson {
             }
         }
         for (i, mixed) in mixed.iter_mut().enumerate() {
-            *mixed = constraint.penalty.at(i).confine(*mixed, newest.image[i]);
+            *mixed = confine(i, *mixed, newest.image[i]);
         }
         self.to_beat = Some(merit);
         mixed

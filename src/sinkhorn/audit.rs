@@ -7,10 +7,10 @@ use rayon::prelude::*;
 
 use super::iterate::Iterate;
 use super::setup::Setup;
-use crate::backend::Pass;
 use crate::backend::reference::Reference;
-use crate::model::statistics::{median, systematic_sample};
-use crate::model::{Geometry, Side, Spread};
+use crate::backend::{Pass, exponentiate};
+use crate::model::statistics::{highest, median, systematic_sample};
+use crate::model::{Side, Spread};
 
 /// Rows recomputed on each side, and a factor that covers the error of sampling that many: over three
 /// standard deviations for errors of one scale.
@@ -20,13 +20,21 @@ const QUICK_SAMPLE: (usize, f64) = (8, 5.0);
 const NEGLIGIBLE: f64 = 1e-3;
 
 /// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
-pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> f64 {
+pub(super) fn kernel_error(
+    setup: &Setup,
+    iterate: &Iterate,
+    spread: Option<&Spread>,
+    side: Side,
+    log_target: f64,
+) -> f64 {
     let (sides, epsilon, softmin) = (&setup.sides, iterate.epsilon, &iterate.softmins[side]);
     let rows: Vec<usize> = sides[side].support().filter(|&i| (softmin[i] / epsilon).is_finite()).collect();
     let log_shares: Vec<f64> =
         rows.iter().map(|&i| iterate.log_marginal(sides, side, i) - log_target).collect();
+    let mut shares = log_shares.clone();
+    exponentiate(&mut shares, 0.0);
     let mean = |value: &dyn Fn(usize) -> f64| {
-        rows.iter().zip(&log_shares).map(|(&i, share)| share.min(0.0).exp() * value(i)).sum::<f64>()
+        rows.iter().zip(&shares).map(|(&i, share)| share.min(1.0) * value(i)).sum::<f64>()
     };
 
     // Rows are drawn by the error that is likely of them. Their exponents round at their own size, and
@@ -34,12 +42,8 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
     let centre = median(rows.iter().map(|&i| softmin[i]));
     let size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(1e300);
     let (typical, roundoff) = (1.0 + mean(&size), setup.operators.roundoff());
-    let spread = match &setup.problem.geometry {
-        Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
-        Geometry::Dense(_) => None,
-    };
     let remoteness = |i: usize| {
-        spread.as_ref().map_or(1.0, |spread| {
+        spread.map_or(1.0, |spread| {
             (spread.squared_radii[side][i] / spread.typical.max(f64::MIN_POSITIVE)).sqrt().clamp(1.0, 1e12)
         })
     };
@@ -48,9 +52,9 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
         // A row that is far off must not hide all the others.
         (log_share + error.ln() + error).min(0.0)
     });
-    let log_likely: Vec<f64> = log_likely.collect();
-    let top = log_likely.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    let likely: Vec<f64> = log_likely.iter().map(|log| (log - top).exp()).collect();
+    let mut likely: Vec<f64> = log_likely.collect();
+    let top = highest(&likely);
+    exponentiate(&mut likely, top);
 
     let reference = Reference(setup.problem.geometry.clone());
     let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);

@@ -1,6 +1,7 @@
 //! A pair of potentials, and how far it is from optimal.
 
 use crate::backend::exponentiate;
+use crate::model::statistics::{dot, highest};
 use crate::model::{Constraint, Entropy, Side};
 
 /// Potentials with their softmins: all that the marginals and the dual value depend on.
@@ -37,13 +38,24 @@ impl Iterate {
         (0..sides[side].len()).map(|i| self.log_marginal(sides, side, i).exp()).collect()
     }
 
+    /// Gives each point without weight the potential that a vanishing weight would have.
+    pub fn extend_to_weightless(&mut self, sides: &[Constraint; 2]) {
+        for side in Side::BOTH {
+            for i in (0..sides[side].len()).filter(|&i| sides[side].weights[i] == 0.0) {
+                self.potentials[side][i] =
+                    sides[side].penalty.at(i).update(self.softmins[side][i], self.epsilon);
+            }
+        }
+    }
+
     /// The dual objective, less its constant part, given the plan's mass.
     pub fn dual(&self, sides: &[Constraint; 2], mass: f64) -> f64 {
         let penalty = |side: Side| {
             let constraint = &sides[side];
-            let term =
-                |i: usize| constraint.weights[i] * constraint.penalty.at(i).dual(self.potentials[side][i]);
-            constraint.support().map(term).sum::<f64>()
+            let term = |i: usize, entropy: Entropy| {
+                if constraint.weights[i] > 0.0 { entropy.dual(self.potentials[side][i]) } else { 0.0 }
+            };
+            dot(&constraint.weights, &constraint.map(term))
         };
         penalty(Side::A) + penalty(Side::B) - self.epsilon * mass
     }
@@ -51,26 +63,22 @@ impl Iterate {
     /// `slack` is the share of each marginal that its pass may have left out.
     pub(super) fn gap(&self, sides: &[Constraint; 2], side: Side, slack: f64) -> Gap {
         let constraint = &sides[side];
-        let log_target = |i: usize| match constraint.log_weights[i] {
-            f64::NEG_INFINITY => f64::NEG_INFINITY,
-            log_weight => {
-                log_weight
-                    + log_target_ratio(
-                        constraint.penalty.at(i),
-                        self.potentials[side][i],
-                        self.softmins[side][i],
-                        self.epsilon,
-                    )
-            }
+        let (potential, softmin, epsilon) =
+            (&self.potentials[side][..], &self.softmins[side][..], self.epsilon);
+        let weighted = |log_weight: f64, log_ratio: f64| {
+            if log_weight == f64::NEG_INFINITY { log_weight } else { log_weight + log_ratio }
         };
-        let mut shares: Vec<f64> = (0..constraint.len()).map(log_target).collect();
-        let top = shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+        let mut shares = constraint.map(|i, entropy| {
+            weighted(constraint.log_weights[i], log_target_ratio(entropy, potential[i], softmin[i], epsilon))
+        });
+        let top = highest(&shares);
         if top == f64::NEG_INFINITY {
             let residual = if constraint.support().next().is_none() { 0.0 } else { f64::MAX };
             return Gap { residual, log_target: top, mass: 0.0, shares: vec![0.0; shares.len()] };
         }
+        let points = constraint.log_weights.iter().zip(potential).zip(softmin);
         let mut marginal: Vec<f64> =
-            (0..constraint.len()).map(|i| self.log_marginal(sides, side, i)).collect();
+            points.map(|((&log_weight, f), s)| weighted(log_weight, (f - s) / epsilon)).collect();
         let is_broken = marginal.iter().any(|log| log.is_nan());
         exponentiate(&mut marginal, top);
         exponentiate(&mut shares, top);
@@ -93,7 +101,7 @@ impl Iterate {
 }
 
 /// log(target / weight) at one point.
-#[inline]
+#[inline(always)]
 fn log_target_ratio(entropy: Entropy, potential: f64, softmin: f64, epsilon: f64) -> f64 {
     match entropy {
         // φ* has kinks, so the target is the marginal after an exact update.

@@ -70,6 +70,7 @@ fn coarse_setup(setup: &Setup, orders: &Orders) -> Result<Option<Setup>> {
         || orders.start.is_some()
         || pairs < FEWEST_PAIRS * if is_low { 1 } else { 4 }
         || is_easy
+        || setup.problem.separable_grids().is_some()
         || coarse_budget(orders) < FEWEST_COARSE_ITERATIONS
     {
         return Ok(None);

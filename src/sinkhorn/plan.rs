@@ -75,7 +75,7 @@ impl<'a> Plan<'a> {
         check_len("features", features.nrows(), self.ncols())?;
         features.check_not_empty("features")?;
         features.check("features", "finite", f64::is_finite)?;
-        let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)] };
+        let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)], sloped: false };
         let marginal = &self.solution.marginals[self.side];
         Ok(self
             .run(|operators, pass| operators.average(pass, features))?
@@ -96,7 +96,8 @@ impl<'a> Plan<'a> {
         let (sources, targets) = (&points[self.side], &points[self.side.other()]);
         // Centred, as f32 would lose coordinates that are far from the origin.
         let centre = Spread::new(points, self.solution.setup.problem.weights()).centre;
-        let centred = Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k] };
+        let centred =
+            Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k], sloped: false };
         let softmin = &self.solution.iterate.softmins[self.side];
         let means = self.run(|operators, pass| operators.average(pass, centred))?;
         Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))

@@ -31,6 +31,8 @@ pub(super) struct Orders {
     pub max_iterations: usize,
     /// Whether the result is only a start for another run, and so needs no audit.
     pub rough: bool,
+    /// Whether the two sides are one, so that a single potential serves both.
+    pub symmetric: bool,
 }
 
 /// How a run ended.
@@ -56,6 +58,7 @@ pub(super) struct Run<'a> {
     schedule: Schedule,
     max_iterations: usize,
     rough: bool,
+    symmetric: bool,
     iterations: usize,
     phase: Phase,
     potential_b: Vec<f64>,
@@ -63,20 +66,22 @@ pub(super) struct Run<'a> {
     stopping: Stopping,
     /// Ends a rough run.
     flat: Plateau,
-    /// The iterate with the lowest residual at the last ε.
+    /// An iterate at the last ε whose residual is within twice the lowest.
     best: Option<(f64, Iterate)>,
     cancelled: bool,
 }
 
 impl<'a> Run<'a> {
     pub fn new(setup: &'a Setup, orders: Orders) -> Self {
-        let Orders { method, schedule, start, iterations, max_iterations, rough } = orders;
+        let Orders { method, schedule, start, iterations, max_iterations, rough, symmetric } = orders;
+        let start = start.or_else(|| symmetric.then(|| vec![0.0; setup.sides[Side::B].len()]));
         let mut run = Self {
             setup,
             method,
             schedule,
             max_iterations,
             rough,
+            symmetric,
             iterations,
             phase: if start.is_some() { Phase::A } else { Phase::Start },
             potential_b: start.unwrap_or_default(),
@@ -97,7 +102,11 @@ impl<'a> Run<'a> {
             // Where a round trip takes longer than a sweep, the device runs a few alone.
             let spare = (self.iterations - first).min(self.max_iterations - self.iterations - 1);
             let unwatched = setup.operators.sweeps_per_trip().min(spare);
-            if unwatched > 0 && matches!(self.phase, Phase::A) && self.method == Method::Plain {
+            if unwatched > 0
+                && matches!(self.phase, Phase::A)
+                && self.method == Method::Plain
+                && !self.symmetric
+            {
                 self.potential_b = setup.operators.sweeps(
                     &setup.sides,
                     self.schedule.epsilon(),
@@ -137,6 +146,10 @@ impl<'a> Run<'a> {
                 self.potential_b = self.update(Side::B, &mut zeros, &mut softmin);
                 None
             }
+            Phase::A if self.symmetric => {
+                let potentials = [self.potential_b.clone(), std::mem::take(&mut self.potential_b)];
+                self.look(potentials, [softmin.clone(), softmin], callback)
+            }
             Phase::A => {
                 let mut potential_b = std::mem::take(&mut self.potential_b);
                 self.phase = Phase::B(self.update(Side::A, &mut potential_b, &mut softmin), softmin);
@@ -145,11 +158,7 @@ impl<'a> Run<'a> {
             }
             Phase::B(potential_a, softmin_a) => {
                 let potentials = [potential_a, std::mem::take(&mut self.potential_b)];
-                self.iterations += 1;
-                self.look(
-                    Iterate { epsilon: self.schedule.epsilon(), potentials, softmins: [softmin_a, softmin] },
-                    callback,
-                )
+                self.look(potentials, [softmin_a, softmin], callback)
             }
         }
     }
@@ -164,24 +173,34 @@ impl<'a> Run<'a> {
             (&self.setup.sides[side.other()], &self.setup.sides[side], self.schedule.epsilon());
         if self.method != Method::Plain {
             let shift = Translation { epsilon, held, potential: other, updated, softmin }.optimal();
-            for (i, potential) in other.iter_mut().enumerate() {
-                *potential = (*potential + shift).max(held.penalty.at(i).lowest_potential());
+            if shift != 0.0 {
+                for (i, potential) in other.iter_mut().enumerate() {
+                    *potential = (*potential + shift).max(held.penalty.at(i).lowest_potential());
+                }
+                softmin.iter_mut().for_each(|softmin| *softmin -= shift);
             }
-            softmin.iter_mut().for_each(|softmin| *softmin -= shift);
         }
         updated.update(softmin, epsilon)
     }
 
     /// Measures a finished iteration, and either ends the run or picks the next potential of b.
-    fn look(&mut self, iterate: Iterate, callback: Callback) -> Option<End> {
+    fn look(
+        &mut self,
+        potentials: [Vec<f64>; 2],
+        softmins: [Vec<f64>; 2],
+        callback: Callback,
+    ) -> Option<End> {
+        let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
+        self.iterations += 1;
         let (sides, epsilon, slack) = (&self.setup.sides, iterate.epsilon, self.slack());
         let gaps = Side::BOTH.map(|side| iterate.gap(sides, side, slack));
         let residual = gaps[0].residual.max(gaps[1].residual);
         self.cancelled = self.cancelled
             || callback(Progress { iterations: self.iterations, residual, epsilon }).is_break();
         if self.schedule.is_last()
-            && let Some(end) = self.judge(&iterate, &gaps, residual)
+            && let Some(mut end) = self.judge(&iterate, &gaps, residual)
         {
+            end.iterate.extend_to_weightless(sides);
             return Some(end);
         }
 
@@ -189,11 +208,7 @@ impl<'a> Run<'a> {
         if let Some(plain) = merit.and_then(|merit| self.anderson.retreat(merit)) {
             self.potential_b = plain;
         } else {
-            let image = self.update(
-                Side::B,
-                &mut iterate.potentials[Side::A].clone(),
-                &mut iterate.softmins[Side::B].clone(),
-            );
+            let image = self.next_potential(&iterate);
             self.potential_b = match merit {
                 _ if self.schedule.advance(residual) => {
                     self.anderson = Anderson::default();
@@ -205,7 +220,7 @@ impl<'a> Run<'a> {
                     epsilon,
                     &gaps[Side::B].shares,
                     merit,
-                    &sides[Side::B],
+                    |i, mixed, plain| sides[Side::B].penalty.at(i).confine(mixed, plain),
                 ),
                 None => image,
             };
@@ -214,6 +229,17 @@ impl<'a> Run<'a> {
         let ahead = self.schedule.forecast().min(self.max_iterations - self.iterations);
         self.setup.operators.expect(Outlook::Passes(2 * ahead));
         None
+    }
+
+    /// b's potential after one step with no mixing.
+    fn next_potential(&self, Iterate { potentials, softmins, epsilon }: &Iterate) -> Vec<f64> {
+        if !self.symmetric {
+            return self.update(Side::B, &mut potentials[Side::A].clone(), &mut softmins[Side::B].clone());
+        }
+        // A full step would swing between two potentials, as it moves both sides at once.
+        let mut next = self.setup.sides[Side::B].update(&softmins[Side::B], *epsilon);
+        next.iter_mut().zip(&potentials[Side::B]).for_each(|(next, current)| *next = next.midpoint(*current));
+        next
     }
 
     fn merit(&self, iterate: &Iterate, gaps: &[Gap; 2], residual: f64) -> Merit {
@@ -263,7 +289,8 @@ impl<'a> Run<'a> {
         if let Some((Status::Converged, residual)) = verdict {
             return Some(End { iterate: iterate.clone(), status: Status::Converged, iterations, residual });
         }
-        if self.best.as_ref().is_none_or(|best| seen <= best.0) {
+        // Only an iterate that halves the residual is worth a copy.
+        if self.best.as_ref().is_none_or(|best| 2.0 * seen <= best.0) {
             self.best = Some((seen, iterate.clone()));
         }
         let status = verdict.map(|verdict| verdict.0).or(interrupted)?;

@@ -1,6 +1,6 @@
 //! ε-annealing: rough solves at falling ε, each the start of the next.
 
-use crate::model::{Entropy, Geometry, Problem};
+use crate::model::{Entropy, Problem};
 
 /// The residual at which ε halves.
 const STAGE_TOLERANCE: f64 = 0.05;
@@ -9,7 +9,7 @@ const MOST_STAGE_ITERATIONS: usize = 100;
 
 /// The ε from which most pairs count: nothing is sparse, and a solve takes a handful of iterations.
 pub(super) fn blurring_epsilon(problem: &Problem) -> f64 {
-    let costs = problem.sample_costs(12);
+    let costs = problem.sample_costs(8);
     let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);
     costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / 10.0
 }
@@ -37,10 +37,7 @@ impl Schedule {
 
     /// The ε at which a cold start converges in a few iterations.
     pub fn easy_epsilon(problem: &Problem) -> f64 {
-        if let Geometry::Clouds { points: [x, y], .. } = &problem.geometry
-            && x == y
-            && problem.weights[0] == problem.weights[1]
-        {
+        if problem.is_symmetric() {
             // A zero potential is nearly right for a measure and itself, at any ε.
             return 0.0;
         }

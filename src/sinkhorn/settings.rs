@@ -4,15 +4,17 @@ use std::ops::ControlFlow;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::run::Orders;
+use super::run::{End, Orders};
 use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
 use super::{Progress, Solution, batch, multiscale};
-use crate::backend::{Demands, Device};
+use crate::backend::{Demands, Device, Outlook};
 use crate::error::{Error, Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Real, Side, widen};
 
 const FEWEST_SHORTCUT_POINTS: usize = 128;
+/// A symmetric solve with its gradient takes about this many passes.
+const SYMMETRIC_PASSES: usize = 8;
 
 /// How the iterations go. It parses from `auto`, `plain` and `translation-invariant`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -136,6 +138,28 @@ impl Sinkhorn {
         batch::solve(self, device, problems)
     }
 
+    /// The iterations alone. `symmetric` takes the iteration for a measure against itself.
+    pub(crate) fn iterate(
+        &self,
+        device: &Device,
+        problem: &Problem,
+        symmetric: bool,
+    ) -> Result<(Setup, End)> {
+        let setup = self.setup(device, problem)?;
+        if symmetric {
+            setup.operators.expect(Outlook::Passes(SYMMETRIC_PASSES));
+        }
+        let end = multiscale::solve(&setup, Orders { symmetric, ..self.orders(&setup) }, &mut |_| {
+            ControlFlow::Continue(())
+        })?;
+        Ok((setup, end))
+    }
+
+    /// The same settings with no warm start.
+    pub(crate) fn cold(&self) -> Self {
+        Self { start: None, ..self.clone() }
+    }
+
     pub(super) fn setup(&self, device: &Device, problem: &Problem) -> Result<Setup> {
         Setup::new(device, problem, self.demands(problem)?)
     }
@@ -164,6 +188,7 @@ impl Sinkhorn {
             iterations: 0,
             max_iterations: self.max_iterations,
             rough: false,
+            symmetric: false,
         }
     }
 

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use crate::backend::{Demands, Device, Operators, Pass};
 use crate::error::{Error, Result};
-use crate::model::{Constraint, Problem, Side};
+use crate::model::{Constraint, MASS_ROUNDING, Problem, Side};
 
-/// Masses this close, relatively, are taken to differ by rounding alone.
-const MASS_ROUNDING: f64 = 1e-5;
 /// The share of the tolerance that is spent on skipped pairs.
 const SLACK: f64 = 0.02;
 
@@ -20,8 +18,10 @@ pub(crate) struct Setup {
     pub operators: Arc<dyn Operators>,
     /// A point that reaches no mass at a finite cost is *stranded*, and has no weight here.
     pub sides: [Constraint; 2],
-    /// The part of the value that no potential changes: ε m(α) m(β), and the price of stranded mass.
-    pub constant: f64,
+    /// The penalty for losing all the mass of the stranded points.
+    pub stranded_price: f64,
+    /// The value's term ε m(α) m(β).
+    pub mass_term: f64,
 }
 
 impl Setup {
@@ -30,17 +30,25 @@ impl Setup {
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
         reconcile_masses(&mut sides)?;
-        let mut constant = epsilon * sides[0].mass() * sides[1].mass();
-        let operators = device.upload(&problem.geometry, problem.weights(), demands)?;
+        let (mass_term, mut stranded_price) = (epsilon * sides[0].mass() * sides[1].mass(), 0.0);
+        let operators = device.upload_problem(problem, demands)?;
         if problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
                 let softmin = operators.softmin(Pass { slack: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
-                constant += drop_stranded(side, &mut sides[side], &softmin)?;
+                stranded_price += drop_stranded(side, &mut sides[side], &softmin)?;
             }
             reconcile_masses(&mut sides)?;
         }
-        Ok(Self { problem: problem.clone(), device: device.clone(), demands, operators, sides, constant })
+        Ok(Self {
+            problem: problem.clone(),
+            device: device.clone(),
+            demands,
+            operators,
+            sides,
+            stranded_price,
+            mass_term,
+        })
     }
 
     /// The share of a row's mass that a pass may leave out, on the way to a residual of `tolerance`.

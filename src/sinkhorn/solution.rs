@@ -5,10 +5,10 @@ use std::fmt;
 use super::iterate::Iterate;
 use super::run::End;
 use super::setup::Setup;
-use super::{Plan, Status};
+use super::{Gradient, Plan, Status, gradient};
 use crate::backend::{Outlook, Pass};
 use crate::error::{Error, Result, invalid};
-use crate::model::{Geometry, Matrix, Side};
+use crate::model::{Geometry, Matrix, Problem, Side};
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
 /// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`.
@@ -27,15 +27,8 @@ pub struct Solution {
 }
 
 impl Solution {
-    pub(super) fn new(setup: Setup, End { mut iterate, status, iterations, residual }: End) -> Result<Self> {
+    pub(crate) fn new(setup: Setup, End { iterate, status, iterations, residual }: End) -> Result<Self> {
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
-        for side in Side::BOTH {
-            // A point without weight takes the potential that a vanishing weight would have.
-            for i in (0..sides[side].len()).filter(|&i| sides[side].weights[i] == 0.0) {
-                iterate.potentials[side][i] =
-                    sides[side].penalty.at(i).update(iterate.softmins[side][i], epsilon);
-            }
-        }
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
         let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
         let transport_cost = dot(
@@ -48,7 +41,8 @@ impl Solution {
             })?,
         );
         setup.operators.expect(Outlook::Done);
-        let value = iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.constant;
+        let value =
+            iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_price + setup.mass_term;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
         if status == Status::Converged
@@ -149,6 +143,27 @@ impl Solution {
     /// The plan, as an operator that is never stored.
     pub fn plan(&self) -> Plan<'_> {
         Plan::new(self)
+    }
+
+    /// The gradient of the value in the points and weights of a. In a cost matrix, it is the plan.
+    pub fn gradient_a(&self) -> Result<Gradient> {
+        self.gradient(Side::A)
+    }
+
+    /// The gradient of the value in the points and weights of b.
+    pub fn gradient_b(&self) -> Result<Gradient> {
+        self.gradient(Side::B)
+    }
+
+    fn gradient(&self, side: Side) -> Result<Gradient> {
+        let mut gradient = gradient(&self.setup, &self.iterate, side, self.setup.operators.roundoff())?;
+        let other_mass: f64 = self.problem().weights[side.other()].iter().sum();
+        gradient.weights.iter_mut().for_each(|weight| *weight += self.epsilon() * other_mass);
+        Ok(gradient)
+    }
+
+    pub(crate) fn problem(&self) -> &Problem {
+        &self.setup.problem
     }
 
     /// `f` at new points. It needs point clouds, and a constant ρ on a.

@@ -4,7 +4,7 @@ use super::Status;
 use super::audit::kernel_error;
 use super::iterate::{Gap, Iterate};
 use super::setup::Setup;
-use crate::model::Side;
+use crate::model::{Geometry, Side, Spread};
 
 /// This many looks with no new lowest residual suggest that rounding has taken over.
 const PATIENCE: usize = 30;
@@ -48,7 +48,12 @@ pub(super) struct Stopping {
 
 /// The kernels' error, and the residual with that error added.
 pub(super) fn audited(setup: &Setup, iterate: &Iterate, gaps: &[Gap; 2]) -> (f64, f64) {
-    let errors = Side::BOTH.map(|side| kernel_error(setup, iterate, side, gaps[side].log_target));
+    let spread = match &setup.problem.geometry {
+        Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
+        Geometry::Dense(_) => None,
+    };
+    let errors =
+        Side::BOTH.map(|side| kernel_error(setup, iterate, spread.as_ref(), side, gaps[side].log_target));
     let [a, b] = Side::BOTH.map(|side| gaps[side].residual + errors[side]);
     (errors[0].max(errors[1]), a.max(b).min(f64::MAX))
 }

@@ -30,12 +30,19 @@ macro_rules! on_every_backend {
 }
 
 mod acceleration;
+mod barycenters;
 mod batch;
 mod cases;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "cli")]
+mod command_losses;
+mod conic;
+mod exact;
+mod grids;
 mod hard_inputs;
 mod large;
+mod losses;
 mod memory;
 mod oracle;
 mod penalties;

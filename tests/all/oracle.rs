@@ -24,8 +24,11 @@ pub fn by_precision(device: &Device, double: f64, single: f64) -> f64 {
 /// Solves as tightly as the device's precision allows at a moderate ε.
 #[track_caller]
 pub fn solve(device: &Device, problem: &Problem) -> Solution {
-    let solver = Sinkhorn::default().tolerance(by_precision(device, 1e-10, 2e-5)).max_iterations(200_000);
-    converged(solver.solve(device, problem))
+    converged(tight(device).solve(device, problem))
+}
+
+pub fn tight(device: &Device) -> Sinkhorn {
+    Sinkhorn::default().tolerance(by_precision(device, 1e-10, 2e-5)).max_iterations(200_000)
 }
 
 #[track_caller]

@@ -25,7 +25,7 @@ pub fn check<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
 }
 
 /// Any pair of penalties, with ε between two powers of ten.
-fn clouds(log_epsilon: std::ops::Range<f64>) -> impl Strategy<Value = Clouds> {
+pub fn clouds(log_epsilon: std::ops::Range<f64>) -> impl Strategy<Value = Clouds> {
     let (penalty, dimension) =
         (prop::sample::select(&PENALTIES[..]), prop::sample::select(&[1, 2, 3, 6][..]));
     (any::<u64>(), 1..70usize, 1..70usize, dimension, [penalty.clone(), penalty], log_epsilon).prop_map(

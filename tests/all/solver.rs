@@ -67,15 +67,12 @@ fn a_cancelled_solve_resumes(device: &Device) {
 
 fn a_warm_start_may_come_from_another_penalty(device: &Device) {
     let mut clouds = Clouds::random(5, [200, 200], 2, "balanced", 0.01);
-    let start = solve(device, &clouds.problem());
-    let lowest = start.potential_b().iter().copied().fold(0.0, f64::min);
+    let start: Vec<f64> = solve(device, &clouds.problem()).potential_b().iter().map(|g| g - 0.1).collect();
+    let lowest = start.iter().copied().fold(0.0, f64::min);
     for name in ["tv", "berg"] {
         clouds.penalties[1] = format!("{name}:{}", -0.9 * lowest);
         let solution = converged(
-            Sinkhorn::default()
-                .tolerance(1e-4)
-                .warm_start(start.potential_b())
-                .solve(device, &clouds.problem()),
+            Sinkhorn::default().tolerance(1e-4).warm_start(&start).solve(device, &clouds.problem()),
         );
         assert!(clouds.residual(&solution) <= 1e-4, "{name}");
     }

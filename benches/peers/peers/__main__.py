@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import batch, ferrot, report, search, workloads
+from . import barycenter, batch, ferrot, report, search, workloads
 from .search import Timing
 from .solvers import configurations
 
@@ -28,8 +28,9 @@ def main() -> None:
     parser.add_argument(
         "workloads",
         nargs="*",
-        default=["shapes-10000", "cells-10000", "batch-1000"],
-        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, or a folder with x.npy, y.npy, a.npy, b.npy "
+        default=["shapes-10000", "cells-10000", "batch-1000", "barycenter-256"],
+        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, barycenter-N, "
+        "or a folder with x.npy, y.npy, a.npy, b.npy "
         'and a params.json such as {"eps": 0.001, "rho": 0.1}',
     )
     parser.add_argument("--tol", type=float, default=1e-3, help="the residual to reach (default 1e-3)")
@@ -41,15 +42,18 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     tables, curves = [], {}
     for name in args.workloads:
-        if name.startswith("batch-") and name[6:].isdigit():
-            timings = batch.measure(int(name[6:]), args.out / name, args.only, args.tol)
+        (kind, _, size), tolerance = name.partition("-"), args.tol
+        if kind == "barycenter" and size.isdigit():
+            timings, tolerance = barycenter.measure(int(size), args.out / name, args.only, args.limit), barycenter.SAME
+        elif kind == "batch" and size.isdigit():
+            timings = batch.measure(int(size), args.out / name, args.only, args.tol)
         else:
             given = Path(name).is_dir()
             workload = workloads.Workload.load(Path(name)) if given else workloads.generate(name, args.out / name)
             name = workload.folder.resolve().name
             timings = curves[name] = compare(workload, args.only, args.tol, args.limit)
             report.plot(curves, args.tol, args.out / "residual-against-time.png")
-        tables.append(report.table(name, timings, args.tol))
+        tables.append(report.table(name, timings, tolerance))
         (args.out / "results.md").write_text("\n".join(tables))
         print(tables[-1], flush=True)
 

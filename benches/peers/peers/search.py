@@ -109,6 +109,8 @@ def measure(library: str, configuration: str, folder: Path, tolerance: float, li
             timing.failure = "timed out"
     except EOFError:
         timing.failure = "crashed"
+    # PyKeOps writes its cache on the way out, and cannot read half of one.
+    process.join(30)
     process.kill()
     process.join()
     return timing

@@ -18,7 +18,7 @@ use rayon::prelude::*;
 
 use super::math::{Exp2, Vector, log2};
 use super::tile::TILE;
-use super::{Cpu, Scalar, in_strips};
+use super::{Cpu, Scalar, absorbed_features, in_strips};
 use crate::backend::Outlook;
 use crate::backend::lowered::kernels::{Channels, FAR, KernelPass, MOST_STORED_BYTES, STRIP, UNREACHABLE};
 use crate::backend::lowered::pattern::{BAND, Pattern};
@@ -37,10 +37,10 @@ const RUN: usize = 256;
 
 /// Some panels of G.
 #[derive(Default)]
-struct Part<T> {
-    rows: Range<usize>,
+pub(super) struct Part<T> {
+    pub rows: Range<usize>,
     /// Each panel's lines.
-    lines: Vec<Range<usize>>,
+    pub lines: Vec<Range<usize>>,
     /// For each line, its column, and its entries for the panel's rows.
     columns: Vec<u32>,
     entries: Vec<T>,
@@ -86,18 +86,17 @@ impl<T: Scalar> Absorbed<T> {
         }
     }
 
-    /// A softmin, or the mean cost of a's rows, within the pass's slack.
+    /// A reduction within the pass's slack. Only a softmin builds G.
     pub fn reduce(&self, cpu: &Cpu<T>, pass: KernelPass, channels: Channels) -> Vec<f64> {
-        let (matrix, offsets) = match channels {
-            Channels::None => (self.matrix_for(cpu, pass), None),
-            Channels::Cost { offsets } if pass.side == Side::A => {
-                (self.state().matrix.clone(), Some(offsets))
-            }
-            _ => (None, None),
+        let matrix = match channels {
+            Channels::None => self.matrix_for(cpu, pass),
+            Channels::Cost { .. } if pass.side == Side::B => None,
+            Channels::Features(features) if features.sloped => None,
+            _ => self.state().matrix.clone(),
         };
         let (result, redone) = match matrix.filter(|matrix| matrix.sharpness == pass.sharpness) {
             Some(matrix) => {
-                let mut result = matrix.product(cpu, pass, offsets);
+                let mut result = matrix.product(cpu, pass, channels);
                 let redone = redo_failed_rows(cpu, pass, channels, &mut result);
                 (result, redone)
             }
@@ -166,7 +165,7 @@ fn redo_failed_rows<T: Scalar>(
 }
 
 /// Runs `work` on each item, on several threads if there are several.
-fn each<I: Send, R: Send>(items: Vec<I>, work: impl Fn(I) -> R + Sync + Send) -> Vec<R> {
+pub(super) fn each<I: Send, R: Send>(items: Vec<I>, work: impl Fn(I) -> R + Sync + Send) -> Vec<R> {
     if items.len() == 1 {
         items.into_iter().map(work).collect()
     } else {
@@ -200,9 +199,8 @@ impl<T: Scalar> Matrix<T> {
         Self { sharpness, threshold: log_threshold.exp2(), shifts, parts }
     }
 
-    /// The reduction of a pass, with NaN for the sum of a row that it cannot vouch for. With
-    /// `offsets` it has the cost's channel too.
-    fn product(&self, cpu: &Cpu<T>, pass: KernelPass, offsets: Option<&[f64]>) -> Vec<f64> {
+    /// The reduction of a pass, with NaN for the sum of a row that it cannot vouch for.
+    fn product(&self, cpu: &Cpu<T>, pass: KernelPass, channels: Channels) -> Vec<f64> {
         let (own_shifts, shifts) = (&self.shifts[pass.side], &self.shifts[pass.side.other()]);
         let excess =
             |(&bias, &shift): (&f64, &f64)| if bias.min(shift) < UNREACHABLE { -FAR } else { bias - shift };
@@ -232,7 +230,19 @@ impl<T: Scalar> Matrix<T> {
             [top - shift, if sure { sum } else { f64::NAN }]
         };
         let rows = sums.iter().zip(own_shifts).map(row);
-        let Some(offsets) = offsets else { return rows.flatten().collect() };
+        let offsets = match channels {
+            Channels::None => return rows.flatten().collect(),
+            Channels::Cost { offsets } => offsets,
+            Channels::Features(features) => {
+                let totals = absorbed_features::product(cpu, &self.parts, pass.side, &vector, features);
+                let mut result = Vec::with_capacity(sums.len() * channels.width());
+                for (row, totals) in rows.zip(totals.chunks(features.count.next_multiple_of(T::LANES))) {
+                    result.extend(row);
+                    result.extend(totals[..features.count].iter().map(|&total| total.into()));
+                }
+                return result;
+            }
+        };
 
         // K_ij = b_j − t_i − log₂ G_ij / sharpness
         let own: Vec<T> = shifts.iter().zip(offsets).map(|(shift, offset)| T::of(shift + offset)).collect();
@@ -308,7 +318,7 @@ impl<T: Scalar> Part<T> {
     }
 
     #[inline(always)]
-    fn panel(&self, lines: &Range<usize>) -> (&[u32], &[T]) {
+    pub fn panel(&self, lines: &Range<usize>) -> (&[u32], &[T]) {
         (&self.columns[lines.clone()], &self.entries[lines.start * T::LANES..lines.end * T::LANES])
     }
 

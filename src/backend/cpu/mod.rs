@@ -1,6 +1,9 @@
 //! The CPU backend: SIMD picked at run time, on rayon's threads.
 
 mod absorbed;
+mod absorbed_features;
+mod axes;
+mod elementwise;
 mod math;
 mod microkernel;
 mod reduce;
@@ -8,12 +11,13 @@ mod select;
 mod sieve;
 mod tile;
 
-use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, f64x8};
+use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
 use self::absorbed::Absorbed;
-use self::math::{Exp2, Float};
+pub(super) use self::axes::CpuAxes;
+pub(crate) use self::elementwise::{exponentiate, take_logs};
+use self::math::Float;
 use self::microkernel::FEATURE_BLOCK;
 use self::reduce::{Payload, Reduction, SPAN};
 use self::select::Selection;
@@ -57,21 +61,6 @@ pub(super) fn instruction_set(level: Level) -> &'static str {
     #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
     let sets = [(cfg!(target_arch = "aarch64") && !level.is_fallback(), "NEON")];
     sets.into_iter().find(|set| set.0).map_or("no SIMD", |set| set.1)
-}
-
-/// Replaces each x by e^(x − shift), with 0 below 1e-270 and no more than 1e304, several times faster than
-/// `f64::exp`. Small problems spend more time on the solver's O(N) exponentials than in their passes.
-pub(crate) fn exponentiate(values: &mut [f64], shift: f64) {
-    #[inline(always)]
-    fn run<S: Simd>(simd: S, values: &mut [f64], shift: f64) {
-        let exp = Exp2::<f64, S>::new(simd, std::f64::consts::LOG2_E);
-        let (whole, rest) = values.as_chunks_mut::<8>();
-        for chunk in whole {
-            exp.of((f64x8::from_slice(simd, chunk) - shift).min(700.0)).store_slice(chunk);
-        }
-        rest.iter_mut().for_each(|value| *value = (*value - shift).min(700.0).exp());
-    }
-    dispatch!(Level::new(), simd => run(simd, values, shift));
 }
 
 /// Per-column numbers in whole strips.
@@ -146,9 +135,12 @@ impl<T: Scalar> Cpu<T> {
                 let offsets = in_strips(offsets.iter().copied(), 0.0);
                 (vec![[T::default(); STRIP]; offsets.len()], Payload::Cost { bias: bias(), offsets })
             }
-            Channels::Features(Features { count, value }) => (
+            Channels::Features(Features { count, value, sloped }) => (
                 bias(),
-                Payload::Features(Panels::pack(columns, count, count.next_multiple_of(FEATURE_BLOCK), value)),
+                Payload::Features {
+                    values: Panels::pack(columns, count, count.next_multiple_of(FEATURE_BLOCK), value),
+                    sloped,
+                },
             ),
         };
         let pairs = self.pairs(pass.side);

@@ -23,7 +23,10 @@ pub(super) enum Payload<T> {
         bias: Vec<[T; STRIP]>,
         offsets: Vec<[T; STRIP]>,
     },
-    Features(Panels<T>),
+    Features {
+        values: Panels<T>,
+        sloped: bool,
+    },
 }
 
 pub(super) struct Reduction<'a, T> {
@@ -43,7 +46,7 @@ impl<T: Scalar> Reduction<'_, T> {
         let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
         let mut tile = [[zero; STRIP]; TILE];
         let stride =
-            if let Payload::Features(features) = self.payload { 2 + features.lines() } else { self.width };
+            if let Payload::Features { values, .. } = self.payload { 2 + values.lines() } else { self.width };
         let mut states = vec![zero; result.len().div_ceil(T::LANES * self.width) * stride];
         for state in states.chunks_exact_mut(stride) {
             state[0] = lowest::<T, S>(simd);
@@ -78,13 +81,16 @@ impl<T: Scalar> Reduction<'_, T> {
                         state[2] = state[2].mul_sub(decay, total);
                         sum
                     }
-                    Payload::Features(features) => {
+                    Payload::Features { values, sloped } => {
                         let mut sum = zero;
                         for score in tile.as_flattened_mut() {
                             *score = exp2.of(*score - top);
                             sum += *score;
                         }
-                        microkernel::accumulate::<T, S>(simd, tile, strips, features, decay, &mut state[2..]);
+                        if *sloped {
+                            self.pairs.apply_slopes(simd, first_panel + panel, strips, tile);
+                        }
+                        microkernel::accumulate::<T, S>(simd, tile, strips, values, decay, &mut state[2..]);
                         sum
                     }
                 };

@@ -65,6 +65,23 @@ impl<T: Scalar> Pairs<'_, T> {
         )
     }
 
+    /// Multiplies each weight in `tile` by the cost's derivative in the squared distance.
+    #[inline(never)]
+    pub fn apply_slopes<S: Simd>(self, simd: S, panel: usize, strips: &[u32], tile: &mut [Strip<T, S>]) {
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                let mut minus_squares = [[T::splat(simd, 0.0); STRIP]; TILE];
+                self.blocked::<S, false>(simd, self.rows.panel(panel), strips, None, &mut minus_squares);
+                for (weight, &minus_square) in
+                    tile.as_flattened_mut().iter_mut().zip(minus_squares.as_flattened())
+                {
+                    *weight *= slope::<T, S>(simd, self.form, -minus_square);
+                }
+            },
+        );
+    }
+
     /// Subtracts squared distances, with the rows' coordinates held in registers.
     #[inline(always)]
     fn in_registers<S: Simd, const D: usize>(
@@ -169,4 +186,31 @@ pub(super) fn radial<T: Scalar, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -
         }
         Form::Square | Form::Inner | Form::Stored | Form::Stacked => q,
     }
+}
+
+/// The derivative of [`radial`]. A cost with a corner has the subgradient 0 where two points meet.
+#[inline(always)]
+fn slope<T: Scalar, S: Simd>(simd: S, form: Form, squared: Vector<T, S>) -> Vector<T, S> {
+    const SERIES: [f64; 16] = {
+        let (mut terms, mut k) = (WFR_SERIES, 0);
+        while k < terms.len() {
+            terms[k] *= (k + 1) as f64;
+            k += 1;
+        }
+        terms
+    };
+    let (one, tiny) = (T::splat(simd, 1.0), T::of(1e-20));
+    let q = squared.max(tiny);
+    let slope = match form {
+        Form::Root => T::splat(simd, 0.5) / q.sqrt(),
+        Form::Power(exponent) => {
+            let log = (log2::<T, S>(simd, q) * T::of(exponent - 1.0)).min(T::of(LARGEST.log2()));
+            Exp2::<T, S>::new(simd, 1.0).of(log) * T::of(exponent)
+        }
+        Form::Wfr => {
+            (one + one) / (one - q).max(tiny) + polynomial::<T, S>(simd, q.min(one), &SERIES[..T::TERMS])
+        }
+        Form::Square | Form::Inner | Form::Stored | Form::Stacked => one,
+    };
+    squared.simd_gt(tiny).select(slope, T::splat(simd, 0.0))
 }

@@ -1,6 +1,7 @@
 //! The GPU backend: the kernels of `shaders/`, run through wgpu.
 
 pub(super) mod adapter;
+mod axes;
 mod context;
 mod job;
 mod lists;
@@ -11,6 +12,7 @@ mod shader;
 mod store;
 mod tuning;
 
+pub(super) use axes::GpuAxes;
 pub(super) use context::Context;
 pub(super) use resident::Resident;
 #[cfg(test)]

@@ -139,12 +139,16 @@ pub(super) fn reduce(resident: &Resident, pass: KernelPass, channels: Channels) 
     match channels {
         Channels::None => run(Payload::None, &[], 0)?,
         Channels::Cost { offsets } => run(Payload::Cost, &resident.upload_vector(columns, offsets, 0.0)?, 0)?,
-        Channels::Features(Features { count, value }) => {
+        Channels::Features(Features { count, value, sloped }) => {
             let lines = if count <= 4 { 4 } else { MOST_CHANNELS };
             for group in ranges(0..count, lines) {
                 let values =
                     resident.upload_panels(columns, group.len(), lines, |j, k| value(j, group.start + k))?;
-                run(Payload::Features(lines), &values, group.start)?;
+                run(
+                    if sloped { Payload::Slopes(lines) } else { Payload::Features(lines) },
+                    &values,
+                    group.start,
+                )?;
             }
         }
     }

@@ -70,6 +70,7 @@ pub(super) enum Payload {
     None,
     Cost,
     Features(usize),
+    Slopes(usize),
 }
 
 impl Payload {
@@ -77,7 +78,7 @@ impl Payload {
         match self {
             Payload::None => 0,
             Payload::Cost => 1,
-            Payload::Features(count) => count,
+            Payload::Features(count) | Payload::Slopes(count) => count,
         }
     }
 }
@@ -109,6 +110,7 @@ pub(super) enum Kernel {
     Update(Aprox),
     Best(Source),
     Entries(Source),
+    Axis,
     Store { source: Source, quads: usize },
 }
 
@@ -122,6 +124,7 @@ impl Kernel {
                     Payload::None => piece!("channels/none"),
                     Payload::Cost => piece!("channels/cost"),
                     Payload::Features(_) => piece!("channels/features"),
+                    Payload::Slopes(_) => piece!("channels/slopes"),
                 };
                 (Some(source), quads, payload.channels(), vec![partials, values, piece!("reduce")])
             }
@@ -137,6 +140,7 @@ impl Kernel {
             }
             Kernel::Best(source) => (Some(source), 1, 0, vec![scan, piece!("best")]),
             Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
+            Kernel::Axis => (None, 4, 0, vec![piece!("axis")]),
             Kernel::Store { source, quads } => (Some(source), quads, 0, vec![piece!("store")]),
         };
         let mut pieces = vec![piece!("common/prelude")];
@@ -147,7 +151,7 @@ impl Kernel {
         pieces.extend(own);
 
         let loops =
-            [("$r", quads), ("$c", STRIP), ("$k", source.map_or(0, |s| s.unrolled)), ("$f", channels)];
+            [("$r", quads), ("$c", STRIP), ("$k", source.map_or(4, |s| s.unrolled)), ("$f", channels)];
         let mut wgsl = format!("const QUADS = {quads}u;\nconst CHANNELS = {channels}u;\n");
         pieces.iter().flat_map(|piece| piece.lines()).for_each(|line| unroll(line, &loops, &mut wgsl));
         wgsl

@@ -78,7 +78,7 @@ impl Lowering {
             weights.map(|weights| systematic_sample(weights, 21).into_iter().map(|(i, _)| i).collect());
         Self {
             form: Form::Stored,
-            units: Units { unit: epsilon, offsets, core },
+            units: Units { unit: epsilon, length: 1.0, offsets, core },
             data: Data::Dense(costs.clone()),
         }
     }
@@ -123,7 +123,7 @@ impl Lowering {
             })
         });
         let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
-        Self { form, units: Units { unit, offsets, core }, data: Data::Clouds(clouds) }
+        Self { form, units: Units { unit, length, offsets, core }, data: Data::Clouds(clouds) }
     }
 }
 

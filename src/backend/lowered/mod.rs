@@ -59,20 +59,22 @@ impl<K: Kernels> Operators for Lowered<K> {
         Ok(reduction.chunks_exact(3).zip(&units.offsets[pass.side]).map(mean).collect())
     }
 
-    fn average(&self, pass: Pass, Features { count, value }: Features) -> Result<Matrix> {
+    fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
         // Each feature is scaled into [−1, 1], whatever its units.
         let mut scales = vec![f64::MIN_POSITIVE; count];
         for j in 0..pass.bias.len() {
             scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
         }
-        let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k] });
+        let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k], sloped });
         let mut values = self.reduce(&self.units.scale(pass), channels)?;
+
+        let slope_unit = if sloped { self.units.unit / self.units.length / self.units.length } else { 1.0 };
 
         // The means overwrite the reduction from its start, as the result may be the largest array here.
         let rows = self.units.offsets[pass.side].len();
         for i in 0..rows {
             let row = i * channels.width();
-            let share = if values[row] < UNREACHABLE { 0.0 } else { 1.0 / values[row + 1] };
+            let share = if values[row] < UNREACHABLE { 0.0 } else { slope_unit / values[row + 1] };
             for (k, scale) in scales.iter().enumerate() {
                 values[i * count + k] = values[row + 2 + k] * share * scale;
             }

@@ -3,6 +3,7 @@
 use std::f64::consts::LOG2_E;
 
 use super::kernels::{FAR, KernelPass, LARGEST, UNREACHABLE};
+use crate::backend::cpu::take_logs;
 use crate::backend::{Entry, Pass};
 use crate::model::Side;
 use crate::model::statistics::median;
@@ -10,6 +11,8 @@ use crate::model::statistics::median;
 /// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, where a kernel computes only K.
 pub(crate) struct Units {
     pub unit: f64,
+    /// Coordinates are divided by this.
+    pub length: f64,
     pub offsets: [Vec<f64>; 2],
     /// Points whose bias is typical of their side.
     pub core: [Vec<usize>; 2],
@@ -39,6 +42,7 @@ impl Scaled {
 
 impl Units {
     /// A value in kernel units, with −∞ as its sentinel.
+    #[inline]
     pub fn lower(&self, value: f64) -> f64 {
         if value == f64::NEG_INFINITY { -FAR } else { (value / self.unit).clamp(-LARGEST, LARGEST) }
     }
@@ -50,22 +54,27 @@ impl Units {
     pub fn scale(&self, pass: Pass) -> Scaled {
         let (offsets, core) = (&self.offsets[pass.side.other()], &self.core[pass.side.other()]);
         let own = |j: usize| pass.bias[j] - offsets[j];
-        let level = if core.iter().any(|&j| own(j).is_finite()) {
-            median(core.iter().map(|&j| own(j)))
-        } else {
-            median((0..offsets.len()).map(own))
-        };
-        let bias = (0..offsets.len()).map(|j| self.lower(own(j) - level)).collect();
+        let few = core.iter().step_by(core.len().div_ceil(7).max(1)).map(|&j| own(j));
+        let level =
+            if few.clone().any(f64::is_finite) { median(few) } else { median((0..offsets.len()).map(own)) };
+        let bias =
+            pass.bias.iter().zip(offsets).map(|(bias, offset)| self.lower(bias - offset - level)).collect();
         Scaled { side: pass.side, sharpness: self.sharpness(pass.epsilon), slack: pass.slack, bias, level }
     }
 
     /// The softmin from a reduction with no channels, of a pass whose bias had `level` taken out.
     pub fn softmin(&self, side: Side, level: f64, epsilon: f64, reduction: &[f64]) -> Vec<f64> {
-        let softmin = |(row, offset): (&[f64], &f64)| match row[0] {
-            top if top < UNREACHABLE => f64::INFINITY,
-            top => offset - level - self.unit * top - epsilon * row[1].ln(),
-        };
-        reduction.chunks_exact(2).zip(&self.offsets[side]).map(softmin).collect()
+        let (rows, offsets) = (reduction.as_chunks::<2>().0, &self.offsets[side]);
+        let mut softmin: Vec<f64> = rows[..offsets.len()].iter().map(|[_, sum]| *sum).collect();
+        take_logs(&mut softmin);
+        for ((softmin, [top, _]), offset) in softmin.iter_mut().zip(rows).zip(offsets) {
+            *softmin = if *top < UNREACHABLE {
+                f64::INFINITY
+            } else {
+                offset - level - self.unit * top - epsilon * *softmin
+            };
+        }
+        softmin
     }
 
     pub fn raise(&self, scaled: &Scaled, entry: Entry) -> Entry {

@@ -57,8 +57,9 @@ impl Operators for Reference {
         let mut result = vec![0.0; self.rows(pass).len() * width];
         for i in self.rows(pass) {
             for (j, p) in self.shares(pass, i) {
+                let slope = if features.sloped { self.0.slope(pass.side, i, j) } else { 1.0 };
                 for k in 0..width {
-                    result[i * width + k] += p * (features.value)(j, k);
+                    result[i * width + k] += p * slope * (features.value)(j, k);
                 }
             }
         }

@@ -84,7 +84,7 @@ fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usi
         let mut rng = Rng(1);
         let features = Matrix::from_fn(pass.bias.len(), features, |_, _| rng.between(-1.0, 1.0));
         operators
-            .average(pass, Features { count: features.ncols(), value: &|j, k| features[(j, k)] })
+            .average(pass, Features::new(features.ncols(), &|j, k| features[(j, k)]))
             .unwrap()
             .as_slice()
             .to_vec()

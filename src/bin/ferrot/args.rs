@@ -1,91 +1,74 @@
-//! The command line.
+//! The options that several commands share.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use clap::{Args, Parser, Subcommand, ValueEnum};
-use ferrot::{Cost, Device, Method, Penalty, Precision, Sinkhorn};
+use clap::{Args, ValueEnum};
+use ferrot::{Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
 
 use crate::BadInput;
+use crate::output::Folder;
 
-/// Unbalanced optimal transport on any GPU, or on SIMD CPUs
-#[derive(Parser)]
-#[command(version, after_help = "Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else.")]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-}
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Transport between two point clouds, or with a cost matrix
-    Solve(Box<SolveArgs>),
-    /// List the backends and GPU adapters of this machine
-    Devices {
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-    },
+#[derive(Args)]
+pub struct PairArgs {
+    /// Points of a, one per row (.npy or CSV), or an image (PNG)
+    x: PathBuf,
+    /// The same for b
+    y: PathBuf,
+    #[command(flatten)]
+    pub measures: MeasureArgs,
 }
 
 #[derive(Args)]
-#[command(allow_negative_numbers = true)]
-pub struct SolveArgs {
-    /// Points of a, one per row (.npy or CSV)
-    #[arg(required_unless_present = "cost_matrix")]
-    pub x: Option<PathBuf>,
-    /// Points of b, one per row (.npy or CSV)
-    #[arg(required_unless_present = "cost_matrix")]
-    pub y: Option<PathBuf>,
-    /// Costs in place of points: a row per point of a, a column per point of b; inf forbids a pair
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost"])]
-    pub cost_matrix: Option<PathBuf>,
+#[command(next_help_heading = "Input")]
+pub struct MeasureArgs {
+    /// Weights of a [default: 1/n each]
+    #[arg(long, value_name = "FILE")]
+    pub weights_a: Option<PathBuf>,
+    /// Weights of b [default: 1/m each]
+    #[arg(long, value_name = "FILE")]
+    pub weights_b: Option<PathBuf>,
     #[command(flatten)]
-    pub problem: ProblemArgs,
-    #[command(flatten)]
-    pub solver: SolverArgs,
-    #[command(flatten)]
-    pub output: OutputArgs,
-    /// Also write the dense plan, as plan.npy
-    #[arg(long, requires = "out")]
-    pub save_plan: bool,
+    pub format: FormatArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Input")]
+pub struct FormatArgs {
+    /// Take each array as weights on a grid of its shape, as an image is
+    #[arg(long)]
+    pub grid: bool,
+    /// In images, dark is mass
+    #[arg(long)]
+    pub invert: bool,
+    /// Scale each input to a total mass of 1
+    #[arg(long, alias = "normalise")]
+    pub normalize: bool,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct ProblemArgs {
-    /// Weights of a, never normalised [default: 1/n each]
-    #[arg(long, value_name = "FILE")]
-    pub weights_a: Option<PathBuf>,
-    /// Weights of b, never normalised [default: 1/m each]
-    #[arg(long, value_name = "FILE")]
-    pub weights_b: Option<PathBuf>,
     /// sqeuclidean (default), euclidean, power:P, cosine or wfr:DELTA
     #[arg(long)]
-    pub cost: Option<Cost>,
+    cost: Option<Cost>,
     /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
     #[arg(long)]
-    pub eps: Option<f64>,
+    eps: Option<f64>,
     /// balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
     #[arg(long, default_value = "balanced")]
-    pub penalty: Penalty,
+    penalty: Penalty,
     /// The penalty of a alone
     #[arg(long, value_name = "PENALTY")]
-    pub penalty_a: Option<Penalty>,
+    penalty_a: Option<Penalty>,
     /// The penalty of b alone
     #[arg(long, value_name = "PENALTY")]
-    pub penalty_b: Option<Penalty>,
+    penalty_b: Option<Penalty>,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Solver")]
 pub struct SolverArgs {
-    /// auto takes a hardware GPU or else the CPU; gpu also takes a software adapter, and never falls back
-    #[arg(long, value_enum, default_value = "auto")]
-    backend: BackendChoice,
-    /// The kernels' numbers; f64 runs on the CPU [default: f32]
-    #[arg(long, value_enum)]
-    precision: Option<PrecisionChoice>,
     /// auto, plain or translation-invariant
     #[arg(long, default_value = "auto")]
     method: Method,
@@ -95,14 +78,27 @@ pub struct SolverArgs {
     /// The most iterations
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     max_iter: usize,
+    #[command(flatten)]
+    pub device: DeviceArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Device")]
+pub struct DeviceArgs {
+    /// auto takes a hardware GPU or else the CPU; gpu also takes a software adapter, and never falls back
+    #[arg(long, value_enum, default_value = "auto")]
+    backend: BackendChoice,
+    /// The kernels' numbers; f64 runs on the CPU [default: f32]
+    #[arg(long, value_enum)]
+    precision: Option<PrecisionChoice>,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputArgs {
-    /// Write the results as .npy files into this folder
+    /// Write the results into this folder
     #[arg(long, value_name = "DIR")]
-    pub out: Option<PathBuf>,
+    out: Option<PathBuf>,
     /// Print one JSON object in place of the summary
     #[arg(long)]
     pub json: bool,
@@ -122,8 +118,44 @@ enum PrecisionChoice {
     F64,
 }
 
+impl PairArgs {
+    pub fn read(&self) -> Result<[Measure; 2]> {
+        self.measures.read(&self.x, &self.y)
+    }
+
+    pub fn problem(&self) -> Result<Problem> {
+        self.read().map(|[a, b]| Problem::new(&a, &b))
+    }
+}
+
+impl MeasureArgs {
+    pub fn read(&self, x: &Path, y: &Path) -> Result<[Measure; 2]> {
+        Ok([self.format.read(x, self.weights_a.as_deref())?, self.format.read(y, self.weights_b.as_deref())?])
+    }
+}
+
+impl ProblemArgs {
+    pub fn apply(&self, mut problem: Problem) -> Problem {
+        if let Some(cost) = self.cost {
+            problem = problem.cost(cost);
+        }
+        if let Some(epsilon) = self.eps {
+            problem = problem.epsilon(epsilon);
+        }
+        let [a, b] =
+            [&self.penalty_a, &self.penalty_b].map(|own| own.as_ref().unwrap_or(&self.penalty).clone());
+        problem.penalty_a(a).penalty_b(b)
+    }
+}
+
 impl SolverArgs {
-    pub fn device(&self) -> Result<Device> {
+    pub fn sinkhorn(&self) -> Sinkhorn {
+        Sinkhorn::default().tolerance(self.tol).max_iterations(self.max_iter).method(self.method)
+    }
+}
+
+impl DeviceArgs {
+    pub fn open(&self) -> Result<Device> {
         use {BackendChoice::*, PrecisionChoice::*};
         Ok(match (self.backend, self.precision) {
             (Gpu, Some(F64)) => {
@@ -139,8 +171,10 @@ impl SolverArgs {
             (Cpu, _) => Device::cpu(Precision::F32),
         })
     }
+}
 
-    pub fn sinkhorn(&self) -> Sinkhorn {
-        Sinkhorn::default().tolerance(self.tol).max_iterations(self.max_iter).method(self.method)
+impl OutputArgs {
+    pub fn folder(&self) -> Result<Option<Folder>> {
+        self.out.as_deref().map(Folder::create).transpose()
     }
 }

@@ -5,6 +5,9 @@ use std::io::{BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use ferrot::{Grid, Matrix, Measure, Solution};
+use image::codecs::png::PngEncoder;
+use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
 
 /// A folder of results.
@@ -21,24 +24,73 @@ impl Folder {
         Ok(Self(path.into()))
     }
 
-    /// Writes `name.npy` in float64, whole or not at all.
-    pub fn write_array(&self, name: &str, shape: &[usize], values: &[f64]) -> Result<()> {
-        let path = self.0.join(format!("{name}.npy"));
-        let partial = self.0.join(format!(".{name}.{}.partial", std::process::id()));
-        let write = || {
+    /// Writes a file whole or not at all.
+    fn write(&self, name: &str, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
+        let (path, partial) =
+            (self.0.join(name), self.0.join(format!(".{name}.{}.partial", std::process::id())));
+        let write = || -> Result<()> {
             let mut file = BufWriter::new(fs::File::create(&partial)?);
-            let shape: Vec<u64> = shape.iter().map(|&len| len as u64).collect();
-            let mut writer =
-                npyz::WriteOptions::new().default_dtype().shape(&shape).writer(&mut file).begin_nd()?;
-            writer.extend(values.iter().copied())?;
-            writer.finish()?;
+            fill(&mut file)?;
             file.flush()?;
             drop(file);
-            fs::rename(&partial, &path)
+            Ok(fs::rename(&partial, &path)?)
         };
         write()
             .inspect_err(|_| drop(fs::remove_file(&partial)))
             .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Writes `name.npy`, in float64.
+    pub fn write_array(&self, name: &str, shape: &[usize], values: &[f64]) -> Result<()> {
+        self.write(&format!("{name}.npy"), |file| {
+            let shape: Vec<u64> = shape.iter().map(|&len| len as u64).collect();
+            let mut writer =
+                npyz::WriteOptions::new().default_dtype().shape(&shape).writer(file).begin_nd()?;
+            writer.extend(values.iter().copied())?;
+            Ok(writer.finish()?)
+        })
+    }
+
+    pub fn write_vector(&self, name: &str, values: &[f64]) -> Result<()> {
+        self.write_array(name, &[values.len()], values)
+    }
+
+    pub fn write_matrix(&self, name: &str, matrix: &Matrix) -> Result<()> {
+        self.write_array(name, &[matrix.nrows(), matrix.ncols()], matrix.as_slice())
+    }
+
+    pub fn write_measure(&self, measure: &Measure) -> Result<()> {
+        self.write_matrix("points", measure.points())?;
+        self.write_vector("weights", measure.weights())
+    }
+
+    pub fn write_solution(&self, solution: &Solution) -> Result<()> {
+        self.write_vector("potential_a", solution.potential_a())?;
+        self.write_vector("potential_b", solution.potential_b())?;
+        self.write_vector("marginal_a", solution.marginal_a())?;
+        self.write_vector("marginal_b", solution.marginal_b())
+    }
+
+    /// Writes `name.png` if the grid has two axes, with the weight `peak` as white, or inverted as black.
+    pub fn write_image(
+        &self,
+        name: &str,
+        grid: &Grid,
+        weights: &[f64],
+        peak: f64,
+        invert: bool,
+    ) -> Result<()> {
+        let &[height, width] = grid.shape() else { return Ok(()) };
+        let levels = weights.iter().map(|weight| (255.0 * weight / peak).round() as u8);
+        let pixels: Vec<u8> = levels.map(|level| if invert { 255 - level } else { level }).collect();
+        self.write(&format!("{name}.png"), |file| {
+            Ok(PngEncoder::new(file).write_image(
+                &pixels,
+                width as u32,
+                height as u32,
+                ExtendedColorType::L8,
+            )?)
+        })
     }
 }
 

@@ -1,28 +1,29 @@
-//! The progress bar of a long solve.
+//! The progress bar of long work.
 
 use std::time::{Duration, Instant};
 
 use ferrot::Progress;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// A solve shorter than this shows nothing.
+/// Work shorter than this shows nothing.
 const DELAY: Duration = Duration::from_millis(500);
 const STEPS: u64 = 1000;
 
-/// Shows how far the residual has fallen towards the tolerance, on a log scale. It draws on standard error
-/// if that is a terminal, and clears itself when dropped.
+/// Draws on standard error if that is a terminal, and clears itself when dropped.
 pub struct Bar {
     start: Instant,
-    tolerance: f64,
     bar: Option<ProgressBar>,
 }
 
-impl Bar {
-    pub fn new(tolerance: f64) -> Self {
-        Self { start: Instant::now(), tolerance, bar: None }
+impl Default for Bar {
+    fn default() -> Self {
+        Self { start: Instant::now(), bar: None }
     }
+}
 
-    pub fn update(&mut self, progress: Progress) {
+impl Bar {
+    /// `done` runs from 0 to 1.
+    pub fn show(&mut self, done: f64, message: impl FnOnce() -> String) {
         if self.start.elapsed() < DELAY {
             return;
         }
@@ -34,11 +35,14 @@ impl Bar {
                 .with_elapsed(self.start.elapsed())
                 .with_finish(ProgressFinish::AndClear)
         });
-        let done = (progress.residual.ln() / self.tolerance.ln()).clamp(0.0, 1.0);
-        bar.set_position((done * STEPS as f64) as u64);
-        bar.set_message(format!(
-            "iteration {}, eps {:.1e}, residual {:.1e}",
-            progress.iterations, progress.epsilon, progress.residual
-        ));
+        bar.set_position((done.clamp(0.0, 1.0) * STEPS as f64) as u64);
+        bar.set_message(message());
+    }
+
+    /// How far the residual has fallen towards the tolerance, on a log scale.
+    pub fn show_solve(&mut self, Progress { iterations, residual, epsilon, .. }: Progress, tolerance: f64) {
+        self.show(residual.ln() / tolerance.ln(), || {
+            format!("iteration {iterations}, eps {epsilon:.1e}, residual {residual:.1e}")
+        });
     }
 }

@@ -3,26 +3,23 @@
 use std::io::Read;
 
 use anyhow::{Context, Result, bail};
-use ferrot::Matrix;
+
 use npyz::{DType, Deserialize, NpyFile, Order, TypeChar};
+
+use super::Array;
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 
 /// `size` is the file's length, where it is known.
-pub fn read(reader: impl Read, size: Option<u64>) -> Result<Matrix> {
+pub fn read(reader: impl Read, size: Option<u64>) -> Result<Array> {
     let file = NpyFile::new(reader).context("its .npy header is damaged")?;
-    let (rows, columns) = match *file.shape() {
-        [] => (1, 1),
-        [rows] => (rows, 1),
-        [rows, columns] => (rows, columns),
-        ref shape => bail!("it has shape {shape:?}, but must be a vector or a matrix"),
-    };
+    let shape = file.shape().iter().map(|&len| usize::try_from(len)).collect::<Result<Vec<_>, _>>()?;
     let DType::Plain(kind) = file.dtype() else { bail!("it holds records, not plain numbers") };
-    let bytes = u128::from(rows).saturating_mul(columns.into()).saturating_mul(kind.size_field().into());
+    let bytes =
+        shape.iter().fold(u128::from(kind.size_field()), |bytes, &len| bytes.saturating_mul(len as u128));
     if let Some(size) = size.filter(|&size| u128::from(size) < bytes) {
-        bail!(
-            "its header promises {rows} × {columns} numbers ({bytes} bytes), but the file has {size} bytes"
-        );
+        let sizes = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" × ");
+        bail!("its header promises {sizes} numbers ({bytes} bytes), but the file has {size} bytes");
     }
     let order = file.order();
     let mut values = match (kind.type_char(), kind.size_field()) {
@@ -39,11 +36,14 @@ pub fn read(reader: impl Read, size: Option<u64>) -> Result<Matrix> {
         (TypeChar::Bool, 1) => numbers::<bool>(file, f64::from),
         _ => bail!("its type is {kind}; save it as float32, float64 or integers"),
     }?;
-    let (rows, columns) = (usize::try_from(rows)?, usize::try_from(columns)?);
     if order == Order::Fortran {
-        values = (0..values.len()).map(|at| values[at % columns * rows + at / columns]).collect();
+        // Peel the row-major index from its last axis, which is the slowest in Fortran order.
+        let place = |at: usize| {
+            shape.iter().rev().fold((at, 0), |(rest, place), &len| (rest / len, place * len + rest % len)).1
+        };
+        values = (0..values.len()).map(|at| values[place(at)]).collect();
     }
-    Ok(Matrix::from_row_major(rows, columns, values)?)
+    Ok(Array { shape, values, is_image: false })
 }
 
 fn numbers<T: Deserialize>(file: NpyFile<impl Read>, widen: fn(T) -> f64) -> Result<Vec<f64>> {

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use csv::StringRecord;
-use ferrot::Matrix;
 
+use super::Array;
 use crate::warn;
 
 /// Header names that mark a column as row numbers. pandas and R leave the name empty.
@@ -16,7 +16,7 @@ const INDEX_NAMES: [&str; 5] = ["", "id", "index", "idx", "unnamed: 0"];
 const MISSING: [&str; 9] = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A"];
 
 /// Reads rows of numbers, under a header or not. Blank lines and `#` comments are skipped.
-pub fn read(mut reader: impl Read, path: &Path) -> Result<Matrix> {
+pub fn read(mut reader: impl Read, path: &Path) -> Result<Array> {
     let mut bytes = Vec::new();
     reader.read_to_end(&mut bytes)?;
     let Ok(text) = std::str::from_utf8(&bytes) else { bail!("it is neither .npy nor UTF-8 text") };
@@ -66,7 +66,7 @@ pub fn read(mut reader: impl Read, path: &Path) -> Result<Matrix> {
     if let Some(line) = empty_row {
         warn(&format!("warning: {}: rows of empty fields are left out, from line {line} on", path.display()));
     }
-    Ok(Matrix::from_row_major(rows, columns.unwrap_or(0), values)?)
+    Ok(Array { shape: vec![rows, columns.unwrap_or(0)], values, is_image: false })
 }
 
 fn fields(line: &str) -> Result<StringRecord> {

@@ -1,0 +1,87 @@
+"""A debiased barycenter of four images: the time to one picture."""
+
+import re
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from . import ferrot
+from .search import Point, Timing, next_budget
+from .solvers import timed
+from .workloads import Array
+
+EPS = 1e-3
+# Two pictures are the same when this share of the mass is placed differently.
+SAME = 0.02
+
+
+def images(side: int) -> Array:
+    """A disc, a ring, a cross and a triangle, each of mass 1."""
+    x, y = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
+    radius = np.hypot(x, y)
+    shapes = [
+        np.hypot(x + 0.2, y + 0.2) < 0.5,
+        (radius > 0.5) & (radius < 0.8),
+        (np.minimum(abs(x), abs(y)) < 0.15) & (np.maximum(abs(x), abs(y)) < 0.8),
+        (y < 0.6) & (abs(x) < 0.55 * (y + 0.75)),
+    ]
+    return np.array([shape / shape.sum() for shape in shapes])
+
+
+def pot(inputs: Array, iterations: int, method: str, dtype: str, tensors: bool) -> Array:
+    import ot
+    import torch
+
+    torch.set_flush_denormal(tensors)
+    stack = (torch.from_numpy if tensors else np.asarray)(inputs.astype(dtype))
+    # The default floor under the kernel sums changes the picture at this epsilon.
+    floor = 1e-300 if dtype == "float64" else 1e-37
+    options = {"method": method, "numItermax": iterations, "stopThr": 0.0, "stabThr": floor, "warn": False}
+    return np.asarray(ot.bregman.convolutional_barycenter2d_debiased(stack, EPS, **options), float)
+
+
+def own(folder: Path, *options: object) -> tuple[dict[str, float], Array]:
+    files = [folder / f"{k}.npy" for k in range(4)]
+    report = ferrot.run("ferrot", "barycenter", *files, "--grid", "--eps", EPS, "--json", "--out", folder, *options)
+    return report, np.load(folder / "weights.npy")
+
+
+def measure(side: int, folder: Path, only: str, limit: float) -> list[Timing]:
+    """A point's residual is here its distance from the settled picture: half the sum of their differences."""
+    inputs = images(side)
+    folder.mkdir(parents=True, exist_ok=True)
+    for k, image in enumerate(inputs):
+        np.save(folder / f"{k}.npy", image)
+    settled = own(folder, "--backend", "cpu", "--precision", "f64", "--tol", 1e-5, "--max-iter", 500)[1]
+
+    def distance(picture: Array) -> float:
+        return float(np.abs(picture - settled).sum() / 2)
+
+    timings = [Timing("ferrot", "cpu", failure="another picture")]
+    for _ in range(3):
+        report, picture = own(folder, "--backend", "cpu")
+        timings[0].points.append(Point(int(report["iterations"]), report["seconds"], distance(picture)))
+
+    for method, dtype, tensors in (
+        ("sinkhorn", "float32", True),
+        ("sinkhorn", "float64", True),
+        ("sinkhorn", "float64", False),
+        ("sinkhorn_log", "float32", True),
+    ):
+        timing = Timing("POT", f"{method}, {'torch' if tensors else 'numpy'} {dtype}")
+        if not re.search(only, f"POT, {timing.configuration}"):
+            continue
+        timings.append(timing)
+        while not timing.failure and (budget := next_budget(timing.points, SAME)) is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                seconds, picture = timed(partial(pot, inputs, budget, method, dtype, tensors))
+            timing.points.append(Point(budget, seconds, distance(picture)))
+            if not np.isfinite(picture).all():
+                timing.failure = "NaN in the picture"
+            elif seconds > limit and timing.seconds(SAME) > limit:
+                timing.failure = f"stopped at a distance of {distance(picture):.2f} after {seconds:.1f} s"
+        limit = min(limit, timing.seconds(SAME))
+    return timings

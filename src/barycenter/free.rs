@@ -1,0 +1,65 @@
+//! Barycenters on a free support: each point steps to the mean of its matches, less its own blur.
+
+use super::{Barycenter, BarycenterSolution, Member, Posed};
+use crate::backend::Device;
+use crate::error::Result;
+use crate::losses::{Loss, Objective};
+use crate::model::statistics::dot;
+use crate::model::{Cost, Matrix, Measure};
+use crate::sinkhorn::{Gradient, Sinkhorn, Status};
+
+pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Result<BarycenterSolution> {
+    let Posed { members, epsilon, rho, .. } = posed;
+    let solver = Sinkhorn::default().tolerance(settings.tolerance);
+    let loss = if settings.debiased { Loss::Divergence(solver) } else { Loss::Transport(solver) };
+    let mut objectives = members
+        .iter()
+        .map(|member| Objective::new(loss.clone(), device, &member.problem))
+        .collect::<Result<Vec<_>>>()?;
+
+    let (mut measure, mut iterations) = (posed.start.clone(), 0);
+    loop {
+        let (points, weights) = (measure.points(), measure.weights());
+        let (len, dimension) = (points.nrows(), points.ncols());
+        let mut total =
+            Gradient { points: Matrix::from_fn(len, dimension, |_, _| 0.0), weights: vec![0.0; len] };
+        let (mut sent, mut status) = (vec![0.0; len], Status::Converged);
+        for (objective, Member { share, .. }) in objectives.iter_mut().zip(members) {
+            let evaluation = objective.evaluate(&measure)?;
+            if let (Some(gradient), Some(solution)) = (evaluation.gradient_a(), evaluation.solution()) {
+                total = total.add(*share, gradient);
+                sent.iter_mut().zip(solution.marginal_a()).for_each(|(sent, mass)| *sent += share * mass);
+            }
+            status = if status == Status::Converged { evaluation.status() } else { status };
+        }
+
+        // The loss curves by twice the mass that a point sends, and by about ρ + ε in the log of its weight.
+        let step = total
+            .points
+            .map(|i, _, slope| if weights[i] > 0.0 { slope / (2.0 * sent[i].max(weights[i])) } else { 0.0 });
+        let growth: Vec<f64> =
+            total.weights.iter().map(|slope| (-slope / (rho + epsilon)).clamp(-1.0, 1.0)).collect();
+        let mean = |value: &dyn Fn(usize) -> f64| {
+            (0..len).map(|i| weights[i] * value(i)).sum::<f64>() / measure.mass()
+        };
+        let centre: Vec<f64> = (0..dimension).map(|k| mean(&|i| points[(i, k)])).collect();
+        let radius = (mean(&|i| Cost::SqEuclidean.between(points.row(i), &centre)) + epsilon).sqrt();
+        let residual =
+            (mean(&|i| dot(step.row(i), step.row(i)).sqrt()) / radius).max(mean(&|i| growth[i].abs()));
+
+        let grown = weights.iter().zip(&growth).map(|(weight, growth)| weight * growth.exp());
+        measure = Measure::new(points.clone().map(|i, k, x| x - step[(i, k)]), grown)?;
+        iterations += 1;
+        if residual <= settings.tolerance
+            || status == Status::Stalled
+            || iterations == settings.max_iterations
+        {
+            let status = if residual > settings.tolerance && status == Status::Converged {
+                Status::IterationLimit
+            } else {
+                status
+            };
+            return Ok(BarycenterSolution { measure, status, iterations, residual, epsilon: *epsilon });
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Barycenters: the measure nearest to several others.
+
+mod fixed;
+mod free;
+
+use crate::backend::Device;
+use crate::error::{Result, check_len, check_positive, invalid};
+use crate::model::{Cost, Entropy, Measure, Penalty, Problem, Real, checked_weights, widen};
+use crate::sinkhorn::Status;
+
+/// Minimises `Σ_k ω_k loss(β, α_k)` over β, for measures α_k with shares ω_k.
+///
+/// The loss is the Sinkhorn divergence, so the result is as sharp as the inputs. The defaults are equal
+/// shares, balanced marginals and the squared Euclidean cost.
+///
+/// ```
+/// use ferrot::{Barycenter, Device, Grid, Measure};
+///
+/// let grid = Grid::new(&[41])?;
+/// let bump = |at: i32| Measure::on_grid(&grid, (0..41).map(|i| (-f64::from((i - at).pow(2)) / 8.0).exp()));
+/// let problem = Barycenter::new(&[bump(12)?, bump(28)?]).epsilon(2e-3);
+/// let found = problem.on_support(&Device::auto(), &bump(0)?)?;
+/// assert!((found.measure().weights()[20] - 1.0).abs() < 0.05);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Barycenter {
+    measures: Vec<Measure>,
+    shares: Vec<f64>,
+    cost: Cost,
+    penalty: Penalty,
+    epsilon: Option<f64>,
+    debiased: bool,
+    tolerance: f64,
+    max_iterations: usize,
+}
+
+/// A barycenter, and how its iterations ended.
+#[derive(Clone, Debug)]
+pub struct BarycenterSolution {
+    measure: Measure,
+    status: Status,
+    iterations: usize,
+    residual: f64,
+    epsilon: f64,
+}
+
+/// A measure with a positive share. It is b in its problem, and the barycenter is a.
+struct Member {
+    share: f64,
+    problem: Problem,
+}
+
+impl Barycenter {
+    /// The barycenter of these measures.
+    pub fn new(measures: &[Measure]) -> Self {
+        let (measures, shares) = (measures.to_vec(), vec![1.0; measures.len()]);
+        Self {
+            measures,
+            shares,
+            cost: Cost::default(),
+            penalty: Penalty::default(),
+            epsilon: None,
+            debiased: true,
+            tolerance: 1e-3,
+            max_iterations: 10_000,
+        }
+    }
+
+    /// Sets each measure's share. They are scaled to add up to 1.
+    pub fn shares(self, shares: impl IntoIterator<Item: Real>) -> Self {
+        Self { shares: widen(shares), ..self }
+    }
+
+    /// Sets the cost: any finite one on a fixed support, and the squared Euclidean on a free one.
+    pub fn cost(self, cost: Cost) -> Self {
+        Self { cost, ..self }
+    }
+
+    /// Sets the penalty of every marginal: balanced, or KL with a constant ρ.
+    pub fn penalty(self, penalty: Penalty) -> Self {
+        Self { penalty, ..self }
+    }
+
+    /// Sets ε. The default is 1% of the mean cost from the support to the measures.
+    pub fn epsilon(self, epsilon: f64) -> Self {
+        Self { epsilon: Some(epsilon), ..self }
+    }
+
+    /// With `false` the loss is entropic transport. On a fixed support its entropy is then relative to the
+    /// uniform measure there, and the result is blurred by about √ε. On a free support it shrinks.
+    pub fn debiased(self, debiased: bool) -> Self {
+        Self { debiased, ..self }
+    }
+
+    /// Sets the residual to reach. The default is 1e-3.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Sets the most iterations. The default is 10,000.
+    pub fn max_iterations(self, max_iterations: usize) -> Self {
+        Self { max_iterations, ..self }
+    }
+
+    /// Finds the weights on the points or the grid of `support`, whose own weights play no part.
+    ///
+    /// The residual is the largest relative error of a plan's marginal on the support.
+    pub fn on_support(&self, device: &Device, support: &Measure) -> Result<BarycenterSolution> {
+        let uniform = support.with_weights(vec![1.0; support.weights().len()])?;
+        fixed::solve(self, device, &self.pose(&uniform)?)
+    }
+
+    /// Moves the points of `start` to a local minimum, and under KL changes their weights too.
+    ///
+    /// The residual is the mean length of the last step over the cloud's radius, or the mean relative change
+    /// of a weight if that is larger.
+    pub fn free_support(&self, device: &Device, start: &Measure) -> Result<BarycenterSolution> {
+        if self.cost != Cost::SqEuclidean {
+            return Err(invalid("cost", "a free support needs the squared Euclidean cost"));
+        }
+        free::solve(self, device, &self.pose(start)?)
+    }
+
+    /// Checks the settings, and gives `start` the measures' mean mass.
+    fn pose(&self, start: &Measure) -> Result<Posed> {
+        if self.measures.is_empty() {
+            return Err(invalid("measures", "there are none"));
+        }
+        check_len("shares", self.shares.len(), self.measures.len())?;
+        check_positive("tolerance", self.tolerance)?;
+        check_positive("max iterations", self.max_iterations as f64)?;
+        let total: f64 = checked_weights("shares", &self.shares, self.shares.len())?.iter().sum();
+        let rho = match self.penalty.uniform() {
+            Some(Entropy::Balanced) => f64::INFINITY,
+            Some(Entropy::Kl { rho }) => rho,
+            _ => return Err(invalid("penalty", "a barycenter takes balanced, or kl with a constant rho")),
+        };
+        if let Cost::Wfr(_) = self.cost {
+            return Err(invalid("cost", "a barycenter needs a finite cost, which wfr is not"));
+        }
+
+        let used = || {
+            self.measures
+                .iter()
+                .zip(&self.shares)
+                .filter(|pair| *pair.1 > 0.0)
+                .map(|(measure, share)| (measure, share / total))
+        };
+        let masses = || used().map(|(measure, _)| measure.mass());
+        let (lightest, heaviest) = (masses().fold(f64::INFINITY, f64::min), masses().fold(0.0, f64::max));
+        if rho.is_infinite() && heaviest / lightest - 1.0 > crate::model::MASS_ROUNDING {
+            return Err(crate::Error::Infeasible(format!(
+                "the masses run from {lightest:.6} to {heaviest:.6}, but a balanced barycenter needs them equal; \
+                 normalise the weights, or use kl:RHO"
+            )));
+        }
+        let scale = used().map(|(measure, share)| share * measure.mass()).sum::<f64>() / start.mass();
+        let start = start.with_weights(start.weights().iter().map(|weight| weight * scale))?;
+        let mut members: Vec<Member> = used()
+            .map(|(measure, share)| Member {
+                share,
+                problem: Problem::new(&start, measure).cost(self.cost).penalty(self.penalty.clone()),
+            })
+            .collect();
+        let mut epsilon = 0.0;
+        for Member { share, problem } in &members {
+            epsilon += share
+                * self
+                    .epsilon
+                    .map_or_else(|| problem.clone(), |epsilon| problem.clone().epsilon(epsilon))
+                    .checked_epsilon()?;
+        }
+        let epsilon = self.epsilon.unwrap_or(epsilon);
+        members.iter_mut().for_each(|member| member.problem = member.problem.clone().epsilon(epsilon));
+        Ok(Posed { start, members, epsilon, rho })
+    }
+}
+
+/// A checked problem.
+struct Posed {
+    start: Measure,
+    members: Vec<Member>,
+    epsilon: f64,
+    /// Infinite when balanced.
+    rho: f64,
+}
+
+impl BarycenterSolution {
+    /// The barycenter.
+    pub fn measure(&self) -> &Measure {
+        &self.measure
+    }
+
+    /// How the iterations ended.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// The number of iterations.
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// The residual at the end.
+    pub fn residual(&self) -> f64 {
+        self.residual
+    }
+
+    /// The ε that was used.
+    pub fn epsilon(&self) -> f64 {
+        self.epsilon
+    }
+}

@@ -1,0 +1,108 @@
+//! `ferrot barycenter`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use ferrot::{Barycenter, Cost, Penalty};
+
+use crate::BadInput;
+use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
+use crate::report::Report;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Images (PNG), or point clouds (.npy or CSV)
+    #[arg(required = true)]
+    inputs: Vec<PathBuf>,
+    /// A file of weights for each input that is a point cloud, separated by commas [default: 1/n each]
+    #[arg(long, value_name = "FILES", value_delimiter = ',')]
+    weights: Vec<PathBuf>,
+    /// Each input's share, separated by commas [default: equal]
+    #[arg(long, value_delimiter = ',')]
+    shares: Vec<f64>,
+    /// Find weights on these points or this image's grid [default: the first input, if it is a grid]
+    #[arg(long, value_name = "FILE")]
+    support: Option<PathBuf>,
+    /// Move these points [default: the first input, if it is a point cloud]
+    #[arg(long, value_name = "FILE", conflicts_with = "support")]
+    start: Option<PathBuf>,
+    /// Minimise entropic transport in place of the Sinkhorn divergence
+    #[arg(long)]
+    no_debias: bool,
+    /// sqeuclidean, or with a fixed support euclidean, power:P or cosine
+    #[arg(long, default_value = "sqeuclidean")]
+    cost: Cost,
+    /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
+    #[arg(long)]
+    eps: Option<f64>,
+    /// balanced or kl:RHO
+    #[arg(long, default_value = "balanced")]
+    penalty: Penalty,
+    /// The residual to reach
+    #[arg(long, default_value_t = 1e-3)]
+    tol: f64,
+    /// The most iterations
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    max_iter: usize,
+    #[command(flatten)]
+    format: FormatArgs,
+    #[command(flatten)]
+    device: DeviceArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
+        bail!(BadInput(format!(
+            "--weights names {} files for {} inputs",
+            args.weights.len(),
+            args.inputs.len()
+        )));
+    }
+    let read =
+        |(k, path): (usize, &PathBuf)| args.format.read(path, args.weights.get(k).map(PathBuf::as_path));
+    let measures = args.inputs.iter().enumerate().map(read).collect::<Result<Vec<_>>>()?;
+    let support = match args.support.as_ref().or(args.start.as_ref()) {
+        Some(path) => args.format.read(path, None)?,
+        None => measures[0].clone(),
+    };
+    let mut problem = Barycenter::new(&measures)
+        .cost(args.cost)
+        .penalty(args.penalty.clone())
+        .debiased(!args.no_debias)
+        .tolerance(args.tol)
+        .max_iterations(args.max_iter);
+    if let Some(epsilon) = args.eps {
+        problem = problem.epsilon(epsilon);
+    }
+    if !args.shares.is_empty() {
+        problem = problem.shares(&args.shares);
+    }
+    let (device, folder) = (args.device.open()?, args.output.folder()?);
+
+    let start = Instant::now();
+    let is_fixed = args.support.is_some() || args.start.is_none() && support.grid().is_some();
+    let found = if is_fixed {
+        problem.on_support(&device, &support)
+    } else {
+        problem.free_support(&device, &support)
+    }?;
+    let code = Report::of_solve(found.status(), found.iterations(), found.residual(), args.tol, &device)
+        .number("mass", found.measure().mass())
+        .number("eps", found.epsilon())
+        .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
+
+    let (Some(folder), measure) = (folder, found.measure()) else { return Ok(code) };
+    match measure.grid() {
+        Some(grid) => {
+            folder.write_array("weights", grid.shape(), measure.weights())?;
+            let peak = measure.weights().iter().copied().fold(0.0, f64::max);
+            folder.write_image("barycenter", grid, measure.weights(), peak, args.format.invert)?;
+        }
+        None => folder.write_measure(measure)?,
+    }
+    Ok(code)
+}

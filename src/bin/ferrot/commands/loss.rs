@@ -1,0 +1,96 @@
+//! `ferrot divergence` and `ferrot mmd`.
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::Result;
+use ferrot::{Kernel, Loss, Problem};
+
+use crate::args::{DeviceArgs, OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::report::Report;
+
+#[derive(clap::Args)]
+pub struct DivergenceArgs {
+    #[command(flatten)]
+    common: CommonArgs,
+    #[command(flatten)]
+    problem: ProblemArgs,
+    #[command(flatten)]
+    solver: SolverArgs,
+}
+
+#[derive(clap::Args)]
+pub struct MmdArgs {
+    /// gaussian:SIGMA, laplacian:SCALE or energy
+    #[arg(long, default_value = "energy")]
+    kernel: Kernel,
+    #[command(flatten)]
+    common: CommonArgs,
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+#[derive(clap::Args)]
+struct CommonArgs {
+    #[command(flatten)]
+    pair: PairArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    /// Also compute the gradients in the points and weights of both sides, which --out writes
+    #[arg(long)]
+    gradient: bool,
+}
+
+pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
+    let problem = args.problem.apply(args.common.pair.problem()?);
+    run(
+        &Loss::Divergence(args.solver.sinkhorn()),
+        &problem,
+        &args.common,
+        &args.solver.device,
+        args.solver.tol,
+    )
+}
+
+pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
+    run(&Loss::Mmd(args.kernel), &args.common.pair.problem()?, &args.common, &args.device, 0.0)
+}
+
+fn run(
+    loss: &Loss,
+    problem: &Problem,
+    args: &CommonArgs,
+    device: &DeviceArgs,
+    tolerance: f64,
+) -> Result<ExitCode> {
+    let (device, folder) = (device.open()?, args.output.folder()?);
+    let start = Instant::now();
+    let found = if args.gradient {
+        loss.value_and_gradients(&device, problem)
+    } else {
+        loss.value(&device, problem)
+    }?;
+    let seconds = start.elapsed().as_secs_f64();
+
+    let report = match found.solution() {
+        Some(solution) => {
+            Report::of_solve(found.status(), found.iterations(), found.residual(), tolerance, &device)
+                .number("value", found.value())
+                .number("transport_cost", solution.transport_cost())
+                .number("mass", solution.mass())
+                .number("eps", solution.epsilon())
+        }
+        None => Report::default().key("status", found.status().to_string()).number("value", found.value()),
+    };
+    let code = report.print(args.output.json, &device, seconds)?;
+    if let Some(folder) = folder {
+        found.solution().map(|solution| folder.write_solution(solution)).transpose()?;
+        for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
+            if let Some(gradient) = gradient {
+                folder.write_matrix(&format!("gradient_points_{side}"), &gradient.points)?;
+                folder.write_vector(&format!("gradient_weights_{side}"), &gradient.weights)?;
+            }
+        }
+    }
+    Ok(code)
+}

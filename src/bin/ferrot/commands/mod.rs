@@ -1,0 +1,8 @@
+//! One file per subcommand.
+
+pub mod barycenter;
+pub mod devices;
+pub mod flow;
+pub mod interpolate;
+pub mod loss;
+pub mod solve;

@@ -1,0 +1,51 @@
+//! The result of a loss.
+
+use crate::sinkhorn::{Gradient, Solution, Status};
+
+/// The value of a [`Loss`](crate::Loss), with the gradients that were asked for.
+#[derive(Clone, Debug)]
+pub struct Evaluation {
+    pub(crate) value: f64,
+    pub(super) status: Status,
+    pub(super) iterations: usize,
+    pub(super) residual: f64,
+    pub(crate) gradients: [Option<Gradient>; 2],
+    pub(super) solution: Option<Solution>,
+}
+
+impl Evaluation {
+    /// The loss.
+    pub fn value(&self) -> f64 {
+        self.value
+    }
+
+    /// Converged if every solve in it did. MMD has none, so it always is.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// The iterations of all its solves.
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// The largest residual of its solves.
+    pub fn residual(&self) -> f64 {
+        self.residual
+    }
+
+    /// The gradient in a, if it was asked for.
+    pub fn gradient_a(&self) -> Option<&Gradient> {
+        self.gradients[0].as_ref()
+    }
+
+    /// The gradient in b, if it was asked for.
+    pub fn gradient_b(&self) -> Option<&Gradient> {
+        self.gradients[1].as_ref()
+    }
+
+    /// The solution between a and b. MMD has none.
+    pub fn solution(&self) -> Option<&Solution> {
+        self.solution.as_ref()
+    }
+}

@@ -1,0 +1,65 @@
+//! Regular grids: the supports of images and volumes.
+
+use super::Matrix;
+use crate::error::{Result, check_len, check_positive, invalid};
+
+/// The most cells of a grid.
+const MOST_CELLS: usize = 1 << 25;
+
+/// A regular grid in one to three dimensions, whose first cell is at the origin.
+///
+/// Cells are in row-major order, and coordinate `k` runs along axis `k`: an image's are (row, column).
+/// Between two measures on grids, a pass under the squared Euclidean cost takes O(N^(1 + 1/d)).
+///
+/// ```
+/// use ferrot::{Grid, Measure};
+///
+/// let image = Measure::on_grid(&Grid::new(&[2, 3])?, [0.0, 1.0, 0.0, 1.0, 2.0, 1.0])?;
+/// assert_eq!(image.points().row(5), [0.5, 1.0]);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+pub struct Grid {
+    shape: Vec<usize>,
+    spacing: Vec<f64>,
+}
+
+impl Grid {
+    /// Square cells, with the longest axis running from 0 to 1. It may have up to 2²⁵ cells.
+    pub fn new(shape: &[usize]) -> Result<Self> {
+        let cells = shape.iter().fold(1usize, |cells, &len| cells.saturating_mul(len));
+        if !(1..=3).contains(&shape.len()) || !(1..=MOST_CELLS).contains(&cells) {
+            return Err(invalid(
+                "grid",
+                format!("the shape {shape:?} must have 1 to 3 axes and 1 to {MOST_CELLS} cells"),
+            ));
+        }
+        let longest = shape.iter().fold(2, |longest, &len| len.max(longest));
+        Ok(Self { shape: shape.to_vec(), spacing: vec![1.0 / (longest - 1) as f64; shape.len()] })
+    }
+
+    /// Sets the distance between neighbouring cells along each axis.
+    pub fn with_spacing(self, spacing: &[f64]) -> Result<Self> {
+        check_len("spacing", spacing.len(), self.shape.len())?;
+        spacing.iter().try_for_each(|&step| check_positive("spacing", step))?;
+        Ok(Self { spacing: spacing.to_vec(), ..self })
+    }
+
+    /// The cells along each axis.
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    /// The distance between neighbouring cells along each axis.
+    pub fn spacing(&self) -> &[f64] {
+        &self.spacing
+    }
+
+    pub(crate) fn points(&self) -> Matrix {
+        let strides: Vec<usize> = (1..=self.shape.len()).map(|k| self.shape[k..].iter().product()).collect();
+        let cells = strides[0] * self.shape[0];
+        Matrix::from_fn(cells, self.shape.len(), |cell, k| {
+            (cell / strides[k] % self.shape[k]) as f64 * self.spacing[k]
+        })
+    }
+}

@@ -53,16 +53,3 @@ mod support;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-fn knob(name: &str, default: f64) -> f64 {
-    static KNOBS: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    KNOBS
-        .get_or_init(|| {
-            std::env::vars()
-                .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-                .collect()
-        })
-        .iter()
-        .find(|k| k.0 == name)
-        .map_or(default, |k| k.1)
-}

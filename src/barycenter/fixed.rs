@@ -17,6 +17,8 @@ use crate::sinkhorn::{Anderson, Merit, Setup, Status};
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end the solve.
 const PATIENCE: usize = 50;
+/// Steps in a mixture. The state is long, so more cost more than they save.
+const MEMORY: usize = 5;
 
 struct Iteration<'a> {
     posed: &'a Posed,
@@ -53,7 +55,7 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
     let iteration = Iteration { posed, setups, own };
 
     let mut state = vec![-epsilon * (len as f64).ln(); (posed.members.len() + 1) * len];
-    let mut anderson = Anderson::with_memory(crate::knob("mem", 5.0) as usize);
+    let mut anderson = Anderson::with_memory(MEMORY);
     let mut best = (f64::INFINITY, Vec::new(), 0);
     for iterations in 1.. {
         let Step { next, log_barycenter, shares, residual, rounding } = iteration.step(&state)?;
@@ -148,7 +150,7 @@ impl Iteration<'_> {
                 .iter_mut()
                 .zip(own)
                 .zip(&mean)
-                .for_each(|((level, own), mean)| *level += crate::knob("theta", 0.5) * (own - mean));
+                .for_each(|((level, own), mean)| *level += 0.5 * (own - mean));
         }
         let mut next = Vec::with_capacity(state.len());
         for softmin in &softmins {

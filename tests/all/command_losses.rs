@@ -68,7 +68,10 @@ fn barycenters_of_images_and_of_clouds() {
     let desk = desk_with_discs([255, 255]);
     desk.json("barycenter left.png right.png --eps 2e-3 --backend cpu --out out", 0);
     let picture = image::open(desk.path("out/barycenter.png")).unwrap().into_luma8();
-    assert!(picture.dimensions() == (30, 20) && picture[(14, 10)].0[0] > 200 && picture[(8, 10)].0[0] < 10);
+    assert_eq!(picture.dimensions(), (30, 20));
+    for (x, y, pixel) in picture.enumerate_pixels() {
+        assert_eq!(pixel.0[0] > 127, x.abs_diff(14).pow(2) + y.abs_diff(10).pow(2) <= 16, "at {x}, {y}");
+    }
     assert_eq!(desk.array("out/weights.npy").0, [20, 30]);
 
     desk.json("barycenter x.csv y.csv --shares 3,1 --penalty kl:1 --backend cpu --out out", 0);

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from . import ferrot
 from .search import Point, Timing, next_budget
@@ -13,8 +14,9 @@ from .solvers import timed
 from .workloads import Array
 
 EPS = 1e-3
-# Two pictures are the same when this share of the mass is placed differently.
-SAME = 0.02
+# Two pictures are the same when under this share of the mass is placed differently, seen at the resolution of
+# the kernel. Finer detail is a deconvolution, and never settles in any solver.
+SAME = 0.005
 
 
 def images(side: int) -> Array:
@@ -54,15 +56,17 @@ def measure(side: int, folder: Path, only: str, limit: float) -> list[Timing]:
     folder.mkdir(parents=True, exist_ok=True)
     for k, image in enumerate(inputs):
         np.save(folder / f"{k}.npy", image)
-    settled = own(folder, "--backend", "cpu", "--precision", "f64", "--tol", 1e-5, "--max-iter", 500)[1]
+    settled = own(folder, "--backend", "cpu", "--precision", "f64", "--tol", 1e-4)[1]
 
     def distance(picture: Array) -> float:
-        return float(np.abs(picture - settled).sum() / 2)
+        return float(np.abs(gaussian_filter(picture - settled, (side - 1) * (EPS / 2) ** 0.5)).sum() / 2)
 
-    timings = [Timing("ferrot", "cpu", failure="another picture")]
-    for _ in range(3):
-        report, picture = own(folder, "--backend", "cpu")
-        timings[0].points.append(Point(int(report["iterations"]), report["seconds"], distance(picture)))
+    timings = []
+    for name, tolerances in (("default tolerance", [1e-3]), ("loosest tolerance", [3e-2, 1e-2, 3e-3])):
+        timings.append(Timing("ferrot", f"cpu, {name}", failure="another picture"))
+        for tolerance in 3 * tolerances:
+            report, picture = own(folder, "--backend", "cpu", "--tol", tolerance)
+            timings[-1].points.append(Point(int(report["iterations"]), report["seconds"], distance(picture)))
 
     for method, dtype, tensors in (
         ("sinkhorn", "float32", True),
@@ -82,6 +86,6 @@ def measure(side: int, folder: Path, only: str, limit: float) -> list[Timing]:
             if not np.isfinite(picture).all():
                 timing.failure = "NaN in the picture"
             elif seconds > limit and timing.seconds(SAME) > limit:
-                timing.failure = f"stopped at a distance of {distance(picture):.2f} after {seconds:.1f} s"
+                timing.failure = f"stopped at a distance of {distance(picture):.3f} after {seconds:.1f} s"
         limit = min(limit, timing.seconds(SAME))
     return timings

@@ -133,9 +133,9 @@ def configurations(balanced: bool) -> dict[str, dict[str, Solver]]:
             for dtype, tensors in (("float32", True), ("float32", False), ("float64", False))
         },
         "OTT-JAX": {
+            "Anderson 10, dense": partial(ott, batch=None, memory=10),
             "Anderson 10, online": partial(ott, batch=256, memory=10),
             "Anderson 5, online": partial(ott, batch=256, memory=5),
-            "Anderson 10, dense": partial(ott, batch=None, memory=10),
             "kernel mode, dense": partial(ott, batch=None, memory=0, log_domain=False),
             "log domain, online": partial(ott, batch=256, memory=0),
         },

@@ -1,9 +1,10 @@
 //! The log-sum-exp along one axis of a grid, at close to the speed of a matrix product.
 //!
-//! The inputs are taken in blocks. Within a block, the data less its maximum and the table less its maximum
-//! are exponentiated once, and multiplied. Only the blocks' sums are joined in the log domain. A block is as
-//! long as it can be while the table's range in it keeps every term that counts from underflowing, so this is
-//! exact to rounding at any ε, and ends at one input per block.
+//! The outputs are taken in bands. A band's largest entry for each input, its envelope, moves from the table to
+//! the data, which leaves a flat table. The inputs are taken in blocks. Within a block, the data less its
+//! maximum and the table less its maximum are exponentiated once, and multiplied. Only the blocks' sums are
+//! joined in the log domain. A block is as long as it can be while the table's range in it keeps every term that
+//! counts from underflowing, so this is exact to rounding at any ε, and ends at one input per block.
 
 use std::marker::PhantomData;
 
@@ -17,7 +18,9 @@ use crate::backend::lowered::kernels::{FAR, UNREACHABLE};
 use crate::backend::separable::Axes;
 use crate::error::Result;
 
-const LONGEST_BLOCK: usize = 32;
+const LONGEST_BLOCK: usize = 64;
+/// Outputs that share an envelope.
+const BAND: usize = 32;
 /// Outputs per trip over the inputs.
 const OUTPUTS: usize = 4;
 
@@ -27,6 +30,8 @@ pub(crate) struct Table<T> {
     outputs: usize,
     inputs: usize,
     block: usize,
+    /// By band, then by input.
+    envelopes: Vec<T>,
     /// By group of outputs, then by block: the largest entry.
     tops: Vec<[T; OUTPUTS]>,
     /// By group of outputs, then by input: 2^(entry − its block's largest).
@@ -44,6 +49,14 @@ impl<T: Scalar> Axes for CpuAxes<T> {
     type Table = Table<T>;
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table<T>> {
+        let (mut values, mut envelopes) = (values.to_vec(), Vec::new());
+        for band in values.chunks_mut(BAND * inputs) {
+            for j in 0..inputs {
+                let envelope = T::of(band[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
+                band[j..].iter_mut().step_by(inputs).for_each(|entry| *entry -= envelope.into());
+                envelopes.push(envelope);
+            }
+        }
         let top = |block: &[f64]| block.iter().copied().fold(-FAR, f64::max);
         let fits = |len: &usize| {
             let blocks = values.chunks(inputs).flat_map(|row| row.chunks(*len));
@@ -64,7 +77,7 @@ impl<T: Scalar> Axes for CpuAxes<T> {
                 }
             }
         }
-        Ok(Table { outputs, inputs, block, tops, factors })
+        Ok(Table { outputs, inputs, block, envelopes, tops, factors })
     }
 
     fn run(&self, tables: &[&Table<T>], data: &[f64]) -> Result<Vec<f64>> {
@@ -98,22 +111,28 @@ impl<T: Scalar> Table<T> {
                 term.as_mut_slice()[..count].copy_from_slice(&lines[first..]);
             }
         }
-        let mut levels = Vec::with_capacity(self.inputs.div_ceil(self.block));
-        for terms in terms.chunks_mut(self.block) {
-            let mut level = far;
-            for &term in &*terms {
-                level = level.max(term);
-            }
-            for term in terms {
-                *term = (*term - level)
-                    .simd_gt(T::of(-1.6 * widest_range::<T>()))
-                    .select(exp2.of(*term - level), zero);
-            }
-            levels.push(level);
-        }
+        let (given, mut levels) = (terms.clone(), vec![far; self.inputs.div_ceil(self.block)]);
 
         let groups = self.tops.chunks_exact(levels.len()).zip(self.factors.chunks_exact(self.inputs));
         for (first_output, (tops, factors)) in (0..).step_by(OUTPUTS).zip(groups) {
+            if first_output % BAND == 0 {
+                let envelope = &self.envelopes[first_output / BAND * self.inputs..];
+                for ((term, &given), &envelope) in terms.iter_mut().zip(&given).zip(envelope) {
+                    *term = given + envelope;
+                }
+                for (terms, level) in terms.chunks_mut(self.block).zip(&mut levels) {
+                    let mut top = far;
+                    for &term in &*terms {
+                        top = top.max(term);
+                    }
+                    for term in terms {
+                        *term = (*term - top)
+                            .simd_gt(T::of(-1.6 * widest_range::<T>()))
+                            .select(exp2.of(*term - top), zero);
+                    }
+                    *level = top;
+                }
+            }
             let mut top = [far + far; OUTPUTS];
             for (&level, tops) in levels.iter().zip(tops) {
                 for o in 0..OUTPUTS {

@@ -1,8 +1,8 @@
-//! A single pass, for this crate's own benchmarks. It is not part of the API and may change at any time.
+//! Single kernels, for this crate's own benchmarks. They are not part of the API and may change at any time.
 
 use crate::backend::{Demands, Pass};
 use crate::model::Side;
-use crate::{Device, Problem, Result};
+use crate::{Device, Matrix, Problem, Result};
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
@@ -14,4 +14,20 @@ pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result
     )?;
     let bias: Vec<f64> = problem.weights[Side::B].iter().map(|weight| epsilon * weight.ln()).collect();
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))
+}
+
+/// Uploads two matrices, and returns a function that multiplies the first by the transpose of the second, and
+/// gives the sum of the squares of the result if asked to.
+pub fn product(
+    device: &Device,
+    left: &Matrix,
+    right: &Matrix,
+) -> Result<impl Fn(bool) -> Result<f64> + use<>> {
+    let upload =
+        |matrix: &Matrix| device.upload_array([matrix.nrows(), matrix.ncols()], &|i, j| matrix[(i, j)]);
+    let (left, right) = (upload(left)?, upload(right)?);
+    Ok(move |check| {
+        let product = left.times_transpose(&*right, 1.0)?;
+        Ok(if check { product.compare(&*product)?.dot } else { 0.0 })
+    })
 }

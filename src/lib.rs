@@ -26,6 +26,7 @@ mod conic;
 mod error;
 pub mod exact;
 mod flow;
+mod gromov;
 mod losses;
 mod model;
 mod sinkhorn;
@@ -38,6 +39,9 @@ pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};
 pub use error::{Error, Result};
 pub use flow::Flow;
+pub use gromov::{
+    Gromov, GromovDivergence, GromovLimit, GromovProblem, GromovSolution, LowerBound, Metric, Space, Start,
+};
 pub use losses::{Evaluation, Kernel, Loss, Objective};
 pub use model::{Cost, Grid, Matrix, Measure, Penalty, Problem, Real};
 pub use sinkhorn::{Gradient, Method, Plan, PlanEntry, Progress, Sinkhorn, Solution, Status};

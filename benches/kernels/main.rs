@@ -2,6 +2,7 @@
 //! a textbook shader, and a bare loop of the CPU kernel's arithmetic. Criterion's "elem" is a pair.
 
 mod bare;
+mod runner;
 mod textbook;
 
 use std::hint::black_box;
@@ -67,18 +68,17 @@ fn main() {
         group.bench_function("cpu-bare-loop", |bencher| {
             bencher.iter(|| black_box(bare::run(len, len, dimension)))
         });
-        if let (Some((device, queue)), 3) = (&adapter, dimension) {
-            let baseline = textbook::Softmin::new(device, queue, &x, &y, EPSILON);
+        if let (Some(adapter), 3) = (&adapter, dimension) {
+            let baseline = textbook::softmin(adapter, &x, &y, EPSILON);
             let expected =
                 ferrot::bench::softmin(&Device::cpu(Precision::F64), &problem(&x, &y)).unwrap()().unwrap();
             assert!(
-                baseline
-                    .run()
+                baseline()
                     .iter()
                     .zip(expected)
                     .all(|(&found, expected)| (f64::from(found) - expected).abs() < 1e-5)
             );
-            group.bench_function("gpu-textbook", |bencher| bencher.iter(|| baseline.run()));
+            group.bench_function("gpu-textbook", |bencher| bencher.iter(&baseline));
         }
 
         let rows = 128;
@@ -88,5 +88,23 @@ fn main() {
         group.bench_function("reference", |bencher| bencher.iter(|| softmin().unwrap()));
         group.finish();
     }
+    products(&mut criterion, adapter.as_ref().zip(gpu));
     criterion.final_summary();
+}
+
+/// Here an "elem" is a multiply-add.
+fn products(criterion: &mut Criterion, gpu: Option<(&runner::Gpu, Device)>) {
+    const SIDE: usize = 1_024;
+    let (left, right) = (cloud(SIDE, SIDE, 1), cloud(SIDE, SIDE, 2));
+    let mut group = criterion.benchmark_group(format!("product-{SIDE}"));
+    group.sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(SIDE.pow(3) as u64));
+    let cpu = ferrot::bench::product(&Device::cpu(Precision::F32), &left, &right).unwrap();
+    group.bench_function("cpu-f32", |bencher| bencher.iter(|| cpu(false).unwrap()));
+    let Some((adapter, device)) = gpu else { return };
+    let (tiled, baseline) =
+        (ferrot::bench::product(&device, &left, &right).unwrap(), textbook::product(adapter, &left, &right));
+    let squares: f64 = baseline.run(SIDE * SIDE).iter().map(|&entry| f64::from(entry).powi(2)).sum();
+    assert!((tiled(true).unwrap() / squares - 1.0).abs() < 1e-5);
+    group.bench_function("gpu", |bencher| bencher.iter(|| tiled(false).unwrap()));
+    group.bench_function("gpu-textbook", |bencher| bencher.iter(|| baseline.run(1)));
 }

@@ -45,6 +45,7 @@ pub fn curve(weights: &[f64]) -> impl Iterator<Item = (f64, f64)> {
 pub fn curves<'a, 'b: 'a, X, Y>(
     mut chart: ChartContext<'a, SVGBackend<'b>, Cartesian2d<X, Y>>,
     axes: [&str; 2],
+    legend: SeriesLabelPosition,
     series: Vec<(String, Vec<(f64, f64)>)>,
 ) -> Outcome
 where
@@ -68,7 +69,7 @@ where
     }
     Ok(chart
         .configure_series_labels()
-        .position(SeriesLabelPosition::LowerLeft)
+        .position(legend)
         .background_style(WHITE.mix(0.8))
         .label_font(("sans-serif", 14))
         .draw()?)

@@ -11,7 +11,8 @@ pub fn draw(device: &Device, area: &Area) -> Outcome {
     let problem = Cone::WassersteinFisherRao { delta: 0.1 }.problem(&ends[0], &ends[1])?.epsilon(5e-3);
     let geodesic = Geodesic::new(&Sinkhorn::default().solve(device, &problem)?)?;
     let barycenter = |penalty: Penalty, time: f64| -> Outcome<Vec<f64>> {
-        let problem = Barycenter::new(&ends).shares([1.0 - time, time]).epsilon(5e-4).penalty(penalty);
+        let problem =
+            Barycenter::new(&ends).shares([1.0 - time, time]).epsilon(2e-4).penalty(penalty).debiased(false);
         Ok(problem.on_support(device, &ends[0])?.measure().weights().to_vec())
     };
     let histogram = |time: f64| -> Outcome<Vec<f64>> {

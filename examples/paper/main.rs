@@ -6,6 +6,7 @@ mod convergence;
 mod data;
 mod drawing;
 mod flows;
+mod gromov;
 mod interpolation;
 mod marginals;
 mod matching;
@@ -23,13 +24,15 @@ type Experiment = fn(&Device, &Area) -> Outcome;
 fn main() -> Outcome {
     let folder = std::env::args_os().nth(1).map_or("target/paper".into(), PathBuf::from);
     std::fs::create_dir_all(&folder)?;
-    let experiments: [(&str, (u32, u32), Experiment); 6] = [
+    let experiments: [(&str, (u32, u32), Experiment); 8] = [
         ("matching", (840, 400), matching::draw),
         ("marginals", (900, 540), marginals::draw),
         ("convergence", (900, 320), convergence::draw),
         ("flows", (880, 900), flows::draw),
         ("interpolation", (900, 300), interpolation::draw),
         ("sample-complexity", (840, 340), sampling::draw),
+        ("gw-matching", (900, 340), gromov::draw_matching),
+        ("gw-flows", (900, 330), gromov::draw_flows),
     ];
     for (name, size, draw) in experiments {
         let path = folder.join(format!("{name}.svg"));

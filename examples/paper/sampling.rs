@@ -35,7 +35,7 @@ pub fn draw(device: &Device, area: &Area) -> Outcome {
         }
         let chart = with_axes(area, &format!("{dimension} dimensions"))
             .build_cartesian_2d((10.0..1_000.0).log_scale(), (1e-4..1.0).log_scale())?;
-        curves(chart, ["points", "mean divergence"], series)?;
+        curves(chart, ["points", "mean divergence"], SeriesLabelPosition::LowerLeft, series)?;
     }
     Ok(())
 }

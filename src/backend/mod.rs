@@ -1,5 +1,6 @@
 //! The O(N·M) operators, three times behind one trait. Nothing here knows an algorithm.
 
+mod array;
 mod cpu;
 mod device;
 mod gpu;
@@ -7,15 +8,18 @@ mod lowered;
 pub(crate) mod reference;
 mod remote;
 mod separable;
+mod shifted;
 mod sorted;
 mod stack;
 #[cfg(test)]
 mod tests;
 mod upload;
 
+pub(crate) use array::{Array, Pricing};
 pub(crate) use cpu::exponentiate;
 pub use device::{Backend, Device, Precision};
 pub(crate) use lowered::Demands;
+pub(crate) use shifted::Shifted;
 pub(crate) use stack::{Layer, Stack};
 
 use crate::error::Result;

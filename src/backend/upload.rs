@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use fearless_simd::Level;
 
-use super::cpu::{Cpu, CpuAxes, Scalar, Sieve};
+use super::array::{Array, Entries};
+use super::cpu::{Cpu, CpuArray, CpuAxes, Scalar, Sieve};
 use super::device::Engine;
-use super::gpu::{GpuAxes, Resident};
+use super::gpu::{GpuArray, GpuAxes, Resident};
 use super::lowered::kernels::Kernels;
 use super::lowered::pattern::Finder;
 use super::lowered::{Demands, Lowered, Lowering};
@@ -18,7 +19,7 @@ use super::sorted::Sorted;
 use super::{Device, Operators, Precision};
 use crate::error::Result;
 use crate::model::partition::{LOW_DIMENSION, spatial_order};
-use crate::model::{Geometry, Problem, Side};
+use crate::model::{Geometry, Matrix, Problem, Side};
 
 /// With fewer pairs, sorting the points and looking for blocks to skip costs more than it saves.
 const FEWEST_SPARSE_PAIRS: usize = 1 << 19;
@@ -51,6 +52,16 @@ impl Device {
             Engine::Gpu(_) | Engine::Reference => upload()?,
         })
     }
+
+    pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+        Ok(match &self.0 {
+            Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
+            Engine::Cpu(level, Precision::F32) => CpuArray::<f32>::upload(*level, shape, entry),
+            Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, shape, entry),
+            Engine::Reference => Arc::new(Matrix::from_fn(shape[0], shape[1], entry)),
+        })
+    }
+
     /// `weights` tell which points the kernels' units should suit.
     pub(crate) fn upload(
         &self,

@@ -3,7 +3,7 @@
 use super::Cone;
 use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry, Matrix, Side};
-use crate::sinkhorn::{PlanEntry, Solution};
+use crate::sinkhorn::{Plan, PlanEntry, Solution};
 
 /// The lift takes the plan's heaviest pairs, up to at least this share of its mass.
 const KEPT: f64 = 0.9999;
@@ -40,7 +40,7 @@ impl Cone {
         let Geometry::Clouds { points, .. } = &problem.geometry else {
             return Err(invalid("solution", "a cost matrix has no points to lift"));
         };
-        let entries = heavy_entries(solution)?;
+        let entries = heavy_entries(solution.plan())?;
         let mut marginals = problem.weights().map(|weights| vec![0.0; weights.len()]);
         for entry in &entries {
             marginals[0][entry.row] += entry.mass;
@@ -71,8 +71,8 @@ impl Cone {
     }
 }
 
-fn heavy_entries(solution: &Solution) -> Result<Vec<PlanEntry>> {
-    let (plan, mass) = (solution.plan(), solution.mass());
+pub(crate) fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
+    let mass: f64 = plan.marginal().iter().sum();
     // Below this threshold all the pairs together are too light to matter.
     let least = (1.0 - KEPT) * mass / (plan.nrows() as f64 * plan.ncols() as f64);
     let mut threshold = (1.0 - KEPT) * mass / (plan.nrows() + plan.ncols()) as f64;

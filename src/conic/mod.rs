@@ -6,6 +6,7 @@ mod lift;
 use std::f64::consts::FRAC_PI_2;
 
 pub use geodesic::{Geodesic, Particles};
+pub(crate) use lift::heavy_entries;
 pub use lift::{ConicPair, ConicPlan};
 
 use crate::backend::Device;

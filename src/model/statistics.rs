@@ -52,3 +52,12 @@ pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
 pub(crate) fn highest(values: &[f64]) -> f64 {
     values.iter().fold(f64::NEG_INFINITY, |top, &value| if value > top { value } else { top })
 }
+
+/// Σ mass · value, to which a point with no mass adds nothing, however large its value.
+pub(crate) fn weighted_sum(masses: &[f64], values: &[f64]) -> f64 {
+    masses
+        .iter()
+        .zip(values)
+        .filter(|&(&mass, _)| mass != 0.0)
+        .fold(0.0, |sum, (mass, value)| sum + mass * value)
+}

@@ -1,12 +1,14 @@
 //! The transport plan as an operator.
 
-use super::Solution;
+use std::fmt;
+
+use super::Iterate;
 use crate::backend::{Entry, Features, Operators, Pass};
 use crate::error::{Error, Result, check_len, invalid};
 
-use crate::model::{Geometry, Matrix, Side, Spread};
+use crate::model::{Constraint, Matrix, Side, Spread};
 
-/// The N×M plan of a [`Solution`], or its transpose. Each method streams over the pairs on the solution's
+/// The N×M plan of a solution, or its transpose. Each method streams over the pairs on the solution's
 /// device, in memory of the order of its argument and its result.
 ///
 /// ```
@@ -24,11 +26,37 @@ use crate::model::{Geometry, Matrix, Side, Spread};
 /// assert!((labels[(0, 1)] - 0.5).abs() < 1e-3);
 /// # Ok::<(), ferrot::Error>(())
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Plan<'a> {
-    solution: &'a Solution,
+    coupling: Coupling<'a>,
     /// The side of the rows.
     side: Side,
+}
+
+/// What a plan is made of.
+#[derive(Clone, Copy)]
+pub(crate) struct Coupling<'a> {
+    pub operators: &'a dyn Operators,
+    pub sides: &'a [Constraint; 2],
+    pub iterate: &'a Iterate,
+    pub marginals: &'a [Vec<f64>; 2],
+    pub points: [Option<&'a Matrix>; 2],
+}
+
+impl<'a> Coupling<'a> {
+    pub fn plan(self) -> Plan<'a> {
+        Plan { coupling: self, side: Side::A }
+    }
+
+    fn bias(self, side: Side) -> Vec<f64> {
+        self.sides[side].bias(&self.iterate.potentials[side], self.iterate.epsilon)
+    }
+}
+
+impl fmt::Debug for Plan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Plan {} × {}", self.nrows(), self.ncols())
+    }
 }
 
 /// The mass that a [`Plan`] puts on one pair.
@@ -49,8 +77,9 @@ impl<'a> Plan<'a> {
     /// The most entries of [`to_sparse`](Self::to_sparse) and [`top_k`](Self::top_k): 6 GiB.
     pub const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 
-    pub(super) fn new(solution: &'a Solution) -> Self {
-        Self { solution, side: Side::A }
+    /// The sum of each row.
+    pub(crate) fn marginal(self) -> &'a [f64] {
+        &self.coupling.marginals[self.side]
     }
 
     /// The plan from b to a. It costs nothing.
@@ -61,7 +90,7 @@ impl<'a> Plan<'a> {
 
     /// The number of rows.
     pub fn nrows(self) -> usize {
-        self.solution.marginals[self.side].len()
+        self.coupling.marginals[self.side].len()
     }
 
     /// The number of columns.
@@ -76,7 +105,7 @@ impl<'a> Plan<'a> {
         features.check_not_empty("features")?;
         features.check("features", "finite", f64::is_finite)?;
         let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)], sloped: false };
-        let marginal = &self.solution.marginals[self.side];
+        let marginal = &self.coupling.marginals[self.side];
         Ok(self
             .run(|operators, pass| operators.average(pass, features))?
             .map(|i, _, mean| marginal[i] * mean))
@@ -87,18 +116,21 @@ impl<'a> Plan<'a> {
     /// It holds even for a point that keeps no mass. A point with no partner at a finite cost stays where
     /// it is. It needs point clouds.
     pub fn barycentric_map(self) -> Result<Matrix> {
-        let Geometry::Clouds { points, .. } = &self.solution.setup.problem.geometry else {
+        let Coupling { points, sides, .. } = self.coupling;
+        let Some(targets) = points[self.side.other()] else {
             return Err(invalid(
                 "plan",
-                "a cost matrix has no points to map to; use `apply` and divide by the marginal",
+                "a matrix has no points to map to; use `apply` and divide by the marginal",
             ));
         };
-        let (sources, targets) = (&points[self.side], &points[self.side.other()]);
+        // Only a cost between points leaves a row with no partner.
+        let sources = points[self.side].unwrap_or(targets);
         // Centred, as f32 would lose coordinates that are far from the origin.
-        let centre = Spread::new(points, self.solution.setup.problem.weights()).centre;
+        let weights = sides[self.side.other()].weights.as_slice();
+        let centre = Spread::new(&[targets.clone(), targets.clone()], [weights; 2]).centre;
         let centred =
             Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k], sloped: false };
-        let softmin = &self.solution.iterate.softmins[self.side];
+        let softmin = &self.coupling.iterate.softmins[self.side];
         let means = self.run(|operators, pass| operators.average(pass, centred))?;
         Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))
     }
@@ -165,12 +197,12 @@ impl<'a> Plan<'a> {
 
     /// Runs a pass that skips no more of a row than rounding would lose.
     fn run<T>(self, operator: impl FnOnce(&dyn Operators, Pass) -> Result<T>) -> Result<T> {
-        let (operators, bias) = (&*self.solution.setup.operators, self.solution.bias(self.side.other()));
+        let (operators, bias) = (self.coupling.operators, self.coupling.bias(self.side.other()));
         operator(
             operators,
             Pass {
                 side: self.side,
-                epsilon: self.solution.epsilon(),
+                epsilon: self.coupling.iterate.epsilon,
                 bias: &bias,
                 slack: operators.roundoff(),
             },
@@ -179,7 +211,7 @@ impl<'a> Plan<'a> {
 
     /// Turns scores into masses.
     fn weigher(self) -> impl Fn(Entry) -> PlanEntry {
-        let (bias, epsilon) = (self.solution.bias(self.side), self.solution.epsilon());
+        let (bias, epsilon) = (self.coupling.bias(self.side), self.coupling.iterate.epsilon);
         move |Entry { row, column, score }| PlanEntry {
             row,
             column,
@@ -189,8 +221,8 @@ impl<'a> Plan<'a> {
 
     fn for_each_above(self, threshold: f64, mut visit: impl FnMut(PlanEntry) -> Result<()>) -> Result<()> {
         // The kernels' floor is a little low, and the exact test follows. e^−746 is 0 in f64.
-        let level = self.solution.epsilon() * (threshold.ln().max(-746.0) - 0.1);
-        let floors: Vec<f64> = self.solution.bias(self.side).iter().map(|bias| level - bias).collect();
+        let level = self.coupling.iterate.epsilon * (threshold.ln().max(-746.0) - 0.1);
+        let floors: Vec<f64> = self.coupling.bias(self.side).iter().map(|bias| level - bias).collect();
         let weigh = self.weigher();
         let mut sink = |entry| match weigh(entry) {
             entry if entry.mass > threshold => visit(entry),
@@ -198,7 +230,7 @@ impl<'a> Plan<'a> {
         };
         // An entry above the threshold has more than this share of its row.
         let slack = (0.5 * threshold
-            / self.solution.marginals[self.side].iter().copied().fold(f64::MIN_POSITIVE, f64::max))
+            / self.coupling.marginals[self.side].iter().copied().fold(f64::MIN_POSITIVE, f64::max))
         .min(0.5);
         self.run(|operators, pass| operators.entries(Pass { slack, ..pass }, &floors, &mut sink))
     }

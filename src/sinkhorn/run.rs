@@ -7,21 +7,21 @@ use std::ops::ControlFlow;
 use super::anderson::{Anderson, Merit};
 use super::iterate::{Gap, Iterate};
 use super::schedule::Schedule;
-use super::setup::Setup;
+use super::setup::{Setup, slack};
 use super::stopping::{Plateau, Stopping, audited};
 use super::translation::Translation;
 use super::{Method, Progress, Status};
-use crate::backend::{Outlook, Pass};
+use crate::backend::{Operators, Outlook, Pass};
 use crate::error::Result;
-use crate::model::Side;
+use crate::model::{Constraint, Side};
 
 /// A residual from which the next finer level can start.
 const NEAR: f64 = 0.02;
 
-pub(super) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+pub(crate) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
 /// Where a run starts, and when it must stop.
-pub(super) struct Orders {
+pub(crate) struct Orders {
     pub method: Method,
     pub schedule: Schedule,
     /// The potential of b. Without one, that of a starts at 0.
@@ -52,12 +52,14 @@ enum Phase {
     B(Vec<f64>, Vec<f64>),
 }
 
-pub(super) struct Run<'a> {
-    setup: &'a Setup,
+pub(crate) struct Run<'a> {
+    operators: &'a dyn Operators,
+    sides: &'a [Constraint; 2],
+    /// What the result is audited against, unless the run is rough.
+    audited: Option<&'a Setup>,
     method: Method,
     schedule: Schedule,
     max_iterations: usize,
-    rough: bool,
     symmetric: bool,
     iterations: usize,
     phase: Phase,
@@ -73,20 +75,33 @@ pub(super) struct Run<'a> {
 
 impl<'a> Run<'a> {
     pub fn new(setup: &'a Setup, orders: Orders) -> Self {
-        let Orders { method, schedule, start, iterations, max_iterations, rough, symmetric } = orders;
-        let start = start.or_else(|| symmetric.then(|| vec![0.0; setup.sides[Side::B].len()]));
+        Self {
+            audited: (!orders.rough).then_some(setup),
+            ..Self::on(&*setup.operators, &setup.sides, orders)
+        }
+    }
+
+    /// A rough run that goes on through long plateaus, for an outer loop that has a stopping test of its own.
+    pub fn inner(operators: &'a dyn Operators, sides: &'a [Constraint; 2], orders: Orders) -> Self {
+        Self { flat: Plateau::new(0.99, 300), ..Self::on(operators, sides, orders) }
+    }
+
+    fn on(operators: &'a dyn Operators, sides: &'a [Constraint; 2], orders: Orders) -> Self {
+        let Orders { method, schedule, start, iterations, max_iterations, symmetric, .. } = orders;
+        let start = start.or_else(|| symmetric.then(|| vec![0.0; sides[Side::B].len()]));
         let mut run = Self {
-            setup,
+            operators,
+            sides,
+            audited: None,
+            stopping: Stopping::new(schedule.last_tolerance()),
             method,
             schedule,
             max_iterations,
-            rough,
             symmetric,
             iterations,
             phase: if start.is_some() { Phase::A } else { Phase::Start },
             potential_b: start.unwrap_or_default(),
             anderson: Anderson::default(),
-            stopping: Stopping::new(setup.demands.tolerance),
             flat: Plateau::new(0.9, 30),
             best: None,
             cancelled: false,
@@ -97,25 +112,25 @@ impl<'a> Run<'a> {
 
     /// Runs every pass on the problem's own operators.
     pub fn finish(mut self, callback: Callback) -> Result<End> {
-        let (setup, first) = (self.setup, self.iterations);
+        let first = self.iterations;
         loop {
             // Where a round trip takes longer than a sweep, the device runs a few alone.
             let spare = (self.iterations - first).min(self.max_iterations - self.iterations - 1);
-            let unwatched = setup.operators.sweeps_per_trip().min(spare);
+            let unwatched = self.operators.sweeps_per_trip().min(spare);
             if unwatched > 0
                 && matches!(self.phase, Phase::A)
                 && self.method == Method::Plain
                 && !self.symmetric
             {
-                self.potential_b = setup.operators.sweeps(
-                    &setup.sides,
+                self.potential_b = self.operators.sweeps(
+                    self.sides,
                     self.schedule.epsilon(),
                     &self.potential_b,
                     unwatched,
                 )?;
                 self.iterations += unwatched;
             }
-            let softmin = setup.operators.softmin(self.pass(&self.bias()))?;
+            let softmin = self.operators.softmin(self.pass(&self.bias()))?;
             if let Some(end) = self.absorb(softmin, callback) {
                 return Ok(end);
             }
@@ -124,7 +139,7 @@ impl<'a> Run<'a> {
 
     /// The bias of the pass that is wanted next.
     pub fn bias(&self) -> Vec<f64> {
-        let (sides, epsilon) = (&self.setup.sides, self.schedule.epsilon());
+        let (sides, epsilon) = (self.sides, self.schedule.epsilon());
         match &self.phase {
             Phase::Start => sides[Side::A].bias(&vec![0.0; sides[Side::A].len()], epsilon),
             Phase::A => sides[Side::B].bias(&self.potential_b, epsilon),
@@ -142,7 +157,7 @@ impl<'a> Run<'a> {
     pub fn absorb(&mut self, mut softmin: Vec<f64>, callback: Callback) -> Option<End> {
         match std::mem::replace(&mut self.phase, Phase::A) {
             Phase::Start => {
-                let mut zeros = vec![0.0; self.setup.sides[Side::A].len()];
+                let mut zeros = vec![0.0; self.sides[Side::A].len()];
                 self.potential_b = self.update(Side::B, &mut zeros, &mut softmin);
                 None
             }
@@ -164,13 +179,13 @@ impl<'a> Run<'a> {
     }
 
     fn slack(&self) -> f64 {
-        self.setup.slack(self.schedule.tolerance())
+        slack(self.operators, self.schedule.tolerance())
     }
 
     /// The new potential of `side`. The other side's potential, and `softmin` with it, may be translated.
     fn update(&self, side: Side, other: &mut [f64], softmin: &mut [f64]) -> Vec<f64> {
         let (held, updated, epsilon) =
-            (&self.setup.sides[side.other()], &self.setup.sides[side], self.schedule.epsilon());
+            (&self.sides[side.other()], &self.sides[side], self.schedule.epsilon());
         if self.method != Method::Plain {
             let shift = Translation { epsilon, held, potential: other, updated, softmin }.optimal();
             if shift != 0.0 {
@@ -192,7 +207,7 @@ impl<'a> Run<'a> {
     ) -> Option<End> {
         let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
         self.iterations += 1;
-        let (sides, epsilon, slack) = (&self.setup.sides, iterate.epsilon, self.slack());
+        let (sides, epsilon, slack) = (self.sides, iterate.epsilon, self.slack());
         let gaps = Side::BOTH.map(|side| iterate.gap(sides, side, slack));
         let residual = gaps[0].residual.max(gaps[1].residual);
         self.cancelled = self.cancelled
@@ -227,7 +242,7 @@ impl<'a> Run<'a> {
         }
         self.reserve_last_iteration();
         let ahead = self.schedule.forecast().min(self.max_iterations - self.iterations);
-        self.setup.operators.expect(Outlook::Passes(2 * ahead));
+        self.operators.expect(Outlook::Passes(2 * ahead));
         None
     }
 
@@ -237,13 +252,13 @@ impl<'a> Run<'a> {
             return self.update(Side::B, &mut potentials[Side::A].clone(), &mut softmins[Side::B].clone());
         }
         // A full step would swing between two potentials, as it moves both sides at once.
-        let mut next = self.setup.sides[Side::B].update(&softmins[Side::B], *epsilon);
+        let mut next = self.sides[Side::B].update(&softmins[Side::B], *epsilon);
         next.iter_mut().zip(&potentials[Side::B]).for_each(|(next, current)| *next = next.midpoint(*current));
         next
     }
 
     fn merit(&self, iterate: &Iterate, gaps: &[Gap; 2], residual: f64) -> Merit {
-        let (sides, mass) = (&self.setup.sides, gaps[Side::A].mass);
+        let (sides, mass) = (self.sides, gaps[Side::A].mass);
         let dual = iterate.dual(sides, mass);
         // Each softmin is off by a rounding at its own size, and by what its pass left out.
         let softmin = &iterate.softmins[Side::A];
@@ -251,7 +266,7 @@ impl<'a> Run<'a> {
         let centre: f64 = rows().map(|(share, s)| share * s).sum();
         let size: f64 = rows().map(|(share, s)| share * (s - centre).abs()).sum();
         let error =
-            self.setup.operators.roundoff() * (iterate.epsilon + size) + 0.1 * self.slack() * iterate.epsilon;
+            self.operators.roundoff() * (iterate.epsilon + size) + 0.1 * self.slack() * iterate.epsilon;
         Merit {
             dual,
             uncertainty: 4.0 * mass * error + 16.0 * f64::EPSILON * (dual.abs() + mass * centre.abs()),
@@ -273,7 +288,7 @@ impl<'a> Run<'a> {
             true => Some(Status::Cancelled),
             false => (iterations >= self.max_iterations).then_some(Status::IterationLimit),
         };
-        if self.rough {
+        let Some(setup) = self.audited else {
             // A rough run that stops improving is a good start still if it is near, and else none.
             let given_up = self.flat.reached(seen).then_some(if seen < NEAR {
                 Status::Stalled
@@ -284,8 +299,8 @@ impl<'a> Run<'a> {
                 .or((seen <= self.schedule.tolerance()).then_some(Status::Converged))
                 .or(given_up)?;
             return Some(End { iterate: iterate.clone(), status, iterations, residual: seen });
-        }
-        let verdict = self.stopping.judge(self.setup, iterate, gaps);
+        };
+        let verdict = self.stopping.judge(setup, iterate, gaps);
         if let Some((Status::Converged, residual)) = verdict {
             return Some(End { iterate: iterate.clone(), status: Status::Converged, iterations, residual });
         }
@@ -300,8 +315,8 @@ impl<'a> Run<'a> {
             .take()
             .filter(|best| 2.0 * best.0 < seen)
             .map_or_else(|| iterate.clone(), |best| best.1);
-        let gaps = Side::BOTH.map(|side| iterate.gap(&self.setup.sides, side, self.slack()));
-        let residual = audited(self.setup, &iterate, &gaps).1;
+        let gaps = Side::BOTH.map(|side| iterate.gap(self.sides, side, self.slack()));
+        let residual = audited(setup, &iterate, &gaps).1;
         let status = if residual <= self.schedule.tolerance() { Status::Converged } else { status };
         Some(End { iterate, status, iterations, residual })
     }

@@ -14,7 +14,7 @@ pub(super) fn blurring_epsilon(problem: &Problem) -> f64 {
     costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / 10.0
 }
 
-pub(super) struct Schedule {
+pub(crate) struct Schedule {
     last: f64,
     tolerance: f64,
 
@@ -56,6 +56,10 @@ impl Schedule {
     /// The residual that ends this stage.
     pub fn tolerance(&self) -> f64 {
         if self.is_last() { self.tolerance } else { self.tolerance.max(STAGE_TOLERANCE) }
+    }
+
+    pub fn last_tolerance(&self) -> f64 {
+        self.tolerance
     }
 
     pub fn is_last(&self) -> bool {

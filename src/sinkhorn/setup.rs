@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::{Coupling, Iterate};
 use crate::backend::{Demands, Device, Operators, Pass};
 use crate::error::{Error, Result};
-use crate::model::{Constraint, MASS_ROUNDING, Problem, Side};
+use crate::model::{Constraint, Geometry, MASS_ROUNDING, Problem, Side};
 
 /// The share of the tolerance that is spent on skipped pairs.
 const SLACK: f64 = 0.02;
@@ -51,10 +52,22 @@ impl Setup {
         })
     }
 
-    /// The share of a row's mass that a pass may leave out, on the way to a residual of `tolerance`.
     pub fn slack(&self, tolerance: f64) -> f64 {
-        if self.operators.takes_shortcuts() { SLACK * tolerance.min(1.0) } else { 0.0 }
+        slack(&*self.operators, tolerance)
     }
+
+    pub fn coupling<'a>(&'a self, iterate: &'a Iterate, marginals: &'a [Vec<f64>; 2]) -> Coupling<'a> {
+        let points = match &self.problem.geometry {
+            Geometry::Clouds { points, .. } => points.each_ref().map(Some),
+            Geometry::Dense(_) => [None; 2],
+        };
+        Coupling { operators: &*self.operators, sides: &self.sides, iterate, marginals, points }
+    }
+}
+
+/// The share of a row's mass that a pass may leave out, on the way to a residual of `tolerance`.
+pub(super) fn slack(operators: &dyn Operators, tolerance: f64) -> f64 {
+    if operators.takes_shortcuts() { SLACK * tolerance.min(1.0) } else { 0.0 }
 }
 
 /// Takes the weight off points whose softmin is infinite, and returns the penalty for losing it.
@@ -77,7 +90,7 @@ fn drop_stranded(side: Side, constraint: &mut Constraint, softmin: &[f64]) -> Re
 }
 
 /// Checks that some total mass suits both sides, scaling b's weights if it takes only a rounding.
-fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
+pub(crate) fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
     let masses = sides.each_ref().map(Constraint::mass);
     let [(low_a, high_a), (low_b, high_b)] = Side::BOTH.map(|side| {
         let (low, high) = sides[side].penalty.at(0).ratio_bounds();

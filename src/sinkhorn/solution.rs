@@ -8,6 +8,7 @@ use super::setup::Setup;
 use super::{Gradient, Plan, Status, gradient};
 use crate::backend::{Outlook, Pass};
 use crate::error::{Error, Result, invalid};
+use crate::model::statistics::weighted_sum;
 use crate::model::{Geometry, Matrix, Problem, Side};
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
@@ -31,7 +32,7 @@ impl Solution {
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
         let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
-        let transport_cost = dot(
+        let transport_cost = weighted_sum(
             &marginals[Side::A],
             &setup.operators.mean_cost(Pass {
                 side: Side::A,
@@ -109,7 +110,8 @@ impl Solution {
 
     /// `ε KL(π | α⊗β)`.
     pub fn regularization(&self) -> f64 {
-        let [a, b] = Side::BOTH.map(|side| dot(&self.marginals[side], &self.iterate.potentials[side]));
+        let [a, b] =
+            Side::BOTH.map(|side| weighted_sum(&self.marginals[side], &self.iterate.potentials[side]));
         let masses: f64 =
             self.setup.problem.weights.iter().map(|weights| weights.iter().sum::<f64>()).product();
         a + b - self.transport_cost + self.epsilon() * (masses - self.mass())
@@ -142,7 +144,7 @@ impl Solution {
 
     /// The plan, as an operator that is never stored.
     pub fn plan(&self) -> Plan<'_> {
-        Plan::new(self)
+        self.setup.coupling(&self.iterate, &self.marginals).plan()
     }
 
     /// The gradient of the value in the points and weights of a. In a cost matrix, it is the plan.
@@ -196,18 +198,9 @@ impl Solution {
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
 
-    pub(super) fn bias(&self, side: Side) -> Vec<f64> {
+    fn bias(&self, side: Side) -> Vec<f64> {
         self.setup.sides[side].bias(&self.iterate.potentials[side], self.epsilon())
     }
-}
-
-/// Σ mass · value, to which a point with no mass adds nothing, however large its value.
-fn dot(masses: &[f64], values: &[f64]) -> f64 {
-    masses
-        .iter()
-        .zip(values)
-        .filter(|&(&mass, _)| mass != 0.0)
-        .fold(0.0, |sum, (mass, value)| sum + mass * value)
 }
 
 impl fmt::Debug for Solution {

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled` or `cancelled`.
+/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`,
+/// `inner_failure` or `collapsed`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
@@ -15,6 +16,11 @@ pub enum Status {
     Stalled,
     /// The progress callback stopped it.
     Cancelled,
+    /// Gromov-Wasserstein only: the Sinkhorn solves inside it keep failing to converge.
+    InnerFailure,
+    /// Gromov-Wasserstein only: the plan kept under a millionth of the mass, as losing it costs less than
+    /// matching it. Raise ρ.
+    Collapsed,
 }
 
 impl fmt::Display for Status {
@@ -24,6 +30,8 @@ impl fmt::Display for Status {
             Status::IterationLimit => "iteration_limit",
             Status::Stalled => "stalled",
             Status::Cancelled => "cancelled",
+            Status::InnerFailure => "inner_failure",
+            Status::Collapsed => "collapsed",
         })
     }
 }

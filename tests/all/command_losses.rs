@@ -102,3 +102,28 @@ fn interpolation_writes_frames_or_particles() {
     assert_close(desk.array("out/masses_0.npy").1.iter().sum(), 1.0, 1e-12, "b's mass");
     desk.assert_bad_input("interpolate x.csv y.csv --delta 0.2 --times 2", &["--times"]);
 }
+
+#[test]
+fn gw_matches_clouds_graphs_and_matrices() {
+    let desk = Desk::new();
+    for metric in ["euclidean", "sqeuclidean", "knn:8"] {
+        let report = desk.json(&format!("gw x.csv y.csv --metric {metric} --penalty kl:1 --eps 0.02 --backend cpu --out out --save-plan"), 0);
+        assert_close(
+            desk.array("out/plan.npy").1.iter().sum(),
+            report["mass"].as_f64().unwrap(),
+            1e-4,
+            "mass",
+        );
+    }
+    desk.write("a.csv", "0,1\n1,0\n");
+    desk.write("b.csv", "0,3\n3,0\n");
+    desk.write("swap.csv", "1,0\n0,1\n");
+    let report = desk
+        .json("gw a.csv b.csv --distances --feature-costs swap.csv --backend cpu --out out --save-plan", 0);
+    assert_close(report["distortion"].as_f64().unwrap(), 2.0, 1e-4, "distortion");
+    assert_close(desk.array("out/plan.npy").1[1], 0.5, 1e-4, "the features' choice");
+    assert_eq!(desk.json("gw a.csv a.csv --distances --debias --backend cpu", 0)["divergence"], 0.0);
+    assert_eq!(desk.json("gw x.csv y.csv --max-iter 1 --backend cpu", 3)["status"], "iteration_limit");
+    desk.assert_bad_input("gw x.csv y.csv --distances", &["x.csv", "square"]);
+    desk.assert_bad_input("gw x.csv y.csv --penalty tv:1 --backend cpu", &["kl or berg"]);
+}

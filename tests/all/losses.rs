@@ -256,7 +256,12 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
             let found = Loss::Divergence(Sinkhorn::default().tolerance(2e-5))
                 .value_and_gradients(&Device::cpu(precision), &problem);
             let (found, points) = (numbers(&found.unwrap()), 801 * dimension);
-            assert_all_close(&found[..points], &expected[..points], 3e-7, "a's points");
+            assert_all_close(
+                &found[..points],
+                &expected[..points],
+                3e-7,
+                &format!("a's points, {dimension}, {cost:?}, {precision}"),
+            );
             assert_all_close(
                 &found[points + 801..][..750 * dimension],
                 &expected[points + 801..][..750 * dimension],

@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import barycenter, batch, ferrot, report, search, workloads
+from . import barycenter, batch, ferrot, gromov, report, search, workloads
 from .search import Timing
 from .solvers import configurations
 
@@ -29,7 +29,8 @@ def main() -> None:
         "workloads",
         nargs="*",
         default=["shapes-10000", "cells-10000", "batch-1000", "barycenter-256"],
-        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, barycenter-N, "
+        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, "
+        "ugw-FOLDER or gw-FOLDER with two files *_feat.npy, "
         "or a folder with x.npy, y.npy, a.npy, b.npy "
         'and a params.json such as {"eps": 0.001, "rho": 0.1}',
     )
@@ -45,6 +46,9 @@ def main() -> None:
         (kind, _, size), tolerance = name.partition("-"), args.tol
         if kind == "barycenter" and size.isdigit():
             timings, tolerance = barycenter.measure(int(size), args.out / name, args.only, args.limit), barycenter.SAME
+        elif kind in ("ugw", "gw"):
+            name, rho, tolerance = f"{kind}-{Path(size).name}", gromov.RHO if kind == "ugw" else None, gromov.SAME
+            timings = gromov.measure(size, args.out / name, args.only, args.limit, rho)
         elif kind == "batch" and size.isdigit():
             timings = batch.measure(int(size), args.out / name, args.only, args.tol)
         else:

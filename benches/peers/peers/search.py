@@ -32,6 +32,7 @@ class Timing:
     configuration: str
     points: list[Point] = field(default_factory=list)
     failure: str = ""
+    note: str = ""
 
     def seconds(self, tolerance: float) -> float:
         return min((point.seconds for point in self.points if point.residual <= tolerance), default=math.inf)

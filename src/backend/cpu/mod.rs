@@ -2,8 +2,10 @@
 
 mod absorbed;
 mod absorbed_features;
+mod array;
 mod axes;
 mod elementwise;
+mod gemm;
 mod math;
 mod microkernel;
 mod reduce;
@@ -15,8 +17,10 @@ use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
 use self::absorbed::Absorbed;
+pub(super) use self::array::CpuArray;
 pub(super) use self::axes::CpuAxes;
 pub(crate) use self::elementwise::{exponentiate, take_logs};
+use self::gemm::Gemm;
 use self::math::Float;
 use self::microkernel::FEATURE_BLOCK;
 use self::reduce::{Payload, Reduction, SPAN};
@@ -25,7 +29,7 @@ pub(super) use self::sieve::Sieve;
 use self::tile::Pairs;
 use super::lowered::kernels::{Channels, FAR, Form, KernelPass, Kernels, STRIP};
 use super::lowered::pattern::BAND;
-use super::lowered::{Lowering, Number, Panels, Points};
+use super::lowered::{Number, Panels, Points};
 use super::{Entry, Features, Outlook, Sink};
 use crate::error::Result;
 use crate::model::Side;
@@ -36,9 +40,9 @@ const BLOCK: usize = 64;
 /// Below this many multiply-adds, waking other threads takes longer than the pass.
 const SERIAL_WORK: usize = 1 << 21;
 
-pub(super) trait Scalar: Float + Number {}
+pub(super) trait Scalar: Float + Number + Gemm {}
 
-impl<T: Float + Number> Scalar for T {}
+impl<T: Float + Number + Gemm> Scalar for T {}
 
 pub(super) struct Cpu<T> {
     level: Level,
@@ -71,7 +75,7 @@ fn in_strips<T: Number>(values: impl ExactSizeIterator<Item = f64>, padding: f64
 }
 
 impl<T: Scalar> Cpu<T> {
-    pub fn new(level: Level, lowering: &Lowering, shortcuts: bool) -> Self {
+    pub fn new(level: Level, lowering: &impl Points, shortcuts: bool) -> Self {
         let lens = Side::BOTH.map(|side| lowering.len(side));
         let panels = Side::BOTH.map(|side| {
             let dimension = lowering.dimension(side);

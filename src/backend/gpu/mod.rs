@@ -1,6 +1,7 @@
 //! The GPU backend: the kernels of `shaders/`, run through wgpu.
 
 pub(super) mod adapter;
+mod array;
 mod axes;
 mod context;
 mod job;
@@ -12,6 +13,7 @@ mod shader;
 mod store;
 mod tuning;
 
+pub(super) use array::GpuArray;
 pub(super) use axes::GpuAxes;
 pub(super) use context::Context;
 pub(super) use resident::Resident;

@@ -10,7 +10,7 @@ use super::job::Dispatch;
 use super::lists::Lists;
 use super::shader::{Kernel, Params, Source, WORKGROUP};
 use super::store::Store;
-use super::tuning::{Block, LOOP_BUDGET, ranges};
+use super::tuning::{Block, LOOP_BUDGET, Tuning, ranges};
 use crate::backend::lowered::kernels::{Form, KernelPass, MOST_STORED_BYTES, STRIP};
 use crate::backend::lowered::pattern::{BAND, Pattern};
 use crate::backend::lowered::{Number, Panels, Points};
@@ -53,6 +53,11 @@ pub(super) fn quads(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(PANEL) / 4
 }
 
+/// The longest chunk whose points and sums fit a binding, and whose rows fit a dispatch.
+pub(super) fn most_points(tuning: &Tuning, dimension: usize) -> usize {
+    (tuning.binding_bytes / 4 / dimension.max(2 + MOST_CHANNELS)).min(4 * WORKGROUP * tuning.workgroups)
+}
+
 impl Resident {
     pub fn new(context: &Arc<Context>, lowering: &impl Points, shortcuts: bool) -> Result<Self> {
         let (form, tuning) = (lowering.form(), &context.tuning);
@@ -65,7 +70,7 @@ impl Resident {
             );
             return Err(Error::TooLarge(reason));
         }
-        let mut points = (numbers / dimension.max(2 + MOST_CHANNELS)).min(4 * WORKGROUP * tuning.workgroups);
+        let mut points = most_points(tuning, dimension);
         let pairs = lowering.len(Side::A).saturating_mul(lowering.len(Side::B));
         let stores = shortcuts && dimension >= tuning.storing_dimension && pairs <= MOST_STORED_BYTES / 8;
         if form == Form::Stored || stores {
@@ -104,9 +109,13 @@ impl Resident {
         })
     }
 
-    /// The same geometry, from a block of costs for each side and pair of chunks.
-    pub(super) fn with_stored_costs(&self, buffers: [Vec<Vec<Buffer>>; 2]) -> Self {
-        let (context, chunks) = (self.context.clone(), self.chunks.clone());
+    /// A geometry from a block of costs for each side and pair of chunks.
+    pub(super) fn of_costs(
+        context: &Arc<Context>,
+        chunks: &[Vec<Range<usize>>; 2],
+        buffers: [Vec<Vec<Buffer>>; 2],
+    ) -> Self {
+        let (context, chunks) = (context.clone(), chunks.clone());
         Self {
             context,
             form: Form::Stored,

@@ -102,6 +102,24 @@ impl Aprox {
     }
 }
 
+/// What fills a block of an array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Fill {
+    Product { quads: usize },
+    Blend,
+    Gibbs,
+    Transpose,
+    Compare,
+    Distort,
+}
+
+impl Fill {
+    /// A thread's rows, in fours.
+    pub fn quads(self) -> usize {
+        if let Fill::Product { quads } = self { quads } else { 1 }
+    }
+}
+
 /// One compiled variant. Its bindings are the parameters, the stamp, one output, then the inputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
@@ -112,6 +130,7 @@ pub(super) enum Kernel {
     Entries(Source),
     Axis,
     Store { source: Source, quads: usize },
+    Array(Fill),
 }
 
 impl Kernel {
@@ -142,6 +161,17 @@ impl Kernel {
             Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
             Kernel::Axis => (None, 4, 0, vec![piece!("axis")]),
             Kernel::Store { source, quads } => (Some(source), quads, 0, vec![piece!("store")]),
+            Kernel::Array(fill) => {
+                let own = match fill {
+                    Fill::Product { .. } => piece!("arrays/product"),
+                    Fill::Blend => piece!("arrays/blend"),
+                    Fill::Gibbs => piece!("arrays/gibbs"),
+                    Fill::Transpose => piece!("arrays/transpose"),
+                    Fill::Compare => piece!("arrays/compare"),
+                    Fill::Distort => piece!("arrays/distort"),
+                };
+                (None, fill.quads(), 0, vec![piece!("arrays/tile"), own])
+            }
         };
         let mut pieces = vec![piece!("common/prelude")];
         if let Some(source) = source {

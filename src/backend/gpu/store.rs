@@ -81,5 +81,5 @@ fn store(clouds: &Resident) -> Result<Resident> {
             .collect::<Result<Vec<Vec<_>>>>()
     })?;
     job.read::<f32>(&blocks[0][0][0], 1)?;
-    Ok(clouds.with_stored_costs(blocks))
+    Ok(Resident::of_costs(context, &clouds.chunks, blocks))
 }

@@ -1,6 +1,8 @@
 //! Plain f64 loops that read like the paper: the judge of the other backends. It shares no kernel
 //! code with them.
 
+mod array;
+
 use super::{Entry, Features, Operators, Pass, Sink};
 use crate::error::Result;
 

@@ -1,5 +1,6 @@
 //! The CPU and GPU operators against the reference's.
 
+mod arrays;
 mod operators;
 mod shortcuts;
 

@@ -55,7 +55,14 @@ pub struct ProblemArgs {
     /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
     #[arg(long)]
     eps: Option<f64>,
-    /// balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
+    #[command(flatten)]
+    penalties: PenaltyArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Problem")]
+pub struct PenaltyArgs {
+    /// balanced, kl:RHO or berg:RHO; outside gw also tv:RHO, range:LO:HI, hellinger:RHO or power:RHO:S
     #[arg(long, default_value = "balanced")]
     penalty: Penalty,
     /// The penalty of a alone
@@ -142,9 +149,14 @@ impl ProblemArgs {
         if let Some(epsilon) = self.eps {
             problem = problem.epsilon(epsilon);
         }
-        let [a, b] =
-            [&self.penalty_a, &self.penalty_b].map(|own| own.as_ref().unwrap_or(&self.penalty).clone());
+        let [a, b] = self.penalties.both();
         problem.penalty_a(a).penalty_b(b)
+    }
+}
+
+impl PenaltyArgs {
+    pub fn both(&self) -> [Penalty; 2] {
+        [&self.penalty_a, &self.penalty_b].map(|own| own.as_ref().unwrap_or(&self.penalty).clone())
     }
 }
 

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 
-use crate::commands::{barycenter, devices, flow, interpolate, loss, solve};
+use crate::commands::{barycenter, devices, flow, gw, interpolate, loss, solve};
 
 /// Unbalanced optimal transport on any GPU, or on SIMD CPUs
 #[derive(Parser)]
@@ -24,6 +24,8 @@ enum Command {
     Divergence(loss::DivergenceArgs),
     /// The squared maximum mean discrepancy, and its gradients
     Mmd(loss::MmdArgs),
+    /// Gromov-Wasserstein matching between spaces that share no distance
+    Gw(gw::Args),
     /// The barycenter of several images or point clouds
     Barycenter(barycenter::Args),
     /// Move the points and masses of X down a loss, towards Y
@@ -54,6 +56,7 @@ fn main() -> ExitCode {
         Command::Divergence(args) => loss::divergence(&args),
         Command::Mmd(args) => loss::mmd(&args),
         Command::Barycenter(args) => barycenter::run(&args),
+        Command::Gw(args) => gw::run(&args),
         Command::Flow(args) => flow::run(&args),
         Command::Interpolate(args) => interpolate::run(&args),
         Command::Solve(args) => solve::run(&args),

@@ -4,11 +4,13 @@ use std::fs;
 use std::io::{BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use ferrot::{Grid, Matrix, Measure, Solution};
+use anyhow::{Context, Result, bail};
+use ferrot::{Grid, Matrix, Measure, Plan, Solution};
 use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
+
+use crate::BadInput;
 
 /// A folder of results.
 pub struct Folder(PathBuf);
@@ -92,6 +94,18 @@ impl Folder {
             )?)
         })
     }
+}
+
+/// Refuses `--save-plan` before the work, if the plan would be too large.
+pub fn check_dense_plan([rows, columns]: [usize; 2]) -> Result<()> {
+    if rows.saturating_mul(columns) > Plan::MAX_DENSE_ENTRIES {
+        let gib = 8.0 * rows as f64 * columns as f64 / f64::from(1 << 30);
+        bail!(BadInput(format!(
+            "--save-plan: a dense {rows} × {columns} plan takes {gib:.1} GiB, and the limit is 8 GiB; \
+             --matches lists each point's best partners"
+        )));
+    }
+    Ok(())
 }
 
 /// Prints a line. A reader that has left, such as `head`, is no error.

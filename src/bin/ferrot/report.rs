@@ -31,6 +31,10 @@ impl Report {
                 "f32 cannot reach that at this eps; use --backend cpu --precision f64, or raise --tol or --eps"
             }
             (Status::Stalled, _) => "f64 cannot reach that at this eps; raise --tol or --eps",
+            (Status::InnerFailure, _) => "the Sinkhorn solves inside it fail at this eps; raise --eps",
+            (Status::Collapsed, _) => {
+                "the plan lost nearly all its mass; raise rho, or rescale the distances"
+            }
             _ => "raise --max-iter, --tol or --eps",
         };
         let warning = format!(
@@ -58,6 +62,13 @@ impl Report {
     /// For both.
     pub fn number(self, key: &str, value: f64) -> Self {
         self.key(key, value).line(&key.replace('_', " "), number(value))
+    }
+
+    /// What became of one side's mass.
+    pub fn side(self, name: &str, weights: &[f64], marginal: &[f64]) -> Self {
+        let dropped = weights.iter().zip(marginal).filter(|&(weight, kept)| *kept < 0.01 * weight).count();
+        let mass = number(weights.iter().sum());
+        self.line(name, format!("{} points of mass {mass}; {dropped} keep under 1% of theirs", weights.len()))
     }
 
     /// Prints it with where and how long the work ran. Call it before writing files, so that a full disk does

@@ -3,6 +3,7 @@
 pub mod barycenter;
 pub mod devices;
 pub mod flow;
+pub mod gw;
 pub mod interpolate;
 pub mod loss;
 pub mod solve;

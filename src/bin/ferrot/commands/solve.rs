@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::{Plan, Problem};
+use ferrot::Problem;
 
 use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
-use crate::output::number;
+use crate::output::check_dense_plan;
 use crate::progress::Bar;
 use crate::report::Report;
 use crate::{BadInput, input};
@@ -40,13 +40,8 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let (problem, weights) = read_problem(args)?;
-    let [rows, columns] = weights.each_ref().map(Vec::len);
-    if args.save_plan && rows.saturating_mul(columns) > Plan::MAX_DENSE_ENTRIES {
-        let gib = 8.0 * rows as f64 * columns as f64 / f64::from(1 << 30);
-        bail!(BadInput(format!(
-            "--save-plan: a dense {rows} × {columns} plan takes {gib:.1} GiB, and the limit is 8 GiB; \
-             the potentials that --out writes define the same plan"
-        )));
+    if args.save_plan {
+        check_dense_plan(weights.each_ref().map(Vec::len))?;
     }
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
 
@@ -57,14 +52,6 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     })?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let side = |weights: &[f64], marginal: &[f64]| {
-        let dropped = weights.iter().zip(marginal).filter(|&(weight, kept)| *kept < 0.01 * weight).count();
-        format!(
-            "{} points of mass {}; {dropped} keep under 1% of theirs",
-            weights.len(),
-            number(weights.iter().sum())
-        )
-    };
     let code = Report::of_solve(
         solution.status(),
         solution.iterations(),
@@ -78,8 +65,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     .key("penalty_b", solution.penalty_b())
     .key("regularization", solution.regularization())
     .number("mass", solution.mass())
-    .line("a", side(&weights[0], solution.marginal_a()))
-    .line("b", side(&weights[1], solution.marginal_b()))
+    .side("a", &weights[0], solution.marginal_a())
+    .side("b", &weights[1], solution.marginal_b())
     .number("eps", solution.epsilon())
     .print(args.output.json, &device, seconds)?;
     if let Some(folder) = folder {

@@ -38,7 +38,7 @@ impl Array {
 }
 
 /// Whatever goes wrong in `read` is the fault of the file at `path`.
-fn blame<T>(path: &Path, read: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn blame<T>(path: &Path, read: impl FnOnce() -> Result<T>) -> Result<T> {
     read().map_err(|error| BadInput(format!("{}: {error:#}", path.display())).into())
 }
 

@@ -1,0 +1,167 @@
+//! Row-major arrays.
+
+use std::f64::consts::LOG2_E;
+use std::sync::Arc;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+use rayon::prelude::*;
+
+use super::math::{Exp2, Vector, log2};
+use super::{Cpu, Scalar, gemm};
+use crate::backend::Operators;
+use crate::backend::array::{Array, Comparison, Entries, Pricing, Stored, lower_logs, same};
+use crate::backend::lowered::kernels::Form;
+use crate::backend::lowered::{Lowered, Points};
+use crate::error::Result;
+use crate::model::Side;
+
+/// Fewer entries are not worth a thread.
+const SERIAL_ENTRIES: usize = 1 << 15;
+
+pub(crate) struct CpuArray<T> {
+    level: Level,
+    shape: [usize; 2],
+    values: Vec<T>,
+}
+
+/// Up to a vector's worth of `values` from `start` on, and then zeros.
+#[inline(always)]
+fn load<T: Scalar, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S> {
+    if let Some(whole) = values.get(start..start + T::LANES) {
+        return Vector::<T, S>::from_slice(simd, whole);
+    }
+    let mut vector = T::splat(simd, 0.0);
+    vector.as_mut_slice()[..values.len() - start].copy_from_slice(&values[start..]);
+    vector
+}
+
+impl<T: Scalar> CpuArray<T> {
+    pub fn upload(level: Level, shape: [usize; 2], entry: Entries) -> Array {
+        Self::by_rows(level, shape, 1, |i, row| {
+            row.iter_mut().enumerate().for_each(|(j, value)| *value = T::of(entry(i, j)));
+        })
+    }
+
+    /// `work` is the effort of one entry.
+    fn by_rows(level: Level, shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
+        let mut values = bytemuck::zeroed_vec(shape[0] * shape[1]);
+        let rows = values.par_chunks_mut(shape[1]).with_min_len(SERIAL_ENTRIES.div_ceil(shape[1] * work));
+        rows.enumerate().for_each(|(i, row)| fill(i, row));
+        Arc::new(Self { level, shape, values })
+    }
+
+    #[inline(always)]
+    fn row(&self, i: usize) -> &[T] {
+        &self.values[i * self.shape[1]..][..self.shape[1]]
+    }
+
+    /// `Σ_kl |a_k − b_l|^exponent · self_kl`
+    #[inline(always)]
+    fn distortion<S: Simd>(&self, simd: S, a: &[T], b: &[T], exponent: f64) -> f64 {
+        let (exp2, least, mut total) = (Exp2::<T, S>::new(simd, exponent), T::of(1e-30), 0.0);
+        let zero = T::splat(simd, 0.0);
+        for (k, &a) in a.iter().enumerate() {
+            let mut sum = zero;
+            for l in (0..b.len()).step_by(T::LANES) {
+                let gap = (load(simd, b, l) - a).abs();
+                let power = gap.simd_gt(least).select(exp2.of(log2::<T, S>(simd, gap.max(least))), zero);
+                sum = power.mul_add(load(simd, self.row(k), l), sum);
+            }
+            total += sum.reduce_sum().into();
+        }
+        total
+    }
+}
+
+impl<T: Scalar> Stored for CpuArray<T> {
+    fn times_transpose(&self, other: &dyn Stored, factor: f64) -> Result<Array> {
+        let other: &Self = same(other);
+        let values = gemm::times_transpose(&self.values, &other.values, self.shape[1], T::of(factor));
+        Ok(Arc::new(Self { level: self.level, shape: [self.shape[0], other.shape[0]], values }))
+    }
+
+    fn blend(&self, other: &dyn Stored, factors: [f64; 2]) -> Result<Array> {
+        let other: &Self = same(other);
+        Ok(Self::by_rows(self.level, self.shape, 1, |i, row| {
+            for ((value, &x), &y) in row.iter_mut().zip(self.row(i)).zip(other.row(i)) {
+                *value = T::of(factors[0] * x.into() + factors[1] * y.into());
+            }
+        }))
+    }
+
+    fn gibbs(&self, logs: [&[f64]; 2]) -> Result<Array> {
+        let [rows, columns] = lower_logs(logs).map(|logs| logs.into_iter().map(T::of).collect::<Vec<_>>());
+        Ok(Self::by_rows(self.level, self.shape, 1, |i, row| {
+            dispatch!(self.level, simd => {
+                let exp = Exp2::<T, _>::new(simd, LOG2_E);
+                for (j, values) in (0..).step_by(T::LANES).zip(row.chunks_mut(T::LANES)) {
+                    let entries = exp.of(load(simd, &columns, j) - load(simd, self.row(i), j) + rows[i]);
+                    match values.len() {
+                        len if len == T::LANES => entries.store_slice(values),
+                        len => values.copy_from_slice(&entries.as_slice()[..len]),
+                    }
+                }
+            });
+        }))
+    }
+
+    fn compare(&self, other: &dyn Stored) -> Result<Comparison> {
+        // Short runs keep the sums in the kernel's precision accurate.
+        let part = |(x, y): (&[T], &[T])| {
+            dispatch!(self.level, simd => {
+                let mut sums = Comparison::default();
+                for (x, y) in x.chunks(16 * T::LANES).zip(y.chunks(16 * T::LANES)) {
+                    let (mut dot, mut distance) = (T::splat(simd, 0.0), T::splat(simd, 0.0));
+                    for at in (0..x.len()).step_by(T::LANES) {
+                        let (x, y) = (load(simd, x, at), load(simd, y, at));
+                        dot = x.mul_add(y, dot);
+                        distance += (x - y).abs();
+                    }
+                    sums.dot += dot.reduce_sum().into();
+                    sums.distance += distance.reduce_sum().into();
+                }
+                sums
+            })
+        };
+        let [x, y] = [self, same(other)].map(|array: &Self| array.values.par_chunks(SERIAL_ENTRIES));
+        let parts: Vec<Comparison> = x.zip(y).map(part).collect();
+        Ok(Comparison {
+            dot: parts.iter().map(|part| part.dot).sum(),
+            distance: parts.iter().map(|part| part.distance).sum(),
+        })
+    }
+
+    fn distort(&self, distances: [&dyn Stored; 2], exponent: f64, factor: f64) -> Result<Array> {
+        let [a, b] = distances.map(same::<Self>);
+        Ok(Self::by_rows(self.level, self.shape, self.values.len(), |i, row| {
+            for (j, value) in row.iter_mut().enumerate() {
+                let sum = dispatch!(self.level, simd => self.distortion(simd, a.row(i), b.row(j), exponent));
+                *value = T::of(factor * sum);
+            }
+        }))
+    }
+
+    fn operators(&self, pricing: Pricing) -> Result<Arc<dyn Operators>> {
+        Ok(Arc::new(Lowered::new(Cpu::<T>::new(self.level, self, pricing.shortcuts), pricing.units(), None)))
+    }
+}
+
+impl<T: Scalar> Points for CpuArray<T> {
+    fn form(&self) -> Form {
+        Form::Stored
+    }
+
+    fn len(&self, side: Side) -> usize {
+        self.shape[side]
+    }
+
+    fn dimension(&self, side: Side) -> usize {
+        self.shape[side.other()]
+    }
+
+    #[inline]
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+        self.values[side.pick(point * self.shape[1] + k, k * self.shape[1] + point)].into()
+    }
+}

@@ -1,0 +1,88 @@
+//! The matrix product, from `matrixmultiply`, on rayon's threads.
+
+use rayon::prelude::*;
+
+use super::SERIAL_WORK;
+
+/// `C ← αAB + βC`, as (m, k, n, α, A and its two strides, B and its, β, C and its).
+type Routine<T> = unsafe fn(
+    usize,
+    usize,
+    usize,
+    T,
+    *const T,
+    isize,
+    isize,
+    *const T,
+    isize,
+    isize,
+    T,
+    *mut T,
+    isize,
+    isize,
+);
+
+pub(crate) trait Gemm: bytemuck::Pod + Send + Sync {
+    const ROUTINE: Routine<Self>;
+}
+
+impl Gemm for f32 {
+    const ROUTINE: Routine<f32> = matrixmultiply::sgemm;
+}
+
+impl Gemm for f64 {
+    const ROUTINE: Routine<f64> = matrixmultiply::dgemm;
+}
+
+/// `factor · left · rightᵀ`. All three are row-major, and the rows of the first two have `depth` entries.
+#[allow(unsafe_code, reason = "matrixmultiply takes only pointers")]
+pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, factor: T) -> Vec<T> {
+    let (rows, columns) = (left.len() / depth, right.len() / depth);
+    let (mut result, right) = (bytemuck::zeroed_vec(rows * columns), transpose(right, depth));
+    // Each part packs all of `right`, so there is one per thread.
+    let parts = if left.len() * columns < SERIAL_WORK { 1 } else { rayon::current_num_threads() };
+    let part = rows.div_ceil(parts).next_multiple_of(16);
+    result.par_chunks_mut(part * columns).zip(left.par_chunks(part * depth)).for_each(|(result, left)| {
+        let (rows, left) = (result.len() / columns, transpose(left, depth));
+        assert!(rows * depth <= left.len());
+        // SAFETY: the strides stay within rows × depth of `left`, columns × depth of `right` and rows × columns
+        // of `result`, which each slice holds, and `result` is borrowed exclusively.
+        unsafe {
+            let (a, b, c) = (left.as_ptr(), right.as_ptr(), result.as_mut_ptr());
+            T::ROUTINE(
+                rows,
+                depth,
+                columns,
+                factor,
+                a,
+                1,
+                rows as isize,
+                b,
+                columns as isize,
+                1,
+                T::zeroed(),
+                c,
+                columns as isize,
+                1,
+            );
+        }
+    });
+    result
+}
+
+/// The routine packs its operands several times faster when neighbouring rows are neighbours in memory.
+fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
+    const TILE: usize = 16;
+    let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
+    result.par_chunks_mut(TILE * rows).with_min_len(8).enumerate().for_each(|(band, lines)| {
+        for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
+            for (k, line) in (band * TILE..).zip(lines.chunks_exact_mut(rows)) {
+                line[first..]
+                    .iter_mut()
+                    .zip(tile.chunks_exact(columns))
+                    .for_each(|(slot, row)| *slot = row[k]);
+            }
+        }
+    });
+    result
+}

@@ -1,0 +1,148 @@
+//! `ferrot gw`.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use ferrot::{Gromov, GromovProblem, Metric, Space, Start};
+
+use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
+use crate::output::check_dense_plan;
+use crate::progress::Bar;
+use crate::report::Report;
+use crate::{BadInput, input};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Points of a, one per row, or with --distances a square matrix
+    x: PathBuf,
+    /// The same for b, in any dimension
+    y: PathBuf,
+    /// X and Y are matrices of distances
+    #[arg(long, conflicts_with_all = ["metric", "grid", "invert"])]
+    distances: bool,
+    /// euclidean, sqeuclidean (linear memory) or knn:K (hops to the K nearest, scaled to a diameter of 1)
+    #[arg(long, default_value = "euclidean")]
+    metric: Metric,
+    /// auto, product or lower-bound
+    #[arg(long, default_value = "auto")]
+    init: Start,
+    /// Start from the plan in this file
+    #[arg(long, value_name = "FILE", conflicts_with = "init")]
+    init_plan: Option<PathBuf>,
+    /// Entropic regularisation, in the distortion's units [default: 1% of the product plan's]
+    #[arg(long)]
+    eps: Option<f64>,
+    /// The distortion is |d - d'| to this power
+    #[arg(long, value_name = "P", default_value_t = 2.0)]
+    exponent: f64,
+    /// Fuse in these costs: a row per point of a, a column per point of b
+    #[arg(long, value_name = "FILE", group = "fused")]
+    feature_costs: Option<PathBuf>,
+    /// Fuse in the squared distances between the rows of these two files
+    #[arg(long, num_args = 2, value_names = ["A", "B"], group = "fused")]
+    features: Vec<PathBuf>,
+    /// The distortion's share against the features, from 0 to 1
+    #[arg(long, default_value_t = 0.5, requires = "fused")]
+    trade_off: f64,
+    /// Also report the debiased divergence
+    #[arg(long)]
+    debias: bool,
+    /// The residual to reach: the share of the mass that a step moves
+    #[arg(long, default_value_t = 1e-3)]
+    tol: f64,
+    /// The most outer iterations
+    #[arg(long, value_name = "N", default_value_t = 2_000)]
+    max_iter: usize,
+    #[command(flatten)]
+    measures: MeasureArgs,
+    #[command(flatten)]
+    penalties: PenaltyArgs,
+    #[command(flatten)]
+    device: DeviceArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    /// Also write the dense plan, as plan.npy
+    #[arg(long, requires = "out")]
+    save_plan: bool,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let [a, b] = read_spaces(args)?;
+    let [penalty_a, penalty_b] = args.penalties.both();
+    let mut problem =
+        GromovProblem::new(&a, &b).exponent(args.exponent).penalty_a(penalty_a).penalty_b(penalty_b);
+    if let Some(epsilon) = args.eps {
+        problem = problem.epsilon(epsilon);
+    }
+    problem = match (&args.feature_costs, &args.features[..]) {
+        (Some(costs), _) => problem.feature_costs(input::matrix(costs)?, args.trade_off),
+        (_, [a, b]) => problem.features(input::matrix(a)?, input::matrix(b)?, args.trade_off),
+        (_, []) => problem,
+        _ => bail!(BadInput("give --features once".into())),
+    };
+    let start =
+        args.init_plan.as_deref().map(input::matrix).transpose()?.map_or(args.init.clone(), Start::Plan);
+    let solver = Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start);
+    if args.save_plan {
+        check_dense_plan([a.weights().len(), b.weights().len()])?;
+    }
+    let (device, folder) = (args.device.open()?, args.output.folder()?);
+
+    let (clock, mut bar) = (Instant::now(), Bar::default());
+    let divergence = args.debias.then(|| solver.divergence(&device, &problem)).transpose()?;
+    let solution = match &divergence {
+        Some(divergence) => divergence.solution().clone(),
+        None => solver.solve_with(&device, &problem, move |progress| {
+            bar.show_solve(progress, args.tol);
+            ControlFlow::Continue(())
+        })?,
+    };
+    let seconds = clock.elapsed().as_secs_f64();
+
+    let status = divergence.as_ref().map_or(solution.status(), |divergence| divergence.status());
+    let mut report = Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, &device)
+        .key("inner_iterations", solution.inner_iterations())
+        .number("value", solution.value())
+        .number("distortion", solution.distortion());
+    if let Some(divergence) = divergence {
+        report = report.number("divergence", divergence.value());
+    }
+    if args.feature_costs.is_some() || !args.features.is_empty() {
+        report = report.number("feature_cost", solution.feature_cost());
+    }
+    let code = report
+        .number("mass", solution.mass())
+        .side("a", a.weights(), solution.marginal_a())
+        .side("b", b.weights(), solution.marginal_b())
+        .number("eps", solution.epsilon())
+        .print(args.output.json, &device, seconds)?;
+    if let Some(folder) = folder {
+        folder.write_vector("potential_a", solution.potential_a())?;
+        folder.write_vector("potential_b", solution.potential_b())?;
+        folder.write_vector("marginal_a", solution.marginal_a())?;
+        folder.write_vector("marginal_b", solution.marginal_b())?;
+        if args.save_plan {
+            folder.write_matrix("plan", &solution.plan().to_dense()?)?;
+        }
+    }
+    Ok(code)
+}
+
+fn read_spaces(args: &Args) -> Result<[Space; 2]> {
+    let read = |path: &PathBuf, weights: &Option<PathBuf>| {
+        if !args.distances {
+            let measure = args.measures.format.read(path, weights.as_deref())?;
+            return input::blame(path, || Ok(Space::from_points(&measure, args.metric)?));
+        }
+        let distances = input::matrix(path)?;
+        let weights = input::weights(weights.as_deref(), distances.nrows())?;
+        let mass = if args.measures.format.normalize { weights.iter().sum() } else { 1.0 };
+        input::blame(path, || {
+            Ok(Space::from_distances(distances, weights.iter().map(|weight| weight / mass))?)
+        })
+    };
+    Ok([read(&args.x, &args.measures.weights_a)?, read(&args.y, &args.measures.weights_b)?])
+}

@@ -1,0 +1,159 @@
+//! Mémoli's lower bounds, and the plans that two of them give.
+
+use rayon::prelude::*;
+
+use super::{GromovProblem, Space};
+use crate::backend::Device;
+use crate::error::{Error, Result};
+use crate::model::statistics::weighted_sum;
+use crate::model::{Matrix, Measure, Penalty, Problem, Side};
+use crate::sinkhorn::{Sinkhorn, Solution};
+
+/// The quantiles that stand for a local histogram in a start.
+const QUANTILES: usize = 32;
+/// The most that the exact costs between local histograms may take, as N·M·(N + M).
+const MOST_WORK: usize = 1 << 34;
+
+/// A summary of a space whose transport costs no more than the spaces' distortion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LowerBound {
+    /// Each point's eccentricity `(Σ_k α_k |d(x_i, x_k)|^p)^(1/p)`.
+    Eccentricities,
+    /// The histogram of all the distances.
+    GlobalHistogram,
+    /// Each point's histogram of distances. It is the tightest, and takes O(N·M·(N + M)).
+    LocalHistograms,
+}
+
+/// Values with their shares, in ascending order.
+type Histogram = Vec<(f64, f64)>;
+
+fn histogram(values: impl Iterator<Item = (f64, f64)>) -> Histogram {
+    let mut histogram: Histogram = values.filter(|bin| bin.1 > 0.0).collect();
+    histogram.sort_unstable_by(|x, y| x.0.total_cmp(&y.0));
+    histogram
+}
+
+fn local_histogram(space: &Space, shares: &[f64], i: usize) -> Histogram {
+    histogram(shares.iter().enumerate().map(|(k, &share)| (space.distance(i, k), share)))
+}
+
+fn power(gap: f64, exponent: f64) -> f64 {
+    if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
+}
+
+fn eccentricities(space: &Space, exponent: f64) -> Vec<f64> {
+    let shares = space.shares();
+    let mean = |i| {
+        shares.iter().enumerate().map(|(k, share)| share * power(space.distance(i, k), exponent)).sum::<f64>()
+    };
+    (0..space.len()).into_par_iter().map(|i| mean(i).powf(1.0 / exponent)).collect()
+}
+
+/// The cost of the monotone plan.
+fn transport(a: &Histogram, b: &Histogram, exponent: f64) -> f64 {
+    let (mut i, mut j, mut supply, mut demand, mut total) = (0, 0, a[0].1, b[0].1, 0.0);
+    while i < a.len() && j < b.len() {
+        total += supply.min(demand) * power(a[i].0 - b[j].0, exponent);
+        if supply <= demand {
+            (i, demand) = (i + 1, demand - supply);
+            supply = a.get(i).map_or(0.0, |bin| bin.1);
+        } else {
+            (j, supply) = (j + 1, supply - demand);
+            demand = b.get(j).map_or(0.0, |bin| bin.1);
+        }
+    }
+    total
+}
+
+impl GromovProblem {
+    /// A lower bound on the distortion of every balanced plan between the two spaces, each scaled to mass 1.
+    /// Of the problem's settings it reads only the exponent, which must be at least 1.
+    pub fn lower_bound(&self, device: &Device, bound: LowerBound) -> Result<f64> {
+        self.check_convex_exponent()?;
+        let (exponent, [rows, columns], shares) =
+            (self.exponent, self.lens(), self.spaces.each_ref().map(Space::shares));
+        let [a, b] = match bound {
+            LowerBound::Eccentricities => Side::BOTH.map(|side| {
+                histogram(
+                    eccentricities(&self.spaces[side], exponent)
+                        .into_iter()
+                        .zip(shares[side].iter().copied()),
+                )
+            }),
+            LowerBound::GlobalHistogram => Side::try_both(|side| {
+                let pairs = shares[side].iter().flat_map(|p| shares[side].iter().map(move |q| p * q));
+                Ok::<_, Error>(histogram(
+                    self.spaces[side].distances()?.as_slice().iter().copied().zip(pairs),
+                ))
+            })?,
+            LowerBound::LocalHistograms
+                if rows.saturating_mul(columns).saturating_mul(rows + columns) > MOST_WORK
+                    || rows.max(columns) > Space::MAX_STORED_POINTS =>
+            {
+                return Err(Error::TooLarge(format!(
+                    "local histograms take about 2,048 points a side at most, not {rows} and {columns}; use another bound"
+                )));
+            }
+            LowerBound::LocalHistograms => return self.local_bound(device, &shares),
+        };
+        Ok(transport(&a, &b, exponent))
+    }
+
+    fn local_bound(&self, device: &Device, shares: &[Vec<f64>; 2]) -> Result<f64> {
+        let [a, b] = Side::BOTH.map(|side| {
+            let histogram = |i| local_histogram(&self.spaces[side], &shares[side], i);
+            (0..shares[side].len()).into_par_iter().map(histogram).collect::<Vec<_>>()
+        });
+        let costs = a.par_iter().flat_map_iter(|a| b.iter().map(move |b| transport(a, b, self.exponent)));
+        let costs = Matrix::new(a.len(), b.len(), costs.collect());
+        let problem = Problem::from_cost_matrix(&costs, &shares[0], &shares[1])?;
+        let solution =
+            Sinkhorn::default().solve(device, &problem.clone().epsilon(1e-3 * problem.mean_cost()))?;
+        // Two c-transforms make the potentials feasible for the dual with no entropy, whose value is a bound.
+        let least = |values: &mut dyn Iterator<Item = f64>| values.fold(f64::INFINITY, f64::min);
+        let g = solution.potential_b();
+        let f: Vec<f64> =
+            (0..a.len()).map(|i| least(&mut costs.row(i).iter().zip(g).map(|(cost, g)| cost - g))).collect();
+        let g: Vec<f64> =
+            (0..b.len()).map(|j| least(&mut f.iter().enumerate().map(|(i, f)| costs[(i, j)] - f))).collect();
+        Ok((weighted_sum(&shares[0], &f) + weighted_sum(&shares[1], &g)).max(0.0))
+    }
+}
+
+/// A rough transport between the points' eccentricities, or else between their local histograms.
+pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBound) -> Result<Solution> {
+    let [a, b] = Side::try_both(|side| {
+        let (space, shares) = (&problem.spaces[side], problem.spaces[side].shares());
+        let summaries = if bound == LowerBound::Eccentricities {
+            Matrix::new(space.len(), 1, eccentricities(space, problem.exponent))
+        } else {
+            let rows = (0..space.len())
+                .into_par_iter()
+                .flat_map_iter(|i| quantiles(&local_histogram(space, &shares, i)));
+            Matrix::new(space.len(), QUANTILES, rows.collect())
+        };
+        Measure::new(summaries, shares)
+    })?;
+    let matching = Problem::new(&a, &b);
+    // Where the problem may drop outliers, so may its start.
+    let cost = matching.mean_cost();
+    let penalty =
+        |side: Side| if problem.penalties[side].is_hard() { Penalty::balanced() } else { Penalty::kl(cost) };
+    let matching = matching.epsilon(3e-3 * cost).penalty_a(penalty(Side::A)).penalty_b(penalty(Side::B));
+    Sinkhorn::default().tolerance(1e-2).max_iterations(200).solve(device, &matching)
+}
+
+/// The mean of each of `QUANTILES` equal parts. Squared distances between these are those of 1-D transport.
+fn quantiles(histogram: &Histogram) -> [f64; QUANTILES] {
+    let (mut means, mut from) = ([0.0; QUANTILES], 0.0);
+    for (value, share) in histogram {
+        let to = from + share * QUANTILES as f64;
+        for (part, mean) in means.iter_mut().enumerate().take(to.ceil() as usize).skip(from as usize) {
+            *mean += value * (to.min(part as f64 + 1.0) - from.max(part as f64));
+        }
+        from = to;
+    }
+    means
+}

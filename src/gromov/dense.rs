@@ -1,0 +1,203 @@
+//! The contraction on stored distances A and B.
+//!
+//! The distortion is a quadratic form, so its gradient sees the mean of `|A_ik − B_jl|^p` and `|A_ki − B_lj|^p`.
+//! For p = 2 that is the sum of the squares for the matrices' symmetric and antisymmetric parts, and each square
+//! expands into a term per row, a term per column and the product `−2 A π Bᵀ`. The matrices lose their means
+//! first, so that f32 rounds only what varies. Any other p takes the sum term by term.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::contraction::{Contracted, Contraction, Local, Shape};
+use super::draft::Draft;
+use super::seed::Seed;
+use super::{GromovProblem, Space};
+use crate::backend::{Array, Demands, Device, Operators, Pricing};
+use crate::error::Result;
+use crate::model::statistics::dot;
+use crate::model::{Matrix, Side};
+
+/// Cross terms are arrays in units of ε.
+pub(super) struct Dense<'a> {
+    device: &'a Device,
+    problem: &'a GromovProblem,
+    epsilon: f64,
+    /// The pairs of matrices whose contractions add up, each with its factor.
+    terms: Vec<([Array; 2], f64)>,
+    /// For p = 2.
+    parts: Option<[Parts; 2]>,
+    features: Option<Array>,
+    draft: Option<Draft>,
+}
+
+/// One side's distances, split for the squared distortion.
+struct Parts {
+    symmetric: Matrix,
+    antisymmetric: Option<Matrix>,
+    mean: f64,
+}
+
+fn is_symmetric(matrix: &Matrix) -> bool {
+    (0..matrix.nrows()).into_par_iter().all(|i| (0..i).all(|k| matrix[(i, k)] == matrix[(k, i)]))
+}
+
+/// The largest `|entry − centre|`, or 1 if that is 0.
+fn reach(matrix: &Matrix, centre: f64) -> f64 {
+    let reach = matrix.as_slice().iter().fold(0.0, |reach, entry| (entry - centre).abs().max(reach));
+    if reach > 0.0 { reach } else { 1.0 }
+}
+
+impl Parts {
+    fn new(space: &Space, distances: Matrix) -> Self {
+        let part = |sign: f64| distances.clone().map(|i, k, d| (d + sign * distances[(k, i)]) / 2.0);
+        let (symmetric, antisymmetric) =
+            if is_symmetric(&distances) { (distances.clone(), None) } else { (part(1.0), Some(part(-1.0))) };
+        let shares = space.shares();
+        let mean = shares.iter().enumerate().map(|(i, share)| share * dot(symmetric.row(i), &shares)).sum();
+        Self { symmetric, antisymmetric, mean }
+    }
+
+    /// For each row, the mean of the centred distances and that of their squares.
+    fn moments(&self, marginal: &[f64]) -> (Vec<f64>, Vec<f64>) {
+        let row = |scratch: &mut Vec<f64>, i: usize| {
+            scratch.clear();
+            scratch.extend(self.symmetric.row(i).iter().map(|d| d - self.mean));
+            let first = dot(scratch, marginal);
+            scratch.iter_mut().for_each(|d| *d *= *d);
+            if let Some(antisymmetric) = &self.antisymmetric {
+                scratch.iter_mut().zip(antisymmetric.row(i)).for_each(|(square, d)| *square += d * d);
+            }
+            (first, dot(scratch, marginal))
+        };
+        (0..marginal.len()).into_par_iter().with_min_len(128).map_init(Vec::new, row).unzip()
+    }
+}
+
+impl<'a> Dense<'a> {
+    pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Result<Self> {
+        let distances = Side::try_both(|side| problem.spaces[side].distances())?;
+        let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
+        if problem.exponent == 2.0 {
+            let [a, b] = parts
+                .insert(Side::BOTH.map(|side| Parts::new(&problem.spaces[side], distances[side].clone())));
+            let symmetric = [(&a.symmetric, a.mean), (&b.symmetric, b.mean)];
+            let antisymmetric =
+                a.antisymmetric.as_ref().zip(b.antisymmetric.as_ref()).map(|(a, b)| [(a, 0.0), (b, 0.0)]);
+            for pair in [symmetric].into_iter().chain(antisymmetric) {
+                let reaches = pair.map(|(matrix, mean)| reach(matrix, mean));
+                let arrays = Side::try_both(|side| {
+                    let ((matrix, mean), scale) = (pair[side], 1.0 / reaches[side]);
+                    device.upload_array([lens[side]; 2], &|i, k| (matrix[(i, k)] - mean) * scale)
+                })?;
+                terms.push((arrays, -2.0 * reaches[0] * reaches[1] / epsilon));
+            }
+        } else {
+            let unit = reach(&distances[0], 0.0).max(reach(&distances[1], 0.0));
+            let ways: &[bool] = if distances.iter().all(is_symmetric) { &[false] } else { &[false, true] };
+            for &transposed in ways {
+                let arrays = Side::try_both(|side| {
+                    let entry = |i, k| distances[side][if transposed { (k, i) } else { (i, k) }] / unit;
+                    device.upload_array([lens[side]; 2], &entry)
+                })?;
+                terms.push((arrays, unit.powf(problem.exponent) / epsilon / ways.len() as f64));
+            }
+        }
+        let features = problem.features.as_ref();
+        let features =
+            features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
+        let draft = match &parts {
+            Some([a, b]) if terms.len() == 1 => {
+                Draft::new(device, [(&a.symmetric, a.mean), (&b.symmetric, b.mean)], -2.0 / epsilon)?
+            }
+            _ => None,
+        };
+        Ok(Self { device, problem, epsilon, terms, parts, draft, features: features.transpose()? })
+    }
+
+    fn contract(&self, plan: Array, marginals: &[Vec<f64>; 2], is_draft: bool) -> Result<Contracted<Self>> {
+        let term = |([a, b], factor): &([Array; 2], f64)| match self.parts {
+            Some(_) => a.times_transpose(&*b.times_transpose(&*plan, 1.0)?, *factor),
+            None => plan.distort([&**a, &**b], self.problem.exponent, *factor),
+        };
+        let mut cross = match &self.draft {
+            Some(draft) if is_draft => draft.contract(&plan)?,
+            _ => term(&self.terms[0])?,
+        };
+        for other in &self.terms[1..] {
+            cross = cross.blend(&*term(other)?, [1.0, 1.0])?;
+        }
+        let mut distortion = self.epsilon * plan.compare(&*cross)?.dot;
+        let (mut offsets, mut size) =
+            (marginals.each_ref().map(|marginal| vec![0.0; marginal.len()]), 4.0 * distortion);
+        let theta = self.problem.trade_off;
+        if let Some(parts) = &self.parts {
+            // (A′ − B′ + δ)² = (A′² + 2δA′ + δ²/2) + (B′² − 2δB′ + δ²/2) − 2A′B′
+            size = 2.0;
+            for side in Side::BOTH {
+                let (firsts, seconds) = parts[side].moments(&marginals[side]);
+                let delta = parts[side].mean - parts[side.other()].mean;
+                let own: Vec<f64> = firsts
+                    .iter()
+                    .zip(&seconds)
+                    .map(|(first, second)| second + delta * (2.0 * first + delta / 2.0))
+                    .collect();
+                distortion += dot(&own, &marginals[side]);
+                size *= dot(&seconds, &marginals[side]).sqrt();
+                offsets[side] = own.iter().map(|offset| theta * offset).collect();
+            }
+        }
+        let mut feature_cost = 0.0;
+        if let Some(features) = &self.features {
+            feature_cost = self.epsilon * plan.compare(&**features)?.dot;
+            cross = cross.blend(&**features, [theta, (1.0 - theta) / 2.0])?;
+            size = theta * size + (1.0 - theta) * feature_cost.abs();
+        }
+        Ok(Contracted { local: Local { cross, offsets }, plan, distortion, feature_cost, size })
+    }
+}
+
+impl Contraction for Dense<'_> {
+    type Cross = Array;
+    type Plan = Array;
+
+    fn start(&self, seed: &Seed) -> Result<Contracted<Self>> {
+        self.contract(seed.upload(self.device)?, &seed.marginals, seed.is_product())
+    }
+
+    fn operators(&self, cross: &Array, _: &[Vec<f64>; 2], demands: Demands) -> Result<Arc<dyn Operators>> {
+        cross.operators(Pricing {
+            unit: self.epsilon,
+            weights: self.problem.weights(),
+            shortcuts: demands.shortcuts,
+        })
+    }
+
+    fn follow(
+        &self,
+        shape: &Shape<Array>,
+        _: &dyn Operators,
+        _: f64,
+        is_draft: bool,
+    ) -> Result<(Contracted<Self>, f64)> {
+        let logs = shape
+            .biases
+            .each_ref()
+            .map(|biases| biases.iter().map(|bias| bias / self.epsilon).collect::<Vec<_>>());
+        let plan = shape.cross.gibbs([&logs[0], &logs[1]])?;
+        let mean = self.epsilon * plan.compare(&*shape.cross)?.dot;
+        Ok((self.contract(plan, &shape.marginals, is_draft)?, mean))
+    }
+
+    fn has_draft(&self) -> bool {
+        self.draft.is_some()
+    }
+
+    fn change(&self, [(_, old), (_, new)]: [(&Shape<Array>, &Array); 2]) -> Result<f64> {
+        Ok(old.compare(&**new)?.distance)
+    }
+
+    fn blend_crosses(&self, [own, other]: [&Array; 2], factors: [f64; 2]) -> Result<Array> {
+        own.blend(&**other, factors)
+    }
+}

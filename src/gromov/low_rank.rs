@@ -1,0 +1,270 @@
+//! The contraction under the squared Euclidean metric, with no N×M array.
+//!
+//! With u = (1, x, |x|²), a squared distance is the bilinear form `u_iᵀ G u_k`. So the local cost depends on the
+//! plan only through its second moments W of u and v, and its cross term is `−2 u_iᵀ Γ v_j` with `Γ = G W G′`.
+//! The constant coordinates give row and column offsets. A singular value decomposition turns the rest into the
+//! squared distance between two clouds in min(d, d′) + 1 dimensions, which the streaming kernels take as they
+//! take any other. Features add their own dimensions.
+
+use std::sync::Arc;
+
+use nalgebra::{DMatrix, DVector};
+
+use super::GromovProblem;
+use super::contraction::{Contracted, Contraction, Local, Shape};
+use super::seed::Seed;
+use crate::backend::{Demands, Device, Features, Operators, Pass, Shifted};
+use crate::error::{Result, invalid};
+use crate::model::statistics::dot;
+use crate::model::{Cost, Geometry, Matrix, Side};
+
+/// Keeps a covariance invertible, in units of the cloud's size.
+const RIDGE: f64 = 1e-9;
+
+/// One side. Its coordinates are u without the 1, in units of its radius, with |x|² less its mean.
+struct Cloud {
+    /// A column per point: the coordinates, then the features.
+    table: DMatrix<f64>,
+    /// The number of coordinates.
+    rank: usize,
+    /// G, with the constant coordinate first.
+    form: DMatrix<f64>,
+}
+
+/// A cloud under a marginal.
+struct Moments {
+    /// Of the whole table.
+    mean: DVector<f64>,
+    /// The table less that.
+    centred: DMatrix<f64>,
+    /// Of the coordinates.
+    covariance: DMatrix<f64>,
+}
+
+/// A cross term is Γ without its first row and column, and a plan is W without them.
+pub(super) struct LowRank<'a> {
+    device: &'a Device,
+    problem: &'a GromovProblem,
+    epsilon: f64,
+    clouds: [Cloud; 2],
+}
+
+impl Cloud {
+    fn new(points: &Matrix, shares: &[f64], features: Option<&Matrix>) -> Self {
+        let (len, dimension) = (points.nrows(), points.ncols());
+        let centre: Vec<f64> =
+            (0..dimension).map(|k| (0..len).map(|i| shares[i] * points[(i, k)]).sum()).collect();
+        let squares: Vec<f64> = (0..len).map(|i| Cost::SqEuclidean.between(points.row(i), &centre)).collect();
+        let unit = Some(dot(&squares, shares)).filter(|&mean| mean > 0.0).unwrap_or(1.0);
+        let rank = dimension + 1;
+        let table = DMatrix::from_fn(rank + features.map_or(0, Matrix::ncols), len, |k, i| match features {
+            Some(features) if k >= rank => features[(i, k - rank)],
+            _ if k == dimension => squares[i] / unit - 1.0,
+            _ => (points[(i, k)] - centre[k]) / unit.sqrt(),
+        });
+        let mut form = DMatrix::from_diagonal_element(rank + 1, rank + 1, -2.0);
+        (form[(0, 0)], form[(0, rank)], form[(rank, 0)], form[(rank, rank)]) = (2.0, 1.0, 1.0, 0.0);
+        Self { table, rank, form: form * unit }
+    }
+
+    fn moments(&self, marginal: &[f64]) -> Moments {
+        let mean = &self.table * DVector::from_column_slice(marginal);
+        let mut centred = self.table.clone();
+        centred.column_iter_mut().for_each(|mut point| point -= &mean);
+        let weighted = DMatrix::from_fn(marginal.len(), self.rank, |i, k| marginal[i] * centred[(k, i)]);
+        Moments { covariance: centred.rows(0, self.rank) * weighted, mean, centred }
+    }
+
+    /// The mean of u.
+    fn lift(&self, moments: &Moments) -> DVector<f64> {
+        moments.mean.rows(0, self.rank).insert_row(0, 1.0)
+    }
+
+    /// `constant + linear · coordinates` at each point, from `(constant, linear)`.
+    fn affine(&self, function: &[f64]) -> Vec<f64> {
+        let points = self.table.as_slice().chunks(self.table.nrows());
+        points.map(|point| function[0] + dot(&function[1..], &point[..self.rank])).collect()
+    }
+}
+
+/// The second moments of u and v, from their means and the covariance of their coordinates.
+fn second_moments(means: [&DVector<f64>; 2], covariance: DMatrix<f64>) -> DMatrix<f64> {
+    covariance.insert_row(0, 0.0).insert_column(0, 0.0) + means[0] * means[1].transpose()
+}
+
+fn without_constants(matrix: &DMatrix<f64>) -> DMatrix<f64> {
+    matrix.clone().remove_row(0).remove_column(0)
+}
+
+impl<'a> LowRank<'a> {
+    pub fn new(device: &'a Device, problem: &'a GromovProblem, points: [&Matrix; 2], epsilon: f64) -> Self {
+        let clouds = Side::BOTH.map(|side| {
+            let features = match &problem.features {
+                Some(Geometry::Clouds { points, .. }) => Some(&points[side]),
+                _ => None,
+            };
+            Cloud::new(points[side], &problem.spaces[side].shares(), features)
+        });
+        Self { device, problem, epsilon, clouds }
+    }
+
+    /// `apply` multiplies the plan with numbers that have a row per point of b.
+    fn contract(
+        &self,
+        marginals: &[Vec<f64>; 2],
+        apply: impl FnOnce(Matrix) -> Result<Matrix>,
+    ) -> Result<Contracted<Self>> {
+        let ([a, b], theta) = (&self.clouds, self.problem.trade_off);
+        let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
+        let columns = &moments[Side::B].centred;
+        let applied = apply(Matrix::new(columns.ncols(), columns.nrows(), columns.as_slice().to_vec()))?;
+        let covariance = &moments[Side::A].centred * DMatrix::from(&applied);
+
+        let means = Side::BOTH.map(|side| self.clouds[side].lift(&moments[side]));
+        let joint = second_moments(means.each_ref(), covariance.view((0, 0), (a.rank, b.rank)).into());
+        let gamma = &a.form * &joint * &b.form;
+        let (mut distortion, mut size) = (-2.0 * gamma.dot(&joint), 2.0 * theta);
+        let offsets = Side::BOTH.map(|side| {
+            let (cloud, mean) = (&self.clouds[side], &means[side]);
+            let own = second_moments([mean; 2], moments[side].covariance.clone());
+            // Σ_k d(x_i, x_k)² π_k is this quadratic form in u_i.
+            let squares = &cloud.form * &own * &cloud.form;
+            distortion += squares.dot(&own);
+            size *= (squares.dot(&own) - mean.dot(&(&cloud.form * mean)).powi(2)).max(0.0).sqrt();
+            let mut edge: DVector<f64> = side.pick(gamma.column(0).into(), gamma.row(0).transpose());
+            edge[0] /= 2.0;
+            let mut linear = 2.0 * (squares.column(0) - edge);
+            linear[0] -= squares[(0, 0)];
+            let coordinates = cloud.table.rows(0, cloud.rank);
+            let quadratic = (without_constants(&squares) * coordinates).component_mul(&coordinates).row_sum();
+            cloud
+                .affine(linear.as_slice())
+                .iter()
+                .zip(&quadratic)
+                .map(|(linear, quadratic)| theta * (linear + quadratic))
+                .collect()
+        });
+
+        let mut feature_cost = 0.0;
+        for k in 0..a.table.nrows() - a.rank {
+            let at = [a.rank + k, b.rank + k];
+            let variance = |side: Side| {
+                moments[side]
+                    .centred
+                    .row(at[side])
+                    .iter()
+                    .zip(&marginals[side])
+                    .map(|(x, p)| p * x * x)
+                    .sum::<f64>()
+            };
+            let spread = variance(Side::A)
+                + variance(Side::B)
+                + (moments[0].mean[at[0]] - moments[1].mean[at[1]]).powi(2);
+            feature_cost += spread - 2.0 * covariance[(at[0], at[1])];
+            size += (1.0 - theta) / 2.0 * spread;
+        }
+        let local = Local { cross: theta * without_constants(&gamma), offsets };
+        Ok(Contracted { local, plan: without_constants(&joint), distortion, feature_cost, size })
+    }
+}
+
+impl Contraction for LowRank<'_> {
+    type Cross = DMatrix<f64>;
+    type Plan = DMatrix<f64>;
+
+    fn start(&self, seed: &Seed) -> Result<Contracted<Self>> {
+        self.contract(&seed.marginals, |features| seed.apply(&features))
+    }
+
+    fn operators(
+        &self,
+        cross: &DMatrix<f64>,
+        marginals: &[Vec<f64>; 2],
+        demands: Demands,
+    ) -> Result<Arc<dyn Operators>> {
+        // Whitened where the mass is, the two clouds come out with one covariance, so neither dwarfs the other.
+        let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
+        let degenerate = || invalid("points", "their scales are too far apart for f64; rescale them");
+        let roots = Side::try_both(|side| {
+            let covariance = &moments[side].covariance;
+            let ridge = covariance.diagonal().map(|variance| RIDGE * (1.0 + variance));
+            (covariance + DMatrix::from_diagonal(&ridge))
+                .cholesky()
+                .map(|root| root.unpack())
+                .ok_or_else(degenerate)
+        })?;
+        let whitened = roots[0].transpose() * cross * &roots[1];
+        let finite = Some(whitened).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()));
+        let svd = finite
+            .and_then(|matrix| matrix.try_svd(true, true, f64::EPSILON, 100_000))
+            .ok_or_else(degenerate)?;
+        let (Some(u), Some(v_t)) = (svd.u, svd.v_t) else { return Err(degenerate()) };
+        let (axes, scales) =
+            ([u, v_t.transpose()], DMatrix::from_diagonal(&svd.singular_values.map(f64::sqrt)));
+
+        let means = Side::BOTH.map(|side| moments[side].mean.rows(0, self.clouds[side].rank).into_owned());
+        let (level, feature_scale) =
+            (means[0].dot(&(cross * &means[1])), ((1.0 - self.problem.trade_off) / 2.0).sqrt());
+        let [(x, rows), (y, columns)] = Side::try_both(|side| {
+            let cloud = &self.clouds[side];
+            let map =
+                roots[side].tr_solve_lower_triangular(&(&axes[side] * &scales)).ok_or_else(degenerate)?;
+            let embedded = map.transpose() * moments[side].centred.rows(0, cloud.rank);
+            // −2 uᵀΓv = |X − Y|² − |X|² − |Y|², and the terms that centring u and v took out.
+            let linear = -2.0 * if side == Side::A { cross * &means[1] } else { cross.tr_mul(&means[0]) };
+            let mut offsets = cloud.affine(linear.insert_row(0, level).as_slice());
+            offsets
+                .iter_mut()
+                .zip(embedded.column_iter())
+                .for_each(|(offset, point)| *offset -= point.norm_squared());
+            let (own, features) = (embedded.nrows(), cloud.table.nrows() - cloud.rank);
+            let coordinate = |i, k| {
+                if k < own {
+                    embedded[(k, i)]
+                } else {
+                    feature_scale * cloud.table[(cloud.rank + k - own, i)]
+                }
+            };
+            Ok::<_, crate::Error>((Matrix::from_fn(offsets.len(), own + features, coordinate), offsets))
+        })?;
+        let geometry = Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean };
+        let inner = self.device.upload(&geometry, [&marginals[0], &marginals[1]], demands)?;
+        Ok(Arc::new(Shifted { inner, offsets: [rows, columns] }))
+    }
+
+    fn follow(
+        &self,
+        shape: &Shape<DMatrix<f64>>,
+        operators: &dyn Operators,
+        slack: f64,
+        _: bool,
+    ) -> Result<(Contracted<Self>, f64)> {
+        let contracted = self.contract(&shape.marginals, |features| {
+            let pass = Pass { side: Side::A, epsilon: self.epsilon, bias: &shape.biases[Side::B], slack };
+            let means = operators.average(pass, Features::new(features.ncols(), &|j, k| features[(j, k)]))?;
+            Ok(means.map(|i, _, mean| shape.marginals[Side::A][i] * mean))
+        })?;
+        let mean = (1.0 - self.problem.trade_off) / 2.0 * contracted.feature_cost
+            - 2.0 * shape.cross.dot(&contracted.plan);
+        Ok((contracted, mean))
+    }
+
+    /// Pinsker's bound, √⟨π − π′, log π − log π′⟩, which needs only the moments.
+    fn change(
+        &self,
+        [(old, old_plan), (new, new_plan)]: [(&Shape<DMatrix<f64>>, &DMatrix<f64>); 2],
+    ) -> Result<f64> {
+        let mut sum = 2.0 * (new_plan - old_plan).dot(&(&new.cross - &old.cross));
+        for side in Side::BOTH {
+            let masses = new.marginals[side].iter().zip(&old.marginals[side]).map(|(new, old)| new - old);
+            let biases = new.biases[side].iter().zip(&old.biases[side]).map(|(new, old)| new - old);
+            sum +=
+                masses.zip(biases).filter(|pair| pair.0 != 0.0).map(|(mass, bias)| mass * bias).sum::<f64>();
+        }
+        Ok((sum / self.epsilon).abs().sqrt().min(2.0))
+    }
+
+    fn blend_crosses(&self, [own, other]: [&DMatrix<f64>; 2], factors: [f64; 2]) -> Result<DMatrix<f64>> {
+        Ok(factors[0] * own + factors[1] * other)
+    }
+}

@@ -1,0 +1,219 @@
+//! A Gromov-Wasserstein problem.
+
+use super::space::{Distances, Space, check_stored};
+use crate::error::{Error, Result, check_positive, invalid};
+use crate::model::statistics::systematic_sample;
+use crate::model::{Cost, Entropy, Geometry, Matrix, Penalty, Side};
+
+/// The default ε, as a share of the product plan's cost.
+const RELATIVE_EPSILON: f64 = 0.01;
+/// Points a side that estimate that cost.
+const SAMPLE: usize = 24;
+
+/// Minimise, over plans `π ≥ 0` between two [`Space`]s,
+///
+/// ```text
+/// Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl + D_a(π₁⊗π₁ | α⊗α) + D_b(π₂⊗π₂ | β⊗β) + ε KL(π⊗π | (α⊗β)⊗(α⊗β))
+/// ```
+///
+/// The first term is the *distortion*. The defaults are `p = 2`, balanced marginals, and an ε of 1% of the
+/// mean of `|d − d′|^p`. A problem is cheap to clone. Solving checks the settings.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct GromovProblem {
+    pub(super) spaces: [Space; 2],
+    pub(super) penalties: [Penalty; 2],
+    pub(super) exponent: f64,
+    pub(super) features: Option<Geometry>,
+    /// The distortion's share θ, which is 1 without features.
+    pub(super) trade_off: f64,
+    epsilon: Option<f64>,
+}
+
+impl GromovProblem {
+    /// The most pairs of points, N·M, under an exponent other than 2. Its contraction takes (N·M)² terms.
+    pub const MAX_DIRECT_PAIRS: usize = 1 << 16;
+
+    /// Matches the points of `a` to those of `b`.
+    pub fn new(a: &Space, b: &Space) -> Self {
+        let (spaces, penalties) = ([a.clone(), b.clone()], Default::default());
+        Self { spaces, penalties, exponent: 2.0, features: None, trade_off: 1.0, epsilon: None }
+    }
+
+    /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`.
+    pub fn epsilon(self, epsilon: f64) -> Self {
+        Self { epsilon: Some(epsilon), ..self }
+    }
+
+    /// Sets the penalty of both marginals: balanced, KL or Berg.
+    pub fn penalty(self, penalty: Penalty) -> Self {
+        self.penalty_a(penalty.clone()).penalty_b(penalty)
+    }
+
+    /// Sets the penalty of the first marginal.
+    pub fn penalty_a(mut self, penalty: Penalty) -> Self {
+        self.penalties[Side::A] = penalty;
+        self
+    }
+
+    /// Sets the penalty of the second marginal.
+    pub fn penalty_b(mut self, penalty: Penalty) -> Self {
+        self.penalties[Side::B] = penalty;
+        self
+    }
+
+    /// Sets the exponent `p` of the distortion.
+    pub fn exponent(self, exponent: f64) -> Self {
+        Self { exponent, ..self }
+    }
+
+    /// Fuses in a cost `F` between the points of the two spaces. With `θ = trade_off`, from 0 to 1, the first
+    /// term becomes `θ · distortion + (1 − θ) · m(π) ⟨F, π⟩`, where `m(π)` is the plan's mass.
+    pub fn feature_costs(self, costs: impl Into<Matrix>, trade_off: f64) -> Self {
+        Self { features: Some(Geometry::Dense(costs.into())), trade_off, ..self }
+    }
+
+    /// As [`feature_costs`](Self::feature_costs), with the squared distances between features, a row per point.
+    pub fn features(self, a: impl Into<Matrix>, b: impl Into<Matrix>, trade_off: f64) -> Self {
+        let features = Geometry::Clouds { points: [a.into(), b.into()], cost: Cost::SqEuclidean };
+        Self { features: Some(features), trade_off, ..self }
+    }
+
+    pub(super) fn lens(&self) -> [usize; 2] {
+        self.spaces.each_ref().map(Space::len)
+    }
+
+    pub(super) fn weights(&self) -> [&[f64]; 2] {
+        self.spaces.each_ref().map(Space::weights)
+    }
+
+    /// The two clouds, if the local cost has a rank that is low enough to pay.
+    pub(super) fn low_rank_clouds(&self) -> Option<[&Matrix; 2]> {
+        let [a, b] = self.spaces.each_ref().map(|space| match &space.distances {
+            Distances::Between(points, Cost::SqEuclidean) => Some(points),
+            _ => None,
+        });
+        let clouds = [a?, b?];
+        let pays = clouds.iter().all(|points| points.ncols() <= (points.nrows() / 4).max(64))
+            || clouds.iter().any(|points| points.nrows() > Space::MAX_STORED_POINTS);
+        (pays && self.exponent == 2.0 && !matches!(self.features, Some(Geometry::Dense(_)))).then_some(clouds)
+    }
+
+    /// Checks the settings, and gives the ε to solve at.
+    pub(super) fn checked_epsilon(&self) -> Result<f64> {
+        self.check_exponent()?;
+        self.check_size()?;
+        self.check_features()?;
+        for side in Side::BOTH {
+            let (argument, penalty) = (side.pick("penalty of a", "penalty of b"), &self.penalties[side]);
+            penalty.check(argument, self.spaces[side].len())?;
+            if !matches!(
+                penalty.uniform(),
+                Some(Entropy::Balanced | Entropy::Kl { .. } | Entropy::Power { s: 0.0, .. })
+            ) {
+                return Err(invalid(
+                    argument,
+                    "Gromov-Wasserstein takes balanced, kl or berg with one rho: it penalises the marginal's product \
+                     with itself, and only these split that into a problem that Sinkhorn solves",
+                ));
+            }
+        }
+        let cost = self.product_cost();
+        let epsilon = self.epsilon.unwrap_or(RELATIVE_EPSILON * if cost > 0.0 { cost } else { 1.0 });
+        check_positive("epsilon", epsilon)?;
+        if cost / epsilon > 1e16 {
+            return Err(invalid(
+                "epsilon",
+                format!("{epsilon:e} is lost in the rounding of costs near {cost:.1e}"),
+            ));
+        }
+        Ok(epsilon)
+    }
+
+    pub(super) fn check_convex_exponent(&self) -> Result<()> {
+        if self.exponent < 1.0 {
+            return Err(invalid("exponent", "must be at least 1 for a lower bound or a limit"));
+        }
+        self.check_exponent()
+    }
+
+    fn check_exponent(&self) -> Result<()> {
+        if self.exponent > 0.0 && self.exponent <= 4.0 {
+            return Ok(());
+        }
+        Err(invalid("exponent", format!("must be above 0 and at most 4, not {}", self.exponent)))
+    }
+
+    fn check_size(&self) -> Result<()> {
+        let [rows, columns] = self.lens();
+        if self.exponent != 2.0 && rows.saturating_mul(columns) > Self::MAX_DIRECT_PAIRS {
+            return Err(Error::TooLarge(format!(
+                "an exponent other than 2 takes at most {} pairs of points, not {rows} × {columns}; subsample them",
+                Self::MAX_DIRECT_PAIRS
+            )));
+        }
+        if self.low_rank_clouds().is_some() { Ok(()) } else { check_stored(rows.max(columns)) }
+    }
+
+    fn check_features(&self) -> Result<()> {
+        let Some(features) = &self.features else { return Ok(()) };
+        if !(0.0..=1.0).contains(&self.trade_off) {
+            return Err(invalid("trade-off", format!("must be from 0 to 1, not {}", self.trade_off)));
+        }
+        let ([rows, columns], [n, m]) = (Side::BOTH.map(|side| features.len(side)), self.lens());
+        if [rows, columns] != [n, m] {
+            return Err(invalid(
+                "features",
+                format!("are of {rows} and {columns} points, and the spaces have {n} and {m}"),
+            ));
+        }
+        let matrices = match features {
+            Geometry::Clouds { points, .. } => &points[..],
+            Geometry::Dense(costs) => std::slice::from_ref(costs),
+        };
+        for matrix in matrices {
+            matrix.check_not_empty("features")?;
+            matrix.check("features", "a number within ±1e30", |x| x.abs() <= 1e30)?;
+        }
+        features.check()
+    }
+
+    /// The size of the first term at the product plan of mass 1, from a sample.
+    pub(super) fn product_cost(&self) -> f64 {
+        let samples = self.spaces.each_ref().map(|space| systematic_sample(&space.shares(), SAMPLE));
+        let [a, b] = Side::BOTH.map(|side| {
+            let (space, sample) = (&self.spaces[side], &samples[side]);
+            let pairs = sample
+                .iter()
+                .flat_map(|&(i, p)| sample.iter().map(move |&(k, q)| (space.distance(i, k), p * q)));
+            pairs.collect::<Vec<_>>()
+        });
+        let power = |gap: f64| if self.exponent == 2.0 { gap * gap } else { gap.abs().powf(self.exponent) };
+        let distortion: f64 =
+            a.iter().map(|(d, p)| p * b.iter().map(|(e, q)| q * power(d - e)).sum::<f64>()).sum();
+        let features = self.features.iter().map(|features| {
+            let row =
+                |i| samples[1].iter().map(|&(j, q)| q * features.cost(Side::A, i, j).abs()).sum::<f64>();
+            samples[0].iter().map(|&(i, p)| p * row(i)).sum::<f64>()
+        });
+        self.trade_off * distortion + (1.0 - self.trade_off) * features.sum::<f64>()
+    }
+
+    /// The problem between some points of each side, with their new weights.
+    pub(super) fn select(&self, rows: &[Vec<usize>; 2], weights: [Vec<f64>; 2]) -> Self {
+        let [a, b] = weights;
+        let features = self.features.as_ref().map(|features| match features {
+            Geometry::Clouds { points, cost } => Geometry::Clouds {
+                points: [0, 1].map(|side| points[side].select_rows(&rows[side])),
+                cost: *cost,
+            },
+            Geometry::Dense(costs) => {
+                Geometry::Dense(Matrix::from_fn(rows[0].len(), rows[1].len(), |i, j| {
+                    costs[(rows[0][i], rows[1][j])]
+                }))
+            }
+        });
+        let spaces = [self.spaces[0].select(&rows[0], a), self.spaces[1].select(&rows[1], b)];
+        Self { spaces, features, ..self.clone() }
+    }
+}

@@ -1,0 +1,104 @@
+//! A plan of mass 1 to start from.
+
+use super::GromovProblem;
+use crate::backend::{Array, Device};
+use crate::error::Result;
+use crate::model::{Matrix, Side};
+use crate::sinkhorn::Plan;
+
+enum Source<'a> {
+    Product,
+    Identity,
+    /// With its mass.
+    Given(&'a Matrix, f64),
+    /// Between some of the points, with its mass.
+    Lazy(Plan<'a>, &'a [Vec<usize>; 2], f64),
+}
+
+pub(super) struct Seed<'a> {
+    source: Source<'a>,
+    pub marginals: [Vec<f64>; 2],
+}
+
+impl<'a> Seed<'a> {
+    pub fn product(problem: &GromovProblem) -> Self {
+        Self { source: Source::Product, marginals: problem.spaces.each_ref().map(|space| space.shares()) }
+    }
+
+    /// For a space against itself.
+    pub fn identity(problem: &GromovProblem) -> Self {
+        Self { source: Source::Identity, ..Self::product(problem) }
+    }
+
+    pub fn given(plan: &'a Matrix) -> Self {
+        let mass: f64 = plan.as_slice().iter().sum();
+        let mut marginals = [vec![0.0; plan.nrows()], vec![0.0; plan.ncols()]];
+        for i in 0..plan.nrows() {
+            for (j, entry) in plan.row(i).iter().enumerate() {
+                marginals[0][i] += entry / mass;
+                marginals[1][j] += entry / mass;
+            }
+        }
+        Self { source: Source::Given(plan, mass), marginals }
+    }
+
+    /// `rows` has the problem's point for each of the plan's.
+    pub fn lazy(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Self {
+        let marginals = Side::BOTH.map(|side| {
+            let own = side.pick(plan, plan.transpose()).marginal();
+            let (mass, mut marginal) = (own.iter().sum::<f64>(), vec![0.0; problem.lens()[side]]);
+            rows[side].iter().zip(own).for_each(|(&i, own)| marginal[i] = own / mass);
+            marginal
+        });
+        Self { source: Source::Lazy(plan, rows, plan.marginal().iter().sum()), marginals }
+    }
+
+    pub fn is_product(&self) -> bool {
+        matches!(self.source, Source::Product)
+    }
+
+    /// The place of each point of a side among `rows`.
+    fn places(&self, side: Side, rows: &[Vec<usize>; 2]) -> Vec<Option<usize>> {
+        let mut places = vec![None; self.marginals[side].len()];
+        rows[side].iter().enumerate().for_each(|(place, &i)| places[i] = Some(place));
+        places
+    }
+
+    pub fn upload(&self, device: &Device) -> Result<Array> {
+        let ([p, q], shape) = (&self.marginals, self.marginals.each_ref().map(Vec::len));
+        // Smaller entries would only make subnormal products.
+        let flush = |entry: f64| if entry < 1e-30 { 0.0 } else { entry };
+        match self.source {
+            Source::Product => device.upload_array(shape, &|i, j| flush(p[i] * q[j])),
+            Source::Identity => device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 }),
+            Source::Given(plan, mass) => device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass)),
+            Source::Lazy(plan, rows, mass) => {
+                let (plan, [a, b]) = (plan.to_dense()?, Side::BOTH.map(|side| self.places(side, rows)));
+                device.upload_array(shape, &|i, j| a[i].zip(b[j]).map_or(0.0, |at| flush(plan[at] / mass)))
+            }
+        }
+    }
+
+    /// The plan times `features`.
+    pub fn apply(&self, features: &Matrix) -> Result<Matrix> {
+        let ([p, q], width) = (&self.marginals, features.ncols());
+        let mean = |weights: &[f64], k: usize| {
+            weights.iter().enumerate().map(|(j, w)| w * features[(j, k)]).sum::<f64>()
+        };
+        Ok(match self.source {
+            Source::Product => {
+                let means: Vec<f64> = (0..width).map(|k| mean(q, k)).collect();
+                Matrix::from_fn(p.len(), width, |i, k| p[i] * means[k])
+            }
+            Source::Identity => features.clone().map(|i, _, feature| p[i] * feature),
+            Source::Given(plan, mass) => Matrix::from_fn(p.len(), width, |i, k| mean(plan.row(i), k) / mass),
+            Source::Lazy(plan, rows, mass) => {
+                let (applied, places) =
+                    (plan.apply(features.select_rows(&rows[Side::B]))?, self.places(Side::A, rows));
+                Matrix::from_fn(p.len(), width, |i, k| {
+                    places[i].map_or(0.0, |place| applied[(place, k)] / mass)
+                })
+            }
+        })
+    }
+}

@@ -1,0 +1,137 @@
+//! The solver's settings and entry points.
+
+use std::ops::ControlFlow;
+use std::str::FromStr;
+
+use super::alternation::Tally;
+use super::search::Search;
+use super::{GromovProblem, GromovSolution};
+use crate::backend::Device;
+use crate::error::{Error, Result, check_positive, invalid};
+use crate::model::Matrix;
+use crate::sinkhorn::{Callback, Progress};
+
+/// The plan that a solve starts from. It parses from `auto`, `product` and `lower-bound`.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Start {
+    /// The product plan, and the plans that match local histograms and eccentricities. The lowest objective wins.
+    #[default]
+    Auto,
+    /// `α⊗β`.
+    Product,
+    /// The plan that matches the points' histograms of distances.
+    LowerBound,
+    /// An N×M plan, of any mass.
+    Plan(Matrix),
+}
+
+impl FromStr for Start {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "auto" => Ok(Start::Auto),
+            "product" => Ok(Start::Product),
+            "lower-bound" => Ok(Start::LowerBound),
+            _ => Err(invalid("start", format!("{text:?} is none of auto, product, lower-bound"))),
+        }
+    }
+}
+
+/// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
+/// the [`Start`].
+///
+/// It stops on the *residual*: the share of the plan's mass that its last step moved, or that step's Sinkhorn
+/// residual if larger, with an allowance for rounding.
+///
+/// ```
+/// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space, Status};
+///
+/// // One shape on a line, and mirrored in a plane.
+/// let a = Space::from_points(&Measure::uniform([[0.0], [1.0], [3.0]])?, Metric::Euclidean)?;
+/// let b = Space::from_points(&Measure::uniform([[5.0, 0.0], [5.0, 2.0], [5.0, 3.0]])?, Metric::Euclidean)?;
+/// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b))?;
+///
+/// assert_eq!(solution.status(), Status::Converged);
+/// assert_eq!(solution.plan().top_k(1)?[0][0].column, 2);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Gromov {
+    tolerance: f64,
+    max_iterations: usize,
+    start: Start,
+}
+
+impl Default for Gromov {
+    fn default() -> Self {
+        Self { tolerance: 1e-3, max_iterations: 2_000, start: Start::Auto }
+    }
+}
+
+impl Gromov {
+    /// Sets the residual to reach. The default is 1e-3.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// Sets the most outer iterations over all the starts, each of which is a Sinkhorn solve. The default is 2,000.
+    pub fn max_iterations(self, max_iterations: usize) -> Self {
+        Self { max_iterations, ..self }
+    }
+
+    /// Sets the start. The default is [`Start::Auto`].
+    pub fn start(self, start: Start) -> Self {
+        Self { start, ..self }
+    }
+
+    /// Solves a problem. A solve that does not converge still gives a solution: check its status.
+    pub fn solve(&self, device: &Device, problem: &GromovProblem) -> Result<GromovSolution> {
+        self.solve_with(device, problem, |_| ControlFlow::Continue(()))
+    }
+
+    /// Solves a problem, calling `callback` at each inner iteration with the outer progress.
+    /// `ControlFlow::Break` ends the solve with the plan so far.
+    pub fn solve_with(
+        &self,
+        device: &Device,
+        problem: &GromovProblem,
+        mut callback: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<GromovSolution> {
+        self.search(device, problem, false, &mut callback)
+    }
+
+    pub(super) fn search(
+        &self,
+        device: &Device,
+        problem: &GromovProblem,
+        from_identity: bool,
+        callback: Callback,
+    ) -> Result<GromovSolution> {
+        check_positive("tolerance", self.tolerance)?;
+        if self.max_iterations == 0 {
+            return Err(invalid("max iterations", "must be at least 1"));
+        }
+        let (epsilon, start) = (problem.checked_epsilon()?, (!from_identity).then_some(&self.start));
+        if let Some(Start::Plan(plan)) = start {
+            check_start(plan, problem.lens())?;
+        }
+        let mut tally = Tally { iterations: 0, inner_iterations: 0, cancelled: false, callback };
+        let search =
+            Search { device, problem, epsilon, start, tolerance: self.tolerance, limit: self.max_iterations };
+        GromovSolution::new(problem, search.run(&mut tally)?, &tally)
+    }
+}
+
+fn check_start(plan: &Matrix, [rows, columns]: [usize; 2]) -> Result<()> {
+    if [plan.nrows(), plan.ncols()] != [rows, columns] {
+        return Err(invalid(
+            "start",
+            format!("is {} × {} for {rows} and {columns} points", plan.nrows(), plan.ncols()),
+        ));
+    }
+    plan.check("start", "finite and not negative", |mass| mass >= 0.0 && mass.is_finite())?;
+    check_positive("the start's mass", plan.as_slice().iter().sum())
+}

@@ -1,0 +1,157 @@
+//! Gromov-Wasserstein by its definitions, in O(N⁴).
+
+use ferrot::{Device, GromovProblem, Matrix, Penalty, Problem, Sinkhorn, Space};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Marginal {
+    Balanced,
+    Kl(f64),
+    Berg(f64),
+}
+
+#[derive(Clone, Debug)]
+pub struct Case {
+    pub spaces: [Space; 2],
+    pub marginals: [Marginal; 2],
+    pub epsilon: f64,
+    pub exponent: f64,
+    /// With the trade-off.
+    pub features: Option<([Matrix; 2], f64)>,
+}
+
+fn square(values: &[f64]) -> Vec<f64> {
+    values.iter().flat_map(|x| values.iter().map(move |y| x * y)).collect()
+}
+
+fn sums(plan: &Matrix) -> [Vec<f64>; 2] {
+    let (rows, columns) = (0..plan.nrows(), 0..plan.ncols());
+    [
+        rows.clone().map(|i| plan.row(i).iter().sum()).collect(),
+        columns.map(|j| rows.clone().map(|i| plan[(i, j)]).sum()).collect(),
+    ]
+}
+
+fn dot(x: &[f64], y: &[f64]) -> f64 {
+    x.iter().zip(y).map(|(x, y)| x * y).sum()
+}
+
+/// Σ μ log(μ/ν)
+fn entropy(mu: &[f64], nu: &[f64]) -> f64 {
+    mu.iter().zip(nu).filter(|pair| *pair.0 > 0.0).map(|(mu, nu)| mu * (mu / nu).ln()).sum()
+}
+
+impl Marginal {
+    /// With its ρ scaled.
+    fn penalty(self, berg_scale: f64) -> Penalty {
+        match self {
+            Marginal::Balanced => Penalty::balanced(),
+            Marginal::Kl(rho) => Penalty::kl(rho),
+            Marginal::Berg(rho) => Penalty::berg(rho * berg_scale),
+        }
+    }
+}
+
+impl Case {
+    pub fn new(spaces: [Space; 2], marginals: [Marginal; 2], epsilon: f64) -> Self {
+        Self { spaces, marginals, epsilon, exponent: 2.0, features: None }
+    }
+
+    pub fn problem(&self) -> GromovProblem {
+        let problem = GromovProblem::new(&self.spaces[0], &self.spaces[1])
+            .epsilon(self.epsilon)
+            .exponent(self.exponent)
+            .penalty_a(self.marginals[0].penalty(1.0))
+            .penalty_b(self.marginals[1].penalty(1.0));
+        match &self.features {
+            Some(([a, b], trade_off)) => problem.features(a, b, *trade_off),
+            None => problem,
+        }
+    }
+
+    fn table(&self, entry: impl Fn(usize, usize) -> f64) -> Vec<f64> {
+        let [rows, columns] = self.spaces.each_ref().map(|space| space.weights().len());
+        (0..rows * columns).map(|at| entry(at / columns, at % columns)).collect()
+    }
+
+    pub fn feature_costs(&self) -> Vec<f64> {
+        let cost =
+            |[a, b]: &[Matrix; 2], i, j| a.row(i).iter().zip(b.row(j)).map(|(x, y)| (x - y).powi(2)).sum();
+        self.table(|i, j| self.features.as_ref().map_or(0.0, |features| cost(&features.0, i, j)))
+    }
+
+    fn reference(&self) -> Vec<f64> {
+        self.table(|i, j| self.spaces[0].weights()[i] * self.spaces[1].weights()[j])
+    }
+
+    /// Half the distortion's gradient.
+    fn contraction(&self, plan: &Matrix) -> Vec<f64> {
+        let [a, b] = self.spaces.each_ref().map(|space| space.distances().unwrap());
+        let power = |gap: f64| gap.abs().powf(self.exponent);
+        let tensor =
+            |i, j| self.table(|k, l| power(a[(i, k)] - b[(j, l)]).midpoint(power(a[(k, i)] - b[(l, j)])));
+        self.table(|i, j| dot(&tensor(i, j), plan.as_slice()))
+    }
+
+    pub fn distortion(&self, plan: &Matrix) -> f64 {
+        dot(&self.contraction(plan), plan.as_slice())
+    }
+
+    /// Without the entropic term, and with it.
+    pub fn objectives(&self, plan: &Matrix) -> [f64; 2] {
+        let (theta, mass) =
+            (self.features.as_ref().map_or(1.0, |features| features.1), plan.as_slice().iter().sum::<f64>());
+        let mut value = theta * self.distortion(plan)
+            + (1.0 - theta) * mass * dot(&self.feature_costs(), plan.as_slice());
+        for ((kind, marginal), space) in self.marginals.iter().zip(sums(plan)).zip(&self.spaces) {
+            if !matches!(kind, Marginal::Balanced) {
+                value += kind.penalty(1.0).divergence(square(&marginal), square(space.weights())).unwrap();
+            }
+        }
+        [
+            value,
+            value
+                + Penalty::kl(self.epsilon)
+                    .divergence(square(plan.as_slice()), square(&self.reference()))
+                    .unwrap(),
+        ]
+    }
+
+    /// Σ|π′ − π| / m(π), where π′ is the paper's update of π.
+    pub fn movement(&self, plan: &Matrix) -> f64 {
+        let (theta, mass) =
+            (self.features.as_ref().map_or(1.0, |features| features.1), plan.as_slice().iter().sum::<f64>());
+        let (weights, features) = (self.spaces.each_ref().map(Space::weights), self.feature_costs());
+        let masses = weights.map(|weights| weights.iter().sum::<f64>());
+        let mut constant = self.epsilon * entropy(plan.as_slice(), &self.reference())
+            + (1.0 - theta) / 2.0 * dot(&features, plan.as_slice());
+        for (side, marginal) in sums(plan).iter().enumerate() {
+            constant += match self.marginals[side] {
+                Marginal::Balanced => 0.0,
+                Marginal::Kl(rho) => rho * entropy(marginal, weights[side]),
+                Marginal::Berg(rho) => rho * (mass - masses[side]),
+            };
+        }
+        let costs = self
+            .contraction(plan)
+            .into_iter()
+            .zip(features)
+            .map(|(own, feature)| (theta * own + constant) / mass + (1.0 - theta) / 2.0 * feature);
+        let problem = Problem::from_cost_matrix(
+            Matrix::from_row_major(plan.nrows(), plan.ncols(), costs).unwrap(),
+            weights[0],
+            weights[1],
+        )
+        .unwrap()
+        .epsilon(self.epsilon)
+        .penalty_a(self.marginals[0].penalty(masses[0] / mass))
+        .penalty_b(self.marginals[1].penalty(masses[1] / mass));
+        let next = Sinkhorn::default()
+            .tolerance(1e-10)
+            .solve(&Device::reference(), &problem)
+            .unwrap()
+            .plan()
+            .to_dense()
+            .unwrap();
+        next.as_slice().iter().zip(plan.as_slice()).map(|(x, y)| (x - y).abs()).sum::<f64>() / mass
+    }
+}

@@ -24,6 +24,8 @@ type Experiment = fn(&Device, &Area) -> Outcome;
 fn main() -> Outcome {
     let folder = std::env::args_os().nth(1).map_or("target/paper".into(), PathBuf::from);
     std::fs::create_dir_all(&folder)?;
+    plotters::style::register_font("sans-serif", FontStyle::Normal, epaint_default_fonts::UBUNTU_LIGHT)
+        .map_err(|_| "the font is damaged")?;
     let experiments: [(&str, (u32, u32), Experiment); 8] = [
         ("matching", (840, 400), matching::draw),
         ("marginals", (900, 540), marginals::draw),

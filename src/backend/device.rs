@@ -1,6 +1,7 @@
 //! Where a solve runs.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use fearless_simd::Level;
@@ -39,7 +40,10 @@ pub enum Backend {
 ///
 /// It displays as a description of the hardware.
 #[derive(Clone)]
-pub struct Device(pub(super) Engine);
+pub struct Device {
+    pub(super) engine: Engine,
+    interrupt: Option<Arc<AtomicBool>>,
+}
 
 #[derive(Clone)]
 pub(super) enum Engine {
@@ -84,12 +88,32 @@ impl Device {
 
     /// The widest SIMD instructions of this processor, on rayon's current thread pool.
     pub fn cpu(precision: Precision) -> Self {
-        Self(Engine::Cpu(Level::new(), precision))
+        Self::of(Engine::Cpu(Level::new(), precision))
     }
 
     /// Slow, single-threaded f64 loops, for checking the other backends.
     pub fn reference() -> Self {
-        Self(Engine::Reference)
+        Self::of(Engine::Reference)
+    }
+
+    /// The same device, on which every solver ends as [`Cancelled`](crate::Status::Cancelled), with its result so
+    /// far, once `flag` is set.
+    #[must_use]
+    pub fn interrupted_by(self, flag: Arc<AtomicBool>) -> Self {
+        Self { interrupt: Some(flag), ..self }
+    }
+
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.interrupt.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+
+    /// The CPU backend in f32, under the same interrupt.
+    pub(crate) fn host(&self) -> Self {
+        Self { interrupt: self.interrupt.clone(), ..Self::cpu(Precision::F32) }
+    }
+
+    pub(super) fn of(engine: Engine) -> Self {
+        Self { engine, interrupt: None }
     }
 
     /// A description of each adapter that [`Device::gpu`] would try, in its order.
@@ -99,7 +123,7 @@ impl Device {
 
     /// The kind of this device.
     pub fn backend(&self) -> Backend {
-        match self.0 {
+        match self.engine {
             Engine::Gpu(_) => Backend::Gpu,
             Engine::Cpu(..) => Backend::Cpu,
             Engine::Reference => Backend::Reference,
@@ -108,7 +132,7 @@ impl Device {
 
     /// The precision of its kernels.
     pub fn precision(&self) -> Precision {
-        match self.0 {
+        match self.engine {
             Engine::Gpu(_) => Precision::F32,
             Engine::Cpu(_, precision) => precision,
             Engine::Reference => Precision::F64,
@@ -121,7 +145,7 @@ impl Device {
 
     /// Some drivers compile a shader without complaint and then compute something else.
     fn checked(context: Context) -> Result<Self> {
-        let device = Self(Engine::Gpu(Arc::new(context)));
+        let device = Self::of(Engine::Gpu(Arc::new(context)));
         let cloud = |len, phase: f64| Matrix::from_fn(len, 3, |i, k| ((3 * i + k) as f64 + phase).sin());
         let geometry = Geometry::Clouds { points: [cloud(21, 0.0), cloud(37, 0.5)], cost: Cost::SqEuclidean };
         let bias: Vec<f64> = (0..37).map(|j| f64::from(j).cos()).collect();
@@ -147,7 +171,7 @@ impl Device {
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
+        match &self.engine {
             Engine::Gpu(context) => f.write_str(&context.describe()),
             Engine::Cpu(level, precision) => {
                 write!(

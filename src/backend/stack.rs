@@ -99,7 +99,7 @@ pub(crate) struct Stack {
 impl Stack {
     /// One of [`Layer::groups`], on a GPU. Other devices have no stacks.
     pub fn new(device: &Device, layers: Vec<Layer>) -> Option<Result<Self>> {
-        let Engine::Gpu(context) = &device.0 else { return None };
+        let Engine::Gpu(context) = &device.engine else { return None };
         Some(Self::upload(context, Layers(layers)))
     }
 

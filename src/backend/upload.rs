@@ -38,7 +38,7 @@ impl Device {
             .iter()
             .fold(1usize, |cells, &len| cells.saturating_mul(len))
             .max(longest.next_multiple_of(4).pow(2));
-        Ok(match &self.0 {
+        Ok(match &self.engine {
             _ if longest > LONGEST_AXIS => upload()?,
             Engine::Gpu(context) if most_numbers <= context.tuning.binding_bytes / 4 => {
                 Arc::new(Separable::new(GpuAxes(context.clone()), grids, upload))
@@ -54,7 +54,7 @@ impl Device {
     }
 
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
-        Ok(match &self.0 {
+        Ok(match &self.engine {
             Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
             Engine::Cpu(level, Precision::F32) => CpuArray::<f32>::upload(*level, shape, entry),
             Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, shape, entry),
@@ -101,7 +101,7 @@ impl Device {
         let lens = weights.map(<[f64]>::len);
         let worthwhile = |dimension: usize| {
             // In high dimension, order serves only the CPU's stored kernel.
-            let used = match self.0 {
+            let used = match self.engine {
                 Engine::Reference => false,
                 Engine::Gpu(_) => dimension <= LOW_DIMENSION,
                 Engine::Cpu(..) => dimension <= LOW_DIMENSION || Cpu::<f32>::can_store(lens),
@@ -134,7 +134,7 @@ impl Device {
         sparse: bool,
     ) -> Result<Arc<dyn Operators>> {
         let request = Request { geometry, weights, demands, sparse };
-        match &self.0 {
+        match &self.engine {
             Engine::Gpu(context) => request.lower::<_, f32>(Level::new(), |lowering| {
                 Resident::new(context, lowering, demands.shortcuts)
             }),

@@ -64,6 +64,8 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
         }
         let status = if residual <= settings.tolerance {
             Some(Status::Converged)
+        } else if device.is_interrupted() {
+            Some(Status::Cancelled)
         } else if residual <= 2.0 * rounding && rounding >= settings.tolerance
             || iterations >= best.2 + PATIENCE && best.0 <= 20.0 * rounding
         {

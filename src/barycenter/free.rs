@@ -51,7 +51,7 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
         measure = Measure::new(points.clone().map(|i, k, x| x - step[(i, k)]), grown)?;
         iterations += 1;
         if residual <= settings.tolerance
-            || status == Status::Stalled
+            || matches!(status, Status::Stalled | Status::Cancelled)
             || iterations == settings.max_iterations
         {
             let status = if residual > settings.tolerance && status == Status::Converged {

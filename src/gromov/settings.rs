@@ -118,6 +118,8 @@ impl Gromov {
         if let Some(Start::Plan(plan)) = start {
             check_start(plan, problem.lens())?;
         }
+        let callback =
+            &mut |progress| if device.is_interrupted() { ControlFlow::Break(()) } else { callback(progress) };
         let mut tally = Tally { iterations: 0, inner_iterations: 0, cancelled: false, callback };
         let search =
             Search { device, problem, epsilon, start, tolerance: self.tolerance, limit: self.max_iterations };

@@ -1,13 +1,11 @@
 //! Many problems in one call.
 
-use std::ops::ControlFlow;
-
 use rayon::prelude::*;
 
 use super::run::{End, Run};
 use super::setup::Setup;
 use super::{Sinkhorn, Solution};
-use crate::backend::{Backend, Device, Layer, Pass, Precision, Stack};
+use crate::backend::{Backend, Device, Layer, Pass, Stack};
 use crate::error::Result;
 use crate::model::Problem;
 
@@ -24,7 +22,7 @@ pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) 
         return solve_the_rest(settings, device, problems, results.collect());
     }
     // A stacked problem's single passes, and later its plan's operators, are too small for a dispatch.
-    let host = Device::cpu(Precision::F32);
+    let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
         let layer = Layer::new(&problem.geometry, problem.weights(), settings.demands(problem).ok()?)?;
         Some(((index, settings.setup(&host, problem).ok()?), layer))
@@ -73,12 +71,14 @@ fn run_together(settings: &Sinkhorn, stack: &Stack, setups: &[Setup]) -> Result<
         let passes: Vec<(usize, Pass)> = waiting.collect();
         let mut softmins = vec![None; runs.len()];
         stack.softmins(&passes)?.into_iter().for_each(|(layer, softmin)| softmins[layer] = Some(softmin));
-        runs.par_iter_mut().zip(&mut biases).zip(softmins).for_each(|(((run, end), bias), softmin)| {
-            if let Some(softmin) = softmin {
-                *end = run.absorb(softmin, &mut |_| ControlFlow::Continue(()));
-                *bias = end.is_none().then(|| run.bias());
-            }
-        });
+        runs.par_iter_mut().zip(&mut biases).zip(softmins).zip(setups).for_each(
+            |((((run, end), bias), softmin), setup)| {
+                if let Some(softmin) = softmin {
+                    *end = run.absorb(softmin, &mut |_| setup.interruption());
+                    *bias = end.is_none().then(|| run.bias());
+                }
+            },
+        );
     }
     Ok(runs.into_iter().filter_map(|(_, end)| end).collect())
 }

@@ -113,7 +113,10 @@ impl Sinkhorn {
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
         let setup = self.setup(device, problem)?;
-        let end = multiscale::solve(&setup, self.orders(&setup), &mut callback)?;
+        let end = multiscale::solve(&setup, self.orders(&setup), &mut |progress| {
+            setup.interruption()?;
+            callback(progress)
+        })?;
         Solution::new(setup, end)
     }
 
@@ -150,7 +153,7 @@ impl Sinkhorn {
             setup.operators.expect(Outlook::Passes(SYMMETRIC_PASSES));
         }
         let end = multiscale::solve(&setup, Orders { symmetric, ..self.orders(&setup) }, &mut |_| {
-            ControlFlow::Continue(())
+            setup.interruption()
         })?;
         Ok((setup, end))
     }

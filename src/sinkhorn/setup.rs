@@ -1,5 +1,6 @@
 //! Takes a problem to a device, and refuses one that has no feasible plan.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::{Coupling, Iterate};
@@ -54,6 +55,10 @@ impl Setup {
 
     pub fn slack(&self, tolerance: f64) -> f64 {
         slack(&*self.operators, tolerance)
+    }
+
+    pub fn interruption(&self) -> ControlFlow<()> {
+        if self.device.is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
     pub fn coupling<'a>(&'a self, iterate: &'a Iterate, marginals: &'a [Vec<f64>; 2]) -> Coupling<'a> {

@@ -14,7 +14,7 @@ pub enum Status {
     /// The kernels' rounding keeps the residual above the tolerance. Use f64, a larger ε or a larger
     /// tolerance.
     Stalled,
-    /// The progress callback stopped it.
+    /// The progress callback or the device's interrupt stopped it.
     Cancelled,
     /// Gromov-Wasserstein only: the Sinkhorn solves inside it keep failing to converge.
     InnerFailure,

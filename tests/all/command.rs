@@ -34,14 +34,14 @@ impl Desk {
         self.0.path().join(name)
     }
 
-    pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> Outcome {
+    pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ferrot"));
-        let output = command
-            .args(line.split(' '))
-            .envs(environment.iter().copied())
-            .current_dir(&self.0)
-            .output()
-            .unwrap();
+        command.args(line.split(' ')).current_dir(&self.0);
+        command
+    }
+
+    pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> Outcome {
+        let output = self.command(line).envs(environment.iter().copied()).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         Outcome {
             code: output.status.code().unwrap(),
@@ -148,19 +148,6 @@ fn works_without_an_adapter_but_never_falls_back() {
 }
 
 #[test]
-fn reads_every_format_alike() {
-    let desk = Desk::new();
-    desk.write("plain.csv", "0,1\n2,3\n4,7\n");
-    desk.write("dressed.csv", "\u{feff}x,y\r\n# a note\r\n0, 1\r\n\r\n\"2\",3e0\r\n4,7");
-    desk.write("single.npy", npy(&[3, 2], npyz::Order::C, &[0f32, 1.0, 2.0, 3.0, 4.0, 7.0]));
-    desk.write("fortran.npy", npy(&[3, 2], npyz::Order::Fortran, &[0i64, 2, 4, 1, 3, 7]));
-    let value = |file| desk.json(&format!("solve {file} y.csv --backend cpu"), 0)["value"].clone();
-    for file in ["dressed.csv", "single.npy", "fortran.npy"] {
-        assert_eq!(value(file), value("plain.csv"), "{file}");
-    }
-}
-
-#[test]
 fn takes_a_cost_matrix_and_weights() {
     let desk = Desk::new();
     desk.write("c.csv", "0,1,inf\n1,0,inf\n");
@@ -190,24 +177,6 @@ fn an_unconverged_solve_exits_with_3_and_keeps_its_results() {
 #[test]
 fn bad_input_exits_with_2_and_names_the_cause() {
     let desk = Desk::new();
-    let whole = npy(&[300, 2], npyz::Order::C, &[0.5; 600]);
-    for (content, words) in [
-        (&b"1,2\n3,nan\n"[..], &["row 1", "NaN"][..]),
-        (b"1,2\n3\n", &["line 2", "1 fields"]),
-        (b"1,2\n3,x\n", &["line 2, column 2", "\"x\""]),
-        (b"1;2\n3;4\n", &["line 1", "commas"]),
-        (b",x,y\n0,1,2\n", &["column 1", "index"]),
-        (b"", &["empty"]),
-        (b"1,2\r\n# note\r\n\r\n#N/A,3\r\n", &["line 4", "#N/A"]),
-        (b"NA,NA\n1,2\n", &["line 1", "NA"]),
-        (b"\xff\xfe1\0", &["UTF-8"]),
-        (&whole[..1000], &["promises 300 × 2"]),
-        (&whole[..20], &["header"]),
-        (&npy(&[1, 1, 2], npyz::Order::C, &[0.5; 2]), &["shape"]),
-    ] {
-        desk.write("bad", content);
-        desk.assert_bad_input("solve bad y.csv", &[&["bad: "], words].concat());
-    }
     desk.write("heavy.csv", "1\n".repeat(200));
     desk.write("long.csv", "1\n".repeat(33_000));
     desk.assert_bad_input("solve missing.csv y.csv", &["missing.csv"]);

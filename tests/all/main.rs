@@ -36,6 +36,8 @@ mod cases;
 #[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
+mod command_files;
+#[cfg(feature = "cli")]
 mod command_losses;
 mod conic;
 mod exact;

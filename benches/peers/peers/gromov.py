@@ -156,7 +156,9 @@ def measure(source: str, folder: Path, only: str, limit: float, rho: float | Non
         if not np.isfinite(plan).all():
             timing.failure = "NaN in the plan"
         elif seconds == timing.seconds(SAME):
-            timing.note = f"objective {pair.objective(plan):.5f}, mass {plan.sum():.3f}, FOSCTTM {pair.foscttm(plan):.3f}"
+            timing.note = (
+                f"objective {pair.objective(plan):.5f}, mass {plan.sum():.3f}, FOSCTTM {pair.foscttm(plan):.3f}"
+            )
 
     timings = []
     for backend, name, tolerances in (

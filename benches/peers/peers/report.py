@@ -22,7 +22,9 @@ def table(name: str, timings: list[Timing], tolerance: float) -> str:
     ]
     for timing in timings:
         seconds = timing.seconds(tolerance)
-        outcome = f"{seconds:.3g}" + (timing.note and f" ({timing.note})") if seconds < math.inf else cell(timing.failure)
+        outcome = (
+            f"{seconds:.3g}" + (timing.note and f" ({timing.note})") if seconds < math.inf else cell(timing.failure)
+        )
         ratio = f"{peers / seconds:.3g}x" if max(peers, seconds) < math.inf else ""
         lines.append(f"| {timing.library} | {timing.configuration} | {outcome} | {ratio} |")
     return "\n".join(lines) + "\n"

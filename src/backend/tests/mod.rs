@@ -22,7 +22,7 @@ fn cpus() -> Vec<Device> {
     #[cfg(not(target_arch = "x86_64"))]
     let levels = [Some(level)];
     let both =
-        |level| [Precision::F32, Precision::F64].map(|precision| Device(Engine::Cpu(level, precision)));
+        |level| [Precision::F32, Precision::F64].map(|precision| Device::of(Engine::Cpu(level, precision)));
     levels.into_iter().flatten().flat_map(both).collect()
 }
 
@@ -37,7 +37,7 @@ fn cramped_gpu() -> Vec<Device> {
         let mut context = Context::open(&adapter::candidates()[0]).unwrap();
         let hardware = Tuning::new(false, &wgpu::Limits::default());
         context.tuning = Tuning { binding_bytes: 1 << 16, workgroups: 2, dispatch_work: 1 << 19, ..hardware };
-        Device(Engine::Gpu(Arc::new(context)))
+        Device::of(Engine::Gpu(Arc::new(context)))
     };
     support::gpu().map(|_| DEVICE.get_or_init(open).clone()).into_iter().collect()
 }

@@ -3,15 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 use ferrot::{Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
 
-use crate::BadInput;
+use crate::input::{Decimal, Input, Picks};
 use crate::output::Folder;
+use crate::{BadInput, interrupt};
 
 #[derive(Args)]
 pub struct PairArgs {
-    /// Points of a, one per row (.npy or CSV), or an image (PNG)
+    /// Points of a, one per row (.npy, a table, OBJ, PLY or XYZ), or an image (PNG)
     x: PathBuf,
     /// The same for b
     y: PathBuf,
@@ -30,6 +32,24 @@ pub struct MeasureArgs {
     pub weights_b: Option<PathBuf>,
     #[command(flatten)]
     pub format: FormatArgs,
+    /// --columns for a alone
+    #[arg(long, value_name = "LIST")]
+    columns_a: Option<String>,
+    /// --columns for b alone
+    #[arg(long, value_name = "LIST")]
+    columns_b: Option<String>,
+    /// --weight-column for a alone
+    #[arg(long, value_name = "COLUMN")]
+    weight_column_a: Option<String>,
+    /// --weight-column for b alone
+    #[arg(long, value_name = "COLUMN")]
+    weight_column_b: Option<String>,
+    /// --label-column for a alone
+    #[arg(long, value_name = "COLUMN")]
+    label_column_a: Option<String>,
+    /// --label-column for b alone
+    #[arg(long, value_name = "COLUMN")]
+    label_column_b: Option<String>,
 }
 
 #[derive(Args)]
@@ -44,6 +64,21 @@ pub struct FormatArgs {
     /// Scale each input to a total mass of 1
     #[arg(long, alias = "normalise")]
     pub normalize: bool,
+    /// The coordinates, by name or by number from 1, such as x,y,z or 2-4 [default: the numbers that are no index]
+    #[arg(long, value_name = "LIST")]
+    pub columns: Option<String>,
+    /// The column of weights
+    #[arg(long, value_name = "COLUMN")]
+    pub weight_column: Option<String>,
+    /// The column of labels [default: the first of text, or else an index]
+    #[arg(long, value_name = "COLUMN")]
+    pub label_column: Option<String>,
+    /// Whether a table's first row of numbers names its columns: yes or no
+    #[arg(long, value_name = "YES|NO", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub header: Option<bool>,
+    /// The decimal mark, where a table leaves it in doubt
+    #[arg(long, value_enum)]
+    pub decimal: Option<Decimal>,
 }
 
 #[derive(Args)]
@@ -126,8 +161,12 @@ enum PrecisionChoice {
 }
 
 impl PairArgs {
-    pub fn read(&self) -> Result<[Measure; 2]> {
+    pub fn inputs(&self) -> Result<[Input; 2]> {
         self.measures.read(&self.x, &self.y)
+    }
+
+    pub fn read(&self) -> Result<[Measure; 2]> {
+        Ok(self.inputs()?.map(|input| input.measure))
     }
 
     pub fn problem(&self) -> Result<Problem> {
@@ -136,8 +175,27 @@ impl PairArgs {
 }
 
 impl MeasureArgs {
-    pub fn read(&self, x: &Path, y: &Path) -> Result<[Measure; 2]> {
-        Ok([self.format.read(x, self.weights_a.as_deref())?, self.format.read(y, self.weights_b.as_deref())?])
+    pub fn read(&self, x: &Path, y: &Path) -> Result<[Input; 2]> {
+        let picks = [
+            self.picks([&self.columns_a, &self.weight_column_a, &self.label_column_a]),
+            self.picks([&self.columns_b, &self.weight_column_b, &self.label_column_b]),
+        ];
+        let a = self.format.read(x, self.weights_a.as_deref(), picks[0])?;
+        let mut b = self.format.read(y, self.weights_b.as_deref(), picks[1])?;
+        if picks.iter().all(|picks| picks.columns.is_none()) {
+            b.align(&a, y)?;
+        }
+        Ok([a, b])
+    }
+
+    /// One side's own picks, over those for both.
+    fn picks<'a>(&'a self, own: [&'a Option<String>; 3]) -> Picks<'a> {
+        let ([columns, weight, label], both) = (own.map(Option::as_deref), self.format.picks());
+        Picks {
+            columns: columns.or(both.columns),
+            weight: weight.or(both.weight),
+            label: label.or(both.label),
+        }
     }
 }
 
@@ -169,7 +227,7 @@ impl SolverArgs {
 impl DeviceArgs {
     pub fn open(&self) -> Result<Device> {
         use {BackendChoice::*, PrecisionChoice::*};
-        Ok(match (self.backend, self.precision) {
+        Ok(interrupt::watch(match (self.backend, self.precision) {
             (Gpu, Some(F64)) => {
                 bail!(BadInput("the GPU backend computes in f32; for f64 use --backend cpu".into()))
             }
@@ -181,7 +239,7 @@ impl DeviceArgs {
             (Auto, _) => Device::auto(),
             (Gpu, _) => Device::gpu()?,
             (Cpu, _) => Device::cpu(Precision::F32),
-        })
+        }))
     }
 }
 

@@ -3,7 +3,10 @@
 mod args;
 mod commands;
 mod input;
+mod interrupt;
+mod matches;
 mod output;
+mod plot;
 mod progress;
 mod report;
 

@@ -10,7 +10,39 @@ use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
 
-use crate::BadInput;
+use crate::{BadInput, interrupt, warn};
+
+/// The hidden file beside `path` that it is first written to.
+fn partial(path: &Path) -> PathBuf {
+    path.with_file_name(format!(
+        ".{}.{}.partial",
+        path.file_name().unwrap_or_default().display(),
+        std::process::id()
+    ))
+}
+
+/// Checks that a file could be written there.
+pub fn probe(path: &Path) -> Result<()> {
+    let probe = partial(path);
+    fs::write(&probe, [])
+        .and_then(|()| fs::remove_file(&probe))
+        .with_context(|| format!("cannot write into {}", probe.with_file_name(".").display()))
+}
+
+/// Writes a file whole or not at all.
+pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
+    let partial = partial(path);
+    let write = || -> Result<()> {
+        let mut file = BufWriter::new(fs::File::create(&partial)?);
+        fill(&mut file)?;
+        file.flush()?;
+        drop(file);
+        Ok(fs::rename(&partial, path)?)
+    };
+    write()
+        .inspect_err(|_| drop(fs::remove_file(&partial)))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
 
 /// A folder of results.
 pub struct Folder(PathBuf);
@@ -18,28 +50,23 @@ pub struct Folder(PathBuf);
 impl Folder {
     /// Call it before the work, so that a folder that cannot be written wastes none.
     pub fn create(path: &Path) -> Result<Self> {
-        let probe = path.join(format!(".{}.partial", std::process::id()));
-        fs::create_dir_all(path)
-            .and_then(|()| fs::write(&probe, []))
-            .and_then(|()| fs::remove_file(&probe))
-            .with_context(|| format!("cannot write into {}", path.display()))?;
+        fs::create_dir_all(path).with_context(|| format!("cannot write into {}", path.display()))?;
+        probe(&path.join("probe"))?;
         Ok(Self(path.into()))
     }
 
-    /// Writes a file whole or not at all.
+    /// `given`, or else a temporary folder if the work was interrupted, so that it is not lost.
+    pub fn or_rescue(given: Option<Self>) -> Result<Option<Self>> {
+        if given.is_some() || !interrupt::has_come() {
+            return Ok(given);
+        }
+        let path = tempfile::Builder::new().prefix("ferrot-").tempdir()?.keep();
+        warn(&format!("the results so far are in {}", path.display()));
+        Ok(Some(Self(path)))
+    }
+
     fn write(&self, name: &str, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
-        let (path, partial) =
-            (self.0.join(name), self.0.join(format!(".{name}.{}.partial", std::process::id())));
-        let write = || -> Result<()> {
-            let mut file = BufWriter::new(fs::File::create(&partial)?);
-            fill(&mut file)?;
-            file.flush()?;
-            drop(file);
-            Ok(fs::rename(&partial, &path)?)
-        };
-        write()
-            .inspect_err(|_| drop(fs::remove_file(&partial)))
-            .with_context(|| format!("cannot write {}", path.display()))
+        write_whole(&self.0.join(name), fill)
     }
 
     /// Writes `name.npy`, in float64.

@@ -35,6 +35,9 @@ impl Report {
             (Status::Collapsed, _) => {
                 "the plan lost nearly all its mass; raise rho, or rescale the distances"
             }
+            (Status::Cancelled, _) => {
+                "solve goes on from its results with --warm-start DIR, and gw with --init-plan"
+            }
             _ => "raise --max-iter, --tol or --eps",
         };
         let warning = format!(

@@ -9,11 +9,12 @@ use ferrot::{Barycenter, Cost, Penalty};
 
 use crate::BadInput;
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
+use crate::output::Folder;
 use crate::report::Report;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Images (PNG), or point clouds (.npy or CSV)
+    /// Images (PNG), or point clouds (.npy, tables, OBJ, PLY or XYZ)
     #[arg(required = true)]
     inputs: Vec<PathBuf>,
     /// A file of weights for each input that is a point cloud, separated by commas [default: 1/n each]
@@ -62,11 +63,19 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             args.inputs.len()
         )));
     }
-    let read =
-        |(k, path): (usize, &PathBuf)| args.format.read(path, args.weights.get(k).map(PathBuf::as_path));
-    let measures = args.inputs.iter().enumerate().map(read).collect::<Result<Vec<_>>>()?;
+    let read = |path, weights: Option<&PathBuf>| {
+        args.format.read(path, weights.map(PathBuf::as_path), args.format.picks())
+    };
+    let first = read(&args.inputs[0], args.weights.first())?;
+    let aligned = |path, weights| -> Result<_> {
+        let mut input = read(path, weights)?;
+        input.align(&first, path)?;
+        Ok(input.measure)
+    };
+    let others = args.inputs.iter().enumerate().skip(1).map(|(k, path)| aligned(path, args.weights.get(k)));
+    let measures = [Ok(first.measure.clone())].into_iter().chain(others).collect::<Result<Vec<_>>>()?;
     let support = match args.support.as_ref().or(args.start.as_ref()) {
-        Some(path) => args.format.read(path, None)?,
+        Some(path) => aligned(path, None)?,
         None => measures[0].clone(),
     };
     let mut problem = Barycenter::new(&measures)
@@ -95,7 +104,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .number("eps", found.epsilon())
         .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
-    let (Some(folder), measure) = (folder, found.measure()) else { return Ok(code) };
+    let (Some(folder), measure) = (Folder::or_rescue(folder)?, found.measure()) else { return Ok(code) };
     match measure.grid() {
         Some(grid) => {
             folder.write_array("weights", grid.shape(), measure.weights())?;

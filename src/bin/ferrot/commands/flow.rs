@@ -7,6 +7,7 @@ use anyhow::Result;
 use ferrot::{Flow, Kernel, Loss, Status};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::output::Folder;
 use crate::progress::Bar;
 use crate::report::Report;
 
@@ -65,7 +66,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         (iterations, residual) = (iterations + found.iterations(), found.residual().max(residual));
         status = if status == Status::Converged { found.status() } else { status };
         values.push(found.value());
-        if values.len() > args.steps {
+        if crate::interrupt::has_come() {
+            status = Status::Cancelled;
+        }
+        if values.len() > args.steps || status == Status::Cancelled {
             break (measure, found);
         }
         bar.show(values.len() as f64 / args.steps as f64, || {
@@ -82,7 +86,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         report = report.number("eps", solution.epsilon());
     }
     let code = report.print(args.output.json, &device, start.elapsed().as_secs_f64())?;
-    if let Some(folder) = folder {
+    if let Some(folder) = Folder::or_rescue(folder)? {
         folder.write_measure(&measure)?;
         folder.write_vector("values", &values)?;
     }

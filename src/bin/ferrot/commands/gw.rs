@@ -9,10 +9,12 @@ use anyhow::{Result, bail};
 use ferrot::{Gromov, GromovProblem, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
-use crate::output::check_dense_plan;
+use crate::input::{Input, blame};
+use crate::matches::{MatchArgs, Party};
+use crate::output::{Folder, check_dense_plan};
 use crate::progress::Bar;
 use crate::report::Report;
-use crate::{BadInput, input};
+use crate::{BadInput, interrupt};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -64,13 +66,15 @@ pub struct Args {
     device: DeviceArgs,
     #[command(flatten)]
     output: OutputArgs,
+    #[command(flatten)]
+    matches: MatchArgs,
     /// Also write the dense plan, as plan.npy
     #[arg(long, requires = "out")]
     save_plan: bool,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let [a, b] = read_spaces(args)?;
+    let (([a, b], parties), format) = (read_spaces(args)?, &args.measures.format);
     let [penalty_a, penalty_b] = args.penalties.both();
     let mut problem =
         GromovProblem::new(&a, &b).exponent(args.exponent).penalty_a(penalty_a).penalty_b(penalty_b);
@@ -78,18 +82,23 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         problem = problem.epsilon(epsilon);
     }
     problem = match (&args.feature_costs, &args.features[..]) {
-        (Some(costs), _) => problem.feature_costs(input::matrix(costs)?, args.trade_off),
-        (_, [a, b]) => problem.features(input::matrix(a)?, input::matrix(b)?, args.trade_off),
+        (Some(costs), _) => problem.feature_costs(format.matrix(costs)?, args.trade_off),
+        (_, [a, b]) => problem.features(format.matrix(a)?, format.matrix(b)?, args.trade_off),
         (_, []) => problem,
         _ => bail!(BadInput("give --features once".into())),
     };
-    let start =
-        args.init_plan.as_deref().map(input::matrix).transpose()?.map_or(args.init.clone(), Start::Plan);
+    let start = args
+        .init_plan
+        .as_deref()
+        .map(|path| format.matrix(path))
+        .transpose()?
+        .map_or(args.init.clone(), Start::Plan);
     let solver = Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start);
     if args.save_plan {
         check_dense_plan([a.weights().len(), b.weights().len()])?;
     }
     let (device, folder) = (args.device.open()?, args.output.folder()?);
+    args.matches.check(&parties)?;
 
     let (clock, mut bar) = (Instant::now(), Bar::default());
     let divergence = args.debias.then(|| solver.divergence(&device, &problem)).transpose()?;
@@ -119,30 +128,39 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .side("b", b.weights(), solution.marginal_b())
         .number("eps", solution.epsilon())
         .print(args.output.json, &device, seconds)?;
-    if let Some(folder) = folder {
+    if let Some(folder) = Folder::or_rescue(folder)? {
         folder.write_vector("potential_a", solution.potential_a())?;
         folder.write_vector("potential_b", solution.potential_b())?;
         folder.write_vector("marginal_a", solution.marginal_a())?;
         folder.write_vector("marginal_b", solution.marginal_b())?;
-        if args.save_plan {
+        // Only the plan lets an interrupted solve go on.
+        let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
+        if args.save_plan || interrupt::has_come() && is_small {
             folder.write_matrix("plan", &solution.plan().to_dense()?)?;
         }
     }
+    args.matches.write(&parties, solution.plan(), [solution.marginal_a(), solution.marginal_b()], false)?;
     Ok(code)
 }
 
-fn read_spaces(args: &Args) -> Result<[Space; 2]> {
-    let read = |path: &PathBuf, weights: &Option<PathBuf>| {
-        if !args.distances {
-            let measure = args.measures.format.read(path, weights.as_deref())?;
-            return input::blame(path, || Ok(Space::from_points(&measure, args.metric)?));
-        }
-        let distances = input::matrix(path)?;
-        let weights = input::weights(weights.as_deref(), distances.nrows())?;
-        let mass = if args.measures.format.normalize { weights.iter().sum() } else { 1.0 };
-        input::blame(path, || {
-            Ok(Space::from_distances(distances, weights.iter().map(|weight| weight / mass))?)
-        })
+fn read_spaces(args: &Args) -> Result<([Space; 2], [Party; 2])> {
+    let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
+    let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {
+        let (distances, labels) = format.labelled_matrix(path)?;
+        let weights = format.weights(weights.as_deref(), distances.nrows())?;
+        Ok((
+            blame(path, || Ok(Space::from_distances(distances, &weights)?))?,
+            Party { points: None, weights, labels },
+        ))
     };
-    Ok([read(&args.x, &args.measures.weights_a)?, read(&args.y, &args.measures.weights_b)?])
+    let of_cloud = |path: &PathBuf, input: Input| -> Result<_> {
+        Ok((blame(path, || Ok(Space::from_points(&input.measure, args.metric)?))?, Party::from(input)))
+    };
+    let [a, b] = if args.distances {
+        [of_matrix(&args.x, weights_a)?, of_matrix(&args.y, weights_b)?]
+    } else {
+        let [a, b] = args.measures.read(&args.x, &args.y)?;
+        [of_cloud(&args.x, a)?, of_cloud(&args.y, b)?]
+    };
+    Ok(([a.0, b.0], [a.1, b.1]))
 }

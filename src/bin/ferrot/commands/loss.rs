@@ -4,9 +4,11 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use ferrot::{Kernel, Loss, Problem};
+use ferrot::{Evaluation, Kernel, Loss, Problem};
 
 use crate::args::{DeviceArgs, OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::matches::{MatchArgs, Party};
+use crate::output::Folder;
 use crate::report::Report;
 
 #[derive(clap::Args)]
@@ -17,6 +19,8 @@ pub struct DivergenceArgs {
     problem: ProblemArgs,
     #[command(flatten)]
     solver: SolverArgs,
+    #[command(flatten)]
+    matches: MatchArgs,
 }
 
 #[derive(clap::Args)]
@@ -42,18 +46,24 @@ struct CommonArgs {
 }
 
 pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
-    let problem = args.problem.apply(args.common.pair.problem()?);
-    run(
-        &Loss::Divergence(args.solver.sinkhorn()),
-        &problem,
-        &args.common,
-        &args.solver.device,
-        args.solver.tol,
-    )
+    let inputs = args.common.pair.inputs()?;
+    let problem = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure));
+    let (loss, parties) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(Party::from));
+    args.matches.check(&parties)?;
+    let (code, found) = run(&loss, &problem, &args.common, &args.solver.device, args.solver.tol)?;
+    if let Some(solution) = found.solution() {
+        args.matches.write(
+            &parties,
+            solution.plan(),
+            [solution.marginal_a(), solution.marginal_b()],
+            true,
+        )?;
+    }
+    Ok(code)
 }
 
 pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
-    run(&Loss::Mmd(args.kernel), &args.common.pair.problem()?, &args.common, &args.device, 0.0)
+    Ok(run(&Loss::Mmd(args.kernel), &args.common.pair.problem()?, &args.common, &args.device, 0.0)?.0)
 }
 
 fn run(
@@ -62,7 +72,7 @@ fn run(
     args: &CommonArgs,
     device: &DeviceArgs,
     tolerance: f64,
-) -> Result<ExitCode> {
+) -> Result<(ExitCode, Evaluation)> {
     let (device, folder) = (device.open()?, args.output.folder()?);
     let start = Instant::now();
     let found = if args.gradient {
@@ -83,7 +93,7 @@ fn run(
         None => Report::default().key("status", found.status().to_string()).number("value", found.value()),
     };
     let code = report.print(args.output.json, &device, seconds)?;
-    if let Some(folder) = folder {
+    if let Some(folder) = Folder::or_rescue(folder)? {
         found.solution().map(|solution| folder.write_solution(solution)).transpose()?;
         for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
             if let Some(gradient) = gradient {
@@ -92,5 +102,5 @@ fn run(
             }
         }
     }
-    Ok(code)
+    Ok((code, found))
 }

@@ -8,22 +8,23 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use ferrot::Problem;
 
+use crate::BadInput;
 use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
-use crate::output::check_dense_plan;
+use crate::matches::{MatchArgs, Party};
+use crate::output::{Folder, check_dense_plan};
 use crate::progress::Bar;
 use crate::report::Report;
-use crate::{BadInput, input};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Points of a, one per row (.npy or CSV), or an image (PNG)
+    /// Points of a, one per row (.npy, a table, OBJ, PLY or XYZ), or an image (PNG)
     #[arg(required_unless_present = "cost_matrix")]
     x: Option<PathBuf>,
     /// The same for b
     #[arg(required_unless_present = "cost_matrix")]
     y: Option<PathBuf>,
     /// Costs in place of points: a row per point of a, a column per point of b; inf forbids a pair
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost", "grid", "invert", "normalize"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost", "grid", "invert", "columns", "weight_column", "label_column"])]
     cost_matrix: Option<PathBuf>,
     #[command(flatten)]
     measures: MeasureArgs,
@@ -33,20 +34,32 @@ pub struct Args {
     solver: SolverArgs,
     #[command(flatten)]
     output: OutputArgs,
+    #[command(flatten)]
+    matches: MatchArgs,
+    /// Start from the potentials that --out wrote into this folder, or from a file with those of b
+    #[arg(long, value_name = "DIR")]
+    warm_start: Option<PathBuf>,
     /// Also write the dense plan, as plan.npy
     #[arg(long, requires = "out")]
     save_plan: bool,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (problem, weights) = read_problem(args)?;
+    let (problem, parties) = read_problem(args)?;
+    let weights = parties.each_ref().map(|party| &party.weights[..]);
+    let mut solver = args.solver.sinkhorn();
+    if let Some(path) = &args.warm_start {
+        let path = if path.is_dir() { &path.join("potential_b.npy") } else { path };
+        solver = solver.warm_start(args.measures.format.vector(path)?);
+    }
     if args.save_plan {
-        check_dense_plan(weights.each_ref().map(Vec::len))?;
+        check_dense_plan(weights.map(<[f64]>::len))?;
     }
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
+    args.matches.check(&parties)?;
 
     let (start, mut bar) = (Instant::now(), Bar::default());
-    let solution = args.solver.sinkhorn().solve_with(&device, &problem, move |progress| {
+    let solution = solver.solve_with(&device, &problem, move |progress| {
         bar.show_solve(progress, args.solver.tol);
         ControlFlow::Continue(())
     })?;
@@ -65,35 +78,39 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     .key("penalty_b", solution.penalty_b())
     .key("regularization", solution.regularization())
     .number("mass", solution.mass())
-    .side("a", &weights[0], solution.marginal_a())
-    .side("b", &weights[1], solution.marginal_b())
+    .side("a", weights[0], solution.marginal_a())
+    .side("b", weights[1], solution.marginal_b())
     .number("eps", solution.epsilon())
     .print(args.output.json, &device, seconds)?;
-    if let Some(folder) = folder {
+    if let Some(folder) = Folder::or_rescue(folder)? {
         folder.write_solution(&solution)?;
         if args.save_plan {
             folder.write_matrix("plan", &solution.plan().to_dense()?)?;
         }
     }
+    args.matches.write(&parties, solution.plan(), [solution.marginal_a(), solution.marginal_b()], true)?;
     Ok(code)
 }
 
-/// The problem, and the weights of its two sides.
-fn read_problem(args: &Args) -> Result<(Problem, [Vec<f64>; 2])> {
-    let (problem, weights) = match (&args.cost_matrix, &args.x, &args.y) {
+fn read_problem(args: &Args) -> Result<(Problem, [Party; 2])> {
+    let (problem, parties) = match (&args.cost_matrix, &args.x, &args.y) {
         (Some(path), ..) => {
-            let (costs, paths) = (input::matrix(path)?, &args.measures);
-            let weights = [
-                input::weights(paths.weights_a.as_deref(), costs.nrows())?,
-                input::weights(paths.weights_b.as_deref(), costs.ncols())?,
-            ];
-            (Problem::from_cost_matrix(costs, &weights[0], &weights[1])?, weights)
+            let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
+            let (costs, labels) = format.labelled_matrix(path)?;
+            let a =
+                Party { points: None, weights: format.weights(weights_a.as_deref(), costs.nrows())?, labels };
+            let b = Party {
+                points: None,
+                weights: format.weights(weights_b.as_deref(), costs.ncols())?,
+                labels: None,
+            };
+            (Problem::from_cost_matrix(costs, &a.weights, &b.weights)?, [a, b])
         }
         (None, Some(x), Some(y)) => {
-            let [a, b] = args.measures.read(x, y)?;
-            (Problem::new(&a, &b), [a.weights().to_vec(), b.weights().to_vec()])
+            let inputs = args.measures.read(x, y)?;
+            (Problem::new(&inputs[0].measure, &inputs[1].measure), inputs.map(Party::from))
         }
         _ => bail!(BadInput("give two files of points, or --cost-matrix".into())),
     };
-    Ok((args.problem.apply(problem), weights))
+    Ok((args.problem.apply(problem), parties))
 }

@@ -20,5 +20,5 @@ pub fn read(mut reader: impl Read, invert: bool) -> Result<Array> {
     let mass = |&image::LumaA([level, opacity]): &image::LumaA<u16>| {
         share(if invert { u16::MAX - level } else { level }) * share(opacity)
     };
-    Ok(Array { shape, values: image.into_luma_alpha16().pixels().map(mass).collect(), is_image: true })
+    Ok(Array { shape, values: image.into_luma_alpha16().pixels().map(mass).collect() })
 }

@@ -1,86 +1,291 @@
-//! Comma-separated tables of numbers.
+//! Finds the header and the data among the rows of a table.
 
-use std::io::Read;
-use std::path::Path;
+use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
-use csv::StringRecord;
 
-use super::Array;
-use crate::warn;
+use super::Reading;
+use super::number::{Decimal, is_missing, is_number, stands_for_a_number};
+use super::rows::{self, Row, Rows};
 
-/// Header names that mark a column as row numbers. pandas and R leave the name empty.
-const INDEX_NAMES: [&str; 5] = ["", "id", "index", "idx", "unnamed: 0"];
+/// The rows that decide which columns hold numbers.
+const SAMPLE: usize = 1_000;
+/// Labels of a last row that is not a point.
+const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
-/// What spreadsheets and R write for a missing number. None of them is a comment or a column's name.
-const MISSING: [&str; 9] = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A"];
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Numbers,
+    Text,
+    Empty,
+}
 
-/// Reads rows of numbers, under a header or not. Blank lines and `#` comments are skipped.
-pub fn read(mut reader: impl Read, path: &Path) -> Result<Array> {
-    let mut bytes = Vec::new();
-    reader.read_to_end(&mut bytes)?;
-    let Ok(text) = std::str::from_utf8(&bytes) else { bail!("it is neither .npy nor UTF-8 text") };
-    let (mut values, mut rows, mut columns) = (Vec::new(), 0, None);
-    let mut empty_row = None;
-    for (line, content) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
-        let record = fields(content)?;
-        let is_missing = record.iter().any(|field| MISSING.contains(&field));
-        if content.starts_with('#') && !MISSING.contains(&&record[0]) {
-            continue;
+pub struct Table {
+    pub rows: Vec<Row>,
+    pub kinds: Vec<Kind>,
+    /// Empty if there is no header.
+    pub names: Vec<String>,
+    decimal: Decimal,
+}
+
+impl Table {
+    pub fn read(text: &str, reading: &Reading) -> Result<Self> {
+        let Rows { mut rows, separator, comment } = rows::split(text);
+        let filled = rows.iter().rposition(|row| row.len() > 0).map_or(0, |last| last + 1);
+        let mut within = rows[..filled].iter().skip_while(|row| !row.fields.iter().any(is_number));
+        if let Some(row) = within.find(|row| row.len() == 0 && row.fields.len() > 1) {
+            reading.warn(&format!("rows of empty fields are left out, from line {} on", row.line));
         }
-        if record.iter().all(str::is_empty) {
-            empty_row = empty_row.or((record.len() > 1).then_some(line));
-            continue;
-        }
-        let is_header = columns.is_none()
-            && !is_missing
-            && record.iter().all(|field| field.is_empty() || !starts_like_a_number(field));
-        let expected = *columns.get_or_insert(record.len());
-        if record.len() != expected {
-            bail!("line {line} has {} fields, but the first has {expected}", record.len());
-        }
-        if is_header {
-            if let Some(column) =
-                record.iter().position(|name| INDEX_NAMES.contains(&name.to_lowercase().as_str()))
-            {
-                bail!(
-                    "line {line}: column {} is headed {:?}, which marks an index and not data; remove it",
-                    column + 1,
-                    &record[column]
-                );
+        rows.retain(|row| row.len() > 0);
+        let Some(first) = rows.iter().position(|row| row.fields.iter().any(is_number)) else {
+            match rows.last() {
+                Some(row) => bail!(
+                    "it has no numbers: its last row, line {}, starts with {}",
+                    row.line,
+                    quoted(row.field(0))
+                ),
+                None => bail!("it is empty"),
             }
-            continue;
+        };
+        let kinds = kinds(&rows[first..]);
+        let mut table = Self { rows, kinds, names: Vec::new(), decimal: Decimal::Point };
+        table.take_header(comment, reading)?;
+        table.take_summary(reading);
+
+        let width = table.kinds.len();
+        let needed = table.kinds.iter().rposition(|&kind| kind == Kind::Numbers).map_or(0, |last| last + 1);
+        if let Some(row) = table.rows.iter().find(|row| row.fields.len() < needed || row.len() > width) {
+            bail!("line {} has {} fields, but most have {width}", row.line, row.fields.len());
         }
-        for (column, field) in record.iter().enumerate() {
-            let Ok(value) = field.parse::<f64>() else {
-                let shown: String = field.chars().take(40).collect();
-                bail!(
-                    "line {line}, column {}: {shown:?} is not a number (fields are separated by commas)",
-                    column + 1
-                );
+        if separator == b',' && table.kinds == [Kind::Numbers; 2] {
+            table.join_decimal_commas(reading)?;
+        }
+        table.decimal = reading.format.decimal.map_or_else(|| table.find_decimal(separator), Ok)?;
+        Ok(table)
+    }
+
+    fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.kinds.len()).filter(|&column| self.kinds[column] == Kind::Numbers)
+    }
+
+    /// Removes the titles and the header.
+    fn take_header(&mut self, comment: Option<Row>, reading: &Reading) -> Result<()> {
+        let width = self.kinds.len();
+        let is_data = |row: &Row| self.numeric().all(|column| is_number(row.field(column)));
+        let is_words = |row: &Row| !self.numeric().any(|column| stands_for_a_number(row.field(column)));
+        let first_data = self.rows.iter().position(is_data).unwrap_or(self.rows.len());
+        // What lies between the last row of words and the first of data is damaged, and is reported as such.
+        let mut above = self.rows[..first_data].iter().rposition(is_words).map_or(0, |last| last + 1);
+        let is_dashes = |row: &Row| {
+            self.numeric().all(|column| row.field(column) == "-" || !stands_for_a_number(row.field(column)))
+        };
+        above += usize::from(above > 0 && above < first_data && is_dashes(&self.rows[above]));
+        // A title may hold a number. It has more words than numbers, where a damaged row has not.
+        let is_title = |row: &Row| {
+            row.len() != width
+                && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
+        };
+        above += self.rows[above..first_data].iter().take_while(|row| is_title(row)).count();
+
+        let fits = |row: &Row| {
+            row.fields.len() >= width
+                && row.len() <= width
+                && self.numeric().all(|column| column == 0 || !row.field(column).is_empty())
+        };
+        let is_named = above > 0
+            && (fits(&self.rows[above - 1]) || width > 2 && self.rows[above - 1].len() + 1 == width);
+        let is_numbered = match reading.format.header {
+            Some(header) => header && !is_named,
+            None => !is_named && self.has_numbered_header(above, reading)?,
+        };
+        let names = |row: &Row| (0..width).map(|column| row.field(column).to_owned()).collect::<Vec<_>>();
+        if is_numbered {
+            above = (above + 1).min(self.rows.len());
+            self.names = names(&self.rows[above - 1]);
+        } else if above > 0 {
+            // A row of units may follow the names.
+            let is_units = |row: &Row| {
+                row.fields.iter().any(|field| field.starts_with(['[', '(', '-']))
+                    || (1..width).any(|k| row.field(k) == row.field(k - 1))
             };
-            values.push(value);
+            let last = &self.rows[above - 1];
+            let header = self.rows[..above - 1]
+                .last()
+                .filter(|row| fits(row) && (is_units(last) || !fits(last)))
+                .unwrap_or(last);
+            if fits(header) {
+                self.names = names(header);
+            } else if header.len() + 1 == width
+                && (self.kinds[0] == Kind::Text
+                    || self.rows.get(above).is_some_and(|row| row.field(0) == "1") && width > 2)
+            {
+                // R gives its row names no name.
+                self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
+            } else if width == 2 && header.len() == 1 {
+                self.names = vec![header.field(0).to_owned()];
+            }
+        } else if let Some(comment) = comment.filter(|row| row.len() == width && is_words(row)) {
+            self.names = names(&comment);
         }
-        rows += 1;
+        self.rows.drain(..above);
+        if self.rows.is_empty() {
+            bail!("it has a header and no data");
+        }
+        Ok(())
     }
-    if let Some(line) = empty_row {
-        warn(&format!("warning: {}: rows of empty fields are left out, from line {line} on", path.display()));
+
+    /// Whether the row at `at` names its columns by numbers, as pandas does with 0, 1, 2.
+    fn has_numbered_header(&self, at: usize, reading: &Reading) -> Result<bool> {
+        let [row, rest @ ..] = &self.rows[at..] else { return Ok(false) };
+        let numbers: Vec<&str> =
+            self.numeric().map(|column| row.field(column)).filter(|field| is_number(field)).collect();
+        let counts_from =
+            |start: usize| numbers.iter().zip(start..).all(|(field, count)| *field == count.to_string());
+        let is_counter =
+            |start: usize| rest.iter().zip(start..).all(|(row, count)| row.field(0) == count.to_string());
+        let has_index = rest.len() > 1 && (self.kinds[0] == Kind::Text || is_counter(0) || is_counter(1));
+        if has_index
+            && (row.field(0).is_empty() && rest.iter().all(|row| !row.field(0).is_empty())
+                || self.kinds[0] == Kind::Numbers && !stands_for_a_number(row.field(0)))
+        {
+            return Ok(true);
+        }
+        let is_fractional =
+            |row: &Row| self.numeric().all(|column| row.field(column).contains(['.', ',', 'e', 'E']));
+        if !counts_from(0)
+            || numbers.len() < self.numeric().count()
+            || rest.len() < 3
+            || !rest.iter().all(is_fractional)
+        {
+            return Ok(false);
+        }
+        match numbers.len() {
+            1 => reading.warn(&format!(
+                "line {} is taken as data; if its 0 names the column, pass --header yes",
+                row.line
+            )),
+            2 => bail!(
+                "line {}: 0 and 1 may be a point or the columns' names; pass --header yes or --header no",
+                row.line
+            ),
+            _ => reading.warn(&format!(
+                "line {} is taken as the columns' names; if it is data, pass --header no",
+                row.line
+            )),
+        }
+        Ok(numbers.len() > 2)
     }
-    Ok(Array { shape: vec![rows, columns.unwrap_or(0)], values, is_image: false })
+
+    fn take_summary(&mut self, reading: &Reading) {
+        let is_summary =
+            |row: &mut Row| SUMMARIES.contains(&row.field(0).trim_end_matches(':').to_lowercase().as_str());
+        while self.rows.len() > 2
+            && let Some(row) = self.rows.pop_if(is_summary)
+        {
+            reading.warn(&format!("line {} is a summary, and is left out", row.line));
+        }
+    }
+
+    /// Two columns of whole numbers may be one column with decimal commas.
+    fn join_decimal_commas(&mut self, reading: &Reading) -> Result<()> {
+        let is_digits = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+        let may_be = self
+            .rows
+            .iter()
+            .all(|row| is_digits(row.field(0).trim_start_matches('-')) && is_digits(row.field(1)));
+        let is_padded = self.rows.iter().any(|row| row.field(1).len() > 1 && row.field(1).starts_with('0'));
+        let is_one_name = self.names.len() == 1;
+        if is_one_name {
+            self.names.clear();
+        }
+        match reading.format.decimal {
+            None if may_be && is_one_name && !is_padded => bail!(
+                "line {}: the comma may part two numbers or mark the decimals of one; pass --decimal point or --decimal comma",
+                self.rows[0].line
+            ),
+            decimal
+                if may_be
+                    && decimal
+                        .map_or(is_padded && self.names.is_empty(), |decimal| decimal == Decimal::Comma) =>
+            {
+                self.rows
+                    .iter_mut()
+                    .for_each(|row| row.fields = vec![format!("{},{}", row.field(0), row.field(1))].into());
+                (self.kinds, self.names) = (vec![Kind::Numbers], Vec::new());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The mark of the first number that only one of them can read.
+    fn find_decimal(&self, separator: u8) -> Result<Decimal> {
+        let mut doubt = None;
+        for (row, field) in
+            self.rows.iter().flat_map(|row| self.numeric().map(move |column| (row, row.field(column))))
+        {
+            match [Decimal::Point, Decimal::Comma].map(|decimal| decimal.parse(field)) {
+                [Some(_), None] if field.contains('.') => return Ok(Decimal::Point),
+                [None, Some(_)] => return Ok(Decimal::Comma),
+                [Some(point), Some(comma)] if point != comma && field.contains(['.', ',']) => {
+                    doubt = doubt.or(Some((row.line, field)))
+                }
+                _ => {}
+            }
+        }
+        // Semicolons go with decimal commas, and everything else with points.
+        match doubt {
+            Some((line, field)) if field.contains(',') != (separator == b';') => {
+                bail!(
+                    "line {line}: {field} may have decimals or thousands; pass --decimal point or --decimal comma"
+                )
+            }
+            Some(_) if separator == b';' => Ok(Decimal::Comma),
+            _ => Ok(Decimal::Point),
+        }
+    }
+
+    pub fn numbers(&self, column: usize, may_be_infinite: bool) -> Result<Vec<f64>> {
+        let number = |row: &Row| {
+            let field = row.field(column);
+            let cause = match self.decimal.parse(field) {
+                Some(value) if value.is_finite() || may_be_infinite && !value.is_nan() => return Ok(value),
+                Some(_) => "is not finite",
+                None if field.is_empty() || is_missing(field) => {
+                    "is a missing value; fill it in or remove its row"
+                }
+                None if is_number(field) => "has another decimal mark than the rest",
+                None => "is not a number; if the column is not data, pick the others with --columns",
+            };
+            bail!("line {}, column {}: {} {cause}", row.line, column + 1, quoted(field))
+        };
+        self.rows.iter().map(number).collect()
+    }
 }
 
-fn fields(line: &str) -> Result<StringRecord> {
-    let mut record = StringRecord::new();
-    if line.contains('"') {
-        csv::ReaderBuilder::new().has_headers(false).from_reader(line.as_bytes()).read_record(&mut record)?;
-    } else {
-        record.extend(line.split(','));
-    }
-    record.trim();
-    Ok(record)
+fn quoted(field: &str) -> String {
+    format!("{:?}", field.chars().take(40).collect::<String>())
 }
 
-/// A damaged number in the first row must not pass for a header.
-fn starts_like_a_number(field: &str) -> bool {
-    field.parse::<f64>().is_ok() || field.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
+/// What each column holds, judged by the rows that have the commonest number of fields.
+fn kinds(rows: &[Row]) -> Vec<Kind> {
+    let mut counts = BTreeMap::new();
+    rows.iter().for_each(|row| *counts.entry(row.fields.len()).or_insert(0) += 1);
+    let commonest = counts.into_iter().max_by_key(|&(_, count)| count).map_or(0, |(len, _)| len);
+    let typical: Vec<&Row> = rows.iter().filter(|row| row.fields.len() == commonest).collect();
+    let kind = |column: usize| {
+        let fields =
+            typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE);
+        let (numbers, words) = fields.fold((0, 0), |(numbers, words), field| match is_number(field) {
+            true => (numbers + 1, words),
+            false => (numbers, words + usize::from(!is_missing(field))),
+        });
+        match (numbers, words) {
+            (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
+            // A column with many numbers is damaged, and must not pass for labels.
+            _ if 3 * numbers >= words => Kind::Numbers,
+            _ => Kind::Text,
+        }
+    };
+    (0..commonest).map(kind).collect()
 }

@@ -1,0 +1,47 @@
+"""Unbalanced optimal transport on any GPU, or on SIMD CPUs, under POT's names.
+
+    >>> import ferrot
+    >>> result = ferrot.solve_sample([[0.0], [1.0]], [[0.1], [1.1], [9.0]], reg=1e-3, unbalanced=0.1)
+    >>> result.status, bool(result.marginal_b[2] < 1e-12)
+    ('converged', True)
+
+Every function takes these options by keyword:
+
+    tol        the residual to reach: the marginals' relative error, 1e-3 by default
+    max_iter   the most iterations
+    method     "auto", "plain" or "translation-invariant"
+    backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference"
+    precision  "f32", or "f64" on the CPU
+
+Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning.
+"""
+
+from importlib.metadata import version
+
+from ._barycenter import barycenter
+from ._gromov import solve_gromov, solve_gromov_sample
+from ._losses import mmd, sinkhorn_divergence
+from ._native import adapters
+from ._plan import LazyPlan
+from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult
+from ._transport import solve, solve_batch, solve_sample, solve_sample_batch
+
+__version__ = version("ferrot")
+__all__ = [
+    "BarycenterResult",
+    "BatchResult",
+    "ConvergenceWarning",
+    "LazyPlan",
+    "LossResult",
+    "OTResult",
+    "adapters",
+    "barycenter",
+    "mmd",
+    "sinkhorn_divergence",
+    "solve",
+    "solve_batch",
+    "solve_gromov",
+    "solve_gromov_sample",
+    "solve_sample",
+    "solve_sample_batch",
+]

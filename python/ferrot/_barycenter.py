@@ -1,0 +1,56 @@
+"""Barycenters."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _inputs
+from ._results import BarycenterResult
+
+
+def barycenter(
+    measures: Iterable[ArrayLike],
+    masses: Iterable[ArrayLike] | None = None,
+    weights: ArrayLike | None = None,
+    reg: float | None = None,
+    *,
+    support: ArrayLike | None = None,
+    X_init: ArrayLike | None = None,
+    grid: bool = False,
+    metric: str = "sqeuclidean",
+    unbalanced: float | None = None,
+    debiased: bool = True,
+    **options: Any,
+) -> BarycenterResult:
+    """The measure with the least mean Sinkhorn divergence to several others.
+
+    Args:
+        measures: Point clouds or, with `grid`, images or volumes whose longest side runs from 0 to 1.
+        masses: The weights of each cloud's points. By default 1/n each.
+        weights: Each measure's share. By default they are equal.
+        reg: The entropic strength, by default 1% of the mean cost.
+        support: Find masses on these points. With `grid`, the first measure's grid is the support.
+        X_init: Move these points. It is the default, from the first cloud.
+        unbalanced: The strength of a KL penalty on every marginal.
+        debiased: With False the loss is entropic transport, which blurs.
+        options: tol, max_iter, backend and precision. See `help(ferrot)`.
+    """
+    arrays = list(measures)
+    given: list[Any] = [None] * len(arrays) if masses is None else list(masses)
+    if not arrays or len(given) != len(arrays):
+        raise ValueError(f"measures: there are {len(arrays)}, with {len(given)} vectors of masses")
+    if grid + (support is not None) + (X_init is not None) > 1:
+        raise ValueError("support: give at most one of grid, support and X_init")
+    inputs = [_inputs.measure(f"measure {k}", array, given[k], grid) for k, array in enumerate(arrays)]
+    points = X_init if support is None else support
+    start = inputs[0] if points is None else _inputs.measure("support", points, None)
+
+    solver, shares = _inputs.solver(**options), _inputs.vector("weights", weights, len(inputs))
+    settings = (metric, reg, _inputs.penalties((unbalanced, None), "KL")[0], debiased)
+    report = solver.barycenter(inputs, shares, start, not grid and support is None, settings)
+    result = BarycenterResult(**report, backend=solver.backend)
+    result._warn(stacklevel=3)
+    return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result

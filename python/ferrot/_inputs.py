@@ -1,0 +1,110 @@
+"""What users pass, as what the extension takes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _native
+
+Array = NDArray[np.float64]
+# One strength or penalty for both sides, or a pair of them. A side may also have a strength per point.
+Unbalanced = float | str | tuple[Any, Any] | list[Any] | None
+Penalty = tuple[str, Array | None]
+
+MOST_NUMBERS = 2**30
+# POT's names for Sinkhorn's algorithm, which all reach one plan.
+POT_METHODS = (
+    None,
+    "sinkhorn",
+    "sinkhorn_log",
+    "log_sinkhorn",
+    "sinkhorn_stabilized",
+    "sinkhorn_translation_invariant",
+)
+
+
+def numbers(name: str, values: Any) -> Array:
+    """Arrays of any type and layout, lists, data frames, sparse matrices and CPU tensors, in float64."""
+    if (count := math.prod(shape := tuple(getattr(values, "shape", ())))) > MOST_NUMBERS:
+        raise ValueError(
+            f"too large: {name} has shape {shape} and takes {count / 2**27:.1f} GiB, past the limit of 8 GiB; "
+            "in place of a matrix, give the points to solve_sample or solve_gromov_sample"
+        )
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(f"{name}: has masked entries; fill or remove them")
+    try:
+        for method in ("toarray", "detach"):
+            if callable(getattr(type(values), method, None)):
+                values = getattr(values, method)()
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.require(array, np.float64, "A")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: must hold only real numbers, in rows of one length ({error})") from None
+
+
+def table(name: str, values: ArrayLike) -> Array:
+    """A vector is one column."""
+    array = numbers(name, values)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name}: must be a vector or a matrix, not of shape {array.shape}")
+    return array if array.ndim == 2 else array[:, None]
+
+
+def vector(name: str, values: ArrayLike | None, length: int) -> Array:
+    """Without values, 1/length each."""
+    if values is None:
+        return np.full(length, 1 / max(length, 1))
+    array = numbers(name, values)
+    if sum(size > 1 for size in array.shape) > 1:
+        raise ValueError(f"{name}: must be a vector, not of shape {array.shape}")
+    return array.ravel()
+
+
+def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool = False) -> _native.Measure:
+    if grid and weights is not None:
+        raise ValueError(f"{name}: a grid holds its own weights")
+    array = numbers(name, points) if grid else table(name, points)
+    masses = array.ravel() if grid else vector(f"weights of {name}", weights, len(array))
+    try:
+        return _native.Measure.on_grid(array.shape, masses) if grid else _native.Measure(array, masses)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> tuple[Penalty, Penalty]:
+    """`scale` multiplies a strength that is given as a number."""
+
+    def penalty(side: Any) -> Penalty:
+        if isinstance(side, str):
+            return side, None
+        if side is None or (rho := scale * numbers("unbalanced", side)).ndim == 0 and rho == math.inf:
+            return "balanced", None
+        if kind.lower() not in ("kl", "tv", "berg", "hellinger"):
+            raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger")
+        return (f"{kind.lower()}:1", rho.ravel()) if rho.ndim else (f"{kind.lower()}:{float(rho)!r}", None)
+
+    if not isinstance(unbalanced, tuple | list) and np.ndim(unbalanced) == 0:  # type: ignore[arg-type]
+        return penalty(unbalanced), penalty(unbalanced)
+    sides = list(unbalanced)  # type: ignore[arg-type]
+    if len(sides) != 2:
+        raise ValueError(f"unbalanced: give one strength, or a pair with one for each side, not {len(sides)}")
+    return penalty(sides[0]), penalty(sides[1])
+
+
+def solver(
+    default_iterations: int = 10_000,
+    /,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+) -> _native.Solver:
+    iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
+    method = "auto" if method in POT_METHODS else str(method)
+    return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)

@@ -1,0 +1,176 @@
+"""Entropic transport, with a cost matrix or between points, alone or in batches."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _inputs, _native
+from ._inputs import Array, Unbalanced
+from ._results import BatchResult, OTResult
+
+
+def solve(
+    M: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    reg: float | None = None,
+    *,
+    reg_type: str = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
+    **options: Any,
+) -> OTResult:
+    """Minimises <M, plan> + reg KL(plan | a b) + the penalties of the plan's marginals.
+
+    Args:
+        M: The costs, a row per point of a. inf forbids a pair.
+        a, b: Weights, used as given. By default 1/n each.
+        reg: The entropic strength, by default 1% of the mean cost. There is no exact solver.
+        reg_type: "KL", or for a balanced problem "entropy", which changes only a constant in the value.
+        unbalanced: The penalties' strength, or a pair for a and b. None or inf is balanced. In a pair, a side
+            may have a strength per point. Text names a penalty in full, as in "range:0.5:2" or "power:1:2".
+        unbalanced_type: "KL", "TV", "berg" or "hellinger".
+        potentials_init: The `potentials` of an earlier result, to start from.
+        options: tol, max_iter, method, backend and precision. See `help(ferrot)`.
+    """
+    return _solve(_of_costs(M, a, b), reg, reg_type, unbalanced, unbalanced_type, potentials_init, options)
+
+
+def solve_sample(
+    X_a: ArrayLike,
+    X_b: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    metric: str = "sqeuclidean",
+    reg: float | None = None,
+    *,
+    reg_type: str = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
+    lazy: bool = True,
+    grid: bool = False,
+    **options: Any,
+) -> OTResult:
+    """As `solve`, between points, with no cost matrix.
+
+    Args:
+        X_a, X_b: A point per row.
+        metric: "sqeuclidean", "euclidean", "cosine", "power:P" or "wfr:DELTA".
+        lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
+        grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
+    """
+    problem = of_points(X_a, X_b, a, b, metric, grid)
+    return _solve(problem, reg, reg_type, unbalanced, unbalanced_type, potentials_init, options)
+
+
+def solve_batch(
+    M: Iterable[ArrayLike],
+    reg: float | None = None,
+    a: Iterable[ArrayLike] | None = None,
+    b: Iterable[ArrayLike] | None = None,
+    *,
+    reg_type: str = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    **options: Any,
+) -> BatchResult:
+    """`solve` for each matrix of a 3-D array or of a list, of any sizes, in one call."""
+    return _solve_batch(_of_costs, _zipped(M, a, b), reg, reg_type, unbalanced, unbalanced_type, options)
+
+
+def solve_sample_batch(
+    X_a: Iterable[ArrayLike],
+    X_b: Iterable[ArrayLike],
+    reg: float | None = None,
+    a: Iterable[ArrayLike] | None = None,
+    b: Iterable[ArrayLike] | None = None,
+    metric: str = "sqeuclidean",
+    *,
+    reg_type: str = "KL",
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    **options: Any,
+) -> BatchResult:
+    """`solve_sample` for each pair of clouds, of any sizes, in one call."""
+    rows = [(*row, metric) for row in _zipped(X_a, X_b, a, b)]
+    return _solve_batch(of_points, rows, reg, reg_type, unbalanced, unbalanced_type, options)
+
+
+def of_points(
+    X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
+) -> _native.Problem:
+    return _native.Problem(_inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid), metric)
+
+
+def _of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
+    costs = _inputs.table("M", M)
+    return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
+
+
+def _zipped(*batches: Iterable[ArrayLike] | None) -> list[tuple[Any, ...]]:
+    lists = [None if batch is None else list(batch) for batch in batches]
+    if len(lengths := {len(batch) for batch in lists if batch is not None}) != 1:
+        raise ValueError(f"batch: its arguments must be of one length, not {sorted(lengths)}")
+    return [tuple(None if batch is None else batch[k] for batch in lists) for k in range(lengths.pop())]
+
+
+def wants_entropy(reg_type: str, penalties: tuple[_inputs.Penalty, _inputs.Penalty]) -> bool:
+    is_balanced = all(text == "balanced" for text, _ in penalties)
+    if str(reg_type).lower() not in (("kl", "entropy") if is_balanced else ("kl",)):
+        raise ValueError(f'reg_type: must be "KL", or "entropy" for a balanced problem, not {reg_type!r}')
+    return reg_type.lower() == "entropy"
+
+
+def entropy_less_kl(marginals: tuple[Array, Array]) -> float:
+    """sum(plan log plan) - KL(plan | a b), for a balanced plan."""
+    mass = float(marginals[0].sum())
+    return mass - mass**2 + sum(float(p[p > 0] @ np.log(p[p > 0])) for p in marginals)
+
+
+def _result(solved: _native.Solved, backend: str, entropy: bool) -> OTResult:
+    result = OTResult._of(solved, backend)
+    return replace(result, value=result.value + result.reg * entropy_less_kl(result.marginals)) if entropy else result
+
+
+def _solve(
+    problem: _native.Problem,
+    reg: float | None,
+    reg_type: str,
+    unbalanced: Unbalanced,
+    kind: str,
+    potentials: tuple[ArrayLike, ArrayLike] | None,
+    options: dict[str, Any],
+) -> OTResult:
+    solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
+    entropy = wants_entropy(reg_type, penalties)
+    start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
+    result = _result(solver.solve(problem.penalised(reg, *penalties), start), solver.backend, entropy)
+    result._warn()
+    return result
+
+
+def _solve_batch(
+    make: Any,
+    rows: list[tuple[Any, ...]],
+    reg: float | None,
+    reg_type: str,
+    unbalanced: Unbalanced,
+    kind: str,
+    options: dict[str, Any],
+) -> BatchResult:
+    solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
+    entropy, problems = wants_entropy(reg_type, penalties), []
+    for index, row in enumerate(rows):
+        try:
+            problems.append(make(*row).penalised(reg, *penalties))
+        except ValueError as error:
+            raise ValueError(f"problem {index}: {error}") from None
+    results = tuple(_result(solved, solver.backend, entropy) for solved in solver.solve_batch(problems))
+    if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
+        results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
+    return BatchResult(results)

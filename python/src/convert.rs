@@ -1,0 +1,48 @@
+//! Arrays, penalties and errors, between Python and the library.
+
+use std::str::FromStr;
+
+use ferrot::{Error, Matrix, Penalty};
+use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+
+pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
+pub type Table<'py> = PyReadonlyArray2<'py, f64>;
+/// As the command line writes it, and a ρ per point.
+pub type PenaltySpec<'py> = (String, Option<Vector<'py>>);
+
+pub trait OrRaise<T> {
+    fn or_raise(self) -> PyResult<T>;
+}
+
+impl<T> OrRaise<T> for ferrot::Result<T> {
+    fn or_raise(self) -> PyResult<T> {
+        self.map_err(|error| match error {
+            Error::InvalidInput { .. } | Error::Infeasible(_) | Error::TooLarge(_) => {
+                PyValueError::new_err(error.to_string())
+            }
+            _ => PyRuntimeError::new_err(error.to_string()),
+        })
+    }
+}
+
+pub fn parse<T: FromStr<Err = Error>>(text: &str) -> PyResult<T> {
+    text.parse().or_raise()
+}
+
+pub fn matrix(table: &Table) -> PyResult<Matrix> {
+    Matrix::from_row_major(table.shape()[0], table.shape()[1], table.as_array().iter()).or_raise()
+}
+
+pub fn to_numpy<'py>(py: Python<'py>, matrix: &Matrix) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    PyArray1::from_slice(py, matrix.as_slice()).reshape([matrix.nrows(), matrix.ncols()])
+}
+
+pub fn penalty((text, strengths): &PenaltySpec) -> PyResult<Penalty> {
+    let penalty: Penalty = parse(text)?;
+    Ok(match strengths {
+        Some(strengths) => penalty.rho_per_point(strengths.as_array().iter()),
+        None => penalty,
+    })
+}

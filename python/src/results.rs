@@ -1,0 +1,105 @@
+//! Solutions, and their plans' operators.
+
+use ferrot::{GromovSolution, Plan, PlanEntry, Solution, Status};
+use numpy::{PyArray1, PyArray2};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::convert::{OrRaise, Table, matrix, to_numpy};
+
+type Array<'py, T> = Bound<'py, PyArray1<T>>;
+/// Rows, columns and masses.
+type Entries<'py> = (Array<'py, i64>, Array<'py, i64>, Array<'py, f64>);
+
+pub enum Either {
+    Transport(Solution),
+    Gromov(GromovSolution),
+}
+
+#[pyclass(frozen)]
+pub struct Solved(pub Either);
+
+/// How iterations ended, to which the caller adds its results.
+pub fn ending(
+    py: Python<'_>,
+    status: Status,
+    iterations: usize,
+    residual: f64,
+) -> PyResult<Bound<'_, PyDict>> {
+    let report = PyDict::new(py);
+    report.set_item("status", status.to_string())?;
+    report.set_item("n_iter", iterations)?;
+    report.set_item("residual", residual)?;
+    Ok(report)
+}
+
+fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> Entries<'py> {
+    let indices = |index: fn(&PlanEntry) -> usize| {
+        PyArray1::from_iter(py, entries.iter().map(|entry| index(entry) as i64))
+    };
+    (
+        indices(|entry| entry.row),
+        indices(|entry| entry.column),
+        PyArray1::from_iter(py, entries.iter().map(|entry| entry.mass)),
+    )
+}
+
+impl Solved {
+    fn plan(&self, transposed: bool) -> Plan<'_> {
+        let plan = match &self.0 {
+            Either::Transport(solution) => solution.plan(),
+            Either::Gromov(solution) => solution.plan(),
+        };
+        if transposed { plan.transpose() } else { plan }
+    }
+}
+
+#[pymethods]
+impl Solved {
+    fn report<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        // The two kinds of solution have these methods, and no trait, in common.
+        macro_rules! report {
+            ($found:ident, $($key:literal: $own:ident),+) => {{
+                let report = ending(py, $found.status(), $found.iterations(), $found.residual())?;
+                let pair = |a, b| (PyArray1::from_slice(py, a), PyArray1::from_slice(py, b));
+                report.set_item("potentials", pair($found.potential_a(), $found.potential_b()))?;
+                report.set_item("marginals", pair($found.marginal_a(), $found.marginal_b()))?;
+                report.set_item("value", $found.value())?;
+                report.set_item("mass", $found.mass())?;
+                report.set_item("reg", $found.epsilon())?;
+                $(report.set_item($key, $found.$own())?;)+
+                Ok(report)
+            }};
+        }
+        match &self.0 {
+            Either::Transport(found) => report!(found, "value_linear": transport_cost),
+            Either::Gromov(found) => report!(found, "value_linear": feature_cost, "value_quad": distortion),
+        }
+    }
+
+    fn apply<'py>(
+        &self,
+        py: Python<'py>,
+        transposed: bool,
+        features: Table,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let features = matrix(&features)?;
+        to_numpy(py, &py.detach(|| self.plan(transposed).apply(features)).or_raise()?)
+    }
+
+    fn barycentric_map<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        to_numpy(py, &py.detach(|| self.plan(transposed).barycentric_map()).or_raise()?)
+    }
+
+    fn dense<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        to_numpy(py, &py.detach(|| self.plan(transposed).to_dense()).or_raise()?)
+    }
+
+    fn sparse<'py>(&self, py: Python<'py>, transposed: bool, threshold: f64) -> PyResult<Entries<'py>> {
+        Ok(entries(py, &py.detach(|| self.plan(transposed).to_sparse(threshold)).or_raise()?))
+    }
+
+    fn top_k<'py>(&self, py: Python<'py>, transposed: bool, k: usize) -> PyResult<Entries<'py>> {
+        Ok(entries(py, &py.detach(|| self.plan(transposed).top_k(k)).or_raise()?.concat()))
+    }
+}

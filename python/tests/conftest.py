@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT, GeomLoss and OTT")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return collection_path.name in ("test_peers.py", "test_torch.py") and not config.getoption("--peers") or None
+
+
+def pytest_report_header(config):
+    return None if config.getoption("--peers") else "left out without --peers: test_peers.py, test_torch.py"
+
+
+@pytest.fixture
+def clouds():
+    """Points and weights of mass 1."""
+    rng = np.random.default_rng(0)
+    return rng.random((12, 2)), rng.random((9, 2)), rng.dirichlet([5] * 12), rng.dirichlet([5] * 9)

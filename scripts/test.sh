@@ -1,32 +1,59 @@
 #!/usr/bin/env bash
-# Runs every test. Where there is no GPU adapter it first installs lavapipe, Mesa's software Vulkan driver.
-# Arguments go to `cargo test`.
+# Runs the Rust and the Python tests. Where there is no GPU adapter it first installs lavapipe, Mesa's software
+# Vulkan driver.
+#
+# With --all, on Debian or Ubuntu, it also installs and runs what needs more: MPI, spirv-val, the Vulkan validation
+# layers, OpenGL, PyTorch and the peers.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+target=${CARGO_TARGET_DIR:-target}
+all=false
+case "$*" in
+    "") ;;
+    --all) all=true ;;
+    *) echo "usage: $0 [--all]" >&2 && exit 2 ;;
+esac
+source scripts/install.sh
 
-as_root() {
-    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
-}
-
-install_lavapipe() {
-    echo "No GPU adapter was found: installing lavapipe." >&2
-    if command -v apt-get >/dev/null; then
-        as_root apt-get update -qq
-        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq mesa-vulkan-drivers libvulkan1
-    elif command -v dnf >/dev/null; then
-        as_root dnf install -y mesa-vulkan-drivers vulkan-loader
-    elif command -v pacman >/dev/null; then
-        as_root pacman -S --needed --noconfirm vulkan-swrast vulkan-icd-loader
-    else
-        echo "Install a Vulkan driver, or set FERROT_SKIP_GPU_TESTS=1 to leave out the GPU tests." >&2
-        exit 1
-    fi
-}
+features=()
+if $all; then
+    install_for_all_tests
+    features=(--features mpi)
+fi
+rust_tests() { cargo test --release --locked ${features[@]+"${features[@]}"} "$@"; }
 
 # The tests build the command too, with the same features as the rest.
-cargo test --release --locked --no-run
-if [ "${FERROT_SKIP_GPU_TESTS:-}" != 1 ]; then
-    devices=$("${CARGO_TARGET_DIR:-target}/release/ferrot" devices --json)
-    if [[ $devices == *'"gpu":[]'* ]]; then install_lavapipe; fi
+rust_tests --no-run
+if [ "${FERROT_SKIP_GPU_TESTS:-}" != 1 ] && [[ $("$target/release/ferrot" devices --json) == *'"gpu":[]'* ]]; then
+    install_lavapipe
 fi
-cargo test --release --locked "$@"
+
+if $all; then
+    echo "== Rust, under the Vulkan validation layers"
+    log=$target/validation.log
+    export VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation
+    WGPU_BACKEND=vulkan VK_LOADER_DEBUG=layer "$target/release/ferrot" devices >"$log" 2>&1
+    grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
+    WGPU_BACKEND=vulkan rust_tests --lib --tests -- --include-ignored 2>&1 | tee "$log"
+    if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
+    unset VK_INSTANCE_LAYERS
+    rust_tests --doc
+
+    echo "== The GPU tests, on OpenGL"
+    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation
+else
+    rust_tests
+fi
+
+echo "== Python"
+make_venv "$target/test-venv"
+"$python" -m pip install --quiet -r python/tests/requirements.txt
+peers=()
+if $all; then
+    "$python" -m pip install --quiet -r benches/peers/requirements.txt
+    peers=(--peers)
+fi
+rm -rf "$target/test-wheel"
+"$python" -m maturin build --quiet --release --locked --interpreter "$python" --out "$target/test-wheel"
+"$python" -m pip install --quiet --force-reinstall --no-deps "$target"/test-wheel/*.whl
+"$python" -m pytest -q ${peers[@]+"${peers[@]}"}

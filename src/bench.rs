@@ -1,4 +1,4 @@
-//! Single kernels, for this crate's own benchmarks. They are not part of the API and may change at any time.
+//! Single kernels, for this crate's own benchmarks and `ferrot check`. They are not part of the API and may change at any time.
 
 use crate::backend::{Demands, Pass};
 use crate::model::Side;
@@ -30,4 +30,9 @@ pub fn product(
         let product = left.times_transpose(&*right, 1.0)?;
         Ok(if check { product.compare(&*product)?.dot } else { 0.0 })
     })
+}
+
+/// A GPU's driver and tuning.
+pub fn details(device: &Device) -> Option<String> {
+    device.details()
 }

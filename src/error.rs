@@ -25,6 +25,9 @@ pub enum Error {
     /// The GPU ran out of memory, was lost, timed out or computed a wrong answer.
     #[error("GPU failure: {0}")]
     Gpu(String),
+    /// An MPI rank failed, or the ranks have parted.
+    #[error("{0}")]
+    Rank(String),
 }
 
 /// A result with ferrot's [`Error`].

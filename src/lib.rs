@@ -17,6 +17,13 @@
 //! # Ok::<(), ferrot::Error>(())
 //! ```
 //!
+//! | for | start at |
+//! |---|---|
+//! | transport between points, images or with a cost matrix | [`Problem`], [`Sinkhorn`] |
+//! | divergences, MMD, gradients and flows | [`Loss`], [`Flow`] |
+//! | barycenters, cone distances and geodesics | [`Barycenter`], [`Cone`], [`Geodesic`] |
+//! | matching spaces that share no distance | [`GromovProblem`], [`Gromov`] |
+//!
 //! The method is that of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
 //! Numerics*.
 
@@ -34,6 +41,8 @@ mod sinkhorn;
 #[doc(hidden)]
 pub mod bench;
 
+#[cfg(feature = "mpi")]
+pub use backend::mpi;
 pub use backend::{Backend, Device, Precision};
 pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};

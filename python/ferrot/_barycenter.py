@@ -51,6 +51,6 @@ def barycenter(
     solver, shares = _inputs.solver(**options), _inputs.vector("weights", weights, len(inputs))
     settings = (metric, reg, _inputs.penalties((unbalanced, None), "KL")[0], debiased)
     report = solver.barycenter(inputs, shares, start, not grid and support is None, settings)
-    result = BarycenterResult(**report, backend=solver.backend)
+    result = BarycenterResult(**report, backend=_inputs.backend(solver))
     result._warn(stacklevel=3)
     return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result

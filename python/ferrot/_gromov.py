@@ -92,7 +92,7 @@ def _solve(
         solved = solver.gromov(problem, start or "auto", None)
     else:
         solved = solver.gromov(problem, "auto", _inputs.table("plan_init", start))
-    found = OTResult._of(solved, solver.backend)
+    found = OTResult._of(solved, _inputs.backend(solver))
     found._warn()
     if entropy and abs(found.mass - 1) > 1e-5:
         raise ValueError('reg_type: "entropy" needs weights that add up to 1')

@@ -1,6 +1,7 @@
 """What users pass, as what the extension takes."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -108,3 +109,10 @@ def solver(
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
     method = "auto" if method in POT_METHODS else str(method)
     return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)
+
+
+def backend(solver: _native.Solver) -> str:
+    """Where the solver's work ended. It warns if that is not where it began."""
+    if solver.gpu_failure:
+        warnings.warn(f"{solver.gpu_failure}; the work went on on the CPU", RuntimeWarning, stacklevel=4)
+    return solver.backend

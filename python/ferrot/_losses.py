@@ -51,6 +51,6 @@ def mmd(
 
 def evaluate(problem: _native.Problem, loss: str, gradients: bool, options: dict[str, Any]) -> LossResult:
     solver = _inputs.solver(**options)
-    result = LossResult(**solver.loss(problem, loss, gradients), backend=solver.backend)
+    result = LossResult(**solver.loss(problem, loss, gradients), backend=_inputs.backend(solver))
     result._warn()
     return result

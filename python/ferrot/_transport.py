@@ -149,7 +149,7 @@ def _solve(
     solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
     entropy = wants_entropy(reg_type, penalties)
     start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
-    result = _result(solver.solve(problem.penalised(reg, *penalties), start), solver.backend, entropy)
+    result = _result(solver.solve(problem.penalised(reg, *penalties), start), _inputs.backend(solver), entropy)
     result._warn()
     return result
 
@@ -170,7 +170,8 @@ def _solve_batch(
             problems.append(make(*row).penalised(reg, *penalties))
         except ValueError as error:
             raise ValueError(f"problem {index}: {error}") from None
-    results = tuple(_result(solved, solver.backend, entropy) for solved in solver.solve_batch(problems))
+    batch, backend = solver.solve_batch(problems), _inputs.backend(solver)
+    results = tuple(_result(solved, backend, entropy) for solved in batch)
     if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
         results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
     return BatchResult(results)

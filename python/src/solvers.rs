@@ -93,6 +93,11 @@ impl Solver {
         self.device.backend().to_string()
     }
 
+    #[getter]
+    fn gpu_failure(&self) -> Option<String> {
+        self.device.gpu_failure().map(ToString::to_string)
+    }
+
     fn solve(&self, py: Python, problem: &Problem, start: Option<Vector>) -> PyResult<Solved> {
         let solver = start
             .iter()

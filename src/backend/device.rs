@@ -6,12 +6,13 @@ use std::sync::{Arc, OnceLock};
 
 use fearless_simd::Level;
 
+use super::calibration::calibrated;
 use super::cpu::instruction_set;
 use super::gpu::{Context, adapter};
-use super::reference::Reference;
-use super::{Demands, Operators, Pass};
+use super::standby::Standby;
+use super::{Demands, Operators};
 use crate::error::{Error, Result};
-use crate::model::{Cost, Geometry, Matrix, Side};
+use crate::model::Geometry;
 
 /// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,6 +44,20 @@ pub enum Backend {
 pub struct Device {
     pub(super) engine: Engine,
     interrupt: Option<Arc<AtomicBool>>,
+    /// A GPU that takes the large problems off the engine, which is then the CPU.
+    pub(super) standby: Option<Arc<Standby>>,
+    /// Other processes that share the rows.
+    pub(super) team: Option<Arc<dyn Team>>,
+}
+
+pub(super) trait Team: Send + Sync {
+    /// `None` if the geometry is too small to share.
+    fn upload(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        demands: Demands,
+    ) -> Option<Result<Arc<dyn Operators>>>;
 }
 
 #[derive(Clone)]
@@ -53,26 +68,28 @@ pub(super) enum Engine {
 }
 
 impl Device {
-    /// The best hardware GPU that works, or else the CPU backend in f32. It never takes a software
-    /// adapter. The choice is made once per process.
+    /// The best hardware GPU under [`or_cpu`](Self::or_cpu), or the CPU backend in f32 if there is none. The GPU
+    /// is not opened until a problem is large enough for it.
     pub fn auto() -> Self {
-        static CHOICE: OnceLock<Device> = OnceLock::new();
-        let choose = || {
-            let hardware =
-                adapter::candidates().into_iter().filter(|found| !adapter::is_software(&found.get_info()));
-            hardware
-                .filter_map(|found| Self::open(&found).ok())
-                .next()
-                .unwrap_or_else(|| Self::cpu(Precision::F32))
-        };
-        CHOICE.get_or_init(choose).clone()
+        Self { standby: Some(Arc::default()), ..Self::cpu(Precision::F32) }
     }
 
-    /// The best adapter that works, which is a software one only if there is no other.
+    /// The best adapter that works, which is a software one only if there is no other. It never falls back.
     /// `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` narrow the choice.
     pub fn gpu() -> Result<Self> {
+        Self::nth_gpu(0)
+    }
+
+    /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
+    pub fn nth_gpu(index: usize) -> Result<Self> {
+        let mut adapters = adapter::candidates();
+        let kind = |found: &wgpu::Adapter| (found.get_info().device_type, found.get_info().backend);
+        let best = adapters.first().map(kind);
+        adapters.sort_by_key(|found| Some(kind(found)) != best);
+        let equals = adapters.iter().filter(|found| Some(kind(found)) == best).count();
+        adapters[..equals].rotate_left(index % equals.max(1));
         let mut first_error = None;
-        for found in adapter::candidates() {
+        for found in adapters {
             match Self::open(&found) {
                 Ok(device) => return Ok(device),
                 Err(error) => first_error = first_error.or(Some(error)),
@@ -81,9 +98,37 @@ impl Device {
         Err(first_error.unwrap_or_else(adapter::none_found))
     }
 
+    /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. It opens once per process.
+    pub fn hardware_gpu() -> Option<Self> {
+        static CHOICE: OnceLock<Option<Device>> = OnceLock::new();
+        let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
+        CHOICE
+            .get_or_init(|| {
+                adapter::candidates()
+                    .into_iter()
+                    .filter(is_hardware)
+                    .find_map(|found| Self::open(&found).ok())
+            })
+            .clone()
+    }
+
+    /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its
+    /// potentials, and [`gpu_failure`](Self::gpu_failure) says what happened. Any other device is left as it is.
+    #[must_use]
+    pub fn or_cpu(self) -> Self {
+        let Engine::Gpu(_) = self.engine else { return self };
+        let standby = Some(Arc::new(Standby::of(self.engine)));
+        Self { engine: Engine::Cpu(Level::new(), Precision::F32), standby, ..self }
+    }
+
+    /// Why this device has left its GPU for the CPU, if it has.
+    pub fn gpu_failure(&self) -> Option<&Error> {
+        self.standby.as_ref()?.failure()
+    }
+
     /// Runs on an application's own wgpu device. It needs no optional feature.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
-        Self::checked(Context::wrap(device, queue))
+        Ok(Self::of(Engine::Gpu(calibrated(Context::wrap(device, queue))?)))
     }
 
     /// The widest SIMD instructions of this processor, on rayon's current thread pool.
@@ -109,11 +154,23 @@ impl Device {
 
     /// The CPU backend in f32, under the same interrupt.
     pub(crate) fn host(&self) -> Self {
-        Self { interrupt: self.interrupt.clone(), ..Self::cpu(Precision::F32) }
+        self.on(Engine::Cpu(Level::new(), Precision::F32))
+    }
+
+    pub(super) fn on(&self, engine: Engine) -> Self {
+        Self { interrupt: self.interrupt.clone(), ..Self::of(engine) }
+    }
+
+    pub(crate) fn details(&self) -> Option<String> {
+        if let Engine::Gpu(context) = self.current() { Some(context.details()) } else { None }
+    }
+
+    fn current(&self) -> &Engine {
+        self.standby.as_ref().and_then(|standby| standby.in_use()).unwrap_or(&self.engine)
     }
 
     pub(super) fn of(engine: Engine) -> Self {
-        Self { engine, interrupt: None }
+        Self { engine, interrupt: None, standby: None, team: None }
     }
 
     /// A description of each adapter that [`Device::gpu`] would try, in its order.
@@ -121,9 +178,9 @@ impl Device {
         adapter::candidates().iter().map(|found| adapter::describe(&found.get_info())).collect()
     }
 
-    /// The kind of this device.
+    /// The kind of this device. One that chooses is a GPU from its first use of one until that fails.
     pub fn backend(&self) -> Backend {
-        match self.engine {
+        match self.current() {
             Engine::Gpu(_) => Backend::Gpu,
             Engine::Cpu(..) => Backend::Cpu,
             Engine::Reference => Backend::Reference,
@@ -140,38 +197,13 @@ impl Device {
     }
 
     fn open(adapter: &wgpu::Adapter) -> Result<Self> {
-        Self::checked(Context::open(adapter)?)
-    }
-
-    /// Some drivers compile a shader without complaint and then compute something else.
-    fn checked(context: Context) -> Result<Self> {
-        let device = Self::of(Engine::Gpu(Arc::new(context)));
-        let cloud = |len, phase: f64| Matrix::from_fn(len, 3, |i, k| ((3 * i + k) as f64 + phase).sin());
-        let geometry = Geometry::Clouds { points: [cloud(21, 0.0), cloud(37, 0.5)], cost: Cost::SqEuclidean };
-        let bias: Vec<f64> = (0..37).map(|j| f64::from(j).cos()).collect();
-        let pass = Pass::exact(Side::A, 0.5, &bias);
-        let found = device
-            .upload(
-                &geometry,
-                [&[1.0; 21], &[1.0; 37]],
-                Demands { epsilon: pass.epsilon, tolerance: 1e-4, shortcuts: false },
-            )?
-            .softmin(pass)?;
-        if found
-            .iter()
-            .zip(Reference(geometry).softmin(pass)?)
-            .all(|(found, known)| (found - known).abs() < 1e-4)
-        {
-            Ok(device)
-        } else {
-            Err(Error::Gpu(format!("{device} gave a wrong answer to a known problem")))
-        }
+        Ok(Self::of(Engine::Gpu(calibrated(Context::open(adapter)?)?)))
     }
 }
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.engine {
+        match self.current() {
             Engine::Gpu(context) => f.write_str(&context.describe()),
             Engine::Cpu(level, precision) => {
                 write!(

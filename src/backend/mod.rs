@@ -1,16 +1,20 @@
 //! The O(N·M) operators, three times behind one trait. Nothing here knows an algorithm.
 
 mod array;
+mod calibration;
 mod cpu;
 mod device;
 mod gpu;
 mod lowered;
+#[cfg(feature = "mpi")]
+pub mod mpi;
 pub(crate) mod reference;
 mod remote;
 mod separable;
 mod shifted;
 mod sorted;
 mod stack;
+mod standby;
 #[cfg(test)]
 mod tests;
 mod upload;
@@ -62,6 +66,7 @@ impl<'a> Features<'a> {
 
 /// What a solver knows of its future.
 #[derive(Clone, Copy)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Outlook {
     /// About this many softmins at one ε follow, starting with a's.
     Passes(usize),
@@ -71,6 +76,7 @@ pub(crate) enum Outlook {
 
 /// A pair with a finite score.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Entry {
     pub row: usize,
     pub column: usize,

@@ -44,6 +44,19 @@ pub(super) fn remote_points(geometry: &Geometry, weights: [&[f64]; 2], demands: 
     })
 }
 
+/// Joins a row's softmin and means over some columns with those over others.
+pub(super) fn join(
+    epsilon: f64,
+    (softmin, means): (&mut f64, &mut [f64]),
+    (other, other_means): (f64, &[f64]),
+) {
+    let gap = if other == f64::INFINITY { other } else { (other - *softmin) / epsilon };
+    *softmin = other.min(*softmin) - epsilon * (-gap.abs()).exp().ln_1p();
+    for (mean, other) in means.iter_mut().zip(other_means) {
+        *mean = other / (1.0 + gap.exp()) + *mean / (1.0 + (-gap).exp());
+    }
+}
+
 /// One of the three parts of a pass. `None` stands for all the rows, or all the columns.
 struct Part<'a> {
     operators: &'a dyn Operators,
@@ -100,14 +113,14 @@ impl Patched {
             let own_means = mean(part)?;
             for (at, own) in part.operators.softmin(part.pass(pass))?.into_iter().enumerate() {
                 let i = part.row(at);
-                let rest = if part.rows.is_some() { f64::INFINITY } else { softmin[i] };
-                let gap = if own == f64::INFINITY { own } else { (own - rest) / pass.epsilon };
-                softmin[i] = own.min(rest) - pass.epsilon * (-gap.abs()).exp().ln_1p();
-                let (own_share, rest_share) = (1.0 / (1.0 + gap.exp()), 1.0 / (1.0 + (-gap).exp()));
-                for k in 0..width {
-                    means[i * width + k] =
-                        own_share * own_means[at * width + k] + rest_share * means[i * width + k];
+                if part.rows.is_some() {
+                    softmin[i] = f64::INFINITY;
                 }
+                join(
+                    pass.epsilon,
+                    (&mut softmin[i], &mut means[i * width..][..width]),
+                    (own, &own_means[at * width..][..width]),
+                );
             }
         }
         Ok((softmin, means))

@@ -97,6 +97,10 @@ pub(crate) struct Stack {
 }
 
 impl Stack {
+    pub fn suits(device: &Device) -> bool {
+        matches!(device.engine, Engine::Gpu(_))
+    }
+
     /// One of [`Layer::groups`], on a GPU. Other devices have no stacks.
     pub fn new(device: &Device, layers: Vec<Layer>) -> Option<Result<Self>> {
         let Engine::Gpu(context) = &device.engine else { return None };

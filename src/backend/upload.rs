@@ -27,6 +27,12 @@ const FEWEST_SPARSE_PAIRS: usize = 1 << 19;
 impl Device {
     /// As [`upload`](Self::upload), and separably where the problem is on grids.
     pub(crate) fn upload_problem(&self, problem: &Problem, demands: Demands) -> Result<Arc<dyn Operators>> {
+        let is_separable = problem.separable_grids().is_some();
+        if let Some(gpu) = is_separable.then(|| self.standby_for(separable_work(problem))).flatten() {
+            let problem = problem.clone();
+            return self
+                .upload_guarded(&gpu, Box::new(move |device| device.upload_problem(&problem, demands)));
+        }
         let (device, own) = (self.clone(), problem.clone());
         let upload = Box::new(move || device.upload(&own.geometry, own.weights(), demands));
         let Some(grids) = problem.separable_grids() else { return upload() };
@@ -69,6 +75,14 @@ impl Device {
         weights: [&[f64]; 2],
         demands: Demands,
     ) -> Result<Arc<dyn Operators>> {
+        if let Some(shared) = self.team.as_ref().and_then(|team| team.upload(geometry, weights, demands)) {
+            return shared;
+        }
+        if let Some(gpu) = self.standby_for(geometry.work()) {
+            let (geometry, [a, b]) = (geometry.clone(), weights.map(<[f64]>::to_vec));
+            return self
+                .upload_guarded(&gpu, Box::new(move |device| device.upload(&geometry, [&a, &b], demands)));
+        }
         let bulk = self.upload_sorted(geometry, weights, demands)?;
         let (Geometry::Clouds { points, cost }, Precision::F32) = (geometry, self.precision()) else {
             return Ok(bulk);
@@ -143,6 +157,16 @@ impl Device {
             Engine::Reference => Ok(Arc::new(Reference(geometry.clone()))),
         }
     }
+}
+
+/// The multiply-adds of a pass between grids.
+fn separable_work(problem: &Problem) -> usize {
+    problem
+        .grids
+        .iter()
+        .flatten()
+        .map(|grid| grid.shape().iter().product::<usize>() * grid.shape().iter().sum::<usize>())
+        .sum()
 }
 
 #[derive(Clone, Copy)]

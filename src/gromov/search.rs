@@ -44,14 +44,36 @@ pub(super) struct Outcome {
 impl Search<'_> {
     pub fn run(self, tally: &mut Tally) -> Result<Outcome> {
         let Self { device, problem, epsilon, .. } = self;
-        let objective = Objective::new(problem, epsilon)?;
-        match problem.low_rank_clouds() {
-            Some(points) => self.on(
-                &Level { problem, objective, contraction: LowRank::new(device, problem, points, epsilon) },
+        let objective = || Objective::new(problem, epsilon);
+        if let Some(points) = problem.low_rank_clouds() {
+            return self.on(
+                &Level {
+                    problem,
+                    objective: objective()?,
+                    contraction: LowRank::new(device, problem, points, epsilon),
+                },
                 tally,
-            ),
-            None => self
-                .on(&Level { problem, objective, contraction: Dense::new(device, problem, epsilon)? }, tally),
+            );
+        }
+        let mut dense = |device| {
+            self.on(
+                &Level {
+                    problem,
+                    objective: objective()?,
+                    contraction: Dense::new(device, problem, epsilon)?,
+                },
+                tally,
+            )
+        };
+        // A step's products take as long as this many multiply-adds in each of its passes would.
+        let [rows, columns] = problem.lens();
+        let gpu = device.standby_for(
+            rows * columns * if problem.exponent == 2.0 { (rows + columns) / 16 } else { rows * columns },
+        );
+        match gpu.as_ref().map(&mut dense) {
+            // The plan was on the GPU, so the CPU starts again.
+            Some(Err(error)) if device.recovers_from(&error) => dense(device),
+            result => result.unwrap_or_else(|| dense(device)),
         }
     }
 
@@ -75,7 +97,7 @@ impl Search<'_> {
         start: &Start,
         tally: &mut Tally,
     ) -> Result<Alternation<'a, C>> {
-        let budget = (self.limit - tally.iterations) * 3 / 4;
+        let budget = self.limit.saturating_sub(tally.iterations) * 3 / 4;
         if budget == 0 {
             return Alternation::new(level, &Seed::product(self.problem), tally);
         }
@@ -100,7 +122,7 @@ impl Search<'_> {
                 (bounds::matching(self.device, problem, bound)?, lens.map(|len| (0..len).collect()));
             Alternation::new(level, &Seed::lazy(problem, solution.plan(), &all), tally)
         };
-        let budget = (self.limit - tally.iterations) / 4;
+        let budget = self.limit.saturating_sub(tally.iterations) / 4;
         match start {
             Start::LowerBound => return begin(Some(LowerBound::LocalHistograms), tally),
             Start::Auto if budget > 0 => {}

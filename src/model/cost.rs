@@ -1,6 +1,7 @@
 //! Ground costs between points.
 
 use std::f64::consts::FRAC_PI_2;
+use std::fmt;
 use std::str::FromStr;
 
 use super::Matrix;
@@ -8,7 +9,7 @@ use crate::error::{Error, Result, check_positive, invalid};
 
 /// The cost of moving a unit of mass from `x` to `y`.
 ///
-/// It parses from `sqeuclidean`, `euclidean`, `power:P`, `cosine` and `wfr:DELTA`.
+/// It parses from, and displays as, `sqeuclidean`, `euclidean`, `power:P`, `cosine` and `wfr:DELTA`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Cost {
@@ -91,6 +92,18 @@ fn norm(x: &[f64]) -> f64 {
 pub(crate) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
     let mut parts = text.split(':');
     Some((parts.next()?, parts.map(|part| part.parse().ok()).collect::<Option<_>>()?))
+}
+
+impl fmt::Display for Cost {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Cost::SqEuclidean => f.write_str("sqeuclidean"),
+            Cost::Euclidean => f.write_str("euclidean"),
+            Cost::Power(p) => write!(f, "power:{p}"),
+            Cost::Cosine => f.write_str("cosine"),
+            Cost::Wfr(delta) => write!(f, "wfr:{delta}"),
+        }
+    }
 }
 
 impl FromStr for Cost {

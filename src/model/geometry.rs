@@ -38,6 +38,12 @@ impl Geometry {
         }
     }
 
+    /// The multiply-adds of a pass over every pair, counting the exponential as twelve.
+    pub fn work(&self) -> usize {
+        let dimension = if let Geometry::Clouds { points, .. } = self { points[0].ncols() } else { 0 };
+        self.len(Side::A).saturating_mul(self.len(Side::B)).saturating_mul(12 + dimension)
+    }
+
     pub fn has_infinite_costs(&self) -> bool {
         match self {
             Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::run::{End, Run};
 use super::setup::Setup;
 use super::{Sinkhorn, Solution};
-use crate::backend::{Backend, Device, Layer, Pass, Stack};
+use crate::backend::{Device, Layer, Pass, Stack};
 use crate::error::Result;
 use crate::model::Problem;
 
@@ -13,7 +13,10 @@ use crate::model::Problem;
 const MOST_SHARED_PAIRS: usize = 1 << 22;
 
 pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-    if device.backend() != Backend::Gpu {
+    let standby = device
+        .standby_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)));
+    let gpu = standby.as_ref().unwrap_or(device);
+    if !Stack::suits(gpu) {
         let is_small = |problem: &Problem| {
             problem.weights[0].len().saturating_mul(problem.weights[1].len()) <= MOST_SHARED_PAIRS
         };
@@ -32,11 +35,12 @@ pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) 
     let mut results: Vec<Option<Result<Solution>>> = problems.iter().map(|_| None).collect();
     for group in Layer::groups(layers.into_iter()) {
         let ((indices, setups), layers): ((Vec<usize>, Vec<Setup>), Vec<Layer>) = group.into_iter().unzip();
-        let Some(stack) = Stack::new(device, layers) else { continue };
+        let Some(stack) = Stack::new(gpu, layers) else { continue };
         let solutions: Vec<_> = match stack.and_then(|stack| run_together(settings, &stack, &setups)) {
             Ok(ends) => {
                 setups.into_par_iter().zip(ends).map(|(setup, end)| Solution::new(setup, end)).collect()
             }
+            Err(error) if device.recovers_from(&error) => break,
             Err(error) => vec![Err(error); indices.len()],
         };
         indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));

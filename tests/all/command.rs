@@ -18,6 +18,13 @@ pub struct Outcome {
     pub stderr: String,
 }
 
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let (output, text) = (command.output().unwrap(), |bytes| String::from_utf8(bytes).unwrap());
+        Self { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
+    }
+}
+
 impl Desk {
     pub fn new() -> Self {
         let desk = Self(TempDir::new().unwrap());
@@ -41,13 +48,7 @@ impl Desk {
     }
 
     pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> Outcome {
-        let output = self.command(line).envs(environment.iter().copied()).output().unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap();
-        Outcome {
-            code: output.status.code().unwrap(),
-            stdout: text(output.stdout),
-            stderr: text(output.stderr),
-        }
+        Outcome::of(self.command(line).envs(environment.iter().copied()))
     }
 
     pub fn run(&self, line: &str) -> Outcome {
@@ -187,4 +188,15 @@ fn bad_input_exits_with_2_and_names_the_cause() {
     desk.assert_bad_input("solve x.csv y.csv --penalty kl", &["kl:RHO"]);
     desk.assert_bad_input("solve x.csv y.csv --backend gpu --precision f64", &["--backend cpu"]);
     desk.assert_bad_input("solve long.csv long.csv --out out --save-plan", &["8.1 GiB"]);
+}
+
+#[test]
+fn check_passes_on_the_cpu_and_the_gpu() {
+    for backend in ["cpu"].into_iter().chain(gpu().map(|_| "gpu")) {
+        let Outcome { code, stdout, stderr } = Desk::new().run(&format!("check --backend {backend}"));
+        assert!(
+            code == 0 && stdout.contains("All kernels agree") && stdout.contains("pairs"),
+            "{stdout}{stderr}"
+        );
+    }
 }

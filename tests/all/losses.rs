@@ -247,7 +247,17 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
     for (dimension, cost) in
         [(2, Cost::SqEuclidean), (2, Cost::Euclidean), (37, Cost::SqEuclidean), (37, Cost::Cosine)]
     {
-        let problem = Clouds::random(7, [801, 750], dimension, "kl:0.1", 2e-3).problem().cost(cost);
+        let clouds = Clouds::random(7, [801, 750], dimension, "kl:0.1", 2e-3);
+        let problem = clouds.problem().cost(cost);
+        // The plain distance pulls along the direction to a neighbour, which rounds by the coordinates' error over the gap.
+        let turning = |side: usize, i: usize| {
+            let others = clouds.points.iter().flat_map(|cloud| cloud.as_slice().chunks(dimension));
+            let gap = |other: &[f64]| {
+                other.iter().zip(clouds.points[side].row(i)).map(|(x, y)| (x - y).powi(2)).sum::<f64>().sqrt()
+            };
+            clouds.weights[side][i] * f64::from(f32::EPSILON)
+                / others.map(gap).filter(|&gap| gap > 0.0).fold(1.0, f64::min)
+        };
         let dense = Loss::Divergence(
             Sinkhorn::default().method(ferrot::Method::TranslationInvariant).tolerance(1e-7),
         );
@@ -256,18 +266,22 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
             let found = Loss::Divergence(Sinkhorn::default().tolerance(2e-5))
                 .value_and_gradients(&Device::cpu(precision), &problem);
             let (found, points) = (numbers(&found.unwrap()), 801 * dimension);
-            assert_all_close(
-                &found[..points],
-                &expected[..points],
-                3e-7,
-                &format!("a's points, {dimension}, {cost:?}, {precision}"),
-            );
-            assert_all_close(
-                &found[points + 801..][..750 * dimension],
-                &expected[points + 801..][..750 * dimension],
-                3e-7,
-                "b's points",
-            );
+            for (side, first) in [(0, 0), (1, points + 801)] {
+                for i in 0..clouds.weights[side].len() {
+                    let own = first + i * dimension..first + (i + 1) * dimension;
+                    let rounding = if (cost, precision) == (Cost::Euclidean, Precision::F32) {
+                        turning(side, i)
+                    } else {
+                        0.0
+                    };
+                    assert_all_close(
+                        &found[own.clone()],
+                        &expected[own],
+                        3e-7 + rounding,
+                        &format!("{cost}, {precision}, point {i}"),
+                    );
+                }
+            }
         }
     }
 }

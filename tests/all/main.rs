@@ -39,6 +39,8 @@ mod command;
 mod command_files;
 #[cfg(feature = "cli")]
 mod command_losses;
+#[cfg(all(feature = "cli", feature = "mpi"))]
+mod command_ranks;
 mod conic;
 mod exact;
 mod grids;

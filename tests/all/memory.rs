@@ -1,30 +1,18 @@
 //! Peak memory, which only Linux reports without a dependency.
 #![cfg(target_os = "linux")]
 
-use std::process::Command;
+use ferrot::{
+    Device, Gromov, GromovProblem, Measure, Metric, Penalty, Precision, Problem, Sinkhorn, Space, Status,
+};
 
-use ferrot::{Device, Measure, Penalty, Precision, Problem, Sinkhorn};
+use crate::support::{Rng, alone, assert_close, memory};
 
-use crate::support::{Rng, assert_close};
-
-/// Runs the calling test again, alone in a process, and checks that process's peak resident size.
 fn assert_peak_under(megabytes: f64, work: impl FnOnce()) {
-    const ALONE: &str = "FERROT_TEST_ALONE";
-    if std::env::var_os(ALONE).is_none() {
-        let test = std::thread::current().name().unwrap().to_owned();
-        let output = Command::new(std::env::current_exe().unwrap())
-            .args(["--exact", &test])
-            .env(ALONE, "1")
-            .output()
-            .unwrap();
-        let report = String::from_utf8_lossy(&output.stdout);
-        return assert!(output.status.success() && report.contains("1 passed"), "{report}");
-    }
-    work();
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
-    let peak = line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6;
-    assert!(peak < megabytes, "the peak was {peak:.0} MB");
+    alone(|| {
+        work();
+        let peak = memory("VmHWM") / 1e6;
+        assert!(peak < megabytes, "the peak was {peak:.0} MB");
+    });
 }
 
 fn problem(lens: [usize; 2]) -> Problem {
@@ -62,5 +50,22 @@ fn applying_a_large_plan_takes_the_memory_of_its_input_and_output() {
             0.01,
             "a constant feature",
         );
+    });
+}
+
+#[test]
+fn gromov_between_large_clouds_stays_under_300_mb() {
+    assert_peak_under(300.0, || {
+        let [a, b] = [1, 2].map(|seed| {
+            let coordinates =
+                Rng(seed).vector(60_000, 0.0, 1.0).into_iter().zip([1.0, 0.6, 0.3].into_iter().cycle());
+            let points =
+                ferrot::Matrix::from_row_major(20_000, 3, coordinates.map(|(x, width)| width * x * x))
+                    .unwrap();
+            Space::from_points(&Measure::uniform(points).unwrap(), Metric::SqEuclidean).unwrap()
+        });
+        let solution = Gromov::default()
+            .solve(&Device::cpu(Precision::F32), &GromovProblem::new(&a, &b).penalty(Penalty::kl(0.1)));
+        assert_eq!(solution.unwrap().status(), Status::Converged);
     });
 }

@@ -67,3 +67,30 @@ pub fn assert_all_close(found: &[f64], expected: &[f64], tolerance: f64, what: &
         assert_close(found[i], expected[i], tolerance, &format!("{what}, entry {i}"));
     }
 }
+
+/// Runs the calling test again, alone in a process, where it does `work`.
+#[cfg(target_os = "linux")]
+pub fn alone(work: impl FnOnce()) {
+    const ALONE: &str = "FERROT_TEST_ALONE";
+    if std::env::var_os(ALONE).is_some() {
+        return work();
+    }
+    let test = std::thread::current().name().unwrap().to_owned();
+    let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+    let output = command
+        .args(["--exact", &test, "--include-ignored"])
+        .env(ALONE, "1")
+        .stderr(std::process::Stdio::inherit())
+        .output()
+        .unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && report.contains("1 passed") && !report.contains("VUID"), "{report}");
+}
+
+/// A line of `/proc/self/status`, in bytes.
+#[cfg(target_os = "linux")]
+pub fn memory(key: &str) -> f64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find(|line| line.starts_with(key)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0
+}

@@ -14,7 +14,7 @@ use crate::backend::Operators;
 use crate::backend::array::{Array, Comparison, Entries, Pricing, Stored, lower_logs, same};
 use crate::backend::lowered::kernels::{FAR, STRIP};
 use crate::backend::lowered::{Lowered, Panels};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A product adds at most this many terms into one f32 sum.
 const DEPTH: usize = 512;
@@ -182,7 +182,8 @@ impl Stored for GpuArray {
                     }
                 }
             }
-            Ok(sums)
+            let is_finite = (sums.dot + sums.distance).is_finite();
+            if is_finite { Ok(sums) } else { Err(Error::Gpu(format!("a kernel returned {sums:?}"))) }
         })
     }
 

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use bytemuck::Pod;
 use wgpu::{Buffer, BufferUsages};
@@ -13,8 +12,6 @@ use super::shader::Kernel;
 use super::tuning::Tuning;
 use crate::error::{Error, Result};
 
-/// How long to wait for a submission that was sized for a tenth of a second.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 /// Uploads go in pieces of this size, each of which needs a staging copy.
 const UPLOAD_BYTES: usize = 16 << 20;
 
@@ -62,6 +59,12 @@ impl Context {
         adapter::describe(&self.device.adapter_info())
     }
 
+    /// What a bug report needs beyond that.
+    pub fn details(&self) -> String {
+        let info = self.device.adapter_info();
+        format!("driver {} {}; {:?}", info.driver, info.driver_info, self.tuning)
+    }
+
     /// Runs `work` with wgpu's errors captured. Every use of the device is inside such a call.
     pub(super) fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
@@ -80,7 +83,7 @@ impl Context {
         // wgpu panics in these calls when the driver reports a lost device.
         let wait = || {
             let submission_index = self.queue.submit(commands);
-            self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(PATIENCE) })
+            self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.patience) })
         };
         match catch_unwind(AssertUnwindSafe(wait)) {
             Ok(Ok(_)) => Ok(()),

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytemuck::Pod;
 use wgpu::{Buffer, BufferUsages};
 
-use super::context::{Context, PATIENCE, lock};
+use super::context::{Context, lock};
 use super::shader::{Kernel, Params};
 use crate::error::{Error, Result};
 
@@ -75,7 +75,10 @@ impl<'a> Job<'a> {
             |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot read a result back: {error}"));
         for _ in &staging {
             // Another thread's poll may be the one that runs the callback.
-            mapped.recv_timeout(PATIENCE).map_err(|e| failed(&e))?.map_err(|e| failed(&e))?;
+            mapped
+                .recv_timeout(self.context.tuning.patience)
+                .map_err(|e| failed(&e))?
+                .map_err(|e| failed(&e))?;
         }
         let [finished, values] =
             staging.each_ref().map(|staging| staging.get_mapped_range(..).map_err(|e| failed(&e)));

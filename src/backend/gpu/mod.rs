@@ -11,12 +11,15 @@ mod resident;
 mod select;
 mod shader;
 mod store;
+#[cfg(test)]
+mod tests;
 mod tuning;
 
 pub(super) use array::GpuArray;
 pub(super) use axes::GpuAxes;
 pub(super) use context::Context;
 pub(super) use resident::Resident;
+pub(super) use tuning::TILES;
 #[cfg(test)]
 pub(super) use tuning::Tuning;
 

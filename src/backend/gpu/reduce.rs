@@ -31,12 +31,7 @@ impl<'a> Reduction<'a> {
     fn new(resident: &'a Resident, pass: KernelPass, lists: Option<&'a Lists>, payload: Payload) -> Self {
         let KernelPass { side, sharpness, .. } = pass;
         let tuning = &resident.context.tuning;
-        // Channels take the registers that rows would.
-        let thread_quads = match payload.channels() {
-            0 => tuning.quads,
-            1..=4 => tuning.quads.min(2),
-            _ => 1,
-        };
+        let thread_quads = payload.quads(tuning.quads);
         let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
         let strips = (density * resident.chunks[side.other()][0].len().div_ceil(STRIP) as f64) as usize;
         let partials = resident.chunks[side].iter().map(|chunk| {

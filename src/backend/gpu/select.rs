@@ -32,6 +32,14 @@ pub(super) struct Listed {
     pub score: f32,
 }
 
+/// The host indexes by what the device sends, so it trusts none of it.
+fn checked(resident: &Resident, pass: KernelPass, entry: Entry) -> Result<Entry> {
+    if entry.row < resident.len(pass.side) && entry.column < pass.bias.len() && entry.score.is_finite() {
+        return Ok(entry);
+    }
+    Err(Error::Gpu(format!("a kernel returned {entry:?}")))
+}
+
 pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
     let (context, side) = (&*resident.context, pass.side);
     let most_matches = context.tuning.binding_bytes / (4 * size_of::<Match>());
@@ -62,7 +70,11 @@ pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) 
             let matches: Vec<Match> = job.read(&heaps, len)?;
             for (row, heap) in (chunk.start + 4 * window.start..chunk.end).zip(matches.chunks_exact(k)) {
                 for found in heap.iter().filter(|found| found.score > UNREACHABLE as f32) {
-                    sink(Entry { row, column: found.column as usize, score: found.score.into() })?;
+                    sink(checked(
+                        resident,
+                        pass,
+                        Entry { row, column: found.column as usize, score: found.score.into() },
+                    )?)?;
                 }
             }
         }
@@ -101,11 +113,8 @@ pub(super) fn entries(resident: &Resident, pass: KernelPass, floors: &[f64], sin
                 if len > 0 {
                     let words: Vec<u32> = job.read(&list, 1 + 3 * len)?;
                     for listed in bytemuck::cast_slice::<u32, Listed>(&words[1..]) {
-                        sink(Entry {
-                            row: chunk.start + listed.row as usize,
-                            column: listed.column as usize,
-                            score: listed.score.into(),
-                        })?;
+                        let (row, column) = (chunk.start + listed.row as usize, listed.column as usize);
+                        sink(checked(resident, pass, Entry { row, column, score: listed.score.into() })?)?;
                     }
                 }
             }

@@ -74,6 +74,15 @@ pub(super) enum Payload {
 }
 
 impl Payload {
+    /// A thread's quads under a tile. Channels take the registers that rows would.
+    pub fn quads(self, tile: usize) -> usize {
+        match self.channels() {
+            0 => tile,
+            1..=4 => tile.min(2),
+            _ => 1,
+        }
+    }
+
     pub fn channels(self) -> usize {
         match self {
             Payload::None => 0,

@@ -1,6 +1,7 @@
 //! How work is sized for an adapter, and cut into dispatches.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::shader::WORKGROUP;
 use crate::backend::lowered::kernels::STRIP;
@@ -12,10 +13,15 @@ const MOST_STEPS: usize = 512;
 /// The merge of a row's splits is one thread's loop.
 const MOST_SPLITS: usize = 512;
 
+/// The rows of a thread that an adapter may get, in fours.
+pub(crate) const TILES: [usize; 3] = [1, 2, 4];
+/// How long to wait for a submission that was sized for a tenth of a second.
+const PATIENCE: Duration = Duration::from_secs(60);
+
 /// Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
-    /// A thread's rows in the softmin, in fours: 1, 2 or 4.
+    /// A thread's rows in the softmin, in fours: one of [`TILES`].
     pub quads: usize,
     /// This many threads fill the device.
     pub threads: usize,
@@ -29,6 +35,7 @@ pub(crate) struct Tuning {
     pub workgroups: usize,
     /// From this dimension on, loading a pair's cost is faster than computing it.
     pub storing_dimension: usize,
+    pub patience: Duration,
 }
 
 impl Tuning {
@@ -44,6 +51,7 @@ impl Tuning {
                 dispatch_work: 1 << 29,
                 trip_work: 1 << 22,
                 storing_dimension: 8,
+                patience: PATIENCE,
                 binding_bytes,
                 workgroups,
             }
@@ -54,6 +62,7 @@ impl Tuning {
                 dispatch_work: u32::MAX as usize,
                 trip_work: 1 << 29,
                 storing_dimension: 64,
+                patience: PATIENCE,
                 binding_bytes,
                 workgroups,
             }

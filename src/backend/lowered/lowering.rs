@@ -13,6 +13,7 @@ const LARGEST_COORDINATE: f64 = 1e10;
 
 /// What a solve will ask of a geometry.
 #[derive(Clone, Copy)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Demands {
     pub epsilon: f64,
     /// The residual to reach.

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use fearless_simd::Level;
 
 use super::device::Engine;
-use super::gpu::{Context, Tuning, adapter};
+use super::gpu::{Context, TILES, Tuning, adapter};
 use super::{Device, Precision};
 use crate::support;
 
@@ -26,20 +26,31 @@ fn cpus() -> Vec<Device> {
     levels.into_iter().flatten().flat_map(both).collect()
 }
 
-fn gpu() -> Vec<Device> {
-    support::gpu().into_iter().collect()
+/// A GPU of its own, with its tuning changed.
+pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device, Arc<Context>)> {
+    support::gpu()?;
+    let mut context = Context::open(&adapter::candidates()[0]).unwrap();
+    context.tuning = change(context.tuning);
+    let context = Arc::new(context);
+    Some((Device::of(Engine::Gpu(context.clone())), context))
 }
 
-/// The GPU with the tile of hardware adapters, and with limits so small that every kind of chunking runs.
+/// The GPU with each tile that an adapter may get.
+fn gpu() -> Vec<Device> {
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let open = |quads| gpu_with(|tuning| Tuning { quads, ..tuning }).map(|opened| opened.0);
+    support::gpu()
+        .map_or(Vec::new(), |_| DEVICES.get_or_init(|| TILES.into_iter().filter_map(open).collect()).clone())
+}
+
+/// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
 fn cramped_gpu() -> Vec<Device> {
-    static DEVICE: OnceLock<Device> = OnceLock::new();
-    let open = || {
-        let mut context = Context::open(&adapter::candidates()[0]).unwrap();
-        let hardware = Tuning::new(false, &wgpu::Limits::default());
-        context.tuning = Tuning { binding_bytes: 1 << 16, workgroups: 2, dispatch_work: 1 << 19, ..hardware };
-        Device::of(Engine::Gpu(Arc::new(context)))
-    };
-    support::gpu().map(|_| DEVICE.get_or_init(open).clone()).into_iter().collect()
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let hardware = Tuning::new(false, &wgpu::Limits::default());
+    let cramped = |_| Tuning { binding_bytes: 1 << 16, workgroups: 2, dispatch_work: 1 << 19, ..hardware };
+    support::gpu().map_or(Vec::new(), |_| {
+        DEVICES.get_or_init(|| gpu_with(cramped).into_iter().map(|opened| opened.0).collect()).clone()
+    })
 }
 
 /// Turns each `fn name(devices: &[Device])` into a test per family of devices.

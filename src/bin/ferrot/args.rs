@@ -9,7 +9,7 @@ use ferrot::{Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhor
 
 use crate::input::{Decimal, Input, Picks};
 use crate::output::Folder;
-use crate::{BadInput, interrupt};
+use crate::{BadInput, interrupt, ranks};
 
 #[derive(Args)]
 pub struct PairArgs {
@@ -133,6 +133,9 @@ pub struct DeviceArgs {
     /// The kernels' numbers; f64 runs on the CPU [default: f32]
     #[arg(long, value_enum)]
     precision: Option<PrecisionChoice>,
+    /// Under mpirun, share the rows among the ranks, each on its own device
+    #[arg(long)]
+    pub mpi: bool,
 }
 
 #[derive(Args)]
@@ -226,8 +229,13 @@ impl SolverArgs {
 
 impl DeviceArgs {
     pub fn open(&self) -> Result<Device> {
+        Ok(interrupt::watch(ranks::shared_device().map_or_else(|| self.open_nth(0), Ok)?))
+    }
+
+    /// `index` spreads the processes of one machine over its GPUs.
+    pub fn open_nth(&self, index: usize) -> Result<Device> {
         use {BackendChoice::*, PrecisionChoice::*};
-        Ok(interrupt::watch(match (self.backend, self.precision) {
+        Ok(match (self.backend, self.precision) {
             (Gpu, Some(F64)) => {
                 bail!(BadInput("the GPU backend computes in f32; for f64 use --backend cpu".into()))
             }
@@ -236,10 +244,11 @@ impl DeviceArgs {
             }
             (Reference, _) => Device::reference(),
             (_, Some(F64)) => Device::cpu(Precision::F64),
+            (Auto, _) if index > 0 && Device::hardware_gpu().is_some() => Device::nth_gpu(index)?.or_cpu(),
             (Auto, _) => Device::auto(),
-            (Gpu, _) => Device::gpu()?,
+            (Gpu, _) => Device::nth_gpu(index)?,
             (Cpu, _) => Device::cpu(Precision::F32),
-        }))
+        })
     }
 }
 

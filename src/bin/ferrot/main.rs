@@ -8,6 +8,7 @@ mod matches;
 mod output;
 mod plot;
 mod progress;
+mod ranks;
 mod report;
 
 use std::io::Write;
@@ -15,7 +16,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 
-use crate::commands::{barycenter, devices, flow, gw, interpolate, loss, solve};
+use crate::args::DeviceArgs;
+use crate::commands::{barycenter, check, devices, flow, gw, interpolate, loss, solve};
 
 /// Unbalanced optimal transport on any GPU, or on SIMD CPUs
 #[derive(Parser)]
@@ -41,6 +43,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Run every kernel against the reference, and print a report to paste into a bug
+    Check(check::Args),
 }
 
 /// A fault in what the user gave, as opposed to in the machine.
@@ -55,26 +59,38 @@ fn main() -> ExitCode {
     // So that `--eps -1` is told what is wrong with it, and is not taken for an option.
     let matches =
         Command::command().mut_subcommands(|command| command.allow_negative_numbers(true)).get_matches();
-    let outcome = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
+    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let solving = matches.subcommand().filter(|(_, own)| own.try_contains_id("mpi").unwrap_or(false));
+    match solving.and_then(|(_, own)| DeviceArgs::from_arg_matches(own).ok()).filter(|device| device.mpi) {
+        Some(device) => ranks::run(&device, || run(command)),
+        None => run(command),
+    }
+    .unwrap_or_else(fail)
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Solve(args) => solve::run(&args),
         Command::Divergence(args) => loss::divergence(&args),
         Command::Mmd(args) => loss::mmd(&args),
-        Command::Barycenter(args) => barycenter::run(&args),
         Command::Gw(args) => gw::run(&args),
+        Command::Barycenter(args) => barycenter::run(&args),
         Command::Flow(args) => flow::run(&args),
         Command::Interpolate(args) => interpolate::run(&args),
-        Command::Solve(args) => solve::run(&args),
         Command::Devices { json } => devices::run(json),
-    };
-    outcome.unwrap_or_else(|error| {
-        warn(
-            &format!("error: {error:#}")
-                .replace("normalise the weights", "normalise the weights (--normalize)"),
-        );
-        use ferrot::Error::{Infeasible, InvalidInput, TooLarge};
-        let bad_input = error.is::<BadInput>()
-            || matches!(error.downcast_ref(), Some(InvalidInput { .. } | Infeasible(_) | TooLarge(_)));
-        if bad_input { BAD_INPUT.into() } else { ExitCode::FAILURE }
-    })
+        Command::Check(args) => check::run(&args),
+    }
+}
+
+/// Says what went wrong, and gives its exit status.
+fn fail(error: anyhow::Error) -> ExitCode {
+    use ferrot::Error::{Infeasible, InvalidInput, TooLarge};
+    warn(
+        &format!("error: {error:#}").replace("normalise the weights", "normalise the weights (--normalize)"),
+    );
+    let bad_input = error.is::<BadInput>()
+        || matches!(error.downcast_ref(), Some(InvalidInput { .. } | Infeasible(_) | TooLarge(_)));
+    if bad_input { BAD_INPUT.into() } else { ExitCode::FAILURE }
 }
 
 /// Writes a line to standard error, which may be closed.

@@ -76,7 +76,11 @@ impl Report {
 
     /// Prints it with where and how long the work ran. Call it before writing files, so that a full disk does
     /// not lose the report too.
-    pub fn print(self, json: bool, device: &Device, seconds: f64) -> Result<ExitCode> {
+    pub fn print(mut self, json: bool, device: &Device, seconds: f64) -> Result<ExitCode> {
+        if let Some(failure) = device.gpu_failure() {
+            warn(&format!("warning: {failure}; the work went on on the CPU"));
+            self = self.key("gpu_failure", failure.to_string());
+        }
         let report = self
             .key("backend", device.backend().to_string())
             .key("precision", device.precision().to_string())

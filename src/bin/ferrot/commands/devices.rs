@@ -9,7 +9,8 @@ use serde_json::json;
 use crate::output::print;
 
 pub fn run(json: bool) -> Result<ExitCode> {
-    let (adapters, cpu, auto) = (Device::adapters(), Device::cpu(Precision::F32), Device::auto().backend());
+    let (adapters, cpu) = (Device::adapters(), Device::cpu(Precision::F32));
+    let auto = Device::hardware_gpu().as_ref().unwrap_or(&cpu).backend();
     if json {
         print(&json!({ "gpu": adapters, "cpu": cpu.to_string(), "auto": auto.to_string() }).to_string())?;
     } else {
@@ -18,7 +19,7 @@ pub fn run(json: bool) -> Result<ExitCode> {
             lines.push("gpu        no adapter found".into());
         }
         lines.push(format!(
-            "cpu        {cpu}\nreference  {}\n\n--backend auto takes: {auto}",
+            "cpu        {cpu}\nreference  {}\n\n--backend auto takes, for large problems: {auto}",
             Device::reference()
         ));
         print(&lines.join("\n"))?;

@@ -1,6 +1,7 @@
 //! One file per subcommand.
 
 pub mod barycenter;
+pub mod check;
 pub mod devices;
 pub mod flow;
 pub mod gw;

@@ -1,0 +1,43 @@
+# Functions that install what the tests need. Other scripts source this file.
+
+export PIP_DISABLE_PIP_VERSION_CHECK=1
+
+as_root() {
+    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+apt_install() {
+    [ "$(dpkg-query -W -f '${db:Status-Status}\n' "$@" 2>&1 | sort -u)" = installed ] && return
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
+}
+
+install_lavapipe() {
+    echo "No GPU adapter was found: installing lavapipe." >&2
+    if command -v apt-get >/dev/null; then
+        apt_install mesa-vulkan-drivers libvulkan1
+    elif command -v dnf >/dev/null; then
+        as_root dnf install -y mesa-vulkan-drivers vulkan-loader
+    elif command -v pacman >/dev/null; then
+        as_root pacman -S --needed --noconfirm vulkan-swrast vulkan-icd-loader
+    else
+        echo "Install a Vulkan driver, or set FERROT_SKIP_GPU_TESTS=1 to leave out the GPU tests." >&2
+        exit 1
+    fi
+}
+
+install_for_all_tests() {
+    apt_install mesa-vulkan-drivers libvulkan1 vulkan-validationlayers spirv-tools libegl1 libegl-mesa0 \
+        libgl1-mesa-dri libopenmpi-dev openmpi-bin libclang-dev
+}
+
+# Sets $python to the interpreter of a virtual environment in the given folder.
+make_venv() {
+    local system
+    system=$(command -v python3 || command -v python)
+    if ! "$system" -c "import ensurepip" 2>/dev/null && command -v apt-get >/dev/null; then apt_install python3-venv; fi
+    [ -f "$1/pyvenv.cfg" ] || "$system" -m venv "$1"
+    python=$(cd "$1" && pwd)/bin/python
+    [ -e "$python" ] || python=$(cd "$1" && pwd)/Scripts/python.exe
+    PATH=$(dirname "$python"):$PATH
+}

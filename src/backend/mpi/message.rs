@@ -1,0 +1,125 @@
+//! What the ranks say to each other.
+
+use serde::{Deserialize, Serialize};
+
+use crate::backend::remote::join;
+use crate::backend::{Demands, Entry, Outlook};
+use crate::error::Result;
+use crate::model::{Matrix, Side};
+
+/// The most rows that are dealt to a rank at a time.
+const HAND: usize = 64;
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request {
+    Upload(u64, Upload),
+    Pass {
+        id: u64,
+        side: Side,
+        epsilon: f64,
+        bias: Vec<f64>,
+        slack: f64,
+        operator: Operator,
+    },
+    Expect(u64, Outlook),
+    Forget(u64),
+    /// With the message of a failure.
+    End(Option<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Upload {
+    /// The two clouds and their cost, or one matrix of costs.
+    pub tables: Vec<Table>,
+    pub cost: Option<String>,
+    pub weights: [Vec<f64>; 2],
+    /// The rows of a, in the order that they are dealt.
+    pub order: Vec<usize>,
+    pub demands: Demands,
+}
+
+/// A matrix, as its number of columns and its values.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Table(pub usize, pub Vec<f64>);
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Operator {
+    Softmin,
+    MeanCost,
+    /// With whether they are sloped.
+    Average(Table, bool),
+    Best(usize),
+    Entries(Vec<f64>),
+}
+
+/// The answer of one rank, or of several. Rows are numbered as in the whole problem.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Reply {
+    pub error: Option<String>,
+    pub roundoff: f64,
+    pub takes_shortcuts: bool,
+    /// Some rows of a, and as many numbers for each.
+    pub rows: (Vec<usize>, Vec<f64>),
+    pub columns: Option<Columns>,
+    pub entries: Vec<Entry>,
+}
+
+/// For every row of b, its softmin over some of a, and as many means for each under it.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Columns {
+    pub epsilon: f64,
+    pub softmin: Vec<f64>,
+    pub means: Vec<f64>,
+}
+
+/// A rank's rows. They are dealt in small hands, so that each rank has some of every region and as much work.
+pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
+    order
+        .chunks((order.len() / (4 * size)).clamp(1, HAND))
+        .skip(rank)
+        .step_by(size)
+        .flatten()
+        .copied()
+        .collect()
+}
+
+impl Table {
+    pub fn of(matrix: &Matrix) -> Self {
+        Self(matrix.ncols(), matrix.as_slice().to_vec())
+    }
+
+    pub fn into_matrix(self) -> Matrix {
+        Matrix::new(self.1.len() / self.0, self.0, self.1)
+    }
+}
+
+impl Reply {
+    pub fn of(rank: usize, result: Result<Reply>) -> Self {
+        result
+            .unwrap_or_else(|error| Self { error: Some(format!("rank {rank}: {error}")), ..Self::default() })
+    }
+
+    pub fn merge(&mut self, other: Reply) {
+        self.error = self.error.take().or(other.error);
+        self.roundoff = self.roundoff.max(other.roundoff);
+        self.takes_shortcuts |= other.takes_shortcuts;
+        self.rows.0.extend(other.rows.0);
+        self.rows.1.extend(other.rows.1);
+        self.entries.extend(other.entries);
+        match (&mut self.columns, other.columns) {
+            (Some(own), Some(other)) => {
+                let width = own.means.len() / own.softmin.len();
+                for (j, softmin) in own.softmin.iter_mut().enumerate() {
+                    let at = j * width..(j + 1) * width;
+                    join(
+                        own.epsilon,
+                        (softmin, &mut own.means[at.clone()]),
+                        (other.softmin[j], &other.means[at]),
+                    );
+                }
+            }
+            (own @ None, other) => *own = other,
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! `ferrot check`: small problems that between them reach every kernel, each against the reference.
+
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use ferrot::{
+    Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric, Penalty, Precision, Problem,
+    Sinkhorn, Solution, Space, Start, bench,
+};
+
+use crate::output::print;
+
+/// The relative error that a working kernel stays under, on these problems.
+const LIMIT: f64 = 1e-3;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// gpu takes the adapter that solves would; WGPU_BACKEND and WGPU_ADAPTER_NAME pick another
+    #[arg(long, default_value = "gpu", value_parser = ["gpu", "cpu"])]
+    backend: String,
+}
+
+/// Groups of numbers that a device computes, each compared on its own scale.
+type Numbers = Vec<Vec<f64>>;
+type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<Numbers>>);
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let device = if args.backend == "gpu" { Device::gpu()? } else { Device::cpu(Precision::F32) };
+    let (version, system, processor) =
+        (env!("CARGO_PKG_VERSION"), std::env::consts::OS, std::env::consts::ARCH);
+    print(&format!("ferrot {version} on {system}, {processor}\n{}: {device}", device.backend()))?;
+    bench::details(&device).iter().try_for_each(|details| print(details))?;
+
+    print(&format!("\n{:<40}relative error (limit {LIMIT:e})", "kernels"))?;
+    let mut failures = 0;
+    for (name, check) in checks()? {
+        let expected = check(&Device::reference())?;
+        let (passed, text) = match check(&device).map(|found| error(&found, &expected)) {
+            Ok(error) => (error <= LIMIT, format!("{error:.1e}")),
+            Err(error) => (false, error.to_string()),
+        };
+        failures += usize::from(!passed);
+        print(&format!("{name:<40}{text}{}", if passed { "" } else { "  FAILED" }))?;
+    }
+
+    print(&format!("\n{:<40}per second", "throughput"))?;
+    for dimension in [3, 64] {
+        let pass =
+            |len| bench::softmin(&device, &clouds([len; 2], dimension)?).map(|pass| move || pass().map(drop));
+        print(&format!("{:<40}{} pairs", format!("softmin, {dimension}-D"), rate(pass, 2, 1 << 16)))?;
+    }
+    let product = |len| {
+        let matrix = cloud(len, len, 0)?;
+        bench::product(&device, &matrix, &matrix).map(|product| move || product(false).map(drop))
+    };
+    print(&format!("{:<40}{} multiply-adds", "matrix product", rate(product, 3, 1 << 12)))?;
+    print(&if failures == 0 {
+        "\nAll kernels agree with the reference.".into()
+    } else {
+        format!("\n{failures} FAILED.")
+    })?;
+    Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// The worst group's Σ|found − expected| / Σ|expected|.
+fn error(found: &Numbers, expected: &Numbers) -> f64 {
+    let own = |(found, expected): (&Vec<f64>, &Vec<f64>)| {
+        let gap: f64 = found.iter().zip(expected).map(|(x, y)| (x - y).abs()).sum();
+        if found.len() != expected.len() || gap.is_nan() {
+            return f64::INFINITY;
+        }
+        gap / expected.iter().map(|x| x.abs()).sum::<f64>().max(f64::MIN_POSITIVE)
+    };
+    found.iter().zip(expected).map(own).fold(0.0, f64::max)
+}
+
+/// Doubles the size until a run is long enough to time. Its work is the size to the power `order`.
+fn rate<F: Fn() -> ferrot::Result<()>>(
+    prepare: impl Fn(usize) -> ferrot::Result<F>,
+    order: i32,
+    most: usize,
+) -> String {
+    let measure = || -> ferrot::Result<f64> {
+        let mut len = 256;
+        loop {
+            let run = prepare(len)?;
+            let start = run().map(|()| Instant::now())?;
+            let time = run().map(|()| start.elapsed())?;
+            if time > Duration::from_millis(30) || len == most {
+                return Ok((len as f64).powi(order) / time.as_secs_f64());
+            }
+            len *= 2;
+        }
+    };
+    measure().map_or_else(|error| format!("({error})"), |rate| format!("{rate:.2e}"))
+}
+
+/// Fixed scattered points in a cube whose diagonal is 1.
+fn cloud(len: usize, dimension: usize, seed: usize) -> ferrot::Result<Matrix> {
+    let coordinate = |at: usize| {
+        (((at + 7_919 * seed) as f64).sin() * 4_375.85).rem_euclid(1.0) / (dimension as f64).sqrt()
+    };
+    Matrix::from_row_major(len, dimension, (1..=len * dimension).map(coordinate))
+}
+
+fn clouds(lens: [usize; 2], dimension: usize) -> ferrot::Result<Problem> {
+    let [a, b] = [0, 1].map(|side| Measure::uniform(cloud(lens[side], dimension, side)?));
+    Ok(Problem::new(&a?, &b?).epsilon(0.02).penalty(Penalty::kl(0.2)))
+}
+
+/// What each of the plan's operators gives.
+fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
+    let plan = solution.plan();
+    Ok(vec![
+        vec![solution.transport_cost()],
+        solution.marginal_a().to_vec(),
+        solution.marginal_b().to_vec(),
+        solution.gradient_a()?.points.as_slice().to_vec(),
+        plan.apply(cloud(plan.ncols(), 19, 2)?)?.as_slice().to_vec(),
+        plan.transpose().top_k(2)?.concat().iter().map(|entry| entry.mass).collect(),
+        plan.to_dense()?.as_slice().to_vec(),
+    ])
+}
+
+fn checks() -> ferrot::Result<Vec<Check>> {
+    let solved = |name: String, solver: &Sinkhorn, problem: Problem| -> Check {
+        let solver = solver.clone();
+        (name, Box::new(move |device| operators(&solver.solve(device, &problem)?)))
+    };
+    let (plain, auto) =
+        (Sinkhorn::default().method(Method::Plain).max_iterations(6), Sinkhorn::default().tolerance(5e-5));
+    let mut checks = Vec::new();
+    for dimension in [3, 9] {
+        for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(1.5), Cost::Wfr(0.25)] {
+            checks.push(solved(
+                format!("{cost}, {dimension}-D"),
+                &plain,
+                clouds([70, 53], dimension)?.cost(cost),
+            ));
+        }
+    }
+    let stored =
+        Problem::from_cost_matrix(cloud(37, 45, 0)?, [1.0 / 37.0; 37], [1.0 / 45.0; 45])?.epsilon(3e-3);
+    for penalty in ["balanced", "tv:0.002", "range:0.8:1.1", "berg:0.01"] {
+        checks.push(solved(
+            format!("cost matrix, {penalty}"),
+            &plain,
+            stored.clone().penalty(penalty.parse()?),
+        ));
+    }
+    checks.push(solved(
+        "block-sparse".into(),
+        &auto,
+        clouds([760, 700], 2)?.epsilon(3e-4).penalty(Penalty::kl(3e-3)),
+    ));
+    checks.push(solved(
+        "stored costs, 70-D".into(),
+        &auto,
+        clouds([140, 131], 70)?.epsilon(1e-3).penalty(Penalty::kl(0.02)),
+    ));
+    let image = |seed| Measure::on_grid(&Grid::new(&[13, 9])?, cloud(117, 1, seed)?.as_slice());
+    checks.push(solved(
+        "grid".into(),
+        &plain,
+        Problem::new(&image(0)?, &image(1)?).penalty(Penalty::kl(0.2)),
+    ));
+
+    let batch = [clouds([20, 31], 2)?, clouds([27, 18], 2)?, stored.penalty(Penalty::kl(0.02))];
+    let marginals = move |device: &Device| {
+        auto.solve_batch(device, &batch).into_iter().map(|found| Ok(found?.marginal_a().to_vec())).collect()
+    };
+    checks.push(("batch".into(), Box::new(marginals)));
+    for exponent in [2.0, 1.5] {
+        let [a, b] = [(21, 2), (18, 3)].map(|(len, dimension)| {
+            Space::from_points(&Measure::uniform(cloud(len, dimension, 0)?)?, Metric::Euclidean)
+        });
+        let problem = GromovProblem::new(&a?, &b?)
+            .exponent(exponent)
+            .feature_costs(cloud(21, 18, 1)?, 0.5)
+            .epsilon(0.02);
+        let solve = move |device: &Device| {
+            let found = Gromov::default().start(Start::Product).tolerance(5e-5).solve(device, &problem)?;
+            Ok(vec![vec![found.distortion()], found.plan().to_dense()?.as_slice().to_vec()])
+        };
+        checks.push((format!("Gromov-Wasserstein, exponent {exponent}"), Box::new(solve)));
+    }
+    Ok(checks)
+}

@@ -41,7 +41,7 @@ def solve_gromov(
     """
     spaces = []
     for name, distances, weights in (("Ca", Ca, a), ("Cb", Cb, b)):
-        table = _inputs.table(name, distances)
+        table = _inputs.costs(name, distances)
         spaces.append(_native.Space.from_distances(table, _inputs.vector(name[1], weights, len(table))))
     return _solve(spaces, M, alpha, exponent, (reg, reg_type, unbalanced, unbalanced_type), plan_init, options)
 
@@ -85,7 +85,7 @@ def _solve(
     solver, penalties = _inputs.solver(2_000, **options), _inputs.penalties(unbalanced, kind, 0.5)
     entropy, share = wants_entropy(reg_type, penalties), 1.0 if M is None else alpha
     problem = _native.GromovProblem(
-        spaces[0], spaces[1], exponent, None if M is None else (_inputs.table("M", M), alpha)
+        spaces[0], spaces[1], exponent, None if M is None else (_inputs.costs("M", M), alpha)
     )
     problem = problem.penalised(None if reg is None else reg / 2, *penalties)
     if start is None or isinstance(start, str):

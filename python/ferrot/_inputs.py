@@ -15,6 +15,8 @@ Unbalanced = float | str | tuple[Any, Any] | list[Any] | None
 Penalty = tuple[str, Array | None]
 
 MOST_NUMBERS = 2**30
+# POT's options that change no result.
+POT_HINTS = {"verbose", "n_threads", "grad", "symmetric", "batch_size"}
 # POT's names for Sinkhorn's algorithm, which all reach one plan.
 POT_METHODS = (
     None,
@@ -42,6 +44,8 @@ def numbers(name: str, values: Any) -> Array:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
+        if array.dtype.kind == "O" and any(isinstance(value, str) for value in array.flat):
+            raise TypeError("it has text; leave out the columns of labels")
         return np.require(array, np.float64, "A")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}: must hold only real numbers, in rows of one length ({error})") from None
@@ -53,6 +57,20 @@ def table(name: str, values: ArrayLike) -> Array:
     if array.ndim not in (1, 2):
         raise ValueError(f"{name}: must be a vector or a matrix, not of shape {array.shape}")
     return array if array.ndim == 2 else array[:, None]
+
+
+def costs(name: str, values: ArrayLike) -> Array:
+    if hasattr(type(values), "toarray"):
+        raise ValueError(
+            f"{name}: a sparse matrix leaves its absent pairs in doubt; make it dense, with inf or 0 for them"
+        )
+    return table(name, values)
+
+
+def aligned(first: Any, second: Any) -> Any:
+    """`second`, with its columns in the order of `first`'s if both are data frames with the same ones."""
+    names, own = (list(getattr(frame, "columns", ())) for frame in (first, second))
+    return second[names] if names != own and len(set(names)) == len(own) and set(names) == set(own) else second
 
 
 def vector(name: str, values: ArrayLike | None, length: int) -> Array:
@@ -105,7 +123,10 @@ def solver(
     method: str | None = None,
     backend: str = "auto",
     precision: str | None = None,
+    **others: Any,
 ) -> _native.Solver:
+    if unknown := sorted(others.keys() - POT_HINTS):
+        raise TypeError(f"unexpected keyword arguments {unknown}")
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
     method = "auto" if method in POT_METHODS else str(method)
     return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)

@@ -70,6 +70,10 @@ class OTResult(Ending):
         report: dict[str, Any] = solved.report()
         return OTResult(**report, backend=backend, lazy_plan=LazyPlan(solved, report["marginals"]))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The lazy plan lives on a device, so a pickle has the dense one in its place."""
+        return {**vars(self), "plan": self.plan, "lazy_plan": None}
+
     @cached_property
     def plan(self) -> Array:
         """The dense plan, formed when it is first read. `lazy_plan` takes no such memory."""

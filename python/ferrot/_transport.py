@@ -80,7 +80,10 @@ def solve_batch(
     **options: Any,
 ) -> BatchResult:
     """`solve` for each matrix of a 3-D array or of a list, of any sizes, in one call."""
-    return _solve_batch(_of_costs, _zipped(M, a, b), reg, reg_type, unbalanced, unbalanced_type, options)
+    rows = _zipped(M, a, b)
+    if any(np.ndim(row[0]) != 2 for row in rows):
+        raise ValueError("M: a batch is a 3-D array, or a list of matrices")
+    return _solve_batch(_of_costs, rows, reg, reg_type, unbalanced, unbalanced_type, options)
 
 
 def solve_sample_batch(
@@ -104,11 +107,12 @@ def solve_sample_batch(
 def of_points(
     X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
 ) -> _native.Problem:
+    X_b = _inputs.aligned(X_a, X_b)
     return _native.Problem(_inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid), metric)
 
 
 def _of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
-    costs = _inputs.table("M", M)
+    costs = _inputs.costs("M", M)
     return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
 
 

@@ -1,6 +1,7 @@
 import _thread
 import doctest
 import os
+import pickle
 import threading
 
 import ferrot
@@ -39,6 +40,13 @@ def test_any_array_gives_the_same_answer():
     for same in [*kinds, *views, x.tolist(), pd.DataFrame(x), pd.DataFrame(x).convert_dtypes(), csr_matrix(x)]:
         assert ferrot.solve_sample(same, y, pd.Series([1 / 6] * 6)).value == expected
     assert ferrot.solve_sample([0, 1], [[2], [3]], reg=0.01).value_linear == pytest.approx(4, abs=1e-2)
+
+
+def test_named_columns_are_aligned_and_results_pickle(clouds):
+    frame = pd.DataFrame(clouds[0], columns=["x", "y"])
+    result = ferrot.solve_sample(frame, frame[["y", "x"]], reg=0.01, verbose=False)
+    assert result.value == ferrot.solve_sample(frame, frame, reg=0.01).value
+    assert_allclose(pickle.loads(pickle.dumps(result)).plan, result.plan)
 
 
 def test_the_lazy_plan_is_the_dense_one(clouds):
@@ -111,6 +119,8 @@ def test_gromov_matches_a_rotated_copy(clouds):
         (lambda: ferrot.solve_sample([], [1]), "empty"),
         (lambda: ferrot.solve_sample(np.ma.array([1, 2], mask=[0, 1]), [1]), "masked"),
         (lambda: ferrot.solve(M, [1, 1], [1, 2]), "a has mass 2 and b has mass 3"),
+        (lambda: ferrot.solve(csr_matrix(M)), "absent pairs"),
+        (lambda: ferrot.solve_batch(M), "3-D"),
         (lambda: ferrot.solve(M, reg=0), "must be positive"),
         (lambda: ferrot.solve(M, max_iter=-1), "at least 1"),
         (lambda: ferrot.solve(M, unbalanced=1, unbalanced_type="L2"), "none of KL"),

@@ -51,6 +51,8 @@ pub struct Device {
 }
 
 pub(super) trait Team: Send + Sync {
+    fn gpu_failure(&self) -> Option<&Error>;
+
     /// `None` if the geometry is too small to share.
     fn upload(
         &self,
@@ -123,7 +125,10 @@ impl Device {
 
     /// Why this device has left its GPU for the CPU, if it has.
     pub fn gpu_failure(&self) -> Option<&Error> {
-        self.standby.as_ref()?.failure()
+        self.standby
+            .as_ref()
+            .and_then(|standby| standby.failure())
+            .or_else(|| self.team.as_ref()?.gpu_failure())
     }
 
     /// Runs on an application's own wgpu device. It needs no optional feature.

@@ -78,8 +78,12 @@ struct Guarded {
 }
 
 impl Guarded {
+    fn failure(&self) -> Option<&Error> {
+        self.device.standby.as_ref()?.failure()
+    }
+
     fn run<T>(&self, mut operator: impl FnMut(&dyn Operators) -> Result<T>) -> Result<T> {
-        if self.device.gpu_failure().is_none() {
+        if self.failure().is_none() {
             match operator(&*self.gpu) {
                 Err(error) if self.device.recovers_from(&error) => {}
                 result => return result,
@@ -93,7 +97,7 @@ impl Guarded {
     /// A pass that has given some of its entries cannot start again, so its error stands.
     fn select(&self, sink: Sink, pick: impl Fn(&dyn Operators, Sink) -> Result<()>) -> Result<()> {
         let mut has_begun = false;
-        self.run(|operators| match self.device.gpu_failure() {
+        self.run(|operators| match self.failure() {
             Some(error) if has_begun => Err(error.clone()),
             _ => pick(operators, &mut |entry| {
                 has_begun = true;

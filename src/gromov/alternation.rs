@@ -30,10 +30,11 @@ const RECOVERY: usize = 5;
 const LEAST_RISE: f64 = 1e-5;
 /// This many inner solves in a row that miss their tolerance end the run.
 const MOST_INNER_FAILURES: usize = 5;
-/// This many steps with no new lowest residual, near the kernels' rounding, end it too.
-const PATIENCE: usize = 30;
+/// This many steps with no new lowest residual, each within a few roundings, end it too.
+const PATIENCE: usize = 50;
+const NEAR_ROUNDING: f64 = 4.0;
 /// How many times its exponents round. An estimate, not an audit.
-const ROUNDINGS: f64 = 8.0;
+const ROUNDINGS: f64 = 4.0;
 /// The share of its natural mass below which a plan has collapsed.
 const COLLAPSED: f64 = 1e-6;
 
@@ -64,7 +65,7 @@ pub(super) struct Alternation<'a, C: Contraction> {
     swings: usize,
     calm: usize,
     failures: usize,
-    /// The lowest residual, and the steps since.
+    /// The lowest residual since the plan last moved, and the steps since that.
     lowest: (f64, usize),
 }
 
@@ -141,9 +142,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
                 return Ok(Status::InnerFailure);
             } else if self.residual <= tolerance {
                 break Status::Converged;
-            } else if self.residual <= 2.0 * rounding
-                || self.lowest.1 >= PATIENCE && self.lowest.0 <= 10.0 * rounding
-            {
+            } else if self.residual <= 2.0 * rounding && rounding >= tolerance || self.lowest.1 >= PATIENCE {
                 break Status::Stalled;
             } else if tally.iterations >= limit {
                 break Status::IterationLimit;
@@ -173,7 +172,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         let (contraction, last, rounding) = (&self.level.contraction, &self.last, self.rounding());
         let target = contraction.blend(&last.cost, &last.next.local, self.stride)?;
         let pace = self.change / self.boost;
-        let coasts = pace < SETTLED && pace > 0.7 * self.stride * tolerance.max(rounding) && !is_final;
+        let coasts =
+            pace < SETTLED && pace > 0.7 * self.stride * (tolerance - rounding).max(rounding) && !is_final;
         let momentum = if coasts { self.streak as f64 / (self.streak as f64 + 3.0) } else { 0.0 };
         let (cost, is_plain) = match &self.anchor {
             Some(anchor) if momentum > 0.0 => (contraction.blend(anchor, &target, 1.0 + momentum)?, false),
@@ -195,12 +195,17 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         if tally.cancelled {
             return Ok(());
         }
-        self.failures = if step.solved.end.status == Status::Converged { 0 } else { self.failures + 1 };
+        self.failures =
+            if step.solved.end.status == Status::Converged || step.solved.end.residual < tolerance / 2.0 {
+                0
+            } else {
+                self.failures + 1
+            };
 
         let gain = step.weighed.gain_over(last.weighed);
         let scale = self.level.objective.epsilon + last.next.size + last.next.distortion.abs();
-        let noise =
-            scale * (step.solved.end.residual.powi(2) + last.solved.end.residual.powi(2) + LEAST_RISE);
+        // Where a sharp plan has come apart, a small residual can hide potentials that are far off.
+        let noise = scale * (step.solved.end.residual + last.solved.end.residual + LEAST_RISE);
         if gain.is_nan() || gain < -noise && (!is_plain || self.stride > SHORTEST_STRIDE) {
             if is_plain {
                 self.shorten();
@@ -214,14 +219,14 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         // A step with momentum measures nothing, so the plan is taken to be no nearer than its tolerance.
         let floor = if is_plain { 0.0 } else { tolerance.max(2.0 * rounding) };
         self.residual = (change / self.stride).max(step.solved.end.residual).max(floor) + rounding;
-        self.lowest = if self.residual < self.lowest.0 {
+        self.lowest = if self.residual < self.lowest.0 || change > NEAR_ROUNDING * rounding {
             (self.residual, 0)
         } else {
             (self.lowest.0, self.lowest.1 + 1)
         };
 
         let swings = match &self.before {
-            Some((shape, plan)) if change > 0.8 * self.change && change > 4.0 * rounding => {
+            Some((shape, plan)) if change > 0.8 * self.change && change > NEAR_ROUNDING * rounding => {
                 contraction.change([(shape, plan), own])? < change / 2.0
             }
             _ => false,

@@ -27,9 +27,9 @@ pub enum LowerBound {
 }
 
 /// Values with their shares, in ascending order.
-type Histogram = Vec<(f64, f64)>;
+pub(super) type Histogram = Vec<(f64, f64)>;
 
-fn histogram(values: impl Iterator<Item = (f64, f64)>) -> Histogram {
+pub(super) fn histogram(values: impl Iterator<Item = (f64, f64)>) -> Histogram {
     let mut histogram: Histogram = values.filter(|bin| bin.1 > 0.0).collect();
     histogram.sort_unstable_by(|x, y| x.0.total_cmp(&y.0));
     histogram
@@ -39,12 +39,11 @@ fn local_histogram(space: &Space, shares: &[f64], i: usize) -> Histogram {
     histogram(shares.iter().enumerate().map(|(k, &share)| (space.distance(i, k), share)))
 }
 
-fn power(gap: f64, exponent: f64) -> f64 {
+pub(super) fn power(gap: f64, exponent: f64) -> f64 {
     if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
 }
 
-fn eccentricities(space: &Space, exponent: f64) -> Vec<f64> {
-    let shares = space.shares();
+fn eccentricities(space: &Space, shares: &[f64], exponent: f64) -> Vec<f64> {
     let mean = |i| {
         shares.iter().enumerate().map(|(k, share)| share * power(space.distance(i, k), exponent)).sum::<f64>()
     };
@@ -77,7 +76,7 @@ impl GromovProblem {
         let [a, b] = match bound {
             LowerBound::Eccentricities => Side::BOTH.map(|side| {
                 histogram(
-                    eccentricities(&self.spaces[side], exponent)
+                    eccentricities(&self.spaces[side], &shares[side], exponent)
                         .into_iter()
                         .zip(shares[side].iter().copied()),
                 )
@@ -125,9 +124,9 @@ impl GromovProblem {
 /// A rough transport between the points' eccentricities, or else between their local histograms.
 pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBound) -> Result<Solution> {
     let [a, b] = Side::try_both(|side| {
-        let (space, shares) = (&problem.spaces[side], problem.spaces[side].shares());
+        let (space, shares) = (&problem.spaces[side], problem.bulk(side));
         let summaries = if bound == LowerBound::Eccentricities {
-            Matrix::new(space.len(), 1, eccentricities(space, problem.exponent))
+            Matrix::new(space.len(), 1, eccentricities(space, &shares, problem.exponent))
         } else {
             let rows = (0..space.len())
                 .into_par_iter()
@@ -146,7 +145,7 @@ pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBou
 }
 
 /// The mean of each of `QUANTILES` equal parts. Squared distances between these are those of 1-D transport.
-fn quantiles(histogram: &Histogram) -> [f64; QUANTILES] {
+pub(super) fn quantiles(histogram: &Histogram) -> [f64; QUANTILES] {
     let (mut means, mut from) = ([0.0; QUANTILES], 0.0);
     for (value, share) in histogram {
         let to = from + share * QUANTILES as f64;

@@ -17,7 +17,7 @@ pub struct GromovDivergence {
 }
 
 impl GromovDivergence {
-    /// The divergence. It is 0 from a space to itself. Whether it can be negative is an open question.
+    /// The divergence. With equal penalties it is 0 from a space to itself. Whether it can be negative is an open question.
     pub fn value(&self) -> f64 {
         self.value
     }

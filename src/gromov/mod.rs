@@ -12,6 +12,7 @@ mod limit;
 mod low_rank;
 mod objective;
 mod problem;
+mod scale;
 mod search;
 mod seed;
 mod settings;

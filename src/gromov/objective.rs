@@ -12,13 +12,17 @@
 //! log u, so no mass underflows. It has the fixed points of the paper's rescaling by √(old mass / new mass).
 //!
 //! A marginal is only within a residual of the one that its potential asks for. Each penalty is therefore
-//! linearised at that target, which leaves an error of second order whatever ρ is.
+//! linearised at that target, which leaves an error of second order that does not grow with ρ.
 
 use super::GromovProblem;
 use crate::error::Result;
 use crate::model::statistics::{log_sum_exp, weighted_sum};
 use crate::model::{Constraint, Entropy, Penalty, Side};
 use crate::sinkhorn::reconcile_masses;
+
+/// A side whose ρ is this many times the costs is solved as balanced. That is off by the inverse, relatively,
+/// where the terms in ρ would round by more.
+const RIGID: f64 = 1e8;
 
 pub(super) struct Objective {
     pub epsilon: f64,
@@ -65,6 +69,15 @@ impl Objective {
     pub fn new(problem: &GromovProblem, epsilon: f64) -> Result<Self> {
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights()[side].to_vec(), problem.penalties[side].clone()));
+        let (scale, masses) = (epsilon + problem.rough_cost(), sides.each_ref().map(Constraint::mass));
+        let rhos = sides.each_ref().map(|side| side.penalty.at(0).stiffness(0.0));
+        let are_equal = (masses[0] / masses[1] - 1.0).abs() < 1e-12;
+        for side in Side::BOTH {
+            // Between unequal masses, the other side's penalty pulls on this one too.
+            if rhos[side] > RIGID * (scale + if are_equal { 0.0 } else { rhos[side.other()] }) {
+                sides[side].penalty = Penalty::balanced();
+            }
+        }
         reconcile_masses(&mut sides)?;
         let mut objective = Self { epsilon, sides, natural_log_mass: 0.0 };
         objective.natural_log_mass = objective.weigh_product(0.0, 0.0).log_mass;

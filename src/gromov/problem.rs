@@ -1,14 +1,12 @@
 //! A Gromov-Wasserstein problem.
 
+use super::scale::SAMPLE;
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, check_positive, invalid};
-use crate::model::statistics::systematic_sample;
 use crate::model::{Cost, Entropy, Geometry, Matrix, Penalty, Side};
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
-/// Points a side that estimate that cost.
-const SAMPLE: usize = 24;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -17,7 +15,7 @@ const SAMPLE: usize = 24;
 /// ```
 ///
 /// The first term is the *distortion*. The defaults are `p = 2`, balanced marginals, and an ε of 1% of the
-/// mean of `|d − d′|^p`. A problem is cheap to clone. Solving checks the settings.
+/// mean of `|d − d′|^p`, far outliers aside where they can be dropped. A problem is cheap to clone. Solving checks the settings.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct GromovProblem {
@@ -118,8 +116,11 @@ impl GromovProblem {
                 ));
             }
         }
-        let cost = self.product_cost();
-        let epsilon = self.epsilon.unwrap_or(RELATIVE_EPSILON * if cost > 0.0 { cost } else { 1.0 });
+        let cost = self.rough_cost();
+        let epsilon = self.epsilon.unwrap_or_else(|| {
+            let bulk = self.product_cost(Side::BOTH.map(|side| self.bulk(side)), SAMPLE);
+            RELATIVE_EPSILON * [bulk, cost].into_iter().find(|&own| own > 1e-9 * cost).unwrap_or(1.0)
+        });
         check_positive("epsilon", epsilon)?;
         if cost / epsilon > 1e16 {
             return Err(invalid(
@@ -176,27 +177,6 @@ impl GromovProblem {
             matrix.check("features", "a number within ±1e30", |x| x.abs() <= 1e30)?;
         }
         features.check()
-    }
-
-    /// The size of the first term at the product plan of mass 1, from a sample.
-    pub(super) fn product_cost(&self) -> f64 {
-        let samples = self.spaces.each_ref().map(|space| systematic_sample(&space.shares(), SAMPLE));
-        let [a, b] = Side::BOTH.map(|side| {
-            let (space, sample) = (&self.spaces[side], &samples[side]);
-            let pairs = sample
-                .iter()
-                .flat_map(|&(i, p)| sample.iter().map(move |&(k, q)| (space.distance(i, k), p * q)));
-            pairs.collect::<Vec<_>>()
-        });
-        let power = |gap: f64| if self.exponent == 2.0 { gap * gap } else { gap.abs().powf(self.exponent) };
-        let distortion: f64 =
-            a.iter().map(|(d, p)| p * b.iter().map(|(e, q)| q * power(d - e)).sum::<f64>()).sum();
-        let features = self.features.iter().map(|features| {
-            let row =
-                |i| samples[1].iter().map(|&(j, q)| q * features.cost(Side::A, i, j).abs()).sum::<f64>();
-            samples[0].iter().map(|&(i, p)| p * row(i)).sum::<f64>()
-        });
-        self.trade_off * distortion + (1.0 - self.trade_off) * features.sum::<f64>()
     }
 
     /// The problem between some points of each side, with their new weights.

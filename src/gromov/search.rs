@@ -88,7 +88,7 @@ impl Search<'_> {
             Some(start) => self.best_start(level, start, tally)?,
         };
         let status = run.advance(self.tolerance, self.limit, tally)?;
-        Ok(Outcome { residual: run.residual, found: level.found(run.last), status })
+        Ok(Outcome { residual: run.residual, found: level.found(&run.last), status })
     }
 
     fn refine<'a, C: Contraction>(
@@ -116,13 +116,16 @@ impl Search<'_> {
         tally: &mut Tally,
     ) -> Result<Alternation<'a, C>> {
         let (problem, lens) = (self.problem, self.problem.lens());
+        let all = &lens.map(|len| (0..len).collect());
         let begin = |bound: Option<LowerBound>, tally: &mut Tally| {
             let Some(bound) = bound else { return Alternation::new(level, &Seed::product(problem), tally) };
-            let (solution, all) =
-                (bounds::matching(self.device, problem, bound)?, lens.map(|len| (0..len).collect()));
-            Alternation::new(level, &Seed::lazy(problem, solution.plan(), &all), tally)
+            Alternation::new(
+                level,
+                &Seed::lazy(problem, bounds::matching(self.device, problem, bound)?.plan(), all),
+                tally,
+            )
         };
-        let budget = self.limit.saturating_sub(tally.iterations) / 4;
+        let budget = self.limit.saturating_sub(tally.iterations) / 5;
         match start {
             Start::LowerBound => return begin(Some(LowerBound::LocalHistograms), tally),
             Start::Auto if budget > 0 => {}
@@ -130,21 +133,26 @@ impl Search<'_> {
         }
         let is_small = lens[0] * lens[1] <= MOST_THOROUGH_PAIRS;
         let tolerance = if is_small { self.tolerance } else { self.tolerance.max(ROUGH_TOLERANCE) };
-        let trial = |bound, tally: &mut Tally| {
-            let limit = tally.iterations + budget;
-            let mut run = begin(bound, tally)?;
-            run.advance(tolerance, limit, tally).map(|_| run)
+        let trial = |mut run: Alternation<'a, C>, tally: &mut Tally| {
+            run.advance(tolerance, tally.iterations + budget - 1, tally).map(|_| run)
         };
-        let mut best = trial(None, tally)?;
-        for bound in [LowerBound::LocalHistograms, LowerBound::Eccentricities] {
-            if !tally.cancelled {
-                let run = trial(Some(bound), tally)?;
-                if !tally.cancelled
-                    && (run.last.weighed.gain_over(best.last.weighed) > 0.0
-                        || best.last.weighed.value.is_nan())
-                {
-                    best = run;
-                }
+        let mut best = trial(begin(None, tally)?, tally)?;
+        for bound in [Some(LowerBound::LocalHistograms), Some(LowerBound::Eccentricities), None] {
+            let run = match bound {
+                _ if tally.cancelled || best.last.weighed.value.is_nan() && bound.is_none() => break,
+                Some(_) => begin(bound, tally)?,
+                // The other starts have every symmetry of the spaces, and can end on a saddle that has them too.
+                None => Alternation::new(
+                    level,
+                    &Seed::nudged(problem, level.found(&best.last).plan(problem), all)?,
+                    tally,
+                )?,
+            };
+            let run = trial(run, tally)?;
+            if !tally.cancelled
+                && (run.last.weighed.gain_over(best.last.weighed) > 0.0 || best.last.weighed.value.is_nan())
+            {
+                best = run;
             }
         }
         Ok(best)

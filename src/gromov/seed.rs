@@ -3,8 +3,12 @@
 use super::GromovProblem;
 use crate::backend::{Array, Device};
 use crate::error::Result;
+use crate::model::statistics::systematic_sample;
 use crate::model::{Matrix, Side};
 use crate::sinkhorn::Plan;
+
+/// Unequal, so that they cannot cancel.
+const NUDGES: [f64; 4] = [0.04, 0.02, 0.01, 0.005];
 
 enum Source<'a> {
     Product,
@@ -17,12 +21,18 @@ enum Source<'a> {
 
 pub(super) struct Seed<'a> {
     source: Source<'a>,
+    /// Pairs with the share of the mass that each has. The source has the rest.
+    nudges: Vec<(usize, usize, f64)>,
     pub marginals: [Vec<f64>; 2],
 }
 
 impl<'a> Seed<'a> {
     pub fn product(problem: &GromovProblem) -> Self {
-        Self { source: Source::Product, marginals: problem.spaces.each_ref().map(|space| space.shares()) }
+        Self {
+            source: Source::Product,
+            nudges: Vec::new(),
+            marginals: problem.spaces.each_ref().map(|space| space.shares()),
+        }
     }
 
     /// For a space against itself.
@@ -39,7 +49,7 @@ impl<'a> Seed<'a> {
                 marginals[1][j] += entry / mass;
             }
         }
-        Self { source: Source::Given(plan, mass), marginals }
+        Self { source: Source::Given(plan, mass), nudges: Vec::new(), marginals }
     }
 
     /// `rows` has the problem's point for each of the plan's.
@@ -50,7 +60,25 @@ impl<'a> Seed<'a> {
             rows[side].iter().zip(own).for_each(|(&i, own)| marginal[i] = own / mass);
             marginal
         });
-        Self { source: Source::Lazy(plan, rows, plan.marginal().iter().sum()), marginals }
+        Self { source: Source::Lazy(plan, rows, plan.marginal().iter().sum()), nudges: Vec::new(), marginals }
+    }
+
+    /// A plan over all the points, with a little more mass on a few of its heaviest pairs. No symmetry of the spaces
+    /// is one of that.
+    pub fn nudged(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Result<Self> {
+        let (mut seed, best) = (Self::lazy(problem, plan, rows), plan.top_k(1)?);
+        let pairs = systematic_sample(plan.marginal(), NUDGES.len())
+            .into_iter()
+            .filter_map(|(i, _)| best[i].first().copied());
+        seed.nudges = pairs.zip(NUDGES).map(|(pair, share)| (pair.row, pair.column, share)).collect();
+        let rest = 1.0 - seed.nudges.iter().map(|nudge| nudge.2).sum::<f64>();
+        seed.marginals.iter_mut().flatten().for_each(|share| *share *= rest);
+        for &(i, j, share) in &seed.nudges {
+            seed.marginals[0][i] += share;
+            seed.marginals[1][j] += share;
+        }
+        seed.source = Source::Lazy(plan, rows, plan.marginal().iter().sum::<f64>() / rest);
+        Ok(seed)
     }
 
     pub fn is_product(&self) -> bool {
@@ -74,7 +102,12 @@ impl<'a> Seed<'a> {
             Source::Given(plan, mass) => device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass)),
             Source::Lazy(plan, rows, mass) => {
                 let (plan, [a, b]) = (plan.to_dense()?, Side::BOTH.map(|side| self.places(side, rows)));
-                device.upload_array(shape, &|i, j| a[i].zip(b[j]).map_or(0.0, |at| flush(plan[at] / mass)))
+                let nudge = |i, j| {
+                    self.nudges.iter().find(|nudge| (nudge.0, nudge.1) == (i, j)).map_or(0.0, |nudge| nudge.2)
+                };
+                device.upload_array(shape, &|i, j| {
+                    a[i].zip(b[j]).map_or(0.0, |at| flush(plan[at] / mass)) + nudge(i, j)
+                })
             }
         }
     }
@@ -95,8 +128,14 @@ impl<'a> Seed<'a> {
             Source::Lazy(plan, rows, mass) => {
                 let (applied, places) =
                     (plan.apply(features.select_rows(&rows[Side::B]))?, self.places(Side::A, rows));
+                let nudge = |i, k| {
+                    self.nudges
+                        .iter()
+                        .find(|nudge| nudge.0 == i)
+                        .map_or(0.0, |nudge| nudge.2 * features[(nudge.1, k)])
+                };
                 Matrix::from_fn(p.len(), width, |i, k| {
-                    places[i].map_or(0.0, |place| applied[(place, k)] / mass)
+                    places[i].map_or(0.0, |place| applied[(place, k)] / mass) + nudge(i, k)
                 })
             }
         })

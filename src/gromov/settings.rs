@@ -15,7 +15,8 @@ use crate::sinkhorn::{Callback, Progress};
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Start {
-    /// The product plan, and the plans that match local histograms and eccentricities. The lowest objective wins.
+    /// The product plan, and the plans that match local histograms and eccentricities. The best of those is
+    /// then nudged off any symmetry. The lowest objective wins.
     #[default]
     Auto,
     /// `α⊗β`.

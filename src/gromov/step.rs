@@ -47,7 +47,7 @@ pub(super) struct Step<C: Contraction> {
     /// The cost that it solved for.
     pub cost: Local<C::Cross>,
     constant: f64,
-    operators: Shifted,
+    operators: Arc<Shifted>,
     pub solved: Solved<C>,
     pub next: Contracted<C>,
     pub weighed: Weighed,
@@ -119,7 +119,7 @@ impl<C: Contraction> Level<'_, C> {
         let (constant, (next, weighed)) =
             (weighed.constant, self.follow(&solved, &*cross, 1e-3 * tolerance, is_draft)?);
         cross.expect(Outlook::Done);
-        Ok(Step { cost, constant, operators: shifted, solved, next, weighed })
+        Ok(Step { cost, constant, operators: Arc::new(shifted), solved, next, weighed })
     }
 
     /// Contracts a step's plan again, exactly.
@@ -155,12 +155,12 @@ impl<C: Contraction> Level<'_, C> {
     }
 
     /// The step's plan, at mass 1.
-    pub fn found(&self, step: Step<C>) -> Found {
+    pub fn found(&self, step: &Step<C>) -> Found {
         let mut found = Found {
-            operators: Arc::new(step.operators),
+            operators: step.operators.clone(),
             sides: self.objective.sides.clone(),
-            iterate: step.solved.end.iterate,
-            marginals: step.solved.shape.marginals,
+            iterate: step.solved.end.iterate.clone(),
+            marginals: step.solved.shape.marginals.clone(),
             distortion: step.next.distortion,
             feature_cost: step.next.feature_cost,
             weighed: step.weighed,

@@ -58,6 +58,12 @@ fn every_way_to_save_points_reads_alike() {
         format!("label,x,y,z\n,mm,mm,mm\n{}", lines("\"a,\nb\",{x},{y},{z}\n")),
         lines("{i},{x},{y},{z}\n").replace('-', "\u{2212}"),
         lines("{x} {y} {z}\n").replace('.', ","),
+        format!(",0,1,2\n{}", lines("{i}3,{x},{y},{z}\n")),
+        format!("\"x\" \"y\" \"z\"\n{}", lines("\"{i}3\" {x} {y} {z}\n")),
+        format!("PointID,x,y,z\n-,m,m,m\n{}", lines("{i}3,{x},{y},{z}\n")),
+        format!("# Sample of points\n6\n{}", lines("{x} {y} {z} # a remark\n")),
+        lines("{i}.0e0 {x} {y} {z}\n"),
+        lines("#00800{i},{x},{y},{z}\n"),
     ];
     let utf16 = |bytes: fn(u16) -> [u8; 2], mark: &str| {
         format!("{mark}{plain}").encode_utf16().flat_map(bytes).collect::<Vec<_>>()
@@ -112,6 +118,13 @@ fn options_pick_columns_and_doubts_are_said() {
     assert!(
         read(&desk, "table", lines("{x},{y},{i}{i}\n").as_bytes(), "").1.contains("column 3 may be an index")
     );
+    assert!(
+        read(&desk, "table", b"name,x\n#1,0.5\nA,0.7\n", "").1.contains("line 2 is left out as a comment")
+    );
+    assert!(read(&desk, "table", b"land,2019,2020\nFR,0.5,0.2\n", "").1.contains("--header yes"));
+    desk.write("weights", "name,w\nc,0.7\nb,0.2\na,0.1\n");
+    read(&desk, "table", b"name,x\na,0\nb,1\nc,5\n", "--weights-a weights");
+    assert_eq!(desk.array("out/weights.npy").1, [0.1, 0.2, 0.7]);
     assert_eq!(read(&desk, "table", b"0,1\n.5,.5\n1.5,.5\n.5,2.5\n", "--header yes").0.len(), 6);
     assert_eq!(read(&desk, "table", b"1,234\t5\n6\t7\n", "--decimal point").0, [1234.0, 5.0, 6.0, 7.0]);
 }
@@ -127,6 +140,7 @@ fn a_damaged_or_ambiguous_file_is_refused_with_its_line() {
         (b"1,x\n3,4\n5,6\n", &["line 1, column 2"]),
         (b"x,y\n\n\"1\",2\n\n3,\n", &["line 5", "missing"]),
         (b"1,2\r\n# note\r\n\r\n#N/A,3\r\n", &["line 4", "#N/A"]),
+        (b"name,x,y\na,,\nb,0.1,0.3\n", &["line 2", "missing"]),
         (b"NA,NA\n1,2\n", &["line 1", "NA"]),
         (b"0,5;1\n0.25;2\n", &["line 2", "decimal mark"]),
         (b"1,234\t5\n6\t7\n", &["line 1", "--decimal"]),

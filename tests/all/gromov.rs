@@ -186,6 +186,47 @@ fn a_large_problem_starts_from_a_sample() {
 }
 
 #[test]
+fn auto_leaves_the_saddle_between_symmetric_matchings() {
+    let lattice = |order: usize| {
+        (0..40).map(|at| order * at % 40).map(|at| [(at / 5) as f64, (at % 5) as f64]).collect::<Vec<_>>()
+    };
+    for (x, y) in [(lattice(1), lattice(7)), (vec![[0.0, 0.0], [1.0, 0.0]], vec![[0.0, 2.0], [0.0, 1.0]])] {
+        for metric in [Metric::SqEuclidean, Metric::Euclidean] {
+            let problem = GromovProblem::new(&uniform(&(&x).into(), metric), &uniform(&(&y).into(), metric));
+            let found = Gromov::default().divergence(&cpu(), &problem).unwrap();
+            assert_close(found.value(), 0.0, 1e-3 * found.solution().value(), "the divergence to a copy");
+        }
+    }
+}
+
+#[test]
+fn far_outliers_and_huge_strengths_leave_the_defaults_right() {
+    let ([x, y], mut rng) = (shape_and_copy(60, 0), Rng(8));
+    let scattered =
+        Matrix::from_row_major(66, 3, [y.as_slice(), &rng.vector(18, -8.0, 8.0)].concat()).unwrap();
+    for metric in [Metric::SqEuclidean, Metric::Euclidean] {
+        let solve = |y: &Matrix, penalty| {
+            let problem = GromovProblem::new(&uniform(&x, metric), &uniform(y, metric)).penalty(penalty);
+            Gromov::default().solve(&Device::cpu(Precision::F32), &problem).unwrap()
+        };
+        let (clean, spoilt) = (solve(&y, Penalty::kl(0.05)), solve(&scattered, Penalty::kl(0.05)));
+        assert_eq!(spoilt.status(), Status::Converged);
+        assert_close(spoilt.epsilon() / clean.epsilon(), 1.0, 0.2, "the default epsilon");
+        let [clean, spoilt] = [clean, spoilt].map(|found| found.plan().barycentric_map().unwrap());
+        assert_all_close(spoilt.as_slice(), clean.as_slice(), 0.03, "the map");
+
+        let at = |penalty| {
+            let problem =
+                GromovProblem::new(&uniform(&x, metric), &uniform(&y, metric)).epsilon(1e-3).penalty(penalty);
+            Gromov::default().tolerance(1e-5).solve(&cpu(), &problem).unwrap().value()
+        };
+        for penalty in [1e5, 1e12, 1e20].into_iter().flat_map(|rho| [Penalty::kl(rho), Penalty::berg(rho)]) {
+            assert_close(at(penalty), at(Penalty::balanced()), 1e-7, "a rigid marginal");
+        }
+    }
+}
+
+#[test]
 fn the_conic_cost_is_below_the_objective() {
     for seed in 0..10 {
         let mut rng = Rng(seed);

@@ -8,7 +8,7 @@ use ferrot::{
 use crate::cases;
 use crate::oracle::{Clouds, PENALTIES, by_precision, map, solve, tight};
 use crate::properties::{check, clouds};
-use crate::support::{Rng, assert_all_close, assert_close};
+use crate::support::{Rng, assert_close};
 
 const KERNELS: [Kernel; 3] = [Kernel::Gaussian(0.3), Kernel::Laplacian(0.4), Kernel::Energy];
 
@@ -249,15 +249,6 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
     {
         let clouds = Clouds::random(7, [801, 750], dimension, "kl:0.1", 2e-3);
         let problem = clouds.problem().cost(cost);
-        // The plain distance pulls along the direction to a neighbour, which rounds by the coordinates' error over the gap.
-        let turning = |side: usize, i: usize| {
-            let others = clouds.points.iter().flat_map(|cloud| cloud.as_slice().chunks(dimension));
-            let gap = |other: &[f64]| {
-                other.iter().zip(clouds.points[side].row(i)).map(|(x, y)| (x - y).powi(2)).sum::<f64>().sqrt()
-            };
-            clouds.weights[side][i] * f64::from(f32::EPSILON)
-                / others.map(gap).filter(|&gap| gap > 0.0).fold(1.0, f64::min)
-        };
         let dense = Loss::Divergence(
             Sinkhorn::default().method(ferrot::Method::TranslationInvariant).tolerance(1e-7),
         );
@@ -266,21 +257,13 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
             let found = Loss::Divergence(Sinkhorn::default().tolerance(2e-5))
                 .value_and_gradients(&Device::cpu(precision), &problem);
             let (found, points) = (numbers(&found.unwrap()), 801 * dimension);
-            for (side, first) in [(0, 0), (1, points + 801)] {
-                for i in 0..clouds.weights[side].len() {
-                    let own = first + i * dimension..first + (i + 1) * dimension;
-                    let rounding = if (cost, precision) == (Cost::Euclidean, Precision::F32) {
-                        turning(side, i)
-                    } else {
-                        0.0
-                    };
-                    assert_all_close(
-                        &found[own.clone()],
-                        &expected[own],
-                        3e-7 + rounding,
-                        &format!("{cost}, {precision}, point {i}"),
-                    );
-                }
+            // The residual bounds a sum over the points, and so does the error, here of two terms.
+            for own in [0..points, points + 801..points + 801 + 750 * dimension] {
+                let rows = found[own.clone()].chunks(dimension).zip(expected[own].chunks(dimension));
+                let error: f64 = rows
+                    .map(|(x, y)| x.iter().zip(y).map(|(x, y)| (x - y).powi(2)).sum::<f64>().sqrt())
+                    .sum();
+                assert_close(error, 0.0, 2.0 * 2e-5, &format!("{cost}, {precision}"));
             }
         }
     }

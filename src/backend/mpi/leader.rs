@@ -1,7 +1,7 @@
 //! The operators that the solver on rank 0 sees.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 
 use super::message::{Operator, Reply, Request, Table, Upload};
 use crate::backend::device::Team;
@@ -35,6 +35,7 @@ pub(super) struct Leader {
     orders: Orders,
     size: usize,
     uploads: AtomicU64,
+    pub gpu_failure: OnceLock<Error>,
 }
 
 /// A geometry that the ranks hold between them.
@@ -47,11 +48,15 @@ struct Shared {
 
 impl Leader {
     pub fn new(orders: Orders, size: usize) -> Self {
-        Self { orders, size, uploads: AtomicU64::new(0) }
+        Self { orders, size, uploads: AtomicU64::new(0), gpu_failure: OnceLock::new() }
     }
 }
 
 impl Team for Leader {
+    fn gpu_failure(&self) -> Option<&Error> {
+        self.gpu_failure.get()
+    }
+
     fn upload(
         &self,
         geometry: &Geometry,

@@ -56,6 +56,8 @@ pub(super) enum Operator {
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
     pub error: Option<String>,
+    /// Why a rank went on on its CPU.
+    pub gpu_failure: Option<String>,
     pub roundoff: f64,
     pub takes_shortcuts: bool,
     /// Some rows of a, and as many numbers for each.
@@ -101,6 +103,7 @@ impl Reply {
 
     pub fn merge(&mut self, other: Reply) {
         self.error = self.error.take().or(other.error);
+        self.gpu_failure = self.gpu_failure.take().or(other.gpu_failure);
         self.roundoff = self.roundoff.max(other.roundoff);
         self.takes_shortcuts |= other.takes_shortcuts;
         self.rows.0.extend(other.rows.0);

@@ -67,7 +67,8 @@ pub fn run<T: Send, E: From<Error> + Display + Send>(
 
     let (sender, orders) = mpsc::channel();
     let mut device = worker.device.clone();
-    device.team = Some(Arc::new(Leader::new(sender.clone(), wire.size())));
+    let leader = Arc::new(Leader::new(sender.clone(), wire.size()));
+    device.team = Some(leader.clone());
     let ended = thread::scope(|scope| {
         let solver = scope.spawn(move || {
             let _last = leader::Farewell(sender);
@@ -75,6 +76,9 @@ pub fn run<T: Send, E: From<Error> + Display + Send>(
         });
         while let Ok(Some(Order { request, reply })) = orders.recv() {
             let merged = wire.merge(worker.answer(wire.broadcast(&request)));
+            if let Some(failure) = &merged.gpu_failure {
+                leader.gpu_failure.get_or_init(|| Error::Rank(failure.clone()));
+            }
             if let Some(reply) = reply {
                 drop(reply.send(merged));
             }

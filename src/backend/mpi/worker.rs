@@ -1,12 +1,16 @@
 //! One rank's part of each pass.
 
 use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::message::{Columns, Operator, Reply, Request, Table, Upload, share};
 use crate::backend::{Device, Entry, Features, Operators, Pass};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Matrix, Side};
+
+/// They are all held until the pass ends: 1.5 GiB.
+const MOST_ENTRIES: usize = 1 << 26;
 
 pub(super) struct Worker {
     pub device: Device,
@@ -55,7 +59,13 @@ impl Worker {
             }
             Ok(Reply::default())
         };
-        Reply::of(*rank, pool.install(answer))
+        // A rank that unwound alone would leave the others waiting.
+        let result = catch_unwind(AssertUnwindSafe(|| pool.install(answer)));
+        let gpu_failure = device.gpu_failure().map(|error| format!("rank {rank}: {error}"));
+        Reply {
+            gpu_failure,
+            ..Reply::of(*rank, result.unwrap_or_else(|_| Err(Error::Rank("it panicked".into()))))
+        }
     }
 }
 
@@ -86,6 +96,11 @@ impl Share {
         };
         let pass = Pass { bias: &own(side.other(), whole.bias), ..whole };
         let sink = &mut |entry: Entry| {
+            if reply.entries.len() == MOST_ENTRIES {
+                return Err(Error::TooLarge(format!(
+                    "a rank sends at most {MOST_ENTRIES} entries of a plan; ask for fewer"
+                )));
+            }
             reply.entries.push(Entry {
                 row: number(side, entry.row),
                 column: number(side.other(), entry.column),

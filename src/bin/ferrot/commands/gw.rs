@@ -147,7 +147,7 @@ fn read_spaces(args: &Args) -> Result<([Space; 2], [Party; 2])> {
     let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
     let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {
         let (distances, labels) = format.labelled_matrix(path)?;
-        let weights = format.weights(weights.as_deref(), distances.nrows())?;
+        let weights = format.weights(weights.as_deref(), distances.nrows(), labels.as_deref())?;
         Ok((
             blame(path, || Ok(Space::from_distances(distances, &weights)?))?,
             Party { points: None, weights, labels },

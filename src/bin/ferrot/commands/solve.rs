@@ -50,7 +50,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let mut solver = args.solver.sinkhorn();
     if let Some(path) = &args.warm_start {
         let path = if path.is_dir() { &path.join("potential_b.npy") } else { path };
-        solver = solver.warm_start(args.measures.format.vector(path)?);
+        solver = solver.warm_start(args.measures.format.vector(path, None)?);
     }
     if args.save_plan {
         check_dense_plan(weights.map(<[f64]>::len))?;
@@ -97,11 +97,14 @@ fn read_problem(args: &Args) -> Result<(Problem, [Party; 2])> {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
             let (costs, labels) = format.labelled_matrix(path)?;
-            let a =
-                Party { points: None, weights: format.weights(weights_a.as_deref(), costs.nrows())?, labels };
+            let a = Party {
+                points: None,
+                weights: format.weights(weights_a.as_deref(), costs.nrows(), labels.as_deref())?,
+                labels,
+            };
             let b = Party {
                 points: None,
-                weights: format.weights(weights_b.as_deref(), costs.ncols())?,
+                weights: format.weights(weights_b.as_deref(), costs.ncols(), None)?,
                 labels: None,
             };
             (Problem::from_cost_matrix(costs, &a.weights, &b.weights)?, [a, b])

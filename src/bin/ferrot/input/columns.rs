@@ -24,6 +24,15 @@ pub struct Picks<'a> {
     pub label: Option<&'a str>,
 }
 
+/// What a file is read as.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Cloud,
+    /// Its columns may have any name, and hold infinities.
+    Matrix,
+    Vector,
+}
+
 pub enum Sheet {
     Numbers(Matrix),
     Table(Table),
@@ -101,8 +110,7 @@ impl Sheet {
         Ok(picks.split(',').map(range).collect::<Result<Vec<Vec<usize>>>>()?.concat())
     }
 
-    /// `is_cloud` tells points from a matrix, whose columns may have any name and hold infinities.
-    pub fn take(self, picks: Picks, is_cloud: bool, reading: &Reading) -> Result<Columns> {
+    pub fn take(self, picks: Picks, role: Role, reading: &Reading) -> Result<Columns> {
         let [weight, label] =
             [picks.weight, picks.label].map(|pick| pick.map(|pick| self.find(pick)).transpose());
         let (weight, mut label) = (weight?, label?);
@@ -119,7 +127,7 @@ impl Sheet {
                 });
             }
             (Sheet::Numbers(_), None) => free.clone(),
-            (Sheet::Table(table), None) => self.guess(table, &free, is_cloud, reading)?,
+            (Sheet::Table(table), None) => self.guess(table, &free, role, reading)?,
         };
         if columns.is_empty() {
             bail!("no column is left to hold data; pick them with --columns");
@@ -132,8 +140,10 @@ impl Sheet {
                 .or(spare().find(|&column| picks.columns.is_none() && table.kinds[column] == Kind::Numbers));
         }
 
-        let numbers =
-            columns.iter().map(|&column| self.numbers(column, !is_cloud)).collect::<Result<Vec<_>>>()?;
+        let numbers = columns
+            .iter()
+            .map(|&column| self.numbers(column, role != Role::Cloud))
+            .collect::<Result<Vec<_>>>()?;
         let rows = numbers[0].len();
         Ok(Columns {
             values: Matrix::from_row_major(
@@ -148,54 +158,62 @@ impl Sheet {
     }
 
     /// The data among the `free` columns. Whatever is left out, or is doubtful, is said.
-    fn guess(&self, table: &Table, free: &[usize], is_cloud: bool, reading: &Reading) -> Result<Vec<usize>> {
+    fn guess(&self, table: &Table, free: &[usize], role: Role, reading: &Reading) -> Result<Vec<usize>> {
+        let (rows, is_cloud) = (table.rows.len(), role == Role::Cloud);
         let numeric: Vec<usize> =
             free.iter().copied().filter(|&column| table.kinds[column] == Kind::Numbers).collect();
-        let is_whole = |column: usize| table.rows.iter().all(|row| row.field(column).parse::<i64>().is_ok());
-        let has_fractions = numeric.iter().any(|&column| !is_whole(column));
+        let whole = |column: usize| {
+            table
+                .numbers(column, true)
+                .ok()
+                .filter(|values| values.iter().all(|value| *value == value.round()))
+        };
+        let has_fractions = numeric.iter().any(|&column| whole(column).is_none());
         let (mut data, mut left) = (Vec::new(), Vec::new());
-        for &column in free {
+        for &column in free.iter().filter(|&&column| table.kinds[column] != Kind::Empty) {
             let name = self.name(column);
             let is_named = |names: &[&str]| {
                 name.as_deref().is_some_and(|name| names.contains(&name.trim_end_matches('.')))
             };
-            let last_word = name
-                .as_deref()
-                .and_then(|name| name.rsplit(['_', ' ', '.', '-']).next().filter(|word| *word != name));
-            let names_labels = is_named(&LABEL_NAMES)
-                || last_word.is_some_and(|word| LABEL_NAMES[1..].contains(&word))
-                || name.as_deref().is_some_and(|name| name.starts_with("unnamed: "));
-            let is_odd = has_fractions && is_whole(column) && !is_named(&AXES);
-            match table.kinds[column] {
-                Kind::Empty => {}
-                Kind::Text => left.push(column),
-                _ if numeric.len() == 1 => data.push(column),
-                _ if names_labels && (is_cloud || column == 0) => left.push(column),
-                _ if is_cloud && is_named(&WEIGHT_NAMES) => {
-                    bail!(
-                        "{} may hold weights or a coordinate; name it in --weight-column or in --columns",
-                        self.describe(column)
-                    )
-                }
-                _ if is_odd
-                    && table.rows.len() >= TELLING_ROWS
-                    && is_counter(&self.numbers(column, false)?) =>
-                {
-                    left.push(column)
-                }
-                _ => {
-                    let counts = column == 0
-                        && !is_named(&AXES)
-                        && table.rows.len() > 2
-                        && is_whole(0)
-                        && is_counter(&self.numbers(0, false)?);
-                    if is_cloud && (counts || is_odd && table.rows.len() >= TELLING_ROWS) {
-                        let column = self.describe(column);
-                        reading.warn(&format!("{column} may be an index or a label, but is taken as a coordinate; --columns picks them"));
+            let names_labels = name.as_deref().is_some_and(|name| {
+                let last_word = name.rsplit(['_', ' ', '.', '-']).next().unwrap_or(name);
+                is_named(&LABEL_NAMES)
+                    || LABEL_NAMES[1..].contains(&last_word)
+                    || name.ends_with("id")
+                    || name.starts_with("unnamed: ")
+            });
+            // Only the first column of a matrix can be its index.
+            let values = if (is_cloud || column == 0) && !is_named(&AXES) { whole(column) } else { None };
+            let (is_whole, counts) = (values.is_some(), rows > 1 && values.is_some_and(is_counter));
+            let is_plain_index = counts
+                && match role {
+                    Role::Cloud => has_fractions && rows >= TELLING_ROWS,
+                    Role::Matrix => {
+                        numeric.len() == rows + 1 && rows > 2 && (has_fractions || name.is_some())
                     }
-                    data.push(column);
-                }
+                    Role::Vector => has_fractions || rows >= TELLING_ROWS,
+                };
+            if is_cloud && is_named(&WEIGHT_NAMES) && numeric.len() > 1 {
+                bail!(
+                    "{} may hold weights or a coordinate; name it in --weight-column or in --columns",
+                    self.describe(column)
+                );
             }
+            let is_unnamed_index = column == 0 && name.as_deref() == Some("");
+            if table.kinds[column] == Kind::Text
+                || free.len() > 1
+                    && (is_unnamed_index || is_whole && names_labels || is_plain_index && numeric.len() > 1)
+            {
+                left.push(column);
+                continue;
+            }
+            if numeric.len() > 1
+                && (counts && column == 0 && rows > 2 || is_cloud && is_whole && has_fractions && rows > 2)
+            {
+                let column = self.describe(column);
+                reading.warn(&format!("{column} may be an index or a label, but is taken as data; --columns picks a cloud's columns"));
+            }
+            data.push(column);
         }
         if !left.is_empty() {
             let left: Vec<String> = left.iter().map(|&column| self.describe(column)).collect();
@@ -206,8 +224,7 @@ impl Sheet {
 }
 
 /// Whether these are consecutive whole numbers, in any order.
-fn is_counter(values: &[f64]) -> bool {
-    let mut values = values.to_vec();
+fn is_counter(mut values: Vec<f64>) -> bool {
     values.sort_by(f64::total_cmp);
     values.windows(2).all(|pair| pair[1] - pair[0] == 1.0)
 }

@@ -9,6 +9,7 @@ mod rows;
 mod table;
 mod text;
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -17,7 +18,7 @@ use anyhow::{Context, Result, bail};
 use ferrot::{Grid, Matrix, Measure};
 
 pub use self::columns::Picks;
-use self::columns::{Columns, Sheet};
+use self::columns::{Columns, Role, Sheet};
 pub use self::number::Decimal;
 use self::table::{Kind, Table};
 use crate::args::FormatArgs;
@@ -103,7 +104,7 @@ impl Reading<'_> {
         Ok(Content::Sheet(Sheet::Table(table), has_extras))
     }
 
-    fn columns(&self, content: Content, picks: Picks, is_cloud: bool) -> Result<Columns> {
+    fn columns(&self, content: Content, picks: Picks, role: Role) -> Result<Columns> {
         let (sheet, has_extras) = match content {
             Content::Sheet(sheet, has_extras) => (sheet, has_extras && picks.columns.is_none()),
             Content::Array(Array { shape, values }) | Content::Image(Array { shape, values }) => {
@@ -118,7 +119,7 @@ impl Reading<'_> {
                 (Sheet::Numbers(Matrix::from_row_major(rows, columns, values)?), false)
             }
         };
-        let mut columns = sheet.take(picks, is_cloud, self)?;
+        let mut columns = sheet.take(picks, role, self)?;
         if has_extras && columns.values.ncols() > 3 {
             self.note(
                 "only its first three columns of numbers are taken as coordinates; --columns picks others",
@@ -136,33 +137,45 @@ fn select(matrix: &Matrix, columns: &[usize]) -> Result<Matrix> {
 }
 
 impl FormatArgs {
+    fn plain(&self, path: &Path, role: Role) -> Result<Columns> {
+        let reading = Reading { path, format: self };
+        blame(path, || reading.columns(reading.content()?, Picks::default(), role))
+    }
+
     /// A matrix, with the labels of its rows if it has any.
     pub fn labelled_matrix(&self, path: &Path) -> Result<(Matrix, Option<Vec<String>>)> {
-        let reading = Reading { path, format: self };
-        blame(path, || {
-            reading
-                .columns(reading.content()?, Picks::default(), false)
-                .map(|found| (found.values, found.labels))
-        })
+        self.plain(path, Role::Matrix).map(|found| (found.values, found.labels))
     }
 
     pub fn matrix(&self, path: &Path) -> Result<Matrix> {
         Ok(self.labelled_matrix(path)?.0)
     }
 
-    pub fn vector(&self, path: &Path) -> Result<Vec<f64>> {
-        let matrix = self.matrix(path)?;
-        blame(path, || match (matrix.nrows(), matrix.ncols()) {
-            (1, _) | (_, 1) => Ok(matrix.as_slice().to_vec()),
+    /// If its rows have these labels in another order, it is put in theirs.
+    pub fn vector(&self, path: &Path, order: Option<&[String]>) -> Result<Vec<f64>> {
+        let Columns { values, labels, .. } = self.plain(path, Role::Vector)?;
+        blame(path, || match (values.nrows(), values.ncols()) {
+            (1, _) | (_, 1) => Ok(()),
             (rows, columns) => bail!(
                 "it must be one column or one row, not {rows} × {columns}; if its commas mark decimals, pass --decimal comma"
             ),
+        })?;
+        let (values, labels) = (values.as_slice(), labels.unwrap_or_default());
+        let mut by_label: HashMap<&String, f64> = labels.iter().zip(values.iter().copied()).collect();
+        let order = order.filter(|order| *order != labels && order.len() == values.len());
+        Ok(match order.and_then(|order| order.iter().map(|label| by_label.remove(label)).collect()) {
+            Some(reordered) => {
+                Reading { path, format: self }.note("its rows are matched to the points by their labels");
+                reordered
+            }
+            None => values.to_vec(),
         })
     }
 
     /// The weights in a file, or else `1/len` each.
-    pub fn weights(&self, path: Option<&Path>, len: usize) -> Result<Vec<f64>> {
-        let weights = path.map_or_else(|| Ok(vec![1.0 / len as f64; len]), |path| self.vector(path))?;
+    pub fn weights(&self, path: Option<&Path>, len: usize, labels: Option<&[String]>) -> Result<Vec<f64>> {
+        let weights =
+            path.map_or_else(|| Ok(vec![1.0 / len as f64; len]), |path| self.vector(path, labels))?;
         let mass =
             Some(weights.iter().sum::<f64>()).filter(|&mass| self.normalize && mass > 0.0).unwrap_or(1.0);
         Ok(weights.iter().map(|weight| weight / mass).collect())
@@ -197,22 +210,24 @@ impl FormatArgs {
                 Content::Array(array) | Content::Image(array) if is_grid => {
                     on_grid(&array.shape, &array.values)
                 }
-                content => match reading.columns(content, picks, !is_grid)? {
-                    Columns { values, .. } if is_grid => {
-                        on_grid(&[values.nrows(), values.ncols()], values.as_slice())
+                content => {
+                    match reading.columns(content, picks, if is_grid { Role::Matrix } else { Role::Cloud })? {
+                        Columns { values, .. } if is_grid => {
+                            on_grid(&[values.nrows(), values.ncols()], values.as_slice())
+                        }
+                        Columns { values, names, weights, labels } => {
+                            let measure = weights.map_or_else(
+                                || Measure::uniform(&values),
+                                |weights| Measure::new(&values, weights),
+                            )?;
+                            Ok(Input { measure, labels, names })
+                        }
                     }
-                    Columns { values, names, weights, labels } => {
-                        let measure = weights.map_or_else(
-                            || Measure::uniform(&values),
-                            |weights| Measure::new(&values, weights),
-                        )?;
-                        Ok(Input { measure, labels, names })
-                    }
-                },
+                }
             }
         })?;
         if let Some(path) = weights_path {
-            let weights = self.vector(path)?;
+            let weights = self.vector(path, input.labels.as_deref())?;
             input.measure = blame(path, || Ok(input.measure.with_weights(weights)?))?;
         }
         if self.normalize {

@@ -11,6 +11,8 @@ pub struct Row {
     /// From 1.
     pub line: usize,
     pub fields: StringRecord,
+    /// Whether its first field is in quotes.
+    pub is_quoted: bool,
 }
 
 pub struct Rows {
@@ -19,6 +21,8 @@ pub struct Rows {
     pub separator: u8,
     /// The last comment above the first row. NumPy writes its header so.
     pub comment: Option<Row>,
+    /// Every comment, split with its mark as if it were a row.
+    pub comments: Vec<Row>,
 }
 
 impl Row {
@@ -38,29 +42,35 @@ fn comment(line: &str) -> Option<&str> {
     let line = line.trim_start();
     let first = line.split([',', ';', '\t', ' ']).next().unwrap_or("");
     let text = ["#", "%", "//", "```", "sep="].iter().find_map(|mark| line.strip_prefix(mark))?;
-    let is_label = first.len() > 1
-        && line.starts_with('#')
-        && first[1..].chars().all(char::is_alphanumeric)
-        && first[1..].contains(|c: char| c.is_ascii_digit() || c == 'f')
-        && !is_number(&first[1..]);
-    let numbers_follow = line[first.len()..]
-        .split([',', ';', '\t', ' '])
-        .filter(|field| !field.is_empty())
-        .map(is_number)
-        .reduce(|all, own| all && own);
-    (!(is_missing(first) || is_label && numbers_follow == Some(true))).then_some(text)
+    let is_colour =
+        first.len() == 7 && first.starts_with('#') && text[..6].chars().all(|c| c.is_ascii_hexdigit());
+    (!is_missing(first) && !is_colour).then_some(text)
+}
+
+/// What a line gives to the table. A comment gives a blank line, so that the others keep their numbers.
+fn content(line: &str) -> &str {
+    match line.split_once(" # ") {
+        _ if line.trim().is_empty() || comment(line).is_some() => "",
+        Some((numbers, _))
+            if numbers.split([',', ';', '\t', ' ']).all(|field| field.is_empty() || is_number(field)) =>
+        {
+            numbers
+        }
+        _ => line,
+    }
 }
 
 pub fn split(text: &str) -> Rows {
-    let is_blank = |line: &str| line.trim().is_empty();
-    let above =
-        text.lines().take_while(|line| is_blank(line) || comment(line).is_some()).filter_map(comment).last();
-    // Comments become blank lines, so that the others keep their numbers.
-    let body: String =
-        text.lines().flat_map(|line| [if comment(line).is_some() { "" } else { line }, "\n"]).collect();
+    let body: String = text.lines().flat_map(|line| [content(line), "\n"]).collect();
     let separator = separator(&body);
-    let comment = above.and_then(|line| records(line, separator).pop());
-    Rows { rows: records(&body, separator), separator, comment }
+    let above = text.lines().take_while(|line| content(line).is_empty()).filter_map(comment).last();
+    let header = above.and_then(|line| {
+        records(line, if line.contains(char::from(separator)) { separator } else { b' ' }).pop()
+    });
+    let comments = (1..).zip(text.lines()).filter(|(_, text)| comment(text).is_some());
+    let comments =
+        comments.filter_map(|(line, text)| Some(Row { line, ..records(text, separator).pop()? })).collect();
+    Rows { rows: records(&body, separator), separator, comment: header, comments }
 }
 
 fn separator(body: &str) -> u8 {
@@ -98,7 +108,7 @@ fn records(text: &str, separator: u8) -> Vec<Row> {
             } else {
                 text.split(char::from(separator)).map(str::trim).collect()
             };
-            rows.push(Row { line, fields });
+            rows.push(Row { line, fields, is_quoted: text.trim_start().starts_with('"') });
         }
         return rows;
     }
@@ -117,6 +127,7 @@ fn records(text: &str, separator: u8) -> Vec<Row> {
         };
         rows.push(Row {
             line: line + blank,
+            is_quoted: text.as_bytes().get(start + blank) == Some(&b'"'),
             fields: record.iter().map(|field| bare(field.trim())).collect(),
         });
     }

@@ -30,17 +30,19 @@ pub struct Table {
 
 impl Table {
     pub fn read(text: &str, reading: &Reading) -> Result<Self> {
-        let Rows { mut rows, separator, comment } = rows::split(text);
+        let Rows { mut rows, separator, comment, comments } = rows::split(text);
         let filled = rows.iter().rposition(|row| row.len() > 0).map_or(0, |last| last + 1);
-        let mut within = rows[..filled].iter().skip_while(|row| !row.fields.iter().any(is_number));
-        if let Some(row) = within.find(|row| row.len() == 0 && row.fields.len() > 1) {
+        let mut within = rows[..filled]
+            .iter()
+            .skip_while(|row| row.len() < row.fields.len() && !row.fields.iter().any(is_number));
+        if let Some(row) = within.find(|row| row.len() == 0) {
             reading.warn(&format!("rows of empty fields are left out, from line {} on", row.line));
         }
         rows.retain(|row| row.len() > 0);
         let Some(first) = rows.iter().position(|row| row.fields.iter().any(is_number)) else {
             match rows.last() {
                 Some(row) => bail!(
-                    "it has no numbers: its last row, line {}, starts with {}",
+                    "it has no numbers outside comments: its last row, line {}, starts with {}",
                     row.line,
                     quoted(row.field(0))
                 ),
@@ -51,6 +53,15 @@ impl Table {
         let mut table = Self { rows, kinds, names: Vec::new(), decimal: Decimal::Point };
         table.take_header(comment, reading)?;
         table.take_summary(reading);
+        let is_row = |row: &&Row| {
+            row.len() == table.kinds.len() && table.numeric().all(|column| is_number(row.field(column)))
+        };
+        if let Some(row) = comments.iter().find(is_row) {
+            reading.warn(&format!(
+                "line {} is left out as a comment; if it is data, put its label in quotes",
+                row.line
+            ));
+        }
 
         let width = table.kinds.len();
         let needed = table.kinds.iter().rposition(|&kind| kind == Kind::Numbers).map_or(0, |last| last + 1);
@@ -70,7 +81,7 @@ impl Table {
 
     /// Removes the titles and the header.
     fn take_header(&mut self, comment: Option<Row>, reading: &Reading) -> Result<()> {
-        let width = self.kinds.len();
+        let width = self.kinds.iter().rposition(|&kind| kind != Kind::Empty).map_or(0, |last| last + 1);
         let is_data = |row: &Row| self.numeric().all(|column| is_number(row.field(column)));
         let is_words = |row: &Row| !self.numeric().any(|column| stands_for_a_number(row.field(column)));
         let first_data = self.rows.iter().position(is_data).unwrap_or(self.rows.len());
@@ -85,13 +96,25 @@ impl Table {
             row.len() != width
                 && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
         };
-        above += self.rows[above..first_data].iter().take_while(|row| is_title(row)).count();
+        let is_count =
+            |row: &Row| row.len() == 1 && row.field(0) == (self.rows.len() - first_data).to_string();
+        above += self.rows[above..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
 
         let fits = |row: &Row| {
             row.fields.len() >= width
-                && row.len() <= width
+                && row.len() <= self.kinds.len()
                 && self.numeric().all(|column| column == 0 || !row.field(column).is_empty())
         };
+        // Under a header, a label with no numbers is a row that lacks them.
+        let is_bare = |row: &Row| {
+            row.fields.len() >= width && self.numeric().all(|column| row.field(column).is_empty())
+        };
+        let worded = self.rows[..above].iter().rposition(|row| !is_bare(row) && !is_count(row));
+        if let Some(header) =
+            worded.filter(|&at| fits(&self.rows[at]) && self.rows[at + 1..above].iter().any(is_bare))
+        {
+            above = header + 1;
+        }
         let is_named = above > 0
             && (fits(&self.rows[above - 1]) || width > 2 && self.rows[above - 1].len() + 1 == width);
         let is_numbered = match reading.format.header {
@@ -117,7 +140,10 @@ impl Table {
                 self.names = names(header);
             } else if header.len() + 1 == width
                 && (self.kinds[0] == Kind::Text
-                    || self.rows.get(above).is_some_and(|row| row.field(0) == "1") && width > 2)
+                    || self
+                        .rows
+                        .get(above)
+                        .is_some_and(|row| row.is_quoted || row.field(0) == "1" && width > 2))
             {
                 // R gives its row names no name.
                 self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
@@ -140,40 +166,49 @@ impl Table {
         let numbers: Vec<&str> =
             self.numeric().map(|column| row.field(column)).filter(|field| is_number(field)).collect();
         let counts_from =
-            |start: usize| numbers.iter().zip(start..).all(|(field, count)| *field == count.to_string());
+            |start: i64| numbers.iter().zip(start..).all(|(field, count)| *field == count.to_string());
         let is_counter =
             |start: usize| rest.iter().zip(start..).all(|(row, count)| row.field(0) == count.to_string());
-        let has_index = rest.len() > 1 && (self.kinds[0] == Kind::Text || is_counter(0) || is_counter(1));
-        if has_index
-            && (row.field(0).is_empty() && rest.iter().all(|row| !row.field(0).is_empty())
-                || self.kinds[0] == Kind::Numbers && !stands_for_a_number(row.field(0)))
-        {
+        let has_index = self.kinds[0] == Kind::Text || rest.len() > 1 && (is_counter(0) || is_counter(1));
+        let names_rows = numbers.len() > 1
+            && (counts_from(0) || numbers.iter().copied().eq(rest.iter().map(|row| row.field(0))));
+        let lacks_a_corner = row.field(0).is_empty() && rest.iter().all(|row| !row.field(0).is_empty());
+        let names_the_index =
+            self.kinds[0] == Kind::Numbers && !row.field(0).is_empty() && !stands_for_a_number(row.field(0));
+        if !rest.is_empty() && (has_index || names_rows) && (lacks_a_corner || names_the_index) {
             return Ok(true);
         }
-        let is_fractional =
-            |row: &Row| self.numeric().all(|column| row.field(column).contains(['.', ',', 'e', 'E']));
-        if !counts_from(0)
-            || numbers.len() < self.numeric().count()
-            || rest.len() < 3
-            || !rest.iter().all(is_fractional)
-        {
+        let is_run = numbers
+            .first()
+            .and_then(|first| first.parse().ok())
+            .is_some_and(|first| first < 1 << 40 && counts_from(first));
+        if !is_run || numbers.len() < self.numeric().count() || rest.is_empty() {
             return Ok(false);
         }
+        let is_fractional =
+            |column: usize| rest.iter().all(|row| row.field(column).contains(['.', ',', 'e', 'E']));
+        let is_set_apart = counts_from(0) && self.numeric().any(is_fractional);
         match numbers.len() {
-            1 => reading.warn(&format!(
-                "line {} is taken as data; if its 0 names the column, pass --header yes",
-                row.line
-            )),
-            2 => bail!(
-                "line {}: 0 and 1 may be a point or the columns' names; pass --header yes or --header no",
-                row.line
-            ),
+            2 if is_set_apart && rest.len() > 2 && self.numeric().all(is_fractional) => {
+                bail!(
+                    "line {}: 0 and 1 may be a point or the columns' names; pass --header yes or --header no",
+                    row.line
+                )
+            }
+            3.. if is_set_apart && rest.len() > 2 => {
+                reading.warn(&format!(
+                    "line {} is taken as the columns' names; if it is data, pass --header no",
+                    row.line
+                ));
+                return Ok(true);
+            }
+            1 if !is_set_apart => {}
             _ => reading.warn(&format!(
-                "line {} is taken as the columns' names; if it is data, pass --header no",
+                "line {} is taken as data; if its numbers name the columns, pass --header yes",
                 row.line
             )),
         }
-        Ok(numbers.len() > 2)
+        Ok(false)
     }
 
     fn take_summary(&mut self, reading: &Reading) {
@@ -212,6 +247,9 @@ impl Table {
                     .iter_mut()
                     .for_each(|row| row.fields = vec![format!("{},{}", row.field(0), row.field(1))].into());
                 (self.kinds, self.names) = (vec![Kind::Numbers], Vec::new());
+                if decimal.is_none() {
+                    reading.warn("its commas are taken as decimal marks; if they part two columns, pass --decimal point");
+                }
             }
             _ => {}
         }

@@ -1,0 +1,64 @@
+//! The bulk of a space, and the size of a problem's costs there.
+
+use rayon::prelude::*;
+
+use super::bounds::{histogram, power, quantiles};
+use super::{GromovProblem, Space};
+use crate::model::Side;
+use crate::model::statistics::{median, systematic_sample};
+
+/// The points of a side that stand for it.
+pub(super) const SAMPLE: usize = 256;
+/// A point is an outlier if its mean distance exceeds the median one by this many median deviations.
+const OUTLYING: f64 = 8.0;
+
+impl GromovProblem {
+    /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
+    pub(super) fn bulk(&self, side: Side) -> Vec<f64> {
+        let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
+        if self.penalties[side].is_hard() {
+            return shares;
+        }
+        let sample = systematic_sample(&shares, SAMPLE);
+        let mean = |i| sample.iter().map(|&(k, share)| share * space.distance(i, k)).sum();
+        let means: Vec<f64> = (0..space.len()).into_par_iter().map(mean).collect();
+        let centre = median(sample.iter().map(|&(i, _)| means[i]));
+        // In a symmetric space the deviations are all but 0, and say nothing.
+        let deviation =
+            median(sample.iter().map(|&(i, _)| (means[i] - centre).abs())).max(0.05 * centre.abs());
+        shares
+            .iter_mut()
+            .zip(means)
+            .filter(|(_, mean)| *mean > centre + OUTLYING * deviation)
+            .for_each(|(share, _)| *share = 0.0);
+        let kept: f64 = shares.iter().sum();
+        shares.iter().map(|share| share / kept).collect()
+    }
+
+    /// The size of the first term at the product of these shares, from `count` points a side.
+    pub(super) fn product_cost(&self, shares: [Vec<f64>; 2], count: usize) -> f64 {
+        let samples = shares.map(|shares| systematic_sample(&shares, count));
+        let [a, b] = Side::BOTH.map(|side| {
+            let (space, sample): (&Space, _) = (&self.spaces[side], &samples[side]);
+            quantiles(&histogram(
+                sample
+                    .iter()
+                    .flat_map(|&(i, p)| sample.iter().map(move |&(k, q)| (space.distance(i, k), p * q))),
+            ))
+        });
+        let distortion =
+            a.iter().flat_map(|d| b.iter().map(move |e| power(d - e, self.exponent))).sum::<f64>()
+                / (a.len() * b.len()) as f64;
+        let features = self.features.iter().map(|features| {
+            let row =
+                |i| samples[1].iter().map(|&(j, q)| q * features.cost(Side::A, i, j).abs()).sum::<f64>();
+            samples[0].iter().map(|&(i, p)| p * row(i)).sum::<f64>()
+        });
+        self.trade_off * distortion + (1.0 - self.trade_off) * features.sum::<f64>()
+    }
+
+    /// Its order of magnitude, quickly.
+    pub(super) fn rough_cost(&self) -> f64 {
+        self.product_cost(self.spaces.each_ref().map(Space::shares), 24)
+    }
+}

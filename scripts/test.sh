@@ -40,7 +40,8 @@ if $all; then
     rust_tests --doc
 
     echo "== The GPU tests, on OpenGL"
-    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation
+    # Mesa's OpenGL computes within the submission, so no wait can time out.
+    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation --skip timeout
 else
     rust_tests
 fi

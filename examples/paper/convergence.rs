@@ -23,8 +23,8 @@ pub fn draw(_: &Device, area: &Area) -> Outcome {
             series.push((method.into(), points));
         }
         let chart = with_axes(area, &format!("ε = 0.005, kl:{rho}"))
-            .build_cartesian_2d(0.0..200.0, (1e-12..10.0).log_scale())?;
-        curves(chart, ["iteration", "residual"], SeriesLabelPosition::MiddleRight, series)?;
+            .build_cartesian_2d(0.0..200.0, (1e-14..10.0).log_scale())?;
+        curves(chart, ["iteration", "residual"], SeriesLabelPosition::LowerRight, series)?;
     }
     Ok(())
 }

@@ -77,14 +77,16 @@ pub fn alone(work: impl FnOnce()) {
     }
     let test = std::thread::current().name().unwrap().to_owned();
     let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+    // The validation layers have memory of their own.
     let output = command
+        .env_remove("VK_INSTANCE_LAYERS")
         .args(["--exact", &test, "--include-ignored"])
         .env(ALONE, "1")
         .stderr(std::process::Stdio::inherit())
         .output()
         .unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && report.contains("1 passed") && !report.contains("VUID"), "{report}");
+    assert!(output.status.success() && report.contains("1 passed"), "{report}");
 }
 
 /// A line of `/proc/self/status`, in bytes.

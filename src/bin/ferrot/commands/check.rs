@@ -177,7 +177,7 @@ fn checks() -> ferrot::Result<Vec<Check>> {
         });
         let problem = GromovProblem::new(&a?, &b?)
             .exponent(exponent)
-            .feature_costs(cloud(21, 18, 1)?, 0.5)
+            .feature_costs(cloud(21, 18, 1)?, 0.2)
             .epsilon(0.02);
         let solve = move |device: &Device| {
             let found = Gromov::default().start(Start::Product).tolerance(5e-5).solve(device, &problem)?;

@@ -10,6 +10,7 @@ use crate::sinkhorn::point_gradient;
 
 /// ε over the costs, at which they change no share in f64.
 const FLAT: f64 = 1e18;
+const MOST_POINTS: usize = 1_024;
 
 /// `GW_∞` or `SGW_∞`, with its gradients in the points.
 #[derive(Clone, Debug)]
@@ -24,11 +25,8 @@ pub struct GromovLimit {
 }
 
 impl GromovProblem {
-    /// The most points a side of [`limit`](Self::limit) and [`debiased_limit`](Self::debiased_limit).
-    pub const MAX_LIMIT_POINTS: usize = 1_024;
-
     /// `GW_∞`: the distortion of `α⊗β`, to which balanced GW tends as ε grows. Of the problem's settings it reads
-    /// only the exponent, which must be at least 1. It takes O(N²M²) time.
+    /// only the exponent, which must be at least 1. It takes O(N²M²) time, and up to 1,024 points a side.
     pub fn limit(&self, device: &Device) -> Result<GromovLimit> {
         self.limit_of(device, false)
     }
@@ -48,7 +46,7 @@ impl GromovProblem {
 
     fn limit_of(&self, device: &Device, debiased: bool) -> Result<GromovLimit> {
         self.check_convex_exponent()?;
-        let ([rows, columns], most) = (self.lens(), Self::MAX_LIMIT_POINTS);
+        let ([rows, columns], most) = (self.lens(), MOST_POINTS);
         if rows.max(columns) > most {
             return Err(Error::TooLarge(format!(
                 "the limit takes at most {most} points a side, not {rows} and {columns}; subsample them"

@@ -7,6 +7,8 @@ use crate::model::{Cost, Entropy, Geometry, Matrix, Penalty, Side};
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
+/// Under an exponent other than 2, the contraction takes the square of this many terms.
+const MOST_DIRECT_PAIRS: usize = 1 << 16;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -29,9 +31,6 @@ pub struct GromovProblem {
 }
 
 impl GromovProblem {
-    /// The most pairs of points, N·M, under an exponent other than 2. Its contraction takes (N·M)² terms.
-    pub const MAX_DIRECT_PAIRS: usize = 1 << 16;
-
     /// Matches the points of `a` to those of `b`.
     pub fn new(a: &Space, b: &Space) -> Self {
         let (spaces, penalties) = ([a.clone(), b.clone()], Default::default());
@@ -60,7 +59,7 @@ impl GromovProblem {
         self
     }
 
-    /// Sets the exponent `p` of the distortion.
+    /// Sets the exponent `p` of the distortion, up to 4. Any but 2 takes O(N²M²) time, and N·M of at most 65,536.
     pub fn exponent(self, exponent: f64) -> Self {
         Self { exponent, ..self }
     }
@@ -147,10 +146,10 @@ impl GromovProblem {
 
     fn check_size(&self) -> Result<()> {
         let [rows, columns] = self.lens();
-        if self.exponent != 2.0 && rows.saturating_mul(columns) > Self::MAX_DIRECT_PAIRS {
+        if self.exponent != 2.0 && rows.saturating_mul(columns) > MOST_DIRECT_PAIRS {
             return Err(Error::TooLarge(format!(
                 "an exponent other than 2 takes at most {} pairs of points, not {rows} × {columns}; subsample them",
-                Self::MAX_DIRECT_PAIRS
+                MOST_DIRECT_PAIRS
             )));
         }
         if self.low_rank_clouds().is_some() { Ok(()) } else { check_stored(rows.max(columns)) }

@@ -8,6 +8,9 @@ use crate::error::{Error, Result, check_len, invalid};
 
 use crate::model::{Constraint, Matrix, Side, Spread};
 
+/// The most entries of `to_sparse` and `top_k`: 6 GiB.
+const MOST_SPARSE_ENTRIES: usize = 1 << 28;
+
 /// The N×M plan of a solution, or its transpose. Each method streams over the pairs on the solution's
 /// device, in memory of the order of its argument and its result.
 ///
@@ -74,8 +77,6 @@ pub struct PlanEntry {
 impl<'a> Plan<'a> {
     /// The most entries of [`to_dense`](Self::to_dense): 8 GiB.
     pub const MAX_DENSE_ENTRIES: usize = 1 << 30;
-    /// The most entries of [`to_sparse`](Self::to_sparse) and [`top_k`](Self::top_k): 6 GiB.
-    pub const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 
     /// The sum of each row.
     pub(crate) fn marginal(self) -> &'a [f64] {
@@ -139,7 +140,7 @@ impl<'a> Plan<'a> {
     /// weight at a finite cost.
     pub fn top_k(self, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let k = k.min(self.ncols());
-        if k.saturating_mul(self.nrows()) > Self::MAX_SPARSE_ENTRIES {
+        if k.saturating_mul(self.nrows()) > MOST_SPARSE_ENTRIES {
             return Err(too_many_entries("use a smaller k"));
         }
         let mut rows = vec![Vec::new(); self.nrows()];
@@ -157,14 +158,14 @@ impl<'a> Plan<'a> {
         Ok(rows.into_iter().map(rank).collect())
     }
 
-    /// The entries whose mass is above `threshold`, by row and then by column.
+    /// The entries whose mass is above `threshold`, by row and then by column. Over 2²⁸ are an error.
     pub fn to_sparse(self, threshold: f64) -> Result<Vec<PlanEntry>> {
         if threshold.is_nan() || threshold < 0.0 {
             return Err(invalid("threshold", format!("must be 0 or more, not {threshold}")));
         }
         let mut entries = Vec::new();
         self.for_each_above(threshold, |entry| {
-            if entries.len() == Self::MAX_SPARSE_ENTRIES {
+            if entries.len() == MOST_SPARSE_ENTRIES {
                 return Err(too_many_entries("use a higher threshold"));
             }
             entries.push(entry);
@@ -237,5 +238,5 @@ impl<'a> Plan<'a> {
 }
 
 fn too_many_entries(remedy: &str) -> Error {
-    Error::TooLarge(format!("the result would have over {} entries; {remedy}", Plan::MAX_SPARSE_ENTRIES))
+    Error::TooLarge(format!("the result would have over {} entries; {remedy}", MOST_SPARSE_ENTRIES))
 }

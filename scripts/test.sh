@@ -29,15 +29,19 @@ if [ "${FERROT_SKIP_GPU_TESTS:-}" != 1 ] && [[ $("$target/release/ferrot" device
 fi
 
 if $all; then
-    echo "== Rust, under the Vulkan validation layers"
+    WGPU_BACKEND=vulkan rust_tests --lib --tests -- --include-ignored
+    rust_tests --doc
+
+    echo "== The kernels' tests, under the Vulkan validation layers"
     log=$target/validation.log
     export VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation
     WGPU_BACKEND=vulkan VK_LOADER_DEBUG=layer "$target/release/ferrot" devices >"$log" 2>&1
     grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
-    WGPU_BACKEND=vulkan rust_tests --lib --tests -- --include-ignored 2>&1 | tee "$log"
+    # The layers slow a dispatch tenfold, so they get every kernel and leave out the tests that only iterate longer.
+    WGPU_BACKEND=vulkan rust_tests --lib --tests -- backend:: check_passes cases:: plan:: grids:: --skip translation 2>&1 |
+        tee "$log"
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
     unset VK_INSTANCE_LAYERS
-    rust_tests --doc
 
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.

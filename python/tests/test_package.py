@@ -2,6 +2,7 @@ import _thread
 import doctest
 import os
 import pickle
+import signal
 import threading
 
 import ferrot
@@ -146,6 +147,8 @@ def test_an_unconverged_solve_warns_at_the_caller(clouds):
 def test_ctrl_c_stops_a_solve(clouds, function):
     # The timer's thread needs the interpreter's lock, and plain iterations would take hours.
     x, y, a, b = clouds
+    # A shell starts background jobs with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         function(x, y, a, 2 * b, reg=1e-2, unbalanced=1e6, method="plain", precision="f64", max_iter=10**15)

@@ -1,7 +1,16 @@
 // The log-sum-exp along one axis of a grid, in base 2:
 // result[line][output] = log Σ_input 2^(table[output][input] + data[input][line]).
-// A thread takes four lines by four outputs, four inputs at a time. `lines` is the number of lines, `count`
-// of inputs and `strips` of outputs. The dispatch runs threads `first_quad` to `end_quad`.
+// A thread takes four lines by four outputs, four inputs at a time.
+
+struct Params {
+    first_thread: u32,
+    end_thread: u32,
+    // Independent sums: the cells of the other axes.
+    lines: u32,
+    // Cells along this axis, in the columns' grid and in the rows'.
+    inputs: u32,
+    outputs: u32,
+}
 
 @group(0) @binding(2) var<storage, read_write> result: array<f32>;
 @group(0) @binding(3) var<storage, read> data: array<f32>;
@@ -12,26 +21,26 @@ fn reduce(tile: u32) {
     let line_groups = (params.lines + 3u) / 4u;
     let first_line = 4u * (tile % line_groups);
     let group = tile / line_groups;
-    let padded = (params.count + 3u) / 4u * 4u;
+    let padded = (params.inputs + 3u) / 4u * 4u;
     let line$r = min(first_line + $ru, params.lines - 1u);
     var top$r = vec4f(LOWEST);
     var sum$r = vec4f(0.0);
     for (var input = 0u; input < padded; input += 4u) {
         let entries$k = table[group * padded + input + $ku];
-        let t$r_$k = entries$k + data[min(input + $ku, params.count - 1u) * params.lines + line$r];
+        let t$r_$k = entries$k + data[min(input + $ku, params.inputs - 1u) * params.lines + line$r];
         let previous$r = top$r;
         top$r = max(top$r, t$r_$k);
         sum$r *= exp2(previous$r - top$r);
         sum$r += exp2(t$r_$k - top$r);
     }
     let logs$r = select(vec4f(-FAR), top$r + log2(sum$r), top$r > vec4f(UNREACHABLE));
-    if first_line + $ru < params.lines && 4u * group + $ku < params.strips { result[line$r * params.strips + 4u * group + $ku] = logs$r[$k]; }
+    if first_line + $ru < params.lines && 4u * group + $ku < params.outputs { result[line$r * params.outputs + 4u * group + $ku] = logs$r[$k]; }
 }
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_index) thread: u32) {
-    if params.first_quad + id.x < params.end_quad {
-        reduce(params.first_quad + id.x);
+    if params.first_thread + id.x < params.end_thread {
+        reduce(params.first_thread + id.x);
     }
     finish(thread);
 }

@@ -1,16 +1,23 @@
-// The `count` best columns of each row, in a binary heap whose root is the worst of them. The host fills
+// The k best columns of each row, in a binary heap whose root is the worst of them. The host fills
 // the heaps with unreachable scores. One thread owns a row, so there is one split.
+
+struct Params {
+    @size(48) window: Window,
+    // `heaps` holds those of this many quads, from a multiple of it on.
+    heap_quads: u32,
+    // Entries in a heap.
+    k: u32,
+}
 
 struct Match {
     score: f32,
     column: u32,
 }
 
-// The heaps of a window of `quads` quads, which starts at a multiple of `quads`.
 @group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
 
 fn root(row: u32) -> u32 {
-    return row % (4u * params.quads) * params.count;
+    return row % (4u * params.heap_quads) * params.k;
 }
 
 fn floors(quad: u32) -> vec4f {
@@ -30,9 +37,9 @@ fn found(row: u32, column: u32, score: f32) {
         return;
     }
     var node = 0u;
-    while 2u * node + 1u < params.count {
+    while 2u * node + 1u < params.k {
         let left = 2u * node + 1u;
-        let right = min(left + 1u, params.count - 1u);
+        let right = min(left + 1u, params.k - 1u);
         let child = select(left, right, worse(heaps[heap + right], heaps[heap + left]));
         if !worse(heaps[heap + child], entry) {
             break;

@@ -1,5 +1,11 @@
 // Lists every score above its row's floor. The host gives a dispatch no more pairs than the list holds.
 
+struct Params {
+    @size(48) window: Window,
+    // Entries that the list has room for.
+    capacity: u32,
+}
+
 struct Entry {
     row: u32,
     column: u32,
@@ -20,7 +26,7 @@ fn floors(quad: u32) -> vec4f {
 
 fn found(row: u32, column: u32, score: f32) {
     let at = atomicAdd(&list.len, 1u);
-    if at < params.count {
+    if at < params.capacity {
         list.entries[at] = Entry(row, column, score);
     }
 }

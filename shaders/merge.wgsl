@@ -1,5 +1,14 @@
 // Writes each quad's merged sums for the host, which takes the logarithm in f64.
 
+struct Params {
+    // Quads in the chunk of rows.
+    quads: u32,
+    // Partial sums per row.
+    splits: u32,
+    // A pair weighs 2^(sharpness · score).
+    sharpness: f32,
+}
+
 @group(0) @binding(2) var<storage, read_write> result: array<vec4f>;
 
 @compute @workgroup_size(WORKGROUP)

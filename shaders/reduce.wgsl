@@ -2,6 +2,16 @@
 // weighted by each channel's value v. A thread takes QUADS quads of rows and one split of the columns,
 // a strip at a time, and rescales its sums once per strip.
 
+struct Params {
+    @size(48) window: Window,
+    // Quads in the chunk of rows.
+    quads: u32,
+    // A pair weighs 2^(sharpness · score).
+    sharpness: f32,
+    // 1 if `partials` holds nothing yet.
+    starts_sums: u32,
+}
+
 @group(0) @binding(2) var<storage, read_write> partials: array<vec4f>;
 
 fn reduce(quad: u32, split: u32) {
@@ -11,8 +21,8 @@ fn reduce(quad: u32, split: u32) {
     var channel$r_$f = vec4f(0.0);
 
     let walk = list_of(quad);
-    let end = min(params.end_step * params.splits, walk.y);
-    for (var step = params.first_step * params.splits + split; step < end; step += params.splits) {
+    let end = min(params.window.end_step * params.window.splits, walk.y);
+    for (var step = params.window.first_step * params.window.splits + split; step < end; step += params.window.splits) {
         let strip = strip_at(walk.x + step);
         prepare(strip);
         let previous$r = top$r;
@@ -26,7 +36,7 @@ fn reduce(quad: u32, split: u32) {
 
     // Earlier dispatches covered other columns.
     let at$r = partial_slot(split, quad + $ru);
-    if params.fresh == 0u {
+    if params.starts_sums == 0u {
         let own$r = top$r;
         top$r = max(own$r, partials[at$r]);
         let kept$r = weight(own$r, top$r);
@@ -41,8 +51,8 @@ fn reduce(quad: u32, split: u32) {
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(global_invocation_id) id: vec3u, @builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
-    let quad = params.first_quad + id.x * QUADS;
-    if quad < params.end_quad {
+    let quad = params.window.first_quad + id.x * QUADS;
+    if quad < params.window.end_quad {
         reduce(quad, group.y);
     }
     finish(thread);

@@ -1,8 +1,10 @@
-//! Single kernels, for this crate's own benchmarks and `ferrot check`. They are not part of the API and may change at any time.
+//! Single kernels, for this crate's own benchmarks and `ferrot check`.
 
-use crate::backend::{Demands, Pass};
-use crate::model::Side;
-use crate::{Device, Matrix, Problem, Result};
+use crate::device::Device;
+use crate::error::Result;
+use crate::model::{Problem, Side};
+use crate::numeric::Matrix;
+use crate::ops::{Accuracy, Pass};
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
@@ -10,7 +12,7 @@ pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result
     let operators = device.upload(
         &problem.geometry,
         problem.weights(),
-        Demands { epsilon, tolerance: 1e-3, shortcuts: false },
+        Accuracy { epsilon, tolerance: 1e-3, may_truncate: false },
     )?;
     let bias: Vec<f64> = problem.weights[Side::B].iter().map(|weight| epsilon * weight.ln()).collect();
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))

@@ -1,6 +1,6 @@
 //! Gradient flows of particles, on their positions and their masses.
 
-use crate::backend::Device;
+use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};

@@ -30,30 +30,42 @@
 mod backend;
 mod barycenter;
 mod conic;
+mod device;
 mod error;
 pub mod exact;
 mod flow;
 mod gromov;
 mod losses;
 mod model;
+mod numeric;
+mod ops;
+mod plan;
 mod sinkhorn;
 
+// These three serve the command, the Python package and the benchmarks. They are not meant for other programs.
 #[doc(hidden)]
 pub mod bench;
+#[cfg(feature = "io")]
+#[doc(hidden)]
+pub mod io;
+#[doc(hidden)]
+pub use device::BackendName;
 
-#[cfg(feature = "mpi")]
-pub use backend::mpi;
-pub use backend::{Backend, Device, Precision};
 pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};
+#[cfg(feature = "mpi")]
+pub use device::mpi;
+pub use device::{Backend, Device, Precision};
 pub use error::{Error, Result};
 pub use flow::Flow;
 pub use gromov::{
     Gromov, GromovDivergence, GromovLimit, GromovProblem, GromovSolution, LowerBound, Metric, Space, Start,
 };
 pub use losses::{Evaluation, Kernel, Loss, Objective};
-pub use model::{Cost, Grid, Matrix, Measure, Penalty, Problem, Real};
-pub use sinkhorn::{Gradient, Method, Plan, PlanEntry, Progress, Sinkhorn, Solution, Status};
+pub use model::{Cost, Grid, Measure, Penalty, Problem};
+pub use numeric::{Matrix, Real};
+pub use plan::{Plan, PlanEntry, Progress, Status};
+pub use sinkhorn::{Gradient, Method, Sinkhorn, Solution};
 pub use {nalgebra, wgpu};
 
 #[cfg(test)]

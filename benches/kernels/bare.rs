@@ -2,7 +2,7 @@
 //! on one panel of rows and one strip of columns, with no maximum to track and nothing to store.
 
 #[allow(dead_code)]
-#[path = "../../src/backend/cpu/math.rs"]
+#[path = "../../src/numeric/simd.rs"]
 mod math;
 
 use std::hint::black_box;

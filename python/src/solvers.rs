@@ -5,9 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use ferrot::{Barycenter, Device, Gromov, Loss, Precision, Sinkhorn, Start};
+use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Sinkhorn, Start};
 use numpy::PyArray1;
-use pyo3::exceptions::PyValueError;
+
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -70,19 +70,13 @@ impl Solver {
         max_iterations: usize,
     ) -> PyResult<Self> {
         static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
-        let device = match (backend, precision) {
-            ("auto", None | Some("f32")) => py.detach(Device::auto),
-            ("gpu", None | Some("f32")) => py.detach(|| GPU.get_or_init(Device::gpu).clone()).or_raise()?,
-            ("cpu", None | Some("f32")) => Device::cpu(Precision::F32),
-            ("auto" | "cpu", Some("f64")) => Device::cpu(Precision::F64),
-            ("reference", None | Some("f64")) => Device::reference(),
-            _ => {
-                return Err(PyValueError::new_err(format!(
-                    "backend: there is no {backend:?} in {}; auto and cpu take f32 or f64, gpu f32, and reference f64",
-                    precision.unwrap_or("any precision")
-                )));
-            }
-        };
+        let (backend, precision) = (parse::<BackendName>(backend)?, precision.map(parse).transpose()?);
+        backend.check(precision).or_raise()?;
+        let open = || backend.open(precision, 0);
+        // Opening a GPU takes longer than many solves, so the process keeps its own.
+        let device = py
+            .detach(|| if backend == BackendName::Gpu { GPU.get_or_init(open).clone() } else { open() })
+            .or_raise()?;
         let sinkhorn =
             Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(parse(method)?);
         Ok(Self { device, tolerance, max_iterations, sinkhorn })

@@ -1,17 +1,19 @@
 import numpy as np
 import pytest
 
+NEED_PEERS = ("test_peers.py", "test_released_torch.py", "test_torch.py")
+
 
 def pytest_addoption(parser):
     parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT, GeomLoss and OTT")
 
 
 def pytest_ignore_collect(collection_path, config):
-    return collection_path.name in ("test_peers.py", "test_torch.py") and not config.getoption("--peers") or None
+    return collection_path.name in NEED_PEERS and not config.getoption("--peers") or None
 
 
 def pytest_report_header(config):
-    return None if config.getoption("--peers") else "left out without --peers: test_peers.py, test_torch.py"
+    return None if config.getoption("--peers") else f"left out without --peers: {', '.join(NEED_PEERS)}"
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
-// KL: the potential is the softmin times u = ρ/(ρ + ε), and v = (u − 1)·origin. Balanced is u = 1.
+// KL: the softmin times damping = ρ/(ρ + ε). Moving the origin adds shift = (damping − 1) · origin.
+// Balanced is a damping of 1.
 
-fn aprox(s: vec4f, u: vec4f, v: vec4f) -> vec4f {
-    return u * s + v;
+fn aprox(softmin: vec4f, damping: vec4f, shift: vec4f, unused: f32) -> vec4f {
+    return damping * softmin + shift;
 }

@@ -1,6 +1,5 @@
 // Power entropies, with Hellinger and Berg. With t = 1/(1 − exponent) the potential is softmin − εt·y,
-// where y = log(εω/ρ) for Wright's ω solves κ(e^y − 1) + y = softmin/εt.
-// u = origin, v = κ = ρ/ε, and `shape` = εt.
+// where y = log(εω/ρ) for Wright's ω solves κ(e^y − 1) + y = softmin/εt, and κ = ρ/ε.
 
 // e^y − 1, without cancellation near 0.
 fn growth(y: vec4f) -> vec4f {
@@ -10,9 +9,9 @@ fn growth(y: vec4f) -> vec4f {
     return select(exp(clamp(y, vec4f(-80.0), vec4f(80.0))) - 1.0, series, abs(y) < vec4f(0.5));
 }
 
-fn aprox(s: vec4f, u: vec4f, v: vec4f) -> vec4f {
-    let kappa = max(v, vec4f(1e-20));
-    let c = (u + s) / params.shape;
+fn aprox(softmin: vec4f, origin: vec4f, rho_over_epsilon: vec4f, epsilon_t: f32) -> vec4f {
+    let kappa = max(rho_over_epsilon, vec4f(1e-20));
+    let c = (origin + softmin) / epsilon_t;
     let z = log(kappa) + kappa + c;
     let large = max(z, vec4f(1.0));
     let small = exp(clamp(z, vec4f(-80.0), vec4f(1.0)));
@@ -23,5 +22,5 @@ fn aprox(s: vec4f, u: vec4f, v: vec4f) -> vec4f {
         let e = growth(y);
         y -= clamp((kappa * e + y - c) / (kappa * (e + 1.0) + 1.0), vec4f(-1.0), vec4f(1.0));
     }
-    return s - params.shape * y;
+    return softmin - epsilon_t * y;
 }

@@ -1,5 +1,5 @@
-// Total variation: the softmin clamped to ±ρ, which are u and v once the origin is taken out.
+// Total variation: the softmin clamped to ±ρ, which are `lowest` and `highest` once the origin is taken out.
 
-fn aprox(s: vec4f, u: vec4f, v: vec4f) -> vec4f {
-    return clamp(s, u, v);
+fn aprox(softmin: vec4f, lowest: vec4f, highest: vec4f, unused: f32) -> vec4f {
+    return clamp(softmin, lowest, highest);
 }

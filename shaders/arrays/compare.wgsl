@@ -1,5 +1,12 @@
-// Σ xy and Σ |x − y| along a quad's rows, over a segment of `splits` of the block's `strips` strips.
-// The dispatch's "strips" are those segments.
+// Σ xy and Σ |x − y| along a quad's rows, over a segment of strips. The dispatch runs over segments, where the other
+// kernels' run over strips.
+
+struct Params {
+    @size(16) block: Block,
+    // Strips in the block, and in a segment.
+    strips: u32,
+    segment_strips: u32,
+}
 
 @group(0) @binding(3) var<storage, read> left: array<vec4f>;
 @group(0) @binding(4) var<storage, read> right: array<vec4f>;
@@ -7,13 +14,13 @@
 fn fill(quad: u32, segment: u32, unused: u32) {
     var products = vec4f(0.0);
     var gaps = vec4f(0.0);
-    for (var strip = segment * params.splits; strip < min((segment + 1u) * params.splits, params.strips); strip++) {
-        let at = slot(quad, params.lines) + 32u * strip;
+    for (var strip = segment * params.segment_strips; strip < min((segment + 1u) * params.segment_strips, params.strips); strip++) {
+        let at = slot(quad, params.block.lines) + 32u * strip;
         let x$c = left[at + 4u * $cu];
         let y$c = right[at + 4u * $cu];
         products += x$c * y$c;
         gaps += abs(x$c - y$c);
     }
-    result[2u * (segment * params.end_quad + quad)] = products;
-    result[2u * (segment * params.end_quad + quad) + 1u] = gaps;
+    result[2u * (segment * params.block.quads + quad)] = products;
+    result[2u * (segment * params.block.quads + quad) + 1u] = gaps;
 }

@@ -1,5 +1,9 @@
 // result = exp(row's log + column's log − cost). The logs of the padding are −FAR.
 
+struct Params {
+    @size(16) block: Block,
+}
+
 @group(0) @binding(3) var<storage, read> costs: array<vec4f>;
 @group(0) @binding(4) var<storage, read> row_logs: array<vec4f>;
 @group(0) @binding(5) var<storage, read> column_logs: array<f32>;

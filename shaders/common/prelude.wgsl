@@ -12,36 +12,15 @@ const LOWEST = -4.0 * FAR;
 const WORKGROUP = 64u;
 
 // A quad is four rows, the lanes of a vec4f. A strip is eight columns. Both count from their chunk's start.
-struct Params {
-    first_quad: u32,
-    end_quad: u32,
-    // Quads and strips in the two chunks.
-    quads: u32,
-    strips: u32,
-    // This many threads share a row's columns: at each step, each takes one strip.
-    splits: u32,
-    first_step: u32,
-    end_step: u32,
-    // Lines in a panel of the row buffer.
-    lines: u32,
-    // 1 if the output holds nothing yet.
-    fresh: u32,
-    // A pair weighs 2^(sharpness · score).
-    sharpness: f32,
-    // The kernel's own parameters.
-    count: u32,
-    origin: u32,
-    // The cost's or the penalty's.
-    shape: f32,
-}
 
+// Each kernel defines its own `Params`, whose twin is in `src/backend/gpu/params.rs`.
 @group(0) @binding(0) var<uniform> params: Params;
-@group(0) @binding(1) var<storage, read_write> stamp: atomic<u32>;
+@group(0) @binding(1) var<storage, read_write> finished_workgroups: atomic<u32>;
 
 // Counts the workgroups that finish, because Metal reports a timed-out submission as a success.
 fn finish(thread: u32) {
     if thread == 0u {
-        atomicAdd(&stamp, 1u);
+        atomicAdd(&finished_workgroups, 1u);
     }
 }
 

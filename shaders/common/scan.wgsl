@@ -5,8 +5,8 @@ fn scan(quad: u32, split: u32) {
     load_rows(quad);
     var floor = floors(quad);
     let walk = list_of(quad);
-    let end = min(params.end_step * params.splits, walk.y);
-    for (var step = params.first_step * params.splits + split; step < end; step += params.splits) {
+    let end = min(params.window.end_step * params.window.splits, walk.y);
+    for (var step = params.window.first_step * params.window.splits + split; step < end; step += params.window.splits) {
         let strip = strip_at(walk.x + step);
         score(strip, strip_bias(strip));
         // Bit 4·column + row marks a score above its floor.
@@ -20,7 +20,7 @@ fn scan(quad: u32, split: u32) {
             scores = select(scores, t0_$c, bit / 4u == $cu);
             let lane = bit % 4u;
             let value = select(select(scores.x, scores.y, lane == 1u), select(scores.z, scores.w, lane == 3u), lane > 1u);
-            found(4u * quad + lane, params.origin + 8u * strip + bit / 4u, value);
+            found(4u * quad + lane, params.window.first_column + 8u * strip + bit / 4u, value);
             floor = floors(quad);
         }
     }
@@ -28,8 +28,8 @@ fn scan(quad: u32, split: u32) {
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(global_invocation_id) id: vec3u, @builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
-    let quad = params.first_quad + id.x;
-    if quad < params.end_quad {
+    let quad = params.window.first_quad + id.x;
+    if quad < params.window.end_quad {
         scan(quad, group.y);
     }
     finish(thread);

@@ -3,7 +3,7 @@
 var<private> row_slot: u32;
 
 fn load_rows(quad: u32) {
-    row_slot = slot(quad, params.lines);
+    row_slot = slot(quad, params.window.lines);
 }
 
 fn score(strip: u32, start: mat2x4f) {

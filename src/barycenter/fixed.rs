@@ -8,23 +8,35 @@
 
 use rayon::prelude::*;
 
-use super::{Barycenter, BarycenterSolution, Posed};
-use crate::backend::{Demands, Device, Outlook, Pass, exponentiate};
+use super::{Barycenter, BarycenterSolution, CheckedBarycenter};
+use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::model::Side;
-use crate::model::statistics::{highest, log_sum_exp};
-use crate::sinkhorn::{Anderson, Merit, Setup, Status};
+use crate::numeric::exponentiate;
+use crate::numeric::statistics::{highest, log_sum_exp};
+use crate::ops::{Accuracy, Pass, PassForecast};
+use crate::plan::Status;
+use crate::sinkhorn::{Anderson, Merit, Setup};
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end the solve.
 const PATIENCE: usize = 50;
 /// Steps in a mixture. The state is long, so more cost more than they save.
 const MEMORY: usize = 5;
+/// A residual within this many times the rounding allowance is near it.
+const NEAR_ROUNDING: f64 = 20.0;
+/// The most members that are told to expect a long solve, as each may then store a kernel.
+const MAX_STORED_KERNELS: usize = 4;
+/// The passes that they are told to expect: enough that storing a kernel pays.
+const EXPECTED_PASSES: usize = 100;
+/// An exponent is rounded about this many times on its way through a softmin: the bias, the cost, their difference
+/// and the result. The rounding allowance is this many roundoffs of the exponents' size.
+const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
 
 struct Iteration<'a> {
-    posed: &'a Posed,
+    checked: &'a CheckedBarycenter,
     setups: Vec<Setup>,
     /// The support against itself, when debiasing.
-    own: Option<Setup>,
+    self_term: Option<Setup>,
 }
 
 /// What one iteration learns of its state, which is each G_k and then H.
@@ -38,24 +50,32 @@ struct Step {
     rounding: f64,
 }
 
-pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Result<BarycenterSolution> {
-    let (epsilon, len) = (posed.epsilon, posed.start.weights().len());
-    let demands = Demands { epsilon, tolerance: settings.tolerance, shortcuts: true };
-    let setups = posed
+pub(super) fn solve(
+    settings: &Barycenter,
+    device: &Device,
+    checked: &CheckedBarycenter,
+) -> Result<BarycenterSolution> {
+    let (epsilon, len) = (checked.epsilon, checked.start.weights().len());
+    let accuracy = Accuracy { epsilon, tolerance: settings.tolerance, may_truncate: true };
+    let setups = checked
         .members
         .par_iter()
-        .map(|member| Setup::new(device, &member.problem, demands))
+        .map(|member| Setup::new(device, &member.problem, accuracy))
         .collect::<Result<Vec<_>>>()?;
     let own = settings
         .debiased
-        .then(|| Setup::new(device, &posed.members[0].problem.against_itself(Side::A), demands))
+        .then(|| Setup::new(device, &checked.members[0].problem.against_itself(Side::A), accuracy))
         .transpose()?;
-    // Each would be free to store a kernel, so only a few may.
-    setups.iter().chain(&own).take(4).for_each(|setup| setup.operators.expect(Outlook::Passes(100)));
-    let iteration = Iteration { posed, setups, own };
+    setups
+        .iter()
+        .chain(&own)
+        .take(MAX_STORED_KERNELS)
+        .for_each(|setup| setup.operators.forecast(PassForecast::Remaining(EXPECTED_PASSES)));
+    let iteration = Iteration { checked, setups, self_term: own };
 
-    let mut state = vec![-epsilon * (len as f64).ln(); (posed.members.len() + 1) * len];
+    let mut state = vec![-epsilon * (len as f64).ln(); (checked.members.len() + 1) * len];
     let mut anderson = Anderson::with_memory(MEMORY);
+    // The lowest residual, with its barycenter and its iteration.
     let mut best = (f64::INFINITY, Vec::new(), 0);
     for iterations in 1.. {
         let Step { next, log_barycenter, shares, residual, rounding } = iteration.step(&state)?;
@@ -67,14 +87,14 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
         } else if device.is_interrupted() {
             Some(Status::Cancelled)
         } else if residual <= 2.0 * rounding && rounding >= settings.tolerance
-            || iterations >= best.2 + PATIENCE && best.0 <= 20.0 * rounding
+            || iterations >= best.2 + PATIENCE && best.0 <= NEAR_ROUNDING * rounding
         {
             Some(Status::Stalled)
         } else {
             (iterations == settings.max_iterations).then_some(Status::IterationLimit)
         };
         if let Some(status) = status {
-            let measure = posed.start.with_weights(best.1.iter().map(|log| log.exp()));
+            let measure = checked.start.with_weights(best.1.iter().map(|log| log.exp()));
             let measure = measure.map_err(|_| {
                 Error::TooLarge("the barycenter's mass is out of f64's range; raise rho or epsilon".into())
             })?;
@@ -82,12 +102,12 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
         }
         // A debiased barycenter is a saddle point, with no dual to climb, so the residual guards the mixing.
         let merit = Merit { dual: 0.0, uncertainty: 0.0, residual };
-        state = anderson.retreat(merit).unwrap_or_else(|| {
+        state = anderson.safeguard(merit).unwrap_or_else(|| {
             anderson.mix(
                 &state,
                 next,
                 epsilon,
-                &shares.repeat(posed.members.len() + 1),
+                &shares.repeat(checked.members.len() + 1),
                 merit,
                 |_, mixed, _| mixed,
             )
@@ -100,17 +120,17 @@ impl Iteration<'_> {
     fn softmin(&self, setup: &Setup, side: Side, bias: &[f64]) -> Result<Vec<f64>> {
         setup.operators.softmin(Pass {
             side,
-            epsilon: self.posed.epsilon,
+            epsilon: self.checked.epsilon,
             bias,
-            slack: setup.slack(setup.demands.tolerance),
+            truncation_tolerance: setup.truncation_tolerance(setup.accuracy.tolerance),
         })
     }
 
     fn step(&self, state: &[f64]) -> Result<Step> {
-        let Posed { members, epsilon, rho, .. } = self.posed;
+        let CheckedBarycenter { members, epsilon, rho, .. } = self.checked;
         let (epsilon, len) = (*epsilon, state.len() / (members.len() + 1));
-        let (biases, level) = state.split_at(members.len() * len);
-        let there_and_back = |(setup, bias): (&Setup, &[f64])| {
+        let (biases, self_bias) = state.split_at(members.len() * len);
+        let sweep = |(setup, bias): (&Setup, &[f64])| {
             let member = &setup.sides[Side::B];
             self.softmin(
                 setup,
@@ -119,14 +139,8 @@ impl Iteration<'_> {
             )
         };
         let (softmins, own) = rayon::join(
-            || {
-                self.setups
-                    .par_iter()
-                    .zip(biases.par_chunks(len))
-                    .map(there_and_back)
-                    .collect::<Result<Vec<_>>>()
-            },
-            || self.own.as_ref().map(|own| self.softmin(own, Side::A, level)).transpose(),
+            || self.setups.par_iter().zip(biases.par_chunks(len)).map(sweep).collect::<Result<Vec<_>>>(),
+            || self.self_term.as_ref().map(|own| self.softmin(own, Side::A, self_bias)).transpose(),
         );
         let (softmins, own) = (softmins?, own?);
 
@@ -143,32 +157,35 @@ impl Iteration<'_> {
             (0..len).into_par_iter().with_min_len(4_096).map(mean).collect()
         };
         let own_damping = if own.is_some() { damping } else { 1.0 };
-        let log_barycenter: Vec<f64> =
-            level.iter().zip(&mean).map(|(level, mean)| (level - own_damping * mean) / epsilon).collect();
+        let log_barycenter: Vec<f64> = self_bias
+            .iter()
+            .zip(&mean)
+            .map(|(self_bias, mean)| (self_bias - own_damping * mean) / epsilon)
+            .collect();
 
-        let mut next_level = level.to_vec();
+        let mut next_self_bias = self_bias.to_vec();
         if let Some(own) = &own {
-            next_level
+            next_self_bias
                 .iter_mut()
                 .zip(own)
                 .zip(&mean)
-                .for_each(|((level, own), mean)| *level += 0.5 * (own - mean));
+                .for_each(|((self_bias, own), mean)| *self_bias += 0.5 * (own - mean));
         }
         let mut next = Vec::with_capacity(state.len());
         for softmin in &softmins {
             next.extend(
-                next_level
+                next_self_bias
                     .iter()
                     .zip(softmin)
                     .zip(&mean)
-                    .map(|((level, softmin), mean)| level + damping * (softmin - mean)),
+                    .map(|((self_bias, softmin), mean)| self_bias + damping * (softmin - mean)),
             );
         }
-        next.extend(next_level);
+        next.extend(next_self_bias);
 
         // Each plan's marginal on the support, against the one that optimality asks for.
         let error = |(bias, softmin): (&[f64], &Vec<f64>)| {
-            let wanted = |j: usize| (level[j] + damping * (softmin[j] - mean[j]) - softmin[j]) / epsilon;
+            let wanted = |j: usize| (self_bias[j] + damping * (softmin[j] - mean[j]) - softmin[j]) / epsilon;
             relative_error(
                 (0..len).map(|j| (bias[j] - softmin[j]) / epsilon).collect(),
                 (0..len).map(wanted).collect(),
@@ -176,12 +193,16 @@ impl Iteration<'_> {
         };
         let own_error = |own: &Vec<f64>| {
             let marginal = |softmin: &[f64]| {
-                level.iter().zip(softmin).map(|(level, softmin)| (level - softmin) / epsilon).collect()
+                self_bias
+                    .iter()
+                    .zip(softmin)
+                    .map(|(self_bias, softmin)| (self_bias - softmin) / epsilon)
+                    .collect()
             };
             relative_error(marginal(own), marginal(&mean))
         };
         let errors = biases.par_chunks(len).zip(&softmins).map(error).chain(own.par_iter().map(own_error));
-        let seen = errors.reduce(|| 0.0, f64::max);
+        let marginal_error = errors.reduce(|| 0.0, f64::max);
 
         let shares = normalised(log_barycenter.clone()).0;
         let size = |softmin: &Vec<f64>| {
@@ -190,9 +211,11 @@ impl Iteration<'_> {
                 / epsilon
         };
         let setup = &self.setups[0];
-        let rounding =
-            4.0 * setup.operators.roundoff() * (4.0 + softmins.iter().map(size).fold(0.0, f64::max));
-        let residual = (seen + rounding + setup.slack(setup.demands.tolerance)).min(f64::MAX);
+        let rounding = ROUNDINGS_PER_EXPONENT
+            * setup.operators.roundoff()
+            * (4.0 + softmins.iter().map(size).fold(0.0, f64::max));
+        let residual =
+            (marginal_error + rounding + setup.truncation_tolerance(setup.accuracy.tolerance)).min(f64::MAX);
         Ok(Step { next, log_barycenter, shares, residual, rounding })
     }
 }

@@ -1,15 +1,21 @@
 //! Barycenters on a free support: each point steps to the mean of its matches, less its own blur.
 
-use super::{Barycenter, BarycenterSolution, Member, Posed};
-use crate::backend::Device;
+use super::{Barycenter, BarycenterSolution, CheckedBarycenter, Member};
+use crate::device::Device;
 use crate::error::Result;
 use crate::losses::{Loss, Objective};
-use crate::model::statistics::dot;
-use crate::model::{Cost, Matrix, Measure};
-use crate::sinkhorn::{Gradient, Sinkhorn, Status};
+use crate::model::{Cost, Measure};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::plan::Status;
+use crate::sinkhorn::{Gradient, Sinkhorn};
 
-pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Result<BarycenterSolution> {
-    let Posed { members, epsilon, rho, .. } = posed;
+pub(super) fn solve(
+    settings: &Barycenter,
+    device: &Device,
+    checked: &CheckedBarycenter,
+) -> Result<BarycenterSolution> {
+    let CheckedBarycenter { members, epsilon, rho, .. } = checked;
     let solver = Sinkhorn::default().tolerance(settings.tolerance);
     let loss = if settings.debiased { Loss::Divergence(solver) } else { Loss::Transport(solver) };
     let mut objectives = members
@@ -17,7 +23,7 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
         .map(|member| Objective::new(loss.clone(), device, &member.problem))
         .collect::<Result<Vec<_>>>()?;
 
-    let (mut measure, mut iterations) = (posed.start.clone(), 0);
+    let (mut measure, mut iterations) = (checked.start.clone(), 0);
     loop {
         let (points, weights) = (measure.points(), measure.weights());
         let (len, dimension) = (points.nrows(), points.ncols());
@@ -30,7 +36,7 @@ pub(super) fn solve(settings: &Barycenter, device: &Device, posed: &Posed) -> Re
                 total = total.add(*share, gradient);
                 sent.iter_mut().zip(solution.marginal_a()).for_each(|(sent, mass)| *sent += share * mass);
             }
-            status = if status == Status::Converged { evaluation.status() } else { status };
+            status = status.and(evaluation.status());
         }
 
         // The loss curves by twice the mass that a point sends, and by about ρ + ε in the log of its weight.

@@ -3,10 +3,11 @@
 mod fixed;
 mod free;
 
-use crate::backend::Device;
-use crate::error::{Result, check_len, check_positive, invalid};
-use crate::model::{Cost, Entropy, Measure, Penalty, Problem, Real, checked_weights, widen};
-use crate::sinkhorn::Status;
+use crate::device::Device;
+use crate::error::{Error, Result, check_len, check_positive, invalid};
+use crate::model::{Cost, Entropy, MASS_ROUNDING, Measure, Penalty, Problem, checked_weights};
+use crate::numeric::{Real, widen};
+use crate::plan::Status;
 
 /// Minimises `Σ_k ω_k loss(β, α_k)` over β, for measures α_k with shares ω_k.
 ///
@@ -109,7 +110,7 @@ impl Barycenter {
     /// The residual is the largest relative error of a plan's marginal on the support.
     pub fn on_support(&self, device: &Device, support: &Measure) -> Result<BarycenterSolution> {
         let uniform = support.with_weights(vec![1.0; support.weights().len()])?;
-        fixed::solve(self, device, &self.pose(&uniform)?)
+        fixed::solve(self, device, &self.checked(&uniform)?)
     }
 
     /// Moves the points of `start` to a local minimum, and under KL changes their weights too.
@@ -120,11 +121,11 @@ impl Barycenter {
         if self.cost != Cost::SqEuclidean {
             return Err(invalid("cost", "a free support needs the squared Euclidean cost"));
         }
-        free::solve(self, device, &self.pose(start)?)
+        free::solve(self, device, &self.checked(start)?)
     }
 
     /// Checks the settings, and gives `start` the measures' mean mass.
-    fn pose(&self, start: &Measure) -> Result<Posed> {
+    fn checked(&self, start: &Measure) -> Result<CheckedBarycenter> {
         if self.measures.is_empty() {
             return Err(invalid("measures", "there are none"));
         }
@@ -132,10 +133,8 @@ impl Barycenter {
         check_positive("tolerance", self.tolerance)?;
         check_positive("max iterations", self.max_iterations as f64)?;
         let total: f64 = checked_weights("shares", &self.shares, self.shares.len())?.iter().sum();
-        let rho = match self.penalty.uniform() {
-            Some(Entropy::Balanced) => f64::INFINITY,
-            Some(Entropy::Kl { rho }) => rho,
-            _ => return Err(invalid("penalty", "a barycenter takes balanced, or kl with a constant rho")),
+        let Some(rho) = self.penalty.uniform().and_then(Entropy::kl_rho) else {
+            return Err(invalid("penalty", "a barycenter takes balanced, or kl with a constant rho"));
         };
         if let Cost::Wfr(_) = self.cost {
             return Err(invalid("cost", "a barycenter needs a finite cost, which wfr is not"));
@@ -150,8 +149,8 @@ impl Barycenter {
         };
         let masses = || used().map(|(measure, _)| measure.mass());
         let (lightest, heaviest) = (masses().fold(f64::INFINITY, f64::min), masses().fold(0.0, f64::max));
-        if rho.is_infinite() && heaviest / lightest - 1.0 > crate::model::MASS_ROUNDING {
-            return Err(crate::Error::Infeasible(format!(
+        if rho.is_infinite() && heaviest / lightest - 1.0 > MASS_ROUNDING {
+            return Err(Error::Infeasible(format!(
                 "the masses run from {lightest:.6} to {heaviest:.6}, but a balanced barycenter needs them equal; \
                  normalise the weights, or use kl:RHO"
             )));
@@ -174,12 +173,12 @@ impl Barycenter {
         }
         let epsilon = self.epsilon.unwrap_or(epsilon);
         members.iter_mut().for_each(|member| member.problem = member.problem.clone().epsilon(epsilon));
-        Ok(Posed { start, members, epsilon, rho })
+        Ok(CheckedBarycenter { start, members, epsilon, rho })
     }
 }
 
-/// A checked problem.
-struct Posed {
+/// The members' problems at one ε, and the measure to start from.
+struct CheckedBarycenter {
     start: Measure,
     members: Vec<Member>,
     epsilon: f64,

@@ -3,9 +3,11 @@
 //! The cone over a segment is a flat sector, with the radius √mass and the angle distance/2δ. Each pair of a
 //! lifted plan crosses its sector in a straight line, at constant speed.
 
-use super::{Cone, ConicPlan};
+use super::Cone;
+use super::lift::ConicPlan;
 use crate::error::{Result, invalid};
-use crate::model::{Cost, Geometry, Matrix};
+use crate::model::{Cost, Geometry};
+use crate::numeric::Matrix;
 use crate::sinkhorn::Solution;
 
 /// The path from a to b that moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.

@@ -2,11 +2,15 @@
 
 use super::Cone;
 use crate::error::{Result, invalid};
-use crate::model::{Cost, Geometry, Matrix, Side};
-use crate::sinkhorn::{Plan, PlanEntry, Solution};
+use crate::model::{Cost, Geometry, Side};
+use crate::numeric::Matrix;
+use crate::plan::{Plan, PlanEntry};
+use crate::sinkhorn::Solution;
 
 /// The lift takes the plan's heaviest pairs, up to at least this share of its mass.
-const KEPT: f64 = 0.9999;
+const KEPT_SHARE: f64 = 0.9999;
+/// Each try at a threshold is a pass over the pairs, so it falls by this large factor.
+const THRESHOLD_STEP: f64 = 30.0;
 
 /// A unit of mass in a conic plan, from `[x, r]` to `[y, s]`. It carries `r^p` of a and `s^p` of b.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,29 +44,17 @@ impl Cone {
         let Geometry::Clouds { points, .. } = &problem.geometry else {
             return Err(invalid("solution", "a cost matrix has no points to lift"));
         };
-        let entries = heavy_entries(solution.plan())?;
-        let mut marginals = problem.weights().map(|weights| vec![0.0; weights.len()]);
-        for entry in &entries {
-            marginals[0][entry.row] += entry.mass;
-            marginals[1][entry.column] += entry.mass;
-        }
-        let radius = |side: Side, i: usize, mass: f64| {
-            self.radius(problem.weights[side][i] * (mass / marginals[side][i]))
+        let pair = |pair: &LiftedPair| ConicPair {
+            row: Some(pair.row),
+            column: Some(pair.column),
+            r: self.radius(pair.carried[Side::A]),
+            s: self.radius(pair.carried[Side::B]),
         };
-        let pair = |&PlanEntry { row, column, mass }: &PlanEntry| ConicPair {
-            row: Some(row),
-            column: Some(column),
-            r: radius(Side::A, row, mass),
-            s: radius(Side::B, column, mass),
-        };
-        let mut pairs: Vec<ConicPair> = entries.iter().map(pair).collect();
+        let lift = Lift::new(solution.plan(), problem.weights())?;
+        let mut pairs: Vec<ConicPair> = lift.pairs.iter().map(pair).collect();
         for side in Side::BOTH {
-            for (i, &weight) in problem.weights[side]
-                .iter()
-                .enumerate()
-                .filter(|&(i, &weight)| weight > 0.0 && marginals[side][i] == 0.0)
-            {
-                let (own, apex) = ((Some(i), self.radius(weight)), (None, 0.0));
+            for &i in &lift.unmatched[side] {
+                let (own, apex) = ((Some(i), self.radius(problem.weights[side][i])), (None, 0.0));
                 let ((row, r), (column, s)) = side.pick((own, apex), (apex, own));
                 pairs.push(ConicPair { row, column, r, s });
             }
@@ -71,17 +63,53 @@ impl Cone {
     }
 }
 
-pub(crate) fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
+/// A plan's heaviest pairs, with each point's weight shared among its pairs as the plan shares its marginal.
+pub(crate) struct Lift {
+    pub pairs: Vec<LiftedPair>,
+    /// The points of each side that have weight and no pair.
+    unmatched: [Vec<usize>; 2],
+}
+
+pub(crate) struct LiftedPair {
+    pub row: usize,
+    pub column: usize,
+    /// The weight of a, and that of b, which the pair carries.
+    pub carried: [f64; 2],
+}
+
+impl Lift {
+    pub fn new(plan: Plan, weights: [&[f64]; 2]) -> Result<Self> {
+        let entries = heavy_entries(plan)?;
+        let mut marginals = weights.map(|weights| vec![0.0; weights.len()]);
+        for entry in &entries {
+            marginals[Side::A][entry.row] += entry.mass;
+            marginals[Side::B][entry.column] += entry.mass;
+        }
+        let pair = |&PlanEntry { row, column, mass }: &PlanEntry| {
+            let carried = |side: Side, i: usize| weights[side][i] * (mass / marginals[side][i]);
+            LiftedPair { row, column, carried: [carried(Side::A, row), carried(Side::B, column)] }
+        };
+        let unmatched = Side::BOTH.map(|side| {
+            (0..weights[side].len())
+                .filter(|&i| weights[side][i] > 0.0 && marginals[side][i] == 0.0)
+                .collect()
+        });
+        Ok(Self { pairs: entries.iter().map(pair).collect(), unmatched })
+    }
+}
+
+/// The entries above a threshold that falls until they hold [`KEPT_SHARE`] of the mass.
+fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
     let mass: f64 = plan.marginal().iter().sum();
     // Below this threshold all the pairs together are too light to matter.
-    let least = (1.0 - KEPT) * mass / (plan.nrows() as f64 * plan.ncols() as f64);
-    let mut threshold = (1.0 - KEPT) * mass / (plan.nrows() + plan.ncols()) as f64;
+    let least = (1.0 - KEPT_SHARE) * mass / (plan.nrows() as f64 * plan.ncols() as f64);
+    let mut threshold = (1.0 - KEPT_SHARE) * mass / (plan.nrows() + plan.ncols()) as f64;
     loop {
         let entries = plan.to_sparse(threshold)?;
-        if threshold <= least || entries.iter().map(|entry| entry.mass).sum::<f64>() >= KEPT * mass {
+        if threshold <= least || entries.iter().map(|entry| entry.mass).sum::<f64>() >= KEPT_SHARE * mass {
             return Ok(entries);
         }
-        threshold /= 30.0;
+        threshold /= THRESHOLD_STEP;
     }
 }
 

@@ -6,10 +6,10 @@ mod lift;
 use std::f64::consts::FRAC_PI_2;
 
 pub use geodesic::{Geodesic, Particles};
-pub(crate) use lift::heavy_entries;
+pub(crate) use lift::Lift;
 pub use lift::{ConicPair, ConicPlan};
 
-use crate::backend::Device;
+use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::losses::{Evaluation, Loss};
 use crate::model::{Cost, Measure, Penalty, Problem};

@@ -1,45 +1,56 @@
-//! The paper's alternating scheme, from one start.
+//! The paper's alternating scheme (its Algorithm 2), from one start.
 //!
-//! A plain step solves for the local cost of the last plan. Solving instead for a cost that is only part of the
-//! way there is mirror descent, so a step that raises the objective or swings back is shortened. Once the plan
-//! has settled into a basin, Nesterov's momentum carries the costs on. Only a step without it can converge.
-//! Where the contraction has a cheap draft, the steps take that until they are small.
+//! A plain step solves for the linearised cost of the last plan. Solving instead for a cost that is only part of the
+//! way there is mirror descent, so a step that raises the objective or oscillates is shortened. Once the plan
+//! has settled into a basin, Nesterov's momentum extrapolates the costs. Only a step without it can converge.
+//! Where the contraction has a cheap approximation, the steps take that until they are small.
 
 use std::ops::ControlFlow;
 
-use super::contraction::{Contraction, Local, Shape};
+use super::contraction::{Contraction, LinearisedCost, NormalisedPlan};
+use super::initial_plan::InitialPlan;
 use super::objective::Objective;
-use super::seed::Seed;
-use super::step::{Level, Request, Step};
+use super::step::{Step, StepSettings, StepSolver};
+use super::step_size::StepSize;
 use crate::error::Result;
-use crate::sinkhorn::{Callback, Progress, Status};
+use crate::plan::{Callback, Progress, Status};
 
-/// The inner tolerance, as a share of the plan's last change, and at its loosest.
+/// Σ|π − π′| between plans of mass 1 is at most this.
+const MAX_CHANGE: f64 = 2.0;
+/// The inner tolerance is this share of the plan's last change, so that early steps are cheap,
 const INNER_SHARE: f64 = 0.05;
+/// but never looser than this, beyond which the inner error can change the basin.
 const LOOSEST_INNER: f64 = 1e-2;
-/// Below this change, the plan has picked its basin.
-const SETTLED: f64 = 0.1;
-/// Below this one, the draft has done what it can.
-const DRAFTED: f64 = 1e-2;
-const SHORTEST_STRIDE: f64 = 1e-3;
-/// Swings in a row that halve the stride. One may be the inner solves' error.
-const MOST_SWINGS: usize = 2;
-/// A shortened stride doubles after this many calm steps, and waits longer each time that it is halved.
-const RECOVERY: usize = 5;
+/// Above this change the last potentials are a good start only at a larger ε.
+const LARGE_CHANGE: f64 = 0.5;
+/// The costs' scale over the ε that annealing starts at: with no potentials, and after a large change.
+const COLD_ANNEALING: f64 = 10.0;
+const WARM_ANNEALING: f64 = 100.0;
+/// Below this change the plan has picked its basin, and momentum cannot throw it into another.
+const SETTLED_CHANGE: f64 = 0.1;
+/// Momentum ends once a plain step would change the plan by under this share of the tolerance.
+const MOMENTUM_END: f64 = 0.7;
+/// Below this change the approximate contraction has done what it can.
+const APPROXIMATION_END: f64 = 1e-2;
+/// A change that is over this share of the one before is tested for oscillation.
+const SLOW_CONTRACTION: f64 = 0.8;
 /// A rise of the objective under this share of the costs may be rounding.
-const LEAST_RISE: f64 = 1e-5;
+const MIN_RISE: f64 = 1e-5;
 /// This many inner solves in a row that miss their tolerance end the run.
-const MOST_INNER_FAILURES: usize = 5;
-/// This many steps with no new lowest residual, each within a few roundings, end it too.
+const MAX_INNER_FAILURES: usize = 5;
+/// So do this many steps with no new lowest residual, each of which moved the plan by under [`NEAR_ROUNDING`].
 const PATIENCE: usize = 50;
+/// A change under this many times the rounding allowance may be rounding alone.
 const NEAR_ROUNDING: f64 = 4.0;
-/// How many times its exponents round. An estimate, not an audit.
-const ROUNDINGS: f64 = 4.0;
+/// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
+/// softmins, and as the plan is formed. The rounding allowance is as many roundoffs of its size. That is an estimate,
+/// and is not audited in f64.
+const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
 /// The share of its natural mass below which a plan has collapsed.
-const COLLAPSED: f64 = 1e-6;
+const COLLAPSED_SHARE: f64 = 1e-6;
 
-/// The effort of all the runs of one solve, and its user's say.
-pub(super) struct Tally<'a> {
+/// The iterations of all the starts of one solve, and whether its callback has cancelled it.
+pub(super) struct Counters<'a> {
     pub iterations: usize,
     pub inner_iterations: usize,
     pub cancelled: bool,
@@ -47,205 +58,258 @@ pub(super) struct Tally<'a> {
 }
 
 pub(super) struct Alternation<'a, C: Contraction> {
-    level: &'a Level<'a, C>,
+    solver: &'a StepSolver<'a, C>,
+    /// The last step that was accepted.
     pub last: Step<C>,
     /// The plan before that.
-    before: Option<(Shape<C::Cross>, C::Plan)>,
-    /// Where the last step was heading before momentum.
-    anchor: Option<Local<C::Cross>>,
+    previous: Option<(NormalisedPlan<C::Cross>, C::Plan)>,
+    /// Σ|π − π′| of the last step.
     change: f64,
-    /// How much longer than a plain step momentum made the last one.
-    boost: f64,
-    is_draft: bool,
     pub residual: f64,
-    stride: f64,
-    recovery: usize,
-    /// Steps since the momentum restarted, swings, calm steps, and inner solves that failed, each in a row.
-    streak: usize,
-    swings: usize,
-    calm: usize,
-    failures: usize,
-    /// The lowest residual since the plan last moved, and the steps since that.
-    lowest: (f64, usize),
+    is_approximate: bool,
+    step_size: StepSize,
+    momentum: Momentum<C::Cross>,
+    /// The latest inner solves in a row that missed their tolerance.
+    inner_failures: usize,
+    /// The lowest residual since the plan last moved by more than rounding, and the steps since that.
+    lowest_residual: f64,
+    steps_since_lowest: usize,
 }
 
-impl<C: Contraction> Level<'_, C> {
-    fn counted(&self, request: Request<C>, residual: f64, tally: &mut Tally) -> Result<Step<C>> {
-        let progress = Progress { iterations: tally.iterations, residual, epsilon: self.objective.epsilon };
-        let step = self.step(request, &mut |_| {
-            tally.cancelled = tally.cancelled || (tally.callback)(progress).is_break();
-            if tally.cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+/// The state of Nesterov's extrapolation.
+struct Momentum<Cross> {
+    /// The cost that the last step would have solved for without it.
+    last_target: Option<LinearisedCost<Cross>>,
+    /// Steps since it restarted.
+    steps: usize,
+    /// How many times longer than a plain step it made the last one.
+    gain: f64,
+}
+
+impl<Cross> Momentum<Cross> {
+    fn restart(&mut self) {
+        (self.steps, self.last_target) = (0, None);
+    }
+
+    /// Counts a step that was accepted, with the factor that it was extrapolated by.
+    fn record(&mut self, target: LinearisedCost<Cross>, factor: Option<f64>, overshot: bool) {
+        self.gain = factor.map_or(1.0, |factor| 1.0 + factor * self.gain);
+        self.steps = if overshot { 0 } else { factor.map_or(1, |_| self.steps + 1) };
+        self.last_target = Some(target);
+    }
+}
+
+impl Counters<'_> {
+    /// Takes a step and counts it. The callback sees `residual` at each inner iteration.
+    fn step<C: Contraction>(
+        &mut self,
+        solver: &StepSolver<C>,
+        settings: StepSettings<C>,
+        residual: f64,
+    ) -> Result<Step<C>> {
+        let progress = Progress { iterations: self.iterations, residual, epsilon: solver.objective.epsilon };
+        let step = solver.step(settings, &mut |_| {
+            self.cancelled = self.cancelled || (self.callback)(progress).is_break();
+            if self.cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
-        tally.iterations += 1;
-        tally.inner_iterations += step.solved.end.iterations;
+        self.iterations += 1;
+        self.inner_iterations += step.inner.end.iterations;
         Ok(step)
     }
 }
 
 impl<'a, C: Contraction> Alternation<'a, C> {
     /// Takes the first step.
-    pub fn new(level: &'a Level<'a, C>, seed: &Seed, tally: &mut Tally) -> Result<Self> {
-        let (is_draft, start) =
-            (seed.is_product() && level.contraction.has_draft(), level.contraction.start(seed)?);
-        let (cost, feature_constant) = level.costs(&start);
-        let weighed = level.objective.weigh_product(cost, feature_constant);
-        // The seed may have mass on a few points only.
-        let marginals = &Seed::product(level.problem).marginals;
-        let first_epsilon = start.size / 10.0;
-        let request = Request {
-            cost: start.local,
-            weighed,
-            marginals,
+    pub fn new(
+        solver: &'a StepSolver<'a, C>,
+        initial: &InitialPlan,
+        counters: &mut Counters,
+    ) -> Result<Self> {
+        let is_approximate = initial.is_product() && solver.contraction.has_approximation();
+        let start = solver.contraction.linearise_initial(initial)?;
+        let (cost, feature_constant) = solver.costs(&start);
+        let settings = StepSettings {
+            at_best_mass: solver.objective.optimise_product_mass(cost, feature_constant),
+            // The initial plan may have mass on a few points only.
+            marginals: &InitialPlan::product(solver.problem).marginals,
             last: None,
-            first_epsilon,
+            first_epsilon: start.cost_scale / COLD_ANNEALING,
             tolerance: LOOSEST_INNER / 3.0,
-            is_draft,
+            is_approximate,
+            cost: start.cost,
         };
         Ok(Self {
-            level,
-            last: level.counted(request, 2.0, tally)?,
-            before: None,
-            anchor: None,
-            change: 2.0,
-            boost: 1.0,
-            is_draft,
-            residual: 2.0,
-            stride: 1.0,
-            streak: 0,
-            swings: 0,
-            calm: 0,
-            recovery: RECOVERY,
-            failures: 0,
-            lowest: (f64::INFINITY, 0),
+            solver,
+            last: counters.step(solver, settings, MAX_CHANGE)?,
+            previous: None,
+            change: MAX_CHANGE,
+            residual: MAX_CHANGE,
+            is_approximate,
+            step_size: StepSize::default(),
+            momentum: Momentum { last_target: None, steps: 0, gain: 1.0 },
+            inner_failures: 0,
+            lowest_residual: f64::INFINITY,
+            steps_since_lowest: 0,
         })
     }
 
-    /// Steps until the residual meets `tolerance`, or the tally reaches `limit`.
-    pub fn advance(&mut self, tolerance: f64, limit: usize, tally: &mut Tally) -> Result<Status> {
+    /// Steps until the residual meets `tolerance`, or the counters reach `limit`.
+    pub fn advance(&mut self, tolerance: f64, limit: usize, counters: &mut Counters) -> Result<Status> {
         let status = loop {
             let rounding = self.rounding();
-            let is_over =
-                tally.cancelled || tally.iterations >= limit || self.failures > 0 || self.stride < 1.0;
-            if self.is_draft
-                && (is_over || self.change / self.boost <= DRAFTED.max(tolerance).max(2.0 * rounding))
-            {
-                self.level.sharpen(&mut self.last)?;
-                (self.is_draft, self.streak, self.anchor, self.residual) = (false, 0, None, 2.0);
-                self.lowest = (f64::INFINITY, 0);
-            } else if self.is_draft {
-                self.step(tolerance, false, tally)?;
-                continue;
+            if self.is_approximate {
+                let is_over = counters.cancelled || counters.iterations >= limit;
+                let is_in_trouble = self.inner_failures > 0 || self.step_size.value < 1.0;
+                let is_settled = self.plain_change() <= APPROXIMATION_END.max(tolerance).max(2.0 * rounding);
+                if !(is_over || is_in_trouble || is_settled) {
+                    self.step(tolerance, false, counters)?;
+                    continue;
+                }
+                self.end_approximation()?;
             }
-            if tally.cancelled {
+            let is_at_rounding = self.residual <= 2.0 * rounding && rounding >= tolerance;
+            if counters.cancelled {
                 return Ok(Status::Cancelled);
-            } else if self.failures >= MOST_INNER_FAILURES || self.last.weighed.value.is_nan() {
+            } else if self.inner_failures >= MAX_INNER_FAILURES || self.last.at_best_mass.value.is_nan() {
                 return Ok(Status::InnerFailure);
             } else if self.residual <= tolerance {
                 break Status::Converged;
-            } else if self.residual <= 2.0 * rounding && rounding >= tolerance || self.lowest.1 >= PATIENCE {
+            } else if is_at_rounding || self.steps_since_lowest >= PATIENCE {
                 break Status::Stalled;
-            } else if tally.iterations >= limit {
+            } else if counters.iterations >= limit {
                 break Status::IterationLimit;
             }
-            self.step(tolerance, tally.iterations + 1 == limit, tally)?;
+            self.step(tolerance, counters.iterations + 1 == limit, counters)?;
         };
-        let collapsed = self.last.weighed.log_mass < self.level.objective.natural_log_mass + COLLAPSED.ln();
-        Ok(if collapsed { Status::Collapsed } else { status })
+        let least_log_mass = self.solver.objective.natural_log_mass + COLLAPSED_SHARE.ln();
+        Ok(if self.last.at_best_mass.log_mass < least_log_mass { Status::Collapsed } else { status })
     }
 
-    fn shorten(&mut self) {
-        self.stride = (self.stride / 2.0).max(SHORTEST_STRIDE);
-        (self.swings, self.calm, self.recovery) = (0, 0, self.recovery + RECOVERY);
+    fn end_approximation(&mut self) -> Result<()> {
+        self.solver.linearise_exactly(&mut self.last)?;
+        self.momentum.restart();
+        (self.is_approximate, self.residual) = (false, MAX_CHANGE);
+        (self.lowest_residual, self.steps_since_lowest) = (f64::INFINITY, 0);
+        Ok(())
     }
 
-    /// The plan's relative error from the kernels. The marginals round apart from it, and the next cost passes
-    /// that on to a soft side, less what averages out over its points.
+    /// About what the last step would have changed without momentum.
+    fn plain_change(&self) -> f64 {
+        self.change / self.momentum.gain
+    }
+
+    /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
+    /// and an unbalanced side amplifies it by the costs over ε + ρ, less what averages out over its points.
     fn rounding(&self) -> f64 {
-        let (Objective { epsilon, sides, .. }, size) = (&self.level.objective, self.last.next.size);
+        let (Objective { epsilon, sides, .. }, scale) =
+            (&self.solver.objective, self.last.linearised.cost_scale);
         let gains = sides
             .iter()
-            .map(|side| size / (epsilon + side.penalty.at(0).stiffness(0.0)) / (side.len() as f64).sqrt());
-        self.last.roundoff() * (4.0 + size / epsilon) * (ROUNDINGS + gains.fold(0.0, f64::max))
+            .map(|side| scale / (epsilon + side.penalty.at(0).stiffness(0.0)) / (side.len() as f64).sqrt());
+        self.last.roundoff() * (4.0 + scale / epsilon) * (ROUNDINGS_PER_EXPONENT + gains.fold(0.0, f64::max))
     }
 
-    fn step(&mut self, tolerance: f64, is_final: bool, tally: &mut Tally) -> Result<()> {
-        let (contraction, last, rounding) = (&self.level.contraction, &self.last, self.rounding());
-        let target = contraction.blend(&last.cost, &last.next.local, self.stride)?;
-        let pace = self.change / self.boost;
-        let coasts =
-            pace < SETTLED && pace > 0.7 * self.stride * (tolerance - rounding).max(rounding) && !is_final;
-        let momentum = if coasts { self.streak as f64 / (self.streak as f64 + 3.0) } else { 0.0 };
-        let (cost, is_plain) = match &self.anchor {
-            Some(anchor) if momentum > 0.0 => (contraction.blend(anchor, &target, 1.0 + momentum)?, false),
-            _ => (target.clone(), true),
+    /// One pass of Algorithm 2's loop: form the cost, solve for it, and keep the plan unless it is worse.
+    fn step(&mut self, tolerance: f64, is_final: bool, counters: &mut Counters) -> Result<()> {
+        let (contraction, rounding) = (&self.solver.contraction, self.rounding());
+        let target = contraction.blend(&self.last.cost, &self.last.linearised.cost, self.step_size.value)?;
+        let momentum = self.momentum_factor(tolerance, rounding).filter(|_| !is_final);
+        let cost = match momentum.zip(self.momentum.last_target.as_ref()) {
+            Some((factor, last_target)) => contraction.blend(last_target, &target, 1.0 + factor)?,
+            None => target.clone(),
         };
-        let request = Request {
-            cost,
-            weighed: last.weighed,
-            marginals: &last.solved.shape.marginals,
-            last: Some(last),
-            // After a large move, the last potentials are a good start only at a larger ε.
-            first_epsilon: if self.change > 0.5 { last.next.size / 100.0 } else { 0.0 },
-            tolerance: (INNER_SHARE * self.change.max(self.stride * tolerance / 2.0))
-                .max(rounding / 2.0)
-                .min(LOOSEST_INNER),
-            is_draft: self.is_draft,
-        };
-        let step = self.level.counted(request, self.residual, tally)?;
-        if tally.cancelled {
+
+        let step =
+            counters.step(self.solver, self.inner_settings(cost, tolerance, rounding), self.residual)?;
+        if counters.cancelled {
             return Ok(());
         }
-        self.failures =
-            if step.solved.end.status == Status::Converged || step.solved.end.residual < tolerance / 2.0 {
-                0
-            } else {
-                self.failures + 1
-            };
+        let inner = &step.inner.end;
+        let has_failed = !(inner.status == Status::Converged || inner.residual < tolerance / 2.0);
+        self.inner_failures = if has_failed { self.inner_failures + 1 } else { 0 };
 
-        let gain = step.weighed.gain_over(last.weighed);
-        let scale = self.level.objective.epsilon + last.next.size + last.next.distortion.abs();
-        // Where a sharp plan has come apart, a small residual can hide potentials that are far off.
-        let noise = scale * (step.solved.end.residual + last.solved.end.residual + LEAST_RISE);
-        if gain.is_nan() || gain < -noise && (!is_plain || self.stride > SHORTEST_STRIDE) {
-            if is_plain {
-                self.shorten();
+        let gain = step.at_best_mass.gain_over(self.last.at_best_mass);
+        if gain.is_nan()
+            || gain < -self.objective_noise(&step) && (momentum.is_some() || self.step_size.can_halve())
+        {
+            if momentum.is_none() {
+                self.step_size.halve();
             }
-            (self.streak, self.anchor) = (0, None);
+            self.momentum.restart();
             return Ok(());
         }
 
-        let own = (&step.solved.shape, &step.next.plan);
-        let change = contraction.change([(&last.solved.shape, &last.next.plan), own])?;
+        let change = contraction.change([self.last.plan(), step.plan()])?;
         // A step with momentum measures nothing, so the plan is taken to be no nearer than its tolerance.
-        let floor = if is_plain { 0.0 } else { tolerance.max(2.0 * rounding) };
-        self.residual = (change / self.stride).max(step.solved.end.residual).max(floor) + rounding;
-        self.lowest = if self.residual < self.lowest.0 || change > NEAR_ROUNDING * rounding {
-            (self.residual, 0)
-        } else {
-            (self.lowest.0, self.lowest.1 + 1)
-        };
+        let floor = momentum.map_or(0.0, |_| tolerance.max(2.0 * rounding));
+        self.record_residual(change, inner.residual.max(floor), rounding);
+        let oscillates = self.oscillates(&step, change, rounding)?;
+        self.momentum.record(target, momentum, oscillates || gain < 0.0);
+        self.step_size.record(oscillates);
+        let last = std::mem::replace(&mut self.last, step);
+        (self.previous, self.change) = (Some((last.inner.normalised, last.linearised.plan)), change);
+        Ok(())
+    }
 
-        let swings = match &self.before {
-            Some((shape, plan)) if change > 0.8 * self.change && change > NEAR_ROUNDING * rounding => {
-                contraction.change([(shape, plan), own])? < change / 2.0
+    /// Nesterov's k/(k + 3), from when the plan has settled until a plain step could converge.
+    fn momentum_factor(&self, tolerance: f64, rounding: f64) -> Option<f64> {
+        let (change, steps) = (self.plain_change(), self.momentum.steps as f64);
+        let least = MOMENTUM_END * self.step_size.value * (tolerance - rounding).max(rounding);
+        (steps > 0.0 && change < SETTLED_CHANGE && change > least).then_some(steps / (steps + 3.0))
+    }
+
+    /// A Sinkhorn solve for `cost` from the last potentials, only as accurate as the last change calls for.
+    fn inner_settings(
+        &self,
+        cost: LinearisedCost<C::Cross>,
+        tolerance: f64,
+        rounding: f64,
+    ) -> StepSettings<'_, C> {
+        let last = &self.last;
+        let change = self.change.max(self.step_size.value * tolerance / 2.0);
+        StepSettings {
+            cost,
+            at_best_mass: last.at_best_mass,
+            marginals: &last.inner.normalised.marginals,
+            last: Some(last),
+            first_epsilon: if self.change > LARGE_CHANGE {
+                last.linearised.cost_scale / WARM_ANNEALING
+            } else {
+                0.0
+            },
+            tolerance: (INNER_SHARE * change).max(rounding / 2.0).min(LOOSEST_INNER),
+            is_approximate: self.is_approximate,
+        }
+    }
+
+    /// How far the objective may seem to rise from the last step to `step` through their inner errors alone. It is of
+    /// first order in their residuals, because the potentials of a sharp plan can be far off at a small residual.
+    fn objective_noise(&self, step: &Step<C>) -> f64 {
+        let last = &self.last;
+        let scale =
+            self.solver.objective.epsilon + last.linearised.cost_scale + last.linearised.distortion.abs();
+        scale * (step.inner.end.residual + last.inner.end.residual + MIN_RISE)
+    }
+
+    /// The residual is the change that a whole step would make, or `floor` if that is larger, plus the rounding.
+    fn record_residual(&mut self, change: f64, floor: f64, rounding: f64) {
+        self.residual = (change / self.step_size.value).max(floor) + rounding;
+        if self.residual < self.lowest_residual || change > NEAR_ROUNDING * rounding {
+            (self.lowest_residual, self.steps_since_lowest) = (self.residual, 0);
+        } else {
+            self.steps_since_lowest += 1;
+        }
+    }
+
+    /// Whether `step` has gone most of the way back to the plan before the last.
+    fn oscillates(&self, step: &Step<C>, change: f64, rounding: f64) -> Result<bool> {
+        Ok(match &self.previous {
+            Some((normalised, plan))
+                if change > SLOW_CONTRACTION * self.change && change > NEAR_ROUNDING * rounding =>
+            {
+                self.solver.contraction.change([(normalised, plan), step.plan()])? < change / 2.0
             }
             _ => false,
-        };
-        self.boost = if is_plain { 1.0 } else { 1.0 + momentum * self.boost };
-        self.streak = match is_plain {
-            _ if swings || gain < 0.0 => 0,
-            true => 1,
-            false => self.streak + 1,
-        };
-        (self.swings, self.calm) = if swings { (self.swings + 1, 0) } else { (0, self.calm + 1) };
-        if self.swings == MOST_SWINGS {
-            self.shorten();
-        } else if self.calm >= self.recovery {
-            (self.stride, self.calm) = ((2.0 * self.stride).min(1.0), 0);
-        }
-        let last = std::mem::replace(&mut self.last, step);
-        (self.before, self.anchor, self.change) =
-            (Some((last.solved.shape, last.next.plan)), Some(target), change);
-        Ok(())
+        })
     }
 }

@@ -2,17 +2,20 @@
 
 use rayon::prelude::*;
 
-use super::{GromovProblem, Space};
-use crate::backend::Device;
+use super::problem::GromovProblem;
+use super::space::Space;
+use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::model::statistics::weighted_sum;
-use crate::model::{Matrix, Measure, Penalty, Problem, Side};
+use crate::exact::monotone_plan;
+use crate::model::{Measure, Penalty, Problem, Side};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::weighted_sum;
 use crate::sinkhorn::{Sinkhorn, Solution};
 
 /// The quantiles that stand for a local histogram in a start.
 const QUANTILES: usize = 32;
 /// The most that the exact costs between local histograms may take, as N·M·(N + M).
-const MOST_WORK: usize = 1 << 34;
+const MAX_WORK: usize = 1 << 34;
 
 /// A summary of a space whose transport costs no more than the spaces' distortion.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,19 +53,10 @@ fn eccentricities(space: &Space, shares: &[f64], exponent: f64) -> Vec<f64> {
     (0..space.len()).into_par_iter().map(|i| mean(i).powf(1.0 / exponent)).collect()
 }
 
-/// The cost of the monotone plan.
-fn transport(a: &Histogram, b: &Histogram, exponent: f64) -> f64 {
-    let (mut i, mut j, mut supply, mut demand, mut total) = (0, 0, a[0].1, b[0].1, 0.0);
-    while i < a.len() && j < b.len() {
-        total += supply.min(demand) * power(a[i].0 - b[j].0, exponent);
-        if supply <= demand {
-            (i, demand) = (i + 1, demand - supply);
-            supply = a.get(i).map_or(0.0, |bin| bin.1);
-        } else {
-            (j, supply) = (j + 1, supply - demand);
-            demand = b.get(j).map_or(0.0, |bin| bin.1);
-        }
-    }
+/// The transport cost between two histograms on the line.
+fn line_cost(a: &Histogram, b: &Histogram, exponent: f64) -> f64 {
+    let mut total = 0.0;
+    monotone_plan(a, b, |x, y, mass| total += mass * power(x - y, exponent));
     total
 }
 
@@ -88,7 +82,7 @@ impl GromovProblem {
                 ))
             })?,
             LowerBound::LocalHistograms
-                if rows.saturating_mul(columns).saturating_mul(rows + columns) > MOST_WORK
+                if rows.saturating_mul(columns).saturating_mul(rows + columns) > MAX_WORK
                     || rows.max(columns) > Space::MAX_STORED_POINTS =>
             {
                 return Err(Error::TooLarge(format!(
@@ -97,7 +91,7 @@ impl GromovProblem {
             }
             LowerBound::LocalHistograms => return self.local_bound(device, &shares),
         };
-        Ok(transport(&a, &b, exponent))
+        Ok(line_cost(&a, &b, exponent))
     }
 
     fn local_bound(&self, device: &Device, shares: &[Vec<f64>; 2]) -> Result<f64> {
@@ -105,7 +99,7 @@ impl GromovProblem {
             let histogram = |i| local_histogram(&self.spaces[side], &shares[side], i);
             (0..shares[side].len()).into_par_iter().map(histogram).collect::<Vec<_>>()
         });
-        let costs = a.par_iter().flat_map_iter(|a| b.iter().map(move |b| transport(a, b, self.exponent)));
+        let costs = a.par_iter().flat_map_iter(|a| b.iter().map(move |b| line_cost(a, b, self.exponent)));
         let costs = Matrix::new(a.len(), b.len(), costs.collect());
         let problem = Problem::from_cost_matrix(&costs, &shares[0], &shares[1])?;
         let solution =
@@ -121,10 +115,10 @@ impl GromovProblem {
     }
 }
 
-/// A rough transport between the points' eccentricities, or else between their local histograms.
+/// A loosely solved transport between the points' eccentricities, or else between their local histograms.
 pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBound) -> Result<Solution> {
     let [a, b] = Side::try_both(|side| {
-        let (space, shares) = (&problem.spaces[side], problem.bulk(side));
+        let (space, shares) = (&problem.spaces[side], problem.inlier_shares(side));
         let summaries = if bound == LowerBound::Eccentricities {
             Matrix::new(space.len(), 1, eccentricities(space, &shares, problem.exponent))
         } else {

@@ -1,76 +1,80 @@
-//! The local cost of a plan: the first term's gradient there, halved.
+//! The linearised cost of a plan: half the gradient there of the objective's first term.
+//!
+//! It is the paper's c^ε_γ without its constant terms, per unit of mass.
 
 use std::sync::Arc;
 
-use super::seed::Seed;
-use crate::backend::{Demands, Operators};
+use super::initial_plan::InitialPlan;
 use crate::error::Result;
+use crate::ops::{Accuracy, Operators};
 
-/// `cross_ij + offsets[A][i] + offsets[B][j]`
+/// The cost `cross_ij + offsets[A][i] + offsets[B][j]`
 #[derive(Clone)]
-pub(super) struct Local<Cross> {
+pub(super) struct LinearisedCost<Cross> {
     pub cross: Cross,
     pub offsets: [Vec<f64>; 2],
 }
 
 /// The plan `exp((biases[A][i] + biases[B][j] − cross_ij) / ε)`, of mass 1.
-pub(super) struct Shape<Cross> {
+pub(super) struct NormalisedPlan<Cross> {
     pub cross: Cross,
     pub biases: [Vec<f64>; 2],
     pub marginals: [Vec<f64>; 2],
 }
 
-/// What follows from a plan of mass 1.
-pub(super) struct Contracted<C: Contraction> {
-    pub local: Local<C::Cross>,
+/// The first term at a plan of mass 1, and its linearisation there.
+pub(super) struct Linearisation<C: Contraction> {
+    pub cost: LinearisedCost<C::Cross>,
     pub plan: C::Plan,
     pub distortion: f64,
     pub feature_cost: f64,
     /// The size of the cross term where the plan has mass. The kernels round at it.
-    pub size: f64,
+    pub cost_scale: f64,
 }
 
-/// A way to hold plans and their local costs.
+/// A representation of plans and of their linearised costs: stored, or of low rank.
 pub(super) trait Contraction: Sized {
+    /// The part of a cost that depends on both points.
     type Cross: Clone;
+    /// As much of a plan as `change` needs.
     type Plan;
 
-    fn start(&self, seed: &Seed) -> Result<Contracted<Self>>;
+    fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>>;
 
     /// The cross term as a geometry, for a plan with about these marginals.
     fn operators(
         &self,
         cross: &Self::Cross,
         marginals: &[Vec<f64>; 2],
-        demands: Demands,
+        accuracy: Accuracy,
     ) -> Result<Arc<dyn Operators>>;
 
-    /// Also gives the mean of the shape's own cross term, whose `operators` these are.
-    fn follow(
+    /// Linearises at a plan, and also gives ⟨cross, plan⟩ for the plan's own cross term, whose `operators` these are.
+    fn linearise(
         &self,
-        shape: &Shape<Self::Cross>,
+        normalised: &NormalisedPlan<Self::Cross>,
         operators: &dyn Operators,
-        slack: f64,
-        is_draft: bool,
-    ) -> Result<(Contracted<Self>, f64)>;
+        truncation_tolerance: f64,
+        is_approximate: bool,
+    ) -> Result<(Linearisation<Self>, f64)>;
 
-    /// Whether `follow` has a much cheaper approximation.
-    fn has_draft(&self) -> bool {
+    /// Whether `linearise` has a much cheaper approximation.
+    fn has_approximation(&self) -> bool {
         false
     }
 
     /// Σ|π − π′|, or a bound on it.
-    fn change(&self, plans: [(&Shape<Self::Cross>, &Self::Plan); 2]) -> Result<f64>;
+    fn change(&self, plans: [(&NormalisedPlan<Self::Cross>, &Self::Plan); 2]) -> Result<f64>;
 
     fn blend_crosses(&self, crosses: [&Self::Cross; 2], factors: [f64; 2]) -> Result<Self::Cross>;
 
     /// `from + share · (to − from)`
     fn blend(
         &self,
-        from: &Local<Self::Cross>,
-        to: &Local<Self::Cross>,
+        from: &LinearisedCost<Self::Cross>,
+        to: &LinearisedCost<Self::Cross>,
         share: f64,
-    ) -> Result<Local<Self::Cross>> {
+    ) -> Result<LinearisedCost<Self::Cross>> {
         if share == 1.0 {
             return Ok(to.clone());
         }
@@ -81,6 +85,9 @@ pub(super) trait Contraction: Sized {
                 .map(|(from, to)| from + share * (to - from))
                 .collect()
         });
-        Ok(Local { cross: self.blend_crosses([&from.cross, &to.cross], [1.0 - share, share])?, offsets })
+        Ok(LinearisedCost {
+            cross: self.blend_crosses([&from.cross, &to.cross], [1.0 - share, share])?,
+            offsets,
+        })
     }
 }

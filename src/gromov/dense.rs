@@ -9,14 +9,17 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::contraction::{Contracted, Contraction, Local, Shape};
-use super::draft::Draft;
-use super::seed::Seed;
-use super::{GromovProblem, Space};
-use crate::backend::{Array, Demands, Device, Operators, Pricing};
+use super::approximation::LowRankApproximation;
+use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
+use super::initial_plan::InitialPlan;
+use super::problem::GromovProblem;
+use super::space::Space;
+use crate::device::Device;
 use crate::error::Result;
-use crate::model::statistics::dot;
-use crate::model::{Matrix, Side};
+use crate::model::Side;
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::ops::{Accuracy, Array, ArrayCosts, Operators};
 
 /// Cross terms are arrays in units of ε.
 pub(super) struct Dense<'a> {
@@ -26,13 +29,13 @@ pub(super) struct Dense<'a> {
     /// The pairs of matrices whose contractions add up, each with its factor.
     terms: Vec<([Array; 2], f64)>,
     /// For p = 2.
-    parts: Option<[Parts; 2]>,
+    parts: Option<[SplitDistances; 2]>,
     features: Option<Array>,
-    draft: Option<Draft>,
+    approximation: Option<LowRankApproximation>,
 }
 
 /// One side's distances, split for the squared distortion.
-struct Parts {
+struct SplitDistances {
     symmetric: Matrix,
     antisymmetric: Option<Matrix>,
     mean: f64,
@@ -43,12 +46,15 @@ fn is_symmetric(matrix: &Matrix) -> bool {
 }
 
 /// The largest `|entry − centre|`, or 1 if that is 0.
-fn reach(matrix: &Matrix, centre: f64) -> f64 {
-    let reach = matrix.as_slice().iter().fold(0.0, |reach, entry| (entry - centre).abs().max(reach));
-    if reach > 0.0 { reach } else { 1.0 }
+fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
+    let largest_deviation = matrix
+        .as_slice()
+        .iter()
+        .fold(0.0, |largest_deviation, entry| (entry - centre).abs().max(largest_deviation));
+    if largest_deviation > 0.0 { largest_deviation } else { 1.0 }
 }
 
-impl Parts {
+impl SplitDistances {
     fn new(space: &Space, distances: Matrix) -> Self {
         let part = |sign: f64| distances.clone().map(|i, k, d| (d + sign * distances[(k, i)]) / 2.0);
         let (symmetric, antisymmetric) =
@@ -79,13 +85,14 @@ impl<'a> Dense<'a> {
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
         if problem.exponent == 2.0 {
-            let [a, b] = parts
-                .insert(Side::BOTH.map(|side| Parts::new(&problem.spaces[side], distances[side].clone())));
+            let [a, b] = parts.insert(
+                Side::BOTH.map(|side| SplitDistances::new(&problem.spaces[side], distances[side].clone())),
+            );
             let symmetric = [(&a.symmetric, a.mean), (&b.symmetric, b.mean)];
             let antisymmetric =
                 a.antisymmetric.as_ref().zip(b.antisymmetric.as_ref()).map(|(a, b)| [(a, 0.0), (b, 0.0)]);
             for pair in [symmetric].into_iter().chain(antisymmetric) {
-                let reaches = pair.map(|(matrix, mean)| reach(matrix, mean));
+                let reaches = pair.map(|(matrix, mean)| largest_deviation(matrix, mean));
                 let arrays = Side::try_both(|side| {
                     let ((matrix, mean), scale) = (pair[side], 1.0 / reaches[side]);
                     device.upload_array([lens[side]; 2], &|i, k| (matrix[(i, k)] - mean) * scale)
@@ -93,47 +100,55 @@ impl<'a> Dense<'a> {
                 terms.push((arrays, -2.0 * reaches[0] * reaches[1] / epsilon));
             }
         } else {
-            let unit = reach(&distances[0], 0.0).max(reach(&distances[1], 0.0));
-            let ways: &[bool] = if distances.iter().all(is_symmetric) { &[false] } else { &[false, true] };
-            for &transposed in ways {
+            let unit = largest_deviation(&distances[0], 0.0).max(largest_deviation(&distances[1], 0.0));
+            let orientations: &[bool] =
+                if distances.iter().all(is_symmetric) { &[false] } else { &[false, true] };
+            for &transposed in orientations {
                 let arrays = Side::try_both(|side| {
                     let entry = |i, k| distances[side][if transposed { (k, i) } else { (i, k) }] / unit;
                     device.upload_array([lens[side]; 2], &entry)
                 })?;
-                terms.push((arrays, unit.powf(problem.exponent) / epsilon / ways.len() as f64));
+                terms.push((arrays, unit.powf(problem.exponent) / epsilon / orientations.len() as f64));
             }
         }
         let features = problem.features.as_ref();
         let features =
             features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
-        let draft = match &parts {
-            Some([a, b]) if terms.len() == 1 => {
-                Draft::new(device, [(&a.symmetric, a.mean), (&b.symmetric, b.mean)], -2.0 / epsilon)?
-            }
+        let approximation = match &parts {
+            Some([a, b]) if terms.len() == 1 => LowRankApproximation::new(
+                device,
+                [(&a.symmetric, a.mean), (&b.symmetric, b.mean)],
+                -2.0 / epsilon,
+            )?,
             _ => None,
         };
-        Ok(Self { device, problem, epsilon, terms, parts, draft, features: features.transpose()? })
+        Ok(Self { device, problem, epsilon, terms, parts, approximation, features: features.transpose()? })
     }
 
-    fn contract(&self, plan: Array, marginals: &[Vec<f64>; 2], is_draft: bool) -> Result<Contracted<Self>> {
+    fn contract(
+        &self,
+        plan: Array,
+        marginals: &[Vec<f64>; 2],
+        is_approximate: bool,
+    ) -> Result<Linearisation<Self>> {
         let term = |([a, b], factor): &([Array; 2], f64)| match self.parts {
             Some(_) => a.times_transpose(&*b.times_transpose(&*plan, 1.0)?, *factor),
-            None => plan.distort([&**a, &**b], self.problem.exponent, *factor),
+            None => plan.contract_directly([&**a, &**b], self.problem.exponent, *factor),
         };
-        let mut cross = match &self.draft {
-            Some(draft) if is_draft => draft.contract(&plan)?,
+        let mut cross = match &self.approximation {
+            Some(approximation) if is_approximate => approximation.contract(&plan)?,
             _ => term(&self.terms[0])?,
         };
         for other in &self.terms[1..] {
             cross = cross.blend(&*term(other)?, [1.0, 1.0])?;
         }
         let mut distortion = self.epsilon * plan.compare(&*cross)?.dot;
-        let (mut offsets, mut size) =
+        let (mut offsets, mut cost_scale) =
             (marginals.each_ref().map(|marginal| vec![0.0; marginal.len()]), 4.0 * distortion);
         let theta = self.problem.trade_off;
         if let Some(parts) = &self.parts {
             // (A′ − B′ + δ)² = (A′² + 2δA′ + δ²/2) + (B′² − 2δB′ + δ²/2) − 2A′B′
-            size = 2.0;
+            cost_scale = 2.0;
             for side in Side::BOTH {
                 let (firsts, seconds) = parts[side].moments(&marginals[side]);
                 let delta = parts[side].mean - parts[side.other()].mean;
@@ -143,7 +158,7 @@ impl<'a> Dense<'a> {
                     .map(|(first, second)| second + delta * (2.0 * first + delta / 2.0))
                     .collect();
                 distortion += dot(&own, &marginals[side]);
-                size *= dot(&seconds, &marginals[side]).sqrt();
+                cost_scale *= dot(&seconds, &marginals[side]).sqrt();
                 offsets[side] = own.iter().map(|offset| theta * offset).collect();
             }
         }
@@ -151,9 +166,15 @@ impl<'a> Dense<'a> {
         if let Some(features) = &self.features {
             feature_cost = self.epsilon * plan.compare(&**features)?.dot;
             cross = cross.blend(&**features, [theta, (1.0 - theta) / 2.0])?;
-            size = theta * size + (1.0 - theta) * feature_cost.abs();
+            cost_scale = theta * cost_scale + (1.0 - theta) * feature_cost.abs();
         }
-        Ok(Contracted { local: Local { cross, offsets }, plan, distortion, feature_cost, size })
+        Ok(Linearisation {
+            cost: LinearisedCost { cross, offsets },
+            plan,
+            distortion,
+            feature_cost,
+            cost_scale,
+        })
     }
 }
 
@@ -161,39 +182,39 @@ impl Contraction for Dense<'_> {
     type Cross = Array;
     type Plan = Array;
 
-    fn start(&self, seed: &Seed) -> Result<Contracted<Self>> {
-        self.contract(seed.upload(self.device)?, &seed.marginals, seed.is_product())
+    fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>> {
+        self.contract(initial.upload(self.device)?, &initial.marginals, initial.is_product())
     }
 
-    fn operators(&self, cross: &Array, _: &[Vec<f64>; 2], demands: Demands) -> Result<Arc<dyn Operators>> {
-        cross.operators(Pricing {
+    fn operators(&self, cross: &Array, _: &[Vec<f64>; 2], accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
+        cross.operators(ArrayCosts {
             unit: self.epsilon,
             weights: self.problem.weights(),
-            shortcuts: demands.shortcuts,
+            may_truncate: accuracy.may_truncate,
         })
     }
 
-    fn follow(
+    fn linearise(
         &self,
-        shape: &Shape<Array>,
+        normalised: &NormalisedPlan<Array>,
         _: &dyn Operators,
         _: f64,
-        is_draft: bool,
-    ) -> Result<(Contracted<Self>, f64)> {
-        let logs = shape
+        is_approximate: bool,
+    ) -> Result<(Linearisation<Self>, f64)> {
+        let logs = normalised
             .biases
             .each_ref()
             .map(|biases| biases.iter().map(|bias| bias / self.epsilon).collect::<Vec<_>>());
-        let plan = shape.cross.gibbs([&logs[0], &logs[1]])?;
-        let mean = self.epsilon * plan.compare(&*shape.cross)?.dot;
-        Ok((self.contract(plan, &shape.marginals, is_draft)?, mean))
+        let plan = normalised.cross.gibbs([&logs[0], &logs[1]])?;
+        let mean = self.epsilon * plan.compare(&*normalised.cross)?.dot;
+        Ok((self.contract(plan, &normalised.marginals, is_approximate)?, mean))
     }
 
-    fn has_draft(&self) -> bool {
-        self.draft.is_some()
+    fn has_approximation(&self) -> bool {
+        self.approximation.is_some()
     }
 
-    fn change(&self, [(_, old), (_, new)]: [(&Shape<Array>, &Array); 2]) -> Result<f64> {
+    fn change(&self, [(_, old), (_, new)]: [(&NormalisedPlan<Array>, &Array); 2]) -> Result<f64> {
         Ok(old.compare(&**new)?.distance)
     }
 

@@ -2,11 +2,13 @@
 
 use std::ops::ControlFlow;
 
-use super::{Gromov, GromovProblem, GromovSolution};
-use crate::backend::Device;
+use super::problem::GromovProblem;
+use super::settings::Gromov;
+use super::solution::GromovSolution;
+use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Side};
-use crate::sinkhorn::Status;
+use crate::plan::Status;
 
 /// `SGW_ε = GW_ε(a, b) − ½GW_ε(a, a) − ½GW_ε(b, b) + ½ε(m(α)² − m(β)²)²`.
 #[derive(Clone, Debug)]
@@ -66,7 +68,7 @@ impl Gromov {
             for own in &own {
                 let own = solve(own, true)?;
                 value -= own.value() / 2.0;
-                status = if status == Status::Converged { own.status() } else { status };
+                status = status.and(own.status());
             }
         }
         Ok(GromovDivergence { value, status, solution })

@@ -5,7 +5,8 @@ use std::collections::BinaryHeap;
 
 use rayon::prelude::*;
 
-use crate::model::{Cost, Matrix};
+use crate::model::Cost;
+use crate::numeric::Matrix;
 
 /// Hop counts in the symmetric graph of `k` nearest neighbours, over their largest.
 pub(super) fn hops(points: &Matrix, k: usize) -> Matrix {

@@ -1,16 +1,16 @@
 //! The limits as ε grows: kernel sums between the two spaces' histograms of distances.
 
-use super::space::Distances;
-use super::{GromovProblem, Space};
-use crate::backend::{Demands, Device, Pass};
+use super::problem::GromovProblem;
+use super::space::{Distances, Space};
+use crate::device::Device;
 use crate::error::{Error, Result, invalid};
-use crate::model::statistics::dot;
-use crate::model::{Cost, MASS_ROUNDING, Matrix, Measure, Problem, Side};
-use crate::sinkhorn::point_gradient;
+use crate::losses::CostSums;
+use crate::model::{Cost, MASS_ROUNDING, Measure, Problem, Side};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
 
-/// ε over the costs, at which they change no share in f64.
-const FLAT: f64 = 1e18;
-const MOST_POINTS: usize = 1_024;
+/// The histograms have the square of this many bins, and a kernel sum the square of that.
+const MAX_POINTS: usize = 1_024;
 
 /// `GW_∞` or `SGW_∞`, with its gradients in the points.
 #[derive(Clone, Debug)]
@@ -46,7 +46,7 @@ impl GromovProblem {
 
     fn limit_of(&self, device: &Device, debiased: bool) -> Result<GromovLimit> {
         self.check_convex_exponent()?;
-        let ([rows, columns], most) = (self.lens(), MOST_POINTS);
+        let ([rows, columns], most) = (self.lens(), MAX_POINTS);
         if rows.max(columns) > most {
             return Err(Error::TooLarge(format!(
                 "the limit takes at most {most} points a side, not {rows} and {columns}; subsample them"
@@ -73,20 +73,8 @@ impl GromovProblem {
             return Ok(sorted_sum(own, other));
         }
         let problem = Problem::new(own, other).cost(Cost::Power(self.exponent));
-        let scale = problem.mean_cost();
-        let geometry = &problem.geometry;
-        let operators = device.upload(
-            geometry,
-            problem.weights(),
-            Demands { epsilon: scale, tolerance: 1e-5, shortcuts: false },
-        )?;
-        let bias: Vec<f64> = other.weights().iter().map(|weight| FLAT * scale * weight.ln()).collect();
-        let (pass, mass) = (Pass::exact(Side::A, FLAT * scale, &bias), other.mass());
-        let masses: Vec<f64> = own.weights().iter().map(|weight| weight * mass).collect();
-        Ok((
-            dot(&masses, &operators.mean_cost(pass)?),
-            point_gradient(&*operators, geometry, problem.weights(), pass, &masses)?,
-        ))
+        let sums = CostSums::new(device, &problem)?;
+        Ok((dot(own.weights(), &sums.rows(Side::A)?), sums.point_gradient(Side::A)?))
     }
 }
 

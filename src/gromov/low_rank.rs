@@ -1,6 +1,6 @@
 //! The contraction under the squared Euclidean metric, with no N×M array.
 //!
-//! With u = (1, x, |x|²), a squared distance is the bilinear form `u_iᵀ G u_k`. So the local cost depends on the
+//! With u = (1, x, |x|²), a squared distance is the bilinear form `u_iᵀ G u_k`. So the linearised cost depends on the
 //! plan only through its second moments W of u and v, and its cross term is `−2 u_iᵀ Γ v_j` with `Γ = G W G′`.
 //! The constant coordinates give row and column offsets. A singular value decomposition turns the rest into the
 //! squared distance between two clouds in min(d, d′) + 1 dimensions, which the streaming kernels take as they
@@ -10,13 +10,16 @@ use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::GromovProblem;
-use super::contraction::{Contracted, Contraction, Local, Shape};
-use super::seed::Seed;
-use crate::backend::{Demands, Device, Features, Operators, Pass, Shifted};
+use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
+use super::initial_plan::InitialPlan;
+use super::problem::GromovProblem;
+use crate::device::Device;
 use crate::error::{Result, invalid};
-use crate::model::statistics::dot;
-use crate::model::{Cost, Geometry, Matrix, Side};
+use crate::model::{Cost, Geometry, Side};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::ops::adapters::Offset;
+use crate::ops::{Accuracy, Features, Operators, Pass};
 
 /// Keeps a covariance invertible, in units of the cloud's size.
 const RIDGE: f64 = 1e-9;
@@ -113,7 +116,7 @@ impl<'a> LowRank<'a> {
         &self,
         marginals: &[Vec<f64>; 2],
         apply: impl FnOnce(Matrix) -> Result<Matrix>,
-    ) -> Result<Contracted<Self>> {
+    ) -> Result<Linearisation<Self>> {
         let ([a, b], theta) = (&self.clouds, self.problem.trade_off);
         let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
         let columns = &moments[Side::B].centred;
@@ -123,14 +126,14 @@ impl<'a> LowRank<'a> {
         let means = Side::BOTH.map(|side| self.clouds[side].lift(&moments[side]));
         let joint = second_moments(means.each_ref(), covariance.view((0, 0), (a.rank, b.rank)).into());
         let gamma = &a.form * &joint * &b.form;
-        let (mut distortion, mut size) = (-2.0 * gamma.dot(&joint), 2.0 * theta);
+        let (mut distortion, mut cost_scale) = (-2.0 * gamma.dot(&joint), 2.0 * theta);
         let offsets = Side::BOTH.map(|side| {
             let (cloud, mean) = (&self.clouds[side], &means[side]);
             let own = second_moments([mean; 2], moments[side].covariance.clone());
             // Σ_k d(x_i, x_k)² π_k is this quadratic form in u_i.
             let squares = &cloud.form * &own * &cloud.form;
             distortion += squares.dot(&own);
-            size *= (squares.dot(&own) - mean.dot(&(&cloud.form * mean)).powi(2)).max(0.0).sqrt();
+            cost_scale *= (squares.dot(&own) - mean.dot(&(&cloud.form * mean)).powi(2)).max(0.0).sqrt();
             let mut edge: DVector<f64> = side.pick(gamma.column(0).into(), gamma.row(0).transpose());
             edge[0] /= 2.0;
             let mut linear = 2.0 * (squares.column(0) - edge);
@@ -161,10 +164,10 @@ impl<'a> LowRank<'a> {
                 + variance(Side::B)
                 + (moments[0].mean[at[0]] - moments[1].mean[at[1]]).powi(2);
             feature_cost += spread - 2.0 * covariance[(at[0], at[1])];
-            size += (1.0 - theta) / 2.0 * spread;
+            cost_scale += (1.0 - theta) / 2.0 * spread;
         }
-        let local = Local { cross: theta * without_constants(&gamma), offsets };
-        Ok(Contracted { local, plan: without_constants(&joint), distortion, feature_cost, size })
+        let cost = LinearisedCost { cross: theta * without_constants(&gamma), offsets };
+        Ok(Linearisation { cost, plan: without_constants(&joint), distortion, feature_cost, cost_scale })
     }
 }
 
@@ -172,15 +175,15 @@ impl Contraction for LowRank<'_> {
     type Cross = DMatrix<f64>;
     type Plan = DMatrix<f64>;
 
-    fn start(&self, seed: &Seed) -> Result<Contracted<Self>> {
-        self.contract(&seed.marginals, |features| seed.apply(&features))
+    fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>> {
+        self.contract(&initial.marginals, |features| initial.apply(&features))
     }
 
     fn operators(
         &self,
         cross: &DMatrix<f64>,
         marginals: &[Vec<f64>; 2],
-        demands: Demands,
+        accuracy: Accuracy,
     ) -> Result<Arc<dyn Operators>> {
         // Whitened where the mass is, the two clouds come out with one covariance, so neither dwarfs the other.
         let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
@@ -228,31 +231,36 @@ impl Contraction for LowRank<'_> {
             Ok::<_, crate::Error>((Matrix::from_fn(offsets.len(), own + features, coordinate), offsets))
         })?;
         let geometry = Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean };
-        let inner = self.device.upload(&geometry, [&marginals[0], &marginals[1]], demands)?;
-        Ok(Arc::new(Shifted { inner, offsets: [rows, columns] }))
+        let inner = self.device.upload(&geometry, [&marginals[0], &marginals[1]], accuracy)?;
+        Ok(Arc::new(Offset { inner, offsets: [rows, columns] }))
     }
 
-    fn follow(
+    fn linearise(
         &self,
-        shape: &Shape<DMatrix<f64>>,
+        normalised: &NormalisedPlan<DMatrix<f64>>,
         operators: &dyn Operators,
-        slack: f64,
+        truncation_tolerance: f64,
         _: bool,
-    ) -> Result<(Contracted<Self>, f64)> {
-        let contracted = self.contract(&shape.marginals, |features| {
-            let pass = Pass { side: Side::A, epsilon: self.epsilon, bias: &shape.biases[Side::B], slack };
+    ) -> Result<(Linearisation<Self>, f64)> {
+        let linearised = self.contract(&normalised.marginals, |features| {
+            let pass = Pass {
+                side: Side::A,
+                epsilon: self.epsilon,
+                bias: &normalised.biases[Side::B],
+                truncation_tolerance,
+            };
             let means = operators.average(pass, Features::new(features.ncols(), &|j, k| features[(j, k)]))?;
-            Ok(means.map(|i, _, mean| shape.marginals[Side::A][i] * mean))
+            Ok(means.map(|i, _, mean| normalised.marginals[Side::A][i] * mean))
         })?;
-        let mean = (1.0 - self.problem.trade_off) / 2.0 * contracted.feature_cost
-            - 2.0 * shape.cross.dot(&contracted.plan);
-        Ok((contracted, mean))
+        let mean = (1.0 - self.problem.trade_off) / 2.0 * linearised.feature_cost
+            - 2.0 * normalised.cross.dot(&linearised.plan);
+        Ok((linearised, mean))
     }
 
     /// Pinsker's bound, √⟨π − π′, log π − log π′⟩, which needs only the moments.
     fn change(
         &self,
-        [(old, old_plan), (new, new_plan)]: [(&Shape<DMatrix<f64>>, &DMatrix<f64>); 2],
+        [(old, old_plan), (new, new_plan)]: [(&NormalisedPlan<DMatrix<f64>>, &DMatrix<f64>); 2],
     ) -> Result<f64> {
         let mut sum = 2.0 * (new_plan - old_plan).dot(&(&new.cross - &old.cross));
         for side in Side::BOTH {

@@ -1,29 +1,32 @@
 //! Gromov-Wasserstein: transport between spaces that have distances within them and none between them.
 
 mod alternation;
+mod approximation;
 mod bounds;
 mod conic;
 mod contraction;
 mod dense;
 mod divergence;
-mod draft;
 mod geodesics;
+mod initial_plan;
 mod limit;
 mod low_rank;
 mod objective;
+mod penalty;
 mod problem;
 mod scale;
 mod search;
-mod seed;
 mod settings;
 mod solution;
 mod space;
 mod step;
+mod step_size;
 
 pub use bounds::LowerBound;
 pub use divergence::GromovDivergence;
+pub use initial_plan::Start;
 pub use limit::GromovLimit;
 pub use problem::GromovProblem;
-pub use settings::{Gromov, Start};
+pub use settings::Gromov;
 pub use solution::GromovSolution;
 pub use space::{Metric, Space};

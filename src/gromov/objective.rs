@@ -1,4 +1,4 @@
-//! The objective as a function of the plan's mass, once its shape is fixed.
+//! The objective as a function of the plan's mass, once π̂, the plan over its mass, is fixed.
 //!
 //! Write π = m·π̂ with π̂ of mass 1, and u = m². With H the mean of log(π̂ / α⊗β) under π̂, and H_s that of
 //! log(π̂_s / weights) on a side, every term but Berg's is u times a constant or a logarithm:
@@ -14,15 +14,16 @@
 //! A marginal is only within a residual of the one that its potential asks for. Each penalty is therefore
 //! linearised at that target, which leaves an error of second order that does not grow with ρ.
 
-use super::GromovProblem;
+use super::penalty::ProductPenalty;
+use super::problem::GromovProblem;
 use crate::error::Result;
-use crate::model::statistics::{log_sum_exp, weighted_sum};
-use crate::model::{Constraint, Entropy, Penalty, Side};
+use crate::model::{Constraint, Penalty, Side};
+use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::sinkhorn::reconcile_masses;
 
 /// A side whose ρ is this many times the costs is solved as balanced. That is off by the inverse, relatively,
 /// where the terms in ρ would round by more.
-const RIGID: f64 = 1e8;
+const BALANCED_RHO: f64 = 1e8;
 
 pub(super) struct Objective {
     pub epsilon: f64,
@@ -32,10 +33,10 @@ pub(super) struct Objective {
 }
 
 /// What the objective needs to know of π̂.
-pub(super) struct Summary<'a> {
+pub(super) struct PlanSummary<'a> {
     /// The first term, less `feature_constant`.
     pub cost: f64,
-    /// What the feature cost adds to every local cost.
+    /// What the feature cost adds to every linearised cost.
     pub feature_constant: f64,
     /// H
     pub entropy: f64,
@@ -45,9 +46,9 @@ pub(super) struct Summary<'a> {
     pub sides: &'a [Constraint; 2],
 }
 
-/// A shape at its best mass.
+/// The objective at the best multiple of a plan π̂.
 #[derive(Clone, Copy)]
-pub(super) struct Weighed {
+pub(super) struct AtBestMass {
     pub log_mass: f64,
     pub value: f64,
     /// Falls with the value, and keeps its precision when the mass is small.
@@ -58,9 +59,9 @@ pub(super) struct Weighed {
     pub constant: f64,
 }
 
-impl Weighed {
+impl AtBestMass {
     /// By how much it beats `other`, in the cost's units.
-    pub fn gain_over(self, other: Weighed) -> f64 {
+    pub fn gain_over(self, other: AtBestMass) -> f64 {
         (other.merit - self.merit) / self.scale
     }
 }
@@ -69,25 +70,25 @@ impl Objective {
     pub fn new(problem: &GromovProblem, epsilon: f64) -> Result<Self> {
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights()[side].to_vec(), problem.penalties[side].clone()));
-        let (scale, masses) = (epsilon + problem.rough_cost(), sides.each_ref().map(Constraint::mass));
+        let (scale, masses) = (epsilon + problem.cost_magnitude(), sides.each_ref().map(Constraint::mass));
         let rhos = sides.each_ref().map(|side| side.penalty.at(0).stiffness(0.0));
         let are_equal = (masses[0] / masses[1] - 1.0).abs() < 1e-12;
         for side in Side::BOTH {
             // Between unequal masses, the other side's penalty pulls on this one too.
-            if rhos[side] > RIGID * (scale + if are_equal { 0.0 } else { rhos[side.other()] }) {
+            if rhos[side] > BALANCED_RHO * (scale + if are_equal { 0.0 } else { rhos[side.other()] }) {
                 sides[side].penalty = Penalty::balanced();
             }
         }
         reconcile_masses(&mut sides)?;
         let mut objective = Self { epsilon, sides, natural_log_mass: 0.0 };
-        objective.natural_log_mass = objective.weigh_product(0.0, 0.0).log_mass;
+        objective.natural_log_mass = objective.optimise_product_mass(0.0, 0.0).log_mass;
         Ok(objective)
     }
 
     /// A plan with this cost, and the product plan's entropy and marginals.
-    pub fn weigh_product(&self, cost: f64, feature_constant: f64) -> Weighed {
+    pub fn optimise_product_mass(&self, cost: f64, feature_constant: f64) -> AtBestMass {
         let masses = self.sides.each_ref().map(Constraint::mass);
-        self.weigh(&Summary {
+        self.optimise_mass(&PlanSummary {
             cost,
             feature_constant,
             entropy: -masses[0].ln() - masses[1].ln(),
@@ -98,67 +99,75 @@ impl Objective {
         })
     }
 
-    pub fn weigh(&self, plan: &Summary) -> Weighed {
+    /// Minimises A over the mass.
+    pub fn optimise_mass(&self, plan: &PlanSummary) -> AtBestMass {
+        let terms = self.terms(plan);
+        let Terms { energy, k, berg, .. } = terms;
+        let log_u = terms.best_log_u();
+        let (u, log_mass) = (log_u.exp(), log_u / 2.0);
+        let varying =
+            u * (energy + k * (log_u - 1.0) + berg.rho) + berg.entropy - berg.rho_squared_mass * log_u;
+        let (merit, scale) = if berg.rho > 0.0 { (varying, u) } else { (energy, 1.0) };
+        let constant = self.cost_constant(&terms, plan.feature_constant, log_mass);
+        AtBestMass { log_mass, value: varying + terms.constant, merit, scale, constant }
+    }
+
+    fn terms(&self, plan: &PlanSummary) -> Terms {
         let (epsilon, masses) = (self.epsilon, self.sides.each_ref().map(Constraint::mass));
-        let (mut energy, mut entropies, mut k) =
-            (plan.cost + plan.feature_constant, epsilon * plan.entropy, epsilon);
-        let mut rest = epsilon * (masses[0] * masses[1]).powi(2);
-        // Σ_Berg of ρ, ρ m_s and ρ m_s², and the terms ρ m_s² (2 B_s − 1).
-        let (mut berg, mut berg_rest, mut fixed) = ([0.0; 3], 0.0, None);
+        let mut terms = Terms {
+            energy: plan.cost + plan.feature_constant,
+            entropies: epsilon * plan.entropy,
+            k: epsilon,
+            constant: epsilon * (masses[0] * masses[1]).powi(2),
+            berg: BergSums::default(),
+            fixed_log_u: None,
+        };
         for side in Side::BOTH {
-            let (own, mass) = (&plan.sides[side], masses[side]);
+            let (inner, mass) = (&plan.sides[side], masses[side]);
             let (marginal, potential) = (&plan.marginals[side], &plan.potentials[side]);
-            // log(target / weight), for a target of mass 1.
-            let mut ratios = own.map(|i, entropy| entropy.log_ratio(potential[i]));
-            let total = log_sum_exp(own.support().map(|i| own.log_weights[i] + ratios[i]));
-            ratios.iter_mut().for_each(|ratio| *ratio -= total);
-            match self.sides[side].penalty.at(0) {
-                Entropy::Kl { rho } => {
-                    entropies += rho * weighted_sum(marginal, &ratios);
-                    (k, rest) = (k + rho, rest + rho * mass * mass);
+            match ProductPenalty::of(&self.sides[side].penalty) {
+                Some(ProductPenalty::Kl(rho)) => {
+                    terms.entropies += rho * weighted_sum(marginal, &log_target_ratios(inner, potential));
+                    terms.k += rho;
+                    terms.constant += rho * mass * mass;
                 }
-                Entropy::Power { rho, .. } => {
+                Some(ProductPenalty::Berg(rho)) => {
+                    let ratios = log_target_ratios(inner, potential);
                     let term =
-                        |i: usize| own.weights[i] * (1.0 - ratios[i]) - marginal[i] * (-ratios[i]).exp();
-                    berg_rest += rho * mass * (2.0 * own.support().map(term).sum::<f64>() - mass);
-                    berg = [berg[0] + rho, berg[1] + rho * mass, berg[2] + rho * mass * mass];
+                        |i: usize| inner.weights[i] * (1.0 - ratios[i]) - marginal[i] * (-ratios[i]).exp();
+                    terms.berg.entropy += rho * mass * (2.0 * inner.support().map(term).sum::<f64>() - mass);
+                    terms.berg.rho += rho;
+                    terms.berg.rho_mass += rho * mass;
+                    terms.berg.rho_squared_mass += rho * mass * mass;
                 }
-                _ => {
-                    energy += 2.0
-                        * own
-                            .support()
-                            .map(|i| potential[i] * (own.weights[i] / mass - marginal[i]))
-                            .sum::<f64>();
-                    fixed = Some(2.0 * mass.ln());
+                Some(ProductPenalty::Balanced) | None => {
+                    // The potential is the constraint's Lagrange multiplier, so it prices the marginal's error.
+                    let error = |i: usize| potential[i] * (inner.weights[i] / mass - marginal[i]);
+                    terms.energy += 2.0 * inner.support().map(error).sum::<f64>();
+                    terms.fixed_log_u = Some(2.0 * mass.ln());
                 }
             }
         }
-        energy += 2.0 * entropies;
+        terms.energy += 2.0 * terms.entropies;
+        terms
+    }
 
-        let has_berg = berg[0] > 0.0;
-        let log_u = fixed.unwrap_or_else(|| match has_berg {
-            true => root(|log_u| energy + k * log_u + berg[0] - berg[2] * (-log_u).exp()),
-            false => -energy / k,
-        });
-        let (u, log_mass) = (log_u.exp(), log_u / 2.0);
-        let varying = u * (energy + k * (log_u - 1.0) + berg[0]) + berg_rest - berg[2] * log_u;
+    /// The terms of the paper's c^ε_γ that are the same for every pair, per unit of mass.
+    fn cost_constant(&self, terms: &Terms, feature_constant: f64, log_mass: f64) -> f64 {
+        let Terms { entropies, k, berg, .. } = *terms;
         // Without Berg, a constant changes only the inner plan's mass, which is kept near the natural one.
-        let constant = entropies
-            + plan.feature_constant
-            + k * log_mass
-            + if has_berg {
-                berg[0] - berg[1] / log_mass.exp()
-            } else {
-                k * (log_mass - self.natural_log_mass)
-            };
-        let (merit, scale) = if has_berg { (varying, u) } else { (energy, 1.0) };
-        Weighed { log_mass, value: varying + rest, merit, scale, constant }
+        let mass_term = if berg.rho > 0.0 {
+            berg.rho - berg.rho_mass / log_mass.exp()
+        } else {
+            k * (log_mass - self.natural_log_mass)
+        };
+        entropies + feature_constant + k * log_mass + mass_term
     }
 
     /// The penalties of the inner problem around a plan of this mass, per unit of that mass.
     pub fn inner_sides(&self, log_mass: f64) -> [Constraint; 2] {
-        self.sides.each_ref().map(|side| match side.penalty.at(0) {
-            Entropy::Power { rho, .. } => {
+        self.sides.each_ref().map(|side| match ProductPenalty::of(&side.penalty) {
+            Some(ProductPenalty::Berg(rho)) => {
                 Constraint { penalty: Penalty::berg(rho * side.mass() / log_mass.exp()), ..side.clone() }
             }
             _ => side.clone(),
@@ -166,7 +175,57 @@ impl Objective {
     }
 }
 
-/// Of an increasing function, among the logs of f64's numbers.
+/// The coefficients of A, as the head of this file writes it.
+#[derive(Clone, Copy)]
+struct Terms {
+    /// E
+    energy: f64,
+    /// εH + Σ_KL ρ H_s, which E holds twice.
+    entropies: f64,
+    k: f64,
+    /// ε m_a² m_b² + Σ_KL ρ m_s²
+    constant: f64,
+    berg: BergSums,
+    /// A balanced side leaves no choice of the mass.
+    fixed_log_u: Option<f64>,
+}
+
+/// Sums over the sides that have Berg's penalty.
+#[derive(Clone, Copy, Default)]
+struct BergSums {
+    /// Σ ρ
+    rho: f64,
+    /// Σ ρ m_s
+    rho_mass: f64,
+    /// Σ ρ m_s²
+    rho_squared_mass: f64,
+    /// Σ ρ m_s² (2 B_s − 1)
+    entropy: f64,
+}
+
+impl Terms {
+    /// The root of dA/du = E + k log u + Σ_Berg ρ (1 − m_s² / u).
+    fn best_log_u(&self) -> f64 {
+        let Self { energy, k, berg, .. } = *self;
+        match self.fixed_log_u {
+            Some(log_u) => log_u,
+            None if berg.rho > 0.0 => {
+                root(|log_u| energy + k * log_u + berg.rho - berg.rho_squared_mass * (-log_u).exp())
+            }
+            None => -energy / k,
+        }
+    }
+}
+
+/// log(target / weight) at each point, for the marginal of mass 1 that `potential` asks for.
+fn log_target_ratios(side: &Constraint, potential: &[f64]) -> Vec<f64> {
+    let mut ratios = side.map(|i, entropy| entropy.log_ratio(potential[i]));
+    let total = log_sum_exp(side.support().map(|i| side.log_weights[i] + ratios[i]));
+    ratios.iter_mut().for_each(|ratio| *ratio -= total);
+    ratios
+}
+
+/// The root of an increasing function, by bisection over the logs of f64's numbers.
 fn root(function: impl Fn(f64) -> f64) -> f64 {
     let halve = |[low, high]: [f64; 2], _| {
         let middle = low.midpoint(high);

@@ -1,14 +1,15 @@
 //! A Gromov-Wasserstein problem.
 
-use super::scale::SAMPLE;
+use super::penalty::ProductPenalty;
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, check_positive, invalid};
-use crate::model::{Cost, Entropy, Geometry, Matrix, Penalty, Side};
+use crate::model::{Cost, Geometry, Penalty, Side};
+use crate::numeric::Matrix;
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
 /// Under an exponent other than 2, the contraction takes the square of this many terms.
-const MOST_DIRECT_PAIRS: usize = 1 << 16;
+const MAX_DIRECT_PAIRS: usize = 1 << 16;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -84,7 +85,7 @@ impl GromovProblem {
         self.spaces.each_ref().map(Space::weights)
     }
 
-    /// The two clouds, if the local cost has a rank that is low enough to pay.
+    /// The two clouds, if the linearised cost has a rank that is low enough to pay.
     pub(super) fn low_rank_clouds(&self) -> Option<[&Matrix; 2]> {
         let [a, b] = self.spaces.each_ref().map(|space| match &space.distances {
             Distances::Between(points, Cost::SqEuclidean) => Some(points),
@@ -104,10 +105,7 @@ impl GromovProblem {
         for side in Side::BOTH {
             let (argument, penalty) = (side.pick("penalty of a", "penalty of b"), &self.penalties[side]);
             penalty.check(argument, self.spaces[side].len())?;
-            if !matches!(
-                penalty.uniform(),
-                Some(Entropy::Balanced | Entropy::Kl { .. } | Entropy::Power { s: 0.0, .. })
-            ) {
+            if ProductPenalty::of(penalty).is_none() {
                 return Err(invalid(
                     argument,
                     "Gromov-Wasserstein takes balanced, kl or berg with one rho: it penalises the marginal's product \
@@ -115,10 +113,10 @@ impl GromovProblem {
                 ));
             }
         }
-        let cost = self.rough_cost();
+        let cost = self.cost_magnitude();
         let epsilon = self.epsilon.unwrap_or_else(|| {
-            let bulk = self.product_cost(Side::BOTH.map(|side| self.bulk(side)), SAMPLE);
-            RELATIVE_EPSILON * [bulk, cost].into_iter().find(|&own| own > 1e-9 * cost).unwrap_or(1.0)
+            let inliers = self.inlier_cost();
+            RELATIVE_EPSILON * [inliers, cost].into_iter().find(|&own| own > 1e-9 * cost).unwrap_or(1.0)
         });
         check_positive("epsilon", epsilon)?;
         if cost / epsilon > 1e16 {
@@ -146,10 +144,10 @@ impl GromovProblem {
 
     fn check_size(&self) -> Result<()> {
         let [rows, columns] = self.lens();
-        if self.exponent != 2.0 && rows.saturating_mul(columns) > MOST_DIRECT_PAIRS {
+        if self.exponent != 2.0 && rows.saturating_mul(columns) > MAX_DIRECT_PAIRS {
             return Err(Error::TooLarge(format!(
                 "an exponent other than 2 takes at most {} pairs of points, not {rows} × {columns}; subsample them",
-                MOST_DIRECT_PAIRS
+                MAX_DIRECT_PAIRS
             )));
         }
         if self.low_rank_clouds().is_some() { Ok(()) } else { check_stored(rows.max(columns)) }

@@ -1,20 +1,23 @@
-//! The bulk of a space, and the size of a problem's costs there.
+//! The inliers of a space, and the size of a problem's costs among them.
 
 use rayon::prelude::*;
 
 use super::bounds::{histogram, power, quantiles};
-use super::{GromovProblem, Space};
+use super::problem::GromovProblem;
+use super::space::Space;
 use crate::model::Side;
-use crate::model::statistics::{median, systematic_sample};
+use crate::numeric::statistics::{median, systematic_sample};
 
-/// The points of a side that stand for it.
-pub(super) const SAMPLE: usize = 256;
+/// The points of a side that stand for it, in the default ε and in the search for outliers.
+const SAMPLE: usize = 256;
+/// The same where only an order of magnitude is needed.
+const QUICK_SAMPLE: usize = 24;
 /// A point is an outlier if its mean distance exceeds the median one by this many median deviations.
-const OUTLYING: f64 = 8.0;
+const OUTLIER_DEVIATIONS: f64 = 8.0;
 
 impl GromovProblem {
     /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
-    pub(super) fn bulk(&self, side: Side) -> Vec<f64> {
+    pub(super) fn inlier_shares(&self, side: Side) -> Vec<f64> {
         let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
         if self.penalties[side].is_hard() {
             return shares;
@@ -29,14 +32,14 @@ impl GromovProblem {
         shares
             .iter_mut()
             .zip(means)
-            .filter(|(_, mean)| *mean > centre + OUTLYING * deviation)
+            .filter(|(_, mean)| *mean > centre + OUTLIER_DEVIATIONS * deviation)
             .for_each(|(share, _)| *share = 0.0);
         let kept: f64 = shares.iter().sum();
         shares.iter().map(|share| share / kept).collect()
     }
 
     /// The size of the first term at the product of these shares, from `count` points a side.
-    pub(super) fn product_cost(&self, shares: [Vec<f64>; 2], count: usize) -> f64 {
+    fn product_cost(&self, shares: [Vec<f64>; 2], count: usize) -> f64 {
         let samples = shares.map(|shares| systematic_sample(&shares, count));
         let [a, b] = Side::BOTH.map(|side| {
             let (space, sample): (&Space, _) = (&self.spaces[side], &samples[side]);
@@ -57,8 +60,13 @@ impl GromovProblem {
         self.trade_off * distortion + (1.0 - self.trade_off) * features.sum::<f64>()
     }
 
-    /// Its order of magnitude, quickly.
-    pub(super) fn rough_cost(&self) -> f64 {
-        self.product_cost(self.spaces.each_ref().map(Space::shares), 24)
+    /// The same between the inliers.
+    pub(super) fn inlier_cost(&self) -> f64 {
+        self.product_cost(Side::BOTH.map(|side| self.inlier_shares(side)), SAMPLE)
+    }
+
+    /// Its order of magnitude, over all the points.
+    pub(super) fn cost_magnitude(&self) -> f64 {
+        self.product_cost(self.spaces.each_ref().map(Space::shares), QUICK_SAMPLE)
     }
 }

@@ -1,27 +1,28 @@
 //! Picks the starts of a solve and keeps the best. A large problem does that on a sample of its points.
 
-use super::alternation::{Alternation, Tally};
-use super::bounds::{self, LowerBound};
+use super::alternation::{Alternation, Counters};
+use super::bounds;
+use super::bounds::LowerBound;
 use super::contraction::Contraction;
 use super::dense::Dense;
+use super::initial_plan::{InitialPlan, Start};
 use super::low_rank::LowRank;
 use super::objective::Objective;
-use super::seed::Seed;
-use super::solution::Found;
-use super::step::Level;
-use super::{GromovProblem, Space, Start};
-use crate::backend::Device;
+use super::problem::GromovProblem;
+use super::space::Space;
+use super::step::{StepPlan, StepSolver};
+use crate::device::Device;
 use crate::error::Result;
-use crate::model::partition::spatial_order;
-use crate::model::statistics::systematic_sample;
-use crate::sinkhorn::Status;
+use crate::numeric::kd_order::spatial_order;
+use crate::numeric::statistics::systematic_sample;
+use crate::plan::Status;
 
 /// A side with more points starts from a quarter of them.
-const MOST_POINTS: usize = 2_048;
+const MAX_POINTS: usize = 2_048;
 /// The residual that ends a sample's solve, and the trial of a start.
-const ROUGH_TOLERANCE: f64 = 1e-2;
+const TRIAL_TOLERANCE: f64 = 1e-2;
 /// With no more pairs than this, each start is followed to the end.
-const MOST_THOROUGH_PAIRS: usize = 1 << 16;
+const MAX_THOROUGH_PAIRS: usize = 1 << 16;
 
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
@@ -31,43 +32,43 @@ pub(super) struct Search<'a> {
     /// `None` is the identity, for a space against itself.
     pub start: Option<&'a Start>,
     pub tolerance: f64,
-    /// Of the tally's iterations.
+    /// The most outer iterations, as the counters count them.
     pub limit: usize,
 }
 
-pub(super) struct Outcome {
-    pub found: Found,
+pub(super) struct SearchResult {
+    pub plan: StepPlan,
     pub status: Status,
     pub residual: f64,
 }
 
 impl Search<'_> {
-    pub fn run(self, tally: &mut Tally) -> Result<Outcome> {
+    pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, .. } = self;
         let objective = || Objective::new(problem, epsilon);
         if let Some(points) = problem.low_rank_clouds() {
             return self.on(
-                &Level {
+                &StepSolver {
                     problem,
                     objective: objective()?,
                     contraction: LowRank::new(device, problem, points, epsilon),
                 },
-                tally,
+                counters,
             );
         }
         let mut dense = |device| {
             self.on(
-                &Level {
+                &StepSolver {
                     problem,
                     objective: objective()?,
                     contraction: Dense::new(device, problem, epsilon)?,
                 },
-                tally,
+                counters,
             )
         };
         // A step's products take as long as this many multiply-adds in each of its passes would.
         let [rows, columns] = problem.lens();
-        let gpu = device.standby_for(
+        let gpu = device.gpu_for(
             rows * columns * if problem.exponent == 2.0 { (rows + columns) / 16 } else { rows * columns },
         );
         match gpu.as_ref().map(&mut dense) {
@@ -77,80 +78,85 @@ impl Search<'_> {
         }
     }
 
-    fn on<C: Contraction>(self, level: &Level<C>, tally: &mut Tally) -> Result<Outcome> {
+    fn on<C: Contraction>(self, solver: &StepSolver<C>, counters: &mut Counters) -> Result<SearchResult> {
         let problem = self.problem;
         let mut run = match self.start {
-            None => Alternation::new(level, &Seed::identity(problem), tally)?,
-            Some(Start::Plan(plan)) => Alternation::new(level, &Seed::given(plan), tally)?,
-            Some(start) if problem.lens().iter().any(|&len| len > MOST_POINTS) => {
-                self.refine(level, start, tally)?
+            None => Alternation::new(solver, &InitialPlan::identity(problem), counters)?,
+            Some(Start::Plan(plan)) => Alternation::new(solver, &InitialPlan::given(plan), counters)?,
+            Some(start) if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
+                self.start_from_sample(solver, start, counters)?
             }
-            Some(start) => self.best_start(level, start, tally)?,
+            Some(start) => self.best_start(solver, start, counters)?,
         };
-        let status = run.advance(self.tolerance, self.limit, tally)?;
-        Ok(Outcome { residual: run.residual, found: level.found(&run.last), status })
+        let status = run.advance(self.tolerance, self.limit, counters)?;
+        Ok(SearchResult { residual: run.residual, plan: solver.plan_of(&run.last), status })
     }
 
-    fn refine<'a, C: Contraction>(
+    fn start_from_sample<'a, C: Contraction>(
         self,
-        level: &'a Level<C>,
+        solver: &'a StepSolver<C>,
         start: &Start,
-        tally: &mut Tally,
+        counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
-        let budget = self.limit.saturating_sub(tally.iterations) * 3 / 4;
+        // The sample's steps are cheap and choose the basin, so they get most of the iterations.
+        let budget = self.limit.saturating_sub(counters.iterations) * 3 / 4;
         if budget == 0 {
-            return Alternation::new(level, &Seed::product(self.problem), tally);
+            return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
         }
         let [(rows, a), (columns, b)] = self.problem.spaces.each_ref().map(sample);
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);
-        let (tolerance, limit) = (self.tolerance.max(ROUGH_TOLERANCE), tally.iterations + budget);
-        let coarse = Search { problem, start: Some(start), tolerance, limit, ..self }.run(tally)?;
-        Alternation::new(level, &Seed::lazy(self.problem, coarse.found.plan(problem), &rows), tally)
+        let (tolerance, limit) = (self.tolerance.max(TRIAL_TOLERANCE), counters.iterations + budget);
+        let coarse = Search { problem, start: Some(start), tolerance, limit, ..self }.run(counters)?;
+        Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
     }
 
     fn best_start<'a, C: Contraction>(
         self,
-        level: &'a Level<C>,
+        solver: &'a StepSolver<C>,
         start: &Start,
-        tally: &mut Tally,
+        counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
         let (problem, lens) = (self.problem, self.problem.lens());
         let all = &lens.map(|len| (0..len).collect());
-        let begin = |bound: Option<LowerBound>, tally: &mut Tally| {
-            let Some(bound) = bound else { return Alternation::new(level, &Seed::product(problem), tally) };
+        let begin = |bound: Option<LowerBound>, counters: &mut Counters| {
+            let Some(bound) = bound else {
+                return Alternation::new(solver, &InitialPlan::product(problem), counters);
+            };
             Alternation::new(
-                level,
-                &Seed::lazy(problem, bounds::matching(self.device, problem, bound)?.plan(), all),
-                tally,
+                solver,
+                &InitialPlan::lazy(problem, bounds::matching(self.device, problem, bound)?.plan(), all),
+                counters,
             )
         };
-        let budget = self.limit.saturating_sub(tally.iterations) / 5;
+        // Four trials, and as much again for the best of them.
+        let budget = self.limit.saturating_sub(counters.iterations) / 5;
         match start {
-            Start::LowerBound => return begin(Some(LowerBound::LocalHistograms), tally),
+            Start::LowerBound => return begin(Some(LowerBound::LocalHistograms), counters),
             Start::Auto if budget > 0 => {}
-            _ => return begin(None, tally),
+            _ => return begin(None, counters),
         }
-        let is_small = lens[0] * lens[1] <= MOST_THOROUGH_PAIRS;
-        let tolerance = if is_small { self.tolerance } else { self.tolerance.max(ROUGH_TOLERANCE) };
-        let trial = |mut run: Alternation<'a, C>, tally: &mut Tally| {
-            run.advance(tolerance, tally.iterations + budget - 1, tally).map(|_| run)
+        let is_small = lens[0] * lens[1] <= MAX_THOROUGH_PAIRS;
+        let tolerance = if is_small { self.tolerance } else { self.tolerance.max(TRIAL_TOLERANCE) };
+        let trial = |mut run: Alternation<'a, C>, counters: &mut Counters| {
+            run.advance(tolerance, counters.iterations + budget - 1, counters).map(|_| run)
         };
-        let mut best = trial(begin(None, tally)?, tally)?;
+        let mut best = trial(begin(None, counters)?, counters)?;
         for bound in [Some(LowerBound::LocalHistograms), Some(LowerBound::Eccentricities), None] {
             let run = match bound {
-                _ if tally.cancelled || best.last.weighed.value.is_nan() && bound.is_none() => break,
-                Some(_) => begin(bound, tally)?,
+                _ if counters.cancelled || best.last.at_best_mass.value.is_nan() && bound.is_none() => break,
+                Some(_) => begin(bound, counters)?,
                 // The other starts have every symmetry of the spaces, and can end on a saddle that has them too.
                 None => Alternation::new(
-                    level,
-                    &Seed::nudged(problem, level.found(&best.last).plan(problem), all)?,
-                    tally,
+                    solver,
+                    &InitialPlan::nudged(problem, solver.plan_of(&best.last).plan(problem), all)?,
+                    counters,
                 )?,
             };
-            let run = trial(run, tally)?;
-            if !tally.cancelled
-                && (run.last.weighed.gain_over(best.last.weighed) > 0.0 || best.last.weighed.value.is_nan())
+            let run = trial(run, counters)?;
+            if !counters.cancelled
+                && (run.last.at_best_mass.gain_over(best.last.at_best_mass) > 0.0
+                    || best.last.at_best_mass.value.is_nan())
             {
                 best = run;
             }
@@ -164,7 +170,7 @@ fn sample(space: &Space) -> (Vec<usize>, Vec<f64>) {
     let order = space.points().map_or_else(|| (0..space.len()).collect(), spatial_order);
     let weights: Vec<f64> = order.iter().map(|&i| space.weights[i]).collect();
     let sample =
-        systematic_sample(&weights, if space.len() > MOST_POINTS { space.len() / 4 } else { space.len() });
+        systematic_sample(&weights, if space.len() > MAX_POINTS { space.len() / 4 } else { space.len() });
     let scale = space.mass() / sample.iter().map(|point| point.1).sum::<f64>();
     sample.into_iter().map(|(at, weight)| (order[at], scale * weight)).unzip()
 }

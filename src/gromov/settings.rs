@@ -1,44 +1,16 @@
 //! The solver's settings and entry points.
 
 use std::ops::ControlFlow;
-use std::str::FromStr;
 
-use super::alternation::Tally;
+use super::alternation::Counters;
+use super::initial_plan::Start;
+use super::problem::GromovProblem;
 use super::search::Search;
-use super::{GromovProblem, GromovSolution};
-use crate::backend::Device;
-use crate::error::{Error, Result, check_positive, invalid};
-use crate::model::Matrix;
-use crate::sinkhorn::{Callback, Progress};
-
-/// The plan that a solve starts from. It parses from `auto`, `product` and `lower-bound`.
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub enum Start {
-    /// The product plan, and the plans that match local histograms and eccentricities. The best of those is
-    /// then nudged off any symmetry. The lowest objective wins.
-    #[default]
-    Auto,
-    /// `α⊗β`.
-    Product,
-    /// The plan that matches the points' histograms of distances.
-    LowerBound,
-    /// An N×M plan, of any mass.
-    Plan(Matrix),
-}
-
-impl FromStr for Start {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        match text {
-            "auto" => Ok(Start::Auto),
-            "product" => Ok(Start::Product),
-            "lower-bound" => Ok(Start::LowerBound),
-            _ => Err(invalid("start", format!("{text:?} is none of auto, product, lower-bound"))),
-        }
-    }
-}
+use super::solution::GromovSolution;
+use crate::device::Device;
+use crate::error::{Result, check_positive, invalid};
+use crate::numeric::Matrix;
+use crate::plan::{Callback, Progress};
 
 /// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
 /// the [`Start`].
@@ -121,10 +93,10 @@ impl Gromov {
         }
         let callback =
             &mut |progress| if device.is_interrupted() { ControlFlow::Break(()) } else { callback(progress) };
-        let mut tally = Tally { iterations: 0, inner_iterations: 0, cancelled: false, callback };
+        let mut counters = Counters { iterations: 0, inner_iterations: 0, cancelled: false, callback };
         let search =
             Search { device, problem, epsilon, start, tolerance: self.tolerance, limit: self.max_iterations };
-        GromovSolution::new(problem, search.run(&mut tally)?, &tally)
+        GromovSolution::new(problem, search.run(&mut counters)?, &counters)
     }
 }
 

@@ -7,7 +7,8 @@ use rayon::prelude::*;
 
 use super::geodesics;
 use crate::error::{Error, Result, invalid};
-use crate::model::{Cost, Matrix, Measure, Real, checked_weights, widen};
+use crate::model::{Cost, Measure, checked_weights};
+use crate::numeric::{Matrix, Real, widen};
 
 /// The objective holds eighth powers of coordinates, and products of four weights.
 const LARGEST: f64 = 1e30;

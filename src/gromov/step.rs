@@ -1,99 +1,112 @@
-//! One step of the alternating scheme: a Sinkhorn solve on a local cost, and the local cost of its plan.
+//! One step of the alternating scheme: a Sinkhorn solve on a linearised cost, and the linearised cost of its plan.
 
 use std::sync::Arc;
 
-use super::GromovProblem;
-use super::contraction::{Contracted, Contraction, Local, Shape};
-use super::objective::{Objective, Summary, Weighed};
-use super::solution::Found;
-use crate::backend::{Demands, Operators, Outlook, Shifted, exponentiate};
+use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
+use super::objective::{AtBestMass, Objective, PlanSummary};
+use super::problem::GromovProblem;
+use super::space::Space;
 use crate::error::Result;
-use crate::model::statistics::{log_sum_exp, weighted_sum};
-use crate::model::{Constraint, Entropy, Side};
-use crate::sinkhorn::{Callback, End, Method, Orders, Run, Schedule};
+use crate::model::{Constraint, Side};
+use crate::numeric::exponentiate;
+use crate::numeric::statistics::{log_sum_exp, weighted_sum};
+use crate::ops::adapters::Offset;
+use crate::ops::{Accuracy, Operators, PassForecast};
+use crate::plan::{Callback, Coupling, Iterate, Plan};
+use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule};
 
-const MOST_INNER_ITERATIONS: usize = 2_000;
-/// Below this many points on a side, no shortcut repays its preparation.
-const FEWEST_SHORTCUT_POINTS: usize = 128;
+/// An inner solve that takes longer counts as failed.
+const MAX_INNER_ITERATIONS: usize = 2_000;
+/// The pass that linearises a plan may skip this share of the inner tolerance, so that it adds nothing to the error.
+const LINEARISATION_TRUNCATION: f64 = 1e-3;
 
-/// A problem on a device.
-pub(super) struct Level<'a, C> {
+/// Takes steps on one problem, on a device.
+pub(super) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
     pub objective: Objective,
     pub contraction: C,
 }
 
 /// What a step starts from.
-pub(super) struct Request<'a, C: Contraction> {
-    pub cost: Local<C::Cross>,
-    pub weighed: Weighed,
+pub(super) struct StepSettings<'a, C: Contraction> {
+    pub cost: LinearisedCost<C::Cross>,
+    pub at_best_mass: AtBestMass,
     pub marginals: &'a [Vec<f64>; 2],
     pub last: Option<&'a Step<C>>,
     /// The ε that annealing starts at.
     pub first_epsilon: f64,
     pub tolerance: f64,
-    pub is_draft: bool,
+    pub is_approximate: bool,
 }
 
 /// An inner problem's solution.
-pub(super) struct Solved<C: Contraction> {
+pub(super) struct InnerSolution<C: Contraction> {
     sides: [Constraint; 2],
-    pub end: End,
+    pub end: RunResult,
     log_mass: f64,
-    pub shape: Shape<C::Cross>,
+    pub normalised: NormalisedPlan<C::Cross>,
 }
 
+/// An inner solution, and the linearisation at its plan.
 pub(super) struct Step<C: Contraction> {
     /// The cost that it solved for.
-    pub cost: Local<C::Cross>,
+    pub cost: LinearisedCost<C::Cross>,
+    /// What was added to every entry of that cost.
     constant: f64,
-    operators: Arc<Shifted>,
-    pub solved: Solved<C>,
-    pub next: Contracted<C>,
-    pub weighed: Weighed,
+    operators: Arc<Offset>,
+    pub inner: InnerSolution<C>,
+    pub linearised: Linearisation<C>,
+    pub at_best_mass: AtBestMass,
 }
 
-impl<C: Contraction> Level<'_, C> {
-    /// The first term of a plan of mass 1, as `Summary` splits it.
-    pub fn costs(&self, plan: &Contracted<C>) -> (f64, f64) {
+impl<C: Contraction> StepSolver<'_, C> {
+    /// The first term of a plan of mass 1, as `PlanSummary` splits it.
+    pub fn costs(&self, plan: &Linearisation<C>) -> (f64, f64) {
         let half = (1.0 - self.problem.trade_off) / 2.0 * plan.feature_cost;
         (self.problem.trade_off * plan.distortion + half, half)
     }
 
-    pub fn step(&self, request: Request<C>, callback: Callback) -> Result<Step<C>> {
-        let Request { cost, weighed, marginals, last, first_epsilon, tolerance, is_draft } = request;
-        let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(weighed.log_mass));
-        let shortcuts = sides.iter().all(|side| side.len() >= FEWEST_SHORTCUT_POINTS);
-        let cross =
-            self.contraction.operators(&cost.cross, marginals, Demands { epsilon, tolerance, shortcuts })?;
+    pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<Step<C>> {
+        let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance, is_approximate } =
+            step_settings;
+        let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
+        let may_truncate = sides.iter().all(|side| side.len() >= MIN_TRUNCATED_POINTS);
+        let cross = self.contraction.operators(
+            &cost.cross,
+            marginals,
+            Accuracy { epsilon, tolerance, may_truncate },
+        )?;
         // Half on each side, where each potential takes it up.
         let offsets = cost
             .offsets
             .each_ref()
-            .map(|own| own.iter().map(|offset| offset + weighed.constant / 2.0).collect());
-        let shifted = Shifted { inner: cross.clone(), offsets };
+            .map(|own| own.iter().map(|offset| offset + at_best_mass.constant / 2.0).collect());
+        let offset_costs = Offset { inner: cross.clone(), offsets };
 
         let start = last.map(|last| {
             let moved = |(j, g): (usize, &f64)| {
-                let shift =
-                    cost.offsets[1][j] - last.cost.offsets[1][j] + (weighed.constant - last.constant) / 2.0;
-                match sides[Side::B].penalty.at(j) {
-                    berg @ Entropy::Power { .. } => g.max(0.999 * berg.lowest_potential()),
-                    entropy => g + entropy.update(shift, epsilon),
+                let shift = cost.offsets[1][j] - last.cost.offsets[1][j]
+                    + (at_best_mass.constant - last.constant) / 2.0;
+                let entropy = sides[Side::B].penalty.at(j);
+                // Berg's aprox is not linear, so its potential only moves into the new domain.
+                if entropy.berg_rho().is_some() {
+                    g.max(0.999 * entropy.lowest_potential())
+                } else {
+                    g + entropy.update(shift, epsilon)
                 }
             };
-            last.solved.end.iterate.potentials[Side::B].iter().enumerate().map(moved).collect()
+            last.inner.end.iterate.potentials[Side::B].iter().enumerate().map(moved).collect()
         });
-        let orders = Orders {
+        let settings = RunSettings {
             method: Method::Auto,
             schedule: Schedule::new(first_epsilon, epsilon, tolerance),
             start,
             iterations: 0,
-            max_iterations: MOST_INNER_ITERATIONS,
-            rough: true,
+            max_iterations: MAX_INNER_ITERATIONS,
+            is_preliminary: true,
             symmetric: false,
         };
-        let end = Run::inner(&shifted, &sides, orders).finish(callback)?;
+        let end = Run::inner(&offset_costs, &sides, settings).finish(callback)?;
 
         let mut log_masses = [0.0; 2];
         let marginals = Side::BOTH.map(|side| {
@@ -106,72 +119,116 @@ impl<C: Contraction> Level<'_, C> {
         let biases = Side::BOTH.map(|side| {
             let bias = sides[side].bias(&end.iterate.potentials[side], epsilon);
             bias.iter()
-                .zip(&shifted.offsets[side])
+                .zip(&offset_costs.offsets[side])
                 .map(|(bias, offset)| bias - offset - epsilon * log_masses[0] / 2.0)
                 .collect()
         });
-        let solved = Solved {
+        let inner = InnerSolution {
             sides,
             end,
             log_mass: log_masses[0],
-            shape: Shape { cross: cost.cross.clone(), biases, marginals },
+            normalised: NormalisedPlan { cross: cost.cross.clone(), biases, marginals },
         };
-        let (constant, (next, weighed)) =
-            (weighed.constant, self.follow(&solved, &*cross, 1e-3 * tolerance, is_draft)?);
-        cross.expect(Outlook::Done);
-        Ok(Step { cost, constant, operators: Arc::new(shifted), solved, next, weighed })
+        let (constant, (linearised, at_best_mass)) = (
+            at_best_mass.constant,
+            self.linearise(&inner, &*cross, LINEARISATION_TRUNCATION * tolerance, is_approximate)?,
+        );
+        cross.forecast(PassForecast::Done);
+        Ok(Step { cost, constant, operators: Arc::new(offset_costs), inner, linearised, at_best_mass })
     }
 
-    /// Contracts a step's plan again, exactly.
-    pub fn sharpen(&self, step: &mut Step<C>) -> Result<()> {
-        (step.next, step.weighed) = self.follow(&step.solved, &*step.operators.inner, 0.0, false)?;
+    /// Linearises at a step's plan again, with no approximation.
+    pub fn linearise_exactly(&self, step: &mut Step<C>) -> Result<()> {
+        (step.linearised, step.at_best_mass) =
+            self.linearise(&step.inner, &*step.operators.inner, 0.0, false)?;
         Ok(())
     }
 
-    fn follow(
+    fn linearise(
         &self,
-        solved: &Solved<C>,
+        inner: &InnerSolution<C>,
         cross: &dyn Operators,
-        slack: f64,
-        is_draft: bool,
-    ) -> Result<(Contracted<C>, Weighed)> {
-        let (Solved { sides, end, shape, .. }, epsilon) = (solved, self.objective.epsilon);
-        let (next, mean_cross) = self.contraction.follow(shape, cross, slack, is_draft)?;
+        truncation_tolerance: f64,
+        is_approximate: bool,
+    ) -> Result<(Linearisation<C>, AtBestMass)> {
+        let (InnerSolution { sides, end, normalised, .. }, epsilon) = (inner, self.objective.epsilon);
+        let (linearised, mean_cross) =
+            self.contraction.linearise(normalised, cross, truncation_tolerance, is_approximate)?;
         let mean = |side: Side| {
-            let mean = |values| weighted_sum(&shape.marginals[side], values);
-            mean(&shape.biases[side]) / epsilon - mean(&sides[side].log_weights)
+            let mean = |values| weighted_sum(&normalised.marginals[side], values);
+            mean(&normalised.biases[side]) / epsilon - mean(&sides[side].log_weights)
         };
-        let (first_term, feature_constant) = self.costs(&next);
-        let summary = Summary {
+        let (first_term, feature_constant) = self.costs(&linearised);
+        let summary = PlanSummary {
             cost: first_term,
             feature_constant,
             entropy: mean(Side::A) + mean(Side::B) - mean_cross / epsilon,
-            marginals: &shape.marginals,
+            marginals: &normalised.marginals,
             potentials: &end.iterate.potentials,
             sides,
         };
-        let weighed = self.objective.weigh(&summary);
-        Ok((next, weighed))
+        let at_best_mass = self.objective.optimise_mass(&summary);
+        Ok((linearised, at_best_mass))
     }
 
     /// The step's plan, at mass 1.
-    pub fn found(&self, step: &Step<C>) -> Found {
-        let mut found = Found {
+    pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
+        let mut found = StepPlan {
             operators: step.operators.clone(),
             sides: self.objective.sides.clone(),
-            iterate: step.solved.end.iterate.clone(),
-            marginals: step.solved.shape.marginals.clone(),
-            distortion: step.next.distortion,
-            feature_cost: step.next.feature_cost,
-            weighed: step.weighed,
+            iterate: step.inner.end.iterate.clone(),
+            marginals: step.inner.normalised.marginals.clone(),
+            distortion: step.linearised.distortion,
+            feature_cost: step.linearised.feature_cost,
+            at_best_mass: step.at_best_mass,
         };
-        found.scale_potentials(-step.solved.log_mass);
+        found.scale_potentials(-step.inner.log_mass);
         found
     }
 }
 
 impl<C: Contraction> Step<C> {
+    /// As [`Contraction::change`] takes it.
+    pub fn plan(&self) -> (&NormalisedPlan<C::Cross>, &C::Plan) {
+        (&self.inner.normalised, &self.linearised.plan)
+    }
+
     pub fn roundoff(&self) -> f64 {
         self.operators.roundoff()
+    }
+}
+
+/// The plan of one step, as a solution keeps it.
+#[derive(Clone)]
+pub(super) struct StepPlan {
+    pub operators: Arc<dyn Operators>,
+    pub sides: [Constraint; 2],
+    pub iterate: Iterate,
+    pub marginals: [Vec<f64>; 2],
+    /// These two are at mass 1.
+    pub distortion: f64,
+    pub feature_cost: f64,
+    pub at_best_mass: AtBestMass,
+}
+
+impl StepPlan {
+    /// Multiplies the potentials' plan by e^`log_factor`.
+    pub fn scale_potentials(&mut self, log_factor: f64) {
+        let Iterate { epsilon, potentials, softmins } = &mut self.iterate;
+        let shift = *epsilon * log_factor / 2.0;
+        potentials.iter_mut().flatten().for_each(|potential| *potential += shift);
+        softmins.iter_mut().flatten().for_each(|softmin| *softmin -= shift);
+    }
+
+    pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {
+        let Self { operators, sides, iterate, marginals, .. } = self;
+        Coupling {
+            operators: &**operators,
+            sides,
+            iterate,
+            marginals,
+            points: problem.spaces.each_ref().map(Space::points),
+        }
+        .plan()
     }
 }

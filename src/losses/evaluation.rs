@@ -1,6 +1,7 @@
 //! The result of a loss.
 
-use crate::sinkhorn::{Gradient, Solution, Status};
+use crate::plan::Status;
+use crate::sinkhorn::{Gradient, Solution};
 
 /// The value of a [`Loss`](crate::Loss), with the gradients that were asked for.
 #[derive(Clone, Debug)]

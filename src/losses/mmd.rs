@@ -1,21 +1,18 @@
-//! Kernel sums, from the same passes as transport.
+//! The maximum mean discrepancy, from the same passes as transport.
 //!
-//! A kernel exp(−C/ε) sums to the exponential of a softmin. The energy kernel is minus a mean cost, at an ε so
-//! large that the weights alone set the shares.
+//! A kernel exp(−C/ε) sums to the exponential of a softmin, and the energy kernel is minus a cost.
 
 use std::str::FromStr;
 
+use super::cost_sums::{CostSums, SUM_TOLERANCE};
 use super::term::Term;
-use crate::backend::{Demands, Device, Pass};
+use crate::device::Device;
 use crate::error::{Error, Result, check_positive, invalid};
-use crate::model::statistics::dot;
 use crate::model::{Cost, MASS_ROUNDING, Problem, Side, split_spec};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::ops::{Accuracy, Pass};
 use crate::sinkhorn::{Gradient, point_gradient};
-
-/// ε over the distances, at which they change no share in f64.
-const FLAT: f64 = 1e18;
-/// The relative accuracy that is asked of a kernel sum.
-const TOLERANCE: f64 = 1e-5;
 
 /// The kernel of an MMD. It parses from `gaussian:SIGMA`, `laplacian:SCALE` and `energy`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,43 +56,55 @@ impl Kernel {
             Cost::Euclidean
         });
         problem.geometry.check()?;
-        let (scale, epsilon) = match self {
-            Kernel::Gaussian(sigma) => (2.0 * sigma * sigma, 2.0 * sigma * sigma),
-            Kernel::Laplacian(scale) => (scale, scale),
-            Kernel::Energy => (problem.mean_cost(), FLAT * problem.mean_cost()),
-        };
-        let shortcuts = self != Kernel::Energy;
-        let operators =
-            device.upload_problem(&problem, Demands { epsilon: scale, tolerance: TOLERANCE, shortcuts })?;
-
-        let (mut value, mut gradients) = (0.0, [None, None]);
-        for side in Side::BOTH.into_iter().filter(|side| *side == Side::A || wanted.contains(side)) {
-            let (own, other) = (&problem.weights[side], &problem.weights[side.other()]);
-            let bias: Vec<f64> = other.iter().map(|weight| epsilon * weight.ln()).collect();
-            let pass = Pass { side, epsilon, bias: &bias, slack: operators.roundoff() };
-            // Each row's sum of −2k, and what turns its mean ∇ₓC into that sum's gradient.
-            let rows: Vec<(f64, f64)> = if self == Kernel::Energy {
-                let twice_mass = 2.0 * other.iter().sum::<f64>();
-                operators.mean_cost(pass)?.iter().map(|mean| (twice_mass * mean, twice_mass)).collect()
-            } else {
-                let sums =
-                    operators.softmin(pass)?.into_iter().map(|softmin| 2.0 * (-softmin / epsilon).exp());
-                sums.map(|sum| (-sum, sum / epsilon)).collect()
-            };
-            let weights: Vec<f64> = rows.iter().map(|row| row.0).collect();
-            if side == Side::A {
-                value = dot(own, &weights);
-            }
-            if wanted.contains(&side) {
-                let masses: Vec<f64> =
-                    rows.iter().zip(own.iter()).map(|(row, weight)| row.1 * weight).collect();
-                let points =
-                    point_gradient(&*operators, &problem.geometry, problem.weights(), pass, &masses)?;
-                gradients[side] = Some(Gradient { points, weights });
-            }
+        match self {
+            Kernel::Gaussian(sigma) => exponential_term(device, &problem, 2.0 * sigma * sigma, wanted),
+            Kernel::Laplacian(scale) => exponential_term(device, &problem, scale, wanted),
+            Kernel::Energy => energy_term(device, &problem, wanted),
         }
-        Ok(Term::exact(value, gradients))
     }
+}
+
+/// [`Kernel::term`] for k = exp(−C/ε).
+fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<Term> {
+    let operators =
+        device.upload_problem(problem, Accuracy { epsilon, tolerance: SUM_TOLERANCE, may_truncate: true })?;
+    term_from_rows(problem, wanted, |side, with_gradient| {
+        let bias: Vec<f64> =
+            problem.weights[side.other()].iter().map(|weight| epsilon * weight.ln()).collect();
+        let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance: operators.roundoff() };
+        let rows: Vec<f64> =
+            operators.softmin(pass)?.iter().map(|softmin| -2.0 * (-softmin / epsilon).exp()).collect();
+        // ∇ₓk = −k ∇ₓC / ε
+        let masses: Vec<f64> =
+            rows.iter().zip(&*problem.weights[side]).map(|(row, weight)| -row / epsilon * weight).collect();
+        let gradient = || point_gradient(&*operators, &problem.geometry, problem.weights(), pass, &masses);
+        Ok((rows, with_gradient.then(gradient).transpose()?))
+    })
+}
+
+/// [`Kernel::term`] for k = −C.
+fn energy_term(device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Term> {
+    let sums = CostSums::new(device, problem)?;
+    term_from_rows(problem, wanted, |side, with_gradient| {
+        let rows = sums.rows(side)?.iter().map(|sum| 2.0 * sum).collect();
+        let gradient = with_gradient.then(|| sums.point_gradient(side)).transpose()?;
+        Ok((rows, gradient.map(|gradient| gradient.map(|_, _, slope| 2.0 * slope))))
+    })
+}
+
+/// `rows` gives −2 Σ_j β_j k(x_i, y_j) at each point of a side, which is the gradient in its weight, and if asked
+/// to, the gradient in the points.
+fn term_from_rows(
+    problem: &Problem,
+    wanted: &[Side],
+    rows: impl Fn(Side, bool) -> Result<(Vec<f64>, Option<Matrix>)>,
+) -> Result<Term> {
+    let (weights, points) = rows(Side::A, wanted.contains(&Side::A))?;
+    let value = dot(&problem.weights[Side::A], &weights);
+    let side_b = wanted.contains(&Side::B).then(|| rows(Side::B, true)).transpose()?.unwrap_or_default();
+    let gradients =
+        [(weights, points), side_b].map(|(weights, points)| Some(Gradient { points: points?, weights }));
+    Ok(Term::exact(value, gradients))
 }
 
 impl FromStr for Kernel {

@@ -1,15 +1,17 @@
 //! Losses between measures, with their gradients: entropic transport, the Sinkhorn divergence and MMD.
 
+mod cost_sums;
 mod evaluation;
 mod mmd;
 mod objective;
 mod term;
 
+pub(crate) use cost_sums::CostSums;
 pub use evaluation::Evaluation;
 pub use mmd::Kernel;
 pub use objective::Objective;
 
-use crate::backend::Device;
+use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
 use crate::sinkhorn::Sinkhorn;

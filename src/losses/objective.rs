@@ -1,11 +1,12 @@
 //! A loss against a fixed target, for evaluating many times.
 
+use super::Loss;
+use super::evaluation::Evaluation;
 use super::term::Term;
-use super::{Evaluation, Loss};
-use crate::backend::Device;
+use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
-use crate::sinkhorn::{Sinkhorn, Status};
+use crate::sinkhorn::{Sinkhorn, Solution};
 
 /// A [`Loss`] as a function of a, with the problem's b as a fixed target.
 ///
@@ -25,9 +26,11 @@ pub struct Objective {
     pub(crate) loss: Loss,
     device: Device,
     pub(crate) problem: Problem,
+    /// b's self term, once it is known.
     target_term: Option<Term>,
-    /// The last potentials of the term between a and b, and of a's self term.
-    starts: [Option<Vec<f64>>; 2],
+    /// The last potential of the term between a and b, and that of a's self term.
+    cross_start: Option<Vec<f64>>,
+    self_start: Option<Vec<f64>>,
 }
 
 impl Objective {
@@ -43,7 +46,14 @@ impl Objective {
             Loss::Mmd(_) => problem.clone(),
             _ => problem.clone().epsilon(problem.checked_epsilon()?),
         };
-        Ok(Self { loss, device: device.clone(), problem, target_term: None, starts: [None, None] })
+        Ok(Self {
+            loss,
+            device: device.clone(),
+            problem,
+            target_term: None,
+            cross_start: None,
+            self_start: None,
+        })
     }
 
     /// The value at `a`, with the gradient in `a`.
@@ -52,64 +62,65 @@ impl Objective {
         self.run(&[Side::A])
     }
 
+    /// The term between a and b, less half of each self term if the loss has them. `wanted` are the sides whose
+    /// gradients are computed.
     pub(super) fn run(&mut self, wanted: &[Side]) -> Result<Evaluation> {
+        let (cross, solution) = self.cross_term(wanted)?;
+        self.cross_start = Some(cross.potential.clone());
+        let mut total = cross.clone();
+        if let (Loss::Transport(_), Some(solution)) = (&self.loss, &solution) {
+            total.add_mass_term(solution);
+        } else {
+            for side in Side::BOTH {
+                let term = self.self_term(side, &cross, wanted.contains(&side))?;
+                total.subtract_self_term(side, &term);
+                match side {
+                    Side::A => self.self_start = Some(term.potential),
+                    Side::B => self.target_term = Some(term),
+                }
+            }
+        }
+        let Term { value, gradients, status, iterations, residual, .. } = total;
+        Ok(Evaluation { value, status, iterations, residual, gradients, solution })
+    }
+
+    /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.
+    fn cross_term(&self, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
         let (device, problem) = (&self.device, &self.problem);
-        let (cross, solution) = match &self.loss {
+        match &self.loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 let (term, solution) =
-                    Term::transport(&started(solver, &self.starts[0]), device, problem, wanted)?;
-                (term, Some(solution))
+                    Term::transport(&started(solver, self.cross_start.as_deref()), device, problem, wanted)?;
+                Ok((term, Some(solution)))
             }
             Loss::Mmd(kernel) => {
                 kernel.check(problem)?;
-                (kernel.term(device, problem, wanted)?, None)
-            }
-        };
-        let Term { mut value, mut gradients, mut status, mut iterations, mut residual, potential } =
-            cross.clone();
-        self.starts[0] = Some(potential);
-
-        for side in Side::BOTH {
-            let (own, wanted) =
-                (problem.against_itself(side), &[Side::A][..usize::from(wanted.contains(&side))]);
-            let term = match (&self.loss, &self.target_term, &solution) {
-                (Loss::Transport(_), _, Some(solution)) => {
-                    // No self term: the product of the masses goes back in.
-                    let other: f64 = solution.epsilon() * problem.weights[side.other()].iter().sum::<f64>();
-                    gradients[side]
-                        .iter_mut()
-                        .flat_map(|gradient| &mut gradient.weights)
-                        .for_each(|weight| *weight += other);
-                    value = solution.value();
-                    continue;
-                }
-                (_, Some(term), _) if side == Side::B => Term { iterations: 0, ..term.clone() },
-                _ if problem.is_symmetric() => Term { iterations: 0, ..cross.clone() },
-                (Loss::Mmd(kernel), ..) => kernel.term(device, &own, wanted)?,
-                (Loss::Transport(solver) | Loss::Divergence(solver), ..) => {
-                    let start = self.starts[1]
-                        .clone()
-                        .filter(|start| side == Side::A && start.len() == own.weights[0].len());
-                    Term::self_transport(&started(&solver.cold(), &start), device, &own, wanted)?
-                }
-            };
-            value -= term.value / 2.0;
-            if let Some(own) = &term.gradients[Side::A] {
-                gradients[side] = gradients[side].take().map(|gradient| gradient.add(-1.0, own));
-            }
-            (iterations, residual) = (iterations + term.iterations, residual.max(term.residual));
-            status = if status == Status::Converged { term.status } else { status };
-            match side {
-                Side::A => self.starts[1] = Some(term.potential),
-                Side::B => self.target_term = Some(term),
+                Ok((kernel.term(device, problem, wanted)?, None))
             }
         }
-        Ok(Evaluation { value, status, iterations, residual, gradients, solution })
+    }
+
+    /// The same between one side and itself. A term that is already known takes no iterations.
+    fn self_term(&self, side: Side, cross: &Term, with_gradient: bool) -> Result<Term> {
+        let target_term = self.target_term.as_ref().filter(|_| side == Side::B);
+        if let Some(known) = target_term.or(self.problem.is_symmetric().then_some(cross)) {
+            return Ok(Term { iterations: 0, ..known.clone() });
+        }
+        let problem = self.problem.against_itself(side);
+        let wanted: &[Side] = if with_gradient { &[Side::A] } else { &[] };
+        match &self.loss {
+            Loss::Transport(solver) | Loss::Divergence(solver) => {
+                let fits = |start: &&[f64]| side == Side::A && start.len() == problem.weights[Side::A].len();
+                let solver = started(&solver.without_warm_start(), self.self_start.as_deref().filter(fits));
+                Term::self_transport(&solver, &self.device, &problem, wanted)
+            }
+            Loss::Mmd(kernel) => kernel.term(&self.device, &problem, wanted),
+        }
     }
 }
 
-fn started(solver: &Sinkhorn, start: &Option<Vec<f64>>) -> Sinkhorn {
-    start.as_ref().map_or_else(|| solver.clone(), |start| solver.clone().warm_start(start))
+fn started(solver: &Sinkhorn, start: Option<&[f64]>) -> Sinkhorn {
+    start.map_or_else(|| solver.clone(), |start| solver.clone().warm_start(start))
 }
 
 impl std::fmt::Debug for Objective {

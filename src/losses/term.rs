@@ -1,12 +1,11 @@
 //! One of the three terms of a loss: between a and b, or between a measure and itself.
 
-use crate::backend::{Device, Outlook};
+use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
-use crate::sinkhorn::{End, Gradient, Setup, Sinkhorn, Solution, Status, gradient};
-
-/// Gradients skip no more of a row than this, however loose the tolerance.
-const GRADIENT_TOLERANCE: f64 = 1e-3;
+use crate::ops::{LOOSEST_TOLERANCE, PassForecast};
+use crate::plan::Status;
+use crate::sinkhorn::{Gradient, RunResult, Setup, Sinkhorn, Solution, gradient};
 
 #[derive(Clone)]
 pub(super) struct Term {
@@ -53,18 +52,42 @@ impl Term {
     ) -> Result<Self> {
         let (setup, end) = solver.iterate(device, problem, true)?;
         let term = Self::of(&setup, &end, wanted);
-        setup.operators.expect(Outlook::Done);
+        setup.operators.forecast(PassForecast::Done);
         term
     }
 
-    fn of(setup: &Setup, end: &End, wanted: &[Side]) -> Result<Self> {
-        let End { iterate, status, iterations, residual } = end;
-        let slack = setup.slack(setup.demands.tolerance.min(GRADIENT_TOLERANCE));
+    /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
+    pub fn subtract_self_term(&mut self, side: Side, term: &Term) {
+        self.value -= term.value / 2.0;
+        if let Some(own) = &term.gradients[Side::A] {
+            self.gradients[side] = self.gradients[side].take().map(|gradient| gradient.add(-1.0, own));
+        }
+        self.iterations += term.iterations;
+        self.residual = self.residual.max(term.residual);
+        self.status = self.status.and(term.status);
+    }
+
+    /// Puts back the ε m(α) m(β) that [`transport`](Self::transport) leaves out.
+    pub fn add_mass_term(&mut self, solution: &Solution) {
+        self.value = solution.value();
+        for side in Side::BOTH {
+            let slope = solution.epsilon() * solution.problem().weights[side.other()].iter().sum::<f64>();
+            self.gradients[side]
+                .iter_mut()
+                .flat_map(|gradient| &mut gradient.weights)
+                .for_each(|weight| *weight += slope);
+        }
+    }
+
+    fn of(setup: &Setup, end: &RunResult, wanted: &[Side]) -> Result<Self> {
+        let RunResult { iterate, status, iterations, residual } = end;
+        let truncation_tolerance =
+            setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
         let gradients = Side::try_both(|side| {
-            wanted.contains(&side).then(|| gradient(setup, iterate, side, slack)).transpose()
+            wanted.contains(&side).then(|| gradient(setup, iterate, side, truncation_tolerance)).transpose()
         })?;
         let mass = iterate.marginal(&setup.sides, Side::A).iter().sum();
-        let value = iterate.dual(&setup.sides, mass) + setup.stranded_price;
+        let value = iterate.dual(&setup.sides, mass) + setup.stranded_penalty;
         Ok(Self {
             value,
             gradients,

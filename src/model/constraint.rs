@@ -1,6 +1,6 @@
 //! One side of a problem as the iterations see it.
 
-use super::{Entropy, Penalty};
+use super::penalty::{Entropy, Penalty};
 
 /// The weights that a marginal is held to, and the penalty that holds it.
 #[derive(Clone, Debug)]
@@ -29,17 +29,13 @@ impl Constraint {
         (0..self.len()).filter(|&i| self.weights[i] > 0.0)
     }
 
-    /// `value(i, entropy at i)` for each point. The commonest penalties get loops of their own, with no branch.
+    /// `value(i, entropy at i)` for each point.
     #[inline(always)]
     pub fn map(&self, value: impl Fn(usize, Entropy) -> f64) -> Vec<f64> {
-        let mut values = vec![0.0; self.len()];
-        let points = values.iter_mut().enumerate();
         match self.penalty.uniform() {
-            Some(Entropy::Balanced) => points.for_each(|(i, slot)| *slot = value(i, Entropy::Balanced)),
-            Some(Entropy::Kl { rho }) => points.for_each(|(i, slot)| *slot = value(i, Entropy::Kl { rho })),
-            _ => points.for_each(|(i, slot)| *slot = value(i, self.penalty.at(i))),
+            Some(entropy) => entropy.map_points(self.len(), value),
+            None => (0..self.len()).map(|i| value(i, self.penalty.at(i))).collect(),
         }
-        values
     }
 
     /// −aprox(−softmin), point by point.

@@ -4,8 +4,8 @@ use std::f64::consts::FRAC_PI_2;
 use std::fmt;
 use std::str::FromStr;
 
-use super::Matrix;
 use crate::error::{Error, Result, check_positive, invalid};
+use crate::numeric::Matrix;
 
 /// The cost of moving a unit of mass from `x` to `y`.
 ///

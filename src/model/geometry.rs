@@ -1,7 +1,12 @@
 //! Where a problem's costs come from.
 
-use super::{Cost, Matrix, Side};
+use super::cost::Cost;
+use super::side::Side;
 use crate::error::{Result, invalid};
+use crate::numeric::Matrix;
+
+/// Work is counted in multiply-adds. One exponential takes about as long as this many.
+pub(crate) const EXP_WORK: usize = 12;
 
 /// The N×M costs, given implicitly or stored.
 #[derive(Clone, Debug)]
@@ -38,10 +43,10 @@ impl Geometry {
         }
     }
 
-    /// The multiply-adds of a pass over every pair, counting the exponential as twelve.
+    /// The multiply-adds of a pass over every pair.
     pub fn work(&self) -> usize {
         let dimension = if let Geometry::Clouds { points, .. } = self { points[0].ncols() } else { 0 };
-        self.len(Side::A).saturating_mul(self.len(Side::B)).saturating_mul(12 + dimension)
+        self.len(Side::A).saturating_mul(self.len(Side::B)).saturating_mul(EXP_WORK + dimension)
     }
 
     pub fn has_infinite_costs(&self) -> bool {

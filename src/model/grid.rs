@@ -1,10 +1,10 @@
 //! Regular grids: the supports of images and volumes.
 
-use super::Matrix;
 use crate::error::{Result, check_len, check_positive, invalid};
+use crate::numeric::Matrix;
 
 /// The most cells of a grid.
-const MOST_CELLS: usize = 1 << 25;
+const MAX_CELLS: usize = 1 << 25;
 
 /// A regular grid in one to three dimensions, whose first cell is at the origin.
 ///
@@ -28,10 +28,10 @@ impl Grid {
     /// Square cells, with the longest axis running from 0 to 1. It may have up to 2²⁵ cells.
     pub fn new(shape: &[usize]) -> Result<Self> {
         let cells = shape.iter().fold(1usize, |cells, &len| cells.saturating_mul(len));
-        if !(1..=3).contains(&shape.len()) || !(1..=MOST_CELLS).contains(&cells) {
+        if !(1..=3).contains(&shape.len()) || !(1..=MAX_CELLS).contains(&cells) {
             return Err(invalid(
                 "grid",
-                format!("the shape {shape:?} must have 1 to 3 axes and 1 to {MOST_CELLS} cells"),
+                format!("the shape {shape:?} must have 1 to 3 axes and 1 to {MAX_CELLS} cells"),
             ));
         }
         let longest = shape.iter().fold(2, |longest, &len| len.max(longest));

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Grid, Matrix, Real, widen};
+use super::grid::Grid;
 use crate::error::{Result, check_each, check_len, invalid};
+use crate::numeric::{Matrix, Real, widen};
 
 /// Masses this close, relatively, are taken to differ by rounding alone.
 pub(crate) const MASS_ROUNDING: f64 = 1e-5;
@@ -73,7 +74,7 @@ impl Measure {
     }
 }
 
-pub(super) fn check_weights(argument: &'static str, weights: &[f64]) -> Result<()> {
+pub(crate) fn check_weights(argument: &'static str, weights: &[f64]) -> Result<()> {
     check_each(argument, weights, "finite and not negative", |w| w >= 0.0 && w.is_finite())
 }
 

@@ -2,15 +2,22 @@
 
 use std::sync::Arc;
 
-use super::measure::checked_weights;
-use super::statistics::{median, systematic_sample};
-use super::{Cost, Geometry, Grid, Matrix, Measure, Penalty, Real, Side};
+use super::cost::Cost;
+use super::geometry::Geometry;
+use super::grid::Grid;
+use super::measure::{Measure, checked_weights};
+use super::penalty::Penalty;
+use super::side::Side;
 use crate::error::{Error, Result, check_positive, invalid};
+use crate::numeric::statistics::{median, systematic_sample};
+use crate::numeric::{Matrix, Real};
 
 /// The default ε, as a share of the mean cost.
 const RELATIVE_EPSILON: f64 = 0.01;
 /// A cost this many times the median is an outlier's, or stands for infinity, and is left out of the mean.
 const OUTLYING_COST: f64 = 1e3;
+/// The mean cost is estimated on this many points a side, so that it takes no pass over all pairs.
+const MEAN_COST_SAMPLE: usize = 128;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
@@ -38,7 +45,7 @@ pub struct Problem {
     pub(crate) grids: [Option<Grid>; 2],
     epsilon: Option<f64>,
     /// A cost was named for a problem whose costs are stored.
-    stray_cost: bool,
+    has_unusable_cost: bool,
 }
 
 impl Problem {
@@ -76,7 +83,7 @@ impl Problem {
             penalties: Default::default(),
             grids: [None, None],
             epsilon: None,
-            stray_cost: false,
+            has_unusable_cost: false,
         }
     }
 
@@ -84,7 +91,7 @@ impl Problem {
     pub fn cost(mut self, cost: Cost) -> Self {
         match &mut self.geometry {
             Geometry::Clouds { cost: current, .. } => *current = cost,
-            Geometry::Dense(_) => self.stray_cost = true,
+            Geometry::Dense(_) => self.has_unusable_cost = true,
         }
         self
     }
@@ -113,7 +120,7 @@ impl Problem {
 
     /// Checks the settings and gives the ε to solve at.
     pub(crate) fn checked_epsilon(&self) -> Result<f64> {
-        if self.stray_cost {
+        if self.has_unusable_cost {
             return Err(invalid("cost", "a problem made from a cost matrix has no points to apply it to"));
         }
         self.geometry.check()?;
@@ -124,9 +131,10 @@ impl Problem {
         check_positive("epsilon", epsilon).map(|()| epsilon)
     }
 
-    /// The mean of the ordinary |C|, or 1 if that is 0.
+    /// The mean of |C| under α⊗β, outlying costs aside, or 1 if that is 0.
     pub(crate) fn mean_cost(&self) -> f64 {
-        let mean: f64 = self.sample_costs(128).iter().map(|(cost, share)| cost.abs() * share).sum();
+        let mean: f64 =
+            self.sample_costs(MEAN_COST_SAMPLE).iter().map(|(cost, share)| cost.abs() * share).sum();
         if mean > 0.0 { mean } else { 1.0 }
     }
 
@@ -171,7 +179,7 @@ impl Problem {
         }
     }
 
-    /// The ordinary costs between at most `count` points a side, each with its share of α⊗β.
+    /// The costs between at most `count` points a side, outlying ones aside, each with its share of α⊗β.
     pub(crate) fn sample_costs(&self, count: usize) -> Vec<(f64, f64)> {
         let [rows, columns] = self.weights().map(|weights| systematic_sample(weights, count));
         let pair = |(i, a): (usize, f64), (j, b): (usize, f64)| (self.geometry.cost(Side::A, i, j), a * b);

@@ -1,20 +1,23 @@
-//! Where the bulk of two clouds is, whatever their outliers and weightless points do.
+//! A centre and a radius for two clouds, which outliers and weightless points do not move.
 
-use super::statistics::{median, systematic_sample};
-use super::{Cost, Matrix, Side};
+use super::cost::Cost;
+use super::side::Side;
+use crate::numeric::Matrix;
+use crate::numeric::statistics::{median, systematic_sample};
 
-/// Points sampled from each side, by weight.
+/// Points sampled from each side, by weight. The medians only set units, so a rough estimate serves.
 const SAMPLE: usize = 15;
 
+/// The robust location and scale of two clouds, on which f32 coordinates are centred.
 pub(crate) struct Spread {
     /// The median of each coordinate, over both sides.
     pub centre: Vec<f64>,
     /// The squared distance from each point to the centre.
     pub squared_radii: [Vec<f64>; 2],
     /// Their median.
-    pub typical: f64,
+    pub median_squared_radius: f64,
     /// A few points of each side that have weight and are among its nearest to the centre.
-    pub core: [Vec<usize>; 2],
+    pub central_points: [Vec<usize>; 2],
 }
 
 impl Spread {
@@ -32,13 +35,13 @@ impl Spread {
         let squared_radii = points.each_ref().map(|cloud| {
             (0..cloud.nrows()).map(|i| Cost::SqEuclidean.between(cloud.row(i), &centre)).collect::<Vec<_>>()
         });
-        let typical = pooled(&|side, i| squared_radii[side][i]);
-        let core = Side::BOTH.map(|side| {
+        let median_squared_radius = pooled(&|side, i| squared_radii[side][i]);
+        let central_points = Side::BOTH.map(|side| {
             let mut sample: Vec<usize> = samples[side].iter().map(|&(i, _)| i).collect();
             let nearest = sample.iter().map(|&i| squared_radii[side][i]).fold(f64::INFINITY, f64::min);
-            sample.retain(|&i| squared_radii[side][i] <= 4.0 * typical.max(nearest));
+            sample.retain(|&i| squared_radii[side][i] <= 4.0 * median_squared_radius.max(nearest));
             sample
         });
-        Self { centre, squared_radii, typical, core }
+        Self { centre, squared_radii, median_squared_radius, central_points }
     }
 }

@@ -8,15 +8,19 @@ use std::collections::VecDeque;
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::model::statistics::dot;
+use crate::numeric::statistics::dot;
 
-/// Plain steps in a mixture.
+/// Plain steps in a mixture. More gain few iterations, and the least squares grow with its square.
 const MEMORY: usize = 10;
 /// Keeps the least squares well posed, relative to the size of its terms.
 const RIDGE: f64 = 1e-8;
 /// A mixture that leaves more than this share of the squared change has found nothing to cancel.
-const DRIFT: f64 = 0.9;
+const DRIFT_THRESHOLD: f64 = 0.9;
 
+/// The step along a drift stops doubling here, at about 10¹² plain steps.
+const MAX_DOUBLINGS: i32 = 40;
+
+/// One plain Sinkhorn step.
 struct Step {
     /// Where the plain step led.
     image: Vec<f64>,
@@ -24,7 +28,7 @@ struct Step {
     change: Vec<f64>,
 }
 
-/// How good an iterate is.
+/// What the safeguard compares two iterates by.
 #[derive(Clone, Copy)]
 pub(crate) struct Merit {
     pub dual: f64,
@@ -37,7 +41,7 @@ pub(crate) struct Anderson {
     memory: usize,
     steps: VecDeque<Step>,
     /// Of the last iterate that was kept, if the current one is mixed.
-    to_beat: Option<Merit>,
+    last_merit: Option<Merit>,
     /// How many times in a row no mixture has cancelled the change.
     drifts: i32,
 }
@@ -50,11 +54,12 @@ impl Default for Anderson {
 
 impl Anderson {
     pub fn with_memory(memory: usize) -> Self {
-        Self { memory, steps: VecDeque::new(), to_beat: None, drifts: 0 }
+        Self { memory, steps: VecDeque::new(), last_merit: None, drifts: 0 }
     }
+
     /// If the current iterate is a mixture that did harm, the plain step to take in its place.
-    pub fn retreat(&mut self, merit: Merit) -> Option<Vec<f64>> {
-        let last = self.to_beat.take()?;
+    pub fn safeguard(&mut self, merit: Merit) -> Option<Vec<f64>> {
+        let last = self.last_merit.take()?;
         // Where the dual cannot tell the two apart, the residual decides.
         let gain = merit.dual - last.dual;
         if gain > last.uncertainty || gain >= -last.uncertainty && merit.residual < 2.0 * last.residual {
@@ -65,14 +70,14 @@ impl Anderson {
         Some(plain)
     }
 
-    /// The next potential, given the plain step from `start` to `image`. `shares` weigh the points, and
+    /// The next potential, given the plain step from `start` to `image`. `weights` weigh the points, and
     /// `confine(point, mixed, plain)` keeps each in its domain.
     pub fn mix(
         &mut self,
         start: &[f64],
         image: Vec<f64>,
         epsilon: f64,
-        shares: &[f64],
+        weights: &[f64],
         merit: Merit,
         confine: impl Fn(usize, f64, f64) -> f64,
     ) -> Vec<f64> {
@@ -83,35 +88,35 @@ impl Anderson {
             image.iter().zip(start).map(|(to, from)| ((to - from) / epsilon).clamp(-1e100, 1e100)).collect();
         let mut mixed = image.clone();
         self.steps.push_back(Step { image, change });
-        let Some((coefficients, left)) = self.coefficients(shares) else { return mixed };
+        let Some((coefficients, uncancelled)) = self.coefficients(weights) else { return mixed };
 
-        // Where part of the plan has come loose, its potentials drift at a constant rate until they meet
-        // the rest again. No mixture cancels that, so the step along it doubles each time.
-        self.drifts = if left > DRIFT { (self.drifts + 1).min(40) } else { 0 };
-        let stride = epsilon * (2f64.powi(self.drifts) - 1.0);
+        // Where a group of points exchanges almost no mass with the rest, its potentials drift at a constant rate
+        // until it does. No mixture cancels that, so the step along it doubles each time.
+        self.drifts = if uncancelled > DRIFT_THRESHOLD { (self.drifts + 1).min(MAX_DOUBLINGS) } else { 0 };
+        let drift_step = epsilon * (2f64.powi(self.drifts) - 1.0);
         let newest = &self.steps[self.steps.len() - 1];
-        mixed.iter_mut().zip(&newest.change).for_each(|(mixed, change)| *mixed += stride * change);
+        mixed.iter_mut().zip(&newest.change).for_each(|(mixed, change)| *mixed += drift_step * change);
         for (step, coefficient) in self.steps.iter().zip(&coefficients) {
             let (images, changes) =
                 (step.image.iter().zip(&newest.image), step.change.iter().zip(&newest.change));
             for ((mixed, images), changes) in mixed.iter_mut().zip(images).zip(changes) {
-                *mixed += coefficient * (images.0 - images.1 + stride * (changes.0 - changes.1));
+                *mixed += coefficient * (images.0 - images.1 + drift_step * (changes.0 - changes.1));
             }
         }
         for (i, mixed) in mixed.iter_mut().enumerate() {
             *mixed = confine(i, *mixed, newest.image[i]);
         }
-        self.to_beat = Some(merit);
+        self.last_merit = Some(merit);
         mixed
     }
 
     /// The γ that minimises the weighted norm of `newest change + Σ γ_k (change k − newest change)`, and the
     /// share of the newest change's squared norm that it leaves.
-    fn coefficients(&self, shares: &[f64]) -> Option<(DVector<f64>, f64)> {
+    fn coefficients(&self, weights: &[f64]) -> Option<(DVector<f64>, f64)> {
         let older = self.steps.len().checked_sub(1).filter(|&older| older > 0)?;
         // Weighted, one after the other: each older change's distance to the newest, then the newest.
-        let (len, newest) = (shares.len(), &self.steps[older].change);
-        let roots: Vec<f64> = shares.iter().map(|share| share.sqrt()).collect();
+        let (len, newest) = (weights.len(), &self.steps[older].change);
+        let roots: Vec<f64> = weights.iter().map(|share| share.sqrt()).collect();
         let mut columns = Vec::with_capacity((older + 1) * len);
         for step in self.steps.range(..older) {
             columns.extend(
@@ -128,7 +133,7 @@ impl Anderson {
             gram[(k, k)] += RIDGE * (gram[(k, k)] + size);
         }
         let coefficients = gram.cholesky()?.solve(&projections);
-        let left = 1.0 - coefficients.dot(&projections) / size;
-        left.is_finite().then_some((coefficients, left))
+        let uncancelled = 1.0 - coefficients.dot(&projections) / size;
+        uncancelled.is_finite().then_some((coefficients, uncancelled))
     }
 }

@@ -5,21 +5,32 @@
 
 use rayon::prelude::*;
 
-use super::iterate::Iterate;
 use super::setup::Setup;
 use crate::backend::reference::Reference;
-use crate::backend::{Pass, exponentiate};
-use crate::model::statistics::{highest, median, systematic_sample};
 use crate::model::{Side, Spread};
+use crate::numeric::exponentiate;
+use crate::numeric::statistics::{highest, median, systematic_sample};
+use crate::ops::Pass;
+use crate::plan::Iterate;
 
-/// Rows recomputed on each side, and a factor that covers the error of sampling that many: over three
-/// standard deviations for errors of one scale.
-const FULL_SAMPLE: (usize, f64) = (32, 1.5);
-const QUICK_SAMPLE: (usize, f64) = (8, 5.0);
-/// The quick sample serves when the likely error is under this share of the tolerance.
-const NEGLIGIBLE: f64 = 1e-3;
+/// How many rows of a side are recomputed, and the factor on their error that covers sampling so few: over three
+/// standard deviations, for errors of one scale.
+#[derive(Clone, Copy)]
+struct SampleSize {
+    rows: usize,
+    margin: f64,
+}
+
+const FULL_SAMPLE: SampleSize = SampleSize { rows: 32, margin: 1.5 };
+const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
+/// The quick sample serves when the predicted error is under this share of the tolerance.
+const NEGLIGIBLE_SHARE: f64 = 1e-3;
+/// Shorter rows are recomputed faster than other threads wake.
+const MIN_PARALLEL_COLUMNS: usize = 512;
 
 /// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
+///
+/// It is an importance-sampling estimate: rows are drawn in proportion to the error that is predicted of them.
 pub(super) fn kernel_error(
     setup: &Setup,
     iterate: &Iterate,
@@ -27,53 +38,90 @@ pub(super) fn kernel_error(
     side: Side,
     log_target: f64,
 ) -> f64 {
-    let (sides, epsilon, softmin) = (&setup.sides, iterate.epsilon, &iterate.softmins[side]);
-    let rows: Vec<usize> = sides[side].support().filter(|&i| (softmin[i] / epsilon).is_finite()).collect();
-    let log_shares: Vec<f64> =
-        rows.iter().map(|&i| iterate.log_marginal(sides, side, i) - log_target).collect();
-    let mut shares = log_shares.clone();
-    exponentiate(&mut shares, 0.0);
-    let mean = |value: &dyn Fn(usize) -> f64| {
-        rows.iter().zip(&shares).map(|(&i, share)| share.min(1.0) * value(i)).sum::<f64>()
-    };
+    let rows = Rows::new(setup, iterate, side, log_target);
+    let mut predicted = rows.log_predicted_errors(spread);
+    let top = highest(&predicted);
+    exponentiate(&mut predicted, top);
 
-    // Rows are drawn by the error that is likely of them. Their exponents round at their own size, and
-    // their coordinates at their distance from the centre.
-    let centre = median(rows.iter().map(|&i| softmin[i]));
-    let size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(1e300);
-    let (typical, roundoff) = (1.0 + mean(&size), setup.operators.roundoff());
-    let remoteness = |i: usize| {
-        spread.map_or(1.0, |spread| {
-            (spread.squared_radii[side][i] / spread.typical.max(f64::MIN_POSITIVE)).sqrt().clamp(1.0, 1e12)
-        })
-    };
-    let log_likely = rows.iter().zip(&log_shares).map(|(&i, log_share)| {
-        let error = roundoff * (typical * remoteness(i) + size(i));
-        // A row that is far off must not hide all the others.
-        (log_share + error.ln() + error).min(0.0)
-    });
-    let mut likely: Vec<f64> = log_likely.collect();
-    let top = highest(&likely);
-    exponentiate(&mut likely, top);
+    let is_negligible =
+        top.exp() * predicted.iter().sum::<f64>() < NEGLIGIBLE_SHARE * setup.accuracy.tolerance;
+    let measured = rows.sampled_error(&predicted, if is_negligible { QUICK_SAMPLE } else { FULL_SAMPLE });
+    (measured + rows.reference_error()).min(f64::MAX)
+}
 
-    let reference = Reference(setup.problem.geometry.clone());
-    let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
-    let error = |&(at, weight): &(usize, f64)| {
-        let shift =
-            (softmin[rows[at]] - reference.softmin_at(Pass::exact(side, epsilon, &bias), rows[at])) / epsilon;
-        weight / likely[at] * ((log_shares[at] + shift).exp() - log_shares[at].exp()).abs()
-    };
-    let negligible = top.exp() * likely.iter().sum::<f64>() < NEGLIGIBLE * setup.demands.tolerance;
-    let (count, margin) = if negligible { QUICK_SAMPLE } else { FULL_SAMPLE };
-    let sample = systematic_sample(&likely, count);
-    let errors: Vec<f64> = if bias.len() < 512 {
-        sample.iter().map(error).collect()
-    } else {
-        sample.par_iter().map(error).collect()
-    };
-    let measured = errors.iter().sum::<f64>() * if rows.len() > count { margin } else { 1.0 };
+/// The rows of one side that have weight and a finite softmin.
+struct Rows<'a> {
+    setup: &'a Setup,
+    iterate: &'a Iterate,
+    side: Side,
+    indices: Vec<usize>,
+    /// Each one's marginal over Σ target, and the log of that.
+    shares: Vec<f64>,
+    log_shares: Vec<f64>,
+}
 
-    // The reference rounds too.
-    let own = f64::EPSILON * mean(&|i| 1.0 + softmin[i].abs() / epsilon + sides[side].log_weights[i].abs());
-    (measured + own).min(f64::MAX)
+impl<'a> Rows<'a> {
+    fn new(setup: &'a Setup, iterate: &'a Iterate, side: Side, log_target: f64) -> Self {
+        let is_finite = |&i: &usize| (iterate.softmins[side][i] / iterate.epsilon).is_finite();
+        let indices: Vec<usize> = setup.sides[side].support().filter(is_finite).collect();
+        let log_shares: Vec<f64> =
+            indices.iter().map(|&i| iterate.log_marginal(&setup.sides, side, i) - log_target).collect();
+        let mut shares = log_shares.clone();
+        exponentiate(&mut shares, 0.0);
+        Self { setup, iterate, side, indices, shares, log_shares }
+    }
+
+    /// The mean of `value(row)` under the marginal.
+    fn mean(&self, value: impl Fn(usize) -> f64) -> f64 {
+        self.indices.iter().zip(&self.shares).map(|(&i, share)| share.min(1.0) * value(i)).sum()
+    }
+
+    /// The log of the error that rounding is likely to leave in each row's share. A row's exponents round at their
+    /// own size, and its coordinates at their distance from the centre.
+    fn log_predicted_errors(&self, spread: Option<&Spread>) -> Vec<f64> {
+        let (softmin, epsilon) = (&self.iterate.softmins[self.side], self.iterate.epsilon);
+        let centre = median(self.indices.iter().map(|&i| softmin[i]));
+        let exponent_size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(1e300);
+        let relative_radius = |i: usize| {
+            spread.map_or(1.0, |spread| {
+                (spread.squared_radii[self.side][i] / spread.median_squared_radius.max(f64::MIN_POSITIVE))
+                    .sqrt()
+                    .clamp(1.0, 1e12)
+            })
+        };
+        let (mean_size, roundoff) = (1.0 + self.mean(exponent_size), self.setup.operators.roundoff());
+        let log_error = |(&i, log_share): (&usize, &f64)| {
+            let error = roundoff * (mean_size * relative_radius(i) + exponent_size(i));
+            // Capped at the whole mass, so that one row that is far off does not take the whole sample.
+            (log_share + error.ln() + error).min(0.0)
+        };
+        self.indices.iter().zip(&self.log_shares).map(log_error).collect()
+    }
+
+    /// The total error of the shares, from rows that the reference recomputes.
+    fn sampled_error(&self, predicted: &[f64], size: SampleSize) -> f64 {
+        let (Iterate { epsilon, potentials, softmins }, side) = (self.iterate, self.side);
+        let reference = Reference(self.setup.problem.geometry.clone());
+        let bias = self.setup.sides[side.other()].bias(&potentials[side.other()], *epsilon);
+        let error = |&(at, weight): &(usize, f64)| {
+            let (row, log_share) = (self.indices[at], self.log_shares[at]);
+            let exact = reference.softmin_at(Pass::exact(side, *epsilon, &bias), row);
+            let true_log_share = log_share + (softmins[side][row] - exact) / epsilon;
+            weight / predicted[at] * (true_log_share.exp() - log_share.exp()).abs()
+        };
+        let sample = systematic_sample(predicted, size.rows);
+        let errors: Vec<f64> = if bias.len() < MIN_PARALLEL_COLUMNS {
+            sample.iter().map(error).collect()
+        } else {
+            sample.par_iter().map(error).collect()
+        };
+        errors.iter().sum::<f64>() * if self.indices.len() > size.rows { size.margin } else { 1.0 }
+    }
+
+    /// The reference's own rounding, in f64.
+    fn reference_error(&self) -> f64 {
+        let (softmin, log_weights) =
+            (&self.iterate.softmins[self.side], &self.setup.sides[self.side].log_weights);
+        f64::EPSILON * self.mean(|i| 1.0 + softmin[i].abs() / self.iterate.epsilon + log_weights[i].abs())
+    }
 }

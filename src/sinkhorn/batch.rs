@@ -2,41 +2,68 @@
 
 use rayon::prelude::*;
 
-use super::run::{End, Run};
+use super::run::{Run, RunResult};
+use super::settings::Sinkhorn;
 use super::setup::Setup;
-use super::{Sinkhorn, Solution};
-use crate::backend::{Device, Layer, Pass, Stack};
+use super::solution::Solution;
+use crate::device::Device;
 use crate::error::Result;
 use crate::model::Problem;
+use crate::ops::Pass;
+use crate::ops::adapters::{Batch, BatchMember};
 
 /// A larger problem fills the threads itself, and may store a kernel, so it runs alone.
-const MOST_SHARED_PAIRS: usize = 1 << 22;
+const MAX_SINGLE_THREADED_PAIRS: usize = 1 << 22;
 
-pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-    let standby = device
-        .standby_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)));
-    let gpu = standby.as_ref().unwrap_or(device);
-    if !Stack::suits(gpu) {
+impl Sinkhorn {
+    /// Solves many problems, of any sizes, and gives a result for each.
+    ///
+    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share dispatches,
+    /// and their plans' operators run on the CPU.
+    ///
+    /// ```
+    /// use ferrot::{Device, Problem, Sinkhorn};
+    ///
+    /// let problems = [
+    ///     Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?,
+    ///     Problem::from_cost_matrix([[1.0, 3.0]], [1.0], [0.5, 0.5])?,
+    /// ];
+    /// for solution in Sinkhorn::default().solve_batch(&Device::auto(), &problems) {
+    ///     assert!((solution?.transport_cost() - 2.0).abs() < 1e-2);
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn solve_batch(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
+        solve(self, device, problems)
+    }
+}
+
+fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
+    let large_problem_gpu =
+        device.gpu_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)));
+    let gpu = large_problem_gpu.as_ref().unwrap_or(device);
+    if !gpu.takes_batches() {
         let is_small = |problem: &Problem| {
-            problem.weights[0].len().saturating_mul(problem.weights[1].len()) <= MOST_SHARED_PAIRS
+            problem.weights[0].len().saturating_mul(problem.weights[1].len()) <= MAX_SINGLE_THREADED_PAIRS
         };
         let results =
-            problems.par_iter().map(|problem| is_small(problem).then(|| settings.solve(device, problem)));
-        return solve_the_rest(settings, device, problems, results.collect());
+            problems.par_iter().map(|problem| is_small(problem).then(|| solver.solve(device, problem)));
+        return solve_the_rest(solver, device, problems, results.collect());
     }
-    // A stacked problem's single passes, and later its plan's operators, are too small for a dispatch.
+    // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
-        let layer = Layer::new(&problem.geometry, problem.weights(), settings.demands(problem).ok()?)?;
-        Some(((index, settings.setup(&host, problem).ok()?), layer))
+        let member = BatchMember::new(&problem.geometry, problem.weights(), solver.accuracy(problem).ok()?)?;
+        Some(((index, solver.setup(&host, problem).ok()?), member))
     };
-    let layers: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
+    let members: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
 
     let mut results: Vec<Option<Result<Solution>>> = problems.iter().map(|_| None).collect();
-    for group in Layer::groups(layers.into_iter()) {
-        let ((indices, setups), layers): ((Vec<usize>, Vec<Setup>), Vec<Layer>) = group.into_iter().unzip();
-        let Some(stack) = Stack::new(gpu, layers) else { continue };
-        let solutions: Vec<_> = match stack.and_then(|stack| run_together(settings, &stack, &setups)) {
+    for group in BatchMember::groups(members.into_iter()) {
+        let ((indices, setups), members): ((Vec<usize>, Vec<Setup>), Vec<BatchMember>) =
+            group.into_iter().unzip();
+        let Some(batch) = gpu.upload_batch(members) else { continue };
+        let solutions: Vec<_> = match batch.and_then(|batch| run_together(solver, &batch, &setups)) {
             Ok(ends) => {
                 setups.into_par_iter().zip(ends).map(|(setup, end)| Solution::new(setup, end)).collect()
             }
@@ -45,12 +72,12 @@ pub(super) fn solve(settings: &Sinkhorn, device: &Device, problems: &[Problem]) 
         };
         indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));
     }
-    solve_the_rest(settings, device, problems, results)
+    solve_the_rest(solver, device, problems, results)
 }
 
-/// Those with no result yet are large, or in error, and a solve of their own says how.
+/// Solves by itself each problem that has no result yet: it is too large for a batch, or its solve will give an error.
 fn solve_the_rest(
-    settings: &Sinkhorn,
+    solver: &Sinkhorn,
     device: &Device,
     problems: &[Problem],
     results: Vec<Option<Result<Solution>>>,
@@ -58,27 +85,27 @@ fn solve_the_rest(
     results
         .into_iter()
         .zip(problems)
-        .map(|(result, problem)| result.unwrap_or_else(|| settings.solve(device, problem)))
+        .map(|(result, problem)| result.unwrap_or_else(|| solver.solve(device, problem)))
         .collect()
 }
 
-fn run_together(settings: &Sinkhorn, stack: &Stack, setups: &[Setup]) -> Result<Vec<End>> {
-    let mut runs: Vec<(Run, Option<End>)> =
-        setups.par_iter().map(|setup| (Run::new(setup, settings.orders(setup)), None)).collect();
+fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<RunResult>> {
+    let mut runs: Vec<(Run, Option<RunResult>)> =
+        setups.par_iter().map(|setup| (Run::new(setup, solver.run_settings(setup)), None)).collect();
     // The bias of the pass that each unfinished run waits for.
     let mut biases: Vec<Option<Vec<f64>>> = runs.iter().map(|(run, _)| Some(run.bias())).collect();
     while biases.iter().any(Option::is_some) {
         let waiting = biases
             .iter()
             .enumerate()
-            .filter_map(|(layer, bias)| Some((layer, runs[layer].0.pass(bias.as_ref()?))));
+            .filter_map(|(member, bias)| Some((member, runs[member].0.pass(bias.as_ref()?))));
         let passes: Vec<(usize, Pass)> = waiting.collect();
         let mut softmins = vec![None; runs.len()];
-        stack.softmins(&passes)?.into_iter().for_each(|(layer, softmin)| softmins[layer] = Some(softmin));
+        batch.softmins(&passes)?.into_iter().for_each(|(member, softmin)| softmins[member] = Some(softmin));
         runs.par_iter_mut().zip(&mut biases).zip(softmins).zip(setups).for_each(
             |((((run, end), bias), softmin), setup)| {
                 if let Some(softmin) = softmin {
-                    *end = run.absorb(softmin, &mut |_| setup.interruption());
+                    *end = run.advance(softmin, &mut |_| setup.interruption());
                     *bias = end.is_none().then(|| run.bias());
                 }
             },

@@ -1,11 +1,12 @@
 //! Gradients of the value, by the envelope theorem: the potentials are held at their optimum.
 
-use super::iterate::Iterate;
 use super::setup::Setup;
-use crate::backend::{Features, Operators, Pass};
 use crate::error::Result;
-use crate::model::statistics::dot;
-use crate::model::{Cost, Geometry, Matrix, Side, Spread};
+use crate::model::{Cost, Geometry, Side, Spread};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::ops::{Features, Operators, Pass};
+use crate::plan::Iterate;
 
 /// The gradient of a loss in the points and the weights of one measure.
 #[derive(Clone, Debug)]
@@ -28,7 +29,12 @@ impl Gradient {
 }
 
 /// The gradient of the value less its term ε m(α) m(β).
-pub(crate) fn gradient(setup: &Setup, iterate: &Iterate, side: Side, slack: f64) -> Result<Gradient> {
+pub(crate) fn gradient(
+    setup: &Setup,
+    iterate: &Iterate,
+    side: Side,
+    truncation_tolerance: f64,
+) -> Result<Gradient> {
     let (sides, epsilon) = (&setup.sides, iterate.epsilon);
     let weight = |(i, (potential, softmin)): (usize, (&f64, &f64))| {
         sides[side].penalty.at(i).dual(*potential) - epsilon * ((potential - softmin) / epsilon).exp()
@@ -36,7 +42,7 @@ pub(crate) fn gradient(setup: &Setup, iterate: &Iterate, side: Side, slack: f64)
     let weights =
         iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect();
     let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
-    let pass = Pass { side, epsilon, bias: &bias, slack };
+    let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance };
     let points = point_gradient(
         &*setup.operators,
         &setup.problem.geometry,

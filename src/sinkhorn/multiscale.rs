@@ -2,76 +2,83 @@
 
 use std::ops::ControlFlow;
 
-use super::run::{Callback, End, Orders, Run};
+use super::method::Method;
+use super::run::{Run, RunResult, RunSettings};
 use super::schedule::Schedule;
 use super::setup::Setup;
-use super::{Method, Status};
-use crate::backend::{Demands, Outlook, Pass};
 use crate::error::{Error, Result};
-use crate::model::partition::{CELL, LOW_DIMENSION, spatial_order};
-use crate::model::statistics::median;
-use crate::model::{Cost, Geometry, Matrix, Penalty, Problem, Side};
+use crate::model::{Cost, Geometry, Penalty, Problem, Side};
+use crate::numeric::Matrix;
+use crate::numeric::kd_order::{CELL, LOW_DIMENSION, spatial_order};
+use crate::numeric::statistics::median;
+use crate::ops::{Accuracy, Pass, PassForecast};
+use crate::plan::{Callback, Status};
 
 /// Below this many pairs, a coarse level saves less than it costs. In high dimension, where it is a
 /// poorer start, it takes four times as many.
-const FEWEST_PAIRS: usize = 1 << 21;
+const MIN_PAIRS: usize = 1 << 21;
 /// A side with fewer points is kept whole.
-const FEWEST_POINTS: usize = 1_000;
+const MIN_POINTS: usize = 1_000;
 /// A coarse problem may have no solution, as when its points are out of each other's reach.
-const MOST_COARSE_ITERATIONS: usize = 1_000;
-const FEWEST_COARSE_ITERATIONS: usize = 50;
+const MAX_COARSE_ITERATIONS: usize = 1_000;
+/// With a smaller budget, a coarse level would end before it is a useful start.
+const MIN_COARSE_ITERATIONS: usize = 50;
 /// The residual that ends a coarse level at the problem's own ε, and at a larger one.
 const COARSE_TOLERANCE: f64 = 3e-3;
-const ROUGH_TOLERANCE: f64 = 0.02;
+const ANNEALING_TOLERANCE: f64 = 0.02;
+/// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
+const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
-/// Iterates on a problem as the orders say, from a coarser one where that pays.
-pub(super) fn solve(setup: &Setup, mut orders: Orders, callback: Callback) -> Result<End> {
+/// Iterates on a problem as the settings say, from a coarser one where that pays.
+pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<RunResult> {
     let mut cancelled = false;
-    if let Some(coarse) = coarse_setup(setup, &orders)? {
-        let Demands { epsilon, tolerance, .. } = coarse.demands;
-        let coarse_orders = Orders {
-            schedule: Schedule::new(orders.schedule.epsilon(), epsilon, tolerance),
+    if let Some(coarse) = coarse_setup(setup, &settings)? {
+        let Accuracy { epsilon, tolerance, .. } = coarse.accuracy;
+        let coarse_settings = RunSettings {
+            schedule: Schedule::new(settings.schedule.epsilon(), epsilon, tolerance),
             start: None,
-            max_iterations: orders.iterations + coarse_budget(&orders),
-            rough: true,
-            ..orders
+            max_iterations: settings.iterations + coarse_budget(&settings),
+            is_preliminary: true,
+            ..settings
         };
-        let end = solve(&coarse, coarse_orders, callback)?;
+        let end = solve(&coarse, coarse_settings, callback)?;
         // The potentials of a level that has no solution run away, and are a worse start than none.
         if end.status != Status::IterationLimit {
-            orders.start = Some(refine(setup, &coarse, &end)?);
-            orders.schedule = Schedule::new(epsilon / 2.0, setup.demands.epsilon, setup.demands.tolerance);
-            if orders.schedule.is_last() {
+            settings.start = Some(refine(setup, &coarse, &end)?);
+            settings.schedule =
+                Schedule::new(epsilon / 2.0, setup.accuracy.epsilon, setup.accuracy.tolerance);
+            if settings.schedule.is_last() {
                 // The fine level takes about half the iterations that the coarse ones took.
-                setup.operators.expect(Outlook::Passes(end.iterations - orders.iterations));
+                setup.operators.forecast(PassForecast::Remaining(end.iterations - settings.iterations));
             }
         }
-        orders.iterations = end.iterations;
+        settings.iterations = end.iterations;
         cancelled = end.status == Status::Cancelled;
     }
     if cancelled {
-        orders.schedule.skip_to_last();
-        return Run::new(setup, orders).finish(&mut |_| ControlFlow::Break(()));
+        settings.schedule.skip_to_last();
+        return Run::new(setup, settings).finish(&mut |_| ControlFlow::Break(()));
     }
-    Run::new(setup, orders).finish(callback)
+    Run::new(setup, settings).finish(callback)
 }
 
-fn coarse_budget(orders: &Orders) -> usize {
-    ((orders.max_iterations - orders.iterations) / 2).min(MOST_COARSE_ITERATIONS)
+/// The iterations that the coarser levels may take.
+fn coarse_budget(settings: &RunSettings) -> usize {
+    ((settings.max_iterations - settings.iterations) / 2).min(MAX_COARSE_ITERATIONS)
 }
 
 /// The next coarser level, if there should be one.
-fn coarse_setup(setup: &Setup, orders: &Orders) -> Result<Option<Setup>> {
+fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return Ok(None) };
     let pairs = points[0].nrows().saturating_mul(points[1].nrows());
     let is_low = points[0].ncols() <= LOW_DIMENSION;
-    let is_easy = orders.schedule.is_last() && !orders.rough;
-    if orders.method != Method::Auto
-        || orders.start.is_some()
-        || pairs < FEWEST_PAIRS * if is_low { 1 } else { 4 }
+    let is_easy = settings.schedule.is_last() && !settings.is_preliminary;
+    if settings.method != Method::Auto
+        || settings.start.is_some()
+        || pairs < MIN_PAIRS * if is_low { 1 } else { 4 }
         || is_easy
         || setup.problem.separable_grids().is_some()
-        || coarse_budget(orders) < FEWEST_COARSE_ITERATIONS
+        || coarse_budget(settings) < MIN_COARSE_ITERATIONS
     {
         return Ok(None);
     }
@@ -79,24 +86,22 @@ fn coarse_setup(setup: &Setup, orders: &Orders) -> Result<Option<Setup>> {
     // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
     // that is always so, but each stage left to the fine level would need a kernel of its own.
     let width = if is_low { a.width + b.width } else { 0.0 };
-    let epsilon = setup.demands.epsilon.max(width.min(orders.schedule.epsilon()));
-    let tolerance = if epsilon > setup.demands.epsilon { ROUGH_TOLERANCE } else { COARSE_TOLERANCE }
-        .max(setup.demands.tolerance);
+    let epsilon = setup.accuracy.epsilon.max(width.min(settings.schedule.epsilon()));
+    let tolerance = if epsilon > setup.accuracy.epsilon { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE }
+        .max(setup.accuracy.tolerance);
     let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
     let problem =
         Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
-    match problem
-        .geometry
-        .check()
-        .and_then(|()| Setup::new(&setup.device, &problem, Demands { epsilon, tolerance, shortcuts: true }))
-    {
+    match problem.geometry.check().and_then(|()| {
+        Setup::new(&setup.device, &problem, Accuracy { epsilon, tolerance, may_truncate: true })
+    }) {
         Err(Error::Infeasible(_) | Error::InvalidInput { .. }) => Ok(None),
         coarse => coarse.map(Some),
     }
 }
 
 /// The potential of b's own points, from that of a's cells.
-fn refine(setup: &Setup, coarse: &Setup, end: &End) -> Result<Vec<f64>> {
+fn refine(setup: &Setup, coarse: &Setup, end: &RunResult) -> Result<Vec<f64>> {
     let (mut geometry, mut weights) = (setup.problem.geometry.clone(), setup.problem.weights());
     if let (Geometry::Clouds { points, .. }, Geometry::Clouds { points: cells, .. }) =
         (&mut geometry, &coarse.problem.geometry)
@@ -105,8 +110,13 @@ fn refine(setup: &Setup, coarse: &Setup, end: &End) -> Result<Vec<f64>> {
     }
     let epsilon = end.iterate.epsilon;
     let bias = coarse.sides[Side::A].bias(&end.iterate.potentials[Side::A], epsilon);
-    let operators = setup.device.upload(&geometry, weights, coarse.demands)?;
-    let mut softmin = operators.softmin(Pass { side: Side::B, epsilon, bias: &bias, slack: 1e-4 })?;
+    let operators = setup.device.upload(&geometry, weights, coarse.accuracy)?;
+    let mut softmin = operators.softmin(Pass {
+        side: Side::B,
+        epsilon,
+        bias: &bias,
+        truncation_tolerance: REFINEMENT_TRUNCATION,
+    })?;
     // A point out of reach of every cell may yet reach one of their points.
     softmin.iter_mut().filter(|softmin| softmin.is_infinite()).for_each(|softmin| *softmin = 0.0);
     Ok(setup.sides[Side::B].update(&softmin, epsilon))
@@ -125,7 +135,7 @@ impl Cells {
     fn new(setup: &Setup, points: &Matrix, side: Side, cost: Cost) -> Self {
         let constraint = &setup.sides[side];
         let order = spatial_order(points);
-        let size = if points.nrows() < FEWEST_POINTS { 1 } else { CELL };
+        let size = if points.nrows() < MIN_POINTS { 1 } else { CELL };
         let mass = |cell: &[usize]| cell.iter().map(|&i| constraint.weights[i]).sum::<f64>();
         let cells: Vec<&[usize]> = order.chunks(size).filter(|cell| mass(cell) > 0.0).collect();
         let weights: Vec<f64> = cells.iter().map(|cell| mass(cell)).collect();

@@ -1,27 +1,27 @@
-//! The iterations on one problem, as a machine that asks for softmins.
+//! The iterations on one problem, as a state machine that asks for softmins.
 //!
 //! Whoever drives it runs each pass, so a batch can put the passes of many problems into one.
 
-use std::ops::ControlFlow;
-
 use super::anderson::{Anderson, Merit};
-use super::iterate::{Gap, Iterate};
+use super::method::Method;
 use super::schedule::Schedule;
-use super::setup::{Setup, slack};
-use super::stopping::{Plateau, Stopping, audited};
+use super::setup::{Setup, truncation_tolerance};
+use super::stopping::{Plateau, PlateauDetector, Stopping, audited};
 use super::translation::Translation;
-use super::{Method, Progress, Status};
-use crate::backend::{Operators, Outlook, Pass};
 use crate::error::Result;
 use crate::model::{Constraint, Side};
+use crate::ops::{Operators, Pass, PassForecast};
+use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
 
-/// A residual from which the next finer level can start.
-const NEAR: f64 = 0.02;
-
-pub(crate) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+/// A coarse level only gives a start, so it gives up soon.
+const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
+/// An inner solve that gives up fails the outer loop's step, so it waits out slow modes.
+const INNER_PLATEAU: Plateau = Plateau { min_improvement: 0.01, patience: 300 };
+/// A coarse level that gives up under this residual is still a good start for the next.
+const USABLE_RESIDUAL: f64 = 0.02;
 
 /// Where a run starts, and when it must stop.
-pub(crate) struct Orders {
+pub(crate) struct RunSettings {
     pub method: Method,
     pub schedule: Schedule,
     /// The potential of b. Without one, that of a starts at 0.
@@ -30,13 +30,13 @@ pub(crate) struct Orders {
     pub iterations: usize,
     pub max_iterations: usize,
     /// Whether the result is only a start for another run, and so needs no audit.
-    pub rough: bool,
+    pub is_preliminary: bool,
     /// Whether the two sides are one, so that a single potential serves both.
     pub symmetric: bool,
 }
 
 /// How a run ended.
-pub(crate) struct End {
+pub(crate) struct RunResult {
     pub iterate: Iterate,
     pub status: Status,
     pub iterations: usize,
@@ -47,15 +47,16 @@ pub(crate) struct End {
 enum Phase {
     /// b's softmin of a zero potential.
     Start,
+    /// a's softmin.
     A,
-    /// With a's potential and softmin.
+    /// b's softmin, after a's half of the iteration gave this potential and this softmin.
     B(Vec<f64>, Vec<f64>),
 }
 
 pub(crate) struct Run<'a> {
     operators: &'a dyn Operators,
     sides: &'a [Constraint; 2],
-    /// What the result is audited against, unless the run is rough.
+    /// What the result is audited against, unless the run is preliminary.
     audited: Option<&'a Setup>,
     method: Method,
     schedule: Schedule,
@@ -66,28 +67,28 @@ pub(crate) struct Run<'a> {
     potential_b: Vec<f64>,
     anderson: Anderson,
     stopping: Stopping,
-    /// Ends a rough run.
-    flat: Plateau,
+    /// Ends a preliminary run.
+    plateau: PlateauDetector,
     /// An iterate at the last ε whose residual is within twice the lowest.
     best: Option<(f64, Iterate)>,
     cancelled: bool,
 }
 
 impl<'a> Run<'a> {
-    pub fn new(setup: &'a Setup, orders: Orders) -> Self {
+    pub fn new(setup: &'a Setup, settings: RunSettings) -> Self {
         Self {
-            audited: (!orders.rough).then_some(setup),
-            ..Self::on(&*setup.operators, &setup.sides, orders)
+            audited: (!settings.is_preliminary).then_some(setup),
+            ..Self::on(&*setup.operators, &setup.sides, settings)
         }
     }
 
-    /// A rough run that goes on through long plateaus, for an outer loop that has a stopping test of its own.
-    pub fn inner(operators: &'a dyn Operators, sides: &'a [Constraint; 2], orders: Orders) -> Self {
-        Self { flat: Plateau::new(0.99, 300), ..Self::on(operators, sides, orders) }
+    /// A run with no audit, for an outer loop that has a stopping test of its own.
+    pub fn inner(operators: &'a dyn Operators, sides: &'a [Constraint; 2], settings: RunSettings) -> Self {
+        Self { plateau: PlateauDetector::new(INNER_PLATEAU), ..Self::on(operators, sides, settings) }
     }
 
-    fn on(operators: &'a dyn Operators, sides: &'a [Constraint; 2], orders: Orders) -> Self {
-        let Orders { method, schedule, start, iterations, max_iterations, symmetric, .. } = orders;
+    fn on(operators: &'a dyn Operators, sides: &'a [Constraint; 2], settings: RunSettings) -> Self {
+        let RunSettings { method, schedule, start, iterations, max_iterations, symmetric, .. } = settings;
         let start = start.or_else(|| symmetric.then(|| vec![0.0; sides[Side::B].len()]));
         let mut run = Self {
             operators,
@@ -102,7 +103,7 @@ impl<'a> Run<'a> {
             phase: if start.is_some() { Phase::A } else { Phase::Start },
             potential_b: start.unwrap_or_default(),
             anderson: Anderson::default(),
-            flat: Plateau::new(0.9, 30),
+            plateau: PlateauDetector::new(COARSE_PLATEAU),
             best: None,
             cancelled: false,
         };
@@ -111,13 +112,13 @@ impl<'a> Run<'a> {
     }
 
     /// Runs every pass on the problem's own operators.
-    pub fn finish(mut self, callback: Callback) -> Result<End> {
+    pub fn finish(mut self, callback: Callback) -> Result<RunResult> {
         let first = self.iterations;
         loop {
             // Where a round trip takes longer than a sweep, the device runs a few alone.
             let spare = (self.iterations - first).min(self.max_iterations - self.iterations - 1);
-            let unwatched = self.operators.sweeps_per_trip().min(spare);
-            if unwatched > 0
+            let on_device = self.operators.sweeps_per_round_trip().min(spare);
+            if on_device > 0
                 && matches!(self.phase, Phase::A)
                 && self.method == Method::Plain
                 && !self.symmetric
@@ -126,12 +127,12 @@ impl<'a> Run<'a> {
                     self.sides,
                     self.schedule.epsilon(),
                     &self.potential_b,
-                    unwatched,
+                    on_device,
                 )?;
-                self.iterations += unwatched;
+                self.iterations += on_device;
             }
             let softmin = self.operators.softmin(self.pass(&self.bias()))?;
-            if let Some(end) = self.absorb(softmin, callback) {
+            if let Some(end) = self.advance(softmin, callback) {
                 return Ok(end);
             }
         }
@@ -147,14 +148,19 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// That pass.
+    /// The pass that is wanted next, with that bias.
     pub fn pass<'b>(&self, bias: &'b [f64]) -> Pass<'b> {
         let side = if matches!(self.phase, Phase::A) { Side::A } else { Side::B };
-        Pass { side, epsilon: self.schedule.epsilon(), bias, slack: self.slack() }
+        Pass {
+            side,
+            epsilon: self.schedule.epsilon(),
+            bias,
+            truncation_tolerance: self.truncation_tolerance(),
+        }
     }
 
-    /// Takes the softmin of that pass.
-    pub fn absorb(&mut self, mut softmin: Vec<f64>, callback: Callback) -> Option<End> {
+    /// Takes the softmin of that pass, and gives the result if it ends the run.
+    pub fn advance(&mut self, mut softmin: Vec<f64>, callback: Callback) -> Option<RunResult> {
         match std::mem::replace(&mut self.phase, Phase::A) {
             Phase::Start => {
                 let mut zeros = vec![0.0; self.sides[Side::A].len()];
@@ -163,7 +169,7 @@ impl<'a> Run<'a> {
             }
             Phase::A if self.symmetric => {
                 let potentials = [self.potential_b.clone(), std::mem::take(&mut self.potential_b)];
-                self.look(potentials, [softmin.clone(), softmin], callback)
+                self.check_convergence(potentials, [softmin.clone(), softmin], callback)
             }
             Phase::A => {
                 let mut potential_b = std::mem::take(&mut self.potential_b);
@@ -173,13 +179,13 @@ impl<'a> Run<'a> {
             }
             Phase::B(potential_a, softmin_a) => {
                 let potentials = [potential_a, std::mem::take(&mut self.potential_b)];
-                self.look(potentials, [softmin_a, softmin], callback)
+                self.check_convergence(potentials, [softmin_a, softmin], callback)
             }
         }
     }
 
-    fn slack(&self) -> f64 {
-        slack(self.operators, self.schedule.tolerance())
+    fn truncation_tolerance(&self) -> f64 {
+        truncation_tolerance(self.operators, self.schedule.tolerance())
     }
 
     /// The new potential of `side`. The other side's potential, and `softmin` with it, may be translated.
@@ -199,28 +205,29 @@ impl<'a> Run<'a> {
     }
 
     /// Measures a finished iteration, and either ends the run or picks the next potential of b.
-    fn look(
+    fn check_convergence(
         &mut self,
         potentials: [Vec<f64>; 2],
         softmins: [Vec<f64>; 2],
         callback: Callback,
-    ) -> Option<End> {
+    ) -> Option<RunResult> {
         let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
         self.iterations += 1;
-        let (sides, epsilon, slack) = (self.sides, iterate.epsilon, self.slack());
-        let gaps = Side::BOTH.map(|side| iterate.gap(sides, side, slack));
-        let residual = gaps[0].residual.max(gaps[1].residual);
+        let (sides, epsilon, truncation_tolerance) =
+            (self.sides, iterate.epsilon, self.truncation_tolerance());
+        let errors = Side::BOTH.map(|side| iterate.marginal_error(sides, side, truncation_tolerance));
+        let residual = errors[0].residual.max(errors[1].residual);
         self.cancelled = self.cancelled
             || callback(Progress { iterations: self.iterations, residual, epsilon }).is_break();
         if self.schedule.is_last()
-            && let Some(mut end) = self.judge(&iterate, &gaps, residual)
+            && let Some(mut end) = self.result_if_done(&iterate, &errors, residual)
         {
             end.iterate.extend_to_weightless(sides);
             return Some(end);
         }
 
-        let merit = (self.method == Method::Auto).then(|| self.merit(&iterate, &gaps, residual));
-        if let Some(plain) = merit.and_then(|merit| self.anderson.retreat(merit)) {
+        let merit = (self.method == Method::Auto).then(|| self.merit(&iterate, &errors, residual));
+        if let Some(plain) = merit.and_then(|merit| self.anderson.safeguard(merit)) {
             self.potential_b = plain;
         } else {
             let image = self.next_potential(&iterate);
@@ -233,7 +240,7 @@ impl<'a> Run<'a> {
                     &iterate.potentials[Side::B],
                     image,
                     epsilon,
-                    &gaps[Side::B].shares,
+                    &errors[Side::B].shares,
                     merit,
                     |i, mixed, plain| sides[Side::B].penalty.at(i).confine(mixed, plain),
                 ),
@@ -241,8 +248,8 @@ impl<'a> Run<'a> {
             };
         }
         self.reserve_last_iteration();
-        let ahead = self.schedule.forecast().min(self.max_iterations - self.iterations);
-        self.operators.expect(Outlook::Passes(2 * ahead));
+        let remaining = self.schedule.forecast().min(self.max_iterations - self.iterations);
+        self.operators.forecast(PassForecast::Remaining(2 * remaining));
         None
     }
 
@@ -257,16 +264,17 @@ impl<'a> Run<'a> {
         next
     }
 
-    fn merit(&self, iterate: &Iterate, gaps: &[Gap; 2], residual: f64) -> Merit {
-        let (sides, mass) = (self.sides, gaps[Side::A].mass);
+    /// The dual objective, with a bound on its error.
+    fn merit(&self, iterate: &Iterate, errors: &[MarginalError; 2], residual: f64) -> Merit {
+        let (sides, mass) = (self.sides, errors[Side::A].mass);
         let dual = iterate.dual(sides, mass);
         // Each softmin is off by a rounding at its own size, and by what its pass left out.
         let softmin = &iterate.softmins[Side::A];
-        let rows = || gaps[Side::A].shares.iter().zip(softmin).filter(|pair| *pair.0 > 0.0);
+        let rows = || errors[Side::A].shares.iter().zip(softmin).filter(|pair| *pair.0 > 0.0);
         let centre: f64 = rows().map(|(share, s)| share * s).sum();
         let size: f64 = rows().map(|(share, s)| share * (s - centre).abs()).sum();
-        let error =
-            self.operators.roundoff() * (iterate.epsilon + size) + 0.1 * self.slack() * iterate.epsilon;
+        let error = self.operators.roundoff() * (iterate.epsilon + size)
+            + 0.1 * self.truncation_tolerance() * iterate.epsilon;
         Merit {
             dual,
             uncertainty: 4.0 * mass * error + 16.0 * f64::EPSILON * (dual.abs() + mass * centre.abs()),
@@ -282,42 +290,53 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn judge(&mut self, iterate: &Iterate, gaps: &[Gap; 2], seen: f64) -> Option<End> {
+    /// The stopping test, at the problem's own ε.
+    fn result_if_done(
+        &mut self,
+        iterate: &Iterate,
+        errors: &[MarginalError; 2],
+        unaudited: f64,
+    ) -> Option<RunResult> {
         let iterations = self.iterations;
         let interrupted = match self.cancelled {
             true => Some(Status::Cancelled),
             false => (iterations >= self.max_iterations).then_some(Status::IterationLimit),
         };
         let Some(setup) = self.audited else {
-            // A rough run that stops improving is a good start still if it is near, and else none.
-            let given_up = self.flat.reached(seen).then_some(if seen < NEAR {
+            let given_up = self.plateau.reached(unaudited).then_some(if unaudited < USABLE_RESIDUAL {
                 Status::Stalled
             } else {
                 Status::IterationLimit
             });
             let status = interrupted
-                .or((seen <= self.schedule.tolerance()).then_some(Status::Converged))
+                .or((unaudited <= self.schedule.tolerance()).then_some(Status::Converged))
                 .or(given_up)?;
-            return Some(End { iterate: iterate.clone(), status, iterations, residual: seen });
+            return Some(RunResult { iterate: iterate.clone(), status, iterations, residual: unaudited });
         };
-        let verdict = self.stopping.judge(setup, iterate, gaps);
-        if let Some((Status::Converged, residual)) = verdict {
-            return Some(End { iterate: iterate.clone(), status: Status::Converged, iterations, residual });
+        let stop = self.stopping.check(setup, iterate, errors);
+        if let Some((Status::Converged, residual)) = stop {
+            return Some(RunResult {
+                iterate: iterate.clone(),
+                status: Status::Converged,
+                iterations,
+                residual,
+            });
         }
         // Only an iterate that halves the residual is worth a copy.
-        if self.best.as_ref().is_none_or(|best| 2.0 * seen <= best.0) {
-            self.best = Some((seen, iterate.clone()));
+        if self.best.as_ref().is_none_or(|best| 2.0 * unaudited <= best.0) {
+            self.best = Some((unaudited, iterate.clone()));
         }
-        let status = verdict.map(|verdict| verdict.0).or(interrupted)?;
+        let status = stop.map(|stop| stop.0).or(interrupted)?;
         // Rounding or a failed mixture can leave the last iterate far worse than an earlier one.
         let iterate = self
             .best
             .take()
-            .filter(|best| 2.0 * best.0 < seen)
+            .filter(|best| 2.0 * best.0 < unaudited)
             .map_or_else(|| iterate.clone(), |best| best.1);
-        let gaps = Side::BOTH.map(|side| iterate.gap(self.sides, side, self.slack()));
-        let residual = audited(setup, &iterate, &gaps).1;
+        let errors =
+            Side::BOTH.map(|side| iterate.marginal_error(self.sides, side, self.truncation_tolerance()));
+        let residual = audited(setup, &iterate, &errors).1;
         let status = if residual <= self.schedule.tolerance() { Status::Converged } else { status };
-        Some(End { iterate, status, iterations, residual })
+        Some(RunResult { iterate, status, iterations, residual })
     }
 }

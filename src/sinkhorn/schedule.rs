@@ -1,23 +1,31 @@
-//! ε-annealing: rough solves at falling ε, each the start of the next.
+//! ε-annealing: loose solves at falling ε, each the start of the next.
 
-use crate::model::{Entropy, Problem};
+use crate::model::Problem;
 
-/// The residual at which ε halves.
+/// The residual at which ε halves. Halving it undoes a finer convergence anyway.
 const STAGE_TOLERANCE: f64 = 0.05;
 /// A stage that takes this long is held up by something that the next will meet too.
-const MOST_STAGE_ITERATIONS: usize = 100;
+const MAX_STAGE_ITERATIONS: usize = 100;
+/// Points a side that estimate the costs' spread. The first ε need only be right to a factor of two.
+const SPREAD_SAMPLE: usize = 8;
+/// A cold start takes a few iterations while the costs spread over this many ε, or while ρ is this many ε.
+const SPREAD_OVER_EPSILON: f64 = 10.0;
+const RHO_OVER_EPSILON: f64 = 4.0;
+/// The forecast takes the log of the residual to fall by at least this in an iteration, so that it stays finite.
+const MIN_PROGRESS: f64 = 0.01;
 
 /// The ε from which most pairs count: nothing is sparse, and a solve takes a handful of iterations.
 pub(super) fn blurring_epsilon(problem: &Problem) -> f64 {
-    let costs = problem.sample_costs(8);
+    let costs = problem.sample_costs(SPREAD_SAMPLE);
     let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);
-    costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / 10.0
+    costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / SPREAD_OVER_EPSILON
 }
 
+/// The stages of ε, each half the one before.
 pub(crate) struct Schedule {
+    /// The ε of the last stage, and the residual that ends it.
     last: f64,
     tolerance: f64,
-
     /// Stages before the last.
     remaining: i32,
     stage_iterations: usize,
@@ -42,11 +50,8 @@ impl Schedule {
             return 0.0;
         }
         // Past ρ, the penalty itself makes the iterations contract.
-        let rho = problem.penalties.iter().map(|penalty| match penalty.uniform() {
-            Some(Entropy::Kl { rho } | Entropy::Tv { rho } | Entropy::Power { rho, .. }) => rho,
-            _ => f64::INFINITY,
-        });
-        blurring_epsilon(problem).min(rho.fold(f64::INFINITY, f64::min) / 4.0)
+        let rho = problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho());
+        blurring_epsilon(problem).min(rho.fold(f64::INFINITY, f64::min) / RHO_OVER_EPSILON)
     }
 
     pub fn epsilon(&self) -> f64 {
@@ -69,11 +74,13 @@ impl Schedule {
     /// Counts an iteration, and says whether it ended the stage.
     pub fn advance(&mut self, residual: f64) -> bool {
         self.stage_iterations += 1;
-        let progress =
-            self.residual.replace(residual).map_or(f64::INFINITY, |last| (last / residual).ln().max(0.01));
+        let progress = self
+            .residual
+            .replace(residual)
+            .map_or(f64::INFINITY, |last| (last / residual).ln().max(MIN_PROGRESS));
         self.forecast = (residual / self.tolerance()).ln() / progress;
         let done = !self.is_last()
-            && (residual <= self.tolerance() || self.stage_iterations == MOST_STAGE_ITERATIONS);
+            && (residual <= self.tolerance() || self.stage_iterations == MAX_STAGE_ITERATIONS);
         if done {
             *self = Self {
                 remaining: self.remaining - 1,

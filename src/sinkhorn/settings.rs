@@ -1,47 +1,26 @@
 //! The solver's settings and entry points.
 
 use std::ops::ControlFlow;
-use std::str::FromStr;
+
 use std::sync::Arc;
 
-use super::run::{End, Orders};
+use super::method::Method;
+use super::multiscale;
+use super::run::{RunResult, RunSettings};
 use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
-use super::{Progress, Solution, batch, multiscale};
-use crate::backend::{Demands, Device, Outlook};
-use crate::error::{Error, Result, check_each, check_len, check_positive, invalid};
-use crate::model::{Problem, Real, Side, widen};
+use super::solution::Solution;
+use crate::device::Device;
+use crate::error::{Result, check_each, check_len, check_positive, invalid};
+use crate::model::{Problem, Side};
+use crate::numeric::{Real, widen};
+use crate::ops::{Accuracy, PassForecast};
+use crate::plan::Progress;
 
-const FEWEST_SHORTCUT_POINTS: usize = 128;
+/// With fewer points on a side, truncation does not repay its preparation.
+pub(crate) const MIN_TRUNCATED_POINTS: usize = 128;
 /// A symmetric solve with its gradient takes about this many passes.
 const SYMMETRIC_PASSES: usize = 8;
-
-/// How the iterations go. It parses from `auto`, `plain` and `translation-invariant`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Method {
-    /// Translation-invariant updates with ε-annealing and Anderson acceleration, coarse to fine, on
-    /// block-sparse or stored kernels where those pay.
-    #[default]
-    Auto,
-    /// Log-domain Sinkhorn and nothing else: Algorithm 1 of the paper.
-    Plain,
-    /// Plain, with the best constant shift of the potentials at each update.
-    TranslationInvariant,
-}
-
-impl FromStr for Method {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        match text {
-            "auto" => Ok(Method::Auto),
-            "plain" => Ok(Method::Plain),
-            "translation-invariant" => Ok(Method::TranslationInvariant),
-            _ => Err(invalid("method", format!("{text:?} is none of auto, plain, translation-invariant"))),
-        }
-    }
-}
 
 /// The Sinkhorn solver.
 ///
@@ -113,32 +92,11 @@ impl Sinkhorn {
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
         let setup = self.setup(device, problem)?;
-        let end = multiscale::solve(&setup, self.orders(&setup), &mut |progress| {
+        let end = multiscale::solve(&setup, self.run_settings(&setup), &mut |progress| {
             setup.interruption()?;
             callback(progress)
         })?;
         Solution::new(setup, end)
-    }
-
-    /// Solves many problems, of any sizes, and gives a result for each.
-    ///
-    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share dispatches,
-    /// and their plans' operators run on the CPU.
-    ///
-    /// ```
-    /// use ferrot::{Device, Problem, Sinkhorn};
-    ///
-    /// let problems = [
-    ///     Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?,
-    ///     Problem::from_cost_matrix([[1.0, 3.0]], [1.0], [0.5, 0.5])?,
-    /// ];
-    /// for solution in Sinkhorn::default().solve_batch(&Device::auto(), &problems) {
-    ///     assert!((solution?.transport_cost() - 2.0).abs() < 1e-2);
-    /// }
-    /// # Ok::<(), ferrot::Error>(())
-    /// ```
-    pub fn solve_batch(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-        batch::solve(self, device, problems)
     }
 
     /// The iterations alone. `symmetric` takes the iteration for a measure against itself.
@@ -147,50 +105,52 @@ impl Sinkhorn {
         device: &Device,
         problem: &Problem,
         symmetric: bool,
-    ) -> Result<(Setup, End)> {
+    ) -> Result<(Setup, RunResult)> {
         let setup = self.setup(device, problem)?;
         if symmetric {
-            setup.operators.expect(Outlook::Passes(SYMMETRIC_PASSES));
+            setup.operators.forecast(PassForecast::Remaining(SYMMETRIC_PASSES));
         }
-        let end = multiscale::solve(&setup, Orders { symmetric, ..self.orders(&setup) }, &mut |_| {
-            setup.interruption()
-        })?;
+        let end =
+            multiscale::solve(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| {
+                setup.interruption()
+            })?;
         Ok((setup, end))
     }
 
     /// The same settings with no warm start.
-    pub(crate) fn cold(&self) -> Self {
+    pub(crate) fn without_warm_start(&self) -> Self {
         Self { start: None, ..self.clone() }
     }
 
     pub(super) fn setup(&self, device: &Device, problem: &Problem) -> Result<Setup> {
-        Setup::new(device, problem, self.demands(problem)?)
+        Setup::new(device, problem, self.accuracy(problem)?)
     }
 
     /// Checks the settings and the problem.
-    pub(super) fn demands(&self, problem: &Problem) -> Result<Demands> {
+    pub(super) fn accuracy(&self, problem: &Problem) -> Result<Accuracy> {
         self.check(problem)?;
         let epsilon = problem.checked_epsilon()?;
-        // Shortcuts take some preparing, which a small or a blurred problem does not repay.
-        let is_small = problem.weights.iter().any(|weights| weights.len() < FEWEST_SHORTCUT_POINTS);
-        let shortcuts = self.method == Method::Auto
+        // At a large ε most pairs count, so there is nothing to truncate.
+        let is_small = problem.weights.iter().any(|weights| weights.len() < MIN_TRUNCATED_POINTS);
+        let may_truncate = self.method == Method::Auto
             && !is_small
             && (epsilon < 2.0 * blurring_epsilon(problem) || problem.geometry.has_infinite_costs());
-        Ok(Demands { epsilon, tolerance: self.tolerance, shortcuts })
+        Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 
-    pub(super) fn orders(&self, setup: &Setup) -> Orders {
-        let (epsilon, anneals) = (setup.demands.epsilon, self.method == Method::Auto && self.start.is_none());
+    pub(super) fn run_settings(&self, setup: &Setup) -> RunSettings {
+        let (epsilon, anneals) =
+            (setup.accuracy.epsilon, self.method == Method::Auto && self.start.is_none());
         let first = if anneals { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
         // A potential from another penalty may lie outside this one's domain.
         let confine = |(j, g): (usize, &f64)| g.max(setup.sides[Side::B].penalty.at(j).lowest_potential());
-        Orders {
+        RunSettings {
             method: self.method,
             schedule: Schedule::new(first, epsilon, self.tolerance),
             start: self.start.as_deref().map(|start| start.iter().enumerate().map(confine).collect()),
             iterations: 0,
             max_iterations: self.max_iterations,
-            rough: false,
+            is_preliminary: false,
             symmetric: false,
         }
     }

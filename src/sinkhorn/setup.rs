@@ -3,60 +3,64 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::{Coupling, Iterate};
-use crate::backend::{Demands, Device, Operators, Pass};
+use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, MASS_ROUNDING, Problem, Side};
+use crate::ops::{Accuracy, Operators, Pass};
+use crate::plan::{Coupling, Iterate};
 
 /// The share of the tolerance that is spent on skipped pairs.
-const SLACK: f64 = 0.02;
+const TRUNCATION_SHARE: f64 = 0.02;
 
 /// A problem that is ready to iterate on.
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub problem: Problem,
     pub device: Device,
-    pub demands: Demands,
+    pub accuracy: Accuracy,
     pub operators: Arc<dyn Operators>,
     /// A point that reaches no mass at a finite cost is *stranded*, and has no weight here.
     pub sides: [Constraint; 2],
     /// The penalty for losing all the mass of the stranded points.
-    pub stranded_price: f64,
+    pub stranded_penalty: f64,
     /// The value's term ε m(α) m(β).
     pub mass_term: f64,
 }
 
 impl Setup {
-    pub fn new(device: &Device, problem: &Problem, demands: Demands) -> Result<Self> {
-        let epsilon = demands.epsilon;
+    pub fn new(device: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Self> {
+        let epsilon = accuracy.epsilon;
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
         reconcile_masses(&mut sides)?;
-        let (mass_term, mut stranded_price) = (epsilon * sides[0].mass() * sides[1].mass(), 0.0);
-        let operators = device.upload_problem(problem, demands)?;
+        let (mass_term, mut stranded_penalty) = (epsilon * sides[0].mass() * sides[1].mass(), 0.0);
+        let operators = device.upload_problem(problem, accuracy)?;
         if problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
-                let softmin = operators.softmin(Pass { slack: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
-                stranded_price += drop_stranded(side, &mut sides[side], &softmin)?;
+                // Only whether it is infinite matters, so half the mass may be skipped.
+                let softmin = operators
+                    .softmin(Pass { truncation_tolerance: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
+                stranded_penalty += drop_stranded(side, &mut sides[side], &softmin)?;
             }
             reconcile_masses(&mut sides)?;
         }
         Ok(Self {
             problem: problem.clone(),
             device: device.clone(),
-            demands,
+            accuracy,
             operators,
             sides,
-            stranded_price,
+            stranded_penalty,
             mass_term,
         })
     }
 
-    pub fn slack(&self, tolerance: f64) -> f64 {
-        slack(&*self.operators, tolerance)
+    pub fn truncation_tolerance(&self, tolerance: f64) -> f64 {
+        truncation_tolerance(&*self.operators, tolerance)
     }
 
+    /// `Break` once the device's interrupt is set.
     pub fn interruption(&self) -> ControlFlow<()> {
         if self.device.is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
@@ -71,18 +75,18 @@ impl Setup {
 }
 
 /// The share of a row's mass that a pass may leave out, on the way to a residual of `tolerance`.
-pub(super) fn slack(operators: &dyn Operators, tolerance: f64) -> f64 {
-    if operators.takes_shortcuts() { SLACK * tolerance.min(1.0) } else { 0.0 }
+pub(super) fn truncation_tolerance(operators: &dyn Operators, tolerance: f64) -> f64 {
+    if operators.truncates() { TRUNCATION_SHARE * tolerance.min(1.0) } else { 0.0 }
 }
 
 /// Takes the weight off points whose softmin is infinite, and returns the penalty for losing it.
 fn drop_stranded(side: Side, constraint: &mut Constraint, softmin: &[f64]) -> Result<f64> {
-    let mut price = 0.0;
+    let mut penalty_paid = 0.0;
     for i in (0..constraint.len()).filter(|&i| softmin[i] == f64::INFINITY) {
         if constraint.weights[i] > 0.0 {
-            price += constraint.weights[i] * constraint.penalty.at(i).phi(0.0);
+            penalty_paid += constraint.weights[i] * constraint.penalty.at(i).phi(0.0);
         }
-        if price == f64::INFINITY {
+        if penalty_paid == f64::INFINITY {
             return Err(Error::Infeasible(format!(
                 "row {i} of {} reaches no mass at a finite cost, and its penalty forbids losing all of its own; \
                  use one that allows it, such as kl:RHO or tv:RHO",
@@ -91,7 +95,7 @@ fn drop_stranded(side: Side, constraint: &mut Constraint, softmin: &[f64]) -> Re
         }
         (constraint.weights[i], constraint.log_weights[i]) = (0.0, f64::NEG_INFINITY);
     }
-    Ok(price)
+    Ok(penalty_paid)
 }
 
 /// Checks that some total mass suits both sides, scaling b's weights if it takes only a rounding.

@@ -2,14 +2,15 @@
 
 use std::fmt;
 
-use super::iterate::Iterate;
-use super::run::End;
+use super::gradient::{Gradient, gradient};
+use super::run::RunResult;
 use super::setup::Setup;
-use super::{Gradient, Plan, Status, gradient};
-use crate::backend::{Outlook, Pass};
 use crate::error::{Error, Result, invalid};
-use crate::model::statistics::weighted_sum;
-use crate::model::{Geometry, Matrix, Problem, Side};
+use crate::model::{Geometry, Problem, Side};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::weighted_sum;
+use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast};
+use crate::plan::{Iterate, Plan, Status};
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
 /// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`.
@@ -28,7 +29,10 @@ pub struct Solution {
 }
 
 impl Solution {
-    pub(crate) fn new(setup: Setup, End { iterate, status, iterations, residual }: End) -> Result<Self> {
+    pub(crate) fn new(
+        setup: Setup,
+        RunResult { iterate, status, iterations, residual }: RunResult,
+    ) -> Result<Self> {
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
         let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
@@ -38,12 +42,13 @@ impl Solution {
                 side: Side::A,
                 epsilon,
                 bias: &bias,
-                slack: setup.slack(setup.demands.tolerance.min(1e-3)),
+                truncation_tolerance: setup
+                    .truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE)),
             })?,
         );
-        setup.operators.expect(Outlook::Done);
+        setup.operators.forecast(PassForecast::Done);
         let value =
-            iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_price + setup.mass_term;
+            iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_penalty + setup.mass_term;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
         if status == Status::Converged
@@ -179,7 +184,7 @@ impl Solution {
     }
 
     fn potential_at(&self, side: Side, new_points: Matrix) -> Result<Vec<f64>> {
-        let Setup { problem, device, demands, .. } = &self.setup;
+        let Setup { problem, device, accuracy, .. } = &self.setup;
         let Geometry::Clouds { mut points, cost } = problem.geometry.clone() else {
             return Err(invalid("points", "a cost matrix gives no costs to new points"));
         };
@@ -193,8 +198,13 @@ impl Solution {
         let geometry = Geometry::Clouds { points, cost };
         geometry.check()?;
         let (epsilon, bias) = (self.epsilon(), self.bias(side.other()));
-        let operators = device.upload(&geometry, weights, *demands)?;
-        let softmin = operators.softmin(Pass { side, epsilon, bias: &bias, slack: operators.roundoff() })?;
+        let operators = device.upload(&geometry, weights, *accuracy)?;
+        let softmin = operators.softmin(Pass {
+            side,
+            epsilon,
+            bias: &bias,
+            truncation_tolerance: operators.roundoff(),
+        })?;
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
 

@@ -1,88 +1,97 @@
 //! Decides when a solve is over.
 
-use super::Status;
 use super::audit::kernel_error;
-use super::iterate::{Gap, Iterate};
 use super::setup::Setup;
 use crate::model::{Geometry, Side, Spread};
+use crate::plan::{Iterate, MarginalError, Status};
 
-/// This many looks with no new lowest residual suggest that rounding has taken over.
-const PATIENCE: usize = 30;
-/// If the residual takes this many looks to halve, it is worth asking whether the tolerance is in reach.
-const LONG_PATIENCE: usize = 500;
+/// A residual that has stopped falling suggests that rounding has taken over.
+const FLAT: Plateau = Plateau { min_improvement: 0.001, patience: 30 };
+/// When it takes this long to halve, it is worth an audit to learn whether the tolerance is in reach.
+const SLOW: Plateau = Plateau { min_improvement: 0.5, patience: 500 };
 
-/// Counts looks at the residual since it last fell by a factor.
+/// A stretch of `patience` iterations in which the residual does not fall by the share `min_improvement`.
+#[derive(Clone, Copy)]
 pub(super) struct Plateau {
-    factor: f64,
-    mark: f64,
-    looks: usize,
-    patience: usize,
+    pub min_improvement: f64,
+    pub patience: usize,
 }
 
-impl Plateau {
-    pub fn new(factor: f64, patience: usize) -> Self {
-        Self { factor, mark: f64::INFINITY, looks: 0, patience }
+/// Watches the residuals for a [`Plateau`].
+pub(super) struct PlateauDetector {
+    plateau: Plateau,
+    /// The residual at the last improvement, and the iterations since.
+    last_improved: f64,
+    waited: usize,
+}
+
+impl PlateauDetector {
+    pub fn new(plateau: Plateau) -> Self {
+        Self { plateau, last_improved: f64::INFINITY, waited: 0 }
     }
 
-    /// Whether patience has run out. It doubles each time, so that audits stay rare.
+    /// Whether the patience has run out. It doubles each time, so that audits stay rare.
     pub fn reached(&mut self, residual: f64) -> bool {
-        self.looks += 1;
-        if residual < self.factor * self.mark {
-            (self.mark, self.looks) = (residual, 0);
+        self.waited += 1;
+        if residual < (1.0 - self.plateau.min_improvement) * self.last_improved {
+            (self.last_improved, self.waited) = (residual, 0);
         }
-        let reached = self.looks >= self.patience;
+        let reached = self.waited >= self.plateau.patience;
         if reached {
-            self.patience *= 2;
+            self.plateau.patience *= 2;
         }
         reached
     }
 }
 
+/// The stopping test of a solve whose result is audited.
 pub(super) struct Stopping {
     tolerance: f64,
     /// The kernels' error at the last audit.
-    noise: f64,
-    flat: Plateau,
-    slow: Plateau,
+    rounding: f64,
+    flat: PlateauDetector,
+    slow: PlateauDetector,
 }
 
 /// The kernels' error, and the residual with that error added.
-pub(super) fn audited(setup: &Setup, iterate: &Iterate, gaps: &[Gap; 2]) -> (f64, f64) {
+pub(super) fn audited(setup: &Setup, iterate: &Iterate, marginal_errors: &[MarginalError; 2]) -> (f64, f64) {
     let spread = match &setup.problem.geometry {
         Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
         Geometry::Dense(_) => None,
     };
-    let errors =
-        Side::BOTH.map(|side| kernel_error(setup, iterate, spread.as_ref(), side, gaps[side].log_target));
-    let [a, b] = Side::BOTH.map(|side| gaps[side].residual + errors[side]);
-    (errors[0].max(errors[1]), a.max(b).min(f64::MAX))
+    let kernel_errors = Side::BOTH
+        .map(|side| kernel_error(setup, iterate, spread.as_ref(), side, marginal_errors[side].log_target));
+    let [a, b] = Side::BOTH.map(|side| marginal_errors[side].residual + kernel_errors[side]);
+    (kernel_errors[0].max(kernel_errors[1]), a.max(b).min(f64::MAX))
 }
 
 impl Stopping {
     pub fn new(tolerance: f64) -> Self {
-        Self {
-            tolerance,
-            noise: 0.0,
-            flat: Plateau::new(0.999, PATIENCE),
-            slow: Plateau::new(0.5, LONG_PATIENCE),
-        }
+        Self { tolerance, rounding: 0.0, flat: PlateauDetector::new(FLAT), slow: PlateauDetector::new(SLOW) }
     }
 
     /// The status and the audited residual, if the solve should end at this iterate.
-    pub fn judge(&mut self, setup: &Setup, iterate: &Iterate, gaps: &[Gap; 2]) -> Option<(Status, f64)> {
-        let seen = gaps[0].residual.max(gaps[1].residual);
-        let (flat, slow) = (self.flat.reached(seen), self.slow.reached(seen));
-        let floor = (self.noise / 2.0).max(4.0 * setup.operators.roundoff());
-        if !(flat || slow || seen <= floor.max(self.tolerance - self.noise)) {
+    pub fn check(
+        &mut self,
+        setup: &Setup,
+        iterate: &Iterate,
+        marginal_errors: &[MarginalError; 2],
+    ) -> Option<(Status, f64)> {
+        let unaudited = marginal_errors[0].residual.max(marginal_errors[1].residual);
+        let (flat, slow) = (self.flat.reached(unaudited), self.slow.reached(unaudited));
+        // An audit is due if the residual could pass it, or is down to what rounding alone would leave.
+        let floor = (self.rounding / 2.0).max(4.0 * setup.operators.roundoff());
+        if !(flat || slow || unaudited <= floor.max(self.tolerance - self.rounding)) {
             return None;
         }
-        let (noise, residual) = audited(setup, iterate, gaps);
-        self.noise = noise;
+        let (rounding, residual) = audited(setup, iterate, marginal_errors);
+        self.rounding = rounding;
         if residual <= self.tolerance {
             return Some((Status::Converged, residual));
         }
+        // Stalled: rounding alone exceeds the tolerance, or the residual is flat within a few times the rounding.
         let out_of_reach =
-            noise >= self.tolerance && (seen <= noise || slow && noise >= 2.0 * self.tolerance);
-        (out_of_reach || flat && seen <= 4.0 * noise).then_some((Status::Stalled, residual))
+            rounding >= self.tolerance && (unaudited <= rounding || slow && rounding >= 2.0 * self.tolerance);
+        (out_of_reach || flat && unaudited <= 4.0 * rounding).then_some((Status::Stalled, residual))
     }
 }

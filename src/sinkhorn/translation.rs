@@ -4,12 +4,21 @@
 //! corrects such a shift only by ε/ρ per iteration. Here the held side moves to `held + λ` and the other to
 //! `−aprox(λ − softmin)`. The dual is concave in λ, with its maximum where both sides ask for the same mass.
 
-use crate::model::statistics::log_sum_exp;
 use crate::model::{Constraint, Entropy};
+use crate::numeric::statistics::log_sum_exp;
 
 /// Masses this close in log are equal, as far as sums in f64 can tell.
 const EQUAL: f64 = 1e-11;
+/// The search ends when its bracket is this share of ε times the first excess, which the next sweep corrects easily,
+const RESOLUTION: f64 = 0.01;
+/// or when Newton's method has cut the excess by this factor.
+const NEWTON_REDUCTION: f64 = 1e-5;
+/// The bracket grows by this factor until it holds the root.
+const BRACKET_GROWTH: f64 = 8.0;
+/// Enough to grow a bracket over f64's digits, and then to halve it over them.
+const MAX_SEARCH_STEPS: usize = 100;
 
+/// One side's potential, which is held up to a constant, and the side that is about to be updated.
 pub(super) struct Translation<'a> {
     pub epsilon: f64,
     pub held: &'a Constraint,
@@ -28,10 +37,8 @@ impl Translation<'_> {
 
     /// Under KL with a constant ρ, or balanced, both log masses are affine in λ.
     fn closed_form(&self) -> Option<f64> {
-        let rate = |constraint: &Constraint, blur: f64| match constraint.penalty.uniform()? {
-            Entropy::Balanced => Some(0.0),
-            Entropy::Kl { rho } => Some(1.0 / (rho + blur)),
-            _ => None,
+        let rate = |constraint: &Constraint, epsilon: f64| {
+            Some(1.0 / (constraint.penalty.uniform()?.kl_rho()? + epsilon))
         };
         let (held_rate, updated_rate) = (rate(self.held, 0.0)?, rate(self.updated, self.epsilon)?);
         if held_rate + updated_rate == 0.0 {
@@ -71,22 +78,24 @@ impl Translation<'_> {
         let room =
             self.held.support().map(|i| self.potential[i] - self.held.penalty.at(i).lowest_potential());
         let limit = if direction > 0.0 { f64::INFINITY } else { room.fold(f64::INFINITY, f64::min) };
-        let resolution = 0.01 * self.epsilon * first.abs().min(1.0);
+        let resolution = RESOLUTION * self.epsilon * first.abs().min(1.0);
         let (mut near, mut far) = (0.0, f64::INFINITY);
         let (mut distance, mut excess) = (0.0, first.abs());
-        for _ in 0..100 {
+        for _ in 0..MAX_SEARCH_STEPS {
             if near >= limit || far - near <= resolution {
                 break;
             }
             distance = match distance + excess / rate {
                 newton if newton > near && newton < far => newton,
                 _ if far.is_finite() => near.midpoint(far),
-                _ => resolution.max(8.0 * near),
+                _ => resolution.max(BRACKET_GROWTH * near),
             }
             .min(limit);
             (excess, rate) = self.excess(direction * distance);
             excess *= direction;
-            if excess.abs() < EQUAL || rate.is_finite() && excess.abs() < 1e-5 * first.abs().min(1.0) {
+            if excess.abs() < EQUAL
+                || rate.is_finite() && excess.abs() < NEWTON_REDUCTION * first.abs().min(1.0)
+            {
                 return direction * distance;
             }
             *(if excess > 0.0 { &mut near } else { &mut far }) = distance;

@@ -140,7 +140,7 @@ fn a_rotated_copy_is_matched_back(device: &Device) {
     }
 }
 
-/// Large enough for a draft, for stored kernels and, at a small ε, for sparse passes.
+/// Large enough for the low-rank approximation, for stored kernels and, at a small ε, for sparse passes.
 fn low_rank_and_stored_distances_agree(device: &Device) {
     let len = if device.backend() == ferrot::Backend::Reference { 40 } else { 730 };
     let [x, _] = shape_and_copy(len, 0);
@@ -148,13 +148,24 @@ fn low_rank_and_stored_distances_agree(device: &Device) {
     let stored = clouds
         .each_ref()
         .map(|space| Space::from_distances(space.distances().unwrap(), space.weights()).unwrap());
-    let [lazy, dense] = [&clouds, &stored].map(|[a, b]| {
-        let problem = GromovProblem::new(a, b).epsilon(2e-3).penalty(Penalty::kl(0.1));
-        Gromov::default().start(Start::Product).max_iterations(4).solve(device, &problem).unwrap()
+    let [lazy, dense] =
+        [&clouds, &stored].map(|[a, b]| GromovProblem::new(a, b).epsilon(2e-3).penalty(Penalty::kl(0.1)));
+    let stopped = Gromov::default().start(Start::Product).max_iterations(4).solve(device, &lazy).unwrap();
+    assert_eq!((stopped.status(), stopped.iterations()), (Status::IterationLimit, 4));
+
+    let tolerance = by_precision(device, 1e-5, 1e-3);
+    let [lazy, dense] = [lazy, dense].map(|problem| {
+        let found =
+            Gromov::default().start(Start::Product).tolerance(tolerance).solve(device, &problem).unwrap();
+        assert_eq!(found.status(), Status::Converged, "{found:?}");
+        found
     });
-    assert_eq!((lazy.status(), lazy.iterations()), (Status::IterationLimit, 4));
-    assert_close(lazy.value(), dense.value(), 1e-3 * dense.value(), "value");
-    assert_all_close(lazy.marginal_b(), dense.marginal_b(), 0.03 / len as f64, "marginal");
+    // The value is stationary at the solution. A plan is within a few of its last steps of the limit.
+    assert_close(lazy.value(), dense.value(), 0.1 * tolerance * dense.value(), "value");
+    assert_all_close(lazy.marginal_b(), dense.marginal_b(), 10.0 * tolerance / len as f64, "marginal");
+    let [lazy, dense] = [lazy, dense].map(|found| found.plan().to_dense().unwrap());
+    let moved: f64 = lazy.as_slice().iter().zip(dense.as_slice()).map(|(x, y)| (x - y).abs()).sum();
+    assert_close(moved, 0.0, 5.0 * tolerance, "the mass in which the plans differ");
 }
 
 on_every_backend!(
@@ -227,7 +238,7 @@ fn far_outliers_and_huge_strengths_leave_the_defaults_right() {
 }
 
 #[test]
-fn the_conic_cost_is_below_the_objective() {
+fn the_conic_cost_is_its_definition_and_below_the_objective() {
     for seed in 0..10 {
         let mut rng = Rng(seed);
         let spaces = [(8, 1.0), (6, 1.5)]
@@ -237,6 +248,9 @@ fn the_conic_cost_is_below_the_objective() {
         let (conic, [ugw, _]) =
             (found.conic_cost().unwrap(), case.objectives(&found.plan().to_dense().unwrap()));
         assert!(0.5 * ugw < conic && conic <= ugw, "seed {seed}: {conic} against {ugw}");
+        // The lift leaves out up to 1e-4 of the plan's mass.
+        let expected = case.conic_cost(&found.plan().to_dense().unwrap());
+        assert_close(conic, expected, 2e-4 * expected, &format!("seed {seed}"));
     }
 }
 
@@ -296,6 +310,28 @@ fn each_ending_has_its_status() {
             Status::Converged
         );
     }
+}
+
+#[test]
+fn inner_solves_that_keep_failing_end_the_run() {
+    let mut rng = Rng(1);
+    let [a, b] = [30, 23].map(|len| uniform(&rng.cloud(len, 2), Metric::Euclidean));
+    let solver = Gromov::default().start(Start::Product);
+    // Between unequal numbers of points, Sinkhorn cannot settle how to split them when the costs are 10⁹ ε.
+    let failed = solver.solve(&cpu(), &GromovProblem::new(&a, &b).epsilon(1e-11)).unwrap();
+    assert_eq!(failed.status(), Status::InnerFailure, "{failed:?}");
+    assert!(failed.residual() > 1e-3 && (6..100).contains(&failed.iterations()), "{failed:?}");
+    assert_close(
+        failed.plan().to_dense().unwrap().as_slice().iter().sum(),
+        1.0,
+        1e-4,
+        "the last plan's mass",
+    );
+    // The remedy that the manual gives.
+    assert_eq!(
+        solver.solve(&cpu(), &GromovProblem::new(&a, &b).epsilon(1e-3)).unwrap().status(),
+        Status::Converged
+    );
 }
 
 #[test]

@@ -116,6 +116,44 @@ impl Case {
         ]
     }
 
+    /// The conic cost under KL, of the lift that shares each point's weight among its pairs as the plan does.
+    pub fn conic_cost(&self, plan: &Matrix) -> f64 {
+        let [Marginal::Kl(rho_a), Marginal::Kl(rho_b)] = self.marginals else { panic!("it needs KL") };
+        let ([a, b], marginals) =
+            (self.spaces.each_ref().map(|space| space.distances().unwrap()), sums(plan));
+        let carried = |side: usize, point: usize, mass: f64| {
+            self.spaces[side].weights()[point] * mass / marginals[side][point]
+        };
+        // The cone's cost between the masses r and s is the least, over the mass θ that is matched, of this.
+        let cone_cost = |cost: f64, r: f64, s: f64| {
+            let kl = |theta: f64, mass: f64| theta * (theta / mass).ln() - theta + mass;
+            let total = |theta: f64| theta * cost + rho_a * kl(theta, r) + rho_b * kl(theta, s);
+            let narrow = |[low, high]: [f64; 2], _| {
+                let [left, right] = [(2.0 * low + high) / 3.0, (low + 2.0 * high) / 3.0];
+                if total(left) < total(right) { [low, right] } else { [left, high] }
+            };
+            // Masses this small add nothing, and their products underflow.
+            if r.min(s) < 1e-100 {
+                rho_a * r + rho_b * s
+            } else {
+                total((0..60).fold([0.0, r.max(s)], narrow)[1])
+            }
+        };
+        let row = |i, j| {
+            let term = |k, l| {
+                let (first, second) = (plan[(i, j)], plan[(k, l)]);
+                let cost = (a[(i, k)] - b[(j, l)]).abs().powf(self.exponent);
+                cone_cost(
+                    cost,
+                    carried(0, i, first) * carried(0, k, second),
+                    carried(1, j, first) * carried(1, l, second),
+                )
+            };
+            self.table(term).iter().sum()
+        };
+        self.table(row).iter().sum()
+    }
+
     /// Σ|π′ − π| / m(π), where π′ is the paper's update of π.
     pub fn movement(&self, plan: &Matrix) -> f64 {
         let (theta, mass) =

@@ -1,4 +1,4 @@
-//! Divergences, MMD, their gradients, and flows.
+//! Divergences, MMD and their gradients.
 
 use ferrot::{
     Cost, Device, Evaluation, Flow, Kernel, Loss, Matrix, Measure, Objective, Penalty, Precision, Problem,
@@ -133,7 +133,18 @@ fn a_measure_is_at_zero_from_itself(device: &Device) {
         let mut clouds = Clouds::random(4, [40, 40], 200, penalty, 2e-3);
         (clouds.points[1], clouds.weights[1]) = (clouds.points[0].clone(), clouds.weights[0].clone());
         assert_eq!(loss.value(device, &clouds.problem()).unwrap().value(), 0.0, "{penalty}");
-        // The stated error: the tolerance squared and a few roundings, at the scale of the costs.
+        // In another order it is not recognised as the same, so all three terms are solved. The stated error is the
+        // tolerance squared and a few roundings, at the scale of the costs.
+        let mut reversed = clouds.clone();
+        let rows = clouds.points[0].as_slice().rchunks(200).flatten();
+        reversed.points[1] = Matrix::from_row_major(40, 200, rows).unwrap();
+        reversed.weights[1].reverse();
+        for epsilon in [2e-3, 0.1] {
+            let problem = reversed.problem().epsilon(epsilon);
+            assert_close(loss.value(device, &problem).unwrap().value(), 0.0, 1e-6, penalty);
+            let biased = Loss::Transport(Sinkhorn::default()).value(device, &problem).unwrap().value();
+            assert!(biased > 0.5 * epsilon, "{penalty}: there was no bias to remove, at {biased}");
+        }
         clouds.points[1] = map(&clouds.points[0], |x| x + 1e-6);
         assert_close(loss.value(device, &clouds.problem()).unwrap().value(), 0.0, 1e-6, penalty);
     }
@@ -217,19 +228,6 @@ fn the_divergence_tends_to_an_mmd(device: &Device) {
     });
 }
 
-fn flows_reach_their_target(device: &Device) {
-    let mut clouds = Clouds::random(6, [30, 30], 2, "kl:0.5", 3e-3);
-    clouds.points[0] = map(&clouds.points[0], |x| 0.3 * x);
-    for (loss, mass) in [(Loss::Divergence(Sinkhorn::default()), 1.5), (Loss::Mmd(Kernel::Energy), 1.0)] {
-        let mut clouds = clouds.clone();
-        clouds.weights[1].iter_mut().for_each(|weight| *weight *= mass);
-        let mut flow = Flow::new(loss, device, &clouds.problem()).unwrap().position_rate(0.1);
-        let values: Vec<f64> = (0..60).map(|_| flow.step().unwrap().value()).collect();
-        assert!(values[59] < 0.05 * values[0], "{values:?}");
-        assert_close(flow.measure().mass(), mass, 0.02, "mass");
-    }
-}
-
 on_every_backend!(
     divergences_match_the_conic_solver,
     mmd_matches_its_definition,
@@ -239,7 +237,6 @@ on_every_backend!(
     counts_as_weights_do_not_swamp_the_divergence,
     the_divergence_is_above_a_kernel_norm,
     the_divergence_tends_to_an_mmd,
-    flows_reach_their_target,
 );
 
 #[test]

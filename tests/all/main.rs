@@ -43,17 +43,24 @@ mod command_losses;
 mod command_ranks;
 mod conic;
 mod exact;
+mod flows;
 mod grids;
 mod gromov;
 mod gromov_oracle;
 mod gromov_spaces;
 mod hard_inputs;
 mod large;
+mod layers;
 mod losses;
 mod memory;
 mod oracle;
 mod penalties;
 mod plan;
 mod properties;
+#[cfg(feature = "cli")]
+#[path = "../released/command.rs"]
+mod released_command;
+#[path = "../released/library.rs"]
+mod released_library;
 mod solver;
 mod support;

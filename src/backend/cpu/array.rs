@@ -7,14 +7,15 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::math::{Exp2, Vector, log2};
 use super::{Cpu, Scalar, gemm};
-use crate::backend::Operators;
-use crate::backend::array::{Array, Comparison, Entries, Pricing, Stored, lower_logs, same};
-use crate::backend::lowered::kernels::Form;
-use crate::backend::lowered::{Lowered, Points};
 use crate::error::Result;
 use crate::model::Side;
+use crate::numeric::simd::{Exp2, Vector, log2};
+use crate::ops::adapters::Lowered;
+use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs};
+use crate::ops::lowering::Coordinates;
+use crate::ops::lowering::kernels::Form;
+use crate::ops::{Array, ArrayCosts, Operators};
 
 /// Fewer entries are not worth a thread.
 const SERIAL_ENTRIES: usize = 1 << 15;
@@ -74,15 +75,15 @@ impl<T: Scalar> CpuArray<T> {
     }
 }
 
-impl<T: Scalar> Stored for CpuArray<T> {
-    fn times_transpose(&self, other: &dyn Stored, factor: f64) -> Result<Array> {
-        let other: &Self = same(other);
+impl<T: Scalar> DeviceArray for CpuArray<T> {
+    fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
+        let other: &Self = downcast(other);
         let values = gemm::times_transpose(&self.values, &other.values, self.shape[1], T::of(factor));
         Ok(Arc::new(Self { level: self.level, shape: [self.shape[0], other.shape[0]], values }))
     }
 
-    fn blend(&self, other: &dyn Stored, factors: [f64; 2]) -> Result<Array> {
-        let other: &Self = same(other);
+    fn blend(&self, other: &dyn DeviceArray, factors: [f64; 2]) -> Result<Array> {
+        let other: &Self = downcast(other);
         Ok(Self::by_rows(self.level, self.shape, 1, |i, row| {
             for ((value, &x), &y) in row.iter_mut().zip(self.row(i)).zip(other.row(i)) {
                 *value = T::of(factors[0] * x.into() + factors[1] * y.into());
@@ -106,7 +107,7 @@ impl<T: Scalar> Stored for CpuArray<T> {
         }))
     }
 
-    fn compare(&self, other: &dyn Stored) -> Result<Comparison> {
+    fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison> {
         // Short runs keep the sums in the kernel's precision accurate.
         let part = |(x, y): (&[T], &[T])| {
             dispatch!(self.level, simd => {
@@ -124,7 +125,7 @@ impl<T: Scalar> Stored for CpuArray<T> {
                 sums
             })
         };
-        let [x, y] = [self, same(other)].map(|array: &Self| array.values.par_chunks(SERIAL_ENTRIES));
+        let [x, y] = [self, downcast(other)].map(|array: &Self| array.values.par_chunks(SERIAL_ENTRIES));
         let parts: Vec<Comparison> = x.zip(y).map(part).collect();
         Ok(Comparison {
             dot: parts.iter().map(|part| part.dot).sum(),
@@ -132,8 +133,13 @@ impl<T: Scalar> Stored for CpuArray<T> {
         })
     }
 
-    fn distort(&self, distances: [&dyn Stored; 2], exponent: f64, factor: f64) -> Result<Array> {
-        let [a, b] = distances.map(same::<Self>);
+    fn contract_directly(
+        &self,
+        distances: [&dyn DeviceArray; 2],
+        exponent: f64,
+        factor: f64,
+    ) -> Result<Array> {
+        let [a, b] = distances.map(downcast::<Self>);
         Ok(Self::by_rows(self.level, self.shape, self.values.len(), |i, row| {
             for (j, value) in row.iter_mut().enumerate() {
                 let sum = dispatch!(self.level, simd => self.distortion(simd, a.row(i), b.row(j), exponent));
@@ -142,12 +148,13 @@ impl<T: Scalar> Stored for CpuArray<T> {
         }))
     }
 
-    fn operators(&self, pricing: Pricing) -> Result<Arc<dyn Operators>> {
-        Ok(Arc::new(Lowered::new(Cpu::<T>::new(self.level, self, pricing.shortcuts), pricing.units(), None)))
+    fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>> {
+        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate);
+        Ok(Arc::new(Lowered::new(kernels, costs.units(), None)))
     }
 }
 
-impl<T: Scalar> Points for CpuArray<T> {
+impl<T: Scalar> Coordinates for CpuArray<T> {
     fn form(&self) -> Form {
         Form::Stored
     }

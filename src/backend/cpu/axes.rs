@@ -12,13 +12,16 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::math::{Exp2, Vector, log2};
 use super::{SERIAL_WORK, Scalar};
-use crate::backend::lowered::kernels::{FAR, UNREACHABLE};
-use crate::backend::separable::Axes;
 use crate::error::Result;
+use crate::numeric::simd::{Exp2, Vector, log2};
+use crate::ops::adapters::AxisKernels;
+use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
+/// Longer blocks save few more exponentials.
 const LONGEST_BLOCK: usize = 64;
+/// Data this many times [`widest_range`] below its block's maximum is dropped. What is lost is under a rounding.
+const DROPPED_DEPTH: f64 = 1.6;
 /// Outputs that share an envelope.
 const BAND: usize = 32;
 /// Outputs per trip over the inputs.
@@ -38,14 +41,14 @@ pub(crate) struct Table<T> {
     factors: Vec<[T; OUTPUTS]>,
 }
 
-/// The widest range of a table within a block, in log₂. Data more than 1.6 times as far below its block's
-/// maximum is dropped, so no product is subnormal and what is lost is under a rounding.
+/// The widest range of a table within a block, in log₂: the most at which no product with data that is kept is
+/// subnormal.
 fn widest_range<T: Scalar>() -> f64 {
-    0.48 * -T::LEAST_EXPONENT
+    0.48 * -T::MIN_EXPONENT
 }
 
-impl<T: Scalar> Axes for CpuAxes<T> {
-    const ROUNDOFF: f64 = 0.5 / (1u64 << T::MANTISSA_BITS) as f64;
+impl<T: Scalar> AxisKernels for CpuAxes<T> {
+    type Float = T;
     type Table = Table<T>;
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table<T>> {
@@ -127,7 +130,7 @@ impl<T: Scalar> Table<T> {
                     }
                     for term in terms {
                         *term = (*term - top)
-                            .simd_gt(T::of(-1.6 * widest_range::<T>()))
+                            .simd_gt(T::of(-DROPPED_DEPTH * widest_range::<T>()))
                             .select(exp2.of(*term - top), zero);
                     }
                     *level = top;

@@ -3,13 +3,14 @@
 use fearless_simd::prelude::*;
 
 use super::Scalar;
-use super::math::Vector;
-use super::tile::Strip;
-use crate::backend::lowered::Panels;
-use crate::backend::lowered::kernels::STRIP;
+use crate::numeric::simd::Vector;
+use crate::ops::lowering::{Panels, STRIP};
 
 /// Features are taken this many at a time.
 pub(super) const FEATURE_BLOCK: usize = 4;
+
+/// The vectors of one strip, a column each.
+pub(super) type Strip<T, S> = [Vector<T, S>; STRIP];
 
 /// The panel that holds a strip, and the strip's first lane in it.
 #[inline(always)]

@@ -1,50 +1,47 @@
 //! The CPU backend: SIMD picked at run time, on rayon's threads.
 
 mod absorbed;
-mod absorbed_features;
 mod array;
 mod axes;
-mod elementwise;
 mod gemm;
-mod math;
 mod microkernel;
 mod reduce;
 mod select;
-mod sieve;
 mod tile;
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
 use self::absorbed::Absorbed;
-pub(super) use self::array::CpuArray;
-pub(super) use self::axes::CpuAxes;
-pub(crate) use self::elementwise::{exponentiate, take_logs};
+pub(crate) use self::array::CpuArray;
+pub(crate) use self::axes::CpuAxes;
 use self::gemm::Gemm;
-use self::math::Float;
 use self::microkernel::FEATURE_BLOCK;
 use self::reduce::{Payload, Reduction, SPAN};
 use self::select::Selection;
-pub(super) use self::sieve::Sieve;
 use self::tile::Pairs;
-use super::lowered::kernels::{Channels, FAR, Form, KernelPass, Kernels, STRIP};
-use super::lowered::pattern::BAND;
-use super::lowered::{Number, Panels, Points};
-use super::{Entry, Features, Outlook, Sink};
 use crate::error::Result;
-use crate::model::Side;
-use crate::model::partition::LOW_DIMENSION;
+use crate::model::{EXP_WORK, Side};
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::numeric::simd::Float;
+use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
+use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP};
+use crate::ops::{Entry, Features, PassForecast, Sink};
 
 /// Rows that share one thread and one trip over the columns.
 const BLOCK: usize = 64;
 /// Below this many multiply-adds, waking other threads takes longer than the pass.
 const SERIAL_WORK: usize = 1 << 21;
+/// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
+const PAIRS_PER_SELECTION: usize = 1 << 20;
 
-pub(super) trait Scalar: Float + Number + Gemm {}
+/// A precision that has a matrix product too.
+pub(crate) trait Scalar: Float + Gemm {}
 
-impl<T: Float + Number + Gemm> Scalar for T {}
+impl<T: Float + Gemm> Scalar for T {}
 
-pub(super) struct Cpu<T> {
+/// A lowered geometry in panels.
+pub(crate) struct Cpu<T> {
     level: Level,
     form: Form,
     lens: [usize; 2],
@@ -55,7 +52,7 @@ pub(super) struct Cpu<T> {
 }
 
 /// The name of an instruction set.
-pub(super) fn instruction_set(level: Level) -> &'static str {
+pub(crate) fn instruction_set(level: Level) -> &'static str {
     #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
     let sets = [
         (level.as_avx512().is_some(), "AVX-512"),
@@ -68,25 +65,25 @@ pub(super) fn instruction_set(level: Level) -> &'static str {
 }
 
 /// Per-column numbers in whole strips.
-fn in_strips<T: Number>(values: impl ExactSizeIterator<Item = f64>, padding: f64) -> Vec<[T; STRIP]> {
+fn in_strips<T: Float>(values: impl ExactSizeIterator<Item = f64>, padding: f64) -> Vec<[T; STRIP]> {
     let mut strips = vec![[T::of(padding); STRIP]; values.len().div_ceil(STRIP)];
     strips.as_flattened_mut().iter_mut().zip(values).for_each(|(slot, value)| *slot = T::of(value));
     strips
 }
 
 impl<T: Scalar> Cpu<T> {
-    pub fn new(level: Level, lowering: &impl Points, shortcuts: bool) -> Self {
-        let lens = Side::BOTH.map(|side| lowering.len(side));
+    pub fn new(level: Level, geometry: &impl Coordinates, may_truncate: bool) -> Self {
+        let lens = Side::BOTH.map(|side| geometry.len(side));
         let panels = Side::BOTH.map(|side| {
-            let dimension = lowering.dimension(side);
+            let dimension = geometry.dimension(side);
             let lines =
-                if lowering.form() == Form::Stored { dimension.next_multiple_of(STRIP) } else { dimension };
-            Panels::pack(lens[side], dimension, lines, |point, k| lowering.coordinate(side, point, k))
+                if geometry.form() == Form::Stored { dimension.next_multiple_of(STRIP) } else { dimension };
+            Panels::pack(lens[side], dimension, lines, |point, k| geometry.coordinate(side, point, k))
         });
         let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());
-        let costly = lowering.form() == Form::Stored || lowering.dimension(Side::A) > LOW_DIMENSION;
-        let absorbed = (shortcuts && costly && Self::can_store(lens)).then(Absorbed::default);
-        Self { level, form: lowering.form(), lens, panels, strips, absorbed }
+        let pays_to_store = geometry.form() == Form::Stored || geometry.dimension(Side::A) > LOW_DIMENSION;
+        let absorbed = (may_truncate && pays_to_store && Self::can_store(lens)).then(Absorbed::default);
+        Self { level, form: geometry.form(), lens, panels, strips, absorbed }
     }
 
     /// Whether a stored kernel of this size fits.
@@ -94,9 +91,9 @@ impl<T: Scalar> Cpu<T> {
         Absorbed::<T>::fits(lens)
     }
 
-    /// Multiply-adds per streamed pair, counting the exponential as twelve.
+    /// Multiply-adds per streamed pair.
     fn pair_work(&self) -> usize {
-        12 + if self.form == Form::Stored { 0 } else { self.panels[0].lines() }
+        EXP_WORK + if self.form == Form::Stored { 0 } else { self.panels[0].lines() }
     }
 
     /// The strips that a pass visits from a row.
@@ -119,7 +116,7 @@ impl<T: Scalar> Cpu<T> {
         let rows = self.lens[pass.side];
         let selection = Selection { level: self.level, pairs: self.pairs(pass.side), bias: &bias, rows };
         let panels = rows.div_ceil(T::LANES);
-        let group = ((1 << 20) / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
+        let group = (PAIRS_PER_SELECTION / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
         (0..panels).step_by(group).try_for_each(|first| {
             let found: Vec<_> = (first..panels.min(first + group))
                 .into_par_iter()
@@ -129,7 +126,7 @@ impl<T: Scalar> Cpu<T> {
         })
     }
 
-    /// A reduction that computes each score as it goes.
+    /// The online reduction, which stores no score.
     fn stream(&self, pass: KernelPass, channels: Channels) -> Vec<f64> {
         let (rows, columns, width) = (self.lens[pass.side], pass.bias.len(), channels.width());
         let bias = || in_strips(pass.bias.iter().copied(), -FAR);
@@ -198,11 +195,11 @@ impl<T: Scalar> Cpu<T> {
 }
 
 impl<T: Scalar> Kernels for Cpu<T> {
-    const ROUNDOFF: f64 = 0.5 / (1u64 << T::MANTISSA_BITS) as f64;
+    type Float = T;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         Ok(match &self.absorbed {
-            Some(absorbed) if pass.slack > 0.0 => absorbed.reduce(self, pass, channels),
+            Some(absorbed) if pass.truncation_tolerance > 0.0 => absorbed.reduce(self, pass, channels),
             _ => self.stream(pass, channels),
         })
     }
@@ -211,8 +208,8 @@ impl<T: Scalar> Kernels for Cpu<T> {
         self.absorbed.is_some()
     }
 
-    fn expect(&self, outlook: Outlook) {
-        self.absorbed.iter().for_each(|absorbed| absorbed.expect(outlook));
+    fn forecast(&self, forecast: PassForecast) {
+        self.absorbed.iter().for_each(|absorbed| absorbed.forecast(forecast));
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {

@@ -6,16 +6,17 @@
 
 use fearless_simd::prelude::*;
 
-use super::math::{Exp2, Vector};
-use super::tile::{Pairs, Strip, TILE, lowest};
+use super::microkernel::Strip;
+use super::tile::{Pairs, TILE};
 use super::{Scalar, microkernel};
-use crate::backend::lowered::Panels;
-use crate::backend::lowered::kernels::STRIP;
+use crate::numeric::simd::{Exp2, Vector};
+use crate::ops::lowering::kernels::LOWEST;
+use crate::ops::lowering::{Panels, STRIP};
 
-/// Strips per span: 64 tiles.
+/// Strips per span. Sums move to f64 after 8,192 columns, so that their rounding does not grow with the row.
 pub(super) const SPAN: usize = 64 * TILE;
 
-/// [`Channels`](crate::backend::lowered::kernels::Channels) in the kernel's precision and layout.
+/// [`Channels`](crate::ops::lowering::kernels::Channels) in the kernel's precision and layout.
 pub(super) enum Payload<T> {
     None,
     /// The tile starts from 0 and takes the bias after, as a large bias would round a small cost away.
@@ -49,7 +50,7 @@ impl<T: Scalar> Reduction<'_, T> {
             if let Payload::Features { values, .. } = self.payload { 2 + values.lines() } else { self.width };
         let mut states = vec![zero; result.len().div_ceil(T::LANES * self.width) * stride];
         for state in states.chunks_exact_mut(stride) {
-            state[0] = lowest::<T, S>(simd);
+            state[0] = T::splat(simd, LOWEST);
         }
 
         // The panels take turns on a tile's columns while those are in the cache.
@@ -58,7 +59,7 @@ impl<T: Scalar> Reduction<'_, T> {
             for (panel, state) in states.chunks_exact_mut(stride).enumerate() {
                 let mut top = self.pairs.fill(simd, first_panel + panel, strips, self.start, tile);
                 if let Payload::Cost { bias, .. } = self.payload {
-                    top = lowest::<T, S>(simd);
+                    top = T::splat(simd, LOWEST);
                     for (&strip, costs) in strips.iter().zip(&*tile) {
                         for (&minus_cost, &bias) in costs.iter().zip(&bias[strip as usize]) {
                             top = top.max(minus_cost + bias);

@@ -7,10 +7,11 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::Scalar;
-use super::math::Vector;
 use super::tile::{Pairs, TILE};
-use crate::backend::Entry;
-use crate::backend::lowered::kernels::{FAR, STRIP, UNREACHABLE};
+use crate::numeric::simd::Vector;
+use crate::ops::Entry;
+use crate::ops::lowering::STRIP;
+use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
 pub(super) struct Selection<'a, T> {
     pub level: Level,
@@ -20,7 +21,7 @@ pub(super) struct Selection<'a, T> {
     pub rows: usize,
 }
 
-/// Orders entries by score, and equal scores by column, lowest best.
+/// RunSettings entries by score, and equal scores by column, lowest best.
 #[derive(PartialEq)]
 struct Ranked(Entry);
 

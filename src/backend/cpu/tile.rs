@@ -5,16 +5,15 @@
 
 use fearless_simd::prelude::*;
 
-use super::math::{Exp2, Vector, log_quotient, log2, polynomial};
+use super::microkernel::Strip;
 use super::{Scalar, microkernel};
-use crate::backend::lowered::Panels;
-use crate::backend::lowered::kernels::{FAR, Form, LARGEST, STRIP, WFR_SERIES};
+use crate::numeric::simd::Vector;
+use crate::ops::lowering::kernels::{Form, LOWEST};
+use crate::ops::lowering::radial::{radial, slope};
+use crate::ops::lowering::{Panels, STRIP};
 
 /// Strips per tile: 8 KiB of scores.
 pub(super) const TILE: usize = 16;
-
-/// The vectors of one strip, a column each.
-pub(super) type Strip<T, S> = [Vector<T, S>; STRIP];
 
 /// The pairs of one pass.
 #[derive(Clone, Copy)]
@@ -52,7 +51,7 @@ impl<T: Scalar> Pairs<'_, T> {
                 if first.is_some() {
                     return top;
                 }
-                let mut top = lowest::<T, S>(simd);
+                let mut top = T::splat(simd, LOWEST);
                 for (&strip, scores) in strips.iter().zip(tile) {
                     for (score, &start) in scores.iter_mut().zip(&start[strip as usize]) {
                         *score =
@@ -96,7 +95,7 @@ impl<T: Scalar> Pairs<'_, T> {
         for (coordinate, line) in coordinates.iter_mut().zip(x[..D * T::LANES].chunks_exact(T::LANES)) {
             *coordinate = Vector::<T, S>::from_slice(simd, line);
         }
-        let (mut top, zeros) = (lowest::<T, S>(simd), [T::default(); STRIP]);
+        let (mut top, zeros) = (T::splat(simd, LOWEST), [T::default(); STRIP]);
         for (&strip, scores) in strips.iter().zip(tile) {
             let (y, lane) = microkernel::locate(self.columns, strip);
             let y = &y[lane..][..(D - 1) * T::LANES + STRIP];
@@ -124,7 +123,7 @@ impl<T: Scalar> Pairs<'_, T> {
         start: Option<&[[T; STRIP]]>,
         tile: &mut [Strip<T, S>],
     ) -> Vector<T, S> {
-        let (mut top, zeros) = (lowest::<T, S>(simd), [T::default(); STRIP]);
+        let (mut top, zeros) = (T::splat(simd, LOWEST), [T::default(); STRIP]);
         for (&strip, scores) in strips.iter().zip(tile) {
             let (y, lane) = microkernel::locate(self.columns, strip);
             let start = start.map_or(&zeros, |start| &start[strip as usize]);
@@ -137,12 +136,6 @@ impl<T: Scalar> Pairs<'_, T> {
     }
 }
 
-/// Below every score.
-#[inline(always)]
-pub(super) fn lowest<T: Scalar, S: Simd>(simd: S) -> Vector<T, S> {
-    T::splat(simd, -4.0 * FAR)
-}
-
 #[inline(always)]
 fn stored<T: Scalar, S: Simd>(
     simd: S,
@@ -151,7 +144,7 @@ fn stored<T: Scalar, S: Simd>(
     start: &[[T; STRIP]],
     tile: &mut [Strip<T, S>],
 ) -> Vector<T, S> {
-    let mut top = lowest::<T, S>(simd);
+    let mut top = T::splat(simd, LOWEST);
     for (&strip, scores) in strips.iter().zip(tile) {
         let costs = &costs[strip as usize * STRIP * T::LANES..][..STRIP * T::LANES];
         for ((score, &start), line) in
@@ -162,55 +155,4 @@ fn stored<T: Scalar, S: Simd>(
         }
     }
     top
-}
-
-/// The cost at the squared distance `q`.
-#[inline(always)]
-pub(super) fn radial<T: Scalar, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -> Vector<T, S> {
-    let tiny = T::splat(simd, f64::from_bits(((1023.0 + 2.0 - T::EXPONENT_BIAS) as u64) << 52));
-    match form {
-        Form::Root => q.sqrt(),
-        Form::Power(exponent) => {
-            let log = (log2::<T, S>(simd, q.max(tiny)) * T::of(exponent)).min(T::of(LARGEST.log2()));
-            q.simd_gt(tiny).select(Exp2::<T, S>::new(simd, 1.0).of(log), T::splat(simd, 0.0))
-        }
-        Form::Wfr => {
-            let (one, two) = (T::splat(simd, 1.0), T::splat(simd, 2.0));
-            let inside = q.min(one);
-            // −log(1 − q), by a series where 1 − q would round q away.
-            let near = log_quotient::<T, S>(simd, inside / (two - inside));
-            let far = log2::<T, S>(simd, (one - inside).max(tiny)) * T::of(-std::f64::consts::LN_2);
-            let pole = q.simd_lt(T::of(0.5)).select(near, far);
-            let cost = pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::TERMS]));
-            q.simd_lt(one).select(cost, T::splat(simd, FAR))
-        }
-        Form::Square | Form::Inner | Form::Stored | Form::Stacked => q,
-    }
-}
-
-/// The derivative of [`radial`]. A cost with a corner has the subgradient 0 where two points meet.
-#[inline(always)]
-fn slope<T: Scalar, S: Simd>(simd: S, form: Form, squared: Vector<T, S>) -> Vector<T, S> {
-    const SERIES: [f64; 16] = {
-        let (mut terms, mut k) = (WFR_SERIES, 0);
-        while k < terms.len() {
-            terms[k] *= (k + 1) as f64;
-            k += 1;
-        }
-        terms
-    };
-    let (one, tiny) = (T::splat(simd, 1.0), T::of(1e-20));
-    let q = squared.max(tiny);
-    let slope = match form {
-        Form::Root => T::splat(simd, 0.5) / q.sqrt(),
-        Form::Power(exponent) => {
-            let log = (log2::<T, S>(simd, q) * T::of(exponent - 1.0)).min(T::of(LARGEST.log2()));
-            Exp2::<T, S>::new(simd, 1.0).of(log) * T::of(exponent)
-        }
-        Form::Wfr => {
-            (one + one) / (one - q).max(tiny) + polynomial::<T, S>(simd, q.min(one), &SERIES[..T::TERMS])
-        }
-        Form::Square | Form::Inner | Form::Stored | Form::Stacked => one,
-    };
-    squared.simd_gt(tiny).select(slope, T::splat(simd, 0.0))
 }

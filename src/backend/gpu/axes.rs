@@ -5,12 +5,17 @@ use std::sync::Arc;
 use wgpu::Buffer;
 
 use super::context::Context;
-use super::job::{Dispatch, Job};
-use super::shader::{Kernel, Params, WORKGROUP};
+use super::params::{AxisParams, Uniform};
+use super::shader::{Kernel, WORKGROUP};
+use super::submission::{Dispatch, Submitter};
 use super::tuning::ranges;
-use crate::backend::lowered::kernels::FAR;
-use crate::backend::separable::Axes;
 use crate::error::Result;
+use crate::model::EXP_WORK;
+use crate::ops::adapters::AxisKernels;
+use crate::ops::lowering::kernels::FAR;
+
+/// A thread takes four lines by four outputs.
+const THREAD_OUTPUTS: usize = 16;
 
 pub(crate) struct GpuAxes(pub Arc<Context>);
 
@@ -20,8 +25,8 @@ pub(crate) struct Table {
     buffer: Buffer,
 }
 
-impl Axes for GpuAxes {
-    const ROUNDOFF: f64 = f32::EPSILON as f64 / 2.0;
+impl AxisKernels for GpuAxes {
+    type Float = f32;
     type Table = Table;
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table> {
@@ -33,26 +38,27 @@ impl Axes for GpuAxes {
                 .zip(row)
                 .for_each(|(entry, &value)| entry[i % 4] = value as f32);
         }
-        Ok(Table { outputs, inputs, buffer: self.0.guard(|| self.0.upload(&entries))? })
+        Ok(Table { outputs, inputs, buffer: self.0.capturing_errors(|| self.0.upload(&entries))? })
     }
 
     fn run(&self, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
         let (context, tuning) = (&*self.0, &self.0.tuning);
-        context.guard(|| {
-            let (mut len, mut job) = (data.len(), Job::new(context));
+        context.capturing_errors(|| {
+            let (mut len, mut submitter) = (data.len(), Submitter::new(context));
             let mut current = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
             for table in tables {
                 let lines = len / table.inputs;
                 len = lines * table.outputs;
-                let (output, thread_work) = (context.storage(4 * len), 16 * 14 * table.inputs);
+                let (output, thread_work) =
+                    (context.storage(4 * len), THREAD_OUTPUTS * (EXP_WORK + 2) * table.inputs);
                 let most_threads =
                     (tuning.dispatch_work / thread_work).clamp(1, WORKGROUP * tuning.workgroups);
                 for threads in ranges(0..lines.div_ceil(4) * table.outputs.div_ceil(4), most_threads) {
-                    let [first_quad, end_quad, lines, count, strips] =
+                    let [first_thread, end_thread, lines, inputs, outputs] =
                         [threads.start, threads.end, lines, table.inputs, table.outputs].map(|n| n as u32);
-                    job.push(Dispatch {
+                    submitter.push(Dispatch {
                         kernel: Kernel::Axis,
-                        params: Params { first_quad, end_quad, lines, count, strips, ..Params::default() },
+                        params: Uniform::new(AxisParams { first_thread, end_thread, lines, inputs, outputs }),
                         output: output.clone(),
                         inputs: vec![current.clone(), table.buffer.clone()],
                         groups: [threads.len().div_ceil(WORKGROUP), 1],
@@ -61,7 +67,7 @@ impl Axes for GpuAxes {
                 }
                 current = output;
             }
-            Ok(job.read::<f32>(&current, len)?.into_iter().map(f64::from).collect())
+            Ok(submitter.read::<f32>(&current, len)?.into_iter().map(f64::from).collect())
         })
     }
 }

@@ -16,13 +16,13 @@ use crate::error::{Error, Result};
 const UPLOAD_BYTES: usize = 16 << 20;
 
 pub(crate) struct Context {
-    pub(super) device: wgpu::Device,
-    pub(super) queue: wgpu::Queue,
+    pub device: wgpu::Device,
+    pub queue: wgpu::Queue,
     pub tuning: Tuning,
     pipelines: Mutex<HashMap<Kernel, (wgpu::ComputePipeline, wgpu::BindGroupLayout)>>,
     /// Multiply-adds per second, as last measured.
     pub(super) rate: Mutex<f64>,
-    /// Why the device was lost, if it is ours to watch.
+    /// Why the device was lost. An application's own device keeps its callback, and never sets this.
     lost: Arc<Mutex<Option<String>>>,
 }
 
@@ -59,14 +59,14 @@ impl Context {
         adapter::describe(&self.device.adapter_info())
     }
 
-    /// What a bug report needs beyond that.
+    /// The driver and the tuning, for a bug report.
     pub fn details(&self) -> String {
         let info = self.device.adapter_info();
         format!("driver {} {}; {:?}", info.driver, info.driver_info, self.tuning)
     }
 
     /// Runs `work` with wgpu's errors captured. Every use of the device is inside such a call.
-    pub(super) fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub fn capturing_errors<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
         let scopes = [Validation, Internal, OutOfMemory].map(|filter| self.device.push_error_scope(filter));
         let result = work();
@@ -79,11 +79,11 @@ impl Context {
         errors.first().map_or(result, |error| Err(Error::Gpu(error.to_string())))
     }
 
-    pub(super) fn submit_and_wait(&self, commands: Option<wgpu::CommandBuffer>) -> Result<()> {
+    pub fn submit_and_wait(&self, commands: Option<wgpu::CommandBuffer>) -> Result<()> {
         // wgpu panics in these calls when the driver reports a lost device.
         let wait = || {
             let submission_index = self.queue.submit(commands);
-            self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.patience) })
+            self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.timeout) })
         };
         match catch_unwind(AssertUnwindSafe(wait)) {
             Ok(Ok(_)) => Ok(()),
@@ -102,7 +102,7 @@ impl Context {
     }
 
     /// A zeroed buffer for kernels.
-    pub(super) fn storage(&self, bytes: usize) -> Buffer {
+    pub fn storage(&self, bytes: usize) -> Buffer {
         self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
     }
 
@@ -127,7 +127,7 @@ impl Context {
         if let Some(compiled) = pipelines.get(&kernel) {
             return Ok(compiled.clone());
         }
-        let compiled = self.guard(|| Ok(self.compile(kernel, inputs)))?;
+        let compiled = self.capturing_errors(|| Ok(self.compile(kernel, inputs)))?;
         pipelines.insert(kernel, compiled.clone());
         Ok(compiled)
     }

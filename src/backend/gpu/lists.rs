@@ -4,11 +4,10 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
-use super::resident::Resident;
-use crate::backend::lowered::kernels::STRIP;
-use crate::backend::lowered::pattern::{BAND, Pattern};
+use super::context::Context;
 use crate::error::Result;
 use crate::model::Side;
+use crate::ops::lowering::{BAND, STRIP, TilePattern};
 
 /// The lists of some bands of one chunk of rows, within one chunk of columns.
 pub(super) struct Piece {
@@ -24,20 +23,22 @@ pub(super) struct Piece {
 pub(super) struct Lists(pub Vec<Vec<Vec<Piece>>>);
 
 impl Lists {
-    pub fn upload(resident: &Resident, side: Side, pattern: &Pattern) -> Result<Self> {
+    pub fn upload(
+        context: &Context,
+        chunks: &[Vec<Range<usize>>; 2],
+        side: Side,
+        pattern: &TilePattern,
+    ) -> Result<Self> {
         let row = |rows| {
-            resident.chunks[side.other()]
-                .iter()
-                .map(|columns| pieces(resident, pattern, rows, columns))
-                .collect()
+            chunks[side.other()].iter().map(|columns| pieces(context, pattern, rows, columns)).collect()
         };
-        resident.chunks[side].iter().map(row).collect::<Result<_>>().map(Self)
+        chunks[side].iter().map(row).collect::<Result<_>>().map(Self)
     }
 }
 
 fn pieces(
-    resident: &Resident,
-    pattern: &Pattern,
+    context: &Context,
+    pattern: &TilePattern,
     rows: &Range<usize>,
     columns: &Range<usize>,
 ) -> Result<Vec<Piece>> {
@@ -48,7 +49,7 @@ fn pieces(
         &list[list.partition_point(|&strip| strip < first_strip)
             ..list.partition_point(|&strip| strip < end_strip)]
     };
-    let capacity = resident.context.tuning.binding_bytes / 4;
+    let capacity = context.tuning.binding_bytes / 4;
     let (mut pieces, mut start) = (Vec::new(), 0);
     while start < bands {
         // Neighbours that share a list store it once.
@@ -71,11 +72,7 @@ fn pieces(
             spans.iter().flat_map(|span| [(1 + 2 * spans.len() + span.start) as u32, span.len() as u32]);
         let words: Vec<u32> = std::iter::once(start as u32).chain(header).chain(strips).collect();
         let lens = spans.iter().map(Range::len).collect();
-        pieces.push(Piece {
-            bands: start..start + spans.len(),
-            lens,
-            buffer: resident.context.upload(&words)?,
-        });
+        pieces.push(Piece { bands: start..start + spans.len(), lens, buffer: context.upload(&words)? });
         start += spans.len();
     }
     Ok(pieces)

@@ -1,59 +1,87 @@
 //! The GPU backend: the kernels of `shaders/`, run through wgpu.
 
-pub(super) mod adapter;
+pub(crate) mod adapter;
 mod array;
 mod axes;
 mod context;
-mod job;
+mod geometry;
 mod lists;
+mod params;
 mod reduce;
-mod resident;
 mod select;
 mod shader;
 mod store;
+mod submission;
 #[cfg(test)]
-mod tests;
+mod translation_tests;
 mod tuning;
 
-pub(super) use array::GpuArray;
-pub(super) use axes::GpuAxes;
-pub(super) use context::Context;
-pub(super) use resident::Resident;
-pub(super) use tuning::TILES;
-#[cfg(test)]
-pub(super) use tuning::Tuning;
+use std::sync::Arc;
 
-use super::lowered::kernels::{Channels, KernelPass, Kernels, Update};
-use super::{Outlook, Sink};
+pub(crate) use array::GpuArray;
+pub(crate) use axes::GpuAxes;
+pub(crate) use context::Context;
+pub(crate) use tuning::TILES;
+#[cfg(test)]
+pub(crate) use tuning::Tuning;
+
+use self::geometry::GpuGeometry;
+use self::store::CostStore;
 use crate::error::Result;
 use crate::model::Side;
+use crate::ops::lowering::Coordinates;
+use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels, MAX_STORED_BYTES, Update};
+use crate::ops::{PassForecast, Sink};
 
-/// More sweeps between two looks at the residual would overshoot the tolerance for no gain.
-const MOST_SWEEPS_PER_TRIP: usize = 16;
+/// More sweeps between two checks of the residual would overshoot the tolerance for no gain.
+const MAX_SWEEPS_PER_TRIP: usize = 16;
 
-/// Capped so that its product with any difference of scores is finite. f32 resolves nothing that sharp.
-fn kernel_sharpness(sharpness: f64) -> f32 {
-    sharpness.clamp(1e-30, 1e9) as f32
+/// A lowered geometry on a GPU.
+pub(crate) struct Gpu {
+    geometry: GpuGeometry,
+    store: Option<CostStore>,
 }
 
-impl Kernels for Resident {
-    const ROUNDOFF: f64 = f32::EPSILON as f64 / 2.0;
+impl Gpu {
+    /// With `may_store`, the costs of clouds in high dimension are stored once a solve looks long.
+    pub fn new(context: &Arc<Context>, source: &impl Coordinates, may_store: bool) -> Result<Self> {
+        let pairs = source.len(Side::A).saturating_mul(source.len(Side::B));
+        let stores_costs = may_store
+            && source.form() != Form::Stored
+            && source.dimension(Side::A) >= context.tuning.storing_dimension
+            // Each cost is stored in f32, once for each side.
+            && pairs <= MAX_STORED_BYTES / 8;
+        Ok(Self {
+            geometry: GpuGeometry::new(context, source, stores_costs)?,
+            store: stores_costs.then(CostStore::default),
+        })
+    }
+
+    fn streaming(geometry: GpuGeometry) -> Self {
+        Self { geometry, store: None }
+    }
+}
+
+impl Kernels for Gpu {
+    type Float = f32;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         let stored = self
             .store
             .as_ref()
             .filter(|_| matches!(channels, Channels::None))
-            .and_then(|store| store.for_pass(self));
-        self.context.guard(|| reduce::reduce(stored.as_deref().unwrap_or(self), pass, channels))
+            .and_then(|store| store.for_pass(&self.geometry));
+        self.geometry
+            .context
+            .capturing_errors(|| reduce::reduce(stored.as_deref().unwrap_or(&self.geometry), pass, channels))
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
-        self.context.guard(|| select::best(self, pass, k, sink))
+        self.geometry.context.capturing_errors(|| select::best(&self.geometry, pass, k, sink))
     }
 
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.context.guard(|| select::entries(self, pass, floors, sink))
+        self.geometry.context.capturing_errors(|| select::entries(&self.geometry, pass, floors, sink))
     }
 
     fn sweeps(
@@ -62,15 +90,23 @@ impl Kernels for Resident {
         updates: &dyn Fn(Side) -> Update,
         count: usize,
     ) -> Option<Result<Vec<f64>>> {
-        Some(self.context.guard(|| reduce::sweeps(self, pass, Side::BOTH.map(updates), count)))
+        Some(
+            self.geometry
+                .context
+                .capturing_errors(|| reduce::sweeps(&self.geometry, pass, Side::BOTH.map(updates), count)),
+        )
     }
 
-    fn expect(&self, outlook: Outlook) {
-        self.store.iter().for_each(|store| store.expect(outlook));
+    fn forecast(&self, forecast: PassForecast) {
+        self.store.iter().for_each(|store| store.forecast(forecast));
     }
 
-    fn sweeps_per_trip(&self) -> usize {
-        let sweep = self.len(Side::A).saturating_mul(self.len(Side::B)).saturating_mul(2 * self.pair_work());
-        (self.context.tuning.trip_work / sweep).min(MOST_SWEEPS_PER_TRIP)
+    fn sweeps_per_round_trip(&self) -> usize {
+        let sweep = self
+            .geometry
+            .len(Side::A)
+            .saturating_mul(self.geometry.len(Side::B))
+            .saturating_mul(2 * self.geometry.pair_work());
+        (self.geometry.context.tuning.round_trip_work / sweep).min(MAX_SWEEPS_PER_TRIP)
     }
 }

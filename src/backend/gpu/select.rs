@@ -1,77 +1,60 @@
 //! Picks out high scores on the device, so that only they cross to the host.
 
-use bytemuck::{Pod, Zeroable};
-
-use super::job::Job;
-use super::resident::{Meeting, Resident, quads};
-use super::shader::{Kernel, Params};
+use super::geometry::{ChunkPair, GpuGeometry, quads};
+use super::params::{BestParams, EntriesParams, ListedEntry, Match};
+use super::shader::Kernel;
+use super::submission::Submitter;
 use super::tuning::{Block, ranges};
-use crate::backend::lowered::kernels::{FAR, KernelPass, STRIP, UNREACHABLE};
-use crate::backend::{Entry, Sink};
 use crate::error::{Error, Result};
+use crate::ops::lowering::STRIP;
+use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
+use crate::ops::{Entry, Sink};
 
 /// The pairs of a quad and a strip.
 const TILE_PAIRS: usize = 4 * STRIP;
 /// The most entries that one dispatch may list: 48 MiB.
-const MOST_ENTRIES: usize = 1 << 22;
-
-/// `Match` of `best.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Match {
-    pub score: f32,
-    pub column: u32,
-}
-
-/// `Entry` of `entries.wgsl`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Listed {
-    pub row: u32,
-    pub column: u32,
-    pub score: f32,
-}
+const MAX_ENTRIES: usize = 1 << 22;
 
 /// The host indexes by what the device sends, so it trusts none of it.
-fn checked(resident: &Resident, pass: KernelPass, entry: Entry) -> Result<Entry> {
-    if entry.row < resident.len(pass.side) && entry.column < pass.bias.len() && entry.score.is_finite() {
+fn checked(geometry: &GpuGeometry, pass: KernelPass, entry: Entry) -> Result<Entry> {
+    if entry.row < geometry.len(pass.side) && entry.column < pass.bias.len() && entry.score.is_finite() {
         return Ok(entry);
     }
     Err(Error::Gpu(format!("a kernel returned {entry:?}")))
 }
 
-pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
-    let (context, side) = (&*resident.context, pass.side);
+pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
+    let (context, side) = (&*geometry.context, pass.side);
     let most_matches = context.tuning.binding_bytes / (4 * size_of::<Match>());
     if k > most_matches {
         return Err(Error::TooLarge(format!(
             "the GPU backend keeps at most {most_matches} matches per point, not {k}"
         )));
     }
-    let bias = resident.upload_vector(side.other(), pass.bias, -FAR)?;
-    let (mut job, lists) = (Job::new(context), resident.lists(pass)?);
-    let source = resident.source(lists.is_some());
+    let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
+    let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
+    let source = geometry.source(lists.is_some());
     let depth = k.ilog2() as usize + 2;
-    for (rows, chunk) in resident.chunks[side].iter().enumerate() {
+    for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
         let window_quads = most_matches / k;
         for window in ranges(0..quads(chunk), window_quads) {
             let len = 4 * window.len() * k;
             let heaps = context.upload(&vec![Match { score: UNREACHABLE as f32, column: 0 }; len])?;
-            let params = Params { quads: window_quads as u32, count: k as u32, ..Params::default() };
+            let params = |_| BestParams { heap_quads: window_quads as u32, k: k as u32 };
             for (columns, bias) in bias.iter().enumerate() {
-                let meeting = Meeting { side, rows, columns, lists: lists.as_deref() };
-                let mut block = Block { quads: window.clone(), ..resident.block(meeting) };
+                let chunk_pair = ChunkPair { side, rows, columns, lists: lists.as_deref() };
+                let mut block = Block { quads: window.clone(), ..geometry.block(chunk_pair) };
                 block.step_loops += TILE_PAIRS * (depth + 1);
                 block.pair_work += 16 * depth;
                 let dispatches =
-                    resident.dispatches(meeting, &block, Kernel::Best(source), params, &heaps, &[bias]);
-                dispatches.into_iter().try_for_each(|dispatch| job.push(dispatch))?;
+                    geometry.dispatches(chunk_pair, &block, Kernel::Best(source), params, &heaps, &[bias]);
+                dispatches.into_iter().try_for_each(|dispatch| submitter.push(dispatch))?;
             }
-            let matches: Vec<Match> = job.read(&heaps, len)?;
+            let matches: Vec<Match> = submitter.read(&heaps, len)?;
             for (row, heap) in (chunk.start + 4 * window.start..chunk.end).zip(matches.chunks_exact(k)) {
                 for found in heap.iter().filter(|found| found.score > UNREACHABLE as f32) {
                     sink(checked(
-                        resident,
+                        geometry,
                         pass,
                         Entry { row, column: found.column as usize, score: found.score.into() },
                     )?)?;
@@ -82,25 +65,26 @@ pub(super) fn best(resident: &Resident, pass: KernelPass, k: usize, sink: Sink) 
     Ok(())
 }
 
-pub(super) fn entries(resident: &Resident, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
-    let (context, side) = (&*resident.context, pass.side);
-    let bias = resident.upload_vector(side.other(), pass.bias, -FAR)?;
-    let floors = resident.upload_vector(side, floors, FAR)?;
+pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
+    let (context, side) = (&*geometry.context, pass.side);
+    let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
+    let floors = geometry.upload_vector(side, floors, FAR)?;
     let pairs =
-        (4 * quads(&resident.chunks[side][0])).saturating_mul(pass.bias.len().next_multiple_of(STRIP));
-    let capacity = ((context.tuning.binding_bytes - 4) / size_of::<Listed>()).min(MOST_ENTRIES).min(pairs);
-    let list = context.storage(4 + capacity * size_of::<Listed>());
-    let params = Params { count: capacity as u32, ..Params::default() };
-    let (mut job, lists) = (Job::new(context), resident.lists(pass)?);
-    let source = resident.source(lists.is_some());
-    for (rows, chunk) in resident.chunks[side].iter().enumerate() {
+        (4 * quads(&geometry.chunks[side][0])).saturating_mul(pass.bias.len().next_multiple_of(STRIP));
+    let capacity =
+        ((context.tuning.binding_bytes - 4) / size_of::<ListedEntry>()).min(MAX_ENTRIES).min(pairs);
+    let list = context.storage(4 + capacity * size_of::<ListedEntry>());
+    let params = |_| EntriesParams { capacity: capacity as u32 };
+    let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
+    let source = geometry.source(lists.is_some());
+    for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
         for (columns, bias) in bias.iter().enumerate() {
-            let meeting = Meeting { side, rows, columns, lists: lists.as_deref() };
-            let mut block = Block { most_pairs: capacity, ..resident.block(meeting) };
+            let chunk_pair = ChunkPair { side, rows, columns, lists: lists.as_deref() };
+            let mut block = Block { max_pairs: capacity, ..geometry.block(chunk_pair) };
             block.splits = context.tuning.splits(quads(chunk), block.strips).min(capacity / TILE_PAIRS);
             block.step_loops += TILE_PAIRS + 1;
-            for dispatch in resident.dispatches(
-                meeting,
+            for dispatch in geometry.dispatches(
+                chunk_pair,
                 &block,
                 Kernel::Entries(source),
                 params,
@@ -108,13 +92,13 @@ pub(super) fn entries(resident: &Resident, pass: KernelPass, floors: &[f64], sin
                 &[bias, &floors[rows]],
             ) {
                 context.queue.write_buffer(&list, 0, &[0; 4]);
-                job.push(dispatch)?;
-                let len = job.read::<u32>(&list, 1)?[0] as usize;
+                submitter.push(dispatch)?;
+                let len = submitter.read::<u32>(&list, 1)?[0] as usize;
                 if len > 0 {
-                    let words: Vec<u32> = job.read(&list, 1 + 3 * len)?;
-                    for listed in bytemuck::cast_slice::<u32, Listed>(&words[1..]) {
+                    let words: Vec<u32> = submitter.read(&list, 1 + 3 * len)?;
+                    for listed in bytemuck::cast_slice::<u32, ListedEntry>(&words[1..]) {
                         let (row, column) = (chunk.start + listed.row as usize, listed.column as usize);
-                        sink(checked(resident, pass, Entry { row, column, score: listed.score.into() })?)?;
+                        sink(checked(geometry, pass, Entry { row, column, score: listed.score.into() })?)?;
                     }
                 }
             }

@@ -1,10 +1,8 @@
 //! Assembles a kernel's WGSL from the pieces in `shaders/`.
 
-use bytemuck::{Pod, Zeroable};
-
-use crate::backend::lowered::kernels::{Form, STRIP};
-use crate::model::Entropy;
-use crate::model::partition::LOW_DIMENSION;
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::ops::lowering::STRIP;
+use crate::ops::lowering::kernels::Form;
 
 macro_rules! piece {
     ($path:literal) => {
@@ -14,25 +12,6 @@ macro_rules! piece {
 
 /// Threads per workgroup, as in `prelude.wgsl`.
 pub(super) const WORKGROUP: usize = 64;
-
-/// `Params` of `prelude.wgsl`, which documents the fields.
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Params {
-    pub first_quad: u32,
-    pub end_quad: u32,
-    pub quads: u32,
-    pub strips: u32,
-    pub splits: u32,
-    pub first_step: u32,
-    pub end_step: u32,
-    pub lines: u32,
-    pub fresh: u32,
-    pub sharpness: f32,
-    pub count: u32,
-    pub origin: u32,
-    pub shape: f32,
-}
 
 /// The pieces that walk the columns and score a tile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,8 +26,8 @@ impl Source {
         let columns = if listed { piece!("columns/listed") } else { piece!("columns/all") };
         let (term, cost) = match form {
             Form::Stored => return Self { pieces: [columns, piece!("sources/stored"), "", ""], unrolled: 0 },
-            Form::Stacked => {
-                return Self { pieces: [columns, piece!("sources/stacked"), "", ""], unrolled: 0 };
+            Form::BlockDiagonal => {
+                return Self { pieces: [columns, piece!("sources/block_diagonal"), "", ""], unrolled: 0 };
             }
             Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
             Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
@@ -92,28 +71,9 @@ impl Payload {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Aprox {
-    Kl,
-    Tv,
-    Range,
-    Power,
-}
-
-impl Aprox {
-    pub fn of(entropy: Entropy) -> Self {
-        match entropy {
-            Entropy::Balanced | Entropy::Kl { .. } => Aprox::Kl,
-            Entropy::Tv { .. } => Aprox::Tv,
-            Entropy::Range { .. } => Aprox::Range,
-            Entropy::Power { .. } => Aprox::Power,
-        }
-    }
-}
-
 /// What fills a block of an array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Fill {
+pub(super) enum ArrayKernel {
     Product { quads: usize },
     Blend,
     Gibbs,
@@ -122,24 +82,34 @@ pub(super) enum Fill {
     Distort,
 }
 
-impl Fill {
+impl ArrayKernel {
     /// A thread's rows, in fours.
     pub fn quads(self) -> usize {
-        if let Fill::Product { quads } = self { quads } else { 1 }
+        if let ArrayKernel::Product { quads } = self { quads } else { 1 }
     }
 }
 
-/// One compiled variant. Its bindings are the parameters, the stamp, one output, then the inputs.
+/// One compiled variant. Its bindings are the parameters, the count of finished workgroups, one output, then the inputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
-    Reduce { source: Source, quads: usize, payload: Payload },
-    Merge { channels: usize },
-    Update(Aprox),
+    Reduce {
+        source: Source,
+        quads: usize,
+        payload: Payload,
+    },
+    Merge {
+        channels: usize,
+    },
+    /// With the WGSL of a penalty's aprox.
+    Update(&'static str),
     Best(Source),
     Entries(Source),
     Axis,
-    Store { source: Source, quads: usize },
-    Array(Fill),
+    Store {
+        source: Source,
+        quads: usize,
+    },
+    Array(ArrayKernel),
 }
 
 impl Kernel {
@@ -157,27 +127,19 @@ impl Kernel {
                 (Some(source), quads, payload.channels(), vec![partials, values, piece!("reduce")])
             }
             Kernel::Merge { channels } => (None, 1, channels, vec![partials, merged, piece!("merge")]),
-            Kernel::Update(aprox) => {
-                let aprox = match aprox {
-                    Aprox::Kl => piece!("aprox/kl"),
-                    Aprox::Tv => piece!("aprox/tv"),
-                    Aprox::Range => piece!("aprox/range"),
-                    Aprox::Power => piece!("aprox/power"),
-                };
-                (None, 1, 0, vec![partials, merged, aprox, piece!("update")])
-            }
+            Kernel::Update(aprox) => (None, 1, 0, vec![partials, merged, aprox, piece!("update")]),
             Kernel::Best(source) => (Some(source), 1, 0, vec![scan, piece!("best")]),
             Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
             Kernel::Axis => (None, 4, 0, vec![piece!("axis")]),
             Kernel::Store { source, quads } => (Some(source), quads, 0, vec![piece!("store")]),
             Kernel::Array(fill) => {
                 let own = match fill {
-                    Fill::Product { .. } => piece!("arrays/product"),
-                    Fill::Blend => piece!("arrays/blend"),
-                    Fill::Gibbs => piece!("arrays/gibbs"),
-                    Fill::Transpose => piece!("arrays/transpose"),
-                    Fill::Compare => piece!("arrays/compare"),
-                    Fill::Distort => piece!("arrays/distort"),
+                    ArrayKernel::Product { .. } => piece!("arrays/product"),
+                    ArrayKernel::Blend => piece!("arrays/blend"),
+                    ArrayKernel::Gibbs => piece!("arrays/gibbs"),
+                    ArrayKernel::Transpose => piece!("arrays/transpose"),
+                    ArrayKernel::Compare => piece!("arrays/compare"),
+                    ArrayKernel::Distort => piece!("arrays/distort"),
                 };
                 (None, fill.quads(), 0, vec![piece!("arrays/tile"), own])
             }

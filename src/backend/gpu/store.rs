@@ -6,14 +6,14 @@
 use std::sync::{Arc, Mutex};
 
 use super::context::lock;
-use super::job::Job;
-use super::resident::{Meeting, Resident, quads};
-use super::shader::{Kernel, Params};
+use super::geometry::{ChunkPair, GpuGeometry, quads};
+use super::shader::Kernel;
+use super::submission::Submitter;
 use super::tuning::Block;
-use crate::backend::Outlook;
-use crate::backend::lowered::kernels::STRIP;
 use crate::error::Result;
 use crate::model::Side;
+use crate::ops::PassForecast;
+use crate::ops::lowering::STRIP;
 
 /// Storing both sides' costs takes as long as two passes, and more in new memory.
 const PAYING_PASSES: usize = 6;
@@ -24,62 +24,56 @@ enum State {
     Streaming,
     Wanted,
     /// `None` if the device had no memory for them.
-    Stored(Option<Arc<Resident>>),
+    Stored(Option<Arc<GpuGeometry>>),
 }
 
 #[derive(Default)]
-pub(super) struct Store(Mutex<State>);
+pub(super) struct CostStore(Mutex<State>);
 
-impl Store {
+impl CostStore {
     /// The stored costs of `clouds`, if a pass should run on them.
-    pub fn for_pass(&self, clouds: &Resident) -> Option<Arc<Resident>> {
+    pub fn for_pass(&self, clouds: &GpuGeometry) -> Option<Arc<GpuGeometry>> {
         let state = lock(&self.0).clone();
         match state {
             State::Streaming => None,
             State::Stored(costs) => costs,
             State::Wanted => {
-                let costs = clouds.context.guard(|| store(clouds)).ok().map(Arc::new);
+                let costs = clouds.context.capturing_errors(|| store(clouds)).ok().map(Arc::new);
                 *lock(&self.0) = State::Stored(costs.clone());
                 costs
             }
         }
     }
 
-    pub fn expect(&self, outlook: Outlook) {
+    pub fn forecast(&self, forecast: PassForecast) {
         let mut state = lock(&self.0);
-        match (outlook, &*state) {
-            (Outlook::Passes(PAYING_PASSES..), State::Streaming) => *state = State::Wanted,
-            (Outlook::Passes(_), _) => {}
-            (Outlook::Done, _) => *state = State::Streaming,
+        match (forecast, &*state) {
+            (PassForecast::Remaining(PAYING_PASSES..), State::Streaming) => *state = State::Wanted,
+            (PassForecast::Remaining(_), _) => {}
+            (PassForecast::Done, _) => *state = State::Streaming,
         }
     }
 }
 
-fn store(clouds: &Resident) -> Result<Resident> {
+fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let (context, tuning) = (&clouds.context, &clouds.context.tuning);
     let kernel = Kernel::Store { source: clouds.source(false), quads: tuning.quads };
-    let mut job = Job::new(context);
+    let mut submitter = Submitter::new(context);
     let blocks = Side::try_both(|side| {
         let mut block = |rows: usize, columns: usize| {
-            let meeting = Meeting { side, rows, columns, lists: None };
-            let mut block = Block { thread_quads: tuning.quads, ..clouds.block(meeting) };
+            let chunk_pair = ChunkPair { side, rows, columns, lists: None };
+            let mut block = Block { thread_quads: tuning.quads, ..clouds.block(chunk_pair) };
             block.splits = tuning.splits(block.quads.len() / tuning.quads, block.strips);
             let costs = context.storage(16 * quads(&clouds.chunks[side][rows]) * block.strips * STRIP);
             // The kernel reads no bias.
-            let dispatches = clouds.dispatches(
-                meeting,
-                &block,
-                kernel,
-                Params::default(),
-                &costs,
-                &[&context.storage(16)],
-            );
-            dispatches.into_iter().try_for_each(|dispatch| job.push(dispatch)).map(|()| costs)
+            let dispatches =
+                clouds.dispatches(chunk_pair, &block, kernel, |_| (), &costs, &[&context.storage(16)]);
+            dispatches.into_iter().try_for_each(|dispatch| submitter.push(dispatch)).map(|()| costs)
         };
         (0..clouds.chunks[side].len())
             .map(|rows| (0..clouds.chunks[side.other()].len()).map(|columns| block(rows, columns)).collect())
             .collect::<Result<Vec<Vec<_>>>>()
     })?;
-    job.read::<f32>(&blocks[0][0][0], 1)?;
-    Ok(Resident::of_costs(context, &clouds.chunks, blocks))
+    submitter.read::<f32>(&blocks[0][0][0], 1)?;
+    Ok(GpuGeometry::of_costs(context, &clouds.chunks, blocks))
 }

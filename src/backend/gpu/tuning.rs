@@ -4,21 +4,24 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::shader::WORKGROUP;
-use crate::backend::lowered::kernels::STRIP;
+use crate::ops::lowering::STRIP;
 
 /// lavapipe silently ends an invocation's loops after 65,535 iterations in all.
 pub(super) const LOOP_BUDGET: usize = 60_000;
 /// A thread adds at most this many strips into one f32 sum.
-const MOST_STEPS: usize = 512;
-/// The merge of a row's splits is one thread's loop.
-const MOST_SPLITS: usize = 512;
+const MAX_STEPS: usize = 512;
+/// One thread merges a row's splits in a loop, which must stay short.
+const MAX_SPLITS: usize = 512;
 
-/// The rows of a thread that an adapter may get, in fours.
+/// A split of fewer strips spends its time loading rows and storing sums.
+const MIN_SPLIT_STRIPS: usize = 16;
+
+/// The rows of a thread that an adapter may get, in quads.
 pub(crate) const TILES: [usize; 3] = [1, 2, 4];
 /// How long to wait for a submission that was sized for a tenth of a second.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Work is counted in multiply-adds.
+/// The sizes of work that suit an adapter. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
     /// A thread's rows in the softmin, in fours: one of [`TILES`].
@@ -28,14 +31,15 @@ pub(crate) struct Tuning {
     /// The most work in one dispatch: under 100 ms on the slowest adapter of the kind.
     pub dispatch_work: usize,
     /// The work that fits in one round trip from the host.
-    pub trip_work: usize,
+    pub round_trip_work: usize,
     /// The largest binding.
     pub binding_bytes: usize,
     /// The most workgroups along one dimension.
     pub workgroups: usize,
     /// From this dimension on, loading a pair's cost is faster than computing it.
     pub storing_dimension: usize,
-    pub patience: Duration,
+    /// How long to wait for a submission.
+    pub timeout: Duration,
 }
 
 impl Tuning {
@@ -49,9 +53,9 @@ impl Tuning {
                 quads: 4,
                 threads,
                 dispatch_work: 1 << 29,
-                trip_work: 1 << 22,
+                round_trip_work: 1 << 22,
                 storing_dimension: 8,
-                patience: PATIENCE,
+                timeout: TIMEOUT,
                 binding_bytes,
                 workgroups,
             }
@@ -60,9 +64,9 @@ impl Tuning {
                 quads: 2,
                 threads: 1 << 16,
                 dispatch_work: u32::MAX as usize,
-                trip_work: 1 << 29,
+                round_trip_work: 1 << 29,
                 storing_dimension: 64,
-                patience: PATIENCE,
+                timeout: TIMEOUT,
                 binding_bytes,
                 workgroups,
             }
@@ -71,8 +75,11 @@ impl Tuning {
 
     /// How many threads should share the columns of a row, when `row_threads` threads cover the rows.
     pub fn splits(&self, row_threads: usize, strips: usize) -> usize {
-        // A split of only a few strips spends its time loading rows and storing sums.
-        self.threads.div_ceil(row_threads).min(strips / 16).min(self.workgroups).clamp(1, MOST_SPLITS)
+        self.threads
+            .div_ceil(row_threads)
+            .min(strips / MIN_SPLIT_STRIPS)
+            .min(self.workgroups)
+            .clamp(1, MAX_SPLITS)
     }
 
     /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a quad
@@ -82,10 +89,10 @@ impl Tuning {
         let steps_of = |quad| strips(quad).div_ceil(block.splits);
         let total_steps = threads().map(steps_of).max().unwrap_or(0).max(1);
         let step_pairs = 4 * block.thread_quads * STRIP * block.splits;
-        let most_steps = (block.most_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
+        let most_steps = (block.max_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
         // Rows come first, up to a full device; then steps; then more rows.
         let filling = threads().len().min(self.threads.div_ceil(block.splits));
-        let depth = (most_steps / filling).min(LOOP_BUDGET / block.step_loops).clamp(1, MOST_STEPS);
+        let depth = (most_steps / filling).min(LOOP_BUDGET / block.step_loops).clamp(1, MAX_STEPS);
 
         let mut windows: Vec<Window> = Vec::new();
         for steps in ranges(0..total_steps, depth) {
@@ -129,7 +136,7 @@ pub(super) struct Block {
     /// The most loop iterations that a thread spends on one strip.
     pub step_loops: usize,
     /// The most pairs in one dispatch.
-    pub most_pairs: usize,
+    pub max_pairs: usize,
 }
 
 /// One dispatch's part of a [`Block`].

@@ -4,55 +4,56 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use super::message::{Operator, Reply, Request, Table, Upload};
-use crate::backend::device::Team;
-use crate::backend::{Demands, Features, Operators, Outlook, Pass, Sink};
+use crate::backend::Ranks;
 use crate::error::{Error, Result};
-use crate::model::partition::spatial_order;
-use crate::model::{Geometry, Matrix, Side};
+use crate::model::{Geometry, Side};
+use crate::numeric::Matrix;
+use crate::numeric::kd_order::spatial_order;
+use crate::ops::{Accuracy, Features, Operators, Pass, PassForecast, Sink};
 
-/// A smaller pass takes less time than a message.
-const FEWEST_PAIRS: usize = 1 << 14;
+/// A pass of fewer pairs takes less time than a message.
+const MIN_PAIRS: usize = 1 << 14;
 
 /// What the solver asks of the thread that talks to the other ranks.
-pub(super) struct Order {
+pub(super) struct Command {
     pub request: Request,
     pub reply: Option<mpsc::Sender<Reply>>,
 }
 
-/// `None` is the last.
-type Orders = mpsc::Sender<Option<Order>>;
+/// `None` ends the stream.
+type Commands = mpsc::Sender<Option<Command>>;
 
-/// Ends the orders when the solver's thread ends, however it does.
-pub(super) struct Farewell(pub Orders);
+/// Ends the commands when the solver's thread ends, however it does.
+pub(super) struct EndOnDrop(pub Commands);
 
-impl Drop for Farewell {
+impl Drop for EndOnDrop {
     fn drop(&mut self) {
         drop(self.0.send(None));
     }
 }
 
 pub(super) struct Leader {
-    orders: Orders,
+    commands: Commands,
     size: usize,
     uploads: AtomicU64,
     pub gpu_failure: OnceLock<Error>,
 }
 
 /// A geometry that the ranks hold between them.
-struct Shared {
-    orders: Orders,
+struct Distributed {
+    commands: Commands,
     id: u64,
     roundoff: f64,
-    takes_shortcuts: bool,
+    truncates: bool,
 }
 
 impl Leader {
-    pub fn new(orders: Orders, size: usize) -> Self {
-        Self { orders, size, uploads: AtomicU64::new(0), gpu_failure: OnceLock::new() }
+    pub fn new(commands: Commands, size: usize) -> Self {
+        Self { commands, size, uploads: AtomicU64::new(0), gpu_failure: OnceLock::new() }
     }
 }
 
-impl Team for Leader {
+impl Ranks for Leader {
     fn gpu_failure(&self) -> Option<&Error> {
         self.gpu_failure.get()
     }
@@ -61,10 +62,10 @@ impl Team for Leader {
         &self,
         geometry: &Geometry,
         weights: [&[f64]; 2],
-        demands: Demands,
+        accuracy: Accuracy,
     ) -> Option<Result<Arc<dyn Operators>>> {
         let [rows, columns] = weights.map(<[f64]>::len);
-        if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < FEWEST_PAIRS {
+        if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_PAIRS {
             return None;
         }
         let (tables, cost, order) = match geometry {
@@ -73,33 +74,45 @@ impl Team for Leader {
             }
             Geometry::Dense(costs) => (vec![Table::of(costs)], None, (0..rows).collect()),
         };
-        let upload = Upload { tables, cost, weights: weights.map(<[f64]>::to_vec), order, demands };
+        let upload = Upload { tables, cost, weights: weights.map(<[f64]>::to_vec), order, accuracy };
         let id = self.uploads.fetch_add(1, Ordering::Relaxed);
-        let mut shared = Shared { orders: self.orders.clone(), id, roundoff: 0.0, takes_shortcuts: false };
-        Some(shared.ask(Request::Upload(id, upload)).map(|reply| {
-            (shared.roundoff, shared.takes_shortcuts) = (reply.roundoff, reply.takes_shortcuts);
-            Arc::new(shared) as Arc<dyn Operators>
+        let mut distributed =
+            Distributed { commands: self.commands.clone(), id, roundoff: 0.0, truncates: false };
+        Some(distributed.request_reply(Request::Upload(id, upload)).map(|reply| {
+            (distributed.roundoff, distributed.truncates) = (reply.roundoff, reply.truncates);
+            Arc::new(distributed) as Arc<dyn Operators>
         }))
     }
 }
 
-impl Shared {
-    fn ask(&self, request: Request) -> Result<Reply> {
+impl Distributed {
+    fn request_reply(&self, request: Request) -> Result<Reply> {
         let (sender, replies) = mpsc::channel();
-        drop(self.orders.send(Some(Order { request, reply: Some(sender) })));
+        drop(self.commands.send(Some(Command { request, reply: Some(sender) })));
         let reply = replies
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 
-    /// Nobody needs to hear it once the ranks have parted.
-    fn tell(&self, request: Request) {
-        drop(self.orders.send(Some(Order { request, reply: None })));
+    /// For requests with no reply, which do not matter once the ranks have ended.
+    fn send(&self, request: Request) {
+        drop(self.commands.send(Some(Command { request, reply: None })));
     }
 
-    fn pass(&self, Pass { side, epsilon, bias, slack }: Pass, operator: Operator) -> Result<Reply> {
-        self.ask(Request::Pass { id: self.id, side, epsilon, bias: bias.to_vec(), slack, operator })
+    fn pass(
+        &self,
+        Pass { side, epsilon, bias, truncation_tolerance }: Pass,
+        operator: Operator,
+    ) -> Result<Reply> {
+        self.request_reply(Request::Pass {
+            id: self.id,
+            side,
+            epsilon,
+            bias: bias.to_vec(),
+            truncation_tolerance,
+            operator,
+        })
     }
 
     /// The operator's numbers, row after row.
@@ -114,13 +127,13 @@ impl Shared {
     }
 }
 
-impl Drop for Shared {
+impl Drop for Distributed {
     fn drop(&mut self) {
-        self.tell(Request::Forget(self.id));
+        self.send(Request::Free(self.id));
     }
 }
 
-impl Operators for Shared {
+impl Operators for Distributed {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
         self.reduce(pass, Operator::Softmin)
     }
@@ -146,11 +159,11 @@ impl Operators for Shared {
         self.roundoff
     }
 
-    fn takes_shortcuts(&self) -> bool {
-        self.takes_shortcuts
+    fn truncates(&self) -> bool {
+        self.truncates
     }
 
-    fn expect(&self, outlook: Outlook) {
-        self.tell(Request::Expect(self.id, outlook));
+    fn forecast(&self, forecast: PassForecast) {
+        self.send(Request::Forecast(self.id, forecast));
     }
 }

@@ -2,13 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::backend::remote::join;
-use crate::backend::{Demands, Entry, Outlook};
 use crate::error::Result;
-use crate::model::{Matrix, Side};
+use crate::model::Side;
+use crate::numeric::Matrix;
+use crate::ops::adapters::merge_rows;
+use crate::ops::{Accuracy, Entry, PassForecast};
 
 /// The most rows that are dealt to a rank at a time.
-const HAND: usize = 64;
+const MAX_DEALT_ROWS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
@@ -18,11 +19,11 @@ pub(super) enum Request {
         side: Side,
         epsilon: f64,
         bias: Vec<f64>,
-        slack: f64,
+        truncation_tolerance: f64,
         operator: Operator,
     },
-    Expect(u64, Outlook),
-    Forget(u64),
+    Forecast(u64, PassForecast),
+    Free(u64),
     /// With the message of a failure.
     End(Option<String>),
 }
@@ -35,7 +36,7 @@ pub(super) struct Upload {
     pub weights: [Vec<f64>; 2],
     /// The rows of a, in the order that they are dealt.
     pub order: Vec<usize>,
-    pub demands: Demands,
+    pub accuracy: Accuracy,
 }
 
 /// A matrix, as its number of columns and its values.
@@ -59,7 +60,7 @@ pub(super) struct Reply {
     /// Why a rank went on on its CPU.
     pub gpu_failure: Option<String>,
     pub roundoff: f64,
-    pub takes_shortcuts: bool,
+    pub truncates: bool,
     /// Some rows of a, and as many numbers for each.
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
@@ -74,10 +75,10 @@ pub(super) struct Columns {
     pub means: Vec<f64>,
 }
 
-/// A rank's rows. They are dealt in small hands, so that each rank has some of every region and as much work.
+/// A rank's rows. They are dealt in short runs, so that each rank has some of every region and as much work.
 pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
     order
-        .chunks((order.len() / (4 * size)).clamp(1, HAND))
+        .chunks((order.len() / (4 * size)).clamp(1, MAX_DEALT_ROWS))
         .skip(rank)
         .step_by(size)
         .flatten()
@@ -105,7 +106,7 @@ impl Reply {
         self.error = self.error.take().or(other.error);
         self.gpu_failure = self.gpu_failure.take().or(other.gpu_failure);
         self.roundoff = self.roundoff.max(other.roundoff);
-        self.takes_shortcuts |= other.takes_shortcuts;
+        self.truncates |= other.truncates;
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);
@@ -114,7 +115,7 @@ impl Reply {
                 let width = own.means.len() / own.softmin.len();
                 for (j, softmin) in own.softmin.iter_mut().enumerate() {
                     let at = j * width..(j + 1) * width;
-                    join(
+                    merge_rows(
                         own.epsilon,
                         (softmin, &mut own.means[at.clone()]),
                         (other.softmin[j], &other.means[at]),

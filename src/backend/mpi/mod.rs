@@ -1,7 +1,5 @@
-//! Shares each pass among MPI ranks. It needs the feature `mpi`.
-//!
-//! Rank 0 runs the solver, which is the same as ever. Every rank keeps a share of the rows of a, against all of
-//! b, on a device of its own. A pass is a broadcast of one side's bias and a merge of the answers up a tree.
+//! Operators whose rows are dealt among MPI ranks. A pass is a broadcast from rank 0, and a merge of the replies up
+//! a binary tree.
 
 mod leader;
 mod message;
@@ -12,45 +10,41 @@ use std::fmt::Display;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-pub use ::mpi as rsmpi;
 use ::mpi::traits::Communicator;
 
-use self::leader::{Leader, Order};
+use self::leader::{Command, EndOnDrop, Leader};
 use self::message::{Reply, Request};
 use self::wire::Wire;
 use self::worker::Worker;
-use super::Device;
+use super::Ranks;
 use crate::error::{Error, Result};
+use crate::model::Geometry;
+use crate::ops::{Accuracy, Operators};
 
-/// Runs `work` on rank 0, with a device that spreads point clouds and cost matrices over all the ranks. Every
-/// rank of `communicator` must call it, each with its `own` device or its failure to open one.
-///
-/// It gives `Some` result on rank 0 and `None` on the others. If any rank fails and `work` returns that error, or
-/// `work` fails on its own, every rank gives an error with that message. Use a solution's plan within `work`, as the
-/// ranks part after it. MPI is called only from this thread, so `Threading::Funneled` suffices.
-///
-/// ```no_run
-/// use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};
-/// use ferrot::{Device, Problem, Sinkhorn};
-///
-/// let (universe, _) = initialize_with_threading(Threading::Funneled).expect("MPI starts once");
-/// let value = ferrot::mpi::run(&universe.world(), Device::gpu(), |device| {
-///     let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
-///     Sinkhorn::default().solve(device, &problem).map(|solution| solution.value())
-/// })?;
-/// # Ok::<(), ferrot::Error>(())
-/// ```
-pub fn run<T: Send, E: From<Error> + Display + Send>(
+/// The device of one rank.
+pub(crate) trait LocalDevice: Clone + Send + Sync {
+    fn upload(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        accuracy: Accuracy,
+    ) -> Result<Arc<dyn Operators>>;
+
+    fn gpu_failure(&self) -> Option<&Error>;
+}
+
+/// Runs `work` on rank 0, with its own device and the ranks, while every rank answers the passes that it asks for.
+pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
     communicator: &impl Communicator,
-    own: Result<Device>,
-    work: impl FnOnce(&Device) -> Result<T, E> + Send,
+    own: Result<D>,
+    work: impl FnOnce(D, Arc<dyn Ranks>) -> Result<T, E> + Send,
 ) -> Result<Option<T>, E> {
     // A duplicate keeps these messages apart from the caller's.
     let wire = Wire(communicator.duplicate());
     let worker = own.and_then(|device| Worker::new(device, wire.rank(), wire.size()));
-    let roll_call =
+    let readiness =
         wire.merge(Reply::of(wire.rank(), worker.as_ref().map(|_| Reply::default()).map_err(Error::clone)));
-    if let Some(message) = wire.broadcast(&roll_call.error) {
+    if let Some(message) = wire.broadcast(&readiness.error) {
         return Err(Error::Rank(message).into());
     }
     let mut worker = worker?;
@@ -65,16 +59,16 @@ pub fn run<T: Send, E: From<Error> + Display + Send>(
         }
     }
 
-    let (sender, orders) = mpsc::channel();
-    let mut device = worker.device.clone();
+    let (sender, commands) = mpsc::channel();
+    let device = worker.device.clone();
     let leader = Arc::new(Leader::new(sender.clone(), wire.size()));
-    device.team = Some(leader.clone());
+    let ranks = leader.clone();
     let ended = thread::scope(|scope| {
         let solver = scope.spawn(move || {
-            let _last = leader::Farewell(sender);
-            work(&device)
+            let _end = EndOnDrop(sender);
+            work(device, ranks)
         });
-        while let Ok(Some(Order { request, reply })) = orders.recv() {
+        while let Ok(Some(Command { request, reply })) = commands.recv() {
             let merged = wire.merge(worker.answer(wire.broadcast(&request)));
             if let Some(failure) = &merged.gpu_failure {
                 leader.gpu_failure.get_or_init(|| Error::Rank(failure.clone()));
@@ -83,7 +77,7 @@ pub fn run<T: Send, E: From<Error> + Display + Send>(
                 drop(reply.send(merged));
             }
         }
-        drop(orders);
+        drop(commands);
         solver.join()
     });
     wire.broadcast(&Request::End(match &ended {

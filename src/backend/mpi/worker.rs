@@ -4,16 +4,18 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use super::LocalDevice;
 use super::message::{Columns, Operator, Reply, Request, Table, Upload, share};
-use crate::backend::{Device, Entry, Features, Operators, Pass};
 use crate::error::{Error, Result};
-use crate::model::{Geometry, Matrix, Side};
+use crate::model::{Geometry, Side};
+use crate::numeric::Matrix;
+use crate::ops::{Entry, Features, Operators, Pass};
 
-/// They are all held until the pass ends: 1.5 GiB.
-const MOST_ENTRIES: usize = 1 << 26;
+/// The most entries of a plan that a rank sends. It holds them all until the pass ends, in 1.5 GiB.
+const MAX_ENTRIES: usize = 1 << 26;
 
-pub(super) struct Worker {
-    pub device: Device,
+pub(super) struct Worker<D> {
+    pub device: D,
     rank: usize,
     size: usize,
     /// The solver may block every thread of the global pool while it waits for a pass.
@@ -27,8 +29,8 @@ struct Share {
     operators: Arc<dyn Operators>,
 }
 
-impl Worker {
-    pub fn new(device: Device, rank: usize, size: usize) -> Result<Self> {
+impl<D: LocalDevice> Worker<D> {
+    pub fn new(device: D, rank: usize, size: usize) -> Result<Self> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads()).build();
         let pool = pool.map_err(|error| Error::Rank(format!("cannot start its threads: {error}")))?;
         Ok(Self { device, rank, size, pool, shares: HashMap::new() })
@@ -46,15 +48,16 @@ impl Worker {
                         .operators;
                     return Ok(Reply {
                         roundoff: operators.roundoff(),
-                        takes_shortcuts: operators.takes_shortcuts(),
+                        truncates: operators.truncates(),
                         ..Reply::default()
                     });
                 }
-                Request::Pass { id, side, epsilon, bias, slack, operator } => {
-                    return shares[&id].run(Pass { side, epsilon, bias: &bias, slack }, operator);
+                Request::Pass { id, side, epsilon, bias, truncation_tolerance, operator } => {
+                    return shares[&id]
+                        .run(Pass { side, epsilon, bias: &bias, truncation_tolerance }, operator);
                 }
-                Request::Expect(id, outlook) => shares[&id].operators.expect(outlook),
-                Request::Forget(id) => drop(shares.remove(&id)),
+                Request::Forecast(id, forecast) => shares[&id].operators.forecast(forecast),
+                Request::Free(id) => drop(shares.remove(&id)),
                 Request::End(_) => {}
             }
             Ok(Reply::default())
@@ -71,8 +74,8 @@ impl Worker {
 
 impl Share {
     fn new(
-        device: &Device,
-        Upload { tables, cost, weights, order, demands }: Upload,
+        device: &impl LocalDevice,
+        Upload { tables, cost, weights, order, accuracy }: Upload,
         rank: usize,
         size: usize,
     ) -> Result<Self> {
@@ -84,7 +87,7 @@ impl Share {
             None => Geometry::Dense(own),
         };
         let own: Vec<f64> = rows.iter().map(|&i| weights[Side::A][i]).collect();
-        Ok(Self { operators: device.upload(&geometry, [&own, &weights[Side::B]], demands)?, rows })
+        Ok(Self { operators: device.upload(&geometry, [&own, &weights[Side::B]], accuracy)?, rows })
     }
 
     fn run(&self, whole: Pass, operator: Operator) -> Result<Reply> {
@@ -96,9 +99,9 @@ impl Share {
         };
         let pass = Pass { bias: &own(side.other(), whole.bias), ..whole };
         let sink = &mut |entry: Entry| {
-            if reply.entries.len() == MOST_ENTRIES {
+            if reply.entries.len() == MAX_ENTRIES {
                 return Err(Error::TooLarge(format!(
-                    "a rank sends at most {MOST_ENTRIES} entries of a plan; ask for fewer"
+                    "a rank sends at most {MAX_ENTRIES} entries of a plan; ask for fewer"
                 )));
             }
             reply.entries.push(Entry {

@@ -3,10 +3,10 @@
 
 mod array;
 
-use super::{Entry, Features, Operators, Pass, Sink};
 use crate::error::Result;
-
-use crate::model::{Geometry, Matrix};
+use crate::model::Geometry;
+use crate::numeric::Matrix;
+use crate::ops::{Entry, Features, Operators, Pass, Sink};
 
 pub(crate) struct Reference(pub Geometry);
 

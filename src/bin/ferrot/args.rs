@@ -1,15 +1,16 @@
 //! The options that several commands share.
 
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
-use anyhow::{Result, bail};
-use clap::builder::BoolishValueParser;
+use anyhow::Result;
+use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use ferrot::{Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
+use ferrot::io::{Decimal, Input, Picks, Reader, Severity};
+use ferrot::{BackendName, Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
 
-use crate::input::{Decimal, Input, Picks};
 use crate::output::Folder;
-use crate::{BadInput, interrupt, ranks};
+use crate::{BadInput, interrupt, ranks, warn};
 
 #[derive(Args)]
 pub struct PairArgs {
@@ -78,7 +79,7 @@ pub struct FormatArgs {
     pub header: Option<bool>,
     /// The decimal mark, where a table leaves it in doubt
     #[arg(long, value_enum)]
-    pub decimal: Option<Decimal>,
+    decimal: Option<DecimalChoice>,
 }
 
 #[derive(Args)]
@@ -128,11 +129,11 @@ pub struct SolverArgs {
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
     /// auto takes a hardware GPU or else the CPU; gpu also takes a software adapter, and never falls back
-    #[arg(long, value_enum, default_value = "auto")]
-    backend: BackendChoice,
+    #[arg(long, default_value = "auto", value_parser = one_of::<BackendName>(&BackendName::NAMES))]
+    backend: BackendName,
     /// The kernels' numbers; f64 runs on the CPU [default: f32]
-    #[arg(long, value_enum)]
-    precision: Option<PrecisionChoice>,
+    #[arg(long, value_parser = one_of::<Precision>(&Precision::NAMES))]
+    precision: Option<Precision>,
     /// Under mpirun, share the rows among the ranks, each on its own device
     #[arg(long)]
     pub mpi: bool,
@@ -150,17 +151,50 @@ pub struct OutputArgs {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum BackendChoice {
-    Auto,
-    Gpu,
-    Cpu,
-    Reference,
+enum DecimalChoice {
+    Point,
+    Comma,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum PrecisionChoice {
-    F32,
-    F64,
+/// The library's parser for a name, with the choices listed in `--help`.
+pub fn one_of<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: FromStr<Err = ferrot::Error> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(names).try_map(|name| name.parse())
+}
+
+impl FormatArgs {
+    pub fn reader(&self) -> Reader {
+        let decimal = self.decimal.map(|choice| match choice {
+            DecimalChoice::Point => Decimal::Point,
+            DecimalChoice::Comma => Decimal::Comma,
+        });
+        let remark = |severity, path: &Path, text: &str| {
+            let prefix = match severity {
+                Severity::Note => "note",
+                Severity::Warning => "warning",
+            };
+            warn(&format!("{prefix}: {}: {text}", path.display()));
+        };
+        Reader {
+            grid: self.grid,
+            invert: self.invert,
+            normalize: self.normalize,
+            header: self.header,
+            decimal,
+            remark,
+        }
+    }
+
+    /// The columns that are picked for every input.
+    pub fn picks(&self) -> Picks<'_> {
+        Picks {
+            columns: self.columns.as_deref(),
+            weight: self.weight_column.as_deref(),
+            label: self.label_column.as_deref(),
+        }
+    }
 }
 
 impl PairArgs {
@@ -171,10 +205,6 @@ impl PairArgs {
     pub fn read(&self) -> Result<[Measure; 2]> {
         Ok(self.inputs()?.map(|input| input.measure))
     }
-
-    pub fn problem(&self) -> Result<Problem> {
-        self.read().map(|[a, b]| Problem::new(&a, &b))
-    }
 }
 
 impl MeasureArgs {
@@ -183,10 +213,11 @@ impl MeasureArgs {
             self.picks([&self.columns_a, &self.weight_column_a, &self.label_column_a]),
             self.picks([&self.columns_b, &self.weight_column_b, &self.label_column_b]),
         ];
-        let a = self.format.read(x, self.weights_a.as_deref(), picks[0])?;
-        let mut b = self.format.read(y, self.weights_b.as_deref(), picks[1])?;
+        let reader = self.format.reader();
+        let a = reader.measure(x, self.weights_a.as_deref(), picks[0])?;
+        let mut b = reader.measure(y, self.weights_b.as_deref(), picks[1])?;
         if picks.iter().all(|picks| picks.columns.is_none()) {
-            b.align(&a, y)?;
+            reader.align(&mut b, y, &a)?;
         }
         Ok([a, b])
     }
@@ -234,21 +265,10 @@ impl DeviceArgs {
 
     /// `index` spreads the processes of one machine over its GPUs.
     pub fn open_nth(&self, index: usize) -> Result<Device> {
-        use {BackendChoice::*, PrecisionChoice::*};
-        Ok(match (self.backend, self.precision) {
-            (Gpu, Some(F64)) => {
-                bail!(BadInput("the GPU backend computes in f32; for f64 use --backend cpu".into()))
-            }
-            (Reference, Some(F32)) => {
-                bail!(BadInput("the reference computes in f64; for f32 use --backend cpu".into()))
-            }
-            (Reference, _) => Device::reference(),
-            (_, Some(F64)) => Device::cpu(Precision::F64),
-            (Auto, _) if index > 0 && Device::hardware_gpu().is_some() => Device::nth_gpu(index)?.or_cpu(),
-            (Auto, _) => Device::auto(),
-            (Gpu, _) => Device::nth_gpu(index)?,
-            (Cpu, _) => Device::cpu(Precision::F32),
-        })
+        self.backend
+            .check(self.precision)
+            .map_err(|error| BadInput(format!("{error}; use --backend cpu")))?;
+        Ok(self.backend.open(self.precision, index)?)
     }
 }
 

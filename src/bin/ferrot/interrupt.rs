@@ -24,6 +24,6 @@ pub fn watch(device: Device) -> Device {
     device.interrupted_by(FLAG.clone())
 }
 
-pub fn has_come() -> bool {
+pub fn was_requested() -> bool {
     FLAG.load(Ordering::Relaxed)
 }

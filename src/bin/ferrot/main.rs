@@ -2,7 +2,6 @@
 
 mod args;
 mod commands;
-mod input;
 mod interrupt;
 mod matches;
 mod output;
@@ -10,6 +9,7 @@ mod plot;
 mod progress;
 mod ranks;
 mod report;
+mod sides;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -55,6 +55,23 @@ struct BadInput(String);
 const BAD_INPUT: u8 = 2;
 const NOT_CONVERGED: u8 = 3;
 
+/// For `map_err`: if measures of unequal masses have no feasible plan, names the option that makes them equal.
+fn suggest_normalize<'a>(
+    weights: impl IntoIterator<Item = &'a [f64]>,
+) -> impl FnOnce(ferrot::Error) -> anyhow::Error {
+    /// Masses that `--normalize` has made equal still differ by the rounding of their sums.
+    const ROUNDING: f64 = 1e-9;
+    let masses: Vec<f64> = weights.into_iter().map(|weights| weights.iter().sum()).collect();
+    move |error| match error {
+        ferrot::Error::Infeasible(_)
+            if masses.iter().any(|mass| (mass / masses[0] - 1.0).abs() > ROUNDING) =>
+        {
+            BadInput(format!("{error}\nnote: --normalize scales each input to a mass of 1")).into()
+        }
+        _ => error.into(),
+    }
+}
+
 fn main() -> ExitCode {
     // So that `--eps -1` is told what is wrong with it, and is not taken for an option.
     let matches =
@@ -62,7 +79,7 @@ fn main() -> ExitCode {
     let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let solving = matches.subcommand().filter(|(_, own)| own.try_contains_id("mpi").unwrap_or(false));
     match solving.and_then(|(_, own)| DeviceArgs::from_arg_matches(own).ok()).filter(|device| device.mpi) {
-        Some(device) => ranks::run(&device, || run(command)),
+        Some(device) => ranks::run(|index| device.open_nth(index), || run(command)),
         None => run(command),
     }
     .unwrap_or_else(fail)
@@ -85,10 +102,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
 /// Says what went wrong, and gives its exit status.
 fn fail(error: anyhow::Error) -> ExitCode {
     use ferrot::Error::{Infeasible, InvalidInput, TooLarge};
-    warn(
-        &format!("error: {error:#}").replace("normalise the weights", "normalise the weights (--normalize)"),
-    );
+    warn(&format!("error: {error:#}"));
     let bad_input = error.is::<BadInput>()
+        || error.is::<ferrot::io::FileError>()
         || matches!(error.downcast_ref(), Some(InvalidInput { .. } | Infeasible(_) | TooLarge(_)));
     if bad_input { BAD_INPUT.into() } else { ExitCode::FAILURE }
 }

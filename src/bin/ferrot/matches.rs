@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use ferrot::{Matrix, Plan};
 
-use crate::input::Input;
 use crate::output::{number, probe, write_whole};
+use crate::sides::{Coupling, InputSide, MatchedSide};
 use crate::{BadInput, interrupt, plot};
 
 #[derive(clap::Args)]
@@ -23,69 +22,33 @@ pub struct MatchArgs {
     plot: Option<PathBuf>,
 }
 
-/// One side, as it was given.
-pub struct Party {
-    pub points: Option<Matrix>,
-    pub weights: Vec<f64>,
-    pub labels: Option<Vec<String>>,
-}
-
-/// One side, with what the plan does to it.
-#[derive(Clone, Copy)]
-pub struct Matched<'a> {
-    pub party: &'a Party,
-    pub marginal: &'a [f64],
-    /// From this side.
-    pub plan: Plan<'a>,
-}
-
-impl From<Input> for Party {
-    fn from(Input { measure, labels, .. }: Input) -> Self {
-        Self { points: Some(measure.points().clone()), weights: measure.weights().to_vec(), labels }
-    }
-}
-
-impl Party {
-    /// The row's number, from 0, where there are no labels.
-    pub fn label(&self, row: usize) -> String {
-        self.labels.as_ref().map_or_else(|| row.to_string(), |labels| labels[row].clone())
-    }
-}
-
-impl Matched<'_> {
-    /// The share of a point's mass that the plan moves.
-    pub fn kept(&self, row: usize) -> f64 {
-        if self.party.weights[row] > 0.0 { self.marginal[row] / self.party.weights[row] } else { 0.0 }
-    }
-}
-
 impl MatchArgs {
     /// Refuses before the work what could not be written after it.
-    pub fn check(&self, parties: &[Party; 2]) -> Result<()> {
+    pub fn check(&self, input_sides: &[InputSide; 2]) -> Result<()> {
         if let Some(path) = &self.plot {
             plot::is_svg(path)?;
-            if parties.iter().any(|party| party.points.is_none()) {
+            if input_sides.iter().any(|input| input.points.is_none()) {
                 bail!(BadInput("--plot needs points, and a matrix has none; --matches gives a table".into()));
             }
         }
         self.matches.iter().chain(&self.plot).try_for_each(|path| probe(path))
     }
 
-    /// `shared` tells whether the two sides' points are in one space.
-    pub fn write(&self, [a, b]: &[Party; 2], plan: Plan, marginals: [&[f64]; 2], shared: bool) -> Result<()> {
-        if interrupt::has_come() {
+    pub fn write(&self, [a, b]: &[InputSide; 2], coupling: Coupling) -> Result<()> {
+        if interrupt::was_requested() {
             return Ok(());
         }
+        let Coupling { plan, marginals, shares_a_space, .. } = coupling;
         let sides = [
-            Matched { party: a, marginal: marginals[0], plan },
-            Matched { party: b, marginal: marginals[1], plan: plan.transpose() },
+            MatchedSide { input: a, marginal: marginals[0], plan },
+            MatchedSide { input: b, marginal: marginals[1], plan: plan.transpose() },
         ];
         self.matches.iter().try_for_each(|path| write_table(path, sides, self.partners.into()))?;
-        self.plot.iter().try_for_each(|path| plot::write(path, sides, shared))
+        self.plot.iter().try_for_each(|path| plot::write(path, sides, shares_a_space))
     }
 }
 
-fn write_table(path: &Path, sides: [Matched; 2], partners: usize) -> Result<()> {
+fn write_table(path: &Path, sides: [MatchedSide; 2], partners: usize) -> Result<()> {
     let partners = partners.min(sides[0].marginal.len().max(sides[1].marginal.len()));
     write_whole(path, |file| {
         let mut table = csv::Writer::from_writer(file);
@@ -94,11 +57,11 @@ fn write_table(path: &Path, sides: [Matched; 2], partners: usize) -> Result<()> 
         for (name, own, other) in [("a", sides[0], sides[1]), ("b", sides[1], sides[0])] {
             for (row, best) in own.plan.top_k(partners)?.into_iter().enumerate() {
                 let mut record =
-                    vec![name.into(), row.to_string(), as_text(own.party.label(row)), number(own.kept(row))];
+                    vec![name.into(), row.to_string(), as_text(own.input.label(row)), number(own.kept(row))];
                 for entry in best.iter().filter(|entry| entry.mass > 0.0) {
                     record.extend([
-                        as_text(other.party.label(entry.column)),
-                        number(entry.mass / own.party.weights[row]),
+                        as_text(other.input.label(entry.column)),
+                        number(entry.mass / own.input.weights[row]),
                     ]);
                 }
                 record.resize(4 + 2 * partners, String::new());

@@ -5,11 +5,12 @@ use std::io::{BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use ferrot::{Grid, Matrix, Measure, Plan, Solution};
+use ferrot::{Grid, Matrix, Measure, Plan};
 use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
 
+use crate::sides::Coupling;
 use crate::{BadInput, interrupt, warn};
 
 /// The hidden file beside `path` that it is first written to.
@@ -56,8 +57,8 @@ impl Folder {
     }
 
     /// `given`, or else a temporary folder if the work was interrupted, so that it is not lost.
-    pub fn or_rescue(given: Option<Self>) -> Result<Option<Self>> {
-        if given.is_some() || !interrupt::has_come() {
+    pub fn or_temporary(given: Option<Self>) -> Result<Option<Self>> {
+        if given.is_some() || !interrupt::was_requested() {
             return Ok(given);
         }
         let path = tempfile::Builder::new().prefix("ferrot-").tempdir()?.keep();
@@ -93,11 +94,13 @@ impl Folder {
         self.write_vector("weights", measure.weights())
     }
 
-    pub fn write_solution(&self, solution: &Solution) -> Result<()> {
-        self.write_vector("potential_a", solution.potential_a())?;
-        self.write_vector("potential_b", solution.potential_b())?;
-        self.write_vector("marginal_a", solution.marginal_a())?;
-        self.write_vector("marginal_b", solution.marginal_b())
+    /// Writes the potentials and the marginals, and with `with_plan` the dense plan.
+    pub fn write_solution(&self, coupling: Coupling, with_plan: bool) -> Result<()> {
+        for (side, name) in ["a", "b"].into_iter().enumerate() {
+            self.write_vector(&format!("potential_{name}"), coupling.potentials[side])?;
+            self.write_vector(&format!("marginal_{name}"), coupling.marginals[side])?;
+        }
+        if with_plan { self.write_matrix("plan", &coupling.plan.to_dense()?) } else { Ok(()) }
     }
 
     /// Writes `name.png` if the grid has two axes, with the weight `peak` as white, or inverted as black.

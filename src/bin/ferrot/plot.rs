@@ -12,24 +12,24 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use crate::BadInput;
-use crate::matches::Matched;
 use crate::output::write_whole;
+use crate::sides::MatchedSide;
 
 const SIZE: (u32, u32) = (1_200, 900);
 /// Pixels around the points, and above them for the legend.
 const MARGIN: f64 = 60.0;
 const LEGEND: f64 = 50.0;
 /// A larger side shows evenly spaced rows.
-const MOST_POINTS: usize = 3_000;
-const MOST_LINES: usize = 250;
-const MOST_LABELS: usize = 40;
+const MAX_POINTS: usize = 3_000;
+const MAX_LINES: usize = 250;
+const MAX_LABELS: usize = 40;
 const COLOURS: [RGBColor; 2] = [RGBColor(217, 95, 2), RGBColor(94, 60, 153)];
 const FONT: &str = "sans-serif";
 
 type Pixel = (i32, i32);
 
 struct Scene<'a> {
-    sides: [Matched<'a>; 2],
+    sides: [MatchedSide<'a>; 2],
     pixels: [Vec<Pixel>; 2],
     /// A point of a, and its best partner.
     lines: Vec<(usize, usize)>,
@@ -43,14 +43,14 @@ pub fn is_svg(path: &Path) -> Result<bool> {
     }
 }
 
-pub fn write(path: &Path, sides: [Matched; 2], shared: bool) -> Result<()> {
+pub fn write(path: &Path, sides: [MatchedSide; 2], shares_a_space: bool) -> Result<()> {
     plotters::style::register_font(FONT, FontStyle::Normal, epaint_default_fonts::UBUNTU_LIGHT)
         .map_err(|_| anyhow!("the built-in font is damaged"))?;
-    let [Some(a), Some(b)] = sides.map(|side| side.party.points.as_ref()) else {
+    let [Some(a), Some(b)] = sides.map(|side| side.input.points.as_ref()) else {
         bail!("there are no points to draw")
     };
     let (width, height) = (f64::from(SIZE.0), f64::from(SIZE.1));
-    let pixels = if !shared {
+    let pixels = if !shares_a_space {
         [(a, 0.0), (b, width / 2.0)].map(|(cloud, left)| {
             fit(&project(&[cloud]), [left, LEGEND, width / 2.0, height - LEGEND]).concat()
         })
@@ -59,7 +59,7 @@ pub fn write(path: &Path, sides: [Matched; 2], shared: bool) -> Result<()> {
         [(); 2].map(|()| both.next().unwrap_or_default())
     };
     let best = sides[0].plan.top_k(1)?;
-    let lines = spaced(best.len(), MOST_LINES).filter_map(|i| Some((i, best[i].first()?.column))).collect();
+    let lines = spaced(best.len(), MAX_LINES).filter_map(|i| Some((i, best[i].first()?.column))).collect();
     let is_flat = a.ncols().max(b.ncols()) <= 2;
     let caption = if is_flat { "" } else { " Seen along the principal axes." };
     let scene = Scene { sides, pixels, lines, caption };
@@ -139,20 +139,20 @@ impl Scene<'_> {
             ))?;
         }
         for (index, (side, pixels)) in self.sides.iter().zip(&self.pixels).enumerate() {
-            let (colour, weights) = (COLOURS[index], &side.party.weights);
+            let (colour, weights) = (COLOURS[index], &side.input.weights);
             let radius = if pixels.len() > 500 { 2 } else { 4 };
             let weighted: Vec<usize> = (0..pixels.len()).filter(|&i| weights[i] > 0.0).collect();
-            for i in spaced(weighted.len(), MOST_POINTS).map(|at| weighted[at]) {
+            for i in spaced(weighted.len(), MAX_POINTS).map(|at| weighted[at]) {
                 let kept = side.kept(i).min(1.0);
                 if kept < 0.1 {
                     area.draw(&Cross::new(pixels[i], radius + 1, colour))?;
                 } else {
                     area.draw(&Circle::new(pixels[i], radius, colour.mix(kept).filled()))?;
                 }
-                if side.party.labels.is_some() && pixels.len() <= MOST_LABELS {
+                if side.input.labels.is_some() && pixels.len() <= MAX_LABELS {
                     // XML has no way to write control characters.
                     let is_shown = |c: &char| !c.is_control() && !matches!(c, '\u{fffe}' | '\u{ffff}');
-                    let label: String = side.party.label(i).chars().filter(is_shown).take(30).collect();
+                    let label: String = side.input.label(i).chars().filter(is_shown).take(30).collect();
                     let corner = (pixels[i].0 + 7, pixels[i].1 + [-16, 3][index]);
                     area.draw(&Text::new(label, corner, (FONT, 16).into_font().color(&colour)))?;
                 }

@@ -6,8 +6,6 @@ use std::sync::OnceLock;
 use anyhow::Result;
 use ferrot::Device;
 
-use crate::args::DeviceArgs;
-
 static SHARED: OnceLock<Device> = OnceLock::new();
 
 /// The device of all the ranks, while a command runs under [`run`].
@@ -15,16 +13,19 @@ pub fn shared_device() -> Option<Device> {
     SHARED.get().cloned()
 }
 
-/// Every rank ends with rank 0's exit status.
+/// `open_nth` opens the device of a machine's n-th rank. Every rank ends with rank 0's exit status.
 #[cfg(feature = "mpi")]
-pub fn run(args: &DeviceArgs, command: impl FnOnce() -> Result<ExitCode> + Send) -> Result<ExitCode> {
+pub fn run(
+    open_nth: impl FnOnce(usize) -> Result<Device>,
+    command: impl FnOnce() -> Result<ExitCode> + Send,
+) -> Result<ExitCode> {
     use anyhow::Context;
     use ferrot::mpi::rsmpi::traits::{Communicator, Root};
     use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};
 
     let (universe, _) = initialize_with_threading(Threading::Funneled).context("MPI has started already")?;
     let world = universe.world();
-    let own = args.open_nth(world.split_shared(world.rank()).rank() as usize);
+    let own = open_nth(world.split_shared(world.rank()).rank() as usize);
     let outcome =
         ferrot::mpi::run(&world, own.map_err(|error| ferrot::Error::Rank(format!("{error:#}"))), |device| {
             SHARED.get_or_init(|| device.clone());
@@ -42,6 +43,9 @@ pub fn run(args: &DeviceArgs, command: impl FnOnce() -> Result<ExitCode> + Send)
 }
 
 #[cfg(not(feature = "mpi"))]
-pub fn run(_: &DeviceArgs, _: impl FnOnce() -> Result<ExitCode>) -> Result<ExitCode> {
+pub fn run(
+    _: impl FnOnce(usize) -> Result<Device>,
+    _: impl FnOnce() -> Result<ExitCode>,
+) -> Result<ExitCode> {
     Err(crate::BadInput("--mpi needs a build with it: cargo install --path . --features mpi".into()).into())
 }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::{Device, Precision, Status};
+use ferrot::{Device, Precision, Solution, Status};
 use serde_json::{Map, Value};
 
 use crate::output::{number, print};
@@ -48,6 +48,11 @@ impl Report {
             .key("iterations", iterations)
             .key("residual", residual)
             .line("status", format!("{status} after {iterations} iterations, residual {residual:.1e}"))
+    }
+
+    /// The same for a transport solution.
+    pub fn of_solution(solution: &Solution, tolerance: f64, device: &Device) -> Self {
+        Self::of_solve(solution.status(), solution.iterations(), solution.residual(), tolerance, device)
     }
 
     /// For the JSON alone.

@@ -5,12 +5,12 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::{Barycenter, Cost, Penalty};
+use ferrot::{Barycenter, Cost, Measure, Penalty};
 
-use crate::BadInput;
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
 use crate::output::Folder;
 use crate::report::Report;
+use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,13 +63,14 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             args.inputs.len()
         )));
     }
+    let reader = args.format.reader();
     let read = |path, weights: Option<&PathBuf>| {
-        args.format.read(path, weights.map(PathBuf::as_path), args.format.picks())
+        reader.measure(path, weights.map(PathBuf::as_path), args.format.picks())
     };
     let first = read(&args.inputs[0], args.weights.first())?;
     let aligned = |path, weights| -> Result<_> {
         let mut input = read(path, weights)?;
-        input.align(&first, path)?;
+        reader.align(&mut input, path, &first)?;
         Ok(input.measure)
     };
     let others = args.inputs.iter().enumerate().skip(1).map(|(k, path)| aligned(path, args.weights.get(k)));
@@ -98,13 +99,14 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         problem.on_support(&device, &support)
     } else {
         problem.free_support(&device, &support)
-    }?;
+    }
+    .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
     let code = Report::of_solve(found.status(), found.iterations(), found.residual(), args.tol, &device)
         .number("mass", found.measure().mass())
         .number("eps", found.epsilon())
         .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
-    let (Some(folder), measure) = (Folder::or_rescue(folder)?, found.measure()) else { return Ok(code) };
+    let (Some(folder), measure) = (Folder::or_temporary(folder)?, found.measure()) else { return Ok(code) };
     match measure.grid() {
         Some(grid) => {
             folder.write_array("weights", grid.shape(), measure.weights())?;

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ferrot::{
-    Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric, Penalty, Precision, Problem,
-    Sinkhorn, Solution, Space, Start, bench,
+    BackendName, Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric, Penalty,
+    Problem, Sinkhorn, Solution, Space, Start, bench,
 };
 
+use crate::args::one_of;
 use crate::output::print;
 
 /// The relative error that a working kernel stays under, on these problems.
@@ -17,8 +18,8 @@ const LIMIT: f64 = 1e-3;
 #[derive(clap::Args)]
 pub struct Args {
     /// gpu takes the adapter that solves would; WGPU_BACKEND and WGPU_ADAPTER_NAME pick another
-    #[arg(long, default_value = "gpu", value_parser = ["gpu", "cpu"])]
-    backend: String,
+    #[arg(long, default_value = "gpu", value_parser = one_of::<BackendName>(&["gpu", "cpu"]))]
+    backend: BackendName,
 }
 
 /// Groups of numbers that a device computes, each compared on its own scale.
@@ -26,7 +27,7 @@ type Numbers = Vec<Vec<f64>>;
 type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<Numbers>>);
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let device = if args.backend == "gpu" { Device::gpu()? } else { Device::cpu(Precision::F32) };
+    let device = args.backend.open(None, 0)?;
     let (version, system, processor) =
         (env!("CARGO_PKG_VERSION"), std::env::consts::OS, std::env::consts::ARCH);
     print(&format!("ferrot {version} on {system}, {processor}\n{}: {device}", device.backend()))?;

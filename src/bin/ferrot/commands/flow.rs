@@ -4,12 +4,13 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use ferrot::{Flow, Kernel, Loss, Status};
+use ferrot::{Flow, Kernel, Loss, Problem, Status};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
 use crate::output::Folder;
 use crate::progress::Bar;
 use crate::report::Report;
+use crate::suggest_normalize;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -46,7 +47,8 @@ enum LossChoice {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let problem = args.problem.apply(args.pair.problem()?);
+    let [a, b] = args.pair.read()?;
+    let problem = args.problem.apply(Problem::new(&a, &b));
     let loss = match args.loss {
         LossChoice::Divergence => Loss::Divergence(args.solver.sinkhorn()),
         LossChoice::Transport => Loss::Transport(args.solver.sinkhorn()),
@@ -62,11 +64,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let (start, mut bar) = (Instant::now(), Bar::default());
     let (mut values, mut iterations, mut residual, mut status) = (Vec::new(), 0, 0.0, Status::Converged);
     let (measure, last) = loop {
-        let (measure, found) = (flow.measure().clone(), flow.step()?);
+        let (measure, found) =
+            (flow.measure().clone(), flow.step().map_err(suggest_normalize([a.weights(), b.weights()]))?);
         (iterations, residual) = (iterations + found.iterations(), found.residual().max(residual));
         status = if status == Status::Converged { found.status() } else { status };
         values.push(found.value());
-        if crate::interrupt::has_come() {
+        if crate::interrupt::was_requested() {
             status = Status::Cancelled;
         }
         if values.len() > args.steps || status == Status::Cancelled {
@@ -86,7 +89,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         report = report.number("eps", solution.epsilon());
     }
     let code = report.print(args.output.json, &device, start.elapsed().as_secs_f64())?;
-    if let Some(folder) = Folder::or_rescue(folder)? {
+    if let Some(folder) = Folder::or_temporary(folder)? {
         folder.write_measure(&measure)?;
         folder.write_vector("values", &values)?;
     }

@@ -6,15 +6,17 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
+use ferrot::io::{FileError, Input};
 use ferrot::{Gromov, GromovProblem, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
-use crate::input::{Input, blame};
-use crate::matches::{MatchArgs, Party};
+
+use crate::matches::MatchArgs;
 use crate::output::{Folder, check_dense_plan};
 use crate::progress::Bar;
 use crate::report::Report;
-use crate::{BadInput, interrupt};
+use crate::sides::InputSide;
+use crate::{BadInput, interrupt, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -74,7 +76,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (([a, b], parties), format) = (read_spaces(args)?, &args.measures.format);
+    let (([a, b], input_sides), reader) = (read_spaces(args)?, args.measures.format.reader());
     let [penalty_a, penalty_b] = args.penalties.both();
     let mut problem =
         GromovProblem::new(&a, &b).exponent(args.exponent).penalty_a(penalty_a).penalty_b(penalty_b);
@@ -82,15 +84,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         problem = problem.epsilon(epsilon);
     }
     problem = match (&args.feature_costs, &args.features[..]) {
-        (Some(costs), _) => problem.feature_costs(format.matrix(costs)?, args.trade_off),
-        (_, [a, b]) => problem.features(format.matrix(a)?, format.matrix(b)?, args.trade_off),
+        (Some(costs), _) => problem.feature_costs(reader.matrix(costs)?, args.trade_off),
+        (_, [a, b]) => problem.features(reader.matrix(a)?, reader.matrix(b)?, args.trade_off),
         (_, []) => problem,
         _ => bail!(BadInput("give --features once".into())),
     };
     let start = args
         .init_plan
         .as_deref()
-        .map(|path| format.matrix(path))
+        .map(|path| reader.matrix(path))
         .transpose()?
         .map_or(args.init.clone(), Start::Plan);
     let solver = Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start);
@@ -98,16 +100,23 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         check_dense_plan([a.weights().len(), b.weights().len()])?;
     }
     let (device, folder) = (args.device.open()?, args.output.folder()?);
-    args.matches.check(&parties)?;
+    args.matches.check(&input_sides)?;
 
+    let weights = [a.weights(), b.weights()];
     let (clock, mut bar) = (Instant::now(), Bar::default());
-    let divergence = args.debias.then(|| solver.divergence(&device, &problem)).transpose()?;
+    let divergence = args
+        .debias
+        .then(|| solver.divergence(&device, &problem))
+        .transpose()
+        .map_err(suggest_normalize(weights))?;
     let solution = match &divergence {
         Some(divergence) => divergence.solution().clone(),
-        None => solver.solve_with(&device, &problem, move |progress| {
-            bar.show_solve(progress, args.tol);
-            ControlFlow::Continue(())
-        })?,
+        None => solver
+            .solve_with(&device, &problem, move |progress| {
+                bar.show_solve(progress, args.tol);
+                ControlFlow::Continue(())
+            })
+            .map_err(suggest_normalize(weights))?,
     };
     let seconds = clock.elapsed().as_secs_f64();
 
@@ -128,33 +137,31 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .side("b", b.weights(), solution.marginal_b())
         .number("eps", solution.epsilon())
         .print(args.output.json, &device, seconds)?;
-    if let Some(folder) = Folder::or_rescue(folder)? {
-        folder.write_vector("potential_a", solution.potential_a())?;
-        folder.write_vector("potential_b", solution.potential_b())?;
-        folder.write_vector("marginal_a", solution.marginal_a())?;
-        folder.write_vector("marginal_b", solution.marginal_b())?;
+    if let Some(folder) = Folder::or_temporary(folder)? {
         // Only the plan lets an interrupted solve go on.
         let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
-        if args.save_plan || interrupt::has_come() && is_small {
-            folder.write_matrix("plan", &solution.plan().to_dense()?)?;
-        }
+        folder
+            .write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
     }
-    args.matches.write(&parties, solution.plan(), [solution.marginal_a(), solution.marginal_b()], false)?;
+    args.matches.write(&input_sides, (&solution).into())?;
     Ok(code)
 }
 
-fn read_spaces(args: &Args) -> Result<([Space; 2], [Party; 2])> {
+fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {
     let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
+    let reader = format.reader();
     let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {
-        let (distances, labels) = format.labelled_matrix(path)?;
-        let weights = format.weights(weights.as_deref(), distances.nrows(), labels.as_deref())?;
+        let (distances, labels) = reader.labelled_matrix(path)?;
+        let weights = reader.weights(weights.as_deref(), distances.nrows(), labels.as_deref())?;
         Ok((
-            blame(path, || Ok(Space::from_distances(distances, &weights)?))?,
-            Party { points: None, weights, labels },
+            Space::from_distances(distances, &weights).map_err(|error| FileError::new(path, error))?,
+            InputSide { points: None, weights, labels },
         ))
     };
     let of_cloud = |path: &PathBuf, input: Input| -> Result<_> {
-        Ok((blame(path, || Ok(Space::from_points(&input.measure, args.metric)?))?, Party::from(input)))
+        let space =
+            Space::from_points(&input.measure, args.metric).map_err(|error| FileError::new(path, error))?;
+        Ok((space, InputSide::from(input)))
     };
     let [a, b] = if args.distances {
         [of_matrix(&args.x, weights_a)?, of_matrix(&args.y, weights_b)?]

@@ -43,18 +43,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let start = Instant::now();
     let solution = args.solver.sinkhorn().solve(&device, &problem)?;
     let geodesic = Geodesic::new(&solution)?;
-    let code = Report::of_solve(
-        solution.status(),
-        solution.iterations(),
-        solution.residual(),
-        args.solver.tol,
-        &device,
-    )
-    .number("action", geodesic.action())
-    .number("mass", solution.mass())
-    .number("eps", solution.epsilon())
-    .key("times", args.times.clone())
-    .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
+    let code = Report::of_solution(&solution, args.solver.tol, &device)
+        .number("action", geodesic.action())
+        .number("mass", solution.mass())
+        .number("eps", solution.epsilon())
+        .key("times", args.times.clone())
+        .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
     let Some(folder) = folder else { return Ok(code) };
     let peak = a.weights().iter().chain(b.weights()).copied().fold(0.0, f64::max);

@@ -7,9 +7,11 @@ use anyhow::Result;
 use ferrot::{Evaluation, Kernel, Loss, Problem};
 
 use crate::args::{DeviceArgs, OutputArgs, PairArgs, ProblemArgs, SolverArgs};
-use crate::matches::{MatchArgs, Party};
+use crate::matches::MatchArgs;
 use crate::output::Folder;
 use crate::report::Report;
+use crate::sides::InputSide;
+use crate::suggest_normalize;
 
 #[derive(clap::Args)]
 pub struct DivergenceArgs {
@@ -48,38 +50,42 @@ struct CommonArgs {
 pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
     let inputs = args.common.pair.inputs()?;
     let problem = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure));
-    let (loss, parties) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(Party::from));
-    args.matches.check(&parties)?;
-    let (code, found) = run(&loss, &problem, &args.common, &args.solver.device, args.solver.tol)?;
+    let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
+    args.matches.check(&input_sides)?;
+    let weights = input_sides.each_ref().map(|input| &input.weights[..]);
+    let (code, found) = run(&loss, &problem, weights, &args.common, &args.solver.device, args.solver.tol)?;
     if let Some(solution) = found.solution() {
-        args.matches.write(
-            &parties,
-            solution.plan(),
-            [solution.marginal_a(), solution.marginal_b()],
-            true,
-        )?;
+        args.matches.write(&input_sides, solution.into())?;
     }
     Ok(code)
 }
 
 pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
-    Ok(run(&Loss::Mmd(args.kernel), &args.common.pair.problem()?, &args.common, &args.device, 0.0)?.0)
+    let [a, b] = args.common.pair.read()?;
+    Ok(run(
+        &Loss::Mmd(args.kernel),
+        &Problem::new(&a, &b),
+        [a.weights(), b.weights()],
+        &args.common,
+        &args.device,
+        0.0,
+    )?
+    .0)
 }
 
 fn run(
     loss: &Loss,
     problem: &Problem,
+    weights: [&[f64]; 2],
     args: &CommonArgs,
     device: &DeviceArgs,
     tolerance: f64,
 ) -> Result<(ExitCode, Evaluation)> {
     let (device, folder) = (device.open()?, args.output.folder()?);
     let start = Instant::now();
-    let found = if args.gradient {
-        loss.value_and_gradients(&device, problem)
-    } else {
-        loss.value(&device, problem)
-    }?;
+    let found =
+        if args.gradient { loss.value_and_gradients(&device, problem) } else { loss.value(&device, problem) }
+            .map_err(suggest_normalize(weights))?;
     let seconds = start.elapsed().as_secs_f64();
 
     let report = match found.solution() {
@@ -93,8 +99,8 @@ fn run(
         None => Report::default().key("status", found.status().to_string()).number("value", found.value()),
     };
     let code = report.print(args.output.json, &device, seconds)?;
-    if let Some(folder) = Folder::or_rescue(folder)? {
-        found.solution().map(|solution| folder.write_solution(solution)).transpose()?;
+    if let Some(folder) = Folder::or_temporary(folder)? {
+        found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
         for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
             if let Some(gradient) = gradient {
                 folder.write_matrix(&format!("gradient_points_{side}"), &gradient.points)?;

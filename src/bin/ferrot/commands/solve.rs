@@ -8,12 +8,13 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use ferrot::Problem;
 
-use crate::BadInput;
 use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
-use crate::matches::{MatchArgs, Party};
+use crate::matches::MatchArgs;
 use crate::output::{Folder, check_dense_plan};
 use crate::progress::Bar;
 use crate::report::Report;
+use crate::sides::InputSide;
+use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,75 +46,69 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let (problem, parties) = read_problem(args)?;
-    let weights = parties.each_ref().map(|party| &party.weights[..]);
+    let (problem, input_sides) = read_problem(args)?;
+    let weights = input_sides.each_ref().map(|input| &input.weights[..]);
     let mut solver = args.solver.sinkhorn();
     if let Some(path) = &args.warm_start {
         let path = if path.is_dir() { &path.join("potential_b.npy") } else { path };
-        solver = solver.warm_start(args.measures.format.vector(path, None)?);
+        solver = solver.warm_start(args.measures.format.reader().vector(path, None)?);
     }
     if args.save_plan {
         check_dense_plan(weights.map(<[f64]>::len))?;
     }
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
-    args.matches.check(&parties)?;
+    args.matches.check(&input_sides)?;
 
     let (start, mut bar) = (Instant::now(), Bar::default());
-    let solution = solver.solve_with(&device, &problem, move |progress| {
-        bar.show_solve(progress, args.solver.tol);
-        ControlFlow::Continue(())
-    })?;
+    let solution = solver
+        .solve_with(&device, &problem, move |progress| {
+            bar.show_solve(progress, args.solver.tol);
+            ControlFlow::Continue(())
+        })
+        .map_err(suggest_normalize(weights))?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let code = Report::of_solve(
-        solution.status(),
-        solution.iterations(),
-        solution.residual(),
-        args.solver.tol,
-        &device,
-    )
-    .number("value", solution.value())
-    .number("transport_cost", solution.transport_cost())
-    .key("penalty_a", solution.penalty_a())
-    .key("penalty_b", solution.penalty_b())
-    .key("regularization", solution.regularization())
-    .number("mass", solution.mass())
-    .side("a", weights[0], solution.marginal_a())
-    .side("b", weights[1], solution.marginal_b())
-    .number("eps", solution.epsilon())
-    .print(args.output.json, &device, seconds)?;
-    if let Some(folder) = Folder::or_rescue(folder)? {
-        folder.write_solution(&solution)?;
-        if args.save_plan {
-            folder.write_matrix("plan", &solution.plan().to_dense()?)?;
-        }
+    let code = Report::of_solution(&solution, args.solver.tol, &device)
+        .number("value", solution.value())
+        .number("transport_cost", solution.transport_cost())
+        .key("penalty_a", solution.penalty_a())
+        .key("penalty_b", solution.penalty_b())
+        .key("regularization", solution.regularization())
+        .number("mass", solution.mass())
+        .side("a", weights[0], solution.marginal_a())
+        .side("b", weights[1], solution.marginal_b())
+        .number("eps", solution.epsilon())
+        .print(args.output.json, &device, seconds)?;
+    if let Some(folder) = Folder::or_temporary(folder)? {
+        folder.write_solution((&solution).into(), args.save_plan)?;
     }
-    args.matches.write(&parties, solution.plan(), [solution.marginal_a(), solution.marginal_b()], true)?;
+    args.matches.write(&input_sides, (&solution).into())?;
     Ok(code)
 }
 
-fn read_problem(args: &Args) -> Result<(Problem, [Party; 2])> {
-    let (problem, parties) = match (&args.cost_matrix, &args.x, &args.y) {
+fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
+    let (problem, input_sides) = match (&args.cost_matrix, &args.x, &args.y) {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
-            let (costs, labels) = format.labelled_matrix(path)?;
-            let a = Party {
+            let reader = format.reader();
+            let (costs, labels) = reader.labelled_matrix(path)?;
+            let a = InputSide {
                 points: None,
-                weights: format.weights(weights_a.as_deref(), costs.nrows(), labels.as_deref())?,
+                weights: reader.weights(weights_a.as_deref(), costs.nrows(), labels.as_deref())?,
                 labels,
             };
-            let b = Party {
+            let b = InputSide {
                 points: None,
-                weights: format.weights(weights_b.as_deref(), costs.ncols(), None)?,
+                weights: reader.weights(weights_b.as_deref(), costs.ncols(), None)?,
                 labels: None,
             };
             (Problem::from_cost_matrix(costs, &a.weights, &b.weights)?, [a, b])
         }
         (None, Some(x), Some(y)) => {
             let inputs = args.measures.read(x, y)?;
-            (Problem::new(&inputs[0].measure, &inputs[1].measure), inputs.map(Party::from))
+            (Problem::new(&inputs[0].measure, &inputs[1].measure), inputs.map(InputSide::from))
         }
         _ => bail!(BadInput("give two files of points, or --cost-matrix".into())),
     };
-    Ok((args.problem.apply(problem), parties))
+    Ok((args.problem.apply(problem), input_sides))
 }

@@ -1,0 +1,72 @@
+//! The two sides of a result, as the outputs show them.
+
+use ferrot::io::Input;
+use ferrot::{GromovSolution, Matrix, Plan, Solution};
+
+/// One side, as it was given.
+pub struct InputSide {
+    pub points: Option<Matrix>,
+    pub weights: Vec<f64>,
+    pub labels: Option<Vec<String>>,
+}
+
+/// One side, with what the plan does to it.
+#[derive(Clone, Copy)]
+pub struct MatchedSide<'a> {
+    pub input: &'a InputSide,
+    pub marginal: &'a [f64],
+    /// From this side.
+    pub plan: Plan<'a>,
+}
+
+impl From<Input> for InputSide {
+    fn from(Input { measure, labels, .. }: Input) -> Self {
+        Self { points: Some(measure.points().clone()), weights: measure.weights().to_vec(), labels }
+    }
+}
+
+impl InputSide {
+    /// The row's number, from 0, where there are no labels.
+    pub fn label(&self, row: usize) -> String {
+        self.labels.as_ref().map_or_else(|| row.to_string(), |labels| labels[row].clone())
+    }
+}
+
+impl MatchedSide<'_> {
+    /// The share of a point's mass that the plan moves.
+    pub fn kept(&self, row: usize) -> f64 {
+        if self.input.weights[row] > 0.0 { self.marginal[row] / self.input.weights[row] } else { 0.0 }
+    }
+}
+
+/// What a transport solution and a Gromov-Wasserstein one have in common.
+#[derive(Clone, Copy)]
+pub struct Coupling<'a> {
+    pub potentials: [&'a [f64]; 2],
+    pub marginals: [&'a [f64]; 2],
+    pub plan: Plan<'a>,
+    /// Whether the two sides' points are in one space.
+    pub shares_a_space: bool,
+}
+
+impl<'a> From<&'a Solution> for Coupling<'a> {
+    fn from(found: &'a Solution) -> Self {
+        Self {
+            potentials: [found.potential_a(), found.potential_b()],
+            marginals: [found.marginal_a(), found.marginal_b()],
+            plan: found.plan(),
+            shares_a_space: true,
+        }
+    }
+}
+
+impl<'a> From<&'a GromovSolution> for Coupling<'a> {
+    fn from(found: &'a GromovSolution) -> Self {
+        Self {
+            potentials: [found.potential_a(), found.potential_b()],
+            marginals: [found.marginal_a(), found.marginal_b()],
+            plan: found.plan(),
+            shares_a_space: false,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! One backend in one precision, and its kernels for each kind of geometry.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use fearless_simd::Level;
+
+use crate::backend::cpu::{Cpu, CpuArray, CpuAxes};
+use crate::backend::gpu::{Context, Gpu, GpuArray, GpuAxes};
+use crate::backend::reference::Reference;
+use crate::error::Result;
+use crate::model::{Geometry, Grid};
+use crate::numeric::Matrix;
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::numeric::simd::Float;
+use crate::ops::adapters::{DeferredUpload, Lowered, SeparableGrid, grid_axes_fit};
+use crate::ops::array::Entries;
+use crate::ops::lowering::LoweredGeometry;
+use crate::ops::lowering::kernels::Kernels;
+use crate::ops::truncation::{TileSearch, TileTruncation};
+use crate::ops::{Accuracy, Array, Operators};
+
+/// With fewer pairs, sorting the points and searching for tiles to skip costs more than it saves.
+const MIN_SORTED_PAIRS: usize = 1 << 19;
+
+/// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
+///
+/// It parses from, and displays as, `f32` and `f64`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precision {
+    /// Reaches a residual of about `1e-7 · cost / ε`.
+    #[default]
+    F32,
+    /// On the CPU only, at a third of the speed.
+    F64,
+}
+
+impl fmt::Display for Precision {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Precision::F32 => "f32",
+            Precision::F64 => "f64",
+        })
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Engine {
+    Gpu(Arc<Context>),
+    /// With its instruction set.
+    Cpu(Level, Precision),
+    Reference,
+}
+
+impl Engine {
+    pub fn precision(&self) -> Precision {
+        match self {
+            Engine::Gpu(_) => Precision::F32,
+            Engine::Cpu(_, precision) => *precision,
+            Engine::Reference => Precision::F64,
+        }
+    }
+
+    /// Whether passes between these clouds gain from a spatial order.
+    pub fn gains_from_sorting(&self, [x, y]: &[Matrix; 2], accuracy: Accuracy) -> bool {
+        let skips_tiles = x.ncols() <= LOW_DIMENSION;
+        let uses_order = match self {
+            Engine::Gpu(_) => skips_tiles,
+            // In high dimension, order makes the CPU's stored kernel sparser.
+            Engine::Cpu(..) => skips_tiles || Cpu::<f32>::can_store([x.nrows(), y.nrows()]),
+            Engine::Reference => false,
+        };
+        uses_order && accuracy.may_truncate && x.nrows().saturating_mul(y.nrows()) >= MIN_SORTED_PAIRS
+    }
+
+    /// The kernels on a geometry as it is. `skips_tiles` needs clouds of low dimension in spatial order.
+    pub fn operators(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        accuracy: Accuracy,
+        skips_tiles: bool,
+    ) -> Result<Arc<dyn Operators>> {
+        let lower = |roundoff| LoweredGeometry::new(geometry, weights, accuracy, roundoff);
+        Ok(match self {
+            Engine::Gpu(context) => {
+                let geometry = lower(f32::ROUNDOFF);
+                lowered(
+                    Gpu::new(context, &geometry, accuracy.may_truncate)?,
+                    geometry,
+                    skips_tiles.then(Level::new),
+                )
+            }
+            &Engine::Cpu(level, Precision::F32) => {
+                let geometry = lower(f32::ROUNDOFF);
+                lowered(
+                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate),
+                    geometry,
+                    skips_tiles.then_some(level),
+                )
+            }
+            &Engine::Cpu(level, Precision::F64) => {
+                let geometry = lower(f64::ROUNDOFF);
+                lowered(
+                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate),
+                    geometry,
+                    skips_tiles.then_some(level),
+                )
+            }
+            Engine::Reference => Arc::new(Reference(geometry.clone())),
+        })
+    }
+
+    /// The separable kernels on two grids, or their cells as `clouds` if the grids are past this engine's limits.
+    pub fn grid_operators(&self, grids: [Grid; 2], clouds: DeferredUpload) -> Result<Arc<dyn Operators>> {
+        Ok(match self {
+            Engine::Gpu(context)
+                if grid_axes_fit(&grids, context.tuning.binding_bytes / size_of::<f32>()) =>
+            {
+                Arc::new(SeparableGrid::new(GpuAxes(context.clone()), grids, clouds))
+            }
+            Engine::Cpu(level, precision) if grid_axes_fit(&grids, usize::MAX) => match precision {
+                Precision::F32 => {
+                    Arc::new(SeparableGrid::new(CpuAxes::<f32>(*level, PhantomData), grids, clouds))
+                }
+                Precision::F64 => {
+                    Arc::new(SeparableGrid::new(CpuAxes::<f64>(*level, PhantomData), grids, clouds))
+                }
+            },
+            _ => clouds()?,
+        })
+    }
+
+    pub fn array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+        Ok(match self {
+            Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
+            Engine::Cpu(level, Precision::F32) => CpuArray::<f32>::upload(*level, shape, entry),
+            Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, shape, entry),
+            Engine::Reference => Arc::new(Matrix::from_fn(shape[0], shape[1], entry)),
+        })
+    }
+}
+
+/// Given an instruction set, the host searches with it for tiles to skip.
+fn lowered<K: Kernels + 'static>(
+    kernels: K,
+    geometry: LoweredGeometry,
+    search: Option<Level>,
+) -> Arc<dyn Operators> {
+    let search = search
+        .map(|level| Box::new(TileTruncation::<K::Float>::new(level, &geometry)) as Box<dyn TileSearch>);
+    Arc::new(Lowered::new(kernels, geometry.units, search))
+}

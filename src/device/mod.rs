@@ -1,0 +1,205 @@
+//! Where a solve runs: choosing a backend, opening and checking a GPU, and falling back to the CPU.
+
+mod calibration;
+mod engine;
+mod fallback;
+mod gpus;
+#[cfg(feature = "mpi")]
+pub mod mpi;
+mod names;
+#[cfg(test)]
+mod tests;
+mod upload;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub use engine::Precision;
+use fearless_simd::Level;
+pub use names::BackendName;
+
+use self::calibration::calibrated;
+use self::engine::Engine;
+use self::fallback::Fallback;
+use crate::backend::Ranks;
+use crate::backend::cpu::instruction_set;
+use crate::backend::gpu::{Context, adapter};
+use crate::error::{Error, Result};
+
+/// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// WGSL kernels through wgpu.
+    Gpu,
+    /// SIMD kernels on threads.
+    Cpu,
+    /// Plain f64 loops.
+    Reference,
+}
+
+/// Where the O(N·M) work runs. Cheap to clone, and shareable between threads.
+///
+/// It displays as a description of the hardware.
+#[derive(Clone)]
+pub struct Device {
+    engine: Engine,
+    interrupt: Option<Arc<AtomicBool>>,
+    /// A GPU for the large problems, while it works. The engine is then the CPU.
+    fallback: Option<Arc<Fallback>>,
+    /// Other processes that share the rows.
+    ranks: Option<Arc<dyn Ranks>>,
+}
+
+impl Device {
+    /// The best hardware GPU under [`or_cpu`](Self::or_cpu), or the CPU backend in f32 if there is none. The GPU
+    /// is not opened until a problem is large enough for it.
+    pub fn auto() -> Self {
+        Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::F32) }
+    }
+
+    /// The best adapter that works, which is a software one only if there is no other. It never falls back.
+    /// `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` narrow the choice.
+    pub fn gpu() -> Result<Self> {
+        Self::nth_gpu(0)
+    }
+
+    /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
+    pub fn nth_gpu(index: usize) -> Result<Self> {
+        gpus::open_nth(index).map(Self::of)
+    }
+
+    /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. It opens once per process.
+    pub fn hardware_gpu() -> Option<Self> {
+        gpus::best_hardware().map(Self::of)
+    }
+
+    /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its
+    /// potentials, and [`gpu_failure`](Self::gpu_failure) says what happened. Any other device is left as it is.
+    #[must_use]
+    pub fn or_cpu(self) -> Self {
+        let Engine::Gpu(_) = self.engine else { return self };
+        let fallback = Some(Arc::new(Fallback::of(self.engine)));
+        Self { engine: Engine::Cpu(Level::new(), Precision::F32), fallback, ..self }
+    }
+
+    /// Why this device has left its GPU for the CPU, if it has.
+    pub fn gpu_failure(&self) -> Option<&Error> {
+        self.fallback
+            .as_ref()
+            .and_then(|fallback| fallback.failure())
+            .or_else(|| self.ranks.as_ref()?.gpu_failure())
+    }
+
+    /// Runs on an application's own wgpu device. It needs no optional feature.
+    pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
+        Ok(Self::of(Engine::Gpu(calibrated(Context::wrap(device, queue))?)))
+    }
+
+    /// The widest SIMD instructions of this processor, on rayon's current thread pool.
+    pub fn cpu(precision: Precision) -> Self {
+        Self::of(Engine::Cpu(Level::new(), precision))
+    }
+
+    /// Slow, single-threaded f64 loops, for checking the other backends.
+    pub fn reference() -> Self {
+        Self::of(Engine::Reference)
+    }
+
+    /// The same device, on which every solver ends as [`Cancelled`](crate::Status::Cancelled), with its result so
+    /// far, once `flag` is set.
+    #[must_use]
+    pub fn interrupted_by(self, flag: Arc<AtomicBool>) -> Self {
+        Self { interrupt: Some(flag), ..self }
+    }
+
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.interrupt.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+
+    /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
+    pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
+        Some(self.on(self.fallback.as_ref()?.gpu_for(work)?))
+    }
+
+    /// Whether the CPU takes over after this error, as it does from then on.
+    pub(crate) fn recovers_from(&self, error: &Error) -> bool {
+        self.fallback.as_ref().is_some_and(|fallback| fallback.recovers_from(error))
+    }
+
+    /// The CPU backend in f32, under the same interrupt.
+    pub(crate) fn host(&self) -> Self {
+        self.on(Engine::Cpu(Level::new(), Precision::F32))
+    }
+
+    fn on(&self, engine: Engine) -> Self {
+        Self { interrupt: self.interrupt.clone(), ..Self::of(engine) }
+    }
+
+    /// A GPU's driver and tuning.
+    pub(crate) fn details(&self) -> Option<String> {
+        if let Engine::Gpu(context) = self.current() { Some(context.details()) } else { None }
+    }
+
+    /// The engine that the last large problem ran on.
+    fn current(&self) -> &Engine {
+        self.fallback.as_ref().and_then(|fallback| fallback.in_use()).unwrap_or(&self.engine)
+    }
+
+    fn of(engine: Engine) -> Self {
+        Self { engine, interrupt: None, fallback: None, ranks: None }
+    }
+
+    /// A description of each adapter that [`Device::gpu`] would try, in its order.
+    pub fn adapters() -> Vec<String> {
+        adapter::candidates().iter().map(|found| adapter::describe(&found.get_info())).collect()
+    }
+
+    /// The kind of this device. One that chooses is a GPU from its first use of one until that fails.
+    pub fn backend(&self) -> Backend {
+        match self.current() {
+            Engine::Gpu(_) => Backend::Gpu,
+            Engine::Cpu(..) => Backend::Cpu,
+            Engine::Reference => Backend::Reference,
+        }
+    }
+
+    /// The precision of its kernels.
+    pub fn precision(&self) -> Precision {
+        self.engine.precision()
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.current() {
+            Engine::Gpu(context) => f.write_str(&context.describe()),
+            Engine::Cpu(level, precision) => {
+                write!(
+                    f,
+                    "{}, {} threads, {precision}",
+                    instruction_set(*level),
+                    rayon::current_num_threads()
+                )
+            }
+            Engine::Reference => f.write_str("plain loops, 1 thread, f64"),
+        }
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Device({}: {self})", self.backend())
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Backend::Gpu => "gpu",
+            Backend::Cpu => "cpu",
+            Backend::Reference => "reference",
+        })
+    }
+}

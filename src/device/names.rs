@@ -1,0 +1,88 @@
+//! Devices by the names that the command and the Python package take.
+
+use std::str::FromStr;
+
+use super::Device;
+use super::engine::Precision;
+use crate::error::{Error, Result, invalid};
+
+/// What `--backend` and Python's `backend` can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BackendName {
+    /// [`Device::auto`]
+    Auto,
+    /// [`Device::gpu`]
+    Gpu,
+    /// [`Device::cpu`]
+    Cpu,
+    /// [`Device::reference`]
+    Reference,
+}
+
+impl BackendName {
+    /// The texts that it parses from.
+    pub const NAMES: [&str; 4] = ["auto", "gpu", "cpu", "reference"];
+
+    /// Refuses a precision that this backend does not compute in.
+    pub fn check(self, precision: Option<Precision>) -> Result<()> {
+        match (self, precision) {
+            (Self::Gpu, Some(asked @ Precision::F64)) | (Self::Reference, Some(asked @ Precision::F32)) => {
+                Err(invalid(
+                    "precision",
+                    format!(
+                        "{asked} is not this backend's; auto and cpu take f32 or f64, gpu f32, and reference f64"
+                    ),
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Opens the device. `index` spreads the processes of one machine over its GPUs.
+    pub fn open(self, precision: Option<Precision>, index: usize) -> Result<Device> {
+        self.check(precision)?;
+        Ok(match (self, precision) {
+            (Self::Reference, _) => Device::reference(),
+            (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or_default()),
+            (Self::Auto, _) if index > 0 && Device::hardware_gpu().is_some() => {
+                Device::nth_gpu(index)?.or_cpu()
+            }
+            (Self::Auto, _) => Device::auto(),
+            (Self::Gpu, _) => Device::nth_gpu(index)?,
+        })
+    }
+}
+
+impl FromStr for BackendName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let known = [Self::Auto, Self::Gpu, Self::Cpu, Self::Reference].into_iter().zip(Self::NAMES);
+        named("backend", text, known)
+    }
+}
+
+impl Precision {
+    /// The texts that it parses from.
+    #[doc(hidden)]
+    pub const NAMES: [&str; 2] = ["f32", "f64"];
+}
+
+impl FromStr for Precision {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        named("precision", text, [Self::F32, Self::F64].into_iter().zip(Self::NAMES))
+    }
+}
+
+fn named<T>(
+    argument: &'static str,
+    text: &str,
+    known: impl Iterator<Item = (T, &'static str)> + Clone,
+) -> Result<T> {
+    known.clone().find(|(_, name)| *name == text).map(|(value, _)| value).ok_or_else(|| {
+        let names: Vec<_> = known.map(|(_, name)| name).collect();
+        invalid(argument, format!("{text:?} is none of {}", names.join(", ")))
+    })
+}

@@ -1,0 +1,80 @@
+//! The CPU and GPU operators against the reference's.
+
+mod arrays;
+mod failures;
+mod operators;
+mod truncation;
+
+use std::sync::{Arc, OnceLock};
+
+use fearless_simd::Level;
+
+use super::Device;
+use super::engine::{Engine, Precision};
+use crate::backend::gpu::{Context, TILES, Tuning, adapter};
+use crate::support;
+
+/// Every instruction set of this processor, in both precisions.
+fn cpus() -> Vec<Device> {
+    let level = Level::new();
+    #[cfg(target_arch = "x86_64")]
+    let levels =
+        [level.as_avx512().map(Level::Avx512), level.as_avx2().map(Level::Avx2), Some(Level::baseline())];
+    #[cfg(not(target_arch = "x86_64"))]
+    let levels = [Some(level)];
+    let both =
+        |level| [Precision::F32, Precision::F64].map(|precision| Device::of(Engine::Cpu(level, precision)));
+    levels.into_iter().flatten().flat_map(both).collect()
+}
+
+/// A GPU of its own, with its tuning changed.
+pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device, Arc<Context>)> {
+    support::gpu()?;
+    let mut context = Context::open(&adapter::candidates()[0]).unwrap();
+    context.tuning = change(context.tuning);
+    let context = Arc::new(context);
+    Some((Device::of(Engine::Gpu(context.clone())), context))
+}
+
+/// The GPU with each tile that an adapter may get.
+fn gpu() -> Vec<Device> {
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let open = |quads| gpu_with(|tuning| Tuning { quads, ..tuning }).map(|opened| opened.0);
+    support::gpu()
+        .map_or(Vec::new(), |_| DEVICES.get_or_init(|| TILES.into_iter().filter_map(open).collect()).clone())
+}
+
+/// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
+fn cramped_gpu() -> Vec<Device> {
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let hardware = Tuning::new(false, &wgpu::Limits::default());
+    let cramped = |_| Tuning { binding_bytes: 1 << 16, workgroups: 2, dispatch_work: 1 << 19, ..hardware };
+    support::gpu().map_or(Vec::new(), |_| {
+        DEVICES.get_or_init(|| gpu_with(cramped).into_iter().map(|opened| opened.0).collect()).clone()
+    })
+}
+
+/// Turns each `fn name(devices: &[Device])` into a test per family of devices.
+macro_rules! on_every_kernel {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            use crate::device::tests;
+
+            #[test]
+            fn cpu() {
+                super::$name(&tests::cpus());
+            }
+
+            #[test]
+            fn gpu() {
+                super::$name(&tests::gpu());
+            }
+
+            #[test]
+            fn cramped_gpu() {
+                super::$name(&tests::cramped_gpu());
+            }
+        }
+    )+};
+}
+use on_every_kernel;

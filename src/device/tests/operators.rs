@@ -1,0 +1,245 @@
+//! Each operator, at awkward sizes and for every cost.
+
+use std::sync::Arc;
+
+use super::on_every_kernel;
+use crate::backend::reference::Reference;
+use crate::device::Device;
+use crate::device::engine::Precision;
+use crate::error::Result;
+use crate::model::{Constraint, Cost, Geometry, Penalty, Side};
+use crate::numeric::Matrix;
+use crate::ops::{Accuracy, Entry, Features, Operators, Pass, Sink};
+use crate::support::{Rng, assert_all_close};
+
+const EPSILON: f64 = 0.02;
+const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: false };
+
+/// In the cost's units, where costs are of order 1.
+fn tolerance(device: &Device) -> f64 {
+    if device.precision() == Precision::F64 { 1e-13 } else { 2e-6 }
+}
+
+fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
+    let [a, b] = Side::BOTH.map(|side| vec![1.0; geometry.len(side)]);
+    device.upload(geometry, [&a, &b], ACCURACY).unwrap()
+}
+
+pub(super) fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
+    let mut rng = Rng((lens[0] + 7 * lens[1] + dimension) as u64);
+    Geometry::Clouds { points: lens.map(|len| rng.cloud(len, dimension)), cost }
+}
+
+/// Costs of both signs, a tenth of them infinite, as is the whole of row 2.
+pub(super) fn stored([rows, columns]: [usize; 2]) -> Geometry {
+    let mut rng = Rng(rows as u64);
+    Geometry::Dense(Matrix::from_fn(rows, columns, |i, _| match rng.between(-0.5, 0.6) {
+        cost if cost > 0.5 || i == 2 => f64::INFINITY,
+        cost => cost,
+    }))
+}
+
+/// One column in eleven has no mass.
+fn bias(len: usize) -> Vec<f64> {
+    let mut rng = Rng(len as u64);
+    (0..len).map(|j| if j % 11 == 5 { f64::NEG_INFINITY } else { rng.between(-0.1, 0.1) }).collect()
+}
+
+/// Checks that `operator` gives the reference's numbers from both sides, within `slack` tolerances.
+fn compare(
+    devices: &[Device],
+    geometry: &Geometry,
+    slack: f64,
+    operator: impl Fn(&dyn Operators, Pass) -> Vec<f64>,
+) {
+    let biases = Side::BOTH.map(|side| bias(geometry.len(side.other())));
+    let run = |operators: &dyn Operators| {
+        Side::BOTH.map(|side| operator(operators, Pass::exact(side, EPSILON, &biases[side]))).concat()
+    };
+    let mut expected = None;
+    for device in devices {
+        let expected = expected.get_or_insert_with(|| run(&Reference(geometry.clone())));
+        let found = run(&*upload(device, geometry));
+        assert_all_close(&found, expected, slack * tolerance(device), &format!("{device:?} on {geometry:?}"));
+    }
+}
+
+fn compare_softmin(devices: &[Device], geometry: &Geometry) {
+    compare(devices, geometry, 1.0, |operators, pass| operators.softmin(pass).unwrap());
+}
+
+/// The entries in order, as numbers.
+pub(super) fn collect(run: impl FnOnce(Sink) -> Result<()>) -> Vec<f64> {
+    let mut entries = Vec::new();
+    let mut sink = |entry: Entry| {
+        entries.push(entry);
+        Ok(())
+    };
+    run(&mut sink).unwrap();
+    entries.sort_by_key(|entry| (entry.row, entry.column));
+    entries.iter().flat_map(|entry| [entry.row as f64, entry.column as f64, entry.score]).collect()
+}
+
+fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usize, k: usize) {
+    compare(devices, geometry, 1.0, |operators, pass| operators.mean_cost(pass).unwrap());
+    // A share moves by the score's error over ε.
+    compare(devices, geometry, 5.0, |operators, pass| {
+        let mut rng = Rng(1);
+        let features = Matrix::from_fn(pass.bias.len(), features, |_, _| rng.between(-1.0, 1.0));
+        operators
+            .average(pass, Features::new(features.ncols(), &|j, k| features[(j, k)]))
+            .unwrap()
+            .as_slice()
+            .to_vec()
+    });
+    // Scores alone, as f32 may swap two columns that all but tie.
+    compare(devices, geometry, 1.0, |operators, pass| {
+        let mut scores: Vec<(f64, f64)> = Vec::new();
+        for entry in collect(|sink| operators.best(pass, k, sink)).chunks(3) {
+            let column = entry[1] as usize;
+            assert!(
+                (pass.bias[column] - geometry.cost(pass.side, entry[0] as usize, column) - entry[2]).abs()
+                    < 1e-4
+            );
+            scores.push((entry[0], entry[2]));
+        }
+        scores.sort_by(|x, y| x.partial_cmp(y).unwrap());
+        scores.into_iter().flat_map(<[f64; 2]>::from).collect()
+    });
+    compare(devices, geometry, 1.0, |operators, pass| {
+        // Each floor is halfway across the first clear gap below its row's third score.
+        let floor = |row| {
+            let mut scores: Vec<f64> =
+                (0..pass.bias.len()).map(|j| pass.bias[j] - geometry.cost(pass.side, row, j)).collect();
+            scores.sort_by(|x, y| y.total_cmp(x));
+            scores
+                .windows(2)
+                .skip(2)
+                .find(|pair| pair[0] - pair[1] > 1e-5)
+                .map_or(f64::NEG_INFINITY, |pair| pair[0].midpoint(pair[1]))
+        };
+        let floors: Vec<f64> = (0..geometry.len(pass.side)).map(floor).collect();
+        collect(|sink| operators.entries(pass, &floors, sink))
+    });
+}
+
+fn softmin_at_awkward_sizes(devices: &[Device]) {
+    for rows in [1, 63, 65, 1023] {
+        for columns in [1, 63, 65, 1023] {
+            compare_softmin(devices, &clouds([rows, columns], 3, Cost::SqEuclidean));
+            compare_softmin(devices, &clouds([rows, columns], 9, Cost::SqEuclidean));
+            compare_softmin(devices, &stored([rows, columns]));
+        }
+    }
+}
+
+fn softmin_in_every_dimension(devices: &[Device]) {
+    for dimension in [1, 2, 3, 4, 5, 7, 16, 30, 65, 200, 784] {
+        for cost in [Cost::SqEuclidean, Cost::Euclidean] {
+            compare_softmin(devices, &clouds([65, 63], dimension, cost));
+        }
+    }
+}
+
+fn softmin_of_every_cost(devices: &[Device]) {
+    for cost in
+        [Cost::Power(0.3), Cost::Power(1.5), Cost::Power(4.0), Cost::Cosine, Cost::Wfr(0.2), Cost::Wfr(30.0)]
+    {
+        for dimension in [2, 6] {
+            compare_softmin(devices, &clouds([65, 130], dimension, cost));
+        }
+    }
+}
+
+/// Two tight clusters far apart, where |x|² + |y|² − 2x·y would lose every digit that counts.
+fn high_dimension_keeps_its_accuracy(devices: &[Device]) {
+    let mut rng = Rng(1);
+    let points = [40, 50]
+        .map(|len| rng.cloud(len, 30).map(|i, k, x| if k == 0 { x + 30.0 * (i % 2) as f64 } else { x }));
+    compare_softmin(
+        &devices.iter().filter(|device| device.precision() == Precision::F32).cloned().collect::<Vec<_>>(),
+        &Geometry::Clouds { points, cost: Cost::SqEuclidean },
+    );
+}
+
+fn plan_operators(devices: &[Device]) {
+    compare_plan_operators(devices, &clouds([1, 1], 3, Cost::SqEuclidean), 1, 1);
+    compare_plan_operators(devices, &clouds([65, 1023], 3, Cost::SqEuclidean), 37, 7);
+    compare_plan_operators(devices, &clouds([63, 300], 100, Cost::SqEuclidean), 3, 100);
+    compare_plan_operators(devices, &stored([150, 263]), 4, 2);
+}
+
+fn sweeps_of_every_penalty(devices: &[Device]) {
+    let geometry = clouds([600, 37], 3, Cost::SqEuclidean);
+    let mut rng = Rng(1);
+    let texts = [
+        "balanced",
+        "kl:0.1",
+        "kl:1e4",
+        "tv:0.03",
+        "range:0.8:1.1",
+        "range:0:inf",
+        "berg:0.1",
+        "berg:1e4",
+        "berg:1e-4",
+        "hellinger:0.1",
+        "power:0.05:2",
+        "power:0.1:-2",
+    ];
+    for (index, text) in texts.into_iter().enumerate() {
+        let sides = Side::BOTH.map(|side| {
+            let (len, mut penalty) = (geometry.len(side), text.parse::<Penalty>().unwrap());
+            if side == Side::A && !penalty.is_hard() {
+                penalty = penalty.rho_per_point(rng.vector(len, 0.02, 0.2));
+            }
+            let mut weights = rng.weights(len, side.pick(1.0, 1.3));
+            weights[index] = 0.0;
+            Constraint::new(weights, penalty)
+        });
+        // A constant in the potentials, as large ρ brings about, must cost no accuracy.
+        let start = rng
+            .vector(37, 0.0, 0.05)
+            .iter()
+            .map(|g| g + if index == 0 { 50.0 } else { 0.0 })
+            .collect::<Vec<_>>();
+        let expected = Reference(geometry.clone()).sweeps(&sides, EPSILON, &start, 4).unwrap();
+        for device in devices {
+            let found = upload(device, &geometry).sweeps(&sides, EPSILON, &start, 4).unwrap();
+            assert_all_close(&found, &expected, tolerance(device), &format!("{device:?}, {text}"));
+        }
+    }
+}
+
+on_every_kernel!(
+    softmin_at_awkward_sizes,
+    softmin_in_every_dimension,
+    softmin_of_every_cost,
+    high_dimension_keeps_its_accuracy,
+    plan_operators,
+    sweeps_of_every_penalty
+);
+
+fn few_rows_by_many_columns(devices: &[Device]) {
+    let geometry = clouds([64, 300_000], 3, Cost::SqEuclidean);
+    compare_softmin(devices, &geometry);
+    // These reach lavapipe's cap on loops by other routes: matches along a long row, and many dimensions.
+    compare_plan_operators(devices, &clouds([3, 70_000], 3, Cost::SqEuclidean), 2, 3);
+    compare_softmin(devices, &clouds([16, 1_500], 784, Cost::SqEuclidean));
+}
+
+/// 144 MB in f32, and a binding holds 128 MiB.
+fn matrix_larger_than_a_binding(devices: &[Device]) {
+    compare_softmin(devices, &stored([6_001, 6_003]));
+}
+
+#[test]
+fn large_problems_on_the_cpu() {
+    few_rows_by_many_columns(&super::cpus());
+    matrix_larger_than_a_binding(&super::cpus()[..2]);
+}
+
+#[test]
+fn large_problems_on_the_gpu() {
+    few_rows_by_many_columns(&super::gpu());
+    matrix_larger_than_a_binding(&super::gpu());
+}

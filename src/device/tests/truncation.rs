@@ -1,0 +1,182 @@
+//! Skipped tiles, stored kernels and batches, against the reference.
+
+use fearless_simd::Level;
+
+use super::on_every_kernel;
+use super::operators::{clouds, collect, stored};
+use crate::backend::reference::Reference;
+use crate::device::Device;
+use crate::model::{Cost, Geometry, Side};
+use crate::numeric::kd_order::spatial_order;
+use crate::ops::adapters::BatchMember;
+use crate::ops::lowering::{BAND, LoweredGeometry, STRIP};
+use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
+use crate::ops::{Accuracy, Operators, Pass, PassForecast};
+use crate::support::{Rng, assert_all_close};
+
+const LENS: [usize; 2] = [701, 1_030];
+const WEIGHTS: [&[f64]; 2] = [&[1.0; LENS[0]], &[1.0; LENS[1]]];
+
+fn accuracy(epsilon: f64) -> Accuracy {
+    Accuracy { epsilon, tolerance: 1e-3, may_truncate: true }
+}
+
+/// A slope of many ε across each cell, with ripples, noise, and columns that have no mass.
+fn steep_bias(geometry: &Geometry, columns: Side, epsilon: f64) -> Vec<f64> {
+    let mut rng = Rng(1);
+    let bias = |j: usize| {
+        let y = if let Geometry::Clouds { points, .. } = geometry { points[columns][(j, 0)] } else { 0.0 };
+        if j % 17 == 3 {
+            f64::NEG_INFINITY
+        } else {
+            0.3 * y + 0.01 * (20.0 * y).sin() + epsilon * rng.between(-2.0, 2.0)
+        }
+    };
+    (0..geometry.len(columns)).map(bias).collect()
+}
+
+#[test]
+fn a_pattern_leaves_out_less_than_its_slack() {
+    for (dimension, cost, epsilon) in [
+        (1, Cost::SqEuclidean, 1e-4),
+        (2, Cost::SqEuclidean, 3e-4),
+        (4, Cost::SqEuclidean, 1e-4),
+        (2, Cost::Euclidean, 3e-3),
+        (2, Cost::Power(3.0), 1e-4),
+        (2, Cost::Wfr(0.03), 0.1),
+    ] {
+        let Geometry::Clouds { points, .. } = clouds(LENS, dimension, cost) else { unreachable!() };
+        let geometry = Geometry::Clouds {
+            points: points.map(|points| points.select_rows(&spatial_order(&points))),
+            cost,
+        };
+        let lowered = LoweredGeometry::new(&geometry, WEIGHTS, accuracy(epsilon), 1e-7);
+        let bias = steep_bias(&geometry, Side::B, epsilon);
+        let pass = Pass::exact(Side::A, epsilon, &bias);
+        let softmin = Reference(geometry.clone()).softmin(pass).unwrap();
+        for truncation_tolerance in [0.3, 1e-2, 1e-6] {
+            let pattern = TileTruncation::<f32>::new(Level::new(), &lowered)
+                .find(lowered.units.scale(pass).pass(), Keep::Mass(truncation_tolerance));
+            assert!(pattern.density(LENS[1]) < 0.7, "{cost:?} in {dimension}: {}", pattern.density(LENS[1]));
+            for i in (0..LENS[0]).filter(|&i| softmin[i].is_finite()) {
+                let skipped =
+                    (0..LENS[1]).filter(|j| !pattern.list(i / BAND).contains(&((j / STRIP) as u32)));
+                let share: f64 = skipped
+                    .map(|j| ((bias[j] - geometry.cost(Side::A, i, j) + softmin[i]) / epsilon).exp())
+                    .sum();
+                assert!(share <= truncation_tolerance, "{cost:?}: row {i} loses {share}");
+            }
+        }
+    }
+}
+
+/// PatternCache and stored kernels outlive a pass, so the bias drifts, jumps and changes its support.
+fn softmins_stay_within_their_slack(devices: &[Device]) {
+    let (epsilon, truncation_tolerance) = (5e-4, 1e-3);
+    for geometry in [clouds(LENS, 2, Cost::SqEuclidean), clouds(LENS, 70, Cost::SqEuclidean), stored(LENS)] {
+        let mut rng = Rng(2);
+        let mut biases = Side::BOTH.map(|side| steep_bias(&geometry, side.other(), epsilon));
+        let mut passes = Vec::new();
+        for (step, drift) in [0.0, 0.3, 3.0, 0.3, 300.0, 0.3, 0.3].into_iter().enumerate() {
+            for side in Side::BOTH {
+                biases[side].iter_mut().for_each(|bias| *bias += epsilon * rng.between(-drift, drift));
+                if step == 3 {
+                    biases[side][3] = 0.3;
+                }
+                let expected =
+                    Reference(geometry.clone()).softmin(Pass::exact(side, epsilon, &biases[side])).unwrap();
+                passes.push((side, biases[side].clone(), expected));
+            }
+        }
+        let last = Pass { truncation_tolerance, ..Pass::exact(Side::A, epsilon, &biases[Side::A]) };
+        let mean_cost = Reference(geometry.clone()).mean_cost(last).unwrap();
+        for device in devices {
+            let operators = device.upload(&geometry, WEIGHTS, accuracy(epsilon)).unwrap();
+            operators.forecast(PassForecast::Remaining(100));
+            for (side, bias, expected) in &passes {
+                let found =
+                    operators.softmin(Pass { side: *side, epsilon, bias, truncation_tolerance }).unwrap();
+                assert_all_close(
+                    &found,
+                    expected,
+                    epsilon * truncation_tolerance + 3e-7,
+                    &format!("{device:?} on {geometry:?}"),
+                );
+            }
+            assert_all_close(
+                &operators.mean_cost(last).unwrap(),
+                &mean_cost,
+                1e-4,
+                &format!("mean cost, {device:?}"),
+            );
+        }
+    }
+}
+
+fn selections_miss_nothing(devices: &[Device]) {
+    let (geometry, epsilon) = (clouds(LENS, 2, Cost::SqEuclidean), 1e-4);
+    let (reference, bias) = (Reference(geometry.clone()), steep_bias(&geometry, Side::B, epsilon));
+    let pass = Pass { truncation_tolerance: 1e-3, ..Pass::exact(Side::A, epsilon, &bias) };
+    let floors: Vec<f64> =
+        reference.softmin(pass).unwrap().iter().map(|softmin| -softmin - 5.0 * epsilon).collect();
+    // Each row's sum of scores above its floor, to which a tie or a score at the floor makes no difference.
+    let sums = |entries: Vec<f64>| {
+        let mut sums = vec![0.0; LENS[0]];
+        entries.chunks(3).for_each(|entry| sums[entry[0] as usize] += entry[2] - floors[entry[0] as usize]);
+        sums
+    };
+    let run = |operators: &dyn Operators| {
+        [
+            sums(collect(|sink| operators.best(pass, 30, sink))),
+            sums(collect(|sink| operators.entries(pass, &floors, sink))),
+        ]
+        .concat()
+    };
+    for device in devices {
+        assert_all_close(
+            &run(&*device.upload(&geometry, WEIGHTS, accuracy(epsilon)).unwrap()),
+            &run(&reference),
+            2e-6,
+            &format!("{device:?}"),
+        );
+    }
+}
+
+on_every_kernel!(softmins_stay_within_their_slack, selections_miss_nothing);
+
+#[test]
+fn a_batch_runs_its_members_in_one_pass_on_the_gpu() {
+    for device in [super::gpu(), super::cramped_gpu()].concat() {
+        for make in [stored, |lens| clouds(lens, 3, Cost::SqEuclidean)] {
+            let geometries: Vec<Geometry> = (0..40).map(|k| make([33 + k % 30, 1 + k])).collect();
+            let member = |geometry: &Geometry| {
+                BatchMember::new(
+                    geometry,
+                    Side::BOTH.map(|side| &WEIGHTS[side][..geometry.len(side)]),
+                    accuracy(0.05),
+                )
+                .unwrap()
+            };
+            let groups = BatchMember::groups(geometries.iter().map(|geometry| ((), member(geometry))));
+            let [group] = <[_; 1]>::try_from(groups).ok().unwrap();
+            let batch =
+                device.upload_batch(group.into_iter().map(|member| member.1).collect()).unwrap().unwrap();
+            for side in Side::BOTH {
+                let biases: Vec<_> =
+                    geometries.iter().map(|geometry| steep_bias(geometry, side.other(), 0.05)).collect();
+                let passes: Vec<_> =
+                    biases.iter().map(|bias| Pass::exact(side, 0.05, bias)).enumerate().skip(1).collect();
+                let softmins = batch.softmins(&passes).unwrap();
+                assert_eq!(softmins.len(), 39);
+                for ((member, found), (_, pass)) in softmins.iter().zip(passes) {
+                    assert_all_close(
+                        found,
+                        &Reference(geometries[*member].clone()).softmin(pass).unwrap(),
+                        2e-6,
+                        "softmin",
+                    );
+                }
+            }
+        }
+    }
+}

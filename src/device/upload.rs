@@ -1,0 +1,131 @@
+//! Puts a geometry on a device: the one place that stacks adapters on a backend.
+
+use std::sync::Arc;
+
+use fearless_simd::Level;
+
+use super::Device;
+use super::engine::{Engine, Precision};
+use super::fallback::WithFallback;
+use crate::backend::gpu::Gpu;
+use crate::error::Result;
+use crate::model::{Geometry, Grid, Problem};
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted};
+use crate::ops::array::Entries;
+use crate::ops::{Accuracy, Array, Operators};
+
+/// A geometry to upload.
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    geometry: &'a Geometry,
+    weights: [&'a [f64]; 2],
+    /// The grids that the points are the cells of, if the cost separates along their axes.
+    grids: Option<&'a [Grid; 2]>,
+    accuracy: Accuracy,
+}
+
+impl Device {
+    /// The adapters in their order, outermost first: ranks, fallback, grid, far points, sorting, lowering.
+    fn stack(&self, request: Request) -> Result<Arc<dyn Operators>> {
+        let Request { geometry, weights, grids, accuracy } = request;
+        if let (Some(ranks), None) = (&self.ranks, grids)
+            && let Some(distributed) = ranks.upload(geometry, weights, accuracy)
+        {
+            return distributed;
+        }
+        if let (Some(fallback), Some(gpu)) = (&self.fallback, self.gpu_for(request.work())) {
+            return WithFallback::wrap(fallback, gpu.stack(request), request.deferred(self.host()));
+        }
+        if let Some(grids) = grids {
+            return self
+                .engine
+                .grid_operators(grids.clone(), Request { grids: None, ..request }.deferred(self.clone()));
+        }
+        let bulk = match geometry {
+            Geometry::Clouds { points, cost } if self.engine.gains_from_sorting(points, accuracy) => {
+                Sorted::upload(
+                    points,
+                    *cost,
+                    weights,
+                    accuracy,
+                    &kernels(&self.engine, points[0].ncols() <= LOW_DIMENSION),
+                )?
+            }
+            _ => self.engine.operators(geometry, weights, accuracy, false)?,
+        };
+        if self.precision() == Precision::F64 {
+            return Ok(bulk);
+        }
+        FarPoints::around(
+            bulk,
+            geometry,
+            weights,
+            accuracy,
+            &kernels(&Engine::Cpu(Level::new(), Precision::F64), false),
+        )
+    }
+
+    /// `weights` tell which points the kernels' units should suit.
+    pub(crate) fn upload(
+        &self,
+        geometry: &Geometry,
+        weights: [&[f64]; 2],
+        accuracy: Accuracy,
+    ) -> Result<Arc<dyn Operators>> {
+        self.stack(Request { geometry, weights, grids: None, accuracy })
+    }
+
+    /// As [`upload`](Self::upload), and separably where the problem is on grids.
+    pub(crate) fn upload_problem(&self, problem: &Problem, accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
+        let grids = problem.separable_grids();
+        self.stack(Request {
+            geometry: &problem.geometry,
+            weights: problem.weights(),
+            grids: grids.as_ref(),
+            accuracy,
+        })
+    }
+
+    pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+        self.engine.array(shape, entry)
+    }
+
+    /// Whether small problems gain from sharing passes here, as they do on a GPU.
+    pub(crate) fn takes_batches(&self) -> bool {
+        matches!(self.engine, Engine::Gpu(_))
+    }
+
+    /// One of [`BatchMember::groups`], if this device [`takes_batches`](Self::takes_batches).
+    pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
+        let Engine::Gpu(context) = &self.engine else { return None };
+        Some(Batch::new(members, |members| Gpu::new(context, members, false)))
+    }
+}
+
+/// The innermost upload, which the adapters call with the geometry that they have made.
+fn kernels(
+    engine: &Engine,
+    skips_tiles: bool,
+) -> impl Fn(&Geometry, [&[f64]; 2], Accuracy) -> Result<Arc<dyn Operators>> {
+    move |geometry, weights, accuracy| engine.operators(geometry, weights, accuracy, skips_tiles)
+}
+
+impl Request<'_> {
+    /// The multiply-adds of one pass.
+    fn work(self) -> usize {
+        let separable =
+            |grid: &Grid| grid.shape().iter().product::<usize>() * grid.shape().iter().sum::<usize>();
+        self.grids.map_or_else(|| self.geometry.work(), |grids| grids.iter().map(separable).sum())
+    }
+
+    /// The same upload to `device`, for an adapter that may never need it.
+    fn deferred(self, device: Device) -> DeferredUpload {
+        let (geometry, [a, b], grids) =
+            (self.geometry.clone(), self.weights.map(<[f64]>::to_vec), self.grids.cloned());
+        let accuracy = self.accuracy;
+        Box::new(move || {
+            device.stack(Request { geometry: &geometry, weights: [&a, &b], grids: grids.as_ref(), accuracy })
+        })
+    }
+}

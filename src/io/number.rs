@@ -1,0 +1,68 @@
+//! Numbers as different countries write them.
+
+/// What spreadsheets, R and people write for a missing number.
+const MISSING: [&str; 14] = [
+    "#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A", "<NA>", "null", "None",
+    "-", "?",
+];
+
+/// The decimal mark.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Decimal {
+    /// `1,234.5`
+    Point,
+    /// `1.234,5`
+    Comma,
+}
+
+impl Decimal {
+    /// Digits may be grouped in threes by the other mark, a space or an apostrophe.
+    pub(super) fn parse(self, field: &str) -> Option<f64> {
+        let (mark, other) = if self == Decimal::Point { ('.', ',') } else { (',', '.') };
+        if !field.contains(other)
+            && let Ok(value) = field.parse()
+        {
+            return Some(value);
+        }
+        let field = field.replace(['\u{2212}', '\u{2013}'], "-");
+        let digits = field.trim_start_matches(['-', '+']);
+        let (whole, fraction) = digits.split_once(mark).unwrap_or((digits, "0"));
+        let groups: Vec<&str> = whole.split([other, ' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}']).collect();
+        let is_grouped = (1..=3).contains(&groups[0].len())
+            && !groups[0].starts_with('0')
+            && groups[1..].iter().all(|group| group.len() == 3);
+        let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+        if groups.len() > 1 && !is_grouped
+            || !groups.iter().all(|group| is_plain(group))
+            || fraction.is_empty()
+            || digits.is_empty()
+        {
+            return None;
+        }
+        // Fortran writes its exponents with a D.
+        format!(
+            "{}{}.{}",
+            &field[..field.len() - digits.len()],
+            groups.concat(),
+            fraction.replace(['D', 'd'], "e")
+        )
+        .parse()
+        .ok()
+    }
+}
+
+pub fn is_number(field: &str) -> bool {
+    Decimal::Point.parse(field).or_else(|| Decimal::Comma.parse(field)).is_some()
+}
+
+pub fn is_missing(field: &str) -> bool {
+    MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(field))
+}
+
+/// Whether it is a number, or what is left of one. Such a field is never a column's name.
+pub fn stands_for_a_number(field: &str) -> bool {
+    let is_debris = field.contains(|c: char| c.is_ascii_digit())
+        && field.chars().all(|c| c.is_ascii_digit() || "+-.,;eE ".contains(c))
+        && !field.starts_with(['e', 'E']);
+    is_number(field) || is_missing(field) || is_debris
+}

@@ -1,0 +1,329 @@
+//! Finds the header and the data among the rows of a table.
+
+use std::collections::BTreeMap;
+
+use super::error::{Parsed, bail};
+use super::number::{Decimal, is_missing, is_number, stands_for_a_number};
+use super::options::Reading;
+use super::rows;
+use super::rows::{Row, Rows};
+
+/// The rows that decide which columns hold numbers.
+const SAMPLE: usize = 1_000;
+/// Labels of a last row that is not a point.
+const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Numbers,
+    Text,
+    Empty,
+}
+
+pub struct Table {
+    pub rows: Vec<Row>,
+    pub kinds: Vec<Kind>,
+    /// Empty if there is no header.
+    pub names: Vec<String>,
+    decimal: Decimal,
+}
+
+impl Table {
+    pub fn read(text: &str, reading: &Reading) -> Parsed<Self> {
+        let Rows { mut rows, separator, comment, comments } = rows::split(text);
+        let filled = rows.iter().rposition(|row| row.len() > 0).map_or(0, |last| last + 1);
+        let mut within = rows[..filled]
+            .iter()
+            .skip_while(|row| row.len() < row.fields.len() && !row.fields.iter().any(is_number));
+        if let Some(row) = within.find(|row| row.len() == 0) {
+            reading.warn(&format!("rows of empty fields are left out, from line {} on", row.line));
+        }
+        rows.retain(|row| row.len() > 0);
+        let Some(first) = rows.iter().position(|row| row.fields.iter().any(is_number)) else {
+            match rows.last() {
+                Some(row) => bail!(
+                    "it has no numbers outside comments: its last row, line {}, starts with {}",
+                    row.line,
+                    quoted(row.field(0))
+                ),
+                None => bail!("it is empty"),
+            }
+        };
+        let kinds = kinds(&rows[first..]);
+        let mut table = Self { rows, kinds, names: Vec::new(), decimal: Decimal::Point };
+        table.take_header(comment, reading)?;
+        table.take_summary(reading);
+        let is_row = |row: &&Row| {
+            row.len() == table.kinds.len() && table.numeric().all(|column| is_number(row.field(column)))
+        };
+        if let Some(row) = comments.iter().find(is_row) {
+            reading.warn(&format!(
+                "line {} is left out as a comment; if it is data, put its label in quotes",
+                row.line
+            ));
+        }
+
+        let width = table.kinds.len();
+        let needed = table.kinds.iter().rposition(|&kind| kind == Kind::Numbers).map_or(0, |last| last + 1);
+        if let Some(row) = table.rows.iter().find(|row| row.fields.len() < needed || row.len() > width) {
+            bail!("line {} has {} fields, but most have {width}", row.line, row.fields.len());
+        }
+        if separator == b',' && table.kinds == [Kind::Numbers; 2] {
+            table.join_decimal_commas(reading)?;
+        }
+        table.decimal = reading.format.decimal.map_or_else(|| table.find_decimal(separator), Ok)?;
+        Ok(table)
+    }
+
+    fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.kinds.len()).filter(|&column| self.kinds[column] == Kind::Numbers)
+    }
+
+    /// Removes the titles and the header.
+    fn take_header(&mut self, comment: Option<Row>, reading: &Reading) -> Parsed<()> {
+        let width = self.kinds.iter().rposition(|&kind| kind != Kind::Empty).map_or(0, |last| last + 1);
+        let is_data = |row: &Row| self.numeric().all(|column| is_number(row.field(column)));
+        let is_words = |row: &Row| !self.numeric().any(|column| stands_for_a_number(row.field(column)));
+        let first_data = self.rows.iter().position(is_data).unwrap_or(self.rows.len());
+        // What lies between the last row of words and the first of data is damaged, and is reported as such.
+        let mut above = self.rows[..first_data].iter().rposition(is_words).map_or(0, |last| last + 1);
+        let is_dashes = |row: &Row| {
+            self.numeric().all(|column| row.field(column) == "-" || !stands_for_a_number(row.field(column)))
+        };
+        above += usize::from(above > 0 && above < first_data && is_dashes(&self.rows[above]));
+        // A title may hold a number. It has more words than numbers, where a damaged row has not.
+        let is_title = |row: &Row| {
+            row.len() != width
+                && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
+        };
+        let is_count =
+            |row: &Row| row.len() == 1 && row.field(0) == (self.rows.len() - first_data).to_string();
+        above += self.rows[above..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
+
+        let fits = |row: &Row| {
+            row.fields.len() >= width
+                && row.len() <= self.kinds.len()
+                && self.numeric().all(|column| column == 0 || !row.field(column).is_empty())
+        };
+        // Under a header, a label with no numbers is a row that lacks them.
+        let is_bare = |row: &Row| {
+            row.fields.len() >= width && self.numeric().all(|column| row.field(column).is_empty())
+        };
+        let worded = self.rows[..above].iter().rposition(|row| !is_bare(row) && !is_count(row));
+        if let Some(header) =
+            worded.filter(|&at| fits(&self.rows[at]) && self.rows[at + 1..above].iter().any(is_bare))
+        {
+            above = header + 1;
+        }
+        let is_named = above > 0
+            && (fits(&self.rows[above - 1]) || width > 2 && self.rows[above - 1].len() + 1 == width);
+        let is_numbered = match reading.format.header {
+            Some(header) => header && !is_named,
+            None => !is_named && self.has_numbered_header(above, reading)?,
+        };
+        let names = |row: &Row| (0..width).map(|column| row.field(column).to_owned()).collect::<Vec<_>>();
+        if is_numbered {
+            above = (above + 1).min(self.rows.len());
+            self.names = names(&self.rows[above - 1]);
+        } else if above > 0 {
+            // A row of units may follow the names.
+            let is_units = |row: &Row| {
+                row.fields.iter().any(|field| field.starts_with(['[', '(', '-']))
+                    || (1..width).any(|k| row.field(k) == row.field(k - 1))
+            };
+            let last = &self.rows[above - 1];
+            let header = self.rows[..above - 1]
+                .last()
+                .filter(|row| fits(row) && (is_units(last) || !fits(last)))
+                .unwrap_or(last);
+            if fits(header) {
+                self.names = names(header);
+            } else if header.len() + 1 == width
+                && (self.kinds[0] == Kind::Text
+                    || self
+                        .rows
+                        .get(above)
+                        .is_some_and(|row| row.is_quoted || row.field(0) == "1" && width > 2))
+            {
+                // R gives its row names no name.
+                self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
+            } else if width == 2 && header.len() == 1 {
+                self.names = vec![header.field(0).to_owned()];
+            }
+        } else if let Some(comment) = comment.filter(|row| row.len() == width && is_words(row)) {
+            self.names = names(&comment);
+        }
+        self.rows.drain(..above);
+        if self.rows.is_empty() {
+            bail!("it has a header and no data");
+        }
+        Ok(())
+    }
+
+    /// Whether the row at `at` names its columns by numbers, as pandas does with 0, 1, 2.
+    fn has_numbered_header(&self, at: usize, reading: &Reading) -> Parsed<bool> {
+        let [row, rest @ ..] = &self.rows[at..] else { return Ok(false) };
+        let numbers: Vec<&str> =
+            self.numeric().map(|column| row.field(column)).filter(|field| is_number(field)).collect();
+        let counts_from =
+            |start: i64| numbers.iter().zip(start..).all(|(field, count)| *field == count.to_string());
+        let is_counter =
+            |start: usize| rest.iter().zip(start..).all(|(row, count)| row.field(0) == count.to_string());
+        let has_index = self.kinds[0] == Kind::Text || rest.len() > 1 && (is_counter(0) || is_counter(1));
+        let names_rows = numbers.len() > 1
+            && (counts_from(0) || numbers.iter().copied().eq(rest.iter().map(|row| row.field(0))));
+        let lacks_a_corner = row.field(0).is_empty() && rest.iter().all(|row| !row.field(0).is_empty());
+        let names_the_index =
+            self.kinds[0] == Kind::Numbers && !row.field(0).is_empty() && !stands_for_a_number(row.field(0));
+        if !rest.is_empty() && (has_index || names_rows) && (lacks_a_corner || names_the_index) {
+            return Ok(true);
+        }
+        let is_run = numbers
+            .first()
+            .and_then(|first| first.parse().ok())
+            .is_some_and(|first| first < 1 << 40 && counts_from(first));
+        if !is_run || numbers.len() < self.numeric().count() || rest.is_empty() {
+            return Ok(false);
+        }
+        let is_fractional =
+            |column: usize| rest.iter().all(|row| row.field(column).contains(['.', ',', 'e', 'E']));
+        let is_set_apart = counts_from(0) && self.numeric().any(is_fractional);
+        match numbers.len() {
+            2 if is_set_apart && rest.len() > 2 && self.numeric().all(is_fractional) => {
+                bail!(
+                    "line {}: 0 and 1 may be a point or the columns' names; pass --header yes or --header no",
+                    row.line
+                )
+            }
+            3.. if is_set_apart && rest.len() > 2 => {
+                reading.warn(&format!(
+                    "line {} is taken as the columns' names; if it is data, pass --header no",
+                    row.line
+                ));
+                return Ok(true);
+            }
+            1 if !is_set_apart => {}
+            _ => reading.warn(&format!(
+                "line {} is taken as data; if its numbers name the columns, pass --header yes",
+                row.line
+            )),
+        }
+        Ok(false)
+    }
+
+    fn take_summary(&mut self, reading: &Reading) {
+        let is_summary =
+            |row: &mut Row| SUMMARIES.contains(&row.field(0).trim_end_matches(':').to_lowercase().as_str());
+        while self.rows.len() > 2
+            && let Some(row) = self.rows.pop_if(is_summary)
+        {
+            reading.warn(&format!("line {} is a summary, and is left out", row.line));
+        }
+    }
+
+    /// Two columns of whole numbers may be one column with decimal commas.
+    fn join_decimal_commas(&mut self, reading: &Reading) -> Parsed<()> {
+        let is_digits = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+        let may_be = self
+            .rows
+            .iter()
+            .all(|row| is_digits(row.field(0).trim_start_matches('-')) && is_digits(row.field(1)));
+        let is_padded = self.rows.iter().any(|row| row.field(1).len() > 1 && row.field(1).starts_with('0'));
+        let is_one_name = self.names.len() == 1;
+        if is_one_name {
+            self.names.clear();
+        }
+        match reading.format.decimal {
+            None if may_be && is_one_name && !is_padded => bail!(
+                "line {}: the comma may part two numbers or mark the decimals of one; pass --decimal point or --decimal comma",
+                self.rows[0].line
+            ),
+            decimal
+                if may_be
+                    && decimal
+                        .map_or(is_padded && self.names.is_empty(), |decimal| decimal == Decimal::Comma) =>
+            {
+                self.rows
+                    .iter_mut()
+                    .for_each(|row| row.fields = vec![format!("{},{}", row.field(0), row.field(1))].into());
+                (self.kinds, self.names) = (vec![Kind::Numbers], Vec::new());
+                if decimal.is_none() {
+                    reading.warn("its commas are taken as decimal marks; if they part two columns, pass --decimal point");
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The mark of the first number that only one of them can read.
+    fn find_decimal(&self, separator: u8) -> Parsed<Decimal> {
+        let mut doubt = None;
+        for (row, field) in
+            self.rows.iter().flat_map(|row| self.numeric().map(move |column| (row, row.field(column))))
+        {
+            match [Decimal::Point, Decimal::Comma].map(|decimal| decimal.parse(field)) {
+                [Some(_), None] if field.contains('.') => return Ok(Decimal::Point),
+                [None, Some(_)] => return Ok(Decimal::Comma),
+                [Some(point), Some(comma)] if point != comma && field.contains(['.', ',']) => {
+                    doubt = doubt.or(Some((row.line, field)))
+                }
+                _ => {}
+            }
+        }
+        // Semicolons go with decimal commas, and everything else with points.
+        match doubt {
+            Some((line, field)) if field.contains(',') != (separator == b';') => {
+                bail!(
+                    "line {line}: {field} may have decimals or thousands; pass --decimal point or --decimal comma"
+                )
+            }
+            Some(_) if separator == b';' => Ok(Decimal::Comma),
+            _ => Ok(Decimal::Point),
+        }
+    }
+
+    pub fn numbers(&self, column: usize, may_be_infinite: bool) -> Parsed<Vec<f64>> {
+        let number = |row: &Row| {
+            let field = row.field(column);
+            let cause = match self.decimal.parse(field) {
+                Some(value) if value.is_finite() || may_be_infinite && !value.is_nan() => return Ok(value),
+                Some(_) => "is not finite",
+                None if field.is_empty() || is_missing(field) => {
+                    "is a missing value; fill it in or remove its row"
+                }
+                None if is_number(field) => "has another decimal mark than the rest",
+                None => "is not a number; if the column is not data, pick the others with --columns",
+            };
+            bail!("line {}, column {}: {} {cause}", row.line, column + 1, quoted(field))
+        };
+        self.rows.iter().map(number).collect()
+    }
+}
+
+fn quoted(field: &str) -> String {
+    format!("{:?}", field.chars().take(40).collect::<String>())
+}
+
+/// What each column holds, judged by the rows that have the commonest number of fields.
+fn kinds(rows: &[Row]) -> Vec<Kind> {
+    let mut counts = BTreeMap::new();
+    rows.iter().for_each(|row| *counts.entry(row.fields.len()).or_insert(0) += 1);
+    let commonest = counts.into_iter().max_by_key(|&(_, count)| count).map_or(0, |(len, _)| len);
+    let typical: Vec<&Row> = rows.iter().filter(|row| row.fields.len() == commonest).collect();
+    let kind = |column: usize| {
+        let fields =
+            typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE);
+        let (numbers, words) = fields.fold((0, 0), |(numbers, words), field| match is_number(field) {
+            true => (numbers + 1, words),
+            false => (numbers, words + usize::from(!is_missing(field))),
+        });
+        match (numbers, words) {
+            (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
+            // A column with many numbers is damaged, and must not pass for labels.
+            _ if 3 * numbers >= words => Kind::Numbers,
+            _ => Kind::Text,
+        }
+    };
+    (0..commonest).map(kind).collect()
+}

@@ -1,0 +1,32 @@
+//! Exponentials and logarithms of whole vectors, several times faster than the scalar ones. Small problems and
+//! grids spend more time on these O(N) steps than in their passes.
+
+use std::f64::consts::{LN_2, LOG2_E};
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f64x8};
+
+use super::simd::{Exp2, log2};
+
+/// Replaces each x by e^(x − shift), with 0 below 1e-270 and no more than 1e304.
+pub(crate) fn exponentiate(values: &mut [f64], shift: f64) {
+    dispatch!(Level::new(), simd => {
+        let exp = Exp2::<f64, _>::new(simd, LOG2_E);
+        let (whole, rest) = values.as_chunks_mut::<8>();
+        for chunk in whole {
+            exp.of((f64x8::from_slice(simd, chunk) - shift).min(700.0)).store_slice(chunk);
+        }
+        rest.iter_mut().for_each(|value| *value = (*value - shift).min(700.0).exp());
+    });
+}
+
+/// Replaces each normal positive x by log x.
+pub(crate) fn take_logs(values: &mut [f64]) {
+    dispatch!(Level::new(), simd => {
+        let (whole, rest) = values.as_chunks_mut::<8>();
+        for chunk in whole {
+            (log2::<f64, _>(simd, f64x8::from_slice(simd, chunk)) * LN_2).store_slice(chunk);
+        }
+        rest.iter_mut().for_each(|value| *value = value.ln());
+    });
+}

@@ -1,0 +1,80 @@
+//! Sorts a cloud along a k-d tree, so that points near each other in the order are near each other in space.
+
+use super::matrix::Matrix;
+use super::statistics::dot;
+
+/// Points in a leaf of the tree: one strip of the kernels.
+pub(crate) const CELL: usize = 8;
+/// Up to this dimension a point fits in registers, and boxes around cells are tight.
+pub(crate) const LOW_DIMENSION: usize = 4;
+/// Points that estimate a cell's principal direction.
+const SAMPLE: usize = 48;
+/// A cell with fewer coordinates is split faster than another thread wakes.
+const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
+
+/// The leaves of a k-d tree, left to right. Every run of `CELL · 2ᵏ` points that starts at a multiple of
+/// its length is one cell of the tree.
+pub(crate) fn spatial_order(points: &Matrix) -> Vec<usize> {
+    let mut keyed: Vec<(f64, usize)> = (0..points.nrows()).map(|i| (0.0, i)).collect();
+    split(points, &mut keyed);
+    keyed.into_iter().map(|(_, i)| i).collect()
+}
+
+fn split(points: &Matrix, cell: &mut [(f64, usize)]) {
+    let len = cell.len();
+    if len <= CELL {
+        return;
+    }
+    if points.ncols() <= LOW_DIMENSION {
+        let axis = widest_axis(points, cell);
+        cell.iter_mut().for_each(|(key, i)| *key = points[(*i, axis)]);
+    } else {
+        let direction = principal_direction(points, cell);
+        cell.iter_mut().for_each(|(key, i)| *key = dot(points.row(*i), &direction));
+    }
+    let middle = len.next_power_of_two() / 2;
+    cell.select_nth_unstable_by(middle, |x, y| x.0.total_cmp(&y.0));
+    let (left, right) = cell.split_at_mut(middle);
+    if len * points.ncols() > MIN_PARALLEL_COORDINATES {
+        rayon::join(|| split(points, left), || split(points, right));
+    } else {
+        split(points, left);
+        split(points, right);
+    }
+}
+
+fn widest_axis(points: &Matrix, cell: &[(f64, usize)]) -> usize {
+    let (mut low, mut high) = ([f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; LOW_DIMENSION]);
+    for &(_, i) in cell {
+        for (k, &x) in points.row(i).iter().enumerate() {
+            (low[k], high[k]) = (low[k].min(x), high[k].max(x));
+        }
+    }
+    (0..points.ncols()).max_by(|&k, &l| (high[k] - low[k]).total_cmp(&(high[l] - low[l]))).unwrap_or(0)
+}
+
+/// Two power iterations on a sample, from its farthest point. In high dimension no single axis parts
+/// clusters.
+fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
+    let dimension = points.ncols();
+    let mut sample: Vec<f64> = Vec::with_capacity(SAMPLE * dimension);
+    cell.iter().step_by(cell.len().div_ceil(SAMPLE)).for_each(|&(_, i)| sample.extend(points.row(i)));
+    let mut mean = vec![0.0; dimension];
+    let share = dimension as f64 / sample.len() as f64;
+    sample.chunks(dimension).for_each(|x| add(&mut mean, share, x));
+    sample.chunks_mut(dimension).for_each(|x| add(x, -1.0, &mean));
+
+    let lengths = sample.chunks(dimension).map(|x| (dot(x, x), x));
+    let (scale, farthest) = lengths.max_by(|x, y| x.0.total_cmp(&y.0)).unwrap_or((0.0, &mean));
+    let mut direction = farthest.to_vec();
+    for _ in 0..2 {
+        let mut next = vec![0.0; dimension];
+        sample.chunks(dimension).for_each(|x| add(&mut next, dot(x, &direction) / scale, x));
+        direction = next;
+    }
+    direction
+}
+
+fn add(sum: &mut [f64], factor: f64, x: &[f64]) {
+    sum.iter_mut().zip(x).for_each(|(sum, x)| *sum += factor * x);
+}

@@ -1,0 +1,11 @@
+//! Numerical tools that know nothing of transport.
+
+mod elementwise;
+pub(crate) mod kd_order;
+mod matrix;
+pub(crate) mod simd;
+pub(crate) mod statistics;
+
+pub(crate) use elementwise::{exponentiate, take_logs};
+pub(crate) use matrix::widen;
+pub use matrix::{Matrix, Real};

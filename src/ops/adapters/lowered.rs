@@ -1,0 +1,140 @@
+//! Operators from kernels: the host's half of the CPU and GPU backends. It lowers a pass to the kernels' units,
+//! picks the tiles that they visit, and raises their results, all in f64.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::model::{Constraint, Side};
+use crate::numeric::Matrix;
+use crate::numeric::simd::Float;
+use crate::numeric::statistics::median;
+use crate::ops::lowering::kernels::{Channels, FAR, Kernels, UNREACHABLE, Update};
+use crate::ops::lowering::{ScaledPass, TilePattern, Units};
+use crate::ops::truncation::{Keep, PatternCache, TileSearch};
+use crate::ops::{Features, Operators, Pass, PassForecast, Sink, sweeps_on_host};
+
+pub(crate) struct Lowered<K> {
+    kernels: K,
+    units: Units,
+    patterns: Option<PatternCache>,
+}
+
+impl<K: Kernels> Lowered<K> {
+    pub fn new(kernels: K, units: Units, search: Option<Box<dyn TileSearch>>) -> Self {
+        Self { kernels, units, patterns: search.map(PatternCache::new) }
+    }
+
+    fn pattern(&self, scaled: &ScaledPass) -> Option<Arc<TilePattern>> {
+        self.patterns.as_ref()?.for_mass(scaled.pass())
+    }
+
+    fn reduce(&self, scaled: &ScaledPass, channels: Channels) -> Result<Vec<f64>> {
+        self.kernels.reduce(scaled.pass().over(&self.pattern(scaled)), channels)
+    }
+}
+
+impl<K: Kernels> Operators for Lowered<K> {
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
+        let scaled = self.units.scale(pass);
+        Ok(self.units.softmin(pass.side, scaled.level, pass.epsilon, &self.reduce(&scaled, Channels::None)?))
+    }
+
+    fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
+        let units = &self.units;
+        let offsets: Vec<f64> =
+            units.offsets[pass.side.other()].iter().map(|&offset| units.lower(offset)).collect();
+        let reduction = self.reduce(&units.scale(pass), Channels::Cost { offsets: &offsets })?;
+        let mean = |(row, offset): (&[f64], &f64)| {
+            if row[0] < UNREACHABLE { 0.0 } else { units.unit * row[2] / row[1] + offset }
+        };
+        Ok(reduction.chunks_exact(3).zip(&units.offsets[pass.side]).map(mean).collect())
+    }
+
+    fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
+        // Each feature is scaled into [−1, 1], whatever its units.
+        let mut scales = vec![f64::MIN_POSITIVE; count];
+        for j in 0..pass.bias.len() {
+            scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
+        }
+        let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k], sloped });
+        let mut values = self.reduce(&self.units.scale(pass), channels)?;
+
+        let slope_unit = if sloped { self.units.unit / self.units.length / self.units.length } else { 1.0 };
+
+        // The means overwrite the reduction from its start, as the result may be the largest array here.
+        let rows = self.units.offsets[pass.side].len();
+        for i in 0..rows {
+            let row = i * channels.width();
+            let share = if values[row] < UNREACHABLE { 0.0 } else { slope_unit / values[row + 1] };
+            for (k, scale) in scales.iter().enumerate() {
+                values[i * count + k] = values[row + 2 + k] * share * scale;
+            }
+        }
+        values.truncate(rows * count);
+        Ok(Matrix::new(rows, count, values))
+    }
+
+    fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
+        let (scaled, k) = (self.units.scale(pass), k.min(pass.bias.len()));
+        if k == 0 {
+            return Ok(());
+        }
+        let pattern = self.patterns.as_ref().and_then(|patterns| patterns.find(scaled.pass(), Keep::Best(k)));
+        self.kernels
+            .best(scaled.pass().over(&pattern), k, &mut |entry| sink(self.units.raise(&scaled, entry)))
+    }
+
+    fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
+        let (units, scaled) = (&self.units, self.units.scale(pass));
+        let lower = |(floor, offset): (&f64, &f64)| {
+            ((floor + offset - scaled.level) / units.unit).clamp(UNREACHABLE, FAR)
+        };
+        let floors: Vec<f64> = floors.iter().zip(&units.offsets[pass.side]).map(lower).collect();
+        self.kernels.entries(scaled.pass().over(&self.pattern(&scaled)), &floors, &mut |entry| {
+            sink(units.raise(&scaled, entry))
+        })
+    }
+
+    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
+        let units = &self.units;
+        let scaled = units.scale(Pass::exact(Side::A, epsilon, &sides[Side::B].bias(start, epsilon)));
+        // The potentials' constants cancel in the plan, so a's bias is near minus b's.
+        let log_weight = median(units.central_points[Side::A].iter().map(|&i| sides[Side::A].log_weights[i]));
+        let levels = [epsilon * log_weight - scaled.level, scaled.level];
+        let update = |side: Side| {
+            let constraint = &sides[side];
+            let base = |log_weight: &f64| units.lower(epsilon * log_weight - levels[0] - levels[1]);
+            Update {
+                entropies: (0..constraint.len())
+                    .map(|i| constraint.penalty.at(i).in_units_of(units.unit))
+                    .collect(),
+                origins: units.offsets[side]
+                    .iter()
+                    .map(|offset| units.lower(offset - levels[side.other()]))
+                    .collect(),
+                bases: constraint.log_weights.iter().map(base).collect(),
+            }
+        };
+        match self.kernels.sweeps(scaled.pass(), &update, count) {
+            Some(reduction) => Ok(sides[Side::B]
+                .update(&units.softmin(Side::B, levels[Side::A], epsilon, &reduction?), epsilon)),
+            None => sweeps_on_host(self, sides, epsilon, start, count),
+        }
+    }
+
+    fn sweeps_per_round_trip(&self) -> usize {
+        self.kernels.sweeps_per_round_trip()
+    }
+
+    fn roundoff(&self) -> f64 {
+        K::Float::ROUNDOFF
+    }
+
+    fn truncates(&self) -> bool {
+        self.patterns.is_some() || self.kernels.stores_kernel()
+    }
+
+    fn forecast(&self, forecast: PassForecast) {
+        self.kernels.forecast(forecast);
+    }
+}

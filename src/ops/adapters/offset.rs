@@ -1,0 +1,64 @@
+//! Adds a number per row and a number per column to a geometry's costs, on the host.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::numeric::Matrix;
+use crate::ops::{Entry, Features, Operators, Pass, PassForecast, Sink};
+
+/// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
+pub(crate) struct Offset {
+    pub inner: Arc<dyn Operators>,
+    pub offsets: [Vec<f64>; 2],
+}
+
+fn plus(values: &[f64], sign: f64, offsets: &[f64]) -> Vec<f64> {
+    values.iter().zip(offsets).map(|(value, offset)| value + sign * offset).collect()
+}
+
+impl Offset {
+    fn run<T>(&self, pass: Pass, operator: impl FnOnce(Pass) -> T) -> T {
+        operator(Pass { bias: &plus(pass.bias, -1.0, &self.offsets[pass.side.other()]), ..pass })
+    }
+
+    fn shift(&self, pass: Pass, entry: Entry) -> Entry {
+        Entry { score: entry.score - self.offsets[pass.side][entry.row], ..entry }
+    }
+}
+
+impl Operators for Offset {
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
+        Ok(plus(&self.run(pass, |pass| self.inner.softmin(pass))?, 1.0, &self.offsets[pass.side]))
+    }
+
+    fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
+        let columns = self.average(pass, Features::new(1, &|j, _| self.offsets[pass.side.other()][j]))?;
+        let own = self.run(pass, |pass| self.inner.mean_cost(pass))?;
+        Ok(plus(&plus(&own, 1.0, columns.as_slice()), 1.0, &self.offsets[pass.side]))
+    }
+
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
+        self.run(pass, |pass| self.inner.average(pass, features))
+    }
+
+    fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
+        self.run(pass, |pass| self.inner.best(pass, k, &mut |entry| sink(self.shift(pass, entry))))
+    }
+
+    fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
+        let floors = plus(floors, 1.0, &self.offsets[pass.side]);
+        self.run(pass, |pass| self.inner.entries(pass, &floors, &mut |entry| sink(self.shift(pass, entry))))
+    }
+
+    fn roundoff(&self) -> f64 {
+        self.inner.roundoff()
+    }
+
+    fn truncates(&self) -> bool {
+        self.inner.truncates()
+    }
+
+    fn forecast(&self, forecast: PassForecast) {
+        self.inner.forecast(forecast);
+    }
+}

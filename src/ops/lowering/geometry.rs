@@ -1,0 +1,161 @@
+//! Centres and scales a geometry, in f64, so that f32 kernels lose as little of it as they can.
+
+use std::f64::consts::{LOG2_E, PI, SQRT_2};
+
+use super::kernels::{FAR, Form, LARGEST};
+use super::units::Units;
+use crate::model::{Cost, Geometry, Side, Spread};
+use crate::numeric::Matrix;
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::ops::{Accuracy, LOOSEST_TOLERANCE};
+
+/// Coordinates are clamped to this, so that a squared distance stays below [`LARGEST`].
+const LARGEST_COORDINATE: f64 = 1e10;
+/// The inner-product form is used only if it rounds the marginals by under this share of the tolerance.
+const INNER_PRODUCT_ERROR_SHARE: f64 = 0.1;
+
+/// The numbers that a backend packs into its panels.
+pub(crate) trait Coordinates: Sync {
+    fn form(&self) -> Form;
+
+    fn len(&self, side: Side) -> usize;
+
+    /// The number of coordinates of a point. Stored costs are the coordinates of their row.
+    fn dimension(&self, side: Side) -> usize;
+
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
+}
+
+/// A geometry in kernel units.
+pub(crate) struct LoweredGeometry {
+    pub units: Units,
+    form: Form,
+    data: Data,
+}
+
+enum Data {
+    /// Centred and scaled.
+    Clouds([Matrix; 2]),
+    /// As the user gave it.
+    Dense(Matrix),
+}
+
+impl LoweredGeometry {
+    pub fn new(geometry: &Geometry, weights: [&[f64]; 2], accuracy: Accuracy, roundoff: f64) -> Self {
+        match geometry {
+            Geometry::Dense(costs) => Self::of_matrix(costs, weights, accuracy.epsilon),
+            Geometry::Clouds { points, cost: Cost::Cosine } => Self::of_clouds(
+                &points.each_ref().map(on_sphere),
+                weights,
+                Cost::SqEuclidean,
+                accuracy,
+                roundoff,
+            ),
+            Geometry::Clouds { points, cost } => Self::of_clouds(points, weights, *cost, accuracy, roundoff),
+        }
+    }
+
+    /// Takes the least cost out of each row, then out of each column.
+    fn of_matrix(costs: &Matrix, weights: [&[f64]; 2], epsilon: f64) -> Self {
+        let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
+        let mut columns = vec![f64::INFINITY; costs.ncols()];
+        let mut rows = Vec::with_capacity(costs.nrows());
+        for i in 0..costs.nrows() {
+            let least = finite(costs.row(i).iter().copied().fold(f64::INFINITY, f64::min));
+            for (column, cost) in columns.iter_mut().zip(costs.row(i)) {
+                *column = column.min(cost - least);
+            }
+            rows.push(least);
+        }
+        let offsets = [rows, columns.into_iter().map(finite).collect()];
+        Self {
+            form: Form::Stored,
+            units: Units::of_matrix(epsilon, offsets, weights),
+            data: Data::Dense(costs.clone()),
+        }
+    }
+
+    fn of_clouds(
+        points: &[Matrix; 2],
+        weights: [&[f64]; 2],
+        cost: Cost,
+        accuracy: Accuracy,
+        roundoff: f64,
+    ) -> Self {
+        let dimension = points[0].ncols();
+        let Spread { centre, squared_radii: radii, median_squared_radius, central_points } =
+            Spread::new(points, weights);
+
+        // Lengths are measured in blur radii, at which the cost is ε.
+        let epsilon = accuracy.epsilon;
+        let (form, length, unit) = match cost {
+            Cost::Wfr(delta) => (Form::Wfr, PI * delta, 1.0),
+            Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
+            Cost::Power(p) if p != 2.0 => {
+                // For a small p the blur radius can be too far from the data's scale for f32.
+                let radius = median_squared_radius.sqrt();
+                let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);
+                let length =
+                    if p < 1.0 && radius > 0.0 { blur.clamp(1e-4 * radius, 1e4 * radius) } else { blur };
+                (Form::Power(p / 2.0), length, length.powf(p))
+            }
+            _ => {
+                // |x|² + |y|² − 2x·y takes half the operations, but rounds at the size of |x|² + |y|².
+                let size: f64 = radii.iter().map(|r| r.iter().sum::<f64>() / r.len() as f64).sum();
+                let is_accurate = 2.0 * roundoff * LOG2_E * size / epsilon
+                    < INNER_PRODUCT_ERROR_SHARE * accuracy.tolerance.min(LOOSEST_TOLERANCE);
+                if dimension > LOW_DIMENSION && is_accurate {
+                    (Form::Inner, epsilon.sqrt() / SQRT_2, epsilon)
+                } else {
+                    (Form::Square, epsilon.sqrt(), epsilon)
+                }
+            }
+        };
+        let clouds = points.each_ref().map(|cloud| {
+            Matrix::from_fn(cloud.nrows(), dimension, |i, k| {
+                ((cloud[(i, k)] - centre[k]) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
+            })
+        });
+        let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
+        Self { form, units: Units { unit, length, offsets, central_points }, data: Data::Clouds(clouds) }
+    }
+}
+
+impl Coordinates for LoweredGeometry {
+    fn form(&self) -> Form {
+        self.form
+    }
+
+    fn len(&self, side: Side) -> usize {
+        self.units.offsets[side].len()
+    }
+
+    fn dimension(&self, side: Side) -> usize {
+        match &self.data {
+            Data::Clouds(clouds) => clouds[side].ncols(),
+            Data::Dense(_) => self.len(side.other()),
+        }
+    }
+
+    #[inline]
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+        match &self.data {
+            Data::Clouds(clouds) => clouds[side][(point, k)],
+            Data::Dense(costs) => {
+                let (i, j) = side.pick((point, k), (k, point));
+                match costs[(i, j)] {
+                    f64::INFINITY => FAR,
+                    cost => ((cost - self.units.offsets[0][i] - self.units.offsets[1][j]) / self.units.unit)
+                        .min(LARGEST),
+                }
+            }
+        }
+    }
+}
+
+/// Scales each point to the length 1/√2, where the squared distance is the cosine cost.
+fn on_sphere(cloud: &Matrix) -> Matrix {
+    let length = |i| (2.0 * cloud.row(i).iter().map(|x| x * x).sum::<f64>()).sqrt();
+    let lengths: Vec<f64> = (0..cloud.nrows()).map(length).collect();
+    Matrix::from_fn(cloud.nrows(), cloud.ncols(), |i, k| cloud[(i, k)] / lengths[i])
+}

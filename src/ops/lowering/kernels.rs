@@ -1,0 +1,134 @@
+//! The contract between the host's f64 bookkeeping and the CPU and GPU kernels.
+//!
+//! Kernels see only finite numbers of moderate size, in the units of a [`LoweredGeometry`](super::LoweredGeometry).
+
+use std::sync::Arc;
+
+use super::pattern::TilePattern;
+use crate::error::Result;
+use crate::model::{Entropy, Side};
+use crate::numeric::simd::Float;
+use crate::ops::{Features, PassForecast, Sink};
+
+/// Stands for an infinite cost and, negated, for the bias of a column with no mass.
+pub(crate) const FAR: f64 = 1e28;
+/// Finite costs and biases are clamped to this.
+pub(crate) const LARGEST: f64 = 1e26;
+/// Below every score, so a running maximum starts here.
+pub(crate) const LOWEST: f64 = -4.0 * FAR;
+/// A score below this involves [`FAR`].
+pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
+/// The most memory that a backend spends on storing a kernel or costs that it could compute.
+pub(crate) const MAX_STORED_BYTES: usize = 1 << 30;
+
+/// How a kernel gets the cost K of a pair.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Form {
+    /// |x − y|²
+    Square,
+    /// |x − y|
+    Root,
+    /// (|x − y|²) to this power
+    Power(f64),
+    /// The WFR cost with its cut-off at |x − y| = 1
+    Wfr,
+    /// −x·y
+    Inner,
+    /// Coordinate `j` of the row
+    Stored,
+    /// Coordinate `j mod dimension` of the row. Only the GPU has it, for batches.
+    BlockDiagonal,
+}
+
+/// A pass in which a pair scores `bias_j − K_ij` and weighs `2^(sharpness · score)`.
+#[derive(Clone, Copy)]
+pub(crate) struct KernelPass<'a> {
+    pub side: Side,
+    pub sharpness: f64,
+    pub bias: &'a [f64],
+    /// The share of any row's weight that the pass may leave out.
+    pub truncation_tolerance: f64,
+    /// The pairs to visit, if not all.
+    pub pattern: Option<&'a Arc<TilePattern>>,
+}
+
+impl<'a> KernelPass<'a> {
+    /// The same pass, restricted to a pattern if there is one.
+    pub fn over(self, pattern: &'a Option<Arc<TilePattern>>) -> Self {
+        Self { pattern: pattern.as_ref(), ..self }
+    }
+}
+
+/// What a reduction averages along each row, besides summing the weights.
+#[derive(Clone, Copy)]
+pub(crate) enum Channels<'a> {
+    None,
+    /// `K_ij + offsets[j]`
+    Cost {
+        offsets: &'a [f64],
+    },
+    Features(Features<'a>),
+}
+
+impl Channels<'_> {
+    /// The length of a row of a reduction: its top score, its sum of weights, then the weighted sum of
+    /// each channel. Weights are relative to that of the top score.
+    pub fn width(self) -> usize {
+        2 + match self {
+            Channels::None => 0,
+            Channels::Cost { .. } => 1,
+            Channels::Features(features) => features.count,
+        }
+    }
+}
+
+/// How one side turns its softmin into its next bias without leaving the device.
+///
+/// A row whose log-sum-exp of scores is `level` has the softmin `origin − level`. Its bias becomes
+/// `base + potential − origin`.
+pub(crate) struct Update {
+    /// With ρ in kernel units.
+    pub entropies: Vec<Entropy>,
+    pub origins: Vec<f64>,
+    /// `−FAR` for a point with no mass.
+    pub bases: Vec<f64>,
+}
+
+/// A lowered geometry on a device.
+pub(crate) trait Kernels: Send + Sync {
+    /// The precision that they compute in.
+    type Float: Float;
+
+    /// A row of [`Channels::width`] numbers for each point of the pass's side.
+    fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>>;
+
+    /// The `k` highest reachable scores of each row, for `1 ≤ k ≤` the number of columns.
+    fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()>;
+
+    /// Every score above its row's floor.
+    fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()>;
+
+    /// The reduction of b's rows that ends `count` sweeps starting with `pass` over a's rows, if the
+    /// device can run them alone.
+    fn sweeps(
+        &self,
+        _pass: KernelPass,
+        _updates: &dyn Fn(Side) -> Update,
+        _count: usize,
+    ) -> Option<Result<Vec<f64>>> {
+        None
+    }
+
+    /// See [`Operators::sweeps_per_round_trip`](crate::ops::Operators::sweeps_per_round_trip).
+    fn sweeps_per_round_trip(&self) -> usize {
+        0
+    }
+
+    /// Whether softmins may come from a stored kernel that uses their truncation tolerance.
+    fn stores_kernel(&self) -> bool {
+        false
+    }
+
+    /// See [`Operators::forecast`](crate::ops::Operators::forecast).
+    fn forecast(&self, forecast: PassForecast);
+}

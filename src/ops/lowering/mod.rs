@@ -1,0 +1,15 @@
+//! What the CPU and GPU kernels may assume: finite numbers of moderate size, in a set memory layout.
+//!
+//! *Lowering* centres and scales a problem in f64 until that holds, and *raising* takes results back.
+
+mod geometry;
+pub(crate) mod kernels;
+mod panels;
+mod pattern;
+pub(crate) mod radial;
+mod units;
+
+pub(crate) use geometry::{Coordinates, LoweredGeometry};
+pub(crate) use panels::Panels;
+pub(crate) use pattern::{BAND, STRIP, TilePattern};
+pub(crate) use units::{ScaledPass, Units};

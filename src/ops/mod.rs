@@ -1,0 +1,139 @@
+//! The contract between the solvers and the backends: the O(N·M) operators and the arrays that stay on a device.
+
+pub(crate) mod adapters;
+pub(crate) mod array;
+pub(crate) mod lowering;
+pub(crate) mod truncation;
+
+pub(crate) use array::{Array, ArrayCosts};
+
+use crate::error::Result;
+use crate::model::{Constraint, Side};
+use crate::numeric::Matrix;
+
+/// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
+pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
+
+/// How accurate a geometry's passes must be. It decides the kernels' units and formulas.
+#[derive(Clone, Copy)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
+pub(crate) struct Accuracy {
+    /// The smallest ε that will be used.
+    pub epsilon: f64,
+    /// The residual to reach.
+    pub tolerance: f64,
+    /// Whether passes may leave out negligible pairs, by skipping tiles or by storing a truncated kernel.
+    pub may_truncate: bool,
+}
+
+/// One pass over the pairs. The points of `side` are its rows and the others its columns.
+///
+/// A pair scores `bias_j − C_ij`, and row `i` spreads its mass as `P_ij ∝ exp(score / ε)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Pass<'a> {
+    pub side: Side,
+    pub epsilon: f64,
+    /// `g + ε log β` for each column: −∞ where it has no mass.
+    pub bias: &'a [f64],
+    /// The share of any row's mass that the pass may leave out.
+    pub truncation_tolerance: f64,
+}
+
+impl<'a> Pass<'a> {
+    pub fn exact(side: Side, epsilon: f64, bias: &'a [f64]) -> Self {
+        Self { side, epsilon, bias, truncation_tolerance: 0.0 }
+    }
+}
+
+/// Numbers to average along each row: `value(j, k)` for each column `j` and each `k < count`.
+#[derive(Clone, Copy)]
+pub(crate) struct Features<'a> {
+    pub count: usize,
+    pub value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
+    /// Whether each pair's value is multiplied by the cost's derivative in the squared distance. Only for
+    /// costs of the distance other than its square.
+    pub sloped: bool,
+}
+
+impl<'a> Features<'a> {
+    pub fn new(count: usize, value: &'a (dyn Fn(usize, usize) -> f64 + Sync)) -> Self {
+        Self { count, value, sloped: false }
+    }
+}
+
+/// How many more passes will use this ε. A backend weighs it against the cost of storing a kernel.
+#[derive(Clone, Copy)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
+pub(crate) enum PassForecast {
+    /// About this many softmins at one ε follow, starting with a's.
+    Remaining(usize),
+    /// No more follow, so a stored kernel can be freed.
+    Done,
+}
+
+/// A pair with a finite score.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
+pub(crate) struct Entry {
+    pub row: usize,
+    pub column: usize,
+    pub score: f64,
+}
+
+/// Receives entries in no set order, and may stop the pass with an error.
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
+
+/// A geometry that is resident on a device. Everything is in the problem's units and row order.
+pub(crate) trait Operators: Send + Sync {
+    /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>>;
+
+    /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.
+    fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>>;
+
+    /// `P · features`, with zeros for a row that has no finite score.
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix>;
+
+    /// The `k` highest finite scores of each row, and perhaps others.
+    fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;
+
+    /// Every score above its row's floor, save those whose share is under the truncation tolerance.
+    fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
+
+    /// `count ≥ 1` Sinkhorn sweeps from the potential of b, to the next potential of b.
+    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
+        sweeps_on_host(self, sides, epsilon, start, count)
+    }
+
+    /// How many sweeps take as long as a round trip to the device: 0 if one already takes longer.
+    fn sweeps_per_round_trip(&self) -> usize {
+        0
+    }
+
+    /// The unit roundoff of the kernels: the relative error of one rounding.
+    fn roundoff(&self) -> f64;
+
+    /// Whether passes make use of their truncation tolerance.
+    fn truncates(&self) -> bool {
+        false
+    }
+
+    /// Tells the backend what is coming, so that it can store a kernel early, or free one.
+    fn forecast(&self, _forecast: PassForecast) {}
+}
+
+/// [`Operators::sweeps`] with one softmin at a time, and the aprox in f64.
+fn sweeps_on_host(
+    operators: &(impl Operators + ?Sized),
+    sides: &[Constraint; 2],
+    epsilon: f64,
+    start: &[f64],
+    count: usize,
+) -> Result<Vec<f64>> {
+    let mut potential = start.to_vec();
+    for side in Side::BOTH.into_iter().cycle().take(2 * count) {
+        let bias = sides[side.other()].bias(&potential, epsilon);
+        potential = sides[side].update(&operators.softmin(Pass::exact(side, epsilon, &bias))?, epsilon);
+    }
+    Ok(potential)
+}

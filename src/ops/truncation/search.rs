@@ -1,0 +1,270 @@
+//! Finds the columns that can matter to each cell of rows, from the top of the rows' k-d tree down.
+//!
+//! For the rows x = c + u of a box with centre c and half-widths h, under the squared distance,
+//!
+//! ```text
+//! score(x, j) = score(c, j) + 2u·(y_j − c) − |u|²
+//! ```
+//!
+//! The last term is common to a row and the middle one is linear in u, so by Jensen's inequality a column's
+//! share of row x is at most its share of c times `2^(sharpness · 2u·(y_j − ȳ))`, where ȳ is the mean of the
+//! columns under c's shares. The potential's slope across the box, which is many ε, has cancelled. Other
+//! costs are bounded by the nearest and the farthest point of the box.
+//!
+//! A cell drops each column whose bound is under its part of the truncation tolerance, and hands the rest to its children.
+
+use std::ops::Range;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+use rayon::prelude::*;
+
+use super::{Keep, TileSearch};
+use crate::model::Side;
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::numeric::simd::{Exp2, Float, Vector};
+use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
+use crate::ops::lowering::radial::radial;
+use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, Panels, STRIP, TilePattern};
+
+/// Children per cell. Testing the columns at every level of a binary tree costs more than it saves.
+const FANOUT: usize = 4;
+/// A cell is not split if its children would list over this many strips per point of the longer side, which
+/// keeps a pattern's memory linear in the points.
+const MAX_STRIPS_PER_POINT: usize = 64;
+/// The share of the truncation tolerance that the bands spend, as their boxes give the tightest bounds. The levels
+/// above divide the rest.
+const BAND_SHARE: f64 = 0.75;
+/// A cell with fewer bands × panels is searched faster than other threads wake.
+const MIN_PARALLEL_TESTS: usize = 1 << 12;
+
+/// The lowest and the highest coordinates of some rows.
+type BoundingBox = [[f64; LOW_DIMENSION]; 2];
+
+fn union([low, high]: BoundingBox, [other_low, other_high]: &BoundingBox) -> BoundingBox {
+    [std::array::from_fn(|k| low[k].min(other_low[k])), std::array::from_fn(|k| high[k].max(other_high[k]))]
+}
+
+/// A closure can carry `#[inline(always)]` only as an argument, and SIMD code must be inlined to be fast.
+#[inline(always)]
+fn inlined<F>(closure: F) -> F {
+    closure
+}
+
+const EMPTY: BoundingBox = [[f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; LOW_DIMENSION]];
+
+/// The search for the tiles that hold all but a tolerance of each row's mass.
+pub(crate) struct TileTruncation<T> {
+    level: Level,
+    form: Form,
+    panels: [Panels<T>; 2],
+    /// The box of each band of each side.
+    bands: [Vec<BoundingBox>; 2],
+}
+
+impl<T: Float> TileTruncation<T> {
+    /// For clouds of low dimension in spatial order.
+    pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
+        let dimension = lowering.dimension(Side::A);
+        let panels = Side::BOTH.map(|side| {
+            Panels::pack(lowering.len(side), dimension, dimension, |i, k| lowering.coordinate(side, i, k))
+        });
+        let bands = Side::BOTH.map(|side| {
+            let point = |i| {
+                [std::array::from_fn(|k| if k < dimension { lowering.coordinate(side, i, k) } else { 0.0 });
+                    2]
+            };
+            let band = |first: usize| {
+                (first..lowering.len(side).min(first + BAND))
+                    .fold(EMPTY, |bounds, i| union(bounds, &point(i)))
+            };
+            (0..lowering.len(side)).step_by(BAND).map(band).collect()
+        });
+        Self { level, form: lowering.form(), panels, bands }
+    }
+}
+
+impl<T: Float> TileSearch for TileTruncation<T> {
+    fn find(&self, pass: KernelPass, keep: Keep) -> TilePattern {
+        let bands = self.bands[pass.side].len();
+        let panels = pass.bias.len().div_ceil(T::LANES);
+        let mut bias = vec![T::of(-FAR); panels * T::LANES];
+        bias.iter_mut().zip(pass.bias).for_each(|(slot, &value)| *slot = T::of(value));
+        let depth = bands.next_power_of_two().ilog2().div_ceil(FANOUT.ilog2());
+        let search =
+            Search { truncation: self, side: pass.side, sharpness: pass.sharpness, bias, keep, depth };
+        let leaves = search.descend(0..bands, FANOUT.pow(depth), &(0..panels as u32).collect::<Vec<_>>());
+
+        let mut pattern = TilePattern {
+            lists: Vec::with_capacity(bands),
+            strips: Vec::with_capacity(leaves.iter().map(|leaf| leaf.1.len()).sum()),
+        };
+        for (bands, strips) in leaves {
+            let start = pattern.strips.len();
+            pattern.strips.extend(strips);
+            pattern.lists.extend(std::iter::repeat_n(start..pattern.strips.len(), bands));
+        }
+        pattern
+    }
+}
+
+/// The search for one pass.
+struct Search<'a, T> {
+    truncation: &'a TileTruncation<T>,
+    side: Side,
+    sharpness: f64,
+    /// In whole panels.
+    bias: Vec<T>,
+
+    keep: Keep,
+    /// Levels above the bands.
+    depth: u32,
+}
+
+impl<T: Float> Search<'_, T> {
+    /// The leaves under a cell, each as its number of bands and its strips. A full cell has `span` bands.
+    fn descend(&self, bands: Range<usize>, span: usize, candidates: &[u32]) -> Vec<(usize, Vec<u32>)> {
+        let bounds = self.truncation.bands[self.side][bands.clone()].iter().fold(EMPTY, union);
+
+        let tolerance_share = if span == 1 { BAND_SHARE } else { (1.0 - BAND_SHARE) / f64::from(self.depth) };
+        let strips = dispatch!(self.truncation.level, simd => match self.truncation.panels[0].lines() {
+            1 => self.kept_strips::<_, 1>(simd, bounds, tolerance_share, candidates),
+            2 => self.kept_strips::<_, 2>(simd, bounds, tolerance_share, candidates),
+            3 => self.kept_strips::<_, 3>(simd, bounds, tolerance_share, candidates),
+            _ => self.kept_strips::<_, 4>(simd, bounds, tolerance_share, candidates),
+        });
+        let child_span = span / FANOUT;
+        let points_per_band = BAND.max(self.bias.len() / self.truncation.bands[self.side].len());
+        if child_span == 0 || strips.len() > MAX_STRIPS_PER_POINT * points_per_band * child_span {
+            return vec![(bands.len(), strips)];
+        }
+        let mut panels: Vec<u32> =
+            strips.into_iter().map(|strip| strip / (T::LANES / STRIP) as u32).collect();
+        panels.dedup();
+        let child =
+            |first: usize| self.descend(first..bands.end.min(first + child_span), child_span, &panels);
+        let firsts = bands.clone().step_by(child_span);
+        if span * panels.len() < MIN_PARALLEL_TESTS {
+            firsts.flat_map(child).collect()
+        } else {
+            firsts.collect::<Vec<_>>().into_par_iter().flat_map_iter(child).collect()
+        }
+    }
+
+    /// The strips of the candidate panels that the rows in a box need.
+    #[inline(always)]
+    fn kept_strips<S: Simd, const D: usize>(
+        &self,
+        simd: S,
+        [low, high]: BoundingBox,
+        tolerance_share: f64,
+        candidates: &[u32],
+    ) -> Vec<u32> {
+        let (zero, form) = (T::splat(simd, 0.0), self.truncation.form);
+        let (mut centre, mut half) = ([zero; D], [zero; D]);
+        for k in 0..D {
+            (centre[k], half[k]) =
+                (T::splat(simd, low[k].midpoint(high[k])), T::splat(simd, (high[k] - low[k]) / 2.0));
+        }
+
+        // Scores that the rows reach at least, up to the linear term.
+        let mut floors = Vec::with_capacity(candidates.len());
+        let mut top = T::splat(simd, LOWEST);
+        for &panel in candidates {
+            let (bias, offsets) = self.load::<S, D>(simd, panel, centre);
+            let mut squared = zero;
+            for k in 0..D {
+                let reach = if form == Form::Square { offsets[k] } else { offsets[k].abs() + half[k] };
+                squared = reach.mul_add(reach, squared);
+            }
+            let floor = bias - radial::<T, S>(simd, form, squared);
+            top = top.max(floor);
+            floors.push(floor);
+        }
+        let top = top.reduce_max();
+
+        let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
+        let (mut total, mut mean) = (zero, [zero; D]);
+        for (&panel, &floor) in candidates.iter().zip(&floors) {
+            let (weight, offsets) = (exp2.of(floor - top), self.load::<S, D>(simd, panel, centre).1);
+            total += weight;
+            for k in 0..D {
+                mean[k] = weight.mul_add(offsets[k], mean[k]);
+            }
+        }
+        let total: f64 = total.reduce_sum().into();
+        for mean in &mut mean {
+            *mean = T::splat(simd, mean.reduce_sum().into() / total.max(1.0));
+        }
+
+        // Each column's highest and lowest score over the box, on a scale common to each row.
+        let bounds = inlined(
+            #[inline(always)]
+            |panel: u32, floor: Vector<T, S>| {
+                let (bias, offsets) = self.load::<S, D>(simd, panel, centre);
+                let mut sum = zero;
+                if form == Form::Square {
+                    for k in 0..D {
+                        sum = (offsets[k] - mean[k]).abs().mul_add(half[k] + half[k], sum);
+                    }
+                    return (floor + sum, floor - sum);
+                }
+                for k in 0..D {
+                    let gap = (offsets[k].abs() - half[k]).max(zero);
+                    sum = gap.mul_add(gap, sum);
+                }
+                (bias - radial::<T, S>(simd, form, sum), floor)
+            },
+        );
+        let threshold = match self.keep {
+            Keep::Mass(truncation_tolerance) => {
+                top.into()
+                    + (total * truncation_tolerance * tolerance_share / (candidates.len() * T::LANES) as f64)
+                        .log2()
+                        / self.sharpness
+            }
+            Keep::Best(k) => {
+                let mut lows: Vec<f64> = Vec::with_capacity(candidates.len() * T::LANES);
+                for (&panel, &floor) in candidates.iter().zip(&floors) {
+                    lows.extend(bounds(panel, floor).1.as_slice().iter().map(|&low| low.into()));
+                }
+                if k > lows.len() {
+                    UNREACHABLE
+                } else {
+                    *lows.select_nth_unstable_by(k - 1, |x, y| y.total_cmp(x)).1
+                }
+            }
+        };
+        // The kernels compute the same scores in another order, so allow for a few roundings.
+        let rounding = 8.0 * (threshold.abs() + 1.0) / (1u64 << T::MANTISSA_BITS) as f64;
+        let threshold = T::of((threshold - rounding).max(UNREACHABLE));
+
+        let strips_per_panel = T::LANES / STRIP;
+        let (mut strips, mut len) = (vec![0; candidates.len() * strips_per_panel + 1], 0);
+        for (&panel, &floor) in candidates.iter().zip(&floors) {
+            let kept = bounds(panel, floor).0.simd_ge(threshold).to_bitmask();
+            for at in 0..strips_per_panel {
+                strips[len] = panel * strips_per_panel as u32 + at as u32;
+                len += usize::from((kept >> (at * STRIP)) as u8 != 0);
+            }
+        }
+
+        strips[..len].to_vec()
+    }
+
+    /// A panel's bias, and its columns less the box's centre.
+    #[inline(always)]
+    fn load<S: Simd, const D: usize>(
+        &self,
+        simd: S,
+        panel: u32,
+        centre: [Vector<T, S>; D],
+    ) -> (Vector<T, S>, [Vector<T, S>; D]) {
+        let lines = &self.truncation.panels[self.side.other()].panel(panel as usize)[..D * T::LANES];
+        let mut offsets = centre;
+        for k in 0..D {
+            offsets[k] = Vector::<T, S>::from_slice(simd, &lines[k * T::LANES..][..T::LANES]) - centre[k];
+        }
+        (Vector::<T, S>::from_slice(simd, &self.bias[panel as usize * T::LANES..][..T::LANES]), offsets)
+    }
+}

@@ -1,0 +1,60 @@
+//! How a solve is going, and how it ended.
+
+use std::fmt;
+use std::ops::ControlFlow;
+
+/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`,
+/// `inner_failure` or `collapsed`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// The residual met the tolerance, and every output is finite.
+    Converged,
+    /// The iterations ran out first.
+    IterationLimit,
+    /// The kernels' rounding keeps the residual above the tolerance. Use f64, a larger ε or a larger
+    /// tolerance.
+    Stalled,
+    /// The progress callback or the device's interrupt stopped it.
+    Cancelled,
+    /// Gromov-Wasserstein only: the Sinkhorn solves inside it keep failing to converge.
+    InnerFailure,
+    /// Gromov-Wasserstein only: the plan kept under a millionth of the mass, as losing it costs less than
+    /// matching it. Raise ρ.
+    Collapsed,
+}
+
+impl Status {
+    /// The status of two solves together: the first that is not `Converged`.
+    pub(crate) fn and(self, other: Status) -> Status {
+        if self == Status::Converged { other } else { self }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Status::Converged => "converged",
+            Status::IterationLimit => "iteration_limit",
+            Status::Stalled => "stalled",
+            Status::Cancelled => "cancelled",
+            Status::InnerFailure => "inner_failure",
+            Status::Collapsed => "collapsed",
+        })
+    }
+}
+
+/// What the progress callback sees.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Iterations so far.
+    pub iterations: usize,
+    /// The residual of the latest one.
+    pub residual: f64,
+    /// The ε that it ran at.
+    pub epsilon: f64,
+}
+
+/// Sees the progress, and cancels the solve with `Break`.
+pub(crate) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;

@@ -1,0 +1,229 @@
+//! The layers of `docs/architecture.md`, checked on the source. An import counts against the file that defines the
+//! item, whatever re-exports it passes through. Tests may import anything.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use syn::visit::{self, Visit};
+
+/// Each may import only from those before it. Modules in one group may not import each other.
+const LAYERS: &[&[&str]] = &[
+    &["error"],
+    &["numeric"],
+    &["model"],
+    &["ops"],
+    &["ops::lowering"],
+    &["ops::array"],
+    &["ops::truncation"],
+    &["ops::adapters"],
+    &["backend"],
+    &["backend::reference", "backend::cpu", "backend::gpu", "backend::mpi"],
+    &["device"],
+    &["plan"],
+    &["sinkhorn"],
+    &["exact"],
+    &["losses"],
+    &["conic"],
+    &["barycenter", "gromov", "flow"],
+    &["io", "bench"],
+];
+
+/// The names from the crate's root down to a module or an item.
+type ItemPath = Vec<String>;
+
+/// The paths that one file mentions.
+#[derive(Default)]
+struct Mentions {
+    module: ItemPath,
+    /// By the name that a `use` gives them.
+    named: BTreeMap<String, ItemPath>,
+    paths: Vec<ItemPath>,
+}
+
+impl Mentions {
+    fn absolute(&self, names: &[String]) -> ItemPath {
+        let mut path = self.module.clone();
+        for name in names {
+            match name.as_str() {
+                "crate" => path.clear(),
+                "super" => drop(path.pop()),
+                "self" => {}
+                _ => path.push(name.clone()),
+            }
+        }
+        path
+    }
+
+    fn add_use(&mut self, prefix: &[String], tree: &syn::UseTree) {
+        let with = |name: &syn::Ident| [prefix, &[name.to_string()]].concat();
+        let (name, path) = match tree {
+            syn::UseTree::Path(path) => return self.add_use(&with(&path.ident), &path.tree),
+            syn::UseTree::Group(group) => {
+                return group.items.iter().for_each(|tree| self.add_use(prefix, tree));
+            }
+            syn::UseTree::Glob(_) => return self.paths.push(self.absolute(prefix)),
+            syn::UseTree::Name(name) => (&name.ident, with(&name.ident)),
+            syn::UseTree::Rename(rename) => (&rename.rename, with(&rename.ident)),
+        };
+        self.named.insert(name.to_string(), self.absolute(&path));
+        self.paths.push(self.absolute(&path));
+    }
+}
+
+impl Visit<'_> for Mentions {
+    fn visit_item_use(&mut self, item: &syn::ItemUse) {
+        self.add_use(&[], &item.tree);
+    }
+
+    fn visit_item_mod(&mut self, item: &syn::ItemMod) {
+        if item.ident != "tests" {
+            visit::visit_item_mod(self, item);
+        }
+    }
+
+    /// `pub(crate)` imports nothing.
+    fn visit_visibility(&mut self, _: &syn::Visibility) {}
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        let names: Vec<String> = path.segments.iter().map(|segment| segment.ident.to_string()).collect();
+        if names.len() > 1 {
+            self.paths.push(self.absolute(&names));
+        }
+        visit::visit_path(self, path);
+    }
+
+    /// A macro's arguments are not parsed, so their paths are read from the text.
+    fn visit_macro(&mut self, call: &syn::Macro) {
+        let text = call.tokens.to_string().replace(" :: ", "::");
+        for word in text.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c)) {
+            if word.starts_with("crate::") || word.starts_with("super::") {
+                self.paths.push(self.absolute(&word.split("::").map(String::from).collect::<Vec<_>>()));
+            }
+        }
+    }
+}
+
+/// For each module of a crate, the modules that it imports from.
+struct Imports(BTreeMap<ItemPath, BTreeSet<ItemPath>>);
+
+impl Imports {
+    /// From each module's path and source.
+    fn new(sources: impl IntoIterator<Item = (ItemPath, String)>) -> Self {
+        let parse = |(module, source): (ItemPath, String)| {
+            let mut mentions = Mentions { module: module.clone(), ..Mentions::default() };
+            mentions.visit_file(&syn::parse_file(&source).unwrap());
+            (module, mentions)
+        };
+        let files: BTreeMap<ItemPath, Mentions> = sources.into_iter().map(parse).collect();
+        let imports = |file: &Mentions| {
+            let homes = file.paths.iter().map(|path| home(&files, path));
+            (file.module.clone(), homes.filter(|home| *home != file.module).collect())
+        };
+        Self(files.values().map(imports).collect())
+    }
+
+    fn against_the_layers(&self) -> Vec<String> {
+        let mut faults = Vec::new();
+        for (module, imports) in self.0.iter().filter(|(module, _)| !module.is_empty()) {
+            let (own_rank, own_layer) = layer(module);
+            for import in imports.iter().filter(|import| !import.starts_with(module)) {
+                let (rank, layer) = layer(import);
+                if rank >= own_rank && layer != own_layer {
+                    faults.push(format!("{} imports {}", module.join("::"), import.join("::")));
+                }
+            }
+        }
+        faults
+    }
+
+    /// The modules that import themselves by way of others. Imports between a file and the `mod.rs` of a folder that
+    /// it is in do not count.
+    fn in_cycles(&self) -> Vec<String> {
+        let is_in_cycle = |start: &&ItemPath| {
+            let (mut reached, mut frontier) = (BTreeSet::new(), vec![*start]);
+            while let Some(module) = frontier.pop() {
+                let unrelated =
+                    |import: &&ItemPath| !import.starts_with(module) && !module.starts_with(import);
+                frontier
+                    .extend(self.0[module].iter().filter(unrelated).filter(|&import| reached.insert(import)));
+            }
+            reached.contains(start)
+        };
+        self.0.keys().filter(is_in_cycle).map(|module| module.join("::")).collect()
+    }
+}
+
+/// The module that defines what `path` names.
+fn home(files: &BTreeMap<ItemPath, Mentions>, path: &[String]) -> ItemPath {
+    let depth = (0..=path.len()).rfind(|&depth| files.contains_key(&path[..depth])).unwrap();
+    match path.get(depth).and_then(|name| files[&path[..depth]].named.get(name)) {
+        Some(target) if !target.starts_with(&path[..=depth]) => {
+            home(files, &[target, &path[depth + 1..]].concat())
+        }
+        _ => path[..depth].to_vec(),
+    }
+}
+
+/// The rank and the name of the innermost layer that holds a module.
+fn layer(module: &[String]) -> (usize, &'static str) {
+    let layers =
+        LAYERS.iter().enumerate().flat_map(|(rank, group)| group.iter().map(move |name| (rank, *name)));
+    let holding =
+        layers.filter(|(_, name)| format!("{}::", module.join("::")).starts_with(&format!("{name}::")));
+    holding.max_by_key(|(_, name)| name.len()).unwrap_or_else(|| panic!("{module:?} is in no layer"))
+}
+
+/// The modules under a folder, but for tests and binaries.
+fn sources(folder: &Path, module: &[String]) -> Vec<(ItemPath, String)> {
+    let of_entry = |entry: std::io::Result<fs::DirEntry>| {
+        let path = entry.unwrap().path();
+        let name = path.file_stem().unwrap().to_str().unwrap();
+        let child = [module, &[name.to_owned()]].concat();
+        match name {
+            _ if name == "bin" || name.ends_with("tests") => Vec::new(),
+            _ if path.is_dir() => sources(&path, &child),
+            "mod" | "lib" | "main" => vec![(module.to_vec(), fs::read_to_string(&path).unwrap())],
+            _ => vec![(child, fs::read_to_string(&path).unwrap())],
+        }
+    };
+    fs::read_dir(folder).unwrap().flat_map(of_entry).collect()
+}
+
+fn imports_under(folder: &str) -> Imports {
+    Imports::new(sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder), &[]))
+}
+
+#[test]
+fn no_module_imports_from_a_later_layer() {
+    assert_eq!(imports_under("src").against_the_layers(), [""; 0]);
+}
+
+#[test]
+fn no_files_import_each_other() {
+    for folder in ["src", "src/bin/ferrot", "python/src"] {
+        assert_eq!(imports_under(folder).in_cycles(), [""; 0], "{folder}");
+    }
+}
+
+#[test]
+fn each_way_to_break_the_layers_is_found() {
+    let with = |module: &str, line: &str| {
+        let mut files = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &[]);
+        files.iter_mut().find(|file| file.0.join("::") == module).unwrap().1.push_str(line);
+        Imports::new(files)
+    };
+    for (module, line, fault) in [
+        ("model::cost", "use crate::Sinkhorn;", "model::cost imports sinkhorn::settings"),
+        (
+            "backend::gpu::axes",
+            "use super::super::cpu::{Cpu as Host};",
+            "backend::gpu::axes imports backend::cpu",
+        ),
+        ("ops::lowering::units", "type D = crate::device::Device;", "ops::lowering::units imports device"),
+        ("numeric::simd", "fn f() { dbg!(crate::model::Side::A); }", "numeric::simd imports model::side"),
+    ] {
+        assert_eq!(with(module, line).against_the_layers(), [fault]);
+    }
+    assert_eq!(with("model::grid", "use super::Measure;").in_cycles(), ["model::grid", "model::measure"]);
+}

@@ -5,6 +5,9 @@ use crate::error::{Result, invalid};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
 
+/// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
+const DEFAULT_RATE: f64 = 0.3;
+
 /// Moves the particles of a problem's a down a loss, towards its b.
 ///
 /// With masses `α_i = r_i²`, a step is
@@ -50,8 +53,8 @@ impl Flow {
         Ok(Self {
             objective,
             measure,
-            position_rate: 0.3,
-            mass_rate: if keeps_mass { 0.0 } else { 0.3 },
+            position_rate: DEFAULT_RATE,
+            mass_rate: if keeps_mass { 0.0 } else { DEFAULT_RATE },
             keeps_mass,
         })
     }
@@ -85,7 +88,7 @@ impl Flow {
         let moved = |i: usize, k: usize, x: f64| {
             if old[i] > 0.0 { x - self.position_rate * gradient.points[(i, k)] / old[i] } else { x }
         };
-        // ∇r = 2r ∇α, and α grows by the square of r's factor.
+        // ∇r = 2r ∇α, and α grows by the square of r's factor, so α ← α · exp(−8 · mass_rate · √α · ∇α).
         let mirror =
             |(weight, slope): (&f64, &f64)| weight * (-8.0 * self.mass_rate * weight.sqrt() * slope).exp();
         let weights: Vec<f64> = old.iter().zip(&gradient.weights).map(mirror).collect();

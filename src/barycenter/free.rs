@@ -1,4 +1,5 @@
-//! Barycenters on a free support: each point steps to the mean of its matches, less its own blur.
+//! Barycenters on a free support, by gradient descent with a diagonal preconditioner. Each point moves to the mean
+//! of its barycentric images in the measures, corrected by the gradient of the self term if the loss is debiased.
 
 use super::{Barycenter, BarycenterSolution, CheckedBarycenter, Member};
 use crate::device::Device;
@@ -9,6 +10,9 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::plan::Status;
 use crate::sinkhorn::{Gradient, Sinkhorn};
+
+/// The most that one step changes the log of a weight, as the estimate of the curvature holds only nearby.
+const MAX_LOG_GROWTH: f64 = 1.0;
 
 pub(super) fn solve(
     settings: &Barycenter,
@@ -39,12 +43,16 @@ pub(super) fn solve(
             status = status.and(evaluation.status());
         }
 
-        // The loss curves by twice the mass that a point sends, and by about ρ + ε in the log of its weight.
+        // Each gradient is divided by the loss's curvature: twice the mass that a point sends for its position, and
+        // about ρ + ε for the log of its weight.
         let step = total
             .points
             .map(|i, _, slope| if weights[i] > 0.0 { slope / (2.0 * sent[i].max(weights[i])) } else { 0.0 });
-        let growth: Vec<f64> =
-            total.weights.iter().map(|slope| (-slope / (rho + epsilon)).clamp(-1.0, 1.0)).collect();
+        let growth: Vec<f64> = total
+            .weights
+            .iter()
+            .map(|slope| (-slope / (rho + epsilon)).clamp(-MAX_LOG_GROWTH, MAX_LOG_GROWTH))
+            .collect();
         let mean = |value: &dyn Fn(usize) -> f64| {
             (0..len).map(|i| weights[i] * value(i)).sum::<f64>() / measure.mass()
         };

@@ -22,8 +22,11 @@ pub struct Gaussian {
     covariance: DMatrix<f64>,
 }
 
-/// Relative to the largest, an eigenvalue or an asymmetry below this is rounding.
+/// An eigenvalue under this share of the largest is f64 rounding, so the covariance is singular.
 const ROUNDING: f64 = 1e-12;
+/// The asymmetry and the negative eigenvalue that a covariance may have, as a share of its largest entry. It is as
+/// loose as f32's rounding, which a user's estimate may carry.
+const INPUT_ROUNDING: f64 = 1e-6;
 
 impl Gaussian {
     /// The covariance must be symmetric and positive semi-definite.
@@ -37,10 +40,9 @@ impl Gaussian {
         if !mean.iter().chain(&covariance).all(|x| x.abs() < 1e70) {
             return Err(invalid("mean and covariance", "must be finite, and within ±1e70"));
         }
-        // As loose as f32's rounding, which a user's estimate may carry.
-        let slack = 1e-6 * covariance.amax();
-        if (&covariance - covariance.transpose()).amax() > slack
-            || covariance.symmetric_eigenvalues().min() < -slack
+        let tolerance = INPUT_ROUNDING * covariance.amax();
+        if (&covariance - covariance.transpose()).amax() > tolerance
+            || covariance.symmetric_eigenvalues().min() < -tolerance
         {
             return Err(invalid("covariance", "must be symmetric and positive semi-definite"));
         }

@@ -1,9 +1,12 @@
 //! The paper's alternating scheme (its Algorithm 2), from one start.
 //!
-//! A plain step solves for the linearised cost of the last plan. Solving instead for a cost that is only part of the
-//! way there is mirror descent, so a step that raises the objective or oscillates is shortened. Once the plan
-//! has settled into a basin, Nesterov's momentum extrapolates the costs. Only a step without it can converge.
-//! Where the contraction has a cheap approximation, the steps take that until they are small.
+//! A plain step is a Sinkhorn solve on the cost linearised at the last plan. Solving instead for a blend of that cost
+//! and the one before is mirror descent with a step size under 1, which is used after a step that raises the objective
+//! or oscillates. Once the plan has settled into a basin, Nesterov's momentum extrapolates the costs. Convergence is
+//! only declared after a step without momentum. Where the contraction has a low-rank approximation, the steps use
+//! that until they are small.
+//!
+//! The *change* of a step is Σ|π − π′| between the plans before and after it, each scaled to mass 1.
 
 use std::ops::ControlFlow;
 
@@ -21,32 +24,44 @@ const MAX_CHANGE: f64 = 2.0;
 const INNER_SHARE: f64 = 0.05;
 /// but never looser than this, beyond which the inner error can change the basin.
 const LOOSEST_INNER: f64 = 1e-2;
+/// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
+const FIRST_INNER: f64 = LOOSEST_INNER / 3.0;
 /// Above this change the last potentials are a good start only at a larger ε.
 const LARGE_CHANGE: f64 = 0.5;
-/// The costs' scale over the ε that annealing starts at: with no potentials, and after a large change.
+/// ε-annealing starts at the costs' scale divided by these: with no potentials, and after a large change. A higher
+/// start takes more stages, and a lower one more iterations in its first.
 const COLD_ANNEALING: f64 = 10.0;
 const WARM_ANNEALING: f64 = 100.0;
 /// Below this change the plan has picked its basin, and momentum cannot throw it into another.
 const SETTLED_CHANGE: f64 = 0.1;
-/// Momentum ends once a plain step would change the plan by under this share of the tolerance.
+/// Momentum ends once a plain step would change the plan by under this share of the tolerance. It is under 1 so
+/// that the plain step that follows is likely to converge.
 const MOMENTUM_END: f64 = 0.7;
-/// Below this change the approximate contraction has done what it can.
+/// Below this change the steps switch from the approximate contraction to the exact one. A lower value takes more
+/// cheap steps, but towards the approximation's fixed point and not the problem's.
 const APPROXIMATION_END: f64 = 1e-2;
-/// A change that is over this share of the one before is tested for oscillation.
+/// A change that is over this share of the one before is tested for oscillation, which takes one more comparison
+/// of plans. A change that falls faster is converging.
 const SLOW_CONTRACTION: f64 = 0.8;
 /// A rise of the objective under this share of the costs may be rounding.
 const MIN_RISE: f64 = 1e-5;
 /// This many inner solves in a row that miss their tolerance end the run.
 const MAX_INNER_FAILURES: usize = 5;
-/// So do this many steps with no new lowest residual, each of which moved the plan by under [`NEAR_ROUNDING`].
+/// The run has stalled after this many steps with no new lowest residual, each with a change that may be rounding.
 const PATIENCE: usize = 50;
 /// A change under this many times the rounding allowance may be rounding alone.
 const NEAR_ROUNDING: f64 = 4.0;
+/// The least residual that a step can show, in rounding allowances: one that every residual includes, and one for
+/// a change that is rounding alone.
+const RESIDUAL_FLOOR: f64 = 2.0;
 /// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
 /// softmins, and as the plan is formed. The rounding allowance is as many roundoffs of its size. That is an estimate,
 /// and is not audited in f64.
 const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
-/// The share of its natural mass below which a plan has collapsed.
+/// The size of that exponent is taken as this plus the costs' scale over ε, so that the allowance does not vanish at
+/// a large ε.
+const BASE_EXPONENT_SIZE: f64 = 4.0;
+/// A plan has collapsed if its mass is under this share of the mass that it would have at no cost.
 const COLLAPSED_SHARE: f64 = 1e-6;
 
 /// The iterations of all the starts of one solve, and whether its callback has cancelled it.
@@ -82,8 +97,8 @@ struct Momentum<Cross> {
     last_target: Option<LinearisedCost<Cross>>,
     /// Steps since it restarted.
     steps: usize,
-    /// How many times longer than a plain step it made the last one.
-    gain: f64,
+    /// The length of the last step over that of a plain one.
+    speedup: f64,
 }
 
 impl<Cross> Momentum<Cross> {
@@ -93,7 +108,7 @@ impl<Cross> Momentum<Cross> {
 
     /// Counts a step that was accepted, with the factor that it was extrapolated by.
     fn record(&mut self, target: LinearisedCost<Cross>, factor: Option<f64>, overshot: bool) {
-        self.gain = factor.map_or(1.0, |factor| 1.0 + factor * self.gain);
+        self.speedup = factor.map_or(1.0, |factor| 1.0 + factor * self.speedup);
         self.steps = if overshot { 0 } else { factor.map_or(1, |_| self.steps + 1) };
         self.last_target = Some(target);
     }
@@ -134,7 +149,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             marginals: &InitialPlan::product(solver.problem).marginals,
             last: None,
             first_epsilon: start.cost_scale / COLD_ANNEALING,
-            tolerance: LOOSEST_INNER / 3.0,
+            tolerance: FIRST_INNER,
             is_approximate,
             cost: start.cost,
         };
@@ -146,7 +161,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             residual: MAX_CHANGE,
             is_approximate,
             step_size: StepSize::default(),
-            momentum: Momentum { last_target: None, steps: 0, gain: 1.0 },
+            momentum: Momentum { last_target: None, steps: 0, speedup: 1.0 },
             inner_failures: 0,
             lowest_residual: f64::INFINITY,
             steps_since_lowest: 0,
@@ -160,14 +175,15 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             if self.is_approximate {
                 let is_over = counters.cancelled || counters.iterations >= limit;
                 let is_in_trouble = self.inner_failures > 0 || self.step_size.value < 1.0;
-                let is_settled = self.plain_change() <= APPROXIMATION_END.max(tolerance).max(2.0 * rounding);
+                let is_settled =
+                    self.plain_change() <= APPROXIMATION_END.max(tolerance).max(RESIDUAL_FLOOR * rounding);
                 if !(is_over || is_in_trouble || is_settled) {
                     self.step(tolerance, false, counters)?;
                     continue;
                 }
                 self.end_approximation()?;
             }
-            let is_at_rounding = self.residual <= 2.0 * rounding && rounding >= tolerance;
+            let is_at_rounding = self.residual <= RESIDUAL_FLOOR * rounding && rounding >= tolerance;
             if counters.cancelled {
                 return Ok(Status::Cancelled);
             } else if self.inner_failures >= MAX_INNER_FAILURES || self.last.at_best_mass.value.is_nan() {
@@ -195,7 +211,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
 
     /// About what the last step would have changed without momentum.
     fn plain_change(&self) -> f64 {
-        self.change / self.momentum.gain
+        self.change / self.momentum.speedup
     }
 
     /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
@@ -203,13 +219,16 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     fn rounding(&self) -> f64 {
         let (Objective { epsilon, sides, .. }, scale) =
             (&self.solver.objective, self.last.linearised.cost_scale);
-        let gains = sides
+        let amplifications = sides
             .iter()
             .map(|side| scale / (epsilon + side.penalty.at(0).stiffness(0.0)) / (side.len() as f64).sqrt());
-        self.last.roundoff() * (4.0 + scale / epsilon) * (ROUNDINGS_PER_EXPONENT + gains.fold(0.0, f64::max))
+        self.last.roundoff()
+            * (BASE_EXPONENT_SIZE + scale / epsilon)
+            * (ROUNDINGS_PER_EXPONENT + amplifications.fold(0.0, f64::max))
     }
 
-    /// One pass of Algorithm 2's loop: form the cost, solve for it, and keep the plan unless it is worse.
+    /// Half of Algorithm 2's loop, whose two halves are alike: form the cost, solve for it, and keep the plan unless
+    /// it raises the objective. The final step takes no momentum, so that its residual is a measured one.
     fn step(&mut self, tolerance: f64, is_final: bool, counters: &mut Counters) -> Result<()> {
         let (contraction, rounding) = (&self.solver.contraction, self.rounding());
         let target = contraction.blend(&self.last.cost, &self.last.linearised.cost, self.step_size.value)?;
@@ -228,9 +247,9 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         let has_failed = !(inner.status == Status::Converged || inner.residual < tolerance / 2.0);
         self.inner_failures = if has_failed { self.inner_failures + 1 } else { 0 };
 
-        let gain = step.at_best_mass.gain_over(self.last.at_best_mass);
-        if gain.is_nan()
-            || gain < -self.objective_noise(&step) && (momentum.is_some() || self.step_size.can_halve())
+        let decrease = step.at_best_mass.gain_over(self.last.at_best_mass);
+        if decrease.is_nan()
+            || decrease < -self.objective_noise(&step) && (momentum.is_some() || self.step_size.can_halve())
         {
             if momentum.is_none() {
                 self.step_size.halve();
@@ -240,11 +259,11 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         }
 
         let change = contraction.change([self.last.plan(), step.plan()])?;
-        // A step with momentum measures nothing, so the plan is taken to be no nearer than its tolerance.
-        let floor = momentum.map_or(0.0, |_| tolerance.max(2.0 * rounding));
+        // The change of an extrapolated step is no fixed-point residual, so it must not pass the stopping test.
+        let floor = momentum.map_or(0.0, |_| tolerance.max(RESIDUAL_FLOOR * rounding));
         self.record_residual(change, inner.residual.max(floor), rounding);
         let oscillates = self.oscillates(&step, change, rounding)?;
-        self.momentum.record(target, momentum, oscillates || gain < 0.0);
+        self.momentum.record(target, momentum, oscillates || decrease < 0.0);
         self.step_size.record(oscillates);
         let last = std::mem::replace(&mut self.last, step);
         (self.previous, self.change) = (Some((last.inner.normalised, last.linearised.plan)), change);
@@ -291,7 +310,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         scale * (step.inner.end.residual + last.inner.end.residual + MIN_RISE)
     }
 
-    /// The residual is the change that a whole step would make, or `floor` if that is larger, plus the rounding.
+    /// The residual is the change that a step of size 1 would make, or `floor` if that is larger, plus the rounding.
     fn record_residual(&mut self, change: f64, floor: f64, rounding: f64) {
         self.residual = (change / self.step_size.value).max(floor) + rounding;
         if self.residual < self.lowest_residual || change > NEAR_ROUNDING * rounding {

@@ -16,7 +16,8 @@ use crate::ops::Array;
 const RANK: usize = 32;
 /// With fewer points on a side, the exact products are as cheap as the rest of a step.
 const MIN_POINTS: usize = 16 * RANK;
-/// The share of a matrix's sum of squares that its approximation must hold.
+/// The share of a matrix's sum of squares that its approximation must hold. Under it, every step is exact, as the
+/// approximate steps would solve too different a problem.
 const MIN_CAPTURED: f64 = 0.8;
 
 pub(super) struct LowRankApproximation {
@@ -36,9 +37,9 @@ impl LowRankApproximation {
         };
         let factors = Side::try_both(|side| {
             let [image, basis] = side.pick(&a, &b);
-            let (len, reach) = (image.nrows(), image.amax());
-            scale *= reach;
-            let image = device.upload_array([len, RANK], &|i, k| image[(i, k)] / reach)?;
+            let (len, largest) = (image.nrows(), image.amax());
+            scale *= largest;
+            let image = device.upload_array([len, RANK], &|i, k| image[(i, k)] / largest)?;
             device.upload_array([RANK, len], &|k, i| basis[(i, k)]).map(|basis| [image, basis])
         })?;
         Ok(Some(Self { factors, scale }))
@@ -60,6 +61,7 @@ fn factorise((matrix, mean): (&Matrix, f64)) -> Option<[DMatrix<f64>; 2]> {
         image.row_iter_mut().for_each(|mut row| row -= &shift);
         image
     };
+    // A hash of the position, with SplitMix64's multipliers, mapped to [−1, 1].
     let noise = |i: usize, k: usize| {
         let bits = ((i * RANK + k + 1) as u64).wrapping_mul(0x9e3779b97f4a7c15);
         (bits ^ bits >> 29).wrapping_mul(0xbf58476d1ce4e5b9) as i64 as f64 / i64::MAX as f64

@@ -12,10 +12,19 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::weighted_sum;
 use crate::sinkhorn::{Sinkhorn, Solution};
 
-/// The quantiles that stand for a local histogram in a start.
+/// The quantiles that stand for a histogram of distances. They are the dimension of the points in [`matching`], so
+/// more resolve a histogram better and make each of its passes slower.
 const QUANTILES: usize = 32;
-/// The most that the exact costs between local histograms may take, as N·M·(N + M).
+/// The most that the exact costs between local histograms may take, as N·M·(N + M): 2,048 points a side.
 const MAX_WORK: usize = 1 << 34;
+/// ε over the mean cost, in the transport between local histograms. The bound holds at any ε: a smaller one makes
+/// it tighter, and takes more iterations.
+const BOUND_EPSILON: f64 = 1e-3;
+/// ε over the mean cost, the tolerance and the most iterations of a [`matching`]. Its plan is only a start, so they
+/// favour speed over sharpness and accuracy.
+const MATCHING_EPSILON: f64 = 3e-3;
+const MATCHING_TOLERANCE: f64 = 1e-2;
+const MATCHING_ITERATIONS: usize = 200;
 
 /// A summary of a space whose transport costs no more than the spaces' distortion.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,8 +111,8 @@ impl GromovProblem {
         let costs = a.par_iter().flat_map_iter(|a| b.iter().map(move |b| line_cost(a, b, self.exponent)));
         let costs = Matrix::new(a.len(), b.len(), costs.collect());
         let problem = Problem::from_cost_matrix(&costs, &shares[0], &shares[1])?;
-        let solution =
-            Sinkhorn::default().solve(device, &problem.clone().epsilon(1e-3 * problem.mean_cost()))?;
+        let solution = Sinkhorn::default()
+            .solve(device, &problem.clone().epsilon(BOUND_EPSILON * problem.mean_cost()))?;
         // Two c-transforms make the potentials feasible for the dual with no entropy, whose value is a bound.
         let least = |values: &mut dyn Iterator<Item = f64>| values.fold(f64::INFINITY, f64::min);
         let g = solution.potential_b();
@@ -134,8 +143,12 @@ pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBou
     let cost = matching.mean_cost();
     let penalty =
         |side: Side| if problem.penalties[side].is_hard() { Penalty::balanced() } else { Penalty::kl(cost) };
-    let matching = matching.epsilon(3e-3 * cost).penalty_a(penalty(Side::A)).penalty_b(penalty(Side::B));
-    Sinkhorn::default().tolerance(1e-2).max_iterations(200).solve(device, &matching)
+    let matching =
+        matching.epsilon(MATCHING_EPSILON * cost).penalty_a(penalty(Side::A)).penalty_b(penalty(Side::B));
+    Sinkhorn::default()
+        .tolerance(MATCHING_TOLERANCE)
+        .max_iterations(MATCHING_ITERATIONS)
+        .solve(device, &matching)
 }
 
 /// The mean of each of `QUANTILES` equal parts. Squared distances between these are those of 1-D transport.

@@ -7,7 +7,7 @@ use super::solution::GromovSolution;
 use crate::conic::Lift;
 use crate::error::{Error, Result, invalid};
 
-/// The cost takes the square of this many terms.
+/// The most pairs of a lifted plan. The cost sums over every two of them, so this bounds it to 2³² terms.
 const MAX_PAIRS: usize = 1 << 16;
 
 impl GromovSolution {

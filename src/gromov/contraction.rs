@@ -28,7 +28,8 @@ pub(super) struct Linearisation<C: Contraction> {
     pub plan: C::Plan,
     pub distortion: f64,
     pub feature_cost: f64,
-    /// The size of the cross term where the plan has mass. The kernels round at it.
+    /// The size of the cross term where the plan has mass, in the cost's units. The kernels' rounding error is
+    /// proportional to it.
     pub cost_scale: f64,
 }
 

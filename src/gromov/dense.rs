@@ -21,7 +21,10 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::ops::{Accuracy, Array, ArrayCosts, Operators};
 
-/// Cross terms are arrays in units of ε.
+/// The least rows of a thread's task, so that a small matrix is not split among threads that cost more to wake.
+const MIN_TASK_ROWS: usize = 128;
+
+/// The contraction that keeps plans and cross terms as N×M arrays on a device, the latter in units of ε.
 pub(super) struct Dense<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
@@ -47,11 +50,8 @@ fn is_symmetric(matrix: &Matrix) -> bool {
 
 /// The largest `|entry − centre|`, or 1 if that is 0.
 fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
-    let largest_deviation = matrix
-        .as_slice()
-        .iter()
-        .fold(0.0, |largest_deviation, entry| (entry - centre).abs().max(largest_deviation));
-    if largest_deviation > 0.0 { largest_deviation } else { 1.0 }
+    let largest = matrix.as_slice().iter().fold(0.0, |largest, entry| (entry - centre).abs().max(largest));
+    if largest > 0.0 { largest } else { 1.0 }
 }
 
 impl SplitDistances {
@@ -76,7 +76,7 @@ impl SplitDistances {
             }
             (first, dot(scratch, marginal))
         };
-        (0..marginal.len()).into_par_iter().with_min_len(128).map_init(Vec::new, row).unzip()
+        (0..marginal.len()).into_par_iter().with_min_len(MIN_TASK_ROWS).map_init(Vec::new, row).unzip()
     }
 }
 
@@ -92,12 +92,12 @@ impl<'a> Dense<'a> {
             let antisymmetric =
                 a.antisymmetric.as_ref().zip(b.antisymmetric.as_ref()).map(|(a, b)| [(a, 0.0), (b, 0.0)]);
             for pair in [symmetric].into_iter().chain(antisymmetric) {
-                let reaches = pair.map(|(matrix, mean)| largest_deviation(matrix, mean));
+                let deviations = pair.map(|(matrix, mean)| largest_deviation(matrix, mean));
                 let arrays = Side::try_both(|side| {
-                    let ((matrix, mean), scale) = (pair[side], 1.0 / reaches[side]);
+                    let ((matrix, mean), scale) = (pair[side], 1.0 / deviations[side]);
                     device.upload_array([lens[side]; 2], &|i, k| (matrix[(i, k)] - mean) * scale)
                 })?;
-                terms.push((arrays, -2.0 * reaches[0] * reaches[1] / epsilon));
+                terms.push((arrays, -2.0 * deviations[0] * deviations[1] / epsilon));
             }
         } else {
             let unit = largest_deviation(&distances[0], 0.0).max(largest_deviation(&distances[1], 0.0));
@@ -147,6 +147,7 @@ impl<'a> Dense<'a> {
             (marginals.each_ref().map(|marginal| vec![0.0; marginal.len()]), 4.0 * distortion);
         let theta = self.problem.trade_off;
         if let Some(parts) = &self.parts {
+            // With A′ and B′ the centred distances, and δ the difference of their means,
             // (A′ − B′ + δ)² = (A′² + 2δA′ + δ²/2) + (B′² − 2δB′ + δ²/2) − 2A′B′
             cost_scale = 2.0;
             for side in Side::BOTH {

@@ -39,7 +39,7 @@ impl Gromov {
     /// Solves a problem, and each of its spaces against itself from the identity, under its own side's penalty.
     pub fn divergence(&self, device: &Device, problem: &GromovProblem) -> Result<GromovDivergence> {
         let epsilon = problem.checked_epsilon()?;
-        let own = Side::try_both(|side| {
+        let self_problems = Side::try_both(|side| {
             let mut own = problem.clone().epsilon(epsilon).penalty(problem.penalties[side].clone());
             own.spaces[side.other()] = own.spaces[side].clone();
             match &mut own.features {
@@ -56,19 +56,19 @@ impl Gromov {
         };
         let same_features =
             !matches!(&problem.features, Some(Geometry::Clouds { points: [x, y], .. }) if x != y);
-        let is_own = problem.spaces[0] == problem.spaces[1]
+        let is_against_itself = problem.spaces[0] == problem.spaces[1]
             && problem.penalties[0] == problem.penalties[1]
             && same_features;
-        let solution = solve(problem, is_own)?;
+        let solution = solve(problem, is_against_itself)?;
 
         let (mut value, mut status) = (0.0, solution.status());
-        if !is_own {
+        if !is_against_itself {
             let [a, b] = problem.spaces.each_ref().map(|space| space.mass().powi(2));
             value = solution.value() + epsilon / 2.0 * (a - b).powi(2);
-            for own in &own {
-                let own = solve(own, true)?;
-                value -= own.value() / 2.0;
-                status = status.and(own.status());
+            for self_problem in &self_problems {
+                let self_solution = solve(self_problem, true)?;
+                value -= self_solution.value() / 2.0;
+                status = status.and(self_solution.status());
             }
         }
         Ok(GromovDivergence { value, status, solution })

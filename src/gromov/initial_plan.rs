@@ -42,6 +42,8 @@ impl FromStr for Start {
 
 /// The shares of the mass that go to a few pairs to break a symmetry. They are unequal, so that they cannot cancel.
 const NUDGES: [f64; 4] = [0.04, 0.02, 0.01, 0.005];
+/// A smaller entry of a plan of mass 1 is uploaded as 0. It would only make subnormal f32 products, which are slow.
+const MIN_ENTRY: f64 = 1e-30;
 
 enum Source<'a> {
     Product,
@@ -86,7 +88,7 @@ impl<'a> InitialPlan<'a> {
         Self { source: Source::Given(plan, mass), nudges: Vec::new(), marginals }
     }
 
-    /// `rows` has the problem's point for each of the plan's.
+    /// From a plan between subsets of the points: its point `i` of a side is the problem's point `rows[side][i]`.
     pub fn lazy(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Self {
         let marginals = Side::BOTH.map(|side| {
             let own = side.pick(plan, plan.transpose()).marginal();
@@ -128,8 +130,7 @@ impl<'a> InitialPlan<'a> {
 
     pub fn upload(&self, device: &Device) -> Result<Array> {
         let ([p, q], shape) = (&self.marginals, self.marginals.each_ref().map(Vec::len));
-        // Smaller entries would only make subnormal products.
-        let flush = |entry: f64| if entry < 1e-30 { 0.0 } else { entry };
+        let flush = |entry: f64| if entry < MIN_ENTRY { 0.0 } else { entry };
         match self.source {
             Source::Product => device.upload_array(shape, &|i, j| flush(p[i] * q[j])),
             Source::Identity => device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 }),

@@ -9,7 +9,7 @@ use crate::model::{Cost, MASS_ROUNDING, Measure, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 
-/// The histograms have the square of this many bins, and a kernel sum the square of that.
+/// The most points of a side. A histogram has a bin per pair of points, so a kernel sum has up to 2⁴⁰ terms.
 const MAX_POINTS: usize = 1_024;
 
 /// `GW_∞` or `SGW_∞`, with its gradients in the points.

@@ -23,8 +23,11 @@ use crate::ops::{Accuracy, Features, Operators, Pass};
 
 /// Keeps a covariance invertible, in units of the cloud's size.
 const RIDGE: f64 = 1e-9;
+/// Only a guard against a decomposition that never ends: the matrix has d + 1 rows.
+const MAX_SVD_ITERATIONS: usize = 100_000;
 
-/// One side. Its coordinates are u without the 1, in units of its radius, with |x|² less its mean.
+/// One side. A point's *coordinates* are u without its constant 1: x, centred and divided by the cloud's root mean
+/// square radius, and then |x|² less its mean.
 struct Cloud {
     /// A column per point: the coordinates, then the features.
     table: DMatrix<f64>,
@@ -34,17 +37,17 @@ struct Cloud {
     form: DMatrix<f64>,
 }
 
-/// A cloud under a marginal.
+/// The mean and the covariance of a cloud, weighted by a marginal.
 struct Moments {
     /// Of the whole table.
     mean: DVector<f64>,
-    /// The table less that.
+    /// The table less its mean.
     centred: DMatrix<f64>,
     /// Of the coordinates.
     covariance: DMatrix<f64>,
 }
 
-/// A cross term is Γ without its first row and column, and a plan is W without them.
+/// The contraction that keeps a cross term as Γ and a plan as W, each without its first row and column.
 pub(super) struct LowRank<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
@@ -79,7 +82,7 @@ impl Cloud {
     }
 
     /// The mean of u.
-    fn lift(&self, moments: &Moments) -> DVector<f64> {
+    fn mean_u(&self, moments: &Moments) -> DVector<f64> {
         moments.mean.rows(0, self.rank).insert_row(0, 1.0)
     }
 
@@ -111,7 +114,7 @@ impl<'a> LowRank<'a> {
         Self { device, problem, epsilon, clouds }
     }
 
-    /// `apply` multiplies the plan with numbers that have a row per point of b.
+    /// Linearises at the plan with these marginals. `apply` multiplies that plan by a matrix with a row per point of b.
     fn contract(
         &self,
         marginals: &[Vec<f64>; 2],
@@ -123,7 +126,7 @@ impl<'a> LowRank<'a> {
         let applied = apply(Matrix::new(columns.ncols(), columns.nrows(), columns.as_slice().to_vec()))?;
         let covariance = &moments[Side::A].centred * DMatrix::from(&applied);
 
-        let means = Side::BOTH.map(|side| self.clouds[side].lift(&moments[side]));
+        let means = Side::BOTH.map(|side| self.clouds[side].mean_u(&moments[side]));
         let joint = second_moments(means.each_ref(), covariance.view((0, 0), (a.rank, b.rank)).into());
         let gamma = &a.form * &joint * &b.form;
         let (mut distortion, mut cost_scale) = (-2.0 * gamma.dot(&joint), 2.0 * theta);
@@ -134,6 +137,7 @@ impl<'a> LowRank<'a> {
             let squares = &cloud.form * &own * &cloud.form;
             distortion += squares.dot(&own);
             cost_scale *= (squares.dot(&own) - mean.dot(&(&cloud.form * mean)).powi(2)).max(0.0).sqrt();
+            // The terms of Γ that depend on this side alone. The two sides share its constant.
             let mut edge: DVector<f64> = side.pick(gamma.column(0).into(), gamma.row(0).transpose());
             edge[0] /= 2.0;
             let mut linear = 2.0 * (squares.column(0) - edge);
@@ -199,7 +203,7 @@ impl Contraction for LowRank<'_> {
         let whitened = roots[0].transpose() * cross * &roots[1];
         let finite = Some(whitened).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()));
         let svd = finite
-            .and_then(|matrix| matrix.try_svd(true, true, f64::EPSILON, 100_000))
+            .and_then(|matrix| matrix.try_svd(true, true, f64::EPSILON, MAX_SVD_ITERATIONS))
             .ok_or_else(degenerate)?;
         let (Some(u), Some(v_t)) = (svd.u, svd.v_t) else { return Err(degenerate()) };
         let (axes, scales) =

@@ -21,9 +21,15 @@ use crate::model::{Constraint, Penalty, Side};
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::sinkhorn::reconcile_masses;
 
-/// A side whose ρ is this many times the costs is solved as balanced. That is off by the inverse, relatively,
-/// where the terms in ρ would round by more.
+/// A side whose ρ is over this many times the costs is solved as balanced. The relative error of doing so, costs / ρ,
+/// is then smaller than the f64 rounding of the terms in ρ, which grows as ρ / costs.
 const BALANCED_RHO: f64 = 1e8;
+/// Masses whose ratio is this near 1 differ only by the f64 rounding of their sums.
+const EQUAL_MASSES: f64 = 1e-12;
+/// log u is sought within ± this, where its exponential is a normal f64.
+const MAX_LOG: f64 = 700.0;
+/// Enough to narrow that interval to about 1e-18.
+const BISECTIONS: usize = 70;
 
 pub(super) struct Objective {
     pub epsilon: f64,
@@ -34,11 +40,11 @@ pub(super) struct Objective {
 
 /// What the objective needs to know of π̂.
 pub(super) struct PlanSummary<'a> {
-    /// The first term, less `feature_constant`.
+    /// The objective's first term (the distortion, and any feature cost), less `feature_constant`.
     pub cost: f64,
     /// What the feature cost adds to every linearised cost.
     pub feature_constant: f64,
-    /// H
+    /// H, the mean of log(π̂ / α⊗β) under π̂.
     pub entropy: f64,
     pub marginals: &'a [Vec<f64>; 2],
     /// Of the inner problem, with its penalties.
@@ -51,16 +57,17 @@ pub(super) struct PlanSummary<'a> {
 pub(super) struct AtBestMass {
     pub log_mass: f64,
     pub value: f64,
-    /// Falls with the value, and keeps its precision when the mass is small.
+    /// What plans are compared by, lowest best: E, or under Berg the part of A that depends on the plan. It ranks
+    /// them as the value does, but keeps its precision when the mass is small.
     merit: f64,
-    /// A change of the merit over this is in the cost's units.
+    /// Dividing a difference of merits by this puts it in the cost's units.
     scale: f64,
     /// What the next inner problem adds to every cost.
     pub constant: f64,
 }
 
 impl AtBestMass {
-    /// By how much it beats `other`, in the cost's units.
+    /// How much lower its objective is than `other`'s, in the cost's units.
     pub fn gain_over(self, other: AtBestMass) -> f64 {
         (other.merit - self.merit) / self.scale
     }
@@ -72,7 +79,7 @@ impl Objective {
             .map(|side| Constraint::new(problem.weights()[side].to_vec(), problem.penalties[side].clone()));
         let (scale, masses) = (epsilon + problem.cost_magnitude(), sides.each_ref().map(Constraint::mass));
         let rhos = sides.each_ref().map(|side| side.penalty.at(0).stiffness(0.0));
-        let are_equal = (masses[0] / masses[1] - 1.0).abs() < 1e-12;
+        let are_equal = (masses[0] / masses[1] - 1.0).abs() < EQUAL_MASSES;
         for side in Side::BOTH {
             // Between unequal masses, the other side's penalty pulls on this one too.
             if rhos[side] > BALANCED_RHO * (scale + if are_equal { 0.0 } else { rhos[side.other()] }) {
@@ -85,7 +92,7 @@ impl Objective {
         Ok(objective)
     }
 
-    /// A plan with this cost, and the product plan's entropy and marginals.
+    /// [`optimise_mass`](Self::optimise_mass) for a plan with this cost, and the entropy and marginals of α⊗β.
     pub fn optimise_product_mass(&self, cost: f64, feature_constant: f64) -> AtBestMass {
         let masses = self.sides.each_ref().map(Constraint::mass);
         self.optimise_mass(&PlanSummary {
@@ -225,11 +232,11 @@ fn log_target_ratios(side: &Constraint, potential: &[f64]) -> Vec<f64> {
     ratios
 }
 
-/// The root of an increasing function, by bisection over the logs of f64's numbers.
+/// The root of an increasing function, by bisection.
 fn root(function: impl Fn(f64) -> f64) -> f64 {
     let halve = |[low, high]: [f64; 2], _| {
         let middle = low.midpoint(high);
         if function(middle) < 0.0 { [middle, high] } else { [low, middle] }
     };
-    (0..70).fold([-700.0, 700.0], halve)[0]
+    (0..BISECTIONS).fold([-MAX_LOG, MAX_LOG], halve)[0]
 }

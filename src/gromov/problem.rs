@@ -8,8 +8,17 @@ use crate::numeric::Matrix;
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
-/// Under an exponent other than 2, the contraction takes the square of this many terms.
+/// The most pairs N·M under an exponent other than 2, where each step's contraction sums (N·M)² terms.
 const MAX_DIRECT_PAIRS: usize = 1 << 16;
+/// An inliers' cost under this share of the cost over all the points counts as 0, and does not set the default ε.
+const NEGLIGIBLE_COST: f64 = 1e-9;
+/// Above this ratio of the costs to ε, one f64 rounding of a cost is about ε or more.
+const MAX_COST_OVER_EPSILON: f64 = 1e16;
+/// The low-rank contraction works in d + 1 dimensions. It is preferred to stored distances if a side has this many
+/// points per dimension,
+const MIN_POINTS_PER_DIMENSION: usize = 4;
+/// or if its dimension is at most this, where it is cheap at any size.
+const CHEAP_DIMENSION: usize = 64;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -92,7 +101,9 @@ impl GromovProblem {
             _ => None,
         });
         let clouds = [a?, b?];
-        let pays = clouds.iter().all(|points| points.ncols() <= (points.nrows() / 4).max(64))
+        let pays = clouds
+            .iter()
+            .all(|points| points.ncols() <= (points.nrows() / MIN_POINTS_PER_DIMENSION).max(CHEAP_DIMENSION))
             || clouds.iter().any(|points| points.nrows() > Space::MAX_STORED_POINTS);
         (pays && self.exponent == 2.0 && !matches!(self.features, Some(Geometry::Dense(_)))).then_some(clouds)
     }
@@ -116,10 +127,11 @@ impl GromovProblem {
         let cost = self.cost_magnitude();
         let epsilon = self.epsilon.unwrap_or_else(|| {
             let inliers = self.inlier_cost();
-            RELATIVE_EPSILON * [inliers, cost].into_iter().find(|&own| own > 1e-9 * cost).unwrap_or(1.0)
+            RELATIVE_EPSILON
+                * [inliers, cost].into_iter().find(|&own| own > NEGLIGIBLE_COST * cost).unwrap_or(1.0)
         });
         check_positive("epsilon", epsilon)?;
-        if cost / epsilon > 1e16 {
+        if cost / epsilon > MAX_COST_OVER_EPSILON {
             return Err(invalid(
                 "epsilon",
                 format!("{epsilon:e} is lost in the rounding of costs near {cost:.1e}"),

@@ -8,12 +8,17 @@ use super::space::Space;
 use crate::model::Side;
 use crate::numeric::statistics::{median, systematic_sample};
 
-/// The points of a side that stand for it, in the default ε and in the search for outliers.
+/// The points of a side that stand for it, in the default ε and in the search for outliers. The work grows
+/// with its square.
 const SAMPLE: usize = 256;
 /// The same where only an order of magnitude is needed.
 const QUICK_SAMPLE: usize = 24;
-/// A point is an outlier if its mean distance exceeds the median one by this many median deviations.
+/// A point is an outlier if its mean distance exceeds the median one by this many median absolute deviations.
+/// A lower value would drop the far ends of a shape too.
 const OUTLIER_DEVIATIONS: f64 = 8.0;
+/// The least deviation, as a share of the median. In a symmetric space the deviations are almost 0, and any point
+/// that differs at all would be an outlier.
+const MIN_RELATIVE_DEVIATION: f64 = 0.05;
 
 impl GromovProblem {
     /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
@@ -26,9 +31,8 @@ impl GromovProblem {
         let mean = |i| sample.iter().map(|&(k, share)| share * space.distance(i, k)).sum();
         let means: Vec<f64> = (0..space.len()).into_par_iter().map(mean).collect();
         let centre = median(sample.iter().map(|&(i, _)| means[i]));
-        // In a symmetric space the deviations are all but 0, and say nothing.
-        let deviation =
-            median(sample.iter().map(|&(i, _)| (means[i] - centre).abs())).max(0.05 * centre.abs());
+        let deviation = median(sample.iter().map(|&(i, _)| (means[i] - centre).abs()))
+            .max(MIN_RELATIVE_DEVIATION * centre.abs());
         shares
             .iter_mut()
             .zip(means)
@@ -38,7 +42,7 @@ impl GromovProblem {
         shares.iter().map(|share| share / kept).collect()
     }
 
-    /// The size of the first term at the product of these shares, from `count` points a side.
+    /// An estimate of the objective's first term at the product of these shares, from `count` points a side.
     fn product_cost(&self, shares: [Vec<f64>; 2], count: usize) -> f64 {
         let samples = shares.map(|shares| systematic_sample(&shares, count));
         let [a, b] = Side::BOTH.map(|side| {

@@ -17,12 +17,19 @@ use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::systematic_sample;
 use crate::plan::Status;
 
-/// A side with more points starts from a quarter of them.
+/// With more points on a side, the starts are tried on a sample, since each trial is a solve of its own.
 const MAX_POINTS: usize = 2_048;
-/// The residual that ends a sample's solve, and the trial of a start.
+/// A sample has one point in this many, and is itself sampled if it is still too large.
+const SAMPLING_RATIO: usize = 4;
+/// The residual that ends a sample's solve, and the trial of a start. Both only choose a basin, so it is loose.
 const TRIAL_TOLERANCE: f64 = 1e-2;
-/// With no more pairs than this, each start is followed to the end.
+/// With no more pairs than this, steps are cheap enough to follow each start to the full tolerance.
 const MAX_THOROUGH_PAIRS: usize = 1 << 16;
+/// The iterations are split into this many equal budgets: one for each of four trials, and one to finish the best.
+const TRIAL_BUDGETS: usize = 5;
+/// The device is picked by the work of one pass, so the work of a step's matrix products is counted as if it were
+/// spread over this many passes.
+const PASSES_PER_STEP: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
@@ -47,7 +54,7 @@ impl Search<'_> {
         let Self { device, problem, epsilon, .. } = self;
         let objective = || Objective::new(problem, epsilon);
         if let Some(points) = problem.low_rank_clouds() {
-            return self.on(
+            return self.run_with(
                 &StepSolver {
                     problem,
                     objective: objective()?,
@@ -57,7 +64,7 @@ impl Search<'_> {
             );
         }
         let mut dense = |device| {
-            self.on(
+            self.run_with(
                 &StepSolver {
                     problem,
                     objective: objective()?,
@@ -66,10 +73,11 @@ impl Search<'_> {
                 counters,
             )
         };
-        // A step's products take as long as this many multiply-adds in each of its passes would.
+        // The contraction takes N·M·(N + M) multiply-adds under the exponent 2, and (N·M)² under any other.
         let [rows, columns] = problem.lens();
         let gpu = device.gpu_for(
-            rows * columns * if problem.exponent == 2.0 { (rows + columns) / 16 } else { rows * columns },
+            rows * columns
+                * if problem.exponent == 2.0 { (rows + columns) / PASSES_PER_STEP } else { rows * columns },
         );
         match gpu.as_ref().map(&mut dense) {
             // The plan was on the GPU, so the CPU starts again.
@@ -78,7 +86,11 @@ impl Search<'_> {
         }
     }
 
-    fn on<C: Contraction>(self, solver: &StepSolver<C>, counters: &mut Counters) -> Result<SearchResult> {
+    fn run_with<C: Contraction>(
+        self,
+        solver: &StepSolver<C>,
+        counters: &mut Counters,
+    ) -> Result<SearchResult> {
         let problem = self.problem;
         let mut run = match self.start {
             None => Alternation::new(solver, &InitialPlan::identity(problem), counters)?,
@@ -129,8 +141,7 @@ impl Search<'_> {
                 counters,
             )
         };
-        // Four trials, and as much again for the best of them.
-        let budget = self.limit.saturating_sub(counters.iterations) / 5;
+        let budget = self.limit.saturating_sub(counters.iterations) / TRIAL_BUDGETS;
         match start {
             Start::LowerBound => return begin(Some(LowerBound::LocalHistograms), counters),
             Start::Auto if budget > 0 => {}
@@ -169,8 +180,10 @@ impl Search<'_> {
 fn sample(space: &Space) -> (Vec<usize>, Vec<f64>) {
     let order = space.points().map_or_else(|| (0..space.len()).collect(), spatial_order);
     let weights: Vec<f64> = order.iter().map(|&i| space.weights[i]).collect();
-    let sample =
-        systematic_sample(&weights, if space.len() > MAX_POINTS { space.len() / 4 } else { space.len() });
+    let sample = systematic_sample(
+        &weights,
+        if space.len() > MAX_POINTS { space.len() / SAMPLING_RATIO } else { space.len() },
+    );
     let scale = space.mass() / sample.iter().map(|point| point.1).sum::<f64>();
     sample.into_iter().map(|(at, weight)| (order[at], scale * weight)).unzip()
 }

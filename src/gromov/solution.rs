@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::plan::{Plan, Status};
 
-/// A stationary plan of a [`GromovProblem`]. It keeps the last local cost on its device, until it is dropped.
+/// A stationary plan of a [`GromovProblem`]. It keeps the last linearised cost on its device, until it is dropped.
 #[derive(Clone)]
 pub struct GromovSolution {
     pub(super) problem: GromovProblem,
@@ -85,7 +85,7 @@ impl GromovSolution {
         self.last.at_best_mass.log_mass.exp()
     }
 
-    /// `f` of the last Sinkhorn solve, whose cost is the local cost per unit of mass, up to a constant.
+    /// `f` of the last Sinkhorn solve, whose cost is the linearised cost per unit of mass, up to a constant.
     pub fn potential_a(&self) -> &[f64] {
         &self.last.iterate.potentials[Side::A]
     }

@@ -10,7 +10,7 @@ use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Measure, checked_weights};
 use crate::numeric::{Matrix, Real, widen};
 
-/// The objective holds eighth powers of coordinates, and products of four weights.
+/// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
 const LARGEST: f64 = 1e30;
 
 /// How a point cloud measures its distances. It parses from `euclidean`, `sqeuclidean` and `knn:K`.
@@ -127,6 +127,7 @@ impl Space {
 
     fn new(distances: Distances, weights: impl IntoIterator<Item: Real>, len: usize) -> Result<Self> {
         let space = Self { distances, weights: checked_weights("weights", weights, len)? };
+        // The objective holds products of four weights, which must fit in f64.
         match space.mass() {
             1e-60..=1e60 => Ok(space),
             mass => Err(invalid("weights", format!("the total mass is {mass:e}, outside 1e-60 to 1e60"))),

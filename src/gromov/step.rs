@@ -15,10 +15,12 @@ use crate::ops::{Accuracy, Operators, PassForecast};
 use crate::plan::{Callback, Coupling, Iterate, Plan};
 use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule};
 
-/// An inner solve that takes longer counts as failed.
+/// An inner solve that takes more iterations counts as failed. This bounds the time of one outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
 /// The pass that linearises a plan may skip this share of the inner tolerance, so that it adds nothing to the error.
 const LINEARISATION_TRUNCATION: f64 = 1e-3;
+/// A warm start under Berg's penalty is kept above this share of the lowest potential, at which φ* is infinite.
+const BERG_DOMAIN_SHARE: f64 = 0.999;
 
 /// Takes steps on one problem, on a device.
 pub(super) struct StepSolver<'a, C> {
@@ -60,7 +62,7 @@ pub(super) struct Step<C: Contraction> {
 }
 
 impl<C: Contraction> StepSolver<'_, C> {
-    /// The first term of a plan of mass 1, as `PlanSummary` splits it.
+    /// The `cost` and the `feature_constant` of a [`PlanSummary`], whose sum is the objective's first term.
     pub fn costs(&self, plan: &Linearisation<C>) -> (f64, f64) {
         let half = (1.0 - self.problem.trade_off) / 2.0 * plan.feature_cost;
         (self.problem.trade_off * plan.distortion + half, half)
@@ -76,13 +78,14 @@ impl<C: Contraction> StepSolver<'_, C> {
             marginals,
             Accuracy { epsilon, tolerance, may_truncate },
         )?;
-        // Half on each side, where each potential takes it up.
+        // The cost's constant is split evenly between the row and the column offsets.
         let offsets = cost
             .offsets
             .each_ref()
             .map(|own| own.iter().map(|offset| offset + at_best_mass.constant / 2.0).collect());
         let offset_costs = Offset { inner: cross.clone(), offsets };
 
+        // Warm start: b's last potential, moved as its update would move it for the change in b's offsets.
         let start = last.map(|last| {
             let moved = |(j, g): (usize, &f64)| {
                 let shift = cost.offsets[1][j] - last.cost.offsets[1][j]
@@ -90,7 +93,7 @@ impl<C: Contraction> StepSolver<'_, C> {
                 let entropy = sides[Side::B].penalty.at(j);
                 // Berg's aprox is not linear, so its potential only moves into the new domain.
                 if entropy.berg_rho().is_some() {
-                    g.max(0.999 * entropy.lowest_potential())
+                    g.max(BERG_DOMAIN_SHARE * entropy.lowest_potential())
                 } else {
                     g + entropy.update(shift, epsilon)
                 }
@@ -108,6 +111,7 @@ impl<C: Contraction> StepSolver<'_, C> {
         };
         let end = Run::inner(&offset_costs, &sides, settings).finish(callback)?;
 
+        // Scale the plan to mass 1, in logs, as its own mass may underflow.
         let mut log_masses = [0.0; 2];
         let marginals = Side::BOTH.map(|side| {
             let mut logs: Vec<f64> =
@@ -173,7 +177,7 @@ impl<C: Contraction> StepSolver<'_, C> {
 
     /// The step's plan, at mass 1.
     pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
-        let mut found = StepPlan {
+        let mut plan = StepPlan {
             operators: step.operators.clone(),
             sides: self.objective.sides.clone(),
             iterate: step.inner.end.iterate.clone(),
@@ -182,8 +186,8 @@ impl<C: Contraction> StepSolver<'_, C> {
             feature_cost: step.linearised.feature_cost,
             at_best_mass: step.at_best_mass,
         };
-        found.scale_potentials(-step.inner.log_mass);
-        found
+        plan.scale_potentials(-step.inner.log_mass);
+        plan
     }
 }
 
@@ -205,7 +209,7 @@ pub(super) struct StepPlan {
     pub sides: [Constraint; 2],
     pub iterate: Iterate,
     pub marginals: [Vec<f64>; 2],
-    /// These two are at mass 1.
+    /// This and the feature cost are those of the plan scaled to mass 1.
     pub distortion: f64,
     pub feature_cost: f64,
     pub at_best_mass: AtBestMass,

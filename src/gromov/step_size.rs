@@ -1,6 +1,6 @@
 //! The step size of the mirror descent: 1 is the paper's plain step.
 
-/// At this size, a step is taken even if it raises the objective.
+/// The step size stops halving here, and a step is then accepted even if it raises the objective, so the run goes on.
 const MIN_STEP_SIZE: f64 = 1e-3;
 /// Oscillations in a row that halve the step. A single one may be the inner solves' error.
 const MAX_OSCILLATIONS: usize = 2;

@@ -14,6 +14,8 @@ const WEIGHT_NAMES: [&str; 4] = ["weight", "weights", "mass", "masses"];
 const AXES: [&str; 5] = ["x", "y", "z", "t", "time"];
 /// With fewer rows, whole numbers or a run of them may be chance.
 const MIN_INDEX_ROWS: usize = 6;
+/// An error lists at most this many columns' names, as a table may have thousands.
+const MAX_LISTED_NAMES: usize = 12;
 
 /// What the user picked, by name or by number from 1.
 #[derive(Clone, Copy, Default)]
@@ -83,7 +85,7 @@ impl Sheet {
         }
     }
 
-    /// A number wins over a name that is one.
+    /// The column with this name, or this number from 1. A pick that could be either is taken as a number.
     fn find(&self, pick: &str) -> Parsed<usize> {
         let (pick, width) = (pick.trim().to_lowercase(), self.width());
         let named: Vec<usize> =
@@ -93,7 +95,8 @@ impl Sheet {
             (Err(_), &[column]) => Ok(column),
             (Err(_), [_, ..]) => bail!("several columns are named {pick:?}; pick one by its number"),
             _ => {
-                let names: Vec<String> = (0..width.min(12)).filter_map(|column| self.name(column)).collect();
+                let names: Vec<String> =
+                    (0..width.min(MAX_LISTED_NAMES)).filter_map(|column| self.name(column)).collect();
                 bail!(
                     "it has no column {pick:?}; they count from 1 to {width}, and their names are {names:?}"
                 )
@@ -160,7 +163,7 @@ impl Sheet {
         })
     }
 
-    /// The data among the `free` columns. Whatever is left out, or is doubtful, is said.
+    /// The data among the `free` columns. It remarks on each one that is left out, or is doubtful.
     fn guess(&self, table: &Table, free: &[usize], role: Role, reading: &Reading) -> Parsed<Vec<usize>> {
         let (rows, is_cloud) = (table.rows.len(), role == Role::Cloud);
         let numeric: Vec<usize> =
@@ -172,7 +175,7 @@ impl Sheet {
                 .filter(|values| values.iter().all(|value| *value == value.round()))
         };
         let has_fractions = numeric.iter().any(|&column| whole(column).is_none());
-        let (mut data, mut left) = (Vec::new(), Vec::new());
+        let (mut data, mut left_out) = (Vec::new(), Vec::new());
         for &column in free.iter().filter(|&&column| table.kinds[column] != Kind::Empty) {
             let name = self.name(column);
             let is_named = |names: &[&str]| {
@@ -207,7 +210,7 @@ impl Sheet {
                 || free.len() > 1
                     && (is_unnamed_index || is_whole && names_labels || is_plain_index && numeric.len() > 1)
             {
-                left.push(column);
+                left_out.push(column);
                 continue;
             }
             if numeric.len() > 1
@@ -218,9 +221,9 @@ impl Sheet {
             }
             data.push(column);
         }
-        if !left.is_empty() {
-            let left: Vec<String> = left.iter().map(|&column| self.describe(column)).collect();
-            reading.note(&format!("not taken as data: {}", left.join(", ")));
+        if !left_out.is_empty() {
+            let left_out: Vec<String> = left_out.iter().map(|&column| self.describe(column)).collect();
+            reading.note(&format!("not taken as data: {}", left_out.join(", ")));
         }
         Ok(data)
     }

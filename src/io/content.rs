@@ -17,7 +17,7 @@ const MAX_TEXT_BYTES: u64 = 1 << 30;
 pub(super) enum Content {
     Array(Array),
     Image(Array),
-    /// With whether only its first three numbers are coordinates.
+    /// With whether it is an XYZ file that has more columns of numbers than its three coordinates.
     Sheet(Sheet, bool),
 }
 

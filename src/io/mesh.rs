@@ -7,6 +7,7 @@ use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 
 use super::error::{Parsed, bail, because};
 use crate::numeric::Matrix;
+
 pub const PLY_MAGIC: [&[u8]; 2] = [b"ply\n", b"ply\r"];
 
 /// NaN where the file gives none.

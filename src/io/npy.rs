@@ -9,8 +9,10 @@ use super::error::{Parsed, bail, because};
 use crate::error::Result;
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
-/// 8 GiB in f64.
+/// The most numbers of an array: 8 GiB in f64.
 const MAX_NUMBERS: u128 = 1 << 30;
+/// Numbers are read and converted this many at a time, so that the file's bytes are never all in memory.
+const NUMBERS_PER_READ: usize = 1 << 13;
 
 /// `size` is the file's length, where it is known.
 pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
@@ -50,9 +52,9 @@ pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
             8.0 * count as f64 / f64::from(1 << 30)
         );
     }
-    let mut buffer = vec![0; width << 13];
+    let mut buffer = vec![0; width * NUMBERS_PER_READ];
     while values.len() < count as usize {
-        let piece = &mut buffer[..width * (count as usize - values.len()).min(1 << 13)];
+        let piece = &mut buffer[..width * (count as usize - values.len()).min(NUMBERS_PER_READ)];
         reader.read_exact(piece).map_err(because(format_args!(
             "its header promises {sizes} numbers, but it ends before the last"
         )))?;

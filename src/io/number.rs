@@ -59,10 +59,11 @@ pub fn is_missing(field: &str) -> bool {
     MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(field))
 }
 
-/// Whether it is a number, or what is left of one. Such a field is never a column's name.
+/// Whether it is a number, a marker of a missing one, or a damaged one such as `1.2.3`.
+/// Such a field is never a column's name.
 pub fn stands_for_a_number(field: &str) -> bool {
-    let is_debris = field.contains(|c: char| c.is_ascii_digit())
+    let is_damaged = field.contains(|c: char| c.is_ascii_digit())
         && field.chars().all(|c| c.is_ascii_digit() || "+-.,;eE ".contains(c))
         && !field.starts_with(['e', 'E']);
-    is_number(field) || is_missing(field) || is_debris
+    is_number(field) || is_missing(field) || is_damaged
 }

@@ -4,7 +4,7 @@ use csv::StringRecord;
 
 use super::number::{is_missing, is_number};
 
-/// The last lines that decide the separator. Titles are at the other end.
+/// The separator is judged on this many lines at the end of the file, away from any titles at its start.
 const SAMPLE: usize = 100;
 
 pub struct Row {
@@ -77,8 +77,8 @@ fn separator(body: &str) -> u8 {
     let lines: Vec<&str> =
         body.lines().rev().filter(|line| line.contains(|c: char| c.is_ascii_digit())).take(SAMPLE).collect();
     let sample = lines.join("\n");
-    // Under a separator: the lines of only numbers, the lines with any, and the numbers, of those that it splits.
-    let tally = |separator: u8| {
+    // Among the lines that a separator splits: how many hold only numbers, how many hold any, and the numbers in all.
+    let count_numbers = |separator: u8| {
         records(&sample, separator).iter().filter(|row| row.fields.len() > 1).fold(
             [0; 3],
             |[pure, mixed, total], row| {
@@ -87,12 +87,15 @@ fn separator(body: &str) -> u8 {
             },
         )
     };
+    // Two lines in five are enough, as the sample of a short file includes its titles.
     let is_common = |count: usize| count > 0 && 5 * count >= 2 * lines.len();
-    let tallies = [b'\t', b';', b'|', b',', b' '].map(|separator| (separator, tally(separator)));
-    let spaced = tallies[4].1[2];
-    let pure = tallies.iter().find(|(_, [pure, ..])| is_common(*pure));
+    let counts = [b'\t', b';', b'|', b',', b' '].map(|separator| (separator, count_numbers(separator)));
+    let spaced = counts[4].1[2];
+    // The first separator that gives lines of only numbers wins, or else the first that gives any. A comma must then
+    // also find as many numbers as spaces do, since it may be a decimal mark.
+    let pure = counts.iter().find(|(_, [pure, ..])| is_common(*pure));
     let mixed = || {
-        tallies.iter().find(|&&(separator, [_, mixed, total])| {
+        counts.iter().find(|&&(separator, [_, mixed, total])| {
             is_common(mixed) && (separator != b',' || total >= spaced)
         })
     };
@@ -121,7 +124,7 @@ fn records(text: &str, separator: u8) -> Vec<Row> {
     for record in reader.records().flatten() {
         let (start, line) = record.position().map_or((0, 1), |at| (at.byte() as usize, at.line() as usize));
         let blank = text.as_bytes()[start..].iter().take_while(|&&byte| byte == b'\n').count();
-        // A quote after a space is left to us.
+        // The csv crate keeps the quotes of a field that starts with a space.
         let bare = |field: &'_ str| {
             field.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(field).to_owned()
         };

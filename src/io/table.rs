@@ -10,6 +10,11 @@ use super::rows::{Row, Rows};
 
 /// The rows that decide which columns hold numbers.
 const SAMPLE: usize = 1_000;
+/// A column with up to this many words per number is a damaged column of numbers, and is reported. With more, it
+/// holds labels.
+const MAX_WORDS_PER_NUMBER: usize = 3;
+/// An error quotes at most this much of a field, so that it stays on one line.
+const MAX_QUOTED_CHARACTERS: usize = 40;
 /// Labels of a last row that is not a point.
 const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
@@ -302,7 +307,7 @@ impl Table {
 }
 
 fn quoted(field: &str) -> String {
-    format!("{:?}", field.chars().take(40).collect::<String>())
+    format!("{:?}", field.chars().take(MAX_QUOTED_CHARACTERS).collect::<String>())
 }
 
 /// What each column holds, judged by the rows that have the commonest number of fields.
@@ -320,8 +325,7 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
         });
         match (numbers, words) {
             (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
-            // A column with many numbers is damaged, and must not pass for labels.
-            _ if 3 * numbers >= words => Kind::Numbers,
+            _ if MAX_WORDS_PER_NUMBER * numbers >= words => Kind::Numbers,
             _ => Kind::Text,
         }
     };

@@ -3,6 +3,12 @@
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::error::{Parsed, bail};
+
+/// The bytes, or characters, at the start of a file that tell its encoding and whether it is text.
+const SAMPLE: usize = 2_000;
+/// With more control characters in the sample, the file is binary. Text may have a few strays.
+const MAX_CONTROL_CHARACTERS: usize = 40;
+
 /// The text with `\n` for every line end, and whether its encoding was a guess.
 pub fn decode(bytes: &[u8]) -> Parsed<(String, bool)> {
     let unreadable = [
@@ -19,10 +25,10 @@ pub fn decode(bytes: &[u8]) -> Parsed<(String, bool)> {
     if let Some((_, kind)) = unreadable.iter().find(|(magic, _)| bytes.starts_with(magic)) {
         bail!("it is {kind}");
     }
-    // Without a mark, UTF-16 shows in the zero half of each digit.
+    // Without a byte order mark, UTF-16 is told by the zero byte in each ASCII character.
     let zeros =
-        |offset: usize| bytes.iter().take(2_000).skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
-    let many = bytes.len().min(2_000) / 4;
+        |offset: usize| bytes.iter().take(SAMPLE).skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
+    let many = bytes.len().min(SAMPLE) / 4;
     let unmarked = match [zeros(0) > many, zeros(1) > many] {
         [true, false] => Some((UTF_16BE, 0)),
         [false, true] => Some((UTF_16LE, 0)),
@@ -34,7 +40,9 @@ pub fn decode(bytes: &[u8]) -> Parsed<(String, bool)> {
         (None, Err(_)) => (WINDOWS_1252.decode_without_bom_handling(bytes).0, true),
     };
     let text = text.trim_end_matches(['\0', '\x1a']);
-    if text.chars().take(2_000).filter(|c| c.is_control() && !c.is_whitespace()).count() > 40 {
+    if text.chars().take(SAMPLE).filter(|c| c.is_control() && !c.is_whitespace()).count()
+        > MAX_CONTROL_CHARACTERS
+    {
         bail!("it is not text, .npy, PLY or PNG");
     }
     Ok((text.replace("\r\n", "\n").replace('\r', "\n").replace(['\u{feff}', '\0'], ""), guessed))

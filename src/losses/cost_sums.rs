@@ -13,7 +13,7 @@ use crate::sinkhorn::point_gradient;
 
 /// ε over the mean cost. At this ratio no cost changes a share in f64.
 const FLAT_EPSILON: f64 = 1e18;
-/// The relative accuracy that is asked of a kernel sum.
+/// The relative accuracy that is asked of a kernel sum. It is tighter than a solve's, as an MMD is a difference of sums.
 pub(super) const SUM_TOLERANCE: f64 = 1e-5;
 
 /// A problem's costs on a device.

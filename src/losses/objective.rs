@@ -28,7 +28,7 @@ pub struct Objective {
     pub(crate) problem: Problem,
     /// b's self term, once it is known.
     target_term: Option<Term>,
-    /// The last potential of the term between a and b, and that of a's self term.
+    /// Warm starts: the last potential of the term between a and b, and that of a's self term.
     cross_start: Option<Vec<f64>>,
     self_start: Option<Vec<f64>>,
 }
@@ -89,8 +89,12 @@ impl Objective {
         let (device, problem) = (&self.device, &self.problem);
         match &self.loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
-                let (term, solution) =
-                    Term::transport(&started(solver, self.cross_start.as_deref()), device, problem, wanted)?;
+                let (term, solution) = Term::transport(
+                    &warm_started(solver, self.cross_start.as_deref()),
+                    device,
+                    problem,
+                    wanted,
+                )?;
                 Ok((term, Some(solution)))
             }
             Loss::Mmd(kernel) => {
@@ -111,7 +115,8 @@ impl Objective {
         match &self.loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 let fits = |start: &&[f64]| side == Side::A && start.len() == problem.weights[Side::A].len();
-                let solver = started(&solver.without_warm_start(), self.self_start.as_deref().filter(fits));
+                let solver =
+                    warm_started(&solver.without_warm_start(), self.self_start.as_deref().filter(fits));
                 Term::self_transport(&solver, &self.device, &problem, wanted)
             }
             Loss::Mmd(kernel) => kernel.term(&self.device, &problem, wanted),
@@ -119,7 +124,7 @@ impl Objective {
     }
 }
 
-fn started(solver: &Sinkhorn, start: Option<&[f64]>) -> Sinkhorn {
+fn warm_started(solver: &Sinkhorn, start: Option<&[f64]>) -> Sinkhorn {
     start.map_or_else(|| solver.clone(), |start| solver.clone().warm_start(start))
 }
 

@@ -10,7 +10,7 @@ use crate::sinkhorn::{Gradient, RunResult, Setup, Sinkhorn, Solution, gradient};
 #[derive(Clone)]
 pub(super) struct Term {
     pub value: f64,
-    /// Of the value in one argument, the other held fixed even if it is the same measure.
+    /// The partial gradients in the first and the second argument. The other is held fixed, even in a self term.
     pub gradients: [Option<Gradient>; 2],
     pub status: Status,
     pub iterations: usize,

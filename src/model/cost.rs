@@ -7,6 +7,9 @@ use std::str::FromStr;
 use crate::error::{Error, Result, check_positive, invalid};
 use crate::numeric::Matrix;
 
+/// The largest power of a coordinate that a cost may hold. It leaves room in f64 for sums over dimensions and pairs.
+const MAX_COORDINATE_POWER: f64 = 1e280;
+
 /// The cost of moving a unit of mass from `x` to `y`.
 ///
 /// It parses from, and displays as, `sqeuclidean`, `euclidean`, `power:P`, `cosine` and `wfr:DELTA`.
@@ -41,7 +44,7 @@ impl Cost {
                 x.iter().zip(y).map(|(x, y)| (x / nx - y / ny).powi(2)).sum::<f64>() / 2.0
             }
             Cost::Wfr(delta) => match squared().sqrt() / (2.0 * delta) {
-                // 1/cos² = 1 + tan², likewise.
+                // −log cos² = log(1 + tan²), which does not cancel at small angles either.
                 angle if angle < FRAC_PI_2 => angle.tan().powi(2).ln_1p(),
                 _ => f64::INFINITY,
             },
@@ -70,7 +73,7 @@ impl Cost {
     /// Refuses points at which the cost is undefined or overflows.
     pub(crate) fn check_points(self, argument: &'static str, points: &Matrix) -> Result<()> {
         let exponent = if let Cost::Power(p) = self { p.max(2.0) } else { 2.0 };
-        let limit = 1e280f64.powf(1.0 / exponent);
+        let limit = MAX_COORDINATE_POWER.powf(1.0 / exponent);
         points.check(argument, &format!("within ±{limit:.0e} for this cost"), |x| x.abs() <= limit)?;
         if self == Cost::Cosine
             && let Some(row) = (0..points.nrows()).find(|&i| norm(points.row(i)) == 0.0)

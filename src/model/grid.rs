@@ -3,7 +3,7 @@
 use crate::error::{Result, check_len, check_positive, invalid};
 use crate::numeric::Matrix;
 
-/// The most cells of a grid.
+/// The most cells of a grid. A measure stores their coordinates, which then take 256 MiB per axis.
 const MAX_CELLS: usize = 1 << 25;
 
 /// A regular grid in one to three dimensions, whose first cell is at the origin.

@@ -7,6 +7,9 @@ use crate::numeric::statistics::{median, systematic_sample};
 
 /// Points sampled from each side, by weight. The medians only set units, so a rough estimate serves.
 const SAMPLE: usize = 15;
+/// A sampled point is central if its squared radius is within this factor of the median one, or of its side's least
+/// if that is larger. That leaves outliers out, and keeps at least one point of each side.
+const CENTRAL_SQUARED_RADIUS: f64 = 4.0;
 
 /// The robust location and scale of two clouds, on which f32 coordinates are centred.
 pub(crate) struct Spread {
@@ -39,7 +42,9 @@ impl Spread {
         let central_points = Side::BOTH.map(|side| {
             let mut sample: Vec<usize> = samples[side].iter().map(|&(i, _)| i).collect();
             let nearest = sample.iter().map(|&i| squared_radii[side][i]).fold(f64::INFINITY, f64::min);
-            sample.retain(|&i| squared_radii[side][i] <= 4.0 * median_squared_radius.max(nearest));
+            sample.retain(|&i| {
+                squared_radii[side][i] <= CENTRAL_SQUARED_RADIUS * median_squared_radius.max(nearest)
+            });
             sample
         });
         Self { centre, squared_radii, median_squared_radius, central_points }

@@ -8,15 +8,18 @@ use fearless_simd::{Level, dispatch, f64x8};
 
 use super::simd::{Exp2, log2};
 
+/// Exponents are capped here, short of f64's overflow at 709.8.
+const MAX_EXPONENT: f64 = 700.0;
+
 /// Replaces each x by e^(x − shift), with 0 below 1e-270 and no more than 1e304.
 pub(crate) fn exponentiate(values: &mut [f64], shift: f64) {
     dispatch!(Level::new(), simd => {
         let exp = Exp2::<f64, _>::new(simd, LOG2_E);
         let (whole, rest) = values.as_chunks_mut::<8>();
         for chunk in whole {
-            exp.of((f64x8::from_slice(simd, chunk) - shift).min(700.0)).store_slice(chunk);
+            exp.of((f64x8::from_slice(simd, chunk) - shift).min(MAX_EXPONENT)).store_slice(chunk);
         }
-        rest.iter_mut().for_each(|value| *value = (*value - shift).min(700.0).exp());
+        rest.iter_mut().for_each(|value| *value = (*value - shift).min(MAX_EXPONENT).exp());
     });
 }
 

@@ -7,8 +7,10 @@ use super::statistics::dot;
 pub(crate) const CELL: usize = 8;
 /// Up to this dimension a point fits in registers, and boxes around cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;
-/// Points that estimate a cell's principal direction.
+/// Points, and power iterations, that estimate a cell's principal direction. A poor estimate only makes looser cells,
+/// so both are few.
 const SAMPLE: usize = 48;
+const POWER_ITERATIONS: usize = 2;
 /// A cell with fewer coordinates is split faster than another thread wakes.
 const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 
@@ -53,7 +55,7 @@ fn widest_axis(points: &Matrix, cell: &[(f64, usize)]) -> usize {
     (0..points.ncols()).max_by(|&k, &l| (high[k] - low[k]).total_cmp(&(high[l] - low[l]))).unwrap_or(0)
 }
 
-/// Two power iterations on a sample, from its farthest point. In high dimension no single axis parts
+/// Power iteration on a sample, from its farthest point. In high dimension no single axis parts
 /// clusters.
 fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
     let dimension = points.ncols();
@@ -67,7 +69,7 @@ fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
     let lengths = sample.chunks(dimension).map(|x| (dot(x, x), x));
     let (scale, farthest) = lengths.max_by(|x, y| x.0.total_cmp(&y.0)).unwrap_or((0.0, &mean));
     let mut direction = farthest.to_vec();
-    for _ in 0..2 {
+    for _ in 0..POWER_ITERATIONS {
         let mut next = vec![0.0; dimension];
         sample.chunks(dimension).for_each(|x| add(&mut next, dot(x, &direction) / scale, x));
         direction = next;

@@ -8,6 +8,9 @@ use nalgebra::{DMatrix, Dim, RawStorage, Scalar};
 
 use crate::error::{Result, invalid};
 
+/// `Debug` leaves out the entries of a larger matrix, so that printing a problem stays short.
+const MAX_DEBUG_ENTRIES: usize = 256;
+
 mod sealed {
     pub trait Widen: Copy {
         fn widen(self) -> f64;
@@ -167,7 +170,7 @@ impl fmt::Debug for Matrix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Matrix {} × {} ", self.nrows, self.ncols)?;
         let mut list = f.debug_list();
-        if self.values.len() > 256 {
+        if self.values.len() > MAX_DEBUG_ENTRIES {
             return list.finish_non_exhaustive();
         }
         list.entries(self.values.chunks(self.ncols.max(1))).finish()

@@ -19,13 +19,13 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
     if positive().count() <= count {
         return positive().collect();
     }
-    let stride = weights.iter().sum::<f64>() / count as f64;
+    let spacing = weights.iter().sum::<f64>() / count as f64;
     let mut position = 0.5;
     let hits = positive().filter_map(|(i, weight)| {
-        position += weight / stride;
+        position += weight / spacing;
         let hits = position.floor();
         position -= hits;
-        (hits > 0.0).then_some((i, hits * stride))
+        (hits > 0.0).then_some((i, hits * spacing))
     });
     hits.collect()
 }

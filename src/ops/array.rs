@@ -32,7 +32,7 @@ pub(crate) struct ArrayCosts<'a> {
     pub may_truncate: bool,
 }
 
-/// Finite numbers of moderate size, in a device's precision. Arrays that meet are of one device.
+/// Finite numbers of moderate size, in a device's precision. The operands of one operation must be on one device.
 pub(crate) trait DeviceArray: Any + Send + Sync {
     /// `factor · self · otherᵀ`
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array>;
@@ -69,10 +69,10 @@ impl ArrayCosts<'_> {
     }
 }
 
-/// The logs of [`DeviceArray::gibbs`] for the kernels: finite, and with no constant that the two sides cancel.
+/// The logs of [`DeviceArray::gibbs`], made finite for the kernels. The columns' median moves to the rows, so that a
+/// large constant of opposite signs on the two sides cancels in f64 and not in f32.
 pub(crate) fn lower_logs(logs: [&[f64]; 2]) -> [Vec<f64>; 2] {
     let level = median(logs[1].iter().copied());
-
     [(logs[0], level), (logs[1], -level)]
         .map(|(logs, shift)| logs.iter().map(|log| (log + shift).clamp(-FAR, FAR)).collect())
 }

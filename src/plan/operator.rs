@@ -10,6 +10,11 @@ use crate::ops::{Entry, Features, Operators, Pass};
 
 /// The most entries of `to_sparse` and `top_k`: 6 GiB.
 const MAX_SPARSE_ENTRIES: usize = 1 << 28;
+/// The exponential of this, or of anything lower, is 0 in f64.
+const LOG_UNDERFLOW: f64 = -746.0;
+/// The kernels select entries down to this far under a threshold, in log mass, so that their rounding loses none.
+/// The exact test follows in f64.
+const SELECTION_MARGIN: f64 = 0.1;
 
 /// The N×M plan of a solution, or its transpose. Each method streams over the pairs on the solution's
 /// device, in memory of the order of its argument and its result.
@@ -221,8 +226,7 @@ impl<'a> Plan<'a> {
     }
 
     fn for_each_above(self, threshold: f64, mut visit: impl FnMut(PlanEntry) -> Result<()>) -> Result<()> {
-        // The kernels' floor is a little low, and the exact test follows. e^−746 is 0 in f64.
-        let level = self.coupling.iterate.epsilon * (threshold.ln().max(-746.0) - 0.1);
+        let level = self.coupling.iterate.epsilon * (threshold.ln().max(LOG_UNDERFLOW) - SELECTION_MARGIN);
         let floors: Vec<f64> = self.coupling.bias(self.side).iter().map(|bias| level - bias).collect();
         let with_mass = self.entry_masses();
         let mut sink = |entry| match with_mass(entry) {

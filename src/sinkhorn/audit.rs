@@ -23,10 +23,14 @@ struct SampleSize {
 
 const FULL_SAMPLE: SampleSize = SampleSize { rows: 32, margin: 1.5 };
 const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
-/// The quick sample serves when the predicted error is under this share of the tolerance.
+/// The quick sample is used when the predicted error is under this share of the tolerance, so that its wide margin
+/// does not hold up convergence.
 const NEGLIGIBLE_SHARE: f64 = 1e-3;
 /// Shorter rows are recomputed faster than other threads wake.
 const MIN_PARALLEL_COLUMNS: usize = 512;
+/// Caps on a row's exponent and on its radius over the median one, which keep its predicted error finite.
+const MAX_EXPONENT_SIZE: f64 = 1e300;
+const MAX_RELATIVE_RADIUS: f64 = 1e12;
 
 /// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
 ///
@@ -76,17 +80,17 @@ impl<'a> Rows<'a> {
         self.indices.iter().zip(&self.shares).map(|(&i, share)| share.min(1.0) * value(i)).sum()
     }
 
-    /// The log of the error that rounding is likely to leave in each row's share. A row's exponents round at their
-    /// own size, and its coordinates at their distance from the centre.
+    /// The log of the error that rounding is likely to leave in each row's share. The rounding error of a row's
+    /// exponents grows with their size, and that of its coordinates with their distance from the centre.
     fn log_predicted_errors(&self, spread: Option<&Spread>) -> Vec<f64> {
         let (softmin, epsilon) = (&self.iterate.softmins[self.side], self.iterate.epsilon);
         let centre = median(self.indices.iter().map(|&i| softmin[i]));
-        let exponent_size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(1e300);
+        let exponent_size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(MAX_EXPONENT_SIZE);
         let relative_radius = |i: usize| {
             spread.map_or(1.0, |spread| {
                 (spread.squared_radii[self.side][i] / spread.median_squared_radius.max(f64::MIN_POSITIVE))
                     .sqrt()
-                    .clamp(1.0, 1e12)
+                    .clamp(1.0, MAX_RELATIVE_RADIUS)
             })
         };
         let (mean_size, roundoff) = (1.0 + self.mean(exponent_size), self.setup.operators.roundoff());

@@ -14,16 +14,19 @@ use crate::numeric::statistics::median;
 use crate::ops::{Accuracy, Pass, PassForecast};
 use crate::plan::{Callback, Status};
 
-/// Below this many pairs, a coarse level saves less than it costs. In high dimension, where it is a
-/// poorer start, it takes four times as many.
+/// Below this many pairs, a coarse level saves less than it costs.
 const MIN_PAIRS: usize = 1 << 21;
-/// A side with fewer points is kept whole.
+/// The same in high dimension, where a coarse level is a poorer start.
+const MIN_PAIRS_IN_HIGH_DIMENSION: usize = 4 * MIN_PAIRS;
+/// A side with fewer points is not coarsened: its cells would be too few to stand for it.
 const MIN_POINTS: usize = 1_000;
-/// A coarse problem may have no solution, as when its points are out of each other's reach.
+/// The most iterations of the coarse levels. A coarse problem may have no solution, as when its points are out of
+/// each other's reach, and must not use up the solve's iterations.
 const MAX_COARSE_ITERATIONS: usize = 1_000;
 /// With a smaller budget, a coarse level would end before it is a useful start.
 const MIN_COARSE_ITERATIONS: usize = 50;
-/// The residual that ends a coarse level at the problem's own ε, and at a larger one.
+/// The residual that ends a coarse level at the problem's own ε, and at a larger one. A tighter one takes more
+/// coarse iterations, for a start whose error is soon that of the coarsening.
 const COARSE_TOLERANCE: f64 = 3e-3;
 const ANNEALING_TOLERANCE: f64 = 0.02;
 /// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
@@ -71,12 +74,13 @@ fn coarse_budget(settings: &RunSettings) -> usize {
 fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return Ok(None) };
     let pairs = points[0].nrows().saturating_mul(points[1].nrows());
-    let is_low = points[0].ncols() <= LOW_DIMENSION;
-    let is_easy = settings.schedule.is_last() && !settings.is_preliminary;
+    let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
+    let min_pairs = if is_low_dimension { MIN_PAIRS } else { MIN_PAIRS_IN_HIGH_DIMENSION };
+    let needs_no_annealing = settings.schedule.is_last() && !settings.is_preliminary;
     if settings.method != Method::Auto
         || settings.start.is_some()
-        || pairs < MIN_PAIRS * if is_low { 1 } else { 4 }
-        || is_easy
+        || pairs < min_pairs
+        || needs_no_annealing
         || setup.problem.separable_grids().is_some()
         || coarse_budget(settings) < MIN_COARSE_ITERATIONS
     {
@@ -85,7 +89,7 @@ fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> 
     let [a, b] = Side::BOTH.map(|side| Cells::new(setup, &points[side], side, *cost));
     // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
     // that is always so, but each stage left to the fine level would need a kernel of its own.
-    let width = if is_low { a.width + b.width } else { 0.0 };
+    let width = if is_low_dimension { a.width + b.width } else { 0.0 };
     let epsilon = setup.accuracy.epsilon.max(width.min(settings.schedule.epsilon()));
     let tolerance = if epsilon > setup.accuracy.epsilon { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE }
         .max(setup.accuracy.tolerance);

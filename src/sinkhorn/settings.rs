@@ -1,7 +1,6 @@
 //! The solver's settings and entry points.
 
 use std::ops::ControlFlow;
-
 use std::sync::Arc;
 
 use super::method::Method;
@@ -21,6 +20,9 @@ use crate::plan::Progress;
 pub(crate) const MIN_TRUNCATED_POINTS: usize = 128;
 /// A symmetric solve with its gradient takes about this many passes.
 const SYMMETRIC_PASSES: usize = 8;
+/// Passes are truncated only at an ε under this many times [`blurring_epsilon`]. At a larger one most pairs count,
+/// so there is little to skip.
+const MAX_TRUNCATED_BLUR: f64 = 2.0;
 
 /// The Sinkhorn solver.
 ///
@@ -130,11 +132,11 @@ impl Sinkhorn {
     pub(super) fn accuracy(&self, problem: &Problem) -> Result<Accuracy> {
         self.check(problem)?;
         let epsilon = problem.checked_epsilon()?;
-        // At a large ε most pairs count, so there is nothing to truncate.
         let is_small = problem.weights.iter().any(|weights| weights.len() < MIN_TRUNCATED_POINTS);
         let may_truncate = self.method == Method::Auto
             && !is_small
-            && (epsilon < 2.0 * blurring_epsilon(problem) || problem.geometry.has_infinite_costs());
+            && (epsilon < MAX_TRUNCATED_BLUR * blurring_epsilon(problem)
+                || problem.geometry.has_infinite_costs());
         Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 

@@ -19,6 +19,10 @@ use crate::ops::{Array, ArrayCosts, Operators};
 
 /// Fewer entries are not worth a thread.
 const SERIAL_ENTRIES: usize = 1 << 15;
+/// A sum moves to f64 after this many vectors, so that its rounding does not grow with the array.
+const VECTORS_PER_SUM: usize = 16;
+/// A smaller gap between two distances counts as 0, as `log2` takes only normal numbers.
+const MIN_GAP: f64 = 1e-30;
 
 pub(crate) struct CpuArray<T> {
     level: Level,
@@ -44,7 +48,7 @@ impl<T: Scalar> CpuArray<T> {
         })
     }
 
-    /// `work` is the effort of one entry.
+    /// Fills an array row by row. `work` is the terms that one entry sums, which sets the rows of a thread's task.
     fn by_rows(level: Level, shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
         let mut values = bytemuck::zeroed_vec(shape[0] * shape[1]);
         let rows = values.par_chunks_mut(shape[1]).with_min_len(SERIAL_ENTRIES.div_ceil(shape[1] * work));
@@ -60,7 +64,7 @@ impl<T: Scalar> CpuArray<T> {
     /// `Σ_kl |a_k − b_l|^exponent · self_kl`
     #[inline(always)]
     fn distortion<S: Simd>(&self, simd: S, a: &[T], b: &[T], exponent: f64) -> f64 {
-        let (exp2, least, mut total) = (Exp2::<T, S>::new(simd, exponent), T::of(1e-30), 0.0);
+        let (exp2, least, mut total) = (Exp2::<T, S>::new(simd, exponent), T::of(MIN_GAP), 0.0);
         let zero = T::splat(simd, 0.0);
         for (k, &a) in a.iter().enumerate() {
             let mut sum = zero;
@@ -108,11 +112,10 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     }
 
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison> {
-        // Short runs keep the sums in the kernel's precision accurate.
         let part = |(x, y): (&[T], &[T])| {
             dispatch!(self.level, simd => {
                 let mut sums = Comparison::default();
-                for (x, y) in x.chunks(16 * T::LANES).zip(y.chunks(16 * T::LANES)) {
+                for (x, y) in x.chunks(VECTORS_PER_SUM * T::LANES).zip(y.chunks(VECTORS_PER_SUM * T::LANES)) {
                     let (mut dot, mut distance) = (T::splat(simd, 0.0), T::splat(simd, 0.0));
                     for at in (0..x.len()).step_by(T::LANES) {
                         let (x, y) = (load(simd, x, at), load(simd, y, at));

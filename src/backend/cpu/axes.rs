@@ -22,9 +22,13 @@ use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 const LONGEST_BLOCK: usize = 64;
 /// Data this many times [`widest_range`] below its block's maximum is dropped. What is lost is under a rounding.
 const DROPPED_DEPTH: f64 = 1.6;
-/// Outputs that share an envelope.
+/// The share of the precision's exponent range that a table may span within a block. In f32 that is 48 binary orders,
+/// so its least product with data that is kept is 2^(−48 · 2.6), just above the subnormals.
+const RANGE_SHARE: f64 = 0.48;
+/// Outputs that share an envelope. A wider band exponentiates the data less often, but leaves a less flat table and
+/// so shorter blocks.
 const BAND: usize = 32;
-/// Outputs per trip over the inputs.
+/// Outputs whose sums are held in registers during one loop over the inputs.
 const OUTPUTS: usize = 4;
 
 pub(crate) struct CpuAxes<T>(pub Level, pub PhantomData<T>);
@@ -41,10 +45,9 @@ pub(crate) struct Table<T> {
     factors: Vec<[T; OUTPUTS]>,
 }
 
-/// The widest range of a table within a block, in log₂: the most at which no product with data that is kept is
-/// subnormal.
+/// The widest range of a table within a block, in log₂.
 fn widest_range<T: Scalar>() -> f64 {
-    0.48 * -T::MIN_EXPONENT
+    RANGE_SHARE * -T::MIN_EXPONENT
 }
 
 impl<T: Scalar> AxisKernels for CpuAxes<T> {

@@ -4,6 +4,13 @@ use rayon::prelude::*;
 
 use super::SERIAL_WORK;
 
+/// A thread's rows are a multiple of this, so that they fill the routine's register blocks.
+const ROW_MULTIPLE: usize = 16;
+/// A transposition goes in square tiles of this side, which stay in the first-level cache.
+const TILE: usize = 16;
+/// The least bands of tiles in a thread's task, so that a small matrix is transposed on one thread.
+const MIN_TASK_BANDS: usize = 8;
+
 /// `C ← αAB + βC`, as (m, k, n, α, A and its two strides, B and its, β, C and its).
 type Routine<T> = unsafe fn(
     usize,
@@ -41,7 +48,7 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
     let (mut result, right) = (bytemuck::zeroed_vec(rows * columns), transpose(right, depth));
     // Each part packs all of `right`, so there is one per thread.
     let parts = if left.len() * columns < SERIAL_WORK { 1 } else { rayon::current_num_threads() };
-    let part = rows.div_ceil(parts).next_multiple_of(16);
+    let part = rows.div_ceil(parts).next_multiple_of(ROW_MULTIPLE);
     result.par_chunks_mut(part * columns).zip(left.par_chunks(part * depth)).for_each(|(result, left)| {
         let (rows, left) = (result.len() / columns, transpose(left, depth));
         assert!(rows * depth <= left.len());
@@ -72,9 +79,8 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
 
 /// The routine packs its operands several times faster when neighbouring rows are neighbours in memory.
 fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
-    const TILE: usize = 16;
     let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
-    result.par_chunks_mut(TILE * rows).with_min_len(8).enumerate().for_each(|(band, lines)| {
+    result.par_chunks_mut(TILE * rows).with_min_len(MIN_TASK_BANDS).enumerate().for_each(|(band, lines)| {
         for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
             for (k, line) in (band * TILE..).zip(lines.chunks_exact_mut(rows)) {
                 line[first..]

@@ -28,8 +28,10 @@ use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
 use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP};
 use crate::ops::{Entry, Features, PassForecast, Sink};
 
-/// Rows that share one thread and one trip over the columns.
+/// Rows of one task. They reuse each tile's columns while those are in the cache.
 const BLOCK: usize = 64;
+/// With fewer blocks of rows per thread, some threads would idle, so the spans of columns run in parallel too.
+const MIN_BLOCKS_PER_THREAD: usize = 4;
 /// Below this many multiply-adds, waking other threads takes longer than the pass.
 const SERIAL_WORK: usize = 1 << 21;
 /// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
@@ -148,7 +150,7 @@ impl<T: Scalar> Cpu<T> {
         let reduction =
             Reduction { pairs, sharpness: pass.sharpness, start: &start, payload: &payload, width };
 
-        // Rows that visit the same strips.
+        // Reduces consecutive rows that visit the same strips.
         let run = |first_row: usize, result: &mut [f64]| {
             let span = |strips: &[u32], result: &mut [f64]| {
                 dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, strips, result));
@@ -162,8 +164,7 @@ impl<T: Scalar> Cpu<T> {
                 span(strips, &mut partial);
                 partial
             };
-            if rows < 4 * BLOCK * rayon::current_num_threads() && !rest.is_empty() {
-                // Too few blocks to fill the threads, so the spans share them.
+            if rows < MIN_BLOCKS_PER_THREAD * BLOCK * rayon::current_num_threads() && !rest.is_empty() {
                 let partials: Vec<_> = rest.par_chunks(SPAN).map(partial).collect();
                 partials.iter().for_each(|partial| reduction.merge(result, partial));
             } else {
@@ -173,10 +174,11 @@ impl<T: Scalar> Cpu<T> {
         let block = |(block, mut result): (usize, &mut [f64])| {
             let mut row = block * BLOCK;
             while !result.is_empty() {
-                let shares = |offset: &usize| {
+                let has_same_strips = |offset: &usize| {
                     std::ptr::eq(self.strips_of(pass, row), self.strips_of(pass, row + offset))
                 };
-                let len = ((0..result.len() / width).step_by(BAND).take_while(shares).count() * BAND)
+                let len = ((0..result.len() / width).step_by(BAND).take_while(has_same_strips).count()
+                    * BAND)
                     .min(result.len() / width);
                 let (own, rest) = result.split_at_mut(len * width);
                 run(row, own);

@@ -46,17 +46,18 @@ impl<T: Scalar> Reduction<'_, T> {
         let zero = T::splat(simd, 0.0);
         let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
         let mut tile = [[zero; STRIP]; TILE];
-        let stride =
+        // Each panel's state is its top score, its sum of weights, then a sum per channel.
+        let state_len =
             if let Payload::Features { values, .. } = self.payload { 2 + values.lines() } else { self.width };
-        let mut states = vec![zero; result.len().div_ceil(T::LANES * self.width) * stride];
-        for state in states.chunks_exact_mut(stride) {
+        let mut states = vec![zero; result.len().div_ceil(T::LANES * self.width) * state_len];
+        for state in states.chunks_exact_mut(state_len) {
             state[0] = T::splat(simd, LOWEST);
         }
 
         // The panels take turns on a tile's columns while those are in the cache.
         for strips in strips.chunks(TILE) {
             let tile = &mut tile[..strips.len()];
-            for (panel, state) in states.chunks_exact_mut(stride).enumerate() {
+            for (panel, state) in states.chunks_exact_mut(state_len).enumerate() {
                 let mut top = self.pairs.fill(simd, first_panel + panel, strips, self.start, tile);
                 if let Payload::Cost { bias, .. } = self.payload {
                     top = T::splat(simd, LOWEST);
@@ -100,7 +101,7 @@ impl<T: Scalar> Reduction<'_, T> {
             }
         }
 
-        for (rows, state) in result.chunks_mut(T::LANES * self.width).zip(states.chunks_exact(stride)) {
+        for (rows, state) in result.chunks_mut(T::LANES * self.width).zip(states.chunks_exact(state_len)) {
             for (lane, row) in rows.chunks_exact_mut(self.width).enumerate() {
                 for (number, vector) in row.iter_mut().zip(state) {
                     *number = vector[lane].into();

@@ -21,7 +21,7 @@ pub(super) struct Selection<'a, T> {
     pub rows: usize,
 }
 
-/// RunSettings entries by score, and equal scores by column, lowest best.
+/// Orders entries by score. Of two equal scores, the one in the lower column ranks higher.
 #[derive(PartialEq)]
 struct Ranked(Entry);
 

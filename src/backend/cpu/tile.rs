@@ -38,17 +38,18 @@ impl<T: Scalar> Pairs<'_, T> {
             #[inline(always)]
             || {
                 let x = self.rows.panel(panel);
-                // The other radial forms start from 0, and take their function of the square after.
-                let first = matches!(self.form, Form::Square).then_some(start);
+                // Only the squared distance is subtracted straight from `start`. The other radial forms compute
+                // −|x − y|² first, and apply their function to it below.
+                let fused_start = matches!(self.form, Form::Square).then_some(start);
                 let top = match (self.form, self.rows.lines()) {
                     (Form::Stored, _) => return stored::<T, S>(simd, x, strips, start, tile),
                     (Form::Inner, _) => return self.blocked::<S, true>(simd, x, strips, Some(start), tile),
-                    (_, 1) => self.in_registers::<S, 1>(simd, x, strips, first, tile),
-                    (_, 2) => self.in_registers::<S, 2>(simd, x, strips, first, tile),
-                    (_, 3) => self.in_registers::<S, 3>(simd, x, strips, first, tile),
-                    _ => self.blocked::<S, false>(simd, x, strips, first, tile),
+                    (_, 1) => self.in_registers::<S, 1>(simd, x, strips, fused_start, tile),
+                    (_, 2) => self.in_registers::<S, 2>(simd, x, strips, fused_start, tile),
+                    (_, 3) => self.in_registers::<S, 3>(simd, x, strips, fused_start, tile),
+                    _ => self.blocked::<S, false>(simd, x, strips, fused_start, tile),
                 };
-                if first.is_some() {
+                if fused_start.is_some() {
                     return top;
                 }
                 let mut top = T::splat(simd, LOWEST);

@@ -8,8 +8,11 @@ use crate::numeric::Matrix;
 use crate::ops::adapters::merge_rows;
 use crate::ops::{Accuracy, Entry, PassForecast};
 
-/// The most rows that are dealt to a rank at a time.
+/// The most rows that are dealt to a rank at a time. Longer runs keep neighbours together, which truncation needs,
+/// and shorter ones balance the work.
 const MAX_DEALT_ROWS: usize = 64;
+/// With few rows the runs are shortened, so that each rank still gets this many.
+const MIN_RUNS_PER_RANK: usize = 4;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
@@ -47,7 +50,7 @@ pub(super) struct Table(pub usize, pub Vec<f64>);
 pub(super) enum Operator {
     Softmin,
     MeanCost,
-    /// With whether they are sloped.
+    /// The features, and whether they are [`sloped`](crate::ops::Features::sloped).
     Average(Table, bool),
     Best(usize),
     Entries(Vec<f64>),
@@ -61,13 +64,13 @@ pub(super) struct Reply {
     pub gpu_failure: Option<String>,
     pub roundoff: f64,
     pub truncates: bool,
-    /// Some rows of a, and as many numbers for each.
+    /// For a pass over a's rows: the indices of some of them, and their results, row after row.
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
     pub entries: Vec<Entry>,
 }
 
-/// For every row of b, its softmin over some of a, and as many means for each under it.
+/// For a pass over b's rows: each one's softmin and means over the points of a that some ranks hold.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Columns {
     pub epsilon: f64,
@@ -78,7 +81,7 @@ pub(super) struct Columns {
 /// A rank's rows. They are dealt in short runs, so that each rank has some of every region and as much work.
 pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
     order
-        .chunks((order.len() / (4 * size)).clamp(1, MAX_DEALT_ROWS))
+        .chunks((order.len() / (MIN_RUNS_PER_RANK * size)).clamp(1, MAX_DEALT_ROWS))
         .skip(rank)
         .step_by(size)
         .flatten()

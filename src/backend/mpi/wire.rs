@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::message::Reply;
 
-/// MPI counts in 32 bits.
+/// The most bytes of one MPI message, whose length is a signed 32-bit number.
 const PIECE: usize = 1 << 30;
 
 pub(super) struct Wire(pub SimpleCommunicator);

@@ -7,6 +7,7 @@ use ferrot::Device;
 
 use crate::warn;
 
+/// The exit status that shells give a process ended by SIGINT: 128 + 2.
 const INTERRUPTED: i32 = 130;
 
 static FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);

@@ -19,10 +19,16 @@ const SIZE: (u32, u32) = (1_200, 900);
 /// Pixels around the points, and above them for the legend.
 const MARGIN: f64 = 60.0;
 const LEGEND: f64 = 50.0;
-/// A larger side shows evenly spaced rows.
+/// The most points of a side, and lines, that are drawn, from evenly spaced rows. More would hide each other.
 const MAX_POINTS: usize = 3_000;
 const MAX_LINES: usize = 250;
+/// A side with more points is drawn without labels, which would overlap.
 const MAX_LABELS: usize = 40;
+/// A side with more points is drawn with smaller dots.
+const MAX_LARGE_DOTS: usize = 500;
+/// The points of each cloud, and the subspace iterations, that find the principal axes. They only choose a view.
+const AXES_SAMPLE: usize = 500;
+const AXES_ITERATIONS: usize = 40;
 const COLOURS: [RGBColor; 2] = [RGBColor(217, 95, 2), RGBColor(94, 60, 153)];
 const FONT: &str = "sans-serif";
 
@@ -84,7 +90,7 @@ fn spaced(len: usize, most: usize) -> impl Iterator<Item = usize> + Clone {
 fn project(clouds: &[&Matrix]) -> Vec<Vec<[f64; 2]>> {
     let dimension = clouds[0].ncols();
     let rows: Vec<&[f64]> =
-        clouds.iter().flat_map(|cloud| spaced(cloud.nrows(), 500).map(|i| cloud.row(i))).collect();
+        clouds.iter().flat_map(|cloud| spaced(cloud.nrows(), AXES_SAMPLE).map(|i| cloud.row(i))).collect();
     let mut sample = DMatrix::from_fn(rows.len(), dimension, |i, k| rows[i][k]);
     let mean = sample.row_mean();
     sample.row_iter_mut().for_each(|mut row| row -= &mean);
@@ -94,7 +100,7 @@ fn project(clouds: &[&Matrix]) -> Vec<Vec<[f64; 2]>> {
     if dimension > 2 {
         // Subspace iteration, from a start that no axis is orthogonal to.
         axes = DMatrix::from_fn(dimension, 2, |k, axis| ((k + 1) as f64 * (axis as f64 + 0.7)).sin());
-        for _ in 0..40 {
+        for _ in 0..AXES_ITERATIONS {
             axes = (sample.tr_mul(&(&sample * &axes)) + 1e-9 * axes).qr().q();
         }
     }
@@ -140,7 +146,7 @@ impl Scene<'_> {
         }
         for (index, (side, pixels)) in self.sides.iter().zip(&self.pixels).enumerate() {
             let (colour, weights) = (COLOURS[index], &side.input.weights);
-            let radius = if pixels.len() > 500 { 2 } else { 4 };
+            let radius = if pixels.len() > MAX_LARGE_DOTS { 2 } else { 4 };
             let weighted: Vec<usize> = (0..pixels.len()).filter(|&i| weights[i] > 0.0).collect();
             for i in spaced(weighted.len(), MAX_POINTS).map(|at| weighted[at]) {
                 let kept = side.kept(i).min(1.0);

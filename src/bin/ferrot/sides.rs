@@ -50,22 +50,22 @@ pub struct Coupling<'a> {
 }
 
 impl<'a> From<&'a Solution> for Coupling<'a> {
-    fn from(found: &'a Solution) -> Self {
+    fn from(solution: &'a Solution) -> Self {
         Self {
-            potentials: [found.potential_a(), found.potential_b()],
-            marginals: [found.marginal_a(), found.marginal_b()],
-            plan: found.plan(),
+            potentials: [solution.potential_a(), solution.potential_b()],
+            marginals: [solution.marginal_a(), solution.marginal_b()],
+            plan: solution.plan(),
             shares_a_space: true,
         }
     }
 }
 
 impl<'a> From<&'a GromovSolution> for Coupling<'a> {
-    fn from(found: &'a GromovSolution) -> Self {
+    fn from(solution: &'a GromovSolution) -> Self {
         Self {
-            potentials: [found.potential_a(), found.potential_b()],
-            marginals: [found.marginal_a(), found.marginal_b()],
-            plan: found.plan(),
+            potentials: [solution.potential_a(), solution.potential_b()],
+            marginals: [solution.marginal_a(), solution.marginal_b()],
+            plan: solution.plan(),
             shares_a_space: false,
         }
     }

@@ -1,7 +1,7 @@
 //! Takes a few very distant points out of the f32 kernels.
 //!
-//! The scores of such a point round by many ε. That is harmless if it loses all its mass, but under a
-//! heavy-tailed penalty, or beside a partner of its own, it does not. Its row and its column are then
+//! The scores of such a point round by many ε. That is harmless if the plan gives it no mass, but it keeps
+//! mass under a heavy-tailed penalty, or if the other side has a point near it. So its row and its column are
 //! computed by the CPU's f64 kernels and merged in.
 
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::ops::{Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, 
 
 /// The most far points of a side, each of which costs a row of f64 work on the host. The farthest are taken.
 const MAX_POINTS: usize = 256;
-/// A far point is over ten times as far out as the median one.
+/// A far point is over ten times as far from the centre as the median one. Without this test, a small ε would make
+/// far points of the edge of any cloud.
 const MIN_SQUARED_RADIUS_RATIO: f64 = 100.0;
 
 /// The far points of one side, against all the points of the other.
@@ -49,7 +50,8 @@ pub(super) fn far_points(geometry: &Geometry, weights: [&[f64]; 2], accuracy: Ac
     })
 }
 
-/// Joins a row's softmin and means over some columns with those over others.
+/// Merges into a row's softmin and means over some columns those over a disjoint set of columns. The means are
+/// weighted by each set's share of the row's mass.
 pub(crate) fn merge_rows(
     epsilon: f64,
     (softmin, means): (&mut f64, &mut [f64]),

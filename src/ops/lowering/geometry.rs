@@ -13,6 +13,10 @@ use crate::ops::{Accuracy, LOOSEST_TOLERANCE};
 const LARGEST_COORDINATE: f64 = 1e10;
 /// The inner-product form is used only if it rounds the marginals by under this share of the tolerance.
 const INNER_PRODUCT_ERROR_SHARE: f64 = 0.1;
+/// Under an exponent below 1, the unit of length stays within these multiples of the clouds' radius. The blur radius
+/// ε^(1/p) can be too far from the data's scale for f32.
+const MIN_RELATIVE_LENGTH: f64 = 1e-4;
+const MAX_RELATIVE_LENGTH: f64 = 1e4;
 
 /// The numbers that a backend packs into its panels.
 pub(crate) trait Coordinates: Sync {
@@ -83,7 +87,7 @@ impl LoweredGeometry {
         roundoff: f64,
     ) -> Self {
         let dimension = points[0].ncols();
-        let Spread { centre, squared_radii: radii, median_squared_radius, central_points } =
+        let Spread { centre, squared_radii, median_squared_radius, central_points } =
             Spread::new(points, weights);
 
         // Lengths are measured in blur radii, at which the cost is ε.
@@ -92,16 +96,18 @@ impl LoweredGeometry {
             Cost::Wfr(delta) => (Form::Wfr, PI * delta, 1.0),
             Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
             Cost::Power(p) if p != 2.0 => {
-                // For a small p the blur radius can be too far from the data's scale for f32.
                 let radius = median_squared_radius.sqrt();
                 let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);
-                let length =
-                    if p < 1.0 && radius > 0.0 { blur.clamp(1e-4 * radius, 1e4 * radius) } else { blur };
+                let length = if p < 1.0 && radius > 0.0 {
+                    blur.clamp(MIN_RELATIVE_LENGTH * radius, MAX_RELATIVE_LENGTH * radius)
+                } else {
+                    blur
+                };
                 (Form::Power(p / 2.0), length, length.powf(p))
             }
             _ => {
                 // |x|² + |y|² − 2x·y takes half the operations, but rounds at the size of |x|² + |y|².
-                let size: f64 = radii.iter().map(|r| r.iter().sum::<f64>() / r.len() as f64).sum();
+                let size: f64 = squared_radii.iter().map(|r| r.iter().sum::<f64>() / r.len() as f64).sum();
                 let is_accurate = 2.0 * roundoff * LOG2_E * size / epsilon
                     < INNER_PRODUCT_ERROR_SHARE * accuracy.tolerance.min(LOOSEST_TOLERANCE);
                 if dimension > LOW_DIMENSION && is_accurate {
@@ -116,7 +122,8 @@ impl LoweredGeometry {
                 ((cloud[(i, k)] - centre[k]) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
             })
         });
-        let offsets = if form == Form::Inner { radii } else { radii.map(|r| vec![0.0; r.len()]) };
+        let offsets =
+            if form == Form::Inner { squared_radii } else { squared_radii.map(|r| vec![0.0; r.len()]) };
         Self { form, units: Units { unit, length, offsets, central_points }, data: Data::Clouds(clouds) }
     }
 }

@@ -26,9 +26,13 @@ const WFR_SERIES: [f64; 16] = [
     6.745744633575096e-17,
 ];
 
+/// Under this squared distance, in kernel units, two points are taken to meet. It keeps a slope such as 1/√q finite.
+const MIN_SQUARED_DISTANCE: f64 = 1e-20;
+
 /// The cost at the squared distance `q`.
 #[inline(always)]
 pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -> Vector<T, S> {
+    // Twice the least normal number of this precision, as `log2` takes no subnormal.
     let tiny = T::splat(simd, f64::from_bits(((1023.0 + 2.0 - T::EXPONENT_BIAS) as u64) << 52));
     match form {
         Form::Root => q.sqrt(),
@@ -61,7 +65,7 @@ pub(crate) fn slope<T: Float, S: Simd>(simd: S, form: Form, squared: Vector<T, S
         }
         terms
     };
-    let (one, tiny) = (T::splat(simd, 1.0), T::of(1e-20));
+    let (one, tiny) = (T::splat(simd, 1.0), T::of(MIN_SQUARED_DISTANCE));
     let q = squared.max(tiny);
     let slope = match form {
         Form::Root => T::splat(simd, 0.5) / q.sqrt(),

@@ -10,7 +10,8 @@ use crate::ops::{Entry, Pass};
 
 /// Rows of a cost matrix that stand for their side. Their median bias only sets an origin, so few suffice.
 const MATRIX_SAMPLE: usize = 21;
-/// The level of a pass is the median bias of at most this many central points.
+/// The level of a pass is the median bias of at most this many central points. It is found on every pass, and
+/// only sets an origin.
 const LEVEL_SAMPLE: usize = 7;
 
 /// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, where a kernel computes only K.
@@ -52,7 +53,8 @@ impl Units {
             |weights| systematic_sample(weights, MATRIX_SAMPLE).into_iter().map(|(i, _)| i).collect();
         Self { unit, length: 1.0, offsets, central_points: weights.map(sample) }
     }
-    /// A value in kernel units, with −∞ as its sentinel.
+
+    /// A value in kernel units, where `−FAR` stands for −∞.
     #[inline]
     pub fn lower(&self, value: f64) -> f64 {
         if value == f64::NEG_INFINITY { -FAR } else { (value / self.unit).clamp(-LARGEST, LARGEST) }

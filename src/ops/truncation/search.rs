@@ -37,6 +37,9 @@ const MAX_STRIPS_PER_POINT: usize = 64;
 const BAND_SHARE: f64 = 0.75;
 /// A cell with fewer bands × panels is searched faster than other threads wake.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
+/// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another
+/// order. A wider margin only keeps more tiles.
+const THRESHOLD_ULPS: f64 = 8.0;
 
 /// The lowest and the highest coordinates of some rows.
 type BoundingBox = [[f64; LOW_DIMENSION]; 2];
@@ -115,7 +118,6 @@ struct Search<'a, T> {
     sharpness: f64,
     /// In whole panels.
     bias: Vec<T>,
-
     keep: Keep,
     /// Levels above the bands.
     depth: u32,
@@ -167,7 +169,7 @@ impl<T: Float> Search<'_, T> {
                 (T::splat(simd, low[k].midpoint(high[k])), T::splat(simd, (high[k] - low[k]) / 2.0));
         }
 
-        // Scores that the rows reach at least, up to the linear term.
+        // Each column's score from the box's centre under the squared distance, or else from its farthest point.
         let mut floors = Vec::with_capacity(candidates.len());
         let mut top = T::splat(simd, LOWEST);
         for &panel in candidates {
@@ -183,6 +185,7 @@ impl<T: Float> Search<'_, T> {
         }
         let top = top.reduce_max();
 
+        // The total weight of those scores, and ȳ − c under them.
         let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
         let (mut total, mut mean) = (zero, [zero; D]);
         for (&panel, &floor) in candidates.iter().zip(&floors) {
@@ -235,8 +238,7 @@ impl<T: Float> Search<'_, T> {
                 }
             }
         };
-        // The kernels compute the same scores in another order, so allow for a few roundings.
-        let rounding = 8.0 * (threshold.abs() + 1.0) / (1u64 << T::MANTISSA_BITS) as f64;
+        let rounding = THRESHOLD_ULPS * (threshold.abs() + 1.0) / (1u64 << T::MANTISSA_BITS) as f64;
         let threshold = T::of((threshold - rounding).max(UNREACHABLE));
 
         let strips_per_panel = T::LANES / STRIP;

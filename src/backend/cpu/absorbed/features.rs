@@ -9,7 +9,7 @@ use crate::model::Side;
 use crate::numeric::simd::Vector;
 use crate::ops::Features;
 
-/// Rows per trip over a panel's lines.
+/// Rows whose sums are held in registers during one loop over a panel's lines.
 const ROWS: usize = 4;
 /// A run of this many lines stays in the first-level cache, and keeps each sum short.
 const RUN: usize = 64;

@@ -29,11 +29,13 @@ use crate::ops::lowering::{BAND, STRIP, TilePattern};
 /// G is built if streaming the remaining passes would take this many multiply-adds per pair, which is twice what
 /// building it in new memory does.
 const PAYING_WORK: usize = 320;
-/// Room for the potentials to move before rows start to fail, in log₂ weight.
+/// G keeps entries down to this far under what the tolerance needs, in log₂ weight. More lets the potentials move
+/// further before rows fail their check, and makes G denser.
 const HEADROOM: f64 = 6.0;
 /// Below this, in log₂, an entry of G or of a vector is 0, so that no product is subnormal.
 const MIN_FACTOR: f64 = -60.0;
-/// G is built again once the streaming kernel has redone this many whole passes for it.
+/// G is built again once the streaming kernel has redone this many whole passes for it. This trades the cost of
+/// a build against that of streaming failed rows on every later pass.
 const MAX_RESTREAMED_PASSES: f64 = 1.0;
 /// A sum moves to f64 after this many lines, so that its rounding does not grow with the row.
 const LINES_PER_SUM: usize = 256;
@@ -52,6 +54,7 @@ pub(super) struct RowBlock<T> {
     /// For each line, its column, and its entries for the panel's rows.
     columns: Vec<u32>,
     entries: Vec<T>,
+    /// Each row's shift t.
     tops: Vec<f64>,
 }
 
@@ -271,8 +274,8 @@ impl<T: Scalar> StoredKernel<T> {
     fn times(&self, cpu: &Cpu<T>, vector: &[T], costs: Option<&[T]>) -> Vec<f64> {
         let times = |block: &RowBlock<T>| {
             dispatch!(cpu.level, simd => match costs {
-            None => block.times(simd, vector, None),
-            Some(costs) => block.times(simd, vector, Some((costs, self.sharpness))),
+                None => block.times(simd, vector, None),
+                Some(costs) => block.times(simd, vector, Some((costs, self.sharpness))),
             })
         };
         map_in_parallel(self.blocks.iter().collect(), times).concat()
@@ -340,7 +343,7 @@ impl<T: Scalar> RowBlock<T> {
         (&self.columns[lines.clone()], &self.entries[lines.start * T::LANES..lines.end * T::LANES])
     }
 
-    /// G · vector, at this part's rows. Given each column's b + offset and the sharpness, each entry of G is
+    /// G · vector, at this block's rows. Given each column's b + offset and the sharpness, each entry of G is
     /// first multiplied by its pair's cost.
     #[inline(always)]
     fn times<S: Simd>(&self, simd: S, vector: &[T], costs: Option<(&[T], f64)>) -> Vec<f64> {
@@ -353,18 +356,19 @@ impl<T: Scalar> RowBlock<T> {
             for (columns, entries) in
                 columns.chunks(LINES_PER_SUM).zip(entries.chunks(LINES_PER_SUM * T::LANES))
             {
-                // Two sums take turns, to halve the chain of multiply-adds.
-                let mut turns = [T::splat(simd, 0.0); 2];
+                // Two sums take partial_sums, to halve the chain of multiply-adds.
+                let mut partial_sums = [T::splat(simd, 0.0); 2];
                 for (&column, line) in columns.iter().zip(entries.chunks_exact(T::LANES)) {
                     let mut entries = Vector::<T, S>::from_slice(simd, line);
                     if let Some((costs, sharpness)) = costs {
                         let logs = log2::<T, S>(simd, entries.max(T::of(MIN_FACTOR.exp2())));
                         entries *= logs.mul_add(T::of(-1.0 / sharpness), -tops + costs[column as usize]);
                     }
-                    turns = [turns[1], entries.mul_add(vector[column as usize], turns[0])];
+                    partial_sums =
+                        [partial_sums[1], entries.mul_add(vector[column as usize], partial_sums[0])];
                 }
                 sums.iter_mut()
-                    .zip((turns[0] + turns[1]).as_slice())
+                    .zip((partial_sums[0] + partial_sums[1]).as_slice())
                     .for_each(|(sum, &run)| *sum += run.into());
             }
         }
@@ -372,7 +376,7 @@ impl<T: Scalar> RowBlock<T> {
         sums
     }
 
-    /// This part's share of Gᵀ · vector.
+    /// This block's share of Gᵀ · vector.
     #[inline(always)]
     fn transpose_times<S: Simd>(&self, simd: S, vector: &[T], columns: usize) -> Vec<f64> {
         let mut sums = vec![0.0; columns];

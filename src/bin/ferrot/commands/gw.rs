@@ -10,7 +10,6 @@ use ferrot::io::{FileError, Input};
 use ferrot::{Gromov, GromovProblem, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
-
 use crate::matches::MatchArgs;
 use crate::output::{Folder, check_dense_plan};
 use crate::progress::Bar;

@@ -2,7 +2,7 @@
 // the heaps with unreachable scores. One thread owns a row, so there is one split.
 
 struct Params {
-    @size(48) window: Window,
+    @size(64) window: Window,
     // `heaps` holds those of this many quads, from a multiple of it on.
     heap_quads: u32,
     // Entries in a heap.

@@ -1,7 +1,7 @@
 // Lists every score above its row's floor. The host gives a dispatch no more pairs than the list holds.
 
 struct Params {
-    @size(48) window: Window,
+    @size(64) window: Window,
     // Entries that the list has room for.
     capacity: u32,
 }

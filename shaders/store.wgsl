@@ -2,7 +2,7 @@
 // dimension load one number per pair.
 
 struct Params {
-    @size(48) window: Window,
+    @size(64) window: Window,
 }
 
 @group(0) @binding(2) var<storage, read_write> costs: array<vec4f>;

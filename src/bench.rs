@@ -38,3 +38,8 @@ pub fn product(
 pub fn details(device: &Device) -> Option<String> {
     device.details()
 }
+
+/// A GPU with each tile that tuning can give its kernels, and the tile's name.
+pub fn with_each_tile(device: &Device) -> Vec<(String, Device)> {
+    device.with_each_tile()
+}

@@ -1,26 +1,80 @@
-// Power entropies, with Hellinger and Berg. With t = 1/(1 − exponent) the potential is softmin − εt·y,
-// where y = log(εω/ρ) for Wright's ω solves κ(e^y − 1) + y = softmin/εt, and κ = ρ/ε.
+// Power entropies, with Hellinger and Berg. With t = 1/(1 − exponent), a potential f asks for the ratio b^−t, where
+// b = 1 + f/ρt.
 
-// e^y − 1, without cancellation near 0.
-fn growth(y: vec4f) -> vec4f {
-    let x = clamp(y, vec4f(-0.5), vec4f(0.5));
-    let tail = 1.0 / 24 + x * (1.0 / 120 + x * (1.0 / 720 + x * (1.0 / 5040 + x / 40320)));
-    let series = x * (1.0 + x * (0.5 + x * (1.0 / 6 + x * tail)));
-    return select(exp(clamp(y, vec4f(-80.0), vec4f(80.0))) - 1.0, series, abs(y) < vec4f(0.5));
+const HAS_KINKS$p = false;
+// f32 does not resolve a smaller b.
+const SMALLEST_BASE$p = 1e-6;
+
+struct Entropy$p {
+    // (origin + shift) / ρt
+    offset: vec4f,
+    // 1/ρt
+    slope: vec4f,
+    t: f32,
 }
 
-fn aprox(softmin: vec4f, origin: vec4f, rho_over_epsilon: vec4f, epsilon_t: f32) -> vec4f {
-    let kappa = max(rho_over_epsilon, vec4f(1e-20));
-    let c = (origin + softmin) / epsilon_t;
+fn entropy$p(origin_over_rho_t: vec4f, slope: vec4f, constants: vec2f, shift: f32) -> Entropy$p {
+    return Entropy$p(origin_over_rho_t + shift * slope, slope, constants.x);
+}
+
+fn newton_step$p(y: vec4f, kappa: vec4f, c: vec4f) -> vec4f {
+    let growth = exp_m1(y);
+    return y - clamp((kappa * growth + y - c) / (kappa * (growth + 1.0) + 1.0), vec4f(-1.0), vec4f(1.0));
+}
+
+// log b after an exact update: the root y of κ(e^y − 1) + y = softmin/εt, where κ = ρ/ε.
+fn log_omega_ratio$p(entropy: Entropy$p, softmin: vec4f, epsilon: f32) -> vec4f {
+    let kappa = 1.0 / clamp(epsilon * entropy.t * entropy.slope, vec4f(1e-20), vec4f(1e20));
+    let c = clamp(entropy.offset + softmin * entropy.slope, vec4f(-1e15), vec4f(1e15)) * kappa;
     let z = log(kappa) + kappa + c;
     let large = max(z, vec4f(1.0));
     let small = exp(clamp(z, vec4f(-80.0), vec4f(1.0)));
     var y = select(kappa + c - small / (1.0 + small), log(large - log(large)) - log(kappa), z > vec4f(1.0));
     y = select(y, c / (1.0 + kappa), abs(c) < 0.5 * kappa);
     // The start is within 0.35 of the root, and each Newton step at least squares the error.
-    for (var step = 0u; step < 4u; step++) {
-        let e = growth(y);
-        y -= clamp((kappa * e + y - c) / (kappa * (e + 1.0) + 1.0), vec4f(-1.0), vec4f(1.0));
-    }
-    return softmin - epsilon_t * y;
+    return newton_step$p(newton_step$p(newton_step$p(newton_step$p(y, kappa, c), kappa, c), kappa, c), kappa, c);
+}
+
+fn update$p(entropy: Entropy$p, softmin: vec4f, epsilon: f32) -> vec4f {
+    return softmin - epsilon * entropy.t * log_omega_ratio$p(entropy, softmin, epsilon);
+}
+
+fn base$p(entropy: Entropy$p, f: vec4f) -> vec4f {
+    return max(1.0 + (entropy.offset + f * entropy.slope), vec4f(SMALLEST_BASE$p));
+}
+
+fn log_ratio$p(entropy: Entropy$p, f: vec4f) -> vec4f {
+    let base = base$p(entropy, f);
+    // An exponent above 1 drops a point altogether at b = 0.
+    return select(vec4f(-FAR), -entropy.t * log(base), max(base - SMALLEST_BASE$p, vec4f(entropy.t)) > vec4f(0.0));
+}
+
+// The marginal after an exact update, as f32 loses the ratio where b is near 0. The two agree at the optimum.
+fn log_target_ratio$p(entropy: Entropy$p, f: vec4f, softmin: vec4f, epsilon: f32) -> vec4f {
+    return -entropy.t * log_omega_ratio$p(entropy, softmin, epsilon);
+}
+
+// 1 / (stiffness + extra)
+fn compliance$p(entropy: Entropy$p, f: vec4f, extra: f32) -> vec4f {
+    let softness = entropy.t * entropy.slope;
+    return softness / (base$p(entropy, f) + extra * softness);
+}
+
+// Exact to second order in the step.
+fn dual_gain$p(entropy: Entropy$p, f: vec4f, step: vec4f, log_weight: vec4f) -> vec4f {
+    return step * logarithmic_mean(log_weight + log_ratio$p(entropy, f - step), log_weight + log_ratio$p(entropy, f));
+}
+
+// Where b = 0.
+fn edge$p(entropy: Entropy$p) -> vec4f {
+    return -(1.0 + entropy.offset) * sign(entropy.t) / max(abs(entropy.slope), vec4f(1e-20));
+}
+
+fn lowest_potential$p(entropy: Entropy$p) -> vec4f {
+    return select(vec4f(-FAR), edge$p(entropy), entropy.t > 0.0);
+}
+
+fn confine$p(entropy: Entropy$p, f: vec4f, updated: vec4f) -> vec4f {
+    // Below an exponent of 1, the dual is infinitely steep at the edge.
+    return select(min(f, edge$p(entropy)), max(f, 0.9 * edge$p(entropy) + 0.1 * updated), entropy.t > 0.0);
 }

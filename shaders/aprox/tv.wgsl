@@ -1,5 +1,42 @@
-// Total variation: the softmin clamped to ±ρ, which are `lowest` and `highest` once the origin is taken out.
+// Total variation.
 
-fn aprox(softmin: vec4f, lowest: vec4f, highest: vec4f, unused: f32) -> vec4f {
-    return clamp(softmin, lowest, highest);
+const HAS_KINKS$p = true;
+
+struct Entropy$p {
+    // Where the potential is −ρ and ρ.
+    lowest: vec4f,
+    highest: vec4f,
+}
+
+fn entropy$p(lowest: vec4f, highest: vec4f, unused: vec2f, shift: f32) -> Entropy$p {
+    return Entropy$p(lowest - shift, highest - shift);
+}
+
+fn update$p(entropy: Entropy$p, softmin: vec4f, epsilon: f32) -> vec4f {
+    return clamp(softmin, entropy.lowest, entropy.highest);
+}
+
+fn log_ratio$p(entropy: Entropy$p, f: vec4f) -> vec4f {
+    return select(vec4f(-FAR), vec4f(0.0), f < entropy.highest);
+}
+
+fn log_target_ratio$p(entropy: Entropy$p, f: vec4f, softmin: vec4f, epsilon: f32) -> vec4f {
+    return (update$p(entropy, softmin, epsilon) - softmin) / epsilon;
+}
+
+fn compliance$p(entropy: Entropy$p, f: vec4f, extra: f32) -> vec4f {
+    return vec4f(0.0);
+}
+
+fn dual_gain$p(entropy: Entropy$p, f: vec4f, step: vec4f, log_weight: vec4f) -> vec4f {
+    let excess = f - entropy.highest;
+    return capped_exp(log_weight) * (step - max(excess, vec4f(0.0)) + max(excess - step, vec4f(0.0)));
+}
+
+fn lowest_potential$p(entropy: Entropy$p) -> vec4f {
+    return entropy.lowest;
+}
+
+fn confine$p(entropy: Entropy$p, f: vec4f, updated: vec4f) -> vec4f {
+    return clamp(f, entropy.lowest, entropy.highest);
 }

@@ -1,16 +1,6 @@
 // result += factor · left · rightᵀ
 // The tile stays in registers, and the threads of a workgroup read the same eight rows of `right`.
 
-struct Params {
-    @size(16) block: Block,
-    // The terms of each inner product that this dispatch adds.
-    first_line: u32,
-    end_line: u32,
-    // Lines in a panel of `left` or of `right`.
-    operand_lines: u32,
-    factor: f32,
-}
-
 @group(0) @binding(3) var<storage, read> left: array<vec4f>;
 @group(0) @binding(4) var<storage, read> right: array<vec4f>;
 

@@ -1,5 +1,7 @@
-// The softmin alone.
+// The softmin alone. Each piece in this folder scores a strip, and then adds its weights in t to the channels.
 
-fn prepare(strip: u32) {
+fn score_strip(strip: u32) {
     score(strip, strip_bias(strip));
 }
+
+fn add_channels(strip: u32) {}

@@ -1,10 +1,18 @@
-// Every row visits every strip.
+// Every row visits every strip. Each piece in this folder walks one split of a thread's strips.
 
-// Where a quad's list of strips starts, and its length.
-fn list_of(quad: u32) -> vec2u {
-    return vec2u(0u, params.window.strips);
+var<private> position: u32;
+var<private> end_position: u32;
+
+fn start_walk(quad: u32, split: u32) {
+    position = params.window.first_step * params.window.splits + split;
+    end_position = min(params.window.end_step * params.window.splits, params.window.strips);
 }
 
-fn strip_at(position: u32) -> u32 {
-    return position;
+fn has_strip() -> bool {
+    return position < end_position;
+}
+
+fn next_strip() -> u32 {
+    position += params.window.splits;
+    return position - params.window.splits;
 }

@@ -1,13 +1,22 @@
-// Each band of 16 rows visits its own list of strips.
+// Each band of 16 rows visits a list of strips that the host found.
 
 // The first band here, then the start and the length of each band's list, then the lists.
 @group(0) @binding(6) var<storage, read> lists: array<u32>;
 
-fn list_of(quad: u32) -> vec2u {
+var<private> position: u32;
+var<private> end_position: u32;
+
+fn start_walk(quad: u32, split: u32) {
     let at = 1u + 2u * (quad / 4u - lists[0]);
-    return vec2u(lists[at], lists[at + 1u]);
+    position = lists[at] + params.window.first_step * params.window.splits + split;
+    end_position = lists[at] + min(params.window.end_step * params.window.splits, lists[at + 1u]);
 }
 
-fn strip_at(position: u32) -> u32 {
-    return lists[position];
+fn has_strip() -> bool {
+    return position < end_position;
+}
+
+fn next_strip() -> u32 {
+    position += params.window.splits;
+    return lists[position - params.window.splits];
 }

@@ -2,7 +2,9 @@
 //
 // A line that names a loop variable, such as a dollar sign and `r`, is repeated for each of its values
 // before compiling, because naga keeps drivers from unrolling loops. The variables are `r` (a thread's
-// quads of rows), `c` (a strip's columns), `k` (dimensions) and `f` (channels).
+// quads of rows), `c` (a strip's columns), `k` (the dimensions), `a` (four axes), `h` (two halves), `f` (channels)
+// and `m` (Anderson's differences). A piece that names `p` is repeated whole for each side, 0 for a and 1 for b, and
+// `o` is then the other side.
 
 // Stands for an infinite cost and, negated, for log 0. Shaders never see an infinity.
 const FAR = 1e28;

@@ -4,10 +4,9 @@
 fn scan(quad: u32, split: u32) {
     load_rows(quad);
     var floor = floors(quad);
-    let walk = list_of(quad);
-    let end = min(params.window.end_step * params.window.splits, walk.y);
-    for (var step = params.window.first_step * params.window.splits + split; step < end; step += params.window.splits) {
-        let strip = strip_at(walk.x + step);
+    start_walk(quad, split);
+    while has_strip() {
+        let strip = next_strip();
         score(strip, strip_bias(strip));
         // Bit 4·column + row marks a score above its floor.
         var marks = vec4u(0u);

@@ -88,7 +88,7 @@ impl Engine {
             Engine::Gpu(context) => {
                 let geometry = lower(f32::ROUNDOFF);
                 lowered(
-                    Gpu::new(context, &geometry, accuracy.may_truncate)?,
+                    Gpu::new(context, &geometry, accuracy, skips_tiles)?,
                     geometry,
                     skips_tiles.then(Level::new),
                 )

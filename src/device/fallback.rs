@@ -3,21 +3,21 @@
 use std::sync::{Arc, OnceLock};
 
 use super::engine::Engine;
-use super::gpus::best_hardware;
+use super::gpus::faster_gpu;
 use crate::error::{Error, Result};
-use crate::model::Constraint;
 use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
+use crate::ops::resident::Resident;
 use crate::ops::{Features, Operators, Pass, PassForecast, Sink};
 
-/// The multiply-adds of a pass below which the CPU's whole solve takes about a tenth of a second, which is less
-/// than opening a GPU and compiling its shaders.
-const MIN_WORK: usize = 1 << 28;
+/// A GPU that the user has chosen takes the passes of this many multiply-adds or more. Below that, the CPU's whole solve
+/// takes about a tenth of a second, which is less than compiling the shaders.
+const MIN_GIVEN_WORK: usize = 1 << 28;
 
 /// Shared by the clones of a device, so that they all leave a failed GPU.
 #[derive(Default)]
 pub(super) struct Fallback {
-    /// Without one, the best hardware GPU is opened when it is first wanted.
+    /// Without one, the best hardware GPU takes the problems that it is measured to be faster on.
     given: Option<Engine>,
     used: OnceLock<Engine>,
     failure: OnceLock<Error>,
@@ -26,6 +26,10 @@ pub(super) struct Fallback {
 impl Fallback {
     pub fn of(gpu: Engine) -> Self {
         Self { given: Some(gpu), ..Self::default() }
+    }
+
+    pub fn given(&self) -> Option<&Engine> {
+        self.given.as_ref()
     }
 
     pub fn failure(&self) -> Option<&Error> {
@@ -38,10 +42,13 @@ impl Fallback {
 
     /// The GPU, if a pass of this many multiply-adds should run on it.
     pub fn gpu_for(&self, work: usize) -> Option<Engine> {
-        if work < MIN_WORK || self.failure().is_some() {
+        if self.failure().is_some() {
             return None;
         }
-        let gpu = self.given.clone().or_else(best_hardware)?;
+        let gpu = match &self.given {
+            Some(gpu) => (work >= MIN_GIVEN_WORK).then(|| gpu.clone()),
+            None => faster_gpu(work),
+        }?;
         Some(self.used.get_or_init(|| gpu).clone())
     }
 
@@ -127,12 +134,9 @@ impl Operators for WithFallback {
         self.select(sink, |operators, sink| operators.entries(pass, floors, sink))
     }
 
-    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
-        self.run(|operators| operators.sweeps(sides, epsilon, start, count))
-    }
-
-    fn sweeps_per_round_trip(&self) -> usize {
-        self.cpu.get().unwrap_or(&self.gpu).sweeps_per_round_trip()
+    fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
+        let resident = self.gpu.resident(epsilon).filter(|_| self.fallback.failure().is_none())?;
+        Some(Resident { recovers_from: Box::new(|error| self.fallback.recovers_from(error)), ..resident })
     }
 
     fn roundoff(&self) -> f64 {

@@ -1,5 +1,7 @@
 //! Where a solve runs: choosing a backend, opening and checking a GPU, and falling back to the CPU.
 
+mod buffers;
+mod cache;
 mod calibration;
 mod engine;
 mod fallback;
@@ -7,6 +9,7 @@ mod gpus;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 mod names;
+mod task;
 #[cfg(test)]
 mod tests;
 mod upload;
@@ -15,16 +18,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+pub use buffers::BufferMeasure;
 pub use engine::Precision;
 use fearless_simd::Level;
 pub use names::BackendName;
+pub use task::Task;
 
-use self::calibration::calibrated;
+use self::calibration::checked;
 use self::engine::Engine;
 use self::fallback::Fallback;
 use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
-use crate::backend::gpu::{Context, adapter};
+use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::error::{Error, Result};
 
 /// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
@@ -46,6 +51,8 @@ pub enum Backend {
 pub struct Device {
     engine: Engine,
     interrupt: Option<Arc<AtomicBool>>,
+    /// Those of the tasks that this device was handed to, which act as `interrupt` does.
+    task_interrupts: Vec<Arc<AtomicBool>>,
     /// A GPU for the large problems, while it works. The engine is then the CPU.
     fallback: Option<Arc<Fallback>>,
     /// Other processes that share the rows.
@@ -53,8 +60,8 @@ pub struct Device {
 }
 
 impl Device {
-    /// The best hardware GPU under [`or_cpu`](Self::or_cpu), or the CPU backend in f32 if there is none. The GPU
-    /// is not opened until a problem is large enough for it.
+    /// The best hardware GPU for the problems that it is measured to solve sooner, and else the CPU backend in f32, which
+    /// also takes over if the GPU fails. The GPU is not opened for a problem that the CPU solves in less time than that takes.
     pub fn auto() -> Self {
         Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::F32) }
     }
@@ -92,9 +99,17 @@ impl Device {
             .or_else(|| self.ranks.as_ref()?.gpu_failure())
     }
 
-    /// Runs on an application's own wgpu device. It needs no optional feature.
+    /// Runs on an application's own wgpu device. It needs no optional feature, and a device that is short of a limit is
+    /// refused with that limit's name.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
-        Ok(Self::of(Engine::Gpu(calibrated(Context::wrap(device, queue))?)))
+        adapter::check_limits(&device.limits())?;
+        Ok(Self::of(Engine::Gpu(checked(Context::wrap(device, queue))?)))
+    }
+
+    /// Limits that suit [`from_wgpu`](Self::from_wgpu): wgpu's downlevel defaults, with seven storage buffers per
+    /// stage. wgpu's own defaults exceed them.
+    pub fn required_limits() -> wgpu::Limits {
+        adapter::required_limits()
     }
 
     /// The widest SIMD instructions of this processor, on rayon's current thread pool.
@@ -115,7 +130,7 @@ impl Device {
     }
 
     pub(crate) fn is_interrupted(&self) -> bool {
-        self.interrupt.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed))
+        self.interrupt.iter().chain(&self.task_interrupts).any(|flag| flag.load(Ordering::Relaxed))
     }
 
     /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
@@ -134,7 +149,22 @@ impl Device {
     }
 
     fn on(&self, engine: Engine) -> Self {
-        Self { interrupt: self.interrupt.clone(), ..Self::of(engine) }
+        Self {
+            interrupt: self.interrupt.clone(),
+            task_interrupts: self.task_interrupts.clone(),
+            ..Self::of(engine)
+        }
+    }
+
+    /// This device with each tile that its kernels can take, and the tile's name.
+    pub(crate) fn with_each_tile(&self) -> Vec<(String, Self)> {
+        let Engine::Gpu(context) = &self.engine else { return Vec::new() };
+        let with = |&tile: &Tile| {
+            let families = Family::ALL.into_iter().filter(|family| family.tiles().contains(&tile));
+            let context = families.fold(context.clone(), |context, family| context.with_tile(family, tile));
+            (format!("{tile:?}"), self.on(Engine::Gpu(context)))
+        };
+        Family::Product.tiles().iter().map(with).collect()
     }
 
     /// A GPU's driver and tuning.
@@ -148,7 +178,7 @@ impl Device {
     }
 
     fn of(engine: Engine) -> Self {
-        Self { engine, interrupt: None, fallback: None, ranks: None }
+        Self { engine, interrupt: None, task_interrupts: Vec::new(), fallback: None, ranks: None }
     }
 
     /// A description of each adapter that [`Device::gpu`] would try, in its order.

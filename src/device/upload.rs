@@ -5,11 +5,12 @@ use std::sync::Arc;
 use fearless_simd::Level;
 
 use super::Device;
+use super::calibration::tune_for;
 use super::engine::{Engine, Precision};
 use super::fallback::WithFallback;
-use crate::backend::gpu::Gpu;
+use crate::backend::gpu::{Family, Gpu};
 use crate::error::Result;
-use crate::model::{Geometry, Grid, Problem};
+use crate::model::{Cost, Geometry, Grid, Problem};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted};
 use crate::ops::array::Entries;
@@ -42,6 +43,7 @@ impl Device {
                 .engine
                 .grid_operators(grids.clone(), Request { grids: None, ..request }.deferred(self.clone()));
         }
+        self.tune_for(geometry);
         let bulk = match geometry {
             Geometry::Clouds { points, cost } if self.engine.gains_from_sorting(points, accuracy) => {
                 Sorted::upload(
@@ -88,7 +90,27 @@ impl Device {
     }
 
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+        if let Engine::Gpu(context) = &self.engine {
+            // An array is the operand of products with others of its size.
+            tune_for(
+                context,
+                Family::Product,
+                shape[0].saturating_mul(shape[1]).saturating_mul(shape[0].min(shape[1])),
+            );
+        }
         self.engine.array(shape, entry)
+    }
+
+    /// Lets a GPU tune the kernels that a geometry's softmin will take.
+    fn tune_for(&self, geometry: &Geometry) {
+        let Engine::Gpu(context) = &self.engine else { return };
+        let family = match geometry {
+            Geometry::Clouds { points, .. } if points[0].ncols() > LOW_DIMENSION => Family::HighDimension,
+            // These iterate on the centred tile, of which there is one.
+            Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } => return,
+            _ => Family::LowDimension,
+        };
+        tune_for(context, family, geometry.work());
     }
 
     /// Whether small problems gain from sharing passes here, as they do on a GPU.
@@ -96,10 +118,15 @@ impl Device {
         matches!(self.engine, Engine::Gpu(_))
     }
 
+    /// The most points of a side of one batch, if each has `dimension` coordinates.
+    pub(crate) fn batch_capacity(&self, dimension: usize) -> usize {
+        if let Engine::Gpu(context) = &self.engine { Gpu::batch_capacity(context, dimension) } else { 0 }
+    }
+
     /// One of [`BatchMember::groups`], if this device [`takes_batches`](Self::takes_batches).
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
-        Some(Batch::new(members, |members| Gpu::new(context, members, false)))
+        Some(Batch::new(members, |members, tolerance, slot| Gpu::of_batch(context, members, tolerance, slot)))
     }
 }
 

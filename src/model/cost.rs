@@ -29,11 +29,16 @@ pub enum Cost {
     Wfr(f64),
 }
 
+#[inline]
+pub(super) fn squared_distance(x: &[f64], y: &[f64]) -> f64 {
+    x.iter().zip(y).map(|(x, y)| (x - y) * (x - y)).sum()
+}
+
 impl Cost {
     /// The cost between two points of one dimension, by its definition.
     #[inline]
     pub(crate) fn between(self, x: &[f64], y: &[f64]) -> f64 {
-        let squared = || x.iter().zip(y).map(|(x, y)| (x - y) * (x - y)).sum::<f64>();
+        let squared = || squared_distance(x, y);
         match self {
             Cost::SqEuclidean => squared(),
             Cost::Euclidean => squared().sqrt(),

@@ -1,6 +1,6 @@
 //! Where a problem's costs come from.
 
-use super::cost::Cost;
+use super::cost::{Cost, squared_distance};
 use super::side::Side;
 use crate::error::{Result, invalid};
 use crate::numeric::Matrix;
@@ -30,6 +30,17 @@ impl Geometry {
         match self {
             Geometry::Clouds { points: [x, y], cost } => cost.between(x.row(i), y.row(j)),
             Geometry::Dense(costs) => costs[(i, j)],
+        }
+    }
+
+    /// From one point of `side` to each of the other's. The commonest cost has a loop of its own, as audits ask for many.
+    pub fn costs_from(&self, side: Side, own: usize) -> Vec<f64> {
+        match self {
+            Geometry::Clouds { points, cost: Cost::SqEuclidean } => {
+                let (x, others) = (points[side].row(own), points[side.other()].as_slice());
+                others.chunks_exact(x.len()).map(|y| squared_distance(x, y)).collect()
+            }
+            _ => (0..self.len(side.other())).map(|other| self.cost(side, own, other)).collect(),
         }
     }
 

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use crate::error::Result;
 
 /// The source (`A`, the plan's rows) or the target (`B`, its columns). It indexes pairs `[T; 2]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Side {
     A,

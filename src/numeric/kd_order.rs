@@ -17,9 +17,13 @@ const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 /// The leaves of a k-d tree, left to right. Every run of `CELL · 2ᵏ` points that starts at a multiple of
 /// its length is one cell of the tree.
 pub(crate) fn spatial_order(points: &Matrix) -> Vec<usize> {
+    // Not `get_or_init` around the sorting, whose lock would be held across parallel work.
+    if let Some(known) = points.known_spatial_order().get() {
+        return known.clone();
+    }
     let mut keyed: Vec<(f64, usize)> = (0..points.nrows()).map(|i| (0.0, i)).collect();
     split(points, &mut keyed);
-    keyed.into_iter().map(|(_, i)| i).collect()
+    points.known_spatial_order().get_or_init(|| keyed.iter().map(|&(_, i)| i).collect()).clone()
 }
 
 fn split(points: &Matrix, cell: &mut [(f64, usize)]) {

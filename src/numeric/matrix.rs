@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::Index;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use nalgebra::{DMatrix, Dim, RawStorage, Scalar};
 
@@ -58,11 +58,24 @@ pub(crate) fn widen(values: impl IntoIterator<Item: Real>) -> Vec<f64> {
 /// assert_eq!(Matrix::from(&converted), points);
 /// # Ok::<(), ferrot::Error>(())
 /// ```
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Matrix {
     nrows: usize,
     ncols: usize,
-    values: Arc<Vec<f64>>,
+    shared: Arc<Shared>,
+}
+
+#[derive(Clone)]
+struct Shared {
+    values: Vec<f64>,
+    /// The rows' k-d order once it has been asked for, as one solve needs it several times.
+    spatial_order: OnceLock<Vec<usize>>,
+}
+
+impl PartialEq for Matrix {
+    fn eq(&self, other: &Self) -> bool {
+        (self.nrows, self.ncols) == (other.nrows, other.ncols) && self.as_slice() == other.as_slice()
+    }
 }
 
 impl Matrix {
@@ -77,7 +90,7 @@ impl Matrix {
 
     pub(crate) fn new(nrows: usize, ncols: usize, values: Vec<f64>) -> Self {
         debug_assert_eq!(nrows * ncols, values.len());
-        Self { nrows, ncols, values: Arc::new(values) }
+        Self { nrows, ncols, shared: Arc::new(Shared { values, spatial_order: OnceLock::new() }) }
     }
 
     pub(crate) fn from_fn(nrows: usize, ncols: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
@@ -101,22 +114,32 @@ impl Matrix {
     /// Row `i`. Like indexing, it panics out of bounds.
     #[inline]
     pub fn row(&self, i: usize) -> &[f64] {
-        &self.values[i * self.ncols..][..self.ncols]
+        &self.shared.values[i * self.ncols..][..self.ncols]
     }
 
     /// All the numbers, row after row.
     pub fn as_slice(&self) -> &[f64] {
-        &self.values
+        &self.shared.values
     }
 
     pub(crate) fn into_vec(self) -> Vec<f64> {
-        Arc::unwrap_or_clone(self.values)
+        Arc::unwrap_or_clone(self.shared).values
+    }
+
+    pub(super) fn known_spatial_order(&self) -> &OnceLock<Vec<usize>> {
+        &self.shared.spatial_order
+    }
+
+    /// Copies the numbers first if they are shared.
+    fn values_mut(&mut self) -> &mut [f64] {
+        let shared = Arc::make_mut(&mut self.shared);
+        shared.spatial_order.take();
+        &mut shared.values
     }
 
     /// Moves each row `i` to `destinations[i]`, in place unless the matrix is shared.
     pub(crate) fn scatter_rows(mut self, destinations: &[usize]) -> Self {
-        let (values, width, mut destinations) =
-            (Arc::make_mut(&mut self.values), self.ncols, destinations.to_vec());
+        let (width, values, mut destinations) = (self.ncols, self.values_mut(), destinations.to_vec());
         for i in 0..destinations.len() {
             while destinations[i] != i {
                 // The rows before `i` are in place, so `j` is after it.
@@ -140,7 +163,8 @@ impl Matrix {
 
     /// Replaces each entry by `change(row, column, entry)`, in place unless the matrix is shared.
     pub(crate) fn map(mut self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
-        for (i, row) in Arc::make_mut(&mut self.values).chunks_mut(self.ncols.max(1)).enumerate() {
+        let width = self.ncols.max(1);
+        for (i, row) in self.values_mut().chunks_mut(width).enumerate() {
             row.iter_mut().enumerate().for_each(|(j, value)| *value = change(i, j, *value));
         }
         self
@@ -153,13 +177,13 @@ impl Matrix {
         expected: &str,
         accept: impl Fn(f64) -> bool,
     ) -> Result<()> {
-        let Some(at) = self.values.iter().position(|&value| !accept(value)) else { return Ok(()) };
-        let (row, column, value) = (at / self.ncols, at % self.ncols, self.values[at]);
+        let Some(at) = self.shared.values.iter().position(|&value| !accept(value)) else { return Ok(()) };
+        let (row, column, value) = (at / self.ncols, at % self.ncols, self.shared.values[at]);
         Err(invalid(argument, format!("row {row}, column {column} is {value}, but must be {expected}")))
     }
 
     pub(crate) fn check_not_empty(&self, argument: &'static str) -> Result<()> {
-        if self.values.is_empty() {
+        if self.shared.values.is_empty() {
             return Err(invalid(argument, format!("is empty ({} × {})", self.nrows, self.ncols)));
         }
         Ok(())
@@ -170,10 +194,10 @@ impl fmt::Debug for Matrix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Matrix {} × {} ", self.nrows, self.ncols)?;
         let mut list = f.debug_list();
-        if self.values.len() > MAX_DEBUG_ENTRIES {
+        if self.shared.values.len() > MAX_DEBUG_ENTRIES {
             return list.finish_non_exhaustive();
         }
-        list.entries(self.values.chunks(self.ncols.max(1))).finish()
+        list.entries(self.shared.values.chunks(self.ncols.max(1))).finish()
     }
 }
 
@@ -242,7 +266,7 @@ impl<T: Real, R: Dim, C: Dim, S: RawStorage<T, R, C>> From<nalgebra::Matrix<T, R
 
 impl From<&Matrix> for DMatrix<f64> {
     fn from(matrix: &Matrix) -> Self {
-        DMatrix::from_row_slice(matrix.nrows, matrix.ncols, &matrix.values)
+        DMatrix::from_row_slice(matrix.nrows, matrix.ncols, matrix.as_slice())
     }
 }
 

@@ -3,12 +3,14 @@
 pub(crate) mod adapters;
 pub(crate) mod array;
 pub(crate) mod lowering;
+pub(crate) mod resident;
 pub(crate) mod truncation;
 
 pub(crate) use array::{Array, ArrayCosts};
 
+use self::resident::Resident;
 use crate::error::Result;
-use crate::model::{Constraint, Side};
+use crate::model::Side;
 use crate::numeric::Matrix;
 
 /// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
@@ -100,14 +102,9 @@ pub(crate) trait Operators: Send + Sync {
     /// Every score above its row's floor, save those whose share is under the truncation tolerance.
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// `count ≥ 1` Sinkhorn sweeps from the potential of b, to the next potential of b.
-    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
-        sweeps_on_host(self, sides, epsilon, start, count)
-    }
-
-    /// How many sweeps take as long as a round trip to the device: 0 if one already takes longer.
-    fn sweeps_per_round_trip(&self) -> usize {
-        0
+    /// The same geometry for iterations that stay on its device, if that can run them. `epsilon` is their last ε.
+    fn resident(&self, _epsilon: f64) -> Option<Resident<'_>> {
+        None
     }
 
     /// The unit roundoff of the kernels: the relative error of one rounding.
@@ -120,20 +117,4 @@ pub(crate) trait Operators: Send + Sync {
 
     /// Tells the backend what is coming, so that it can store a kernel early, or free one.
     fn forecast(&self, _forecast: PassForecast) {}
-}
-
-/// [`Operators::sweeps`] with one softmin at a time, and the aprox in f64.
-fn sweeps_on_host(
-    operators: &(impl Operators + ?Sized),
-    sides: &[Constraint; 2],
-    epsilon: f64,
-    start: &[f64],
-    count: usize,
-) -> Result<Vec<f64>> {
-    let mut potential = start.to_vec();
-    for side in Side::BOTH.into_iter().cycle().take(2 * count) {
-        let bias = sides[side.other()].bias(&potential, epsilon);
-        potential = sides[side].update(&operators.softmin(Pass::exact(side, epsilon, &bias))?, epsilon);
-    }
-    Ok(potential)
 }

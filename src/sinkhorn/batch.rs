@@ -2,14 +2,13 @@
 
 use rayon::prelude::*;
 
-use super::run::{Run, RunResult};
+use super::run::{Run, RunResult, iterate_on_device};
 use super::settings::Sinkhorn;
 use super::setup::Setup;
 use super::solution::Solution;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::Problem;
-use crate::ops::Pass;
 use crate::ops::adapters::{Batch, BatchMember};
 
 /// A larger problem fills the threads itself, and may store a kernel, so it runs alone.
@@ -18,8 +17,8 @@ const MAX_SINGLE_THREADED_PAIRS: usize = 1 << 22;
 impl Sinkhorn {
     /// Solves many problems, of any sizes, and gives a result for each.
     ///
-    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share dispatches,
-    /// and their plans' operators run on the CPU.
+    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side iterate together,
+    /// and the CPU takes their first pass, certifies them and runs their plans' operators.
     ///
     /// ```
     /// use ferrot::{Device, Problem, Sinkhorn};
@@ -53,13 +52,13 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
     // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
-        let member = BatchMember::new(&problem.geometry, problem.weights(), solver.accuracy(problem).ok()?)?;
+        let member = BatchMember::new(problem, solver.accuracy(problem).ok()?)?;
         Some(((index, solver.setup(&host, problem).ok()?), member))
     };
     let members: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
 
     let mut results: Vec<Option<Result<Solution>>> = problems.iter().map(|_| None).collect();
-    for group in BatchMember::groups(members.into_iter()) {
+    for group in BatchMember::groups(members.into_iter(), |dimension| gpu.batch_capacity(dimension)) {
         let ((indices, setups), members): ((Vec<usize>, Vec<Setup>), Vec<BatchMember>) =
             group.into_iter().unzip();
         let Some(batch) = gpu.upload_batch(members) else { continue };
@@ -90,26 +89,18 @@ fn solve_the_rest(
 }
 
 fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<RunResult>> {
-    let mut runs: Vec<(Run, Option<RunResult>)> =
-        setups.par_iter().map(|setup| (Run::new(setup, solver.run_settings(setup)), None)).collect();
-    // The bias of the pass that each unfinished run waits for.
-    let mut biases: Vec<Option<Vec<f64>>> = runs.iter().map(|(run, _)| Some(run.bias())).collect();
-    while biases.iter().any(Option::is_some) {
-        let waiting = biases
-            .iter()
-            .enumerate()
-            .filter_map(|(member, bias)| Some((member, runs[member].0.pass(bias.as_ref()?))));
-        let passes: Vec<(usize, Pass)> = waiting.collect();
-        let mut softmins = vec![None; runs.len()];
-        batch.softmins(&passes)?.into_iter().for_each(|(member, softmin)| softmins[member] = Some(softmin));
-        runs.par_iter_mut().zip(&mut biases).zip(softmins).zip(setups).for_each(
-            |((((run, end), bias), softmin), setup)| {
-                if let Some(softmin) = softmin {
-                    *end = run.advance(softmin, &mut |_| setup.interruption());
-                    *bias = end.is_none().then(|| run.bias());
-                }
-            },
-        );
+    let start = |setup| {
+        let mut run = Run::new(setup, solver.run_settings(setup));
+        run.start().map(|()| run)
+    };
+    let mut runs: Vec<Run> = setups.par_iter().map(start).collect::<Result<_>>()?;
+    let mut ends: Vec<Option<RunResult>> = runs.iter().map(|_| None).collect();
+    if runs.iter().all(|run| run.is_due_on_device() && run.suits_device()) {
+        ends = iterate_on_device(&batch.resident(), &mut runs, &mut |index, _| setups[index].interruption())?;
     }
-    Ok(runs.into_iter().filter_map(|(_, end)| end).collect())
+    // The few that the device did not finish go on alone.
+    let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
+        end.map_or_else(|| run.finish(&mut |_| setup.interruption()), Ok)
+    };
+    runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }

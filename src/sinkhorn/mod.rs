@@ -18,7 +18,7 @@ pub(crate) use anderson::{Anderson, Merit};
 pub use gradient::Gradient;
 pub(crate) use gradient::{gradient, point_gradient};
 pub use method::Method;
-pub(crate) use run::{Run, RunResult, RunSettings};
+pub(crate) use run::{Handover, Run, RunResult, RunSettings};
 pub(crate) use schedule::Schedule;
 pub(crate) use settings::MIN_TRUNCATED_POINTS;
 pub use settings::Sinkhorn;

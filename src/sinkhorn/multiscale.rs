@@ -60,6 +60,7 @@ pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback
     }
     if cancelled {
         settings.schedule.skip_to_last();
+        settings.max_iterations = settings.iterations + 1;
         return Run::new(setup, settings).finish(&mut |_| ControlFlow::Break(()));
     }
     Run::new(setup, settings).finish(callback)

@@ -3,9 +3,9 @@
 use crate::model::Problem;
 
 /// The residual at which ε halves. Halving it undoes a finer convergence anyway.
-const STAGE_TOLERANCE: f64 = 0.05;
+pub(super) const STAGE_TOLERANCE: f64 = 0.05;
 /// A stage that takes this long is held up by something that the next will meet too.
-const MAX_STAGE_ITERATIONS: usize = 100;
+pub(super) const MAX_STAGE_ITERATIONS: usize = 100;
 /// Points a side that estimate the costs' spread. The first ε need only be right to a factor of two.
 const SPREAD_SAMPLE: usize = 8;
 /// A cold start takes a few iterations while the costs spread over this many ε, or while ρ is this many ε.
@@ -63,6 +63,19 @@ impl Schedule {
         if self.is_last() { self.tolerance } else { self.tolerance.max(STAGE_TOLERANCE) }
     }
 
+    pub fn last_epsilon(&self) -> f64 {
+        self.last
+    }
+
+    /// The stages before the last.
+    pub fn stage(&self) -> u32 {
+        self.remaining as u32
+    }
+
+    pub fn stage_iterations(&self) -> usize {
+        self.stage_iterations
+    }
+
     pub fn last_tolerance(&self) -> f64 {
         self.tolerance
     }
@@ -73,24 +86,31 @@ impl Schedule {
 
     /// Counts an iteration, and says whether it ended the stage.
     pub fn advance(&mut self, residual: f64) -> bool {
+        self.follow(self.stage(), residual);
+        let done = !self.is_last()
+            && (residual <= self.tolerance() || self.stage_iterations >= MAX_STAGE_ITERATIONS);
+        if done {
+            self.set_stage(self.stage() - 1);
+        }
+        done
+    }
+
+    /// Counts an iteration at the stage that a device has got to.
+    pub fn follow(&mut self, stage: u32, residual: f64) {
+        self.set_stage(stage);
         self.stage_iterations += 1;
         let progress = self
             .residual
             .replace(residual)
             .map_or(f64::INFINITY, |last| (last / residual).ln().max(MIN_PROGRESS));
         self.forecast = (residual / self.tolerance()).ln() / progress;
-        let done = !self.is_last()
-            && (residual <= self.tolerance() || self.stage_iterations == MAX_STAGE_ITERATIONS);
-        if done {
-            *self = Self {
-                remaining: self.remaining - 1,
-                stage_iterations: 0,
-                residual: None,
-                forecast: 0.0,
-                ..*self
-            };
+    }
+
+    pub fn set_stage(&mut self, stage: u32) {
+        if stage != self.stage() {
+            *self =
+                Self { remaining: stage as i32, stage_iterations: 0, residual: None, forecast: 0.0, ..*self };
         }
-        done
     }
 
     /// About how many more iterations this stage will take. Early on it errs low.

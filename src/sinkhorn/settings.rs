@@ -71,7 +71,8 @@ impl Sinkhorn {
     }
 
     /// Solves a problem, calling `callback` each time that the residual is measured.
-    /// `ControlFlow::Break` ends the solve with the potentials so far.
+    /// `ControlFlow::Break` ends the solve with the potentials so far. A GPU reports its iterations in bursts, so it
+    /// may be up to 15 further on by then.
     ///
     /// ```
     /// use std::ops::ControlFlow;

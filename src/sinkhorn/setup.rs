@@ -10,7 +10,7 @@ use crate::ops::{Accuracy, Operators, Pass};
 use crate::plan::{Coupling, Iterate};
 
 /// The share of the tolerance that is spent on skipped pairs.
-const TRUNCATION_SHARE: f64 = 0.02;
+pub(super) const TRUNCATION_SHARE: f64 = 0.02;
 
 /// A problem that is ready to iterate on.
 #[derive(Clone)]

@@ -30,13 +30,18 @@ impl PlateauDetector {
         Self { plateau, last_improved: f64::INFINITY, waited: 0 }
     }
 
-    /// Whether the patience has run out. It doubles each time, so that audits stay rare.
-    pub fn reached(&mut self, residual: f64) -> bool {
+    /// Counts an iteration, and says whether the patience has run out.
+    pub fn observe(&mut self, residual: f64) -> bool {
         self.waited += 1;
         if residual < (1.0 - self.plateau.min_improvement) * self.last_improved {
             (self.last_improved, self.waited) = (residual, 0);
         }
-        let reached = self.waited >= self.plateau.patience;
+        self.waited >= self.plateau.patience
+    }
+
+    /// The same, and the patience then doubles, so that audits stay rare.
+    pub fn reached(&mut self, residual: f64) -> bool {
+        let reached = self.observe(residual);
         if reached {
             self.plateau.patience *= 2;
         }
@@ -47,7 +52,6 @@ impl PlateauDetector {
 /// The stopping test of a solve whose result is audited.
 pub(super) struct Stopping {
     tolerance: f64,
-    /// The kernels' error at the last audit.
     rounding: f64,
     flat: PlateauDetector,
     slow: PlateauDetector,
@@ -68,6 +72,11 @@ pub(super) fn audited(setup: &Setup, iterate: &Iterate, marginal_errors: &[Margi
 impl Stopping {
     pub fn new(tolerance: f64) -> Self {
         Self { tolerance, rounding: 0.0, flat: PlateauDetector::new(FLAT), slow: PlateauDetector::new(SLOW) }
+    }
+
+    /// The kernels' error at the last audit.
+    pub fn rounding(&self) -> f64 {
+        self.rounding
     }
 
     /// The status and the audited residual, if the solve should end at this iterate.

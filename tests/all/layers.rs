@@ -14,7 +14,7 @@ const LAYERS: &[&[&str]] = &[
     &["model"],
     &["ops"],
     &["ops::lowering"],
-    &["ops::array"],
+    &["ops::array", "ops::resident"],
     &["ops::truncation"],
     &["ops::adapters"],
     &["backend"],

@@ -30,6 +30,7 @@ macro_rules! on_every_backend {
 }
 
 mod acceleration;
+mod application;
 mod barycenters;
 mod batch;
 mod cases;

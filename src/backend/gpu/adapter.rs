@@ -2,7 +2,7 @@
 
 use wgpu::{Adapter, AdapterInfo, DeviceType};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, invalid};
 
 /// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
 pub(crate) fn candidates() -> Vec<Adapter> {
@@ -64,4 +64,42 @@ pub(super) fn open(adapter: &Adapter) -> Result<(wgpu::Device, wgpu::Queue)> {
     };
     pollster::block_on(adapter.request_device(&descriptor))
         .map_err(|error| Error::Gpu(format!("cannot open {}: {error}", adapter.get_info().name)))
+}
+
+/// The least that the kernels need of a device. Larger bindings only save cutting a problem into chunks.
+pub(crate) fn required_limits() -> wgpu::Limits {
+    wgpu::Limits {
+        max_storage_buffers_per_shader_stage: 7,
+        max_buffers_and_acceleration_structures_per_shader_stage: 9,
+        ..wgpu::Limits::downlevel_defaults()
+    }
+}
+
+/// Names the first limit that a device has too little of. Those that the kernels do not meet are not asked about.
+pub(crate) fn check_limits(limits: &wgpu::Limits) -> Result<()> {
+    macro_rules! at_least {
+        ($($name:ident: $least:expr),+ $(,)?) => { [$((stringify!($name), u64::from(limits.$name), $least)),+] };
+    }
+    let needs = at_least! {
+        max_storage_buffers_per_shader_stage: 7,
+        max_uniform_buffers_per_shader_stage: 2,
+        max_dynamic_uniform_buffers_per_pipeline_layout: 1,
+        max_bindings_per_bind_group: 9,
+        max_uniform_buffer_binding_size: 256,
+        max_storage_buffer_binding_size: 1 << 16,
+        max_buffer_size: 1 << 18,
+        max_compute_invocations_per_workgroup: 64,
+        max_compute_workgroup_size_x: 64,
+        max_compute_workgroup_storage_size: 8 << 10,
+        max_compute_workgroups_per_dimension: 2,
+    };
+    match needs.into_iter().find(|(_, own, least)| own < least) {
+        Some((name, own, least)) => Err(invalid(
+            "device",
+            format!(
+                "its {name} is {own}, and the kernels need {least}; request it with `Device::required_limits()`"
+            ),
+        )),
+        None => Ok(()),
+    }
 }

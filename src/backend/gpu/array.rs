@@ -14,7 +14,7 @@ use super::params::{
 };
 use super::shader::{ArrayKernel, Kernel, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
-use super::tuning::{LOOP_BUDGET, ranges};
+use super::tuning::{Family, LOOP_BUDGET, ranges};
 use crate::error::{Error, Result};
 use crate::model::EXP_WORK;
 use crate::ops::adapters::Lowered;
@@ -45,8 +45,8 @@ fn lines(chunk: &Range<usize>) -> usize {
 }
 
 /// One block that is being filled.
-struct OutputBlock<'a, 'b> {
-    submitter: &'a mut Submitter<'b>,
+struct OutputBlock<'a> {
+    dispatches: &'a mut Vec<Dispatch>,
     context: &'a Context,
     output: Buffer,
     /// Its chunk of rows and of columns.
@@ -56,29 +56,37 @@ struct OutputBlock<'a, 'b> {
     strips: usize,
 }
 
-impl OutputBlock<'_, '_> {
+impl OutputBlock<'_> {
     /// Runs a kernel over the block. `work` is the multiply-adds of one entry.
-    fn fill(&mut self, fill: ArrayKernel, work: usize, params: impl Pod, inputs: &[&Buffer]) -> Result<()> {
-        let (tuning, strip_work) = (&self.context.tuning, 4 * self.quads * STRIP * work);
-        for strips in ranges(0..self.strips, (tuning.dispatch_work / strip_work).clamp(1, tuning.workgroups))
-        {
-            let [quads, lines, first_strip] = [self.quads, self.lines, strips.start].map(|n| n as u32);
-            self.submitter.push(Dispatch {
+    fn fill(&mut self, fill: ArrayKernel, work: usize, params: impl Pod, inputs: &[&Buffer]) {
+        let (tuning, strip_work, tile) = (&self.context.tuning, 4 * self.quads * STRIP * work, fill.tile());
+        let group_strips = WORKGROUP / tile.row_threads();
+        let most_strips =
+            (tuning.dispatch_work / strip_work / group_strips).clamp(1, tuning.workgroups) * group_strips;
+        for strips in ranges(0..self.strips, most_strips) {
+            let [quads, lines, first_strip, end_strip] =
+                [self.quads, self.lines, strips.start, strips.end].map(|n| n as u32);
+            self.dispatches.push(Dispatch {
                 kernel: Kernel::Array(fill),
-                params: Uniform::with_header(BlockParams { quads, lines, first_strip }, params),
-                output: self.output.clone(),
-                inputs: inputs.iter().copied().cloned().collect(),
-                groups: [(self.quads / fill.quads()).div_ceil(WORKGROUP), strips.len()],
+                params: Uniform::with_header(BlockParams { quads, lines, first_strip, end_strip }, params),
+                buffers: std::iter::once(&self.output).chain(inputs.iter().copied()).cloned().collect(),
+                state: None,
+                groups: [
+                    (self.quads / tile.quads()).div_ceil(tile.row_threads()),
+                    strips.len().div_ceil(group_strips),
+                ],
                 work: strip_work * strips.len(),
-            })?;
+            });
         }
-        Ok(())
     }
 }
 
 impl GpuArray {
     pub fn upload(context: &Arc<Context>, shape: [usize; 2], entry: Entries) -> Result<Array> {
-        let side = max_chunk_len(&context.tuning, 0).min((context.tuning.binding_bytes / 4).isqrt());
+        // A staged workgroup takes 64 rows.
+        let side = max_chunk_len(&context.tuning, 0)
+            .min(64 * context.tuning.workgroups)
+            .min((context.tuning.binding_bytes / 4).isqrt());
         let chunks = shape.map(|len| ranges(0..len, (side - side % PANEL).max(PANEL)).collect::<Vec<_>>());
         let block = |rows: &Range<usize>, columns: &Range<usize>| {
             let entry = |i, j| entry(rows.start + i, columns.start + j);
@@ -97,14 +105,14 @@ impl GpuArray {
     ) -> Result<Self> {
         let context = &*self.context;
         let blocks = context.capturing_errors(|| {
-            let (mut submitter, mut blocks) = (Submitter::new(context), vec![Vec::new(); chunks[0].len()]);
+            let (mut dispatches, mut blocks) = (Vec::new(), vec![Vec::new(); chunks[0].len()]);
             for (r, rows) in chunks[0].iter().enumerate() {
                 for (c, columns) in chunks[1].iter().enumerate() {
                     let (quads, lines) = (quads(rows), lines(columns));
                     let (output, strips) = (context.storage(16 * quads * lines), lines / STRIP);
                     blocks[r].push(output.clone());
                     fill(&mut OutputBlock {
-                        submitter: &mut submitter,
+                        dispatches: &mut dispatches,
                         context,
                         output,
                         at: [r, c],
@@ -114,6 +122,8 @@ impl GpuArray {
                     })?;
                 }
             }
+            let mut submitter = Submitter::new(&self.context);
+            submitter.run_once(&dispatches)?;
             submitter.read::<f32>(&blocks[0][0], 1).map(|_| blocks)
         })?;
         Ok(Self { context: self.context.clone(), chunks: chunks.map(Vec::clone), blocks })
@@ -127,7 +137,7 @@ impl GpuArray {
 impl DeviceArray for GpuArray {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
         let (other, fill) =
-            (downcast::<Self>(other), ArrayKernel::Product { quads: self.context.tuning.quads });
+            (downcast::<Self>(other), ArrayKernel::Product(self.context.tile(Family::Product)));
         Ok(Arc::new(self.build([&self.chunks[0], &other.chunks[0]], |target| {
             for (k, chunk) in self.chunks[1].iter().enumerate() {
                 let inputs = [self.block([target.at[0], k]), other.block([target.at[1], k])];
@@ -135,7 +145,7 @@ impl DeviceArray for GpuArray {
                     let [first_line, end_line, operand_lines] =
                         [steps.start, steps.end, lines(chunk)].map(|n| n as u32);
                     let params = ProductParams { first_line, end_line, operand_lines, factor: factor as f32 };
-                    target.fill(fill, steps.len(), params, &inputs)?;
+                    target.fill(fill, steps.len(), params, &inputs);
                 }
             }
             Ok(())
@@ -150,7 +160,8 @@ impl DeviceArray for GpuArray {
                 LOAD_WORK,
                 params,
                 &[self.block(target.at), downcast::<Self>(other).block(target.at)],
-            )
+            );
+            Ok(())
         })?))
     }
 
@@ -163,23 +174,24 @@ impl DeviceArray for GpuArray {
                 numbers.resize(4 * quads(chunk), -FAR as f32);
                 self.context.upload(&numbers)
             });
-            target.fill(ArrayKernel::Gibbs, EXP_WORK + 4, (), &[self.block(target.at), &rows?, &columns?])
+            target.fill(ArrayKernel::Gibbs, EXP_WORK + 4, (), &[self.block(target.at), &rows?, &columns?]);
+            Ok(())
         })?))
     }
 
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison> {
         let (context, mut sums) = (&*self.context, Comparison::default());
         context.capturing_errors(|| {
-            let mut submitter = Submitter::new(context);
+            let mut submitter = Submitter::new(&self.context);
             for (r, rows) in self.chunks[0].iter().enumerate() {
                 for (c, columns) in self.chunks[1].iter().enumerate() {
                     let (quads, lines, at) = (quads(rows), lines(columns), [r, c]);
                     let segments = (lines / STRIP).div_ceil(SEGMENT);
-                    let output = context.storage(32 * quads * segments);
+                    let (output, mut dispatches) = (context.storage(32 * quads * segments), Vec::new());
                     let params =
                         CompareParams { strips: (lines / STRIP) as u32, segment_strips: SEGMENT as u32 };
                     OutputBlock {
-                        submitter: &mut submitter,
+                        dispatches: &mut dispatches,
                         context,
                         output: output.clone(),
                         at,
@@ -192,7 +204,8 @@ impl DeviceArray for GpuArray {
                         LOAD_WORK * SEGMENT,
                         params,
                         &[self.block(at), downcast::<Self>(other).block(at)],
-                    )?;
+                    );
+                    submitter.run_once(&dispatches)?;
                     for [dots, distances] in submitter.read::<[[f32; 4]; 2]>(&output, quads * segments)? {
                         sums.dot += dots.map(f64::from).iter().sum::<f64>();
                         sums.distance += distances.map(f64::from).iter().sum::<f64>();
@@ -230,7 +243,7 @@ impl DeviceArray for GpuArray {
                             factor: factor as f32,
                             exponent: exponent as f32,
                         };
-                        target.fill(ArrayKernel::Distort, steps.len() * work, params, &inputs)?;
+                        target.fill(ArrayKernel::Distort, steps.len() * work, params, &inputs);
                     }
                 }
             }
@@ -242,10 +255,11 @@ impl DeviceArray for GpuArray {
         let transposed = self.build([&self.chunks[1], &self.chunks[0]], |target| {
             let [columns, rows] = target.at;
             let params = TransposeParams { source_lines: lines(&self.chunks[1][columns]) as u32 };
-            target.fill(ArrayKernel::Transpose, LOAD_WORK, params, &[self.block([rows, columns])])
+            target.fill(ArrayKernel::Transpose, LOAD_WORK, params, &[self.block([rows, columns])]);
+            Ok(())
         })?;
         let geometry =
             GpuGeometry::of_costs(&self.context, &self.chunks, [self.blocks.clone(), transposed.blocks]);
-        Ok(Arc::new(Lowered::new(Gpu::streaming(geometry), costs.units(), None)))
+        Ok(Arc::new(Lowered::new(Arc::new(Gpu::streaming(geometry)), costs.units(), None)))
     }
 }

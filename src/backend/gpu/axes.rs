@@ -5,13 +5,15 @@ use std::sync::Arc;
 use wgpu::Buffer;
 
 use super::context::Context;
-use super::params::{AxisParams, Uniform};
+use super::iteration::{GpuPasses, PassVectors, SoftminSource};
+use super::params::{AxisParams, PassState, Uniform};
 use super::shader::{Kernel, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::ranges;
 use crate::error::Result;
-use crate::model::EXP_WORK;
-use crate::ops::adapters::AxisKernels;
+use crate::model::{EXP_WORK, Side};
+use crate::ops::adapters::{AxisKernels, GridPasses};
+
 use crate::ops::lowering::kernels::FAR;
 
 /// A thread takes four lines by four outputs.
@@ -25,9 +27,66 @@ pub(crate) struct Table {
     buffer: Buffer,
 }
 
+/// A buffer, and the number in it at which some data starts.
+type Place = (Buffer, usize);
+
+impl GpuAxes {
+    /// Takes `data` through each table in turn, to `result` and times `sign`.
+    fn dispatches(
+        &self,
+        tables: &[&Table],
+        side: Side,
+        state: &Buffer,
+        mut data: Place,
+        result: Place,
+        sign: f32,
+    ) -> Vec<Dispatch> {
+        let (tuning, mut dispatches) = (&self.0.tuning, Vec::new());
+        let mut len: usize = tables.iter().map(|table| table.inputs).product();
+        for (axis, table) in tables.iter().enumerate() {
+            let (lines, is_last) = (len / table.inputs, axis + 1 == tables.len());
+            len = lines * table.outputs;
+            let output = if is_last { result.clone() } else { (self.0.storage(4 * len), 0) };
+            let thread_work = THREAD_OUTPUTS * (EXP_WORK + 2) * table.inputs;
+            let most_threads = (tuning.dispatch_work / thread_work).clamp(1, WORKGROUP * tuning.workgroups);
+            for threads in ranges(0..lines.div_ceil(4) * table.outputs.div_ceil(4), most_threads) {
+                let [first_thread, end_thread, lines, inputs, outputs, data_offset, result_offset] =
+                    [threads.start, threads.end, lines, table.inputs, table.outputs, data.1, output.1]
+                        .map(|n| n as u32);
+                let (result_sign, side) = (if is_last { sign } else { 1.0 }, side as u32);
+                dispatches.push(Dispatch {
+                    kernel: Kernel::Axis,
+                    params: Uniform::new(AxisParams {
+                        first_thread,
+                        end_thread,
+                        lines,
+                        inputs,
+                        outputs,
+                        data_offset,
+                        result_offset,
+                        result_sign,
+                        side,
+                    }),
+                    buffers: vec![output.0.clone(), data.0.clone(), table.buffer.clone()],
+                    state: Some(state.clone()),
+                    groups: [threads.len().div_ceil(WORKGROUP), 1],
+                    work: threads.len() * thread_work,
+                });
+            }
+            data = output;
+        }
+        dispatches
+    }
+}
+
 impl AxisKernels for GpuAxes {
     type Float = f32;
     type Table = Table;
+
+    const PASSES: Option<GridPasses<Self>> = Some(|axes, tables| {
+        let source = Box::new(GridSource { axes: GpuAxes(axes.0.clone()), tables });
+        Box::new(GpuPasses { context: axes.0.clone(), source })
+    });
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table> {
         let padded = inputs.next_multiple_of(4);
@@ -42,32 +101,50 @@ impl AxisKernels for GpuAxes {
     }
 
     fn run(&self, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
-        let (context, tuning) = (&*self.0, &self.0.tuning);
+        let context = &self.0;
         context.capturing_errors(|| {
-            let (mut len, mut submitter) = (data.len(), Submitter::new(context));
-            let mut current = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
-            for table in tables {
-                let lines = len / table.inputs;
-                len = lines * table.outputs;
-                let (output, thread_work) =
-                    (context.storage(4 * len), THREAD_OUTPUTS * (EXP_WORK + 2) * table.inputs);
-                let most_threads =
-                    (tuning.dispatch_work / thread_work).clamp(1, WORKGROUP * tuning.workgroups);
-                for threads in ranges(0..lines.div_ceil(4) * table.outputs.div_ceil(4), most_threads) {
-                    let [first_thread, end_thread, lines, inputs, outputs] =
-                        [threads.start, threads.end, lines, table.inputs, table.outputs].map(|n| n as u32);
-                    submitter.push(Dispatch {
-                        kernel: Kernel::Axis,
-                        params: Uniform::new(AxisParams { first_thread, end_thread, lines, inputs, outputs }),
-                        output: output.clone(),
-                        inputs: vec![current.clone(), table.buffer.clone()],
-                        groups: [threads.len().div_ceil(WORKGROUP), 1],
-                        work: threads.len() * thread_work,
-                    })?;
-                }
-                current = output;
-            }
-            Ok(submitter.read::<f32>(&current, len)?.into_iter().map(f64::from).collect())
+            let data = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
+            let (state, len) =
+                (context.pass_states(1), tables.iter().map(|table| table.outputs).product::<usize>());
+            context.write(&state, 0, &[PassState::new(Side::A, 1.0, None)]);
+            let (result, mut submitter) = (context.storage(4 * len), Submitter::new(context));
+            submitter.run_once(&self.dispatches(
+                tables,
+                Side::A,
+                &state,
+                (data, 0),
+                (result.clone(), 0),
+                1.0,
+            ))?;
+            Ok(submitter.read::<f32>(&result, len)?.into_iter().map(f64::from).collect())
         })
+    }
+}
+
+/// Two grids' passes, as the steps of an iteration on the device.
+struct GridSource {
+    axes: GpuAxes,
+    tables: [Vec<Table>; 2],
+}
+
+impl SoftminSource for GridSource {
+    fn len(&self, side: Side) -> usize {
+        self.tables[side].iter().map(|table| table.outputs).product()
+    }
+
+    fn dispatches(
+        &mut self,
+        side: Side,
+        PassVectors { state, vectors, bias, softmin }: PassVectors,
+    ) -> Vec<Dispatch> {
+        let tables: Vec<_> = self.tables[side].iter().collect();
+        self.axes.dispatches(
+            &tables,
+            side,
+            state,
+            (vectors.clone(), 4 * bias),
+            (vectors.clone(), 4 * softmin),
+            -1.0,
+        )
     }
 }

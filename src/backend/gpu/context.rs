@@ -1,33 +1,50 @@
 //! An open device: its pipelines, its buffers, and its failures as errors.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use bytemuck::Pod;
+use rayon::prelude::*;
 use wgpu::{Buffer, BufferUsages};
 
 use super::adapter;
-use super::shader::Kernel;
-use super::tuning::Tuning;
+use super::params::PassState;
+use super::shader::{Kernel, Tile};
+use super::tuning::{Family, Measured, Tuning};
 use crate::error::{Error, Result};
 
 /// Uploads go in pieces of this size, each of which needs a staging copy.
 const UPLOAD_BYTES: usize = 16 << 20;
+/// Windows resets a GPU that is busy for 2 s.
+const SUBMISSION_SECONDS: f64 = 0.1;
+/// A submission that the host was late to look at seems to have taken no time, so a measurement is trusted this far.
+const MAX_RATE_GROWTH: f64 = 4.0;
 
 pub(crate) struct Context {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
     pub tuning: Tuning,
-    pipelines: Mutex<HashMap<Kernel, (wgpu::ComputePipeline, wgpu::BindGroupLayout)>>,
+    /// What each [`Family`] of kernels has been measured to do.
+    pub measured: Mutex<[Option<Measured>; Family::ALL.len()]>,
+    pipelines: Arc<Mutex<HashMap<Kernel, Pipeline>>>,
     /// Multiply-adds per second, as last measured.
-    pub(super) rate: Mutex<f64>,
+    rate: Arc<Mutex<f64>>,
     /// Why the device was lost. An application's own device keeps its callback, and never sets this.
     lost: Arc<Mutex<Option<String>>>,
 }
 
+#[derive(Clone)]
+pub(super) struct Pipeline {
+    pub compiled: wgpu::ComputePipeline,
+    pub layout: wgpu::BindGroupLayout,
+    /// The numbers of the bindings that it declares.
+    pub bindings: Vec<u32>,
+}
+
 /// Nothing behind these locks can be left half-written.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -49,9 +66,38 @@ impl Context {
             device,
             queue,
             tuning,
-            pipelines: Mutex::default(),
-            rate: Mutex::default(),
+            measured: Mutex::default(),
+            pipelines: Arc::default(),
+            rate: Arc::default(),
             lost: Arc::default(),
+        }
+    }
+
+    /// The same device, on which the kernels of `family` take `tile` and none is tuned.
+    pub fn with_tile(&self, family: Family, tile: Tile) -> Arc<Self> {
+        let mut tuning = Tuning { may_tune: false, ..self.tuning };
+        tuning.tiles = Family::ALL.map(|own| if own == family { tile } else { self.tile(own) });
+        let (device, queue) = (self.device.clone(), self.queue.clone());
+        let (pipelines, rate, lost) = (self.pipelines.clone(), self.rate.clone(), self.lost.clone());
+        Arc::new(Self { device, queue, tuning, measured: Mutex::default(), pipelines, rate, lost })
+    }
+
+    /// The fastest tile that has been measured, or else the default.
+    pub fn tile(&self, family: Family) -> Tile {
+        lock(&self.measured)[family as usize]
+            .map_or(self.tuning.tiles[family as usize], |measured| measured.tile)
+    }
+
+    /// The multiply-adds that should go into one submission.
+    pub(super) fn submission_work(&self) -> usize {
+        ((*lock(&self.rate) * SUBMISSION_SECONDS) as usize).max(self.tuning.dispatch_work)
+    }
+
+    pub(super) fn record_rate(&self, work: usize, time: Duration) {
+        // A short submission measures the round trip and not the device.
+        if work > self.tuning.dispatch_work / 2 {
+            let limit = MAX_RATE_GROWTH * self.submission_work() as f64 / SUBMISSION_SECONDS;
+            *lock(&self.rate) = (work as f64 / time.as_secs_f64()).min(limit);
         }
     }
 
@@ -79,17 +125,22 @@ impl Context {
         errors.first().map_or(result, |error| Err(Error::Gpu(error.to_string())))
     }
 
-    pub fn submit_and_wait(&self, commands: Option<wgpu::CommandBuffer>) -> Result<()> {
-        // wgpu panics in these calls when the driver reports a lost device.
-        let wait = || {
-            let submission_index = self.queue.submit(commands);
-            self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.timeout) })
-        };
-        match catch_unwind(AssertUnwindSafe(wait)) {
-            Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) => Err(Error::Gpu(error.to_string())),
-            Err(_) => Err(Error::Gpu("the device was lost".into())),
-        }
+    pub(super) fn submit(
+        &self,
+        commands: Option<wgpu::CommandBuffer>,
+    ) -> Result<Option<wgpu::SubmissionIndex>> {
+        unless_lost(|| self.queue.submit(commands))
+    }
+
+    /// Waits for a submission, or without one for all.
+    pub(super) fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
+        let wait = wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.timeout) };
+        unless_lost(|| self.device.poll(wait))?.map(drop).map_err(|error| Error::Gpu(error.to_string()))
+    }
+
+    /// Runs the writes that are queued.
+    pub fn flush(&self) -> Result<()> {
+        self.wait(self.submit(None)?)
     }
 
     pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Buffer {
@@ -106,58 +157,61 @@ impl Context {
         self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
     }
 
+    /// A buffer of [`PassState`]s, which kernels both write and take as a uniform.
+    pub(super) fn pass_states(&self, count: usize) -> Buffer {
+        let usage =
+            BufferUsages::STORAGE | BufferUsages::UNIFORM | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
+        self.buffer(count * size_of::<PassState>(), usage)
+    }
+
+    pub(super) fn write<T: Pod>(&self, buffer: &Buffer, offset: usize, values: &[T]) {
+        self.queue.write_buffer(buffer, offset as u64, bytemuck::cast_slice(values));
+    }
+
     pub(super) fn upload<T: Pod>(&self, values: &[T]) -> Result<Buffer> {
         let bytes: &[u8] = bytemuck::cast_slice(values);
         let buffer = self.storage(bytes.len());
         for (piece, bytes) in bytes.chunks(UPLOAD_BYTES).enumerate() {
             self.queue.write_buffer(&buffer, (piece * UPLOAD_BYTES) as u64, bytes);
             if bytes.len() == UPLOAD_BYTES {
-                self.submit_and_wait(None)?;
+                self.flush()?;
             }
         }
         Ok(buffer)
     }
 
-    pub(super) fn pipeline(
-        &self,
-        kernel: Kernel,
-        inputs: usize,
-    ) -> Result<(wgpu::ComputePipeline, wgpu::BindGroupLayout)> {
-        let mut pipelines = lock(&self.pipelines);
-        if let Some(compiled) = pipelines.get(&kernel) {
-            return Ok(compiled.clone());
+    pub(super) fn pipeline(&self, kernel: Kernel) -> Result<Pipeline> {
+        if let Some(pipeline) = lock(&self.pipelines).get(&kernel) {
+            return Ok(pipeline.clone());
         }
-        let compiled = self.capturing_errors(|| Ok(self.compile(kernel, inputs)))?;
-        pipelines.insert(kernel, compiled.clone());
-        Ok(compiled)
+        let pipeline = self.capturing_errors(|| Ok(self.compile(kernel)))?;
+        Ok(lock(&self.pipelines).entry(kernel).or_insert(pipeline).clone())
     }
 
-    fn compile(&self, kernel: Kernel, inputs: usize) -> (wgpu::ComputePipeline, wgpu::BindGroupLayout) {
-        let entry = |binding: u32| wgpu::BindGroupLayoutEntry {
-            binding,
-            visibility: wgpu::ShaderStages::COMPUTE,
-            ty: wgpu::BindingType::Buffer {
-                ty: match binding {
-                    0 => wgpu::BufferBindingType::Uniform,
-                    _ => wgpu::BufferBindingType::Storage { read_only: binding > 2 },
-                },
-                has_dynamic_offset: false,
-                min_binding_size: None,
-            },
-            count: None,
-        };
-        let entries: Vec<_> = (0..3 + inputs as u32).map(entry).collect();
-        let bindings = self
+    /// Compiles those that are new side by side, as a first solve waits for them all. OpenGL takes one call at a time.
+    pub(super) fn compile_together(&self, kernels: impl Iterator<Item = Kernel>) -> Result<()> {
+        let new: HashSet<Kernel> =
+            kernels.filter(|kernel| !lock(&self.pipelines).contains_key(kernel)).collect();
+        if new.len() < 2 || self.device.adapter_info().backend == wgpu::Backend::Gl {
+            return Ok(());
+        }
+        new.into_par_iter().try_for_each(|kernel| self.pipeline(kernel).map(drop))
+    }
+
+    fn compile(&self, kernel: Kernel) -> Pipeline {
+        let wgsl = kernel.wgsl();
+        let entries: Vec<_> = wgsl.lines().filter_map(declared_binding).collect();
+        let layout = self
             .device
             .create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries: &entries });
-        let layout = self.device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
-            bind_group_layouts: &[Some(&bindings)],
+        let pipeline_layout = self.device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
+            bind_group_layouts: &[Some(&layout)],
             ..Default::default()
         });
-        let source = wgpu::ShaderSource::Wgsl(kernel.wgsl().into());
-        let pipeline = self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+        let source = wgpu::ShaderSource::Wgsl(wgsl.into());
+        let compiled = self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label: Some("ferrot"),
-            layout: Some(&layout),
+            layout: Some(&pipeline_layout),
             module: &self.device.create_shader_module(wgpu::ShaderModuleDescriptor { label: None, source }),
             entry_point: Some("main"),
             compilation_options: wgpu::PipelineCompilationOptions {
@@ -166,6 +220,27 @@ impl Context {
             },
             cache: None,
         });
-        (pipeline, bindings)
+        Pipeline { compiled, layout, bindings: entries.iter().map(|entry| entry.binding).collect() }
     }
+}
+
+/// wgpu panics in some calls when the driver reports a lost device.
+fn unless_lost<T>(call: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(call)).map_err(|_| Error::Gpu("the device was lost".into()))
+}
+
+/// The binding that a line of WGSL declares. wgpu's own layouts have no dynamic offsets, which the parameters need.
+fn declared_binding(line: &str) -> Option<wgpu::BindGroupLayoutEntry> {
+    let (binding, declaration) = line.strip_prefix("@group(0) @binding(")?.split_once(") var<")?;
+    let binding = binding.parse().ok()?;
+    let ty = match declaration.split_once('>')?.0 {
+        "uniform" => wgpu::BufferBindingType::Uniform,
+        space => wgpu::BufferBindingType::Storage { read_only: space == "storage, read" },
+    };
+    Some(wgpu::BindGroupLayoutEntry {
+        binding,
+        visibility: wgpu::ShaderStages::COMPUTE,
+        ty: wgpu::BindingType::Buffer { ty, has_dynamic_offset: binding == 0, min_binding_size: None },
+        count: None,
+    })
 }

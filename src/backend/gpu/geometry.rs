@@ -3,30 +3,42 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 
-use bytemuck::Pod;
+use bytemuck::{Pod, Zeroable};
 use wgpu::Buffer;
 
 use super::context::{Context, lock};
 use super::lists::Lists;
 use super::params::{Uniform, WindowParams};
-use super::shader::{Kernel, Source, WORKGROUP};
+use super::shader::{Kernel, Source, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;
-use super::tuning::{Block, LOOP_BUDGET, Tuning, ranges};
+use super::tiles::{TileLists, TilePlan};
+use super::tuning::{Block, Family, LOOP_BUDGET, Tuning, Window, ranges};
 use crate::error::{Error, Result};
 use crate::model::{EXP_WORK, Side};
+use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
+use crate::ops::LOOSEST_TOLERANCE;
 use crate::ops::lowering::kernels::{Form, KernelPass};
 use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP, TilePattern};
 
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
-/// The most features that one reduction takes.
-pub(super) const MAX_CHANNELS: usize = 16;
+/// The most features that one reduction takes. More would need over 128 registers.
+pub(super) const MAX_CHANNELS: usize = 8;
 /// The loop over the coordinates of one strip must fit the budget of an invocation.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
+
+/// The most error that centring on bands may leave in the marginals, over the tolerance: on average, and in the few
+/// bands that span a gap between clusters.
+const CENTRED_MEAN_ERROR: f64 = 0.1;
+const CENTRED_WORST_ERROR: f64 = 30.0;
 
 pub(super) struct GpuGeometry {
     pub(super) context: Arc<Context>,
     form: Form,
+    /// How the softmin is tiled where rows visit every column: in a single pass, and in an iteration on the device. Only
+    /// that has the last softmin, without which the centred tile is no faster and rounds a little more.
+    pub(super) tile: Tile,
+    pub(super) iteration_tile: Tile,
     /// 0 for stored costs.
     dimension: usize,
     pub(super) chunks: [Vec<Range<usize>>; 2],
@@ -45,12 +57,65 @@ pub(super) struct ChunkPair<'a> {
     pub side: Side,
     pub rows: usize,
     pub columns: usize,
-    pub lists: Option<&'a Lists>,
+    pub columns_visited: Columns<'a>,
+    /// Where the chunk of columns' bias starts in its buffer, in quads.
+    pub bias_offset: usize,
+}
+
+/// The columns that each row visits.
+#[derive(Clone, Copy)]
+pub(super) enum Columns<'a> {
+    All,
+    /// Lists that the host found.
+    Listed(&'a Lists),
+    /// Lists that the device finds, in dispatches that suit their size.
+    Masked(&'a TileLists, TilePlan),
+    /// In a batch whose slots have this many points, those of the row's own problem.
+    OwnSlot(usize),
+}
+
+impl<'a> Columns<'a> {
+    pub fn of(lists: Option<&'a Lists>) -> Self {
+        lists.map_or(Columns::All, Columns::Listed)
+    }
+
+    pub fn walk(self) -> Walk {
+        match self {
+            Columns::All => Walk::All,
+            Columns::Listed(_) => Walk::Listed,
+            Columns::Masked(..) => Walk::Masked,
+            Columns::OwnSlot(_) => Walk::OwnSlot,
+        }
+    }
 }
 
 /// The quads of a chunk, with the padding of its last panel.
 pub(super) fn quads(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(PANEL) / 4
+}
+
+/// A chunk of `values`, in whole panels.
+pub(super) fn padded(values: &[f64], chunk: &Range<usize>, padding: f64) -> Vec<f32> {
+    let mut numbers: Vec<f32> = values[chunk.clone()].iter().map(|&value| value as f32).collect();
+    numbers.resize(4 * quads(chunk), padding as f32);
+    numbers
+}
+
+/// Whether the centred softmin is accurate enough. It rounds a row's exponents about three times at the squared distance
+/// from the row to its band's first, which in kernel units is over ε.
+fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
+    Side::BOTH.into_iter().all(|side| {
+        let squared_distance = |i: usize| {
+            (0..source.dimension(side))
+                .map(|k| (source.coordinate(side, i, k) - source.coordinate(side, i - i % BAND, k)).powi(2))
+                .sum::<f64>()
+        };
+        let errors = (0..source.len(side))
+            .map(|i| 3.0 * f32::ROUNDOFF * squared_distance(i) / tolerance.min(LOOSEST_TOLERANCE));
+        let (total, worst) =
+            errors.fold((0.0, 0.0), |(total, worst), error| (total + error, error.max(worst)));
+        total / (source.len(side) as f64) < CENTRED_MEAN_ERROR && worst < CENTRED_WORST_ERROR
+    })
 }
 
 /// The longest chunk whose points and sums fit a binding, and whose rows fit a dispatch.
@@ -60,7 +125,12 @@ pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
 
 impl GpuGeometry {
     /// `stores_costs` cuts chunks small enough that the costs between two of them fit a binding.
-    pub fn new(context: &Arc<Context>, source: &impl Coordinates, stores_costs: bool) -> Result<Self> {
+    pub fn new(
+        context: &Arc<Context>,
+        source: &impl Coordinates,
+        tolerance: f64,
+        stores_costs: bool,
+    ) -> Result<Self> {
         let (form, tuning) = (source.form(), &context.tuning);
         let dimension = if form == Form::Stored { 0 } else { source.dimension(Side::A) };
         let numbers = tuning.binding_bytes / 4;
@@ -81,8 +151,11 @@ impl GpuGeometry {
         let chunks = Side::BOTH.map(|side| ranges(0..source.len(side), points).collect::<Vec<_>>());
 
         let upload = |side: Side, chunk: &Range<usize>, coordinates: &Range<usize>, lines: usize| {
-            let value = |point, k| source.coordinate(side, chunk.start + point, coordinates.start + k);
-            context.upload(Panels::<f32>::pack(chunk.len(), coordinates.len(), lines, value).as_slice())
+            // The padding repeats the last point, so whatever bounds a band's scores holds for all its rows.
+            let value = |point: usize, k| {
+                source.coordinate(side, (chunk.start + point).min(chunk.end - 1), coordinates.start + k)
+            };
+            context.upload(Panels::<f32>::pack(4 * quads(chunk), coordinates.len(), lines, value).as_slice())
         };
         let blocks = |side: Side, chunk: &Range<usize>| match form {
             Form::Stored => {
@@ -97,7 +170,19 @@ impl GpuGeometry {
             Side::try_both(|side| chunks[side].iter().map(|chunk| blocks(side, chunk)).collect())
         })?;
 
-        Ok(Self { context: context.clone(), form, dimension, chunks, buffers, lists: Default::default() })
+        let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
+        let tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
+        let is_centred = form == Form::Square && is_low && bands_are_compact(source, tolerance);
+        Ok(Self {
+            context: context.clone(),
+            tile,
+            iteration_tile: if is_centred { Tile::Centred } else { tile },
+            form,
+            dimension,
+            chunks,
+            buffers,
+            lists: Default::default(),
+        })
     }
 
     /// A geometry from a block of costs for each side and pair of chunks.
@@ -107,11 +192,20 @@ impl GpuGeometry {
         buffers: [Vec<Vec<Buffer>>; 2],
     ) -> Self {
         let (context, chunks) = (context.clone(), chunks.clone());
-        Self { context, form: Form::Stored, dimension: 0, chunks, buffers, lists: Default::default() }
+        Self {
+            tile: context.tile(Family::LowDimension),
+            iteration_tile: context.tile(Family::LowDimension),
+            context,
+            form: Form::Stored,
+            dimension: 0,
+            chunks,
+            buffers,
+            lists: Default::default(),
+        }
     }
 
-    pub(super) fn source(&self, listed: bool) -> Source {
-        Source::new(self.form, self.dimension, listed)
+    pub(super) fn source(&self) -> Source {
+        Source::new(self.form, self.dimension)
     }
 
     /// The pass's pattern on the device.
@@ -124,6 +218,11 @@ impl GpuGeometry {
         };
         *lock(&self.lists[pass.side]) = Some((Arc::downgrade(pattern), lists.clone()));
         Ok(Some(lists))
+    }
+
+    /// The points of a side that is in one chunk.
+    pub(super) fn points(&self, side: Side) -> &Buffer {
+        &self.buffers[side][0][0]
     }
 
     pub(super) fn len(&self, side: Side) -> usize {
@@ -141,12 +240,7 @@ impl GpuGeometry {
 
     /// One number per point of a side, in a buffer per chunk.
     pub(super) fn upload_vector(&self, side: Side, values: &[f64], padding: f64) -> Result<Vec<Buffer>> {
-        let upload = |chunk: &Range<usize>| {
-            let mut numbers: Vec<f32> = values[chunk.clone()].iter().map(|&value| value as f32).collect();
-            numbers.resize(4 * quads(chunk), padding as f32);
-            self.context.upload(&numbers)
-        };
-        self.chunks[side].iter().map(upload).collect()
+        self.chunks[side].iter().map(|chunk| self.context.upload(&padded(values, chunk, padding))).collect()
     }
 
     /// Several numbers per point of a side, in panels of `lines` lines, in a buffer per chunk.
@@ -172,6 +266,7 @@ impl GpuGeometry {
             quads: 0..quads(&self.chunks[chunk_pair.side][chunk_pair.rows]),
             strips: self.chunks[chunk_pair.side.other()][chunk_pair.columns].len().div_ceil(STRIP),
             thread_quads: 1,
+            row_threads: WORKGROUP,
             splits: 1,
             pair_work: self.pair_work(),
             step_loops: self.dimension + 2,
@@ -190,58 +285,83 @@ impl GpuGeometry {
         output: &Buffer,
         inputs: &[&Buffer],
     ) -> Vec<Dispatch> {
-        let ChunkPair { side, rows, columns, lists } = chunk_pair;
-        let (points, lines) = match self.form {
-            Form::Stored => ([&self.buffers[side][rows][columns]; 2], block.strips * STRIP),
-            _ => ([&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]], self.dimension),
+        let ChunkPair { side, rows, columns, columns_visited, .. } = chunk_pair;
+        let points = match self.form {
+            Form::Stored => [&self.buffers[side][rows][columns]; 2],
+            _ => [&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]],
         };
-        let tuning = &self.context.tuning;
-        // Each window with the buffer of its lists. Without lists, any buffer fills their binding.
-        let windows: Vec<_> = match lists {
-            None => tuning
-                .windows(block, |_| block.strips)
-                .into_iter()
-                .map(|window| (window, inputs[0]))
-                .collect(),
-            Some(Lists(pieces)) => {
-                let band_quads = BAND / 4;
-                let mut windows = Vec::new();
-                for piece in &pieces[rows][columns] {
-                    let quads = block.quads.start.max(band_quads * piece.bands.start)
-                        ..block.quads.end.min(band_quads * piece.bands.end);
-                    if !quads.is_empty() {
-                        let own = tuning.windows(&Block { quads, ..block.clone() }, |quad| {
-                            piece.lens[quad / band_quads - piece.bands.start]
-                        });
-                        windows.extend(own.into_iter().map(|window| (window, &piece.buffer)));
-                    }
-                }
-                windows
-            }
-        };
-        let dispatches = windows.into_iter().map(|(window, lists)| {
-            let inputs =
-                [points[0], points[1], inputs[0], lists].into_iter().chain(inputs[1..].iter().copied());
+        let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, lists)| {
+            // A kernel that has no lists declares no binding for them, so any buffer holds their place.
+            let buffers = [output, points[0], points[1], inputs[0], lists.unwrap_or(output)];
             let header = WindowParams {
                 first_quad: window.quads.start as u32,
                 end_quad: window.quads.end as u32,
-                strips: block.strips as u32,
                 splits: block.splits as u32,
                 first_step: window.steps.start as u32,
                 end_step: window.steps.end as u32,
-                lines: lines as u32,
-                first_column: self.chunks[side.other()][columns].start as u32,
-                cost_exponent: if let Form::Power(exponent) = self.form { exponent as f32 } else { 0.0 },
+                group_stride: if let Columns::Masked(_, plan) = columns_visited {
+                    plan.parts as u32
+                } else {
+                    1
+                },
+                ..self.header(chunk_pair)
             };
             Dispatch {
                 kernel,
                 params: Uniform::with_header(header, params(columns == 0 && window.steps.start == 0)),
-                output: output.clone(),
-                inputs: inputs.cloned().collect(),
+                buffers: buffers.iter().chain(&inputs[1..]).copied().cloned().collect(),
+                state: None,
                 groups: window.groups,
                 work: window.work,
             }
         });
         dispatches.collect()
+    }
+
+    /// What the kernels are told of two chunks, with no window within them.
+    pub(super) fn header(
+        &self,
+        ChunkPair { side, columns, columns_visited, bias_offset, .. }: ChunkPair,
+    ) -> WindowParams {
+        let chunk = &self.chunks[side.other()][columns];
+        let strips = chunk.len().div_ceil(STRIP);
+        WindowParams {
+            strips: strips as u32,
+            lines: if self.form == Form::Stored { strips * STRIP } else { self.dimension } as u32,
+            first_column: chunk.start as u32,
+            cost_exponent: if let Form::Power(exponent) = self.form { exponent as f32 } else { 0.0 },
+            side: side as u32,
+            bias_offset: bias_offset as u32,
+            slot_quads: if let Columns::OwnSlot(slot) = columns_visited { slot as u32 / 4 } else { 0 },
+            ..Zeroable::zeroed()
+        }
+    }
+
+    /// A block's dispatches, each with the buffer of its lists.
+    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &Block) -> Vec<(Window, Option<&'a Buffer>)> {
+        let tuning = &self.context.tuning;
+        let with = |windows: Vec<Window>, lists| windows.into_iter().map(move |window| (window, lists));
+        match chunk_pair.columns_visited {
+            Columns::All => with(tuning.dense_windows(block), None).collect(),
+            Columns::OwnSlot(slot) => {
+                with(tuning.dense_windows(&Block { strips: slot / STRIP, ..block.clone() }), None).collect()
+            }
+            Columns::Masked(lists, plan) => with(plan.windows(block), Some(&lists.words)).collect(),
+            Columns::Listed(Lists(pieces)) => {
+                let (band_quads, mut windows) = (BAND / 4, Vec::new());
+                for piece in &pieces[chunk_pair.rows][chunk_pair.columns] {
+                    let quads = block.quads.start.max(band_quads * piece.bands.start)
+                        ..block.quads.end.min(band_quads * piece.bands.end);
+                    if !quads.is_empty() {
+                        let strips = |quad| piece.lens[quad / band_quads - piece.bands.start];
+                        windows.extend(with(
+                            tuning.windows(&Block { quads, ..block.clone() }, strips),
+                            Some(&piece.buffer),
+                        ));
+                    }
+                }
+                windows
+            }
+        }
     }
 }

@@ -3,77 +3,147 @@
 pub(crate) mod adapter;
 mod array;
 mod axes;
+mod buffers;
 mod context;
 mod geometry;
+mod iteration;
 mod lists;
 mod params;
+mod pass;
 mod reduce;
 mod select;
 mod shader;
+mod source;
 mod store;
 mod submission;
+mod tiles;
 #[cfg(test)]
 mod translation_tests;
 mod tuning;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub(crate) use array::GpuArray;
 pub(crate) use axes::GpuAxes;
-pub(crate) use context::Context;
-pub(crate) use tuning::TILES;
+pub(crate) use buffers::BufferCopy;
+pub(crate) use context::{Context, lock};
+pub(crate) use shader::Tile;
 #[cfg(test)]
 pub(crate) use tuning::Tuning;
+pub(crate) use tuning::{Family, Measured};
 
-use self::geometry::GpuGeometry;
+use self::geometry::{GpuGeometry, max_chunk_len};
+use self::iteration::GpuPasses;
+use self::pass::{PassRunner, Workspace};
+use self::source::GeometrySource;
 use self::store::CostStore;
+use self::tiles::TileTree;
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::Coordinates;
-use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels, MAX_STORED_BYTES, Update};
-use crate::ops::{PassForecast, Sink};
-
-/// More sweeps between two checks of the residual would overshoot the tolerance for no gain.
-const MAX_SWEEPS_PER_TRIP: usize = 16;
+use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
+use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels, MAX_STORED_BYTES};
+use crate::ops::lowering::{BAND, Coordinates};
+use crate::ops::{Accuracy, PassForecast, Sink};
 
 /// A lowered geometry on a GPU.
 pub(crate) struct Gpu {
     geometry: GpuGeometry,
     store: Option<CostStore>,
+    /// Each side's k-d tree, if the device searches for tiles.
+    trees: Option<[TileTree; 2]>,
+    workspaces: [Mutex<Workspace>; 2],
+    /// The points of each problem's slot, in a batch.
+    slot: Option<usize>,
 }
 
 impl Gpu {
-    /// With `may_store`, the costs of clouds in high dimension are stored once a solve looks long.
-    pub fn new(context: &Arc<Context>, source: &impl Coordinates, may_store: bool) -> Result<Self> {
+    /// `skips_tiles` needs clouds of low dimension in spatial order. Where passes may truncate, the costs of clouds in
+    /// high dimension are stored once a solve looks long.
+    pub fn new(
+        context: &Arc<Context>,
+        source: &impl Coordinates,
+        accuracy: Accuracy,
+        skips_tiles: bool,
+    ) -> Result<Arc<Self>> {
         let pairs = source.len(Side::A).saturating_mul(source.len(Side::B));
-        let stores_costs = may_store
+        let stores_costs = accuracy.may_truncate
             && source.form() != Form::Stored
             && source.dimension(Side::A) >= context.tuning.storing_dimension
             // Each cost is stored in f32, once for each side.
             && pairs <= MAX_STORED_BYTES / 8;
-        Ok(Self {
-            geometry: GpuGeometry::new(context, source, stores_costs)?,
+        let geometry = GpuGeometry::new(context, source, accuracy.tolerance, stores_costs)?;
+        let tree = |side| TileTree::new(context, source, side);
+        let trees = if skips_tiles && geometry.chunks.iter().all(|chunks| chunks.len() == 1) {
+            let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
+            a.zip(b).map(Into::into)
+        } else {
+            None
+        };
+        Ok(Arc::new(Self {
             store: stores_costs.then(CostStore::default),
-        })
+            trees,
+            ..Self::streaming(geometry)
+        }))
+    }
+
+    /// The members of a batch, in slots of `slot` points.
+    pub fn of_batch(
+        context: &Arc<Context>,
+        source: &impl Coordinates,
+        tolerance: f64,
+        slot: usize,
+    ) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            slot: Some(slot),
+            ..Self::streaming(GpuGeometry::new(context, source, tolerance, false)?)
+        }))
+    }
+
+    /// The most points of a side of one batch, if each has `dimension` coordinates.
+    pub fn batch_capacity(context: &Context, dimension: usize) -> usize {
+        // The iteration takes a workgroup for each problem.
+        max_chunk_len(&context.tuning, dimension).min(BAND * context.tuning.workgroups)
     }
 
     fn streaming(geometry: GpuGeometry) -> Self {
-        Self { geometry, store: None }
+        Self { geometry, store: None, trees: None, workspaces: Default::default(), slot: None }
+    }
+
+    fn stored_costs(&self) -> Option<Arc<GpuGeometry>> {
+        self.store.as_ref()?.for_pass(&self.geometry)
+    }
+
+    /// No lock is held during a pass, so a caller that finds the workspace taken starts one of its own.
+    fn take_workspace(&self, side: Side) -> Workspace {
+        std::mem::take(&mut lock(&self.workspaces[side]))
+    }
+
+    fn return_workspace(&self, side: Side, workspace: Workspace) {
+        *lock(&self.workspaces[side]) = workspace;
     }
 }
 
-impl Kernels for Gpu {
+/// Shared, as the iterations that are under way hold it too.
+impl Kernels for Arc<Gpu> {
     type Float = f32;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        let stored = self
-            .store
-            .as_ref()
-            .filter(|_| matches!(channels, Channels::None))
-            .and_then(|store| store.for_pass(&self.geometry));
-        self.geometry
-            .context
-            .capturing_errors(|| reduce::reduce(stored.as_deref().unwrap_or(&self.geometry), pass, channels))
+        let stored = if let Channels::None = channels { self.stored_costs() } else { None };
+        let mut workspace = self.take_workspace(pass.side);
+        let runner = PassRunner {
+            geometry: stored.as_deref().unwrap_or(&self.geometry),
+            reads_stored_costs: stored.is_some(),
+            tree: self
+                .trees
+                .as_ref()
+                .filter(|_| pass.truncation_tolerance > 0.0)
+                .map(|trees| &trees[pass.side]),
+            workspace: &mut workspace,
+            pass,
+        };
+        let result = self.geometry.context.capturing_errors(|| runner.reduce(channels))?;
+        self.return_workspace(pass.side, workspace);
+        Ok(result)
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
@@ -84,29 +154,25 @@ impl Kernels for Gpu {
         self.geometry.context.capturing_errors(|| select::entries(&self.geometry, pass, floors, sink))
     }
 
-    fn sweeps(
-        &self,
-        pass: KernelPass,
-        updates: &dyn Fn(Side) -> Update,
-        count: usize,
-    ) -> Option<Result<Vec<f64>>> {
-        Some(
-            self.geometry
-                .context
-                .capturing_errors(|| reduce::sweeps(&self.geometry, pass, Side::BOTH.map(updates), count)),
-        )
+    fn searches_tiles(&self) -> bool {
+        self.trees.is_some()
+    }
+
+    fn loop_kernels(&self) -> Option<&dyn LoopKernels> {
+        Some(self)
     }
 
     fn forecast(&self, forecast: PassForecast) {
         self.store.iter().for_each(|store| store.forecast(forecast));
+        if let PassForecast::Done = forecast {
+            Side::BOTH.into_iter().for_each(|side| drop(self.take_workspace(side)));
+        }
     }
+}
 
-    fn sweeps_per_round_trip(&self) -> usize {
-        let sweep = self
-            .geometry
-            .len(Side::A)
-            .saturating_mul(self.geometry.len(Side::B))
-            .saturating_mul(2 * self.geometry.pair_work());
-        (self.geometry.context.tuning.round_trip_work / sweep).min(MAX_SWEEPS_PER_TRIP)
+impl LoopKernels for Arc<Gpu> {
+    fn passes(&self) -> Result<Box<dyn DevicePasses>> {
+        let (context, source) = (self.geometry.context.clone(), Box::new(GeometrySource::new(self.clone())));
+        Ok(Box::new(GpuPasses { context, source }))
     }
 }

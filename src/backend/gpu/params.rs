@@ -2,9 +2,11 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::model::Side;
+
 /// The `Params` of any kernel, as bytes.
 #[derive(Clone, Copy)]
-pub(super) struct Uniform(pub [u8; 64]);
+pub(super) struct Uniform(pub [u8; 112]);
 
 impl Uniform {
     pub fn new(params: impl Pod) -> Self {
@@ -13,7 +15,7 @@ impl Uniform {
 
     /// For `Params` that start with a struct, which WGSL pads to 16 bytes.
     pub fn with_header(header: impl Pod, rest: impl Pod) -> Self {
-        let (header, rest, mut bytes) = (bytemuck::bytes_of(&header), bytemuck::bytes_of(&rest), [0; 64]);
+        let (header, rest, mut bytes) = (bytemuck::bytes_of(&header), bytemuck::bytes_of(&rest), [0; 112]);
         bytes[..header.len()].copy_from_slice(header);
         bytes[header.len().next_multiple_of(16)..][..rest.len()].copy_from_slice(rest);
         Self(bytes)
@@ -40,21 +42,60 @@ macro_rules! shader_structs {
 }
 
 shader_structs! {
-    /// `Window` of `common/pairs.wgsl`: the header of the next three.
+    /// `Window` of `common/window.wgsl`: the header of the next five.
     WindowParams {
         first_quad: u32, end_quad: u32, strips: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
-        first_column: u32, cost_exponent: f32,
+        first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_quads: u32,
     }
-    ReduceParams { quads: u32, sharpness: f32, starts_sums: u32 }
+    ReduceParams { quads: u32, starts_sums: u32, softmin_offset: u32 }
+    MergeParams { quads: u32, result_offset: u32 }
     BestParams { heap_quads: u32, k: u32 }
     EntriesParams { capacity: u32 }
+    SearchParams {
+        first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
+        child_lists: u32, capacity: u32, first_box: u32, log_share: f32,
+    }
 
-    MergeParams { quads: u32, splits: u32, sharpness: f32 }
-    UpdateParams { quads: u32, splits: u32, sharpness: f32, rows: u32, aprox_constant: f32 }
-    AxisParams { first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32 }
+    CountParams { side: u32, bands: u32, max_tiles: f32 }
+    AxisParams {
+        first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32, data_offset: u32,
+        result_offset: u32, result_sign: f32, side: u32,
+    }
+    IterationParams {
+        slot_quads_a: u32, slot_quads_b: u32, quads_a: u32, quads_b: u32, translation_steps: u32, mixes: u32,
+        is_symmetric: u32,
+    }
 
-    /// `Block` of `arrays/tile.wgsl`: the header of the next five.
-    BlockParams { quads: u32, lines: u32, first_strip: u32 }
+    CombineParams {
+        len: u32, quads: u32, members: u32, is_debiased: u32, damping: f32, softness: f32, tolerance: f32,
+        max_iterations: u32, min_improvement: f32, patience: u32,
+    }
+    /// `Progress` of `barycenter/progress.wgsl`.
+    BarycenterProgress {
+        stop: u32, iterations: u32, gathered: u32, lowest_residual: f32, accepted_residual: f32, last_improved: f32,
+        waited: u32, steps: u32, drifts: u32, is_mixed: u32,
+    }
+
+    /// Of `passes/state.wgsl`.
+    PassState {
+        side: u32, is_ready: u32, sharpness: f32, knows_top: u32, drift: f32, searches: u32, log_tolerance: f32,
+        strips: u32, tiles_a: f32, tiles_b: f32, unused_0: u32, unused_1: u32,
+    }
+    /// `State` of `iteration/state.wgsl`.
+    IterationState {
+        last_epsilon: f32, tolerance: f32, stage_tolerance: f32, truncation_share: f32, max_stage_iterations: u32,
+        max_iterations: u32, min_improvement: f32, patience: u32, first_constant0: f32, second_constant0: f32,
+        first_constant1: f32, second_constant1: f32, strips0: u32, strips1: u32,
+        stop: u32, iterations: u32, stage: u32, stage_iterations: u32, shift: f32, softmin_stage0: u32,
+        softmin_stage1: u32, listed_stage0: u32, listed_stage1: u32, last_improved: f32, waited: u32,
+        accepted_stage: u32, accepted_shift: f32, accepted_log_mass: f32, accepted_residual: f32,
+        accepted_uncertainty: f32, plain_shift: f32, steps: u32, drifts: u32, is_mixed: u32,
+    }
+    /// Of the same file.
+    LogEntry { residual: f32, stage: u32 }
+
+    /// `Block` of `arrays/block.wgsl`: the header of the next five.
+    BlockParams { quads: u32, lines: u32, first_strip: u32, end_strip: u32 }
     ProductParams { first_line: u32, end_line: u32, operand_lines: u32, factor: f32 }
     BlendParams { left_factor: f32, right_factor: f32 }
     TransposeParams { source_lines: u32 }
@@ -68,4 +109,19 @@ shader_structs! {
     Match { score: f32, column: u32 }
     /// `Entry` of `entries.wgsl`.
     ListedEntry { row: u32, column: u32, score: f32 }
+}
+
+impl PassState {
+    /// A pass that is due over the rows of `side`. With a truncation tolerance, it starts with a search for tiles.
+    pub fn new(side: Side, sharpness: f64, search_tolerance: Option<f64>) -> Self {
+        Self {
+            side: side as u32,
+            is_ready: 1,
+            // Capped so that its product with any difference of scores is finite. f32 resolves nothing that sharp.
+            sharpness: sharpness.clamp(1e-30, 1e9) as f32,
+            searches: search_tolerance.is_some().into(),
+            log_tolerance: search_tolerance.map_or(0.0, |tolerance| tolerance.log2() as f32),
+            ..Zeroable::zeroed()
+        }
+    }
 }

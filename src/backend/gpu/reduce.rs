@@ -1,211 +1,182 @@
-//! Reductions along rows, and whole sweeps, on the device.
-
-use std::f64::consts::LOG2_E;
+//! The dispatches of a reduction along one side's rows: the search for tiles, the partial sums, and their merge.
 
 use wgpu::Buffer;
 
-use super::geometry::{ChunkPair, GpuGeometry, MAX_CHANNELS, quads};
-use super::lists::Lists;
-use super::params::{MergeParams, ReduceParams, Uniform, UpdateParams};
-use super::shader::{Kernel, Payload, WORKGROUP};
-use super::submission::{Dispatch, Submitter};
-use super::tuning::{Block, ranges};
-use crate::error::{Error, Result};
-use crate::model::{EXP_WORK, Entropy, Side};
-use crate::ops::Features;
+use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
+use super::params::{MergeParams, ReduceParams, Uniform, WindowParams};
+use super::shader::{Kernel, Payload, Tile, WORKGROUP, Walk};
+use super::submission::Dispatch;
+use super::tiles::TileTree;
+use super::tuning::{Block, LOOP_BUDGET, Tuning};
+use crate::model::{EXP_WORK, Side};
 use crate::ops::lowering::STRIP;
-use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, LARGEST, Update};
 
-/// Capped so that its product with any difference of scores is finite. f32 resolves nothing that sharp.
-fn kernel_sharpness(sharpness: f64) -> f32 {
-    sharpness.clamp(1e-30, 1e9) as f32
+/// A list has a split for this many of the other side's strips at most, as it holds few of them.
+const STRIPS_PER_MASKED_SPLIT: usize = 32;
+
+/// Where a pass finds its inputs.
+pub(super) struct PassInputs<'a> {
+    /// One [`PassState`](super::params::PassState), or in a batch one for each problem.
+    pub state: &'a Buffer,
+    /// By chunk of columns: a buffer, and the quad at which the chunk's bias starts in it.
+    pub bias: Vec<(&'a Buffer, usize)>,
+    /// By chunk of columns, the numbers of a [`Payload`] that has any.
+    pub values: &'a [Buffer],
+    /// The quad at which the rows' last softmins start in the bias's buffer, if the state can say that it knows them.
+    pub softmin_offset: usize,
 }
 
-/// The reduction of one side's rows, ready to run any number of times.
-struct Reduction<'a> {
-    geometry: &'a GpuGeometry,
+/// Where a reduction leaves its result.
+#[derive(Clone, Copy)]
+pub(super) enum Output<'a> {
+    /// By chunk of rows: for each quad, its top score, its sum of weights and each channel's sum.
+    Sums(&'a [Buffer]),
+    /// The softmin, from this quad of the buffer on.
+    Softmin(&'a Buffer, usize),
+}
+
+/// The memory for a reduction's partial sums.
+pub(super) struct Reduction {
     side: Side,
-    lists: Option<&'a Lists>,
-    sharpness: f32,
     payload: Payload,
-    thread_quads: usize,
+    tile: Tile,
     /// By chunk of rows: the number of splits, and their partial sums.
     partials: Vec<(usize, Buffer)>,
 }
 
-impl<'a> Reduction<'a> {
-    fn new(geometry: &'a GpuGeometry, pass: KernelPass, lists: Option<&'a Lists>, payload: Payload) -> Self {
-        let KernelPass { side, sharpness, .. } = pass;
-        let tuning = &geometry.context.tuning;
-        let thread_quads = payload.quads(tuning.quads);
-        let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
-        let strips = (density * geometry.chunks[side.other()][0].len().div_ceil(STRIP) as f64) as usize;
+/// Channels take the registers that more rows would.
+pub(super) fn tile_for(softmin_tile: Tile, walk: Walk, payload: Payload) -> Tile {
+    match (softmin_tile, payload) {
+        (Tile::Staged, Payload::None) if walk != Walk::All => Tile::Registers(1),
+        (_, Payload::None) => softmin_tile,
+        _ => Tile::Registers(1),
+    }
+}
+
+impl Reduction {
+    /// `density` is the share of the columns that a row visits, if the host has listed them.
+    pub fn new(
+        geometry: &GpuGeometry,
+        side: Side,
+        columns: Columns,
+        density: f64,
+        (tile, payload): (Tile, Payload),
+    ) -> Self {
+        let (tuning, tile) = (&geometry.context.tuning, tile_for(tile, columns.walk(), payload));
+        let strips = geometry.chunks[side.other()][0].len().div_ceil(STRIP);
         let partials = geometry.chunks[side].iter().map(|chunk| {
-            let bytes = 16 * quads(chunk) * (2 + payload.channels());
-            let splits = tuning.splits(quads(chunk) / thread_quads, strips).min(tuning.binding_bytes / bytes);
+            let (row_threads, bytes) =
+                (quads(chunk) / tile.quads(), 16 * quads(chunk) * (2 + payload.channels()));
+            let splits = match columns {
+                Columns::Masked(..) => masked_splits(tuning, strips),
+                Columns::OwnSlot(slot) => tuning.splits(row_threads, slot / STRIP),
+                _ => tuning.splits(row_threads, (density * strips as f64) as usize),
+            };
+            let group_splits = WORKGROUP / tile.row_threads();
+            let splits = (splits.min(tuning.binding_bytes / bytes) / group_splits).max(1) * group_splits;
             (splits, geometry.context.storage(splits * bytes))
         });
-        Self {
-            geometry,
+        Self { side, payload, tile, partials: partials.collect() }
+    }
+
+    /// The whole pass. `tree` is that of the rows, if the columns are masked.
+    pub fn dispatches(
+        &self,
+        geometry: &GpuGeometry,
+        tree: Option<&TileTree>,
+        columns_visited: Columns,
+        inputs: &PassInputs,
+        output: Output,
+    ) -> Vec<Dispatch> {
+        let (side, mut dispatches) = (self.side, Vec::new());
+        let chunk_pair = |rows, columns: usize| ChunkPair {
             side,
-            lists,
-            sharpness: kernel_sharpness(sharpness),
-            payload,
-            thread_quads,
-            partials: partials.collect(),
-        }
-    }
-
-    fn merge_params(&self, rows: usize) -> MergeParams {
-        let quads = quads(&self.geometry.chunks[self.side][rows]) as u32;
-        MergeParams { quads, splits: self.partials[rows].0 as u32, sharpness: self.sharpness }
-    }
-
-    /// Fills the partial sums. `values` has the payload's buffers, by chunk of columns like `bias`.
-    fn sum(&self, submitter: &mut Submitter, bias: &[Buffer], values: &[Buffer]) -> Result<()> {
-        let kernel = Kernel::Reduce {
-            source: self.geometry.source(self.lists.is_some()),
-            quads: self.thread_quads,
-            payload: self.payload,
+            rows,
+            columns,
+            columns_visited,
+            bias_offset: inputs.bias[columns].1,
         };
-        for (rows, (splits, partials)) in self.partials.iter().enumerate() {
-            for (columns, bias) in bias.iter().enumerate() {
-                let chunk_pair = ChunkPair { side: self.side, rows, columns, lists: self.lists };
-                let mut block = Block {
-                    thread_quads: self.thread_quads,
-                    splits: *splits,
-                    ..self.geometry.block(chunk_pair)
-                };
-                block.pair_work += self.payload.channels();
-                let inputs: Vec<_> = std::iter::once(bias).chain(values.get(columns)).collect();
-                let MergeParams { quads, sharpness, .. } = self.merge_params(rows);
-                let params = |is_first: bool| ReduceParams { quads, sharpness, starts_sums: is_first.into() };
-                let dispatches =
-                    self.geometry.dispatches(chunk_pair, &block, kernel, params, partials, &inputs);
-                dispatches.into_iter().try_for_each(|dispatch| submitter.push(dispatch))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// A dispatch that reads the partial sums of a chunk, a thread per quad.
-    fn per_quad(&self, rows: usize, kernel: Kernel, params: Uniform, output: &Buffer) -> Dispatch {
-        let ((splits, partials), quads) =
-            (&self.partials[rows], quads(&self.geometry.chunks[self.side][rows]));
-        let (groups, work) = ([quads.div_ceil(WORKGROUP), 1], 4 * quads * splits * (EXP_WORK + 4));
-        Dispatch { kernel, params, output: output.clone(), inputs: vec![partials.clone()], groups, work }
-    }
-
-    /// Merges the partial sums and gives `store(row, k, number)` each number of the reduction.
-    fn read(&self, submitter: &mut Submitter, mut store: impl FnMut(usize, usize, f64)) -> Result<()> {
-        let width = 2 + self.payload.channels();
-        for (rows, chunk) in self.geometry.chunks[self.side].iter().enumerate() {
-            let merged = self.geometry.context.storage(16 * quads(chunk) * width);
-            submitter.push(self.per_quad(
-                rows,
-                Kernel::Merge { channels: width - 2 },
-                Uniform::new(self.merge_params(rows)),
-                &merged,
-            ))?;
-            let numbers: Vec<[f32; 4]> = submitter.read(&merged, quads(chunk) * width)?;
-            for (i, row) in chunk.clone().enumerate() {
-                for k in 0..width {
-                    let number = numbers[i / 4 * width + k][i % 4];
-                    if !number.is_finite() {
-                        return Err(Error::Gpu(format!("a kernel returned {number}")));
-                    }
-                    store(row, k, number.into());
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-pub(super) fn reduce(geometry: &GpuGeometry, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-    let (columns, width) = (pass.side.other(), channels.width());
-    let bias = geometry.upload_vector(columns, pass.bias, -FAR)?;
-    let lists = geometry.lists(pass)?;
-    let mut submitter = Submitter::new(&geometry.context);
-    let mut result = vec![0.0; geometry.len(pass.side) * width];
-    // `first` is the first channel that this run computes.
-    let mut run = |payload: Payload, values: &[Buffer], first: usize| {
-        let reduction = Reduction::new(geometry, pass, lists.as_deref(), payload);
-        reduction.sum(&mut submitter, &bias, values)?;
-        reduction.read(&mut submitter, |row, k, number| match if k < 2 { k } else { first + k } {
-            k if k < width => result[row * width + k] = number,
-            _ => {}
-        })
-    };
-    match channels {
-        Channels::None => run(Payload::None, &[], 0)?,
-        Channels::Cost { offsets } => run(Payload::Cost, &geometry.upload_vector(columns, offsets, 0.0)?, 0)?,
-        Channels::Features(Features { count, value, sloped }) => {
-            let lines = if count <= 4 { 4 } else { MAX_CHANNELS };
-            for group in ranges(0..count, lines) {
-                let values =
-                    geometry.upload_panels(columns, group.len(), lines, |j, k| value(j, group.start + k))?;
-                run(
-                    if sloped { Payload::Slopes(lines) } else { Payload::Features(lines) },
-                    &values,
-                    group.start,
-                )?;
-            }
-        }
-    }
-    Ok(result)
-}
-
-fn aprox_arguments(entropy: Entropy, origin: f64, epsilon: f64) -> [f64; 3] {
-    entropy.aprox_arguments(origin, epsilon).map(|number| number.clamp(-LARGEST, LARGEST))
-}
-
-pub(super) fn sweeps(
-    geometry: &GpuGeometry,
-    pass: KernelPass,
-    updates: [Update; 2],
-    count: usize,
-) -> Result<Vec<f64>> {
-    let epsilon = LOG2_E / pass.sharpness;
-    let reductions =
-        Side::BOTH.map(|side| Reduction::new(geometry, KernelPass { side, ..pass }, None, Payload::None));
-    let points = Side::try_both(|side| {
-        let Update { entropies, origins, bases } = &updates[side];
-        let value = |i: usize, k| {
-            if k == 0 { bases[i] } else { aprox_arguments(entropies[i], origins[i], epsilon)[k - 1] }
-        };
-        geometry.upload_panels(side, 3, 3, value)
-    })?;
-    let biases = [
-        geometry.chunks[Side::A].iter().map(|chunk| geometry.context.storage(16 * quads(chunk))).collect(),
-        geometry.upload_vector(Side::B, pass.bias, -FAR)?,
-    ];
-
-    let mut submitter = Submitter::new(&geometry.context);
-    for side in Side::BOTH.into_iter().cycle().take(2 * count - 1) {
-        reductions[side].sum(&mut submitter, &biases[side.other()], &[])?;
-        let entropy = updates[side].entropies[0];
-        for (rows, bias) in biases[side].iter().enumerate() {
-            let MergeParams { quads, splits, sharpness } = reductions[side].merge_params(rows);
-            let params = UpdateParams {
-                quads,
-                splits,
-                sharpness,
-                rows: geometry.chunks[side][rows].len() as u32,
-                aprox_constant: aprox_arguments(entropy, 0.0, epsilon)[2] as f32,
-            };
-            let mut dispatch = reductions[side].per_quad(
-                rows,
-                Kernel::Update(entropy.aprox_shader()),
-                Uniform::new(params),
-                bias,
+        if let (Some(tree), Columns::Masked(lists, plan)) = (tree, columns_visited) {
+            let (header, buffers) =
+                (geometry.header(chunk_pair(0, 0)), [geometry.points(side.other()), inputs.bias[0].0]);
+            dispatches = tree.search(
+                &geometry.context.tuning,
+                geometry.source(),
+                header,
+                (lists, plan),
+                buffers,
+                inputs.state,
             );
-            dispatch.inputs.push(points[side][rows].clone());
-            submitter.push(dispatch)?;
+        }
+        let first_sum = dispatches.len();
+        for rows in 0..self.partials.len() {
+            for columns in 0..inputs.bias.len() {
+                dispatches.extend(self.partial_sums(geometry, chunk_pair(rows, columns), inputs));
+            }
+            dispatches.push(self.merge(geometry, chunk_pair(rows, 0), output));
+        }
+        dispatches[first_sum..].iter_mut().for_each(|dispatch| dispatch.state = Some(inputs.state.clone()));
+        dispatches
+    }
+
+    fn partial_sums(
+        &self,
+        geometry: &GpuGeometry,
+        chunk_pair: ChunkPair,
+        inputs: &PassInputs,
+    ) -> Vec<Dispatch> {
+        let (&Self { payload, tile, .. }, (splits, partials)) = (self, &self.partials[chunk_pair.rows]);
+        let mut block = Block {
+            thread_quads: tile.quads(),
+            row_threads: tile.row_threads(),
+            splits: *splits,
+            ..geometry.block(chunk_pair)
+        };
+        block.pair_work += payload.channels();
+        let chunk = &geometry.chunks[self.side][chunk_pair.rows];
+        let (quads, softmin_offset) = (quads(chunk) as u32, (inputs.softmin_offset + chunk.start / 4) as u32);
+        let params = |is_first: bool| ReduceParams { quads, starts_sums: is_first.into(), softmin_offset };
+        let buffers: Vec<_> = std::iter::once(inputs.bias[chunk_pair.columns].0)
+            .chain(inputs.values.get(chunk_pair.columns))
+            .collect();
+        let kernel = Kernel::Reduce {
+            source: geometry.source(),
+            walk: chunk_pair.columns_visited.walk(),
+            tile,
+            payload,
+        };
+        geometry.dispatches(chunk_pair, &block, kernel, params, partials, &buffers)
+    }
+
+    fn merge(&self, geometry: &GpuGeometry, chunk_pair: ChunkPair, output: Output) -> Dispatch {
+        let (chunk, (splits, partials)) =
+            (&geometry.chunks[self.side][chunk_pair.rows], &self.partials[chunk_pair.rows]);
+        let is_batch = chunk_pair.columns_visited.walk() == Walk::OwnSlot;
+        let (kernel, result, offset) = match output {
+            Output::Sums(buffers) => {
+                (Kernel::MergeSums { channels: self.payload.channels() }, &buffers[chunk_pair.rows], 0)
+            }
+            Output::Softmin(buffer, offset) => {
+                (Kernel::MergeSoftmin { is_batch }, buffer, offset + chunk.start / 4)
+            }
+        };
+        let header = WindowParams { splits: *splits as u32, ..geometry.header(chunk_pair) };
+        Dispatch {
+            kernel,
+            params: Uniform::with_header(
+                header,
+                MergeParams { quads: quads(chunk) as u32, result_offset: offset as u32 },
+            ),
+            buffers: vec![result.clone(), partials.clone()],
+            state: None,
+            groups: [quads(chunk).div_ceil(WORKGROUP), 1],
+            work: chunk.len() * splits * (EXP_WORK + 4),
         }
     }
-    reductions[Side::B].sum(&mut submitter, &biases[Side::A], &[])?;
-    let mut result = vec![0.0; 2 * geometry.len(Side::B)];
-    reductions[Side::B].read(&mut submitter, |row, k, number| result[2 * row + k] = number)?;
-    Ok(result)
+}
+
+/// The threads that share a band's list, which at its longest has all the strips and may be walked twice.
+fn masked_splits(tuning: &Tuning, strips: usize) -> usize {
+    let filling = tuning.masked_splits.min(strips / STRIPS_PER_MASKED_SPLIT);
+    filling.max((2 * strips).div_ceil(LOOP_BUDGET)).min(tuning.workgroups)
 }

@@ -1,8 +1,9 @@
 //! Assembles a kernel's WGSL from the pieces in `shaders/`.
 
+use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
-use crate::ops::lowering::STRIP;
 use crate::ops::lowering::kernels::Form;
+use crate::ops::lowering::{BAND, STRIP};
 
 macro_rules! piece {
     ($path:literal) => {
@@ -12,22 +13,65 @@ macro_rules! piece {
 
 /// Threads per workgroup, as in `prelude.wgsl`.
 pub(super) const WORKGROUP: usize = 64;
+/// The row threads of a workgroup that stages its tile. Eight threads share each one's columns.
+pub(super) const STAGED_THREADS: usize = 8;
 
-/// The pieces that walk the columns and score a tile.
+/// An iteration finds its tile lists for a tolerance smaller by 2^DRIFT_MARGIN, so that they outlast that much drift of
+/// the bias. It is wider than the host's, as a search on the device costs more than a pass, and a bit adds 3% to a list.
+pub(super) const DRIFT_MARGIN: f64 = 6.0;
+
+/// How the threads of a kernel share a block of pairs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Tile {
+    /// Each holds this many quads of rows by a strip in registers, and loads its own operands.
+    Registers(usize),
+    /// A workgroup stages the operands of 64 rows by 64 columns in its memory.
+    Staged,
+    /// Each takes a band, relative to the band's first point. Only the softmin under the squared distance has it.
+    Centred,
+}
+
+impl Tile {
+    /// A thread's quads of rows.
+    pub(super) fn quads(self) -> usize {
+        match self {
+            Tile::Registers(quads) => quads,
+            Tile::Staged => 2,
+            Tile::Centred => BAND / 4,
+        }
+    }
+
+    /// The threads of a workgroup that have rows of their own.
+    pub(super) fn row_threads(self) -> usize {
+        if self == Tile::Staged { STAGED_THREADS } else { WORKGROUP }
+    }
+}
+
+/// Which strips a row visits: a file of `shaders/columns/`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Walk {
+    All,
+    Listed,
+    Masked,
+    OwnSlot,
+}
+
+/// The pieces that score a tile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Source {
-    pieces: [&'static str; 4],
+    loads: &'static str,
+    term: &'static str,
+    cost: &'static str,
     /// The dimension, if it is unrolled.
     unrolled: usize,
 }
 
 impl Source {
-    pub fn new(form: Form, dimension: usize, listed: bool) -> Self {
-        let columns = if listed { piece!("columns/listed") } else { piece!("columns/all") };
+    pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
-            Form::Stored => return Self { pieces: [columns, piece!("sources/stored"), "", ""], unrolled: 0 },
+            Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },
             Form::BlockDiagonal => {
-                return Self { pieces: [columns, piece!("sources/block_diagonal"), "", ""], unrolled: 0 };
+                return Self { loads: piece!("sources/block_diagonal"), term: "", cost: "", unrolled: 0 };
             }
             Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
             Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
@@ -36,10 +80,20 @@ impl Source {
             Form::Wfr => (piece!("costs/difference"), piece!("costs/wfr")),
         };
         if dimension <= LOW_DIMENSION {
-            Self { pieces: [columns, piece!("sources/low"), term, cost], unrolled: dimension }
+            Self { loads: piece!("sources/low"), term, cost, unrolled: dimension }
         } else {
-            Self { pieces: [columns, piece!("sources/high"), term, cost], unrolled: 0 }
+            Self { loads: piece!("sources/high"), term, cost, unrolled: 0 }
         }
+    }
+
+    fn pieces(self, walk: Walk) -> Vec<&'static str> {
+        let walk: &[&str] = match walk {
+            Walk::All => &[piece!("columns/all")],
+            Walk::Listed => &[piece!("columns/listed")],
+            Walk::Masked => &[piece!("tiles/format"), piece!("columns/masked")],
+            Walk::OwnSlot => &[piece!("columns/own_slot")],
+        };
+        [&[piece!("common/window"), piece!("common/pairs"), self.loads, self.term, self.cost], walk].concat()
     }
 }
 
@@ -53,15 +107,6 @@ pub(super) enum Payload {
 }
 
 impl Payload {
-    /// A thread's quads under a tile. Channels take the registers that rows would.
-    pub fn quads(self, tile: usize) -> usize {
-        match self.channels() {
-            0 => tile,
-            1..=4 => tile.min(2),
-            _ => 1,
-        }
-    }
-
     pub fn channels(self) -> usize {
         match self {
             Payload::None => 0,
@@ -74,7 +119,7 @@ impl Payload {
 /// What fills a block of an array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ArrayKernel {
-    Product { quads: usize },
+    Product(Tile),
     Blend,
     Gibbs,
     Transpose,
@@ -83,79 +128,223 @@ pub(super) enum ArrayKernel {
 }
 
 impl ArrayKernel {
-    /// A thread's rows, in fours.
-    pub fn quads(self) -> usize {
-        if let ArrayKernel::Product { quads } = self { quads } else { 1 }
+    pub fn tile(self) -> Tile {
+        if let ArrayKernel::Product(tile) = self { tile } else { Tile::Registers(1) }
     }
 }
 
-/// One compiled variant. Its bindings are the parameters, the count of finished workgroups, one output, then the inputs.
+/// The kernels that run between the passes of an iteration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Control {
+    /// The WGSL of each side's penalty.
+    pub aprox: [&'static str; 2],
+    /// The square root of its threads.
+    pub fan: usize,
+}
+
+/// What such a kernel does for a problem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Duty {
+    /// Translates, and takes a side's aprox.
+    PlainUpdate(Side),
+    /// The same on b, with the residual, the mixing and the stopping test.
+    MixedUpdate,
+    /// In a barycenter, fetches a's bias from the shared state, or leaves a side's softmin there.
+    Scatter,
+    Gather(Side),
+}
+
+/// One compiled variant. Its bindings are the parameters, the count of finished workgroups, one output and then the
+/// inputs, with the state of the pass at 8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
-    Reduce {
-        source: Source,
-        quads: usize,
-        payload: Payload,
-    },
-    Merge {
-        channels: usize,
-    },
-    /// With the WGSL of a penalty's aprox.
-    Update(&'static str),
-    Best(Source),
-    Entries(Source),
+    Reduce { source: Source, walk: Walk, tile: Tile, payload: Payload },
+    MergeSums { channels: usize },
+    MergeSoftmin { is_batch: bool },
+    SearchTiles { source: Source, fan: usize },
+    CountTiles,
+    Iteration(Duty, Control),
+    CombineBarycenter { fan: usize },
+    Best(Source, Walk),
+    Entries(Source, Walk),
     Axis,
-    Store {
-        source: Source,
-        quads: usize,
-    },
+    Store { source: Source, quads: usize },
     Array(ArrayKernel),
+}
+
+/// The pieces of a kernel, and the counts that their lines are repeated to.
+struct Assembly {
+    pieces: Vec<&'static str>,
+    /// By side: pieces that are repeated for it.
+    side_pieces: [Vec<&'static str>; 2],
+    quads: usize,
+    dimension: usize,
+    channels: usize,
+    fan: usize,
+}
+
+impl Assembly {
+    fn of(pieces: &[&[&'static str]]) -> Self {
+        Self {
+            pieces: pieces.concat(),
+            side_pieces: Default::default(),
+            quads: 1,
+            dimension: 4,
+            channels: 0,
+            fan: 8,
+        }
+    }
+
+    fn over_pairs(source: Source, walk: Walk, pieces: &[&[&'static str]]) -> Self {
+        Self { dimension: source.unrolled, ..Self::of(&[&source.pieces(walk), &pieces.concat()]) }
+    }
+
+    fn wgsl(self) -> String {
+        let Self { quads, dimension, channels, fan, .. } = self;
+        let mut wgsl = format!(
+            "const QUADS = {quads}u;\nconst DIMENSION = {dimension}u;\nconst CHANNELS = {channels}u;\nconst FAN = {fan}u;\n\
+             const DRIFT_MARGIN = {DRIFT_MARGIN:?};\n"
+        );
+        let mut text = [piece!("common/prelude")].iter().chain(&self.pieces).copied().collect::<String>();
+        for (side, other, pieces) in [("0", "1", &self.side_pieces[0]), ("1", "0", &self.side_pieces[1])] {
+            text += &pieces.concat().replace("$p", side).replace("$o", other);
+        }
+        let loops = [
+            ("$r", quads),
+            ("$c", STRIP),
+            ("$k", dimension),
+            ("$f", channels),
+            ("$a", 4),
+            ("$h", 2),
+            ("$m", 8),
+        ];
+        // Comments are left out, as parsing is part of a first solve's time.
+        text.lines()
+            .filter(|line| !line.trim_start().starts_with("//"))
+            .for_each(|line| unroll(line, &loops, &mut wgsl));
+        wgsl
+    }
 }
 
 impl Kernel {
     pub fn wgsl(self) -> String {
-        let (partials, merged, scan) =
-            (piece!("common/partials"), piece!("common/merged"), piece!("common/scan"));
-        let (source, quads, channels, own) = match self {
-            Kernel::Reduce { source, quads, payload } => {
-                let values = match payload {
-                    Payload::None => piece!("channels/none"),
-                    Payload::Cost => piece!("channels/cost"),
-                    Payload::Features(_) => piece!("channels/features"),
-                    Payload::Slopes(_) => piece!("channels/slopes"),
-                };
-                (Some(source), quads, payload.channels(), vec![partials, values, piece!("reduce")])
+        let (window, workgroup, state) =
+            (piece!("common/window"), piece!("common/workgroup"), piece!("passes/state"));
+        let pass =
+            |is_batch| [state, if is_batch { piece!("passes/batch") } else { piece!("passes/single") }];
+        let merge = [window, piece!("common/partials"), piece!("common/merged")];
+        match self {
+            Kernel::Reduce { source, walk, tile, payload } => {
+                let sums = [piece!("common/partials"), piece!("reduce/sums")];
+                let assembly = Assembly::over_pairs(
+                    source,
+                    walk,
+                    &[&pass(walk == Walk::OwnSlot), &sums, &reduction(tile, payload)],
+                );
+                Assembly { quads: tile.quads(), channels: payload.channels(), ..assembly }
             }
-            Kernel::Merge { channels } => (None, 1, channels, vec![partials, merged, piece!("merge")]),
-            Kernel::Update(aprox) => (None, 1, 0, vec![partials, merged, aprox, piece!("update")]),
-            Kernel::Best(source) => (Some(source), 1, 0, vec![scan, piece!("best")]),
-            Kernel::Entries(source) => (Some(source), 1, 0, vec![scan, piece!("entries")]),
-            Kernel::Axis => (None, 4, 0, vec![piece!("axis")]),
-            Kernel::Store { source, quads } => (Some(source), quads, 0, vec![piece!("store")]),
-            Kernel::Array(fill) => {
-                let own = match fill {
-                    ArrayKernel::Product { .. } => piece!("arrays/product"),
-                    ArrayKernel::Blend => piece!("arrays/blend"),
-                    ArrayKernel::Gibbs => piece!("arrays/gibbs"),
-                    ArrayKernel::Transpose => piece!("arrays/transpose"),
-                    ArrayKernel::Compare => piece!("arrays/compare"),
-                    ArrayKernel::Distort => piece!("arrays/distort"),
-                };
-                (None, fill.quads(), 0, vec![piece!("arrays/tile"), own])
+            Kernel::MergeSums { channels } => {
+                Assembly { channels, ..Assembly::of(&[&merge, &pass(false), &[piece!("merge/sums")]]) }
             }
-        };
-        let mut pieces = vec![piece!("common/prelude")];
-        if let Some(source) = source {
-            pieces.push(piece!("common/pairs"));
-            pieces.extend(source.pieces);
+            Kernel::MergeSoftmin { is_batch } => {
+                Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]])
+            }
+            Kernel::SearchTiles { source, fan } => {
+                let own = [window, workgroup, source.cost, piece!("tiles/format"), piece!("tiles/search")];
+                Assembly { quads: 4, dimension: source.unrolled, fan, ..Assembly::of(&[&pass(false), &own]) }
+            }
+            Kernel::CountTiles => {
+                Assembly::of(&[&[state, workgroup, piece!("tiles/format"), piece!("tiles/count")]])
+            }
+            Kernel::Iteration(duty, control) => iteration(duty, control),
+            Kernel::CombineBarycenter { fan } => {
+                let shared = [
+                    workgroup,
+                    piece!("aprox/common"),
+                    piece!("iteration/stop"),
+                    piece!("iteration/anderson"),
+                ];
+                Assembly {
+                    fan,
+                    ..Assembly::of(&[&shared, &[piece!("barycenter/progress"), piece!("barycenter/combine")]])
+                }
+            }
+            Kernel::Best(source, walk) => {
+                Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("best")]])
+            }
+            Kernel::Entries(source, walk) => {
+                Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("entries")]])
+            }
+            Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass(false), &[piece!("axis")]]) },
+            Kernel::Store { source, quads } => {
+                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
+            }
+            Kernel::Array(kernel) => Assembly {
+                quads: kernel.tile().quads(),
+                ..Assembly::of(&[&[piece!("arrays/block")], &array(kernel)])
+            },
         }
-        pieces.extend(own);
+        .wgsl()
+    }
+}
 
-        let loops =
-            [("$r", quads), ("$c", STRIP), ("$k", source.map_or(4, |s| s.unrolled)), ("$f", channels)];
-        let mut wgsl = format!("const QUADS = {quads}u;\nconst CHANNELS = {channels}u;\n");
-        pieces.iter().flat_map(|piece| piece.lines()).for_each(|line| unroll(line, &loops, &mut wgsl));
-        wgsl
+fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
+    let mut pieces = vec![
+        piece!("passes/state"),
+        piece!("common/workgroup"),
+        piece!("aprox/common"),
+        piece!("iteration/stop"),
+        piece!("iteration/state"),
+        piece!("iteration/masses"),
+    ];
+    let mut side_pieces = aprox.map(|aprox| vec![aprox, piece!("iteration/side")]);
+    let (translation, links) =
+        (piece!("iteration/translation"), [piece!("barycenter/progress"), piece!("barycenter/links")]);
+    match duty {
+        Duty::PlainUpdate(side) => side_pieces[side].extend([translation, piece!("iteration/plain_update")]),
+        Duty::MixedUpdate => {
+            side_pieces.iter_mut().for_each(|pieces| pieces.push(piece!("iteration/marginal_error")));
+            side_pieces[Side::B].push(translation);
+            pieces.extend([piece!("iteration/anderson"), piece!("iteration/mixed_update")]);
+        }
+        Duty::Scatter => pieces.extend(links.into_iter().chain([piece!("barycenter/scatter")])),
+        Duty::Gather(side) => {
+            pieces.extend(links);
+            side_pieces[side].push(piece!("barycenter/gather"));
+        }
+    }
+    Assembly { side_pieces, fan, ..Assembly::of(&[&pieces]) }
+}
+
+fn reduction(tile: Tile, payload: Payload) -> Vec<&'static str> {
+    let channels = match payload {
+        Payload::None => vec![piece!("channels/none")],
+        Payload::Cost => vec![piece!("channels/cost")],
+        Payload::Features(_) => vec![piece!("channels/feature_sums"), piece!("channels/features")],
+        Payload::Slopes(_) => vec![piece!("channels/feature_sums"), piece!("channels/slopes")],
+    };
+    match tile {
+        Tile::Registers(_) => {
+            [channels, vec![piece!("reduce/online"), piece!("reduce/registers"), piece!("reduce/entry")]]
+                .concat()
+        }
+        Tile::Staged => vec![piece!("reduce/online"), piece!("common/staged"), piece!("reduce/staged")],
+        Tile::Centred => vec![piece!("reduce/centred"), piece!("reduce/entry")],
+    }
+}
+
+fn array(kernel: ArrayKernel) -> Vec<&'static str> {
+    let (entry, params) = (piece!("arrays/tile"), piece!("arrays/product_params"));
+    match kernel {
+        ArrayKernel::Product(Tile::Staged) => {
+            vec![params, piece!("costs/product"), piece!("common/staged"), piece!("arrays/staged_product")]
+        }
+        ArrayKernel::Product(_) => vec![entry, params, piece!("arrays/product")],
+        ArrayKernel::Blend => vec![entry, piece!("arrays/blend")],
+        ArrayKernel::Gibbs => vec![entry, piece!("arrays/gibbs")],
+        ArrayKernel::Transpose => vec![entry, piece!("arrays/transpose")],
+        ArrayKernel::Compare => vec![entry, piece!("arrays/compare")],
+        ArrayKernel::Distort => vec![entry, piece!("arrays/distort")],
     }
 }
 

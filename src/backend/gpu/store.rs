@@ -6,8 +6,8 @@
 use std::sync::{Arc, Mutex};
 
 use super::context::lock;
-use super::geometry::{ChunkPair, GpuGeometry, quads};
-use super::shader::Kernel;
+use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
+use super::shader::{Kernel, Tile};
 use super::submission::Submitter;
 use super::tuning::Block;
 use crate::error::Result;
@@ -57,23 +57,26 @@ impl CostStore {
 
 fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let (context, tuning) = (&clouds.context, &clouds.context.tuning);
-    let kernel = Kernel::Store { source: clouds.source(false), quads: tuning.quads };
-    let mut submitter = Submitter::new(context);
-    let blocks = Side::try_both(|side| {
+    let thread_quads = if let Tile::Registers(quads) = clouds.tile { quads } else { 2 };
+    let (kernel, mut dispatches) =
+        (Kernel::Store { source: clouds.source(), quads: thread_quads }, Vec::new());
+    // The kernel reads no bias.
+    let no_bias = context.storage(16);
+    let blocks = Side::BOTH.map(|side| {
         let mut block = |rows: usize, columns: usize| {
-            let chunk_pair = ChunkPair { side, rows, columns, lists: None };
-            let mut block = Block { thread_quads: tuning.quads, ..clouds.block(chunk_pair) };
-            block.splits = tuning.splits(block.quads.len() / tuning.quads, block.strips);
+            let chunk_pair = ChunkPair { side, rows, columns, columns_visited: Columns::All, bias_offset: 0 };
+            let mut block = Block { thread_quads, ..clouds.block(chunk_pair) };
+            block.splits = tuning.splits(block.quads.len() / thread_quads, block.strips);
             let costs = context.storage(16 * quads(&clouds.chunks[side][rows]) * block.strips * STRIP);
-            // The kernel reads no bias.
-            let dispatches =
-                clouds.dispatches(chunk_pair, &block, kernel, |_| (), &costs, &[&context.storage(16)]);
-            dispatches.into_iter().try_for_each(|dispatch| submitter.push(dispatch)).map(|()| costs)
+            dispatches.extend(clouds.dispatches(chunk_pair, &block, kernel, |_| (), &costs, &[&no_bias]));
+            costs
         };
         (0..clouds.chunks[side].len())
             .map(|rows| (0..clouds.chunks[side.other()].len()).map(|columns| block(rows, columns)).collect())
-            .collect::<Result<Vec<Vec<_>>>>()
-    })?;
+            .collect::<Vec<Vec<_>>>()
+    });
+    let mut submitter = Submitter::new(context);
+    submitter.run_once(&dispatches)?;
     submitter.read::<f32>(&blocks[0][0][0], 1)?;
     Ok(GpuGeometry::of_costs(context, &clouds.chunks, blocks))
 }

@@ -1,156 +1,276 @@
-//! Groups dispatches into submissions of about a tenth of a second, and reads results back.
+//! Groups dispatches into submissions of about a tenth of a second, keeps the device fed, and reads results back.
 
-use std::sync::mpsc;
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
 
 use bytemuck::Pod;
 use wgpu::{Buffer, BufferUsages};
 
-use super::context::{Context, lock};
+use super::context::{Context, Pipeline, lock};
 use super::params::Uniform;
 use super::shader::Kernel;
 use crate::error::{Error, Result};
 
-/// Windows resets a GPU that is busy for 2 s.
-const SUBMISSION_SECONDS: f64 = 0.1;
 /// Bounds the time spent recording before the device gets any work.
-const MAX_DISPATCHES: usize = 256;
+const MAX_DISPATCHES: usize = 512;
+/// With two submissions queued, the device has the second to run while the host reads the first.
+pub(super) const MAX_IN_FLIGHT: usize = 2;
 /// The alignment of a uniform's offset that every device accepts.
 const PARAMS_STRIDE: usize = 256;
+/// The binding of a pass's state.
+const STATE_BINDING: u32 = 8;
 
+#[derive(Clone)]
 pub(super) struct Dispatch {
     pub kernel: Kernel,
     pub params: Uniform,
-    pub output: Buffer,
-    pub inputs: Vec<Buffer>,
+    /// The output and then the inputs, from binding 2 on.
+    pub buffers: Vec<Buffer>,
+    pub state: Option<Buffer>,
     pub groups: [usize; 2],
     /// Multiply-adds.
     pub work: usize,
 }
 
-/// Collects dispatches, which run in order, and submits them.
-pub(super) struct Submitter<'a> {
-    context: &'a Context,
-    pending: Vec<Dispatch>,
-    pending_work: f64,
-    /// Counts the workgroups that finished.
-    finished_workgroups: Buffer,
-    /// What that count must reach.
-    launched: u32,
+/// A dispatch with its pipeline and its bind group, ready to run any number of times on the submitter that made it.
+#[derive(Clone)]
+pub(super) struct Step {
+    pipeline: wgpu::ComputePipeline,
+    bindings: wgpu::BindGroup,
+    params_offset: u32,
+    groups: [u32; 2],
+    work: usize,
 }
 
-impl<'a> Submitter<'a> {
-    pub fn new(context: &'a Context) -> Self {
+/// Bytes of a buffer to read back.
+pub(super) type Region<'a> = (&'a Buffer, Range<usize>);
+
+struct InFlight {
+    index: Option<wgpu::SubmissionIndex>,
+    submitted: Instant,
+    work: usize,
+    /// What the count of finished workgroups must have reached.
+    launched: u32,
+    readback: Option<Readback>,
+}
+
+struct Readback {
+    staging: Buffer,
+    bytes: usize,
+    /// The lock only lets threads share the submitter.
+    mapped: Mutex<mpsc::Receiver<Result<(), wgpu::BufferAsyncError>>>,
+}
+
+/// A submission that the device has run.
+pub(super) struct Completed {
+    /// The regions that it read back, end to end.
+    pub words: Vec<u32>,
+    pub work: usize,
+    pub time: Duration,
+}
+
+/// Submits steps, which run in order.
+pub(super) struct Submitter {
+    context: Arc<Context>,
+    pending: Vec<Step>,
+    pending_work: usize,
+    in_flight: VecDeque<InFlight>,
+    last_completed: Instant,
+    /// Counts the workgroups that finished.
+    finished_workgroups: Buffer,
+    launched: u32,
+    spare_staging: Vec<Buffer>,
+}
+
+impl Submitter {
+    pub fn new(context: &Arc<Context>) -> Self {
         Self {
-            context,
+            context: context.clone(),
             pending: Vec::new(),
-            pending_work: 0.0,
+            pending_work: 0,
+            in_flight: VecDeque::new(),
+            last_completed: Instant::now(),
             finished_workgroups: context.storage(4),
             launched: 0,
+            spare_staging: Vec::new(),
         }
     }
 
-    pub fn push(&mut self, dispatch: Dispatch) -> Result<()> {
-        let budget =
-            (*lock(&self.context.rate) * SUBMISSION_SECONDS).max(self.context.tuning.dispatch_work as f64);
-        if self.pending_work + dispatch.work as f64 > budget || self.pending.len() == MAX_DISPATCHES {
-            self.submit(|_| {})?;
+    /// Uploads the parameters and makes the bind groups. Neighbours that differ only in their parameters share one.
+    pub fn prepare(&self, dispatches: &[Dispatch]) -> Result<Vec<Step>> {
+        self.context.compile_together(
+            dispatches.chunk_by(|x, y| x.kernel == y.kernel).map(|alike| alike[0].kernel),
+        )?;
+        let mut steps = Vec::with_capacity(dispatches.len());
+        for dispatches in dispatches.chunks(self.context.tuning.binding_bytes / PARAMS_STRIDE) {
+            let mut bytes = vec![0u8; dispatches.len() * PARAMS_STRIDE];
+            for (slot, dispatch) in bytes.chunks_exact_mut(PARAMS_STRIDE).zip(dispatches) {
+                slot[..size_of::<Uniform>()].copy_from_slice(&dispatch.params.0);
+            }
+            let uniforms = self.context.buffer(bytes.len(), BufferUsages::UNIFORM | BufferUsages::COPY_DST);
+            self.context.write(&uniforms, 0, &bytes);
+
+            let mut offsets = (0..).step_by(PARAMS_STRIDE);
+            for alike in dispatches
+                .chunk_by(|x, y| x.buffers == y.buffers && x.state == y.state && x.kernel == y.kernel)
+            {
+                let pipeline = self.context.pipeline(alike[0].kernel)?;
+                let bindings = self.bind(&pipeline, &alike[0], &uniforms);
+                steps.extend(alike.iter().zip(&mut offsets).map(|(dispatch, params_offset)| Step {
+                    pipeline: pipeline.compiled.clone(),
+                    bindings: bindings.clone(),
+                    params_offset,
+                    groups: dispatch.groups.map(|groups| groups as u32),
+                    work: dispatch.work,
+                }));
+            }
         }
-        self.pending_work += dispatch.work as f64;
-        self.pending.push(dispatch);
+        Ok(steps)
+    }
+
+    fn bind(&self, pipeline: &Pipeline, dispatch: &Dispatch, uniforms: &Buffer) -> wgpu::BindGroup {
+        let entry = |&binding: &u32| {
+            let size = wgpu::BufferSize::new(PARAMS_STRIDE as u64);
+            let resource = match (binding, &dispatch.state) {
+                (0, _) => {
+                    wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer: uniforms, offset: 0, size })
+                }
+                (1, _) => self.finished_workgroups.as_entire_binding(),
+                (STATE_BINDING, Some(state)) => state.as_entire_binding(),
+                _ => dispatch.buffers[binding as usize - 2].as_entire_binding(),
+            };
+            wgpu::BindGroupEntry { binding, resource }
+        };
+        let entries: Vec<_> = pipeline.bindings.iter().map(entry).collect();
+        self.context.device.create_bind_group(&wgpu::BindGroupDescriptor {
+            label: None,
+            layout: &pipeline.layout,
+            entries: &entries,
+        })
+    }
+
+    /// Adds a step to the next submission, unless that is full.
+    pub fn try_add(&mut self, step: &Step) -> bool {
+        let fits = self.pending.is_empty()
+            || self.pending.len() < MAX_DISPATCHES
+                && self.pending_work + step.work <= self.context.submission_work();
+        if fits {
+            self.pending_work += step.work;
+            self.pending.push(step.clone());
+        }
+        fits
+    }
+
+    /// Queues steps, and submits as it goes.
+    pub fn run(&mut self, steps: &[Step]) -> Result<()> {
+        for step in steps {
+            while !self.try_add(step) {
+                self.submit(&[])?;
+                self.wait_until_at_most(MAX_IN_FLIGHT - 1)?;
+            }
+        }
         Ok(())
     }
 
-    /// Runs what is pending, then returns the first `len` values of `buffer`.
-    pub fn read<T: Pod>(&mut self, buffer: &Buffer, len: usize) -> Result<Vec<T>> {
-        let bytes = len * size_of::<T>();
-        let staging = [4, bytes]
-            .map(|bytes| self.context.buffer(bytes, BufferUsages::MAP_READ | BufferUsages::COPY_DST));
-        let sources = [self.finished_workgroups.clone(), buffer.clone()];
-        let (sender, mapped) = mpsc::channel();
-        self.submit(|encoder| {
-            for (source, staging) in sources.iter().zip(&staging) {
-                encoder.copy_buffer_to_buffer(source, 0, staging, 0, staging.size());
-                let sender = sender.clone();
-                // Nobody listens any more if the submission failed.
-                encoder.map_buffer_on_submit(staging, wgpu::MapMode::Read, .., move |result| {
-                    drop(sender.send(result))
-                });
-            }
-        })?;
-        drop(sender);
+    /// The same for dispatches that run once.
+    pub fn run_once(&mut self, dispatches: &[Dispatch]) -> Result<()> {
+        self.run(&self.prepare(dispatches)?)
+    }
 
+    /// Runs all that is queued, and then gives the regions end to end.
+    pub fn read_regions(&mut self, regions: &[Region]) -> Result<Vec<u32>> {
+        self.submit(regions)?;
+        self.wait_until_at_most(0)
+    }
+
+    /// The same for the first `len` values of one buffer.
+    pub fn read<T: Pod>(&mut self, buffer: &Buffer, len: usize) -> Result<Vec<T>> {
+        Ok(bytemuck::pod_collect_to_vec(&self.read_regions(&[(buffer, 0..len * size_of::<T>())])?))
+    }
+
+    /// Gives what the last submission that it waited for read back.
+    fn wait_until_at_most(&mut self, in_flight: usize) -> Result<Vec<u32>> {
+        let mut words = Vec::new();
+        while self.in_flight.len() > in_flight {
+            let completed = self.wait_for_oldest()?;
+            self.context.record_rate(completed.work, completed.time);
+            words = completed.words;
+        }
+        Ok(words)
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.in_flight.len()
+    }
+
+    /// Submits the steps that were added, and then a copy of the regions for the host. It does not wait.
+    pub fn submit(&mut self, regions: &[Region]) -> Result<()> {
+        let mut encoder = self.context.device.create_command_encoder(&Default::default());
+        if !self.pending.is_empty() {
+            let mut pass = encoder.begin_compute_pass(&Default::default());
+            for Step { pipeline, bindings, params_offset, groups: [x, y], .. } in self.pending.drain(..) {
+                pass.set_pipeline(&pipeline);
+                pass.set_bind_group(0, &bindings, &[params_offset]);
+                pass.dispatch_workgroups(x, y, 1);
+                self.launched = self.launched.wrapping_add(x.wrapping_mul(y));
+            }
+        }
+        let readback = (!regions.is_empty()).then(|| self.copy_back(&mut encoder, regions));
+        let (submitted, work) = (Instant::now(), std::mem::take(&mut self.pending_work));
+        let index = self.context.submit(Some(encoder.finish()))?;
+        self.in_flight.push_back(InFlight { index, submitted, work, launched: self.launched, readback });
+        Ok(())
+    }
+
+    /// The count of finished workgroups goes last.
+    fn copy_back(&mut self, encoder: &mut wgpu::CommandEncoder, regions: &[Region]) -> Readback {
+        let regions = [regions, &[(&self.finished_workgroups, 0..4)]].concat();
+        let bytes: usize = regions.iter().map(|region| region.1.len()).sum();
+        let spare = self.spare_staging.pop().filter(|spare| spare.size() >= bytes as u64);
+        let staging = spare
+            .unwrap_or_else(|| self.context.buffer(bytes, BufferUsages::MAP_READ | BufferUsages::COPY_DST));
+        let mut end = 0;
+        for (source, range) in regions {
+            encoder.copy_buffer_to_buffer(source, range.start as u64, &staging, end, range.len() as u64);
+            end += range.len() as u64;
+        }
+        let (sender, mapped) = mpsc::channel();
+        // Nobody listens any more if the submitter was dropped.
+        encoder.map_buffer_on_submit(&staging, wgpu::MapMode::Read, ..end, move |result| {
+            drop(sender.send(result))
+        });
+        Readback { staging, bytes, mapped: Mutex::new(mapped) }
+    }
+
+    /// Waits for the oldest submission alone, so the device goes on with any other.
+    pub fn wait_for_oldest(&mut self) -> Result<Completed> {
+        let InFlight { index, submitted, work, launched, readback } =
+            self.in_flight.pop_front().expect("a wait follows a submission");
+        self.context.wait(index)?;
+        let started = submitted.max(std::mem::replace(&mut self.last_completed, Instant::now()));
+        let words = readback.map(|readback| self.receive(readback, launched)).transpose()?;
+        Ok(Completed { words: words.unwrap_or_default(), work, time: self.last_completed - started })
+    }
+
+    fn receive(&mut self, Readback { staging, bytes, mapped }: Readback, launched: u32) -> Result<Vec<u32>> {
         let failed =
             |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot read a result back: {error}"));
-        for _ in &staging {
-            // Another thread's poll may be the one that runs the callback.
-            mapped
-                .recv_timeout(self.context.tuning.timeout)
-                .map_err(|e| failed(&e))?
-                .map_err(|e| failed(&e))?;
-        }
-        let [finished, values] =
-            staging.each_ref().map(|staging| staging.get_mapped_range(..).map_err(|e| failed(&e)));
-        if bytemuck::pod_read_unaligned::<u32>(&finished?) != self.launched {
+        // Another thread's poll may be the one that runs the callback.
+        lock(&mapped)
+            .recv_timeout(self.context.tuning.timeout)
+            .map_err(|e| failed(&e))?
+            .map_err(|e| failed(&e))?;
+        let mut words: Vec<u32> =
+            bytemuck::pod_collect_to_vec(&staging.get_mapped_range(..bytes as u64).map_err(|e| failed(&e))?);
+        staging.unmap();
+        self.spare_staging.push(staging);
+        if words.pop() != Some(launched) {
             return Err(Error::Gpu(
                 "the driver dropped part of a computation, as it does after a timeout".into(),
             ));
         }
-        Ok(bytemuck::pod_collect_to_vec(&values?))
-    }
-
-    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<()> {
-        let context = self.context;
-        let mut encoder = context.device.create_command_encoder(&Default::default());
-        if !self.pending.is_empty() {
-            self.record(&mut encoder)?;
-        }
-        then(&mut encoder);
-        let start = Instant::now();
-        context.submit_and_wait(Some(encoder.finish()))?;
-        // A short submission measures the round trip and not the device.
-        if self.pending_work > context.tuning.dispatch_work as f64 / 2.0 {
-            *lock(&context.rate) = self.pending_work / start.elapsed().as_secs_f64();
-        }
-        self.pending.clear();
-        self.pending_work = 0.0;
-        Ok(())
-    }
-
-    fn record(&mut self, encoder: &mut wgpu::CommandEncoder) -> Result<()> {
-        let context = self.context;
-        let mut bytes = vec![0; self.pending.len() * PARAMS_STRIDE];
-        for (slot, dispatch) in bytes.chunks_exact_mut(PARAMS_STRIDE).zip(&self.pending) {
-            slot[..size_of::<Uniform>()].copy_from_slice(&dispatch.params.0);
-        }
-        let uniforms = context.buffer(bytes.len(), BufferUsages::UNIFORM | BufferUsages::COPY_DST);
-        context.queue.write_buffer(&uniforms, 0, &bytes);
-
-        let mut pass = encoder.begin_compute_pass(&Default::default());
-        for (index, dispatch) in self.pending.iter().enumerate() {
-            let (pipeline, layout) = context.pipeline(dispatch.kernel, dispatch.inputs.len())?;
-            let params = wgpu::BindingResource::Buffer(wgpu::BufferBinding {
-                buffer: &uniforms,
-                offset: (index * PARAMS_STRIDE) as u64,
-                size: wgpu::BufferSize::new(PARAMS_STRIDE as u64),
-            });
-            let buffers = [&self.finished_workgroups, &dispatch.output].into_iter().chain(&dispatch.inputs);
-            let resources = std::iter::once(params).chain(buffers.map(Buffer::as_entire_binding));
-            let entries: Vec<_> = (0..)
-                .zip(resources)
-                .map(|(binding, resource)| wgpu::BindGroupEntry { binding, resource })
-                .collect();
-            let bindings = context.device.create_bind_group(&wgpu::BindGroupDescriptor {
-                label: None,
-                layout: &layout,
-                entries: &entries,
-            });
-            let [x, y] = dispatch.groups.map(|groups| groups as u32);
-            pass.set_pipeline(&pipeline);
-            pass.set_bind_group(0, &bindings, &[]);
-            pass.dispatch_workgroups(x, y, 1);
-            self.launched = self.launched.wrapping_add(x.wrapping_mul(y));
-        }
-        Ok(())
+        Ok(words)
     }
 }

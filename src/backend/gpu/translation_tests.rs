@@ -1,7 +1,7 @@
 //! Every shader variant, through each of naga's translations.
 
+use std::collections::HashSet;
 use std::io::Write;
-
 use std::process::{Command, Stdio};
 
 use naga::back::{hlsl, msl, spv};
@@ -11,54 +11,84 @@ use rayon::prelude::*;
 
 use super::geometry::MAX_CHANNELS;
 use super::params::{
-    AxisParams, BestParams, BlendParams, BlockParams, CompareParams, DistortParams, EntriesParams,
-    ListedEntry, Match, MergeParams, ProductParams, ReduceParams, TransposeParams, UpdateParams,
-    WindowParams,
+    AxisParams, BarycenterProgress, BestParams, BlendParams, BlockParams, CombineParams, CompareParams,
+    CountParams, DistortParams, EntriesParams, IterationParams, IterationState, ListedEntry, LogEntry, Match,
+    MergeParams, PassState, ProductParams, ReduceParams, SearchParams, TransposeParams, WindowParams,
 };
-use super::shader::{ArrayKernel, Kernel, Payload, Source};
-use super::tuning::TILES;
-use crate::model::Entropy;
+use super::reduce::tile_for;
+use super::shader::{ArrayKernel, Control, Duty, Kernel, Payload, Source, Tile, Walk};
+use super::tuning::Family;
+use crate::model::{Entropy, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
 
-fn variants() -> Vec<Kernel> {
-    let mut kernels = vec![Kernel::Axis];
-    kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::Merge { channels }));
-    kernels.extend(Entropy::EXAMPLES.map(|entropy| Kernel::Update(entropy.aprox_shader())));
-    kernels.extend(
-        [
-            ArrayKernel::Blend,
-            ArrayKernel::Gibbs,
-            ArrayKernel::Transpose,
-            ArrayKernel::Compare,
-            ArrayKernel::Distort,
-        ]
-        .map(Kernel::Array),
-    );
-    kernels.extend(TILES.map(|quads| Kernel::Array(ArrayKernel::Product { quads })));
+const OF_DISTANCE: [Form; 4] = [Form::Square, Form::Root, Form::Power(0.75), Form::Wfr];
+const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
-    let high = LOW_DIMENSION + 1;
-    let of_distance = [Form::Square, Form::Root, Form::Power(0.75), Form::Wfr];
-    let clouds = of_distance.into_iter().flat_map(|form| (1..=high).map(move |dimension| (form, dimension)));
-    for (form, dimension) in
-        clouds.chain([Form::Inner, Form::Stored, Form::BlockDiagonal].map(|form| (form, high)))
-    {
-        let mut payloads =
-            vec![Payload::None, Payload::Cost, Payload::Features(4), Payload::Features(MAX_CHANNELS)];
-        if of_distance[1..].contains(&form) {
-            payloads.extend([4, MAX_CHANNELS].map(Payload::Slopes));
-        }
-        for source in [false, true].map(|listed| Source::new(form, dimension, listed)) {
-            kernels.extend([Kernel::Best(source), Kernel::Entries(source)]);
-            for &payload in &payloads {
-                let tiles = TILES.into_iter().filter(|&quads| payload.quads(quads) == quads);
-                kernels.extend(tiles.map(|quads| Kernel::Reduce { source, quads, payload }));
-            }
-        }
-        if dimension == high {
-            kernels
-                .extend(TILES.map(|quads| Kernel::Store { source: Source::new(form, high, false), quads }));
-        }
+fn variants() -> Vec<Kernel> {
+    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles];
+    kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::MergeSums { channels }));
+    kernels.extend([false, true].map(|is_batch| Kernel::MergeSoftmin { is_batch }));
+    for (a, b) in Entropy::EXAMPLES.into_iter().flat_map(|a| Entropy::EXAMPLES.map(|b| (a, b))) {
+        let aprox = [a.aprox_shader(), b.aprox_shader()];
+        kernels.extend([8, 16].into_iter().flat_map(|fan| {
+            [Duty::PlainUpdate(Side::A), Duty::MixedUpdate]
+                .map(|duty| Kernel::Iteration(duty, Control { aprox, fan }))
+        }));
+    }
+    for fan in [8, 16] {
+        let control = Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan };
+        let duties =
+            [Duty::Scatter, Duty::PlainUpdate(Side::B), Duty::Gather(Side::A), Duty::Gather(Side::B)];
+        kernels.extend(duties.map(|duty| Kernel::Iteration(duty, control)));
+        kernels.push(Kernel::CombineBarycenter { fan });
+    }
+    let arrays = [
+        ArrayKernel::Blend,
+        ArrayKernel::Gibbs,
+        ArrayKernel::Transpose,
+        ArrayKernel::Compare,
+        ArrayKernel::Distort,
+    ];
+    let products = Family::Product.tiles().iter().copied().map(ArrayKernel::Product);
+    kernels.extend(arrays.into_iter().chain(products).map(Kernel::Array));
+
+    let clouds =
+        OF_DISTANCE.into_iter().flat_map(|form| (1..=HIGH_DIMENSION).map(move |dimension| (form, dimension)));
+    let others = [Form::Inner, Form::Stored, Form::BlockDiagonal].map(|form| (form, HIGH_DIMENSION));
+    kernels.extend(clouds.chain(others).flat_map(|(form, dimension)| variants_over_pairs(form, dimension)));
+    let mut seen = HashSet::new();
+    kernels.retain(|&kernel| seen.insert(kernel));
+    kernels
+}
+
+fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
+    let (source, mut kernels) = (Source::new(form, dimension), Vec::new());
+    let mut payloads =
+        vec![Payload::None, Payload::Cost, Payload::Features(4), Payload::Features(MAX_CHANNELS)];
+    if OF_DISTANCE[1..].contains(&form) {
+        payloads.extend([4, MAX_CHANNELS].map(Payload::Slopes));
+    }
+    let (mut tiles, mut walks) = (Family::LowDimension.tiles().to_vec(), vec![Walk::All, Walk::Listed]);
+    if dimension <= LOW_DIMENSION {
+        tiles.extend((form == Form::Square).then_some(Tile::Centred));
+        walks.push(Walk::Masked);
+        kernels.extend([4, 8].map(|fan| Kernel::SearchTiles { source, fan }));
+    } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
+        tiles.push(Tile::Staged);
+        kernels.extend([1, 2, 4].map(|quads| Kernel::Store { source, quads }));
+    }
+    kernels.extend(
+        walks[..2].iter().flat_map(|&walk| [Kernel::Best(source, walk), Kernel::Entries(source, walk)]),
+    );
+    let passes = walks.into_iter().flat_map(|walk| payloads.iter().map(move |&payload| (walk, payload)));
+    for (walk, payload) in passes.chain([(Walk::OwnSlot, Payload::None)]) {
+        kernels.extend(tiles.iter().map(|&tile| Kernel::Reduce {
+            source,
+            walk,
+            tile: tile_for(tile, walk, payload),
+            payload,
+        }));
     }
     kernels
 }
@@ -90,10 +120,7 @@ fn every_variant_translates() {
         let (mut text, options, pipeline) = (String::new(), hlsl::Options::default(), Default::default());
         let reflection =
             hlsl::Writer::new(&mut text, &options, &pipeline).write(&module, &info, None).unwrap();
-        assert!(
-            text.contains("[numthreads(64, 1, 1)]") && reflection.entry_point_names[0].is_ok(),
-            "{kernel:?}"
-        );
+        assert!(text.contains("[numthreads(") && reflection.entry_point_names[0].is_ok(), "{kernel:?}");
     });
 }
 
@@ -134,20 +161,32 @@ fn scalar_fields(kernel: Kernel, name: &str) -> Vec<(String, usize, &'static str
 
 #[test]
 fn rust_structs_have_the_shaders_layouts() {
-    let source = Source::new(Form::Square, 2, false);
-    let reduce = Kernel::Reduce { source, quads: 1, payload: Payload::None };
+    let source = Source::new(Form::Square, 2);
+    let reduce = Kernel::Reduce { source, walk: Walk::All, tile: Tile::Centred, payload: Payload::None };
+    let update = Kernel::Iteration(
+        Duty::MixedUpdate,
+        Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan: 8 },
+    );
+    let (best, entries) = (Kernel::Best(source, Walk::All), Kernel::Entries(source, Walk::All));
     for (kernel, name, fields) in [
         (reduce, "Window", WindowParams::FIELDS),
         (reduce, "Params", ReduceParams::FIELDS),
-        (Kernel::Best(source), "Params", BestParams::FIELDS),
-        (Kernel::Best(source), "Match", Match::FIELDS),
-        (Kernel::Entries(source), "Params", EntriesParams::FIELDS),
-        (Kernel::Entries(source), "Entry", ListedEntry::FIELDS),
-        (Kernel::Merge { channels: 0 }, "Params", MergeParams::FIELDS),
-        (Kernel::Update(Entropy::EXAMPLES[0].aprox_shader()), "Params", UpdateParams::FIELDS),
+        (reduce, "PassState", PassState::FIELDS),
+        (best, "Params", BestParams::FIELDS),
+        (best, "Match", Match::FIELDS),
+        (entries, "Params", EntriesParams::FIELDS),
+        (entries, "Entry", ListedEntry::FIELDS),
+        (Kernel::MergeSums { channels: 0 }, "Params", MergeParams::FIELDS),
+        (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
+        (Kernel::CountTiles, "Params", CountParams::FIELDS),
+        (update, "Params", IterationParams::FIELDS),
+        (update, "State", IterationState::FIELDS),
+        (update, "LogEntry", LogEntry::FIELDS),
+        (Kernel::CombineBarycenter { fan: 8 }, "Params", CombineParams::FIELDS),
+        (Kernel::CombineBarycenter { fan: 8 }, "Progress", BarycenterProgress::FIELDS),
         (Kernel::Axis, "Params", AxisParams::FIELDS),
         (Kernel::Array(ArrayKernel::Gibbs), "Block", BlockParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Product { quads: 1 }), "Params", ProductParams::FIELDS),
+        (Kernel::Array(ArrayKernel::Product(Tile::Staged)), "Params", ProductParams::FIELDS),
         (Kernel::Array(ArrayKernel::Blend), "Params", BlendParams::FIELDS),
         (Kernel::Array(ArrayKernel::Transpose), "Params", TransposeParams::FIELDS),
         (Kernel::Array(ArrayKernel::Compare), "Params", CompareParams::FIELDS),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::shader::WORKGROUP;
+use super::shader::{Tile, WORKGROUP};
 use crate::ops::lowering::STRIP;
 
 /// lavapipe silently ends an invocation's loops after 65,535 iterations in all.
@@ -16,28 +16,63 @@ const MAX_SPLITS: usize = 512;
 /// A split of fewer strips spends its time loading rows and storing sums.
 const MIN_SPLIT_STRIPS: usize = 16;
 
-/// The rows of a thread that an adapter may get, in quads.
-pub(crate) const TILES: [usize; 3] = [1, 2, 4];
 /// How long to wait for a submission that was sized for a tenth of a second.
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Kernels that are tuned together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Family {
+    /// The online softmin in up to four dimensions, or on stored costs.
+    LowDimension,
+    /// The softmin above that.
+    HighDimension,
+    /// The product of two arrays.
+    Product,
+}
+
+impl Family {
+    pub const ALL: [Family; 3] = [Family::LowDimension, Family::HighDimension, Family::Product];
+
+    /// The tiles that an adapter may get.
+    pub fn tiles(self) -> &'static [Tile] {
+        const TILES: [Tile; 4] = [Tile::Registers(1), Tile::Registers(2), Tile::Registers(4), Tile::Staged];
+        if self == Family::LowDimension { &TILES[..3] } else { &TILES }
+    }
+}
+
+/// The speed of a family of kernels on one adapter.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Measured {
+    pub tile: Tile,
+    /// Multiply-adds per second.
+    pub rate: f64,
+    /// Whether the other tiles were tried too.
+    pub is_best: bool,
+}
 
 /// The sizes of work that suit an adapter. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
-    /// A thread's rows in the softmin, in fours: one of [`TILES`].
-    pub quads: usize,
+    /// Each [`Family`]'s tile until it is tuned.
+    pub tiles: [Tile; 3],
+    pub may_tune: bool,
     /// This many threads fill the device.
     pub threads: usize,
-    /// The most work in one dispatch: under 100 ms on the slowest adapter of the kind.
+    /// The most work in one dispatch: under 100 ms on the slowest hardware.
     pub dispatch_work: usize,
-    /// The work that fits in one round trip from the host.
-    pub round_trip_work: usize,
     /// The largest binding.
     pub binding_bytes: usize,
     /// The most workgroups along one dimension.
     pub workgroups: usize,
     /// From this dimension on, loading a pair's cost is faster than computing it.
     pub storing_dimension: usize,
+    /// The square root of the threads that search one cell for tiles, and of the most in any workgroup.
+    pub search_fan: usize,
+    pub largest_fan: usize,
+    /// Up to this many quads, 64 threads take a problem's O(N) work, and past it the largest workgroup.
+    pub max_narrow_quads: usize,
+    /// The threads that share a band's tile list. Only the few long lists use them all.
+    pub masked_splits: usize,
     /// How long to wait for a submission.
     pub timeout: Duration,
 }
@@ -45,31 +80,36 @@ pub(crate) struct Tuning {
 impl Tuning {
     pub fn new(software: bool, limits: &wgpu::Limits) -> Self {
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(128 << 20);
-        let (binding_bytes, workgroups) =
-            (bytes as usize, limits.max_compute_workgroups_per_dimension as usize);
-        if software {
-            let threads = 8 * WORKGROUP * rayon::current_num_threads();
-            Self {
-                quads: 4,
-                threads,
-                dispatch_work: 1 << 29,
-                round_trip_work: 1 << 22,
-                storing_dimension: 8,
-                timeout: TIMEOUT,
-                binding_bytes,
-                workgroups,
-            }
-        } else {
-            Self {
-                quads: 2,
-                threads: 1 << 16,
-                dispatch_work: u32::MAX as usize,
-                round_trip_work: 1 << 29,
-                storing_dimension: 64,
-                timeout: TIMEOUT,
-                binding_bytes,
-                workgroups,
-            }
+        let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+        let hardware = Self {
+            tiles: [Tile::Registers(2), Tile::Staged, Tile::Staged],
+            may_tune: true,
+            threads: 1 << 16,
+            dispatch_work: u32::MAX as usize,
+            binding_bytes: bytes as usize,
+            workgroups: limits.max_compute_workgroups_per_dimension as usize,
+            storing_dimension: 64,
+            search_fan: 8,
+            largest_fan: if threads >= 256 { 16 } else { 8 },
+            max_narrow_quads: 0,
+            masked_splits: 32,
+            timeout: TIMEOUT,
+        };
+        if !software {
+            return hardware;
+        }
+        // A software driver has a few wide threads, to which workgroup memory is only more memory.
+        Self {
+            tiles: [Tile::Registers(2); 3],
+            threads: 8 * WORKGROUP * rayon::current_num_threads(),
+            // It has no watchdog, and wakes its threads anew for each dispatch.
+            dispatch_work: 1 << 31,
+            storing_dimension: 8,
+            search_fan: 4,
+            // More threads would only take turns. They are for problems that would exceed the budget of loops.
+            max_narrow_quads: 1 << 16,
+            masked_splits: 1,
+            ..hardware
         }
     }
 
@@ -82,22 +122,55 @@ impl Tuning {
             .clamp(1, MAX_SPLITS)
     }
 
+    /// The pairs of one step of a row thread with all its splits, the most such steps in a dispatch, and the most of one
+    /// thread's. Rows come first, up to a full device; then steps; then more rows.
+    fn window_sizes(&self, block: &Block) -> (usize, usize, usize) {
+        let step_pairs = 4 * block.thread_quads * STRIP * block.splits;
+        let most_steps = (block.max_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
+        let filling = (block.quads.len() / block.thread_quads).min(self.threads.div_ceil(block.splits));
+        (
+            step_pairs,
+            most_steps,
+            (most_steps / filling).min(LOOP_BUDGET / block.step_loops).clamp(1, MAX_STEPS),
+        )
+    }
+
+    /// As [`windows`](Self::windows) when every row visits every strip, in time that does not grow with the rows.
+    pub(super) fn dense_windows(&self, block: &Block) -> Vec<Window> {
+        let (step_pairs, most_steps, depth) = self.window_sizes(block);
+        let mut windows = Vec::new();
+        for steps in ranges(0..block.strips.div_ceil(block.splits), depth) {
+            let threads = (most_steps / steps.len()).clamp(1, self.workgroups * block.row_threads);
+            for quads in ranges(block.quads.clone(), threads * block.thread_quads) {
+                let threads = quads.len() / block.thread_quads;
+                let groups =
+                    [threads.div_ceil(block.row_threads), block.splits * block.row_threads / WORKGROUP];
+                windows.push(Window {
+                    quads,
+                    steps: steps.clone(),
+                    groups,
+                    work: threads * steps.len() * step_pairs * block.pair_work,
+                });
+            }
+        }
+        windows
+    }
+
     /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a quad
     /// visits `strips(quad)` strips.
     pub(super) fn windows(&self, block: &Block, strips: impl Fn(usize) -> usize) -> Vec<Window> {
         let threads = || block.quads.clone().step_by(block.thread_quads);
         let steps_of = |quad| strips(quad).div_ceil(block.splits);
         let total_steps = threads().map(steps_of).max().unwrap_or(0).max(1);
-        let step_pairs = 4 * block.thread_quads * STRIP * block.splits;
-        let most_steps = (block.max_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
-        // Rows come first, up to a full device; then steps; then more rows.
-        let filling = threads().len().min(self.threads.div_ceil(block.splits));
-        let depth = (most_steps / filling).min(LOOP_BUDGET / block.step_loops).clamp(1, MAX_STEPS);
+        let (step_pairs, most_steps, depth) = self.window_sizes(block);
 
         let mut windows: Vec<Window> = Vec::new();
         for steps in ranges(0..total_steps, depth) {
             let mut close = |quads: Range<usize>, load: usize| {
-                let groups = [(quads.len() / block.thread_quads).div_ceil(WORKGROUP), block.splits];
+                let groups = [
+                    (quads.len() / block.thread_quads).div_ceil(block.row_threads),
+                    block.splits * block.row_threads / WORKGROUP,
+                ];
                 // The first steps run even on an empty list, as they start its sums.
                 if !quads.is_empty() && (load > 0 || steps.start == 0) {
                     windows.push(Window {
@@ -112,7 +185,7 @@ impl Tuning {
             for quad in threads() {
                 let own = steps_of(quad).clamp(steps.start, steps.end) - steps.start;
                 let is_full = load + own > most_steps
-                    || quad - first == self.workgroups * WORKGROUP * block.thread_quads;
+                    || quad - first == self.workgroups * block.row_threads * block.thread_quads;
                 if is_full || load == 0 && steps.start > 0 {
                     close(first..quad, load);
                     (first, load) = (quad, 0);
@@ -131,6 +204,8 @@ pub(super) struct Block {
     pub quads: Range<usize>,
     pub strips: usize,
     pub thread_quads: usize,
+    /// The threads of a workgroup that have rows of their own. The others take further splits.
+    pub row_threads: usize,
     pub splits: usize,
     pub pair_work: usize,
     /// The most loop iterations that a thread spends on one strip.

@@ -6,7 +6,11 @@ mod array;
 use crate::error::Result;
 use crate::model::Geometry;
 use crate::numeric::Matrix;
+use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Operators, Pass, Sink};
+
+/// Terms under e^−60 of the largest change no sum of fewer than 10¹⁰ in f64, and their exponentials are the slow part.
+const NEGLIGIBLE_EXPONENT: f64 = 60.0;
 
 pub(crate) struct Reference(pub Geometry);
 
@@ -33,10 +37,11 @@ impl Reference {
     }
 
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
-        let entries = self.row(pass, row);
-        let top = top_score(&entries);
-        -top - pass.epsilon
-            * entries.iter().map(|entry| ((entry.score - top) / pass.epsilon).exp()).sum::<f64>().ln()
+        let mut scores = self.0.costs_from(pass.side, row);
+        scores.iter_mut().zip(pass.bias).for_each(|(score, bias)| *score = bias - *score);
+        let top = highest(&scores);
+        let counted = scores.iter().filter(|&score| top - score < NEGLIGIBLE_EXPONENT * pass.epsilon);
+        -top - pass.epsilon * counted.map(|score| ((score - top) / pass.epsilon).exp()).sum::<f64>().ln()
     }
 }
 

@@ -60,7 +60,7 @@ fn running_out_of_memory_is_an_error() {
         let problem = Problem::from_cost_matrix(costs, [1.0; 1_200], [1.0; 1_200]).unwrap();
         let solve = |device: &Device| Sinkhorn::default().max_iterations(1).solve(device, &problem);
         solve(&device).unwrap();
-        context.submit_and_wait(None).unwrap();
+        context.flush().unwrap();
 
         // The process may grow by less than one of the allocator's blocks, and the blocks that it has are filled.
         let limit = support::memory("VmSize") as u64 + (50 << 20);
@@ -91,7 +91,7 @@ fn the_cpu_goes_on_from_where_the_gpu_failed() {
     });
     let (found, expected) =
         (found.unwrap(), solver.solve(&Device::cpu(Precision::F32), &problem(LARGE)).unwrap());
-    assert_eq!(backends[2..4], [Backend::Gpu, Backend::Cpu]);
+    assert_eq!((backends[2], backends[backends.len() - 1]), (Backend::Gpu, Backend::Cpu));
     assert_eq!((found.status(), found.iterations()), (Status::Converged, expected.iterations()));
     assert_close(found.value(), expected.value(), 1e-7, "value");
     assert!(device.gpu_failure().unwrap().to_string().contains("lost"));
@@ -129,7 +129,7 @@ fn a_thousand_solves_leak_nothing() {
             for device in [&gpu, &Device::cpu(Precision::F32)].into_iter().cycle().take(2 * solves) {
                 Sinkhorn::default().max_iterations(2).solve(device, &problem(40)).unwrap();
             }
-            context.submit_and_wait(None).unwrap();
+            context.flush().unwrap();
             (
                 context.device.generate_allocator_report().map(|report| report.total_allocated_bytes),
                 support::memory("VmRSS"),

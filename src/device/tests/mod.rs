@@ -1,7 +1,9 @@
 //! The CPU and GPU operators against the reference's.
 
 mod arrays;
+mod choice;
 mod failures;
+mod iteration;
 mod operators;
 mod truncation;
 
@@ -11,7 +13,7 @@ use fearless_simd::Level;
 
 use super::Device;
 use super::engine::{Engine, Precision};
-use crate::backend::gpu::{Context, TILES, Tuning, adapter};
+use crate::backend::gpu::{Context, Tuning, adapter};
 use crate::support;
 
 /// Every instruction set of this processor, in both precisions.
@@ -39,16 +41,31 @@ pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device,
 /// The GPU with each tile that an adapter may get.
 fn gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
-    let open = |quads| gpu_with(|tuning| Tuning { quads, ..tuning }).map(|opened| opened.0);
-    support::gpu()
-        .map_or(Vec::new(), |_| DEVICES.get_or_init(|| TILES.into_iter().filter_map(open).collect()).clone())
+    let open =
+        || gpu_with(|tuning| tuning).unwrap().0.with_each_tile().into_iter().map(|named| named.1).collect();
+    support::gpu().map_or(Vec::new(), |_| DEVICES.get_or_init(open).clone())
+}
+
+/// The GPU with the tuning of hardware adapters.
+fn gpu_as_hardware() -> Vec<Device> {
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let hardware = |_| Tuning { may_tune: false, ..Tuning::new(false, &wgpu::Limits::default()) };
+    support::gpu().map_or(Vec::new(), |_| {
+        DEVICES.get_or_init(|| gpu_with(hardware).into_iter().map(|opened| opened.0).collect()).clone()
+    })
 }
 
 /// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
 fn cramped_gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let hardware = Tuning::new(false, &wgpu::Limits::default());
-    let cramped = |_| Tuning { binding_bytes: 1 << 16, workgroups: 2, dispatch_work: 1 << 19, ..hardware };
+    let cramped = |_| Tuning {
+        binding_bytes: 1 << 16,
+        workgroups: 2,
+        dispatch_work: 1 << 19,
+        may_tune: false,
+        ..hardware
+    };
     support::gpu().map_or(Vec::new(), |_| {
         DEVICES.get_or_init(|| gpu_with(cramped).into_iter().map(|opened| opened.0).collect()).clone()
     })
@@ -67,7 +84,7 @@ macro_rules! on_every_kernel {
 
             #[test]
             fn gpu() {
-                super::$name(&tests::gpu());
+                super::$name(&[tests::gpu(), tests::gpu_as_hardware()].concat());
             }
 
             #[test]

@@ -7,7 +7,7 @@ use crate::backend::reference::Reference;
 use crate::device::Device;
 use crate::device::engine::Precision;
 use crate::error::Result;
-use crate::model::{Constraint, Cost, Geometry, Penalty, Side};
+use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Entry, Features, Operators, Pass, Sink};
 use crate::support::{Rng, assert_all_close};
@@ -45,11 +45,11 @@ fn bias(len: usize) -> Vec<f64> {
     (0..len).map(|j| if j % 11 == 5 { f64::NEG_INFINITY } else { rng.between(-0.1, 0.1) }).collect()
 }
 
-/// Checks that `operator` gives the reference's numbers from both sides, within `slack` tolerances.
+/// Checks that `operator` gives the reference's numbers from both sides, within `margin` tolerances.
 fn compare(
     devices: &[Device],
     geometry: &Geometry,
-    slack: f64,
+    margin: f64,
     operator: impl Fn(&dyn Operators, Pass) -> Vec<f64>,
 ) {
     let biases = Side::BOTH.map(|side| bias(geometry.len(side.other())));
@@ -60,7 +60,12 @@ fn compare(
     for device in devices {
         let expected = expected.get_or_insert_with(|| run(&Reference(geometry.clone())));
         let found = run(&*upload(device, geometry));
-        assert_all_close(&found, expected, slack * tolerance(device), &format!("{device:?} on {geometry:?}"));
+        assert_all_close(
+            &found,
+            expected,
+            margin * tolerance(device),
+            &format!("{device:?} on {geometry:?}"),
+        );
     }
 }
 
@@ -169,54 +174,12 @@ fn plan_operators(devices: &[Device]) {
     compare_plan_operators(devices, &stored([150, 263]), 4, 2);
 }
 
-fn sweeps_of_every_penalty(devices: &[Device]) {
-    let geometry = clouds([600, 37], 3, Cost::SqEuclidean);
-    let mut rng = Rng(1);
-    let texts = [
-        "balanced",
-        "kl:0.1",
-        "kl:1e4",
-        "tv:0.03",
-        "range:0.8:1.1",
-        "range:0:inf",
-        "berg:0.1",
-        "berg:1e4",
-        "berg:1e-4",
-        "hellinger:0.1",
-        "power:0.05:2",
-        "power:0.1:-2",
-    ];
-    for (index, text) in texts.into_iter().enumerate() {
-        let sides = Side::BOTH.map(|side| {
-            let (len, mut penalty) = (geometry.len(side), text.parse::<Penalty>().unwrap());
-            if side == Side::A && !penalty.is_hard() {
-                penalty = penalty.rho_per_point(rng.vector(len, 0.02, 0.2));
-            }
-            let mut weights = rng.weights(len, side.pick(1.0, 1.3));
-            weights[index] = 0.0;
-            Constraint::new(weights, penalty)
-        });
-        // A constant in the potentials, as large ρ brings about, must cost no accuracy.
-        let start = rng
-            .vector(37, 0.0, 0.05)
-            .iter()
-            .map(|g| g + if index == 0 { 50.0 } else { 0.0 })
-            .collect::<Vec<_>>();
-        let expected = Reference(geometry.clone()).sweeps(&sides, EPSILON, &start, 4).unwrap();
-        for device in devices {
-            let found = upload(device, &geometry).sweeps(&sides, EPSILON, &start, 4).unwrap();
-            assert_all_close(&found, &expected, tolerance(device), &format!("{device:?}, {text}"));
-        }
-    }
-}
-
 on_every_kernel!(
     softmin_at_awkward_sizes,
     softmin_in_every_dimension,
     softmin_of_every_cost,
     high_dimension_keeps_its_accuracy,
-    plan_operators,
-    sweeps_of_every_penalty
+    plan_operators
 );
 
 fn few_rows_by_many_columns(devices: &[Device]) {

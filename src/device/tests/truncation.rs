@@ -1,4 +1,4 @@
-//! Skipped tiles, stored kernels and batches, against the reference.
+//! Skipped tiles and stored kernels, against the reference.
 
 use fearless_simd::Level;
 
@@ -8,7 +8,7 @@ use crate::backend::reference::Reference;
 use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::kd_order::spatial_order;
-use crate::ops::adapters::BatchMember;
+
 use crate::ops::lowering::{BAND, LoweredGeometry, STRIP};
 use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
 use crate::ops::{Accuracy, Operators, Pass, PassForecast};
@@ -36,7 +36,7 @@ fn steep_bias(geometry: &Geometry, columns: Side, epsilon: f64) -> Vec<f64> {
 }
 
 #[test]
-fn a_pattern_leaves_out_less_than_its_slack() {
+fn a_pattern_leaves_out_less_than_its_tolerance() {
     for (dimension, cost, epsilon) in [
         (1, Cost::SqEuclidean, 1e-4),
         (2, Cost::SqEuclidean, 3e-4),
@@ -70,8 +70,8 @@ fn a_pattern_leaves_out_less_than_its_slack() {
     }
 }
 
-/// PatternCache and stored kernels outlive a pass, so the bias drifts, jumps and changes its support.
-fn softmins_stay_within_their_slack(devices: &[Device]) {
+/// Tile lists and stored kernels outlive a pass, so the bias drifts, jumps and changes its support.
+fn softmins_stay_within_their_tolerance(devices: &[Device]) {
     let (epsilon, truncation_tolerance) = (5e-4, 1e-3);
     for geometry in [clouds(LENS, 2, Cost::SqEuclidean), clouds(LENS, 70, Cost::SqEuclidean), stored(LENS)] {
         let mut rng = Rng(2);
@@ -142,41 +142,4 @@ fn selections_miss_nothing(devices: &[Device]) {
     }
 }
 
-on_every_kernel!(softmins_stay_within_their_slack, selections_miss_nothing);
-
-#[test]
-fn a_batch_runs_its_members_in_one_pass_on_the_gpu() {
-    for device in [super::gpu(), super::cramped_gpu()].concat() {
-        for make in [stored, |lens| clouds(lens, 3, Cost::SqEuclidean)] {
-            let geometries: Vec<Geometry> = (0..40).map(|k| make([33 + k % 30, 1 + k])).collect();
-            let member = |geometry: &Geometry| {
-                BatchMember::new(
-                    geometry,
-                    Side::BOTH.map(|side| &WEIGHTS[side][..geometry.len(side)]),
-                    accuracy(0.05),
-                )
-                .unwrap()
-            };
-            let groups = BatchMember::groups(geometries.iter().map(|geometry| ((), member(geometry))));
-            let [group] = <[_; 1]>::try_from(groups).ok().unwrap();
-            let batch =
-                device.upload_batch(group.into_iter().map(|member| member.1).collect()).unwrap().unwrap();
-            for side in Side::BOTH {
-                let biases: Vec<_> =
-                    geometries.iter().map(|geometry| steep_bias(geometry, side.other(), 0.05)).collect();
-                let passes: Vec<_> =
-                    biases.iter().map(|bias| Pass::exact(side, 0.05, bias)).enumerate().skip(1).collect();
-                let softmins = batch.softmins(&passes).unwrap();
-                assert_eq!(softmins.len(), 39);
-                for ((member, found), (_, pass)) in softmins.iter().zip(passes) {
-                    assert_all_close(
-                        found,
-                        &Reference(geometries[*member].clone()).softmin(pass).unwrap(),
-                        2e-6,
-                        "softmin",
-                    );
-                }
-            }
-        }
-    }
-}
+on_every_kernel!(softmins_stay_within_their_tolerance, selections_miss_nothing);

@@ -299,7 +299,7 @@ impl Entropy {
         }
     }
 
-    /// The WGSL twin of [`update`](Self::update).
+    /// The WGSL twin of these functions. `shaders/aprox/common.wgsl` says what it defines.
     pub fn aprox_shader(self) -> &'static str {
         match self.0 {
             Balanced | Kl { .. } => include_str!("../../../shaders/aprox/kl.wgsl"),
@@ -309,15 +309,24 @@ impl Entropy {
         }
     }
 
-    /// The arguments that the shader's `aprox` takes after the softmin, when softmins and potentials are both
-    /// measured from `origin`. The last must not depend on ρ or the origin.
-    pub fn aprox_arguments(self, origin: f64, epsilon: f64) -> [f64; 3] {
+    /// The two numbers per point that the shader's `entropy` takes, when potentials are measured from `origin`.
+    #[inline]
+    pub fn shader_parameters(self, origin: f64) -> [f64; 2] {
         match self.0 {
-            Balanced => [1.0, 0.0, 0.0],
-            Kl { rho } => [rho / (rho + epsilon), -origin * epsilon / (rho + epsilon), 0.0],
-            Tv { rho } => [-rho - origin, rho - origin, 0.0],
-            Range { low, high } => [-origin, epsilon * low.ln(), epsilon * high.ln()],
-            Power { rho, s } => [origin, rho / epsilon, epsilon / (1.0 - s)],
+            Balanced => [0.0, 0.0],
+            Kl { rho } => [origin / rho, 1.0 / rho],
+            Tv { rho } => [-rho - origin, rho - origin],
+            Range { .. } => [-origin, 0.0],
+            Power { rho, s } => [origin * (1.0 - s) / rho, (1.0 - s) / rho],
+        }
+    }
+
+    /// The two that all the points share.
+    pub fn shader_constants(self) -> [f64; 2] {
+        match self.0 {
+            Range { low, high } => [low, high].map(|bound| bound.ln().clamp(-1e15, 1e15)),
+            Power { s, .. } => [1.0 / (1.0 - s), 0.0],
+            Balanced | Kl { .. } | Tv { .. } => [0.0; 2],
         }
     }
 

@@ -9,7 +9,9 @@ use crate::model::{Grid, Side};
 use crate::numeric::simd::Float;
 use crate::numeric::statistics::median;
 use crate::numeric::{Matrix, exponentiate};
+use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
+use crate::ops::resident::{Frame, Resident};
 use crate::ops::{Features, Operators, Pass, Sink};
 
 /// An axis's table has the square of its length in entries. Longer ones go the way of point clouds.
@@ -39,7 +41,13 @@ pub(crate) trait AxisKernels: Send + Sync {
     /// For each table in turn, takes `data[input][line]` to `result[line][output]`, the log-sum-exp over
     /// inputs of `table[output][input] + data[input][line]`. So each axis moves from first to last.
     fn run(&self, tables: &[&Self::Table], data: &[f64]) -> Result<Vec<f64>>;
+
+    /// For a device that can iterate by itself.
+    const PASSES: Option<GridPasses<Self>> = None;
 }
+
+/// Makes the passes of an iteration from each side's tables of minus the costs, in kernel units.
+pub(crate) type GridPasses<A> = fn(&A, [Vec<<A as AxisKernels>::Table>; 2]) -> Box<dyn DevicePasses>;
 
 /// One side's table for each axis, and the ε that they were made for.
 type Tables<T> = Option<(f64, Arc<Vec<T>>)>;
@@ -165,7 +173,34 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
         self.clouds()?.entries(pass, floors, sink)
     }
 
+    fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
+        A::PASSES.map(|passes| {
+            let offsets = self.grids.each_ref().map(|grid| vec![0.0; grid.shape().iter().product()]);
+            Resident::new(
+                GridLoop { grid: self, unit: epsilon, passes },
+                vec![Frame { unit: epsilon, offsets, orders: None }],
+            )
+        })
+    }
+
     fn roundoff(&self) -> f64 {
         A::Float::ROUNDOFF
+    }
+}
+
+/// The loop of a grid's kernels, on costs in a given unit.
+struct GridLoop<'a, A: AxisKernels> {
+    grid: &'a SeparableGrid<A>,
+    unit: f64,
+    passes: GridPasses<A>,
+}
+
+impl<A: AxisKernels> LoopKernels for GridLoop<'_, A> {
+    fn passes(&self) -> Result<Box<dyn DevicePasses>> {
+        let table = |side, axis| self.grid.table(side, axis, |cost| -cost / self.unit);
+        let tables = Side::try_both(|side| {
+            (0..self.grid.grids[side].shape().len()).map(|axis| table(side, axis)).collect()
+        })?;
+        Ok((self.passes)(&self.grid.axes, tables))
     }
 }

@@ -4,14 +4,13 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::model::{Constraint, Side};
 use crate::numeric::Matrix;
 use crate::numeric::simd::Float;
-use crate::numeric::statistics::median;
-use crate::ops::lowering::kernels::{Channels, FAR, Kernels, UNREACHABLE, Update};
+use crate::ops::lowering::kernels::{Channels, FAR, Kernels, UNREACHABLE};
 use crate::ops::lowering::{ScaledPass, TilePattern, Units};
+use crate::ops::resident::{Frame, Resident};
 use crate::ops::truncation::{Keep, PatternCache, TileSearch};
-use crate::ops::{Features, Operators, Pass, PassForecast, Sink, sweeps_on_host};
+use crate::ops::{Features, Operators, Pass, PassForecast, Sink};
 
 pub(crate) struct Lowered<K> {
     kernels: K,
@@ -29,7 +28,8 @@ impl<K: Kernels> Lowered<K> {
     }
 
     fn reduce(&self, scaled: &ScaledPass, channels: Channels) -> Result<Vec<f64>> {
-        self.kernels.reduce(scaled.pass().over(&self.pattern(scaled)), channels)
+        let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(scaled) };
+        self.kernels.reduce(scaled.pass().over(&pattern), channels)
     }
 }
 
@@ -95,35 +95,13 @@ impl<K: Kernels> Operators for Lowered<K> {
         })
     }
 
-    fn sweeps(&self, sides: &[Constraint; 2], epsilon: f64, start: &[f64], count: usize) -> Result<Vec<f64>> {
-        let units = &self.units;
-        let scaled = units.scale(Pass::exact(Side::A, epsilon, &sides[Side::B].bias(start, epsilon)));
-        // The potentials' constants cancel in the plan, so a's bias is near minus b's.
-        let log_weight = median(units.central_points[Side::A].iter().map(|&i| sides[Side::A].log_weights[i]));
-        let levels = [epsilon * log_weight - scaled.level, scaled.level];
-        let update = |side: Side| {
-            let constraint = &sides[side];
-            let base = |log_weight: &f64| units.lower(epsilon * log_weight - levels[0] - levels[1]);
-            Update {
-                entropies: (0..constraint.len())
-                    .map(|i| constraint.penalty.at(i).in_units_of(units.unit))
-                    .collect(),
-                origins: units.offsets[side]
-                    .iter()
-                    .map(|offset| units.lower(offset - levels[side.other()]))
-                    .collect(),
-                bases: constraint.log_weights.iter().map(base).collect(),
-            }
-        };
-        match self.kernels.sweeps(scaled.pass(), &update, count) {
-            Some(reduction) => Ok(sides[Side::B]
-                .update(&units.softmin(Side::B, levels[Side::A], epsilon, &reduction?), epsilon)),
-            None => sweeps_on_host(self, sides, epsilon, start, count),
-        }
-    }
-
-    fn sweeps_per_round_trip(&self) -> usize {
-        self.kernels.sweeps_per_round_trip()
+    fn resident(&self, _: f64) -> Option<Resident<'_>> {
+        // A device that cannot find its own tiles is better served by the host's.
+        let kernels = self
+            .kernels
+            .loop_kernels()
+            .filter(|_| self.patterns.is_none() || self.kernels.searches_tiles())?;
+        Some(Resident::new(kernels, vec![Frame::of(&self.units)]))
     }
 
     fn roundoff(&self) -> f64 {

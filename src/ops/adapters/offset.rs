@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::model::Side;
 use crate::numeric::Matrix;
+use crate::ops::resident::Resident;
 use crate::ops::{Entry, Features, Operators, Pass, PassForecast, Sink};
 
 /// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
@@ -48,6 +50,17 @@ impl Operators for Offset {
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
         let floors = plus(floors, 1.0, &self.offsets[pass.side]);
         self.run(pass, |pass| self.inner.entries(pass, &floors, &mut |entry| sink(self.shift(pass, entry))))
+    }
+
+    fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
+        let mut resident = self.inner.resident(epsilon)?;
+        let frame = &mut resident.frames[0];
+        for side in Side::BOTH {
+            for position in 0..self.offsets[side].len() {
+                frame.offsets[side][position] += self.offsets[side][frame.row(side, position)];
+            }
+        }
+        Some(resident)
     }
 
     fn roundoff(&self) -> f64 {

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
+use crate::ops::resident::Resident;
 use crate::ops::{Accuracy, Entry, Features, Operators, Pass, PassForecast, Sink};
 
 pub(crate) struct Sorted {
@@ -75,6 +76,12 @@ impl Operators for Sorted {
         self.run(pass, |pass| {
             self.inner.entries(pass, &floors, &mut |entry| sink(self.restore_entry(pass.side, entry)))
         })
+    }
+
+    fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
+        let mut resident = self.inner.resident(epsilon)?;
+        resident.frames[0].orders = Some(self.orders.each_ref().map(Vec::as_slice));
+        Some(resident)
     }
 
     fn roundoff(&self) -> f64 {

@@ -4,9 +4,10 @@
 
 use std::sync::Arc;
 
+use super::iteration::LoopKernels;
 use super::pattern::TilePattern;
 use crate::error::Result;
-use crate::model::{Entropy, Side};
+use crate::model::Side;
 use crate::numeric::simd::Float;
 use crate::ops::{Features, PassForecast, Sink};
 
@@ -82,18 +83,6 @@ impl Channels<'_> {
     }
 }
 
-/// How one side turns its softmin into its next bias without leaving the device.
-///
-/// A row whose log-sum-exp of scores is `level` has the softmin `origin − level`. Its bias becomes
-/// `base + potential − origin`.
-pub(crate) struct Update {
-    /// With ρ in kernel units.
-    pub entropies: Vec<Entropy>,
-    pub origins: Vec<f64>,
-    /// `−FAR` for a point with no mass.
-    pub bases: Vec<f64>,
-}
-
 /// A lowered geometry on a device.
 pub(crate) trait Kernels: Send + Sync {
     /// The precision that they compute in.
@@ -108,20 +97,14 @@ pub(crate) trait Kernels: Send + Sync {
     /// Every score above its row's floor.
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// The reduction of b's rows that ends `count` sweeps starting with `pass` over a's rows, if the
-    /// device can run them alone.
-    fn sweeps(
-        &self,
-        _pass: KernelPass,
-        _updates: &dyn Fn(Side) -> Update,
-        _count: usize,
-    ) -> Option<Result<Vec<f64>>> {
-        None
+    /// Whether reductions find their own tiles, and so need no pattern.
+    fn searches_tiles(&self) -> bool {
+        false
     }
 
-    /// See [`Operators::sweeps_per_round_trip`](crate::ops::Operators::sweeps_per_round_trip).
-    fn sweeps_per_round_trip(&self) -> usize {
-        0
+    /// The kernels of a whole iteration, if this device has them.
+    fn loop_kernels(&self) -> Option<&dyn LoopKernels> {
+        None
     }
 
     /// Whether softmins may come from a stored kernel that uses their truncation tolerance.

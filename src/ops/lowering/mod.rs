@@ -3,6 +3,7 @@
 //! *Lowering* centres and scales a problem in f64 until that holds, and *raising* takes results back.
 
 mod geometry;
+pub(crate) mod iteration;
 pub(crate) mod kernels;
 mod panels;
 mod pattern;

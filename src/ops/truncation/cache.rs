@@ -2,42 +2,61 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::{Keep, TileSearch};
+use super::{DRIFT_MARGIN, Keep, TileSearch};
 use crate::model::Side;
 use crate::ops::lowering::TilePattern;
 use crate::ops::lowering::kernels::{KernelPass, UNREACHABLE};
 
 /// A pattern that keeps more of the pairs saves less time than the search for it takes.
 const MAX_DENSITY: f64 = 0.7;
-/// A pattern is found for a truncation tolerance smaller by 2^DRIFT_MARGIN, so that it outlasts that much drift of the bias.
-const DRIFT_MARGIN: f64 = 2.0;
 /// After this much drift, in log₂ weight, a dense pass may have become sparse.
 const DRIFT_TO_RETRY: f64 = 30.0;
 
-struct CachedPattern {
+/// The pass that some tiles were found for.
+pub(crate) struct SearchRecord {
     sharpness: f64,
     bias: Vec<f64>,
-    /// The largest share of a row's mass that it leaves out at that bias.
-    truncation_tolerance: f64,
-    /// `None` if it was too dense to use.
-    pattern: Option<Arc<TilePattern>>,
+    /// The largest share of a row's mass that they leave out at that bias.
+    pub truncation_tolerance: f64,
 }
 
-impl CachedPattern {
+impl SearchRecord {
+    /// For a search that is to serve `pass`, and the next while the bias drifts little.
+    pub fn new(pass: KernelPass) -> Self {
+        let truncation_tolerance = pass.truncation_tolerance / DRIFT_MARGIN.exp2();
+        Self { sharpness: pass.sharpness, bias: pass.bias.to_vec(), truncation_tolerance }
+    }
+
     /// If the bias changes by amounts that span D in log₂ weight, no share grows by more than 2^D.
-    fn holds_for(&self, pass: KernelPass) -> bool {
+    pub fn holds_for(&self, pass: KernelPass) -> bool {
+        self.drift(pass) <= (pass.truncation_tolerance / self.truncation_tolerance).log2()
+    }
+
+    /// That span, which is infinite at another ε.
+    fn drift(&self, pass: KernelPass) -> f64 {
         let (mut low, mut high) = (f64::INFINITY, f64::NEG_INFINITY);
         for (&now, &then) in
             pass.bias.iter().zip(&self.bias).filter(|&(now, then)| now.max(*then) > UNREACHABLE)
         {
             (low, high) = (low.min(now - then), high.max(now - then));
         }
-        let allowed = if self.pattern.is_some() {
-            (pass.truncation_tolerance / self.truncation_tolerance).log2()
+        if self.sharpness == pass.sharpness { (high - low) * pass.sharpness } else { f64::INFINITY }
+    }
+}
+
+struct CachedPattern {
+    record: SearchRecord,
+    /// `None` if it was too dense to use.
+    pattern: Option<Arc<TilePattern>>,
+}
+
+impl CachedPattern {
+    fn holds_for(&self, pass: KernelPass) -> bool {
+        if self.pattern.is_some() {
+            self.record.holds_for(pass)
         } else {
-            DRIFT_TO_RETRY
-        };
-        self.sharpness == pass.sharpness && (high - low) * pass.sharpness <= allowed
+            self.record.drift(pass) <= DRIFT_TO_RETRY
+        }
     }
 }
 
@@ -61,13 +80,8 @@ impl PatternCache {
         let slot = || self.last[pass.side].lock().unwrap_or_else(PoisonError::into_inner);
         let last = slot().take().filter(|last| last.holds_for(pass));
         let found = last.unwrap_or_else(|| {
-            let truncation_tolerance = pass.truncation_tolerance / DRIFT_MARGIN.exp2();
-            CachedPattern {
-                sharpness: pass.sharpness,
-                bias: pass.bias.to_vec(),
-                truncation_tolerance,
-                pattern: self.find(pass, Keep::Mass(truncation_tolerance)),
-            }
+            let record = SearchRecord::new(pass);
+            CachedPattern { pattern: self.find(pass, Keep::Mass(record.truncation_tolerance)), record }
         });
         slot().insert(found).pattern.clone()
     }

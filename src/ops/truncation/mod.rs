@@ -3,11 +3,17 @@
 mod cache;
 mod search;
 
-pub(crate) use cache::PatternCache;
+pub(crate) use cache::{PatternCache, SearchRecord};
 pub(crate) use search::TileTruncation;
 
 use super::lowering::TilePattern;
 use super::lowering::kernels::KernelPass;
+
+/// The share of the truncation tolerance that the bands spend, as their boxes give the tightest bounds. The levels
+/// above divide the rest.
+pub(crate) const BAND_SHARE: f64 = 0.75;
+/// A pattern is found for a truncation tolerance smaller by 2^DRIFT_MARGIN, so that it outlasts that much drift of the bias.
+pub(crate) const DRIFT_MARGIN: f64 = 2.0;
 
 /// What a pattern must keep of each row.
 #[derive(Clone, Copy, Debug)]

@@ -19,7 +19,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::{Keep, TileSearch};
+use super::{BAND_SHARE, Keep, TileSearch};
 use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::{Exp2, Float, Vector};
@@ -32,9 +32,6 @@ const FANOUT: usize = 4;
 /// A cell is not split if its children would list over this many strips per point of the longer side, which
 /// keeps a pattern's memory linear in the points.
 const MAX_STRIPS_PER_POINT: usize = 64;
-/// The share of the truncation tolerance that the bands spend, as their boxes give the tightest bounds. The levels
-/// above divide the rest.
-const BAND_SHARE: f64 = 0.75;
 /// A cell with fewer bands × panels is searched faster than other threads wake.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
 /// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ferrot::{
-    BackendName, Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric, Penalty,
-    Problem, Sinkhorn, Solution, Space, Start, bench,
+    BackendName, Barycenter, Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric,
+    Penalty, Problem, Sinkhorn, Solution, Space, Start, bench,
 };
 
 use crate::args::one_of;
@@ -35,14 +35,18 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
     print(&format!("\n{:<40}relative error (limit {LIMIT:e})", "kernels"))?;
     let mut failures = 0;
-    for (name, check) in checks()? {
+    let mut compare = |name: &str, device: &Device, (_, check): &Check| -> Result<()> {
         let expected = check(&Device::reference())?;
-        let (passed, text) = match check(&device).map(|found| error(&found, &expected)) {
+        let (passed, text) = match check(device).map(|found| error(&found, &expected)) {
             Ok(error) => (error <= LIMIT, format!("{error:.1e}")),
             Err(error) => (false, error.to_string()),
         };
         failures += usize::from(!passed);
-        print(&format!("{name:<40}{text}{}", if passed { "" } else { "  FAILED" }))?;
+        print(&format!("{name:<40}{text}{}", if passed { "" } else { "  FAILED" }))
+    };
+    checks()?.iter().try_for_each(|check| compare(&check.0, &device, check))?;
+    for (tile, device) in bench::with_each_tile(&device) {
+        compare(&format!("tile {tile}"), &device, &(tile, Box::new(tunable_kernels)))?;
     }
 
     print(&format!("\n{:<40}per second", "throughput"))?;
@@ -124,6 +128,13 @@ fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
     ])
 }
 
+/// One pass of each family of kernels whose tile a GPU tunes.
+fn tunable_kernels(device: &Device) -> ferrot::Result<Numbers> {
+    let softmin = |dimension, cost| bench::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
+    let product = bench::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
+    Ok(vec![softmin(3, Cost::Euclidean)?, softmin(9, Cost::SqEuclidean)?, vec![product]])
+}
+
 fn checks() -> ferrot::Result<Vec<Check>> {
     let solved = |name: String, solver: &Sinkhorn, problem: Problem| -> Check {
         let solver = solver.clone();
@@ -166,6 +177,14 @@ fn checks() -> ferrot::Result<Vec<Check>> {
         &plain,
         Problem::new(&image(0)?, &image(1)?).penalty(Penalty::kl(0.2)),
     ));
+
+    let (support, images) = (
+        image(0)?,
+        Barycenter::new(&[image(0)?, image(1)?]).penalty(Penalty::kl(0.2)).epsilon(3e-3).tolerance(5e-5),
+    );
+    let weights =
+        move |device: &Device| Ok(vec![images.on_support(device, &support)?.measure().weights().to_vec()]);
+    checks.push(("barycenter".into(), Box::new(weights)));
 
     let batch = [clouds([20, 31], 2)?, clouds([27, 18], 2)?, stored.penalty(Penalty::kl(0.02))];
     let marginals = move |device: &Device| {

@@ -1,6 +1,12 @@
-//! The iterations on one problem, as a state machine that asks for softmins.
+//! The iterations on one problem.
 //!
-//! Whoever drives it runs each pass, so a batch can put the passes of many problems into one.
+//! The host runs them here, in f64, asking for one softmin at a time. A device that can runs its twin of them by itself
+//! (`on_device.rs`), and the host then measures the result as it would one of its own.
+
+mod on_device;
+
+pub(crate) use on_device::Handover;
+pub(super) use on_device::iterate_on_device;
 
 use super::anderson::{Anderson, Merit};
 use super::method::Method;
@@ -43,16 +49,6 @@ pub(crate) struct RunResult {
     pub residual: f64,
 }
 
-/// The pass that comes next.
-enum Phase {
-    /// b's softmin of a zero potential.
-    Start,
-    /// a's softmin.
-    A,
-    /// b's softmin, after a's half of the iteration gave this potential and this softmin.
-    B(Vec<f64>, Vec<f64>),
-}
-
 pub(crate) struct Run<'a> {
     operators: &'a dyn Operators,
     sides: &'a [Constraint; 2],
@@ -63,8 +59,8 @@ pub(crate) struct Run<'a> {
     max_iterations: usize,
     symmetric: bool,
     iterations: usize,
-    phase: Phase,
-    potential_b: Vec<f64>,
+    /// `None` before a cold start's first update.
+    potential_b: Option<Vec<f64>>,
     anderson: Anderson,
     stopping: Stopping,
     /// Ends a preliminary run.
@@ -72,6 +68,7 @@ pub(crate) struct Run<'a> {
     /// An iterate at the last ε whose residual is within twice the lowest.
     best: Option<(f64, Iterate)>,
     cancelled: bool,
+    handover: Handover,
 }
 
 impl<'a> Run<'a> {
@@ -100,88 +97,96 @@ impl<'a> Run<'a> {
             max_iterations,
             symmetric,
             iterations,
-            phase: if start.is_some() { Phase::A } else { Phase::Start },
-            potential_b: start.unwrap_or_default(),
+            potential_b: start,
             anderson: Anderson::default(),
             plateau: PlateauDetector::new(COARSE_PLATEAU),
             best: None,
             cancelled: false,
+            handover: Handover::default(),
         };
         run.reserve_last_iteration();
         run
     }
 
-    /// Runs every pass on the problem's own operators.
+    /// Iterates to the end, on the problem's own operators.
     pub fn finish(mut self, callback: Callback) -> Result<RunResult> {
-        let first = self.iterations;
+        self.start()?;
         loop {
-            // Where a round trip takes longer than a sweep, the device runs a few alone.
-            let spare = (self.iterations - first).min(self.max_iterations - self.iterations - 1);
-            let on_device = self.operators.sweeps_per_round_trip().min(spare);
-            if on_device > 0
-                && matches!(self.phase, Phase::A)
-                && self.method == Method::Plain
-                && !self.symmetric
+            let end = if !self.is_due_on_device() {
+                self.iterate_on_host(callback)?
+            } else if let Some(resident) =
+                self.operators.resident(self.schedule.last_epsilon()).filter(|_| self.suits_device())
             {
-                self.potential_b = self.operators.sweeps(
-                    self.sides,
-                    self.schedule.epsilon(),
-                    &self.potential_b,
-                    on_device,
-                )?;
-                self.iterations += on_device;
-            }
-            let softmin = self.operators.softmin(self.pass(&self.bias()))?;
-            if let Some(end) = self.advance(softmin, callback) {
+                iterate_on_device(&resident, std::slice::from_mut(&mut self), &mut |_, progress| {
+                    callback(progress)
+                })?
+                .remove(0)
+            } else {
+                self.handover.keep_on_host();
+                None
+            };
+            if let Some(end) = end {
                 return Ok(end);
             }
         }
     }
 
-    /// The bias of the pass that is wanted next.
-    pub fn bias(&self) -> Vec<f64> {
-        let (sides, epsilon) = (self.sides, self.schedule.epsilon());
-        match &self.phase {
-            Phase::Start => sides[Side::A].bias(&vec![0.0; sides[Side::A].len()], epsilon),
-            Phase::A => sides[Side::B].bias(&self.potential_b, epsilon),
-            Phase::B(potential_a, _) => sides[Side::A].bias(potential_a, epsilon),
+    /// A cold start updates b against a zero potential. The host does that, as its translation may dwarf ε.
+    pub fn start(&mut self) -> Result<()> {
+        if self.potential_b.is_none() {
+            let mut zeros = vec![0.0; self.sides[Side::A].len()];
+            let mut softmin = self.softmin(Side::B, &zeros)?;
+            self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));
         }
+        Ok(())
     }
 
-    /// The pass that is wanted next, with that bias.
-    pub fn pass<'b>(&self, bias: &'b [f64]) -> Pass<'b> {
-        let side = if matches!(self.phase, Phase::A) { Side::A } else { Side::B };
-        Pass {
-            side,
+    fn iterate_on_host(&mut self, callback: Callback) -> Result<Option<RunResult>> {
+        let mut potential_b = self.potential_b.take().unwrap_or_default();
+        let mut softmin_a = self.softmin(Side::A, &potential_b)?;
+        let (potential_a, softmin_b) = if self.symmetric {
+            (potential_b.clone(), softmin_a.clone())
+        } else {
+            let potential_a = self.update(Side::A, &mut potential_b, &mut softmin_a);
+            let softmin_b = self.softmin(Side::B, &potential_a)?;
+            (potential_a, softmin_b)
+        };
+        let iterate = Iterate {
             epsilon: self.schedule.epsilon(),
-            bias,
-            truncation_tolerance: self.truncation_tolerance(),
-        }
+            potentials: [potential_a, potential_b],
+            softmins: [softmin_a, softmin_b],
+        };
+        let errors = self.marginal_errors(&iterate);
+        self.count_iteration(errors[0].residual.max(errors[1].residual), callback);
+        Ok(self.check_convergence(&iterate, &errors))
     }
 
-    /// Takes the softmin of that pass, and gives the result if it ends the run.
-    pub fn advance(&mut self, mut softmin: Vec<f64>, callback: Callback) -> Option<RunResult> {
-        match std::mem::replace(&mut self.phase, Phase::A) {
-            Phase::Start => {
-                let mut zeros = vec![0.0; self.sides[Side::A].len()];
-                self.potential_b = self.update(Side::B, &mut zeros, &mut softmin);
-                None
-            }
-            Phase::A if self.symmetric => {
-                let potentials = [self.potential_b.clone(), std::mem::take(&mut self.potential_b)];
-                self.check_convergence(potentials, [softmin.clone(), softmin], callback)
-            }
-            Phase::A => {
-                let mut potential_b = std::mem::take(&mut self.potential_b);
-                self.phase = Phase::B(self.update(Side::A, &mut potential_b, &mut softmin), softmin);
-                self.potential_b = potential_b;
-                None
-            }
-            Phase::B(potential_a, softmin_a) => {
-                let potentials = [potential_a, std::mem::take(&mut self.potential_b)];
-                self.check_convergence(potentials, [softmin_a, softmin], callback)
-            }
-        }
+    /// At the points of `side`, of the other side's potential.
+    fn softmin(&self, side: Side, potential: &[f64]) -> Result<Vec<f64>> {
+        let epsilon = self.schedule.epsilon();
+        let bias = self.sides[side.other()].bias(potential, epsilon);
+        self.operators.softmin(Pass {
+            side,
+            epsilon,
+            bias: &bias,
+            truncation_tolerance: self.truncation_tolerance(),
+        })
+    }
+
+    fn marginal_errors(&self, iterate: &Iterate) -> [MarginalError; 2] {
+        Side::BOTH.map(|side| iterate.marginal_error(self.sides, side, self.truncation_tolerance()))
+    }
+
+    fn count_iteration(&mut self, residual: f64, callback: Callback) {
+        self.iterations += 1;
+        let progress = Progress { iterations: self.iterations, residual, epsilon: self.schedule.epsilon() };
+        self.cancelled = self.cancelled || callback(progress).is_break();
+    }
+
+    /// Tells the backend how long this ε will last.
+    fn forecast_passes(&self) {
+        let remaining = self.schedule.forecast().min(self.max_iterations.saturating_sub(self.iterations));
+        self.operators.forecast(PassForecast::Remaining(2 * remaining));
     }
 
     fn truncation_tolerance(&self) -> f64 {
@@ -204,34 +209,23 @@ impl<'a> Run<'a> {
         updated.update(softmin, epsilon)
     }
 
-    /// Measures a finished iteration, and either ends the run or picks the next potential of b.
-    fn check_convergence(
-        &mut self,
-        potentials: [Vec<f64>; 2],
-        softmins: [Vec<f64>; 2],
-        callback: Callback,
-    ) -> Option<RunResult> {
-        let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
-        self.iterations += 1;
-        let (sides, epsilon, truncation_tolerance) =
-            (self.sides, iterate.epsilon, self.truncation_tolerance());
-        let errors = Side::BOTH.map(|side| iterate.marginal_error(sides, side, truncation_tolerance));
-        let residual = errors[0].residual.max(errors[1].residual);
-        self.cancelled = self.cancelled
-            || callback(Progress { iterations: self.iterations, residual, epsilon }).is_break();
+    /// Ends the run at a finished iteration, or picks the next potential of b.
+    fn check_convergence(&mut self, iterate: &Iterate, errors: &[MarginalError; 2]) -> Option<RunResult> {
+        let (sides, epsilon, residual) =
+            (self.sides, iterate.epsilon, errors[0].residual.max(errors[1].residual));
         if self.schedule.is_last()
-            && let Some(mut end) = self.result_if_done(&iterate, &errors, residual)
+            && let Some(mut end) = self.result_if_done(iterate, errors, residual)
         {
             end.iterate.extend_to_weightless(sides);
             return Some(end);
         }
 
-        let merit = (self.method == Method::Auto).then(|| self.merit(&iterate, &errors, residual));
+        let merit = (self.method == Method::Auto).then(|| self.merit(iterate, errors, residual));
         if let Some(plain) = merit.and_then(|merit| self.anderson.safeguard(merit)) {
-            self.potential_b = plain;
+            self.potential_b = Some(plain);
         } else {
-            let image = self.next_potential(&iterate);
-            self.potential_b = match merit {
+            let image = self.next_potential(iterate);
+            self.potential_b = Some(match merit {
                 _ if self.schedule.advance(residual) => {
                     self.anderson = Anderson::default();
                     image
@@ -245,11 +239,10 @@ impl<'a> Run<'a> {
                     |i, mixed, plain| sides[Side::B].penalty.at(i).confine(mixed, plain),
                 ),
                 None => image,
-            };
+            });
         }
         self.reserve_last_iteration();
-        let remaining = self.schedule.forecast().min(self.max_iterations - self.iterations);
-        self.operators.forecast(PassForecast::Remaining(2 * remaining));
+        self.forecast_passes();
         None
     }
 
@@ -333,8 +326,7 @@ impl<'a> Run<'a> {
             .take()
             .filter(|best| 2.0 * best.0 < unaudited)
             .map_or_else(|| iterate.clone(), |best| best.1);
-        let errors =
-            Side::BOTH.map(|side| iterate.marginal_error(self.sides, side, self.truncation_tolerance()));
+        let errors = self.marginal_errors(&iterate);
         let residual = audited(setup, &iterate, &errors).1;
         let status = if residual <= self.schedule.tolerance() { Status::Converged } else { status };
         Some(RunResult { iterate, status, iterations, residual })

@@ -6,6 +6,10 @@
 //! bias of the barycenter's plan with itself and must have the softmin s̄, and the barycenter is
 //! e^((H − aprox(s̄))/ε). The iteration updates every G_k and H at once, under Anderson acceleration.
 
+mod on_device;
+#[cfg(test)]
+mod tests;
+
 use rayon::prelude::*;
 
 use super::{Barycenter, BarycenterSolution, CheckedBarycenter};
@@ -16,7 +20,7 @@ use crate::numeric::exponentiate;
 use crate::numeric::statistics::{highest, log_sum_exp};
 use crate::ops::{Accuracy, Pass, PassForecast};
 use crate::plan::Status;
-use crate::sinkhorn::{Anderson, Merit, Setup};
+use crate::sinkhorn::{Anderson, Handover, Merit, Setup};
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end the solve.
 const PATIENCE: usize = 50;
@@ -42,6 +46,8 @@ struct Iteration<'a> {
 /// What one iteration learns of its state, which is each G_k and then H.
 struct Step {
     next: Vec<f64>,
+    /// Each s_k.
+    softmins: Vec<Vec<f64>>,
     log_barycenter: Vec<f64>,
     /// The barycenter over its mass.
     shares: Vec<f64>,
@@ -55,32 +61,18 @@ pub(super) fn solve(
     device: &Device,
     checked: &CheckedBarycenter,
 ) -> Result<BarycenterSolution> {
-    let (epsilon, len) = (checked.epsilon, checked.start.weights().len());
-    let accuracy = Accuracy { epsilon, tolerance: settings.tolerance, may_truncate: true };
-    let setups = checked
-        .members
-        .par_iter()
-        .map(|member| Setup::new(device, &member.problem, accuracy))
-        .collect::<Result<Vec<_>>>()?;
-    let own = settings
-        .debiased
-        .then(|| Setup::new(device, &checked.members[0].problem.against_itself(Side::A), accuracy))
-        .transpose()?;
-    setups
-        .iter()
-        .chain(&own)
-        .take(MAX_STORED_KERNELS)
-        .for_each(|setup| setup.operators.forecast(PassForecast::Remaining(EXPECTED_PASSES)));
-    let iteration = Iteration { checked, setups, self_term: own };
-
-    let mut state = vec![-epsilon * (len as f64).ln(); (checked.members.len() + 1) * len];
+    let (epsilon, iteration) = (checked.epsilon, Iteration::new(settings, device, checked)?);
+    let mut state = iteration.first_state();
     let mut anderson = Anderson::with_memory(MEMORY);
     // The lowest residual, with its barycenter and its iteration.
     let mut best = (f64::INFINITY, Vec::new(), 0);
-    for iterations in 1.. {
-        let Step { next, log_barycenter, shares, residual, rounding } = iteration.step(&state)?;
+    let (mut iterations, mut handover) = (0, Handover::default());
+    loop {
+        iterations += 1;
+        let mut step = iteration.step(&state)?;
+        let Step { residual, rounding, .. } = step;
         if residual < best.0 || iterations == 1 {
-            best = (residual, log_barycenter, iterations);
+            best = (residual, std::mem::take(&mut step.log_barycenter), iterations);
         }
         let status = if residual <= settings.tolerance {
             Some(Status::Converged)
@@ -100,6 +92,17 @@ pub(super) fn solve(
             })?;
             return Ok(BarycenterSolution { measure, status, iterations, residual: best.0, epsilon });
         }
+        if handover.is_due(iterations) {
+            if let Some(found) = iteration.on_device(settings, device, &step, iterations)? {
+                // The host's next step measures the device's best state, and is not another iteration.
+                (state, anderson) = (found.state, Anderson::with_memory(MEMORY));
+                iterations += found.iterations - 1;
+                handover.postpone(iterations);
+                continue;
+            }
+            handover.keep_on_host();
+        }
+        let Step { next, shares, .. } = step;
         // A debiased barycenter is a saddle point, with no dual to climb, so the residual guards the mixing.
         let merit = Merit { dual: 0.0, uncertainty: 0.0, residual };
         state = anderson.safeguard(merit).unwrap_or_else(|| {
@@ -113,10 +116,34 @@ pub(super) fn solve(
             )
         });
     }
-    unreachable!("the loop ends at the most iterations")
 }
 
-impl Iteration<'_> {
+impl<'a> Iteration<'a> {
+    fn new(settings: &Barycenter, device: &Device, checked: &'a CheckedBarycenter) -> Result<Self> {
+        let accuracy =
+            Accuracy { epsilon: checked.epsilon, tolerance: settings.tolerance, may_truncate: true };
+        let setups = checked
+            .members
+            .par_iter()
+            .map(|member| Setup::new(device, &member.problem, accuracy))
+            .collect::<Result<Vec<_>>>()?;
+        let own = settings
+            .debiased
+            .then(|| Setup::new(device, &checked.members[0].problem.against_itself(Side::A), accuracy))
+            .transpose()?;
+        setups
+            .iter()
+            .chain(&own)
+            .take(MAX_STORED_KERNELS)
+            .for_each(|setup| setup.operators.forecast(PassForecast::Remaining(EXPECTED_PASSES)));
+        Ok(Self { checked, setups, self_term: own })
+    }
+
+    /// Every bias is that of the uniform measure.
+    fn first_state(&self) -> Vec<f64> {
+        let len = self.checked.start.weights().len();
+        vec![-self.checked.epsilon * (len as f64).ln(); (self.setups.len() + 1) * len]
+    }
     fn softmin(&self, setup: &Setup, side: Side, bias: &[f64]) -> Result<Vec<f64>> {
         setup.operators.softmin(Pass {
             side,
@@ -216,7 +243,7 @@ impl Iteration<'_> {
             * (4.0 + softmins.iter().map(size).fold(0.0, f64::max));
         let residual =
             (marginal_error + rounding + setup.truncation_tolerance(setup.accuracy.tolerance)).min(f64::MAX);
-        Ok(Step { next, log_barycenter, shares, residual, rounding })
+        Ok(Step { next, softmins, log_barycenter, shares, residual, rounding })
     }
 }
 

@@ -1,0 +1,63 @@
+"""Measures what a ferrot solve asks of the host and of a GPU, on Linux with no GPU.
+
+  host      CPU seconds outside the driver's threads, beside those of the CPU backend
+  traffic   blocking waits, submissions, dispatches, buffers and bytes copied
+  kernels   registers, spills and hot loops of the shaders, compiled for an AMD chip
+
+Solves run on lavapipe, Mesa's software Vulkan driver. Its timings say nothing of a GPU's.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from . import host, kernels, traffic
+from .problems import Problem
+
+SECTIONS = ("host", "traffic", "kernels")
+HOST_WORKLOADS = ["sharp-100000", "cells-20000"]
+TRAFFIC_WORKLOADS = ["shapes-10000"]
+PACKAGES = "Debian packages: mesa-vulkan-drivers libvulkan-dev gfxreconstruct linux-perf gcc python3-venv"
+
+
+def binary(text: str) -> Path:
+    if not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a file")
+    return Path(text).resolve()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="run.sh",
+        description=__doc__,
+        epilog=PACKAGES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # run.sh looks for --ferrot by its full name.
+    )
+    parser.add_argument(
+        "workloads",
+        nargs="*",
+        help="shapes-N, sharp-N, balanced-N or cells-N "
+        f"(default: {' and '.join(HOST_WORKLOADS)} for host, {' and '.join(TRAFFIC_WORKLOADS)} for traffic)",
+    )
+    parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section; may be repeated")
+    parser.add_argument("--ferrot", type=binary, metavar="PATH", help="the binary to measure (default: build it)")
+    parser.add_argument("--baseline", type=binary, metavar="PATH", help="the binary to compare with (default: same)")
+    parser.add_argument("--chip", default="navi21", help="a RADV_FORCE_FAMILY (default: navi21, the Radeon RX 6800)")
+    args = parser.parse_args()
+    sections = args.only or SECTIONS
+
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        if "host" in sections:
+            for workload in args.workloads or HOST_WORKLOADS:
+                host.report(Problem.generate(workload, scratch), args.ferrot, args.baseline or args.ferrot)
+        if "traffic" in sections:
+            for workload in args.workloads or TRAFFIC_WORKLOADS:
+                traffic.report(Problem.generate(workload, scratch), args.ferrot)
+        if "kernels" in sections:
+            kernels.report(args.ferrot, args.chip, scratch)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""Records a program's Vulkan calls on lavapipe with GFXReconstruct, and reads the recording."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .programs import Command, lavapipe, run
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A GFXReconstruct file."""
+
+    path: Path
+
+    def record(self, command: Command) -> None:
+        settings = {
+            "VK_INSTANCE_LAYERS": "VK_LAYER_LUNARG_gfxreconstruct",
+            "GFXRECON_CAPTURE_FILE": str(self.path),
+            "GFXRECON_CAPTURE_FILE_TIMESTAMP": "false",
+            # Nothing is replayed, so writes to mapped memory need not be trapped with page faults.
+            "GFXRECON_MEMORY_TRACKING_MODE": "assisted",
+        }
+        run(command, lavapipe() | settings)
+        if not self.path.is_file():
+            raise SystemExit("no Vulkan calls were recorded; install gfxreconstruct")
+
+    def calls(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """The name and arguments of each call, in order."""
+        for line in run(["gfxrecon-convert", "--output", "stdout", self.path]).splitlines():
+            if line.startswith("{") and (call := json.loads(line).get("vkFunc")):
+                yield call["name"], call["args"]
+
+    def shaders(self, folder: Path) -> list[Path]:
+        """Writes each shader module's SPIR-V into `folder`, and lists the files in order of creation."""
+        run(["gfxrecon-extract", "--dir", folder, self.path])
+        return sorted(folder.glob("sh*"), key=lambda file: int(file.name.removeprefix("sh")))

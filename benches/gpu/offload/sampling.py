@@ -1,0 +1,37 @@
+"""Splits a process's CPU time between the host and lavapipe, by sampling its threads with perf.
+
+Lavapipe executes command buffers and shaders on threads of its own, which stand for the GPU. They are recognised by
+where most of their samples fall. All samples of the other threads count as the host's, calls into the driver included.
+Time in the operating system is sampled only for root, or with kernel.perf_event_paranoid at 1 or less.
+"""
+
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from .programs import Command, lavapipe, run
+
+SAMPLES_PER_SECOND = 2000
+
+
+def in_driver(code_object: str) -> bool:
+    """Whether perf's name for some code is lavapipe, or a shader that it compiled into anonymous memory."""
+    return "libvulkan_lvp" in code_object or "anon" in code_object or code_object.endswith(".map")
+
+
+def host_seconds(command: Command) -> tuple[float, str]:
+    """The CPU seconds of `command` outside lavapipe's threads, and its standard output."""
+    with tempfile.TemporaryDirectory() as folder:
+        profile = Path(folder) / "perf.data"
+        sampling = ["--event=cpu-clock", f"--count={10**9 // SAMPLES_PER_SECOND}", "--no-buildid-cache"]
+        output = run(["perf", "record", "--quiet", *sampling, "--output", profile, "--", *command], lavapipe())
+        listing = run(["perf", "script", "--input", profile, "--fields", "tid,ip,dso"])
+
+    samples: Counter[str] = Counter()
+    driver_samples: Counter[str] = Counter()
+    for line in listing.splitlines():
+        thread, _address, code_object = line.split(maxsplit=2)
+        samples[thread] += 1
+        driver_samples[thread] += in_driver(code_object.strip("() "))
+    on_host = sum(count for thread, count in samples.items() if driver_samples[thread] <= count / 2)
+    return on_host / SAMPLES_PER_SECOND, output

@@ -1,0 +1,177 @@
+// Ends an iteration, once every term has left its softmin: the residual, the stopping test and the next state. One
+// workgroup takes the whole support, and a thread always takes the same quads.
+
+alias Number = vec4f;
+
+struct Params {
+    // The support's points and quads.
+    len: u32,
+    quads: u32,
+    members: u32,
+    is_debiased: u32,
+    // ρ / (ρ + ε), and ε / (ρ + ε), which is tiny and not 0 when balanced.
+    damping: f32,
+    softness: f32,
+    // As `LoopSettings` has them.
+    tolerance: f32,
+    max_iterations: u32,
+    min_improvement: f32,
+    patience: u32,
+}
+
+// A member's share in the mean, and the constant that the levels leave in a term's update.
+struct Term {
+    share: f32,
+    constant: f32,
+}
+
+@group(0) @binding(2) var<storage, read> terms: array<Term>;
+
+const STATE = 0u;
+const SOFTMINS = 1u;
+const BEST = 2u;
+const MEAN = 3u;
+
+var<private> thread: u32;
+
+fn history_stride() -> u32 {
+    return (params.members + 1u) * params.quads;
+}
+
+fn at(section: u32, term: u32, quad: u32) -> u32 {
+    return section * history_stride() + term * params.quads + quad;
+}
+
+fn unless_padding(quad: u32, log_mass: vec4f) -> vec4f {
+    return select(vec4f(-FAR), log_mass, 4u * quad + vec4u(0u, 1u, 2u, 3u) < vec4u(params.len));
+}
+
+// −log(Σ share · e^(−softness · softmin)) / softness, with no cancellation when the softness is small.
+fn soft_mean(quad: u32) -> vec4f {
+    var lowest = vec4f(FAR);
+    for (var term = 0u; term < params.members; term++) {
+        lowest = min(lowest, shared_numbers[at(SOFTMINS, term, quad)]);
+    }
+    var total = vec4f(0.0);
+    var total_less_one = vec4f(0.0);
+    for (var term = 0u; term < params.members; term++) {
+        let exponent = params.softness * (lowest - shared_numbers[at(SOFTMINS, term, quad)]);
+        total += terms[term].share * capped_exp(exponent);
+        total_less_one += terms[term].share * exp_m1(exponent);
+    }
+    // log(1 + x) = 2 artanh(x / (2 + x))
+    let z = total_less_one / (2.0 + total_less_one);
+    let q = z * z;
+    let series = 2.0 * z * (1.0 + q * (1.0 / 3 + q * (1.0 / 5 + q * (1.0 / 7 + q * (1.0 / 9 + q * (1.0 / 11 + q / 13))))));
+    return lowest - select(log(max(total, vec4f(1e-30))), series, total > vec4f(0.5)) / params.softness;
+}
+
+// Up to a constant.
+fn log_barycenter(quad: u32) -> vec4f {
+    let damping = select(1.0, params.damping, params.is_debiased == 1u);
+    return unless_padding(quad, shared_numbers[at(STATE, params.members, quad)] - damping * shared_numbers[at(MEAN, 0u, quad)]);
+}
+
+// How far above the last term's bias optimality puts this term's.
+fn optimal_gap(term: u32, quad: u32) -> vec4f {
+    let excess = shared_numbers[at(SOFTMINS, term, quad)] - shared_numbers[at(MEAN, 0u, quad)];
+    return select(1.0, params.damping, term < params.members) * excess + terms[term].constant;
+}
+
+// The relative error of a term's marginal on the support.
+fn marginal_error(term: u32, quads: u32) -> f32 {
+    var top = vec4f(LOWEST);
+    var sums = mat2x4f();
+    for (var quad = thread; quad < quads; quad += THREADS) {
+        let softmin = shared_numbers[at(SOFTMINS, term, quad)];
+        let log_marginal = unless_padding(quad, shared_numbers[at(STATE, term, quad)] - softmin);
+        let log_target = unless_padding(quad, (shared_numbers[at(STATE, params.members, quad)] - softmin) + optimal_gap(term, quad));
+        let previous = top;
+        top = max(top, max(log_marginal, log_target));
+        let wanted = capped_exp(log_target - top);
+        let decay = capped_exp(previous - top);
+        sums = mat2x4f(decay * sums[0] + abs(capped_exp(log_marginal - top) - wanted), decay * sums[1] + wanted);
+    }
+    let decay = capped_exp(top - lane_max(workgroup_max(thread, top)));
+    let totals = workgroup_sum(thread, vec4f(decay * sums, 0.0, 0.0));
+    return totals.x / max(totals.y, 1e-20);
+}
+
+// Puts the plain step into Anderson's memory, with the barycenter as the weights.
+fn take_plain_step(quads: u32, steps: u32, log_top: f32) {
+    for (var quad = thread; quad < quads; quad += THREADS) {
+        let root = capped_exp(0.5 * (log_barycenter(quad) - log_top));
+        let own_step = select(vec4f(0.0), 0.5 * optimal_gap(params.members, quad), params.is_debiased == 1u);
+        let own_bias = shared_numbers[at(STATE, params.members, quad)] + own_step;
+        for (var term = 0u; term <= params.members; term++) {
+            let image = own_bias + select(vec4f(0.0), optimal_gap(term, quad), term < params.members);
+            remember(at(0u, term, quad), steps, image, image - shared_numbers[at(STATE, term, quad)], root);
+        }
+    }
+}
+
+// Counts an iteration, and says whether it is the last.
+fn advanced(last: Progress, residual: f32) -> Progress {
+    var progress = last;
+    progress.iterations++;
+    progress.gathered = 0u;
+    progress.lowest_residual = min(last.lowest_residual, residual);
+    let improves = residual < (1.0 - params.min_improvement) * last.last_improved;
+    progress.last_improved = select(last.last_improved, residual, improves);
+    progress.waited = select(last.waited + 1u, 0u, improves);
+    if residual <= params.tolerance {
+        progress.stop = AT_TOLERANCE;
+    } else if progress.iterations >= params.max_iterations {
+        progress.stop = AT_LIMIT;
+    } else if progress.waited >= params.patience {
+        progress.stop = STUCK;
+    }
+    return progress;
+}
+
+@compute @workgroup_size(THREADS)
+fn main(@builtin(local_invocation_index) own_thread: u32) {
+    thread = own_thread;
+    let last = shared_progress;
+    let is_due = last.gathered == params.members + params.is_debiased;
+    let quads = select(0u, params.quads, is_due);
+    var top = vec4f(LOWEST);
+    for (var quad = thread; quad < quads; quad += THREADS) {
+        shared_numbers[at(MEAN, 0u, quad)] = soft_mean(quad);
+        top = max(top, log_barycenter(quad));
+    }
+    let log_top = lane_max(workgroup_max(thread, top));
+    var residual = 0.0;
+    for (var term = 0u; term < params.members + params.is_debiased; term++) {
+        residual = max(residual, marginal_error(term, quads));
+    }
+
+    var progress = advanced(last, residual);
+    let is_accepted = last.is_mixed == 0u || residual < 2.0 * last.accepted_residual;
+    progress.accepted_residual = select(last.accepted_residual, residual, is_accepted);
+    progress.steps = select(0u, last.steps + 1u, is_accepted);
+    take_plain_step(select(0u, quads, is_accepted), progress.steps, log_top);
+    for (var quad = thread; quad < select(0u, quads, progress.steps > 1u); quad += THREADS) {
+        for (var term = 0u; term <= params.members; term++) {
+            add_to_equations(at(0u, term, quad), progress.steps);
+        }
+    }
+    let uncancelled = find_coefficients(progress.steps);
+    progress.is_mixed = u32(uncancelled >= 0.0);
+    progress.drifts = drifts_after(last.drifts, uncancelled);
+    for (var quad = thread; quad < quads; quad += THREADS) {
+        for (var term = 0u; term <= params.members; term++) {
+            if residual < last.lowest_residual {
+                shared_numbers[at(BEST, term, quad)] = shared_numbers[at(STATE, term, quad)];
+            }
+            let index = at(0u, term, quad);
+            let next = select(plain_step(index), mixture(index, progress.steps, drift_factor(progress.drifts)), uncancelled >= 0.0);
+            shared_numbers[at(STATE, term, quad)] = clamp(next, vec4f(-1e12), vec4f(1e12));
+        }
+    }
+    storageBarrier();
+    if is_due && thread == 0u {
+        shared_progress = progress;
+    }
+    finish(thread);
+}

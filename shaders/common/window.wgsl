@@ -1,0 +1,25 @@
+// The pairs of one dispatch, within a chunk of rows and a chunk of columns.
+struct Window {
+    first_quad: u32,
+    end_quad: u32,
+    // Strips in the chunk of columns.
+    strips: u32,
+    // This many threads share a row's columns: at each step, each takes one strip.
+    splits: u32,
+    first_step: u32,
+    end_step: u32,
+    // Lines in a panel of `rows`.
+    lines: u32,
+    // Where the chunk of columns starts among all the columns.
+    first_column: u32,
+    // Of the squared distance, for `costs/power.wgsl`.
+    cost_exponent: f32,
+    // The side of the rows.
+    side: u32,
+    // Where the chunk's bias starts in its buffer, in quads.
+    bias_offset: u32,
+    // The dispatch takes one workgroup of rows in this many.
+    group_stride: u32,
+    // In a batch, the quads of one problem.
+    slot_quads: u32,
+}

@@ -1,0 +1,65 @@
+// The twin of `sinkhorn/translation.rs`, for the update of this side while the other is held.
+
+// log(held side's mass / updated side's mass) if the held potential rose by `rise`; minus the slope of that; and how
+// far the held potential can fall.
+fn excess$p(rise: f32, is_due: bool) -> vec3f {
+    let shift = state.shift + SIGN$o * rise;
+    var held = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
+    var room = vec4f(FAR);
+    for (var quad = thread; quad < quads$o(is_due); quad += THREADS) {
+        let log_weight = vectors[at$o(LOG_WEIGHT, quad)];
+        let entropy = entropy_at$o(quad, shift);
+        let potential = max(vectors[at$o(POTENTIAL, quad)], lowest_potential$o(entropy));
+        let is_live = log_weight > vec4f(UNREACHABLE);
+        held = with_masses(held, select(vec4f(-FAR), log_weight + log_ratio$o(entropy, potential), is_live), compliance$o(entropy, potential, 0.0));
+        room = min(room, select(vec4f(FAR), potential - lowest_potential$o(entropy), is_live));
+    }
+    var updated = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
+    for (var quad = thread; quad < quads$p(is_due); quad += THREADS) {
+        let points = points$p(quad);
+        let entropy = entropy_at$p(quad, shift);
+        let potential = update$p(entropy, points.softmin, epsilon());
+        let log_mass = points.log_weight + log_target_ratio$p(entropy, potential, points.softmin, epsilon());
+        updated = with_masses(updated, select(vec4f(-FAR), log_mass, points.is_live), compliance$p(entropy, potential, epsilon()));
+    }
+    let tops = workgroup_max(thread, vec4f(lane_max(held.top), lane_max(updated.top), lane_max(-room), 0.0));
+    let sums = workgroup_sum(thread, vec4f(relative_to(held, tops.x), relative_to(updated, tops.y)));
+    let masses = max(sums.xz, vec2f(1.0));
+    return vec3f((tops.x - tops.y) + log(masses.x / masses.y), sums.y / masses.x + sums.w / masses.y, -tops.z);
+}
+
+// Moves `state.shift` to its best value, or part of the way there: Newton's method inside a bracket.
+fn translate$p(is_due: bool) {
+    var is_searching = is_due;
+    var direction = 0.0;
+    var first = 0.0;
+    var limit = FAR;
+    // Distances uphill: the last that was tried, and the nearest to the root on each side of it.
+    var distance = 0.0;
+    var near = 0.0;
+    var far = FAR;
+    for (var step = 0u; step < params.translation_steps; step++) {
+        let found = excess$p(direction * distance, is_searching);
+        if is_searching {
+            if step == 0u {
+                direction = sign(found.x);
+                first = min(abs(found.x), 1.0);
+                limit = select(found.z, FAR, direction > 0.0);
+            }
+            let excess = min(direction * found.x, 1e10);
+            let has_slope = !(HAS_KINKS0 || HAS_KINKS1) && found.y > 1e-20;
+            let is_root = abs(excess) < EQUAL_MASSES || has_slope && abs(excess) < NEWTON_REDUCTION * first;
+            if excess > 0.0 || is_root { near = distance; } else { far = distance; }
+            let resolution = RESOLUTION * epsilon() * first;
+            let newton = distance + excess / max(found.y, 1e-20);
+            is_searching = !is_root && near < limit && far - near > resolution;
+            if has_slope && newton > near && newton < far {
+                distance = min(newton, limit);
+                if is_searching && params.translation_steps == 1u { near = distance; }
+            } else {
+                distance = min(select(max(resolution, BRACKET_GROWTH * near), 0.5 * (near + far), far < FAR), min(limit, 1e20));
+            }
+        }
+    }
+    state.shift += SIGN$o * direction * near;
+}

@@ -1,0 +1,8 @@
+// Writes each quad's merged sums for the host, which takes the logarithm in f64.
+
+fn write(quad: u32, all: Merged) {
+    let at = params.result_offset + partial_slot(0u, quad);
+    result[at] = all.top;
+    result[at + 1u] = all.sum;
+    result[at + 2u + $fu] = all.channel$f;
+}

@@ -1,0 +1,7 @@
+// A batch, in which each problem has a slot of rows and a state of its own.
+
+@group(0) @binding(8) var<storage, read> pass_states: array<PassState>;
+
+fn state_of(quad: u32) -> PassState {
+    return pass_states[quad / params.window.slot_quads];
+}

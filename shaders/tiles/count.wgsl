@@ -1,0 +1,28 @@
+// Counts the tiles in a side's lists, and holds the pass back if its dispatches were planned for fewer. The host then
+// plans again, so no dispatch can outlast a watchdog however the lists grow.
+
+struct Params {
+    side: u32,
+    bands: u32,
+    max_tiles: f32,
+}
+
+@group(0) @binding(2) var<storage, read_write> state: PassState;
+@group(0) @binding(3) var<storage, read> lists: array<u32>;
+
+@compute @workgroup_size(THREADS)
+fn main(@builtin(local_invocation_index) thread: u32) {
+    let is_own = state.side == params.side;
+    var own = 0.0;
+    for (var band = thread; band < select(0u, params.bands, is_own); band += THREADS) {
+        own += f32(lists[SPAN_WORDS * band + 2u]);
+    }
+    let tiles = workgroup_sum(thread, vec4f(own)).x;
+    storageBarrier();
+    if is_own && thread == 0u {
+        state.searches = 0u;
+        state.is_ready = u32(tiles <= params.max_tiles);
+        if params.side == 0u { state.tiles_a = tiles; } else { state.tiles_b = tiles; }
+    }
+    finish(thread);
+}

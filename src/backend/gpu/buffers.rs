@@ -1,0 +1,45 @@
+//! Copies between an application's own buffers and the host.
+
+use std::sync::Arc;
+
+use wgpu::{Buffer, BufferUsages};
+
+use super::context::Context;
+use super::submission::Submitter;
+use crate::error::Result;
+
+/// A copy of some buffers' numbers that is on its way to the host.
+pub(crate) struct BufferCopy {
+    context: Arc<Context>,
+    submitters: Vec<Submitter>,
+}
+
+impl BufferCopy {
+    /// Queues a copy of the first so many f32s of each buffer, as they are after the work submitted so far.
+    pub fn start(context: &Arc<Context>, buffers: &[(&Buffer, usize)]) -> Result<Self> {
+        let start = |&(buffer, len): &(&Buffer, usize)| {
+            let mut submitter = Submitter::new(context);
+            submitter.submit(&[(buffer, 0..4 * len)]).map(|()| submitter)
+        };
+        let submitters = context.capturing_errors(|| buffers.iter().map(start).collect())?;
+        Ok(Self { context: context.clone(), submitters })
+    }
+
+    pub fn wait(mut self) -> Result<Vec<Vec<f32>>> {
+        let receive = |submitter: &mut Submitter| Ok(bytemuck::cast_vec(submitter.wait_for_oldest()?.words));
+        self.context.capturing_errors(|| self.submitters.iter_mut().map(receive).collect())
+    }
+}
+
+impl Context {
+    /// A buffer that an application can bind as storage or as vertices, or copy from.
+    pub fn application_buffer(&self, values: &[f32]) -> Result<Buffer> {
+        let usage =
+            BufferUsages::STORAGE | BufferUsages::VERTEX | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
+        self.capturing_errors(|| {
+            let buffer = self.buffer(size_of_val(values), usage);
+            self.write(&buffer, 0, values);
+            self.submit(None).map(|_| buffer)
+        })
+    }
+}

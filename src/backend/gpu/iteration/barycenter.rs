@@ -1,0 +1,207 @@
+//! The iteration of a barycenter on a fixed support, on the device. `shaders/barycenter/progress.wgsl` outlines it.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+use wgpu::Buffer;
+
+use super::GpuPasses;
+use super::bursts::Bursts;
+use super::problems::{
+    DeviceProblems, HISTORY_SECTIONS, STOPS, UPDATE_WORK, count, fan_for, walks_within_budget,
+};
+use crate::backend::gpu::context::Context;
+use crate::backend::gpu::geometry::quads;
+use crate::backend::gpu::params::{BarycenterProgress, CombineParams, PassState, Uniform};
+use crate::backend::gpu::shader::{Duty, Kernel};
+use crate::backend::gpu::submission::{Completed, Dispatch};
+use crate::error::{Error, Result};
+use crate::model::Side;
+use crate::ops::lowering::iteration::{BarycenterLoop, BarycenterReport, Link, LoweredBarycenter};
+use crate::ops::lowering::kernels::FAR;
+
+/// The sections of the shared numbers, as `combine.wgsl` has them.
+const STATE: usize = 0;
+const SOFTMINS: usize = 1;
+const BEST: usize = 2;
+const MEAN: usize = 3;
+/// That kernel walks over the support this many times for each term, and its mixing takes as long as this many more.
+const WALKS_PER_TERM: usize = 7;
+const MIXING_WALKS: usize = 12;
+
+/// `Links` of `links.wgsl`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct QuadLinks {
+    at: [u32; 4],
+    offsets: [f32; 4],
+}
+
+struct Term {
+    problem: DeviceProblems,
+    /// The side at which it leaves its softmin.
+    softmin_side: Side,
+    bias_links: Buffer,
+    softmin_links: Buffer,
+}
+
+pub(super) struct BarycenterLoopOnGpu {
+    terms: Vec<Term>,
+    bursts: Bursts,
+    combine: Dispatch,
+    numbers: Buffer,
+    progress: Buffer,
+    /// The numbers in a section, and in each of its parts.
+    section_len: usize,
+    padded_len: usize,
+    /// As of the last burst.
+    best: Vec<u32>,
+}
+
+impl BarycenterLoopOnGpu {
+    /// `None` past the limits of a binding or of a thread's loops.
+    pub fn start(
+        context: &Arc<Context>,
+        passes: Vec<GpuPasses>,
+        barycenter: &LoweredBarycenter,
+    ) -> Result<Option<Self>> {
+        let (parts, quads) = (barycenter.state.len(), quads(&(0..barycenter.state[0].len())));
+        let (padded_len, section_len, fan) =
+            (4 * quads, 4 * quads * parts, fan_for(&context.tuning, quads * parts));
+        if 4 * section_len * HISTORY_SECTIONS > context.tuning.binding_bytes
+            || walks_within_budget(quads, fan) < WALKS_PER_TERM * parts + MIXING_WALKS
+        {
+            return Ok(None);
+        }
+        let mut terms = Vec::new();
+        for (index, (passes, term)) in passes.into_iter().zip(&barycenter.terms).enumerate() {
+            let Some(problem) = DeviceProblems::upload(passes, std::slice::from_ref(&term.problem))? else {
+                return Ok(None);
+            };
+            let upload = |links, section| {
+                context.upload(&quad_links(links, quads, section * section_len + index * padded_len))
+            };
+            terms.push(Term {
+                problem,
+                softmin_side: if index + 1 < parts { Side::A } else { Side::B },
+                bias_links: upload(&term.bias_links, STATE)?,
+                softmin_links: upload(&term.softmin_links, SOFTMINS)?,
+            });
+        }
+
+        let numbers = context.storage(4 * (MEAN * section_len + padded_len));
+        for (index, part) in barycenter.state.iter().enumerate() {
+            context.write(&numbers, 4 * (STATE * section_len + index * padded_len), part);
+        }
+        let far = FAR as f32;
+        let progress = context.upload(&[BarycenterProgress {
+            lowest_residual: far,
+            last_improved: far,
+            ..Zeroable::zeroed()
+        }])?;
+        let mut constants: Vec<[f32; 2]> =
+            barycenter.terms.iter().map(|term| [term.share, term.constant]).collect();
+        constants.resize(parts, [0.0; 2]);
+        let (constants, history) =
+            (context.upload(&constants)?, context.storage(4 * section_len * HISTORY_SECTIONS));
+        let combine = Dispatch {
+            kernel: Kernel::CombineBarycenter { fan },
+            params: Uniform::new(combine_params(barycenter, quads)),
+            // It declares no bindings 3 and 4, so any buffer holds their place.
+            buffers: [&constants, &constants, &constants, &history, &numbers, &progress]
+                .map(Buffer::clone)
+                .into(),
+            state: None,
+            groups: [1, 1],
+            work: UPDATE_WORK * section_len,
+        };
+        let bursts = Bursts::new(context, barycenter.settings.iterations);
+        let mut started =
+            Self { terms, bursts, combine, numbers, progress, section_len, padded_len, best: Vec::new() };
+        started.plan().map(|()| Some(started))
+    }
+
+    fn plan(&mut self) -> Result<()> {
+        let mut dispatches = Vec::new();
+        for Term { problem, softmin_side, bias_links, softmin_links } in &mut self.terms {
+            dispatches.push(problem.dispatch(Duty::Scatter, &[bias_links, &self.numbers, &self.progress]));
+            dispatches.extend(problem.pass(Side::B));
+            if *softmin_side == Side::A {
+                dispatches.push(problem.dispatch(Duty::PlainUpdate(Side::B), &[]));
+                dispatches.extend(problem.pass(Side::A));
+            }
+            dispatches.push(
+                problem
+                    .dispatch(Duty::Gather(*softmin_side), &[softmin_links, &self.numbers, &self.progress]),
+            );
+        }
+        dispatches.push(self.combine.clone());
+        self.bursts.plan(&dispatches)
+    }
+
+    fn run_burst(&mut self) -> Result<BarycenterReport> {
+        let mut regions = vec![
+            (&self.numbers, 4 * BEST * self.section_len..4 * (BEST + 1) * self.section_len),
+            (&self.progress, 0..size_of::<BarycenterProgress>()),
+        ];
+        regions.extend(self.terms.iter().map(|term| term.problem.pass_region()));
+        let Completed { mut words, work, time } = self.bursts.next(&regions)?;
+        let (progress, states) = words[self.section_len..].split_at(size_of::<BarycenterProgress>() / 4);
+        let progress: BarycenterProgress = bytemuck::pod_read_unaligned(bytemuck::cast_slice(progress));
+        let states: Vec<PassState> = bytemuck::pod_collect_to_vec(states);
+        let Some(&stop) = STOPS.get(progress.stop as usize) else {
+            return Err(Error::Gpu(format!("an iteration returned {progress:?}")));
+        };
+        words.truncate(if progress.lowest_residual < FAR as f32 { self.section_len } else { 0 });
+        self.best = words;
+
+        let mut is_outdated = false;
+        for (term, state) in self.terms.iter_mut().zip(&states) {
+            is_outdated |= term.problem.source.is_outdated(state);
+        }
+        if stop.is_none() && is_outdated {
+            self.plan()?;
+        } else if stop.is_none() && states.iter().all(|state| state.is_ready == 1) {
+            self.bursts.context.record_rate(work, time);
+        }
+        Ok(BarycenterReport { iterations: progress.iterations as usize, stop })
+    }
+}
+
+impl BarycenterLoop for BarycenterLoopOnGpu {
+    fn next_burst(&mut self) -> Result<BarycenterReport> {
+        self.bursts.context.clone().capturing_errors(|| self.run_burst())
+    }
+
+    fn best_state(&self) -> Vec<&[f32]> {
+        bytemuck::cast_slice(&self.best).chunks(self.padded_len).collect()
+    }
+}
+
+fn combine_params(
+    LoweredBarycenter { settings, softness, state, terms }: &LoweredBarycenter,
+    quads: usize,
+) -> CombineParams {
+    CombineParams {
+        len: state[0].len() as u32,
+        quads: quads as u32,
+        members: state.len() as u32 - 1,
+        is_debiased: (terms.len() == state.len()).into(),
+        damping: (1.0 - softness) as f32,
+        softness: softness.max(1e-15) as f32,
+        tolerance: settings.tolerance as f32,
+        max_iterations: count(settings.max_iterations - settings.iterations),
+        min_improvement: settings.min_improvement as f32,
+        patience: count(settings.patience),
+    }
+}
+
+/// Links to the shared numbers from `first` on. The padding links nowhere.
+fn quad_links(links: &[Link], quads: usize, first: usize) -> Vec<QuadLinks> {
+    let mut packed = vec![QuadLinks { at: [u32::MAX; 4], offsets: [0.0; 4] }; quads];
+    for (position, link) in links.iter().enumerate() {
+        let quad = &mut packed[position / 4];
+        (quad.at[position % 4], quad.offsets[position % 4]) = ((first + link.point) as u32, link.offset);
+    }
+    packed
+}

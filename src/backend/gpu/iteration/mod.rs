@@ -1,0 +1,82 @@
+//! Whole iterations on the device, many to a submission.
+//!
+//! An iteration is a fixed list of steps. What varies from one to the next is in device memory, and once a problem has
+//! stopped its kernels return at once. So the host can queue a burst before it has read the last.
+
+mod barycenter;
+mod bursts;
+mod problems;
+mod sinkhorn;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use wgpu::Buffer;
+
+use self::barycenter::BarycenterLoopOnGpu;
+use self::sinkhorn::SinkhornLoopOnGpu;
+use super::context::Context;
+use super::params::PassState;
+use super::submission::Dispatch;
+use crate::error::Result;
+use crate::model::Side;
+use crate::ops::lowering::iteration::{
+    BarycenterLoop, DevicePasses, KernelLoop, LoweredBarycenter, LoweredProblem,
+};
+
+/// Where an iteration's pass reads its bias and leaves its softmin.
+#[derive(Clone, Copy)]
+pub(super) struct PassVectors<'a> {
+    pub state: &'a Buffer,
+    pub vectors: &'a Buffer,
+    /// In quads.
+    pub bias: usize,
+    pub softmin: usize,
+}
+
+/// The passes of an iteration.
+pub(super) trait SoftminSource: Send + Sync {
+    /// The points of a side, over all the problems.
+    fn len(&self, side: Side) -> usize;
+
+    /// Whether passes search for tiles, and so leave some pairs out.
+    fn truncates(&self) -> bool {
+        false
+    }
+
+    fn dispatches(&mut self, side: Side, vectors: PassVectors) -> Vec<Dispatch>;
+
+    /// Learns how the last burst ended, and says whether the dispatches must be made again.
+    fn is_outdated(&mut self, _state: &PassState) -> bool {
+        false
+    }
+}
+
+pub(super) struct GpuPasses {
+    pub context: Arc<Context>,
+    pub source: Box<dyn SoftminSource>,
+}
+
+impl DevicePasses for GpuPasses {
+    fn start(self: Box<Self>, problems: &[LoweredProblem]) -> Result<Option<Box<dyn KernelLoop>>> {
+        let started = self.context.clone().capturing_errors(|| SinkhornLoopOnGpu::start(*self, problems))?;
+        Ok(started.map(|started| Box::new(started) as _))
+    }
+
+    fn start_barycenter(
+        self: Box<Self>,
+        others: Vec<Box<dyn DevicePasses>>,
+        barycenter: &LoweredBarycenter,
+    ) -> Result<Option<Box<dyn BarycenterLoop>>> {
+        let context = self.context.clone();
+        let on_this_gpu = |passes: Box<dyn DevicePasses>| {
+            let passes = (passes as Box<dyn Any>).downcast::<Self>().ok()?;
+            Arc::ptr_eq(&passes.context, &context).then_some(*passes)
+        };
+        let passes = std::iter::once(Some(*self)).chain(others.into_iter().map(on_this_gpu));
+        let Some(passes) = passes.collect() else { return Ok(None) };
+        let started =
+            context.capturing_errors(|| BarycenterLoopOnGpu::start(&context, passes, barycenter))?;
+        Ok(started.map(|started| Box::new(started) as _))
+    }
+}

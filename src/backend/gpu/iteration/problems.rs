@@ -1,0 +1,249 @@
+//! Problems in device memory, laid out as `shaders/iteration/state.wgsl` has them.
+
+use std::f64::consts::LOG2_E;
+
+use bytemuck::{Pod, Zeroable};
+use wgpu::Buffer;
+
+use super::bursts::MAX_BURST;
+use super::{GpuPasses, PassVectors, SoftminSource};
+use crate::backend::gpu::context::Context;
+use crate::backend::gpu::geometry::quads;
+use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState, Uniform};
+use crate::backend::gpu::shader::{Control, DRIFT_MARGIN, Duty, Kernel};
+use crate::backend::gpu::submission::{Dispatch, Region};
+use crate::backend::gpu::tuning::{LOOP_BUDGET, Tuning};
+use crate::error::Result;
+use crate::model::Side;
+use crate::ops::lowering::STRIP;
+use crate::ops::lowering::iteration::{LoopSettings, LoweredPoint, LoweredProblem, Stop, TranslationKind};
+use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
+
+/// The sections of the vectors. Those up to the bias come from the host.
+const BIAS: usize = 4;
+const SOFTMIN: usize = 5;
+const LISTED_BIAS: usize = 6;
+const ACCEPTED: usize = 7;
+const SECTIONS: usize = 9;
+/// The sections of Anderson's history in `iteration/anderson.wgsl`.
+pub(super) const HISTORY_SECTIONS: usize = 19;
+const NO_STAGE: u32 = 0xffff;
+/// `stop` in a shader is an index into this.
+pub(super) const STOPS: [Option<Stop>; 4] =
+    [None, Some(Stop::AtTolerance), Some(Stop::AtLimit), Some(Stop::Stuck)];
+/// The square root of the threads in the smallest workgroup, which is enough for a member of a batch.
+const NARROW_FAN: usize = 8;
+/// The most evaluations in a search for the translation: enough to grow a bracket from ε to 10⁶ ε and halve it back.
+const MAX_TRANSLATION_STEPS: usize = 32;
+/// The walks over the points that b's update makes besides those, for the budget of a thread's loops.
+const OTHER_WALKS: usize = 10;
+/// The multiply-adds that the updates are counted as, per point.
+pub(super) const UPDATE_WORK: usize = 1_000;
+/// The range of ε, in kernel units, in which the updates stay finite.
+const EPSILON_RANGE: std::ops::RangeInclusive<f64> = 1e-8..=1e12;
+
+/// `Problem` of the shaders.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Record {
+    pub state: IterationState,
+    shift_differences: [f32; 8],
+    pub log: [LogEntry; MAX_BURST],
+}
+
+/// One problem or a batch, with its passes.
+pub(super) struct DeviceProblems {
+    pub source: Box<dyn SoftminSource>,
+    control: Control,
+    pub params: IterationParams,
+    vectors: Buffer,
+    pub records: Buffer,
+    pub pass_states: Buffer,
+}
+
+impl DeviceProblems {
+    /// `None` if the problems are past the limits of a binding, of a thread's loops, or of f32.
+    pub fn upload(
+        GpuPasses { context, source }: GpuPasses,
+        problems: &[LoweredProblem],
+    ) -> Result<Option<Self>> {
+        let quads = Side::BOTH.map(|side| quads(&(0..source.len(side))));
+        let slot_quads = quads.map(|quads| quads / problems.len());
+        let fan =
+            if problems.len() > 1 { NARROW_FAN } else { fan_for(&context.tuning, quads[0].max(quads[1])) };
+        let walks = walks_within_budget(slot_quads[0] + slot_quads[1], fan);
+        let is_in_range = |problem: &LoweredProblem| {
+            let LoopSettings { epsilon, stage, .. } = problem.settings;
+            EPSILON_RANGE.contains(&epsilon) && EPSILON_RANGE.contains(&(epsilon * f64::from(stage).exp2()))
+        };
+        if !vectors_fit(&context.tuning, quads) || walks <= OTHER_WALKS || !problems.iter().all(is_in_range) {
+            return Ok(None);
+        }
+
+        let LoopSettings { translates, mixes, is_symmetric, .. } = problems[0].settings;
+        let translation_steps = match problems.iter().map(|problem| problem.translation).max() {
+            _ if !translates || is_symmetric => 0,
+            Some(TranslationKind::Search) => MAX_TRANSLATION_STEPS.min(walks - OTHER_WALKS),
+            Some(TranslationKind::ClosedForm) => 1,
+            Some(TranslationKind::None) | None => 0,
+        };
+        let ([slot_quads_a, slot_quads_b], [quads_a, quads_b]) =
+            (slot_quads.map(|n| n as u32), quads.map(|n| n as u32));
+        let params = IterationParams {
+            slot_quads_a,
+            slot_quads_b,
+            quads_a,
+            quads_b,
+            translation_steps: translation_steps as u32,
+            mixes: mixes.into(),
+            is_symmetric: is_symmetric.into(),
+        };
+        let records: Vec<Record> =
+            problems.iter().map(|problem| record(problem, source.truncates())).collect();
+        let pass_states = context.pass_states(problems.len());
+        context.write(&pass_states, 0, &records.iter().map(first_pass).collect::<Vec<_>>());
+        Ok(Some(Self {
+            source,
+            control: Control {
+                aprox: problems[0].sides.each_ref().map(|side| side.entropy.aprox_shader()),
+                fan,
+            },
+            params,
+            vectors: upload_vectors(&context, problems, quads),
+            records: context.upload(&records)?,
+            pass_states,
+        }))
+    }
+
+    /// Where a side's part of a section starts, in quads.
+    pub fn offset(&self, section: usize, side: Side) -> usize {
+        let IterationParams { quads_a, quads_b, .. } = self.params;
+        section * (quads_a + quads_b) as usize + side.pick(0, quads_a as usize)
+    }
+
+    /// The softmin at the rows of `side`.
+    pub fn pass(&mut self, side: Side) -> Vec<Dispatch> {
+        let (bias, softmin) = (self.offset(BIAS, side.other()), self.offset(SOFTMIN, side));
+        self.source
+            .dispatches(side, PassVectors { state: &self.pass_states, vectors: &self.vectors, bias, softmin })
+    }
+
+    /// A kernel that runs between the passes. `buffers` are its own, from binding 5 on.
+    pub fn dispatch(&self, duty: Duty, buffers: &[&Buffer]) -> Dispatch {
+        let own = [&self.vectors, &self.records, &self.pass_states];
+        Dispatch {
+            kernel: Kernel::Iteration(duty, self.control),
+            params: Uniform::new(self.params),
+            buffers: own.iter().chain(buffers).copied().cloned().collect(),
+            state: None,
+            groups: [(self.params.quads_a / self.params.slot_quads_a) as usize, 1],
+            work: UPDATE_WORK * (self.source.len(Side::A) + self.source.len(Side::B)) / 2,
+        }
+    }
+
+    /// The state of the first problem's pass.
+    pub fn pass_region(&self) -> Region<'_> {
+        (&self.pass_states, 0..size_of::<PassState>())
+    }
+
+    /// The accepted potentials and softmins, as sections 0 and 1.
+    pub fn accepted_region(&self) -> Region<'_> {
+        (&self.vectors, 16 * self.offset(ACCEPTED, Side::A)..self.vectors.size() as usize)
+    }
+}
+
+/// The square root of the threads that take a problem of this many quads.
+pub(super) fn fan_for(tuning: &Tuning, quads: usize) -> usize {
+    if quads <= tuning.max_narrow_quads { NARROW_FAN } else { tuning.largest_fan }
+}
+
+/// How often a workgroup may walk over this many quads. A walk ends in two reductions, each of two loops over a fan.
+pub(super) fn walks_within_budget(quads: usize, fan: usize) -> usize {
+    LOOP_BUDGET / (quads.div_ceil(fan * fan) + 4 * (fan + 2))
+}
+
+/// A count for a shader, with room to add to it.
+pub(super) fn count(count: usize) -> u32 {
+    count.min(u32::MAX as usize / 2) as u32
+}
+
+/// Whether problems with this many quads in all fit the bindings of an iteration.
+fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2]) -> bool {
+    16 * (SECTIONS * (a + b)).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
+}
+
+fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> Record {
+    let [[first_constant0, second_constant0], [first_constant1, second_constant1]] =
+        sides.each_ref().map(|side| side.entropy.shader_constants().map(|constant| constant as f32));
+    let [strips0, strips1] = sides.each_ref().map(|side| side.points.len().div_ceil(STRIP) as u32);
+    let state = IterationState {
+        last_epsilon: settings.epsilon as f32,
+        tolerance: settings.tolerance as f32,
+        stage_tolerance: settings.stage_tolerance as f32,
+        truncation_share: if truncates { settings.truncation_share as f32 } else { 0.0 },
+        max_stage_iterations: count(settings.max_stage_iterations),
+        max_iterations: count(settings.max_iterations - settings.iterations),
+        min_improvement: settings.min_improvement as f32,
+        patience: count(settings.patience),
+        first_constant0,
+        second_constant0,
+        first_constant1,
+        second_constant1,
+        strips0,
+        strips1,
+        stage: settings.stage,
+        stage_iterations: count(settings.stage_iterations),
+        softmin_stage0: NO_STAGE,
+        softmin_stage1: NO_STAGE,
+        listed_stage0: settings.stage,
+        listed_stage1: NO_STAGE,
+        last_improved: FAR as f32,
+        ..Zeroable::zeroed()
+    };
+    Record { state, ..Zeroable::zeroed() }
+}
+
+/// The pass over a's rows that an iteration starts with.
+fn first_pass(Record { state, .. }: &Record) -> PassState {
+    let tolerance =
+        if state.stage == 0 { state.tolerance } else { state.tolerance.max(state.stage_tolerance) };
+    let truncation = f64::from(state.truncation_share * tolerance.min(1.0)).max(1e-30) / DRIFT_MARGIN.exp2();
+    let sharpness = LOG2_E / (f64::from(state.last_epsilon) * f64::from(state.stage).exp2());
+    PassState {
+        strips: state.strips1,
+        ..PassState::new(Side::A, sharpness, (state.truncation_share > 0.0).then_some(truncation))
+    }
+}
+
+fn upload_vectors(context: &Context, problems: &[LoweredProblem], quads: [usize; 2]) -> Buffer {
+    let section = 4 * (quads[0] + quads[1]);
+    let mut numbers = vec![0.0f32; (BIAS + 1) * section];
+    // The padding has no weight.
+    numbers[..section].fill(-FAR as f32);
+    numbers[BIAS * section..].fill(-FAR as f32);
+    for (index, problem) in problems.iter().enumerate() {
+        let epsilon = (problem.settings.epsilon * f64::from(problem.settings.stage).exp2()) as f32;
+        for side in Side::BOTH {
+            let first = 4 * (side.pick(0, quads[0]) + index * quads[side] / problems.len());
+            for (at, &LoweredPoint { log_weight, parameters, potential }) in
+                (first..).zip(&problem.sides[side].points)
+            {
+                let bias = if log_weight > UNREACHABLE as f32 {
+                    potential + epsilon * log_weight
+                } else {
+                    log_weight
+                };
+                for (index, number) in
+                    [log_weight, parameters[0], parameters[1], potential, bias].into_iter().enumerate()
+                {
+                    numbers[index * section + at] = number;
+                }
+            }
+        }
+    }
+    let vectors = context.storage(4 * SECTIONS * section);
+    context.write(&vectors, 0, &numbers);
+    // The first pass searches for a's tiles at b's first bias.
+    context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..]);
+    vectors
+}

@@ -1,12 +1,26 @@
 //! Gradient flows of particles, on their positions and their masses.
 
 use crate::device::Device;
-use crate::error::{Result, invalid};
+use crate::error::{Error, Result, invalid};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
+use crate::numeric::statistics::dot;
+use crate::plan::Status;
+use crate::sinkhorn::Gradient;
 
 /// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
 const DEFAULT_RATE: f64 = 0.3;
+/// A step is halved at most this many times.
+const MAX_HALVINGS: usize = 40;
+/// A halved step must lower the loss by this share of what its slope promises, so that it does not settle on a length
+/// that barely converges.
+const SUFFICIENT_DECREASE: f64 = 0.25;
+/// After this many steps in a row with no halving, a shortened step is doubled.
+const STEPS_BEFORE_DOUBLING: usize = 10;
+/// A rise of the loss may be the solver's error if it is under this share of the distance between the bounds,
+const NOISE_OF_BOUNDS: f64 = 0.02;
+/// or, where there are none, under this share of the loss.
+const NOISE_OF_VALUE: f64 = 1e-6;
 
 /// Moves the particles of a problem's a down a loss, towards its b.
 ///
@@ -20,6 +34,8 @@ const DEFAULT_RATE: f64 = 0.3;
 /// The first is per unit of mass, so it does not depend on the number of particles: the paper's rate of 60 is
 /// 0.3 here for 200 of them. The second is the paper's mirror step. Where the loss needs the total mass to
 /// stay, the masses are then scaled back to it.
+///
+/// A step that would raise the loss is halved until it does not: see [`step_share`](Self::step_share).
 ///
 /// ```
 /// use ferrot::{Device, Flow, Loss, Measure, Problem, Sinkhorn};
@@ -40,6 +56,10 @@ pub struct Flow {
     position_rate: f64,
     mass_rate: f64,
     keeps_mass: bool,
+    /// The loss at `measure`, once it is known.
+    evaluation: Option<Evaluation>,
+    step_share: f64,
+    steps_since_halving: usize,
 }
 
 impl Flow {
@@ -56,6 +76,9 @@ impl Flow {
             position_rate: DEFAULT_RATE,
             mass_rate: if keeps_mass { 0.0 } else { DEFAULT_RATE },
             keeps_mass,
+            evaluation: None,
+            step_share: 1.0,
+            steps_since_halving: 0,
         })
     }
 
@@ -76,28 +99,108 @@ impl Flow {
         &self.measure
     }
 
-    /// Takes a step, and returns the loss from before it. After an error the particles are as they were.
+    /// The loss at the particles now. After a step it is already known.
+    pub fn evaluation(&mut self) -> Result<Evaluation> {
+        let known = self.evaluation.clone().filter(|known| known.status() != Status::Cancelled);
+        let evaluation = known.map_or_else(|| self.objective.evaluate(&self.measure), Ok)?;
+        Ok(self.evaluation.insert(evaluation).clone())
+    }
+
+    /// The share of the rates that the last step took. It is under 1 if they would have raised the loss.
+    pub fn step_share(&self) -> f64 {
+        self.step_share
+    }
+
+    /// Takes a step, and returns the loss from before it. The particles are as they were after an error, and where no
+    /// step lowers the loss.
     pub fn step(&mut self) -> Result<Evaluation> {
         if ![self.position_rate, self.mass_rate].iter().all(|rate| (0.0..f64::INFINITY).contains(rate)) {
             return Err(invalid("rates", "must be finite and not negative"));
         }
-        let evaluation = self.objective.evaluate(&self.measure)?;
-        let (Some(gradient), old) = (evaluation.gradient_a(), self.measure.weights()) else {
-            return Ok(evaluation);
+        let before = self.evaluation()?;
+        let Some(gradient) = before.gradient_a() else { return Ok(before) };
+        let (lower, upper) = before.value_bounds();
+        let noise = if (upper - lower).is_finite() {
+            NOISE_OF_BOUNDS * (upper - lower)
+        } else {
+            NOISE_OF_VALUE * before.value().abs()
         };
+        let is_calm = self.steps_since_halving >= STEPS_BEFORE_DOUBLING;
+        let first_share = (self.step_share * if is_calm { 2.0 } else { 1.0 }).min(1.0);
+
+        let (slope, mut iterations) = (self.slope(gradient), 0);
+        for halvings in 0..=MAX_HALVINGS {
+            let (share, mut objective) = (first_share / (halvings as f64).exp2(), self.objective.clone());
+            let trial =
+                self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure)));
+            let (mut after, measure) = match trial {
+                // The particles have left f64's range, or each other's reach.
+                Err(Error::InvalidInput { .. } | Error::Infeasible(_)) if halvings < MAX_HALVINGS => continue,
+                Err(error @ Error::InvalidInput { .. }) => {
+                    return Err(invalid("rates", format!("the flow diverged, so lower them ({error})")));
+                }
+                trial => trial?,
+            };
+            if after.status() == Status::Cancelled {
+                self.evaluation = None;
+                break;
+            }
+            iterations += after.iterations();
+            let wanted = if halvings == 0 { 0.0 } else { SUFFICIENT_DECREASE * share * slope };
+            if after.value() <= before.value() - wanted + noise {
+                after.iterations = iterations;
+                (self.objective, self.measure, self.evaluation) = (objective, measure, Some(after));
+                self.steps_since_halving =
+                    if share == self.step_share { self.steps_since_halving + 1 } else { 0 };
+                self.step_share = share;
+                break;
+            }
+            if share * slope <= noise {
+                // The solver's error hides whatever a shorter step would gain. The loss is measured afresh next time.
+                self.evaluation = None;
+                break;
+            }
+            if halvings == MAX_HALVINGS && after.value() > 2.0 * before.value().abs() {
+                return Err(invalid(
+                    "rates",
+                    "the flow diverged, so lower them (even a tiny share of them raises the loss)",
+                ));
+            }
+        }
+        Ok(before)
+    }
+
+    /// The rate at which the loss falls at the start of a whole step.
+    fn slope(&self, gradient: &Gradient) -> f64 {
+        let weights = self.measure.weights();
+        let growth = |i: usize| self.log_growth(gradient, i);
+        let points = || (0..weights.len()).filter(|&i| weights[i] > 0.0);
+        let rescaling = if self.keeps_mass {
+            points().map(|i| weights[i] * growth(i)).sum::<f64>() / self.measure.mass()
+        } else {
+            0.0
+        };
+        let term = |i: usize| {
+            self.position_rate * dot(gradient.points.row(i), gradient.points.row(i)) / weights[i]
+                - gradient.weights[i] * weights[i] * (growth(i) - rescaling)
+        };
+        points().map(term).sum()
+    }
+
+    /// ∇r = 2r ∇α, and α grows by the square of r's factor, so α ← α · exp(−8 · mass_rate · √α · ∇α).
+    fn log_growth(&self, gradient: &Gradient, i: usize) -> f64 {
+        -8.0 * self.mass_rate * self.measure.weights()[i].sqrt() * gradient.weights[i]
+    }
+
+    /// The particles after this share of a step.
+    fn moved(&self, gradient: &Gradient, share: f64) -> Result<Measure> {
+        let old = self.measure.weights();
         let moved = |i: usize, k: usize, x: f64| {
-            if old[i] > 0.0 { x - self.position_rate * gradient.points[(i, k)] / old[i] } else { x }
+            if old[i] > 0.0 { x - share * self.position_rate * gradient.points[(i, k)] / old[i] } else { x }
         };
-        // ∇r = 2r ∇α, and α grows by the square of r's factor, so α ← α · exp(−8 · mass_rate · √α · ∇α).
-        let mirror =
-            |(weight, slope): (&f64, &f64)| weight * (-8.0 * self.mass_rate * weight.sqrt() * slope).exp();
-        let weights: Vec<f64> = old.iter().zip(&gradient.weights).map(mirror).collect();
+        let weights: Vec<f64> =
+            (0..old.len()).map(|i| old[i] * (share * self.log_growth(gradient, i)).exp()).collect();
         let scale = if self.keeps_mass { self.measure.mass() / weights.iter().sum::<f64>() } else { 1.0 };
-        self.measure = Measure::new(
-            self.measure.points().clone().map(moved),
-            weights.iter().map(|weight| weight * scale),
-        )
-        .map_err(|error| invalid("rates", format!("the flow diverged, so lower them ({error})")))?;
-        Ok(evaluation)
+        Measure::new(self.measure.points().clone().map(moved), weights.iter().map(|weight| weight * scale))
     }
 }

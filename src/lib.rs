@@ -62,7 +62,7 @@ pub use gromov::{
     Gromov, GromovDivergence, GromovLimit, GromovProblem, GromovSolution, LowerBound, Metric, Space, Start,
 };
 pub use losses::{Evaluation, Kernel, Loss, Objective};
-pub use model::{Cost, Grid, Measure, Penalty, Problem};
+pub use model::{Cost, CostScale, Grid, Measure, Penalty, Problem};
 pub use numeric::{Matrix, Real};
 pub use plan::{Plan, PlanEntry, Progress, Status};
 pub use sinkhorn::{Gradient, Method, Sinkhorn, Solution};

@@ -7,13 +7,15 @@
 
 Every function takes these options by keyword:
 
-    tol        the residual to reach: the marginals' relative error, 1e-3 by default
+    tol        the residual to reach: the marginals' relative error, 1e-3 by default; the value is certified to
+               ten times that
     max_iter   the most iterations
-    method     "auto", "plain" or "translation-invariant"
+    method     "auto", "plain" or "translation-invariant", for Sinkhorn's solves
     backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference"
-    precision  "f32", or "f64" on the CPU
+    precision  None for f32 and then f64 where that stops, "f32" alone, or "f64" on the CPU
 
-Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning.
+Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that
+has no effect warns too, and so does a plan that has lost nearly all its mass.
 """
 
 from importlib.metadata import version

@@ -48,9 +48,9 @@ def barycenter(
     points = X_init if support is None else support
     start = inputs[0] if points is None else _inputs.measure("support", points, None)
 
-    solver, shares = _inputs.solver(**options), _inputs.vector("weights", weights, len(inputs))
+    solver, shares = _inputs.outer_solver("a barycenter", options), _inputs.vector("weights", weights, len(inputs))
     settings = (metric, reg, _inputs.penalties((unbalanced, None), "KL")[0], debiased)
     report = solver.barycenter(inputs, shares, start, not grid and support is None, settings)
     result = BarycenterResult(**report, backend=_inputs.backend(solver))
-    result._warn(stacklevel=3)
+    result._warn()
     return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result

@@ -82,7 +82,12 @@ def _solve(
     options: dict[str, Any],
 ) -> OTResult:
     reg, reg_type, unbalanced, kind = terms
-    solver, penalties = _inputs.solver(2_000, **options), _inputs.penalties(unbalanced, kind, 0.5)
+    solver, penalties = (
+        _inputs.outer_solver("Gromov-Wasserstein", options, 2_000),
+        _inputs.penalties(unbalanced, kind, 0.5),
+    )
+    if M is None and alpha not in (0.5, 1):
+        _inputs.warn("alpha: has no effect without the feature costs M")
     entropy, share = wants_entropy(reg_type, penalties), 1.0 if M is None else alpha
     problem = _native.GromovProblem(
         spaces[0], spaces[1], exponent, None if M is None else (_inputs.costs("M", M), alpha)

@@ -1,5 +1,6 @@
 """What users pass, as what the extension takes."""
 
+import inspect
 import math
 import warnings
 from typing import Any
@@ -26,6 +27,15 @@ POT_METHODS = (
     "sinkhorn_stabilized",
     "sinkhorn_translation_invariant",
 )
+UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the line that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def numbers(name: str, values: Any) -> Array:
@@ -96,22 +106,32 @@ def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool 
 
 def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> tuple[Penalty, Penalty]:
     """`scale` multiplies a strength that is given as a number."""
+    if str(kind).lower() not in UNBALANCED_TYPES and kind is not None:
+        raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger")
+    kind = str(kind or "KL").lower()
 
     def penalty(side: Any) -> Penalty:
         if isinstance(side, str):
             return side, None
         if side is None or (rho := scale * numbers("unbalanced", side)).ndim == 0 and rho == math.inf:
             return "balanced", None
-        if kind.lower() not in ("kl", "tv", "berg", "hellinger"):
-            raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger")
-        return (f"{kind.lower()}:1", rho.ravel()) if rho.ndim else (f"{kind.lower()}:{float(rho)!r}", None)
+        return (f"{kind}:1", rho.ravel()) if rho.ndim else (f"{kind}:{float(rho)!r}", None)
 
-    if not isinstance(unbalanced, tuple | list) and np.ndim(unbalanced) == 0:  # type: ignore[arg-type]
-        return penalty(unbalanced), penalty(unbalanced)
-    sides = list(unbalanced)  # type: ignore[arg-type]
+    is_one = not isinstance(unbalanced, tuple | list) and np.ndim(unbalanced) == 0  # type: ignore[arg-type]
+    sides = [unbalanced, unbalanced] if is_one else list(unbalanced)  # type: ignore[arg-type]
     if len(sides) != 2:
         raise ValueError(f"unbalanced: give one strength, or a pair with one for each side, not {len(sides)}")
+    if kind != "kl" and all(side is None or isinstance(side, str) and not side.startswith(kind) for side in sides):
+        warn(f"unbalanced_type: {kind!r} has no effect, as `unbalanced` gives it no strength")
     return penalty(sides[0]), penalty(sides[1])
+
+
+def penalised(
+    problem: _native.Problem, reg: float | None, pair: tuple[Penalty, Penalty], scale_cost: str | None
+) -> tuple[_native.Problem, float]:
+    """The problem with its strengths, and the cost that they are multiples of."""
+    unit = 1.0 if scale_cost is None else problem.cost_scale(str(scale_cost))
+    return problem.penalised(reg, *pair, unit), unit
 
 
 def solver(
@@ -132,8 +152,16 @@ def solver(
     return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)
 
 
+def outer_solver(name: str, options: dict[str, Any], default_iterations: int = 10_000) -> _native.Solver:
+    """For a function that has one method of its own."""
+    found = solver(default_iterations, **options)
+    if (method := options.get("method")) not in (*POT_METHODS, "auto"):
+        warn(f"method: {method!r} has no effect, as {name} has only one")
+    return found
+
+
 def backend(solver: _native.Solver) -> str:
     """Where the solver's work ended. It warns if that is not where it began."""
     if solver.gpu_failure:
-        warnings.warn(f"{solver.gpu_failure}; the work went on on the CPU", RuntimeWarning, stacklevel=4)
+        warn(f"{solver.gpu_failure}; the work went on on the CPU", RuntimeWarning)
     return solver.backend

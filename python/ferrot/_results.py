@@ -1,6 +1,5 @@
 """What the solvers return."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _native
-from ._inputs import Array
+from ._inputs import Array, warn
 from ._plan import LazyPlan
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 ADVICE = {
-    "stalled": 'rounding is in the way; use precision="f64", or raise tol or reg',
+    "stalled": "rounding is in the way; raise tol or reg",
     "collapsed": "the plan lost nearly all its mass; raise unbalanced, or rescale the distances",
     "inner_failure": "the Sinkhorn solves inside it fail; raise reg",
 }
@@ -26,20 +25,38 @@ class ConvergenceWarning(UserWarning):
     """A solve ended without meeting its tolerance."""
 
 
+def warn_of_lost_mass(rho: float | None, unit: float, subject: str = "the plan") -> None:
+    """`rho` would keep the mass, if it was lost. The caller's strengths are multiples of `unit`."""
+    if rho is not None:
+        other = ', or give it relative to the costs with scale_cost="mean"' if unit == 1 else ""
+        warn(
+            f"{subject} has lost nearly all its mass; a rho of unbalanced={rho / unit:.3g} would keep most of it{other}"
+        )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ending:
-    """`status` is "converged", "iteration_limit", "stalled", "inner_failure" or "collapsed"."""
+    """How a solve ended.
+
+    Attributes:
+        status: "converged", "iteration_limit", "stalled", "inner_failure" or "collapsed".
+        precision: "f32" or "f64", whichever it ended in. A result stored by the first release has None.
+    """
 
     status: str
     n_iter: int
     residual: float
     backend: str
+    precision: str | None = None
 
-    def _warn(self, subject: str = "not converged", stacklevel: int = 4) -> None:
+    def _warn(self, subject: str = "not converged") -> None:
         if self.status != "converged":
             advice = ADVICE.get(self.status, "raise max_iter, tol or reg")
-            message = f"{subject} ({self.status}): the residual is {self.residual:.1e}; {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+            if self.status == "stalled" and self.precision == "f32":
+                advice += ", or leave precision out so that f64 takes over"
+            bounds = getattr(self, "value_bounds", None)
+            value = " and the value between {:.4g} and {:.4g}".format(*bounds) if bounds else ""
+            warn(f"{subject} ({self.status}): the residual is {self.residual:.1e}{value}; {advice}", ConvergenceWarning)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +65,8 @@ class OTResult(Ending):
 
     Attributes:
         value: The whole objective.
+        value_bounds: A lower and an upper bound on the true value, with inf where none was found.
+            Gromov-Wasserstein has None.
         value_linear: The plan's cost <M, plan>. In Gromov-Wasserstein it is times 1 - alpha.
         value_quad: In Gromov-Wasserstein, alpha times the distortion.
         potentials: f and g in the cost's units: plan = a b exp((f + g - M) / reg).
@@ -57,6 +76,7 @@ class OTResult(Ending):
     """
 
     value: float
+    value_bounds: tuple[float, float] | None = None
     value_linear: float
     value_quad: float | None = None
     mass: float
@@ -121,6 +141,11 @@ class BatchResult:
         return np.array([result.value for result in self])
 
     @property
+    def value_bounds(self) -> Array:
+        """A row for each problem."""
+        return np.array([result.value_bounds or (-np.inf, np.inf) for result in self]).reshape(-1, 2)
+
+    @property
     def value_linear(self) -> Array:
         return np.array([result.value_linear for result in self])
 
@@ -136,9 +161,13 @@ class BatchResult:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LossResult(Ending):
-    """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for."""
+    """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for.
+
+    `value_bounds` follow from those of a divergence's three terms. MMD has None.
+    """
 
     value: float
+    value_bounds: tuple[float, float] | None = None
     reg: float | None
     grad_points: tuple[Array, Array] | None = field(default=None, repr=False)
     grad_weights: tuple[Array, Array] | None = field(default=None, repr=False)

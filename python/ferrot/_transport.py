@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 
 from . import _inputs, _native
 from ._inputs import Array, Unbalanced
-from ._results import BatchResult, OTResult
+from ._results import BatchResult, OTResult, warn_of_lost_mass
+
+# reg, reg_type, unbalanced, unbalanced_type and scale_cost.
+Terms = tuple[float | None, str, Unbalanced, str, str | None]
 
 
 def solve(
@@ -22,12 +25,13 @@ def solve(
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
     potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
+    scale_cost: str | None = None,
     **options: Any,
 ) -> OTResult:
     """Minimises <M, plan> + reg KL(plan | a b) + the penalties of the plan's marginals.
 
     Args:
-        M: The costs, a row per point of a. inf forbids a pair.
+        M: The costs, a row per point of a. inf forbids a pair, and so does a constant that dwarfs the rest.
         a, b: Weights, used as given. By default 1/n each.
         reg: The entropic strength, by default 1% of the mean cost. There is no exact solver.
         reg_type: "KL", or for a balanced problem "entropy", which changes only a constant in the value.
@@ -35,9 +39,13 @@ def solve(
             may have a strength per point. Text names a penalty in full, as in "range:0.5:2" or "power:1:2".
         unbalanced_type: "KL", "TV", "berg" or "hellinger".
         potentials_init: The `potentials` of an earlier result, to start from.
+        scale_cost: "mean", "median" or "max" takes `reg` and `unbalanced` as multiples of that cost. The result
+            stays in the cost's units.
         options: tol, max_iter, method, backend and precision. See `help(ferrot)`.
     """
-    return _solve(_of_costs(M, a, b), reg, reg_type, unbalanced, unbalanced_type, potentials_init, options)
+    return _solve(
+        _of_costs(M, a, b), (reg, reg_type, unbalanced, unbalanced_type, scale_cost), potentials_init, options
+    )
 
 
 def solve_sample(
@@ -54,6 +62,7 @@ def solve_sample(
     potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
     lazy: bool = True,
     grid: bool = False,
+    scale_cost: str | None = None,
     **options: Any,
 ) -> OTResult:
     """As `solve`, between points, with no cost matrix.
@@ -65,7 +74,7 @@ def solve_sample(
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
     problem = of_points(X_a, X_b, a, b, metric, grid)
-    return _solve(problem, reg, reg_type, unbalanced, unbalanced_type, potentials_init, options)
+    return _solve(problem, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), potentials_init, options)
 
 
 def solve_batch(
@@ -77,13 +86,14 @@ def solve_batch(
     reg_type: str = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    scale_cost: str | None = None,
     **options: Any,
 ) -> BatchResult:
     """`solve` for each matrix of a 3-D array or of a list, of any sizes, in one call."""
     rows = _zipped(M, a, b)
     if any(np.ndim(row[0]) != 2 for row in rows):
         raise ValueError("M: a batch is a 3-D array, or a list of matrices")
-    return _solve_batch(_of_costs, rows, reg, reg_type, unbalanced, unbalanced_type, options)
+    return _solve_batch(_of_costs, rows, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
 
 
 def solve_sample_batch(
@@ -97,11 +107,12 @@ def solve_sample_batch(
     reg_type: str = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
+    scale_cost: str | None = None,
     **options: Any,
 ) -> BatchResult:
     """`solve_sample` for each pair of clouds, of any sizes, in one call."""
     rows = [(*row, metric) for row in _zipped(X_a, X_b, a, b)]
-    return _solve_batch(of_points, rows, reg, reg_type, unbalanced, unbalanced_type, options)
+    return _solve_batch(of_points, rows, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
 
 
 def of_points(
@@ -136,46 +147,47 @@ def entropy_less_kl(marginals: tuple[Array, Array]) -> float:
     return mass - mass**2 + sum(float(p[p > 0] @ np.log(p[p > 0])) for p in marginals)
 
 
-def _result(solved: _native.Solved, backend: str, entropy: bool) -> OTResult:
+def _result(solved: _native.Solved, backend: str, weights: tuple[Array, Array] | None) -> OTResult:
+    """With `weights`, the entropy is against the counting measure. They are exact where the marginals are not."""
     result = OTResult._of(solved, backend)
-    return replace(result, value=result.value + result.reg * entropy_less_kl(result.marginals)) if entropy else result
+    if weights is None:
+        return result
+    constant, (lower, upper) = result.reg * entropy_less_kl(weights), result.value_bounds or (-np.inf, np.inf)
+    return replace(result, value=result.value + constant, value_bounds=(lower + constant, upper + constant))
 
 
 def _solve(
-    problem: _native.Problem,
-    reg: float | None,
-    reg_type: str,
-    unbalanced: Unbalanced,
-    kind: str,
-    potentials: tuple[ArrayLike, ArrayLike] | None,
-    options: dict[str, Any],
+    problem: _native.Problem, terms: Terms, potentials: tuple[ArrayLike, ArrayLike] | None, options: dict[str, Any]
 ) -> OTResult:
+    reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
     entropy = wants_entropy(reg_type, penalties)
     start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
-    result = _result(solver.solve(problem.penalised(reg, *penalties), start), _inputs.backend(solver), entropy)
+    problem, unit = _inputs.penalised(problem, reg, penalties, scale_cost)
+    solved = solver.solve(problem, start)
+    result = _result(solved, _inputs.backend(solver), problem.weights if entropy else None)
     result._warn()
+    warn_of_lost_mass(solved.rho_to_keep_mass(), unit)
     return result
 
 
-def _solve_batch(
-    make: Any,
-    rows: list[tuple[Any, ...]],
-    reg: float | None,
-    reg_type: str,
-    unbalanced: Unbalanced,
-    kind: str,
-    options: dict[str, Any],
-) -> BatchResult:
+def _solve_batch(make: Any, rows: list[tuple[Any, ...]], terms: Terms, options: dict[str, Any]) -> BatchResult:
+    reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
     entropy, problems = wants_entropy(reg_type, penalties), []
     for index, row in enumerate(rows):
         try:
-            problems.append(make(*row).penalised(reg, *penalties))
+            problems.append(_inputs.penalised(make(*row), reg, penalties, scale_cost))
         except ValueError as error:
             raise ValueError(f"problem {index}: {error}") from None
-    batch, backend = solver.solve_batch(problems), _inputs.backend(solver)
-    results = tuple(_result(solved, backend, entropy) for solved in batch)
+    batch, backend = solver.solve_batch([problem for problem, _ in problems]), _inputs.backend(solver)
+    results = tuple(
+        _result(solved, backend, problem.weights if entropy else None)
+        for solved, (problem, _) in zip(batch, problems, strict=True)
+    )
     if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
         results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
+    if lost := [index for index, solved in enumerate(batch) if solved.rho_to_keep_mass()]:
+        subject = f"the plan of problem {lost[0]}, the first of {len(lost)},"
+        warn_of_lost_mass(batch[lost[0]].rho_to_keep_mass(), problems[lost[0]][1], subject)
     return BatchResult(results)

@@ -1,5 +1,8 @@
 //! Measures, spaces and problems.
 
+use std::sync::Arc;
+
+use numpy::PyArray1;
 use pyo3::prelude::*;
 
 use crate::convert::{OrRaise, PenaltySpec, Table, Vector, matrix, parse, penalty};
@@ -23,25 +26,42 @@ impl Measure {
 }
 
 #[pyclass(frozen)]
-pub struct Problem(pub ferrot::Problem);
+pub struct Problem {
+    pub problem: ferrot::Problem,
+    weights: Arc<[Vec<f64>; 2]>,
+}
 
 #[pymethods]
 impl Problem {
     #[new]
     fn new(a: &Measure, b: &Measure, cost: &str) -> PyResult<Self> {
-        Ok(Self(ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?)))
+        let weights = Arc::new([a, b].map(|measure| measure.0.weights().to_vec()));
+        Ok(Self { problem: ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?), weights })
     }
 
     #[staticmethod]
     fn from_costs(costs: Table, a: Vector, b: Vector) -> PyResult<Self> {
-        ferrot::Problem::from_cost_matrix(matrix(&costs)?, a.as_array().iter(), b.as_array().iter())
-            .map(Self)
-            .or_raise()
+        let weights = Arc::new([a, b].map(|weights| weights.as_array().to_vec()));
+        let problem =
+            ferrot::Problem::from_cost_matrix(matrix(&costs)?, &weights[0], &weights[1]).or_raise()?;
+        Ok(Self { problem, weights })
     }
 
-    fn penalised(&self, epsilon: Option<f64>, a: PenaltySpec, b: PenaltySpec) -> PyResult<Self> {
-        let problem = self.0.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
-        Ok(Self(epsilon.into_iter().fold(problem, ferrot::Problem::epsilon)))
+    #[getter]
+    fn weights<'py>(&self, py: Python<'py>) -> (Bound<'py, PyArray1<f64>>, Bound<'py, PyArray1<f64>>) {
+        self.weights.each_ref().map(|weights| PyArray1::from_slice(py, weights)).into()
+    }
+
+    fn cost_scale(&self, py: Python, statistic: &str) -> PyResult<f64> {
+        let statistic = parse(statistic)?;
+        py.detach(|| self.problem.cost_scale(statistic)).or_raise()
+    }
+
+    /// ε and ρ are multiples of `unit`.
+    fn penalised(&self, epsilon: Option<f64>, a: PenaltySpec, b: PenaltySpec, unit: f64) -> PyResult<Self> {
+        let problem = self.problem.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
+        let problem = epsilon.into_iter().fold(problem, ferrot::Problem::epsilon).scale_strengths(unit);
+        Ok(Self { problem, weights: self.weights.clone() })
     }
 }
 

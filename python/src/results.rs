@@ -1,6 +1,6 @@
 //! Solutions, and their plans' operators.
 
-use ferrot::{GromovSolution, Plan, PlanEntry, Solution, Status};
+use ferrot::{GromovSolution, Plan, PlanEntry, Precision, Solution, Status};
 use numpy::{PyArray1, PyArray2};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -25,11 +25,13 @@ pub fn ending(
     status: Status,
     iterations: usize,
     residual: f64,
+    precision: Precision,
 ) -> PyResult<Bound<'_, PyDict>> {
     let report = PyDict::new(py);
     report.set_item("status", status.to_string())?;
     report.set_item("n_iter", iterations)?;
     report.set_item("residual", residual)?;
+    report.set_item("precision", precision.to_string())?;
     Ok(report)
 }
 
@@ -60,7 +62,7 @@ impl Solved {
         // The two kinds of solution have these methods, and no trait, in common.
         macro_rules! report {
             ($found:ident, $($key:literal: $own:ident),+) => {{
-                let report = ending(py, $found.status(), $found.iterations(), $found.residual())?;
+                let report = ending(py, $found.status(), $found.iterations(), $found.residual(), $found.precision())?;
                 let pair = |a, b| (PyArray1::from_slice(py, a), PyArray1::from_slice(py, b));
                 report.set_item("potentials", pair($found.potential_a(), $found.potential_b()))?;
                 report.set_item("marginals", pair($found.marginal_a(), $found.marginal_b()))?;
@@ -72,9 +74,15 @@ impl Solved {
             }};
         }
         match &self.0 {
-            Either::Transport(found) => report!(found, "value_linear": transport_cost),
+            Either::Transport(found) => {
+                report!(found, "value_linear": transport_cost, "value_bounds": value_bounds)
+            }
             Either::Gromov(found) => report!(found, "value_linear": feature_cost, "value_quad": distortion),
         }
+    }
+
+    fn rho_to_keep_mass(&self) -> Option<f64> {
+        if let Either::Transport(solution) = &self.0 { solution.rho_to_keep_mass() } else { None }
     }
 
     fn apply<'py>(

@@ -96,11 +96,13 @@ impl Solver {
         let solver = start
             .iter()
             .fold(self.sinkhorn.clone(), |solver, start| solver.warm_start(start.as_array().iter()));
-        Ok(Solved(Either::Transport(self.run(py, |device| solver.solve(device, &problem.0))?.or_raise()?)))
+        Ok(Solved(Either::Transport(
+            self.run(py, |device| solver.solve(device, &problem.problem))?.or_raise()?,
+        )))
     }
 
     fn solve_batch(&self, py: Python, problems: Vec<PyRef<Problem>>) -> PyResult<Vec<Solved>> {
-        let problems: Vec<_> = problems.iter().map(|problem| problem.0.clone()).collect();
+        let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
         let solved = |(index, result): (usize, ferrot::Result<_>)| match result.or_raise() {
             Ok(solution) => Ok(Solved(Either::Transport(solution))),
             Err(error) => {
@@ -141,9 +143,14 @@ impl Solver {
             kernel => Loss::Mmd(parse(kernel)?),
         };
         let evaluate = if gradients { Loss::value_and_gradients } else { Loss::value };
-        let found = self.run(py, |device| evaluate(&loss, device, &problem.0))?.or_raise()?;
-        let report = ending(py, found.status(), found.iterations(), found.residual())?;
+        let found = self.run(py, |device| evaluate(&loss, device, &problem.problem))?.or_raise()?;
+        let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
         report.set_item("value", found.value())?;
+        report.set_item("value_bounds", found.solution().map(|_| found.value_bounds()))?;
+        report.set_item(
+            "rho_to_keep_mass",
+            found.solution().and_then(|solution| solution.rho_to_keep_mass()),
+        )?;
         report.set_item("reg", found.solution().map(|solution| solution.epsilon()))?;
         if let (Some(a), Some(b)) = (found.gradient_a(), found.gradient_b()) {
             report.set_item("grad_points", (to_numpy(py, &a.points)?, to_numpy(py, &b.points)?))?;
@@ -177,7 +184,7 @@ impl Solver {
         let problem = epsilon.into_iter().fold(problem, Barycenter::epsilon);
         let solve = if is_free { Barycenter::free_support } else { Barycenter::on_support };
         let found = self.run(py, |device| solve(&problem, device, &support.0))?.or_raise()?;
-        let report = ending(py, found.status(), found.iterations(), found.residual())?;
+        let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
         report.set_item("reg", found.epsilon())?;
         report.set_item("points", to_numpy(py, found.measure().points())?)?;
         report.set_item("masses", PyArray1::from_slice(py, found.measure().weights()))?;

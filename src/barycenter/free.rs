@@ -33,14 +33,14 @@ pub(super) fn solve(
         let (len, dimension) = (points.nrows(), points.ncols());
         let mut total =
             Gradient { points: Matrix::from_fn(len, dimension, |_, _| 0.0), weights: vec![0.0; len] };
-        let (mut sent, mut status) = (vec![0.0; len], Status::Converged);
+        let (mut sent, mut status, mut precision) = (vec![0.0; len], Status::Converged, device.precision());
         for (objective, Member { share, .. }) in objectives.iter_mut().zip(members) {
             let evaluation = objective.evaluate(&measure)?;
             if let (Some(gradient), Some(solution)) = (evaluation.gradient_a(), evaluation.solution()) {
                 total = total.add(*share, gradient);
                 sent.iter_mut().zip(solution.marginal_a()).for_each(|(sent, mass)| *sent += share * mass);
             }
-            status = status.and(evaluation.status());
+            (status, precision) = (status.and(evaluation.status()), precision.higher(evaluation.precision()));
         }
 
         // Each gradient is divided by the loss's curvature: twice the mass that a point sends for its position, and
@@ -73,7 +73,14 @@ pub(super) fn solve(
             } else {
                 status
             };
-            return Ok(BarycenterSolution { measure, status, iterations, residual, epsilon: *epsilon });
+            return Ok(BarycenterSolution {
+                measure,
+                status,
+                iterations,
+                residual,
+                epsilon: *epsilon,
+                precision,
+            });
         }
     }
 }

@@ -3,7 +3,7 @@
 mod fixed;
 mod free;
 
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::{Error, Result, check_len, check_positive, invalid};
 use crate::model::{Cost, Entropy, MASS_ROUNDING, Measure, Penalty, Problem, checked_weights};
 use crate::numeric::{Real, widen};
@@ -45,6 +45,7 @@ pub struct BarycenterSolution {
     iterations: usize,
     residual: f64,
     epsilon: f64,
+    precision: Precision,
 }
 
 /// A measure with a positive share. It is b in its problem, and the barycenter is a.
@@ -205,6 +206,11 @@ impl BarycenterSolution {
     /// The residual at the end.
     pub fn residual(&self) -> f64 {
         self.residual
+    }
+
+    /// The precision that the iterations ended in.
+    pub fn precision(&self) -> Precision {
+        self.precision
     }
 
     /// The ε that was used.

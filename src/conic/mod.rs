@@ -98,7 +98,9 @@ impl Cone {
         let mut evaluation =
             Loss::Divergence(solver.clone()).value(device, &self.problem(a, b)?.epsilon(epsilon))?;
         let q = if let Cone::Partial { exponent, .. } = self { exponent } else { 2.0 };
-        evaluation.value = evaluation.value.max(0.0).powf(1.0 / q);
+        let root = |power: f64| power.max(0.0).powf(1.0 / q);
+        (evaluation.value, evaluation.bounds) =
+            (root(evaluation.value), (root(evaluation.bounds.0), root(evaluation.bounds.1)));
         Ok(evaluation)
     }
 

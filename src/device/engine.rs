@@ -26,7 +26,7 @@ const MIN_SORTED_PAIRS: usize = 1 << 19;
 
 /// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
 ///
-/// It parses from, and displays as, `f32` and `f64`.
+/// It parses from, and displays as, `f32`, `f64` and `auto`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Precision {
@@ -35,6 +35,15 @@ pub enum Precision {
     F32,
     /// On the CPU only, at a third of the speed.
     F64,
+    /// f32, and then f64 on the CPU from where that stops. [`Device::auto`](crate::Device::auto) and every GPU have it.
+    Auto,
+}
+
+impl Precision {
+    /// The precision of two solves together.
+    pub(crate) fn higher(self, other: Self) -> Self {
+        if other == Self::F64 { other } else { self }
+    }
 }
 
 impl fmt::Display for Precision {
@@ -42,6 +51,7 @@ impl fmt::Display for Precision {
         f.pad(match self {
             Precision::F32 => "f32",
             Precision::F64 => "f64",
+            Precision::Auto => "auto",
         })
     }
 }
@@ -49,7 +59,7 @@ impl fmt::Display for Precision {
 #[derive(Clone)]
 pub(super) enum Engine {
     Gpu(Arc<Context>),
-    /// With its instruction set.
+    /// With its instruction set. Its precision is f32 or f64.
     Cpu(Level, Precision),
     Reference,
 }
@@ -93,7 +103,7 @@ impl Engine {
                     skips_tiles.then(Level::new),
                 )
             }
-            &Engine::Cpu(level, Precision::F32) => {
+            &Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
                 let geometry = lower(f32::ROUNDOFF);
                 lowered(
                     Cpu::<f32>::new(level, &geometry, accuracy.may_truncate),
@@ -122,7 +132,7 @@ impl Engine {
                 Arc::new(SeparableGrid::new(GpuAxes(context.clone()), grids, clouds))
             }
             Engine::Cpu(level, precision) if grid_axes_fit(&grids, usize::MAX) => match precision {
-                Precision::F32 => {
+                Precision::F32 | Precision::Auto => {
                     Arc::new(SeparableGrid::new(CpuAxes::<f32>(*level, PhantomData), grids, clouds))
                 }
                 Precision::F64 => {
@@ -136,7 +146,9 @@ impl Engine {
     pub fn array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
         Ok(match self {
             Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
-            Engine::Cpu(level, Precision::F32) => CpuArray::<f32>::upload(*level, shape, entry),
+            Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
+                CpuArray::<f32>::upload(*level, shape, entry)
+            }
             Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, shape, entry),
             Engine::Reference => Arc::new(Matrix::from_fn(shape[0], shape[1], entry)),
         })

@@ -50,6 +50,8 @@ pub enum Backend {
 #[derive(Clone)]
 pub struct Device {
     engine: Engine,
+    /// Whether a solve must stay in f32.
+    is_f32_only: bool,
     interrupt: Option<Arc<AtomicBool>>,
     /// Those of the tasks that this device was handed to, which act as `interrupt` does.
     task_interrupts: Vec<Arc<AtomicBool>>,
@@ -60,10 +62,10 @@ pub struct Device {
 }
 
 impl Device {
-    /// The best hardware GPU for the problems that it is measured to solve sooner, and else the CPU backend in f32, which
+    /// The best hardware GPU for the problems that it is measured to solve sooner, and else the CPU backend, which
     /// also takes over if the GPU fails. The GPU is not opened for a problem that the CPU solves in less time than that takes.
     pub fn auto() -> Self {
-        Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::F32) }
+        Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::Auto) }
     }
 
     /// The best adapter that works, which is a software one only if there is no other. It never falls back.
@@ -114,7 +116,30 @@ impl Device {
 
     /// The widest SIMD instructions of this processor, on rayon's current thread pool.
     pub fn cpu(precision: Precision) -> Self {
-        Self::of(Engine::Cpu(Level::new(), precision))
+        let first = if precision == Precision::F64 { precision } else { Precision::F32 };
+        Self { is_f32_only: precision == Precision::F32, ..Self::of(Engine::Cpu(Level::new(), first)) }
+    }
+
+    /// The same device, on which a solve ends as [`Stalled`](crate::Status::Stalled) where it would go on in f64. One
+    /// that computes in f64 is left as it is.
+    #[must_use]
+    pub fn f32_only(self) -> Self {
+        Self { is_f32_only: self.precision() == Precision::F32, ..self }
+    }
+
+    /// Whether a solve may compute in f64, from the start or later.
+    pub(crate) fn allows_f64(&self) -> bool {
+        !self.is_f32_only
+    }
+
+    /// Whether a solve that f32 cannot finish goes on in f64.
+    pub(crate) fn can_raise_precision(&self) -> bool {
+        self.allows_f64() && self.precision() == Precision::F32
+    }
+
+    /// The CPU backend in f64, under the same interrupt.
+    pub(crate) fn in_f64(&self) -> Self {
+        Self { is_f32_only: false, ..self.on(Engine::Cpu(Level::new(), Precision::F64)) }
     }
 
     /// Slow, single-threaded f64 loops, for checking the other backends.
@@ -150,6 +175,7 @@ impl Device {
 
     fn on(&self, engine: Engine) -> Self {
         Self {
+            is_f32_only: self.is_f32_only,
             interrupt: self.interrupt.clone(),
             task_interrupts: self.task_interrupts.clone(),
             ..Self::of(engine)
@@ -178,7 +204,14 @@ impl Device {
     }
 
     fn of(engine: Engine) -> Self {
-        Self { engine, interrupt: None, task_interrupts: Vec::new(), fallback: None, ranks: None }
+        Self {
+            engine,
+            is_f32_only: false,
+            interrupt: None,
+            task_interrupts: Vec::new(),
+            fallback: None,
+            ranks: None,
+        }
     }
 
     /// A description of each adapter that [`Device::gpu`] would try, in its order.
@@ -195,7 +228,7 @@ impl Device {
         }
     }
 
-    /// The precision of its kernels.
+    /// The precision that its solves start in.
     pub fn precision(&self) -> Precision {
         self.engine.precision()
     }

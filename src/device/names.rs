@@ -30,7 +30,7 @@ impl BackendName {
                 Err(invalid(
                     "precision",
                     format!(
-                        "{asked} is not this backend's; auto and cpu take f32 or f64, gpu f32, and reference f64"
+                        "{asked} is not this backend's; auto and cpu take any, gpu auto or f32, and reference auto or f64"
                     ),
                 ))
             }
@@ -41,15 +41,16 @@ impl BackendName {
     /// Opens the device. `index` spreads the processes of one machine over its GPUs.
     pub fn open(self, precision: Option<Precision>, index: usize) -> Result<Device> {
         self.check(precision)?;
-        Ok(match (self, precision) {
+        let device = match (self, precision) {
             (Self::Reference, _) => Device::reference(),
-            (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or_default()),
+            (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or(Precision::Auto)),
             (Self::Auto, _) if index > 0 && Device::hardware_gpu().is_some() => {
                 Device::nth_gpu(index)?.or_cpu()
             }
             (Self::Auto, _) => Device::auto(),
             (Self::Gpu, _) => Device::nth_gpu(index)?,
-        })
+        };
+        Ok(if precision == Some(Precision::F32) { device.f32_only() } else { device })
     }
 }
 
@@ -65,14 +66,14 @@ impl FromStr for BackendName {
 impl Precision {
     /// The texts that it parses from.
     #[doc(hidden)]
-    pub const NAMES: [&str; 2] = ["f32", "f64"];
+    pub const NAMES: [&str; 3] = ["auto", "f32", "f64"];
 }
 
 impl FromStr for Precision {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        named("precision", text, [Self::F32, Self::F64].into_iter().zip(Self::NAMES))
+        named("precision", text, [Self::Auto, Self::F32, Self::F64].into_iter().zip(Self::NAMES))
     }
 }
 

@@ -11,7 +11,7 @@ use super::objective::Objective;
 use super::problem::GromovProblem;
 use super::space::Space;
 use super::step::{StepPlan, StepSolver};
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::systematic_sample;
@@ -30,6 +30,9 @@ const TRIAL_BUDGETS: usize = 5;
 /// The device is picked by the work of one pass, so the work of a step's matrix products is counted as if it were
 /// spread over this many passes.
 const PASSES_PER_STEP: usize = 16;
+/// f64 goes on from the plan that f32 stalled on if its residual is under this. Otherwise rounding may have chosen the
+/// basin, and the search starts again.
+const MAX_RESUMED_RESIDUAL: f64 = 0.1;
 
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
@@ -41,16 +44,29 @@ pub(super) struct Search<'a> {
     pub tolerance: f64,
     /// The most outer iterations, as the counters count them.
     pub limit: usize,
+    /// A plan to go on from, in place of the start.
+    pub resumed: Option<&'a StepPlan>,
 }
 
 pub(super) struct SearchResult {
     pub plan: StepPlan,
     pub status: Status,
     pub residual: f64,
+    pub precision: Precision,
 }
 
 impl Search<'_> {
     pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
+        let found = self.run_on_device(counters)?;
+        let is_held_up = matches!(found.status, Status::Stalled | Status::InnerFailure);
+        if !(is_held_up && self.device.can_raise_precision() && counters.iterations < self.limit) {
+            return Ok(found);
+        }
+        let resumed = (found.residual < MAX_RESUMED_RESIDUAL).then_some(&found.plan);
+        Search { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
+    }
+
+    fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, .. } = self;
         let objective = || Objective::new(problem, epsilon);
         if let Some(points) = problem.low_rank_clouds() {
@@ -92,16 +108,25 @@ impl Search<'_> {
         counters: &mut Counters,
     ) -> Result<SearchResult> {
         let problem = self.problem;
-        let mut run = match self.start {
-            None => Alternation::new(solver, &InitialPlan::identity(problem), counters)?,
-            Some(Start::Plan(plan)) => Alternation::new(solver, &InitialPlan::given(plan), counters)?,
-            Some(start) if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
+        let mut run = match (self.resumed, self.start) {
+            (Some(plan), _) => {
+                let all = problem.lens().map(|len| (0..len).collect());
+                Alternation::new(solver, &InitialPlan::lazy(problem, plan.plan(problem), &all), counters)?
+            }
+            (_, None) => Alternation::new(solver, &InitialPlan::identity(problem), counters)?,
+            (_, Some(Start::Plan(plan))) => Alternation::new(solver, &InitialPlan::given(plan), counters)?,
+            (_, Some(start)) if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
                 self.start_from_sample(solver, start, counters)?
             }
-            Some(start) => self.best_start(solver, start, counters)?,
+            (_, Some(start)) => self.best_start(solver, start, counters)?,
         };
         let status = run.advance(self.tolerance, self.limit, counters)?;
-        Ok(SearchResult { residual: run.residual, plan: solver.plan_of(&run.last), status })
+        Ok(SearchResult {
+            residual: run.residual,
+            plan: solver.plan_of(&run.last),
+            status,
+            precision: self.device.precision(),
+        })
     }
 
     fn start_from_sample<'a, C: Contraction>(

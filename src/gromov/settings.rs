@@ -94,8 +94,15 @@ impl Gromov {
         let callback =
             &mut |progress| if device.is_interrupted() { ControlFlow::Break(()) } else { callback(progress) };
         let mut counters = Counters { iterations: 0, inner_iterations: 0, cancelled: false, callback };
-        let search =
-            Search { device, problem, epsilon, start, tolerance: self.tolerance, limit: self.max_iterations };
+        let search = Search {
+            device,
+            problem,
+            epsilon,
+            start,
+            tolerance: self.tolerance,
+            limit: self.max_iterations,
+            resumed: None,
+        };
         GromovSolution::new(problem, search.run(&mut counters)?, &counters)
     }
 }

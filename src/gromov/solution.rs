@@ -7,6 +7,7 @@ use super::objective::AtBestMass;
 use super::problem::GromovProblem;
 use super::search::SearchResult;
 use super::step::StepPlan;
+use crate::device::Precision;
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::plan::{Plan, Status};
@@ -18,6 +19,7 @@ pub struct GromovSolution {
     last: StepPlan,
     status: Status,
     residual: f64,
+    precision: Precision,
     iterations: usize,
     inner_iterations: usize,
 }
@@ -25,7 +27,7 @@ pub struct GromovSolution {
 impl GromovSolution {
     pub(super) fn new(
         problem: &GromovProblem,
-        SearchResult { plan: mut last, status, residual }: SearchResult,
+        SearchResult { plan: mut last, status, residual, precision }: SearchResult,
         counters: &Counters,
     ) -> Result<Self> {
         let AtBestMass { log_mass, value, .. } = last.at_best_mass;
@@ -37,7 +39,7 @@ impl GromovSolution {
         last.scale_potentials(log_mass);
         last.marginals.iter_mut().flatten().for_each(|share| *share *= log_mass.exp());
         let Counters { iterations, inner_iterations, .. } = *counters;
-        Ok(Self { problem: problem.clone(), last, status, residual, iterations, inner_iterations })
+        Ok(Self { problem: problem.clone(), last, status, residual, precision, iterations, inner_iterations })
     }
 
     /// How the solve ended. `IterationLimit` is of the outer iterations.
@@ -58,6 +60,11 @@ impl GromovSolution {
     /// The residual of the last step. See [`Gromov`](crate::Gromov).
     pub fn residual(&self) -> f64 {
         self.residual
+    }
+
+    /// The precision that the solve ended in.
+    pub fn precision(&self) -> Precision {
+        self.precision
     }
 
     /// The ε of the problem, given or default.

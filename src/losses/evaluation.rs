@@ -1,5 +1,6 @@
 //! The result of a loss.
 
+use crate::device::Precision;
 use crate::plan::Status;
 use crate::sinkhorn::{Gradient, Solution};
 
@@ -7,8 +8,10 @@ use crate::sinkhorn::{Gradient, Solution};
 #[derive(Clone, Debug)]
 pub struct Evaluation {
     pub(crate) value: f64,
+    pub(crate) bounds: (f64, f64),
+    pub(super) precision: Precision,
     pub(super) status: Status,
-    pub(super) iterations: usize,
+    pub(crate) iterations: usize,
     pub(super) residual: f64,
     pub(crate) gradients: [Option<Gradient>; 2],
     pub(super) solution: Option<Solution>,
@@ -18,6 +21,18 @@ impl Evaluation {
     /// The loss.
     pub fn value(&self) -> f64 {
         self.value
+    }
+
+    /// A lower and an upper bound on the true loss, from [those of its terms](Solution::value_bounds). Each term is
+    /// accurate relative to itself, so a divergence that is far smaller than its terms needs a lower tolerance. MMD
+    /// has no bounds, so they are infinite.
+    pub fn value_bounds(&self) -> (f64, f64) {
+        self.bounds
+    }
+
+    /// The highest precision that one of its solves ended in.
+    pub fn precision(&self) -> Precision {
+        self.precision
     }
 
     /// Converged if every solve in it did. MMD has none, so it always is.

@@ -80,8 +80,9 @@ impl Objective {
                 }
             }
         }
-        let Term { value, gradients, status, iterations, residual, .. } = total;
-        Ok(Evaluation { value, status, iterations, residual, gradients, solution })
+        let Term { value, bounds, precision, gradients, status, iterations, residual, .. } = total;
+        let precision = precision.higher(self.device.precision());
+        Ok(Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution })
     }
 
     /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.

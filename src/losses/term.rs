@@ -1,15 +1,19 @@
 //! One of the three terms of a loss: between a and b, or between a measure and itself.
 
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Problem, Side};
 use crate::ops::{LOOSEST_TOLERANCE, PassForecast};
 use crate::plan::Status;
-use crate::sinkhorn::{Gradient, RunResult, Setup, Sinkhorn, Solution, gradient};
+use crate::sinkhorn::{Finished, Gradient, Sinkhorn, Solution, gradient};
 
 #[derive(Clone)]
 pub(super) struct Term {
     pub value: f64,
+    /// Infinite where there is none.
+    pub bounds: (f64, f64),
+    /// That of its iterations, if it had any.
+    pub precision: Precision,
     /// The partial gradients in the first and the second argument. The other is held fixed, even in a self term.
     pub gradients: [Option<Gradient>; 2],
     pub status: Status,
@@ -24,6 +28,8 @@ impl Term {
     pub fn exact(value: f64, gradients: [Option<Gradient>; 2]) -> Self {
         Self {
             value,
+            bounds: (f64::NEG_INFINITY, f64::INFINITY),
+            precision: Precision::F32,
             gradients,
             status: Status::Converged,
             iterations: 0,
@@ -39,8 +45,8 @@ impl Term {
         problem: &Problem,
         wanted: &[Side],
     ) -> Result<(Self, Solution)> {
-        let (setup, end) = solver.iterate(device, problem, problem.is_symmetric())?;
-        Ok((Self::of(&setup, &end, wanted)?, Solution::new(setup, end)?))
+        let end = solver.iterate(device, problem, problem.is_symmetric())?;
+        Ok((Self::of(&end, wanted)?, Solution::new(end)?))
     }
 
     /// The same between a measure and itself.
@@ -50,15 +56,17 @@ impl Term {
         problem: &Problem,
         wanted: &[Side],
     ) -> Result<Self> {
-        let (setup, end) = solver.iterate(device, problem, true)?;
-        let term = Self::of(&setup, &end, wanted);
-        setup.operators.forecast(PassForecast::Done);
+        let end = solver.iterate(device, problem, true)?;
+        let term = Self::of(&end, wanted);
+        end.setup.operators.forecast(PassForecast::Done);
         term
     }
 
     /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
     pub fn subtract_self_term(&mut self, side: Side, term: &Term) {
         self.value -= term.value / 2.0;
+        self.bounds = (self.bounds.0 - term.bounds.1 / 2.0, self.bounds.1 - term.bounds.0 / 2.0);
+        self.precision = self.precision.higher(term.precision);
         if let Some(own) = &term.gradients[Side::A] {
             self.gradients[side] = self.gradients[side].take().map(|gradient| gradient.add(-1.0, own));
         }
@@ -69,7 +77,7 @@ impl Term {
 
     /// Puts back the ε m(α) m(β) that [`transport`](Self::transport) leaves out.
     pub fn add_mass_term(&mut self, solution: &Solution) {
-        self.value = solution.value();
+        (self.value, self.bounds) = (solution.value(), solution.value_bounds());
         for side in Side::BOTH {
             let slope = solution.epsilon() * solution.problem().weights[side.other()].iter().sum::<f64>();
             self.gradients[side]
@@ -79,8 +87,8 @@ impl Term {
         }
     }
 
-    fn of(setup: &Setup, end: &RunResult, wanted: &[Side]) -> Result<Self> {
-        let RunResult { iterate, status, iterations, residual } = end;
+    fn of(end: &Finished, wanted: &[Side]) -> Result<Self> {
+        let Finished { setup, iterate, status, iterations, residual, certificate, .. } = end;
         let truncation_tolerance =
             setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
         let gradients = Side::try_both(|side| {
@@ -90,6 +98,8 @@ impl Term {
         let value = iterate.dual(&setup.sides, mass) + setup.stranded_penalty;
         Ok(Self {
             value,
+            bounds: certificate.bounds(value, setup.stranded_penalty),
+            precision: setup.device.precision(),
             gradients,
             status: *status,
             iterations: *iterations,

@@ -9,6 +9,8 @@ use crate::numeric::Matrix;
 
 /// The largest power of a coordinate that a cost may hold. It leaves room in f64 for sums over dimensions and pairs.
 const MAX_COORDINATE_POWER: f64 = 1e280;
+/// The WFR cost within a rounding of its cut-off.
+const MAX_FINITE_WFR: f64 = 75.0;
 
 /// The cost of moving a unit of mass from `x` to `y`.
 ///
@@ -64,6 +66,18 @@ impl Cost {
             (Cost::Euclidean, distance) => 0.5 / distance,
             (Cost::Power(p), distance) => p / 2.0 * distance.powf(p - 2.0),
             (Cost::Wfr(delta), distance) => (distance / (2.0 * delta)).tan() / (2.0 * delta * distance),
+        }
+    }
+
+    /// A term for `x` such that the terms of any two points add up to at least their cost, if that is finite. It is
+    /// the smaller, the nearer that `x` is to `centre`.
+    pub(crate) fn envelope(self, x: &[f64], centre: &[f64]) -> f64 {
+        match self {
+            // The triangle inequality, and then convexity.
+            Cost::SqEuclidean | Cost::Cosine => 2.0 * self.between(x, centre),
+            Cost::Euclidean => self.between(x, centre),
+            Cost::Power(p) => (p - 1.0).max(0.0).exp2() * self.between(x, centre),
+            Cost::Wfr(delta) => Cost::Wfr(delta / 2.0).between(x, centre).min(2.0 * MAX_FINITE_WFR) / 2.0,
         }
     }
 

@@ -55,6 +55,33 @@ impl Grid {
         &self.spacing
     }
 
+    /// The grid of every other cell along each axis, up to the last one or just past it.
+    pub(crate) fn halved(&self) -> Self {
+        Self {
+            shape: self.shape.iter().map(|len| len / 2 + 1).collect(),
+            spacing: self.spacing.iter().map(|step| 2.0 * step).collect(),
+        }
+    }
+
+    /// Moves a mass per cell onto the [`halved`](Self::halved) grid. A cell between two is shared by them, which keeps
+    /// the centre of mass.
+    pub(crate) fn halve(&self, masses: &[f64]) -> Vec<f64> {
+        let mut masses = masses.to_vec();
+        for (axis, &len) in self.shape.iter().enumerate() {
+            let stride: usize = self.shape[axis + 1..].iter().product();
+            let mut halved = vec![0.0; masses.len() / len * (len / 2 + 1)];
+            for (at, line) in masses.chunks_exact(stride).enumerate() {
+                let (block, k) = (at / len, at % len);
+                for neighbour in [k / 2, k.div_ceil(2)] {
+                    let target = &mut halved[(block * (len / 2 + 1) + neighbour) * stride..][..stride];
+                    target.iter_mut().zip(line).for_each(|(total, mass)| *total += mass / 2.0);
+                }
+            }
+            masses = halved;
+        }
+        masses
+    }
+
     pub(crate) fn points(&self) -> Matrix {
         let strides: Vec<usize> = (1..=self.shape.len()).map(|k| self.shape[k..].iter().product()).collect();
         let cells = strides[0] * self.shape[0];

@@ -1,7 +1,9 @@
 //! What a problem is: measures, costs, penalties, and their validation.
 
+mod ban;
 mod constraint;
 mod cost;
+mod cost_scale;
 mod geometry;
 mod grid;
 mod measure;
@@ -13,6 +15,7 @@ mod spread;
 pub(crate) use constraint::Constraint;
 pub use cost::Cost;
 pub(crate) use cost::split_spec;
+pub use cost_scale::CostScale;
 pub(crate) use geometry::{EXP_WORK, Geometry};
 pub use grid::Grid;
 pub use measure::Measure;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::ban::Ban;
 use super::cost::Cost;
 use super::geometry::Geometry;
 use super::grid::Grid;
@@ -14,10 +15,14 @@ use crate::numeric::{Matrix, Real};
 
 /// The default ε, as a share of the mean cost.
 const RELATIVE_EPSILON: f64 = 0.01;
-/// A cost this many times the median is an outlier's, or stands for infinity, and is left out of the mean.
+/// A cost this many times the median is an outlier's, and is left out of the mean.
 const OUTLYING_COST: f64 = 1e3;
 /// The mean cost is estimated on this many points a side, so that it takes no pass over all pairs.
 const MEAN_COST_SAMPLE: usize = 128;
+/// Potentials of this many times ε or the other costs have no digits left for them in f64, so such a ban is solved as ∞,
+const UNRESOLVED_BAN: f64 = 1e12;
+/// if it is also this many times ρ, so that no penalty would rather pay it.
+const BAN_OVER_RHO: f64 = 1e6;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
@@ -43,6 +48,8 @@ pub struct Problem {
     pub(crate) penalties: [Penalty; 2],
     /// The grid that each side's points are the cells of, if any.
     pub(crate) grids: [Option<Grid>; 2],
+    /// Where the finite costs that stand for "forbidden" begin, in a matrix that has them.
+    pub(crate) ban: Option<Ban>,
     epsilon: Option<f64>,
     /// A cost was named for a problem whose costs are stored.
     has_unusable_cost: bool,
@@ -60,7 +67,7 @@ impl Problem {
     }
 
     /// Transport with `costs[(i, j)]` from point `i` of a to point `j` of b. Costs may be negative, or
-    /// +∞ to forbid a pair.
+    /// +∞ to forbid a pair. A large constant that dwarfs the other costs does that too.
     pub fn from_cost_matrix(
         costs: impl Into<Matrix>,
         weights_a: impl IntoIterator<Item: Real>,
@@ -73,7 +80,7 @@ impl Problem {
             checked_weights("weights of a", weights_a, costs.nrows())?,
             checked_weights("weights of b", weights_b, costs.ncols())?,
         ];
-        Ok(Self::of(Geometry::Dense(costs), weights))
+        Ok(Self { ban: Ban::find(&costs), ..Self::of(Geometry::Dense(costs), weights) })
     }
 
     pub(crate) fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
@@ -82,6 +89,7 @@ impl Problem {
             weights,
             penalties: Default::default(),
             grids: [None, None],
+            ban: None,
             epsilon: None,
             has_unusable_cost: false,
         }
@@ -116,6 +124,46 @@ impl Problem {
     pub fn penalty_b(mut self, penalty: Penalty) -> Self {
         self.penalties[Side::B] = penalty;
         self
+    }
+
+    /// Multiplies the ε and the ρ that have been set by `unit`, such as a [`cost_scale`](Self::cost_scale). Results stay
+    /// in the cost's units.
+    pub fn scale_strengths(self, unit: f64) -> Self {
+        let penalties = self.penalties.each_ref().map(|penalty| penalty.scaled(unit));
+        Self { epsilon: self.epsilon.map(|epsilon| epsilon * unit), penalties, ..self }
+    }
+
+    /// Whether a pair of this cost is neither forbidden nor banned.
+    pub(crate) fn allows(&self, cost: f64) -> bool {
+        cost < self.ban.map_or(f64::INFINITY, |ban| ban.least)
+    }
+
+    pub(crate) fn forbids_pairs(&self) -> bool {
+        self.ban.is_some() || self.geometry.has_infinite_costs()
+    }
+
+    /// The largest ρ of either side, which is 0 under hard constraints.
+    pub(crate) fn largest_rho(&self) -> f64 {
+        let rhos =
+            |side: Side| (0..self.weights[side].len()).filter_map(move |i| self.penalties[side].at(i).rho());
+        Side::BOTH.into_iter().flat_map(rhos).fold(0.0, f64::max)
+    }
+
+    /// The same problem with ∞ for each ban that is too large to be paid at this ε.
+    pub(crate) fn with_unpayable_bans_infinite(&self, epsilon: f64) -> Self {
+        let (Some(ban), Geometry::Dense(costs)) = (self.ban, &self.geometry) else { return self.clone() };
+        let limit = (UNRESOLVED_BAN * epsilon.max(ban.largest_other).max(1.0))
+            .max(BAN_OVER_RHO * self.largest_rho())
+            .max(ban.least);
+        if !costs.as_slice().iter().any(|&cost| cost >= limit && cost.is_finite()) {
+            return self.clone();
+        }
+        let costs = costs.clone().map(|_, _, cost| if cost < limit { cost } else { f64::INFINITY });
+        Self {
+            geometry: Geometry::Dense(costs),
+            ban: self.ban.filter(|ban| ban.least < limit),
+            ..self.clone()
+        }
     }
 
     /// Checks the settings and gives the ε to solve at.
@@ -179,14 +227,15 @@ impl Problem {
         }
     }
 
-    /// The costs between at most `count` points a side, outlying ones aside, each with its share of α⊗β.
+    /// The costs between at most `count` points a side, forbidden and outlying ones aside, each with its share of α⊗β.
     pub(crate) fn sample_costs(&self, count: usize) -> Vec<(f64, f64)> {
         let [rows, columns] = self.weights().map(|weights| systematic_sample(weights, count));
         let pair = |(i, a): (usize, f64), (j, b): (usize, f64)| (self.geometry.cost(Side::A, i, j), a * b);
         let mut pairs: Vec<_> =
             rows.iter().flat_map(|&row| columns.iter().map(move |&column| pair(row, column))).collect();
+        pairs.retain(|pair| self.allows(pair.0));
         let limit = OUTLYING_COST * median(pairs.iter().map(|pair| pair.0.abs()).filter(|&cost| cost > 0.0));
-        pairs.retain(|pair| pair.0.abs() <= limit.min(f64::MAX));
+        pairs.retain(|pair| pair.0.abs() <= limit);
         let mass: f64 = pairs.iter().map(|pair| pair.1).sum();
         pairs.into_iter().map(|(cost, weight)| (cost, weight / mass)).collect()
     }

@@ -1,7 +1,9 @@
 //! Numerical tools that know nothing of transport.
 
 mod elementwise;
+pub(crate) mod forest;
 pub(crate) mod kd_order;
+pub(crate) mod laplacian;
 mod matrix;
 pub(crate) mod simd;
 pub(crate) mod statistics;

@@ -3,6 +3,7 @@
 pub(crate) mod adapters;
 pub(crate) mod array;
 pub(crate) mod lowering;
+pub(crate) mod pair_list;
 pub(crate) mod resident;
 pub(crate) mod truncation;
 

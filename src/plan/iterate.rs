@@ -38,6 +38,11 @@ impl Iterate {
         (0..sides[side].len()).map(|i| self.log_marginal(sides, side, i).exp()).collect()
     }
 
+    /// `potential + ε log weight` of each side.
+    pub fn biases(&self, sides: &[Constraint; 2]) -> [Vec<f64>; 2] {
+        Side::BOTH.map(|side| sides[side].bias(&self.potentials[side], self.epsilon))
+    }
+
     /// Gives each point without weight the potential that a vanishing weight would have.
     pub fn extend_to_weightless(&mut self, sides: &[Constraint; 2]) {
         for side in Side::BOTH {

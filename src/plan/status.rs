@@ -8,12 +8,12 @@ use std::ops::ControlFlow;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// The residual met the tolerance, and every output is finite.
+    /// The residual met the tolerance, the bounds on the value are within ten times that of each other, and every
+    /// output is finite.
     Converged,
     /// The iterations ran out first.
     IterationLimit,
-    /// The kernels' rounding keeps the residual above the tolerance. Use f64, a larger ε or a larger
-    /// tolerance.
+    /// Rounding keeps the residual above the tolerance, or the bounds apart. Use a larger ε or tolerance, or allow f64.
     Stalled,
     /// The progress callback or the device's interrupt stopped it.
     Cancelled,

@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use nalgebra::{DMatrix, DVector};
+use rayon::prelude::*;
 
 use crate::numeric::statistics::dot;
 
@@ -19,6 +20,11 @@ const DRIFT_THRESHOLD: f64 = 0.9;
 
 /// The step along a drift stops doubling here, at about 10¹² plain steps.
 const MAX_DOUBLINGS: i32 = 40;
+
+/// Points that are worked on together, so that all their steps stay in the cache.
+const BLOCK: usize = 512;
+/// Fewer blocks are done before another thread wakes.
+const MIN_PARALLEL_BLOCKS: usize = 16;
 
 /// One plain Sinkhorn step.
 struct Step {
@@ -95,14 +101,18 @@ impl Anderson {
         self.drifts = if uncancelled > DRIFT_THRESHOLD { (self.drifts + 1).min(MAX_DOUBLINGS) } else { 0 };
         let drift_step = epsilon * (2f64.powi(self.drifts) - 1.0);
         let newest = &self.steps[self.steps.len() - 1];
-        mixed.iter_mut().zip(&newest.change).for_each(|(mixed, change)| *mixed += drift_step * change);
-        for (step, coefficient) in self.steps.iter().zip(&coefficients) {
-            let (images, changes) =
-                (step.image.iter().zip(&newest.image), step.change.iter().zip(&newest.change));
-            for ((mixed, images), changes) in mixed.iter_mut().zip(images).zip(changes) {
-                *mixed += coefficient * (images.0 - images.1 + drift_step * (changes.0 - changes.1));
+        let combine = |(block, mixed): (usize, &mut [f64])| {
+            let (new_images, new_changes) = (&newest.image[block * BLOCK..], &newest.change[block * BLOCK..]);
+            mixed.iter_mut().zip(new_changes).for_each(|(mixed, change)| *mixed += drift_step * change);
+            for (step, coefficient) in self.steps.iter().zip(&coefficients) {
+                let images = step.image[block * BLOCK..].iter().zip(new_images);
+                let changes = step.change[block * BLOCK..].iter().zip(new_changes);
+                for ((mixed, images), changes) in mixed.iter_mut().zip(images).zip(changes) {
+                    *mixed += coefficient * (images.0 - images.1 + drift_step * (changes.0 - changes.1));
+                }
             }
-        }
+        };
+        mixed.par_chunks_mut(BLOCK).enumerate().with_min_len(MIN_PARALLEL_BLOCKS).for_each(combine);
         for (i, mixed) in mixed.iter_mut().enumerate() {
             *mixed = confine(i, *mixed, newest.image[i]);
         }
@@ -114,17 +124,10 @@ impl Anderson {
     /// share of the newest change's squared norm that it leaves.
     fn coefficients(&self, weights: &[f64]) -> Option<(DVector<f64>, f64)> {
         let older = self.steps.len().checked_sub(1).filter(|&older| older > 0)?;
-        // Weighted, one after the other: each older change's distance to the newest, then the newest.
-        let (len, newest) = (weights.len(), &self.steps[older].change);
-        let roots: Vec<f64> = weights.iter().map(|share| share.sqrt()).collect();
-        let mut columns = Vec::with_capacity((older + 1) * len);
-        for step in self.steps.range(..older) {
-            columns.extend(
-                roots.iter().zip(newest).zip(&step.change).map(|((root, new), old)| root * (new - old)),
-            );
-        }
-        columns.extend(roots.iter().zip(newest).map(|(root, new)| root * new));
-        let product = |k: usize, l: usize| dot(&columns[k * len..][..len], &columns[l * len..][..len]);
+        let blocks = weights.par_chunks(BLOCK).enumerate().with_min_len(MIN_PARALLEL_BLOCKS);
+        let products: Vec<_> = blocks.map(|(block, weights)| self.products(block * BLOCK, weights)).collect();
+        let products = products.into_iter().reduce(|total, block| total + block)?;
+        let product = |k: usize, l: usize| products[(k.max(l), k.min(l))];
 
         let (size, projections) = (product(older, older), DVector::from_fn(older, |k, _| product(k, older)));
         // Cholesky reads the lower triangle alone.
@@ -135,5 +138,26 @@ impl Anderson {
         let coefficients = gram.cholesky()?.solve(&projections);
         let uncancelled = 1.0 - coefficients.dot(&projections) / size;
         uncancelled.is_finite().then_some((coefficients, uncancelled))
+    }
+
+    /// The lower triangle of the weighted inner products, over the points from `first` on, among each older change's
+    /// distance to the newest, and then the newest.
+    fn products(&self, first: usize, weights: &[f64]) -> DMatrix<f64> {
+        let (len, older) = (weights.len(), self.steps.len() - 1);
+        let newest = &self.steps[older].change[first..];
+        let roots: Vec<f64> = weights.iter().map(|share| share.sqrt()).collect();
+        let mut columns = Vec::with_capacity((older + 1) * len);
+        for step in self.steps.range(..older) {
+            columns.extend(
+                roots
+                    .iter()
+                    .zip(newest)
+                    .zip(&step.change[first..])
+                    .map(|((root, new), old)| root * (new - old)),
+            );
+        }
+        columns.extend(roots.iter().zip(newest).map(|(root, new)| root * new));
+        let column = |k: usize| &columns[k * len..][..len];
+        DMatrix::from_fn(older + 1, older + 1, |k, l| if l <= k { dot(column(k), column(l)) } else { 0.0 })
     }
 }

@@ -32,25 +32,43 @@ const MIN_PARALLEL_COLUMNS: usize = 512;
 const MAX_EXPONENT_SIZE: f64 = 1e300;
 const MAX_RELATIVE_RADIUS: f64 = 1e12;
 
-/// Σ|marginal − true marginal| / Σ target on one side, where `log_target` is log Σ target.
-///
+/// A point's error is bounded by its part of this many times the total that was measured,
+const MEASURED_MARGIN: f64 = 2.0;
+/// plus this many roundings of its exponents, which a small sample can miss.
+const MIN_ROUNDINGS: f64 = 2.0;
+
+/// The error of one side's marginal.
+pub(super) struct KernelError {
+    /// Σ|marginal − true marginal| / Σ target.
+    pub total: f64,
+    /// A bound for each point, on the log of its marginal.
+    pub of_points: Vec<f64>,
+}
+
 /// It is an importance-sampling estimate: rows are drawn in proportion to the error that is predicted of them.
+/// `log_target` is log Σ target.
 pub(super) fn kernel_error(
     setup: &Setup,
     iterate: &Iterate,
     spread: Option<&Spread>,
     side: Side,
     log_target: f64,
-) -> f64 {
+) -> KernelError {
     let rows = Rows::new(setup, iterate, side, log_target);
-    let mut predicted = rows.log_predicted_errors(spread);
+    let likely = rows.likely_errors(spread);
+    // Capped at the whole mass, so that one row that is far off does not take the whole sample.
+    let log_error = |(error, log_share): (&f64, &f64)| (log_share + error.ln() + error).min(0.0);
+    let mut predicted: Vec<f64> = likely.iter().zip(&rows.log_shares).map(log_error).collect();
     let top = highest(&predicted);
     exponentiate(&mut predicted, top);
 
     let is_negligible =
         top.exp() * predicted.iter().sum::<f64>() < NEGLIGIBLE_SHARE * setup.accuracy.tolerance;
     let measured = rows.sampled_error(&predicted, if is_negligible { QUICK_SAMPLE } else { FULL_SAMPLE });
-    (measured + rows.reference_error()).min(f64::MAX)
+    KernelError {
+        total: (measured + rows.mean(|i| rows.reference_error(i))).min(f64::MAX),
+        of_points: rows.bounds(&likely, measured),
+    }
 }
 
 /// The rows of one side that have weight and a finite softmin.
@@ -62,6 +80,7 @@ struct Rows<'a> {
     /// Each one's marginal over Σ target, and the log of that.
     shares: Vec<f64>,
     log_shares: Vec<f64>,
+    median_softmin: f64,
 }
 
 impl<'a> Rows<'a> {
@@ -72,7 +91,8 @@ impl<'a> Rows<'a> {
             indices.iter().map(|&i| iterate.log_marginal(&setup.sides, side, i) - log_target).collect();
         let mut shares = log_shares.clone();
         exponentiate(&mut shares, 0.0);
-        Self { setup, iterate, side, indices, shares, log_shares }
+        let median_softmin = median(indices.iter().map(|&i| iterate.softmins[side][i]));
+        Self { setup, iterate, side, indices, shares, log_shares, median_softmin }
     }
 
     /// The mean of `value(row)` under the marginal.
@@ -80,12 +100,14 @@ impl<'a> Rows<'a> {
         self.indices.iter().zip(&self.shares).map(|(&i, share)| share.min(1.0) * value(i)).sum()
     }
 
-    /// The log of the error that rounding is likely to leave in each row's share. The rounding error of a row's
-    /// exponents grows with their size, and that of its coordinates with their distance from the centre.
-    fn log_predicted_errors(&self, spread: Option<&Spread>) -> Vec<f64> {
-        let (softmin, epsilon) = (&self.iterate.softmins[self.side], self.iterate.epsilon);
-        let centre = median(self.indices.iter().map(|&i| softmin[i]));
-        let exponent_size = |i: usize| ((softmin[i] - centre).abs() / epsilon).min(MAX_EXPONENT_SIZE);
+    fn exponent_size(&self, i: usize) -> f64 {
+        ((self.iterate.softmins[self.side][i] - self.median_softmin).abs() / self.iterate.epsilon)
+            .min(MAX_EXPONENT_SIZE)
+    }
+
+    /// The relative error that rounding is likely to leave in each row. The rounding error of a row's exponents grows
+    /// with their size, and that of its coordinates with their distance from the centre.
+    fn likely_errors(&self, spread: Option<&Spread>) -> Vec<f64> {
         let relative_radius = |i: usize| {
             spread.map_or(1.0, |spread| {
                 (spread.squared_radii[self.side][i] / spread.median_squared_radius.max(f64::MIN_POSITIVE))
@@ -93,13 +115,25 @@ impl<'a> Rows<'a> {
                     .clamp(1.0, MAX_RELATIVE_RADIUS)
             })
         };
-        let (mean_size, roundoff) = (1.0 + self.mean(exponent_size), self.setup.operators.roundoff());
-        let log_error = |(&i, log_share): (&usize, &f64)| {
-            let error = roundoff * (mean_size * relative_radius(i) + exponent_size(i));
-            // Capped at the whole mass, so that one row that is far off does not take the whole sample.
-            (log_share + error.ln() + error).min(0.0)
-        };
-        self.indices.iter().zip(&self.log_shares).map(log_error).collect()
+        let (mean_size, roundoff) =
+            (1.0 + self.mean(|i| self.exponent_size(i)), self.setup.operators.roundoff());
+        self.indices
+            .iter()
+            .map(|&i| roundoff * (mean_size * relative_radius(i) + self.exponent_size(i)))
+            .collect()
+    }
+
+    /// Spreads the measured error over the rows in proportion to their likely ones, with margins.
+    fn bounds(&self, likely: &[f64], measured: f64) -> Vec<f64> {
+        let total: f64 = likely.iter().zip(&self.shares).map(|(error, share)| error.min(1.0) * share).sum();
+        let factor = MEASURED_MARGIN * measured / total.max(f64::MIN_POSITIVE);
+        let (roundoff, mut bounds) =
+            (self.setup.operators.roundoff(), vec![0.0; self.setup.sides[self.side].len()]);
+        for (&i, likely) in self.indices.iter().zip(likely) {
+            let own = roundoff * (2.0 + self.exponent_size(i)) + self.reference_error(i);
+            bounds[i] = (factor * likely.min(1.0) + MIN_ROUNDINGS * own).min(f64::MAX);
+        }
+        bounds
     }
 
     /// The total error of the shares, from rows that the reference recomputes.
@@ -122,10 +156,10 @@ impl<'a> Rows<'a> {
         errors.iter().sum::<f64>() * if self.indices.len() > size.rows { size.margin } else { 1.0 }
     }
 
-    /// The reference's own rounding, in f64.
-    fn reference_error(&self) -> f64 {
+    /// The reference's own rounding of a row, in f64.
+    fn reference_error(&self, i: usize) -> f64 {
         let (softmin, log_weights) =
             (&self.iterate.softmins[self.side], &self.setup.sides[self.side].log_weights);
-        f64::EPSILON * self.mean(|i| 1.0 + softmin[i].abs() / self.iterate.epsilon + log_weights[i].abs())
+        f64::EPSILON * (1.0 + softmin[i].abs() / self.iterate.epsilon + log_weights[i].abs())
     }
 }

@@ -6,6 +6,7 @@ use super::run::{Run, RunResult, iterate_on_device};
 use super::settings::Sinkhorn;
 use super::setup::Setup;
 use super::solution::Solution;
+use super::supervisor::{Finished, Supervisor};
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::Problem;
@@ -52,8 +53,9 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
     // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
-        let member = BatchMember::new(problem, solver.accuracy(problem).ok()?)?;
-        Some(((index, solver.setup(&host, problem).ok()?), member))
+        let accuracy = solver.accuracy(problem).ok()?;
+        let member = BatchMember::new(&problem.with_unpayable_bans_infinite(accuracy.epsilon), accuracy)?;
+        Some(((index, Setup::new(&host, problem, accuracy).ok()?), member))
     };
     let members: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
 
@@ -63,9 +65,7 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
             group.into_iter().unzip();
         let Some(batch) = gpu.upload_batch(members) else { continue };
         let solutions: Vec<_> = match batch.and_then(|batch| run_together(solver, &batch, &setups)) {
-            Ok(ends) => {
-                setups.into_par_iter().zip(ends).map(|(setup, end)| Solution::new(setup, end)).collect()
-            }
+            Ok(ends) => ends.into_par_iter().map(Solution::new).collect(),
             Err(error) if device.recovers_from(&error) => break,
             Err(error) => vec![Err(error); indices.len()],
         };
@@ -88,7 +88,7 @@ fn solve_the_rest(
         .collect()
 }
 
-fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<RunResult>> {
+fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Finished>> {
     let start = |setup| {
         let mut run = Run::new(setup, solver.run_settings(setup));
         run.start().map(|()| run)
@@ -99,8 +99,10 @@ fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Ve
         ends = iterate_on_device(&batch.resident(), &mut runs, &mut |index, _| setups[index].interruption())?;
     }
     // The few that the device did not finish go on alone.
+    let supervisor =
+        Supervisor { method: solver.method, max_iterations: solver.max_iterations, symmetric: false };
     let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
-        end.map_or_else(|| run.finish(&mut |_| setup.interruption()), Ok)
+        supervisor.finish(setup, run, end, &mut |_| setup.interruption())
     };
     runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }

@@ -3,16 +3,21 @@
 mod anderson;
 mod audit;
 mod batch;
+mod cell_shift;
 mod gradient;
 mod method;
 mod multiscale;
+mod newton;
+mod remedy;
 mod run;
 mod schedule;
 mod settings;
 mod setup;
 mod solution;
 mod stopping;
+mod supervisor;
 mod translation;
+mod verdict;
 
 pub(crate) use anderson::{Anderson, Merit};
 pub use gradient::Gradient;
@@ -24,3 +29,4 @@ pub(crate) use settings::MIN_TRUNCATED_POINTS;
 pub use settings::Sinkhorn;
 pub(crate) use setup::{Setup, reconcile_masses};
 pub use solution::Solution;
+pub(crate) use supervisor::Finished;

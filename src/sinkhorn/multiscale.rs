@@ -1,4 +1,5 @@
-//! Coarse to fine: a large problem starts from the solution of one with an eighth of its points.
+//! Coarse to fine: a large problem starts from the solution of one with an eighth of its points, or on grids, with
+//! half the cells along each axis.
 
 use std::ops::ControlFlow;
 
@@ -6,8 +7,9 @@ use super::method::Method;
 use super::run::{Run, RunResult, RunSettings};
 use super::schedule::Schedule;
 use super::setup::Setup;
+use super::supervisor::{Finished, Supervisor};
 use crate::error::{Error, Result};
-use crate::model::{Cost, Geometry, Penalty, Problem, Side};
+use crate::model::{Cost, Geometry, Grid, Measure, Penalty, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::{CELL, LOW_DIMENSION, spatial_order};
 use crate::numeric::statistics::median;
@@ -20,6 +22,11 @@ const MIN_PAIRS: usize = 1 << 21;
 const MIN_PAIRS_IN_HIGH_DIMENSION: usize = 4 * MIN_PAIRS;
 /// A side with fewer points is not coarsened: its cells would be too few to stand for it.
 const MIN_POINTS: usize = 1_000;
+/// The same for a grid, whose passes are cheap.
+const MIN_GRID_CELLS: usize = 2_048;
+/// A grid's coarse level ends at this residual. Its iterations cost a quarter of the next level's, and remove the modes
+/// that are slowest there.
+const GRID_TOLERANCE: f64 = 1e-3;
 /// The most iterations of the coarse levels. A coarse problem may have no solution, as when its points are out of
 /// each other's reach, and must not use up the solve's iterations.
 const MAX_COARSE_ITERATIONS: usize = 1_000;
@@ -32,38 +39,44 @@ const ANNEALING_TOLERANCE: f64 = 0.02;
 /// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
 const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
-/// Iterates on a problem as the settings say, from a coarser one where that pays.
-pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<RunResult> {
-    let mut cancelled = false;
-    if let Some(coarse) = coarse_setup(setup, &settings)? {
-        let Accuracy { epsilon, tolerance, .. } = coarse.accuracy;
-        let coarse_settings = RunSettings {
-            schedule: Schedule::new(settings.schedule.epsilon(), epsilon, tolerance),
-            start: None,
-            max_iterations: settings.iterations + coarse_budget(&settings),
-            is_preliminary: true,
-            ..settings
-        };
-        let end = solve(&coarse, coarse_settings, callback)?;
-        // The potentials of a level that has no solution run away, and are a worse start than none.
-        if end.status != Status::IterationLimit {
-            settings.start = Some(refine(setup, &coarse, &end)?);
-            settings.schedule =
-                Schedule::new(epsilon / 2.0, setup.accuracy.epsilon, setup.accuracy.tolerance);
-            if settings.schedule.is_last() {
-                // The fine level takes about half the iterations that the coarse ones took.
-                setup.operators.forecast(PassForecast::Remaining(end.iterations - settings.iterations));
-            }
+/// Solves a problem as the settings say, from a coarser one where that pays.
+pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<Finished> {
+    let cancelled = start_from_coarse(setup, &mut settings, callback)?;
+    let (supervisor, run) = (Supervisor::of(&settings), Run::new(setup, settings));
+    supervisor.finish(setup, run, None, &mut |progress| {
+        if cancelled { ControlFlow::Break(()) } else { callback(progress) }
+    })
+}
+
+/// Solves the coarser levels, and sets the run that follows them to start from there. It says whether they were cancelled.
+fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callback) -> Result<bool> {
+    let Some(coarse) = coarse_setup(setup, settings)? else { return Ok(false) };
+    let Accuracy { epsilon, tolerance, .. } = coarse.accuracy;
+    let mut coarse_settings = RunSettings {
+        schedule: Schedule::new(settings.schedule.epsilon(), epsilon, tolerance),
+        start: None,
+        max_iterations: settings.iterations + coarse_budget(settings),
+        is_preliminary: true,
+        ..*settings
+    };
+    let cancelled = start_from_coarse(&coarse, &mut coarse_settings, callback)?;
+    let end = Run::new(&coarse, coarse_settings)
+        .finish(&mut |progress| if cancelled { ControlFlow::Break(()) } else { callback(progress) })?;
+    // The potentials of a level that has no solution run away, and are a worse start than none.
+    if end.status != Status::IterationLimit {
+        settings.start = Some(refine(setup, &coarse, &end)?);
+        settings.schedule = Schedule::new(epsilon / 2.0, setup.accuracy.epsilon, setup.accuracy.tolerance);
+        if settings.schedule.is_last() {
+            // The fine level takes about half the iterations that the coarse ones took.
+            setup.operators.forecast(PassForecast::Remaining(end.iterations - settings.iterations));
         }
-        settings.iterations = end.iterations;
-        cancelled = end.status == Status::Cancelled;
     }
-    if cancelled {
+    settings.iterations = end.iterations;
+    if end.status == Status::Cancelled {
         settings.schedule.skip_to_last();
         settings.max_iterations = settings.iterations + 1;
-        return Run::new(setup, settings).finish(&mut |_| ControlFlow::Break(()));
     }
-    Run::new(setup, settings).finish(callback)
+    Ok(end.status == Status::Cancelled)
 }
 
 /// The iterations that the coarser levels may take.
@@ -73,50 +86,77 @@ fn coarse_budget(settings: &RunSettings) -> usize {
 
 /// The next coarser level, if there should be one.
 fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> {
-    let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return Ok(None) };
-    let pairs = points[0].nrows().saturating_mul(points[1].nrows());
-    let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
-    let min_pairs = if is_low_dimension { MIN_PAIRS } else { MIN_PAIRS_IN_HIGH_DIMENSION };
     let needs_no_annealing = settings.schedule.is_last() && !settings.is_preliminary;
     if settings.method != Method::Auto
         || settings.start.is_some()
-        || pairs < min_pairs
         || needs_no_annealing
-        || setup.problem.separable_grids().is_some()
         || coarse_budget(settings) < MIN_COARSE_ITERATIONS
     {
         return Ok(None);
     }
-    let [a, b] = Side::BOTH.map(|side| Cells::new(setup, &points[side], side, *cost));
-    // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
-    // that is always so, but each stage left to the fine level would need a kernel of its own.
-    let width = if is_low_dimension { a.width + b.width } else { 0.0 };
-    let epsilon = setup.accuracy.epsilon.max(width.min(settings.schedule.epsilon()));
-    let tolerance = if epsilon > setup.accuracy.epsilon { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE }
-        .max(setup.accuracy.tolerance);
-    let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
-    let problem =
-        Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
-    match problem.geometry.check().and_then(|()| {
-        Setup::new(&setup.device, &problem, Accuracy { epsilon, tolerance, may_truncate: true })
-    }) {
+    let first_epsilon = settings.schedule.epsilon();
+    let level = match setup.problem.separable_grids() {
+        Some(grids) => coarse_grids(setup, &grids, first_epsilon),
+        None => coarse_clouds(setup, first_epsilon),
+    };
+    let Some((problem, epsilon, tolerance)) = level else { return Ok(None) };
+    let accuracy =
+        Accuracy { epsilon, tolerance: tolerance.max(setup.accuracy.tolerance), may_truncate: true };
+    match problem.geometry.check().and_then(|()| Setup::new(&setup.device, &problem, accuracy)) {
         Err(Error::Infeasible(_) | Error::InvalidInput { .. }) => Ok(None),
         coarse => coarse.map(Some),
     }
 }
 
+/// A coarser problem, with its ε and its tolerance.
+type Level = (Problem, f64, f64);
+
+fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
+    let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
+    let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
+    let min_pairs = if is_low_dimension { MIN_PAIRS } else { MIN_PAIRS_IN_HIGH_DIMENSION };
+    if points[0].nrows().saturating_mul(points[1].nrows()) < min_pairs {
+        return None;
+    }
+    let [a, b] = Side::BOTH.map(|side| Cells::new(setup, &points[side], side, *cost));
+    // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
+    // that is always so, but each stage left to the fine level would need a kernel of its own.
+    let width = if is_low_dimension { a.width + b.width } else { 0.0 };
+    let epsilon = setup.accuracy.epsilon.max(width.min(first_epsilon));
+    let tolerance = if epsilon > setup.accuracy.epsilon { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE };
+    let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
+    let problem =
+        Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
+    Some((problem, epsilon, tolerance))
+}
+
+fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<Level> {
+    if setup.sides.iter().any(|side| side.len() < MIN_GRID_CELLS) {
+        return None;
+    }
+    let [a, b] = Side::BOTH.map(|side| {
+        let (grid, own) = (&grids[side], &setup.sides[side]);
+        let mean = |rho: &[f64]| {
+            let counts = grid.halve(&vec![1.0; rho.len()]);
+            grid.halve(rho).iter().zip(counts).map(|(total, count)| total / count).collect()
+        };
+        Measure::on_grid(&grid.halved(), grid.halve(&own.weights))
+            .ok()
+            .map(|measure| (measure, own.penalty.map_strengths(mean)))
+    });
+    let ((a, penalty_a), (b, penalty_b)) = (a?, b?);
+    // The blur stays at least one cell, as for clouds.
+    let width = 2.0 * grids.iter().flat_map(Grid::spacing).copied().fold(0.0, f64::max);
+    let epsilon = setup.accuracy.epsilon.max(width.powi(2).min(first_epsilon));
+    Some((Problem::new(&a, &b).penalty_a(penalty_a).penalty_b(penalty_b), epsilon, GRID_TOLERANCE))
+}
+
 /// The potential of b's own points, from that of a's cells.
 fn refine(setup: &Setup, coarse: &Setup, end: &RunResult) -> Result<Vec<f64>> {
-    let (mut geometry, mut weights) = (setup.problem.geometry.clone(), setup.problem.weights());
-    if let (Geometry::Clouds { points, .. }, Geometry::Clouds { points: cells, .. }) =
-        (&mut geometry, &coarse.problem.geometry)
-    {
-        (points[Side::A], weights[Side::A]) = (cells[Side::A].clone(), coarse.problem.weights()[Side::A]);
-    }
+    let mixed = setup.problem.with_measure(Side::A, &coarse.problem.measure(Side::A)?)?;
     let epsilon = end.iterate.epsilon;
     let bias = coarse.sides[Side::A].bias(&end.iterate.potentials[Side::A], epsilon);
-    let operators = setup.device.upload(&geometry, weights, coarse.accuracy)?;
-    let mut softmin = operators.softmin(Pass {
+    let mut softmin = setup.device.upload_problem(&mixed, coarse.accuracy)?.softmin(Pass {
         side: Side::B,
         epsilon,
         bias: &bias,

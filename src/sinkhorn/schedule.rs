@@ -80,6 +80,11 @@ impl Schedule {
         self.tolerance
     }
 
+    /// Lowers the residual that ends the last stage.
+    pub fn tighten(&mut self, tolerance: f64) {
+        self.tolerance = tolerance;
+    }
+
     pub fn is_last(&self) -> bool {
         self.remaining == 0
     }

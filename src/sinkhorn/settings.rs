@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::method::Method;
 use super::multiscale;
-use super::run::{RunResult, RunSettings};
+use super::run::RunSettings;
 use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
 use super::solution::Solution;
+use super::supervisor::Finished;
 use crate::device::Device;
 use crate::error::{Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Side};
@@ -28,7 +29,8 @@ const MAX_TRUNCATED_BLUR: f64 = 2.0;
 ///
 /// It stops on the *residual*: the larger of the two sides' `Σ|marginal − target| / Σ target`, where the
 /// target is the marginal that optimality asks of that side's potential. The kernels' rounding error is
-/// measured in f64 and counts in it.
+/// measured in f64 and counts in it. The [bounds on the value](Solution::value_bounds) must also be within ten
+/// times the tolerance of each other, relatively.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sinkhorn {
@@ -99,25 +101,18 @@ impl Sinkhorn {
             setup.interruption()?;
             callback(progress)
         })?;
-        Solution::new(setup, end)
+        Solution::new(end)
     }
 
     /// The iterations alone. `symmetric` takes the iteration for a measure against itself.
-    pub(crate) fn iterate(
-        &self,
-        device: &Device,
-        problem: &Problem,
-        symmetric: bool,
-    ) -> Result<(Setup, RunResult)> {
+    pub(crate) fn iterate(&self, device: &Device, problem: &Problem, symmetric: bool) -> Result<Finished> {
         let setup = self.setup(device, problem)?;
         if symmetric {
             setup.operators.forecast(PassForecast::Remaining(SYMMETRIC_PASSES));
         }
-        let end =
-            multiscale::solve(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| {
-                setup.interruption()
-            })?;
-        Ok((setup, end))
+        multiscale::solve(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| {
+            setup.interruption()
+        })
     }
 
     /// The same settings with no warm start.
@@ -136,8 +131,7 @@ impl Sinkhorn {
         let is_small = problem.weights.iter().any(|weights| weights.len() < MIN_TRUNCATED_POINTS);
         let may_truncate = self.method == Method::Auto
             && !is_small
-            && (epsilon < MAX_TRUNCATED_BLUR * blurring_epsilon(problem)
-                || problem.geometry.has_infinite_costs());
+            && (epsilon < MAX_TRUNCATED_BLUR * blurring_epsilon(problem) || problem.forbids_pairs());
         Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 

@@ -3,14 +3,16 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, MASS_ROUNDING, Problem, Side};
-use crate::ops::{Accuracy, Operators, Pass};
+use crate::ops::{Accuracy, Operators, Pass, PassForecast};
 use crate::plan::{Coupling, Iterate};
 
 /// The share of the tolerance that is spent on skipped pairs.
 pub(super) const TRUNCATION_SHARE: f64 = 0.02;
+/// Kernels in f64 that take over a solve can go to this share of its target, as the certificate may yet lower that.
+const F64_HEADROOM: f64 = 1e-3;
 
 /// A problem that is ready to iterate on.
 #[derive(Clone)]
@@ -29,12 +31,12 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub fn new(device: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Self> {
-        let epsilon = accuracy.epsilon;
+        let (epsilon, problem) = (accuracy.epsilon, problem.with_unpayable_bans_infinite(accuracy.epsilon));
         let mut sides = Side::BOTH
             .map(|side| Constraint::new(problem.weights[side].to_vec(), problem.penalties[side].clone()));
         reconcile_masses(&mut sides)?;
         let (mass_term, mut stranded_penalty) = (epsilon * sides[0].mass() * sides[1].mass(), 0.0);
-        let operators = device.upload_problem(problem, accuracy)?;
+        let operators = device.upload_problem(&problem, accuracy)?;
         if problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
@@ -45,15 +47,18 @@ impl Setup {
             }
             reconcile_masses(&mut sides)?;
         }
-        Ok(Self {
-            problem: problem.clone(),
-            device: device.clone(),
-            accuracy,
-            operators,
-            sides,
-            stranded_penalty,
-            mass_term,
-        })
+        Ok(Self { problem, device: device.clone(), accuracy, operators, sides, stranded_penalty, mass_term })
+    }
+
+    /// The same on the CPU in f64, unless it is in f64 already. Its kernels are chosen to reach a residual of `target`.
+    pub fn in_f64(&self, target: f64) -> Result<Self> {
+        if self.device.precision() == Precision::F64 {
+            return Ok(self.clone());
+        }
+        let device = self.device.in_f64();
+        let accuracy = Accuracy { tolerance: F64_HEADROOM * target, ..self.accuracy };
+        self.operators.forecast(PassForecast::Done);
+        Ok(Self { operators: device.upload_problem(&self.problem, accuracy)?, device, ..self.clone() })
     }
 
     pub fn truncation_tolerance(&self, tolerance: f64) -> f64 {

@@ -3,14 +3,20 @@
 use std::fmt;
 
 use super::gradient::{Gradient, gradient};
-use super::run::RunResult;
 use super::setup::Setup;
+use super::supervisor::Finished;
+use crate::device::Precision;
 use crate::error::{Error, Result, invalid};
-use crate::model::{Geometry, Problem, Side};
+use crate::model::{Constraint, Geometry, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast};
 use crate::plan::{Iterate, Plan, Status};
+
+/// A plan with under this share of the lighter side's mass has lost nearly all of it.
+const LOST_MASS: f64 = 0.05;
+/// From this many ε, it is ρ and not the entropy that sets the plan's mass.
+const RHO_OVER_EPSILON: f64 = 10.0;
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
 /// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`.
@@ -22,6 +28,7 @@ pub struct Solution {
     pub(super) iterate: Iterate,
     pub(super) marginals: [Vec<f64>; 2],
     value: f64,
+    value_bounds: (f64, f64),
     transport_cost: f64,
     status: Status,
     iterations: usize,
@@ -29,23 +36,20 @@ pub struct Solution {
 }
 
 impl Solution {
-    pub(crate) fn new(
-        setup: Setup,
-        RunResult { iterate, status, iterations, residual }: RunResult,
-    ) -> Result<Self> {
+    pub(crate) fn new(end: Finished) -> Result<Self> {
+        let Finished { setup, iterate, status, iterations, residual, certificate, transport_cost } = end;
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
-        let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
-        let transport_cost = weighted_sum(
-            &marginals[Side::A],
-            &setup.operators.mean_cost(Pass {
-                side: Side::A,
-                epsilon,
-                bias: &bias,
-                truncation_tolerance: setup
-                    .truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE)),
-            })?,
-        );
+        let transport_cost = match transport_cost {
+            Some(cost) => cost,
+            None => {
+                let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
+                let truncation_tolerance =
+                    setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
+                let pass = Pass { side: Side::A, epsilon, bias: &bias, truncation_tolerance };
+                weighted_sum(&marginals[Side::A], &setup.operators.mean_cost(pass)?)
+            }
+        };
         setup.operators.forecast(PassForecast::Done);
         let value =
             iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_penalty + setup.mass_term;
@@ -58,7 +62,18 @@ impl Solution {
                 "the plan's mass or value overflows f64; rescale the costs or the weights".into(),
             ));
         }
-        Ok(Self { setup, iterate, marginals, value, transport_cost, status, iterations, residual })
+        let value_bounds = certificate.bounds(value, setup.stranded_penalty + setup.mass_term);
+        Ok(Self {
+            setup,
+            iterate,
+            marginals,
+            value,
+            value_bounds,
+            transport_cost,
+            status,
+            iterations,
+            residual,
+        })
     }
 
     /// How the solve ended.
@@ -81,13 +96,49 @@ impl Solution {
         self.iterate.epsilon
     }
 
-    /// The whole objective. It is the dual value, whose error is of second order in the residual.
+    /// The whole objective. It is the dual value, which is near the lower of the [`value_bounds`](Self::value_bounds).
     ///
     /// Its four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
     /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are those of the plan,
-    /// and add up to it within the residual.
+    /// and add up to it within the residual times the potentials or ρ.
     pub fn value(&self) -> f64 {
         self.value
+    }
+
+    /// A lower and an upper bound on the true value, whatever the status. One that could not be had is infinite, as the
+    /// upper one can be where pairs are forbidden under a hard constraint.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// // 0.04% of the mass must cross, at a cost of 900.
+    /// let a = Measure::new([[0.0], [30.0]], [0.5, 0.5])?;
+    /// let b = Measure::new([[0.0], [30.0]], [0.5004, 0.4996])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(1e-4))?;
+    /// let (lower, upper) = solution.value_bounds();
+    /// assert!(0.35 < lower && upper < 0.37);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn value_bounds(&self) -> (f64, f64) {
+        self.value_bounds
+    }
+
+    /// The precision that the solve ended in.
+    pub fn precision(&self) -> Precision {
+        self.setup.device.precision()
+    }
+
+    /// If the penalties have let the plan lose over 95% of the mass, a ρ that would keep most of it.
+    pub fn rho_to_keep_mass(&self) -> Option<f64> {
+        let available = self.setup.sides.iter().map(Constraint::mass).fold(f64::INFINITY, f64::min);
+        if self.mass() >= LOST_MASS * available {
+            return None;
+        }
+        // By Jensen's inequality, KL then keeps over e^−½ of the mass. A larger ε would itself set the mass.
+        let rho = self.problem().mean_cost().max(RHO_OVER_EPSILON * self.epsilon());
+        let digit = 10f64.powf(rho.log10().floor());
+        let current = self.problem().largest_rho();
+        (current > 0.0 && rho > current).then(|| (rho / digit).ceil() * digit)
     }
 
     /// `⟨C, π⟩`.

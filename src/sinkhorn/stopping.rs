@@ -1,14 +1,18 @@
 //! Decides when a solve is over.
 
-use super::audit::kernel_error;
 use super::setup::Setup;
-use crate::model::{Geometry, Side, Spread};
-use crate::plan::{Iterate, MarginalError, Status};
+use super::verdict::{Audited, next_target};
+use crate::error::Result;
+use crate::plan::{Certificate, Effort, Iterate, MarginalError};
 
 /// A residual that has stopped falling suggests that rounding has taken over.
 const FLAT: Plateau = Plateau { min_improvement: 0.001, patience: 30 };
 /// When it takes this long to halve, it is worth an audit to learn whether the tolerance is in reach.
 const SLOW: Plateau = Plateau { min_improvement: 0.5, patience: 500 };
+/// The same where f64 can take over, so that giving up costs little.
+const SLOW_BEFORE_F64: Plateau = Plateau { min_improvement: 0.5, patience: 40 };
+/// A residual within this many times the kernels' error may be held up by it.
+const NEAR_ROUNDING: f64 = 4.0;
 
 /// A stretch of `patience` iterations in which the residual does not fall by the share `min_improvement`.
 #[derive(Clone, Copy)]
@@ -49,58 +53,77 @@ impl PlateauDetector {
     }
 }
 
+/// What the stopping test finds.
+pub(super) enum Decision {
+    GoOn,
+    /// The residual is met but the bounds are too far apart, so this lower residual is the next to reach.
+    Tighten(f64),
+    Converged {
+        residual: f64,
+        certificate: Certificate,
+    },
+    Stalled,
+}
+
 /// The stopping test of a solve whose result is audited.
-pub(super) struct Stopping {
-    tolerance: f64,
+pub(super) struct Stopping<'a> {
+    pub setup: &'a Setup,
+    symmetric: bool,
+    /// The kernels' error at the last audit.
     rounding: f64,
     flat: PlateauDetector,
     slow: PlateauDetector,
 }
 
-/// The kernels' error, and the residual with that error added.
-pub(super) fn audited(setup: &Setup, iterate: &Iterate, marginal_errors: &[MarginalError; 2]) -> (f64, f64) {
-    let spread = match &setup.problem.geometry {
-        Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
-        Geometry::Dense(_) => None,
-    };
-    let kernel_errors = Side::BOTH
-        .map(|side| kernel_error(setup, iterate, spread.as_ref(), side, marginal_errors[side].log_target));
-    let [a, b] = Side::BOTH.map(|side| marginal_errors[side].residual + kernel_errors[side]);
-    (kernel_errors[0].max(kernel_errors[1]), a.max(b).min(f64::MAX))
-}
-
-impl Stopping {
-    pub fn new(tolerance: f64) -> Self {
-        Self { tolerance, rounding: 0.0, flat: PlateauDetector::new(FLAT), slow: PlateauDetector::new(SLOW) }
+impl<'a> Stopping<'a> {
+    pub fn new(setup: &'a Setup, symmetric: bool) -> Self {
+        let slow = if setup.device.can_raise_precision() { SLOW_BEFORE_F64 } else { SLOW };
+        Self {
+            setup,
+            symmetric,
+            rounding: 0.0,
+            flat: PlateauDetector::new(FLAT),
+            slow: PlateauDetector::new(slow),
+        }
     }
 
-    /// The kernels' error at the last audit.
-    pub fn rounding(&self) -> f64 {
-        self.rounding
+    /// The unaudited residual from which the next audit could end the solve, on the way to `target`.
+    pub fn passing_residual(&self, target: f64) -> f64 {
+        target.min(self.setup.accuracy.tolerance - self.rounding)
     }
 
-    /// The status and the audited residual, if the solve should end at this iterate.
-    pub fn check(
-        &mut self,
-        setup: &Setup,
-        iterate: &Iterate,
-        marginal_errors: &[MarginalError; 2],
-    ) -> Option<(Status, f64)> {
-        let unaudited = marginal_errors[0].residual.max(marginal_errors[1].residual);
+    /// `target` is the residual that the run is iterating to.
+    pub fn check(&mut self, iterate: &Iterate, errors: &[MarginalError; 2], target: f64) -> Result<Decision> {
+        let (setup, unaudited) = (self.setup, errors[0].residual.max(errors[1].residual));
         let (flat, slow) = (self.flat.reached(unaudited), self.slow.reached(unaudited));
         // An audit is due if the residual could pass it, or is down to what rounding alone would leave.
-        let floor = (self.rounding / 2.0).max(4.0 * setup.operators.roundoff());
-        if !(flat || slow || unaudited <= floor.max(self.tolerance - self.rounding)) {
-            return None;
+        let floor = |rounding: f64| (rounding / 2.0).max(4.0 * setup.operators.roundoff());
+        if !(flat || slow || unaudited <= floor(self.rounding).max(self.passing_residual(target))) {
+            return Ok(Decision::GoOn);
         }
-        let (rounding, residual) = audited(setup, iterate, marginal_errors);
+        let audited = Audited::new(setup, iterate, errors, setup.truncation_tolerance(target));
+        let (rounding, tolerance) = (audited.rounding, setup.accuracy.tolerance);
         self.rounding = rounding;
-        if residual <= self.tolerance {
-            return Some((Status::Converged, residual));
+        let may_hand_over = setup.device.can_raise_precision();
+        let is_held_up = (flat || slow && may_hand_over) && unaudited <= NEAR_ROUNDING * rounding;
+        if !audited.meets_residual() {
+            let is_out_of_reach = rounding >= tolerance
+                && (unaudited <= rounding || slow && (may_hand_over || rounding >= 2.0 * tolerance));
+            return Ok(if is_out_of_reach || is_held_up { Decision::Stalled } else { Decision::GoOn });
         }
-        // Stalled: rounding alone exceeds the tolerance, or the residual is flat within a few times the rounding.
-        let out_of_reach =
-            rounding >= self.tolerance && (unaudited <= rounding || slow && rounding >= 2.0 * self.tolerance);
-        (out_of_reach || flat && unaudited <= 4.0 * rounding).then_some((Status::Stalled, residual))
+        let certificate = audited.certify(Effort::Usual, self.symmetric)?;
+        let excess = certificate.excess(tolerance);
+        // Skipped pairs count as rounding, and a lower target skips fewer.
+        let is_at_floor = unaudited <= floor(rounding)
+            || certificate.is_out_of_reach(tolerance) && setup.truncation_tolerance(target) <= rounding;
+        Ok(if excess <= 1.0 {
+            Decision::Converged { residual: audited.residual, certificate }
+        } else if is_at_floor || is_held_up {
+            Decision::Stalled
+        } else if unaudited <= target {
+            Decision::Tighten(next_target(unaudited, excess))
+        } else {
+            Decision::GoOn
+        })
     }
 }

@@ -4,7 +4,7 @@
 //! corrects such a shift only by ε/ρ per iteration. Here the held side moves to `held + λ` and the other to
 //! `−aprox(λ − softmin)`. The dual is concave in λ, with its maximum where both sides ask for the same mass.
 
-use crate::model::{Constraint, Entropy};
+use crate::model::{Constraint, Entropy, Side};
 use crate::numeric::statistics::log_sum_exp;
 
 /// Masses this close in log are equal, as far as sums in f64 can tell.
@@ -18,19 +18,38 @@ const BRACKET_GROWTH: f64 = 8.0;
 /// Enough to grow a bracket over f64's digits, and then to halve it over them.
 const MAX_SEARCH_STEPS: usize = 100;
 
+/// The new potential of `side`, from its softmin of `other`. Those two are translated first.
+pub(super) fn translated_update(
+    sides: &[Constraint; 2],
+    side: Side,
+    other: &mut [f64],
+    softmin: &mut [f64],
+    epsilon: f64,
+) -> Vec<f64> {
+    let (held, updated) = (&sides[side.other()], &sides[side]);
+    let shift = Translation { epsilon, held, potential: other, updated, softmin }.optimal();
+    if shift != 0.0 {
+        for (i, potential) in other.iter_mut().enumerate() {
+            *potential = (*potential + shift).max(held.penalty.at(i).lowest_potential());
+        }
+        softmin.iter_mut().for_each(|softmin| *softmin -= shift);
+    }
+    updated.update(softmin, epsilon)
+}
+
 /// One side's potential, which is held up to a constant, and the side that is about to be updated.
-pub(super) struct Translation<'a> {
-    pub epsilon: f64,
-    pub held: &'a Constraint,
-    pub potential: &'a [f64],
-    pub updated: &'a Constraint,
+struct Translation<'a> {
+    epsilon: f64,
+    held: &'a Constraint,
+    potential: &'a [f64],
+    updated: &'a Constraint,
     /// At the points of `updated`, of `potential`.
-    pub softmin: &'a [f64],
+    softmin: &'a [f64],
 }
 
 impl Translation<'_> {
     /// The best λ, or one between 0 and it.
-    pub fn optimal(&self) -> f64 {
+    fn optimal(&self) -> f64 {
         let shift = self.closed_form().unwrap_or_else(|| self.search());
         if shift.is_finite() { shift } else { 0.0 }
     }

@@ -35,6 +35,7 @@ mod barycenters;
 mod batch;
 mod cases;
 #[cfg(feature = "cli")]
+mod certificates;
 mod command;
 #[cfg(feature = "cli")]
 mod command_files;

@@ -5,8 +5,12 @@
 //! maximum and the table less its maximum are exponentiated once, and multiplied. Only the blocks' sums are
 //! joined in the log domain. A block is as long as it can be while the table's range in it keeps every term that
 //! counts from underflowing, so this is exact to rounding at any ε, and ends at one input per block.
+//!
+//! At a small ε, each output needs only a window of the inputs. Under a squared distance the table has the Monge
+//! property, so both ends of the window rise with the output, and bisection over the outputs finds them all.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
@@ -30,6 +34,12 @@ const RANGE_SHARE: f64 = 0.48;
 const BAND: usize = 32;
 /// Outputs whose sums are held in registers during one loop over the inputs.
 const OUTPUTS: usize = 4;
+/// Outputs that share a window of inputs.
+const WINDOW_OUTPUTS: usize = 8;
+/// Longer blocks mean a larger ε, at which the windows are too wide to repay their search.
+const LONGEST_WINDOWED_BLOCK: usize = 16;
+/// A window's floor is lowered by this many roundings of its top, as the sums compute the same terms in another order.
+const WINDOW_ROUNDINGS: f64 = 16.0;
 
 pub(crate) struct CpuAxes<T>(pub Level, pub PhantomData<T>);
 
@@ -43,6 +53,18 @@ pub(crate) struct Table<T> {
     tops: Vec<[T; OUTPUTS]>,
     /// By group of outputs, then by input: 2^(entry − its block's largest).
     factors: Vec<[T; OUTPUTS]>,
+    /// The rows of the outputs at which windows are searched: each window's first, and the last of all. It is empty if
+    /// every output takes every input.
+    probes: Vec<Vec<T>>,
+}
+
+/// Whether each row of a table rises faster along the inputs than the row before.
+fn is_monge(values: &[f64], inputs: usize) -> bool {
+    let rises_faster = |(before, after): (&[f64], &[f64])| after[1] - after[0] >= before[1] - before[0];
+    let rows = || values.chunks(inputs);
+    rows()
+        .zip(rows().skip(1))
+        .all(|(before, after)| before.windows(2).zip(after.windows(2)).all(rises_faster))
 }
 
 /// The widest range of a table within a block, in log₂.
@@ -55,7 +77,7 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
     type Table = Table<T>;
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table<T>> {
-        let (mut values, mut envelopes) = (values.to_vec(), Vec::new());
+        let (given, mut values, mut envelopes) = (values, values.to_vec(), Vec::new());
         for band in values.chunks_mut(BAND * inputs) {
             for j in 0..inputs {
                 let envelope = T::of(band[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
@@ -83,7 +105,14 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
                 }
             }
         }
-        Ok(Table { outputs, inputs, block, envelopes, tops, factors })
+        let row =
+            |output: usize| given[output * inputs..][..inputs].iter().map(|&entry| T::of(entry)).collect();
+        let probes = if block <= LONGEST_WINDOWED_BLOCK && is_monge(given, inputs) {
+            (0..outputs).step_by(WINDOW_OUTPUTS).chain([outputs - 1]).map(row).collect()
+        } else {
+            Vec::new()
+        };
+        Ok(Table { outputs, inputs, block, envelopes, tops, factors, probes })
     }
 
     fn run(&self, tables: &[&Table<T>], data: &[f64]) -> Result<Vec<f64>> {
@@ -104,6 +133,43 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
 }
 
 impl<T: Scalar> Table<T> {
+    /// For each run of [`WINDOW_OUTPUTS`], the blocks outside which its terms add up to under a rounding in every line.
+    #[inline(always)]
+    fn windows<S: Simd>(&self, simd: S, data: &[Vector<T, S>]) -> Vec<Range<usize>> {
+        if self.probes.is_empty() {
+            return vec![0..self.inputs.div_ceil(self.block); self.outputs.div_ceil(WINDOW_OUTPUTS)];
+        }
+        let depth = T::of((self.inputs as f64 / T::ROUNDOFF).log2());
+        let mut found = vec![0..0; self.probes.len()];
+        // Probes that are still to search, and the inputs that hold all their windows.
+        let mut open = vec![(0..self.probes.len(), 0..self.inputs)];
+        while let Some((probes, inputs)) = open.pop() {
+            let probe = probes.start + probes.len() / 2;
+            let (data, entries) = (&data[inputs.clone()], &self.probes[probe][inputs.clone()]);
+            let mut top = T::splat(simd, -FAR);
+            for (&data, &entry) in data.iter().zip(entries) {
+                top = top.max(data + entry);
+            }
+            let floor =
+                (top - depth - top.abs() * T::of(WINDOW_ROUNDINGS * T::ROUNDOFF)).max(T::of(UNREACHABLE));
+            let (mut first, mut end) = (0, data.len());
+            while first < end && !(data[first] + entries[first]).simd_ge(floor).any_true() {
+                first += 1;
+            }
+            while first < end && !(data[end - 1] + entries[end - 1]).simd_ge(floor).any_true() {
+                end -= 1;
+            }
+            let window = inputs.start + first..inputs.start + end;
+            let halves = [
+                (probes.start..probe, inputs.start..window.end),
+                (probe + 1..probes.end, window.start..inputs.end),
+            ];
+            open.extend(halves.into_iter().filter(|half| !half.0.is_empty()));
+            found[probe] = window;
+        }
+        found.windows(2).map(|ends| ends[0].start / self.block..ends[1].end.div_ceil(self.block)).collect()
+    }
+
     /// Fills `result` for up to a vector's worth of lines from `first` on.
     #[inline(always)]
     fn lines<S: Simd>(&self, simd: S, data: &[T], first: usize, result: &mut [T]) {
@@ -119,14 +185,23 @@ impl<T: Scalar> Table<T> {
         }
         let (given, mut levels) = (terms.clone(), vec![far; self.inputs.div_ceil(self.block)]);
 
+        let windows = self.windows(simd, &given);
+
         let groups = self.tops.chunks_exact(levels.len()).zip(self.factors.chunks_exact(self.inputs));
         for (first_output, (tops, factors)) in (0..).step_by(OUTPUTS).zip(groups) {
+            let inputs_of = |blocks: &Range<usize>| {
+                self.inputs.min(blocks.start * self.block)..self.inputs.min(blocks.end * self.block)
+            };
+            let blocks = windows[first_output / WINDOW_OUTPUTS].clone();
             if first_output % BAND == 0 {
-                let envelope = &self.envelopes[first_output / BAND * self.inputs..];
-                for ((term, &given), &envelope) in terms.iter_mut().zip(&given).zip(envelope) {
-                    *term = given + envelope;
+                let last = windows.len().min((first_output + BAND) / WINDOW_OUTPUTS) - 1;
+                let blocks = blocks.start..windows[last].end;
+                let (inputs, envelope) =
+                    (inputs_of(&blocks), &self.envelopes[first_output / BAND * self.inputs..]);
+                for input in inputs.clone() {
+                    terms[input] = given[input] + envelope[input];
                 }
-                for (terms, level) in terms.chunks_mut(self.block).zip(&mut levels) {
+                for (terms, level) in terms[inputs].chunks_mut(self.block).zip(&mut levels[blocks]) {
                     let mut top = far;
                     for &term in &*terms {
                         top = top.max(term);
@@ -139,6 +214,8 @@ impl<T: Scalar> Table<T> {
                     *level = top;
                 }
             }
+            let (terms, factors) = (&terms[inputs_of(&blocks)], &factors[inputs_of(&blocks)]);
+            let (levels, tops) = (&levels[blocks.clone()], &tops[blocks]);
             let mut top = [far + far; OUTPUTS];
             for (&level, tops) in levels.iter().zip(tops) {
                 for o in 0..OUTPUTS {

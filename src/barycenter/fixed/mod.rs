@@ -61,7 +61,8 @@ pub(super) fn solve(
     device: &Device,
     checked: &CheckedBarycenter,
 ) -> Result<BarycenterSolution> {
-    let (epsilon, iteration) = (checked.epsilon, Iteration::new(settings, device, checked)?);
+    let (epsilon, mut device) = (checked.epsilon, device.clone());
+    let mut iteration = Iteration::new(settings, &device, checked)?;
     let mut state = iteration.first_state();
     let mut anderson = Anderson::with_memory(MEMORY);
     // The lowest residual, with its barycenter and its iteration.
@@ -85,15 +86,31 @@ pub(super) fn solve(
         } else {
             (iterations == settings.max_iterations).then_some(Status::IterationLimit)
         };
+        if status == Some(Status::Stalled)
+            && device.can_raise_precision()
+            && iterations < settings.max_iterations
+        {
+            device = device.in_f64();
+            iteration = Iteration::new(settings, &device, checked)?;
+            (anderson, best.0) = (Anderson::with_memory(MEMORY), f64::INFINITY);
+            continue;
+        }
         if let Some(status) = status {
             let measure = checked.start.with_weights(best.1.iter().map(|log| log.exp()));
             let measure = measure.map_err(|_| {
                 Error::TooLarge("the barycenter's mass is out of f64's range; raise rho or epsilon".into())
             })?;
-            return Ok(BarycenterSolution { measure, status, iterations, residual: best.0, epsilon });
+            return Ok(BarycenterSolution {
+                measure,
+                status,
+                iterations,
+                residual: best.0,
+                epsilon,
+                precision: device.precision(),
+            });
         }
         if handover.is_due(iterations) {
-            if let Some(found) = iteration.on_device(settings, device, &step, iterations)? {
+            if let Some(found) = iteration.on_device(settings, &device, &step, iterations)? {
                 // The host's next step measures the device's best state, and is not another iteration.
                 (state, anderson) = (found.state, Anderson::with_memory(MEMORY));
                 iterations += found.iterations - 1;
@@ -144,6 +161,7 @@ impl<'a> Iteration<'a> {
         let len = self.checked.start.weights().len();
         vec![-self.checked.epsilon * (len as f64).ln(); (self.setups.len() + 1) * len]
     }
+
     fn softmin(&self, setup: &Setup, side: Side, bias: &[f64]) -> Result<Vec<f64>> {
         setup.operators.softmin(Pass {
             side,

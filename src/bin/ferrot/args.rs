@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use ferrot::io::{Decimal, Input, Picks, Reader, Severity};
-use ferrot::{BackendName, Cost, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
+use ferrot::{BackendName, Cost, CostScale, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
 
 use crate::output::Folder;
 use crate::{BadInput, interrupt, ranks, warn};
@@ -91,6 +91,9 @@ pub struct ProblemArgs {
     /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
     #[arg(long)]
     eps: Option<f64>,
+    /// Take --eps and every RHO as multiples of the mean, median or max cost; results stay in the cost's units
+    #[arg(long, value_name = "STATISTIC", value_parser = one_of::<CostScale>(&["mean", "median", "max"]))]
+    scale_cost: Option<CostScale>,
     #[command(flatten)]
     penalties: PenaltyArgs,
 }
@@ -115,7 +118,7 @@ pub struct SolverArgs {
     /// auto, plain or translation-invariant
     #[arg(long, default_value = "auto")]
     method: Method,
-    /// The residual to reach: the marginals' relative error
+    /// The residual to reach: the marginals' relative error; the value is certified to ten times this
     #[arg(long, default_value_t = 1e-3)]
     pub tol: f64,
     /// The most iterations
@@ -131,7 +134,7 @@ pub struct DeviceArgs {
     /// auto takes a hardware GPU or else the CPU; gpu also takes a software adapter, and never falls back
     #[arg(long, default_value = "auto", value_parser = one_of::<BackendName>(&BackendName::NAMES))]
     backend: BackendName,
-    /// The kernels' numbers; f64 runs on the CPU [default: f32]
+    /// The kernels' numbers; auto goes on in f64, on the CPU, from where f32 stops [default: auto]
     #[arg(long, value_parser = one_of::<Precision>(&Precision::NAMES))]
     precision: Option<Precision>,
     /// Under mpirun, share the rows among the ranks, each on its own device
@@ -234,7 +237,8 @@ impl MeasureArgs {
 }
 
 impl ProblemArgs {
-    pub fn apply(&self, mut problem: Problem) -> Problem {
+    /// The problem with these options, and the cost that they are multiples of under --scale-cost.
+    pub fn apply(&self, mut problem: Problem) -> Result<(Problem, Option<f64>)> {
         if let Some(cost) = self.cost {
             problem = problem.cost(cost);
         }
@@ -242,7 +246,14 @@ impl ProblemArgs {
             problem = problem.epsilon(epsilon);
         }
         let [a, b] = self.penalties.both();
-        problem.penalty_a(a).penalty_b(b)
+        let scale = self.scale_cost.map(|statistic| problem.cost_scale(statistic)).transpose()?;
+        Ok((problem.penalty_a(a).penalty_b(b).scale_strengths(scale.unwrap_or(1.0)), scale))
+    }
+
+    /// Whether any of them differs from its default.
+    pub fn are_given(&self) -> bool {
+        let is_balanced = self.penalties.both().iter().all(|penalty| *penalty == Penalty::balanced());
+        self.cost.is_some() || self.eps.is_some() || self.scale_cost.is_some() || !is_balanced
     }
 }
 

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::{Device, Precision, Solution, Status};
+use ferrot::{Device, Evaluation, Precision, Solution, Status};
 use serde_json::{Map, Value};
 
 use crate::output::{number, print};
@@ -14,7 +14,9 @@ use crate::{NOT_CONVERGED, warn};
 pub struct Report {
     json: Map<String, Value>,
     lines: Vec<String>,
-    warning: Option<String>,
+    /// Why the solve did not converge.
+    failure: Option<String>,
+    warnings: Vec<String>,
 }
 
 impl Report {
@@ -24,11 +26,11 @@ impl Report {
         iterations: usize,
         residual: f64,
         tolerance: f64,
-        device: &Device,
+        precision: Precision,
     ) -> Self {
-        let advice = match (status, device.precision()) {
+        let advice = match (status, precision) {
             (Status::Stalled, Precision::F32) => {
-                "f32 cannot reach that at this eps; use --backend cpu --precision f64, or raise --tol or --eps"
+                "f32 cannot reach that at this eps; use --precision auto, or raise --tol or --eps"
             }
             (Status::Stalled, _) => "f64 cannot reach that at this eps; raise --tol or --eps",
             (Status::InnerFailure, _) => "the Sinkhorn solves inside it fail at this eps; raise --eps",
@@ -40,10 +42,15 @@ impl Report {
             }
             _ => "raise --max-iter, --tol or --eps",
         };
-        let warning = format!(
-            "warning: not converged ({status}): the residual is {residual:.1e} and the tolerance {tolerance:e}; {advice}"
-        );
-        Self { warning: (status != Status::Converged).then_some(warning), ..Self::default() }
+        let obstacle = if residual <= tolerance && matches!(status, Status::Stalled | Status::IterationLimit)
+        {
+            format!("the value is not certified to ten times the tolerance of {tolerance:e}")
+        } else {
+            format!("the residual is {residual:.1e} and the tolerance {tolerance:e}")
+        };
+        let failure = format!("warning: not converged ({status}): {obstacle}; {advice}");
+        Self { failure: (status != Status::Converged).then_some(failure), ..Self::default() }
+            .key("precision", precision.to_string())
             .key("status", status.to_string())
             .key("iterations", iterations)
             .key("residual", residual)
@@ -51,8 +58,54 @@ impl Report {
     }
 
     /// The same for a transport solution.
-    pub fn of_solution(solution: &Solution, tolerance: f64, device: &Device) -> Self {
-        Self::of_solve(solution.status(), solution.iterations(), solution.residual(), tolerance, device)
+    pub fn of_solution(solution: &Solution, tolerance: f64) -> Self {
+        Self::of_solve(
+            solution.status(),
+            solution.iterations(),
+            solution.residual(),
+            tolerance,
+            solution.precision(),
+        )
+    }
+
+    /// The same for a loss.
+    pub fn of_evaluation(found: &Evaluation, tolerance: f64) -> Self {
+        Self::of_solve(found.status(), found.iterations(), found.residual(), tolerance, found.precision())
+    }
+
+    /// A value and its bounds. One that is infinite is null in the JSON.
+    pub fn value(self, value: f64, (lower, upper): (f64, f64)) -> Self {
+        let report = self.number("value", value).key("value_lower", lower).key("value_upper", upper);
+        match (lower.is_finite(), upper.is_finite()) {
+            (true, true) => report.line("bounds", format!("{} to {}", number(lower), number(upper))),
+            (true, false) => {
+                report.line("bounds", format!("at least {}; no upper bound was found", number(lower)))
+            }
+            (false, _) => report,
+        }
+    }
+
+    /// ε and the unit of --scale-cost, with a warning if the plan has lost nearly all its mass.
+    pub fn strengths(mut self, solution: &Solution, cost_scale: Option<f64>) -> Self {
+        if let Some(rho) = solution.rho_to_keep_mass() {
+            let (mass, advice) = (
+                solution.mass(),
+                cost_scale.map_or(", or give rho relative to the costs with --scale-cost mean", |_| ""),
+            );
+            let rho = number(rho / cost_scale.unwrap_or(1.0));
+            self = self.warning(format!(
+                "the plan has lost nearly all its mass, and keeps {mass:.1e}; a rho of {rho} would keep most of it{advice}"
+            ));
+        }
+        cost_scale
+            .into_iter()
+            .fold(self.number("eps", solution.epsilon()), |report, scale| report.number("cost_scale", scale))
+    }
+
+    /// For standard error. It leaves the exit status as it is.
+    pub fn warning(mut self, text: String) -> Self {
+        self.warnings.push(format!("warning: {text}"));
+        self
     }
 
     /// For the JSON alone.
@@ -86,14 +139,17 @@ impl Report {
             warn(&format!("warning: {failure}; the work went on on the CPU"));
             self = self.key("gpu_failure", failure.to_string());
         }
+        let first_precision = device.precision().to_string();
+        let is_raised =
+            *self.json.entry("precision").or_insert(first_precision.as_str().into()) != first_precision;
+        let finish = if is_raised { ", finished in f64" } else { "" };
         let report = self
             .key("backend", device.backend().to_string())
-            .key("precision", device.precision().to_string())
             .key("device", device.to_string())
             .key("seconds", seconds)
-            .line("backend", format!("{} ({device}), {seconds:.3} s", device.backend()));
+            .line("backend", format!("{} ({device}){finish}, {seconds:.3} s", device.backend()));
         print(&if json { Value::Object(report.json).to_string() } else { report.lines.join("\n") })?;
-        report.warning.iter().for_each(|warning| warn(warning));
-        Ok(if report.warning.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS })
+        report.warnings.iter().chain(&report.failure).for_each(|warning| warn(warning));
+        Ok(if report.failure.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS })
     }
 }

@@ -265,6 +265,48 @@ impl Entropy {
         }
     }
 
+    /// φ(p) + f·p + φ*(−f) ≥ 0: a point's share of the duality gap per unit of weight, at the ratio `p`.
+    #[inline]
+    pub fn duality_gap(self, f: f64, p: f64) -> f64 {
+        let gap = self.phi(p) + (f * p - self.dual(f));
+        if gap.is_nan() { f64::INFINITY } else { gap }
+    }
+
+    /// log(marginal / weight) after an exact update.
+    #[inline]
+    pub fn log_updated_ratio(self, softmin: f64, epsilon: f64) -> f64 {
+        match self.0 {
+            Balanced => 0.0,
+            Kl { rho } => -softmin / (rho + epsilon),
+            Range { low, high } => (-softmin / epsilon).clamp(low.ln(), high.ln()),
+            Tv { .. } | Power { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
+        }
+    }
+
+    /// The derivative of [`update`](Self::update) in the softmin. It is 0 where a kink of φ* holds the potential.
+    #[inline]
+    pub fn update_slope(self, softmin: f64, epsilon: f64) -> f64 {
+        match self.0 {
+            Balanced => 1.0,
+            Tv { rho } => f64::from(softmin.abs() < rho),
+            Range { low, high } => {
+                f64::from(!(low.ln() < -softmin / epsilon && -softmin / epsilon < high.ln()))
+            }
+            Kl { .. } | Power { .. } => {
+                1.0 / (1.0 + epsilon / self.stiffness(self.update(softmin, epsilon)).max(0.0))
+            }
+        }
+    }
+
+    /// Stops a step of a potential at the first kink of φ* that it would cross, or short of the domain's edge.
+    #[inline]
+    pub fn limit_step(self, from: f64, to: f64) -> f64 {
+        match self.0 {
+            Range { low, high } if low < high && from * to < 0.0 => 0.0,
+            _ => self.confine(to, from),
+        }
+    }
+
     /// Brings an extrapolated potential back among those that `update` can give, near the `updated` one.
     #[inline]
     pub fn confine(self, f: f64, updated: f64) -> f64 {
@@ -414,6 +456,25 @@ mod tests {
                         assert!(gain <= 1e-14 * objective(f).abs(), "{entropy:?}, {epsilon}, {softmin}");
                     }
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn the_slope_and_the_ratio_follow_from_the_update() {
+        for entropy in entropies(0.7) {
+            for softmin in [-3.0, -0.4, -0.01, 0.02, 0.3, 2.0] {
+                let update = |softmin| entropy.update(softmin, 0.1);
+                let slope = (update(softmin + 1e-6) - update(softmin - 1e-6)) / 2e-6;
+                assert!(
+                    (entropy.update_slope(softmin, 0.1) - slope).abs() < 1e-6,
+                    "{entropy:?} at {softmin}"
+                );
+                let log_ratio = entropy.log_updated_ratio(softmin, 0.1);
+                assert!(
+                    (log_ratio - (update(softmin) - softmin) / 0.1).abs() < 1e-12,
+                    "{entropy:?} at {softmin}"
+                );
             }
         }
     }

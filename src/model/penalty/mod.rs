@@ -94,6 +94,12 @@ impl Penalty {
         Self { entropy: self.entropy, strengths: self.strengths.as_deref().map(|rho| change(rho).into()) }
     }
 
+    /// The same penalty with every ρ multiplied by `factor`.
+    pub(crate) fn scaled(&self, factor: f64) -> Self {
+        let entropy = self.entropy.rho().map_or(self.entropy, |rho| self.entropy.with_rho(rho * factor));
+        Self { entropy, ..self.map_strengths(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
+    }
+
     /// Whether φ takes only the values 0 and ∞.
     pub(crate) fn is_hard(&self) -> bool {
         self.entropy.rho().is_none()

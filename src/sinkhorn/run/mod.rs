@@ -12,12 +12,12 @@ use super::anderson::{Anderson, Merit};
 use super::method::Method;
 use super::schedule::Schedule;
 use super::setup::{Setup, truncation_tolerance};
-use super::stopping::{Plateau, PlateauDetector, Stopping, audited};
-use super::translation::Translation;
+use super::stopping::{Decision, Plateau, PlateauDetector, Stopping};
+use super::translation::translated_update;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
 use crate::ops::{Operators, Pass, PassForecast};
-use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
+use crate::plan::{Callback, Certificate, Iterate, MarginalError, Progress, Status};
 
 /// A coarse level only gives a start, so it gives up soon.
 const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
@@ -25,6 +25,8 @@ const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
 const INNER_PLATEAU: Plateau = Plateau { min_improvement: 0.01, patience: 300 };
 /// A coarse level that gives up under this residual is still a good start for the next.
 const USABLE_RESIDUAL: f64 = 0.02;
+/// A smaller side's error is measured before another thread wakes.
+const MIN_PARALLEL_POINTS: usize = 1 << 14;
 
 /// Where a run starts, and when it must stop.
 pub(crate) struct RunSettings {
@@ -46,14 +48,19 @@ pub(crate) struct RunResult {
     pub iterate: Iterate,
     pub status: Status,
     pub iterations: usize,
+    /// With the kernels' error if it converged under an audit, and else without.
     pub residual: f64,
+    /// If it converged under an audit.
+    pub certificate: Option<Certificate>,
+    /// The residual that it was iterating to, which the certificate may have set under the tolerance.
+    pub target: f64,
 }
 
 pub(crate) struct Run<'a> {
     operators: &'a dyn Operators,
     sides: &'a [Constraint; 2],
-    /// What the result is audited against, unless the run is preliminary.
-    audited: Option<&'a Setup>,
+    /// `None` if the run is preliminary.
+    stopping: Option<Stopping<'a>>,
     method: Method,
     schedule: Schedule,
     max_iterations: usize,
@@ -62,7 +69,6 @@ pub(crate) struct Run<'a> {
     /// `None` before a cold start's first update.
     potential_b: Option<Vec<f64>>,
     anderson: Anderson,
-    stopping: Stopping,
     /// Ends a preliminary run.
     plateau: PlateauDetector,
     /// An iterate at the last ε whose residual is within twice the lowest.
@@ -74,7 +80,7 @@ pub(crate) struct Run<'a> {
 impl<'a> Run<'a> {
     pub fn new(setup: &'a Setup, settings: RunSettings) -> Self {
         Self {
-            audited: (!settings.is_preliminary).then_some(setup),
+            stopping: (!settings.is_preliminary).then(|| Stopping::new(setup, settings.symmetric)),
             ..Self::on(&*setup.operators, &setup.sides, settings)
         }
     }
@@ -90,8 +96,7 @@ impl<'a> Run<'a> {
         let mut run = Self {
             operators,
             sides,
-            audited: None,
-            stopping: Stopping::new(schedule.last_tolerance()),
+            stopping: None,
             method,
             schedule,
             max_iterations,
@@ -110,25 +115,48 @@ impl<'a> Run<'a> {
 
     /// Iterates to the end, on the problem's own operators.
     pub fn finish(mut self, callback: Callback) -> Result<RunResult> {
-        self.start()?;
         loop {
-            let end = if !self.is_due_on_device() {
-                self.iterate_on_host(callback)?
-            } else if let Some(resident) =
-                self.operators.resident(self.schedule.last_epsilon()).filter(|_| self.suits_device())
-            {
-                iterate_on_device(&resident, std::slice::from_mut(&mut self), &mut |_, progress| {
-                    callback(progress)
-                })?
-                .remove(0)
-            } else {
-                self.handover.keep_on_host();
-                None
-            };
-            if let Some(end) = end {
+            if let Some(end) = self.advance(callback)? {
                 return Ok(end);
             }
         }
+    }
+
+    /// Takes one iteration on the host, or as many on a device as that does by itself.
+    pub fn advance(&mut self, callback: Callback) -> Result<Option<RunResult>> {
+        self.start()?;
+        if !self.is_due_on_device() {
+            return self.iterate_on_host(callback);
+        }
+        let operators = self.operators;
+        match self.suits_device().then(|| operators.resident(self.schedule.last_epsilon())).flatten() {
+            Some(resident) => {
+                let runs = std::slice::from_mut(self);
+                Ok(iterate_on_device(&resident, runs, &mut |_, progress| callback(progress))?.remove(0))
+            }
+            None => {
+                self.handover.keep_on_host();
+                Ok(None)
+            }
+        }
+    }
+
+    pub fn schedule(&self) -> &Schedule {
+        &self.schedule
+    }
+
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// That of the next iteration, once the run has started.
+    pub fn potential_b(&self) -> &[f64] {
+        self.potential_b.as_deref().unwrap_or_default()
+    }
+
+    /// Whether the next iteration must be the last.
+    pub fn is_ending(&self) -> bool {
+        self.cancelled || self.iterations + 1 >= self.max_iterations
     }
 
     /// A cold start updates b against a zero potential. The host does that, as its translation may dwarf ε.
@@ -158,7 +186,7 @@ impl<'a> Run<'a> {
         };
         let errors = self.marginal_errors(&iterate);
         self.count_iteration(errors[0].residual.max(errors[1].residual), callback);
-        Ok(self.check_convergence(&iterate, &errors))
+        self.check_convergence(&iterate, &errors)
     }
 
     /// At the points of `side`, of the other side's potential.
@@ -174,7 +202,13 @@ impl<'a> Run<'a> {
     }
 
     fn marginal_errors(&self, iterate: &Iterate) -> [MarginalError; 2] {
-        Side::BOTH.map(|side| iterate.marginal_error(self.sides, side, self.truncation_tolerance()))
+        let (sides, truncation_tolerance) = (self.sides, self.truncation_tolerance());
+        let error = |side| iterate.marginal_error(sides, side, truncation_tolerance);
+        if sides.iter().all(|side| side.len() >= MIN_PARALLEL_POINTS) {
+            rayon::join(|| error(Side::A), || error(Side::B)).into()
+        } else {
+            Side::BOTH.map(error)
+        }
     }
 
     fn count_iteration(&mut self, residual: f64, callback: Callback) {
@@ -195,29 +229,25 @@ impl<'a> Run<'a> {
 
     /// The new potential of `side`. The other side's potential, and `softmin` with it, may be translated.
     fn update(&self, side: Side, other: &mut [f64], softmin: &mut [f64]) -> Vec<f64> {
-        let (held, updated, epsilon) =
-            (&self.sides[side.other()], &self.sides[side], self.schedule.epsilon());
-        if self.method != Method::Plain {
-            let shift = Translation { epsilon, held, potential: other, updated, softmin }.optimal();
-            if shift != 0.0 {
-                for (i, potential) in other.iter_mut().enumerate() {
-                    *potential = (*potential + shift).max(held.penalty.at(i).lowest_potential());
-                }
-                softmin.iter_mut().for_each(|softmin| *softmin -= shift);
-            }
+        match self.method {
+            Method::Plain => self.sides[side].update(softmin, self.schedule.epsilon()),
+            _ => translated_update(self.sides, side, other, softmin, self.schedule.epsilon()),
         }
-        updated.update(softmin, epsilon)
     }
 
     /// Ends the run at a finished iteration, or picks the next potential of b.
-    fn check_convergence(&mut self, iterate: &Iterate, errors: &[MarginalError; 2]) -> Option<RunResult> {
+    fn check_convergence(
+        &mut self,
+        iterate: &Iterate,
+        errors: &[MarginalError; 2],
+    ) -> Result<Option<RunResult>> {
         let (sides, epsilon, residual) =
             (self.sides, iterate.epsilon, errors[0].residual.max(errors[1].residual));
         if self.schedule.is_last()
-            && let Some(mut end) = self.result_if_done(iterate, errors, residual)
+            && let Some(mut end) = self.result_if_done(iterate, errors, residual)?
         {
             end.iterate.extend_to_weightless(sides);
-            return Some(end);
+            return Ok(Some(end));
         }
 
         let merit = (self.method == Method::Auto).then(|| self.merit(iterate, errors, residual));
@@ -243,7 +273,7 @@ impl<'a> Run<'a> {
         }
         self.reserve_last_iteration();
         self.forecast_passes();
-        None
+        Ok(None)
     }
 
     /// b's potential after one step with no mixing.
@@ -277,7 +307,7 @@ impl<'a> Run<'a> {
 
     /// Whatever stops a run, its last iteration is at the problem's own ε.
     fn reserve_last_iteration(&mut self) {
-        if (self.cancelled || self.iterations + 1 >= self.max_iterations) && !self.schedule.is_last() {
+        if self.is_ending() && !self.schedule.is_last() {
             self.schedule.skip_to_last();
             self.anderson = Anderson::default();
         }
@@ -289,46 +319,49 @@ impl<'a> Run<'a> {
         iterate: &Iterate,
         errors: &[MarginalError; 2],
         unaudited: f64,
-    ) -> Option<RunResult> {
-        let iterations = self.iterations;
+    ) -> Result<Option<RunResult>> {
+        let (iterations, target) = (self.iterations, self.schedule.tolerance());
+        let end = |iterate, status, residual, certificate| {
+            Some(RunResult { iterate, status, iterations, residual, certificate, target })
+        };
         let interrupted = match self.cancelled {
             true => Some(Status::Cancelled),
             false => (iterations >= self.max_iterations).then_some(Status::IterationLimit),
         };
-        let Some(setup) = self.audited else {
+        let Some(stopping) = &mut self.stopping else {
             let given_up = self.plateau.reached(unaudited).then_some(if unaudited < USABLE_RESIDUAL {
                 Status::Stalled
             } else {
                 Status::IterationLimit
             });
-            let status = interrupted
-                .or((unaudited <= self.schedule.tolerance()).then_some(Status::Converged))
-                .or(given_up)?;
-            return Some(RunResult { iterate: iterate.clone(), status, iterations, residual: unaudited });
+            let status = interrupted.or((unaudited <= target).then_some(Status::Converged)).or(given_up);
+            return Ok(status.and_then(|status| end(iterate.clone(), status, unaudited, None)));
         };
-        let stop = self.stopping.check(setup, iterate, errors);
-        if let Some((Status::Converged, residual)) = stop {
-            return Some(RunResult {
-                iterate: iterate.clone(),
-                status: Status::Converged,
-                iterations,
-                residual,
-            });
-        }
+        let status = match stopping.check(iterate, errors, target)? {
+            Decision::Converged { residual, certificate } => {
+                return Ok(end(iterate.clone(), Status::Converged, residual, Some(certificate)));
+            }
+            // Where f64 would go on, the interruption is what ends the solve.
+            Decision::Stalled if stopping.setup.device.can_raise_precision() => {
+                interrupted.or(Some(Status::Stalled))
+            }
+            Decision::Stalled => Some(Status::Stalled),
+            Decision::Tighten(target) if interrupted.is_none() => {
+                self.schedule.tighten(target);
+                // An earlier iterate's passes skipped more than the new target allows for.
+                self.best = None;
+                return Ok(None);
+            }
+            Decision::Tighten(_) | Decision::GoOn => interrupted,
+        };
         // Only an iterate that halves the residual is worth a copy.
         if self.best.as_ref().is_none_or(|best| 2.0 * unaudited <= best.0) {
             self.best = Some((unaudited, iterate.clone()));
         }
-        let status = stop.map(|stop| stop.0).or(interrupted)?;
+        let Some(status) = status else { return Ok(None) };
         // Rounding or a failed mixture can leave the last iterate far worse than an earlier one.
-        let iterate = self
-            .best
-            .take()
-            .filter(|best| 2.0 * best.0 < unaudited)
-            .map_or_else(|| iterate.clone(), |best| best.1);
-        let errors = self.marginal_errors(&iterate);
-        let residual = audited(setup, &iterate, &errors).1;
-        let status = if residual <= self.schedule.tolerance() { Status::Converged } else { status };
-        Some(RunResult { iterate, status, iterations, residual })
+        let best = self.best.take().filter(|best| 2.0 * best.0 < unaudited);
+        let (residual, iterate) = best.unwrap_or_else(|| (unaudited, iterate.clone()));
+        Ok(end(iterate, status, residual, None))
     }
 }

@@ -40,11 +40,13 @@ pub(crate) struct Handover {
     at_iteration: usize,
     /// The host's iterations before that, next time. They double, so a run that the device cannot help settles here.
     host_iterations: usize,
+    /// The device gives the run back after this iteration, however it is going.
+    recall_at: usize,
 }
 
 impl Default for Handover {
     fn default() -> Self {
-        Self { at_iteration: 0, host_iterations: FIRST_HOST_ITERATIONS }
+        Self { at_iteration: 0, host_iterations: FIRST_HOST_ITERATIONS, recall_at: usize::MAX }
     }
 }
 
@@ -58,6 +60,7 @@ impl Handover {
         self.at_iteration = self.at_iteration.max(iterations.saturating_add(self.host_iterations));
         self.host_iterations = self.host_iterations.saturating_mul(2);
     }
+
     pub fn keep_on_host(&mut self) {
         self.at_iteration = usize::MAX;
     }
@@ -96,13 +99,16 @@ pub(in crate::sinkhorn) fn iterate_on_device(
     for resumes in 0..=MAX_RESUMES {
         let is_working = follow(&mut device, runs, &mut watches, callback)?;
         let take_back = |(index, (run, watch)): (usize, (&mut Run, &mut Watch))| {
-            let snapshot = watch.is_on_device.then(|| device.snapshot(index, run.sides))?;
-            let tolerance = run.take_back(snapshot, watch).filter(|_| is_working && resumes < MAX_RESUMES);
+            if !watch.is_on_device {
+                return Ok(None);
+            }
+            let snapshot = device.snapshot(index, run.sides);
+            let tolerance = run.take_back(snapshot, watch)?.filter(|_| is_working && resumes < MAX_RESUMES);
             (watch.is_on_device, watch.stop) = (tolerance.is_some(), None);
-            tolerance
+            Ok(tolerance)
         };
         let tolerances: Vec<Option<f64>> =
-            runs.par_iter_mut().zip(&mut watches).enumerate().map(take_back).collect();
+            runs.par_iter_mut().zip(&mut watches).enumerate().map(take_back).collect::<Result<_>>()?;
         if tolerances.iter().all(Option::is_none) || !device.resume(&tolerances)? {
             break;
         }
@@ -137,7 +143,8 @@ fn follow(
                 run.schedule.follow(stage, watch.residual);
                 run.count_iteration(watch.residual, &mut |progress| callback(index, progress));
                 gives_up = residual.is_nan()
-                    || run.audited.is_none() && stage == 0 && run.plateau.observe(watch.residual);
+                    || run.stopping.is_none() && stage == 0 && run.plateau.observe(watch.residual)
+                    || run.iterations == run.handover.recall_at;
             }
             watch.stop = stop.or(watch.stop).or(gives_up.then_some(Stop::Stuck));
             run.forecast_passes();
@@ -149,12 +156,21 @@ fn follow(
 impl Run<'_> {
     /// The host takes a run's last iteration if it is its only one, as there is nothing to gain.
     pub fn is_due_on_device(&self) -> bool {
-        self.handover.is_due(self.iterations) && self.iterations + 1 < self.max_iterations && !self.cancelled
+        self.handover.is_due(self.iterations) && !self.is_ending()
+    }
+
+    /// Has a device give the run back once it has taken this many iterations in all.
+    pub fn recall_at(&mut self, iterations: usize) {
+        self.handover.recall_at = iterations;
+    }
+
+    pub fn keep_on_host(&mut self) {
+        self.handover.keep_on_host();
     }
 
     /// Whether f32 resolves the potentials well enough for the value. A sample of costs that has no spread says nothing.
     pub fn suits_device(&self) -> bool {
-        let blur = self.audited.map_or(0.0, |setup| blurring_epsilon(&setup.problem));
+        let blur = self.stopping.as_ref().map_or(0.0, |stopping| blurring_epsilon(&stopping.setup.problem));
         blur == 0.0 || self.schedule.last_epsilon() <= MAX_BLUR * blur
     }
 
@@ -175,43 +191,43 @@ impl Run<'_> {
             mixes: self.method == Method::Auto,
             is_symmetric: self.symmetric,
         };
-        LoopStart {
-            settings,
-            sides: self.sides,
-            potential_b: self.potential_b.as_deref().unwrap_or_default(),
-        }
+        LoopStart { settings, sides: self.sides, potential_b: self.potential_b() }
     }
 
     /// Goes on from the device's iterate as from one of the host's. If that fell just short of the tolerance, it gives a
     /// tighter one for the device to go on to.
-    fn take_back(&mut self, snapshot: Option<Snapshot>, watch: &mut Watch) -> Option<f64> {
+    fn take_back(&mut self, snapshot: Option<Snapshot>, watch: &mut Watch) -> Result<Option<f64>> {
         let Some(Snapshot { potentials, softmins, stage, iterations }) = snapshot else {
             // The run still has the potential that it was handed over with, and needs one iteration to end on.
             self.iterations = self.iterations.min(self.max_iterations - 1);
             self.reserve_last_iteration();
             self.handover.keep_on_host();
-            return None;
+            return Ok(None);
         };
         (self.iterations, self.anderson) = (watch.first_iteration + iterations, Anderson::default());
         self.schedule.set_stage(stage);
         let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
         let errors = self.marginal_errors(&iterate);
-        watch.end = self.check_convergence(&iterate, &errors);
+        watch.end = self.check_convergence(&iterate, &errors)?;
 
         let tolerance = self.schedule.last_tolerance();
-        let may_go_on = self.audited.is_some() && self.iterations < self.max_iterations && !self.cancelled;
+        let may_go_on = self.stopping.is_some() && self.iterations < self.max_iterations && !self.cancelled;
         if watch.end.take_if(|end| may_go_on && end.status == Status::Stalled).is_some() {
             // The host's iterations round less, so only they can tell that the tolerance is out of reach.
             let [_, potential_b] = iterate.potentials;
-            (self.potential_b, self.stopping) = (Some(potential_b), Stopping::new(tolerance));
+            self.potential_b = Some(potential_b);
+            self.stopping =
+                self.stopping.take().map(|stopping| Stopping::new(stopping.setup, self.symmetric));
             self.handover.keep_on_host();
         }
         if watch.stop == Some(Stop::Stuck) && watch.residual < NEAR_TOLERANCE * tolerance {
             self.handover.keep_on_host();
         }
-        let target = RESUME_MARGIN * watch.residual.min(tolerance - self.stopping.rounding());
+        let passing =
+            self.stopping.as_ref().map_or(tolerance, |stopping| stopping.passing_residual(tolerance));
+        let target = RESUME_MARGIN * watch.residual.min(passing);
         let agrees = errors[0].residual.max(errors[1].residual) <= MAX_DISAGREEMENT * watch.residual;
         let goes_on = watch.end.is_none() && watch.stop == Some(Stop::AtTolerance) && self.is_due_on_device();
-        (goes_on && agrees && target >= MIN_RESUMED_SHARE * tolerance).then_some(target)
+        Ok((goes_on && agrees && target >= MIN_RESUMED_SHARE * tolerance).then_some(target))
     }
 }

@@ -101,10 +101,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         problem.free_support(&device, &support)
     }
     .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
-    let code = Report::of_solve(found.status(), found.iterations(), found.residual(), args.tol, &device)
-        .number("mass", found.measure().mass())
-        .number("eps", found.epsilon())
-        .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
+    let code =
+        Report::of_solve(found.status(), found.iterations(), found.residual(), args.tol, found.precision())
+            .number("mass", found.measure().mass())
+            .number("eps", found.epsilon())
+            .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
     let (Some(folder), measure) = (Folder::or_temporary(folder)?, found.measure()) else { return Ok(code) };
     match measure.grid() {

@@ -4,26 +4,26 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use ferrot::{Flow, Kernel, Loss, Problem, Status};
+use ferrot::{Flow, Kernel, Loss, Precision, Problem, Status};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
-use crate::output::Folder;
+use crate::output::{Folder, number};
 use crate::progress::Bar;
 use crate::report::Report;
-use crate::suggest_normalize;
+use crate::{suggest_normalize, warn};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// What the particles of a descend
     #[arg(long, value_enum, default_value = "divergence")]
     loss: LossChoice,
-    /// For --loss mmd: gaussian:SIGMA, laplacian:SCALE or energy
-    #[arg(long, default_value = "energy")]
-    kernel: Kernel,
+    /// For --loss mmd: gaussian:SIGMA, laplacian:SCALE or energy [default: energy]
+    #[arg(long)]
+    kernel: Option<Kernel>,
     /// The number of steps
     #[arg(long, default_value_t = 100)]
     steps: usize,
-    /// The positions' rate, per unit of mass
+    /// The positions' rate, per unit of mass; a step that would raise the loss is shortened
     #[arg(long, default_value_t = 0.3)]
     position_rate: f64,
     /// The masses' rate [default: 0.3, or 0 where the total mass is fixed]
@@ -48,11 +48,20 @@ enum LossChoice {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let [a, b] = args.pair.read()?;
-    let problem = args.problem.apply(Problem::new(&a, &b));
+    let (problem, cost_scale) = args.problem.apply(Problem::new(&a, &b))?;
+    match args.loss {
+        LossChoice::Mmd if args.problem.are_given() => {
+            warn("warning: --loss mmd has no cost, eps or penalty, so those are ignored")
+        }
+        LossChoice::Divergence | LossChoice::Transport if args.kernel.is_some() => {
+            warn("warning: --kernel is ignored without --loss mmd")
+        }
+        _ => {}
+    }
     let loss = match args.loss {
         LossChoice::Divergence => Loss::Divergence(args.solver.sinkhorn()),
         LossChoice::Transport => Loss::Transport(args.solver.sinkhorn()),
-        LossChoice::Mmd => Loss::Mmd(args.kernel),
+        LossChoice::Mmd => Loss::Mmd(args.kernel.unwrap_or(Kernel::Energy)),
     };
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
     let mut flow = Flow::new(loss, &device, &problem)?.position_rate(args.position_rate);
@@ -60,12 +69,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         flow = flow.mass_rate(rate);
     }
 
-    // A step gives the loss from before it, so there is one more than asked for, and its move is not used.
-    let (start, mut bar) = (Instant::now(), Bar::default());
+    let (start, mut bar, explain) =
+        (Instant::now(), Bar::default(), || suggest_normalize([a.weights(), b.weights()]));
     let (mut values, mut iterations, mut residual, mut status) = (Vec::new(), 0, 0.0, Status::Converged);
-    let (measure, last) = loop {
-        let (measure, found) =
-            (flow.measure().clone(), flow.step().map_err(suggest_normalize([a.weights(), b.weights()]))?);
+    let (mut precision, mut least_share) = (device.precision(), 1.0f64);
+    let last = loop {
+        let found = flow.evaluation().map_err(explain())?;
+        if found.precision() == Precision::F64 {
+            precision = Precision::F64;
+        }
         (iterations, residual) = (iterations + found.iterations(), found.residual().max(residual));
         status = if status == Status::Converged { found.status() } else { status };
         values.push(found.value());
@@ -73,24 +85,34 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             status = Status::Cancelled;
         }
         if values.len() > args.steps || status == Status::Cancelled {
-            break (measure, found);
+            break found;
         }
         bar.show(values.len() as f64 / args.steps as f64, || {
             format!("step {}, loss {:.3e}", values.len(), found.value())
         });
+        flow.step().map_err(explain())?;
+        least_share = least_share.min(flow.step_share());
     };
     drop(bar);
+    let measure = flow.measure();
 
-    let mut report = Report::of_solve(status, iterations, residual, args.solver.tol, &device)
+    let mut report = Report::of_solve(status, iterations, residual, args.solver.tol, precision)
         .number("initial_value", values[0])
-        .number("value", last.value())
+        .value(last.value(), last.value_bounds())
+        .key("step_share", least_share)
         .number("mass", measure.mass());
     if let Some(solution) = last.solution() {
-        report = report.number("eps", solution.epsilon());
+        report = report.strengths(solution, cost_scale);
+    }
+    if least_share < 1.0 {
+        let rate = number(least_share * args.position_rate);
+        report = report.warning(format!(
+            "at these rates the loss would rise, so steps were shortened, to a position rate as low as {rate}"
+        ));
     }
     let code = report.print(args.output.json, &device, start.elapsed().as_secs_f64())?;
     if let Some(folder) = Folder::or_temporary(folder)? {
-        folder.write_measure(&measure)?;
+        folder.write_measure(measure)?;
         folder.write_vector("values", &values)?;
     }
     Ok(code)

@@ -120,10 +120,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let seconds = clock.elapsed().as_secs_f64();
 
     let status = divergence.as_ref().map_or(solution.status(), |divergence| divergence.status());
-    let mut report = Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, &device)
-        .key("inner_iterations", solution.inner_iterations())
-        .number("value", solution.value())
-        .number("distortion", solution.distortion());
+    let mut report =
+        Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, solution.precision())
+            .key("inner_iterations", solution.inner_iterations())
+            // A stationary plan of a problem that is not convex has no certificate.
+            .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
+            .number("distortion", solution.distortion());
     if let Some(divergence) = divergence {
         report = report.number("divergence", divergence.value());
     }

@@ -43,7 +43,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let start = Instant::now();
     let solution = args.solver.sinkhorn().solve(&device, &problem)?;
     let geodesic = Geodesic::new(&solution)?;
-    let code = Report::of_solution(&solution, args.solver.tol, &device)
+    let code = Report::of_solution(&solution, args.solver.tol)
         .number("action", geodesic.action())
         .number("mass", solution.mass())
         .number("eps", solution.epsilon())

@@ -49,11 +49,12 @@ struct CommonArgs {
 
 pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
     let inputs = args.common.pair.inputs()?;
-    let problem = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure));
+    let (problem, cost_scale) = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure))?;
     let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
     args.matches.check(&input_sides)?;
     let weights = input_sides.each_ref().map(|input| &input.weights[..]);
-    let (code, found) = run(&loss, &problem, weights, &args.common, &args.solver.device, args.solver.tol)?;
+    let (code, found) =
+        run(&loss, &problem, weights, &args.common, &args.solver.device, args.solver.tol, cost_scale)?;
     if let Some(solution) = found.solution() {
         args.matches.write(&input_sides, solution.into())?;
     }
@@ -69,6 +70,7 @@ pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
         &args.common,
         &args.device,
         0.0,
+        None,
     )?
     .0)
 }
@@ -80,6 +82,7 @@ fn run(
     args: &CommonArgs,
     device: &DeviceArgs,
     tolerance: f64,
+    cost_scale: Option<f64>,
 ) -> Result<(ExitCode, Evaluation)> {
     let (device, folder) = (device.open()?, args.output.folder()?);
     let start = Instant::now();
@@ -89,14 +92,14 @@ fn run(
     let seconds = start.elapsed().as_secs_f64();
 
     let report = match found.solution() {
-        Some(solution) => {
-            Report::of_solve(found.status(), found.iterations(), found.residual(), tolerance, &device)
-                .number("value", found.value())
-                .number("transport_cost", solution.transport_cost())
-                .number("mass", solution.mass())
-                .number("eps", solution.epsilon())
-        }
-        None => Report::default().key("status", found.status().to_string()).number("value", found.value()),
+        Some(solution) => Report::of_evaluation(&found, tolerance)
+            .value(found.value(), found.value_bounds())
+            .number("transport_cost", solution.transport_cost())
+            .number("mass", solution.mass())
+            .strengths(solution, cost_scale),
+        None => Report::default()
+            .key("status", found.status().to_string())
+            .value(found.value(), found.value_bounds()),
     };
     let code = report.print(args.output.json, &device, seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {

@@ -47,6 +47,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let (problem, input_sides) = read_problem(args)?;
+    let (problem, cost_scale) = args.problem.apply(problem)?;
     let weights = input_sides.each_ref().map(|input| &input.weights[..]);
     let mut solver = args.solver.sinkhorn();
     if let Some(path) = &args.warm_start {
@@ -68,8 +69,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .map_err(suggest_normalize(weights))?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let code = Report::of_solution(&solution, args.solver.tol, &device)
-        .number("value", solution.value())
+    let code = Report::of_solution(&solution, args.solver.tol)
+        .value(solution.value(), solution.value_bounds())
         .number("transport_cost", solution.transport_cost())
         .key("penalty_a", solution.penalty_a())
         .key("penalty_b", solution.penalty_b())
@@ -77,7 +78,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .number("mass", solution.mass())
         .side("a", weights[0], solution.marginal_a())
         .side("b", weights[1], solution.marginal_b())
-        .number("eps", solution.epsilon())
+        .strengths(&solution, cost_scale)
         .print(args.output.json, &device, seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         folder.write_solution((&solution).into(), args.save_plan)?;
@@ -87,7 +88,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 }
 
 fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
-    let (problem, input_sides) = match (&args.cost_matrix, &args.x, &args.y) {
+    Ok(match (&args.cost_matrix, &args.x, &args.y) {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
             let reader = format.reader();
@@ -109,6 +110,5 @@ fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
             (Problem::new(&inputs[0].measure, &inputs[1].measure), inputs.map(InputSide::from))
         }
         _ => bail!(BadInput("give two files of points, or --cost-matrix".into())),
-    };
-    Ok((args.problem.apply(problem), input_sides))
+    })
 }

@@ -1,0 +1,305 @@
+//! The pairs that hold nearly all of a sharp plan's mass, with their costs in f64.
+//!
+//! A device finds them, in its own precision: those whose score is within a depth of their row's or their column's
+//! best, and a few more of each. Passes over the list then run on the host.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::{Entry, Operators, Pass};
+use crate::error::{Error, Result};
+use crate::model::{Geometry, Side};
+use crate::numeric::exponentiate;
+use crate::numeric::statistics::{highest, systematic_sample};
+
+/// Every point keeps this many partners, so that mass has somewhere to go when the potentials move.
+pub(crate) const MIN_PARTNERS: usize = 8;
+/// With no more pairs than this, all are listed.
+const MAX_COMPLETE_PAIRS: usize = 1 << 14;
+/// A list is deeper than its tolerance needs by this many ε, so that it outlasts that much drift.
+const DRIFT_MARGIN: f64 = 4.0;
+/// The device's scores are taken to be within this many times their largest error on the best pairs.
+const ERROR_MARGIN: f64 = 4.0;
+/// A device whose scores are off by more than this many ε cannot tell the pairs that count.
+const MAX_SCORE_ERROR: f64 = 25.0;
+/// The rows from which a list's length is estimated.
+const SAMPLED_ROWS: usize = 16;
+/// Pairs of one thread's task.
+const TASK_PAIRS: usize = 1 << 14;
+
+/// One side's points, each with its partners.
+struct Rows {
+    starts: Vec<usize>,
+    partners: Vec<u32>,
+    costs: Vec<f64>,
+}
+
+/// The pass that one side's pairs were picked from.
+struct Selection {
+    bias: Vec<f64>,
+    /// No pair that was left out scored above its row's floor.
+    floors: Vec<f64>,
+}
+
+pub(crate) struct PairList {
+    rows: [Rows; 2],
+    /// `None` if no pair was left out.
+    selections: Option<[Selection; 2]>,
+}
+
+/// What a list must hold.
+#[derive(Clone, Copy)]
+pub(crate) struct PairSearch<'a> {
+    pub geometry: &'a Geometry,
+    pub epsilon: f64,
+    /// The share of any row's or column's mass that it may leave out.
+    pub truncation_tolerance: f64,
+    pub max_pairs: usize,
+}
+
+/// Why a search gave no list.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum NoList {
+    TooLong,
+    /// The device's rounding is too coarse for this ε.
+    TooSharp,
+}
+
+/// What f64 itself loses of a score. For a very far point that is many ε, and no list would be any the better for it.
+fn f64_rounding(score: f64) -> f64 {
+    8.0 * f64::EPSILON * score.abs()
+}
+
+impl PairSearch<'_> {
+    /// How far under a row's best score its listed pairs go.
+    fn depth(self) -> f64 {
+        let longer = self.geometry.len(Side::A).max(self.geometry.len(Side::B)) as f64;
+        self.epsilon * ((longer / self.truncation_tolerance).ln() + DRIFT_MARGIN)
+    }
+
+    fn all_pairs(self) -> usize {
+        self.geometry.len(Side::A).saturating_mul(self.geometry.len(Side::B))
+    }
+
+    pub fn lists_all(self) -> bool {
+        self.all_pairs() <= MAX_COMPLETE_PAIRS
+    }
+
+    /// About how many pairs the list would have, from a few of a's rows.
+    pub fn estimate(self, weights_a: &[f64], bias_b: &[f64]) -> usize {
+        if self.lists_all() {
+            return self.all_pairs();
+        }
+        let count = |&(row, _): &(usize, f64)| {
+            let mut scores = self.geometry.costs_from(Side::A, row);
+            scores.iter_mut().zip(bias_b).for_each(|(score, bias)| *score = bias - *score);
+            let floor = highest(&scores) - self.depth();
+            scores.iter().filter(|&&score| score > floor).count()
+        };
+        let sample = systematic_sample(weights_a, SAMPLED_ROWS);
+        let by_rows = sample.par_iter().map(count).sum::<usize>() * weights_a.len() / sample.len().max(1);
+        by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.all_pairs())
+    }
+
+    pub fn run(self, operators: &dyn Operators, biases: [Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {
+        let (rows, columns) = (self.geometry.len(Side::A) as u32, self.geometry.len(Side::B) as u32);
+        if self.lists_all() {
+            let pairs = (0..rows).flat_map(|i| (0..columns).map(move |j| [i, j])).collect();
+            return Ok(Ok(PairList::new(self.geometry, pairs, None)));
+        }
+        let (mut pairs, mut floors) = (Vec::new(), [Vec::new(), Vec::new()]);
+        for side in Side::BOTH {
+            match self.select(
+                operators,
+                Pass::exact(side, self.epsilon, &biases[side.other()]),
+                &mut pairs,
+            )? {
+                Ok(own) => floors[side] = own,
+                Err(reason) => return Ok(Err(reason)),
+            }
+        }
+        let ([bias_a, bias_b], [floors_a, floors_b]) = (biases, floors);
+        let selections =
+            [Selection { bias: bias_b, floors: floors_a }, Selection { bias: bias_a, floors: floors_b }];
+        Ok(Ok(PairList::new(self.geometry, pairs, Some(selections))))
+    }
+
+    /// Adds the pairs that one side's rows need, and gives their floors.
+    fn select(
+        self,
+        operators: &dyn Operators,
+        pass: Pass,
+        pairs: &mut Vec<[u32; 2]>,
+    ) -> Result<Result<Vec<f64>, NoList>> {
+        let (side, len, depth) = (pass.side, self.geometry.len(pass.side), self.depth());
+        let ends = |Entry { row, column, .. }| side.pick([row, column], [column, row]).map(|end| end as u32);
+        let mut best = Vec::with_capacity(MIN_PARTNERS * len);
+        operators.best(pass, MIN_PARTNERS, &mut |entry| {
+            best.push(entry);
+            Ok(())
+        })?;
+        let mut tops = vec![f64::NEG_INFINITY; len];
+        best.iter().for_each(|entry| tops[entry.row] = tops[entry.row].max(entry.score));
+        let error_of = |entry: &Entry| {
+            let exact = pass.bias[entry.column] - self.geometry.cost(side, entry.row, entry.column);
+            (entry.score - exact).abs() - f64_rounding(exact) - f64_rounding(pass.bias[entry.column])
+        };
+        let near_top = best.iter().filter(|entry| entry.score >= tops[entry.row] - depth);
+        let error = near_top.map(error_of).fold(0.0, f64::max);
+        if error > MAX_SCORE_ERROR * self.epsilon {
+            return Ok(Err(NoList::TooSharp));
+        }
+        let margin = ERROR_MARGIN * error;
+
+        // A row whose best pairs already reach under its floor needs no more.
+        let (mut floors, mut counts) =
+            (tops.iter().map(|top| top - error - depth - margin).collect::<Vec<_>>(), vec![0; len]);
+        best.iter().for_each(|entry| counts[entry.row] += usize::from(entry.score > floors[entry.row]));
+        let wanted: Vec<f64> =
+            (0..len).map(|i| if counts[i] < MIN_PARTNERS { f64::INFINITY } else { floors[i] }).collect();
+        pairs.extend(best.into_iter().filter(|entry| entry.score <= wanted[entry.row]).map(ends));
+        if wanted.iter().any(|floor| floor.is_finite()) {
+            let truncation_tolerance =
+                (-(depth + margin + error) / self.epsilon).exp() * pass.bias.len() as f64;
+            let limit = pairs.len() + self.max_pairs;
+            let listed = operators.entries(Pass { truncation_tolerance, ..pass }, &wanted, &mut |entry| {
+                pairs.push(ends(entry));
+                if pairs.len() > limit { Err(Error::TooLarge("too many pairs".into())) } else { Ok(()) }
+            });
+            if pairs.len() > limit {
+                return Ok(Err(NoList::TooLong));
+            }
+            listed?;
+        }
+        floors.iter_mut().for_each(|floor| *floor += margin);
+        Ok(Ok(floors))
+    }
+}
+
+impl Rows {
+    /// A counting sort of `(point, partner, cost)`, which keeps the order within a point.
+    fn sorted(len: usize, pairs: impl Iterator<Item = (u32, u32, f64)> + Clone) -> Self {
+        let mut starts = vec![0; len + 1];
+        pairs.clone().for_each(|(point, ..)| starts[point as usize + 1] += 1);
+        (0..len).for_each(|point| starts[point + 1] += starts[point]);
+        let (mut next, mut partners, mut costs) =
+            (starts.clone(), vec![0; starts[len]], vec![0.0; starts[len]]);
+        pairs.for_each(|(point, partner, cost)| {
+            let slot = &mut next[point as usize];
+            (partners[*slot], costs[*slot]) = (partner, cost);
+            *slot += 1;
+        });
+        Self { starts, partners, costs }
+    }
+
+    fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn range(&self, point: usize) -> Range<usize> {
+        self.starts[point]..self.starts[point + 1]
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (u32, u32, f64)> + Clone {
+        (0..self.len()).flat_map(move |point| {
+            self.range(point).map(move |at| (point as u32, self.partners[at], self.costs[at]))
+        })
+    }
+}
+
+impl PairList {
+    /// `pairs` may repeat. Those of infinite cost are dropped.
+    fn new(geometry: &Geometry, pairs: Vec<[u32; 2]>, selections: Option<[Selection; 2]>) -> Self {
+        let [rows, columns] = Side::BOTH.map(|side| geometry.len(side));
+        let mut by_row = Rows::sorted(rows, pairs.iter().map(|&[i, j]| (i, j, 0.0)));
+        drop(pairs);
+        // The last row in which each column was seen.
+        let (mut seen, mut kept) = (vec![usize::MAX; columns], 0);
+        for i in 0..rows {
+            let range = by_row.range(i);
+            by_row.starts[i] = kept;
+            for at in range {
+                let j = by_row.partners[at] as usize;
+                if std::mem::replace(&mut seen[j], i) != i {
+                    (by_row.partners[kept], by_row.costs[kept]) = (j as u32, geometry.cost(Side::A, i, j));
+                    kept += usize::from(by_row.costs[kept].is_finite());
+                }
+            }
+        }
+        by_row.starts[rows] = kept;
+        by_row.partners.truncate(kept);
+        by_row.costs.truncate(kept);
+        let by_column = Rows::sorted(columns, by_row.iter().map(|(i, j, cost)| (j, i, cost)));
+        Self { rows: [by_row, by_column], selections }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows[Side::A].costs.len()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.selections.is_none()
+    }
+
+    /// Each pair's point of a, point of b, and cost.
+    pub fn pairs(&self) -> impl Iterator<Item = (u32, u32, f64)> + Clone {
+        self.rows[Side::A].iter()
+    }
+
+    /// The mass `exp((bias_a + bias_b − C) / ε − log_unit)` of each pair, in the order of [`pairs`](Self::pairs).
+    pub fn masses(&self, [bias_a, bias_b]: &[Vec<f64>; 2], epsilon: f64, log_unit: f64) -> Vec<f64> {
+        let mut masses = Vec::with_capacity(self.len());
+        self.pairs().for_each(|(i, j, cost)| {
+            masses.push((bias_a[i as usize] + (bias_b[j as usize] - cost)) / epsilon)
+        });
+        exponentiate(&mut masses, log_unit);
+        masses
+    }
+
+    /// As [`Operators::softmin`], over the listed pairs.
+    pub fn softmin(&self, side: Side, epsilon: f64, bias: &[f64]) -> Vec<f64> {
+        let rows = &self.rows[side];
+        let task_rows = (TASK_PAIRS * rows.len() / self.len().max(1)).max(1);
+        let reduce = |(task, softmins): (usize, &mut [f64])| {
+            let first = task * task_rows;
+            let pairs = rows.starts[first]..rows.starts[first + softmins.len()];
+            let own = |row: usize| rows.starts[row] - pairs.start..rows.starts[row + 1] - pairs.start;
+            let scores = rows.partners[pairs.clone()].iter().zip(&rows.costs[pairs.clone()]);
+            let mut terms: Vec<f64> = scores.map(|(&partner, cost)| bias[partner as usize] - cost).collect();
+            for (row, top) in (first..).zip(&mut *softmins) {
+                let terms = &mut terms[own(row)];
+                *top = highest(terms).max(f64::MIN);
+                terms.iter_mut().for_each(|score| *score = (*score - *top) * (1.0 / epsilon));
+            }
+            exponentiate(&mut terms, 0.0);
+            for (row, top) in (first..).zip(softmins) {
+                *top = -*top - epsilon * terms[own(row)].iter().sum::<f64>().ln();
+            }
+        };
+        let mut softmins = vec![0.0; rows.len()];
+        if rows.len() <= 2 * task_rows {
+            softmins.chunks_mut(task_rows).enumerate().for_each(reduce);
+        } else {
+            softmins.par_chunks_mut(task_rows).enumerate().for_each(reduce);
+        }
+        softmins
+    }
+
+    /// A bound on the share of any row that [`softmin`](Self::softmin) left out when it gave `softmins`.
+    pub fn skipped_share(&self, side: Side, epsilon: f64, bias: &[f64], softmins: &[f64]) -> f64 {
+        let Some(selections) = &self.selections else { return 0.0 };
+        let Selection { bias: listed, floors } = &selections[side];
+        let rise = highest(
+            &bias.iter().zip(listed).map(|(&now, then)| now - then - f64_rounding(now)).collect::<Vec<_>>(),
+        );
+        let nearest = highest(
+            &floors
+                .iter()
+                .zip(softmins)
+                .map(|(&floor, softmin)| floor + softmin - f64_rounding(floor))
+                .collect::<Vec<_>>(),
+        );
+        bias.len() as f64 * ((nearest + rise) / epsilon).exp()
+    }
+}

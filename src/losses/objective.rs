@@ -6,11 +6,16 @@ use super::term::Term;
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
+use crate::numeric::statistics::weighted_sum;
 use crate::sinkhorn::{Sinkhorn, Solution};
+
+/// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
+const MAX_WARM_DISPLACEMENT: f64 = 2.0;
 
 /// A [`Loss`] as a function of a, with the problem's b as a fixed target.
 ///
-/// The target's self term is computed once, ε is fixed at the start, and each solve starts from the last.
+/// The target's self term is computed once, ε is fixed at the start, and each solve starts from the last unless
+/// the points have moved far.
 ///
 /// ```
 /// use ferrot::{Device, Loss, Measure, Objective, Problem, Sinkhorn};
@@ -58,8 +63,23 @@ impl Objective {
 
     /// The value at `a`, with the gradient in `a`.
     pub fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
+        if self.has_moved_far(a) {
+            self.cross_start = None;
+        }
         self.problem = self.problem.with_measure(Side::A, a)?;
         self.run(&[Side::A])
+    }
+
+    fn has_moved_far(&self, a: &Measure) -> bool {
+        let (Loss::Transport(solver) | Loss::Divergence(solver)) = &self.loss else { return false };
+        let Geometry::Clouds { points: [last, _], cost } = &self.problem.geometry else { return false };
+        let points = a.points();
+        if !solver.anneals() || (last.nrows(), last.ncols()) != (points.nrows(), points.ncols()) {
+            return false;
+        }
+        let costs: Vec<f64> = (0..last.nrows()).map(|i| cost.between(last.row(i), points.row(i))).collect();
+        let displacement = weighted_sum(a.weights(), &costs) / a.mass();
+        self.problem.given_epsilon().is_some_and(|epsilon| displacement > MAX_WARM_DISPLACEMENT * epsilon)
     }
 
     /// The term between a and b, less half of each self term if the loss has them. `wanted` are the sides whose

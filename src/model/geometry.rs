@@ -15,6 +15,11 @@ pub(crate) enum Geometry {
     Dense(Matrix),
 }
 
+/// With the dimension known, the compiler vectorises over the points.
+fn squared_distances<const D: usize>(x: [f64; D], others: &[f64]) -> Vec<f64> {
+    others.as_chunks::<D>().0.iter().map(|y| squared_distance(&x, y)).collect()
+}
+
 impl Geometry {
     pub fn len(&self, side: Side) -> usize {
         match self {
@@ -38,7 +43,12 @@ impl Geometry {
         match self {
             Geometry::Clouds { points, cost: Cost::SqEuclidean } => {
                 let (x, others) = (points[side].row(own), points[side.other()].as_slice());
-                others.chunks_exact(x.len()).map(|y| squared_distance(x, y)).collect()
+                match *x {
+                    [a] => squared_distances([a], others),
+                    [a, b] => squared_distances([a, b], others),
+                    [a, b, c] => squared_distances([a, b, c], others),
+                    _ => others.chunks_exact(x.len()).map(|y| squared_distance(x, y)).collect(),
+                }
             }
             _ => (0..self.len(side.other())).map(|other| self.cost(side, own, other)).collect(),
         }

@@ -166,6 +166,10 @@ impl Problem {
         }
     }
 
+    pub(crate) fn given_epsilon(&self) -> Option<f64> {
+        self.epsilon
+    }
+
     /// Checks the settings and gives the ε to solve at.
     pub(crate) fn checked_epsilon(&self) -> Result<f64> {
         if self.has_unusable_cost {

@@ -50,7 +50,13 @@ pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
 /// The largest value that is not NaN: −∞ if there is none.
 #[inline]
 pub(crate) fn highest(values: &[f64]) -> f64 {
-    values.iter().fold(f64::NEG_INFINITY, |top, &value| if value > top { value } else { top })
+    let higher = |top: f64, &value: &f64| if value > top { value } else { top };
+    // Eight independent maxima, which the compiler may vectorise.
+    let ((chunks, rest), mut tops) = (values.as_chunks::<8>(), [f64::NEG_INFINITY; 8]);
+    for chunk in chunks {
+        (0..8).for_each(|k| tops[k] = higher(tops[k], &chunk[k]));
+    }
+    tops.iter().chain(rest).fold(f64::NEG_INFINITY, higher)
 }
 
 /// Σ mass · value, to which a point with no mass adds nothing, however large its value.

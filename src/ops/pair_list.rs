@@ -108,18 +108,20 @@ impl PairSearch<'_> {
             let pairs = (0..rows).flat_map(|i| (0..columns).map(move |j| [i, j])).collect();
             return Ok(Ok(PairList::new(self.geometry, pairs, None)));
         }
-        let (mut pairs, mut floors) = (Vec::new(), [Vec::new(), Vec::new()]);
-        for side in Side::BOTH {
-            match self.select(
-                operators,
-                Pass::exact(side, self.epsilon, &biases[side.other()]),
-                &mut pairs,
-            )? {
-                Ok(own) => floors[side] = own,
-                Err(reason) => return Ok(Err(reason)),
-            }
-        }
-        let ([bias_a, bias_b], [floors_a, floors_b]) = (biases, floors);
+        let select = |side: Side| {
+            let mut pairs = Vec::new();
+            let floors =
+                self.select(operators, Pass::exact(side, self.epsilon, &biases[side.other()]), &mut pairs)?;
+            Ok(floors.map(|floors| (pairs, floors)))
+        };
+        let (by_rows, by_columns): (Result<_>, Result<_>) =
+            rayon::join(|| select(Side::A), || select(Side::B));
+        let ((mut pairs, floors_a), (more, floors_b)) = match (by_rows?, by_columns?) {
+            (Ok(by_rows), Ok(by_columns)) => (by_rows, by_columns),
+            (Err(reason), _) | (_, Err(reason)) => return Ok(Err(reason)),
+        };
+        pairs.extend(more);
+        let [bias_a, bias_b] = biases;
         let selections =
             [Selection { bias: bias_b, floors: floors_a }, Selection { bias: bias_a, floors: floors_b }];
         Ok(Ok(PairList::new(self.geometry, pairs, Some(selections))))

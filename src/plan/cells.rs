@@ -6,6 +6,7 @@
 
 use super::iterate::Iterate;
 use crate::model::{Geometry, Side};
+use crate::numeric::statistics::highest;
 
 /// An infinite distance counts as this, so that weights still rank the points that are out of reach.
 const OUT_OF_REACH: f64 = 1e100;
@@ -20,55 +21,90 @@ pub(crate) struct Cells {
 impl Cells {
     /// At most `count` cells, or none if no point with weight has a partner.
     pub fn new(geometry: &Geometry, iterate: &Iterate, weights: [&[f64]; 2], count: usize) -> Self {
-        let points =
-            weights.map(|weights| (0..weights.len()).filter(|&i| weights[i] > 0.0).collect::<Vec<_>>());
-        // For each of those, the nearest landmark and the reduced cost to it.
-        let mut nearest = points.each_ref().map(|points| vec![(0, OUT_OF_REACH); points.len()]);
+        let mut sides = Side::BOTH.map(|side| Points::new(weights[side], &iterate.potentials[side]));
         let mut landmarks = Vec::new();
         for _ in 0..count {
-            let remoteness = |(side, at): (Side, usize)| {
-                weights[side][points[side][at]] * (nearest[side][at].1.max(0.0) + iterate.epsilon)
-            };
-            let open =
-                Side::BOTH.into_iter().flat_map(|side| (0..points[side].len()).map(move |at| (side, at)));
-            let open = open.filter(|&(side, at)| nearest[side][at].1 > f64::NEG_INFINITY);
-            let Some((_, (side, at))) =
-                open.map(|point| (remoteness(point), point)).reduce(|x, y| if y.0 > x.0 { y } else { x })
-            else {
+            let [a, b] = sides.each_ref().map(|points| points.most_remote(iterate.epsilon));
+            let (side, (remoteness, at)) = if b.0 > a.0 { (Side::B, b) } else { (Side::A, a) };
+            if remoteness < 0.0 {
                 break;
-            };
-
-            let cell = landmarks.len();
-            // Brings the other side's points that are nearest to `point` into the new cell, and gives the nearest of all.
+            }
+            let (cell, point) = (landmarks.len(), sides[side].indices[at]);
             let mut attract = |side: Side, point: usize| {
-                let (costs, own) = (geometry.costs_from(side, point), iterate.potentials[side][point]);
-                let mut partner = (None, OUT_OF_REACH);
-                for (&other, nearest) in points[side.other()].iter().zip(&mut nearest[side.other()]) {
-                    let distance = costs[other] - own - iterate.potentials[side.other()][other];
-                    if distance < nearest.1 {
-                        *nearest = (cell, distance);
-                    }
-                    if distance < partner.1 {
-                        partner = (Some(other), distance);
-                    }
-                }
-                partner.0
+                sides[side.other()].attract(
+                    cell,
+                    &geometry.costs_from(side, point),
+                    iterate.potentials[side][point],
+                )
             };
-            let point = points[side][at];
             if let Some(partner) = attract(side, point) {
                 attract(side.other(), partner);
                 landmarks.push(side.pick([point, partner], [partner, point]));
-                nearest[side][at].0 = cell;
+                sides[side].cells[at] = cell;
             }
-            nearest[side][at].1 = f64::NEG_INFINITY;
+            sides[side].distances[at] = f64::NEG_INFINITY;
         }
-        let members = Side::BOTH.map(|side| {
+        let members = sides.map(|points| {
             let mut members = vec![Vec::new(); landmarks.len()];
-            for (&point, &(cell, _)) in points[side].iter().zip(&nearest[side]) {
+            for (point, cell) in points.indices.into_iter().zip(points.cells) {
                 members.get_mut(cell).into_iter().for_each(|members| members.push(point));
             }
             members
         });
         Self { landmarks, members }
+    }
+}
+
+/// One side's points that have weight.
+struct Points {
+    indices: Vec<usize>,
+    weights: Vec<f64>,
+    potentials: Vec<f64>,
+    /// The nearest landmark, and the reduced cost to it: −∞ for a point that has been tried as one.
+    cells: Vec<usize>,
+    distances: Vec<f64>,
+}
+
+impl Points {
+    fn new(weights: &[f64], potentials: &[f64]) -> Self {
+        let indices: Vec<usize> = (0..weights.len()).filter(|&i| weights[i] > 0.0).collect();
+        let [weights, potentials] =
+            [weights, potentials].map(|values| indices.iter().map(|&i| values[i]).collect());
+        Self {
+            weights,
+            potentials,
+            cells: vec![0; indices.len()],
+            distances: vec![OUT_OF_REACH; indices.len()],
+            indices,
+        }
+    }
+
+    /// The largest weighted distance and its place. It is negative if every point has been tried.
+    fn most_remote(&self, epsilon: f64) -> (f64, usize) {
+        let remoteness = |(weight, &distance): (&f64, &f64)| {
+            if distance == f64::NEG_INFINITY { -1.0 } else { weight * (distance.max(0.0) + epsilon) }
+        };
+        let values: Vec<f64> = self.weights.iter().zip(&self.distances).map(remoteness).collect();
+        let top = highest(&values);
+        (top, values.iter().position(|&value| value == top).unwrap_or(0))
+    }
+
+    /// Moves to a new cell the points that are nearest to its landmark, which has these costs and this potential. It
+    /// gives the nearest of all.
+    fn attract(&mut self, cell: usize, costs: &[f64], potential: f64) -> Option<usize> {
+        let mut partner = (None, OUT_OF_REACH);
+        let nearest = self.cells.iter_mut().zip(&mut self.distances);
+        for ((&point, own_potential), (own_cell, own_distance)) in
+            self.indices.iter().zip(&self.potentials).zip(nearest)
+        {
+            let distance = costs[point] - potential - own_potential;
+            if distance < *own_distance {
+                (*own_cell, *own_distance) = (cell, distance);
+            }
+            if distance < partner.1 {
+                partner = (Some(point), distance);
+            }
+        }
+        partner.0
     }
 }

@@ -32,7 +32,7 @@ const NEWTON_PASSES: f64 = 5.0;
 /// The factor fills in as the list lengthens: a pair's work has doubled at this many per point.
 const FILLING_PAIRS: f64 = 24.0;
 /// A shift of cells: per pair in f64 on the host, per coordinate of that, and for the merged problem.
-const SHIFT_PAIR_WORK: f64 = 3.0;
+const SHIFT_PAIR_WORK: f64 = 4.0;
 const SHIFT_COORDINATE_WORK: f64 = 0.5;
 const MERGED_PROBLEM_WORK: f64 = 2e7;
 

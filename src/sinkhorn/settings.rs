@@ -115,6 +115,11 @@ impl Sinkhorn {
         })
     }
 
+    /// Whether a solve starts at a larger ε than its own.
+    pub(crate) fn anneals(&self) -> bool {
+        self.method == Method::Auto && self.start.is_none()
+    }
+
     /// The same settings with no warm start.
     pub(crate) fn without_warm_start(&self) -> Self {
         Self { start: None, ..self.clone() }
@@ -136,9 +141,8 @@ impl Sinkhorn {
     }
 
     pub(super) fn run_settings(&self, setup: &Setup) -> RunSettings {
-        let (epsilon, anneals) =
-            (setup.accuracy.epsilon, self.method == Method::Auto && self.start.is_none());
-        let first = if anneals { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
+        let epsilon = setup.accuracy.epsilon;
+        let first = if self.anneals() { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
         // A potential from another penalty may lie outside this one's domain.
         let confine = |(j, g): (usize, &f64)| g.max(setup.sides[Side::B].penalty.at(j).lowest_potential());
         RunSettings {

@@ -55,7 +55,7 @@ impl Solution {
             iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_penalty + setup.mass_term;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
-        if status == Status::Converged
+        if residual <= setup.accuracy.tolerance
             && !outputs.chain([&value, &transport_cost]).all(|number| number.is_finite())
         {
             return Err(Error::TooLarge(

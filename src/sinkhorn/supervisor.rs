@@ -155,7 +155,7 @@ impl Supervisor {
         };
         if status == Status::Stalled {
             let mass = iterate.marginal(&setup.sides, Side::A).iter().sum();
-            certificate = certificate.near_zero(&setup.problem, iterate.epsilon, mass);
+            certificate = certificate.near_zero(&setup.problem, setup.accuracy, mass);
         }
         let tolerance = setup.accuracy.tolerance;
         if residual <= tolerance && certificate.excess(tolerance) <= 1.0 {

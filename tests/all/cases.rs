@@ -1,6 +1,6 @@
 //! Problems solved as primal conic programs by CVXPY and Clarabel: values good to 1e-8, marginals to 1e-5.
 
-use ferrot::{Device, Matrix, Measure, Problem};
+use ferrot::{Device, Matrix, Measure, Problem, Sinkhorn};
 use serde_json::Value;
 
 use crate::oracle::{by_precision, solve};
@@ -37,6 +37,14 @@ fn solutions_match_the_conic_solver(device: &Device) {
         let (solution, what) = (solve(device, problem), format!("case {index}"));
         let (tight, loose) = (by_precision(device, 1e-7, 1e-4), by_precision(device, 1e-5, 1e-4));
         assert_close(solution.value(), expect["value"].as_f64().unwrap(), tight, &what);
+        let rough = Sinkhorn::default().tolerance(0.05).solve(device, problem).unwrap();
+        for (lower, upper) in [solution.value_bounds(), rough.value_bounds()] {
+            let value = expect["value"].as_f64().unwrap();
+            assert!(
+                lower - 1e-7 <= value && value <= upper + 1e-7 && upper.is_finite(),
+                "{what}: {lower} to {upper}"
+            );
+        }
         assert_close(solution.transport_cost(), expect["transport_cost"].as_f64().unwrap(), loose, &what);
         assert_close(solution.mass(), expect["mass"].as_f64().unwrap(), loose, &what);
         assert_all_close(solution.marginal_a(), &numbers(&expect["marginal_a"]), loose, &what);

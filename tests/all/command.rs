@@ -169,10 +169,47 @@ fn an_unconverged_solve_exits_with_3_and_keeps_its_results() {
     );
     assert_eq!(desk.array("out/potential_a.npy").0, [200]);
 
-    let stalled = desk.run("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10");
+    let stalled = desk.run("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10 --precision f32");
     assert!(
-        stalled.code == 3 && stalled.stdout.contains("stalled") && stalled.stderr.contains("--precision f64")
+        stalled.code == 3
+            && stalled.stdout.contains("stalled")
+            && stalled.stderr.contains("--precision auto")
     );
+    assert_eq!(
+        desk.json("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10", 0)["precision"],
+        "f64"
+    );
+}
+
+#[test]
+fn values_come_with_their_bounds() {
+    let desk = Desk::new();
+    for command in ["solve", "divergence", "flow --steps 1"] {
+        let report = desk.json(&format!("{command} x.csv y.csv"), 0);
+        let [lower, value, upper] =
+            ["value_lower", "value", "value_upper"].map(|key| report[key].as_f64().unwrap());
+        assert!(lower < value && value < upper && upper < 1.05 * lower, "{report}");
+    }
+    assert_eq!(desk.json("mmd x.csv y.csv", 0).get("value_upper"), Some(&Value::Null));
+}
+
+#[test]
+fn lost_mass_and_shortened_steps_are_warned_of() {
+    let desk = Desk::new();
+    desk.write("costs.csv", "400,900\n700,400\n");
+    let lost = desk.run("solve --cost-matrix costs.csv --penalty kl:1");
+    assert!(lost.code == 0 && lost.stderr.contains("a rho of 600"), "{}", lost.stderr);
+    let relative = "solve --cost-matrix costs.csv --penalty kl:1 --eps 0.1 --scale-cost max";
+    let report = desk.json(relative, 0);
+    assert!(report["eps"] == 90.0 && report["cost_scale"] == 900.0 && desk.run(relative).stderr.is_empty());
+
+    let flow = "flow x.csv y.csv --position-rate 60 --penalty kl:0.1 --eps 1e-3 --steps 5";
+    let report = desk.json(flow, 0);
+    assert!(
+        report["value"].as_f64() < report["initial_value"].as_f64()
+            && report["step_share"].as_f64() < Some(0.1)
+    );
+    assert!(desk.run(flow).stderr.contains("steps were shortened"));
 }
 
 #[test]

@@ -279,7 +279,7 @@ fn unreachable_tolerance_stalls(device: &Device) {
         let clouds = Clouds::random(7, [40, 45], 3, "kl:0.1", epsilon);
         let solution = Sinkhorn::default()
             .tolerance(by_precision(device, double, single))
-            .solve(device, &clouds.problem())
+            .solve(&device.clone().f32_only(), &clouds.problem())
             .unwrap();
         assert_eq!(solution.status(), Status::Stalled, "ε = {epsilon}: {solution:?}");
         assert!(solution.iterations() < 10_000 && solution.residual() > by_precision(device, double, single));

@@ -45,6 +45,7 @@ mod command_losses;
 mod command_ranks;
 mod conic;
 mod exact;
+mod far_mass;
 mod flows;
 mod grids;
 mod gromov;

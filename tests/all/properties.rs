@@ -50,7 +50,14 @@ fn converged_is_true_of_the_exact_problem(device: &Device) {
             "{solution:?}: {}",
             clouds.residual(&solution)
         );
-        assert_eq!(solution.status() == Status::Converged, solution.residual() <= tolerance);
+        let (lower, upper) = solution.value_bounds();
+        let is_certified = upper - lower <= 10.0 * tolerance * lower;
+        if solution.status() == Status::Converged {
+            assert!(solution.residual() <= tolerance && is_certified, "{solution:?}: {lower} to {upper}");
+        } else {
+            // The test leaves the constant part out of the value, so it is the stricter.
+            assert!(solution.residual() > tolerance || upper - lower > tolerance * lower, "{solution:?}");
+        }
     });
 }
 

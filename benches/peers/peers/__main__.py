@@ -1,4 +1,4 @@
-"""Times ferrot, POT, OTT-JAX, GeomLoss and PyKeOps to the same residual, recomputed in float64."""
+"""Times ferrot, POT, OTT-JAX, GeomLoss, PyKeOps, MultiScaleOT and RegOT to the same residual, recomputed in float64."""
 
 import argparse
 import os
@@ -29,7 +29,7 @@ def main() -> None:
         "workloads",
         nargs="*",
         default=["shapes-10000", "cells-10000", "batch-1000", "barycenter-256"],
-        help="shapes-N, sharp-N, balanced-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, "
+        help="shapes-N, sharp-N, balanced-N, fine-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, "
         "ugw-FOLDER or gw-FOLDER with two files *_feat.npy, "
         "or a folder with x.npy, y.npy, a.npy, b.npy "
         'and a params.json such as {"eps": 0.001, "rho": 0.1}',

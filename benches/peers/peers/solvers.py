@@ -1,6 +1,6 @@
 """Each library's configurations, posed the same problem and returning potentials in ferrot's convention.
 
-A solver takes a number of iterations. Its time runs from the points to the answer, so it includes a cost
+A solver takes a number of iterations, or an effort where it has no such limit. Its time runs from the points to the answer, so it includes a cost
 matrix where one is formed, and leaves out imports and compilation.
 """
 
@@ -119,6 +119,53 @@ def keops(w: Workload, iterations: int) -> Attempt:
     return seconds, f, g
 
 
+def multiscale_ot(w: Workload, effort: int, steps: int, extra_depth: int) -> Attempt:
+    """Schmitzer's sparse multiscale Sinkhorn. It stops on an error of its own, so `effort` sets that."""
+    import MultiScaleOT as msot
+
+    if w.x.shape[1] > 3:
+        raise NotImplementedError("its trees have 2^d children a cell")
+    extent = float(np.ptp(np.vstack([w.x, w.y]), axis=0).max())
+    # Leaves of a few points, on a surface.
+    depth = round(np.log(len(w.x)) / np.log(4)) - 1 + extra_depth
+
+    def solve() -> tuple[Array, Array]:
+        sides = [
+            msot.TMultiScaleSetup(np.ascontiguousarray(points), weights, depth, childMode=msot.childModeTree)
+            for points, weights in ((w.x, w.a), (w.y, w.b))
+        ]
+        cost, layers = msot.THierarchicalCostFunctionProvider_SquaredEuclidean(*sides), sides[0].getNLayers()
+        # Each layer ends at the blur of its cells or at the problem's, and the last goes on to the problem's.
+        base = max(w.eps, (extent / 2 ** (depth + 1)) ** 2)
+        final = int(np.ceil(steps * np.log(base / w.eps) / np.log(4)))
+        schedule = msot.TEpsScalingHandler()
+        schedule.setupGeometricMultiLayerB(layers, w.eps * 4 ** (final / steps), 4.0, steps, final)
+        parameters = msot.TSinkhornSolverParameters(innerIterations=20)
+        arguments = (schedule, 0, layers - 1, effort**-2.0, *sides, cost)
+        if w.rho is None:
+            solver = msot.TSinkhornSolverStandard(*arguments, parameters)
+        else:
+            solver = msot.TSinkhornSolverKLMarginals(*arguments, w.rho, parameters)
+        if code := solver.initialize() or solver.solve():
+            raise RuntimeError(f"it ended with code {code}")
+        return sides[0].getDual(layers - 1), sides[1].getDual(layers - 1)
+
+    seconds, (f, g) = timed(solve)
+    return seconds, f, g
+
+
+def regot(w: Workload, iterations: int, method: str) -> Attempt:
+    """RegOT's second-order methods, which are balanced and take a dense cost matrix."""
+    import ot
+    import regot
+
+    solver = getattr(regot, f"sinkhorn_{method}")
+    seconds, found = timed(lambda: solver(ot.dist(w.y, w.x).T, w.a, w.b, w.eps, tol=0.0, max_iter=iterations))
+    # Its plan has no weights in it, and its last potential is fixed at 0.
+    f, g = np.split(np.append(found.dual, 0.0), [len(w.a)])
+    return seconds, f - w.eps * np.log(w.a), g - w.eps * np.log(w.b)
+
+
 def configurations(balanced: bool) -> dict[str, dict[str, Solver]]:
     """By library, the likeliest to win first: the others stop once they are slower."""
     methods = ["sinkhorn", "sinkhorn_log"]
@@ -141,4 +188,9 @@ def configurations(balanced: bool) -> dict[str, dict[str, Solver]]:
         },
         "GeomLoss": {backend: partial(geomloss, backend=backend) for backend in ("multiscale", "online", "tensorized")},
         "PyKeOps": {"log domain, translated": keops},
+        "MultiScaleOT": {
+            f"{steps} steps a layer, depth +{extra}": partial(multiscale_ot, steps=steps, extra_depth=extra)
+            for steps, extra in ((2, 1), (2, 0), (4, 1))
+        },
+        "RegOT": {name: partial(regot, method=name) for name in ("splr", "ssns", "lbfgs_dual") if balanced},
     }

@@ -15,6 +15,7 @@ KINDS: dict[str, tuple[float, float | None]] = {
     "shapes": (1e-3, 0.1),
     "sharp": (1e-4, 0.1),
     "balanced": (1e-3, None),
+    "fine": (1e-6, None),
     "cells": (1e-2, 1.0),
 }
 

@@ -109,13 +109,24 @@ impl Repair<'_> {
 
     /// A symmetric plan that is scaled alike on both sides has equal deficits, which each point sends to itself.
     fn on_diagonal(&self, passes: &Passes) -> Result<Gap> {
-        let log_scales = self.log_fit(Side::B, &self.unscaled_ranges(Side::B));
-        let (known, doubt) =
-            self.deficits(Side::A, &self.measure(passes, Side::A, &log_scales)?, &log_scales);
-        let entropy = |i: usize| added_entropy(self.log_mass_of(i, i, 0.0), known[i] + doubt[i]);
-        let added =
-            self.evidence.iterate.epsilon * self.evidence.sides[Side::A].support().map(entropy).sum::<f64>();
-        Ok(Gap::of(self.targets.gap + 2.0 * self.scaling_gap(Side::A, &log_scales) + added))
+        let mut unscaled = self.unscaled_ranges(Side::B);
+        let log_scales = self.log_fit(Side::B, &unscaled);
+        let base = self.targets.gap + 2.0 * self.scaling_gap(Side::A, &log_scales);
+        let gap = |marginals: &LogRanges| {
+            let (known, doubt) = self.deficits(Side::A, marginals, &log_scales);
+            let entropy = |i: usize| added_entropy(self.log_mass_of(i, i, 0.0), known[i] + doubt[i]);
+            Gap::of(
+                base + self.evidence.iterate.epsilon
+                    * self.evidence.sides[Side::A].support().map(entropy).sum::<f64>(),
+            )
+        };
+        // No row loses more than the column that is scaled most, which often spares the pass.
+        let least_scale = log_scales.iter().copied().fold(0.0, f64::min);
+        unscaled.iter_mut().for_each(|(least, _)| *least += least_scale);
+        match gap(&unscaled) {
+            rough if rough.bound <= self.allowed => Ok(rough),
+            _ => Ok(gap(&self.measure(passes, Side::A, &log_scales)?)),
+        }
     }
 
     fn ranges(&self, side: Side, softmins: &[f64], rounding: &[f64], truncation_tolerance: f64) -> LogRanges {

@@ -29,6 +29,8 @@ use crate::ops::{Accuracy, Operators};
 const GAP_OVER_TOLERANCE: f64 = 10.0;
 /// A value under this share of the mass times ε and the mean cost is nearly 0, and may have no relative accuracy.
 const NEAR_ZERO: f64 = 0.01;
+/// Bounds within this many f64 roundings of the mass times ε, or times 1 if that is less, can get no closer.
+const ZERO_ROUNDINGS: f64 = 1e3;
 /// Roundings in one term of the dual, besides those that grow with the length of a sum.
 const ROUNDINGS_PER_TERM: f64 = 16.0;
 /// A list of pairs may have this many, or this many per point,
@@ -103,9 +105,12 @@ impl Certificate {
         Self { gap: Gap::of(0.0), ..*self }.excess(tolerance) > 1.0
     }
 
-    /// The same with a floor under its scale, as the last resort for a value that is 0.
-    pub fn near_zero(self, problem: &Problem, epsilon: f64, mass: f64) -> Self {
-        Self { scale: self.scale.max(NEAR_ZERO * mass * epsilon.min(problem.mean_cost())), ..self }
+    /// The same with a floor under its scale, as the last resort for a value that is nearly 0.
+    pub fn near_zero(self, problem: &Problem, accuracy: Accuracy, mass: f64) -> Self {
+        let of_costs = NEAR_ZERO * accuracy.epsilon.min(problem.mean_cost());
+        let of_rounding = ZERO_ROUNDINGS * f64::EPSILON * accuracy.epsilon.min(1.0)
+            / allowed_width(1.0, accuracy.tolerance);
+        Self { scale: self.scale.max(mass * of_costs.max(of_rounding)), ..self }
     }
 }
 

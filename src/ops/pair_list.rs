@@ -14,7 +14,7 @@ use crate::numeric::exponentiate;
 use crate::numeric::statistics::{highest, systematic_sample};
 
 /// Every point keeps this many partners, so that mass has somewhere to go when the potentials move.
-pub(crate) const MIN_PARTNERS: usize = 8;
+const MIN_PARTNERS: usize = 8;
 /// With no more pairs than this, all are listed.
 const MAX_COMPLETE_PAIRS: usize = 1 << 14;
 /// A list is deeper than its tolerance needs by this many ε, so that it outlasts that much drift.
@@ -57,6 +57,9 @@ pub(crate) struct PairSearch<'a> {
     pub truncation_tolerance: f64,
     pub max_pairs: usize,
 }
+
+/// Pairs as a point of a and a point of b, and the floor of each row that they were picked for.
+type Selected = (Vec<[u32; 2]>, Vec<f64>);
 
 /// Why a search gave no list.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -108,14 +111,9 @@ impl PairSearch<'_> {
             let pairs = (0..rows).flat_map(|i| (0..columns).map(move |j| [i, j])).collect();
             return Ok(Ok(PairList::new(self.geometry, pairs, None)));
         }
-        let select = |side: Side| {
-            let mut pairs = Vec::new();
-            let floors =
-                self.select(operators, Pass::exact(side, self.epsilon, &biases[side.other()]), &mut pairs)?;
-            Ok(floors.map(|floors| (pairs, floors)))
-        };
-        let (by_rows, by_columns): (Result<_>, Result<_>) =
-            rayon::join(|| select(Side::A), || select(Side::B));
+        let select =
+            |side: Side| self.select(operators, Pass::exact(side, self.epsilon, &biases[side.other()]));
+        let (by_rows, by_columns) = rayon::join(|| select(Side::A), || select(Side::B));
         let ((mut pairs, floors_a), (more, floors_b)) = match (by_rows?, by_columns?) {
             (Ok(by_rows), Ok(by_columns)) => (by_rows, by_columns),
             (Err(reason), _) | (_, Err(reason)) => return Ok(Err(reason)),
@@ -127,13 +125,8 @@ impl PairSearch<'_> {
         Ok(Ok(PairList::new(self.geometry, pairs, Some(selections))))
     }
 
-    /// Adds the pairs that one side's rows need, and gives their floors.
-    fn select(
-        self,
-        operators: &dyn Operators,
-        pass: Pass,
-        pairs: &mut Vec<[u32; 2]>,
-    ) -> Result<Result<Vec<f64>, NoList>> {
+    /// The pairs that one side's rows need, and their floors.
+    fn select(self, operators: &dyn Operators, pass: Pass) -> Result<Result<Selected, NoList>> {
         let (side, len, depth) = (pass.side, self.geometry.len(pass.side), self.depth());
         let ends = |Entry { row, column, .. }| side.pick([row, column], [column, row]).map(|end| end as u32);
         let mut best = Vec::with_capacity(MIN_PARTNERS * len);
@@ -141,41 +134,49 @@ impl PairSearch<'_> {
             best.push(entry);
             Ok(())
         })?;
-        let mut tops = vec![f64::NEG_INFINITY; len];
-        best.iter().for_each(|entry| tops[entry.row] = tops[entry.row].max(entry.score));
+        // Each row's highest score, and its `MIN_PARTNERS`th highest: −∞ if it has fewer.
+        let mut ranked = vec![[f64::NEG_INFINITY; MIN_PARTNERS]; len];
+        for entry in &best {
+            let (scores, mut score) = (&mut ranked[entry.row], entry.score);
+            scores.iter_mut().for_each(|kept| (*kept, score) = (kept.max(score), kept.min(score)));
+        }
         let error_of = |entry: &Entry| {
             let exact = pass.bias[entry.column] - self.geometry.cost(side, entry.row, entry.column);
             (entry.score - exact).abs() - f64_rounding(exact) - f64_rounding(pass.bias[entry.column])
         };
-        let near_top = best.iter().filter(|entry| entry.score >= tops[entry.row] - depth);
+        let near_top = best.iter().filter(|entry| entry.score >= ranked[entry.row][0] - depth);
         let error = near_top.map(error_of).fold(0.0, f64::max);
         if error > MAX_SCORE_ERROR * self.epsilon {
             return Ok(Err(NoList::TooSharp));
         }
         let margin = ERROR_MARGIN * error;
+        let depth = depth + margin + error;
 
-        // A row whose best pairs already reach under its floor needs no more.
-        let (mut floors, mut counts) =
-            (tops.iter().map(|top| top - error - depth - margin).collect::<Vec<_>>(), vec![0; len]);
-        best.iter().for_each(|entry| counts[entry.row] += usize::from(entry.score > floors[entry.row]));
-        let wanted: Vec<f64> =
-            (0..len).map(|i| if counts[i] < MIN_PARTNERS { f64::INFINITY } else { floors[i] }).collect();
-        pairs.extend(best.into_iter().filter(|entry| entry.score <= wanted[entry.row]).map(ends));
+        // A row whose best pairs already reach that deep needs no more.
+        let wanted: Vec<f64> = ranked
+            .iter()
+            .map(|&[top, .., last]| if last > top - depth { top - depth } else { f64::INFINITY })
+            .collect();
+        let mut pairs: Vec<_> =
+            best.into_iter().filter(|entry| entry.score <= wanted[entry.row]).map(ends).collect();
         if wanted.iter().any(|floor| floor.is_finite()) {
-            let truncation_tolerance =
-                (-(depth + margin + error) / self.epsilon).exp() * pass.bias.len() as f64;
-            let limit = pairs.len() + self.max_pairs;
+            let truncation_tolerance = (-depth / self.epsilon).exp() * pass.bias.len() as f64;
             let listed = operators.entries(Pass { truncation_tolerance, ..pass }, &wanted, &mut |entry| {
                 pairs.push(ends(entry));
-                if pairs.len() > limit { Err(Error::TooLarge("too many pairs".into())) } else { Ok(()) }
+                if pairs.len() > self.max_pairs {
+                    Err(Error::TooLarge("too many pairs".into()))
+                } else {
+                    Ok(())
+                }
             });
-            if pairs.len() > limit {
+            if pairs.len() > self.max_pairs {
                 return Ok(Err(NoList::TooLong));
             }
             listed?;
         }
-        floors.iter_mut().for_each(|floor| *floor += margin);
-        Ok(Ok(floors))
+        // The error was measured near the top, so only half of any further depth is counted on.
+        let floor = |&[top, .., last]: &[f64; MIN_PARTNERS]| (top - depth).min(last.midpoint(top)) + margin;
+        Ok(Ok((pairs, ranked.iter().map(floor).collect())))
     }
 }
 

@@ -3,7 +3,7 @@
 //! As ε falls, the plan gets sparse and so does the dual's Hessian, while Sinkhorn's iteration slows without limit.
 //! `step.rs` climbs the dual of the listed pairs. This file keeps the list true to the whole problem, and picks ε.
 //!
-//! - The listed pairs may admit no feasible plan, and their dual then has no maximum. So the list is made again when
+//! - The listed pairs may admit no feasible plan, and their dual then has no maximum. So the list is checked when
 //!   the potentials have drifted, and a drift that lowered the true dual is mostly taken back.
 //! - Mass that must cross a wide gap moves the potentials by very many ε. A stage that makes no progress therefore
 //!   climbs back to a larger ε, where that gap is narrow.
@@ -17,7 +17,7 @@ use super::stopping::{Plateau, PlateauDetector};
 use super::verdict::{Audited, next_target};
 use crate::error::Result;
 use crate::model::Side;
-use crate::numeric::statistics::highest;
+use crate::numeric::statistics::{highest, weighted_sum};
 use crate::ops::pair_list::{NoList, PairList, PairSearch};
 use crate::ops::{Operators, Pass};
 use crate::plan::{Callback, Effort, Iterate, MarginalError, Progress, Status, max_listed_pairs};
@@ -45,7 +45,9 @@ const CONFIRMED_GAIN: f64 = 0.9;
 /// The share of a harmful drift that is kept.
 const KEPT_DRIFT: f64 = 0.25;
 /// A list with more pairs per point is made again for each ε, as half of them then cease to count.
-const LONG_LIST: usize = 12;
+const LONG_LIST: usize = 24;
+/// On the way to the target, a list may miss this share of the residual.
+const MISSED_SHARE: f64 = 0.2;
 /// A residual cannot be relied on to fall under this many roundings of the exponents.
 const FLOOR_ROUNDINGS: f64 = 2.0;
 
@@ -132,9 +134,9 @@ struct Newton<'a> {
     lister: Lister<'a>,
     stage: u32,
     iterations: usize,
-    /// b's potential and the dual when the list was made.
+    /// b's potential and the dual when the list was last found true.
     listed_at: (Vec<f64>, f64),
-    /// The span of the drift from there, in ε, after which the list is made again.
+    /// The span of the drift from there, in ε, after which the list is checked.
     reach: f64,
     plateau: PlateauDetector,
     climbs: u32,
@@ -207,6 +209,30 @@ impl Newton<'_> {
         })
     }
 
+    /// Whether the list misses too little mass to matter yet. One pass tells that, where a new list takes four.
+    fn list_suffices(&self) -> Result<bool> {
+        if self.list_holds() {
+            return Ok(true);
+        }
+        let (sides, iterate) = (&self.lister.setup.sides, &self.stepper.iterate);
+        let allowed = MISSED_SHARE * self.stepper.residual().max(self.stage_target()).min(1.0);
+        let bias = sides[Side::B].bias(&iterate.potentials[Side::B], iterate.epsilon);
+        let pass = Pass {
+            truncation_tolerance: self.truncation_tolerance(),
+            ..Pass::exact(Side::A, iterate.epsilon, &bias)
+        };
+        let missed = |(all, listed): (f64, &f64)| ((listed - all) / iterate.epsilon).exp_m1().abs();
+        let missed: Vec<f64> = self
+            .lister
+            .finder
+            .softmin(pass)?
+            .into_iter()
+            .zip(&iterate.softmins[Side::A])
+            .map(missed)
+            .collect();
+        Ok(weighted_sum(&iterate.marginal_error(sides, Side::A, 0.0).shares, &missed) <= allowed)
+    }
+
     /// This and the methods below say whether the phase can go on.
     fn relist(&mut self) -> Result<bool> {
         let iterate = &self.stepper.iterate;
@@ -224,7 +250,11 @@ impl Newton<'_> {
             (&self.stepper.iterate, self.lister.setup.sides[Side::B].support());
         let drifts: Vec<f64> = support.map(|j| (now[j] - self.listed_at.0[j]) / epsilon).collect();
         let span = highest(&drifts) - drifts.iter().copied().fold(f64::INFINITY, f64::min);
-        if span < self.reach || self.list_holds() {
+        if span < self.reach {
+            return Ok(true);
+        }
+        if self.list_suffices()? {
+            (self.listed_at, self.reach) = (self.stepper.mark(), REACH_GROWTH * self.reach);
             return Ok(true);
         }
 
@@ -258,7 +288,7 @@ impl Newton<'_> {
         let points: usize = self.lister.setup.sides.iter().map(|side| side.len()).sum();
         let is_long = !self.stepper.pairs.is_complete() && self.stepper.pairs.len() > LONG_LIST * points;
         self.listed_at = self.stepper.mark();
-        if is_long || !self.list_holds() { self.relist() } else { Ok(true) }
+        if is_long || !self.list_suffices()? { self.relist() } else { Ok(true) }
     }
 
     fn climb(&mut self) -> Result<bool> {

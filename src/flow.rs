@@ -10,8 +10,10 @@ use crate::sinkhorn::Gradient;
 
 /// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
 const DEFAULT_RATE: f64 = 0.3;
-/// A step is halved at most this many times.
-const MAX_HALVINGS: usize = 40;
+/// The lengths that one step tries.
+const MAX_TRIALS: usize = 12;
+/// No loss is negative, so a step whose slope promises to lower it by this many times itself is halved untried.
+const MAX_PROMISE: f64 = 16.0;
 /// A halved step must lower the loss by this share of what its slope promises, so that it does not settle on a length
 /// that barely converges.
 const SUFFICIENT_DECREASE: f64 = 0.25;
@@ -117,57 +119,61 @@ impl Flow {
         if ![self.position_rate, self.mass_rate].iter().all(|rate| (0.0..f64::INFINITY).contains(rate)) {
             return Err(invalid("rates", "must be finite and not negative"));
         }
-        let before = self.evaluation()?;
+        let mut before = self.evaluation()?;
         let Some(gradient) = before.gradient_a() else { return Ok(before) };
-        let (lower, upper) = before.value_bounds();
+        let ((lower, upper), value, slope) = (before.value_bounds(), before.value(), self.slope(gradient));
+        if !slope.is_finite() {
+            return Err(invalid("rates", "the flow diverged, so lower them (its step overflows)"));
+        }
         let noise = if (upper - lower).is_finite() {
             NOISE_OF_BOUNDS * (upper - lower)
         } else {
-            NOISE_OF_VALUE * before.value().abs()
+            NOISE_OF_VALUE * value.abs()
         };
         let is_calm = self.steps_since_halving >= STEPS_BEFORE_DOUBLING;
         let first_share = (self.step_share * if is_calm { 2.0 } else { 1.0 }).min(1.0);
-
-        let (slope, mut iterations) = (self.slope(gradient), 0);
-        for halvings in 0..=MAX_HALVINGS {
-            let (share, mut objective) = (first_share / (halvings as f64).exp2(), self.objective.clone());
-            let trial =
-                self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure)));
-            let (mut after, measure) = match trial {
-                // The particles have left f64's range, or each other's reach.
-                Err(Error::InvalidInput { .. } | Error::Infeasible(_)) if halvings < MAX_HALVINGS => continue,
-                Err(error @ Error::InvalidInput { .. }) => {
-                    return Err(invalid("rates", format!("the flow diverged, so lower them ({error})")));
-                }
-                trial => trial?,
-            };
-            if after.status() == Status::Cancelled {
-                self.evaluation = None;
-                break;
-            }
-            iterations += after.iterations();
-            let wanted = if halvings == 0 { 0.0 } else { SUFFICIENT_DECREASE * share * slope };
-            if after.value() <= before.value() - wanted + noise {
-                after.iterations = iterations;
-                (self.objective, self.measure, self.evaluation) = (objective, measure, Some(after));
-                self.steps_since_halving =
-                    if share == self.step_share { self.steps_since_halving + 1 } else { 0 };
-                self.step_share = share;
-                break;
-            }
-            if share * slope <= noise {
-                // The solver's error hides whatever a shorter step would gain. The loss is measured afresh next time.
-                self.evaluation = None;
-                break;
-            }
-            if halvings == MAX_HALVINGS && after.value() > 2.0 * before.value().abs() {
-                return Err(invalid(
-                    "rates",
-                    "the flow diverged, so lower them (even a tiny share of them raises the loss)",
-                ));
-            }
+        let mut share = first_share;
+        while share * slope > MAX_PROMISE * (value.abs() + noise) && value > noise {
+            share /= 2.0;
         }
+
+        let mut iterations = 0;
+        for _ in 0..MAX_TRIALS {
+            if let Some((objective, measure, mut after)) = self.try_step(gradient, share)? {
+                if after.status() == Status::Cancelled {
+                    before.status = Status::Cancelled;
+                    return Ok(before);
+                }
+                iterations += after.iterations();
+                let wanted = if share == first_share { 0.0 } else { SUFFICIENT_DECREASE * share * slope };
+                if after.value() <= value - wanted + noise {
+                    after.iterations = iterations;
+                    (self.objective, self.measure, self.evaluation) = (objective, measure, Some(after));
+                    self.steps_since_halving =
+                        if share == self.step_share { self.steps_since_halving + 1 } else { 0 };
+                    self.step_share = share;
+                    return Ok(before);
+                }
+                if share * slope <= noise {
+                    // The solver's error hides what a shorter step would gain, so the loss is measured afresh next time.
+                    self.evaluation = None;
+                    return Ok(before);
+                }
+            }
+            share /= 2.0;
+        }
+        (self.step_share, self.steps_since_halving, self.evaluation) = (share, 0, None);
         Ok(before)
+    }
+
+    /// The state after this share of a step, unless the particles leave f64's range or each other's reach.
+    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(Objective, Measure, Evaluation)>> {
+        let mut objective = self.objective.clone();
+        match self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure))) {
+            Ok((evaluation, measure)) => Ok(Some((objective, measure, evaluation))),
+            Err(Error::InvalidInput { .. } | Error::Infeasible(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     /// The rate at which the loss falls at the start of a whole step.

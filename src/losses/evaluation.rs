@@ -10,7 +10,7 @@ pub struct Evaluation {
     pub(crate) value: f64,
     pub(crate) bounds: (f64, f64),
     pub(super) precision: Precision,
-    pub(super) status: Status,
+    pub(crate) status: Status,
     pub(crate) iterations: usize,
     pub(super) residual: f64,
     pub(crate) gradients: [Option<Gradient>; 2],

@@ -19,10 +19,8 @@ const RELATIVE_EPSILON: f64 = 0.01;
 const OUTLYING_COST: f64 = 1e3;
 /// The mean cost is estimated on this many points a side, so that it takes no pass over all pairs.
 const MEAN_COST_SAMPLE: usize = 128;
-/// Potentials of this many times ε or the other costs have no digits left for them in f64, so such a ban is solved as ∞,
+/// Potentials of this many times ε, ρ or the other costs have no digits left for them in f64, so such a ban is solved as ∞.
 const UNRESOLVED_BAN: f64 = 1e12;
-/// if it is also this many times ρ, so that no penalty would rather pay it.
-const BAN_OVER_RHO: f64 = 1e6;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
@@ -50,6 +48,8 @@ pub struct Problem {
     pub(crate) grids: [Option<Grid>; 2],
     /// Where the finite costs that stand for "forbidden" begin, in a matrix that has them.
     pub(crate) ban: Option<Ban>,
+    /// The finite costs from this one up have been replaced by ∞.
+    pub(crate) infinite_from: Option<f64>,
     epsilon: Option<f64>,
     /// A cost was named for a problem whose costs are stored.
     has_unusable_cost: bool,
@@ -90,6 +90,7 @@ impl Problem {
             penalties: Default::default(),
             grids: [None, None],
             ban: None,
+            infinite_from: None,
             epsilon: None,
             has_unusable_cost: false,
         }
@@ -152,16 +153,25 @@ impl Problem {
     /// The same problem with ∞ for each ban that is too large to be paid at this ε.
     pub(crate) fn with_unpayable_bans_infinite(&self, epsilon: f64) -> Self {
         let (Some(ban), Geometry::Dense(costs)) = (self.ban, &self.geometry) else { return self.clone() };
-        let limit = (UNRESOLVED_BAN * epsilon.max(ban.largest_other).max(1.0))
-            .max(BAN_OVER_RHO * self.largest_rho())
-            .max(ban.least);
-        if !costs.as_slice().iter().any(|&cost| cost >= limit && cost.is_finite()) {
+        let limit =
+            (UNRESOLVED_BAN * epsilon.max(ban.largest_other).max(self.largest_rho()).max(1.0)).max(ban.least);
+        // A point with no other partner keeps its bans, unless its penalty would drop all its mass sooner than pay them.
+        let must_pay = |side: Side, i: usize| {
+            let (entropy, others) = (self.penalties[side].at(i), &self.weights[side.other()]);
+            self.weights[side][i] > 0.0
+                && entropy.dual(limit) < entropy.phi(0.0)
+                && (0..others.len()).all(|j| others[j] == 0.0 || self.geometry.cost(side, i, j) >= limit)
+        };
+        if !costs.as_slice().iter().any(|&cost| cost >= limit && cost.is_finite())
+            || Side::BOTH.into_iter().any(|side| (0..self.weights[side].len()).any(|i| must_pay(side, i)))
+        {
             return self.clone();
         }
         let costs = costs.clone().map(|_, _, cost| if cost < limit { cost } else { f64::INFINITY });
         Self {
             geometry: Geometry::Dense(costs),
             ban: self.ban.filter(|ban| ban.least < limit),
+            infinite_from: Some(limit),
             ..self.clone()
         }
     }

@@ -16,9 +16,9 @@ use super::statistics::dot;
 
 /// An edge is heavy if it has this share of the degree of one of its ends. A lower share gives a denser factor and
 /// fewer iterations.
-const HEAVY_SHARE: f64 = 1e-2;
+const HEAVY_SHARE: f64 = 0.04;
 /// The share grows by this factor while the factor is too dense.
-const THINNING: f64 = 4.0;
+const THINNING: f64 = 2.0;
 /// A graph with no more nodes is factored whole.
 const SMALL_GRAPH: usize = 256;
 /// A factorisation may take this many multiply-adds per edge, which is about the time of the iterations that it saves.

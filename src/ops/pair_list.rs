@@ -40,6 +40,8 @@ struct Selection {
     bias: Vec<f64>,
     /// No pair that was left out scored above its row's floor.
     floors: Vec<f64>,
+    /// The largest error of the device's scores on the best pairs.
+    score_error: f64,
 }
 
 pub(crate) struct PairList {
@@ -58,8 +60,8 @@ pub(crate) struct PairSearch<'a> {
     pub max_pairs: usize,
 }
 
-/// Pairs as a point of a and a point of b, and the floor of each row that they were picked for.
-type Selected = (Vec<[u32; 2]>, Vec<f64>);
+/// Pairs as a point of a and a point of b, and how they were picked.
+type Selected = (Vec<[u32; 2]>, Selection);
 
 /// Why a search gave no list.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -105,7 +107,7 @@ impl PairSearch<'_> {
         by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.all_pairs())
     }
 
-    pub fn run(self, operators: &dyn Operators, biases: [Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {
+    pub fn run(self, operators: &dyn Operators, biases: &[Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {
         let (rows, columns) = (self.geometry.len(Side::A) as u32, self.geometry.len(Side::B) as u32);
         if self.lists_all() {
             let pairs = (0..rows).flat_map(|i| (0..columns).map(move |j| [i, j])).collect();
@@ -114,18 +116,15 @@ impl PairSearch<'_> {
         let select =
             |side: Side| self.select(operators, Pass::exact(side, self.epsilon, &biases[side.other()]));
         let (by_rows, by_columns) = rayon::join(|| select(Side::A), || select(Side::B));
-        let ((mut pairs, floors_a), (more, floors_b)) = match (by_rows?, by_columns?) {
+        let ((mut pairs, of_rows), (more, of_columns)) = match (by_rows?, by_columns?) {
             (Ok(by_rows), Ok(by_columns)) => (by_rows, by_columns),
             (Err(reason), _) | (_, Err(reason)) => return Ok(Err(reason)),
         };
         pairs.extend(more);
-        let [bias_a, bias_b] = biases;
-        let selections =
-            [Selection { bias: bias_b, floors: floors_a }, Selection { bias: bias_a, floors: floors_b }];
-        Ok(Ok(PairList::new(self.geometry, pairs, Some(selections))))
+        Ok(Ok(PairList::new(self.geometry, pairs, Some([of_rows, of_columns]))))
     }
 
-    /// The pairs that one side's rows need, and their floors.
+    /// The pairs that one side's rows need.
     fn select(self, operators: &dyn Operators, pass: Pass) -> Result<Result<Selected, NoList>> {
         let (side, len, depth) = (pass.side, self.geometry.len(pass.side), self.depth());
         let ends = |Entry { row, column, .. }| side.pick([row, column], [column, row]).map(|end| end as u32);
@@ -176,7 +175,14 @@ impl PairSearch<'_> {
         }
         // The error was measured near the top, so only half of any further depth is counted on.
         let floor = |&[top, .., last]: &[f64; MIN_PARTNERS]| (top - depth).min(last.midpoint(top)) + margin;
-        Ok(Ok((pairs, ranked.iter().map(floor).collect())))
+        Ok(Ok((
+            pairs,
+            Selection {
+                bias: pass.bias.to_vec(),
+                floors: ranked.iter().map(floor).collect(),
+                score_error: error,
+            },
+        )))
     }
 }
 
@@ -202,6 +208,26 @@ impl Rows {
 
     fn range(&self, point: usize) -> Range<usize> {
         self.starts[point]..self.starts[point + 1]
+    }
+
+    /// The same, counted from the first pair of the point `first`.
+    fn range_from(&self, first: usize, point: usize) -> Range<usize> {
+        self.starts[point] - self.starts[first]..self.starts[point + 1] - self.starts[first]
+    }
+
+    /// For as many points from `first` on as `tops` has room for, each one's top score, and the weight of each of its
+    /// pairs relative to that.
+    fn weights(&self, first: usize, epsilon: f64, bias: &[f64], tops: &mut [f64]) -> Vec<f64> {
+        let pairs = self.starts[first]..self.starts[first + tops.len()];
+        let pairs = self.partners[pairs.clone()].iter().zip(&self.costs[pairs]);
+        let mut terms: Vec<f64> = pairs.map(|(&partner, cost)| bias[partner as usize] - cost).collect();
+        for (point, top) in (first..).zip(tops) {
+            let scores = &mut terms[self.range_from(first, point)];
+            *top = highest(scores).max(f64::MIN);
+            scores.iter_mut().for_each(|score| *score = (*score - *top) * (1.0 / epsilon));
+        }
+        exponentiate(&mut terms, 0.0);
+        terms
     }
 
     fn iter(&self) -> impl Iterator<Item = (u32, u32, f64)> + Clone {
@@ -250,13 +276,21 @@ impl PairList {
         self.rows[Side::A].iter()
     }
 
-    /// The mass `exp((bias_a + bias_b − C) / ε − log_unit)` of each pair, in the order of [`pairs`](Self::pairs).
-    pub fn masses(&self, [bias_a, bias_b]: &[Vec<f64>; 2], epsilon: f64, log_unit: f64) -> Vec<f64> {
-        let mut masses = Vec::with_capacity(self.len());
-        self.pairs().for_each(|(i, j, cost)| {
-            masses.push((bias_a[i as usize] + (bias_b[j as usize] - cost)) / epsilon)
-        });
-        exponentiate(&mut masses, log_unit);
+    /// How far the device that found the pairs may be off in a softmin of a's rows.
+    pub fn score_error(&self) -> f64 {
+        self.selections.as_ref().map_or(0.0, |selections| selections[Side::A].score_error)
+    }
+
+    /// The mass of each pair, in the order of [`pairs`](Self::pairs). Each row shares out its marginal, so that is exact
+    /// however its potential is rounded.
+    pub fn masses(&self, epsilon: f64, bias_b: &[f64], marginal_a: &[f64]) -> Vec<f64> {
+        let rows = &self.rows[Side::A];
+        let mut masses = rows.weights(0, epsilon, bias_b, &mut vec![0.0; rows.len()]);
+        for (row, marginal) in marginal_a.iter().enumerate() {
+            let masses = &mut masses[rows.range(row)];
+            let factor = marginal / masses.iter().sum::<f64>().max(1.0);
+            masses.iter_mut().for_each(|mass| *mass *= factor);
+        }
         masses
     }
 
@@ -266,18 +300,9 @@ impl PairList {
         let task_rows = (TASK_PAIRS * rows.len() / self.len().max(1)).max(1);
         let reduce = |(task, softmins): (usize, &mut [f64])| {
             let first = task * task_rows;
-            let pairs = rows.starts[first]..rows.starts[first + softmins.len()];
-            let own = |row: usize| rows.starts[row] - pairs.start..rows.starts[row + 1] - pairs.start;
-            let scores = rows.partners[pairs.clone()].iter().zip(&rows.costs[pairs.clone()]);
-            let mut terms: Vec<f64> = scores.map(|(&partner, cost)| bias[partner as usize] - cost).collect();
-            for (row, top) in (first..).zip(&mut *softmins) {
-                let terms = &mut terms[own(row)];
-                *top = highest(terms).max(f64::MIN);
-                terms.iter_mut().for_each(|score| *score = (*score - *top) * (1.0 / epsilon));
-            }
-            exponentiate(&mut terms, 0.0);
+            let weights = rows.weights(first, epsilon, bias, softmins);
             for (row, top) in (first..).zip(softmins) {
-                *top = -*top - epsilon * terms[own(row)].iter().sum::<f64>().ln();
+                *top = -*top - epsilon * weights[rows.range_from(first, row)].iter().sum::<f64>().ln();
             }
         };
         let mut softmins = vec![0.0; rows.len()];
@@ -292,7 +317,7 @@ impl PairList {
     /// A bound on the share of any row that [`softmin`](Self::softmin) left out when it gave `softmins`.
     pub fn skipped_share(&self, side: Side, epsilon: f64, bias: &[f64], softmins: &[f64]) -> f64 {
         let Some(selections) = &self.selections else { return 0.0 };
-        let Selection { bias: listed, floors } = &selections[side];
+        let Selection { bias: listed, floors, .. } = &selections[side];
         let rise = highest(
             &bias.iter().zip(listed).map(|(&now, then)| now - then - f64_rounding(now)).collect::<Vec<_>>(),
         );

@@ -36,6 +36,8 @@ const MIN_COARSE_ITERATIONS: usize = 50;
 /// coarse iterations, for a start whose error is soon that of the coarsening.
 const COARSE_TOLERANCE: f64 = 3e-3;
 const ANNEALING_TOLERANCE: f64 = 0.02;
+/// Where ε has this factor left to fall, the tighter one holds too: the error of a slow mode doubles in ε at each stage.
+const LONG_ANNEALING: f64 = 64.0;
 /// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
 const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
@@ -123,7 +125,8 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
     // that is always so, but each stage left to the fine level would need a kernel of its own.
     let width = if is_low_dimension { a.width + b.width } else { 0.0 };
     let epsilon = setup.accuracy.epsilon.max(width.min(first_epsilon));
-    let tolerance = if epsilon > setup.accuracy.epsilon { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE };
+    let fall = epsilon / setup.accuracy.epsilon;
+    let tolerance = if fall > 1.0 && fall < LONG_ANNEALING { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE };
     let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
     let problem =
         Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);

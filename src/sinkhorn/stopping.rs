@@ -106,6 +106,10 @@ impl<'a> Stopping<'a> {
         self.rounding = rounding;
         let may_hand_over = setup.device.can_raise_precision();
         let is_held_up = (flat || slow && may_hand_over) && unaudited <= NEAR_ROUNDING * rounding;
+        if flat && unaudited == f64::MAX {
+            // The marginals are past f64's range, and stay there.
+            return Ok(Decision::Stalled);
+        }
         if !audited.meets_residual() {
             let is_out_of_reach = rounding >= tolerance
                 && (unaudited <= rounding || slow && (may_hand_over || rounding >= 2.0 * tolerance));

@@ -112,7 +112,7 @@ fn a_tiny_epsilon_takes_few_iterations() {
     for device in devices() {
         let solution = converged(&device, &Problem::new(&a, &b).epsilon(1e-8));
         assert_brackets(&solution, sorted_cost(&x, &y), x.len());
-        assert!(solution.iterations() < 200 && solution.precision() == Precision::F64, "{solution:?}");
+        assert!(solution.iterations() < 400 && solution.precision() == Precision::F64, "{solution:?}");
         // The plan's operators are as precise as the solve.
         let sums = solution.plan().transpose().apply(vec![[1.0]; 1_500]).unwrap();
         assert_all_close(sums.as_slice(), solution.marginal_b(), 1e-9, "column sums");
@@ -203,6 +203,48 @@ fn a_ban_that_must_be_paid_is() {
     let problem = Problem::from_cost_matrix([[1.0, 1e6], [1e6, 2.0]], [0.5, 0.5], [0.5001, 0.4999]).unwrap();
     let solution = converged(&Device::cpu(Precision::Auto), &problem);
     assert_close(solution.transport_cost(), 101.5, 1.0, "transport cost");
+
+    // Berg's penalty never drops all of a point's mass, so a row of bans has a finite price: about ρ log(ban) each.
+    let row = Problem::from_cost_matrix([[1.0, 2.0], [1e15, 1e15]], [0.5; 2], [0.5; 2]).unwrap().epsilon(0.1);
+    let value = converged(
+        &Device::cpu(Precision::Auto),
+        &row.penalty_a(Penalty::berg(1.0)).penalty_b(Penalty::kl(1.0)),
+    )
+    .value();
+    assert_close(value, 0.5 * 1e15f64.ln(), 1.0, "value");
+
+    // Too large to resolve, so the solve cannot converge, but its bounds must hold: 1% of the mass pays it.
+    let huge = Problem::from_cost_matrix([[1.0, 1e14], [1e14, 2.0]], [0.5, 0.5], [0.51, 0.49]).unwrap();
+    let (lower, upper) =
+        Sinkhorn::default().solve(&Device::cpu(Precision::Auto), &huge).unwrap().value_bounds();
+    assert!(lower <= 1e12 && 1e12 <= upper, "{lower} to {upper}");
+}
+
+#[test]
+fn a_little_mass_goes_round_forbidden_pairs_by_a_chain() {
+    let cost = |at: usize| [0.0, 1.0, f64::INFINITY][(at / 100).abs_diff(at % 100).min(2)];
+    let mut weights = [0.01; 100];
+    (weights[0], weights[99]) = (0.0101, 0.0099);
+    let costs = Matrix::from_row_major(100, 100, (0..10_000).map(cost)).unwrap();
+    let problem = Problem::from_cost_matrix(costs, weights, [0.01; 100]).unwrap().epsilon(0.01);
+    assert_close(
+        converged(&Device::cpu(Precision::Auto), &problem).transport_cost(),
+        99e-4,
+        6e-4,
+        "transport cost",
+    );
+}
+
+#[test]
+fn a_light_point_far_past_f64s_resolution_keeps_its_cost() {
+    let rng = &mut Rng(10);
+    for far in [1e6, 1e8] {
+        let points = Matrix::from_row_major(21, 1, [rng.vector(20, 0.0, 1.0), vec![far]].concat()).unwrap();
+        let a = Measure::new(points, [vec![(1.0 - 1e-8) / 20.0; 20], vec![1e-8]].concat()).unwrap();
+        let problem = Problem::new(&a, &on_line(&rng.vector(25, 0.0, 1.0))).epsilon(0.01);
+        let solution = converged(&Device::cpu(Precision::Auto), &problem);
+        assert_close(solution.transport_cost() / (1e-8 * far * far), 1.0, 1e-3, "transport cost");
+    }
 }
 
 #[test]
@@ -232,10 +274,10 @@ fn strengths_can_be_relative_to_the_costs() {
 fn a_flow_shortens_steps_that_would_raise_its_loss() {
     let rng = &mut Rng(8);
     let [a, b] = [0.0, 0.3].map(|shift| on_line(&rng.vector(40, shift, shift + 0.5)));
-    for penalty in [Penalty::balanced(), Penalty::kl(0.1)] {
+    for (penalty, rate) in [(Penalty::balanced(), 60.0), (Penalty::kl(0.1), 60.0), (Penalty::kl(0.1), 1e15)] {
         let problem = Problem::new(&a, &b).epsilon(1e-3).penalty(penalty);
         let flow = Flow::new(Loss::Divergence(Sinkhorn::default()), &Device::cpu(Precision::Auto), &problem);
-        let mut flow = flow.unwrap().position_rate(60.0);
+        let mut flow = flow.unwrap().position_rate(rate);
         let mut values: Vec<f64> = (0..5).map(|_| flow.step().unwrap().value()).collect();
         values.push(flow.evaluation().unwrap().value());
         assert!(

@@ -71,7 +71,7 @@ impl Repair<'_> {
     pub(super) fn by_pairs(&self, pairs: &PairList) -> Gap {
         let Evidence { sides, iterate, .. } = *self.evidence;
         let lens = sides.each_ref().map(|side| side.len());
-        let masses = pairs.masses(&iterate.biases(sides), iterate.epsilon, 0.0);
+        let masses = pairs.masses(iterate.epsilon, &iterate.biases(sides)[Side::B], &self.marginals[Side::A]);
         let edge =
             |((i, j, _), weight): ((u32, u32, f64), f64)| Edge { ends: [i, lens[0] as u32 + j], weight };
         let plan = Listed { edges: pairs.pairs().zip(masses).map(edge).collect(), lens };

@@ -62,7 +62,7 @@ pub(crate) struct Certificate {
 struct Gap {
     /// A bound on that. It is infinite if no feasible plan was found.
     bound: f64,
-    /// What the stopping test takes. In place of an infinite bound it prices forbidden pairs as the dearest allowed ones.
+    /// What the stopping test takes. In place of an infinite bound it takes the price of a long way round the forbidden pairs.
     tested: f64,
 }
 
@@ -184,6 +184,13 @@ impl Evidence<'_> {
 
     fn dual_error(&self, marginal_a: &[f64]) -> f64 {
         let (Iterate { epsilon, potentials, .. }, skipped) = (self.iterate, self.log_skipped());
+        let top = |side: Side| {
+            self.sides[side].support().map(|i| potentials[side][i]).fold(f64::NEG_INFINITY, f64::max)
+        };
+        if self.problem.infinite_from.is_some_and(|ban| top(Side::A) + top(Side::B) > ban / 2.0) {
+            // These potentials would pay a ban that is solved as ∞, so their dual is not that of the true costs.
+            return f64::INFINITY;
+        }
         // Past an error of 1, the bound is that of a potential lowered by the error.
         let growth = |error: f64| error.min(1.0).exp_m1() + (error - 1.0).max(0.0);
         let rows = marginal_a.iter().zip(&self.rounding[Side::A]).filter(|row| *row.0 > 0.0);
@@ -276,7 +283,7 @@ impl Repair<'_> {
         if search.estimate(&sides[Side::A].weights, &biases[Side::B]) > search.max_pairs {
             return Ok(None);
         }
-        Ok(search.run(operators, biases)?.ok())
+        Ok(search.run(operators, &biases)?.ok())
     }
 
     /// The most of π that a list leaves out: the solve's own truncation, or if it has none, a rounding.

@@ -5,7 +5,7 @@
 
 use rayon::prelude::*;
 
-use super::{Gap, Repair};
+use super::{Gap, Repair, max_listed_pairs};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::{highest, weighted_sum};
@@ -19,6 +19,8 @@ const MIN_CELLS: usize = 8;
 const MAX_CELLS: usize = 96;
 /// A row looks at this many columns of a cell for one that is not forbidden.
 const LOOKAHEAD: usize = 64;
+/// A connected graph has paths of at most this many times its nodes over their least degree.
+const DENSE_CHAIN: f64 = 3.0;
 
 /// `KL(mass + added | mass)`, shared with the pair's other additions.
 pub(super) fn added_entropy(log_mass: f64, added: f64) -> f64 {
@@ -118,8 +120,8 @@ impl Repair<'_> {
         self.targets.masses[Side::A].iter().sum::<f64>().max(f64::MIN_POSITIVE)
     }
 
-    /// With `pays_bans`, the prices cover the finite costs that stand for forbidden pairs.
-    pub(super) fn prices(&self, pays_bans: bool) -> Prices {
+    /// For a plan that `is_listed`, the prices cover the finite costs that stand for forbidden pairs.
+    pub(super) fn prices(&self, is_listed: bool) -> Prices {
         let (problem, iterate, targets) =
             (self.evidence.problem, self.evidence.iterate, &self.targets.masses);
         let mut prices = match &problem.geometry {
@@ -131,7 +133,7 @@ impl Repair<'_> {
                 })
             }
             Geometry::Dense(costs) => {
-                let ceiling = problem.ban.filter(|_| !pays_bans).map_or(f64::INFINITY, |ban| ban.least);
+                let ceiling = problem.ban.filter(|_| !is_listed).map_or(f64::INFINITY, |ban| ban.least);
                 let weighted = |(&g, &mass): (&f64, &f64)| if mass > 0.0 { g } else { f64::INFINITY };
                 let g: Vec<f64> =
                     iterate.potentials[Side::B].iter().zip(&targets[Side::B]).map(weighted).collect();
@@ -151,7 +153,19 @@ impl Repair<'_> {
             let shift = (side.pick(mean_b - mean_a, mean_a - mean_b) - iterate.epsilon * mass.ln()) / 2.0;
             prices[side].iter_mut().for_each(|price| *price = (*price + shift).max(0.0));
         }
-        let cover_all_pairs = !problem.geometry.has_infinite_costs() && (pays_bans || problem.ban.is_none());
+        let cover_all_pairs = !problem.geometry.has_infinite_costs() && (is_listed || problem.ban.is_none());
+        if !cover_all_pairs {
+            // Mass may have to go round by a chain of allowed pairs, each as dear as any. A plan that is too dense to
+            // list has many partners a point, and so only short chains.
+            let [rows, columns] = targets.each_ref().map(|own| own.len() as f64);
+            let chain = rows.min(columns).min(if is_listed {
+                f64::INFINITY
+            } else {
+                DENSE_CHAIN * rows * columns / max_listed_pairs(problem) as f64
+            });
+            let mean = (mean_a + mean_b).max(0.0) / 2.0 + iterate.epsilon;
+            prices.iter_mut().flatten().for_each(|price| *price += chain * mean);
+        }
         Prices { of_points: prices, cover_all_pairs }
     }
 

@@ -83,7 +83,7 @@ pub(super) fn solve(
     let softmin = finder
         .softmin(Pass { truncation_tolerance: target.min(0.1), ..Pass::exact(Side::A, epsilon, &bias_b) })?;
     let bias_a = setup.sides[Side::A].bias(&setup.sides[Side::A].update(&softmin, epsilon), epsilon);
-    let Some(pairs) = lister.list(epsilon, [bias_a, bias_b])? else {
+    let Some(pairs) = lister.list(epsilon, &[bias_a, bias_b])? else {
         return Ok(Outcome::Left(Start { potential_b, stage, target, iterations }));
     };
     let stepper = Stepper::new(&setup.sides, pairs, potential_b, epsilon);
@@ -119,8 +119,8 @@ impl<'a> Lister<'a> {
         }
     }
 
-    fn list(&mut self, epsilon: f64, biases: [Vec<f64>; 2]) -> Result<Option<PairList>> {
-        let found = self.search(epsilon).run(self.finder, biases.clone())?;
+    fn list(&mut self, epsilon: f64, biases: &[Vec<f64>; 2]) -> Result<Option<PairList>> {
+        let found = self.search(epsilon).run(self.finder, biases)?;
         if found.as_ref().err() == Some(&NoList::TooSharp) && self.finder.roundoff() > f64::EPSILON {
             self.finder = &*self.setup.operators;
             return self.list(epsilon, biases);
@@ -221,7 +221,9 @@ impl Newton<'_> {
             truncation_tolerance: self.truncation_tolerance(),
             ..Pass::exact(Side::A, iterate.epsilon, &bias)
         };
-        let missed = |(all, listed): (f64, &f64)| ((listed - all) / iterate.epsilon).exp_m1().abs();
+        let missed = |(all, listed): (f64, &f64)| {
+            ((listed - all - self.stepper.pairs.score_error()) / iterate.epsilon).max(0.0).exp_m1()
+        };
         let missed: Vec<f64> = self
             .lister
             .finder
@@ -236,7 +238,8 @@ impl Newton<'_> {
     /// This and the methods below say whether the phase can go on.
     fn relist(&mut self) -> Result<bool> {
         let iterate = &self.stepper.iterate;
-        let Some(pairs) = self.lister.list(iterate.epsilon, iterate.biases(&self.lister.setup.sides))? else {
+        let Some(pairs) = self.lister.list(iterate.epsilon, &iterate.biases(&self.lister.setup.sides))?
+        else {
             return Ok(false);
         };
         self.stepper.replace_pairs(pairs);

@@ -141,8 +141,13 @@ impl<'a> Stepper<'a> {
         DUAL_ROUNDINGS * f64::EPSILON * (self.dual().abs() + self.iterate.epsilon * size * mass)
     }
 
+    fn masses(&self, marginal_a: &[f64]) -> Vec<f64> {
+        let Iterate { epsilon, potentials: [_, potential_b], .. } = &self.iterate;
+        self.pairs.masses(*epsilon, &self.sides[Side::B].bias(potential_b, *epsilon), marginal_a)
+    }
+
     pub fn transport_cost(&self) -> f64 {
-        let masses = self.pairs.masses(&self.iterate.biases(self.sides), self.iterate.epsilon, 0.0);
+        let masses = self.masses(&self.iterate.marginal(self.sides, Side::A));
         self.pairs.pairs().zip(masses).map(|(pair, mass)| pair.2 * mass).sum()
     }
 
@@ -224,7 +229,9 @@ impl<'a> Stepper<'a> {
             }
         }
         let first_column = sides[Side::A].len();
-        let (masses, mut edges) = (self.pairs.masses(&iterate.biases(sides), epsilon, log_mass), Vec::new());
+        let shares: Vec<f64> =
+            (0..first_column).map(|i| (iterate.log_marginal(sides, Side::A, i) - log_mass).exp()).collect();
+        let (masses, mut edges) = (self.masses(&shares), Vec::new());
         self.pairs.pairs().zip(masses).for_each(|((i, j, _), weight)| {
             let ends = [i, first_column as u32 + j];
             let lighter = marginals[ends[0] as usize].min(marginals[ends[1] as usize]);

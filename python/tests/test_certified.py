@@ -64,7 +64,11 @@ def test_no_option_is_ignored_silently():
             function(x, y, unbalanced_type="semirelaxed")
         with pytest.warns(UserWarning, match="unbalanced_type: 'berg' has no effect"):
             function(x, y, unbalanced_type="berg")
-    for function in (ferrot.mmd, ferrot.solve_gromov_sample, lambda x, y, **options: ferrot.barycenter([x, y], **options)):
+    for function in (
+        ferrot.mmd,
+        ferrot.solve_gromov_sample,
+        lambda x, y, **options: ferrot.barycenter([x, y], **options),
+    ):
         with pytest.warns(UserWarning, match="method: 'plain' has no effect"):
             function(x, y, method="plain")
     with pytest.warns(UserWarning, match="alpha"):

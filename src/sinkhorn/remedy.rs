@@ -145,13 +145,13 @@ impl Planner {
         if run.schedule().is_last() { 4 * run.schedule().forecast() } else { usize::MAX }
     }
 
-    /// Whether Newton's method should take over from iterations that rounding has stalled.
+    /// Whether Newton's method should take over from iterations that rounding has stalled. It gets one such try.
     pub fn prefers_newton(&self, setup: &Setup, potential_b: &[f64], target: f64, iterations: usize) -> bool {
         let model = Model::new(setup, potential_b, setup.accuracy.epsilon, target);
         // In f64 there is nothing else to try. From f32, the other way is as many iterations again in f64.
         let in_f64 = F64_SLOWDOWN * (iterations - self.first_iteration).max(FIRST_REVIEW) as f64;
         let remaining = if setup.device.precision() == Precision::F64 { f64::INFINITY } else { in_f64 };
-        iterations >= self.newton_from && model.newton_pays(0, remaining)
+        self.newton_from == 0 && model.newton_pays(0, remaining)
     }
 }
 

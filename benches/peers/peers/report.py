@@ -5,7 +5,15 @@ from pathlib import Path
 
 from .search import Timing
 
-COLOURS = {"ferrot": "#c0392b", "POT": "#2471a3", "OTT-JAX": "#1e8449", "GeomLoss": "#b9770e", "PyKeOps": "#6c3483", "MultiScaleOT": "#117a8b", "RegOT": "#5d6d7e",}
+COLOURS = {
+    "ferrot": "#c0392b",
+    "POT": "#2471a3",
+    "OTT-JAX": "#1e8449",
+    "GeomLoss": "#b9770e",
+    "PyKeOps": "#6c3483",
+    "MultiScaleOT": "#117a8b",
+    "RegOT": "#5d6d7e",
+}
 
 
 def cell(text: str) -> str:

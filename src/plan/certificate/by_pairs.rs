@@ -109,7 +109,10 @@ impl Repair<'_> {
     /// Scales one side's points to their targets, and lets the other side's penalty take what follows.
     fn fitting_one_side(&self, plan: &Listed, side: Side) -> f64 {
         let (Evidence { sides, iterate, .. }, mut repaired) = (self.evidence, plan.clone());
-        repaired.scale(side, &self.targets.masses[side], f64::MAX);
+        // The other side goes first, for its points whose potentials are too large for f64 to set their marginals.
+        [side.other(), side]
+            .into_iter()
+            .for_each(|side| repaired.scale(side, &self.targets.masses[side], f64::MAX));
         let marginals = repaired.marginals();
         let penalty = |side: Side| {
             let own = &sides[side];

@@ -22,7 +22,7 @@ class _Loss(torch.autograd.Function):
         host: list[Any] = [None if tensor is None else tensor.detach().to("cpu", torch.float64) for tensor in inputs]
         problem = of_points(host[0], host[1], host[2], host[3], settings["metric"])
         problem, _ = _inputs.penalised(problem, settings["reg"], settings["penalties"], None)
-result = evaluate(problem, settings["loss"], settings["gradients"], _inputs.solver(**settings["options"]))
+        result = evaluate(problem, settings["loss"], settings["gradients"], _inputs.solver(**settings["options"]))
         arrays = (*(result.grad_points or (None, None)), *(result.grad_weights or (None, None)))
         ctx.gradients = [
             torch.from_numpy(array).to(tensor).reshape(tensor.shape)

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Sinkhorn, Start};
+use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Precision, Sinkhorn, Start};
 use numpy::PyArray1;
 
 use pyo3::prelude::*;
@@ -72,11 +72,14 @@ impl Solver {
         static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
         let (backend, precision) = (parse::<BackendName>(backend)?, precision.map(parse).transpose()?);
         backend.check(precision).or_raise()?;
-        let open = || backend.open(precision, 0);
         // Opening a GPU takes longer than many solves, so the process keeps its own.
         let device = py
-            .detach(|| if backend == BackendName::Gpu { GPU.get_or_init(open).clone() } else { open() })
+            .detach(|| match backend {
+                BackendName::Gpu => GPU.get_or_init(|| backend.open(None, 0)).clone(),
+                _ => backend.open(precision, 0),
+            })
             .or_raise()?;
+        let device = if precision == Some(Precision::F32) { device.f32_only() } else { device };
         let sinkhorn =
             Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(parse(method)?);
         Ok(Self { device, tolerance, max_iterations, sinkhorn })

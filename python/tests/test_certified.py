@@ -2,11 +2,10 @@
 
 import pickle
 
+import ferrot
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
-
-import ferrot
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, Y = np.random.default_rng(0).normal(size=(2, 90, 400))

@@ -1,7 +1,7 @@
 """Each library's configurations, posed the same problem and returning potentials in ferrot's convention.
 
-A solver takes a number of iterations, or an effort where it has no such limit. Its time runs from the points to the answer, so it includes a cost
-matrix where one is formed, and leaves out imports and compilation.
+A solver takes a number of iterations, or an effort where it has no such limit. Its time runs from the points to the
+answer, so it includes a cost matrix where one is formed, and leaves out imports and compilation.
 """
 
 import time

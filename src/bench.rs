@@ -1,7 +1,7 @@
 //! Single kernels, for this crate's own benchmarks and `ferrot check`.
 
 use crate::device::Device;
-use crate::error::Result;
+use crate::error::{Result, check_positive};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Pass};
@@ -9,6 +9,7 @@ use crate::ops::{Accuracy, Pass};
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
     let epsilon = problem.checked_epsilon()?;
+    check_positive("epsilon", epsilon)?;
     let operators = device.upload(
         &problem.geometry,
         problem.weights(),

@@ -2,6 +2,7 @@
 
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
+use crate::gromov::{Gromov, GromovLoss, GromovProblem, Last};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
 use crate::numeric::statistics::dot;
@@ -53,7 +54,7 @@ const NOISE_OF_VALUE: f64 = 1e-6;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Flow {
-    objective: Objective,
+    objective: Descended,
     measure: Measure,
     position_rate: f64,
     mass_rate: f64,
@@ -64,6 +65,22 @@ pub struct Flow {
     steps_since_halving: usize,
 }
 
+/// What a flow descends.
+#[derive(Clone, Debug)]
+enum Descended {
+    Measures(Box<Objective>),
+    Spaces(Box<GromovLoss>),
+}
+
+impl Descended {
+    fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
+        match self {
+            Descended::Measures(objective) => objective.evaluate(a),
+            Descended::Spaces(loss) => loss.evaluate(a),
+        }
+    }
+}
+
 impl Flow {
     /// Both rates start at 0.3, save that masses stay fixed where their total must.
     pub fn new(loss: Loss, device: &Device, problem: &Problem) -> Result<Self> {
@@ -72,7 +89,27 @@ impl Flow {
             _ => problem.penalties.iter().all(Penalty::is_hard),
         };
         let (measure, objective) = (problem.measure(Side::A)?, Objective::new(loss, device, problem)?);
-        Ok(Self {
+        Ok(Self::of(Descended::Measures(Box::new(objective)), measure, keeps_mass))
+    }
+
+    /// Descends GW_ε, so that a takes the shape of b, which may be in any dimension. a must be points under the
+    /// Euclidean metric or its square.
+    pub fn gromov(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
+        GromovLoss::new(solver, device, problem, Last::Value(None)).map(Self::between_spaces)
+    }
+
+    /// The same for the [divergence](Gromov::divergence) SGW_ε, which does not shrink a.
+    pub fn gromov_divergence(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
+        GromovLoss::new(solver, device, problem, Last::Divergence(None)).map(Self::between_spaces)
+    }
+
+    fn between_spaces((loss, measure): (GromovLoss, Measure)) -> Self {
+        let keeps_mass = loss.keeps_mass();
+        Self::of(Descended::Spaces(Box::new(loss)), measure, keeps_mass)
+    }
+
+    fn of(objective: Descended, measure: Measure, keeps_mass: bool) -> Self {
+        Self {
             objective,
             measure,
             position_rate: DEFAULT_RATE,
@@ -81,7 +118,7 @@ impl Flow {
             evaluation: None,
             step_share: 1.0,
             steps_since_halving: 0,
-        })
+        }
     }
 
     /// Sets the rate of the positions. Under the squared Euclidean cost, 0.5 takes each particle to its match.
@@ -167,7 +204,7 @@ impl Flow {
     }
 
     /// The state after this share of a step, unless the particles leave f64's range or each other's reach.
-    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(Objective, Measure, Evaluation)>> {
+    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(Descended, Measure, Evaluation)>> {
         let mut objective = self.objective.clone();
         match self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure))) {
             Ok((evaluation, measure)) => Ok(Some((objective, measure, evaluation))),

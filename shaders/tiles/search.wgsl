@@ -32,6 +32,7 @@ struct Params {
 
 // A parent with over this many times a child's room is not searched: few of its children would fit.
 const MAX_SHRINKAGE = 4u;
+const IS_SQUARED_DISTANCE = ADDITIVE && SUMS_SQUARES;
 const LANE_SHIFTS = vec4u(0u, 8u, 16u, 24u);
 
 var<workgroup> kept_entries: array<vec4u, THREADS>;
@@ -61,23 +62,23 @@ fn load_lowest_quad(entry: u32, quads: u32) {
 
 // The score that a column reaches from every row of each child, up to the term that is linear in the row.
 fn floor_score(lane: u32) -> vec4f {
-    var squared = vec4f(0.0);
+    var sum = vec4f(0.0);
     let offset$k = y$k[lane] - centre$k;
-    let reach$k = select(abs(offset$k) + half_width$k, offset$k, ADDITIVE);
-    squared += reach$k * reach$k;
-    return quad_bias[lane] - cost(squared);
+    let reach$k = select(abs(offset$k) + half_width$k, offset$k, IS_SQUARED_DISTANCE);
+    sum = add_term(sum, reach$k, 0.0);
+    return quad_bias[lane] - cost(-sum);
 }
 
 // A column's highest score over each child, on the same scale.
 fn ceiling_score(lane: u32) -> vec4f {
     var sum = vec4f(0.0);
-    if ADDITIVE {
+    if IS_SQUARED_DISTANCE {
         sum += abs((y$k[lane] - centre$k.x) - mean$k) * half_width$k;
         return floor_score(lane) + 2.0 * sum;
     }
     let gap$k = max(abs(y$k[lane] - centre$k) - half_width$k, vec4f(0.0));
-    sum += gap$k * gap$k;
-    return quad_bias[lane] - cost(sum);
+    sum = add_term(sum, gap$k, 0.0);
+    return quad_bias[lane] - cost(-sum);
 }
 
 // The log-sum-exp of the floors over the parent's strips. It also sets the means.

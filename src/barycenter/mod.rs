@@ -6,8 +6,11 @@ mod free;
 use crate::device::{Device, Precision};
 use crate::error::{Error, Result, check_len, check_positive, invalid};
 use crate::model::{Cost, Entropy, MASS_ROUNDING, Measure, Penalty, Problem, checked_weights};
-use crate::numeric::{Real, widen};
+use crate::numeric::{Matrix, Real, widen};
 use crate::plan::Status;
+
+/// Costs this close, relatively, are equal but for the rounding of f32.
+const SYMMETRY_ROUNDING: f64 = 1e-5;
 
 /// Minimises `Σ_k ω_k loss(β, α_k)` over β, for measures α_k with shares ω_k.
 ///
@@ -80,12 +83,12 @@ impl Barycenter {
         Self { cost, ..self }
     }
 
-    /// Sets the penalty of every marginal: balanced, or KL with a constant ρ.
+    /// Sets the penalty of every marginal. Its ρ must be constant, and a range must be positive and finite.
     pub fn penalty(self, penalty: Penalty) -> Self {
         Self { penalty, ..self }
     }
 
-    /// Sets ε. The default is 1% of the mean cost from the support to the measures.
+    /// Sets ε. The default is 1% of the mean cost from the support to the measures. Only a free support takes 0.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
     }
@@ -111,10 +114,48 @@ impl Barycenter {
     /// The residual is the largest relative error of a plan's marginal on the support.
     pub fn on_support(&self, device: &Device, support: &Measure) -> Result<BarycenterSolution> {
         let uniform = support.with_weights(vec![1.0; support.weights().len()])?;
-        fixed::solve(self, device, &self.checked(&uniform)?)
+        self.fixed(device, self.checked(&uniform, None)?)
     }
 
-    /// Moves the points of `start` to a local minimum, and under KL changes their weights too.
+    /// Finds the weights on the N points that all the measures share, with `costs[(i, j)]` from the barycenter's point `i`
+    /// to a measure's point `j`. The costs must be finite, and symmetric for debiasing. The points' coordinates play no part.
+    pub fn on_cost_matrix(&self, device: &Device, costs: impl Into<Matrix>) -> Result<BarycenterSolution> {
+        let (costs, first) = (costs.into(), self.measures.first().ok_or_else(no_measures)?);
+        let len = first.weights().len();
+        if (costs.nrows(), costs.ncols()) != (len, len)
+            || self.measures.iter().any(|other| other.weights().len() != len)
+        {
+            let reason = format!(
+                "is {} × {}, but needs a row and a column for each point of every measure",
+                costs.nrows(),
+                costs.ncols()
+            );
+            return Err(invalid("cost matrix", reason));
+        }
+        if self.cost != Cost::default() {
+            return Err(invalid("cost", "a cost matrix has no points to apply it to"));
+        }
+        costs.check("cost matrix", "finite", f64::is_finite)?;
+        let differs = |x: f64, y: f64| (x - y).abs() > SYMMETRY_ROUNDING * x.abs().max(y.abs());
+        if self.debiased && (0..len).any(|i| (0..i).any(|j| differs(costs[(i, j)], costs[(j, i)]))) {
+            return Err(invalid(
+                "cost matrix",
+                "debiasing needs it symmetric; make it so, or turn debiasing off",
+            ));
+        }
+        self.fixed(device, self.checked(&first.with_weights(vec![1.0; len])?, Some(&costs))?)
+    }
+
+    fn fixed(&self, device: &Device, checked: CheckedBarycenter) -> Result<BarycenterSolution> {
+        if checked.epsilon == 0.0 {
+            return Err(invalid("epsilon", "must be positive for a barycenter on a fixed support"));
+        }
+        fixed::solve(self, device, &checked)
+    }
+
+    /// Moves the points of `start` to a local minimum, and changes their weights too unless the problem is balanced.
+    /// If that leaves part of a measure out of reach, it also starts from the balanced barycenter and from a mixture of
+    /// the measures, and keeps the best.
     ///
     /// The residual is the mean length of the last step over the cloud's radius, or the mean relative change
     /// of a weight if that is larger.
@@ -122,21 +163,29 @@ impl Barycenter {
         if self.cost != Cost::SqEuclidean {
             return Err(invalid("cost", "a free support needs the squared Euclidean cost"));
         }
-        free::solve(self, device, &self.checked(start)?)
+        free::solve(self, device, &self.checked(start, None)?)
     }
 
-    /// Checks the settings, and gives `start` the measures' mean mass.
-    fn checked(&self, start: &Measure) -> Result<CheckedBarycenter> {
+    /// Checks the settings, and gives `start` a mass that suits all the measures.
+    fn checked(&self, start: &Measure, costs: Option<&Matrix>) -> Result<CheckedBarycenter> {
         if self.measures.is_empty() {
-            return Err(invalid("measures", "there are none"));
+            return Err(no_measures());
         }
         check_len("shares", self.shares.len(), self.measures.len())?;
         check_positive("tolerance", self.tolerance)?;
         check_positive("max iterations", self.max_iterations as f64)?;
         let total: f64 = checked_weights("shares", &self.shares, self.shares.len())?.iter().sum();
-        let Some(rho) = self.penalty.uniform().and_then(Entropy::kl_rho) else {
-            return Err(invalid("penalty", "a barycenter takes balanced, or kl with a constant rho"));
+        let Some(entropy) = self.penalty.uniform() else {
+            return Err(invalid("penalty", "a barycenter needs a constant rho"));
         };
+        self.penalty.check("penalty", 0)?;
+        let (low, high) = entropy.ratio_bounds();
+        if self.penalty.is_hard() && (low == 0.0 || high.is_infinite()) {
+            return Err(invalid(
+                "penalty",
+                "a barycenter needs a range that is positive and finite, or its mass has no optimum",
+            ));
+        }
         if let Cost::Wfr(_) = self.cost {
             return Err(invalid("cost", "a barycenter needs a finite cost, which wfr is not"));
         }
@@ -150,20 +199,30 @@ impl Barycenter {
         };
         let masses = || used().map(|(measure, _)| measure.mass());
         let (lightest, heaviest) = (masses().fold(f64::INFINITY, f64::min), masses().fold(0.0, f64::max));
-        if rho.is_infinite() && heaviest / lightest - 1.0 > MASS_ROUNDING {
+        let masses = (heaviest * (low / high), lightest * (high / low));
+        if masses.0 / masses.1 - 1.0 > MASS_ROUNDING {
+            let conflict = if low == high {
+                "a balanced barycenter needs them equal"
+            } else {
+                "the range cannot span them"
+            };
             return Err(Error::Infeasible(format!(
-                "the masses run from {lightest:.6} to {heaviest:.6}, but a balanced barycenter needs them equal; \
-                 normalise the weights, or use kl:RHO"
+                "the masses run from {lightest:.6} to {heaviest:.6}, but {conflict}; normalise the weights, or use kl:RHO"
             )));
         }
-        let scale = used().map(|(measure, share)| share * measure.mass()).sum::<f64>() / start.mass();
+        let mean_mass: f64 = used().map(|(measure, share)| share * measure.mass()).sum();
+        let scale =
+            if low < high && self.penalty.is_hard() { (lightest * heaviest).sqrt() } else { mean_mass }
+                / start.mass();
         let start = start.with_weights(start.weights().iter().map(|weight| weight * scale))?;
-        let mut members: Vec<Member> = used()
-            .map(|(measure, share)| Member {
-                share,
-                problem: Problem::new(&start, measure).cost(self.cost).penalty(self.penalty.clone()),
-            })
-            .collect();
+        let member = |(measure, share): (&Measure, f64)| {
+            let problem = match costs {
+                Some(costs) => Problem::from_cost_matrix(costs, start.weights(), measure.weights())?,
+                None => Problem::new(&start, measure).cost(self.cost),
+            };
+            Ok(Member { share, problem: problem.penalty(self.penalty.clone()) })
+        };
+        let mut members: Vec<Member> = used().map(member).collect::<Result<_>>()?;
         let mut epsilon = 0.0;
         for Member { share, problem } in &members {
             epsilon += share
@@ -173,8 +232,12 @@ impl Barycenter {
                     .checked_epsilon()?;
         }
         let epsilon = self.epsilon.unwrap_or(epsilon);
-        members.iter_mut().for_each(|member| member.problem = member.problem.clone().epsilon(epsilon));
-        Ok(CheckedBarycenter { start, members, epsilon, rho })
+        for Member { problem, .. } in &mut members {
+            *problem = problem.clone().epsilon(epsilon);
+            // The iterations need finite costs, so a large one is never solved as ∞.
+            problem.ban = None;
+        }
+        Ok(CheckedBarycenter { start, members, epsilon, entropy, masses })
     }
 }
 
@@ -183,8 +246,13 @@ struct CheckedBarycenter {
     start: Measure,
     members: Vec<Member>,
     epsilon: f64,
-    /// Infinite when balanced.
-    rho: f64,
+    entropy: Entropy,
+    /// The least and the most mass of a barycenter that has a plan to every measure.
+    masses: (f64, f64),
+}
+
+fn no_measures() -> Error {
+    invalid("measures", "there are none")
 }
 
 impl BarycenterSolution {

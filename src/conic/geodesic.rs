@@ -1,16 +1,19 @@
-//! Wasserstein-Fisher-Rao geodesics.
+//! Geodesics: displacement interpolation, and that of Wasserstein-Fisher-Rao.
 //!
 //! The cone over a segment is a flat sector, with the radius √mass and the angle distance/2δ. Each pair of a
 //! lifted plan crosses its sector in a straight line, at constant speed.
 
 use super::Cone;
-use super::lift::ConicPlan;
+use super::displacement::Displacement;
+use super::lift::{ConicPair, ConicPlan};
 use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry};
 use crate::numeric::Matrix;
 use crate::sinkhorn::Solution;
 
-/// The path from a to b that moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.
+/// The path from a to b. Under the WFR cost it moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.
+/// Under balanced or partial transport it is the displacement interpolation: mass moves in straight lines at constant
+/// speed, and what is not moved fades or appears where it is.
 ///
 /// ```
 /// use ferrot::{Cone, Device, Geodesic, Measure, Sinkhorn};
@@ -23,8 +26,23 @@ use crate::sinkhorn::Solution;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Geodesic {
-    plan: ConicPlan,
-    delta: f64,
+    kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+enum Kind {
+    Conic { plan: ConicPlan, delta: f64 },
+    Straight(Displacement),
+}
+
+/// One particle at one time.
+struct State<'a> {
+    ends: [&'a [f64]; 2],
+    /// The share of the way that it has gone, and the derivative of that.
+    travelled: f64,
+    speed: f64,
+    mass: f64,
+    mass_rate: f64,
 }
 
 /// A geodesic at one time. Each particle keeps its row at all times.
@@ -42,17 +60,34 @@ pub struct Particles {
 }
 
 impl Geodesic {
-    /// From a solution of the [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`].
+    /// From a solution between points: of the [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`], or of one
+    /// that is balanced, has a given mass, or is under TV or a range. There is a particle for each pair with mass, so an
+    /// ε of 0 gives the fewest.
     pub fn new(solution: &Solution) -> Result<Self> {
-        let Geometry::Clouds { cost: Cost::Wfr(delta), .. } = solution.problem().geometry else {
-            return Err(invalid("solution", "a geodesic needs points under the wfr cost"));
+        let problem = solution.problem();
+        let is_linear = problem.penalties.iter().all(|penalty| penalty.at(0).steps().is_some());
+        let kind = match &problem.geometry {
+            &Geometry::Clouds { cost: Cost::Wfr(delta), .. } => {
+                Kind::Conic { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta }
+            }
+            Geometry::Clouds { points, cost } if is_linear && *cost != Cost::Cosine => {
+                Kind::Straight(Displacement::new(solution, points)?)
+            }
+            _ => {
+                let reason = "a geodesic needs points under the wfr cost, or under a cost of their distance with balanced \
+                              marginals, a given mass, tv or a range";
+                return Err(invalid("solution", reason));
+            }
         };
-        Ok(Self { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta })
+        Ok(Self { kind })
     }
 
-    /// The integral above. It tends to `2δ²` times the unregularised transport value as ε shrinks.
+    /// The integral above, which is `2δ²` times the transport value at ε = 0. For a displacement it has no term for growth.
     pub fn action(&self) -> f64 {
-        2.0 * self.delta * self.delta * self.plan.cost()
+        match &self.kind {
+            Kind::Conic { plan, delta } => 2.0 * delta * delta * plan.cost(),
+            Kind::Straight(displacement) => displacement.kinetic_energy(),
+        }
     }
 
     /// The particles at a time from 0 to 1.
@@ -60,25 +95,58 @@ impl Geodesic {
         if !(0.0..=1.0).contains(&time) {
             return Err(invalid("time", format!("must be from 0 to 1, not {time}")));
         }
-        let (mut positions, mut velocities, mut masses, mut growth_rates) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for pair in self.plan.pairs() {
-            let angle = self.plan.distance(pair) / (2.0 * self.delta);
-            // z = (1 − t) r + t s e^(i·angle)
-            let (rate_re, rate_im) = (pair.s * angle.cos() - pair.r, pair.s * angle.sin());
-            let (re, im) = ((1.0 - time) * pair.r + time * pair.s * angle.cos(), time * rate_im);
-            let mass = re * re + im * im;
-            let per_mass = |value: f64| if mass > 0.0 { value / mass } else { 0.0 };
-            let per_angle = |value: f64| if angle > 0.0 { value / angle } else { 0.0 };
-            let (travelled, speed) =
-                (per_angle(im.atan2(re)), per_angle(per_mass(re * rate_im - im * rate_re)));
-            let [x, y] = self.plan.ends(pair);
-            positions.extend(x.iter().zip(y).map(|(x, y)| x + travelled * (y - x)));
-            velocities.extend(x.iter().zip(y).map(|(x, y)| speed * (y - x)));
-            growth_rates.push(per_mass(2.0 * (re * rate_re + im * rate_im)));
-            masses.push(mass);
-        }
-        let matrix = |values| Matrix::new(masses.len(), self.plan.points[0].ncols(), values);
-        Ok(Particles { positions: matrix(positions), velocities: matrix(velocities), masses, growth_rates })
+        Ok(match &self.kind {
+            Kind::Conic { plan, delta } => particles(
+                plan.points[0].ncols(),
+                plan.pairs().iter().map(|pair| on_cone(plan, pair, *delta, time)),
+            ),
+            Kind::Straight(displacement) => {
+                let states = displacement.paths.iter().map(|path| {
+                    let [first, last] = path.masses;
+                    let mass = (1.0 - time) * first + time * last;
+                    State {
+                        ends: displacement.ends(path),
+                        travelled: time,
+                        speed: 1.0,
+                        mass,
+                        mass_rate: last - first,
+                    }
+                });
+                particles(displacement.points[0].ncols(), states)
+            }
+        })
     }
+}
+
+/// `value / by`, or 0 where that is 0.
+fn per(value: f64, by: f64) -> f64 {
+    if by > 0.0 { value / by } else { 0.0 }
+}
+
+fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> State<'a> {
+    let angle = plan.distance(pair) / (2.0 * delta);
+    // z = (1 − t) r + t s e^(i·angle)
+    let (rate_re, rate_im) = (pair.s * angle.cos() - pair.r, pair.s * angle.sin());
+    let (re, im) = ((1.0 - time) * pair.r + time * pair.s * angle.cos(), time * rate_im);
+    let mass = re * re + im * im;
+    State {
+        ends: plan.ends(pair),
+        travelled: per(im.atan2(re), angle),
+        speed: per(per(re * rate_im - im * rate_re, mass), angle),
+        mass,
+        mass_rate: 2.0 * (re * rate_re + im * rate_im),
+    }
+}
+
+fn particles<'a>(dimension: usize, states: impl Iterator<Item = State<'a>>) -> Particles {
+    let (mut positions, mut velocities, mut masses, mut growth_rates) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    for State { ends: [x, y], travelled, speed, mass, mass_rate } in states {
+        positions.extend(x.iter().zip(y).map(|(x, y)| x + travelled * (y - x)));
+        velocities.extend(x.iter().zip(y).map(|(x, y)| speed * (y - x)));
+        growth_rates.push(per(mass_rate, mass));
+        masses.push(mass);
+    }
+    let matrix = |values| Matrix::new(masses.len(), dimension, values);
+    Particles { positions: matrix(positions), velocities: matrix(velocities), masses, growth_rates }
 }

@@ -99,7 +99,10 @@ impl Lift {
 }
 
 /// The entries above a threshold that falls until they hold [`KEPT_SHARE`] of the mass.
-fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
+pub(super) fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
+    if plan.is_sparse() {
+        return plan.to_sparse(0.0);
+    }
     let mass: f64 = plan.marginal().iter().sum();
     // Below this threshold all the pairs together are too light to matter.
     let least = (1.0 - KEPT_SHARE) * mass / (plan.nrows() as f64 * plan.ncols() as f64);

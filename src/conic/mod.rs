@@ -1,5 +1,6 @@
-//! The conic and dynamic formulations: cone costs, lifted plans, and Wasserstein-Fisher-Rao geodesics.
+//! The conic and dynamic formulations: cone costs, lifted plans, and geodesics.
 
+mod displacement;
 mod geodesic;
 mod lift;
 

@@ -19,7 +19,10 @@ pub fn on_the_line(a: &Measure, b: &Measure, cost: Cost) -> Result<(f64, Vec<Pla
     if a.points().ncols() != 1 || b.points().ncols() != 1 {
         return Err(invalid("points", "sorting needs one dimension"));
     }
-    if !matches!(cost, Cost::SqEuclidean | Cost::Euclidean | Cost::Power(1.0..f64::INFINITY)) {
+    if !matches!(
+        cost,
+        Cost::SqEuclidean | Cost::Euclidean | Cost::Cityblock | Cost::Power(1.0..f64::INFINITY)
+    ) {
         return Err(invalid("cost", "sorting is optimal only for |x − y|^p with p ≥ 1"));
     }
     let scale = a.mass() / b.mass();

@@ -1,8 +1,25 @@
-//! Balanced transport with no entropy, where it has a closed form.
+//! Transport with no entropy, where it has a closed form. For any other problem, set its
+//! [`epsilon`](crate::Problem::epsilon) to 0.
 
+mod candidates;
+mod curve;
+mod feasibility;
 mod gaussian;
+mod generation;
 mod line;
+mod network;
+mod optimum;
+mod pricing;
+mod rounds;
+mod simplex;
+mod staircase;
+mod start;
 
+pub(crate) use feasibility::unmatched_mass;
 pub use gaussian::Gaussian;
 pub(crate) use line::monotone_plan;
 pub use line::on_the_line;
+pub(crate) use optimum::Optimum;
+pub(crate) use pricing::{Pricing, c_transform, stored_if_small};
+pub(crate) use rounds::Rounds;
+pub(crate) use start::{potential_on_the_line, typical_gap};

@@ -12,16 +12,16 @@ use std::ops::ControlFlow;
 
 use super::contraction::{Contraction, LinearisedCost, NormalisedPlan};
 use super::initial_plan::InitialPlan;
-use super::objective::Objective;
+use super::objective::MassRule;
 use super::step::{Step, StepSettings, StepSolver};
 use super::step_size::StepSize;
 use crate::error::Result;
 use crate::plan::{Callback, Progress, Status};
 
 /// Σ|π − π′| between plans of mass 1 is at most this.
-const MAX_CHANGE: f64 = 2.0;
+pub(super) const MAX_CHANGE: f64 = 2.0;
 /// The inner tolerance is this share of the plan's last change, so that early steps are cheap,
-const INNER_SHARE: f64 = 0.05;
+pub(super) const INNER_SHARE: f64 = 0.05;
 /// but never looser than this, beyond which the inner error can change the basin.
 const LOOSEST_INNER: f64 = 1e-2;
 /// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
@@ -46,23 +46,14 @@ const SLOW_CONTRACTION: f64 = 0.8;
 /// A rise of the objective under this share of the costs may be rounding.
 const MIN_RISE: f64 = 1e-5;
 /// This many inner solves in a row that miss their tolerance end the run.
-const MAX_INNER_FAILURES: usize = 5;
+pub(super) const MAX_INNER_FAILURES: usize = 5;
 /// The run has stalled after this many steps with no new lowest residual, each with a change that may be rounding.
 const PATIENCE: usize = 50;
 /// A change under this many times the rounding allowance may be rounding alone.
 const NEAR_ROUNDING: f64 = 4.0;
 /// The least residual that a step can show, in rounding allowances: one that every residual includes, and one for
 /// a change that is rounding alone.
-const RESIDUAL_FLOOR: f64 = 2.0;
-/// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
-/// softmins, and as the plan is formed. The rounding allowance is as many roundoffs of its size. That is an estimate,
-/// and is not audited in f64.
-const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
-/// The size of that exponent is taken as this plus the costs' scale over ε, so that the allowance does not vanish at
-/// a large ε.
-const BASE_EXPONENT_SIZE: f64 = 4.0;
-/// A plan has collapsed if its mass is under this share of the mass that it would have at no cost.
-const COLLAPSED_SHARE: f64 = 1e-6;
+pub(super) const RESIDUAL_FLOOR: f64 = 2.0;
 
 /// The iterations of all the starts of one solve, and whether its callback has cancelled it.
 pub(super) struct Counters<'a> {
@@ -116,7 +107,7 @@ impl<Cross> Momentum<Cross> {
 
 impl Counters<'_> {
     /// Takes a step and counts it. The callback sees `residual` at each inner iteration.
-    fn step<C: Contraction>(
+    pub fn step<C: Contraction>(
         &mut self,
         solver: &StepSolver<C>,
         settings: StepSettings<C>,
@@ -144,7 +135,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         let start = solver.contraction.linearise_initial(initial)?;
         let (cost, feature_constant) = solver.costs(&start);
         let settings = StepSettings {
-            at_best_mass: solver.objective.optimise_product_mass(cost, feature_constant),
+            at_best_mass: solver.objective.at_product(cost, feature_constant, MassRule::Best),
             // The initial plan may have mass on a few points only.
             marginals: &InitialPlan::product(solver.problem).marginals,
             last: None,
@@ -171,7 +162,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     /// Steps until the residual meets `tolerance`, or the counters reach `limit`.
     pub fn advance(&mut self, tolerance: f64, limit: usize, counters: &mut Counters) -> Result<Status> {
         let status = loop {
-            let rounding = self.rounding();
+            let rounding = self.solver.rounding(&self.last);
             if self.is_approximate {
                 let is_over = counters.cancelled || counters.iterations >= limit;
                 let is_in_trouble = self.inner_failures > 0 || self.step_size.value < 1.0;
@@ -197,8 +188,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             }
             self.step(tolerance, counters.iterations + 1 == limit, counters)?;
         };
-        let least_log_mass = self.solver.objective.natural_log_mass + COLLAPSED_SHARE.ln();
-        Ok(if self.last.at_best_mass.log_mass < least_log_mass { Status::Collapsed } else { status })
+        Ok(if self.solver.has_collapsed(&self.last) { Status::Collapsed } else { status })
     }
 
     fn end_approximation(&mut self) -> Result<()> {
@@ -214,23 +204,10 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         self.change / self.momentum.speedup
     }
 
-    /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
-    /// and an unbalanced side amplifies it by the costs over ε + ρ, less what averages out over its points.
-    fn rounding(&self) -> f64 {
-        let (Objective { epsilon, sides, .. }, scale) =
-            (&self.solver.objective, self.last.linearised.cost_scale);
-        let amplifications = sides
-            .iter()
-            .map(|side| scale / (epsilon + side.penalty.at(0).stiffness(0.0)) / (side.len() as f64).sqrt());
-        self.last.roundoff()
-            * (BASE_EXPONENT_SIZE + scale / epsilon)
-            * (ROUNDINGS_PER_EXPONENT + amplifications.fold(0.0, f64::max))
-    }
-
     /// Half of Algorithm 2's loop, whose two halves are alike: form the cost, solve for it, and keep the plan unless
     /// it raises the objective. The final step takes no momentum, so that its residual is a measured one.
     fn step(&mut self, tolerance: f64, is_final: bool, counters: &mut Counters) -> Result<()> {
-        let (contraction, rounding) = (&self.solver.contraction, self.rounding());
+        let (contraction, rounding) = (&self.solver.contraction, self.solver.rounding(&self.last));
         let target = contraction.blend(&self.last.cost, &self.last.linearised.cost, self.step_size.value)?;
         let momentum = self.momentum_factor(tolerance, rounding).filter(|_| !is_final);
         let cost = match momentum.zip(self.momentum.last_target.as_ref()) {
@@ -244,8 +221,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             return Ok(());
         }
         let inner = &step.inner.end;
-        let has_failed = !(inner.status == Status::Converged || inner.residual < tolerance / 2.0);
-        self.inner_failures = if has_failed { self.inner_failures + 1 } else { 0 };
+        self.inner_failures = if step.has_failed(tolerance) { self.inner_failures + 1 } else { 0 };
 
         let decrease = step.at_best_mass.gain_over(self.last.at_best_mass);
         if decrease.is_nan()

@@ -142,7 +142,7 @@ pub(super) fn matching(device: &Device, problem: &GromovProblem, bound: LowerBou
     // Where the problem may drop outliers, so may its start.
     let cost = matching.mean_cost();
     let penalty =
-        |side: Side| if problem.penalties[side].is_hard() { Penalty::balanced() } else { Penalty::kl(cost) };
+        |side: Side| if problem.may_drop_points(side) { Penalty::kl(cost) } else { Penalty::balanced() };
     let matching =
         matching.epsilon(MATCHING_EPSILON * cost).penalty_a(penalty(Side::A)).penalty_b(penalty(Side::B));
     Sinkhorn::default()

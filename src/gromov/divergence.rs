@@ -3,12 +3,13 @@
 use std::ops::ControlFlow;
 
 use super::problem::GromovProblem;
-use super::settings::Gromov;
+use super::settings::{Gromov, Origin};
 use super::solution::GromovSolution;
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Side};
 use crate::plan::Status;
+use crate::sinkhorn::Gradient;
 
 /// `SGW_ε = GW_ε(a, b) − ½GW_ε(a, a) − ½GW_ε(b, b) + ½ε(m(α)² − m(β)²)²`.
 #[derive(Clone, Debug)]
@@ -16,6 +17,8 @@ pub struct GromovDivergence {
     value: f64,
     status: Status,
     solution: GromovSolution,
+    /// Each space against itself, unless the two are one.
+    self_solutions: Option<[GromovSolution; 2]>,
 }
 
 impl GromovDivergence {
@@ -33,11 +36,46 @@ impl GromovDivergence {
     pub fn solution(&self) -> &GromovSolution {
         &self.solution
     }
+
+    /// The gradient of the divergence in a, in the form of [`GromovSolution::gradient_a`].
+    pub fn gradient_a(&self) -> Result<Gradient> {
+        self.gradient(Side::A)
+    }
+
+    /// The same for b.
+    pub fn gradient_b(&self) -> Result<Gradient> {
+        self.gradient(Side::B)
+    }
+
+    fn gradient(&self, side: Side) -> Result<Gradient> {
+        let own = self.self_solutions.as_ref().map_or(&self.solution, |solutions| &solutions[side]);
+        let mut gradient =
+            self.solution.gradient(side)?.add(-0.5, &own.gradient_a()?).add(-0.5, &own.gradient_b()?);
+        let [mass, other_mass] = [side, side.other()].map(|side| self.solution.problem.spaces[side].mass());
+        let slope = 2.0 * self.solution.epsilon() * mass * (mass * mass - other_mass * other_mass);
+        gradient.weights.iter_mut().for_each(|weight| *weight += slope);
+        Ok(gradient)
+    }
+
+    /// The solves between the spaces, and of a against itself.
+    pub(super) fn moving_solutions(&self) -> impl Iterator<Item = &GromovSolution> {
+        [&self.solution].into_iter().chain(self.self_solutions.iter().map(|solutions| &solutions[Side::A]))
+    }
 }
 
 impl Gromov {
     /// Solves a problem, and each of its spaces against itself from the identity, under its own side's penalty.
     pub fn divergence(&self, device: &Device, problem: &GromovProblem) -> Result<GromovDivergence> {
+        self.divergence_after(device, problem, None)
+    }
+
+    /// `last` is that of the same problem before a moved, whose b needs no new solve against itself.
+    pub(super) fn divergence_after(
+        &self,
+        device: &Device,
+        problem: &GromovProblem,
+        last: Option<&GromovDivergence>,
+    ) -> Result<GromovDivergence> {
         let epsilon = problem.checked_epsilon()?;
         let self_problems = Side::try_both(|side| {
             let mut own = problem.clone().epsilon(epsilon).penalty(problem.penalties[side].clone());
@@ -51,26 +89,33 @@ impl Gromov {
             }
             own.checked_epsilon().map(|_| own)
         })?;
-        let solve = |problem, from_identity| {
-            self.search(device, problem, from_identity, &mut |_| ControlFlow::Continue(()))
-        };
+        let solve =
+            |problem, origin| self.search(device, problem, origin, &mut |_| ControlFlow::Continue(()));
         let same_features =
             !matches!(&problem.features, Some(Geometry::Clouds { points: [x, y], .. }) if x != y);
         let is_against_itself = problem.spaces[0] == problem.spaces[1]
             && problem.penalties[0] == problem.penalties[1]
             && same_features;
-        let solution = solve(problem, is_against_itself)?;
-
-        let (mut value, mut status) = (0.0, solution.status());
-        if !is_against_itself {
-            let [a, b] = problem.spaces.each_ref().map(|space| space.mass().powi(2));
-            value = solution.value() + epsilon / 2.0 * (a - b).powi(2);
-            for self_problem in &self_problems {
-                let self_solution = solve(self_problem, true)?;
-                value -= self_solution.value() / 2.0;
-                status = status.and(self_solution.status());
-            }
+        if is_against_itself {
+            let solution = solve(problem, Origin::Identity)?;
+            return Ok(GromovDivergence {
+                value: 0.0,
+                status: solution.status(),
+                solution,
+                self_solutions: None,
+            });
         }
-        Ok(GromovDivergence { value, status, solution })
+        let solution = solve(problem, last.map_or(Origin::Start, |last| Origin::Plan(last.solution.plan())))?;
+        let self_solutions =
+            Side::try_both(|side| match last.and_then(|last| last.self_solutions.as_ref()) {
+                Some([_, known]) if side == Side::B => Ok(known.clone()),
+                _ => solve(&self_problems[side], Origin::Identity),
+            })?;
+        let [a, b] = problem.spaces.each_ref().map(|space| space.mass().powi(2));
+        let (mut value, mut status) = (solution.value() + epsilon / 2.0 * (a - b).powi(2), solution.status());
+        for own in &self_solutions {
+            (value, status) = (value - own.value() / 2.0, status.and(own.status()));
+        }
+        Ok(GromovDivergence { value, status, solution, self_solutions: Some(self_solutions) })
     }
 }

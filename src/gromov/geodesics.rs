@@ -66,7 +66,7 @@ pub(super) fn shortest_paths(neighbours: &[Vec<(usize, f64)>]) -> Matrix {
 
 /// Runs a search from each node on its row, which starts infinite but for that node. Also gives the largest
 /// finite distance.
-fn from_each(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
+pub(super) fn from_each(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
     let mut distances = vec![f64::INFINITY; len * len];
     distances.par_chunks_mut(len).enumerate().for_each(|(source, row)| {
         row[source] = 0.0;

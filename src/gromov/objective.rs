@@ -17,9 +17,8 @@
 use super::penalty::ProductPenalty;
 use super::problem::GromovProblem;
 use crate::error::Result;
-use crate::model::{Constraint, Penalty, Side};
+use crate::model::{Constraint, Penalty, Side, reconcile_masses};
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
-use crate::sinkhorn::reconcile_masses;
 
 /// A side whose ρ is over this many times the costs is solved as balanced. The relative error of doing so, costs / ρ,
 /// is then smaller than the f64 rounding of the terms in ρ, which grows as ρ / costs.
@@ -36,6 +35,10 @@ pub(super) struct Objective {
     pub sides: [Constraint; 2],
     /// The log of the mass that the product plan would have at no cost.
     pub natural_log_mass: f64,
+    /// That of a partial plan, unless one side is balanced.
+    pub partial_mass: Option<f64>,
+    /// The plan's mass, if the constraints leave no choice of it.
+    fixed_mass: Option<f64>,
 }
 
 /// What the objective needs to know of π̂.
@@ -52,7 +55,17 @@ pub(super) struct PlanSummary<'a> {
     pub sides: &'a [Constraint; 2],
 }
 
-/// The objective at the best multiple of a plan π̂.
+/// Which multiple of a plan π̂ a step takes.
+#[derive(Clone, Copy)]
+pub(super) enum MassRule {
+    Best,
+    /// For the paper's own iteration, whose next cost then has its constants as printed.
+    Given {
+        log_mass: f64,
+    },
+}
+
+/// The objective at a multiple of a plan π̂, which is the best one unless the method is plain.
 #[derive(Clone, Copy)]
 pub(super) struct AtBestMass {
     pub log_mass: f64,
@@ -75,10 +88,11 @@ impl AtBestMass {
 
 impl Objective {
     pub fn new(problem: &GromovProblem, epsilon: f64) -> Result<Self> {
-        let mut sides = Side::BOTH
-            .map(|side| Constraint::new(problem.weights()[side].to_vec(), problem.penalties[side].clone()));
+        let (penalties, partial_mass) = problem.applied_penalties();
+        let mut sides =
+            Side::BOTH.map(|side| Constraint::new(problem.weights()[side].to_vec(), penalties[side].clone()));
         let (scale, masses) = (epsilon + problem.cost_magnitude(), sides.each_ref().map(Constraint::mass));
-        let rhos = sides.each_ref().map(|side| side.penalty.at(0).stiffness(0.0));
+        let rhos = sides.each_ref().map(stiffness);
         let are_equal = (masses[0] / masses[1] - 1.0).abs() < EQUAL_MASSES;
         for side in Side::BOTH {
             // Between unequal masses, the other side's penalty pulls on this one too.
@@ -87,35 +101,44 @@ impl Objective {
             }
         }
         reconcile_masses(&mut sides)?;
-        let mut objective = Self { epsilon, sides, natural_log_mass: 0.0 };
-        objective.natural_log_mass = objective.optimise_product_mass(0.0, 0.0).log_mass;
+        let balanced = sides.iter().rfind(|side| side.penalty == Penalty::balanced());
+        let fixed_mass = partial_mass.or(balanced.map(Constraint::mass));
+        let mut objective = Self { epsilon, sides, natural_log_mass: 0.0, partial_mass, fixed_mass };
+        objective.natural_log_mass = objective.at_product(0.0, 0.0, MassRule::Best).log_mass;
         Ok(objective)
     }
 
-    /// [`optimise_mass`](Self::optimise_mass) for a plan with this cost, and the entropy and marginals of α⊗β.
-    pub fn optimise_product_mass(&self, cost: f64, feature_constant: f64) -> AtBestMass {
+    /// [`at_mass`](Self::at_mass) for a plan with this cost, and the entropy and marginals of α⊗β.
+    pub fn at_product(&self, cost: f64, feature_constant: f64, rule: MassRule) -> AtBestMass {
         let masses = self.sides.each_ref().map(Constraint::mass);
-        self.optimise_mass(&PlanSummary {
-            cost,
-            feature_constant,
-            entropy: -masses[0].ln() - masses[1].ln(),
-            marginals: &Side::BOTH
-                .map(|side| self.sides[side].weights.iter().map(|w| w / masses[side]).collect()),
-            potentials: &self.sides.each_ref().map(|side| vec![0.0; side.len()]),
-            sides: &self.sides,
-        })
+        self.at_mass(
+            rule,
+            &PlanSummary {
+                cost,
+                feature_constant,
+                entropy: -masses[0].ln() - masses[1].ln(),
+                marginals: &Side::BOTH
+                    .map(|side| self.sides[side].weights.iter().map(|w| w / masses[side]).collect()),
+                potentials: &self.sides.each_ref().map(|side| vec![0.0; side.len()]),
+                sides: &self.sides,
+            },
+        )
     }
 
-    /// Minimises A over the mass.
-    pub fn optimise_mass(&self, plan: &PlanSummary) -> AtBestMass {
+    /// A at the mass that the constraints fix, or else at the rule's.
+    pub fn at_mass(&self, rule: MassRule, plan: &PlanSummary) -> AtBestMass {
         let terms = self.terms(plan);
         let Terms { energy, k, berg, .. } = terms;
-        let log_u = terms.best_log_u();
+        let log_u = match (self.fixed_mass, rule) {
+            (Some(mass), _) => 2.0 * mass.ln(),
+            (None, MassRule::Given { log_mass }) => 2.0 * log_mass,
+            (None, MassRule::Best) => terms.best_log_u(),
+        };
         let (u, log_mass) = (log_u.exp(), log_u / 2.0);
         let varying =
             u * (energy + k * (log_u - 1.0) + berg.rho) + berg.entropy - berg.rho_squared_mass * log_u;
         let (merit, scale) = if berg.rho > 0.0 { (varying, u) } else { (energy, 1.0) };
-        let constant = self.cost_constant(&terms, plan.feature_constant, log_mass);
+        let constant = self.cost_constant(&terms, plan.feature_constant, log_mass, rule);
         AtBestMass { log_mass, value: varying + terms.constant, merit, scale, constant }
     }
 
@@ -127,7 +150,6 @@ impl Objective {
             k: epsilon,
             constant: epsilon * (masses[0] * masses[1]).powi(2),
             berg: BergSums::default(),
-            fixed_log_u: None,
         };
         for side in Side::BOTH {
             let (inner, mass) = (&plan.sides[side], masses[side]);
@@ -147,11 +169,14 @@ impl Objective {
                     terms.berg.rho_mass += rho * mass;
                     terms.berg.rho_squared_mass += rho * mass * mass;
                 }
-                Some(ProductPenalty::Balanced) | None => {
+                Some(ProductPenalty::Free) => {}
+                Some(ProductPenalty::Balanced | ProductPenalty::AtMost) | None => {
                     // The potential is the constraint's Lagrange multiplier, so it prices the marginal's error.
-                    let error = |i: usize| potential[i] * (inner.weights[i] / mass - marginal[i]);
+                    let mass = self.fixed_mass.unwrap_or(mass);
+                    let error = |i: usize| {
+                        inner.penalty.at(i).dual(potential[i]) * (inner.weights[i] / mass - marginal[i])
+                    };
                     terms.energy += 2.0 * inner.support().map(error).sum::<f64>();
-                    terms.fixed_log_u = Some(2.0 * mass.ln());
                 }
             }
         }
@@ -160,13 +185,13 @@ impl Objective {
     }
 
     /// The terms of the paper's c^ε_γ that are the same for every pair, per unit of mass.
-    fn cost_constant(&self, terms: &Terms, feature_constant: f64, log_mass: f64) -> f64 {
+    fn cost_constant(&self, terms: &Terms, feature_constant: f64, log_mass: f64, rule: MassRule) -> f64 {
         let Terms { entropies, k, berg, .. } = *terms;
         // Without Berg, a constant changes only the inner plan's mass, which is kept near the natural one.
-        let mass_term = if berg.rho > 0.0 {
-            berg.rho - berg.rho_mass / log_mass.exp()
-        } else {
-            k * (log_mass - self.natural_log_mass)
+        let mass_term = match rule {
+            _ if berg.rho > 0.0 => berg.rho - berg.rho_mass / log_mass.exp(),
+            MassRule::Best => k * (log_mass - self.natural_log_mass),
+            MassRule::Given { .. } => 0.0,
         };
         entropies + feature_constant + k * log_mass + mass_term
     }
@@ -193,8 +218,6 @@ struct Terms {
     /// ε m_a² m_b² + Σ_KL ρ m_s²
     constant: f64,
     berg: BergSums,
-    /// A balanced side leaves no choice of the mass.
-    fixed_log_u: Option<f64>,
 }
 
 /// Sums over the sides that have Berg's penalty.
@@ -214,14 +237,17 @@ impl Terms {
     /// The root of dA/du = E + k log u + Σ_Berg ρ (1 − m_s² / u).
     fn best_log_u(&self) -> f64 {
         let Self { energy, k, berg, .. } = *self;
-        match self.fixed_log_u {
-            Some(log_u) => log_u,
-            None if berg.rho > 0.0 => {
-                root(|log_u| energy + k * log_u + berg.rho - berg.rho_squared_mass * (-log_u).exp())
-            }
-            None => -energy / k,
+        if berg.rho > 0.0 {
+            root(|log_u| energy + k * log_u + berg.rho - berg.rho_squared_mass * (-log_u).exp())
+        } else {
+            -energy / k
         }
     }
+}
+
+/// A side's ρ: ∞ if it is balanced, and 0 where its marginal has room to move at no cost.
+pub(super) fn stiffness(side: &Constraint) -> f64 {
+    side.penalty.at(0).stiffness(0.0).max(0.0)
 }
 
 /// log(target / weight) at each point, for the marginal of mass 1 that `potential` asks for.

@@ -11,12 +11,19 @@ pub(super) enum ProductPenalty {
     Kl(f64),
     /// With its ρ.
     Berg(f64),
+    Free,
+    /// A side of a partial plan, whose marginal is at most its weights.
+    AtMost,
 }
 
 impl ProductPenalty {
     pub fn of(penalty: &Penalty) -> Option<Self> {
         let entropy = penalty.uniform()?;
         let kl = entropy.kl_rho().map(|rho| if rho.is_finite() { Self::Kl(rho) } else { Self::Balanced });
-        kl.or(entropy.berg_rho().map(Self::Berg))
+        let range = match entropy.ratio_bounds() {
+            (0.0, 1.0) => Some(Self::AtMost),
+            _ => penalty.is_free().then_some(Self::Free),
+        };
+        kl.or(entropy.berg_rho().map(Self::Berg)).or(range)
     }
 }

@@ -2,8 +2,8 @@
 
 use super::penalty::ProductPenalty;
 use super::space::{Distances, Space, check_stored};
-use crate::error::{Error, Result, check_positive, invalid};
-use crate::model::{Cost, Geometry, Penalty, Side};
+use crate::error::{Error, Result, invalid};
+use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, partial_penalties};
 use crate::numeric::Matrix;
 
 /// The default ε, as a share of the product plan's cost.
@@ -37,22 +37,31 @@ pub struct GromovProblem {
     pub(super) features: Option<Geometry>,
     /// The distortion's share θ, which is 1 without features.
     pub(super) trade_off: f64,
-    epsilon: Option<f64>,
+    /// The mass that the plan must have, if it is partial.
+    mass: Option<f64>,
+    pub(super) epsilon: Option<f64>,
 }
 
 impl GromovProblem {
     /// Matches the points of `a` to those of `b`.
     pub fn new(a: &Space, b: &Space) -> Self {
         let (spaces, penalties) = ([a.clone(), b.clone()], Default::default());
-        Self { spaces, penalties, exponent: 2.0, features: None, trade_off: 1.0, epsilon: None }
+        Self { spaces, penalties, exponent: 2.0, features: None, trade_off: 1.0, mass: None, epsilon: None }
     }
 
-    /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`.
+    /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`. At 0 the solve is by conditional
+    /// gradient, and the marginals must be balanced, partial, or one of them free.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
     }
 
-    /// Sets the penalty of both marginals: balanced, KL or Berg.
+    /// Makes the matching partial: the plan has this mass, and neither marginal exceeds its weights. That takes the place
+    /// of the penalties.
+    pub fn mass(self, mass: f64) -> Self {
+        Self { mass: Some(mass), ..self }
+    }
+
+    /// Sets the penalty of both marginals: balanced, KL, Berg or free. One free side makes the problem *semi-relaxed*.
     pub fn penalty(self, penalty: Penalty) -> Self {
         self.penalty_a(penalty.clone()).penalty_b(penalty)
     }
@@ -94,6 +103,22 @@ impl GromovProblem {
         self.spaces.each_ref().map(Space::weights)
     }
 
+    /// The penalties that the solver applies, and the plan's mass if they do not imply it.
+    pub(super) fn applied_penalties(&self) -> ([Penalty; 2], Option<f64>) {
+        self.mass
+            .map_or_else(|| (self.penalties.clone(), None), |mass| partial_penalties(mass, self.weights()))
+    }
+
+    /// The plan's mass, if the constraints leave no choice of it.
+    pub(super) fn fixed_mass(&self) -> Option<f64> {
+        let balanced = Side::BOTH.into_iter().find(|&side| !self.may_drop_points(side));
+        balanced.map(|side| self.spaces[side].mass()).or(self.mass)
+    }
+
+    pub(super) fn may_drop_points(&self, side: Side) -> bool {
+        self.applied_penalties().0[side] != Penalty::balanced()
+    }
+
     /// The two clouds, if the linearised cost has a rank that is low enough to pay.
     pub(super) fn low_rank_clouds(&self) -> Option<[&Matrix; 2]> {
         let [a, b] = self.spaces.each_ref().map(|space| match &space.distances {
@@ -116,13 +141,25 @@ impl GromovProblem {
         for side in Side::BOTH {
             let (argument, penalty) = (side.pick("penalty of a", "penalty of b"), &self.penalties[side]);
             penalty.check(argument, self.spaces[side].len())?;
-            if ProductPenalty::of(penalty).is_none() {
+            if matches!(ProductPenalty::of(penalty), None | Some(ProductPenalty::AtMost)) {
                 return Err(invalid(
                     argument,
-                    "Gromov-Wasserstein takes balanced, kl or berg with one rho: it penalises the marginal's product \
+                    "Gromov-Wasserstein takes balanced, free, a mass, or kl or berg with one rho: it penalises the marginal's product \
                      with itself, and only these split that into a problem that Sinkhorn solves",
                 ));
             }
+        }
+        if let Some(mass) = self.mass {
+            check_mass(mass, self.weights(), &self.penalties)?;
+        }
+        if self.epsilon == Some(0.0) {
+            if self.fixed_mass().is_none() || !self.penalties.iter().all(Penalty::is_hard) {
+                return Err(invalid(
+                    "epsilon",
+                    "must be positive, unless the plan is balanced, partial or semi-relaxed",
+                ));
+            }
+            return check_stored(self.lens()[0].max(self.lens()[1])).map(|()| 0.0);
         }
         let cost = self.cost_magnitude();
         let epsilon = self.epsilon.unwrap_or_else(|| {
@@ -130,7 +167,7 @@ impl GromovProblem {
             RELATIVE_EPSILON
                 * [inliers, cost].into_iter().find(|&own| own > NEGLIGIBLE_COST * cost).unwrap_or(1.0)
         });
-        check_positive("epsilon", epsilon)?;
+        check_epsilon(epsilon)?;
         if cost / epsilon > MAX_COST_OVER_EPSILON {
             return Err(invalid(
                 "epsilon",

@@ -24,7 +24,7 @@ impl GromovProblem {
     /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
     pub(super) fn inlier_shares(&self, side: Side) -> Vec<f64> {
         let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
-        if self.penalties[side].is_hard() {
+        if !self.may_drop_points(side) {
             return shares;
         }
         let sample = systematic_sample(&shares, SAMPLE);

@@ -8,6 +8,7 @@ use super::dense::Dense;
 use super::initial_plan::{InitialPlan, Start};
 use super::low_rank::LowRank;
 use super::objective::Objective;
+use super::plain;
 use super::problem::GromovProblem;
 use super::space::Space;
 use super::step::{StepPlan, StepSolver};
@@ -15,7 +16,8 @@ use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::systematic_sample;
-use crate::plan::Status;
+use crate::plan::{Plan, Status};
+use crate::sinkhorn::Method;
 
 /// With more points on a side, the starts are tried on a sample, since each trial is a solve of its own.
 const MAX_POINTS: usize = 2_048;
@@ -45,7 +47,8 @@ pub(super) struct Search<'a> {
     /// The most outer iterations, as the counters count them.
     pub limit: usize,
     /// A plan to go on from, in place of the start.
-    pub resumed: Option<&'a StepPlan>,
+    pub resumed: Option<Plan<'a>>,
+    pub method: Method,
 }
 
 pub(super) struct SearchResult {
@@ -62,12 +65,13 @@ impl Search<'_> {
         if !(is_held_up && self.device.can_raise_precision() && counters.iterations < self.limit) {
             return Ok(found);
         }
-        let resumed = (found.residual < MAX_RESUMED_RESIDUAL).then_some(&found.plan);
+        let resumed =
+            (found.residual < MAX_RESUMED_RESIDUAL).then(|| found.plan.plan(self.problem)).or(self.resumed);
         Search { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
-        let Self { device, problem, epsilon, .. } = self;
+        let Self { device, problem, epsilon, method, .. } = self;
         let objective = || Objective::new(problem, epsilon);
         if let Some(points) = problem.low_rank_clouds() {
             return self.run_with(
@@ -75,6 +79,7 @@ impl Search<'_> {
                     problem,
                     objective: objective()?,
                     contraction: LowRank::new(device, problem, points, epsilon),
+                    method,
                 },
                 counters,
             );
@@ -85,6 +90,7 @@ impl Search<'_> {
                     problem,
                     objective: objective()?,
                     contraction: Dense::new(device, problem, epsilon)?,
+                    method,
                 },
                 counters,
             )
@@ -107,26 +113,35 @@ impl Search<'_> {
         solver: &StepSolver<C>,
         counters: &mut Counters,
     ) -> Result<SearchResult> {
-        let problem = self.problem;
-        let mut run = match (self.resumed, self.start) {
-            (Some(plan), _) => {
-                let all = problem.lens().map(|len| (0..len).collect());
-                Alternation::new(solver, &InitialPlan::lazy(problem, plan.plan(problem), &all), counters)?
+        let matching;
+        let (problem, all) = (self.problem, self.problem.lens().map(|len| (0..len).collect()));
+        let is_plain = self.method == Method::Plain;
+        let initial = match (self.resumed, self.start) {
+            (Some(plan), _) => Some(InitialPlan::lazy(problem, plan, &all)),
+            (_, None) => Some(InitialPlan::identity(problem)),
+            (_, Some(Start::Plan(plan))) => Some(InitialPlan::given(plan)),
+            (_, Some(Start::LowerBound)) if is_plain => {
+                matching = bounds::matching(self.device, problem, LowerBound::LocalHistograms)?;
+                Some(InitialPlan::lazy(problem, matching.plan(), &all))
             }
-            (_, None) => Alternation::new(solver, &InitialPlan::identity(problem), counters)?,
-            (_, Some(Start::Plan(plan))) => Alternation::new(solver, &InitialPlan::given(plan), counters)?,
-            (_, Some(start)) if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
+            _ => is_plain.then(|| InitialPlan::product(problem)),
+        };
+        let precision = self.device.precision();
+        let start = self.start.unwrap_or(&Start::Auto);
+        let mut run = match initial {
+            Some(initial) if is_plain => {
+                let (last, status, residual) =
+                    plain::iterate(solver, &initial, self.tolerance, self.limit, counters)?;
+                return Ok(SearchResult { plan: solver.plan_of(&last), status, residual, precision });
+            }
+            Some(initial) => Alternation::new(solver, &initial, counters)?,
+            None if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
                 self.start_from_sample(solver, start, counters)?
             }
-            (_, Some(start)) => self.best_start(solver, start, counters)?,
+            None => self.best_start(solver, start, counters)?,
         };
         let status = run.advance(self.tolerance, self.limit, counters)?;
-        Ok(SearchResult {
-            residual: run.residual,
-            plan: solver.plan_of(&run.last),
-            status,
-            precision: self.device.precision(),
-        })
+        Ok(SearchResult { plan: solver.plan_of(&run.last), status, residual: run.residual, precision })
     }
 
     fn start_from_sample<'a, C: Contraction>(

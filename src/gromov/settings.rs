@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::alternation::Counters;
+use super::conditional_gradient;
 use super::initial_plan::Start;
 use super::problem::GromovProblem;
 use super::search::Search;
@@ -10,13 +11,14 @@ use super::solution::GromovSolution;
 use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;
-use crate::plan::{Callback, Progress};
+use crate::plan::{Callback, Plan, Progress};
+use crate::sinkhorn::Method;
 
 /// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
 /// the [`Start`].
 ///
 /// It stops on the *residual*: the share of the plan's mass that its last step moved, or that step's Sinkhorn
-/// residual if larger, with an allowance for rounding.
+/// residual if larger, with an allowance for rounding. At ε = 0 it is the Frank-Wolfe gap, relative to the objective.
 ///
 /// ```
 /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space, Status};
@@ -36,11 +38,23 @@ pub struct Gromov {
     tolerance: f64,
     max_iterations: usize,
     start: Start,
+    method: Method,
+}
+
+/// The plan that a solve takes in place of its [`Start`].
+#[derive(Clone, Copy)]
+pub(super) enum Origin<'a> {
+    /// None: it takes its own.
+    Start,
+    /// For a space against itself.
+    Identity,
+    /// That of a solve of nearly the same problem.
+    Plan(Plan<'a>),
 }
 
 impl Default for Gromov {
     fn default() -> Self {
-        Self { tolerance: 1e-3, max_iterations: 2_000, start: Start::Auto }
+        Self { tolerance: 1e-3, max_iterations: 2_000, start: Start::Auto, method: Method::Auto }
     }
 }
 
@@ -60,6 +74,12 @@ impl Gromov {
         Self { start, ..self }
     }
 
+    /// Sets the method. [`Method::Plain`] is the paper's Algorithm 2 and nothing else, with the product plan as its
+    /// automatic start. The default is [`Method::Auto`], and there is no other.
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
     /// Solves a problem. A solve that does not converge still gives a solution: check its status.
     pub fn solve(&self, device: &Device, problem: &GromovProblem) -> Result<GromovSolution> {
         self.solve_with(device, problem, |_| ControlFlow::Continue(()))
@@ -73,21 +93,25 @@ impl Gromov {
         problem: &GromovProblem,
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<GromovSolution> {
-        self.search(device, problem, false, &mut callback)
+        self.search(device, problem, Origin::Start, &mut callback)
     }
 
     pub(super) fn search(
         &self,
         device: &Device,
         problem: &GromovProblem,
-        from_identity: bool,
+        origin: Origin,
         callback: Callback,
     ) -> Result<GromovSolution> {
         check_positive("tolerance", self.tolerance)?;
         if self.max_iterations == 0 {
             return Err(invalid("max iterations", "must be at least 1"));
         }
-        let (epsilon, start) = (problem.checked_epsilon()?, (!from_identity).then_some(&self.start));
+        let (epsilon, start) =
+            (problem.checked_epsilon()?, matches!(origin, Origin::Start).then_some(&self.start));
+        if self.method != Method::Auto && (self.method != Method::Plain || epsilon == 0.0) {
+            return Err(invalid("method", "Gromov-Wasserstein takes auto, or at a positive epsilon, plain"));
+        }
         if let Some(Start::Plan(plan)) = start {
             check_start(plan, problem.lens())?;
         }
@@ -101,8 +125,16 @@ impl Gromov {
             start,
             tolerance: self.tolerance,
             limit: self.max_iterations,
-            resumed: None,
+            resumed: if let Origin::Plan(plan) = origin { Some(plan) } else { None },
+            method: self.method,
         };
+        if epsilon == 0.0 {
+            return Ok(GromovSolution::exact(
+                problem,
+                conditional_gradient::solve(search, &mut counters)?,
+                &counters,
+            ));
+        }
         GromovSolution::new(problem, search.run(&mut counters)?, &counters)
     }
 }

@@ -3,9 +3,11 @@
 use std::fmt;
 
 use super::alternation::Counters;
+use super::conditional_gradient::Stationary;
 use super::objective::AtBestMass;
 use super::problem::GromovProblem;
 use super::search::SearchResult;
+use super::space::Space;
 use super::step::StepPlan;
 use crate::device::Precision;
 use crate::error::{Error, Result};
@@ -16,12 +18,23 @@ use crate::plan::{Plan, Status};
 #[derive(Clone)]
 pub struct GromovSolution {
     pub(super) problem: GromovProblem,
-    last: StepPlan,
+    pub(super) source: Source,
+    value: f64,
+    distortion: f64,
+    feature_cost: f64,
+    mass: f64,
     status: Status,
     residual: f64,
     precision: Precision,
     iterations: usize,
     inner_iterations: usize,
+}
+
+/// What a solution's plan comes from.
+#[derive(Clone)]
+pub(super) enum Source {
+    Entropic(StepPlan),
+    Exact(Stationary),
 }
 
 impl GromovSolution {
@@ -39,7 +52,44 @@ impl GromovSolution {
         last.scale_potentials(log_mass);
         last.marginals.iter_mut().flatten().for_each(|share| *share *= log_mass.exp());
         let Counters { iterations, inner_iterations, .. } = *counters;
-        Ok(Self { problem: problem.clone(), last, status, residual, precision, iterations, inner_iterations })
+        let mass = log_mass.exp();
+        Ok(Self {
+            problem: problem.clone(),
+            value,
+            distortion: mass.powi(2) * last.distortion.max(0.0),
+            feature_cost: mass * last.feature_cost,
+            mass,
+            source: Source::Entropic(last),
+            status,
+            residual,
+            precision,
+            iterations,
+            inner_iterations,
+        })
+    }
+
+    pub(super) fn exact(problem: &GromovProblem, found: Stationary, counters: &Counters) -> Self {
+        let Stationary { value, distortion, feature_cost, status, residual, .. } = found;
+        Self {
+            problem: problem.clone(),
+            value,
+            distortion,
+            feature_cost,
+            mass: found.plan.marginals[Side::A].iter().sum(),
+            source: Source::Exact(found),
+            status,
+            residual,
+            precision: Precision::F64,
+            iterations: counters.iterations,
+            inner_iterations: counters.inner_iterations,
+        }
+    }
+
+    fn potentials(&self) -> &[Vec<f64>; 2] {
+        match &self.source {
+            Source::Entropic(last) => &last.iterate.potentials,
+            Source::Exact(found) => &found.potentials,
+        }
     }
 
     /// How the solve ended. `IterationLimit` is of the outer iterations.
@@ -69,52 +119,60 @@ impl GromovSolution {
 
     /// The ε of the problem, given or default.
     pub fn epsilon(&self) -> f64 {
-        self.last.iterate.epsilon
+        match &self.source {
+            Source::Entropic(last) => last.iterate.epsilon,
+            Source::Exact(_) => 0.0,
+        }
     }
 
     /// The whole objective.
     pub fn value(&self) -> f64 {
-        self.last.at_best_mass.value
+        self.value
     }
 
     /// `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`.
     pub fn distortion(&self) -> f64 {
-        self.mass().powi(2) * self.last.distortion.max(0.0)
+        self.distortion
     }
 
     /// `⟨F, π⟩`, which is 0 unless the problem is fused.
     pub fn feature_cost(&self) -> f64 {
-        self.mass() * self.last.feature_cost
+        self.feature_cost
     }
 
     /// The plan's total mass.
     pub fn mass(&self) -> f64 {
-        self.last.at_best_mass.log_mass.exp()
+        self.mass
     }
 
-    /// `f` of the last Sinkhorn solve, whose cost is the linearised cost per unit of mass, up to a constant.
+    /// `f` of the last transport solve, whose cost is the linearised cost per unit of mass, up to a constant.
     pub fn potential_a(&self) -> &[f64] {
-        &self.last.iterate.potentials[Side::A]
+        &self.potentials()[Side::A]
     }
 
     /// `g` of that solve.
     pub fn potential_b(&self) -> &[f64] {
-        &self.last.iterate.potentials[Side::B]
+        &self.potentials()[Side::B]
     }
 
     /// The mass that each point of a sends: the plan's row sums.
     pub fn marginal_a(&self) -> &[f64] {
-        &self.last.marginals[Side::A]
+        self.plan().marginal()
     }
 
     /// The mass that each point of b receives: the plan's column sums.
     pub fn marginal_b(&self) -> &[f64] {
-        &self.last.marginals[Side::B]
+        self.plan().transpose().marginal()
     }
 
     /// The plan, as an operator.
     pub fn plan(&self) -> Plan<'_> {
-        self.last.plan(&self.problem)
+        match &self.source {
+            Source::Entropic(last) => last.plan(&self.problem),
+            Source::Exact(found) => {
+                Plan::sparse(&found.plan, self.problem.spaces.each_ref().map(Space::points))
+            }
+        }
     }
 }
 

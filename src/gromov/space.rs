@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::geodesics;
+use super::surface::surface_distances;
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Measure, checked_weights};
 use crate::numeric::{Matrix, Real, widen};
@@ -123,6 +124,34 @@ impl Space {
             neighbours[k].push((i, length));
         }
         Self::new(Distances::Stored(geodesics::shortest_paths(&neighbours), None), &weights, weights.len())
+    }
+
+    /// Geodesic distances along a triangle mesh, whose `faces` are rows of `vertices`. Paths cross the faces, and are not
+    /// held to the edges. Separate components are as far apart as the longest of them.
+    ///
+    /// ```
+    /// use ferrot::{Measure, Space};
+    ///
+    /// // A unit square, folded along the diagonal from corner 0 to corner 2.
+    /// let corners = Measure::uniform([[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [1.0, 1.0, 0.0], [0.5, 0.5, 0.5f64.sqrt()]])?;
+    /// let distances = Space::from_mesh(&corners, [[0, 1, 2], [0, 2, 3]])?.distances()?;
+    /// assert!((distances[(1, 3)] - 2f64.sqrt()).abs() < 1e-12);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn from_mesh(vertices: &Measure, faces: impl IntoIterator<Item = [usize; 3]>) -> Result<Self> {
+        let (points, faces) = (vertices.points().clone(), faces.into_iter().collect::<Vec<_>>());
+        check_stored(points.nrows())?;
+        points.check("points", "within ±1e30", |x| x.abs() <= LARGEST)?;
+        if faces.is_empty() {
+            return Err(invalid("faces", "there are none"));
+        }
+        if let Some(row) = faces.iter().position(|face| face.iter().any(|&corner| corner >= points.nrows())) {
+            let reason =
+                format!("row {row} is {:?}, but needs vertices below {}", faces[row], points.nrows());
+            return Err(invalid("faces", reason));
+        }
+        let distances = Distances::Stored(surface_distances(&points, &faces), Some(points));
+        Self::new(distances, vertices.weights(), vertices.weights().len())
     }
 
     fn new(distances: Distances, weights: impl IntoIterator<Item: Real>, len: usize) -> Result<Self> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
-use super::objective::{AtBestMass, Objective, PlanSummary};
+use super::objective::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
 use super::problem::GromovProblem;
 use super::space::Space;
 use crate::error::Result;
@@ -12,21 +12,34 @@ use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Operators, PassForecast};
-use crate::plan::{Callback, Coupling, Iterate, Plan};
-use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule};
+use crate::plan::{Callback, GibbsPlan, Iterate, Plan, Status};
+use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule, partial_run};
 
 /// An inner solve that takes more iterations counts as failed. This bounds the time of one outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
+/// The same for plain Sinkhorn, whose iterations gain less.
+const MAX_PLAIN_ITERATIONS: usize = 20_000;
 /// The pass that linearises a plan may skip this share of the inner tolerance, so that it adds nothing to the error.
 const LINEARISATION_TRUNCATION: f64 = 1e-3;
 /// A warm start under Berg's penalty is kept above this share of the lowest potential, at which φ* is infinite.
 const BERG_DOMAIN_SHARE: f64 = 0.999;
+/// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
+/// softmins, and as the plan is formed. The rounding allowance is as many roundoffs of its size. That is an estimate,
+/// and is not audited in f64.
+const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
+/// The size of that exponent is taken as this plus the costs' scale over ε, so that the allowance does not vanish at
+/// a large ε.
+const BASE_EXPONENT_SIZE: f64 = 4.0;
+/// A plan has collapsed if its mass is under this share of the mass that it would have at no cost.
+const COLLAPSED_SHARE: f64 = 1e-6;
 
 /// Takes steps on one problem, on a device.
 pub(super) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
     pub objective: Objective,
     pub contraction: C,
+    /// `Plain` is the paper's step, with its inner solver and its rescaling.
+    pub method: Method,
 }
 
 /// What a step starts from.
@@ -46,6 +59,9 @@ pub(super) struct InnerSolution<C: Contraction> {
     sides: [Constraint; 2],
     pub end: RunResult,
     log_mass: f64,
+    /// What a partial plan earned for each unit of mass.
+    price: f64,
+    mass_rule: MassRule,
     pub normalised: NormalisedPlan<C::Cross>,
 }
 
@@ -72,7 +88,8 @@ impl<C: Contraction> StepSolver<'_, C> {
         let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance, is_approximate } =
             step_settings;
         let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
-        let may_truncate = sides.iter().all(|side| side.len() >= MIN_TRUNCATED_POINTS);
+        let may_truncate =
+            self.method == Method::Auto && sides.iter().all(|side| side.len() >= MIN_TRUNCATED_POINTS);
         let cross = self.contraction.operators(
             &cost.cross,
             marginals,
@@ -94,6 +111,8 @@ impl<C: Contraction> StepSolver<'_, C> {
                 // Berg's aprox is not linear, so its potential only moves into the new domain.
                 if entropy.berg_rho().is_some() {
                     g.max(BERG_DOMAIN_SHARE * entropy.lowest_potential())
+                } else if entropy.steps().is_some() {
+                    (g + shift).max(entropy.lowest_potential())
                 } else {
                     g + entropy.update(shift, epsilon)
                 }
@@ -101,15 +120,36 @@ impl<C: Contraction> StepSolver<'_, C> {
             last.inner.end.iterate.potentials[Side::B].iter().enumerate().map(moved).collect()
         });
         let settings = RunSettings {
-            method: Method::Auto,
+            method: self.method,
             schedule: Schedule::new(first_epsilon, epsilon, tolerance),
             start,
             iterations: 0,
-            max_iterations: MAX_INNER_ITERATIONS,
+            max_iterations: if self.method == Method::Plain {
+                MAX_PLAIN_ITERATIONS
+            } else {
+                MAX_INNER_ITERATIONS
+            },
             is_preliminary: true,
             symmetric: false,
         };
-        let end = Run::inner(&offset_costs, &sides, settings).finish(callback)?;
+        let (sides, end, price) = match self.objective.partial_mass {
+            Some(mass) => {
+                // The price follows the mean of the costs.
+                let level = |offsets: &[Vec<f64>; 2]| {
+                    Side::BOTH.map(|side| weighted_sum(&marginals[side], &offsets[side]))
+                };
+                let price = last.map(|last| {
+                    let ([a, b], [last_a, last_b]) =
+                        (level(&offset_costs.offsets), level(&last.operators.offsets));
+                    last.inner.price + (a - last_a) + (b - last_b)
+                });
+                partial_run(&offset_costs, &sides, mass, price, settings, callback)?
+            }
+            None => {
+                let end = Run::inner(&offset_costs, &sides, settings).finish(callback)?;
+                (sides, end, 0.0)
+            }
+        };
 
         // Scale the plan to mass 1, in logs, as its own mass may underflow.
         let mut log_masses = [0.0; 2];
@@ -131,6 +171,12 @@ impl<C: Contraction> StepSolver<'_, C> {
             sides,
             end,
             log_mass: log_masses[0],
+            price,
+            mass_rule: match self.method {
+                // The new plan is scaled by √(old mass / new mass).
+                Method::Plain => MassRule::Given { log_mass: at_best_mass.log_mass.midpoint(log_masses[0]) },
+                _ => MassRule::Best,
+            },
             normalised: NormalisedPlan { cross: cost.cross.clone(), biases, marginals },
         };
         let (constant, (linearised, at_best_mass)) = (
@@ -171,15 +217,30 @@ impl<C: Contraction> StepSolver<'_, C> {
             potentials: &end.iterate.potentials,
             sides,
         };
-        let at_best_mass = self.objective.optimise_mass(&summary);
+        let at_best_mass = self.objective.at_mass(inner.mass_rule, &summary);
         Ok((linearised, at_best_mass))
+    }
+
+    /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
+    /// and an unbalanced side amplifies it by the costs over ε + ρ, less what averages out over its points.
+    pub fn rounding(&self, step: &Step<C>) -> f64 {
+        let (Objective { epsilon, sides, .. }, scale) = (&self.objective, step.linearised.cost_scale);
+        let amplifications =
+            sides.iter().map(|side| scale / (epsilon + stiffness(side)) / (side.len() as f64).sqrt());
+        step.operators.roundoff()
+            * (BASE_EXPONENT_SIZE + scale / epsilon)
+            * (ROUNDINGS_PER_EXPONENT + amplifications.fold(0.0, f64::max))
+    }
+
+    pub fn has_collapsed(&self, step: &Step<C>) -> bool {
+        step.at_best_mass.log_mass < self.objective.natural_log_mass + COLLAPSED_SHARE.ln()
     }
 
     /// The step's plan, at mass 1.
     pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
         let mut plan = StepPlan {
             operators: step.operators.clone(),
-            sides: self.objective.sides.clone(),
+            sides: step.inner.sides.clone(),
             iterate: step.inner.end.iterate.clone(),
             marginals: step.inner.normalised.marginals.clone(),
             distortion: step.linearised.distortion,
@@ -197,8 +258,9 @@ impl<C: Contraction> Step<C> {
         (&self.inner.normalised, &self.linearised.plan)
     }
 
-    pub fn roundoff(&self) -> f64 {
-        self.operators.roundoff()
+    /// Whether its Sinkhorn solve missed its own tolerance, and half of the outer one.
+    pub fn has_failed(&self, tolerance: f64) -> bool {
+        !(self.inner.end.status == Status::Converged || self.inner.end.residual < tolerance / 2.0)
     }
 }
 
@@ -218,21 +280,14 @@ pub(super) struct StepPlan {
 impl StepPlan {
     /// Multiplies the potentials' plan by e^`log_factor`.
     pub fn scale_potentials(&mut self, log_factor: f64) {
-        let Iterate { epsilon, potentials, softmins } = &mut self.iterate;
-        let shift = *epsilon * log_factor / 2.0;
-        potentials.iter_mut().flatten().for_each(|potential| *potential += shift);
-        softmins.iter_mut().flatten().for_each(|softmin| *softmin -= shift);
+        self.iterate.scale_plan(log_factor);
     }
 
     pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {
         let Self { operators, sides, iterate, marginals, .. } = self;
-        Coupling {
-            operators: &**operators,
-            sides,
-            iterate,
-            marginals,
-            points: problem.spaces.each_ref().map(Space::points),
-        }
-        .plan()
+        Plan::gibbs(
+            GibbsPlan { operators: &**operators, sides, iterate, marginals },
+            problem.spaces.each_ref().map(Space::points),
+        )
     }
 }

@@ -59,6 +59,15 @@ impl Reading<'_> {
         Ok(Content::Sheet(Sheet::Table(table), has_extras))
     }
 
+    /// The triangles of a mesh whose vertices have been read.
+    pub fn triangles(&self) -> Parsed<Vec<[usize; 3]>> {
+        let bytes = std::fs::read(self.path).map_err(because("cannot read it"))?;
+        if mesh::PLY_MAGIC.iter().any(|magic| bytes.starts_with(magic)) {
+            return mesh::ply_triangles(&bytes[..]);
+        }
+        mesh::obj_triangles(&text::decode(&bytes).map(|(text, _)| text).unwrap_or_default())
+    }
+
     pub fn columns(&self, content: Content, picks: Picks, role: Role) -> Parsed<Columns> {
         let (sheet, has_extras) = match content {
             Content::Sheet(sheet, has_extras) => (sheet, has_extras && picks.columns.is_none()),

@@ -46,6 +46,11 @@ impl Reader {
         })
     }
 
+    /// The faces of an OBJ or PLY mesh, as rows of its vertices.
+    pub fn triangles(&self, path: &Path) -> Result<Vec<[usize; 3]>, FileError> {
+        in_file(path, || Reading { path, format: self }.triangles())
+    }
+
     /// The weights in a file, or else `1/len` each.
     pub fn weights(
         &self,

@@ -9,12 +9,12 @@ use crate::sinkhorn::{Gradient, Solution};
 pub struct Evaluation {
     pub(crate) value: f64,
     pub(crate) bounds: (f64, f64),
-    pub(super) precision: Precision,
+    pub(crate) precision: Precision,
     pub(crate) status: Status,
     pub(crate) iterations: usize,
-    pub(super) residual: f64,
+    pub(crate) residual: f64,
     pub(crate) gradients: [Option<Gradient>; 2],
-    pub(super) solution: Option<Solution>,
+    pub(crate) solution: Option<Solution>,
 }
 
 impl Evaluation {
@@ -25,7 +25,7 @@ impl Evaluation {
 
     /// A lower and an upper bound on the true loss, from [those of its terms](Solution::value_bounds). Each term is
     /// accurate relative to itself, so a divergence that is far smaller than its terms needs a lower tolerance. MMD
-    /// has no bounds, so they are infinite.
+    /// and Gromov-Wasserstein have no bounds, so they are infinite.
     pub fn value_bounds(&self) -> (f64, f64) {
         self.bounds
     }
@@ -60,7 +60,7 @@ impl Evaluation {
         self.gradients[1].as_ref()
     }
 
-    /// The solution between a and b. MMD has none.
+    /// The solution between a and b. MMD and Gromov-Wasserstein have none.
     pub fn solution(&self) -> Option<&Solution> {
         self.solution.as_ref()
     }

@@ -95,7 +95,7 @@ impl Objective {
                 let term = self.self_term(side, &cross, wanted.contains(&side))?;
                 total.subtract_self_term(side, &term);
                 match side {
-                    Side::A => self.self_start = Some(term.potential),
+                    Side::A => self.self_start = Some(term.potential).filter(|start| !start.is_empty()),
                     Side::B => self.target_term = Some(term),
                 }
             }

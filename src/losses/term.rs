@@ -45,6 +45,10 @@ impl Term {
         problem: &Problem,
         wanted: &[Side],
     ) -> Result<(Self, Solution)> {
+        if problem.given_epsilon() == Some(0.0) {
+            let solution = solver.solve(device, problem)?;
+            return Ok((Self::unregularised(&solution, wanted)?, solution));
+        }
         let end = solver.iterate(device, problem, problem.is_symmetric())?;
         Ok((Self::of(&end, wanted)?, Solution::new(end)?))
     }
@@ -56,6 +60,10 @@ impl Term {
         problem: &Problem,
         wanted: &[Side],
     ) -> Result<Self> {
+        if problem.given_epsilon() == Some(0.0) {
+            // Each point stays where it is, at no cost.
+            return Ok(Self { bounds: (0.0, 0.0), ..Self::exact(0.0, [None, None]) });
+        }
         let end = solver.iterate(device, problem, true)?;
         let term = Self::of(&end, wanted);
         end.setup.operators.forecast(PassForecast::Done);
@@ -79,12 +87,27 @@ impl Term {
     pub fn add_mass_term(&mut self, solution: &Solution) {
         (self.value, self.bounds) = (solution.value(), solution.value_bounds());
         for side in Side::BOTH {
-            let slope = solution.epsilon() * solution.problem().weights[side.other()].iter().sum::<f64>();
+            let slope = solution.problem().mass_term_slope(solution.epsilon(), side);
             self.gradients[side]
                 .iter_mut()
                 .flat_map(|gradient| &mut gradient.weights)
                 .for_each(|weight| *weight += slope);
         }
+    }
+
+    fn unregularised(solution: &Solution, wanted: &[Side]) -> Result<Self> {
+        Ok(Self {
+            value: solution.value(),
+            bounds: solution.value_bounds(),
+            precision: solution.precision(),
+            gradients: Side::try_both(|side| {
+                wanted.contains(&side).then(|| solution.gradient(side)).transpose()
+            })?,
+            status: solution.status(),
+            iterations: solution.iterations(),
+            residual: solution.residual(),
+            potential: solution.potential_b().to_vec(),
+        })
     }
 
     fn of(end: &Finished, wanted: &[Side]) -> Result<Self> {
@@ -95,10 +118,10 @@ impl Term {
             wanted.contains(&side).then(|| gradient(setup, iterate, side, truncation_tolerance)).transpose()
         })?;
         let mass = iterate.marginal(&setup.sides, Side::A).iter().sum();
-        let value = iterate.dual(&setup.sides, mass) + setup.stranded_penalty;
+        let value = iterate.dual(&setup.sides, mass) + setup.constant;
         Ok(Self {
             value,
-            bounds: certificate.bounds(value, setup.stranded_penalty),
+            bounds: certificate.bounds(value, setup.constant),
             precision: setup.device.precision(),
             gradients,
             status: *status,

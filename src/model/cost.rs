@@ -14,7 +14,7 @@ const MAX_FINITE_WFR: f64 = 75.0;
 
 /// The cost of moving a unit of mass from `x` to `y`.
 ///
-/// It parses from, and displays as, `sqeuclidean`, `euclidean`, `power:P`, `cosine` and `wfr:DELTA`.
+/// It parses from, and displays as, `sqeuclidean`, `euclidean`, `cityblock`, `power:P`, `cosine` and `wfr:DELTA`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Cost {
@@ -29,6 +29,8 @@ pub enum Cost {
     Cosine,
     /// Wasserstein-Fisher-Rao with length scale `δ`: `−log cos²(|x − y| / 2δ)`, infinite from `πδ` on.
     Wfr(f64),
+    /// `Σ_k |x_k − y_k|`.
+    Cityblock,
 }
 
 #[inline]
@@ -44,6 +46,7 @@ impl Cost {
         match self {
             Cost::SqEuclidean => squared(),
             Cost::Euclidean => squared().sqrt(),
+            Cost::Cityblock => x.iter().zip(y).map(|(x, y)| (x - y).abs()).sum(),
             Cost::Power(p) => squared().powf(p / 2.0),
             Cost::Cosine => {
                 // ½|x̂ − ŷ|², which does not cancel at small angles.
@@ -61,11 +64,29 @@ impl Cost {
     /// The derivative in `|x − y|²` of a cost of the distance. It is 0 where the points meet.
     pub(crate) fn slope(self, x: &[f64], y: &[f64]) -> f64 {
         match (self, Cost::Euclidean.between(x, y)) {
-            (Cost::SqEuclidean | Cost::Cosine, _) => 1.0,
+            (Cost::SqEuclidean | Cost::Cosine | Cost::Cityblock, _) => 1.0,
             (_, 0.0) => 0.0,
             (Cost::Euclidean, distance) => 0.5 / distance,
             (Cost::Power(p), distance) => p / 2.0 * distance.powf(p - 2.0),
             (Cost::Wfr(delta), distance) => (distance / (2.0 * delta)).tan() / (2.0 * delta * distance),
+        }
+    }
+
+    /// Adds `mass · ∇ₓC(x, y)` to `sum`. A cost with a corner has the subgradient 0 there.
+    pub(crate) fn add_gradient(self, x: &[f64], y: &[f64], mass: f64, sum: &mut [f64]) {
+        let coordinates = sum.iter_mut().zip(x.iter().zip(y));
+        match self {
+            Cost::Cityblock => {
+                coordinates.for_each(|(sum, (x, y))| *sum += mass * (f64::from(x > y) - f64::from(x < y)));
+            }
+            Cost::Cosine => {
+                let (nx, ny, cosine) = (norm(x), norm(y), 1.0 - self.between(x, y));
+                coordinates.for_each(|(sum, (x, y))| *sum += mass * (cosine * x / nx - y / ny) / nx);
+            }
+            _ => {
+                let factor = 2.0 * mass * self.slope(x, y);
+                coordinates.for_each(|(sum, (x, y))| *sum += factor * (x - y));
+            }
         }
     }
 
@@ -75,7 +96,7 @@ impl Cost {
         match self {
             // The triangle inequality, and then convexity.
             Cost::SqEuclidean | Cost::Cosine => 2.0 * self.between(x, centre),
-            Cost::Euclidean => self.between(x, centre),
+            Cost::Euclidean | Cost::Cityblock => self.between(x, centre),
             Cost::Power(p) => (p - 1.0).max(0.0).exp2() * self.between(x, centre),
             Cost::Wfr(delta) => Cost::Wfr(delta / 2.0).between(x, centre).min(2.0 * MAX_FINITE_WFR) / 2.0,
         }
@@ -121,6 +142,7 @@ impl fmt::Display for Cost {
         match self {
             Cost::SqEuclidean => f.write_str("sqeuclidean"),
             Cost::Euclidean => f.write_str("euclidean"),
+            Cost::Cityblock => f.write_str("cityblock"),
             Cost::Power(p) => write!(f, "power:{p}"),
             Cost::Cosine => f.write_str("cosine"),
             Cost::Wfr(delta) => write!(f, "wfr:{delta}"),
@@ -136,11 +158,12 @@ impl FromStr for Cost {
         let cost = match (name, numbers.as_slice()) {
             ("sqeuclidean", []) => Cost::SqEuclidean,
             ("euclidean", []) => Cost::Euclidean,
+            ("cityblock", []) => Cost::Cityblock,
             ("power", &[p]) => Cost::Power(p),
             ("cosine", []) => Cost::Cosine,
             ("wfr", &[delta]) => Cost::Wfr(delta),
             _ => {
-                let known = "sqeuclidean, euclidean, power:P, cosine, wfr:DELTA";
+                let known = "sqeuclidean, euclidean, cityblock, power:P, cosine, wfr:DELTA";
                 return Err(invalid("cost", format!("{text:?} is none of {known}")));
             }
         };

@@ -1,5 +1,7 @@
 //! Where a problem's costs come from.
 
+use fearless_simd::{Level, dispatch};
+
 use super::cost::{Cost, squared_distance};
 use super::side::Side;
 use crate::error::{Result, invalid};
@@ -18,6 +20,27 @@ pub(crate) enum Geometry {
 /// With the dimension known, the compiler vectorises over the points.
 fn squared_distances<const D: usize>(x: [f64; D], others: &[f64]) -> Vec<f64> {
     others.as_chunks::<D>().0.iter().map(|y| squared_distance(&x, y)).collect()
+}
+
+/// Vectorised over blocks of y's points, so that each sum keeps its order.
+fn all_squared_distances(x: &Matrix, y: &Matrix) -> Matrix {
+    const BLOCK: usize = 32;
+    let (columns, mut values) = (y.nrows(), vec![0.0; x.nrows() * y.nrows()]);
+    dispatch!(Level::new(), _ => for first in (0..columns).step_by(BLOCK) {
+        let width = BLOCK.min(columns - first);
+        let coordinates: Vec<[f64; BLOCK]> =
+            (0..y.ncols()).map(|k| std::array::from_fn(|j| y[(first + j.min(width - 1), k)])).collect();
+        for (i, row) in values.chunks_exact_mut(columns).enumerate() {
+            let mut sums = [0.0; BLOCK];
+            for (x, ys) in x.row(i).iter().zip(&coordinates) {
+                for (sum, y) in sums.iter_mut().zip(ys) {
+                    *sum += (x - y) * (x - y);
+                }
+            }
+            row[first..first + width].copy_from_slice(&sums[..width]);
+        }
+    });
+    Matrix::new(x.nrows(), columns, values)
 }
 
 impl Geometry {
@@ -54,6 +77,28 @@ impl Geometry {
         }
     }
 
+    /// Every cost, each as [`cost`](Self::cost) gives it.
+    pub fn to_matrix(&self) -> Matrix {
+        match self {
+            Geometry::Dense(costs) => costs.clone(),
+            Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean } => all_squared_distances(x, y),
+            Geometry::Clouds { points: [x, y], cost: Cost::Euclidean } => {
+                all_squared_distances(x, y).map(|_, _, squared| squared.sqrt())
+            }
+            Geometry::Clouds { points: [x, y], cost } => {
+                Matrix::from_fn(x.nrows(), y.nrows(), |i, j| cost.between(x.row(i), y.row(j)))
+            }
+        }
+    }
+
+    /// The points of each side, if it has them.
+    pub fn points(&self) -> [Option<&Matrix>; 2] {
+        match self {
+            Geometry::Clouds { points, .. } => points.each_ref().map(Some),
+            Geometry::Dense(_) => [None; 2],
+        }
+    }
+
     /// [`Cost::slope`] between the same two points.
     pub fn slope(&self, side: Side, own: usize, other: usize) -> f64 {
         match self {
@@ -64,10 +109,20 @@ impl Geometry {
         }
     }
 
+    /// The smaller side's number of points over the larger's.
+    pub fn aspect(&self) -> f64 {
+        let [a, b] = Side::BOTH.map(|side| self.len(side) as f64);
+        a.min(b) / a.max(b)
+    }
+
+    pub fn pairs(&self) -> usize {
+        self.len(Side::A).saturating_mul(self.len(Side::B))
+    }
+
     /// The multiply-adds of a pass over every pair.
     pub fn work(&self) -> usize {
         let dimension = if let Geometry::Clouds { points, .. } = self { points[0].ncols() } else { 0 };
-        self.len(Side::A).saturating_mul(self.len(Side::B)).saturating_mul(EXP_WORK + dimension)
+        self.pairs().saturating_mul(EXP_WORK + dimension)
     }
 
     pub fn has_infinite_costs(&self) -> bool {

@@ -12,7 +12,7 @@ mod problem;
 mod side;
 mod spread;
 
-pub(crate) use constraint::Constraint;
+pub(crate) use constraint::{Constraint, reconcile_masses};
 pub use cost::Cost;
 pub(crate) use cost::split_spec;
 pub use cost_scale::CostScale;
@@ -23,5 +23,6 @@ pub(crate) use measure::{MASS_ROUNDING, checked_weights};
 pub(crate) use penalty::Entropy;
 pub use penalty::Penalty;
 pub use problem::Problem;
+pub(crate) use problem::{check_epsilon, check_mass, partial_penalties};
 pub(crate) use side::Side;
 pub(crate) use spread::Spread;

@@ -1,12 +1,13 @@
-//! An entropic unbalanced transport problem.
+//! An unbalanced transport problem.
 
 use std::sync::Arc;
 
 use super::ban::Ban;
+use super::constraint::{Constraint, reconcile_masses};
 use super::cost::Cost;
 use super::geometry::Geometry;
 use super::grid::Grid;
-use super::measure::{Measure, checked_weights};
+use super::measure::{MASS_ROUNDING, Measure, checked_weights};
 use super::penalty::Penalty;
 use super::side::Side;
 use crate::error::{Error, Result, check_positive, invalid};
@@ -50,6 +51,10 @@ pub struct Problem {
     pub(crate) ban: Option<Ban>,
     /// The finite costs from this one up have been replaced by ∞.
     pub(crate) infinite_from: Option<f64>,
+    /// The mass that the plan must have, if it is partial.
+    pub(crate) mass: Option<f64>,
+    /// Whether the entropy is relative to the counting measure.
+    pub(crate) counts_entropy: bool,
     epsilon: Option<f64>,
     /// A cost was named for a problem whose costs are stored.
     has_unusable_cost: bool,
@@ -91,6 +96,8 @@ impl Problem {
             grids: [None, None],
             ban: None,
             infinite_from: None,
+            mass: None,
+            counts_entropy: false,
             epsilon: None,
             has_unusable_cost: false,
         }
@@ -105,9 +112,30 @@ impl Problem {
         self
     }
 
-    /// Sets the strength ε of the entropic term, in the cost's units.
+    /// Sets the strength ε of the entropic term, in the cost's units. At 0 the solve is exact and the plan sparse.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[4.0], [1.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// assert_eq!((solution.value(), solution.plan().to_sparse(0.0)?.len()), (5.0, 2));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
+    }
+
+    /// Makes the transport partial: the plan has this mass, and neither marginal exceeds its weights. That takes the
+    /// place of the penalties.
+    pub fn mass(self, mass: f64) -> Self {
+        Self { mass: Some(mass), ..self }
+    }
+
+    /// Replaces `ε KL(π | α⊗β)` by `ε Σ π (log π − 1)`, the entropy against the counting measure. That changes the plan
+    /// unless both marginals are balanced. A point with no weight still gets no mass.
+    pub fn counting_entropy(self) -> Self {
+        Self { counts_entropy: true, ..self }
     }
 
     /// Sets the penalty of both marginals.
@@ -189,8 +217,36 @@ impl Problem {
         for side in Side::BOTH {
             self.penalties[side].check(side.pick("penalty of a", "penalty of b"), self.geometry.len(side))?;
         }
-        let epsilon = self.epsilon.unwrap_or_else(|| RELATIVE_EPSILON * self.mean_cost());
-        check_positive("epsilon", epsilon).map(|()| epsilon)
+        if let Some(mass) = self.mass {
+            check_mass(mass, self.weights(), &self.penalties)?;
+        }
+        check_epsilon(self.epsilon.unwrap_or_else(|| RELATIVE_EPSILON * self.mean_cost()))
+    }
+
+    /// The same problem, with no given mass if that is all of a side's. Otherwise each marginal is at most its weights.
+    pub(crate) fn with_mass_as_penalties(&self) -> Self {
+        let Some(mass) = self.mass else { return self.clone() };
+        let (penalties, mass) = partial_penalties(mass, self.weights());
+        Self { penalties, mass, ..self.clone() }
+    }
+
+    /// What each marginal is held to at this ε, if some total mass suits both.
+    pub(crate) fn constraints(&self, epsilon: f64) -> Result<[Constraint; 2]> {
+        let mut sides = Side::BOTH.map(|side| {
+            let (weights, mut penalty) = (self.weights[side].to_vec(), self.penalties[side].clone());
+            if self.counts_entropy {
+                // Σ π log π is Σ π log(π / α⊗β), and a price of log α on each marginal.
+                let price = |&weight: &f64| if weight > 0.0 { epsilon * weight.ln() } else { 0.0 };
+                penalty = penalty.tilted_per_point(weights.iter().map(price).collect());
+            }
+            Constraint::new(weights, penalty)
+        });
+        reconcile_masses(&mut sides).map(|()| sides)
+    }
+
+    /// The derivative of the value's term ε m(α) m(β) in each weight of `side`.
+    pub(crate) fn mass_term_slope(&self, epsilon: f64, side: Side) -> f64 {
+        if self.counts_entropy { 0.0 } else { epsilon * self.weights[side.other()].iter().sum::<f64>() }
     }
 
     /// The mean of |C| under α⊗β, outlying costs aside, or 1 if that is 0.
@@ -257,6 +313,39 @@ impl Problem {
     pub(crate) fn weights(&self) -> [&[f64]; 2] {
         [&self.weights[0], &self.weights[1]]
     }
+}
+
+/// Gives back an ε that is finite and not negative.
+pub(crate) fn check_epsilon(epsilon: f64) -> Result<f64> {
+    if epsilon >= 0.0 && epsilon.is_finite() {
+        Ok(epsilon.abs())
+    } else {
+        Err(invalid("epsilon", format!("must be 0, or positive and finite, not {epsilon}")))
+    }
+}
+
+/// Checks the mass of a partial plan.
+pub(crate) fn check_mass(mass: f64, weights: [&[f64]; 2], penalties: &[Penalty; 2]) -> Result<()> {
+    check_positive("mass", mass)?;
+    if penalties.iter().any(|penalty| *penalty != Penalty::balanced()) {
+        return Err(invalid("mass", "takes the place of the penalties, so give it or them"));
+    }
+    let lighter = weights.map(|own| own.iter().sum::<f64>()).into_iter().fold(f64::INFINITY, f64::min);
+    if mass > lighter * (1.0 + MASS_ROUNDING) {
+        return Err(Error::Infeasible(format!(
+            "the mass to move is {mass}, but the lighter side has {lighter:.6}"
+        )));
+    }
+    Ok(())
+}
+
+/// The penalties of a partial plan, and its mass unless they imply it.
+pub(crate) fn partial_penalties(mass: f64, weights: [&[f64]; 2]) -> ([Penalty; 2], Option<f64>) {
+    let is_whole =
+        weights.map(|own| mass >= own.iter().sum::<f64>() * (1.0 - f64::EPSILON * own.len() as f64));
+    let penalties =
+        is_whole.map(|is_whole| if is_whole { Penalty::balanced() } else { Penalty::range(0.0, 1.0) });
+    (penalties, (is_whole == [false; 2]).then_some(mass))
 }
 
 fn no_points() -> Error {

@@ -10,6 +10,19 @@ pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
     }
 }
 
+/// The least of the values up to which their weights add up to `total`, or the largest that has weight.
+pub(crate) fn weighted_quantile(values: &[f64], weights: &[f64], total: f64) -> f64 {
+    let mut points: Vec<_> = values.iter().zip(weights).filter(|point| *point.1 > 0.0).collect();
+    points.sort_unstable_by(|x, y| x.0.total_cmp(y.0));
+    let (mut sum, mut quantile) = (0.0, 0.0);
+    for (&value, weight) in points {
+        if sum < total {
+            (sum, quantile) = (sum + weight, value);
+        }
+    }
+    quantile
+}
+
 /// At most `count` indices that stand for `weights`, each with the weight that it stands for.
 ///
 /// If no more than `count` weights are positive, those are the sample. Otherwise it takes the evenly
@@ -28,6 +41,15 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
         (hits > 0.0).then_some((i, hits * spacing))
     });
     hits.collect()
+}
+
+/// Kahan's sum. A plain one of N equal terms can be off by N roundings.
+pub(crate) fn compensated_sum(values: &[f64]) -> f64 {
+    let add = |(sum, lost): (f64, f64), value: &f64| {
+        let next = sum + (value + lost);
+        (next, (value + lost) - (next - sum))
+    };
+    values.iter().fold((0.0, 0.0), add).0
 }
 
 /// log Σ exp, which is −∞ for an empty sum.

@@ -43,6 +43,13 @@ impl Iterate {
         Side::BOTH.map(|side| sides[side].bias(&self.potentials[side], self.epsilon))
     }
 
+    /// Multiplies the plan by e^`log_factor`.
+    pub fn scale_plan(&mut self, log_factor: f64) {
+        let shift = self.epsilon * log_factor / 2.0;
+        self.potentials.iter_mut().flatten().for_each(|potential| *potential += shift);
+        self.softmins.iter_mut().flatten().for_each(|softmin| *softmin -= shift);
+    }
+
     /// Gives each point without weight the potential that a vanishing weight would have.
     pub fn extend_to_weightless(&mut self, sides: &[Constraint; 2]) {
         for side in Side::BOTH {

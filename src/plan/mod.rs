@@ -2,14 +2,19 @@
 
 mod cells;
 mod certificate;
+mod entry;
+mod gibbs;
 mod iterate;
 mod operator;
+mod sparse;
 mod status;
 
 pub(crate) use cells::Cells;
-pub(crate) use certificate::{Certificate, Effort, Evidence, max_listed_pairs};
+pub(crate) use certificate::{Certificate, Effort, Evidence, allowed_width, max_listed_pairs};
+pub use entry::PlanEntry;
+pub(crate) use gibbs::GibbsPlan;
 pub(crate) use iterate::{Iterate, MarginalError};
-pub(crate) use operator::Coupling;
-pub use operator::{Plan, PlanEntry};
+pub use operator::Plan;
+pub(crate) use sparse::SparsePlan;
 pub(crate) use status::Callback;
 pub use status::{Progress, Status};

@@ -2,22 +2,18 @@
 
 use std::fmt;
 
-use super::iterate::Iterate;
+use super::entry::PlanEntry;
+use super::gibbs::GibbsPlan;
+use super::sparse::SparsePlan;
 use crate::error::{Error, Result, check_len, invalid};
-use crate::model::{Constraint, Side, Spread};
+use crate::model::Side;
 use crate::numeric::Matrix;
-use crate::ops::{Entry, Features, Operators, Pass};
 
 /// The most entries of `to_sparse` and `top_k`: 6 GiB.
 const MAX_SPARSE_ENTRIES: usize = 1 << 28;
-/// The exponential of this, or of anything lower, is 0 in f64.
-const LOG_UNDERFLOW: f64 = -746.0;
-/// The kernels select entries down to this far under a threshold, in log mass, so that their rounding loses none.
-/// The exact test follows in f64.
-const SELECTION_MARGIN: f64 = 0.1;
 
 /// The N×M plan of a solution, or its transpose. Each method streams over the pairs on the solution's
-/// device, in memory of the order of its argument and its result.
+/// device, in memory of the order of its argument and its result. At ε = 0 it runs over the few pairs that have mass.
 ///
 /// ```
 /// use ferrot::{Device, Measure, Precision, Problem, Sinkhorn};
@@ -36,29 +32,17 @@ const SELECTION_MARGIN: f64 = 0.1;
 /// ```
 #[derive(Clone, Copy)]
 pub struct Plan<'a> {
-    coupling: Coupling<'a>,
+    source: Source<'a>,
+    /// Those of each side that has them.
+    points: [Option<&'a Matrix>; 2],
     /// The side of the rows.
     side: Side,
 }
 
-/// The potentials and the geometry that define a plan.
 #[derive(Clone, Copy)]
-pub(crate) struct Coupling<'a> {
-    pub operators: &'a dyn Operators,
-    pub sides: &'a [Constraint; 2],
-    pub iterate: &'a Iterate,
-    pub marginals: &'a [Vec<f64>; 2],
-    pub points: [Option<&'a Matrix>; 2],
-}
-
-impl<'a> Coupling<'a> {
-    pub fn plan(self) -> Plan<'a> {
-        Plan { coupling: self, side: Side::A }
-    }
-
-    fn bias(self, side: Side) -> Vec<f64> {
-        self.sides[side].bias(&self.iterate.potentials[side], self.iterate.epsilon)
-    }
+enum Source<'a> {
+    Gibbs(GibbsPlan<'a>),
+    Sparse(&'a SparsePlan),
 }
 
 impl fmt::Debug for Plan<'_> {
@@ -67,25 +51,29 @@ impl fmt::Debug for Plan<'_> {
     }
 }
 
-/// The mass that a [`Plan`] puts on one pair.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct PlanEntry {
-    /// A point of a, or of b in a transposed plan.
-    pub row: usize,
-    /// A point of the other side.
-    pub column: usize,
-    /// The mass moved between them.
-    pub mass: f64,
-}
-
 impl<'a> Plan<'a> {
     /// The most entries of [`to_dense`](Self::to_dense): 8 GiB.
     pub const MAX_DENSE_ENTRIES: usize = 1 << 30;
 
+    pub(crate) fn gibbs(plan: GibbsPlan<'a>, points: [Option<&'a Matrix>; 2]) -> Self {
+        Self { source: Source::Gibbs(plan), points, side: Side::A }
+    }
+
+    pub(crate) fn sparse(plan: &'a SparsePlan, points: [Option<&'a Matrix>; 2]) -> Self {
+        Self { source: Source::Sparse(plan), points, side: Side::A }
+    }
+
     /// The sum of each row.
     pub(crate) fn marginal(self) -> &'a [f64] {
-        &self.coupling.marginals[self.side]
+        match self.source {
+            Source::Gibbs(plan) => &plan.marginals[self.side],
+            Source::Sparse(plan) => &plan.marginals[self.side],
+        }
+    }
+
+    /// Whether its pairs are stored, and so are few.
+    pub(crate) fn is_sparse(self) -> bool {
+        matches!(self.source, Source::Sparse(_))
     }
 
     /// The plan from b to a. It costs nothing.
@@ -96,7 +84,7 @@ impl<'a> Plan<'a> {
 
     /// The number of rows.
     pub fn nrows(self) -> usize {
-        self.coupling.marginals[self.side].len()
+        self.marginal().len()
     }
 
     /// The number of columns.
@@ -110,11 +98,10 @@ impl<'a> Plan<'a> {
         check_len("features", features.nrows(), self.ncols())?;
         features.check_not_empty("features")?;
         features.check("features", "finite", f64::is_finite)?;
-        let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)], sloped: false };
-        let marginal = &self.coupling.marginals[self.side];
-        Ok(self
-            .run(|operators, pass| operators.average(pass, features))?
-            .map(|i, _, mean| marginal[i] * mean))
+        match self.source {
+            Source::Gibbs(plan) => plan.apply(self.side, &features),
+            Source::Sparse(plan) => Ok(plan.apply(self.side, &features)),
+        }
     }
 
     /// Where each row's point goes: the mean of the other side's points, weighted by that row.
@@ -122,45 +109,31 @@ impl<'a> Plan<'a> {
     /// It holds even for a point that keeps no mass. A point with no partner at a finite cost stays where
     /// it is. It needs point clouds.
     pub fn barycentric_map(self) -> Result<Matrix> {
-        let Coupling { points, sides, .. } = self.coupling;
-        let Some(targets) = points[self.side.other()] else {
+        let Some(targets) = self.points[self.side.other()] else {
             return Err(invalid(
                 "plan",
                 "a matrix has no points to map to; use `apply` and divide by the marginal",
             ));
         };
         // Only a cost between points leaves a row with no partner.
-        let sources = points[self.side].unwrap_or(targets);
-        // Centred, as f32 would lose coordinates that are far from the origin.
-        let weights = sides[self.side.other()].weights.as_slice();
-        let centre = Spread::new(&[targets.clone(), targets.clone()], [weights; 2]).centre;
-        let centred =
-            Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k], sloped: false };
-        let softmin = &self.coupling.iterate.softmins[self.side];
-        let means = self.run(|operators, pass| operators.average(pass, centred))?;
-        Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))
+        let sources = self.points[self.side].unwrap_or(targets);
+        match self.source {
+            Source::Gibbs(plan) => plan.barycentric_map(self.side, sources, targets),
+            Source::Sparse(plan) => Ok(plan.barycentric_map(self.side, sources, targets)),
+        }
     }
 
     /// The `k` heaviest entries of each row, heaviest first. A row has fewer if it has fewer partners with
-    /// weight at a finite cost.
+    /// weight at a finite cost, or at ε = 0, fewer that it sends mass to.
     pub fn top_k(self, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let k = k.min(self.ncols());
-        if k.saturating_mul(self.nrows()) > MAX_SPARSE_ENTRIES {
-            return Err(too_many_entries("use a smaller k"));
+        match self.source {
+            Source::Gibbs(_) if k.saturating_mul(self.nrows()) > MAX_SPARSE_ENTRIES => {
+                Err(too_many_entries("use a smaller k"))
+            }
+            Source::Gibbs(plan) => plan.top_k(self.side, k),
+            Source::Sparse(plan) => Ok(plan.top_k(self.side, k)),
         }
-        let mut rows = vec![Vec::new(); self.nrows()];
-        let mut collect = |entry: Entry| {
-            rows[entry.row].push(entry);
-            Ok(())
-        };
-        self.run(|operators, pass| operators.best(pass, k, &mut collect))?;
-        let with_mass = self.entry_masses();
-        // Ranked by score, which tells pairs apart even where their masses underflow.
-        let rank = |mut row: Vec<Entry>| {
-            row.sort_by(|x, y| y.score.total_cmp(&x.score).then(x.column.cmp(&y.column)));
-            row.into_iter().take(k).map(&with_mass).collect()
-        };
-        Ok(rows.into_iter().map(rank).collect())
     }
 
     /// The entries whose mass is above `threshold`, by row and then by column. Over 2²⁸ are an error.
@@ -201,45 +174,13 @@ impl<'a> Plan<'a> {
         Ok(Matrix::new(rows, columns, values))
     }
 
-    /// Runs a pass that skips no more of a row than rounding would lose.
-    fn run<T>(self, operator: impl FnOnce(&dyn Operators, Pass) -> Result<T>) -> Result<T> {
-        let (operators, bias) = (self.coupling.operators, self.coupling.bias(self.side.other()));
-        operator(
-            operators,
-            Pass {
-                side: self.side,
-                epsilon: self.coupling.iterate.epsilon,
-                bias: &bias,
-                truncation_tolerance: operators.roundoff(),
-            },
-        )
-    }
-
-    /// Turns scores into masses.
-    fn entry_masses(self) -> impl Fn(Entry) -> PlanEntry {
-        let (bias, epsilon) = (self.coupling.bias(self.side), self.coupling.iterate.epsilon);
-        move |Entry { row, column, score }| PlanEntry {
-            row,
-            column,
-            mass: ((bias[row] + score) / epsilon).exp(),
+    fn for_each_above(self, threshold: f64, visit: impl FnMut(PlanEntry) -> Result<()>) -> Result<()> {
+        match self.source {
+            Source::Gibbs(plan) => plan.for_each_above(self.side, threshold, visit),
+            Source::Sparse(plan) => {
+                plan.entries(self.side).filter(|entry| entry.mass > threshold).try_for_each(visit)
+            }
         }
-    }
-
-    fn for_each_above(self, threshold: f64, mut visit: impl FnMut(PlanEntry) -> Result<()>) -> Result<()> {
-        let level = self.coupling.iterate.epsilon * (threshold.ln().max(LOG_UNDERFLOW) - SELECTION_MARGIN);
-        let floors: Vec<f64> = self.coupling.bias(self.side).iter().map(|bias| level - bias).collect();
-        let with_mass = self.entry_masses();
-        let mut sink = |entry| match with_mass(entry) {
-            entry if entry.mass > threshold => visit(entry),
-            _ => Ok(()),
-        };
-        // An entry above the threshold has more than this share of its row.
-        let truncation_tolerance = (0.5 * threshold
-            / self.coupling.marginals[self.side].iter().copied().fold(f64::MIN_POSITIVE, f64::max))
-        .min(0.5);
-        self.run(|operators, pass| {
-            operators.entries(Pass { truncation_tolerance, ..pass }, &floors, &mut sink)
-        })
     }
 }
 

@@ -19,7 +19,7 @@ pub enum Status {
     Cancelled,
     /// Gromov-Wasserstein only: the Sinkhorn solves inside it keep failing to converge.
     InnerFailure,
-    /// Gromov-Wasserstein only: the plan kept under a millionth of the mass, as losing it costs less than
+    /// A Gromov-Wasserstein plan or a free barycenter kept under a millionth of the mass, as losing it costs less than
     /// matching it. Raise ρ.
     Collapsed,
 }

@@ -9,7 +9,7 @@ use super::setup::Setup;
 use crate::backend::reference::Reference;
 use crate::model::{Side, Spread};
 use crate::numeric::exponentiate;
-use crate::numeric::statistics::{highest, median, systematic_sample};
+use crate::numeric::statistics::{highest, systematic_sample, weighted_quantile};
 use crate::ops::Pass;
 use crate::plan::Iterate;
 
@@ -28,6 +28,8 @@ const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
 const NEGLIGIBLE_SHARE: f64 = 1e-3;
 /// Shorter rows are recomputed faster than other threads wake.
 const MIN_PARALLEL_COLUMNS: usize = 512;
+/// The rows whose median softmin is the origin of the exponents.
+const MEDIAN_SAMPLE: usize = 255;
 /// Caps on a row's exponent and on its radius over the median one, which keep its predicted error finite.
 const MAX_EXPONENT_SIZE: f64 = 1e300;
 const MAX_RELATIVE_RADIUS: f64 = 1e12;
@@ -91,7 +93,12 @@ impl<'a> Rows<'a> {
             indices.iter().map(|&i| iterate.log_marginal(&setup.sides, side, i) - log_target).collect();
         let mut shares = log_shares.clone();
         exponentiate(&mut shares, 0.0);
-        let median_softmin = median(indices.iter().map(|&i| iterate.softmins[side][i]));
+        // By mass, as the softmins of points that keep none may be of any size.
+        let (softmins, masses): (Vec<f64>, Vec<f64>) = systematic_sample(&shares, MEDIAN_SAMPLE)
+            .into_iter()
+            .map(|(at, mass)| (iterate.softmins[side][indices[at]], mass))
+            .unzip();
+        let median_softmin = weighted_quantile(&softmins, &masses, masses.iter().sum::<f64>() / 2.0);
         Self { setup, iterate, side, indices, shares, log_shares, median_softmin }
     }
 

@@ -19,7 +19,8 @@ impl Sinkhorn {
     /// Solves many problems, of any sizes, and gives a result for each.
     ///
     /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side iterate together,
-    /// and the CPU takes their first pass, certifies them and runs their plans' operators.
+    /// and the CPU takes their first pass, certifies them and runs their plans' operators. Small exact and partial
+    /// problems stay on the CPU's threads.
     ///
     /// ```
     /// use ferrot::{Device, Problem, Sinkhorn};
@@ -42,24 +43,33 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
     let large_problem_gpu =
         device.gpu_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)));
     let gpu = large_problem_gpu.as_ref().unwrap_or(device);
-    if !gpu.takes_batches() {
-        let is_small = |problem: &Problem| {
-            problem.weights[0].len().saturating_mul(problem.weights[1].len()) <= MAX_SINGLE_THREADED_PAIRS
-        };
-        let results =
-            problems.par_iter().map(|problem| is_small(problem).then(|| solver.solve(device, problem)));
-        return solve_the_rest(solver, device, problems, results.collect());
-    }
+    // A batch runs Sinkhorn's iterations alone, and an exact or a partial solve has more to do.
+    let is_batched = |problem: &Problem| {
+        gpu.takes_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
+    };
+    let threaded = if gpu.takes_batches() { &device.host() } else { device };
+    let solve_small = |problem: &Problem| {
+        (!is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS)
+            .then(|| solver.solve(threaded, problem))
+    };
+    let mut results: Vec<Option<Result<Solution>>> = problems.par_iter().map(solve_small).collect();
+
     // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
         let accuracy = solver.accuracy(problem).ok()?;
-        let member = BatchMember::new(&problem.with_unpayable_bans_infinite(accuracy.epsilon), accuracy)?;
-        Some(((index, Setup::new(&host, problem, accuracy).ok()?), member))
+        let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
+        let (member, setup) =
+            (BatchMember::new(&banned, accuracy)?, Setup::new(&host, problem, accuracy).ok()?);
+        (setup.problem.infinite_from == banned.infinite_from).then_some(((index, setup), member))
     };
-    let members: Vec<_> = problems.par_iter().enumerate().filter_map(prepare).collect();
+    let members: Vec<_> = problems
+        .par_iter()
+        .enumerate()
+        .filter(|(_, problem)| is_batched(problem))
+        .filter_map(prepare)
+        .collect();
 
-    let mut results: Vec<Option<Result<Solution>>> = problems.iter().map(|_| None).collect();
     for group in BatchMember::groups(members.into_iter(), |dimension| gpu.batch_capacity(dimension)) {
         let ((indices, setups), members): ((Vec<usize>, Vec<Setup>), Vec<BatchMember>) =
             group.into_iter().unzip();

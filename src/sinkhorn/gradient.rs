@@ -2,11 +2,12 @@
 
 use super::setup::Setup;
 use crate::error::Result;
+use crate::exact::Optimum;
 use crate::model::{Cost, Geometry, Side, Spread};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
-use crate::ops::{Features, Operators, Pass};
-use crate::plan::Iterate;
+use crate::ops::{Entry, Features, Operators, Pass};
+use crate::plan::{Iterate, PlanEntry};
 
 /// The gradient of a loss in the points and the weights of one measure.
 #[derive(Clone, Debug)]
@@ -37,7 +38,9 @@ pub(crate) fn gradient(
 ) -> Result<Gradient> {
     let (sides, epsilon) = (&setup.sides, iterate.epsilon);
     let weight = |(i, (potential, softmin)): (usize, (&f64, &f64))| {
-        sides[side].penalty.at(i).dual(*potential) - epsilon * ((potential - softmin) / epsilon).exp()
+        // The entropy against the counting measure does not depend on the weights.
+        let ratio = if setup.problem.counts_entropy { 0.0 } else { ((potential - softmin) / epsilon).exp() };
+        sides[side].penalty.at(i).dual(*potential) - epsilon * ratio
     };
     let weights =
         iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect();
@@ -53,6 +56,20 @@ pub(crate) fn gradient(
     Ok(Gradient { points, weights })
 }
 
+/// The gradient of an exact value. Where the plan or the potentials are not unique, it is one of the subgradients.
+pub(super) fn exact_gradient(geometry: &Geometry, optimum: &Optimum, side: Side) -> Gradient {
+    let weights = optimum.sides[side].map(|i, entropy| entropy.dual(optimum.potentials[side][i]));
+    let Geometry::Clouds { points, cost } = geometry else {
+        return Gradient { points: Matrix::new(weights.len(), 0, Vec::new()), weights };
+    };
+    let (x, y, dimension) = (&points[side], &points[side.other()], points[side].ncols());
+    let mut sums = vec![0.0; x.nrows() * dimension];
+    for PlanEntry { row, column, mass } in optimum.plan.entries(side) {
+        cost.add_gradient(x.row(row), y.row(column), mass, &mut sums[row * dimension..][..dimension]);
+    }
+    Gradient { points: Matrix::new(x.nrows(), dimension, sums), weights }
+}
+
 /// `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for the rows of a pass.
 pub(crate) fn point_gradient(
     operators: &dyn Operators,
@@ -65,6 +82,24 @@ pub(crate) fn point_gradient(
         return Ok(Matrix::new(masses.len(), 0, Vec::new()));
     };
     let (x, y, dimension) = (&points[pass.side], &points[pass.side.other()], points[0].ncols());
+    if *cost == Cost::Cityblock {
+        // Its gradient is no mean of the columns' features, so the host sums it over the pairs that count.
+        let (softmin, truncation_tolerance) =
+            (operators.softmin(pass)?, pass.truncation_tolerance.max(operators.roundoff()));
+        let depth = pass.epsilon * (y.nrows() as f64 / truncation_tolerance).ln();
+        let floors: Vec<f64> = softmin.iter().map(|softmin| -softmin - depth).collect();
+        let mut sums = vec![0.0; x.nrows() * dimension];
+        operators.entries(
+            Pass { truncation_tolerance, ..pass },
+            &floors,
+            &mut |Entry { row, column, score }| {
+                let mass = masses[row] * ((score + softmin[row]) / pass.epsilon).exp();
+                cost.add_gradient(x.row(row), y.row(column), mass, &mut sums[row * dimension..][..dimension]);
+                Ok(())
+            },
+        )?;
+        return Ok(Matrix::new(x.nrows(), dimension, sums));
+    }
     if *cost == Cost::Cosine {
         // ∇ₓ(1 − x̂·ŷ) = ((x̂·ŷ) x̂ − ŷ) / |x|
         let [x_lengths, y_lengths] = [x, y].map(|cloud| {

@@ -1,21 +1,19 @@
-//! The solver's settings and entry points.
+//! The solver's settings, and how they set up a run.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::method::Method;
-use super::multiscale;
 use super::run::RunSettings;
 use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
-use super::solution::Solution;
 use super::supervisor::Finished;
+use super::{multiscale, partial};
 use crate::device::Device;
 use crate::error::{Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Side};
 use crate::numeric::{Real, widen};
 use crate::ops::{Accuracy, PassForecast};
-use crate::plan::Progress;
+use crate::plan::Callback;
 
 /// With fewer points on a side, truncation does not repay its preparation.
 pub(crate) const MIN_TRUNCATED_POINTS: usize = 128;
@@ -29,8 +27,10 @@ const MAX_TRUNCATED_BLUR: f64 = 2.0;
 ///
 /// It stops on the *residual*: the larger of the two sides' `Σ|marginal − target| / Σ target`, where the
 /// target is the marginal that optimality asks of that side's potential. The kernels' rounding error is
-/// measured in f64 and counts in it. The [bounds on the value](Solution::value_bounds) must also be within ten
+/// measured in f64 and counts in it. The [bounds on the value](crate::Solution::value_bounds) must also be within ten
 /// times the tolerance of each other, relatively.
+///
+/// At ε = 0 its iterations only start a network simplex, which goes on to the optimum whatever the tolerance.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sinkhorn {
@@ -62,57 +62,18 @@ impl Sinkhorn {
         Self { method, ..self }
     }
 
-    /// Starts from an earlier [`Solution::potential_b`]. The potential of a follows from it.
+    /// Starts from an earlier [`Solution::potential_b`](crate::Solution::potential_b). The potential of a follows from it.
     pub fn warm_start(self, potential_b: impl IntoIterator<Item: Real>) -> Self {
         Self { start: Some(widen(potential_b).into()), ..self }
     }
 
-    /// Solves a problem. A solve that does not converge still gives a solution: check its status.
-    pub fn solve(&self, device: &Device, problem: &Problem) -> Result<Solution> {
-        self.solve_with(device, problem, |_| ControlFlow::Continue(()))
-    }
-
-    /// Solves a problem, calling `callback` each time that the residual is measured.
-    /// `ControlFlow::Break` ends the solve with the potentials so far. A GPU reports its iterations in bursts, so it
-    /// may be up to 15 further on by then.
-    ///
-    /// ```
-    /// use std::ops::ControlFlow;
-    /// use ferrot::{Device, Measure, Precision, Problem, Sinkhorn, Status};
-    ///
-    /// let a = Measure::new([[0.0], [1.0]], [0.2, 0.8])?;
-    /// let b = Measure::new([[0.0], [1.0]], [0.8, 0.2])?;
-    /// let (problem, device) = (Problem::new(&a, &b), Device::cpu(Precision::F32));
-    ///
-    /// let paused = Sinkhorn::default().solve_with(&device, &problem, |_| ControlFlow::Break(()))?;
-    /// assert_eq!(paused.status(), Status::Cancelled);
-    /// let resumed = Sinkhorn::default().warm_start(paused.potential_b()).solve(&device, &problem)?;
-    /// assert_eq!(resumed.status(), Status::Converged);
-    /// # Ok::<(), ferrot::Error>(())
-    /// ```
-    pub fn solve_with(
-        &self,
-        device: &Device,
-        problem: &Problem,
-        mut callback: impl FnMut(Progress) -> ControlFlow<()>,
-    ) -> Result<Solution> {
-        let setup = self.setup(device, problem)?;
-        let end = multiscale::solve(&setup, self.run_settings(&setup), &mut |progress| {
-            setup.interruption()?;
-            callback(progress)
-        })?;
-        Solution::new(end)
-    }
-
-    /// The iterations alone. `symmetric` takes the iteration for a measure against itself.
+    /// The iterations alone, at a positive ε. `symmetric` takes the iteration for a measure against itself.
     pub(crate) fn iterate(&self, device: &Device, problem: &Problem, symmetric: bool) -> Result<Finished> {
         let setup = self.setup(device, problem)?;
         if symmetric {
             setup.operators.forecast(PassForecast::Remaining(SYMMETRIC_PASSES));
         }
-        multiscale::solve(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| {
-            setup.interruption()
-        })
+        finish(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| setup.interruption())
     }
 
     /// Whether a solve starts at a larger ε than its own.
@@ -156,7 +117,7 @@ impl Sinkhorn {
         }
     }
 
-    fn check(&self, problem: &Problem) -> Result<()> {
+    pub(super) fn check(&self, problem: &Problem) -> Result<()> {
         check_positive("tolerance", self.tolerance)?;
         if self.max_iterations == 0 {
             return Err(invalid("max iterations", "must be at least 1"));
@@ -164,5 +125,13 @@ impl Sinkhorn {
         let Some(start) = &self.start else { return Ok(()) };
         check_len("warm start", start.len(), problem.geometry.len(Side::B))?;
         check_each("warm start", start, "finite", f64::is_finite)
+    }
+}
+
+/// Iterates to the end of a solve.
+pub(super) fn finish(setup: &Setup, settings: RunSettings, callback: Callback) -> Result<Finished> {
+    match setup.problem.mass {
+        Some(mass) => partial::solve(setup, mass, settings, callback),
+        None => multiscale::solve(setup, settings, callback),
     }
 }

@@ -1,17 +1,19 @@
 //! The result of a solve.
 
 use std::fmt;
+use std::sync::Arc;
 
-use super::gradient::{Gradient, gradient};
+use super::gradient::{Gradient, exact_gradient, gradient};
 use super::setup::Setup;
 use super::supervisor::Finished;
-use crate::device::Precision;
+use crate::device::{Device, Precision};
 use crate::error::{Error, Result, invalid};
+use crate::exact::{Optimum, c_transform};
 use crate::model::{Constraint, Geometry, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast};
-use crate::plan::{Iterate, Plan, Status};
+use crate::plan::{GibbsPlan, Iterate, Plan, Status};
 
 /// A plan with under this share of the lighter side's mass has lost nearly all of it.
 const LOST_MASS: f64 = 0.05;
@@ -19,20 +21,26 @@ const LOST_MASS: f64 = 0.05;
 const RHO_OVER_EPSILON: f64 = 10.0;
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
-/// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`.
+/// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`. At ε = 0 it has fewer than N + M pairs, on which `f_i + g_j = C_ij`,
+/// and on no pair does that sum exceed the cost.
 ///
-/// It keeps the geometry on its device for the plan's operators, until it is dropped.
+/// At a positive ε it keeps the geometry on its device for the plan's operators, until it is dropped.
 #[derive(Clone)]
 pub struct Solution {
-    pub(super) setup: Setup,
-    pub(super) iterate: Iterate,
-    pub(super) marginals: [Vec<f64>; 2],
+    source: Source,
     value: f64,
     value_bounds: (f64, f64),
     transport_cost: f64,
     status: Status,
     iterations: usize,
     residual: f64,
+}
+
+/// What a solution's plan comes from.
+#[derive(Clone)]
+enum Source {
+    Entropic { setup: Setup, iterate: Iterate, marginals: [Vec<f64>; 2] },
+    Exact { device: Device, problem: Problem, optimum: Optimum },
 }
 
 impl Solution {
@@ -51,8 +59,7 @@ impl Solution {
             }
         };
         setup.operators.forecast(PassForecast::Done);
-        let value =
-            iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.stranded_penalty + setup.mass_term;
+        let value = iterate.dual(sides, marginals[Side::A].iter().sum()) + setup.constant + setup.mass_term;
 
         let outputs = iterate.potentials.iter().chain(&marginals).flatten();
         if residual <= setup.accuracy.tolerance
@@ -62,18 +69,44 @@ impl Solution {
                 "the plan's mass or value overflows f64; rescale the costs or the weights".into(),
             ));
         }
-        let value_bounds = certificate.bounds(value, setup.stranded_penalty + setup.mass_term);
-        Ok(Self {
-            setup,
-            iterate,
-            marginals,
-            value,
-            value_bounds,
-            transport_cost,
-            status,
-            iterations,
-            residual,
-        })
+        let value_bounds = certificate.bounds(value, setup.constant + setup.mass_term);
+        let source = Source::Entropic { setup, iterate, marginals };
+        Ok(Self { source, value, value_bounds, transport_cost, status, iterations, residual })
+    }
+
+    pub(super) fn exact(device: &Device, problem: &Problem, optimum: Optimum) -> Self {
+        let Optimum { value, value_bounds, transport_cost, status, iterations, residual, .. } = optimum;
+        let source =
+            Source::Exact { device: device.clone(), problem: problem.with_mass_as_penalties(), optimum };
+        Self { source, value, value_bounds, transport_cost, status, iterations, residual }
+    }
+
+    pub(crate) fn problem(&self) -> &Problem {
+        match &self.source {
+            Source::Entropic { setup, .. } => &setup.problem,
+            Source::Exact { problem, .. } => problem,
+        }
+    }
+
+    fn sides(&self) -> &[Constraint; 2] {
+        match &self.source {
+            Source::Entropic { setup, .. } => &setup.sides,
+            Source::Exact { optimum, .. } => &optimum.sides,
+        }
+    }
+
+    fn potentials(&self) -> &[Vec<f64>; 2] {
+        match &self.source {
+            Source::Entropic { iterate, .. } => &iterate.potentials,
+            Source::Exact { optimum, .. } => &optimum.potentials,
+        }
+    }
+
+    fn marginals(&self) -> &[Vec<f64>; 2] {
+        match &self.source {
+            Source::Entropic { marginals, .. } => marginals,
+            Source::Exact { optimum, .. } => &optimum.plan.marginals,
+        }
     }
 
     /// How the solve ended.
@@ -81,7 +114,7 @@ impl Solution {
         self.status
     }
 
-    /// The number of iterations.
+    /// The number of iterations. At ε = 0, each round of the simplex counts as one.
     pub fn iterations(&self) -> usize {
         self.iterations
     }
@@ -93,10 +126,14 @@ impl Solution {
 
     /// The ε of the problem, given or default.
     pub fn epsilon(&self) -> f64 {
-        self.iterate.epsilon
+        match &self.source {
+            Source::Entropic { iterate, .. } => iterate.epsilon,
+            Source::Exact { .. } => 0.0,
+        }
     }
 
     /// The whole objective. It is the dual value, which is near the lower of the [`value_bounds`](Self::value_bounds).
+    /// At ε = 0 it is the plan's own.
     ///
     /// Its four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
     /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are those of the plan,
@@ -123,14 +160,17 @@ impl Solution {
         self.value_bounds
     }
 
-    /// The precision that the solve ended in.
+    /// The precision that the solve ended in. An exact one always ends in f64.
     pub fn precision(&self) -> Precision {
-        self.setup.device.precision()
+        match &self.source {
+            Source::Entropic { setup, .. } => setup.device.precision(),
+            Source::Exact { .. } => Precision::F64,
+        }
     }
 
     /// If the penalties have let the plan lose over 95% of the mass, a ρ that would keep most of it.
     pub fn rho_to_keep_mass(&self) -> Option<f64> {
-        let available = self.setup.sides.iter().map(Constraint::mass).fold(f64::INFINITY, f64::min);
+        let available = self.sides().iter().map(Constraint::mass).fold(f64::INFINITY, f64::min);
         if self.mass() >= LOST_MASS * available {
             return None;
         }
@@ -157,20 +197,20 @@ impl Solution {
     }
 
     fn penalty(&self, side: Side) -> f64 {
-        let problem = &self.setup.problem;
+        let problem = self.problem();
         match &problem.penalties[side] {
             penalty if penalty.is_hard() => 0.0,
-            penalty => penalty.unchecked_divergence(&self.marginals[side], &problem.weights[side]),
+            penalty => penalty.unchecked_divergence(&self.marginals()[side], &problem.weights[side]),
         }
     }
 
-    /// `ε KL(π | α⊗β)`.
+    /// `ε KL(π | α⊗β)`, or `ε Σ π (log π − 1)` with [`counting_entropy`](Problem::counting_entropy).
     pub fn regularization(&self) -> f64 {
-        let [a, b] =
-            Side::BOTH.map(|side| weighted_sum(&self.marginals[side], &self.iterate.potentials[side]));
-        let masses: f64 =
-            self.setup.problem.weights.iter().map(|weights| weights.iter().sum::<f64>()).product();
-        a + b - self.transport_cost + self.epsilon() * (masses - self.mass())
+        let Source::Entropic { setup, iterate, marginals } = &self.source else { return 0.0 };
+        let levels =
+            if setup.problem.counts_entropy { &iterate.biases(&setup.sides) } else { &iterate.potentials };
+        let [a, b] = Side::BOTH.map(|side| weighted_sum(&marginals[side], &levels[side]));
+        a + b - self.transport_cost + (setup.mass_term - self.epsilon() * self.mass())
     }
 
     /// The plan's total mass.
@@ -180,27 +220,33 @@ impl Solution {
 
     /// `f`, in the cost's units.
     pub fn potential_a(&self) -> &[f64] {
-        &self.iterate.potentials[Side::A]
+        &self.potentials()[Side::A]
     }
 
     /// `g`, in the cost's units.
     pub fn potential_b(&self) -> &[f64] {
-        &self.iterate.potentials[Side::B]
+        &self.potentials()[Side::B]
     }
 
     /// The mass that each point of a sends: the plan's row sums.
     pub fn marginal_a(&self) -> &[f64] {
-        &self.marginals[Side::A]
+        &self.marginals()[Side::A]
     }
 
     /// The mass that each point of b receives: the plan's column sums.
     pub fn marginal_b(&self) -> &[f64] {
-        &self.marginals[Side::B]
+        &self.marginals()[Side::B]
     }
 
-    /// The plan, as an operator that is never stored.
+    /// The plan, as an operator that takes no N×M array.
     pub fn plan(&self) -> Plan<'_> {
-        self.setup.coupling(&self.iterate, &self.marginals).plan()
+        let points = self.problem().geometry.points();
+        match &self.source {
+            Source::Entropic { setup: Setup { operators, sides, .. }, iterate, marginals } => {
+                Plan::gibbs(GibbsPlan { operators: &**operators, sides, iterate, marginals }, points)
+            }
+            Source::Exact { optimum, .. } => Plan::sparse(&optimum.plan, points),
+        }
     }
 
     /// The gradient of the value in the points and weights of a. In a cost matrix, it is the plan.
@@ -213,15 +259,16 @@ impl Solution {
         self.gradient(Side::B)
     }
 
-    fn gradient(&self, side: Side) -> Result<Gradient> {
-        let mut gradient = gradient(&self.setup, &self.iterate, side, self.setup.operators.roundoff())?;
-        let other_mass: f64 = self.problem().weights[side.other()].iter().sum();
-        gradient.weights.iter_mut().for_each(|weight| *weight += self.epsilon() * other_mass);
-        Ok(gradient)
-    }
-
-    pub(crate) fn problem(&self) -> &Problem {
-        &self.setup.problem
+    pub(crate) fn gradient(&self, side: Side) -> Result<Gradient> {
+        match &self.source {
+            Source::Entropic { setup, iterate, .. } => {
+                let mut gradient = gradient(setup, iterate, side, setup.operators.roundoff())?;
+                let slope = setup.problem.mass_term_slope(self.epsilon(), side);
+                gradient.weights.iter_mut().for_each(|weight| *weight += slope);
+                Ok(gradient)
+            }
+            Source::Exact { problem, optimum, .. } => Ok(exact_gradient(&problem.geometry, optimum, side)),
+        }
     }
 
     /// `f` at new points. It needs point clouds, and a constant ρ on a.
@@ -235,12 +282,17 @@ impl Solution {
     }
 
     fn potential_at(&self, side: Side, new_points: Matrix) -> Result<Vec<f64>> {
-        let Setup { problem, device, accuracy, .. } = &self.setup;
+        let problem = self.problem();
         let Geometry::Clouds { mut points, cost } = problem.geometry.clone() else {
             return Err(invalid("points", "a cost matrix gives no costs to new points"));
         };
-        let Some(entropy) = problem.penalties[side].uniform() else {
-            return Err(invalid("points", "this side has one rho per point, so new points have none"));
+        let Some(entropy) = self.sides()[side].penalty.uniform() else {
+            let reason = if problem.penalties[side].uniform().is_none() {
+                "this side has one rho per point, so new points have none"
+            } else {
+                "under the entropy against the counting measure a potential depends on its weight, and new points have none"
+            };
+            return Err(invalid("points", reason));
         };
         new_points.check_not_empty("points")?;
         cost.check_points("points", &new_points)?;
@@ -248,19 +300,33 @@ impl Solution {
         (points[side], weights[side]) = (new_points, &none);
         let geometry = Geometry::Clouds { points, cost };
         geometry.check()?;
-        let (epsilon, bias) = (self.epsilon(), self.bias(side.other()));
-        let operators = device.upload(&geometry, weights, *accuracy)?;
-        let softmin = operators.softmin(Pass {
-            side,
-            epsilon,
-            bias: &bias,
-            truncation_tolerance: operators.roundoff(),
-        })?;
+        let (epsilon, other, potential) =
+            (self.epsilon(), &self.sides()[side.other()], &self.potentials()[side.other()]);
+        let softmin = match &self.source {
+            Source::Entropic { setup, .. } => {
+                let (operators, bias) = (
+                    setup.device.upload(&geometry, weights, setup.accuracy)?,
+                    other.bias(potential, epsilon),
+                );
+                operators.softmin(Pass {
+                    side,
+                    epsilon,
+                    bias: &bias,
+                    truncation_tolerance: operators.roundoff(),
+                })?
+            }
+            Source::Exact { device, .. } => {
+                let mut weights = weights.map(Arc::from);
+                weights[side] = vec![1.0; none.len()].into();
+                c_transform(
+                    &device.in_f64(),
+                    &Problem::of(geometry, weights),
+                    side,
+                    &other.bias(potential, 0.0),
+                )?
+            }
+        };
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
-    }
-
-    fn bias(&self, side: Side) -> Vec<f64> {
-        self.setup.sides[side].bias(&self.iterate.potentials[side], self.epsilon())
     }
 }
 

@@ -61,7 +61,7 @@ impl<'a> Audited<'a> {
             rounding: &self.point_errors,
             truncation_tolerance: self.truncation_tolerance,
             symmetric,
-            constant: self.setup.stranded_penalty + self.setup.mass_term,
+            constant: self.setup.constant + self.setup.mass_term,
             device,
             operators: &**operators,
             accuracy: *accuracy,

@@ -21,11 +21,12 @@ const LAYERS: &[&[&str]] = &[
     &["backend::reference", "backend::cpu", "backend::gpu", "backend::mpi"],
     &["device"],
     &["plan"],
-    &["sinkhorn"],
     &["exact"],
+    &["sinkhorn"],
     &["losses"],
     &["conic"],
-    &["barycenter", "gromov", "flow"],
+    &["barycenter", "gromov"],
+    &["flow"],
     &["io", "bench"],
 ];
 

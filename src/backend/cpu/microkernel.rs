@@ -9,6 +9,11 @@ use crate::ops::lowering::{Panels, STRIP};
 /// Features are taken this many at a time.
 pub(super) const FEATURE_BLOCK: usize = 4;
 
+/// What a pair sums over its coordinates: x·y, −(x − y)² or −|x − y|.
+pub(super) const PRODUCT: u8 = 0;
+pub(super) const SQUARE: u8 = 1;
+pub(super) const ABSOLUTE: u8 = 2;
+
 /// The vectors of one strip, a column each.
 pub(super) type Strip<T, S> = [Vector<T, S>; STRIP];
 
@@ -19,9 +24,9 @@ pub(super) fn locate<T: Scalar>(panels: &Panels<T>, strip: u32) -> (&[T], usize)
     (panels.panel(first / T::LANES), first % T::LANES)
 }
 
-/// `start + x·y` or `start − |x − y|²` between the panel `x` and the strip at `lane` of the panel `y`.
+/// `start` plus the sum of the `TERM`s between the panel `x` and the strip at `lane` of the panel `y`.
 #[inline(always)]
-pub(super) fn products<T: Scalar, S: Simd, const INNER: bool>(
+pub(super) fn products<T: Scalar, S: Simd, const TERM: u8>(
     simd: S,
     x: &[T],
     y: &[T],
@@ -31,15 +36,15 @@ pub(super) fn products<T: Scalar, S: Simd, const INNER: bool>(
 ) {
     // Eight registers of sums hide the latency of two multiply-add units.
     if S::f32s::LEN == 16 {
-        block::<T, S, INNER, STRIP>(simd, x, y, lane, start, scores);
+        block::<T, S, TERM, STRIP>(simd, x, y, lane, start, scores);
     } else {
-        block::<T, S, INNER, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
-        block::<T, S, INNER, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
+        block::<T, S, TERM, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
+        block::<T, S, TERM, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
     }
 }
 
 #[inline(always)]
-fn block<T: Scalar, S: Simd, const INNER: bool, const C: usize>(
+fn block<T: Scalar, S: Simd, const TERM: u8, const C: usize>(
     simd: S,
     x: &[T],
     y: &[T],
@@ -52,7 +57,11 @@ fn block<T: Scalar, S: Simd, const INNER: bool, const C: usize>(
     for (x, y) in x.chunks_exact(T::LANES).zip(y.chunks_exact(T::LANES)) {
         let x = Vector::<T, S>::from_slice(simd, x);
         for (sum, &y) in sums.iter_mut().zip(&y[lane..][..C]) {
-            *sum = if INNER { x.mul_add(y, *sum) } else { (-(x - y)).mul_add(x - y, *sum) };
+            *sum = match TERM {
+                PRODUCT => x.mul_add(y, *sum),
+                SQUARE => (-(x - y)).mul_add(x - y, *sum),
+                _ => *sum - (x - y).abs(),
+            };
         }
     }
     for c in 0..C {

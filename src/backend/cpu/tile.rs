@@ -5,7 +5,7 @@
 
 use fearless_simd::prelude::*;
 
-use super::microkernel::Strip;
+use super::microkernel::{ABSOLUTE, PRODUCT, SQUARE, Strip};
 use super::{Scalar, microkernel};
 use crate::numeric::simd::Vector;
 use crate::ops::lowering::kernels::{Form, LOWEST};
@@ -43,11 +43,16 @@ impl<T: Scalar> Pairs<'_, T> {
                 let fused_start = matches!(self.form, Form::Square).then_some(start);
                 let top = match (self.form, self.rows.lines()) {
                     (Form::Stored, _) => return stored::<T, S>(simd, x, strips, start, tile),
-                    (Form::Inner, _) => return self.blocked::<S, true>(simd, x, strips, Some(start), tile),
+                    (Form::Inner, _) => {
+                        return self.blocked::<S, PRODUCT>(simd, x, strips, Some(start), tile);
+                    }
+                    (Form::Absolute, _) => {
+                        return self.blocked::<S, ABSOLUTE>(simd, x, strips, Some(start), tile);
+                    }
                     (_, 1) => self.in_registers::<S, 1>(simd, x, strips, fused_start, tile),
                     (_, 2) => self.in_registers::<S, 2>(simd, x, strips, fused_start, tile),
                     (_, 3) => self.in_registers::<S, 3>(simd, x, strips, fused_start, tile),
-                    _ => self.blocked::<S, false>(simd, x, strips, fused_start, tile),
+                    _ => self.blocked::<S, SQUARE>(simd, x, strips, fused_start, tile),
                 };
                 if fused_start.is_some() {
                     return top;
@@ -72,7 +77,7 @@ impl<T: Scalar> Pairs<'_, T> {
             #[inline(always)]
             || {
                 let mut minus_squares = [[T::splat(simd, 0.0); STRIP]; TILE];
-                self.blocked::<S, false>(simd, self.rows.panel(panel), strips, None, &mut minus_squares);
+                self.blocked::<S, SQUARE>(simd, self.rows.panel(panel), strips, None, &mut minus_squares);
                 for (weight, &minus_square) in
                     tile.as_flattened_mut().iter_mut().zip(minus_squares.as_flattened())
                 {
@@ -114,9 +119,9 @@ impl<T: Scalar> Pairs<'_, T> {
         top
     }
 
-    /// Adds inner products or subtracts squared distances, in any dimension.
+    /// Sums a term over the coordinates, in any dimension.
     #[inline(always)]
-    fn blocked<S: Simd, const INNER: bool>(
+    fn blocked<S: Simd, const TERM: u8>(
         self,
         simd: S,
         x: &[T],
@@ -128,7 +133,7 @@ impl<T: Scalar> Pairs<'_, T> {
         for (&strip, scores) in strips.iter().zip(tile) {
             let (y, lane) = microkernel::locate(self.columns, strip);
             let start = start.map_or(&zeros, |start| &start[strip as usize]);
-            microkernel::products::<T, S, INNER>(simd, x, y, lane, start, scores);
+            microkernel::products::<T, S, TERM>(simd, x, y, lane, start, scores);
             for &score in &*scores {
                 top = top.max(score);
             }

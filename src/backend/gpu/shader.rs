@@ -75,6 +75,7 @@ impl Source {
             }
             Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
             Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
+            Form::Absolute => (piece!("costs/absolute"), piece!("costs/identity")),
             Form::Root => (piece!("costs/difference"), piece!("costs/root")),
             Form::Power(_) => (piece!("costs/difference"), piece!("costs/power")),
             Form::Wfr => (piece!("costs/difference"), piece!("costs/wfr")),
@@ -250,7 +251,14 @@ impl Kernel {
                 Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]])
             }
             Kernel::SearchTiles { source, fan } => {
-                let own = [window, workgroup, source.cost, piece!("tiles/format"), piece!("tiles/search")];
+                let own = [
+                    window,
+                    workgroup,
+                    source.term,
+                    source.cost,
+                    piece!("tiles/format"),
+                    piece!("tiles/search"),
+                ];
                 Assembly { quads: 4, dimension: source.unrolled, fan, ..Assembly::of(&[&pass(false), &own]) }
             }
             Kernel::CountTiles => {

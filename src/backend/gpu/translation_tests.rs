@@ -22,7 +22,7 @@ use crate::model::{Entropy, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
 
-const OF_DISTANCE: [Form; 4] = [Form::Square, Form::Root, Form::Power(0.75), Form::Wfr];
+const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::Power(0.75), Form::Wfr];
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
 fn variants() -> Vec<Kernel> {
@@ -66,7 +66,7 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
     let (source, mut kernels) = (Source::new(form, dimension), Vec::new());
     let mut payloads =
         vec![Payload::None, Payload::Cost, Payload::Features(4), Payload::Features(MAX_CHANNELS)];
-    if OF_DISTANCE[1..].contains(&form) {
+    if OF_DISTANCE[2..].contains(&form) {
         payloads.extend([4, MAX_CHANNELS].map(Payload::Slopes));
     }
     let (mut tiles, mut walks) = (Family::LowDimension.tiles().to_vec(), vec![Walk::All, Walk::Listed]);

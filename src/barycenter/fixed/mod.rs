@@ -1,23 +1,25 @@
 //! Barycenters on a fixed support.
 //!
 //! Member k's plan has the bias G_k on the support, and gives the softmin s_k back there. With s̄ their mean
-//! (for KL, the soft one −(ρ + ε) log Σ ω_k e^(−s_k/(ρ + ε))), optimality reads G_k = H + aprox(s_k − s̄).
+//! (see `consensus.rs`), optimality reads G_k = H + aprox(s_k − s̄), or when debiasing, H + aprox(s_k) − aprox(s̄).
 //! Without debiasing, H is ε log of the uniform measure, and the barycenter is e^((H − s̄)/ε). With it, H is the
 //! bias of the barycenter's plan with itself and must have the softmin s̄, and the barycenter is
 //! e^((H − aprox(s̄))/ε). The iteration updates every G_k and H at once, under Anderson acceleration.
 
+mod consensus;
 mod on_device;
 #[cfg(test)]
 mod tests;
 
 use rayon::prelude::*;
 
+use self::consensus::Consensus;
 use super::{Barycenter, BarycenterSolution, CheckedBarycenter};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::numeric::exponentiate;
-use crate::numeric::statistics::{highest, log_sum_exp};
+use crate::numeric::statistics::highest;
 use crate::ops::{Accuracy, Pass, PassForecast};
 use crate::plan::Status;
 use crate::sinkhorn::{Anderson, Handover, Merit, Setup};
@@ -172,7 +174,7 @@ impl<'a> Iteration<'a> {
     }
 
     fn step(&self, state: &[f64]) -> Result<Step> {
-        let CheckedBarycenter { members, epsilon, rho, .. } = self.checked;
+        let CheckedBarycenter { members, epsilon, entropy, .. } = self.checked;
         let (epsilon, len) = (*epsilon, state.len() / (members.len() + 1));
         let (biases, self_bias) = state.split_at(members.len() * len);
         let sweep = |(setup, bias): (&Setup, &[f64])| {
@@ -189,23 +191,16 @@ impl<'a> Iteration<'a> {
         );
         let (softmins, own) = (softmins?, own?);
 
-        let damping = 1.0 / (1.0 + epsilon / rho);
+        let consensus = Consensus { entropy: *entropy, epsilon, is_debiased: own.is_some() };
         let terms =
             |j: usize| members.iter().zip(&softmins).map(move |(member, softmin)| (member.share, softmin[j]));
-        let mean: Vec<f64> = if rho.is_infinite() {
-            (0..len).map(|j| terms(j).map(|(share, softmin)| share * softmin).sum()).collect()
-        } else {
-            let mean = |j| {
-                -(rho + epsilon)
-                    * log_sum_exp(terms(j).map(|(share, softmin)| share.ln() - softmin / (rho + epsilon)))
-            };
-            (0..len).into_par_iter().with_min_len(4_096).map(mean).collect()
-        };
-        let own_damping = if own.is_some() { damping } else { 1.0 };
+        let task_points = if entropy.kl_rho().is_some() { 4_096 } else { 256 };
+        let mean: Vec<f64> =
+            (0..len).into_par_iter().with_min_len(task_points).map(|j| consensus.mean(terms(j))).collect();
         let log_barycenter: Vec<f64> = self_bias
             .iter()
             .zip(&mean)
-            .map(|(self_bias, mean)| (self_bias - own_damping * mean) / epsilon)
+            .map(|(self_bias, mean)| (self_bias - consensus.own_potential(*mean)) / epsilon)
             .collect();
 
         let mut next_self_bias = self_bias.to_vec();
@@ -223,14 +218,15 @@ impl<'a> Iteration<'a> {
                     .iter()
                     .zip(softmin)
                     .zip(&mean)
-                    .map(|((self_bias, softmin), mean)| self_bias + damping * (softmin - mean)),
+                    .map(|((self_bias, softmin), mean)| self_bias + consensus.member_bias(*softmin, *mean)),
             );
         }
         next.extend(next_self_bias);
 
         // Each plan's marginal on the support, against the one that optimality asks for.
         let error = |(bias, softmin): (&[f64], &Vec<f64>)| {
-            let wanted = |j: usize| (self_bias[j] + damping * (softmin[j] - mean[j]) - softmin[j]) / epsilon;
+            let wanted =
+                |j: usize| (self_bias[j] + consensus.member_bias(softmin[j], mean[j]) - softmin[j]) / epsilon;
             relative_error(
                 (0..len).map(|j| (bias[j] - softmin[j]) / epsilon).collect(),
                 (0..len).map(wanted).collect(),

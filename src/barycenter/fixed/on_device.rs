@@ -35,6 +35,8 @@ impl Iteration<'_> {
         iterations: usize,
     ) -> Result<Option<DeviceResult>> {
         let epsilon = self.checked.epsilon;
+        // The device has only the means that have a closed form.
+        let Some(rho) = self.checked.entropy.kl_rho() else { return Ok(None) };
         let residents =
             self.setups.iter().chain(&self.self_term).map(|setup| setup.operators.resident(epsilon));
         let Some((residents, settings)) =
@@ -46,7 +48,7 @@ impl Iteration<'_> {
         // Each member's is that of its softmin, and the last is that of the support's own bias.
         let parts = step.softmins.iter().map(Vec::as_slice).chain([&step.next[step.next.len() - len..]]);
         let levels: Vec<f64> = parts.map(|part| dot(&step.shares, part)).collect();
-        let started = start(&residents, &self.lower(&residents, settings, step, &levels));
+        let started = start(&residents, &self.lower(&residents, settings, step, &levels, rho));
         let Some(mut running) = residents[0].unless_recovered(started)?.flatten() else { return Ok(None) };
 
         let mut done = 0;
@@ -94,8 +96,9 @@ impl Iteration<'_> {
         settings: LoopSettings,
         step: &Step,
         levels: &[f64],
+        rho: f64,
     ) -> LoweredBarycenter {
-        let CheckedBarycenter { ref members, epsilon, rho, .. } = *self.checked;
+        let CheckedBarycenter { ref members, epsilon, .. } = *self.checked;
         let (len, softness, own_level) =
             (step.shares.len(), epsilon / (rho + epsilon), levels[members.len()]);
         let log_terms =

@@ -9,7 +9,7 @@ use crate::support::{self, Rng, assert_all_close};
 #[track_caller]
 fn assert_converges_by_itself(device: &Device, settings: &Barycenter, support: &Measure) {
     let uniform = support.with_weights(vec![1.0; support.weights().len()]).unwrap();
-    let checked = settings.checked(&uniform).unwrap();
+    let checked = settings.checked(&uniform, None).unwrap();
     let iteration = Iteration::new(settings, device, &checked).unwrap();
     let first = iteration.step(&iteration.first_state()).unwrap();
     let found = iteration.on_device(settings, device, &first, 1).unwrap().unwrap();

@@ -7,7 +7,10 @@ use anyhow::Result;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use ferrot::io::{Decimal, Input, Picks, Reader, Severity};
-use ferrot::{BackendName, Cost, CostScale, Device, Measure, Method, Penalty, Precision, Problem, Sinkhorn};
+use ferrot::{
+    BackendName, Cost, CostScale, Device, Gromov, GromovProblem, Measure, Method, Penalty, Precision,
+    Problem, Sinkhorn,
+};
 
 use crate::output::Folder;
 use crate::{BadInput, interrupt, ranks, warn};
@@ -85,23 +88,26 @@ pub struct FormatArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct ProblemArgs {
-    /// sqeuclidean (default), euclidean, power:P, cosine or wfr:DELTA
+    /// sqeuclidean (default), euclidean, cityblock, power:P, cosine or wfr:DELTA
     #[arg(long)]
     cost: Option<Cost>,
-    /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
+    /// Entropic regularisation, in the cost's units; 0 is exact transport [default: 1% of the mean cost]
     #[arg(long)]
-    eps: Option<f64>,
+    pub eps: Option<f64>,
+    /// The measure that the entropy is relative to [default: product]
+    #[arg(long, value_enum)]
+    entropy: Option<EntropyChoice>,
     /// Take --eps and every RHO as multiples of the mean, median or max cost; results stay in the cost's units
     #[arg(long, value_name = "STATISTIC", value_parser = one_of::<CostScale>(&["mean", "median", "max"]))]
     scale_cost: Option<CostScale>,
     #[command(flatten)]
-    penalties: PenaltyArgs,
+    pub penalties: PenaltyArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct PenaltyArgs {
-    /// balanced, kl:RHO or berg:RHO; outside gw also tv:RHO, range:LO:HI, hellinger:RHO or power:RHO:S
+    /// balanced, free, kl:RHO or berg:RHO; outside gw also tv:RHO, range:LO:HI, hellinger:RHO or power:RHO:S
     #[arg(long, default_value = "balanced")]
     penalty: Penalty,
     /// The penalty of a alone
@@ -110,6 +116,9 @@ pub struct PenaltyArgs {
     /// The penalty of b alone
     #[arg(long, value_name = "PENALTY")]
     penalty_b: Option<Penalty>,
+    /// Move this much mass, with neither marginal above its weights, in place of a penalty
+    #[arg(long, value_name = "M")]
+    mass: Option<f64>,
 }
 
 #[derive(Args)]
@@ -151,6 +160,14 @@ pub struct OutputArgs {
     /// Print one JSON object in place of the summary
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum EntropyChoice {
+    /// The product of the weights
+    Product,
+    /// The counting measure
+    Counting,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -245,20 +262,38 @@ impl ProblemArgs {
         if let Some(epsilon) = self.eps {
             problem = problem.epsilon(epsilon);
         }
-        let [a, b] = self.penalties.both();
+        if self.entropy == Some(EntropyChoice::Counting) {
+            problem = problem.counting_entropy();
+        }
+        let ([a, b], problem) =
+            (self.penalties.both(), self.penalties.mass.into_iter().fold(problem, Problem::mass));
         let scale = self.scale_cost.map(|statistic| problem.cost_scale(statistic)).transpose()?;
         Ok((problem.penalty_a(a).penalty_b(b).scale_strengths(scale.unwrap_or(1.0)), scale))
     }
 
     /// Whether any of them differs from its default.
     pub fn are_given(&self) -> bool {
-        let is_balanced = self.penalties.both().iter().all(|penalty| *penalty == Penalty::balanced());
-        self.cost.is_some() || self.eps.is_some() || self.scale_cost.is_some() || !is_balanced
+        self.eps.is_some() || self.describe_costs() || self.penalties.are_given()
+    }
+
+    /// Whether one is given that only transport with a cost between the sides takes.
+    pub fn describe_costs(&self) -> bool {
+        self.cost.is_some() || self.scale_cost.is_some() || self.entropy.is_some()
     }
 }
 
 impl PenaltyArgs {
-    pub fn both(&self) -> [Penalty; 2] {
+    pub fn are_given(&self) -> bool {
+        self.mass.is_some() || self.both().iter().any(|penalty| *penalty != Penalty::balanced())
+    }
+
+    /// The problem with these options, and an ε if one is given.
+    pub fn apply_to_gromov(&self, problem: GromovProblem, epsilon: Option<f64>) -> GromovProblem {
+        let ([a, b], problem) = (self.both(), self.mass.into_iter().fold(problem, GromovProblem::mass));
+        epsilon.into_iter().fold(problem.penalty_a(a).penalty_b(b), GromovProblem::epsilon)
+    }
+
+    fn both(&self) -> [Penalty; 2] {
         [&self.penalty_a, &self.penalty_b].map(|own| own.as_ref().unwrap_or(&self.penalty).clone())
     }
 }
@@ -266,6 +301,10 @@ impl PenaltyArgs {
 impl SolverArgs {
     pub fn sinkhorn(&self) -> Sinkhorn {
         Sinkhorn::default().tolerance(self.tol).max_iterations(self.max_iter).method(self.method)
+    }
+
+    pub fn gromov(&self) -> Gromov {
+        Gromov::default().tolerance(self.tol).max_iterations(self.max_iter).method(self.method)
     }
 }
 

@@ -35,7 +35,7 @@ enum Command {
     Barycenter(barycenter::Args),
     /// Move the points and masses of X down a loss, towards Y
     Flow(flow::Args),
-    /// The Wasserstein-Fisher-Rao geodesic from X to Y
+    /// The geodesic from X to Y: displacement interpolation, or that of Wasserstein-Fisher-Rao
     Interpolate(interpolate::Args),
     /// List the backends and GPU adapters of this machine
     Devices {

@@ -5,7 +5,7 @@ use std::io::{BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use ferrot::{Grid, Matrix, Measure, Plan};
+use ferrot::{Gradient, Grid, Matrix, Measure, Plan};
 use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
@@ -94,11 +94,23 @@ impl Folder {
         self.write_vector("weights", measure.weights())
     }
 
-    /// Writes the potentials and the marginals, and with `with_plan` the dense plan.
+    /// `variable` is what the rows of the gradient's matrix are in.
+    pub fn write_gradient(&self, side: &str, variable: &str, gradient: &Gradient) -> Result<()> {
+        self.write_matrix(&format!("gradient_{variable}_{side}"), &gradient.points)?;
+        self.write_vector(&format!("gradient_weights_{side}"), &gradient.weights)
+    }
+
+    /// Writes the potentials and the marginals, an exact plan's pairs, and with `with_plan` the dense plan.
     pub fn write_solution(&self, coupling: Coupling, with_plan: bool) -> Result<()> {
         for (side, name) in ["a", "b"].into_iter().enumerate() {
             self.write_vector(&format!("potential_{name}"), coupling.potentials[side])?;
             self.write_vector(&format!("marginal_{name}"), coupling.marginals[side])?;
+        }
+        if coupling.is_exact {
+            let pairs = coupling.plan.to_sparse(0.0)?;
+            let values: Vec<f64> =
+                pairs.iter().flat_map(|pair| [pair.row as f64, pair.column as f64, pair.mass]).collect();
+            self.write_array("pairs", &[pairs.len(), 3], &values)?;
         }
         if with_plan { self.write_matrix("plan", &coupling.plan.to_dense()?) } else { Ok(()) }
     }

@@ -47,6 +47,8 @@ pub struct Coupling<'a> {
     pub plan: Plan<'a>,
     /// Whether the two sides' points are in one space.
     pub shares_a_space: bool,
+    /// Whether ε is 0, so that few pairs have mass.
+    pub is_exact: bool,
 }
 
 impl<'a> From<&'a Solution> for Coupling<'a> {
@@ -56,6 +58,7 @@ impl<'a> From<&'a Solution> for Coupling<'a> {
             marginals: [solution.marginal_a(), solution.marginal_b()],
             plan: solution.plan(),
             shares_a_space: true,
+            is_exact: solution.epsilon() == 0.0,
         }
     }
 }
@@ -67,6 +70,7 @@ impl<'a> From<&'a GromovSolution> for Coupling<'a> {
             marginals: [solution.marginal_a(), solution.marginal_b()],
             plan: solution.plan(),
             shares_a_space: false,
+            is_exact: solution.epsilon() == 0.0,
         }
     }
 }

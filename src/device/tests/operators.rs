@@ -140,7 +140,7 @@ fn softmin_at_awkward_sizes(devices: &[Device]) {
 
 fn softmin_in_every_dimension(devices: &[Device]) {
     for dimension in [1, 2, 3, 4, 5, 7, 16, 30, 65, 200, 784] {
-        for cost in [Cost::SqEuclidean, Cost::Euclidean] {
+        for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Cityblock] {
             compare_softmin(devices, &clouds([65, 63], dimension, cost));
         }
     }

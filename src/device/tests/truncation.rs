@@ -42,6 +42,7 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
         (2, Cost::SqEuclidean, 3e-4),
         (4, Cost::SqEuclidean, 1e-4),
         (2, Cost::Euclidean, 3e-3),
+        (3, Cost::Cityblock, 3e-3),
         (2, Cost::Power(3.0), 1e-4),
         (2, Cost::Wfr(0.03), 0.1),
     ] {

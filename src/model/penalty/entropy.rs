@@ -8,11 +8,16 @@ use super::Penalty;
 use crate::error::{Result, check_positive, invalid};
 
 /// The texts that [`Penalty::named`] reads.
-pub(super) const NAMES: &str = "balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO, power:RHO:S";
+pub(super) const NAMES: &str =
+    "balanced, free, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO, power:RHO:S";
 
 /// The entropy function φ at one point, with its strength ρ folded in.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Entropy(Kind);
+pub(crate) struct Entropy {
+    kind: Kind,
+    /// A price per unit of mass, which adds `tilt · p` to φ(p), and so moves every function of the potential by `−tilt`.
+    tilt: f64,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
@@ -39,27 +44,32 @@ use Kind::{Balanced, Kl, Power, Range, Tv};
 impl Penalty {
     /// The marginal must equal the weights.
     pub fn balanced() -> Self {
-        Self::of(Entropy(Balanced))
+        Self::of(Entropy::of(Balanced))
+    }
+
+    /// The marginal may be anything, at no cost: the range from 0 to ∞.
+    pub fn free() -> Self {
+        Self::range(0.0, f64::INFINITY)
     }
 
     /// Kullback-Leibler: `φ(p) = ρ(p log p − p + 1)`.
     pub fn kl(rho: f64) -> Self {
-        Self::of(Entropy(Kl { rho }))
+        Self::of(Entropy::of(Kl { rho }))
     }
 
     /// Total variation: `φ(p) = ρ|p − 1|`.
     pub fn tv(rho: f64) -> Self {
-        Self::of(Entropy(Tv { rho }))
+        Self::of(Entropy::of(Tv { rho }))
     }
 
     /// The marginal must lie between `low` and `high` times the weights, with `0 ≤ low ≤ 1 ≤ high`.
     pub fn range(low: f64, high: f64) -> Self {
-        Self::of(Entropy(Range { low, high }))
+        Self::of(Entropy::of(Range { low, high }))
     }
 
     /// Power entropy: `φ(p) = ρ(pˢ − s(p − 1) − 1) / (s(s − 1))`. `s = 1` is KL and `s = 0` is Berg.
     pub fn power(rho: f64, s: f64) -> Self {
-        if s == 1.0 { Self::kl(rho) } else { Self::of(Entropy(Power { rho, s })) }
+        if s == 1.0 { Self::kl(rho) } else { Self::of(Entropy::of(Power { rho, s })) }
     }
 
     /// Hellinger, the power entropy with `s = ½`: `φ(p) = 2ρ(√p − 1)²`.
@@ -76,6 +86,7 @@ impl Penalty {
     pub(super) fn named(name: &str, numbers: &[f64]) -> Option<Self> {
         Some(match (name, numbers) {
             ("balanced", []) => Self::balanced(),
+            ("free", []) => Self::free(),
             ("kl", &[rho]) => Self::kl(rho),
             ("tv", &[rho]) => Self::tv(rho),
             ("range", &[low, high]) => Self::range(low, high),
@@ -88,18 +99,28 @@ impl Penalty {
 }
 
 impl Entropy {
+    const fn of(kind: Kind) -> Self {
+        Self { kind, tilt: 0.0 }
+    }
+
+    /// The same with a further price per unit of mass.
+    #[inline]
+    pub fn tilted(self, price: f64) -> Self {
+        Self { tilt: self.tilt + price, ..self }
+    }
+
     /// One entropy of each kind, for the tests that must reach every shader.
     #[cfg(test)]
     pub const EXAMPLES: [Self; 5] = [
-        Self(Balanced),
-        Self(Kl { rho: 1.0 }),
-        Self(Tv { rho: 1.0 }),
-        Self(Range { low: 0.5, high: 2.0 }),
-        Self(Power { rho: 1.0, s: 0.5 }),
+        Self::of(Balanced),
+        Self::of(Kl { rho: 1.0 }),
+        Self::of(Tv { rho: 1.0 }),
+        Self::of(Range { low: 0.5, high: 2.0 }),
+        Self::of(Power { rho: 1.0, s: 0.5 }),
     ];
 
     pub(super) fn check(self, argument: &'static str) -> Result<()> {
-        match self.0 {
+        match self.kind {
             Range { low, high } if !((0.0..=1.0).contains(&low) && high >= 1.0) => {
                 Err(invalid(argument, format!("a range needs 0 ≤ LO ≤ 1 ≤ HI, not {low} to {high}")))
             }
@@ -116,7 +137,7 @@ impl Entropy {
     /// The strength ρ. A hard constraint has none.
     #[inline]
     pub fn rho(self) -> Option<f64> {
-        match self.0 {
+        match self.kind {
             Kl { rho } | Tv { rho } | Power { rho, .. } => Some(rho),
             Balanced | Range { .. } => None,
         }
@@ -125,31 +146,32 @@ impl Entropy {
     /// The same φ at another strength. A hard constraint stays as it is.
     #[inline]
     pub fn with_rho(self, rho: f64) -> Self {
-        Self(match self.0 {
+        let kind = match self.kind {
             Kl { .. } => Kl { rho },
             Tv { .. } => Tv { rho },
             Power { s, .. } => Power { rho, s },
             hard @ (Balanced | Range { .. }) => hard,
-        })
+        };
+        Self { kind, ..self }
     }
 
     /// The same entropy when costs are measured in `unit`.
     pub fn in_units_of(self, unit: f64) -> Self {
-        self.rho().map_or(self, |rho| self.with_rho(rho / unit))
+        Self { tilt: self.tilt / unit, ..self.rho().map_or(self, |rho| self.with_rho(rho / unit)) }
     }
 
-    /// ρ if this is KL, and ∞ if it is balanced, which is KL's limit. The aprox of these two is linear.
+    /// ρ if this is KL with no tilt, and ∞ if it is balanced, which is KL's limit. The aprox of these two is linear.
     pub fn kl_rho(self) -> Option<f64> {
-        match self.0 {
+        match self.kind {
             Balanced => Some(f64::INFINITY),
-            Kl { rho } => Some(rho),
+            Kl { rho } if self.tilt == 0.0 => Some(rho),
             _ => None,
         }
     }
 
     /// ρ if this is Berg's entropy.
     pub fn berg_rho(self) -> Option<f64> {
-        if let Power { rho, s: 0.0 } = self.0 { Some(rho) } else { None }
+        if let Power { rho, s: 0.0 } = self.kind { Some(rho) } else { None }
     }
 
     /// `value(i, self)` for `len` points. The commonest kinds get loops of their own, which have no branch and so
@@ -158,9 +180,9 @@ impl Entropy {
     pub fn map_points(self, len: usize, value: impl Fn(usize, Self) -> f64) -> Vec<f64> {
         let mut values = vec![0.0; len];
         let points = values.iter_mut().enumerate();
-        match self.0 {
-            Balanced => points.for_each(|(i, slot)| *slot = value(i, Self(Balanced))),
-            Kl { rho } => points.for_each(|(i, slot)| *slot = value(i, Self(Kl { rho }))),
+        match self.kind {
+            Balanced => points.for_each(|(i, slot)| *slot = value(i, Self { kind: Balanced, ..self })),
+            Kl { rho } => points.for_each(|(i, slot)| *slot = value(i, Self { kind: Kl { rho }, ..self })),
             _ => points.for_each(|(i, slot)| *slot = value(i, self)),
         }
         values
@@ -168,7 +190,7 @@ impl Entropy {
 
     /// φ(p), for a ratio of masses `p ≥ 0`.
     pub fn phi(self, p: f64) -> f64 {
-        match self.0 {
+        let untilted = match self.kind {
             Balanced | Range { .. } => {
                 let (low, high) = self.ratio_bounds();
                 if (low..=high).contains(&p) { 0.0 } else { f64::INFINITY }
@@ -178,21 +200,24 @@ impl Entropy {
             Tv { rho } => rho * (p - 1.0).abs(),
             Power { rho, s: 0.0 } => rho * (p - 1.0 - p.ln()),
             Power { rho, s } => rho * ((s * p.ln()).exp_m1() - s * (p - 1.0)) / (s * (s - 1.0)),
-        }
+        };
+        if self.tilt == 0.0 { untilted } else { untilted + self.tilt * p }
     }
 
     /// The limit of φ(p)/p: the price of mass where the reference has none.
     pub fn recession(self) -> f64 {
-        match self.0 {
-            Tv { rho } => rho,
-            Power { rho, s } if s < 1.0 => rho / (1.0 - s),
-            _ => f64::INFINITY,
-        }
+        self.tilt
+            + match self.kind {
+                Tv { rho } => rho,
+                Range { high: f64::INFINITY, .. } => 0.0,
+                Power { rho, s } if s < 1.0 => rho / (1.0 - s),
+                _ => f64::INFINITY,
+            }
     }
 
     /// The closure of the ratios at which φ is finite.
     pub fn ratio_bounds(self) -> (f64, f64) {
-        match self.0 {
+        match self.kind {
             Balanced => (1.0, 1.0),
             Range { low, high } => (low, high),
             _ => (0.0, f64::INFINITY),
@@ -202,18 +227,46 @@ impl Entropy {
     /// The lowest potential `f` at which φ*(−f) is finite.
     #[inline]
     pub fn lowest_potential(self) -> f64 {
-        match self.0 {
+        let untilted = match self.kind {
             Tv { rho } => -rho,
             Range { high: f64::INFINITY, .. } => 0.0,
             Power { rho, s } if s < 1.0 => -rho / (1.0 - s) * (1.0 - 2.0 * f64::EPSILON),
             _ => f64::NEG_INFINITY,
-        }
+        };
+        // Rounded up, so that adding the tilt back stays in the domain.
+        let lowest = untilted - self.tilt;
+        if lowest + self.tilt < untilted { lowest.next_up() } else { lowest }
+    }
+
+    /// The potential from which the point asks for no mass, if there is one.
+    pub fn highest_potential(self) -> f64 {
+        0.0 - self.tilt
+            + match self.kind {
+                Tv { rho } => rho,
+                Range { low: 0.0, .. } => 0.0,
+                Power { rho, s } if s > 1.0 => rho / (s - 1.0),
+                _ => f64::INFINITY,
+            }
+    }
+
+    /// If φ is piecewise linear, each potential at which the ratio jumps, highest first, and the ratio under it. The
+    /// first is ∞.
+    pub fn steps(self) -> Option<[(f64, f64); 3]> {
+        let none = (f64::NEG_INFINITY, 0.0);
+        let steps = match self.kind {
+            Balanced => [(f64::INFINITY, 1.0), none, none],
+            Tv { rho } => [(f64::INFINITY, 0.0), (rho, 1.0), (-rho, f64::INFINITY)],
+            Range { low, high } => [(f64::INFINITY, low), (0.0, high), none],
+            Kl { .. } | Power { .. } => return None,
+        };
+        Some(steps.map(|(potential, ratio)| (potential - self.tilt, ratio)))
     }
 
     /// −φ*(−f): a point's share of the dual objective, per unit of weight.
     #[inline]
     pub fn dual(self, f: f64) -> f64 {
-        match self.0 {
+        let f = f + self.tilt;
+        match self.kind {
             Balanced => f,
             Kl { rho } => -rho * (-f / rho).exp_m1(),
             Tv { rho } => f.min(rho),
@@ -227,7 +280,8 @@ impl Entropy {
     /// At the kinks of TV and range it is the value just above `f`.
     #[inline]
     pub fn log_ratio(self, f: f64) -> f64 {
-        match self.0 {
+        let f = f + self.tilt;
+        match self.kind {
             Balanced => 0.0,
             Kl { rho } => -f / rho,
             Tv { rho } if f < rho => 0.0,
@@ -237,15 +291,20 @@ impl Entropy {
         }
     }
 
+    /// The ratio that [`steps`](Self::steps) give just above the potential `f`.
+    pub fn ratio_on_steps(self, f: f64) -> f64 {
+        self.steps().into_iter().flatten().rfind(|step| step.0 > f).map_or(0.0, |step| step.1)
+    }
+
     /// log(target / weight), where the target is the marginal that the residual compares the plan's with.
     #[inline(always)]
     pub fn log_target_ratio(self, f: f64, softmin: f64, epsilon: f64) -> f64 {
-        match self.0 {
+        match self.kind {
             // φ* has kinks, so the target is the marginal after an exact update.
             Tv { .. } | Range { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
             // φ*′ is infinitely steep where 1 + f/ρt is 0, so there it takes every value within a rounding of f.
-            Power { rho, s } if f * (1.0 - s) < -0.999 * rho => {
-                let rounding = 4.0 * f64::EPSILON * f.abs();
+            Power { rho, s } if (f + self.tilt) * (1.0 - s) < -0.999 * rho => {
+                let rounding = 4.0 * f64::EPSILON * (f.abs() + self.tilt.abs());
                 let (low, high) = (self.log_ratio(f + rounding), self.log_ratio(f - rounding));
                 ((f - softmin) / epsilon).max(low).min(high)
             }
@@ -257,10 +316,10 @@ impl Entropy {
     /// ratio only jumps.
     #[inline]
     pub fn stiffness(self, f: f64) -> f64 {
-        match self.0 {
+        match self.kind {
             Balanced => f64::INFINITY,
             Kl { rho } => rho,
-            Power { rho, s } => rho + f * (1.0 - s),
+            Power { rho, s } => rho + (f + self.tilt) * (1.0 - s),
             Tv { .. } | Range { .. } => f64::NAN,
         }
     }
@@ -275,10 +334,11 @@ impl Entropy {
     /// log(marginal / weight) after an exact update.
     #[inline]
     pub fn log_updated_ratio(self, softmin: f64, epsilon: f64) -> f64 {
-        match self.0 {
+        let tilted = softmin + self.tilt;
+        match self.kind {
             Balanced => 0.0,
-            Kl { rho } => -softmin / (rho + epsilon),
-            Range { low, high } => (-softmin / epsilon).clamp(low.ln(), high.ln()),
+            Kl { rho } => -tilted / (rho + epsilon),
+            Range { low, high } => (-tilted / epsilon).clamp(low.ln(), high.ln()),
             Tv { .. } | Power { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
         }
     }
@@ -286,11 +346,12 @@ impl Entropy {
     /// The derivative of [`update`](Self::update) in the softmin. It is 0 where a kink of φ* holds the potential.
     #[inline]
     pub fn update_slope(self, softmin: f64, epsilon: f64) -> f64 {
-        match self.0 {
+        let tilted = softmin + self.tilt;
+        match self.kind {
             Balanced => 1.0,
-            Tv { rho } => f64::from(softmin.abs() < rho),
+            Tv { rho } => f64::from(tilted.abs() < rho),
             Range { low, high } => {
-                f64::from(!(low.ln() < -softmin / epsilon && -softmin / epsilon < high.ln()))
+                f64::from(!(low.ln() < -tilted / epsilon && -tilted / epsilon < high.ln()))
             }
             Kl { .. } | Power { .. } => {
                 1.0 / (1.0 + epsilon / self.stiffness(self.update(softmin, epsilon)).max(0.0))
@@ -301,8 +362,10 @@ impl Entropy {
     /// Stops a step of a potential at the first kink of φ* that it would cross, or short of the domain's edge.
     #[inline]
     pub fn limit_step(self, from: f64, to: f64) -> f64 {
-        match self.0 {
-            Range { low, high } if low < high && from * to < 0.0 => 0.0,
+        match self.kind {
+            Range { low, high } if low < high && (from + self.tilt) * (to + self.tilt) < 0.0 => {
+                0.0 - self.tilt
+            }
             _ => self.confine(to, from),
         }
     }
@@ -310,15 +373,11 @@ impl Entropy {
     /// Brings an extrapolated potential back among those that `update` can give, near the `updated` one.
     #[inline]
     pub fn confine(self, f: f64, updated: f64) -> f64 {
-        match self.0 {
+        match self.kind {
             Balanced | Kl { .. } => f,
-            Tv { rho } => f.clamp(-rho, rho),
-            Range { low, .. } => {
-                f.max(self.lowest_potential()).min(if low == 0.0 { 0.0 } else { f64::INFINITY })
-            }
             // The dual is infinitely steep at the lowest potential.
             Power { s, .. } if s < 1.0 => f.max(0.9 * self.lowest_potential() + 0.1 * updated),
-            Power { rho, s } => f.min(rho / (s - 1.0)),
+            _ => f.max(self.lowest_potential()).min(self.highest_potential()),
         }
     }
 
@@ -326,24 +385,37 @@ impl Entropy {
     #[inline(always)]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {
         if softmin == f64::INFINITY {
-            return self.stranded_potential().min(1e300);
+            return self.stranded_potential().min(1e300) - self.tilt;
         }
-        match self.0 {
-            Balanced => softmin,
-            Kl { rho } => softmin * (rho / (rho + epsilon)),
-            Tv { rho } => softmin.clamp(-rho, rho),
-            Range { low, high } => 0f64.max(softmin + epsilon * low.ln()).min(softmin + epsilon * high.ln()),
+        if epsilon == 0.0 {
+            return softmin.min(self.highest_potential()).max(self.lowest_potential());
+        }
+        let softmin = softmin + self.tilt;
+        match self.kind {
+            Balanced => softmin - self.tilt,
+            Kl { rho } => softmin * (rho / (rho + epsilon)) - self.tilt,
+            Tv { rho } => softmin.clamp(-rho, rho) - self.tilt,
+            Range { low, high } => {
+                0f64.max(softmin + epsilon * low.ln()).min(softmin + epsilon * high.ln()) - self.tilt
+            }
             Power { rho, s } => {
                 let t = 1.0 / (1.0 - s);
                 let y = log_omega_ratio(rho / epsilon, softmin / (epsilon * t));
-                (rho * t * y.exp_m1()).max(self.lowest_potential())
+                // Two equal forms. For a softmin that dwarfs ε, only the first keeps its distance from the potential.
+                let drop = epsilon * t * y;
+                let potential = if y > 1.0 && drop.abs() < softmin.abs() / 2.0 {
+                    softmin - drop
+                } else {
+                    rho * t * y.exp_m1()
+                };
+                (potential - self.tilt).max(self.lowest_potential())
             }
         }
     }
 
     /// The WGSL twin of these functions. `shaders/aprox/common.wgsl` says what it defines.
     pub fn aprox_shader(self) -> &'static str {
-        match self.0 {
+        match self.kind {
             Balanced | Kl { .. } => include_str!("../../../shaders/aprox/kl.wgsl"),
             Tv { .. } => include_str!("../../../shaders/aprox/tv.wgsl"),
             Range { .. } => include_str!("../../../shaders/aprox/range.wgsl"),
@@ -354,7 +426,8 @@ impl Entropy {
     /// The two numbers per point that the shader's `entropy` takes, when potentials are measured from `origin`.
     #[inline]
     pub fn shader_parameters(self, origin: f64) -> [f64; 2] {
-        match self.0 {
+        let origin = origin + self.tilt;
+        match self.kind {
             Balanced => [0.0, 0.0],
             Kl { rho } => [origin / rho, 1.0 / rho],
             Tv { rho } => [-rho - origin, rho - origin],
@@ -365,7 +438,7 @@ impl Entropy {
 
     /// The two that all the points share.
     pub fn shader_constants(self) -> [f64; 2] {
-        match self.0 {
+        match self.kind {
             Range { low, high } => [low, high].map(|bound| bound.ln().clamp(-1e15, 1e15)),
             Power { s, .. } => [1.0 / (1.0 - s), 0.0],
             Balanced | Kl { .. } | Tv { .. } => [0.0; 2],
@@ -374,7 +447,7 @@ impl Entropy {
 
     /// A finite potential for a point that reaches nothing: one that asks for no mass, if any does.
     fn stranded_potential(self) -> f64 {
-        match self.0 {
+        match self.kind {
             Balanced | Range { .. } => 0.0,
             // e^−750 is 0 in f64.
             Kl { rho } => 750.0 * rho,
@@ -387,7 +460,7 @@ impl Entropy {
 
 impl fmt::Debug for Entropy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.kind.fmt(f)
     }
 }
 
@@ -429,7 +502,8 @@ mod tests {
         [Kl { rho }, Tv { rho }, Range { low: 0.5, high: 2.0 }]
             .into_iter()
             .chain(powers)
-            .map(Entropy)
+            .map(Entropy::of)
+            .flat_map(|entropy| [entropy, entropy.tilted(0.03)])
             .collect()
     }
 

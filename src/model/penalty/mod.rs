@@ -14,7 +14,7 @@ use crate::numeric::{Real, widen};
 
 /// The price of a marginal `μ` that differs from the weights `α`: `Σ α_i φ(μ_i / α_i)`.
 ///
-/// It parses from `balanced`, `kl:RHO`, `tv:RHO`, `range:LO:HI`, `berg:RHO`, `hellinger:RHO` and
+/// It parses from `balanced`, `free`, `kl:RHO`, `tv:RHO`, `range:LO:HI`, `berg:RHO`, `hellinger:RHO` and
 /// `power:RHO:S`. Parameters are checked when the penalty is used.
 ///
 /// ```
@@ -29,6 +29,8 @@ pub struct Penalty {
     entropy: Entropy,
     /// Replaces the ρ of `entropy`, point by point.
     strengths: Option<Arc<[f64]>>,
+    /// Adds to the tilt of `entropy`, point by point.
+    tilts: Option<Arc<[f64]>>,
 }
 
 impl Default for Penalty {
@@ -39,7 +41,7 @@ impl Default for Penalty {
 
 impl Penalty {
     fn of(entropy: Entropy) -> Self {
-        Self { entropy, strengths: None }
+        Self { entropy, strengths: None, tilts: None }
     }
 
     /// Replaces the constant ρ by one per point. Balanced and range have no ρ to replace.
@@ -81,17 +83,39 @@ impl Penalty {
     /// The entropy at point `i`.
     #[inline]
     pub(crate) fn at(&self, i: usize) -> Entropy {
-        self.strengths.as_ref().map_or(self.entropy, |strengths| self.entropy.with_rho(strengths[i]))
+        let entropy =
+            self.strengths.as_ref().map_or(self.entropy, |strengths| self.entropy.with_rho(strengths[i]));
+        self.tilts.as_ref().map_or(entropy, |tilts| entropy.tilted(tilts[i]))
     }
 
-    /// The entropy of every point, unless ρ varies.
+    /// The entropy of every point, unless ρ or the tilt varies.
     pub(crate) fn uniform(&self) -> Option<Entropy> {
-        self.strengths.is_none().then_some(self.entropy)
+        (self.strengths.is_none() && self.tilts.is_none()).then_some(self.entropy)
     }
 
-    /// The same penalty with `change` applied to its ρ per point, if it has one.
-    pub(crate) fn map_strengths(&self, change: impl FnOnce(&[f64]) -> Vec<f64>) -> Self {
-        Self { entropy: self.entropy, strengths: self.strengths.as_deref().map(|rho| change(rho).into()) }
+    /// The same penalty with `change` applied to whatever it has per point.
+    pub(crate) fn map_strengths(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
+        let [strengths, tilts] =
+            [&self.strengths, &self.tilts].map(|own| own.as_deref().map(|own| change(own).into()));
+        Self { entropy: self.entropy, strengths, tilts }
+    }
+
+    /// The same penalty with a further price per unit of mass.
+    pub(crate) fn tilted(&self, price: f64) -> Self {
+        Self { entropy: self.entropy.tilted(price), ..self.clone() }
+    }
+
+    /// The same with a price for each point. It may be given once.
+    pub(crate) fn tilted_per_point(&self, prices: Vec<f64>) -> Self {
+        match prices[..] {
+            [first, ..] if prices.iter().all(|&price| price == first) => self.tilted(first),
+            _ => Self { tilts: Some(prices.into()), ..self.clone() },
+        }
+    }
+
+    /// Whether the marginal may be anything, at no cost.
+    pub(crate) fn is_free(&self) -> bool {
+        self.is_hard() && self.entropy.ratio_bounds() == (0.0, f64::INFINITY)
     }
 
     /// The same penalty with every ρ multiplied by `factor`.
@@ -100,7 +124,7 @@ impl Penalty {
         Self { entropy, ..self.map_strengths(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
     }
 
-    /// Whether φ takes only the values 0 and ∞.
+    /// Whether φ takes only the values 0 and ∞, its tilt aside.
     pub(crate) fn is_hard(&self) -> bool {
         self.entropy.rho().is_none()
     }

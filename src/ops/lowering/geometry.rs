@@ -95,6 +95,7 @@ impl LoweredGeometry {
         let (form, length, unit) = match cost {
             Cost::Wfr(delta) => (Form::Wfr, PI * delta, 1.0),
             Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
+            Cost::Cityblock => (Form::Absolute, epsilon, epsilon),
             Cost::Power(p) if p != 2.0 => {
                 let radius = median_squared_radius.sqrt();
                 let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);

@@ -33,6 +33,8 @@ pub(crate) enum Form {
     Power(f64),
     /// The WFR cost with its cut-off at |x − y| = 1
     Wfr,
+    /// Σ|x_k − y_k|
+    Absolute,
     /// −x·y
     Inner,
     /// Coordinate `j` of the row

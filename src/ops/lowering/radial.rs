@@ -50,7 +50,7 @@ pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) ->
             let cost = pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::TERMS]));
             q.simd_lt(one).select(cost, T::splat(simd, FAR))
         }
-        Form::Square | Form::Inner | Form::Stored | Form::BlockDiagonal => q,
+        Form::Square | Form::Absolute | Form::Inner | Form::Stored | Form::BlockDiagonal => q,
     }
 }
 
@@ -76,7 +76,7 @@ pub(crate) fn slope<T: Float, S: Simd>(simd: S, form: Form, squared: Vector<T, S
         Form::Wfr => {
             (one + one) / (one - q).max(tiny) + polynomial::<T, S>(simd, q.min(one), &SERIES[..T::TERMS])
         }
-        Form::Square | Form::Inner | Form::Stored | Form::BlockDiagonal => one,
+        Form::Square | Form::Absolute | Form::Inner | Form::Stored | Form::BlockDiagonal => one,
     };
     squared.simd_gt(tiny).select(slope, T::splat(simd, 0.0))
 }

@@ -166,6 +166,13 @@ impl<T: Float> Search<'_, T> {
                 (T::splat(simd, low[k].midpoint(high[k])), T::splat(simd, (high[k] - low[k]) / 2.0));
         }
 
+        let add_term = inlined(
+            #[inline(always)]
+            |sum: Vector<T, S>, length: Vector<T, S>| {
+                if form == Form::Absolute { sum + length } else { length.mul_add(length, sum) }
+            },
+        );
+
         // Each column's score from the box's centre under the squared distance, or else from its farthest point.
         let mut floors = Vec::with_capacity(candidates.len());
         let mut top = T::splat(simd, LOWEST);
@@ -174,7 +181,7 @@ impl<T: Float> Search<'_, T> {
             let mut squared = zero;
             for k in 0..D {
                 let reach = if form == Form::Square { offsets[k] } else { offsets[k].abs() + half[k] };
-                squared = reach.mul_add(reach, squared);
+                squared = add_term(squared, reach);
             }
             let floor = bias - radial::<T, S>(simd, form, squared);
             top = top.max(floor);
@@ -211,7 +218,7 @@ impl<T: Float> Search<'_, T> {
                 }
                 for k in 0..D {
                     let gap = (offsets[k].abs() - half[k]).max(zero);
-                    sum = gap.mul_add(gap, sum);
+                    sum = add_term(sum, gap);
                 }
                 (bias - radial::<T, S>(simd, form, sum), floor)
             },

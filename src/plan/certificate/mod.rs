@@ -55,10 +55,12 @@ pub(crate) struct Certificate {
     gap: Gap,
     /// What the distance between the bounds is relative to.
     scale: f64,
+    /// Under hard constraints, the least and the most mass of the plan that gives the upper bound.
+    pub feasible_mass: (f64, f64),
 }
 
 /// How far a plan's objective is above the dual.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 struct Gap {
     /// A bound on that. It is infinite if no feasible plan was found.
     bound: f64,
@@ -79,7 +81,8 @@ impl Gap {
     }
 }
 
-fn allowed_width(scale: f64, tolerance: f64) -> f64 {
+/// How far apart the bounds on a value of this size may be.
+pub(crate) fn allowed_width(scale: f64, tolerance: f64) -> f64 {
     // Relative to either bound, and not just to the value between them.
     scale / (1.0 + 1.0 / (GAP_OVER_TOLERANCE * tolerance))
 }
@@ -98,6 +101,28 @@ impl Certificate {
     /// The distance between the bounds over what the tolerance allows. The value is certified if it is at most 1.
     pub fn excess(&self, tolerance: f64) -> f64 {
         ((2.0 * self.dual_error + self.gap.tested) / allowed_width(self.scale, tolerance)).min(f64::MAX)
+    }
+
+    /// The same for the problem in which the plan must have the given mass, where the one that was solved paid `price`
+    /// for each unit that it moved. `dual` is that one's, with no constant.
+    ///
+    /// `dual + price · mass` is a lower bound. The objective is convex and 0 at the empty plan, constants aside, so a
+    /// feasible plan that is scaled down to the mass costs at most that share of its own objective.
+    pub fn at_mass(self, mass: f64, price: f64, dual: f64) -> Self {
+        let (least, most) = self.feasible_mass;
+        let scaled = |gap: f64| {
+            if least < mass * (1.0 - self.rounding) {
+                return f64::INFINITY;
+            }
+            let excess = |heavier: f64| mass / heavier * (dual + gap) - dual;
+            excess(least).max(excess(most)).max(0.0)
+        };
+        Self {
+            dual_error: self.dual_error + self.rounding * (price * mass).abs(),
+            gap: Gap { bound: scaled(self.gap.bound), tested: scaled(self.gap.tested) },
+            feasible_mass: (mass, mass),
+            ..self
+        }
     }
 
     /// Whether rounding alone keeps the bounds too far apart.
@@ -155,6 +180,7 @@ impl Evidence<'_> {
         let allowed = (width - 2.0 * dual_error).max(dual_error.min(width));
         let mut gap =
             Gap::of(Side::BOTH.map(|side| self.unrepaired_gap(side, &marginals[side])).iter().sum());
+        let mut feasible_mass = self.mass_range(&marginals[Side::A]);
         if gap.bound > allowed {
             let repair = Repair {
                 evidence: self,
@@ -162,9 +188,22 @@ impl Evidence<'_> {
                 marginals,
                 allowed,
             };
+            let unrepaired = gap;
             gap = gap.better(repair.gap(effort)?, allowed);
+            if gap != unrepaired || gap.bound == f64::INFINITY {
+                let mass = repair.targets.masses[Side::A].iter().sum();
+                feasible_mass = (mass, mass);
+            }
         }
-        Ok(Certificate { dual_error, rounding: self.sum_rounding(), gap, scale })
+        Ok(Certificate { dual_error, rounding: self.sum_rounding(), gap, scale, feasible_mass })
+    }
+
+    /// The least and the most that the plan's mass can be.
+    fn mass_range(&self, marginal_a: &[f64]) -> (f64, f64) {
+        marginal_a.iter().enumerate().fold((0.0, 0.0), |(least, most), (i, mass)| {
+            let rounding = self.rounding_at(Side::A, i);
+            (least + mass * (1.0 - rounding), most + mass * (1.0 + 2.0 * (rounding + self.log_skipped())))
+        })
     }
 
     /// The value, or its part that depends on where the mass goes if that is smaller. The rest is the entropy of a

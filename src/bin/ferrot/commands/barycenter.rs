@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::{Barycenter, Cost, Measure, Penalty};
+use ferrot::io::FileError;
+use ferrot::{Barycenter, Cost, Matrix, Measure, Penalty};
 
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
 use crate::output::Folder;
@@ -29,16 +30,19 @@ pub struct Args {
     /// Move these points [default: the first input, if it is a point cloud]
     #[arg(long, value_name = "FILE", conflicts_with = "support")]
     start: Option<PathBuf>,
+    /// Costs between the points that all the inputs share; each input is then a vector of weights
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["support", "start", "weights", "cost", "grid", "invert", "columns", "weight_column", "label_column"])]
+    cost_matrix: Option<PathBuf>,
     /// Minimise entropic transport in place of the Sinkhorn divergence
     #[arg(long)]
     no_debias: bool,
-    /// sqeuclidean, or with a fixed support euclidean, power:P or cosine
+    /// sqeuclidean, or with a fixed support euclidean, cityblock, power:P or cosine
     #[arg(long, default_value = "sqeuclidean")]
     cost: Cost,
     /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
     #[arg(long)]
     eps: Option<f64>,
-    /// balanced or kl:RHO
+    /// balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
     #[arg(long, default_value = "balanced")]
     penalty: Penalty,
     /// The residual to reach
@@ -55,7 +59,8 @@ pub struct Args {
     output: OutputArgs,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+/// The measures, and the support or the start.
+fn read_measures(args: &Args) -> Result<(Vec<Measure>, Measure)> {
     if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
         bail!(BadInput(format!(
             "--weights names {} files for {} inputs",
@@ -79,6 +84,27 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         Some(path) => aligned(path, None)?,
         None => measures[0].clone(),
     };
+    Ok((measures, support))
+}
+
+/// Each input's weights, on points that are only the rows' numbers.
+fn read_histograms(args: &Args, len: usize, labels: Option<&[String]>) -> Result<(Vec<Measure>, Measure)> {
+    let (reader, rows) =
+        (args.format.reader(), Matrix::from_row_major(len, 1, (0..len).map(|row| row as f64))?);
+    let read = |path: &PathBuf| {
+        Ok(Measure::new(&rows, reader.weights(Some(path), len, labels)?)
+            .map_err(|error| FileError::new(path, error))?)
+    };
+    Ok((args.inputs.iter().map(read).collect::<Result<_>>()?, Measure::uniform(&rows)?))
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let costs =
+        args.cost_matrix.as_deref().map(|path| args.format.reader().labelled_matrix(path)).transpose()?;
+    let (measures, support) = match &costs {
+        Some((costs, labels)) => read_histograms(args, costs.nrows(), labels.as_deref())?,
+        None => read_measures(args)?,
+    };
     let mut problem = Barycenter::new(&measures)
         .cost(args.cost)
         .penalty(args.penalty.clone())
@@ -95,10 +121,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
     let start = Instant::now();
     let is_fixed = args.support.is_some() || args.start.is_none() && support.grid().is_some();
-    let found = if is_fixed {
-        problem.on_support(&device, &support)
-    } else {
-        problem.free_support(&device, &support)
+    let found = match &costs {
+        Some((costs, _)) => problem.on_cost_matrix(&device, costs),
+        None if is_fixed => problem.on_support(&device, &support),
+        None => problem.free_support(&device, &support),
     }
     .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
     let code =
@@ -114,6 +140,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             let peak = measure.weights().iter().copied().fold(0.0, f64::max);
             folder.write_image("barycenter", grid, measure.weights(), peak, args.format.invert)?;
         }
+        None if costs.is_some() => folder.write_vector("weights", measure.weights())?,
         None => folder.write_measure(measure)?,
     }
     Ok(code)

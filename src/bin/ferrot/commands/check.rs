@@ -144,7 +144,7 @@ fn checks() -> ferrot::Result<Vec<Check>> {
         (Sinkhorn::default().method(Method::Plain).max_iterations(6), Sinkhorn::default().tolerance(5e-5));
     let mut checks = Vec::new();
     for dimension in [3, 9] {
-        for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(1.5), Cost::Wfr(0.25)] {
+        for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Cityblock, Cost::Power(1.5), Cost::Wfr(0.25)] {
             checks.push(solved(
                 format!("{cost}, {dimension}-D"),
                 &plain,

@@ -3,14 +3,14 @@
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::Result;
-use ferrot::{Flow, Kernel, Loss, Precision, Problem, Status};
+use anyhow::{Result, bail};
+use ferrot::{Device, Flow, GromovProblem, Kernel, Loss, Measure, Metric, Precision, Problem, Space, Status};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
 use crate::output::{Folder, number};
 use crate::progress::Bar;
 use crate::report::Report;
-use crate::{suggest_normalize, warn};
+use crate::{BadInput, suggest_normalize, warn};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,6 +20,9 @@ pub struct Args {
     /// For --loss mmd: gaussian:SIGMA, laplacian:SCALE or energy [default: energy]
     #[arg(long)]
     kernel: Option<Kernel>,
+    /// For --loss gw and gw-divergence: euclidean or sqeuclidean [default: euclidean]
+    #[arg(long)]
+    metric: Option<Metric>,
     /// The number of steps
     #[arg(long, default_value_t = 100)]
     steps: usize,
@@ -44,27 +47,55 @@ enum LossChoice {
     Divergence,
     Transport,
     Mmd,
+    Gw,
+    GwDivergence,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
-    let [a, b] = args.pair.read()?;
-    let (problem, cost_scale) = args.problem.apply(Problem::new(&a, &b))?;
-    match args.loss {
-        LossChoice::Mmd if args.problem.are_given() => {
-            warn("warning: --loss mmd has no cost, eps or penalty, so those are ignored")
-        }
-        LossChoice::Divergence | LossChoice::Transport if args.kernel.is_some() => {
-            warn("warning: --kernel is ignored without --loss mmd")
-        }
-        _ => {}
+/// The flow, and the cost that its strengths are multiples of under --scale-cost.
+fn flow_of(args: &Args, device: &Device, [a, b]: [&Measure; 2]) -> Result<(Flow, Option<f64>)> {
+    if args.kernel.is_some() && !matches!(args.loss, LossChoice::Mmd) {
+        warn("warning: --kernel is ignored without --loss mmd");
     }
     let loss = match args.loss {
         LossChoice::Divergence => Loss::Divergence(args.solver.sinkhorn()),
         LossChoice::Transport => Loss::Transport(args.solver.sinkhorn()),
         LossChoice::Mmd => Loss::Mmd(args.kernel.unwrap_or(Kernel::Energy)),
+        LossChoice::Gw => {
+            return Ok((Flow::gromov(args.solver.gromov(), device, &between_spaces(args, [a, b])?)?, None));
+        }
+        LossChoice::GwDivergence => {
+            return Ok((
+                Flow::gromov_divergence(args.solver.gromov(), device, &between_spaces(args, [a, b])?)?,
+                None,
+            ));
+        }
     };
+    if args.metric.is_some() {
+        bail!(BadInput("--metric needs --loss gw or gw-divergence; the other losses take --cost".into()));
+    }
+    if matches!(args.loss, LossChoice::Mmd) && args.problem.are_given() {
+        warn("warning: --loss mmd has no cost, eps or penalty, so those are ignored");
+    }
+    let (problem, cost_scale) = args.problem.apply(Problem::new(a, b))?;
+    Ok((Flow::new(loss, device, &problem)?, cost_scale))
+}
+
+fn between_spaces(args: &Args, [a, b]: [&Measure; 2]) -> Result<GromovProblem> {
+    if args.problem.describe_costs() {
+        bail!(BadInput(
+            "a Gromov-Wasserstein loss takes --metric, and none of --cost, --scale-cost and --entropy".into()
+        ));
+    }
+    let metric = args.metric.unwrap_or_default();
+    let problem = GromovProblem::new(&Space::from_points(a, metric)?, &Space::from_points(b, metric)?);
+    Ok(args.problem.penalties.apply_to_gromov(problem, args.problem.eps))
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let [a, b] = args.pair.read()?;
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
-    let mut flow = Flow::new(loss, &device, &problem)?.position_rate(args.position_rate);
+    let (flow, cost_scale) = flow_of(args, &device, [&a, &b])?;
+    let mut flow = flow.position_rate(args.position_rate);
     if let Some(rate) = args.mass_rate {
         flow = flow.mass_rate(rate);
     }

@@ -3,11 +3,12 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::str::FromStr;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
 use ferrot::io::{FileError, Input};
-use ferrot::{Gromov, GromovProblem, Metric, Space, Start};
+use ferrot::{Gromov, GromovProblem, Method, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
 use crate::matches::MatchArgs;
@@ -26,16 +27,20 @@ pub struct Args {
     /// X and Y are matrices of distances
     #[arg(long, conflicts_with_all = ["metric", "grid", "invert"])]
     distances: bool,
-    /// euclidean, sqeuclidean (linear memory) or knn:K (hops to the K nearest, scaled to a diameter of 1)
+    /// euclidean, sqeuclidean (linear memory), knn:K (hops to the K nearest, scaled to a diameter of 1),
+    /// or geodesic (along the faces of two OBJ or PLY meshes)
     #[arg(long, default_value = "euclidean")]
-    metric: Metric,
+    metric: MetricChoice,
+    /// auto, or plain for the paper's Algorithm 2 and nothing else
+    #[arg(long, default_value = "auto")]
+    method: Method,
     /// auto, product or lower-bound
     #[arg(long, default_value = "auto")]
     init: Start,
     /// Start from the plan in this file
     #[arg(long, value_name = "FILE", conflicts_with = "init")]
     init_plan: Option<PathBuf>,
-    /// Entropic regularisation, in the distortion's units [default: 1% of the product plan's]
+    /// Entropic regularisation, in the distortion's units; 0 solves by conditional gradient [default: 1% of the product plan's]
     #[arg(long)]
     eps: Option<f64>,
     /// The distortion is |d - d'| to this power
@@ -53,6 +58,9 @@ pub struct Args {
     /// Also report the debiased divergence
     #[arg(long)]
     debias: bool,
+    /// Also write the gradients of the value, or with --debias of the divergence, in both sides' points and weights
+    #[arg(long, requires = "out")]
+    gradient: bool,
     /// The residual to reach: the share of the mass that a step moves
     #[arg(long, default_value_t = 1e-3)]
     tol: f64,
@@ -74,14 +82,27 @@ pub struct Args {
     save_plan: bool,
 }
 
+#[derive(Clone, Copy)]
+enum MetricChoice {
+    OfPoints(Metric),
+    Geodesic,
+}
+
+impl FromStr for MetricChoice {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "geodesic" => Ok(Self::Geodesic),
+            _ => text.parse().map(Self::OfPoints).map_err(|error| format!("{error}, or geodesic")),
+        }
+    }
+}
+
 pub fn run(args: &Args) -> Result<ExitCode> {
     let (([a, b], input_sides), reader) = (read_spaces(args)?, args.measures.format.reader());
-    let [penalty_a, penalty_b] = args.penalties.both();
     let mut problem =
-        GromovProblem::new(&a, &b).exponent(args.exponent).penalty_a(penalty_a).penalty_b(penalty_b);
-    if let Some(epsilon) = args.eps {
-        problem = problem.epsilon(epsilon);
-    }
+        args.penalties.apply_to_gromov(GromovProblem::new(&a, &b).exponent(args.exponent), args.eps);
     problem = match (&args.feature_costs, &args.features[..]) {
         (Some(costs), _) => problem.feature_costs(reader.matrix(costs)?, args.trade_off),
         (_, [a, b]) => problem.features(reader.matrix(a)?, reader.matrix(b)?, args.trade_off),
@@ -94,7 +115,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .map(|path| reader.matrix(path))
         .transpose()?
         .map_or(args.init.clone(), Start::Plan);
-    let solver = Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start);
+    let solver =
+        Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start).method(args.method);
     if args.save_plan {
         check_dense_plan([a.weights().len(), b.weights().len()])?;
     }
@@ -126,7 +148,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             // A stationary plan of a problem that is not convex has no certificate.
             .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
             .number("distortion", solution.distortion());
-    if let Some(divergence) = divergence {
+    if let Some(divergence) = &divergence {
         report = report.number("divergence", divergence.value());
     }
     if args.feature_costs.is_some() || !args.features.is_empty() {
@@ -143,6 +165,17 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
         folder
             .write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
+        if args.gradient && !interrupt::was_requested() {
+            let gradients = match &divergence {
+                Some(divergence) => [divergence.gradient_a()?, divergence.gradient_b()?],
+                None => [solution.gradient_a()?, solution.gradient_b()?],
+            };
+            let has_points = !args.distances
+                && matches!(args.metric, MetricChoice::OfPoints(Metric::Euclidean | Metric::SqEuclidean));
+            for (side, gradient) in ["a", "b"].into_iter().zip(&gradients) {
+                folder.write_gradient(side, if has_points { "points" } else { "distances" }, gradient)?;
+            }
+        }
     }
     args.matches.write(&input_sides, (&solution).into())?;
     Ok(code)
@@ -160,8 +193,11 @@ fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {
         ))
     };
     let of_cloud = |path: &PathBuf, input: Input| -> Result<_> {
-        let space =
-            Space::from_points(&input.measure, args.metric).map_err(|error| FileError::new(path, error))?;
+        let space = match args.metric {
+            MetricChoice::OfPoints(metric) => Space::from_points(&input.measure, metric),
+            MetricChoice::Geodesic => Space::from_mesh(&input.measure, reader.triangles(path)?),
+        }
+        .map_err(|error| FileError::new(path, error))?;
         Ok((space, InputSide::from(input)))
     };
     let [a, b] = if args.distances {

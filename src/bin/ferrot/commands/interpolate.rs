@@ -4,25 +4,25 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::{Cone, Geodesic, Grid, Particles};
+use ferrot::{Cone, Geodesic, Grid, Particles, Problem};
 
-use crate::BadInput;
-use crate::args::{OutputArgs, PairArgs, SolverArgs};
+use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
 use crate::report::Report;
+use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The length scale: no mass moves farther than pi times this
+    /// Take the Wasserstein-Fisher-Rao geodesic, on which no mass moves farther than pi times this. Without it mass moves in
+    /// straight lines, and --eps is 0 by default
     #[arg(long)]
-    delta: f64,
+    delta: Option<f64>,
     /// The times to write, from 0 to 1, separated by commas
     #[arg(long, value_delimiter = ',', default_value = "0,0.25,0.5,0.75,1")]
     times: Vec<f64>,
-    /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
-    #[arg(long)]
-    eps: Option<f64>,
     #[command(flatten)]
     pair: PairArgs,
+    #[command(flatten)]
+    problem: ProblemArgs,
     #[command(flatten)]
     solver: SolverArgs,
     #[command(flatten)]
@@ -34,14 +34,27 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         bail!(BadInput(format!("--times: {time} is not from 0 to 1")));
     }
     let [a, b] = args.pair.read()?;
-    let mut problem = Cone::WassersteinFisherRao { delta: args.delta }.problem(&a, &b)?;
-    if let Some(epsilon) = args.eps {
-        problem = problem.epsilon(epsilon);
-    }
+    let problem = match args.delta {
+        Some(_) if args.problem.describe_costs() || args.problem.penalties.are_given() => {
+            bail!(BadInput(
+                "--delta sets the cost and the penalties, so of their options it takes only --eps".into()
+            ))
+        }
+        Some(delta) => args
+            .problem
+            .eps
+            .into_iter()
+            .fold(Cone::WassersteinFisherRao { delta }.problem(&a, &b)?, Problem::epsilon),
+        None => args.problem.apply(Problem::new(&a, &b).epsilon(0.0))?.0,
+    };
     let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
 
     let start = Instant::now();
-    let solution = args.solver.sinkhorn().solve(&device, &problem)?;
+    let solution = args
+        .solver
+        .sinkhorn()
+        .solve(&device, &problem)
+        .map_err(suggest_normalize([a.weights(), b.weights()]))?;
     let geodesic = Geodesic::new(&solution)?;
     let code = Report::of_solution(&solution, args.solver.tol)
         .number("action", geodesic.action())

@@ -106,8 +106,7 @@ fn run(
         found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
         for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
             if let Some(gradient) = gradient {
-                folder.write_matrix(&format!("gradient_points_{side}"), &gradient.points)?;
-                folder.write_vector(&format!("gradient_weights_{side}"), &gradient.weights)?;
+                folder.write_gradient(side, "points", gradient)?;
             }
         }
     }

@@ -1,0 +1,110 @@
+//! The distortion as a quadratic form in the plan, in f64 on the host.
+
+use nalgebra::{DMatrixView, DMatrixViewMut};
+use rayon::prelude::*;
+
+use super::bounds::power;
+use super::problem::GromovProblem;
+use crate::error::Result;
+use crate::model::Side;
+use crate::numeric::Matrix;
+use crate::numeric::statistics::dot;
+use crate::plan::SparsePlan;
+
+/// The least rows of a thread's share of a matrix product.
+const MIN_TASK_ROWS: usize = 128;
+
+pub(super) struct Distortion {
+    exponent: f64,
+    /// Both sides' distances, and their transposes too unless they are symmetric. The form is the mean over these.
+    orientations: Vec<[Matrix; 2]>,
+}
+
+pub(super) fn transposed(matrix: &Matrix) -> Matrix {
+    Matrix::from_fn(matrix.ncols(), matrix.nrows(), |i, k| matrix[(k, i)])
+}
+
+/// `left · right`. nalgebra's matrices are by columns, so it sees their transposes.
+fn product(left: &Matrix, right: &Matrix) -> Matrix {
+    let (depth, columns) = (right.nrows(), right.ncols());
+    let (mut values, right) =
+        (vec![0.0; left.nrows() * columns], DMatrixView::from_slice(right.as_slice(), columns, depth));
+    let task_rows = left.nrows().div_ceil(rayon::current_num_threads()).max(MIN_TASK_ROWS);
+    values.par_chunks_mut(task_rows * columns).zip(left.as_slice().par_chunks(task_rows * depth)).for_each(
+        |(values, left)| {
+            let rows = left.len() / depth;
+            DMatrixViewMut::from_slice(values, columns, rows).gemm(
+                1.0,
+                &right,
+                &DMatrixView::from_slice(left, depth, rows),
+                0.0,
+            );
+        },
+    );
+    Matrix::new(left.nrows(), columns, values)
+}
+
+impl Distortion {
+    pub fn new(problem: &GromovProblem) -> Result<Self> {
+        let distances = Side::try_both(|side| problem.spaces[side].distances())?;
+        let mut orientations = vec![distances.each_ref().map(transposed), distances];
+        orientations.dedup();
+        Ok(Self { exponent: problem.exponent, orientations })
+    }
+
+    /// Half the form's gradient at a plan. Its inner product with the plan is the distortion.
+    pub fn contract(&self, plan: &Matrix) -> Vec<f64> {
+        let mut marginals = [vec![0.0; plan.nrows()], vec![0.0; plan.ncols()]];
+        for i in 0..plan.nrows() {
+            marginals[Side::A][i] = plan.row(i).iter().sum();
+            marginals[Side::B].iter_mut().zip(plan.row(i)).for_each(|(sum, mass)| *sum += mass);
+        }
+        let columns = plan.ncols();
+        let entries =
+            plan.as_slice().iter().enumerate().map(|(at, &mass)| (at / columns, at % columns, mass));
+        self.sum(&marginals, |b| product(plan, b), entries.filter(|entry| entry.2 > 0.0))
+    }
+
+    pub fn contract_sparse(&self, plan: &SparsePlan) -> Vec<f64> {
+        let entries = plan.entries(Side::A).map(|entry| (entry.row, entry.column, entry.mass));
+        self.sum(&plan.marginals, |b| plan.apply(Side::A, b), entries)
+    }
+
+    /// Under the exponent 2 the square expands into a term per row, a term per column, and `−2 A π Bᵀ`.
+    fn sum(
+        &self,
+        marginals: &[Vec<f64>; 2],
+        plan_times: impl Fn(&Matrix) -> Matrix,
+        entries: impl Iterator<Item = (usize, usize, f64)>,
+    ) -> Vec<f64> {
+        let ([rows, columns], share) =
+            (marginals.each_ref().map(Vec::len), 1.0 / self.orientations.len() as f64);
+        let entries: Vec<_> = if self.exponent == 2.0 { Vec::new() } else { entries.collect() };
+        let mut sums = vec![0.0; rows * columns];
+        for ([a, b], [_, b_transposed]) in self.orientations.iter().zip(self.orientations.iter().rev()) {
+            let rows = sums.par_chunks_mut(columns).enumerate();
+            if self.exponent == 2.0 {
+                let [of_a, of_b] = [(a, &marginals[0]), (b, &marginals[1])].map(|(distances, marginal)| {
+                    let mean_square =
+                        |i| dot(&distances.row(i).iter().map(|d| d * d).collect::<Vec<_>>(), marginal);
+                    (0..marginal.len()).map(mean_square).collect::<Vec<_>>()
+                });
+                let cross = product(a, &plan_times(b_transposed));
+                rows.with_min_len(MIN_TASK_ROWS).for_each(|(i, sums)| {
+                    let terms = sums.iter_mut().zip(cross.row(i)).zip(&of_b);
+                    terms.for_each(|((sum, cross), of_b)| *sum += share * (of_a[i] + of_b - 2.0 * cross));
+                });
+            } else {
+                rows.for_each(|(i, sums)| {
+                    for (j, sum) in sums.iter_mut().enumerate() {
+                        let terms = entries
+                            .iter()
+                            .map(|&(k, l, mass)| mass * power(a[(i, k)] - b[(j, l)], self.exponent));
+                        *sum += share * terms.sum::<f64>();
+                    }
+                });
+            }
+        }
+        sums
+    }
+}

@@ -1,0 +1,68 @@
+//! The paper's Algorithm 2 and nothing else: plain Sinkhorn on the cost linearised at the last plan, whose result is
+//! scaled by √(old mass / new mass). The paper leaves that scaling out, and without it the two plans' masses need not agree.
+
+use super::alternation::{Counters, INNER_SHARE, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR};
+use super::contraction::Contraction;
+use super::initial_plan::InitialPlan;
+use super::objective::MassRule;
+use super::step::{Step, StepSettings, StepSolver};
+use crate::error::Result;
+use crate::plan::Status;
+
+/// Iterates until the residual meets `tolerance`, or the counters reach `limit`. It gives the last step and its residual.
+pub(super) fn iterate<C: Contraction>(
+    solver: &StepSolver<C>,
+    initial: &InitialPlan,
+    tolerance: f64,
+    limit: usize,
+    counters: &mut Counters,
+) -> Result<(Step<C>, Status, f64)> {
+    let start = solver.contraction.linearise_initial(initial)?;
+    let (cost, feature_constant) = solver.costs(&start);
+    // That of α⊗β / √(m(α) m(β)).
+    let log_mass = solver.problem.spaces.iter().map(|space| space.mass().ln() / 2.0).sum();
+    let first = StepSettings {
+        cost: start.cost,
+        at_best_mass: solver.objective.at_product(cost, feature_constant, MassRule::Given { log_mass }),
+        marginals: &InitialPlan::product(solver.problem).marginals,
+        last: None,
+        first_epsilon: 0.0,
+        tolerance: INNER_SHARE * tolerance,
+        is_approximate: false,
+    };
+    let (mut last, mut residual, mut failures) = (counters.step(solver, first, MAX_CHANGE)?, MAX_CHANGE, 0);
+    let status = loop {
+        let rounding = solver.rounding(&last);
+        if counters.cancelled {
+            break Status::Cancelled;
+        } else if failures >= MAX_INNER_FAILURES || last.at_best_mass.value.is_nan() {
+            break Status::InnerFailure;
+        } else if residual <= tolerance {
+            break if solver.has_collapsed(&last) { Status::Collapsed } else { Status::Converged };
+        } else if RESIDUAL_FLOOR * rounding >= tolerance
+            && residual <= RESIDUAL_FLOOR * RESIDUAL_FLOOR * rounding
+        {
+            break Status::Stalled;
+        } else if counters.iterations >= limit {
+            break Status::IterationLimit;
+        }
+        let settings = StepSettings {
+            cost: last.linearised.cost.clone(),
+            at_best_mass: last.at_best_mass,
+            marginals: &last.inner.normalised.marginals,
+            last: Some(&last),
+            first_epsilon: 0.0,
+            tolerance: (INNER_SHARE * tolerance).max(rounding / 2.0),
+            is_approximate: false,
+        };
+        let step = counters.step(solver, settings, residual)?;
+        if !counters.cancelled {
+            let growth = (step.at_best_mass.log_mass - last.at_best_mass.log_mass).abs();
+            let change = solver.contraction.change([last.plan(), step.plan()])? + growth;
+            residual = change.max(step.inner.end.residual) + rounding;
+            failures = if step.has_failed(tolerance) { failures + 1 } else { 0 };
+            last = step;
+        }
+    };
+    Ok((last, status, residual))
+}

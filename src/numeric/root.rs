@@ -1,0 +1,43 @@
+//! The root of an increasing function.
+
+/// Enough to halve a bracket over f64's digits, with a step of Newton's method between each two.
+const MAX_STEPS: usize = 128;
+
+/// Newton's method inside a bracket, which is halved wherever that does not converge. `function` gives the value and
+/// the slope. It stops at a step under `resolution`.
+pub(crate) fn increasing_root(
+    [mut low, mut high]: [f64; 2],
+    resolution: f64,
+    function: impl Fn(f64) -> (f64, f64),
+) -> f64 {
+    let (mut x, mut last_step) = (low.midpoint(high), high - low);
+    for _ in 0..MAX_STEPS {
+        let (value, slope) = function(x);
+        if value == 0.0 || last_step <= resolution {
+            break;
+        }
+        *(if value < 0.0 { &mut low } else { &mut high }) = x;
+        let newton = x - value / slope;
+        let next = if (low..=high).contains(&newton) && (newton - x).abs() <= last_step / 2.0 {
+            newton
+        } else {
+            low.midpoint(high)
+        };
+        (x, last_step) = (next, (next - x).abs());
+    }
+    x
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn roots_are_found_where_the_slope_vanishes_or_explodes() {
+        let steep = increasing_root([-1e3, 1e3], 1e-13, |x| (x.exp() - 2.0, x.exp()));
+        let flat = increasing_root([-50.0, 1e3], 1e-13, |x| {
+            ((x - 3.0).clamp(-1.0, 1.0), f64::from((x - 3.0).abs() < 1.0))
+        });
+        assert!((steep - 2f64.ln()).abs() < 1e-12 && (flat - 3.0).abs() < 1e-12, "{steep}, {flat}");
+    }
+}

@@ -1,0 +1,138 @@
+//! ε = 0. Sinkhorn's iterations anneal until each point has only a few likely partners, and the exact solver goes on from
+//! their potentials.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::method::Method;
+use super::partial::partial_run;
+use super::run::{Run, RunSettings};
+use super::schedule::Schedule;
+use super::settings::{Sinkhorn, finish};
+use super::setup::Setup;
+use crate::device::Device;
+use crate::error::{Result, invalid};
+use crate::exact::{Optimum, Pricing, Rounds, potential_on_the_line, stored_if_small, typical_gap};
+use crate::model::{Geometry, Problem, Side};
+use crate::ops::{Operators, PassForecast};
+use crate::plan::{Callback, Iterate, Status};
+
+/// With no more pairs than this, the simplex is done before annealing would be.
+const MAX_DIRECT_PAIRS: usize = 1 << 12;
+/// Up to this many, a stage is a short run on the CPU with no audit, whose fixed costs would outweigh it.
+const MAX_QUICK_PAIRS: usize = 1 << 20;
+/// The residual that ends a stage and its most iterations, for those and for larger problems. The larger the problem, the
+/// longer the paths along which the simplex must mend what a stage leaves.
+const QUICK_STAGE: (f64, usize) = (2e-2, 60);
+const FULL_STAGE: (f64, usize) = (5e-3, 400);
+/// A stage's ε is this share of the typical gap between a point's best partners, as the stage before measured it.
+/// It is less between sides of unequal sizes, where an error in one potential misplaces many points.
+const EPSILON_OVER_GAP: f64 = 0.5;
+/// There is another stage only if ε would fall by this factor, and no more than so many in all.
+const MIN_FALL: f64 = 4.0;
+const MAX_STAGES: usize = 3;
+/// After a larger fall, coarse levels are a better start than the last stage.
+const MAX_WARM_FALL: f64 = 32.0;
+
+/// How a stage ended.
+struct Stage {
+    operators: Arc<dyn Operators>,
+    iterate: Iterate,
+    status: Status,
+    iterations: usize,
+}
+
+pub(super) fn solve(
+    solver: &Sinkhorn,
+    device: &Device,
+    problem: &Problem,
+    callback: Callback,
+) -> Result<Optimum> {
+    if solver.method != Method::Auto {
+        return Err(invalid(
+            "method",
+            "only auto solves at an epsilon of 0, as Sinkhorn's iterations need a positive one",
+        ));
+    }
+    let mut is_cancelled = false;
+    let callback = &mut |progress| {
+        is_cancelled = is_cancelled || callback(progress).is_break();
+        if is_cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
+    let geometry = stored_if_small(&problem.geometry);
+    let mut start = solver.start.as_deref().map(<[f64]>::to_vec).or_else(|| potential_on_the_line(problem));
+    let (mut annealed, mut iterations) = (None, 0);
+    if start.is_none()
+        && geometry.pairs() > MAX_DIRECT_PAIRS
+        && let Some(last) = anneal(device, problem, &geometry, solver.max_iterations / 2, callback)?
+    {
+        last.operators.forecast(PassForecast::Done);
+        let [_, potential_b] = last.iterate.potentials;
+        start = Some(potential_b).filter(|potential| potential.iter().all(|g| g.is_finite()));
+        (annealed, iterations) = (Some((last.operators, last.iterate.epsilon)), last.iterations);
+    }
+    let (problem, &Sinkhorn { tolerance, max_iterations, .. }) = (&problem.with_mass_as_penalties(), solver);
+    let pricing = Pricing::new(device, problem, geometry, annealed)?;
+    Rounds { device, problem, pricing, start, tolerance, iterations, max_iterations }.solve(callback)
+}
+
+/// Loose solves at a falling ε, in at most `budget` iterations. `geometry` has the problem's costs.
+fn anneal(
+    device: &Device,
+    problem: &Problem,
+    geometry: &Geometry,
+    budget: usize,
+    callback: Callback,
+) -> Result<Option<Stage>> {
+    let (mut entropic, is_quick) = (problem.clone(), geometry.pairs() <= MAX_QUICK_PAIRS);
+    (entropic.geometry, entropic.counts_entropy) = (geometry.clone(), false);
+    let ((tolerance, stage_iterations), host) =
+        (if is_quick { QUICK_STAGE } else { FULL_STAGE }, device.host());
+    let (loose, mut last) = (Sinkhorn::default().tolerance(tolerance), None::<Stage>);
+    for _ in 0..MAX_STAGES {
+        let zeros = problem.weights().map(|weights| vec![0.0; weights.len()]);
+        let potentials = last.as_ref().map_or(&zeros, |last| &last.iterate.potentials);
+        let epsilon =
+            EPSILON_OVER_GAP * geometry.aspect().sqrt() * typical_gap(problem, geometry, potentials);
+        let (iterations, fall) = last
+            .as_ref()
+            .map_or((0, f64::INFINITY), |last| (last.iterations, last.iterate.epsilon / epsilon));
+        let has_failed = last.as_ref().is_some_and(|last| last.status != Status::Converged);
+        if !epsilon.is_normal() || fall < MIN_FALL || has_failed || iterations >= budget {
+            break;
+        }
+        let setup = loose.setup(if is_quick { &host } else { device }, &entropic.clone().epsilon(epsilon))?;
+        let max_iterations = budget.min(iterations + stage_iterations);
+        let mut settings = RunSettings { iterations, max_iterations, ..loose.run_settings(&setup) };
+        if let Some(Stage { iterate, .. }) = last.as_ref().filter(|_| fall <= MAX_WARM_FALL) {
+            settings.schedule = Schedule::new(iterate.epsilon / 2.0, epsilon, loose.tolerance);
+            settings.start = Some(iterate.potentials[Side::B].clone());
+        }
+        last = Some(if is_quick {
+            quick_stage(setup, settings, callback)?
+        } else {
+            let end = finish(&setup, settings, callback)?;
+            Stage {
+                operators: end.setup.operators,
+                iterate: end.iterate,
+                status: end.status,
+                iterations: end.iterations,
+            }
+        });
+    }
+    Ok(last)
+}
+
+fn quick_stage(setup: Setup, settings: RunSettings, callback: Callback) -> Result<Stage> {
+    let settings = RunSettings { is_preliminary: true, ..settings };
+    let end = match setup.problem.mass {
+        Some(mass) => partial_run(&*setup.operators, &setup.sides, mass, None, settings, callback)?.1,
+        None => Run::new(&setup, settings).finish(callback)?,
+    };
+    Ok(Stage {
+        operators: setup.operators,
+        iterate: end.iterate,
+        status: end.status,
+        iterations: end.iterations,
+    })
+}

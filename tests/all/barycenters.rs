@@ -7,14 +7,14 @@ use crate::properties::check;
 use crate::support::{Rng, assert_all_close, assert_close};
 
 #[track_caller]
-fn converged(found: ferrot::Result<BarycenterSolution>) -> Measure {
+pub fn converged(found: ferrot::Result<BarycenterSolution>) -> Measure {
     let found = found.unwrap();
     assert_eq!(found.status(), Status::Converged, "{} after {}", found.residual(), found.iterations());
     found.measure().clone()
 }
 
 /// A Gaussian along the grid's last axis.
-fn gaussian(grid: &Grid, mean: f64, deviation: f64, mass: f64) -> Measure {
+pub fn gaussian(grid: &Grid, mean: f64, deviation: f64, mass: f64) -> Measure {
     let (len, step) = (grid.shape()[1], grid.spacing()[1]);
     let weights: Vec<f64> = (0..grid.shape()[0] * len)
         .map(|cell| (-(((cell % len) as f64 * step - mean) / deviation).powi(2) / 2.0).exp())
@@ -24,7 +24,7 @@ fn gaussian(grid: &Grid, mean: f64, deviation: f64, mass: f64) -> Measure {
 }
 
 /// The mean and the variance of the last coordinate.
-fn moments(measure: &Measure) -> (f64, f64) {
+pub fn moments(measure: &Measure) -> (f64, f64) {
     let (points, last) = (measure.points(), measure.points().ncols() - 1);
     let moment = |power: i32| {
         measure
@@ -146,8 +146,8 @@ fn bad_barycenters_are_refused_and_hard_ones_say_so() {
         heavy,
         good.clone().shares([1.0]),
         good.clone().shares([1.0, -1.0]),
-        good.clone().epsilon(0.0),
-        good.clone().penalty(Penalty::tv(1.0)),
+        good.clone().epsilon(-1.0),
+        good.clone().penalty(Penalty::free()),
         good.clone().max_iterations(0),
     ] {
         assert!(bad.on_support(&device, &one).is_err() && bad.free_support(&device, &one).is_err());

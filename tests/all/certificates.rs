@@ -173,6 +173,54 @@ impl Case {
     }
 }
 
+/// With no entropy, a feasible plan and feasible potentials of one value prove each other optimal.
+#[test]
+fn exact_solutions_prove_themselves_by_the_definitions() {
+    for (seed, most_points) in
+        (5_000..5_600).map(|seed| (seed, 60.0)).chain((6_000..6_012).map(|seed| (seed, 1_500.0)))
+    {
+        let case = Case::new(seed, most_points);
+        let found = Sinkhorn::default()
+            .solve(&Device::cpu(Precision::Auto), &case.problem.clone().epsilon(0.0))
+            .unwrap();
+        let about = format!("{}: {found:?}", case.description);
+        assert_eq!(found.status(), Status::Converged, "{about}");
+
+        let pairs = found.plan().to_sparse(0.0).unwrap();
+        let mut primal: f64 = pairs.iter().map(|pair| pair.mass * case.costs[pair.row][pair.column]).sum();
+        let (potentials, mut dual, mut size) = ([found.potential_a(), found.potential_b()], 0.0, 0.0);
+        for (side, (weights, kind)) in case.weights.iter().zip(case.kinds).enumerate() {
+            let mut marginal = vec![0.0; weights.len()];
+            pairs.iter().for_each(|pair| marginal[[pair.row, pair.column][side]] += pair.mass);
+            let ratios = marginal.iter().zip(weights).map(|(mass, weight)| mass / weight);
+            match kind {
+                Kind::Balanced => assert!(ratios.clone().all(|p| (p - 1.0).abs() < 1e-9), "{about}"),
+                Kind::Range(low, high) => {
+                    assert!(ratios.clone().all(|p| low - 1e-9 < p && p < high + 1e-9), "{about}")
+                }
+                _ => primal += kind.penalty().divergence(&marginal, weights).unwrap(),
+            }
+            for (weight, &f) in weights.iter().zip(potentials[side]) {
+                (dual, size) = (dual + weight * kind.dual(f), size + weight * kind.dual(f).abs());
+            }
+        }
+        for (row, f) in case.costs.iter().zip(potentials[0]) {
+            let mut pairs = row.iter().zip(potentials[1]);
+            assert!(pairs.all(|(cost, g)| f + g - cost <= 1e-11 * (1.0 + f.abs() + g.abs())), "{about}");
+        }
+        let (slack, (lower, upper)) = (1e-9 * primal + 1e-13 * size + 1e-18, found.value_bounds());
+        assert!(
+            (primal - dual).abs() <= slack && (primal - found.value()).abs() <= slack,
+            "{about}: {primal}, {dual}"
+        );
+        assert!(
+            lower <= found.value() && found.value() <= upper && upper - lower <= 10.0 * slack,
+            "{about}: {lower}, {upper}"
+        );
+        assert!(pairs.len() < potentials[0].len() + potentials[1].len(), "{about}");
+    }
+}
+
 /// The descriptions of the cases that did not converge.
 fn unconverged(device: &Device, seeds: std::ops::Range<u64>, most_points: f64) -> Vec<String> {
     let failure = |seed| {

@@ -213,11 +213,11 @@ fn a_ban_that_must_be_paid_is() {
     .value();
     assert_close(value, 0.5 * 1e15f64.ln(), 1.0, "value");
 
-    // Too large to resolve, so the solve cannot converge, but its bounds must hold: 1% of the mass pays it.
+    // 1% of the mass pays the ban. The rest costs 1.48, and the entropy about 0.01.
     let huge = Problem::from_cost_matrix([[1.0, 1e14], [1e14, 2.0]], [0.5, 0.5], [0.51, 0.49]).unwrap();
     let (lower, upper) =
         Sinkhorn::default().solve(&Device::cpu(Precision::Auto), &huge).unwrap().value_bounds();
-    assert!(lower <= 1e12 && 1e12 <= upper, "{lower} to {upper}");
+    assert!(lower <= 1e12 + 1.49 && 1e12 + 1.49 <= upper, "{lower} to {upper}");
 }
 
 #[test]

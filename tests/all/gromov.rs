@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use ferrot::{
-    Device, Gromov, GromovProblem, GromovSolution, Matrix, Measure, Metric, Penalty, Precision, Space, Start,
-    Status,
+    Device, Gromov, GromovProblem, GromovSolution, Matrix, Measure, Method, Metric, Penalty, Precision,
+    Space, Start, Status,
 };
 use serde_json::Value;
 
@@ -53,6 +53,18 @@ fn peers_plans_are_reproduced(device: &Device) {
         }
         let plan = found.plan().to_dense().unwrap();
         assert_all_close(plan.as_slice(), matrix(&case["expect"]["plan"]).as_slice(), tolerance, "plan");
+
+        let plain = Gromov::default().method(Method::Plain).tolerance(by_precision(device, 1e-8, 2e-4));
+        let plain = plain.solve(device, &problem).unwrap();
+        assert_eq!(plain.status(), Status::Converged, "{plain:?}");
+        assert_close(plain.value(), found.value(), tolerance, "the plain method's value");
+        // Each is within the tolerance of the stationary plan.
+        assert_all_close(
+            plain.plan().to_dense().unwrap().as_slice(),
+            plan.as_slice(),
+            2.0 * tolerance,
+            "its plan",
+        );
     }
 }
 
@@ -340,9 +352,12 @@ fn bad_problems_are_refused() {
     let against = |len| GromovProblem::new(&space, &uniform(&Rng(1).cloud(len, 1), Metric::Euclidean));
     let heavy = Space::from_distances([[0.0]], [2.0]).unwrap();
     for (problem, words) in [
-        (against(3).penalty(Penalty::tv(1.0)), "balanced, kl or berg"),
+        (against(3).penalty(Penalty::tv(1.0)), "kl or berg"),
         (against(3).penalty(Penalty::kl(1.0).rho_per_point([1.0; 4])), "one rho"),
-        (against(3).epsilon(0.0), "epsilon"),
+        (against(3).epsilon(0.0).penalty(Penalty::kl(1.0)), "epsilon"),
+        (against(3).epsilon(-1.0), "epsilon"),
+        (against(3).mass(1.5), "lighter side"),
+        (against(3).mass(0.5).penalty(Penalty::kl(1.0)), "place of the penalties"),
         (against(3).exponent(f64::NAN), "exponent"),
         (against(3).feature_costs([[0.0; 4]; 3], 0.5), "3 and 4 points"),
         (against(1).feature_costs([[f64::INFINITY]; 4], 0.5), "row 0"),

@@ -171,7 +171,9 @@ fn padding_far_from_the_data_changes_nothing(device: &Device) {
 }
 
 fn coincident_points_cost_nothing(device: &Device) {
-    for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(0.5), Cost::Cosine, Cost::Wfr(1.0)] {
+    for cost in
+        [Cost::SqEuclidean, Cost::Euclidean, Cost::Cityblock, Cost::Power(0.5), Cost::Cosine, Cost::Wfr(1.0)]
+    {
         for (len, dimension) in [(1, 2), (20, 2), (20, 9)] {
             let same =
                 Measure::uniform(Matrix::from_row_major(len, dimension, vec![0.7; len * dimension]).unwrap())

@@ -51,7 +51,7 @@ fn every_cost_agrees_with_the_dense_kernels(device: &Device) {
         .epsilon(5e-4)
         .penalty(Penalty::kl(0.1));
     let varying = flat.problem().penalty_b(Penalty::kl(1.0).rho_per_point(Rng(1).vector(1_603, 0.01, 1.0)));
-    let by_cost = [Cost::Euclidean, Cost::Power(1.5), Cost::Cosine, Cost::Wfr(0.02)]
+    let by_cost = [Cost::Euclidean, Cost::Cityblock, Cost::Power(1.5), Cost::Cosine, Cost::Wfr(0.02)]
         .map(|cost| flat.problem().cost(cost));
     for problem in by_cost.into_iter().chain([stored, varying]) {
         let solution = converged(Sinkhorn::default().solve(device, &problem));

@@ -105,10 +105,17 @@ fn assert_gradients(
 }
 
 fn gradients_match_central_differences(device: &Device) {
-    for (index, cost) in
-        [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(1.5), Cost::Power(3.0), Cost::Cosine, Cost::Wfr(0.4)]
-            .into_iter()
-            .enumerate()
+    for (index, cost) in [
+        Cost::SqEuclidean,
+        Cost::Euclidean,
+        Cost::Cityblock,
+        Cost::Power(1.5),
+        Cost::Power(3.0),
+        Cost::Cosine,
+        Cost::Wfr(0.4),
+    ]
+    .into_iter()
+    .enumerate()
     {
         for penalty in PENALTIES {
             let mut clouds = Clouds::random(2, [7, 6], [2, 6][index % 2], penalty, 0.05);

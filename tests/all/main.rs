@@ -31,14 +31,17 @@ macro_rules! on_every_backend {
 
 mod acceleration;
 mod application;
+mod barycenter_penalties;
 mod barycenters;
 mod batch;
 mod cases;
-#[cfg(feature = "cli")]
 mod certificates;
+#[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
 mod command_files;
+#[cfg(feature = "cli")]
+mod command_formulations;
 #[cfg(feature = "cli")]
 mod command_losses;
 #[cfg(all(feature = "cli", feature = "mpi"))]
@@ -47,8 +50,11 @@ mod conic;
 mod exact;
 mod far_mass;
 mod flows;
+mod formulations;
 mod grids;
 mod gromov;
+mod gromov_formulations;
+mod gromov_gradients;
 mod gromov_oracle;
 mod gromov_spaces;
 mod hard_inputs;
@@ -56,6 +62,7 @@ mod large;
 mod layers;
 mod losses;
 mod memory;
+mod meshes;
 mod oracle;
 mod penalties;
 mod plan;
@@ -67,3 +74,4 @@ mod released_command;
 mod released_library;
 mod solver;
 mod support;
+mod unregularised;

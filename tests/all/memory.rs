@@ -69,3 +69,13 @@ fn gromov_between_large_clouds_stays_under_300_mb() {
         assert_eq!(solution.unwrap().status(), Status::Converged);
     });
 }
+
+#[test]
+fn an_exact_solve_takes_memory_linear_in_the_points() {
+    // The costs would take 3,200 MB.
+    assert_peak_under(200.0, || {
+        let problem = problem([20_000, 19_999]).penalty(Penalty::balanced()).epsilon(0.0);
+        let solution = Sinkhorn::default().solve(&Device::cpu(Precision::Auto), &problem).unwrap();
+        assert_eq!(solution.status(), Status::Converged);
+    });
+}

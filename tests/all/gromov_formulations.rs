@@ -1,0 +1,172 @@
+//! Partial and semi-relaxed Gromov-Wasserstein, and ε = 0.
+
+use ferrot::{
+    Backend, Device, Gromov, GromovProblem, GromovSolution, Matrix, Metric, Penalty, Precision, Problem,
+    Sinkhorn, Space, Start, Status,
+};
+
+use crate::gromov::{cloud, uniform};
+use crate::oracle::{by_precision, converged};
+use crate::support::{Rng, assert_all_close, assert_close};
+
+#[derive(Clone, Copy, Debug)]
+enum Marginals {
+    Balanced,
+    Partial(f64),
+    SemiRelaxed,
+}
+
+/// Half the gradient of the distortion, by its definition.
+fn contraction([a, b]: &[Matrix; 2], exponent: f64, plan: &Matrix) -> Vec<f64> {
+    let pairs: Vec<(usize, usize)> =
+        (0..a.nrows()).flat_map(|i| (0..b.nrows()).map(move |j| (i, j))).collect();
+    let term = |(i, j), (k, l)| {
+        (a[(i, k)] - b[(j, l)]).abs().powf(exponent) * plan[(k, l)] / 2.0
+            + (a[(k, i)] - b[(l, j)]).abs().powf(exponent) * plan[(k, l)] / 2.0
+    };
+    pairs.iter().map(|&own| pairs.iter().map(|&other| term(own, other)).sum()).collect()
+}
+
+fn dot(x: &[f64], y: &[f64]) -> f64 {
+    x.iter().zip(y).map(|(x, y)| x * y).sum()
+}
+
+/// A plan is stationary if it solves the transport problem on its own linearised cost.
+fn solutions_solve_their_own_linearisation(device: &Device) {
+    let kinds =
+        [Marginals::Balanced, Marginals::Partial(0.7), Marginals::Partial(1.3), Marginals::SemiRelaxed];
+    // Each inner iteration is a dispatch, which a software adapter is slow at.
+    for seed in (0..24).step_by(if device.backend() == Backend::Gpu { 5 } else { 1 }) {
+        let (rng, kind, epsilon) =
+            (&mut Rng(seed as u64), kinds[seed % 4], if seed / 4 % 2 == 0 { 0.0 } else { 0.01 });
+        let weights = [rng.weights(7, 1.3), rng.weights(6, if seed % 4 == 0 { 1.3 } else { 1.5 })];
+        let spaces = weights.each_ref().map(|weights| match (weights.len(), seed / 8) {
+            (len, 0) => cloud(&rng.cloud(len, 2), weights, Metric::SqEuclidean),
+            (len, _) => {
+                Space::from_distances(crate::oracle::map(&rng.cloud(len, len), |x| 2.0 * x), weights).unwrap()
+            }
+        });
+        let (exponent, theta, features) =
+            ([2.0, 2.0, 1.5][seed / 8], [1.0, 0.6, 1.0][seed / 8], rng.cloud(7, 6));
+        let mut problem = GromovProblem::new(&spaces[0], &spaces[1]).epsilon(epsilon).exponent(exponent);
+        if theta < 1.0 {
+            problem = problem.feature_costs(&features, theta);
+        }
+        problem = match kind {
+            Marginals::Balanced => problem,
+            Marginals::Partial(mass) => problem.mass(mass),
+            Marginals::SemiRelaxed => problem.penalty_b(Penalty::free()),
+        };
+        let tolerance = if epsilon == 0.0 { 1e-3 } else { by_precision(device, 1e-7, 5e-4) };
+        let found = Gromov::default().tolerance(tolerance).solve(device, &problem).unwrap();
+        let about = format!("seed {seed}: {found:?}");
+        assert_eq!(found.status(), Status::Converged, "{about}");
+
+        let (plan, mass) =
+            (found.plan().to_dense().unwrap(), if let Marginals::Partial(mass) = kind { mass } else { 1.3 });
+        let contraction =
+            contraction(&spaces.each_ref().map(|space| space.distances().unwrap()), exponent, &plan);
+        let costs: Vec<f64> = contraction
+            .iter()
+            .zip(features.as_slice())
+            .map(|(c, f)| theta * c / mass + (1.0 - theta) * f / 2.0)
+            .collect();
+        let linear = Problem::from_cost_matrix(
+            Matrix::from_row_major(7, 6, &costs).unwrap(),
+            &weights[0],
+            &weights[1],
+        )
+        .unwrap();
+        let linear = match kind {
+            Marginals::Balanced => linear,
+            Marginals::Partial(mass) => linear.mass(mass),
+            Marginals::SemiRelaxed => linear.penalty_b(Penalty::free()),
+        };
+        let best = converged(
+            Sinkhorn::default().tolerance(1e-9).solve(&Device::reference(), &linear.epsilon(epsilon)),
+        );
+        let distortion = dot(&contraction, plan.as_slice());
+        let mut value = theta * distortion + (1.0 - theta) * mass * dot(features.as_slice(), plan.as_slice());
+        if epsilon == 0.0 {
+            let gap = 2.0 * mass * (dot(&costs, plan.as_slice()) - best.value());
+            assert!(-1e-12 < gap && gap <= 1e-3 * value, "{about}: {gap}");
+        } else {
+            assert_all_close(
+                plan.as_slice(),
+                best.plan().to_dense().unwrap().as_slice(),
+                2.0 * tolerance,
+                &about,
+            );
+            let references = weights[0].iter().flat_map(|a| weights[1].iter().map(move |b| a * b));
+            let terms = plan
+                .as_slice()
+                .iter()
+                .zip(references)
+                .map(|(&p, q)| (if p > 0.0 { p * (p / q).ln() } else { 0.0 }, q));
+            let (entropy, reference) =
+                terms.fold((0.0, 0.0), |sums, term| (sums.0 + term.0, sums.1 + term.1));
+            value += epsilon * (2.0 * mass * entropy - mass * mass + reference * reference);
+        }
+        let slack = if epsilon == 0.0 { 1e-12 } else { tolerance };
+        assert_all_close(
+            &[found.value(), found.distortion(), found.mass()],
+            &[value, distortion, mass],
+            slack,
+            &about,
+        );
+    }
+}
+
+on_every_backend!(solutions_solve_their_own_linearisation);
+
+fn assert_is_the_identity(found: &GromovSolution, points: usize) {
+    assert_eq!(found.status(), Status::Converged, "{found:?}");
+    let best = found.plan().top_k(1).unwrap();
+    assert!((0..points).all(|i| best[i][0].column == i), "{found:?}");
+}
+
+#[test]
+fn a_shape_is_found_exactly_in_its_mirror_image_and_among_outliers() {
+    let (device, mut rng) = (Device::cpu(Precision::Auto), Rng(1));
+    let shape: Vec<[f64; 2]> =
+        (0..40).map(|_| [rng.between(0.0, 1.0).powi(2), rng.between(0.0, 0.4)]).collect();
+    let mut image: Vec<[f64; 2]> = shape.iter().map(|&[x, y]| [y, x]).collect();
+    let space =
+        |points: &[[f64; 2]]| cloud(&points.to_vec().into(), &vec![1.0; points.len()], Metric::Euclidean);
+    let found = Gromov::default()
+        .solve(&device, &GromovProblem::new(&space(&shape), &space(&image)).epsilon(0.0))
+        .unwrap();
+    assert_is_the_identity(&found, 40);
+    assert_close(found.distortion(), 0.0, 1e-11, "distortion");
+
+    image.extend([[7.0, 7.0], [-6.0, 9.0]]);
+    let problem = GromovProblem::new(&space(&shape), &space(&image)).epsilon(0.0);
+    for problem in [problem.clone().mass(40.0), problem.penalty_b(Penalty::free())] {
+        let found = Gromov::default().solve(&device, &problem).unwrap();
+        assert_eq!(found.marginal_b()[40..], [0.0; 2]);
+        assert_is_the_identity(&found, 40);
+    }
+}
+
+#[test]
+fn a_pair_embeds_in_a_line_when_one_side_is_free() {
+    let (pair, line) = (
+        uniform(&[[0.0], [1.0]].into(), Metric::Euclidean),
+        uniform(&[[0.0], [1.0], [10.0]].into(), Metric::Euclidean),
+    );
+    for epsilon in [0.0, 5e-3] {
+        let problem = GromovProblem::new(&pair, &line).penalty_b(Penalty::free()).epsilon(epsilon);
+        let found = Gromov::default().solve(&Device::cpu(Precision::Auto), &problem).unwrap();
+        assert_all_close(found.marginal_b(), &[0.5, 0.5, 0.0], 1e-6, "marginal");
+        assert_close(found.distortion(), 0.0, 1e-6, "distortion");
+    }
+}
+
+#[test]
+fn a_start_that_is_not_feasible_gives_a_plan_that_is() {
+    let [a, b] = [1, 2].map(|seed| uniform(&Rng(seed).cloud(5, 2), Metric::Euclidean));
+    let solver = Gromov::default().start(Start::Plan(Rng(3).cloud(5, 5))).max_iterations(1);
+    let found = solver.solve(&Device::reference(), &GromovProblem::new(&a, &b).epsilon(0.0)).unwrap();
+    assert_eq!(found.status(), Status::IterationLimit);
+    assert_all_close(&[found.marginal_a(), found.marginal_b()].concat(), &[0.2; 10], 1e-15, "marginals");
+}

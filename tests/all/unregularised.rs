@@ -1,0 +1,268 @@
+//! Transport at ε = 0, against closed forms and enumeration. `certificates.rs` checks it by duality.
+
+use std::ops::ControlFlow;
+
+use ferrot::exact::on_the_line;
+use ferrot::{
+    Cone, Cost, Device, Error, Geodesic, Loss, Matrix, Measure, Method, Penalty, Precision, Problem,
+    Sinkhorn, Solution, Status,
+};
+
+use crate::oracle::{Clouds, converged, map};
+use crate::support::{Rng, assert_all_close, assert_close};
+
+const INF: f64 = f64::INFINITY;
+
+#[track_caller]
+fn solve_on(device: &Device, problem: &Problem) -> Solution {
+    converged(Sinkhorn::default().solve(device, &problem.clone().epsilon(0.0)))
+}
+
+#[track_caller]
+fn solve(problem: &Problem) -> Solution {
+    solve_on(&Device::cpu(Precision::Auto), problem)
+}
+
+/// The least cost of matching `count` of the rows from `row` on to columns that are not in the set `taken`.
+fn best_matching(costs: &Matrix, row: usize, taken: u32, count: usize) -> f64 {
+    if count == 0 || row == costs.nrows() {
+        return if count == 0 { 0.0 } else { INF };
+    }
+    let free = (0..costs.ncols()).filter(|j| taken >> j & 1 == 0);
+    let matched = free.map(|j| costs[(row, j)] + best_matching(costs, row + 1, taken | 1 << j, count - 1));
+    matched.fold(best_matching(costs, row + 1, taken, count), f64::min)
+}
+
+/// With unit weights an optimal plan is a matching. The costs are small integers, some negative and some forbidden.
+#[test]
+fn matchings_agree_with_enumeration_and_impossible_ones_are_errors_at_any_epsilon() {
+    let mut infeasible = 0;
+    for seed in 0..400 {
+        let rng = &mut Rng(seed);
+        let [rows, columns] = [0; 2].map(|_| rng.between(1.0, 7.0) as usize);
+        let (columns, forbidden) = (if seed % 2 == 0 { rows } else { columns }, rng.between(-0.3, 0.7));
+        let entries = (0..rows * columns)
+            .map(|_| if rng.between(0.0, 1.0) < forbidden { INF } else { rng.between(-1.0, 3.0).floor() });
+        let costs = Matrix::from_row_major(rows, columns, entries).unwrap();
+        let mut problem = Problem::from_cost_matrix(&costs, vec![1.0; rows], vec![1.0; columns]).unwrap();
+        let mut count = rows;
+        if seed % 2 == 1 {
+            count = rng.between(1.0, 1.0 + rows.min(columns) as f64) as usize;
+            problem = problem.mass(count as f64);
+        }
+        match best_matching(&costs, 0, 0, count) {
+            INF => {
+                infeasible += 1;
+                for epsilon in [0.0, 0.1] {
+                    let found =
+                        Sinkhorn::default().solve(&Device::reference(), &problem.clone().epsilon(epsilon));
+                    assert!(matches!(found, Err(Error::Infeasible(_))), "seed {seed}: {found:?}");
+                }
+            }
+            best => {
+                let found = solve(&problem);
+                assert_all_close(
+                    &[found.value(), found.mass()],
+                    &[best, count as f64],
+                    1e-12,
+                    &format!("seed {seed}"),
+                );
+            }
+        }
+    }
+    assert!((20..200).contains(&infeasible), "{infeasible}");
+}
+
+/// Enough pairs to be annealed and priced on the device. On a line, sorting gives the optimum.
+fn large_clouds_are_priced_on_the_device(device: &Device) {
+    let Clouds { points, weights, .. } = Clouds::random(1, [1_100, 1_000], 1, "balanced", 0.0);
+    let on_a_slant = |side: usize| {
+        let rows = points[side].as_slice().iter().map(|x| [0.6 * x, 0.8 * x]);
+        Measure::new(rows.collect::<Vec<_>>(), &weights[side]).unwrap()
+    };
+    let [a, b] = [0, 1].map(|side| Measure::new(&points[side], &weights[side]).unwrap());
+    let expected = on_the_line(&a, &b, Cost::SqEuclidean).unwrap().0;
+    let found = solve_on(device, &Problem::new(&on_a_slant(0), &on_a_slant(1)));
+    assert_close(found.value() / expected, 1.0, 1e-9, "value");
+    assert_eq!(found.precision(), Precision::F64);
+}
+
+on_every_backend!(large_clouds_are_priced_on_the_device);
+
+#[test]
+fn masses_of_duplicates_are_moved_in_a_few_rounds() {
+    // Each cell of a lattice has 100 copies, and b is a shifted by two cells.
+    let lattice =
+        |shift: f64| (0..1_600).map(|i| [f64::from(i % 4) + shift, f64::from(i / 4 % 4)]).collect::<Vec<_>>();
+    let [a, b] = [0.0, 2.0].map(|shift| Measure::uniform(lattice(shift)).unwrap());
+    for (cost, expected) in [(Cost::SqEuclidean, 4.0), (Cost::Cityblock, 2.0), (Cost::Euclidean, 2.0)] {
+        let mut rounds = 0;
+        let found = Sinkhorn::default().solve_with(
+            &Device::cpu(Precision::Auto),
+            &Problem::new(&a, &b).cost(cost).epsilon(0.0),
+            |progress| {
+                rounds += usize::from(progress.epsilon == 0.0);
+                ControlFlow::Continue(())
+            },
+        );
+        assert_close(converged(found).value(), expected, 1e-11, "value");
+        assert!(rounds < 40, "{rounds} under {cost}");
+    }
+    assert_eq!(solve(&Problem::new(&a, &a)).value(), 0.0);
+}
+
+#[test]
+fn cone_distances_between_diracs_are_the_closed_forms() {
+    let cones = [
+        (Cone::GaussianHellinger { rho: 0.7 }, 2.0, 0.5),
+        (Cone::WassersteinFisherRao { delta: 0.5 }, 2.0, 0.5),
+        (Cone::Power { rho: 0.7, exponent: 2.0 }, 2.0, 1.0),
+        (Cone::Partial { rho: 0.7, exponent: 1.0 }, 1.0, 1.0),
+    ];
+    for ((cone, q, radius_power), distance) in
+        cones.into_iter().flat_map(|cone| [0.0, 0.3, 1.3, 4.0].map(|d| (cone, d)))
+    {
+        let (a, b) = (Measure::new([[0.0]], [2.0]).unwrap(), Measure::new([[distance]], [0.3]).unwrap());
+        let found = cone.distance(&Sinkhorn::default(), &Device::reference(), &a, &b, 0.0).unwrap();
+        let expected = cone.cost(distance, 2f64.powf(radius_power), 0.3f64.powf(radius_power));
+        assert_eq!(found.status(), Status::Converged);
+        assert_close(found.value().powf(q), expected, 1e-10, &format!("{cone:?} at {distance}"));
+    }
+}
+
+#[test]
+fn a_ban_is_paid_only_where_there_is_no_way_round() {
+    for ban in [1e6, 1e20, 1e200] {
+        let costs = [[1.0, ban, ban], [2.0, ban, ban], [3.0, 5.0, 4.0]];
+        let paying = Problem::from_cost_matrix(costs, [1.0; 3], [1.0; 3]).unwrap();
+        assert_close(solve(&paying).value() / (ban + 5.0), 1.0, 1e-12, "a ban that must be paid");
+        assert_eq!(solve(&paying.mass(2.0)).value(), 5.0);
+    }
+    let unbounded =
+        Problem::from_cost_matrix([[-3.0]], [1.0], [1.0]).unwrap().penalty(Penalty::tv(1.0)).epsilon(0.0);
+    assert!(
+        Sinkhorn::default()
+            .solve(&Device::reference(), &unbounded)
+            .unwrap_err()
+            .to_string()
+            .contains("no lower bound")
+    );
+}
+
+#[test]
+fn the_plan_and_the_potentials_reach_points_that_have_no_mass() {
+    let a = Measure::new([[0.0], [1.0], [0.9], [9.0]], [1.0, 1.0, 0.0, 1.0]).unwrap();
+    let b = Measure::new([[0.1], [1.2], [0.2]], [0.5, 1.0, 0.5]).unwrap();
+    let found = solve(&Problem::new(&a, &b).penalty(Penalty::tv(1.0)));
+    let plan = found.plan();
+    assert_all_close(
+        plan.to_dense().unwrap().as_slice(),
+        &[0.5, 0.0, 0.5, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+        0.0,
+        "plan",
+    );
+    assert_all_close(
+        plan.transpose().apply([[1.0], [2.0], [3.0], [4.0]]).unwrap().as_slice(),
+        &[0.5, 2.0, 0.5],
+        0.0,
+        "product",
+    );
+    assert_eq!(plan.top_k(3).unwrap().iter().map(Vec::len).collect::<Vec<_>>(), [2, 1, 0, 0]);
+    let images = plan.barycentric_map().unwrap();
+    assert_all_close(&[images[(0, 0)], images[(1, 0)], images[(3, 0)]], &[0.15, 1.2, 1.2], 1e-15, "images");
+    assert_all_close(&found.potential_a_at(a.points()).unwrap(), found.potential_a(), 1e-12, "potential");
+    assert_all_close(
+        &[found.penalty_a(), found.penalty_b(), found.regularization()],
+        &[1.0, 0.0, 0.0],
+        0.0,
+        "parts",
+    );
+}
+
+#[test]
+fn gradients_are_finite_differences() {
+    for (penalty, cost) in
+        [("kl:0.3", Cost::SqEuclidean), ("hellinger:0.3", Cost::Cosine), ("tv:0.1", Cost::Cityblock)]
+    {
+        let mut clouds = Clouds::random(3, [7, 9], 2, penalty, 0.0);
+        clouds.weights[1][0] += 0.2;
+        let loss = Loss::Divergence(Sinkhorn::default());
+        let found = loss.value_and_gradients(&Device::reference(), &clouds.problem().cost(cost)).unwrap();
+        let (gradient, direction) = (found.gradient_b().unwrap(), Rng(4).vector(18, -1.0, 1.0));
+        let at = |step: f64| {
+            let mut moved = clouds.clone();
+            let points =
+                clouds.points[1].as_slice().iter().zip(&direction).map(|(x, change)| x + step * change);
+            moved.points[1] = Matrix::from_row_major(9, 2, points).unwrap();
+            moved.weights[1].iter_mut().zip(&direction).for_each(|(weight, change)| *weight += step * change);
+            solve(&moved.problem().cost(cost)).value()
+        };
+        let slope: f64 = [gradient.points.as_slice(), &gradient.weights]
+            .iter()
+            .flat_map(|own| own.iter().zip(&direction))
+            .map(|(x, y)| x * y)
+            .sum();
+        assert_close(slope, (at(1e-5) - at(-1e-5)) / 2e-5, 1e-5, penalty);
+    }
+}
+
+#[test]
+fn a_batch_is_its_problems_solved_alone() {
+    let problems: Vec<Problem> = (0..24)
+        .map(|seed| Clouds::random(seed, [20, 17], 3, "balanced", (seed % 3) as f64 * 0.02).problem())
+        .collect();
+    let problems: Vec<Problem> = problems
+        .into_iter()
+        .zip(0..)
+        .map(|(problem, k)| if k % 2 == 0 { problem } else { problem.mass(0.6) })
+        .collect();
+    for device in [Some(Device::cpu(Precision::Auto)), crate::support::gpu()].into_iter().flatten() {
+        for (found, problem) in Sinkhorn::default().solve_batch(&device, &problems).into_iter().zip(&problems)
+        {
+            let (found, alone) =
+                (converged(found), converged(Sinkhorn::default().solve(&Device::reference(), problem)));
+            assert_close(
+                found.value() / alone.value(),
+                1.0,
+                if alone.epsilon() == 0.0 { 1e-12 } else { 1e-2 },
+                "value",
+            );
+        }
+    }
+}
+
+#[test]
+fn a_solve_that_is_cut_short_says_so_and_keeps_true_bounds() {
+    let (device, problem) =
+        (Device::cpu(Precision::Auto), Clouds::random(5, [90, 80], 2, "kl:0.05", 0.0).problem());
+    let exact = solve(&problem);
+    // A start that is far off takes several rounds.
+    let solver = Sinkhorn::default().warm_start(Rng(6).vector(80, -0.2, 0.2));
+    let cancelled = solver.solve_with(&device, &problem, |_| ControlFlow::Break(())).unwrap();
+    let limited = solver.max_iterations(1).solve(&device, &problem).unwrap();
+    assert_eq!([cancelled.status(), limited.status()], [Status::Cancelled, Status::IterationLimit]);
+    for found in [cancelled, limited] {
+        let (lower, upper) = found.value_bounds();
+        assert!(lower < exact.value() && exact.value() < upper, "{found:?}");
+        let resumed = converged(Sinkhorn::default().warm_start(found.potential_b()).solve(&device, &problem));
+        assert_close(resumed.value(), exact.value(), 1e-12, "resumed");
+    }
+    assert!(Sinkhorn::default().method(Method::Plain).solve(&device, &problem).is_err());
+}
+
+#[test]
+fn a_translate_is_interpolated_by_translates_and_what_stays_fades() {
+    let points = Rng(6).cloud(30, 2);
+    let (a, b) = (Measure::uniform(&points).unwrap(), Measure::uniform(map(&points, |x| x + 2.0)).unwrap());
+    let geodesic = Geodesic::new(&solve(&Problem::new(&a, &b))).unwrap();
+    let quarter = geodesic.at(0.25).unwrap();
+    assert_all_close(quarter.positions.as_slice(), map(&points, |x| x + 0.5).as_slice(), 1e-12, "positions");
+    assert_all_close(quarter.velocities.as_slice(), &[2.0; 60], 1e-12, "velocities");
+    assert_all_close(&quarter.masses, a.weights(), 1e-15, "masses");
+    assert_close(geodesic.action(), 4.0, 1e-12, "half the squared distance");
+
+    let (a, b) = (Measure::new([[0.0], [9.0]], [1.0, 1.0]).unwrap(), Measure::new([[1.0]], [3.0]).unwrap());
+    let quarter = Geodesic::new(&solve(&Problem::new(&a, &b).mass(1.0))).unwrap().at(0.25).unwrap();
+    assert_all_close(quarter.positions.as_slice(), &[0.25, 9.0, 1.0], 1e-15, "positions");
+    assert_all_close(&quarter.masses, &[1.0, 0.75, 0.5], 1e-15, "masses");
+}

@@ -21,11 +21,11 @@ has no effect warns too, and so does a plan that has lost nearly all its mass.
 from importlib.metadata import version
 
 from ._barycenter import barycenter
-from ._gromov import solve_gromov, solve_gromov_sample
+from ._gromov import gromov_loss, mesh_distances, solve_gromov, solve_gromov_sample
 from ._losses import mmd, sinkhorn_divergence
 from ._native import adapters
 from ._plan import LazyPlan
-from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult
+from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult, Particles
 from ._transport import solve, solve_batch, solve_sample, solve_sample_batch
 
 __version__ = version("ferrot")
@@ -36,8 +36,11 @@ __all__ = [
     "LazyPlan",
     "LossResult",
     "OTResult",
+    "Particles",
     "adapters",
     "barycenter",
+    "gromov_loss",
+    "mesh_distances",
     "mmd",
     "sinkhorn_divergence",
     "solve",

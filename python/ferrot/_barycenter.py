@@ -19,9 +19,11 @@ def barycenter(
     *,
     support: ArrayLike | None = None,
     X_init: ArrayLike | None = None,
+    M: ArrayLike | None = None,
     grid: bool = False,
     metric: str = "sqeuclidean",
-    unbalanced: float | None = None,
+    unbalanced: float | str | None = None,
+    unbalanced_type: str = "KL",
     debiased: bool = True,
     **options: Any,
 ) -> BarycenterResult:
@@ -34,7 +36,8 @@ def barycenter(
         reg: The entropic strength, by default 1% of the mean cost.
         support: Find masses on these points. With `grid`, the first measure's grid is the support.
         X_init: Move these points. It is the default, from the first cloud.
-        unbalanced: The strength of a KL penalty on every marginal.
+        M: The costs between points that all the measures share. Each measure is then a vector of masses on them.
+        unbalanced, unbalanced_type: The penalty of every marginal, as in `solve`.
         debiased: With False the loss is entropic transport, which blurs.
         options: tol, max_iter, backend and precision. See `help(ferrot)`.
     """
@@ -42,15 +45,23 @@ def barycenter(
     given: list[Any] = [None] * len(arrays) if masses is None else list(masses)
     if not arrays or len(given) != len(arrays):
         raise ValueError(f"measures: there are {len(arrays)}, with {len(given)} vectors of masses")
-    if grid + (support is not None) + (X_init is not None) > 1:
-        raise ValueError("support: give at most one of grid, support and X_init")
+    if grid + (support is not None) + (X_init is not None) + (M is not None) > 1:
+        raise ValueError("support: give at most one of grid, support, X_init and M")
+    if M is not None:
+        if masses is not None:
+            raise ValueError("masses: with M, the measures are themselves the masses")
+        given = [_inputs.vector(f"measure {k}", array, 0) for k, array in enumerate(arrays)]
+        arrays = [np.arange(len(vector)) for vector in given]
     inputs = [_inputs.measure(f"measure {k}", array, given[k], grid) for k, array in enumerate(arrays)]
     points = X_init if support is None else support
     start = inputs[0] if points is None else _inputs.measure("support", points, None)
+    if str(unbalanced_type).lower() in ("partial", "semirelaxed"):
+        raise ValueError(f"unbalanced_type: a barycenter takes KL, TV, berg or hellinger, not {unbalanced_type!r}")
 
     solver, shares = _inputs.outer_solver("a barycenter", options), _inputs.vector("weights", weights, len(inputs))
-    settings = (metric, reg, _inputs.penalties((unbalanced, None), "KL")[0], debiased)
-    report = solver.barycenter(inputs, shares, start, not grid and support is None, settings)
+    settings = (metric, reg, _inputs.penalties((unbalanced, None), unbalanced_type)[0], debiased)
+    place = (start, not grid and support is None) if M is None else _inputs.costs("M", M)
+    report = solver.barycenter(inputs, shares, place, settings)
     result = BarycenterResult(**report, backend=_inputs.backend(solver))
     result._warn()
     return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result

@@ -14,6 +14,9 @@ Array = NDArray[np.float64]
 # One strength or penalty for both sides, or a pair of them. A side may also have a strength per point.
 Unbalanced = float | str | tuple[Any, Any] | list[Any] | None
 Penalty = tuple[str, Array | None]
+# Each side's penalty, and the mass of a partial plan. An infinite one is all of the lighter side's.
+Marginals = tuple[Penalty, Penalty, float | None]
+BALANCED: Marginals = (("balanced", None), ("balanced", None), None)
 
 MOST_NUMBERS = 2**30
 # POT's options that change no result.
@@ -27,7 +30,7 @@ POT_METHODS = (
     "sinkhorn_stabilized",
     "sinkhorn_translation_invariant",
 )
-UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger")
+UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger", "partial", "semirelaxed")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -104,17 +107,27 @@ def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool 
         raise ValueError(f"{name}: {error}") from None
 
 
-def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> tuple[Penalty, Penalty]:
+def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> Marginals:
     """`scale` multiplies a strength that is given as a number."""
     if str(kind).lower() not in UNBALANCED_TYPES and kind is not None:
-        raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger")
+        raise ValueError(f"unbalanced_type: {kind!r} is none of KL, TV, berg, hellinger, partial, semirelaxed")
     kind = str(kind or "KL").lower()
+    if kind == "partial":
+        if isinstance(unbalanced, str) or np.ndim(unbalanced) != 0:  # type: ignore[arg-type]
+            raise ValueError('unbalanced: under "partial" it is one number, the mass to move')
+        return *BALANCED[:2], math.inf if unbalanced is None else float(numbers("unbalanced", unbalanced))
+    if kind == "semirelaxed":
+        if unbalanced is not None:
+            warn('unbalanced: has no effect under "semirelaxed", where a is balanced and b is free')
+        return BALANCED[0], ("free", None), None
 
     def penalty(side: Any) -> Penalty:
         if isinstance(side, str):
             return side, None
         if side is None or (rho := scale * numbers("unbalanced", side)).ndim == 0 and rho == math.inf:
             return "balanced", None
+        if rho.ndim == 0 and rho == 0:
+            return "free", None
         return (f"{kind}:1", rho.ravel()) if rho.ndim else (f"{kind}:{float(rho)!r}", None)
 
     is_one = not isinstance(unbalanced, tuple | list) and np.ndim(unbalanced) == 0  # type: ignore[arg-type]
@@ -123,15 +136,23 @@ def penalties(unbalanced: Unbalanced, kind: str, scale: float = 1.0) -> tuple[Pe
         raise ValueError(f"unbalanced: give one strength, or a pair with one for each side, not {len(sides)}")
     if kind != "kl" and all(side is None or isinstance(side, str) and not side.startswith(kind) for side in sides):
         warn(f"unbalanced_type: {kind!r} has no effect, as `unbalanced` gives it no strength")
-    return penalty(sides[0]), penalty(sides[1])
+    return penalty(sides[0]), penalty(sides[1]), None
+
+
+def is_balanced(marginals: Marginals) -> bool:
+    return marginals[0][0] == marginals[1][0] == "balanced" and marginals[2] is None
 
 
 def penalised(
-    problem: _native.Problem, reg: float | None, pair: tuple[Penalty, Penalty], scale_cost: str | None
+    problem: _native.Problem,
+    reg: float | None,
+    marginals: Marginals,
+    scale_cost: str | None,
+    counts_entropy: bool = False,
 ) -> tuple[_native.Problem, float]:
     """The problem with its strengths, and the cost that they are multiples of."""
     unit = 1.0 if scale_cost is None else problem.cost_scale(str(scale_cost))
-    return problem.penalised(reg, *pair, unit), unit
+    return problem.penalised(reg, marginals, counts_entropy, unit), unit
 
 
 def solver(
@@ -152,11 +173,13 @@ def solver(
     return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)
 
 
-def outer_solver(name: str, options: dict[str, Any], default_iterations: int = 10_000) -> _native.Solver:
-    """For a function that has one method of its own."""
+def outer_solver(
+    name: str, options: dict[str, Any], default_iterations: int = 10_000, methods: tuple[str, ...] = ("auto",)
+) -> _native.Solver:
+    """For a function that has only these of Sinkhorn's methods."""
     found = solver(default_iterations, **options)
-    if (method := options.get("method")) not in (*POT_METHODS, "auto"):
-        warn(f"method: {method!r} has no effect, as {name} has only one")
+    if (method := options.get("method")) not in (*POT_METHODS, *methods):
+        warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}")
     return found
 
 

@@ -69,7 +69,8 @@ class OTResult(Ending):
             Gromov-Wasserstein has None.
         value_linear: The plan's cost <M, plan>. In Gromov-Wasserstein it is times 1 - alpha.
         value_quad: In Gromov-Wasserstein, alpha times the distortion.
-        potentials: f and g in the cost's units: plan = a b exp((f + g - M) / reg).
+        potentials: f and g in the cost's units: plan = a b exp((f + g - M) / reg). At a reg of 0,
+            f + g <= M, with equality where the plan has mass.
         marginals: The plan's row sums and column sums.
         mass: The plan's total.
         reg: As given, or the default that was used.
@@ -101,8 +102,21 @@ class OTResult(Ending):
 
     @cached_property
     def sparse_plan(self) -> "csr_array":
-        """The plan without its lightest entries, which hold at most 0.01% of the mass. It needs SciPy."""
-        return self.lazy_plan.to_sparse()
+        """The plan without its lightest entries, which hold at most 0.01% of the mass, or none at a reg of 0.
+
+        It needs SciPy.
+        """
+        return self.lazy_plan.to_sparse(None if self.reg else 0.0)
+
+    def interpolate(self, time: float) -> "Particles":
+        """The geodesic from a to b, at a time from 0 to 1. It needs points.
+
+        Balanced, partial and TV transport move mass in straight lines, and what they leave fades or appears where it
+        is. `metric="wfr:DELTA"` with `unbalanced=1` gives the geodesic of Wasserstein-Fisher-Rao.
+        """
+        if self.lazy_plan is None:
+            raise ValueError("interpolate: a pickled result has no points")
+        return Particles(*self.lazy_plan._solved.interpolate(time))
 
     @property
     def potential_a(self) -> Array:
@@ -119,6 +133,16 @@ class OTResult(Ending):
     @property
     def marginal_b(self) -> Array:
         return self.marginals[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """A geodesic at one time. A particle keeps its row at all times, and its growth rate is that of its log mass."""
+
+    positions: Array
+    masses: Array
+    velocities: Array
+    growth_rates: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +187,7 @@ class BatchResult:
 class LossResult(Ending):
     """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for.
 
-    `value_bounds` follow from those of a divergence's three terms. MMD has None.
+    `value_bounds` follow from those of a divergence's three terms. MMD and Gromov-Wasserstein have None.
     """
 
     value: float
@@ -178,7 +202,10 @@ class LossResult(Ending):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BarycenterResult(Ending):
-    """A barycenter's points and their masses. On a grid, the masses have its shape."""
+    """A barycenter's points and their masses. On a grid, the masses have its shape.
+
+    On a cost matrix, the points are the numbers of its rows.
+    """
 
     reg: float
     points: Array = field(repr=False)

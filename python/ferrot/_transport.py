@@ -1,4 +1,4 @@
-"""Entropic transport, with a cost matrix or between points, alone or in batches."""
+"""Transport, with a cost matrix or between points, alone or in batches."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -33,11 +33,13 @@ def solve(
     Args:
         M: The costs, a row per point of a. inf forbids a pair, and so does a constant that dwarfs the rest.
         a, b: Weights, used as given. By default 1/n each.
-        reg: The entropic strength, by default 1% of the mean cost. There is no exact solver.
-        reg_type: "KL", or for a balanced problem "entropy", which changes only a constant in the value.
-        unbalanced: The penalties' strength, or a pair for a and b. None or inf is balanced. In a pair, a side
-            may have a strength per point. Text names a penalty in full, as in "range:0.5:2" or "power:1:2".
-        unbalanced_type: "KL", "TV", "berg" or "hellinger".
+        reg: The entropic strength, by default 1% of the mean cost. At 0 the solve is exact and the plan sparse.
+        reg_type: "KL", or "entropy" against the counting measure: sum plan (log plan - 1). In a balanced problem
+            that changes only a constant, and the value has POT's sum plan log plan.
+        unbalanced: The penalties' strength, or a pair for a and b. None or inf is balanced, and 0 is free. In a
+            pair, a side may have a strength per point. Text names a penalty in full, as in "range:0.5:2".
+        unbalanced_type: "KL", "TV", "berg" or "hellinger". Under "partial", `unbalanced` is the mass to move, by
+            default all of the lighter side's. "semirelaxed" leaves b free.
         potentials_init: The `potentials` of an earlier result, to start from.
         scale_cost: "mean", "median" or "max" takes `reg` and `unbalanced` as multiples of that cost. The result
             stays in the cost's units.
@@ -69,7 +71,7 @@ def solve_sample(
 
     Args:
         X_a, X_b: A point per row.
-        metric: "sqeuclidean", "euclidean", "cosine", "power:P" or "wfr:DELTA".
+        metric: "sqeuclidean", "euclidean", "cityblock", "cosine", "power:P" or "wfr:DELTA".
         lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
@@ -134,10 +136,9 @@ def _zipped(*batches: Iterable[ArrayLike] | None) -> list[tuple[Any, ...]]:
     return [tuple(None if batch is None else batch[k] for batch in lists) for k in range(lengths.pop())]
 
 
-def wants_entropy(reg_type: str, penalties: tuple[_inputs.Penalty, _inputs.Penalty]) -> bool:
-    is_balanced = all(text == "balanced" for text, _ in penalties)
-    if str(reg_type).lower() not in (("kl", "entropy") if is_balanced else ("kl",)):
-        raise ValueError(f'reg_type: must be "KL", or "entropy" for a balanced problem, not {reg_type!r}')
+def wants_entropy(reg_type: str) -> bool:
+    if str(reg_type).lower() not in ("kl", "entropy"):
+        raise ValueError(f'reg_type: must be "KL" or "entropy", not {reg_type!r}')
     return reg_type.lower() == "entropy"
 
 
@@ -148,7 +149,7 @@ def entropy_less_kl(marginals: tuple[Array, Array]) -> float:
 
 
 def _result(solved: _native.Solved, backend: str, weights: tuple[Array, Array] | None) -> OTResult:
-    """With `weights`, the entropy is against the counting measure. They are exact where the marginals are not."""
+    """`weights` turn a balanced problem's KL into the entropy. They are exact where the marginals are not."""
     result = OTResult._of(solved, backend)
     if weights is None:
         return result
@@ -161,11 +162,11 @@ def _solve(
 ) -> OTResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
-    entropy = wants_entropy(reg_type, penalties)
+    entropy, is_balanced = wants_entropy(reg_type), _inputs.is_balanced(penalties)
     start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
-    problem, unit = _inputs.penalised(problem, reg, penalties, scale_cost)
+    problem, unit = _inputs.penalised(problem, reg, penalties, scale_cost, entropy and not is_balanced)
     solved = solver.solve(problem, start)
-    result = _result(solved, _inputs.backend(solver), problem.weights if entropy else None)
+    result = _result(solved, _inputs.backend(solver), problem.weights if entropy and is_balanced else None)
     result._warn()
     warn_of_lost_mass(solved.rho_to_keep_mass(), unit)
     return result
@@ -174,15 +175,15 @@ def _solve(
 def _solve_batch(make: Any, rows: list[tuple[Any, ...]], terms: Terms, options: dict[str, Any]) -> BatchResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
     solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
-    entropy, problems = wants_entropy(reg_type, penalties), []
+    entropy, is_balanced, problems = wants_entropy(reg_type), _inputs.is_balanced(penalties), []
     for index, row in enumerate(rows):
         try:
-            problems.append(_inputs.penalised(make(*row), reg, penalties, scale_cost))
+            problems.append(_inputs.penalised(make(*row), reg, penalties, scale_cost, entropy and not is_balanced))
         except ValueError as error:
             raise ValueError(f"problem {index}: {error}") from None
     batch, backend = solver.solve_batch([problem for problem, _ in problems]), _inputs.backend(solver)
     results = tuple(
-        _result(solved, backend, problem.weights if entropy else None)
+        _result(solved, backend, problem.weights if entropy and is_balanced else None)
         for solved, (problem, _) in zip(batch, problems, strict=True)
     )
     if failed := [index for index, result in enumerate(results) if result.status != "converged"]:

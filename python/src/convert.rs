@@ -12,6 +12,9 @@ pub type Table<'py> = PyReadonlyArray2<'py, f64>;
 /// As the command line writes it, and a ρ per point.
 pub type PenaltySpec<'py> = (String, Option<Vector<'py>>);
 
+/// Each side's penalty, and the mass of a partial plan. An infinite one is all of the lighter side's.
+pub type Marginals<'py> = (PenaltySpec<'py>, PenaltySpec<'py>, Option<f64>);
+
 pub trait OrRaise<T> {
     fn or_raise(self) -> PyResult<T>;
 }

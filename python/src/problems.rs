@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use numpy::PyArray1;
+use numpy::{PyArray1, PyArray2};
 use pyo3::prelude::*;
 
-use crate::convert::{OrRaise, PenaltySpec, Table, Vector, matrix, parse, penalty};
+use crate::convert::{Marginals, OrRaise, Table, Vector, matrix, parse, penalty, to_numpy};
+
+fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
+    if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
+}
 
 #[pyclass(frozen)]
 pub struct Measure(pub ferrot::Measure);
@@ -58,8 +62,21 @@ impl Problem {
     }
 
     /// ε and ρ are multiples of `unit`.
-    fn penalised(&self, epsilon: Option<f64>, a: PenaltySpec, b: PenaltySpec, unit: f64) -> PyResult<Self> {
-        let problem = self.problem.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
+    fn penalised(
+        &self,
+        epsilon: Option<f64>,
+        marginals: Marginals,
+        counts_entropy: bool,
+        unit: f64,
+    ) -> PyResult<Self> {
+        let (a, b, mass) = marginals;
+        let mut problem = self.problem.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
+        if let Some(mass) = mass {
+            problem = problem.mass(or_lighter(mass, [&self.weights[0], &self.weights[1]]));
+        }
+        if counts_entropy {
+            problem = problem.counting_entropy();
+        }
         let problem = epsilon.into_iter().fold(problem, ferrot::Problem::epsilon).scale_strengths(unit);
         Ok(Self { problem, weights: self.weights.clone() })
     }
@@ -80,6 +97,15 @@ impl Space {
     fn from_distances(distances: Table, weights: Vector) -> PyResult<Self> {
         ferrot::Space::from_distances(matrix(&distances)?, weights.as_array().iter()).map(Self).or_raise()
     }
+
+    #[staticmethod]
+    fn from_mesh(py: Python, vertices: &Measure, faces: Vec<[usize; 3]>) -> PyResult<Self> {
+        py.detach(|| ferrot::Space::from_mesh(&vertices.0, faces)).map(Self).or_raise()
+    }
+
+    fn distances<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        to_numpy(py, &self.0.distances().or_raise()?)
+    }
 }
 
 #[pyclass(frozen)]
@@ -88,16 +114,25 @@ pub struct GromovProblem(pub ferrot::GromovProblem);
 #[pymethods]
 impl GromovProblem {
     #[new]
-    fn new(a: &Space, b: &Space, exponent: f64, features: Option<(Table, f64)>) -> PyResult<Self> {
-        let problem = ferrot::GromovProblem::new(&a.0, &b.0).exponent(exponent);
-        Ok(Self(match features {
-            Some((costs, trade_off)) => problem.feature_costs(matrix(&costs)?, trade_off),
-            None => problem,
-        }))
-    }
-
-    fn penalised(&self, epsilon: Option<f64>, a: PenaltySpec, b: PenaltySpec) -> PyResult<Self> {
-        let problem = self.0.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
+    fn new(
+        a: &Space,
+        b: &Space,
+        exponent: f64,
+        features: Option<(Table, f64)>,
+        epsilon: Option<f64>,
+        marginals: Marginals,
+    ) -> PyResult<Self> {
+        let (penalty_a, penalty_b, mass) = marginals;
+        let mut problem = ferrot::GromovProblem::new(&a.0, &b.0)
+            .exponent(exponent)
+            .penalty_a(penalty(&penalty_a)?)
+            .penalty_b(penalty(&penalty_b)?);
+        if let Some((costs, trade_off)) = features {
+            problem = problem.feature_costs(matrix(&costs)?, trade_off);
+        }
+        if let Some(mass) = mass {
+            problem = problem.mass(or_lighter(mass, [a.0.weights(), b.0.weights()]));
+        }
         Ok(Self(epsilon.into_iter().fold(problem, ferrot::GromovProblem::epsilon)))
     }
 }

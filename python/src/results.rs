@@ -1,9 +1,10 @@
 //! Solutions, and their plans' operators.
 
-use ferrot::{GromovSolution, Plan, PlanEntry, Precision, Solution, Status};
+use ferrot::{Geodesic, Gradient, GromovSolution, Plan, PlanEntry, Precision, Solution, Status};
 use numpy::{PyArray1, PyArray2};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyTuple};
 
 use crate::convert::{OrRaise, Table, matrix, to_numpy};
 
@@ -11,6 +12,7 @@ type Array<'py, T> = Bound<'py, PyArray1<T>>;
 /// Rows, columns and masses.
 type Entries<'py> = (Array<'py, i64>, Array<'py, i64>, Array<'py, f64>);
 
+#[allow(clippy::large_enum_variant, reason = "it lives in a Python object, on the heap")]
 pub enum Either {
     Transport(Solution),
     Gromov(GromovSolution),
@@ -33,6 +35,15 @@ pub fn ending(
     report.set_item("residual", residual)?;
     report.set_item("precision", precision.to_string())?;
     Ok(report)
+}
+
+pub fn add_gradients(report: &Bound<'_, PyDict>, [a, b]: [&Gradient; 2]) -> PyResult<()> {
+    let py = report.py();
+    report.set_item("grad_points", (to_numpy(py, &a.points)?, to_numpy(py, &b.points)?))?;
+    report.set_item(
+        "grad_weights",
+        (PyArray1::from_slice(py, &a.weights), PyArray1::from_slice(py, &b.weights)),
+    )
 }
 
 fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> Entries<'py> {
@@ -83,6 +94,19 @@ impl Solved {
 
     fn rho_to_keep_mass(&self) -> Option<f64> {
         if let Either::Transport(solution) = &self.0 { solution.rho_to_keep_mass() } else { None }
+    }
+
+    /// Positions, masses, velocities and growth rates.
+    fn interpolate<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
+        let Either::Transport(solution) = &self.0 else {
+            return Err(PyValueError::new_err(
+                "a Gromov-Wasserstein plan is between two spaces, so no path joins them",
+            ));
+        };
+        let at = py.detach(|| Geodesic::new(solution)?.at(time)).or_raise()?;
+        let [masses, growth_rates] =
+            [&at.masses, &at.growth_rates].map(|values| PyArray1::from_slice(py, values));
+        (to_numpy(py, &at.positions)?, masses, to_numpy(py, &at.velocities)?, growth_rates).into_pyobject(py)
     }
 
     fn apply<'py>(

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Precision, Sinkhorn, Start};
+use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Method, Precision, Sinkhorn, Start};
 use numpy::PyArray1;
 
 use pyo3::prelude::*;
@@ -13,7 +13,7 @@ use pyo3::types::PyDict;
 
 use crate::convert::{OrRaise, PenaltySpec, Table, Vector, matrix, parse, penalty, to_numpy};
 use crate::problems::{GromovProblem, Measure, Problem};
-use crate::results::{Either, Solved, ending};
+use crate::results::{Either, Solved, add_gradients, ending};
 
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -22,16 +22,35 @@ pub fn adapters(py: Python) -> Vec<String> {
     py.detach(Device::adapters)
 }
 
+/// Where a barycenter has its mass.
+#[derive(FromPyObject)]
+enum Support<'py> {
+    Costs(Table<'py>),
+    /// With whether they are free, and so only a start.
+    Points(PyRef<'py, Measure>, bool),
+}
+
 /// A device and a stopping rule.
 #[pyclass(frozen)]
 pub struct Solver {
     device: Device,
     tolerance: f64,
     max_iterations: usize,
+    method: Method,
     sinkhorn: Sinkhorn,
 }
 
 impl Solver {
+    fn gromov_solver(&self, start: &str, plan: Option<Table>) -> PyResult<Gromov> {
+        let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
+        let method = if self.method == Method::Plain { Method::Plain } else { Method::Auto };
+        Ok(Gromov::default()
+            .tolerance(self.tolerance)
+            .max_iterations(self.max_iterations)
+            .start(start)
+            .method(method))
+    }
+
     /// Only the main thread sees signals, so it waits for them while another works.
     fn run<T: Send>(&self, py: Python, work: impl FnOnce(&Device) -> T + Send) -> PyResult<T> {
         let (stop, done, caller) =
@@ -80,9 +99,9 @@ impl Solver {
             })
             .or_raise()?;
         let device = if precision == Some(Precision::F32) { device.f32_only() } else { device };
-        let sinkhorn =
-            Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(parse(method)?);
-        Ok(Self { device, tolerance, max_iterations, sinkhorn })
+        let method = parse(method)?;
+        let sinkhorn = Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(method);
+        Ok(Self { device, tolerance, max_iterations, method, sinkhorn })
     }
 
     #[getter]
@@ -126,10 +145,42 @@ impl Solver {
         start: &str,
         plan: Option<Table>,
     ) -> PyResult<Solved> {
-        let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
-        let solver =
-            Gromov::default().tolerance(self.tolerance).max_iterations(self.max_iterations).start(start);
+        let solver = self.gromov_solver(start, plan)?;
         Ok(Solved(Either::Gromov(self.run(py, |device| solver.solve(device, &problem.0))?.or_raise()?)))
+    }
+
+    fn gromov_loss<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &GromovProblem,
+        start: (String, Option<Table>),
+        debiased: bool,
+        gradients: bool,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let solver = self.gromov_solver(&start.0, start.1)?;
+        // A divergence and a solution have these methods, and no trait, in common.
+        macro_rules! parts {
+            ($found:ident, $solution:expr) => {{
+                let gradients =
+                    if gradients { Some([$found.gradient_a()?, $found.gradient_b()?]) } else { None };
+                Ok(($found.value(), $found.status(), gradients, $solution))
+            }};
+        }
+        let evaluate = |device: &Device| -> ferrot::Result<_> {
+            if debiased {
+                let found = solver.divergence(device, &problem.0)?;
+                parts!(found, found.solution().clone())
+            } else {
+                let found = solver.solve(device, &problem.0)?;
+                parts!(found, found)
+            }
+        };
+        let (value, status, gradients, solution) = self.run(py, evaluate)?.or_raise()?;
+        let report = ending(py, status, solution.iterations(), solution.residual(), solution.precision())?;
+        report.set_item("value", value)?;
+        report.set_item("reg", solution.epsilon())?;
+        gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref()))?;
+        Ok(report)
     }
 
     /// `loss` is `transport`, `divergence`, or the kernel of an MMD.
@@ -156,23 +207,18 @@ impl Solver {
         )?;
         report.set_item("reg", found.solution().map(|solution| solution.epsilon()))?;
         if let (Some(a), Some(b)) = (found.gradient_a(), found.gradient_b()) {
-            report.set_item("grad_points", (to_numpy(py, &a.points)?, to_numpy(py, &b.points)?))?;
-            report.set_item(
-                "grad_weights",
-                (PyArray1::from_slice(py, &a.weights), PyArray1::from_slice(py, &b.weights)),
-            )?;
+            add_gradients(&report, [a, b])?;
         }
         Ok(report)
     }
 
-    /// `settings` are the cost, ε, the penalty and whether to debias. A free support is only a start.
+    /// `settings` are the cost, ε, the penalty and whether to debias.
     fn barycenter<'py>(
         &self,
         py: Python<'py>,
         measures: Vec<PyRef<Measure>>,
         shares: Vector,
-        support: &Measure,
-        is_free: bool,
+        support: Support,
         settings: (String, Option<f64>, PenaltySpec, bool),
     ) -> PyResult<Bound<'py, PyDict>> {
         let (cost, epsilon, spec, debiased) = settings;
@@ -185,8 +231,18 @@ impl Solver {
             .tolerance(self.tolerance)
             .max_iterations(self.max_iterations);
         let problem = epsilon.into_iter().fold(problem, Barycenter::epsilon);
-        let solve = if is_free { Barycenter::free_support } else { Barycenter::on_support };
-        let found = self.run(py, |device| solve(&problem, device, &support.0))?.or_raise()?;
+        let found = match support {
+            Support::Costs(costs) => {
+                let costs = matrix(&costs)?;
+                self.run(py, |device| problem.on_cost_matrix(device, costs))
+            }
+            Support::Points(points, is_free) => {
+                let (solve, points) =
+                    (if is_free { Barycenter::free_support } else { Barycenter::on_support }, &points.0);
+                self.run(py, |device| solve(&problem, device, points))
+            }
+        }?
+        .or_raise()?;
         let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
         report.set_item("reg", found.epsilon())?;
         report.set_item("points", to_numpy(py, found.measure().points())?)?;

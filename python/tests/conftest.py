@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-NEED_PEERS = ("test_peers.py", "test_released_torch.py", "test_torch.py")
+NEED_PEERS = ("test_exact_peers.py", "test_peers.py", "test_released_torch.py", "test_torch.py")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT, GeomLoss and OTT")
+    parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT and other peers")
 
 
 def pytest_ignore_collect(collection_path, config):

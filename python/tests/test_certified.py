@@ -59,8 +59,8 @@ def test_lost_mass_warns_with_a_strength_that_keeps_it():
 def test_no_option_is_ignored_silently():
     x, y = X[:9, :2], Y[:9, :2]
     for function in (ferrot.solve_sample, ferrot.sinkhorn_divergence, ferrot.solve_gromov_sample):
-        with pytest.raises(ValueError, match="semirelaxed"):
-            function(x, y, unbalanced_type="semirelaxed")
+        with pytest.warns(UserWarning, match="unbalanced: has no effect"):
+            function(x, y, unbalanced=1.0, unbalanced_type="semirelaxed")
         with pytest.warns(UserWarning, match="unbalanced_type: 'berg' has no effect"):
             function(x, y, unbalanced_type="berg")
     for function in (
@@ -68,7 +68,7 @@ def test_no_option_is_ignored_silently():
         ferrot.solve_gromov_sample,
         lambda x, y, **options: ferrot.barycenter([x, y], **options),
     ):
-        with pytest.warns(UserWarning, match="method: 'plain' has no effect"):
-            function(x, y, method="plain")
+        with pytest.warns(UserWarning, match="method: 'translation-invariant' has no effect"):
+            function(x, y, method="translation-invariant")
     with pytest.warns(UserWarning, match="alpha"):
         ferrot.solve_gromov_sample(x, y, alpha=0.2)

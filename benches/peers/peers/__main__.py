@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import barycenter, batch, ferrot, gromov, report, search, workloads
+from . import barycenter, batch, exact, ferrot, gromov, report, search, workloads
 from .search import Timing
 from .solvers import configurations
 
@@ -23,6 +23,10 @@ def compare(workload: workloads.Workload, only: str, tolerance: float, limit: fl
     return timings
 
 
+def find(name: str, out: Path) -> workloads.Workload:
+    return workloads.Workload.load(Path(name)) if Path(name).is_dir() else workloads.generate(name, out / name)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="run.sh", description=__doc__)
     parser.add_argument(
@@ -32,7 +36,8 @@ def main() -> None:
         help="shapes-N, sharp-N, balanced-N, fine-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, "
         "ugw-FOLDER or gw-FOLDER with two files *_feat.npy, "
         "or a folder with x.npy, y.npy, a.npy, b.npy "
-        'and a params.json such as {"eps": 0.001, "rho": 0.1}',
+        'and a params.json such as {"eps": 0.001, "rho": 0.1}; '
+        "exact-batch-N, or exact- before KIND-N or a folder for its points with no entropy",
     )
     parser.add_argument("--tol", type=float, default=1e-3, help="the residual to reach (default 1e-3)")
     parser.add_argument("--limit", type=float, default=60, help="give up on a run after this many seconds")
@@ -51,9 +56,12 @@ def main() -> None:
             timings = gromov.measure(size, args.out / name, args.only, args.limit, rho)
         elif kind == "batch" and size.isdigit():
             timings = batch.measure(int(size), args.out / name, args.only, args.tol)
+        elif kind == "exact" and re.fullmatch(r"batch-\d+", size):
+            timings, tolerance = exact.measure_batch(int(size.partition("-")[2]), args.out / name), exact.SAME
+        elif kind == "exact":
+            name, timings, tolerance = f"exact-{Path(size).name}", exact.measure(find(size, args.out)), exact.SAME
         else:
-            given = Path(name).is_dir()
-            workload = workloads.Workload.load(Path(name)) if given else workloads.generate(name, args.out / name)
+            workload = find(name, args.out)
             name = workload.folder.resolve().name
             timings = curves[name] = compare(workload, args.only, args.tol, args.limit)
             report.plot(curves, args.tol, args.out / "residual-against-time.png")

@@ -2,6 +2,8 @@
 //!
 //! `cargo run --release --example paper -- [FOLDER]` writes them into `FOLDER`, by default `target/paper`.
 
+mod aprox;
+mod bias;
 mod convergence;
 mod data;
 mod drawing;
@@ -10,6 +12,7 @@ mod gromov;
 mod interpolation;
 mod marginals;
 mod matching;
+mod rho;
 mod sampling;
 
 use std::path::PathBuf;
@@ -26,9 +29,12 @@ fn main() -> Outcome {
     std::fs::create_dir_all(&folder)?;
     plotters::style::register_font("sans-serif", FontStyle::Normal, epaint_default_fonts::UBUNTU_LIGHT)
         .map_err(|_| "the font is damaged")?;
-    let experiments: [(&str, (u32, u32), Experiment); 8] = [
+    let experiments: [(&str, (u32, u32), Experiment); 11] = [
         ("matching", (840, 400), matching::draw),
         ("marginals", (900, 540), marginals::draw),
+        ("influence-of-rho", (900, 640), rho::draw),
+        ("aprox", (900, 540), aprox::draw),
+        ("entropic-bias", (900, 320), bias::draw),
         ("convergence", (900, 320), convergence::draw),
         ("flows", (880, 900), flows::draw),
         ("interpolation", (900, 300), interpolation::draw),

@@ -76,5 +76,5 @@ def test_ott(clouds, tau):
     x, y, a, b = clouds
     theirs = linear.solve(PointCloud(x, y, epsilon=0.05), a, b, tau_a=tau, tau_b=tau, threshold=1e-6)
     rho = None if tau == 1 else 0.05 * tau / (1 - tau)
-    ours = ferrot.solve_sample(x, y, a**tau, b**tau, reg=0.05, unbalanced=rho, **EXACT)
+    ours = ferrot.solve_sample(x, y, a, b, reg=0.05, reg_type="entropy", unbalanced=rho, **EXACT)
     assert_allclose(ours.plan, theirs.matrix, atol=1e-5)

@@ -8,8 +8,10 @@ pub(super) const LEAST_MASS: f64 = 1e-280;
 /// None asks for more than this, which leaves room for sums.
 pub(super) const MOST_MASS: f64 = 1e280;
 /// Some curves rise to infinity at a lowest potential. From this share above it they go on as a steep line, as f64 could
-/// not follow them. Others end at a highest potential, and from this share under it they decay exponentially instead.
-const KNEE: f64 = 1e-9;
+/// not follow them.
+const KNEE: f64 = 2e-7;
+/// Others end at a highest potential, and from this share under it they decay exponentially instead.
+const TAIL: f64 = 1e-9;
 /// A potential that ends this share under its lowest has a mass that nothing bounds.
 const MAX_OVERSHOOT: f64 = 1e-3;
 
@@ -32,7 +34,7 @@ impl Curve {
         let least_mass = LEAST_MASS * (1.0 + (scatter(point, 0) % 4_096) as f64 / 4_096.0);
         let lowest = entropy.lowest_potential();
         Self {
-            tail: entropy.highest_potential() * (1.0 - KNEE),
+            tail: entropy.highest_potential() * (1.0 - TAIL),
             entropy,
             weight,
             least_mass,
@@ -51,8 +53,8 @@ impl Curve {
             slope = slope.max(self.line_slope);
             mass += slope * (self.knee - potential);
         } else if potential > self.tail {
-            mass *= ((self.tail - potential) / (KNEE * self.tail)).exp();
-            slope = mass / (KNEE * self.tail);
+            mass *= ((self.tail - potential) / (TAIL * self.tail)).exp();
+            slope = mass / (TAIL * self.tail);
         }
         if self.least_mass < mass && mass < MOST_MASS {
             (mass, slope)
@@ -64,6 +66,14 @@ impl Curve {
     /// The change of potential over which the mass changes by a factor of order 1.
     pub fn scale(&self) -> f64 {
         self.entropy.stiffness(0.0)
+    }
+
+    pub fn is_steep_at(&self, potential: f64) -> bool {
+        potential < self.knee
+    }
+
+    pub fn steep_slope(&self) -> f64 {
+        self.at(self.knee.next_down()).1
     }
 
     pub fn is_unbounded_at(&self, potential: f64) -> bool {

@@ -79,7 +79,8 @@ impl<'a> Generation<'a> {
                 -potentials[point] - NEARLY_TIGHT * self.gap
             }
         };
-        let bias = self.sides[side.other()].bias(&potentials[self.network.points(side.other())], 0.0);
+        let bias = self.sides[side.other()]
+            .bias(&self.network.potential(side.other(), &self.simplex, marginals), 0.0);
         self.pricing.rank(
             side,
             &bias,

@@ -17,8 +17,11 @@ use crate::numeric::statistics::weighted_quantile;
 
 /// A flow under this stands for none.
 pub(super) const MIN_MASS: f64 = 1e10 * LEAST_MASS;
-/// A plan with under this share of the weights has lost its mass, and its residual is relative to that share.
+/// A point or a plan with under this share of its weight has lost its mass. A residual is then relative to that share.
 const LOST_SHARE: f64 = 1e-8;
+/// The most that a potential is lowered for its rounding, relatively. A small one that is the difference of two huge
+/// numbers has no digits, and its partner's lowering covers it.
+const MAX_LOWERING: f64 = 1e-12;
 /// A smooth point starts with at most this many times its weight, as its first potential may be far off.
 const MAX_FIRST_RATIO: f64 = 1e3;
 
@@ -159,6 +162,20 @@ impl Network {
         let top = entropy.update(entropy.update(centre, 0.0) + width, 0.0);
         let steps = entropy.steps().filter(|_| weight > 0.0).unwrap_or([(centre, 0.0); 3]);
         steps.map(|(potential, ratio)| (potential.min(top), ratio * weight))
+    }
+
+    /// One side's potentials. That of a point that has lost its mass may be so large that its rounding would break every other
+    /// pair's constraint. It is lowered by that rounding, which costs the dual next to nothing.
+    pub fn potential(&self, side: Side, simplex: &Simplex, marginals: &[f64]) -> Vec<f64> {
+        let lowered = |point: usize| {
+            let (f, entropy) = (simplex.potentials()[point], self.entropies[point]);
+            if marginals[point] <= LOST_SHARE * self.weights[point] {
+                (f - (4.0 * simplex.error(point)).min(MAX_LOWERING * f.abs())).max(entropy.lowest_potential())
+            } else {
+                f
+            }
+        };
+        self.points(side).map(lowered).collect()
     }
 
     /// The larger of the two sides' Σ|marginal − target| / Σ target, where only some points' errors are counted.

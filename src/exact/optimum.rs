@@ -9,11 +9,13 @@ use super::pricing::Ranking;
 use super::simplex::Simplex;
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, Problem, Side};
-use crate::numeric::statistics::weighted_sum;
+use crate::numeric::statistics::{compensated_sum, weighted_sum};
 use crate::plan::{PlanEntry, SparsePlan, Status, allowed_width};
 
 /// A flow under this share of both its points' marginals is what rounding left of none.
 const FLOW_ROUNDING: f64 = 8.0 * f64::EPSILON;
+/// A solve is exact only if its bounds are this close, whatever the tolerance, once the weights' rounding is allowed for.
+const MAX_RELATIVE_GAP: f64 = 1e-6;
 /// Bounds within this share of the mass times the mean cost can get no closer, so they certify a value that is nearly 0.
 const NEAR_ZERO: f64 = 1e-12;
 
@@ -70,13 +72,16 @@ impl Optimum {
         (rows, columns): (&Ranking, Option<&Ranking>),
         ending: Ending,
     ) -> Result<Self> {
-        let (mut plan, mut primal) = plan_of(network, simplex);
+        let marginals = simplex.marginals();
+        let (mut plan, mut primal) = plan_of(network, simplex, &marginals);
         let (transport_cost, mut dual) = (primal.value, Sum::default());
-        let mut potentials = Side::BOTH.map(|side| simplex.potentials()[network.points(side)].to_vec());
+        let mut potentials = Side::BOTH.map(|side| network.potential(side, simplex, &marginals));
         let mut transforms = [Some(rows), columns].map(|ranking| ranking.map(Ranking::transform));
 
         // What is added to a's potential and taken from b's, where that changes nothing.
         let mut shift = 0.0;
+        // What the rounding of the marginals and of the mass is worth at the potentials.
+        let mut missed = 0.0;
         if let Some(mass) = network.mass {
             let [ceiling_b, ceiling_a] =
                 Side::BOTH.map(|side| -simplex.potentials()[network.points(side).end]);
@@ -84,6 +89,7 @@ impl Optimum {
             shift = (ceiling_b - ceiling_a) / 2.0;
             sides.iter_mut().for_each(|side| side.penalty = side.penalty.tilted(-price / 2.0));
             dual.add(price * mass);
+            missed += (price * (compensated_sum(&plan.marginals[Side::A]) - mass)).abs();
         } else if sides.iter().all(|side| side.penalty.at(0).ratio_bounds() == (1.0, 1.0)) {
             let [a, b] = Side::BOTH.map(|side| weighted_sum(&sides[side].weights, &potentials[side]));
             shift = (b - a) / (2.0 * sides[Side::A].mass());
@@ -95,8 +101,6 @@ impl Optimum {
             values.for_each(|value| *value += side.pick(shift, -shift));
         }
 
-        // What the marginals' rounding is worth at the potentials.
-        let mut missed = 0.0;
         for side in Side::BOTH {
             let own = &sides[side];
             for i in own.support() {
@@ -154,6 +158,7 @@ impl Optimum {
                 ));
             }
             let is_certified = upper - lower <= allowed_width(value.abs(), ending.tolerance)
+                && upper - lower <= MAX_RELATIVE_GAP * value.abs() + 3.0 * missed
                 || upper - lower
                     <= NEAR_ZERO * problem.mean_cost() * plan.marginals[Side::A].iter().sum::<f64>();
             if !is_certified || ending.residual > ending.tolerance {
@@ -176,8 +181,8 @@ impl Optimum {
 }
 
 /// The flows between the problem's own points, and their cost.
-fn plan_of(network: &Network, simplex: &Simplex) -> (SparsePlan, Sum) {
-    let (marginals, mut transport_cost, mut entries) = (simplex.marginals(), Sum::default(), Vec::new());
+fn plan_of(network: &Network, simplex: &Simplex, marginals: &[f64]) -> (SparsePlan, Sum) {
+    let (mut transport_cost, mut entries) = (Sum::default(), Vec::new());
     for (i, j, cost, mass) in simplex.flows() {
         let lighter = marginals[i as usize].min(marginals[j as usize]);
         if mass >= MIN_MASS.max(FLOW_ROUNDING * lighter) && !network.has_sink((i, j, cost)) {

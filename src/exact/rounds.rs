@@ -61,6 +61,13 @@ impl Rounds<'_> {
             unmatched_share =
                 unmatched_mass(self.device, &self.pricing.geometry, &sides, self.problem.mass)? / lighter;
         }
+        if let Some(mass) = self.problem.mass {
+            // No point can move more than the whole mass. Without this, a small mass would be lost in the sinks' rounding.
+            let capped = |own: &Constraint| {
+                Constraint::new(own.weights.iter().map(|w| w.min(2.0 * mass)).collect(), own.penalty.clone())
+            };
+            sides = sides.each_ref().map(capped);
+        }
         Ok(Reachable { sides, stranded_penalty, unmatched_share })
     }
 
@@ -82,6 +89,7 @@ impl Rounds<'_> {
             .simplex
             .optimise(&state.candidates, || device.is_interrupted())
         {
+            End::Unbounded if !problem.geometry.has_negative_costs() => Ok(End::Exhausted),
             End::Unbounded => Err(invalid(
                 "costs",
                 "some are so negative that the value has no lower bound without entropy",

@@ -17,7 +17,7 @@ pub struct GromovDivergence {
     value: f64,
     status: Status,
     solution: GromovSolution,
-    /// Each space against itself, unless the two are one.
+    /// Each space against itself, unless the two are one or ε is 0.
     self_solutions: Option<[GromovSolution; 2]>,
 }
 
@@ -48,6 +48,9 @@ impl GromovDivergence {
     }
 
     fn gradient(&self, side: Side) -> Result<Gradient> {
+        if self.solution.epsilon() == 0.0 {
+            return self.solution.gradient(side);
+        }
         let own = self.self_solutions.as_ref().map_or(&self.solution, |solutions| &solutions[side]);
         let mut gradient =
             self.solution.gradient(side)?.add(-0.5, &own.gradient_a()?).add(-0.5, &own.gradient_b()?);
@@ -87,7 +90,7 @@ impl Gromov {
                 }
                 None => {}
             }
-            own.checked_epsilon().map(|_| own)
+            if epsilon == 0.0 { Ok(own) } else { own.checked_epsilon().map(|_| own) }
         })?;
         let solve =
             |problem, origin| self.search(device, problem, origin, &mut |_| ControlFlow::Continue(()));
@@ -106,6 +109,15 @@ impl Gromov {
             });
         }
         let solution = solve(problem, last.map_or(Origin::Start, |last| Origin::Plan(last.solution.plan())))?;
+        if epsilon == 0.0 {
+            // A space matches itself at no cost.
+            return Ok(GromovDivergence {
+                value: solution.value(),
+                status: solution.status(),
+                solution,
+                self_solutions: None,
+            });
+        }
         let self_solutions =
             Side::try_both(|side| match last.and_then(|last| last.self_solutions.as_ref()) {
                 Some([_, known]) if side == Side::B => Ok(known.clone()),

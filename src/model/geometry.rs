@@ -125,6 +125,10 @@ impl Geometry {
         self.pairs().saturating_mul(EXP_WORK + dimension)
     }
 
+    pub fn has_negative_costs(&self) -> bool {
+        matches!(self, Geometry::Dense(costs) if costs.as_slice().iter().any(|&cost| cost < 0.0))
+    }
+
     pub fn has_infinite_costs(&self) -> bool {
         match self {
             Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),

@@ -14,6 +14,7 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::exact::{Optimum, Pricing, Rounds, potential_on_the_line, stored_if_small, typical_gap};
 use crate::model::{Geometry, Problem, Side};
+use crate::numeric::statistics::median;
 use crate::ops::{Operators, PassForecast};
 use crate::plan::{Callback, Iterate, Status};
 
@@ -33,6 +34,9 @@ const MIN_FALL: f64 = 4.0;
 const MAX_STAGES: usize = 3;
 /// After a larger fall, coarse levels are a better start than the last stage.
 const MAX_WARM_FALL: f64 = 32.0;
+
+/// The largest constant that a warm start keeps, over the mean cost and ρ.
+const MAX_OFFSET: f64 = 1e2;
 
 /// How a stage ended.
 struct Stage {
@@ -60,7 +64,11 @@ pub(super) fn solve(
         if is_cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
     let geometry = stored_if_small(&problem.geometry);
-    let mut start = solver.start.as_deref().map(<[f64]>::to_vec).or_else(|| potential_on_the_line(problem));
+    let mut start = solver
+        .start
+        .as_deref()
+        .map(|start| without_offset(problem, start))
+        .or_else(|| potential_on_the_line(problem));
     let (mut annealed, mut iterations) = (None, 0);
     if start.is_none()
         && geometry.pairs() > MAX_DIRECT_PAIRS
@@ -74,6 +82,13 @@ pub(super) fn solve(
     let (problem, &Sinkhorn { tolerance, max_iterations, .. }) = (&problem.with_mass_as_penalties(), solver);
     let pricing = Pricing::new(device, problem, geometry, annealed)?;
     Rounds { device, problem, pricing, start, tolerance, iterations, max_iterations }.solve(callback)
+}
+
+/// A constant that dwarfs the costs says nothing of the plan, and would leave the potentials no digits for them.
+fn without_offset(problem: &Problem, potential: &[f64]) -> Vec<f64> {
+    let level = median(potential.iter().copied());
+    let is_offset = level.abs() > MAX_OFFSET * (problem.mean_cost() + problem.largest_rho());
+    potential.iter().map(|g| if is_offset { g - level } else { *g }).collect()
 }
 
 /// Loose solves at a falling ε, in at most `budget` iterations. `geometry` has the problem's costs.

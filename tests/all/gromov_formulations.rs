@@ -159,6 +159,10 @@ fn a_pair_embeds_in_a_line_when_one_side_is_free() {
         let found = Gromov::default().solve(&Device::cpu(Precision::Auto), &problem).unwrap();
         assert_all_close(found.marginal_b(), &[0.5, 0.5, 0.0], 1e-6, "marginal");
         assert_close(found.distortion(), 0.0, 1e-6, "distortion");
+        assert_eq!(
+            Gromov::default().divergence(&Device::reference(), &problem).unwrap().status(),
+            Status::Converged
+        );
     }
 }
 

@@ -266,3 +266,68 @@ fn a_translate_is_interpolated_by_translates_and_what_stays_fades() {
     assert_all_close(quarter.positions.as_slice(), &[0.25, 9.0, 1.0], 1e-15, "positions");
     assert_all_close(&quarter.masses, &[1.0, 0.75, 0.5], 1e-15, "masses");
 }
+
+/// Where a weight is next to nothing, these penalties' potentials are next to their poles.
+#[test]
+fn the_tails_of_gaussians_are_solved_under_every_smooth_penalty() {
+    let line: Vec<[f64; 1]> = (0..100).map(|i| [f64::from(i) / 99.0]).collect();
+    let bump = |centre: f64, width: f64| {
+        Measure::new(
+            &line,
+            line.iter().map(|[x]| (-((x - centre) / width).powi(2) / 2.0).exp() / (250.0 * width)),
+        )
+        .unwrap()
+    };
+    for penalty in ["power:0.01:-1", "berg:0.001", "hellinger:0.01", "kl:0.01", "power:0.01:3"] {
+        for width in [0.03, 0.05] {
+            let problem =
+                Problem::new(&bump(0.25, width), &bump(0.75, width)).penalty(penalty.parse().unwrap());
+            let entropic =
+                Sinkhorn::default().solve(&Device::reference(), &problem.clone().epsilon(1e-5)).unwrap();
+            // The entropic term is under ε times the largest |log α⊗β|, as the masses are about 1 or less.
+            let (value, (lower, upper)) = (solve(&problem).value(), entropic.value_bounds());
+            let entropy = 1e-5 * (10.0 + (0.75 / width).powi(2));
+            assert!(
+                lower - entropy < value && value <= upper,
+                "{penalty}: {value} against {lower} to {upper}"
+            );
+        }
+    }
+}
+
+#[test]
+fn huge_costs_under_a_smooth_penalty_act_as_forbidden_pairs() {
+    for seed in 0..60 {
+        let (rng, ban) = (&mut Rng(seed), [1e12, 1e20, 1e100][seed as usize % 3]);
+        let costs = Matrix::from_row_major(10, 12, rng.vector(120, 0.0, 4.0)).unwrap();
+        let penalty: Penalty =
+            ["kl:0.1", "hellinger:0.1", "power:0.1:2", "tv:0.1"][seed as usize % 4].parse().unwrap();
+        let [found, expected] = [ban, INF].map(|ban| {
+            let costs = map(&costs, |cost| if cost < 1.0 { cost } else { ban });
+            solve(&Problem::from_cost_matrix(costs, [0.1; 10], [0.1; 12]).unwrap().penalty(penalty.clone()))
+                .value()
+        });
+        assert_close(found, expected, 1e-12, &format!("seed {seed}"));
+    }
+    let paid = Problem::from_cost_matrix([[1e16, 1.0]], [1.0], [0.5; 2])
+        .unwrap()
+        .penalty_a(Penalty::hellinger(0.01));
+    assert_close(solve(&paid).value() / 5e15, 1.0, 1e-12, "a cost that b must pay");
+}
+
+#[test]
+fn a_tiny_mass_takes_the_cheapest_pair_and_an_offset_start_loses_no_digits() {
+    let clouds = Clouds::random(9, [12, 15], 2, "balanced", 0.0);
+    let cheapest = (0..180).map(|at| clouds.cost(at / 15, at % 15)).fold(INF, f64::min);
+    for mass in [1e-3, 1e-9, 1e-30] {
+        assert_close(
+            solve(&clouds.problem().mass(mass)).value() / (mass * cheapest),
+            1.0,
+            1e-12,
+            "a tiny mass",
+        );
+    }
+    let offset =
+        converged(Sinkhorn::default().warm_start([1e15; 15]).solve(&Device::reference(), &clouds.problem()));
+    assert_close(offset.value(), solve(&clouds.problem()).value(), 1e-14, "an offset start");
+}

@@ -12,12 +12,18 @@ use crate::exact::curve::{Curve, LEAST_MASS};
 
 /// A mass is rounded about this many times on its way into a flow.
 const MASS_ROUNDINGS: f64 = 8.0;
-/// A floating tree's top takes the rounding of its flows, so it must have this share of its heaviest point's mass.
+/// No more than this share of a mass is put down to rounding. A potential that is less certain than that comes through a
+/// huge cost, whose edge must still be cut.
+const MAX_NOISE_SHARE: f64 = 1e-4;
+/// A floating tree's top takes whatever mass its flows leave, so the rounding of its own does no harm. It is the point whose
+/// mass is least certain, to within this factor: a heavy one, or one whose curve is nearly vertical.
 const MIN_TOP_SHARE: f64 = 1e-2;
+/// A translation of this many times the potentials that it leads to has lost their digits, and is found again.
+const MAX_CANCELLATION: f64 = 16.0;
 /// Each step of a tree that settles cuts an edge, changes its top, or is its last.
 const MAX_STEPS_PER_POINT: usize = 8;
 /// Enough to grow a bracket over f64's range, and then to halve it over its digits.
-const MAX_TRANSLATION_STEPS: usize = 400;
+const MAX_TRANSLATION_STEPS: usize = 500;
 const BRACKET_GROWTH: f64 = 8.0;
 /// The log of a ratio of two masses is under this. A longer step comes of a slope that `Curve` has cut off.
 const MAX_NEWTON_STRIDES: f64 = 2e3;
@@ -34,8 +40,8 @@ struct Member {
     slope: f64,
     /// A bound on the rounding of the flow.
     noise: f64,
-    /// The heaviest smooth point in its subtree, with its mass.
-    heaviest: (f64, u32),
+    /// The smooth point in its subtree whose mass is least certain, with that uncertainty.
+    noisiest: (f64, u32),
 }
 
 /// What stops a tree's flows on their way.
@@ -109,7 +115,7 @@ impl Simplex {
     fn step_towards_curves(&mut self, top: u32, unsettled: &mut Vec<u32>) {
         let member = |(point, parent): (u32, u32)| {
             let mass = self.stairs.corners(self.steps[point as usize])[0].max(0.0);
-            Member { point, parent, mass, slope: 0.0, noise: 0.0, heaviest: (0.0, NONE) }
+            Member { point, parent, mass, slope: 0.0, noise: 0.0, noisiest: (0.0, NONE) }
         };
         let mut members: Vec<Member> = self.tree.list(top).into_iter().map(member).collect();
         let is_floating = self.curve(top).is_some();
@@ -126,13 +132,18 @@ impl Simplex {
             self.tree.nodes[top as usize].edge.cost +=
                 if top < self.len_a { translation } else { -translation };
             self.update_from(top);
+            let size = self.tree.potentials[top as usize].abs() + self.curve(top).map_or(0.0, Curve::scale);
+            if translation.abs() > MAX_CANCELLATION * size {
+                return unsettled.push(top);
+            }
         }
 
         let top_mass = members[0].mass;
+        let top_noise = self.uncertainty(&members[0]);
         self.sum_flows(&mut members, translation);
-        let (heaviest_mass, heaviest) = members[0].heaviest;
-        if is_floating && top_mass < MIN_TOP_SHARE * heaviest_mass {
-            return unsettled.push(self.float(top, heaviest));
+        let (most_noise, noisiest) = members[0].noisiest;
+        if is_floating && top_noise < MIN_TOP_SHARE * most_noise {
+            return unsettled.push(self.float(top, noisiest));
         }
         // On a step, the top takes whatever its partners bring.
         let top_marginal = top_mass - members[0].mass;
@@ -155,12 +166,12 @@ impl Simplex {
         }
         match block {
             Some(Block::Edge(at)) => {
-                unsettled.extend([top, self.float(members[at].point, members[at].heaviest.1)])
+                unsettled.extend([top, self.float(members[at].point, members[at].noisiest.1)])
             }
             Some(Block::Corner(step)) => {
                 self.set_step(top, step);
                 self.enqueue(top);
-                unsettled.push(self.float(top, heaviest));
+                unsettled.push(self.float(top, noisiest));
             }
             None => {}
         }
@@ -241,21 +252,36 @@ impl Simplex {
         translation
     }
 
+    /// That of a smooth point's mass, in roundings, if its potential were rounded only once.
+    fn uncertainty(&self, member: &Member) -> f64 {
+        let (potential, error) =
+            (self.tree.potentials[member.point as usize], self.error(member.point as usize));
+        self.curve(member.point).map_or(0.0, |curve| {
+            let slope = if curve.is_steep_at(potential - MASS_ROUNDINGS * error) {
+                curve.steep_slope()
+            } else {
+                member.slope
+            };
+            member.mass + slope * potential.abs().min(curve.scale())
+        })
+    }
+
     /// From the leaves up, a point's flow to its parent is its marginal less those of its children.
     fn sum_flows(&self, members: &mut [Member], translation: f64) {
         for member in members.iter_mut() {
             let potential_error = self.error(member.point as usize) + f64::EPSILON * translation.abs();
-            member.noise = MASS_ROUNDINGS * (f64::EPSILON * member.mass + member.slope * potential_error);
+            let noise = MASS_ROUNDINGS * (f64::EPSILON * member.mass + member.slope * potential_error);
+            member.noise = noise.min(MAX_NOISE_SHARE * member.mass);
             if self.curve(member.point).is_some() {
-                member.heaviest = (member.mass, member.point);
+                member.noisiest = (self.uncertainty(member), member.point);
             }
         }
         for at in (1..members.len()).rev() {
-            let Member { parent, mass, noise, heaviest, .. } = members[at];
+            let Member { parent, mass, noise, noisiest, .. } = members[at];
             let parent = &mut members[parent as usize];
             (parent.mass, parent.noise) = (parent.mass - mass, parent.noise + noise);
-            if heaviest.0 > parent.heaviest.0 {
-                parent.heaviest = heaviest;
+            if noisiest.0 > parent.noisiest.0 {
+                parent.noisiest = noisiest;
             }
         }
     }

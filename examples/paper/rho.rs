@@ -34,20 +34,17 @@ pub fn draw(device: &Device, area: &Area) -> Outcome {
         }
     }
 
-    let mut chart = with_axes(&rows[2], "mass of the left modes (thick) and the right ones (thin)")
-        .build_cartesian_2d((1e-3..1e2).log_scale(), 0.0..0.8)?;
+    let mut chart = with_axes(&rows[2], "mass of each side's left mode")
+        .build_cartesian_2d((1e-3..2e2).log_scale(), 0.0..0.8)?;
     chart.configure_mesh().disable_mesh().x_desc("ρ").y_labels(5).label_style(("sans-serif", 14)).draw()?;
     let rhos: Vec<f64> = (-12..=8).map(|step| 10f64.powf(f64::from(step) / 4.0)).collect();
     let solutions = rhos.iter().map(|&rho| solve(rho)).collect::<ferrot::Result<Vec<_>>>()?;
     for (side, colour) in [ORANGE, PURPLE].into_iter().enumerate() {
-        for (half, width) in [3, 1].into_iter().enumerate() {
-            let masses = solutions.iter().map(|solution| {
-                let marginal = [solution.marginal_a(), solution.marginal_b()][side];
-                marginal.iter().skip(half * marginal.len() / 2).take(marginal.len() / 2).sum()
-            });
-            chart
-                .draw_series(LineSeries::new(rhos.iter().copied().zip(masses), colour.stroke_width(width)))?;
-        }
+        let masses = solutions.iter().map(|solution| {
+            let marginal = [solution.marginal_a(), solution.marginal_b()][side];
+            marginal[..marginal.len() / 2].iter().sum()
+        });
+        chart.draw_series(LineSeries::new(rhos.iter().copied().zip(masses), colour.stroke_width(2)))?;
     }
     Ok(())
 }

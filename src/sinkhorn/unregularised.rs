@@ -63,6 +63,10 @@ pub(super) fn solve(
         is_cancelled = is_cancelled || callback(progress).is_break();
         if is_cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
+    // Where every point may lose all its mass, a huge ban is never paid, and would only cost the potentials their digits.
+    let may_lose_all =
+        problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());
+    let problem = &if may_lose_all { problem.with_unpayable_bans_infinite(0.0) } else { problem.clone() };
     let geometry = stored_if_small(&problem.geometry);
     let mut start = solver
         .start

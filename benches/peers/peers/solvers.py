@@ -190,7 +190,7 @@ def configurations(balanced: bool) -> dict[str, dict[str, Solver]]:
         "PyKeOps": {"log domain, translated": keops},
         "MultiScaleOT": {
             f"{steps} steps a layer, depth +{extra}": partial(multiscale_ot, steps=steps, extra_depth=extra)
-            for steps, extra in ((2, 1), (2, 0), (4, 1))
+            for steps, extra in ((2, 0), (2, 1), (4, 1))
         },
         "RegOT": {name: partial(regot, method=name) for name in ("splr", "ssns", "lbfgs_dual") if balanced},
     }

@@ -25,6 +25,7 @@ def test_pots_network_simplex(seed):
     costs, mass = cdist(x, y, metric), 0.3 + seed / 60
     for ours in (ferrot.solve_sample(x, y, a, b, metric, 0), ferrot.solve(costs, a, b, 0)):
         assert ours.value == pytest.approx(ot.emd2(a, b, costs, numItermax=10**8), rel=1e-9, abs=1e-14)
+        assert (ours.potential_a[:, None] + ours.potential_b - costs).max() < 1e-11
     ours = ferrot.solve_sample(x, y, a, b, metric, 0, unbalanced=mass, unbalanced_type="partial")
     theirs = ot.partial.partial_wasserstein2(a, b, costs, mass, numItermax=10**8)
     assert ours.value == pytest.approx(theirs, rel=1e-9, abs=1e-14)

@@ -89,6 +89,24 @@ impl<'a> Generation<'a> {
         )
     }
 
+    /// The last ranking of b's points, which is needed only if some have no mass. Its transform also keeps their potentials
+    /// within the costs to a's weightless points, whose own come from `rows`.
+    pub fn rank_columns(&self, marginals: &[f64], rows: &Ranking) -> Result<Option<Ranking>> {
+        if marginals[self.network.points(Side::B)].iter().all(|&mass| mass >= MIN_MASS) {
+            return Ok(None);
+        }
+        let mut columns = self.rank(Side::B, marginals)?;
+        if self.sides.iter().all(|side| side.weights.contains(&0.0)) {
+            let (a, transform) = (&self.sides[Side::A], rows.transform());
+            let is_counted = |i: usize| a.weights[i] == 0.0 && transform[i].is_finite();
+            let bias = a.map(|i, entropy| {
+                if is_counted(i) { transform[i].max(entropy.lowest_potential()) } else { f64::NEG_INFINITY }
+            });
+            columns.include(&self.pricing.best(Side::B, &bias, 1)?);
+        }
+        Ok(Some(columns))
+    }
+
     /// New candidates, of which there are none if no pair's potentials exceed its cost, and the ranking of a's points.
     /// With `allowed_doubt`, that there are none is verified to within so much of the value.
     pub fn price(

@@ -148,34 +148,40 @@ impl Optimum {
             (lower, lower)
         };
 
-        let mut status = ending.status;
-        if status == Status::Converged {
-            if !(value + transport_cost).is_finite()
-                || plan.marginals[Side::A].iter().any(|&mass| mass >= MOST_MASS / 2.0)
-            {
-                return Err(Error::TooLarge(
-                    "the plan's mass or value overflows f64; rescale the costs or the weights".into(),
-                ));
-            }
-            let is_certified = upper - lower <= allowed_width(value.abs(), ending.tolerance)
-                && upper - lower <= MAX_RELATIVE_GAP * value.abs() + 3.0 * missed
-                || upper - lower
-                    <= NEAR_ZERO * problem.mean_cost() * plan.marginals[Side::A].iter().sum::<f64>();
-            if !is_certified || ending.residual > ending.tolerance {
-                status = Status::Stalled;
-            }
-        }
-        let Ending { iterations, residual, .. } = ending;
-        Ok(Self {
+        let Ending { status, iterations, residual, tolerance, .. } = ending;
+        let value_bounds = (lower, upper);
+        let optimum = Self {
             sides,
             potentials,
             plan,
             value,
-            value_bounds: (lower, upper),
+            value_bounds,
             transport_cost,
             status,
             iterations,
             residual,
+        };
+        if status == Status::Converged { optimum.verified(problem, tolerance, missed) } else { Ok(optimum) }
+    }
+
+    /// The simplex's word is not taken for it: the bounds and the residual decide. `missed` is the part of the gap that
+    /// comes of the weights' rounding.
+    fn verified(self, problem: &Problem, tolerance: f64, missed: f64) -> Result<Self> {
+        let marginal = &self.plan.marginals[Side::A];
+        if !(self.value + self.transport_cost).is_finite()
+            || marginal.iter().any(|&mass| mass >= MOST_MASS / 2.0)
+        {
+            return Err(Error::TooLarge(
+                "the plan's mass or value overflows f64; rescale the costs or the weights".into(),
+            ));
+        }
+        let (gap, size) = (self.value_bounds.1 - self.value_bounds.0, self.value.abs());
+        let is_certified = gap <= allowed_width(size, tolerance).min(MAX_RELATIVE_GAP * size + 3.0 * missed)
+            || gap <= NEAR_ZERO * problem.mean_cost() * marginal.iter().sum::<f64>();
+        Ok(if is_certified && self.residual <= tolerance {
+            self
+        } else {
+            Self { status: Status::Stalled, ..self }
         })
     }
 }

@@ -71,6 +71,12 @@ impl Ranking {
         self.partners(point).next().map(|(partner, _)| partner)
     }
 
+    /// Makes the transform that over both rankings' partners. The partners stay this one's.
+    pub fn include(&mut self, other: &Ranking) {
+        let firsts = self.places.iter_mut().step_by(self.k).zip(other.places.iter().step_by(other.k));
+        firsts.for_each(|(own, other)| own.score = own.score.max(other.score));
+    }
+
     /// The c-transform of the other side's potential, or minus the floor if that is less.
     pub fn transform(&self) -> Vec<f64> {
         self.places.iter().step_by(self.k).map(|first| -first.score).collect()

@@ -4,7 +4,6 @@
 
 use super::feasibility::unmatched_mass;
 use super::generation::Generation;
-use super::network::MIN_MASS;
 use super::optimum::{Ending, Optimum};
 use super::pricing::Pricing;
 use super::simplex::End;
@@ -139,8 +138,7 @@ impl Rounds<'_> {
             state.add(more);
         };
 
-        let has_massless = marginals[state.network.points(Side::B)].iter().any(|&mass| mass < MIN_MASS);
-        let columns = has_massless.then(|| state.rank(Side::B, &marginals)).transpose()?;
+        let columns = state.rank_columns(&marginals, &rows)?;
         let Generation { sides, network, simplex, .. } = state;
         let residual = network.residual(&simplex, &marginals, |_| true);
         let ending = Ending { status, iterations, residual, is_feasible, tolerance, stranded_penalty };

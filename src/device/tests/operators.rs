@@ -27,7 +27,9 @@ fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
 
 pub(super) fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
     let mut rng = Rng((lens[0] + 7 * lens[1] + dimension) as u64);
-    Geometry::Clouds { points: lens.map(|len| rng.cloud(len, dimension)), cost }
+    // The cube's diagonal is 1 under either norm.
+    let scale = if cost == Cost::Cityblock { (dimension as f64).sqrt().recip() } else { 1.0 };
+    Geometry::Clouds { points: lens.map(|len| rng.cloud(len, dimension).map(|_, _, x| scale * x)), cost }
 }
 
 /// Costs of both signs, a tenth of them infinite, as is the whole of row 2.

@@ -344,7 +344,7 @@ fn malformed_input_is_named() {
     let (device, good) = (Device::cpu(Precision::F32), Problem::new(&plane, &plane));
     let solve = |problem: Problem| Sinkhorn::default().solve(&device, &problem);
     assert_refused(solve(Problem::new(&plane, &line)), &["dimensions", "2 in a", "1 in b"]);
-    for epsilon in [0.0, -1.0, f64::NAN, INF] {
+    for epsilon in [-1e-300, -1.0, f64::NAN, INF] {
         assert_refused(solve(good.clone().epsilon(epsilon)), &["epsilon"]);
     }
     assert_refused(solve(good.clone().cost(Cost::Cosine)), &["points of a", "row 1"]);

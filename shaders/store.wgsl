@@ -1,5 +1,5 @@
-// Writes the costs of a block in the layout that `sources/stored.wgsl` reads, so that later passes in high
-// dimension load one number per pair.
+// Writes the costs of the tiles that a walk visits, so that later passes in high dimension load one number per pair.
+// `sources/stored.wgsl` reads a whole block of them, and `sources/listed_costs.wgsl` those of some lists.
 
 struct Params {
     @size(64) window: Window,
@@ -9,11 +9,12 @@ struct Params {
 
 fn store(quad: u32, split: u32) {
     load_rows(quad);
-    let at = slot(quad, 8u * params.window.strips);
-    let end = min(params.window.end_step * params.window.splits, params.window.strips);
-    for (var strip = params.window.first_step * params.window.splits + split; strip < end; strip += params.window.splits) {
+    start_walk(quad, split);
+    while has_strip() {
+        let strip = next_strip();
         score(strip, mat2x4f());
-        costs[at + 4u * (8u * strip + $cu) + $ru] = -t$r_$c;
+        let at = stored_tile(quad, strip);
+        costs[at + 4u * $cu + $ru] = -t$r_$c;
     }
 }
 

@@ -13,6 +13,8 @@ Every function takes these options by keyword:
     method     "auto", "plain" or "translation-invariant", for Sinkhorn's solves
     backend    "auto" (a hardware GPU, or else the CPU), "gpu", "cpu" or "reference"
     precision  None for f32 and then f64 where that stops, "f32" alone, or "f64" on the CPU
+    memory_budget
+               the most bytes to spend on storing kernels (2**30); what does not fit is computed on each pass
 
 Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that
 has no effect warns too, and so does a plan that has lost nearly all its mass.

@@ -19,6 +19,7 @@ def solve_gromov(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
+    features: tuple[ArrayLike, ArrayLike] | None = None,
     alpha: float = 0.5,
     reg: float | None = None,
     reg_type: str = "KL",
@@ -33,6 +34,7 @@ def solve_gromov(
     Args:
         Ca, Cb: The distances within each space. They may be asymmetric.
         M: Feature costs to fuse in. The distortion then has the share `alpha`, and <M, plan> the rest.
+        features: In place of M, a pair of tables with a row per point, whose squared distances are the costs.
         a, b: Weights, used as given. By default 1/n each.
         reg: The entropic strength, by default 2% of the product plan's cost. At 0 the solve is by conditional
             gradient, and the problem must be balanced, partial or semi-relaxed.
@@ -42,7 +44,8 @@ def solve_gromov(
         options: tol, max_iter, backend, precision, and method="plain" for the paper's Algorithm 2. See `help(ferrot)`.
     """
     spaces = [_of_distances("Ca", Ca, a), _of_distances("Cb", Cb, b)]
-    return _solve(spaces, M, alpha, exponent, (reg, reg_type, unbalanced, unbalanced_type), plan_init, options)
+    terms = (reg, reg_type, unbalanced, unbalanced_type)
+    return _solve(spaces, _fused(M, features), alpha, exponent, terms, plan_init, options)
 
 
 def solve_gromov_sample(
@@ -53,6 +56,7 @@ def solve_gromov_sample(
     b: ArrayLike | None = None,
     metric: str = "sqeuclidean",
     *,
+    features: tuple[ArrayLike, ArrayLike] | None = None,
     alpha: float = 0.5,
     reg: float | None = None,
     reg_type: str = "KL",
@@ -68,7 +72,8 @@ def solve_gromov_sample(
         metric: "sqeuclidean", which takes linear memory, "euclidean", or "knn:K" for hop counts.
     """
     spaces = [_native.Space(_inputs.measure(*cloud), metric) for cloud in (("X_a", X_a, a), ("X_b", X_b, b))]
-    return _solve(spaces, M, alpha, exponent, (reg, reg_type, unbalanced, unbalanced_type), plan_init, options)
+    terms = (reg, reg_type, unbalanced, unbalanced_type)
+    return _solve(spaces, _fused(M, features), alpha, exponent, terms, plan_init, options)
 
 
 def gromov_loss(
@@ -126,6 +131,16 @@ def _of_distances(name: str, distances: ArrayLike, weights: ArrayLike | None) ->
     return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
 
 
+def _fused(M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None) -> Array | tuple[Array, Array] | None:
+    if features is None:
+        return None if M is None else _inputs.costs("M", M)
+    if M is not None:
+        raise ValueError("features: give them or M, not both")
+    if not isinstance(features, tuple | list) or len(features) != 2:
+        raise ValueError("features: must be a pair of tables, one for each side")
+    return _inputs.table("features", features[0]), _inputs.table("features", _inputs.aligned(*features))
+
+
 def _solver(options: dict[str, Any]) -> _native.Solver:
     return _inputs.outer_solver("Gromov-Wasserstein", options, 2_000, ("auto", "plain"))
 
@@ -138,7 +153,7 @@ def _start(start: ArrayLike | str | None) -> tuple[str, Array | None]:
 
 def _solve(
     spaces: list[_native.Space],
-    M: ArrayLike | None,
+    fused: Array | tuple[Array, Array] | None,
     alpha: float,
     exponent: float,
     terms: tuple[float | None, str, Unbalanced, str],
@@ -147,12 +162,12 @@ def _solve(
 ) -> OTResult:
     reg, reg_type, unbalanced, kind = terms
     solver, penalties = _solver(options), _inputs.penalties(unbalanced, kind, 0.5)
-    if M is None and alpha not in (0.5, 1):
-        _inputs.warn("alpha: has no effect without the feature costs M")
-    entropy, share = wants_entropy(reg_type) and reg != 0, 1.0 if M is None else alpha
+    if fused is None and alpha not in (0.5, 1):
+        _inputs.warn("alpha: has no effect without the feature costs M, or features")
+    entropy, share = wants_entropy(reg_type) and reg != 0, 1.0 if fused is None else alpha
     if entropy and not _inputs.is_balanced(penalties):
         raise ValueError('reg_type: Gromov-Wasserstein takes "entropy" only for a balanced problem')
-    features, epsilon = None if M is None else (_inputs.costs("M", M), alpha), None if reg is None else reg / 2
+    features, epsilon = None if fused is None else (fused, alpha), None if reg is None else reg / 2
     problem = _native.GromovProblem(spaces[0], spaces[1], exponent, features, epsilon, penalties)
     found = OTResult._of(solver.gromov(problem, *_start(start)), _inputs.backend(solver))
     found._warn()

@@ -2,7 +2,9 @@
 
 import inspect
 import math
+import sys
 import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -41,8 +43,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def numbers(name: str, values: Any) -> Array:
-    """Arrays of any type and layout, lists, data frames, sparse matrices and CPU tensors, in float64."""
+def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
+    """Arrays of any type and layout, lists, data frames, sparse matrices and CPU tensors, in float64.
+
+    With `keep_f32`, float32 stays as it is.
+    """
     if (count := math.prod(shape := tuple(getattr(values, "shape", ())))) > MOST_NUMBERS:
         raise ValueError(
             f"too large: {name} has shape {shape} and takes {count / 2**27:.1f} GiB, past the limit of 8 GiB; "
@@ -59,25 +64,25 @@ def numbers(name: str, values: Any) -> Array:
             raise TypeError(f"its type is {array.dtype}")
         if array.dtype.kind == "O" and any(isinstance(value, str) for value in array.flat):
             raise TypeError("it has text; leave out the columns of labels")
-        return np.require(array, np.float64, "A")
+        return np.require(array, None if keep_f32 and array.dtype == np.float32 else np.float64, "A")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}: must hold only real numbers, in rows of one length ({error})") from None
 
 
-def table(name: str, values: ArrayLike) -> Array:
+def table(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
     """A vector is one column."""
-    array = numbers(name, values)
+    array = numbers(name, values, keep_f32)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name}: must be a vector or a matrix, not of shape {array.shape}")
     return array if array.ndim == 2 else array[:, None]
 
 
-def costs(name: str, values: ArrayLike) -> Array:
+def costs(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
     if hasattr(type(values), "toarray"):
         raise ValueError(
             f"{name}: a sparse matrix leaves its absent pairs in doubt; make it dense, with inf or 0 for them"
         )
-    return table(name, values)
+    return table(name, values, keep_f32)
 
 
 def aligned(first: Any, second: Any) -> Any:
@@ -164,13 +169,17 @@ def solver(
     method: str | None = None,
     backend: str = "auto",
     precision: str | None = None,
+    memory_budget: float | None = None,
     **others: Any,
 ) -> _native.Solver:
     if unknown := sorted(others.keys() - POT_HINTS):
         raise TypeError(f"unexpected keyword arguments {unknown}")
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
     method = "auto" if method in POT_METHODS else str(method)
-    return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations)
+    if memory_budget is not None and not (isinstance(memory_budget, Real) and memory_budget >= 0):
+        raise ValueError(f"memory_budget: must be a number of bytes, such as 4e9, not {memory_budget!r}")
+    budget = None if memory_budget is None else int(min(memory_budget, sys.maxsize))
+    return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations, budget)
 
 
 def outer_solver(

@@ -37,7 +37,7 @@ class GromovProblem:
         a: Space,
         b: Space,
         exponent: float,
-        features: tuple[_Array, float] | None,
+        features: tuple[_Array | tuple[_Array, _Array], float] | None,
         epsilon: float | None,
         marginals: _Marginals,
     ) -> None: ...
@@ -54,7 +54,7 @@ class Solved:
 
 class Solver:
     def __init__(
-        self, backend: str, precision: str | None, method: str, tolerance: float, max_iterations: int
+        self, backend: str, precision: str | None, method: str, tolerance: float, max_iterations: int, memory_budget: int | None
     ) -> None: ...
     @property
     def backend(self) -> str: ...

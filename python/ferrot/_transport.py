@@ -125,7 +125,7 @@ def of_points(
 
 
 def _of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
-    costs = _inputs.costs("M", M)
+    costs = _inputs.costs("M", M, keep_f32=True)
     return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
 
 

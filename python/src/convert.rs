@@ -9,6 +9,14 @@ use pyo3::prelude::*;
 
 pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
 pub type Table<'py> = PyReadonlyArray2<'py, f64>;
+
+/// A table whose numbers stay in f32 if they are.
+#[derive(FromPyObject)]
+pub enum Costs<'py> {
+    F32(PyReadonlyArray2<'py, f32>),
+    F64(Table<'py>),
+}
+
 /// As the command line writes it, and a ρ per point.
 pub type PenaltySpec<'py> = (String, Option<Vector<'py>>);
 
@@ -36,6 +44,16 @@ pub fn parse<T: FromStr<Err = Error>>(text: &str) -> PyResult<T> {
 
 pub fn matrix(table: &Table) -> PyResult<Matrix> {
     Matrix::from_row_major(table.shape()[0], table.shape()[1], table.as_array().iter()).or_raise()
+}
+
+/// The result keeps this copy for its plan, which a later change to the caller's array must not alter.
+pub fn cost_matrix(costs: &Costs) -> PyResult<Matrix> {
+    match costs {
+        Costs::F32(table) => {
+            Matrix::from_row_major(table.shape()[0], table.shape()[1], table.as_array().iter()).or_raise()
+        }
+        Costs::F64(table) => matrix(table),
+    }
 }
 
 pub fn to_numpy<'py>(py: Python<'py>, matrix: &Matrix) -> PyResult<Bound<'py, PyArray2<f64>>> {

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use numpy::{PyArray1, PyArray2};
 use pyo3::prelude::*;
 
-use crate::convert::{Marginals, OrRaise, Table, Vector, matrix, parse, penalty, to_numpy};
+use crate::convert::{
+    Costs, Marginals, OrRaise, Table, Vector, cost_matrix, matrix, parse, penalty, to_numpy,
+};
 
 fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
     if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
@@ -44,10 +46,10 @@ impl Problem {
     }
 
     #[staticmethod]
-    fn from_costs(costs: Table, a: Vector, b: Vector) -> PyResult<Self> {
+    fn from_costs(costs: Costs, a: Vector, b: Vector) -> PyResult<Self> {
         let weights = Arc::new([a, b].map(|weights| weights.as_array().to_vec()));
         let problem =
-            ferrot::Problem::from_cost_matrix(matrix(&costs)?, &weights[0], &weights[1]).or_raise()?;
+            ferrot::Problem::from_cost_matrix(cost_matrix(&costs)?, &weights[0], &weights[1]).or_raise()?;
         Ok(Self { problem, weights })
     }
 
@@ -108,6 +110,13 @@ impl Space {
     }
 }
 
+/// What a fused problem compares across the two spaces.
+#[derive(FromPyObject)]
+enum Features<'py> {
+    Costs(Table<'py>),
+    Points(Table<'py>, Table<'py>),
+}
+
 #[pyclass(frozen)]
 pub struct GromovProblem(pub ferrot::GromovProblem);
 
@@ -118,7 +127,7 @@ impl GromovProblem {
         a: &Space,
         b: &Space,
         exponent: f64,
-        features: Option<(Table, f64)>,
+        features: Option<(Features, f64)>,
         epsilon: Option<f64>,
         marginals: Marginals,
     ) -> PyResult<Self> {
@@ -127,9 +136,13 @@ impl GromovProblem {
             .exponent(exponent)
             .penalty_a(penalty(&penalty_a)?)
             .penalty_b(penalty(&penalty_b)?);
-        if let Some((costs, trade_off)) = features {
-            problem = problem.feature_costs(matrix(&costs)?, trade_off);
-        }
+        problem = match features {
+            Some((Features::Costs(costs), trade_off)) => problem.feature_costs(matrix(&costs)?, trade_off),
+            Some((Features::Points(a, b), trade_off)) => {
+                problem.features(matrix(&a)?, matrix(&b)?, trade_off)
+            }
+            None => problem,
+        };
         if let Some(mass) = mass {
             problem = problem.mass(or_lighter(mass, [a.0.weights(), b.0.weights()]));
         }

@@ -87,6 +87,7 @@ impl Solver {
         method: &str,
         tolerance: f64,
         max_iterations: usize,
+        memory_budget: Option<usize>,
     ) -> PyResult<Self> {
         static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
         let (backend, precision) = (parse::<BackendName>(backend)?, precision.map(parse).transpose()?);
@@ -99,6 +100,7 @@ impl Solver {
             })
             .or_raise()?;
         let device = if precision == Some(Precision::F32) { device.f32_only() } else { device };
+        let device = memory_budget.into_iter().fold(device, Device::memory_budget);
         let method = parse(method)?;
         let sinkhorn = Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(method);
         Ok(Self { device, tolerance, max_iterations, method, sinkhorn })

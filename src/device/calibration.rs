@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
-use crate::ops::{Accuracy, Operators, Pass};
+use crate::ops::{Accuracy, MemoryBudget, Operators, Pass};
 
 /// Points a side in the first pass. It is prime, so that the last panel and the last strip are partial.
 const FIRST_POINTS: usize = 251;
@@ -144,7 +144,8 @@ impl KnownSoftmin {
         };
         let geometry = Geometry::Clouds { points: [cloud(0.0), cloud(0.5)], cost };
         let accuracy = Accuracy { epsilon: Self::EPSILON, tolerance: Self::TOLERANCE, may_truncate: false };
-        let operators = engine.operators(&geometry, [&vec![1.0; len]; 2], accuracy, false)?;
+        let operators =
+            engine.operators(&geometry, [&vec![1.0; len]; 2], accuracy, false, &MemoryBudget::new(0))?;
         Ok(Self { geometry, operators, bias: (0..len).map(|j| (j as f64).cos()).collect() })
     }
 

@@ -12,14 +12,13 @@ use crate::backend::reference::Reference;
 use crate::error::Result;
 use crate::model::{Geometry, Grid};
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::adapters::{DeferredUpload, Lowered, SeparableGrid, grid_axes_fit};
 use crate::ops::array::Entries;
 use crate::ops::lowering::LoweredGeometry;
 use crate::ops::lowering::kernels::Kernels;
 use crate::ops::truncation::{TileSearch, TileTruncation};
-use crate::ops::{Accuracy, Array, Operators};
+use crate::ops::{Accuracy, Array, MemoryBudget, Operators};
 
 /// With fewer pairs, sorting the points and searching for tiles to skip costs more than it saves.
 const MIN_SORTED_PAIRS: usize = 1 << 19;
@@ -75,14 +74,9 @@ impl Engine {
 
     /// Whether passes between these clouds gain from a spatial order.
     pub fn gains_from_sorting(&self, [x, y]: &[Matrix; 2], accuracy: Accuracy) -> bool {
-        let skips_tiles = x.ncols() <= LOW_DIMENSION;
-        let uses_order = match self {
-            Engine::Gpu(_) => skips_tiles,
-            // In high dimension, order makes the CPU's stored kernel sparser.
-            Engine::Cpu(..) => skips_tiles || Cpu::<f32>::can_store([x.nrows(), y.nrows()]),
-            Engine::Reference => false,
-        };
-        uses_order && accuracy.may_truncate && x.nrows().saturating_mul(y.nrows()) >= MIN_SORTED_PAIRS
+        !matches!(self, Engine::Reference)
+            && accuracy.may_truncate
+            && x.nrows().saturating_mul(y.nrows()) >= MIN_SORTED_PAIRS
     }
 
     /// The kernels on a geometry as it is. `skips_tiles` needs clouds of low dimension in spatial order.
@@ -92,13 +86,14 @@ impl Engine {
         weights: [&[f64]; 2],
         accuracy: Accuracy,
         skips_tiles: bool,
+        budget: &MemoryBudget,
     ) -> Result<Arc<dyn Operators>> {
         let lower = |roundoff| LoweredGeometry::new(geometry, weights, accuracy, roundoff);
         Ok(match self {
             Engine::Gpu(context) => {
                 let geometry = lower(f32::ROUNDOFF);
                 lowered(
-                    Gpu::new(context, &geometry, accuracy, skips_tiles)?,
+                    Gpu::new(context, &geometry, accuracy, skips_tiles, budget)?,
                     geometry,
                     skips_tiles.then(Level::new),
                 )
@@ -106,7 +101,7 @@ impl Engine {
             &Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
                 let geometry = lower(f32::ROUNDOFF);
                 lowered(
-                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate),
+                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate, budget),
                     geometry,
                     skips_tiles.then_some(level),
                 )
@@ -114,7 +109,7 @@ impl Engine {
             &Engine::Cpu(level, Precision::F64) => {
                 let geometry = lower(f64::ROUNDOFF);
                 lowered(
-                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate),
+                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate, budget),
                     geometry,
                     skips_tiles.then_some(level),
                 )

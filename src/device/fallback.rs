@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
 use crate::ops::resident::Resident;
-use crate::ops::{Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
 
 /// A GPU that the user has chosen takes the passes of this many multiply-adds or more. Below that, the CPU's whole solve
 /// takes about a tenth of a second, which is less than compiling the shaders.
@@ -116,6 +116,14 @@ impl WithFallback {
 impl Operators for WithFallback {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
         self.run(|operators| operators.softmin(pass))
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        self.run(|operators| operators.softmin_before(pass, update))
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.gpu.sums_both_sides()
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

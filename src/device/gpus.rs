@@ -24,7 +24,16 @@ fn open(adapter: &wgpu::Adapter) -> Result<Engine> {
 
 /// The first adapter that works, counting from `index` round those of the best kind, and then the others.
 pub(super) fn open_nth(index: usize) -> Result<Engine> {
-    let mut adapters = adapter::candidates();
+    open_among(adapter::candidates(), index)
+}
+
+/// The same among the hardware adapters. It opens no other unless that one fails.
+pub(super) fn nth_hardware(index: usize) -> Option<Engine> {
+    let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
+    open_among(adapter::candidates().into_iter().filter(is_hardware).collect(), index).ok()
+}
+
+fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Engine> {
     let kind = |found: &wgpu::Adapter| (found.get_info().device_type, found.get_info().backend);
     let best = adapters.first().map(kind);
     adapters.sort_by_key(|found| Some(kind(found)) != best);
@@ -42,11 +51,9 @@ pub(super) fn open_nth(index: usize) -> Result<Engine> {
 
 /// The best hardware adapter that works. It opens once per process.
 pub(super) fn best_hardware() -> Option<Engine> {
-    let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
     let choose = || {
         let start = Instant::now();
-        let gpu =
-            adapter::candidates().into_iter().filter(is_hardware).find_map(|found| open(&found).ok())?;
+        let gpu = nth_hardware(0)?;
         TuningCache::of_machine().store_opening_time(start.elapsed());
         Some(gpu)
     };

@@ -31,6 +31,7 @@ use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::error::{Error, Result};
+use crate::ops::MemoryBudget;
 
 /// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +53,7 @@ pub struct Device {
     engine: Engine,
     /// Whether a solve must stay in f32.
     is_f32_only: bool,
+    budget: MemoryBudget,
     interrupt: Option<Arc<AtomicBool>>,
     /// Those of the tasks that this device was handed to, which act as `interrupt` does.
     task_interrupts: Vec<Arc<AtomicBool>>,
@@ -127,6 +129,20 @@ impl Device {
         Self { is_f32_only: self.precision() == Precision::F32, ..self }
     }
 
+    /// The same device, which spends at most `bytes` on storing kernels that it could compute again. The default is 1 GiB.
+    ///
+    /// What does not fit is computed on each pass, so the budget sets the time and not the accuracy. It is of the GPU's
+    /// memory on a GPU, and the solves on this device and its clones share it. Memory that is linear in the input, and
+    /// the arrays of a dense Gromov-Wasserstein solve, come on top.
+    #[must_use]
+    pub fn memory_budget(self, bytes: usize) -> Self {
+        Self { budget: MemoryBudget::new(bytes), ..self }
+    }
+
+    pub(crate) fn budget(&self) -> &MemoryBudget {
+        &self.budget
+    }
+
     /// Whether a solve may compute in f64, from the start or later.
     pub(crate) fn allows_f64(&self) -> bool {
         !self.is_f32_only
@@ -176,6 +192,7 @@ impl Device {
     fn on(&self, engine: Engine) -> Self {
         Self {
             is_f32_only: self.is_f32_only,
+            budget: self.budget.clone(),
             interrupt: self.interrupt.clone(),
             task_interrupts: self.task_interrupts.clone(),
             ..Self::of(engine)
@@ -207,6 +224,7 @@ impl Device {
         Self {
             engine,
             is_f32_only: false,
+            budget: MemoryBudget::default(),
             interrupt: None,
             task_interrupts: Vec::new(),
             fallback: None,

@@ -1,7 +1,7 @@
 //! Shares each pass among MPI ranks. It needs the feature `mpi`.
 //!
 //! Rank 0 runs the solver, unchanged. Every rank keeps a share of the rows of a, against all of
-//! b, on a device of its own. A pass is a broadcast of one side's bias and a merge of the answers up a tree.
+//! b, on a device of its own. A rank is sent only its own share of whatever is per point of a.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::ops::{Accuracy, Operators};
 ///
 /// It gives `Some` result on rank 0 and `None` on the others. If any rank fails and `work` returns that error, or
 /// `work` fails on its own, every rank gives an error with that message. Use a solution's plan within `work`, as the
-/// ranks part after it. MPI is called only from this thread, so `Threading::Funneled` suffices.
+/// ranks part after it. MPI is called only from this thread, so `Threading::Funneled` suffices, and a lower level is an error.
 ///
 /// ```no_run
 /// use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};

@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use super::Device;
 use super::engine::Precision;
+use super::{Device, gpus};
 use crate::error::{Error, Result, invalid};
 
 /// What `--backend` and Python's `backend` can name.
@@ -44,8 +44,8 @@ impl BackendName {
         let device = match (self, precision) {
             (Self::Reference, _) => Device::reference(),
             (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or(Precision::Auto)),
-            (Self::Auto, _) if index > 0 && Device::hardware_gpu().is_some() => {
-                Device::nth_gpu(index)?.or_cpu()
+            (Self::Auto, _) if index > 0 => {
+                gpus::nth_hardware(index).map_or_else(Device::auto, |gpu| Device::of(gpu).or_cpu())
             }
             (Self::Auto, _) => Device::auto(),
             (Self::Gpu, _) => Device::nth_gpu(index)?,

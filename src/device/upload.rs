@@ -51,10 +51,10 @@ impl Device {
                     *cost,
                     weights,
                     accuracy,
-                    &kernels(&self.engine, points[0].ncols() <= LOW_DIMENSION),
+                    &self.kernels(&self.engine, points[0].ncols() <= LOW_DIMENSION),
                 )?
             }
-            _ => self.engine.operators(geometry, weights, accuracy, false)?,
+            _ => self.engine.operators(geometry, weights, accuracy, false, &self.budget)?,
         };
         if self.precision() == Precision::F64 {
             return Ok(bulk);
@@ -64,8 +64,19 @@ impl Device {
             geometry,
             weights,
             accuracy,
-            &kernels(&Engine::Cpu(Level::new(), Precision::F64), false),
+            &self.kernels(&Engine::Cpu(Level::new(), Precision::F64), false),
         )
+    }
+
+    /// The innermost upload, which the adapters call with the geometry that they have made.
+    fn kernels(
+        &self,
+        engine: &Engine,
+        skips_tiles: bool,
+    ) -> impl Fn(&Geometry, [&[f64]; 2], Accuracy) -> Result<Arc<dyn Operators>> {
+        move |geometry, weights, accuracy| {
+            engine.operators(geometry, weights, accuracy, skips_tiles, &self.budget)
+        }
     }
 
     /// `weights` tell which points the kernels' units should suit.
@@ -128,14 +139,6 @@ impl Device {
         let Engine::Gpu(context) = &self.engine else { return None };
         Some(Batch::new(members, |members, tolerance, slot| Gpu::of_batch(context, members, tolerance, slot)))
     }
-}
-
-/// The innermost upload, which the adapters call with the geometry that they have made.
-fn kernels(
-    engine: &Engine,
-    skips_tiles: bool,
-) -> impl Fn(&Geometry, [&[f64]; 2], Accuracy) -> Result<Arc<dyn Operators>> {
-    move |geometry, weights, accuracy| engine.operators(geometry, weights, accuracy, skips_tiles)
 }
 
 impl Request<'_> {

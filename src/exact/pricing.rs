@@ -178,14 +178,15 @@ impl<'a> Pricing<'a> {
             match (&self.geometry, side) {
                 (Geometry::Dense(costs), Side::B) => {
                     let mut floors: Vec<f64> = places.iter().step_by(k).map(|place| place.score).collect();
+                    let columns = first..first + floors.len();
                     for (i, &bias) in bias.iter().enumerate() {
-                        rank_across(places, &mut floors, i, bias, &costs.row(i)[first..]);
+                        rank_across(places, &mut floors, i, bias, &costs.read_part(i, columns.clone()));
                     }
                 }
                 (Geometry::Dense(costs), Side::A) => {
                     (first..)
                         .zip(places.chunks_mut(k))
-                        .for_each(|(i, places)| rank_along(places, bias, costs.row(i)));
+                        .for_each(|(i, places)| rank_along(places, bias, &costs.read_row(i)));
                 }
                 (clouds, _) => {
                     for (i, places) in (first..).zip(places.chunks_mut(k)) {

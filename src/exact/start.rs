@@ -63,7 +63,10 @@ fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Resu
     {
         let (mut means, mass) = (vec![0.0; costs.ncols()], a.mass());
         for i in a.support() {
-            means.iter_mut().zip(costs.row(i)).for_each(|(mean, cost)| *mean += a.weights[i] / mass * cost);
+            means
+                .iter_mut()
+                .zip(costs.read_row(i).iter())
+                .for_each(|(mean, cost)| *mean += a.weights[i] / mass * cost);
         }
         let level = median(means.iter().copied()) / 2.0;
         return Ok(means.into_iter().map(|mean| mean - level).collect());

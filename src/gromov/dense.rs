@@ -192,6 +192,7 @@ impl Contraction for Dense<'_> {
             unit: self.epsilon,
             weights: self.problem.weights(),
             may_truncate: accuracy.may_truncate,
+            budget: self.device.budget(),
         })
     }
 

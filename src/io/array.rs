@@ -1,7 +1,9 @@
 //! What the binary formats hold.
 
-/// Numbers in row-major order.
+use crate::numeric::Matrix;
+
 pub(super) struct Array {
     pub shape: Vec<usize>,
-    pub values: Vec<f64>,
+    /// One row, in row-major order.
+    pub values: Matrix,
 }

@@ -9,7 +9,6 @@ use super::error::{Parsed, bail, because};
 use super::options::Reading;
 use super::table::{Kind, Table};
 use super::{mesh, npy, png, text};
-use crate::numeric::Matrix;
 
 /// A table takes about ten times its size in memory while it is read.
 const MAX_TEXT_BYTES: u64 = 1 << 30;
@@ -80,7 +79,7 @@ impl Reading<'_> {
                         "it has shape {shape:?}, but must be a vector or a matrix, or else a volume with --grid"
                     ),
                 };
-                (Sheet::Numbers(Matrix::from_row_major(rows, columns, values)?), false)
+                (Sheet::Numbers(values.reshaped(rows, columns)), false)
             }
         };
         let mut columns = sheet.take(picks, role, self)?;

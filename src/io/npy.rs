@@ -2,11 +2,12 @@
 
 use std::io::Read;
 
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
 
 use super::array::Array;
 use super::error::{Parsed, bail, because};
 use crate::error::Result;
+use crate::numeric::Matrix;
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 /// The most numbers of an array: 8 GiB in f64.
@@ -33,6 +34,25 @@ pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
         _ => bail!("its type is {kind}; save it as real numbers, with astype(float)"),
     };
 
+    let layout = (&kind, &shape[..], header.order());
+    // A cost matrix in f32 is solved as it is, in half the memory.
+    let values = if (kind.type_char(), kind.size_field()) == (TypeChar::Float, 4) {
+        let values = numbers(reader, size, layout, |bits| f32::from_bits(bits as u32))?;
+        Matrix::of_f32(1, values.len(), values)
+    } else {
+        let values = numbers(reader, size, layout, widen)?;
+        Matrix::new(1, values.len(), values)
+    };
+    Ok(Array { shape, values })
+}
+
+/// The numbers after the header, in row-major order.
+fn numbers<T: Copy>(
+    mut reader: impl Read,
+    size: Option<u64>,
+    (kind, shape, order): (&TypeStr, &[usize], Order),
+    convert: impl Fn(u128) -> T,
+) -> Parsed<Vec<T>> {
     let (width, count) = (
         kind.size_field() as usize,
         shape.iter().fold(1u128, |count, &len| count.saturating_mul(len as u128)),
@@ -60,18 +80,18 @@ pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
         )))?;
         let push = |bits: u128, byte: &u8| bits << 8 | u128::from(*byte);
         values.extend(piece.chunks_exact(width).map(|bytes| match kind.endianness() {
-            Endianness::Big => widen(bytes.iter().fold(0, push)),
-            _ => widen(bytes.iter().rev().fold(0, push)),
+            Endianness::Big => convert(bytes.iter().fold(0, push)),
+            _ => convert(bytes.iter().rev().fold(0, push)),
         }));
     }
-    if header.order() == Order::Fortran {
+    if order == Order::Fortran {
         // Peel the row-major index from its last axis, which is the slowest in Fortran order.
         let place = |at: usize| {
             shape.iter().rev().fold((at, 0), |(rest, place), &len| (rest / len, place * len + rest % len)).1
         };
         values = (0..values.len()).map(|at| values[place(at)]).collect();
     }
-    Ok(Array { shape, values })
+    Ok(values)
 }
 
 /// The format that NumPy has on this kind of processor: x87's 80 bits, or else IEEE's 128.

@@ -7,6 +7,7 @@ use image::ImageFormat;
 use super::array::Array;
 use super::error::{Parsed, because};
 use crate::model::Grid;
+use crate::numeric::Matrix;
 
 pub const MAGIC: &[u8] = b"\x89PNG";
 
@@ -22,5 +23,6 @@ pub fn read(mut reader: impl Read, invert: bool) -> Parsed<Array> {
     let mass = |&image::LumaA([level, opacity]): &image::LumaA<u16>| {
         share(if invert { u16::MAX - level } else { level }) * share(opacity)
     };
-    Ok(Array { shape, values: image.into_luma_alpha16().pixels().map(mass).collect() })
+    let values = Matrix::new(1, shape[0] * shape[1], image.into_luma_alpha16().pixels().map(mass).collect());
+    Ok(Array { shape, values })
 }

@@ -93,7 +93,7 @@ impl Reader {
             };
             match content {
                 Content::Array(array) | Content::Image(array) if is_grid => {
-                    on_grid(&array.shape, &array.values)
+                    on_grid(&array.shape, array.values.as_slice())
                 }
                 content => {
                     match reading.columns(content, picks, if is_grid { Role::Matrix } else { Role::Cloud })? {

@@ -3,7 +3,6 @@
 //! They are told by a gap: they dwarf every other entry, and are huge or are one constant give or take the other costs.
 
 use crate::numeric::Matrix;
-use crate::numeric::statistics::highest;
 
 /// A ban is at least this, and this many times the largest other cost.
 const MIN_BAN: f64 = 100.0;
@@ -26,13 +25,13 @@ pub(crate) struct Ban {
 
 impl Ban {
     pub fn find(costs: &Matrix) -> Option<Self> {
-        if highest(costs.as_slice()) < MIN_BAN {
-            return None;
-        }
+        costs.find(|cost| cost >= MIN_BAN)?;
         // The least and the largest cost of each binary exponent.
         let mut octaves = vec![(f64::INFINITY, 0.0f64); 1 << 11];
         let (mut most_negative, mut has_other) = (0.0f64, false);
-        for &cost in costs.as_slice().iter().filter(|cost| cost.is_finite()) {
+        for cost in
+            (0..costs.nrows()).flat_map(|i| costs.read_row(i).into_owned()).filter(|cost| cost.is_finite())
+        {
             if cost > 0.0 {
                 let (least, largest) = &mut octaves[(cost.to_bits() >> 52) as usize];
                 (*least, *largest) = (least.min(cost), largest.max(cost));

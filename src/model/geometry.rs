@@ -57,7 +57,7 @@ impl Geometry {
         let (i, j) = side.pick((own, other), (other, own));
         match self {
             Geometry::Clouds { points: [x, y], cost } => cost.between(x.row(i), y.row(j)),
-            Geometry::Dense(costs) => costs[(i, j)],
+            Geometry::Dense(costs) => costs.get(i, j),
         }
     }
 
@@ -126,13 +126,13 @@ impl Geometry {
     }
 
     pub fn has_negative_costs(&self) -> bool {
-        matches!(self, Geometry::Dense(costs) if costs.as_slice().iter().any(|&cost| cost < 0.0))
+        matches!(self, Geometry::Dense(costs) if costs.find(|cost| cost < 0.0).is_some())
     }
 
     pub fn has_infinite_costs(&self) -> bool {
         match self {
             Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),
-            Geometry::Dense(costs) => costs.as_slice().contains(&f64::INFINITY),
+            Geometry::Dense(costs) => costs.find(|cost| cost == f64::INFINITY).is_some(),
         }
     }
 

@@ -28,7 +28,7 @@ pub struct Measure {
 impl Measure {
     /// Weights are used as given, never normalised. Some may be 0, but not all.
     pub fn new(points: impl Into<Matrix>, weights: impl IntoIterator<Item: Real>) -> Result<Self> {
-        let points = points.into();
+        let points = points.into().widened();
         points.check_not_empty("points")?;
         points.check("points", "finite", f64::is_finite)?;
         let weights = checked_weights("weights", weights, points.nrows())?;

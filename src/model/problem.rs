@@ -190,14 +190,13 @@ impl Problem {
                 && entropy.dual(limit) < entropy.phi(0.0)
                 && (0..others.len()).all(|j| others[j] == 0.0 || self.geometry.cost(side, i, j) >= limit)
         };
-        if !costs.as_slice().iter().any(|&cost| cost >= limit && cost.is_finite())
+        if costs.find(|cost| cost >= limit && cost.is_finite()).is_none()
             || Side::BOTH.into_iter().any(|side| (0..self.weights[side].len()).any(|i| must_pay(side, i)))
         {
             return self.clone();
         }
-        let costs = costs.clone().map(|_, _, cost| if cost < limit { cost } else { f64::INFINITY });
         Self {
-            geometry: Geometry::Dense(costs),
+            geometry: Geometry::Dense(costs.infinite_from(limit)),
             ban: self.ban.filter(|ban| ban.least < limit),
             infinite_from: Some(limit),
             ..self.clone()

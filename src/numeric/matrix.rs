@@ -1,7 +1,9 @@
 //! The matrix that carries points, costs and features in and out of the library.
 
+use std::borrow::Cow;
 use std::fmt;
-use std::ops::Index;
+use std::ops::{Index, Range};
+use std::panic::RefUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
 use nalgebra::{DMatrix, Dim, RawStorage, Scalar};
@@ -13,6 +15,8 @@ const MAX_DEBUG_ENTRIES: usize = 256;
 
 mod sealed {
     pub trait Widen: Copy {
+        const IS_F32: bool;
+
         fn widen(self) -> f64;
     }
 }
@@ -23,18 +27,24 @@ pub trait Real: sealed::Widen {}
 impl<T: sealed::Widen> Real for T {}
 
 impl sealed::Widen for f32 {
+    const IS_F32: bool = true;
+
     fn widen(self) -> f64 {
         self.into()
     }
 }
 
 impl sealed::Widen for f64 {
+    const IS_F32: bool = false;
+
     fn widen(self) -> f64 {
         self
     }
 }
 
 impl<T: sealed::Widen> sealed::Widen for &T {
+    const IS_F32: bool = T::IS_F32;
+
     fn widen(self) -> f64 {
         (*self).widen()
     }
@@ -45,6 +55,9 @@ pub(crate) fn widen(values: impl IntoIterator<Item: Real>) -> Vec<f64> {
 }
 
 /// An immutable row-major matrix, cheap to clone. As a point cloud it has **one point per row**.
+///
+/// Numbers that are given in f32 stay in f32, and a cost matrix is solved from them as they are. Indexing, `row` and
+/// `as_slice` give f64, so the first of them makes a copy in f64 that the matrix keeps.
 ///
 /// ```
 /// use ferrot::{Matrix, nalgebra::DMatrix};
@@ -67,28 +80,86 @@ pub struct Matrix {
 
 #[derive(Clone)]
 struct Shared {
-    values: Vec<f64>,
+    values: Values,
     /// The rows' k-d order once it has been asked for, as one solve needs it several times.
     spatial_order: OnceLock<Vec<usize>>,
 }
 
+#[derive(Clone)]
+enum Values {
+    F64(Vec<f64>),
+    /// With the same numbers in f64, once they have been asked for by reference.
+    F32(Arc<dyn AsRef<[f32]> + Send + Sync + RefUnwindSafe>, OnceLock<Vec<f64>>),
+}
+
+impl Values {
+    fn collect<T: Real>(values: impl IntoIterator<Item = T>) -> Self {
+        if T::IS_F32 {
+            Self::F32(
+                Arc::new(values.into_iter().map(|value| value.widen() as f32).collect::<Vec<_>>()),
+                OnceLock::new(),
+            )
+        } else {
+            Self::F64(widen(values))
+        }
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Self::F64(values) => values.len(),
+            Self::F32(values, _) => (**values).as_ref().len(),
+        }
+    }
+}
+
 impl PartialEq for Matrix {
     fn eq(&self, other: &Self) -> bool {
-        (self.nrows, self.ncols) == (other.nrows, other.ncols) && self.as_slice() == other.as_slice()
+        (self.nrows, self.ncols) == (other.nrows, other.ncols)
+            && (0..self.nrows).all(|i| self.read_row(i) == other.read_row(i))
     }
 }
 
 impl Matrix {
     /// Takes `nrows × ncols` numbers, row after row.
     pub fn from_row_major(nrows: usize, ncols: usize, values: impl IntoIterator<Item: Real>) -> Result<Self> {
-        let values = widen(values);
+        Self::checked(nrows, ncols, Values::collect(values))
+    }
+
+    /// Takes `nrows × ncols` numbers in f32, row after row, and does not copy them. `values` is any owner or shared
+    /// handle of them, such as a `Vec<f32>`, an `Arc<[f32]>` or a `&'static [f32]`.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use ferrot::{Matrix, Problem};
+    ///
+    /// let costs: Arc<[f32]> = [0.0, 1.0, 1.0, 0.0].into();
+    /// let problem = Problem::from_cost_matrix(Matrix::from_f32(2, 2, costs.clone())?, [0.5; 2], [0.5; 2])?;
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    pub fn from_f32(
+        nrows: usize,
+        ncols: usize,
+        values: impl AsRef<[f32]> + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Result<Self> {
+        Self::checked(nrows, ncols, Values::F32(Arc::new(values), OnceLock::new()))
+    }
+
+    fn checked(nrows: usize, ncols: usize, values: Values) -> Result<Self> {
         if nrows.checked_mul(ncols) != Some(values.len()) {
             return Err(invalid("values", format!("{} numbers do not fill {nrows} × {ncols}", values.len())));
         }
-        Ok(Self::new(nrows, ncols, values))
+        Ok(Self::of(nrows, ncols, values))
     }
 
     pub(crate) fn new(nrows: usize, ncols: usize, values: Vec<f64>) -> Self {
+        Self::of(nrows, ncols, Values::F64(values))
+    }
+
+    pub(crate) fn of_f32(nrows: usize, ncols: usize, values: Vec<f32>) -> Self {
+        Self::of(nrows, ncols, Values::F32(Arc::new(values), OnceLock::new()))
+    }
+
+    fn of(nrows: usize, ncols: usize, values: Values) -> Self {
         debug_assert_eq!(nrows * ncols, values.len());
         Self { nrows, ncols, shared: Arc::new(Shared { values, spatial_order: OnceLock::new() }) }
     }
@@ -114,32 +185,78 @@ impl Matrix {
     /// Row `i`. Like indexing, it panics out of bounds.
     #[inline]
     pub fn row(&self, i: usize) -> &[f64] {
-        &self.shared.values[i * self.ncols..][..self.ncols]
+        &self.as_slice()[i * self.ncols..][..self.ncols]
     }
 
     /// All the numbers, row after row.
+    #[inline]
     pub fn as_slice(&self) -> &[f64] {
-        &self.shared.values
+        match &self.shared.values {
+            Values::F64(values) => values,
+            Values::F32(values, widened) => widened.get_or_init(|| widen((**values).as_ref())),
+        }
+    }
+
+    /// The numbers, if they are kept in f32.
+    #[inline]
+    pub(crate) fn as_f32(&self) -> Option<&[f32]> {
+        if let Values::F32(values, _) = &self.shared.values { Some((**values).as_ref()) } else { None }
+    }
+
+    /// An entry. This, `read_row` and `find` never copy a whole matrix to f64, so they are how costs are read.
+    #[inline]
+    pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
+        self.as_f32().map_or_else(|| self[(i, j)], |values| values[i * self.ncols..][..self.ncols][j].into())
+    }
+
+    pub(crate) fn read_row(&self, i: usize) -> Cow<'_, [f64]> {
+        self.read_part(i, 0..self.ncols)
+    }
+
+    /// Some columns of a row.
+    #[inline]
+    pub(crate) fn read_part(&self, i: usize, columns: Range<usize>) -> Cow<'_, [f64]> {
+        match self.as_f32() {
+            Some(values) => widen(&values[i * self.ncols..][columns]).into(),
+            None => self.row(i)[columns].into(),
+        }
+    }
+
+    /// The row and the column of the first entry that passes a test.
+    pub(crate) fn find(&self, test: impl Fn(f64) -> bool) -> Option<(usize, usize)> {
+        let at = match self.as_f32() {
+            Some(values) => values.iter().position(|&value| test(value.into())),
+            None => self.as_slice().iter().position(|&value| test(value)),
+        }?;
+        Some((at / self.ncols, at % self.ncols))
+    }
+
+    /// The same matrix in f64 alone, for one that is to be indexed.
+    pub(crate) fn widened(self) -> Self {
+        self.as_f32().map(|values| Self::new(self.nrows, self.ncols, widen(values))).unwrap_or(self)
+    }
+
+    /// The same numbers in another shape.
+    #[cfg(feature = "io")]
+    pub(crate) fn reshaped(self, nrows: usize, ncols: usize) -> Self {
+        Self::of(nrows, ncols, Arc::unwrap_or_clone(self.shared).values)
     }
 
     pub(crate) fn into_vec(self) -> Vec<f64> {
-        Arc::unwrap_or_clone(self.shared).values
+        match Arc::unwrap_or_clone(self.shared).values {
+            Values::F64(values) => values,
+            Values::F32(values, _) => widen((*values).as_ref()),
+        }
     }
 
     pub(super) fn known_spatial_order(&self) -> &OnceLock<Vec<usize>> {
         &self.shared.spatial_order
     }
 
-    /// Copies the numbers first if they are shared.
-    fn values_mut(&mut self) -> &mut [f64] {
-        let shared = Arc::make_mut(&mut self.shared);
-        shared.spatial_order.take();
-        &mut shared.values
-    }
-
     /// Moves each row `i` to `destinations[i]`, in place unless the matrix is shared.
-    pub(crate) fn scatter_rows(mut self, destinations: &[usize]) -> Self {
-        let (width, values, mut destinations) = (self.ncols, self.values_mut(), destinations.to_vec());
+    pub(crate) fn scatter_rows(self, destinations: &[usize]) -> Self {
+        let (height, width, mut values, mut destinations) =
+            (self.nrows, self.ncols, self.into_vec(), destinations.to_vec());
         for i in 0..destinations.len() {
             while destinations[i] != i {
                 // The rows before `i` are in place, so `j` is after it.
@@ -149,25 +266,34 @@ impl Matrix {
                 destinations.swap(i, j);
             }
         }
-        self
+        Self::new(height, width, values)
     }
 
     pub(crate) fn select_rows(&self, rows: &[usize]) -> Self {
-        Self::from_fn(rows.len(), self.ncols, |i, k| self[(rows[i], k)])
+        Self::from_fn(rows.len(), self.ncols, |i, k| self.get(rows[i], k))
     }
 
     #[cfg(feature = "io")]
     pub(crate) fn select_columns(&self, columns: &[usize]) -> Self {
-        Self::from_fn(self.nrows, columns.len(), |i, k| self[(i, columns[k])])
+        Self::from_fn(self.nrows, columns.len(), |i, k| self.get(i, columns[k]))
     }
 
     /// Replaces each entry by `change(row, column, entry)`, in place unless the matrix is shared.
-    pub(crate) fn map(mut self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
-        let width = self.ncols.max(1);
-        for (i, row) in self.values_mut().chunks_mut(width).enumerate() {
+    pub(crate) fn map(self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
+        let (height, width, mut values) = (self.nrows, self.ncols, self.into_vec());
+        for (i, row) in values.chunks_mut(width.max(1)).enumerate() {
             row.iter_mut().enumerate().for_each(|(j, value)| *value = change(i, j, *value));
         }
-        self
+        Self::new(height, width, values)
+    }
+
+    /// The same matrix, in its own precision, with +∞ for each entry from `limit` up.
+    pub(crate) fn infinite_from(&self, limit: f64) -> Self {
+        let Some(values) = self.as_f32() else {
+            return self.clone().map(|_, _, value| if value < limit { value } else { f64::INFINITY });
+        };
+        let values = values.iter().map(|&value| if f64::from(value) < limit { value } else { f32::INFINITY });
+        Self::of_f32(self.nrows, self.ncols, values.collect())
     }
 
     /// Names the first entry that is not `expected`.
@@ -177,13 +303,13 @@ impl Matrix {
         expected: &str,
         accept: impl Fn(f64) -> bool,
     ) -> Result<()> {
-        let Some(at) = self.shared.values.iter().position(|&value| !accept(value)) else { return Ok(()) };
-        let (row, column, value) = (at / self.ncols, at % self.ncols, self.shared.values[at]);
+        let Some((row, column)) = self.find(|value| !accept(value)) else { return Ok(()) };
+        let value = self.get(row, column);
         Err(invalid(argument, format!("row {row}, column {column} is {value}, but must be {expected}")))
     }
 
     pub(crate) fn check_not_empty(&self, argument: &'static str) -> Result<()> {
-        if self.shared.values.is_empty() {
+        if self.nrows == 0 || self.ncols == 0 {
             return Err(invalid(argument, format!("is empty ({} × {})", self.nrows, self.ncols)));
         }
         Ok(())
@@ -197,7 +323,7 @@ impl fmt::Debug for Matrix {
         if self.shared.values.len() > MAX_DEBUG_ENTRIES {
             return list.finish_non_exhaustive();
         }
-        list.entries(self.shared.values.chunks(self.ncols.max(1))).finish()
+        list.entries(self.as_slice().chunks(self.ncols.max(1))).finish()
     }
 }
 
@@ -254,7 +380,8 @@ impl<T: Real + Scalar, const D: usize> From<&[nalgebra::Point<T, D>]> for Matrix
 
 impl<T: Real, R: Dim, C: Dim, S: RawStorage<T, R, C>> From<&nalgebra::Matrix<T, R, C, S>> for Matrix {
     fn from(matrix: &nalgebra::Matrix<T, R, C, S>) -> Self {
-        Self::from_fn(matrix.nrows(), matrix.ncols(), |i, j| matrix[(i, j)].widen())
+        let (nrows, ncols) = matrix.shape();
+        Self::of(nrows, ncols, Values::collect((0..nrows * ncols).map(|at| matrix[(at / ncols, at % ncols)])))
     }
 }
 

@@ -126,7 +126,7 @@ impl<T: Float, S: Simd> Exp2<T, S> {
     /// Two factors of the result, so that the caller can fuse their product with a sum.
     #[inline(always)]
     fn factors(self, x: Vector<T, S>) -> (Vector<T, S>, Vector<T, S>) {
-        let (x, rounder) = (x.max(self.least), rounder::<T, S>(self.simd));
+        let rounder = rounder::<T, S>(self.simd);
         let rounded = x.mul_add(self.rate, rounder);
         let fraction = x.mul_add(self.rate, rounder - rounded);
         (polynomial::<T, S>(self.simd, fraction, T::EXP2), power_of_two::<T, S>(rounded))
@@ -135,15 +135,22 @@ impl<T: Float, S: Simd> Exp2<T, S> {
     /// `sum + 2^(rate · x)`, which adds at least 2^MIN_EXPONENT.
     #[inline(always)]
     pub fn add_to(self, sum: Vector<T, S>, x: Vector<T, S>) -> Vector<T, S> {
-        let (mantissa, power) = self.factors(x);
+        let (mantissa, power) = self.factors(x.max(self.least));
         mantissa.mul_add(power, sum)
     }
 
     /// `2^(rate · x)`, or exactly 0 below 2^MIN_EXPONENT.
     #[inline(always)]
     pub fn of(self, x: Vector<T, S>) -> Vector<T, S> {
-        let (mantissa, power) = self.factors(x);
+        let (mantissa, power) = self.factors(x.max(self.least));
         x.simd_gt(self.least).select(mantissa * power, T::splat(self.simd, 0.0))
+    }
+
+    /// `2^(rate · x)`, or exactly 0 where x is under `floor`, which must give more than 2^MIN_EXPONENT.
+    #[inline(always)]
+    pub fn at_least(self, x: Vector<T, S>, floor: T) -> Vector<T, S> {
+        let (mantissa, power) = self.factors(x.max(floor));
+        x.simd_ge(floor).select(mantissa * power, T::splat(self.simd, 0.0))
     }
 }
 

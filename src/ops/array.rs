@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::Operators;
 use super::lowering::Units;
 use super::lowering::kernels::FAR;
+use super::{MemoryBudget, Operators};
 use crate::error::Result;
 use crate::numeric::statistics::median;
 
@@ -30,6 +30,7 @@ pub(crate) struct ArrayCosts<'a> {
     pub weights: [&'a [f64]; 2],
     /// As in [`Accuracy`](super::Accuracy).
     pub may_truncate: bool,
+    pub budget: &'a MemoryBudget,
 }
 
 /// Finite numbers of moderate size, in a device's precision. The operands of one operation must be on one device.

@@ -2,12 +2,14 @@
 
 pub(crate) mod adapters;
 pub(crate) mod array;
+mod budget;
 pub(crate) mod lowering;
 pub(crate) mod pair_list;
 pub(crate) mod resident;
 pub(crate) mod truncation;
 
 pub(crate) use array::{Array, ArrayCosts};
+pub(crate) use budget::{MemoryBudget, Reservation};
 
 use self::resident::Resident;
 use crate::error::Result;
@@ -45,6 +47,29 @@ pub(crate) struct Pass<'a> {
 impl<'a> Pass<'a> {
     pub fn exact(side: Side, epsilon: f64, bias: &'a [f64]) -> Self {
         Self { side, epsilon, bias, truncation_tolerance: 0.0 }
+    }
+}
+
+/// How the next pass's bias follows from this pass's softmin: `offsets_i + slope · softmin_i`, plus any constant. The
+/// aprox of a balanced or a KL penalty has this form, translated or not.
+#[derive(Clone)]
+#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
+pub(crate) struct AffineUpdate {
+    pub slope: f64,
+    /// −∞ where a row has no mass.
+    pub offsets: Vec<f64>,
+}
+
+impl AffineUpdate {
+    /// The same update, on costs that are lower by `row_offsets`.
+    pub fn without(&self, row_offsets: &[f64]) -> Self {
+        let offset = |(own, row): (&f64, &f64)| own + (self.slope - 1.0) * row;
+        Self { slope: self.slope, offsets: self.offsets.iter().zip(row_offsets).map(offset).collect() }
+    }
+
+    /// That of some rows, in this order.
+    pub fn select(&self, rows: &[usize]) -> Self {
+        Self { slope: self.slope, offsets: rows.iter().map(|&i| self.offsets[i]).collect() }
     }
 }
 
@@ -90,6 +115,17 @@ pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
 pub(crate) trait Operators: Send + Sync {
     /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>>;
+
+    /// The [`softmin`](Self::softmin) at a's rows, where the next pass is likely to be the softmin at b's after `update`.
+    /// A backend may then sum both from one evaluation of each pair. No result depends on whether that pass comes.
+    fn softmin_before(&self, pass: Pass, _update: &AffineUpdate) -> Result<Vec<f64>> {
+        self.softmin(pass)
+    }
+
+    /// Whether [`softmin_before`](Self::softmin_before) makes any use of its update.
+    fn sums_both_sides(&self) -> bool {
+        false
+    }
 
     /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>>;

@@ -152,7 +152,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     }
 
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>> {
-        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate);
+        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate, costs.budget);
         Ok(Arc::new(Lowered::new(kernels, costs.units(), None)))
     }
 }

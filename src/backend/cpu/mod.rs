@@ -7,7 +7,10 @@ mod gemm;
 mod microkernel;
 mod reduce;
 mod select;
+mod survey;
 mod tile;
+
+use std::borrow::Cow;
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
@@ -25,8 +28,9 @@ use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
-use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP};
-use crate::ops::{Entry, Features, PassForecast, Sink};
+use crate::ops::lowering::survey::SurveyRequest;
+use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP, TileMask};
+use crate::ops::{Entry, Features, MemoryBudget, PassForecast, Sink};
 
 /// Rows of one task. They reuse each tile's columns while those are in the cache.
 const BLOCK: usize = 64;
@@ -36,6 +40,9 @@ const MIN_BLOCKS_PER_THREAD: usize = 4;
 const SERIAL_WORK: usize = 1 << 21;
 /// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
 const PAIRS_PER_SELECTION: usize = 1 << 20;
+
+/// A survey that keeps more of the pairs saves a streamed pass less than its bands lose by sharing no columns.
+const MAX_STREAMED_DENSITY: f64 = 0.8;
 
 /// A precision that has a matrix product too.
 pub(crate) trait Scalar: Float + Gemm {}
@@ -47,10 +54,13 @@ pub(crate) struct Cpu<T> {
     level: Level,
     form: Form,
     lens: [usize; 2],
+    /// Stored costs are held once, in the panels of b.
     panels: [Panels<T>; 2],
     /// Every strip of each side.
     strips: [Vec<u32>; 2],
-    absorbed: Option<Absorbed<T>>,
+    /// If passes are truncated by surveys.
+    absorbed: Option<Absorbed>,
+    budget: MemoryBudget,
 }
 
 /// The name of an instruction set.
@@ -74,23 +84,26 @@ fn in_strips<T: Float>(values: impl ExactSizeIterator<Item = f64>, padding: f64)
 }
 
 impl<T: Scalar> Cpu<T> {
-    pub fn new(level: Level, geometry: &impl Coordinates, may_truncate: bool) -> Self {
+    pub fn new(level: Level, geometry: &impl Coordinates, may_truncate: bool, budget: &MemoryBudget) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
         let panels = Side::BOTH.map(|side| {
             let dimension = geometry.dimension(side);
-            let lines =
-                if geometry.form() == Form::Stored { dimension.next_multiple_of(STRIP) } else { dimension };
-            Panels::pack(lens[side], dimension, lines, |point, k| geometry.coordinate(side, point, k))
+            let (points, lines) = match geometry.form() {
+                Form::Stored => (side.pick(0, lens[side]), dimension.next_multiple_of(BAND)),
+                _ => (lens[side], dimension),
+            };
+            Panels::pack(points, dimension, lines, |point, k| geometry.coordinate(side, point, k))
         });
         let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());
-        let pays_to_store = geometry.form() == Form::Stored || geometry.dimension(Side::A) > LOW_DIMENSION;
-        let absorbed = (may_truncate && pays_to_store && Self::can_store(lens)).then(Absorbed::default);
-        Self { level, form: geometry.form(), lens, panels, strips, absorbed }
+        let has_no_geometric_bounds =
+            geometry.form() == Form::Stored || geometry.dimension(Side::A) > LOW_DIMENSION;
+        let absorbed = (may_truncate && has_no_geometric_bounds).then(Absorbed::default);
+        Self { level, form: geometry.form(), lens, panels, strips, absorbed, budget: budget.clone() }
     }
 
-    /// Whether a stored kernel of this size fits.
-    pub fn can_store(lens: [usize; 2]) -> bool {
-        Absorbed::<T>::fits(lens)
+    /// The fewest runs of this many rows of a that are worth a thread, in a dense pass.
+    fn min_task(&self, rows: usize) -> usize {
+        SERIAL_WORK.div_ceil(rows * self.lens[Side::B] * self.pair_work())
     }
 
     /// Multiply-adds per streamed pair.
@@ -99,12 +112,16 @@ impl<T: Scalar> Cpu<T> {
     }
 
     /// The strips that a pass visits from a row.
-    fn strips_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> &'a [u32] {
-        pass.pattern.map_or(&self.strips[pass.side.other()], |pattern| pattern.list(row / BAND))
+    fn strips_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
+        match (pass.pattern, pass.survey.filter(|survey| survey.density <= MAX_STREAMED_DENSITY)) {
+            (Some(pattern), _) => pattern.list(row / BAND).into(),
+            (None, Some(survey)) => survey.mask.strips(pass.side, row / BAND).into(),
+            (None, None) => self.strips[pass.side.other()].as_slice().into(),
+        }
     }
 
     fn pairs(&self, side: Side) -> Pairs<'_, T> {
-        Pairs { form: self.form, rows: &self.panels[side], columns: &self.panels[side.other()] }
+        Pairs { form: self.form, side, rows: &self.panels[side], columns: &self.panels[side.other()] }
     }
 
     /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few.
@@ -122,7 +139,7 @@ impl<T: Scalar> Cpu<T> {
         (0..panels).step_by(group).try_for_each(|first| {
             let found: Vec<_> = (first..panels.min(first + group))
                 .into_par_iter()
-                .map(|panel| pick(&selection, panel, self.strips_of(pass, panel * T::LANES)))
+                .map(|panel| pick(&selection, panel, &self.strips_of(pass, panel * T::LANES)))
                 .collect();
             found.into_iter().flatten().try_for_each(&mut *sink)
         })
@@ -151,11 +168,10 @@ impl<T: Scalar> Cpu<T> {
             Reduction { pairs, sharpness: pass.sharpness, start: &start, payload: &payload, width };
 
         // Reduces consecutive rows that visit the same strips.
-        let run = |first_row: usize, result: &mut [f64]| {
+        let run = |first_row: usize, strips: &[u32], result: &mut [f64]| {
             let span = |strips: &[u32], result: &mut [f64]| {
                 dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, strips, result));
             };
-            let strips = self.strips_of(pass, first_row);
             let (first, rest) = strips.split_at(strips.len().min(SPAN));
             span(first, result);
             let len = result.len();
@@ -174,14 +190,16 @@ impl<T: Scalar> Cpu<T> {
         let block = |(block, mut result): (usize, &mut [f64])| {
             let mut row = block * BLOCK;
             while !result.is_empty() {
-                let has_same_strips = |offset: &usize| {
-                    std::ptr::eq(self.strips_of(pass, row), self.strips_of(pass, row + offset))
+                let strips = self.strips_of(pass, row);
+                let has_same_strips = |&offset: &usize| match &strips {
+                    Cow::Borrowed(strips) => std::ptr::eq(*strips, &*self.strips_of(pass, row + offset)),
+                    Cow::Owned(_) => offset == 0,
                 };
                 let len = ((0..result.len() / width).step_by(BAND).take_while(has_same_strips).count()
                     * BAND)
                     .min(result.len() / width);
                 let (own, rest) = result.split_at_mut(len * width);
-                run(row, own);
+                run(row, &strips, own);
                 (row, result) = (row + len, rest);
             }
         };
@@ -200,14 +218,19 @@ impl<T: Scalar> Kernels for Cpu<T> {
     type Float = T;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        Ok(match &self.absorbed {
-            Some(absorbed) if pass.truncation_tolerance > 0.0 => absorbed.reduce(self, pass, channels),
+        Ok(match (&self.absorbed, pass.survey, channels) {
+            (Some(absorbed), Some(survey), Channels::None) => absorbed.softmin(self, survey, pass),
             _ => self.stream(pass, channels),
         })
     }
 
-    fn stores_kernel(&self) -> bool {
-        self.absorbed.is_some()
+    fn surveyed_pair_work(&self) -> Option<usize> {
+        self.absorbed.as_ref().map(|_| self.pair_work())
+    }
+
+    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
+        self.absorbed.iter().for_each(Absorbed::free);
+        Ok(survey::survey(self, request))
     }
 
     fn forecast(&self, forecast: PassForecast) {

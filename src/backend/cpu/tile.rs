@@ -7,6 +7,7 @@ use fearless_simd::prelude::*;
 
 use super::microkernel::{ABSOLUTE, PRODUCT, SQUARE, Strip};
 use super::{Scalar, microkernel};
+use crate::model::Side;
 use crate::numeric::simd::Vector;
 use crate::ops::lowering::kernels::{Form, LOWEST};
 use crate::ops::lowering::radial::{radial, slope};
@@ -19,6 +20,8 @@ pub(super) const TILE: usize = 16;
 #[derive(Clone, Copy)]
 pub(super) struct Pairs<'a, T> {
     pub form: Form,
+    /// That of the rows.
+    pub side: Side,
     pub rows: &'a Panels<T>,
     pub columns: &'a Panels<T>,
 }
@@ -37,6 +40,9 @@ impl<T: Scalar> Pairs<'_, T> {
         simd.vectorize(
             #[inline(always)]
             || {
+                if (self.form, self.side) == (Form::Stored, Side::A) {
+                    return transposed::<T, S>(simd, self.columns, panel, strips, start, tile);
+                }
                 let x = self.rows.panel(panel);
                 // Only the squared distance is subtracted straight from `start`. The other radial forms compute
                 // −|x − y|² first, and apply their function to it below.
@@ -157,6 +163,43 @@ fn stored<T: Scalar, S: Simd>(
             scores.iter_mut().zip(&start[strip as usize]).zip(costs.chunks_exact(T::LANES))
         {
             *score = Vector::<T, S>::splat(simd, start) - Vector::<T, S>::from_slice(simd, line);
+            top = top.max(*score);
+        }
+    }
+    top
+}
+
+/// The same for a panel of a, from `costs` whose lanes are points of b.
+#[inline(always)]
+fn transposed<T: Scalar, S: Simd>(
+    simd: S,
+    costs: &Panels<T>,
+    panel: usize,
+    strips: &[u32],
+    start: &[[T; STRIP]],
+    tile: &mut [Strip<T, S>],
+) -> Vector<T, S> {
+    let mut top = T::splat(simd, LOWEST);
+    for (&strip, scores) in strips.iter().zip(tile) {
+        let (lines, lane) = microkernel::locate(costs, strip);
+        let lines = &lines[panel * T::LANES * T::LANES..][..T::LANES * T::LANES];
+        let mut vectors = [top; STRIP];
+        for (vector, lines) in vectors.iter_mut().zip(lines.chunks_exact(T::LANES * T::LANES / STRIP)) {
+            for (part, line) in
+                vector.as_mut_slice().chunks_exact_mut(STRIP).zip(lines.chunks_exact(T::LANES))
+            {
+                part.copy_from_slice(&line[lane..][..STRIP]);
+            }
+        }
+        // The vectors hold the tile row after row. Each round moves one bit of the column's number to the front.
+        for _ in 0..STRIP.ilog2() {
+            let before = vectors;
+            for k in 0..STRIP / 2 {
+                (vectors[k], vectors[k + STRIP / 2]) = before[2 * k].deinterleave(before[2 * k + 1]);
+            }
+        }
+        for ((score, &start), costs) in scores.iter_mut().zip(&start[strip as usize]).zip(vectors) {
+            *score = Vector::<T, S>::splat(simd, start) - costs;
             top = top.max(*score);
         }
     }

@@ -7,9 +7,9 @@ use bytemuck::{Pod, Zeroable};
 use wgpu::Buffer;
 
 use super::context::{Context, lock};
-use super::lists::Lists;
+use super::lists::{Lists, Piece};
 use super::params::{Uniform, WindowParams};
-use super::shader::{Kernel, Source, Tile, WORKGROUP, Walk};
+use super::shader::{Kernel, Payload, Source, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;
 use super::tiles::{TileLists, TilePlan};
 use super::tuning::{Block, Family, LOOP_BUDGET, Tuning, Window, ranges};
@@ -214,7 +214,7 @@ impl GpuGeometry {
         let last = lock(&self.lists[pass.side]).take().filter(|last| last.0.as_ptr() == Arc::as_ptr(pattern));
         let lists = match last {
             Some((_, lists)) => lists,
-            None => Arc::new(Lists::upload(&self.context, &self.chunks, pass.side, pattern)?),
+            None => Arc::new(Lists::upload(&self.context, &self.chunks, pass.side, pattern, usize::MAX)?),
         };
         *lock(&self.lists[pass.side]) = Some((Arc::downgrade(pattern), lists.clone()));
         Ok(Some(lists))
@@ -290,31 +290,45 @@ impl GpuGeometry {
             Form::Stored => [&self.buffers[side][rows][columns]; 2],
             _ => [&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]],
         };
-        let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, lists)| {
-            // A kernel that has no lists declares no binding for them, so any buffer holds their place.
-            let buffers = [output, points[0], points[1], inputs[0], lists.unwrap_or(output)];
-            let header = WindowParams {
-                first_quad: window.quads.start as u32,
-                end_quad: window.quads.end as u32,
-                splits: block.splits as u32,
-                first_step: window.steps.start as u32,
-                end_step: window.steps.end as u32,
-                group_stride: if let Columns::Masked(_, plan) = columns_visited {
-                    plan.parts as u32
-                } else {
-                    1
-                },
-                ..self.header(chunk_pair)
-            };
-            Dispatch {
-                kernel,
-                params: Uniform::with_header(header, params(columns == 0 && window.steps.start == 0)),
-                buffers: buffers.iter().chain(&inputs[1..]).copied().cloned().collect(),
-                state: None,
-                groups: window.groups,
-                work: window.work,
+        // A softmin reads the costs of the listed tiles where those are stored.
+        let on_costs = match kernel {
+            Kernel::Reduce { walk, tile, payload: payload @ Payload::None, .. } => {
+                Some(Kernel::Reduce { source: Source::LISTED_COSTS, walk, tile, payload })
             }
-        });
+            _ => None,
+        };
+        let dispatches =
+            self.windows(chunk_pair, block, on_costs.is_some()).into_iter().map(|(window, piece)| {
+                let lists = match columns_visited {
+                    Columns::Masked(lists, _) => Some(&lists.words),
+                    _ => piece.map(|piece| &piece.buffer),
+                };
+                let (kernel, own) =
+                    on_costs.zip(piece.and_then(|piece| piece.costs.as_ref())).unwrap_or((kernel, points[0]));
+                // A kernel that has no lists declares no binding for them, so any buffer holds their place.
+                let buffers = [output, own, points[1], inputs[0], lists.unwrap_or(output)];
+                let header = WindowParams {
+                    first_quad: window.quads.start as u32,
+                    end_quad: window.quads.end as u32,
+                    splits: block.splits as u32,
+                    first_step: window.steps.start as u32,
+                    end_step: window.steps.end as u32,
+                    group_stride: if let Columns::Masked(_, plan) = columns_visited {
+                        plan.parts as u32
+                    } else {
+                        1
+                    },
+                    ..self.header(chunk_pair)
+                };
+                Dispatch {
+                    kernel,
+                    params: Uniform::with_header(header, params(columns == 0 && window.steps.start == 0)),
+                    buffers: buffers.iter().chain(&inputs[1..]).copied().cloned().collect(),
+                    state: None,
+                    groups: window.groups,
+                    work: window.work,
+                }
+            });
         dispatches.collect()
     }
 
@@ -337,16 +351,21 @@ impl GpuGeometry {
         }
     }
 
-    /// A block's dispatches, each with the buffer of its lists.
-    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &Block) -> Vec<(Window, Option<&'a Buffer>)> {
+    /// A block's dispatches, each with its piece of the host's lists.
+    fn windows<'a>(
+        &self,
+        chunk_pair: ChunkPair<'a>,
+        block: &Block,
+        reads_costs: bool,
+    ) -> Vec<(Window, Option<&'a Piece>)> {
         let tuning = &self.context.tuning;
-        let with = |windows: Vec<Window>, lists| windows.into_iter().map(move |window| (window, lists));
+        let with = |windows: Vec<Window>, piece| windows.into_iter().map(move |window| (window, piece));
         match chunk_pair.columns_visited {
             Columns::All => with(tuning.dense_windows(block), None).collect(),
             Columns::OwnSlot(slot) => {
                 with(tuning.dense_windows(&Block { strips: slot / STRIP, ..block.clone() }), None).collect()
             }
-            Columns::Masked(lists, plan) => with(plan.windows(block), Some(&lists.words)).collect(),
+            Columns::Masked(_, plan) => with(plan.windows(block), None).collect(),
             Columns::Listed(Lists(pieces)) => {
                 let (band_quads, mut windows) = (BAND / 4, Vec::new());
                 for piece in &pieces[chunk_pair.rows][chunk_pair.columns] {
@@ -354,9 +373,11 @@ impl GpuGeometry {
                         ..block.quads.end.min(band_quads * piece.bands.end);
                     if !quads.is_empty() {
                         let strips = |quad| piece.lens[quad / band_quads - piece.bands.start];
+                        let pair_work =
+                            if reads_costs && piece.costs.is_some() { EXP_WORK } else { block.pair_work };
                         windows.extend(with(
-                            tuning.windows(&Block { quads, ..block.clone() }, strips),
-                            Some(&piece.buffer),
+                            tuning.windows(&Block { quads, pair_work, ..block.clone() }, strips),
+                            Some(piece),
                         ));
                     }
                 }

@@ -16,6 +16,7 @@ mod shader;
 mod source;
 mod store;
 mod submission;
+mod survey;
 mod tiles;
 #[cfg(test)]
 mod translation_tests;
@@ -37,18 +38,23 @@ use self::iteration::GpuPasses;
 use self::pass::{PassRunner, Workspace};
 use self::source::GeometrySource;
 use self::store::CostStore;
+use self::survey::Surveyor;
 use self::tiles::TileTree;
-use crate::error::Result;
-use crate::model::Side;
+use crate::error::{Error, Result};
+use crate::model::{EXP_WORK, Side};
+use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
-use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels, MAX_STORED_BYTES};
-use crate::ops::lowering::{BAND, Coordinates};
-use crate::ops::{Accuracy, PassForecast, Sink};
+use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels};
+use crate::ops::lowering::survey::SurveyRequest;
+use crate::ops::lowering::{BAND, Coordinates, TileMask};
+use crate::ops::{Accuracy, MemoryBudget, PassForecast, Sink};
 
 /// A lowered geometry on a GPU.
 pub(crate) struct Gpu {
     geometry: GpuGeometry,
+    /// Clouds in high dimension have one of these two, by their size.
     store: Option<CostStore>,
+    surveyor: Option<Surveyor>,
     /// Each side's k-d tree, if the device searches for tiles.
     trees: Option<[TileTree; 2]>,
     workspaces: [Mutex<Workspace>; 2],
@@ -64,14 +70,15 @@ impl Gpu {
         source: &impl Coordinates,
         accuracy: Accuracy,
         skips_tiles: bool,
+        budget: &MemoryBudget,
     ) -> Result<Arc<Self>> {
         let pairs = source.len(Side::A).saturating_mul(source.len(Side::B));
-        let stores_costs = accuracy.may_truncate
-            && source.form() != Form::Stored
-            && source.dimension(Side::A) >= context.tuning.storing_dimension
-            // Each cost is stored in f32, once for each side.
-            && pairs <= MAX_STORED_BYTES / 8;
-        let geometry = GpuGeometry::new(context, source, accuracy.tolerance, stores_costs)?;
+        let (dimension, tuning) = (source.dimension(Side::A), &context.tuning);
+        let is_high = accuracy.may_truncate && source.form() != Form::Stored && dimension > LOW_DIMENSION;
+        let stores_costs = is_high && dimension >= tuning.storing_dimension;
+        let surveys = is_high && pairs.saturating_mul(dimension + EXP_WORK) >= tuning.min_surveyed_work;
+        let stores_all = stores_costs && !surveys && pairs <= budget.total() / (2 * size_of::<f32>());
+        let geometry = GpuGeometry::new(context, source, accuracy.tolerance, stores_all)?;
         let tree = |side| TileTree::new(context, source, side);
         let trees = if skips_tiles && geometry.chunks.iter().all(|chunks| chunks.len() == 1) {
             let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
@@ -80,7 +87,8 @@ impl Gpu {
             None
         };
         Ok(Arc::new(Self {
-            store: stores_costs.then(CostStore::default),
+            store: stores_all.then(|| CostStore::new(budget)),
+            surveyor: surveys.then(|| Surveyor::new(budget, stores_costs)),
             trees,
             ..Self::streaming(geometry)
         }))
@@ -106,7 +114,14 @@ impl Gpu {
     }
 
     fn streaming(geometry: GpuGeometry) -> Self {
-        Self { geometry, store: None, trees: None, workspaces: Default::default(), slot: None }
+        Self {
+            geometry,
+            store: None,
+            surveyor: None,
+            trees: None,
+            workspaces: Default::default(),
+            slot: None,
+        }
     }
 
     fn stored_costs(&self) -> Option<Arc<GpuGeometry>> {
@@ -129,6 +144,10 @@ impl Kernels for Arc<Gpu> {
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         let stored = if let Channels::None = channels { self.stored_costs() } else { None };
+        let surveyed = match self.surveyor.as_ref().zip(pass.survey) {
+            Some((surveyor, survey)) => surveyor.lists(&self.geometry, survey, pass.side)?,
+            None => None,
+        };
         let mut workspace = self.take_workspace(pass.side);
         let runner = PassRunner {
             geometry: stored.as_deref().unwrap_or(&self.geometry),
@@ -138,6 +157,7 @@ impl Kernels for Arc<Gpu> {
                 .as_ref()
                 .filter(|_| pass.truncation_tolerance > 0.0)
                 .map(|trees| &trees[pass.side]),
+            surveyed,
             workspace: &mut workspace,
             pass,
         };
@@ -158,12 +178,23 @@ impl Kernels for Arc<Gpu> {
         self.trees.is_some()
     }
 
+    fn surveyed_pair_work(&self) -> Option<usize> {
+        self.surveyor.as_ref().map(|_| self.geometry.pair_work())
+    }
+
+    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
+        let surveyor =
+            self.surveyor.as_ref().ok_or_else(|| Error::Gpu("this geometry takes no survey".into()))?;
+        surveyor.survey(&self.geometry, request, |pass| self.reduce(pass, Channels::None))
+    }
+
     fn loop_kernels(&self) -> Option<&dyn LoopKernels> {
         Some(self)
     }
 
     fn forecast(&self, forecast: PassForecast) {
         self.store.iter().for_each(|store| store.forecast(forecast));
+        self.surveyor.iter().for_each(|surveyor| surveyor.forecast(forecast));
         if let PassForecast::Done = forecast {
             Side::BOTH.into_iter().for_each(|side| drop(self.take_workspace(side)));
         }

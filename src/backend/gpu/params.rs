@@ -42,7 +42,7 @@ macro_rules! shader_structs {
 }
 
 shader_structs! {
-    /// `Window` of `common/window.wgsl`: the header of the next five.
+    /// `Window` of `common/window.wgsl`: the header of the next six.
     WindowParams {
         first_quad: u32, end_quad: u32, strips: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
         first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_quads: u32,
@@ -51,6 +51,7 @@ shader_structs! {
     MergeParams { quads: u32, result_offset: u32 }
     BestParams { heap_quads: u32, k: u32 }
     EntriesParams { capacity: u32 }
+    SurveyParams { first_band: u32, row_words: u32, tile_columns: u32 }
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
         child_lists: u32, capacity: u32, first_box: u32, log_share: f32,

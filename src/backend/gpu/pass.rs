@@ -1,9 +1,12 @@
 //! Single passes that the host asks for. A side's softmin keeps its buffers and its plan from one to the next.
 
+use std::sync::Arc;
+
 use wgpu::Buffer;
 
 use super::context::Context;
 use super::geometry::{Columns, GpuGeometry, MAX_CHANNELS, padded, quads};
+use super::lists::Lists;
 use super::params::PassState;
 use super::reduce::{Output, PassInputs, Reduction};
 use super::shader::{Payload, Walk};
@@ -47,6 +50,8 @@ pub(super) struct PassRunner<'a> {
     pub reads_stored_costs: bool,
     /// The rows' tree, if the device searches for this pass's tiles.
     pub tree: Option<&'a TileTree>,
+    /// The tiles of the pass's survey, and their share of the pairs, if they are few enough to list.
+    pub surveyed: Option<(Arc<Lists>, f64)>,
     pub workspace: &'a mut Workspace,
     pub pass: KernelPass<'a>,
 }
@@ -112,7 +117,12 @@ impl PassRunner<'_> {
     fn sums(&mut self, payload: Payload, values: &[Buffer]) -> Result<Vec<u32>> {
         let Self { geometry, tree, pass, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
-        let host_lists = geometry.lists(pass)?;
+        let (host_lists, density) = match self.surveyed.clone() {
+            Some((lists, density)) => (Some(lists), density),
+            None => {
+                (geometry.lists(pass)?, pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len())))
+            }
+        };
         let lists = tree.map(|tree| &*workspace.lists.get_or_insert_with(|| tree.allocate(context)));
         let plan_for = |tiles| {
             tree.map(|tree| tree.plan(&context.tuning, geometry.pair_work() + payload.channels(), tiles))
@@ -127,7 +137,8 @@ impl PassRunner<'_> {
         let (kind, is_kept) =
             ((self.reads_stored_costs, columns.walk()), payload == Payload::None && host_lists.is_none());
         let kept = workspace.softmin.take_if(|_| is_kept).filter(|kept| kept.kind == kind);
-        let mut single = kept.unwrap_or_else(|| SinglePass::new(geometry, pass, columns, payload, kind));
+        let mut single =
+            kept.unwrap_or_else(|| SinglePass::new(geometry, pass, (columns, density), payload, kind));
         for (buffer, chunk) in single.bias.iter().zip(&geometry.chunks[pass.side.other()]) {
             context.write(buffer, 0, &padded(pass.bias, chunk, -FAR));
         }
@@ -174,7 +185,7 @@ impl SinglePass {
     fn new(
         geometry: &GpuGeometry,
         pass: KernelPass,
-        columns: Columns,
+        (columns, density): (Columns, f64),
         payload: Payload,
         kind: (bool, Walk),
     ) -> Self {
@@ -182,7 +193,6 @@ impl SinglePass {
         let per_quad = |side: Side, bytes: usize| {
             geometry.chunks[side].iter().map(|chunk| context.storage(bytes * quads(chunk))).collect()
         };
-        let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
         Self {
             submitter: Submitter::new(context),
             state: context.pass_states(1),

@@ -41,6 +41,11 @@ impl Tile {
         }
     }
 
+    /// A thread's quads in a kernel that stages nothing.
+    pub(super) fn register_quads(self) -> usize {
+        if let Tile::Registers(quads) = self { quads } else { 2 }
+    }
+
     /// The threads of a workgroup that have rows of their own.
     pub(super) fn row_threads(self) -> usize {
         if self == Tile::Staged { STAGED_THREADS } else { WORKGROUP }
@@ -67,6 +72,10 @@ pub(super) struct Source {
 }
 
 impl Source {
+    /// Only for [`Walk::Listed`].
+    pub const LISTED_COSTS: Self =
+        Self { loads: piece!("sources/listed_costs"), term: "", cost: "", unrolled: 0 };
+
     pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
             Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },
@@ -169,7 +178,8 @@ pub(super) enum Kernel {
     Best(Source, Walk),
     Entries(Source, Walk),
     Axis,
-    Store { source: Source, quads: usize },
+    Store { source: Source, walk: Walk, quads: usize },
+    Survey { source: Source, quads: usize },
     Array(ArrayKernel),
 }
 
@@ -284,8 +294,11 @@ impl Kernel {
                 Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("entries")]])
             }
             Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass(false), &[piece!("axis")]]) },
-            Kernel::Store { source, quads } => {
-                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
+            Kernel::Store { source, walk, quads } => {
+                Assembly { quads, ..Assembly::over_pairs(source, walk, &[&[piece!("store")]]) }
+            }
+            Kernel::Survey { source, quads } => {
+                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("survey")]]) }
             }
             Kernel::Array(kernel) => Assembly {
                 quads: kernel.tile().quads(),

@@ -7,46 +7,64 @@ use std::sync::{Arc, Mutex};
 
 use super::context::lock;
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
-use super::shader::{Kernel, Tile};
+use super::lists::{Lists, TILE_BYTES};
+use super::shader::{Kernel, Walk};
 use super::submission::Submitter;
 use super::tuning::Block;
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::PassForecast;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::{BAND, STRIP};
+use crate::ops::{MemoryBudget, PassForecast, Reservation};
 
 /// Storing both sides' costs takes as long as two passes, and more in new memory.
-const PAYING_PASSES: usize = 6;
+pub(super) const PAYING_PASSES: usize = 6;
 
 #[derive(Clone, Default)]
 enum State {
     #[default]
     Streaming,
     Wanted,
-    /// `None` if the device had no memory for them.
-    Stored(Option<Arc<GpuGeometry>>),
+    /// `None` if the budget or the device had no memory for them.
+    Stored(Option<(Arc<GpuGeometry>, Arc<Reservation>)>),
 }
 
-#[derive(Default)]
-pub(super) struct CostStore(Mutex<State>);
+/// The costs of all the pairs, or of none.
+pub(super) struct CostStore {
+    budget: MemoryBudget,
+    state: Mutex<State>,
+}
 
 impl CostStore {
+    pub fn new(budget: &MemoryBudget) -> Self {
+        Self { budget: budget.clone(), state: Mutex::default() }
+    }
+
     /// The stored costs of `clouds`, if a pass should run on them.
     pub fn for_pass(&self, clouds: &GpuGeometry) -> Option<Arc<GpuGeometry>> {
-        let state = lock(&self.0).clone();
+        let state = lock(&self.state).clone();
         match state {
             State::Streaming => None,
-            State::Stored(costs) => costs,
+            State::Stored(stored) => stored.map(|stored| stored.0),
             State::Wanted => {
-                let costs = clouds.context.capturing_errors(|| store(clouds)).ok().map(Arc::new);
-                *lock(&self.0) = State::Stored(costs.clone());
-                costs
+                let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(BAND));
+                // Each cost is stored once for each side.
+                let stored = self
+                    .budget
+                    .reserve(rows.saturating_mul(columns).saturating_mul(2 * size_of::<f32>()))
+                    .and_then(|memory| {
+                        Some((
+                            Arc::new(clouds.context.capturing_errors(|| store(clouds)).ok()?),
+                            Arc::new(memory),
+                        ))
+                    });
+                *lock(&self.state) = State::Stored(stored.clone());
+                stored.map(|stored| stored.0)
             }
         }
     }
 
     pub fn forecast(&self, forecast: PassForecast) {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.state);
         match (forecast, &*state) {
             (PassForecast::Remaining(PAYING_PASSES..), State::Streaming) => *state = State::Wanted,
             (PassForecast::Remaining(_), _) => {}
@@ -57,9 +75,9 @@ impl CostStore {
 
 fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let (context, tuning) = (&clouds.context, &clouds.context.tuning);
-    let thread_quads = if let Tile::Registers(quads) = clouds.tile { quads } else { 2 };
+    let thread_quads = clouds.tile.register_quads();
     let (kernel, mut dispatches) =
-        (Kernel::Store { source: clouds.source(), quads: thread_quads }, Vec::new());
+        (Kernel::Store { source: clouds.source(), walk: Walk::All, quads: thread_quads }, Vec::new());
     // The kernel reads no bias.
     let no_bias = context.storage(16);
     let blocks = Side::BOTH.map(|side| {
@@ -79,4 +97,48 @@ fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     submitter.run_once(&dispatches)?;
     submitter.read::<f32>(&blocks[0][0][0], 1)?;
     Ok(GpuGeometry::of_costs(context, &clouds.chunks, blocks))
+}
+
+/// The same lists, with the costs of as many pieces as fit in `room` bytes, and the bytes that those take.
+pub(super) fn store_listed(
+    clouds: &GpuGeometry,
+    side: Side,
+    lists: &Lists,
+    room: usize,
+) -> Result<(Lists, usize)> {
+    let (context, tuning, thread_quads) =
+        (&clouds.context, &clouds.context.tuning, clouds.tile.register_quads());
+    let kernel = Kernel::Store { source: clouds.source(), walk: Walk::Listed, quads: thread_quads };
+    let (no_bias, mut submitter) = (context.storage(16), Submitter::new(context));
+    let (mut stored, mut used) = (lists.clone(), 0);
+    for (rows, row) in stored.0.iter_mut().enumerate() {
+        for (columns, pieces) in row.iter_mut().enumerate() {
+            let chunk_pair =
+                ChunkPair { side, rows, columns, columns_visited: Columns::Listed(lists), bias_offset: 0 };
+            for piece in pieces {
+                let tiles: usize = piece.lens.iter().sum();
+                let bytes = tiles * TILE_BYTES;
+                if bytes == 0 || bytes > tuning.binding_bytes.min(room - used) {
+                    continue;
+                }
+                let quads = piece.bands.start * BAND / 4..piece.bands.end * BAND / 4;
+                let splits = tuning.splits(quads.len() / thread_quads, tiles / piece.bands.len());
+                let (block, costs) = (
+                    Block { quads, thread_quads, splits, ..clouds.block(chunk_pair) },
+                    context.storage(bytes),
+                );
+                submitter.run_once(&clouds.dispatches(
+                    chunk_pair,
+                    &block,
+                    kernel,
+                    |_| (),
+                    &costs,
+                    &[&no_bias],
+                ))?;
+                (piece.costs, used) = (Some(costs), used + bytes);
+            }
+        }
+    }
+    submitter.read::<f32>(&no_bias, 1)?;
+    Ok((stored, used))
 }

@@ -13,7 +13,8 @@ use super::geometry::MAX_CHANNELS;
 use super::params::{
     AxisParams, BarycenterProgress, BestParams, BlendParams, BlockParams, CombineParams, CompareParams,
     CountParams, DistortParams, EntriesParams, IterationParams, IterationState, ListedEntry, LogEntry, Match,
-    MergeParams, PassState, ProductParams, ReduceParams, SearchParams, TransposeParams, WindowParams,
+    MergeParams, PassState, ProductParams, ReduceParams, SearchParams, SurveyParams, TransposeParams,
+    WindowParams,
 };
 use super::reduce::tile_for;
 use super::shader::{ArrayKernel, Control, Duty, Kernel, Payload, Source, Tile, Walk};
@@ -76,7 +77,17 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
         kernels.extend([4, 8].map(|fan| Kernel::SearchTiles { source, fan }));
     } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
         tiles.push(Tile::Staged);
-        kernels.extend([1, 2, 4].map(|quads| Kernel::Store { source, quads }));
+        for quads in [1, 2, 4] {
+            kernels.extend([Walk::All, Walk::Listed].map(|walk| Kernel::Store { source, walk, quads }));
+            kernels.push(Kernel::Survey { source, quads });
+            let tile = Tile::Registers(quads);
+            kernels.push(Kernel::Reduce {
+                source: Source::LISTED_COSTS,
+                walk: Walk::Listed,
+                tile,
+                payload: Payload::None,
+            });
+        }
     }
     kernels.extend(
         walks[..2].iter().flat_map(|&walk| [Kernel::Best(source, walk), Kernel::Entries(source, walk)]),
@@ -178,6 +189,7 @@ fn rust_structs_have_the_shaders_layouts() {
         (entries, "Entry", ListedEntry::FIELDS),
         (Kernel::MergeSums { channels: 0 }, "Params", MergeParams::FIELDS),
         (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
+        (Kernel::Survey { source, quads: 1 }, "Params", SurveyParams::FIELDS),
         (Kernel::CountTiles, "Params", CountParams::FIELDS),
         (update, "Params", IterationParams::FIELDS),
         (update, "State", IterationState::FIELDS),

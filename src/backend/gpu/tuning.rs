@@ -66,6 +66,9 @@ pub(crate) struct Tuning {
     pub workgroups: usize,
     /// From this dimension on, loading a pair's cost is faster than computing it.
     pub storing_dimension: usize,
+    /// Passes in high dimension are truncated by surveys from this much work on. The host then runs the iteration, so a
+    /// pass must be long beside a trip to the host: about 10 ms on a discrete GPU.
+    pub min_surveyed_work: usize,
     /// The square root of the threads that search one cell for tiles, and of the most in any workgroup.
     pub search_fan: usize,
     pub largest_fan: usize,
@@ -89,6 +92,7 @@ impl Tuning {
             binding_bytes: bytes as usize,
             workgroups: limits.max_compute_workgroups_per_dimension as usize,
             storing_dimension: 64,
+            min_surveyed_work: 1usize.checked_shl(35).unwrap_or(usize::MAX),
             search_fan: 8,
             largest_fan: if threads >= 256 { 16 } else { 8 },
             max_narrow_quads: 0,
@@ -105,6 +109,7 @@ impl Tuning {
             // It has no watchdog, and wakes its threads anew for each dispatch.
             dispatch_work: 1 << 31,
             storing_dimension: 8,
+            min_surveyed_work: 1 << 28,
             search_fan: 4,
             // More threads would only take turns. They are for problems that would exceed the budget of loops.
             max_narrow_quads: 1 << 16,

@@ -3,20 +3,22 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
-use super::message::{Operator, Reply, Request, Table, Upload};
+use super::message::{Common, Operator, Reply, Request, Table, Upload, share};
 use crate::backend::Ranks;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
-use crate::ops::{Accuracy, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Accuracy, AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
 
 /// A pass of fewer pairs takes less time than a message.
 const MIN_PAIRS: usize = 1 << 14;
 
 /// What the solver asks of the thread that talks to the other ranks.
 pub(super) struct Command {
-    pub request: Request,
+    pub common: Common,
+    /// That of each rank.
+    pub request: Box<dyn Fn(usize) -> Request + Send>,
     pub reply: Option<mpsc::Sender<Reply>>,
 }
 
@@ -43,8 +45,10 @@ pub(super) struct Leader {
 struct Distributed {
     commands: Commands,
     id: u64,
-    roundoff: f64,
-    truncates: bool,
+    /// Each rank's rows of a.
+    shares: Arc<Vec<Vec<usize>>>,
+    /// The ranks' answer to the upload.
+    kernels: Reply,
 }
 
 impl Leader {
@@ -68,102 +72,140 @@ impl Ranks for Leader {
         if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_PAIRS {
             return None;
         }
-        let (tables, cost, order) = match geometry {
-            Geometry::Clouds { points, cost } => {
-                (points.iter().map(Table::of).collect(), Some(cost.to_string()), spatial_order(&points[0]))
-            }
-            Geometry::Dense(costs) => (vec![Table::of(costs)], None, (0..rows).collect()),
+        let (own, table, cost, order) = match geometry {
+            Geometry::Clouds { points: [x, y], cost } => (
+                x.clone(),
+                Table::F64(y.ncols(), y.as_slice().to_vec()),
+                Some(cost.to_string()),
+                spatial_order(x),
+            ),
+            Geometry::Dense(costs) => (costs.clone(), Table::default(), None, (0..rows).collect()),
         };
-        let upload = Upload { tables, cost, weights: weights.map(<[f64]>::to_vec), order, accuracy };
-        let id = self.uploads.fetch_add(1, Ordering::Relaxed);
+        let (id, [a, b]) = (self.uploads.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
+        let shares = Arc::new((0..self.size).map(|rank| share(&order, rank, self.size)).collect());
         let mut distributed =
-            Distributed { commands: self.commands.clone(), id, roundoff: 0.0, truncates: false };
-        Some(distributed.request_reply(Request::Upload(id, upload)).map(|reply| {
-            (distributed.roundoff, distributed.truncates) = (reply.roundoff, reply.truncates);
+            Distributed { commands: self.commands.clone(), id, shares, kernels: Reply::default() };
+        let reply = distributed.ask(Common { vector: b, table }, move |rows| {
+            let (table, weights) = (Table::of(&own, rows), select(&a, rows));
+            Request::Upload(id, Upload { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy })
+        });
+        Some(reply.map(|reply| {
+            distributed.kernels = reply;
             Arc::new(distributed) as Arc<dyn Operators>
         }))
     }
 }
 
+fn select(values: &[f64], rows: &[usize]) -> Vec<f64> {
+    rows.iter().map(|&i| values[i]).collect()
+}
+
+/// A table with a row for each point of `side`, as what is broadcast and what goes to the rank of some rows.
+fn deal(side: Side, table: Matrix) -> (Table, impl Fn(&[usize]) -> Table + Send + 'static) {
+    let common =
+        if side == Side::B { Table::F64(table.ncols(), table.as_slice().to_vec()) } else { Table::default() };
+    (common, move |rows: &[usize]| if side == Side::A { Table::of(&table, rows) } else { Table::default() })
+}
+
 impl Distributed {
-    fn request_reply(&self, request: Request) -> Result<Reply> {
-        let (sender, replies) = mpsc::channel();
-        drop(self.commands.send(Some(Command { request, reply: Some(sender) })));
+    /// `request` gives that of the rank with some rows.
+    fn ask(&self, common: Common, request: impl Fn(&[usize]) -> Request + Send + 'static) -> Result<Reply> {
+        let ((sender, replies), shares) = (mpsc::channel(), self.shares.clone());
+        let request = Box::new(move |rank: usize| request(&shares[rank]));
+        drop(self.commands.send(Some(Command { common, request, reply: Some(sender) })));
         let reply = replies
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 
-    /// For requests with no reply, which do not matter once the ranks have ended.
-    fn send(&self, request: Request) {
-        drop(self.commands.send(Some(Command { request, reply: None })));
+    /// For requests with no reply, which do not matter once the ranks have ended. `request` takes the geometry's id.
+    fn send(&self, request: impl Fn(u64) -> Request + Send + 'static) {
+        let id = self.id;
+        drop(self.commands.send(Some(Command {
+            common: Common::default(),
+            request: Box::new(move |_| request(id)),
+            reply: None,
+        })));
     }
 
     fn pass(
         &self,
-        Pass { side, epsilon, bias, truncation_tolerance }: Pass,
-        operator: Operator,
+        pass: Pass,
+        table: Table,
+        operator: impl Fn(&[usize]) -> Operator + Send + 'static,
     ) -> Result<Reply> {
-        self.request_reply(Request::Pass {
-            id: self.id,
-            side,
-            epsilon,
-            bias: bias.to_vec(),
-            truncation_tolerance,
-            operator,
+        let (Pass { side, epsilon, truncation_tolerance, .. }, id) = (pass, self.id);
+        let (vector, dealt) =
+            if side == Side::A { (pass.bias.to_vec(), None) } else { (Vec::new(), Some(pass.bias.to_vec())) };
+        self.ask(Common { vector, table }, move |rows| {
+            let bias = dealt.as_ref().map_or_else(Vec::new, |bias| select(bias, rows));
+            Request::Pass { id, side, epsilon, bias, truncation_tolerance, operator: operator(rows) }
         })
     }
+}
 
-    /// The operator's numbers, row after row.
-    fn reduce(&self, pass: Pass, operator: Operator) -> Result<Vec<f64>> {
-        let is_softmin = matches!(operator, Operator::Softmin);
-        let Reply { rows: (rows, values), columns, .. } = self.pass(pass, operator)?;
-        Ok(match columns.filter(|_| pass.side == Side::B) {
-            Some(columns) if is_softmin => columns.softmin,
-            Some(columns) => columns.means,
-            None => Matrix::new(rows.len(), values.len() / rows.len(), values).scatter_rows(&rows).into_vec(),
-        })
+/// A reduction's numbers, row after row: at b's rows the means if it has any, and else the softmin.
+fn numbers(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
+    match columns {
+        Some(columns) if columns.means.is_empty() => columns.softmin,
+        Some(columns) => columns.means,
+        None => Matrix::new(rows.len(), values.len() / rows.len(), values).scatter_rows(&rows).into_vec(),
     }
 }
 
 impl Drop for Distributed {
     fn drop(&mut self) {
-        self.send(Request::Free(self.id));
+        self.send(Request::Free);
     }
 }
 
 impl Operators for Distributed {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.reduce(pass, Operator::Softmin)
+        self.pass(pass, Table::default(), |_| Operator::Softmin(None)).map(numbers)
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        let update = update.clone();
+        self.pass(pass, Table::default(), move |rows| Operator::Softmin(Some(update.select(rows))))
+            .map(numbers)
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.kernels.sums_both_sides
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.reduce(pass, Operator::MeanCost)
+        self.pass(pass, Table::default(), |_| Operator::MeanCost).map(numbers)
     }
 
     fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
-        let features = Table(count, Matrix::from_fn(pass.bias.len(), count, value).into_vec());
-        Ok(Table(count, self.reduce(pass, Operator::Average(features, sloped))?).into_matrix())
+        let (common, own) = deal(pass.side.other(), Matrix::from_fn(pass.bias.len(), count, value));
+        let reply = self.pass(pass, common, move |rows| Operator::Average(own(rows), sloped))?;
+        Ok(Table::F64(count, numbers(reply)).into_matrix())
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.pass(pass, Operator::Best(k))?.entries.into_iter().try_for_each(sink)
+        self.pass(pass, Table::default(), move |_| Operator::Best(k))?.entries.into_iter().try_for_each(sink)
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.pass(pass, Operator::Entries(floors.to_vec()))?.entries.into_iter().try_for_each(sink)
+        let (common, own) = deal(pass.side, Matrix::new(floors.len(), 1, floors.to_vec()));
+        self.pass(pass, common, move |rows| Operator::Entries(own(rows)))?
+            .entries
+            .into_iter()
+            .try_for_each(sink)
     }
 
     fn roundoff(&self) -> f64 {
-        self.roundoff
+        self.kernels.roundoff
     }
 
     fn truncates(&self) -> bool {
-        self.truncates
+        self.kernels.truncates
     }
 
     fn forecast(&self, forecast: PassForecast) {
-        self.send(Request::Forecast(self.id, forecast));
+        self.send(move |id| Request::Forecast(id, forecast));
     }
 }

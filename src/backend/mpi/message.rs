@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::adapters::merge_rows;
-use crate::ops::{Accuracy, Entry, PassForecast};
+use crate::ops::{Accuracy, AffineUpdate, Entry, PassForecast};
 
 /// The most rows that are dealt to a rank at a time. Longer runs keep neighbours together, which truncation needs,
 /// and shorter ones balance the work.
@@ -14,6 +14,7 @@ const MAX_DEALT_ROWS: usize = 64;
 /// With few rows the runs are shortened, so that each rank still gets this many.
 const MIN_RUNS_PER_RANK: usize = 4;
 
+/// What rank 0 asks of one rank. Whatever is per point of a is of that rank's rows alone.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
     Upload(u64, Upload),
@@ -21,6 +22,7 @@ pub(super) enum Request {
         id: u64,
         side: Side,
         epsilon: f64,
+        /// Only at b's rows. At a's, it is broadcast.
         bias: Vec<f64>,
         truncation_tolerance: f64,
         operator: Operator,
@@ -31,29 +33,43 @@ pub(super) enum Request {
     End(Option<String>),
 }
 
+/// The part of a request that is per point of b, and so the same for every rank.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Common {
+    /// The weights of an upload, or the bias of a pass at a's rows.
+    pub vector: Vec<f64>,
+    /// The points of an upload, the features of a pass at a's rows, or the floors of one at b's.
+    pub table: Table,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Upload {
-    /// The two clouds and their cost, or one matrix of costs.
-    pub tables: Vec<Table>,
+    /// The whole problem's numbers of the rows.
+    pub rows: Vec<usize>,
+    /// Their points, with the cost, or their rows of a cost matrix.
+    pub table: Table,
     pub cost: Option<String>,
-    pub weights: [Vec<f64>; 2],
-    /// The rows of a, in the order that they are dealt.
-    pub order: Vec<usize>,
+    pub weights: Vec<f64>,
     pub accuracy: Accuracy,
 }
 
 /// A matrix, as its number of columns and its values.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Table(pub usize, pub Vec<f64>);
+pub(super) enum Table {
+    F32(usize, Vec<f32>),
+    F64(usize, Vec<f64>),
+}
 
+/// Where a table is of b's points, it is empty here and [`Common`] has it.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Operator {
-    Softmin,
+    Softmin(Option<AffineUpdate>),
     MeanCost,
     /// The features, and whether they are [`sloped`](crate::ops::Features::sloped).
     Average(Table, bool),
     Best(usize),
-    Entries(Vec<f64>),
+    /// The floors.
+    Entries(Table),
 }
 
 /// The answer of one rank, or of several. Rows are numbered as in the whole problem.
@@ -64,6 +80,7 @@ pub(super) struct Reply {
     pub gpu_failure: Option<String>,
     pub roundoff: f64,
     pub truncates: bool,
+    pub sums_both_sides: bool,
     /// For a pass over a's rows: the indices of some of them, and their results, row after row.
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
@@ -89,13 +106,29 @@ pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
         .collect()
 }
 
+impl Default for Table {
+    fn default() -> Self {
+        Self::F64(1, Vec::new())
+    }
+}
+
 impl Table {
-    pub fn of(matrix: &Matrix) -> Self {
-        Self(matrix.ncols(), matrix.as_slice().to_vec())
+    /// Some rows of a matrix, in its own precision.
+    pub fn of(matrix: &Matrix, rows: &[usize]) -> Self {
+        let width = matrix.ncols();
+        match matrix.as_f32() {
+            Some(values) => {
+                Self::F32(width, rows.iter().flat_map(|&i| &values[i * width..][..width]).copied().collect())
+            }
+            None => Self::F64(width, matrix.select_rows(rows).into_vec()),
+        }
     }
 
     pub fn into_matrix(self) -> Matrix {
-        Matrix::new(self.1.len() / self.0, self.0, self.1)
+        match self {
+            Self::F32(width, values) => Matrix::of_f32(values.len() / width, width, values),
+            Self::F64(width, values) => Matrix::new(values.len() / width, width, values),
+        }
     }
 }
 
@@ -110,6 +143,7 @@ impl Reply {
         self.gpu_failure = self.gpu_failure.take().or(other.gpu_failure);
         self.roundoff = self.roundoff.max(other.roundoff);
         self.truncates |= other.truncates;
+        self.sums_both_sides |= other.sums_both_sides;
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);

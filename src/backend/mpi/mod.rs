@@ -1,5 +1,5 @@
-//! Operators whose rows are dealt among MPI ranks. A pass is a broadcast from rank 0, and a merge of the replies up
-//! a binary tree.
+//! Operators whose rows are dealt among MPI ranks. Rank 0 broadcasts what a pass has for b's points, sends each rank
+//! what it has for that rank's rows of a, and gets the replies merged up a binary tree.
 
 mod leader;
 mod message;
@@ -10,10 +10,12 @@ use std::fmt::Display;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
+use ::mpi::Threading;
+use ::mpi::environment::threading_support;
 use ::mpi::traits::Communicator;
 
 use self::leader::{Command, EndOnDrop, Leader};
-use self::message::{Reply, Request};
+use self::message::{Common, Reply, Request};
 use self::wire::Wire;
 use self::worker::Worker;
 use super::Ranks;
@@ -41,7 +43,8 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
 ) -> Result<Option<T>, E> {
     // A duplicate keeps these messages apart from the caller's.
     let wire = Wire(communicator.duplicate());
-    let worker = own.and_then(|device| Worker::new(device, wire.rank(), wire.size()));
+    let worker =
+        check_threading(threading_support()).and(own).and_then(|device| Worker::new(device, wire.rank()));
     let readiness =
         wire.merge(Reply::of(wire.rank(), worker.as_ref().map(|_| Reply::default()).map_err(Error::clone)));
     if let Some(message) = wire.broadcast(&readiness.error) {
@@ -50,11 +53,12 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
     let mut worker = worker?;
     if wire.rank() > 0 {
         loop {
-            match wire.broadcast(&Request::End(None)) {
+            let common = wire.broadcast(&Common::default());
+            match wire.receive(0) {
                 Request::End(message) => {
                     return message.map_or(Ok(None), |message| Err(Error::Rank(message).into()));
                 }
-                request => drop(wire.merge(worker.answer(request))),
+                request => drop(wire.merge(worker.answer(request, common))),
             }
         }
     }
@@ -68,8 +72,9 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
             let _end = EndOnDrop(sender);
             work(device, ranks)
         });
-        while let Ok(Some(Command { request, reply })) = commands.recv() {
-            let merged = wire.merge(worker.answer(wire.broadcast(&request)));
+        while let Ok(Some(Command { common, request, reply })) = commands.recv() {
+            let common = ask(&wire, &common, &request);
+            let merged = wire.merge(worker.answer(request(0), common));
             if let Some(failure) = &merged.gpu_failure {
                 leader.gpu_failure.get_or_init(|| Error::Rank(failure.clone()));
             }
@@ -80,9 +85,43 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
         drop(commands);
         solver.join()
     });
-    wire.broadcast(&Request::End(match &ended {
+    let failure = match &ended {
         Ok(result) => result.as_ref().err().map(|error| format!("{error:#}")),
         Err(_) => Some("rank 0 panicked".into()),
-    }));
+    };
+    ask(&wire, &Common::default(), &|_| Request::End(failure.clone()));
     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(Some)
+}
+
+/// Sends the other ranks their requests, one at a time so that rank 0 holds one share at most.
+fn ask(wire: &Wire, common: &Common, request: &dyn Fn(usize) -> Request) -> Common {
+    let common = wire.broadcast(common);
+    (1..wire.size()).for_each(|rank| wire.send(rank, &request(rank)));
+    common
+}
+
+/// The solver and the kernels have threads of their own, which MPI must allow for.
+fn check_threading(granted: Threading) -> Result<()> {
+    if granted < Threading::Funneled {
+        return Err(Error::Rank(
+            "MPI has granted the thread level Single, and ferrot needs Funneled; start it with `initialize_with_threading`".into(),
+        ));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_single_threaded_mpi_is_refused() {
+        assert!(check_threading(Threading::Single).unwrap_err().to_string().contains("Funneled"));
+        assert!(
+            [Threading::Funneled, Threading::Serialized, Threading::Multiple]
+                .map(check_threading)
+                .iter()
+                .all(Result::is_ok)
+        );
+    }
 }

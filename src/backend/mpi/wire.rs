@@ -40,20 +40,28 @@ impl Wire {
         decode(&bytes)
     }
 
+    pub fn send(&self, rank: usize, value: &impl Serialize) {
+        let (receiver, bytes) = (self.0.process_at_rank(rank as i32), encode(value));
+        receiver.send(&(bytes.len() as u64));
+        bytes.chunks(PIECE).for_each(|piece| receiver.send(piece));
+    }
+
+    pub fn receive<T: DeserializeOwned>(&self, rank: usize) -> T {
+        let sender = self.0.process_at_rank(rank as i32);
+        let mut bytes = vec![0u8; sender.receive::<u64>().0 as usize];
+        for piece in bytes.chunks_mut(PIECE) {
+            sender.receive_into(piece);
+        }
+        decode(&bytes)
+    }
+
     /// Merges the replies up a binary tree. Rank 0 gets them all, in an order that never varies.
     pub fn merge(&self, mut reply: Reply) -> Reply {
         for child in (2 * self.rank() + 1..self.size()).take(2) {
-            let child = self.0.process_at_rank(child as i32);
-            let mut bytes = vec![0u8; child.receive::<u64>().0 as usize];
-            for piece in bytes.chunks_mut(PIECE) {
-                child.receive_into(piece);
-            }
-            reply.merge(decode(&bytes));
+            reply.merge(self.receive(child));
         }
         if self.rank() > 0 {
-            let (parent, bytes) = (self.0.process_at_rank((self.0.rank() - 1) / 2), encode(&reply));
-            parent.send(&(bytes.len() as u64));
-            bytes.chunks(PIECE).for_each(|piece| parent.send(piece));
+            self.send((self.rank() - 1) / 2, &reply);
         }
         reply
     }

@@ -5,10 +5,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::LocalDevice;
-use super::message::{Columns, Operator, Reply, Request, Table, Upload, share};
+use super::message::{Columns, Common, Operator, Reply, Request, Table, Upload};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
-use crate::numeric::Matrix;
 use crate::ops::{Entry, Features, Operators, Pass};
 
 /// The most entries of a plan that a rank sends. It holds them all until the pass ends, in 1.5 GiB.
@@ -17,7 +16,6 @@ const MAX_ENTRIES: usize = 1 << 26;
 pub(super) struct Worker<D> {
     pub device: D,
     rank: usize,
-    size: usize,
     /// The solver may block every thread of the global pool while it waits for a pass.
     pool: rayon::ThreadPool,
     shares: HashMap<u64, Share>,
@@ -30,31 +28,36 @@ struct Share {
 }
 
 impl<D: LocalDevice> Worker<D> {
-    pub fn new(device: D, rank: usize, size: usize) -> Result<Self> {
+    pub fn new(device: D, rank: usize) -> Result<Self> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads()).build();
         let pool = pool.map_err(|error| Error::Rank(format!("cannot start its threads: {error}")))?;
-        Ok(Self { device, rank, size, pool, shares: HashMap::new() })
+        Ok(Self { device, rank, pool, shares: HashMap::new() })
     }
 
-    pub fn answer(&mut self, request: Request) -> Reply {
-        let Self { device, rank, size, pool, shares } = self;
+    pub fn answer(&mut self, request: Request, common: Common) -> Reply {
+        let Self { device, rank, pool, shares } = self;
         let answer = || {
             match request {
                 Request::Upload(id, upload) => {
                     let operators = &shares
                         .entry(id)
-                        .insert_entry(Share::new(device, upload, *rank, *size)?)
+                        .insert_entry(Share::new(device, upload, common)?)
                         .into_mut()
                         .operators;
                     return Ok(Reply {
                         roundoff: operators.roundoff(),
                         truncates: operators.truncates(),
+                        sums_both_sides: operators.sums_both_sides(),
                         ..Reply::default()
                     });
                 }
                 Request::Pass { id, side, epsilon, bias, truncation_tolerance, operator } => {
-                    return shares[&id]
-                        .run(Pass { side, epsilon, bias: &bias, truncation_tolerance }, operator);
+                    let bias = side.pick(&common.vector, &bias);
+                    return shares[&id].run(
+                        Pass { side, epsilon, bias, truncation_tolerance },
+                        operator,
+                        common.table,
+                    );
                 }
                 Request::Forecast(id, forecast) => shares[&id].operators.forecast(forecast),
                 Request::Free(id) => drop(shares.remove(&id)),
@@ -73,31 +76,23 @@ impl<D: LocalDevice> Worker<D> {
 }
 
 impl Share {
-    fn new(
-        device: &impl LocalDevice,
-        Upload { tables, cost, weights, order, accuracy }: Upload,
-        rank: usize,
-        size: usize,
-    ) -> Result<Self> {
-        let (rows, tables): (_, Vec<Matrix>) =
-            (share(&order, rank, size), tables.into_iter().map(Table::into_matrix).collect());
-        let own = tables[0].select_rows(&rows);
+    fn new(device: &impl LocalDevice, upload: Upload, common: Common) -> Result<Self> {
+        let Upload { rows, table, cost, weights, accuracy } = upload;
         let geometry = match cost {
-            Some(cost) => Geometry::Clouds { points: [own, tables[1].clone()], cost: cost.parse()? },
-            None => Geometry::Dense(own),
+            Some(cost) => Geometry::Clouds {
+                points: [table, common.table].map(Table::into_matrix),
+                cost: cost.parse()?,
+            },
+            None => Geometry::Dense(table.into_matrix()),
         };
-        let own: Vec<f64> = rows.iter().map(|&i| weights[Side::A][i]).collect();
-        Ok(Self { operators: device.upload(&geometry, [&own, &weights[Side::B]], accuracy)?, rows })
+        Ok(Self { operators: device.upload(&geometry, [&weights, &common.vector], accuracy)?, rows })
     }
 
-    fn run(&self, whole: Pass, operator: Operator) -> Result<Reply> {
-        let (operators, side, mut reply) = (&*self.operators, whole.side, Reply::default());
+    /// `common` is the operator's table if that is of b's points.
+    fn run(&self, pass: Pass, operator: Operator, common: Table) -> Result<Reply> {
+        let (operators, side, mut reply) = (&*self.operators, pass.side, Reply::default());
         // The whole problem's number for a point of this share.
         let number = |of: Side, i: usize| if of == Side::A { self.rows[i] } else { i };
-        let own = |of: Side, values: &[f64]| {
-            if of == Side::A { self.rows.iter().map(|&i| values[i]).collect() } else { values.to_vec() }
-        };
-        let pass = Pass { bias: &own(side.other(), whole.bias), ..whole };
         let sink = &mut |entry: Entry| {
             if reply.entries.len() == MAX_ENTRIES {
                 return Err(Error::TooLarge(format!(
@@ -113,13 +108,17 @@ impl Share {
         };
         let means = match operator {
             Operator::Best(k) => return operators.best(pass, k, sink).map(|()| reply),
-            Operator::Entries(floors) => {
-                return operators.entries(pass, &own(side, &floors), sink).map(|()| reply);
+            Operator::Entries(own) => {
+                return operators
+                    .entries(pass, side.pick(own, common).into_matrix().as_slice(), sink)
+                    .map(|()| reply);
             }
-            Operator::Softmin => None,
+            Operator::Softmin(Some(update)) => Some(operators.softmin_before(pass, &update)?),
+            Operator::Softmin(None) => None,
             Operator::MeanCost => Some(operators.mean_cost(pass)?),
-            Operator::Average(Table(count, values), sloped) => {
-                let value = &|j, k| values[number(side.other(), j) * count + k];
+            Operator::Average(own, sloped) => {
+                let features = side.pick(common, own).into_matrix();
+                let (count, value) = (features.ncols(), &|j, k| features[(j, k)]);
                 Some(operators.average(pass, Features { count, value, sloped })?.into_vec())
             }
         };

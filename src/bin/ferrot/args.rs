@@ -146,6 +146,9 @@ pub struct DeviceArgs {
     /// The kernels' numbers; auto goes on in f64, on the CPU, from where f32 stops [default: auto]
     #[arg(long, value_parser = one_of::<Precision>(&Precision::NAMES))]
     precision: Option<Precision>,
+    /// The most memory to spend on storing kernels, as in 500MB or 4GiB; what does not fit is computed again [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = bytes)]
+    memory_budget: Option<usize>,
     /// Under mpirun, share the rows among the ranks, each on its own device
     #[arg(long)]
     pub mpi: bool,
@@ -174,6 +177,20 @@ enum EntropyChoice {
 enum DecimalChoice {
     Point,
     Comma,
+}
+
+/// A size with its unit. Only 0 may have none, as a bare number would be taken for another unit than was meant.
+fn bytes(text: &str) -> Result<usize, String> {
+    let (number, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
+    let unit = unit.to_ascii_uppercase();
+    let (prefix, base) =
+        unit.strip_suffix("IB").map_or((unit.trim_end_matches('B'), 1e3f64), |prefix| (prefix, 1024.0));
+    match (number.trim().parse::<f64>(), ["", "K", "M", "G", "T"].iter().position(|&known| known == prefix)) {
+        (Ok(number @ 0.0..), Some(power)) if number == 0.0 || !unit.is_empty() => {
+            Ok((number * base.powi(power as i32)) as usize)
+        }
+        _ => Err("give a size with its unit, such as 500MB or 4GiB".into()),
+    }
 }
 
 /// The library's parser for a name, with the choices listed in `--help`.
@@ -318,7 +335,10 @@ impl DeviceArgs {
         self.backend
             .check(self.precision)
             .map_err(|error| BadInput(format!("{error}; use --backend cpu")))?;
-        Ok(self.backend.open(self.precision, index)?)
+        Ok(self
+            .memory_budget
+            .into_iter()
+            .fold(self.backend.open(self.precision, index)?, Device::memory_budget))
     }
 }
 

@@ -15,7 +15,12 @@ fn random(device: &Device, shape: [usize; 2], seed: u64, range: [f64; 2]) -> Arr
 /// Numbers that depend on every entry, in both layouts, and on the padding being 0.
 fn probe(array: &Array, shape: [usize; 2]) -> Vec<f64> {
     let weights = shape.map(|len| Rng(9).vector(len, 0.1, 1.0));
-    let costs = ArrayCosts { unit: 2.0, weights: [&weights[0], &weights[1]], may_truncate: false };
+    let costs = ArrayCosts {
+        unit: 2.0,
+        weights: [&weights[0], &weights[1]],
+        may_truncate: false,
+        budget: &Default::default(),
+    };
     let operators = array.operators(costs).unwrap();
     let mut found = Side::BOTH
         .map(|side| operators.softmin(Pass::exact(side, 0.5, &weights[side.other()])).unwrap())

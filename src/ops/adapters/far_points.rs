@@ -10,7 +10,9 @@ use super::Upload;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side, Spread};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassForecast, Sink};
+use crate::ops::{
+    Accuracy, AffineUpdate, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassForecast, Sink,
+};
 
 /// The most far points of a side, each of which costs a row of f64 work on the host. The farthest are taken.
 const MAX_POINTS: usize = 256;
@@ -138,12 +140,16 @@ impl FarPoints {
     fn reduce(
         &self,
         pass: Pass,
+        bulk_update: Option<&AffineUpdate>,
         width: usize,
         mean: impl Fn(&Block) -> Result<Vec<f64>>,
     ) -> Result<(Vec<f64>, Vec<f64>)> {
         let blocks = self.blocks(pass);
-        let (mut softmin, mut means) =
-            (blocks[0].operators.softmin(blocks[0].pass(pass))?, mean(&blocks[0])?);
+        let mut softmin = match bulk_update {
+            Some(update) => self.bulk.softmin_before(blocks[0].pass(pass), update)?,
+            None => self.bulk.softmin(blocks[0].pass(pass))?,
+        };
+        let mut means = mean(&blocks[0])?;
         for block in &blocks[1..] {
             let own_means = mean(block)?;
             for (at, own) in block.operators.softmin(block.pass(pass))?.into_iter().enumerate() {
@@ -177,11 +183,25 @@ impl FarPoints {
 
 impl Operators for FarPoints {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.reduce(pass, 0, |_| Ok(Vec::new()))?.0)
+        Ok(self.reduce(pass, None, 0, |_| Ok(Vec::new()))?.0)
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        // The bulk's next pass gives the far points no mass.
+        let mut update = update.clone();
+        self.far[pass.side]
+            .iter()
+            .flat_map(|far| &far.points)
+            .for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);
+        Ok(self.reduce(pass, Some(&update), 0, |_| Ok(Vec::new()))?.0)
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.bulk.sums_both_sides()
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.reduce(pass, 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
+        Ok(self.reduce(pass, None, 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
     }
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
@@ -189,7 +209,7 @@ impl Operators for FarPoints {
             let own = Features { value: &|j, k| (features.value)(block.column(j), k), ..features };
             Ok(block.operators.average(block.pass(pass), own)?.into_vec())
         };
-        let (softmin, means) = self.reduce(pass, features.count, mean)?;
+        let (softmin, means) = self.reduce(pass, None, features.count, mean)?;
         Ok(Matrix::new(softmin.len(), features.count, means))
     }
 

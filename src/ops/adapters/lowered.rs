@@ -6,44 +6,65 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::numeric::Matrix;
 use crate::numeric::simd::Float;
-use crate::ops::lowering::kernels::{Channels, FAR, Kernels, UNREACHABLE};
-use crate::ops::lowering::{ScaledPass, TilePattern, Units};
+use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
+use crate::ops::lowering::{TilePattern, Units};
 use crate::ops::resident::{Frame, Resident};
-use crate::ops::truncation::{Keep, PatternCache, TileSearch};
-use crate::ops::{Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::truncation::{Keep, PatternCache, SurveyCache, TileSearch};
+use crate::ops::{AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
 
 pub(crate) struct Lowered<K> {
     kernels: K,
     units: Units,
+    /// At most one of these two truncates the passes.
     patterns: Option<PatternCache>,
+    surveys: Option<SurveyCache>,
 }
 
 impl<K: Kernels> Lowered<K> {
     pub fn new(kernels: K, units: Units, search: Option<Box<dyn TileSearch>>) -> Self {
-        Self { kernels, units, patterns: search.map(PatternCache::new) }
+        let lens = units.offsets.each_ref().map(Vec::len);
+        let surveys = kernels.surveyed_pair_work().map(|pair_work| SurveyCache::new(lens, pair_work));
+        Self { kernels, units, patterns: search.map(PatternCache::new), surveys }
     }
 
-    fn pattern(&self, scaled: &ScaledPass) -> Option<Arc<TilePattern>> {
-        self.patterns.as_ref()?.for_mass(scaled.pass())
+    fn pattern(&self, pass: KernelPass) -> Option<Arc<TilePattern>> {
+        self.patterns.as_ref()?.for_mass(pass)
     }
 
-    fn reduce(&self, scaled: &ScaledPass, channels: Channels) -> Result<Vec<f64>> {
-        let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(scaled) };
-        self.kernels.reduce(scaled.pass().over(&pattern), channels)
+    fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
+        if let Some(surveys) = self.surveys.as_ref().filter(|_| pass.truncation_tolerance > 0.0) {
+            return surveys.reduce(&self.kernels, pass, channels);
+        }
+        let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(pass) };
+        self.kernels.reduce(pass.over(&pattern), channels)
+    }
+
+    /// `update` is in kernel units.
+    fn softmin_with(&self, pass: Pass, update: Option<&AffineUpdate>) -> Result<Vec<f64>> {
+        let scaled = self.units.scale(pass);
+        let reduction = self.reduce(KernelPass { update, ..scaled.pass() }, Channels::None)?;
+        Ok(self.units.softmin(pass.side, scaled.level, pass.epsilon, &reduction))
     }
 }
 
 impl<K: Kernels> Operators for Lowered<K> {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        let scaled = self.units.scale(pass);
-        Ok(self.units.softmin(pass.side, scaled.level, pass.epsilon, &self.reduce(&scaled, Channels::None)?))
+        self.softmin_with(pass, None)
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        self.softmin_with(pass, Some(&self.units.scale_update(update)))
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.surveys.is_some()
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let units = &self.units;
         let offsets: Vec<f64> =
             units.offsets[pass.side.other()].iter().map(|&offset| units.lower(offset)).collect();
-        let reduction = self.reduce(&units.scale(pass), Channels::Cost { offsets: &offsets })?;
+        let reduction = self.reduce(units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;
         let mean = |(row, offset): (&[f64], &f64)| {
             if row[0] < UNREACHABLE { 0.0 } else { units.unit * row[2] / row[1] + offset }
         };
@@ -57,7 +78,7 @@ impl<K: Kernels> Operators for Lowered<K> {
             scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
         }
         let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k], sloped });
-        let mut values = self.reduce(&self.units.scale(pass), channels)?;
+        let mut values = self.reduce(self.units.scale(pass).pass(), channels)?;
 
         let slope_unit = if sloped { self.units.unit / self.units.length / self.units.length } else { 1.0 };
 
@@ -90,17 +111,16 @@ impl<K: Kernels> Operators for Lowered<K> {
             ((floor + offset - scaled.level) / units.unit).clamp(UNREACHABLE, FAR)
         };
         let floors: Vec<f64> = floors.iter().zip(&units.offsets[pass.side]).map(lower).collect();
-        self.kernels.entries(scaled.pass().over(&self.pattern(&scaled)), &floors, &mut |entry| {
+        self.kernels.entries(scaled.pass().over(&self.pattern(scaled.pass())), &floors, &mut |entry| {
             sink(units.raise(&scaled, entry))
         })
     }
 
     fn resident(&self, _: f64) -> Option<Resident<'_>> {
-        // A device that cannot find its own tiles is better served by the host's.
-        let kernels = self
-            .kernels
-            .loop_kernels()
-            .filter(|_| self.patterns.is_none() || self.kernels.searches_tiles())?;
+        // A device that cannot find its own tiles is better served by the host's. Surveys are only taken of passes so long
+        // that the host's part of an iteration is small beside them.
+        let kernels =
+            self.kernels.loop_kernels().filter(|_| !self.truncates() || self.kernels.searches_tiles())?;
         Some(Resident::new(kernels, vec![Frame::of(&self.units)]))
     }
 
@@ -109,10 +129,11 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn truncates(&self) -> bool {
-        self.patterns.is_some() || self.kernels.stores_kernel()
+        self.patterns.is_some() || self.surveys.is_some()
     }
 
     fn forecast(&self, forecast: PassForecast) {
+        self.surveys.iter().for_each(|surveys| surveys.forecast(forecast));
         self.kernels.forecast(forecast);
     }
 }

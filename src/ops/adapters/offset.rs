@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
-use crate::ops::{Entry, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{AffineUpdate, Entry, Features, Operators, Pass, PassForecast, Sink};
 
 /// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
 pub(crate) struct Offset {
@@ -31,6 +31,15 @@ impl Offset {
 impl Operators for Offset {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
         Ok(plus(&self.run(pass, |pass| self.inner.softmin(pass))?, 1.0, &self.offsets[pass.side]))
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        let own = &self.offsets[pass.side];
+        Ok(plus(&self.run(pass, |pass| self.inner.softmin_before(pass, &update.without(own)))?, 1.0, own))
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.inner.sums_both_sides()
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

@@ -8,7 +8,7 @@ use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::ops::resident::Resident;
-use crate::ops::{Accuracy, Entry, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Accuracy, AffineUpdate, Entry, Features, Operators, Pass, PassForecast, Sink};
 
 pub(crate) struct Sorted {
     inner: Arc<dyn Operators>,
@@ -53,6 +53,15 @@ impl Sorted {
 impl Operators for Sorted {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
         Ok(self.restore(pass.side, &self.run(pass, |pass| self.inner.softmin(pass))?))
+    }
+
+    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+        let update = update.select(&self.orders[pass.side]);
+        Ok(self.restore(pass.side, &self.run(pass, |pass| self.inner.softmin_before(pass, &update))?))
+    }
+
+    fn sums_both_sides(&self) -> bool {
+        self.inner.sums_both_sides()
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

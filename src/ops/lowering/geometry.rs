@@ -65,8 +65,9 @@ impl LoweredGeometry {
         let mut columns = vec![f64::INFINITY; costs.ncols()];
         let mut rows = Vec::with_capacity(costs.nrows());
         for i in 0..costs.nrows() {
-            let least = finite(costs.row(i).iter().copied().fold(f64::INFINITY, f64::min));
-            for (column, cost) in columns.iter_mut().zip(costs.row(i)) {
+            let row = costs.read_row(i);
+            let least = finite(row.iter().copied().fold(f64::INFINITY, f64::min));
+            for (column, cost) in columns.iter_mut().zip(row.iter()) {
                 *column = column.min(cost - least);
             }
             rows.push(least);
@@ -151,7 +152,7 @@ impl Coordinates for LoweredGeometry {
             Data::Clouds(clouds) => clouds[side][(point, k)],
             Data::Dense(costs) => {
                 let (i, j) = side.pick((point, k), (k, point));
-                match costs[(i, j)] {
+                match costs.get(i, j) {
                     f64::INFINITY => FAR,
                     cost => ((cost - self.units.offsets[0][i] - self.units.offsets[1][j]) / self.units.unit)
                         .min(LARGEST),

@@ -5,11 +5,13 @@
 use std::sync::Arc;
 
 use super::iteration::LoopKernels;
+use super::mask::TileMask;
 use super::pattern::TilePattern;
+use super::survey::{Survey, SurveyRequest};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::Float;
-use crate::ops::{Features, PassForecast, Sink};
+use crate::ops::{AffineUpdate, Features, PassForecast, Sink};
 
 /// Stands for an infinite cost and, negated, for the bias of a column with no mass.
 pub(crate) const FAR: f64 = 1e28;
@@ -19,8 +21,6 @@ pub(crate) const LARGEST: f64 = 1e26;
 pub(crate) const LOWEST: f64 = -4.0 * FAR;
 /// A score below this involves [`FAR`].
 pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
-/// The most memory that a backend spends on storing a kernel or costs that it could compute.
-pub(crate) const MAX_STORED_BYTES: usize = 1 << 30;
 
 /// How a kernel gets the cost K of a pair.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +53,10 @@ pub(crate) struct KernelPass<'a> {
     pub truncation_tolerance: f64,
     /// The pairs to visit, if not all.
     pub pattern: Option<&'a Arc<TilePattern>>,
+    /// Without a pattern, a survey whose tiles suffice. The caller checks the rows against its bound.
+    pub survey: Option<&'a Arc<Survey>>,
+    /// As in [`softmin_before`](crate::ops::Operators::softmin_before), with −[`FAR`] for −∞.
+    pub update: Option<&'a AffineUpdate>,
 }
 
 impl<'a> KernelPass<'a> {
@@ -109,10 +113,12 @@ pub(crate) trait Kernels: Send + Sync {
         None
     }
 
-    /// Whether softmins may come from a stored kernel that uses their truncation tolerance.
-    fn stores_kernel(&self) -> bool {
-        false
-    }
+    /// The multiply-adds that a streamed pair takes, if this geometry is to be truncated by surveys.
+    fn surveyed_pair_work(&self) -> Option<usize>;
+
+    /// Measures every pair. It gives the tiles to keep, and a's shifts: each is about minus its row's log-sum-exp,
+    /// and −[`FAR`] only if that is unreachable.
+    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)>;
 
     /// See [`Operators::forecast`](crate::ops::Operators::forecast).
     fn forecast(&self, forecast: PassForecast);

@@ -5,12 +5,15 @@
 mod geometry;
 pub(crate) mod iteration;
 pub(crate) mod kernels;
+mod mask;
 mod panels;
 mod pattern;
 pub(crate) mod radial;
+pub(crate) mod survey;
 mod units;
 
 pub(crate) use geometry::{Coordinates, LoweredGeometry};
+pub(crate) use mask::TileMask;
 pub(crate) use panels::Panels;
-pub(crate) use pattern::{BAND, STRIP, TilePattern};
-pub(crate) use units::{ScaledPass, Units};
+pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};
+pub(crate) use units::Units;

@@ -6,6 +6,8 @@ use std::ops::Range;
 pub(crate) const STRIP: usize = 8;
 /// Rows in a band, which share one list of strips.
 pub(crate) const BAND: usize = 16;
+/// The strips that the points of one band make as columns.
+pub(crate) const BAND_STRIPS: usize = BAND / STRIP;
 
 /// The tiles that a pass visits.
 pub(crate) struct TilePattern {

@@ -6,7 +6,7 @@ use super::kernels::{FAR, KernelPass, LARGEST, UNREACHABLE};
 use crate::model::Side;
 use crate::numeric::statistics::{median, systematic_sample};
 use crate::numeric::take_logs;
-use crate::ops::{Entry, Pass};
+use crate::ops::{AffineUpdate, Entry, Pass};
 
 /// Rows of a cost matrix that stand for their side. Their median bias only sets an origin, so few suffice.
 const MATRIX_SAMPLE: usize = 21;
@@ -42,6 +42,8 @@ impl ScaledPass {
             truncation_tolerance: self.truncation_tolerance,
             bias: &self.bias,
             pattern: None,
+            survey: None,
+            update: None,
         }
     }
 }
@@ -87,6 +89,13 @@ impl Units {
             bias,
             level,
         }
+    }
+
+    /// An update of a's rows in kernel units.
+    pub fn scale_update(&self, update: &AffineUpdate) -> AffineUpdate {
+        let mut scaled = update.without(&self.offsets[Side::A]);
+        scaled.offsets.iter_mut().for_each(|offset| *offset = self.lower(*offset));
+        scaled
     }
 
     /// The softmin from a reduction with no channels, of a pass whose bias had `level` taken out.

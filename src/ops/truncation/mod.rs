@@ -2,9 +2,11 @@
 
 mod cache;
 mod search;
+mod surveys;
 
 pub(crate) use cache::{PatternCache, SearchRecord};
 pub(crate) use search::TileTruncation;
+pub(crate) use surveys::SurveyCache;
 
 use super::lowering::TilePattern;
 use super::lowering::kernels::KernelPass;

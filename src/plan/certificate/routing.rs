@@ -140,7 +140,7 @@ impl Repair<'_> {
                 let price = |(i, f): (usize, &f64)| {
                     let reduced =
                         |(&cost, g): (&f64, &f64)| if cost < ceiling { cost - g } else { f64::NEG_INFINITY };
-                    highest(&costs.row(i).iter().zip(&g).map(reduced).collect::<Vec<_>>()).max(*f) - f
+                    highest(&costs.read_row(i).iter().zip(&g).map(reduced).collect::<Vec<_>>()).max(*f) - f
                 };
                 let rows = iterate.potentials[Side::A].par_iter().with_min_len(256).enumerate();
                 [rows.map(price).collect(), vec![0.0; g.len()]]

@@ -16,7 +16,7 @@ use super::stopping::{Decision, Plateau, PlateauDetector, Stopping};
 use super::translation::translated_update;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
-use crate::ops::{Operators, Pass, PassForecast};
+use crate::ops::{AffineUpdate, Operators, Pass, PassForecast};
 use crate::plan::{Callback, Certificate, Iterate, MarginalError, Progress, Status};
 
 /// A coarse level only gives a start, so it gives up soon.
@@ -193,12 +193,21 @@ impl<'a> Run<'a> {
     fn softmin(&self, side: Side, potential: &[f64]) -> Result<Vec<f64>> {
         let epsilon = self.schedule.epsilon();
         let bias = self.sides[side.other()].bias(potential, epsilon);
-        self.operators.softmin(Pass {
-            side,
-            epsilon,
-            bias: &bias,
-            truncation_tolerance: self.truncation_tolerance(),
-        })
+        let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance: self.truncation_tolerance() };
+        match (side == Side::A).then(|| self.affine_update()).flatten() {
+            Some(update) => self.operators.softmin_before(pass, &update),
+            None => self.operators.softmin(pass),
+        }
+    }
+
+    /// a's update, if it is affine in the softmin and the backend can use it.
+    fn affine_update(&self) -> Option<AffineUpdate> {
+        if self.symmetric || !self.operators.sums_both_sides() {
+            return None;
+        }
+        let (a, epsilon) = (&self.sides[Side::A], self.schedule.epsilon());
+        let slope = 1.0 / (1.0 + epsilon / a.penalty.uniform()?.kl_rho()?);
+        Some(AffineUpdate { slope, offsets: a.bias(&a.update(&vec![0.0; a.len()], epsilon), epsilon) })
     }
 
     fn marginal_errors(&self, iterate: &Iterate) -> [MarginalError; 2] {

@@ -1,0 +1,203 @@
+//! One visit to the kept tiles of G, which sums its rows, its columns or both.
+//!
+//! The bands of a are dealt in turn to a few *shares*, so each has some of every region and as much work. A share
+//! stores its first strips, as far as its part of the budget goes, and computes the others on each sweep. The numbers are
+//! the same either way, so no result depends on the budget.
+
+use fearless_simd::dispatch;
+use fearless_simd::prelude::*;
+use rayon::prelude::*;
+
+use super::tiles::{Evaluator, Scratch, TILE_BYTES, Tile, Tiles};
+use crate::backend::cpu::{Cpu, Scalar};
+use crate::model::Side;
+use crate::ops::Reservation;
+use crate::ops::lowering::survey::Survey;
+use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP};
+
+/// Kept pairs per share, below which waking a thread costs more than it saves.
+const MIN_SHARE_PAIRS: usize = 1 << 18;
+/// More shares than threads let the others make up for a thread that is held up.
+const SHARES_PER_THREAD: usize = 3;
+/// A column's sum moves to f64 after this many bands, so that its rounding does not grow with the column.
+const BANDS_PER_SUM: usize = 64;
+
+/// The stored strips of one share.
+#[derive(Default)]
+struct StoredShare {
+    panels: Vec<u32>,
+    entries: Vec<Tile>,
+    /// Where each strip's tiles end.
+    ends: Vec<usize>,
+}
+
+/// As much of G as a budget had room for.
+pub(super) struct StoredKernel {
+    shares: Vec<StoredShare>,
+    _memory: Reservation,
+}
+
+/// The factor of each row in the sums of the columns.
+#[derive(Clone, Copy)]
+pub(super) enum RowFactors<'a> {
+    /// The columns are not summed.
+    None,
+    Given(&'a [f64]),
+    /// From the row and its own sum.
+    OfSum(&'a (dyn Fn(usize, f64) -> f64 + Sync)),
+}
+
+pub(super) struct Sweep<'a, T> {
+    pub cpu: &'a Cpu<T>,
+    pub survey: &'a Survey,
+    /// The factor of each column in the sums of the rows, in whole panels, if the rows are summed.
+    pub column_factors: Option<&'a [T]>,
+    pub row_factors: RowFactors<'a>,
+}
+
+/// What was not summed is empty, or 0.
+pub(super) struct Sums {
+    pub rows: Vec<f64>,
+    pub columns: Vec<f64>,
+}
+
+impl StoredShare {
+    /// Address space only: pages that stay unwritten cost nothing. If even that is refused, nothing is stored.
+    fn with_room(tiles: usize) -> Self {
+        let mut share = Self::default();
+        if share.entries.try_reserve_exact(tiles).is_err() || share.panels.try_reserve_exact(tiles).is_err() {
+            return Self::default();
+        }
+        share
+    }
+
+    fn strip(&self, at: usize) -> Tiles<'_> {
+        let range = at.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[at];
+        Tiles { panels: &self.panels[range.clone()], entries: &self.entries[range] }
+    }
+
+    /// Stores the share's next band, if there is room.
+    fn add_band(&mut self, strips: &[Scratch; BAND_STRIPS]) {
+        let tiles: usize = strips.iter().map(|strip| strip.tiles().panels.len()).sum();
+        if self.entries.len() + tiles <= self.entries.capacity() {
+            for Tiles { panels, entries } in strips.iter().map(Scratch::tiles) {
+                self.panels.extend_from_slice(panels);
+                self.entries.extend_from_slice(entries);
+                self.ends.push(self.panels.len());
+            }
+        }
+    }
+}
+
+impl<T: Scalar> Sweep<'_, T> {
+    fn kept_pairs(&self) -> usize {
+        let [rows, columns] = self.cpu.lens.map(|len| len.next_multiple_of(BAND) as f64);
+        (self.survey.density * rows * columns) as usize
+    }
+
+    fn shares(&self) -> usize {
+        let most =
+            (SHARES_PER_THREAD * rayon::current_num_threads()).min(self.cpu.lens[Side::A].div_ceil(BAND));
+        (self.kept_pairs() / MIN_SHARE_PAIRS).clamp(1, most)
+    }
+
+    pub fn run(&self, stored: Option<&StoredKernel>) -> Sums {
+        self.over(stored.map_or_else(|| self.shares(), |stored| stored.shares.len()), stored, 0).0
+    }
+
+    /// The same, which also stores what the budget has room for.
+    pub fn run_and_store(&self) -> (Sums, StoredKernel) {
+        // Shares differ a little in size, and what they leave unused goes back to the budget.
+        let wanted = 2 * self.kept_pairs().div_ceil(STRIP * T::LANES) * TILE_BYTES;
+        let (mut memory, count) = (self.cpu.budget.reserve_up_to(wanted), self.shares());
+        let (sums, shares) = self.over(count, None, memory.bytes() / TILE_BYTES / count);
+        memory.shrink_to(shares.iter().map(|share| share.panels.len() * TILE_BYTES).sum());
+        (sums, StoredKernel { shares, _memory: memory })
+    }
+
+    /// Each of `count` shares stores up to `room` tiles.
+    fn over(&self, count: usize, stored: Option<&StoredKernel>, room: usize) -> (Sums, Vec<StoredShare>) {
+        let (evaluator, nothing) = (Evaluator::new(self.cpu, self.survey), StoredShare::default());
+        let rows = self.cpu.lens[Side::A];
+        let share = |index: usize| {
+            let (mut new, old) =
+                (StoredShare::with_room(room), stored.map_or(&nothing, |stored| &stored.shares[index]));
+            let bands = (index..rows.div_ceil(BAND)).step_by(count);
+            let sums = dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, bands, old, &mut new));
+            (vec![(sums.rows, new)], sums.columns)
+        };
+        let merge = |(mut parts, mut columns): (Vec<_>, Vec<f64>), (more, other): (Vec<_>, Vec<f64>)| {
+            parts.extend(more);
+            columns.iter_mut().zip(other).for_each(|(sum, other)| *sum += other);
+            (parts, columns)
+        };
+        // Single shares fix the tree of additions, so that a result does not depend on the threads' timing.
+        let all = if count == 1 {
+            Some(share(0))
+        } else {
+            (0..count).into_par_iter().with_max_len(1).map(share).reduce_with(merge)
+        };
+        let (parts, mut columns) = all.unwrap_or_default();
+        columns.truncate(self.cpu.lens[Side::B]);
+        let rows = (0..rows).map(|i| parts[i / BAND % count].0[i / BAND / count * BAND + i % BAND]).collect();
+        (Sums { rows, columns }, parts.into_iter().map(|part| part.1).collect())
+    }
+
+    /// The sums of a share's rows, band after band, and its part of the columns'.
+    #[inline(always)]
+    fn share<S: Simd>(
+        &self,
+        simd: S,
+        evaluator: &Evaluator<T>,
+        bands: impl ExactSizeIterator<Item = usize>,
+        stored: &StoredShare,
+        new: &mut StoredShare,
+    ) -> Sums {
+        let (len, count) = (self.cpu.lens[Side::A], bands.len());
+        let width = if let RowFactors::None = self.row_factors {
+            0
+        } else {
+            self.cpu.lens[Side::B].next_multiple_of(T::LANES)
+        };
+        let mut sums = Sums { rows: vec![0.0; count * BAND], columns: vec![0.0; width] };
+        let (mut recent, mut scratch) = (vec![T::default(); width], <[Scratch; BAND_STRIPS]>::default());
+        for (at, band) in bands.enumerate() {
+            let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
+                if factors[band * BAND..len.min((band + 1) * BAND)].iter().all(|&factor| factor == 0.0));
+            let is_stored = at * BAND_STRIPS < stored.ends.len();
+            if !is_idle && !is_stored {
+                evaluator.band(simd, band, &mut scratch);
+                if new.ends.len() == at * BAND_STRIPS {
+                    new.add_band(&scratch);
+                }
+            }
+            for (strip, scratch) in scratch.iter().enumerate().filter(|_| !is_idle) {
+                let tiles = if is_stored { stored.strip(at * BAND_STRIPS + strip) } else { scratch.tiles() };
+                let own = &mut sums.rows[at * BAND + strip * STRIP..][..STRIP];
+                if let Some(factors) = self.column_factors {
+                    own.copy_from_slice(&tiles.row_sums::<T, S>(simd, factors));
+                }
+                let mut factors = [T::default(); STRIP];
+                for ((factor, row), &sum) in
+                    factors.iter_mut().zip(band * BAND + strip * STRIP..len).zip(&*own)
+                {
+                    match self.row_factors {
+                        RowFactors::None => {}
+                        RowFactors::Given(given) => *factor = T::of(given[row]),
+                        RowFactors::OfSum(of_sum) => *factor = T::of(of_sum(row, sum)),
+                    }
+                }
+                if width > 0 {
+                    tiles.add_to_columns::<T, S>(simd, factors, &mut recent);
+                }
+            }
+            if (at + 1) % BANDS_PER_SUM == 0 || at + 1 == count {
+                sums.columns
+                    .iter_mut()
+                    .zip(&mut recent)
+                    .for_each(|(sum, recent)| *sum += std::mem::take(recent).into());
+            }
+        }
+        sums
+    }
+}

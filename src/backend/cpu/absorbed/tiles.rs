@@ -1,0 +1,145 @@
+//! Tiles of the absorbed kernel G, and their two products. Here a tile is a strip of a by a panel of b, so a vector's
+//! lanes are points of b and neither product sums across lanes until a row ends.
+
+use bytemuck::{Pod, Zeroable};
+use fearless_simd::prelude::*;
+
+use crate::backend::cpu::{Cpu, Scalar, in_strips};
+use crate::model::Side;
+use crate::numeric::simd::{Exp2, VECTOR_BYTES, Vector};
+use crate::ops::lowering::kernels::FAR;
+use crate::ops::lowering::survey::Survey;
+use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP};
+
+/// A row's sum moves to f64 after this many tiles, so that its rounding does not grow with the row.
+const TILES_PER_SUM: usize = 256;
+
+/// A vector for each row of a strip.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub(super) struct Tile([u8; STRIP * VECTOR_BYTES]);
+
+/// The memory of one stored tile.
+pub(super) const TILE_BYTES: usize = size_of::<Tile>() + size_of::<u32>();
+
+/// Some tiles, each with its panel of b.
+#[derive(Clone, Copy)]
+pub(super) struct Tiles<'a> {
+    pub panels: &'a [u32],
+    pub entries: &'a [Tile],
+}
+
+/// The tiles of one strip while they are not stored.
+#[derive(Default)]
+pub(super) struct Scratch {
+    panels: Vec<u32>,
+    /// Those past the last panel are left from earlier strips.
+    entries: Vec<Tile>,
+}
+
+impl Scratch {
+    pub fn tiles(&self) -> Tiles<'_> {
+        Tiles { panels: &self.panels, entries: &self.entries[..self.panels.len()] }
+    }
+}
+
+/// Computes the tiles that a survey has kept.
+pub(super) struct Evaluator<'a, T> {
+    cpu: &'a Cpu<T>,
+    survey: &'a Survey,
+    shifts_a: Vec<[T; STRIP]>,
+    /// In whole panels.
+    shifts_b: Vec<T>,
+}
+
+impl<'a, T: Scalar> Evaluator<'a, T> {
+    pub fn new(cpu: &'a Cpu<T>, survey: &'a Survey) -> Self {
+        let [a, b] = &survey.shifts;
+        Self {
+            cpu,
+            survey,
+            shifts_a: in_strips(a.iter().copied(), -FAR),
+            shifts_b: in_panels(b.iter().copied(), -FAR),
+        }
+    }
+
+    /// Leaves in `strips` the tiles of a band that have an entry above the threshold.
+    #[inline(always)]
+    pub fn band<S: Simd>(&self, simd: S, band: usize, strips: &mut [Scratch; BAND_STRIPS]) {
+        let Survey { sharpness, log_threshold, log_floor, .. } = *self.survey;
+        let (pairs, exp2) = (self.cpu.pairs(Side::B), Exp2::<T, S>::new(simd, sharpness));
+        let (threshold, floor) = (T::of(log_threshold / sharpness), T::of(log_floor / sharpness));
+        let (zero, columns) = (T::splat(simd, 0.0), self.survey.mask.bands(Side::A, band));
+        for strip in strips.iter_mut() {
+            strip.panels.clear();
+            strip.entries.resize(strip.entries.len().max(columns.len() * BAND / T::LANES), Tile::zeroed());
+        }
+        let own = &self.cpu.strips[Side::A][band * BAND_STRIPS..];
+        let mut scores = [[zero; STRIP]; BAND_STRIPS];
+        for first in columns {
+            for panel in first * BAND / T::LANES..((first + 1) * BAND).min(self.shifts_b.len()) / T::LANES {
+                let shifts = Vector::<T, S>::from_slice(simd, &self.shifts_b[panel * T::LANES..][..T::LANES]);
+                let own = &own[..own.len().min(BAND_STRIPS)];
+                pairs.fill(simd, panel, own, &self.shifts_a, &mut scores);
+                for (strip, scores) in strips.iter_mut().zip(&scores[..own.len()]) {
+                    let mut top = scores[0];
+                    for &score in &scores[1..] {
+                        top = top.max(score);
+                    }
+                    if !(top + shifts).simd_ge(threshold).any_true() {
+                        continue;
+                    }
+                    let entries: &mut [T] =
+                        bytemuck::cast_slice_mut(&mut strip.entries[strip.panels.len()].0);
+                    for (line, &score) in entries.chunks_exact_mut(T::LANES).zip(scores) {
+                        // Only rounding can make an exponent positive.
+                        exp2.at_least((score + shifts).min(zero), floor).store_slice(line);
+                    }
+                    strip.panels.push(panel as u32);
+                }
+            }
+        }
+    }
+}
+
+/// Per-column numbers in whole panels.
+pub(super) fn in_panels<T: Scalar>(values: impl Iterator<Item = f64>, padding: f64) -> Vec<T> {
+    let mut numbers: Vec<T> = values.map(T::of).collect();
+    numbers.resize(numbers.len().next_multiple_of(T::LANES), T::of(padding));
+    numbers
+}
+
+impl Tiles<'_> {
+    /// Σ_j G_ij factors_j for each row of a strip.
+    #[inline(always)]
+    pub fn row_sums<T: Scalar, S: Simd>(self, simd: S, factors: &[T]) -> [f64; STRIP] {
+        let mut totals = [0.0; STRIP];
+        for (panels, tiles) in self.panels.chunks(TILES_PER_SUM).zip(self.entries.chunks(TILES_PER_SUM)) {
+            let mut sums = [T::splat(simd, 0.0); STRIP];
+            for (&panel, tile) in panels.iter().zip(tiles) {
+                let factors =
+                    Vector::<T, S>::from_slice(simd, &factors[panel as usize * T::LANES..][..T::LANES]);
+                for (sum, line) in sums.iter_mut().zip(bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES)) {
+                    *sum = Vector::<T, S>::from_slice(simd, line).mul_add(factors, *sum);
+                }
+            }
+            for (total, sum) in totals.iter_mut().zip(sums) {
+                *total += sum.reduce_sum().into();
+            }
+        }
+        totals
+    }
+
+    /// Adds Σ_i G_ij factors_i over the rows of a strip to each column's sum.
+    #[inline(always)]
+    pub fn add_to_columns<T: Scalar, S: Simd>(self, simd: S, factors: [T; STRIP], sums: &mut [T]) {
+        for (&panel, tile) in self.panels.iter().zip(self.entries) {
+            let mut sum = T::splat(simd, 0.0);
+            for (&factor, line) in factors.iter().zip(bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES)) {
+                sum = Vector::<T, S>::from_slice(simd, line).mul_add(factor, sum);
+            }
+            let slot = &mut sums[panel as usize * T::LANES..][..T::LANES];
+            (Vector::<T, S>::from_slice(simd, slot) + sum).store_slice(slot);
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Decides when to take a [`Survey`], and redoes the rows for which its bound has failed.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::error::Result;
+use crate::model::Side;
+use crate::numeric::simd::Float;
+use crate::ops::PassForecast;
+use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
+use crate::ops::lowering::survey::{Survey, SurveyRequest, log_floor};
+use crate::ops::lowering::{BAND, STRIP, TilePattern};
+
+/// A survey is taken if streaming the remaining passes would take this many multiply-adds per pair.
+const PAYING_WORK: usize = 240;
+/// From this many pairs on, one iteration repays a survey if each tile serves both of its passes,
+const MIN_PAIRS_FOR_ONE_ITERATION: usize = 1 << 20;
+/// unless a pair takes fewer multiply-adds than this, as a stored cost does.
+const MIN_WORK_FOR_ONE_ITERATION: usize = 16;
+/// The threshold is this far under what the tolerance needs, in log₂ weight. More lets the potentials move further
+/// before rows fail, and keeps more tiles.
+const HEADROOM: f64 = 5.0;
+/// Each further survey at one ε adds this much, up to a limit.
+const HEADROOM_STEP: f64 = 2.0;
+const MAX_HEADROOM: f64 = 9.0;
+/// A new survey is taken once the failed rows have cost this many dense passes, which is about what it costs.
+const MAX_RESTREAMED_PASSES: f64 = 1.0;
+
+#[derive(Default)]
+struct State {
+    /// As last forecast.
+    remaining_passes: usize,
+    /// The sharpness and the reduction of the last softmin at b's rows.
+    last_b: Option<(f64, Vec<f64>)>,
+    survey: Option<Arc<Survey>>,
+    headroom: f64,
+    /// The rows that were streamed again since that survey, in whole passes.
+    restreamed: f64,
+}
+
+pub(crate) struct SurveyCache {
+    lens: [usize; 2],
+    /// Multiply-adds per streamed pair.
+    pair_work: usize,
+    state: Mutex<State>,
+}
+
+impl SurveyCache {
+    pub fn new(lens: [usize; 2], pair_work: usize) -> Self {
+        Self { lens, pair_work, state: Mutex::default() }
+    }
+
+    /// Never held across parallel work, as rayon may run another caller's pass on the same thread.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The survey outlives its solve, to serve the plan's passes.
+    pub fn forecast(&self, forecast: PassForecast) {
+        let mut state = self.state();
+        match forecast {
+            PassForecast::Remaining(passes) => state.remaining_passes = passes,
+            PassForecast::Done => (state.remaining_passes, state.last_b) = (0, None),
+        }
+    }
+
+    /// A reduction within the pass's truncation tolerance. Only a softmin at a's rows takes a survey.
+    pub fn reduce<K: Kernels>(&self, kernels: &K, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
+        let is_softmin = matches!(channels, Channels::None);
+        if is_softmin && pass.side == Side::A {
+            self.renew(kernels, pass)?;
+        }
+        let survey = self.state().survey.clone().filter(|survey| survey.covers(pass));
+        let mut result = kernels.reduce(KernelPass { survey: survey.as_ref(), ..pass }, channels)?;
+        let restreamed = match survey {
+            Some(survey) => self.restream_failed_rows(kernels, &survey, pass, channels, &mut result)?,
+            None => 0.0,
+        };
+        if is_softmin {
+            let mut state = self.state();
+            state.restreamed += restreamed;
+            if pass.side == Side::B {
+                state.last_b = Some((pass.sharpness, result.clone()));
+            }
+        }
+        Ok(result)
+    }
+
+    fn renew<K: Kernels>(&self, kernels: &K, pass: KernelPass) -> Result<()> {
+        let mut state = self.state();
+        let is_current = state.survey.as_ref().is_some_and(|survey| survey.covers(pass));
+        let pays_at_once = pass.update.is_some()
+            && self.pair_work >= MIN_WORK_FOR_ONE_ITERATION
+            && self.lens[0].saturating_mul(self.lens[1]) >= MIN_PAIRS_FOR_ONE_ITERATION;
+        let is_wanted = match is_current {
+            true => state.restreamed > MAX_RESTREAMED_PASSES,
+            false => pays_at_once || state.remaining_passes.saturating_mul(self.pair_work) >= PAYING_WORK,
+        };
+        if !is_wanted {
+            return Ok(());
+        }
+        let headroom = if is_current { MAX_HEADROOM.min(state.headroom + HEADROOM_STEP) } else { HEADROOM };
+        // Minus the last log-sum-exp gives entries to a column however little mass it has. Before there is one, the bias
+        // stands in: the two differ by the log of b's marginal.
+        let last_b = state.last_b.as_ref().filter(|last| last.0 == pass.sharpness);
+        let shift = |j: usize| match last_b.map(|last| &last.1[2 * j..]) {
+            Some(&[top, sum, ..]) if top > UNREACHABLE => -top - sum.log2() / pass.sharpness,
+            _ => pass.bias[j].max(-FAR),
+        };
+        let shifts: Vec<f64> = (0..self.lens[Side::B]).map(|j| K::Float::of(shift(j)).into()).collect();
+        // Its mask's memory may be needed for the next.
+        state.survey = None;
+        drop(state);
+
+        let (sharpness, log_floor) = (pass.sharpness, log_floor::<K::Float>());
+        let share = pass.truncation_tolerance / self.lens[Side::B] as f64;
+        let log_threshold = (share.log2() - headroom).max(log_floor);
+        let (mask, own) = kernels.survey(SurveyRequest { sharpness, log_threshold, shifts: &shifts })?;
+        let survey = Survey {
+            sharpness,
+            log_threshold,
+            log_floor,
+            shifts: [own, shifts],
+            density: mask.density(),
+            mask,
+        };
+        let mut state = self.state();
+        (state.survey, state.headroom, state.restreamed) = (Some(Arc::new(survey)), headroom, 0.0);
+        Ok(())
+    }
+
+    /// Streams every pair of the bands that hold a failed row, and returns their share of the pass.
+    fn restream_failed_rows(
+        &self,
+        kernels: &impl Kernels,
+        survey: &Survey,
+        pass: KernelPass,
+        channels: Channels,
+        result: &mut [f64],
+    ) -> Result<f64> {
+        let width = channels.width();
+        let failed = survey.failed_rows(pass, result, width);
+        let strips = pass.bias.len().div_ceil(STRIP);
+        let lists: Vec<_> =
+            failed.chunks(BAND).map(|band| 0..if band.contains(&true) { strips } else { 0 }).collect();
+        let share = lists.iter().filter(|list| !list.is_empty()).count() as f64 / lists.len() as f64;
+        if std::env::var_os("TRACE").is_some() {
+            eprintln!(
+                "{:?} {:?} density {:.3} failed {share:.3} t {:?}",
+                self.lens,
+                pass.side,
+                survey.density,
+                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
+            );
+        }
+        if share > 0.0 {
+            let pattern = Some(Arc::new(TilePattern { lists, strips: (0..strips as u32).collect() }));
+            let exact = kernels.reduce(KernelPass { update: None, ..pass.over(&pattern) }, channels)?;
+            let rows = result.chunks_exact_mut(width).zip(exact.chunks_exact(width));
+            rows.zip(failed).filter(|row| row.1).for_each(|((row, exact), _)| row.copy_from_slice(exact));
+        }
+        Ok(share)
+    }
+}

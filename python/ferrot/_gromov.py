@@ -69,7 +69,8 @@ def solve_gromov_sample(
     """As `solve_gromov`, between clouds of any two dimensions.
 
     Args:
-        metric: "sqeuclidean", which takes linear memory, "euclidean", or "knn:K" for hop counts.
+        metric: "sqeuclidean", "euclidean", or "knn:K" for hop counts. Past 4,096 points a side, the last two may be
+            approximated, by the result's `distance_error` and `value_error`.
     """
     spaces = [_native.Space(_inputs.measure(*cloud), metric) for cloud in (("X_a", X_a, a), ("X_b", X_b, b))]
     terms = (reg, reg_type, unbalanced, unbalanced_type)

@@ -69,6 +69,9 @@ class OTResult(Ending):
             Gromov-Wasserstein has None.
         value_linear: The plan's cost <M, plan>. In Gromov-Wasserstein it is times 1 - alpha.
         value_quad: In Gromov-Wasserstein, alpha times the distortion.
+        value_error, distance_error: In Gromov-Wasserstein, 0 unless large spaces were solved on approximate
+            distances. They are then three standard errors of the value, and the distances' root mean square error
+            over their standard deviation.
         potentials: f and g in the cost's units: plan = a b exp((f + g - M) / reg). At a reg of 0,
             f + g <= M, with equality where the plan has mass.
         marginals: The plan's row sums and column sums.
@@ -80,6 +83,8 @@ class OTResult(Ending):
     value_bounds: tuple[float, float] | None = None
     value_linear: float
     value_quad: float | None = None
+    value_error: float | None = None
+    distance_error: float | None = None
     mass: float
     reg: float
     potentials: tuple[Array, Array] = field(repr=False)
@@ -188,9 +193,11 @@ class LossResult(Ending):
     """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for.
 
     `value_bounds` follow from those of a divergence's three terms. MMD and Gromov-Wasserstein have None.
+    Only Gromov-Wasserstein has a `value_error`, which sums those of its terms.
     """
 
     value: float
+    value_error: float | None = None
     value_bounds: tuple[float, float] | None = None
     reg: float | None
     grad_points: tuple[Array, Array] | None = field(default=None, repr=False)

@@ -88,7 +88,9 @@ impl Solved {
             Either::Transport(found) => {
                 report!(found, "value_linear": transport_cost, "value_bounds": value_bounds)
             }
-            Either::Gromov(found) => report!(found, "value_linear": feature_cost, "value_quad": distortion),
+            Either::Gromov(found) => {
+                report!(found, "value_linear": feature_cost, "value_quad": distortion, "value_error": value_error, "distance_error": distance_error)
+            }
         }
     }
 

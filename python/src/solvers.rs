@@ -165,7 +165,7 @@ impl Solver {
             ($found:ident, $solution:expr) => {{
                 let gradients =
                     if gradients { Some([$found.gradient_a()?, $found.gradient_b()?]) } else { None };
-                Ok(($found.value(), $found.status(), gradients, $solution))
+                Ok(([$found.value(), $found.value_error()], $found.status(), gradients, $solution))
             }};
         }
         let evaluate = |device: &Device| -> ferrot::Result<_> {
@@ -177,9 +177,10 @@ impl Solver {
                 parts!(found, found)
             }
         };
-        let (value, status, gradients, solution) = self.run(py, evaluate)?.or_raise()?;
+        let ([value, error], status, gradients, solution) = self.run(py, evaluate)?.or_raise()?;
         let report = ending(py, status, solution.iterations(), solution.residual(), solution.precision())?;
         report.set_item("value", value)?;
+        report.set_item("value_error", error)?;
         report.set_item("reg", solution.epsilon())?;
         gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref()))?;
         Ok(report)

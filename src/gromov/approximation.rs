@@ -10,6 +10,7 @@ use crate::device::Device;
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
+use crate::numeric::random::uniform_at;
 use crate::ops::Array;
 
 /// Enough for the distances on a shape or a neighbour graph, and far cheaper than an exact product.
@@ -61,11 +62,7 @@ fn factorise((matrix, mean): (&Matrix, f64)) -> Option<[DMatrix<f64>; 2]> {
         image.row_iter_mut().for_each(|mut row| row -= &shift);
         image
     };
-    // A hash of the position, with SplitMix64's multipliers, mapped to [−1, 1].
-    let noise = |i: usize, k: usize| {
-        let bits = ((i * RANK + k + 1) as u64).wrapping_mul(0x9e3779b97f4a7c15);
-        (bits ^ bits >> 29).wrapping_mul(0xbf58476d1ce4e5b9) as i64 as f64 / i64::MAX as f64
-    };
+    let noise = |i: usize, k: usize| 2.0 * uniform_at((i * RANK + k) as u64) - 1.0;
     let basis = times(&times(&DMatrix::from_fn(len, RANK, noise))).qr().q();
     let (image, total) =
         (times(&basis), matrix.as_slice().iter().map(|entry| (entry - mean).powi(2)).sum::<f64>());

@@ -48,7 +48,8 @@ pub(super) fn histogram(values: impl Iterator<Item = (f64, f64)>) -> Histogram {
 }
 
 fn local_histogram(space: &Space, shares: &[f64], i: usize) -> Histogram {
-    histogram(shares.iter().enumerate().map(|(k, &share)| (space.distance(i, k), share)))
+    let from = space.distances_from(i);
+    histogram(shares.iter().enumerate().map(|(k, &share)| (from.to(k), share)))
 }
 
 pub(super) fn power(gap: f64, exponent: f64) -> f64 {
@@ -57,7 +58,8 @@ pub(super) fn power(gap: f64, exponent: f64) -> f64 {
 
 fn eccentricities(space: &Space, shares: &[f64], exponent: f64) -> Vec<f64> {
     let mean = |i| {
-        shares.iter().enumerate().map(|(k, share)| share * power(space.distance(i, k), exponent)).sum::<f64>()
+        let from = space.distances_from(i);
+        shares.iter().enumerate().map(|(k, share)| share * power(from.to(k), exponent)).sum::<f64>()
     };
     (0..space.len()).into_par_iter().map(|i| mean(i).powf(1.0 / exponent)).collect()
 }

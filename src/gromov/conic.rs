@@ -35,8 +35,9 @@ impl GromovSolution {
         let geometric_mean = |[a, b]: [f64; 2]| a.powf(rho_a / rho) * b.powf(rho_b / rho);
         let means: Vec<f64> = entries.iter().map(|pair| geometric_mean(pair.carried)).collect();
         let rows = entries.par_iter().zip(&means).map(|(own, mean)| {
+            let (from_a, from_b) = (a.distances_from(own.row), b.distances_from(own.column));
             let terms = entries.iter().zip(&means).map(|(other, mean)| {
-                let gap = a.distance(own.row, other.row) - b.distance(own.column, other.column);
+                let gap = from_a.to(other.row) - from_b.to(other.column);
                 mean * (-gap.abs().powf(problem.exponent) / rho).exp()
             });
             mean * terms.sum::<f64>()

@@ -44,10 +44,6 @@ struct SplitDistances {
     mean: f64,
 }
 
-fn is_symmetric(matrix: &Matrix) -> bool {
-    (0..matrix.nrows()).into_par_iter().all(|i| (0..i).all(|k| matrix[(i, k)] == matrix[(k, i)]))
-}
-
 /// The largest `|entry − centre|`, or 1 if that is 0.
 fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
     let largest = matrix.as_slice().iter().fold(0.0, |largest, entry| (entry - centre).abs().max(largest));
@@ -58,7 +54,7 @@ impl SplitDistances {
     fn new(space: &Space, distances: Matrix) -> Self {
         let part = |sign: f64| distances.clone().map(|i, k, d| (d + sign * distances[(k, i)]) / 2.0);
         let (symmetric, antisymmetric) =
-            if is_symmetric(&distances) { (distances.clone(), None) } else { (part(1.0), Some(part(-1.0))) };
+            if space.is_symmetric() { (distances.clone(), None) } else { (part(1.0), Some(part(-1.0))) };
         let shares = space.shares();
         let mean = shares.iter().enumerate().map(|(i, share)| share * dot(symmetric.row(i), &shares)).sum();
         Self { symmetric, antisymmetric, mean }
@@ -102,7 +98,7 @@ impl<'a> Dense<'a> {
         } else {
             let unit = largest_deviation(&distances[0], 0.0).max(largest_deviation(&distances[1], 0.0));
             let orientations: &[bool] =
-                if distances.iter().all(is_symmetric) { &[false] } else { &[false, true] };
+                if problem.spaces.iter().all(Space::is_symmetric) { &[false] } else { &[false, true] };
             for &transposed in orientations {
                 let arrays = Side::try_both(|side| {
                     let entry = |i, k| distances[side][if transposed { (k, i) } else { (i, k) }] / unit;

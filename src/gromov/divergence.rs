@@ -27,6 +27,14 @@ impl GromovDivergence {
         self.value
     }
 
+    /// The sum of its terms' [`value_error`](GromovSolution::value_error).
+    pub fn value_error(&self) -> f64 {
+        let with = |[a, b]: &[GromovSolution; 2]| {
+            self.solution.value_error() + a.value_error().midpoint(b.value_error())
+        };
+        self.self_solutions.as_ref().map_or(0.0, with)
+    }
+
     /// `Converged` if all three solves are, and else the first status that is not.
     pub fn status(&self) -> Status {
         self.status

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::distortion::transposed;
 use super::penalty::ProductPenalty;
 use super::solution::{GromovSolution, Source};
-use super::space::{Distances, Space};
+use super::space::{Distances, Space, check_stored};
 use crate::error::Result;
 use crate::model::{Cost, Side, Spread};
 use crate::numeric::Matrix;
@@ -49,7 +49,7 @@ impl GromovSolution {
                 }
                 sums
             }
-            Distances::Stored(..) => (0..len).map(|k| theta * slopes(i, k)).collect(),
+            _ => (0..len).map(|k| theta * slopes(i, k)).collect(),
         };
         let values: Vec<f64> = (0..len).into_par_iter().flat_map_iter(row).collect();
         Ok(Gradient {
@@ -89,6 +89,13 @@ impl GromovSolution {
 /// `Σ_jl p |d_ik − d′_jl|^(p − 1) sign(d_ik − d′_jl) π_ij π_kl`, where `plan` goes from `own` to `other`.
 fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -> Result<Slopes<'a>> {
     let marginal = plan.marginal();
+    let distance: Slopes = match &own.distances {
+        Distances::Between(points, cost) => Box::new(|i, k| cost.between(points.row(i), points.row(k))),
+        _ => {
+            let distances = own.distances()?;
+            Box::new(move |i, k| distances[(i, k)])
+        }
+    };
     if exponent != 2.0 {
         let threshold = NEGLIGIBLE_MASS * marginal.iter().sum::<f64>() / (plan.nrows() * plan.ncols()) as f64;
         let (mut rows, distances) = (vec![Vec::new(); plan.nrows()], other.distances()?);
@@ -96,7 +103,7 @@ fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -
             .into_iter()
             .for_each(|entry| rows[entry.row].push((entry.column, entry.mass)));
         return Ok(Box::new(move |i, k| {
-            let distance = own.distance(i, k);
+            let distance = distance(i, k);
             let slope = |gap: f64| if gap == 0.0 { 0.0 } else { exponent * gap.abs().powf(exponent) / gap };
             let from = |j: usize| {
                 rows[k].iter().map(|&(l, mass)| mass * slope(distance - distances[(j, l)])).sum::<f64>()
@@ -125,9 +132,10 @@ fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -
             })
         }
         _ => {
+            check_stored(own.len())?;
             let product = plan.apply(transposed(&plan.apply(other.distances()?)?))?;
             Box::new(move |i, k| product[(k, i)])
         }
     };
-    Ok(Box::new(move |i, k| 2.0 * (own.distance(i, k) * marginal[i] * marginal[k] - matched(i, k))))
+    Ok(Box::new(move |i, k| 2.0 * (distance(i, k) * marginal[i] * marginal[k] - matched(i, k))))
 }

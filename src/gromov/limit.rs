@@ -113,7 +113,7 @@ fn pairs(space: &Space) -> impl Iterator<Item = (usize, usize, f64)> {
 
 fn histogram(space: &Space) -> Result<Measure> {
     let (distances, weights): (Vec<f64>, Vec<f64>) = pairs(space)
-        .map(|(i, k, count)| (space.distance(i, k), count * space.weights[i] * space.weights[k]))
+        .map(|(i, k, count)| (space.distances_from(i).to(k), count * space.weights[i] * space.weights[k]))
         .unzip();
     Measure::new(Matrix::new(distances.len(), 1, distances), weights)
 }

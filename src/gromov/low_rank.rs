@@ -1,16 +1,17 @@
-//! The contraction under the squared Euclidean metric, with no N×M array.
+//! The contraction on distances that have [`Factors`], with no N×M array.
 //!
-//! With u = (1, x, |x|²), a squared distance is the bilinear form `u_iᵀ G u_k`. So the linearised cost depends on the
-//! plan only through its second moments W of u and v, and its cross term is `−2 u_iᵀ Γ v_j` with `Γ = G W G′`.
-//! The constant coordinates give row and column offsets. A singular value decomposition turns the rest into the
-//! squared distance between two clouds in min(d, d′) + 1 dimensions, which the streaming kernels take as they
-//! take any other. Features add their own dimensions.
+//! A distance is the bilinear form `u_iᵀ G u_k`. So the linearised cost depends on the plan only through its second
+//! moments W of u and v, and its cross term is `−2 u_iᵀ Γ v_j` with `Γ = G W G′`. The constant coordinates give row and
+//! column offsets. A singular value decomposition turns the rest into the squared distance between two clouds, in as
+//! many dimensions as the lower rank, which the streaming kernels take as they take any other. Features add their own
+//! dimensions.
 
 use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
+use super::factors::Factors;
 use super::initial_plan::InitialPlan;
 use super::problem::GromovProblem;
 use crate::device::Device;
@@ -23,11 +24,10 @@ use crate::ops::{Accuracy, Features, Operators, Pass};
 
 /// Keeps a covariance invertible, in units of the cloud's size.
 const RIDGE: f64 = 1e-9;
-/// Only a guard against a decomposition that never ends: the matrix has d + 1 rows.
+/// Only a guard against a decomposition that never ends: the matrix is small.
 const MAX_SVD_ITERATIONS: usize = 100_000;
 
-/// One side. A point's *coordinates* are u without its constant 1: x, centred and divided by the cloud's root mean
-/// square radius, and then |x|² less its mean.
+/// One side.
 struct Cloud {
     /// A column per point: the coordinates, then the features.
     table: DMatrix<f64>,
@@ -56,21 +56,16 @@ pub(super) struct LowRank<'a> {
 }
 
 impl Cloud {
-    fn new(points: &Matrix, shares: &[f64], features: Option<&Matrix>) -> Self {
-        let (len, dimension) = (points.nrows(), points.ncols());
-        let centre: Vec<f64> =
-            (0..dimension).map(|k| (0..len).map(|i| shares[i] * points[(i, k)]).sum()).collect();
-        let squares: Vec<f64> = (0..len).map(|i| Cost::SqEuclidean.between(points.row(i), &centre)).collect();
-        let unit = Some(dot(&squares, shares)).filter(|&mean| mean > 0.0).unwrap_or(1.0);
-        let rank = dimension + 1;
-        let table = DMatrix::from_fn(rank + features.map_or(0, Matrix::ncols), len, |k, i| match features {
-            Some(features) if k >= rank => features[(i, k - rank)],
-            _ if k == dimension => squares[i] / unit - 1.0,
-            _ => (points[(i, k)] - centre[k]) / unit.sqrt(),
-        });
-        let mut form = DMatrix::from_diagonal_element(rank + 1, rank + 1, -2.0);
-        (form[(0, 0)], form[(0, rank)], form[(rank, 0)], form[(rank, rank)]) = (2.0, 1.0, 1.0, 0.0);
-        Self { table, rank, form: form * unit }
+    fn new(factors: Factors, features: Option<&Matrix>) -> Self {
+        let (rank, Factors { coordinates, form }) = (factors.rank(), factors);
+        let table =
+            DMatrix::from_fn(rank + features.map_or(0, Matrix::ncols), coordinates.nrows(), |k, i| {
+                match features {
+                    Some(features) if k >= rank => features[(i, k - rank)],
+                    _ => coordinates[(i, k)],
+                }
+            });
+        Self { table, rank, form }
     }
 
     fn moments(&self, marginal: &[f64]) -> Moments {
@@ -103,15 +98,19 @@ fn without_constants(matrix: &DMatrix<f64>) -> DMatrix<f64> {
 }
 
 impl<'a> LowRank<'a> {
-    pub fn new(device: &'a Device, problem: &'a GromovProblem, points: [&Matrix; 2], epsilon: f64) -> Self {
-        let clouds = Side::BOTH.map(|side| {
+    /// If the problem [`is_low_rank`](GromovProblem::is_low_rank).
+    pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Option<Self> {
+        if !problem.is_low_rank() {
+            return None;
+        }
+        let [a, b] = Side::BOTH.map(|side| {
             let features = match &problem.features {
                 Some(Geometry::Clouds { points, .. }) => Some(&points[side]),
                 _ => None,
             };
-            Cloud::new(points[side], &problem.spaces[side].shares(), features)
+            Some(Cloud::new(problem.spaces[side].factors()?, features))
         });
-        Self { device, problem, epsilon, clouds }
+        Some(Self { device, problem, epsilon, clouds: [a?, b?] })
     }
 
     /// Linearises at the plan with these marginals. `apply` multiplies that plan by a matrix with a row per point of b.

@@ -18,7 +18,9 @@ const MAX_COST_OVER_EPSILON: f64 = 1e16;
 /// points per dimension,
 const MIN_POINTS_PER_DIMENSION: usize = 4;
 /// or if its dimension is at most this, where it is cheap at any size.
-const CHEAP_DIMENSION: usize = 64;
+pub(super) const CHEAP_DIMENSION: usize = 64;
+/// A step on stored distances takes N + M multiply-adds a pair. From this many on, one on factors takes far less.
+const MIN_SURROGATE_POINTS: usize = 2_500;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -91,7 +93,8 @@ impl GromovProblem {
 
     /// As [`feature_costs`](Self::feature_costs), with the squared distances between features, a row per point.
     pub fn features(self, a: impl Into<Matrix>, b: impl Into<Matrix>, trade_off: f64) -> Self {
-        let features = Geometry::Clouds { points: [a.into(), b.into()], cost: Cost::SqEuclidean };
+        let features =
+            Geometry::Clouds { points: [a.into(), b.into()].map(Matrix::widened), cost: Cost::SqEuclidean };
         Self { features: Some(features), trade_off, ..self }
     }
 
@@ -119,18 +122,31 @@ impl GromovProblem {
         self.applied_penalties().0[side] != Penalty::balanced()
     }
 
-    /// The two clouds, if the linearised cost has a rank that is low enough to pay.
-    pub(super) fn low_rank_clouds(&self) -> Option<[&Matrix; 2]> {
-        let [a, b] = self.spaces.each_ref().map(|space| match &space.distances {
-            Distances::Between(points, Cost::SqEuclidean) => Some(points),
-            _ => None,
-        });
-        let clouds = [a?, b?];
-        let pays = clouds
-            .iter()
-            .all(|points| points.ncols() <= (points.nrows() / MIN_POINTS_PER_DIMENSION).max(CHEAP_DIMENSION))
-            || clouds.iter().any(|points| points.nrows() > Space::MAX_STORED_POINTS);
-        (pays && self.exponent == 2.0 && !matches!(self.features, Some(Geometry::Dense(_)))).then_some(clouds)
+    /// Whether the linearised cost has a rank that is low enough to pay.
+    pub(super) fn is_low_rank(&self) -> bool {
+        let is_large = self.lens().iter().any(|&len| len > Space::MAX_STORED_POINTS);
+        let pays = |space: &Space| match &space.distances {
+            Distances::Between(points, Cost::SqEuclidean) => {
+                is_large || points.ncols() <= (points.nrows() / MIN_POINTS_PER_DIMENSION).max(CHEAP_DIMENSION)
+            }
+            Distances::Factored(..) => true,
+            _ => false,
+        };
+        self.is_bilinear() && self.spaces.iter().all(pays)
+    }
+
+    /// Whether it can first be solved on approximate factors of its distances, and is large enough to gain by that.
+    pub(super) fn has_surrogate(&self) -> bool {
+        let [rows, columns] = self.lens();
+        rows + columns >= MIN_SURROGATE_POINTS
+            && self.is_bilinear()
+            && !self.is_low_rank()
+            && self.spaces.iter().all(Space::is_symmetric)
+    }
+
+    /// Whether distances of low rank would give a linearised cost of low rank.
+    fn is_bilinear(&self) -> bool {
+        self.exponent == 2.0 && !matches!(self.features, Some(Geometry::Dense(_)))
     }
 
     /// Checks the settings, and gives the ε to solve at.
@@ -199,7 +215,7 @@ impl GromovProblem {
                 MAX_DIRECT_PAIRS
             )));
         }
-        if self.low_rank_clouds().is_some() { Ok(()) } else { check_stored(rows.max(columns)) }
+        if self.is_low_rank() || self.has_surrogate() { Ok(()) } else { check_stored(rows.max(columns)) }
     }
 
     fn check_features(&self) -> Result<()> {
@@ -235,7 +251,7 @@ impl GromovProblem {
             },
             Geometry::Dense(costs) => {
                 Geometry::Dense(Matrix::from_fn(rows[0].len(), rows[1].len(), |i, j| {
-                    costs[(rows[0][i], rows[1][j])]
+                    costs.get(rows[0][i], rows[1][j])
                 }))
             }
         });

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::bounds::{histogram, power, quantiles};
 use super::problem::GromovProblem;
-use super::space::Space;
+use super::space::{Distances, Space};
 use crate::model::Side;
 use crate::numeric::statistics::{median, systematic_sample};
 
@@ -20,6 +20,26 @@ const OUTLIER_DEVIATIONS: f64 = 8.0;
 /// that differs at all would be an outlier.
 const MIN_RELATIVE_DEVIATION: f64 = 0.05;
 
+/// From each point to a weighted sample.
+fn mean_distances(space: &Space, sample: &[(usize, f64)]) -> Vec<f64> {
+    if let Distances::Graph(graph, _) = &space.distances {
+        // One search gives every distance to a point of the sample.
+        let mut means = vec![0.0; space.len()];
+        for &(k, share) in sample {
+            means
+                .iter_mut()
+                .zip(graph.distances_from(k))
+                .for_each(|(mean, distance)| *mean += share * distance);
+        }
+        return means;
+    }
+    let mean = |i| {
+        let from = space.distances_from(i);
+        sample.iter().map(|&(k, share)| share * from.to(k)).sum()
+    };
+    (0..space.len()).into_par_iter().map(mean).collect()
+}
+
 impl GromovProblem {
     /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
     pub(super) fn inlier_shares(&self, side: Side) -> Vec<f64> {
@@ -28,8 +48,7 @@ impl GromovProblem {
             return shares;
         }
         let sample = systematic_sample(&shares, SAMPLE);
-        let mean = |i| sample.iter().map(|&(k, share)| share * space.distance(i, k)).sum();
-        let means: Vec<f64> = (0..space.len()).into_par_iter().map(mean).collect();
+        let means = mean_distances(space, &sample);
         let centre = median(sample.iter().map(|&(i, _)| means[i]));
         let deviation = median(sample.iter().map(|&(i, _)| (means[i] - centre).abs()))
             .max(MIN_RELATIVE_DEVIATION * centre.abs());
@@ -47,11 +66,11 @@ impl GromovProblem {
         let samples = shares.map(|shares| systematic_sample(&shares, count));
         let [a, b] = Side::BOTH.map(|side| {
             let (space, sample): (&Space, _) = (&self.spaces[side], &samples[side]);
-            quantiles(&histogram(
-                sample
-                    .iter()
-                    .flat_map(|&(i, p)| sample.iter().map(move |&(k, q)| (space.distance(i, k), p * q))),
-            ))
+            let row = |&(i, p): &(usize, f64)| {
+                let from = space.distances_from(i);
+                sample.iter().map(move |&(k, q)| (from.to(k), p * q))
+            };
+            quantiles(&histogram(sample.iter().flat_map(row)))
         });
         let distortion =
             a.iter().flat_map(|d| b.iter().map(move |e| power(d - e, self.exponent))).sum::<f64>()

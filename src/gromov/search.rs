@@ -7,15 +7,14 @@ use super::contraction::Contraction;
 use super::dense::Dense;
 use super::initial_plan::{InitialPlan, Start};
 use super::low_rank::LowRank;
-use super::objective::Objective;
+use super::objective::{AtBestMass, Objective};
 use super::plain;
 use super::problem::GromovProblem;
-use super::space::Space;
+use super::space::{Distances, MAX_EXACT_POINTS, Space, check_stored};
 use super::step::{StepPlan, StepSolver};
+use super::surrogate::{Correction, Surrogate};
 use crate::device::{Device, Precision};
 use crate::error::Result;
-use crate::numeric::kd_order::spatial_order;
-use crate::numeric::statistics::systematic_sample;
 use crate::plan::{Plan, Status};
 use crate::sinkhorn::Method;
 
@@ -35,6 +34,14 @@ const PASSES_PER_STEP: usize = 16;
 /// f64 goes on from the plan that f32 stalled on if its residual is under this. Otherwise rounding may have chosen the
 /// basin, and the search starts again.
 const MAX_RESUMED_RESIDUAL: f64 = 0.1;
+/// A surrogate whose distances are further off solves too different a problem, and is used only where nothing else fits.
+const MAX_DISTANCE_ERROR: f64 = 0.45;
+/// Where the exact distances can be stored, a surrogate's plan is final only if they are this near its own,
+const MAX_FINAL_DISTANCE_ERROR: f64 = 0.05;
+/// and the value's error is within this many times the tolerance, relatively, as a certificate's would be.
+const MAX_VALUE_ERROR: f64 = 10.0;
+/// A surrogate's plan that exact steps will follow is taken to no lower residual, as theirs is a little apart anyway.
+const SURROGATE_TOLERANCE: f64 = 1e-3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
@@ -56,10 +63,62 @@ pub(super) struct SearchResult {
     pub status: Status,
     pub residual: f64,
     pub precision: Precision,
+    /// Zero unless the plan is a surrogate's.
+    pub correction: Correction,
 }
 
 impl Search<'_> {
+    /// Solves a large problem's surrogate first, and the problem itself from there unless it is too large to need that.
     pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
+        let Self { problem, tolerance, .. } = self;
+        let storable = check_stored(problem.lens()[0].max(problem.lens()[1]));
+        let is_small = |space: &Space| {
+            space.len() <= MAX_EXACT_POINTS || matches!(space.distances, Distances::Stored(..))
+        };
+        let ends_exactly = problem.spaces.iter().all(is_small);
+        let has_plan = self.resumed.is_some() || matches!(self.start, None | Some(Start::Plan(_)));
+        let is_worth_trying = self.method == Method::Auto
+            && !(ends_exactly && (has_plan || self.limit <= counters.iterations + 1));
+        let surrogate =
+            (is_worth_trying && problem.has_surrogate()).then(|| Surrogate::new(problem)).flatten();
+        let Some(surrogate) =
+            surrogate.filter(|own| own.distance_error <= MAX_DISTANCE_ERROR || storable.is_err())
+        else {
+            if !problem.is_low_rank() {
+                storable?;
+            }
+            return self.run_as_given(counters);
+        };
+        let mut first = Search { problem: &surrogate.problem, ..self };
+        if ends_exactly {
+            (first.tolerance, first.limit) = (tolerance.max(SURROGATE_TOLERANCE), self.limit - 1);
+        }
+        let mut found = first.run_as_given(counters)?;
+        if std::env::var_os("TRACE").is_some() {
+            eprintln!(
+                "surrogate error {} its {} {:?} t {:?}",
+                surrogate.distance_error,
+                counters.iterations,
+                found.status,
+                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
+            );
+        }
+        if !ends_exactly || counters.cancelled {
+            found.correction = surrogate.correction(problem, found.plan.gibbs())?;
+            let AtBestMass { log_mass, value, .. } = found.plan.at_best_mass;
+            let error = problem.trade_off * (2.0 * log_mass).exp() * found.correction.error;
+            let is_accurate = surrogate.distance_error <= MAX_FINAL_DISTANCE_ERROR
+                && error <= MAX_VALUE_ERROR * tolerance * value.abs();
+            if is_accurate || storable.is_err() || counters.cancelled || counters.iterations >= self.limit {
+                return Ok(found);
+            }
+        }
+        let resumed = found.plan.at_best_mass.value.is_finite().then(|| found.plan.plan(problem));
+        Search { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
+    }
+
+    /// Goes on in f64 if f32 is held up.
+    fn run_as_given(self, counters: &mut Counters) -> Result<SearchResult> {
         let found = self.run_on_device(counters)?;
         let is_held_up = matches!(found.status, Status::Stalled | Status::InnerFailure);
         if !(is_held_up && self.device.can_raise_precision() && counters.iterations < self.limit) {
@@ -73,16 +132,9 @@ impl Search<'_> {
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, method, .. } = self;
         let objective = || Objective::new(problem, epsilon);
-        if let Some(points) = problem.low_rank_clouds() {
-            return self.run_with(
-                &StepSolver {
-                    problem,
-                    objective: objective()?,
-                    contraction: LowRank::new(device, problem, points, epsilon),
-                    method,
-                },
-                counters,
-            );
+        if let Some(contraction) = LowRank::new(device, problem, epsilon) {
+            return self
+                .run_with(&StepSolver { problem, objective: objective()?, contraction, method }, counters);
         }
         let mut dense = |device| {
             self.run_with(
@@ -132,7 +184,13 @@ impl Search<'_> {
             Some(initial) if is_plain => {
                 let (last, status, residual) =
                     plain::iterate(solver, &initial, self.tolerance, self.limit, counters)?;
-                return Ok(SearchResult { plan: solver.plan_of(&last), status, residual, precision });
+                return Ok(SearchResult {
+                    plan: solver.plan_of(&last),
+                    status,
+                    residual,
+                    precision,
+                    correction: Correction::default(),
+                });
             }
             Some(initial) => Alternation::new(solver, &initial, counters)?,
             None if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
@@ -141,7 +199,13 @@ impl Search<'_> {
             None => self.best_start(solver, start, counters)?,
         };
         let status = run.advance(self.tolerance, self.limit, counters)?;
-        Ok(SearchResult { plan: solver.plan_of(&run.last), status, residual: run.residual, precision })
+        Ok(SearchResult {
+            plan: solver.plan_of(&run.last),
+            status,
+            residual: run.residual,
+            precision,
+            correction: Correction::default(),
+        })
     }
 
     fn start_from_sample<'a, C: Contraction>(
@@ -159,7 +223,8 @@ impl Search<'_> {
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);
         let (tolerance, limit) = (self.tolerance.max(TRIAL_TOLERANCE), counters.iterations + budget);
-        let coarse = Search { problem, start: Some(start), tolerance, limit, ..self }.run(counters)?;
+        let coarse =
+            Search { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
         Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
     }
 
@@ -218,12 +283,11 @@ impl Search<'_> {
 
 /// Points that are spread evenly over a space, with weights of the same total.
 fn sample(space: &Space) -> (Vec<usize>, Vec<f64>) {
-    let order = space.points().map_or_else(|| (0..space.len()).collect(), spatial_order);
-    let weights: Vec<f64> = order.iter().map(|&i| space.weights[i]).collect();
-    let sample = systematic_sample(
-        &weights,
-        if space.len() > MAX_POINTS { space.len() / SAMPLING_RATIO } else { space.len() },
-    );
+    let sample = space.spread_sample(if space.len() > MAX_POINTS {
+        space.len() / SAMPLING_RATIO
+    } else {
+        space.len()
+    });
     let scale = space.mass() / sample.iter().map(|point| point.1).sum::<f64>();
-    sample.into_iter().map(|(at, weight)| (order[at], scale * weight)).unzip()
+    sample.into_iter().map(|(i, weight)| (i, scale * weight)).unzip()
 }

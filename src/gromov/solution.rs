@@ -20,6 +20,8 @@ pub struct GromovSolution {
     pub(super) problem: GromovProblem,
     pub(super) source: Source,
     value: f64,
+    value_error: f64,
+    distance_error: f64,
     distortion: f64,
     feature_cost: f64,
     mass: f64,
@@ -40,7 +42,7 @@ pub(super) enum Source {
 impl GromovSolution {
     pub(super) fn new(
         problem: &GromovProblem,
-        SearchResult { plan: mut last, status, residual, precision }: SearchResult,
+        SearchResult { plan: mut last, status, residual, precision, correction }: SearchResult,
         counters: &Counters,
     ) -> Result<Self> {
         let AtBestMass { log_mass, value, .. } = last.at_best_mass;
@@ -53,10 +55,16 @@ impl GromovSolution {
         last.marginals.iter_mut().flatten().for_each(|share| *share *= log_mass.exp());
         let Counters { iterations, inner_iterations, .. } = *counters;
         let mass = log_mass.exp();
+        // A mass that has overflowed must not turn an absent correction into NaN.
+        let in_value = |distortion: f64| {
+            if distortion == 0.0 { 0.0 } else { problem.trade_off * mass.powi(2) * distortion }
+        };
         Ok(Self {
             problem: problem.clone(),
-            value,
-            distortion: mass.powi(2) * last.distortion.max(0.0),
+            value: value + in_value(correction.distortion),
+            value_error: in_value(correction.error),
+            distance_error: correction.distance_error,
+            distortion: mass.powi(2) * (last.distortion + correction.distortion).max(0.0),
             feature_cost: mass * last.feature_cost,
             mass,
             source: Source::Entropic(last),
@@ -73,6 +81,8 @@ impl GromovSolution {
         Self {
             problem: problem.clone(),
             value,
+            value_error: 0.0,
+            distance_error: 0.0,
             distortion,
             feature_cost,
             mass: found.plan.marginals[Side::A].iter().sum(),
@@ -128,6 +138,19 @@ impl GromovSolution {
     /// The whole objective.
     pub fn value(&self) -> f64 {
         self.value
+    }
+
+    /// How far [`value`](Self::value) may be from the objective at this plan: three standard errors of the sample that
+    /// measured the distortion. It is 0 where that was summed exactly, as it always is up to 4,096 points a side unless the
+    /// solve is cancelled.
+    pub fn value_error(&self) -> f64 {
+        self.value_error
+    }
+
+    /// The error of the distances that the plan is stationary for: its root mean square over their standard deviation, on
+    /// the side where that is larger. It is 0 if they are the exact ones.
+    pub fn distance_error(&self) -> f64 {
+        self.distance_error
     }
 
     /// `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`.

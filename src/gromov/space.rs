@@ -1,18 +1,27 @@
 //! Metric measure spaces.
 
+use std::borrow::Cow;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use nalgebra::DVector;
 use rayon::prelude::*;
 
-use super::geodesics;
+use super::factors::Factors;
+use super::graph::Graph;
 use super::surface::surface_distances;
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Measure, checked_weights};
+use crate::numeric::kd_order::spatial_order;
+use crate::numeric::statistics::systematic_sample;
 use crate::numeric::{Matrix, Real, widen};
 
 /// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
 const LARGEST: f64 = 1e30;
+/// Up to this many points a side, a solve always ends on the exact distances, so a graph's are stored at once.
+pub(super) const MAX_EXACT_POINTS: usize = 4_096;
+/// The most nodes of a graph, and the most neighbours of all its points together: about 8 GiB while they are found.
+const MAX_GRAPH_SIZE: usize = 1 << 28;
 
 /// How a point cloud measures its distances. It parses from `euclidean`, `sqeuclidean` and `knn:K`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,7 +30,7 @@ pub enum Metric {
     /// `|x − x′|`.
     #[default]
     Euclidean,
-    /// `|x − x′|²`. Between two such spaces a solve takes linear memory.
+    /// `|x − x′|²`. Between two such spaces a solve is exact in linear memory.
     SqEuclidean,
     /// Hops in the graph that joins each point to this many nearest others, scaled to a diameter of 1.
     /// Separate components are at distance 1.
@@ -49,6 +58,50 @@ pub(super) enum Distances {
     Between(Matrix, Cost),
     /// With the points that they came from, if any.
     Stored(Matrix, Option<Matrix>),
+    /// A large graph, whose distances are found when they are needed.
+    Graph(Arc<Graph>, Option<Matrix>),
+    /// An approximation of another space.
+    Factored(Factors, Option<Matrix>),
+}
+
+/// The distances from one point to the others.
+pub(super) struct DistancesFrom<'a> {
+    len: usize,
+    source: Source<'a>,
+}
+
+enum Source<'a> {
+    Point(&'a [f64], &'a Matrix, Cost),
+    Known(Cow<'a, [f64]>),
+    Image(DVector<f64>, &'a Factors),
+}
+
+impl DistancesFrom<'_> {
+    #[inline]
+    pub fn to(&self, k: usize) -> f64 {
+        match &self.source {
+            Source::Point(point, points, cost) => cost.between(point, points.row(k)),
+            Source::Known(distances) => distances[k],
+            Source::Image(image, factors) => factors.distance(image, k),
+        }
+    }
+
+    pub fn all(self) -> Vec<f64> {
+        match self.source {
+            Source::Known(distances) => distances.into_owned(),
+            _ => (0..self.len).map(|k| self.to(k)).collect(),
+        }
+    }
+}
+
+impl Distances {
+    fn along(graph: Graph, len: usize, points: Option<Matrix>) -> Self {
+        if len <= MAX_EXACT_POINTS {
+            Self::Stored(graph.all_distances(), points)
+        } else {
+            Self::Graph(Arc::new(graph), points)
+        }
+    }
 }
 
 /// Points with a weight each and a distance between each two. Cheap to clone.
@@ -67,7 +120,7 @@ pub struct Space {
 }
 
 impl Space {
-    /// The most points of a space whose distances are stored, as all are but the squared Euclidean ones.
+    /// The most points of a space whose distances are stored. Larger clouds and graphs are solved on factors of theirs.
     pub const MAX_STORED_POINTS: usize = 10_000;
 
     /// A point cloud under a metric.
@@ -79,8 +132,8 @@ impl Space {
             Metric::SqEuclidean => Distances::Between(points, Cost::SqEuclidean),
             Metric::Knn(0) => return Err(invalid("metric", "a point needs at least 1 neighbour")),
             Metric::Knn(k) => {
-                check_stored(points.nrows())?;
-                Distances::Stored(geodesics::hops(&points, k), Some(points))
+                check_graph("neighbours", points.nrows().saturating_mul(k.min(points.nrows())))?;
+                Distances::along(Graph::of_neighbours(&points, k)?, points.nrows(), Some(points))
             }
         };
         Self::new(distances, measure.weights(), measure.weights().len())
@@ -99,7 +152,7 @@ impl Space {
         }
         check_stored(rows)?;
         distances.check("distances", "a number within ±1e30", |d| d.abs() <= LARGEST)?;
-        Self::new(Distances::Stored(distances, None), weights, rows)
+        Self::new(Distances::Stored(distances.widened(), None), weights, rows)
     }
 
     /// Shortest paths along undirected edges `(node, node, length)`, with a weight for each node. Separate
@@ -109,7 +162,7 @@ impl Space {
         weights: impl IntoIterator<Item: Real>,
     ) -> Result<Self> {
         let weights = widen(weights);
-        check_stored(weights.len())?;
+        check_graph("nodes", weights.len())?;
         checked_weights("weights", &weights, weights.len())?;
         let mut neighbours = vec![Vec::new(); weights.len()];
         for (row, (i, k, length)) in edges.into_iter().enumerate() {
@@ -120,10 +173,10 @@ impl Space {
                 );
                 return Err(invalid("edges", reason));
             }
-            neighbours[i].push((k, length));
-            neighbours[k].push((i, length));
+            neighbours[i].push((k as u32, length));
+            neighbours[k].push((i as u32, length));
         }
-        Self::new(Distances::Stored(geodesics::shortest_paths(&neighbours), None), &weights, weights.len())
+        Self::new(Distances::along(Graph::of_edges(neighbours), weights.len(), None), &weights, weights.len())
     }
 
     /// Geodesic distances along a triangle mesh, whose `faces` are rows of `vertices`. Paths cross the faces, and are not
@@ -175,11 +228,15 @@ impl Space {
         }
         let len = self.len();
         check_stored(len)?;
-        Ok(Matrix::new(
-            len,
-            len,
-            (0..len * len).into_par_iter().map(|at| self.distance(at / len, at % len)).collect(),
-        ))
+        if let Distances::Graph(graph, _) = &self.distances {
+            return Ok(graph.all_distances());
+        }
+        let mut values = vec![0.0; len * len];
+        values
+            .par_chunks_mut(len)
+            .enumerate()
+            .for_each(|(i, row)| row.copy_from_slice(&self.distances_from(i).all()));
+        Ok(Matrix::new(len, len, values))
     }
 
     pub(super) fn len(&self) -> usize {
@@ -199,29 +256,77 @@ impl Space {
     pub(super) fn points(&self) -> Option<&Matrix> {
         match &self.distances {
             Distances::Between(points, _) => Some(points),
-            Distances::Stored(_, points) => points.as_ref(),
+            Distances::Stored(_, points) | Distances::Graph(_, points) | Distances::Factored(_, points) => {
+                points.as_ref()
+            }
         }
     }
 
-    #[inline]
-    pub(super) fn distance(&self, i: usize, k: usize) -> f64 {
+    /// On a large graph this takes a search.
+    pub(super) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
+        let source = match &self.distances {
+            Distances::Between(points, cost) => Source::Point(points.row(i), points, *cost),
+            Distances::Stored(distances, _) => Source::Known(distances.row(i).into()),
+            Distances::Graph(graph, _) => Source::Known(graph.distances_from(i).into()),
+            Distances::Factored(factors, _) => Source::Image(factors.image(i), factors),
+        };
+        DistancesFrom { len: self.len(), source }
+    }
+
+    pub(super) fn is_symmetric(&self) -> bool {
+        let Distances::Stored(distances, _) = &self.distances else { return true };
+        (0..self.len()).into_par_iter().all(|i| (0..i).all(|k| distances[(i, k)] == distances[(k, i)]))
+    }
+
+    /// The distances' exact factors, if they have any.
+    pub(super) fn factors(&self) -> Option<Factors> {
         match &self.distances {
-            Distances::Between(points, cost) => cost.between(points.row(i), points.row(k)),
-            Distances::Stored(distances, _) => distances[(i, k)],
+            Distances::Between(points, Cost::SqEuclidean) => {
+                Some(Factors::of_squared_distances(points, &self.shares()))
+            }
+            Distances::Factored(factors, _) => Some(factors.clone()),
+            _ => None,
         }
+    }
+
+    /// About `count` points that are spread evenly over the mass, with the weight that each stands for.
+    pub(super) fn spread_sample(&self, count: usize) -> Vec<(usize, f64)> {
+        let order = self.points().map_or_else(|| (0..self.len()).collect(), spatial_order);
+        let weights: Vec<f64> = order.iter().map(|&i| self.weights[i]).collect();
+        systematic_sample(&weights, count).into_iter().map(|(at, weight)| (order[at], weight)).collect()
     }
 
     /// Some of the points, with new weights.
     pub(super) fn select(&self, rows: &[usize], weights: Vec<f64>) -> Self {
+        let points = || self.points().map(|points| points.select_rows(rows));
         let distances = match &self.distances {
             Distances::Between(points, cost) => Distances::Between(points.select_rows(rows), *cost),
-            Distances::Stored(distances, points) => Distances::Stored(
-                Matrix::from_fn(rows.len(), rows.len(), |i, k| distances[(rows[i], rows[k])]),
-                points.as_ref().map(|points| points.select_rows(rows)),
+            Distances::Factored(Factors { coordinates, form }, _) => Distances::Factored(
+                Factors { coordinates: coordinates.select_rows(rows), form: form.clone() },
+                points(),
             ),
+            Distances::Stored(..) | Distances::Graph(..) => {
+                let row = |&i: &usize| {
+                    let from = self.distances_from(i);
+                    rows.iter().map(move |&k| from.to(k))
+                };
+                Distances::Stored(
+                    Matrix::new(rows.len(), rows.len(), rows.par_iter().flat_map_iter(row).collect()),
+                    points(),
+                )
+            }
         };
         Self { distances, weights: weights.into() }
     }
+}
+
+fn check_graph(what: &str, count: usize) -> Result<()> {
+    if count > MAX_GRAPH_SIZE {
+        return Err(Error::TooLarge(format!(
+            "a graph takes at most {MAX_GRAPH_SIZE} {what} in all, not {count}"
+        )));
+    }
+    Ok(())
 }
 
 pub(super) fn check_stored(points: usize) -> Result<()> {
@@ -229,8 +334,9 @@ pub(super) fn check_stored(points: usize) -> Result<()> {
         return Ok(());
     }
     Err(Error::TooLarge(format!(
-        "the distances between {points} points take {:.1} GiB, and the limit is {} points; subsample them, or use \
-         the sqeuclidean metric on both sides, with the exponent 2 and no matrix of feature costs",
+        "this needs the distances between {points} points, which take {:.1} GiB, and the limit is {} points; subsample \
+         them. Larger clouds and graphs can be solved at a positive epsilon by the method auto, with the exponent 2 and \
+         no matrix of feature costs",
         8.0 * (points as f64).powi(2) / f64::from(1 << 30),
         Space::MAX_STORED_POINTS
     )))

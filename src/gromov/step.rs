@@ -283,11 +283,12 @@ impl StepPlan {
         self.iterate.scale_plan(log_factor);
     }
 
-    pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {
+    pub fn gibbs(&self) -> GibbsPlan<'_> {
         let Self { operators, sides, iterate, marginals, .. } = self;
-        Plan::gibbs(
-            GibbsPlan { operators: &**operators, sides, iterate, marginals },
-            problem.spaces.each_ref().map(Space::points),
-        )
+        GibbsPlan { operators: &**operators, sides, iterate, marginals }
+    }
+
+    pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {
+        Plan::gibbs(self.gibbs(), problem.spaces.each_ref().map(Space::points))
     }
 }

@@ -7,7 +7,8 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 
-use super::geodesics::from_each;
+use rayon::prelude::*;
+
 use crate::model::Cost;
 use crate::numeric::Matrix;
 
@@ -86,4 +87,16 @@ fn across(edge: f64, source: [f64; 2], target: [f64; 2]) -> f64 {
     } else {
         f64::INFINITY
     }
+}
+
+/// Runs a search from each node on its row, which starts infinite but for that node. Also gives the largest
+/// finite distance.
+fn from_each(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
+    let mut distances = vec![f64::INFINITY; len * len];
+    distances.par_chunks_mut(len).enumerate().for_each(|(source, row)| {
+        row[source] = 0.0;
+        search(source, row);
+    });
+    let diameter = distances.iter().copied().filter(|distance| distance.is_finite()).fold(0.0, f64::max);
+    (Matrix::new(len, len, distances), diameter)
 }

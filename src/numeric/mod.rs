@@ -5,6 +5,7 @@ pub(crate) mod forest;
 pub(crate) mod kd_order;
 pub(crate) mod laplacian;
 mod matrix;
+pub(crate) mod random;
 pub(crate) mod root;
 pub(crate) mod simd;
 pub(crate) mod statistics;

@@ -5,6 +5,7 @@ use super::iterate::Iterate;
 use crate::error::Result;
 use crate::model::{Constraint, Side, Spread};
 use crate::numeric::Matrix;
+use crate::numeric::random::uniform_at;
 use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Operators, Pass};
 
@@ -13,6 +14,9 @@ const LOG_UNDERFLOW: f64 = -746.0;
 /// The kernels select entries down to this far under a threshold, in log mass, so that their rounding loses none.
 /// The exact test follows in f64.
 const SELECTION_MARGIN: f64 = 0.1;
+
+/// A draw from a row leaves out entries that hold this share of it in all.
+const UNDRAWN_SHARE: f64 = 1e-4;
 
 /// The potentials and the geometry that define a plan. In each method, `side` is that of the rows.
 #[derive(Clone, Copy)]
@@ -76,6 +80,50 @@ impl GibbsPlan<'_> {
         self.run(side, |pass| {
             self.operators.entries(Pass { truncation_tolerance, ..pass }, &floors, &mut sink)
         })
+    }
+
+    /// About `count` pairs of a point of a and one of b, drawn independently in proportion to their mass.
+    pub(crate) fn draw(self, count: usize) -> Result<Vec<[usize; 2]>> {
+        let accumulate = |total: &mut f64, mass: &f64| {
+            *total += mass;
+            Some(*total)
+        };
+        let totals: Vec<f64> = self.marginals[Side::A].iter().scan(0.0, accumulate).collect();
+        let last = totals.len() - 1;
+        let row = |draw: usize| {
+            totals.partition_point(|&total| total < uniform_at(draw as u64) * totals[last]).min(last)
+        };
+        let rows: Vec<usize> = (0..count).map(row).collect();
+        let columns = self.draw_columns(Side::A, &rows)?;
+        Ok(rows.into_iter().zip(columns).filter_map(|(row, column)| Some([row, column?])).collect())
+    }
+
+    /// A column for each of `rows`, drawn in proportion to that row's entries. One pass serves them all: each draw takes the
+    /// entry with the highest mass over an exponential variate.
+    fn draw_columns(self, side: Side, rows: &[usize]) -> Result<Vec<Option<usize>>> {
+        let (len, columns) = (self.sides[side].len(), self.sides[side.other()].len());
+        let (epsilon, softmin) = (self.iterate.epsilon, &self.iterate.softmins[side]);
+        let (mut draws, mut floors) = (vec![Vec::new(); len], vec![f64::INFINITY; len]);
+        let bias = self.bias(side);
+        for (draw, &row) in rows.iter().enumerate().filter(|draw| softmin[*draw.1].is_finite()) {
+            draws[row].push(draw);
+            floors[row] =
+                epsilon * (self.marginals[side][row] * UNDRAWN_SHARE / columns as f64).ln() - bias[row];
+        }
+        let mut leaders = vec![(0.0, None); rows.len()];
+        let mut race = |Entry { row, column, score }| {
+            let mass = ((score - floors[row]) / epsilon).min(-LOG_UNDERFLOW / 2.0).exp();
+            for &draw in &draws[row] {
+                let uniform = uniform_at(((draw as u64 + 1) << 32) + column as u64);
+                // As −log u ≥ 1 − u, most entries lose before their logarithm is taken.
+                if mass > leaders[draw].0 * (1.0 - uniform) && mass / -uniform.ln() > leaders[draw].0 {
+                    leaders[draw] = (mass / -uniform.ln(), Some(column));
+                }
+            }
+            Ok(())
+        };
+        self.run(side, |pass| self.operators.entries(pass, &floors, &mut race))?;
+        Ok(leaders.into_iter().map(|leader| leader.1).collect())
     }
 
     fn bias(self, side: Side) -> Vec<f64> {

@@ -116,13 +116,18 @@ impl Report {
 
     /// For a person alone.
     pub fn line(mut self, label: &str, text: String) -> Self {
-        self.lines.push(format!("{label:<16}{text}"));
+        self.lines.push(format!("{label:<15} {text}"));
         self
     }
 
     /// For both.
     pub fn number(self, key: &str, value: f64) -> Self {
         self.key(key, value).line(&key.replace('_', " "), number(value))
+    }
+
+    /// For the JSON, and for a person unless it is 0.
+    pub fn error(self, key: &str, error: f64) -> Self {
+        if error == 0.0 { self.key(key, error) } else { self.number(key, error) }
     }
 
     /// What became of one side's mass.

@@ -27,7 +27,7 @@ pub struct Args {
     /// X and Y are matrices of distances
     #[arg(long, conflicts_with_all = ["metric", "grid", "invert"])]
     distances: bool,
-    /// euclidean, sqeuclidean (linear memory), knn:K (hops to the K nearest, scaled to a diameter of 1),
+    /// euclidean, sqeuclidean, knn:K (hops to the K nearest, scaled to a diameter of 1),
     /// or geodesic (along the faces of two OBJ or PLY meshes)
     #[arg(long, default_value = "euclidean")]
     metric: MetricChoice,
@@ -147,9 +147,13 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             .key("inner_iterations", solution.inner_iterations())
             // A stationary plan of a problem that is not convex has no certificate.
             .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
-            .number("distortion", solution.distortion());
+            .error("value_error", solution.value_error())
+            .number("distortion", solution.distortion())
+            .error("distance_error", solution.distance_error());
     if let Some(divergence) = &divergence {
-        report = report.number("divergence", divergence.value());
+        report = report
+            .number("divergence", divergence.value())
+            .error("divergence_error", divergence.value_error());
     }
     if args.feature_costs.is_some() || !args.features.is_empty() {
         report = report.number("feature_cost", solution.feature_cost());

@@ -1,0 +1,64 @@
+//! Each point's nearest others. Of two at one distance, the earlier row is the nearer.
+
+use rayon::prelude::*;
+
+use crate::device::{Device, Precision};
+use crate::error::Result;
+use crate::model::{Cost, Geometry, Side, Spread};
+use crate::numeric::Matrix;
+use crate::ops::{Accuracy, Pass};
+
+/// With fewer points, comparing every pair takes less time than setting up the kernels.
+const MIN_KERNEL_POINTS: usize = 512;
+/// The kernels find this many candidates more than are needed, so that a few ties do not reach the end of the list.
+const SPARE_CANDIDATES: usize = 8;
+/// A squared distance from the kernels is trusted if it is this near the true one, relatively.
+const KERNEL_ERROR: f64 = 1e-10;
+
+pub(super) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
+    let len = points.nrows();
+    let squared = |i: usize, j: usize| Cost::SqEuclidean.between(points.row(i), points.row(j));
+    // The k nearest among some points, with the squared distance of the farthest.
+    let among = |i: usize, others: &mut dyn Iterator<Item = usize>| {
+        // The bits of a number that is not negative sort as it does.
+        let mut others: Vec<_> =
+            others.filter(|&j| j != i).map(|j| (squared(i, j).to_bits(), j as u32)).collect();
+        if k < others.len() {
+            others.select_nth_unstable(k);
+            others.truncate(k);
+        }
+        let reach = others.iter().max().map_or(0.0, |other| f64::from_bits(other.0));
+        (others.iter().map(|other| other.1).collect(), reach)
+    };
+    let count = k.saturating_add(1 + SPARE_CANDIDATES);
+    let lists = if len >= MIN_KERNEL_POINTS && count < len / 4 {
+        candidates(points, count)?
+    } else {
+        vec![Vec::new(); len]
+    };
+    let row = |(i, list): (usize, Vec<(usize, f64)>)| {
+        let (found, reach) = among(i, &mut list.iter().map(|candidate| candidate.0));
+        // Whatever the kernels left out is at least as far as their last candidate.
+        let is_accurate = list.iter().all(|&(j, own)| (own - squared(i, j)).abs() <= KERNEL_ERROR * own);
+        let is_complete = list.iter().any(|&(_, own)| own > reach * (1.0 + 4.0 * KERNEL_ERROR));
+        if is_accurate && is_complete { found } else { among(i, &mut (0..len)).0 }
+    };
+    Ok(lists.into_par_iter().enumerate().map(row).collect())
+}
+
+/// Each point's `count` nearest by the CPU's kernels, itself included, with their squared distances.
+fn candidates(points: &Matrix, count: usize) -> Result<Vec<Vec<(usize, f64)>>> {
+    let (clouds, ones) = ([points.clone(), points.clone()], vec![1.0; points.nrows()]);
+    let scale = Spread::new(&clouds, [&ones; 2]).median_squared_radius;
+    // A tolerance of 0 rules out the inner-product form, which loses the digits of short distances.
+    let accuracy =
+        Accuracy { epsilon: if scale.is_normal() { scale } else { 1.0 }, tolerance: 0.0, may_truncate: true };
+    let geometry = Geometry::Clouds { points: clouds, cost: Cost::SqEuclidean };
+    let operators = Device::cpu(Precision::F64).upload(&geometry, [&ones; 2], accuracy)?;
+    let (bias, mut lists) = (vec![0.0; ones.len()], vec![Vec::with_capacity(count); ones.len()]);
+    operators.best(Pass::exact(Side::A, accuracy.epsilon, &bias), count, &mut |entry| {
+        lists[entry.row].push((entry.column, -entry.score));
+        Ok(())
+    })?;
+    Ok(lists)
+}

@@ -190,7 +190,11 @@ impl Model {
         let pair_work = slowdown * (PAIR_WORK + COORDINATE_WORK * dimension as f64);
         let search_work = pair_work * if skips_tiles { all_pairs.min(tiles) } else { all_pairs };
         // A pass between grids takes about as long as the control does.
-        let pass_work = if problem.separable_grids().is_some() { 0.0 } else { search_work };
+        let mut pass_work = if problem.separable_grids().is_some() { 0.0 } else { search_work };
+        if dimension > LOW_DIMENSION && setup.operators.sums_both_sides() {
+            // Each tile that a survey has kept serves two passes.
+            pass_work = pair_work * all_pairs.min(tiles) / 2.0;
+        }
         let host_pairs = all_pairs + (CELLS * points) as f64;
         Self {
             points,

@@ -93,3 +93,19 @@ fn a_barycenter_takes_a_cost_matrix() {
     desk.json("barycenter left.csv right.csv --cost-matrix c.csv --eps 0.1 --out o", 0);
     assert_all_close(&desk.array("o/weights.npy").1, &[0.0, 1.0, 0.0], 2e-3, "weights");
 }
+
+#[test]
+fn the_memory_budget_takes_a_size_with_its_unit() {
+    let desk = Desk::new();
+    let solve = "solve x.csv y.csv --penalty kl:0.2";
+    for size in ["0", "500MB", "1.5GiB", "64k", "2e9B"] {
+        assert_eq!(
+            desk.json(&format!("{solve} --memory-budget {size}"), 0)["value"],
+            desk.json(solve, 0)["value"]
+        );
+    }
+    for size in ["4", "lots", "3XB", "=-1GB"] {
+        let outcome = desk.run(&format!("{solve} --memory-budget {size}").replace(" =", "="));
+        assert!(outcome.code == 2 && outcome.stderr.contains("500MB"), "{size}: {}", outcome.stderr);
+    }
+}

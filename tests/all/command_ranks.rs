@@ -17,15 +17,25 @@ fn mpirun(desk: &Desk, line: &str) -> Outcome {
 fn ranks_give_one_ranks_answer() {
     let desk = Desk::new();
     // No number of ranks divides these evenly.
-    for (name, shape) in
-        [("p", [1_501, 2]), ("q", [1_450, 2]), ("u", [307, 20]), ("v", [211, 20]), ("c", [157, 131])]
-    {
+    for (name, shape) in [
+        ("p", [1_501, 2]),
+        ("q", [1_450, 2]),
+        ("u", [307, 20]),
+        ("v", [211, 20]),
+        ("c", [157, 131]),
+        ("s", [1_901, 8]),
+        ("t", [1_801, 8]),
+    ] {
         let values = Rng(shape[0]).cloud(shape[0] as usize, shape[1] as usize);
         desk.write(name, npy(&shape, npyz::Order::C, values.as_slice()));
     }
+    let narrow: Vec<f32> = Rng(5).vector(157 * 131, 0.0, 0.1).into_iter().map(|cost| cost as f32).collect();
+    desk.write("narrow", npy(&[157, 131], npyz::Order::C, &narrow));
     for (command, files) in [
         ("solve p q --eps 1e-3 --penalty kl:0.1 --save-plan --matches m.csv", &["plan", "marginal_b"][..]),
         ("solve --cost-matrix c --method plain", &["marginal_a"]),
+        ("solve --cost-matrix narrow --eps 1e-3", &["marginal_a"]),
+        ("solve s t --eps 3e-3 --penalty kl:0.1 --memory-budget 2MB", &["marginal_a", "marginal_b"]),
         ("solve x.csv y.csv --cost wfr:0.05 --penalty kl:1 --eps 0.05", &["marginal_a", "marginal_b"]),
         ("divergence u v --cost euclidean --gradient", &["gradient_points_a", "gradient_points_b"]),
         ("barycenter x.csv y.csv --support x.csv --no-debias", &["weights"]),

@@ -26,14 +26,14 @@ fn graphs_give_geodesics() {
 
 #[test]
 fn bad_spaces_are_refused() {
-    let large = Measure::uniform(Rng(1).cloud(10_001, 1)).unwrap();
+    let large = Measure::uniform(Rng(1).cloud(20_000, 1)).unwrap();
     for (space, words) in [
         (Space::from_distances([[0.0, f64::NAN], [1.0, 0.0]], [1.0; 2]), "row 0, column 1 is NaN"),
         (Space::from_distances([[0.0, 1.0]], [1.0]), "square"),
         (Space::from_distances([[0.0]], [1.0; 2]), "2 rows"),
         (Space::from_graph([(0, 2, 1.0)], [1.0; 2]), "below 2"),
         (Space::from_graph([(0, 1, -1.0)], [1.0; 2]), "length"),
-        (Space::from_points(&large, Metric::Knn(3)), "10000 points"),
+        (Space::from_points(&large, Metric::Knn(19_000)), "neighbours in all"),
     ] {
         let error = space.unwrap_err().to_string();
         assert!(error.contains(words), "{error}");

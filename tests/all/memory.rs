@@ -79,3 +79,44 @@ fn an_exact_solve_takes_memory_linear_in_the_points() {
         assert_eq!(solution.status(), Status::Converged);
     });
 }
+
+/// What `work` adds to the process's peak, in megabytes.
+fn added_peak(work: impl FnOnce()) -> f64 {
+    let before = memory("VmRSS");
+    work();
+    (memory("VmHWM") - before) / 1e6
+}
+
+#[test]
+fn a_solve_in_high_dimension_stays_within_its_budget() {
+    alone(|| {
+        // Little of the kernel is negligible, and all of it would take 576 MB. The points' own copies take about 30 MB.
+        let [a, b] = [1, 2].map(|seed| Measure::uniform(Rng(seed).cloud(12_000, 10)).unwrap());
+        let problem = Problem::new(&a, &b).epsilon(3e-3).penalty(Penalty::kl(1.0));
+        let solve = |device| {
+            assert_eq!(Sinkhorn::default().solve(&device, &problem).unwrap().status(), Status::Converged)
+        };
+        let threads = rayon::ThreadPoolBuilder::new().num_threads(2).build().unwrap();
+        let added =
+            added_peak(|| threads.install(|| solve(Device::cpu(Precision::F32).memory_budget(100_000_000))));
+        assert!((80.0..140.0).contains(&added), "it added {added:.0} MB");
+    });
+}
+
+#[test]
+fn a_cost_matrix_in_f32_is_copied_once() {
+    alone(|| {
+        let mut rng = Rng(1);
+        let costs: Vec<f32> = (0..25_000_000).map(|_| rng.between(0.0, 1.0) as f32).collect();
+        let added = added_peak(|| {
+            let costs = ferrot::Matrix::from_f32(5_000, 5_000, costs).unwrap();
+            let problem =
+                Problem::from_cost_matrix(costs, [2e-4; 5_000], [2e-4; 5_000]).unwrap().epsilon(0.01);
+            let solution =
+                Sinkhorn::default().solve(&Device::cpu(Precision::Auto).memory_budget(0), &problem).unwrap();
+            assert_eq!(solution.status(), Status::Converged);
+            assert_eq!(solution.plan().top_k(1).unwrap().len(), 5_000);
+        });
+        assert!(added < 130.0, "100 MB of costs added {added:.0} MB");
+    });
+}

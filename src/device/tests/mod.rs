@@ -5,6 +5,7 @@ mod choice;
 mod failures;
 mod iteration;
 mod operators;
+mod surveys;
 mod truncation;
 
 use std::sync::{Arc, OnceLock};

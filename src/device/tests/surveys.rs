@@ -1,0 +1,146 @@
+//! Surveys, both sides from one sweep, and the memory budget, against the reference.
+
+use super::{cpus, gpu_with};
+use crate::backend::gpu::Tuning;
+use crate::backend::reference::Reference;
+use crate::device::{Device, Precision};
+use crate::model::{Cost, Geometry, Side};
+use crate::numeric::Matrix;
+use crate::ops::lowering::{BAND, TileMask};
+use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Pass, PassForecast};
+use crate::support::{Rng, assert_all_close};
+
+const LENS: [usize; 2] = [701, 1_030];
+const WEIGHTS: [&[f64]; 2] = [&[1.0; LENS[0]], &[1.0; LENS[1]]];
+const EPSILON: f64 = 0.02;
+const TOLERANCE: f64 = 1e-3;
+const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: true };
+/// Room for nothing, for part of the kernel, and for all of it.
+const BUDGETS: [usize; 3] = [0, 600_000, 1 << 30];
+
+/// Nine clusters in nine dimensions, between which most tiles hold nothing. The last point is far from all.
+fn clusters(cost: Cost) -> Geometry {
+    let points = LENS.map(|len| {
+        let mut rng = Rng(len as u64);
+        let centre = |i: usize, k: usize| if i + 1 == len { 1.0 } else { f64::from(u8::from(i % 9 == k)) };
+        Matrix::from_fn(len, 9, |i, k| centre(i, k) + rng.between(0.0, 0.25))
+    });
+    Geometry::Clouds { points, cost }
+}
+
+/// GPUs that survey at any size: one that stores the costs, and one that computes them under tiny limits.
+fn gpus() -> Vec<Device> {
+    let storing = |tuning| Tuning { min_surveyed_work: 0, storing_dimension: 0, may_tune: false, ..tuning };
+    let cramped = |_| Tuning {
+        binding_bytes: 1 << 14,
+        workgroups: 2,
+        storing_dimension: usize::MAX,
+        ..storing(Tuning::new(false, &wgpu::Limits::default()))
+    };
+    let cramped_storing = |own| Tuning { storing_dimension: 0, ..cramped(own) };
+    [gpu_with(storing), gpu_with(cramped), gpu_with(cramped_storing)]
+        .into_iter()
+        .flatten()
+        .map(|opened| opened.0)
+        .collect()
+}
+
+/// Iterations whose bias drifts, jumps and gains a point, and whose update is at times not the one announced.
+fn iterate(operators: &dyn Operators) -> Vec<f64> {
+    let (mut rng, mut found) = (Rng(3), Vec::new());
+    let mut bias: Vec<f64> =
+        (0..LENS[1]).map(|j| if j % 17 == 3 { f64::NEG_INFINITY } else { 0.0 }).collect();
+    let offsets =
+        (0..LENS[0]).map(|i| if i % 13 == 5 { f64::NEG_INFINITY } else { rng.between(-EPSILON, EPSILON) });
+    let update = AffineUpdate { slope: 0.9, offsets: offsets.collect() };
+    let pass = |side, bias| Pass { side, epsilon: EPSILON, bias, truncation_tolerance: TOLERANCE };
+    operators.forecast(PassForecast::Remaining(100));
+    for (step, (drift, surprise)) in
+        [(0.3, 0.0), (3.0, 0.0), (0.3, 0.01), (40.0, 0.0), (0.3, 0.0), (0.3, 5.0)].into_iter().enumerate()
+    {
+        bias.iter_mut().for_each(|bias| *bias += EPSILON * rng.between(-drift, drift));
+        if step == 2 {
+            bias[3] = 0.1;
+        }
+        let softmin = operators.softmin_before(Pass { bias: &bias, ..pass(Side::A, &[]) }, &update).unwrap();
+        let next = |(softmin, offset): (&f64, &f64)| {
+            let own = if softmin.is_finite() { update.slope * softmin } else { 0.0 };
+            offset + own + 0.7 + EPSILON * rng.between(-surprise, surprise)
+        };
+        let next: Vec<f64> = softmin.iter().zip(&update.offsets).map(next).collect();
+        found.extend(softmin);
+        found.extend(operators.softmin(Pass { bias: &next, ..pass(Side::B, &[]) }).unwrap());
+    }
+    let means = |side, bias| {
+        let feature = |j: usize, k: usize| EPSILON / 2.0 * ((j + k) as f64).sin();
+        operators.average(pass(side, bias), Features::new(2, &feature)).unwrap().into_vec()
+    };
+    found.extend(means(Side::A, &bias));
+    found.extend(means(Side::B, &update.offsets));
+    found
+}
+
+fn passes_stay_within_their_tolerance(devices: &[Device]) {
+    let stored = Geometry::Dense(clusters(Cost::SqEuclidean).to_matrix());
+    for geometry in
+        [Cost::SqEuclidean, Cost::Euclidean, Cost::Wfr(0.3)].map(clusters).into_iter().chain([stored])
+    {
+        let expected = iterate(&Reference(geometry.clone()));
+        for (device, budget) in devices.iter().flat_map(|device| BUDGETS.map(|budget| (device, budget))) {
+            let operators =
+                device.clone().memory_budget(budget).upload(&geometry, WEIGHTS, ACCURACY).unwrap();
+            // b's softmin inherits the error of a's.
+            let what = format!("{device:?} within {budget} bytes, on {geometry:?}");
+            assert_all_close(&iterate(&*operators), &expected, 2.0 * EPSILON * TOLERANCE, &what);
+        }
+    }
+}
+
+#[test]
+fn surveyed_passes_stay_within_their_tolerance_on_the_cpu() {
+    passes_stay_within_their_tolerance(&cpus());
+}
+
+#[test]
+fn surveyed_passes_stay_within_their_tolerance_on_the_gpu() {
+    passes_stay_within_their_tolerance(&gpus());
+}
+
+#[test]
+fn the_budget_changes_no_digit_on_the_cpu() {
+    let [none, part, all] = BUDGETS.map(|budget| {
+        let device = Device::cpu(Precision::F32).memory_budget(budget);
+        iterate(&*device.upload(&clusters(Cost::SqEuclidean), WEIGHTS, ACCURACY).unwrap())
+    });
+    assert!(none == part && part == all);
+}
+
+#[test]
+fn a_stored_kernel_is_sparse_and_its_memory_goes_back_on_the_cpu_and_the_gpu() {
+    for device in [Device::cpu(Precision::F32)].into_iter().chain(gpus().into_iter().take(1)) {
+        let (device, bias) = (device.memory_budget(1 << 30), vec![0.0; LENS[1]]);
+        let used = || (1 << 30) - device.budget().reserve_up_to(usize::MAX).bytes();
+        let operators = device.upload(&clusters(Cost::SqEuclidean), WEIGHTS, ACCURACY).unwrap();
+        operators.forecast(PassForecast::Remaining(100));
+        operators
+            .softmin(Pass { side: Side::A, epsilon: EPSILON, bias: &bias, truncation_tolerance: TOLERANCE })
+            .unwrap();
+        let share = used() as f64 / (4 * LENS[0] * LENS[1]) as f64;
+        assert!((1.0 / 9.0..0.6).contains(&share), "{device:?} stores {share} of the pairs");
+        operators.forecast(PassForecast::Done);
+        assert_eq!(used(), 0, "{device:?}");
+    }
+}
+
+#[test]
+fn a_mask_past_its_budget_has_wider_tiles() {
+    let lens = [600_000, 500_001];
+    let mut mask = TileMask::empty(lens, &MemoryBudget::new(0));
+    assert!(size_of_val(mask.words_mut()) <= 64 * (lens[0] + lens[1]));
+    let (grain, row_words, last) = (mask.grain(), mask.row_words(), lens[1] / BAND);
+    assert_eq!(grain, 3);
+    mask.words_mut()[7 * row_words + last / grain / 32] = 1 << (last / grain % 32);
+    assert_eq!(mask.bands(Side::A, 7), (last - last % grain..=last).collect::<Vec<_>>());
+    assert_eq!(mask.strips(Side::A, 7).last(), Some(&(lens[1] as u32 / 8)));
+    assert_eq!((mask.bands(Side::B, last), mask.bands(Side::B, last - grain)), (vec![7], vec![]));
+}

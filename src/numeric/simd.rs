@@ -146,11 +146,11 @@ impl<T: Float, S: Simd> Exp2<T, S> {
         x.simd_gt(self.least).select(mantissa * power, T::splat(self.simd, 0.0))
     }
 
-    /// `2^(rate · x)`, or exactly 0 where x is under `floor`, which must give more than 2^MIN_EXPONENT.
+    /// `2^(rate · x)`, for an x that gives more than 2^MIN_EXPONENT.
     #[inline(always)]
-    pub fn at_least(self, x: Vector<T, S>, floor: T) -> Vector<T, S> {
-        let (mantissa, power) = self.factors(x.max(floor));
-        x.simd_ge(floor).select(mantissa * power, T::splat(self.simd, 0.0))
+    pub fn in_range(self, x: Vector<T, S>) -> Vector<T, S> {
+        let (mantissa, power) = self.factors(x);
+        mantissa * power
     }
 }
 

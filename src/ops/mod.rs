@@ -95,6 +95,8 @@ impl<'a> Features<'a> {
 pub(crate) enum PassForecast {
     /// About this many softmins at one ε follow, starting with a's.
     Remaining(usize),
+    /// The next softmin at a's rows is likely to be the last, and the mean cost at its bias will then be asked for.
+    CostNext,
     /// No more follow, so a stored kernel can be freed.
     Done,
 }

@@ -218,8 +218,13 @@ impl<T: Scalar> Kernels for Cpu<T> {
     type Float = T;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        Ok(match (&self.absorbed, pass.survey, channels) {
-            (Some(absorbed), Some(survey), Channels::None) => absorbed.softmin(self, survey, pass),
+        let Some((absorbed, survey)) = self.absorbed.as_ref().zip(pass.survey) else {
+            return Ok(self.stream(pass, channels));
+        };
+        Ok(match (pass.side, channels) {
+            (Side::A, Channels::None) => absorbed.reduce_rows(self, survey, pass, None),
+            (Side::A, Channels::Cost { offsets }) => absorbed.reduce_rows(self, survey, pass, Some(offsets)),
+            (Side::B, Channels::None) => absorbed.reduce_columns(self, survey, pass),
             _ => self.stream(pass, channels),
         })
     }

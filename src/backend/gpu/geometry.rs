@@ -290,9 +290,9 @@ impl GpuGeometry {
             Form::Stored => [&self.buffers[side][rows][columns]; 2],
             _ => [&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]],
         };
-        // A softmin reads the costs of the listed tiles where those are stored.
+        // A reduction reads the costs of the listed tiles where those are stored, unless it needs the distances.
         let on_costs = match kernel {
-            Kernel::Reduce { walk, tile, payload: payload @ Payload::None, .. } => {
+            Kernel::Reduce { walk, tile, payload, .. } if !matches!(payload, Payload::Slopes(_)) => {
                 Some(Kernel::Reduce { source: Source::LISTED_COSTS, walk, tile, payload })
             }
             _ => None,

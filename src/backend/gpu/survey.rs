@@ -63,6 +63,7 @@ impl Surveyor {
     pub fn forecast(&self, forecast: PassForecast) {
         match forecast {
             PassForecast::Remaining(passes) => lock(&self.state).remaining_passes = passes,
+            PassForecast::CostNext => {}
             PassForecast::Done => *lock(&self.state) = State::default(),
         }
     }
@@ -99,8 +100,18 @@ impl Surveyor {
         let shifts: Vec<f64> = reduction.chunks_exact(2).map(shift).collect();
         // A row that reaches nothing has the floor FAR, and keeps no tile.
         let floors: Vec<f64> = shifts.iter().map(|shift| log_threshold / sharpness - shift).collect();
+        if std::env::var_os("TRACE").is_some() {
+            eprintln!(
+                "sampled {:?} t {:?}",
+                geometry.tile,
+                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
+            );
+        }
         let mut mask = TileMask::empty(Side::BOTH.map(|side| geometry.len(side)), &self.budget);
         geometry.context.capturing_errors(|| mark_tiles(geometry, bias, &floors, &mut mask))?;
+        if std::env::var_os("TRACE").is_some() {
+            eprintln!("marked t {:?}", std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000);
+        }
         Ok((mask, shifts))
     }
 

@@ -80,13 +80,12 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
         for quads in [1, 2, 4] {
             kernels.extend([Walk::All, Walk::Listed].map(|walk| Kernel::Store { source, walk, quads }));
             kernels.push(Kernel::Survey { source, quads });
-            let tile = Tile::Registers(quads);
-            kernels.push(Kernel::Reduce {
+            kernels.extend(payloads[..4].iter().map(|&payload| Kernel::Reduce {
                 source: Source::LISTED_COSTS,
                 walk: Walk::Listed,
-                tile,
-                payload: Payload::None,
-            });
+                tile: tile_for(Tile::Registers(quads), Walk::Listed, payload),
+                payload,
+            }));
         }
     }
     kernels.extend(

@@ -69,6 +69,11 @@ fn iterate(operators: &dyn Operators) -> Vec<f64> {
         };
         let next: Vec<f64> = softmin.iter().zip(&update.offsets).map(next).collect();
         found.extend(softmin);
+        // The costs were summed early at step 1, and at another bias at step 4.
+        if step % 3 == 1 {
+            let costs = operators.mean_cost(Pass { bias: &bias, ..pass(Side::A, &[]) }).unwrap();
+            found.extend(costs.iter().map(|cost| EPSILON * cost));
+        }
         found.extend(operators.softmin(Pass { bias: &next, ..pass(Side::B, &[]) }).unwrap());
     }
     let means = |side, bias| {

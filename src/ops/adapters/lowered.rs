@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
@@ -33,10 +34,18 @@ impl<K: Kernels> Lowered<K> {
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         if let Some(surveys) = self.surveys.as_ref().filter(|_| pass.truncation_tolerance > 0.0) {
-            return surveys.reduce(&self.kernels, pass, channels);
+            return match channels {
+                Channels::None => surveys.softmin(&self.kernels, pass, || self.cost_offsets(pass.side)),
+                _ => surveys.reduce(&self.kernels, pass, channels),
+            };
         }
         let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(pass) };
         self.kernels.reduce(pass.over(&pattern), channels)
+    }
+
+    /// The columns' offsets in kernel units, for the rows of `side`.
+    fn cost_offsets(&self, side: Side) -> Vec<f64> {
+        self.units.offsets[side.other()].iter().map(|&offset| self.units.lower(offset)).collect()
     }
 
     /// `update` is in kernel units.
@@ -61,9 +70,7 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let units = &self.units;
-        let offsets: Vec<f64> =
-            units.offsets[pass.side.other()].iter().map(|&offset| units.lower(offset)).collect();
+        let (units, offsets) = (&self.units, self.cost_offsets(pass.side));
         let reduction = self.reduce(units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;
         let mean = |(row, offset): (&[f64], &f64)| {
             if row[0] < UNREACHABLE { 0.0 } else { units.unit * row[2] / row[1] + offset }

@@ -11,12 +11,10 @@ use crate::model::Side;
 use crate::numeric::exponentiate;
 use crate::numeric::simd::Float;
 
-/// A kernel may scale its factors so that the largest is as low as 2^−FACTOR_LEEWAY.
-pub(crate) const FACTOR_LEEWAY: f64 = 10.0;
-/// It may also use factors that are off by this share of the truncation tolerance.
+/// A kernel may use factors that are off by this share of the truncation tolerance.
 pub(crate) const MISMATCH_SHARE: f64 = 1.0 / 64.0;
 
-/// Below this, in log₂, kernels may take an entry of G or a factor as 0, so that no product is subnormal.
+/// Below this, in log₂, kernels may round an entry of G or a factor to it or to 0, so that no product is subnormal.
 pub(crate) fn log_floor<T: Float>() -> f64 {
     0.6 * T::MIN_EXPONENT
 }
@@ -72,7 +70,7 @@ impl Survey {
     /// The least Σ_j G_ij v_j over the kept tiles that leaves a row within a truncation tolerance.
     pub fn least_sum(&self, factors: &[f64], tolerance: f64) -> f64 {
         let skipped = self.log_threshold.exp2() * factors.iter().sum::<f64>();
-        let flushed = (self.log_floor + FACTOR_LEEWAY).exp2() * factors.len() as f64;
+        let flushed = 2.0 * self.log_floor.exp2() * factors.len() as f64;
         (skipped + flushed) / ((1.0 - MISMATCH_SHARE) * tolerance)
     }
 

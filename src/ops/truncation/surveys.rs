@@ -24,6 +24,8 @@ const HEADROOM_STEP: f64 = 2.0;
 const MAX_HEADROOM: f64 = 9.0;
 /// A new survey is taken once the failed rows have cost this many dense passes, which is about what it costs.
 const MAX_RESTREAMED_PASSES: f64 = 1.0;
+/// Two biases are the same if they differ by no more than this in log₂ weight, as a translation's rounding makes them.
+const MAX_BIAS_ROUNDING: f64 = 1e-11;
 
 #[derive(Default)]
 struct State {
@@ -35,6 +37,26 @@ struct State {
     headroom: f64,
     /// The rows that were streamed again since that survey, in whole passes.
     restreamed: f64,
+    /// Whether the next softmin at a's rows should sum the costs too.
+    expects_cost: bool,
+    early_cost: Option<EarlyCost>,
+}
+
+/// A reduction of the costs at a's rows that was made before it was asked for, and the pass that it is of.
+struct EarlyCost {
+    sharpness: f64,
+    bias: Vec<f64>,
+    truncation_tolerance: f64,
+    reduction: Vec<f64>,
+}
+
+impl EarlyCost {
+    fn answers(&self, pass: KernelPass) -> bool {
+        let is_same = |(own, bias): (&f64, &f64)| (own - bias).abs() * pass.sharpness <= MAX_BIAS_ROUNDING;
+        (pass.side, pass.sharpness) == (Side::A, self.sharpness)
+            && pass.truncation_tolerance >= self.truncation_tolerance
+            && self.bias.iter().zip(pass.bias).all(is_same)
+    }
 }
 
 pub(crate) struct SurveyCache {
@@ -59,30 +81,59 @@ impl SurveyCache {
         let mut state = self.state();
         match forecast {
             PassForecast::Remaining(passes) => state.remaining_passes = passes,
-            PassForecast::Done => (state.remaining_passes, state.last_b) = (0, None),
+            PassForecast::CostNext => state.expects_cost = true,
+            PassForecast::Done => *state = State { survey: state.survey.take(), ..State::default() },
         }
     }
 
-    /// A reduction within the pass's truncation tolerance. Only a softmin at a's rows takes a survey.
-    pub fn reduce<K: Kernels>(&self, kernels: &K, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        let is_softmin = matches!(channels, Channels::None);
-        if is_softmin && pass.side == Side::A {
+    /// The softmin's reduction, within the pass's truncation tolerance. `cost_offsets` gives those of [`Channels::Cost`].
+    pub fn softmin<K: Kernels>(
+        &self,
+        kernels: &K,
+        pass: KernelPass,
+        cost_offsets: impl FnOnce() -> Vec<f64>,
+    ) -> Result<Vec<f64>> {
+        if pass.side == Side::A {
             self.renew(kernels, pass)?;
         }
-        let survey = self.state().survey.clone().filter(|survey| survey.covers(pass));
-        let mut result = kernels.reduce(KernelPass { survey: survey.as_ref(), ..pass }, channels)?;
-        let restreamed = match survey {
-            Some(survey) => self.restream_failed_rows(kernels, &survey, pass, channels, &mut result)?,
-            None => 0.0,
-        };
-        if is_softmin {
-            let mut state = self.state();
-            state.restreamed += restreamed;
-            if pass.side == Side::B {
-                state.last_b = Some((pass.sharpness, result.clone()));
-            }
+        let sums_cost = pass.side == Side::A && std::mem::take(&mut self.state().expects_cost);
+        let offsets = sums_cost.then(cost_offsets);
+        let channels = offsets.as_ref().map_or(Channels::None, |offsets| Channels::Cost { offsets });
+        let (reduction, restreamed) = self.checked(kernels, pass, channels)?;
+        let mut state = self.state();
+        state.restreamed += restreamed;
+        if pass.side == Side::B {
+            state.last_b = Some((pass.sharpness, reduction.clone()));
         }
-        Ok(result)
+        if !sums_cost {
+            return Ok(reduction);
+        }
+        let KernelPass { sharpness, bias, truncation_tolerance, .. } = pass;
+        let softmin = reduction.chunks_exact(channels.width()).flat_map(|row| [row[0], row[1]]).collect();
+        state.early_cost =
+            Some(EarlyCost { sharpness, bias: bias.to_vec(), truncation_tolerance, reduction });
+        Ok(softmin)
+    }
+
+    /// Any other reduction. It uses the survey that there is, and takes none.
+    pub fn reduce(&self, kernels: &impl Kernels, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
+        let is_cost = matches!(channels, Channels::Cost { .. });
+        let early = self.state().early_cost.take_if(|early| is_cost && early.answers(pass));
+        early.map_or_else(|| Ok(self.checked(kernels, pass, channels)?.0), |early| Ok(early.reduction))
+    }
+
+    /// A reduction, and the share of it that had to be streamed again.
+    fn checked(
+        &self,
+        kernels: &impl Kernels,
+        pass: KernelPass,
+        channels: Channels,
+    ) -> Result<(Vec<f64>, f64)> {
+        let survey = self.state().survey.clone().filter(|survey| survey.covers(pass));
+        let mut reduction = kernels.reduce(KernelPass { survey: survey.as_ref(), ..pass }, channels)?;
+        let Some(survey) = survey else { return Ok((reduction, 0.0)) };
+        let restreamed = self.restream_failed_rows(kernels, &survey, pass, channels, &mut reduction)?;
+        Ok((reduction, restreamed))
     }
 
     fn renew<K: Kernels>(&self, kernels: &K, pass: KernelPass) -> Result<()> {

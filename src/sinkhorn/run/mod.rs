@@ -222,6 +222,14 @@ impl<'a> Run<'a> {
 
     fn count_iteration(&mut self, residual: f64, callback: Callback) {
         self.iterations += 1;
+        if std::env::var_os("TRACE").is_some() {
+            eprintln!(
+                "it {} {} {residual:.1e} t {:?}",
+                self.iterations,
+                self.sides[0].len(),
+                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
+            );
+        }
         let progress = Progress { iterations: self.iterations, residual, epsilon: self.schedule.epsilon() };
         self.cancelled = self.cancelled || callback(progress).is_break();
     }
@@ -230,6 +238,14 @@ impl<'a> Run<'a> {
     fn forecast_passes(&self) {
         let remaining = self.schedule.forecast().min(self.max_iterations.saturating_sub(self.iterations));
         self.operators.forecast(PassForecast::Remaining(2 * remaining));
+        // A stage's first iteration has no rate to forecast by, and only an audited run reports its cost.
+        if remaining == 0
+            && self.schedule.is_last()
+            && self.schedule.stage_iterations() > 1
+            && self.stopping.is_some()
+        {
+            self.operators.forecast(PassForecast::CostNext);
+        }
     }
 
     fn truncation_tolerance(&self) -> f64 {

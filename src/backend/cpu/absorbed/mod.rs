@@ -4,6 +4,7 @@
 //! a row's factor in the second follows from its sum in the first, so one sweep gives both. Those sums of the columns are
 //! only a guess until b's pass comes, and its bias is compared with the factors that were used.
 
+mod arena;
 mod sweep;
 mod tiles;
 
@@ -14,7 +15,7 @@ use self::tiles::in_panels;
 use super::{Cpu, Scalar};
 use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
-use crate::ops::lowering::survey::{FACTOR_LEEWAY, MISMATCH_SHARE, Survey};
+use crate::ops::lowering::survey::{MISMATCH_SHARE, Survey};
 use crate::ops::{AffineUpdate, PassForecast};
 
 /// G is stored if computing it for the remaining passes would take this many multiply-adds per entry, which is twice
@@ -61,6 +62,7 @@ impl Absorbed {
     pub fn forecast(&self, forecast: PassForecast) {
         match forecast {
             PassForecast::Remaining(remaining_passes) => self.state().remaining_passes = remaining_passes,
+            PassForecast::CostNext => {}
             PassForecast::Done => *self.state() = State::default(),
         }
     }
@@ -70,23 +72,31 @@ impl Absorbed {
         self.state().kernel = None;
     }
 
-    /// A reduction with no channels, over a survey's tiles.
-    pub fn softmin<T: Scalar>(&self, cpu: &Cpu<T>, survey: &Arc<Survey>, pass: KernelPass) -> Vec<f64> {
-        let (top, sums) = match pass.side {
-            Side::A => self.row_sums(cpu, survey, pass),
-            Side::B => self.column_sums(cpu, survey, pass),
-        };
-        sums.into_iter().zip(&survey.shifts[pass.side]).flat_map(|(sum, shift)| [top - shift, sum]).collect()
-    }
-
-    /// The excess h − s whose factor is 1, and the product with G.
-    fn row_sums<T: Scalar>(&self, cpu: &Cpu<T>, survey: &Arc<Survey>, pass: KernelPass) -> (f64, Vec<f64>) {
+    /// The softmin's reduction at a's rows, over a survey's tiles. With b's `offsets`, it has the channel of costs too.
+    pub fn reduce_rows<T: Scalar>(
+        &self,
+        cpu: &Cpu<T>,
+        survey: &Arc<Survey>,
+        pass: KernelPass,
+        offsets: Option<&[f64]>,
+    ) -> Vec<f64> {
+        // A column with no entries still has some at the floor, whose costs must be of no size.
+        let cost_shift =
+            |(&shift, offset): (&f64, &f64)| if shift < UNREACHABLE { 0.0 } else { shift + offset };
+        let cost_shifts =
+            offsets.map(|offsets| in_panels(survey.shifts[Side::B].iter().zip(offsets).map(cost_shift), 0.0));
         let (top, factors) = survey.factors(pass);
         let least_sum = survey.least_sum(&factors, pass.truncation_tolerance);
         let factors = in_panels(factors.into_iter().map(flushed(survey)), 0.0);
         let next_factor = pass.update.map(|update| next_factor(survey, update, least_sum));
         let row_factors = next_factor.as_ref().map_or(RowFactors::None, |factor| RowFactors::OfSum(factor));
-        let sweep = Sweep { cpu, survey, column_factors: Some(&factors), row_factors };
+        let sweep = Sweep {
+            cpu,
+            survey,
+            column_factors: Some(&factors),
+            row_factors,
+            cost_shifts: cost_shifts.as_deref(),
+        };
 
         let state = self.state_for(survey);
         let stores = state.remaining_passes.saturating_mul(cpu.pair_work()) >= PAYING_WORK;
@@ -101,18 +111,21 @@ impl Absorbed {
         };
         let factors = next_factor
             .as_ref()
-            .map(|factor| rows.iter().enumerate().map(|(i, &sum)| factor(i, sum)).collect());
+            .map(|factor| rows.iter().enumerate().map(|(i, row)| factor(i, row[0])).collect());
         self.state_for(survey).early = factors.map(|factors| EarlySums { factors, columns });
-        (top, rows)
+        let row = |([sum, cost], shift): ([f64; 2], &f64)| {
+            [top - shift, sum].into_iter().chain(offsets.map(|_| cost))
+        };
+        rows.into_iter().zip(&survey.shifts[Side::A]).flat_map(row).collect()
     }
 
-    /// The same with the transpose, of which only the rows that the last sweep left out remain if it guessed right.
-    fn column_sums<T: Scalar>(
+    /// The same at b's rows. If the last sweep guessed its factors, only the rows that it left out remain to be summed.
+    pub fn reduce_columns<T: Scalar>(
         &self,
         cpu: &Cpu<T>,
         survey: &Arc<Survey>,
         pass: KernelPass,
-    ) -> (f64, Vec<f64>) {
+    ) -> Vec<f64> {
         let mut state = self.state_for(survey);
         let (early, kernel) = (state.early.take(), state.kernel.clone());
         drop(state);
@@ -129,10 +142,16 @@ impl Absorbed {
         let factors: Vec<f64> = factors.into_iter().map(flushed(survey)).collect();
         let mut sums = confirmed.unwrap_or_else(|| vec![0.0; cpu.lens[Side::B]]);
         if factors.iter().any(|&factor| factor > 0.0) {
-            let sweep = Sweep { cpu, survey, column_factors: None, row_factors: RowFactors::Given(&factors) };
+            let sweep = Sweep {
+                cpu,
+                survey,
+                column_factors: None,
+                row_factors: RowFactors::Given(&factors),
+                cost_shifts: None,
+            };
             sums.iter_mut().zip(sweep.run(kernel.as_deref()).columns).for_each(|(sum, rest)| *sum += rest);
         }
-        (top, sums)
+        sums.into_iter().zip(&survey.shifts[Side::B]).flat_map(|(sum, shift)| [top - shift, sum]).collect()
     }
 }
 
@@ -142,7 +161,7 @@ impl EarlySums {
         let used = || self.factors.iter().zip(true_factors).filter(|pair| *pair.0 > 0.0);
         let scale = used().max_by(|x, y| x.0.total_cmp(y.0)).map(|(used, factor)| used / factor)?;
         let is_right = used().all(|(used, factor)| (scale * factor - used).abs() <= mismatch * used);
-        (is_right && scale.is_finite() && scale.log2() >= -FACTOR_LEEWAY).then_some(scale)
+        (is_right && scale.is_normal()).then_some(scale)
     }
 }
 

@@ -8,7 +8,8 @@ use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use rayon::prelude::*;
 
-use super::tiles::{Evaluator, Scratch, TILE_BYTES, Tile, Tiles};
+use super::arena::Arena;
+use super::tiles::{Evaluator, Scratch, TILE_BYTES, Tiles};
 use crate::backend::cpu::{Cpu, Scalar};
 use crate::model::Side;
 use crate::ops::Reservation;
@@ -26,7 +27,7 @@ const BANDS_PER_SUM: usize = 64;
 #[derive(Default)]
 struct StoredShare {
     panels: Vec<u32>,
-    entries: Vec<Tile>,
+    entries: Arena,
     /// Where each strip's tiles end.
     ends: Vec<usize>,
 }
@@ -53,36 +54,30 @@ pub(super) struct Sweep<'a, T> {
     /// The factor of each column in the sums of the rows, in whole panels, if the rows are summed.
     pub column_factors: Option<&'a [T]>,
     pub row_factors: RowFactors<'a>,
+    /// If the rows' costs are summed too, each column's shift plus its offset, in whole panels.
+    pub cost_shifts: Option<&'a [T]>,
 }
 
 /// What was not summed is empty, or 0.
 pub(super) struct Sums {
-    pub rows: Vec<f64>,
+    /// Each row's sum, and that of its costs.
+    pub rows: Vec<[f64; 2]>,
     pub columns: Vec<f64>,
 }
 
 impl StoredShare {
-    /// Address space only: pages that stay unwritten cost nothing. If even that is refused, nothing is stored.
-    fn with_room(tiles: usize) -> Self {
-        let mut share = Self::default();
-        if share.entries.try_reserve_exact(tiles).is_err() || share.panels.try_reserve_exact(tiles).is_err() {
-            return Self::default();
-        }
-        share
-    }
-
     fn strip(&self, at: usize) -> Tiles<'_> {
         let range = at.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[at];
-        Tiles { panels: &self.panels[range.clone()], entries: &self.entries[range] }
+        Tiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
     }
 
     /// Stores the share's next band, if there is room.
     fn add_band(&mut self, strips: &[Scratch; BAND_STRIPS]) {
         let tiles: usize = strips.iter().map(|strip| strip.tiles().panels.len()).sum();
-        if self.entries.len() + tiles <= self.entries.capacity() {
+        if tiles <= self.entries.room() {
             for Tiles { panels, entries } in strips.iter().map(Scratch::tiles) {
                 self.panels.extend_from_slice(panels);
-                self.entries.extend_from_slice(entries);
+                self.entries.extend(entries);
                 self.ends.push(self.panels.len());
             }
         }
@@ -120,8 +115,10 @@ impl<T: Scalar> Sweep<'_, T> {
         let (evaluator, nothing) = (Evaluator::new(self.cpu, self.survey), StoredShare::default());
         let rows = self.cpu.lens[Side::A];
         let share = |index: usize| {
-            let (mut new, old) =
-                (StoredShare::with_room(room), stored.map_or(&nothing, |stored| &stored.shares[index]));
+            let (mut new, old) = (
+                StoredShare { entries: Arena::with_room(room), ..StoredShare::default() },
+                stored.map_or(&nothing, |stored| &stored.shares[index]),
+            );
             let bands = (index..rows.div_ceil(BAND)).step_by(count);
             let sums = dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, bands, old, &mut new));
             (vec![(sums.rows, new)], sums.columns)
@@ -159,7 +156,7 @@ impl<T: Scalar> Sweep<'_, T> {
         } else {
             self.cpu.lens[Side::B].next_multiple_of(T::LANES)
         };
-        let mut sums = Sums { rows: vec![0.0; count * BAND], columns: vec![0.0; width] };
+        let mut sums = Sums { rows: vec![[0.0; 2]; count * BAND], columns: vec![0.0; width] };
         let (mut recent, mut scratch) = (vec![T::default(); width], <[Scratch; BAND_STRIPS]>::default());
         for (at, band) in bands.enumerate() {
             let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
@@ -175,10 +172,18 @@ impl<T: Scalar> Sweep<'_, T> {
                 let tiles = if is_stored { stored.strip(at * BAND_STRIPS + strip) } else { scratch.tiles() };
                 let own = &mut sums.rows[at * BAND + strip * STRIP..][..STRIP];
                 if let Some(factors) = self.column_factors {
-                    own.copy_from_slice(&tiles.row_sums::<T, S>(simd, factors));
+                    own.iter_mut()
+                        .zip(tiles.row_sums::<T, S>(simd, factors))
+                        .for_each(|(row, sum)| row[0] = sum);
+                    if let Some(shifts) =
+                        evaluator.shifts_a.get(band * BAND_STRIPS + strip).copied().zip(self.cost_shifts)
+                    {
+                        let costs = tiles.row_costs::<T, S>(simd, factors, shifts, self.survey.sharpness);
+                        own.iter_mut().zip(costs).for_each(|(row, cost)| row[1] = cost);
+                    }
                 }
                 let mut factors = [T::default(); STRIP];
-                for ((factor, row), &sum) in
+                for ((factor, row), &[sum, _]) in
                     factors.iter_mut().zip(band * BAND + strip * STRIP..len).zip(&*own)
                 {
                     match self.row_factors {

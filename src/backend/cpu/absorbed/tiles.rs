@@ -6,7 +6,7 @@ use fearless_simd::prelude::*;
 
 use crate::backend::cpu::{Cpu, Scalar, in_strips};
 use crate::model::Side;
-use crate::numeric::simd::{Exp2, VECTOR_BYTES, Vector};
+use crate::numeric::simd::{Exp2, VECTOR_BYTES, Vector, log2};
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::lowering::survey::Survey;
 use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP};
@@ -47,7 +47,7 @@ impl Scratch {
 pub(super) struct Evaluator<'a, T> {
     cpu: &'a Cpu<T>,
     survey: &'a Survey,
-    shifts_a: Vec<[T; STRIP]>,
+    pub shifts_a: Vec<[T; STRIP]>,
     /// In whole panels.
     shifts_b: Vec<T>,
 }
@@ -93,7 +93,7 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
                         bytemuck::cast_slice_mut(&mut strip.entries[strip.panels.len()].0);
                     for (line, &score) in entries.chunks_exact_mut(T::LANES).zip(scores) {
                         // Only rounding can make an exponent positive.
-                        exp2.at_least((score + shifts).min(zero), floor).store_slice(line);
+                        exp2.in_range((score + shifts).min(zero).max(floor)).store_slice(line);
                     }
                     strip.panels.push(panel as u32);
                 }
@@ -121,6 +121,37 @@ impl Tiles<'_> {
                     Vector::<T, S>::from_slice(simd, &factors[panel as usize * T::LANES..][..T::LANES]);
                 for (sum, line) in sums.iter_mut().zip(bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES)) {
                     *sum = Vector::<T, S>::from_slice(simd, line).mul_add(factors, *sum);
+                }
+            }
+            for (total, sum) in totals.iter_mut().zip(sums) {
+                *total += sum.reduce_sum().into();
+            }
+        }
+        totals
+    }
+
+    /// Σ_j G_ij factors_j cost_ij for each row of a strip. An entry gives its cost back, as
+    /// `row_shifts_i + column_shifts_j − log₂ G_ij / sharpness`.
+    #[inline(always)]
+    pub fn row_costs<T: Scalar, S: Simd>(
+        self,
+        simd: S,
+        factors: &[T],
+        (row_shifts, column_shifts): ([T; STRIP], &[T]),
+        sharpness: f64,
+    ) -> [f64; STRIP] {
+        let (mut totals, slope) = ([0.0; STRIP], T::of(-1.0 / sharpness));
+        for (panels, tiles) in self.panels.chunks(TILES_PER_SUM).zip(self.entries.chunks(TILES_PER_SUM)) {
+            let mut sums = [T::splat(simd, 0.0); STRIP];
+            for (&panel, tile) in panels.iter().zip(tiles) {
+                let columns = panel as usize * T::LANES..(panel as usize + 1) * T::LANES;
+                let factors = Vector::<T, S>::from_slice(simd, &factors[columns.clone()]);
+                let shifts = Vector::<T, S>::from_slice(simd, &column_shifts[columns]);
+                let lines = bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES);
+                for ((sum, line), row_shift) in sums.iter_mut().zip(lines).zip(row_shifts) {
+                    let entries = Vector::<T, S>::from_slice(simd, line);
+                    let costs = log2::<T, S>(simd, entries).mul_add(slope, shifts + row_shift);
+                    *sum = (entries * factors).mul_add(costs, *sum);
                 }
             }
             for (total, sum) in totals.iter_mut().zip(sums) {

@@ -19,6 +19,10 @@ use crate::numeric::Matrix;
 /// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
 pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 
+/// The truncation tolerance of a *draft*: a softmin of which nothing is promised but that it changes with the bias much as
+/// the true one does. It is for operators that [`have_drafts`](Operators::have_drafts).
+pub(crate) const DRAFT: f64 = f64::INFINITY;
+
 /// How accurate a geometry's passes must be. It decides the kernels' units and formulas.
 #[derive(Clone, Copy)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
@@ -97,6 +101,8 @@ pub(crate) enum PassForecast {
     Remaining(usize),
     /// The next softmin at a's rows is likely to be the last, and the mean cost at its bias will then be asked for.
     CostNext,
+    /// The solver can make use of [`DRAFT`]s, at this ε and the next.
+    DraftsWanted,
     /// No more follow, so a stored kernel can be freed.
     Done,
 }
@@ -126,6 +132,11 @@ pub(crate) trait Operators: Send + Sync {
 
     /// Whether [`softmin_before`](Self::softmin_before) makes any use of its update.
     fn sums_both_sides(&self) -> bool {
+        false
+    }
+
+    /// Whether [`DRAFT`]s at the last softmin's ε cost a small part of a pass.
+    fn have_drafts(&self) -> bool {
         false
     }
 

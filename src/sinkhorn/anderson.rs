@@ -48,6 +48,8 @@ pub(crate) struct Anderson {
     steps: VecDeque<Step>,
     /// Of the last iterate that was kept, if the current one is mixed.
     last_merit: Option<Merit>,
+    /// The plain step that the current iterate took the place of, if that came from elsewhere.
+    replaced: Option<Vec<f64>>,
     /// How many times in a row no mixture has cancelled the change.
     drifts: i32,
 }
@@ -60,18 +62,23 @@ impl Default for Anderson {
 
 impl Anderson {
     pub fn with_memory(memory: usize) -> Self {
-        Self { memory, steps: VecDeque::new(), last_merit: None, drifts: 0 }
+        Self { memory, steps: VecDeque::new(), last_merit: None, replaced: None, drifts: 0 }
+    }
+
+    /// With no steps yet, and the safeguard on a potential that was proposed in place of the plain step to `image`.
+    pub fn guarding(image: Vec<f64>, merit: Merit) -> Self {
+        Self { last_merit: Some(merit), replaced: Some(image), ..Self::default() }
     }
 
     /// If the current iterate is a mixture that did harm, the plain step to take in its place.
     pub fn safeguard(&mut self, merit: Merit) -> Option<Vec<f64>> {
-        let last = self.last_merit.take()?;
+        let (last, replaced) = (self.last_merit.take()?, self.replaced.take());
         // Where the dual cannot tell the two apart, the residual decides.
         let gain = merit.dual - last.dual;
         if gain > last.uncertainty || gain >= -last.uncertainty && merit.residual < 2.0 * last.residual {
             return None;
         }
-        let plain = self.steps.pop_back()?.image;
+        let plain = replaced.or_else(|| Some(self.steps.pop_back()?.image))?;
         *self = Self::with_memory(self.memory);
         Some(plain)
     }

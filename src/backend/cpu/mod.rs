@@ -233,6 +233,10 @@ impl<T: Scalar> Kernels for Cpu<T> {
         self.absorbed.as_ref().map(|_| self.pair_work())
     }
 
+    fn have_sketch(&self) -> bool {
+        self.absorbed.as_ref().is_some_and(Absorbed::has_sketch)
+    }
+
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
         self.absorbed.iter().for_each(Absorbed::free);
         Ok(survey::survey(self, request))

@@ -67,8 +67,8 @@ impl CostStore {
         let mut state = lock(&self.state);
         match (forecast, &*state) {
             (PassForecast::Remaining(PAYING_PASSES..), State::Streaming) => *state = State::Wanted,
-            (PassForecast::Remaining(_) | PassForecast::CostNext, _) => {}
             (PassForecast::Done, _) => *state = State::Streaming,
+            _ => {}
         }
     }
 }

@@ -63,7 +63,7 @@ impl Surveyor {
     pub fn forecast(&self, forecast: PassForecast) {
         match forecast {
             PassForecast::Remaining(passes) => lock(&self.state).remaining_passes = passes,
-            PassForecast::CostNext => {}
+            PassForecast::CostNext | PassForecast::DraftsWanted => {}
             PassForecast::Done => *lock(&self.state) = State::default(),
         }
     }

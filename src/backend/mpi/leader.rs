@@ -1,6 +1,6 @@
 //! The operators that the solver on rank 0 sees.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use super::message::{Common, Operator, Reply, Request, Table, Upload, share};
@@ -49,6 +49,8 @@ struct Distributed {
     shares: Arc<Vec<Vec<usize>>>,
     /// The ranks' answer to the upload.
     kernels: Reply,
+    /// As all the ranks last said.
+    have_drafts: AtomicBool,
 }
 
 impl Leader {
@@ -83,8 +85,13 @@ impl Ranks for Leader {
         };
         let (id, [a, b]) = (self.uploads.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
         let shares = Arc::new((0..self.size).map(|rank| share(&order, rank, self.size)).collect());
-        let mut distributed =
-            Distributed { commands: self.commands.clone(), id, shares, kernels: Reply::default() };
+        let mut distributed = Distributed {
+            commands: self.commands.clone(),
+            id,
+            shares,
+            kernels: Reply::default(),
+            have_drafts: AtomicBool::new(false),
+        };
         let reply = distributed.ask(Common { vector: b, table }, move |rows| {
             let (table, weights) = (Table::of(&own, rows), select(&a, rows));
             Request::Upload(id, Upload { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy })
@@ -116,6 +123,7 @@ impl Distributed {
         let reply = replies
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
+        self.have_drafts.store(reply.have_drafts, Ordering::Relaxed);
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 
@@ -173,6 +181,10 @@ impl Operators for Distributed {
 
     fn sums_both_sides(&self) -> bool {
         self.kernels.sums_both_sides
+    }
+
+    fn have_drafts(&self) -> bool {
+        self.have_drafts.load(Ordering::Relaxed)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

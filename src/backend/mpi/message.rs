@@ -81,6 +81,7 @@ pub(super) struct Reply {
     pub roundoff: f64,
     pub truncates: bool,
     pub sums_both_sides: bool,
+    pub have_drafts: bool,
     /// For a pass over a's rows: the indices of some of them, and their results, row after row.
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
@@ -144,6 +145,7 @@ impl Reply {
         self.roundoff = self.roundoff.max(other.roundoff);
         self.truncates |= other.truncates;
         self.sums_both_sides |= other.sums_both_sides;
+        self.have_drafts &= other.have_drafts;
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);

@@ -132,6 +132,6 @@ impl Share {
                 });
             }
         }
-        Ok(reply)
+        Ok(Reply { have_drafts: operators.have_drafts(), ..reply })
     }
 }

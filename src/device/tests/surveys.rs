@@ -62,6 +62,9 @@ fn iterate(operators: &dyn Operators) -> Vec<f64> {
         if step == 2 {
             bias[3] = 0.1;
         }
+        if step % 2 == 1 {
+            operators.forecast(PassForecast::CostNext);
+        }
         let softmin = operators.softmin_before(Pass { bias: &bias, ..pass(Side::A, &[]) }, &update).unwrap();
         let next = |(softmin, offset): (&f64, &f64)| {
             let own = if softmin.is_finite() { update.slope * softmin } else { 0.0 };

@@ -200,6 +200,10 @@ impl Operators for FarPoints {
         self.bulk.sums_both_sides()
     }
 
+    fn have_drafts(&self) -> bool {
+        self.bulk.have_drafts()
+    }
+
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         Ok(self.reduce(pass, None, 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
     }

@@ -69,6 +69,10 @@ impl<K: Kernels> Operators for Lowered<K> {
         self.surveys.is_some()
     }
 
+    fn have_drafts(&self) -> bool {
+        self.surveys.as_ref().is_some_and(SurveyCache::is_in_use) && self.kernels.have_sketch()
+    }
+
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let (units, offsets) = (&self.units, self.cost_offsets(pass.side));
         let reduction = self.reduce(units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;

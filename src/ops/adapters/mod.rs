@@ -1,6 +1,7 @@
 //! Operators that are made from other operators, or from kernels. `device/upload.rs` stacks them.
 
 mod batch;
+mod drafted;
 mod far_points;
 mod grid;
 mod lowered;
@@ -8,6 +9,7 @@ mod offset;
 mod sorted;
 
 pub(crate) use batch::{Batch, BatchMember};
+pub(crate) use drafted::Drafted;
 pub(crate) use far_points::FarPoints;
 #[cfg(feature = "mpi")]
 pub(crate) use far_points::merge_rows;

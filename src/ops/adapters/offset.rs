@@ -42,6 +42,10 @@ impl Operators for Offset {
         self.inner.sums_both_sides()
     }
 
+    fn have_drafts(&self) -> bool {
+        self.inner.have_drafts()
+    }
+
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let columns = self.average(pass, Features::new(1, &|j, _| self.offsets[pass.side.other()][j]))?;
         let own = self.run(pass, |pass| self.inner.mean_cost(pass))?;

@@ -64,6 +64,10 @@ impl Operators for Sorted {
         self.inner.sums_both_sides()
     }
 
+    fn have_drafts(&self) -> bool {
+        self.inner.have_drafts()
+    }
+
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         Ok(self.restore(pass.side, &self.run(pass, |pass| self.inner.mean_cost(pass))?))
     }

@@ -120,6 +120,11 @@ pub(crate) trait Kernels: Send + Sync {
     /// and −[`FAR`] only if that is unreachable.
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)>;
 
+    /// Whether they hold a sample of the last survey's tiles, from which they answer a [`DRAFT`](crate::ops::DRAFT).
+    fn have_sketch(&self) -> bool {
+        false
+    }
+
     /// See [`Operators::forecast`](crate::ops::Operators::forecast).
     fn forecast(&self, forecast: PassForecast);
 }

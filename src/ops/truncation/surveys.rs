@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::Float;
-use crate::ops::PassForecast;
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
 use crate::ops::lowering::survey::{Survey, SurveyRequest, log_floor};
 use crate::ops::lowering::{BAND, STRIP, TilePattern};
+use crate::ops::{DRAFT, PassForecast};
 
 /// A survey is taken if streaming the remaining passes would take this many multiply-adds per pair.
 const PAYING_WORK: usize = 240;
@@ -76,12 +76,23 @@ impl SurveyCache {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Whether there is a survey for the last softmin at b's rows.
+    pub fn is_in_use(&self) -> bool {
+        let state = self.state();
+        state
+            .survey
+            .as_ref()
+            .zip(state.last_b.as_ref())
+            .is_some_and(|(survey, last)| survey.sharpness == last.0)
+    }
+
     /// The survey outlives its solve, to serve the plan's passes.
     pub fn forecast(&self, forecast: PassForecast) {
         let mut state = self.state();
         match forecast {
             PassForecast::Remaining(passes) => state.remaining_passes = passes,
             PassForecast::CostNext => state.expects_cost = true,
+            PassForecast::DraftsWanted => {}
             PassForecast::Done => *state = State { survey: state.survey.take(), ..State::default() },
         }
     }
@@ -93,6 +104,10 @@ impl SurveyCache {
         pass: KernelPass,
         cost_offsets: impl FnOnce() -> Vec<f64>,
     ) -> Result<Vec<f64>> {
+        if pass.truncation_tolerance == DRAFT {
+            let survey = self.state().survey.clone().filter(|survey| survey.covers(pass));
+            return kernels.reduce(KernelPass { survey: survey.as_ref(), ..pass }, Channels::None);
+        }
         if pass.side == Side::A {
             self.renew(kernels, pass)?;
         }

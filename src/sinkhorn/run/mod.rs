@@ -3,11 +3,13 @@
 //! The host runs them here, in f64, asking for one softmin at a time. A device that can runs its twin of them by itself
 //! (`on_device.rs`), and the host then measures the result as it would one of its own.
 
+mod drafts;
 mod on_device;
 
 pub(crate) use on_device::Handover;
 pub(super) use on_device::iterate_on_device;
 
+use self::drafts::DraftRecord;
 use super::anderson::{Anderson, Merit};
 use super::method::Method;
 use super::schedule::Schedule;
@@ -69,6 +71,7 @@ pub(crate) struct Run<'a> {
     /// `None` before a cold start's first update.
     potential_b: Option<Vec<f64>>,
     anderson: Anderson,
+    drafts: DraftRecord,
     /// Ends a preliminary run.
     plateau: PlateauDetector,
     /// An iterate at the last ε whose residual is within twice the lowest.
@@ -104,6 +107,7 @@ impl<'a> Run<'a> {
             iterations,
             potential_b: start,
             anderson: Anderson::default(),
+            drafts: DraftRecord::default(),
             plateau: PlateauDetector::new(COARSE_PLATEAU),
             best: None,
             cancelled: false,
@@ -170,6 +174,9 @@ impl<'a> Run<'a> {
     }
 
     fn iterate_on_host(&mut self, callback: Callback) -> Result<Option<RunResult>> {
+        if self.schedule.stage_iterations() == 0 && self.can_draft() {
+            self.operators.forecast(PassForecast::DraftsWanted);
+        }
         let mut potential_b = self.potential_b.take().unwrap_or_default();
         let mut softmin_a = self.softmin(Side::A, &potential_b)?;
         let (potential_a, softmin_b) = if self.symmetric {
@@ -222,7 +229,7 @@ impl<'a> Run<'a> {
 
     fn count_iteration(&mut self, residual: f64, callback: Callback) {
         self.iterations += 1;
-        if std::env::var_os("TRACE").is_some() {
+        if std::env::var_os("TRACE").is_some() && self.stopping.is_some() {
             eprintln!(
                 "it {} {} {residual:.1e} t {:?}",
                 self.iterations,
@@ -276,7 +283,9 @@ impl<'a> Run<'a> {
         }
 
         let merit = (self.method == Method::Auto).then(|| self.merit(iterate, errors, residual));
-        if let Some(plain) = merit.and_then(|merit| self.anderson.safeguard(merit)) {
+        let plain = merit.and_then(|merit| self.anderson.safeguard(merit));
+        self.drafts.observe(self.iterations, residual, plain.is_some());
+        if let Some(plain) = plain {
             self.potential_b = Some(plain);
         } else {
             let image = self.next_potential(iterate);
@@ -285,14 +294,20 @@ impl<'a> Run<'a> {
                     self.anderson = Anderson::default();
                     image
                 }
-                Some(merit) => self.anderson.mix(
-                    &iterate.potentials[Side::B],
-                    image,
-                    epsilon,
-                    &errors[Side::B].shares,
-                    merit,
-                    |i, mixed, plain| sides[Side::B].penalty.at(i).confine(mixed, plain),
-                ),
+                Some(merit) => match self.draft(iterate, &image, residual)? {
+                    Some(drafted) => {
+                        self.anderson = Anderson::guarding(image, merit);
+                        drafted
+                    }
+                    None => self.anderson.mix(
+                        &iterate.potentials[Side::B],
+                        image,
+                        epsilon,
+                        &errors[Side::B].shares,
+                        merit,
+                        |i, mixed, plain| sides[Side::B].penalty.at(i).confine(mixed, plain),
+                    ),
+                },
                 None => image,
             });
         }

@@ -5,40 +5,54 @@
 //! only a guess until b's pass comes, and its bias is compared with the factors that were used.
 
 mod arena;
+mod stored;
 mod sweep;
 mod tiles;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use self::sweep::{RowFactors, StoredKernel, Sums, Sweep};
+use self::stored::StoredKernel;
+use self::sweep::{RowFactors, Sums, Sweep};
 use self::tiles::in_panels;
 use super::{Cpu, Scalar};
 use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
 use crate::ops::lowering::survey::{MISMATCH_SHARE, Survey};
-use crate::ops::{AffineUpdate, PassForecast};
+use crate::ops::{AffineUpdate, DRAFT, PassForecast};
 
 /// G is stored if computing it for the remaining passes would take this many multiply-adds per entry, which is twice
 /// what writing it to new memory does.
 const PAYING_WORK: usize = 160;
 /// No factor is larger, in log₂, so that no sum overflows.
 const MAX_LOG_FACTOR: f64 = 60.0;
+/// A looser pass, such as a draft, still needs the factors that this one does.
+const MAX_TOLERANCE: f64 = 1e-3;
 
 /// The sums of the columns that a sweep has found ahead of their pass.
 struct EarlySums {
     /// Each row's factor, which is 0 if it was left out.
     factors: Vec<f64>,
     columns: Vec<f64>,
+    is_draft: bool,
 }
 
 #[derive(Default)]
 struct State {
     /// As last forecast.
     remaining_passes: usize,
+    wants_drafts: bool,
     /// The survey that the rest belongs to.
     survey: Weak<Survey>,
     kernel: Option<Arc<StoredKernel>>,
+    sketch: Option<Arc<StoredKernel>>,
     early: Option<EarlySums>,
+}
+
+impl State {
+    /// The tiles that a pass reads.
+    fn tiles_for(&self, pass: KernelPass) -> Option<Arc<StoredKernel>> {
+        self.sketch.clone().filter(|_| pass.truncation_tolerance == DRAFT).or_else(|| self.kernel.clone())
+    }
 }
 
 #[derive(Default)]
@@ -54,7 +68,8 @@ impl Absorbed {
     fn state_for(&self, survey: &Arc<Survey>) -> MutexGuard<'_, State> {
         let mut state = self.state();
         if state.survey.as_ptr() != Arc::as_ptr(survey) {
-            (state.survey, state.kernel, state.early) = (Arc::downgrade(survey), None, None);
+            (state.survey, state.kernel, state.sketch, state.early) =
+                (Arc::downgrade(survey), None, None, None);
         }
         state
     }
@@ -62,14 +77,41 @@ impl Absorbed {
     pub fn forecast(&self, forecast: PassForecast) {
         match forecast {
             PassForecast::Remaining(remaining_passes) => self.state().remaining_passes = remaining_passes,
+            PassForecast::DraftsWanted => self.state().wants_drafts = true,
             PassForecast::CostNext => {}
             PassForecast::Done => *self.state() = State::default(),
         }
     }
 
-    /// Gives the stored kernel's memory back to the budget.
+    /// Gives the memory of the stored tiles back to the budget.
     pub fn free(&self) {
-        self.state().kernel = None;
+        let mut state = self.state();
+        (state.kernel, state.sketch) = (None, None);
+    }
+
+    pub fn has_sketch(&self) -> bool {
+        self.state().sketch.is_some()
+    }
+
+    /// Runs a sweep over a's rows, and keeps a sketch or the kernel from it if it is time to.
+    fn run<T: Scalar>(&self, sweep: &Sweep<T>, survey: &Arc<Survey>, pass: KernelPass) -> Sums {
+        let state = self.state_for(survey);
+        let tiles = state.tiles_for(pass);
+        let sketches = state.wants_drafts && state.sketch.is_none();
+        let stores = state.remaining_passes.saturating_mul(sweep.cpu.pair_work()) >= PAYING_WORK;
+        drop(state);
+        if tiles.is_some() {
+            sweep.run(tiles.as_deref())
+        } else if let Some((sums, sketch)) = sketches.then(|| sweep.run_and_sketch()).flatten() {
+            self.state_for(survey).sketch = Some(Arc::new(sketch));
+            sums
+        } else if stores {
+            let (sums, kernel) = sweep.run_and_store();
+            self.state_for(survey).kernel = Some(Arc::new(kernel));
+            sums
+        } else {
+            sweep.run(None)
+        }
     }
 
     /// The softmin's reduction at a's rows, over a survey's tiles. With b's `offsets`, it has the channel of costs too.
@@ -98,23 +140,17 @@ impl Absorbed {
             cost_shifts: cost_shifts.as_deref(),
         };
 
-        let state = self.state_for(survey);
-        let stores = state.remaining_passes.saturating_mul(cpu.pair_work()) >= PAYING_WORK;
-        let kernel = state.kernel.clone();
-        drop(state);
-        let Sums { rows, columns } = if stores && kernel.is_none() {
-            let (sums, kernel) = sweep.run_and_store();
-            self.state_for(survey).kernel = Some(Arc::new(kernel));
-            sums
-        } else {
-            sweep.run(kernel.as_deref())
-        };
+        let Sums { rows, columns } = self.run(&sweep, survey, pass);
         let factors = next_factor
             .as_ref()
             .map(|factor| rows.iter().enumerate().map(|(i, row)| factor(i, row[0])).collect());
-        self.state_for(survey).early = factors.map(|factors| EarlySums { factors, columns });
+        self.state_for(survey).early = factors.map(|factors| EarlySums {
+            factors,
+            columns,
+            is_draft: pass.truncation_tolerance == DRAFT,
+        });
         let row = |([sum, cost], shift): ([f64; 2], &f64)| {
-            [top - shift, sum].into_iter().chain(offsets.map(|_| cost))
+            reduced(top - shift, sum).into_iter().chain(offsets.map(|_| cost))
         };
         rows.into_iter().zip(&survey.shifts[Side::A]).flat_map(row).collect()
     }
@@ -127,18 +163,20 @@ impl Absorbed {
         pass: KernelPass,
     ) -> Vec<f64> {
         let mut state = self.state_for(survey);
-        let (early, kernel) = (state.early.take(), state.kernel.clone());
+        let (early, kernel) = (state.early.take(), state.tiles_for(pass));
         drop(state);
         let (top, mut factors) = survey.factors(pass);
-        let confirmed = early.and_then(|early| {
-            let scale = early.scale_of(&factors, MISMATCH_SHARE * pass.truncation_tolerance)?;
-            factors
-                .iter_mut()
-                .zip(&early.factors)
-                .filter(|pair| *pair.1 > 0.0)
-                .for_each(|(factor, _)| *factor = 0.0);
-            Some(early.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
-        });
+        let confirmed =
+            early.filter(|early| !early.is_draft || pass.truncation_tolerance == DRAFT).and_then(|early| {
+                let scale = early
+                    .scale_of(&factors, MISMATCH_SHARE * pass.truncation_tolerance.min(MAX_TOLERANCE))?;
+                factors
+                    .iter_mut()
+                    .zip(&early.factors)
+                    .filter(|pair| *pair.1 > 0.0)
+                    .for_each(|(factor, _)| *factor = 0.0);
+                Some(early.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
+            });
         let factors: Vec<f64> = factors.into_iter().map(flushed(survey)).collect();
         let mut sums = confirmed.unwrap_or_else(|| vec![0.0; cpu.lens[Side::B]]);
         if factors.iter().any(|&factor| factor > 0.0) {
@@ -151,7 +189,10 @@ impl Absorbed {
             };
             sums.iter_mut().zip(sweep.run(kernel.as_deref()).columns).for_each(|(sum, rest)| *sum += rest);
         }
-        sums.into_iter().zip(&survey.shifts[Side::B]).flat_map(|(sum, shift)| [top - shift, sum]).collect()
+        sums.into_iter()
+            .zip(&survey.shifts[Side::B])
+            .flat_map(|(sum, shift)| reduced(top - shift, sum))
+            .collect()
     }
 }
 
@@ -163,6 +204,11 @@ impl EarlySums {
         let is_right = used().all(|(used, factor)| (scale * factor - used).abs() <= mismatch * used);
         (is_right && scale.is_normal()).then_some(scale)
     }
+}
+
+/// A row of a reduction. One that has no tile reaches nothing, as far as these tiles tell.
+fn reduced(top: f64, sum: f64) -> [f64; 2] {
+    if sum.is_normal() { [top, sum] } else { [-FAR, 1.0] }
 }
 
 /// Takes a factor under the survey's floor as 0.

@@ -2,14 +2,14 @@
 //!
 //! The bands of a are dealt in turn to a few *shares*, so each has some of every region and as much work. A share
 //! stores its first strips, as far as its part of the budget goes, and computes the others on each sweep. The numbers are
-//! the same either way, so no result depends on the budget.
+//! the same either way, so no sweep's result depends on the budget.
 
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use rayon::prelude::*;
 
-use super::arena::Arena;
-use super::tiles::{Evaluator, Scratch, TILE_BYTES, Tiles};
+use super::stored::{StoredKernel, StoredShare};
+use super::tiles::{Evaluator, Scratch, TILE_BYTES};
 use crate::backend::cpu::{Cpu, Scalar};
 use crate::model::Side;
 use crate::ops::Reservation;
@@ -22,20 +22,20 @@ const MIN_SHARE_PAIRS: usize = 1 << 18;
 const SHARES_PER_THREAD: usize = 3;
 /// A column's sum moves to f64 after this many bands, so that its rounding does not grow with the column.
 const BANDS_PER_SUM: usize = 64;
+/// The tiles that a sketch draws for a strip. More take fewer true iterations, and make each draft slower.
+const MAX_DRAWS: usize = 64;
+const MIN_DRAWS: usize = 12;
+/// A sketch has at most one tile in this many. With half the draws or fewer by that rule, storing the kernel is as fast.
+const MIN_SKETCH_RATIO: usize = 10;
 
-/// The stored strips of one share.
-#[derive(Default)]
-struct StoredShare {
-    panels: Vec<u32>,
-    entries: Arena,
-    /// Where each strip's tiles end.
-    ends: Vec<usize>,
-}
-
-/// As much of G as a budget had room for.
-pub(super) struct StoredKernel {
-    shares: Vec<StoredShare>,
-    _memory: Reservation,
+/// What a sweep keeps of the tiles that it visits.
+#[derive(Clone, Copy)]
+enum Keep {
+    Nothing,
+    /// Whole bands, up to this many tiles in each share.
+    Bands(usize),
+    /// A sample of this many tiles of each strip.
+    Sample(usize),
 }
 
 /// The factor of each row in the sums of the columns.
@@ -65,25 +65,6 @@ pub(super) struct Sums {
     pub columns: Vec<f64>,
 }
 
-impl StoredShare {
-    fn strip(&self, at: usize) -> Tiles<'_> {
-        let range = at.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[at];
-        Tiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
-    }
-
-    /// Stores the share's next band, if there is room.
-    fn add_band(&mut self, strips: &[Scratch; BAND_STRIPS]) {
-        let tiles: usize = strips.iter().map(|strip| strip.tiles().panels.len()).sum();
-        if tiles <= self.entries.room() {
-            for Tiles { panels, entries } in strips.iter().map(Scratch::tiles) {
-                self.panels.extend_from_slice(panels);
-                self.entries.extend(entries);
-                self.ends.push(self.panels.len());
-            }
-        }
-    }
-}
-
 impl<T: Scalar> Sweep<'_, T> {
     fn kept_pairs(&self) -> usize {
         let [rows, columns] = self.cpu.lens.map(|len| len.next_multiple_of(BAND) as f64);
@@ -97,30 +78,49 @@ impl<T: Scalar> Sweep<'_, T> {
     }
 
     pub fn run(&self, stored: Option<&StoredKernel>) -> Sums {
-        self.over(stored.map_or_else(|| self.shares(), |stored| stored.shares.len()), stored, 0).0
+        self.over(stored.map_or_else(|| self.shares(), |stored| stored.shares.len()), stored, Keep::Nothing).0
     }
 
     /// The same, which also stores what the budget has room for.
     pub fn run_and_store(&self) -> (Sums, StoredKernel) {
         // Shares differ a little in size, and what they leave unused goes back to the budget.
         let wanted = 2 * self.kept_pairs().div_ceil(STRIP * T::LANES) * TILE_BYTES;
-        let (mut memory, count) = (self.cpu.budget.reserve_up_to(wanted), self.shares());
-        let (sums, shares) = self.over(count, None, memory.bytes() / TILE_BYTES / count);
-        memory.shrink_to(shares.iter().map(|share| share.panels.len() * TILE_BYTES).sum());
+        let (memory, count) = (self.cpu.budget.reserve_up_to(wanted), self.shares());
+        self.keeping(count, Keep::Bands(memory.bytes() / TILE_BYTES / count), memory)
+    }
+
+    /// The same, which also draws a sketch. It does nothing if a sketch would be too large a part of the kernel to save
+    /// time, or if the budget has no room for a useful one.
+    pub fn run_and_sketch(&self) -> Option<(Sums, StoredKernel)> {
+        let strips = self.cpu.lens[Side::A].div_ceil(BAND) * BAND_STRIPS;
+        let kept = self.kept_pairs() / (strips * STRIP * T::LANES);
+        let memory =
+            self.cpu.budget.reserve_up_to((kept / MIN_SKETCH_RATIO).min(MAX_DRAWS) * strips * TILE_BYTES);
+        let draws = memory.bytes() / (strips * TILE_BYTES);
+        (kept >= MIN_SKETCH_RATIO * MAX_DRAWS / 2 && draws >= MIN_DRAWS)
+            .then(|| self.keeping(self.shares(), Keep::Sample(draws), memory))
+    }
+
+    fn keeping(&self, count: usize, keep: Keep, mut memory: Reservation) -> (Sums, StoredKernel) {
+        let (sums, shares) = self.over(count, None, keep);
+        memory.shrink_to(shares.iter().map(|share| share.tiles() * TILE_BYTES).sum());
         (sums, StoredKernel { shares, _memory: memory })
     }
 
-    /// Each of `count` shares stores up to `room` tiles.
-    fn over(&self, count: usize, stored: Option<&StoredKernel>, room: usize) -> (Sums, Vec<StoredShare>) {
+    /// In `count` shares.
+    fn over(&self, count: usize, stored: Option<&StoredKernel>, keep: Keep) -> (Sums, Vec<StoredShare>) {
         let (evaluator, nothing) = (Evaluator::new(self.cpu, self.survey), StoredShare::default());
         let rows = self.cpu.lens[Side::A];
         let share = |index: usize| {
-            let (mut new, old) = (
-                StoredShare { entries: Arena::with_room(room), ..StoredShare::default() },
-                stored.map_or(&nothing, |stored| &stored.shares[index]),
-            );
             let bands = (index..rows.div_ceil(BAND)).step_by(count);
-            let sums = dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, bands, old, &mut new));
+            let mut new = StoredShare::with_room(match keep {
+                Keep::Nothing => 0,
+                Keep::Bands(tiles) => tiles,
+                Keep::Sample(draws) => draws * bands.len() * BAND_STRIPS,
+            });
+            let old = stored.map_or(&nothing, |stored| &stored.shares[index]);
+            let sums =
+                dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, bands, old, (keep, &mut new)));
             (vec![(sums.rows, new)], sums.columns)
         };
         let merge = |(mut parts, mut columns): (Vec<_>, Vec<f64>), (more, other): (Vec<_>, Vec<f64>)| {
@@ -148,7 +148,7 @@ impl<T: Scalar> Sweep<'_, T> {
         evaluator: &Evaluator<T>,
         bands: impl ExactSizeIterator<Item = usize>,
         stored: &StoredShare,
-        new: &mut StoredShare,
+        (keep, new): (Keep, &mut StoredShare),
     ) -> Sums {
         let (len, count) = (self.cpu.lens[Side::A], bands.len());
         let width = if let RowFactors::None = self.row_factors {
@@ -161,10 +161,10 @@ impl<T: Scalar> Sweep<'_, T> {
         for (at, band) in bands.enumerate() {
             let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
                 if factors[band * BAND..len.min((band + 1) * BAND)].iter().all(|&factor| factor == 0.0));
-            let is_stored = at * BAND_STRIPS < stored.ends.len();
+            let is_stored = at * BAND_STRIPS < stored.strips();
             if !is_idle && !is_stored {
                 evaluator.band(simd, band, &mut scratch);
-                if new.ends.len() == at * BAND_STRIPS {
+                if matches!(keep, Keep::Bands(_)) && new.strips() == at * BAND_STRIPS {
                     new.add_band(&scratch);
                 }
             }
@@ -172,9 +172,16 @@ impl<T: Scalar> Sweep<'_, T> {
                 let tiles = if is_stored { stored.strip(at * BAND_STRIPS + strip) } else { scratch.tiles() };
                 let own = &mut sums.rows[at * BAND + strip * STRIP..][..STRIP];
                 if let Some(factors) = self.column_factors {
-                    own.iter_mut()
-                        .zip(tiles.row_sums::<T, S>(simd, factors))
-                        .for_each(|(row, sum)| row[0] = sum);
+                    let totals = tiles.row_sums::<T, S>(simd, factors);
+                    own.iter_mut().zip(totals).for_each(|(row, sum)| row[0] = sum);
+                    if let Keep::Sample(draws) = keep {
+                        new.add_sample::<T, S>(
+                            simd,
+                            tiles,
+                            (factors, totals),
+                            (draws, band * BAND_STRIPS + strip),
+                        );
+                    }
                     if let Some(shifts) =
                         evaluator.shifts_a.get(band * BAND_STRIPS + strip).copied().zip(self.cost_shifts)
                     {

@@ -13,11 +13,22 @@ use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP};
 
 /// A row's sum moves to f64 after this many tiles, so that its rounding does not grow with the row.
 const TILES_PER_SUM: usize = 256;
+/// A row with a lower sum has nothing but entries at the floor.
+const MIN_SUM: f64 = 1e-15;
 
 /// A vector for each row of a strip.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
 pub(super) struct Tile([u8; STRIP * VECTOR_BYTES]);
+
+impl Tile {
+    #[inline(always)]
+    pub fn scale<T: Scalar, S: Simd>(&mut self, simd: S, factor: f64) {
+        for line in bytemuck::cast_slice_mut(&mut self.0).chunks_exact_mut(T::LANES) {
+            (Vector::<T, S>::from_slice(simd, line) * T::of(factor)).store_slice(line);
+        }
+    }
+}
 
 /// The memory of one stored tile.
 pub(super) const TILE_BYTES: usize = size_of::<Tile>() + size_of::<u32>();
@@ -159,6 +170,23 @@ impl Tiles<'_> {
             }
         }
         totals
+    }
+
+    /// For each tile, the sum over its columns of the largest share that each has of a row. `sums` are the rows' totals.
+    #[inline(always)]
+    pub fn shares<T: Scalar, S: Simd>(self, simd: S, factors: &[T], sums: [f64; STRIP]) -> Vec<f64> {
+        let (inverses, mut shares) =
+            (sums.map(|sum| T::of(if sum > MIN_SUM { 1.0 / sum } else { 0.0 })), Vec::new());
+        for (&panel, tile) in self.panels.iter().zip(self.entries) {
+            let mut top = T::splat(simd, 0.0);
+            for (&inverse, line) in inverses.iter().zip(bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES))
+            {
+                top = top.max(Vector::<T, S>::from_slice(simd, line) * inverse);
+            }
+            let factors = Vector::<T, S>::from_slice(simd, &factors[panel as usize * T::LANES..][..T::LANES]);
+            shares.push((top * factors).reduce_sum().into());
+        }
+        shares
     }
 
     /// Adds Σ_i G_ij factors_i over the rows of a strip to each column's sum.

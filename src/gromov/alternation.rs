@@ -26,6 +26,8 @@ pub(super) const INNER_SHARE: f64 = 0.05;
 const LOOSEST_INNER: f64 = 1e-2;
 /// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
 const FIRST_INNER: f64 = LOOSEST_INNER / 3.0;
+/// About how far a settled plan moves when its distances or its precision become exact.
+const RESUMED_CHANGE: f64 = 3e-3;
 /// Above this change the last potentials are a good start only at a larger ε.
 const LARGE_CHANGE: f64 = 0.5;
 /// ε-annealing starts at the costs' scale divided by these: with no potentials, and after a large change. A higher
@@ -141,6 +143,25 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         initial: &InitialPlan,
         counters: &mut Counters,
     ) -> Result<Self> {
+        Self::starting(solver, initial, MAX_CHANGE, counters)
+    }
+
+    /// The same from a plan that has settled on nearly this problem, whose first steps must be accurate to gain anything.
+    pub fn resume(
+        solver: &'a StepSolver<'a, C>,
+        initial: &InitialPlan,
+        counters: &mut Counters,
+    ) -> Result<Self> {
+        Self::starting(solver, initial, RESUMED_CHANGE, counters)
+    }
+
+    /// `change` is what the first step is expected to make.
+    fn starting(
+        solver: &'a StepSolver<'a, C>,
+        initial: &InitialPlan,
+        change: f64,
+        counters: &mut Counters,
+    ) -> Result<Self> {
         let is_approximate = initial.is_product() && solver.contraction.has_approximation();
         let start = solver.contraction.linearise_initial(initial)?;
         let (cost, feature_constant) = solver.costs(&start);
@@ -150,7 +171,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             marginals: &InitialPlan::product(solver.problem).marginals,
             last: None,
             first_epsilon: start.cost_scale / COLD_ANNEALING,
-            tolerance: FIRST_INNER,
+            tolerance: FIRST_INNER.min(INNER_SHARE * change),
             is_approximate,
             cost: start.cost,
         };
@@ -158,7 +179,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             solver,
             last: counters.step(solver, settings, MAX_CHANGE)?,
             previous: None,
-            change: MAX_CHANGE,
+            change,
             residual: MAX_CHANGE,
             is_approximate,
             step_size: StepSize::default(),

@@ -77,7 +77,13 @@ impl SplitDistances {
 }
 
 impl<'a> Dense<'a> {
-    pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Result<Self> {
+    /// Only the first steps from the product plan have a use for an approximation.
+    pub fn new(
+        device: &'a Device,
+        problem: &'a GromovProblem,
+        epsilon: f64,
+        approximates: bool,
+    ) -> Result<Self> {
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
         if problem.exponent == 2.0 {
@@ -111,7 +117,7 @@ impl<'a> Dense<'a> {
         let features =
             features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
         let approximation = match &parts {
-            Some([a, b]) if terms.len() == 1 => LowRankApproximation::new(
+            Some([a, b]) if approximates && terms.len() == 1 => LowRankApproximation::new(
                 device,
                 [(&a.symmetric, a.mean), (&b.symmetric, b.mean)],
                 -2.0 / epsilon,

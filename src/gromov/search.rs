@@ -136,12 +136,14 @@ impl Search<'_> {
             return self
                 .run_with(&StepSolver { problem, objective: objective()?, contraction, method }, counters);
         }
+        let may_start_from_product =
+            self.resumed.is_none() && matches!(self.start, Some(Start::Auto | Start::Product));
         let mut dense = |device| {
             self.run_with(
                 &StepSolver {
                     problem,
                     objective: objective()?,
-                    contraction: Dense::new(device, problem, epsilon)?,
+                    contraction: Dense::new(device, problem, epsilon, may_start_from_product)?,
                     method,
                 },
                 counters,
@@ -192,6 +194,7 @@ impl Search<'_> {
                     correction: Correction::default(),
                 });
             }
+            Some(initial) if self.resumed.is_some() => Alternation::resume(solver, &initial, counters)?,
             Some(initial) => Alternation::new(solver, &initial, counters)?,
             None if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
                 self.start_from_sample(solver, start, counters)?

@@ -363,7 +363,7 @@ fn bad_problems_are_refused() {
         (against(1).feature_costs([[f64::INFINITY]; 4], 0.5), "row 0"),
         (against(1).feature_costs([[0.0]; 4], 1.5), "trade-off"),
         (against(20_000).exponent(1.0), "65536 pairs"),
-        (against(20_000), "sqeuclidean"),
+        (against(20_000).feature_costs(Rng(1).cloud(4, 20_000), 0.5), "no matrix of feature costs"),
         (GromovProblem::new(&space, &heavy), "normalise"),
     ] {
         let error = Gromov::default().solve(&cpu(), &problem).unwrap_err().to_string();

@@ -140,3 +140,26 @@ fn cpu_f64() {
 fn on_the_gpu() {
     gpu().iter().for_each(all);
 }
+
+/// The plan is wide enough for a sketch, in f32's tiles too. With no memory there is none.
+#[test]
+fn drafts_save_iterations_and_leave_the_residual_true() {
+    for (penalty, precision) in [
+        ("kl:1", Precision::F32),
+        ("balanced", Precision::F64),
+        ("berg:0.5", Precision::F32),
+        ("tv:0.3", Precision::F32),
+    ] {
+        let mut clouds = Clouds::random(3, [5_603, 6_101], 12, penalty, 0.007);
+        for side in &mut clouds.weights {
+            (0..5_600).step_by(41).for_each(|i| side[i + 1] += std::mem::take(&mut side[i]));
+        }
+        let [drafted, plain] = [1 << 30, 0].map(|budget| {
+            let device = Device::cpu(precision).memory_budget(budget);
+            converged(Sinkhorn::default().tolerance(1e-4).solve(&device, &clouds.problem()))
+        });
+        assert!(clouds.residual(&drafted) <= drafted.residual(), "{penalty}: {drafted:?}");
+        assert_close(drafted.value() / plain.value(), 1.0, 1e-4, penalty);
+        assert!(drafted.iterations() < plain.iterations(), "{penalty}: {drafted:?} against {plain:?}");
+    }
+}

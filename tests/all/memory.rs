@@ -90,8 +90,9 @@ fn added_peak(work: impl FnOnce()) -> f64 {
 #[test]
 fn a_solve_in_high_dimension_stays_within_its_budget() {
     alone(|| {
-        // Little of the kernel is negligible, and all of it would take 576 MB. The points' own copies take about 30 MB.
-        let [a, b] = [1, 2].map(|seed| Measure::uniform(Rng(seed).cloud(12_000, 10)).unwrap());
+        // Little of the kernel is negligible, and all of it would take 320 MB. Its rows are too short for a sketch, so it
+        // is stored. The points' own copies take about 30 MB.
+        let [a, b] = [20_000, 4_000].map(|len| Measure::uniform(Rng(len as u64).cloud(len, 10)).unwrap());
         let problem = Problem::new(&a, &b).epsilon(3e-3).penalty(Penalty::kl(1.0));
         let solve = |device| {
             assert_eq!(Sinkhorn::default().solve(&device, &problem).unwrap().status(), Status::Converged)

@@ -11,6 +11,7 @@ mod lists;
 mod params;
 mod pass;
 mod reduce;
+mod rounded;
 mod select;
 mod shader;
 mod source;
@@ -36,6 +37,7 @@ pub(crate) use tuning::{Family, Measured};
 use self::geometry::{GpuGeometry, max_chunk_len};
 use self::iteration::GpuPasses;
 use self::pass::{PassRunner, Workspace};
+use self::rounded::RoundedPoints;
 use self::source::GeometrySource;
 use self::store::CostStore;
 use self::survey::Surveyor;
@@ -86,9 +88,10 @@ impl Gpu {
         } else {
             None
         };
+        let rounded = if surveys { RoundedPoints::new(context, source)? } else { None };
         Ok(Arc::new(Self {
             store: stores_all.then(|| CostStore::new(budget)),
-            surveyor: surveys.then(|| Surveyor::new(budget, stores_costs)),
+            surveyor: surveys.then(|| Surveyor::new(budget, stores_costs, rounded)),
             trees,
             ..Self::streaming(geometry)
         }))

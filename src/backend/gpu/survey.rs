@@ -6,7 +6,8 @@ use super::context::lock;
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::lists::{Lists, TILE_BYTES};
 use super::params::SurveyParams;
-use super::shader::{Kernel, Tile};
+use super::rounded::RoundedPoints;
+use super::shader::{Kernel, Source, Tile};
 use super::store::{PAYING_PASSES, store_listed};
 use super::submission::Submitter;
 use super::tuning::{Block, ranges};
@@ -52,12 +53,13 @@ pub(super) struct Surveyor {
     budget: MemoryBudget,
     /// Whether loading a pair's cost is faster than computing it.
     stores_costs: bool,
+    rounded: Option<RoundedPoints>,
     state: Mutex<State>,
 }
 
 impl Surveyor {
-    pub fn new(budget: &MemoryBudget, stores_costs: bool) -> Self {
-        Self { budget: budget.clone(), stores_costs, state: Mutex::default() }
+    pub fn new(budget: &MemoryBudget, stores_costs: bool, rounded: Option<RoundedPoints>) -> Self {
+        Self { budget: budget.clone(), stores_costs, rounded, state: Mutex::default() }
     }
 
     pub fn forecast(&self, forecast: PassForecast) {
@@ -108,7 +110,14 @@ impl Surveyor {
             );
         }
         let mut mask = TileMask::empty(Side::BOTH.map(|side| geometry.len(side)), &self.budget);
-        geometry.context.capturing_errors(|| mark_tiles(geometry, bias, &floors, &mut mask))?;
+        let rounded =
+            self.rounded.as_ref().and_then(|own| Some((&own.geometry, own.with_margins(&floors, bias)?)));
+        geometry.context.capturing_errors(|| match &rounded {
+            Some((points, [floors, bias])) => {
+                mark_tiles(geometry, (points, Source::ROUNDED), floors, bias, &mut mask)
+            }
+            None => mark_tiles(geometry, (geometry, geometry.source()), &floors, bias, &mut mask),
+        })?;
         if std::env::var_os("TRACE").is_some() {
             eprintln!("marked t {:?}", std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000);
         }
@@ -182,11 +191,18 @@ impl Surveyor {
     }
 }
 
-fn mark_tiles(geometry: &GpuGeometry, bias: &[f64], floors: &[f64], mask: &mut TileMask) -> Result<()> {
-    let (context, side, thread_quads) = (&geometry.context, Side::A, geometry.tile.register_quads());
+/// Scores the `exact` geometry's pairs by `source` on `geometry`, which is the same or its rounded points.
+fn mark_tiles(
+    exact: &GpuGeometry,
+    (geometry, source): (&GpuGeometry, Source),
+    floors: &[f64],
+    bias: &[f64],
+    mask: &mut TileMask,
+) -> Result<()> {
+    let (context, side, thread_quads) = (&geometry.context, Side::A, exact.tile.register_quads());
     let (bias, floors) =
         (geometry.upload_vector(Side::B, bias, -FAR)?, geometry.upload_vector(side, floors, FAR)?);
-    let kernel = Kernel::Survey { source: geometry.source(), quads: thread_quads };
+    let kernel = Kernel::Survey { source, quads: thread_quads };
     let (row_words, tile_columns) = (mask.row_words(), (BAND * mask.grain()) as u32);
     let (mut submitter, band_quads) = (Submitter::new(context), BAND / 4);
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
@@ -205,7 +221,8 @@ fn mark_tiles(geometry: &GpuGeometry, bias: &[f64], floors: &[f64], mask: &mut T
                 let chunk_pair =
                     ChunkPair { side, rows, columns, columns_visited: Columns::All, bias_offset: 0 };
                 let quads = band_quads * bands.start..band_quads * bands.end;
-                let mut block = Block { quads, thread_quads, ..geometry.block(chunk_pair) };
+                let mut block =
+                    Block { quads, thread_quads, pair_work: exact.pair_work(), ..geometry.block(chunk_pair) };
                 block.splits = context.tuning.splits(block.quads.len() / thread_quads, block.strips);
                 submitter.run_once(&geometry.dispatches(
                     chunk_pair,

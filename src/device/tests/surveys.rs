@@ -18,12 +18,12 @@ const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_tru
 /// Room for nothing, for part of the kernel, and for all of it.
 const BUDGETS: [usize; 3] = [0, 600_000, 1 << 30];
 
-/// Nine clusters in nine dimensions, between which most tiles hold nothing. The last point is far from all.
+/// Nine clusters in enough dimensions for a GPU to round them, between which most tiles hold nothing. The last point is far from all.
 fn clusters(cost: Cost) -> Geometry {
     let points = LENS.map(|len| {
         let mut rng = Rng(len as u64);
         let centre = |i: usize, k: usize| if i + 1 == len { 1.0 } else { f64::from(u8::from(i % 9 == k)) };
-        Matrix::from_fn(len, 9, |i, k| centre(i, k) + rng.between(0.0, 0.25))
+        Matrix::from_fn(len, 13, |i, k| centre(i, k) + rng.between(0.0, 0.2))
     });
     Geometry::Clouds { points, cost }
 }

@@ -10,6 +10,7 @@ mod panels;
 mod pattern;
 pub(crate) mod radial;
 pub(crate) mod survey;
+pub(crate) mod survey_bound;
 mod units;
 
 pub(crate) use geometry::{Coordinates, LoweredGeometry};

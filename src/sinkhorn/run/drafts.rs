@@ -10,9 +10,10 @@ use super::{Run, RunSettings};
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::adapters::Drafted;
-use crate::plan::{Iterate, Status};
+use crate::plan::{Iterate, Progress};
 use crate::sinkhorn::method::Method;
 use crate::sinkhorn::schedule::Schedule;
+use crate::sinkhorn::stopping::{Plateau, PlateauDetector};
 
 /// Drafts go on to this share of the true residual, about where their own error takes over,
 const REDUCTION: f64 = 0.02;
@@ -20,8 +21,10 @@ const REDUCTION: f64 = 0.02;
 const TOLERANCE_SHARE: f64 = 0.4;
 /// The most in one round: the time of a few true iterations.
 const MAX_DRAFTS: usize = 40;
-/// A round that reached its own target has misled if the true residual is still over this share of what it was.
-const MIN_PROGRESS: f64 = 0.5;
+/// The corrected drafts are not quite one problem's softmins, so their residual has a floor, which ends a round too.
+const PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 5 };
+/// A true iteration takes at least as long as this many drafts.
+const DRAFTS_PER_ITERATION: f64 = 10.0;
 /// After the first round that fails, this many true iterations go without. It doubles with each.
 const FIRST_PAUSE: usize = 2;
 
@@ -74,13 +77,33 @@ impl Run<'_> {
             is_preliminary: true,
             symmetric: false,
         };
-        let mut end =
-            Run::inner(&drafted, self.sides, settings).finish(&mut |_| ControlFlow::Continue(()))?;
+        let mut residuals = Vec::new();
+        let round =
+            Run { plateau: PlateauDetector::new(PLATEAU), ..Run::inner(&drafted, self.sides, settings) };
+        let mut end = round.finish(&mut |progress: Progress| {
+            residuals.push(progress.residual);
+            ControlFlow::Continue(())
+        })?;
         if std::env::var_os("TRACE").is_some() {
-            eprintln!("drafts {} {:.1e}", end.iterations, end.residual);
+            eprintln!(
+                "drafts {} {:.1e} promised {:.1e}",
+                end.iterations,
+                end.residual,
+                residual_without_drafts(residual, &residuals)
+            );
         }
-        self.drafts.promised =
-            Some(residual * if end.status == Status::Converged { MIN_PROGRESS } else { 1.0 });
+        self.drafts.promised = Some(residual_without_drafts(residual, &residuals));
         Ok(Some(std::mem::take(&mut end.iterate.potentials[Side::B])).filter(|_| end.residual < f64::MAX))
     }
+}
+
+/// About where true iterations would have taken the residual from `start` in the time of a round and of the iteration
+/// that judges it. They contract as the round's `drafts` did before those neared their floor.
+fn residual_without_drafts(start: f64, drafts: &[f64]) -> f64 {
+    let lowest = drafts.iter().copied().fold(start, f64::min);
+    let rate = drafts
+        .iter()
+        .position(|&residual| residual <= 2.0 * lowest)
+        .map_or(1.0, |at| (drafts[at] / start).powf(1.0 / (at + 1) as f64).min(1.0));
+    start * rate.powf(1.0 + drafts.len() as f64 / DRAFTS_PER_ITERATION)
 }

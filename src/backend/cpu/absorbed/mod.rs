@@ -17,7 +17,8 @@ use self::tiles::in_panels;
 use super::{Cpu, Scalar};
 use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
-use crate::ops::lowering::survey::{MISMATCH_SHARE, Survey};
+use crate::ops::lowering::survey::Survey;
+use crate::ops::lowering::survey_bound::MISMATCH_SHARE;
 use crate::ops::{AffineUpdate, DRAFT, PassForecast};
 
 /// G is stored if computing it for the remaining passes would take this many multiply-adds per entry, which is twice

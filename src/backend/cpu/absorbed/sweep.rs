@@ -22,10 +22,11 @@ const MIN_SHARE_PAIRS: usize = 1 << 18;
 const SHARES_PER_THREAD: usize = 3;
 /// A column's sum moves to f64 after this many bands, so that its rounding does not grow with the column.
 const BANDS_PER_SUM: usize = 64;
-/// The tiles that a sketch draws for a strip. More take fewer true iterations, and make each draft slower.
+/// The tiles that a sketch draws for each strip of the larger side, as columns need their entries as much as rows do.
+/// More take fewer true iterations, and make each draft slower.
 const MAX_DRAWS: usize = 64;
 const MIN_DRAWS: usize = 12;
-/// A sketch has at most one tile in this many. With half the draws or fewer by that rule, storing the kernel is as fast.
+/// A sketch has at most one tile in this many. If that leaves under half of the draws, storing the kernel is as fast.
 const MIN_SKETCH_RATIO: usize = 10;
 
 /// What a sweep keeps of the tiles that it visits.
@@ -92,13 +93,13 @@ impl<T: Scalar> Sweep<'_, T> {
     /// The same, which also draws a sketch. It does nothing if a sketch would be too large a part of the kernel to save
     /// time, or if the budget has no room for a useful one.
     pub fn run_and_sketch(&self) -> Option<(Sums, StoredKernel)> {
-        let strips = self.cpu.lens[Side::A].div_ceil(BAND) * BAND_STRIPS;
-        let kept = self.kept_pairs() / (strips * STRIP * T::LANES);
-        let memory =
-            self.cpu.budget.reserve_up_to((kept / MIN_SKETCH_RATIO).min(MAX_DRAWS) * strips * TILE_BYTES);
-        let draws = memory.bytes() / (strips * TILE_BYTES);
-        (kept >= MIN_SKETCH_RATIO * MAX_DRAWS / 2 && draws >= MIN_DRAWS)
-            .then(|| self.keeping(self.shares(), Keep::Sample(draws), memory))
+        let [strips_a, strips_b] = self.cpu.lens.map(|len| len.div_ceil(BAND) * BAND_STRIPS);
+        let strips = strips_a.max(strips_b);
+        let wanted = (self.kept_pairs() / (STRIP * T::LANES) / MIN_SKETCH_RATIO).min(MAX_DRAWS * strips);
+        let memory = self.cpu.budget.reserve_up_to(wanted * TILE_BYTES);
+        let tiles = memory.bytes() / TILE_BYTES;
+        (2 * wanted >= MAX_DRAWS * strips && tiles >= MIN_DRAWS * strips)
+            .then(|| self.keeping(self.shares(), Keep::Sample(tiles / strips_a), memory))
     }
 
     fn keeping(&self, count: usize, keep: Keep, mut memory: Reservation) -> (Sums, StoredKernel) {

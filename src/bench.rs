@@ -44,3 +44,8 @@ pub fn details(device: &Device) -> Option<String> {
 pub fn with_each_tile(device: &Device) -> Vec<(String, Device)> {
     device.with_each_tile()
 }
+
+/// The device, on which a small problem in high dimension takes the kernels of a large one.
+pub fn surveying(device: &Device) -> Device {
+    device.surveying()
+}

@@ -210,6 +210,14 @@ impl Device {
         Family::Product.tiles().iter().map(with).collect()
     }
 
+    /// This device, with the kernels of large problems in high dimension for small ones too.
+    pub(crate) fn surveying(&self) -> Self {
+        match &self.engine {
+            Engine::Gpu(context) => self.on(Engine::Gpu(context.surveying())),
+            _ => self.clone(),
+        }
+    }
+
     /// A GPU's driver and tuning.
     pub(crate) fn details(&self) -> Option<String> {
         if let Engine::Gpu(context) = self.current() { Some(context.details()) } else { None }

@@ -27,7 +27,9 @@ const LOOSEST_INNER: f64 = 1e-2;
 /// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
 const FIRST_INNER: f64 = LOOSEST_INNER / 3.0;
 /// About how far a settled plan moves when its distances or its precision become exact.
-const RESUMED_CHANGE: f64 = 3e-3;
+const RESUMED_CHANGE: f64 = 1e-2;
+/// Such a plan often converges within this many plain steps. Momentum would take as many to build up and to end.
+const RESUMED_PLAIN_STEPS: usize = 4;
 /// Above this change the last potentials are a good start only at a larger ε.
 const LARGE_CHANGE: f64 = 0.5;
 /// ε-annealing starts at the costs' scale divided by these: with no potentials, and after a large change. A higher
@@ -77,6 +79,8 @@ pub(super) struct Alternation<'a, C: Contraction> {
     is_approximate: bool,
     step_size: StepSize,
     momentum: Momentum<C::Cross>,
+    /// No step has momentum before the counters reach this iteration.
+    plain_until: usize,
     /// The latest inner solves in a row that missed their tolerance.
     inner_failures: usize,
     /// The lowest residual since the plan last moved by more than rounding, and the steps since that.
@@ -152,7 +156,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         initial: &InitialPlan,
         counters: &mut Counters,
     ) -> Result<Self> {
-        Self::starting(solver, initial, RESUMED_CHANGE, counters)
+        let run = Self::starting(solver, initial, RESUMED_CHANGE, counters)?;
+        Ok(Self { plain_until: counters.iterations + RESUMED_PLAIN_STEPS, ..run })
     }
 
     /// `change` is what the first step is expected to make.
@@ -184,6 +189,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             is_approximate,
             step_size: StepSize::default(),
             momentum: Momentum { last_target: None, steps: 0, speedup: 1.0 },
+            plain_until: 0,
             inner_failures: 0,
             lowest_residual: f64::INFINITY,
             steps_since_lowest: 0,
@@ -240,7 +246,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     fn step(&mut self, tolerance: f64, is_final: bool, counters: &mut Counters) -> Result<()> {
         let (contraction, rounding) = (&self.solver.contraction, self.solver.rounding(&self.last));
         let target = contraction.blend(&self.last.cost, &self.last.linearised.cost, self.step_size.value)?;
-        let momentum = self.momentum_factor(tolerance, rounding).filter(|_| !is_final);
+        let is_plain = is_final || counters.iterations < self.plain_until;
+        let momentum = self.momentum_factor(tolerance, rounding).filter(|_| !is_plain);
         let cost = match momentum.zip(self.momentum.last_target.as_ref()) {
             Some((factor, last_target)) => contraction.blend(last_target, &target, 1.0 + factor)?,
             None => target.clone(),

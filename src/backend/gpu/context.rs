@@ -77,6 +77,22 @@ impl Context {
     pub fn with_tile(&self, family: Family, tile: Tile) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
         tuning.tiles = Family::ALL.map(|own| if own == family { tile } else { self.tile(own) });
+        self.with_tuning(tuning)
+    }
+
+    /// The same device, which surveys clouds in high dimension of any size, and stores their tiles.
+    pub fn surveying(&self) -> Arc<Self> {
+        let tiles = Family::ALL.map(|family| self.tile(family));
+        self.with_tuning(Tuning {
+            tiles,
+            may_tune: false,
+            min_surveyed_work: 0,
+            storing_dimension: 0,
+            ..self.tuning
+        })
+    }
+
+    fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
         let (device, queue) = (self.device.clone(), self.queue.clone());
         let (pipelines, rate, lost) = (self.pipelines.clone(), self.rate.clone(), self.lost.clone());
         Arc::new(Self { device, queue, tuning, measured: Mutex::default(), pipelines, rate, lost })

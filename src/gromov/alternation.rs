@@ -124,16 +124,6 @@ impl Counters<'_> {
             self.cancelled = self.cancelled || (self.callback)(progress).is_break();
             if self.cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!(
-                "step {} {:?} res {residual:.1e} inner {} value {:.7} t {:?}",
-                self.iterations,
-                solver.problem.lens(),
-                step.inner.end.iterations,
-                step.at_best_mass.value,
-                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
-            );
-        }
         self.iterations += 1;
         self.inner_iterations += step.inner.end.iterations;
         Ok(step)

@@ -94,15 +94,6 @@ impl Search<'_> {
             (first.tolerance, first.limit) = (tolerance.max(SURROGATE_TOLERANCE), self.limit - 1);
         }
         let mut found = first.run_as_given(counters)?;
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!(
-                "surrogate error {} its {} {:?} t {:?}",
-                surrogate.distance_error,
-                counters.iterations,
-                found.status,
-                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
-            );
-        }
         if !ends_exactly || counters.cancelled {
             found.correction = surrogate.correction(problem, found.plan.gibbs())?;
             let AtBestMass { log_mass, value, .. } = found.plan.at_best_mass;

@@ -150,9 +150,9 @@ fn drafts_save_iterations_and_leave_the_residual_true() {
         ("berg:0.5", Precision::F32),
         ("tv:0.3", Precision::F32),
     ] {
-        let mut clouds = Clouds::random(3, [5_603, 6_101], 12, penalty, 0.007);
+        let mut clouds = Clouds::random(3, [6_003, 6_501], 24, penalty, 0.004);
         for side in &mut clouds.weights {
-            (0..5_600).step_by(41).for_each(|i| side[i + 1] += std::mem::take(&mut side[i]));
+            (0..6_000).step_by(41).for_each(|i| side[i + 1] += std::mem::take(&mut side[i]));
         }
         let [drafted, plain] = [1 << 30, 0].map(|budget| {
             let device = Device::cpu(precision).memory_budget(budget);

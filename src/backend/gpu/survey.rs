@@ -102,13 +102,6 @@ impl Surveyor {
         let shifts: Vec<f64> = reduction.chunks_exact(2).map(shift).collect();
         // A row that reaches nothing has the floor FAR, and keeps no tile.
         let floors: Vec<f64> = shifts.iter().map(|shift| log_threshold / sharpness - shift).collect();
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!(
-                "sampled {:?} t {:?}",
-                geometry.tile,
-                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
-            );
-        }
         let mut mask = TileMask::empty(Side::BOTH.map(|side| geometry.len(side)), &self.budget);
         let rounded =
             self.rounded.as_ref().and_then(|own| Some((&own.geometry, own.with_margins(&floors, bias)?)));
@@ -118,9 +111,6 @@ impl Surveyor {
             }
             None => mark_tiles(geometry, (geometry, geometry.source()), &floors, bias, &mut mask),
         })?;
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!("marked t {:?}", std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000);
-        }
         Ok((mask, shifts))
     }
 

@@ -209,15 +209,6 @@ impl SurveyCache {
         let lists: Vec<_> =
             failed.chunks(BAND).map(|band| 0..if band.contains(&true) { strips } else { 0 }).collect();
         let share = lists.iter().filter(|list| !list.is_empty()).count() as f64 / lists.len() as f64;
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!(
-                "{:?} {:?} density {:.3} failed {share:.3} t {:?}",
-                self.lens,
-                pass.side,
-                survey.density,
-                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
-            );
-        }
         if share > 0.0 {
             let pattern = Some(Arc::new(TilePattern { lists, strips: (0..strips as u32).collect() }));
             let exact = kernels.reduce(KernelPass { update: None, ..pass.over(&pattern) }, channels)?;

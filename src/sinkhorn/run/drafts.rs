@@ -84,14 +84,6 @@ impl Run<'_> {
             residuals.push(progress.residual);
             ControlFlow::Continue(())
         })?;
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!(
-                "drafts {} {:.1e} promised {:.1e}",
-                end.iterations,
-                end.residual,
-                residual_without_drafts(residual, &residuals)
-            );
-        }
         self.drafts.promised = Some(residual_without_drafts(residual, &residuals));
         Ok(Some(std::mem::take(&mut end.iterate.potentials[Side::B])).filter(|_| end.residual < f64::MAX))
     }

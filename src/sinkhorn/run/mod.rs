@@ -229,14 +229,6 @@ impl<'a> Run<'a> {
 
     fn count_iteration(&mut self, residual: f64, callback: Callback) {
         self.iterations += 1;
-        if std::env::var_os("TRACE").is_some() && self.stopping.is_some() {
-            eprintln!(
-                "it {} {} {residual:.1e} t {:?}",
-                self.iterations,
-                self.sides[0].len(),
-                std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() % 100000
-            );
-        }
         let progress = Progress { iterations: self.iterations, residual, epsilon: self.schedule.epsilon() };
         self.cancelled = self.cancelled || callback(progress).is_break();
     }

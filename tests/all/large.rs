@@ -141,7 +141,7 @@ fn on_the_gpu() {
     gpu().iter().for_each(all);
 }
 
-/// The plan is wide enough for a sketch, in f32's tiles too. With no memory there is none.
+/// The plan is wide enough for a sketch, and its kernel does not fit the budget. With no memory there is no sketch.
 #[test]
 fn drafts_save_iterations_and_leave_the_residual_true() {
     for (penalty, precision) in [
@@ -150,11 +150,16 @@ fn drafts_save_iterations_and_leave_the_residual_true() {
         ("berg:0.5", Precision::F32),
         ("tv:0.3", Precision::F32),
     ] {
-        let mut clouds = Clouds::random(3, [6_003, 6_501], 24, penalty, 0.004);
+        let mut clouds = Clouds::random(3, [6_003, 6_501], 24, penalty, 0.01);
+        // As in principal components, each coordinate spreads less than the one before.
+        clouds.points = clouds.points.map(|points| {
+            let scaled = points.as_slice().iter().enumerate().map(|(at, x)| 3.0 * x / (1 + at % 24) as f64);
+            Matrix::from_row_major(points.nrows(), 24, scaled).unwrap()
+        });
         for side in &mut clouds.weights {
             (0..6_000).step_by(41).for_each(|i| side[i + 1] += std::mem::take(&mut side[i]));
         }
-        let [drafted, plain] = [1 << 30, 0].map(|budget| {
+        let [drafted, plain] = [100_000_000, 0].map(|budget| {
             let device = Device::cpu(precision).memory_budget(budget);
             converged(Sinkhorn::default().tolerance(1e-4).solve(&device, &clouds.problem()))
         });

@@ -151,4 +151,6 @@ fn a_mask_past_its_budget_has_wider_tiles() {
     assert_eq!(mask.bands(Side::A, 7), (last - last % grain..=last).collect::<Vec<_>>());
     assert_eq!(mask.strips(Side::A, 7).last(), Some(&(lens[1] as u32 / 8)));
     assert_eq!((mask.bands(Side::B, last), mask.bands(Side::B, last - grain)), (vec![7], vec![]));
+    mask.keep_all();
+    assert_eq!((mask.density(), mask.bands(Side::A, 0).len()), (1.0, last + 1));
 }

@@ -45,6 +45,14 @@ impl TileMask {
         &mut self.words
     }
 
+    pub fn keep_all(&mut self) {
+        let (tiles, row_words) = (self.lens[Side::B].div_ceil(BAND * self.grain), self.row_words());
+        for row in self.words.chunks_exact_mut(row_words) {
+            row.fill(u32::MAX);
+            row[row_words - 1] >>= row_words * WORD_BITS - tiles;
+        }
+    }
+
     /// Its share of all the pairs.
     pub fn density(&self) -> f64 {
         let tiles: usize = self.words.iter().map(|word| word.count_ones() as usize).sum();

@@ -22,6 +22,9 @@ const HEADROOM: f64 = 5.0;
 /// Each further survey at one ε adds this much, up to a limit.
 const HEADROOM_STEP: f64 = 2.0;
 const MAX_HEADROOM: f64 = 9.0;
+/// A survey that keeps more of the pairs than this keeps them all. Skipping the rest would save less than the rows that
+/// fail would cost, and with nothing skipped the potentials can move ten times as far.
+const MAX_DENSITY: f64 = 0.75;
 /// A new survey is taken once the failed rows have cost this many dense passes, which is about what it costs.
 const MAX_RESTREAMED_PASSES: f64 = 1.0;
 /// Two biases are the same if they differ by no more than this in log₂ weight, as a translation's rounding makes them.
@@ -179,8 +182,12 @@ impl SurveyCache {
 
         let (sharpness, log_floor) = (pass.sharpness, log_floor::<K::Float>());
         let share = pass.truncation_tolerance / self.lens[Side::B] as f64;
-        let log_threshold = (share.log2() - headroom).max(log_floor);
-        let (mask, own) = kernels.survey(SurveyRequest { sharpness, log_threshold, shifts: &shifts })?;
+        let mut log_threshold = (share.log2() - headroom).max(log_floor);
+        let (mut mask, own) = kernels.survey(SurveyRequest { sharpness, log_threshold, shifts: &shifts })?;
+        if mask.density() > MAX_DENSITY {
+            mask.keep_all();
+            log_threshold = log_floor;
+        }
         let survey = Survey {
             sharpness,
             log_threshold,

@@ -28,6 +28,9 @@ const MAX_DRAWS: usize = 64;
 const MIN_DRAWS: usize = 12;
 /// A sketch has at most one tile in this many. If that leaves under half of the draws, storing the kernel is as fast.
 const MIN_SKETCH_RATIO: usize = 10;
+/// A sweep over a stored kernel is several times faster than a computed one, so a kernel that fits the budget is sketched
+/// only if it has this many times the sketch's tiles.
+const MIN_RATIO_IF_STORABLE: usize = 20;
 
 /// What a sweep keeps of the tiles that it visits.
 #[derive(Clone, Copy)]
@@ -95,10 +98,15 @@ impl<T: Scalar> Sweep<'_, T> {
     pub fn run_and_sketch(&self) -> Option<(Sums, StoredKernel)> {
         let [strips_a, strips_b] = self.cpu.lens.map(|len| len.div_ceil(BAND) * BAND_STRIPS);
         let strips = strips_a.max(strips_b);
-        let wanted = (self.kept_pairs() / (STRIP * T::LANES) / MIN_SKETCH_RATIO).min(MAX_DRAWS * strips);
+        let kept = self.kept_pairs() / (STRIP * T::LANES);
+        let wanted = (kept / MIN_SKETCH_RATIO).min(MAX_DRAWS * strips);
+        let is_storable = kept * TILE_BYTES <= self.cpu.budget.total();
+        if 2 * wanted < MAX_DRAWS * strips || is_storable && kept < MIN_RATIO_IF_STORABLE * wanted {
+            return None;
+        }
         let memory = self.cpu.budget.reserve_up_to(wanted * TILE_BYTES);
         let tiles = memory.bytes() / TILE_BYTES;
-        (2 * wanted >= MAX_DRAWS * strips && tiles >= MIN_DRAWS * strips)
+        (tiles >= MIN_DRAWS * strips)
             .then(|| self.keeping(self.shares(), Keep::Sample(tiles / strips_a), memory))
     }
 

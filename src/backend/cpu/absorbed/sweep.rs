@@ -1,8 +1,8 @@
 //! One visit to the kept tiles of G, which sums its rows, its columns or both.
 //!
 //! The bands of a are dealt in turn to a few *shares*, so each has some of every region and as much work. A share
-//! stores its first strips, as far as its part of the budget goes, and computes the others on each sweep. The numbers are
-//! the same either way, so no sweep's result depends on the budget.
+//! stores its first strips, as far as its part of the budget goes, and computes the others on each sweep. The entries are
+//! the same either way, so no softmin depends on the budget.
 
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
@@ -118,7 +118,8 @@ impl<T: Scalar> Sweep<'_, T> {
 
     /// In `count` shares.
     fn over(&self, count: usize, stored: Option<&StoredKernel>, keep: Keep) -> (Sums, Vec<StoredShare>) {
-        let (evaluator, nothing) = (Evaluator::new(self.cpu, self.survey), StoredShare::default());
+        let (evaluator, nothing) =
+            (Evaluator::new(self.cpu, self.survey, self.cost_shifts.is_some()), StoredShare::default());
         let rows = self.cpu.lens[Side::A];
         let share = |index: usize| {
             let bands = (index..rows.div_ceil(BAND)).step_by(count);
@@ -194,7 +195,9 @@ impl<T: Scalar> Sweep<'_, T> {
                     if let Some(shifts) =
                         evaluator.shifts_a.get(band * BAND_STRIPS + strip).copied().zip(self.cost_shifts)
                     {
-                        let costs = tiles.row_costs::<T, S>(simd, factors, shifts, self.survey.sharpness);
+                        let exponents = (!is_stored).then(|| scratch.exponents());
+                        let costs =
+                            tiles.row_costs::<T, S>(simd, factors, shifts, self.survey.sharpness, exponents);
                         own.iter_mut().zip(costs).for_each(|(row, cost)| row[1] = cost);
                     }
                 }

@@ -23,6 +23,11 @@ pub(super) struct Tile([u8; STRIP * VECTOR_BYTES]);
 
 impl Tile {
     #[inline(always)]
+    fn line<T: Scalar, S: Simd>(&self, simd: S, row: usize) -> Vector<T, S> {
+        Vector::<T, S>::from_slice(simd, &bytemuck::cast_slice(&self.0)[row * T::LANES..][..T::LANES])
+    }
+
+    #[inline(always)]
     pub fn scale<T: Scalar, S: Simd>(&mut self, simd: S, factor: f64) {
         for line in bytemuck::cast_slice_mut(&mut self.0).chunks_exact_mut(T::LANES) {
             (Vector::<T, S>::from_slice(simd, line) * T::of(factor)).store_slice(line);
@@ -46,9 +51,15 @@ pub(super) struct Scratch {
     panels: Vec<u32>,
     /// Those past the last panel are left from earlier strips.
     entries: Vec<Tile>,
+    /// `log₂ G / sharpness` for each entry, in a sweep that sums the costs. Otherwise it is empty.
+    exponents: Vec<Tile>,
 }
 
 impl Scratch {
+    pub fn exponents(&self) -> &[Tile] {
+        &self.exponents[..self.panels.len()]
+    }
+
     pub fn tiles(&self) -> Tiles<'_> {
         Tiles { panels: &self.panels, entries: &self.entries[..self.panels.len()] }
     }
@@ -61,16 +72,18 @@ pub(super) struct Evaluator<'a, T> {
     pub shifts_a: Vec<[T; STRIP]>,
     /// In whole panels.
     shifts_b: Vec<T>,
+    keeps_exponents: bool,
 }
 
 impl<'a, T: Scalar> Evaluator<'a, T> {
-    pub fn new(cpu: &'a Cpu<T>, survey: &'a Survey) -> Self {
+    pub fn new(cpu: &'a Cpu<T>, survey: &'a Survey, keeps_exponents: bool) -> Self {
         let [a, b] = &survey.shifts;
         Self {
             cpu,
             survey,
             shifts_a: in_strips(a.iter().copied(), -FAR),
             shifts_b: in_panels(b.iter().copied(), -FAR),
+            keeps_exponents,
         }
     }
 
@@ -84,6 +97,9 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
         for strip in strips.iter_mut() {
             strip.panels.clear();
             strip.entries.resize(strip.entries.len().max(columns.len() * BAND / T::LANES), Tile::zeroed());
+            strip
+                .exponents
+                .resize(if self.keeps_exponents { strip.entries.len() } else { 0 }, Tile::zeroed());
         }
         let own = &self.cpu.strips[Side::A][band * BAND_STRIPS..];
         let mut scores = [[zero; STRIP]; BAND_STRIPS];
@@ -105,6 +121,12 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
                     for (line, &score) in entries.chunks_exact_mut(T::LANES).zip(scores) {
                         // Only rounding can make an exponent positive.
                         exp2.in_range((score + shifts).min(zero).max(floor)).store_slice(line);
+                    }
+                    if let Some(tile) = strip.exponents.get_mut(strip.panels.len()) {
+                        let lines = bytemuck::cast_slice_mut(&mut tile.0).chunks_exact_mut(T::LANES);
+                        for (line, &score) in lines.zip(scores) {
+                            (score + shifts).max(floor).store_slice(line);
+                        }
                     }
                     strip.panels.push(panel as u32);
                 }
@@ -142,7 +164,8 @@ impl Tiles<'_> {
     }
 
     /// Σ_j G_ij factors_j cost_ij for each row of a strip. An entry gives its cost back, as
-    /// `row_shifts_i + column_shifts_j − log₂ G_ij / sharpness`.
+    /// `row_shifts_i + column_shifts_j − log₂ G_ij / sharpness`. Tiles that were just computed have that last term in
+    /// `exponents`, and stored ones take the logarithm.
     #[inline(always)]
     pub fn row_costs<T: Scalar, S: Simd>(
         self,
@@ -150,18 +173,22 @@ impl Tiles<'_> {
         factors: &[T],
         (row_shifts, column_shifts): ([T; STRIP], &[T]),
         sharpness: f64,
+        exponents: Option<&[Tile]>,
     ) -> [f64; STRIP] {
         let (mut totals, slope) = ([0.0; STRIP], T::of(-1.0 / sharpness));
-        for (panels, tiles) in self.panels.chunks(TILES_PER_SUM).zip(self.entries.chunks(TILES_PER_SUM)) {
+        for first in (0..self.panels.len()).step_by(TILES_PER_SUM) {
             let mut sums = [T::splat(simd, 0.0); STRIP];
-            for (&panel, tile) in panels.iter().zip(tiles) {
+            for at in first..self.panels.len().min(first + TILES_PER_SUM) {
+                let (panel, tile) = (self.panels[at], &self.entries[at]);
                 let columns = panel as usize * T::LANES..(panel as usize + 1) * T::LANES;
                 let factors = Vector::<T, S>::from_slice(simd, &factors[columns.clone()]);
                 let shifts = Vector::<T, S>::from_slice(simd, &column_shifts[columns]);
-                let lines = bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES);
-                for ((sum, line), row_shift) in sums.iter_mut().zip(lines).zip(row_shifts) {
-                    let entries = Vector::<T, S>::from_slice(simd, line);
-                    let costs = log2::<T, S>(simd, entries).mul_add(slope, shifts + row_shift);
+                for (row, (sum, row_shift)) in sums.iter_mut().zip(row_shifts).enumerate() {
+                    let entries = tile.line::<T, S>(simd, row);
+                    let costs = match exponents {
+                        Some(exponents) => shifts + row_shift - exponents[at].line::<T, S>(simd, row),
+                        None => log2::<T, S>(simd, entries).mul_add(slope, shifts + row_shift),
+                    };
                     *sum = (entries * factors).mul_add(costs, *sum);
                 }
             }

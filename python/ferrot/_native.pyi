@@ -54,7 +54,13 @@ class Solved:
 
 class Solver:
     def __init__(
-        self, backend: str, precision: str | None, method: str, tolerance: float, max_iterations: int, memory_budget: int | None
+        self,
+        backend: str,
+        precision: str | None,
+        method: str,
+        tolerance: float,
+        max_iterations: int,
+        memory_budget: int | None,
     ) -> None: ...
     @property
     def backend(self) -> str: ...

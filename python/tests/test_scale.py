@@ -4,10 +4,9 @@ import pickle
 import subprocess
 import sys
 
+import ferrot
 import numpy as np
 import pytest
-
-import ferrot
 
 PEAK = """
 import numpy as np, ferrot

@@ -50,6 +50,8 @@ class Ending:
     precision: str | None = None
 
     def _warn(self, subject: str = "not converged") -> None:
+        if doubt := _native.distance_warning(getattr(self, "distance_error", None) or 0.0):
+            warn(doubt)
         if self.status != "converged":
             advice = ADVICE.get(self.status, "raise max_iter, tol or reg")
             if self.status == "stalled" and self.precision == "f32":
@@ -193,11 +195,12 @@ class LossResult(Ending):
     """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for.
 
     `value_bounds` follow from those of a divergence's three terms. MMD and Gromov-Wasserstein have None.
-    Only Gromov-Wasserstein has a `value_error`, which sums those of its terms.
+    Only Gromov-Wasserstein has a `value_error` and a `distance_error`: the sum and the largest of its terms'.
     """
 
     value: float
     value_error: float | None = None
+    distance_error: float | None = None
     value_bounds: tuple[float, float] | None = None
     reg: float | None
     grad_points: tuple[Array, Array] | None = field(default=None, repr=False)

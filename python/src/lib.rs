@@ -14,5 +14,5 @@ mod _native {
     #[pymodule_export]
     use crate::results::Solved;
     #[pymodule_export]
-    use crate::solvers::{Solver, adapters};
+    use crate::solvers::{Solver, adapters, distance_warning};
 }

@@ -22,6 +22,11 @@ pub fn adapters(py: Python) -> Vec<String> {
     py.detach(Device::adapters)
 }
 
+#[pyfunction]
+pub fn distance_warning(error: f64) -> Option<String> {
+    ferrot::GromovSolution::distance_warning(error)
+}
+
 /// Where a barycenter has its mass.
 #[derive(FromPyObject)]
 enum Support<'py> {
@@ -160,12 +165,20 @@ impl Solver {
         gradients: bool,
     ) -> PyResult<Bound<'py, PyDict>> {
         let solver = self.gromov_solver(&start.0, start.1)?;
+        if gradients {
+            problem.0.check_gradients().or_raise()?;
+        }
         // A divergence and a solution have these methods, and no trait, in common.
         macro_rules! parts {
             ($found:ident, $solution:expr) => {{
                 let gradients =
                     if gradients { Some([$found.gradient_a()?, $found.gradient_b()?]) } else { None };
-                Ok(([$found.value(), $found.value_error()], $found.status(), gradients, $solution))
+                Ok((
+                    [$found.value(), $found.value_error(), $found.distance_error()],
+                    $found.status(),
+                    gradients,
+                    $solution,
+                ))
             }};
         }
         let evaluate = |device: &Device| -> ferrot::Result<_> {
@@ -177,10 +190,12 @@ impl Solver {
                 parts!(found, found)
             }
         };
-        let ([value, error], status, gradients, solution) = self.run(py, evaluate)?.or_raise()?;
+        let ([value, error, distance_error], status, gradients, solution) =
+            self.run(py, evaluate)?.or_raise()?;
         let report = ending(py, status, solution.iterations(), solution.residual(), solution.precision())?;
         report.set_item("value", value)?;
         report.set_item("value_error", error)?;
+        report.set_item("distance_error", distance_error)?;
         report.set_item("reg", solution.epsilon())?;
         gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref()))?;
         Ok(report)

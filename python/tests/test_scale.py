@@ -67,3 +67,16 @@ def test_a_large_fused_problem_states_its_errors():
     assert 0 < result.distance_error < 0.05
     assert 0 < result.value_error < 0.01 * result.value
     assert np.linalg.norm(result.lazy_plan.barycentric_map() - x, axis=1).mean() < 0.1
+
+
+def test_distances_that_no_factors_fit_warn():
+    x, y = np.random.default_rng(5).random((2, 10_100, 2))
+    with pytest.warns(UserWarning, match="may mean little"):
+        result = ferrot.solve_gromov_sample(x, y[:100], metric="knn:1", reg=1.0, unbalanced=1.0)
+    assert result.distance_error > 0.45
+
+
+def test_gradients_of_large_spaces_are_refused_before_the_solve():
+    x = np.random.default_rng(6).random((10_100, 2))
+    with pytest.raises(ValueError, match="gradients take at most"):
+        ferrot.gromov_loss(x, x[:100], metric="euclidean", gradients=True)

@@ -35,6 +35,12 @@ impl GromovDivergence {
         self.self_solutions.as_ref().map_or(0.0, with)
     }
 
+    /// The largest of its terms' [`distance_error`](GromovSolution::distance_error).
+    pub fn distance_error(&self) -> f64 {
+        let own = self.self_solutions.iter().flatten().map(GromovSolution::distance_error);
+        own.fold(self.solution.distance_error(), f64::max)
+    }
+
     /// `Converged` if all three solves are, and else the first status that is not.
     pub fn status(&self) -> Status {
         self.status

@@ -4,9 +4,10 @@ use rayon::prelude::*;
 
 use super::distortion::transposed;
 use super::penalty::ProductPenalty;
+use super::problem::GromovProblem;
 use super::solution::{GromovSolution, Source};
 use super::space::{Distances, Space, check_stored};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{Cost, Side, Spread};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::{dot, weighted_sum};
@@ -18,6 +19,22 @@ const NEGLIGIBLE_MASS: f64 = 1e-9;
 
 /// The distortion's derivative in the distance from one point of a side to another.
 type Slopes<'a> = Box<dyn Fn(usize, usize) -> f64 + Sync + 'a>;
+
+impl GromovProblem {
+    /// Refuses, before it is solved, a problem that is too large to have both its gradients.
+    #[doc(hidden)]
+    pub fn check_gradients(&self) -> Result<()> {
+        let has_moments = |space: &Space| matches!(space.distances, Distances::Between(_, Cost::SqEuclidean));
+        let points = self.lens()[0].max(self.lens()[1]);
+        if points <= Space::MAX_STORED_POINTS || self.spaces.iter().all(has_moments) {
+            return Ok(());
+        }
+        Err(Error::TooLarge(format!(
+            "gradients take at most {} points a side, not {points}, unless the metric is sqeuclidean",
+            Space::MAX_STORED_POINTS
+        )))
+    }
+}
 
 impl GromovSolution {
     /// The gradient of the value in the points and weights of a. Where its space is not under the Euclidean metric or its

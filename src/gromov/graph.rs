@@ -116,11 +116,53 @@ impl Graph {
         }
     }
 
-    /// The longest finite shortest path, by Takes and Kosters' bounds. A node's *eccentricity* is the longest from it, and
-    /// is at most its distance to any other plus that one's. `order` has the nodes, with near ones together if it can.
-    fn diameter(&self, mut order: Vec<usize>) -> f64 {
-        let longest =
-            |paths: &[f64]| paths.iter().copied().filter(|path| path.is_finite()).fold(0.0, f64::max);
+    /// The nodes of each connected component, in their `order`.
+    fn components(&self, order: &[usize]) -> Vec<Vec<usize>> {
+        let (mut labels, mut components) = (vec![None; self.len()], Vec::<Vec<usize>>::new());
+        for &node in order {
+            let label = labels[node].unwrap_or(components.len());
+            if label == components.len() {
+                components.push(Vec::new());
+                let mut stack = vec![node];
+                while let Some(node) = stack.pop() {
+                    let neighbours = self.neighbours[node].iter().map(|&other| other as usize);
+                    stack.extend(neighbours.filter(|&other| labels[other].replace(label).is_none()));
+                }
+            }
+            components[label].push(node);
+        }
+        components
+    }
+
+    /// The longest finite shortest path. `order` has the nodes, with near ones together if it can.
+    fn diameter(&self, order: Vec<usize>) -> f64 {
+        let components = self.components(&order);
+        if components.len() == 1 {
+            return self.connected_diameter(order);
+        }
+        // Each becomes a graph of its own, so that a search costs no more than its size.
+        let mut numbers = vec![0; self.len()];
+        components
+            .iter()
+            .flat_map(|nodes| nodes.iter().zip(0u32..))
+            .for_each(|(&node, number)| numbers[node] = number);
+        let of_component = |nodes: &Vec<usize>| {
+            let renumbered =
+                |&node: &usize| self.neighbours[node].iter().map(|&other| numbers[other as usize]).collect();
+            let lengths = self
+                .lengths
+                .as_ref()
+                .map(|lengths| nodes.iter().map(|&node| lengths[node].clone()).collect());
+            Self { neighbours: nodes.iter().map(renumbered).collect(), lengths, ..*self }
+                .connected_diameter((0..nodes.len()).collect())
+        };
+        components.par_iter().map(of_component).reduce(|| 0.0, f64::max)
+    }
+
+    /// By Takes and Kosters' bounds. A node's *eccentricity* is the longest shortest path from it, and is at most its
+    /// distance to any other plus that one's.
+    fn connected_diameter(&self, mut order: Vec<usize>) -> f64 {
+        let longest = |paths: &[f64]| paths.iter().copied().fold(0.0, f64::max);
         let (mut lower, mut upper) = (vec![0.0f64; self.len()], vec![f64::INFINITY; self.len()]);
         let mut diameter = 0.0f64;
         for search in 0..BOUNDING_SEARCHES {
@@ -135,7 +177,7 @@ impl Graph {
             let paths = self.paths_from(source);
             let eccentricity = longest(&paths);
             diameter = diameter.max(eccentricity);
-            for (i, &path) in paths.iter().enumerate().filter(|node| node.1.is_finite()) {
+            for (i, &path) in paths.iter().enumerate() {
                 lower[i] = lower[i].max(path).max(eccentricity - path);
                 upper[i] = upper[i].min(eccentricity + path);
             }

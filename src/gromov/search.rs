@@ -12,7 +12,7 @@ use super::plain;
 use super::problem::GromovProblem;
 use super::space::{Distances, MAX_EXACT_POINTS, Space, check_stored};
 use super::step::{StepPlan, StepSolver};
-use super::surrogate::{Correction, Surrogate};
+use super::surrogate::{Correction, MAX_DISTANCE_ERROR, Surrogate};
 use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::plan::{Plan, Status};
@@ -34,8 +34,6 @@ const PASSES_PER_STEP: usize = 16;
 /// f64 goes on from the plan that f32 stalled on if its residual is under this. Otherwise rounding may have chosen the
 /// basin, and the search starts again.
 const MAX_RESUMED_RESIDUAL: f64 = 0.1;
-/// A surrogate whose distances are further off solves too different a problem, and is used only where nothing else fits.
-const MAX_DISTANCE_ERROR: f64 = 0.45;
 /// Where the exact distances can be stored, a surrogate's plan is final only if they are this near its own,
 const MAX_FINAL_DISTANCE_ERROR: f64 = 0.05;
 /// and the value's error is within this many times the tolerance, relatively, as a certificate's would be.

@@ -9,6 +9,7 @@ use super::problem::GromovProblem;
 use super::search::SearchResult;
 use super::space::Space;
 use super::step::StepPlan;
+use super::surrogate::MAX_DISTANCE_ERROR;
 use crate::device::Precision;
 use crate::error::{Error, Result};
 use crate::model::Side;
@@ -151,6 +152,18 @@ impl GromovSolution {
     /// the side where that is larger. It is 0 if they are the exact ones.
     pub fn distance_error(&self) -> f64 {
         self.distance_error
+    }
+
+    /// What the command and Python say of a distance error at which the plan may mean little.
+    #[doc(hidden)]
+    pub fn distance_warning(error: f64) -> Option<String> {
+        (error > MAX_DISTANCE_ERROR).then(|| {
+            format!(
+                "the distances were approximated with an error of {error:.2} of their spread, so the plan may mean little; \
+                 use more neighbours or fewer dimensions, or subsample to {} points",
+                Space::MAX_STORED_POINTS
+            )
+        })
     }
 
     /// `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`.

@@ -15,6 +15,8 @@ const FIRST_PAIRS: usize = 512;
 const SECOND_PAIRS: usize = 2_048;
 /// The stated error is this many standard errors.
 const STANDARD_ERRORS: f64 = 3.0;
+/// A surrogate whose distances are further off solves too different a problem, and is used only where nothing else fits.
+pub(super) const MAX_DISTANCE_ERROR: f64 = 0.45;
 
 pub(super) struct Surrogate {
     pub problem: GromovProblem,

@@ -344,7 +344,7 @@ impl From<&Matrix> for Matrix {
 
 impl<T: Real, const D: usize> From<&[[T; D]]> for Matrix {
     fn from(rows: &[[T; D]]) -> Self {
-        Self::new(rows.len(), D, widen(rows.as_flattened()))
+        Self::of(rows.len(), D, Values::collect(rows.as_flattened().iter().copied()))
     }
 }
 
@@ -374,7 +374,7 @@ impl<T: Real, const D: usize> From<&Vec<[T; D]>> for Matrix {
 
 impl<T: Real + Scalar, const D: usize> From<&[nalgebra::Point<T, D>]> for Matrix {
     fn from(points: &[nalgebra::Point<T, D>]) -> Self {
-        Self::from_fn(points.len(), D, |i, k| points[i][k].widen())
+        Self::of(points.len(), D, Values::collect((0..points.len() * D).map(|at| points[at / D][at % D])))
     }
 }
 

@@ -204,3 +204,17 @@ fn a_large_graph_keeps_its_components_at_its_longest_path() {
         [40.0, 199.0, 8_000.0]
     );
 }
+
+#[test]
+fn separate_components_are_as_far_apart_as_the_longest_path_of_any() {
+    // Paths of three nodes, whose edges grow longer.
+    let space = |paths: usize| {
+        let edges =
+            (0..paths).flat_map(|path| [1, 2].map(|k| (3 * path + k - 1, 3 * path + k, (path + 1) as f64)));
+        Space::from_graph(edges, vec![1.0; 3 * paths]).unwrap()
+    };
+    let distances = space(100).distances().unwrap();
+    assert_eq!([distances[(0, 2)], distances[(0, 3)], distances[(297, 299)]], [2.0, 200.0, 200.0]);
+    // A search of the whole graph from each node would take 10¹² steps.
+    assert_eq!(space(333_333).weights().len(), 999_999);
+}

@@ -121,3 +121,27 @@ fn a_cost_matrix_in_f32_is_copied_once() {
         assert!(added < 130.0, "100 MB of costs added {added:.0} MB");
     });
 }
+
+#[test]
+fn going_on_in_f64_makes_no_further_copy_of_f32_costs() {
+    alone(|| {
+        let mut rng = Rng(1);
+        let costs: Vec<f32> = (0..3_001 * 4_003).map(|_| rng.between(0.0, 1.0) as f32).collect();
+        let costs = ferrot::Matrix::from_f32(3_001, 4_003, costs).unwrap();
+        let solve = |costs: &ferrot::Matrix| {
+            let problem =
+                Problem::from_cost_matrix(costs, [4_003.0; 3_001], [3_001.0; 4_003]).unwrap().epsilon(0.01);
+            let device = Device::cpu(Precision::Auto).memory_budget(0);
+            Sinkhorn::default().tolerance(1e-10).solve(&device, &problem).unwrap()
+        };
+        let mut found = None;
+        let added = added_peak(|| found = Some(solve(&costs)));
+        assert!(added < 96.0, "48 MB of costs added {added:.0} MB");
+
+        let widened = ferrot::Matrix::from_row_major(3_001, 4_003, costs.as_slice()).unwrap();
+        let (found, expected) = (found.unwrap(), solve(&widened));
+        assert_eq!((found.status(), found.precision()), (Status::Converged, Precision::F64));
+        assert_close(found.value() / expected.value(), 1.0, 1e-12, "value");
+        assert_close(found.transport_cost() / expected.transport_cost(), 1.0, 1e-9, "cost");
+    });
+}

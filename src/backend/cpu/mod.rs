@@ -29,7 +29,7 @@ use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
 use crate::ops::lowering::survey::SurveyRequest;
-use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP, TileMask};
+use crate::ops::lowering::{BAND, Coordinates, F32Costs, Panels, STRIP, TileMask};
 use crate::ops::{Entry, Features, MemoryBudget, PassForecast, Sink};
 
 /// Rows of one task. They reuse each tile's columns while those are in the cache.
@@ -40,6 +40,8 @@ const MIN_BLOCKS_PER_THREAD: usize = 4;
 const SERIAL_WORK: usize = 1 << 21;
 /// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
 const PAIRS_PER_SELECTION: usize = 1 << 20;
+/// From this many pairs on, kernels in f64 read a cost matrix in f32 where it is. A smaller one is faster to copy.
+const MIN_UNPACKED_PAIRS: usize = 1 << 22;
 
 /// A survey that keeps more of the pairs saves a streamed pass less than its bands lose by sharing no columns.
 const MAX_STREAMED_DENSITY: f64 = 0.8;
@@ -56,6 +58,8 @@ pub(crate) struct Cpu<T> {
     lens: [usize; 2],
     /// Stored costs are held once, in the panels of b.
     panels: [Panels<T>; 2],
+    /// The costs, in place of those panels.
+    unpacked: Option<F32Costs>,
     /// Every strip of each side.
     strips: [Vec<u32>; 2],
     /// If passes are truncated by surveys.
@@ -86,10 +90,17 @@ fn in_strips<T: Float>(values: impl ExactSizeIterator<Item = f64>, padding: f64)
 impl<T: Scalar> Cpu<T> {
     pub fn new(level: Level, geometry: &impl Coordinates, may_truncate: bool, budget: &MemoryBudget) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
+        // In f64 a panel has as many points as a strip.
+        let unpacked = (T::LANES == STRIP && lens[0].saturating_mul(lens[1]) >= MIN_UNPACKED_PAIRS)
+            .then(|| geometry.f32_costs())
+            .flatten();
         let panels = Side::BOTH.map(|side| {
             let dimension = geometry.dimension(side);
             let (points, lines) = match geometry.form() {
-                Form::Stored => (side.pick(0, lens[side]), dimension.next_multiple_of(BAND)),
+                Form::Stored => (
+                    if side == Side::B && unpacked.is_none() { lens[side] } else { 0 },
+                    dimension.next_multiple_of(BAND),
+                ),
                 _ => (lens[side], dimension),
             };
             Panels::pack(points, dimension, lines, |point, k| geometry.coordinate(side, point, k))
@@ -98,7 +109,16 @@ impl<T: Scalar> Cpu<T> {
         let has_no_geometric_bounds =
             geometry.form() == Form::Stored || geometry.dimension(Side::A) > LOW_DIMENSION;
         let absorbed = (may_truncate && has_no_geometric_bounds).then(Absorbed::default);
-        Self { level, form: geometry.form(), lens, panels, strips, absorbed, budget: budget.clone() }
+        Self {
+            level,
+            form: geometry.form(),
+            lens,
+            panels,
+            unpacked,
+            strips,
+            absorbed,
+            budget: budget.clone(),
+        }
     }
 
     /// The fewest runs of this many rows of a that are worth a thread, in a dense pass.
@@ -121,7 +141,13 @@ impl<T: Scalar> Cpu<T> {
     }
 
     fn pairs(&self, side: Side) -> Pairs<'_, T> {
-        Pairs { form: self.form, side, rows: &self.panels[side], columns: &self.panels[side.other()] }
+        Pairs {
+            form: self.form,
+            side,
+            rows: &self.panels[side],
+            columns: &self.panels[side.other()],
+            unpacked: self.unpacked.as_ref(),
+        }
     }
 
     /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few.

@@ -11,7 +11,7 @@ use crate::model::Side;
 use crate::numeric::simd::Vector;
 use crate::ops::lowering::kernels::{Form, LOWEST};
 use crate::ops::lowering::radial::{radial, slope};
-use crate::ops::lowering::{Panels, STRIP};
+use crate::ops::lowering::{F32Costs, Panels, STRIP};
 
 /// Strips per tile: 8 KiB of scores.
 pub(super) const TILE: usize = 16;
@@ -24,6 +24,8 @@ pub(super) struct Pairs<'a, T> {
     pub side: Side,
     pub rows: &'a Panels<T>,
     pub columns: &'a Panels<T>,
+    /// Stored costs that are in no panels.
+    pub unpacked: Option<&'a F32Costs>,
 }
 
 impl<T: Scalar> Pairs<'_, T> {
@@ -40,6 +42,9 @@ impl<T: Scalar> Pairs<'_, T> {
         simd.vectorize(
             #[inline(always)]
             || {
+                if let Some(costs) = self.unpacked {
+                    return unpacked::<T, S>(simd, (costs, self.side), panel, strips, start, tile);
+                }
                 if (self.form, self.side) == (Form::Stored, Side::A) {
                     return transposed::<T, S>(simd, self.columns, panel, strips, start, tile);
                 }
@@ -200,6 +205,34 @@ fn transposed<T: Scalar, S: Simd>(
         }
         for ((score, &start), costs) in scores.iter_mut().zip(&start[strip as usize]).zip(vectors) {
             *score = Vector::<T, S>::splat(simd, start) - costs;
+            top = top.max(*score);
+        }
+    }
+    top
+}
+
+/// The same from the user's matrix, for a panel of `side` that has as many points as a strip.
+#[inline(always)]
+fn unpacked<T: Scalar, S: Simd>(
+    simd: S,
+    (costs, side): (&F32Costs, Side),
+    panel: usize,
+    strips: &[u32],
+    start: &[[T; STRIP]],
+    tile: &mut [Strip<T, S>],
+) -> Vector<T, S> {
+    let mut top = T::splat(simd, LOWEST);
+    for (&strip, scores) in strips.iter().zip(tile) {
+        let (of_a, of_b) = side.pick((panel, strip as usize), (strip as usize, panel));
+        let mut block = [[0.0; STRIP]; STRIP];
+        for (i, row) in block.iter_mut().enumerate() {
+            *row = costs.strip(of_a * STRIP + i, of_b);
+        }
+        for (column, (score, &start)) in scores.iter_mut().zip(&start[strip as usize]).enumerate() {
+            let line = side.pick(std::array::from_fn(|i| block[i][column]), block[column]);
+            let mut lanes = top;
+            lanes.as_mut_slice().iter_mut().zip(line).for_each(|(lane, cost)| *lane = T::of(cost));
+            *score = Vector::<T, S>::splat(simd, start) - lanes;
             top = top.max(*score);
         }
     }

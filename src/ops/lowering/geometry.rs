@@ -2,6 +2,7 @@
 
 use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
+use super::STRIP;
 use super::kernels::{FAR, Form, LARGEST};
 use super::units::Units;
 use crate::model::{Cost, Geometry, Side, Spread};
@@ -28,6 +29,43 @@ pub(crate) trait Coordinates: Sync {
     fn dimension(&self, side: Side) -> usize;
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
+
+    /// The user's costs, if they are a matrix in f32.
+    fn f32_costs(&self) -> Option<F32Costs> {
+        None
+    }
+}
+
+/// A cost matrix in f32 that is taken to kernel units as it is read, as a copy in f64 would have twice its size.
+pub(crate) struct F32Costs {
+    costs: Matrix,
+    offsets: [Vec<f64>; 2],
+    unit: f64,
+}
+
+impl F32Costs {
+    /// One strip of columns of a row, with 0 past the matrix's edges.
+    #[inline(always)]
+    pub fn strip(&self, row: usize, strip: usize) -> [f64; STRIP] {
+        let (columns, first) = (self.costs.ncols(), strip * STRIP);
+        let (Some(&row_offset), Some(costs), Some(offsets)) =
+            (self.offsets[0].get(row), self.costs.as_f32(), self.offsets[1].get(first..))
+        else {
+            return [0.0; STRIP];
+        };
+        let costs = &costs[row * columns + first..];
+        let lower = |cost: f32, offset: f64| lowered_cost(cost.into(), [row_offset, offset], self.unit);
+        match (costs.first_chunk::<STRIP>(), offsets.first_chunk::<STRIP>()) {
+            (Some(costs), Some(offsets)) => std::array::from_fn(|k| lower(costs[k], offsets[k])),
+            _ => std::array::from_fn(|k| offsets.get(k).map_or(0.0, |&offset| lower(costs[k], offset))),
+        }
+    }
+}
+
+#[inline(always)]
+fn lowered_cost(cost: f64, offsets: [f64; 2], unit: f64) -> f64 {
+    let lowered = ((cost - offsets[0] - offsets[1]) / unit).min(LARGEST);
+    if cost == f64::INFINITY { FAR } else { lowered }
 }
 
 /// A geometry in kernel units.
@@ -152,13 +190,19 @@ impl Coordinates for LoweredGeometry {
             Data::Clouds(clouds) => clouds[side][(point, k)],
             Data::Dense(costs) => {
                 let (i, j) = side.pick((point, k), (k, point));
-                match costs.get(i, j) {
-                    f64::INFINITY => FAR,
-                    cost => ((cost - self.units.offsets[0][i] - self.units.offsets[1][j]) / self.units.unit)
-                        .min(LARGEST),
-                }
+                lowered_cost(
+                    costs.get(i, j),
+                    [self.units.offsets[0][i], self.units.offsets[1][j]],
+                    self.units.unit,
+                )
             }
         }
+    }
+
+    fn f32_costs(&self) -> Option<F32Costs> {
+        let Data::Dense(costs) = &self.data else { return None };
+        costs.as_f32()?;
+        Some(F32Costs { costs: costs.clone(), offsets: self.units.offsets.clone(), unit: self.units.unit })
     }
 }
 

@@ -13,7 +13,7 @@ pub(crate) mod survey;
 pub(crate) mod survey_bound;
 mod units;
 
-pub(crate) use geometry::{Coordinates, LoweredGeometry};
+pub(crate) use geometry::{Coordinates, F32Costs, LoweredGeometry};
 pub(crate) use mask::TileMask;
 pub(crate) use panels::Panels;
 pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};

@@ -27,6 +27,8 @@ const MAX_HEADROOM: f64 = 9.0;
 const MAX_DENSITY: f64 = 0.75;
 /// A new survey is taken once the failed rows have cost this many dense passes, which is about what it costs.
 const MAX_RESTREAMED_PASSES: f64 = 1.0;
+/// A survey serves a pass if its bound on a row that sums to 1 is under this share of the pass's tolerance.
+const MAX_SKIPPED_SHARE: f64 = 0.5;
 /// Two biases are the same if they differ by no more than this in log₂ weight, as a translation's rounding makes them.
 const MAX_BIAS_ROUNDING: f64 = 1e-11;
 
@@ -89,7 +91,7 @@ impl SurveyCache {
             .is_some_and(|(survey, last)| survey.sharpness == last.0)
     }
 
-    /// The survey outlives its solve, to serve the plan's passes.
+    /// The survey outlives its solve, to serve the gradients' passes.
     pub fn forecast(&self, forecast: PassForecast) {
         let mut state = self.state();
         match forecast {
@@ -133,11 +135,23 @@ impl SurveyCache {
         Ok(softmin)
     }
 
-    /// Any other reduction. It uses the survey that there is, and takes none.
+    /// Any other reduction. It uses the survey that there is if that is fine enough, and takes none.
     pub fn reduce(&self, kernels: &impl Kernels, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         let is_cost = matches!(channels, Channels::Cost { .. });
         let early = self.state().early_cost.take_if(|early| is_cost && early.answers(pass));
-        early.map_or_else(|| Ok(self.checked(kernels, pass, channels)?.0), |early| Ok(early.reduction))
+        if let Some(early) = early {
+            return Ok(early.reduction);
+        }
+        // Most rows would fail the bound, and be summed twice.
+        let is_too_coarse = self.state().survey.as_ref().is_some_and(|survey| {
+            survey.log_threshold.exp2() * pass.bias.len() as f64
+                > MAX_SKIPPED_SHARE * pass.truncation_tolerance
+        });
+        if is_too_coarse {
+            kernels.reduce(pass, channels)
+        } else {
+            Ok(self.checked(kernels, pass, channels)?.0)
+        }
     }
 
     /// A reduction, and the share of it that had to be streamed again.

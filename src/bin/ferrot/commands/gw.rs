@@ -120,6 +120,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if args.save_plan {
         check_dense_plan([a.weights().len(), b.weights().len()])?;
     }
+    if args.gradient {
+        problem.check_gradients()?;
+    }
     let (device, folder) = (args.device.open()?, args.output.folder()?);
     args.matches.check(&input_sides)?;
 
@@ -142,6 +145,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let seconds = clock.elapsed().as_secs_f64();
 
     let status = divergence.as_ref().map_or(solution.status(), |divergence| divergence.status());
+    let distance_error =
+        divergence.as_ref().map_or(solution.distance_error(), |divergence| divergence.distance_error());
     let mut report =
         Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, solution.precision())
             .key("inner_iterations", solution.inner_iterations())
@@ -149,7 +154,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
             .error("value_error", solution.value_error())
             .number("distortion", solution.distortion())
-            .error("distance_error", solution.distance_error());
+            .error("distance_error", distance_error);
+    report =
+        ferrot::GromovSolution::distance_warning(distance_error).into_iter().fold(report, Report::warning);
     if let Some(divergence) = &divergence {
         report = report
             .number("divergence", divergence.value())

@@ -28,8 +28,8 @@ const MAX_DRAWS: usize = 64;
 const MIN_DRAWS: usize = 12;
 /// A sketch has at most one tile in this many. If that leaves under half of the draws, storing the kernel is as fast.
 const MIN_SKETCH_RATIO: usize = 10;
-/// A sweep over a stored kernel is several times faster than a computed one, so a kernel that fits the budget is sketched
-/// only if it has this many times the sketch's tiles.
+/// A sweep over a stored kernel is several times faster than a computed one, so a kernel that fits in half the budget is
+/// sketched only if it has this many times the sketch's tiles. A larger one takes as long to write as storing saves.
 const MIN_RATIO_IF_STORABLE: usize = 20;
 
 /// What a sweep keeps of the tiles that it visits.
@@ -100,7 +100,7 @@ impl<T: Scalar> Sweep<'_, T> {
         let strips = strips_a.max(strips_b);
         let kept = self.kept_pairs() / (STRIP * T::LANES);
         let wanted = (kept / MIN_SKETCH_RATIO).min(MAX_DRAWS * strips);
-        let is_storable = kept * TILE_BYTES <= self.cpu.budget.total();
+        let is_storable = kept * TILE_BYTES <= self.cpu.budget.total() / 2;
         if 2 * wanted < MAX_DRAWS * strips || is_storable && kept < MIN_RATIO_IF_STORABLE * wanted {
             return None;
         }

@@ -57,7 +57,7 @@ pub(super) fn best_hardware() -> Option<Engine> {
         TuningCache::of_machine().store_opening_time(start.elapsed());
         Some(gpu)
     };
-    BEST_HARDWARE.get_or_init(choose).clone()
+    if adapter::has_inherited_drivers() { None } else { BEST_HARDWARE.get_or_init(choose).clone() }
 }
 
 /// The best hardware GPU, if it would finish a solve whose passes have `work` multiply-adds before the CPU does.

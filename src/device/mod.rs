@@ -15,6 +15,7 @@ mod tests;
 mod upload;
 
 use std::fmt;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -45,6 +46,9 @@ pub enum Backend {
     Reference,
 }
 
+/// Takes a solve's iterations, residual and ε.
+type Watcher = Arc<dyn Fn(usize, f64, f64) + Send + Sync + RefUnwindSafe>;
+
 /// Where the O(N·M) work runs. Cheap to clone, and shareable between threads.
 ///
 /// It displays as a description of the hardware.
@@ -57,6 +61,7 @@ pub struct Device {
     interrupt: Option<Arc<AtomicBool>>,
     /// Those of the tasks that this device was handed to, which act as `interrupt` does.
     task_interrupts: Vec<Arc<AtomicBool>>,
+    watcher: Option<Watcher>,
     /// A GPU for the large problems, while it works. The engine is then the CPU.
     fallback: Option<Arc<Fallback>>,
     /// Other processes that share the rows.
@@ -170,6 +175,17 @@ impl Device {
         Self { interrupt: Some(flag), ..self }
     }
 
+    /// The same device, whose solves all show their progress to `watcher`, from any thread.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn watched_by(self, watcher: Option<Watcher>) -> Self {
+        Self { watcher, ..self }
+    }
+
+    pub(crate) fn show_progress(&self, iterations: usize, residual: f64, epsilon: f64) {
+        self.watcher.iter().for_each(|watcher| watcher(iterations, residual, epsilon));
+    }
+
     pub(crate) fn is_interrupted(&self) -> bool {
         self.interrupt.iter().chain(&self.task_interrupts).any(|flag| flag.load(Ordering::Relaxed))
     }
@@ -195,6 +211,7 @@ impl Device {
             budget: self.budget.clone(),
             interrupt: self.interrupt.clone(),
             task_interrupts: self.task_interrupts.clone(),
+            watcher: self.watcher.clone(),
             ..Self::of(engine)
         }
     }
@@ -235,6 +252,7 @@ impl Device {
             budget: MemoryBudget::default(),
             interrupt: None,
             task_interrupts: Vec::new(),
+            watcher: None,
             fallback: None,
             ranks: None,
         }

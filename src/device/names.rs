@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use super::engine::Precision;
 use super::{Device, gpus};
+use crate::backend::gpu::adapter;
 use crate::error::{Error, Result, invalid};
 
 /// What `--backend` and Python's `backend` can name.
@@ -22,6 +23,11 @@ pub enum BackendName {
 impl BackendName {
     /// The texts that it parses from.
     pub const NAMES: [&str; 4] = ["auto", "gpu", "cpu", "reference"];
+
+    /// Whether this process was forked from one that had looked for a GPU, and so can use none.
+    pub fn is_cut_off_from_gpus() -> bool {
+        adapter::has_inherited_drivers()
+    }
 
     /// Refuses a precision that this backend does not compute in.
     pub fn check(self, precision: Option<Precision>) -> Result<()> {

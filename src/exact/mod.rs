@@ -20,6 +20,6 @@ pub use gaussian::Gaussian;
 pub(crate) use line::monotone_plan;
 pub use line::on_the_line;
 pub(crate) use optimum::Optimum;
-pub(crate) use pricing::{Pricing, c_transform, stored_if_small};
+pub(crate) use pricing::{Pricing, best_partners, c_transform, stored_if_small};
 pub(crate) use rounds::Rounds;
 pub(crate) use start::{potential_on_the_line, typical_gap};

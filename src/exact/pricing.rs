@@ -219,6 +219,18 @@ pub(crate) fn c_transform(device: &Device, problem: &Problem, side: Side, bias: 
         .transform())
 }
 
+/// The partner at which each point of `side` has that least, if it has one at a finite cost.
+pub(crate) fn best_partners(
+    device: &Device,
+    problem: &Problem,
+    side: Side,
+    bias: &[f64],
+) -> Result<Vec<Option<usize>>> {
+    let ranking =
+        Pricing::new(device, problem, stored_if_small(&problem.geometry), None)?.best(side, bias, 1)?;
+    Ok((0..problem.geometry.len(side)).map(|point| ranking.first(point)).collect())
+}
+
 /// Ranks all the partners of one point.
 fn rank_along(places: &mut [Place], bias: &[f64], costs: &[f64]) {
     let mut floor = places[0].score;

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::mismatch::Mismatch;
 use super::penalty::ProductPenalty;
 use super::solution::GromovSolution;
 use crate::conic::Lift;
@@ -17,10 +18,13 @@ impl GromovSolution {
     /// It needs KL on both sides, no features, and a plan with 99.99% of its mass on at most 65,536 pairs.
     pub fn conic_cost(&self) -> Result<f64> {
         let problem = &self.problem;
-        let ([Some(ProductPenalty::Kl(rho_a)), Some(ProductPenalty::Kl(rho_b))], None) =
-            (problem.penalties.each_ref().map(ProductPenalty::of), &problem.features)
+        let ([Some(ProductPenalty::Kl(rho_a)), Some(ProductPenalty::Kl(rho_b))], None, Mismatch::Power(_)) =
+            (problem.penalties.each_ref().map(ProductPenalty::of), &problem.features, problem.mismatch())
         else {
-            return Err(invalid("problem", "the conic cost needs kl on both sides, and no features"));
+            return Err(invalid(
+                "problem",
+                "the conic cost needs kl on both sides, and no features or kl loss",
+            ));
         };
         let entries = Lift::new(self.plan(), problem.weights())?.pairs;
         if entries.len() > MAX_PAIRS {

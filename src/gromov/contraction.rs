@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::initial_plan::InitialPlan;
 use crate::error::Result;
+use crate::model::Geometry;
 use crate::ops::{Accuracy, Operators};
 
 /// The cost `cross_ij + offsets[A][i] + offsets[B][j]`
@@ -49,6 +50,11 @@ pub(super) trait Contraction: Sized {
         marginals: &[Vec<f64>; 2],
         accuracy: Accuracy,
     ) -> Result<Arc<dyn Operators>>;
+
+    /// The same as clouds with row and column offsets, if it has that form.
+    fn clouds(&self, _cross: &Self::Cross, _marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
+        None
+    }
 
     /// Linearises at a plan, and also gives ⟨cross, plan⟩ for the plan's own cross term, whose `operators` these are.
     fn linearise(

@@ -3,7 +3,8 @@
 //! The distortion is a quadratic form, so its gradient sees the mean of `|A_ik − B_jl|^p` and `|A_ki − B_lj|^p`.
 //! For p = 2 that is the sum of the squares for the matrices' symmetric and antisymmetric parts, and each square
 //! expands into a term per row, a term per column and the product `−2 A π Bᵀ`. The matrices lose their means
-//! first, so that f32 rounds only what varies. Any other p takes the sum term by term.
+//! first, so that f32 rounds only what varies. The KL loss expands likewise, with log B in the product. Any other p takes
+//! the sum term by term.
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use rayon::prelude::*;
 use super::approximation::LowRankApproximation;
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
 use super::initial_plan::InitialPlan;
+use super::mismatch::Mismatch;
 use super::problem::GromovProblem;
 use super::space::Space;
 use crate::device::Device;
@@ -31,17 +33,19 @@ pub(super) struct Dense<'a> {
     epsilon: f64,
     /// The pairs of matrices whose contractions add up, each with its factor.
     terms: Vec<([Array; 2], f64)>,
-    /// For p = 2.
+    /// For p = 2 and the KL loss.
     parts: Option<[SplitDistances; 2]>,
     features: Option<Array>,
     approximation: Option<LowRankApproximation>,
 }
 
-/// One side's distances, split for the squared distortion.
+/// One side's factor in the product: its distances, or their logarithms.
 struct SplitDistances {
     symmetric: Matrix,
     antisymmetric: Option<Matrix>,
     mean: f64,
+    /// Under the KL loss, the symmetric part of the term that has this side alone.
+    own_terms: Option<Matrix>,
 }
 
 /// The largest `|entry − centre|`, or 1 if that is 0.
@@ -51,13 +55,19 @@ fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
 }
 
 impl SplitDistances {
-    fn new(space: &Space, distances: Matrix) -> Self {
+    fn new(space: &Space, mut distances: Matrix, mismatch: Mismatch, side: Side) -> Self {
+        let mut own_terms = None;
+        if mismatch == Mismatch::KullbackLeibler {
+            let term = |d| mismatch.own_term(side, d);
+            own_terms = Some(distances.clone().map(|i, k, d| term(d).midpoint(term(distances[(k, i)]))));
+            distances = distances.map(|_, _, d| mismatch.factor(side, d));
+        }
         let part = |sign: f64| distances.clone().map(|i, k, d| (d + sign * distances[(k, i)]) / 2.0);
         let (symmetric, antisymmetric) =
             if space.is_symmetric() { (distances.clone(), None) } else { (part(1.0), Some(part(-1.0))) };
         let shares = space.shares();
         let mean = shares.iter().enumerate().map(|(i, share)| share * dot(symmetric.row(i), &shares)).sum();
-        Self { symmetric, antisymmetric, mean }
+        Self { symmetric, antisymmetric, mean, own_terms }
     }
 
     /// For each row, the mean of the centred distances and that of their squares.
@@ -86,10 +96,10 @@ impl<'a> Dense<'a> {
     ) -> Result<Self> {
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
-        if problem.exponent == 2.0 {
-            let [a, b] = parts.insert(
-                Side::BOTH.map(|side| SplitDistances::new(&problem.spaces[side], distances[side].clone())),
-            );
+        if let Some(weight) = problem.mismatch().product_weight() {
+            let [a, b] = parts.insert(Side::BOTH.map(|side| {
+                SplitDistances::new(&problem.spaces[side], distances[side].clone(), problem.mismatch(), side)
+            }));
             let symmetric = [(&a.symmetric, a.mean), (&b.symmetric, b.mean)];
             let antisymmetric =
                 a.antisymmetric.as_ref().zip(b.antisymmetric.as_ref()).map(|(a, b)| [(a, 0.0), (b, 0.0)]);
@@ -99,7 +109,7 @@ impl<'a> Dense<'a> {
                     let ((matrix, mean), scale) = (pair[side], 1.0 / deviations[side]);
                     device.upload_array([lens[side]; 2], &|i, k| (matrix[(i, k)] - mean) * scale)
                 })?;
-                terms.push((arrays, -2.0 * deviations[0] * deviations[1] / epsilon));
+                terms.push((arrays, -weight * deviations[0] * deviations[1] / epsilon));
             }
         } else {
             let unit = largest_deviation(&distances[0], 0.0).max(largest_deviation(&distances[1], 0.0));
@@ -117,11 +127,13 @@ impl<'a> Dense<'a> {
         let features =
             features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
         let approximation = match &parts {
-            Some([a, b]) if approximates && terms.len() == 1 => LowRankApproximation::new(
-                device,
-                [(&a.symmetric, a.mean), (&b.symmetric, b.mean)],
-                -2.0 / epsilon,
-            )?,
+            Some([a, b]) if approximates && terms.len() == 1 && a.own_terms.is_none() => {
+                LowRankApproximation::new(
+                    device,
+                    [(&a.symmetric, a.mean), (&b.symmetric, b.mean)],
+                    -2.0 / epsilon,
+                )?
+            }
             _ => None,
         };
         Ok(Self { device, problem, epsilon, terms, parts, approximation, features: features.transpose()? })
@@ -154,12 +166,14 @@ impl<'a> Dense<'a> {
             cost_scale = 2.0;
             for side in Side::BOTH {
                 let (firsts, seconds) = parts[side].moments(&marginals[side]);
-                let delta = parts[side].mean - parts[side.other()].mean;
-                let own: Vec<f64> = firsts
-                    .iter()
-                    .zip(&seconds)
-                    .map(|(first, second)| second + delta * (2.0 * first + delta / 2.0))
-                    .collect();
+                let (mean, other_mean) = (parts[side].mean, parts[side.other()].mean);
+                let delta = mean - other_mean;
+                let own = |(i, (first, second)): (usize, (&f64, &f64))| match &parts[side].own_terms {
+                    // With the means m and n, (A′ + m)(B′ + n) = n (A′ + m/2) + m (B′ + n/2) + A′B′
+                    Some(terms) => dot(terms.row(i), &marginals[side]) - other_mean * (first + mean / 2.0),
+                    None => second + delta * (2.0 * first + delta / 2.0),
+                };
+                let own: Vec<f64> = firsts.iter().zip(&seconds).enumerate().map(own).collect();
                 distortion += dot(&own, &marginals[side]);
                 cost_scale *= dot(&seconds, &marginals[side]).sqrt();
                 offsets[side] = own.iter().map(|offset| theta * offset).collect();

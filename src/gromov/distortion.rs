@@ -3,7 +3,7 @@
 use nalgebra::{DMatrixView, DMatrixViewMut};
 use rayon::prelude::*;
 
-use super::bounds::power;
+use super::mismatch::Mismatch;
 use super::problem::GromovProblem;
 use crate::error::Result;
 use crate::model::Side;
@@ -15,9 +15,11 @@ use crate::plan::SparsePlan;
 const MIN_TASK_ROWS: usize = 128;
 
 pub(super) struct Distortion {
-    exponent: f64,
+    mismatch: Mismatch,
     /// Both sides' distances, and their transposes too unless they are symmetric. The form is the mean over these.
     orientations: Vec<[Matrix; 2]>,
+    /// The factors of b's distances in each orientation, if the mismatch has them. Those of a are its distances.
+    factors: Vec<Matrix>,
 }
 
 pub(super) fn transposed(matrix: &Matrix) -> Matrix {
@@ -49,7 +51,12 @@ impl Distortion {
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let mut orientations = vec![distances.each_ref().map(transposed), distances];
         orientations.dedup();
-        Ok(Self { exponent: problem.exponent, orientations })
+        let mismatch = problem.mismatch();
+        let factors = |[_, b]: &[Matrix; 2]| match mismatch {
+            Mismatch::Power(_) => b.clone(),
+            Mismatch::KullbackLeibler => b.clone().map(|_, _, d| mismatch.factor(Side::B, d)),
+        };
+        Ok(Self { mismatch, factors: orientations.iter().map(factors).collect(), orientations })
     }
 
     /// Half the form's gradient at a plan. Its inner product with the plan is the distortion.
@@ -70,7 +77,7 @@ impl Distortion {
         self.sum(&plan.marginals, |b| plan.apply(Side::A, b), entries)
     }
 
-    /// Under the exponent 2 the square expands into a term per row, a term per column, and `−2 A π Bᵀ`.
+    /// A square or a KL expands into a term per row, a term per column, and a product such as `−2 A π Bᵀ`.
     fn sum(
         &self,
         marginals: &[Vec<f64>; 2],
@@ -79,27 +86,32 @@ impl Distortion {
     ) -> Vec<f64> {
         let ([rows, columns], share) =
             (marginals.each_ref().map(Vec::len), 1.0 / self.orientations.len() as f64);
-        let entries: Vec<_> = if self.exponent == 2.0 { Vec::new() } else { entries.collect() };
+        let weight = self.mismatch.product_weight();
+        let entries: Vec<_> = if weight.is_some() { Vec::new() } else { entries.collect() };
         let mut sums = vec![0.0; rows * columns];
-        for ([a, b], [_, b_transposed]) in self.orientations.iter().zip(self.orientations.iter().rev()) {
+        for ([a, b], b_transposed) in self.orientations.iter().zip(self.factors.iter().rev()) {
             let rows = sums.par_chunks_mut(columns).enumerate();
-            if self.exponent == 2.0 {
-                let [of_a, of_b] = [(a, &marginals[0]), (b, &marginals[1])].map(|(distances, marginal)| {
-                    let mean_square =
-                        |i| dot(&distances.row(i).iter().map(|d| d * d).collect::<Vec<_>>(), marginal);
-                    (0..marginal.len()).map(mean_square).collect::<Vec<_>>()
+            if let Some(weight) = weight {
+                let [of_a, of_b] = Side::BOTH.map(|side| {
+                    let terms = |i| {
+                        side.pick(a, b)
+                            .row(i)
+                            .iter()
+                            .map(|&d| self.mismatch.own_term(side, d))
+                            .collect::<Vec<_>>()
+                    };
+                    (0..marginals[side].len()).map(|i| dot(&terms(i), &marginals[side])).collect::<Vec<_>>()
                 });
                 let cross = product(a, &plan_times(b_transposed));
                 rows.with_min_len(MIN_TASK_ROWS).for_each(|(i, sums)| {
                     let terms = sums.iter_mut().zip(cross.row(i)).zip(&of_b);
-                    terms.for_each(|((sum, cross), of_b)| *sum += share * (of_a[i] + of_b - 2.0 * cross));
+                    terms.for_each(|((sum, cross), of_b)| *sum += share * (of_a[i] + of_b - weight * cross));
                 });
             } else {
                 rows.for_each(|(i, sums)| {
                     for (j, sum) in sums.iter_mut().enumerate() {
-                        let terms = entries
-                            .iter()
-                            .map(|&(k, l, mass)| mass * power(a[(i, k)] - b[(j, l)], self.exponent));
+                        let terms =
+                            entries.iter().map(|&(k, l, mass)| mass * self.mismatch.of(a[(i, k)], b[(j, l)]));
                         *sum += share * terms.sum::<f64>();
                     }
                 });

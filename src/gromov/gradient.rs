@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::distortion::transposed;
+use super::mismatch::Mismatch;
 use super::penalty::ProductPenalty;
 use super::problem::GromovProblem;
 use super::solution::{GromovSolution, Source};
@@ -51,8 +52,10 @@ impl GromovSolution {
     pub(super) fn gradient(&self, side: Side) -> Result<Gradient> {
         let (space, theta) = (&self.problem.spaces[side], self.problem.trade_off);
         let plan = side.pick(self.plan(), self.plan().transpose());
-        let (slopes, len) =
-            (slopes(space, &self.problem.spaces[side.other()], plan, self.problem.exponent)?, space.len());
+        let (slopes, len) = (
+            slopes(space, &self.problem.spaces[side.other()], plan, (self.problem.mismatch(), side))?,
+            space.len(),
+        );
         let row = |i: usize| match &space.distances {
             Distances::Between(points, cost) => {
                 let mut sums = vec![0.0; points.ncols()];
@@ -103,8 +106,13 @@ impl GromovSolution {
     }
 }
 
-/// `Σ_jl p |d_ik − d′_jl|^(p − 1) sign(d_ik − d′_jl) π_ij π_kl`, where `plan` goes from `own` to `other`.
-fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -> Result<Slopes<'a>> {
+/// `Σ_jl π_ij π_kl` times the mismatch's derivative in d_ik, where `plan` goes from `own`, which is `side`, to `other`.
+fn slopes<'a>(
+    own: &'a Space,
+    other: &'a Space,
+    plan: Plan<'a>,
+    (mismatch, side): (Mismatch, Side),
+) -> Result<Slopes<'a>> {
     let marginal = plan.marginal();
     let distance: Slopes = match &own.distances {
         Distances::Between(points, cost) => Box::new(|i, k| cost.between(points.row(i), points.row(k))),
@@ -113,7 +121,7 @@ fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -
             Box::new(move |i, k| distances[(i, k)])
         }
     };
-    if exponent != 2.0 {
+    if let (Mismatch::Power(exponent), None) = (mismatch, mismatch.product_weight()) {
         let threshold = NEGLIGIBLE_MASS * marginal.iter().sum::<f64>() / (plan.nrows() * plan.ncols()) as f64;
         let (mut rows, distances) = (vec![Vec::new(); plan.nrows()], other.distances()?);
         plan.to_sparse(threshold)?
@@ -128,10 +136,10 @@ fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -
             rows[i].iter().map(|&(j, mass)| mass * from(j)).sum()
         }));
     }
-    // The entries of π D′ πᵀ.
+    // The entries of π D′ πᵀ, with the factors of D′.
     let matched: Slopes = match &other.distances {
         // |y − y′|² = |y|² + |y′|² − 2 y·y′, so they follow from the plan's first two moments, with no N×M array.
-        Distances::Between(points, Cost::SqEuclidean) => {
+        Distances::Between(points, Cost::SqEuclidean) if mismatch != Mismatch::KullbackLeibler => {
             let (centre, dimension) =
                 (Spread::new(&[points.clone(), points.clone()], [other.weights(); 2]).centre, points.ncols());
             let moment = |j: usize, k: usize| {
@@ -150,9 +158,14 @@ fn slopes<'a>(own: &'a Space, other: &'a Space, plan: Plan<'a>, exponent: f64) -
         }
         _ => {
             check_stored(own.len())?;
-            let product = plan.apply(transposed(&plan.apply(other.distances()?)?))?;
+            let factors = other.distances()?.map(|_, _, d| mismatch.factor(side.other(), d));
+            let product = plan.apply(transposed(&plan.apply(factors)?))?;
             Box::new(move |i, k| product[(k, i)])
         }
     };
-    Ok(Box::new(move |i, k| 2.0 * (distance(i, k) * marginal[i] * marginal[k] - matched(i, k))))
+    let weight = mismatch.product_weight().unwrap_or_default();
+    Ok(Box::new(move |i, k| {
+        let (of_own_term, of_factor) = mismatch.slopes(side, distance(i, k));
+        of_own_term * marginal[i] * marginal[k] - weight * of_factor * matched(i, k)
+    }))
 }

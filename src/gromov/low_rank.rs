@@ -113,6 +113,56 @@ impl<'a> LowRank<'a> {
         Some(Self { device, problem, epsilon, clouds: [a?, b?] })
     }
 
+    /// A cross term as the squared distances between two clouds, with row and column offsets.
+    fn embedded(&self, cross: &DMatrix<f64>, marginals: &[Vec<f64>; 2]) -> Result<(Geometry, [Vec<f64>; 2])> {
+        // Whitened where the mass is, the two clouds come out with one covariance, so neither dwarfs the other.
+        let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
+        let degenerate = || invalid("points", "their scales are too far apart for f64; rescale them");
+        let roots = Side::try_both(|side| {
+            let covariance = &moments[side].covariance;
+            let ridge = covariance.diagonal().map(|variance| RIDGE * (1.0 + variance));
+            (covariance + DMatrix::from_diagonal(&ridge))
+                .cholesky()
+                .map(|root| root.unpack())
+                .ok_or_else(degenerate)
+        })?;
+        let whitened = roots[0].transpose() * cross * &roots[1];
+        let finite = Some(whitened).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()));
+        let svd = finite
+            .and_then(|matrix| matrix.try_svd(true, true, f64::EPSILON, MAX_SVD_ITERATIONS))
+            .ok_or_else(degenerate)?;
+        let (Some(u), Some(v_t)) = (svd.u, svd.v_t) else { return Err(degenerate()) };
+        let (axes, scales) =
+            ([u, v_t.transpose()], DMatrix::from_diagonal(&svd.singular_values.map(f64::sqrt)));
+
+        let means = Side::BOTH.map(|side| moments[side].mean.rows(0, self.clouds[side].rank).into_owned());
+        let (level, feature_scale) =
+            (means[0].dot(&(cross * &means[1])), ((1.0 - self.problem.trade_off) / 2.0).sqrt());
+        let [(x, rows), (y, columns)] = Side::try_both(|side| {
+            let cloud = &self.clouds[side];
+            let map =
+                roots[side].tr_solve_lower_triangular(&(&axes[side] * &scales)).ok_or_else(degenerate)?;
+            let embedded = map.transpose() * moments[side].centred.rows(0, cloud.rank);
+            // −2 uᵀΓv = |X − Y|² − |X|² − |Y|², and the terms that centring u and v took out.
+            let linear = -2.0 * if side == Side::A { cross * &means[1] } else { cross.tr_mul(&means[0]) };
+            let mut offsets = cloud.affine(linear.insert_row(0, level).as_slice());
+            offsets
+                .iter_mut()
+                .zip(embedded.column_iter())
+                .for_each(|(offset, point)| *offset -= point.norm_squared());
+            let (own, features) = (embedded.nrows(), cloud.table.nrows() - cloud.rank);
+            let coordinate = |i, k| {
+                if k < own {
+                    embedded[(k, i)]
+                } else {
+                    feature_scale * cloud.table[(cloud.rank + k - own, i)]
+                }
+            };
+            Ok::<_, crate::Error>((Matrix::from_fn(offsets.len(), own + features, coordinate), offsets))
+        })?;
+        Ok((Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean }, [rows, columns]))
+    }
+
     /// Linearises at the plan with these marginals. `apply` multiplies that plan by a matrix with a row per point of b.
     fn contract(
         &self,
@@ -188,54 +238,13 @@ impl Contraction for LowRank<'_> {
         marginals: &[Vec<f64>; 2],
         accuracy: Accuracy,
     ) -> Result<Arc<dyn Operators>> {
-        // Whitened where the mass is, the two clouds come out with one covariance, so neither dwarfs the other.
-        let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
-        let degenerate = || invalid("points", "their scales are too far apart for f64; rescale them");
-        let roots = Side::try_both(|side| {
-            let covariance = &moments[side].covariance;
-            let ridge = covariance.diagonal().map(|variance| RIDGE * (1.0 + variance));
-            (covariance + DMatrix::from_diagonal(&ridge))
-                .cholesky()
-                .map(|root| root.unpack())
-                .ok_or_else(degenerate)
-        })?;
-        let whitened = roots[0].transpose() * cross * &roots[1];
-        let finite = Some(whitened).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()));
-        let svd = finite
-            .and_then(|matrix| matrix.try_svd(true, true, f64::EPSILON, MAX_SVD_ITERATIONS))
-            .ok_or_else(degenerate)?;
-        let (Some(u), Some(v_t)) = (svd.u, svd.v_t) else { return Err(degenerate()) };
-        let (axes, scales) =
-            ([u, v_t.transpose()], DMatrix::from_diagonal(&svd.singular_values.map(f64::sqrt)));
-
-        let means = Side::BOTH.map(|side| moments[side].mean.rows(0, self.clouds[side].rank).into_owned());
-        let (level, feature_scale) =
-            (means[0].dot(&(cross * &means[1])), ((1.0 - self.problem.trade_off) / 2.0).sqrt());
-        let [(x, rows), (y, columns)] = Side::try_both(|side| {
-            let cloud = &self.clouds[side];
-            let map =
-                roots[side].tr_solve_lower_triangular(&(&axes[side] * &scales)).ok_or_else(degenerate)?;
-            let embedded = map.transpose() * moments[side].centred.rows(0, cloud.rank);
-            // −2 uᵀΓv = |X − Y|² − |X|² − |Y|², and the terms that centring u and v took out.
-            let linear = -2.0 * if side == Side::A { cross * &means[1] } else { cross.tr_mul(&means[0]) };
-            let mut offsets = cloud.affine(linear.insert_row(0, level).as_slice());
-            offsets
-                .iter_mut()
-                .zip(embedded.column_iter())
-                .for_each(|(offset, point)| *offset -= point.norm_squared());
-            let (own, features) = (embedded.nrows(), cloud.table.nrows() - cloud.rank);
-            let coordinate = |i, k| {
-                if k < own {
-                    embedded[(k, i)]
-                } else {
-                    feature_scale * cloud.table[(cloud.rank + k - own, i)]
-                }
-            };
-            Ok::<_, crate::Error>((Matrix::from_fn(offsets.len(), own + features, coordinate), offsets))
-        })?;
-        let geometry = Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean };
+        let (geometry, offsets) = self.embedded(cross, marginals)?;
         let inner = self.device.upload(&geometry, [&marginals[0], &marginals[1]], accuracy)?;
-        Ok(Arc::new(Offset { inner, offsets: [rows, columns] }))
+        Ok(Arc::new(Offset { inner, offsets }))
+    }
+
+    fn clouds(&self, cross: &DMatrix<f64>, marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
+        self.embedded(cross, marginals).ok()
     }
 
     fn linearise(

@@ -17,6 +17,7 @@ mod landmarks;
 mod limit;
 mod loss;
 mod low_rank;
+mod mismatch;
 mod neighbours;
 mod objective;
 mod penalty;

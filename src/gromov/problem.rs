@@ -1,5 +1,6 @@
 //! A Gromov-Wasserstein problem.
 
+use super::mismatch::Mismatch;
 use super::penalty::ProductPenalty;
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, invalid};
@@ -36,6 +37,7 @@ pub struct GromovProblem {
     pub(super) spaces: [Space; 2],
     pub(super) penalties: [Penalty; 2],
     pub(super) exponent: f64,
+    has_kl_loss: bool,
     pub(super) features: Option<Geometry>,
     /// The distortion's share θ, which is 1 without features.
     pub(super) trade_off: f64,
@@ -48,7 +50,16 @@ impl GromovProblem {
     /// Matches the points of `a` to those of `b`.
     pub fn new(a: &Space, b: &Space) -> Self {
         let (spaces, penalties) = ([a.clone(), b.clone()], Default::default());
-        Self { spaces, penalties, exponent: 2.0, features: None, trade_off: 1.0, mass: None, epsilon: None }
+        Self {
+            spaces,
+            penalties,
+            exponent: 2.0,
+            has_kl_loss: false,
+            features: None,
+            trade_off: 1.0,
+            mass: None,
+            epsilon: None,
+        }
     }
 
     /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`. At 0 the solve is by conditional
@@ -83,6 +94,16 @@ impl GromovProblem {
     /// Sets the exponent `p` of the distortion, up to 4. Any but 2 takes O(N²M²) time, and N·M of at most 65,536.
     pub fn exponent(self, exponent: f64) -> Self {
         Self { exponent, ..self }
+    }
+
+    /// Compares distances by `d log(d / d′) − d + d′`, in place of a power of their difference. They must not be negative,
+    /// and 10⁻¹⁸ is added under the logarithm. It takes up to 10,000 points a side.
+    pub fn kl_loss(self) -> Self {
+        Self { has_kl_loss: true, ..self }
+    }
+
+    pub(super) fn mismatch(&self) -> Mismatch {
+        if self.has_kl_loss { Mismatch::KullbackLeibler } else { Mismatch::Power(self.exponent) }
     }
 
     /// Fuses in a cost `F` between the points of the two spaces. With `θ = trade_off`, from 0 to 1, the first
@@ -146,7 +167,7 @@ impl GromovProblem {
 
     /// Whether distances of low rank would give a linearised cost of low rank.
     fn is_bilinear(&self) -> bool {
-        self.exponent == 2.0 && !matches!(self.features, Some(Geometry::Dense(_)))
+        self.mismatch() == Mismatch::Power(2.0) && !matches!(self.features, Some(Geometry::Dense(_)))
     }
 
     /// Checks the settings, and gives the ε to solve at.
@@ -154,6 +175,7 @@ impl GromovProblem {
         self.check_exponent()?;
         self.check_size()?;
         self.check_features()?;
+        self.check_kl_loss()?;
         for side in Side::BOTH {
             let (argument, penalty) = (side.pick("penalty of a", "penalty of b"), &self.penalties[side]);
             penalty.check(argument, self.spaces[side].len())?;
@@ -194,6 +216,9 @@ impl GromovProblem {
     }
 
     pub(super) fn check_convex_exponent(&self) -> Result<()> {
+        if self.has_kl_loss {
+            return Err(invalid("loss", "kl has no lower bound and no limit"));
+        }
         if self.exponent < 1.0 {
             return Err(invalid("exponent", "must be at least 1 for a lower bound or a limit"));
         }
@@ -205,6 +230,18 @@ impl GromovProblem {
             return Ok(());
         }
         Err(invalid("exponent", format!("must be above 0 and at most 4, not {}", self.exponent)))
+    }
+
+    fn check_kl_loss(&self) -> Result<()> {
+        if self.has_kl_loss && self.exponent != 2.0 {
+            return Err(invalid("exponent", "has no part in the kl loss"));
+        }
+        self.spaces.iter().try_for_each(|space| match &space.distances {
+            Distances::Stored(distances, _) if self.has_kl_loss => {
+                distances.check("distances", "0 or more under the kl loss", |d| d >= 0.0)
+            }
+            _ => Ok(()),
+        })
     }
 
     fn check_size(&self) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::bounds::{histogram, power, quantiles};
+use super::bounds::{histogram, quantiles};
 use super::problem::GromovProblem;
 use super::space::{Distances, Space};
 use crate::model::Side;
@@ -73,7 +73,7 @@ impl GromovProblem {
             quantiles(&histogram(sample.iter().flat_map(row)))
         });
         let distortion =
-            a.iter().flat_map(|d| b.iter().map(move |e| power(d - e, self.exponent))).sum::<f64>()
+            a.iter().flat_map(|d| b.iter().map(move |e| self.mismatch().of(*d, *e).abs())).sum::<f64>()
                 / (a.len() * b.len()) as f64;
         let features = self.features.iter().map(|features| {
             let row =

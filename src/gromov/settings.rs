@@ -115,9 +115,13 @@ impl Gromov {
         if let Some(Start::Plan(plan)) = start {
             check_start(plan, problem.lens())?;
         }
-        let callback =
-            &mut |progress| if device.is_interrupted() { ControlFlow::Break(()) } else { callback(progress) };
+        let callback = &mut |progress: Progress| {
+            progress.report(device)?;
+            callback(progress)
+        };
         let mut counters = Counters { iterations: 0, inner_iterations: 0, cancelled: false, callback };
+        // The inner solves' progress is not this one's.
+        let device = &device.clone().watched_by(None);
         let search = Search {
             device,
             problem,

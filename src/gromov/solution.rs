@@ -12,7 +12,8 @@ use super::step::StepPlan;
 use super::surrogate::MAX_DISTANCE_ERROR;
 use crate::device::Precision;
 use crate::error::{Error, Result};
-use crate::model::Side;
+use crate::model::{Geometry, Measure, Side};
+use crate::numeric::Matrix;
 use crate::plan::{Plan, Status};
 
 /// A stationary plan of a [`GromovProblem`]. It keeps the last linearised cost on its device, until it is dropped.
@@ -36,8 +37,8 @@ pub struct GromovSolution {
 /// What a solution's plan comes from.
 #[derive(Clone)]
 pub(super) enum Source {
-    Entropic(StepPlan),
-    Exact(Stationary),
+    Entropic(Box<StepPlan>),
+    Exact(Box<Stationary>),
 }
 
 impl GromovSolution {
@@ -68,7 +69,7 @@ impl GromovSolution {
             distortion: mass.powi(2) * (last.distortion + correction.distortion).max(0.0),
             feature_cost: mass * last.feature_cost,
             mass,
-            source: Source::Entropic(last),
+            source: Source::Entropic(Box::new(last)),
             status,
             residual,
             precision,
@@ -87,7 +88,7 @@ impl GromovSolution {
             distortion,
             feature_cost,
             mass: found.plan.marginals[Side::A].iter().sum(),
-            source: Source::Exact(found),
+            source: Source::Exact(Box::new(found)),
             status,
             residual,
             precision: Precision::F64,
@@ -201,13 +202,32 @@ impl GromovSolution {
         self.plan().transpose().marginal()
     }
 
+    /// Two measures and their potentials whose transport plan, under the squared distance at the same ε, is this one. Only
+    /// a solve that ended on factors has them.
+    #[doc(hidden)]
+    pub fn as_transport(&self) -> Option<[(Measure, Vec<f64>); 2]> {
+        let Source::Entropic(last) = &self.source else { return None };
+        let (Geometry::Clouds { points, .. }, offsets) = last.clouds.as_ref()? else { return None };
+        let of = |side: Side| {
+            let potential =
+                last.iterate.potentials[side].iter().zip(&offsets[side]).map(|(f, offset)| f - offset);
+            Measure::new(&points[side], &last.sides[side].weights)
+                .map(|measure| (measure, potential.collect()))
+        };
+        Side::try_both(of).ok()
+    }
+
+    /// The points of each space, if it has them.
+    #[doc(hidden)]
+    pub fn points(&self) -> [Option<&Matrix>; 2] {
+        self.problem.spaces.each_ref().map(Space::points)
+    }
+
     /// The plan, as an operator.
     pub fn plan(&self) -> Plan<'_> {
         match &self.source {
             Source::Entropic(last) => last.plan(&self.problem),
-            Source::Exact(found) => {
-                Plan::sparse(&found.plan, self.problem.spaces.each_ref().map(Space::points))
-            }
+            Source::Exact(found) => Plan::sparse(&found.plan, self.points()),
         }
     }
 }

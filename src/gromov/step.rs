@@ -7,12 +7,12 @@ use super::objective::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
 use super::problem::GromovProblem;
 use super::space::Space;
 use crate::error::Result;
-use crate::model::{Constraint, Side};
+use crate::model::{Constraint, Geometry, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Operators, PassForecast};
-use crate::plan::{Callback, GibbsPlan, Iterate, Plan, Status};
+use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule, partial_run};
 
 /// An inner solve that takes more iterations counts as failed. This bounds the time of one outer step.
@@ -238,8 +238,14 @@ impl<C: Contraction> StepSolver<'_, C> {
 
     /// The step's plan, at mass 1.
     pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
+        let mut clouds = self.contraction.clouds(&step.cost.cross, &step.inner.normalised.marginals);
+        for (offsets, own) in clouds.iter_mut().flat_map(|clouds| &mut clouds.1).zip(&step.operators.offsets)
+        {
+            offsets.iter_mut().zip(own).for_each(|(offset, own)| *offset += own);
+        }
         let mut plan = StepPlan {
             operators: step.operators.clone(),
+            clouds,
             sides: step.inner.sides.clone(),
             iterate: step.inner.end.iterate.clone(),
             marginals: step.inner.normalised.marginals.clone(),
@@ -268,6 +274,8 @@ impl<C: Contraction> Step<C> {
 #[derive(Clone)]
 pub(super) struct StepPlan {
     pub operators: Arc<dyn Operators>,
+    /// Their costs as clouds with row and column offsets, if they have that form.
+    pub clouds: Option<(Geometry, [Vec<f64>; 2])>,
     pub sides: [Constraint; 2],
     pub iterate: Iterate,
     pub marginals: [Vec<f64>; 2],
@@ -285,7 +293,9 @@ impl StepPlan {
 
     pub fn gibbs(&self) -> GibbsPlan<'_> {
         let Self { operators, sides, iterate, marginals, .. } = self;
-        GibbsPlan { operators: &**operators, sides, iterate, marginals }
+        let costs =
+            self.clouds.as_ref().map(|(geometry, offsets)| HostCosts { geometry, offsets: Some(offsets) });
+        GibbsPlan { operators: &**operators, sides, iterate, marginals, costs }
     }
 
     pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {

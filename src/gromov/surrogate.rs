@@ -54,7 +54,7 @@ impl Surrogate {
 
     /// Samples the difference between the two distortions, which varies far less than either.
     pub fn correction(&self, truth: &GromovProblem, plan: GibbsPlan) -> Result<Correction> {
-        let pairs = plan.draw(FIRST_PAIRS + SECOND_PAIRS)?;
+        let pairs = plan.draw(Side::A, FIRST_PAIRS + SECOND_PAIRS, 0)?;
         let (first, second) = pairs.split_at(FIRST_PAIRS.min(pairs.len() / 2));
         let gaps = |problem: &GromovProblem, pair: [usize; 2]| {
             let [a, b] = Side::BOTH.map(|side| problem.spaces[side].distances_from(pair[side]));

@@ -1,5 +1,6 @@
 //! Losses between measures, with their gradients: entropic transport, the Sinkhorn divergence and MMD.
 
+mod batch;
 mod cost_sums;
 mod evaluation;
 mod mmd;

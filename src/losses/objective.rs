@@ -100,9 +100,7 @@ impl Objective {
                 }
             }
         }
-        let Term { value, bounds, precision, gradients, status, iterations, residual, .. } = total;
-        let precision = precision.higher(self.device.precision());
-        Ok(Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution })
+        Ok(total.into_evaluation(&self.device, solution))
     }
 
     /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.

@@ -1,5 +1,6 @@
 //! One of the three terms of a loss: between a and b, or between a measure and itself.
 
+use super::evaluation::Evaluation;
 use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Problem, Side};
@@ -47,7 +48,7 @@ impl Term {
     ) -> Result<(Self, Solution)> {
         if problem.given_epsilon() == Some(0.0) {
             let solution = solver.solve(device, problem)?;
-            return Ok((Self::unregularised(&solution, wanted)?, solution));
+            return Ok((Self::of_solution(&solution, wanted)?, solution));
         }
         let end = solver.iterate(device, problem, problem.is_symmetric())?;
         Ok((Self::of(&end, wanted)?, Solution::new(end)?))
@@ -68,6 +69,12 @@ impl Term {
         let term = Self::of(&end, wanted);
         end.setup.operators.forecast(PassForecast::Done);
         term
+    }
+
+    pub fn into_evaluation(self, device: &Device, solution: Option<Solution>) -> Evaluation {
+        let Term { value, bounds, precision, gradients, status, iterations, residual, .. } = self;
+        let precision = precision.higher(device.precision());
+        Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution }
     }
 
     /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
@@ -95,7 +102,8 @@ impl Term {
         }
     }
 
-    fn unregularised(solution: &Solution, wanted: &[Side]) -> Result<Self> {
+    /// The whole value, with its term ε m(α) m(β).
+    pub fn of_solution(solution: &Solution, wanted: &[Side]) -> Result<Self> {
         Ok(Self {
             value: solution.value(),
             bounds: solution.value_bounds(),

@@ -1,8 +1,7 @@
 //! Where a problem's costs come from.
 
-use fearless_simd::{Level, dispatch};
-
 use super::cost::{Cost, squared_distance};
+use super::distances::all_squared_distances;
 use super::side::Side;
 use crate::error::{Result, invalid};
 use crate::numeric::Matrix;
@@ -20,27 +19,6 @@ pub(crate) enum Geometry {
 /// With the dimension known, the compiler vectorises over the points.
 fn squared_distances<const D: usize>(x: [f64; D], others: &[f64]) -> Vec<f64> {
     others.as_chunks::<D>().0.iter().map(|y| squared_distance(&x, y)).collect()
-}
-
-/// Vectorised over blocks of y's points, so that each sum keeps its order.
-fn all_squared_distances(x: &Matrix, y: &Matrix) -> Matrix {
-    const BLOCK: usize = 32;
-    let (columns, mut values) = (y.nrows(), vec![0.0; x.nrows() * y.nrows()]);
-    dispatch!(Level::new(), _ => for first in (0..columns).step_by(BLOCK) {
-        let width = BLOCK.min(columns - first);
-        let coordinates: Vec<[f64; BLOCK]> =
-            (0..y.ncols()).map(|k| std::array::from_fn(|j| y[(first + j.min(width - 1), k)])).collect();
-        for (i, row) in values.chunks_exact_mut(columns).enumerate() {
-            let mut sums = [0.0; BLOCK];
-            for (x, ys) in x.row(i).iter().zip(&coordinates) {
-                for (sum, y) in sums.iter_mut().zip(ys) {
-                    *sum += (x - y) * (x - y);
-                }
-            }
-            row[first..first + width].copy_from_slice(&sums[..width]);
-        }
-    });
-    Matrix::new(x.nrows(), columns, values)
 }
 
 impl Geometry {
@@ -73,17 +51,25 @@ impl Geometry {
                     _ => others.chunks_exact(x.len()).map(|y| squared_distance(x, y)).collect(),
                 }
             }
+            Geometry::Dense(costs) if side == Side::A => costs.read_row(own).to_vec(),
             _ => (0..self.len(side.other())).map(|other| self.cost(side, own, other)).collect(),
         }
     }
 
     /// Every cost, each as [`cost`](Self::cost) gives it.
     pub fn to_matrix(&self) -> Matrix {
+        self.all_costs::<false>()
+    }
+
+    /// With `FUSED` multiply-adds it is faster, and each cost may differ from that in its last digits.
+    pub fn all_costs<const FUSED: bool>(&self) -> Matrix {
         match self {
             Geometry::Dense(costs) => costs.clone(),
-            Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean } => all_squared_distances(x, y),
+            Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean } => {
+                all_squared_distances::<FUSED>(x, y)
+            }
             Geometry::Clouds { points: [x, y], cost: Cost::Euclidean } => {
-                all_squared_distances(x, y).map(|_, _, squared| squared.sqrt())
+                all_squared_distances::<FUSED>(x, y).map(|_, _, squared| squared.sqrt())
             }
             Geometry::Clouds { points: [x, y], cost } => {
                 Matrix::from_fn(x.nrows(), y.nrows(), |i, j| cost.between(x.row(i), y.row(j)))

@@ -198,8 +198,9 @@ impl Matrix {
     }
 
     /// The numbers, if they are kept in f32.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn as_f32(&self) -> Option<&[f32]> {
+    pub fn as_f32(&self) -> Option<&[f32]> {
         if let Values::F32(values, _) = &self.shared.values { Some((**values).as_ref()) } else { None }
     }
 

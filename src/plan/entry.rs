@@ -11,3 +11,10 @@ pub struct PlanEntry {
     /// The mass moved between them.
     pub mass: f64,
 }
+
+impl PlanEntry {
+    #[doc(hidden)]
+    pub fn new(row: usize, column: usize, mass: f64) -> Self {
+        Self { row, column, mass }
+    }
+}

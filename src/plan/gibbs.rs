@@ -1,22 +1,29 @@
 //! An entropic plan, which is never stored: each operation is a pass over the pairs on its device.
 
+use rayon::prelude::*;
+
 use super::entry::PlanEntry;
 use super::iterate::Iterate;
 use crate::error::Result;
-use crate::model::{Constraint, Side, Spread};
+use crate::model::{Constraint, Geometry, Side, Spread};
 use crate::numeric::Matrix;
-use crate::numeric::random::uniform_at;
 use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Operators, Pass};
 
 /// The exponential of this, or of anything lower, is 0 in f64.
-const LOG_UNDERFLOW: f64 = -746.0;
+pub(super) const LOG_UNDERFLOW: f64 = -746.0;
 /// The kernels select entries down to this far under a threshold, in log mass, so that their rounding loses none.
 /// The exact test follows in f64.
 const SELECTION_MARGIN: f64 = 0.1;
+/// Fewer entries are computed faster than another thread wakes.
+const MIN_TASK_ENTRIES: usize = 1 << 13;
 
-/// A draw from a row leaves out entries that hold this share of it in all.
-const UNDRAWN_SHARE: f64 = 1e-4;
+/// A plan's costs where the host can read them: `geometry_ij + offsets[A][i] + offsets[B][j]`.
+#[derive(Clone, Copy)]
+pub(crate) struct HostCosts<'a> {
+    pub geometry: &'a Geometry,
+    pub offsets: Option<&'a [Vec<f64>; 2]>,
+}
 
 /// The potentials and the geometry that define a plan. In each method, `side` is that of the rows.
 #[derive(Clone, Copy)]
@@ -25,6 +32,8 @@ pub(crate) struct GibbsPlan<'a> {
     pub sides: &'a [Constraint; 2],
     pub iterate: &'a Iterate,
     pub marginals: &'a [Vec<f64>; 2],
+    /// Without them, even one row takes a whole pass.
+    pub costs: Option<HostCosts<'a>>,
 }
 
 impl GibbsPlan<'_> {
@@ -82,56 +91,44 @@ impl GibbsPlan<'_> {
         })
     }
 
-    /// About `count` pairs of a point of a and one of b, drawn independently in proportion to their mass.
-    pub(crate) fn draw(self, count: usize) -> Result<Vec<[usize; 2]>> {
-        let accumulate = |total: &mut f64, mass: &f64| {
-            *total += mass;
-            Some(*total)
-        };
-        let totals: Vec<f64> = self.marginals[Side::A].iter().scan(0.0, accumulate).collect();
-        let last = totals.len() - 1;
-        let row = |draw: usize| {
-            totals.partition_point(|&total| total < uniform_at(draw as u64) * totals[last]).min(last)
-        };
-        let rows: Vec<usize> = (0..count).map(row).collect();
-        let columns = self.draw_columns(Side::A, &rows)?;
-        Ok(rows.into_iter().zip(columns).filter_map(|(row, column)| Some([row, column?])).collect())
-    }
-
-    /// A column for each of `rows`, drawn in proportion to that row's entries. One pass serves them all: each draw takes the
-    /// entry with the highest mass over an exponential variate.
-    fn draw_columns(self, side: Side, rows: &[usize]) -> Result<Vec<Option<usize>>> {
-        let (len, columns) = (self.sides[side].len(), self.sides[side.other()].len());
-        let (epsilon, softmin) = (self.iterate.epsilon, &self.iterate.softmins[side]);
-        let (mut draws, mut floors) = (vec![Vec::new(); len], vec![f64::INFINITY; len]);
-        let bias = self.bias(side);
-        for (draw, &row) in rows.iter().enumerate().filter(|draw| softmin[*draw.1].is_finite()) {
-            draws[row].push(draw);
-            floors[row] =
-                epsilon * (self.marginals[side][row] * UNDRAWN_SHARE / columns as f64).ln() - bias[row];
-        }
-        let mut leaders = vec![(0.0, None); rows.len()];
-        let mut race = |Entry { row, column, score }| {
-            let mass = ((score - floors[row]) / epsilon).min(-LOG_UNDERFLOW / 2.0).exp();
-            for &draw in &draws[row] {
-                let uniform = uniform_at(((draw as u64 + 1) << 32) + column as u64);
-                // As −log u ≥ 1 − u, most entries lose before their logarithm is taken.
-                if mass > leaders[draw].0 * (1.0 - uniform) && mass / -uniform.ln() > leaders[draw].0 {
-                    leaders[draw] = (mass / -uniform.ln(), Some(column));
-                }
+    /// Some rows in full, one after another.
+    pub(super) fn rows(self, side: Side, rows: &[usize]) -> Result<Vec<f64>> {
+        let (epsilon, own, other) = (self.iterate.epsilon, self.bias(side), self.bias(side.other()));
+        let mut masses = vec![0.0; rows.len() * other.len()];
+        let Some(HostCosts { geometry, offsets }) = self.costs else {
+            let (mut places, mut floors) = (vec![Vec::new(); own.len()], vec![f64::INFINITY; own.len()]);
+            for (place, &row) in rows.iter().enumerate() {
+                places[row].push(place);
+                floors[row] = epsilon * LOG_UNDERFLOW - own[row];
             }
-            Ok(())
+            let mut put = |Entry { row, column, score }| {
+                let mass = ((own[row] + score) / epsilon).exp();
+                places[row].iter().for_each(|place| masses[place * other.len() + column] = mass);
+                Ok(())
+            };
+            self.run(side, |pass| self.operators.entries(pass, &floors, &mut put))?;
+            return Ok(masses);
         };
-        self.run(side, |pass| self.operators.entries(pass, &floors, &mut race))?;
-        Ok(leaders.into_iter().map(|leader| leader.1).collect())
+        let offset = |side: Side, i: usize| offsets.map_or(0.0, |offsets| offsets[side][i]);
+        let other: Vec<f64> =
+            other.iter().enumerate().map(|(j, bias)| bias - offset(side.other(), j)).collect();
+        let tasks =
+            masses.par_chunks_mut(other.len()).zip(rows).with_min_len(MIN_TASK_ENTRIES.div_ceil(other.len()));
+        tasks.for_each(|(masses, &row)| {
+            let own = own[row] - offset(side, row);
+            for ((mass, cost), bias) in masses.iter_mut().zip(geometry.costs_from(side, row)).zip(&other) {
+                *mass = ((own + bias - cost) / epsilon).exp();
+            }
+        });
+        Ok(masses)
     }
 
-    fn bias(self, side: Side) -> Vec<f64> {
+    pub(super) fn bias(self, side: Side) -> Vec<f64> {
         self.sides[side].bias(&self.iterate.potentials[side], self.iterate.epsilon)
     }
 
     /// Runs a pass that skips no more of a row than rounding would lose.
-    fn run<T>(self, side: Side, operator: impl FnOnce(Pass) -> Result<T>) -> Result<T> {
+    pub(super) fn run<T>(self, side: Side, operator: impl FnOnce(Pass) -> Result<T>) -> Result<T> {
         let (epsilon, bias) = (self.iterate.epsilon, self.bias(side.other()));
         operator(Pass { side, epsilon, bias: &bias, truncation_tolerance: self.operators.roundoff() })
     }

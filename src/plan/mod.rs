@@ -6,13 +6,14 @@ mod entry;
 mod gibbs;
 mod iterate;
 mod operator;
+mod sampling;
 mod sparse;
 mod status;
 
 pub(crate) use cells::Cells;
 pub(crate) use certificate::{Certificate, Effort, Evidence, allowed_width, max_listed_pairs};
 pub use entry::PlanEntry;
-pub(crate) use gibbs::GibbsPlan;
+pub(crate) use gibbs::{GibbsPlan, HostCosts};
 pub(crate) use iterate::{Iterate, MarginalError};
 pub use operator::Plan;
 pub(crate) use sparse::SparsePlan;

@@ -63,6 +63,13 @@ impl<'a> Plan<'a> {
         Self { source: Source::Sparse(plan), points, side: Side::A }
     }
 
+    /// The same plan, whose barycentric maps go to these points.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn between(self, points: &'a [Matrix; 2]) -> Self {
+        Self { points: points.each_ref().map(Some), ..self }
+    }
+
     /// The sum of each row.
     pub(crate) fn marginal(self) -> &'a [f64] {
         match self.source {
@@ -151,6 +158,38 @@ impl<'a> Plan<'a> {
         })?;
         entries.sort_unstable_by_key(|entry| (entry.row, entry.column));
         Ok(entries)
+    }
+
+    /// Some rows in full, in the order given, up to 8 GiB.
+    pub fn rows(self, rows: &[usize]) -> Result<Matrix> {
+        if let Some(row) = rows.iter().find(|&&row| row >= self.nrows()) {
+            return Err(invalid("rows", format!("there is no row {row} among {}", self.nrows())));
+        }
+        if rows.len().saturating_mul(self.ncols()) > Self::MAX_DENSE_ENTRIES {
+            return Err(Error::TooLarge(format!(
+                "{} rows of {} entries are past the limit of 8 GiB",
+                rows.len(),
+                self.ncols()
+            )));
+        }
+        let masses = match self.source {
+            Source::Gibbs(plan) => plan.rows(self.side, rows)?,
+            Source::Sparse(plan) => plan.rows(self.side, rows),
+        };
+        Ok(Matrix::new(rows.len(), self.ncols(), masses))
+    }
+
+    /// Up to 2²⁸ pairs of a row and a column, drawn independently in proportion to their mass. A seed gives the same ones
+    /// each time.
+    pub fn sample(self, count: usize, seed: u64) -> Result<Vec<[usize; 2]>> {
+        if count > MAX_SPARSE_ENTRIES {
+            return Err(too_many_entries("draw fewer"));
+        }
+        let pairs = match self.source {
+            Source::Gibbs(plan) => plan.draw(self.side, count, seed)?,
+            Source::Sparse(plan) => plan.draw(self.side, count, seed),
+        };
+        if pairs.len() == count { Ok(pairs) } else { Err(invalid("plan", "has no mass to draw from")) }
     }
 
     /// Every entry.

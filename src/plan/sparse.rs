@@ -47,6 +47,18 @@ impl SparsePlan {
         })
     }
 
+    /// Some rows in full, one after another.
+    pub(super) fn rows(&self, side: Side, rows: &[usize]) -> Vec<f64> {
+        let (width, mut places) =
+            (self.marginals[side.other()].len(), vec![Vec::new(); self.marginals[side].len()]);
+        rows.iter().enumerate().for_each(|(place, &row)| places[row].push(place));
+        let mut masses = vec![0.0; rows.len() * width];
+        for PlanEntry { row, column, mass } in self.entries(side) {
+            places[row].iter().for_each(|place| masses[place * width + column] = mass);
+        }
+        masses
+    }
+
     pub(super) fn top_k(&self, side: Side, k: usize) -> Vec<Vec<PlanEntry>> {
         let mut rows = vec![Vec::new(); self.marginals[side].len()];
         self.entries(side).for_each(|entry| rows[entry.row].push(entry));

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::ControlFlow;
 
+use crate::device::Device;
+
 /// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`,
 /// `inner_failure` or `collapsed`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,14 @@ pub struct Progress {
     pub residual: f64,
     /// The ε that it ran at.
     pub epsilon: f64,
+}
+
+impl Progress {
+    /// Shows it to the device's watcher. `Break` if the device's interrupt is then set.
+    pub(crate) fn report(self, device: &Device) -> ControlFlow<()> {
+        device.show_progress(self.iterations, self.residual, self.epsilon);
+        if device.is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
 }
 
 /// Sees the progress, and cancels the solve with `Break`.

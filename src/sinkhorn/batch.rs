@@ -13,7 +13,7 @@ use crate::model::Problem;
 use crate::ops::adapters::{Batch, BatchMember};
 
 /// A larger problem fills the threads itself, and may store a kernel, so it runs alone.
-const MAX_SINGLE_THREADED_PAIRS: usize = 1 << 22;
+pub(crate) const MAX_SINGLE_THREADED_PAIRS: usize = 1 << 22;
 
 impl Sinkhorn {
     /// Solves many problems, of any sizes, and gives a result for each.
@@ -106,13 +106,15 @@ fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Ve
     let mut runs: Vec<Run> = setups.par_iter().map(start).collect::<Result<_>>()?;
     let mut ends: Vec<Option<RunResult>> = runs.iter().map(|_| None).collect();
     if runs.iter().all(|run| run.is_due_on_device() && run.suits_device()) {
-        ends = iterate_on_device(&batch.resident(), &mut runs, &mut |index, _| setups[index].interruption())?;
+        ends = iterate_on_device(&batch.resident(), &mut runs, &mut |index, progress| {
+            progress.report(&setups[index].device)
+        })?;
     }
     // The few that the device did not finish go on alone.
     let supervisor =
         Supervisor { method: solver.method, max_iterations: solver.max_iterations, symmetric: false };
     let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
-        supervisor.finish(setup, run, end, &mut |_| setup.interruption())
+        supervisor.finish(setup, run, end, &mut |progress| progress.report(&setup.device))
     };
     runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }

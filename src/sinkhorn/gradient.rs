@@ -1,6 +1,7 @@
 //! Gradients of the value, by the envelope theorem: the potentials are held at their optimum.
 
 use super::setup::Setup;
+use super::wide;
 use crate::error::Result;
 use crate::exact::Optimum;
 use crate::model::{Cost, Geometry, Side, Spread};
@@ -46,13 +47,11 @@ pub(crate) fn gradient(
         iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect();
     let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
     let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance };
-    let points = point_gradient(
-        &*setup.operators,
-        &setup.problem.geometry,
-        setup.problem.weights(),
-        pass,
-        &iterate.marginal(sides, side),
-    )?;
+    let (problem, masses) = (&setup.problem, iterate.marginal(sides, side));
+    let points = match &setup.on_points {
+        Some(given) => wide::point_gradient(&problem.geometry, &given.geometry, pass, &masses),
+        None => point_gradient(&*setup.operators, &problem.geometry, problem.weights(), pass, &masses)?,
+    };
     Ok(Gradient { points, weights })
 }
 

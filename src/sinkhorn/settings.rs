@@ -7,6 +7,7 @@ use super::run::RunSettings;
 use super::schedule::{Schedule, blurring_epsilon};
 use super::setup::Setup;
 use super::supervisor::Finished;
+use super::wide;
 use super::{multiscale, partial};
 use crate::device::Device;
 use crate::error::{Result, check_each, check_len, check_positive, invalid};
@@ -73,7 +74,9 @@ impl Sinkhorn {
         if symmetric {
             setup.operators.forecast(PassForecast::Remaining(SYMMETRIC_PASSES));
         }
-        finish(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |_| setup.interruption())
+        finish(&setup, RunSettings { symmetric, ..self.run_settings(&setup) }, &mut |progress| {
+            progress.report(device)
+        })
     }
 
     /// Whether a solve starts at a larger ε than its own.
@@ -87,7 +90,14 @@ impl Sinkhorn {
     }
 
     pub(super) fn setup(&self, device: &Device, problem: &Problem) -> Result<Setup> {
-        Setup::new(device, problem, self.accuracy(problem)?)
+        let accuracy = self.accuracy(problem)?;
+        match (self.method == Method::Auto).then(|| wide::on_stored_costs(device, problem)).flatten() {
+            Some(stored) => {
+                let on_points = Some(problem.with_mass_as_penalties().into());
+                Ok(Setup { on_points, ..Setup::new(device, &stored, accuracy)? })
+            }
+            None => Setup::new(device, problem, accuracy),
+        }
     }
 
     /// Checks the settings and the problem.

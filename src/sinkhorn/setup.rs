@@ -18,6 +18,8 @@ const F64_HEADROOM: f64 = 1e-3;
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub problem: Problem,
+    /// The problem as it was given, if `problem` is the same on [its stored costs](super::wide).
+    pub on_points: Option<Arc<Problem>>,
     pub device: Device,
     pub accuracy: Accuracy,
     pub operators: Arc<dyn Operators>,
@@ -59,7 +61,16 @@ impl Setup {
             reconcile_masses(&mut sides)?;
             unmatched_mass(device, &problem.geometry, &sides, problem.mass)?;
         }
-        Ok(Self { problem, device: device.clone(), accuracy, operators, sides, constant, mass_term })
+        Ok(Self {
+            problem,
+            on_points: None,
+            device: device.clone(),
+            accuracy,
+            operators,
+            sides,
+            constant,
+            mass_term,
+        })
     }
 
     /// The same on the CPU in f64, unless it is in f64 already. Its kernels are chosen to reach a residual of `target`.

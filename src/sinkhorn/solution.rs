@@ -1,19 +1,17 @@
 //! The result of a solve.
 
 use std::fmt;
-use std::sync::Arc;
 
 use super::gradient::{Gradient, exact_gradient, gradient};
 use super::setup::Setup;
 use super::supervisor::Finished;
 use crate::device::{Device, Precision};
-use crate::error::{Error, Result, invalid};
-use crate::exact::{Optimum, c_transform};
-use crate::model::{Constraint, Geometry, Problem, Side};
-use crate::numeric::Matrix;
+use crate::error::{Error, Result};
+use crate::exact::Optimum;
+use crate::model::{Constraint, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast};
-use crate::plan::{GibbsPlan, Iterate, Plan, Status};
+use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status};
 
 /// A plan with under this share of the lighter side's mass has lost nearly all of it.
 const LOST_MASS: f64 = 0.05;
@@ -27,7 +25,7 @@ const RHO_OVER_EPSILON: f64 = 10.0;
 /// At a positive ε it keeps the geometry on its device for the plan's operators, until it is dropped.
 #[derive(Clone)]
 pub struct Solution {
-    source: Source,
+    pub(super) source: Source,
     value: f64,
     value_bounds: (f64, f64),
     transport_cost: f64,
@@ -38,7 +36,7 @@ pub struct Solution {
 
 /// What a solution's plan comes from.
 #[derive(Clone)]
-enum Source {
+pub(super) enum Source {
     Entropic { setup: Setup, iterate: Iterate, marginals: [Vec<f64>; 2] },
     Exact { device: Device, problem: Problem, optimum: Optimum },
 }
@@ -81,21 +79,35 @@ impl Solution {
         Self { source, value, value_bounds, transport_cost, status, iterations, residual }
     }
 
+    /// A plan whose value and ending are not known.
+    pub(super) fn of_plan(source: Source) -> Self {
+        let (value, value_bounds) = (f64::NAN, (f64::NEG_INFINITY, f64::INFINITY));
+        Self {
+            source,
+            value,
+            value_bounds,
+            transport_cost: value,
+            status: Status::Cancelled,
+            iterations: 0,
+            residual: value,
+        }
+    }
+
     pub(crate) fn problem(&self) -> &Problem {
         match &self.source {
-            Source::Entropic { setup, .. } => &setup.problem,
+            Source::Entropic { setup, .. } => setup.on_points.as_deref().unwrap_or(&setup.problem),
             Source::Exact { problem, .. } => problem,
         }
     }
 
-    fn sides(&self) -> &[Constraint; 2] {
+    pub(super) fn sides(&self) -> &[Constraint; 2] {
         match &self.source {
             Source::Entropic { setup, .. } => &setup.sides,
             Source::Exact { optimum, .. } => &optimum.sides,
         }
     }
 
-    fn potentials(&self) -> &[Vec<f64>; 2] {
+    pub(super) fn potentials(&self) -> &[Vec<f64>; 2] {
         match &self.source {
             Source::Entropic { iterate, .. } => &iterate.potentials,
             Source::Exact { optimum, .. } => &optimum.potentials,
@@ -243,7 +255,8 @@ impl Solution {
         let points = self.problem().geometry.points();
         match &self.source {
             Source::Entropic { setup: Setup { operators, sides, .. }, iterate, marginals } => {
-                Plan::gibbs(GibbsPlan { operators: &**operators, sides, iterate, marginals }, points)
+                let costs = Some(HostCosts { geometry: &self.problem().geometry, offsets: None });
+                Plan::gibbs(GibbsPlan { operators: &**operators, sides, iterate, marginals, costs }, points)
             }
             Source::Exact { optimum, .. } => Plan::sparse(&optimum.plan, points),
         }
@@ -269,64 +282,6 @@ impl Solution {
             }
             Source::Exact { problem, optimum, .. } => Ok(exact_gradient(&problem.geometry, optimum, side)),
         }
-    }
-
-    /// `f` at new points. It needs point clouds, and a constant ρ on a.
-    pub fn potential_a_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
-        self.potential_at(Side::A, points.into())
-    }
-
-    /// `g` at new points. It needs point clouds, and a constant ρ on b.
-    pub fn potential_b_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
-        self.potential_at(Side::B, points.into())
-    }
-
-    fn potential_at(&self, side: Side, new_points: Matrix) -> Result<Vec<f64>> {
-        let problem = self.problem();
-        let Geometry::Clouds { mut points, cost } = problem.geometry.clone() else {
-            return Err(invalid("points", "a cost matrix gives no costs to new points"));
-        };
-        let Some(entropy) = self.sides()[side].penalty.uniform() else {
-            let reason = if problem.penalties[side].uniform().is_none() {
-                "this side has one rho per point, so new points have none"
-            } else {
-                "under the entropy against the counting measure a potential depends on its weight, and new points have none"
-            };
-            return Err(invalid("points", reason));
-        };
-        new_points.check_not_empty("points")?;
-        cost.check_points("points", &new_points)?;
-        let (mut weights, none) = (problem.weights(), vec![0.0; new_points.nrows()]);
-        (points[side], weights[side]) = (new_points, &none);
-        let geometry = Geometry::Clouds { points, cost };
-        geometry.check()?;
-        let (epsilon, other, potential) =
-            (self.epsilon(), &self.sides()[side.other()], &self.potentials()[side.other()]);
-        let softmin = match &self.source {
-            Source::Entropic { setup, .. } => {
-                let (operators, bias) = (
-                    setup.device.upload(&geometry, weights, setup.accuracy)?,
-                    other.bias(potential, epsilon),
-                );
-                operators.softmin(Pass {
-                    side,
-                    epsilon,
-                    bias: &bias,
-                    truncation_tolerance: operators.roundoff(),
-                })?
-            }
-            Source::Exact { device, .. } => {
-                let mut weights = weights.map(Arc::from);
-                weights[side] = vec![1.0; none.len()].into();
-                c_transform(
-                    &device.in_f64(),
-                    &Problem::of(geometry, weights),
-                    side,
-                    &other.bias(potential, 0.0),
-                )?
-            }
-        };
-        Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
 }
 

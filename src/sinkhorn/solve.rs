@@ -40,16 +40,15 @@ impl Sinkhorn {
         problem: &Problem,
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
-        let callback =
-            &mut |progress| if device.is_interrupted() { ControlFlow::Break(()) } else { callback(progress) };
+        let callback = &mut |progress: Progress| {
+            progress.report(device)?;
+            callback(progress)
+        };
         if problem.given_epsilon() == Some(0.0) {
             self.check(problem)?;
             problem.checked_epsilon()?;
-            return Ok(Solution::exact(
-                device,
-                problem,
-                unregularised::solve(self, device, problem, callback)?,
-            ));
+            let optimum = unregularised::solve(self, device, problem, callback)?;
+            return Solution::exact(device, problem, optimum).with_first_partners();
         }
         let setup = self.setup(device, problem)?;
         Solution::new(finish(&setup, self.run_settings(&setup), callback)?)

@@ -1,8 +1,8 @@
 //! Many problems in one call.
 
-use ferrot::{Cost, Device, Error, Matrix, Method, Penalty, Problem, Sinkhorn};
+use ferrot::{Cost, Device, Error, Kernel, Loss, Matrix, Method, Penalty, Problem, Sinkhorn};
 
-use crate::oracle::{Clouds, PENALTIES, converged};
+use crate::oracle::{Clouds, PENALTIES, converged, tight};
 use crate::support::{assert_all_close, assert_close};
 
 fn a_batch_gives_what_single_solves_give(device: &Device) {
@@ -56,4 +56,46 @@ fn a_batch_gives_what_single_solves_give(device: &Device) {
     assert!(Sinkhorn::default().solve_batch(device, &[]).is_empty());
 }
 
-on_every_backend!(a_batch_gives_what_single_solves_give);
+fn a_batch_of_losses_gives_what_single_ones_give(device: &Device) {
+    let mut problems: Vec<_> = [("balanced", 0.05), ("kl:0.3", 0.05), ("berg:0.5", 0.1), ("balanced", 0.0)]
+        .into_iter()
+        .enumerate()
+        .map(|(k, (penalty, epsilon))| {
+            Clouds::random(k as u64, [9 + k, 14 - k], 2, penalty, epsilon).problem()
+        })
+        .collect();
+    problems.insert(1, Problem::from_cost_matrix([[f64::INFINITY]], [1.0], [1.0]).unwrap());
+    for loss in
+        [Loss::Transport(tight(device)), Loss::Divergence(tight(device)), Loss::Mmd(Kernel::Gaussian(0.3))]
+    {
+        let (values, batch) = (loss.values(device, &problems), loss.values_and_gradients(device, &problems));
+        assert!(values[1].is_err() && batch[1].is_err());
+        for index in [0, 2, 3, 4] {
+            let alone = loss.value_and_gradients(device, &problems[index]).unwrap();
+            let found = batch[index].as_ref().unwrap();
+            assert_eq!(found.status(), alone.status());
+            for value in [found.value(), values[index].as_ref().unwrap().value()] {
+                assert_close(value, alone.value(), 1e-5, "value");
+            }
+            for (found, alone) in
+                [(found.gradient_a(), alone.gradient_a()), (found.gradient_b(), alone.gradient_b())]
+            {
+                let (found, alone) = (found.unwrap(), alone.unwrap());
+                assert_all_close(
+                    found.points.as_slice(),
+                    alone.points.as_slice(),
+                    1e-4,
+                    "gradient in the points",
+                );
+                // A balanced problem leaves a constant free.
+                let [found, alone] = [found, alone].map(|gradient| {
+                    let constant = if index == 0 || index == 4 { gradient.weights[0] } else { 0.0 };
+                    gradient.weights.iter().map(|slope| slope - constant).collect::<Vec<_>>()
+                });
+                assert_all_close(&found, &alone, 1e-4, "gradient in the weights");
+            }
+        }
+    }
+}
+
+on_every_backend!(a_batch_gives_what_single_solves_give, a_batch_of_losses_gives_what_single_ones_give);

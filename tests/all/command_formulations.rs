@@ -54,6 +54,9 @@ fn gw_takes_each_formulation_and_gives_gradients_and_flows() {
     let desk = desk();
     assert_key(&desk, "gw p.csv q.csv --eps 0 --penalty-b free", "distortion", 0.0, 1e-12);
     assert_key(&desk, "gw p.csv q.csv --mass 0.4 --eps 0.01", "mass", 0.4, 1e-9);
+    // Half of the pairs of pairs compare a distance of 1 with one of 2.
+    desk.write("twice.csv", "0.0,0.0\n2.0,0.0\n");
+    assert_key(&desk, "gw p.csv twice.csv --eps 0 --kl-loss", "distortion", (1.0 - 2f64.ln()) / 2.0, 1e-9);
     let value = desk
         .json("gw p.csv q.csv --eps 1 --penalty kl:5 --init product --debias --gradient --out o", 0)["value"]
         .as_f64();

@@ -174,3 +174,43 @@ fn a_start_that_is_not_feasible_gives_a_plan_that_is() {
     assert_eq!(found.status(), Status::IterationLimit);
     assert_all_close(&[found.marginal_a(), found.marginal_b()].concat(), &[0.2; 10], 1e-15, "marginals");
 }
+
+#[test]
+fn the_kl_loss_is_valued_by_its_definition_and_has_its_gradient() {
+    let distances =
+        [(1, 5), (2, 4)].map(|(seed, len)| crate::oracle::map(&Rng(seed).cloud(len, len), |d| d + 0.2));
+    let solve = |[a, b]: &[Matrix; 2], epsilon: f64| {
+        let [a, b] = [a, b]
+            .map(|own| Space::from_distances(own, vec![1.0 / own.nrows() as f64; own.nrows()]).unwrap());
+        let problem = GromovProblem::new(&a, &b).kl_loss().epsilon(epsilon);
+        Gromov::default().tolerance(1e-9).solve(&Device::cpu(Precision::F64), &problem).unwrap()
+    };
+    for epsilon in [0.0, 0.02] {
+        let found = solve(&distances, epsilon);
+        let entries = found.plan().to_sparse(0.0).unwrap();
+        let term = |p: &ferrot::PlanEntry, q: &ferrot::PlanEntry| {
+            let (d, other) = (distances[0][(p.row, q.row)], distances[1][(p.column, q.column)]);
+            p.mass * q.mass * (d * (d / other).ln() - d + other)
+        };
+        let distortion = entries.iter().flat_map(|p| entries.iter().map(move |q| term(p, q))).sum();
+        assert_close(found.distortion(), distortion, 1e-9, "distortion");
+        for (side, gradient) in [found.gradient_a(), found.gradient_b()].into_iter().enumerate() {
+            let value = |step: f64| {
+                let (mut moved, len) = (distances.clone(), distances[side].nrows());
+                let mut entries = moved[side].as_slice().to_vec();
+                entries[len + 2] += step;
+                moved[side] = Matrix::from_row_major(len, len, &entries).unwrap();
+                solve(&moved, epsilon).value()
+            };
+            assert_close(
+                gradient.unwrap().points[(1, 2)],
+                (value(1e-4) - value(-1e-4)) / 2e-4,
+                1e-5,
+                "slope",
+            );
+        }
+    }
+    let negative = Space::from_distances([[0.0, -1.0], [-1.0, 0.0]], [0.5, 0.5]).unwrap();
+    let problem = GromovProblem::new(&negative, &negative).kl_loss();
+    assert!(Gromov::default().solve(&Device::reference(), &problem).is_err());
+}

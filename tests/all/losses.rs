@@ -316,3 +316,24 @@ fn losses_refuse_what_they_cannot_measure() {
     );
     assert!(Flow::new(Loss::Mmd(KERNELS[0]), &device, &problem).unwrap().position_rate(-1.0).step().is_err());
 }
+
+#[test]
+fn wide_clouds_give_the_references_answers() {
+    for (cost, penalty, epsilon) in [(Cost::SqEuclidean, "balanced", 0.3), (Cost::Euclidean, "kl:2", 0.05)] {
+        let mut clouds = Clouds::random(9, [21, 17], 130, penalty, epsilon);
+        clouds.weights[0][1] += std::mem::take(&mut clouds.weights[0][0]);
+        let problem = clouds.problem().cost(cost);
+        let [found, expected] = [Device::cpu(Precision::F64), Device::reference()]
+            .map(|device| Loss::Divergence(tight(&device)).value_and_gradients(&device, &problem).unwrap());
+        assert_eq!(found.status(), Status::Converged);
+        assert_close(found.value(), expected.value(), 1e-9, "value");
+        let [found, expected] = [found, expected].map(|own| {
+            let (solution, gradients) = (own.solution().unwrap(), [own.gradient_a(), own.gradient_b()]);
+            let maps =
+                [solution.plan().barycentric_map(), solution.map_b_at(&clouds.points[0])].map(Result::unwrap);
+            let tables = gradients.into_iter().map(|gradient| &gradient.unwrap().points).chain(&maps);
+            tables.flat_map(Matrix::as_slice).copied().collect::<Vec<_>>()
+        });
+        crate::support::assert_all_close(&found, &expected, 1e-7, "gradients and maps");
+    }
+}

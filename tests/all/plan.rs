@@ -87,7 +87,57 @@ fn potentials_extend_to_new_points(device: &Device) {
     }
 }
 
+/// Few draws a row race in one pass, and many read whole rows.
+fn rows_and_samples_follow_the_dense_plan(device: &Device) {
+    for (lens, epsilon, count) in
+        [([9, 7], 0.05, 20_000), ([9, 7], 0.0, 20_000), ([2_100, 2_300], 0.05, 8_000)]
+    {
+        let clouds = Clouds::random(6, lens, 2, "kl:0.5", epsilon);
+        let solution = Sinkhorn::default().solve(device, &clouds.problem()).unwrap();
+        for (plan, sides) in [(solution.plan(), [0, 1]), (solution.plan().transpose(), [1, 0])] {
+            let (dense, rows) = (plan.to_dense().unwrap(), plan.rows(&[4, 0, 4]).unwrap());
+            let expected = [4, 0, 4].map(|row| dense.row(row)).concat();
+            assert_all_close(rows.as_slice(), &expected, 1e-6, "rows");
+
+            // Both the draws and the plan are summed by the halves of the cube that their two ends are in.
+            let cell = |pair: [usize; 2]| {
+                let [from, to] =
+                    [0, 1].map(|end| usize::from(clouds.points[sides[end]].row(pair[end])[0] > 0.5));
+                2 * from + to
+            };
+            let (pairs, mut drawn, mut shares) = (plan.sample(count, 1).unwrap(), [0.0; 4], [0.0; 4]);
+            pairs.iter().for_each(|&pair| drawn[cell(pair)] += 1.0 / count as f64);
+            for (at, mass) in dense.as_slice().iter().enumerate() {
+                shares[cell([at / plan.ncols(), at % plan.ncols()])] += mass / solution.mass();
+            }
+            assert_all_close(&drawn, &shares, 2.0 / (count as f64).sqrt(), "four standard errors");
+            assert!(pairs.iter().all(|&[row, column]| dense[(row, column)] > 0.0));
+            assert_eq!(plan.sample(20, 1).unwrap(), plan.sample(20, 1).unwrap());
+            assert_ne!(plan.sample(20, 1).unwrap(), plan.sample(20, 2).unwrap());
+            assert!(plan.rows(&[plan.nrows()]).is_err() && plan.sample(usize::MAX, 0).is_err());
+        }
+    }
+}
+
+fn the_map_extends_to_new_points(device: &Device) {
+    let clouds = Clouds::random(7, [12, 10], 2, "kl:0.5", 0.05);
+    let solution = solve(device, &clouds.problem());
+    let maps = [solution.map_a_at(&clouds.points[0]), solution.map_b_at(&clouds.points[1])];
+    for (map, plan) in maps.into_iter().zip([solution.plan(), solution.plan().transpose()]) {
+        assert_all_close(map.unwrap().as_slice(), plan.barycentric_map().unwrap().as_slice(), 1e-5, "map");
+    }
+    let [a, b] = [[[0.0], [1.0]], [[5.0], [6.0]]].map(|points| Measure::uniform(points).unwrap());
+    let exact = solve(device, &Problem::new(&a, &b).epsilon(0.0));
+    assert_eq!(exact.map_a_at([[-0.5], [1.5]]).unwrap().as_slice(), [5.0, 6.0]);
+    assert!(exact.map_a_at([[0.0, 0.0]]).is_err());
+    // The point that a partial plan leaves out still has a first partner.
+    let partial = solve(device, &Problem::new(&a, &b).epsilon(0.0).mass(0.25));
+    assert_eq!(partial.plan().barycentric_map().unwrap().as_slice(), [5.0, 5.0]);
+}
+
 on_every_backend!(
+    rows_and_samples_follow_the_dense_plan,
+    the_map_extends_to_new_points,
     operators_match_the_dense_plan,
     the_map_keeps_coordinates_far_from_the_origin,
     potentials_extend_to_new_points

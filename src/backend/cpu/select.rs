@@ -13,6 +13,9 @@ use crate::ops::Entry;
 use crate::ops::lowering::STRIP;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
+/// Most of a ranking's updates come from its first columns, so these many strips are scored once beforehand to set a floor.
+const PREVIEWED_STRIPS: usize = 64;
+
 pub(super) struct Selection<'a, T> {
     pub level: Level,
     pub pairs: Pairs<'a, T>,
@@ -50,16 +53,46 @@ impl<T: Scalar> Selection<'_, T> {
     }
 
     pub fn best(&self, panel: usize, strips: &[u32], k: usize) -> Vec<Entry> {
-        let mut heaps: Vec<_> = (0..T::LANES).map(|_| BinaryHeap::new()).collect();
-        self.scan(panel, strips, &|_| UNREACHABLE, &mut |entry| {
+        let mut heaps: Vec<_> =
+            (0..T::LANES).map(|_| BinaryHeap::with_capacity(k.min(STRIP * strips.len()))).collect();
+        let mut floors = vec![UNREACHABLE; T::LANES];
+        if k <= STRIP {
+            let first = &strips[..strips.len().min(PREVIEWED_STRIPS)];
+            dispatch!(self.level, simd => self.preview(simd, panel, first, &mut floors));
+        }
+        self.scan(panel, strips, &|row| floors[row % T::LANES], &mut |entry| {
             let heap = &mut heaps[entry.row % T::LANES];
-            if heap.len() == k {
-                heap.pop();
+            if heap.len() < k {
+                heap.push(Reverse(Ranked(entry)));
+            } else if let Some(mut worst) = heap.peek_mut() {
+                *worst = Reverse(Ranked(entry));
             }
-            heap.push(Reverse(Ranked(entry)));
-            heap.peek().filter(|_| heap.len() == k).map_or(UNREACHABLE, |worst| worst.0.0.score)
+            heap.peek()
+                .filter(|_| heap.len() == k)
+                .map_or(floors[entry.row % T::LANES], |worst| worst.0.0.score)
         });
         heaps.into_iter().flatten().map(|ranked| ranked.0.0).collect()
+    }
+
+    /// Raises each row's floor to just under a score that a strip's worth of its columns reach: the least, over the places
+    /// in a strip, of the best score in that place.
+    #[inline(always)]
+    fn preview<S: Simd>(&self, simd: S, panel: usize, strips: &[u32], floors: &mut [f64]) {
+        let mut tops: [Vector<T, S>; STRIP] = [T::splat(simd, -FAR); STRIP];
+        let mut tile = [tops; TILE];
+        for strips in strips.chunks(TILE) {
+            self.pairs.fill(simd, panel, strips, self.bias, &mut tile);
+            for scores in &tile[..strips.len()] {
+                for (top, &score) in tops.iter_mut().zip(scores) {
+                    *top = top.max(score);
+                }
+            }
+        }
+        for (lane, floor) in floors.iter_mut().enumerate() {
+            let least = tops.iter().map(|top| top[lane].into()).fold(FAR, f64::min);
+            // By a margin that survives rounding to f32.
+            *floor = floor.max(least - 1e-6 * least.abs() - 1e-30);
+        }
     }
 
     /// Calls `found` on each score above its row's floor. `found` returns that row's new floor.

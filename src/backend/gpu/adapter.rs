@@ -1,11 +1,25 @@
 //! Finds and opens an adapter.
 
+use std::sync::OnceLock;
+
 use wgpu::{Adapter, AdapterInfo, DeviceType};
 
 use crate::error::{Error, Result, invalid};
 
+/// The process that first loaded the drivers.
+static DRIVERS_PROCESS: OnceLock<u32> = OnceLock::new();
+
+/// Whether this process is a fork of one that had loaded the drivers. It has their state and not their threads, so a call
+/// to them may never return.
+pub(crate) fn has_inherited_drivers() -> bool {
+    DRIVERS_PROCESS.get().is_some_and(|&process| process != std::process::id())
+}
+
 /// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
 pub(crate) fn candidates() -> Vec<Adapter> {
+    if *DRIVERS_PROCESS.get_or_init(std::process::id) != std::process::id() {
+        return Vec::new();
+    }
     let backends = wgpu::Backends::PRIMARY.with_env();
     let descriptor = wgpu::InstanceDescriptor {
         backends,
@@ -27,6 +41,9 @@ pub(crate) fn candidates() -> Vec<Adapter> {
 }
 
 pub(crate) fn none_found() -> Error {
+    if has_inherited_drivers() {
+        return Error::NoAdapter("this process was forked after its parent had looked for one".into());
+    }
     let set = |name: &str| std::env::var(name).ok().map(|value| format!("{name}={value}"));
     let filters: Vec<_> = ["WGPU_BACKEND", "WGPU_ADAPTER_NAME"].into_iter().filter_map(set).collect();
     let found = if filters.is_empty() {

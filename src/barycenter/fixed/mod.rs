@@ -77,6 +77,7 @@ pub(super) fn solve(
         if residual < best.0 || iterations == 1 {
             best = (residual, std::mem::take(&mut step.log_barycenter), iterations);
         }
+        device.show_progress(iterations, residual, epsilon);
         let status = if residual <= settings.tolerance {
             Some(Status::Converged)
         } else if device.is_interrupted() {

@@ -46,6 +46,9 @@ pub struct Args {
     /// The distortion is |d - d'| to this power
     #[arg(long, value_name = "P", default_value_t = 2.0)]
     exponent: f64,
+    /// Compare distances by d log(d/d') - d + d', in place of a power of their difference
+    #[arg(long, conflicts_with = "exponent")]
+    kl_loss: bool,
     /// Fuse in these costs: a row per point of a, a column per point of b
     #[arg(long, value_name = "FILE", group = "fused")]
     feature_costs: Option<PathBuf>,
@@ -103,6 +106,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let (([a, b], input_sides), reader) = (read_spaces(args)?, args.measures.format.reader());
     let mut problem =
         args.penalties.apply_to_gromov(GromovProblem::new(&a, &b).exponent(args.exponent), args.eps);
+    if args.kl_loss {
+        problem = problem.kl_loss();
+    }
     problem = match (&args.feature_costs, &args.features[..]) {
         (Some(costs), _) => problem.feature_costs(reader.matrix(costs)?, args.trade_off),
         (_, [a, b]) => problem.features(reader.matrix(a)?, reader.matrix(b)?, args.trade_off),

@@ -1,0 +1,98 @@
+//! A loss on many problems in one call.
+
+use rayon::prelude::*;
+
+use super::Loss;
+use super::evaluation::Evaluation;
+use super::objective::Objective;
+use super::term::Term;
+use crate::device::Device;
+use crate::error::Result;
+use crate::model::{Problem, Side};
+use crate::sinkhorn::{Gradient, MAX_SINGLE_THREADED_PAIRS, Sinkhorn, Solution};
+
+impl Loss {
+    /// The [`value`](Self::value) of each of many problems, of any sizes. They share the device as in
+    /// [`Sinkhorn::solve_batch`].
+    pub fn values(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
+        self.batch(device, problems, &[])
+    }
+
+    /// The same, with the gradients.
+    pub fn values_and_gradients(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
+        self.batch(device, problems, &Side::BOTH)
+    }
+
+    fn batch(&self, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Evaluation>> {
+        let work = problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work));
+        let has_gpu = device.gpu_for(work).as_ref().unwrap_or(device).takes_batches();
+        if let Loss::Transport(solver) | Loss::Divergence(solver) = self
+            && has_gpu
+        {
+            return self.together(solver, device, problems, wanted);
+        }
+        let evaluate =
+            |device: &Device, problem: &Problem| Objective::new(self.clone(), device, problem)?.run(wanted);
+        let threaded = if has_gpu { &device.host() } else { device };
+        let is_small = |problem: &Problem| problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS;
+        let small: Vec<_> = problems
+            .par_iter()
+            .map(|problem| is_small(problem).then(|| evaluate(threaded, problem)))
+            .collect();
+        small
+            .into_iter()
+            .zip(problems)
+            .map(|(found, problem)| found.unwrap_or_else(|| evaluate(device, problem)))
+            .collect()
+    }
+
+    /// Solves every term of every problem in one batch.
+    fn together(
+        &self,
+        solver: &Sinkhorn,
+        device: &Device,
+        problems: &[Problem],
+        wanted: &[Side],
+    ) -> Vec<Result<Evaluation>> {
+        let terms_of = |problem: &Problem| {
+            let problem = Objective::new(self.clone(), device, problem)?.problem;
+            // At ε = 0 the self terms are 0.
+            let is_debiased = matches!(self, Loss::Divergence(_)) && problem.given_epsilon() != Some(0.0);
+            let selves = is_debiased.then(|| Side::BOTH.map(|side| problem.against_itself(side)));
+            Ok([problem].into_iter().chain(selves.into_iter().flatten()).collect())
+        };
+        let terms: Vec<Result<Vec<Problem>>> = problems.iter().map(terms_of).collect();
+        let all: Vec<Problem> = terms.iter().flatten().flatten().cloned().collect();
+        let mut solutions = solver.without_warm_start().solve_batch(device, &all).into_iter();
+        let grouped: Vec<Result<Vec<Solution>>> = terms
+            .into_iter()
+            .map(|terms| solutions.by_ref().take(terms?.len()).collect::<Vec<_>>().into_iter().collect())
+            .collect();
+        grouped.into_par_iter().map(|solutions| combined(device, &solutions?, wanted)).collect()
+    }
+}
+
+/// From the solution between a and b, and then those of each against itself if the loss has them.
+fn combined(device: &Device, solutions: &[Solution], wanted: &[Side]) -> Result<Evaluation> {
+    let (cross, mut total) = (&solutions[0], Term::of_solution(&solutions[0], wanted)?);
+    let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
+    for (side, solution) in Side::BOTH.into_iter().zip(&solutions[1..]) {
+        let mut term = Term::of_solution(solution, wanted)?;
+        // This side's half of ½ε(m(α) − m(β))² is taken away with its self term.
+        let rise = slope(side.other()) - slope(side);
+        let mass_term = rise
+            * (cross.problem().weights[side].iter().sum::<f64>()
+                - cross.problem().weights[side.other()].iter().sum::<f64>())
+            / 2.0;
+        (term.value, term.bounds) =
+            (term.value - mass_term, (term.bounds.0 - mass_term, term.bounds.1 - mass_term));
+        if let [Some(first), Some(second)] = std::mem::take(&mut term.gradients) {
+            // The two potentials may differ by a constant, which their mean has not.
+            let Gradient { points, weights } = first.clone().add(-0.5, &first).add(0.5, &second);
+            term.gradients[Side::A] =
+                Some(Gradient { points, weights: weights.iter().map(|weight| weight - rise).collect() });
+        }
+        total.subtract_self_term(side, &term);
+    }
+    Ok(total.into_evaluation(device, Some(cross.clone())))
+}

@@ -15,6 +15,10 @@ Every function takes these options by keyword:
     precision  None for f32 and then f64 where that stops, "f32" alone, or "f64" on the CPU
     memory_budget
                the most bytes to spend on storing kernels (2**30); what does not fit is computed on each pass
+    verbose    True shows a progress bar on standard error
+    callback   a function that gets each `Progress`; a true answer stops the solve, with the status "cancelled"
+
+`ferrot.pot`, `ferrot.geomloss`, `ferrot.torch` and `ferrot.anndata` serve those libraries' users.
 
 Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that
 has no effect warns too, and so does a plan that has lost nearly all its mass.
@@ -22,12 +26,15 @@ has no effect warns too, and so does a plan that has lost nearly all its mass.
 
 from importlib.metadata import version
 
+from ._archive import load
 from ._barycenter import barycenter
-from ._gromov import gromov_loss, mesh_distances, solve_gromov, solve_gromov_sample
-from ._losses import mmd, sinkhorn_divergence
-from ._native import adapters
+from ._flow import Flow
+from ._gromov import gromov_loss, gromov_lower_bound, mesh_distances, solve_gromov, solve_gromov_sample
+from ._losses import cone_distance, mmd, sinkhorn_divergence
 from ._plan import LazyPlan
+from ._progress import Progress
 from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult, Particles
+from ._solver import adapters
 from ._transport import solve, solve_batch, solve_sample, solve_sample_batch
 
 __version__ = version("ferrot")
@@ -35,13 +42,18 @@ __all__ = [
     "BarycenterResult",
     "BatchResult",
     "ConvergenceWarning",
+    "Flow",
     "LazyPlan",
     "LossResult",
     "OTResult",
     "Particles",
+    "Progress",
     "adapters",
     "barycenter",
+    "cone_distance",
     "gromov_loss",
+    "gromov_lower_bound",
+    "load",
     "mesh_distances",
     "mmd",
     "sinkhorn_divergence",

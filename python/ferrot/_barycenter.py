@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs
+from . import _inputs, _solver
 from ._results import BarycenterResult
 
 
@@ -47,6 +47,10 @@ def barycenter(
         raise ValueError(f"measures: there are {len(arrays)}, with {len(given)} vectors of masses")
     if grid + (support is not None) + (X_init is not None) + (M is not None) > 1:
         raise ValueError("support: give at most one of grid, support, X_init and M")
+    names = [f"measure {k}" for k in range(len(arrays))]
+    if grid or M is not None:
+        arrays = _inputs.evened(arrays, names)
+    given = _inputs.evened(given, names)
     if M is not None:
         if masses is not None:
             raise ValueError("masses: with M, the measures are themselves the masses")
@@ -58,10 +62,10 @@ def barycenter(
     if str(unbalanced_type).lower() in ("partial", "semirelaxed"):
         raise ValueError(f"unbalanced_type: a barycenter takes KL, TV, berg or hellinger, not {unbalanced_type!r}")
 
-    solver, shares = _inputs.outer_solver("a barycenter", options), _inputs.vector("weights", weights, len(inputs))
+    solver, shares = _solver.outer_solver("a barycenter", options), _inputs.vector("weights", weights, len(inputs))
     settings = (metric, reg, _inputs.penalties((unbalanced, None), unbalanced_type)[0], debiased)
     place = (start, not grid and support is None) if M is None else _inputs.costs("M", M)
     report = solver.barycenter(inputs, shares, place, settings)
-    result = BarycenterResult(**report, backend=_inputs.backend(solver))
+    result = BarycenterResult(**report, backend=_solver.finish(solver))
     result._warn()
     return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result

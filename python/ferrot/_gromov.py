@@ -1,13 +1,15 @@
 """Gromov-Wasserstein. POT's `reg` and `unbalanced` are twice the library's epsilon and rho."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _native
+from . import _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
+from ._labels import Labels
 from ._results import LossResult, OTResult
 from ._transport import entropy_less_kl, wants_entropy
 
@@ -27,6 +29,7 @@ def solve_gromov(
     unbalanced_type: str = "KL",
     plan_init: ArrayLike | str = "auto",
     exponent: float = 2.0,
+    loss: str = "L2",
     **options: Any,
 ) -> OTResult:
     """Finds a stationary plan of sum |Ca[i, k] - Cb[j, l]|^exponent plan[i, j] plan[k, l], with entropy.
@@ -41,11 +44,14 @@ def solve_gromov(
         reg_type: "KL", or for a balanced problem "entropy", which changes only a constant in the value.
         unbalanced: As in `solve`, with `unbalanced_type` "KL", "berg", "partial" or "semirelaxed".
         plan_init: "auto" for the best of three starts, "product" as in POT, "lower-bound", or a plan.
+        loss: "KL" compares the entries x of Ca and y of Cb by x log(x / y) - x + y.
         options: tol, max_iter, backend, precision, and method="plain" for the paper's Algorithm 2. See `help(ferrot)`.
     """
-    spaces = [_of_distances("Ca", Ca, a), _of_distances("Cb", Cb, b)]
-    terms = (reg, reg_type, unbalanced, unbalanced_type)
-    return _solve(spaces, _fused(M, features), alpha, exponent, terms, plan_init, options)
+    if str(loss).lower() not in ("l2", "kl"):
+        raise ValueError(f'loss: must be "L2" or "KL", not {loss!r}')
+    sides, labels = spaces(Ca, Cb, a, b, "precomputed", ("Ca", "Cb")), (_labels.of_rows(Ca), _labels.of_rows(Cb))
+    terms, mismatch = (reg, reg_type, unbalanced, unbalanced_type), (exponent, loss.lower() == "kl")
+    return _solve(sides, labels, _fused(M, features), alpha, mismatch, terms, plan_init, options)
 
 
 def solve_gromov_sample(
@@ -69,12 +75,13 @@ def solve_gromov_sample(
     """As `solve_gromov`, between clouds of any two dimensions.
 
     Args:
-        metric: "sqeuclidean", "euclidean", or "knn:K" for hop counts. Past 4,096 points a side, the last two may be
-            approximated, by the result's `distance_error` and `value_error`.
+        metric: "sqeuclidean", "euclidean", "knn:K" for hop counts, or "graph" for shortest paths, where X_a and X_b
+            are square matrices, sparse or not, of the edges' lengths, with 0 for no edge. Past 4,096 points a side,
+            all but the first may be approximated, by the result's `distance_error` and `value_error`.
     """
-    spaces = [_native.Space(_inputs.measure(*cloud), metric) for cloud in (("X_a", X_a, a), ("X_b", X_b, b))]
+    sides, labels = spaces(X_a, X_b, a, b, metric), (_labels.of_rows(X_a), _labels.of_rows(X_b))
     terms = (reg, reg_type, unbalanced, unbalanced_type)
-    return _solve(spaces, _fused(M, features), alpha, exponent, terms, plan_init, options)
+    return _solve(sides, labels, _fused(M, features), alpha, (exponent, False), terms, plan_init, options)
 
 
 def gromov_loss(
@@ -97,20 +104,54 @@ def gromov_loss(
 
     Args:
         metric: As in `solve_gromov_sample`, or "precomputed" if X_a and X_b are matrices of distances.
-        gradients: Gives them in the points and the weights of both sides. Under "precomputed" and "knn:K",
+        reg: inf gives the limit of a balanced problem, whose plan is the product of the weights. That takes up to
+            1,024 points a side, and its gradients are in the points alone.
+        gradients: Gives them in the points and the weights of both sides. Under "precomputed", "graph" and "knn:K",
             `grad_points` are in the distances.
     """
-    sides = (("X_a", X_a, a), ("X_b", X_b, b))
-    if metric == "precomputed":
-        spaces = [_of_distances(*side) for side in sides]
-    else:
-        spaces = [_native.Space(_inputs.measure(*side), metric) for side in sides]
-    solver, penalties = _solver(options), _inputs.penalties(unbalanced, unbalanced_type, 0.5)
-    problem = _native.GromovProblem(spaces[0], spaces[1], exponent, None, None if reg is None else reg / 2, penalties)
+    solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, unbalanced_type, 0.5)
+    epsilon = None if reg is None or reg == math.inf else reg / 2
+    problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, epsilon, penalties)
+    if reg == math.inf:
+        if not _inputs.is_balanced(penalties):
+            raise ValueError("unbalanced: a reg of inf is for balanced problems")
+        return _limit(problem, solver, debiased, gradients)
     report = solver.gromov_loss(problem, _start(plan_init), debiased, gradients)
-    result = LossResult(**{**report, "reg": 2 * report["reg"]}, backend=_inputs.backend(solver))
+    result = LossResult(**{**report, "reg": 2 * report["reg"]}, backend=_solver.finish(solver))
     result._warn()
     return result
+
+
+def _limit(problem: _native.GromovProblem, solver: _native.Solver, debiased: bool, gradients: bool) -> LossResult:
+    value, found = solver.gromov_limit(problem, debiased)
+    if gradients and len(found) != 2:
+        raise ValueError('gradients: at a reg of inf they need the metric "euclidean" or "sqeuclidean"')
+    ending: dict[str, Any] = {"status": "converged", "n_iter": 0, "residual": 0.0, "backend": _solver.finish(solver)}
+    return LossResult(**ending, value=value, reg=math.inf, grad_points=(found[0], found[1]) if gradients else None)
+
+
+def gromov_lower_bound(
+    X_a: ArrayLike,
+    X_b: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    metric: str = "sqeuclidean",
+    *,
+    bound: str = "local-histograms",
+    exponent: float = 2.0,
+    **options: Any,
+) -> float:
+    """A number that no balanced plan's distortion is under.
+
+    Args:
+        metric: As in `gromov_loss`.
+        bound: "local-histograms", the tightest, or the quicker "eccentricities" and "global-histogram".
+    """
+    problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, None, _inputs.BALANCED)
+    solver = _solver.outer_solver("a lower bound", options)
+    value = solver.gromov_lower_bound(problem, bound)
+    _solver.finish(solver)
+    return value
 
 
 def mesh_distances(vertices: ArrayLike, faces: ArrayLike) -> Array:
@@ -127,9 +168,31 @@ def mesh_distances(vertices: ArrayLike, faces: ArrayLike) -> Array:
     return _native.Space.from_mesh(measure, corners.astype(np.int64).tolist()).distances()
 
 
-def _of_distances(name: str, distances: ArrayLike, weights: ArrayLike | None) -> _native.Space:
-    table = _inputs.costs(name, distances)
-    return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
+def spaces(
+    X_a: ArrayLike,
+    X_b: ArrayLike,
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    metric: str,
+    names: tuple[str, str] = ("X_a", "X_b"),
+) -> tuple[_native.Space, _native.Space]:
+    a, b = _inputs.evened([a, b])
+    return _space(names[0], X_a, a, metric), _space(names[1], X_b, b, metric)
+
+
+def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _native.Space:
+    if metric == "precomputed":
+        table = _inputs.costs(name, values)
+        return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
+    if metric != "graph":
+        return _native.Space(_inputs.measure(name, values, weights), metric)
+    edges = values.tocsr() if hasattr(values, "tocsr") else _inputs.table(name, values)
+    masses = _inputs.vector(name[-1], weights, edges.shape[0])
+    if edges.shape != (len(masses),) * 2:
+        raise ValueError(f"{name}: a graph is a square matrix with a row for each weight, not of shape {edges.shape}")
+    ends = [np.asarray(own, np.int64) for own in edges.nonzero()]
+    lengths = _inputs.numbers(name, edges[ends[0], ends[1]]).ravel() if len(ends[0]) else np.zeros(0)
+    return _native.Space.from_graph(ends, lengths, masses)
 
 
 def _fused(M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None) -> Array | tuple[Array, Array] | None:
@@ -142,10 +205,6 @@ def _fused(M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None) ->
     return _inputs.table("features", features[0]), _inputs.table("features", _inputs.aligned(*features))
 
 
-def _solver(options: dict[str, Any]) -> _native.Solver:
-    return _inputs.outer_solver("Gromov-Wasserstein", options, 2_000, ("auto", "plain"))
-
-
 def _start(start: ArrayLike | str | None) -> tuple[str, Array | None]:
     if start is None or isinstance(start, str):
         return start or "auto", None
@@ -153,24 +212,28 @@ def _start(start: ArrayLike | str | None) -> tuple[str, Array | None]:
 
 
 def _solve(
-    spaces: list[_native.Space],
+    sides: tuple[_native.Space, _native.Space],
+    labels: tuple[Labels, Labels],
     fused: Array | tuple[Array, Array] | None,
     alpha: float,
-    exponent: float,
+    mismatch: tuple[float, bool],
     terms: tuple[float | None, str, Unbalanced, str],
     start: ArrayLike | str | None,
     options: dict[str, Any],
 ) -> OTResult:
+    """`mismatch` is the exponent, and whether the KL loss takes its place."""
     reg, reg_type, unbalanced, kind = terms
-    solver, penalties = _solver(options), _inputs.penalties(unbalanced, kind, 0.5)
+    solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, kind, 0.5)
     if fused is None and alpha not in (0.5, 1):
         _inputs.warn("alpha: has no effect without the feature costs M, or features")
     entropy, share = wants_entropy(reg_type) and reg != 0, 1.0 if fused is None else alpha
     if entropy and not _inputs.is_balanced(penalties):
         raise ValueError('reg_type: Gromov-Wasserstein takes "entropy" only for a balanced problem')
     features, epsilon = None if fused is None else (fused, alpha), None if reg is None else reg / 2
-    problem = _native.GromovProblem(spaces[0], spaces[1], exponent, features, epsilon, penalties)
-    found = OTResult._of(solver.gromov(problem, *_start(start)), _inputs.backend(solver))
+    problem = _native.GromovProblem(*sides, mismatch, features, epsilon, penalties)
+    solved = solver.gromov(problem, *_start(start))
+    _solver.finish(solver)
+    found = OTResult._of(solved, None, solver, labels)
     found._warn()
     if entropy and abs(found.mass - 1) > 1e-5:
         raise ValueError('reg_type: "entropy" needs weights that add up to 1')

@@ -4,7 +4,7 @@ import inspect
 import math
 import sys
 import warnings
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,17 +21,8 @@ Marginals = tuple[Penalty, Penalty, float | None]
 BALANCED: Marginals = (("balanced", None), ("balanced", None), None)
 
 MOST_NUMBERS = 2**30
-# POT's options that change no result.
-POT_HINTS = {"verbose", "n_threads", "grad", "symmetric", "batch_size"}
-# POT's names for Sinkhorn's algorithm, which all reach one plan.
-POT_METHODS = (
-    None,
-    "sinkhorn",
-    "sinkhorn_log",
-    "log_sinkhorn",
-    "sinkhorn_stabilized",
-    "sinkhorn_translation_invariant",
-)
+# The spacing of each half-precision type at 1, and at 0.
+HALF_SPACINGS = {"float16": (2.0**-10, 2.0**-24), "bfloat16": (2.0**-7, 0.0)}
 UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger", "partial", "semirelaxed")
 
 
@@ -43,8 +34,28 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def is_tensor(values: Any) -> bool:
+    """Whether it is PyTorch's, which is not imported for this."""
+    return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def needs_gradient(values: Any) -> bool:
+    return is_tensor(values) and bool(values.requires_grad and sys.modules["torch"].is_grad_enabled())
+
+
+def constant(name: str, value: Any) -> Any:
+    """A setting, which may be a tensor, as a plain number."""
+    if needs_gradient(value):
+        warn(f"{name}: requires a gradient, and is held constant; detach it")
+    return value.item() if is_tensor(value) else value
+
+
+def _type_name(values: Any) -> str:
+    return str(getattr(values, "dtype", "")).removeprefix("torch.")
+
+
 def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
-    """Arrays of any type and layout, lists, data frames, sparse matrices and CPU tensors, in float64.
+    """Arrays of any type and layout, lists, data frames, sparse matrices and tensors, in float64.
 
     With `keep_f32`, float32 stays as it is.
     """
@@ -55,11 +66,20 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
         )
     if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         raise ValueError(f"{name}: has masked entries; fill or remove them")
+    if needs_gradient(values):
+        warn(
+            f"{name}: requires a gradient, and the result will have none; use ferrot.torch or ferrot.pot, or detach it"
+        )
     try:
+        if is_tensor(values):
+            values = values.detach().cpu().to_dense()
+            values = values.float() if _type_name(values) in HALF_SPACINGS else values
         for method in ("toarray", "detach"):
             if callable(getattr(type(values), method, None)):
                 values = getattr(values, method)()
         array = np.asarray(values)
+        if array.itemsize == 2 and array.dtype.name in HALF_SPACINGS:
+            array = array.astype(np.float32)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
         if array.dtype.kind == "O" and any(isinstance(value, str) for value in array.flat):
@@ -99,6 +119,23 @@ def vector(name: str, values: ArrayLike | None, length: int) -> Array:
     if sum(size > 1 for size in array.shape) > 1:
         raise ValueError(f"{name}: must be a vector, not of shape {array.shape}")
     return array.ravel()
+
+
+def evened(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
+    """The sides' weights. Those in half precision are scaled to the others' mass, if only their rounding parts them."""
+    halves = {
+        side: HALF_SPACINGS[name] for side, own in enumerate(weights) if (name := _type_name(own)) in HALF_SPACINGS
+    }
+    if not halves:
+        return list(weights)
+    arrays: list[Any] = [None if own is None else numbers(name, own) for name, own in zip(names, weights, strict=True)]
+    masses = [1.0 if array is None else float(array.sum()) for array in arrays]
+    slacks = {side: at_one * masses[side] + at_zero * arrays[side].size for side, (at_one, at_zero) in halves.items()}
+    exact = [mass for side, mass in enumerate(masses) if side not in halves]
+    for target in exact[:1] or [1.0, masses[0]]:
+        if all(masses[side] > 0 and abs(masses[side] - target) <= slack for side, slack in slacks.items()):
+            return [own * (target / masses[side]) if side in halves else own for side, own in enumerate(arrays)]
+    return arrays
 
 
 def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool = False) -> _native.Measure:
@@ -158,42 +195,3 @@ def penalised(
     """The problem with its strengths, and the cost that they are multiples of."""
     unit = 1.0 if scale_cost is None else problem.cost_scale(str(scale_cost))
     return problem.penalised(reg, marginals, counts_entropy, unit), unit
-
-
-def solver(
-    default_iterations: int = 10_000,
-    /,
-    *,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    method: str | None = None,
-    backend: str = "auto",
-    precision: str | None = None,
-    memory_budget: float | None = None,
-    **others: Any,
-) -> _native.Solver:
-    if unknown := sorted(others.keys() - POT_HINTS):
-        raise TypeError(f"unexpected keyword arguments {unknown}")
-    iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
-    method = "auto" if method in POT_METHODS else str(method)
-    if memory_budget is not None and not (isinstance(memory_budget, Real) and memory_budget >= 0):
-        raise ValueError(f"memory_budget: must be a number of bytes, such as 4e9, not {memory_budget!r}")
-    budget = None if memory_budget is None else int(min(memory_budget, sys.maxsize))
-    return _native.Solver(backend, precision, method, 1e-3 if tol is None else tol, iterations, budget)
-
-
-def outer_solver(
-    name: str, options: dict[str, Any], default_iterations: int = 10_000, methods: tuple[str, ...] = ("auto",)
-) -> _native.Solver:
-    """For a function that has only these of Sinkhorn's methods."""
-    found = solver(default_iterations, **options)
-    if (method := options.get("method")) not in (*POT_METHODS, *methods):
-        warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}")
-    return found
-
-
-def backend(solver: _native.Solver) -> str:
-    """Where the solver's work ended. It warns if that is not where it began."""
-    if solver.gpu_failure:
-        warn(f"{solver.gpu_failure}; the work went on on the CPU", RuntimeWarning)
-    return solver.backend

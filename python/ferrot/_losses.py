@@ -4,9 +4,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _inputs, _native
+from . import _inputs, _native, _solver
 from ._inputs import Unbalanced
-from ._results import LossResult, warn_of_lost_mass
+from ._results import LossResult, warn_of_batch, warn_of_lost_mass
 from ._transport import of_points
 
 
@@ -31,7 +31,7 @@ def sinkhorn_divergence(
     """
     penalties = _inputs.penalties(unbalanced, unbalanced_type)
     problem, unit = _inputs.penalised(of_points(X_a, X_b, a, b, metric, grid), reg, penalties, scale_cost)
-    return evaluate(problem, "divergence", gradients, _inputs.solver(**options), unit)
+    return evaluate(problem, "divergence", gradients, _solver.solver(**options), unit)
 
 
 def mmd(
@@ -46,19 +46,61 @@ def mmd(
     **options: Any,
 ) -> LossResult:
     """The squared kernel norm of a - b, under "gaussian:SIGMA", "laplacian:SCALE" or "energy"."""
-    if kernel in ("transport", "divergence"):
-        raise ValueError(f"kernel: {kernel!r} is none of gaussian:SIGMA, laplacian:SCALE, energy")
     problem = of_points(X_a, X_b, a, b, "sqeuclidean", grid)
-    return evaluate(problem, kernel, gradients, _inputs.outer_solver("mmd", options))
+    return evaluate(problem, checked_kernel(kernel), gradients, _solver.outer_solver("mmd", options))
+
+
+def cone_distance(
+    X_a: ArrayLike,
+    X_b: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    cone: str,
+    reg: float = 0.0,
+    **options: Any,
+) -> LossResult:
+    """A distance between measures of any masses. At a `reg` above 0 it is the root of a Sinkhorn divergence.
+
+    Args:
+        cone: "gaussian-hellinger:RHO", "wfr:DELTA" for Wasserstein-Fisher-Rao, "power:RHO:S" or "partial:RHO:Q".
+    """
+    name, *texts = str(cone).lower().split(":")
+    try:
+        parameters = [float(text) for text in texts]
+    except ValueError:
+        raise ValueError(f"cone: {cone!r} must have numbers after its name") from None
+    solver = _solver.solver(**options)
+    measures = _inputs.measure("X_a", X_a, a), _inputs.measure("X_b", _inputs.aligned(X_a, X_b), b)
+    return reported(solver.cone_distance(*measures, (name, parameters), reg), solver)
 
 
 def evaluate(
     problem: _native.Problem, loss: str, gradients: bool, solver: _native.Solver, unit: float = 1.0
 ) -> LossResult:
     """The problem's strengths were given as multiples of `unit`."""
-    report = solver.loss(problem, loss, gradients)
+    return reported(solver.evaluate(problem, loss, gradients), solver, unit)
+
+
+def evaluate_batch(
+    problems: list[_native.Problem], loss: str, gradients: bool, solver: _native.Solver
+) -> list[LossResult]:
+    reports, backend = solver.evaluate_batch(problems, loss, gradients), _solver.finish(solver)
+    rhos = [report.pop("rho_to_keep_mass") for report in reports]
+    results = [LossResult(**report, backend=backend) for report in reports]
+    warn_of_batch(results, rhos, [1.0] * len(results))
+    return results
+
+
+def checked_kernel(kernel: str) -> str:
+    if kernel in ("transport", "divergence"):
+        raise ValueError(f"kernel: {kernel!r} is none of gaussian:SIGMA, laplacian:SCALE, energy")
+    return kernel
+
+
+def reported(report: dict[str, Any], solver: _native.Solver, unit: float = 1.0) -> LossResult:
     rho = report.pop("rho_to_keep_mass")
-    result = LossResult(**report, backend=_inputs.backend(solver))
+    result = LossResult(**report, backend=_solver.finish(solver))
     result._warn()
     warn_of_lost_mass(rho, unit)
     return result

@@ -1,6 +1,8 @@
 """What the solvers return."""
 
-from collections.abc import Iterator
+import copy
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,10 @@ import numpy as np
 
 from . import _native
 from ._inputs import Array, warn
+from ._labels import Labels
+from ._operators import Stored
 from ._plan import LazyPlan
+from ._streamed import Source, Streamed
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,12 +39,31 @@ def warn_of_lost_mass(rho: float | None, unit: float, subject: str = "the plan")
         )
 
 
+def warn_of_batch(results: Sequence["Ending"], rhos: Sequence[float | None], units: Sequence[float]) -> None:
+    """Warns of the first problem that did not converge, and of the first that lost its mass."""
+    if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
+        results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
+    if lost := [index for index, rho in enumerate(rhos) if rho]:
+        warn_of_lost_mass(rhos[lost[0]], units[lost[0]], f"the plan of problem {lost[0]}, the first of {len(lost)},")
+
+
+class Saved:
+    """A result that can be kept in a file."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes it for `ferrot.load`. A plan is kept as its problem and its potentials."""
+        from . import _archive
+
+        _archive.save(self, path)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Ending:
+class Ending(Saved):
     """How a solve ended.
 
     Attributes:
-        status: "converged", "iteration_limit", "stalled", "inner_failure" or "collapsed".
+        status: "converged", "iteration_limit", "stalled", "inner_failure", "collapsed", or
+            "cancelled" by the callback.
         precision: "f32" or "f64", whichever it ended in. A result stored by the first release has None.
     """
 
@@ -52,7 +76,7 @@ class Ending:
     def _warn(self, subject: str = "not converged") -> None:
         if doubt := _native.distance_warning(getattr(self, "distance_error", None) or 0.0):
             warn(doubt)
-        if self.status != "converged":
+        if self.status not in ("converged", "cancelled"):
             advice = ADVICE.get(self.status, "raise max_iter, tol or reg")
             if self.status == "stalled" and self.precision == "f32":
                 advice += ", or leave precision out so that f64 takes over"
@@ -94,13 +118,41 @@ class OTResult(Ending):
     lazy_plan: LazyPlan = field(repr=False)
 
     @staticmethod
-    def _of(solved: _native.Solved, backend: str) -> "OTResult":
+    def _of(
+        solved: _native.Solved, problem: _native.Problem | None, solver: _native.Solver, labels: tuple[Labels, Labels]
+    ) -> "OTResult":
         report: dict[str, Any] = solved.report()
-        return OTResult(**report, backend=backend, lazy_plan=LazyPlan(solved, report["marginals"]))
+        # The plan has its own copies, as the caller may write to the result's.
+        source = Source(solved, (report["marginals"][0].copy(), report["marginals"][1].copy()), problem, solver)
+        return OTResult(**report, backend=solver.backend, lazy_plan=LazyPlan(Streamed(source), labels))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The lazy plan lives on a device, so a pickle has the dense one in its place."""
-        return {**vars(self), "plan": self.plan, "lazy_plan": None}
+        """The arrays go in one archive, which has the format's version and stores those that they share once."""
+        from . import _archive
+
+        state = {key: value for key, value in vars(self).items() if key not in ("plan", "sparse_plan", "_geodesic")}
+        arrays = {key: state.pop(key) for key in ("potentials", "marginals", "lazy_plan")}
+        return {**state, "archive": _archive.to_bytes(arrays)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from . import _archive
+
+        vars(self).update(state)
+        if "archive" in state:
+            vars(self).update(_archive.from_bytes(vars(self).pop("archive")))
+        else:
+            # Format version 1 has the dense plan alone.
+            vars(self)["lazy_plan"] = LazyPlan(Stored(state["plan"]))
+
+    def __copy__(self) -> "OTResult":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "OTResult":
+        twin = object.__new__(type(self))
+        vars(twin).update({key: copy.deepcopy(value, memo) for key, value in vars(self).items() if key != "_geodesic"})
+        return twin
 
     @cached_property
     def plan(self) -> Array:
@@ -121,9 +173,21 @@ class OTResult(Ending):
         Balanced, partial and TV transport move mass in straight lines, and what they leave fades or appears where it
         is. `metric="wfr:DELTA"` with `unbalanced=1` gives the geodesic of Wasserstein-Fisher-Rao.
         """
-        if self.lazy_plan is None:
-            raise ValueError("interpolate: a pickled result has no points")
-        return Particles(*self.lazy_plan._solved.interpolate(time))
+        return Particles(*self._geodesic.at(time))
+
+    @property
+    def action(self) -> float:
+        """The kinetic energy of that geodesic over its time, with that of its growth under Wasserstein-Fisher-Rao."""
+        return self._geodesic.action()
+
+    @cached_property
+    def _geodesic(self) -> _native.Geodesic:
+        operator = self.lazy_plan._operator
+        if self.value_quad is not None:
+            raise ValueError("a Gromov-Wasserstein plan is between two spaces, so no path joins them")
+        if not isinstance(operator, Streamed):
+            raise ValueError("interpolate: a result that the first release pickled has no points")
+        return operator.source.solved.geodesic()
 
     @property
     def potential_a(self) -> Array:
@@ -153,7 +217,7 @@ class Particles:
 
 
 @dataclass(frozen=True, eq=False)
-class BatchResult:
+class BatchResult(Saved):
     """A sequence of `OTResult`, with their numbers stacked."""
 
     results: tuple[OTResult, ...]

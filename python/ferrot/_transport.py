@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _native
+from . import _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
-from ._results import BatchResult, OTResult, warn_of_lost_mass
+from ._labels import Labels
+from ._results import BatchResult, OTResult, warn_of_batch, warn_of_lost_mass
 
 # reg, reg_type, unbalanced, unbalanced_type and scale_cost.
 Terms = tuple[float | None, str, Unbalanced, str, str | None]
@@ -45,9 +46,8 @@ def solve(
             stays in the cost's units.
         options: tol, max_iter, method, backend and precision. See `help(ferrot)`.
     """
-    return _solve(
-        _of_costs(M, a, b), (reg, reg_type, unbalanced, unbalanced_type, scale_cost), potentials_init, options
-    )
+    terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
+    return _solve(of_costs(M, a, b), _labels.of_matrix(M), terms, potentials_init, options)
 
 
 def solve_sample(
@@ -75,8 +75,11 @@ def solve_sample(
         lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
-    problem = of_points(X_a, X_b, a, b, metric, grid)
-    return _solve(problem, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), potentials_init, options)
+    terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
+    labels = (None, None) if grid else (_labels.of_rows(X_a), _labels.of_rows(X_b))
+    result = _solve(of_points(X_a, X_b, a, b, metric, grid), labels, terms, potentials_init, options)
+    result.lazy_plan._coordinates = _labels.of_matrix(X_a)[1]
+    return result
 
 
 def solve_batch(
@@ -95,7 +98,8 @@ def solve_batch(
     rows = _zipped(M, a, b)
     if any(np.ndim(row[0]) != 2 for row in rows):
         raise ValueError("M: a batch is a 3-D array, or a list of matrices")
-    return _solve_batch(_of_costs, rows, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
+    labels = [_labels.of_matrix(row[0]) for row in rows]
+    return _solve_batch(of_costs, rows, labels, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
 
 
 def solve_sample_batch(
@@ -114,18 +118,24 @@ def solve_sample_batch(
 ) -> BatchResult:
     """`solve_sample` for each pair of clouds, of any sizes, in one call."""
     rows = [(*row, metric) for row in _zipped(X_a, X_b, a, b)]
-    return _solve_batch(of_points, rows, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
+    labels = [(_labels.of_rows(row[0]), _labels.of_rows(row[1])) for row in rows]
+    batch = _solve_batch(of_points, rows, labels, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
+    for result, row in zip(batch, rows, strict=True):
+        result.lazy_plan._coordinates = _labels.of_matrix(row[0])[1]
+    return batch
 
 
 def of_points(
     X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
 ) -> _native.Problem:
-    X_b = _inputs.aligned(X_a, X_b)
+    if grid:
+        X_a, X_b = _inputs.evened([X_a, X_b], ("X_a", "X_b"))
+    X_b, (a, b) = _inputs.aligned(X_a, X_b), _inputs.evened([a, b])
     return _native.Problem(_inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid), metric)
 
 
-def _of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
-    costs = _inputs.costs("M", M, keep_f32=True)
+def of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
+    costs, (a, b) = _inputs.costs("M", M, keep_f32=True), _inputs.evened([a, b])
     return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
 
 
@@ -148,47 +158,59 @@ def entropy_less_kl(marginals: tuple[Array, Array]) -> float:
     return mass - mass**2 + sum(float(p[p > 0] @ np.log(p[p > 0])) for p in marginals)
 
 
-def _result(solved: _native.Solved, backend: str, weights: tuple[Array, Array] | None) -> OTResult:
-    """`weights` turn a balanced problem's KL into the entropy. They are exact where the marginals are not."""
-    result = OTResult._of(solved, backend)
-    if weights is None:
-        return result
+def _with_entropy(result: OTResult, weights: tuple[Array, Array]) -> OTResult:
+    """Turns a balanced problem's KL into the entropy. The weights are exact where the marginals are not."""
     constant, (lower, upper) = result.reg * entropy_less_kl(weights), result.value_bounds or (-np.inf, np.inf)
     return replace(result, value=result.value + constant, value_bounds=(lower + constant, upper + constant))
 
 
 def _solve(
-    problem: _native.Problem, terms: Terms, potentials: tuple[ArrayLike, ArrayLike] | None, options: dict[str, Any]
+    problem: _native.Problem,
+    labels: tuple[Labels, Labels],
+    terms: Terms,
+    potentials: tuple[ArrayLike, ArrayLike] | None,
+    options: dict[str, Any],
 ) -> OTResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
-    solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
+    solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, kind)
     entropy, is_balanced = wants_entropy(reg_type), _inputs.is_balanced(penalties)
     start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
     problem, unit = _inputs.penalised(problem, reg, penalties, scale_cost, entropy and not is_balanced)
     solved = solver.solve(problem, start)
-    result = _result(solved, _inputs.backend(solver), problem.weights if entropy and is_balanced else None)
+    _solver.finish(solver)
+    result = OTResult._of(solved, problem, solver, labels)
+    if entropy and is_balanced:
+        result = _with_entropy(result, problem.weights)
     result._warn()
     warn_of_lost_mass(solved.rho_to_keep_mass(), unit)
     return result
 
 
-def _solve_batch(make: Any, rows: list[tuple[Any, ...]], terms: Terms, options: dict[str, Any]) -> BatchResult:
+def _solve_batch(
+    make: Any, rows: list[tuple[Any, ...]], labels: list[tuple[Labels, Labels]], terms: Terms, options: dict[str, Any]
+) -> BatchResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
-    solver, penalties = _inputs.solver(**options), _inputs.penalties(unbalanced, kind)
+    solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, kind)
     entropy, is_balanced, problems = wants_entropy(reg_type), _inputs.is_balanced(penalties), []
     for index, row in enumerate(rows):
         try:
             problems.append(_inputs.penalised(make(*row), reg, penalties, scale_cost, entropy and not is_balanced))
         except ValueError as error:
             raise ValueError(f"problem {index}: {error}") from None
-    batch, backend = solver.solve_batch([problem for problem, _ in problems]), _inputs.backend(solver)
-    results = tuple(
-        _result(solved, backend, problem.weights if entropy and is_balanced else None)
-        for solved, (problem, _) in zip(batch, problems, strict=True)
-    )
-    if failed := [index for index, result in enumerate(results) if result.status != "converged"]:
-        results[failed[0]]._warn(f"{len(failed)} problems did not converge, the first being {failed[0]}")
-    if lost := [index for index, solved in enumerate(batch) if solved.rho_to_keep_mass()]:
-        subject = f"the plan of problem {lost[0]}, the first of {len(lost)},"
-        warn_of_lost_mass(batch[lost[0]].rho_to_keep_mass(), problems[lost[0]][1], subject)
-    return BatchResult(results)
+    _, results = solve_all([problem for problem, _ in problems], [unit for _, unit in problems], labels, solver)
+    if entropy and is_balanced:
+        results = [_with_entropy(own, problem.weights) for own, (problem, _) in zip(results, problems, strict=True)]
+    return BatchResult(tuple(results))
+
+
+def solve_all(
+    problems: list[_native.Problem], units: list[float], labels: list[tuple[Labels, Labels]], solver: _native.Solver
+) -> tuple[list[_native.Solved], list[OTResult]]:
+    """Solves a batch, with one warning of each kind. Each problem's strengths were given as multiples of its unit."""
+    batch = solver.solve_batch(problems)
+    _solver.finish(solver)
+    results = [
+        OTResult._of(own, problem, solver, names) for own, problem, names in zip(batch, problems, labels, strict=True)
+    ]
+    warn_of_batch(results, [solved.rho_to_keep_mass() for solved in batch], units)
+    return batch, results

@@ -1,57 +1,26 @@
-"""Transport losses for PyTorch, differentiable once in the points and the weights.
+"""Transport losses for PyTorch, differentiable once in the points, the weights and the costs.
 
-Tensors go to the solver through the host's memory, and gradients come back to each tensor's own device.
+Points of shape (B, N, D) or costs of shape (B, N, M) are a batch, which gives B values from one call. An argument
+without the first axis is shared by the batch. Tensors go to the solver through the host's memory, and gradients
+come back to each tensor's own device.
 """
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from . import _inputs
 from ._inputs import Unbalanced
-from ._losses import evaluate
-from ._transport import of_points
+from ._losses import checked_kernel
+from ._tensor_losses import of_clouds, of_cost_matrices
 
-__all__ = ["entropic_ot", "sinkhorn_divergence"]
-
-
-class _Loss(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, settings: dict[str, Any], *inputs: Tensor | None) -> Tensor:
-        host: list[Any] = [None if tensor is None else tensor.detach().to("cpu", torch.float64) for tensor in inputs]
-        problem = of_points(host[0], host[1], host[2], host[3], settings["metric"])
-        problem, _ = _inputs.penalised(problem, settings["reg"], settings["penalties"], None)
-        result = evaluate(problem, settings["loss"], settings["gradients"], _inputs.solver(**settings["options"]))
-        arrays = (*(result.grad_points or (None, None)), *(result.grad_weights or (None, None)))
-        ctx.gradients = [
-            torch.from_numpy(array).to(tensor).reshape(tensor.shape)
-            if tensor is not None and array is not None and needed
-            else None
-            for array, tensor, needed in zip(arrays, inputs, ctx.needs_input_grad[1:], strict=True)
-        ]
-        return torch.tensor(result.value, dtype=settings["dtype"], device=settings["device"])
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *(None if gradient is None else outer.to(gradient) * gradient for gradient in ctx.gradients)
+__all__ = ["entropic_ot", "mmd", "sinkhorn_divergence", "solve"]
 
 
-def _apply(
-    loss: str, inputs: tuple[Any, ...], metric: str, reg: float, penalties: Any, options: dict[str, Any]
-) -> Tensor:
+def _fixed(reg: float) -> float:
     if reg is None:
         raise ValueError("reg: a loss needs a fixed value")
-    tensors = [None if values is None else torch.as_tensor(values) for values in inputs]
-    first = torch.as_tensor(inputs[0])
-    if first.dtype == torch.float64 and options.get("backend") != "gpu":
-        options = {"precision": "f64", **options}
-    wanted = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
-    dtype = first.dtype if first.is_floating_point() else torch.get_default_dtype()
-    settings = {"loss": loss, "metric": metric, "reg": reg, "penalties": penalties, "options": options}
-    value: Tensor = _Loss.apply({**settings, "gradients": wanted, "dtype": dtype, "device": first.device}, *tensors)
-    return value
+    return float(_inputs.constant("reg", reg))
 
 
 def sinkhorn_divergence(
@@ -66,11 +35,13 @@ def sinkhorn_divergence(
     unbalanced_type: str = "KL",
     **options: Any,
 ) -> Tensor:
-    """`ferrot.sinkhorn_divergence`, as a scalar tensor. With float64 points it computes in f64.
+    """`ferrot.sinkhorn_divergence`, as a tensor. With float64 points it computes in f64.
 
     A balanced problem needs equal masses, so weights that are learnt should come from a softmax.
     """
-    return _apply("divergence", (X_a, X_b, a, b), metric, reg, _inputs.penalties(unbalanced, unbalanced_type), options)
+    return of_clouds(
+        "divergence", (X_a, X_b, a, b), metric, _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options
+    )
 
 
 def entropic_ot(
@@ -85,5 +56,28 @@ def entropic_ot(
     unbalanced_type: str = "KL",
     **options: Any,
 ) -> Tensor:
-    """The `value` of `ferrot.solve_sample`, as a scalar tensor. It is not 0 from a measure to itself."""
-    return _apply("transport", (X_a, X_b, a, b), metric, reg, _inputs.penalties(unbalanced, unbalanced_type), options)
+    """The `value` of `ferrot.solve_sample`, as a tensor. It is not 0 from a measure to itself."""
+    return of_clouds(
+        "transport", (X_a, X_b, a, b), metric, _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options
+    )
+
+
+def solve(
+    M: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    reg: float,
+    unbalanced: Unbalanced = None,
+    unbalanced_type: str = "KL",
+    **options: Any,
+) -> Tensor:
+    """The `value` of `ferrot.solve`, as a tensor. Its gradient in the costs M is the plan."""
+    return of_cost_matrices((M, a, b), _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options)
+
+
+def mmd(
+    X_a: Tensor, X_b: Tensor, a: Tensor | None = None, b: Tensor | None = None, kernel: str = "energy", **options: Any
+) -> Tensor:
+    """`ferrot.mmd`, as a tensor."""
+    return of_clouds(checked_kernel(kernel), (X_a, X_b, a, b), "sqeuclidean", None, _inputs.BALANCED, options)

@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 
 pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
 pub type Table<'py> = PyReadonlyArray2<'py, f64>;
+pub type Indices<'py> = PyReadonlyArray1<'py, i64>;
 
 /// A table whose numbers stay in f32 if they are.
 #[derive(FromPyObject)]
@@ -40,6 +41,11 @@ impl<T> OrRaise<T> for ferrot::Result<T> {
 
 pub fn parse<T: FromStr<Err = Error>>(text: &str) -> PyResult<T> {
     text.parse().or_raise()
+}
+
+/// A negative one becomes too large, and so is refused.
+pub fn indices(array: &Indices) -> Vec<usize> {
+    array.as_array().iter().map(|&index| usize::try_from(index).unwrap_or(usize::MAX)).collect()
 }
 
 pub fn matrix(table: &Table) -> PyResult<Matrix> {

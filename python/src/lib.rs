@@ -1,18 +1,31 @@
 //! `ferrot._native`: the library's types, one for one. The package around it gives them their Python names.
 
 mod convert;
+mod flow;
+mod fork;
 mod problems;
 mod results;
+mod runner;
 mod solvers;
 
 use pyo3::prelude::*;
 
 #[pymodule]
 mod _native {
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::flow::Flow;
     #[pymodule_export]
     use crate::problems::{GromovProblem, Measure, Problem, Space};
     #[pymodule_export]
-    use crate::results::Solved;
+    use crate::results::{Geodesic, Solved};
     #[pymodule_export]
-    use crate::solvers::{Solver, adapters, distance_warning};
+    use crate::solvers::{Solver, adapters, distance_warning, is_cut_off_from_gpus};
+
+    #[pymodule_init]
+    fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {
+        crate::fork::note_importer();
+        Ok(())
+    }
 }

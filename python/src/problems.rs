@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use numpy::{PyArray1, PyArray2};
+use ferrot::Matrix;
+use numpy::{PyArray1, PyArray2, PyArrayMethods};
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 use crate::convert::{
-    Costs, Marginals, OrRaise, Table, Vector, cost_matrix, matrix, parse, penalty, to_numpy,
+    Costs, Indices, Marginals, OrRaise, Table, Vector, cost_matrix, indices, matrix, parse, penalty, to_numpy,
 };
+use crate::fork::detach;
 
 fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
     if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
@@ -19,15 +22,32 @@ pub struct Measure(pub ferrot::Measure);
 #[pymethods]
 impl Measure {
     #[new]
-    fn new(points: Table, weights: Vector) -> PyResult<Self> {
-        ferrot::Measure::new(matrix(&points)?, weights.as_array().iter()).map(Self).or_raise()
+    fn new(py: Python, points: Table, weights: Vector) -> PyResult<Self> {
+        let (points, weights) = (matrix(&points)?, weights.as_array().to_vec());
+        detach(py, || ferrot::Measure::new(points, weights)).map(Self)
+    }
+
+    #[getter]
+    fn points<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        to_numpy(py, self.0.points())
+    }
+
+    #[getter]
+    fn weights<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<f64>> {
+        PyArray1::from_slice(py, self.0.weights())
+    }
+
+    #[getter]
+    fn grid_shape(&self) -> Option<Vec<usize>> {
+        self.0.grid().map(|grid| grid.shape().to_vec())
     }
 
     #[staticmethod]
-    fn on_grid(shape: Vec<usize>, weights: Vector) -> PyResult<Self> {
-        ferrot::Measure::on_grid(&ferrot::Grid::new(&shape).or_raise()?, weights.as_array().iter())
-            .map(Self)
-            .or_raise()
+    #[pyo3(signature = (shape, weights, spacing = None))]
+    fn on_grid(shape: Vec<usize>, weights: Vector, spacing: Option<Vec<f64>>) -> PyResult<Self> {
+        let grid = ferrot::Grid::new(&shape).or_raise()?;
+        let grid = spacing.iter().try_fold(grid, |grid, spacing| grid.with_spacing(spacing)).or_raise()?;
+        ferrot::Measure::on_grid(&grid, weights.as_array().iter()).map(Self).or_raise()
     }
 }
 
@@ -35,6 +55,18 @@ impl Measure {
 pub struct Problem {
     pub problem: ferrot::Problem,
     weights: Arc<[Vec<f64>; 2]>,
+    origin: Origin,
+    /// The arguments of `penalised`.
+    #[pyo3(get)]
+    settings: Option<Py<PyTuple>>,
+}
+
+/// What a problem was made from.
+#[derive(Clone)]
+enum Origin {
+    /// With the cost's name.
+    Measures([ferrot::Measure; 2], String),
+    Costs(Matrix),
 }
 
 #[pymethods]
@@ -42,15 +74,39 @@ impl Problem {
     #[new]
     fn new(a: &Measure, b: &Measure, cost: &str) -> PyResult<Self> {
         let weights = Arc::new([a, b].map(|measure| measure.0.weights().to_vec()));
-        Ok(Self { problem: ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?), weights })
+        let origin = Origin::Measures([a.0.clone(), b.0.clone()], cost.into());
+        Ok(Self {
+            problem: ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?),
+            weights,
+            origin,
+            settings: None,
+        })
     }
 
     #[staticmethod]
-    fn from_costs(costs: Costs, a: Vector, b: Vector) -> PyResult<Self> {
+    fn from_costs(py: Python, costs: Costs, a: Vector, b: Vector) -> PyResult<Self> {
         let weights = Arc::new([a, b].map(|weights| weights.as_array().to_vec()));
-        let problem =
-            ferrot::Problem::from_cost_matrix(cost_matrix(&costs)?, &weights[0], &weights[1]).or_raise()?;
-        Ok(Self { problem, weights })
+        let costs = cost_matrix(&costs)?;
+        let problem = detach(py, || ferrot::Problem::from_cost_matrix(&costs, &weights[0], &weights[1]))?;
+        Ok(Self { problem, weights, origin: Origin::Costs(costs), settings: None })
+    }
+
+    /// The two measures and the cost's name, unless it has a cost matrix.
+    #[getter]
+    fn measures(&self) -> Option<(Measure, Measure, &str)> {
+        let Origin::Measures([a, b], cost) = &self.origin else { return None };
+        Some((Measure(a.clone()), Measure(b.clone()), cost))
+    }
+
+    /// A copy of the cost matrix, in the precision that it came in.
+    fn costs<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let Origin::Costs(costs) = &self.origin else { return Ok(None) };
+        Ok(Some(match costs.as_f32() {
+            Some(values) => {
+                PyArray1::from_slice(py, values).reshape([costs.nrows(), costs.ncols()])?.into_any()
+            }
+            None => to_numpy(py, costs)?.into_any(),
+        }))
     }
 
     #[getter]
@@ -60,18 +116,19 @@ impl Problem {
 
     fn cost_scale(&self, py: Python, statistic: &str) -> PyResult<f64> {
         let statistic = parse(statistic)?;
-        py.detach(|| self.problem.cost_scale(statistic)).or_raise()
+        detach(py, || self.problem.cost_scale(statistic))
     }
 
     /// ε and ρ are multiples of `unit`.
     fn penalised(
         &self,
         epsilon: Option<f64>,
-        marginals: Marginals,
+        marginals: Bound<PyAny>,
         counts_entropy: bool,
         unit: f64,
     ) -> PyResult<Self> {
-        let (a, b, mass) = marginals;
+        let (a, b, mass): Marginals = marginals.extract()?;
+        let settings = (epsilon, &marginals, counts_entropy, unit).into_pyobject(marginals.py())?.unbind();
         let mut problem = self.problem.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
         if let Some(mass) = mass {
             problem = problem.mass(or_lighter(mass, [&self.weights[0], &self.weights[1]]));
@@ -80,7 +137,12 @@ impl Problem {
             problem = problem.counting_entropy();
         }
         let problem = epsilon.into_iter().fold(problem, ferrot::Problem::epsilon).scale_strengths(unit);
-        Ok(Self { problem, weights: self.weights.clone() })
+        Ok(Self {
+            problem,
+            weights: self.weights.clone(),
+            origin: self.origin.clone(),
+            settings: Some(settings),
+        })
     }
 }
 
@@ -92,21 +154,30 @@ impl Space {
     #[new]
     fn new(py: Python, measure: &Measure, metric: &str) -> PyResult<Self> {
         let metric = parse(metric)?;
-        py.detach(|| ferrot::Space::from_points(&measure.0, metric)).map(Self).or_raise()
+        detach(py, || ferrot::Space::from_points(&measure.0, metric)).map(Self)
     }
 
     #[staticmethod]
-    fn from_distances(distances: Table, weights: Vector) -> PyResult<Self> {
-        ferrot::Space::from_distances(matrix(&distances)?, weights.as_array().iter()).map(Self).or_raise()
+    fn from_distances(py: Python, distances: Table, weights: Vector) -> PyResult<Self> {
+        let (distances, weights) = (matrix(&distances)?, weights.as_array().to_vec());
+        detach(py, || ferrot::Space::from_distances(distances, weights)).map(Self)
+    }
+
+    #[staticmethod]
+    fn from_graph(py: Python, ends: [Indices; 2], lengths: Vector, weights: Vector) -> PyResult<Self> {
+        let [from, to] = ends.map(|ends| indices(&ends));
+        let (lengths, weights) = (lengths.as_array().to_vec(), weights.as_array().to_vec());
+        let edges = from.into_iter().zip(to).zip(lengths).map(|((i, k), length)| (i, k, length));
+        detach(py, || ferrot::Space::from_graph(edges, weights)).map(Self)
     }
 
     #[staticmethod]
     fn from_mesh(py: Python, vertices: &Measure, faces: Vec<[usize; 3]>) -> PyResult<Self> {
-        py.detach(|| ferrot::Space::from_mesh(&vertices.0, faces)).map(Self).or_raise()
+        detach(py, || ferrot::Space::from_mesh(&vertices.0, faces)).map(Self)
     }
 
     fn distances<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &self.0.distances().or_raise()?)
+        to_numpy(py, &detach(py, || self.0.distances())?)
     }
 }
 
@@ -126,16 +197,19 @@ impl GromovProblem {
     fn new(
         a: &Space,
         b: &Space,
-        exponent: f64,
+        mismatch: (f64, bool),
         features: Option<(Features, f64)>,
         epsilon: Option<f64>,
         marginals: Marginals,
     ) -> PyResult<Self> {
-        let (penalty_a, penalty_b, mass) = marginals;
+        let ((exponent, has_kl_loss), (penalty_a, penalty_b, mass)) = (mismatch, marginals);
         let mut problem = ferrot::GromovProblem::new(&a.0, &b.0)
             .exponent(exponent)
             .penalty_a(penalty(&penalty_a)?)
             .penalty_b(penalty(&penalty_b)?);
+        if has_kl_loss {
+            problem = problem.kl_loss();
+        }
         problem = match features {
             Some((Features::Costs(costs), trade_off)) => problem.feature_costs(matrix(&costs)?, trade_off),
             Some((Features::Points(a, b), trade_off)) => {

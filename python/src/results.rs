@@ -1,12 +1,14 @@
 //! Solutions, and their plans' operators.
 
-use ferrot::{Geodesic, Gradient, GromovSolution, Plan, PlanEntry, Precision, Solution, Status};
+use ferrot::{Evaluation, Gradient, GromovSolution, Matrix, Plan, PlanEntry, Precision, Solution, Status};
 use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
-use crate::convert::{OrRaise, Table, matrix, to_numpy};
+use crate::convert::{Indices, Table, indices, matrix, to_numpy};
+use crate::fork::{ProcessOwned, detach};
+use crate::problems::Measure;
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
 /// Rows, columns and masses.
@@ -19,7 +21,11 @@ pub enum Either {
 }
 
 #[pyclass(frozen)]
-pub struct Solved(pub Either);
+pub struct Solved {
+    found: ProcessOwned<Either>,
+    /// Where the barycentric maps go, if it is the transport that stands for a stored Gromov-Wasserstein plan.
+    pub space_points: Option<[Matrix; 2]>,
+}
 
 /// How iterations ended, to which the caller adds its results.
 pub fn ending(
@@ -46,6 +52,21 @@ pub fn add_gradients(report: &Bound<'_, PyDict>, [a, b]: [&Gradient; 2]) -> PyRe
     )
 }
 
+pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'py, PyDict>> {
+    let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
+    report.set_item("value", found.value())?;
+    report.set_item("value_bounds", found.solution().map(|_| found.value_bounds()))?;
+    report.set_item(
+        "rho_to_keep_mass",
+        detach(py, || Ok(found.solution().and_then(Solution::rho_to_keep_mass)))?,
+    )?;
+    report.set_item("reg", found.solution().map(Solution::epsilon))?;
+    if let (Some(a), Some(b)) = (found.gradient_a(), found.gradient_b()) {
+        add_gradients(&report, [a, b])?;
+    }
+    Ok(report)
+}
+
 fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> Entries<'py> {
     let indices = |index: fn(&PlanEntry) -> usize| {
         PyArray1::from_iter(py, entries.iter().map(|entry| index(entry) as i64))
@@ -58,11 +79,25 @@ fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> Entries<'py> {
 }
 
 impl Solved {
+    pub fn new(found: Either) -> Self {
+        Self { found: ProcessOwned::new(found), space_points: None }
+    }
+
+    fn transport(&self, consequence: &str) -> PyResult<&Solution> {
+        match &*self.found {
+            Either::Transport(solution) => Ok(solution),
+            Either::Gromov(_) => Err(PyValueError::new_err(format!(
+                "a Gromov-Wasserstein plan is between two spaces, so {consequence}"
+            ))),
+        }
+    }
+
     fn plan(&self, transposed: bool) -> Plan<'_> {
-        let plan = match &self.0 {
+        let plan = match &*self.found {
             Either::Transport(solution) => solution.plan(),
             Either::Gromov(solution) => solution.plan(),
         };
+        let plan = self.space_points.iter().fold(plan, Plan::between);
         if transposed { plan.transpose() } else { plan }
     }
 }
@@ -84,7 +119,7 @@ impl Solved {
                 Ok(report)
             }};
         }
-        match &self.0 {
+        match &*self.found {
             Either::Transport(found) => {
                 report!(found, "value_linear": transport_cost, "value_bounds": value_bounds)
             }
@@ -95,20 +130,75 @@ impl Solved {
     }
 
     fn rho_to_keep_mass(&self) -> Option<f64> {
-        if let Either::Transport(solution) = &self.0 { solution.rho_to_keep_mass() } else { None }
+        if let Either::Transport(solution) = &*self.found { solution.rho_to_keep_mass() } else { None }
     }
 
-    /// Positions, masses, velocities and growth rates.
-    fn interpolate<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
-        let Either::Transport(solution) = &self.0 else {
-            return Err(PyValueError::new_err(
-                "a Gromov-Wasserstein plan is between two spaces, so no path joins them",
-            ));
-        };
-        let at = py.detach(|| Geodesic::new(solution)?.at(time)).or_raise()?;
-        let [masses, growth_rates] =
-            [&at.masses, &at.growth_rates].map(|values| PyArray1::from_slice(py, values));
-        (to_numpy(py, &at.positions)?, masses, to_numpy(py, &at.velocities)?, growth_rates).into_pyobject(py)
+    /// Whether it was solved in a process that this one was forked from.
+    #[getter]
+    fn is_inherited(&self) -> bool {
+        self.found.is_inherited()
+    }
+
+    fn geodesic(&self, py: Python) -> PyResult<Geodesic> {
+        let solution = self.transport("no path joins them")?;
+        detach(py, || ferrot::Geodesic::new(solution)).map(Geodesic)
+    }
+
+    fn weight_gradients<'py>(&self, py: Python<'py>) -> PyResult<[Array<'py, f64>; 2]> {
+        let solution = self.transport("ask gromov_loss for its gradients")?;
+        let gradients = detach(py, || Ok([solution.gradient_a()?, solution.gradient_b()?]))?;
+        Ok(gradients.map(|gradient| PyArray1::from_vec(py, gradient.weights)))
+    }
+
+    fn map_points<'py>(
+        &self,
+        py: Python<'py>,
+        transposed: bool,
+        points: Table,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let (solution, points) = (self.transport("it has no cost for new points")?, matrix(&points)?);
+        to_numpy(
+            py,
+            &detach(py, || if transposed { solution.map_b_at(points) } else { solution.map_a_at(points) })?,
+        )
+    }
+
+    /// Measures and potentials whose transport plan is this Gromov-Wasserstein one, if it has factors.
+    fn as_transport<'py>(&self, py: Python<'py>) -> Option<[(Measure, Array<'py, f64>); 2]> {
+        let Either::Gromov(solution) = &*self.found else { return None };
+        Some(
+            solution
+                .as_transport()?
+                .map(|(measure, potential)| (Measure(measure), PyArray1::from_vec(py, potential))),
+        )
+    }
+
+    /// The points of both spaces of a Gromov-Wasserstein problem, if they have them.
+    fn space_points<'py>(&self, py: Python<'py>) -> PyResult<Option<[Bound<'py, PyArray2<f64>>; 2]>> {
+        let Either::Gromov(solution) = &*self.found else { return Ok(None) };
+        let [Some(a), Some(b)] = solution.points() else { return Ok(None) };
+        Ok(Some([to_numpy(py, a)?, to_numpy(py, b)?]))
+    }
+
+    fn rows<'py>(
+        &self,
+        py: Python<'py>,
+        transposed: bool,
+        rows: Indices,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let rows = indices(&rows);
+        to_numpy(py, &detach(py, || self.plan(transposed).rows(&rows))?)
+    }
+
+    fn sample<'py>(
+        &self,
+        py: Python<'py>,
+        transposed: bool,
+        count: usize,
+        seed: u64,
+    ) -> PyResult<(Array<'py, i64>, Array<'py, i64>)> {
+        let pairs = detach(py, || self.plan(transposed).sample(count, seed))?;
+        Ok([0, 1].map(|end| PyArray1::from_iter(py, pairs.iter().map(|pair| pair[end] as i64))).into())
     }
 
     fn apply<'py>(
@@ -118,22 +208,40 @@ impl Solved {
         features: Table,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let features = matrix(&features)?;
-        to_numpy(py, &py.detach(|| self.plan(transposed).apply(features)).or_raise()?)
+        to_numpy(py, &detach(py, || self.plan(transposed).apply(features))?)
     }
 
     fn barycentric_map<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &py.detach(|| self.plan(transposed).barycentric_map()).or_raise()?)
+        to_numpy(py, &detach(py, || self.plan(transposed).barycentric_map())?)
     }
 
     fn dense<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &py.detach(|| self.plan(transposed).to_dense()).or_raise()?)
+        to_numpy(py, &detach(py, || self.plan(transposed).to_dense())?)
     }
 
     fn sparse<'py>(&self, py: Python<'py>, transposed: bool, threshold: f64) -> PyResult<Entries<'py>> {
-        Ok(entries(py, &py.detach(|| self.plan(transposed).to_sparse(threshold)).or_raise()?))
+        Ok(entries(py, &detach(py, || self.plan(transposed).to_sparse(threshold))?))
     }
 
     fn top_k<'py>(&self, py: Python<'py>, transposed: bool, k: usize) -> PyResult<Entries<'py>> {
-        Ok(entries(py, &py.detach(|| self.plan(transposed).top_k(k)).or_raise()?.concat()))
+        Ok(entries(py, &detach(py, || self.plan(transposed).top_k(k))?.concat()))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Geodesic(ferrot::Geodesic);
+
+#[pymethods]
+impl Geodesic {
+    fn action(&self, py: Python) -> PyResult<f64> {
+        detach(py, || Ok(self.0.action()))
+    }
+
+    /// Positions, masses, velocities and growth rates.
+    fn at<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
+        let at = detach(py, || self.0.at(time))?;
+        let [masses, growth_rates] =
+            [&at.masses, &at.growth_rates].map(|values| PyArray1::from_slice(py, values));
+        (to_numpy(py, &at.positions)?, masses, to_numpy(py, &at.velocities)?, growth_rates).into_pyobject(py)
     }
 }

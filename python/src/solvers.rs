@@ -1,21 +1,38 @@
-//! Runs each solver off the interpreter's lock, and stops it on Ctrl-C.
+//! The solvers, on a device and with a stopping rule.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::thread;
-use std::time::Duration;
+use std::sync::OnceLock;
 
-use ferrot::{BackendName, Barycenter, Device, Gromov, Loss, Method, Precision, Sinkhorn, Start};
-use numpy::PyArray1;
-
+use ferrot::{
+    BackendName, Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Precision,
+    Sinkhorn, Start,
+};
+use numpy::{PyArray1, PyArray2};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::convert::{OrRaise, PenaltySpec, Table, Vector, matrix, parse, penalty, to_numpy};
+use crate::convert::{
+    Indices, OrRaise, PenaltySpec, Table, Vector, indices, matrix, parse, penalty, to_numpy,
+};
+use crate::fork::detach;
 use crate::problems::{GromovProblem, Measure, Problem};
-use crate::results::{Either, Solved, add_gradients, ending};
+use crate::results::{Either, Solved, add_gradients, ending, loss_report};
+use crate::runner::Runner;
 
-const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+/// A batch's results, or the first error with its problem's number.
+fn all_of<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
+    let numbered = |(index, result): (usize, ferrot::Result<T>)| {
+        result.or_raise().map_err(|error| {
+            PyErr::from_type(error.get_type(py), format!("problem {index}: {}", error.value(py)))
+        })
+    };
+    results.into_iter().enumerate().map(numbered).collect()
+}
+
+#[pyfunction]
+pub fn is_cut_off_from_gpus() -> bool {
+    BackendName::is_cut_off_from_gpus()
+}
 
 #[pyfunction]
 pub fn adapters(py: Python) -> Vec<String> {
@@ -38,7 +55,8 @@ enum Support<'py> {
 /// A device and a stopping rule.
 #[pyclass(frozen)]
 pub struct Solver {
-    device: Device,
+    pub runner: Runner,
+    #[pyo3(get)]
     tolerance: f64,
     max_iterations: usize,
     method: Method,
@@ -46,7 +64,7 @@ pub struct Solver {
 }
 
 impl Solver {
-    fn gromov_solver(&self, start: &str, plan: Option<Table>) -> PyResult<Gromov> {
+    pub fn gromov_solver(&self, start: &str, plan: Option<Table>) -> PyResult<Gromov> {
         let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
         let method = if self.method == Method::Plain { Method::Plain } else { Method::Auto };
         Ok(Gromov::default()
@@ -56,28 +74,12 @@ impl Solver {
             .method(method))
     }
 
-    /// Only the main thread sees signals, so it waits for them while another works.
-    fn run<T: Send>(&self, py: Python, work: impl FnOnce(&Device) -> T + Send) -> PyResult<T> {
-        let (stop, done, caller) =
-            (Arc::new(AtomicBool::new(false)), AtomicBool::new(false), thread::current());
-        let device = self.device.clone().interrupted_by(stop.clone());
-        py.detach(|| {
-            thread::scope(|scope| {
-                let worker = scope.spawn(|| {
-                    let result = work(&device);
-                    done.store(true, Ordering::Release);
-                    caller.unpark();
-                    result
-                });
-                let mut signal = Ok(());
-                while signal.is_ok() && !done.load(Ordering::Acquire) && !worker.is_finished() {
-                    thread::park_timeout(SIGNAL_INTERVAL);
-                    signal = Python::attach(|py| py.check_signals());
-                }
-                stop.store(signal.is_err(), Ordering::Relaxed);
-                let result = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-                signal.map(|()| result)
-            })
+    /// `name` is `transport`, `divergence`, or the kernel of an MMD.
+    pub fn loss(&self, name: &str) -> PyResult<Loss> {
+        Ok(match name {
+            "transport" => Loss::Transport(self.sinkhorn.clone()),
+            "divergence" => Loss::Divergence(self.sinkhorn.clone()),
+            kernel => Loss::Mmd(parse(kernel)?),
         })
     }
 }
@@ -90,59 +92,53 @@ impl Solver {
         backend: &str,
         precision: Option<&str>,
         method: &str,
-        tolerance: f64,
-        max_iterations: usize,
+        stopping: (f64, usize),
         memory_budget: Option<usize>,
+        callback: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
         static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
         let (backend, precision) = (parse::<BackendName>(backend)?, precision.map(parse).transpose()?);
         backend.check(precision).or_raise()?;
         // Opening a GPU takes longer than many solves, so the process keeps its own.
-        let device = py
-            .detach(|| match backend {
-                BackendName::Gpu => GPU.get_or_init(|| backend.open(None, 0)).clone(),
-                _ => backend.open(precision, 0),
-            })
-            .or_raise()?;
+        let device = detach(py, || match backend {
+            BackendName::Gpu => GPU.get_or_init(|| backend.open(None, 0)).clone(),
+            _ => backend.open(precision, 0),
+        })?;
         let device = if precision == Some(Precision::F32) { device.f32_only() } else { device };
         let device = memory_budget.into_iter().fold(device, Device::memory_budget);
-        let method = parse(method)?;
+        let (method, (tolerance, max_iterations)) = (parse(method)?, stopping);
         let sinkhorn = Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(method);
-        Ok(Self { device, tolerance, max_iterations, method, sinkhorn })
+        Ok(Self { runner: Runner::new(device, callback), tolerance, max_iterations, method, sinkhorn })
     }
 
     #[getter]
     fn backend(&self) -> String {
-        self.device.backend().to_string()
+        self.runner.device.backend().to_string()
+    }
+
+    #[getter]
+    fn callback(&self) -> Option<&Py<PyAny>> {
+        self.runner.callback.as_ref()
     }
 
     #[getter]
     fn gpu_failure(&self) -> Option<String> {
-        self.device.gpu_failure().map(ToString::to_string)
+        self.runner.device.gpu_failure().map(ToString::to_string)
     }
 
     fn solve(&self, py: Python, problem: &Problem, start: Option<Vector>) -> PyResult<Solved> {
         let solver = start
             .iter()
             .fold(self.sinkhorn.clone(), |solver, start| solver.warm_start(start.as_array().iter()));
-        Ok(Solved(Either::Transport(
-            self.run(py, |device| solver.solve(device, &problem.problem))?.or_raise()?,
+        Ok(Solved::new(Either::Transport(
+            self.runner.run(py, |device| solver.solve(device, &problem.problem))?.or_raise()?,
         )))
     }
 
     fn solve_batch(&self, py: Python, problems: Vec<PyRef<Problem>>) -> PyResult<Vec<Solved>> {
         let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
-        let solved = |(index, result): (usize, ferrot::Result<_>)| match result.or_raise() {
-            Ok(solution) => Ok(Solved(Either::Transport(solution))),
-            Err(error) => {
-                Err(PyErr::from_type(error.get_type(py), format!("problem {index}: {}", error.value(py))))
-            }
-        };
-        self.run(py, |device| self.sinkhorn.solve_batch(device, &problems))?
-            .into_iter()
-            .enumerate()
-            .map(solved)
-            .collect()
+        let found = all_of(py, self.runner.run(py, |device| self.sinkhorn.solve_batch(device, &problems))?)?;
+        Ok(found.into_iter().map(Either::Transport).map(Solved::new).collect())
     }
 
     fn gromov(
@@ -153,7 +149,9 @@ impl Solver {
         plan: Option<Table>,
     ) -> PyResult<Solved> {
         let solver = self.gromov_solver(start, plan)?;
-        Ok(Solved(Either::Gromov(self.run(py, |device| solver.solve(device, &problem.0))?.or_raise()?)))
+        Ok(Solved::new(Either::Gromov(
+            self.runner.run(py, |device| solver.solve(device, &problem.0))?.or_raise()?,
+        )))
     }
 
     fn gromov_loss<'py>(
@@ -191,7 +189,7 @@ impl Solver {
             }
         };
         let ([value, error, distance_error], status, gradients, solution) =
-            self.run(py, evaluate)?.or_raise()?;
+            self.runner.run(py, evaluate)?.or_raise()?;
         let report = ending(py, status, solution.iterations(), solution.residual(), solution.precision())?;
         report.set_item("value", value)?;
         report.set_item("value_error", error)?;
@@ -201,33 +199,113 @@ impl Solver {
         Ok(report)
     }
 
-    /// `loss` is `transport`, `divergence`, or the kernel of an MMD.
-    fn loss<'py>(
+    fn gromov_lower_bound(&self, py: Python, problem: &GromovProblem, bound: &str) -> PyResult<f64> {
+        let bound = match bound {
+            "eccentricities" => LowerBound::Eccentricities,
+            "global-histogram" => LowerBound::GlobalHistogram,
+            "local-histograms" => LowerBound::LocalHistograms,
+            _ => {
+                return Err(PyValueError::new_err(format!(
+                    "bound: {bound:?} is none of eccentricities, global-histogram, local-histograms"
+                )));
+            }
+        };
+        self.runner.run(py, |device| problem.0.lower_bound(device, bound))?.or_raise()
+    }
+
+    /// The loss at an infinite ε, and its gradients in the points if it has them.
+    fn gromov_limit<'py>(
+        &self,
+        py: Python<'py>,
+        problem: &GromovProblem,
+        debiased: bool,
+    ) -> PyResult<(f64, Vec<Bound<'py, PyArray2<f64>>>)> {
+        let limit =
+            if debiased { ferrot::GromovProblem::debiased_limit } else { ferrot::GromovProblem::limit };
+        let found = self.runner.run(py, |device| limit(&problem.0, device))?.or_raise()?;
+        let gradients =
+            found.gradient_a.iter().chain(&found.gradient_b).map(|gradient| to_numpy(py, gradient));
+        Ok((found.value, gradients.collect::<PyResult<_>>()?))
+    }
+
+    fn evaluate<'py>(
         &self,
         py: Python<'py>,
         problem: &Problem,
         loss: &str,
         gradients: bool,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let loss = match loss {
-            "transport" => Loss::Transport(self.sinkhorn.clone()),
-            "divergence" => Loss::Divergence(self.sinkhorn.clone()),
-            kernel => Loss::Mmd(parse(kernel)?),
+        let (loss, evaluate) =
+            (self.loss(loss)?, if gradients { Loss::value_and_gradients } else { Loss::value });
+        loss_report(py, &self.runner.run(py, |device| evaluate(&loss, device, &problem.problem))?.or_raise()?)
+    }
+
+    fn evaluate_batch<'py>(
+        &self,
+        py: Python<'py>,
+        problems: Vec<PyRef<Problem>>,
+        loss: &str,
+        gradients: bool,
+    ) -> PyResult<Vec<Bound<'py, PyDict>>> {
+        let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
+        let (loss, evaluate) =
+            (self.loss(loss)?, if gradients { Loss::values_and_gradients } else { Loss::values });
+        let found = all_of(py, self.runner.run(py, |device| evaluate(&loss, device, &problems))?)?;
+        found.iter().map(|found| loss_report(py, found)).collect()
+    }
+
+    /// `cone` is a name and its numbers.
+    fn cone_distance<'py>(
+        &self,
+        py: Python<'py>,
+        a: &Measure,
+        b: &Measure,
+        cone: (String, Vec<f64>),
+        epsilon: f64,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let cone = match (cone.0.as_str(), cone.1.as_slice()) {
+            ("gaussian-hellinger", &[rho]) => Cone::GaussianHellinger { rho },
+            ("wfr", &[delta]) => Cone::WassersteinFisherRao { delta },
+            ("power", &[rho, exponent]) => Cone::Power { rho, exponent },
+            ("partial", &[rho, exponent]) => Cone::Partial { rho, exponent },
+            _ => {
+                return Err(PyValueError::new_err(
+                    "cone: must be gaussian-hellinger:RHO, wfr:DELTA, power:RHO:S or partial:RHO:Q",
+                ));
+            }
         };
-        let evaluate = if gradients { Loss::value_and_gradients } else { Loss::value };
-        let found = self.run(py, |device| evaluate(&loss, device, &problem.problem))?.or_raise()?;
-        let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
-        report.set_item("value", found.value())?;
-        report.set_item("value_bounds", found.solution().map(|_| found.value_bounds()))?;
-        report.set_item(
-            "rho_to_keep_mass",
-            found.solution().and_then(|solution| solution.rho_to_keep_mass()),
-        )?;
-        report.set_item("reg", found.solution().map(|solution| solution.epsilon()))?;
-        if let (Some(a), Some(b)) = (found.gradient_a(), found.gradient_b()) {
-            add_gradients(&report, [a, b])?;
+        let found =
+            self.runner.run(py, |device| cone.distance(&self.sinkhorn, device, &a.0, &b.0, epsilon))?;
+        loss_report(py, &found.or_raise()?)
+    }
+
+    /// A plan from its stored potentials and marginals, and at ε = 0 its rows, columns and masses.
+    fn restore(
+        &self,
+        py: Python,
+        problem: &Problem,
+        vectors: [[Vector; 2]; 2],
+        entries: (Indices, Indices, Vector),
+        space_points: Option<[Table; 2]>,
+    ) -> PyResult<Solved> {
+        let (rows, columns, masses) = entries;
+        let vectors = vectors.map(|pair| pair.map(|vector| vector.as_array().to_vec()));
+        let pairs = indices(&rows).into_iter().zip(indices(&columns)).zip(masses.as_array());
+        let pairs = pairs.map(|((row, column), &mass)| PlanEntry::new(row, column, mass)).collect();
+        let found = self
+            .runner
+            .run(py, |device| self.sinkhorn.restore(device, &problem.problem, vectors, pairs))?
+            .or_raise()?;
+        let lens = [found.marginal_a().len(), found.marginal_b().len()];
+        let mut solved = Solved::new(Either::Transport(found));
+        if let Some([a, b]) = space_points {
+            let points = [matrix(&a)?, matrix(&b)?];
+            if points.each_ref().map(Matrix::nrows) != lens {
+                return Err(PyValueError::new_err("points: their numbers are not the plan's"));
+            }
+            solved.space_points = Some(points);
         }
-        Ok(report)
+        Ok(solved)
     }
 
     /// `settings` are the cost, ε, the penalty and whether to debias.
@@ -252,12 +330,12 @@ impl Solver {
         let found = match support {
             Support::Costs(costs) => {
                 let costs = matrix(&costs)?;
-                self.run(py, |device| problem.on_cost_matrix(device, costs))
+                self.runner.run(py, |device| problem.on_cost_matrix(device, costs))
             }
             Support::Points(points, is_free) => {
                 let (solve, points) =
                     (if is_free { Barycenter::free_support } else { Barycenter::on_support }, &points.0);
-                self.run(py, |device| solve(&problem, device, points))
+                self.runner.run(py, |device| solve(&problem, device, points))
             }
         }?
         .or_raise()?;

@@ -1,11 +1,22 @@
 import numpy as np
 import pytest
 
-NEED_PEERS = ("test_exact_peers.py", "test_peers.py", "test_released_torch.py", "test_torch.py")
+NEED_PEERS = (
+    "test_anndata.py",
+    "test_geomloss.py",
+    "test_pot.py",
+    "test_pot_gradients.py",
+    "test_tutorials.py",
+    "test_exact_peers.py",
+    "test_peers.py",
+    "test_released_torch.py",
+    "test_torch.py",
+)
 
 
 def pytest_addoption(parser):
     parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT and other peers")
+    parser.addoption("--redraw", action="store_true", help="with --peers, replace the tutorials' pictures")
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -20,7 +20,7 @@ def test_high_dimension_ends_in_f64_around_the_assignment():
         assert exact <= upper and lower <= result.value <= exact + 0.005 * np.log(90) + 1e-9
         assert pickle.loads(pickle.dumps(result)).value_bounds == (lower, upper)
     with pytest.warns(ferrot.ConvergenceWarning, match="f64 takes over"):
-        assert ferrot.solve_sample(X, Y, reg=0.005, precision="f32").precision == "f32"
+        assert ferrot.solve_sample(X, Y, reg=0.005, precision="f32", tol=1e-6).precision == "f32"
 
 
 def test_the_bounds_follow_the_value_to_the_counting_measure():

@@ -130,7 +130,7 @@ def test_gromov_matches_a_rotated_copy(clouds):
         (lambda: ferrot.mesh_distances(np.eye(3), [[0, 1, -2]]), "negative"),
         (lambda: ferrot.solve(M, backend="gpu", precision="f64"), "gpu auto or f32"),
         (lambda: ferrot.solve(np.broadcast_to(0.0, (10**5, 10**5))), "74.5 GiB"),
-        (lambda: ferrot.solve_sample(np.zeros(40_000), np.zeros(40_000)).plan, "11.9 GiB"),
+        (lambda: ferrot.solve_sample(np.arange(40_000), np.arange(40_000), reg=1e4).plan, "11.9 GiB"),
         (lambda: ferrot.solve_gromov(M, M, unbalanced="tv:1"), "kl or berg"),
     ],
 )

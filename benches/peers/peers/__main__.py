@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from . import barycenter, batch, exact, ferrot, gromov, report, search, workloads
+from . import barycenter, batch, exact, ferrot, gromov, loss, report, search, workloads
 from .search import Timing
 from .solvers import configurations
 
@@ -33,7 +33,7 @@ def main() -> None:
         "workloads",
         nargs="*",
         default=["shapes-10000", "cells-10000", "batch-1000", "barycenter-256"],
-        help="shapes-N, sharp-N, balanced-N, fine-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, "
+        help="shapes-N, sharp-N, balanced-N, fine-N, cells-N, batch-N, barycenter-N, ugw-N, gw-N, loss-BxNxD, "
         "ugw-FOLDER or gw-FOLDER with two files *_feat.npy, "
         "or a folder with x.npy, y.npy, a.npy, b.npy "
         'and a params.json such as {"eps": 0.001, "rho": 0.1}; '
@@ -56,6 +56,8 @@ def main() -> None:
             timings = gromov.measure(size, args.out / name, args.only, args.limit, rho)
         elif kind == "batch" and size.isdigit():
             timings = batch.measure(int(size), args.out / name, args.only, args.tol)
+        elif re.fullmatch(r"loss-\d+x\d+x\d+", name):
+            timings, tolerance = loss.measure(tuple(map(int, size.split("x")))), loss.ANY_ERROR
         elif kind == "exact" and re.fullmatch(r"batch-\d+", size):
             timings, tolerance = exact.measure_batch(int(size.partition("-")[2]), args.out / name), exact.SAME
         elif kind == "exact":

@@ -1,0 +1,171 @@
+"""The format of saved and pickled results: a zip of `manifest.json` and of the `.npy` arrays that it names.
+
+It holds no code, so opening one runs none. Version 1 is the first release's pickle, which `OTResult` reads itself.
+"""
+
+import dataclasses
+import hashlib
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _labels
+from ._operators import Product, Scaled, Stored
+from ._plan import LazyPlan
+from ._results import BarycenterResult, BatchResult, LossResult, OTResult
+from ._streamed import Source, Streamed
+
+FORMAT_VERSION = 2
+# Deflating gains little on measured numbers, and takes about a second for this many bytes.
+MOST_DEFLATED_BYTES = 2**25
+# The names of these classes and of their fields are part of the format.
+RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (OTResult, BatchResult, LossResult, BarycenterResult, Stored, Scaled, Product, Streamed)
+}
+
+
+class Writer:
+    """Turns values into JSON, in which an object with the key "is" stands for something else."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.written: set[str] = set()
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"is": "float", "text": repr(value)}
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, tuple | list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, dict):
+            return {key: self.encode(item) for key, item in value.items()}
+        if isinstance(value, np.ndarray):
+            return self.array(value)
+        if isinstance(value, LazyPlan):
+            parts = {"operator": value._operator, "labels": value._labels, "coordinates": value._coordinates}
+            return {"is": "LazyPlan", **self.encode(parts)}
+        if isinstance(value, Streamed):
+            if (recipe := value.source.recipe()) is None:
+                return self.encode(value.as_matrix())
+            return {"is": "Streamed", "source": {"is": "Source", **self.encode(recipe)}, "transposed": value.transposed}
+        for name, kind in RECORDS.items():
+            if isinstance(value, kind):
+                fields = dataclasses.fields(kind)
+                return {"is": name, **{field.name: self.encode(getattr(value, field.name)) for field in fields}}
+        return _labels.encode(value)
+
+    def array(self, values: NDArray[Any]) -> dict[str, Any]:
+        """Equal arrays are written once, and each in the narrowest type that loses nothing."""
+        if values.dtype == object:
+            return {"is": "objects", "items": self.encode(values.tolist())}
+        narrowed = values
+        if narrow := {"float64": np.float32, "int64": np.int32}.get(values.dtype.name):
+            with np.errstate(over="ignore"):
+                candidate = values.astype(narrow)
+            narrowed = candidate if np.array_equal(candidate, values) else values
+        narrowed = np.ascontiguousarray(narrowed)
+        digest = hashlib.sha256(f"{narrowed.dtype}{narrowed.shape}".encode())
+        digest.update(narrowed.reshape(-1).view(np.uint8).data)
+        if (name := f"{digest.hexdigest()[:32]}.npy") not in self.written:
+            self.written.add(name)
+            is_small = narrowed.nbytes <= MOST_DEFLATED_BYTES
+            self.archive.compression = zipfile.ZIP_DEFLATED if is_small else zipfile.ZIP_STORED
+            with self.archive.open(name, "w", force_zip64=not is_small) as file:
+                np.save(file, narrowed, allow_pickle=False)
+        return {"is": "array", "file": name, "dtype": values.dtype.str}
+
+
+def _decode(archive: zipfile.ZipFile, value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(archive, item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    fields = {key: _decode(archive, item) for key, item in value.items() if key != "is"}
+    match value.get("is"):
+        case None:
+            return fields
+        case "float":
+            return float(fields["text"])
+        case "array":
+            with archive.open(fields["file"]) as file:
+                return np.lib.format.read_array(file, allow_pickle=False).astype(fields["dtype"], copy=False)
+        case "objects":
+            return np.fromiter(fields["items"], object, len(fields["items"]))
+        case "label":
+            return _labels.decode(**fields)
+        case "LazyPlan":
+            return LazyPlan(**fields)
+        case "Source":
+            return Source.of_recipe(fields)
+        case name:
+            return RECORDS[name](**fields)
+
+
+def _write(file: IO[bytes], value: Any) -> None:
+    with zipfile.ZipFile(file, "w", compresslevel=1) as archive:
+        manifest = {"format": "ferrot", "format_version": FORMAT_VERSION, "content": Writer(archive).encode(value)}
+        archive.writestr("manifest.json", json.dumps(manifest), zipfile.ZIP_DEFLATED)
+
+
+def _read(file: IO[bytes], name: str) -> Any:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            manifest = json.loads(archive.read("manifest.json"))
+            if (version := manifest["format_version"]) <= FORMAT_VERSION:
+                return _decode(archive, manifest["content"])
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise ValueError(f"{name}: is no result that ferrot saved, or is damaged ({error})") from None
+    raise ValueError(f"{name}: has format version {version}, and this ferrot reads up to {FORMAT_VERSION}; upgrade it")
+
+
+def to_bytes(value: Any) -> bytes:
+    file = io.BytesIO()
+    _write(file, value)
+    return file.getvalue()
+
+
+def from_bytes(data: bytes) -> Any:
+    """Pickles name this function, so it keeps its name and its module."""
+    return _read(io.BytesIO(data), "the stored result")
+
+
+def save(value: Any, path: str | os.PathLike[str]) -> None:
+    """A failure leaves what was at the path."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            _write(file, value)
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Opens what a result's `save` wrote, in this release or an earlier one. It runs no code from the file."""
+    with open(path, "rb") as file:
+        return _read(file, os.fspath(path))

@@ -1,0 +1,85 @@
+//! Gradient flows.
+
+use std::sync::{Mutex, MutexGuard};
+
+use ferrot::Evaluation;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::convert::OrRaise;
+use crate::fork::ProcessOwned;
+use crate::problems::{GromovProblem, Measure, Problem};
+use crate::results::loss_report;
+use crate::solvers::Solver;
+
+#[derive(FromPyObject)]
+enum Descended<'py> {
+    /// With its loss, as `Solver.evaluate` names it.
+    Measures(PyRef<'py, Problem>, String),
+    /// With whether to debias.
+    Spaces(PyRef<'py, GromovProblem>, bool),
+}
+
+#[pyclass(frozen)]
+pub struct Flow {
+    flow: ProcessOwned<Mutex<ferrot::Flow>>,
+    solver: Py<Solver>,
+}
+
+impl Flow {
+    fn lock(&self) -> PyResult<MutexGuard<'_, ferrot::Flow>> {
+        self.flow.try_lock().map_err(|_| PyRuntimeError::new_err("the flow is in the middle of a step"))
+    }
+}
+
+#[pymethods]
+impl Flow {
+    #[new]
+    fn new(py: Python, solver: Py<Solver>, descended: Descended, rates: [Option<f64>; 2]) -> PyResult<Self> {
+        let own = solver.get();
+        let flow = match descended {
+            Descended::Measures(problem, loss) => {
+                let (problem, loss) = (&problem.problem, own.loss(&loss)?);
+                own.runner.run(py, |device| ferrot::Flow::new(loss, device, problem))
+            }
+            Descended::Spaces(problem, debiased) => {
+                let (problem, gromov) = (&problem.0, own.gromov_solver("auto", None)?);
+                let start = if debiased { ferrot::Flow::gromov_divergence } else { ferrot::Flow::gromov };
+                own.runner.run(py, |device| start(gromov, device, problem))
+            }
+        }?
+        .or_raise()?;
+        let flow = rates[0].into_iter().fold(flow, ferrot::Flow::position_rate);
+        let flow = rates[1].into_iter().fold(flow, ferrot::Flow::mass_rate);
+        Ok(Self { flow: ProcessOwned::new(Mutex::new(flow)), solver })
+    }
+
+    /// The loss now, after a step if `steps`.
+    fn evaluate<'py>(&self, py: Python<'py>, steps: bool) -> PyResult<Bound<'py, PyDict>> {
+        let solver = self.solver.get();
+        if self.flow.is_inherited() && solver.runner.device.backend() == ferrot::Backend::Gpu {
+            return Err(PyRuntimeError::new_err(
+                "this flow is on the GPU of the parent process; start another",
+            ));
+        }
+        let flow = &mut *self.lock()?;
+        let advance = |_: &_| -> ferrot::Result<Evaluation> {
+            match steps.then(|| flow.step()).transpose()? {
+                Some(before) if before.status() == ferrot::Status::Cancelled => Ok(before),
+                _ => flow.evaluation(),
+            }
+        };
+        loss_report(py, &solver.runner.run(py, advance)?.or_raise()?)
+    }
+
+    #[getter]
+    fn measure(&self) -> PyResult<Measure> {
+        Ok(Measure(self.lock()?.measure().clone()))
+    }
+
+    #[getter]
+    fn step_share(&self) -> PyResult<f64> {
+        Ok(self.lock()?.step_share())
+    }
+}

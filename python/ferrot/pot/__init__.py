@@ -1,0 +1,53 @@
+"""POT's interface over ferrot's solvers: `import ferrot.pot as ot`.
+
+It has the signatures, defaults, conventions and log keys of POT 0.9.7. Arrays come back as NumPy's, PyTorch's or JAX's,
+as they came, and tensors keep their gradients. What it lacks raises NotImplementedError.
+"""
+
+from . import _unsupported, batch, bregman, da, gromov, lp, partial, unbalanced, utils
+from ._solve import solve, solve_gromov, solve_sample
+from .batch import dist_batch, solve_batch, solve_gromov_batch, solve_sample_batch
+from .bregman import barycenter, sinkhorn, sinkhorn2
+from .gromov import fused_gromov_wasserstein, fused_gromov_wasserstein2, gromov_wasserstein, gromov_wasserstein2
+from .lp import emd, emd2, emd2_1d, emd_1d, wasserstein_1d
+from .unbalanced import barycenter_unbalanced, sinkhorn_unbalanced, sinkhorn_unbalanced2
+from .utils import dist, unif
+
+__all__ = [
+    "barycenter",
+    "barycenter_unbalanced",
+    "batch",
+    "bregman",
+    "da",
+    "dist",
+    "dist_batch",
+    "emd",
+    "emd2",
+    "emd2_1d",
+    "emd_1d",
+    "fused_gromov_wasserstein",
+    "fused_gromov_wasserstein2",
+    "gromov",
+    "gromov_wasserstein",
+    "gromov_wasserstein2",
+    "lp",
+    "partial",
+    "sinkhorn",
+    "sinkhorn2",
+    "sinkhorn_unbalanced",
+    "sinkhorn_unbalanced2",
+    "solve",
+    "solve_batch",
+    "solve_gromov",
+    "solve_gromov_batch",
+    "solve_sample",
+    "solve_sample_batch",
+    "unbalanced",
+    "unif",
+    "utils",
+    "wasserstein_1d",
+]
+__getattr__ = _unsupported.lookup("")
+_unsupported.register_modules()
+# That of the POT whose interface this is, as programs test it.
+__version__ = "0.9.7"

@@ -1,0 +1,100 @@
+"""Arrays in the caller's library, and the float64 *working arrays* that results are computed on.
+
+Those are NumPy's, or tensors on the CPU if an argument needs a gradient. Formulas on them use what both have.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _inputs
+from .._inputs import Array, is_tensor, needs_gradient
+
+
+def is_jax(values: Any) -> bool:
+    return isinstance(values, getattr(sys.modules.get("jax"), "Array", ()))
+
+
+def is_absent(weights: Any) -> bool:
+    """POT takes an empty list for uniform weights."""
+    return weights is None or np.shape(weights)[:1] == (0,)
+
+
+def host(values: Any, name: str = "an argument", keep_f32: bool = False) -> Array:
+    return _inputs.numbers(name, values.detach() if is_tensor(values) else values, keep_f32)
+
+
+def functions(values: Any) -> Any:
+    """The module with `log`, `where` and the like for this array."""
+    return sys.modules["torch"] if is_tensor(values) else sys.modules["jax.numpy"] if is_jax(values) else np
+
+
+def log_or_zero(values: Any) -> Any:
+    """For a logarithm that is multiplied by its argument."""
+    return functions(values).log(functions(values).where(values > 0, values, 1.0))
+
+
+class Library:
+    """The library, device and float type of a call's arguments. The widest type among them is the results'."""
+
+    def __init__(self, *arguments: Any, typed_as: Any = None) -> None:
+        arrays = [own for own in arguments if hasattr(own, "dtype") and not is_absent(own)]
+        self.model: Any = next((own for own in arrays if is_tensor(own) or is_jax(own)), None)
+        self.differentiates = any(map(needs_gradient, arrays))
+        typed = [typed_as] if hasattr(typed_as, "dtype") else arrays
+        floats = [own.dtype for own in typed if "float" in str(own.dtype)]
+        widest = max(floats, key=lambda dtype: dtype.itemsize, default=None)
+        self.type_name = "float64" if widest is None else str(widest).removeprefix("torch.")
+
+    def work(self, values: Any, name: str = "an argument") -> Any:
+        if not self.differentiates:
+            return host(values, name)
+        torch = sys.modules["torch"]
+        return values.to("cpu", torch.float64) if is_tensor(values) else torch.tensor(host(values, name))
+
+    def weights(self, a: Any, b: Any, lengths: Sequence[int]) -> tuple[Any, Any]:
+        """Working arrays. Absent weights are uniform."""
+        given: list[Any] = [None if is_absent(own) else own for own in (a, b)]
+        evened = _inputs.evened([own.detach() if is_tensor(own) else own for own in given])
+        found = []
+        for name, own, even, length in zip("ab", given, evened, lengths, strict=True):
+            weights = self.work(np.full(length, 1 / max(length, 1)) if own is None else own, name)
+            if weights.ndim == 0 or len(weights) != length:
+                raise ValueError(f"{name}: has the shape {tuple(weights.shape)}, for {length} points")
+            mass = host(weights).sum()
+            found.append(weights if own is None or mass == 0 else weights * (host(even).sum() / mass))
+        return found[0], found[1]
+
+    def attach(self, value: Any, inputs: Sequence[Any], pullback: Callable[[Array], Sequence[Any]]) -> Any:
+        """`value`, as a working array that is a function of those `inputs`."""
+        if not self.differentiates:
+            return np.asarray(value, np.float64)
+        from .._autograd import attach
+
+        return attach(value, inputs, pullback)
+
+    def out(self, values: Any) -> Any:
+        """A working array or NumPy's, as the caller's."""
+        if is_tensor(self.model):
+            torch = sys.modules["torch"]
+            tensor = values if is_tensor(values) else torch.as_tensor(np.require(values, requirements=["C", "W"]))
+            return tensor.to(self.model.device, getattr(torch, self.type_name))
+        if self.model is not None:
+            return functions(self.model).asarray(values, self.type_name)
+        return np.asarray(values, self.type_name)[()]
+
+    def stacked(self, values: Sequence[Any], axis: int = 0) -> Any:
+        return self.out(functions(values[0]).stack(list(values), axis))
+
+    def sparse(self, masses: Array, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+        """In coordinate format. JAX gets it dense, as from POT."""
+        if is_tensor(self.model):
+            torch = sys.modules["torch"]
+            indices = torch.as_tensor(np.stack([rows, columns]), device=self.model.device)
+            return torch.sparse_coo_tensor(indices, self.out(masses), shape, check_invariants=True)
+        from scipy.sparse import coo_matrix
+
+        matrix = coo_matrix((masses, (rows, columns)), shape)
+        return matrix.astype(self.type_name) if self.model is None else self.out(matrix.toarray())

@@ -1,0 +1,239 @@
+"""A linear problem in POT's terms, solved, with its results as working arrays."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _inputs, _native, _solver
+from .._inputs import Array, Marginals, Penalty
+from .._operators import reciprocal
+from .._results import Ending, OTResult
+from ._arrays import Library, host, log_or_zero
+from ._sensitivity import Sensitivity
+from ._unsupported import refuse
+
+# The least tolerance that results of each type can show.
+FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
+DEFAULT_TOLERANCE = 1e-3
+# Masses that differ by less are scaled to each other in silence.
+MASS_ROUNDING = 1e-5
+# An exact plan under smooth penalties is differentiated as an entropic one, with this reg over rho.
+VANISHING_GIVE = 1e-7
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """POT's tolerance and limit, which count other iterations than ours. So a limit can only raise our own."""
+
+    tol: float | None = None
+    max_iter: float | None = None
+    verbose: bool = False
+    # Without it, only a residual over ferrot's default tolerance warns.
+    warn: bool = True
+
+    def options(self, library: Library) -> dict[str, Any]:
+        finest = FINEST_TOLERANCES.get(library.type_name, DEFAULT_TOLERANCE)
+        tolerance = max(1e-9 if self.tol is None else float(self.tol), finest)
+        return {"tol": tolerance, "max_iter": max(self.max_iter or 0, 10_000), "verbose": bool(self.verbose)}
+
+    def check(self, result: Ending) -> None:
+        # POT's test is of the residual alone.
+        is_met = result.status == "stalled" and result.residual <= (self.tol or 0)
+        if self.warn and not is_met or not result.residual <= DEFAULT_TOLERANCE:
+            result._warn()
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is minimised beside the cost.
+
+    Attributes:
+        counts: Whether the entropy is sum plan (log plan - 1), and not the KL to the product of the weights.
+        kind: "kl", "l2" or "tv", with each side's strength in `rhos`. Under "at most" neither marginal exceeds its
+            weights, and `mass` is the plan's, if it is given.
+    """
+
+    reg: float = 0.0
+    counts: bool = False
+    kind: str = "kl"
+    rhos: tuple[float, float] = (math.inf, math.inf)
+    mass: float | None = None
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.kind != "at most" and self.rhos == (math.inf, math.inf)
+
+    def marginals(self, a: Array, b: Array) -> Marginals:
+        if self.kind == "at most":
+            at_most: Penalty = ("range:0:1", None)
+            return (at_most, at_most, None) if self.mass is None else (*_inputs.BALANCED[:2], self.mass)
+        return self._penalty(self.rhos[0], a), self._penalty(self.rhos[1], b), None
+
+    def _penalty(self, rho: float, weights: Array) -> Penalty:
+        if rho in (0, math.inf):
+            return "balanced" if rho else "free", None
+        if self.kind != "l2":
+            return f"{self.kind}:{rho!r}", None
+        if not weights.all():
+            refuse("the L2 penalty with a weight of 0")
+        # rho (p - a)^2 / 2 is the power penalty of order 2, with the strength rho a.
+        return "power:1:2", rho * weights
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Working arrays. `costs` are a matrix, or two clouds and a metric if nothing needs a gradient."""
+
+    library: Library
+    costs: Any
+    a: Any
+    b: Any
+    terms: Terms
+
+    def native(self) -> _native.Problem:
+        a, b = _inputs.vector("a", host(self.a), 0), _inputs.vector("b", host(self.b), 0)
+        if self.terms.is_balanced and a.sum() > 0 < b.sum():
+            if abs(a.sum() / b.sum() - 1) > MASS_ROUNDING:
+                _inputs.warn(f"a has the mass {a.sum():.6g} and b has {b.sum():.6g}, so b is scaled to a's")
+            b = b * (a.sum() / b.sum())
+        if isinstance(self.costs, tuple):
+            x, y, metric = self.costs
+            problem = _native.Problem(_inputs.measure("X_a", x, a), _inputs.measure("X_b", y, b), metric)
+        else:
+            problem = _native.Problem.from_costs(host(self.costs, "M", keep_f32=True), a, b)
+        counts = self.terms.counts and self.terms.reg > 0 and not self.terms.is_balanced
+        return problem.penalised(self.terms.reg, self.terms.marginals(a, b), counts, 1.0)
+
+    def solve(self, stopping: Stopping) -> "Transport":
+        return solve_all([self], stopping)[0]
+
+
+def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transport"]:
+    if not problems:
+        raise ValueError("batch: it is empty")
+    options, natives = stopping.options(problems[0].library), [problem.native() for problem in problems]
+    if problems[0].terms.reg == 0:
+        # An exact solve ends at the optimum, whatever its tolerance.
+        del options["tol"]
+    solver = _solver.solver(**options)
+    batch = solver.solve_batch(natives) if len(natives) > 1 else [solver.solve(natives[0], None)]
+    _solver.finish(solver)
+    found = [
+        Transport(problem, solved, OTResult._of(solved, native, solver, (None, None)))
+        for problem, solved, native in zip(problems, batch, natives, strict=True)
+    ]
+    stopping.check(max((own.result for own in found), key=lambda own: (own.status != "converged", own.residual)))
+    return found
+
+
+class Transport:
+    def __init__(self, problem: Problem, solved: _native.Solved, result: OTResult) -> None:
+        self.problem, self.solved, self.result = problem, solved, result
+        self.library, self.terms, self.inputs = problem.library, problem.terms, (problem.costs, problem.a, problem.b)
+        self.weights = host(problem.a).ravel(), host(problem.b).ravel()
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the plan moves smoothly with the costs."""
+        rhos = self.terms.rhos
+        return self.terms.reg > 0 or self.terms.kind in ("kl", "l2") and any(0 < rho < math.inf for rho in rhos)
+
+    @cached_property
+    def plan(self) -> Any:
+        if not self.is_smooth:
+            return self.library.work(self.result.plan)
+        return self.library.attach(self.result.plan, self.inputs, self._pullback)
+
+    def _pullback(self, gradient: Array) -> tuple[Array, Array, Array]:
+        return plan_pullback(self.result.plan, self.weights, self.terms, gradient)
+
+    @cached_property
+    def cost(self) -> Any:
+        """<M, plan>"""
+        if not self.library.differentiates or self.terms.reg == 0 and self.terms.is_balanced:
+            return self.value if self.library.differentiates else np.float64(self.result.value_linear)
+        costs = self.problem.costs
+        return (costs.where(costs.isfinite(), 0.0) * self.plan).sum()
+
+    @cached_property
+    def mass(self) -> Any:
+        if math.inf in self.terms.rhos and self.terms.kind != "at most":
+            return self.inputs[1 + self.terms.rhos.index(math.inf)].sum()
+        return self.plan.sum() if self.library.differentiates else self.result.mass
+
+    @cached_property
+    def value(self) -> Any:
+        """The whole objective, with the envelope theorem's gradients."""
+        value = self.library.attach(self.result.value, self.inputs, self._envelope)
+        if not (self.terms.is_balanced and self.terms.counts and self.terms.reg):
+            return value
+        a, b = self.problem.a, self.problem.b
+        return value + self.terms.reg * ((a * log_or_zero(a)).sum() + (b * log_or_zero(b)).sum() - a.sum() * b.sum())
+
+    def _envelope(self, outer: Array) -> list[Array]:
+        gradients = self.solved.weight_gradients()
+        for side, rho in enumerate(self.terms.rhos):
+            if self.terms.kind == "l2" and rho < math.inf:
+                weights = self.weights[side]
+                gradients[side] += rho * (self.result.marginals[side] - weights) ** 2 / (2 * weights)
+            if self.terms.is_balanced and self.terms.reg == 0:
+                gradients[side] -= gradients[side].mean()
+        return [outer * gradient for gradient in (self.result.plan, *gradients)]
+
+    def log_scalings(self, against_weights: bool = False) -> tuple[Array, Array]:
+        """log u and log v of plan = u K v, where K is exp(-M / reg), or that times the product of the weights."""
+        with np.errstate(divide="ignore"):
+            log_u, log_v = (
+                potential / self.terms.reg + (0 if against_weights else np.log(weights))
+                for potential, weights in zip(self.result.potentials, self.weights, strict=True)
+            )
+        return log_u, log_v
+
+    def exact_log(self) -> dict[str, Any]:
+        u, v = map(self.library.out, self.result.potentials)
+        warning = None if self.result.status == "converged" else f"the solve ended as {self.result.status}"
+        return {
+            "cost": float(self.result.value_linear),
+            "u": u,
+            "v": v,
+            "warning": warning,
+            "result_code": 3 if warning else 1,
+        }
+
+
+def plan_pullback(
+    plan: Array,
+    weights: tuple[Array, Array],
+    terms: Terms,
+    gradient: Array,
+    curvature: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array, Array]:
+    """From a gradient in the plan, those in its costs and weights. `curvature` takes its change to that of M."""
+    reg = terms.reg or VANISHING_GIVE * min(rho for rho in terms.rhos if rho > 0)
+    marginals = plan.sum(1), plan.sum(0)
+    gives = [_gives(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
+    sensitivity = Sensitivity(plan, (gives[0], gives[1]), terms.mass is not None)
+    if curvature is not None:
+        gradient = sensitivity.through_fixed_point(gradient, lambda change: curvature(change) / reg)
+    response, *multipliers = sensitivity.respond(gradient)
+    if terms.is_balanced:
+        shift = np.average(multipliers[1], weights=marginals[1])
+        multipliers = [multipliers[0] + shift, multipliers[1] - shift]
+    for side in (0, 1):
+        inverse = reciprocal(weights[side])
+        if terms.kind == "kl":
+            multipliers[side] *= marginals[side] * inverse
+        if terms.reg and not terms.counts:
+            multipliers[side] += response.sum(1 - side) * inverse
+    return -response / reg, multipliers[0], multipliers[1]
+
+
+def _gives(terms: Terms, reg: float, rho: float, marginal: Array, weights: Array) -> Array:
+    if terms.kind == "at most" or terms.kind == "tv" and rho < math.inf:
+        return np.where(np.abs(marginal - weights) <= MASS_ROUNDING * weights, 0.0, math.inf)
+    give = reg / rho if rho else math.inf
+    return give * reciprocal(marginal) if terms.kind == "l2" and rho else np.full(len(weights), give)

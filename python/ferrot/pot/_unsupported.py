@@ -1,0 +1,88 @@
+"""What POT has and ferrot does not. Each name can be imported, and raises when it is called."""
+
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NoReturn
+
+# By module. A name that ends in "." is a module with nothing implemented.
+NAMES = {
+    "": """backend. bsp. datasets. dr. factored. gaussian. gmm. gnn. lowrank. mapping. optim. plot. regpath.
+        semidiscrete. sgot. sliced. smooth. solvers. stochastic. weak. binary_search_circle compute_bspot_bijection
+        emd_1d_dual_backprop expected_sliced_plan factored_optimal_transport gromov_barycenters linear_circular_ot
+        linear_sliced_wasserstein_sphere lowrank_gromov_wasserstein_samples lowrank_sinkhorn
+        max_sliced_wasserstein_distance merge_bijections min_sliced_transport_plan semidiscrete_wasserstein2_unif_circle
+        sinkhorn_lpl1_mm sliced_unbalanced_ot sliced_wasserstein_distance sliced_wasserstein_sphere
+        sliced_wasserstein_sphere_unif solve_bary_sample tic toc toq unbalanced_sliced_ot uot_1d wasserstein_circle
+        weak_optimal_transport emd2_lazy emd_1d_dual""",
+    "batch": """bregman_log_projection_batch bregman_projection_batch entropy_batch loss_linear_batch
+        loss_linear_samples_batch loss_quadratic_batch loss_quadratic_samples_batch proximal_bregman_log_plan_batch
+        tensor_batch""",
+    "bregman": """empirical_sinkhorn2_geomloss empirical_sinkhorn_nystroem empirical_sinkhorn_nystroem2 geomloss
+        geometricBar geometricMean jcpot_barycenter old_geomloss projC projR screenkhorn unmix""",
+    "da": """EMDLaplaceTransport JCPOTTransport LinearGWTransport LinearTransport MappingTransport
+        NearestBrenierPotential OT_mapping_linear SinkhornL1l2Transport SinkhornLpl1Transport emd_laplace
+        sinkhorn_l1l2_gl sinkhorn_lpl1_mm""",
+    "gromov": """BAPG_fused_gromov_wasserstein BAPG_fused_gromov_wasserstein2 BAPG_gromov_wasserstein
+        BAPG_gromov_wasserstein2 GW_distance_estimation div_between_product div_to_product
+        entropic_fused_gromov_barycenters entropic_gromov_barycenters fgw_barycenters format_partitioned_graph
+        format_partitioned_samples fused_gromov_wasserstein_dictionary_learning fused_gromov_wasserstein_linear_unmixing
+        fused_unbalanced_across_spaces_cost fused_unbalanced_across_spaces_divergence
+        fused_unbalanced_gromov_wasserstein
+        fused_unbalanced_gromov_wasserstein2 get_graph_partition get_graph_representants
+        get_partition_and_representants_samples gromov_barycenters gromov_wasserstein_dictionary_learning
+        gromov_wasserstein_linear_unmixing gwggrad gwloss init_matrix init_matrix_semirelaxed
+        lowrank_gromov_wasserstein_samples pointwise_gromov_wasserstein quantized_fused_gromov_wasserstein
+        quantized_fused_gromov_wasserstein_partitioned quantized_fused_gromov_wasserstein_samples
+        sampled_gromov_wasserstein semirelaxed_fgw_barycenters semirelaxed_gromov_barycenters semirelaxed_init_plan
+        solve_gromov_linesearch solve_partial_gromov_linesearch solve_semirelaxed_gromov_linesearch tensor_product
+        unbalanced_co_optimal_transport unbalanced_co_optimal_transport2 uot_cost_matrix uot_parameters_and_measures
+        update_barycenter_feature update_barycenter_structure""",
+    "lp": """cvx. NorthWestMMGluing barycenter binary_search_circle check_number_threads dmmot_monge_1dgrid_loss
+        dmmot_monge_1dgrid_optimize emd2_lazy emd_1d_dual emd_1d_dual_backprop emd_1d_sorted
+        free_support_barycenter_generic_costs generalized_free_support_barycenter linear_circular_ot
+        ot_barycenter_energy semidiscrete_wasserstein2_unif_circle wasserstein_circle""",
+    "unbalanced": "lbfgsb_unbalanced lbfgsb_unbalanced2 sliced_unbalanced_ot unbalanced_sliced_ot uot_1d",
+    "utils": """BaryResult BaseEstimator DataScaler LazyTensor OTResult check_params check_random_state clean_zeros dots
+        exp_bures get_coordinate_circle get_lowrank_lazytensor get_parameter_pair kernel label_normalization
+        labels_to_masks laplacian list_to_array parmap proj_SDP proj_simplex projection_sparse_simplex
+        reduce_lazytensor sparse_ot_dist tic toc toq UndefinedParameter apply_scaler check_number_threads deprecated
+        fun_to_numpy is_all_finite split_sample_ratio""",
+}
+
+
+def refuse(what: str) -> NoReturn:
+    raise NotImplementedError(f"ferrot.pot does not implement {what}; POT does")
+
+
+class Unsupported:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        refuse(self._name)
+
+    def __getattr__(self, name: str) -> "Unsupported":
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return Unsupported(f"{self._name}.{name}")
+
+
+def register_modules() -> None:
+    """Lets a program import from the modules that have nothing implemented."""
+    for parent, names in NAMES.items():
+        for name in (f"{parent}.{own}".strip(".") for own in names.split() if own.endswith(".")):
+            module = sys.modules[f"{__package__}.{name}"] = ModuleType(f"{__package__}.{name}")
+            vars(module)["__getattr__"] = Unsupported(f"ot.{name}").__getattr__
+
+
+def lookup(module: str) -> Callable[[str], Unsupported]:
+    """The `__getattr__` of one of the modules."""
+
+    def find(name: str) -> Unsupported:
+        path = f"{module}.{name}".lstrip(".")
+        if not {name, f"{name}."} & set(NAMES[module].split()):
+            raise AttributeError(f"neither ferrot.pot nor POT 0.9.7 has {path}")
+        return Unsupported(f"ot.{path}")
+
+    return find

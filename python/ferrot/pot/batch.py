@@ -1,0 +1,145 @@
+"""Many problems in one call, as in `ot.batch`."""
+
+from typing import Any
+
+import numpy as np
+
+from . import _unsupported
+from ._arrays import Library, functions
+from ._conventions import between, choice, matrix, positive
+from ._matching import proximally
+from ._quadratic import Quadratic
+from ._result import Result
+from ._solve import held, potentials_of, terms_of, value_of
+from ._transport import Problem, Stopping, Terms, solve_all
+from .utils import euclidean_distances, minkowski
+
+__all__ = ["dist_batch", "solve_batch", "solve_gromov_batch", "solve_sample_batch"]
+__getattr__ = _unsupported.lookup("batch")
+
+METHODS = ("auto", "proximal", "log_sinkhorn", "sinkhorn")
+# Keeps the logarithm of a probability of 0 finite.
+KL_FLOOR = 1e-10
+
+
+def _members(values: Any, count: int, name: str) -> list[Any]:
+    if values is not None and len(values) != count:
+        raise ValueError(f"{name}: is a batch of {len(values)}, and another argument is one of {count}")
+    return [None] * count if values is None else list(values)
+
+
+def _solve(library: Library, costs: list[Any], a: Any, b: Any, terms: Terms, stopping: Stopping, grad: str) -> Result:
+    problems = []
+    for own, p, q in zip(costs, _members(a, len(costs), "a"), _members(b, len(costs), "b"), strict=True):
+        shape = (len(own[0]), len(own[1])) if isinstance(own, tuple) else own.shape
+        problems.append(Problem(library, own, *library.weights(p, q, shape), terms))
+    solves, stacked = solve_all(problems, stopping), library.stacked
+    return Result(
+        value=lambda: held(stacked([value_of(found) for found in solves]), grad, True),
+        value_linear=lambda: held(stacked([found.cost for found in solves]), grad),
+        plan=lambda: held(stacked([found.plan for found in solves]), grad),
+        marginals=lambda: tuple(stacked([found.result.marginals[side] for found in solves]) for side in (0, 1)),
+        potentials=lambda: tuple(map(stacked, zip(*map(potentials_of, solves), strict=True))),
+        log=lambda: {"n_iter": max(found.result.n_iter for found in solves)},
+    )
+
+
+def dist_batch(
+    X1: Any,
+    X2: Any = None,
+    metric: str = "sqeuclidean",
+    p: float = 2,
+    nx: Any = None,
+) -> Any:
+    """The costs between each pair of clouds. Under "kl" they are sum y log(y / x)."""
+    X2, metric = X1 if X2 is None else X2, choice("metric", metric, ("sqeuclidean", "euclidean", "minkowski", "kl"))
+    if metric == "kl":
+        log = functions(X1).log
+        return (X2 * log(X2 + KL_FLOOR)).sum(-1)[:, None, :] - log(X1 + KL_FLOOR) @ X2.swapaxes(1, 2)
+    return minkowski(X1, X2, p) if metric == "minkowski" else euclidean_distances(X1, X2, metric == "sqeuclidean")
+
+
+def solve_batch(
+    M: Any,
+    reg: float | None = None,
+    a: Any = None,
+    b: Any = None,
+    max_iter: int = 1000,
+    tol: float = 1e-05,
+    method: str = "auto",
+    inner_iter: int = 1,
+    inner_reg: float = 0.001,
+    reg_type: str = "entropy",
+    grad: str = "envelope",
+) -> Result:
+    """`solve` for each matrix of M, in one call."""
+    choice("method", method, METHODS)
+    library = Library(M, a, b)
+    costs = [matrix(library, own) for own in M]
+    return _solve(library, costs, a, b, terms_of(reg, reg_type), Stopping(tol, max_iter), grad)
+
+
+def solve_sample_batch(
+    X_a: Any,
+    X_b: Any,
+    reg: float | None = None,
+    a: Any = None,
+    b: Any = None,
+    metric: str = "sqeuclidean",
+    p: float = 2,
+    max_iter: int = 1000,
+    tol: float = 1e-05,
+    method: str = "auto",
+    inner_iter: int = 1,
+    inner_reg: float = 0.001,
+    reg_type: str = "entropy",
+    grad: str = "envelope",
+) -> Result:
+    """`solve_sample` for each pair of clouds, in one call."""
+    choice("method", method, METHODS)
+    library = Library(X_a, X_b, a, b)
+    if metric in ("sqeuclidean", "euclidean"):
+        costs = [between(library, x, y, metric) for x, y in zip(X_a, _members(X_b, len(X_a), "X_b"), strict=True)]
+    else:
+        costs = list(dist_batch(library.work(X_a), library.work(X_b), metric, p))
+    return _solve(library, costs, a, b, terms_of(reg, reg_type), Stopping(tol, max_iter), grad)
+
+
+def solve_gromov_batch(
+    Ca: Any,
+    Cb: Any,
+    reg: float = 0.01,
+    a: Any = None,
+    b: Any = None,
+    loss: str = "sqeuclidean",
+    symmetric: bool | None = None,
+    M: Any = None,
+    alpha: float | None = None,
+    T_init: Any = None,
+    max_iter: int = 50,
+    tol: float = 1e-05,
+    max_iter_inner: int = 50,
+    tol_inner: float = 1e-05,
+    grad: str = "envelope",
+    logits: Any = None,
+) -> Result:
+    """Gromov-Wasserstein with no entropy for each pair of matrices, by proximal steps of 1 / reg."""
+    if loss != "sqeuclidean" or np.ndim(Ca) != 3:
+        _unsupported.refuse("solve_gromov_batch with another loss than sqeuclidean, or with vectors on the edges")
+    library, count, solves = Library(Ca, Cb, M, a, b), len(Ca), []
+    arguments = map(_members, (Cb, a, b, M, T_init), [count] * 5, ("Cb", "a", "b", "M", "T_init"))
+    for C1, C2, p, q, costs, start in zip(Ca, *arguments, strict=True):
+        problem = Quadratic.of(C1, C2, p, q, "square_loss", costs, 0.5 if alpha is None else alpha)
+        solves.append(proximally(problem, Terms(), positive(reg), start, Stopping(tol, max(max_iter, 1000))))
+    stacked = library.stacked
+    return Result(
+        value=lambda: held(stacked([found.value for found in solves]), grad, True),
+        value_linear=lambda: held(stacked([found.parts[1] for found in solves]), grad, True),
+        value_quad=lambda: held(stacked([found.parts[0] for found in solves]), grad, True),
+        plan=lambda: stacked([found.found for found in solves]),
+        marginals=lambda: tuple(stacked([found.found.sum(axis) for found in solves]) for axis in (1, 0)),
+        potentials=lambda: tuple(
+            stacked([own.linearised.result.potentials[side] for own in solves]) for side in (0, 1)
+        ),
+        log=lambda: {"n_iter": max(found.iterations for found in solves)},
+    )

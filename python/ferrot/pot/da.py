@@ -1,0 +1,234 @@
+"""Domain adaptation, as in `ot.da`: estimators that carry points and labels from a source to a target."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._inputs import is_tensor
+from . import _unsupported
+from ._arrays import Library, functions, host
+from ._conventions import choice
+from .bregman import sinkhorn
+from .lp import emd
+from .unbalanced import sinkhorn_unbalanced
+from .utils import cost_normalization, dist, unif
+
+__all__ = [
+    "BaseTransport",
+    "EMDTransport",
+    "SinkhornTransport",
+    "UnbalancedSinkhornTransport",
+    "distribution_estimation_uniform",
+]
+__getattr__ = _unsupported.lookup("da")
+
+MISSING_LABEL = -1
+
+
+def distribution_estimation_uniform(X: Any) -> Any:
+    """The same weight for each row."""
+    return unif(len(X), X)
+
+
+def _labels(values: Any) -> Any:
+    return np.asarray(values.cpu() if is_tensor(values) else values)
+
+
+def _row_means(coupling: Any, features: Any) -> Any:
+    """A row with no mass gives 0."""
+    library = Library(coupling, features)
+    coupling, features = library.work(coupling), library.work(features)
+    sums = coupling.sum(1)[:, None]
+    return library.out(coupling @ features / functions(sums).where(sums > 0, sums, 1.0))
+
+
+class BaseTransport(ABC):
+    """After `fit`, it has the plan `coupling_`, its `cost_` and its `log_`."""
+
+    metric: Any
+    norm: str | None
+    limit_max: float
+    out_of_sample_map: str
+    distribution_estimation: Callable[[Any], Any]
+
+    @abstractmethod
+    def _solve(self) -> tuple[Any, dict[str, Any]]: ...
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in sorted(inspect.signature(type(self)).parameters)}
+
+    def set_params(self, **params: Any) -> "BaseTransport":
+        if unknown := sorted(params.keys() - self.get_params().keys()):
+            raise ValueError(f"{type(self).__name__} has no parameters {unknown}")
+        vars(self).update(params)
+        return self
+
+    def fit(self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None) -> "BaseTransport":
+        """Given ys and yt, pairs whose labels differ cost `limit_max` times the largest cost. -1 is no label."""
+        if Xs is None or Xt is None:
+            raise ValueError("fit: needs Xs and Xt, which go by keyword as the second argument is ys")
+        self.cost_, self.norm_cost_ = cost_normalization(dist(Xs, Xt, self.metric), self.norm, True)
+        if ys is not None and yt is not None:
+            rows, columns = _labels(ys)[:, None], _labels(yt)
+            differ = (rows != columns) & (rows != MISSING_LABEL) & (columns != MISSING_LABEL)
+            limit = self.limit_max if self.limit_max == np.inf else self.limit_max * float(host(self.cost_).max())
+            self.cost_ = functions(self.cost_).where(Library(self.cost_).out(differ) > 0, limit, self.cost_)
+        self.xs_, self.xt_ = Xs, Xt
+        self.mu_s, self.mu_t = self.distribution_estimation(Xs), self.distribution_estimation(Xt)
+        self.coupling_, self.log_ = self._solve()
+        return self
+
+    def fit_transform(self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None) -> Any:
+        return self.fit(Xs, ys, Xt, yt).transform(Xs)
+
+    def transform(self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None, batch_size: int = 128) -> Any:
+        """Where source points go. A new one moves as its nearest fitted point does, or by the "continuous" map."""
+        return self._mapped(Xs, False, batch_size)
+
+    def inverse_transform(
+        self, Xs: Any = None, ys: Any = None, Xt: Any = None, yt: Any = None, batch_size: int = 128
+    ) -> Any:
+        """The same for target points."""
+        return self._mapped(Xt, True, batch_size)
+
+    def transform_labels(self, ys: Any = None) -> Any:
+        """For each target point, the share of its mass that comes from each class."""
+        return self._shares(self.coupling_.T, ys)
+
+    def inverse_transform_labels(self, yt: Any = None) -> Any:
+        """The same for each source point."""
+        return self._shares(self.coupling_, yt)
+
+    def _shares(self, coupling: Any, labels: Any) -> Any:
+        classes, codes = np.unique(_labels(labels), return_inverse=True)
+        return _row_means(coupling, codes[:, None] == np.arange(len(classes)))
+
+    def _mapped(self, points: Any, inverse: bool, batch_size: int) -> Any:
+        if points is None:
+            raise ValueError(f"{'Xt' if inverse else 'Xs'}: give the points to map, by keyword")
+        own, other = (self.xt_, self.xs_) if inverse else (self.xs_, self.xt_)
+        library = Library(points, self.coupling_)
+        images = _row_means(self.coupling_.T if inverse else self.coupling_, other)
+        is_continuous = choice("out_of_sample_map", self.out_of_sample_map, ("ferradans", "continuous")) == "continuous"
+        if not is_continuous and np.array_equal(host(points), host(own)):
+            return library.out(images)
+        points, own, other, images = map(library.work, (points, own, other, images))
+        parts = []
+        for start in range(0, len(points), batch_size):
+            batch = points[start : start + batch_size]
+            if is_continuous:
+                parts.append(_row_means(self._new_rows(batch, other, inverse), other))
+            else:
+                nearest = dist(host(batch), host(own)).argmin(1)
+                parts.append(images[nearest] + batch - own[nearest])
+        return library.out(functions(points).concatenate(parts))
+
+    def _new_rows(self, points: Any, other: Any, inverse: bool) -> Any:
+        """The plan's rows for new points, each up to a factor."""
+        raise ValueError('out_of_sample_map: "continuous" is for SinkhornTransport')
+
+
+class EMDTransport(BaseTransport):
+    """By the exact plan."""
+
+    def __init__(
+        self,
+        metric: str = "sqeuclidean",
+        norm: str | None = None,
+        log: bool = False,
+        distribution_estimation: Callable[[Any], Any] = distribution_estimation_uniform,
+        out_of_sample_map: str = "ferradans",
+        limit_max: float = 10,
+        max_iter: int = 100000,
+    ) -> None:
+        self.metric, self.norm, self.log = metric, norm, log
+        self.distribution_estimation, self.out_of_sample_map, self.limit_max = (
+            distribution_estimation,
+            out_of_sample_map,
+            limit_max,
+        )
+        self.max_iter = max_iter
+
+    def _solve(self) -> tuple[Any, dict[str, Any]]:
+        plan, log = emd(self.mu_s, self.mu_t, self.cost_, log=True)
+        return plan, log if self.log else {}
+
+
+class SinkhornTransport(BaseTransport):
+    """By the entropic plan."""
+
+    def __init__(
+        self,
+        reg_e: float = 1.0,
+        method: str = "sinkhorn_log",
+        max_iter: int = 1000,
+        tol: float = 1e-08,
+        verbose: bool = False,
+        log: bool = False,
+        metric: str = "sqeuclidean",
+        norm: str | None = None,
+        distribution_estimation: Callable[[Any], Any] = distribution_estimation_uniform,
+        out_of_sample_map: str = "continuous",
+        limit_max: float = np.inf,
+    ) -> None:
+        self.reg_e, self.method, self.max_iter = reg_e, method, max_iter
+        self.tol, self.verbose, self.log = tol, verbose, log
+        self.metric, self.norm, self.distribution_estimation = metric, norm, distribution_estimation
+        self.out_of_sample_map, self.limit_max = out_of_sample_map, limit_max
+
+    def _solve(self) -> tuple[Any, dict[str, Any]]:
+        is_continuous = self.out_of_sample_map == "continuous"
+        method = "sinkhorn_log" if is_continuous else self.method
+        plan, log = sinkhorn(
+            self.mu_s, self.mu_t, self.cost_, self.reg_e, method, self.max_iter, self.tol, self.verbose, True
+        )
+        return plan, log if self.log or is_continuous else {}
+
+    def _new_rows(self, points: Any, other: Any, inverse: bool) -> Any:
+        library, scale = Library(points), None if self.norm_cost_ is None else float(host(self.norm_cost_))
+        costs = cost_normalization(dist(points, other, self.metric), self.norm, value=scale)
+        scores = library.work(self.log_["log_u" if inverse else "log_v"]) - costs / self.reg_e
+        return functions(scores).exp(scores - library.work(host(scores).max(1, keepdims=True)))
+
+
+class UnbalancedSinkhornTransport(BaseTransport):
+    """By the entropic plan under KL penalties."""
+
+    def __init__(
+        self,
+        reg_e: float = 1.0,
+        reg_m: float = 0.1,
+        method: str = "sinkhorn",
+        max_iter: int = 10,
+        tol: float = 1e-09,
+        verbose: bool = False,
+        log: bool = False,
+        metric: str = "sqeuclidean",
+        norm: str | None = None,
+        distribution_estimation: Callable[[Any], Any] = distribution_estimation_uniform,
+        out_of_sample_map: str = "ferradans",
+        limit_max: float = 10,
+    ) -> None:
+        self.reg_e, self.reg_m, self.method = reg_e, reg_m, method
+        self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
+        self.log, self.metric, self.norm = log, metric, norm
+        self.distribution_estimation, self.out_of_sample_map, self.limit_max = (
+            distribution_estimation,
+            out_of_sample_map,
+            limit_max,
+        )
+
+    def _solve(self) -> tuple[Any, dict[str, Any]]:
+        settings: dict[str, Any] = {
+            "numItermax": self.max_iter,
+            "stopThr": self.tol,
+            "verbose": self.verbose,
+            "log": True,
+        }
+        plan, log = sinkhorn_unbalanced(
+            self.mu_s, self.mu_t, self.cost_, self.reg_e, self.reg_m, self.method, **settings
+        )
+        return plan, log if self.log else {}

@@ -1,0 +1,99 @@
+"""Exact transport, as in `ot.lp`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inputs import is_tensor
+from . import _unsupported
+from ._arrays import Library, host, is_absent
+from ._barycenters import free_support
+from ._conventions import logged, matrix
+from ._line import check_masses, emd2_1d, emd_1d, wasserstein_1d
+from ._transport import Problem, Stopping, Terms, Transport, solve_all
+
+__all__ = ["emd", "emd2", "emd2_1d", "emd_1d", "free_support_barycenter", "wasserstein_1d"]
+__getattr__ = _unsupported.lookup("lp")
+
+
+def _solve(a: Any, b: Any, M: Any, checks: bool) -> tuple[list[Transport], bool]:
+    """A solve for each column of b, and whether it has columns."""
+    library = Library(a, b, M, typed_as=next((own for own in (a, b) if not is_absent(own)), M))
+    if is_tensor(M) and M.is_sparse:
+        _unsupported.refuse("emd on a sparse tensor")
+    if hasattr(M, "tocoo"):
+        pairs, M = M.tocoo(), np.full(M.shape, np.inf)
+        M[pairs.row, pairs.col] = pairs.data
+    costs = matrix(library, M)
+    a, b = library.weights(a, b, costs.shape)
+    if checks:
+        check_masses(a.ravel(), b)
+    columns = list(b.T) if b.ndim == 2 else [b]
+    scaled = [own * (host(a).sum() / (host(own).sum() or 1)) for own in columns]
+    return solve_all([Problem(library, costs, a, own, Terms()) for own in scaled], Stopping()), b.ndim == 2
+
+
+def _plan(found: Transport, M: Any) -> Any:
+    if not hasattr(M, "tocoo"):
+        return found.library.out(found.result.plan)
+    rows, columns, masses = found.solved.sparse(False, 0.0)
+    return found.library.sparse(masses, rows, columns, M.shape)
+
+
+def emd(
+    a: Any,
+    b: Any,
+    M: Any,
+    numItermax: int = 100000,
+    log: bool = False,
+    center_dual: bool = True,
+    numThreads: int | str = 1,
+    check_marginals: bool = True,
+    potentials_init: Any = None,
+) -> Any:
+    """The optimal plan. A sparse M forbids the pairs that it lacks, and gives a sparse plan."""
+    (found, *others), _ = _solve(a, b, M, check_marginals)
+    if others:
+        raise ValueError("b: must be a vector; emd2 takes a column for each of several")
+    return logged(_plan(found, M), log, found.exact_log)
+
+
+def emd2(
+    a: Any,
+    b: Any,
+    M: Any,
+    processes: int = 1,
+    numItermax: int = 100000,
+    log: bool = False,
+    return_matrix: bool = False,
+    center_dual: bool = True,
+    numThreads: int | str = 1,
+    check_marginals: bool = True,
+    potentials_init: Any = None,
+) -> Any:
+    """The optimal cost, or a list with that of each column of b."""
+
+    def answer(found: Transport) -> Any:
+        cost, plan = found.library.out(found.cost), {"G": _plan(found, M)} if return_matrix else {}
+        return [cost, {**found.exact_log(), "cost": cost, **plan}] if log or return_matrix else cost
+
+    solves, has_columns = _solve(a, b, M, check_marginals)
+    return list(map(answer, solves)) if has_columns else answer(solves[0])
+
+
+def free_support_barycenter(
+    measures_locations: Sequence[Any],
+    measures_weights: Sequence[Any],
+    X_init: Any,
+    b: Any = None,
+    weights: Any = None,
+    numItermax: int = 100,
+    stopThr: float = 1e-07,
+    verbose: bool = False,
+    log: bool | None = None,
+    numThreads: int | str = 1,
+) -> Any:
+    """Moves the points X_init, of weights b, to a local minimum of their mean squared Wasserstein distance."""
+    stopping = Stopping(stopThr, numItermax, verbose)
+    return free_support(measures_locations, measures_weights, X_init, 0.0, b, weights, stopping, log)

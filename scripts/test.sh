@@ -20,6 +20,17 @@ if $all; then
     install_for_all_tests
     features=(--features mpi)
 fi
+# The Python packages install while Rust compiles.
+make_venv "$target/test-venv"
+requirements=(-r python/tests/requirements.txt)
+peers=()
+if $all; then
+    requirements+=(-r benches/peers/requirements.txt)
+    peers=(--peers)
+fi
+"$python" -m pip install --quiet "${requirements[@]}" &
+installing=$!
+
 rust_tests() { cargo test --release --locked ${features[@]+"${features[@]}"} "$@"; }
 
 # The tests build the command too, with the same features as the rest.
@@ -45,19 +56,15 @@ if $all; then
 
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.
-    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation --skip timeout
+    # Two long sweeps over problems reach no kernel that the other tests do not.
+    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation --skip timeout \
+        --skip auto_converges_wherever_plain_does --skip solutions_are_stationary
 else
     rust_tests
 fi
 
 echo "== Python"
-make_venv "$target/test-venv"
-"$python" -m pip install --quiet -r python/tests/requirements.txt
-peers=()
-if $all; then
-    "$python" -m pip install --quiet -r benches/peers/requirements.txt
-    peers=(--peers)
-fi
+wait "$installing"
 rm -rf "$target/test-wheel"
 "$python" -m maturin build --quiet --release --locked --interpreter "$python" --out "$target/test-wheel"
 "$python" -m pip install --quiet --force-reinstall --no-deps "$target"/test-wheel/*.whl

@@ -195,6 +195,11 @@ impl Device {
         Some(self.on(self.fallback.as_ref()?.gpu_for(work)?))
     }
 
+    /// Whether passes of `work` multiply-adds would run on this process's CPU backend alone.
+    pub(crate) fn keeps_to_own_cpu(&self, work: usize) -> bool {
+        matches!(self.engine, Engine::Cpu(..)) && self.ranks.is_none() && self.gpu_for(work).is_none()
+    }
+
     /// Whether the CPU takes over after this error, as it does from then on.
     pub(crate) fn recovers_from(&self, error: &Error) -> bool {
         self.fallback.as_ref().is_some_and(|fallback| fallback.recovers_from(error))

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::mismatch::power;
 use super::problem::GromovProblem;
 use super::space::Space;
 use crate::device::Device;
@@ -50,10 +51,6 @@ pub(super) fn histogram(values: impl Iterator<Item = (f64, f64)>) -> Histogram {
 fn local_histogram(space: &Space, shares: &[f64], i: usize) -> Histogram {
     let from = space.distances_from(i);
     histogram(shares.iter().enumerate().map(|(k, &share)| (from.to(k), share)))
-}
-
-pub(super) fn power(gap: f64, exponent: f64) -> f64 {
-    if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
 }
 
 fn eccentricities(space: &Space, shares: &[f64], exponent: f64) -> Vec<f64> {

@@ -1,6 +1,5 @@
 //! The price of matching a distance d in a to a distance d′ in b.
 
-use super::bounds::power;
 use crate::model::Side;
 
 /// Added to d′ under its logarithm, as POT does, so that a distance of 0 has a finite price.
@@ -12,6 +11,10 @@ pub(super) enum Mismatch {
     Power(f64),
     /// `d log(d / d′) − d + d′`
     KullbackLeibler,
+}
+
+pub(super) fn power(gap: f64, exponent: f64) -> f64 {
+    if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
 }
 
 impl Mismatch {

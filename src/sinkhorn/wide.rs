@@ -6,7 +6,7 @@
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use crate::device::{Backend, Device};
+use crate::device::Device;
 use crate::model::{Cost, Geometry, Problem};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
@@ -25,7 +25,7 @@ pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Prob
     };
     let coordinates = (x.nrows() + y.nrows()) * x.ncols();
     let is_wide = x.ncols() >= MIN_DIMENSION && geometry.pairs() <= MAX_COSTS_PER_COORDINATE * coordinates;
-    (is_wide && device.backend() == Backend::Cpu && device.gpu_for(geometry.work()).is_none()).then(|| {
+    (is_wide && device.keeps_to_own_cpu(geometry.work())).then(|| {
         let mut stored = problem.clone();
         (stored.geometry, stored.grids) = (Geometry::Dense(geometry.all_costs::<true>()), [None, None]);
         stored

@@ -49,7 +49,8 @@ if $all; then
     WGPU_BACKEND=vulkan VK_LOADER_DEBUG=layer "$target/release/ferrot" devices >"$log" 2>&1
     grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
     # The layers slow a dispatch tenfold, so they get every kernel and leave out the tests that only iterate longer.
-    WGPU_BACKEND=vulkan rust_tests --lib --tests -- device::tests check_passes cases:: plan:: grids:: 2>&1 |
+    WGPU_BACKEND=vulkan rust_tests --lib --tests -- device::tests check_passes cases:: plan:: grids:: \
+        --skip rows_and_samples 2>&1 |
         tee "$log"
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
     unset VK_INSTANCE_LAYERS

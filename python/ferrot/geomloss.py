@@ -12,7 +12,6 @@ from ._autograd import attach
 
 __all__ = ["SamplesLoss"]
 
-MASS_ROUNDING = 1e-5
 # KeOps formulas that are a metric here, times a factor.
 FORMULAS = {
     "Norm2(X-Y)": ("euclidean", 1.0),
@@ -176,7 +175,9 @@ class SamplesLoss(torch.nn.Module):
 def _with_mass_of(a: Tensor, b: Tensor) -> Tensor:
     """GeomLoss takes unequal masses with no `reach`, though no plan then exists. The solver forgives mere rounding."""
     ratios = a.sum(1, dtype=torch.float64) / b.sum(1, dtype=torch.float64)
-    rounding = max(MASS_ROUNDING, *(torch.finfo(own.dtype).eps for own in (a, b) if own.is_floating_point()), 0.0)
+    rounding = max(
+        _inputs.MASS_ROUNDING, *(torch.finfo(own.dtype).eps for own in (a, b) if own.is_floating_point()), 0.0
+    )
     if not (ratios.isfinite() & (ratios > 0)).all() or ((ratios - 1).abs() <= rounding).all():
         return b
     _inputs.warn("b: its mass is not a's, so it is scaled to that; give a `reach` to keep it")

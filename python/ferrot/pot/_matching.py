@@ -12,7 +12,7 @@ from .. import _inputs, _native, _solver
 from .._inputs import Array
 from .._results import ConvergenceWarning, OTResult
 from ._arrays import host, log_or_zero
-from ._quadratic import LOG_FLOOR, Quadratic
+from ._quadratic import Quadratic
 from ._transport import Problem, Stopping, Terms, Transport, plan_pullback
 from ._unsupported import refuse
 
@@ -87,8 +87,7 @@ def _natively(
 ) -> OTResult:
     """In ferrot's own terms, where `reg` and the strengths are twice its epsilon and rho."""
     own, options = problem.on_host, stopping.options(problem.library)
-    C2 = own.C2 + LOG_FLOOR if own.is_kl else own.C2
-    spaces = _native.Space.from_distances(own.C1, own.p), _native.Space.from_distances(C2, own.q)
+    spaces = _native.Space.from_distances(own.C1, own.p), _native.Space.from_distances(own.C2, own.q)
     marginals = replace(terms, rhos=(terms.rhos[0] / 2, terms.rhos[1] / 2)).marginals(own.p, own.q)
     solver = _solver.gromov_solver({**options, "tol": max(options["tol"], FINEST_TOLERANCE)})
     solved = solver.gromov(_native.GromovProblem(*spaces, (2.0, own.is_kl), fused, reg / 2, marginals), "auto", start)
@@ -180,6 +179,11 @@ def partial_terms(reg: float, a: Any, b: Any, mass: Any) -> Terms:
     if not 0 <= mass <= most * (1 + 1e-6):
         raise ValueError(f"m: the problem is infeasible unless it is from 0 to the lighter side's mass, {most}")
     return Terms(reg, True, "at most", mass=min(mass, most))
+
+
+def of_given_mass(problem: Quadratic, reg: float, mass: Any, start: Any, stopping: Stopping) -> Matching:
+    """A partial problem."""
+    return of_fixed_mass(problem, partial_terms(reg, problem.p, problem.q, mass), start, stopping)
 
 
 def entries(found: Matching, gives_value: bool, is_exact: bool) -> dict[str, Any]:

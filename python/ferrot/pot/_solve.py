@@ -8,7 +8,7 @@ from . import _matching
 from ._arrays import Library, log_or_zero
 from ._conventions import between, choice, matrix, positive, strengths
 from ._line import wasserstein_1d
-from ._matching import SEMIRELAXED, entries, of_fixed_mass, partial_terms, proximally
+from ._matching import SEMIRELAXED, entries, of_fixed_mass, of_given_mass, proximally
 from ._objectives import solve_against, warn_of_missing_masses, without_masses
 from ._quadratic import Quadratic
 from ._result import Result
@@ -210,7 +210,7 @@ def solve_gromov(
     if kind == "semirelaxed" and strength:
         found = proximally(problem, Terms(rhos=SEMIRELAXED), strength, plan_init, Stopping(tol, max_iter or 10_000))
     elif kind == "partial":
-        found = of_fixed_mass(problem, partial_terms(strength, problem.p, problem.q, unbalanced), plan_init, stopping)
+        found = of_given_mass(problem, strength, unbalanced, plan_init, stopping)
     else:
         terms = Terms(rhos=SEMIRELAXED) if kind == "semirelaxed" else Terms(strength)
         found = of_fixed_mass(problem, terms, plan_init, stopping)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _inputs, _native, _solver
-from .._inputs import Array, Marginals, Penalty
+from .._inputs import MASS_ROUNDING, Array, Marginals, Penalty
 from .._operators import reciprocal
 from .._results import Ending, OTResult
 from ._arrays import Library, host, log_or_zero
@@ -19,8 +19,6 @@ from ._unsupported import refuse
 # The least tolerance that results of each type can show.
 FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
 DEFAULT_TOLERANCE = 1e-3
-# Masses that differ by less are scaled to each other in silence.
-MASS_ROUNDING = 1e-5
 # An exact plan under smooth penalties is differentiated as an entropic one, with this reg over rho.
 VANISHING_GIVE = 1e-7
 

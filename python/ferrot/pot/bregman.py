@@ -84,6 +84,11 @@ def _empirical_entries(found: Transport, is_lazy: bool, keywords: dict[str, Any]
     return {"err": [found.result.residual], "u": u, "v": v, "niter": found.result.n_iter, "lazy_plan": plan}
 
 
+def _convolutional(A: Any, reg: float, weights: Any, method: str, stopping: Stopping, log: bool, debiased: bool) -> Any:
+    keys = ("U", "V") if choice("method", method, ("sinkhorn", "sinkhorn_log")) == "sinkhorn" else ()
+    return of_images(A, positive(reg), weights, stopping, debiased).answer(np.shape(A[0]), log, keys)
+
+
 def sinkhorn(
     a: Any,
     b: Any,
@@ -367,10 +372,7 @@ def convolutional_barycenter2d(
     **kwargs: Any,
 ) -> Any:
     """`barycenter` of the images A, on the unit square."""
-    keys = ("U", "V") if choice("method", method, ("sinkhorn", "sinkhorn_log")) == "sinkhorn" else ()
-    return of_images(A, positive(reg), weights, Stopping(stopThr, numItermax, verbose, warn), False).answer(
-        np.shape(A[0]), log, keys
-    )
+    return _convolutional(A, reg, weights, method, Stopping(stopThr, numItermax, verbose, warn), log, debiased=False)
 
 
 def convolutional_barycenter2d_debiased(
@@ -386,10 +388,7 @@ def convolutional_barycenter2d_debiased(
     **kwargs: Any,
 ) -> Any:
     """`barycenter_debiased` of the images A, on the unit square."""
-    keys = ("U", "V") if choice("method", method, ("sinkhorn", "sinkhorn_log")) == "sinkhorn" else ()
-    return of_images(A, positive(reg), weights, Stopping(stopThr, numItermax, verbose, warn), True).answer(
-        np.shape(A[0]), log, keys
-    )
+    return _convolutional(A, reg, weights, method, Stopping(stopThr, numItermax, verbose, warn), log, debiased=True)
 
 
 def free_support_sinkhorn_barycenter(

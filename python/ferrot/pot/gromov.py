@@ -4,7 +4,7 @@ from typing import Any
 
 from . import _unsupported
 from ._conventions import choice, logged, positive
-from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, partial_terms, proximally
+from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
 from ._quadratic import Quadratic
 from ._transport import Stopping, Terms
 
@@ -37,9 +37,12 @@ __all__ = [
 __getattr__ = _unsupported.lookup("gromov")
 
 
-def _answer(found: Matching, log: bool, gives_value: bool, is_exact: bool) -> Any:
-    value = found.problem.library.out(found.value if gives_value else found.plan)
-    return logged(value, log, lambda: entries(found, gives_value, is_exact))
+def _plan(found: Matching, log: bool, *, is_exact: bool) -> Any:
+    return logged(found.problem.library.out(found.plan), log, lambda: entries(found, False, is_exact))
+
+
+def _value(found: Matching, log: bool, *, is_exact: bool) -> Any:
+    return logged(found.problem.library.out(found.value), log, lambda: entries(found, True, is_exact))
 
 
 def _entropic(problem: Quadratic, epsilon: float, solver: str, start: Any, stopping: Stopping) -> Matching:
@@ -65,9 +68,9 @@ def gromov_wasserstein(
 ) -> Any:
     """A stationary plan, by conditional gradient."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, Terms(), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))), log, False, True
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    return _plan(found, log, is_exact=True)
 
 
 def gromov_wasserstein2(
@@ -87,9 +90,9 @@ def gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, Terms(), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))), log, True, True
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    return _value(found, log, is_exact=True)
 
 
 def fused_gromov_wasserstein(
@@ -111,9 +114,9 @@ def fused_gromov_wasserstein(
 ) -> Any:
     """A stationary plan, by conditional gradient, fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, Terms(), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))), log, False, True
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    return _plan(found, log, is_exact=True)
 
 
 def fused_gromov_wasserstein2(
@@ -135,9 +138,9 @@ def fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `fused_gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, Terms(), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))), log, True, True
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(), G0, stopping)
+    return _value(found, log, is_exact=True)
 
 
 def entropic_gromov_wasserstein(
@@ -159,7 +162,8 @@ def entropic_gromov_wasserstein(
 ) -> Any:
     """A stationary plan with entropy, or with none under the solver "PPA"."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(_entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose)), log, False, False)
+    found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_gromov_wasserstein2(
@@ -181,7 +185,8 @@ def entropic_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(_entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose)), log, True, False)
+    found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
+    return _value(found, log, is_exact=False)
 
 
 def entropic_fused_gromov_wasserstein(
@@ -205,7 +210,8 @@ def entropic_fused_gromov_wasserstein(
 ) -> Any:
     """A stationary plan with entropy, or with none under the solver "PPA", fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(_entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose)), log, False, False)
+    found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_fused_gromov_wasserstein2(
@@ -229,7 +235,8 @@ def entropic_fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_fused_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(_entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose)), log, True, False)
+    found = _entropic(problem, epsilon, solver, G0, Stopping(tol, max_iter, verbose))
+    return _value(found, log, is_exact=False)
 
 
 def semirelaxed_gromov_wasserstein(
@@ -248,12 +255,9 @@ def semirelaxed_gromov_wasserstein(
 ) -> Any:
     """A stationary plan whose second marginal is free."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))),
-        log,
-        False,
-        True,
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    return _plan(found, log, is_exact=True)
 
 
 def semirelaxed_gromov_wasserstein2(
@@ -272,12 +276,9 @@ def semirelaxed_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `semirelaxed_gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))),
-        log,
-        True,
-        True,
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    return _value(found, log, is_exact=True)
 
 
 def semirelaxed_fused_gromov_wasserstein(
@@ -298,12 +299,9 @@ def semirelaxed_fused_gromov_wasserstein(
 ) -> Any:
     """A stationary plan whose second marginal is free, fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))),
-        log,
-        False,
-        True,
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    return _plan(found, log, is_exact=True)
 
 
 def semirelaxed_fused_gromov_wasserstein2(
@@ -324,12 +322,9 @@ def semirelaxed_fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `semirelaxed_fused_gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, Stopping(tol_rel, max_iter, kwargs.get("verbose", False))),
-        log,
-        True,
-        True,
-    )
+    stopping = Stopping(tol_rel, max_iter, kwargs.get("verbose", False))
+    found = of_fixed_mass(problem, Terms(rhos=SEMIRELAXED), G0, stopping)
+    return _value(found, log, is_exact=True)
 
 
 def entropic_semirelaxed_gromov_wasserstein(
@@ -348,12 +343,8 @@ def entropic_semirelaxed_gromov_wasserstein(
 ) -> Any:
     """A semi-relaxed plan by mirror descent, whose step is 1 / epsilon."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    return _answer(
-        proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose)),
-        log,
-        False,
-        False,
-    )
+    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_semirelaxed_gromov_wasserstein2(
@@ -373,12 +364,8 @@ def entropic_semirelaxed_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_semirelaxed_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun)
-    return _answer(
-        proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose)),
-        log,
-        True,
-        False,
-    )
+    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    return _value(found, log, is_exact=False)
 
 
 def entropic_semirelaxed_fused_gromov_wasserstein(
@@ -399,12 +386,8 @@ def entropic_semirelaxed_fused_gromov_wasserstein(
 ) -> Any:
     """A semi-relaxed plan by mirror descent, whose step is 1 / epsilon, fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    return _answer(
-        proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose)),
-        log,
-        False,
-        False,
-    )
+    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_semirelaxed_fused_gromov_wasserstein2(
@@ -425,12 +408,8 @@ def entropic_semirelaxed_fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_semirelaxed_fused_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, None, loss_fun, M, alpha)
-    return _answer(
-        proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose)),
-        log,
-        True,
-        False,
-    )
+    found = proximally(problem, Terms(rhos=SEMIRELAXED), positive(epsilon), G0, Stopping(tol, max_iter, verbose))
+    return _value(found, log, is_exact=False)
 
 
 def partial_gromov_wasserstein(
@@ -453,12 +432,8 @@ def partial_gromov_wasserstein(
 ) -> Any:
     """A stationary plan of mass m."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, partial_terms(0.0, problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)),
-        log,
-        False,
-        True,
-    )
+    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    return _plan(found, log, is_exact=True)
 
 
 def partial_gromov_wasserstein2(
@@ -481,12 +456,8 @@ def partial_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `partial_gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(problem, partial_terms(0.0, problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)),
-        log,
-        True,
-        True,
-    )
+    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    return _value(found, log, is_exact=True)
 
 
 def partial_fused_gromov_wasserstein(
@@ -511,12 +482,8 @@ def partial_fused_gromov_wasserstein(
 ) -> Any:
     """A stationary plan of mass m, fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, partial_terms(0.0, problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)),
-        log,
-        False,
-        True,
-    )
+    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    return _plan(found, log, is_exact=True)
 
 
 def partial_fused_gromov_wasserstein2(
@@ -541,12 +508,8 @@ def partial_fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `partial_fused_gromov_wasserstein`."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(problem, partial_terms(0.0, problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)),
-        log,
-        True,
-        True,
-    )
+    found = of_given_mass(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose))
+    return _value(found, log, is_exact=True)
 
 
 def entropic_partial_gromov_wasserstein(
@@ -566,14 +529,8 @@ def entropic_partial_gromov_wasserstein(
 ) -> Any:
     """A stationary plan of mass m, with entropy."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(
-            problem, partial_terms(positive(reg), problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)
-        ),
-        log,
-        False,
-        False,
-    )
+    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_partial_gromov_wasserstein2(
@@ -593,14 +550,8 @@ def entropic_partial_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_partial_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun)
-    return _answer(
-        of_fixed_mass(
-            problem, partial_terms(positive(reg), problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)
-        ),
-        log,
-        True,
-        False,
-    )
+    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    return _value(found, log, is_exact=False)
 
 
 def entropic_partial_fused_gromov_wasserstein(
@@ -622,14 +573,8 @@ def entropic_partial_fused_gromov_wasserstein(
 ) -> Any:
     """A stationary plan of mass m, with entropy, fused with the costs M."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(
-            problem, partial_terms(positive(reg), problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)
-        ),
-        log,
-        False,
-        False,
-    )
+    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    return _plan(found, log, is_exact=False)
 
 
 def entropic_partial_fused_gromov_wasserstein2(
@@ -651,11 +596,5 @@ def entropic_partial_fused_gromov_wasserstein2(
 ) -> Any:
     """The objective at the plan of `entropic_partial_fused_gromov_wasserstein`, without entropy."""
     problem = Quadratic.of(C1, C2, p, q, loss_fun, M, alpha)
-    return _answer(
-        of_fixed_mass(
-            problem, partial_terms(positive(reg), problem.p, problem.q, m), G0, Stopping(tol, numItermax, verbose)
-        ),
-        log,
-        True,
-        False,
-    )
+    found = of_given_mass(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose))
+    return _value(found, log, is_exact=False)

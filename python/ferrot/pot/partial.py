@@ -7,7 +7,7 @@ import numpy as np
 from ._arrays import Library, host
 from ._conventions import choice, logged, matrix, positive
 from ._line import partial_wasserstein_1d
-from ._matching import of_fixed_mass, partial_terms
+from ._matching import of_given_mass, partial_terms
 from ._quadratic import Quadratic
 from ._transport import Problem, Stopping, Terms, Transport
 
@@ -42,7 +42,7 @@ def _gromov(
     problem: Quadratic, reg: float, m: Any, start: Any, stopping: Stopping, log: bool, gives_value: bool
 ) -> Any:
     """This module's distortion is halved."""
-    found = of_fixed_mass(problem, partial_terms(2 * reg, problem.p, problem.q, m), start, stopping)
+    found = of_given_mass(problem, 2 * reg, m, start, stopping)
     value, plan = problem.library.out(found.value / 2), problem.library.out(found.plan)
     entries = {"err": [found.residual], "partial_gw_dist": value, **({"T": plan} if gives_value else {})}
     return logged(value if gives_value else plan, log, lambda: entries)

@@ -32,6 +32,7 @@ use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::error::{Error, Result};
+use crate::model::Problem;
 use crate::ops::MemoryBudget;
 
 /// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
@@ -193,6 +194,11 @@ impl Device {
     /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
     pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
         Some(self.on(self.fallback.as_ref()?.gpu_for(work)?))
+    }
+
+    /// The same for a batch, which fills a GPU as one problem of all its work would.
+    pub(crate) fn gpu_for_all(&self, problems: &[Problem]) -> Option<Device> {
+        self.gpu_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)))
     }
 
     /// Whether passes of `work` multiply-adds would run on this process's CPU backend alone.

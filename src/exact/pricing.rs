@@ -212,11 +212,14 @@ pub(crate) fn stored_if_small(geometry: &Geometry) -> Geometry {
     }
 }
 
+/// Ranks each point's one best partner.
+fn firsts(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Ranking> {
+    Pricing::new(device, problem, stored_if_small(&problem.geometry), None)?.best(side, bias, 1)
+}
+
 /// The least of the cost less `bias`, for each point of `side`.
 pub(crate) fn c_transform(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Vec<f64>> {
-    Ok(Pricing::new(device, problem, stored_if_small(&problem.geometry), None)?
-        .best(side, bias, 1)?
-        .transform())
+    Ok(firsts(device, problem, side, bias)?.transform())
 }
 
 /// The partner at which each point of `side` has that least, if it has one at a finite cost.
@@ -226,8 +229,7 @@ pub(crate) fn best_partners(
     side: Side,
     bias: &[f64],
 ) -> Result<Vec<Option<usize>>> {
-    let ranking =
-        Pricing::new(device, problem, stored_if_small(&problem.geometry), None)?.best(side, bias, 1)?;
+    let ranking = firsts(device, problem, side, bias)?;
     Ok((0..problem.geometry.len(side)).map(|point| ranking.first(point)).collect())
 }
 

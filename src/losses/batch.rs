@@ -24,8 +24,7 @@ impl Loss {
     }
 
     fn batch(&self, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Evaluation>> {
-        let work = problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work));
-        let has_gpu = device.gpu_for(work).as_ref().unwrap_or(device).takes_batches();
+        let has_gpu = device.gpu_for_all(problems).as_ref().unwrap_or(device).takes_batches();
         if let Loss::Transport(solver) | Loss::Divergence(solver) = self
             && has_gpu
         {

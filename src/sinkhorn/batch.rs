@@ -40,8 +40,7 @@ impl Sinkhorn {
 }
 
 fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-    let large_problem_gpu =
-        device.gpu_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)));
+    let large_problem_gpu = device.gpu_for_all(problems);
     let gpu = large_problem_gpu.as_ref().unwrap_or(device);
     // A batch runs Sinkhorn's iterations alone, and an exact or a partial solve has more to do.
     let is_batched = |problem: &Problem| {

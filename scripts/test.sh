@@ -58,7 +58,8 @@ if $all; then
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.
     # Two long sweeps over problems reach no kernel that the other tests do not.
-    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --skip translation --skip timeout \
+    # The tests share one OpenGL context, and wgpu panics if it waits a few seconds for that, so they take turns.
+    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --test-threads 1 --skip translation --skip timeout \
         --skip auto_converges_wherever_plain_does --skip solutions_are_stationary
 else
     rust_tests

@@ -28,11 +28,13 @@ from importlib.metadata import version
 
 from ._archive import load
 from ._barycenter import barycenter
+from ._dataset import Dataset
 from ._flow import Flow
 from ._gromov import gromov_loss, gromov_lower_bound, mesh_distances, solve_gromov, solve_gromov_sample
 from ._losses import cone_distance, mmd, sinkhorn_divergence
 from ._plan import LazyPlan
 from ._progress import Progress
+from ._read import read
 from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult, Particles
 from ._solver import adapters
 from ._transport import solve, solve_batch, solve_sample, solve_sample_batch
@@ -42,6 +44,7 @@ __all__ = [
     "BarycenterResult",
     "BatchResult",
     "ConvergenceWarning",
+    "Dataset",
     "Flow",
     "LazyPlan",
     "LossResult",
@@ -56,6 +59,7 @@ __all__ = [
     "load",
     "mesh_distances",
     "mmd",
+    "read",
     "sinkhorn_divergence",
     "solve",
     "solve_batch",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _solver
+from . import _align, _inputs, _solver
+from ._dataset import is_grid
 from ._results import BarycenterResult
 
 
@@ -48,6 +49,14 @@ def barycenter(
     if grid + (support is not None) + (X_init is not None) + (M is not None) > 1:
         raise ValueError("support: give at most one of grid, support, X_init and M")
     names = [f"measure {k}" for k in range(len(arrays))]
+    points = X_init if support is None else support
+    grid = grid or points is None and M is None and all(map(is_grid, arrays))
+    if M is not None:
+        M = _align.square("M", M)
+        arrays = [_align.rows(name, own, _align.row_labels(M)) for name, own in zip(names, arrays, strict=True)]
+    elif not grid:
+        given = [_align.rows(f"masses of {names[k]}", own, _align.row_labels(arrays[k])) for k, own in enumerate(given)]
+        *arrays, points = _align.columns([*names, "support"], [*arrays, points])
     if grid or M is not None:
         arrays = _inputs.evened(arrays, names)
     given = _inputs.evened(given, names)
@@ -57,7 +66,6 @@ def barycenter(
         given = [_inputs.vector(f"measure {k}", array, 0) for k, array in enumerate(arrays)]
         arrays = [np.arange(len(vector)) for vector in given]
     inputs = [_inputs.measure(f"measure {k}", array, given[k], grid) for k, array in enumerate(arrays)]
-    points = X_init if support is None else support
     start = inputs[0] if points is None else _inputs.measure("support", points, None)
     if str(unbalanced_type).lower() in ("partial", "semirelaxed"):
         raise ValueError(f"unbalanced_type: a barycenter takes KL, TV, berg or hellinger, not {unbalanced_type!r}")

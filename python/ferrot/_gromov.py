@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _labels, _native, _solver
+from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
-from ._labels import Labels
 from ._results import LossResult, OTResult
 from ._transport import entropy_less_kl, wants_entropy
 
@@ -49,9 +48,9 @@ def solve_gromov(
     """
     if str(loss).lower() not in ("l2", "kl"):
         raise ValueError(f'loss: must be "L2" or "KL", not {loss!r}')
-    sides, labels = spaces(Ca, Cb, a, b, "precomputed", ("Ca", "Cb")), (_labels.of_rows(Ca), _labels.of_rows(Cb))
+    sides = spaces(Ca, Cb, a, b, "precomputed", ("Ca", "Cb"))
     terms, mismatch = (reg, reg_type, unbalanced, unbalanced_type), (exponent, loss.lower() == "kl")
-    return _solve(sides, labels, _fused(M, features), alpha, mismatch, terms, plan_init, options)
+    return _solve(sides, (Ca, Cb), (M, features), alpha, mismatch, terms, plan_init, options)
 
 
 def solve_gromov_sample(
@@ -79,9 +78,8 @@ def solve_gromov_sample(
             are square matrices, sparse or not, of the edges' lengths, with 0 for no edge. Past 4,096 points a side,
             all but the first may be approximated, by the result's `distance_error` and `value_error`.
     """
-    sides, labels = spaces(X_a, X_b, a, b, metric), (_labels.of_rows(X_a), _labels.of_rows(X_b))
-    terms = (reg, reg_type, unbalanced, unbalanced_type)
-    return _solve(sides, labels, _fused(M, features), alpha, (exponent, False), terms, plan_init, options)
+    sides, terms = spaces(X_a, X_b, a, b, metric), (reg, reg_type, unbalanced, unbalanced_type)
+    return _solve(sides, (X_a, X_b), (M, features), alpha, (exponent, False), terms, plan_init, options)
 
 
 def gromov_loss(
@@ -116,7 +114,7 @@ def gromov_loss(
         if not _inputs.is_balanced(penalties):
             raise ValueError("unbalanced: a reg of inf is for balanced problems")
         return _limit(problem, solver, debiased, gradients)
-    report = solver.gromov_loss(problem, _start(plan_init), debiased, gradients)
+    report = solver.gromov_loss(problem, _start(plan_init, (X_a, X_b)), debiased, gradients)
     result = LossResult(**{**report, "reg": 2 * report["reg"]}, backend=_solver.finish(solver))
     result._warn()
     return result
@@ -176,11 +174,13 @@ def spaces(
     metric: str,
     names: tuple[str, str] = ("X_a", "X_b"),
 ) -> tuple[_native.Space, _native.Space]:
-    a, b = _inputs.evened([a, b])
+    a, b = _inputs.evened([_align.rows("a", a, _align.row_labels(X_a)), _align.rows("b", b, _align.row_labels(X_b))])
     return _space(names[0], X_a, a, metric), _space(names[1], X_b, b, metric)
 
 
 def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _native.Space:
+    if metric in ("precomputed", "graph"):
+        values, weights = _align.square(name, values), _inputs.own_weights(values, weights)
     if metric == "precomputed":
         table = _inputs.costs(name, values)
         return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
@@ -195,33 +195,40 @@ def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _n
     return _native.Space.from_graph(ends, lengths, masses)
 
 
-def _fused(M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None) -> Array | tuple[Array, Array] | None:
+def _fused(
+    M: ArrayLike | None, features: tuple[ArrayLike, ArrayLike] | None, given: tuple[Any, Any]
+) -> Array | tuple[Array, Array] | None:
+    """`given` is the two spaces as the user gave them, with any labels."""
+    labels = [_align.row_labels(side) for side in given]
     if features is None:
-        return None if M is None else _inputs.costs("M", M)
+        return None if M is None else _inputs.costs("M", _align.matrix("M", M, labels))
     if M is not None:
         raise ValueError("features: give them or M, not both")
     if not isinstance(features, tuple | list) or len(features) != 2:
         raise ValueError("features: must be a pair of tables, one for each side")
-    return _inputs.table("features", features[0]), _inputs.table("features", _inputs.aligned(*features))
+    names = ("features of a", "features of b")
+    tables = _align.columns(names, [_align.rows(*own) for own in zip(names, features, labels, strict=True)])
+    return _inputs.table("features", tables[0]), _inputs.table("features", tables[1])
 
 
-def _start(start: ArrayLike | str | None) -> tuple[str, Array | None]:
+def _start(start: ArrayLike | str | None, given: tuple[Any, Any]) -> tuple[str, Array | None]:
     if start is None or isinstance(start, str):
         return start or "auto", None
-    return "auto", _inputs.table("plan_init", start)
+    return "auto", _inputs.table("plan_init", _align.matrix("plan_init", start, [*map(_align.row_labels, given)]))
 
 
 def _solve(
     sides: tuple[_native.Space, _native.Space],
-    labels: tuple[Labels, Labels],
-    fused: Array | tuple[Array, Array] | None,
+    given: tuple[Any, Any],
+    fusion: tuple[ArrayLike | None, tuple[ArrayLike, ArrayLike] | None],
     alpha: float,
     mismatch: tuple[float, bool],
     terms: tuple[float | None, str, Unbalanced, str],
     start: ArrayLike | str | None,
     options: dict[str, Any],
 ) -> OTResult:
-    """`mismatch` is the exponent, and whether the KL loss takes its place."""
+    """`fusion` is M and the features. `mismatch` is the exponent, and whether the KL loss takes its place."""
+    fused, labels = _fused(*fusion, given), (_labels.of_rows(given[0]), _labels.of_rows(given[1]))
     reg, reg_type, unbalanced, kind = terms
     solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, kind, 0.5)
     if fused is None and alpha not in (0.5, 1):
@@ -231,7 +238,7 @@ def _solve(
         raise ValueError('reg_type: Gromov-Wasserstein takes "entropy" only for a balanced problem')
     features, epsilon = None if fused is None else (fused, alpha), None if reg is None else reg / 2
     problem = _native.GromovProblem(*sides, mismatch, features, epsilon, penalties)
-    solved = solver.gromov(problem, *_start(start))
+    solved = solver.gromov(problem, *_start(start, given))
     _solver.finish(solver)
     found = OTResult._of(solved, None, solver, labels)
     found._warn()

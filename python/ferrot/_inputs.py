@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
+from ._dataset import Dataset, is_grid
 
 Array = NDArray[np.float64]
 # One strength or penalty for both sides, or a pair of them. A side may also have a strength per point.
@@ -107,12 +108,6 @@ def costs(name: str, values: ArrayLike, keep_f32: bool = False) -> Array:
     return table(name, values, keep_f32)
 
 
-def aligned(first: Any, second: Any) -> Any:
-    """`second`, with its columns in the order of `first`'s if both are data frames with the same ones."""
-    names, own = (list(getattr(frame, "columns", ())) for frame in (first, second))
-    return second[names] if names != own and len(set(names)) == len(own) and set(names) == set(own) else second
-
-
 def vector(name: str, values: ArrayLike | None, length: int) -> Array:
     """Without values, 1/length each."""
     if values is None:
@@ -140,13 +135,20 @@ def evened(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[An
     return arrays
 
 
+def own_weights(values: Any, given: ArrayLike | None) -> ArrayLike | None:
+    """Those given, or else a dataset's."""
+    return values.weights if given is None and isinstance(values, Dataset) else given
+
+
 def measure(name: str, points: ArrayLike, weights: ArrayLike | None, grid: bool = False) -> _native.Measure:
+    grid, spacing = grid or is_grid(points), points.spacing if isinstance(points, Dataset) else None
     if grid and weights is not None:
         raise ValueError(f"{name}: a grid holds its own weights")
+    weights = own_weights(points, weights)
     array = numbers(name, points) if grid else table(name, points)
     masses = array.ravel() if grid else vector(f"weights of {name}", weights, len(array))
     try:
-        return _native.Measure.on_grid(array.shape, masses) if grid else _native.Measure(array, masses)
+        return _native.Measure.on_grid(array.shape, masses, spacing) if grid else _native.Measure(array, masses)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._dataset import Dataset
+
 # None stands for 0, 1, 2 and so on, which are positions and not names.
 Labels = NDArray[Any] | None
 
@@ -22,21 +24,19 @@ def of_index(index: Any) -> Labels:
 
 
 def of_rows(values: Any) -> Labels:
+    if isinstance(values, Dataset):
+        return _of_names(values.labels)
     return of_index(values.index) if is_labelled(values) else None
 
 
 def of_matrix(values: Any) -> tuple[Labels, Labels]:
+    if isinstance(values, Dataset):
+        return of_rows(values), _of_names(values.columns)
     return of_rows(values), of_index(values.columns) if is_labelled(values) and values.ndim == 2 else None
 
 
-def order(wanted: Labels, given: Labels) -> NDArray[np.int64] | None:
-    """Where each wanted label is among those given, if they are the same ones in another order."""
-    if wanted is None or given is None or len(wanted) != len(given) or np.array_equal(wanted, given):
-        return None
-    # A saved plan has the text of a label whose type `encode` does not know.
-    places = {key: place for place, label in enumerate(given.tolist()) for key in (str(label), label)}
-    found = np.array([places.get(label, -1) for label in wanted.tolist()])
-    return found if np.array_equal(np.sort(found), np.arange(len(found))) else None
+def _of_names(names: list[str] | None) -> Labels:
+    return None if names is None else np.array(names, object)
 
 
 def index(labels: Labels, length: int) -> Any:

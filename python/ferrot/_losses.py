@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _inputs, _native, _solver
+from . import _align, _inputs, _native, _solver
 from ._inputs import Unbalanced
 from ._results import LossResult, warn_of_batch, warn_of_lost_mass
 from ._transport import of_points
@@ -71,7 +71,8 @@ def cone_distance(
     except ValueError:
         raise ValueError(f"cone: {cone!r} must have numbers after its name") from None
     solver = _solver.solver(**options)
-    measures = _inputs.measure("X_a", X_a, a), _inputs.measure("X_b", _inputs.aligned(X_a, X_b), b)
+    X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
+    measures = _inputs.measure("X_a", X_a, a), _inputs.measure("X_b", X_b, b)
     return reported(solver.cone_distance(*measures, (name, parameters), reg), solver)
 
 

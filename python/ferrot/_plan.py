@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import _labels
+from . import _align, _labels
 from ._inputs import Array, numbers, table, vector
 from ._labels import Labels
 from ._operators import Indices, Operator, Product, Scaled, reciprocal
@@ -51,7 +51,7 @@ class LazyPlan:
         if isinstance(features, LazyPlan):
             if features.shape[0] != self.shape[1]:
                 raise ValueError(f"plans: one of shape {self.shape} cannot be followed by one of {features.shape}")
-            if _labels.order(self._labels[1], features._labels[0]) is not None:
+            if _align.order("plans", self._labels[1], features._labels[0]) is not None:
                 raise ValueError("plans: the points that they share have their labels in different orders")
             return LazyPlan(Product(self._operator, features._operator), (self._labels[0], features._labels[1]))
         array = numbers("features", features)
@@ -60,7 +60,7 @@ class LazyPlan:
             raise ValueError(f"features: has {len(columns)} rows, and the plan has {self.shape[1]} columns")
         if not np.isfinite(columns).all():
             raise ValueError("features: must be finite")
-        order = _labels.order(self._labels[1], _labels.of_rows(features))
+        order = _align.order("features", self._labels[1], _labels.of_rows(features))
         product = self._operator.apply(columns if order is None else columns[order])
         return product[:, 0] if array.ndim == 1 else product
 
@@ -102,7 +102,7 @@ class LazyPlan:
             own = vector(name, given, length)
             if len(own) not in (1, length) or not np.all(np.isfinite(own) & (own >= 0)):
                 raise ValueError(f"{name}: must be one factor or {length}, each finite and not negative")
-            order = _labels.order(labels, _labels.of_rows(given))
+            order = _align.order(name, labels, _labels.of_rows(given))
             factors.append(np.broadcast_to(own if order is None else own[order], length).copy())
         return LazyPlan(Scaled(factors[0], self._operator, factors[1]), self._labels, self._coordinates)
 
@@ -132,8 +132,10 @@ class LazyPlan:
         """
         if points is None:
             return self._operator.barycentric_map()
-        new, order = table("points", points), _labels.order(self._coordinates, _labels.of_matrix(points)[1])
-        return self._operator.map_points(new if order is None else new[:, order])
+        known, given = _align.column_selections(("plan", "points"), (self._coordinates, _align.column_names(points)))
+        if known is not None:
+            raise ValueError("points: must have every column that the plan's own points have")
+        return self._operator.map_points(table("points", _align.take_columns(points, given)))
 
     def top_k(self, k: int = 1) -> tuple[Indices, Array]:
         """Each row's `k` best columns and their masses, heaviest first. A row with fewer ends in -1 and 0."""

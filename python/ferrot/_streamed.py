@@ -84,6 +84,7 @@ class Source:
             "costs": costs,
             "metric": measures and measures[2],
             "grids": measures and [measure.grid_shape for measure in measures[:2]],
+            "spacings": measures and [measure.grid_spacing for measure in measures[:2]],
             "points": measures and [None if measure.grid_shape else measure.points for measure in measures[:2]],
             "weights": problem.weights,
             "reg": epsilon / unit,
@@ -104,9 +105,10 @@ def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
     if recipe["costs"] is not None:
         problem = _native.Problem.from_costs(recipe["costs"], *recipe["weights"])
     else:
+        grids = zip(recipe["grids"], recipe.get("spacings", (None, None)), strict=True)
         a, b = (
-            _native.Measure.on_grid(grid, weights) if grid else _native.Measure(points, weights)
-            for grid, points, weights in zip(recipe["grids"], recipe["points"], recipe["weights"], strict=True)
+            _native.Measure.on_grid(shape, weights, spacing) if shape else _native.Measure(points, weights)
+            for (shape, spacing), points, weights in zip(grids, recipe["points"], recipe["weights"], strict=True)
         )
         problem = _native.Problem(a, b, recipe["metric"])
     return problem.penalised(recipe["reg"], recipe["penalties"], recipe["counts_entropy"], recipe["unit"])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _labels, _native, _solver
+from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._labels import Labels
 from ._results import BatchResult, OTResult, warn_of_batch, warn_of_lost_mass
@@ -70,15 +70,17 @@ def solve_sample(
     """As `solve`, between points, with no cost matrix.
 
     Args:
-        X_a, X_b: A point per row.
+        X_a, X_b: A point per row, or what `read` gives. Data frames are paired by their columns' names, and
+            weights that have labels are matched to their rows.
         metric: "sqeuclidean", "euclidean", "cityblock", "cosine", "power:P" or "wfr:DELTA".
         lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
     terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
     labels = (None, None) if grid else (_labels.of_rows(X_a), _labels.of_rows(X_b))
-    result = _solve(of_points(X_a, X_b, a, b, metric, grid), labels, terms, potentials_init, options)
-    result.lazy_plan._coordinates = _labels.of_matrix(X_a)[1]
+    problem, coordinates = _with_coordinates(X_a, X_b, a, b, metric, grid)
+    result = _solve(problem, labels, terms, potentials_init, options)
+    result.lazy_plan._coordinates = coordinates
     return result
 
 
@@ -119,23 +121,40 @@ def solve_sample_batch(
     """`solve_sample` for each pair of clouds, of any sizes, in one call."""
     rows = [(*row, metric) for row in _zipped(X_a, X_b, a, b)]
     labels = [(_labels.of_rows(row[0]), _labels.of_rows(row[1])) for row in rows]
-    batch = _solve_batch(of_points, rows, labels, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
-    for result, row in zip(batch, rows, strict=True):
-        result.lazy_plan._coordinates = _labels.of_matrix(row[0])[1]
+    coordinates: list[Labels] = []
+
+    def make(*row: Any) -> _native.Problem:
+        problem, names = _with_coordinates(*row)
+        coordinates.append(names)
+        return problem
+
+    batch = _solve_batch(make, rows, labels, (reg, reg_type, unbalanced, unbalanced_type, scale_cost), options)
+    for result, names in zip(batch, coordinates, strict=True):
+        result.lazy_plan._coordinates = names
     return batch
 
 
 def of_points(
     X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
 ) -> _native.Problem:
+    return _with_coordinates(X_a, X_b, a, b, metric, grid)[0]
+
+
+def _with_coordinates(
+    X_a: ArrayLike, X_b: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, metric: str, grid: bool = False
+) -> tuple[_native.Problem, Labels]:
+    """The problem, and the names of the columns that it takes."""
     if grid:
         X_a, X_b = _inputs.evened([X_a, X_b], ("X_a", "X_b"))
-    X_b, (a, b) = _inputs.aligned(X_a, X_b), _inputs.evened([a, b])
-    return _native.Problem(_inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid), metric)
+    X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
+    a, b = _inputs.evened([a, b])
+    measures = _inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid)
+    return _native.Problem(*measures, metric), _labels.of_matrix(X_a)[1]
 
 
 def of_costs(M: ArrayLike, a: ArrayLike | None, b: ArrayLike | None) -> _native.Problem:
-    costs, (a, b) = _inputs.costs("M", M, keep_f32=True), _inputs.evened([a, b])
+    a, b = _align.rows("a", a, _align.row_labels(M)), _align.rows("b", b, _align.column_names(M))
+    costs, (a, b) = _inputs.costs("M", M, keep_f32=True), _inputs.evened([_inputs.own_weights(M, a), b])
     return _native.Problem.from_costs(costs, _inputs.vector("a", a, len(costs)), _inputs.vector("b", b, costs.shape[1]))
 
 

@@ -1,6 +1,7 @@
 //! `ferrot._native`: the library's types, one for one. The package around it gives them their Python names.
 
 mod convert;
+mod files;
 mod flow;
 mod fork;
 mod problems;
@@ -14,6 +15,8 @@ use pyo3::prelude::*;
 mod _native {
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::files::{pair_columns, pair_labels, read};
     #[pymodule_export]
     use crate::flow::Flow;
     #[pymodule_export]

@@ -42,6 +42,11 @@ impl Measure {
         self.0.grid().map(|grid| grid.shape().to_vec())
     }
 
+    #[getter]
+    fn grid_spacing(&self) -> Option<Vec<f64>> {
+        self.0.grid().map(|grid| grid.spacing().to_vec())
+    }
+
     #[staticmethod]
     #[pyo3(signature = (shape, weights, spacing = None))]
     fn on_grid(shape: Vec<usize>, weights: Vector, spacing: Option<Vec<f64>>) -> PyResult<Self> {

@@ -3,6 +3,7 @@ import pytest
 
 NEED_PEERS = (
     "test_anndata.py",
+    "test_files.py",
     "test_geomloss.py",
     "test_pot.py",
     "test_pot_gradients.py",

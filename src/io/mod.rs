@@ -1,22 +1,27 @@
 //! Reads measures, matrices and weights from files, for the command and the Python package.
+//!
+//! A `source` gives a file's bytes, `recognise` names their format, and one of the `formats` or `table` makes a
+//! `content` of them. `read` picks the columns of that, and `align` matches files by their names and labels.
 
 mod align;
 mod array;
-mod columns;
 mod content;
 mod error;
+mod formats;
+mod guess;
+mod input;
+mod limits;
 mod mesh;
-mod npy;
-mod number;
 mod options;
-mod png;
 mod read;
-mod rows;
+mod recognise;
+mod sheet;
+mod source;
+mod sparse;
 mod table;
 mod text;
 
-pub use align::Input;
-pub use columns::Picks;
+pub use align::{Remark, pair_columns, pair_labels};
 pub use error::FileError;
-pub use number::Decimal;
-pub use options::{Reader, Severity};
+pub use input::{Input, LabelledMatrix, Origin, Spaces, into_numbers};
+pub use options::{Decimal, Observer, Picks, Reader, Severity};

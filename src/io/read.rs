@@ -2,53 +2,142 @@
 
 use std::path::Path;
 
-use super::align::{Input, by_labels};
-use super::columns::{Columns, Picks, Role};
+use super::array::{Array, Raster};
 use super::content::Content;
-use super::error::{FileError, bail, in_file};
-use super::options::{Reader, Reading};
+use super::error::{FileError, Parsed, bail, in_file};
+use super::input::{Input, LabelledMatrix, Origin};
+use super::options::{Picks, Reader, Reading, Role};
+use super::recognise::Format;
+use super::sheet::{Block, Picked, Values};
+use super::{formats, guess};
 use crate::error::Result;
 use crate::model::{Grid, Measure};
-use crate::numeric::Matrix;
 
-impl Reader {
-    fn all_columns(&self, path: &Path, role: Role) -> Result<Columns, FileError> {
-        let reading = Reading { path, format: self };
-        in_file(path, || reading.columns(reading.content()?, Picks::default(), role))
+impl Reading<'_> {
+    fn pick(&self, content: Content, format: Format) -> Parsed<Picked> {
+        let matrix = match content {
+            // Colours or normals follow the coordinates of an XYZ file.
+            Content::Frame(frame) => {
+                return guess::pick(frame, if format == Format::Xyz { 3 } else { usize::MAX }, self);
+            }
+            Content::Block(block) => return block.pick(self),
+            Content::Mesh(mesh) => mesh.vertices,
+            Content::Array(Array { shape, values })
+            | Content::Raster(Raster { array: Array { shape, values }, .. }) => match shape[..] {
+                [] => values.reshaped(1, 1),
+                [rows] => values.reshaped(rows, 1),
+                [rows, columns] => values.reshaped(rows, columns),
+                _ => bail!(
+                    "it has shape {shape:?}, but must be a vector or a matrix, or else a volume with --grid"
+                ),
+            },
+        };
+        Block::from(Values::Dense(matrix)).pick(self)
     }
 
-    /// A matrix, with the labels of its rows if it has any.
-    pub fn labelled_matrix(&self, path: &Path) -> Result<(Matrix, Option<Vec<String>>), FileError> {
-        self.all_columns(path, Role::Matrix).map(|found| (found.values, found.labels))
+    fn origin(&self, format: Format, names: Vec<String>, positions: Option<Vec<usize>>) -> Origin {
+        Origin {
+            path: self.path.into(),
+            format: format.name(),
+            names,
+            positions,
+            is_inverted: self.options.invert,
+            is_picked: self.picks.columns.is_some(),
+        }
     }
 
-    /// A matrix, without labels.
-    pub fn matrix(&self, path: &Path) -> Result<Matrix, FileError> {
-        Ok(self.labelled_matrix(path)?.0)
+    fn matrix(&self) -> Result<LabelledMatrix, FileError> {
+        in_file(self.path, || {
+            let (content, format) = formats::read(self)?;
+            let Picked { values, names, positions, labels, .. } = self.pick(content, format)?;
+            Ok(LabelledMatrix { values, labels, origin: self.origin(format, names, positions) })
+        })
     }
 
-    /// One column or one row. If its rows have the labels of `order` in another order, it is put in theirs.
-    pub fn vector(&self, path: &Path, order: Option<&[String]>) -> Result<Vec<f64>, FileError> {
-        let Columns { values, labels, .. } = self.all_columns(path, Role::Vector)?;
-        in_file(path, || match (values.nrows(), values.ncols()) {
-            (1, _) | (_, 1) => Ok(()),
+    /// `has_weights` is whether they come from another file.
+    fn input(&self, has_weights: bool) -> Parsed<Input> {
+        let (content, format) = formats::read(self)?;
+        let is_grid = self.options.grid || matches!(content, Content::Raster(_));
+        if has_weights && (is_grid || self.picks.weight.is_some()) {
+            bail!("it holds its own weights, and takes no file of them");
+        }
+        if is_grid { self.grid(content, format) } else { self.cloud(content, format, has_weights) }
+    }
+
+    fn grid(&self, content: Content, format: Format) -> Parsed<Input> {
+        let plain = |array| Raster { array, spacing: None, placement: None };
+        let Raster { array, spacing, placement } = match content {
+            Content::Raster(raster) => raster,
+            Content::Array(array) => plain(array),
+            content => {
+                let values = self.pick(content, format)?.values;
+                plain(Array { shape: vec![values.nrows(), values.ncols()], values })
+            }
+        };
+        let grid =
+            spacing.iter().try_fold(Grid::new(&array.shape)?, |grid, spacing| grid.with_spacing(spacing))?;
+        let (measure, origin) =
+            (Measure::on_grid(&grid, array.values.as_slice())?, self.origin(format, Vec::new(), None));
+        Ok(Input { measure, labels: None, triangles: Vec::new(), origin, placement })
+    }
+
+    fn cloud(&self, mut content: Content, format: Format, has_weights: bool) -> Parsed<Input> {
+        let (mut triangles, mut areas) = (Vec::new(), None);
+        if let Content::Mesh(mesh) = &mut content {
+            areas =
+                (self.options.area && !mesh.triangles.is_empty()).then(|| mesh.area_shares()).transpose()?;
+            triangles = std::mem::take(&mut mesh.triangles);
+        }
+        match (self.options.area, areas.is_some(), has_weights || self.picks.weight.is_some()) {
+            (true, true, true) => bail!("--area gives it weights, so it takes no others"),
+            (true, false, false) => {
+                self.warn("it has no faces, so --area leaves its points with equal weights")
+            }
+            _ => {}
+        }
+        let Picked { values, names, positions, weights, labels } = self.pick(content, format)?;
+        let measure = match weights.or(areas) {
+            Some(weights) => Measure::new(values, weights),
+            None => Measure::uniform(values),
+        }?;
+        Ok(Input {
+            measure,
+            labels,
+            triangles,
+            origin: self.origin(format, names, positions),
+            placement: None,
+        })
+    }
+}
+
+impl Reader<'_> {
+    /// Costs, distances, features or a plan.
+    pub fn matrix(&self, path: &Path, picks: Picks) -> Result<LabelledMatrix, FileError> {
+        Reading { path, options: self, picks, role: Role::Matrix }.matrix()
+    }
+
+    /// A matrix between a set of points and itself, with its columns in the order of its rows.
+    pub fn square_matrix(&self, path: &Path) -> Result<LabelledMatrix, FileError> {
+        let mut matrix = self.matrix(path, Picks::default())?;
+        let labels = matrix.labels.take().or_else(|| matrix.column_labels().map(<[String]>::to_vec));
+        Ok(LabelledMatrix { labels: labels.clone(), ..self.arrange(matrix, [None, labels.as_deref()])? })
+    }
+
+    /// One column or one row, in the order of the points that have these labels.
+    pub fn vector(&self, path: &Path, labels: Option<&[String]>) -> Result<Vec<f64>, FileError> {
+        let found = Reading { path, options: self, picks: Picks::default(), role: Role::Vector }.matrix()?;
+        let own = in_file(path, || match (found.values.nrows(), found.values.ncols()) {
+            (_, 1) => Ok(found.labels.as_deref()),
+            (1, _) => Ok(found.column_labels()),
             (rows, columns) => bail!(
                 "it must be one column or one row, not {rows} × {columns}; if its commas mark decimals, pass --decimal comma"
             ),
         })?;
-        let (values, labels) = (values.as_slice(), labels.unwrap_or_default());
-        Ok(match order.and_then(|order| by_labels(values, &labels, order)) {
-            Some(reordered) => {
-                Reading { path, format: self }.note("its rows are matched to the points by their labels");
-                reordered
-            }
+        let values = found.values.as_slice();
+        Ok(match self.order(path, labels, own)? {
+            Some(order) => order.iter().map(|&row| values[row]).collect(),
             None => values.to_vec(),
         })
-    }
-
-    /// The faces of an OBJ or PLY mesh, as rows of its vertices.
-    pub fn triangles(&self, path: &Path) -> Result<Vec<[usize; 3]>, FileError> {
-        in_file(path, || Reading { path, format: self }.triangles())
     }
 
     /// The weights in a file, or else `1/len` each.
@@ -65,11 +154,6 @@ impl Reader {
         Ok(weights.iter().map(|weight| weight / mass).collect())
     }
 
-    /// Puts the coordinates of the input from `path` in the order of `other`'s, if they have the same names.
-    pub fn align(&self, input: &mut Input, path: &Path, other: &Input) -> Result<(), FileError> {
-        input.reorder(&other.names, &Reading { path, format: self })
-    }
-
     /// A point cloud with its weights, or a grid.
     pub fn measure(
         &self,
@@ -77,40 +161,9 @@ impl Reader {
         weights_path: Option<&Path>,
         picks: Picks,
     ) -> Result<Input, FileError> {
-        let reading = Reading { path, format: self };
-        let mut input = in_file(path, || {
-            let content = reading.content()?;
-            let is_grid = self.grid || matches!(content, Content::Image(_));
-            if weights_path.is_some() && (is_grid || picks.weight.is_some()) {
-                bail!("it holds its own weights, and takes no file of them");
-            }
-            let on_grid = |shape: &[usize], weights: &[f64]| {
-                Ok(Input {
-                    measure: Measure::on_grid(&Grid::new(shape)?, weights)?,
-                    labels: None,
-                    names: Vec::new(),
-                })
-            };
-            match content {
-                Content::Array(array) | Content::Image(array) if is_grid => {
-                    on_grid(&array.shape, array.values.as_slice())
-                }
-                content => {
-                    match reading.columns(content, picks, if is_grid { Role::Matrix } else { Role::Cloud })? {
-                        Columns { values, .. } if is_grid => {
-                            on_grid(&[values.nrows(), values.ncols()], values.as_slice())
-                        }
-                        Columns { values, names, weights, labels } => {
-                            let measure = weights.map_or_else(
-                                || Measure::uniform(&values),
-                                |weights| Measure::new(&values, weights),
-                            )?;
-                            Ok(Input { measure, labels, names })
-                        }
-                    }
-                }
-            }
-        })?;
+        let reading =
+            Reading { path, options: self, picks, role: if self.grid { Role::Matrix } else { Role::Cloud } };
+        let mut input = in_file(path, || reading.input(weights_path.is_some()))?;
         if let Some(path) = weights_path {
             let weights = self.vector(path, input.labels.as_deref())?;
             input.measure = in_file(path, || Ok(input.measure.with_weights(weights)?))?;
@@ -120,9 +173,7 @@ impl Reader {
             let weights = input.measure.weights().iter().map(|weight| weight / mass);
             input.measure = in_file(path, || Ok(input.measure.with_weights(weights)?))?;
         }
-        if picks.columns.is_none() {
-            input.reorder(&["x", "y", "z"].map(String::from)[..input.names.len().min(3)], &reading)?;
-        }
+        self.order_axes(&mut input)?;
         Ok(input)
     }
 }

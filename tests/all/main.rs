@@ -44,6 +44,10 @@ mod command_files;
 mod command_formulations;
 #[cfg(feature = "cli")]
 mod command_losses;
+#[cfg(feature = "cli")]
+mod command_names;
+#[cfg(feature = "cli")]
+mod command_outputs;
 #[cfg(all(feature = "cli", feature = "mpi"))]
 mod command_ranks;
 mod conic;

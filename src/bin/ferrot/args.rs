@@ -6,18 +6,19 @@ use std::str::FromStr;
 use anyhow::Result;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use ferrot::io::{Decimal, Input, Picks, Reader, Severity};
+use ferrot::io::{Decimal, Input, Picks, Reader, Spaces};
 use ferrot::{
-    BackendName, Cost, CostScale, Device, Gromov, GromovProblem, Measure, Method, Penalty, Precision,
-    Problem, Sinkhorn,
+    BackendName, Cost, CostScale, Device, Gromov, GromovProblem, Method, Penalty, Precision, Problem,
+    Sinkhorn,
 };
 
+use crate::inputs::Purpose;
 use crate::output::Folder;
-use crate::{BadInput, interrupt, ranks, warn};
+use crate::{BadInput, interrupt, ranks};
 
 #[derive(Args)]
 pub struct PairArgs {
-    /// Points of a, one per row (.npy, a table, OBJ, PLY or XYZ), or an image (PNG)
+    /// Points of a, one per row, a mesh or an image; FILE:KEY picks an array of an .h5ad or .npz
     x: PathBuf,
     /// The same for b
     y: PathBuf,
@@ -65,13 +66,16 @@ pub struct FormatArgs {
     /// In images, dark is mass
     #[arg(long)]
     pub invert: bool,
+    /// Weight a mesh's vertices by the area around them, so that a finer triangulation is not more mass
+    #[arg(long, conflicts_with = "grid")]
+    pub area: bool,
     /// Scale each input to a total mass of 1
     #[arg(long, alias = "normalise")]
     pub normalize: bool,
     /// The coordinates, by name or by number from 1, such as x,y,z or 2-4 [default: the numbers that are no index]
     #[arg(long, value_name = "LIST")]
     pub columns: Option<String>,
-    /// The column of weights
+    /// The column of weights; in an .h5ad, of obs
     #[arg(long, value_name = "COLUMN")]
     pub weight_column: Option<String>,
     /// The column of labels [default: the first of text, or else an index]
@@ -91,7 +95,7 @@ pub struct ProblemArgs {
     /// sqeuclidean (default), euclidean, cityblock, power:P, cosine or wfr:DELTA
     #[arg(long)]
     cost: Option<Cost>,
-    /// Entropic regularisation, in the cost's units; 0 is exact transport [default: 1% of the mean cost]
+    /// How much the matching is blurred (ε), in the cost's units: smaller is sharper and slower, and 0 is exact [default: 1% of the mean cost]
     #[arg(long)]
     pub eps: Option<f64>,
     /// The measure that the entropy is relative to [default: product]
@@ -107,7 +111,8 @@ pub struct ProblemArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct PenaltyArgs {
-    /// balanced, free, kl:RHO or berg:RHO; outside gw also tv:RHO, range:LO:HI, hellinger:RHO or power:RHO:S
+    /// What it costs to leave mass unmatched: balanced moves all of it, and kl:RHO gives up on mass that would cost much more
+    /// than RHO (ρ) to move. Also free and berg:RHO, and outside gw tv:RHO, range:LO:HI, hellinger:RHO and power:RHO:S
     #[arg(long, default_value = "balanced")]
     penalty: Penalty,
     /// The penalty of a alone
@@ -202,26 +207,26 @@ where
 }
 
 impl FormatArgs {
-    pub fn reader(&self) -> Reader {
+    pub fn reader(&self) -> Reader<'static> {
         let decimal = self.decimal.map(|choice| match choice {
             DecimalChoice::Point => Decimal::Point,
             DecimalChoice::Comma => Decimal::Comma,
         });
-        let remark = |severity, path: &Path, text: &str| {
-            let prefix = match severity {
-                Severity::Note => "note",
-                Severity::Warning => "warning",
-            };
-            warn(&format!("{prefix}: {}: {text}", path.display()));
-        };
         Reader {
             grid: self.grid,
             invert: self.invert,
+            area: self.area,
+            faces: false,
             normalize: self.normalize,
             header: self.header,
             decimal,
-            remark,
+            observer: &Purpose::Data,
         }
+    }
+
+    /// The same for an earlier run's result.
+    pub fn checkpoint_reader(&self) -> Reader<'static> {
+        Reader { observer: &Purpose::Checkpoint, ..self.reader() }
     }
 
     /// The columns that are picked for every input.
@@ -235,28 +240,23 @@ impl FormatArgs {
 }
 
 impl PairArgs {
-    pub fn inputs(&self) -> Result<[Input; 2]> {
-        self.measures.read(&self.x, &self.y)
-    }
-
-    pub fn read(&self) -> Result<[Measure; 2]> {
-        Ok(self.inputs()?.map(|input| input.measure))
+    pub fn read(&self, spaces: Spaces) -> Result<[Input; 2]> {
+        self.measures.read(self.measures.format.reader(), [&self.x, &self.y], spaces)
     }
 }
 
 impl MeasureArgs {
-    pub fn read(&self, x: &Path, y: &Path) -> Result<[Input; 2]> {
+    pub fn read(&self, reader: Reader, [x, y]: [&Path; 2], spaces: Spaces) -> Result<[Input; 2]> {
         let picks = [
             self.picks([&self.columns_a, &self.weight_column_a, &self.label_column_a]),
             self.picks([&self.columns_b, &self.weight_column_b, &self.label_column_b]),
         ];
-        let reader = self.format.reader();
-        let a = reader.measure(x, self.weights_a.as_deref(), picks[0])?;
-        let mut b = reader.measure(y, self.weights_b.as_deref(), picks[1])?;
-        if picks.iter().all(|picks| picks.columns.is_none()) {
-            reader.align(&mut b, y, &a)?;
-        }
-        Ok([a, b])
+        let mut inputs = [
+            reader.measure(x, self.weights_a.as_deref(), picks[0])?,
+            reader.measure(y, self.weights_b.as_deref(), picks[1])?,
+        ];
+        reader.align(&mut inputs, spaces)?;
+        Ok(inputs)
     }
 
     /// One side's own picks, over those for both.
@@ -343,7 +343,8 @@ impl DeviceArgs {
 }
 
 impl OutputArgs {
-    pub fn folder(&self) -> Result<Option<Folder>> {
-        self.out.as_deref().map(Folder::create).transpose()
+    /// `files` are those that will be written into it.
+    pub fn folder(&self, files: &[impl AsRef<Path>]) -> Result<Option<Folder>> {
+        self.out.as_deref().map(|path| Folder::create(path, files)).transpose()
     }
 }

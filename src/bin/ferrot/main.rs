@@ -1,7 +1,11 @@
 //! The `ferrot` command.
 
 mod args;
+mod clouds;
 mod commands;
+mod describe;
+mod help;
+mod inputs;
 mod interrupt;
 mod matches;
 mod output;
@@ -10,6 +14,7 @@ mod progress;
 mod ranks;
 mod report;
 mod sides;
+mod spread;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -21,7 +26,7 @@ use crate::commands::{barycenter, check, devices, flow, gw, interpolate, loss, s
 
 /// Unbalanced optimal transport on any GPU, or on SIMD CPUs
 #[derive(Parser)]
-#[command(version, after_help = "Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else.")]
+#[command(version, after_help = help::overview())]
 enum Command {
     /// Transport between two point clouds or images, or with a cost matrix
     Solve(solve::Args),
@@ -74,8 +79,9 @@ fn suggest_normalize<'a>(
 
 fn main() -> ExitCode {
     // So that `--eps -1` is told what is wrong with it, and is not taken for an option.
-    let matches =
-        Command::command().mut_subcommands(|command| command.allow_negative_numbers(true)).get_matches();
+    let matches = Command::command()
+        .mut_subcommands(|command| help::with_examples(command.allow_negative_numbers(true)))
+        .get_matches();
     let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let solving = matches.subcommand().filter(|(_, own)| own.try_contains_id("mpi").unwrap_or(false));
     match solving.and_then(|(_, own)| DeviceArgs::from_arg_matches(own).ok()).filter(|device| device.mpi) {

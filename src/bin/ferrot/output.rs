@@ -10,6 +10,7 @@ use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
 
+use crate::inputs::{Purpose, protect};
 use crate::sides::Coupling;
 use crate::{BadInput, interrupt, warn};
 
@@ -22,8 +23,9 @@ fn partial(path: &Path) -> PathBuf {
     ))
 }
 
-/// Checks that a file could be written there.
+/// Checks that a file could be written there, and is no input.
 pub fn probe(path: &Path) -> Result<()> {
+    protect(path, None)?;
     let probe = partial(path);
     fs::write(&probe, [])
         .and_then(|()| fs::remove_file(&probe))
@@ -32,6 +34,7 @@ pub fn probe(path: &Path) -> Result<()> {
 
 /// Writes a file whole or not at all.
 pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
+    protect(path, Some(Purpose::Checkpoint))?;
     let partial = partial(path);
     let write = || -> Result<()> {
         let mut file = BufWriter::new(fs::File::create(&partial)?);
@@ -49,10 +52,32 @@ pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> R
 pub struct Folder(PathBuf);
 
 impl Folder {
-    /// Call it before the work, so that a folder that cannot be written wastes none.
-    pub fn create(path: &Path) -> Result<Self> {
+    /// What [`Self::write_measure`] writes.
+    pub const MEASURE_FILES: [&str; 2] = ["points.npy", "weights.npy"];
+
+    /// What [`Self::write_solution`] writes.
+    pub fn solution_files(is_exact: bool, with_plan: bool) -> Vec<String> {
+        let vectors = ["potential_a", "potential_b", "marginal_a", "marginal_b"].into_iter();
+        vectors
+            .chain(is_exact.then_some("pairs"))
+            .chain(with_plan.then_some("plan"))
+            .map(|name| format!("{name}.npy"))
+            .collect()
+    }
+
+    /// What [`Self::write_gradient`] writes for both sides.
+    pub fn gradient_files(variable: &str) -> Vec<String> {
+        ["a", "b"]
+            .into_iter()
+            .flat_map(|side| [variable, "weights"].map(|name| format!("gradient_{name}_{side}.npy")))
+            .collect()
+    }
+
+    /// Call it before the work, so that none is wasted if `files` cannot be written into the folder.
+    pub fn create(path: &Path, files: &[impl AsRef<Path>]) -> Result<Self> {
+        files.iter().try_for_each(|name| protect(&path.join(name), Some(Purpose::Checkpoint)))?;
         fs::create_dir_all(path).with_context(|| format!("cannot write into {}", path.display()))?;
-        probe(&path.join("probe"))?;
+        probe(&path.join(".probe"))?;
         Ok(Self(path.into()))
     }
 
@@ -158,6 +183,20 @@ pub fn print(line: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// An apostrophe keeps a spreadsheet from running a label as a formula.
+pub fn as_text(label: String) -> String {
+    let is_formula = label.trim_start().starts_with(['=', '+', '-', '@'])
+        && !label.parse::<f64>().is_ok_and(f64::is_finite);
+    if is_formula { format!("'{label}") } else { label }
+}
+
+/// The start of a user's text, without the control characters that a terminal would obey and XML cannot hold.
+pub fn printable(text: &str, most: usize) -> String {
+    let mut shown = text.chars().filter(|c| !c.is_control() && !matches!(c, '\u{fffe}' | '\u{ffff}'));
+    let start: String = shown.by_ref().take(most).collect();
+    if shown.next().is_some() { start + "…" } else { start }
 }
 
 /// Six significant digits, for people.

@@ -6,6 +6,7 @@ use anyhow::Result;
 use ferrot::{Device, Evaluation, Precision, Solution, Status};
 use serde_json::{Map, Value};
 
+use crate::describe::Description;
 use crate::output::{number, print};
 use crate::{NOT_CONVERGED, warn};
 
@@ -128,6 +129,18 @@ impl Report {
     /// For the JSON, and for a person unless it is 0.
     pub fn error(self, key: &str, error: f64) -> Self {
         if error == 0.0 { self.key(key, error) } else { self.number(key, error) }
+    }
+
+    /// What was read, and its dimension if all the inputs have one.
+    pub fn inputs<'a>(self, inputs: impl IntoIterator<Item: Into<Description<'a>>>) -> Self {
+        let inputs: Vec<Description> = inputs.into_iter().map(Into::into).collect();
+        let dimension = inputs[0]
+            .dimension()
+            .filter(|&first| inputs.iter().all(|input| input.dimension() == Some(first)));
+        let report = self
+            .key("dimension", dimension)
+            .key("inputs", inputs.iter().map(|input| input.json()).collect::<Value>());
+        inputs.iter().fold(report, |report, input| report.line("read", input.line()))
     }
 
     /// What became of one side's mass.

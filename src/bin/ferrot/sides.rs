@@ -1,13 +1,15 @@
 //! The two sides of a result, as the outputs show them.
 
-use ferrot::io::Input;
-use ferrot::{GromovSolution, Matrix, Plan, Solution};
+use ferrot::io::{Input, Origin};
+use ferrot::{GromovSolution, Measure, Plan, Solution};
 
 /// One side, as it was given.
 pub struct InputSide {
-    pub points: Option<Matrix>,
+    /// None for the rows or the columns of a matrix.
+    pub measure: Option<Measure>,
     pub weights: Vec<f64>,
     pub labels: Option<Vec<String>>,
+    pub origin: Origin,
 }
 
 /// One side, with what the plan does to it.
@@ -20,12 +22,17 @@ pub struct MatchedSide<'a> {
 }
 
 impl From<Input> for InputSide {
-    fn from(Input { measure, labels, .. }: Input) -> Self {
-        Self { points: Some(measure.points().clone()), weights: measure.weights().to_vec(), labels }
+    fn from(Input { measure, labels, origin, .. }: Input) -> Self {
+        Self { weights: measure.weights().to_vec(), measure: Some(measure), labels, origin }
     }
 }
 
 impl InputSide {
+    /// The rows or the columns of a matrix.
+    pub fn of_matrix(weights: Vec<f64>, labels: Option<&[String]>, origin: &Origin) -> Self {
+        Self { measure: None, weights, labels: labels.map(<[String]>::to_vec), origin: origin.clone() }
+    }
+
     /// The row's number, from 0, where there are no labels.
     pub fn label(&self, row: usize) -> String {
         self.labels.as_ref().map_or_else(|| row.to_string(), |labels| labels[row].clone())

@@ -5,17 +5,21 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::io::FileError;
-use ferrot::{Barycenter, Cost, Matrix, Measure, Penalty};
+use ferrot::io::{FileError, Input, LabelledMatrix, Spaces};
+use ferrot::{Barycenter, BarycenterSolution, Cost, Device, Matrix, Measure, Penalty};
 
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
+use crate::clouds::{Cloud, CloudArgs};
+use crate::describe::Description;
 use crate::output::Folder;
+use crate::plot::{self, Frame, PlotArgs};
 use crate::report::Report;
+use crate::sides::InputSide;
 use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Images (PNG), or point clouds (.npy, tables, OBJ, PLY or XYZ)
+    /// Images or volumes, or point clouds or meshes
     #[arg(required = true)]
     inputs: Vec<PathBuf>,
     /// A file of weights for each input that is a point cloud, separated by commas [default: 1/n each]
@@ -31,7 +35,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", conflicts_with = "support")]
     start: Option<PathBuf>,
     /// Costs between the points that all the inputs share; each input is then a vector of weights
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["support", "start", "weights", "cost", "grid", "invert", "columns", "weight_column", "label_column"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["support", "start", "weights", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column", "plot", "save_cloud"])]
     cost_matrix: Option<PathBuf>,
     /// Minimise entropic transport in place of the Sinkhorn divergence
     #[arg(long)]
@@ -39,10 +43,10 @@ pub struct Args {
     /// sqeuclidean, or with a fixed support euclidean, cityblock, power:P or cosine
     #[arg(long, default_value = "sqeuclidean")]
     cost: Cost,
-    /// Entropic regularisation, in the cost's units [default: 1% of the mean cost]
+    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost]
     #[arg(long)]
     eps: Option<f64>,
-    /// balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
+    /// What it costs to leave mass unmatched: balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
     #[arg(long, default_value = "balanced")]
     penalty: Penalty,
     /// The residual to reach
@@ -57,10 +61,77 @@ pub struct Args {
     device: DeviceArgs,
     #[command(flatten)]
     output: OutputArgs,
+    #[command(flatten)]
+    plot: PlotArgs,
+    #[command(flatten)]
+    cloud: CloudArgs,
 }
 
-/// The measures, and the support or the start.
-fn read_measures(args: &Args) -> Result<(Vec<Measure>, Measure)> {
+impl Args {
+    fn problem(&self, measures: &[Measure]) -> Barycenter {
+        let problem = Barycenter::new(measures)
+            .cost(self.cost)
+            .penalty(self.penalty.clone())
+            .debiased(!self.no_debias)
+            .tolerance(self.tol)
+            .max_iterations(self.max_iter);
+        let problem = self.eps.into_iter().fold(problem, Barycenter::epsilon);
+        if self.shares.is_empty() { problem } else { problem.shares(&self.shares) }
+    }
+
+    /// Solves and prints the report. `solve` is given the problem.
+    fn run<'a>(
+        &self,
+        measures: &[Measure],
+        inputs: impl IntoIterator<Item: Into<Description<'a>>>,
+        solve: impl FnOnce(Barycenter, &Device) -> ferrot::Result<BarycenterSolution>,
+    ) -> Result<(ExitCode, BarycenterSolution)> {
+        let (device, start) = (self.device.open()?, Instant::now());
+        let found = solve(self.problem(measures), &device)
+            .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
+        let code = Report::of_solve(
+            found.status(),
+            found.iterations(),
+            found.residual(),
+            self.tol,
+            found.precision(),
+        )
+        .number("mass", found.measure().mass())
+        .inputs(inputs)
+        .number("eps", found.epsilon())
+        .print(self.output.json, &device, start.elapsed().as_secs_f64())?;
+        Ok((code, found))
+    }
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    match &args.cost_matrix {
+        Some(path) => of_histograms(args, &args.format.reader().square_matrix(path)?),
+        None => of_measures(args),
+    }
+}
+
+/// Each input is weights on points that are only the rows' numbers.
+fn of_histograms(args: &Args, costs: &LabelledMatrix) -> Result<ExitCode> {
+    let (reader, len, labels) = (args.format.reader(), costs.values.nrows(), costs.labels.as_deref());
+    let rows = Matrix::from_row_major(len, 1, (0..len).map(|row| row as f64))?;
+    let read = |path: &PathBuf| {
+        Ok(Measure::new(&rows, reader.weights(Some(path), len, labels)?)
+            .map_err(|error| FileError::new(path, error))?)
+    };
+    let measures: Vec<Measure> = args.inputs.iter().map(read).collect::<Result<_>>()?;
+    let folder = args.output.folder(&["weights.npy"])?;
+    let support = InputSide::of_matrix(vec![1.0; len], labels, &costs.origin);
+    let (code, found) =
+        args.run(&measures, [&support], |problem, device| problem.on_cost_matrix(device, &costs.values))?;
+    Folder::or_temporary(folder)?
+        .map(|folder| folder.write_vector("weights", found.measure().weights()))
+        .transpose()?;
+    Ok(code)
+}
+
+/// The inputs, and after them any support or start.
+fn read_measures(args: &Args) -> Result<Vec<Input>> {
     if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
         bail!(BadInput(format!(
             "--weights names {} files for {} inputs",
@@ -68,80 +139,51 @@ fn read_measures(args: &Args) -> Result<(Vec<Measure>, Measure)> {
             args.inputs.len()
         )));
     }
-    let reader = args.format.reader();
-    let read = |path, weights: Option<&PathBuf>| {
-        reader.measure(path, weights.map(PathBuf::as_path), args.format.picks())
+    let (reader, paths) = (args.format.reader(), args.inputs.iter().chain(&args.support).chain(&args.start));
+    let read = |(k, path): (usize, &PathBuf)| {
+        reader.measure(path, args.weights.get(k).map(PathBuf::as_path), args.format.picks())
     };
-    let first = read(&args.inputs[0], args.weights.first())?;
-    let aligned = |path, weights| -> Result<_> {
-        let mut input = read(path, weights)?;
-        reader.align(&mut input, path, &first)?;
-        Ok(input.measure)
-    };
-    let others = args.inputs.iter().enumerate().skip(1).map(|(k, path)| aligned(path, args.weights.get(k)));
-    let measures = [Ok(first.measure.clone())].into_iter().chain(others).collect::<Result<Vec<_>>>()?;
-    let support = match args.support.as_ref().or(args.start.as_ref()) {
-        Some(path) => aligned(path, None)?,
-        None => measures[0].clone(),
-    };
-    Ok((measures, support))
+    let mut inputs = paths.enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
+    reader.align(&mut inputs, Spaces::Shared)?;
+    Ok(inputs)
 }
 
-/// Each input's weights, on points that are only the rows' numbers.
-fn read_histograms(args: &Args, len: usize, labels: Option<&[String]>) -> Result<(Vec<Measure>, Measure)> {
-    let (reader, rows) =
-        (args.format.reader(), Matrix::from_row_major(len, 1, (0..len).map(|row| row as f64))?);
-    let read = |path: &PathBuf| {
-        Ok(Measure::new(&rows, reader.weights(Some(path), len, labels)?)
-            .map_err(|error| FileError::new(path, error))?)
-    };
-    Ok((args.inputs.iter().map(read).collect::<Result<_>>()?, Measure::uniform(&rows)?))
-}
+fn of_measures(args: &Args) -> Result<ExitCode> {
+    let all = read_measures(args)?;
+    let (inputs, support) = (&all[..args.inputs.len()], all.get(args.inputs.len()).unwrap_or(&all[0]));
+    let is_fixed = args.support.is_some() || args.start.is_none() && support.measure.grid().is_some();
+    args.plot.check()?;
+    args.cloud.check(support.measure.points().ncols(), 1)?;
+    let is_grid = is_fixed && support.measure.grid().is_some();
+    let folder = args.output.folder(&if is_grid {
+        ["weights.npy", "barycenter.png"]
+    } else {
+        Folder::MEASURE_FILES
+    })?;
 
-pub fn run(args: &Args) -> Result<ExitCode> {
-    let costs =
-        args.cost_matrix.as_deref().map(|path| args.format.reader().labelled_matrix(path)).transpose()?;
-    let (measures, support) = match &costs {
-        Some((costs, labels)) => read_histograms(args, costs.nrows(), labels.as_deref())?,
-        None => read_measures(args)?,
-    };
-    let mut problem = Barycenter::new(&measures)
-        .cost(args.cost)
-        .penalty(args.penalty.clone())
-        .debiased(!args.no_debias)
-        .tolerance(args.tol)
-        .max_iterations(args.max_iter);
-    if let Some(epsilon) = args.eps {
-        problem = problem.epsilon(epsilon);
-    }
-    if !args.shares.is_empty() {
-        problem = problem.shares(&args.shares);
-    }
-    let (device, folder) = (args.device.open()?, args.output.folder()?);
-
-    let start = Instant::now();
-    let is_fixed = args.support.is_some() || args.start.is_none() && support.grid().is_some();
-    let found = match &costs {
-        Some((costs, _)) => problem.on_cost_matrix(&device, costs),
-        None if is_fixed => problem.on_support(&device, &support),
-        None => problem.free_support(&device, &support),
-    }
-    .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
-    let code =
-        Report::of_solve(found.status(), found.iterations(), found.residual(), args.tol, found.precision())
-            .number("mass", found.measure().mass())
-            .number("eps", found.epsilon())
-            .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
-
-    let (Some(folder), measure) = (Folder::or_temporary(folder)?, found.measure()) else { return Ok(code) };
-    match measure.grid() {
-        Some(grid) => {
+    let measures: Vec<Measure> = inputs.iter().map(|input| input.measure.clone()).collect();
+    let (code, found) = args.run(&measures, &all, |problem, device| match is_fixed {
+        true => problem.on_support(device, &support.measure),
+        false => problem.free_support(device, &support.measure),
+    })?;
+    let measure = found.measure();
+    match (Folder::or_temporary(folder)?, measure.grid()) {
+        (Some(folder), Some(grid)) => {
             folder.write_array("weights", grid.shape(), measure.weights())?;
             let peak = measure.weights().iter().copied().fold(0.0, f64::max);
             folder.write_image("barycenter", grid, measure.weights(), peak, args.format.invert)?;
         }
-        None if costs.is_some() => folder.write_vector("weights", measure.weights())?,
-        None => folder.write_measure(measure)?,
+        (Some(folder), None) => folder.write_measure(measure)?,
+        (None, _) => {}
     }
+    args.cloud.write(&Cloud::of_measure(measure, support), 0, 1)?;
+    args.plot.write(|up| {
+        let mut frames: Vec<Frame> = inputs.iter().map(Frame::of_input).collect();
+        frames.insert(
+            if inputs.len() == 2 { 1 } else { 0 },
+            Frame::of_measure("barycenter".into(), measure, &support.origin),
+        );
+        plot::series(frames, up)
+    })?;
     Ok(code)
 }

@@ -4,13 +4,19 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
+use ferrot::io::Spaces;
 use ferrot::{Device, Flow, GromovProblem, Kernel, Loss, Measure, Metric, Precision, Problem, Space, Status};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::clouds::{Cloud, CloudArgs};
 use crate::output::{Folder, number};
+use crate::plot::{self, Frame, PlotArgs};
 use crate::progress::Bar;
 use crate::report::Report;
 use crate::{BadInput, suggest_normalize, warn};
+
+/// How far through the steps the plot shows the particles, besides at the end. They move most at first.
+const PLOTTED_SHARES: [f64; 3] = [0.02, 0.06, 0.2];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,6 +46,10 @@ pub struct Args {
     solver: SolverArgs,
     #[command(flatten)]
     output: OutputArgs,
+    #[command(flatten)]
+    plot: PlotArgs,
+    #[command(flatten)]
+    cloud: CloudArgs,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -92,9 +102,14 @@ fn between_spaces(args: &Args, [a, b]: [&Measure; 2]) -> Result<GromovProblem> {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let [a, b] = args.pair.read()?;
-    let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
-    let (flow, cost_scale) = flow_of(args, &device, [&a, &b])?;
+    let is_gromov = matches!(args.loss, LossChoice::Gw | LossChoice::GwDivergence);
+    let inputs = args.pair.read(if is_gromov { Spaces::Separate } else { Spaces::Shared })?;
+    let [a, b] = inputs.each_ref().map(|input| &input.measure);
+    let (is_plotted, mut frames) = (args.plot.check()?, vec![Frame::of_input(&inputs[0])]);
+    args.cloud.check(a.points().ncols(), 1)?;
+    let folder = args.output.folder(&[&Folder::MEASURE_FILES[..], &["values.npy"]].concat())?;
+    let device = args.solver.device.open()?;
+    let (flow, cost_scale) = flow_of(args, &device, [a, b])?;
     let mut flow = flow.position_rate(args.position_rate);
     if let Some(rate) = args.mass_rate {
         flow = flow.mass_rate(rate);
@@ -115,7 +130,20 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         if crate::interrupt::was_requested() {
             status = Status::Cancelled;
         }
-        if values.len() > args.steps || status == Status::Cancelled {
+        let (step, is_last) = (values.len() - 1, values.len() > args.steps || status == Status::Cancelled);
+        if is_plotted
+            && (is_last
+                || PLOTTED_SHARES.iter().any(|share| step as f64 == (share * args.steps as f64).ceil()))
+        {
+            let title = format!("step {step}, loss {:.2e}", found.value());
+            frames.push(Frame::of_particles(
+                title,
+                flow.measure().points(),
+                flow.measure().weights(),
+                &inputs,
+            ));
+        }
+        if is_last {
             break found;
         }
         bar.show(values.len() as f64 / args.steps as f64, || {
@@ -131,7 +159,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .number("initial_value", values[0])
         .value(last.value(), last.value_bounds())
         .key("step_share", least_share)
-        .number("mass", measure.mass());
+        .number("mass", measure.mass())
+        .inputs(&inputs);
     if let Some(solution) = last.solution() {
         report = report.strengths(solution, cost_scale);
     }
@@ -146,5 +175,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         folder.write_measure(measure)?;
         folder.write_vector("values", &values)?;
     }
+    args.cloud.write(&Cloud::of_measure(measure, &inputs[0]), 0, 1)?;
+    frames.push(Frame::of_input(&inputs[1]));
+    args.plot.write(|up| plot::series(frames, up))?;
     Ok(code)
 }

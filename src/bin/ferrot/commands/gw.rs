@@ -1,14 +1,14 @@
 //! `ferrot gw`.
 
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::str::FromStr;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::io::{FileError, Input};
-use ferrot::{Gromov, GromovProblem, Method, Metric, Space, Start};
+use ferrot::io::{FileError, Input, Picks, Reader, Spaces};
+use ferrot::{Gromov, GromovProblem, Matrix, Method, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
 use crate::matches::MatchArgs;
@@ -25,10 +25,10 @@ pub struct Args {
     /// The same for b, in any dimension
     y: PathBuf,
     /// X and Y are matrices of distances
-    #[arg(long, conflicts_with_all = ["metric", "grid", "invert"])]
+    #[arg(long, conflicts_with_all = ["metric", "grid", "invert", "area"])]
     distances: bool,
     /// euclidean, sqeuclidean, knn:K (hops to the K nearest, scaled to a diameter of 1),
-    /// or geodesic (along the faces of two OBJ or PLY meshes)
+    /// or geodesic (along the faces of two meshes)
     #[arg(long, default_value = "euclidean")]
     metric: MetricChoice,
     /// auto, or plain for the paper's Algorithm 2 and nothing else
@@ -40,7 +40,7 @@ pub struct Args {
     /// Start from the plan in this file
     #[arg(long, value_name = "FILE", conflicts_with = "init")]
     init_plan: Option<PathBuf>,
-    /// Entropic regularisation, in the distortion's units; 0 solves by conditional gradient [default: 1% of the product plan's]
+    /// How much the matching is blurred (ε), in the distortion's units; 0 solves by conditional gradient [default: 1% of the product plan's]
     #[arg(long)]
     eps: Option<f64>,
     /// The distortion is |d - d'| to this power
@@ -110,15 +110,25 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         problem = problem.kl_loss();
     }
     problem = match (&args.feature_costs, &args.features[..]) {
-        (Some(costs), _) => problem.feature_costs(reader.matrix(costs)?, args.trade_off),
-        (_, [a, b]) => problem.features(reader.matrix(a)?, reader.matrix(b)?, args.trade_off),
+        (Some(costs), _) => {
+            problem.feature_costs(between_sides(reader, costs, &input_sides)?, args.trade_off)
+        }
+        (_, [a, b]) => {
+            let read = |path: &Path, side: &InputSide| {
+                reader.arrange(reader.matrix(path, Picks::default())?, [side.labels.as_deref(), None])
+            };
+            let mut tables = [read(a, &input_sides[0])?, read(b, &input_sides[1])?];
+            reader.align_features(&mut tables)?;
+            let [a, b] = tables.map(|table| table.values);
+            problem.features(a, b, args.trade_off)
+        }
         (_, []) => problem,
         _ => bail!(BadInput("give --features once".into())),
     };
     let start = args
         .init_plan
         .as_deref()
-        .map(|path| reader.matrix(path))
+        .map(|path| between_sides(args.measures.format.checkpoint_reader(), path, &input_sides))
         .transpose()?
         .map_or(args.init.clone(), Start::Plan);
     let solver =
@@ -129,8 +139,13 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if args.gradient {
         problem.check_gradients()?;
     }
-    let (device, folder) = (args.device.open()?, args.output.folder()?);
     args.matches.check(&input_sides)?;
+    let has_points = !args.distances
+        && matches!(args.metric, MetricChoice::OfPoints(Metric::Euclidean | Metric::SqEuclidean));
+    let variable = if has_points { "points" } else { "distances" };
+    let mut files = Folder::solution_files(args.eps == Some(0.0), args.save_plan);
+    files.extend(Folder::gradient_files(variable).into_iter().filter(|_| args.gradient));
+    let (folder, device) = (args.output.folder(&files)?, args.device.open()?);
 
     let weights = [a.weights(), b.weights()];
     let (clock, mut bar) = (Instant::now(), Bar::default());
@@ -173,6 +188,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
     let code = report
         .number("mass", solution.mass())
+        .inputs(&input_sides)
         .side("a", a.weights(), solution.marginal_a())
         .side("b", b.weights(), solution.marginal_b())
         .number("eps", solution.epsilon())
@@ -187,10 +203,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
                 Some(divergence) => [divergence.gradient_a()?, divergence.gradient_b()?],
                 None => [solution.gradient_a()?, solution.gradient_b()?],
             };
-            let has_points = !args.distances
-                && matches!(args.metric, MetricChoice::OfPoints(Metric::Euclidean | Metric::SqEuclidean));
             for (side, gradient) in ["a", "b"].into_iter().zip(&gradients) {
-                folder.write_gradient(side, if has_points { "points" } else { "distances" }, gradient)?;
+                folder.write_gradient(side, variable, gradient)?;
             }
         }
     }
@@ -198,30 +212,49 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     Ok(code)
 }
 
+/// A matrix with a row for each point of a, and a column for each point of b.
+fn between_sides(reader: Reader, path: &Path, sides: &[InputSide; 2]) -> Result<Matrix> {
+    Ok(reader
+        .arrange(reader.matrix(path, Picks::default())?, sides.each_ref().map(|side| side.labels.as_deref()))?
+        .values)
+}
+
 fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {
     let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
-    let reader = format.reader();
+    let reader = Reader { faces: matches!(args.metric, MetricChoice::Geodesic), ..format.reader() };
     let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {
-        let (distances, labels) = reader.labelled_matrix(path)?;
-        let weights = reader.weights(weights.as_deref(), distances.nrows(), labels.as_deref())?;
+        let distances = reader.square_matrix(path)?;
+        let labels = distances.labels.as_deref();
+        let side = InputSide::of_matrix(
+            reader.weights(weights.as_deref(), distances.values.nrows(), labels)?,
+            labels,
+            &distances.origin,
+        );
         Ok((
-            Space::from_distances(distances, &weights).map_err(|error| FileError::new(path, error))?,
-            InputSide { points: None, weights, labels },
+            Space::from_distances(distances.values, &side.weights)
+                .map_err(|error| FileError::new(path, error))?,
+            side,
         ))
     };
-    let of_cloud = |path: &PathBuf, input: Input| -> Result<_> {
+    let of_cloud = |mut input: Input| -> Result<_> {
         let space = match args.metric {
             MetricChoice::OfPoints(metric) => Space::from_points(&input.measure, metric),
-            MetricChoice::Geodesic => Space::from_mesh(&input.measure, reader.triangles(path)?),
+            MetricChoice::Geodesic if input.triangles.is_empty() => {
+                bail!(FileError::new(
+                    &input.origin.path,
+                    "it has no faces; geodesic distances need a mesh in an OBJ, PLY, STL or OFF file"
+                ))
+            }
+            MetricChoice::Geodesic => Space::from_mesh(&input.measure, std::mem::take(&mut input.triangles)),
         }
-        .map_err(|error| FileError::new(path, error))?;
+        .map_err(|error| FileError::new(&input.origin.path, error))?;
         Ok((space, InputSide::from(input)))
     };
     let [a, b] = if args.distances {
         [of_matrix(&args.x, weights_a)?, of_matrix(&args.y, weights_b)?]
     } else {
-        let [a, b] = args.measures.read(&args.x, &args.y)?;
-        [of_cloud(&args.x, a)?, of_cloud(&args.y, b)?]
+        let [a, b] = args.measures.read(reader, [&args.x, &args.y], Spaces::Separate)?;
+        [of_cloud(a)?, of_cloud(b)?]
     };
     Ok(([a.0, b.0], [a.1, b.1]))
 }

@@ -4,11 +4,21 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::{Cone, Geodesic, Grid, Particles, Problem};
+use ferrot::io::Spaces;
+use ferrot::{Cone, Geodesic, Problem};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::clouds::{Cloud, CloudArgs};
+use crate::output::number;
+use crate::plot::{self, Frame, PlotArgs};
 use crate::report::Report;
+use crate::spread::{common_grid, spread_onto};
 use crate::{BadInput, suggest_normalize};
+
+/// What `--out` gets for each time.
+const GRID_FILES: [(&str, &str); 2] = [("frame", "npy"), ("frame", "png")];
+const PARTICLE_FILES: [(&str, &str); 4] =
+    [("positions", "npy"), ("masses", "npy"), ("velocities", "npy"), ("growth_rates", "npy")];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,13 +37,18 @@ pub struct Args {
     solver: SolverArgs,
     #[command(flatten)]
     output: OutputArgs,
+    #[command(flatten)]
+    plot: PlotArgs,
+    #[command(flatten)]
+    cloud: CloudArgs,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     if let Some(time) = args.times.iter().find(|time| !(0.0..=1.0).contains(*time)) {
         bail!(BadInput(format!("--times: {time} is not from 0 to 1")));
     }
-    let [a, b] = args.pair.read()?;
+    let inputs = args.pair.read(Spaces::Shared)?;
+    let ([a, b], grid) = (inputs.each_ref().map(|input| &input.measure), common_grid(&inputs));
     let problem = match args.delta {
         Some(_) if args.problem.describe_costs() || args.problem.penalties.are_given() => {
             bail!(BadInput(
@@ -44,10 +59,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             .problem
             .eps
             .into_iter()
-            .fold(Cone::WassersteinFisherRao { delta }.problem(&a, &b)?, Problem::epsilon),
-        None => args.problem.apply(Problem::new(&a, &b).epsilon(0.0))?.0,
+            .fold(Cone::WassersteinFisherRao { delta }.problem(a, b)?, Problem::epsilon),
+        None => args.problem.apply(Problem::new(a, b).epsilon(0.0))?.0,
     };
-    let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
+    let (is_plotted, count) = (args.plot.check()?, args.times.len());
+    args.cloud.check(a.points().ncols(), count)?;
+    let kinds = if grid.is_some() { &GRID_FILES[..] } else { &PARTICLE_FILES };
+    let files = (0..count)
+        .flat_map(|frame| kinds.iter().map(move |(name, extension)| format!("{name}_{frame}.{extension}")));
+    let (folder, device) = (args.output.folder(&files.collect::<Vec<_>>())?, args.solver.device.open()?);
 
     let start = Instant::now();
     let solution = args
@@ -59,47 +79,41 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let code = Report::of_solution(&solution, args.solver.tol)
         .number("action", geodesic.action())
         .number("mass", solution.mass())
+        .inputs(&inputs)
         .number("eps", solution.epsilon())
         .key("times", args.times.clone())
         .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
-    let Some(folder) = folder else { return Ok(code) };
     let peak = a.weights().iter().chain(b.weights()).copied().fold(0.0, f64::max);
+    let mut frames = Vec::new();
     for (frame, &time) in args.times.iter().enumerate() {
         let particles = geodesic.at(time)?;
-        if let Some(grid) = a.grid().filter(|&grid| Some(grid) == b.grid()) {
-            let weights = spread_onto(grid, &particles);
-            folder.write_array(&format!("frame_{frame}"), grid.shape(), &weights)?;
-            folder.write_image(
-                &format!("frame_{frame}"),
-                grid,
-                &weights,
-                peak,
-                args.pair.measures.format.invert,
-            )?;
-        } else {
-            folder.write_matrix(&format!("positions_{frame}"), &particles.positions)?;
-            folder.write_vector(&format!("masses_{frame}"), &particles.masses)?;
-            folder.write_matrix(&format!("velocities_{frame}"), &particles.velocities)?;
-            folder.write_vector(&format!("growth_rates_{frame}"), &particles.growth_rates)?;
-        }
-    }
-    Ok(code)
-}
-
-/// Shares each particle's mass among the corners of its cell, linearly.
-fn spread_onto(grid: &Grid, particles: &Particles) -> Vec<f64> {
-    let mut weights = vec![0.0; grid.shape().iter().product()];
-    for (i, &mass) in particles.masses.iter().enumerate() {
-        for corner in 0..1 << grid.shape().len() {
-            let (mut cell, mut share) = (0, mass);
-            for (k, (&len, step)) in grid.shape().iter().zip(grid.spacing()).enumerate() {
-                let (place, upper) = ((particles.positions[(i, k)] / step).max(0.0), corner >> k & 1);
-                cell = cell * len + (place as usize + upper).min(len - 1);
-                share *= if upper == 1 { place.fract() } else { 1.0 - place.fract() };
+        let (points, weights) = (&particles.positions, &particles.masses[..]);
+        match (&folder, grid) {
+            (Some(folder), Some(grid)) => {
+                let (name, weights) = (format!("frame_{frame}"), spread_onto(grid, points, weights));
+                folder.write_array(&name, grid.shape(), &weights)?;
+                folder.write_image(&name, grid, &weights, peak, args.pair.measures.format.invert)?;
             }
-            weights[cell] += share;
+            (Some(folder), None) => {
+                folder.write_matrix(&format!("positions_{frame}"), points)?;
+                folder.write_vector(&format!("masses_{frame}"), weights)?;
+                folder.write_matrix(&format!("velocities_{frame}"), &particles.velocities)?;
+                folder.write_vector(&format!("growth_rates_{frame}"), &particles.growth_rates)?;
+            }
+            (None, _) => {}
+        }
+        args.cloud.write(
+            &Cloud { points, weights, names: &inputs[0].origin.names, labels: None },
+            frame,
+            count,
+        )?;
+        if is_plotted && 0.0 < time && time < 1.0 {
+            frames.push(Frame::of_particles(format!("time {}", number(time)), points, weights, &inputs));
         }
     }
-    weights
+    // The inputs are the geodesic's ends.
+    let [first, last] = inputs.each_ref().map(Frame::of_input);
+    args.plot.write(|up| plot::series([first].into_iter().chain(frames).chain([last]).collect(), up))?;
+    Ok(code)
 }

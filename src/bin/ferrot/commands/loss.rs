@@ -4,6 +4,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
+use ferrot::io::Spaces;
 use ferrot::{Evaluation, Kernel, Loss, Problem};
 
 use crate::args::{DeviceArgs, OutputArgs, PairArgs, ProblemArgs, SolverArgs};
@@ -48,67 +49,79 @@ struct CommonArgs {
 }
 
 pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
-    let inputs = args.common.pair.inputs()?;
+    let inputs = args.common.pair.read(Spaces::Shared)?;
     let (problem, cost_scale) = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure))?;
     let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
     args.matches.check(&input_sides)?;
-    let weights = input_sides.each_ref().map(|input| &input.weights[..]);
-    let (code, found) =
-        run(&loss, &problem, weights, &args.common, &args.solver.device, args.solver.tol, cost_scale)?;
+    let folder = args.common.folder(Folder::solution_files(args.problem.eps == Some(0.0), false))?;
+    let task = Task { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
+    let (code, found) = task.run(&args.common, &args.solver.device, folder)?;
     if let Some(solution) = found.solution() {
-        args.matches.write(&input_sides, solution.into())?;
+        args.matches.write(&task.input_sides, solution.into())?;
     }
     Ok(code)
 }
 
 pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
-    let [a, b] = args.common.pair.read()?;
-    Ok(run(
-        &Loss::Mmd(args.kernel),
-        &Problem::new(&a, &b),
-        [a.weights(), b.weights()],
-        &args.common,
-        &args.device,
-        0.0,
-        None,
-    )?
-    .0)
+    let inputs = args.common.pair.read(Spaces::Shared)?;
+    let (loss, problem) = (Loss::Mmd(args.kernel), Problem::new(&inputs[0].measure, &inputs[1].measure));
+    let task =
+        Task { loss, problem, input_sides: inputs.map(InputSide::from), tolerance: 0.0, cost_scale: None };
+    Ok(task.run(&args.common, &args.device, args.common.folder(Vec::new())?)?.0)
 }
 
-fn run(
-    loss: &Loss,
-    problem: &Problem,
-    weights: [&[f64]; 2],
-    args: &CommonArgs,
-    device: &DeviceArgs,
+impl CommonArgs {
+    /// For `files`, and any gradients.
+    fn folder(&self, mut files: Vec<String>) -> Result<Option<Folder>> {
+        files.extend(Folder::gradient_files("points").into_iter().filter(|_| self.gradient));
+        self.output.folder(&files)
+    }
+}
+
+struct Task {
+    loss: Loss,
+    problem: Problem,
+    input_sides: [InputSide; 2],
     tolerance: f64,
     cost_scale: Option<f64>,
-) -> Result<(ExitCode, Evaluation)> {
-    let (device, folder) = (device.open()?, args.output.folder()?);
-    let start = Instant::now();
-    let found =
-        if args.gradient { loss.value_and_gradients(&device, problem) } else { loss.value(&device, problem) }
-            .map_err(suggest_normalize(weights))?;
-    let seconds = start.elapsed().as_secs_f64();
+}
 
-    let report = match found.solution() {
-        Some(solution) => Report::of_evaluation(&found, tolerance)
-            .value(found.value(), found.value_bounds())
-            .number("transport_cost", solution.transport_cost())
-            .number("mass", solution.mass())
-            .strengths(solution, cost_scale),
-        None => Report::default()
-            .key("status", found.status().to_string())
-            .value(found.value(), found.value_bounds()),
-    };
-    let code = report.print(args.output.json, &device, seconds)?;
-    if let Some(folder) = Folder::or_temporary(folder)? {
-        found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
-        for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
-            if let Some(gradient) = gradient {
-                folder.write_gradient(side, "points", gradient)?;
+impl Task {
+    fn run(
+        &self,
+        args: &CommonArgs,
+        device: &DeviceArgs,
+        folder: Option<Folder>,
+    ) -> Result<(ExitCode, Evaluation)> {
+        let (Self { loss, problem, input_sides, .. }, device) = (self, device.open()?);
+        let start = Instant::now();
+        let found = if args.gradient {
+            loss.value_and_gradients(&device, problem)
+        } else {
+            loss.value(&device, problem)
+        }
+        .map_err(suggest_normalize(input_sides.iter().map(|side| &side.weights[..])))?;
+        let seconds = start.elapsed().as_secs_f64();
+
+        let report = match found.solution() {
+            Some(solution) => Report::of_evaluation(&found, self.tolerance)
+                .value(found.value(), found.value_bounds())
+                .number("transport_cost", solution.transport_cost())
+                .number("mass", solution.mass())
+                .strengths(solution, self.cost_scale),
+            None => Report::default()
+                .key("status", found.status().to_string())
+                .value(found.value(), found.value_bounds()),
+        };
+        let code = report.inputs(input_sides).print(args.output.json, &device, seconds)?;
+        if let Some(folder) = Folder::or_temporary(folder)? {
+            found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
+            for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
+                if let Some(gradient) = gradient {
+                    folder.write_gradient(side, "points", gradient)?;
+                }
             }
         }
+        Ok((code, found))
     }
-    Ok((code, found))
 }

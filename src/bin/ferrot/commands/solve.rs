@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use ferrot::Problem;
+use ferrot::io::{Picks, Spaces};
 
 use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
 use crate::matches::MatchArgs;
@@ -18,14 +19,14 @@ use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Points of a, one per row (.npy, a table, OBJ, PLY or XYZ), or an image (PNG)
+    /// Points of a, one per row, a mesh or an image; FILE:KEY picks an array of an .h5ad or .npz
     #[arg(required_unless_present = "cost_matrix")]
     x: Option<PathBuf>,
     /// The same for b
     #[arg(required_unless_present = "cost_matrix")]
     y: Option<PathBuf>,
     /// Costs in place of points: a row per point of a, a column per point of b; inf forbids a pair
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost", "grid", "invert", "columns", "weight_column", "label_column"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column"])]
     cost_matrix: Option<PathBuf>,
     #[command(flatten)]
     measures: MeasureArgs,
@@ -52,13 +53,15 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let mut solver = args.solver.sinkhorn();
     if let Some(path) = &args.warm_start {
         let path = if path.is_dir() { &path.join("potential_b.npy") } else { path };
-        solver = solver.warm_start(args.measures.format.reader().vector(path, None)?);
+        solver = solver.warm_start(args.measures.format.checkpoint_reader().vector(path, None)?);
     }
     if args.save_plan {
         check_dense_plan(weights.map(<[f64]>::len))?;
     }
-    let (device, folder) = (args.solver.device.open()?, args.output.folder()?);
     args.matches.check(&input_sides)?;
+    let folder =
+        args.output.folder(&Folder::solution_files(args.problem.eps == Some(0.0), args.save_plan))?;
+    let device = args.solver.device.open()?;
 
     let (start, mut bar) = (Instant::now(), Bar::default());
     let solution = solver
@@ -76,6 +79,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .key("penalty_b", solution.penalty_b())
         .key("regularization", solution.regularization())
         .number("mass", solution.mass())
+        .inputs(&input_sides)
         .side("a", weights[0], solution.marginal_a())
         .side("b", weights[1], solution.marginal_b())
         .strengths(&solution, cost_scale)
@@ -92,21 +96,20 @@ fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
             let reader = format.reader();
-            let (costs, labels) = reader.labelled_matrix(path)?;
-            let a = InputSide {
-                points: None,
-                weights: reader.weights(weights_a.as_deref(), costs.nrows(), labels.as_deref())?,
-                labels,
+            let costs = reader.matrix(path, Picks::default())?;
+            let side = |weights: &Option<PathBuf>, len, labels| -> Result<_> {
+                Ok(InputSide::of_matrix(
+                    reader.weights(weights.as_deref(), len, labels)?,
+                    labels,
+                    &costs.origin,
+                ))
             };
-            let b = InputSide {
-                points: None,
-                weights: reader.weights(weights_b.as_deref(), costs.ncols(), None)?,
-                labels: None,
-            };
-            (Problem::from_cost_matrix(costs, &a.weights, &b.weights)?, [a, b])
+            let a = side(weights_a, costs.values.nrows(), costs.labels.as_deref())?;
+            let b = side(weights_b, costs.values.ncols(), costs.column_labels())?;
+            (Problem::from_cost_matrix(costs.values, &a.weights, &b.weights)?, [a, b])
         }
         (None, Some(x), Some(y)) => {
-            let inputs = args.measures.read(x, y)?;
+            let inputs = args.measures.read(args.measures.format.reader(), [x, y], Spaces::Shared)?;
             (Problem::new(&inputs[0].measure, &inputs[1].measure), inputs.map(InputSide::from))
         }
         _ => bail!(BadInput("give two files of points, or --cost-matrix".into())),

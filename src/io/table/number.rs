@@ -1,28 +1,25 @@
 //! Numbers as different countries write them.
 
+use crate::io::options::Decimal;
+
 /// What spreadsheets, R and people write for a missing number.
 const MISSING: [&str; 14] = [
     "#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A", "<NA>", "null", "None",
     "-", "?",
 ];
 
-/// The decimal mark.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Decimal {
-    /// `1,234.5`
-    Point,
-    /// `1.234,5`
-    Comma,
-}
-
 impl Decimal {
     /// Digits may be grouped in threes by the other mark, a space or an apostrophe.
     pub(super) fn parse(self, field: &str) -> Option<f64> {
         let (mark, other) = if self == Decimal::Point { ('.', ',') } else { (',', '.') };
-        if !field.contains(other)
-            && let Ok(value) = field.parse()
+        // Rust reads no comma, so only a point can be misread.
+        if let Ok(value) = field.parse()
+            && (self == Decimal::Point || !field.contains(other))
         {
             return Some(value);
+        }
+        if !field.contains(|c: char| c.is_ascii_digit()) {
+            return None;
         }
         let field = field.replace(['\u{2212}', '\u{2013}'], "-");
         let digits = field.trim_start_matches(['-', '+']);

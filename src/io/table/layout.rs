@@ -1,21 +1,17 @@
-//! Finds the header and the data among the rows of a table.
+//! Finds the header and the kinds of the columns, from the first rows of a table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use super::error::{Parsed, bail};
-use super::number::{Decimal, is_missing, is_number, stands_for_a_number};
-use super::options::Reading;
-use super::rows;
-use super::rows::{Row, Rows};
+use super::number::{is_missing, is_number, stands_for_a_number};
+use super::rows::Row;
+use crate::io::error::{Parsed, bail, quoted};
+use crate::io::options::{Decimal, Reading};
 
 /// The rows that decide which columns hold numbers.
 const SAMPLE: usize = 1_000;
 /// A column with up to this many words per number is a damaged column of numbers, and is reported. With more, it
 /// holds labels.
 const MAX_WORDS_PER_NUMBER: usize = 3;
-/// An error quotes at most this much of a field, so that it stays on one line.
-const MAX_QUOTED_CHARACTERS: usize = 40;
-/// Labels of a last row that is not a point.
 const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,29 +21,37 @@ pub enum Kind {
     Empty,
 }
 
-pub struct Table {
+pub struct Layout {
+    /// The first rows of data.
     pub rows: Vec<Row>,
     pub kinds: Vec<Kind>,
     /// Empty if there is no header.
     pub names: Vec<String>,
-    decimal: Decimal,
+    pub separator: u8,
+    /// Whether each row is one number, which its decimal comma parts into two fields.
+    pub joins_fields: bool,
+    /// The line and the value of a number above the rows, which must turn out to be their count.
+    pub promised_rows: Option<(usize, usize)>,
+    /// The last line of the titles and the header.
+    pub header_end: usize,
+    /// Whether `rows` runs to the end of the table.
+    is_whole: bool,
 }
 
-impl Table {
-    pub fn read(text: &str, reading: &Reading) -> Parsed<Self> {
-        let Rows { mut rows, separator, comment, comments } = rows::split(text);
-        let filled = rows.iter().rposition(|row| row.len() > 0).map_or(0, |last| last + 1);
-        let mut within = rows[..filled]
-            .iter()
-            .skip_while(|row| row.len() < row.fields.len() && !row.fields.iter().any(is_number));
-        if let Some(row) = within.find(|row| row.len() == 0) {
-            reading.warn(&format!("rows of empty fields are left out, from line {} on", row.line));
-        }
+impl Layout {
+    /// `comment` is the last one above the rows.
+    pub fn find(
+        mut rows: Vec<Row>,
+        is_whole: bool,
+        separator: u8,
+        comment: Option<Row>,
+        reading: &Reading,
+    ) -> Parsed<Self> {
         rows.retain(|row| row.len() > 0);
         let Some(first) = rows.iter().position(|row| row.fields.iter().any(is_number)) else {
             match rows.last() {
                 Some(row) => bail!(
-                    "it has no numbers outside comments: its last row, line {}, starts with {}",
+                    "it has no numbers outside comments: line {} starts with {}",
                     row.line,
                     quoted(row.field(0))
                 ),
@@ -55,32 +59,24 @@ impl Table {
             }
         };
         let kinds = kinds(&rows[first..]);
-        let mut table = Self { rows, kinds, names: Vec::new(), decimal: Decimal::Point };
-        table.take_header(comment, reading)?;
-        table.take_summary(reading);
-        let is_row = |row: &&Row| {
-            row.len() == table.kinds.len() && table.numeric().all(|column| is_number(row.field(column)))
+        let mut layout = Self {
+            rows,
+            kinds,
+            names: Vec::new(),
+            separator,
+            joins_fields: false,
+            promised_rows: None,
+            header_end: 0,
+            is_whole,
         };
-        if let Some(row) = comments.iter().find(is_row) {
-            reading.warn(&format!(
-                "line {} is left out as a comment; if it is data, put its label in quotes",
-                row.line
-            ));
+        layout.take_header(comment, reading)?;
+        if separator == b',' && layout.kinds == [Kind::Numbers; 2] {
+            layout.find_decimal_commas(reading)?;
         }
-
-        let width = table.kinds.len();
-        let needed = table.kinds.iter().rposition(|&kind| kind == Kind::Numbers).map_or(0, |last| last + 1);
-        if let Some(row) = table.rows.iter().find(|row| row.fields.len() < needed || row.len() > width) {
-            bail!("line {} has {} fields, but most have {width}", row.line, row.fields.len());
-        }
-        if separator == b',' && table.kinds == [Kind::Numbers; 2] {
-            table.join_decimal_commas(reading)?;
-        }
-        table.decimal = reading.format.decimal.map_or_else(|| table.find_decimal(separator), Ok)?;
-        Ok(table)
+        Ok(layout)
     }
 
-    fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
+    pub fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
         (0..self.kinds.len()).filter(|&column| self.kinds[column] == Kind::Numbers)
     }
 
@@ -101,9 +97,16 @@ impl Table {
             row.len() != width
                 && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
         };
-        let is_count =
-            |row: &Row| row.len() == 1 && row.field(0) == (self.rows.len() - first_data).to_string();
-        above += self.rows[above..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
+        let seen = self.rows.len() - first_data;
+        let count = |row: &Row| {
+            let count = row.field(0).parse::<usize>().ok().filter(|_| row.len() == 1)?;
+            (count == seen || count > seen && !self.is_whole).then_some((row.line, count))
+        };
+        let is_count = |row: &Row| count(row).is_some();
+        let titles =
+            self.rows[above..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
+        let promised_rows = self.rows[above..][..titles].iter().find_map(count);
+        above += titles;
 
         let fits = |row: &Row| {
             row.fields.len() >= width
@@ -122,7 +125,7 @@ impl Table {
         }
         let is_named = above > 0
             && (fits(&self.rows[above - 1]) || width > 2 && self.rows[above - 1].len() + 1 == width);
-        let is_numbered = match reading.format.header {
+        let is_numbered = match reading.options.header {
             Some(header) => header && !is_named,
             None => !is_named && self.has_numbered_header(above, reading)?,
         };
@@ -143,14 +146,7 @@ impl Table {
                 .unwrap_or(last);
             if fits(header) {
                 self.names = names(header);
-            } else if header.len() + 1 == width
-                && (self.kinds[0] == Kind::Text
-                    || self
-                        .rows
-                        .get(above)
-                        .is_some_and(|row| row.is_quoted || row.field(0) == "1" && width > 2))
-            {
-                // R gives its row names no name.
+            } else if header.len() + 1 == width && self.has_row_names(header, above, reading) {
                 self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
             } else if width == 2 && header.len() == 1 {
                 self.names = vec![header.field(0).to_owned()];
@@ -158,11 +154,36 @@ impl Table {
         } else if let Some(comment) = comment.filter(|row| row.len() == width && is_words(row)) {
             self.names = names(&comment);
         }
-        self.rows.drain(..above);
+        self.promised_rows = promised_rows;
+        self.header_end = self.rows.drain(..above).next_back().map_or(0, |row| row.line);
         if self.rows.is_empty() {
             bail!("it has a header and no data");
         }
         Ok(())
+    }
+
+    /// Whether the rows from `first` on start with R's row names, for which its `header` has no field.
+    fn has_row_names(&self, header: &Row, first: usize, reading: &Reading) -> bool {
+        let rows = &self.rows[first..];
+        if self.kinds[0] == Kind::Text || rows.first().is_some_and(|row| row.is_quoted) {
+            return true;
+        }
+        // A single word is a title, or names numbers with decimal commas.
+        let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.field(0).parse().ok()).collect();
+        let Some(numbers) = numbers.filter(|numbers| header.len() > 1 && !numbers.is_empty()) else {
+            return false;
+        };
+        let are_distinct = numbers.iter().collect::<HashSet<_>>().len() == numbers.len();
+        // Between spaces, any title has several fields.
+        let has_row_names =
+            are_distinct && (self.separator != b' ' || numbers.is_sorted() || numbers[0] == 1);
+        if are_distinct && !has_row_names {
+            reading.warn(&format!(
+                "line {} is taken as a title; if column 1 holds R's row names, pass --label-column 1",
+                header.line
+            ));
+        }
+        has_row_names
     }
 
     /// Whether the row at `at` names its columns by numbers, as pandas does with 0, 1, 2.
@@ -216,29 +237,20 @@ impl Table {
         Ok(false)
     }
 
-    fn take_summary(&mut self, reading: &Reading) {
-        let is_summary =
-            |row: &mut Row| SUMMARIES.contains(&row.field(0).trim_end_matches(':').to_lowercase().as_str());
-        while self.rows.len() > 2
-            && let Some(row) = self.rows.pop_if(is_summary)
-        {
-            reading.warn(&format!("line {} is a summary, and is left out", row.line));
-        }
-    }
-
     /// Two columns of whole numbers may be one column with decimal commas.
-    fn join_decimal_commas(&mut self, reading: &Reading) -> Parsed<()> {
+    fn find_decimal_commas(&mut self, reading: &Reading) -> Parsed<()> {
         let is_digits = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
         let may_be = self
             .rows
             .iter()
+            .filter(|row| !is_summary(row.field(0)))
             .all(|row| is_digits(row.field(0).trim_start_matches('-')) && is_digits(row.field(1)));
         let is_padded = self.rows.iter().any(|row| row.field(1).len() > 1 && row.field(1).starts_with('0'));
         let is_one_name = self.names.len() == 1;
         if is_one_name {
             self.names.clear();
         }
-        match reading.format.decimal {
+        match reading.options.decimal {
             None if may_be && is_one_name && !is_padded => bail!(
                 "line {}: the comma may part two numbers or mark the decimals of one; pass --decimal point or --decimal comma",
                 self.rows[0].line
@@ -248,10 +260,7 @@ impl Table {
                     && decimal
                         .map_or(is_padded && self.names.is_empty(), |decimal| decimal == Decimal::Comma) =>
             {
-                self.rows
-                    .iter_mut()
-                    .for_each(|row| row.fields = vec![format!("{},{}", row.field(0), row.field(1))].into());
-                (self.kinds, self.names) = (vec![Kind::Numbers], Vec::new());
+                (self.joins_fields, self.names) = (true, Vec::new());
                 if decimal.is_none() {
                     reading.warn("its commas are taken as decimal marks; if they part two columns, pass --decimal point");
                 }
@@ -260,54 +269,12 @@ impl Table {
         }
         Ok(())
     }
-
-    /// The mark of the first number that only one of them can read.
-    fn find_decimal(&self, separator: u8) -> Parsed<Decimal> {
-        let mut doubt = None;
-        for (row, field) in
-            self.rows.iter().flat_map(|row| self.numeric().map(move |column| (row, row.field(column))))
-        {
-            match [Decimal::Point, Decimal::Comma].map(|decimal| decimal.parse(field)) {
-                [Some(_), None] if field.contains('.') => return Ok(Decimal::Point),
-                [None, Some(_)] => return Ok(Decimal::Comma),
-                [Some(point), Some(comma)] if point != comma && field.contains(['.', ',']) => {
-                    doubt = doubt.or(Some((row.line, field)))
-                }
-                _ => {}
-            }
-        }
-        // Semicolons go with decimal commas, and everything else with points.
-        match doubt {
-            Some((line, field)) if field.contains(',') != (separator == b';') => {
-                bail!(
-                    "line {line}: {field} may have decimals or thousands; pass --decimal point or --decimal comma"
-                )
-            }
-            Some(_) if separator == b';' => Ok(Decimal::Comma),
-            _ => Ok(Decimal::Point),
-        }
-    }
-
-    pub fn numbers(&self, column: usize, may_be_infinite: bool) -> Parsed<Vec<f64>> {
-        let number = |row: &Row| {
-            let field = row.field(column);
-            let cause = match self.decimal.parse(field) {
-                Some(value) if value.is_finite() || may_be_infinite && !value.is_nan() => return Ok(value),
-                Some(_) => "is not finite",
-                None if field.is_empty() || is_missing(field) => {
-                    "is a missing value; fill it in or remove its row"
-                }
-                None if is_number(field) => "has another decimal mark than the rest",
-                None => "is not a number; if the column is not data, pick the others with --columns",
-            };
-            bail!("line {}, column {}: {} {cause}", row.line, column + 1, quoted(field))
-        };
-        self.rows.iter().map(number).collect()
-    }
 }
 
-fn quoted(field: &str) -> String {
-    format!("{:?}", field.chars().take(MAX_QUOTED_CHARACTERS).collect::<String>())
+/// Whether a last row with this label is not a point.
+pub fn is_summary(label: &str) -> bool {
+    let label = label.trim_end_matches(':');
+    SUMMARIES.iter().any(|summary| summary.eq_ignore_ascii_case(label))
 }
 
 /// What each column holds, judged by the rows that have the commonest number of fields.

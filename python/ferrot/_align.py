@@ -1,0 +1,102 @@
+"""Matches data frames and datasets by their names and labels, under the rule that the command has for files."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _labels, _native
+from ._dataset import Dataset
+from ._inputs import warn
+
+
+def row_labels(values: Any) -> Any:
+    """None for an array. A frame has them even if they only count its rows."""
+    if isinstance(values, Dataset):
+        return values.labels
+    return values.index if _labels.is_labelled(values) else None
+
+
+def column_names(values: Any) -> Any:
+    """Other libraries' frames have these too, and no labels."""
+    return getattr(values, "columns", None)
+
+
+def _texts(*sides: Any) -> list[list[str]]:
+    """Labels that are equal get one text, as 1 and 1.0 do. A saved plan has only the text of some labels."""
+    texts: dict[Any, str] = {}
+    return [[] if side is None else [texts.setdefault(label, str(label)) for label in side] for side in sides]
+
+
+def order(name: str, wanted: Any, given: Any) -> list[int] | None:
+    """Where each wanted label is among those of the argument `name`, unless that goes by position."""
+    if wanted is None or given is None or np.array_equal(wanted, given):
+        return None
+    try:
+        places, warning = _native.pair_labels(*_texts(wanted, given))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}; give an array to go by position") from None
+    if places is not None and np.array_equal(given, np.arange(len(given))):
+        # pandas gives this index to whatever is made from an array.
+        places, warning = None, "its index only counts its rows, so it is taken in its own order, and not the points'"
+    if warning:
+        warn(f"{name}: {warning}")
+    return places
+
+
+def _take_rows(values: Any, places: list[int] | None) -> Any:
+    if places is None or not isinstance(values, Dataset):
+        return values if places is None else values.iloc[places]
+    labels = values.labels and [values.labels[place] for place in places]
+    return replace(values, points=values.points[places], weights=values.weights[places], labels=labels, faces=None)
+
+
+def take_columns(values: Any, places: list[int] | None) -> Any:
+    if places is None:
+        return values
+    if _labels.is_labelled(values):
+        return values.iloc[:, places]
+    own = list(values.columns)
+    names = [own[place] for place in places]
+    if isinstance(values, Dataset):
+        return replace(values, points=values.points[:, places], columns=names, shape=(len(values.points), len(names)))
+    return values[names]
+
+
+def rows(name: str, values: Any, labels: Any) -> Any:
+    """Weights or features, in the order of the points with these labels."""
+    return _take_rows(values, order(name, labels, row_labels(values)))
+
+
+def matrix(name: str, values: Any, labels: Sequence[Any]) -> Any:
+    """A matrix between two sets of points, in the order of their labels."""
+    return take_columns(rows(name, values, labels[0]), order(name, labels[1], column_names(values)))
+
+
+def square(name: str, values: Any) -> Any:
+    """A matrix between a set of points and itself, with its columns in the order of its rows."""
+    return matrix(name, values, (None, row_labels(values)))
+
+
+def column_selections(names: Sequence[str], tables: Sequence[Any]) -> list[list[int] | None]:
+    """The columns to take of each table, given as its names, so that those in one place have one name."""
+    if all(own is None for own in tables):
+        return [None] * len(tables)
+    selections, warnings = _native.pair_columns(_texts(*tables))
+    if [] in selections:
+        raise ValueError(f"{names[selections.index([])]}: none of its columns is in all the inputs")
+    for table, text in warnings:
+        warn(f"{names[table]}: {text}; give arrays to pair the columns by position")
+    return selections
+
+
+def columns(names: Sequence[str], tables: Sequence[Any]) -> list[Any]:
+    """Points or features whose coordinates are compared."""
+    selections = column_selections(names, [column_names(table) for table in tables])
+    return [take_columns(table, places) for table, places in zip(tables, selections, strict=True)]
+
+
+def clouds(X_a: Any, X_b: Any, a: Any, b: Any) -> list[Any]:
+    """Two clouds in one space, and their weights."""
+    return [*columns(("X_a", "X_b"), (X_a, X_b)), rows("a", a, row_labels(X_a)), rows("b", b, row_labels(X_b))]

@@ -1,0 +1,122 @@
+//! The command's file readers, and its rule for matching names and labels.
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+
+use ferrot::io::{self, Decimal, FileError, Input, Observer, Origin, Picks, Reader, Severity};
+use numpy::{PyArray1, PyArrayMethods};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+/// The keywords of `ferrot.read`.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Options {
+    columns: Option<String>,
+    weight_column: Option<String>,
+    label_column: Option<String>,
+    weights: Option<PathBuf>,
+    matrix: bool,
+    grid: bool,
+    invert: bool,
+    area: bool,
+    normalize: bool,
+    header: Option<bool>,
+    decimal_comma: Option<bool>,
+}
+
+/// Each remark, with whether it is a warning.
+#[derive(Default)]
+struct Remarks(RefCell<Vec<(bool, String)>>);
+
+impl Observer for Remarks {
+    fn remark(&self, severity: Severity, path: &Path, text: &str) {
+        self.0.borrow_mut().push((severity == Severity::Warning, format!("{}: {text}", path.display())));
+    }
+}
+
+/// The parts of a measure or a matrix, with its numbers row after row.
+struct Parts {
+    values: Vec<f64>,
+    weights: Vec<f64>,
+    labels: Option<Vec<String>>,
+    triangles: Vec<[usize; 3]>,
+    grid: Option<ferrot::Grid>,
+    origin: Origin,
+}
+
+impl Options {
+    fn read(&self, path: &Path, observer: &Remarks) -> Result<Parts, FileError> {
+        let Self { grid, invert, area, normalize, header, .. } = *self;
+        let decimal =
+            self.decimal_comma.map(|is_comma| if is_comma { Decimal::Comma } else { Decimal::Point });
+        let reader = Reader { grid, invert, area, faces: !self.matrix, normalize, header, decimal, observer };
+        let picks = Picks {
+            columns: self.columns.as_deref(),
+            weight: self.weight_column.as_deref(),
+            label: self.label_column.as_deref(),
+        };
+        if self.matrix {
+            let matrix = reader.matrix(path, picks)?;
+            let weights =
+                reader.weights(self.weights.as_deref(), matrix.values.nrows(), matrix.labels.as_deref())?;
+            let (labels, origin) = (matrix.labels, matrix.origin);
+            return Ok(Parts {
+                values: io::into_numbers(matrix.values),
+                weights,
+                labels,
+                triangles: Vec::new(),
+                grid: None,
+                origin,
+            });
+        }
+        let Input { measure, labels, triangles, origin, .. } =
+            reader.measure(path, self.weights.as_deref(), picks)?;
+        let (points, weights, grid) =
+            (measure.points().clone(), measure.weights().to_vec(), measure.grid().cloned());
+        drop(measure);
+        Ok(Parts { values: io::into_numbers(points), weights, labels, triangles, grid, origin })
+    }
+}
+
+/// The fields of a `Dataset`, and the remarks on the file.
+#[pyfunction]
+pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'_, PyDict>> {
+    let (parts, remarks) = py.detach(|| {
+        let remarks = Remarks::default();
+        (options.read(&path, &remarks), remarks.0.into_inner())
+    });
+    let Parts { values, weights, labels, triangles, grid, origin } =
+        parts.map_err(|error| PyValueError::new_err(error.to_string()))?;
+    let shape = [weights.len(), values.len() / weights.len().max(1)];
+    let corners = PyArray1::from_iter(py, triangles.as_flattened().iter().map(|&corner| corner as i64));
+    let fields = PyDict::new(py);
+    fields.set_item("points", PyArray1::from_vec(py, values).reshape(shape)?)?;
+    fields.set_item("weights", PyArray1::from_vec(py, weights))?;
+    fields.set_item("labels", labels)?;
+    fields.set_item("columns", Some(origin.names).filter(|names| !names.is_empty()))?;
+    fields
+        .set_item("faces", Some(corners.reshape([triangles.len(), 3])?).filter(|_| !triangles.is_empty()))?;
+    fields.set_item("grid", grid.as_ref().map(|grid| (grid.shape().to_vec(), grid.spacing().to_vec())))?;
+    fields.set_item("format", origin.format)?;
+    fields.set_item("remarks", remarks)?;
+    Ok(fields)
+}
+
+/// Places in a list, or none for all of it as it is.
+type Selection = Option<Vec<usize>>;
+
+/// The columns to take of each table, and the warnings with the table that each is about.
+#[pyfunction]
+pub fn pair_columns(tables: Vec<Vec<String>>) -> (Vec<Selection>, Vec<(usize, String)>) {
+    let (selections, remarks) = io::pair_columns(&tables.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let warnings = remarks.into_iter().filter(|remark| remark.severity == Severity::Warning);
+    (selections, warnings.map(|remark| (remark.table, remark.text)).collect())
+}
+
+/// Where each wanted label is among those given, and any warning.
+#[pyfunction]
+pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<(Selection, Option<String>)> {
+    io::pair_labels(&wanted, &given).map_err(PyValueError::new_err)
+}

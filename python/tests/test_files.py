@@ -1,0 +1,177 @@
+"""`ferrot.read`, on files that other libraries wrote."""
+
+import gzip
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import h5py
+import nibabel
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+import tifffile
+import trimesh
+from file_samples import BALL, FRAME, KINDS, PIXELS, POINTS, VOLUME, WEIGHTS, hdf5
+from PIL import Image
+
+import ferrot
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+
+
+def refused(path, match, **options):
+    with pytest.raises(ValueError, match=match):
+        ferrot.read(path, **options)
+
+
+@each_kind
+def test_a_file_reads_as_it_was_written_and_the_same_in_gzip(kind, tmp_path):
+    for sample in list(kind(tmp_path)):
+        paths = [tmp_path / sample.name]
+        if not sample.name.startswith("10x"):
+            paths.append(tmp_path / f"{sample.name}.gz")
+            paths[1].write_bytes(gzip.compress(paths[0].read_bytes()))
+        for path in paths:
+            found = ferrot.read(path, **sample.options)
+            assert found.shape == sample.values.shape, path
+            np.testing.assert_allclose(found, sample.values, 0, sample.tolerance, err_msg=path.name)
+            for name, expected in sample.fields.items():
+                if name == "weights":
+                    np.testing.assert_allclose(found.weights, expected, 1e-6, err_msg=path.name)
+                else:
+                    assert np.array_equal(getattr(found, name), expected), (path, name)
+
+
+@each_kind
+def test_damaged_files_never_panic_abort_or_hang(kind, tmp_path):
+    paths = [(tmp_path / sample.name, sample.options) for sample in kind(tmp_path)]
+    files, copies = [(str(path), options) for path, options in paths if path.is_file()], 300
+    command = [sys.executable, Path(__file__).with_name("damage.py"), "0", str(copies)]
+    done = subprocess.run(command, input=json.dumps(files), capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr) == (0, ""), list(tmp_path.rglob("damaged-*"))
+    assert copies * len(files) / 10 < int(done.stdout) < copies * len(files)
+
+
+@each_kind
+def test_a_binary_file_that_is_cut_short_is_refused(kind, tmp_path):
+    for sample in kind(tmp_path):
+        path = tmp_path / sample.name
+        if path.is_file() and path.suffix not in (".csv", ".obj", ".xyz"):
+            cut = path.with_name(f"cut-{path.name}")
+            cut.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+            refused(cut, "cut-", **sample.options)
+
+
+def test_area_weights_do_not_count_the_triangulation(tmp_path):
+    finer = trimesh.Trimesh(*trimesh.remesh.subdivide(BALL.vertices, BALL.faces, np.arange(20)), process=False)
+    finer.export(tmp_path / "finer.off")
+    plain, weighted = (ferrot.read(tmp_path / "finer.off", area=area) for area in (False, True))
+    thirds = np.bincount(finer.faces.ravel(), np.repeat(finer.area_faces, 3)) / 3
+    np.testing.assert_allclose(weighted.weights, thirds / finer.area, 1e-6)
+    assert np.abs(weighted.weights @ weighted.points).max() < 1e-7 < 0.05 < np.abs(plain.weights @ plain.points).max()
+
+
+def test_a_volume_is_solved_and_saved_in_millimetres(tmp_path):
+    for name, voxel in [("a.nii", (0, 0, 0)), ("b.nii", (2, 1, 3))]:
+        volume = np.zeros(VOLUME.shape)
+        volume[voxel] = 1
+        nibabel.save(nibabel.Nifti1Image(volume, np.diag([0.5, 1.0, 2.5, 1.0])), tmp_path / name)
+    result = ferrot.solve_sample(ferrot.read(tmp_path / "a.nii"), ferrot.read(tmp_path / "b.nii"), reg=1, backend="cpu")
+    assert result.value_linear == pytest.approx(1 + 1 + 7.5**2, 1e-4)
+    assert pickle.loads(pickle.dumps(result)).lazy_plan.barycentric_map()[0] == pytest.approx([1, 1, 7.5], 1e-4)
+
+
+def test_a_dataset_brings_its_weights_labels_and_names(tmp_path):
+    FRAME.assign(size=WEIGHTS).to_csv(tmp_path / "a.csv")
+    FRAME[["w", "u", "v"]].add(0.5).to_parquet(tmp_path / "b.parquet")
+    a, b = ferrot.read(tmp_path / "a.csv", weight_column="size"), ferrot.read(tmp_path / "b.parquet")
+    result = ferrot.solve_sample(a, b, reg=0.1, unbalanced=1.0)
+    assert result.value == pytest.approx(ferrot.solve_sample(POINTS, POINTS + 0.5, WEIGHTS, reg=0.1, unbalanced=1).value)
+    assert list(result.lazy_plan.to_frame().index) == list(FRAME.index)
+
+    costs = pd.DataFrame([[0, np.inf], [1, 2]], ["p", "q"], ["id", "mass"])
+    costs.to_csv(tmp_path / "costs.csv")
+    weights = pd.Series({"mass": 0.25, "id": 0.75})
+    assert ferrot.solve(ferrot.read(tmp_path / "costs.csv", matrix=True), b=weights, reg=0).value == pytest.approx(0.75)
+
+
+def test_what_is_not_read_is_named_with_a_way_out(tmp_path):
+    list(hdf5(tmp_path))
+    FRAME.to_json(tmp_path / "JSON")
+    FRAME.to_pickle(tmp_path / "pickle")
+    FRAME.reset_index().to_feather(tmp_path / "Feather")
+    FRAME.to_csv(tmp_path / "bzip2", compression="bz2")
+    FRAME.to_parquet(tmp_path / "BROTLI", compression="brotli")
+    scipy.io.savemat(tmp_path / "MATLAB", {"x": POINTS}, appendmat=False)
+    BALL.export(tmp_path / "glTF", "glb")
+    for name, kind in [("GIF", "GIF"), ("BMP", "BMP"), ("Netpbm", "PPM")]:
+        Image.fromarray(PIXELS).save(tmp_path / name, kind)
+    for name in ("JSON", "pickle", "Feather", "bzip2", "BROTLI", "MATLAB", "glTF", "GIF", "BMP", "Netpbm"):
+        refused(tmp_path / name, f"{name}: .*{name}.*not read; ")
+
+    np.savez(tmp_path / "two.npz", first=POINTS, second=POINTS)
+    refused(tmp_path / "two.npz", '"first", "second"; pick one')
+    refused(tmp_path / "csr.h5ad", 'no "X_umap".*"obsm/X_pca"', key="X_umap")
+    refused(tmp_path / "csr.h5ad", 'no column "size".*"growth"', weight_column="size")
+    nibabel.save(nibabel.Nifti1Image(np.ones((2, 2, 2, 3)), np.eye(4)), tmp_path / "series.nii")
+    refused(tmp_path / "series.nii", "several volumes")
+    tifffile.imwrite(tmp_path / "hyper.tif", np.ones((5, 2, 6, 6), np.uint8), imagej=True, metadata={"axes": "ZCYX"})
+    refused(tmp_path / "hyper.tif", "more than one of depth, time and channel")
+    FRAME.mask(FRAME == POINTS[3, 1]).to_parquet(tmp_path / "gap.parquet")
+    refused(tmp_path / "gap.parquet", r'row 3 of column 2 \("v"\) is a missing value')
+    FRAME.assign(mass=1.5).to_csv(tmp_path / "mass.csv")
+    refused(tmp_path / "mass.csv", "name it in weight_column= or in columns=")
+    with pytest.raises(FileNotFoundError):
+        ferrot.read(tmp_path / "absent.csv")
+
+
+def test_a_small_file_that_unpacks_past_the_limits_is_refused(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "sparse.npz", scipy.sparse.eye_array(100_000).tocsr())
+    refused(tmp_path / "sparse.npz", "100000 × 100000 numbers.*limit")
+    assert ferrot.read(tmp_path / "sparse.npz", columns="1-3").shape == (100_000, 3)
+    with h5py.File(tmp_path / "empty.h5", "w") as file:
+        file.create_dataset("zeros", (10**6, 10**5), "f4", chunks=(100, 100))
+    refused(tmp_path / "empty.h5", "limit")
+    # Members of gzip may follow each other, so that the size at its end is only the last one's.
+    (tmp_path / "zeros.gz").write_bytes(gzip.compress(b"0,0\n" * 2**22) * 65)
+    refused(tmp_path / "zeros.gz", "over 1 GiB")
+    with zipfile.ZipFile(tmp_path / "claim.npz", "w") as archive, archive.open("x.npy", "w") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**3)})
+    refused(tmp_path / "claim.npz", "promises 1000000 × 1000")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_table_of_many_blocks_reads_as_pandas_wrote_it(ending, encoding, tmp_path):
+    rng, rows = np.random.default_rng(1), 90_000
+    # Only the last rows show that the comma marks decimals.
+    values = np.r_[rng.integers(1_000, 9_000, (rows - 2, 2)) / 1_000, [[0.5, 0.25]] * 2]
+    labels = [f'é "{k}";\n{"x" * (k % 40)}|' for k in range(rows)]
+    frame = pd.DataFrame(values, labels, ["u", "v"])
+    frame.to_csv(tmp_path / "long.csv", sep="\t", decimal=",", float_format="%.3f", lineterminator=ending, encoding=encoding, quoting=1)
+    found = ferrot.read(tmp_path / "long.csv")
+    assert np.array_equal(found.points, values) and found.labels == labels
+
+
+def test_what_comes_after_the_first_rows_is_still_checked(tmp_path):
+    head, path = "x,y,z\n" + "0.123456789,1.123456789,\n" * 150_000, tmp_path / "long.csv"
+    for tail, message in [("1,2,3\n", "line 2, column 3.*missing"), ("1,oops,\n", "line 150002, column 2"), ("1\n", "1 fields")]:
+        path.write_text(head + tail)
+        refused(path, message)
+    path.write_text(head + "Total,7,\n")
+    with pytest.warns(UserWarning, match="line 150002 is a summary"):
+        assert ferrot.read(path).shape == (150_000, 2)
+
+
+def test_a_wide_table_keeps_its_names(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(2).random((3, 100_000))).add_prefix("gene")
+    frame.to_csv(tmp_path / "wide.csv")
+    found = ferrot.read(tmp_path / "wide.csv")
+    assert np.array_equal(found.points, frame) and found.columns == list(frame.columns)

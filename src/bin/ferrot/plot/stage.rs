@@ -1,0 +1,166 @@
+//! Puts what a view sees into a panel, at one scale for both axes, and draws that scale.
+
+use ferrot::Matrix;
+use plotters::prelude::BLACK;
+use plotters::style::text_anchor::HPos;
+
+use super::canvas::{Canvas, GREY, Panel, Point};
+use super::view::{Kind, View};
+use crate::output::number;
+
+/// In pixels: the room around a cloud, the least between ticks, and an axis in the corner of a 3-D view.
+const MARGIN: f64 = 16.0;
+const TICK_SPACING: f64 = 70.0;
+const CORNER_AXIS: f64 = 24.0;
+const TEXT_SIZE: u32 = 16;
+
+/// A box around what is seen, in the data's units.
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    pub low: [f64; 2],
+    pub high: [f64; 2],
+}
+
+#[derive(Clone, Copy)]
+pub struct Stage<'a> {
+    pub view: &'a View,
+    pub panel: Panel,
+    centre: [f64; 2],
+    /// Pixels per unit of the data.
+    pub scale: f64,
+}
+
+impl Bounds {
+    pub fn of(view: &View, clouds: &[&Matrix]) -> Self {
+        let mut bounds = Self { low: [f64::INFINITY; 2], high: [f64::NEG_INFINITY; 2] };
+        for seen in clouds.iter().flat_map(|cloud| (0..cloud.nrows()).map(|row| view.project(cloud.row(row))))
+        {
+            bounds.low = [0, 1].map(|axis| bounds.low[axis].min(seen[axis]));
+            bounds.high = [0, 1].map(|axis| bounds.high[axis].max(seen[axis]));
+        }
+        bounds
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self {
+            low: [0, 1].map(|axis| self.low[axis].min(other.low[axis])),
+            high: [0, 1].map(|axis| self.high[axis].max(other.high[axis])),
+        }
+    }
+
+    /// A single point is given an extent, so that it has a scale.
+    fn extents(self) -> [f64; 2] {
+        match [0, 1].map(|axis| self.high[axis] - self.low[axis]) {
+            [0.0, 0.0] => [self.low[0].abs().max(self.low[1].abs()).max(1.0); 2],
+            extents => extents,
+        }
+    }
+
+    /// Its height over its width.
+    pub fn aspect(self) -> f64 {
+        self.extents()[1] / self.extents()[0]
+    }
+}
+
+/// The least of 1, 2 and 5 times a power of ten that is at least `length`.
+fn round_length(length: f64) -> f64 {
+    let power = 10f64.powf(length.log10().floor());
+    [1.0, 2.0, 5.0]
+        .into_iter()
+        .map(|factor| factor * power)
+        .find(|&round| round >= length)
+        .unwrap_or(10.0 * power)
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(view: &'a View, bounds: Bounds, panel: Panel) -> Self {
+        let margin = if matches!(view.kind, Kind::Image { .. }) { 0.0 } else { MARGIN };
+        let [across, up] = [0, 1].map(|axis| (panel.size[axis] - 2.0 * margin) / bounds.extents()[axis]);
+        Self {
+            view,
+            panel,
+            centre: [0, 1].map(|axis| bounds.low[axis].midpoint(bounds.high[axis])),
+            scale: across.min(up),
+        }
+    }
+
+    /// The pixel of what is seen so far right and up.
+    pub fn pixel(self, seen: [f64; 2]) -> Point {
+        let [across, down] = self.panel.centre();
+        [across + self.scale * (seen[0] - self.centre[0]), down - self.scale * (seen[1] - self.centre[1])]
+    }
+
+    pub fn place(self, point: &[f64]) -> Point {
+        self.pixel(self.view.project(point))
+    }
+
+    pub fn draw_scale(self, canvas: &mut Canvas) {
+        match &self.view.kind {
+            Kind::Flat(names) => self.draw_ticks(canvas, names),
+            Kind::Solid(names) => {
+                self.draw_bar(canvas, "");
+                self.draw_corner_axes(canvas, names);
+            }
+            Kind::Principal => self.draw_bar(canvas, ", along the two principal axes"),
+            Kind::Image { .. } => self.draw_bar(canvas, ""),
+        }
+    }
+
+    fn draw_bar(self, canvas: &mut Canvas, remark: &str) {
+        let length = round_length(self.panel.size[0] / 10.0 / self.scale);
+        let ([left, _], level) = (self.panel.corner, self.panel.bottom() + 22.0);
+        let right = left + length * self.scale;
+        canvas.line([[left, level - 5.0], [left, level], [right, level], [right, level - 5.0]], BLACK.into());
+        canvas.text([right + 8.0, level - 2.0], &(number(length) + remark), TEXT_SIZE, BLACK, HPos::Left);
+    }
+
+    fn draw_corner_axes(self, canvas: &mut Canvas, names: &[String]) {
+        let origin =
+            [self.panel.corner[0] + self.panel.size[0] - 3.0 * CORNER_AXIS, self.panel.bottom() + 26.0];
+        for (axis, name) in names.iter().enumerate() {
+            let [right, up] = self.view.project(&[0, 1, 2].map(|k| f64::from(k == axis)));
+            let at = |length: f64| [origin[0] + length * right, origin[1] - length * up];
+            canvas.line([origin, at(CORNER_AXIS)], BLACK.into());
+            let anchor = if right < -0.1 {
+                HPos::Right
+            } else if right > 0.1 {
+                HPos::Left
+            } else {
+                HPos::Center
+            };
+            canvas.text(at(CORNER_AXIS + 8.0), name, TEXT_SIZE, BLACK, anchor);
+        }
+    }
+
+    fn draw_ticks(self, canvas: &mut Canvas, names: &[String]) {
+        let ([left, top], bottom) = (self.panel.corner, self.panel.bottom());
+        let (right, step) = (left + self.panel.size[0], round_length(TICK_SPACING / self.scale));
+        canvas.line([[left, top], [right, top], [right, bottom], [left, bottom], [left, top]], GREY.into());
+        for axis in 0..names.len() {
+            let first = ((self.centre[axis] - self.panel.size[axis] / 2.0 / self.scale) / step).ceil();
+            for value in
+                (0..=(self.panel.size[axis] / TICK_SPACING) as usize).map(|k| (first + k as f64) * step)
+            {
+                // Far from 0, six digits may not tell the ticks apart.
+                let decimals = (-step.log10().floor()).max(0.0) as usize;
+                let text =
+                    if value.abs() < 1e5 * step { number(value) } else { format!("{value:.decimals$}") };
+                match (axis, self.pixel([value; 2])) {
+                    (0, [x, _]) if x <= right => {
+                        canvas.line([[x, bottom], [x, bottom + 5.0]], GREY.into());
+                        canvas.text([x, bottom + 15.0], &text, TEXT_SIZE, BLACK, HPos::Center);
+                    }
+                    (1, [_, y]) if y >= top => {
+                        canvas.line([[left - 5.0, y], [left, y]], GREY.into());
+                        canvas.text([left - 8.0, y], &text, TEXT_SIZE, BLACK, HPos::Right);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        canvas.text([self.panel.centre()[0], bottom + 36.0], &names[0], TEXT_SIZE, BLACK, HPos::Center);
+        names
+            .get(1)
+            .inspect(|name| canvas.text([left + 6.0, top + 12.0], name, TEXT_SIZE, BLACK, HPos::Left));
+    }
+}

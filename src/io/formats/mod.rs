@@ -1,0 +1,72 @@
+//! A reader for each format.
+
+mod anndata;
+mod hdf5;
+mod lzf;
+mod matrix_market;
+mod nifti;
+mod npy;
+mod npz;
+mod obj;
+mod off;
+mod parquet;
+mod parquet_pages;
+mod pcd;
+mod picture;
+mod ply;
+mod stl;
+mod tiff;
+mod xyz;
+
+use super::content::Content;
+use super::error::{Parsed, bail, guarded, quoted};
+use super::options::Reading;
+use super::recognise::Format;
+use super::source::{Source, split_key};
+use super::table;
+use super::text::{self, Text};
+
+pub fn read(reading: &Reading) -> Parsed<(Content, Format)> {
+    let (path, key) = split_key(reading.path);
+    let path = if path.is_dir() { &matrix_market::in_folder(path)? } else { path };
+    let source = Source::open(path, reading.options.observer)?;
+    let format = match Format::of_bytes(&source)? {
+        Some(format) => format,
+        None => Format::of_text(&text::peek(&source.head), &source)?,
+    };
+    if let Some(key) = key.filter(|_| !matches!(format, Format::Npz | Format::Hdf5)) {
+        bail!(
+            "it has no array {}: only .npz and HDF5 files hold several; --columns picks columns",
+            quoted(key)
+        );
+    }
+    Ok((guarded(|| parse(source, format, key, reading))?, format))
+}
+
+fn parse(source: Source, format: Format, key: Option<&str>, reading: &Reading) -> Parsed<Content> {
+    let (invert, size) = (reading.options.invert, source.size());
+    Ok(match format {
+        Format::Npy => Content::Array(npy::read(source.into_reader(), size)?),
+        Format::Npz => npz::read(source.into_seekable()?, key)?,
+        Format::Parquet => Content::Frame(parquet::read(source.into_bytes()?, reading)?),
+        Format::Hdf5 => anndata::read(&hdf5::open(source)?, key, reading)?,
+        Format::MatrixMarket => Content::Block(matrix_market::read(source, reading)?),
+        Format::Ply => Content::Mesh(ply::read(source.into_reader(), reading.wants_faces())?),
+        Format::Obj => Content::Mesh(obj::read(&Text::new(source)?.whole()?, reading.wants_faces())?),
+        Format::Off => Content::Mesh(off::read(&Text::new(source)?.whole()?, reading.wants_faces())?),
+        Format::Stl => Content::Mesh(stl::read(&source.into_bytes()?)?),
+        Format::Pcd => Content::Frame(pcd::read(&source.into_bytes()?, reading)?),
+        Format::Xyz => Content::Frame(xyz::read(Text::new(source)?, reading)?),
+        Format::Png | Format::Jpeg => Content::Raster(picture::read(&source.into_bytes()?, format, invert)?),
+        Format::Tiff => Content::Raster(tiff::read(&source.into_bytes()?, reading)?),
+        Format::Nifti => Content::Raster(nifti::read(source.into_reader(), invert)?),
+        Format::Table => {
+            let mut text = Text::new(source)?;
+            let frame = table::read(|| text.next_block(), reading)?;
+            if text.is_guessed && frame.columns.iter().any(|column| column.is_text) {
+                reading.note("it is not UTF-8, so its labels are read as Latin-1 (Windows-1252)");
+            }
+            Content::Frame(frame)
+        }
+    })
+}

@@ -1,0 +1,320 @@
+//! Rows and columns, and the user's picks among them.
+
+use std::collections::HashMap;
+
+use super::error::{Parsed, Reason, bail, listed_names, quoted};
+use super::limits;
+use super::options::{Picks, Reading, Role};
+use super::sparse::Sparse;
+use crate::numeric::Matrix;
+
+/// Columns that are all data.
+pub struct Block {
+    pub values: Values,
+    /// Of the columns. Empty if they have none.
+    pub names: Vec<String>,
+    pub labels: Option<Vec<String>>,
+    pub weights: Option<Vec<f64>>,
+}
+
+pub enum Values {
+    Dense(Matrix),
+    Sparse(Sparse),
+}
+
+/// Columns of several kinds, as a data frame has.
+pub struct Frame {
+    pub rows: usize,
+    /// Empty if there is no header.
+    pub names: Vec<String>,
+    pub columns: Vec<Column>,
+    /// The columns of numbers, row after row.
+    pub numbers: Vec<f64>,
+    /// The column that the file marks as its rows' labels.
+    pub index: Option<usize>,
+    /// The columns that the format takes for coordinates, if it has such a rule.
+    pub coordinates: Option<Vec<usize>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Column {
+    /// Its place among the columns of numbers, if it is one.
+    pub slot: Option<usize>,
+    /// Whether it holds something else: words, dates or truth values.
+    pub is_text: bool,
+    /// Its fields as they are written, if they may be wanted as labels.
+    pub text: Option<Vec<String>>,
+    /// The first field that is not a number, and the first that is infinite. They matter only if the column is taken.
+    pub fault: Option<Reason>,
+    pub infinity: Option<Reason>,
+}
+
+/// A column of a binary format.
+pub enum Series {
+    /// NaN where one is missing.
+    Numbers(Vec<f64>),
+    Text(Vec<String>),
+    /// Neither data nor labels.
+    Unread,
+}
+
+/// The data, once it is picked.
+pub struct Picked {
+    pub values: Matrix,
+    /// Of the values' columns. Empty if they have none.
+    pub names: Vec<String>,
+    /// Where those columns are in the file, from 0, unless they are all of a block's.
+    pub positions: Option<Vec<usize>>,
+    pub weights: Option<Vec<f64>>,
+    pub labels: Option<Vec<String>>,
+}
+
+/// Finds columns by name, in any case, or by number from 1.
+pub struct Finder<'a> {
+    names: &'a [String],
+    width: usize,
+    by_name: HashMap<String, Vec<usize>>,
+}
+
+impl<'a> Finder<'a> {
+    pub fn new(names: &'a [String], width: usize) -> Self {
+        let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();
+        names
+            .iter()
+            .enumerate()
+            .for_each(|(column, name)| by_name.entry(name.to_lowercase()).or_default().push(column));
+        Self { names, width, by_name }
+    }
+
+    /// A pick that could be a name or a number is taken as a number.
+    pub fn one(&self, pick: &str) -> Parsed<usize> {
+        let pick = pick.trim();
+        let named = self.by_name.get(&pick.to_lowercase()).map_or(&[][..], Vec::as_slice);
+        let exact: Vec<usize> = named.iter().copied().filter(|&column| self.names[column] == pick).collect();
+        match (pick.parse::<usize>(), named, &exact[..]) {
+            (Ok(number), ..) if (1..=self.width).contains(&number) => Ok(number - 1),
+            (Err(_), &[column], _) | (Err(_), _, &[column]) => Ok(column),
+            (Err(_), [_, ..], _) => {
+                bail!("several columns are named {}; pick one by its number", quoted(pick))
+            }
+            _ => bail!(
+                "it has no column {}; they count from 1 to {}, and their names are {}",
+                quoted(pick),
+                self.width,
+                listed_names(self.names)
+            ),
+        }
+    }
+
+    /// Columns and ranges such as `2-4`, separated by commas.
+    fn all(&self, picks: &str) -> Parsed<Vec<usize>> {
+        let range = |pick: &str| match (self.one(pick), pick.split_once('-')) {
+            (Err(missing), Some((first, last))) => match (self.one(first), self.one(last)) {
+                (Ok(first), Ok(last)) if first <= last => Ok((first..=last).collect()),
+                (Ok(_), Ok(_)) => bail!("the range {} runs backwards", quoted(pick)),
+                (Ok(_), Err(reason)) | (Err(reason), Ok(_)) => Err(reason),
+                (Err(_), Err(_)) => Err(missing),
+            },
+            (column, _) => column.map(|column| vec![column]),
+        };
+        Ok(picks.split(',').map(range).collect::<Parsed<Vec<Vec<usize>>>>()?.concat())
+    }
+
+    /// The coordinates, the weights and the labels.
+    pub fn picks(&self, picks: Picks) -> Parsed<(Option<Vec<usize>>, Option<usize>, Option<usize>)> {
+        let [weight, label] =
+            [picks.weight, picks.label].map(|pick| pick.map(|pick| self.one(pick)).transpose());
+        Ok((picks.columns.map(|picks| self.all(picks)).transpose()?, weight?, label?))
+    }
+}
+
+impl From<Values> for Block {
+    fn from(values: Values) -> Self {
+        Self { values, names: Vec::new(), labels: None, weights: None }
+    }
+}
+
+impl Values {
+    pub fn shape(&self) -> [usize; 2] {
+        match self {
+            Self::Dense(matrix) => [matrix.nrows(), matrix.ncols()],
+            Self::Sparse(matrix) => matrix.shape,
+        }
+    }
+
+    /// These columns, or else all.
+    fn select(&self, columns: Option<&[usize]>) -> Parsed<Matrix> {
+        match (self, columns) {
+            (Self::Dense(matrix), None) => Ok(matrix.clone()),
+            (Self::Dense(matrix), Some(columns)) => {
+                limits::count(&[matrix.nrows(), columns.len()])?;
+                Ok(matrix.select_columns(columns))
+            }
+            (Self::Sparse(matrix), columns) => matrix.to_dense(columns),
+        }
+    }
+}
+
+impl Block {
+    /// Weights and labels that the block already has were picked by its format.
+    pub fn pick(self, reading: &Reading) -> Parsed<Picked> {
+        let (width, mut picks) = (self.values.shape()[1], reading.picks);
+        picks.weight = picks.weight.filter(|_| self.weights.is_none());
+        picks.label = picks.label.filter(|_| self.labels.is_none());
+        let (columns, weight, label) = Finder::new(&self.names, width).picks(picks)?;
+        let rest = || (0..width).filter(|&column| ![weight, label].contains(&Some(column))).collect();
+        let positions = columns.or_else(|| weight.or(label).map(|_| rest()));
+        let [weight, label] = [weight, label].map(|column| {
+            column.map(|column| self.values.select(Some(&[column])).map(Matrix::into_vec)).transpose()
+        });
+        if matches!(self.values, Values::Sparse(_)) && reading.role == Role::Matrix {
+            reading.warn("it is sparse, and its absent entries are taken as 0");
+        }
+        Ok(Picked {
+            values: self.values.select(positions.as_deref())?,
+            names: match &positions {
+                Some(columns) => names_of(&self.names, columns),
+                None => self.names,
+            },
+            positions,
+            weights: weight?.or(self.weights),
+            labels: label?.map(|numbers| numbers.iter().map(f64::to_string).collect()).or(self.labels),
+        })
+    }
+}
+
+fn names_of(names: &[String], columns: &[usize]) -> Vec<String> {
+    columns.iter().filter_map(|&column| names.get(column).cloned()).collect()
+}
+
+impl Series {
+    /// As labels.
+    pub fn into_text(self) -> Option<Vec<String>> {
+        match self {
+            Self::Numbers(numbers) => Some(numbers.iter().map(f64::to_string).collect()),
+            Self::Text(text) => Some(text),
+            Self::Unread => None,
+        }
+    }
+}
+
+impl Column {
+    /// It may have too few of them to be kept, and then has a fault.
+    pub fn holds_numbers(&self) -> bool {
+        self.slot.is_some() || self.fault.is_some()
+    }
+}
+
+impl Frame {
+    /// From named columns of equal length.
+    pub fn of_series(rows: usize, all: Vec<(String, Series)>) -> Parsed<Self> {
+        let (names, all): (Vec<String>, Vec<Series>) = all.into_iter().unzip();
+        let mut frame =
+            Self { rows, names, columns: Vec::new(), numbers: Vec::new(), index: None, coordinates: None };
+        let mut numeric = Vec::new();
+        for (place, series) in all.into_iter().enumerate() {
+            let column = match series {
+                Series::Numbers(values) if values.len() == rows => {
+                    let first = |test: fn(f64) -> bool, cause: &str| {
+                        let row = values.iter().position(|&value| test(value))?;
+                        Some(Reason(format!("row {row} of {} {cause}", frame.describe(place))))
+                    };
+                    let fault = first(f64::is_nan, "is a missing value; fill it in or remove its row");
+                    let column = Column {
+                        slot: Some(numeric.len()),
+                        fault,
+                        infinity: first(f64::is_infinite, "is not finite"),
+                        ..Column::default()
+                    };
+                    numeric.push(values);
+                    column
+                }
+                Series::Text(text) if text.len() == rows => {
+                    Column { is_text: true, text: Some(text), ..Column::default() }
+                }
+                Series::Unread => Column { is_text: true, ..Column::default() },
+                _ => bail!("{} does not have a value for each of its {rows} rows", frame.describe(place)),
+            };
+            frame.columns.push(column);
+        }
+        frame.numbers = limits::room_for(&[rows, numeric.len()])?;
+        if !numeric.is_empty() {
+            frame.numbers.extend((0..rows).flat_map(|row| numeric.iter().map(move |column| column[row])));
+        }
+        Ok(frame)
+    }
+
+    pub fn describe(&self, column: usize) -> String {
+        match self.names.get(column).filter(|name| !name.is_empty()) {
+            Some(name) => format!("column {} ({})", column + 1, quoted(name)),
+            None => format!("column {}", column + 1),
+        }
+    }
+
+    /// The numbers in a row.
+    fn stride(&self) -> usize {
+        self.numbers.len() / self.rows.max(1)
+    }
+
+    fn slot(&self, column: usize, may_be_infinite: bool) -> Parsed<usize> {
+        let Column { slot, fault, infinity, .. } = &self.columns[column];
+        match (fault.as_ref().or(infinity.as_ref().filter(|_| !may_be_infinite)), slot) {
+            (Some(reason), _) => Err(reason.clone()),
+            (None, Some(slot)) => Ok(*slot),
+            (None, None) => bail!("{} does not hold numbers", self.describe(column)),
+        }
+    }
+
+    pub fn numbers(&self, column: usize, may_be_infinite: bool) -> Parsed<impl Iterator<Item = f64> + Clone> {
+        Ok(self
+            .numbers
+            .iter()
+            .skip(self.slot(column, may_be_infinite)?)
+            .step_by(self.stride().max(1))
+            .copied())
+    }
+
+    fn take_text(&mut self, column: usize) -> Parsed<Vec<String>> {
+        match self.columns[column].text.take() {
+            Some(text) => Ok(text),
+            None => Ok(self.numbers(column, true)?.map(|number| number.to_string()).collect()),
+        }
+    }
+
+    /// The frame with these columns as its data, its weights and its labels.
+    pub fn pick(
+        mut self,
+        columns: Vec<usize>,
+        [weight, label]: [Option<usize>; 2],
+        role: Role,
+    ) -> Parsed<Picked> {
+        let slots = columns
+            .iter()
+            .map(|&column| self.slot(column, role != Role::Cloud))
+            .collect::<Parsed<Vec<_>>>()?;
+        let weights = weight.map(|column| self.numbers(column, false).map(Iterator::collect)).transpose()?;
+        // An index with a gap is left out like any other, and labels nothing.
+        let labels = label.and_then(|column| self.take_text(column).ok());
+        let (stride, mut numbers) = (self.stride(), self.numbers);
+        if !slots.is_sorted_by(|earlier, later| earlier < later) {
+            let mut picked = limits::room_for(&[self.rows, slots.len()])?;
+            picked.extend(
+                numbers.chunks_exact(stride.max(1)).flat_map(|row| slots.iter().map(|&slot| row[slot])),
+            );
+            numbers = picked;
+        } else if slots.len() < stride {
+            // No number moves to a later place, so a large table needs no second copy.
+            let sources = (0..self.rows).flat_map(|row| slots.iter().map(move |slot| row * stride + slot));
+            sources.enumerate().for_each(|(target, source)| numbers[target] = numbers[source]);
+            numbers.truncate(self.rows * slots.len());
+        }
+        numbers.shrink_to_fit();
+        Ok(Picked {
+            values: Matrix::new(self.rows, slots.len(), numbers),
+            names: names_of(&self.names, &columns),
+            positions: Some(columns),
+            weights,
+            labels,
+        })
+    }
+}

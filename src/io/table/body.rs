@@ -1,0 +1,219 @@
+//! Turns a table's rows into numbers and labels.
+
+use super::layout::{Kind, Layout, is_summary};
+use super::number::{is_missing, is_number};
+use super::rows::{self, Row};
+use crate::io::error::{Parsed, Reason, bail, quoted};
+use crate::io::options::{Decimal, Reading};
+use crate::io::sheet::{Column, Finder, Frame};
+use crate::io::{guess, limits};
+
+/// A table keeps at least this many rows, whatever their labels.
+const MIN_ROWS_ABOVE_SUMMARY: usize = 2;
+
+pub struct Body<'a> {
+    reading: &'a Reading<'a>,
+    layout: Layout,
+    frame: Frame,
+    /// The fields that a row needs to reach its last number.
+    needed: usize,
+    /// The lines of the blocks so far.
+    lines: usize,
+    /// None until a number can be read with only one of the marks.
+    decimal: Option<Decimal>,
+    /// Until then, the places of the numbers that the marks read differently, with what a decimal comma makes them.
+    doubts: Vec<(usize, f64)>,
+    first_doubt: Option<(usize, String)>,
+    /// Rows that are left out if they are the last.
+    summaries: Vec<Row>,
+    /// The first row of empty fields, and how many rows were above it.
+    gap: Option<(usize, usize)>,
+    /// The first comment that has the shape of a row.
+    commented_row: Option<usize>,
+}
+
+fn fault(line: usize, column: usize, field: &str) -> Reason {
+    let cause = match field {
+        _ if field.is_empty() || is_missing(field) => "is a missing value; fill it in or remove its row",
+        _ if field.parse::<f64>().is_ok_and(|value| !value.is_finite()) => "is not finite",
+        _ if is_number(field) => "has another decimal mark than the rest",
+        _ => "is not a number; if the column is not data, pick the others with --columns",
+    };
+    Reason(format!("line {line}, column {}: {} {cause}", column + 1, quoted(field)))
+}
+
+/// The columns, empty. Only those that may become the labels keep their text.
+fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
+    let kinds = if layout.joins_fields { &[Kind::Numbers][..] } else { &layout.kinds };
+    let picked = reading.picks.label.and_then(|pick| Finder::new(&layout.names, kinds.len()).one(pick).ok());
+    let first_text = kinds.iter().position(|&kind| kind == Kind::Text);
+    let may_be_index = |column: usize| {
+        (column == 0 || layout.names.get(column).is_some_and(|name| guess::names_labels(name)))
+            && layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
+    };
+    let mut slots = 0..;
+    let column = |(column, &kind): (usize, &Kind)| Column {
+        slot: if kind == Kind::Numbers { slots.next() } else { None },
+        is_text: kind == Kind::Text,
+        text: ([picked, first_text].contains(&Some(column)) || kind == Kind::Numbers && may_be_index(column))
+            .then(Vec::new),
+        ..Column::default()
+    };
+    kinds.iter().enumerate().map(column).collect()
+}
+
+impl<'a> Body<'a> {
+    pub fn new(mut layout: Layout, reading: &'a Reading) -> Self {
+        let (columns, names) = (columns(&layout, reading), std::mem::take(&mut layout.names));
+        layout.rows.truncate(1);
+        Self {
+            reading,
+            needed: layout.numeric().last().map_or(0, |last| last + 1),
+            layout,
+            frame: Frame { rows: 0, names, columns, numbers: Vec::new(), index: None, coordinates: None },
+            lines: 0,
+            decimal: reading.options.decimal,
+            doubts: Vec::new(),
+            first_doubt: None,
+            summaries: Vec::new(),
+            gap: None,
+            commented_row: None,
+        }
+    }
+
+    /// `text` is the next whole lines of the file.
+    pub fn add_text(&mut self, text: &str) -> Parsed<()> {
+        let (above, separator, header_end) = (self.lines, self.layout.separator, self.layout.header_end);
+        let is_row = |row: &Row| {
+            row.len() == self.layout.kinds.len()
+                && self.layout.numeric().all(|column| is_number(row.field(column)))
+        };
+        self.commented_row = self
+            .commented_row
+            .or_else(|| rows::comments(text, separator).find(is_row).map(|row| above + row.line));
+        self.lines += text.lines().count();
+        rows::for_each(&rows::without_comments(text), separator, |line, fields, _| match above + line {
+            line if line <= header_end => Ok(()),
+            line => self.add_row(line, fields),
+        })
+    }
+
+    fn add_row(&mut self, line: usize, fields: &[&str]) -> Parsed<()> {
+        if fields.iter().all(|field| field.is_empty()) {
+            let is_amid = self.frame.rows > 0 || !self.frame.names.is_empty();
+            self.gap = self.gap.or(is_amid.then_some((line, self.frame.rows)));
+            return Ok(());
+        }
+        if self.frame.rows >= MIN_ROWS_ABOVE_SUMMARY && is_summary(fields[0]) {
+            self.summaries.push(Row::new(line, fields, false));
+            return Ok(());
+        }
+        for row in std::mem::take(&mut self.summaries) {
+            self.add_point(row.line, &row.fields.iter().collect::<Vec<_>>())?;
+        }
+        self.add_point(line, fields)
+    }
+
+    fn add_point(&mut self, line: usize, fields: &[&str]) -> Parsed<()> {
+        let width = self.layout.kinds.len();
+        if fields.len() < self.needed || fields.iter().skip(width).any(|field| !field.is_empty()) {
+            bail!("line {line} has {} fields, but most have {width}", fields.len());
+        }
+        limits::count(&[self.frame.rows + 1, self.needed])?;
+        limits::reserve(&mut self.frame.numbers, self.needed)?;
+        self.frame.rows += 1;
+        if self.layout.joins_fields {
+            self.decimal = Some(Decimal::Comma);
+            return self.add_field(line, 0, &fields[..2].join(","));
+        }
+        (0..width)
+            .try_for_each(|column| self.add_field(line, column, fields.get(column).copied().unwrap_or("")))
+    }
+
+    fn add_field(&mut self, line: usize, place: usize, field: &str) -> Parsed<()> {
+        let value = self.frame.columns[place].slot.map(|_| self.parse(line, field));
+        let column = &mut self.frame.columns[place];
+        if let Some(text) = &mut column.text {
+            limits::reserve(text, 1)?;
+            text.push(field.into());
+        }
+        match value {
+            Some(value) => {
+                if !value.is_finite() {
+                    let first = if value.is_nan() { &mut column.fault } else { &mut column.infinity };
+                    first.get_or_insert_with(|| fault(line, place, field));
+                }
+                self.frame.numbers.push(value);
+            }
+            None if column.is_text || field.is_empty() || column.fault.is_some() => {}
+            // The column was empty in the rows that gave the layout.
+            None if is_number(field) => column.fault = Some(fault(self.layout.rows[0].line, place, "")),
+            None => column.is_text = true,
+        }
+        Ok(())
+    }
+
+    /// NaN for what is no number.
+    fn parse(&mut self, line: usize, field: &str) -> f64 {
+        let value = match self.decimal {
+            Some(decimal) => decimal.parse(field),
+            None if !field.contains(['.', ',']) => Decimal::Point.parse(field),
+            None => match [Decimal::Point, Decimal::Comma].map(|decimal| decimal.parse(field)) {
+                [Some(point), Some(comma)] => {
+                    if point != comma {
+                        self.first_doubt.get_or_insert_with(|| (line, field.into()));
+                        self.doubts.push((self.frame.numbers.len(), comma));
+                    }
+                    Some(point)
+                }
+                [point, comma] => {
+                    point
+                        .map(|_| Decimal::Point)
+                        .or(comma.map(|_| Decimal::Comma))
+                        .inspect(|&decimal| self.decide(decimal));
+                    point.or(comma)
+                }
+            },
+        };
+        value.unwrap_or(f64::NAN)
+    }
+
+    fn decide(&mut self, decimal: Decimal) {
+        self.decimal = Some(decimal);
+        for (place, value) in
+            std::mem::take(&mut self.doubts).into_iter().filter(|_| decimal == Decimal::Comma)
+        {
+            self.frame.numbers[place] = value;
+        }
+    }
+
+    pub fn finish(mut self) -> Parsed<Frame> {
+        // Semicolons go with decimal commas, and everything else with points.
+        let has_semicolons = self.layout.separator == b';';
+        match self.first_doubt.take().filter(|_| self.decimal.is_none()) {
+            Some((line, field)) if field.contains(',') != has_semicolons => {
+                bail!(
+                    "line {line}: {field} may have decimals or thousands; pass --decimal point or --decimal comma"
+                )
+            }
+            Some(_) if has_semicolons => self.decide(Decimal::Comma),
+            _ => {}
+        }
+        let rows = self.frame.rows + self.summaries.len();
+        if let Some((line, count)) = self.layout.promised_rows.filter(|&(_, count)| count != rows) {
+            bail!("line {line} promises {count} rows, but {rows} follow");
+        }
+        if let Some((line, _)) = self.gap.filter(|&(_, above)| above < self.frame.rows) {
+            self.reading.warn(&format!("rows of empty fields are left out, from line {line} on"));
+        }
+        for row in &self.summaries {
+            self.reading.warn(&format!("line {} is a summary, and is left out", row.line));
+        }
+        if let Some(line) = self.commented_row {
+            self.reading.warn(&format!(
+                "line {line} is left out as a comment; if it is data, put its label in quotes"
+            ));
+        }
+        Ok(self.frame)
+    }
+}

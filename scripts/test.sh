@@ -18,7 +18,9 @@ source scripts/install.sh
 features=()
 if $all; then
     install_for_all_tests
-    features=(--features mpi)
+    # The extension module is built with the tests, so that every crate compiles once.
+    features=(--workspace --features ferrot/mpi)
+    export PYO3_BUILD_EXTENSION_MODULE=1
 fi
 # The Python packages install while Rust compiles.
 make_venv "$target/test-venv"
@@ -40,7 +42,7 @@ if [ "${FERROT_SKIP_GPU_TESTS:-}" != 1 ] && [[ $("$target/release/ferrot" device
 fi
 
 if $all; then
-    WGPU_BACKEND=vulkan rust_tests --lib --tests -- --include-ignored
+    WGPU_BACKEND=vulkan rust_tests --tests -- --include-ignored
     rust_tests --doc
 
     echo "== The kernels' tests, under the Vulkan validation layers"
@@ -49,7 +51,7 @@ if $all; then
     WGPU_BACKEND=vulkan VK_LOADER_DEBUG=layer "$target/release/ferrot" devices >"$log" 2>&1
     grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
     # The layers slow a dispatch tenfold, so they get every kernel and leave out the tests that only iterate longer.
-    WGPU_BACKEND=vulkan rust_tests --lib --tests -- device::tests check_passes cases:: plan:: grids:: \
+    WGPU_BACKEND=vulkan rust_tests --tests -- device::tests check_passes cases:: plan:: grids:: \
         --skip rows_and_samples 2>&1 |
         tee "$log"
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
@@ -59,7 +61,7 @@ if $all; then
     # Mesa's OpenGL computes within the submission, so no wait can time out.
     # Two long sweeps over problems reach no kernel that the other tests do not.
     # The tests share one OpenGL context, and wgpu panics if it waits a few seconds for that, so they take turns.
-    WGPU_BACKEND=gl rust_tests --lib --tests -- gpu --test-threads 1 --skip translation --skip timeout \
+    WGPU_BACKEND=gl rust_tests --tests -- gpu --test-threads 1 --skip translation --skip timeout \
         --skip auto_converges_wherever_plain_does --skip solutions_are_stationary
 else
     rust_tests
@@ -67,7 +69,17 @@ fi
 
 echo "== Python"
 wait "$installing"
-rm -rf "$target/test-wheel"
-"$python" -m maturin build --quiet --release --locked --interpreter "$python" --out "$target/test-wheel"
-"$python" -m pip install --quiet --force-reinstall --no-deps "$target"/test-wheel/*.whl
+package=$target/test-package
+rm -rf "$package"
+if $all; then
+    cargo build --release --locked "${features[@]}" --tests --lib
+    "$python" -m maturin pep517 write-dist-info --interpreter "$python" --metadata-directory "$package" >/dev/null
+    cp -r python/ferrot "$package"
+    cp "$target/release/lib_native.so" "$package/ferrot/_native.abi3.so"
+    PYTHONPATH=$(cd "$package" && pwd)
+    export PYTHONPATH
+else
+    "$python" -m maturin build --quiet --release --locked --interpreter "$python" --out "$package"
+    "$python" -m pip install --quiet --force-reinstall --no-deps "$package"/*.whl
+fi
 "$python" -m pytest -q ${peers[@]+"${peers[@]}"}

@@ -1,7 +1,6 @@
 """Barycenters."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,7 @@ def barycenter(
         measures: Point clouds or, with `grid`, images or volumes whose longest side runs from 0 to 1.
         masses: The weights of each cloud's points. By default 1/n each.
         weights: Each measure's share. By default they are equal.
-        reg: The entropic strength, by default 1% of the mean cost.
+        reg: The entropic strength, by default 1% of the mean cost, or less for debiased images.
         support: Find masses on these points. With `grid`, the first measure's grid is the support.
         X_init: Move these points. It is the default, from the first cloud.
         M: The costs between points that all the measures share. Each measure is then a vector of masses on them.
@@ -72,8 +71,11 @@ def barycenter(
 
     solver, shares = _solver.outer_solver("a barycenter", options), _inputs.vector("weights", weights, len(inputs))
     settings = (metric, reg, _inputs.penalties((unbalanced, None), unbalanced_type)[0], debiased)
-    place = (start, not grid and support is None) if M is None else _inputs.costs("M", M)
+    is_free = not grid and support is None
+    place = (start, is_free) if M is None else _inputs.costs("M", M)
     report = solver.barycenter(inputs, shares, place, settings)
+    if start.grid_shape and not is_free:
+        report |= {name: report[name].reshape(start.grid_shape) for name in ("masses", "smoothed")}
     result = BarycenterResult(**report, backend=_solver.finish(solver))
     result._warn()
-    return replace(result, masses=result.masses.reshape(np.shape(arrays[0]))) if grid else result
+    return result

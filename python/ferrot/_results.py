@@ -278,9 +278,11 @@ class LossResult(Ending):
 class BarycenterResult(Ending):
     """A barycenter's points and their masses. On a grid, the masses have its shape.
 
-    On a cost matrix, the points are the numbers of its rows.
+    On a cost matrix, the points are the numbers of its rows. On a grid, `smoothed` is the image to show: the masses
+    without the ripples that debiasing leaves beside edges.
     """
 
     reg: float
     points: Array = field(repr=False)
     masses: Array = field(repr=False)
+    smoothed: Array | None = field(default=None, repr=False)

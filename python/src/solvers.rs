@@ -343,6 +343,10 @@ impl Solver {
         report.set_item("reg", found.epsilon())?;
         report.set_item("points", to_numpy(py, found.measure().points())?)?;
         report.set_item("masses", PyArray1::from_slice(py, found.measure().weights()))?;
+        report.set_item(
+            "smoothed",
+            found.measure().grid().map(|_| PyArray1::from_vec(py, found.smoothed_weights())),
+        )?;
         Ok(report)
     }
 }

@@ -19,7 +19,7 @@ EXTREMES = [b"\xff" * 8, b"\xff\xff\xff\x7f", b"\0" * 8, b"\0\0\0\x20", b"999999
 def damaged(data, rng):
     data = bytearray(data)
     # Headers and footers decide the most.
-    anywhere = rng.randrange(len(data))
+    anywhere, extreme = rng.randrange(len(data)), rng.choice(EXTREMES)
     at = rng.choice([anywhere, anywhere, anywhere % 400, len(data) - 1 - anywhere % 400])
     match rng.randrange(6):
         case 0:
@@ -27,9 +27,9 @@ def damaged(data, rng):
         case 1:
             del data[at : at + rng.randrange(1, 9)]
         case 2:
-            data[at : at + len(extreme := rng.choice(EXTREMES))] = extreme
+            data[at : at + len(extreme)] = extreme
         case 3:
-            data[at:at] = rng.choice(EXTREMES)
+            data[at:at] = extreme
         case 4:
             data[at] ^= 1 << rng.randrange(8)
         case _:

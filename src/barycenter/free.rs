@@ -156,8 +156,15 @@ fn descend(
             if residual > settings.tolerance {
                 status = status.and(Status::IterationLimit);
             }
-            let solution =
-                BarycenterSolution { measure, status, iterations, residual, epsilon: *epsilon, precision };
+            let solution = BarycenterSolution {
+                measure,
+                status,
+                iterations,
+                residual,
+                epsilon: *epsilon,
+                precision,
+                rings: false,
+            };
             return Ok(Descended { solution, loss, unreached });
         }
     }

@@ -2,6 +2,7 @@
 
 mod fixed;
 mod free;
+mod ringing;
 
 use crate::device::{Device, Precision};
 use crate::error::{Error, Result, check_len, check_positive, invalid};
@@ -49,6 +50,8 @@ pub struct BarycenterSolution {
     residual: f64,
     epsilon: f64,
     precision: Precision,
+    /// Whether it is a debiased image or volume.
+    rings: bool,
 }
 
 /// A measure with a positive share. It is b in its problem, and the barycenter is a.
@@ -88,7 +91,8 @@ impl Barycenter {
         Self { penalty, ..self }
     }
 
-    /// Sets ε. The default is 1% of the mean cost from the support to the measures. Only a free support takes 0.
+    /// Sets ε. The default is 1% of the mean cost from the support to the measures, or less for a debiased image, whose
+    /// ripples are then finer. Only a free support takes 0.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
     }
@@ -114,7 +118,15 @@ impl Barycenter {
     /// The residual is the largest relative error of a plan's marginal on the support.
     pub fn on_support(&self, device: &Device, support: &Measure) -> Result<BarycenterSolution> {
         let uniform = support.with_weights(vec![1.0; support.weights().len()])?;
-        self.fixed(device, self.checked(&uniform, None)?)
+        let mut checked = self.checked(&uniform, None)?;
+        let image = support
+            .grid()
+            .filter(|grid| grid.shape().len() > 1 && self.debiased && self.cost == Cost::SqEuclidean);
+        if let (Some(grid), None) = (image, self.epsilon) {
+            let epsilon = checked.epsilon.min(ringing::largest_default_epsilon(grid));
+            checked = self.clone().epsilon(epsilon).checked(&uniform, None)?;
+        }
+        Ok(BarycenterSolution { rings: image.is_some(), ..self.fixed(device, checked)? })
     }
 
     /// Finds the weights on the N points that all the measures share, with `costs[(i, j)]` from the barycenter's point `i`
@@ -259,6 +271,15 @@ impl BarycenterSolution {
     /// The barycenter.
     pub fn measure(&self) -> &Measure {
         &self.measure
+    }
+
+    /// The weights to show a person. A debiased image or volume has ripples beside its edges, which these average away
+    /// over √ε/2. Anything else has its own weights.
+    pub fn smoothed_weights(&self) -> Vec<f64> {
+        match self.measure.grid().filter(|_| self.rings) {
+            Some(grid) => ringing::smoothed(grid, self.measure.weights(), self.epsilon),
+            None => self.measure.weights().to_vec(),
+        }
     }
 
     /// How the iterations ended.

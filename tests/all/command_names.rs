@@ -57,9 +57,16 @@ fn columns_are_paired_by_name() {
 
     let (report, remarks) = run(&desk, "solve genes_a.csv genes_b.csv");
     assert!(remarks.contains("warning") && remarks.contains("only the 3 columns"), "{remarks}");
-    assert_eq!((&report["dimension"], &report["inputs"][0]["columns"]), (&json!(3), &report["inputs"][1]["columns"]));
-    let shared: Vec<&str> = report["inputs"][0]["columns"].as_array().unwrap().iter().filter_map(Value::as_str).collect();
-    assert_eq!(report["value"], value(&desk, &format!("solve genes_a.csv genes_b.csv --columns {}", shared.join(","))));
+    assert_eq!(
+        (&report["dimension"], &report["inputs"][0]["columns"]),
+        (&json!(3), &report["inputs"][1]["columns"])
+    );
+    let shared: Vec<&str> =
+        report["inputs"][0]["columns"].as_array().unwrap().iter().filter_map(Value::as_str).collect();
+    assert_eq!(
+        report["value"],
+        value(&desk, &format!("solve genes_a.csv genes_b.csv --columns {}", shared.join(",")))
+    );
 
     desk.write("a.csv", "PC 1,PC 2\n0.5,7.5\n");
     desk.write("b.csv", "pc2,pc1\n7.5,0.5\n");
@@ -78,9 +85,13 @@ fn features_costs_distances_and_weights_follow_the_labels() {
     }
     let line = "solve --cost-matrix cost_labelled.csv --weights-b cost_weights_reversed.csv --normalize --matches m.csv";
     assert_close(value(&desk, line), 0.169743, 1e-4);
-    let first_of_b = fs::read_to_string(desk.path("cost_labelled.csv")).unwrap().split(',').nth(1).unwrap().to_owned();
+    let first_of_b =
+        fs::read_to_string(desk.path("cost_labelled.csv")).unwrap().split(',').nth(1).unwrap().to_owned();
     assert!(fs::read_to_string(desk.path("m.csv")).unwrap().contains(&format!("\nb,0,{first_of_b},")));
-    desk.assert_bad_input("solve feat_points.csv feat_points.csv --weights-a weights_one_label_off.csv", &["\"C3\"", "\"c3\""]);
+    desk.assert_bad_input(
+        "solve feat_points.csv feat_points.csv --weights-a weights_one_label_off.csv",
+        &["\"C3\"", "\"c3\""],
+    );
 
     desk.write("p.csv", "name,x\np,0\nq,1\nr,3.5\n");
     desk.write("d.csv", ",p,q,r\np,0,1,3.5\nq,1,0,2.5\nr,3.5,2.5,0\n");
@@ -94,24 +105,36 @@ fn features_costs_distances_and_weights_follow_the_labels() {
     ];
     for (line, name, axes) in lines {
         desk.write("other.csv", reversed(&desk, name, axes));
-        assert_eq!(value(&desk, &line.replace("FILE", "other.csv")), value(&desk, &line.replace("FILE", name)), "{line}");
+        assert_eq!(
+            value(&desk, &line.replace("FILE", "other.csv")),
+            value(&desk, &line.replace("FILE", name)),
+            "{line}"
+        );
     }
 }
 
 #[test]
 fn an_index_is_told_by_whole_words() {
     let desk = desk();
-    for (name, points, dimension) in [("gene_bid.csv", 4, 3), ("centroid.csv", 20, 2), ("r_write_table_subset.tsv", 20, 2)] {
+    for (name, points, dimension) in
+        [("gene_bid.csv", 4, 3), ("centroid.csv", 20, 2), ("r_write_table_subset.tsv", 20, 2)]
+    {
         let (input, _) = read(&desk, name, "");
         assert_eq!([&input["points"], &input["dimension"]], [points, dimension], "{name}");
     }
     desk.write("spots.csv", "barcode,array_row,array_col\nA,0,16\nC,50,102\nG,3,43\n");
     assert_eq!(read(&desk, "spots.csv", "").0["columns"], json!(["array_row", "array_col"]));
-    desk.write("spots.csv", "barcode,in_tissue,array_row,array_col,pxl_row,pxl_col\nA,1,0,16,9,7\nC,0,50,102,8,5\n");
+    desk.write(
+        "spots.csv",
+        "barcode,in_tissue,array_row,array_col,pxl_row,pxl_col\nA,1,0,16,9,7\nC,0,50,102,8,5\n",
+    );
     desk.assert_bad_input("solve spots.csv spots.csv", &["in doubt", "--columns"]);
     assert_eq!(read(&desk, "spots.csv", " --columns pxl_col,pxl_row").0["column_numbers"], json!([6, 5]));
     let summary = desk.run("solve centroid.csv centroid.csv --backend cpu").stdout;
-    assert!(summary.contains("centroid.csv (table): 20 points in 2-D, from columns x_centroid, y_centroid"), "{summary}");
+    assert!(
+        summary.contains("centroid.csv (table): 20 points in 2-D, from columns x_centroid, y_centroid"),
+        "{summary}"
+    );
 }
 
 #[test]
@@ -130,7 +153,11 @@ fn a_format_is_recognised_before_a_table_is_guessed_at() {
         fs::copy(desk.path(name), desk.path("unnamed")).unwrap();
         for name in [name, "unnamed"] {
             let (input, remarks) = read(&desk, name, "");
-            assert_eq!(([&input["points"], &input["dimension"]], &*remarks), ([&json!(points), &json!(dimension)], ""), "{name}");
+            assert_eq!(
+                ([&input["points"], &input["dimension"]], &*remarks),
+                ([&json!(points), &json!(dimension)], ""),
+                "{name}"
+            );
         }
     }
     assert!(value(&desk, "solve box.stl box.off --area --eps 0") < 1e-12);
@@ -139,7 +166,10 @@ fn a_format_is_recognised_before_a_table_is_guessed_at() {
     assert!(input["dimension"] == 3 && !remarks.contains("warning"), "{remarks}");
 
     desk.assert_bad_input("solve points.json y.csv", &["JSON", "pandas"]);
-    desk.write("mesh", "# vtk DataFile Version 3.0\nbox\nASCII\nDATASET POLYDATA\nPOINTS 2 float\n0 0 0\n1 1 1\n");
+    desk.write(
+        "mesh",
+        "# vtk DataFile Version 3.0\nbox\nASCII\nDATASET POLYDATA\nPOINTS 2 float\n0 0 0\n1 1 1\n",
+    );
     desk.assert_bad_input("solve mesh y.csv", &["VTK", "PLY"]);
     desk.assert_bad_input("solve header_length.npy y.csv", &["header is damaged", "bytes"]);
 }

@@ -11,7 +11,11 @@ use crate::support::assert_all_close;
 
 /// The centre of the pixels that pass a test, and their width and height.
 fn extent(picture: &RgbImage, test: impl Fn(u32, u32, [u8; 3]) -> bool) -> ([f64; 2], [u32; 2]) {
-    let found: Vec<[u32; 2]> = picture.enumerate_pixels().filter(|&(x, y, colour)| test(x, y, colour.0)).map(|(x, y, _)| [x, y]).collect();
+    let found: Vec<[u32; 2]> = picture
+        .enumerate_pixels()
+        .filter(|&(x, y, colour)| test(x, y, colour.0))
+        .map(|(x, y, _)| [x, y])
+        .collect();
     let along = |axis: usize| found.iter().map(move |pixel| pixel[axis]);
     let centre = [0, 1].map(|axis| along(axis).map(f64::from).sum::<f64>() / found.len() as f64);
     (centre, [0, 1].map(|axis| along(axis).max().unwrap() - along(axis).min().unwrap()))
@@ -23,21 +27,28 @@ fn plot(desk: &Desk, line: &str) -> RgbImage {
 }
 
 fn save_discs(desk: &Desk, name: &str, centres: &[[f64; 2]]) {
-    let is_inside = |x: u32, y: u32| centres.iter().any(|centre| (f64::from(x) - centre[0]).hypot(f64::from(y) - centre[1]) < 6.0);
-    GrayImage::from_fn(40, 40, |x, y| Luma([if is_inside(x, y) { 255 } else { 0 }])).save(desk.path(name)).unwrap();
+    let is_inside = |x: u32, y: u32| {
+        centres.iter().any(|centre| (f64::from(x) - centre[0]).hypot(f64::from(y) - centre[1]) < 6.0)
+    };
+    GrayImage::from_fn(40, 40, |x, y| Luma([if is_inside(x, y) { 255 } else { 0 }]))
+        .save(desk.path(name))
+        .unwrap();
 }
 
 #[test]
 fn no_output_replaces_an_input() {
     let desk = Desk::new();
     let array = npy(&[2, 2], Order::C, &[0.0, 1.0, 2.0, 3.0]);
-    ["points.npy", "plan.npy", "positions_1.npy", "gradient_points_b.npy"].iter().for_each(|name| desk.write(name, &array));
+    ["points.npy", "plan.npy", "positions_1.npy", "gradient_points_b.npy"]
+        .iter()
+        .for_each(|name| desk.write(name, &array));
     save_discs(&desk, "barycenter.png", &[[9.0, 9.0]]);
     desk.write("w.csv", "0.5\n0.5\n");
     desk.write("c_1.csv", "0,1\n2,5\n");
     fs::hard_link(desk.path("x.csv"), desk.path("link.csv")).unwrap();
     let contents = || {
-        let mut paths: Vec<_> = fs::read_dir(desk.path(".")).unwrap().map(|entry| entry.unwrap().path()).collect();
+        let mut paths: Vec<_> =
+            fs::read_dir(desk.path(".")).unwrap().map(|entry| entry.unwrap().path()).collect();
         paths.sort();
         paths.iter().map(|path| fs::read(path).unwrap()).collect::<Vec<_>>()
     };
@@ -70,10 +81,13 @@ fn an_image_is_drawn_upright_with_where_mass_is_made_and_lost() {
     let picture = plot(&desk, "solve letter_T.png letter_T.png");
     // In the first panel, the letter is the white that has the image's black on all four sides.
     let is_black = |x: u32, y: u32| picture.get_pixel(x, y).0 == [0; 3];
-    let rows: Vec<u32> = (0..picture.height() / 2).filter(|&y| (0..600).filter(|&x| is_black(x, y)).count() > 100).collect();
+    let rows: Vec<u32> =
+        (0..picture.height() / 2).filter(|&y| (0..600).filter(|&x| is_black(x, y)).count() > 100).collect();
     let white_run = |y: u32| {
         let (first, last) = ((0..600).find(|&x| is_black(x, y)), (0..600).rfind(|&x| is_black(x, y)));
-        first.zip(last).map_or(0, |(first, last)| (first..last).filter(|&x| picture.get_pixel(x, y).0 == [255; 3]).count())
+        first.zip(last).map_or(0, |(first, last)| {
+            (first..last).filter(|&x| picture.get_pixel(x, y).0 == [255; 3]).count()
+        })
     };
     let runs: Vec<usize> = (rows[0]..rows[rows.len() - 1]).map(white_run).filter(|&run| run > 0).collect();
     assert!(runs[5] > 3 * runs[runs.len() - 5], "the bar is at the top, and the stem under it");
@@ -84,8 +98,13 @@ fn an_image_is_drawn_upright_with_where_mass_is_made_and_lost() {
     let (lost, _) = extent(&picture, |_, _, [red, green, _]| red > 180 && green < 60);
     let (made, _) = extent(&picture, |_, _, [red, _, blue]| blue > 150 && red < 60);
     assert!(lost[0] < 300.0 && made[0] > 900.0 && lost[1] + 150.0 < made[1], "{lost:?} {made:?}");
-    let lit = |name: &str| image::open(desk.path(name)).unwrap().into_luma8().iter().filter(|&&level| level > 0).count();
-    assert_eq!(fs::read_to_string(desk.path("m.csv")).unwrap().lines().count(), 1 + lit("a.png") + lit("b.png"));
+    let lit = |name: &str| {
+        image::open(desk.path(name)).unwrap().into_luma8().iter().filter(|&&level| level > 0).count()
+    };
+    assert_eq!(
+        fs::read_to_string(desk.path("m.csv")).unwrap().lines().count(),
+        1 + lit("a.png") + lit("b.png")
+    );
 
     desk.json("solve a.png b.png --backend cpu --plot p.svg", 0);
     let svg = fs::read_to_string(desk.path("p.svg")).unwrap();
@@ -95,14 +114,22 @@ fn an_image_is_drawn_upright_with_where_mass_is_made_and_lost() {
 #[test]
 fn a_tall_cloud_stays_upright() {
     let desk = Desk::new();
-    let pole: String = (0..30).map(|k| format!("{:?},{:?},{:?}\n", f64::from(k % 3) / 10.0, f64::from(k) / 10.0, f64::from(k % 2) / 10.0)).collect();
+    let pole: String = (0..30)
+        .map(|k| {
+            format!("{:?},{:?},{:?}\n", f64::from(k % 3) / 10.0, f64::from(k) / 10.0, f64::from(k % 2) / 10.0)
+        })
+        .collect();
     desk.write("pole.csv", pole);
     let size = |options: &str| {
         let picture = plot(&desk, &format!("solve pole.csv pole.csv --eps 0{options}"));
-        extent(&picture, |_, y, [red, green, blue]| y > 62 && blue > green.saturating_add(60) && red > green).1
+        extent(&picture, |_, y, [red, green, blue]| y > 68 && blue > green.saturating_add(60) && red > green)
+            .1
     };
     let ([width, height], [lying_width, lying_height]) = (size(""), size(" --up z"));
-    assert!(height > 4 * width && lying_width > 3 * lying_height, "{width} {height} {lying_width} {lying_height}");
+    assert!(
+        height > 4 * width && lying_width > 3 * lying_height,
+        "{width} {height} {lying_width} {lying_height}"
+    );
 }
 
 #[test]
@@ -126,7 +153,11 @@ fn barycenters_flows_and_geodesics_are_drawn_and_saved_as_clouds() {
         let svg = fs::read_to_string(desk.path("p.svg")).unwrap();
         assert!([title, "a.csv", "b.csv", "=u"].iter().all(|text| svg.contains(text)), "{line}");
         assert_all_close(&points(&format!("{name}.ply"), ""), &[0.0, height, 0.0, 1.0, height, 0.0], 1e-2);
-        assert_all_close(&points(&format!("{name}.csv"), " --weight-column weight"), &[0.0, height, 1.0, height], 1e-2);
+        assert_all_close(
+            &points(&format!("{name}.csv"), " --weight-column weight"),
+            &[0.0, height, 1.0, height],
+            1e-2,
+        );
     }
     assert!(fs::read_to_string(desk.path("c.csv")).unwrap().starts_with("label,'=u,v,weight\n'=p,"));
     desk.assert_bad_input("flow a.csv b.csv --save-cloud c.obj", &[".ply or .csv"]);
@@ -138,7 +169,10 @@ fn negligible_partners_are_left_out() {
     desk.write("a.csv", "x\n0.0\n1.0\n2.0\n3.0\n");
     desk.json("solve a.csv a.csv --eps 0.05 --backend cpu --matches m.csv", 0);
     let table = fs::read_to_string(desk.path("m.csv")).unwrap();
-    assert!(table.lines().count() == 9 && table.lines().skip(1).all(|line| line.ends_with(",,,,")), "{table}");
+    assert!(
+        table.lines().count() == 9 && table.lines().skip(1).all(|line| line.ends_with(",,,,")),
+        "{table}"
+    );
 }
 
 #[test]
@@ -146,7 +180,11 @@ fn every_command_has_an_example_that_parses() {
     let desk = Desk::new();
     let overview = desk.run("--help").stdout;
     assert!(overview.contains("eps (ε) is") && overview.contains("rho (ρ) is"));
-    let commands = overview.lines().skip_while(|line| *line != "Commands:").skip(1).map_while(|line| line.split_whitespace().next());
+    let commands = overview
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1)
+        .map_while(|line| line.split_whitespace().next());
     for command in commands.filter(|&command| command != "help") {
         let help = desk.run(&format!("{command} --help")).stdout;
         let examples: Vec<&str> = help.lines().filter_map(|line| line.strip_prefix("    ferrot ")).collect();
@@ -155,5 +193,23 @@ fn every_command_has_an_example_that_parses() {
         for example in examples.iter().filter(|example| example.contains('.')) {
             desk.assert_bad_input(example, &["cannot open it"]);
         }
+    }
+}
+
+#[test]
+fn the_picture_of_a_debiased_barycenter_has_no_ripples() {
+    let desk = Desk::new();
+    for (name, start) in [("a.png", 8), ("b.png", 48)] {
+        let is_inside = |at: u32| (start..start + 40).contains(&at);
+        GrayImage::from_fn(96, 96, |x, y| Luma([if is_inside(x) && is_inside(y) { 255 } else { 0 }]))
+            .save(desk.path(name))
+            .unwrap();
+    }
+    desk.json("barycenter a.png b.png --backend cpu --out out", 0);
+    // It is the same square, from 28 to 68.
+    let picture = image::open(desk.path("out/barycenter.png")).unwrap().into_luma8();
+    for (x, y, &Luma([level])) in picture.enumerate_pixels() {
+        let from_centre = (f64::from(x) - 47.5).abs().max((f64::from(y) - 47.5).abs());
+        assert!((from_centre > 17.0 || level > 245) && (from_centre < 23.0 || level < 5), "{x} {y} {level}");
     }
 }

@@ -110,6 +110,7 @@ pub(super) fn solve(
                 residual: best.0,
                 epsilon,
                 precision: device.precision(),
+                rings: false,
             });
         }
         if handover.is_due(iterations) {

@@ -76,6 +76,10 @@ impl Description<'_> {
         let Some(numbers) = self.column_numbers() else {
             return format!("{file}: {} points of a matrix", self.points);
         };
+        let cloud = format!("{file}: {} points in {}-D", self.points, numbers.len());
+        if self.origin.names.is_empty() && self.origin.positions.is_none() {
+            return cloud;
+        }
         let name = |(k, number): (usize, &usize)| {
             self.origin
                 .names
@@ -89,11 +93,6 @@ impl Description<'_> {
         } else {
             String::new()
         };
-        format!(
-            "{file}: {} points in {}-D, from columns {}{more}",
-            self.points,
-            numbers.len(),
-            names.join(", ")
-        )
+        format!("{cloud}, from columns {}{more}", names.join(", "))
     }
 }

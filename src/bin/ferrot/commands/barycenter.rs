@@ -43,7 +43,7 @@ pub struct Args {
     /// sqeuclidean, or with a fixed support euclidean, cityblock, power:P or cosine
     #[arg(long, default_value = "sqeuclidean")]
     cost: Cost,
-    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost]
+    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost, or less for images]
     #[arg(long)]
     eps: Option<f64>,
     /// What it costs to leave mass unmatched: balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
@@ -166,12 +166,12 @@ fn of_measures(args: &Args) -> Result<ExitCode> {
         true => problem.on_support(device, &support.measure),
         false => problem.free_support(device, &support.measure),
     })?;
-    let measure = found.measure();
+    let (measure, shown) = (found.measure(), found.smoothed_weights());
     match (Folder::or_temporary(folder)?, measure.grid()) {
         (Some(folder), Some(grid)) => {
             folder.write_array("weights", grid.shape(), measure.weights())?;
-            let peak = measure.weights().iter().copied().fold(0.0, f64::max);
-            folder.write_image("barycenter", grid, measure.weights(), peak, args.format.invert)?;
+            let peak = shown.iter().copied().fold(0.0, f64::max);
+            folder.write_image("barycenter", grid, &shown, peak, args.format.invert)?;
         }
         (Some(folder), None) => folder.write_measure(measure)?,
         (None, _) => {}
@@ -179,10 +179,10 @@ fn of_measures(args: &Args) -> Result<ExitCode> {
     args.cloud.write(&Cloud::of_measure(measure, support), 0, 1)?;
     args.plot.write(|up| {
         let mut frames: Vec<Frame> = inputs.iter().map(Frame::of_input).collect();
-        frames.insert(
-            if inputs.len() == 2 { 1 } else { 0 },
-            Frame::of_measure("barycenter".into(), measure, &support.origin),
-        );
+        let title = if shown == measure.weights() { "barycenter" } else { "barycenter, smoothed" };
+        let barycenter =
+            Frame { weights: shown, ..Frame::of_measure(title.into(), measure, &support.origin) };
+        frames.insert(if inputs.len() == 2 { 1 } else { 0 }, barycenter);
         plot::series(frames, up)
     })?;
     Ok(code)

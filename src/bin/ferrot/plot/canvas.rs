@@ -15,7 +15,7 @@ use crate::output::{printable, write_whole};
 const WIDTH: f64 = 1_200.0;
 /// In pixels: a line of text, and the room in a panel for its two lines of title, its scale and its sides.
 const LINE: f64 = 24.0;
-const TITLE_ROOM: f64 = 62.0;
+const TITLE_ROOM: f64 = 68.0;
 const SCALE_ROOM: f64 = 52.0;
 const SIDE_ROOM: [f64; 2] = [64.0, 20.0];
 /// The tallest that a panel's drawing is.

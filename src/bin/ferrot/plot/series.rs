@@ -77,7 +77,7 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
     if images().count() < scenes.len() {
         key.push("Paler points have less mass than most of their panel's.".into());
     }
-    // A barycenter is no brighter than its inputs but by a flaw, which must not set the grey scale.
+    // A few bright pixels of a result must not darken all the others.
     let is_one_grid = frames.iter().all(|frame| frame.grid == frames[0].grid);
     let inputs = frames.iter().zip(images()).filter(|(frame, _)| frame.is_input && is_one_grid);
     let common_peak = inputs.map(|(_, image)| image.peak()).reduce(f64::max);

@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 RUNS = 3
 READERS = {"ferrot": "ferrot.read(path)", "pandas": "pandas.read_csv(path)"}
@@ -18,11 +17,12 @@ path, start = sys.argv[1], time.perf_counter()
 {call}
 print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-# Rows, columns, and the options of `to_csv`.
-TABLES: dict[str, tuple[int, int, dict[str, object]]] = {
-    "1,000,000 × 30": (1_000_000, 30, {"index": False}),
-    "the same with six digits and quoted labels": (1_000_000, 30, {"float_format": "%.6f"}),
-    "8 × 200,000": (8, 200_000, {"index": False}),
+# Rows, columns, what starts each row, and the format of a number.
+TABLES = {
+    "1,000,000 × 30, 17 digits": (1_000_000, 30, "", "%.17g"),
+    "1,000,000 × 30, 6 decimals, quoted labels": (1_000_000, 30, '"a cell",', "%.6f"),
+    "1,000,000 × 30, counts": (1_000_000, 30, "", "%d"),
+    "8 × 200,000, 17 digits": (8, 200_000, "", "%.17g"),
 }
 
 
@@ -35,13 +35,16 @@ def measure(library: str, path: Path) -> tuple[float, float]:
 
 def main() -> None:
     print("| table | " + " | ".join(READERS) + " |\n|---|---|---|")
-    for name, (rows, columns, options) in TABLES.items():
-        frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, columns))).add_prefix("gene")
+    for name, (rows, columns, label, number) in TABLES.items():
+        values = np.random.default_rng(0).exponential(3, (rows, columns))
+        header = ("name," if label else "") + ",".join(f"gene{column}" for column in range(columns))
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "table.csv"
-            frame.set_axis([f"cell {row}, a" for row in range(rows)]).to_csv(path, **options)
+            np.savetxt(path, values, label + ",".join([number] * columns), header=header, comments="")
             runs = np.array([[measure(library, path) for library in READERS] for _ in range(RUNS)])
-        cells = [f"{statistics.median(seconds):.2f} s, {max(peaks):.0f} MB" for seconds, peaks in runs.transpose(1, 2, 0)]
+        cells = [
+            f"{statistics.median(seconds):.2f} s, {max(peaks):.0f} MB" for seconds, peaks in runs.transpose(1, 2, 0)
+        ]
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from . import _labels, _native
 from ._dataset import Dataset
 from ._inputs import warn
@@ -31,13 +29,13 @@ def _texts(*sides: Any) -> list[list[str]]:
 
 def order(name: str, wanted: Any, given: Any) -> list[int] | None:
     """Where each wanted label is among those of the argument `name`, unless that goes by position."""
-    if wanted is None or given is None or np.array_equal(wanted, given):
+    if wanted is None or given is None or hasattr(wanted, "equals") and wanted.equals(given):
         return None
     try:
         places, warning = _native.pair_labels(*_texts(wanted, given))
     except ValueError as error:
         raise ValueError(f"{name}: {error}; give an array to go by position") from None
-    if places is not None and np.array_equal(given, np.arange(len(given))):
+    if places is not None and hasattr(given, "to_numpy") and _labels.of_index(given) is None:
         # pandas gives this index to whatever is made from an array.
         places, warning = None, "its index only counts its rows, so it is taken in its own order, and not the points'"
     if warning:

@@ -1,10 +1,9 @@
 """Data frames are matched by their names and labels, in every function that takes them."""
 
+import ferrot
 import numpy as np
 import pandas as pd
 import pytest
-
-import ferrot
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -54,11 +53,18 @@ def test_weights_follow_the_labels_of_a_cost_matrix():
         ferrot.solve(M, A, B[:4])
     square, histograms = distances(X, X), [A, A**2 / (A**2).sum()]
     expected = ferrot.barycenter([own.to_numpy() for own in histograms], M=square.to_numpy(), reg=0.1).masses
-    assert ferrot.barycenter([own[::-1] for own in histograms], M=square.iloc[:, ::-1], reg=0.1).masses == pytest.approx(expected)
+    assert ferrot.barycenter(
+        [own[::-1] for own in histograms], M=square.iloc[:, ::-1], reg=0.1
+    ).masses == pytest.approx(expected)
 
 
 def test_gromov_matches_distances_features_costs_and_starts():
-    Ca, Cb, M, start = distances(X, X), distances(Y, Y), distances(X, Y) ** 2, pd.DataFrame(np.outer(A, B), X.index, Y.index)
+    Ca, Cb, M, start = (
+        distances(X, X),
+        distances(Y, Y),
+        distances(X, Y) ** 2,
+        pd.DataFrame(np.outer(A, B), X.index, Y.index),
+    )
     plain = [own.to_numpy() for own in (Ca, Cb, M, A, B)]
     expected = ferrot.solve_gromov(*plain, plan_init=start.to_numpy(), reg=0.05).value
     given = {"a": A[::-1], "b": B[::-1], "plan_init": flipped(start), "reg": 0.05}

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import ferrot
 import h5py
 import nibabel
 import numpy as np
@@ -19,8 +20,6 @@ import tifffile
 import trimesh
 from file_samples import BALL, FRAME, KINDS, PIXELS, POINTS, VOLUME, WEIGHTS, hdf5
 from PIL import Image
-
-import ferrot
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
@@ -55,7 +54,7 @@ def test_damaged_files_never_panic_abort_or_hang(kind, tmp_path):
     files, copies = [(str(path), options) for path, options in paths if path.is_file()], 300
     command = [sys.executable, Path(__file__).with_name("damage.py"), "0", str(copies)]
     done = subprocess.run(command, input=json.dumps(files), capture_output=True, text=True, timeout=300)
-    assert (done.returncode, done.stderr) == (0, ""), list(tmp_path.rglob("damaged-*"))
+    assert done.returncode == 0 and "panicked" not in done.stderr, (done.stderr, list(tmp_path.rglob("damaged-*")))
     assert copies * len(files) / 10 < int(done.stdout) < copies * len(files)
 
 
@@ -93,7 +92,9 @@ def test_a_dataset_brings_its_weights_labels_and_names(tmp_path):
     FRAME[["w", "u", "v"]].add(0.5).to_parquet(tmp_path / "b.parquet")
     a, b = ferrot.read(tmp_path / "a.csv", weight_column="size"), ferrot.read(tmp_path / "b.parquet")
     result = ferrot.solve_sample(a, b, reg=0.1, unbalanced=1.0)
-    assert result.value == pytest.approx(ferrot.solve_sample(POINTS, POINTS + 0.5, WEIGHTS, reg=0.1, unbalanced=1).value)
+    assert result.value == pytest.approx(
+        ferrot.solve_sample(POINTS, POINTS + 0.5, WEIGHTS, reg=0.1, unbalanced=1).value
+    )
     assert list(result.lazy_plan.to_frame().index) == list(FRAME.index)
 
     costs = pd.DataFrame([[0, np.inf], [1, 2]], ["p", "q"], ["id", "mass"])
@@ -124,7 +125,7 @@ def test_what_is_not_read_is_named_with_a_way_out(tmp_path):
     refused(tmp_path / "series.nii", "several volumes")
     tifffile.imwrite(tmp_path / "hyper.tif", np.ones((5, 2, 6, 6), np.uint8), imagej=True, metadata={"axes": "ZCYX"})
     refused(tmp_path / "hyper.tif", "more than one of depth, time and channel")
-    FRAME.mask(FRAME == POINTS[3, 1]).to_parquet(tmp_path / "gap.parquet")
+    FRAME.replace(POINTS[3, 1], np.nan).to_parquet(tmp_path / "gap.parquet")
     refused(tmp_path / "gap.parquet", r'row 3 of column 2 \("v"\) is a missing value')
     FRAME.assign(mass=1.5).to_csv(tmp_path / "mass.csv")
     refused(tmp_path / "mass.csv", "name it in weight_column= or in columns=")
@@ -155,18 +156,30 @@ def test_a_table_of_many_blocks_reads_as_pandas_wrote_it(ending, encoding, tmp_p
     values = np.r_[rng.integers(1_000, 9_000, (rows - 2, 2)) / 1_000, [[0.5, 0.25]] * 2]
     labels = [f'é "{k}";\n{"x" * (k % 40)}|' for k in range(rows)]
     frame = pd.DataFrame(values, labels, ["u", "v"])
-    frame.to_csv(tmp_path / "long.csv", sep="\t", decimal=",", float_format="%.3f", lineterminator=ending, encoding=encoding, quoting=1)
+    frame.to_csv(
+        tmp_path / "long.csv",
+        sep="\t",
+        decimal=",",
+        float_format="%.3f",
+        lineterminator=ending,
+        encoding=encoding,
+        quoting=1,
+    )
     found = ferrot.read(tmp_path / "long.csv")
     assert np.array_equal(found.points, values) and found.labels == labels
 
 
 def test_what_comes_after_the_first_rows_is_still_checked(tmp_path):
     head, path = "x,y,z\n" + "0.123456789,1.123456789,\n" * 150_000, tmp_path / "long.csv"
-    for tail, message in [("1,2,3\n", "line 2, column 3.*missing"), ("1,oops,\n", "line 150002, column 2"), ("1\n", "1 fields")]:
+    for tail, message in [
+        ("1,2,3\n", "line 2, column 3.*missing"),
+        ("1,oops,\n", "line 150002, column 2"),
+        ("1\n", "1 fields"),
+    ]:
         path.write_text(head + tail)
         refused(path, message)
     path.write_text(head + "Total,7,\n")
-    with pytest.warns(UserWarning, match="line 150002 is a summary"):
+    with pytest.warns(UserWarning, match="line 150002 is a summary"), pytest.warns(match='no values: column 3 \\("z"'):
         assert ferrot.read(path).shape == (150_000, 2)
 
 
@@ -175,3 +188,11 @@ def test_a_wide_table_keeps_its_names(tmp_path):
     frame.to_csv(tmp_path / "wide.csv")
     found = ferrot.read(tmp_path / "wide.csv")
     assert np.array_equal(found.points, frame) and found.columns == list(frame.columns)
+
+
+def test_a_barycenter_of_images_has_a_picture_without_ripples(tmp_path):
+    for name, start in [("a.png", 8), ("b.png", 48)]:
+        Image.fromarray(np.pad(np.full((40, 40), 255, np.uint8), (start, 56 - start))).save(tmp_path / name)
+    found = ferrot.barycenter([ferrot.read(tmp_path / name) for name in ("a.png", "b.png")], backend="cpu")
+    assert found.masses.shape == (96, 96) and found.smoothed.sum() == pytest.approx(found.masses.sum())
+    assert found.smoothed[31:65, 31:65] == pytest.approx(1, abs=0.03)

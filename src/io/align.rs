@@ -61,6 +61,9 @@ pub fn pair_columns(tables: &[&[String]]) -> (Vec<Option<Vec<usize>>>, Vec<Remar
     else {
         return (selections, remarks);
     };
+    if tables.iter().all(|names| *names == tables[first]) {
+        return (selections, remarks);
+    }
     let keys = keys(tables);
     let places: Vec<HashMap<&Key, usize>> = keys.iter().map(|keys| keys.iter().zip(0..).collect()).collect();
     let mut remark =

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::error::{Parsed, bail, listed};
 use super::options::{Reading, Role};
-use super::sheet::{Finder, Frame, Picked};
+use super::sheet::{Finder, Frame, Picked, Places};
 
 /// Words that end the name of a column that numbers or classifies its rows.
 const LABEL_WORDS: [&str; 22] = [
@@ -46,7 +46,8 @@ pub fn names_labels(name: &str) -> bool {
 
 /// Applies the user's picks, and guesses the rest. The data are at most the first `most` columns that could be.
 pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
-    let (picked, weight, label) = Finder::new(&frame.names, frame.columns.len()).picks(reading.picks)?;
+    let Places { columns: picked, weight, label } =
+        Finder::new(&frame.names, frame.columns.len()).picks(reading.picks)?;
     let (is_guessed, label) = (picked.is_none(), label.or(frame.index));
     let free: Vec<usize> = (0..frame.columns.len())
         .filter(|&column| ![weight, label, frame.index].contains(&Some(column)))
@@ -56,6 +57,16 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
         Some(columns) => (columns, None),
         None => Guess::new(&frame, &free, reading.role).data(most, reading)?,
     };
+    let is_empty =
+        |column: &usize| !frame.columns[*column].holds_numbers() && !frame.columns[*column].is_text;
+    let empty: Vec<usize> =
+        (0..frame.names.len()).filter(|&column| !frame.names[column].is_empty()).filter(is_empty).collect();
+    if is_guessed && !empty.is_empty() {
+        reading.warn(&format!(
+            "left out for having no values: {}",
+            listed(empty.iter().map(|&column| frame.describe(column)))
+        ));
+    }
     if columns.is_empty() {
         bail!("no column is left to hold data; pick them with --columns");
     }
@@ -140,7 +151,9 @@ impl<'a> Guess<'a> {
             };
             self.free.iter().filter(|_| self.role == Role::Cloud).filter_map(without).collect()
         };
-        let sides = [named(&["row"]), named(&["col", "column"])];
+        let rows = named(&["row"]);
+        let columns = if rows.is_empty() { Vec::new() } else { named(&["col", "column"]) };
+        let sides = [rows, columns];
         let stems = sides.each_ref().map(|side| side.iter().map(|(_, stem)| stem).collect::<HashSet<_>>());
         let is_paired = |stem: &Vec<String>| stems.iter().all(|side| side.contains(stem));
         sides.iter().flatten().filter(|(_, stem)| is_paired(stem)).map(|(column, _)| *column).collect()

@@ -1,5 +1,6 @@
 //! Rows and columns, and the user's picks among them.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use super::error::{Parsed, Reason, bail, listed_names, quoted};
@@ -69,27 +70,42 @@ pub struct Picked {
     pub labels: Option<Vec<String>>,
 }
 
+/// Where the user's picks are, from 0.
+pub struct Places {
+    pub columns: Option<Vec<usize>>,
+    pub weight: Option<usize>,
+    pub label: Option<usize>,
+}
+
 /// Finds columns by name, in any case, or by number from 1.
 pub struct Finder<'a> {
     names: &'a [String],
     width: usize,
-    by_name: HashMap<String, Vec<usize>>,
+    /// Made for the first pick, as a table may have a great many names.
+    by_name: OnceCell<HashMap<String, Vec<usize>>>,
 }
 
 impl<'a> Finder<'a> {
     pub fn new(names: &'a [String], width: usize) -> Self {
-        let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();
-        names
-            .iter()
-            .enumerate()
-            .for_each(|(column, name)| by_name.entry(name.to_lowercase()).or_default().push(column));
-        Self { names, width, by_name }
+        Self { names, width, by_name: OnceCell::new() }
+    }
+
+    fn named(&self, name: &str) -> &[usize] {
+        let by_name = self.by_name.get_or_init(|| {
+            let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();
+            self.names
+                .iter()
+                .zip(0..)
+                .for_each(|(name, column)| by_name.entry(name.to_lowercase()).or_default().push(column));
+            by_name
+        });
+        by_name.get(&name.to_lowercase()).map_or(&[], Vec::as_slice)
     }
 
     /// A pick that could be a name or a number is taken as a number.
     pub fn one(&self, pick: &str) -> Parsed<usize> {
         let pick = pick.trim();
-        let named = self.by_name.get(&pick.to_lowercase()).map_or(&[][..], Vec::as_slice);
+        let named = self.named(pick);
         let exact: Vec<usize> = named.iter().copied().filter(|&column| self.names[column] == pick).collect();
         match (pick.parse::<usize>(), named, &exact[..]) {
             (Ok(number), ..) if (1..=self.width).contains(&number) => Ok(number - 1),
@@ -120,11 +136,14 @@ impl<'a> Finder<'a> {
         Ok(picks.split(',').map(range).collect::<Parsed<Vec<Vec<usize>>>>()?.concat())
     }
 
-    /// The coordinates, the weights and the labels.
-    pub fn picks(&self, picks: Picks) -> Parsed<(Option<Vec<usize>>, Option<usize>, Option<usize>)> {
+    pub fn picks(&self, picks: Picks) -> Parsed<Places> {
         let [weight, label] =
             [picks.weight, picks.label].map(|pick| pick.map(|pick| self.one(pick)).transpose());
-        Ok((picks.columns.map(|picks| self.all(picks)).transpose()?, weight?, label?))
+        Ok(Places {
+            columns: picks.columns.map(|picks| self.all(picks)).transpose()?,
+            weight: weight?,
+            label: label?,
+        })
     }
 }
 
@@ -161,7 +180,7 @@ impl Block {
         let (width, mut picks) = (self.values.shape()[1], reading.picks);
         picks.weight = picks.weight.filter(|_| self.weights.is_none());
         picks.label = picks.label.filter(|_| self.labels.is_none());
-        let (columns, weight, label) = Finder::new(&self.names, width).picks(picks)?;
+        let Places { columns, weight, label } = Finder::new(&self.names, width).picks(picks)?;
         let rest = || (0..width).filter(|&column| ![weight, label].contains(&Some(column))).collect();
         let positions = columns.or_else(|| weight.or(label).map(|_| rest()));
         let [weight, label] = [weight, label].map(|column| {

@@ -53,7 +53,12 @@ fn columns_are_paired_by_name() {
     let desk = desk();
     let (_, remarks) = run(&desk, "solve names_a.csv names_b.csv");
     assert!(remarks.contains("names differ") && remarks.contains("--columns-b"), "{remarks}");
-    assert_close(value(&desk, "solve names_a.csv names_b.csv --columns-b latitude,longitude"), 0.00981, 2e-3);
+    assert_close(
+        value(&desk, "solve names_a.csv names_b.csv --columns-b latitude,longitude"),
+        0.00981,
+        2e-3,
+        "paired rightly",
+    );
 
     let (report, remarks) = run(&desk, "solve genes_a.csv genes_b.csv");
     assert!(remarks.contains("warning") && remarks.contains("only the 3 columns"), "{remarks}");
@@ -72,7 +77,7 @@ fn columns_are_paired_by_name() {
     desk.write("b.csv", "pc2,pc1\n7.5,0.5\n");
     assert_eq!(value(&desk, "solve a.csv b.csv --eps 0"), 0.0);
     run(&desk, "barycenter a.csv b.csv --eps 0.1 --out out");
-    assert_close(desk.array("out/points.npy").1[1], 7.5, 1e-6);
+    assert_close(desk.array("out/points.npy").1[1], 7.5, 1e-6, "PC 2");
     assert_eq!(run(&desk, "gw genes_a.csv genes_b.csv").1.matches("columns").count(), 0);
 }
 
@@ -81,10 +86,15 @@ fn features_costs_distances_and_weights_follow_the_labels() {
     let desk = desk();
     let gw = "gw feat_points.csv feat_points.csv";
     for features in ["feat_ok.csv", "feat_rows_reversed.csv", "feat_columns_reversed.csv"] {
-        assert_close(value(&desk, &format!("{gw} --features feat_ok.csv {features}")), 0.0869687, 1e-4);
+        assert_close(
+            value(&desk, &format!("{gw} --features feat_ok.csv {features}")),
+            0.0869687,
+            1e-4,
+            features,
+        );
     }
     let line = "solve --cost-matrix cost_labelled.csv --weights-b cost_weights_reversed.csv --normalize --matches m.csv";
-    assert_close(value(&desk, line), 0.169743, 1e-4);
+    assert_close(value(&desk, line), 0.169743, 1e-4, line);
     let first_of_b =
         fs::read_to_string(desk.path("cost_labelled.csv")).unwrap().split(',').nth(1).unwrap().to_owned();
     assert!(fs::read_to_string(desk.path("m.csv")).unwrap().contains(&format!("\nb,0,{first_of_b},")));

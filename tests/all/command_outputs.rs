@@ -152,11 +152,17 @@ fn barycenters_flows_and_geodesics_are_drawn_and_saved_as_clouds() {
         }
         let svg = fs::read_to_string(desk.path("p.svg")).unwrap();
         assert!([title, "a.csv", "b.csv", "=u"].iter().all(|text| svg.contains(text)), "{line}");
-        assert_all_close(&points(&format!("{name}.ply"), ""), &[0.0, height, 0.0, 1.0, height, 0.0], 1e-2);
+        assert_all_close(
+            &points(&format!("{name}.ply"), ""),
+            &[0.0, height, 0.0, 1.0, height, 0.0],
+            1e-2,
+            line,
+        );
         assert_all_close(
             &points(&format!("{name}.csv"), " --weight-column weight"),
             &[0.0, height, 1.0, height],
             1e-2,
+            line,
         );
     }
     assert!(fs::read_to_string(desk.path("c.csv")).unwrap().starts_with("label,'=u,v,weight\n'=p,"));

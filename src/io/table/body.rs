@@ -1,7 +1,7 @@
 //! Turns a table's rows into numbers and labels.
 
 use super::layout::{Kind, Layout, is_summary};
-use super::number::{is_missing, is_number};
+use super::number::{is_missing, is_number, plain_count};
 use super::rows::{self, Row};
 use crate::io::error::{Parsed, Reason, bail, quoted};
 use crate::io::options::{Decimal, Reading};
@@ -48,8 +48,8 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
     let picked = reading.picks.label.and_then(|pick| Finder::new(&layout.names, kinds.len()).one(pick).ok());
     let first_text = kinds.iter().position(|&kind| kind == Kind::Text);
     let may_be_index = |column: usize| {
-        (column == 0 || layout.names.get(column).is_some_and(|name| guess::names_labels(name)))
-            && layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
+        layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
+            && (column == 0 || layout.names.get(column).is_some_and(|name| guess::names_labels(name)))
     };
     let mut slots = 0..;
     let column = |(column, &kind): (usize, &Kind)| Column {
@@ -126,8 +126,19 @@ impl<'a> Body<'a> {
             self.decimal = Some(Decimal::Comma);
             return self.add_field(line, 0, &fields[..2].join(","));
         }
-        (0..width)
-            .try_for_each(|column| self.add_field(line, column, fields.get(column).copied().unwrap_or("")))
+        for place in 0..width {
+            let (field, column) = (fields.get(place).copied().unwrap_or(""), &self.frame.columns[place]);
+            // Nearly every field is a finite number that needs no more than this.
+            let plain = || {
+                plain_count(field)
+                    .or_else(|| (self.decimal == Some(Decimal::Point)).then(|| field.parse().ok())?)
+            };
+            match (column.slot.is_some() && column.text.is_none()).then(plain).flatten() {
+                Some(value) if value.is_finite() => self.frame.numbers.push(value),
+                _ => self.add_field(line, place, field)?,
+            }
+        }
+        Ok(())
     }
 
     fn add_field(&mut self, line: usize, place: usize, field: &str) -> Parsed<()> {

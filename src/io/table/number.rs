@@ -48,8 +48,17 @@ impl Decimal {
     }
 }
 
+/// A count such as `42`, which either mark reads alike. Up to 15 digits are exact in f64.
+pub fn plain_count(field: &str) -> Option<f64> {
+    let push = |count: i64, byte: u8| byte.is_ascii_digit().then(|| 10 * count + i64::from(byte - b'0'));
+    (1..=15).contains(&field.len()).then(|| field.bytes().try_fold(0, push))?.map(|count| count as f64)
+}
+
 pub fn is_number(field: &str) -> bool {
-    Decimal::Point.parse(field).or_else(|| Decimal::Comma.parse(field)).is_some()
+    plain_count(field)
+        .or_else(|| Decimal::Point.parse(field))
+        .or_else(|| Decimal::Comma.parse(field))
+        .is_some()
 }
 
 pub fn is_missing(field: &str) -> bool {

@@ -133,7 +133,7 @@ pub fn for_each<E>(
             fields.clear();
             match separator {
                 b' ' => add_words(text, &mut fields),
-                _ => fields.extend(text.split(char::from(separator)).map(str::trim)),
+                _ => add_fields(text, separator, &mut fields),
             }
             take(line, &fields, text.trim_start().starts_with('"'))?;
         }
@@ -155,9 +155,26 @@ pub fn for_each<E>(
     Ok(())
 }
 
+/// Most fields are short and have no spaces around them, where `split` and `trim` would take most of the time.
+fn add_fields<'a>(line: &'a str, separator: u8, fields: &mut Vec<&'a str>) {
+    let mut start = 0;
+    for bytes in line.as_bytes().split(|&byte| byte == separator) {
+        fields.push(trimmed(&line[start..start + bytes.len()]));
+        start += bytes.len() + 1;
+    }
+}
+
+fn trimmed(field: &str) -> &str {
+    let is_bare = [field.as_bytes().first(), field.as_bytes().last()]
+        .iter()
+        .flatten()
+        .all(|byte| byte.is_ascii_graphic());
+    if is_bare { field } else { field.trim() }
+}
+
 /// The csv crate keeps the quotes of a field that starts with a space.
 fn without_quotes(field: &str) -> &str {
-    let field = field.trim();
+    let field = trimmed(field);
     field.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(field)
 }
 

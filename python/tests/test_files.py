@@ -133,6 +133,26 @@ def test_what_is_not_read_is_named_with_a_way_out(tmp_path):
         ferrot.read(tmp_path / "absent.csv")
 
 
+def test_a_tiff_that_may_mean_something_else_says_so(tmp_path):
+    path = tmp_path / "image.tif"
+    tifffile.imwrite(path, PIXELS > 128)
+    with pytest.warns(UserWarning, match="0 is white"):
+        ferrot.read(path)
+    assert np.array_equal(ferrot.read(path, invert=True), PIXELS > 128)
+    tifffile.imwrite(path, VOLUME, imagej=True, metadata={"axes": "ZYX", "spacing": 2.0})
+    with pytest.warns(UserWarning, match="whatever spacing it states"):
+        assert ferrot.read(path).shape == VOLUME.shape
+    tifffile.imwrite(path, VOLUME, imagej=True, truncate=True, metadata={"axes": "ZYX"})
+    refused(path, "more images than pages")
+
+
+def test_10x_files_are_found_under_a_samples_name(tmp_path):
+    scipy.io.mmwrite(tmp_path / "S1_counts.mtx", scipy.sparse.coo_array(POINTS.T))
+    pd.Series(FRAME.index).to_csv(tmp_path / "S1_barcodes.tsv", header=False, index=False)
+    found = ferrot.read(tmp_path / "S1_counts.mtx")
+    assert np.array_equal(found, POINTS) and found.labels == list(FRAME.index)
+
+
 def test_a_small_file_that_unpacks_past_the_limits_is_refused(tmp_path):
     scipy.sparse.save_npz(tmp_path / "sparse.npz", scipy.sparse.eye_array(100_000).tocsr())
     refused(tmp_path / "sparse.npz", "100000 × 100000 numbers.*limit")

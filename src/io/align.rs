@@ -128,8 +128,14 @@ pub fn pair_labels(
     if partnered.len() == wanted.len() && partnered.len() == given.len() {
         return Ok((Some(order), None));
     }
-    if are_positions(wanted) || are_positions(given) {
+    let counted = [wanted, given].map(are_positions);
+    if counted == [true; 2] || counted.contains(&true) && order.is_empty() {
         return Ok((None, None));
+    }
+    // pandas counts from 0 whatever has no labels, where a count from 1 may well be identifiers.
+    if counted[0] && wanted[0] == "0" || counted[1] && given[0] == "0" {
+        let warning = "only some of its labels are the points', and one side's just count from 0, so it is taken in its own order";
+        return Ok((None, Some(warning.into())));
     }
     if order.is_empty() {
         let (own, other) = (quoted(&given[0]), quoted(&wanted[0]));

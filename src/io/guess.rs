@@ -7,9 +7,10 @@ use super::options::{Reading, Role};
 use super::sheet::{Finder, Frame, Picked, Places};
 
 /// Words that end the name of a column that numbers or classifies its rows.
-const LABEL_WORDS: [&str; 22] = [
+const LABEL_WORDS: [&str; 24] = [
     "#", "id", "index", "idx", "no", "nr", "number", "row", "key", "name", "label", "labels", "class",
-    "cluster", "type", "group", "batch", "category", "target", "sample", "leiden", "louvain",
+    "cluster", "clusters", "barcode", "type", "group", "batch", "category", "target", "sample", "leiden",
+    "louvain",
 ];
 /// What "id" is run into, as in `cellid`. No other ending counts: BID is a gene, and a centroid a place.
 const IDENTIFIED: [&str; 14] = [
@@ -54,7 +55,10 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
         .filter(|&column| frame.columns[column].holds_numbers() || frame.columns[column].is_text)
         .collect();
     let (columns, index) = match picked.or(frame.coordinates.clone()) {
-        Some(columns) => (columns, None),
+        Some(columns) => {
+            let index = Guess::new(&frame, &free, reading.role).index_beside(&columns);
+            (columns, index)
+        }
         None => Guess::new(&frame, &free, reading.role).data(most, reading)?,
     };
     let is_empty =
@@ -74,7 +78,7 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
         .iter()
         .copied()
         .find(|&column| frame.columns[column].is_text && frame.columns[column].text.is_some());
-    frame.pick(columns, [weight, label.or(text).or(index.filter(|_| is_guessed))], reading.role)
+    frame.pick(columns, [weight, label.or(text).or(index)], reading.role)
 }
 
 struct Guess<'a> {
@@ -85,6 +89,8 @@ struct Guess<'a> {
     /// How many of them hold numbers, and whether any of those has a fraction.
     numeric: usize,
     has_fractions: bool,
+    /// For each column of the frame.
+    are_whole: Vec<bool>,
 }
 
 enum Verdict {
@@ -97,8 +103,9 @@ enum Verdict {
 impl<'a> Guess<'a> {
     fn new(frame: &'a Frame, free: &'a [usize], role: Role) -> Self {
         let numeric = || free.iter().copied().filter(|&column| frame.columns[column].holds_numbers());
-        let has_fractions = numeric().any(|column| !is_whole(frame, column));
-        Self { frame, free, role, numeric: numeric().count(), has_fractions }
+        let are_whole = frame.whole_columns();
+        let has_fractions = numeric().any(|column| !are_whole[column]);
+        Self { frame, free, role, numeric: numeric().count(), has_fractions, are_whole }
     }
 
     /// The data, and the first column of numbers that is left out as an index. It remarks on what is left out or doubtful.
@@ -130,6 +137,13 @@ impl<'a> Guess<'a> {
                 describe(&doubtful)
             ));
         }
+        let is_axis = |column: &usize| {
+            self.frame.names.get(*column).is_some_and(|name| AXES[..3].contains(&&*name.to_lowercase()))
+        };
+        if let Some(&column) = left_out.iter().find(|column| self.role == Role::Cloud && is_axis(column)) {
+            reading
+                .warn(&format!("{} is named as a coordinate, but holds text", self.frame.describe(column)));
+        }
         if !left_out.is_empty() {
             reading.note(&format!("not taken as data: {}", describe(&left_out)));
         }
@@ -139,6 +153,15 @@ impl<'a> Guess<'a> {
             ));
         }
         Ok((data, left_out.into_iter().find(|&column| self.frame.columns[column].slot.is_some())))
+    }
+
+    /// The first column that is not among `picked` and that numbers the rows, each with a number of its own.
+    fn index_beside(&self, picked: &[usize]) -> Option<usize> {
+        let picked: HashSet<&usize> = picked.iter().collect();
+        let is_index = |column: &usize| {
+            matches!(self.verdict(*column), Ok(Verdict::LeftOut)) && are_distinct(self.frame, *column)
+        };
+        self.free.iter().filter(|column| !picked.contains(column)).copied().find(is_index)
     }
 
     /// The pairs of a cloud's columns that are named as a row and a column are, such as `array_row` and `array_col`.
@@ -177,7 +200,7 @@ impl<'a> Guess<'a> {
             );
         }
         // Only the first column of a matrix can be its index.
-        let is_whole = (is_cloud || column == 0) && !is_named(&AXES) && is_whole(frame, column);
+        let is_whole = (is_cloud || column == 0) && !is_named(&AXES) && self.are_whole[column];
         let counts = is_whole && rows > 1 && is_counter(frame, column);
         let is_plain_index = counts
             && match self.role {
@@ -208,15 +231,15 @@ impl<'a> Guess<'a> {
     }
 }
 
-fn is_whole(frame: &Frame, column: usize) -> bool {
-    frame.numbers(column, true).is_ok_and(|mut values| values.all(|value| value == value.round()))
+/// Whether a column holds numbers, and none twice.
+fn are_distinct(frame: &Frame, column: usize) -> bool {
+    let mut seen = HashSet::new();
+    frame.numbers(column, false).is_ok_and(|mut values| values.all(|value| seen.insert(value.to_bits())))
 }
 
 /// Whether these whole numbers are consecutive, in any order.
 fn is_counter(frame: &Frame, column: usize) -> bool {
-    let Ok(mut values) = frame.numbers(column, false) else { return false };
-    let (lowest, mut is_seen) = (values.clone().fold(f64::INFINITY, f64::min), vec![false; frame.rows]);
-    values.all(|value| {
-        is_seen.get_mut((value - lowest) as usize).is_some_and(|seen| !std::mem::replace(seen, true))
-    })
+    let Ok(values) = frame.numbers(column, false) else { return false };
+    let range = || values.clone().fold(f64::MIN, f64::max) - values.clone().fold(f64::MAX, f64::min);
+    are_distinct(frame, column) && range() == (frame.rows - 1) as f64
 }

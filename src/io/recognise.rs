@@ -195,7 +195,7 @@ impl Format {
         };
         Ok(match () {
             () if head.starts_with("%%matrixmarket") => Self::MatrixMarket,
-            () if starting("fields ") > 0 && starting("data ") > 0 => Self::Pcd,
+            () if ["fields ", "size ", "data "].into_iter().all(|start| starting(start) > 0) => Self::Pcd,
             () if is_off_keyword(first_word) && (is_alone(first_word) || source.has_extension("off")) => {
                 Self::Off
             }

@@ -293,6 +293,20 @@ impl Frame {
             .copied())
     }
 
+    /// Whether each column holds only whole numbers. It goes along the rows, as the memory does.
+    pub fn whole_columns(&self) -> Vec<bool> {
+        let mut are_whole = vec![true; self.stride()];
+        for row in self.numbers.chunks_exact(self.stride().max(1)) {
+            // Every f64 past 2⁵² is whole, and `round` is a call.
+            let is_whole = |value: f64| value as i64 as f64 == value || value.abs() > 1.0 / f64::EPSILON;
+            are_whole.iter_mut().zip(row).for_each(|(all, &value)| *all &= is_whole(value));
+        }
+        self.columns
+            .iter()
+            .map(|column| column.slot.is_some_and(|slot| are_whole.get(slot) == Some(&true)))
+            .collect()
+    }
+
     fn take_text(&mut self, column: usize) -> Parsed<Vec<String>> {
         match self.columns[column].text.take() {
             Some(text) => Ok(text),

@@ -56,7 +56,7 @@ fn columns_are_paired_by_name() {
     assert_close(
         value(&desk, "solve names_a.csv names_b.csv --columns-b latitude,longitude"),
         0.00981,
-        2e-3,
+        1e-5,
         "paired rightly",
     );
 
@@ -102,6 +102,18 @@ fn features_costs_distances_and_weights_follow_the_labels() {
         "solve feat_points.csv feat_points.csv --weights-a weights_one_label_off.csv",
         &["\"C3\"", "\"c3\""],
     );
+
+    desk.write("cells.csv", "cell_id,x,y\n1,0.5,0.5\n2,1.5,0.5\n3,9.5,0.5\n");
+    desk.write("one.csv", "x,y\n0.5,0.5\n");
+    desk.write("w.csv", "cell_id,w\n3,0.8\n2,0.1\n1,0.1\n");
+    assert_close(
+        value(&desk, "solve cells.csv one.csv --columns x,y --weights-a w.csv --eps 0"),
+        64.9,
+        1e-9,
+        "picked",
+    );
+    desk.write("w.csv", "cell_id,w\n3,0.8\n2,0.1\n7,0.1\n");
+    desk.assert_bad_input("solve cells.csv one.csv --weights-a w.csv", &["\"7\"", "\"1\""]);
 
     desk.write("p.csv", "name,x\np,0\nq,1\nr,3.5\n");
     desk.write("d.csv", ",p,q,r\np,0,1,3.5\nq,1,0,2.5\nr,3.5,2.5,0\n");

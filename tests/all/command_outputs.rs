@@ -70,6 +70,7 @@ fn no_output_replaces_an_input() {
     ] {
         desk.assert_bad_input(line, &["would overwrite the input"]);
     }
+    desk.assert_bad_input("solve x.csv y.csv --matches p.png --plot p.png", &["same file"]);
     assert!(contents() == before);
     desk.json("solve points.npy plan.npy --backend cpu --out .", 0);
     desk.json("solve points.npy plan.npy --backend cpu --out . --warm-start .", 0);

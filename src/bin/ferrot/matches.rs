@@ -32,6 +32,9 @@ impl MatchArgs {
         if self.plot.check()? && input_sides.iter().any(|input| input.measure.is_none()) {
             bail!(BadInput("--plot needs points, and a matrix has none; --matches gives a table".into()));
         }
+        if self.matches.is_some() && self.matches.as_ref() == self.plot.path() {
+            bail!(BadInput("--matches and --plot name the same file".into()));
+        }
         self.matches.iter().try_for_each(|path| probe(path))
     }
 

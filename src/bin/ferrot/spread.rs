@@ -24,3 +24,18 @@ pub fn spread_onto(grid: &Grid, positions: &Matrix, masses: &[f64]) -> Vec<f64> 
     }
     weights
 }
+
+/// Averages each cell with its neighbours by 1, 2, 1 along each axis. Particles that left a lattice beat against the grid.
+pub fn without_moire(grid: &Grid, mut weights: Vec<f64>) -> Vec<f64> {
+    for (axis, &len) in grid.shape().iter().enumerate() {
+        let stride: usize = grid.shape()[axis + 1..].iter().product();
+        let average = |cell: usize| {
+            let place = cell / stride % len;
+            let (before, after) =
+                (cell - stride * usize::from(place > 0), cell + stride * usize::from(place + 1 < len));
+            (weights[before] + 2.0 * weights[cell] + weights[after]) / 4.0
+        };
+        weights = (0..weights.len()).map(average).collect();
+    }
+    weights
+}

@@ -26,7 +26,7 @@ pub fn in_folder(folder: &Path) -> Parsed<PathBuf> {
                 "it is a Zarr store, which is not read; save it with anndata's write_h5ad, or with numpy.save"
             )
         }
-        None => bail!("it is a folder, with no matrix.mtx of 10x Genomics in it"),
+        None => bail!("it is a folder with no file named just matrix.mtx; give the file itself"),
     }
 }
 
@@ -35,7 +35,11 @@ pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
     let (matrix, is_sparse) = matrix(&Text::new(source)?.whole()?)?;
     // GEO puts a sample's name before each of the three.
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let prefix = name.trim_end_matches(".gz").strip_suffix("matrix.mtx");
+    let name = name.trim_end_matches(".gz");
+    let is_standard = name.ends_with("matrix.mtx");
+    let stem = name.strip_suffix(".mtx");
+    let prefix =
+        name.strip_suffix("matrix.mtx").or(stem.map(|stem| stem.trim_end_matches(char::is_alphanumeric)));
     let beside = |names: &[&str]| {
         let names: Vec<String> = prefix
             .iter()
@@ -46,15 +50,19 @@ pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
     // A feature's line has its identifier, and then its symbol.
     let barcodes = beside(&["barcodes"]).map(|path| names(&path, 0, reading)).transpose()?;
     let features = beside(&["features", "genes"]).map(|path| names(&path, 1, reading)).transpose()?;
-    if barcodes.is_none() && features.is_none() {
-        return Ok(
-            if is_sparse { Values::Sparse(matrix) } else { Values::Dense(matrix.to_dense(None)?) }.into()
-        );
-    }
     let fits = |[cells, genes]: [usize; 2]| {
         barcodes.as_ref().is_none_or(|own| own.len() == cells)
             && features.as_ref().is_none_or(|own| own.len() == genes)
     };
+    // Beside a matrix with another name, files that do not fit it are another's.
+    let [rows, columns] = matrix.shape;
+    if barcodes.is_none() && features.is_none()
+        || !is_standard && !fits([rows, columns]) && !fits([columns, rows])
+    {
+        return Ok(
+            if is_sparse { Values::Sparse(matrix) } else { Values::Dense(matrix.to_dense(None)?) }.into()
+        );
+    }
     let matrix = match matrix.shape {
         [rows, columns] if fits([columns, rows]) => {
             reading.note(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use parquet::basic::Compression;
+use parquet::basic::CompressionCodec;
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::ColumnChunkMetaData;
@@ -15,7 +15,7 @@ use crate::io::limits::MAX_BYTES;
 
 pub struct Pages {
     packed: SerializedPageReader<Bytes>,
-    compression: Compression,
+    compression: CompressionCodec,
     /// What the column says that its pages unpack to, in all.
     size: usize,
     /// What the whole file has unpacked to so far.
@@ -33,10 +33,11 @@ impl Pages {
         rows: usize,
         unpacked: &Arc<AtomicU64>,
     ) -> Result<Self> {
-        let as_stored = chunk.clone().into_builder().set_compression(Compression::UNCOMPRESSED).build()?;
+        let as_stored =
+            chunk.clone().into_builder().set_compression_codec(CompressionCodec::UNCOMPRESSED).build()?;
         let packed = SerializedPageReader::new(Arc::new(file.clone()), &as_stored, rows, None)?;
         let size = chunk.uncompressed_size().clamp(0, MAX_BYTES as i64) as usize;
-        Ok(Self { packed, compression: chunk.compression(), size, unpacked: unpacked.clone() })
+        Ok(Self { packed, compression: chunk.compression_codec(), size, unpacked: unpacked.clone() })
     }
 
     /// The first `plain` bytes of a page are not packed.
@@ -44,30 +45,30 @@ impl Pages {
         let (levels, packed) = page.split_at_checked(plain).ok_or_else(|| refusal("a page is cut short"))?;
         let (mut bytes, most) = (levels.to_vec(), self.size as u64 + 1);
         match self.compression {
-            Compression::UNCOMPRESSED => return Ok(()),
+            CompressionCodec::UNCOMPRESSED => return Ok(()),
             _ if packed.is_empty() => return Ok(()),
-            Compression::SNAPPY if snap::raw::decompress_len(packed).map_err(refusal)? > self.size => {
+            CompressionCodec::SNAPPY if snap::raw::decompress_len(packed).map_err(refusal)? > self.size => {
                 return Err(refusal("a page is larger than its column"));
             }
-            Compression::SNAPPY => {
+            CompressionCodec::SNAPPY => {
                 bytes.extend(snap::raw::Decoder::new().decompress_vec(packed).map_err(refusal)?)
             }
-            Compression::GZIP(_) => {
+            CompressionCodec::GZIP => {
                 flate2::read::MultiGzDecoder::new(packed).take(most).read_to_end(&mut bytes)?;
             }
-            Compression::ZSTD(_) => {
+            CompressionCodec::ZSTD => {
                 ruzstd::decoding::StreamingDecoder::new(packed)
                     .map_err(refusal)?
                     .take(most)
                     .read_to_end(&mut bytes)?;
             }
             // LZ4 packs at most 255 bytes into one.
-            Compression::LZ4_RAW => bytes.extend(
+            CompressionCodec::LZ4_RAW => bytes.extend(
                 lz4_flex::block::decompress(packed, self.size.min(255 * packed.len())).map_err(refusal)?,
             ),
             other => {
                 return Err(refusal(format!(
-                    "{other} compression is not read; write it with snappy, gzip or zstd"
+                    "{other:?} compression is not read; write it with snappy, gzip or zstd"
                 )));
             }
         }

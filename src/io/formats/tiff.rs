@@ -14,6 +14,10 @@ use crate::model::Grid;
 /// The brightness of red, green and blue in sRGB, as for PNG.
 const LUMA: [f64; 3] = [0.2126, 0.7152, 0.0722];
 
+/// Values of the tags for a page's colours and for their order.
+const WHITE_IS_ZERO: u16 = 0;
+const SEPARATE_PLANES: u16 = 2;
+
 type Pages<'a> = Decoder<Cursor<&'a [u8]>>;
 
 /// Whole numbers are shares of their type's largest, as in PNG. Floating-point numbers are masses as they are.
@@ -48,6 +52,20 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
             Grid::new(&shape)?;
         }
     }
+    if pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO)
+        && !reading.options.invert
+    {
+        reading.warn("it says that 0 is white, so its zeros are its mass; if it is a mask, pass --invert");
+    }
+    if pages.get_tag_unsigned::<u16>(Tag::PlanarConfiguration).is_ok_and(|code| code == SEPARATE_PLANES) {
+        reading.note("its planes are taken as the colours of one image, as it says that they are");
+    }
+    let images = count_after(&description, "images=");
+    if images.is_some_and(|images| images > slices.len()) || description.contains("\"truncated\": true") {
+        bail!(
+            "it has more images than pages, as ImageJ saves a large stack; save it with a page for each slice"
+        );
+    }
     if slices.len() == 1 {
         shape.remove(0);
     } else {
@@ -61,12 +79,15 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     Ok(Raster::of_masses(shape, masses, reading.options.invert && !is_inverted))
 }
 
+/// The number after `key`, if it is over 1.
+fn count_after(description: &str, key: &str) -> Option<usize> {
+    let rest = description.split_once(key)?.1;
+    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().filter(|&count| count > 1)
+}
+
 /// ImageJ, OME and tifffile say in the description what the pages run over.
 fn check_stack(description: &str, pages: usize, reading: &Reading) -> Parsed<()> {
-    let after = |key: &str| {
-        let rest = description.split_once(key)?.1;
-        rest.split(|c: char| !c.is_ascii_digit()).next()?.parse::<usize>().ok().filter(|&count| count > 1)
-    };
+    let after = |key: &str| count_after(description, key);
     let axes = ["channels=", "slices=", "frames=", "SizeZ=\"", "SizeT=\"", "\"shape\": ["].map(after);
     let depth = axes.iter().flatten().next();
     if depth.is_some_and(|&depth| depth != pages) {
@@ -77,6 +98,8 @@ fn check_stack(description: &str, pages: usize, reading: &Reading) -> Parsed<()>
     let text = format!("its {pages} pages are taken as the slices of a volume, a pixel apart");
     if axes[0].or(axes[2]).or(axes[4]).is_some() || depth.is_none() && after("SizeC=\"").is_some() {
         reading.warn(&format!("{text}, though it calls them channels or times"));
+    } else if description.contains("spacing=") || description.contains("PhysicalSizeZ") {
+        reading.warn(&format!("{text}, whatever spacing it states; NIfTI keeps a volume's spacing"));
     } else {
         reading.note(&text);
     }
@@ -86,16 +109,16 @@ fn check_stack(description: &str, pages: usize, reading: &Reading) -> Parsed<()>
 /// Adds the current page's masses. Returns whether its type has a white, from which it could `invert` them.
 fn add_page(pages: &mut Pages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bool> {
     let unreadable = || because("it is not a readable TIFF");
-    let (colours, has_opacity, bits) = match pages.colortype().map_err(unreadable())? {
-        ColorType::Gray(bits) => (1, false, bits),
-        ColorType::GrayA(bits) | ColorType::Multiband { bit_depth: bits, num_samples: 2 }
+    let (colours, has_opacity, bits) = match pages.colortype().ok() {
+        Some(ColorType::Gray(bits)) => (1, false, bits),
+        Some(ColorType::GrayA(bits) | ColorType::Multiband { bit_depth: bits, num_samples: 2 })
             if has_alpha(pages) =>
         {
             (1, true, bits)
         }
-        ColorType::RGB(bits) => (3, false, bits),
-        ColorType::RGBA(bits) => (3, true, bits),
-        other => bail!("its colours are {other:?}; save it in grey or RGB"),
+        Some(ColorType::RGB(bits)) => (3, false, bits),
+        Some(ColorType::RGBA(bits)) => (3, true, bits),
+        _ => bail!("it has a palette, other channels or another colour space; save it in grey or RGB"),
     };
     let (width, height) = pages.dimensions().map(|(width, height)| (width as usize, height as usize))?;
     let mut stored = DecodingResult::U8(Vec::new());

@@ -129,7 +129,11 @@ impl Layout {
             Some(header) => header && !is_named,
             None => !is_named && self.has_numbered_header(above, reading)?,
         };
-        let names = |row: &Row| (0..width).map(|column| row.field(column).to_owned()).collect::<Vec<_>>();
+        let names = |row: &Row| {
+            (0..row.len().clamp(width, self.kinds.len()))
+                .map(|column| row.field(column).to_owned())
+                .collect::<Vec<_>>()
+        };
         if is_numbered {
             above = (above + 1).min(self.rows.len());
             self.names = names(&self.rows[above - 1]);
@@ -286,10 +290,17 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
     let kind = |column: usize| {
         let fields =
             typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE);
-        let (numbers, words) = fields.fold((0, 0), |(numbers, words), field| match is_number(field) {
-            true => (numbers + 1, words),
-            false => (numbers, words + usize::from(!is_missing(field))),
-        });
+        let (mut numbers, mut words) = (0, 0);
+        for field in fields {
+            match is_number(field) {
+                true => numbers += 1,
+                false => words += usize::from(!is_missing(field)),
+            }
+            // No words in the other rows could outweigh these.
+            if (MAX_WORDS_PER_NUMBER + 1) * numbers >= typical.len().min(SAMPLE) {
+                break;
+            }
+        }
         match (numbers, words) {
             (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
             _ if MAX_WORDS_PER_NUMBER * numbers >= words => Kind::Numbers,

@@ -15,7 +15,7 @@ use crate::sides::MatchedSide;
 /// The most points of a side, and lines, that are drawn. More would hide each other.
 pub const MAX_POINTS: usize = 3_000;
 const MAX_LINES: usize = 250;
-const MAX_ARROWS: usize = 120;
+const MAX_ARROWS: usize = 60;
 /// A side with more points is drawn without labels, which would overlap.
 const MAX_LABELS: usize = 40;
 const MAX_LABEL_CHARACTERS: usize = 30;

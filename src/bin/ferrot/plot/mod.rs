@@ -44,6 +44,10 @@ impl PlotArgs {
         }
     }
 
+    pub fn path(&self) -> Option<&PathBuf> {
+        self.plot.as_ref()
+    }
+
     /// Refuses before the work what could not be written after it. Returns whether a plot is wanted.
     pub fn check(&self) -> Result<bool> {
         let Some(path) = &self.plot else { return Ok(false) };

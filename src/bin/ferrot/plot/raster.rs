@@ -20,7 +20,7 @@ pub struct Raster {
 impl Raster {
     /// None unless the view is a grid's.
     pub fn new(view: &View, grid: &Grid, weights: &[f64]) -> Option<Self> {
-        let Kind::Image { across, down, is_flipped } = view.kind else { return None };
+        let Kind::Image { across, down, is_flipped, .. } = view.kind else { return None };
         let (shape, spacing) = (grid.shape(), grid.spacing());
         let size = [shape[across], shape[down]];
         let strides = [across, down].map(|axis| shape[axis + 1..].iter().product::<usize>());

@@ -1,5 +1,7 @@
 //! Measures side by side: a barycenter and its inputs, or the stages of a flow or a geodesic.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use ferrot::io::{Input, Origin};
 use ferrot::{Grid, Matrix, Measure};
@@ -11,10 +13,12 @@ use super::raster::{self, Raster};
 use super::stage::{Bounds, Stage};
 use super::view::{Axis, View, file_name};
 use crate::output::number;
-use crate::spread::{common_grid, spread_onto};
+use crate::spread::{common_grid, spread_onto, without_moire};
 
 /// More panels would be too small to read.
 const MAX_FRAMES: usize = 12;
+/// In pixels.
+const BAR_SPACING: f64 = 4.0;
 
 pub struct Frame<'a> {
     pub title: String,
@@ -41,7 +45,9 @@ impl<'a> Frame<'a> {
     pub fn of_particles(title: String, positions: &Matrix, masses: &[f64], inputs: &'a [Input; 2]) -> Self {
         let first = Self::of_measure(title, &inputs[0].measure, &inputs[0].origin);
         match common_grid(inputs) {
-            Some(grid) => Self { weights: spread_onto(grid, positions, masses), ..first },
+            Some(grid) => {
+                Self { weights: without_moire(grid, spread_onto(grid, positions, masses)), ..first }
+            }
             None => Self { points: positions.clone(), weights: masses.to_vec(), grid: None, ..first },
         }
     }
@@ -74,7 +80,9 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
     };
     let scenes: Vec<(Bounds, View, Option<Raster>)> = frames.iter().map(scene).collect();
     let images = || scenes.iter().filter_map(|(.., image)| image.as_ref());
-    if images().count() < scenes.len() {
+    if frames.iter().any(|frame| frame.points.ncols() == 1) {
+        key.push("Bars are the mass along the line, each panel's to its own height.".into());
+    } else if images().count() < scenes.len() {
         key.push("Paler points have less mass than most of their panel's.".into());
     }
     // A few bright pixels of a result must not darken all the others.
@@ -108,6 +116,10 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
             continue;
         }
         stage.draw_scale(&mut canvas);
+        if frame.points.ncols() == 1 {
+            draw_histogram(&mut canvas, stage, frame);
+            continue;
+        }
         let (rows, typical) = (weighted_rows(&frame.weights, MAX_POINTS), frame.typical_weight());
         for &row in &rows {
             let colour =
@@ -120,4 +132,21 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
         }
     }
     Ok(canvas)
+}
+
+/// Points on a line would hide each other.
+fn draw_histogram(canvas: &mut Canvas, stage: Stage, frame: &Frame) {
+    let panel = stage.panel;
+    // A grid's cells each get a bar of their own, as bins would beat against them.
+    let bin_width = if frame.grid.is_some() { f64::EPSILON.sqrt() } else { BAR_SPACING };
+    let mut masses = BTreeMap::new();
+    for (row, weight) in frame.weights.iter().enumerate() {
+        *masses.entry((stage.place(frame.points.row(row))[0] / bin_width).round() as u64).or_insert(0.0) +=
+            weight;
+    }
+    let peak = masses.values().copied().fold(f64::MIN_POSITIVE, f64::max);
+    for (bin, mass) in masses {
+        let (across, top) = (bin as f64 * bin_width, panel.bottom() - 0.9 * panel.size[1] * mass / peak);
+        canvas.line([[across, panel.bottom()], [across, top]], COLOURS[usize::from(frame.is_input)].into());
+    }
 }

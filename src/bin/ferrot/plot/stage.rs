@@ -102,7 +102,7 @@ impl<'a> Stage<'a> {
                 self.draw_corner_axes(canvas, names);
             }
             Kind::Principal => self.draw_bar(canvas, ", along the two principal axes"),
-            Kind::Image { .. } => self.draw_bar(canvas, ""),
+            Kind::Image { length_unit, .. } => self.draw_bar(canvas, length_unit),
         }
     }
 

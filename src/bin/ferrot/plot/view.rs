@@ -39,6 +39,8 @@ pub enum Kind {
         across: usize,
         down: usize,
         is_flipped: bool,
+        /// What follows a length, if the file gives its unit.
+        length_unit: &'static str,
     },
 }
 
@@ -70,10 +72,12 @@ impl View {
     pub fn of_grid(grid: &Grid, origin: &Origin) -> Option<Self> {
         let dimension = grid.shape().len();
         let is_flipped = origin.format == "NIfTI";
+        let length_unit = if is_flipped { " mm" } else { "" };
         let (across, down) = if is_flipped { (0, 1) } else { (dimension - 1, dimension.checked_sub(2)?) };
         let directions =
             [unit(dimension, across, 1.0), unit(dimension, down, if is_flipped { 1.0 } else { -1.0 })];
-        (dimension > 1).then_some(Self { directions, kind: Kind::Image { across, down, is_flipped } })
+        (dimension > 1)
+            .then_some(Self { directions, kind: Kind::Image { across, down, is_flipped, length_unit } })
     }
 
     /// For clouds in one space, the first of which is from `origin`.

@@ -127,7 +127,8 @@ pub fn for_each<E>(
     separator: u8,
     mut take: impl FnMut(usize, &[&str], bool) -> Result<(), E>,
 ) -> Result<(), E> {
-    if separator == b' ' || !body.contains('"') {
+    let is_plain = |line: &str| !split_label(line, separator).1.contains('"');
+    if separator == b' ' || body.lines().all(is_plain) {
         let mut fields = Vec::new();
         for (line, text) in (1..).zip(body.lines()).filter(|(_, text)| !text.trim().is_empty()) {
             fields.clear();
@@ -155,9 +156,18 @@ pub fn for_each<E>(
     Ok(())
 }
 
+/// A first field in quotes, as R writes each row's name, and the rest of the line. It needs none of the csv crate's care.
+fn split_label(line: &str, separator: u8) -> (Option<&str>, &str) {
+    let parts = line.strip_prefix('"').and_then(|rest| rest.split_once('"'));
+    parts
+        .and_then(|(label, rest)| Some((Some(label), rest.strip_prefix(char::from(separator))?)))
+        .unwrap_or((None, line))
+}
+
 /// Most fields are short and have no spaces around them, where `split` and `trim` would take most of the time.
 fn add_fields<'a>(line: &'a str, separator: u8, fields: &mut Vec<&'a str>) {
-    let mut start = 0;
+    let ((label, line), mut start) = (split_label(line, separator), 0);
+    fields.extend(label.map(trimmed));
     for bytes in line.as_bytes().split(|&byte| byte == separator) {
         fields.push(trimmed(&line[start..start + bytes.len()]));
         start += bytes.len() + 1;

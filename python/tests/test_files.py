@@ -146,6 +146,12 @@ def test_a_tiff_that_may_mean_something_else_says_so(tmp_path):
     refused(path, "more images than pages")
 
 
+def test_an_index_keeps_its_spelling(tmp_path):
+    for labels in (["007", "012"], ["12345678901234567890", "12345678901234567891"], ["7", "120000"]):
+        pd.DataFrame({"id": labels, "x": [0.5, 1.5]}).to_csv(tmp_path / "cells.csv", index=False)
+        assert ferrot.read(tmp_path / "cells.csv").labels == labels
+
+
 def test_10x_files_are_found_under_a_samples_name(tmp_path):
     scipy.io.mmwrite(tmp_path / "S1_counts.mtx", scipy.sparse.coo_array(POINTS.T))
     pd.Series(FRAME.index).to_csv(tmp_path / "S1_barcodes.tsv", header=False, index=False)
@@ -163,6 +169,11 @@ def test_a_small_file_that_unpacks_past_the_limits_is_refused(tmp_path):
     # Members of gzip may follow each other, so that the size at its end is only the last one's.
     (tmp_path / "zeros.gz").write_bytes(gzip.compress(b"0,0\n" * 2**22) * 65)
     refused(tmp_path / "zeros.gz", "over 1 GiB")
+    for repeats, message in [(2**23, "over 4194304 columns"), (2**27, "a line of over 128 MiB")]:
+        (tmp_path / "row.gz").write_bytes(gzip.compress(b"0," * 2**20) * (repeats >> 20))
+        refused(tmp_path / "row.gz", message)
+    pd.DataFrame({"name": pd.Categorical(["x" * 2**20] * 1_100), "x": 0.5}).to_parquet(tmp_path / "words.parquet")
+    refused(tmp_path / "words.parquet", "over 1 GiB")
     with zipfile.ZipFile(tmp_path / "claim.npz", "w") as archive, archive.open("x.npy", "w") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**3)})
     refused(tmp_path / "claim.npz", "promises 1000000 × 1000")

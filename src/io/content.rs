@@ -1,8 +1,9 @@
 //! What a file holds, before any of its columns is picked.
 
 use super::array::{Array, Raster};
+use super::block::Block;
+use super::frame::Frame;
 use super::mesh::Mesh;
-use super::sheet::{Block, Frame};
 
 pub enum Content {
     /// Points, a matrix or a grid, as the user says.

@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 
 use super::error::{Parsed, bail, listed};
+use super::frame::Frame;
 use super::options::{Reading, Role};
-use super::sheet::{Finder, Frame, Picked, Places};
+use super::picks::{Finder, Picked, Places};
 
 /// Words that end the name of a column that numbers or classifies its rows.
 const LABEL_WORDS: [&str; 24] = [

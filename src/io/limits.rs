@@ -8,6 +8,9 @@ use super::error::{Parsed, bail, because};
 pub const MAX_NUMBERS: usize = 1 << 30;
 /// The most bytes of text, of what is unpacked, and of a file that is parsed in memory.
 pub const MAX_BYTES: u64 = 1 << 30;
+/// The most columns of a table of text, each of which takes over 100 bytes, and the most bytes in a line.
+pub const MAX_COLUMNS: usize = 1 << 22;
+pub const MAX_LINE_BYTES: usize = 1 << 27;
 
 /// The count of numbers in an array of this shape, if it is within the limit.
 pub fn count(shape: &[usize]) -> Parsed<usize> {

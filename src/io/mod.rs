@@ -5,17 +5,19 @@
 
 mod align;
 mod array;
+mod block;
 mod content;
 mod error;
 mod formats;
+mod frame;
 mod guess;
 mod input;
 mod limits;
 mod mesh;
 mod options;
+mod picks;
 mod read;
 mod recognise;
-mod sheet;
 mod source;
 mod sparse;
 mod table;

@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use super::array::{Array, Raster};
+use super::block::{Block, Values};
 use super::content::Content;
 use super::error::{FileError, Parsed, bail, in_file};
 use super::input::{Input, LabelledMatrix, Origin};
 use super::options::{Picks, Reader, Reading, Role};
+use super::picks::Picked;
 use super::recognise::Format;
-use super::sheet::{Block, Picked, Values};
 use super::{formats, guess};
 use crate::error::Result;
 use crate::model::{Grid, Measure};

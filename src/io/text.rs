@@ -108,6 +108,9 @@ impl Text {
             if !self.read_more()? {
                 break self.pending.len();
             }
+            if self.pending.len() > limits::MAX_LINE_BYTES {
+                bail!("it has a line of over 128 MiB, which is the limit; save it as .npy");
+            }
             // A long line is searched once.
             let has_line_end = [b'\n', b'\r'].iter().any(|end| self.pending[start..].contains(end));
             if has_line_end && let Some(end) = end_of_lines(&self.pending) {

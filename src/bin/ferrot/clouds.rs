@@ -33,6 +33,10 @@ fn has_extension(path: &Path, extension: &str) -> bool {
 }
 
 impl CloudArgs {
+    pub fn is_wanted(&self) -> bool {
+        self.save_cloud.is_some()
+    }
+
     /// The file of one of `count` clouds.
     fn path(&self, index: usize, count: usize) -> Option<PathBuf> {
         let path = self.save_cloud.as_ref()?;

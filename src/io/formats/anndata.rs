@@ -5,10 +5,12 @@ use hdf5_reader::group::Group;
 
 use super::hdf5;
 use crate::io::array::Array;
+use crate::io::block::{Block, Values};
 use crate::io::content::Content;
 use crate::io::error::{Parsed, bail, because, listed_names, quoted};
+use crate::io::frame::{Frame, Series};
 use crate::io::options::Reading;
-use crate::io::sheet::{Block, Finder, Frame, Series, Values};
+use crate::io::picks::Finder;
 
 /// The groups of an AnnData whose members have a row for each cell.
 const GROUPS_BY_CELL: [&str; 3] = ["obsm", "layers", "obsp"];

@@ -9,8 +9,8 @@ use hdf5_reader::{
 use super::lzf;
 use crate::io::array::{Array, Family, Scalar};
 use crate::io::error::{Parsed, bail, because, quoted};
+use crate::io::frame::Series;
 use crate::io::limits::{self, MAX_BYTES};
-use crate::io::sheet::Series;
 use crate::io::source::{Seekable, Source};
 use crate::io::sparse::Sparse;
 

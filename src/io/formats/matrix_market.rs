@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::io::block::{Block, Values};
 use crate::io::error::{Parsed, Reason, bail, quoted};
 use crate::io::options::Reading;
-use crate::io::sheet::{Block, Values};
 use crate::io::source::Source;
 use crate::io::sparse::Sparse;
 use crate::io::text::Text;

@@ -6,10 +6,10 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::npy;
 use crate::io::array::Array;
+use crate::io::block::Values;
 use crate::io::content::Content;
 use crate::io::error::{Parsed, bail, because, listed_names, quoted};
 use crate::io::limits;
-use crate::io::sheet::Values;
 use crate::io::source::Seekable;
 use crate::io::sparse::Sparse;
 

@@ -1,13 +1,14 @@
 //! Parquet tables, with the index that pandas marks in them.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parquet::basic::{ConvertedType, LogicalType, Type};
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{
-    BoolType, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type,
+    BoolType, ByteArray, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type,
+    Int64Type,
 };
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::schema::types::ColumnDescPtr;
@@ -15,9 +16,9 @@ use serde_json::Value;
 
 use super::parquet_pages::Pages;
 use crate::io::error::{Parsed, bail, because, quoted};
+use crate::io::frame::{Frame, Series};
 use crate::io::limits;
 use crate::io::options::Reading;
-use crate::io::sheet::{Frame, Series};
 
 const ROWS_PER_READ: usize = 1 << 12;
 
@@ -133,17 +134,23 @@ impl File {
                     value.data().try_into().map_or(f64::NAN, |bytes| half::f16::from_le_bytes(bytes).into())
                 })?
             }
-            Type::BYTE_ARRAY if may_label => {
-                let text = self.values::<ByteArrayType, _>(place, String::new(), |value| {
-                    String::from_utf8_lossy(value.data()).into()
-                })?;
-                text.map_or(Series::Unread, Series::Text)
-            }
+            Type::BYTE_ARRAY if may_label => self.text(place)?,
             Type::BOOLEAN if may_label => self
                 .values::<BoolType, _>(place, String::new(), bool::to_string)?
                 .map_or(Series::Unread, Series::Text),
             _ => Series::Unread,
         })
+    }
+
+    /// A dictionary's one long word may be in every row, so the words count as unpacked.
+    fn text(&self, place: usize) -> Parsed<Series> {
+        let word = |value: &ByteArray| match self.unpacked.fetch_add(value.len() as u64, Ordering::Relaxed) {
+            ..=limits::MAX_BYTES => String::from_utf8_lossy(value.data()).into(),
+            _ => String::new(),
+        };
+        let words = self.values::<ByteArrayType, _>(place, String::new(), word)?;
+        limits::check_bytes(self.unpacked.load(Ordering::Relaxed))?;
+        Ok(words.map_or(Series::Unread, Series::Text))
     }
 
     fn numbers<T: DataType>(&self, place: usize, convert: impl Fn(&T::T) -> f64) -> Parsed<Series> {

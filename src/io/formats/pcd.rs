@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use super::lzf;
 use crate::io::array::{Family, Scalar};
 use crate::io::error::{Parsed, Reason, bail};
+use crate::io::frame::{Frame, Series};
 use crate::io::limits;
 use crate::io::options::Reading;
-use crate::io::sheet::{Frame, Series};
 
 /// One of a point's fields, of `count` numbers.
 struct Field {

@@ -1,8 +1,8 @@
 //! XYZ files: tables that may start with a count of points and a comment.
 
 use crate::io::error::{Parsed, bail};
+use crate::io::frame::Frame;
 use crate::io::options::Reading;
-use crate::io::sheet::Frame;
 use crate::io::table;
 use crate::io::text::Text;
 

@@ -4,8 +4,9 @@ use super::layout::{Kind, Layout, is_summary};
 use super::number::{is_missing, is_number, plain_count};
 use super::rows::{self, Row};
 use crate::io::error::{Parsed, Reason, bail, quoted};
+use crate::io::frame::{Column, Frame};
 use crate::io::options::{Decimal, Reading};
-use crate::io::sheet::{Column, Finder, Frame};
+use crate::io::picks::Finder;
 use crate::io::{guess, limits};
 
 /// A table keeps at least this many rows, whatever their labels.
@@ -47,16 +48,20 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
     let kinds = if layout.joins_fields { &[Kind::Numbers][..] } else { &layout.kinds };
     let picked = reading.picks.label.and_then(|pick| Finder::new(&layout.names, kinds.len()).one(pick).ok());
     let first_text = kinds.iter().position(|&kind| kind == Kind::Text);
-    let may_be_index = |column: usize| {
+    // An index such as 007, or one with more digits than f64 has, cannot be written again from its value.
+    let is_code = |field: &str| plain_count(field).is_none() || field.len() > 1 && field.starts_with('0');
+    let is_coded_index = |column: usize| {
         layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
+            && layout.rows.iter().any(|row| is_code(row.field(column)))
             && (column == 0 || layout.names.get(column).is_some_and(|name| guess::names_labels(name)))
     };
     let mut slots = 0..;
     let column = |(column, &kind): (usize, &Kind)| Column {
         slot: if kind == Kind::Numbers { slots.next() } else { None },
         is_text: kind == Kind::Text,
-        text: ([picked, first_text].contains(&Some(column)) || kind == Kind::Numbers && may_be_index(column))
-            .then(Vec::new),
+        text: ([picked, first_text].contains(&Some(column))
+            || kind == Kind::Numbers && is_coded_index(column))
+        .then(Vec::new),
         ..Column::default()
     };
     kinds.iter().enumerate().map(column).collect()
@@ -65,6 +70,7 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
 impl<'a> Body<'a> {
     pub fn new(mut layout: Layout, reading: &'a Reading) -> Self {
         let (columns, names) = (columns(&layout, reading), std::mem::take(&mut layout.names));
+        // Only the first row's line is still needed.
         layout.rows.truncate(1);
         Self {
             reading,

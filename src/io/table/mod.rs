@@ -7,9 +7,10 @@ mod rows;
 
 use self::body::Body;
 use self::layout::Layout;
-use super::error::Parsed;
+use super::error::{Parsed, bail};
+use super::frame::Frame;
+use super::limits::MAX_COLUMNS;
 use super::options::Reading;
-use super::sheet::Frame;
 
 /// The layout is found from at least a block of text, and this many lines.
 const MIN_LAYOUT_LINES: usize = 16;
@@ -27,6 +28,11 @@ pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Re
     }
     let plain = rows::without_comments(&head);
     let separator = rows::separator(&plain);
+    let is_too_wide =
+        |line: &str| line.len() > MAX_COLUMNS && rows::field_count(line, separator) > MAX_COLUMNS;
+    if head.lines().any(is_too_wide) {
+        bail!("it has over {MAX_COLUMNS} columns, which is the limit for text; save it as .npy");
+    }
     let comment = rows::leading_comment(&head, separator);
     let layout =
         Layout::find(rows::records(&plain, separator), block.is_none(), separator, comment, reading)?;

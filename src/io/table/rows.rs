@@ -112,6 +112,14 @@ pub fn separator(body: &str) -> u8 {
     pure.or_else(mixed).map_or(b'\t', |found| found.0)
 }
 
+/// As if the line had no quotes.
+pub fn field_count(line: &str, separator: u8) -> usize {
+    match separator {
+        b' ' => line.split_ascii_whitespace().count(),
+        _ => 1 + line.bytes().filter(|&byte| byte == separator).count(),
+    }
+}
+
 pub fn records(body: &str, separator: u8) -> Vec<Row> {
     let mut rows = Vec::new();
     let Ok(()) = for_each(body, separator, |line, fields, is_quoted| {

@@ -84,6 +84,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .key("times", args.times.clone())
         .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
 
+    if folder.is_none() && !is_plotted && !args.cloud.is_wanted() {
+        return Ok(code);
+    }
     let peak = a.weights().iter().chain(b.weights()).copied().fold(0.0, f64::max);
     let mut frames = Vec::new();
     for (frame, &time) in args.times.iter().enumerate() {

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from . import _labels, _native
 from ._dataset import Dataset
 from ._inputs import warn
@@ -27,9 +29,16 @@ def _texts(*sides: Any) -> list[list[str]]:
     return [[] if side is None else [texts.setdefault(label, str(label)) for label in side] for side in sides]
 
 
+def _are_the_same(wanted: Any, given: Any) -> bool:
+    """For a plan's labels or a frame's index, without making text of each label."""
+    if isinstance(wanted, np.ndarray):
+        return np.array_equal(wanted, given)
+    return hasattr(wanted, "equals") and bool(wanted.equals(given))
+
+
 def order(name: str, wanted: Any, given: Any) -> list[int] | None:
     """Where each wanted label is among those of the argument `name`, unless that goes by position."""
-    if wanted is None or given is None or hasattr(wanted, "equals") and wanted.equals(given):
+    if wanted is None or given is None or _are_the_same(wanted, given):
         return None
     try:
         places, warning = _native.pair_labels(*_texts(wanted, given))

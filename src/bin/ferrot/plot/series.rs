@@ -60,6 +60,15 @@ impl<'a> Frame<'a> {
 }
 
 /// Frames of one dimension are seen from one place, and at one scale.
+fn common_view(frames: &[Frame], dimension: usize, up: Option<Axis>) -> (View, Bounds) {
+    let alike: Vec<&Frame> = frames.iter().filter(|frame| frame.points.ncols() == dimension).collect();
+    let clouds: Vec<&Matrix> = alike.iter().map(|frame| &frame.points).collect();
+    let view = alike.iter().find_map(|frame| View::of_grid(frame.grid.as_ref()?, frame.origin));
+    let view = view.unwrap_or_else(|| View::of_clouds(&clouds, alike[0].origin, up));
+    let bounds = Bounds::of(&view, &clouds);
+    (view, bounds)
+}
+
 pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
     let (count, mut key) = (frames.len(), Vec::new());
     if count > MAX_FRAMES {
@@ -69,16 +78,15 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
         });
         key.push(format!("{MAX_FRAMES} of the {count} are shown."));
     }
+    let mut views = BTreeMap::new();
+    for dimension in frames.iter().map(|frame| frame.points.ncols()) {
+        views.entry(dimension).or_insert_with(|| common_view(&frames, dimension, up));
+    }
     let scene = |frame: &Frame| {
-        let alike: Vec<&Frame> =
-            frames.iter().filter(|other| other.points.ncols() == frame.points.ncols()).collect();
-        let clouds: Vec<&Matrix> = alike.iter().map(|other| &other.points).collect();
-        let view = alike.iter().find_map(|other| View::of_grid(other.grid.as_ref()?, other.origin));
-        let view = view.unwrap_or_else(|| View::of_clouds(&clouds, alike[0].origin, up));
-        let image = frame.grid.as_ref().and_then(|grid| Raster::new(&view, grid, &frame.weights));
-        (Bounds::of(&view, &clouds), view, image)
+        let (view, bounds) = &views[&frame.points.ncols()];
+        (*bounds, view, frame.grid.as_ref().and_then(|grid| Raster::new(view, grid, &frame.weights)))
     };
-    let scenes: Vec<(Bounds, View, Option<Raster>)> = frames.iter().map(scene).collect();
+    let scenes: Vec<(Bounds, &View, Option<Raster>)> = frames.iter().map(scene).collect();
     let images = || scenes.iter().filter_map(|(.., image)| image.as_ref());
     if frames.iter().any(|frame| frame.points.ncols() == 1) {
         key.push("Bars are the mass along the line, each panel's to its own height.".into());

@@ -5,6 +5,7 @@ use std::io::Read;
 use super::error::{Parsed, because};
 use super::limits;
 use crate::numeric::Matrix;
+use crate::numeric::statistics::highest;
 
 /// Numbers are read and converted this many at a time, so that the file's bytes are never all in memory.
 const NUMBERS_PER_READ: usize = 1 << 13;
@@ -62,7 +63,7 @@ impl Raster {
     /// With `invert`, each mass becomes what it lacks of the greatest.
     pub fn of_masses(shape: Vec<usize>, mut masses: Vec<f64>, invert: bool) -> Self {
         if invert {
-            let peak = masses.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+            let peak = highest(&masses);
             masses.iter_mut().for_each(|mass| *mass = peak - *mass);
         }
         Self { array: Array::new(shape, masses), spacing: None, placement: None }

@@ -57,6 +57,10 @@ impl Column {
     pub fn holds_numbers(&self) -> bool {
         self.slot.is_some() || self.fault.is_some()
     }
+
+    pub fn is_empty(&self) -> bool {
+        !self.holds_numbers() && !self.is_text
+    }
 }
 
 impl Frame {

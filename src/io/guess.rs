@@ -53,19 +53,19 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
     let (is_guessed, label) = (picked.is_none(), label.or(frame.index));
     let free: Vec<usize> = (0..frame.columns.len())
         .filter(|&column| ![weight, label, frame.index].contains(&Some(column)))
-        .filter(|&column| frame.columns[column].holds_numbers() || frame.columns[column].is_text)
+        .filter(|&column| !frame.columns[column].is_empty())
         .collect();
+    let guess = Guess::new(&frame, &free, reading.role);
     let (columns, index) = match picked.or(frame.coordinates.clone()) {
         Some(columns) => {
-            let index = Guess::new(&frame, &free, reading.role).index_beside(&columns);
+            let index = guess.index_beside(&columns);
             (columns, index)
         }
-        None => Guess::new(&frame, &free, reading.role).data(most, reading)?,
+        None => guess.data(most, reading)?,
     };
-    let is_empty =
-        |column: &usize| !frame.columns[*column].holds_numbers() && !frame.columns[*column].is_text;
-    let empty: Vec<usize> =
-        (0..frame.names.len()).filter(|&column| !frame.names[column].is_empty()).filter(is_empty).collect();
+    let is_named_but_empty =
+        |&column: &usize| !frame.names[column].is_empty() && frame.columns[column].is_empty();
+    let empty: Vec<usize> = (0..frame.names.len()).filter(is_named_but_empty).collect();
     if is_guessed && !empty.is_empty() {
         reading.warn(&format!(
             "left out for having no values: {}",

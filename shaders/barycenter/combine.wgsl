@@ -133,7 +133,9 @@ fn advanced(last: Progress, residual: f32) -> Progress {
 fn main(@builtin(local_invocation_index) own_thread: u32) {
     thread = own_thread;
     let last = shared_progress;
-    let is_due = last.gathered == params.members + params.is_debiased;
+    // It bounds a loop with barriers. FXC takes it for non-uniform if it is read after the threads' own loops.
+    let term_count = params.members + params.is_debiased;
+    let is_due = last.gathered == term_count;
     let quads = select(0u, params.quads, is_due);
     var top = vec4f(LOWEST);
     for (var quad = thread; quad < quads; quad += THREADS) {
@@ -142,7 +144,7 @@ fn main(@builtin(local_invocation_index) own_thread: u32) {
     }
     let log_top = lane_max(workgroup_max(thread, top));
     var residual = 0.0;
-    for (var term = 0u; term < params.members + params.is_debiased; term++) {
+    for (var term = 0u; term < term_count; term++) {
         residual = max(residual, marginal_error(term, quads));
     }
 

@@ -21,7 +21,7 @@ fn does_harm(a: MarginalError0, b: MarginalError1, residual: f32) -> bool {
     let mass_gain = 1.0 - scalar_exp(state.accepted_log_mass - a.log_mass);
     let gain = a.gain + b.gain * scalar_exp(min(b.log_mass - a.log_mass, 5.0)) - epsilon() * mass_gain;
     let uncertainty = state.accepted_uncertainty + 16.0 * ROUNDOFF * abs(state.shift - state.accepted_shift);
-    return !(gain > uncertainty || gain >= -uncertainty && residual < 2.0 * state.accepted_residual);
+    return !(gain > uncertainty || (gain >= -uncertainty && residual < 2.0 * state.accepted_residual));
 }
 
 // Keeps the iterate for the host, and for the safeguard to compare the next with.
@@ -90,7 +90,7 @@ fn stop_reason(residual: f32, is_met: bool, rounding: f32) -> u32 {
     if state.iterations + min(state.stage, 1u) >= state.max_iterations {
         return AT_LIMIT;
     }
-    return select(RUNNING, STUCK, state.waited >= state.patience || residual <= rounding && rounding > tolerance());
+    return select(RUNNING, STUCK, state.waited >= state.patience || (residual <= rounding && rounding > tolerance()));
 }
 
 @compute @workgroup_size(THREADS)

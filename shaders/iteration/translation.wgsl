@@ -48,7 +48,7 @@ fn translate$p(is_due: bool) {
             }
             let excess = min(direction * found.x, 1e10);
             let has_slope = !(HAS_KINKS0 || HAS_KINKS1) && found.y > 1e-20;
-            let is_root = abs(excess) < EQUAL_MASSES || has_slope && abs(excess) < NEWTON_REDUCTION * first;
+            let is_root = abs(excess) < EQUAL_MASSES || (has_slope && abs(excess) < NEWTON_REDUCTION * first);
             if excess > 0.0 || is_root { near = distance; } else { far = distance; }
             let resolution = RESOLUTION * epsilon() * first;
             let newton = distance + excess / max(found.y, 1e-20);

@@ -1,10 +1,13 @@
 //! Every shader variant, through each of naga's translations.
 
 use std::collections::HashSet;
+use std::fs;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use naga::back::{hlsl, msl, spv};
+use naga::proc::{BoundsCheckPolicies, BoundsCheckPolicy};
 use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
 use naga::{Module, TypeInner};
 use rayon::prelude::*;
@@ -114,24 +117,62 @@ fn parse(kernel: Kernel) -> (Module, ModuleInfo) {
     (module, info)
 }
 
+/// With the options that wgpu uses on a Vulkan 1.1 device that checks its own buffers' bounds.
 fn spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
-    spv::write_vec(module, info, &spv::Options::default(), None).unwrap()
+    let options = spv::Options {
+        lang_version: (1, 3),
+        bounds_check_policies: BoundsCheckPolicies {
+            index: BoundsCheckPolicy::Restrict,
+            ..Default::default()
+        },
+        zero_initialize_workgroup_memory: spv::ZeroInitializeWorkgroupMemoryMode::None,
+        ..Default::default()
+    };
+    spv::write_vec(module, info, &options, None).unwrap()
 }
 
+/// Describes a kernel, with the name of each piece of WGSL in place of its text.
+fn describe(kernel: Kernel) -> String {
+    let shaders = Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders");
+    let pieces = ["aprox", "costs", "sources"]
+        .into_iter()
+        .flat_map(|folder| fs::read_dir(shaders.join(folder)).unwrap());
+    pieces.map(|piece| piece.unwrap().path()).fold(format!("{kernel:?}"), |description, path| {
+        description.replace(
+            &format!("{:?}", fs::read_to_string(&path).unwrap()),
+            &path.file_stem().unwrap().to_string_lossy(),
+        )
+    })
+}
+
+/// If `FERROT_SHADER_DIR` names a folder, the translations are kept there, for `scripts/platforms.sh` to compile.
 #[test]
 fn every_variant_translates() {
-    variants().into_par_iter().for_each(|kernel| {
+    let folder = std::env::var_os("FERROT_SHADER_DIR").map(PathBuf::from);
+    variants().into_par_iter().enumerate().for_each(|(index, kernel)| {
         let (module, info) = parse(kernel);
-        assert!(!spirv(&module, &info).is_empty());
+        let words = spirv(&module, &info);
+        assert!(!words.is_empty());
 
         let options = msl::Options { lang_version: (2, 0), ..Default::default() };
         let (metal, translation) = msl::write_string(&module, &info, &options, &Default::default()).unwrap();
         assert!(metal.contains("kernel void") && translation.entry_point_names[0].is_ok(), "{kernel:?}");
 
-        let (mut text, options, pipeline) = (String::new(), hlsl::Options::default(), Default::default());
+        let options = hlsl::Options { zero_initialize_workgroup_memory: false, ..Default::default() };
+        let (mut text, pipeline) = (String::new(), Default::default());
         let reflection =
             hlsl::Writer::new(&mut text, &options, &pipeline).write(&module, &info, None).unwrap();
         assert!(text.contains("[numthreads(") && reflection.entry_point_names[0].is_ok(), "{kernel:?}");
+
+        if let Some(folder) = &folder {
+            let keep = |extension: &str, bytes: &[u8]| {
+                fs::write(folder.join(format!("{index:04}.{extension}")), bytes).unwrap()
+            };
+            keep("txt", describe(kernel).as_bytes());
+            keep("wgsl", kernel.wgsl().as_bytes());
+            keep("spv", bytemuck::cast_slice(&words));
+            keep("hlsl", text.as_bytes());
+        }
     });
 }
 

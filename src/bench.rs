@@ -1,7 +1,7 @@
-//! Single kernels, for this crate's own benchmarks and `ferrot check`.
+//! Single kernels, for this crate's own benchmarks, `ferrot check` and `ferrot devices`.
 
 use crate::device::Device;
-use crate::error::{Result, check_positive};
+use crate::error::{Error, Result, check_positive};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Pass};
@@ -33,6 +33,11 @@ pub fn product(
         let product = left.times_transpose(&*right, 1.0)?;
         Ok(if check { product.compare(&*product)?.dot } else { 0.0 })
     })
+}
+
+/// Each of [`Device::adapters`], with the reason that it does not open or pass its check, if it does not.
+pub fn checked_adapters() -> Vec<(String, Option<Error>)> {
+    Device::checked_adapters()
 }
 
 /// A GPU's driver and tuning.

@@ -1,10 +1,8 @@
 //! The solvers, on a device and with a stopping rule.
 
-use std::sync::OnceLock;
-
 use ferrot::{
-    BackendName, Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Precision,
-    Sinkhorn, Start,
+    BackendName, Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Sinkhorn,
+    Start,
 };
 use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyValueError;
@@ -96,15 +94,8 @@ impl Solver {
         memory_budget: Option<usize>,
         callback: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
-        static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
         let (backend, precision) = (parse::<BackendName>(backend)?, precision.map(parse).transpose()?);
-        backend.check(precision).or_raise()?;
-        // Opening a GPU takes longer than many solves, so the process keeps its own.
-        let device = detach(py, || match backend {
-            BackendName::Gpu => GPU.get_or_init(|| backend.open(None, 0)).clone(),
-            _ => backend.open(precision, 0),
-        })?;
-        let device = if precision == Some(Precision::F32) { device.f32_only() } else { device };
+        let device = detach(py, || backend.open_shared(precision))?;
         let device = memory_budget.into_iter().fold(device, Device::memory_budget);
         let (method, (tolerance, max_iterations)) = (parse(method)?, stopping);
         let sinkhorn = Sinkhorn::default().tolerance(tolerance).max_iterations(max_iterations).method(method);

@@ -120,8 +120,8 @@ impl Device {
 
     /// The GPU that the application gave.
     fn context(&self) -> Result<&Arc<Context>> {
-        match self.fallback.as_ref().and_then(|fallback| fallback.given()).unwrap_or(&self.engine) {
-            Engine::Gpu(context) => Ok(context),
+        match (self.fallback.as_ref().and_then(|fallback| fallback.given()), &self.engine) {
+            (Some(context), _) | (_, Engine::Gpu(context)) => Ok(context),
             _ => {
                 Err(invalid("device", "only one from `Device::from_wgpu` shares buffers with an application"))
             }

@@ -1,4 +1,4 @@
-//! Known problems, on which a GPU is checked as it opens, and on which kernels are timed when a solve will repay it.
+//! Times kernels, to choose between the CPU and a GPU and among a GPU's tiles, when a solve will repay it.
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -7,16 +7,14 @@ use fearless_simd::Level;
 
 use super::cache::TuningCache;
 use super::engine::{Engine, Precision};
-use crate::backend::gpu::{Context, Family, GpuArray, Measured, lock};
+use super::known_answers::{self, POINTS, first_right_tile, wrong_answer};
+use crate::backend::gpu::{Context, Family, Measured, lock};
 use crate::backend::reference::Reference;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::numeric::statistics::dot;
 use crate::ops::{Accuracy, MemoryBudget, Operators, Pass};
 
-/// Points a side in the first pass. It is prime, so that the last panel and the last strip are partial.
-const FIRST_POINTS: usize = 251;
 /// A timed problem doubles until it takes this long, or has this many points a side.
 const LONG_ENOUGH: Duration = Duration::from_millis(10);
 const MAX_POINTS: usize = 1 << 15;
@@ -29,13 +27,6 @@ pub(super) const SOLVE_PASSES: f64 = 12.0;
 const MIN_TUNED_SECONDS: f64 = 3.0;
 /// The dimension that stands for those above four.
 const HIGH_DIMENSION: usize = 32;
-
-/// Some drivers compile a shader without complaint and then compute something else.
-pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
-    let context = Arc::new(context);
-    KnownSoftmin::new(&Engine::Gpu(context.clone()), FIRST_POINTS, 3, Cost::SqEuclidean)?.check(&context)?;
-    Ok(context)
-}
 
 /// Measures `family` if a solve whose passes have `work` multiply-adds is long enough to repay it. A failure here only
 /// leaves the default tile, and the solve will meet it again if it is the device's.
@@ -61,7 +52,7 @@ pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
     }
 }
 
-/// What this process or an earlier one has measured, or else a measurement of the default tile.
+/// What this process or an earlier one has measured, or else a measurement of the first tile that is right.
 pub(super) fn measured(context: &Arc<Context>, family: Family) -> Result<Measured> {
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
@@ -70,8 +61,8 @@ pub(super) fn measured(context: &Arc<Context>, family: Family) -> Result<Measure
         lock(&context.measured)[family as usize] = Some(cached);
         return Ok(cached);
     }
-    let tile = context.tile(family);
-    let known = Measured { tile, rate: rate(&context.with_tile(family, tile), family)?, is_best: false };
+    let (tile, rate) = first_right_tile(context, family, |trial| rate(trial, family))?;
+    let known = Measured { tile, rate, is_best: false };
     remember(context, family, known);
     Ok(known)
 }
@@ -87,16 +78,19 @@ pub(super) fn cpu_rate() -> f64 {
     // Not `get_or_init` around the pass, whose lock would be held across parallel work.
     let rate = RATE.get().copied().unwrap_or_else(|| {
         let engine = Engine::Cpu(Level::new(), Precision::F32);
-        let timed =
-            KnownSoftmin::new(&engine, 4 * FIRST_POINTS, 3, Cost::Euclidean).and_then(|known| known.time());
+        let timed = KnownSoftmin::new(&engine, 4 * POINTS, 3, Cost::Euclidean).and_then(|known| known.time());
         timed.map_or(f64::INFINITY, |(work, time)| work as f64 / time.as_secs_f64())
     });
     *RATE.get_or_init(|| rate)
 }
 
-/// The multiply-adds per second of a family's current tile, once it has given a right answer.
+/// The multiply-adds per second of a family's current tile, once it has given the right answers.
 fn rate(context: &Arc<Context>, family: Family) -> Result<f64> {
-    let (engine, mut len) = (Engine::Gpu(context.clone()), FIRST_POINTS);
+    known_answers::check(context, family)?;
+    if family == Family::LowDimension {
+        known_answers::sparse_softmin(context)?;
+    }
+    let (engine, mut len) = (Engine::Gpu(context.clone()), POINTS);
     loop {
         let softmin = |dimension, cost| {
             let known = KnownSoftmin::new(&engine, len, dimension, cost)?;
@@ -107,15 +101,11 @@ fn rate(context: &Arc<Context>, family: Family) -> Result<f64> {
             Family::HighDimension => (softmin(HIGH_DIMENSION, Cost::SqEuclidean)?, MAX_POINTS),
             Family::Product => (time_product(context, len)?, MAX_PRODUCT_SIDE),
         };
-        if time >= LONG_ENOUGH && len > FIRST_POINTS || 2 * len > most {
+        if time >= LONG_ENOUGH && len > POINTS || 2 * len > most {
             return Ok(work as f64 / time.as_secs_f64());
         }
         len = 2 * len + 1;
     }
-}
-
-fn wrong_answer(context: &Context) -> Error {
-    Error::Gpu(format!("{} gave a wrong answer to a known problem", context.describe()))
 }
 
 /// The shorter of two runs.
@@ -158,7 +148,11 @@ impl KnownSoftmin {
         let (found, reference) = (self.operators.softmin(self.pass())?, Reference(self.geometry.clone()));
         let is_right =
             |row: usize| (found[row] - reference.softmin_at(self.pass(), row)).abs() < Self::TOLERANCE;
-        if (0..16).chain([found.len() - 1]).all(is_right) { Ok(()) } else { Err(wrong_answer(context)) }
+        if (0..16).chain([found.len() - 1]).all(is_right) {
+            Ok(())
+        } else {
+            Err(wrong_answer(context, "softmin"))
+        }
     }
 
     /// Its multiply-adds, and their time.
@@ -167,14 +161,7 @@ impl KnownSoftmin {
     }
 }
 
-/// The product of a matrix of rank one with its transpose, which is a multiple of the matrix.
 fn time_product(context: &Arc<Context>, len: usize) -> Result<(usize, Duration)> {
-    let vector: Vec<f64> = (0..len).map(|i| (i as f64).sin()).collect();
-    let (matrix, norm) =
-        (GpuArray::upload(context, [len; 2], &|i, k| vector[i] * vector[k])?, dot(&vector, &vector));
-    let product = matrix.times_transpose(&*matrix, 1.0 / norm)?;
-    if product.compare(&*matrix)?.distance > 1e-4 * (len * len) as f64 {
-        return Err(wrong_answer(context));
-    }
+    let matrix = known_answers::product(context, len)?;
     Ok((len.pow(3), timed(|| matrix.times_transpose(&*matrix, 1.0).map(drop))?))
 }

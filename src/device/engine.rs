@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use fearless_simd::Level;
 
+use super::known_answers::check_axes_once;
 use crate::backend::cpu::{Cpu, CpuArray, CpuAxes};
 use crate::backend::gpu::{Context, Gpu, GpuArray, GpuAxes};
 use crate::backend::reference::Reference;
@@ -124,6 +125,7 @@ impl Engine {
             Engine::Gpu(context)
                 if grid_axes_fit(&grids, context.tuning.binding_bytes / size_of::<f32>()) =>
             {
+                check_axes_once(context)?;
                 Arc::new(SeparableGrid::new(GpuAxes(context.clone()), grids, clouds))
             }
             Engine::Cpu(level, precision) if grid_axes_fit(&grids, usize::MAX) => match precision {

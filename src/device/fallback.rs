@@ -1,9 +1,10 @@
-//! A GPU that takes the large problems for as long as it works, and the CPU after that.
+//! A GPU that takes the large problems for as long as it works, and the CPU once it fails.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-use super::engine::Engine;
 use super::gpus::faster_gpu;
+use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
@@ -14,57 +15,101 @@ use crate::ops::{AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
 /// takes about a tenth of a second, which is less than compiling the shaders.
 const MIN_GIVEN_WORK: usize = 1 << 28;
 
+/// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
+const PAUSE: Duration = Duration::from_secs(10);
+
+/// Gives the GPU for a pass of so many multiply-adds, if that should run on one.
+type Chooser = fn(usize) -> Result<Option<Arc<Context>>>;
+
 /// Shared by the clones of a device, so that they all leave a failed GPU.
-#[derive(Default)]
 pub(super) struct Fallback {
-    /// Without one, the best hardware GPU takes the problems that it is measured to be faster on.
-    given: Option<Engine>,
-    used: OnceLock<Engine>,
-    failure: OnceLock<Error>,
+    /// Without one, `choose` is asked.
+    given: Option<Arc<Context>>,
+    choose: Chooser,
+    pause: Duration,
+    /// The GPU of the last large problem, unless it has failed since.
+    in_use: Mutex<Option<Arc<Context>>>,
+    first_failure: OnceLock<Error>,
+    last_failed_at: Mutex<Option<Instant>>,
+}
+
+/// The best hardware GPU takes the problems that it is measured to be faster on.
+impl Default for Fallback {
+    fn default() -> Self {
+        Self::choosing(faster_gpu, PAUSE)
+    }
 }
 
 impl Fallback {
-    pub fn of(gpu: Engine) -> Self {
+    pub fn choosing(choose: Chooser, pause: Duration) -> Self {
+        Self {
+            given: None,
+            choose,
+            pause,
+            in_use: Mutex::default(),
+            first_failure: OnceLock::new(),
+            last_failed_at: Mutex::default(),
+        }
+    }
+
+    pub fn of(gpu: Arc<Context>) -> Self {
         Self { given: Some(gpu), ..Self::default() }
     }
 
-    pub fn given(&self) -> Option<&Engine> {
+    pub fn given(&self) -> Option<&Arc<Context>> {
         self.given.as_ref()
     }
 
     pub fn failure(&self) -> Option<&Error> {
-        self.failure.get()
+        self.first_failure.get()
     }
 
-    pub fn in_use(&self) -> Option<&Engine> {
-        self.used.get().filter(|_| self.failure().is_none())
+    pub fn in_use(&self) -> Option<Arc<Context>> {
+        lock(&self.in_use).clone()
     }
 
-    /// The GPU, if a pass of this many multiply-adds should run on it.
-    pub fn gpu_for(&self, work: usize) -> Option<Engine> {
-        if self.failure().is_some() {
+    fn last_failed_at(&self) -> Option<Instant> {
+        *lock(&self.last_failed_at)
+    }
+
+    /// The GPU, if a pass of this many multiply-adds should run on it. One that cannot be opened counts as a failure.
+    pub fn gpu_for(&self, work: usize) -> Option<Arc<Context>> {
+        let last_failed_at = self.last_failed_at();
+        if last_failed_at.is_some_and(|time| time.elapsed() < self.pause) {
             return None;
         }
-        let gpu = match &self.given {
-            Some(gpu) => (work >= MIN_GIVEN_WORK).then(|| gpu.clone()),
-            None => faster_gpu(work),
-        }?;
-        Some(self.used.get_or_init(|| gpu).clone())
+        let chosen = match &self.given {
+            // It cannot be opened again from here.
+            Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => Ok(None),
+            Some(gpu) => Ok((work >= MIN_GIVEN_WORK).then(|| gpu.clone())),
+            None => (self.choose)(work),
+        };
+        let gpu = chosen.inspect_err(|error| self.leave_gpu(error)).ok()??;
+        *lock(&self.in_use) = Some(gpu.clone());
+        Some(gpu)
     }
 
-    /// Whether the CPU takes over after this error, as it does from then on.
+    /// Whether the CPU takes over after this error.
     pub fn recovers_from(&self, error: &Error) -> bool {
         let is_gpu_failure = matches!(error, Error::Gpu(_));
         if is_gpu_failure {
-            self.failure.get_or_init(|| error.clone());
+            self.leave_gpu(error);
         }
         is_gpu_failure
     }
+
+    fn leave_gpu(&self, error: &Error) {
+        self.first_failure.get_or_init(|| error.clone());
+        *lock(&self.last_failed_at) = Some(Instant::now());
+        *lock(&self.in_use) = None;
+    }
 }
 
-/// A geometry on a GPU, which moves to the CPU when that fails.
+/// A geometry on a GPU, which moves to the CPU for good when that fails.
 pub(super) struct WithFallback {
     fallback: Arc<Fallback>,
+    /// The device's last failure before this upload.
+    earlier_failure: Option<Instant>,
     gpu: Arc<dyn Operators>,
     upload_to_cpu: DeferredUpload,
     cpu: OnceLock<Arc<dyn Operators>>,
@@ -78,9 +123,13 @@ impl WithFallback {
         upload_to_cpu: DeferredUpload,
     ) -> Result<Arc<dyn Operators>> {
         match gpu {
-            Ok(gpu) => {
-                Ok(Arc::new(Self { fallback: fallback.clone(), gpu, upload_to_cpu, cpu: OnceLock::new() }))
-            }
+            Ok(gpu) => Ok(Arc::new(Self {
+                fallback: fallback.clone(),
+                earlier_failure: fallback.last_failed_at(),
+                gpu,
+                upload_to_cpu,
+                cpu: OnceLock::new(),
+            })),
             Err(error) if fallback.recovers_from(&error) || matches!(error, Error::TooLarge(_)) => {
                 upload_to_cpu()
             }
@@ -88,8 +137,13 @@ impl WithFallback {
         }
     }
 
+    /// Why it has left the GPU, if it has.
+    fn failure(&self) -> Option<&Error> {
+        self.fallback.failure().filter(|_| self.fallback.last_failed_at() != self.earlier_failure)
+    }
+
     fn run<T>(&self, mut operator: impl FnMut(&dyn Operators) -> Result<T>) -> Result<T> {
-        if self.fallback.failure().is_none() {
+        if self.failure().is_none() {
             match operator(&*self.gpu) {
                 Err(error) if self.fallback.recovers_from(&error) => {}
                 result => return result,
@@ -103,7 +157,7 @@ impl WithFallback {
     /// A pass that has given some of its entries cannot start again, so its error stands.
     fn select(&self, sink: Sink, pick: impl Fn(&dyn Operators, Sink) -> Result<()>) -> Result<()> {
         let mut has_begun = false;
-        self.run(|operators| match self.fallback.failure() {
+        self.run(|operators| match self.failure() {
             Some(error) if has_begun => Err(error.clone()),
             _ => pick(operators, &mut |entry| {
                 has_begun = true;
@@ -143,7 +197,7 @@ impl Operators for WithFallback {
     }
 
     fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
-        let resident = self.gpu.resident(epsilon).filter(|_| self.fallback.failure().is_none())?;
+        let resident = self.gpu.resident(epsilon).filter(|_| self.failure().is_none())?;
         Some(Resident { recovers_from: Box::new(|error| self.fallback.recovers_from(error)), ..resident })
     }
 

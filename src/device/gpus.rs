@@ -1,13 +1,14 @@
 //! Picks a GPU among the adapters, and opens it.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::cache::TuningCache;
-use super::calibration::{SOLVE_PASSES, checked, cpu_rate, measured};
-use super::engine::Engine;
+use super::calibration::{SOLVE_PASSES, cpu_rate, measured};
+use super::known_answers::checked;
+use super::shared::{Retry, SharedGpu};
 use crate::backend::gpu::{Context, Family, adapter};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A pass of fewer multiply-adds takes any CPU under a millisecond, which is less than measuring it would.
 const MIN_MEASURED_WORK: usize = 1 << 24;
@@ -16,24 +17,32 @@ const FIRST_OPENING_TIME: Duration = Duration::from_millis(100);
 /// What any solve on a GPU is taken to cost: some hundreds of dispatches and a dozen waits.
 const SOLVE_LATENCY: Duration = Duration::from_millis(10);
 
-static BEST_HARDWARE: OnceLock<Option<Engine>> = OnceLock::new();
+static BEST_HARDWARE: SharedGpu = SharedGpu::new();
 
-fn open(adapter: &wgpu::Adapter) -> Result<Engine> {
-    Ok(Engine::Gpu(checked(Context::open(adapter)?)?))
+fn open(adapter: &wgpu::Adapter) -> Result<Arc<Context>> {
+    checked(Context::open(adapter)?)
+}
+
+/// Opens and checks every adapter. It gives each one's description, and why it cannot be used.
+pub(super) fn try_each() -> Vec<(String, Option<Error>)> {
+    adapter::candidates()
+        .iter()
+        .map(|found| (adapter::describe(&found.get_info()), open(found).err()))
+        .collect()
 }
 
 /// The first adapter that works, counting from `index` round those of the best kind, and then the others.
-pub(super) fn open_nth(index: usize) -> Result<Engine> {
-    open_among(adapter::candidates(), index)
+pub(super) fn open_nth(index: usize) -> Result<Arc<Context>> {
+    open_among(adapter::candidates(), index)?.ok_or_else(adapter::none_found)
 }
 
-/// The same among the hardware adapters. It opens no other unless that one fails.
-pub(super) fn nth_hardware(index: usize) -> Option<Engine> {
+/// The same among the hardware adapters, or `None` if there is none. It opens no other unless that one fails.
+pub(super) fn nth_hardware(index: usize) -> Result<Option<Arc<Context>>> {
     let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
-    open_among(adapter::candidates().into_iter().filter(is_hardware).collect(), index).ok()
+    open_among(adapter::candidates().into_iter().filter(is_hardware).collect(), index)
 }
 
-fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Engine> {
+fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Option<Arc<Context>>> {
     let kind = |found: &wgpu::Adapter| (found.get_info().device_type, found.get_info().backend);
     let best = adapters.first().map(kind);
     adapters.sort_by_key(|found| Some(kind(found)) != best);
@@ -42,34 +51,41 @@ fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Engine> 
     let mut first_error = None;
     for found in adapters {
         match open(&found) {
-            Ok(device) => return Ok(device),
+            Ok(device) => return Ok(Some(device)),
             Err(error) => first_error = first_error.or(Some(error)),
         }
     }
-    Err(first_error.unwrap_or_else(adapter::none_found))
+    first_error.map_or(Ok(None), Err)
 }
 
-/// The best hardware adapter that works. It opens once per process.
-pub(super) fn best_hardware() -> Option<Engine> {
-    let choose = || {
+/// The best adapter that works, which the process keeps open.
+pub(super) fn best() -> Result<Arc<Context>> {
+    static BEST: SharedGpu = SharedGpu::new();
+    if adapter::has_inherited_drivers() {
+        return Err(adapter::none_found());
+    }
+    BEST.get(Retry::AtOnce, || open_nth(0).map(Some))?.ok_or_else(adapter::none_found)
+}
+
+/// The same among the hardware adapters, or `None` if there is none.
+pub(super) fn best_hardware() -> Result<Option<Arc<Context>>> {
+    let open = || {
         let start = Instant::now();
-        let gpu = nth_hardware(0)?;
-        TuningCache::of_machine().store_opening_time(start.elapsed());
-        Some(gpu)
+        Ok(nth_hardware(0)?.inspect(|_| TuningCache::of_machine().store_opening_time(start.elapsed())))
     };
-    if adapter::has_inherited_drivers() { None } else { BEST_HARDWARE.get_or_init(choose).clone() }
+    if adapter::has_inherited_drivers() { Ok(None) } else { BEST_HARDWARE.get(Retry::AfterPause, open) }
 }
 
 /// The best hardware GPU, if it would finish a solve whose passes have `work` multiply-adds before the CPU does.
-pub(super) fn faster_gpu(work: usize) -> Option<Engine> {
+pub(super) fn faster_gpu(work: usize) -> Result<Option<Arc<Context>>> {
     static OPENING_TIME: OnceLock<Duration> = OnceLock::new();
-    if work < MIN_MEASURED_WORK || BEST_HARDWARE.get().is_some_and(Option::is_none) {
-        return None;
+    if work < MIN_MEASURED_WORK || adapter::has_inherited_drivers() || BEST_HARDWARE.is_absent() {
+        return Ok(None);
     }
-    let opening = match BEST_HARDWARE.get() {
-        Some(_) => Duration::ZERO,
-        None => *OPENING_TIME
-            .get_or_init(|| TuningCache::of_machine().opening_time().unwrap_or(FIRST_OPENING_TIME)),
+    let opening = if BEST_HARDWARE.is_open() {
+        Duration::ZERO
+    } else {
+        *OPENING_TIME.get_or_init(|| TuningCache::of_machine().opening_time().unwrap_or(FIRST_OPENING_TIME))
     };
     if_faster(work, cpu_rate(), opening, best_hardware)
 }
@@ -79,15 +95,13 @@ pub(super) fn if_faster(
     work: usize,
     cpu_rate: f64,
     opening: Duration,
-    open: impl FnOnce() -> Option<Engine>,
-) -> Option<Engine> {
+    open: impl FnOnce() -> Result<Option<Arc<Context>>>,
+) -> Result<Option<Arc<Context>>> {
     let seconds = |rate: f64| SOLVE_PASSES * work as f64 / rate;
     if seconds(cpu_rate) < (opening + SOLVE_LATENCY).as_secs_f64() {
-        return None;
+        return Ok(None);
     }
-    open().filter(|engine| {
-        let Engine::Gpu(context) = engine else { return false };
-        measured(context, Family::LowDimension)
-            .is_ok_and(|gpu| seconds(gpu.rate) + SOLVE_LATENCY.as_secs_f64() < seconds(cpu_rate))
-    })
+    let Some(context) = open()? else { return Ok(None) };
+    let gpu_rate = measured(&context, Family::LowDimension)?.rate;
+    Ok((seconds(gpu_rate) + SOLVE_LATENCY.as_secs_f64() < seconds(cpu_rate)).then_some(context))
 }

@@ -6,9 +6,11 @@ mod calibration;
 mod engine;
 mod fallback;
 mod gpus;
+mod known_answers;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 mod names;
+mod shared;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -25,9 +27,9 @@ use fearless_simd::Level;
 pub use names::BackendName;
 pub use task::Task;
 
-use self::calibration::checked;
 use self::engine::Engine;
 use self::fallback::Fallback;
+use self::known_answers::checked;
 use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
 use crate::backend::gpu::{Context, Family, Tile, adapter};
@@ -71,7 +73,10 @@ pub struct Device {
 
 impl Device {
     /// The best hardware GPU for the problems that it is measured to solve sooner, and else the CPU backend, which
-    /// also takes over if the GPU fails. The GPU is not opened for a problem that the CPU solves in less time than that takes.
+    /// also takes over if the GPU cannot be opened, gives a wrong answer to a known problem, or fails later.
+    /// [`gpu_failure`](Self::gpu_failure) then says why, and a later solve tries the GPU afresh.
+    ///
+    /// The GPU is not opened for a problem that the CPU solves in less time than that takes.
     pub fn auto() -> Self {
         Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::Auto) }
     }
@@ -84,24 +89,24 @@ impl Device {
 
     /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
     pub fn nth_gpu(index: usize) -> Result<Self> {
-        gpus::open_nth(index).map(Self::of)
+        gpus::open_nth(index).map(Self::of_gpu)
     }
 
-    /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. It opens once per process.
+    /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. The process keeps it open until it fails.
     pub fn hardware_gpu() -> Option<Self> {
-        gpus::best_hardware().map(Self::of)
+        gpus::best_hardware().ok()?.map(Self::of_gpu)
     }
 
     /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its
     /// potentials, and [`gpu_failure`](Self::gpu_failure) says what happened. Any other device is left as it is.
     #[must_use]
     pub fn or_cpu(self) -> Self {
-        let Engine::Gpu(_) = self.engine else { return self };
-        let fallback = Some(Arc::new(Fallback::of(self.engine)));
+        let Engine::Gpu(context) = &self.engine else { return self };
+        let fallback = Some(Arc::new(Fallback::of(context.clone())));
         Self { engine: Engine::Cpu(Level::new(), Precision::F32), fallback, ..self }
     }
 
-    /// Why this device has left its GPU for the CPU, if it has.
+    /// Why this device first took the CPU in place of a GPU that failed, if it ever has.
     pub fn gpu_failure(&self) -> Option<&Error> {
         self.fallback
             .as_ref()
@@ -113,7 +118,7 @@ impl Device {
     /// refused with that limit's name.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
         adapter::check_limits(&device.limits())?;
-        Ok(Self::of(Engine::Gpu(checked(Context::wrap(device, queue))?)))
+        checked(Context::wrap(device, queue)).map(Self::of_gpu)
     }
 
     /// Limits that suit [`from_wgpu`](Self::from_wgpu): wgpu's downlevel defaults, with seven storage buffers per
@@ -193,7 +198,7 @@ impl Device {
 
     /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
     pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
-        Some(self.on(self.fallback.as_ref()?.gpu_for(work)?))
+        Some(self.on(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work)?)))
     }
 
     /// The same for a batch, which fills a GPU as one problem of all its work would.
@@ -206,7 +211,7 @@ impl Device {
         matches!(self.engine, Engine::Cpu(..)) && self.ranks.is_none() && self.gpu_for(work).is_none()
     }
 
-    /// Whether the CPU takes over after this error, as it does from then on.
+    /// Whether the CPU takes over after this error.
     pub(crate) fn recovers_from(&self, error: &Error) -> bool {
         self.fallback.as_ref().is_some_and(|fallback| fallback.recovers_from(error))
     }
@@ -252,8 +257,15 @@ impl Device {
     }
 
     /// The engine that the last large problem ran on.
-    fn current(&self) -> &Engine {
-        self.fallback.as_ref().and_then(|fallback| fallback.in_use()).unwrap_or(&self.engine)
+    fn current(&self) -> Engine {
+        self.fallback
+            .as_ref()
+            .and_then(|fallback| fallback.in_use())
+            .map_or_else(|| self.engine.clone(), Engine::Gpu)
+    }
+
+    fn of_gpu(context: Arc<Context>) -> Self {
+        Self::of(Engine::Gpu(context))
     }
 
     fn of(engine: Engine) -> Self {
@@ -274,7 +286,12 @@ impl Device {
         adapter::candidates().iter().map(|found| adapter::describe(&found.get_info())).collect()
     }
 
-    /// The kind of this device. One that chooses is a GPU from its first use of one until that fails.
+    /// The same, each with the reason that it does not open or pass its check, if it does not.
+    pub(crate) fn checked_adapters() -> Vec<(String, Option<Error>)> {
+        gpus::try_each()
+    }
+
+    /// The kind of this device. One that chooses is a GPU from each use of one until that fails.
     pub fn backend(&self) -> Backend {
         match self.current() {
             Engine::Gpu(_) => Backend::Gpu,
@@ -294,12 +311,7 @@ impl fmt::Display for Device {
         match self.current() {
             Engine::Gpu(context) => f.write_str(&context.describe()),
             Engine::Cpu(level, precision) => {
-                write!(
-                    f,
-                    "{}, {} threads, {precision}",
-                    instruction_set(*level),
-                    rayon::current_num_threads()
-                )
+                write!(f, "{}, {} threads, {precision}", instruction_set(level), rayon::current_num_threads())
             }
             Engine::Reference => f.write_str("plain loops, 1 thread, f64"),
         }

@@ -46,15 +46,32 @@ impl BackendName {
 
     /// Opens the device. `index` spreads the processes of one machine over its GPUs.
     pub fn open(self, precision: Option<Precision>, index: usize) -> Result<Device> {
+        self.open_with(precision, index, || Device::nth_gpu(index))
+    }
+
+    /// The same for a process that solves many problems. It keeps its GPU open until that fails, as opening one takes
+    /// longer than many solves.
+    pub fn open_shared(self, precision: Option<Precision>) -> Result<Device> {
+        self.open_with(precision, 0, || gpus::best().map(Device::of_gpu))
+    }
+
+    fn open_with(
+        self,
+        precision: Option<Precision>,
+        index: usize,
+        open_gpu: impl FnOnce() -> Result<Device>,
+    ) -> Result<Device> {
         self.check(precision)?;
         let device = match (self, precision) {
             (Self::Reference, _) => Device::reference(),
             (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or(Precision::Auto)),
-            (Self::Auto, _) if index > 0 => {
-                gpus::nth_hardware(index).map_or_else(Device::auto, |gpu| Device::of(gpu).or_cpu())
-            }
+            (Self::Auto, _) if index > 0 => match gpus::nth_hardware(index) {
+                Ok(Some(gpu)) => Device::of_gpu(gpu).or_cpu(),
+                // It will meet the same failure, and report it.
+                Ok(None) | Err(_) => Device::auto(),
+            },
             (Self::Auto, _) => Device::auto(),
-            (Self::Gpu, _) => Device::nth_gpu(index)?,
+            (Self::Gpu, _) => open_gpu()?,
         };
         Ok(if precision == Some(Precision::F32) { device.f32_only() } else { device })
     }

@@ -8,12 +8,15 @@ use super::Device;
 use super::calibration::tune_for;
 use super::engine::{Engine, Precision};
 use super::fallback::WithFallback;
+use super::known_answers::check_once;
 use crate::backend::gpu::{Family, Gpu};
 use crate::error::Result;
-use crate::model::{Cost, Geometry, Grid, Problem};
+use crate::model::{Cost, Geometry, Grid, Problem, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted};
 use crate::ops::array::Entries;
+use crate::ops::lowering::Coordinates;
+use crate::ops::lowering::kernels::Form;
 use crate::ops::{Accuracy, Array, Operators};
 
 /// A geometry to upload.
@@ -43,7 +46,7 @@ impl Device {
                 .engine
                 .grid_operators(grids.clone(), Request { grids: None, ..request }.deferred(self.clone()));
         }
-        self.tune_for(geometry);
+        self.choose_tile(geometry)?;
         let bulk = match geometry {
             Geometry::Clouds { points, cost } if self.engine.gains_from_sorting(points, accuracy) => {
                 Sorted::upload(
@@ -102,6 +105,7 @@ impl Device {
 
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
         if let Engine::Gpu(context) = &self.engine {
+            check_once(context, Family::Product)?;
             // An array is the operand of products with others of its size.
             tune_for(
                 context,
@@ -112,16 +116,20 @@ impl Device {
         self.engine.array(shape, entry)
     }
 
-    /// Lets a GPU tune the kernels that a geometry's softmin will take.
-    fn tune_for(&self, geometry: &Geometry) {
-        let Engine::Gpu(context) = &self.engine else { return };
+    /// Lets a GPU check and tune the kernels that a geometry's softmin will take.
+    fn choose_tile(&self, geometry: &Geometry) -> Result<()> {
+        let Engine::Gpu(context) = &self.engine else { return Ok(()) };
         let family = match geometry {
             Geometry::Clouds { points, .. } if points[0].ncols() > LOW_DIMENSION => Family::HighDimension,
             // These iterate on the centred tile, of which there is one.
-            Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } => return,
+            Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } if context.tuning.may_centre => {
+                return Ok(());
+            }
             _ => Family::LowDimension,
         };
+        check_once(context, family)?;
         tune_for(context, family, geometry.work());
+        Ok(())
     }
 
     /// Whether small problems gain from sharing passes here, as they do on a GPU.
@@ -137,7 +145,12 @@ impl Device {
     /// One of [`BatchMember::groups`], if this device [`takes_batches`](Self::takes_batches).
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
-        Some(Batch::new(members, |members, tolerance, slot| Gpu::of_batch(context, members, tolerance, slot)))
+        Some(Batch::new(members, |members, tolerance, slot| {
+            if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
+                check_once(context, Family::HighDimension)?;
+            }
+            Gpu::of_batch(context, members, tolerance, slot)
+        }))
     }
 }
 

@@ -20,11 +20,14 @@ pub(crate) fn candidates() -> Vec<Adapter> {
     if *DRIVERS_PROCESS.get_or_init(std::process::id) != std::process::id() {
         return Vec::new();
     }
-    let backends = wgpu::Backends::PRIMARY.with_env();
+    // wgpu's default flags follow the user's build profile, and in a debug build they turn off DX12's shader optimisation.
     let descriptor = wgpu::InstanceDescriptor {
-        backends,
-        ..wgpu::InstanceDescriptor::new_without_display_handle_from_env()
-    };
+        backends: wgpu::Backends::PRIMARY,
+        flags: wgpu::InstanceFlags::empty(),
+        ..wgpu::InstanceDescriptor::new_without_display_handle()
+    }
+    .with_env();
+    let backends = descriptor.backends;
     let name = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
     let mut adapters = pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends));
     adapters.retain(|adapter| {

@@ -31,6 +31,27 @@ pub(crate) struct Table {
 type Place = (Buffer, usize);
 
 impl GpuAxes {
+    /// As [`AxisKernels::run`], where a term weighs `2^(sharpness · term)`.
+    pub fn run_at(&self, sharpness: f64, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
+        let context = &self.0;
+        context.capturing_errors(|| {
+            let data = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
+            let (state, len) =
+                (context.pass_states(1), tables.iter().map(|table| table.outputs).product::<usize>());
+            context.write(&state, 0, &[PassState::new(Side::A, sharpness, None)]);
+            let (result, mut submitter) = (context.storage(4 * len), Submitter::new(context));
+            submitter.run_once(&self.dispatches(
+                tables,
+                Side::A,
+                &state,
+                (data, 0),
+                (result.clone(), 0),
+                1.0,
+            ))?;
+            Ok(submitter.read::<f32>(&result, len)?.into_iter().map(f64::from).collect())
+        })
+    }
+
     /// Takes `data` through each table in turn, to `result` and times `sign`.
     fn dispatches(
         &self,
@@ -101,23 +122,7 @@ impl AxisKernels for GpuAxes {
     }
 
     fn run(&self, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
-        let context = &self.0;
-        context.capturing_errors(|| {
-            let data = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
-            let (state, len) =
-                (context.pass_states(1), tables.iter().map(|table| table.outputs).product::<usize>());
-            context.write(&state, 0, &[PassState::new(Side::A, 1.0, None)]);
-            let (result, mut submitter) = (context.storage(4 * len), Submitter::new(context));
-            submitter.run_once(&self.dispatches(
-                tables,
-                Side::A,
-                &state,
-                (data, 0),
-                (result.clone(), 0),
-                1.0,
-            ))?;
-            Ok(submitter.read::<f32>(&result, len)?.into_iter().map(f64::from).collect())
-        })
+        self.run_at(1.0, tables, data)
     }
 }
 

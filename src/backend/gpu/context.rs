@@ -1,8 +1,8 @@
 //! An open device: its pipelines, its buffers, and its failures as errors.
 
 use std::collections::{HashMap, HashSet};
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use bytemuck::Pod;
@@ -11,6 +11,7 @@ use wgpu::{Buffer, BufferUsages};
 
 use super::adapter;
 use super::params::PassState;
+use super::queue::Queue;
 use super::shader::{Kernel, Tile};
 use super::tuning::{Family, Measured, Tuning};
 use crate::error::{Error, Result};
@@ -24,8 +25,12 @@ const MAX_RATE_GROWTH: f64 = 4.0;
 
 pub(crate) struct Context {
     pub device: wgpu::Device,
-    pub queue: wgpu::Queue,
+    pub queue: Arc<Queue>,
     pub tuning: Tuning,
+    /// For each [`Family`] of kernels, the first tile that gave the known answers.
+    pub checked_tiles: [OnceLock<Tile>; Family::ALL.len()],
+    /// Whether the kernel of grids has given them.
+    pub has_checked_axes: AtomicBool,
     /// What each [`Family`] of kernels has been measured to do.
     pub measured: Mutex<[Option<Measured>; Family::ALL.len()]>,
     pipelines: Arc<Mutex<HashMap<Kernel, Pipeline>>>,
@@ -33,6 +38,8 @@ pub(crate) struct Context {
     rate: Arc<Mutex<f64>>,
     /// Why the device was lost. An application's own device keeps its callback, and never sets this.
     lost: Arc<Mutex<Option<String>>>,
+    /// The first error of a submission or of a wait for one.
+    queue_failure: Arc<OnceLock<Error>>,
 }
 
 #[derive(Clone)]
@@ -63,17 +70,20 @@ impl Context {
     pub fn wrap(device: wgpu::Device, queue: wgpu::Queue) -> Self {
         let tuning = Tuning::new(adapter::is_software(&device.adapter_info()), &device.limits());
         Self {
+            queue: Arc::new(Queue::new(&device, queue)),
             device,
-            queue,
             tuning,
+            checked_tiles: Default::default(),
+            has_checked_axes: AtomicBool::default(),
             measured: Mutex::default(),
             pipelines: Arc::default(),
             rate: Arc::default(),
             lost: Arc::default(),
+            queue_failure: Arc::default(),
         }
     }
 
-    /// The same device, on which the kernels of `family` take `tile` and none is tuned.
+    /// The same device, on which the kernels of `family` take `tile`, and none is checked or tuned.
     pub fn with_tile(&self, family: Family, tile: Tile) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
         tuning.tiles = Family::ALL.map(|own| if own == family { tile } else { self.tile(own) });
@@ -92,16 +102,39 @@ impl Context {
         })
     }
 
-    fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
-        let (device, queue) = (self.device.clone(), self.queue.clone());
-        let (pipelines, rate, lost) = (self.pipelines.clone(), self.rate.clone(), self.lost.clone());
-        Arc::new(Self { device, queue, tuning, measured: Mutex::default(), pipelines, rate, lost })
+    pub fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
+        Arc::new(Self {
+            device: self.device.clone(),
+            queue: self.queue.clone(),
+            tuning,
+            checked_tiles: Default::default(),
+            has_checked_axes: AtomicBool::default(),
+            measured: Mutex::default(),
+            pipelines: self.pipelines.clone(),
+            rate: self.rate.clone(),
+            lost: self.lost.clone(),
+            queue_failure: self.queue_failure.clone(),
+        })
     }
 
-    /// The fastest tile that has been measured, or else the default.
+    /// The fastest tile that has been measured, or else the first that was right, or else the default.
     pub fn tile(&self, family: Family) -> Tile {
-        lock(&self.measured)[family as usize]
-            .map_or(self.tuning.tiles[family as usize], |measured| measured.tile)
+        let measured = lock(&self.measured)[family as usize].map(|measured| measured.tile);
+        let checked = self.checked_tiles[family as usize].get().copied();
+        measured.or(checked).unwrap_or(self.tuning.tiles[family as usize])
+    }
+
+    /// Why the device should be opened again, if it was lost or has hung. A wrong answer or a lack of memory is no reason.
+    pub fn breakdown(&self) -> Option<Error> {
+        self.loss().or_else(|| self.queue_failure.get().cloned())
+    }
+
+    fn loss(&self) -> Option<Error> {
+        lock(&self.lost).as_ref().map(|reason| Error::Gpu(format!("the device was lost: {}", reason.trim())))
+    }
+
+    fn noting_failure<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error| drop(self.queue_failure.set(error.clone())))
     }
 
     /// The multiply-adds that should go into one submission.
@@ -124,7 +157,8 @@ impl Context {
     /// The driver and the tuning, for a bug report.
     pub fn details(&self) -> String {
         let info = self.device.adapter_info();
-        format!("driver {} {}; {:?}", info.driver, info.driver_info, self.tuning)
+        let tuning = Tuning { tiles: Family::ALL.map(|family| self.tile(family)), ..self.tuning };
+        format!("driver {} {}; {tuning:?}", info.driver, info.driver_info)
     }
 
     /// Runs `work` with wgpu's errors captured. Every use of the device is inside such a call.
@@ -135,8 +169,11 @@ impl Context {
         // Running out of memory is the cause of the validation errors that follow it, so it comes first.
         let errors: Vec<_> =
             scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
-        if let Some(reason) = &*lock(&self.lost) {
-            return Err(Error::Gpu(format!("the device was lost: {}", reason.trim())));
+        if !errors.is_empty() {
+            self.queue.run_callbacks();
+        }
+        if let Some(loss) = self.loss() {
+            return Err(loss);
         }
         errors.first().map_or(result, |error| Err(Error::Gpu(error.to_string())))
     }
@@ -145,13 +182,12 @@ impl Context {
         &self,
         commands: Option<wgpu::CommandBuffer>,
     ) -> Result<Option<wgpu::SubmissionIndex>> {
-        unless_lost(|| self.queue.submit(commands))
+        self.noting_failure(self.queue.submit(commands))
     }
 
     /// Waits for a submission, or without one for all.
     pub(super) fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
-        let wait = wgpu::PollType::Wait { submission_index, timeout: Some(self.tuning.timeout) };
-        unless_lost(|| self.device.poll(wait))?.map(drop).map_err(|error| Error::Gpu(error.to_string()))
+        self.noting_failure(self.queue.wait(submission_index, self.tuning.timeout))
     }
 
     /// Runs the writes that are queued.
@@ -181,14 +217,14 @@ impl Context {
     }
 
     pub(super) fn write<T: Pod>(&self, buffer: &Buffer, offset: usize, values: &[T]) {
-        self.queue.write_buffer(buffer, offset as u64, bytemuck::cast_slice(values));
+        self.queue.raw.write_buffer(buffer, offset as u64, bytemuck::cast_slice(values));
     }
 
     pub(super) fn upload<T: Pod>(&self, values: &[T]) -> Result<Buffer> {
         let bytes: &[u8] = bytemuck::cast_slice(values);
         let buffer = self.storage(bytes.len());
         for (piece, bytes) in bytes.chunks(UPLOAD_BYTES).enumerate() {
-            self.queue.write_buffer(&buffer, (piece * UPLOAD_BYTES) as u64, bytes);
+            self.queue.raw.write_buffer(&buffer, (piece * UPLOAD_BYTES) as u64, bytes);
             if bytes.len() == UPLOAD_BYTES {
                 self.flush()?;
             }
@@ -216,6 +252,8 @@ impl Context {
 
     fn compile(&self, kernel: Kernel) -> Pipeline {
         let wgsl = kernel.wgsl();
+        #[cfg(test)]
+        let wgsl = (self.tuning.miscompile)(wgsl);
         let entries: Vec<_> = wgsl.lines().filter_map(declared_binding).collect();
         let layout = self
             .device
@@ -238,11 +276,6 @@ impl Context {
         });
         Pipeline { compiled, layout, bindings: entries.iter().map(|entry| entry.binding).collect() }
     }
-}
-
-/// wgpu panics in some calls when the driver reports a lost device.
-fn unless_lost<T>(call: impl FnOnce() -> T) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(call)).map_err(|_| Error::Gpu("the device was lost".into()))
 }
 
 /// The binding that a line of WGSL declares. wgpu's own layouts have no dynamic offsets, which the parameters need.

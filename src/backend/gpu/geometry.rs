@@ -172,7 +172,8 @@ impl GpuGeometry {
 
         let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
         let tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
-        let is_centred = form == Form::Square && is_low && bands_are_compact(source, tolerance);
+        let is_centred =
+            tuning.may_centre && form == Form::Square && is_low && bands_are_compact(source, tolerance);
         Ok(Self {
             context: context.clone(),
             tile,

@@ -10,6 +10,7 @@ mod iteration;
 mod lists;
 mod params;
 mod pass;
+mod queue;
 mod reduce;
 mod rounded;
 mod select;
@@ -30,9 +31,7 @@ pub(crate) use axes::GpuAxes;
 pub(crate) use buffers::BufferCopy;
 pub(crate) use context::{Context, lock};
 pub(crate) use shader::Tile;
-#[cfg(test)]
-pub(crate) use tuning::Tuning;
-pub(crate) use tuning::{Family, Measured};
+pub(crate) use tuning::{Family, Measured, Tuning};
 
 use self::geometry::{GpuGeometry, max_chunk_len};
 use self::iteration::GpuPasses;

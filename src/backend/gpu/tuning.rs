@@ -55,7 +55,10 @@ pub(crate) struct Measured {
 pub(crate) struct Tuning {
     /// Each [`Family`]'s tile until it is tuned.
     pub tiles: [Tile; 3],
+    /// Whether a tile that is wrong or slow may be replaced.
     pub may_tune: bool,
+    /// Whether iterations may take [`Tile::Centred`].
+    pub may_centre: bool,
     /// This many threads fill the device.
     pub threads: usize,
     /// The most work in one dispatch: under 100 ms on the slowest hardware.
@@ -78,6 +81,9 @@ pub(crate) struct Tuning {
     pub masked_splits: usize,
     /// How long to wait for a submission.
     pub timeout: Duration,
+    /// Rewrites each kernel's WGSL, as a faulty compiler would.
+    #[cfg(test)]
+    pub miscompile: fn(String) -> String,
 }
 
 impl Tuning {
@@ -87,6 +93,7 @@ impl Tuning {
         let hardware = Self {
             tiles: [Tile::Registers(2), Tile::Staged, Tile::Staged],
             may_tune: true,
+            may_centre: true,
             threads: 1 << 16,
             dispatch_work: u32::MAX as usize,
             binding_bytes: bytes as usize,
@@ -98,6 +105,8 @@ impl Tuning {
             max_narrow_quads: 0,
             masked_splits: 32,
             timeout: TIMEOUT,
+            #[cfg(test)]
+            miscompile: |wgsl| wgsl,
         };
         if !software {
             return hardware;

@@ -13,7 +13,7 @@ use crate::backend::gpu::Tuning;
 use crate::error::Result;
 use crate::support::{self, Rng, assert_close};
 
-fn problem(len: usize) -> Problem {
+pub(super) fn problem(len: usize) -> Problem {
     let [a, b] = [1, 2].map(|seed| Measure::uniform(Rng(seed).cloud(len, 3)).unwrap());
     Problem::new(&a, &b).epsilon(0.02).penalty(Penalty::kl(0.1))
 }
@@ -30,7 +30,7 @@ fn assert_gpu_error<T: std::fmt::Debug>(result: ferrot::Result<T>, words: &str) 
 fn a_destroyed_gpu_is_an_error() {
     let Some((device, context)) = gpu_with(|tuning| tuning) else { return };
     // An application's own device has no callback of ours.
-    let wrapped = Device::from_wgpu(context.device.clone(), context.queue.clone()).unwrap();
+    let wrapped = Device::from_wgpu(context.device.clone(), context.queue.raw.clone()).unwrap();
     let solution = Sinkhorn::default().solve(&device, &problem(50)).unwrap();
     let destroy = |_| {
         context.device.destroy();
@@ -48,6 +48,34 @@ fn a_gpu_timeout_is_an_error() {
         return;
     };
     assert_gpu_error(Sinkhorn::default().method(Method::Plain).solve(&device, &problem(LARGE)), "timed out");
+}
+
+/// The process ends with the device still busy.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_gpu_that_hangs_past_its_timeout_can_be_dropped() {
+    support::alone(|| {
+        // Each thread of the softmin first spins for as long as lavapipe lets a loop run.
+        let miscompile = |wgsl: String| {
+            let spin = "for (var k = 0; k < 50000; k++) { atomicAdd(&finished_workgroups, 1u); }";
+            wgsl.replace("load_rows(quad);", &format!("{spin} load_rows(quad);"))
+        };
+        let timeout = Duration::from_millis(1);
+        let Some((gpu, context)) = gpu_with(|tuning| Tuning { miscompile, timeout, ..tuning }) else {
+            return;
+        };
+        let [a, b] = [500_000, 1].map(|len| Measure::uniform(Rng(1).cloud(len, 1)).unwrap());
+        let pass = crate::bench::softmin(&gpu, &Problem::new(&a, &b).epsilon(1.0)).unwrap();
+        assert_gpu_error(pass(), "timed out");
+        assert!(context.breakdown().is_some());
+
+        let device = context.device.clone();
+        drop((pass, gpu, context));
+        assert!(
+            !device.poll(wgpu::PollType::Poll).unwrap().is_queue_empty(),
+            "the drop waited for the device"
+        );
+    });
 }
 
 #[cfg(target_os = "linux")]

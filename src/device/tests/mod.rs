@@ -4,7 +4,9 @@ mod arrays;
 mod choice;
 mod failures;
 mod iteration;
+mod miscompiled;
 mod operators;
+mod reopening;
 mod surveys;
 mod truncation;
 

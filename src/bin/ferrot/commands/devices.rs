@@ -3,18 +3,25 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::{Device, Precision};
+use ferrot::{Device, Precision, bench};
 use serde_json::json;
 
 use crate::output::print;
 
 pub fn run(json: bool) -> Result<ExitCode> {
-    let (adapters, cpu) = (Device::adapters(), Device::cpu(Precision::F32));
+    let (adapters, cpu) = (bench::checked_adapters(), Device::cpu(Precision::F32));
     let auto = Device::hardware_gpu().as_ref().unwrap_or(&cpu).backend();
     if json {
-        print(&json!({ "gpu": adapters, "cpu": cpu.to_string(), "auto": auto.to_string() }).to_string())?;
+        let (names, failures): (Vec<_>, Vec<_>) =
+            adapters.iter().map(|(name, failure)| (name, failure.as_ref().map(ToString::to_string))).unzip();
+        let report = json!({ "gpu": names, "gpu_failures": failures, "cpu": cpu.to_string(), "auto": auto.to_string() });
+        print(&report.to_string())?;
     } else {
-        let mut lines: Vec<String> = adapters.iter().map(|adapter| format!("gpu        {adapter}")).collect();
+        let mut lines = Vec::new();
+        for (name, failure) in &adapters {
+            lines.push(format!("gpu        {name}"));
+            lines.extend(failure.iter().map(|failure| format!("           not usable: {failure}")));
+        }
         if lines.is_empty() {
             lines.push("gpu        no adapter found".into());
         }

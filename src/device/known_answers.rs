@@ -1,0 +1,202 @@
+//! Small problems that a GPU's kernels must solve before they are trusted, as some drivers compile a shader without
+//! complaint and then compute something else.
+//!
+//! Their coordinates and biases are large multiples of a power of two, chosen so that each subtraction of like sizes is
+//! exact in f32 in the order that the shaders write it. A compiler that moves a product or a sum across one then rounds
+//! at ten times the tolerance or more, and one that only reorders a sum changes nothing. `docs/architecture.md` lists
+//! those subtractions.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use crate::backend::gpu::{Context, Family, Gpu, GpuArray, GpuAxes, Tile, Tuning};
+use crate::error::{Error, Result};
+use crate::model::Side;
+use crate::numeric::statistics::dot;
+use crate::ops::adapters::AxisKernels;
+use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
+use crate::ops::lowering::{BAND, Coordinates};
+use crate::ops::{Accuracy, Array, MemoryBudget};
+
+/// Points a side. It is prime, so that the last panel and the last strip are partial.
+pub(super) const POINTS: usize = 251;
+/// Of a row's log-sum-exp, in log₂.
+const TOLERANCE: f64 = 1e-4;
+/// An f32 with all its digits, so that its product with a score rounds.
+const SHARPNESS: f64 = std::f32::consts::LOG2_E as f64;
+/// Added to each coordinate of a distance, so that its square rounds and a difference does not.
+const CLOUD_OFFSET: f64 = 1_024.0;
+/// Added to each bias. f32 has steps of 2⁻⁹ there, and the lattice's costs are multiples of 2⁻⁸.
+const BIAS_LEVEL: f64 = -20_000.0;
+/// The first columns have no mass, so that a row's running top starts as a sentinel.
+const MASSLESS_COLUMNS: usize = 32;
+
+/// Checks a device as it opens: the dense softmin, and the sparse one with its search for tiles. A tile that is wrong is
+/// passed over.
+pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
+    let (context, family) = (Arc::new(context), Family::LowDimension);
+    let is_centred_right = match sparse_softmin(&context.with_tile(family, Tile::Centred)) {
+        Err(error) if context.breakdown().is_some() => return Err(error),
+        result => result.is_ok(),
+    };
+    let context = context.with_tuning(Tuning { may_centre: is_centred_right, ..context.tuning });
+    let (tile, ()) = first_right_tile(&context, family, |trial| {
+        check(trial, family)?;
+        // Otherwise the search and the lists have been checked with the centred tile.
+        if is_centred_right { Ok(()) } else { sparse_softmin(trial) }
+    })?;
+    context.checked_tiles[family as usize].get_or_init(|| tile);
+    Ok(context)
+}
+
+/// Checks a family of kernels before its first use.
+pub(super) fn check_once(context: &Arc<Context>, family: Family) -> Result<()> {
+    let checked = &context.checked_tiles[family as usize];
+    if context.tuning.may_tune && checked.get().is_none() {
+        let (tile, ()) = first_right_tile(context, family, |trial| check(trial, family))?;
+        checked.get_or_init(|| tile);
+    }
+    Ok(())
+}
+
+/// The family's current tile if it passes `trial`, or else the first other that does. The error is the current tile's.
+pub(super) fn first_right_tile<T>(
+    context: &Context,
+    family: Family,
+    trial: impl Fn(&Arc<Context>) -> Result<T>,
+) -> Result<(Tile, T)> {
+    let current = context.tile(family);
+    let attempt = |tile: Tile| trial(&context.with_tile(family, tile)).map(|found| (tile, found));
+    attempt(current).or_else(|error| {
+        let others = family.tiles().iter().filter(|&&tile| tile != current);
+        others.take_while(|_| context.breakdown().is_none()).find_map(|&tile| attempt(tile).ok()).ok_or(error)
+    })
+}
+
+/// Checks a family's current tile.
+pub(super) fn check(context: &Arc<Context>, family: Family) -> Result<()> {
+    let dense = |form, dimension| softmin(context, &Lattice { form, dimension, has_fine_rows: false }, 0.0);
+    match family {
+        Family::LowDimension => dense(Form::Square, 3),
+        Family::HighDimension => dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9)),
+        Family::Product => product(context, POINTS).map(drop),
+    }
+}
+
+/// The softmin over the tiles that the device finds for itself, as large solves take it.
+pub(super) fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
+    let has_fine_rows = context.tile(Family::LowDimension) == Tile::Centred;
+    softmin(context, &Lattice { form: Form::Square, dimension: 3, has_fine_rows }, 0.1 * TOLERANCE)
+}
+
+pub(super) fn wrong_answer(context: &Context, kernel: &str) -> Error {
+    Error::Gpu(format!("{} gave a wrong answer to a known problem, in its {kernel}", context.describe()))
+}
+
+/// Points on multiples of 1/16, in order along the first axis, which is long enough for half the tiles to be negligible.
+struct Lattice {
+    form: Form,
+    dimension: usize,
+    /// Moves each row but the first of a band off the lattice. Only the centred tile is exact then.
+    has_fine_rows: bool,
+}
+
+impl Coordinates for Lattice {
+    fn form(&self) -> Form {
+        self.form
+    }
+
+    fn len(&self, _: Side) -> usize {
+        POINTS
+    }
+
+    fn dimension(&self, _: Side) -> usize {
+        self.dimension
+    }
+
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+        let steps = if k == 0 { point } else { (point * (2 * k + 1) + 3 * side as usize) % (7 + k) };
+        let fine_steps = if self.has_fine_rows && side == Side::A { point % BAND } else { 0 };
+        let offset = if self.form == Form::Inner { 0.0 } else { CLOUD_OFFSET };
+        offset + steps as f64 / 16.0 + fine_steps as f64 / 1_024.0
+    }
+}
+
+impl Lattice {
+    fn cost(&self, row: usize, column: usize) -> f64 {
+        let term = |k| {
+            let (x, y) = (self.coordinate(Side::A, row, k), self.coordinate(Side::B, column, k));
+            if self.form == Form::Inner { -x * y } else { (x - y).powi(2) }
+        };
+        (0..self.dimension).map(term).sum()
+    }
+}
+
+/// The sentinels rise, so each is the running top in turn, and their products with the sharpness round both ways.
+fn bias(column: usize) -> f64 {
+    if column < MASSLESS_COLUMNS {
+        return -FAR * (2.0 - column as f64 / MASSLESS_COLUMNS as f64);
+    }
+    BIAS_LEVEL + (column * 37 % 64) as f64 / 32.0
+}
+
+/// log₂ Σ 2^(sharpness · score)
+fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
+    let scores: Vec<f64> = scores.collect();
+    let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    SHARPNESS * top + scores.iter().map(|score| (SHARPNESS * (score - top)).exp2()).sum::<f64>().log2()
+}
+
+fn softmin(context: &Arc<Context>, lattice: &Lattice, truncation_tolerance: f64) -> Result<()> {
+    let is_sparse = truncation_tolerance > 0.0;
+    let accuracy = Accuracy { epsilon: 1.0, tolerance: TOLERANCE, may_truncate: false };
+    let kernels = Gpu::new(context, lattice, accuracy, is_sparse, &MemoryBudget::new(0))?;
+    let bias: Vec<f64> = (0..POINTS).map(bias).collect();
+    let pass = KernelPass {
+        side: Side::A,
+        sharpness: SHARPNESS,
+        bias: &bias,
+        truncation_tolerance,
+        pattern: None,
+        survey: None,
+        update: None,
+    };
+    let is_right = |(row, top_and_sum): (usize, &[f64])| {
+        let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - lattice.cost(row, column)));
+        (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs() < TOLERANCE
+    };
+    let is_right = kernels.reduce(pass, Channels::None)?.chunks(2).enumerate().all(is_right);
+    let kernel = if is_sparse { "sparse softmin" } else { "softmin" };
+    if is_right { Ok(()) } else { Err(wrong_answer(context, kernel)) }
+}
+
+/// Checks the softmin along a grid's axis before its first use. Its result is an f32, so the bias has no level.
+pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
+    const OUTPUTS: usize = 7;
+    if context.has_checked_axes.load(Ordering::Relaxed) {
+        return Ok(());
+    }
+    let score = |output: usize, input: usize| -((input as f64 - 30.0 * output as f64) / 32.0).powi(2);
+    let data: Vec<f64> = (0..POINTS).map(|input| bias(input) - BIAS_LEVEL).collect();
+    let scores: Vec<f64> = (0..OUTPUTS * POINTS).map(|at| score(at / POINTS, at % POINTS)).collect();
+    let axes = GpuAxes(context.clone());
+    let found = axes.run_at(SHARPNESS, &[&axes.table(OUTPUTS, POINTS, &scores)?], &data)?;
+    let is_right = |(output, found): (usize, &f64)| {
+        let expected = log_sum_exp((0..POINTS).map(|input| data[input] + score(output, input)));
+        (SHARPNESS * found - expected).abs() < TOLERANCE
+    };
+    if !found.iter().enumerate().all(is_right) {
+        return Err(wrong_answer(context, "softmin on grids"));
+    }
+    context.has_checked_axes.store(true, Ordering::Relaxed);
+    Ok(())
+}
+
+/// Multiplies a matrix of rank one by its transpose, which gives a multiple of it. It returns that matrix.
+pub(super) fn product(context: &Arc<Context>, len: usize) -> Result<Array> {
+    let vector: Vec<f64> = (0..len).map(|i| (i as f64).sin()).collect();
+    let matrix = GpuArray::upload(context, [len; 2], &|i, k| vector[i] * vector[k])?;
+    let product = matrix.times_transpose(&*matrix, 1.0 / dot(&vector, &vector))?;
+    let is_right = product.compare(&*matrix)?.distance <= TOLERANCE * (len * len) as f64;
+    if is_right { Ok(matrix) } else { Err(wrong_answer(context, "matrix product")) }
+}

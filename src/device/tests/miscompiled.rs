@@ -1,0 +1,146 @@
+//! The known answers, against shaders that are rewritten as a faulty or a reassociating compiler would.
+
+use std::sync::Arc;
+
+use ferrot::{Cost, Device, Grid, Measure, Penalty, Problem, Sinkhorn, Status, bench};
+
+use crate::backend::gpu::{Context, Family, Tile, adapter};
+use crate::device::known_answers::checked;
+use crate::error::Result;
+use crate::support::{self, Rng, assert_close};
+
+/// Opens the GPU under a compiler that rewrites its shaders.
+fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
+    let mut context = Context::open(&adapter::candidates()[0]).unwrap();
+    context.tuning.miscompile = miscompile;
+    context.tuning.tiles = [Tile::Registers(2); 3];
+    checked(context)
+}
+
+/// Gives a shader `rounded(x)`, which is x, and hides from the real compiler that it could undo a rewrite. `fused` is
+/// `(score − top) · sharpness` with the product distributed and one half of it fused, which leaves the other's rounding.
+fn with_helpers(wgsl: String) -> String {
+    wgsl + "
+        fn rounded(x: vec4f) -> vec4f {
+            return bitcast<vec4f>(bitcast<vec4u>(x) ^ vec4u(pass_state.unused_0));
+        }
+        fn high_half(x: vec4f) -> vec4f {
+            return bitcast<vec4f>(bitcast<vec4u>(x) & vec4u(0xfffff000u));
+        }
+        fn fused(score: vec4f, top: vec4f, sharpness: f32) -> vec4f {
+            let x = high_half(score);
+            let y = high_half(vec4f(sharpness));
+            return rounded(x * y - rounded(top * sharpness)) + rounded(x * (sharpness - y) + (score - x) * sharpness);
+        }"
+}
+
+/// Rewrites the shaders that have `from`, with `$r` in both texts standing for each quad.
+fn rewritten(wgsl: String, from: &str, to: &str) -> String {
+    let at = |text: &str, quad: usize| text.replace("$r", &quad.to_string());
+    let changed = (0..4).fold(wgsl.clone(), |wgsl, quad| wgsl.replace(&at(from, quad), &at(to, quad)));
+    if changed == wgsl { wgsl } else { with_helpers(changed) }
+}
+
+#[track_caller]
+fn assert_refused<T>(result: Result<T>) {
+    let error = result.err().expect("the check passed").to_string();
+    assert!(error.contains("wrong answer") || error.contains("a kernel returned"), "{error}");
+}
+
+fn clouds(dimension: usize) -> Problem {
+    let [a, b] = [1, 2].map(|seed| Measure::uniform(Rng(seed).cloud(90, dimension)).unwrap());
+    Problem::new(&a, &b).epsilon(0.02).penalty(Penalty::kl(0.1))
+}
+
+#[track_caller]
+fn assert_solves(context: &Arc<Context>, problem: &Problem) {
+    let solve = |device| Sinkhorn::default().tolerance(1e-4).solve(&device, problem).unwrap();
+    let (found, expected) = (solve(Device::of_gpu(context.clone())), solve(Device::reference()));
+    assert_eq!(found.status(), Status::Converged);
+    assert_close(found.value(), expected.value(), 1e-4 * expected.value(), "value");
+}
+
+#[test]
+fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
+    let Some(_) = support::gpu() else { return };
+    const WEIGHT: &str = "exp2((score - top) * sharpness)";
+    assert_refused(open(|wgsl| {
+        rewritten(wgsl, WEIGHT, "exp2(rounded(score * sharpness) - rounded(top * sharpness))")
+    }));
+    assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, sharpness))")));
+    // In the search for tiles, which only the sparse kernel uses.
+    assert_refused(open(|wgsl| {
+        rewritten(wgsl, "exp2((floor$r - top) * sharpness)", "exp2(fused(floor$r, top, sharpness))")
+    }));
+
+    let on_grids = open(|wgsl| {
+        rewritten(wgsl, "exp2((t$r_3 - top$r) * sharpness)", "exp2(fused(t$r_3, top$r, sharpness))")
+    });
+    let image = Measure::on_grid(&Grid::new(&[3, 2]).unwrap(), [1.0; 6]).unwrap();
+    assert_refused(
+        Sinkhorn::default().solve(&Device::of_gpu(on_grids.unwrap()), &Problem::new(&image, &image)),
+    );
+}
+
+#[test]
+fn a_gpu_that_expands_a_squared_difference_is_refused() {
+    let Some(_) = support::gpu() else { return };
+    assert_refused(open(|wgsl| {
+        rewritten(wgsl, "difference * difference", "(rounded(x * x) - 2.0 * x * y + y * y)")
+    }));
+}
+
+#[test]
+fn a_gpu_whose_tile_lists_are_wrong_is_refused() {
+    let Some(_) = support::gpu() else { return };
+    assert_refused(open(|wgsl| wgsl.replace("entry &= entry - 1u;", "entry &= ~MASK;")));
+}
+
+#[test]
+fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
+    let Some(_) = support::gpu() else { return };
+    assert!(open(|wgsl| wgsl).unwrap().tuning.may_centre);
+    let miscompilers: [fn(String) -> String; 3] = [
+        |wgsl| {
+            rewritten(
+                wgsl,
+                "fma(-v[0], v[0], shared_term)",
+                "shared_term - (rounded(column * column) - 2.0 * column * centre + centre * centre).x",
+            )
+        },
+        |wgsl| {
+            rewritten(
+                wgsl.replace("shared_term -= level;", ""),
+                "fma(t, vec4f(sharpness), shift$r)",
+                "fma(rounded(t) - level, vec4f(sharpness), shift$r)",
+            )
+        },
+        |wgsl| wgsl.replace("(top1 - level)", "excess1"),
+    ];
+    for (index, miscompile) in miscompilers.into_iter().enumerate() {
+        let context = open(miscompile).unwrap();
+        assert!(!context.tuning.may_centre, "rewrite {index}");
+        assert_solves(&context, &clouds(3));
+    }
+}
+
+#[test]
+fn a_gpus_wrong_default_tile_is_passed_over() {
+    let Some(_) = support::gpu() else { return };
+    let context = open(|wgsl| {
+        if !wgsl.starts_with("const QUADS = 2u;") {
+            return wgsl;
+        }
+        wgsl.replace("sum + x * y", "sum - x * y")
+            .replace("+= x1 *", "-= x1 *")
+            .replace("(t1_0 + t1_1)", "t1_0")
+    })
+    .unwrap();
+    assert_solves(&context, &clouds(3).cost(Cost::Euclidean));
+    assert_solves(&context, &clouds(9));
+    let (device, matrix) = (Device::of_gpu(context.clone()), Rng(1).cloud(40, 30));
+    let [found, expected] = [device, Device::reference()]
+        .map(|device| bench::product(&device, &matrix, &matrix).unwrap()(true).unwrap());
+    assert_close(found, expected, 1e-5 * expected, "product");
+    assert_eq!(Family::ALL.map(|family| context.tile(family)), [Tile::Registers(1); 3]);
+}

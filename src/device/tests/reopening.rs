@@ -1,0 +1,79 @@
+//! A GPU that cannot be opened is reported, and one that is lost is opened again.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use ferrot::{Backend, Device, Error, Sinkhorn, Status};
+use rayon::prelude::*;
+
+use super::failures::problem;
+use crate::backend::gpu::Context;
+use crate::device::fallback::Fallback;
+use crate::device::gpus::open_nth;
+use crate::device::shared::{Retry, SharedGpu};
+use crate::error::Result;
+use crate::support;
+
+fn open() -> Result<Option<Arc<Context>>> {
+    open_nth(0).map(Some)
+}
+
+/// `auto`, with another way to its GPU.
+fn auto_with(choose: fn(usize) -> Result<Option<Arc<Context>>>, pause: Duration) -> Device {
+    Device { fallback: Some(Arc::new(Fallback::choosing(choose, pause))), ..Device::auto() }
+}
+
+/// Where it ended.
+fn solve(device: &Device) -> Backend {
+    assert_eq!(Sinkhorn::default().solve(device, &problem(40)).unwrap().status(), Status::Converged);
+    device.backend()
+}
+
+#[test]
+fn auto_says_why_it_could_not_open_a_device() {
+    let device = auto_with(|_| Err(Error::Gpu("cannot open it".into())), Duration::ZERO);
+    assert_eq!(solve(&device), Backend::Cpu);
+    assert_eq!(device.gpu_failure(), Some(&Error::Gpu("cannot open it".into())));
+
+    let without = auto_with(|_| Ok(None), Duration::ZERO);
+    assert_eq!((solve(&without), without.gpu_failure()), (Backend::Cpu, None));
+}
+
+#[test]
+fn a_later_solve_opens_a_lost_gpu_again() {
+    static GPU: SharedGpu = SharedGpu::new();
+    let Some(_) = support::gpu() else { return };
+    let choose = |_| GPU.get(Retry::AfterPause, open);
+    let (device, pausing) = (auto_with(choose, Duration::ZERO), auto_with(choose, Duration::MAX));
+    let earlier = Sinkhorn::default().solve(&device, &problem(40)).unwrap();
+    assert_eq!((device.backend(), solve(&pausing)), (Backend::Gpu, Backend::Gpu));
+
+    choose(0).unwrap().unwrap().device.destroy();
+    assert_eq!(solve(&pausing), Backend::Cpu);
+    assert!(pausing.gpu_failure().unwrap().to_string().contains("lost"));
+    assert_eq!(solve(&pausing), Backend::Cpu);
+    // A plan that was on the lost device moves to the CPU, and stays there.
+    assert_eq!(earlier.plan().top_k(1).unwrap().len(), 40);
+    assert_eq!(solve(&device), Backend::Gpu);
+    assert_eq!((earlier.plan().top_k(2).unwrap().len(), device.backend()), (40, Backend::Gpu));
+    assert_eq!(solve(&auto_with(choose, Duration::MAX)), Backend::Gpu);
+}
+
+#[test]
+fn a_device_that_keeps_failing_is_left_alone_for_a_while() {
+    let (shared, attempts) = (SharedGpu::new(), AtomicUsize::new(0));
+    let fail = || Err(Error::Gpu(format!("attempt {}", attempts.fetch_add(1, Ordering::Relaxed))));
+    let error = |retry| shared.get(retry, fail).err().unwrap().to_string();
+    let errors = [Retry::AfterPause, Retry::AfterPause, Retry::AfterPause, Retry::AtOnce].map(error);
+    assert_eq!(errors, [0, 1, 1, 2].map(|attempt| format!("GPU failure: attempt {attempt}")));
+}
+
+#[test]
+fn the_threads_of_a_pool_open_one_gpu_together() {
+    let Some(_) = support::gpu() else { return };
+    let (shared, pool) = (SharedGpu::new(), rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
+    let get = |_| shared.get(Retry::AfterPause, open).unwrap().unwrap();
+    let opened: Vec<_> = pool.install(|| (0..64).into_par_iter().map(get).collect());
+    assert!(opened.iter().all(|context| Arc::ptr_eq(context, &opened[0])));
+}

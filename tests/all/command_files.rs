@@ -5,7 +5,6 @@ use std::fs;
 use npyz::Order;
 
 use crate::command::{Desk, npy};
-use crate::support::assert_close;
 
 const POINTS: [[f64; 3]; 6] = [
     [0.5, 1.25, -2.0],
@@ -209,5 +208,10 @@ fn ctrl_c_keeps_the_potentials_for_a_later_run() {
     let resumed = desk.json(problem, 0);
     let again = desk.json(problem, 0);
     assert!(again["iterations"].as_u64().unwrap() <= 2);
-    assert_close(again["value"].as_f64().unwrap(), resumed["value"].as_f64().unwrap(), 1e-6, "value");
+    crate::support::assert_close(
+        again["value"].as_f64().unwrap(),
+        resumed["value"].as_f64().unwrap(),
+        1e-6,
+        "value",
+    );
 }

@@ -50,6 +50,8 @@ mod command_names;
 mod command_outputs;
 #[cfg(all(feature = "cli", feature = "mpi"))]
 mod command_ranks;
+#[cfg(feature = "cli")]
+mod command_systems;
 mod conic;
 mod exact;
 mod f32_input;
@@ -81,3 +83,4 @@ mod released_library;
 mod solver;
 mod support;
 mod unregularised;
+mod wgpu_alone;

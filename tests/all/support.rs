@@ -5,13 +5,21 @@ use std::sync::OnceLock;
 
 use ferrot::{Device, Matrix};
 
-/// The GPU. Without an adapter the test fails, unless the user opted out, and then it says so.
-pub fn gpu() -> Option<Device> {
-    static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
-    if std::env::var("FERROT_SKIP_GPU_TESTS").is_ok_and(|value| value == "1") {
+/// Whether the user has opted out of the GPU's tests. It then says so.
+pub fn skips_gpu() -> bool {
+    let skips = std::env::var("FERROT_SKIP_GPU_TESTS").is_ok_and(|value| value == "1");
+    if skips {
         // Written past the harness, which would capture `eprintln!`.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
         std::io::stderr().write_all(format!("SKIPPED {test}: FERROT_SKIP_GPU_TESTS=1\n").as_bytes()).unwrap();
+    }
+    skips
+}
+
+/// The GPU. Without an adapter the test fails, unless the user opted out.
+pub fn gpu() -> Option<Device> {
+    static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
+    if skips_gpu() {
         return None;
     }
     match GPU.get_or_init(Device::gpu) {

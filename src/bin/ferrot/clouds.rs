@@ -8,7 +8,8 @@ use ferrot::io::Input;
 use ferrot::{Matrix, Measure};
 
 use crate::BadInput;
-use crate::output::{as_text, probe, write_whole};
+use crate::output::as_text;
+use crate::whole_file::{probe, write_whole};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
 

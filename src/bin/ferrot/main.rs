@@ -15,6 +15,7 @@ mod ranks;
 mod report;
 mod sides;
 mod spread;
+mod whole_file;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -42,7 +43,7 @@ enum Command {
     Flow(flow::Args),
     /// The geodesic from X to Y: displacement interpolation, or that of Wasserstein-Fisher-Rao
     Interpolate(interpolate::Args),
-    /// List the backends and GPU adapters of this machine
+    /// List the backends and GPU adapters of this machine, and why any adapter cannot be used
     Devices {
         /// Print one JSON object
         #[arg(long)]
@@ -88,7 +89,7 @@ fn main() -> ExitCode {
         Some(device) => ranks::run(|index| device.open_nth(index), || run(command)),
         None => run(command),
     }
-    .unwrap_or_else(fail)
+    .map_or_else(fail, |status| if whole_file::is_any_diverted() { ExitCode::FAILURE } else { status })
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {

@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::output::{as_text, number, probe, write_whole};
+use crate::output::{as_text, number};
 use crate::plot::{self, PlotArgs};
 use crate::sides::{Coupling, InputSide, MatchedSide};
+use crate::whole_file::{probe, write_whole};
 use crate::{BadInput, interrupt};
 
 /// A partner is negligible under this share of the point's weight, or under this share of what its best partner gets.

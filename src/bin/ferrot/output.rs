@@ -12,41 +12,8 @@ use npyz::WriterBuilder;
 
 use crate::inputs::{Purpose, protect};
 use crate::sides::Coupling;
+use crate::whole_file::{check_replaceable, probe, write_whole};
 use crate::{BadInput, interrupt, warn};
-
-/// The hidden file beside `path` that it is first written to.
-fn partial(path: &Path) -> PathBuf {
-    path.with_file_name(format!(
-        ".{}.{}.partial",
-        path.file_name().unwrap_or_default().display(),
-        std::process::id()
-    ))
-}
-
-/// Checks that a file could be written there, and is no input.
-pub fn probe(path: &Path) -> Result<()> {
-    protect(path, None)?;
-    let probe = partial(path);
-    fs::write(&probe, [])
-        .and_then(|()| fs::remove_file(&probe))
-        .with_context(|| format!("cannot write into {}", probe.with_file_name(".").display()))
-}
-
-/// Writes a file whole or not at all.
-pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
-    protect(path, Some(Purpose::Checkpoint))?;
-    let partial = partial(path);
-    let write = || -> Result<()> {
-        let mut file = BufWriter::new(fs::File::create(&partial)?);
-        fill(&mut file)?;
-        file.flush()?;
-        drop(file);
-        Ok(fs::rename(&partial, path)?)
-    };
-    write()
-        .inspect_err(|_| drop(fs::remove_file(&partial)))
-        .with_context(|| format!("cannot write {}", path.display()))
-}
 
 /// A folder of results.
 pub struct Folder(PathBuf);
@@ -75,7 +42,10 @@ impl Folder {
 
     /// Call it before the work, so that none is wasted if `files` cannot be written into the folder.
     pub fn create(path: &Path, files: &[impl AsRef<Path>]) -> Result<Self> {
-        files.iter().try_for_each(|name| protect(&path.join(name), Some(Purpose::Checkpoint)))?;
+        for file in files.iter().map(|name| path.join(name)) {
+            protect(&file, Some(Purpose::Checkpoint))?;
+            check_replaceable(&file)?;
+        }
         fs::create_dir_all(path).with_context(|| format!("cannot write into {}", path.display()))?;
         probe(&path.join(".probe"))?;
         Ok(Self(path.into()))

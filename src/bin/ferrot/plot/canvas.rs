@@ -10,7 +10,8 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::output::{printable, write_whole};
+use crate::output::printable;
+use crate::whole_file::write_whole;
 
 const WIDTH: f64 = 1_200.0;
 /// In pixels: a line of text, and the room in a panel for its two lines of title, its scale and its sides.

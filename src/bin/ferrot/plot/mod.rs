@@ -18,7 +18,7 @@ pub use self::matching::matching;
 pub use self::series::{Frame, series};
 pub use self::view::Axis;
 use crate::BadInput;
-use crate::output::probe;
+use crate::whole_file::probe;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]

@@ -1,5 +1,7 @@
 //! From where points are seen.
 
+use std::path::is_separator;
+
 use ferrot::io::Origin;
 use ferrot::nalgebra::DMatrix;
 use ferrot::{Grid, Matrix};
@@ -47,9 +49,10 @@ pub enum Kind {
 /// The name of the file, without its folders.
 pub fn file_name(origin: &Origin) -> String {
     let path = origin.path.to_string_lossy();
-    // A key may have slashes of its own.
-    let file_end = path.rfind(':').filter(|&at| at > 1).unwrap_or(path.len());
-    let start = path[..file_end].trim_end_matches('/').rfind(['/', '\\']).map_or(0, |at| at + 1);
+    // A key may have slashes of its own. A drive's colon, as in `C:` or `\\?\C:`, starts no key.
+    let drive_end = if path.starts_with(r"\\?\") { 5 } else { 1 };
+    let file_end = path.rfind(':').filter(|&at| at > drive_end).unwrap_or(path.len());
+    let start = path[..file_end].trim_end_matches(is_separator).rfind(is_separator).map_or(0, |at| at + 1);
     path[start..].into()
 }
 

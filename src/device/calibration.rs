@@ -7,7 +7,7 @@ use fearless_simd::Level;
 
 use super::cache::TuningCache;
 use super::engine::{Engine, Precision};
-use super::known_answers::{self, POINTS, first_right_tile, wrong_answer};
+use super::known_answers::{self, POINTS, check_all, first_right_tile, wrong_answer};
 use crate::backend::gpu::{Context, Family, Measured, lock};
 use crate::backend::reference::Reference;
 use crate::error::Result;
@@ -57,7 +57,15 @@ pub(super) fn measured(context: &Arc<Context>, family: Family) -> Result<Measure
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
     }
-    if let Some(cached) = TuningCache::of_machine().load(&context.device.adapter_info(), family) {
+    // The shader compiler may have changed under a driver of the same name.
+    let is_right = |tile| {
+        context.checked_tiles[family as usize].get() == Some(&tile)
+            || check_all(&context.with_tile(family, tile), family).is_ok()
+    };
+    if let Some(cached) = TuningCache::of_machine()
+        .load(&context.device.adapter_info(), family)
+        .filter(|cached| is_right(cached.tile))
+    {
         lock(&context.measured)[family as usize] = Some(cached);
         return Ok(cached);
     }
@@ -86,10 +94,7 @@ pub(super) fn cpu_rate() -> f64 {
 
 /// The multiply-adds per second of a family's current tile, once it has given the right answers.
 fn rate(context: &Arc<Context>, family: Family) -> Result<f64> {
-    known_answers::check(context, family)?;
-    if family == Family::LowDimension {
-        known_answers::sparse_softmin(context)?;
-    }
+    check_all(context, family)?;
     let (engine, mut len) = (Engine::Gpu(context.clone()), POINTS);
     loop {
         let softmin = |dimension, cost| {

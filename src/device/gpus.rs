@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::cache::TuningCache;
 use super::calibration::{SOLVE_PASSES, cpu_rate, measured};
 use super::known_answers::checked;
-use super::shared::{Retry, SharedGpu};
+use super::shared::{Opened, Retry, SharedGpu};
 use crate::backend::gpu::{Context, Family, adapter};
 use crate::error::{Error, Result};
 
@@ -32,17 +32,17 @@ pub(super) fn try_each() -> Vec<(String, Option<Error>)> {
 }
 
 /// The first adapter that works, counting from `index` round those of the best kind, and then the others.
-pub(super) fn open_nth(index: usize) -> Result<Arc<Context>> {
+pub(super) fn open_nth(index: usize) -> Result<Opened> {
     open_among(adapter::candidates(), index)?.ok_or_else(adapter::none_found)
 }
 
 /// The same among the hardware adapters, or `None` if there is none. It opens no other unless that one fails.
-pub(super) fn nth_hardware(index: usize) -> Result<Option<Arc<Context>>> {
+pub(super) fn nth_hardware(index: usize) -> Result<Option<Opened>> {
     let is_hardware = |found: &wgpu::Adapter| !adapter::is_software(&found.get_info());
     open_among(adapter::candidates().into_iter().filter(is_hardware).collect(), index)
 }
 
-fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Option<Arc<Context>>> {
+fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Option<Opened>> {
     let kind = |found: &wgpu::Adapter| (found.get_info().device_type, found.get_info().backend);
     let best = adapters.first().map(kind);
     adapters.sort_by_key(|found| Some(kind(found)) != best);
@@ -51,7 +51,7 @@ fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Option<A
     let mut first_error = None;
     for found in adapters {
         match open(&found) {
-            Ok(device) => return Ok(Some(device)),
+            Ok(context) => return Ok(Some(Opened { context, passed_over: first_error })),
             Err(error) => first_error = first_error.or(Some(error)),
         }
     }
@@ -59,30 +59,30 @@ fn open_among(mut adapters: Vec<wgpu::Adapter>, index: usize) -> Result<Option<A
 }
 
 /// The best adapter that works, which the process keeps open.
-pub(super) fn best() -> Result<Arc<Context>> {
+pub(super) fn best() -> Result<Opened> {
     static BEST: SharedGpu = SharedGpu::new();
-    if adapter::has_inherited_drivers() {
+    if !adapter::claims_drivers() {
         return Err(adapter::none_found());
     }
     BEST.get(Retry::AtOnce, || open_nth(0).map(Some))?.ok_or_else(adapter::none_found)
 }
 
 /// The same among the hardware adapters, or `None` if there is none.
-pub(super) fn best_hardware() -> Result<Option<Arc<Context>>> {
+pub(super) fn best_hardware() -> Result<Option<Opened>> {
     let open = || {
         let start = Instant::now();
         Ok(nth_hardware(0)?.inspect(|_| TuningCache::of_machine().store_opening_time(start.elapsed())))
     };
-    if adapter::has_inherited_drivers() { Ok(None) } else { BEST_HARDWARE.get(Retry::AfterPause, open) }
+    if adapter::claims_drivers() { BEST_HARDWARE.get(Retry::AfterPause, open) } else { Ok(None) }
 }
 
 /// The best hardware GPU, if it would finish a solve whose passes have `work` multiply-adds before the CPU does.
 pub(super) fn faster_gpu(work: usize) -> Result<Option<Arc<Context>>> {
     static OPENING_TIME: OnceLock<Duration> = OnceLock::new();
-    if work < MIN_MEASURED_WORK || adapter::has_inherited_drivers() || BEST_HARDWARE.is_absent() {
+    if work < MIN_MEASURED_WORK || BEST_HARDWARE.is_present() == Some(false) {
         return Ok(None);
     }
-    let opening = if BEST_HARDWARE.is_open() {
+    let opening = if BEST_HARDWARE.is_present().is_some() {
         Duration::ZERO
     } else {
         *OPENING_TIME.get_or_init(|| TuningCache::of_machine().opening_time().unwrap_or(FIRST_OPENING_TIME))
@@ -95,13 +95,17 @@ pub(super) fn if_faster(
     work: usize,
     cpu_rate: f64,
     opening: Duration,
-    open: impl FnOnce() -> Result<Option<Arc<Context>>>,
+    open: impl FnOnce() -> Result<Option<Opened>>,
 ) -> Result<Option<Arc<Context>>> {
     let seconds = |rate: f64| SOLVE_PASSES * work as f64 / rate;
     if seconds(cpu_rate) < (opening + SOLVE_LATENCY).as_secs_f64() {
         return Ok(None);
     }
-    let Some(context) = open()? else { return Ok(None) };
+    let Some(Opened { context, passed_over }) = open()? else { return Ok(None) };
     let gpu_rate = measured(&context, Family::LowDimension)?.rate;
+    // The CPU is then what takes the place of the better adapter.
+    if let Some(error) = passed_over.filter(|_| gpu_rate <= cpu_rate) {
+        return Err(error);
+    }
     Ok((seconds(gpu_rate) + SOLVE_LATENCY.as_secs_f64() < seconds(cpu_rate)).then_some(context))
 }

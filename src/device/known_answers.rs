@@ -40,11 +40,9 @@ pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
         result => result.is_ok(),
     };
     let context = context.with_tuning(Tuning { may_centre: is_centred_right, ..context.tuning });
-    let (tile, ()) = first_right_tile(&context, family, |trial| {
-        check(trial, family)?;
-        // Otherwise the search and the lists have been checked with the centred tile.
-        if is_centred_right { Ok(()) } else { sparse_softmin(trial) }
-    })?;
+    // The centred tile has checked the search and the lists, if it was right.
+    let trial = if is_centred_right { check_dense } else { check_all };
+    let (tile, ()) = first_right_tile(&context, family, |context| trial(context, family))?;
     context.checked_tiles[family as usize].get_or_init(|| tile);
     Ok(context)
 }
@@ -53,7 +51,7 @@ pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
 pub(super) fn check_once(context: &Arc<Context>, family: Family) -> Result<()> {
     let checked = &context.checked_tiles[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
-        let (tile, ()) = first_right_tile(context, family, |trial| check(trial, family))?;
+        let (tile, ()) = first_right_tile(context, family, |trial| check_all(trial, family))?;
         checked.get_or_init(|| tile);
     }
     Ok(())
@@ -73,8 +71,13 @@ pub(super) fn first_right_tile<T>(
     })
 }
 
-/// Checks a family's current tile.
-pub(super) fn check(context: &Arc<Context>, family: Family) -> Result<()> {
+/// Checks a family's current tile, in its sparse kernel too if it has one.
+pub(super) fn check_all(context: &Arc<Context>, family: Family) -> Result<()> {
+    check_dense(context, family)?;
+    if family == Family::LowDimension { sparse_softmin(context) } else { Ok(()) }
+}
+
+fn check_dense(context: &Arc<Context>, family: Family) -> Result<()> {
     let dense = |form, dimension| softmin(context, &Lattice { form, dimension, has_fine_rows: false }, 0.0);
     match family {
         Family::LowDimension => dense(Form::Square, 3),
@@ -84,7 +87,7 @@ pub(super) fn check(context: &Arc<Context>, family: Family) -> Result<()> {
 }
 
 /// The softmin over the tiles that the device finds for itself, as large solves take it.
-pub(super) fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
+fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
     let has_fine_rows = context.tile(Family::LowDimension) == Tile::Centred;
     softmin(context, &Lattice { form: Form::Square, dimension: 3, has_fine_rows }, 0.1 * TOLERANCE)
 }

@@ -89,12 +89,12 @@ impl Device {
 
     /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
     pub fn nth_gpu(index: usize) -> Result<Self> {
-        gpus::open_nth(index).map(Self::of_gpu)
+        Ok(Self::of_gpu(gpus::open_nth(index)?.context))
     }
 
     /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. The process keeps it open until it fails.
     pub fn hardware_gpu() -> Option<Self> {
-        gpus::best_hardware().ok()?.map(Self::of_gpu)
+        Some(Self::of_gpu(gpus::best_hardware().ok()??.context))
     }
 
     /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its

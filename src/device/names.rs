@@ -52,7 +52,7 @@ impl BackendName {
     /// The same for a process that solves many problems. It keeps its GPU open until that fails, as opening one takes
     /// longer than many solves.
     pub fn open_shared(self, precision: Option<Precision>) -> Result<Device> {
-        self.open_with(precision, 0, || gpus::best().map(Device::of_gpu))
+        self.open_with(precision, 0, || Ok(Device::of_gpu(gpus::best()?.context)))
     }
 
     fn open_with(
@@ -66,7 +66,7 @@ impl BackendName {
             (Self::Reference, _) => Device::reference(),
             (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or(Precision::Auto)),
             (Self::Auto, _) if index > 0 => match gpus::nth_hardware(index) {
-                Ok(Some(gpu)) => Device::of_gpu(gpu).or_cpu(),
+                Ok(Some(gpu)) => Device::of_gpu(gpu.context).or_cpu(),
                 // It will meet the same failure, and report it.
                 Ok(None) | Err(_) => Device::auto(),
             },

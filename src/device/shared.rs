@@ -11,27 +11,26 @@ use crate::error::{Error, Result};
 const FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
+/// A device that has passed its check.
+#[derive(Clone)]
+pub(super) struct Opened {
+    pub context: Arc<Context>,
+    /// Why a better adapter was passed over, if one was.
+    pub passed_over: Option<Error>,
+}
+
 pub(super) struct SharedGpu {
     slot: Mutex<Slot>,
 }
 
 struct Slot {
-    state: State,
-    failures: u32,
+    /// The last attempt's outcome, which a loss of the device replaces. `Ok(None)` means that there is no such adapter.
+    outcome: Option<Result<Option<Opened>>>,
+    /// How many failures came in close succession, and when the last did.
+    failures: Option<(u32, Instant)>,
 }
 
-enum State {
-    Untried,
-    /// The machine has no such adapter.
-    Absent,
-    Open(Arc<Context>),
-    Failed {
-        error: Error,
-        retry_at: Instant,
-    },
-}
-
-/// When a GPU that has failed is tried again.
+/// When a GPU that has failed is tried again, if no other has taken its place.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Retry {
     AtOnce,
@@ -41,53 +40,62 @@ pub(super) enum Retry {
 
 impl SharedGpu {
     pub const fn new() -> Self {
-        Self { slot: Mutex::new(Slot { state: State::Untried, failures: 0 }) }
+        Self { slot: Mutex::new(Slot { outcome: None, failures: None }) }
     }
 
-    pub fn is_open(&self) -> bool {
-        matches!(lock(&self.slot).state, State::Open(_))
-    }
-
-    pub fn is_absent(&self) -> bool {
-        matches!(lock(&self.slot).state, State::Absent)
+    /// Whether there is a GPU, if that is settled. It does not wait for a thread that is opening one.
+    pub fn is_present(&self) -> Option<bool> {
+        Some(self.slot.try_lock().ok()?.outcome.as_ref()?.as_ref().ok()?.is_some())
     }
 
     /// The GPU, from `open` unless one is open and works. `None` if the machine has none.
     pub fn get(
         &self,
         retry: Retry,
-        open: impl FnOnce() -> Result<Option<Arc<Context>>> + Send,
-    ) -> Result<Option<Arc<Context>>> {
+        open: impl FnOnce() -> Result<Option<Opened>> + Send,
+    ) -> Result<Option<Opened>> {
         let mut slot = lock(&self.slot);
-        if let State::Open(context) = &slot.state
-            && let Some(error) = context.breakdown()
+        if let Some(Ok(Some(opened))) = &slot.outcome
+            && let Some(error) = opened.context.breakdown()
         {
-            slot.fail(error);
+            slot.outcome = Some(Err(error));
+            slot.count_failure();
         }
-        match &slot.state {
-            State::Absent => return Ok(None),
-            State::Open(context) => return Ok(Some(context.clone())),
-            State::Failed { error, retry_at } if retry == Retry::AfterPause && Instant::now() < *retry_at => {
-                return Err(error.clone());
-            }
-            State::Untried | State::Failed { .. } => {}
+        let stands = |outcome: &Result<Option<Opened>>| match outcome {
+            Ok(opened) => !is_substitute(opened) || slot.is_pausing(),
+            Err(_) => retry == Retry::AfterPause && slot.is_pausing(),
+        };
+        if let Some(outcome) = slot.outcome.clone().filter(stands) {
+            return outcome;
         }
-        let opened = on_own_threads(open);
-        match opened.clone() {
-            Ok(context) => slot.state = context.map_or(State::Absent, State::Open),
-            Err(error) => slot.fail(error),
+        let outcome = match (on_own_threads(open), slot.outcome.take()) {
+            // An adapter is not listed while its driver resets it.
+            (Ok(None), Some(Err(error))) => Err(error),
+            (outcome, _) => outcome,
+        };
+        if outcome.as_ref().map_or(true, is_substitute) {
+            slot.count_failure();
         }
-        opened
+        slot.outcome.insert(outcome).clone()
     }
 }
 
+fn is_substitute(opened: &Option<Opened>) -> bool {
+    opened.as_ref().is_some_and(|opened| opened.passed_over.is_some())
+}
+
 impl Slot {
-    fn fail(&mut self, error: Error) {
-        let doubled =
-            |doublings| FIRST_PAUSE.saturating_mul(2u32.saturating_pow(doublings)).min(LONGEST_PAUSE);
-        let pause = self.failures.checked_sub(1).map_or(Duration::ZERO, doubled);
-        self.failures = self.failures.saturating_add(1);
-        self.state = State::Failed { error, retry_at: Instant::now() + pause };
+    fn count_failure(&mut self) {
+        let recent = self.failures.filter(|(_, last)| last.elapsed() < 2 * LONGEST_PAUSE);
+        self.failures = Some((recent.map_or(1, |(count, _)| count.saturating_add(1)), Instant::now()));
+    }
+
+    fn is_pausing(&self) -> bool {
+        self.failures.is_some_and(|(count, last)| {
+            count >= 2
+                && last.elapsed()
+                    < FIRST_PAUSE.saturating_mul(2u32.saturating_pow(count - 2)).min(LONGEST_PAUSE)
+        })
     }
 }
 

@@ -15,9 +15,14 @@ pub(crate) fn has_inherited_drivers() -> bool {
     DRIVERS_PROCESS.get().is_some_and(|&process| process != std::process::id())
 }
 
+/// Whether this process may load the drivers, which from then on none that is forked from it may.
+pub(crate) fn claims_drivers() -> bool {
+    *DRIVERS_PROCESS.get_or_init(std::process::id) == std::process::id()
+}
+
 /// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
 pub(crate) fn candidates() -> Vec<Adapter> {
-    if *DRIVERS_PROCESS.get_or_init(std::process::id) != std::process::id() {
+    if !claims_drivers() {
         return Vec::new();
     }
     // wgpu's default flags follow the user's build profile, and in a debug build they turn off DX12's shader optimisation.

@@ -38,7 +38,7 @@ pub(crate) struct Context {
     rate: Arc<Mutex<f64>>,
     /// Why the device was lost. An application's own device keeps its callback, and never sets this.
     lost: Arc<Mutex<Option<String>>>,
-    /// The first error of a submission or of a wait for one.
+    /// The first submission that failed, timed out or was cut short.
     queue_failure: Arc<OnceLock<Error>>,
 }
 
@@ -133,7 +133,7 @@ impl Context {
         lock(&self.lost).as_ref().map(|reason| Error::Gpu(format!("the device was lost: {}", reason.trim())))
     }
 
-    fn noting_failure<T>(&self, result: Result<T>) -> Result<T> {
+    pub(super) fn noting_failure<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| drop(self.queue_failure.set(error.clone())))
     }
 

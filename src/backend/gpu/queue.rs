@@ -24,8 +24,9 @@ impl Queue {
     }
 
     pub fn submit(&self, commands: Option<wgpu::CommandBuffer>) -> Result<Option<SubmissionIndex>> {
+        let mut last = lock(&self.last_submission);
         let index = unless_lost(|| self.raw.submit(commands))?;
-        lock(&self.last_submission).clone_from(&index);
+        *last = index.clone().or(last.take());
         Ok(index)
     }
 

@@ -250,7 +250,8 @@ impl Submitter {
             self.in_flight.pop_front().expect("a wait follows a submission");
         self.context.wait(index)?;
         let started = submitted.max(std::mem::replace(&mut self.last_completed, Instant::now()));
-        let words = readback.map(|readback| self.receive(readback, launched)).transpose()?;
+        let words = readback.map(|readback| self.receive(readback, launched)).transpose();
+        let words = self.context.noting_failure(words)?;
         Ok(Completed { words: words.unwrap_or_default(), work, time: self.last_completed - started })
     }
 

@@ -7,6 +7,8 @@ use super::gpu_with;
 use crate::backend::gpu::{Family, Measured, Tile, lock};
 use crate::device::cache::TuningCache;
 use crate::device::gpus::if_faster;
+use crate::device::shared::Opened;
+use crate::error::Error;
 
 const MEASURED: Measured = Measured { tile: Tile::Staged, rate: 1.25e12, is_best: true };
 
@@ -59,10 +61,20 @@ fn the_gpu_is_chosen_when_its_measured_rate_repays_opening_it() {
     let (cpu_rate, opening) = (1e10, Duration::from_millis(200));
     let chooses = |work: usize, rate: f64| {
         lock(&context.measured)[Family::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
-        if_faster(work, cpu_rate, opening, || Ok(Some(context.clone()))).unwrap().is_some()
+        if_faster(work, cpu_rate, opening, || {
+            Ok(Some(Opened { context: context.clone(), passed_over: None }))
+        })
+        .unwrap()
+        .is_some()
     };
     assert!(chooses(1 << 32, 1e12));
     assert!(!chooses(1 << 32, 5e9), "the GPU is slower");
+    let substitute =
+        Opened { context: context.clone(), passed_over: Some(Error::Gpu("a better one".into())) };
+    assert_eq!(
+        if_faster(1 << 32, cpu_rate, opening, || Ok(Some(substitute.clone()))).err(),
+        substitute.passed_over
+    );
     assert!(
         if_faster(1 << 26, cpu_rate, opening, || panic!("the CPU is done before a GPU would open"))
             .unwrap()

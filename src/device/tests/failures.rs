@@ -53,6 +53,7 @@ fn a_gpu_timeout_is_an_error() {
 /// The process ends with the device still busy.
 #[cfg(target_os = "linux")]
 #[test]
+#[ignore = "needs lavapipe, which has no watchdog; `scripts/test.sh --all` runs it"]
 fn a_gpu_that_hangs_past_its_timeout_can_be_dropped() {
     support::alone(|| {
         // Each thread of the softmin first spins for as long as lavapipe lets a loop run.

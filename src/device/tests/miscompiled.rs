@@ -99,7 +99,9 @@ fn a_gpu_whose_tile_lists_are_wrong_is_refused() {
 #[test]
 fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
     let Some(_) = support::gpu() else { return };
-    assert!(open(|wgsl| wgsl).unwrap().tuning.may_centre);
+    // A hardware driver is free to reorder it by itself.
+    let untouched = open(|wgsl| wgsl).unwrap();
+    assert!(untouched.tuning.may_centre || !adapter::is_software(&untouched.device.adapter_info()));
     let miscompilers: [fn(String) -> String; 3] = [
         |wgsl| {
             rewritten(

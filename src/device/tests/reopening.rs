@@ -11,11 +11,11 @@ use super::failures::problem;
 use crate::backend::gpu::Context;
 use crate::device::fallback::Fallback;
 use crate::device::gpus::open_nth;
-use crate::device::shared::{Retry, SharedGpu};
+use crate::device::shared::{Opened, Retry, SharedGpu};
 use crate::error::Result;
 use crate::support;
 
-fn open() -> Result<Option<Arc<Context>>> {
+fn open() -> Result<Option<Opened>> {
     open_nth(0).map(Some)
 }
 
@@ -44,7 +44,7 @@ fn auto_says_why_it_could_not_open_a_device() {
 fn a_later_solve_opens_a_lost_gpu_again() {
     static GPU: SharedGpu = SharedGpu::new();
     let Some(_) = support::gpu() else { return };
-    let choose = |_| GPU.get(Retry::AfterPause, open);
+    let choose = |_| Ok(GPU.get(Retry::AfterPause, open)?.map(|opened| opened.context));
     let (device, pausing) = (auto_with(choose, Duration::ZERO), auto_with(choose, Duration::MAX));
     let earlier = Sinkhorn::default().solve(&device, &problem(40)).unwrap();
     assert_eq!((device.backend(), solve(&pausing)), (Backend::Gpu, Backend::Gpu));
@@ -70,10 +70,25 @@ fn a_device_that_keeps_failing_is_left_alone_for_a_while() {
 }
 
 #[test]
+fn a_gpu_that_is_missing_or_replaced_during_its_reset_is_tried_again() {
+    let Some(_) = support::gpu() else { return };
+    let (shared, lost) = (SharedGpu::new(), Error::Gpu("lost".into()));
+    assert!(shared.get(Retry::AtOnce, || Err(lost.clone())).is_err());
+    assert_eq!(shared.get(Retry::AtOnce, || Ok(None)).err(), Some(lost.clone()));
+    let opened = shared.get(Retry::AtOnce, open).unwrap().unwrap();
+
+    let (shared, substitute) = (SharedGpu::new(), Opened { passed_over: Some(lost), ..opened.clone() });
+    let get = |found: &Opened| {
+        shared.get(Retry::AfterPause, || Ok(Some(found.clone()))).unwrap().unwrap().passed_over.is_some()
+    };
+    assert_eq!([&substitute, &opened, &substitute].map(get), [true, false, false]);
+}
+
+#[test]
 fn the_threads_of_a_pool_open_one_gpu_together() {
     let Some(_) = support::gpu() else { return };
     let (shared, pool) = (SharedGpu::new(), rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
-    let get = |_| shared.get(Retry::AfterPause, open).unwrap().unwrap();
+    let get = |_| shared.get(Retry::AfterPause, open).unwrap().unwrap().context;
     let opened: Vec<_> = pool.install(|| (0..64).into_par_iter().map(get).collect());
     assert!(opened.iter().all(|context| Arc::ptr_eq(context, &opened[0])));
 }

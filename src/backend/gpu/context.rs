@@ -2,18 +2,18 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use bytemuck::Pod;
 use rayon::prelude::*;
 use wgpu::{Buffer, BufferUsages};
 
-use super::adapter;
 use super::params::PassState;
 use super::queue::Queue;
 use super::shader::{Kernel, Tile};
 use super::tuning::{Family, Measured, Tuning};
+use super::{adapter, lock};
 use crate::error::{Error, Result};
 
 /// Uploads go in pieces of this size, each of which needs a staging copy.
@@ -48,11 +48,6 @@ pub(super) struct Pipeline {
     pub layout: wgpu::BindGroupLayout,
     /// The numbers of the bindings that it declares.
     pub bindings: Vec<u32>,
-}
-
-/// Nothing behind these locks can be left half-written.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Context {

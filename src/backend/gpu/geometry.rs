@@ -6,8 +6,9 @@ use std::sync::{Arc, Mutex, Weak};
 use bytemuck::{Pod, Zeroable};
 use wgpu::Buffer;
 
-use super::context::{Context, lock};
+use super::context::Context;
 use super::lists::{Lists, Piece};
+use super::lock;
 use super::params::{Uniform, WindowParams};
 use super::shader::{Kernel, Payload, Source, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;

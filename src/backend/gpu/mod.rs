@@ -24,12 +24,12 @@ mod tiles;
 mod translation_tests;
 mod tuning;
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) use array::GpuArray;
 pub(crate) use axes::GpuAxes;
 pub(crate) use buffers::BufferCopy;
-pub(crate) use context::{Context, lock};
+pub(crate) use context::Context;
 pub(crate) use shader::Tile;
 pub(crate) use tuning::{Family, Measured, Tuning};
 
@@ -49,6 +49,11 @@ use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels};
 use crate::ops::lowering::survey::SurveyRequest;
 use crate::ops::lowering::{BAND, Coordinates, TileMask};
 use crate::ops::{Accuracy, MemoryBudget, PassForecast, Sink};
+
+/// Nothing behind these locks can be left half-written.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// A lowered geometry on a GPU.
 pub(crate) struct Gpu {

@@ -5,9 +5,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::context::lock;
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::lists::{Lists, TILE_BYTES};
+use super::lock;
 use super::shader::{Kernel, Walk};
 use super::submission::Submitter;
 use super::tuning::Block;

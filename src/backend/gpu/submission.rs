@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use bytemuck::Pod;
 use wgpu::{Buffer, BufferUsages};
 
-use super::context::{Context, Pipeline, lock};
+use super::context::{Context, Pipeline};
+use super::lock;
 use super::params::Uniform;
 use super::shader::Kernel;
 use crate::error::{Error, Result};

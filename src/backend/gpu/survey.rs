@@ -2,9 +2,9 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use super::context::lock;
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::lists::{Lists, TILE_BYTES};
+use super::lock;
 use super::params::SurveyParams;
 use super::rounded::RoundedPoints;
 use super::shader::{Kernel, Source, Tile};

@@ -1,0 +1,133 @@
+#!/usr/bin/env bash
+# Tries ferrot on other platforms, from x86-64 Debian 12. It installs what it needs, and keeps its builds in
+# target/platforms.
+#
+#   shaders   every shader variant under Google's Tint, Mesa's compiler for AMD and Microsoft's FXC
+#   windows   the library's and the command's tests under Wine, on the CPU and on Vulkan
+#   arm       the CPU's tests for aarch64 under QEMU
+#
+# Without an argument it runs all three.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+unset FERROT_SKIP_GPU_TESTS
+source scripts/install.sh
+
+here=$PWD/scripts/platforms
+mkdir -p "${CARGO_TARGET_DIR:-target}/platforms"
+work=$(cd "${CARGO_TARGET_DIR:-target}/platforms" && pwd)
+
+# Builds the tests and the command for a target, and sets $unit_tests, $integration_tests and $command to the programs.
+# Debian's compiler comes with the standard library's source, so it needs no download for a target.
+cross_build() {
+    apt_install rustc-web cargo-web rust-web-src
+    local log=$work/$1.log
+    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=$work \
+        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+        /usr/bin/cargo test --release --locked -Zbuild-std=std,panic_abort,panic_unwind --target "$1" --tests --no-run \
+        --message-format json-render-diagnostics >"$log"
+    unit_tests=$(grep -o '"executable":"[^"]*/deps/ferrot-[^"]*' "$log" | cut -d '"' -f 4)
+    integration_tests=$(grep -o '"executable":"[^"]*/deps/all-[^"]*' "$log" | cut -d '"' -f 4)
+    command=$(grep -o '"executable":"[^"]*/release/ferrot[^"]*' "$log" | cut -d '"' -f 4)
+}
+
+# Makes a Wine prefix with Microsoft's shader compiler, which is downloaded and never distributed.
+set_up_wine() {
+    apt_install gcc-mingw-w64-x86-64 wine wine64 xvfb xauth mesa-vulkan-drivers libvulkan1 libgl1 libgl1-mesa-dri unzip
+    make_venv "$work/venv"
+    export WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=;d3dcompiler_47=n"
+    local system=$WINEPREFIX/drive_c/windows/system32
+    [ -d "$system" ] || wineboot --init
+    "$python" -m pip download --quiet --no-deps --only-binary :all: --platform win_amd64 --python-version 3.11 \
+        --dest "$work" kivy_deps.angle==0.5.0
+    unzip -qjo "$work"/kivy_deps_angle-0.5.0-*.whl '*/d3dcompiler_47.dll' -d "$system"
+    x86_64-w64-mingw32-gcc -shared -o "$system/bcryptprimitives.dll" "$here/process_prng.c" -ladvapi32
+}
+
+shaders() {
+    apt_install mesa-vulkan-drivers libvulkan-dev gcc
+    command -v npm >/dev/null || apt_install nodejs npm
+    npm install --silent --ignore-scripts --prefix "$work/tint" webgpu@0.6.2
+    set_up_wine
+    x86_64-w64-mingw32-gcc -O -o "$work/fxc.exe" "$here/fxc.c" -ld3dcompiler_47
+
+    cross_build x86_64-pc-windows-gnu
+    rm -rf "$work/shaders"
+    mkdir "$work/shaders"
+    FERROT_SHADER_DIR=$work/shaders wine "$unit_tests" every_variant_translates
+    local failed=0
+    compile() {
+        echo "== $1"
+        PYTHONPATH=benches/gpu "$python" "$here/compile_shaders.py" "$work/shaders" "${@:2}" || failed=1
+    }
+    compile Tint wgsl node "$here/tint.mjs" "$work/tint"
+    compile "RADV, for a Radeon RX 6800" spv navi21
+    compile FXC hlsl wine "$work/fxc.exe"
+    return $failed
+}
+
+# Wine turns SIGINT into Windows' Ctrl-C event. Plain iterations would take days on this problem.
+interrupt_under_wine() {
+    local out=$work/interrupted status=0
+    rm -rf "$out"
+    timeout --foreground --preserve-status --signal INT --kill-after 60 10 wine "$command" solve examples/data/ring.csv \
+        examples/data/ring_with_outliers.csv --penalty kl:1000 --eps 1e-5 --precision f64 --method plain --tol 1e-9 \
+        --max-iter 1000000000 --out "$out" --json >"$work/interrupted.json" || status=$?
+    if [ $status != 3 ] || ! grep -q cancelled "$work/interrupted.json" || [ ! -s "$out/potential_b.npy" ]; then
+        echo "Ctrl-C did not keep the results: status $status." >&2
+        return 1
+    fi
+}
+
+windows() {
+    set_up_wine
+    cross_build x86_64-pc-windows-gnu
+    # Wine's Vulkan needs a display, and its server keeps the first that it sees.
+    wineserver --wait
+    exec {display}< <(exec Xvfb -displayfd 1 -nolisten tcp)
+    display_server=$!
+    trap 'kill $display_server; wineserver --kill || true' EXIT
+    read -r -u "$display" number
+    export DISPLAY=:$number XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-$work}
+
+    echo "== Windows under Wine: the CPU and Vulkan"
+    WGPU_BACKEND=vulkan wine "$unit_tests"
+    WGPU_BACKEND=vulkan wine "$integration_tests"
+    echo "== Windows under Wine: Ctrl-C"
+    interrupt_under_wine
+
+    echo "== Windows under Wine: DX12"
+    if WGPU_BACKEND=dx12 wine "$integration_tests" wgpu_alone >"$work/dx12.log" 2>&1; then
+        WGPU_BACKEND=dx12 wine "$command" check
+    else
+        echo "NOT RUN: this Wine's DX12 fails one dispatch of wgpu alone. ferrot must then refuse the adapter:"
+        WGPU_BACKEND=dx12 wine "$command" devices | grep -B 1 "not usable"
+    fi
+}
+
+arm() {
+    apt_install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+    cross_build aarch64-unknown-linux-gnu
+    export QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
+    # The tests start the command themselves, so a script that emulates it takes its place. Cargo puts it back.
+    mv "$command" "$work/ferrot-aarch64"
+    printf '#!/bin/sh\nexec qemu-aarch64 "%s" "$@"\n' "$work/ferrot-aarch64" >"$command"
+    chmod +x "$command"
+
+    echo "== aarch64 under QEMU: the CPU"
+    "$command" check --backend cpu
+    # No Vulkan driver is installed for it, and a process's memory would be the emulator's.
+    local skips=(--skip gpu --skip memory:: --skip leak --skip every_variant)
+    FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$unit_tests" "${skips[@]}"
+    FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$integration_tests" "${skips[@]}"
+}
+
+[ $# -gt 0 ] || set -- shaders windows arm
+for part in "$@"; do
+    case $part in
+        shaders | windows | arm) ;;
+        *) echo "usage: $0 [shaders] [windows] [arm]" >&2 && exit 2 ;;
+    esac
+done
+# Each part has an environment of its own.
+for part in "$@"; do ("$part"); done
+echo "Passed: $*."

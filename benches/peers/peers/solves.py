@@ -1,0 +1,84 @@
+"""Times `ferrot solve` alone, with its peak memory, and confirms its residual in float64 on a sample of rows.
+
+Run it from benches/peers as `python -m peers.solves`, with NumPy and GNU time. Programs take turns, so that a shared
+machine's noise falls on all alike.
+"""
+
+import argparse
+import json
+import shlex
+import statistics
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from . import workloads
+from .workloads import Workload
+
+SAMPLED_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Run:
+    """One process."""
+
+    status: str
+    seconds: float
+    iterations: int
+    megabytes: float
+
+
+def sampled_residual(w: Workload, out: Path) -> float:
+    f, g = (np.load(out / f"potential_{side}.npy").ravel() for side in "ab")
+    errors = []
+    for (x, a, own), (y, b, other) in (((w.x, w.a, f), (w.y, w.b, g)), ((w.y, w.b, g), (w.x, w.a, f))):
+        rows = np.random.default_rng(0).choice(len(x), min(len(x), SAMPLED_ROWS), replace=False)
+        bias = other - (y**2).sum(1)
+        ratios = [b @ np.exp((own[i] - x[i] @ x[i] + bias + 2 * (y @ x[i])) / w.eps) for i in rows]
+        targets = np.ones(len(rows)) if w.rho is None else np.exp(-own[rows] / w.rho)
+        errors.append(float(a[rows] @ np.abs(ratios - targets) / (a[rows] @ targets)))
+    return max(errors)
+
+
+def solve(program: Path, w: Workload, options: list[str], out: Path) -> Run:
+    """A folder with image_a.npy and image_b.npy is solved on its grid, whose longest side runs from 0 to 1."""
+    if (w.folder / "image_a.npy").exists():
+        inputs = ["image_a.npy", "image_b.npy", "--grid"]
+    else:
+        inputs = ["x.npy", "y.npy", "--weights-a", "a.npy", "--weights-b", "b.npy"]
+    problem = ["--eps", str(w.eps), "--penalty", "balanced" if w.rho is None else f"kl:{w.rho}"]
+    # A child's peak as Python reports it would include this process's own memory.
+    command = ["time", "-f", "%M", str(program.resolve()), "solve", *inputs, *problem, "--json", "--out", str(out)]
+    done = subprocess.run([*command, *options], cwd=w.folder, capture_output=True, text=True, check=False)
+    if not done.stdout:
+        raise SystemExit(done.stderr)
+    report = json.loads(done.stdout)
+    return Run(report["status"], report["seconds"], report["iterations"], int(done.stderr.split()[-1]) / 1e3)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="+", help="KIND-N or a folder, as run.sh takes them")
+    parser.add_argument("--ferrot", type=Path, action="append", required=True, help="a program; may be repeated")
+    parser.add_argument("--options", type=shlex.split, default="--backend cpu", help="as in --options='--backend gpu'")
+    parser.add_argument("--runs", type=int, default=3, help="the runs to take the median of (default 3)")
+    args = parser.parse_args()
+
+    print("| workload | program | status | seconds | iterations | peak memory | residual |\n" + "|---" * 7 + "|")
+    for name in args.workloads:
+        with tempfile.TemporaryDirectory() as scratch:
+            w = Workload.load(Path(name)) if Path(name).is_dir() else workloads.generate(name, Path(scratch, name))
+            outs = [Path(scratch, f"out-{index}") for index in range(len(args.ferrot))]
+            programs = list(zip(args.ferrot, outs, strict=True))
+            rounds = [[solve(program, w, args.options, out) for program, out in programs] for _ in range(args.runs)]
+            for (program, out), runs in zip(programs, zip(*rounds, strict=True), strict=True):
+                seconds, peak = statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs)
+                cells = f"{runs[0].status} | {seconds:.3g} | {runs[0].iterations} | {peak:.0f} MB"
+                print(f"| {w.folder.name} | {program.name} | {cells} | {sampled_residual(w, out):.1e} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

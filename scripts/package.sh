@@ -26,13 +26,16 @@ fi
 "${build[@]}" --out "$parts/command" --bindings bin --manifest-path Cargo.toml
 for part in module command; do "$python" -m wheel unpack --dest "$parts/$part" "$parts/$part"/*.whl; done
 cp -Rp "$parts"/command/*/*.data "$parts"/module/*/
+notices=$parts/THIRD-PARTY-LICENSES
+"$python" scripts/licences.py "$notices"
+cp "$notices" "$parts"/module/*/*.dist-info/licenses/
 "$python" -m wheel pack --dest-dir "$dist" "$parts"/module/*/
 wheel=$(echo "$dist"/*.whl)
 if [ "$(uname)" = Linux ]; then "$python" -m auditwheel show "$wheel"; fi
 
 archive=$(basename "$parts"/module/*/)-$(rustc -vV | sed -n 's/^host: //p')
 mkdir "$parts/$archive"
-cp -p "$parts"/command/*/*.data/scripts/* README.md LICENSE-APACHE LICENSE-MIT "$parts/$archive"
+cp -p "$parts"/command/*/*.data/scripts/* README.md LICENSE-APACHE LICENSE-MIT "$notices" "$parts/$archive"
 tar -czf "$dist/$archive.tar.gz" -C "$parts" "$archive"
 
 echo "== Installing $wheel"

@@ -109,6 +109,7 @@ arm() {
     cross_build aarch64-unknown-linux-gnu
     export QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
     # The tests start the command themselves, so a script that emulates it takes its place. Cargo puts it back.
+    rm -f "$work/ferrot-aarch64"
     mv "$command" "$work/ferrot-aarch64"
     printf '#!/bin/sh\nexec qemu-aarch64 "%s" "$@"\n' "$work/ferrot-aarch64" >"$command"
     chmod +x "$command"
@@ -117,6 +118,11 @@ arm() {
     "$command" check --backend cpu
     # No Vulkan driver is installed for it, and a process's memory would be the emulator's.
     local skips=(--skip gpu --skip memory:: --skip leak --skip every_variant)
+    # Emulated SIMD is a few hundred times slower, so these would take hours. The unit tests reach their kernels.
+    for slow in gromov_large:: a_large_problem_starts far_outliers_and_huge drafts_save large::cpu_f64 \
+        rows_and_samples gradients_from_sparse; do
+        skips+=(--skip "$slow")
+    done
     FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$unit_tests" "${skips[@]}"
     FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$integration_tests" "${skips[@]}"
 }

@@ -85,12 +85,12 @@ def finish(solver: _native.Solver) -> str:
     if isinstance(solver.callback, Watcher):
         solver.callback.end_line()
     if solver.gpu_failure:
-        warn(f"{solver.gpu_failure}; the work went on on the CPU", RuntimeWarning)
+        warn(f"{solver.gpu_failure}; the work continued on the CPU", RuntimeWarning)
     return solver.backend
 
 
 def adapters() -> list[str]:
-    """The GPU adapters that can be used, software ones included."""
+    """The GPU adapters that `backend="gpu"` would try, in order, software ones included. None is opened."""
     _silence_wayland()
     return _native.adapters()
 

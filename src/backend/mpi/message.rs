@@ -76,7 +76,7 @@ pub(super) enum Operator {
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
     pub error: Option<String>,
-    /// Why a rank went on on its CPU.
+    /// Why a rank fell back to its CPU.
     pub gpu_failure: Option<String>,
     pub roundoff: f64,
     pub truncates: bool,

@@ -154,7 +154,7 @@ impl Report {
     /// not lose the report too.
     pub fn print(mut self, json: bool, device: &Device, seconds: f64) -> Result<ExitCode> {
         if let Some(failure) = device.gpu_failure() {
-            warn(&format!("warning: {failure}; the work went on on the CPU"));
+            warn(&format!("warning: {failure}; the work continued on the CPU"));
             self = self.key("gpu_failure", failure.to_string());
         }
         let first_precision = device.precision().to_string();

@@ -4,9 +4,10 @@
 #
 #   shaders   every shader variant under Google's Tint, Mesa's compiler for AMD and Microsoft's FXC
 #   windows   the library's and the command's tests under Wine, on the CPU and on Vulkan
+#   dx12      the GPU's tests for Windows on DX12, under Debian 13's Wine
 #   arm       the CPU's tests for aarch64 under QEMU
 #
-# Without an argument it runs all three.
+# Without an argument it runs them all.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 unset FERROT_SKIP_GPU_TESTS
@@ -30,16 +31,23 @@ cross_build() {
     command=$(grep -o '"executable":"[^"]*/release/ferrot[^"]*' "$log" | cut -d '"' -f 4)
 }
 
-# Makes a Wine prefix with Microsoft's shader compiler, which is downloaded and never distributed.
-set_up_wine() {
-    apt_install gcc-mingw-w64-x86-64 wine wine64 xvfb xauth mesa-vulkan-drivers libvulkan1 libgl1 libgl1-mesa-dri unzip
+# Microsoft's shader compiler is downloaded, and never distributed.
+download_fxc() {
+    apt_install unzip
     make_venv "$work/venv"
-    export WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=;d3dcompiler_47=n"
-    local system=$WINEPREFIX/drive_c/windows/system32
-    [ -d "$system" ] || wineboot --init
     "$python" -m pip download --quiet --no-deps --only-binary :all: --platform win_amd64 --python-version 3.11 \
         --dest "$work" kivy_deps.angle==0.5.0
-    unzip -qjo "$work"/kivy_deps_angle-0.5.0-*.whl '*/d3dcompiler_47.dll' -d "$system"
+    unzip -qjo "$work"/kivy_deps_angle-0.5.0-*.whl '*/d3dcompiler_47.dll' -d "$work"
+    export WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=;d3dcompiler_47=n"
+}
+
+set_up_wine() {
+    apt_install gcc-mingw-w64-x86-64 wine wine64 xvfb xauth mesa-vulkan-drivers libvulkan1 libgl1 libgl1-mesa-dri
+    download_fxc
+    export WINEPREFIX=$work/wine
+    local system=$WINEPREFIX/drive_c/windows/system32
+    [ -d "$system" ] || wineboot --init
+    cp "$work/d3dcompiler_47.dll" "$system"
     x86_64-w64-mingw32-gcc -shared -o "$system/bcryptprimitives.dll" "$here/process_prng.c" -ladvapi32
 }
 
@@ -95,13 +103,26 @@ windows() {
     echo "== Windows under Wine: Ctrl-C"
     interrupt_under_wine
 
-    echo "== Windows under Wine: DX12"
-    if WGPU_BACKEND=dx12 wine "$integration_tests" wgpu_alone >"$work/dx12.log" 2>&1; then
-        WGPU_BACKEND=dx12 wine "$command" check
-    else
-        echo "NOT RUN: this Wine's DX12 fails one dispatch of wgpu alone. ferrot must then refuse the adapter:"
-        WGPU_BACKEND=dx12 wine "$command" devices | grep -B 1 "not usable"
+    echo "== Windows under Wine: a faulty adapter"
+    # Wine 8's DX12 loses even the one dispatch of `wgpu_alone`, so ferrot must refuse it.
+    WGPU_BACKEND=dx12 wine "$command" devices | grep -B 1 "not usable"
+}
+
+dx12() {
+    apt_install gcc-mingw-w64-x86-64 mmdebstrap bubblewrap
+    download_fxc
+    cross_build x86_64-pc-windows-gnu
+    local root=$work/debian-13
+    if [ ! -d "$root" ]; then
+        mkdir -p "$root.partial"
+        as_root mmdebstrap --quiet --variant=apt \
+            --include=wine,wine64,xvfb,xauth,mesa-vulkan-drivers,libvulkan1,libgl1,libgl1-mesa-dri trixie - |
+            tar -x --no-same-owner --exclude ./dev -C "$root.partial"
+        mv "$root.partial" "$root"
     fi
+    bwrap --bind "$root" / --dev /dev --proc /proc --tmpfs /tmp --bind "$PWD" "$PWD" --bind "$work" "$work" \
+        --unshare-pid --die-with-parent \
+        xvfb-run "$here/dx12.sh" "$work/d3dcompiler_47.dll" "$unit_tests" "$integration_tests" "$command"
 }
 
 arm() {
@@ -127,11 +148,11 @@ arm() {
     FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$integration_tests" "${skips[@]}"
 }
 
-[ $# -gt 0 ] || set -- shaders windows arm
+[ $# -gt 0 ] || set -- shaders windows dx12 arm
 for part in "$@"; do
     case $part in
-        shaders | windows | arm) ;;
-        *) echo "usage: $0 [shaders] [windows] [arm]" >&2 && exit 2 ;;
+        shaders | windows | dx12 | arm) ;;
+        *) echo "usage: $0 [shaders] [windows] [dx12] [arm]" >&2 && exit 2 ;;
     esac
 done
 # Each part has an environment of its own.

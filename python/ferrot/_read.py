@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from . import _inputs, _native
 from ._dataset import Dataset
 
@@ -26,7 +28,7 @@ def read(
     invert: bool = False,
     area: bool = False,
     normalize: bool = False,
-    header: bool | None = None,
+    header: bool | str | None = None,
     decimal: str | None = None,
 ) -> Dataset:
     """Reads points, a mesh, an image, a volume or a matrix. A guess that may be wrong warns.
@@ -43,7 +45,7 @@ def read(
         invert: In images, dark is mass.
         area: Weight a mesh's vertices by the area around them.
         normalize: Scale the weights to a mass of 1.
-        header: Whether a table's first row of numbers names its columns.
+        header: Whether a table's first row of numbers names its columns: True or False, or "yes" or "no".
         decimal: "." or ",", where a table leaves its decimal mark in doubt.
     """
     name = os.fsdecode(path)
@@ -51,6 +53,9 @@ def read(
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
     if decimal not in (None, ".", ",", "point", "comma"):
         raise ValueError(f'decimal: must be "." or ",", not {decimal!r}')
+    # pandas' header=0 means that there is one, so a number is not taken as a truth value.
+    if not (header is None or isinstance(header, bool | np.bool_) or header in ("yes", "no")):
+        raise ValueError(f"header: must be True or False, not {header!r}")
     if matrix and (grid or area or weight_column is not None):
         raise ValueError("matrix: takes none of grid, area and weight_column")
     options = {
@@ -58,7 +63,7 @@ def read(
         "weight_column": None if weight_column is None else str(weight_column),
         "label_column": None if label_column is None else str(label_column),
         "weights": weights,
-        "header": header,
+        "header": header == "yes" if isinstance(header, str) else header,
         "decimal_comma": None if decimal is None else decimal in (",", "comma"),
     }
     flags = {"matrix": matrix, "grid": grid, "invert": invert, "area": area, "normalize": normalize}

@@ -227,3 +227,13 @@ def test_a_barycenter_of_images_has_a_picture_without_ripples(tmp_path):
     found = ferrot.barycenter([ferrot.read(tmp_path / name) for name in ("a.png", "b.png")], backend="cpu")
     assert found.masses.shape == (96, 96) and found.smoothed.sum() == pytest.approx(found.masses.sum())
     assert found.smoothed[31:65, 31:65] == pytest.approx(1, abs=0.03)
+
+
+def test_a_header_is_told_as_python_or_the_command_would(tmp_path):
+    path = tmp_path / "pairs.csv"
+    pd.DataFrame([[0.5, 1.5]] * 3).to_csv(path, index=False)
+    for header, rows in [(True, 3), ("yes", 3), (False, 4), ("no", 4)]:
+        assert len(ferrot.read(path, header=header).points) == rows
+    for header in (0, "infer"):
+        with pytest.raises(ValueError, match="header: must be True or False"):
+            ferrot.read(path, header=header)

@@ -1,6 +1,7 @@
 //! A GPU that a process keeps open from one solve to the next, and opens afresh after it fails.
 
 use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::backend::gpu::{Context, lock};
@@ -104,13 +105,45 @@ impl Slot {
 fn on_own_threads<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let failed =
         |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot start a thread to open it: {error}"));
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads());
-    let pool = pool.build().map_err(|error| failed(&error))?;
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, || pool.install(work));
+    let mut workers = Vec::new();
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(rayon::current_num_threads())
+        .spawn_handler(|worker| thread::Builder::new().spawn(|| worker.run()).map(|own| workers.push(own)))
+        .build()
+        .map_err(|error| failed(&error))?;
+    let outcome = thread::scope(|scope| {
+        let thread = thread::Builder::new().spawn_scoped(scope, move || pool.install(work));
         thread
             .map_err(|error| failed(&error))?
             .join()
             .unwrap_or_else(|_| Err(Error::Gpu("wgpu panicked as it opened the device".into())))
-    })
+    });
+    // OpenGL's loader frees a thread's state both as the thread ends and as the process does, so the two must not overlap.
+    workers.into_iter().for_each(|worker| drop(worker.join()));
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+
+    #[test]
+    fn the_threads_that_open_a_device_have_ended_once_it_is_open() {
+        struct DriverState {
+            _driver: Arc<()>,
+        }
+        impl Drop for DriverState {
+            fn drop(&mut self) {
+                thread::sleep(Duration::from_millis(50));
+            }
+        }
+        thread_local!(static STATE: RefCell<Option<DriverState>> = const { RefCell::new(None) });
+
+        let driver = Arc::new(());
+        on_own_threads(|| Ok(rayon::broadcast(|_| STATE.set(Some(DriverState { _driver: driver.clone() })))))
+            .unwrap();
+        assert_eq!(Arc::strong_count(&driver), 1);
+    }
 }

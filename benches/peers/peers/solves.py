@@ -5,30 +5,16 @@ machine's noise falls on all alike.
 """
 
 import argparse
-import json
 import shlex
-import statistics
-import subprocess
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from . import workloads
+from . import command, workloads
 from .workloads import Workload
 
 SAMPLED_ROWS = 500
-
-
-@dataclass(frozen=True)
-class Run:
-    """One process."""
-
-    status: str
-    seconds: float
-    iterations: int
-    megabytes: float
 
 
 def sampled_residual(w: Workload, out: Path) -> float:
@@ -43,20 +29,11 @@ def sampled_residual(w: Workload, out: Path) -> float:
     return max(errors)
 
 
-def solve(program: Path, w: Workload, options: list[str], out: Path) -> Run:
+def solve(program: Path, w: Workload, options: list[str], out: Path) -> command.Run:
     """A folder with image_a.npy and image_b.npy is solved on its grid, whose longest side runs from 0 to 1."""
-    if (w.folder / "image_a.npy").exists():
-        inputs = ["image_a.npy", "image_b.npy", "--grid"]
-    else:
-        inputs = ["x.npy", "y.npy", "--weights-a", "a.npy", "--weights-b", "b.npy"]
-    problem = ["--eps", str(w.eps), "--penalty", "balanced" if w.rho is None else f"kl:{w.rho}"]
-    # A child's peak as Python reports it would include this process's own memory.
-    command = ["time", "-f", "%M", str(program.resolve()), "solve", *inputs, *problem, "--json", "--out", str(out)]
-    done = subprocess.run([*command, *options], cwd=w.folder, capture_output=True, text=True, check=False)
-    if not done.stdout:
-        raise SystemExit(done.stderr)
-    report = json.loads(done.stdout)
-    return Run(report["status"], report["seconds"], report["iterations"], int(done.stderr.split()[-1]) / 1e3)
+    on_grid = (w.folder / "image_a.npy").exists()
+    inputs = ["image_a.npy", "image_b.npy", "--grid"] if on_grid else command.CLOUDS + command.WEIGHTS
+    return command.run(w.folder, program.resolve(), "solve", *inputs, *command.terms(w), "--out", out, *options)
 
 
 def main() -> None:
@@ -75,9 +52,8 @@ def main() -> None:
             programs = list(zip(args.ferrot, outs, strict=True))
             rounds = [[solve(program, w, args.options, out) for program, out in programs] for _ in range(args.runs)]
             for (program, out), runs in zip(programs, zip(*rounds, strict=True), strict=True):
-                seconds, peak = statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs)
-                cells = f"{runs[0].status} | {seconds:.3g} | {runs[0].iterations} | {peak:.0f} MB"
-                print(f"| {w.folder.name} | {program.name} | {cells} | {sampled_residual(w, out):.1e} |", flush=True)
+                cells = f"{command.cells(runs)} | {sampled_residual(w, out):.1e}"
+                print(f"| {w.folder.name} | {program.name} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Measures the figures of docs/performance.md, on Debian or Ubuntu. Run nothing else meanwhile.
+#
+#     benches/figures.sh [SECTION...]
+#
+# With no section it builds ferrot and runs them all; otherwise name `build` first. Three workloads are not generated
+# here, and are left out unless SNARESEQ, COURSE or IMAGE names a folder, as `run.sh` and `peers.solves` take them.
+set -euo pipefail
+all=(build solves tasks peers sparse exact gromov files kernels gpu)
+for section in "$@"; do
+    [[ " ${all[*]} " == *" $section "* ]] || { echo "usage: $0 [SECTION...], among: ${all[*]}" >&2 && exit 2; }
+done
+source "$(dirname "$0")/peers/setup.sh"
+ferrot=$FERROT_BUILD/ferrot
+# The features of `scripts/test.sh --all`, whose build then serves.
+crate=(--locked --manifest-path "$root/Cargo.toml" --workspace --features ferrot/mpi)
+
+compare() { "$python" -m peers "$@"; }
+alone() { "$python" -m peers.solves --ferrot "$ferrot" "$@"; }
+
+build() {
+    install_for_all_tests
+    apt_install libvulkan-dev gfxreconstruct linux-perf
+    cargo build --release "${crate[@]}" --bins --examples
+    "$python" -m pip install --quiet pandas "$root"
+}
+
+solves() {
+    alone {shapes,cells,balanced,sharp}-2000 --runs 1
+    alone {shapes,cells,balanced,sharp}-2000 --runs 1 --options='--backend cpu --method plain'
+    alone {shapes,balanced,fine}-10000 sharp-100000 cells-{5000,10000,20000,40000} ${COURSE:+"$COURSE"} ${IMAGE:+"$IMAGE"}
+    alone sharp-1000000 cells-{80000,160000} --runs 1
+    for budget in 100MB 0; do alone cells-40000 --options="--backend cpu --memory-budget $budget"; done
+    alone {shapes,cells}-10000 --options='--backend gpu'
+}
+
+tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python exact matrix gromov ranks; }
+
+peers() {
+    compare shapes-10000 --out "$target/peers/shapes" --only 'POT|OTT|GeomLoss|PyKeOps'
+    compare cells-10000 batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'POT|OTT|GeomLoss|PyKeOps'
+}
+
+sparse() { compare {shapes,balanced}-10000 --only 'MultiScaleOT|splr'; }
+
+exact() { compare exact-{balanced-10000,cells-5000,cells-256,batch-200}; }
+
+gromov() { if [ -n "${SNARESEQ:-}" ]; then compare {ugw,gw}-"$SNARESEQ" --limit 20; fi; }
+
+files() { "$python" "$root/benches/files.py"; }
+
+kernels() { cargo bench "${crate[@]}" --bench kernels; }
+
+gpu() { "$root/benches/gpu/run.sh" --ferrot "$ferrot"; }
+
+[ $# -gt 0 ] || set -- "${all[@]}"
+for section in "$@"; do
+    echo "== $section"
+    "$section"
+done

@@ -1,0 +1,136 @@
+"""Times ferrot on the CPU at what no peer is timed beside. Run it from benches/peers as `python -m peers.tasks`."""
+
+import argparse
+import csv
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
+
+from . import command, workloads
+from .command import CLOUDS, WEIGHTS, Run
+from .solvers import timed
+
+# What was run, its processes, and a remark.
+Row = tuple[str, list[Run], str]
+CPU = ("--backend", "cpu")
+
+
+def ratio(runs: list[Run], others: list[Run]) -> float:
+    """The median, over the turns, of one's seconds over the other's."""
+    turns = zip(runs, others, strict=True)
+    return float(statistics.median(a.report["seconds"] / b.report["seconds"] for a, b in turns))
+
+
+def take_turns(count: int, folder: Path, *commands: list[object]) -> list[list[Run]]:
+    """Each command's runs. Turns let a shared machine's noise fall on all alike."""
+    turns = [[command.run(folder, *words, *CPU) for words in commands] for _ in range(count)]
+    return [list(runs) for runs in zip(*turns, strict=True)]
+
+
+def losses(program: Path, folder: Path) -> Iterator[Row]:
+    w = workloads.generate("cells-10000", folder)
+    problem = [*CLOUDS, *WEIGHTS, *command.terms(w)]
+    solves, divergences = take_turns(
+        5, folder, [program, "solve", *problem], [program, "divergence", *problem, "--gradient", "--out", "out"]
+    )
+    yield "a divergence and its gradients, cells-10000", divergences, f"{ratio(divergences, solves):.2f} solves"
+
+    w = workloads.generate("shapes-10000", folder)
+    problem = [*CLOUDS, *WEIGHTS, *command.terms(w)]
+    solves, flows = take_turns(3, folder, [program, "solve", *problem], [program, "flow", *problem, "--steps", 10])
+    yield "ten steps of a flow, shapes-10000", flows, f"{ratio(flows, solves):.1f} solves"
+
+
+def python(program: Path, folder: Path) -> Iterator[Row]:
+    import ferrot
+
+    w = workloads.generate("shapes-10000", folder)
+    solves, ratios = [], []
+    for _ in range(15):
+        solves.append(command.run(folder, program, "solve", *CLOUDS, *WEIGHTS, *command.terms(w), *CPU))
+        call = timed(lambda: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho, backend="cpu"))
+        ratios.append(call[0] / solves[-1].report["seconds"])
+    yield "shapes-10000", solves, f"a call from Python takes {statistics.median(ratios):.2f} times as long"
+
+
+def exact(program: Path, folder: Path) -> Iterator[Row]:
+    for name, options in (
+        ("shapes-10000", ["--penalty", "kl:0.1"]),
+        ("shapes-10000", ["--mass", "0.7"]),
+        ("balanced-10000", ["--cost", "cityblock"]),
+        ("balanced-100000", []),
+    ):
+        count = 3 if len(workloads.generate(name, folder).x) <= 10_000 else 1
+        (runs,) = take_turns(count, folder, [program, "solve", *CLOUDS, "--eps", 0, *options])
+        yield f"{name} at ε = 0, uniform weights", runs, " ".join(options)
+
+
+def matrix(program: Path, folder: Path) -> Iterator[Row]:
+    w = workloads.generate("cells-5000", folder)
+    np.save(folder / "costs.npy", cdist(w.x, w.y, "sqeuclidean").astype(np.float32))
+    for budget in ("1GiB", "0"):
+        problem = ["--cost-matrix", "costs.npy", *WEIGHTS, *command.terms(w), "--memory-budget", budget]
+        (runs,) = take_turns(3, folder, [program, "solve", *problem])
+        yield "cells-5000 as a matrix of 100 MB", runs, f"a budget of {budget}"
+
+
+def gromov(program: Path, folder: Path) -> Iterator[Row]:
+    gw: list[object] = [program, "gw", *CLOUDS, "--penalty", "kl:0.1"]
+    for name, metric in (("shapes-2000", "euclidean"), ("shapes-20000", "sqeuclidean")):
+        workloads.generate(name, folder)
+        yield f"gw on the points of {name}", take_turns(1, folder, [*gw, "--metric", metric])[0], metric
+
+    rng = np.random.default_rng(1)
+    surface = workloads.lumpy_sphere(50_000, rng)
+    order = rng.permutation(len(surface))
+    np.save(folder / "x.npy", surface)
+    np.save(folder / "y.npy", Rotation.from_rotvec([0.5, 1.0, 1.5]).apply(surface)[order])
+    for metric in ("euclidean", "knn:30"):
+        (runs,) = take_turns(1, folder, [*gw, "--metric", metric, "--matches", "matches.csv"])
+        with (folder / "matches.csv").open() as table:
+            partners = [int(row["partner_1"]) for row in islice(csv.DictReader(table), len(surface))]
+        misses = np.linalg.norm(surface[order[partners]] - surface, axis=1)
+        remark = (
+            f"{metric}; distance_error {runs[0].report['distance_error']:.3f}; the best partner is a point's own image "
+            f"for {np.mean(misses == 0):.0%}, and on average {misses.mean():.2g} from it"
+        )
+        yield "gw from 50,000 points of a surface to a turned copy", runs, remark
+
+
+def ranks(program: Path, folder: Path) -> Iterator[Row]:
+    """Needs a build with the feature `mpi`. Each rank has one thread."""
+    launch = ["env", "RAYON_NUM_THREADS=1", "mpirun", "--allow-run-as-root", "-n"]
+    for name, method, count in (("cells-10000", "plain", 1), ("cells-40000", "auto", 3)):
+        w = workloads.generate(name, folder)
+        solve = [program, "solve", *CLOUDS, *WEIGHTS, *command.terms(w), "--method", method, "--mpi"]
+        one, two = take_turns(count, folder, [*launch, 1, *solve], [*launch, 2, *solve])
+        yield f"{name}, {method}, one rank", one, ""
+        yield f"{name}, {method}, two ranks", two, f"{ratio(one, two):.2f} times as fast"
+
+
+TASKS: dict[str, Callable[[Path, Path], Iterator[Row]]] = {
+    task.__name__: task for task in (losses, python, exact, matrix, gromov, ranks)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="+", choices=TASKS)
+    parser.add_argument("--ferrot", type=Path, required=True, help="the program")
+    args = parser.parse_args()
+
+    print("| task | status | seconds | iterations | peak memory | |\n" + "|---" * 6 + "|")
+    for task in args.tasks:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, runs, remark in TASKS[task](args.ferrot.resolve(), Path(folder)):
+                print(f"| {name} | {command.cells(runs)} | {remark} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

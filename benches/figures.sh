@@ -36,12 +36,15 @@ solves() {
 
 tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python exact matrix gromov ranks; }
 
+# Each library's best configurations. `run.sh` tries them all, which takes hours.
 peers() {
-    compare shapes-10000 --out "$target/peers/shapes" --only 'POT|OTT|GeomLoss|PyKeOps'
-    compare cells-10000 batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'POT|OTT|GeomLoss|PyKeOps'
+    local pot='translation_invariant, numpy float32' ott='Anderson 10, dense'
+    compare shapes-10000 --out "$target/peers/shapes" --limit 90 --only "$pot|$ott|multiscale|PyKeOps"
+    compare cells-10000 --limit 30 --only "$pot|$ott|kernel mode|GeomLoss, online"
+    compare batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'sinkhorn, torch'
 }
 
-sparse() { compare {shapes,balanced}-10000 --only 'MultiScaleOT|splr'; }
+sparse() { compare balanced-10000 --limit 30 --only '2 steps|splr'; }
 
 exact() { compare exact-{balanced-10000,cells-5000,cells-256,batch-200}; }
 

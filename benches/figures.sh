@@ -28,7 +28,10 @@ build() {
 solves() {
     alone {shapes,cells,balanced,sharp}-2000 --runs 1
     alone {shapes,cells,balanced,sharp}-2000 --runs 1 --options='--backend cpu --method plain'
-    alone {shapes,balanced,fine}-10000 sharp-100000 cells-{5000,10000,20000,40000} ${COURSE:+"$COURSE"} ${IMAGE:+"$IMAGE"}
+    alone {shapes,balanced,fine}-10000 sharp-100000 cells-{5000,10000,20000,40000} ${COURSE:+"$COURSE"}
+    if [ -n "${IMAGE:-}" ]; then
+        for precision in auto f64; do alone "$IMAGE" --options="--backend cpu --precision $precision"; done
+    fi
     alone sharp-1000000 cells-{80000,160000} --runs 1
     for budget in 100MB 0; do alone cells-40000 --options="--backend cpu --memory-budget $budget"; done
     alone {shapes,cells}-10000 --options='--backend gpu'
@@ -38,7 +41,7 @@ tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python exact matrix
 
 # Each library's best configurations. `run.sh` tries them all, which takes hours.
 peers() {
-    local pot='translation_invariant, numpy float32' ott='Anderson 10, dense'
+    local pot='translation_invariant, .* float32' ott='Anderson 10, dense'
     compare shapes-10000 --out "$target/peers/shapes" --limit 90 --only "$pot|$ott|multiscale|PyKeOps"
     compare cells-10000 --limit 30 --only "$pot|$ott|kernel mode|GeomLoss, online"
     compare batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'sinkhorn, torch'

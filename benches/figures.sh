@@ -47,7 +47,7 @@ peers() {
     compare batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'sinkhorn, torch'
 }
 
-sparse() { compare balanced-10000 --limit 30 --only '2 steps|splr'; }
+sparse() { compare balanced-10000 fine-2000 --limit 30 --only '2 steps|splr'; }
 
 exact() { compare exact-{balanced-10000,cells-5000,cells-256,batch-200}; }
 

@@ -180,8 +180,10 @@ def measure(source: str, folder: Path, only: str, limit: float, rho: float | Non
             solver(1)
             while not timing.failure and (budget := next_budget(timing.points, SAME)) is not None:
                 record(timing, budget, *solver(budget))
-                last = timing.points[-1]
-                if timing.seconds(SAME) == np.inf and last.seconds > limits.get(library, limit):
+                *earlier, last = timing.points
+                # A solver that stops on a worse plan takes no longer with a larger budget.
+                stopped = bool(earlier) and last.residual == earlier[-1].residual
+                if timing.seconds(SAME) == np.inf and (stopped or last.seconds > limits.get(library, limit)):
                     timing.failure = f"objective off by {last.residual:.1e} after {last.seconds:.1f} s"
         except Exception as error:  # noqa: BLE001 (whatever a peer raises is its result)
             timing.failure = f"{type(error).__name__}: {error}"[:60]

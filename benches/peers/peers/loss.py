@@ -36,4 +36,5 @@ def measure(shape: tuple[int, ...]) -> list[Timing]:
     timings = [Timing(library, "SamplesLoss") for library in losses]
     for timing in timings:
         timing.points.append(sorted(points[timing.library], key=lambda point: point.seconds)[REPEATS // 2])
+        timing.note = f"value off by {timing.points[0].residual:.1e}"
     return timings

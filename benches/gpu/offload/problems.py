@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from peers import workloads
+from peers import command, workloads
 
 from .programs import Command
 
@@ -28,8 +28,4 @@ class Problem:
         return Problem.generate(f"{kind}-{TINY_POINTS}", self.workload.folder.parent)
 
     def command(self, ferrot: Path, backend: str) -> Command:
-        x, y, a, b = (self.workload.folder / f"{name}.npy" for name in "xyab")
-        penalty = "balanced" if self.workload.rho is None else f"kl:{self.workload.rho}"
-        inputs: Command = [x, y, "--weights-a", a, "--weights-b", b]
-        options = ["--eps", str(self.workload.eps), "--penalty", penalty, "--backend", backend, "--json"]
-        return [ferrot, "solve", *inputs, *options]
+        return [ferrot, "solve", *command.problem(self.workload), "--backend", backend, "--json"]

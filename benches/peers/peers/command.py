@@ -1,4 +1,4 @@
-"""Runs the ferrot command under GNU time, for its report and its peak memory."""
+"""The ferrot command's arguments for a workload, and its runs under GNU time, which gives their peak memory."""
 
 import json
 import statistics
@@ -9,9 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from .workloads import Workload
-
-CLOUDS = ["x.npy", "y.npy"]
-WEIGHTS = ["--weights-a", "a.npy", "--weights-b", "b.npy"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +26,18 @@ def run(folder: Path, *command: object) -> Run:
     if not done.stdout:
         raise SystemExit(done.stderr)
     return Run(json.loads(done.stdout), int(done.stderr.split()[-1]) / 1e3)
+
+
+def take_turns(count: int, folder: Path, *commands: Sequence[object]) -> list[list[Run]]:
+    """Each command's runs. Turns let a shared machine's noise fall on all alike."""
+    turns = [[run(folder, *words) for words in commands] for _ in range(count)]
+    return [list(runs) for runs in zip(*turns, strict=True)]
+
+
+def problem(w: Workload) -> list[str]:
+    """The workload's points, weights, epsilon and penalty, as arguments that hold in any folder."""
+    x, y, a, b = (str(w.folder.resolve() / f"{name}.npy") for name in "xyab")
+    return [x, y, "--weights-a", a, "--weights-b", b, *terms(w)]
 
 
 def terms(w: Workload) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from . import command
 from .search import Point, Timing
 from .workloads import Workload
 
@@ -23,17 +24,8 @@ def run(program: str, *arguments: object) -> Any:
 
 
 def solve(w: Workload, *options: object) -> Point:
-    files = [
-        w.folder / "x.npy",
-        w.folder / "y.npy",
-        "--weights-a",
-        w.folder / "a.npy",
-        "--weights-b",
-        w.folder / "b.npy",
-    ]
-    penalty = "balanced" if w.rho is None else f"kl:{w.rho}"
     with tempfile.TemporaryDirectory() as out:
-        report = run("ferrot", "solve", *files, "--eps", w.eps, "--penalty", penalty, "--json", "--out", out, *options)
+        report = run("ferrot", "solve", *command.problem(w), "--json", "--out", out, *options)
         f, g = (np.load(Path(out) / f"potential_{side}.npy") for side in "ab")
     return Point(report["iterations"], report["seconds"], w.residual(f, g))
 

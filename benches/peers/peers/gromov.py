@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 from . import ferrot
-from .search import Point, Timing, next_budget
+from .search import MOST_ITERATIONS, Point, Timing, next_budget
 from .solvers import timed
 from .workloads import Array, populations
 
@@ -180,10 +180,9 @@ def measure(source: str, folder: Path, only: str, limit: float, rho: float | Non
             solver(1)
             while not timing.failure and (budget := next_budget(timing.points, SAME)) is not None:
                 record(timing, budget, *solver(budget))
-                *earlier, last = timing.points
-                # A solver that stops on a worse plan takes no longer with a larger budget.
-                stopped = bool(earlier) and last.residual == earlier[-1].residual
-                if timing.seconds(SAME) == np.inf and (stopped or last.seconds > limits.get(library, limit)):
+                last = timing.points[-1]
+                spent = last.seconds > limits.get(library, limit) or budget >= MOST_ITERATIONS
+                if timing.seconds(SAME) == np.inf and spent:
                     timing.failure = f"objective off by {last.residual:.1e} after {last.seconds:.1f} s"
         except Exception as error:  # noqa: BLE001 (whatever a peer raises is its result)
             timing.failure = f"{type(error).__name__}: {error}"[:60]

@@ -29,11 +29,10 @@ def sampled_residual(w: Workload, out: Path) -> float:
     return max(errors)
 
 
-def solve(program: Path, w: Workload, options: list[str], out: Path) -> command.Run:
+def problem(w: Workload) -> list[str]:
     """A folder with image_a.npy and image_b.npy is solved on its grid, whose longest side runs from 0 to 1."""
     on_grid = (w.folder / "image_a.npy").exists()
-    inputs = ["image_a.npy", "image_b.npy", "--grid"] if on_grid else command.CLOUDS + command.WEIGHTS
-    return command.run(w.folder, program.resolve(), "solve", *inputs, *command.terms(w), "--out", out, *options)
+    return ["image_a.npy", "image_b.npy", "--grid", *command.terms(w)] if on_grid else command.problem(w)
 
 
 def main() -> None:
@@ -50,8 +49,10 @@ def main() -> None:
             w = Workload.load(Path(name)) if Path(name).is_dir() else workloads.generate(name, Path(scratch, name))
             outs = [Path(scratch, f"out-{index}") for index in range(len(args.ferrot))]
             programs = list(zip(args.ferrot, outs, strict=True))
-            rounds = [[solve(program, w, args.options, out) for program, out in programs] for _ in range(args.runs)]
-            for (program, out), runs in zip(programs, zip(*rounds, strict=True), strict=True):
+            solves = [
+                [program.resolve(), "solve", *problem(w), "--out", out, *args.options] for program, out in programs
+            ]
+            for (program, out), runs in zip(programs, command.take_turns(args.runs, w.folder, *solves), strict=True):
                 cells = f"{command.cells(runs)} | {sampled_residual(w, out):.1e}"
                 print(f"| {w.folder.name} | {program.name} | {cells} |", flush=True)
 

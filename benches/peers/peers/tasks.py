@@ -13,12 +13,13 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from . import command, workloads
-from .command import CLOUDS, WEIGHTS, Run
+from .command import Run
 from .solvers import timed
 
 # What was run, its processes, and a remark.
 Row = tuple[str, list[Run], str]
 CPU = ("--backend", "cpu")
+CLOUDS = ("x.npy", "y.npy")
 
 
 def ratio(runs: list[Run], others: list[Run]) -> float:
@@ -27,23 +28,19 @@ def ratio(runs: list[Run], others: list[Run]) -> float:
     return float(statistics.median(a.report["seconds"] / b.report["seconds"] for a, b in turns))
 
 
-def take_turns(count: int, folder: Path, *commands: list[object]) -> list[list[Run]]:
-    """Each command's runs. Turns let a shared machine's noise fall on all alike."""
-    turns = [[command.run(folder, *words, *CPU) for words in commands] for _ in range(count)]
-    return [list(runs) for runs in zip(*turns, strict=True)]
+def on_cpu(count: int, folder: Path, *commands: list[object]) -> list[list[Run]]:
+    return command.take_turns(count, folder, *([*words, *CPU] for words in commands))
 
 
 def losses(program: Path, folder: Path) -> Iterator[Row]:
-    w = workloads.generate("cells-10000", folder)
-    problem = [*CLOUDS, *WEIGHTS, *command.terms(w)]
-    solves, divergences = take_turns(
+    problem = command.problem(workloads.generate("cells-10000", folder))
+    solves, divergences = on_cpu(
         5, folder, [program, "solve", *problem], [program, "divergence", *problem, "--gradient", "--out", "out"]
     )
     yield "a divergence and its gradients, cells-10000", divergences, f"{ratio(divergences, solves):.2f} solves"
 
-    w = workloads.generate("shapes-10000", folder)
-    problem = [*CLOUDS, *WEIGHTS, *command.terms(w)]
-    solves, flows = take_turns(3, folder, [program, "solve", *problem], [program, "flow", *problem, "--steps", 10])
+    problem = command.problem(workloads.generate("shapes-10000", folder))
+    solves, flows = on_cpu(3, folder, [program, "solve", *problem], [program, "flow", *problem, "--steps", 10])
     yield "ten steps of a flow, shapes-10000", flows, f"{ratio(flows, solves):.1f} solves"
 
 
@@ -53,7 +50,7 @@ def python(program: Path, folder: Path) -> Iterator[Row]:
     w = workloads.generate("shapes-10000", folder)
     solves, ratios = [], []
     for _ in range(15):
-        solves.append(command.run(folder, program, "solve", *CLOUDS, *WEIGHTS, *command.terms(w), *CPU))
+        solves.append(command.run(folder, program, "solve", *command.problem(w), *CPU))
         call = timed(lambda: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho, backend="cpu"))
         ratios.append(call[0] / solves[-1].report["seconds"])
     yield "shapes-10000", solves, f"a call from Python takes {statistics.median(ratios):.2f} times as long"
@@ -67,16 +64,16 @@ def exact(program: Path, folder: Path) -> Iterator[Row]:
         ("balanced-100000", []),
     ):
         count = 3 if len(workloads.generate(name, folder).x) <= 10_000 else 1
-        (runs,) = take_turns(count, folder, [program, "solve", *CLOUDS, "--eps", 0, *options])
+        (runs,) = on_cpu(count, folder, [program, "solve", *CLOUDS, "--eps", 0, *options])
         yield f"{name} at ε = 0, uniform weights", runs, " ".join(options)
 
 
 def matrix(program: Path, folder: Path) -> Iterator[Row]:
     w = workloads.generate("cells-5000", folder)
     np.save(folder / "costs.npy", cdist(w.x, w.y, "sqeuclidean").astype(np.float32))
+    problem = ["--cost-matrix", "costs.npy", "--weights-a", "a.npy", "--weights-b", "b.npy", *command.terms(w)]
     for budget in ("1GiB", "0"):
-        problem = ["--cost-matrix", "costs.npy", *WEIGHTS, *command.terms(w), "--memory-budget", budget]
-        (runs,) = take_turns(3, folder, [program, "solve", *problem])
+        (runs,) = on_cpu(3, folder, [program, "solve", *problem, "--memory-budget", budget])
         yield "cells-5000 as a matrix of 100 MB", runs, f"a budget of {budget}"
 
 
@@ -84,7 +81,7 @@ def gromov(program: Path, folder: Path) -> Iterator[Row]:
     gw: list[object] = [program, "gw", *CLOUDS, "--penalty", "kl:0.1"]
     for name, metric in (("shapes-2000", "euclidean"), ("shapes-20000", "sqeuclidean")):
         workloads.generate(name, folder)
-        yield f"gw on the points of {name}", take_turns(1, folder, [*gw, "--metric", metric])[0], metric
+        yield f"gw on the points of {name}", on_cpu(1, folder, [*gw, "--metric", metric])[0], metric
 
     rng = np.random.default_rng(1)
     surface = workloads.lumpy_sphere(50_000, rng)
@@ -92,7 +89,7 @@ def gromov(program: Path, folder: Path) -> Iterator[Row]:
     np.save(folder / "x.npy", surface)
     np.save(folder / "y.npy", Rotation.from_rotvec([0.5, 1.0, 1.5]).apply(surface)[order])
     for metric in ("euclidean", "knn:30"):
-        (runs,) = take_turns(1, folder, [*gw, "--metric", metric, "--matches", "matches.csv"])
+        (runs,) = on_cpu(1, folder, [*gw, "--metric", metric, "--matches", "matches.csv"])
         with (folder / "matches.csv").open() as table:
             partners = [int(row["partner_1"]) for row in islice(csv.DictReader(table), len(surface))]
         misses = np.linalg.norm(surface[order[partners]] - surface, axis=1)
@@ -108,8 +105,8 @@ def ranks(program: Path, folder: Path) -> Iterator[Row]:
     launch = ["env", "RAYON_NUM_THREADS=1", "mpirun", "--allow-run-as-root", "-n"]
     for name, method, count in (("cells-10000", "plain", 1), ("cells-40000", "auto", 3)):
         w = workloads.generate(name, folder)
-        solve = [program, "solve", *CLOUDS, *WEIGHTS, *command.terms(w), "--method", method, "--mpi"]
-        one, two = take_turns(count, folder, [*launch, 1, *solve], [*launch, 2, *solve])
+        solve = [program, "solve", *command.problem(w), "--method", method, "--mpi"]
+        one, two = on_cpu(count, folder, [*launch, 1, *solve], [*launch, 2, *solve])
         yield f"{name}, {method}, one rank", one, ""
         yield f"{name}, {method}, two ranks", two, f"{ratio(one, two):.2f} times as fast"
 

@@ -1,9 +1,9 @@
-// The k best columns of each row, in a binary heap whose root is the worst of them. The host fills
-// the heaps with unreachable scores. One thread owns a row, so there is one split.
+// The k best columns of each row within one split of the columns, in a binary heap whose root is the worst of them. The
+// host fills the heaps with unreachable scores, and merges the heaps of a row's splits.
 
 struct Params {
     @size(64) window: Window,
-    // `heaps` holds those of this many quads, from a multiple of it on.
+    // For each split in turn, `heaps` holds the heaps of this many quads, from a multiple of it on.
     heap_quads: u32,
     // Entries in a heap.
     k: u32,
@@ -17,7 +17,8 @@ struct Match {
 @group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
 
 fn root(row: u32) -> u32 {
-    return row % (4u * params.heap_quads) * params.k;
+    let rows = 4u * params.heap_quads;
+    return (own_split * rows + row % rows) * params.k;
 }
 
 fn floors(quad: u32) -> vec4f {

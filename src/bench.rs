@@ -1,6 +1,7 @@
 //! Single kernels, for this crate's own benchmarks, `ferrot check` and `ferrot devices`.
 
 use crate::device::Device;
+pub use crate::device::profile::{KernelRate, PairKernel, TimedGpu, best_adapter};
 use crate::error::{Error, Result, check_positive};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
@@ -38,6 +39,11 @@ pub fn product(
 /// Each of [`Device::adapters`], with the reason that it does not open or pass its check, if it does not.
 pub fn checked_adapters() -> Vec<(String, Option<Error>)> {
     Device::checked_adapters()
+}
+
+/// The cause and the cure, if this machine has an NVIDIA GPU that Vulkan cannot see.
+pub fn missing_vulkan_driver() -> Option<&'static str> {
+    crate::backend::gpu::missing_vulkan_driver()
 }
 
 /// A GPU's driver and tuning.

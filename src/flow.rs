@@ -6,7 +6,7 @@ use crate::gromov::{Gromov, GromovLoss, GromovProblem, Last};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
 use crate::numeric::statistics::dot;
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::Gradient;
 
 /// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
@@ -63,6 +63,7 @@ pub struct Flow {
     evaluation: Option<Evaluation>,
     step_share: f64,
     steps_since_halving: usize,
+    work: Work,
 }
 
 /// What a flow descends.
@@ -118,6 +119,7 @@ impl Flow {
             evaluation: None,
             step_share: 1.0,
             steps_since_halving: 0,
+            work: Work::default(),
         }
     }
 
@@ -140,9 +142,21 @@ impl Flow {
 
     /// The loss at the particles now. After a step it is already known.
     pub fn evaluation(&mut self) -> Result<Evaluation> {
-        let known = self.evaluation.clone().filter(|known| known.status() != Status::Cancelled);
-        let evaluation = known.map_or_else(|| self.objective.evaluate(&self.measure), Ok)?;
+        if let Some(known) = self.evaluation.clone().filter(|known| known.status() != Status::Cancelled) {
+            return Ok(known);
+        }
+        let evaluation = self.objective.evaluate(&self.measure)?;
+        self.add_work(&evaluation);
         Ok(self.evaluation.insert(evaluation).clone())
+    }
+
+    /// The work of every evaluation so far, those of rejected steps included.
+    pub fn work(&self) -> &Work {
+        &self.work
+    }
+
+    fn add_work(&mut self, evaluation: &Evaluation) {
+        self.work = [&self.work, evaluation.work()].into_iter().sum();
     }
 
     /// The share of the rates that the last step took. It is under 1 if they would have raised the loss.
@@ -177,6 +191,7 @@ impl Flow {
         let mut iterations = 0;
         for _ in 0..MAX_TRIALS {
             if let Some((objective, measure, mut after)) = self.try_step(gradient, share)? {
+                self.add_work(&after);
                 if after.status() == Status::Cancelled {
                     before.status = Status::Cancelled;
                     return Ok(before);

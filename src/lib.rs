@@ -23,6 +23,7 @@
 //! | divergences, MMD, gradients and flows | [`Loss`], [`Flow`] |
 //! | barycenters, cone distances and geodesics | [`Barycenter`], [`Cone`], [`Geodesic`] |
 //! | matching spaces that share no distance | [`GromovProblem`], [`Gromov`] |
+//! | what a call ran, and what it cost | [`Work`] |
 //!
 //! The method is that of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
 //! Numerics*.
@@ -64,7 +65,7 @@ pub use gromov::{
 pub use losses::{Evaluation, Kernel, Loss, Objective};
 pub use model::{Cost, CostScale, Grid, Measure, Penalty, Problem};
 pub use numeric::{Matrix, Real};
-pub use plan::{Plan, PlanEntry, Progress, Status};
+pub use plan::{PhaseSeconds, Plan, PlanEntry, Progress, Status, Work};
 pub use sinkhorn::{Gradient, Method, Sinkhorn, Solution};
 pub use {nalgebra, wgpu};
 

@@ -18,6 +18,8 @@ Every function takes these options by keyword:
     verbose    True shows a progress bar on standard error
     callback   a function that gets each `Progress`; a true answer stops the solve, with the status "cancelled"
 
+Every result has `work`, which counts what it cost, and `explain()`, which says what ran and where the time went.
+
 `ferrot.pot`, `ferrot.geomloss`, `ferrot.torch` and `ferrot.anndata` serve those libraries' users.
 
 Bad input raises ValueError, and a solve that does not converge warns with ConvergenceWarning. An option that
@@ -38,6 +40,7 @@ from ._read import read
 from ._results import BarycenterResult, BatchResult, ConvergenceWarning, LossResult, OTResult, Particles
 from ._solver import adapters
 from ._transport import solve, solve_batch, solve_sample, solve_sample_batch
+from ._work import PhaseSeconds, Work
 
 __version__ = version("ferrot")
 __all__ = [
@@ -50,7 +53,9 @@ __all__ = [
     "LossResult",
     "OTResult",
     "Particles",
+    "PhaseSeconds",
     "Progress",
+    "Work",
     "adapters",
     "barycenter",
     "cone_distance",

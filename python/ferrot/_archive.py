@@ -1,6 +1,7 @@
 """The format of saved and pickled results: a zip of `manifest.json` and of the `.npy` arrays that it names.
 
 It holds no code, so opening one runs none. Version 1 is the first release's pickle, which `OTResult` reads itself.
+Version 2 has no `work`.
 """
 
 import dataclasses
@@ -18,19 +19,31 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _labels
+from . import _labels, _native
 from ._operators import Product, Scaled, Stored
 from ._plan import LazyPlan
 from ._results import BarycenterResult, BatchResult, LossResult, OTResult
 from ._streamed import Source, Streamed
+from ._work import PhaseSeconds, Work
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Deflating gains little on measured numbers, and takes about a second for this many bytes.
 MOST_DEFLATED_BYTES = 2**25
 # The names of these classes and of their fields are part of the format.
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (OTResult, BatchResult, LossResult, BarycenterResult, Stored, Scaled, Product, Streamed)
+    for kind in (
+        OTResult,
+        BatchResult,
+        LossResult,
+        BarycenterResult,
+        Stored,
+        Scaled,
+        Product,
+        Streamed,
+        Work,
+        PhaseSeconds,
+    )
 }
 
 
@@ -54,6 +67,8 @@ class Writer:
             return {key: self.encode(item) for key, item in value.items()}
         if isinstance(value, np.ndarray):
             return self.array(value)
+        if isinstance(value, _native.Account):
+            return str(value)
         if isinstance(value, LazyPlan):
             parts = {"operator": value._operator, "labels": value._labels, "coordinates": value._coordinates}
             return {"is": "LazyPlan", **self.encode(parts)}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from . import _align, _inputs, _solver
 from ._dataset import is_grid
 from ._results import BarycenterResult
+from ._work import with_work
 
 
 def barycenter(
@@ -76,6 +77,6 @@ def barycenter(
     report = solver.barycenter(inputs, shares, place, settings)
     if start.grid_shape and not is_free:
         report |= {name: report[name].reshape(start.grid_shape) for name in ("masses", "smoothed")}
-    result = BarycenterResult(**report, backend=_solver.finish(solver))
+    result = BarycenterResult(**with_work(report), backend=_solver.finish(solver))
     result._warn()
     return result

@@ -11,6 +11,7 @@ from ._inputs import Array, Unbalanced
 from ._losses import reported
 from ._results import LossResult
 from ._transport import of_points
+from ._work import Work
 
 
 class Flow:
@@ -76,6 +77,11 @@ class Flow:
     def step_share(self) -> float:
         """The share of the rates that the last step took."""
         return self._flow.step_share
+
+    @property
+    def work(self) -> Work:
+        """What every evaluation so far has cost, those of rejected steps included."""
+        return Work._of(self._flow.work)
 
     def _evaluate(self, steps: bool) -> LossResult:
         result = reported(self._flow.evaluate(steps), self._solver)

@@ -11,6 +11,7 @@ from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._results import LossResult, OTResult
 from ._transport import entropy_less_kl, wants_entropy
+from ._work import Work, with_work
 
 
 def solve_gromov(
@@ -115,17 +116,18 @@ def gromov_loss(
             raise ValueError("unbalanced: a reg of inf is for balanced problems")
         return _limit(problem, solver, debiased, gradients)
     report = solver.gromov_loss(problem, _start(plan_init, (X_a, X_b)), debiased, gradients)
-    result = LossResult(**{**report, "reg": 2 * report["reg"]}, backend=_solver.finish(solver))
+    result = LossResult(**{**with_work(report), "reg": 2 * report["reg"]}, backend=_solver.finish(solver))
     result._warn()
     return result
 
 
 def _limit(problem: _native.GromovProblem, solver: _native.Solver, debiased: bool, gradients: bool) -> LossResult:
-    value, found = solver.gromov_limit(problem, debiased)
+    value, found, account = solver.gromov_limit(problem, debiased)
     if gradients and len(found) != 2:
         raise ValueError('gradients: at a reg of inf they need the metric "euclidean" or "sqeuclidean"')
     ending: dict[str, Any] = {"status": "converged", "n_iter": 0, "residual": 0.0, "backend": _solver.finish(solver)}
-    return LossResult(**ending, value=value, reg=math.inf, grad_points=(found[0], found[1]) if gradients else None)
+    grad_points = (found[0], found[1]) if gradients else None
+    return LossResult(**ending, value=value, reg=math.inf, grad_points=grad_points, work=Work._of(account))
 
 
 def gromov_lower_bound(

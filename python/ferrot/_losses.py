@@ -8,6 +8,7 @@ from . import _align, _inputs, _native, _solver
 from ._inputs import Unbalanced
 from ._results import LossResult, warn_of_batch, warn_of_lost_mass
 from ._transport import of_points
+from ._work import with_work
 
 
 def sinkhorn_divergence(
@@ -88,7 +89,7 @@ def evaluate_batch(
 ) -> list[LossResult]:
     reports, backend = solver.evaluate_batch(problems, loss, gradients), _solver.finish(solver)
     rhos = [report.pop("rho_to_keep_mass") for report in reports]
-    results = [LossResult(**report, backend=backend) for report in reports]
+    results = [LossResult(**with_work(report), backend=backend) for report in reports]
     warn_of_batch(results, rhos, [1.0] * len(results))
     return results
 
@@ -101,7 +102,7 @@ def checked_kernel(kernel: str) -> str:
 
 def reported(report: dict[str, Any], solver: _native.Solver, unit: float = 1.0) -> LossResult:
     rho = report.pop("rho_to_keep_mass")
-    result = LossResult(**report, backend=_solver.finish(solver))
+    result = LossResult(**with_work(report), backend=_solver.finish(solver))
     result._warn()
     warn_of_lost_mass(rho, unit)
     return result

@@ -15,6 +15,7 @@ from ._labels import Labels
 from ._operators import Stored
 from ._plan import LazyPlan
 from ._streamed import Source, Streamed
+from ._work import Work, with_work
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -47,8 +48,14 @@ def warn_of_batch(results: Sequence["Ending"], rhos: Sequence[float | None], uni
         warn_of_lost_mass(rhos[lost[0]], units[lost[0]], f"the plan of problem {lost[0]}, the first of {len(lost)},")
 
 
-class Saved:
-    """A result that can be kept in a file."""
+class Result:
+    """A result that can say how it was found, and be kept in a file."""
+
+    work: Work | None
+
+    def explain(self) -> str:
+        """Which steps ran on which device, and where the time went. `work` has the counts."""
+        return self.work.explain() if self.work else "This result was stored by a release that did not record its work."
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it for `ferrot.load`. A plan is kept as its problem and its potentials."""
@@ -58,13 +65,14 @@ class Saved:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Ending(Saved):
+class Ending(Result):
     """How a solve ended.
 
     Attributes:
         status: "converged", "iteration_limit", "stalled", "inner_failure", "collapsed", or
             "cancelled" by the callback.
         precision: "f32" or "f64", whichever it ended in. A result stored by the first release has None.
+        work: What the call cost. A result stored in format 1 or 2 has None.
     """
 
     status: str
@@ -72,6 +80,7 @@ class Ending(Saved):
     residual: float
     backend: str
     precision: str | None = None
+    work: Work | None = field(default=None, repr=False)
 
     def _warn(self, subject: str = "not converged") -> None:
         if doubt := _native.distance_warning(getattr(self, "distance_error", None) or 0.0):
@@ -121,7 +130,7 @@ class OTResult(Ending):
     def _of(
         solved: _native.Solved, problem: _native.Problem | None, solver: _native.Solver, labels: tuple[Labels, Labels]
     ) -> "OTResult":
-        report: dict[str, Any] = solved.report()
+        report = with_work(solved.report())
         # The plan has its own copies, as the caller may write to the result's.
         source = Source(solved, (report["marginals"][0].copy(), report["marginals"][1].copy()), problem, solver)
         return OTResult(**report, backend=solver.backend, lazy_plan=LazyPlan(Streamed(source), labels))
@@ -217,10 +226,11 @@ class Particles:
 
 
 @dataclass(frozen=True, eq=False)
-class BatchResult(Saved):
-    """A sequence of `OTResult`, with their numbers stacked."""
+class BatchResult(Result):
+    """A sequence of `OTResult`, with their numbers stacked. Its `work` is the sum of theirs."""
 
     results: tuple[OTResult, ...]
+    work: Work | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.results)

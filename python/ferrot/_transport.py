@@ -11,6 +11,7 @@ from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._labels import Labels
 from ._results import BatchResult, OTResult, warn_of_batch, warn_of_lost_mass
+from ._work import total_work
 
 # reg, reg_type, unbalanced, unbalanced_type and scale_cost.
 Terms = tuple[float | None, str, Unbalanced, str, str | None]
@@ -219,7 +220,7 @@ def _solve_batch(
     _, results = solve_all([problem for problem, _ in problems], [unit for _, unit in problems], labels, solver)
     if entropy and is_balanced:
         results = [_with_entropy(own, problem.weights) for own, (problem, _) in zip(results, problems, strict=True)]
-    return BatchResult(tuple(results))
+    return BatchResult(tuple(results), total_work([result.work for result in results]))
 
 
 def solve_all(

@@ -12,6 +12,7 @@ use crate::fork::ProcessOwned;
 use crate::problems::{GromovProblem, Measure, Problem};
 use crate::results::loss_report;
 use crate::solvers::Solver;
+use crate::work::Account;
 
 #[derive(FromPyObject)]
 enum Descended<'py> {
@@ -76,6 +77,11 @@ impl Flow {
     #[getter]
     fn measure(&self) -> PyResult<Measure> {
         Ok(Measure(self.lock()?.measure().clone()))
+    }
+
+    #[getter]
+    fn work(&self) -> PyResult<Account> {
+        Ok(Account(self.lock()?.work().clone()))
     }
 
     #[getter]

@@ -8,6 +8,7 @@ mod problems;
 mod results;
 mod runner;
 mod solvers;
+mod work;
 
 use pyo3::prelude::*;
 
@@ -25,6 +26,8 @@ mod _native {
     use crate::results::{Geodesic, Solved};
     #[pymodule_export]
     use crate::solvers::{Solver, adapters, distance_warning, is_cut_off_from_gpus};
+    #[pymodule_export]
+    use crate::work::{Account, missing_vulkan_driver};
 
     #[pymodule_init]
     fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -1,6 +1,8 @@
 //! Solutions, and their plans' operators.
 
-use ferrot::{Evaluation, Gradient, GromovSolution, Matrix, Plan, PlanEntry, Precision, Solution, Status};
+use ferrot::{
+    Evaluation, Gradient, GromovSolution, Matrix, Plan, PlanEntry, Precision, Solution, Status, Work,
+};
 use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -9,6 +11,7 @@ use pyo3::types::{PyDict, PyTuple};
 use crate::convert::{Indices, Table, indices, matrix, to_numpy};
 use crate::fork::{ProcessOwned, detach};
 use crate::problems::Measure;
+use crate::work::Account;
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
 /// Rows, columns and masses.
@@ -28,18 +31,20 @@ pub struct Solved {
 }
 
 /// How iterations ended, to which the caller adds its results.
-pub fn ending(
-    py: Python<'_>,
+pub fn ending<'py>(
+    py: Python<'py>,
     status: Status,
     iterations: usize,
     residual: f64,
     precision: Precision,
-) -> PyResult<Bound<'_, PyDict>> {
+    work: &Work,
+) -> PyResult<Bound<'py, PyDict>> {
     let report = PyDict::new(py);
     report.set_item("status", status.to_string())?;
     report.set_item("n_iter", iterations)?;
     report.set_item("residual", residual)?;
     report.set_item("precision", precision.to_string())?;
+    report.set_item("work", Account(work.clone()))?;
     Ok(report)
 }
 
@@ -53,7 +58,8 @@ pub fn add_gradients(report: &Bound<'_, PyDict>, [a, b]: [&Gradient; 2]) -> PyRe
 }
 
 pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'py, PyDict>> {
-    let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
+    let report =
+        ending(py, found.status(), found.iterations(), found.residual(), found.precision(), found.work())?;
     report.set_item("value", found.value())?;
     report.set_item("value_bounds", found.solution().map(|_| found.value_bounds()))?;
     report.set_item(
@@ -108,7 +114,7 @@ impl Solved {
         // The two kinds of solution have these methods, and no trait, in common.
         macro_rules! report {
             ($found:ident, $($key:literal: $own:ident),+) => {{
-                let report = ending(py, $found.status(), $found.iterations(), $found.residual(), $found.precision())?;
+                let report = ending(py, $found.status(), $found.iterations(), $found.residual(), $found.precision(), $found.work())?;
                 let pair = |a, b| (PyArray1::from_slice(py, a), PyArray1::from_slice(py, b));
                 report.set_item("potentials", pair($found.potential_a(), $found.potential_b()))?;
                 report.set_item("marginals", pair($found.marginal_a(), $found.marginal_b()))?;

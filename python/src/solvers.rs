@@ -2,7 +2,7 @@
 
 use ferrot::{
     BackendName, Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Sinkhorn,
-    Start,
+    Start, Work,
 };
 use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyValueError;
@@ -16,6 +16,10 @@ use crate::fork::detach;
 use crate::problems::{GromovProblem, Measure, Problem};
 use crate::results::{Either, Solved, add_gradients, ending, loss_report};
 use crate::runner::Runner;
+use crate::work::Account;
+
+/// A gradient in the points of each side, or none.
+type Gradients<'py> = Vec<Bound<'py, PyArray2<f64>>>;
 
 /// A batch's results, or the first error with its problem's number.
 fn all_of<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
@@ -179,9 +183,10 @@ impl Solver {
                 parts!(found, found)
             }
         };
-        let ([value, error, distance_error], status, gradients, solution) =
-            self.runner.run(py, evaluate)?.or_raise()?;
-        let report = ending(py, status, solution.iterations(), solution.residual(), solution.precision())?;
+        let (([value, error, distance_error], status, gradients, solution), work) =
+            self.runner.run(py, |device| Work::of(device, evaluate))?.or_raise()?;
+        let report =
+            ending(py, status, solution.iterations(), solution.residual(), solution.precision(), &work)?;
         report.set_item("value", value)?;
         report.set_item("value_error", error)?;
         report.set_item("distance_error", distance_error)?;
@@ -204,19 +209,19 @@ impl Solver {
         self.runner.run(py, |device| problem.0.lower_bound(device, bound))?.or_raise()
     }
 
-    /// The loss at an infinite ε, and its gradients in the points if it has them.
+    /// The loss at an infinite ε, its gradients in the points if it has them, and its work.
     fn gromov_limit<'py>(
         &self,
         py: Python<'py>,
         problem: &GromovProblem,
         debiased: bool,
-    ) -> PyResult<(f64, Vec<Bound<'py, PyArray2<f64>>>)> {
+    ) -> PyResult<(f64, Gradients<'py>, Account)> {
         let limit =
             if debiased { ferrot::GromovProblem::debiased_limit } else { ferrot::GromovProblem::limit };
         let found = self.runner.run(py, |device| limit(&problem.0, device))?.or_raise()?;
         let gradients =
             found.gradient_a.iter().chain(&found.gradient_b).map(|gradient| to_numpy(py, gradient));
-        Ok((found.value, gradients.collect::<PyResult<_>>()?))
+        Ok((found.value, gradients.collect::<PyResult<_>>()?, Account(found.work)))
     }
 
     fn evaluate<'py>(
@@ -330,7 +335,14 @@ impl Solver {
             }
         }?
         .or_raise()?;
-        let report = ending(py, found.status(), found.iterations(), found.residual(), found.precision())?;
+        let report = ending(
+            py,
+            found.status(),
+            found.iterations(),
+            found.residual(),
+            found.precision(),
+            found.work(),
+        )?;
         report.set_item("reg", found.epsilon())?;
         report.set_item("points", to_numpy(py, found.measure().points())?)?;
         report.set_item("masses", PyArray1::from_slice(py, found.measure().weights()))?;

@@ -131,8 +131,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             found = outcome(lambda: ferrot.load(path))
             assert found is np.nan or found.status == "converged"
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format_version": 3}))
-    with pytest.raises(ValueError, match="version 3"):
+        archive.writestr("manifest.json", json.dumps({"format_version": 4}))
+    with pytest.raises(ValueError, match="version 4"):
         ferrot.load(path)
     with pytest.raises(FileNotFoundError, match="absent"):
         SOLVES["points"]().save(tmp_path / "absent" / "result")

@@ -1,10 +1,13 @@
 // The entry point of the kernels that pick out high scores. A thread takes one quad of rows. The kernel
 // defines `floors(quad)` and `found(row, column, score)`, which may raise that row's floor.
 
-fn scan(quad: u32, split: u32) {
+// The split of the columns that this thread scans.
+var<private> own_split: u32;
+
+fn scan(quad: u32) {
     load_rows(quad);
     var floor = floors(quad);
-    start_walk(quad, split);
+    start_walk(quad, own_split);
     while has_strip() {
         let strip = next_strip();
         score(strip, strip_bias(strip));
@@ -29,7 +32,8 @@ fn scan(quad: u32, split: u32) {
 fn main(@builtin(global_invocation_id) id: vec3u, @builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
     let quad = params.window.first_quad + id.x;
     if quad < params.window.end_quad {
-        scan(quad, group.y);
+        own_split = group.y;
+        scan(quad);
     }
     finish(thread);
 }

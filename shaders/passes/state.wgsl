@@ -18,8 +18,9 @@ struct PassState {
     // The tiles in each side's lists.
     tiles_a: f32,
     tiles_b: f32,
-    unused_0: u32,
-    unused_1: u32,
+    // The listed tiles of all the passes so far, for the account of the solve's work.
+    tiles_visited: f32,
+    unused: u32,
 }
 
 const NO_SIDE = 2u;

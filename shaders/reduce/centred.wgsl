@@ -9,6 +9,12 @@
 // so little is lost to rounding; the host checks that. The sum is relative to a bound on each row's top that is known
 // beforehand, so nothing is rescaled. An iteration has one from its last softmin. Otherwise a first walk finds it.
 
+// Returns x, as no score is under LOWEST. Any driver may regroup a sum, but not across a `max`, so the terms of x are
+// added to each other before they meet any other. Terms of the size of the bias then cancel before small ones are added.
+fn grouped(x: vec4f) -> vec4f {
+    return max(x, vec4f(LOWEST));
+}
+
 // 2u, and for the axes that there are not, nothing.
 var<private> u$r_$a: vec4f;
 var<private> centre: vec4f;
@@ -28,7 +34,7 @@ fn add_column(column: vec4f, column_bias: f32) {
     let v = column - centre;
     var shared_term = column_bias;
     shared_term = fma(-v[$k], v[$k], shared_term);
-    shared_term -= level;
+    shared_term = grouped(vec4f(shared_term - level)).x;
     { var t = fma(u$r_0, v.xxxx, vec4f(shared_term)); if DIMENSION > 1u { t = fma(u$r_1, v.yyyy, t); } if DIMENSION > 2u { t = fma(u$r_2, v.zzzz, t); } if DIMENSION > 3u { t = fma(u$r_3, v.wwww, t); } sum$r += exp2(fma(t, vec4f(sharpness), shift$r)); }
 }
 
@@ -66,7 +72,8 @@ fn reduce(quad: u32, split: u32) {
     let is_reached = shift0.x > UNREACHABLE;
     level = select(0.0, shift0.x, is_reached);
     // A bound is raised by its own rounding, so that no exponent is positive.
-    shift$r = select(vec4f(0.0), -sharpness * ((shift$r - level) + 2.4e-7 * (abs(shift$r) + abs(level))), is_reached);
+    let margin$r = 2.4e-7 * (abs(shift$r) + abs(level));
+    shift$r = select(vec4f(0.0), -sharpness * (grouped(shift$r - level) + margin$r), is_reached);
 
     start_walk(quad, split);
     while has_strip() {
@@ -76,7 +83,7 @@ fn reduce(quad: u32, split: u32) {
         { let y = column_quad(at + $hu); let b = bias[bias_at + $hu]; add_column(y[0], b.x); add_column(y[1], b.y); add_column(y[2], b.z); add_column(y[3], b.w); }
     }
     // The sum takes up what the top loses to rounding.
-    let excess$r = -shift$r / sharpness - squared_radius$r();
-    top$r = select(vec4f(LOWEST), level + excess$r, is_reached);
-    sum$r *= exp2(clamp(sharpness * (excess$r - (top$r - level)), vec4f(-1.0), vec4f(1.0)));
+    let excess$r = grouped(-shift$r / sharpness - squared_radius$r());
+    top$r = select(vec4f(LOWEST), grouped(level + excess$r), is_reached);
+    sum$r *= exp2(clamp(sharpness * (excess$r - grouped(top$r - level)), vec4f(-1.0), vec4f(1.0)));
 }

@@ -22,6 +22,7 @@ fn main(@builtin(local_invocation_index) thread: u32) {
     if is_own && thread == 0u {
         state.searches = 0u;
         state.is_ready = u32(tiles <= params.max_tiles);
+        state.tiles_visited += select(0.0, tiles, tiles <= params.max_tiles);
         if params.side == 0u { state.tiles_a = tiles; } else { state.tiles_b = tiles; }
     }
     finish(thread);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::model::Geometry;
-use crate::ops::{Accuracy, Operators};
+use crate::ops::{Accuracy, Meter, Operators};
 
 /// Other processes that share the rows of each pass. It is a trait so that only `mpi` depends on MPI.
 pub(crate) trait Ranks: Send + Sync {
@@ -23,5 +23,6 @@ pub(crate) trait Ranks: Send + Sync {
         geometry: &Geometry,
         weights: [&[f64]; 2],
         accuracy: Accuracy,
+        meter: &Meter,
     ) -> Option<Result<Arc<dyn Operators>>>;
 }

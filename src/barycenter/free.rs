@@ -11,7 +11,7 @@ use crate::model::{Cost, Measure, Penalty, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::{dot, weighted_sum};
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Gradient, Sinkhorn};
 
 /// The most that one step changes the log of a weight, as the estimate of the curvature holds only nearby.
@@ -164,6 +164,7 @@ fn descend(
                 epsilon: *epsilon,
                 precision,
                 rings: false,
+                work: Work::default(),
             };
             return Ok(Descended { solution, loss, unreached });
         }

@@ -8,7 +8,8 @@ use crate::device::{Device, Precision};
 use crate::error::{Error, Result, check_len, check_positive, invalid};
 use crate::model::{Cost, Entropy, MASS_ROUNDING, Measure, Penalty, Problem, checked_weights};
 use crate::numeric::{Matrix, Real, widen};
-use crate::plan::Status;
+use crate::ops::Phase;
+use crate::plan::{Status, Work};
 
 /// Costs this close, relatively, are equal but for the rounding of f32.
 const SYMMETRY_ROUNDING: f64 = 1e-5;
@@ -52,6 +53,7 @@ pub struct BarycenterSolution {
     precision: Precision,
     /// Whether it is a debiased image or volume.
     rings: bool,
+    work: Work,
 }
 
 /// A measure with a positive share. It is b in its problem, and the barycenter is a.
@@ -117,6 +119,8 @@ impl Barycenter {
     ///
     /// The residual is the largest relative error of a plan's marginal on the support.
     pub fn on_support(&self, device: &Device, support: &Measure) -> Result<BarycenterSolution> {
+        let device = &device.metered();
+        let preparing = device.meter().phase(Phase::Prepare);
         let uniform = support.with_weights(vec![1.0; support.weights().len()])?;
         let mut checked = self.checked(&uniform, None)?;
         let image = support
@@ -126,12 +130,15 @@ impl Barycenter {
             let epsilon = checked.epsilon.min(ringing::largest_default_epsilon(grid));
             checked = self.clone().epsilon(epsilon).checked(&uniform, None)?;
         }
+        drop(preparing);
         Ok(BarycenterSolution { rings: image.is_some(), ..self.fixed(device, checked)? })
     }
 
     /// Finds the weights on the N points that all the measures share, with `costs[(i, j)]` from the barycenter's point `i`
     /// to a measure's point `j`. The costs must be finite, and symmetric for debiasing. The points' coordinates play no part.
     pub fn on_cost_matrix(&self, device: &Device, costs: impl Into<Matrix>) -> Result<BarycenterSolution> {
+        let device = &device.metered();
+        let preparing = device.meter().phase(Phase::Prepare);
         let (costs, first) = (costs.into(), self.measures.first().ok_or_else(no_measures)?);
         let len = first.weights().len();
         if (costs.nrows(), costs.ncols()) != (len, len)
@@ -155,14 +162,17 @@ impl Barycenter {
                 "debiasing needs it symmetric; make it so, or turn debiasing off",
             ));
         }
-        self.fixed(device, self.checked(&first.with_weights(vec![1.0; len])?, Some(&costs))?)
+        let checked = self.checked(&first.with_weights(vec![1.0; len])?, Some(&costs))?;
+        drop(preparing);
+        self.fixed(device, checked)
     }
 
     fn fixed(&self, device: &Device, checked: CheckedBarycenter) -> Result<BarycenterSolution> {
         if checked.epsilon == 0.0 {
             return Err(invalid("epsilon", "must be positive for a barycenter on a fixed support"));
         }
-        fixed::solve(self, device, &checked)
+        let found = fixed::solve(self, device, &checked)?;
+        Ok(BarycenterSolution { work: Work::so_far(device), ..found })
     }
 
     /// Moves the points of `start` to a local minimum, and changes their weights too unless the problem is balanced.
@@ -175,7 +185,9 @@ impl Barycenter {
         if self.cost != Cost::SqEuclidean {
             return Err(invalid("cost", "a free support needs the squared Euclidean cost"));
         }
-        free::solve(self, device, &self.checked(start, None)?)
+        let (found, work) =
+            Work::of(device, |device| free::solve(self, device, &self.checked(start, None)?))?;
+        Ok(BarycenterSolution { work, ..found })
     }
 
     /// Checks the settings, and gives `start` a mass that suits all the measures.
@@ -300,6 +312,11 @@ impl BarycenterSolution {
     /// The precision that the iterations ended in.
     pub fn precision(&self) -> Precision {
         self.precision
+    }
+
+    /// What the solve ran and what it cost.
+    pub fn work(&self) -> &Work {
+        &self.work
     }
 
     /// The ε that was used.

@@ -13,7 +13,7 @@ use crate::backend::reference::Reference;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, MemoryBudget, Operators, Pass};
+use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass};
 
 /// A timed problem doubles until it takes this long, or has this many points a side.
 const LONG_ENOUGH: Duration = Duration::from_millis(10);
@@ -34,6 +34,7 @@ pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
     if !context.tuning.may_tune || work < context.tuning.dispatch_work {
         return;
     }
+    let (context, _opening) = &context.for_trials();
     if let Ok(known) = measured(context, family)
         && !known.is_best
         && SOLVE_PASSES * work as f64 / known.rate >= MIN_TUNED_SECONDS
@@ -139,8 +140,14 @@ impl KnownSoftmin {
         };
         let geometry = Geometry::Clouds { points: [cloud(0.0), cloud(0.5)], cost };
         let accuracy = Accuracy { epsilon: Self::EPSILON, tolerance: Self::TOLERANCE, may_truncate: false };
-        let operators =
-            engine.operators(&geometry, [&vec![1.0; len]; 2], accuracy, false, &MemoryBudget::new(0))?;
+        let operators = engine.operators(
+            &geometry,
+            [&vec![1.0; len]; 2],
+            accuracy,
+            false,
+            &MemoryBudget::new(0),
+            &Meter::default(),
+        )?;
         Ok(Self { geometry, operators, bias: (0..len).map(|j| (j as f64).cos()).collect() })
     }
 
@@ -150,7 +157,8 @@ impl KnownSoftmin {
 
     /// Compares a panel of rows, and the last, with the reference.
     fn check(&self, context: &Context) -> Result<()> {
-        let (found, reference) = (self.operators.softmin(self.pass())?, Reference(self.geometry.clone()));
+        let (found, reference) =
+            (self.operators.softmin(self.pass())?, Reference::new(self.geometry.clone()));
         let is_right =
             |row: usize| (found[row] - reference.softmin_at(self.pass(), row)).abs() < Self::TOLERANCE;
         if (0..16).chain([found.len() - 1]).all(is_right) {

@@ -1,7 +1,6 @@
 //! One backend in one precision, and its kernels for each kind of geometry.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::sync::Arc;
 
 use fearless_simd::Level;
@@ -9,7 +8,7 @@ use fearless_simd::Level;
 use super::known_answers::check_axes_once;
 use crate::backend::cpu::{Cpu, CpuArray, CpuAxes};
 use crate::backend::gpu::{Context, Gpu, GpuArray, GpuAxes};
-use crate::backend::reference::Reference;
+use crate::backend::reference::{Reference, ReferenceArray};
 use crate::error::Result;
 use crate::model::{Geometry, Grid};
 use crate::numeric::Matrix;
@@ -19,7 +18,7 @@ use crate::ops::array::Entries;
 use crate::ops::lowering::LoweredGeometry;
 use crate::ops::lowering::kernels::Kernels;
 use crate::ops::truncation::{TileSearch, TileTruncation};
-use crate::ops::{Accuracy, Array, MemoryBudget, Operators};
+use crate::ops::{Accuracy, Array, MemoryBudget, Meter, Operators};
 
 /// With fewer pairs, sorting the points and searching for tiles to skip costs more than it saves.
 const MIN_SORTED_PAIRS: usize = 1 << 19;
@@ -73,6 +72,11 @@ impl Engine {
         }
     }
 
+    /// This engine, with its GPU's work recorded by `meter`. The other backends are given the meter with each upload.
+    pub fn with_meter(&self, meter: &Meter) -> Self {
+        if let Engine::Gpu(context) = self { Engine::Gpu(context.with_meter(meter)) } else { self.clone() }
+    }
+
     /// Whether passes between these clouds gain from a spatial order.
     pub fn gains_from_sorting(&self, [x, y]: &[Matrix; 2], accuracy: Accuracy) -> bool {
         !matches!(self, Engine::Reference)
@@ -88,8 +92,20 @@ impl Engine {
         accuracy: Accuracy,
         skips_tiles: bool,
         budget: &MemoryBudget,
+        meter: &Meter,
     ) -> Result<Arc<dyn Operators>> {
-        let lower = |roundoff| LoweredGeometry::new(geometry, weights, accuracy, roundoff);
+        let lower = |roundoff| {
+            if let Geometry::Dense(_) = geometry {
+                // One reading finds the rows' and the columns' least costs. A GPU packs the matrix once for each side.
+                let readings = if let Engine::Gpu(_) = self { 3 } else { 2 };
+                meter.record_costs(
+                    geometry,
+                    "scaling and packing the cost matrix",
+                    readings * geometry.pairs(),
+                );
+            }
+            LoweredGeometry::new(geometry, weights, accuracy, roundoff)
+        };
         Ok(match self {
             Engine::Gpu(context) => {
                 let geometry = lower(f32::ROUNDOFF);
@@ -102,7 +118,7 @@ impl Engine {
             &Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
                 let geometry = lower(f32::ROUNDOFF);
                 lowered(
-                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate, budget),
+                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate, budget, meter),
                     geometry,
                     skips_tiles.then_some(level),
                 )
@@ -110,17 +126,22 @@ impl Engine {
             &Engine::Cpu(level, Precision::F64) => {
                 let geometry = lower(f64::ROUNDOFF);
                 lowered(
-                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate, budget),
+                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate, budget, meter),
                     geometry,
                     skips_tiles.then_some(level),
                 )
             }
-            Engine::Reference => Arc::new(Reference(geometry.clone())),
+            Engine::Reference => Arc::new(Reference::new(geometry.clone()).with_meter(meter)),
         })
     }
 
     /// The separable kernels on two grids, or their cells as `clouds` if the grids are past this engine's limits.
-    pub fn grid_operators(&self, grids: [Grid; 2], clouds: DeferredUpload) -> Result<Arc<dyn Operators>> {
+    pub fn grid_operators(
+        &self,
+        grids: [Grid; 2],
+        clouds: DeferredUpload,
+        meter: &Meter,
+    ) -> Result<Arc<dyn Operators>> {
         Ok(match self {
             Engine::Gpu(context)
                 if grid_axes_fit(&grids, context.tuning.binding_bytes / size_of::<f32>()) =>
@@ -130,24 +151,27 @@ impl Engine {
             }
             Engine::Cpu(level, precision) if grid_axes_fit(&grids, usize::MAX) => match precision {
                 Precision::F32 | Precision::Auto => {
-                    Arc::new(SeparableGrid::new(CpuAxes::<f32>(*level, PhantomData), grids, clouds))
+                    Arc::new(SeparableGrid::new(CpuAxes::<f32>::new(*level, meter), grids, clouds))
                 }
                 Precision::F64 => {
-                    Arc::new(SeparableGrid::new(CpuAxes::<f64>(*level, PhantomData), grids, clouds))
+                    Arc::new(SeparableGrid::new(CpuAxes::<f64>::new(*level, meter), grids, clouds))
                 }
             },
             _ => clouds()?,
         })
     }
 
-    pub fn array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+    pub fn array(&self, shape: [usize; 2], entry: Entries, meter: &Meter) -> Result<Array> {
         Ok(match self {
             Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
             Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
-                CpuArray::<f32>::upload(*level, shape, entry)
+                CpuArray::<f32>::upload(*level, meter, shape, entry)
             }
-            Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, shape, entry),
-            Engine::Reference => Arc::new(Matrix::from_fn(shape[0], shape[1], entry)),
+            Engine::Cpu(level, Precision::F64) => CpuArray::<f64>::upload(*level, meter, shape, entry),
+            Engine::Reference => Arc::new(ReferenceArray {
+                matrix: Matrix::from_fn(shape[0], shape[1], entry),
+                meter: meter.clone(),
+            }),
         })
     }
 }

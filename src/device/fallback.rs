@@ -3,13 +3,13 @@
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::gpus::faster_gpu;
+use super::auto::{self, Choice, TOO_SMALL};
 use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
 use crate::ops::resident::Resident;
-use crate::ops::{AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{AffineUpdate, Features, Meter, Operators, Pass, PassForecast, Sink};
 
 /// A GPU that the user has chosen takes the passes of this many multiply-adds or more. Below that, the CPU's whole solve
 /// takes about a tenth of a second, which is less than compiling the shaders.
@@ -18,8 +18,10 @@ const MIN_GIVEN_WORK: usize = 1 << 28;
 /// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
 const PAUSE: Duration = Duration::from_secs(10);
 
-/// Gives the GPU for a pass of so many multiply-adds, if that should run on one.
-type Chooser = fn(usize) -> Result<Option<Arc<Context>>>;
+/// Chooses the device for passes of so many multiply-adds. The meter records the time that choosing takes.
+pub(super) type Chooser = fn(usize, &Meter) -> Result<Choice>;
+
+const GPU_FAILED: &str = "the GPU failed";
 
 /// Shared by the clones of a device, so that they all leave a failed GPU.
 pub(super) struct Fallback {
@@ -36,7 +38,7 @@ pub(super) struct Fallback {
 /// The best hardware GPU takes the problems that it is measured to be faster on.
 impl Default for Fallback {
     fn default() -> Self {
-        Self::choosing(faster_gpu, PAUSE)
+        Self::choosing(auto::choose, PAUSE)
     }
 }
 
@@ -73,20 +75,22 @@ impl Fallback {
     }
 
     /// The GPU, if a pass of this many multiply-adds should run on it. One that cannot be opened counts as a failure.
-    pub fn gpu_for(&self, work: usize) -> Option<Arc<Context>> {
+    pub fn gpu_for(&self, work: usize, meter: &Meter) -> Option<Arc<Context>> {
         let last_failed_at = self.last_failed_at();
-        if last_failed_at.is_some_and(|time| time.elapsed() < self.pause) {
-            return None;
-        }
-        let chosen = match &self.given {
+        let (gpu, reason) = match &self.given {
+            _ if last_failed_at.is_some_and(|time| time.elapsed() < self.pause) => (None, GPU_FAILED),
             // It cannot be opened again from here.
-            Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => Ok(None),
-            Some(gpu) => Ok((work >= MIN_GIVEN_WORK).then(|| gpu.clone())),
-            None => (self.choose)(work),
+            Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => (None, GPU_FAILED),
+            Some(gpu) if work >= MIN_GIVEN_WORK => {
+                (Some(gpu.clone()), "the problem is large enough for the GPU")
+            }
+            Some(_) => (None, TOO_SMALL),
+            None => (self.choose)(work, meter)
+                .inspect_err(|error| self.leave_gpu(error))
+                .unwrap_or((None, GPU_FAILED)),
         };
-        let gpu = chosen.inspect_err(|error| self.leave_gpu(error)).ok()??;
-        *lock(&self.in_use) = Some(gpu.clone());
-        Some(gpu)
+        meter.record_device_reason(work, reason);
+        gpu.inspect(|gpu| *lock(&self.in_use) = Some(gpu.clone()))
     }
 
     /// Whether the CPU takes over after this error.

@@ -16,7 +16,7 @@ use crate::numeric::statistics::dot;
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
 use crate::ops::lowering::{BAND, Coordinates};
-use crate::ops::{Accuracy, Array, MemoryBudget};
+use crate::ops::{Accuracy, Array, MemoryBudget, Meter};
 
 /// Points a side. It is prime, so that the last panel and the last strip are partial.
 pub(super) const POINTS: usize = 251;
@@ -33,8 +33,8 @@ const MASSLESS_COLUMNS: usize = 32;
 
 /// Checks a device as it opens: the dense softmin, and the sparse one with its search for tiles. A tile that is wrong is
 /// passed over.
-pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
-    let (context, family) = (Arc::new(context), Family::LowDimension);
+pub(super) fn checked(context: Context, meter: &Meter) -> Result<Arc<Context>> {
+    let (context, family) = (context.with_meter(&meter.for_trials()), Family::LowDimension);
     let is_centred_right = match sparse_softmin(&context.with_tile(family, Tile::Centred)) {
         Err(error) if context.breakdown().is_some() => return Err(error),
         result => result.is_ok(),
@@ -44,14 +44,15 @@ pub(super) fn checked(context: Context) -> Result<Arc<Context>> {
     let trial = if is_centred_right { check_dense } else { check_all };
     let (tile, ()) = first_right_tile(&context, family, |context| trial(context, family))?;
     context.checked_tiles[family as usize].get_or_init(|| tile);
-    Ok(context)
+    Ok(context.with_meter(&Meter::default()))
 }
 
 /// Checks a family of kernels before its first use.
 pub(super) fn check_once(context: &Arc<Context>, family: Family) -> Result<()> {
     let checked = &context.checked_tiles[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
-        let (tile, ()) = first_right_tile(context, family, |trial| check_all(trial, family))?;
+        let (context, _opening) = context.for_trials();
+        let (tile, ()) = first_right_tile(&context, family, |trial| check_all(trial, family))?;
         checked.get_or_init(|| tile);
     }
     Ok(())
@@ -182,7 +183,8 @@ pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
     let score = |output: usize, input: usize| -((input as f64 - 30.0 * output as f64) / 32.0).powi(2);
     let data: Vec<f64> = (0..POINTS).map(|input| bias(input) - BIAS_LEVEL).collect();
     let scores: Vec<f64> = (0..OUTPUTS * POINTS).map(|at| score(at / POINTS, at % POINTS)).collect();
-    let axes = GpuAxes(context.clone());
+    let (trial, _opening) = context.for_trials();
+    let axes = GpuAxes(trial);
     let found = axes.run_at(SHARPNESS, &[&axes.table(OUTPUTS, POINTS, &scores)?], &data)?;
     let is_right = |(output, found): (usize, &f64)| {
         let expected = log_sum_exp((0..POINTS).map(|input| data[input] + score(output, input)));

@@ -1,5 +1,6 @@
 //! Where a solve runs: choosing a backend, opening and checking a GPU, and falling back to the CPU.
 
+mod auto;
 mod buffers;
 mod cache;
 mod calibration;
@@ -7,9 +8,11 @@ mod engine;
 mod fallback;
 mod gpus;
 mod known_answers;
+mod metering;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 mod names;
+pub(crate) mod profile;
 mod shared;
 mod task;
 #[cfg(test)]
@@ -18,8 +21,8 @@ mod upload;
 
 use std::fmt;
 use std::panic::RefUnwindSafe;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 pub use buffers::BufferMeasure;
 pub use engine::Precision;
@@ -35,7 +38,8 @@ use crate::backend::cpu::instruction_set;
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::error::{Error, Result};
 use crate::model::Problem;
-use crate::ops::MemoryBudget;
+use crate::ops::meter::Tally;
+use crate::ops::{MemoryBudget, Meter};
 
 /// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +73,10 @@ pub struct Device {
     fallback: Option<Arc<Fallback>>,
     /// Other processes that share the rows.
     ranks: Option<Arc<dyn Ranks>>,
+    /// Records the work of the call that made this clone. It is not running in a device that the user holds.
+    meter: Meter,
+    /// Work that no call has yet reported, such as opening the GPU. The next call to end reports it.
+    unreported: Arc<Mutex<Tally>>,
 }
 
 impl Device {
@@ -76,7 +84,7 @@ impl Device {
     /// also takes over if the GPU cannot be opened, gives a wrong answer to a known problem, or fails later.
     /// [`gpu_failure`](Self::gpu_failure) then says why, and a later solve tries the GPU afresh.
     ///
-    /// The GPU is not opened for a problem that the CPU solves in less time than that takes.
+    /// The GPU is not opened until the process's solves on the CPU add up to the time that opening it takes.
     pub fn auto() -> Self {
         Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::Auto) }
     }
@@ -89,12 +97,12 @@ impl Device {
 
     /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
     pub fn nth_gpu(index: usize) -> Result<Self> {
-        Ok(Self::of_gpu(gpus::open_nth(index)?.context))
+        Self::opening(|meter| Ok(gpus::open_nth(index, meter)?.context))
     }
 
     /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. The process keeps it open until it fails.
     pub fn hardware_gpu() -> Option<Self> {
-        Some(Self::of_gpu(gpus::best_hardware().ok()??.context))
+        Self::opening(|meter| gpus::best_hardware(meter).ok().flatten().map(|gpu| gpu.context).ok_or(())).ok()
     }
 
     /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its
@@ -118,7 +126,7 @@ impl Device {
     /// refused with that limit's name.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
         adapter::check_limits(&device.limits())?;
-        checked(Context::wrap(device, queue)).map(Self::of_gpu)
+        Self::opening(|meter| checked(Context::wrap(device, queue), meter))
     }
 
     /// Limits that suit [`from_wgpu`](Self::from_wgpu): wgpu's downlevel defaults, with seven storage buffers per
@@ -198,7 +206,7 @@ impl Device {
 
     /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
     pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
-        Some(self.on(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work)?)))
+        Some(self.on(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work, &self.meter)?)))
     }
 
     /// The same for a batch, which fills a GPU as one problem of all its work would.
@@ -228,7 +236,11 @@ impl Device {
             interrupt: self.interrupt.clone(),
             task_interrupts: self.task_interrupts.clone(),
             watcher: self.watcher.clone(),
-            ..Self::of(engine)
+            meter: self.meter.clone(),
+            unreported: self.unreported.clone(),
+            engine: engine.with_meter(&self.meter),
+            fallback: None,
+            ranks: None,
         }
     }
 
@@ -278,6 +290,8 @@ impl Device {
             watcher: None,
             fallback: None,
             ranks: None,
+            meter: Meter::default(),
+            unreported: Arc::default(),
         }
     }
 

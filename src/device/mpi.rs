@@ -13,7 +13,7 @@ use super::Device;
 use crate::backend::mpi::LocalDevice;
 use crate::error::{Error, Result};
 use crate::model::Geometry;
-use crate::ops::{Accuracy, Operators};
+use crate::ops::{Accuracy, Meter, Operators};
 
 /// Runs `work` on rank 0, with a device that spreads point clouds and cost matrices over all the ranks. Every
 /// rank of `communicator` must call it, each with its `own` device or its failure to open one.
@@ -55,5 +55,9 @@ impl LocalDevice for Device {
 
     fn gpu_failure(&self) -> Option<&Error> {
         Device::gpu_failure(self)
+    }
+
+    fn with_meter(&self, meter: &Meter) -> Self {
+        Device::with_meter(self, meter)
     }
 }

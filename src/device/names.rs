@@ -52,7 +52,7 @@ impl BackendName {
     /// The same for a process that solves many problems. It keeps its GPU open until that fails, as opening one takes
     /// longer than many solves.
     pub fn open_shared(self, precision: Option<Precision>) -> Result<Device> {
-        self.open_with(precision, 0, || Ok(Device::of_gpu(gpus::best()?.context)))
+        self.open_with(precision, 0, || Device::opening(|meter| Ok(gpus::best(meter)?.context)))
     }
 
     fn open_with(
@@ -65,11 +65,13 @@ impl BackendName {
         let device = match (self, precision) {
             (Self::Reference, _) => Device::reference(),
             (Self::Cpu, _) | (_, Some(Precision::F64)) => Device::cpu(precision.unwrap_or(Precision::Auto)),
-            (Self::Auto, _) if index > 0 => match gpus::nth_hardware(index) {
-                Ok(Some(gpu)) => Device::of_gpu(gpu.context).or_cpu(),
-                // It will meet the same failure, and report it.
-                Ok(None) | Err(_) => Device::auto(),
-            },
+            (Self::Auto, _) if index > 0 => {
+                let open = |meter: &_| {
+                    gpus::nth_hardware(index, meter).ok().flatten().map(|gpu| gpu.context).ok_or(())
+                };
+                // `auto` will meet the same failure, and report it.
+                Device::opening(open).map_or_else(|()| Device::auto(), Device::or_cpu)
+            }
             (Self::Auto, _) => Device::auto(),
             (Self::Gpu, _) => open_gpu()?,
         };

@@ -17,7 +17,7 @@ use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::{Accuracy, Array, Operators};
+use crate::ops::{Accuracy, Array, Operators, Phase};
 
 /// A geometry to upload.
 #[derive(Clone, Copy)]
@@ -33,8 +33,9 @@ impl Device {
     /// The adapters in their order, outermost first: ranks, fallback, grid, far points, sorting, lowering.
     fn stack(&self, request: Request) -> Result<Arc<dyn Operators>> {
         let Request { geometry, weights, grids, accuracy } = request;
+        let _preparing = self.meter.phase(Phase::Prepare);
         if let (Some(ranks), None) = (&self.ranks, grids)
-            && let Some(distributed) = ranks.upload(geometry, weights, accuracy)
+            && let Some(distributed) = ranks.upload(geometry, weights, accuracy, &self.meter)
         {
             return distributed;
         }
@@ -42,9 +43,11 @@ impl Device {
             return WithFallback::wrap(fallback, gpu.stack(request), request.deferred(self.host()));
         }
         if let Some(grids) = grids {
-            return self
-                .engine
-                .grid_operators(grids.clone(), Request { grids: None, ..request }.deferred(self.clone()));
+            return self.engine.grid_operators(
+                grids.clone(),
+                Request { grids: None, ..request }.deferred(self.clone()),
+                &self.meter,
+            );
         }
         self.choose_tile(geometry)?;
         let bulk = match geometry {
@@ -57,7 +60,7 @@ impl Device {
                     &self.kernels(&self.engine, points[0].ncols() <= LOW_DIMENSION),
                 )?
             }
-            _ => self.engine.operators(geometry, weights, accuracy, false, &self.budget)?,
+            _ => self.engine.operators(geometry, weights, accuracy, false, &self.budget, &self.meter)?,
         };
         if self.precision() == Precision::F64 {
             return Ok(bulk);
@@ -78,7 +81,7 @@ impl Device {
         skips_tiles: bool,
     ) -> impl Fn(&Geometry, [&[f64]; 2], Accuracy) -> Result<Arc<dyn Operators>> {
         move |geometry, weights, accuracy| {
-            engine.operators(geometry, weights, accuracy, skips_tiles, &self.budget)
+            engine.operators(geometry, weights, accuracy, skips_tiles, &self.budget, &self.meter)
         }
     }
 
@@ -104,6 +107,7 @@ impl Device {
     }
 
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
+        let _preparing = self.meter.phase(Phase::Prepare);
         if let Engine::Gpu(context) = &self.engine {
             check_once(context, Family::Product)?;
             // An array is the operand of products with others of its size.
@@ -113,7 +117,7 @@ impl Device {
                 shape[0].saturating_mul(shape[1]).saturating_mul(shape[0].min(shape[1])),
             );
         }
-        self.engine.array(shape, entry)
+        self.engine.array(shape, entry, &self.meter)
     }
 
     /// Lets a GPU check and tune the kernels that a geometry's softmin will take.
@@ -145,6 +149,7 @@ impl Device {
     /// One of [`BatchMember::groups`], if this device [`takes_batches`](Self::takes_batches).
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
+        let _preparing = self.meter.phase(Phase::Prepare);
         Some(Batch::new(members, |members, tolerance, slot| {
             if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
                 check_once(context, Family::HighDimension)?;

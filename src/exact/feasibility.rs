@@ -3,6 +3,8 @@
 //! By the theorem of Mendelsohn and Dulmage, one exists if each side's least marginal can be sent within the other's
 //! greatest. That is a maximum flow: transport at no cost, which gains 1 for each unit that it sends.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use rayon::prelude::*;
 
 use super::candidates::{Candidates, Pair, scatter};
@@ -78,12 +80,18 @@ fn maximum_flow(
         if receivers.is_empty() || sent >= enough * (1.0 - f64::EPSILON * lens[0] as f64) {
             return Some(sent);
         }
+        let costs_read = AtomicUsize::new(0);
         let across = |&i: &usize| {
-            let (before, after) = receivers.split_at(scatter(i, round) % receivers.len());
-            let allowed = after.iter().chain(before).filter(move |&&j| geometry.cost(side, i, j).is_finite());
-            allowed.take(NEW_PARTNERS).map(move |j| (i as u32, (lens[0] + j) as u32, 0.0))
+            let ((before, after), mut read) = (receivers.split_at(scatter(i, round) % receivers.len()), 0);
+            let tried = after.iter().chain(before).inspect(|_| read += 1);
+            let allowed = tried.filter(|&&j| geometry.cost(side, i, j).is_finite()).take(NEW_PARTNERS);
+            let pairs: Vec<Pair> = allowed.map(|j| (i as u32, (lens[0] + j) as u32, 0.0)).collect();
+            costs_read.fetch_add(read, Ordering::Relaxed);
+            pairs
         };
         let more: Vec<Pair> = senders.par_iter().flat_map_iter(across).collect();
+        let what = "round of a maximum flow, to check that the forbidden pairs leave a plan";
+        device.meter().record_costs(geometry, what, costs_read.into_inner());
         if more.is_empty() {
             return Some(sent);
         }

@@ -55,6 +55,7 @@ impl<'a> Generation<'a> {
         if more.is_empty() {
             return;
         }
+        self.pricing.record("costs of new candidates for the simplex", more.len());
         let (simplex, network, mut least_excess) = (&self.simplex, &self.network, f64::NEG_INFINITY);
         if self.candidates.len() > self.max_candidates {
             least_excess = median(self.candidates.pairs().map(|pair| simplex.excess(pair))).min(-self.gap);
@@ -123,6 +124,7 @@ impl<'a> Generation<'a> {
                 !self.pricing.is_in_f64() || allowed > 0.0 && weighted_sum(marginals, &rows.doubts) > allowed
             };
             if allowed_doubt.is_some_and(is_in_doubt) {
+                let _certifying = self.pricing.certifying();
                 self.pricing.refine()?;
                 return self.price(marginals, allowed_doubt, round);
             }

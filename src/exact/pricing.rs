@@ -11,7 +11,9 @@ use rayon::prelude::*;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Geometry, Problem, Side};
-use crate::ops::{Accuracy, Operators, Pass};
+use crate::ops::lowering::kernels::BEST_STEP;
+use crate::ops::meter::PhaseGuard;
+use crate::ops::{Accuracy, Operators, Pass, Phase};
 
 /// The costs of clouds with no more pairs than this are stored.
 const MAX_STORED_PAIRS: usize = 1 << 20;
@@ -116,6 +118,16 @@ impl<'a> Pricing<'a> {
         Ok((device.upload(&problem.geometry, problem.weights(), accuracy)?, epsilon))
     }
 
+    /// Adds a step of the host's to the account of the call's work, with the number of costs that it computed or read.
+    pub(super) fn record(&self, what: &'static str, pairs: usize) {
+        self.device.meter().record_costs(&self.geometry, what, pairs);
+    }
+
+    /// Counts the time as that of the certificate, until the guard is dropped.
+    pub(super) fn certifying(&self) -> PhaseGuard {
+        self.device.meter().phase(Phase::Certify)
+    }
+
     pub(super) fn is_in_f64(&self) -> bool {
         self.kernels.as_ref().is_none_or(|(operators, _)| operators.roundoff() <= f64::EPSILON)
     }
@@ -156,6 +168,7 @@ impl<'a> Pricing<'a> {
             rank(&mut found[entry.row * k..][..k], entry.score, entry.column);
             Ok(())
         })?;
+        self.record("costs of the pairs that a pass picked", found.len());
         let rows = ranking.places.par_chunks_mut(k).zip(found.par_chunks(k)).zip(&mut ranking.doubts);
         rows.enumerate().for_each(|(row, ((places, found), doubt))| {
             let mut error = 0.0f64;
@@ -172,6 +185,7 @@ impl<'a> Pricing<'a> {
 
     fn on_host(&self, side: Side, bias: &[f64], ranking: &mut Ranking) {
         let k = ranking.k;
+        self.record(BEST_STEP, self.geometry.pairs());
         let task_points = (TASK_PAIRS / bias.len()).max(side.pick(1, MIN_TASK_COLUMNS));
         let task = |(task, places): (usize, &mut [Place])| {
             let first = task * task_points;
@@ -204,8 +218,10 @@ impl<'a> Pricing<'a> {
 }
 
 /// The same costs, as a matrix if they are few. That is within a constant of memory, and scanned faster than kernels start.
-pub(crate) fn stored_if_small(geometry: &Geometry) -> Geometry {
-    if geometry.pairs() <= MAX_STORED_PAIRS {
+pub(crate) fn stored_if_small(device: &Device, geometry: &Geometry) -> Geometry {
+    if matches!(geometry, Geometry::Clouds { .. }) && geometry.pairs() <= MAX_STORED_PAIRS {
+        let _preparing = device.meter().phase(Phase::Prepare);
+        device.meter().record_costs(geometry, "storing the costs, as they are few", geometry.pairs());
         Geometry::Dense(geometry.to_matrix())
     } else {
         geometry.clone()
@@ -214,7 +230,7 @@ pub(crate) fn stored_if_small(geometry: &Geometry) -> Geometry {
 
 /// Ranks each point's one best partner.
 fn firsts(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Ranking> {
-    Pricing::new(device, problem, stored_if_small(&problem.geometry), None)?.best(side, bias, 1)
+    Pricing::new(device, problem, stored_if_small(device, &problem.geometry), None)?.best(side, bias, 1)
 }
 
 /// The least of the cost less `bias`, for each point of `side`.

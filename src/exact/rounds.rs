@@ -11,6 +11,7 @@ use super::start::{Start, typical_gap};
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
 use crate::model::{Constraint, Problem, Side, reconcile_masses};
+use crate::ops::Phase;
 use crate::plan::{Callback, Progress, Status};
 
 /// The kernels that find the pairs may leave this share of the value in doubt.
@@ -74,7 +75,7 @@ impl Rounds<'_> {
         let Reachable { sides, stranded_penalty, unmatched_share } = self.reachable()?;
         let Self { device, problem, pricing, start, tolerance, mut iterations, max_iterations } = self;
         let Start { potentials, rankings } = Start::new(problem, &pricing, &sides, start)?;
-        let gap = match typical_gap(problem, &pricing.geometry, &potentials) {
+        let gap = match typical_gap(device.meter(), problem, &pricing.geometry, &potentials) {
             0.0 => problem.mean_cost(),
             gap => gap,
         };
@@ -110,6 +111,8 @@ impl Rounds<'_> {
         let (status, is_feasible, marginals, rows) = loop {
             let end = optimise(&mut state)?;
             iterations += 1;
+            let what = "round of the network simplex, on a few candidates for each point";
+            device.meter().record_costs(&problem.geometry, what, state.candidates.len());
             let (Generation { network, simplex, .. }, marginals) = (&state, state.simplex.marginals());
             let loss = network.residual(simplex, &marginals, |point| simplex.is_on_step(point));
             let is_feasible = loss <= allowed_loss;
@@ -138,6 +141,7 @@ impl Rounds<'_> {
             state.add(more);
         };
 
+        let _certifying = device.meter().phase(Phase::Certify);
         let columns = state.rank_columns(&marginals, &rows)?;
         let Generation { sides, network, simplex, .. } = state;
         let residual = network.residual(&simplex, &marginals, |_| true);

@@ -5,6 +5,7 @@ use super::pricing::{Pricing, Ranking};
 use crate::error::Result;
 use crate::model::{Constraint, Cost, Entropy, Geometry, Penalty, Problem, Side};
 use crate::numeric::statistics::{highest, median, systematic_sample};
+use crate::ops::Meter;
 
 /// The partners that each point starts with.
 pub(super) const FIRST_PARTNERS: usize = 8;
@@ -61,6 +62,7 @@ fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Resu
     if let (Geometry::Dense(costs), true) =
         (&pricing.geometry, is_balanced(problem) && !problem.forbids_pairs())
     {
+        pricing.record("first potentials, from each column's mean cost", pricing.geometry.pairs());
         let (mut means, mass) = (vec![0.0; costs.ncols()], a.mass());
         for i in a.support() {
             means
@@ -102,7 +104,12 @@ pub(crate) fn potential_on_the_line(problem: &Problem) -> Option<Vec<f64>> {
 
 /// How far a typical point's best score is above that of the last partner that it starts with, or if those are tied, the next one that is not.
 /// It is 0 if all are. The rows are the side with more points, each of which has the fewest partners in the plan.
-pub(crate) fn typical_gap(problem: &Problem, geometry: &Geometry, potentials: &[Vec<f64>; 2]) -> f64 {
+pub(crate) fn typical_gap(
+    meter: &Meter,
+    problem: &Problem,
+    geometry: &Geometry,
+    potentials: &[Vec<f64>; 2],
+) -> f64 {
     let weights = problem.weights();
     let side = if weights[Side::A].len() >= weights[Side::B].len() { Side::A } else { Side::B };
     let gap = |(row, _): (usize, f64)| {
@@ -121,5 +128,8 @@ pub(crate) fn typical_gap(problem: &Problem, geometry: &Geometry, potentials: &[
         let place = rank.saturating_sub(len - scores.len() + 1).min(scores.len().checked_sub(1)?);
         Some(top - *scores.select_nth_unstable_by(place, |x, y| y.total_cmp(x)).1)
     };
-    median(systematic_sample(weights[side], SAMPLED_ROWS).into_iter().filter_map(gap))
+    let sample = systematic_sample(weights[side], SAMPLED_ROWS);
+    let what = "estimate of the gaps between partners, from a sample of the points";
+    meter.record_costs(geometry, what, sample.len() * weights[side.other()].len());
+    median(sample.into_iter().filter_map(gap))
 }

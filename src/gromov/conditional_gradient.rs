@@ -166,6 +166,8 @@ impl<'a> Descent<'a> {
         let (solution, status) = loop {
             let mut linear = self.linear.clone();
             linear.geometry = Geometry::Dense(self.linearised_cost(&plan, &contraction));
+            let what = "Frank-Wolfe step: exact transport on the linearised cost";
+            device.meter().record_costs(&linear.geometry, what, linear.geometry.pairs());
             let warm = last.as_ref().filter(|_| residual < MAX_WARM_RESIDUAL).map(Solution::potential_b);
             let solution =
                 warm.into_iter().fold(Sinkhorn::default(), Sinkhorn::warm_start).solve(device, &linear)?;

@@ -21,7 +21,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
-use crate::ops::{Accuracy, Array, ArrayCosts, Operators};
+use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase};
 
 /// The least rows of a thread's task, so that a small matrix is not split among threads that cost more to wake.
 const MIN_TASK_ROWS: usize = 128;
@@ -94,6 +94,7 @@ impl<'a> Dense<'a> {
         epsilon: f64,
         approximates: bool,
     ) -> Result<Self> {
+        let _preparing = device.meter().phase(Phase::Prepare);
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
         if let Some(weight) = problem.mismatch().product_weight() {
@@ -124,6 +125,9 @@ impl<'a> Dense<'a> {
             }
         }
         let features = problem.features.as_ref();
+        if let Some(costs) = features {
+            device.meter().record_costs(costs, "storing the features' costs", costs.pairs());
+        }
         let features =
             features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
         let approximation = match &parts {

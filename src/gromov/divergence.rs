@@ -8,7 +8,7 @@ use super::solution::GromovSolution;
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Side};
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::Gradient;
 
 /// `SGW_ε = GW_ε(a, b) − ½GW_ε(a, a) − ½GW_ε(b, b) + ½ε(m(α)² − m(β)²)²`.
@@ -19,6 +19,7 @@ pub struct GromovDivergence {
     solution: GromovSolution,
     /// Each space against itself, unless the two are one or ε is 0.
     self_solutions: Option<[GromovSolution; 2]>,
+    work: Work,
 }
 
 impl GromovDivergence {
@@ -44,6 +45,11 @@ impl GromovDivergence {
     /// `Converged` if all three solves are, and else the first status that is not.
     pub fn status(&self) -> Status {
         self.status
+    }
+
+    /// What all its solves ran, and what they cost.
+    pub fn work(&self) -> &Work {
+        &self.work
     }
 
     /// The solve between the two spaces.
@@ -93,6 +99,7 @@ impl Gromov {
         problem: &GromovProblem,
         last: Option<&GromovDivergence>,
     ) -> Result<GromovDivergence> {
+        let device = &device.metered();
         let epsilon = problem.checked_epsilon()?;
         let self_problems = Side::try_both(|side| {
             let mut own = problem.clone().epsilon(epsilon).penalty(problem.penalties[side].clone());
@@ -120,6 +127,7 @@ impl Gromov {
                 status: solution.status(),
                 solution,
                 self_solutions: None,
+                work: Work::so_far(device),
             });
         }
         let solution = solve(problem, last.map_or(Origin::Start, |last| Origin::Plan(last.solution.plan())))?;
@@ -130,6 +138,7 @@ impl Gromov {
                 status: solution.status(),
                 solution,
                 self_solutions: None,
+                work: Work::so_far(device),
             });
         }
         let self_solutions =
@@ -142,6 +151,12 @@ impl Gromov {
         for own in &self_solutions {
             (value, status) = (value - own.value() / 2.0, status.and(own.status()));
         }
-        Ok(GromovDivergence { value, status, solution, self_solutions: Some(self_solutions) })
+        Ok(GromovDivergence {
+            value,
+            status,
+            solution,
+            self_solutions: Some(self_solutions),
+            work: Work::so_far(device),
+        })
     }
 }

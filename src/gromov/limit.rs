@@ -8,6 +8,7 @@ use crate::losses::CostSums;
 use crate::model::{Cost, MASS_ROUNDING, Measure, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
+use crate::plan::Work;
 
 /// The most points of a side. A histogram has a bin per pair of points, so a kernel sum has up to 2⁴⁰ terms.
 const MAX_POINTS: usize = 1_024;
@@ -22,6 +23,8 @@ pub struct GromovLimit {
     pub gradient_a: Option<Matrix>,
     /// The same for b.
     pub gradient_b: Option<Matrix>,
+    /// What it cost. Its pairs are those of the two histograms' bins.
+    pub work: Work,
 }
 
 impl GromovProblem {
@@ -52,6 +55,7 @@ impl GromovProblem {
                 "the limit takes at most {most} points a side, not {rows} and {columns}; subsample them"
             )));
         }
+        let device = &device.metered();
         let histograms = Side::try_both(|side| histogram(&self.spaces[side]))?;
         let (mut value, mut gradients) = (0.0, [None, None]);
         for side in Side::BOTH {
@@ -64,7 +68,7 @@ impl GromovProblem {
             gradients[side] = pull_back(&self.spaces[side], slopes.as_slice());
         }
         let [gradient_a, gradient_b] = gradients;
-        Ok(GromovLimit { value, gradient_a, gradient_b })
+        Ok(GromovLimit { value, gradient_a, gradient_b, work: Work::so_far(device) })
     }
 
     /// `ΣΣ |s − t|^p` between two measures on the line, and its derivative in each point of the first.

@@ -11,6 +11,7 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::losses::Evaluation;
 use crate::model::{Cost, Measure, Penalty, Side};
+use crate::plan::Work;
 
 /// Each solve starts from the last one's plan, so the loss follows one basin and changes smoothly.
 #[derive(Clone, Debug)]
@@ -55,6 +56,7 @@ impl GromovLoss {
 
     pub fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
         let Self { solver, device, problem, metric, last } = self;
+        let device = &device.metered();
         problem.spaces[Side::A] = Space::from_points(a, *metric)?;
         let (value, status, gradient, solutions): (_, _, _, Vec<&GromovSolution>) = match last {
             Last::Value(last) => {
@@ -80,6 +82,7 @@ impl GromovLoss {
             residual: solutions.iter().map(|own| own.residual()).fold(0.0, f64::max),
             gradients: [Some(gradient), None],
             solution: None,
+            work: Work::so_far(device),
         })
     }
 }

@@ -15,6 +15,7 @@ use super::step::{StepPlan, StepSolver};
 use super::surrogate::{Correction, MAX_DISTANCE_ERROR, Surrogate};
 use crate::device::{Device, Precision};
 use crate::error::Result;
+use crate::ops::{Phase, Processor};
 use crate::plan::{Plan, Status};
 use crate::sinkhorn::Method;
 
@@ -77,8 +78,12 @@ impl Search<'_> {
         let has_plan = self.resumed.is_some() || matches!(self.start, None | Some(Start::Plan(_)));
         let is_worth_trying = self.method == Method::Auto
             && !(ends_exactly && (has_plan || self.limit <= counters.iterations + 1));
-        let surrogate =
-            (is_worth_trying && problem.has_surrogate()).then(|| Surrogate::new(problem)).flatten();
+        let approximate = || {
+            let _preparing = self.device.meter().phase(Phase::Prepare);
+            self.record("approximating the distances by factors of low rank, as the spaces are large");
+            Surrogate::new(problem)
+        };
+        let surrogate = (is_worth_trying && problem.has_surrogate()).then(approximate).flatten();
         let Some(surrogate) =
             surrogate.filter(|own| own.distance_error <= MAX_DISTANCE_ERROR || storable.is_err())
         else {
@@ -93,6 +98,8 @@ impl Search<'_> {
         }
         let mut found = first.run_as_given(counters)?;
         if !ends_exactly || counters.cancelled {
+            let _certifying = self.device.meter().phase(Phase::Certify);
+            self.record("estimate of the true distortion, from a sample of the plan");
             found.correction = surrogate.correction(problem, found.plan.gibbs())?;
             let AtBestMass { log_mass, value, .. } = found.plan.at_best_mass;
             let error = problem.trade_off * (2.0 * log_mass).exp() * found.correction.error;
@@ -106,6 +113,11 @@ impl Search<'_> {
         Search { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
     }
 
+    /// Adds a step that visits no pairs to the account of the call's work.
+    fn record(self, what: &'static str) {
+        self.device.meter().record(Processor::CpuF64, self.problem.lens(), what, 0);
+    }
+
     /// Goes on in f64 if f32 is held up.
     fn run_as_given(self, counters: &mut Counters) -> Result<SearchResult> {
         let found = self.run_on_device(counters)?;
@@ -115,15 +127,18 @@ impl Search<'_> {
         }
         let resumed =
             (found.residual < MAX_RESUMED_RESIDUAL).then(|| found.plan.plan(self.problem)).or(self.resumed);
+        self.record("change to f64 on the CPU, as f32's rounding stalled the iterations");
         Search { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, method, .. } = self;
-        let objective = || Objective::new(problem, epsilon);
+        let (meter, objective) = (device.meter(), || Objective::new(problem, epsilon));
         if let Some(contraction) = LowRank::new(device, problem, epsilon) {
-            return self
-                .run_with(&StepSolver { problem, objective: objective()?, contraction, method }, counters);
+            return self.run_with(
+                &StepSolver { problem, meter, objective: objective()?, contraction, method },
+                counters,
+            );
         }
         let may_start_from_product =
             self.resumed.is_none() && matches!(self.start, Some(Start::Auto | Start::Product));
@@ -131,6 +146,7 @@ impl Search<'_> {
             self.run_with(
                 &StepSolver {
                     problem,
+                    meter,
                     objective: objective()?,
                     contraction: Dense::new(device, problem, epsilon, may_start_from_product)?,
                     method,
@@ -211,6 +227,7 @@ impl Search<'_> {
         if budget == 0 {
             return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
         }
+        self.record("sampling the spaces, to choose a start on the sample");
         let [(rows, a), (columns, b)] = self.problem.spaces.each_ref().map(sample);
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);

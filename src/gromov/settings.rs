@@ -11,7 +11,8 @@ use super::solution::GromovSolution;
 use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;
-use crate::plan::{Callback, Plan, Progress};
+use crate::ops::Phase;
+use crate::plan::{Callback, Plan, Progress, Work};
 use crate::sinkhorn::Method;
 
 /// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
@@ -107,6 +108,8 @@ impl Gromov {
         if self.max_iterations == 0 {
             return Err(invalid("max iterations", "must be at least 1"));
         }
+        let device = &device.metered();
+        let preparing = device.meter().phase(Phase::Prepare);
         let (epsilon, start) =
             (problem.checked_epsilon()?, matches!(origin, Origin::Start).then_some(&self.start));
         if self.method != Method::Auto && (self.method != Method::Plain || epsilon == 0.0) {
@@ -132,14 +135,14 @@ impl Gromov {
             resumed: if let Origin::Plan(plan) = origin { Some(plan) } else { None },
             method: self.method,
         };
-        if epsilon == 0.0 {
-            return Ok(GromovSolution::exact(
-                problem,
-                conditional_gradient::solve(search, &mut counters)?,
-                &counters,
-            ));
-        }
-        GromovSolution::new(problem, search.run(&mut counters)?, &counters)
+        drop(preparing);
+        let mut solution = if epsilon == 0.0 {
+            GromovSolution::exact(problem, conditional_gradient::solve(search, &mut counters)?, &counters)
+        } else {
+            GromovSolution::new(problem, search.run(&mut counters)?, &counters)?
+        };
+        solution.work = Work::so_far(device);
+        Ok(solution)
     }
 }
 

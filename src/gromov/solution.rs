@@ -14,7 +14,7 @@ use crate::device::Precision;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Measure, Side};
 use crate::numeric::Matrix;
-use crate::plan::{Plan, Status};
+use crate::plan::{Plan, Status, Work};
 
 /// A stationary plan of a [`GromovProblem`]. It keeps the last linearised cost on its device, until it is dropped.
 #[derive(Clone)]
@@ -32,6 +32,7 @@ pub struct GromovSolution {
     precision: Precision,
     iterations: usize,
     inner_iterations: usize,
+    pub(super) work: Work,
 }
 
 /// What a solution's plan comes from.
@@ -75,6 +76,7 @@ impl GromovSolution {
             precision,
             iterations,
             inner_iterations,
+            work: Work::default(),
         })
     }
 
@@ -94,6 +96,7 @@ impl GromovSolution {
             precision: Precision::F64,
             iterations: counters.iterations,
             inner_iterations: counters.inner_iterations,
+            work: Work::default(),
         }
     }
 
@@ -127,6 +130,11 @@ impl GromovSolution {
     /// The precision that the solve ended in.
     pub fn precision(&self) -> Precision {
         self.precision
+    }
+
+    /// What the solve ran and what it cost. Later uses of the plan and its gradients are not in it.
+    pub fn work(&self) -> &Work {
+        &self.work
     }
 
     /// The ε of the problem, given or default.

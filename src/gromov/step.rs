@@ -11,7 +11,7 @@ use crate::model::{Constraint, Geometry, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::ops::adapters::Offset;
-use crate::ops::{Accuracy, Operators, PassForecast};
+use crate::ops::{Accuracy, Meter, Operators, PassForecast, Processor};
 use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule, partial_run};
 
@@ -36,6 +36,7 @@ const COLLAPSED_SHARE: f64 = 1e-6;
 /// Takes steps on one problem, on a device.
 pub(super) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
+    pub meter: &'a Meter,
     pub objective: Objective,
     pub contraction: C,
     /// `Plain` is the paper's step, with its inner solver and its rescaling.
@@ -88,6 +89,8 @@ impl<C: Contraction> StepSolver<'_, C> {
         let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance, is_approximate } =
             step_settings;
         let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
+        let what = "Gromov-Wasserstein step: a transport solve on the linearised cost";
+        self.meter.record(Processor::CpuF64, self.problem.lens(), what, 0);
         let may_truncate =
             self.method == Method::Auto && sides.iter().all(|side| side.len() >= MIN_TRUNCATED_POINTS);
         let cross = self.contraction.operators(
@@ -143,10 +146,10 @@ impl<C: Contraction> StepSolver<'_, C> {
                         (level(&offset_costs.offsets), level(&last.operators.offsets));
                     last.inner.price + (a - last_a) + (b - last_b)
                 });
-                partial_run(&offset_costs, &sides, mass, price, settings, callback)?
+                partial_run(&offset_costs, &sides, self.meter, mass, price, settings, callback)?
             }
             None => {
-                let end = Run::inner(&offset_costs, &sides, settings).finish(callback)?;
+                let end = Run::inner(&offset_costs, &sides, self.meter, settings).finish(callback)?;
                 (sides, end, 0.0)
             }
         };

@@ -9,6 +9,7 @@ use super::term::Term;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
+use crate::plan::Work;
 use crate::sinkhorn::{Gradient, MAX_SINGLE_THREADED_PAIRS, Sinkhorn, Solution};
 
 impl Loss {
@@ -24,12 +25,24 @@ impl Loss {
     }
 
     fn batch(&self, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Evaluation>> {
-        let has_gpu = device.gpu_for_all(problems).as_ref().unwrap_or(device).takes_batches();
+        let together = device.metered();
+        let has_gpu = together.gpu_for_all(problems).as_ref().unwrap_or(&together).takes_batches();
         if let Loss::Transport(solver) | Loss::Divergence(solver) = self
             && has_gpu
         {
-            return self.together(solver, device, problems, wanted);
+            let mut results = self.together(solver, &together, problems, wanted);
+            let (sizes, evaluations): (Vec<usize>, Vec<&mut Evaluation>) = problems
+                .iter()
+                .zip(&mut results)
+                .filter_map(|(problem, result)| Some((problem.geometry.pairs(), result.as_mut().ok()?)))
+                .unzip();
+            for (evaluation, share) in evaluations.into_iter().zip(Work::so_far(&together).split(&sizes)) {
+                evaluation.solution = evaluation.solution.take().map(|own| own.with_work(share.clone()));
+                evaluation.work = share;
+            }
+            return results;
         }
+        device.defer_report(&together);
         let evaluate =
             |device: &Device, problem: &Problem| Objective::new(self.clone(), device, problem)?.run(wanted);
         let threaded = if has_gpu { &device.host() } else { device };
@@ -71,7 +84,8 @@ impl Loss {
     }
 }
 
-/// From the solution between a and b, and then those of each against itself if the loss has them.
+/// From the solution between a and b, and then those of each against itself if the loss has them. Its work is
+/// left for the batch to share out.
 fn combined(device: &Device, solutions: &[Solution], wanted: &[Side]) -> Result<Evaluation> {
     let (cross, mut total) = (&solutions[0], Term::of_solution(&solutions[0], wanted)?);
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
@@ -93,5 +107,5 @@ fn combined(device: &Device, solutions: &[Solution], wanted: &[Side]) -> Result<
         }
         total.subtract_self_term(side, &term);
     }
-    Ok(total.into_evaluation(device, Some(cross.clone())))
+    Ok(total.into_evaluation(device, Some(cross.clone()), Work::default()))
 }

@@ -1,7 +1,7 @@
 //! The result of a loss.
 
 use crate::device::Precision;
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Gradient, Solution};
 
 /// The value of a [`Loss`](crate::Loss), with the gradients that were asked for.
@@ -15,6 +15,7 @@ pub struct Evaluation {
     pub(crate) residual: f64,
     pub(crate) gradients: [Option<Gradient>; 2],
     pub(crate) solution: Option<Solution>,
+    pub(crate) work: Work,
 }
 
 impl Evaluation {
@@ -48,6 +49,11 @@ impl Evaluation {
     /// The largest residual of its solves.
     pub fn residual(&self) -> f64 {
         self.residual
+    }
+
+    /// What all its solves and gradients ran, and what they cost.
+    pub fn work(&self) -> &Work {
+        &self.work
     }
 
     /// The gradient in a, if it was asked for.

@@ -7,6 +7,7 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
+use crate::plan::Work;
 use crate::sinkhorn::{Sinkhorn, Solution};
 
 /// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
@@ -85,14 +86,15 @@ impl Objective {
     /// The term between a and b, less half of each self term if the loss has them. `wanted` are the sides whose
     /// gradients are computed.
     pub(super) fn run(&mut self, wanted: &[Side]) -> Result<Evaluation> {
-        let (cross, solution) = self.cross_term(wanted)?;
+        let device = &self.device.metered();
+        let (cross, solution) = self.cross_term(device, wanted)?;
         self.cross_start = Some(cross.potential.clone());
         let mut total = cross.clone();
         if let (Loss::Transport(_), Some(solution)) = (&self.loss, &solution) {
             total.add_mass_term(solution);
         } else {
             for side in Side::BOTH {
-                let term = self.self_term(side, &cross, wanted.contains(&side))?;
+                let term = self.self_term(device, side, &cross, wanted.contains(&side))?;
                 total.subtract_self_term(side, &term);
                 match side {
                     Side::A => self.self_start = Some(term.potential).filter(|start| !start.is_empty()),
@@ -100,12 +102,12 @@ impl Objective {
                 }
             }
         }
-        Ok(total.into_evaluation(&self.device, solution))
+        Ok(total.into_evaluation(device, solution, Work::so_far(device)))
     }
 
     /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.
-    fn cross_term(&self, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
-        let (device, problem) = (&self.device, &self.problem);
+    fn cross_term(&self, device: &Device, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
+        let problem = &self.problem;
         match &self.loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 let (term, solution) = Term::transport(
@@ -124,7 +126,7 @@ impl Objective {
     }
 
     /// The same between one side and itself. A term that is already known takes no iterations.
-    fn self_term(&self, side: Side, cross: &Term, with_gradient: bool) -> Result<Term> {
+    fn self_term(&self, device: &Device, side: Side, cross: &Term, with_gradient: bool) -> Result<Term> {
         let target_term = self.target_term.as_ref().filter(|_| side == Side::B);
         if let Some(known) = target_term.or(self.problem.is_symmetric().then_some(cross)) {
             return Ok(Term { iterations: 0, ..known.clone() });
@@ -136,9 +138,9 @@ impl Objective {
                 let fits = |start: &&[f64]| side == Side::A && start.len() == problem.weights[Side::A].len();
                 let solver =
                     warm_started(&solver.without_warm_start(), self.self_start.as_deref().filter(fits));
-                Term::self_transport(&solver, &self.device, &problem, wanted)
+                Term::self_transport(&solver, device, &problem, wanted)
             }
-            Loss::Mmd(kernel) => kernel.term(&self.device, &problem, wanted),
+            Loss::Mmd(kernel) => kernel.term(device, &problem, wanted),
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Problem, Side};
 use crate::ops::{LOOSEST_TOLERANCE, PassForecast};
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Finished, Gradient, Sinkhorn, Solution, gradient};
 
 #[derive(Clone)]
@@ -51,7 +51,7 @@ impl Term {
             return Ok((Self::of_solution(&solution, wanted)?, solution));
         }
         let end = solver.iterate(device, problem, problem.is_symmetric())?;
-        Ok((Self::of(&end, wanted)?, Solution::new(end)?))
+        Ok((Self::of(&end, wanted)?, Solution::new(end)?.with_work(Work::so_far(device))))
     }
 
     /// The same between a measure and itself.
@@ -71,10 +71,10 @@ impl Term {
         term
     }
 
-    pub fn into_evaluation(self, device: &Device, solution: Option<Solution>) -> Evaluation {
+    pub fn into_evaluation(self, device: &Device, solution: Option<Solution>, work: Work) -> Evaluation {
         let Term { value, bounds, precision, gradients, status, iterations, residual, .. } = self;
         let precision = precision.higher(device.precision());
-        Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution }
+        Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution, work }
     }
 
     /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::lowering::Units;
 use super::lowering::kernels::FAR;
-use super::{MemoryBudget, Operators};
+use super::{MemoryBudget, Meter, Operators, Processor};
 use crate::error::Result;
 use crate::numeric::statistics::median;
 
@@ -76,4 +76,11 @@ pub(crate) fn lower_logs(logs: [&[f64]; 2]) -> [Vec<f64>; 2] {
     let level = median(logs[1].iter().copied());
     [(logs[0], level), (logs[1], -level)]
         .map(|(logs, shift)| logs.iter().map(|log| (log + shift).clamp(-FAR, FAR)).collect())
+}
+
+/// Adds an operation on an array of this shape to the account of a call's work. Each entry counts as a pair.
+pub(crate) fn record_array_step(meter: &Meter, processor: Processor, [rows, columns]: [usize; 2]) {
+    let what = "product, sum or exponential of Gromov-Wasserstein's stored matrices";
+    // An array and its transpose share a line of the account.
+    meter.record(processor, [rows.min(columns), rows.max(columns)], what, rows * columns);
 }

@@ -4,12 +4,14 @@ pub(crate) mod adapters;
 pub(crate) mod array;
 mod budget;
 pub(crate) mod lowering;
+pub(crate) mod meter;
 pub(crate) mod pair_list;
 pub(crate) mod resident;
 pub(crate) mod truncation;
 
 pub(crate) use array::{Array, ArrayCosts};
 pub(crate) use budget::{MemoryBudget, Reservation};
+pub(crate) use meter::{Meter, Phase, Processor};
 
 use self::resident::Resident;
 use crate::error::Result;

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::{Entry, Operators, Pass};
+use super::{Entry, Meter, Operators, Pass, Processor};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::numeric::exponentiate;
@@ -27,6 +27,8 @@ const MAX_SCORE_ERROR: f64 = 25.0;
 const SAMPLED_ROWS: usize = 16;
 /// Pairs of one thread's task.
 const TASK_PAIRS: usize = 1 << 14;
+/// What computing the costs of picked pairs is called in the account of a call's work.
+const COSTS_STEP: &str = "costs of the pairs that a pass picked";
 
 /// One side's points, each with its partners.
 struct Rows {
@@ -48,12 +50,14 @@ pub(crate) struct PairList {
     rows: [Rows; 2],
     /// `None` if no pair was left out.
     selections: Option<[Selection; 2]>,
+    meter: Meter,
 }
 
 /// What a list must hold.
 #[derive(Clone, Copy)]
 pub(crate) struct PairSearch<'a> {
     pub geometry: &'a Geometry,
+    pub meter: &'a Meter,
     pub epsilon: f64,
     /// The share of any row's or column's mass that it may leave out.
     pub truncation_tolerance: f64,
@@ -103,6 +107,8 @@ impl PairSearch<'_> {
             scores.iter().filter(|&&score| score > floor).count()
         };
         let sample = systematic_sample(weights_a, SAMPLED_ROWS);
+        let what = "estimate of the plan's sparsity, from a sample of the points";
+        self.meter.record_costs(self.geometry, what, sample.len() * bias_b.len());
         let by_rows = sample.par_iter().map(count).sum::<usize>() * weights_a.len() / sample.len().max(1);
         by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.all_pairs())
     }
@@ -111,7 +117,7 @@ impl PairSearch<'_> {
         let (rows, columns) = (self.geometry.len(Side::A) as u32, self.geometry.len(Side::B) as u32);
         if self.lists_all() {
             let pairs = (0..rows).flat_map(|i| (0..columns).map(move |j| [i, j])).collect();
-            return Ok(Ok(PairList::new(self.geometry, pairs, None)));
+            return Ok(Ok(PairList::new(self, pairs, None)));
         }
         let select =
             |side: Side| self.select(operators, Pass::exact(side, self.epsilon, &biases[side.other()]));
@@ -121,7 +127,7 @@ impl PairSearch<'_> {
             (Err(reason), _) | (_, Err(reason)) => return Ok(Err(reason)),
         };
         pairs.extend(more);
-        Ok(Ok(PairList::new(self.geometry, pairs, Some([of_rows, of_columns]))))
+        Ok(Ok(PairList::new(self, pairs, Some([of_rows, of_columns]))))
     }
 
     /// The pairs that one side's rows need.
@@ -144,6 +150,7 @@ impl PairSearch<'_> {
             (entry.score - exact).abs() - f64_rounding(exact) - f64_rounding(pass.bias[entry.column])
         };
         let near_top = best.iter().filter(|entry| entry.score >= ranked[entry.row][0] - depth);
+        self.meter.record_costs(self.geometry, COSTS_STEP, near_top.clone().count());
         let error = near_top.map(error_of).fold(0.0, f64::max);
         if error > MAX_SCORE_ERROR * self.epsilon {
             return Ok(Err(NoList::TooSharp));
@@ -239,12 +246,13 @@ impl Rows {
 
 impl PairList {
     /// `pairs` may repeat. Those of infinite cost are dropped.
-    fn new(geometry: &Geometry, pairs: Vec<[u32; 2]>, selections: Option<[Selection; 2]>) -> Self {
+    fn new(search: PairSearch, pairs: Vec<[u32; 2]>, selections: Option<[Selection; 2]>) -> Self {
+        let PairSearch { geometry, meter, .. } = search;
         let [rows, columns] = Side::BOTH.map(|side| geometry.len(side));
         let mut by_row = Rows::sorted(rows, pairs.iter().map(|&[i, j]| (i, j, 0.0)));
         drop(pairs);
         // The last row in which each column was seen.
-        let (mut seen, mut kept) = (vec![usize::MAX; columns], 0);
+        let (mut seen, mut kept, mut computed) = (vec![usize::MAX; columns], 0, 0);
         for i in 0..rows {
             let range = by_row.range(i);
             by_row.starts[i] = kept;
@@ -253,14 +261,21 @@ impl PairList {
                 if std::mem::replace(&mut seen[j], i) != i {
                     (by_row.partners[kept], by_row.costs[kept]) = (j as u32, geometry.cost(Side::A, i, j));
                     kept += usize::from(by_row.costs[kept].is_finite());
+                    computed += 1;
                 }
             }
         }
+        meter.record_costs(geometry, COSTS_STEP, computed);
         by_row.starts[rows] = kept;
         by_row.partners.truncate(kept);
         by_row.costs.truncate(kept);
         let by_column = Rows::sorted(columns, by_row.iter().map(|(i, j, cost)| (j, i, cost)));
-        Self { rows: [by_row, by_column], selections }
+        Self { rows: [by_row, by_column], selections, meter: meter.clone() }
+    }
+
+    fn record_pass(&self) {
+        let lens = self.rows.each_ref().map(Rows::len);
+        self.meter.record(Processor::CpuF64, lens, "pass over the list of pairs that hold mass", self.len());
     }
 
     pub fn len(&self) -> usize {
@@ -284,6 +299,7 @@ impl PairList {
     /// The mass of each pair, in the order of [`pairs`](Self::pairs). Each row shares out its marginal, so that is exact
     /// however its potential is rounded.
     pub fn masses(&self, epsilon: f64, bias_b: &[f64], marginal_a: &[f64]) -> Vec<f64> {
+        self.record_pass();
         let rows = &self.rows[Side::A];
         let mut masses = rows.weights(0, epsilon, bias_b, &mut vec![0.0; rows.len()]);
         for (row, marginal) in marginal_a.iter().enumerate() {
@@ -296,6 +312,7 @@ impl PairList {
 
     /// As [`Operators::softmin`], over the listed pairs.
     pub fn softmin(&self, side: Side, epsilon: f64, bias: &[f64]) -> Vec<f64> {
+        self.record_pass();
         let rows = &self.rows[side];
         let task_rows = (TASK_PAIRS * rows.len() / self.len().max(1)).max(1);
         let reduce = |(task, softmins): (usize, &mut [f64])| {

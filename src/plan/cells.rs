@@ -7,6 +7,7 @@
 use super::iterate::Iterate;
 use crate::model::{Geometry, Side};
 use crate::numeric::statistics::highest;
+use crate::ops::Meter;
 
 /// An infinite distance counts as this, so that weights still rank the points that are out of reach.
 const OUT_OF_REACH: f64 = 1e100;
@@ -20,9 +21,15 @@ pub(crate) struct Cells {
 
 impl Cells {
     /// At most `count` cells, or none if no point with weight has a partner.
-    pub fn new(geometry: &Geometry, iterate: &Iterate, weights: [&[f64]; 2], count: usize) -> Self {
+    pub fn new(
+        meter: &Meter,
+        geometry: &Geometry,
+        iterate: &Iterate,
+        weights: [&[f64]; 2],
+        count: usize,
+    ) -> Self {
         let mut sides = Side::BOTH.map(|side| Points::new(weights[side], &iterate.potentials[side]));
-        let mut landmarks = Vec::new();
+        let (mut landmarks, mut pairs) = (Vec::new(), 0);
         for _ in 0..count {
             let [a, b] = sides.each_ref().map(|points| points.most_remote(iterate.epsilon));
             let (side, (remoteness, at)) = if b.0 > a.0 { (Side::B, b) } else { (Side::A, a) };
@@ -31,6 +38,7 @@ impl Cells {
             }
             let (cell, point) = (landmarks.len(), sides[side].indices[at]);
             let mut attract = |side: Side, point: usize| {
+                pairs += geometry.len(side.other());
                 sides[side.other()].attract(
                     cell,
                     &geometry.costs_from(side, point),
@@ -44,6 +52,7 @@ impl Cells {
             }
             sides[side].distances[at] = f64::NEG_INFINITY;
         }
+        meter.record_costs(geometry, "grouping the points into cells around landmarks", pairs);
         let members = sides.map(|points| {
             let mut members = vec![Vec::new(); landmarks.len()];
             for (point, cell) in points.indices.into_iter().zip(points.cells) {

@@ -9,6 +9,7 @@ mod operator;
 mod sampling;
 mod sparse;
 mod status;
+mod work;
 
 pub(crate) use cells::Cells;
 pub(crate) use certificate::{Certificate, Effort, Evidence, allowed_width, max_listed_pairs};
@@ -19,3 +20,4 @@ pub use operator::Plan;
 pub(crate) use sparse::SparsePlan;
 pub(crate) use status::Callback;
 pub use status::{Progress, Status};
+pub use work::{PhaseSeconds, Work};

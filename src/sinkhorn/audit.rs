@@ -146,7 +146,7 @@ impl<'a> Rows<'a> {
     /// The total error of the shares, from rows that the reference recomputes.
     fn sampled_error(&self, predicted: &[f64], size: SampleSize) -> f64 {
         let (Iterate { epsilon, potentials, softmins }, side) = (self.iterate, self.side);
-        let reference = Reference(self.setup.problem.geometry.clone());
+        let reference = Reference::new(self.setup.problem.geometry.clone());
         let bias = self.setup.sides[side.other()].bias(&potentials[side.other()], *epsilon);
         let error = |&(at, weight): &(usize, f64)| {
             let (row, log_share) = (self.indices[at], self.log_shares[at]);
@@ -155,6 +155,8 @@ impl<'a> Rows<'a> {
             weight / predicted[at] * (true_log_share.exp() - log_share.exp()).abs()
         };
         let sample = systematic_sample(predicted, size.rows);
+        self.setup
+            .record("audit of one side's rounding, on a sample of its points", sample.len() * bias.len());
         let errors: Vec<f64> = if bias.len() < MIN_PARALLEL_COLUMNS {
             sample.iter().map(error).collect()
         } else {

@@ -9,8 +9,10 @@ use super::solution::Solution;
 use super::supervisor::{Finished, Supervisor};
 use crate::device::Device;
 use crate::error::Result;
-use crate::model::Problem;
+use crate::model::{Geometry, Problem};
+use crate::ops::Phase;
 use crate::ops::adapters::{Batch, BatchMember};
+use crate::plan::Work;
 
 /// A larger problem fills the threads itself, and may store a kernel, so it runs alone.
 pub(crate) const MAX_SINGLE_THREADED_PAIRS: usize = 1 << 22;
@@ -20,7 +22,7 @@ impl Sinkhorn {
     ///
     /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side iterate together,
     /// and the CPU takes their first pass, certifies them and runs their plans' operators. Small exact and partial
-    /// problems stay on the CPU's threads.
+    /// problems stay on the CPU's threads. Problems that iterate together share their [`Work`] in proportion to their pairs.
     ///
     /// ```
     /// use ferrot::{Device, Problem, Sinkhorn};
@@ -40,26 +42,58 @@ impl Sinkhorn {
 }
 
 fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-    let large_problem_gpu = device.gpu_for_all(problems);
-    let gpu = large_problem_gpu.as_ref().unwrap_or(device);
+    // The problems that iterate together share one meter. Each of the others has its own.
+    let together = device.metered();
+    let large_problem_gpu = together.gpu_for_all(problems);
+    let gpu = large_problem_gpu.as_ref().unwrap_or(&together);
     // A batch runs Sinkhorn's iterations alone, and an exact or a partial solve has more to do.
     let is_batched = |problem: &Problem| {
         gpu.takes_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
     };
-    let threaded = if gpu.takes_batches() { &device.host() } else { device };
-    let solve_small = |problem: &Problem| {
-        (!is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS)
-            .then(|| solver.solve(threaded, problem))
-    };
-    let mut results: Vec<Option<Result<Solution>>> = problems.par_iter().map(solve_small).collect();
+    let mut results = solve_together(solver, &together, gpu, problems, is_batched);
 
+    let (sizes, solutions): (Vec<usize>, Vec<&mut Solution>) = problems
+        .iter()
+        .zip(&mut results)
+        .filter_map(|(problem, result)| Some((problem.geometry.pairs(), result.as_mut()?.as_mut().ok()?)))
+        .unzip();
+    if solutions.is_empty() {
+        device.defer_report(&together);
+    } else {
+        let shares = Work::so_far(&together).split(&sizes);
+        solutions.into_iter().zip(shares).for_each(|(solution, share)| solution.work = share);
+    }
+
+    let threaded = if gpu.takes_batches() { &device.host() } else { device };
+    problems.par_iter().zip(&mut results).for_each(|(problem, result)| {
+        if !is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS {
+            *result = Some(solver.solve(threaded, problem));
+        }
+    });
+    solve_the_rest(solver, device, problems, results)
+}
+
+/// Solves in shared dispatches of `gpu` each problem that `is_batched` and fits a batch. The others get no result.
+fn solve_together(
+    solver: &Sinkhorn,
+    device: &Device,
+    gpu: &Device,
+    problems: &[Problem],
+    is_batched: impl Fn(&Problem) -> bool + Sync,
+) -> Vec<Option<Result<Solution>>> {
+    let mut results = vec![None; problems.len()];
     // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
+        let _preparing = device.meter().phase(Phase::Prepare);
         let accuracy = solver.accuracy(problem).ok()?;
         let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
         let (member, setup) =
             (BatchMember::new(&banned, accuracy)?, Setup::new(&host, problem, accuracy).ok()?);
+        if let Geometry::Dense(_) = problem.geometry {
+            // One reading finds the rows' and the columns' least costs, and each side is packed from another.
+            setup.record("scaling and packing the cost matrix for the GPU", 3 * problem.geometry.pairs());
+        }
         (setup.problem.infinite_from == banned.infinite_from).then_some(((index, setup), member))
     };
     let members: Vec<_> = problems
@@ -80,7 +114,7 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
         };
         indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));
     }
-    solve_the_rest(solver, device, problems, results)
+    results
 }
 
 /// Solves by itself each problem that has no result yet: it is too large for a batch, or its solve will give an error.

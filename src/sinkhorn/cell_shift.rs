@@ -48,6 +48,7 @@ pub(super) fn shift_cells(setup: &Setup, potential_b: &[f64], target: f64) -> Re
     let (iterate, dual) = evaluate(potential_b.to_vec())?;
     let errors = Side::BOTH.map(|side| iterate.marginal_error(sides, side, 0.0));
     let cells = Cells::new(
+        setup.device.meter(),
         &setup.problem.geometry,
         &iterate,
         errors.each_ref().map(|error| &error.shares[..]),
@@ -138,6 +139,11 @@ fn best_shifts(
             .collect();
         (0..b.members.len()).map(|to| log_sum_exp(parts.iter().map(|part| part[to]))).collect::<Vec<_>>()
     };
+    let rows: usize = a.members.iter().map(|cell| cell.len()).sum();
+    setup.record(
+        "coarse correction, for mass that is slow to cross between clusters",
+        rows * biases[Side::B].len(),
+    );
     let log_plan: Vec<Vec<f64>> = a.members.par_iter().map(row).collect();
     let costs = Matrix::from_fn(a.members.len(), b.members.len(), |from, to| {
         a.potentials[from] + b.potentials[to]

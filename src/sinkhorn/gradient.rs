@@ -49,7 +49,10 @@ pub(crate) fn gradient(
     let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance };
     let (problem, masses) = (&setup.problem, iterate.marginal(sides, side));
     let points = match &setup.on_points {
-        Some(given) => wide::point_gradient(&problem.geometry, &given.geometry, pass, &masses),
+        Some(given) => {
+            setup.record("gradient from the stored costs", problem.geometry.pairs());
+            wide::point_gradient(&problem.geometry, &given.geometry, pass, &masses)
+        }
         None => point_gradient(&*setup.operators, &problem.geometry, problem.weights(), pass, &masses)?,
     };
     Ok(Gradient { points, weights })

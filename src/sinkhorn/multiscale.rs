@@ -13,7 +13,7 @@ use crate::model::{Cost, Geometry, Grid, Measure, Penalty, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::{CELL, LOW_DIMENSION, spatial_order};
 use crate::numeric::statistics::median;
-use crate::ops::{Accuracy, Pass, PassForecast};
+use crate::ops::{Accuracy, Pass, PassForecast, Phase};
 use crate::plan::{Callback, Status};
 
 /// Below this many pairs, a coarse level saves less than it costs.
@@ -96,12 +96,14 @@ fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> 
     {
         return Ok(None);
     }
+    let _preparing = setup.device.meter().phase(Phase::Prepare);
     let first_epsilon = settings.schedule.epsilon();
     let level = match setup.problem.separable_grids() {
         Some(grids) => coarse_grids(setup, &grids, first_epsilon),
         None => coarse_clouds(setup, first_epsilon),
     };
     let Some((problem, epsilon, tolerance)) = level else { return Ok(None) };
+    setup.record("merging neighbours into a coarser problem, whose solution is a cheap start", 0);
     let accuracy =
         Accuracy { epsilon, tolerance: tolerance.max(setup.accuracy.tolerance), may_truncate: true };
     match problem.geometry.check().and_then(|()| Setup::new(&setup.device, &problem, accuracy)) {

@@ -12,7 +12,7 @@ use super::supervisor::Finished;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
 use crate::numeric::statistics::weighted_quantile;
-use crate::ops::{Operators, Pass};
+use crate::ops::{Meter, Operators, Pass};
 use crate::plan::{Callback, Status};
 
 /// The share of the tolerance that each solve's residual may take. The mass may exceed the given one by twice as much.
@@ -87,6 +87,7 @@ pub(super) fn solve(
     settings.schedule = Schedule::new(first_epsilon, epsilon, target);
     let mut solves = 0;
     loop {
+        first.record("solve at one price per unit of mass, in the search for the given mass", 0);
         set_price(&mut setup, first, price, mass);
         setup.accuracy.tolerance = target;
         let RunSettings { max_iterations, .. } = settings;
@@ -139,6 +140,7 @@ pub(super) fn solve(
 pub(crate) fn partial_run(
     operators: &dyn Operators,
     sides: &[Constraint; 2],
+    meter: &Meter,
     mass: f64,
     price: Option<f64>,
     mut settings: RunSettings,
@@ -152,7 +154,7 @@ pub(crate) fn partial_run(
         let template =
             RunSettings { start: None, schedule: Schedule::new(epsilon, epsilon, tolerance), ..settings };
         let earning = earning(sides, price);
-        let mut end = Run::inner(operators, &earning, settings).finish(callback)?;
+        let mut end = Run::inner(operators, &earning, meter, settings).finish(callback)?;
         let ratio = end.iterate.marginal(&earning, Side::A).iter().sum::<f64>() / mass;
         let is_near = (ratio - 1.0).abs() <= tolerance;
         solves += 1;

@@ -173,6 +173,7 @@ impl Model {
         let (problem, [a, b]) = (&setup.problem, &setup.sides);
         let search = PairSearch {
             geometry: &problem.geometry,
+            meter: setup.device.meter(),
             epsilon,
             truncation_tolerance: TRUNCATION_SHARE * target.min(1.0),
             max_pairs: max_listed_pairs(problem),

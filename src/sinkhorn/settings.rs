@@ -13,7 +13,7 @@ use crate::device::Device;
 use crate::error::{Result, check_each, check_len, check_positive, invalid};
 use crate::model::{Problem, Side};
 use crate::numeric::{Real, widen};
-use crate::ops::{Accuracy, PassForecast};
+use crate::ops::{Accuracy, PassForecast, Phase};
 use crate::plan::Callback;
 
 /// With fewer points on a side, truncation does not repay its preparation.
@@ -90,6 +90,7 @@ impl Sinkhorn {
     }
 
     pub(super) fn setup(&self, device: &Device, problem: &Problem) -> Result<Setup> {
+        let _preparing = device.meter().phase(Phase::Prepare);
         let accuracy = self.accuracy(problem)?;
         match (self.method == Method::Auto).then(|| wide::on_stored_costs(device, problem)).flatten() {
             Some(stored) => {

@@ -7,7 +7,7 @@ use crate::device::{Device, Precision};
 use crate::error::{Error, Result};
 use crate::exact::unmatched_mass;
 use crate::model::{Constraint, Problem, Side, reconcile_masses};
-use crate::ops::{Accuracy, Operators, Pass, PassForecast};
+use crate::ops::{Accuracy, Operators, Pass, PassForecast, Phase};
 
 /// The share of the tolerance that is spent on skipped pairs.
 pub(super) const TRUNCATION_SHARE: f64 = 0.02;
@@ -34,6 +34,7 @@ pub(crate) struct Setup {
 
 impl Setup {
     pub fn new(device: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Self> {
+        let _preparing = device.meter().phase(Phase::Prepare);
         let problem = problem.with_mass_as_penalties();
         let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
         let has_new_bans = banned.infinite_from != problem.infinite_from;
@@ -82,6 +83,11 @@ impl Setup {
         let accuracy = Accuracy { tolerance: F64_HEADROOM * target, ..self.accuracy };
         self.operators.forecast(PassForecast::Done);
         Ok(Self { operators: device.upload_problem(&self.problem, accuracy)?, device, ..self.clone() })
+    }
+
+    /// Adds a step of the host's to the account of the call's work, with the number of costs that it computed or read.
+    pub fn record(&self, what: &'static str, pairs: usize) {
+        self.device.meter().record_costs(&self.problem.geometry, what, pairs);
     }
 
     pub fn truncation_tolerance(&self, tolerance: f64) -> f64 {

@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 use crate::exact::Optimum;
 use crate::model::{Constraint, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
-use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast};
-use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status};
+use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast, Phase};
+use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status, Work};
 
 /// A plan with under this share of the lighter side's mass has lost nearly all of it.
 const LOST_MASS: f64 = 0.05;
@@ -32,6 +32,7 @@ pub struct Solution {
     status: Status,
     iterations: usize,
     residual: f64,
+    pub(super) work: Work,
 }
 
 /// What a solution's plan comes from.
@@ -44,6 +45,7 @@ pub(super) enum Source {
 impl Solution {
     pub(crate) fn new(end: Finished) -> Result<Self> {
         let Finished { setup, iterate, status, iterations, residual, certificate, transport_cost } = end;
+        let _certifying = setup.device.meter().phase(Phase::Certify);
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));
         let transport_cost = match transport_cost {
@@ -69,14 +71,32 @@ impl Solution {
         }
         let value_bounds = certificate.bounds(value, setup.constant + setup.mass_term);
         let source = Source::Entropic { setup, iterate, marginals };
-        Ok(Self { source, value, value_bounds, transport_cost, status, iterations, residual })
+        Ok(Self {
+            source,
+            value,
+            value_bounds,
+            transport_cost,
+            status,
+            iterations,
+            residual,
+            work: Work::default(),
+        })
     }
 
     pub(super) fn exact(device: &Device, problem: &Problem, optimum: Optimum) -> Self {
         let Optimum { value, value_bounds, transport_cost, status, iterations, residual, .. } = optimum;
         let source =
             Source::Exact { device: device.clone(), problem: problem.with_mass_as_penalties(), optimum };
-        Self { source, value, value_bounds, transport_cost, status, iterations, residual }
+        Self {
+            source,
+            value,
+            value_bounds,
+            transport_cost,
+            status,
+            iterations,
+            residual,
+            work: Work::default(),
+        }
     }
 
     /// A plan whose value and ending are not known.
@@ -90,7 +110,12 @@ impl Solution {
             status: Status::Cancelled,
             iterations: 0,
             residual: value,
+            work: Work::default(),
         }
+    }
+
+    pub(crate) fn with_work(self, work: Work) -> Self {
+        Self { work, ..self }
     }
 
     pub(crate) fn problem(&self) -> &Problem {
@@ -134,6 +159,11 @@ impl Solution {
     /// The residual of these potentials, rounding included. See [`Sinkhorn`](crate::Sinkhorn).
     pub fn residual(&self) -> f64 {
         self.residual
+    }
+
+    /// What the solve ran and what it cost. Later uses of the plan and its gradients are not in it.
+    pub fn work(&self) -> &Work {
+        &self.work
     }
 
     /// The ε of the problem, given or default.

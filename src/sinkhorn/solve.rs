@@ -8,7 +8,7 @@ use super::unregularised;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::Problem;
-use crate::plan::Progress;
+use crate::plan::{Callback, Progress, Work};
 
 impl Sinkhorn {
     /// Solves a problem. A solve that does not converge still gives a solution: check its status.
@@ -44,6 +44,11 @@ impl Sinkhorn {
             progress.report(device)?;
             callback(progress)
         };
+        let (solution, work) = Work::of(device, |device| self.solve_metered(device, problem, callback))?;
+        Ok(solution.with_work(work))
+    }
+
+    fn solve_metered(&self, device: &Device, problem: &Problem, callback: Callback) -> Result<Solution> {
         if problem.given_epsilon() == Some(0.0) {
             self.check(problem)?;
             problem.checked_epsilon()?;

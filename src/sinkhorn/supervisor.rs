@@ -87,6 +87,10 @@ impl Supervisor {
                     Phase::Sinkhorn(Start { potential_b: shifted.unwrap_or(start.potential_b), ..start })
                 }
                 Phase::Newton(start) => {
+                    setup.record(
+                        "change to Newton's method, as Sinkhorn's iterations are slow at this epsilon",
+                        0,
+                    );
                     let (precise, iterations) = (setup.in_f64(start.target)?, start.iterations);
                     match newton::solve(&precise, &*first.operators, start, self.max_iterations, callback)? {
                         Outcome::Ended(end, cost) => return self.conclude(precise, end, Some(cost)),
@@ -114,6 +118,7 @@ impl Supervisor {
                     }) {
                         Phase::Newton(start)
                     } else if setup.device.can_raise_precision() {
+                        setup.record("change to f64 on the CPU, as f32's rounding stalled the iterations", 0);
                         setup = Cow::Owned(setup.in_f64(target)?);
                         Phase::Sinkhorn(start)
                     } else {

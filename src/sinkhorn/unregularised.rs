@@ -67,7 +67,7 @@ pub(super) fn solve(
     let may_lose_all =
         problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());
     let problem = &if may_lose_all { problem.with_unpayable_bans_infinite(0.0) } else { problem.clone() };
-    let geometry = stored_if_small(&problem.geometry);
+    let geometry = stored_if_small(device, &problem.geometry);
     let mut start = solver
         .start
         .as_deref()
@@ -111,8 +111,9 @@ fn anneal(
     for _ in 0..MAX_STAGES {
         let zeros = problem.weights().map(|weights| vec![0.0; weights.len()]);
         let potentials = last.as_ref().map_or(&zeros, |last| &last.iterate.potentials);
-        let epsilon =
-            EPSILON_OVER_GAP * geometry.aspect().sqrt() * typical_gap(problem, geometry, potentials);
+        let epsilon = EPSILON_OVER_GAP
+            * geometry.aspect().sqrt()
+            * typical_gap(device.meter(), problem, geometry, potentials);
         let (iterations, fall) = last
             .as_ref()
             .map_or((0, f64::INFINITY), |last| (last.iterations, last.iterate.epsilon / epsilon));
@@ -145,7 +146,18 @@ fn anneal(
 fn quick_stage(setup: Setup, settings: RunSettings, callback: Callback) -> Result<Stage> {
     let settings = RunSettings { is_preliminary: true, ..settings };
     let end = match setup.problem.mass {
-        Some(mass) => partial_run(&*setup.operators, &setup.sides, mass, None, settings, callback)?.1,
+        Some(mass) => {
+            partial_run(
+                &*setup.operators,
+                &setup.sides,
+                setup.device.meter(),
+                mass,
+                None,
+                settings,
+                callback,
+            )?
+            .1
+        }
         None => Run::new(&setup, settings).finish(callback)?,
     };
     Ok(Stage {

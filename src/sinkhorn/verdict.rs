@@ -4,6 +4,7 @@ use super::audit::kernel_error;
 use super::setup::Setup;
 use crate::error::Result;
 use crate::model::{Geometry, Side, Spread};
+use crate::ops::Phase;
 use crate::plan::{Certificate, Effort, Evidence, Iterate, MarginalError};
 
 /// When the bounds are too far apart, the next residual to reach is the last one divided by their excess and times this,
@@ -32,6 +33,7 @@ impl<'a> Audited<'a> {
         errors: &[MarginalError; 2],
         truncation_tolerance: f64,
     ) -> Self {
+        let _certifying = setup.device.meter().phase(Phase::Certify);
         let spread = match &setup.problem.geometry {
             Geometry::Clouds { points, .. } => Some(Spread::new(points, setup.problem.weights())),
             Geometry::Dense(_) => None,
@@ -54,6 +56,8 @@ impl<'a> Audited<'a> {
 
     pub fn certify(&self, effort: Effort, symmetric: bool) -> Result<Certificate> {
         let Setup { problem, sides, device, operators, accuracy, .. } = self.setup;
+        let _certifying = device.meter().phase(Phase::Certify);
+        self.setup.record("certificate: bounds on the value, by weak duality", 0);
         let evidence = Evidence {
             problem,
             sides,

@@ -26,6 +26,8 @@ pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Prob
     let coordinates = (x.nrows() + y.nrows()) * x.ncols();
     let is_wide = x.ncols() >= MIN_DIMENSION && geometry.pairs() <= MAX_COSTS_PER_COORDINATE * coordinates;
     (is_wide && device.keeps_to_own_cpu(geometry.work())).then(|| {
+        let what = "storing the costs, as the points are few and have many coordinates";
+        device.meter().record_costs(geometry, what, geometry.pairs());
         let mut stored = problem.clone();
         (stored.geometry, stored.grids) = (Geometry::Dense(geometry.all_costs::<true>()), [None, None]);
         stored

@@ -50,6 +50,9 @@ fn ranks_give_one_ranks_answer() {
             for key in ["value", "mass"].into_iter().filter(|key| alone[key].is_number()) {
                 assert_close(shared[key].as_f64().unwrap(), alone[key].as_f64().unwrap(), 1e-4, &command);
             }
+            // The ranks may skip other tiles and take other iterations, but rank 0's share alone would be under a half.
+            let pairs = |report: &serde_json::Value| report["work"]["pairs"].as_f64().unwrap();
+            assert!(pairs(&shared) > 0.6 * pairs(&alone), "{command}: {shared} against {alone}");
             for file in files {
                 let [found, expected] =
                     [ranks, 1].map(|folder| desk.array(&format!("{folder}/{file}.npy")).1);

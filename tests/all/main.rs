@@ -39,6 +39,8 @@ mod certificates;
 #[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
+mod command_explain;
+#[cfg(feature = "cli")]
 mod command_files;
 #[cfg(feature = "cli")]
 mod command_formulations;
@@ -84,3 +86,4 @@ mod solver;
 mod support;
 mod unregularised;
 mod wgpu_alone;
+mod work;

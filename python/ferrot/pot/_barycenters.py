@@ -9,6 +9,7 @@ import numpy as np
 from .. import _inputs, _native, _solver
 from .._inputs import Array
 from .._results import BarycenterResult
+from .._work import with_work
 from ._arrays import Library
 from ._conventions import logged, strengths
 from ._transport import Problem, Stopping, Terms, solve_all
@@ -46,7 +47,7 @@ def _solve(
 ) -> BarycenterResult:
     solver = _solver.solver(**stopping.options(library))
     report = solver.barycenter(measures, _inputs.vector("weights", weights, len(measures)), support, settings)
-    result = BarycenterResult(**report, backend=_solver.finish(solver))
+    result = BarycenterResult(**with_work(report), backend=_solver.finish(solver))
     stopping.check(result)
     return result
 

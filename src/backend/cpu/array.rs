@@ -12,10 +12,10 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::{Exp2, Vector, log2};
 use crate::ops::adapters::Lowered;
-use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs};
+use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs, record_array_step};
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::{Array, ArrayCosts, Operators};
+use crate::ops::{Array, ArrayCosts, Meter, Operators, Processor};
 
 /// Fewer entries are not worth a thread.
 const SERIAL_ENTRIES: usize = 1 << 15;
@@ -28,6 +28,7 @@ pub(crate) struct CpuArray<T> {
     level: Level,
     shape: [usize; 2],
     values: Vec<T>,
+    meter: Meter,
 }
 
 /// Up to a vector's worth of `values` from `start` on, and then zeros.
@@ -42,18 +43,30 @@ fn load<T: Scalar, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S>
 }
 
 impl<T: Scalar> CpuArray<T> {
-    pub fn upload(level: Level, shape: [usize; 2], entry: Entries) -> Array {
-        Self::by_rows(level, shape, 1, |i, row| {
+    pub fn upload(level: Level, meter: &Meter, shape: [usize; 2], entry: Entries) -> Array {
+        let values = Self::by_rows(shape, 1, |i, row| {
             row.iter_mut().enumerate().for_each(|(j, value)| *value = T::of(entry(i, j)));
-        })
+        });
+        Arc::new(Self { level, shape, values, meter: meter.clone() })
+    }
+
+    /// The result of an operation on this array, which is added to the account of the call's work.
+    fn result(&self, shape: [usize; 2], values: Vec<T>) -> Array {
+        record_array_step(&self.meter, Processor::cpu::<T>(), shape);
+        Arc::new(Self { level: self.level, shape, values, meter: self.meter.clone() })
+    }
+
+    /// A result of this array's shape, filled as [`by_rows`](Self::by_rows) does.
+    fn result_by_rows(&self, work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
+        self.result(self.shape, Self::by_rows(self.shape, work, fill))
     }
 
     /// Fills an array row by row. `work` is the terms that one entry sums, which sets the rows of a thread's task.
-    fn by_rows(level: Level, shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
+    fn by_rows(shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Vec<T> {
         let mut values = bytemuck::zeroed_vec(shape[0] * shape[1]);
         let rows = values.par_chunks_mut(shape[1]).with_min_len(SERIAL_ENTRIES.div_ceil(shape[1] * work));
         rows.enumerate().for_each(|(i, row)| fill(i, row));
-        Arc::new(Self { level, shape, values })
+        values
     }
 
     #[inline(always)]
@@ -83,12 +96,12 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
         let other: &Self = downcast(other);
         let values = gemm::times_transpose(&self.values, &other.values, self.shape[1], T::of(factor));
-        Ok(Arc::new(Self { level: self.level, shape: [self.shape[0], other.shape[0]], values }))
+        Ok(self.result([self.shape[0], other.shape[0]], values))
     }
 
     fn blend(&self, other: &dyn DeviceArray, factors: [f64; 2]) -> Result<Array> {
         let other: &Self = downcast(other);
-        Ok(Self::by_rows(self.level, self.shape, 1, |i, row| {
+        Ok(self.result_by_rows(1, |i, row| {
             for ((value, &x), &y) in row.iter_mut().zip(self.row(i)).zip(other.row(i)) {
                 *value = T::of(factors[0] * x.into() + factors[1] * y.into());
             }
@@ -97,7 +110,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
 
     fn gibbs(&self, logs: [&[f64]; 2]) -> Result<Array> {
         let [rows, columns] = lower_logs(logs).map(|logs| logs.into_iter().map(T::of).collect::<Vec<_>>());
-        Ok(Self::by_rows(self.level, self.shape, 1, |i, row| {
+        Ok(self.result_by_rows(1, |i, row| {
             dispatch!(self.level, simd => {
                 let exp = Exp2::<T, _>::new(simd, LOG2_E);
                 for (j, values) in (0..).step_by(T::LANES).zip(row.chunks_mut(T::LANES)) {
@@ -129,6 +142,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
             })
         };
         let [x, y] = [self, downcast(other)].map(|array: &Self| array.values.par_chunks(SERIAL_ENTRIES));
+        record_array_step(&self.meter, Processor::cpu::<T>(), self.shape);
         let parts: Vec<Comparison> = x.zip(y).map(part).collect();
         Ok(Comparison {
             dot: parts.iter().map(|part| part.dot).sum(),
@@ -143,7 +157,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
         factor: f64,
     ) -> Result<Array> {
         let [a, b] = distances.map(downcast::<Self>);
-        Ok(Self::by_rows(self.level, self.shape, self.values.len(), |i, row| {
+        Ok(self.result_by_rows(self.values.len(), |i, row| {
             for (j, value) in row.iter_mut().enumerate() {
                 let sum = dispatch!(self.level, simd => self.distortion(simd, a.row(i), b.row(j), exponent));
                 *value = T::of(factor * sum);
@@ -152,7 +166,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     }
 
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>> {
-        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate, costs.budget);
+        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate, costs.budget, &self.meter);
         Ok(Arc::new(Lowered::new(kernels, costs.units(), None)))
     }
 }

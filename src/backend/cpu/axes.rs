@@ -21,6 +21,7 @@ use crate::error::Result;
 use crate::numeric::simd::{Exp2, Vector, log2};
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
+use crate::ops::{Meter, Processor};
 
 /// Longer blocks save few more exponentials.
 const LONGEST_BLOCK: usize = 64;
@@ -41,7 +42,17 @@ const LONGEST_WINDOWED_BLOCK: usize = 16;
 /// A window's floor is lowered by this many roundings of its top, as the sums compute the same terms in another order.
 const WINDOW_ROUNDINGS: f64 = 16.0;
 
-pub(crate) struct CpuAxes<T>(pub Level, pub PhantomData<T>);
+pub(crate) struct CpuAxes<T> {
+    level: Level,
+    meter: Meter,
+    precision: PhantomData<T>,
+}
+
+impl<T> CpuAxes<T> {
+    pub fn new(level: Level, meter: &Meter) -> Self {
+        Self { level, meter: meter.clone(), precision: PhantomData }
+    }
+}
 
 pub(crate) struct Table<T> {
     outputs: usize,
@@ -75,6 +86,10 @@ fn widest_range<T: Scalar>() -> f64 {
 impl<T: Scalar> AxisKernels for CpuAxes<T> {
     type Float = T;
     type Table = Table<T>;
+
+    fn meter(&self) -> (&Meter, Processor) {
+        (&self.meter, Processor::cpu::<T>())
+    }
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table<T>> {
         let (given, mut values, mut envelopes) = (values, values.to_vec(), Vec::new());
@@ -120,7 +135,7 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
         for table in tables {
             let lines = data.len() / table.inputs;
             let mut result = vec![T::default(); lines * table.outputs];
-            let panel = |(panel, result): (usize, &mut [T])| dispatch!(self.0, simd => table.lines(simd, &data, panel * T::LANES, result));
+            let panel = |(panel, result): (usize, &mut [T])| dispatch!(self.level, simd => table.lines(simd, &data, panel * T::LANES, result));
             if data.len() * table.outputs < SERIAL_WORK {
                 result.chunks_mut(T::LANES * table.outputs).enumerate().for_each(panel);
             } else {

@@ -27,10 +27,12 @@ use crate::error::Result;
 use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
-use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
+use crate::ops::lowering::kernels::{
+    BEST_STEP, Channels, ENTRIES_STEP, FAR, Form, KernelPass, Kernels, SURVEY_STEP,
+};
 use crate::ops::lowering::survey::SurveyRequest;
 use crate::ops::lowering::{BAND, Coordinates, F32Costs, Panels, STRIP, TileMask};
-use crate::ops::{Entry, Features, MemoryBudget, PassForecast, Sink};
+use crate::ops::{Entry, Features, MemoryBudget, Meter, PassForecast, Processor, Sink};
 
 /// Rows of one task. They reuse each tile's columns while those are in the cache.
 const BLOCK: usize = 64;
@@ -65,6 +67,7 @@ pub(crate) struct Cpu<T> {
     /// If passes are truncated by surveys.
     absorbed: Option<Absorbed>,
     budget: MemoryBudget,
+    meter: Meter,
 }
 
 /// The name of an instruction set.
@@ -88,7 +91,13 @@ fn in_strips<T: Float>(values: impl ExactSizeIterator<Item = f64>, padding: f64)
 }
 
 impl<T: Scalar> Cpu<T> {
-    pub fn new(level: Level, geometry: &impl Coordinates, may_truncate: bool, budget: &MemoryBudget) -> Self {
+    pub fn new(
+        level: Level,
+        geometry: &impl Coordinates,
+        may_truncate: bool,
+        budget: &MemoryBudget,
+        meter: &Meter,
+    ) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
         // In f64 a panel has as many points as a strip.
         let unpacked = (T::LANES == STRIP && lens[0].saturating_mul(lens[1]) >= MIN_UNPACKED_PAIRS)
@@ -118,7 +127,13 @@ impl<T: Scalar> Cpu<T> {
             strips,
             absorbed,
             budget: budget.clone(),
+            meter: meter.clone(),
         }
+    }
+
+    /// Adds a step to the account of the call's work.
+    fn record(&self, what: &'static str, pairs: usize) {
+        self.meter.record(Processor::cpu::<T>(), self.lens, what, pairs);
     }
 
     /// The fewest runs of this many rows of a that are worth a thread, in a dense pass.
@@ -150,9 +165,10 @@ impl<T: Scalar> Cpu<T> {
         }
     }
 
-    /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few.
+    /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few. `what` names the pass.
     fn select(
         &self,
+        what: &'static str,
         pass: KernelPass,
         sink: Sink,
         pick: impl Fn(&Selection<T>, usize, &[u32]) -> Vec<Entry> + Sync,
@@ -162,13 +178,19 @@ impl<T: Scalar> Cpu<T> {
         let selection = Selection { level: self.level, pairs: self.pairs(pass.side), bias: &bias, rows };
         let panels = rows.div_ceil(T::LANES);
         let group = (PAIRS_PER_SELECTION / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
-        (0..panels).step_by(group).try_for_each(|first| {
-            let found: Vec<_> = (first..panels.min(first + group))
-                .into_par_iter()
-                .map(|panel| pick(&selection, panel, &self.strips_of(pass, panel * T::LANES)))
-                .collect();
-            found.into_iter().flatten().try_for_each(&mut *sink)
-        })
+        let visit = |panel: usize| {
+            let strips = self.strips_of(pass, panel * T::LANES);
+            let pairs = T::LANES.min(rows - panel * T::LANES) * pass.bias.len().min(STRIP * strips.len());
+            (pick(&selection, panel, &strips), pairs)
+        };
+        let mut pairs = 0;
+        let outcome = (0..panels).step_by(group).try_for_each(|first| {
+            let found: Vec<_> = (first..panels.min(first + group)).into_par_iter().map(visit).collect();
+            pairs += found.iter().map(|(_, pairs)| pairs).sum::<usize>();
+            found.into_iter().flat_map(|(entries, _)| entries).try_for_each(&mut *sink)
+        });
+        self.record(what, pairs);
+        outcome
     }
 
     /// The online reduction, which stores no score.
@@ -213,8 +235,9 @@ impl<T: Scalar> Cpu<T> {
                 rest.chunks(SPAN).for_each(|strips| reduction.merge(result, &partial(strips)));
             }
         };
+        // Reduces a block of rows, and returns the number of pairs that it visited.
         let block = |(block, mut result): (usize, &mut [f64])| {
-            let mut row = block * BLOCK;
+            let (mut row, mut pairs) = (block * BLOCK, 0);
             while !result.is_empty() {
                 let strips = self.strips_of(pass, row);
                 let has_same_strips = |&offset: &usize| match &strips {
@@ -226,16 +249,19 @@ impl<T: Scalar> Cpu<T> {
                     .min(result.len() / width);
                 let (own, rest) = result.split_at_mut(len * width);
                 run(row, &strips, own);
+                pairs += len * columns.min(STRIP * strips.len());
                 (row, result) = (row + len, rest);
             }
+            pairs
         };
         let mut result = vec![0.0; rows * width];
 
-        if rows.saturating_mul(columns).saturating_mul(self.pair_work() + width) < SERIAL_WORK {
-            result.chunks_mut(BLOCK * width).enumerate().for_each(block);
+        let pairs = if rows.saturating_mul(columns).saturating_mul(self.pair_work() + width) < SERIAL_WORK {
+            result.chunks_mut(BLOCK * width).enumerate().map(block).sum()
         } else {
-            result.par_chunks_mut(BLOCK * width).enumerate().for_each(block);
-        }
+            result.par_chunks_mut(BLOCK * width).enumerate().map(block).sum()
+        };
+        self.record(channels.step_name(pairs == rows * columns), pairs);
         result
     }
 }
@@ -265,6 +291,7 @@ impl<T: Scalar> Kernels for Cpu<T> {
 
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
         self.absorbed.iter().for_each(Absorbed::free);
+        self.record(SURVEY_STEP, self.lens[0] * self.lens[1]);
         Ok(survey::survey(self, request))
     }
 
@@ -273,10 +300,12 @@ impl<T: Scalar> Kernels for Cpu<T> {
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
-        self.select(pass, sink, |selection, panel, strips| selection.best(panel, strips, k))
+        self.select(BEST_STEP, pass, sink, |selection, panel, strips| selection.best(panel, strips, k))
     }
 
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.select(pass, sink, |selection, panel, strips| selection.above(panel, strips, floors))
+        self.select(ENTRIES_STEP, pass, sink, |selection, panel, strips| {
+            selection.above(panel, strips, floors)
+        })
     }
 }

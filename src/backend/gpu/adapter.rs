@@ -1,10 +1,15 @@
 //! Finds and opens an adapter.
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use wgpu::{Adapter, AdapterInfo, DeviceType};
 
+use super::lock;
 use crate::error::{Error, Result, invalid};
+
+/// NVIDIA's driver crashes if two threads create or destroy Vulkan instances at once. So the process keeps its instance,
+/// and has a second only if `WGPU_BACKEND` changes.
+static INSTANCES: Mutex<Vec<(wgpu::Backends, wgpu::Instance)>> = Mutex::new(Vec::new());
 
 /// The process that first loaded the drivers.
 static DRIVERS_PROCESS: OnceLock<u32> = OnceLock::new();
@@ -20,10 +25,11 @@ pub(crate) fn claims_drivers() -> bool {
     *DRIVERS_PROCESS.get_or_init(std::process::id) == std::process::id()
 }
 
-/// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
-pub(crate) fn candidates() -> Vec<Adapter> {
+/// Every adapter of the graphics APIs that `WGPU_BACKEND` allows, with those APIs. It is `None` in a fork of a process
+/// that had loaded the drivers.
+pub(super) fn enumerate() -> Option<(Vec<Adapter>, wgpu::Backends)> {
     if !claims_drivers() {
-        return Vec::new();
+        return None;
     }
     // wgpu's default flags follow the user's build profile, and in a debug build they turn off DX12's shader optimisation.
     let descriptor = wgpu::InstanceDescriptor {
@@ -32,9 +38,18 @@ pub(crate) fn candidates() -> Vec<Adapter> {
         ..wgpu::InstanceDescriptor::new_without_display_handle()
     }
     .with_env();
-    let backends = descriptor.backends;
+    let (backends, mut instances) = (descriptor.backends, lock(&INSTANCES));
+    let index = instances.iter().position(|(known, _)| *known == backends).unwrap_or_else(|| {
+        instances.push((backends, wgpu::Instance::new(descriptor)));
+        instances.len() - 1
+    });
+    Some((pollster::block_on(instances[index].1.enumerate_adapters(backends)), backends))
+}
+
+/// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
+pub(crate) fn candidates() -> Vec<Adapter> {
+    let Some((mut adapters, _)) = enumerate() else { return Vec::new() };
     let name = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
-    let mut adapters = pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends));
     adapters.retain(|adapter| {
         adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
             && adapter.get_info().name.to_lowercase().contains(&name)
@@ -48,7 +63,8 @@ pub(crate) fn candidates() -> Vec<Adapter> {
     adapters
 }
 
-pub(crate) fn none_found() -> Error {
+/// The error for having no adapter. `missing_driver` is advice for this machine, in place of the general one.
+pub(crate) fn none_found(missing_driver: Option<&str>) -> Error {
     if has_inherited_drivers() {
         return Error::NoAdapter("this process was forked after its parent had looked for one".into());
     }
@@ -59,10 +75,11 @@ pub(crate) fn none_found() -> Error {
     } else {
         format!("none matches {}", filters.join(" and "))
     };
-    Error::NoAdapter(format!(
-        "{found}. Use the CPU backend, or install a Vulkan, Metal or DX12 driver \
-         (on Debian, mesa-vulkan-drivers and libvulkan1 include the software driver lavapipe)"
-    ))
+    let advice = missing_driver.unwrap_or(
+        "Use the CPU backend, or install a Vulkan, Metal or DX12 driver \
+         (on Debian, mesa-vulkan-drivers and libvulkan1 include the software driver lavapipe)",
+    );
+    Error::NoAdapter(format!("{found}. {advice}"))
 }
 
 pub(crate) fn is_software(info: &AdapterInfo) -> bool {
@@ -80,10 +97,11 @@ pub(crate) fn describe(info: &AdapterInfo) -> String {
     format!("{}, {}, {kind}", info.name, info.backend)
 }
 
-/// Opens a device with no optional feature and no limit above the defaults.
-pub(super) fn open(adapter: &Adapter) -> Result<(wgpu::Device, wgpu::Queue)> {
+/// Opens a device with these optional features, and no limit above the defaults.
+pub(super) fn open(adapter: &Adapter, features: wgpu::Features) -> Result<(wgpu::Device, wgpu::Queue)> {
     let descriptor = wgpu::DeviceDescriptor {
         label: Some("ferrot"),
+        required_features: features,
         required_limits: wgpu::Limits::default().or_worse_values_from(&adapter.limits()),
         ..Default::default()
     };
@@ -126,5 +144,18 @@ pub(crate) fn check_limits(limits: &wgpu::Limits) -> Result<()> {
             ),
         )),
         None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_that_open_a_gpu_at_once_share_one_instance() {
+        let Some(_) = crate::support::gpu() else { return };
+        let open_best = || drop(open(&candidates()[0], wgpu::Features::empty()).unwrap());
+        std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(open_best))));
+        assert_eq!(lock(&INSTANCES).len(), 1);
     }
 }

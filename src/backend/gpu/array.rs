@@ -12,16 +12,16 @@ use super::geometry::{GpuGeometry, PANEL, max_chunk_len, quads};
 use super::params::{
     BlendParams, BlockParams, CompareParams, DistortParams, ProductParams, TransposeParams, Uniform,
 };
-use super::shader::{ArrayKernel, Kernel, WORKGROUP};
+use super::shader::{ArrayKernel, Kernel};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::{Family, LOOP_BUDGET, ranges};
 use crate::error::{Error, Result};
 use crate::model::EXP_WORK;
 use crate::ops::adapters::Lowered;
-use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs};
+use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs, record_array_step};
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::lowering::{Panels, STRIP};
-use crate::ops::{Array, ArrayCosts, Operators};
+use crate::ops::{Array, ArrayCosts, Operators, Processor};
 
 /// A product adds at most this many terms into one f32 sum.
 const DEPTH: usize = 512;
@@ -60,7 +60,7 @@ impl OutputBlock<'_> {
     /// Runs a kernel over the block. `work` is the multiply-adds of one entry.
     fn fill(&mut self, fill: ArrayKernel, work: usize, params: impl Pod, inputs: &[&Buffer]) {
         let (tuning, strip_work, tile) = (&self.context.tuning, 4 * self.quads * STRIP * work, fill.tile());
-        let group_strips = WORKGROUP / tile.row_threads();
+        let group_strips = tile.workgroup_splits();
         let most_strips =
             (tuning.dispatch_work / strip_work / group_strips).clamp(1, tuning.workgroups) * group_strips;
         for strips in ranges(0..self.strips, most_strips) {
@@ -126,7 +126,15 @@ impl GpuArray {
             submitter.run_once(&dispatches)?;
             submitter.read::<f32>(&blocks[0][0], 1).map(|_| blocks)
         })?;
-        Ok(Self { context: self.context.clone(), chunks: chunks.map(Vec::clone), blocks })
+        let built = Self { context: self.context.clone(), chunks: chunks.map(Vec::clone), blocks };
+        built.record_visit();
+        Ok(built)
+    }
+
+    /// Adds an operation that visits each entry to the account of the call's work.
+    fn record_visit(&self) {
+        let shape = self.chunks.each_ref().map(|chunks| chunks.last().map_or(0, |chunk| chunk.end));
+        record_array_step(&self.context.meter, Processor::Gpu, shape);
     }
 
     fn block(&self, [rows, columns]: [usize; 2]) -> &Buffer {
@@ -181,6 +189,7 @@ impl DeviceArray for GpuArray {
 
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison> {
         let (context, mut sums) = (&*self.context, Comparison::default());
+        self.record_visit();
         context.capturing_errors(|| {
             let mut submitter = Submitter::new(&self.context);
             for (r, rows) in self.chunks[0].iter().enumerate() {

@@ -12,9 +12,9 @@ use super::submission::{Dispatch, Submitter};
 use super::tuning::ranges;
 use crate::error::Result;
 use crate::model::{EXP_WORK, Side};
-use crate::ops::adapters::{AxisKernels, GridPasses};
-
+use crate::ops::adapters::{AxisKernels, GridPasses, grid_pass_terms};
 use crate::ops::lowering::kernels::FAR;
+use crate::ops::{Meter, Processor};
 
 /// A thread takes four lines by four outputs.
 const THREAD_OUTPUTS: usize = 16;
@@ -109,6 +109,10 @@ impl AxisKernels for GpuAxes {
         Box::new(GpuPasses { context: axes.0.clone(), source })
     });
 
+    fn meter(&self) -> (&Meter, Processor) {
+        (&self.0.meter, Processor::Gpu)
+    }
+
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table> {
         let padded = inputs.next_multiple_of(4);
         let mut entries = vec![[-FAR as f32; 4]; outputs.div_ceil(4) * padded];
@@ -135,6 +139,10 @@ struct GridSource {
 impl SoftminSource for GridSource {
     fn len(&self, side: Side) -> usize {
         self.tables[side].iter().map(|table| table.outputs).product()
+    }
+
+    fn dense_pass_pairs(&self, side: Side, _: [usize; 2]) -> usize {
+        grid_pass_terms(self.tables[side].iter().map(|table| (table.inputs, table.outputs)))
     }
 
     fn dispatches(

@@ -12,9 +12,11 @@ use wgpu::{Buffer, BufferUsages};
 use super::params::PassState;
 use super::queue::Queue;
 use super::shader::{Kernel, Tile};
+use super::stopwatch::Stopwatch;
 use super::tuning::{Family, Measured, Tuning};
 use super::{adapter, lock};
 use crate::error::{Error, Result};
+use crate::ops::meter::{Meter, Phase, PhaseGuard};
 
 /// Uploads go in pieces of this size, each of which needs a staging copy.
 const UPLOAD_BYTES: usize = 16 << 20;
@@ -23,16 +25,22 @@ const SUBMISSION_SECONDS: f64 = 0.1;
 /// A submission that the host was late to look at seems to have taken no time, so a measurement is trusted this far.
 const MAX_RATE_GROWTH: f64 = 4.0;
 
+/// Clones share the device, and all that is known of it.
+#[derive(Clone)]
 pub(crate) struct Context {
     pub device: wgpu::Device,
     pub queue: Arc<Queue>,
     pub tuning: Tuning,
+    /// The meter of the call that is using the device through this handle.
+    pub meter: Meter,
+    /// Times each submission by the device's own clock, in a benchmark.
+    pub(super) stopwatch: Option<Arc<Stopwatch>>,
     /// For each [`Family`] of kernels, the first tile that gave the known answers.
-    pub checked_tiles: [OnceLock<Tile>; Family::ALL.len()],
+    pub checked_tiles: Arc<[OnceLock<Tile>; Family::ALL.len()]>,
     /// Whether the kernel of grids has given them.
-    pub has_checked_axes: AtomicBool,
+    pub has_checked_axes: Arc<AtomicBool>,
     /// What each [`Family`] of kernels has been measured to do.
-    pub measured: Mutex<[Option<Measured>; Family::ALL.len()]>,
+    pub measured: Arc<Mutex<[Option<Measured>; Family::ALL.len()]>>,
     pipelines: Arc<Mutex<HashMap<Kernel, Pipeline>>>,
     /// Multiply-adds per second, as last measured.
     rate: Arc<Mutex<f64>>,
@@ -52,7 +60,11 @@ pub(super) struct Pipeline {
 
 impl Context {
     pub fn open(adapter: &wgpu::Adapter) -> Result<Self> {
-        let (device, queue) = adapter::open(adapter)?;
+        Self::open_with(adapter, wgpu::Features::empty())
+    }
+
+    pub(super) fn open_with(adapter: &wgpu::Adapter, features: wgpu::Features) -> Result<Self> {
+        let (device, queue) = adapter::open(adapter, features)?;
         let context = Self::wrap(device, queue);
         let lost = context.lost.clone();
         context.device.set_device_lost_callback(move |reason, message| {
@@ -63,14 +75,16 @@ impl Context {
 
     /// Leaves the device's callbacks to its owner.
     pub fn wrap(device: wgpu::Device, queue: wgpu::Queue) -> Self {
-        let tuning = Tuning::new(adapter::is_software(&device.adapter_info()), &device.limits());
+        let tuning = Tuning::of(&device);
         Self {
             queue: Arc::new(Queue::new(&device, queue)),
             device,
             tuning,
-            checked_tiles: Default::default(),
-            has_checked_axes: AtomicBool::default(),
-            measured: Mutex::default(),
+            meter: Meter::default(),
+            stopwatch: None,
+            checked_tiles: Arc::default(),
+            has_checked_axes: Arc::default(),
+            measured: Arc::default(),
             pipelines: Arc::default(),
             rate: Arc::default(),
             lost: Arc::default(),
@@ -99,17 +113,22 @@ impl Context {
 
     pub fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
         Arc::new(Self {
-            device: self.device.clone(),
-            queue: self.queue.clone(),
             tuning,
-            checked_tiles: Default::default(),
-            has_checked_axes: AtomicBool::default(),
-            measured: Mutex::default(),
-            pipelines: self.pipelines.clone(),
-            rate: self.rate.clone(),
-            lost: self.lost.clone(),
-            queue_failure: self.queue_failure.clone(),
+            checked_tiles: Arc::default(),
+            has_checked_axes: Arc::default(),
+            measured: Arc::default(),
+            ..self.clone()
         })
+    }
+
+    /// A handle on this device whose work `meter` records.
+    pub fn with_meter(&self, meter: &Meter) -> Arc<Self> {
+        Arc::new(Self { meter: meter.clone(), ..self.clone() })
+    }
+
+    /// A handle for checking or timing kernels, and a guard that counts the time as that of opening the device.
+    pub fn for_trials(&self) -> (Arc<Self>, PhaseGuard) {
+        (self.with_meter(&self.meter.for_trials()), self.meter.phase(Phase::Open))
     }
 
     /// The fastest tile that has been measured, or else the first that was right, or else the default.
@@ -182,6 +201,7 @@ impl Context {
 
     /// Waits for a submission, or without one for all.
     pub(super) fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
+        self.meter.record_waits(1);
         self.noting_failure(self.queue.wait(submission_index, self.tuning.timeout))
     }
 
@@ -246,6 +266,7 @@ impl Context {
     }
 
     fn compile(&self, kernel: Kernel) -> Pipeline {
+        let _compiling = self.meter.phase(Phase::Compile);
         let wgsl = kernel.wgsl();
         #[cfg(test)]
         let wgsl = (self.tuning.miscompile)(wgsl);

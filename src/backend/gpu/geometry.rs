@@ -18,9 +18,9 @@ use crate::error::{Error, Result};
 use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
-use crate::ops::LOOSEST_TOLERANCE;
 use crate::ops::lowering::kernels::{Form, KernelPass};
 use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP, TilePattern};
+use crate::ops::{LOOSEST_TOLERANCE, Processor};
 
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
 /// The most features that one reduction takes. More would need over 128 registers.
@@ -119,9 +119,14 @@ fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
     })
 }
 
-/// The longest chunk whose points and sums fit a binding, and whose rows fit a dispatch.
+/// The longest chunk whose points and partial sums fit a binding, and whose rows fit a dispatch.
 pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
-    (tuning.binding_bytes / 4 / dimension.max(2 + MAX_CHANNELS)).min(4 * WORKGROUP * tuning.workgroups)
+    // In each split a row has a top score, a sum of weights, and a sum for each channel. Only a tile with one split to a
+    // workgroup has channels.
+    let family = if dimension > LOW_DIMENSION { Family::HighDimension } else { Family::LowDimension };
+    let sums =
+        family.tiles().iter().map(|tile| 2 * tile.workgroup_splits()).fold(2 + MAX_CHANNELS, usize::max);
+    (tuning.binding_bytes / 4 / dimension.max(sums)).min(4 * WORKGROUP * tuning.workgroups)
 }
 
 impl GpuGeometry {
@@ -229,6 +234,22 @@ impl GpuGeometry {
 
     pub(super) fn len(&self, side: Side) -> usize {
         self.chunks[side].last().map_or(0, |chunk| chunk.end)
+    }
+
+    /// The pairs of a pass over some lists of tiles, or without lists over every tile.
+    pub(super) fn pairs_in(&self, lists: Option<&Lists>) -> usize {
+        self.pairs_in_tiles(lists.map(Lists::tiles))
+    }
+
+    /// The pairs in so many tiles, or else in all. A tile at the edge counts whole, up to the total.
+    pub(super) fn pairs_in_tiles(&self, tiles: Option<usize>) -> usize {
+        let all = self.len(Side::A) * self.len(Side::B);
+        tiles.map_or(all, |tiles| all.min(tiles * BAND * STRIP))
+    }
+
+    /// Adds a step on this geometry to the account of the call's work.
+    pub(super) fn record(&self, what: &'static str, pairs: usize) {
+        self.context.meter.record(Processor::Gpu, Side::BOTH.map(|side| self.len(side)), what, pairs);
     }
 
     /// Multiply-adds per pair. A logarithm or a series counts as two or three more exponentials.

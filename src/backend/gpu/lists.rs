@@ -30,6 +30,11 @@ pub(super) const TILE_BYTES: usize = BAND * STRIP * size_of::<f32>();
 pub(super) struct Lists(pub Vec<Vec<Vec<Piece>>>);
 
 impl Lists {
+    /// The tiles that a pass over them visits.
+    pub fn tiles(&self) -> usize {
+        self.0.iter().flatten().flatten().flat_map(|piece| &piece.lens).sum()
+    }
+
     /// A piece has at most `max_tiles`, unless it is a single band.
     pub fn upload(
         context: &Context,

@@ -8,6 +8,7 @@ mod context;
 mod geometry;
 mod iteration;
 mod lists;
+mod nvidia;
 mod params;
 mod pass;
 mod queue;
@@ -16,10 +17,12 @@ mod rounded;
 mod select;
 mod shader;
 mod source;
+mod stopwatch;
 mod store;
 mod submission;
 mod survey;
 mod tiles;
+mod timing;
 #[cfg(test)]
 mod translation_tests;
 mod tuning;
@@ -30,6 +33,7 @@ pub(crate) use array::GpuArray;
 pub(crate) use axes::GpuAxes;
 pub(crate) use buffers::BufferCopy;
 pub(crate) use context::Context;
+pub(crate) use nvidia::missing_vulkan_driver;
 pub(crate) use shader::Tile;
 pub(crate) use tuning::{Family, Measured, Tuning};
 

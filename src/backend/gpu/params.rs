@@ -80,7 +80,7 @@ shader_structs! {
     /// Of `passes/state.wgsl`.
     PassState {
         side: u32, is_ready: u32, sharpness: f32, knows_top: u32, drift: f32, searches: u32, log_tolerance: f32,
-        strips: u32, tiles_a: f32, tiles_b: f32, unused_0: u32, unused_1: u32,
+        strips: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, unused: u32,
     }
     /// `State` of `iteration/state.wgsl`.
     IterationState {

@@ -62,10 +62,13 @@ impl PassRunner<'_> {
         let mut result = vec![0.0; geometry.len(self.pass.side) * width];
         // `first` is the first channel that this run computes.
         let mut run = |payload: Payload, values: &[Buffer], first: usize| {
-            self.run(payload, values, |row, k, number| match if k < 2 { k } else { first + k } {
-                k if k < width => result[row * width + k] = number,
-                _ => {}
-            })
+            let tiles =
+                self.run(payload, values, |row, k, number| match if k < 2 { k } else { first + k } {
+                    k if k < width => result[row * width + k] = number,
+                    _ => {}
+                })?;
+            geometry.record(channels.step_name(tiles.is_none()), geometry.pairs_in_tiles(tiles));
+            Ok::<_, Error>(())
         };
         match channels {
             Channels::None => run(Payload::None, &[], 0)?,
@@ -88,15 +91,16 @@ impl PassRunner<'_> {
         Ok(result)
     }
 
-    /// Gives `store(row, k, number)` each number of the reduction.
+    /// Gives `store(row, k, number)` each number of the reduction. It returns the number of tiles that the pass visited,
+    /// unless it visited all.
     fn run(
         &mut self,
         payload: Payload,
         values: &[Buffer],
         mut store: impl FnMut(usize, usize, f64),
-    ) -> Result<()> {
+    ) -> Result<Option<usize>> {
         let (geometry, side, width) = (self.geometry, self.pass.side, 2 + payload.channels());
-        let words = self.sums(payload, values)?;
+        let (words, tiles) = self.sums(payload, values)?;
         let mut numbers: &[[f32; 4]] = bytemuck::cast_slice(&words[size_of::<PassState>() / 4..]);
         for chunk in &geometry.chunks[side] {
             for (i, row) in chunk.clone().enumerate() {
@@ -110,11 +114,11 @@ impl PassRunner<'_> {
             }
             numbers = &numbers[quads(chunk) * width..];
         }
-        Ok(())
+        Ok(tiles)
     }
 
-    /// The pass's state, and then the sums of each chunk of rows.
-    fn sums(&mut self, payload: Payload, values: &[Buffer]) -> Result<Vec<u32>> {
+    /// The pass's state followed by the sums of each chunk of rows, and the number of tiles if they were listed.
+    fn sums(&mut self, payload: Payload, values: &[Buffer]) -> Result<(Vec<u32>, Option<usize>)> {
         let Self { geometry, tree, pass, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
         let (host_lists, density) = match self.surveyed.clone() {
@@ -174,7 +178,7 @@ impl PassRunner<'_> {
             if state.is_ready == 1 {
                 workspace.found = found.or(workspace.found.take());
                 workspace.softmin = is_kept.then_some(single).or(workspace.softmin.take());
-                return Ok(words);
+                return Ok((words, tree.and(workspace.tiles).or(host_lists.as_deref().map(Lists::tiles))));
             }
         }
         Err(Error::Gpu("the device counted its tile lists wrongly".into()))

@@ -72,7 +72,8 @@ impl Reduction {
                 Columns::OwnSlot(slot) => tuning.splits(row_threads, slot / STRIP),
                 _ => tuning.splits(row_threads, (density * strips as f64) as usize),
             };
-            let group_splits = WORKGROUP / tile.row_threads();
+            // `max_chunk_len` leaves room in the binding for one workgroup's splits.
+            let group_splits = tile.workgroup_splits();
             let splits = (splits.min(tuning.binding_bytes / bytes) / group_splits).max(1) * group_splits;
             (splits, geometry.context.storage(splits * bytes))
         });

@@ -5,10 +5,10 @@ use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::params::{BestParams, EntriesParams, ListedEntry, Match};
 use super::shader::Kernel;
 use super::submission::{Step, Submitter};
-use super::tuning::{Block, ranges};
+use super::tuning::{Block, Tuning, ranges};
 use crate::error::{Error, Result};
 use crate::ops::lowering::STRIP;
-use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
+use crate::ops::lowering::kernels::{BEST_STEP, ENTRIES_STEP, FAR, KernelPass, UNREACHABLE};
 use crate::ops::{Entry, Sink};
 use wgpu::Buffer;
 
@@ -20,6 +20,13 @@ const MAX_ENTRIES: usize = 1 << 22;
 const FIRST_RUN: usize = 16;
 /// This many entries come back with their count, as they take less time than a second trip would.
 const SHORT_LIST: usize = 1 << 16;
+/// A heap of best matches covers at least this many columns, and this many for each match that it keeps, so that the host
+/// merges a small share of the pairs.
+const MIN_HEAP_COLUMNS: usize = 4_096;
+const MIN_COLUMNS_PER_MATCH: usize = 16;
+/// A dispatch with too few threads to fill the device lasts as long as one thread's loop, which may be 20 ms however
+/// few its multiply-adds are. A submission takes at most this many of them, to stay clear of the driver's watchdog.
+const MAX_NARROW_DISPATCHES: usize = 8;
 
 /// The host indexes by what the device sends, so it trusts none of it.
 fn checked(geometry: &GpuGeometry, pass: KernelPass, entry: Entry) -> Result<Entry> {
@@ -41,40 +48,63 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
     let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
     let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
     let depth = k.ilog2() as usize + 2;
+    let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
+    let visited_columns = (density * geometry.chunks[side.other()][0].len() as f64) as usize;
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
-        let window_quads = most_matches / k;
-        for window in ranges(0..quads(chunk), window_quads) {
-            let len = 4 * window.len() * k;
-            let heaps = context.upload(&vec![Match { score: UNREACHABLE as f32, column: 0 }; len])?;
-            let params = |_| BestParams { heap_quads: window_quads as u32, k: k as u32 };
+        let heap_quads = quads(chunk).min(most_matches / k);
+        let splits =
+            heap_splits(&context.tuning, heap_quads, visited_columns, k).min(most_matches / (heap_quads * k));
+        let is_latency_bound = heap_quads * splits < context.tuning.threads;
+        for window in ranges(0..quads(chunk), heap_quads) {
+            let split_len = 4 * heap_quads * k;
+            let empty = Match { score: UNREACHABLE as f32, column: 0 };
+            let heaps = context.upload(&vec![empty; splits * split_len])?;
+            let params = |_| BestParams { heap_quads: heap_quads as u32, k: k as u32 };
             for (columns, bias) in bias.iter().enumerate() {
                 let chunk_pair = ChunkPair { side, rows, columns, columns_visited, bias_offset: 0 };
-                let mut block = Block { quads: window.clone(), ..geometry.block(chunk_pair) };
+                let mut block = Block { quads: window.clone(), splits, ..geometry.block(chunk_pair) };
                 block.step_loops += TILE_PAIRS * (depth + 1);
                 block.pair_work += 16 * depth;
-                let dispatches = geometry.dispatches(
-                    chunk_pair,
-                    &block,
-                    Kernel::Best(source, columns_visited.walk()),
-                    params,
-                    &heaps,
-                    &[bias],
-                );
-                submitter.run_once(&dispatches)?;
+                let kernel = Kernel::Best(source, columns_visited.walk());
+                let dispatches = geometry.dispatches(chunk_pair, &block, kernel, params, &heaps, &[bias]);
+                let steps = submitter.prepare(&dispatches)?;
+                for run in steps.chunks(if is_latency_bound { MAX_NARROW_DISPATCHES } else { usize::MAX }) {
+                    submitter.end_submission()?;
+                    submitter.run(run)?;
+                }
             }
-            let matches: Vec<Match> = submitter.read(&heaps, len)?;
-            for (row, heap) in (chunk.start + 4 * window.start..chunk.end).zip(matches.chunks_exact(k)) {
-                for found in heap.iter().filter(|found| found.score > UNREACHABLE as f32) {
+            let matches: Vec<Match> = submitter.read(&heaps, splits * split_len)?;
+            for (at, row) in (chunk.start + 4 * window.start..chunk.end).take(4 * window.len()).enumerate() {
+                let heaps = matches.chunks_exact(split_len).map(|split| &split[at * k..][..k]);
+                for Match { score, column } in merge_heaps(heaps, k) {
                     sink(checked(
                         geometry,
                         pass,
-                        Entry { row, column: found.column as usize, score: found.score.into() },
+                        Entry { row, column: column as usize, score: score.into() },
                     )?)?;
                 }
             }
         }
     }
+    geometry.record(BEST_STEP, geometry.pairs_in(lists.as_deref()));
     Ok(())
+}
+
+/// How many threads share the `columns` of each of `quads` quads of rows, in a search for the `k` best of each row.
+fn heap_splits(tuning: &Tuning, quads: usize, columns: usize, k: usize) -> usize {
+    let most = columns / MIN_HEAP_COLUMNS.max(MIN_COLUMNS_PER_MATCH * k);
+    tuning.splits(quads, columns.div_ceil(STRIP)).min(most).max(1)
+}
+
+/// The `k` best reachable matches in the heaps of one row. Among equal scores the earlier column wins.
+fn merge_heaps<'a>(heaps: impl Iterator<Item = &'a [Match]>, k: usize) -> Vec<Match> {
+    let mut matches: Vec<Match> =
+        heaps.flatten().copied().filter(|found| found.score > UNREACHABLE as f32).collect();
+    if matches.len() > k {
+        matches.select_nth_unstable_by(k, |x, y| y.score.total_cmp(&x.score).then(x.column.cmp(&y.column)));
+        matches.truncate(k);
+    }
+    matches
 }
 
 pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
@@ -89,6 +119,7 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
     let params = |_| EntriesParams { capacity: capacity as u32 };
     let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
     let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
+    let (mut planned_steps, mut steps_run) = (0, 0);
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
         let mut dispatches = Vec::new();
         for (columns, bias) in bias.iter().enumerate() {
@@ -107,30 +138,36 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
             ));
         }
         let steps = submitter.prepare(&dispatches)?;
-        collect(context, &mut submitter, &steps, (&list, capacity), &mut |listed| {
+        planned_steps += steps.len();
+        steps_run += collect(context, &mut submitter, &steps, (&list, capacity), &mut |listed| {
             let (row, column) = (chunk.start + listed.row as usize, listed.column as usize);
             sink(checked(geometry, pass, Entry { row, column, score: listed.score.into() })?)
         })?;
     }
+    // Each step that ran again visited no more pairs than the list holds.
+    let pairs = geometry.pairs_in(lists.as_deref()) + (steps_run - planned_steps) * capacity;
+    geometry.record(ENTRIES_STEP, pairs);
     Ok(())
 }
 
 /// Runs steps that each list at most the list's capacity, as many at a time as seem likely to fill half of it. A run
-/// that overflows it is done again in smaller ones.
+/// that overflows it is done again in smaller ones. It returns the number of steps that ran, repeats included.
 fn collect(
     context: &Context,
     submitter: &mut Submitter,
     mut steps: &[Step],
     (list, capacity): (&Buffer, usize),
     sink: &mut dyn FnMut(ListedEntry) -> Result<()>,
-) -> Result<()> {
+) -> Result<usize> {
     // The list's count must not wrap.
     let (most, mut per_step) = (u32::MAX as usize / capacity, capacity / (2 * FIRST_RUN));
     let bytes = |entries: usize| 4 + entries * size_of::<ListedEntry>();
+    let mut steps_run = 0;
     while !steps.is_empty() {
         let run = (capacity / (2 * per_step).max(1)).clamp(1, most).min(steps.len());
         context.write(list, 0, &[0u32]);
         submitter.run(&steps[..run])?;
+        steps_run += run;
         let sent = SHORT_LIST.min(capacity);
         let mut words = submitter.read_regions(&[(list, 0..bytes(sent))])?;
         let len = words[0] as usize;
@@ -145,5 +182,5 @@ fn collect(
         bytemuck::cast_slice(&words[1..bytes(len) / 4]).iter().copied().try_for_each(&mut *sink)?;
         steps = &steps[run..];
     }
-    Ok(())
+    Ok(steps_run)
 }

@@ -50,6 +50,12 @@ impl Tile {
     pub(super) fn row_threads(self) -> usize {
         if self == Tile::Staged { STAGED_THREADS } else { WORKGROUP }
     }
+
+    /// The splits of the columns that one workgroup covers. A reduction has a multiple of this many, each with partial
+    /// sums of its own for every row.
+    pub(super) fn workgroup_splits(self) -> usize {
+        WORKGROUP / self.row_threads()
+    }
 }
 
 /// Which strips a row visits: a file of `shaders/columns/`.

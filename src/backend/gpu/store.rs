@@ -18,6 +18,8 @@ use crate::ops::{MemoryBudget, PassForecast, Reservation};
 
 /// Storing both sides' costs takes as long as two passes, and more in new memory.
 pub(super) const PAYING_PASSES: usize = 6;
+/// What storing is called in the account of a call's work.
+const STORE_STEP: &str = "pass that stores the costs, as loading them is faster than computing them";
 
 #[derive(Clone, Default)]
 enum State {
@@ -96,6 +98,7 @@ fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let mut submitter = Submitter::new(context);
     submitter.run_once(&dispatches)?;
     submitter.read::<f32>(&blocks[0][0][0], 1)?;
+    Side::BOTH.iter().for_each(|_| clouds.record(STORE_STEP, clouds.pairs_in(None)));
     Ok(GpuGeometry::of_costs(context, &clouds.chunks, blocks))
 }
 
@@ -140,5 +143,6 @@ pub(super) fn store_listed(
         }
     }
     submitter.read::<f32>(&no_bias, 1)?;
+    clouds.record(STORE_STEP, clouds.pairs_in_tiles(Some(used / TILE_BYTES)));
     Ok((stored, used))
 }

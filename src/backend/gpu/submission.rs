@@ -132,6 +132,12 @@ impl Submitter {
     }
 
     fn bind(&self, pipeline: &Pipeline, dispatch: &Dispatch, uniforms: &Buffer) -> wgpu::BindGroup {
+        // Tests lower this limit under the device's own, so wgpu would not see it overrun.
+        #[cfg(test)]
+        for buffer in &dispatch.buffers {
+            let limit = self.context.tuning.binding_bytes as u64;
+            assert!(buffer.size() <= limit, "{} bytes for {:?}", buffer.size(), dispatch.kernel);
+        }
         let entry = |&binding: &u32| {
             let size = wgpu::BufferSize::new(PARAMS_STRIDE as u64);
             let resource = match (binding, &dispatch.state) {
@@ -168,9 +174,17 @@ impl Submitter {
     pub fn run(&mut self, steps: &[Step]) -> Result<()> {
         for step in steps {
             while !self.try_add(step) {
-                self.submit(&[])?;
-                self.wait_until_at_most(MAX_IN_FLIGHT - 1)?;
+                self.end_submission()?;
             }
+        }
+        Ok(())
+    }
+
+    /// Submits the steps that were added, if any, and waits until the device has room for another submission.
+    pub fn end_submission(&mut self) -> Result<()> {
+        if !self.pending.is_empty() {
+            self.submit(&[])?;
+            self.wait_until_at_most(MAX_IN_FLIGHT - 1)?;
         }
         Ok(())
     }
@@ -210,7 +224,10 @@ impl Submitter {
     pub fn submit(&mut self, regions: &[Region]) -> Result<()> {
         let mut encoder = self.context.device.create_command_encoder(&Default::default());
         if !self.pending.is_empty() {
-            let mut pass = encoder.begin_compute_pass(&Default::default());
+            let timestamp_writes =
+                self.context.stopwatch.as_ref().and_then(|stopwatch| stopwatch.next_writes());
+            let mut pass =
+                encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
             for Step { pipeline, bindings, params_offset, groups: [x, y], .. } in self.pending.drain(..) {
                 pass.set_pipeline(&pipeline);
                 pass.set_bind_group(0, &bindings, &[params_offset]);

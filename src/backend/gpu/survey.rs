@@ -13,7 +13,7 @@ use super::submission::Submitter;
 use super::tuning::{Block, ranges};
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
+use crate::ops::lowering::kernels::{FAR, KernelPass, SURVEY_STEP, UNREACHABLE};
 use crate::ops::lowering::survey::{Survey, SurveyRequest};
 use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP, TileMask, TilePattern};
 use crate::ops::{MemoryBudget, PassForecast, Reservation};
@@ -111,6 +111,7 @@ impl Surveyor {
             }
             None => mark_tiles(geometry, (geometry, geometry.source()), &floors, bias, &mut mask),
         })?;
+        geometry.record(SURVEY_STEP, geometry.pairs_in(None));
         Ok((mask, shifts))
     }
 

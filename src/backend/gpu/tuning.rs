@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::adapter;
 use super::shader::{Tile, WORKGROUP};
 use crate::ops::lowering::STRIP;
 
@@ -87,6 +88,15 @@ pub(crate) struct Tuning {
 }
 
 impl Tuning {
+    /// The tuning of an open device. With `FERROT_GPU_TUNING=discrete`, any adapter gets the defaults of a discrete GPU
+    /// and keeps them, so that a software driver can test the paths that hardware takes.
+    pub fn of(device: &wgpu::Device) -> Self {
+        if std::env::var_os("FERROT_GPU_TUNING").is_some_and(|value| value == "discrete") {
+            return Self { may_tune: false, ..Self::new(false, &device.limits()) };
+        }
+        Self::new(adapter::is_software(&device.adapter_info()), &device.limits())
+    }
+
     pub fn new(software: bool, limits: &wgpu::Limits) -> Self {
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(128 << 20);
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);

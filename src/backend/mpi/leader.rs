@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
-use crate::ops::{Accuracy, AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Accuracy, AffineUpdate, Features, Meter, Operators, Pass, PassForecast, Sink};
 
 /// A pass of fewer pairs takes less time than a message.
 const MIN_PAIRS: usize = 1 << 14;
@@ -51,6 +51,9 @@ struct Distributed {
     kernels: Reply,
     /// As all the ranks last said.
     have_drafts: AtomicBool,
+    /// The numbers of points of a and of b.
+    lens: [usize; 2],
+    meter: Meter,
 }
 
 impl Leader {
@@ -69,6 +72,7 @@ impl Ranks for Leader {
         geometry: &Geometry,
         weights: [&[f64]; 2],
         accuracy: Accuracy,
+        meter: &Meter,
     ) -> Option<Result<Arc<dyn Operators>>> {
         let [rows, columns] = weights.map(<[f64]>::len);
         if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_PAIRS {
@@ -91,6 +95,8 @@ impl Ranks for Leader {
             shares,
             kernels: Reply::default(),
             have_drafts: AtomicBool::new(false),
+            lens: [rows, columns],
+            meter: meter.clone(),
         };
         let reply = distributed.ask(Common { vector: b, table }, move |rows| {
             let (table, weights) = (Table::of(&own, rows), select(&a, rows));
@@ -124,6 +130,15 @@ impl Distributed {
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
         self.have_drafts.store(reply.have_drafts, Ordering::Relaxed);
+        for &(processor, pairs) in &reply.pairs {
+            self.meter.record(
+                processor,
+                self.lens,
+                "one MPI rank's share of a pass or an upload",
+                pairs as usize,
+            );
+        }
+        self.meter.record_waits(reply.waits);
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::adapters::merge_rows;
-use crate::ops::{Accuracy, AffineUpdate, Entry, PassForecast};
+use crate::ops::{Accuracy, AffineUpdate, Entry, PassForecast, Processor};
 
 /// The most rows that are dealt to a rank at a time. Longer runs keep neighbours together, which truncation needs,
 /// and shorter ones balance the work.
@@ -86,6 +86,9 @@ pub(super) struct Reply {
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
     pub entries: Vec<Entry>,
+    /// The pairs that the ranks visited on each processor, and their waits for a GPU.
+    pub pairs: Vec<(Processor, u64)>,
+    pub waits: u64,
 }
 
 /// For a pass over b's rows: each one's softmin and means over the points of a that some ranks hold.
@@ -149,6 +152,8 @@ impl Reply {
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);
+        self.pairs.extend(other.pairs);
+        self.waits += other.waits;
         match (&mut self.columns, other.columns) {
             (Some(own), Some(other)) => {
                 let width = own.means.len() / own.softmin.len();

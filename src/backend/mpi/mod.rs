@@ -21,7 +21,7 @@ use self::worker::Worker;
 use super::Ranks;
 use crate::error::{Error, Result};
 use crate::model::Geometry;
-use crate::ops::{Accuracy, Operators};
+use crate::ops::{Accuracy, Meter, Operators};
 
 /// The device of one rank.
 pub(crate) trait LocalDevice: Clone + Send + Sync {
@@ -33,6 +33,9 @@ pub(crate) trait LocalDevice: Clone + Send + Sync {
     ) -> Result<Arc<dyn Operators>>;
 
     fn gpu_failure(&self) -> Option<&Error>;
+
+    /// This device, with its work recorded by `meter`.
+    fn with_meter(&self, meter: &Meter) -> Self;
 }
 
 /// Runs `work` on rank 0, with its own device and the ranks, while every rank answers the passes that it asks for.

@@ -8,7 +8,8 @@ use super::LocalDevice;
 use super::message::{Columns, Common, Operator, Reply, Request, Table, Upload};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
-use crate::ops::{Entry, Features, Operators, Pass};
+use crate::ops::meter::Tally;
+use crate::ops::{Entry, Features, Meter, Operators, Pass};
 
 /// The most entries of a plan that a rank sends. It holds them all until the pass ends, in 1.5 GiB.
 const MAX_ENTRIES: usize = 1 << 26;
@@ -19,6 +20,8 @@ pub(super) struct Worker<D> {
     /// The solver may block every thread of the global pool while it waits for a pass.
     pool: rayon::ThreadPool,
     shares: HashMap<u64, Share>,
+    /// Records this rank's work, which each reply takes to rank 0.
+    meter: Meter,
 }
 
 /// Some rows of a, against all of b.
@@ -31,17 +34,17 @@ impl<D: LocalDevice> Worker<D> {
     pub fn new(device: D, rank: usize) -> Result<Self> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads()).build();
         let pool = pool.map_err(|error| Error::Rank(format!("cannot start its threads: {error}")))?;
-        Ok(Self { device, rank, pool, shares: HashMap::new() })
+        Ok(Self { device, rank, pool, shares: HashMap::new(), meter: Meter::start() })
     }
 
     pub fn answer(&mut self, request: Request, common: Common) -> Reply {
-        let Self { device, rank, pool, shares } = self;
+        let Self { device, rank, pool, shares, meter } = self;
         let answer = || {
             match request {
                 Request::Upload(id, upload) => {
                     let operators = &shares
                         .entry(id)
-                        .insert_entry(Share::new(device, upload, common)?)
+                        .insert_entry(Share::new(&device.with_meter(meter), upload, common)?)
                         .into_mut()
                         .operators;
                     return Ok(Reply {
@@ -68,8 +71,11 @@ impl<D: LocalDevice> Worker<D> {
         // A rank that unwound alone would leave the others waiting.
         let result = catch_unwind(AssertUnwindSafe(|| pool.install(answer)));
         let gpu_failure = device.gpu_failure().map(|error| format!("rank {rank}: {error}"));
+        let Tally { steps, waits, .. } = meter.take();
         Reply {
             gpu_failure,
+            pairs: steps.iter().map(|total| (total.step.processor, total.pairs)).collect(),
+            waits,
             ..Reply::of(*rank, result.unwrap_or_else(|_| Err(Error::Rank("it panicked".into()))))
         }
     }

@@ -6,27 +6,49 @@ use super::Reference;
 use crate::error::Result;
 use crate::model::Geometry;
 use crate::numeric::Matrix;
-use crate::ops::array::{Comparison, DeviceArray, downcast};
-use crate::ops::{Array, ArrayCosts, Operators};
+use crate::ops::array::{Comparison, DeviceArray, downcast, record_array_step};
+use crate::ops::{Array, ArrayCosts, Meter, Operators, Processor};
 
-impl DeviceArray for Matrix {
+pub(crate) struct ReferenceArray {
+    pub matrix: Matrix,
+    pub meter: Meter,
+}
+
+fn matrix_of(array: &dyn DeviceArray) -> &Matrix {
+    &downcast::<ReferenceArray>(array).matrix
+}
+
+impl ReferenceArray {
+    /// Adds an operation that visits each entry of `matrix` to the account of the call's work.
+    fn record_visit(&self, matrix: &Matrix) {
+        record_array_step(&self.meter, Processor::CpuF64, [matrix.nrows(), matrix.ncols()]);
+    }
+
+    fn result(&self, matrix: Matrix) -> Result<Array> {
+        self.record_visit(&matrix);
+        Ok(Arc::new(Self { matrix, meter: self.meter.clone() }))
+    }
+}
+
+impl DeviceArray for ReferenceArray {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
-        let other: &Matrix = downcast(other);
-        let entry = |i, j| factor * self.row(i).iter().zip(other.row(j)).map(|(x, y)| x * y).sum::<f64>();
-        Ok(Arc::new(Matrix::from_fn(self.nrows(), other.nrows(), entry)))
+        let (own, other) = (&self.matrix, matrix_of(other));
+        let entry = |i, j| factor * own.row(i).iter().zip(other.row(j)).map(|(x, y)| x * y).sum::<f64>();
+        self.result(Matrix::from_fn(own.nrows(), other.nrows(), entry))
     }
 
     fn blend(&self, other: &dyn DeviceArray, factors: [f64; 2]) -> Result<Array> {
-        let other: &Matrix = downcast(other);
-        Ok(Arc::new(self.clone().map(|i, j, own| factors[0] * own + factors[1] * other[(i, j)])))
+        let other = matrix_of(other);
+        self.result(self.matrix.clone().map(|i, j, own| factors[0] * own + factors[1] * other[(i, j)]))
     }
 
     fn gibbs(&self, logs: [&[f64]; 2]) -> Result<Array> {
-        Ok(Arc::new(self.clone().map(|i, j, own| (logs[0][i] + logs[1][j] - own).exp())))
+        self.result(self.matrix.clone().map(|i, j, own| (logs[0][i] + logs[1][j] - own).exp()))
     }
 
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison> {
-        let pairs = || self.as_slice().iter().zip(downcast::<Matrix>(other).as_slice());
+        self.record_visit(&self.matrix);
+        let pairs = || self.matrix.as_slice().iter().zip(matrix_of(other).as_slice());
         Ok(Comparison {
             dot: pairs().map(|(x, y)| x * y).sum(),
             distance: pairs().map(|(x, y)| (x - y).abs()).sum(),
@@ -39,16 +61,17 @@ impl DeviceArray for Matrix {
         exponent: f64,
         factor: f64,
     ) -> Result<Array> {
-        let [a, b] = distances.map(downcast::<Matrix>);
+        let ([a, b], plan) = (distances.map(matrix_of), &self.matrix);
         let entry = |i: usize, j: usize| {
             let pairs = (0..a.ncols()).flat_map(|k| (0..b.ncols()).map(move |l| (k, l)));
             factor
-                * pairs.map(|(k, l)| (a[(i, k)] - b[(j, l)]).abs().powf(exponent) * self[(k, l)]).sum::<f64>()
+                * pairs.map(|(k, l)| (a[(i, k)] - b[(j, l)]).abs().powf(exponent) * plan[(k, l)]).sum::<f64>()
         };
-        Ok(Arc::new(Matrix::from_fn(a.nrows(), b.nrows(), entry)))
+        self.result(Matrix::from_fn(a.nrows(), b.nrows(), entry))
     }
 
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>> {
-        Ok(Arc::new(Reference(Geometry::Dense(self.clone().map(|_, _, own| costs.unit * own)))))
+        let geometry = Geometry::Dense(self.matrix.clone().map(|_, _, own| costs.unit * own));
+        Ok(Arc::new(Reference::new(geometry).with_meter(&self.meter)))
     }
 }

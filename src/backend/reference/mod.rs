@@ -3,25 +3,41 @@
 
 mod array;
 
+pub(crate) use self::array::ReferenceArray;
 use crate::error::Result;
 use crate::model::Geometry;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
-use crate::ops::{Entry, Features, Operators, Pass, Sink};
+use crate::ops::{Entry, Features, Meter, Operators, Pass, Sink};
 
 /// Terms under e^−60 of the largest change no sum of fewer than 10¹⁰ in f64, and their exponentials are the slow part.
 const NEGLIGIBLE_EXPONENT: f64 = 60.0;
 
-pub(crate) struct Reference(pub Geometry);
+pub(crate) struct Reference {
+    geometry: Geometry,
+    meter: Meter,
+}
 
 impl Reference {
+    /// Operators whose passes no call's account records.
+    pub fn new(geometry: Geometry) -> Self {
+        Self { geometry, meter: Meter::default() }
+    }
+
+    pub fn with_meter(self, meter: &Meter) -> Self {
+        Self { meter: meter.clone(), ..self }
+    }
+
+    /// Starts a pass: adds it to the account of the call's work, and gives its rows.
     fn rows(&self, pass: Pass) -> std::ops::Range<usize> {
-        0..self.0.len(pass.side)
+        self.meter.record_costs(&self.geometry, "pass over all pairs, in plain loops", self.geometry.pairs());
+        0..self.geometry.len(pass.side)
     }
 
     /// The finite scores of a row.
     fn row(&self, pass: Pass, row: usize) -> Vec<Entry> {
-        let entry = |(column, bias)| Entry { row, column, score: bias - self.0.cost(pass.side, row, column) };
+        let entry =
+            |(column, bias)| Entry { row, column, score: bias - self.geometry.cost(pass.side, row, column) };
         let mut entries: Vec<Entry> = pass.bias.iter().enumerate().map(entry).collect();
         entries.retain(|entry| entry.score.is_finite());
         entries
@@ -37,7 +53,7 @@ impl Reference {
     }
 
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
-        let mut scores = self.0.costs_from(pass.side, row);
+        let mut scores = self.geometry.costs_from(pass.side, row);
         scores.iter_mut().zip(pass.bias).for_each(|(score, bias)| *score = bias - *score);
         let top = highest(&scores);
         let counted = scores.iter().filter(|&score| top - score < NEGLIGIBLE_EXPONENT * pass.epsilon);
@@ -55,22 +71,23 @@ impl Operators for Reference {
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let mean = |i| self.shares(pass, i).iter().map(|&(j, p)| p * self.0.cost(pass.side, i, j)).sum();
+        let mean =
+            |i| self.shares(pass, i).iter().map(|&(j, p)| p * self.geometry.cost(pass.side, i, j)).sum();
         Ok(self.rows(pass).map(mean).collect())
     }
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
         let width = features.count;
-        let mut result = vec![0.0; self.rows(pass).len() * width];
+        let mut result = vec![0.0; self.geometry.len(pass.side) * width];
         for i in self.rows(pass) {
             for (j, p) in self.shares(pass, i) {
-                let slope = if features.sloped { self.0.slope(pass.side, i, j) } else { 1.0 };
+                let slope = if features.sloped { self.geometry.slope(pass.side, i, j) } else { 1.0 };
                 for k in 0..width {
                     result[i * width + k] += p * slope * (features.value)(j, k);
                 }
             }
         }
-        Ok(Matrix::new(self.rows(pass).len(), width, result))
+        Ok(Matrix::new(self.geometry.len(pass.side), width, result))
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {

@@ -21,7 +21,7 @@ use crate::model::Side;
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::highest;
 use crate::ops::{Accuracy, Pass, PassForecast};
-use crate::plan::Status;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Anderson, Handover, Merit, Setup};
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end the solve.
@@ -93,6 +93,8 @@ pub(super) fn solve(
             && device.can_raise_precision()
             && iterations < settings.max_iterations
         {
+            iteration.setups[0]
+                .record("change to f64 on the CPU, as f32's rounding stalled the iterations", 0);
             device = device.in_f64();
             iteration = Iteration::new(settings, &device, checked)?;
             (anderson, best.0) = (Anderson::with_memory(MEMORY), f64::INFINITY);
@@ -111,6 +113,7 @@ pub(super) fn solve(
                 epsilon,
                 precision: device.precision(),
                 rings: false,
+                work: Work::default(),
             });
         }
         if handover.is_due(iterations) {
@@ -178,6 +181,7 @@ impl<'a> Iteration<'a> {
     fn step(&self, state: &[f64]) -> Result<Step> {
         let CheckedBarycenter { members, epsilon, entropy, .. } = self.checked;
         let (epsilon, len) = (*epsilon, state.len() / (members.len() + 1));
+        self.setups[0].record("barycenter iteration that the CPU drives, one pass at a time", 0);
         let (biases, self_bias) = state.split_at(members.len() * len);
         let sweep = |(setup, bias): (&Setup, &[f64])| {
             let member = &setup.sides[Side::B];

@@ -168,6 +168,9 @@ pub struct OutputArgs {
     /// Print one JSON object in place of the summary
     #[arg(long)]
     pub json: bool,
+    /// Also say, on standard error, which steps ran on which device, and where the time went
+    #[arg(long)]
+    pub explain: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

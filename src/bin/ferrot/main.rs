@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::args::DeviceArgs;
-use crate::commands::{barycenter, check, devices, flow, gw, interpolate, loss, solve};
+use crate::commands::{barycenter, check, devices, flow, gw, interpolate, loss, profile, solve};
 
 /// Unbalanced optimal transport on any GPU, or on SIMD CPUs
 #[derive(Parser)]
@@ -51,6 +51,9 @@ enum Command {
     },
     /// Run every kernel against the reference, and print a report to paste into a bug
     Check(check::Args),
+    /// Measure the GPU for the hardware benchmark, and print lines of JSON
+    #[command(hide = true)]
+    Profile(profile::Args),
 }
 
 /// A fault in what the user gave, as opposed to in the machine.
@@ -103,6 +106,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Interpolate(args) => interpolate::run(&args),
         Command::Devices { json } => devices::run(json),
         Command::Check(args) => check::run(&args),
+        Command::Profile(args) => profile::run(&args),
     }
 }
 

@@ -3,9 +3,10 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::{Device, Evaluation, Precision, Solution, Status};
-use serde_json::{Map, Value};
+use ferrot::{Device, Evaluation, Precision, Solution, Status, Work};
+use serde_json::{Map, Value, json};
 
+use crate::args::OutputArgs;
 use crate::describe::Description;
 use crate::output::{number, print};
 use crate::{NOT_CONVERGED, warn};
@@ -152,7 +153,13 @@ impl Report {
 
     /// Prints it with where and how long the work ran. Call it before writing files, so that a full disk does
     /// not lose the report too.
-    pub fn print(mut self, json: bool, device: &Device, seconds: f64) -> Result<ExitCode> {
+    pub fn print(
+        mut self,
+        output: &OutputArgs,
+        device: &Device,
+        work: &Work,
+        seconds: f64,
+    ) -> Result<ExitCode> {
         if let Some(failure) = device.gpu_failure() {
             warn(&format!("warning: {failure}; the work continued on the CPU"));
             self = self.key("gpu_failure", failure.to_string());
@@ -165,9 +172,19 @@ impl Report {
             .key("backend", device.backend().to_string())
             .key("device", device.to_string())
             .key("seconds", seconds)
+            .key("work", work_json(work))
             .line("backend", format!("{} ({device}){finish}, {seconds:.3} s", device.backend()));
-        print(&if json { Value::Object(report.json).to_string() } else { report.lines.join("\n") })?;
+        print(&if output.json { Value::Object(report.json).to_string() } else { report.lines.join("\n") })?;
+        if output.explain {
+            warn(&format!("\n{}", work.explain()));
+        }
         report.warnings.iter().chain(&report.failure).for_each(|warning| warn(warning));
         Ok(if report.failure.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS })
     }
+}
+
+fn work_json(work: &Work) -> Value {
+    let seconds: Map<String, Value> =
+        work.seconds.by_name().into_iter().map(|(phase, seconds)| (phase.into(), seconds.into())).collect();
+    json!({ "pairs": work.pairs, "host_pairs": work.host_pairs, "waits": work.waits, "seconds": seconds })
 }

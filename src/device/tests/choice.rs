@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::gpu_with;
 use crate::backend::gpu::{Family, Measured, Tile, lock};
+use crate::device::auto::PossibleSavings;
 use crate::device::cache::TuningCache;
-use crate::device::gpus::if_faster;
 use crate::device::shared::Opened;
 use crate::error::Error;
+use crate::ops::Meter;
 
 const MEASURED: Measured = Measured { tile: Tile::Staged, rate: 1.25e12, is_best: true };
 
@@ -55,30 +56,45 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
     }
 }
 
+/// Whether a process with these earlier savings takes the GPU, where the CPU does 10¹⁰ multiply-adds a second and opening
+/// takes 0.2 s.
+fn takes_gpu(
+    savings: &PossibleSavings,
+    work: usize,
+    open: impl FnOnce() -> Option<Opened>,
+) -> Result<bool, Error> {
+    let choice = savings.choose(work, 1e10, Duration::from_millis(200), &Meter::default(), || Ok(open()));
+    choice.map(|(gpu, _)| gpu.is_some())
+}
+
+/// An open GPU that was measured at this many multiply-adds a second.
+fn gpu_of_rate(rate: f64) -> Option<Opened> {
+    let (_, context) = gpu_with(|tuning| tuning)?;
+    lock(&context.measured)[Family::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
+    Some(Opened { context, passed_over: None })
+}
+
 #[test]
 fn the_gpu_is_chosen_when_its_measured_rate_repays_opening_it() {
-    let Some((_, context)) = gpu_with(|tuning| tuning) else { return };
-    let (cpu_rate, opening) = (1e10, Duration::from_millis(200));
-    let chooses = |work: usize, rate: f64| {
-        lock(&context.measured)[Family::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
-        if_faster(work, cpu_rate, opening, || {
-            Ok(Some(Opened { context: context.clone(), passed_over: None }))
-        })
-        .unwrap()
-        .is_some()
-    };
-    assert!(chooses(1 << 32, 1e12));
-    assert!(!chooses(1 << 32, 5e9), "the GPU is slower");
-    let substitute =
-        Opened { context: context.clone(), passed_over: Some(Error::Gpu("a better one".into())) };
+    let (Some(fast), Some(slow)) = (gpu_of_rate(1e12), gpu_of_rate(5e9)) else { return };
+    let first_solve = |work, gpu: Option<Opened>| takes_gpu(&PossibleSavings::default(), work, || gpu);
+    assert_eq!(first_solve(1 << 32, Some(fast)), Ok(true));
+    assert_eq!(first_solve(1 << 32, Some(slow.clone())), Ok(false));
+    assert_eq!(first_solve(1 << 32, None), Ok(false));
+    let failure = Error::Gpu("a better one".into());
     assert_eq!(
-        if_faster(1 << 32, cpu_rate, opening, || Ok(Some(substitute.clone()))).err(),
-        substitute.passed_over
+        first_solve(1 << 32, Some(Opened { passed_over: Some(failure.clone()), ..slow })),
+        Err(failure)
     );
-    assert!(
-        if_faster(1 << 26, cpu_rate, opening, || panic!("the CPU is done before a GPU would open"))
-            .unwrap()
-            .is_none()
-    );
-    assert!(if_faster(1 << 32, cpu_rate, opening, || Ok(None)).unwrap().is_none());
+}
+
+#[test]
+fn a_loop_of_middling_solves_opens_the_gpu_once_they_would_have_repaid_it() {
+    let Some(gpu) = gpu_of_rate(1e12) else { return };
+    let (savings, not_yet) = (PossibleSavings::default(), || panic!("the GPU was opened too soon"));
+    // Solves that take less than a GPU's latency never add up to anything.
+    (0..1_000).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 22, not_yet), Ok(false)));
+    // Each of these takes the CPU 0.08 s, of which a GPU could save 0.07.
+    (0..2).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 26, not_yet), Ok(false)));
+    assert_eq!(takes_gpu(&savings, 1 << 26, || Some(gpu)), Ok(true));
 }

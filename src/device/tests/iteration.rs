@@ -105,7 +105,7 @@ fn exact_softmin(
     epsilon: f64,
 ) -> Vec<f64> {
     let bias = sides[side.other()].bias(potential, epsilon);
-    Reference(geometry.clone()).softmin(Pass::exact(side, epsilon, &bias)).unwrap()
+    Reference::new(geometry.clone()).softmin(Pass::exact(side, epsilon, &bias)).unwrap()
 }
 
 #[track_caller]

@@ -7,6 +7,7 @@ use ferrot::{Cost, Device, Grid, Measure, Penalty, Problem, Sinkhorn, Status, be
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::device::known_answers::checked;
 use crate::error::Result;
+use crate::ops::Meter;
 use crate::support::{self, Rng, assert_close};
 
 /// Opens the GPU under a compiler that rewrites its shaders.
@@ -14,7 +15,7 @@ fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
     context.tuning.miscompile = miscompile;
     context.tuning.tiles = [Tile::Registers(2); 3];
-    checked(context)
+    checked(context, &Meter::default())
 }
 
 /// Gives a shader `rounded(x)`, which is x, and hides from the real compiler that it could undo a rewrite. `fused` is
@@ -22,7 +23,7 @@ fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
 fn with_helpers(wgsl: String) -> String {
     wgsl + "
         fn rounded(x: vec4f) -> vec4f {
-            return bitcast<vec4f>(bitcast<vec4u>(x) ^ vec4u(pass_state.unused_0));
+            return bitcast<vec4f>(bitcast<vec4u>(x) ^ vec4u(pass_state.unused));
         }
         fn high_half(x: vec4f) -> vec4f {
             return bitcast<vec4f>(bitcast<vec4u>(x) & vec4u(0xfffff000u));
@@ -112,12 +113,12 @@ fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
         },
         |wgsl| {
             rewritten(
-                wgsl.replace("shared_term -= level;", ""),
+                wgsl.replace("shared_term - level", "shared_term"),
                 "fma(t, vec4f(sharpness), shift$r)",
                 "fma(rounded(t) - level, vec4f(sharpness), shift$r)",
             )
         },
-        |wgsl| wgsl.replace("(top1 - level)", "excess1"),
+        |wgsl| wgsl.replace("grouped(top1 - level)", "excess1"),
     ];
     for (index, miscompile) in miscompilers.into_iter().enumerate() {
         let context = open(miscompile).unwrap();

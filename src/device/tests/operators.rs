@@ -60,7 +60,7 @@ fn compare(
     };
     let mut expected = None;
     for device in devices {
-        let expected = expected.get_or_insert_with(|| run(&Reference(geometry.clone())));
+        let expected = expected.get_or_insert_with(|| run(&Reference::new(geometry.clone())));
         let found = run(&*upload(device, geometry));
         assert_all_close(
             &found,
@@ -176,7 +176,33 @@ fn plan_operators(devices: &[Device]) {
     compare_plan_operators(devices, &stored([150, 263]), 4, 2);
 }
 
+/// Under the tiny limits, these rows' partial sums in the staged tile take more than a binding, though their points fit one.
+fn many_rows_in_a_middling_dimension(devices: &[Device]) {
+    for dimension in [5, 15] {
+        compare_softmin(devices, &clouds([3_500, 128], dimension, Cost::SqEuclidean));
+    }
+}
+
+/// Several threads share each row, and the best columns tie across their shares.
+fn best_matches_of_a_long_row(devices: &[Device]) {
+    const PERIOD: usize = 1_500;
+    let points = [
+        Matrix::from_fn(2, 1, |i, _| 0.25 * i as f64),
+        Matrix::from_fn(20 * PERIOD, 1, |j, _| (j % PERIOD) as f64 / 1024.0),
+    ];
+    let (geometry, bias) = (Geometry::Clouds { points, cost: Cost::SqEuclidean }, vec![0.0; 20 * PERIOD]);
+    for device in devices {
+        let found =
+            collect(|sink| upload(device, &geometry).best(Pass::exact(Side::A, EPSILON, &bias), 20, sink));
+        let columns: Vec<usize> = found.chunks(3).map(|entry| entry[1] as usize).collect();
+        let copies = |first: usize| (0..20).map(move |copy| first + copy * PERIOD);
+        assert_eq!(columns, copies(0).chain(copies(256)).collect::<Vec<_>>(), "{device:?}");
+    }
+}
+
 on_every_kernel!(
+    many_rows_in_a_middling_dimension,
+    best_matches_of_a_long_row,
     softmin_at_awkward_sizes,
     softmin_in_every_dimension,
     softmin_of_every_cost,

@@ -8,19 +8,19 @@ use ferrot::{Backend, Device, Error, Sinkhorn, Status};
 use rayon::prelude::*;
 
 use super::failures::problem;
-use crate::backend::gpu::Context;
-use crate::device::fallback::Fallback;
+use crate::device::fallback::{Chooser, Fallback};
 use crate::device::gpus::open_nth;
 use crate::device::shared::{Opened, Retry, SharedGpu};
 use crate::error::Result;
+use crate::ops::Meter;
 use crate::support;
 
 fn open() -> Result<Option<Opened>> {
-    open_nth(0).map(Some)
+    open_nth(0, &Meter::default()).map(Some)
 }
 
 /// `auto`, with another way to its GPU.
-fn auto_with(choose: fn(usize) -> Result<Option<Arc<Context>>>, pause: Duration) -> Device {
+fn auto_with(choose: Chooser, pause: Duration) -> Device {
     Device { fallback: Some(Arc::new(Fallback::choosing(choose, pause))), ..Device::auto() }
 }
 
@@ -32,11 +32,11 @@ fn solve(device: &Device) -> Backend {
 
 #[test]
 fn auto_says_why_it_could_not_open_a_device() {
-    let device = auto_with(|_| Err(Error::Gpu("cannot open it".into())), Duration::ZERO);
+    let device = auto_with(|_, _| Err(Error::Gpu("cannot open it".into())), Duration::ZERO);
     assert_eq!(solve(&device), Backend::Cpu);
     assert_eq!(device.gpu_failure(), Some(&Error::Gpu("cannot open it".into())));
 
-    let without = auto_with(|_| Ok(None), Duration::ZERO);
+    let without = auto_with(|_, _| Ok((None, "there is none")), Duration::ZERO);
     assert_eq!((solve(&without), without.gpu_failure()), (Backend::Cpu, None));
 }
 
@@ -44,12 +44,13 @@ fn auto_says_why_it_could_not_open_a_device() {
 fn a_later_solve_opens_a_lost_gpu_again() {
     static GPU: SharedGpu = SharedGpu::new();
     let Some(_) = support::gpu() else { return };
-    let choose = |_| Ok(GPU.get(Retry::AfterPause, open)?.map(|opened| opened.context));
+    let choose: Chooser =
+        |_, _| Ok((GPU.get(Retry::AfterPause, open)?.map(|opened| opened.context), "it is open"));
     let (device, pausing) = (auto_with(choose, Duration::ZERO), auto_with(choose, Duration::MAX));
     let earlier = Sinkhorn::default().solve(&device, &problem(40)).unwrap();
     assert_eq!((device.backend(), solve(&pausing)), (Backend::Gpu, Backend::Gpu));
 
-    choose(0).unwrap().unwrap().device.destroy();
+    choose(0, &Meter::default()).unwrap().0.unwrap().device.destroy();
     assert_eq!(solve(&pausing), Backend::Cpu);
     assert!(pausing.gpu_failure().unwrap().to_string().contains("lost"));
     assert_eq!(solve(&pausing), Backend::Cpu);

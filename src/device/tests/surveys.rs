@@ -94,7 +94,7 @@ fn passes_stay_within_their_tolerance(devices: &[Device]) {
     for geometry in
         [Cost::SqEuclidean, Cost::Euclidean, Cost::Wfr(0.3)].map(clusters).into_iter().chain([stored])
     {
-        let expected = iterate(&Reference(geometry.clone())).concat();
+        let expected = iterate(&Reference::new(geometry.clone())).concat();
         for (device, budget) in devices.iter().flat_map(|device| BUDGETS.map(|budget| (device, budget))) {
             let operators =
                 device.clone().memory_budget(budget).upload(&geometry, WEIGHTS, ACCURACY).unwrap();

@@ -54,7 +54,7 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
         let lowered = LoweredGeometry::new(&geometry, WEIGHTS, accuracy(epsilon), 1e-7);
         let bias = steep_bias(&geometry, Side::B, epsilon);
         let pass = Pass::exact(Side::A, epsilon, &bias);
-        let softmin = Reference(geometry.clone()).softmin(pass).unwrap();
+        let softmin = Reference::new(geometry.clone()).softmin(pass).unwrap();
         for truncation_tolerance in [0.3, 1e-2, 1e-6] {
             let pattern = TileTruncation::<f32>::new(Level::new(), &lowered)
                 .find(lowered.units.scale(pass).pass(), Keep::Mass(truncation_tolerance));
@@ -84,13 +84,14 @@ fn softmins_stay_within_their_tolerance(devices: &[Device]) {
                 if step == 3 {
                     biases[side][3] = 0.3;
                 }
-                let expected =
-                    Reference(geometry.clone()).softmin(Pass::exact(side, epsilon, &biases[side])).unwrap();
+                let expected = Reference::new(geometry.clone())
+                    .softmin(Pass::exact(side, epsilon, &biases[side]))
+                    .unwrap();
                 passes.push((side, biases[side].clone(), expected));
             }
         }
         let last = Pass { truncation_tolerance, ..Pass::exact(Side::A, epsilon, &biases[Side::A]) };
-        let mean_cost = Reference(geometry.clone()).mean_cost(last).unwrap();
+        let mean_cost = Reference::new(geometry.clone()).mean_cost(last).unwrap();
         for device in devices {
             let operators = device.upload(&geometry, WEIGHTS, accuracy(epsilon)).unwrap();
             operators.forecast(PassForecast::Remaining(100));
@@ -116,7 +117,7 @@ fn softmins_stay_within_their_tolerance(devices: &[Device]) {
 
 fn selections_miss_nothing(devices: &[Device]) {
     let (geometry, epsilon) = (clouds(LENS, 2, Cost::SqEuclidean), 1e-4);
-    let (reference, bias) = (Reference(geometry.clone()), steep_bias(&geometry, Side::B, epsilon));
+    let (reference, bias) = (Reference::new(geometry.clone()), steep_bias(&geometry, Side::B, epsilon));
     let pass = Pass { truncation_tolerance: 1e-3, ..Pass::exact(Side::A, epsilon, &bias) };
     let floors: Vec<f64> =
         reference.softmin(pass).unwrap().iter().map(|softmin| -softmin - 5.0 * epsilon).collect();

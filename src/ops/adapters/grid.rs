@@ -12,7 +12,7 @@ use crate::numeric::{Matrix, exponentiate};
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
 use crate::ops::resident::{Frame, Resident};
-use crate::ops::{Features, Operators, Pass, Sink};
+use crate::ops::{Features, Meter, Operators, Pass, Processor, Sink};
 
 /// An axis's table has the square of its length in entries. Longer ones go the way of point clouds.
 const LONGEST_AXIS: usize = 2_048;
@@ -29,11 +29,25 @@ pub(crate) fn grid_axes_fit([a, b]: &[Grid; 2], max_numbers: usize) -> bool {
     longest <= LONGEST_AXIS && cells.max(longest.next_multiple_of(4).pow(2)) <= max_numbers
 }
 
+/// The terms that a pass sums at most, if it takes each axis in turn from so many inputs to so many outputs. They count as
+/// its pairs.
+pub(crate) fn grid_pass_terms(axes: impl Iterator<Item = (usize, usize)> + Clone) -> usize {
+    let mut len: usize = axes.clone().map(|(inputs, _)| inputs).product();
+    let terms = |(inputs, outputs): (usize, usize)| {
+        len = len / inputs * outputs;
+        len * inputs
+    };
+    axes.map(terms).sum()
+}
+
 /// Products in the semiring (log-sum-exp, +), in base 2, with `−FAR` for log 0.
 pub(crate) trait AxisKernels: Send + Sync {
     /// The precision that they compute in.
     type Float: Float;
     type Table: Send + Sync;
+
+    /// The meter of the call that uses them, and where they run.
+    fn meter(&self) -> (&Meter, Processor);
 
     /// Takes `outputs × inputs` numbers, row after row.
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Self::Table>;
@@ -94,8 +108,19 @@ impl<A: AxisKernels> SeparableGrid<A> {
         Ok(tables)
     }
 
-    /// The softmin of `bias` through these tables.
-    fn softmin_through(&self, tables: &[&A::Table], epsilon: f64, bias: &[f64]) -> Result<Vec<f64>> {
+    /// The pass's softmin through these tables.
+    fn softmin_through(&self, tables: &[&A::Table], pass: Pass) -> Result<Vec<f64>> {
+        let Pass { side, epsilon, bias, .. } = pass;
+        let [outputs, inputs] = [side, side.other()].map(|side| self.grids[side].shape().iter().copied());
+        let (meter, processor) = self.axes.meter();
+        let lens = self.grids.each_ref().map(|grid| grid.shape().iter().product());
+        meter.record(
+            processor,
+            lens,
+            "softmin pass on grids, one axis at a time",
+            grid_pass_terms(inputs.zip(outputs)),
+        );
+
         // A typical bias is taken out, so that f32 rounds only what varies.
         let level = median(bias.iter().copied().step_by(if bias.len() < MIN_STRIDED_CELLS {
             1
@@ -129,19 +154,18 @@ fn means(with: Vec<f64>, without: &[f64], epsilon: f64) -> Vec<f64> {
 
 impl<A: AxisKernels> Operators for SeparableGrid<A> {
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.softmin_through(&self.tables(pass)?.iter().collect::<Vec<_>>(), pass.epsilon, pass.bias)
+        self.softmin_through(&self.tables(pass)?.iter().collect::<Vec<_>>(), pass)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let (Pass { side, epsilon, bias, .. }, plain, softmin) =
-            (pass, self.tables(pass)?, self.softmin(pass)?);
+        let (Pass { side, epsilon, .. }, plain, softmin) = (pass, self.tables(pass)?, self.softmin(pass)?);
         let mut total = vec![0.0; softmin.len()];
         for axis in 0..plain.len() {
             let weighted =
                 self.table(side, axis, |cost| (cost / epsilon).log2() - LOG2_E * cost / epsilon)?;
             let mut tables: Vec<_> = plain.iter().collect();
             tables[axis] = &weighted;
-            let own = means(self.softmin_through(&tables, epsilon, bias)?, &softmin, epsilon);
+            let own = means(self.softmin_through(&tables, pass)?, &softmin, epsilon);
             total.iter_mut().zip(own).for_each(|(total, own)| *total += epsilon * own);
         }
         Ok(total)

@@ -13,7 +13,7 @@ pub(crate) use drafted::Drafted;
 pub(crate) use far_points::FarPoints;
 #[cfg(feature = "mpi")]
 pub(crate) use far_points::merge_rows;
-pub(crate) use grid::{AxisKernels, GridPasses, SeparableGrid, grid_axes_fit};
+pub(crate) use grid::{AxisKernels, GridPasses, SeparableGrid, grid_axes_fit, grid_pass_terms};
 pub(crate) use lowered::Lowered;
 pub(crate) use offset::Offset;
 pub(crate) use sorted::Sorted;

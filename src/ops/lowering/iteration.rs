@@ -172,3 +172,10 @@ pub(crate) trait KernelLoop: Send + Sync {
     /// Sets each problem that is given a tolerance going again, once it has stopped at its last.
     fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<()>;
 }
+
+impl LoweredProblem {
+    /// The numbers of points of a and of b.
+    pub fn lens(&self) -> [usize; 2] {
+        self.sides.each_ref().map(|side| side.points.len())
+    }
+}

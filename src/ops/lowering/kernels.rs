@@ -22,6 +22,11 @@ pub(crate) const LOWEST: f64 = -4.0 * FAR;
 /// A score below this involves [`FAR`].
 pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
 
+/// What the other passes are called in the account of a call's work.
+pub(crate) const BEST_STEP: &str = "pass that finds each point's best partners";
+pub(crate) const ENTRIES_STEP: &str = "pass that lists the pairs above a threshold";
+pub(crate) const SURVEY_STEP: &str = "screening pass over all pairs, to find the tiles that hold mass";
+
 /// How a kernel gets the cost K of a pair.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
@@ -78,6 +83,16 @@ pub(crate) enum Channels<'a> {
 }
 
 impl Channels<'_> {
+    /// What a pass with these channels is called in the account of a call's work.
+    pub fn step_name(self, is_dense: bool) -> &'static str {
+        match (self, is_dense) {
+            (Channels::None, true) => "softmin pass over all pairs",
+            (Channels::None, false) => "softmin pass over the tiles of pairs that hold mass",
+            (Channels::Cost { .. }, _) => "pass that sums the plan's cost",
+            (Channels::Features(_), _) => "pass that multiplies by the plan, as for a gradient",
+        }
+    }
+
     /// The length of a row of a reduction: its top score, its sum of weights, then the weighted sum of
     /// each channel. Weights are relative to that of the top score.
     pub fn width(self) -> usize {

@@ -314,6 +314,7 @@ impl Repair<'_> {
         let Evidence { problem, sides, iterate, operators, .. } = *self.evidence;
         let search = PairSearch {
             geometry: &problem.geometry,
+            meter: self.evidence.device.meter(),
             epsilon: iterate.epsilon,
             truncation_tolerance: self.listed_truncation(),
             max_pairs: max_listed_pairs(problem),

@@ -60,7 +60,7 @@ impl Repair<'_> {
         let mut in_order = start.clone();
         let [mut rows, mut columns] =
             start.deficits.each_ref().map(|own| (0..own.len()).filter(|&i| own[i] > 0.0).collect());
-        self.north_west_corner(&mut in_order, &mut rows, &mut columns);
+        self.record_costs(self.north_west_corner(&mut in_order, &mut rows, &mut columns));
         let gap = finish(in_order);
         if gap.bound <= self.allowed { gap } else { gap.better(finish(self.by_cells(start)), self.allowed) }
     }
@@ -68,8 +68,13 @@ impl Repair<'_> {
     fn by_cells(&self, mut routing: Routing) -> Routing {
         let (geometry, iterate) = (&self.evidence.problem.geometry, self.evidence.iterate);
         let count = (geometry.len(Side::A) + geometry.len(Side::B)).isqrt().clamp(MIN_CELLS, MAX_CELLS);
-        let Cells { landmarks, members: [mut rows, mut columns] } =
-            Cells::new(geometry, iterate, routing.deficits.each_ref().map(Vec::as_slice), count);
+        let Cells { landmarks, members: [mut rows, mut columns] } = Cells::new(
+            self.evidence.device.meter(),
+            geometry,
+            iterate,
+            routing.deficits.each_ref().map(Vec::as_slice),
+            count,
+        );
         let mut links = Vec::with_capacity(landmarks.len().pow(2));
         for (from, &[i, _]) in landmarks.iter().enumerate() {
             for (to, &[_, j]) in landmarks.iter().enumerate() {
@@ -81,21 +86,38 @@ impl Repair<'_> {
             }
         }
         links.sort_unstable_by(|x, y| x.0.total_cmp(&y.0));
+        let mut pairs = links.len();
         for (_, from, to) in links {
-            self.north_west_corner(&mut routing, &mut rows[from], &mut columns[to]);
+            pairs += self.north_west_corner(&mut routing, &mut rows[from], &mut columns[to]);
         }
+        self.record_costs(pairs);
         routing
     }
 
-    /// Matches two stacks of points from their tops, and leaves in them the points that still lack mass.
-    fn north_west_corner(&self, routing: &mut Routing, rows: &mut Vec<usize>, columns: &mut Vec<usize>) {
+    /// Adds so many costs that the repair computed or read to the account of the call's work.
+    fn record_costs(&self, pairs: usize) {
+        let what = "part of the repair that makes the plan feasible, for the upper bound";
+        self.evidence.device.meter().record_costs(&self.evidence.problem.geometry, what, pairs);
+    }
+
+    /// Matches two stacks of points from their tops, and leaves in them the points that still lack mass. It returns the
+    /// number of costs that it computed.
+    fn north_west_corner(
+        &self,
+        routing: &mut Routing,
+        rows: &mut Vec<usize>,
+        columns: &mut Vec<usize>,
+    ) -> usize {
         let (problem, Routing { deficits: [lacking_a, lacking_b], gap }) = (self.evidence.problem, routing);
-        let mut blocked = Vec::new();
+        let (mut blocked, mut pairs) = (Vec::new(), 0);
         while !columns.is_empty()
             && blocked.len() < LOOKAHEAD
             && let Some(i) = rows.pop()
         {
-            let priced = |at: usize| (at, problem.geometry.cost(Side::A, i, columns[at]));
+            let priced = |at: usize| {
+                pairs += 1;
+                (at, problem.geometry.cost(Side::A, i, columns[at]))
+            };
             let Some((at, cost)) =
                 (0..columns.len()).rev().take(LOOKAHEAD).map(priced).find(|pair| problem.allows(pair.1))
             else {
@@ -114,6 +136,7 @@ impl Repair<'_> {
             }
         }
         rows.extend(blocked);
+        pairs
     }
 
     fn mass(&self) -> f64 {
@@ -133,6 +156,7 @@ impl Repair<'_> {
                 })
             }
             Geometry::Dense(costs) => {
+                self.record_costs(problem.geometry.pairs());
                 let ceiling = problem.ban.filter(|_| !is_listed).map_or(f64::INFINITY, |ban| ban.least);
                 let weighted = |(&g, &mass): (&f64, &f64)| if mass > 0.0 { g } else { f64::INFINITY };
                 let g: Vec<f64> =

@@ -113,6 +113,7 @@ impl<'a> Lister<'a> {
         let problem = &self.setup.problem;
         PairSearch {
             geometry: &problem.geometry,
+            meter: self.setup.device.meter(),
             epsilon,
             truncation_tolerance: TRUNCATION_SHARE * self.target.min(1.0),
             max_pairs: max_listed_pairs(problem),
@@ -248,6 +249,7 @@ impl Newton<'_> {
     }
 
     fn step(&mut self) -> Result<bool> {
+        self.lister.setup.record("Newton step", 0);
         self.stepper.step(if self.stepper.pairs.is_complete() { f64::INFINITY } else { self.reach });
         let (Iterate { potentials: [_, now], epsilon, .. }, support) =
             (&self.stepper.iterate, self.lister.setup.sides[Side::B].support());

@@ -9,6 +9,7 @@ use std::ops::ControlFlow;
 use super::{Run, RunSettings};
 use crate::error::Result;
 use crate::model::Side;
+use crate::ops::Meter;
 use crate::ops::adapters::Drafted;
 use crate::plan::{Iterate, Progress};
 use crate::sinkhorn::method::Method;
@@ -78,8 +79,9 @@ impl Run<'_> {
             symmetric: false,
         };
         let mut residuals = Vec::new();
-        let round =
-            Run { plateau: PlateauDetector::new(PLATEAU), ..Run::inner(&drafted, self.sides, settings) };
+        // The drafts' passes are recorded by their backend, and they do not count as iterations.
+        let round = Run::inner(&drafted, self.sides, &Meter::default(), settings);
+        let round = Run { plateau: PlateauDetector::new(PLATEAU), ..round };
         let mut end = round.finish(&mut |progress: Progress| {
             residuals.push(progress.residual);
             ControlFlow::Continue(())

@@ -18,7 +18,7 @@ use super::stopping::{Decision, Plateau, PlateauDetector, Stopping};
 use super::translation::translated_update;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
-use crate::ops::{AffineUpdate, Operators, Pass, PassForecast};
+use crate::ops::{AffineUpdate, Meter, Operators, Pass, PassForecast, Processor};
 use crate::plan::{Callback, Certificate, Iterate, MarginalError, Progress, Status};
 
 /// A coarse level only gives a start, so it gives up soon.
@@ -61,6 +61,7 @@ pub(crate) struct RunResult {
 pub(crate) struct Run<'a> {
     operators: &'a dyn Operators,
     sides: &'a [Constraint; 2],
+    meter: Meter,
     /// `None` if the run is preliminary.
     stopping: Option<Stopping<'a>>,
     method: Method,
@@ -84,21 +85,32 @@ impl<'a> Run<'a> {
     pub fn new(setup: &'a Setup, settings: RunSettings) -> Self {
         Self {
             stopping: (!settings.is_preliminary).then(|| Stopping::new(setup, settings.symmetric)),
-            ..Self::on(&*setup.operators, &setup.sides, settings)
+            ..Self::on(&*setup.operators, &setup.sides, setup.device.meter(), settings)
         }
     }
 
     /// A run with no audit, for an outer loop that has a stopping test of its own.
-    pub fn inner(operators: &'a dyn Operators, sides: &'a [Constraint; 2], settings: RunSettings) -> Self {
-        Self { plateau: PlateauDetector::new(INNER_PLATEAU), ..Self::on(operators, sides, settings) }
+    pub fn inner(
+        operators: &'a dyn Operators,
+        sides: &'a [Constraint; 2],
+        meter: &Meter,
+        settings: RunSettings,
+    ) -> Self {
+        Self { plateau: PlateauDetector::new(INNER_PLATEAU), ..Self::on(operators, sides, meter, settings) }
     }
 
-    fn on(operators: &'a dyn Operators, sides: &'a [Constraint; 2], settings: RunSettings) -> Self {
+    fn on(
+        operators: &'a dyn Operators,
+        sides: &'a [Constraint; 2],
+        meter: &Meter,
+        settings: RunSettings,
+    ) -> Self {
         let RunSettings { method, schedule, start, iterations, max_iterations, symmetric, .. } = settings;
         let start = start.or_else(|| symmetric.then(|| vec![0.0; sides[Side::B].len()]));
         let mut run = Self {
             operators,
             sides,
+            meter: meter.clone(),
             stopping: None,
             method,
             schedule,
@@ -174,6 +186,13 @@ impl<'a> Run<'a> {
     }
 
     fn iterate_on_host(&mut self, callback: Callback) -> Result<Option<RunResult>> {
+        let lens = self.sides.each_ref().map(Constraint::len);
+        self.meter.record(
+            Processor::CpuF64,
+            lens,
+            "Sinkhorn iteration that the CPU drives, one pass at a time",
+            0,
+        );
         if self.schedule.stage_iterations() == 0 && self.can_draft() {
             self.operators.forecast(PassForecast::DraftsWanted);
         }

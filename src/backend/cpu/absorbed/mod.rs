@@ -141,7 +141,8 @@ impl Absorbed {
             cost_shifts: cost_shifts.as_deref(),
         };
 
-        let Sums { rows, columns } = self.run(&sweep, survey, pass);
+        let Sums { rows, columns, pairs } = self.run(&sweep, survey, pass);
+        cpu.record(step_name(pass), pairs);
         let factors = next_factor
             .as_ref()
             .map(|factor| rows.iter().enumerate().map(|(i, row)| factor(i, row[0])).collect());
@@ -188,7 +189,9 @@ impl Absorbed {
                 row_factors: RowFactors::Given(&factors),
                 cost_shifts: None,
             };
-            sums.iter_mut().zip(sweep.run(kernel.as_deref()).columns).for_each(|(sum, rest)| *sum += rest);
+            let Sums { columns, pairs, .. } = sweep.run(kernel.as_deref());
+            cpu.record(step_name(pass), pairs);
+            sums.iter_mut().zip(columns).for_each(|(sum, rest)| *sum += rest);
         }
         sums.into_iter()
             .zip(&survey.shifts[Side::B])
@@ -204,6 +207,15 @@ impl EarlySums {
         let scale = used().max_by(|x, y| x.0.total_cmp(y.0)).map(|(used, factor)| used / factor)?;
         let is_right = used().all(|(used, factor)| (scale * factor - used).abs() <= mismatch * used);
         (is_right && scale.is_normal()).then_some(scale)
+    }
+}
+
+/// What a sweep for this pass is called in the account of a call's work.
+fn step_name(pass: KernelPass) -> &'static str {
+    if pass.truncation_tolerance == DRAFT {
+        "pass over a sample of the screened tiles, which only proposes a step"
+    } else {
+        "pass over the screened tiles, often for both sides at once"
     }
 }
 

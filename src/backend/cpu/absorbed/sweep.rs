@@ -67,6 +67,8 @@ pub(super) struct Sums {
     /// Each row's sum, and that of its costs.
     pub rows: Vec<[f64; 2]>,
     pub columns: Vec<f64>,
+    /// The entries that were computed or read, in whole tiles.
+    pub pairs: usize,
 }
 
 impl<T: Scalar> Sweep<'_, T> {
@@ -131,7 +133,7 @@ impl<T: Scalar> Sweep<'_, T> {
             let old = stored.map_or(&nothing, |stored| &stored.shares[index]);
             let sums =
                 dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, bands, old, (keep, &mut new)));
-            (vec![(sums.rows, new)], sums.columns)
+            (vec![(sums.rows, new, sums.pairs)], sums.columns)
         };
         let merge = |(mut parts, mut columns): (Vec<_>, Vec<f64>), (more, other): (Vec<_>, Vec<f64>)| {
             parts.extend(more);
@@ -147,7 +149,8 @@ impl<T: Scalar> Sweep<'_, T> {
         let (parts, mut columns) = all.unwrap_or_default();
         columns.truncate(self.cpu.lens[Side::B]);
         let rows = (0..rows).map(|i| parts[i / BAND % count].0[i / BAND / count * BAND + i % BAND]).collect();
-        (Sums { rows, columns }, parts.into_iter().map(|part| part.1).collect())
+        let pairs = parts.iter().map(|part| part.2).sum::<usize>().min(self.cpu.lens[0] * self.cpu.lens[1]);
+        (Sums { rows, columns, pairs }, parts.into_iter().map(|part| part.1).collect())
     }
 
     /// The sums of a share's rows, band after band, and its part of the columns'.
@@ -166,20 +169,21 @@ impl<T: Scalar> Sweep<'_, T> {
         } else {
             self.cpu.lens[Side::B].next_multiple_of(T::LANES)
         };
-        let mut sums = Sums { rows: vec![[0.0; 2]; count * BAND], columns: vec![0.0; width] };
+        let mut sums = Sums { rows: vec![[0.0; 2]; count * BAND], columns: vec![0.0; width], pairs: 0 };
         let (mut recent, mut scratch) = (vec![T::default(); width], <[Scratch; BAND_STRIPS]>::default());
         for (at, band) in bands.enumerate() {
             let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
                 if factors[band * BAND..len.min((band + 1) * BAND)].iter().all(|&factor| factor == 0.0));
             let is_stored = at * BAND_STRIPS < stored.strips();
             if !is_idle && !is_stored {
-                evaluator.band(simd, band, &mut scratch);
+                sums.pairs += evaluator.band(simd, band, &mut scratch);
                 if matches!(keep, Keep::Bands(_)) && new.strips() == at * BAND_STRIPS {
                     new.add_band(&scratch);
                 }
             }
             for (strip, scratch) in scratch.iter().enumerate().filter(|_| !is_idle) {
                 let tiles = if is_stored { stored.strip(at * BAND_STRIPS + strip) } else { scratch.tiles() };
+                sums.pairs += if is_stored { tiles.panels.len() * STRIP * T::LANES } else { 0 };
                 let own = &mut sums.rows[at * BAND + strip * STRIP..][..STRIP];
                 if let Some(factors) = self.column_factors {
                     let totals = tiles.row_sums::<T, S>(simd, factors);

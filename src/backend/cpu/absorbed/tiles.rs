@@ -87,9 +87,10 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
         }
     }
 
-    /// Leaves in `strips` the tiles of a band that have an entry above the threshold.
+    /// Leaves in `strips` the tiles of a band that have an entry above the threshold. It returns the number of pairs
+    /// that it scored to find them.
     #[inline(always)]
-    pub fn band<S: Simd>(&self, simd: S, band: usize, strips: &mut [Scratch; BAND_STRIPS]) {
+    pub fn band<S: Simd>(&self, simd: S, band: usize, strips: &mut [Scratch; BAND_STRIPS]) -> usize {
         let Survey { sharpness, log_threshold, log_floor, .. } = *self.survey;
         let (pairs, exp2) = (self.cpu.pairs(Side::B), Exp2::<T, S>::new(simd, sharpness));
         let (threshold, floor) = (T::of(log_threshold / sharpness), T::of(log_floor / sharpness));
@@ -103,7 +104,7 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
         }
         let own = &self.cpu.strips[Side::A][band * BAND_STRIPS..];
         let mut scores = [[zero; STRIP]; BAND_STRIPS];
-        for first in columns {
+        for &first in &columns {
             for panel in first * BAND / T::LANES..((first + 1) * BAND).min(self.shifts_b.len()) / T::LANES {
                 let shifts = Vector::<T, S>::from_slice(simd, &self.shifts_b[panel * T::LANES..][..T::LANES]);
                 let own = &own[..own.len().min(BAND_STRIPS)];
@@ -132,6 +133,7 @@ impl<'a, T: Scalar> Evaluator<'a, T> {
                 }
             }
         }
+        columns.len() * BAND * BAND
     }
 }
 

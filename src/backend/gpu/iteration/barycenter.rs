@@ -6,6 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use wgpu::Buffer;
 
 use super::GpuPasses;
+use super::account::IterationAccount;
 use super::bursts::Bursts;
 use super::problems::{
     DeviceProblems, HISTORY_SECTIONS, STOPS, UPDATE_WORK, count, fan_for, walks_within_budget,
@@ -43,6 +44,7 @@ struct Term {
     softmin_side: Side,
     bias_links: Buffer,
     softmin_links: Buffer,
+    account: IterationAccount,
 }
 
 pub(super) struct BarycenterLoopOnGpu {
@@ -56,6 +58,7 @@ pub(super) struct BarycenterLoopOnGpu {
     padded_len: usize,
     /// As of the last burst.
     best: Vec<u32>,
+    has_stopped: bool,
 }
 
 impl BarycenterLoopOnGpu {
@@ -81,9 +84,12 @@ impl BarycenterLoopOnGpu {
             let upload = |links, section| {
                 context.upload(&quad_links(links, quads, section * section_len + index * padded_len))
             };
+            let is_member = index + 1 < parts;
+            let sides: &[Side] = if is_member { &Side::BOTH } else { &[Side::B] };
             terms.push(Term {
+                account: IterationAccount::new(&context.meter, &*problem.source, term.problem.lens(), sides),
                 problem,
-                softmin_side: if index + 1 < parts { Side::A } else { Side::B },
+                softmin_side: if is_member { Side::A } else { Side::B },
                 bias_links: upload(&term.bias_links, STATE)?,
                 softmin_links: upload(&term.softmin_links, SOFTMINS)?,
             });
@@ -116,14 +122,23 @@ impl BarycenterLoopOnGpu {
             work: UPDATE_WORK * section_len,
         };
         let bursts = Bursts::new(context, barycenter.settings.iterations);
-        let mut started =
-            Self { terms, bursts, combine, numbers, progress, section_len, padded_len, best: Vec::new() };
+        let mut started = Self {
+            terms,
+            bursts,
+            combine,
+            numbers,
+            progress,
+            section_len,
+            padded_len,
+            best: Vec::new(),
+            has_stopped: false,
+        };
         started.plan().map(|()| Some(started))
     }
 
     fn plan(&mut self) -> Result<()> {
         let mut dispatches = Vec::new();
-        for Term { problem, softmin_side, bias_links, softmin_links } in &mut self.terms {
+        for Term { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
             dispatches.push(problem.dispatch(Duty::Scatter, &[bias_links, &self.numbers, &self.progress]));
             dispatches.extend(problem.pass(Side::B));
             if *softmin_side == Side::A {
@@ -153,10 +168,11 @@ impl BarycenterLoopOnGpu {
             return Err(Error::Gpu(format!("an iteration returned {progress:?}")));
         };
         words.truncate(if progress.lowest_residual < FAR as f32 { self.section_len } else { 0 });
-        self.best = words;
+        (self.best, self.has_stopped) = (words, stop.is_some());
 
         let mut is_outdated = false;
         for (term, state) in self.terms.iter_mut().zip(&states) {
+            term.account.record_burst(progress.iterations, state);
             is_outdated |= term.problem.source.is_outdated(state);
         }
         if stop.is_none() && is_outdated {
@@ -165,6 +181,14 @@ impl BarycenterLoopOnGpu {
             self.bursts.context.record_rate(work, time);
         }
         Ok(BarycenterReport { iterations: progress.iterations as usize, stop })
+    }
+}
+
+impl Drop for BarycenterLoopOnGpu {
+    fn drop(&mut self) {
+        if !self.has_stopped {
+            self.terms.iter().for_each(|term| term.account.record_unread(self.bursts.last_submitted));
+        }
     }
 }
 

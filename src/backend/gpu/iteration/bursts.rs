@@ -20,12 +20,23 @@ pub(super) struct Bursts {
     /// Submissions in flight that are not to be read, or not to be timed, as the plan or a tolerance has since changed.
     unread: usize,
     untimed: usize,
+    /// The iterations that the last submission ended or left under way.
+    pub last_submitted: usize,
 }
 
 impl Bursts {
     pub fn new(context: &Arc<Context>, iterations: usize) -> Self {
         let (context, submitter) = (context.clone(), Submitter::new(context));
-        Self { context, submitter, steps: Vec::new(), cursor: 0, queued: iterations, unread: 0, untimed: 0 }
+        Self {
+            context,
+            submitter,
+            steps: Vec::new(),
+            cursor: 0,
+            queued: iterations,
+            unread: 0,
+            untimed: 0,
+            last_submitted: 0,
+        }
     }
 
     /// Sets the steps of an iteration. Starting one again is safe: a pass is done whole, or is no longer due.
@@ -65,6 +76,7 @@ impl Bursts {
             iterations += usize::from(self.cursor == 0);
         }
         self.queued += iterations;
+        self.last_submitted = iterations + usize::from(self.cursor > 0);
         self.submitter.submit(if iterations > 0 { regions } else { &[] })
     }
 }

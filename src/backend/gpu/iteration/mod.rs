@@ -3,6 +3,7 @@
 //! An iteration is a fixed list of steps. What varies from one to the next is in device memory, and once a problem has
 //! stopped its kernels return at once. So the host can queue a burst before it has read the last.
 
+mod account;
 mod barycenter;
 mod bursts;
 mod problems;
@@ -44,6 +45,11 @@ pub(super) trait SoftminSource: Send + Sync {
         false
     }
 
+    /// The pairs that a pass over the rows of `side` visits in a problem of so many points, if it does not truncate.
+    fn dense_pass_pairs(&self, _side: Side, [rows, columns]: [usize; 2]) -> usize {
+        rows * columns
+    }
+
     fn dispatches(&mut self, side: Side, vectors: PassVectors) -> Vec<Dispatch>;
 
     /// Learns how the last burst ended, and says whether the dispatches must be made again.
@@ -71,7 +77,7 @@ impl DevicePasses for GpuPasses {
         let context = self.context.clone();
         let on_this_gpu = |passes: Box<dyn DevicePasses>| {
             let passes = (passes as Box<dyn Any>).downcast::<Self>().ok()?;
-            Arc::ptr_eq(&passes.context, &context).then_some(*passes)
+            Arc::ptr_eq(&passes.context.queue, &context.queue).then_some(*passes)
         };
         let passes = std::iter::once(Some(*self)).chain(others.into_iter().map(on_this_gpu));
         let Some(passes) = passes.collect() else { return Ok(None) };

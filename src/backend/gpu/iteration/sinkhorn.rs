@@ -6,6 +6,7 @@ use bytemuck::Zeroable;
 use wgpu::Buffer;
 
 use super::GpuPasses;
+use super::account::IterationAccount;
 use super::bursts::{Bursts, MAX_BURST};
 use super::problems::{DeviceProblems, HISTORY_SECTIONS, Record, STOPS};
 use crate::backend::gpu::params::{IterationState, PassState};
@@ -22,6 +23,8 @@ pub(super) struct SinkhornLoopOnGpu {
     /// The last burst's records and accepted vectors.
     last_records: Vec<Record>,
     last_accepted: Vec<u32>,
+    /// One for each problem.
+    accounts: Vec<IterationAccount>,
 }
 
 impl SinkhornLoopOnGpu {
@@ -29,7 +32,12 @@ impl SinkhornLoopOnGpu {
         let (context, settings) = (passes.context.clone(), lowered[0].settings);
         let Some(problems) = DeviceProblems::upload(passes, lowered)? else { return Ok(None) };
         let sections = if settings.mixes { HISTORY_SECTIONS } else { 1 };
+        let sides: &[Side] = if settings.is_symmetric { &[Side::A] } else { &Side::BOTH };
+        let account = |problem: &LoweredProblem| {
+            IterationAccount::new(&context.meter, &*problems.source, problem.lens(), sides)
+        };
         let mut started = Self {
+            accounts: lowered.iter().map(account).collect(),
             history: context.storage(16 * problems.params.quads_b as usize * sections),
             problems,
             bursts: Bursts::new(&context, settings.iterations),
@@ -61,6 +69,9 @@ impl SinkhornLoopOnGpu {
         let state: PassState = bytemuck::pod_read_unaligned(&bytes[..state_bytes]);
         let records: Vec<Record> = bytemuck::pod_collect_to_vec(&bytes[state_bytes..][..record_bytes]);
         let reports = records.iter().zip(&self.last_records).map(report).collect::<Result<Vec<_>>>()?;
+        for (account, record) in self.accounts.iter_mut().zip(&records) {
+            account.record_burst(record.state.iterations, &state);
+        }
         words.drain(..(state_bytes + record_bytes) / 4);
         (self.last_records, self.last_accepted) = (records, words);
 
@@ -72,6 +83,16 @@ impl SinkhornLoopOnGpu {
             self.bursts.context.record_rate(work, time);
         }
         Ok(reports)
+    }
+}
+
+impl Drop for SinkhornLoopOnGpu {
+    fn drop(&mut self) {
+        for (account, record) in self.accounts.iter().zip(&self.last_records) {
+            if record.state.stop == 0 {
+                account.record_unread(self.bursts.last_submitted);
+            }
+        }
     }
 }
 

@@ -99,7 +99,7 @@ impl Args {
         .number("mass", found.measure().mass())
         .inputs(inputs)
         .number("eps", found.epsilon())
-        .print(self.output.json, &device, start.elapsed().as_secs_f64())?;
+        .print(&self.output, &device, found.work(), start.elapsed().as_secs_f64())?;
         Ok((code, found))
     }
 }

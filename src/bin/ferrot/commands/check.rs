@@ -107,7 +107,7 @@ fn rate<F: Fn() -> ferrot::Result<()>>(
 }
 
 /// Fixed scattered points in a cube whose diagonal is 1.
-fn cloud(len: usize, dimension: usize, seed: usize) -> ferrot::Result<Matrix> {
+pub fn cloud(len: usize, dimension: usize, seed: usize) -> ferrot::Result<Matrix> {
     let coordinate = |at: usize| {
         (((at + 7_919 * seed) as f64).sin() * 4_375.85).rem_euclid(1.0) / (dimension as f64).sqrt()
     };

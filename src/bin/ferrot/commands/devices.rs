@@ -11,10 +11,11 @@ use crate::output::print;
 pub fn run(json: bool) -> Result<ExitCode> {
     let (adapters, cpu) = (bench::checked_adapters(), Device::cpu(Precision::F32));
     let auto = Device::hardware_gpu().as_ref().unwrap_or(&cpu).backend();
+    let advice = bench::missing_vulkan_driver();
     if json {
         let (names, failures): (Vec<_>, Vec<_>) =
             adapters.iter().map(|(name, failure)| (name, failure.as_ref().map(ToString::to_string))).unzip();
-        let report = json!({ "gpu": names, "gpu_failures": failures, "cpu": cpu.to_string(), "auto": auto.to_string() });
+        let report = json!({ "gpu": names, "gpu_failures": failures, "cpu": cpu.to_string(), "auto": auto.to_string(), "gpu_advice": advice });
         print(&report.to_string())?;
     } else {
         let mut lines = Vec::new();
@@ -29,6 +30,7 @@ pub fn run(json: bool) -> Result<ExitCode> {
             "cpu        {cpu}\nreference  {}\n\n--backend auto takes, for large problems: {auto}",
             Device::reference()
         ));
+        lines.extend(advice.map(|advice| format!("\n{advice}")));
         print(&lines.join("\n"))?;
     }
     Ok(ExitCode::SUCCESS)

@@ -170,7 +170,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             "at these rates the loss would rise, so steps were shortened, to a position rate as low as {rate}"
         ));
     }
-    let code = report.print(args.output.json, &device, start.elapsed().as_secs_f64())?;
+    let code = report.print(&args.output, &device, flow.work(), start.elapsed().as_secs_f64())?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         folder.write_measure(measure)?;
         folder.write_vector("values", &values)?;

@@ -166,6 +166,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let seconds = clock.elapsed().as_secs_f64();
 
     let status = divergence.as_ref().map_or(solution.status(), |divergence| divergence.status());
+    let work = divergence.as_ref().map_or(solution.work(), |divergence| divergence.work());
     let distance_error =
         divergence.as_ref().map_or(solution.distance_error(), |divergence| divergence.distance_error());
     let mut report =
@@ -192,7 +193,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .side("a", a.weights(), solution.marginal_a())
         .side("b", b.weights(), solution.marginal_b())
         .number("eps", solution.epsilon())
-        .print(args.output.json, &device, seconds)?;
+        .print(&args.output, &device, work, seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         // Only the plan lets an interrupted solve go on.
         let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;

@@ -82,7 +82,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .inputs(&inputs)
         .number("eps", solution.epsilon())
         .key("times", args.times.clone())
-        .print(args.output.json, &device, start.elapsed().as_secs_f64())?;
+        .print(&args.output, &device, solution.work(), start.elapsed().as_secs_f64())?;
 
     if folder.is_none() && !is_plotted && !args.cloud.is_wanted() {
         return Ok(code);

@@ -113,7 +113,7 @@ impl Task {
                 .key("status", found.status().to_string())
                 .value(found.value(), found.value_bounds()),
         };
-        let code = report.inputs(input_sides).print(args.output.json, &device, seconds)?;
+        let code = report.inputs(input_sides).print(&args.output, &device, found.work(), seconds)?;
         if let Some(folder) = Folder::or_temporary(folder)? {
             found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
             for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {

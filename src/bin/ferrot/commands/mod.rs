@@ -7,4 +7,5 @@ pub mod flow;
 pub mod gw;
 pub mod interpolate;
 pub mod loss;
+pub mod profile;
 pub mod solve;

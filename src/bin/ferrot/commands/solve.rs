@@ -83,7 +83,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .side("a", weights[0], solution.marginal_a())
         .side("b", weights[1], solution.marginal_b())
         .strengths(&solution, cost_scale)
-        .print(args.output.json, &device, seconds)?;
+        .print(&args.output, &device, solution.work(), seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         folder.write_solution((&solution).into(), args.save_plan)?;
     }

@@ -1,0 +1,95 @@
+//! `ferrot profile`: what the adapter offers and how fast each kernel runs on it, for `benches/hardware`.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use ferrot::bench::{self, KernelRate, TimedGpu};
+use ferrot::{Measure, Method, Problem, Sinkhorn, wgpu};
+use serde_json::{Map, Value, json};
+
+use super::check::cloud;
+use crate::output::print;
+
+/// The iterations that are timed together, and the most points a side that they take.
+const ITERATIONS: usize = 8;
+const MAX_ITERATED_POINTS: usize = 1 << 16;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Time the kernels in this dimension [default: describe the adapter]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    dimension: Option<u16>,
+    /// Grow each kernel's problem until a run takes this many milliseconds
+    #[arg(long, default_value_t = 10)]
+    milliseconds: u64,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    match args.dimension {
+        Some(dimension) => time_kernels(dimension.into(), Duration::from_millis(args.milliseconds)),
+        None => print(&describe(&bench::best_adapter()?).to_string()).map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn describe(adapter: &wgpu::Adapter) -> Value {
+    let info = adapter.get_info();
+    let features: Vec<_> = adapter.features().iter_names().map(|(name, _)| name).collect();
+    // wgpu has no list of its limits but the fields that it prints.
+    let printed_limits = format!("{:#?}", adapter.limits());
+    let limit = |line: &str| {
+        let (name, number) = line.trim().strip_suffix(',')?.split_once(": ")?;
+        Some((name.to_owned(), number.parse::<u64>().ok()?.into()))
+    };
+    let shape = |shape: &wgpu::CooperativeMatrixProperties| {
+        json!({
+            "m": shape.m_size,
+            "n": shape.n_size,
+            "k": shape.k_size,
+            "inputs": format!("{:?}", shape.ab_type),
+            "result": format!("{:?}", shape.cr_type),
+        })
+    };
+    json!({
+        "name": info.name,
+        "kind": format!("{:?}", info.device_type),
+        "api": info.backend.to_string(),
+        "driver": format!("{} {}", info.driver, info.driver_info),
+        "subgroup_sizes": [info.subgroup_min_size, info.subgroup_max_size],
+        "features": features,
+        "limits": printed_limits.lines().filter_map(limit).collect::<Map<_, _>>(),
+        "matrix_shapes": adapter.cooperative_matrix_properties().iter().map(shape).collect::<Value>(),
+    })
+}
+
+/// Prints each rate as it is measured. A kernel that fails has an error in place of its rate, and the others go on.
+fn time_kernels(dimension: usize, long_enough: Duration) -> Result<ExitCode> {
+    let (gpu, mut code) = (TimedGpu::open()?, ExitCode::SUCCESS);
+    let mut report = |kernel: &str, tile: &str, rate: ferrot::Result<KernelRate>| {
+        let mut line = json!({ "kernel": kernel, "tile": tile });
+        match rate {
+            Ok(KernelRate { points, pairs, seconds }) => {
+                (line["points"], line["seconds"]) = (points.into(), seconds.into());
+                line["pairs_per_second"] = (pairs as f64 / seconds).into();
+            }
+            Err(error) => (line["error"], code) = (error.to_string().into(), ExitCode::FAILURE),
+        }
+        print(&line.to_string())
+    };
+    for (kernel, tile, gpu) in gpu.variants(dimension) {
+        report(&format!("{kernel:?}"), &tile, gpu.rate(kernel, dimension, long_enough))?;
+    }
+    report("Iteration", "default", iteration_rate(&gpu, dimension, long_enough))?;
+    Ok(code)
+}
+
+/// The rate of a short solve over all pairs, with the kernels between its passes. It is the only measure of the centred
+/// tile as solves run it, with a bound on each row's top score from the iteration before.
+fn iteration_rate(gpu: &TimedGpu, dimension: usize, long_enough: Duration) -> ferrot::Result<KernelRate> {
+    gpu.grow(MAX_ITERATED_POINTS, long_enough * ITERATIONS as u32, |points| {
+        let [a, b] = [0, 1].map(|side| Measure::uniform(cloud(points, dimension, side)?));
+        let (problem, device) = (Problem::new(&a?, &b?).epsilon(1e-2), gpu.device().f32_only());
+        let solver = Sinkhorn::default().method(Method::Plain).max_iterations(ITERATIONS).tolerance(1e-4);
+        Ok(move || solver.solve(&device, &problem).map(|found| found.work().pairs - found.work().host_pairs))
+    })
+}

@@ -1,0 +1,82 @@
+//! How `auto` chooses between the CPU and a hardware GPU.
+//!
+//! Opening a GPU takes longer than a middling solve, and is repaid by a loop of them. So the process adds up the time that
+//! a GPU could have saved, and opens one when that reaches the time of opening it. This is the ski-rental rule, which
+//! never spends more than twice what foresight would have.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::cache::TuningCache;
+use super::calibration::{SOLVE_PASSES, cpu_rate, measured};
+use super::gpus::{best_hardware, has_hardware};
+use super::shared::Opened;
+use crate::backend::gpu::{Context, Family};
+use crate::error::Result;
+use crate::ops::{Meter, Phase};
+
+/// A pass of fewer multiply-adds takes any CPU under a millisecond, which is less than measuring it would.
+const MIN_MEASURED_WORK: usize = 1 << 24;
+/// What opening a GPU is taken to cost until this machine has timed it.
+const FIRST_OPENING_TIME: Duration = Duration::from_millis(100);
+/// The seconds that any solve on a GPU is taken to cost: some hundreds of dispatches and a dozen waits.
+const SOLVE_LATENCY: f64 = 0.01;
+
+pub(super) const TOO_SMALL: &str = "the problem is too small to gain from a GPU";
+const NO_GPU: &str = "no hardware GPU was found";
+
+/// The GPU that a solve should run on, or `None` for the CPU, with the reason in words for the user.
+pub(super) type Choice = (Option<Arc<Context>>, &'static str);
+
+/// The most that a GPU could have saved on a process's solves so far, in microseconds.
+#[derive(Default)]
+pub(super) struct PossibleSavings(AtomicU64);
+
+/// Chooses the device for a solve whose passes have `work` multiply-adds.
+pub(super) fn choose(work: usize, meter: &Meter) -> Result<Choice> {
+    static OPENING_TIME: OnceLock<Duration> = OnceLock::new();
+    static SAVINGS: PossibleSavings = PossibleSavings(AtomicU64::new(0));
+    if work < MIN_MEASURED_WORK {
+        return Ok((None, TOO_SMALL));
+    }
+    let opening = match has_hardware() {
+        Some(false) => return Ok((None, NO_GPU)),
+        Some(true) => Duration::ZERO,
+        None => *OPENING_TIME
+            .get_or_init(|| TuningCache::of_machine().opening_time().unwrap_or(FIRST_OPENING_TIME)),
+    };
+    let _opening = meter.phase(Phase::Open);
+    SAVINGS.choose(work, cpu_rate(), opening, meter, || best_hardware(meter))
+}
+
+impl PossibleSavings {
+    /// `cpu_rate` is in multiply-adds a second. `open`, which takes the time `opening`, is called only once this solve and
+    /// the earlier ones would repay it.
+    pub fn choose(
+        &self,
+        work: usize,
+        cpu_rate: f64,
+        opening: Duration,
+        meter: &Meter,
+        open: impl FnOnce() -> Result<Option<Opened>>,
+    ) -> Result<Choice> {
+        let seconds = |rate: f64| SOLVE_PASSES * work as f64 / rate;
+        let best_saving = seconds(cpu_rate) - SOLVE_LATENCY;
+        if best_saving <= 0.0 {
+            return Ok((None, TOO_SMALL));
+        }
+        let earlier = Duration::from_micros(self.0.fetch_add((1e6 * best_saving) as u64, Ordering::Relaxed));
+        if earlier.as_secs_f64() + best_saving < opening.as_secs_f64() {
+            return Ok((None, "this process's solves so far take less time than opening a GPU would"));
+        }
+        let Some(Opened { context, passed_over }) = open()? else { return Ok((None, NO_GPU)) };
+        let gpu_rate = measured(&context.with_meter(&meter.for_trials()), Family::LowDimension)?.rate;
+        match passed_over {
+            // The CPU is then what takes the place of the better adapter.
+            Some(error) if gpu_rate <= cpu_rate => Err(error),
+            _ if seconds(gpu_rate) < best_saving => Ok((Some(context), "the GPU was measured to be faster")),
+            _ => Ok((None, "the CPU was measured to be faster at this size")),
+        }
+    }
+}

@@ -41,3 +41,10 @@ make_venv() {
     [ -e "$python" ] || python=$(cd "$1" && pwd)/Scripts/python.exe
     PATH=$(dirname "$python"):$PATH
 }
+
+# Lays out the Python package in the folder $2, with the extension module that Cargo built in $1. It needs maturin.
+assemble_package() {
+    "$python" -m maturin pep517 write-dist-info --interpreter "$python" --metadata-directory "$2" >/dev/null
+    cp -r python/ferrot "$2"
+    cp "$1/lib_native.so" "$2/ferrot/_native.abi3.so"
+}

@@ -3,7 +3,7 @@
 # Vulkan driver.
 #
 # With --all, on Debian or Ubuntu, it also installs and runs what needs more: MPI, spirv-val, the Vulkan validation
-# layers, OpenGL, PyTorch and the peers.
+# layers, a discrete GPU's tuning, OpenGL, PyTorch, the peers and the hardware benchmark's bundle.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 target=${CARGO_TARGET_DIR:-target}
@@ -57,6 +57,10 @@ if $all; then
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
     unset VK_INSTANCE_LAYERS
 
+    echo "== The GPU tests, with the tiles and the thresholds of a discrete GPU"
+    # The tests under device:: set their own tuning.
+    FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan rust_tests --test all -- gpu check_passes
+
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.
     # Two long sweeps over problems reach no kernel that the other tests do not.
@@ -73,9 +77,7 @@ package=$target/test-package
 rm -rf "$package"
 if $all; then
     cargo build --release --locked "${features[@]}" --tests --lib
-    "$python" -m maturin pep517 write-dist-info --interpreter "$python" --metadata-directory "$package" >/dev/null
-    cp -r python/ferrot "$package"
-    cp "$target/release/lib_native.so" "$package/ferrot/_native.abi3.so"
+    assemble_package "$target/release" "$package"
     PYTHONPATH=$(cd "$package" && pwd)
     export PYTHONPATH
 else
@@ -83,3 +85,14 @@ else
     "$python" -m pip install --quiet --force-reinstall --no-deps "$package"/*.whl
 fi
 "$python" -m pytest -q ${peers[@]+"${peers[@]}"}
+
+if $all; then
+    echo "== The hardware benchmark, at small sizes, from an empty folder and with no Rust on the path"
+    benches/hardware/bundle.sh --prebuilt
+    bundle=$(cd "$target" && pwd)/ferrot-hardware.pyz
+    empty=$(mktemp -d)
+    trap 'rm -rf "$empty"' EXIT
+    (cd "$empty" && env -u PYTHONPATH PATH=/usr/bin:/bin "$python" "$bundle" --quick | tee log)
+    # FlashSinkhorn needs CUDA. Every other case must have run.
+    if grep -E ': (missing|skipped),' "$empty/log" | grep -v FlashSinkhorn; then exit 1; fi
+fi

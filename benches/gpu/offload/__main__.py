@@ -1,22 +1,21 @@
 """Measures what a ferrot solve asks of the host and of a GPU, on Linux with no GPU.
 
   host      CPU seconds outside the driver's threads, beside those of the CPU backend
-  traffic   blocking waits, submissions, dispatches, buffers and bytes copied
   kernels   registers, spills and hot loops of the shaders, compiled for an AMD chip
 
-Solves run on lavapipe, Mesa's software Vulkan driver. Its timings say nothing of a GPU's.
+Solves run on lavapipe, Mesa's software Vulkan driver. Its timings say nothing of a GPU's. With a GPU,
+use benches/hardware.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
-from . import host, kernels, traffic
+from . import host, kernels
 from .problems import Problem
 
-SECTIONS = ("host", "traffic", "kernels")
+SECTIONS = ("host", "kernels")
 HOST_WORKLOADS = ["sharp-100000", "cells-20000"]
-TRAFFIC_WORKLOADS = ["shapes-10000"]
 PACKAGES = "Debian packages: mesa-vulkan-drivers libvulkan-dev gfxreconstruct linux-perf gcc python3-venv"
 
 
@@ -37,8 +36,7 @@ def main() -> None:
     parser.add_argument(
         "workloads",
         nargs="*",
-        help="shapes-N, sharp-N, balanced-N or cells-N "
-        f"(default: {' and '.join(HOST_WORKLOADS)} for host, {' and '.join(TRAFFIC_WORKLOADS)} for traffic)",
+        help=f"shapes-N, sharp-N, balanced-N or cells-N, for host (default: {' and '.join(HOST_WORKLOADS)})",
     )
     parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section; may be repeated")
     parser.add_argument("--ferrot", type=binary, metavar="PATH", help="the binary to measure (default: build it)")
@@ -52,9 +50,6 @@ def main() -> None:
         if "host" in sections:
             for workload in args.workloads or HOST_WORKLOADS:
                 host.report(Problem.generate(workload, scratch), args.ferrot, args.baseline or args.ferrot)
-        if "traffic" in sections:
-            for workload in args.workloads or TRAFFIC_WORKLOADS:
-                traffic.report(Problem.generate(workload, scratch), args.ferrot)
         if "kernels" in sections:
             kernels.report(args.ferrot, args.chip, scratch)
 

@@ -1,10 +1,7 @@
-"""Records a program's Vulkan calls on lavapipe with GFXReconstruct, and reads the recording."""
+"""Records a program's Vulkan calls on lavapipe with GFXReconstruct, and extracts its shaders."""
 
-import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from .programs import Command, lavapipe, run
 
@@ -26,12 +23,6 @@ class Capture:
         run(command, lavapipe() | settings)
         if not self.path.is_file():
             raise SystemExit("no Vulkan calls were recorded; install gfxreconstruct")
-
-    def calls(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """The name and arguments of each call, in order."""
-        for line in run(["gfxrecon-convert", "--output", "stdout", self.path]).splitlines():
-            if line.startswith("{") and (call := json.loads(line).get("vkFunc")):
-                yield call["name"], call["args"]
 
     def shaders(self, folder: Path) -> list[Path]:
         """Writes each shader module's SPIR-V into `folder`, and lists the files in order of creation."""

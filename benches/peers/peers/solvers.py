@@ -24,13 +24,14 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def pot(w: Workload, iterations: int, method: str, dtype: str, tensors: bool) -> Attempt:
+def pot(w: Workload, iterations: int, method: str, dtype: str, tensors: bool, device: str = "cpu") -> Attempt:
     import ot
     import torch
 
     # Subnormal kernel entries are slow, and count for nothing.
     torch.set_flush_denormal(tensors)
-    x, y, a, b = ((torch.from_numpy if tensors else np.asarray)(v.astype(dtype)) for v in (w.x, w.y, w.a, w.b))
+    arrays = [v.astype(dtype) for v in (w.x, w.y, w.a, w.b)]
+    x, y, a, b = [torch.from_numpy(v).to(device) for v in arrays] if tensors else arrays
 
     def solve(log: bool) -> Any:
         options = {"method": method, "numItermax": iterations, "stopThr": 0.0, "log": log}
@@ -39,8 +40,9 @@ def pot(w: Workload, iterations: int, method: str, dtype: str, tensors: bool) ->
         return ot.sinkhorn_unbalanced(a, b, ot.dist(x, y), w.eps, w.rho, **options)
 
     # Asking for the potentials also computes the objective, so that run is not the timed one.
-    seconds = timed(lambda: solve(False))[0]
-    log = solve(True)[1]
+    # Reading an entry waits for a GPU to finish.
+    seconds = timed(lambda: float(solve(False)[0, 0]))[0]
+    log = {key: value.cpu() if torch.is_tensor(value) else value for key, value in solve(True)[1].items()}
     if w.rho is not None:
         return seconds, w.eps * np.asarray(log["logu"]), w.eps * np.asarray(log["logv"])
     u, v = (np.asarray(log[f"log_{k}"]) if "log_u" in log else np.log(np.asarray(log[k], float)) for k in "uv")
@@ -77,18 +79,18 @@ def ott(w: Workload, iterations: int, batch: int | None, memory: int, log_domain
     return seconds, np.asarray(f, float) - w.eps * np.log(w.a), np.asarray(g, float) - w.eps * np.log(w.b)
 
 
-def geomloss(w: Workload, iterations: int, backend: str) -> Attempt:
+def geomloss(w: Workload, iterations: int, backend: str, device: str = "cpu") -> Attempt:
     import torch
     from geomloss import SamplesLoss
 
-    x, y, a, b = (torch.tensor(v, dtype=torch.float32) for v in (w.x, w.y, w.a, w.b))
+    x, y, a, b = (torch.tensor(v, dtype=torch.float32, device=device) for v in (w.x, w.y, w.a, w.b))
     # It halves the cost, and has no iteration count but the length of its annealing.
     blur, diameter = (w.eps / 2) ** 0.5, float(np.linalg.norm(np.ptp(np.vstack([w.x, w.y]), axis=0)))
     reach = None if w.rho is None else (w.rho / 2) ** 0.5
     options = {"blur": blur, "reach": reach, "debias": False, "potentials": True, "backend": backend}
     SamplesLoss(**options)(a[:500], x[:500], b[:500], y[:500])
     loss = SamplesLoss(scaling=(blur / diameter) ** (1 / iterations), **options)
-    seconds, (f, g) = timed(lambda: loss(a, x, b, y))
+    seconds, (f, g) = timed(lambda: [potential.cpu() for potential in loss(a, x, b, y)])
     return seconds, 2 * f.numpy(), 2 * g.numpy()
 
 

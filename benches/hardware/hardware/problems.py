@@ -1,0 +1,93 @@
+"""The problems that ferrot is timed on, each with its own check."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import ferrot
+import numpy as np
+from ferrot import _inputs, _losses, _solver, _transport, _work
+from peers import workloads
+from peers.workloads import Array, Workload
+
+from . import checks, real_data
+from .channel import BUNDLE
+
+LOSS_EPSILON = 0.01
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`solve` takes a backend's name, and gives a result with a `status` and a `work`. `check` takes that result."""
+
+    solve: Callable[[str], Any]
+    check: Callable[[Any], checks.Residual]
+
+
+def workload(name: str) -> Workload:
+    """A folder of real data, or a generated workload, which is written once for all the cases."""
+    if Path(name).is_absolute():
+        return real_data.load(Path(name))
+    folder = BUNDLE / "workloads" / name
+    return Workload.load(folder) if (folder / "params.json").is_file() else workloads.generate(name, folder)
+
+
+def entropic(w: Workload) -> Problem:
+    return Problem(
+        lambda backend: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho, backend=backend),
+        lambda result: checks.entropic(w, *result.potentials),
+    )
+
+
+def image(size: str) -> Problem:
+    """Two pictures of a blob over stripes, balanced, at a blur of one pixel."""
+    side, rng = int(size), np.random.default_rng(1)
+    pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2, indexing="ij"), -1).reshape(-1, 2)
+
+    def picture() -> Array:
+        blob = np.exp(-40 * ((pixels - rng.uniform(0.3, 0.7, 2)) ** 2).sum(1))
+        grey = 0.05 + blob + 0.3 * (np.cos(pixels @ rng.normal(scale=20, size=2)) > 0)
+        return np.asarray(grey / grey.sum())
+
+    w = Workload(BUNDLE, pixels, pixels, picture(), picture(), (side - 1) ** -2, None)
+    a, b = w.a.reshape(side, side), w.b.reshape(side, side)
+    return replace(entropic(w), solve=lambda backend: ferrot.solve_sample(a, b, reg=w.eps, grid=True, backend=backend))
+
+
+def exact(size: str) -> Problem:
+    w = workload(f"balanced-{size}")
+
+    def check(result: ferrot.OTResult) -> checks.Residual:
+        # `sparse_plan` would need SciPy.
+        return checks.exact(w, *result.potentials, *result.lazy_plan._operator.sparse(0.0))
+
+    return Problem(lambda backend: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=0, backend=backend), check)
+
+
+def gromov(size: str) -> Problem:
+    w = workload(f"balanced-{size}")
+    return Problem(
+        lambda backend: ferrot.solve_gromov_sample(w.x, w.y, metric="euclidean", backend=backend),
+        lambda result: checks.gromov(w.x, w.y, result.reg / 2, result.plan),
+    )
+
+
+def loss(shape: str) -> Problem:
+    """A batch of divergences with their gradients, as `ferrot.torch` asks for them, but with no need of PyTorch."""
+    xs, ys = np.random.default_rng(1).uniform(size=(2, *map(int, shape.split("x"))))
+
+    def solve(backend: str) -> ferrot.LossResult:
+        clouds = [_transport.of_points(x, y, None, None, "sqeuclidean") for x, y in zip(xs, ys, strict=True)]
+        problems = [_inputs.penalised(own, LOSS_EPSILON, _inputs.penalties(None, "KL"), None)[0] for own in clouds]
+        results = _losses.evaluate_batch(problems, "divergence", True, _solver.solver(backend=backend))
+        status = next((own.status for own in results if own.status != "converged"), "converged")
+        return replace(results[0], status=status, work=_work.total_work([own.work for own in results]))
+
+    return Problem(solve, lambda result: checks.divergence_gradient(xs[0], ys[0], LOSS_EPSILON, result.grad_points[0]))
+
+
+def named(name: str) -> Problem:
+    kind, _, size = name.partition("-")
+    special = {"image": image, "exact": exact, "gromov": gromov, "loss": loss}
+    return special[kind](size) if kind in special else entropic(workload(name))

@@ -27,6 +27,8 @@ cp benches/hardware/unpack.py "$stage/__main__.py"
 # The peers go without PyTorch, Triton and SciPy, which are too large and must be the machine's own.
 "$python" -m pip install --quiet --no-deps --no-compile --only-binary :all: --python-version 3.12 \
     --target "$stage/libraries" -r benches/hardware/requirements.txt
+# The debugging symbols of this one library would be over half of the bundle.
+strip --strip-debug "$stage"/libraries/ot/bsp/*.so
 find "$stage" -name __pycache__ -prune -exec rm -r {} +
 
 bundle=$target/ferrot-hardware.pyz

@@ -68,8 +68,7 @@ class Work(_Fields):
 
     def explain(self) -> str:
         """Which steps ran on which device, and where the time went."""
-        advice = _native.missing_vulkan_driver()
-        return f"{self.account}\n\n{advice}" if advice else str(self.account)
+        return str(self.account)
 
 
 def with_work(report: dict[str, Any]) -> dict[str, Any]:

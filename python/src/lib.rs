@@ -27,7 +27,7 @@ mod _native {
     #[pymodule_export]
     use crate::solvers::{Solver, adapters, distance_warning, is_cut_off_from_gpus};
     #[pymodule_export]
-    use crate::work::{Account, missing_vulkan_driver};
+    use crate::work::Account;
 
     #[pymodule_init]
     fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -29,8 +29,3 @@ impl Account {
         (py.get_type::<PyString>(), (self.__str__(),))
     }
 }
-
-#[pyfunction]
-pub fn missing_vulkan_driver(py: Python) -> Option<&'static str> {
-    py.detach(ferrot::bench::missing_vulkan_driver)
-}

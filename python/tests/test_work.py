@@ -17,7 +17,7 @@ CALLS = {
     "batch": lambda: ferrot.solve_sample_batch([X, Y], [Y, X]),
     "divergence": lambda: ferrot.sinkhorn_divergence(X, Y, gradients=True),
     "mmd": lambda: ferrot.mmd(X, Y),
-    "cone distance": lambda: ferrot.cone_distance(X, Y),
+    "cone distance": lambda: ferrot.cone_distance(X, Y, cone="wfr:1"),
     "barycenter": lambda: ferrot.barycenter([X, Y]),
     "gromov": lambda: ferrot.solve_gromov_sample(X, Y),
     "gromov loss": lambda: ferrot.gromov_loss(X, Y, gradients=True),

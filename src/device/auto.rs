@@ -1,8 +1,8 @@
 //! How `auto` chooses between the CPU and a hardware GPU.
 //!
 //! Opening a GPU takes longer than a middling solve, and is repaid by a loop of them. So the process adds up the time that
-//! a GPU could have saved, and opens one when that reaches the time of opening it. This is the ski-rental rule, which
-//! never spends more than twice what foresight would have.
+//! a GPU could have saved, and opens one when that reaches the time of opening it. This is the ski-rental rule.
+//! The sum is rough: each weighing adds to it, and a batch or a solve on stored costs is weighed twice.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -12,7 +12,7 @@ use super::cache::TuningCache;
 use super::calibration::{SOLVE_PASSES, cpu_rate, measured};
 use super::gpus::{best_hardware, has_hardware};
 use super::shared::Opened;
-use crate::backend::gpu::{Context, Family};
+use crate::backend::gpu::{Context, Family, missing_vulkan_driver};
 use crate::error::Result;
 use crate::ops::{Meter, Phase};
 
@@ -24,7 +24,15 @@ const FIRST_OPENING_TIME: Duration = Duration::from_millis(100);
 const SOLVE_LATENCY: f64 = 0.01;
 
 pub(super) const TOO_SMALL: &str = "the problem is too small to gain from a GPU";
-const NO_GPU: &str = "no hardware GPU was found";
+
+/// The reason once the adapters have been listed and none is hardware, with the cure if that is a missing driver.
+fn no_gpu() -> &'static str {
+    static REASON: OnceLock<String> = OnceLock::new();
+    REASON.get_or_init(|| {
+        let advice = missing_vulkan_driver().map(|advice| format!(".\n{}", advice.trim_end_matches('.')));
+        format!("no hardware GPU was found{}", advice.unwrap_or_default())
+    })
+}
 
 /// The GPU that a solve should run on, or `None` for the CPU, with the reason in words for the user.
 pub(super) type Choice = (Option<Arc<Context>>, &'static str);
@@ -41,7 +49,7 @@ pub(super) fn choose(work: usize, meter: &Meter) -> Result<Choice> {
         return Ok((None, TOO_SMALL));
     }
     let opening = match has_hardware() {
-        Some(false) => return Ok((None, NO_GPU)),
+        Some(false) => return Ok((None, no_gpu())),
         Some(true) => Duration::ZERO,
         None => *OPENING_TIME
             .get_or_init(|| TuningCache::of_machine().opening_time().unwrap_or(FIRST_OPENING_TIME)),
@@ -70,7 +78,7 @@ impl PossibleSavings {
         if earlier.as_secs_f64() + best_saving < opening.as_secs_f64() {
             return Ok((None, "this process's solves so far take less time than opening a GPU would"));
         }
-        let Some(Opened { context, passed_over }) = open()? else { return Ok((None, NO_GPU)) };
+        let Some(Opened { context, passed_over }) = open()? else { return Ok((None, no_gpu())) };
         let gpu_rate = measured(&context.with_meter(&meter.for_trials()), Family::LowDimension)?.rate;
         match passed_over {
             // The CPU is then what takes the place of the better adapter.

@@ -8,6 +8,7 @@ use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
+use crate::ops::meter::DeviceChoice;
 use crate::ops::resident::Resident;
 use crate::ops::{AffineUpdate, Features, Meter, Operators, Pass, PassForecast, Sink};
 
@@ -89,7 +90,7 @@ impl Fallback {
                 .inspect_err(|error| self.leave_gpu(error))
                 .unwrap_or((None, GPU_FAILED)),
         };
-        meter.record_device_reason(work, reason);
+        meter.record_choice(DeviceChoice { work, is_gpu: gpu.is_some(), reason });
         gpu.inspect(|gpu| *lock(&self.in_use) = Some(gpu.clone()))
     }
 

@@ -37,7 +37,7 @@ impl Device {
         }
     }
 
-    /// The work of this clone's call so far, and the backend and the hardware that it ran on.
+    /// The work of this clone's call so far, and where it ran and why.
     pub(crate) fn report(&self) -> (Tally, String) {
         self.meter.add(&std::mem::take(&mut *lock(&self.unreported)));
         let tally = self.meter.read();
@@ -46,6 +46,14 @@ impl Device {
         let ran_on = if used_gpu { self } else { &self.on(self.engine.clone()) };
         let failure =
             self.gpu_failure().map(|failure| format!(", after this: {failure}")).unwrap_or_default();
-        (tally, format!("{} ({ran_on}){failure}", ran_on.backend()))
+        let passed_over_gpu =
+            !used_gpu && tally.choice.map_or(self.stands_in_for_gpu, |choice| choice.is_gpu);
+        let reason = match tally.choice {
+            _ if passed_over_gpu => "the GPU does not take this problem",
+            Some(choice) => choice.reason,
+            None if self.fallback.is_some() => "no step of this problem has a kernel for a GPU",
+            None => "it was asked for",
+        };
+        (tally, format!("{} ({ran_on}){failure}, because {reason}", ran_on.backend()))
     }
 }

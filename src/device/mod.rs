@@ -73,6 +73,8 @@ pub struct Device {
     fallback: Option<Arc<Fallback>>,
     /// Other processes that share the rows.
     ranks: Option<Arc<dyn Ranks>>,
+    /// Whether this is the CPU, taking the problems that a GPU does not.
+    stands_in_for_gpu: bool,
     /// Records the work of the call that made this clone. It is not running in a device that the user holds.
     meter: Meter,
     /// Work that no call has yet reported, such as opening the GPU. The next call to end reports it.
@@ -226,7 +228,7 @@ impl Device {
 
     /// The CPU backend in f32, under the same interrupt.
     pub(crate) fn host(&self) -> Self {
-        self.on(Engine::Cpu(Level::new(), Precision::F32))
+        Self { stands_in_for_gpu: true, ..self.on(Engine::Cpu(Level::new(), Precision::F32)) }
     }
 
     fn on(&self, engine: Engine) -> Self {
@@ -241,6 +243,7 @@ impl Device {
             engine: engine.with_meter(&self.meter),
             fallback: None,
             ranks: None,
+            stands_in_for_gpu: false,
         }
     }
 
@@ -290,6 +293,7 @@ impl Device {
             watcher: None,
             fallback: None,
             ranks: None,
+            stands_in_for_gpu: false,
             meter: Meter::default(),
             unreported: Arc::default(),
         }

@@ -17,7 +17,7 @@ use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::{Accuracy, Array, Operators, Phase};
+use crate::ops::{Accuracy, Array, Operators, Phase, Processor};
 
 /// A geometry to upload.
 #[derive(Clone, Copy)]
@@ -117,6 +117,12 @@ impl Device {
                 shape[0].saturating_mul(shape[1]).saturating_mul(shape[0].min(shape[1])),
             );
         }
+        self.meter.record(
+            Processor::CpuF64,
+            shape,
+            "filling a stored matrix",
+            shape[0].saturating_mul(shape[1]),
+        );
         self.engine.array(shape, entry, &self.meter)
     }
 

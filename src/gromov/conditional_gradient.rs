@@ -6,13 +6,14 @@
 use super::alternation::Counters;
 use super::bounds::{LowerBound, matching};
 use super::distortion::Distortion;
-use super::initial_plan::Start;
+use super::initial_plan::{Start, dense_start};
 use super::problem::GromovProblem;
 use super::search::Search;
 use crate::error::Result;
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
+use crate::ops::Processor;
 use crate::plan::{Plan, PlanEntry, Progress, SparsePlan, Status};
 use crate::sinkhorn::{Method, Sinkhorn, Solution};
 
@@ -58,9 +59,9 @@ pub(super) fn solve(search: Search, counters: &mut Counters) -> Result<Stationar
     let Search { device, problem, limit, .. } = search;
     let (descent, [a, b]) = (Descent::new(search)?, problem.weights());
     let product = || Matrix::from_fn(a.len(), b.len(), |i, j| a[i] * b[j]);
-    let lower_bound = || matching(device, problem, LowerBound::LocalHistograms)?.plan().to_dense();
+    let lower_bound = || dense_start(device, matching(device, problem, LowerBound::LocalHistograms)?.plan());
     let first = match (search.resumed, search.start) {
-        (Some(plan), _) => plan.to_dense()?,
+        (Some(plan), _) => dense_start(device, plan)?,
         (_, None) => Matrix::from_fn(a.len(), a.len(), |i, k| if i == k { a[i] } else { 0.0 }),
         (_, Some(Start::Plan(plan))) => plan.clone(),
         (_, Some(Start::LowerBound)) => lower_bound()?,
@@ -98,7 +99,7 @@ fn entropic_plan(search: Search, budget: usize, counters: &mut Counters) -> Resu
     let epsilon = problem.checked_epsilon()?;
     let entropic =
         Search { problem, epsilon, tolerance: ENTROPIC_TOLERANCE, limit, method: Method::Auto, ..search };
-    entropic.run(counters)?.plan.plan(problem).to_dense()
+    dense_start(search.device, entropic.run(counters)?.plan.plan(problem))
 }
 
 impl<'a> Descent<'a> {
@@ -158,6 +159,10 @@ impl<'a> Descent<'a> {
 
     fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<Stationary> {
         let (Search { device, problem, tolerance, .. }, lens) = (self.search, self.search.problem.lens());
+        let record = |what, arrays: usize| {
+            device.meter().record(Processor::CpuF64, lens, what, arrays * lens[0] * lens[1]);
+        };
+        record("start of a descent: its plan, its contraction, and any features' costs", 3);
         let factor = self.mass / start.as_slice().iter().sum::<f64>();
         let start = start.map(|_, _, mass| if factor.is_finite() { factor * mass } else { 0.0 });
         let (mut contraction, mut plan) = (self.distortion.contract(&start), start.into_vec());
@@ -166,8 +171,7 @@ impl<'a> Descent<'a> {
         let (solution, status) = loop {
             let mut linear = self.linear.clone();
             linear.geometry = Geometry::Dense(self.linearised_cost(&plan, &contraction));
-            let what = "Frank-Wolfe step: exact transport on the linearised cost";
-            device.meter().record_costs(&linear.geometry, what, linear.geometry.pairs());
+            record("Frank-Wolfe step: the linearised cost, the vertex's contraction, and the blends", 4);
             let warm = last.as_ref().filter(|_| residual < MAX_WARM_RESIDUAL).map(Solution::potential_b);
             let solution =
                 warm.into_iter().fold(Sinkhorn::default(), Sinkhorn::warm_start).solve(device, &linear)?;

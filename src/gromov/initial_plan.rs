@@ -8,7 +8,7 @@ use crate::error::{Error, Result, invalid};
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::systematic_sample;
-use crate::ops::Array;
+use crate::ops::{Array, Processor};
 use crate::plan::Plan;
 
 /// The plan that a solve starts from. It parses from `auto`, `product` and `lower-bound`.
@@ -52,6 +52,14 @@ enum Source<'a> {
     Given(&'a Matrix, f64),
     /// A solution between the listed points, and its mass.
     Lazy(Plan<'a>, &'a [Vec<usize>; 2], f64),
+}
+
+/// Every entry of a plan that a search starts from.
+pub(super) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
+    let dense = plan.to_dense()?;
+    let lens = [dense.nrows(), dense.ncols()];
+    device.meter().record(Processor::CpuF64, lens, "forming the entries of a start", lens[0] * lens[1]);
+    Ok(dense)
 }
 
 /// A plan of mass 1.
@@ -136,7 +144,8 @@ impl<'a> InitialPlan<'a> {
             Source::Identity => device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 }),
             Source::Given(plan, mass) => device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass)),
             Source::Lazy(plan, rows, mass) => {
-                let (plan, [a, b]) = (plan.to_dense()?, Side::BOTH.map(|side| self.places(side, rows)));
+                let (plan, [a, b]) =
+                    (dense_start(device, plan)?, Side::BOTH.map(|side| self.places(side, rows)));
                 let nudge = |i, j| {
                     self.nudges.iter().find(|nudge| (nudge.0, nudge.1) == (i, j)).map_or(0.0, |nudge| nudge.2)
                 };

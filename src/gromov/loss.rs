@@ -11,6 +11,7 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::losses::Evaluation;
 use crate::model::{Cost, Measure, Penalty, Side};
+use crate::ops::meter::Tally;
 use crate::plan::Work;
 
 /// Each solve starts from the last one's plan, so the loss follows one basin and changes smoothly.
@@ -21,6 +22,8 @@ pub(crate) struct GromovLoss {
     problem: GromovProblem,
     metric: Metric,
     last: Last,
+    /// The device of the last evaluation. Its meter records the passes that read that evaluation's plans.
+    last_call: Option<Device>,
 }
 
 /// Which loss it is, with its last result.
@@ -47,7 +50,7 @@ impl GromovLoss {
         let metric = if *cost == Cost::Euclidean { Metric::Euclidean } else { Metric::SqEuclidean };
         let measure = Measure::new(points, problem.weights()[Side::A])?;
         let problem = problem.clone().epsilon(problem.checked_epsilon()?);
-        Ok((Self { solver, device: device.clone(), problem, metric, last }, measure))
+        Ok((Self { solver, device: device.clone(), problem, metric, last, last_call: None }, measure))
     }
 
     pub fn keeps_mass(&self) -> bool {
@@ -55,7 +58,7 @@ impl GromovLoss {
     }
 
     pub fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
-        let Self { solver, device, problem, metric, last } = self;
+        let Self { solver, device, problem, metric, last, last_call } = self;
         let device = &device.metered();
         problem.spaces[Side::A] = Space::from_points(a, *metric)?;
         let (value, status, gradient, solutions): (_, _, _, Vec<&GromovSolution>) = match last {
@@ -71,6 +74,11 @@ impl GromovLoss {
                 (found.value(), found.status(), found.gradient_a()?, found.moving_solutions().collect())
             }
         };
+        if let Some(earlier) = last_call.replace(device.clone()) {
+            device.meter().add(&Tally { times: Default::default(), ..earlier.meter().take() });
+        }
+        let work = Work::so_far(device);
+        device.meter().take();
         Ok(Evaluation {
             value,
             bounds: (f64::NEG_INFINITY, f64::INFINITY),
@@ -82,7 +90,7 @@ impl GromovLoss {
             residual: solutions.iter().map(|own| own.residual()).fold(0.0, f64::max),
             gradients: [Some(gradient), None],
             solution: None,
-            work: Work::so_far(device),
+            work,
         })
     }
 }

@@ -68,8 +68,16 @@ pub(crate) struct Tally {
     pub waits: u64,
     /// Indexed by [`Phase`].
     pub times: [Duration; PHASES],
-    /// The multiply-adds of the largest pass for which a device was chosen, and the reason for that choice.
-    pub device_reason: Option<(usize, &'static str)>,
+    /// The last choice of a device for the call's largest passes.
+    pub choice: Option<DeviceChoice>,
+}
+
+/// Whether passes of `work` multiply-adds were given to a GPU, and why, in words for the user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct DeviceChoice {
+    pub work: usize,
+    pub is_gpu: bool,
+    pub reason: &'static str,
 }
 
 impl Tally {
@@ -77,7 +85,7 @@ impl Tally {
         other.steps.iter().for_each(|&total| self.add_step(total));
         self.waits += other.waits;
         self.times.iter_mut().zip(other.times).for_each(|(own, other)| *own += other);
-        self.device_reason = self.device_reason.max(other.device_reason);
+        self.choice = self.choice.max(other.choice);
     }
 
     fn add_step(&mut self, mut total: StepTotal) {
@@ -163,11 +171,10 @@ impl Meter {
         self.update(|recording| recording.tally.waits += waits);
     }
 
-    /// Says why passes of `work` multiply-adds run where they do. The last reason for the largest passes is kept.
-    pub fn record_device_reason(&self, work: usize, reason: &'static str) {
+    pub fn record_choice(&self, choice: DeviceChoice) {
         self.update(|Recording { tally, .. }| {
-            if tally.device_reason.is_none_or(|(largest, _)| work >= largest) {
-                tally.device_reason = Some((work, reason));
+            if tally.choice.is_none_or(|largest| choice.work >= largest.work) {
+                tally.choice = Some(choice);
             }
         });
     }
@@ -194,7 +201,6 @@ impl Meter {
     }
 
     /// The counts so far, after which the meter starts again from zero.
-    #[cfg(feature = "mpi")]
     pub fn take(&self) -> Tally {
         self.update(|recording| std::mem::take(&mut recording.tally))
     }

@@ -4,7 +4,6 @@ use std::fmt;
 use std::iter::Sum;
 use std::sync::Arc;
 
-use crate::backend::gpu::missing_vulkan_driver;
 use crate::device::Device;
 use crate::ops::meter::{Phase, Processor, StepTotal, Tally};
 
@@ -56,7 +55,7 @@ pub struct PhaseSeconds {
 #[derive(Clone, Default)]
 struct Account {
     tally: Tally,
-    /// The backend and the hardware.
+    /// The backend, the hardware, and why it was chosen.
     device: String,
     /// The number of problems that were solved together and share this account, or 0 if it is one call's own.
     sharers: usize,
@@ -110,9 +109,9 @@ impl Work {
         sizes.iter().map(share).collect()
     }
 
-    /// The account that it displays as, followed by advice if this machine has an NVIDIA GPU that Vulkan cannot see.
+    /// Which steps ran on which device, why there, and where the time went. It is the text that this displays as.
     pub fn explain(&self) -> String {
-        missing_vulkan_driver().map_or_else(|| self.to_string(), |advice| format!("{self}\n\n{advice}"))
+        self.to_string()
     }
 }
 
@@ -185,8 +184,7 @@ const PHASE_MEANINGS: [&str; 5] = [
 impl fmt::Display for Work {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Account { tally, device, sharers } = &*self.account;
-        let reason = tally.device_reason.map_or("it was asked for", |(_, reason)| reason);
-        writeln!(f, "Ran on {device}, because {reason}.")?;
+        writeln!(f, "Ran on {device}.")?;
         if *sharers > 1 {
             writeln!(
                 f,

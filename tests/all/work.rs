@@ -32,18 +32,18 @@ fn assert_accounted(device: &Device, work: &Work, min_pairs: u64) {
 
 fn a_plain_iteration_visits_every_pair_twice(device: &Device) {
     let pairs = |iterations: usize| {
-        let solver = Sinkhorn::default().method(Method::Plain).max_iterations(iterations);
+        let solver = Sinkhorn::default().method(Method::Plain).tolerance(1e-5).max_iterations(iterations);
         let solution = solver.solve(device, &clouds(1).problem()).unwrap();
         assert_eq!(solution.iterations(), iterations);
         assert_accounted(device, solution.work(), 2 * ALL_PAIRS * iterations as u64);
         solution.work().pairs
     };
-    // The start and the certificate are in both counts. The certificate's pairs depend a little on the potentials.
+    // Neither solve converges, so both take the same steps besides their iterations.
     assert_close(
-        (pairs(70) - pairs(20)) as f64,
-        (2 * 50 * ALL_PAIRS) as f64,
+        (pairs(30) - pairs(10)) as f64,
+        (2 * 20 * ALL_PAIRS) as f64,
         ALL_PAIRS as f64,
-        "50 iterations",
+        "20 iterations",
     );
 }
 

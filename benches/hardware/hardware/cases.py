@@ -29,13 +29,14 @@ class Case:
     name: str
     command: list[str]
     limit: float
+    needs_gpu: bool = False
 
 
 def schedule(ferrot: Path, data: list[Path], quick: bool) -> list[Case]:
     """The cases in order. `ferrot` is the command, and `data` are folders of real data."""
 
     def measure(name: str, limit: float, *arguments: str) -> Case:
-        return Case(name, [sys.executable, "-m", "hardware.measure", *arguments], limit)
+        return Case(name, [sys.executable, "-m", "hardware.measure", *arguments], limit, arguments[-1] == "gpu")
 
     def sized(workload: str) -> str:
         return QUICK_SIZES.get(workload, workload) if quick else workload
@@ -46,7 +47,7 @@ def schedule(ferrot: Path, data: list[Path], quick: bool) -> list[Case]:
 
     def kernels(dimension: int) -> Case:
         options = ["--dimension", str(dimension), "--milliseconds", "0" if quick else "10"]
-        return Case(f"kernels in {dimension}-D", [str(ferrot), "profile", *options], 25)
+        return Case(f"kernels in {dimension}-D", [str(ferrot), "profile", *options], 25, needs_gpu=True)
 
     def peer(library: str, workload: str) -> Case:
         return measure(f"{sized(workload)} by {library}", 25, "peer", sized(workload), library, torch_device)

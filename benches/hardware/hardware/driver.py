@@ -14,12 +14,13 @@ import time
 from pathlib import Path
 
 from . import summary
-from .cases import schedule
-from .runner import Record, run_all
+from .cases import Case, schedule
+from .runner import Record, run, run_all
 
 # Unpacking the bundle and cleaning up after it take the rest of eight minutes.
 DEFAULT_SECONDS = 465
 QUICK_SECONDS = 1_500
+LISTING_SECONDS = 15
 
 
 def data_folder(text: str) -> Path:
@@ -48,6 +49,15 @@ def parser() -> argparse.ArgumentParser:
     own.add_argument("--seconds", type=float, help=f"the time for all the cases (default: {DEFAULT_SECONDS})")
     own.add_argument("--quick", action="store_true", help="try the benchmark at small sizes, with PyTorch on the CPU")
     return own
+
+
+def missing_hardware(ferrot: Path) -> str | None:
+    """Why this machine has no hardware GPU for ferrot, if it has none. A driver that crashes is left to the cases."""
+    listed = run(Case("devices", [str(ferrot), "devices", "--json"], LISTING_SECONDS), LISTING_SECONDS, os.environ)
+    for found in listed["records"]:
+        if all("software" in adapter for adapter in found["gpu"]):
+            return str(found["gpu_advice"] or "ferrot finds no hardware GPU.")
+    return None
 
 
 def save(report: Record, path: Path) -> None:
@@ -86,6 +96,9 @@ def main(bundle: Path) -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
     deadline = start + (args.seconds or (QUICK_SECONDS if args.quick else DEFAULT_SECONDS))
+    if not args.quick and (advice := missing_hardware(bundle / "bin" / "ferrot")):
+        print(f"{advice}\nThe cases that time a GPU are left out. --quick runs them on a software driver.\n")
+        report["machine"]["no_gpu"], chosen = advice, [case for case in chosen if not case.needs_gpu]
     for result in run_all(chosen, deadline, environment):
         report["cases"].append(result)
         save(report, args.out)

@@ -23,6 +23,8 @@ MODULES = {"FlashSinkhorn": "flash_sinkhorn", "GeomLoss": "geomloss", "POT": "ot
 TRIAL_SECONDS = 2.0
 # A run may take this share of the time that its search has left, as POT's goes twice and a check follows.
 RUN_SHARE = 0.4
+# FlashSinkhorn's tuning compiles some 50 kernels for each dimension and precision, which outlasts a case's limit.
+FLASH_AUTOTUNES = False
 
 
 def load_torch(device: str, library: str | None = None) -> Any:
@@ -37,6 +39,8 @@ def load_torch(device: str, library: str | None = None) -> Any:
         versions = {library: importlib.import_module(MODULES[library]).__version__} if library else {}
     except ImportError as error:
         exit_as_missing(str(error))
+    if library == "FlashSinkhorn":
+        emit(autotune=FLASH_AUTOTUNES)
     emit(device=torch.cuda.get_device_name() if device == "cuda" else device, torch=torch.__version__, **versions)
     return torch
 
@@ -48,7 +52,7 @@ def flash_sinkhorn(w: Workload, iterations: int, device: str, anneals: bool, all
     # Its kernels expand the squared distance, which loses fewer digits near the origin.
     centre = w.x.mean(0)
     inputs = [torch.tensor(v, dtype=torch.float32, device=device) for v in (w.x - centre, w.y - centre, w.a, w.b)]
-    options = {"rho_x": w.rho, "rho_y": w.rho, "allow_tf32": allow_tf32}
+    options = {"rho_x": w.rho, "rho_y": w.rho, "allow_tf32": allow_tf32, "autotune": FLASH_AUTOTUNES}
     if anneals:
         # Epsilon halves from 1, which is about the workloads' largest cost, and then stays at the problem's.
         schedule = [w.eps * 2.0**stage for stage in range(math.ceil(-math.log2(w.eps)), 0, -1)] + [w.eps] * iterations
@@ -78,7 +82,7 @@ def configurations(library: str, device: str) -> dict[str, solvers.Solver]:
 
 def search(solver: solvers.Solver, w: Workload, deadline: float, points: list[Point]) -> str:
     """Looks for the fewest iterations that reach the tolerance, adds each run to `points`, and says why it stopped."""
-    # The first run compiles and tunes.
+    # The first run compiles.
     solver(w, 2)
     while (budget := next_budget(points, TOLERANCE)) is not None:
         if points:
@@ -89,6 +93,8 @@ def search(solver: solvers.Solver, w: Workload, deadline: float, points: list[Po
                 return f"stopped at a residual of {points[-1].residual:.1e} after {points[-1].seconds:.2f} s"
         seconds, f, g = solver(w, budget)
         points.append(Point(budget, seconds, checks.entropic(w, f, g).residual))
+        # A case that is killed keeps its runs so far.
+        emit(**asdict(points[-1]))
         if not math.isfinite(points[-1].residual):
             return "its potentials are not finite"
     return ""
@@ -109,7 +115,7 @@ def measure_peer(name: str, library: str, device: str) -> None:
             errors.append(failure)
         best = min((point.seconds for point in points if point.residual <= TOLERANCE), default=None)
         outcome = {"seconds_to_tolerance": best, "failure": None if best else failure}
-        emit(configuration=configuration, **outcome, runs=[asdict(point) for point in points])
+        emit(configuration=configuration, **outcome)
     if errors:
         sys.exit(errors[0])
 
@@ -152,6 +158,7 @@ def measure_flash_kernel(device: str, points: int = 2**15) -> None:
     for dimension in sorted(DIMENSIONS, key=lambda dimension: dimension != 64):
         x, y = torch.rand(2, points, dimension, device=device) / dimension**0.5
         for name in ("tf32", "f32"):
-            softmin = partial(flashsinkhorn_lse_fused, x, y, zeros, zeros, 0.1, allow_tf32=name == "tf32")
+            options = {"allow_tf32": name == "tf32", "autotune": FLASH_AUTOTUNES}
+            softmin = partial(flashsinkhorn_lse_fused, x, y, zeros, zeros, 0.1, **options)
             seconds = best_seconds(torch, device, softmin, 3)
             emit(rate=f"softmin in {dimension}-D, {name}", per_second=points**2 / seconds, unit="pairs")

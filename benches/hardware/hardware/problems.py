@@ -16,12 +16,14 @@ from .channel import BUNDLE
 
 LOSS_EPSILON = 0.01
 
+Options = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Problem:
-    """`solve` takes a backend's name, and gives a result with a `status` and a `work`. `check` takes that result."""
+    """`solve` takes ferrot's options, and gives a result with a `status` and a `work`. `check` takes that result."""
 
-    solve: Callable[[str], Any]
+    solve: Callable[[Options], Any]
     check: Callable[[Any], checks.Residual]
 
 
@@ -35,7 +37,7 @@ def workload(name: str) -> Workload:
 
 def entropic(w: Workload) -> Problem:
     return Problem(
-        lambda backend: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho, backend=backend),
+        lambda options: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho, **options),
         lambda result: checks.entropic(w, *result.potentials),
     )
 
@@ -52,7 +54,7 @@ def image(size: str) -> Problem:
 
     w = Workload(BUNDLE, pixels, pixels, picture(), picture(), (side - 1) ** -2, None)
     a, b = w.a.reshape(side, side), w.b.reshape(side, side)
-    return replace(entropic(w), solve=lambda backend: ferrot.solve_sample(a, b, reg=w.eps, grid=True, backend=backend))
+    return replace(entropic(w), solve=lambda options: ferrot.solve_sample(a, b, reg=w.eps, grid=True, **options))
 
 
 def exact(size: str) -> Problem:
@@ -62,13 +64,13 @@ def exact(size: str) -> Problem:
         # `sparse_plan` would need SciPy.
         return checks.exact(w, *result.potentials, *result.lazy_plan._operator.sparse(0.0))
 
-    return Problem(lambda backend: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=0, backend=backend), check)
+    return Problem(lambda options: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=0, **options), check)
 
 
 def gromov(size: str) -> Problem:
     w = workload(f"balanced-{size}")
     return Problem(
-        lambda backend: ferrot.solve_gromov_sample(w.x, w.y, metric="euclidean", backend=backend),
+        lambda options: ferrot.solve_gromov_sample(w.x, w.y, metric="euclidean", **options),
         lambda result: checks.gromov(w.x, w.y, result.reg / 2, result.plan),
     )
 
@@ -77,10 +79,10 @@ def loss(shape: str) -> Problem:
     """A batch of divergences with their gradients, as `ferrot.torch` asks for them, but with no need of PyTorch."""
     xs, ys = np.random.default_rng(1).uniform(size=(2, *map(int, shape.split("x"))))
 
-    def solve(backend: str) -> ferrot.LossResult:
+    def solve(options: Options) -> ferrot.LossResult:
         clouds = [_transport.of_points(x, y, None, None, "sqeuclidean") for x, y in zip(xs, ys, strict=True)]
         problems = [_inputs.penalised(own, LOSS_EPSILON, _inputs.penalties(None, "KL"), None)[0] for own in clouds]
-        results = _losses.evaluate_batch(problems, "divergence", True, _solver.solver(backend=backend))
+        results = _losses.evaluate_batch(problems, "divergence", True, _solver.solver(**options))
         status = next((own.status for own in results if own.status != "converged"), "converged")
         return replace(results[0], status=status, work=_work.total_work([own.work for own in results]))
 

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use ferrot::bench::missing_vulkan_driver;
 use ferrot::{Device, Evaluation, Precision, Solution, Status, Work};
 use serde_json::{Map, Value, json};
 
@@ -176,7 +177,12 @@ impl Report {
             .line("backend", format!("{} ({device}){finish}, {seconds:.3} s", device.backend()));
         print(&if output.json { Value::Object(report.json).to_string() } else { report.lines.join("\n") })?;
         if output.explain {
-            warn(&format!("\n{}", work.explain()));
+            let account = work.explain();
+            warn(&format!("\n{account}"));
+            // The account has this advice only if the solve was large enough to look for a GPU.
+            if let Some(advice) = missing_vulkan_driver().filter(|advice| !account.contains(advice)) {
+                warn(&format!("\n{advice}"));
+            }
         }
         report.warnings.iter().chain(&report.failure).for_each(|warning| warn(warning));
         Ok(if report.failure.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS })

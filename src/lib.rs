@@ -43,7 +43,7 @@ mod ops;
 mod plan;
 mod sinkhorn;
 
-// These three serve the command, the Python package and the benchmarks. They are not meant for other programs.
+// These serve the command, the Python package and the benchmarks. They are not meant for other programs.
 #[doc(hidden)]
 pub mod bench;
 #[cfg(feature = "io")]
@@ -51,6 +51,8 @@ pub mod bench;
 pub mod io;
 #[doc(hidden)]
 pub use device::BackendName;
+#[doc(hidden)]
+pub use numeric::abandon;
 
 pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};

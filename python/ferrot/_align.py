@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import _labels, _native
-from ._dataset import Dataset
-from ._inputs import warn
+from ._dataset import Dataset, is_grid
 
 
 def row_labels(values: Any) -> Any:
@@ -16,6 +15,11 @@ def row_labels(values: Any) -> Any:
     if isinstance(values, Dataset):
         return values.labels
     return values.index if _labels.is_labelled(values) else None
+
+
+def point_labels(points: Any, weights: Any) -> Any:
+    """The labels of a side: those of its points, or else those of its weights."""
+    return next((own for own in map(row_labels, (points, weights)) if own is not None), None)
 
 
 def column_names(values: Any) -> Any:
@@ -41,14 +45,14 @@ def order(name: str, wanted: Any, given: Any) -> list[int] | None:
     if wanted is None or given is None or _are_the_same(wanted, given):
         return None
     try:
-        places, warning = _native.pair_labels(*_texts(wanted, given))
+        places = _native.pair_labels(*_texts(wanted, given))
     except ValueError as error:
         raise ValueError(f"{name}: {error}; give an array to go by position") from None
-    if places is not None and hasattr(given, "to_numpy") and _labels.of_index(given) is None:
-        # pandas gives this index to whatever is made from an array.
-        places, warning = None, "its index only counts its rows, so it is taken in its own order, and not the points'"
-    if warning:
-        warn(f"{name}: {warning}")
+    if places is not None and _labels.only_counts(given):
+        raise ValueError(
+            f"{name}: its index only counts its rows, and the points have those numbers in another order; "
+            "give it the points' index to go by label, or give an array to go by position"
+        )
     return places
 
 
@@ -76,6 +80,13 @@ def rows(name: str, values: Any, labels: Any) -> Any:
     return _take_rows(values, order(name, labels, row_labels(values)))
 
 
+def strengths(unbalanced: Any, labels: Sequence[Any]) -> Any:
+    """`unbalanced`, with any strengths per point in the order of each side's labels."""
+    if not isinstance(unbalanced, tuple | list) or len(unbalanced) != 2:
+        return unbalanced
+    return tuple(rows(f"unbalanced of {name}", *side) for name, *side in zip("ab", unbalanced, labels, strict=True))
+
+
 def matrix(name: str, values: Any, labels: Sequence[Any]) -> Any:
     """A matrix between two sets of points, in the order of their labels."""
     return take_columns(rows(name, values, labels[0]), order(name, labels[1], column_names(values)))
@@ -87,15 +98,31 @@ def square(name: str, values: Any) -> Any:
 
 
 def column_selections(names: Sequence[str], tables: Sequence[Any]) -> list[list[int] | None]:
-    """The columns to take of each table, given as its names, so that those in one place have one name."""
+    """The order in which to take the columns of each table, given as its names, so that they pair by name."""
     if all(own is None for own in tables):
         return [None] * len(tables)
-    selections, warnings = _native.pair_columns(_texts(*tables))
-    if [] in selections:
-        raise ValueError(f"{names[selections.index([])]}: none of its columns is in all the inputs")
-    for table, text in warnings:
-        warn(f"{names[table]}: {text}; give arrays to pair the columns by position")
-    return selections
+    try:
+        return _native.pair_columns(list(names), _texts(*tables))
+    except ValueError as error:
+        raise ValueError(f"{error}; select the same columns in all, or give arrays to pair them by position") from None
+
+
+def in_one_frame(inputs: Sequence[Any], must_be_grids: bool = False) -> list[Any]:
+    """Volumes stay grids if all the inputs lie on one. Otherwise each becomes a cloud in the scanner's frame."""
+    grids = [own for own in inputs if is_grid(own) or must_be_grids and own is not None]
+    if len({own.unit if is_grid(own) else None for own in grids}) > 1:
+        raise ValueError(
+            "grid: one is in millimetres, and another states no size; give both as arrays, or as files with sizes"
+        )
+    placements = [own.placement if is_grid(own) else None for own in inputs if own is not None]
+    if not any(placements) or _native.share_a_grid(placements):
+        return list(inputs)
+    if must_be_grids:
+        raise ValueError("grid: the volumes are placed differently, so they lie on no one grid; leave this option out")
+    return [
+        replace(own, shape=own.points.shape, spacing=None, placement=None) if is_grid(own) and own.placement else own
+        for own in inputs
+    ]
 
 
 def columns(names: Sequence[str], tables: Sequence[Any]) -> list[Any]:
@@ -106,4 +133,5 @@ def columns(names: Sequence[str], tables: Sequence[Any]) -> list[Any]:
 
 def clouds(X_a: Any, X_b: Any, a: Any, b: Any) -> list[Any]:
     """Two clouds in one space, and their weights."""
-    return [*columns(("X_a", "X_b"), (X_a, X_b)), rows("a", a, row_labels(X_a)), rows("b", b, row_labels(X_b))]
+    points = columns(("X_a", "X_b"), in_one_frame((X_a, X_b)))
+    return [*points, rows("a", a, row_labels(X_a)), rows("b", b, row_labels(X_b))]

@@ -34,7 +34,7 @@ def barycenter(
         measures: Point clouds or, with `grid`, images or volumes whose longest side runs from 0 to 1.
         masses: The weights of each cloud's points. By default 1/n each.
         weights: Each measure's share. By default they are equal.
-        reg: The entropic strength, by default 1% of the mean cost, or less for debiased images.
+        reg: The entropic strength, by default 1% of the mean cost within a cloud, or less for debiased images.
         support: Find masses on these points. With `grid`, the first measure's grid is the support.
         X_init: Move these points. It is the default, from the first cloud.
         M: The costs between points that all the measures share. Each measure is then a vector of masses on them.
@@ -50,10 +50,12 @@ def barycenter(
         raise ValueError("support: give at most one of grid, support, X_init and M")
     names = [f"measure {k}" for k in range(len(arrays))]
     points = X_init if support is None else support
+    *arrays, points = _align.in_one_frame([*arrays, points], must_be_grids=grid)
     grid = grid or points is None and M is None and all(map(is_grid, arrays))
     if M is not None:
         M = _align.square("M", M)
-        arrays = [_align.rows(name, own, _align.row_labels(M)) for name, own in zip(names, arrays, strict=True)]
+        labels = next((own for own in map(_align.row_labels, (M, *arrays)) if own is not None), None)
+        arrays = [_align.rows(name, own, labels) for name, own in zip(names, arrays, strict=True)]
     elif not grid:
         given = [_align.rows(f"masses of {names[k]}", own, _align.row_labels(arrays[k])) for k, own in enumerate(given)]
         *arrays, points = _align.columns([*names, "support"], [*arrays, points])

@@ -20,6 +20,10 @@ class Dataset:
         faces: A mesh's triangles, as rows of `points`.
         shape: That of the array.
         spacing: The distance between a grid's cells along each axis. None for anything else.
+        placement: A volume's place in its scanner's frame, which its `points` are in: the first cell, and then the
+            direction of each axis. None where the file states none. Between volumes that are placed alike, positions
+            in a result are along those axes, from that cell.
+        unit: "mm" for a grid whose file states its size. Any other grid's longest side runs from 0 to 1.
         format: The name of the file's format.
         notes: What was left out of the file, or reordered.
     """
@@ -33,6 +37,8 @@ class Dataset:
     spacing: tuple[float, ...] | None
     format: str
     notes: tuple[str, ...] = field(repr=False)
+    placement: list[list[float]] | None = field(default=None, repr=False)
+    unit: str | None = field(default=None, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         values = self.points if self.spacing is None else self.weights.reshape(self.shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _inputs, _native, _solver
+from . import _align, _inputs, _native, _solver
 from ._gromov import spaces
 from ._inputs import Array, Unbalanced
 from ._losses import reported
@@ -52,6 +52,7 @@ class Flow:
             return
         if loss not in ("divergence", "transport") and (metric, reg, unbalanced) != ("sqeuclidean", None, None):
             _inputs.warn(f"metric, reg and unbalanced have no effect under the kernel {loss!r}")
+        unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
         self._solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, unbalanced_type)
         problem, _ = _inputs.penalised(of_points(X_a, X_b, a, b, metric), reg, penalties, None)
         self._flow = _native.Flow(self._solver, (problem, loss), rates)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
-from ._results import LossResult, OTResult
+from ._results import Ending, LossResult, OTResult, warn_of_lost_mass
 from ._transport import entropy_less_kl, wants_entropy
 from ._work import Work, with_work
 
@@ -116,9 +116,17 @@ def gromov_loss(
             raise ValueError("unbalanced: a reg of inf is for balanced problems")
         return _limit(problem, solver, debiased, gradients)
     report = solver.gromov_loss(problem, _start(plan_init, (X_a, X_b)), debiased, gradients)
+    rho = report.pop("rho_to_keep_mass")
     result = LossResult(**{**with_work(report), "reg": 2 * report["reg"]}, backend=_solver.finish(solver))
-    result._warn()
+    _warn(result, rho)
     return result
+
+
+def _warn(result: Ending, rho_to_keep_mass: float | None) -> None:
+    """Warns if the solve did not converge, or else if its plan has lost nearly all its mass."""
+    result._warn()
+    if result.status != "collapsed":
+        warn_of_lost_mass(rho_to_keep_mass, unit=0.5)
 
 
 def _limit(problem: _native.GromovProblem, solver: _native.Solver, debiased: bool, gradients: bool) -> LossResult:
@@ -187,7 +195,7 @@ def _space(name: str, values: Any, weights: ArrayLike | None, metric: str) -> _n
         table = _inputs.costs(name, values)
         return _native.Space.from_distances(table, _inputs.vector(name[-1], weights, len(table)))
     if metric != "graph":
-        return _native.Space(_inputs.measure(name, values, weights), metric)
+        return _native.Space(_inputs.measure(name, _align.in_one_frame([values])[0], weights), metric)
     edges = values.tocsr() if hasattr(values, "tocsr") else _inputs.table(name, values)
     masses = _inputs.vector(name[-1], weights, edges.shape[0])
     if edges.shape != (len(masses),) * 2:
@@ -243,7 +251,7 @@ def _solve(
     solved = solver.gromov(problem, *_start(start, given))
     _solver.finish(solver)
     found = OTResult._of(solved, None, solver, labels)
-    found._warn()
+    _warn(found, solved.rho_to_keep_mass())
     if entropy and abs(found.mass - 1) > 1e-5:
         raise ValueError('reg_type: "entropy" needs weights that add up to 1')
     return replace(

@@ -46,10 +46,18 @@ def needs_gradient(values: Any) -> bool:
     return is_tensor(values) and bool(values.requires_grad and sys.modules["torch"].is_grad_enabled())
 
 
+def refuse_gradients(**arguments: Any) -> None:
+    """Raises if a tensor among these arguments, or in a list among them, would get no gradient though it needs one."""
+    for name, value in arguments.items():
+        if needs_gradient(value):
+            raise NotImplementedError(f"{name}: requires a gradient, which ferrot cannot give for it; detach it")
+        for item in value if isinstance(value, list | tuple) else ():
+            refuse_gradients(**{name: item})
+
+
 def constant(name: str, value: Any) -> Any:
-    """A setting, which may be a tensor, as a plain number."""
-    if needs_gradient(value):
-        warn(f"{name}: requires a gradient, and is held constant; detach it")
+    """A setting of a differentiable function, which may be a tensor, as a plain number."""
+    refuse_gradients(**{name: value})
     return value.item() if is_tensor(value) else value
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ._dataset import Dataset
 
-# None stands for 0, 1, 2 and so on, which are positions and not names.
+# None is for an array, whose rows have only their positions.
 Labels = NDArray[Any] | None
 
 
@@ -19,8 +19,13 @@ def is_labelled(values: Any) -> bool:
 
 
 def of_index(index: Any) -> Labels:
-    labels = np.array(index.to_numpy())
-    return None if labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels))) else labels
+    return np.array(index.to_numpy())
+
+
+def only_counts(labels: Any) -> bool:
+    """Whether they are 0, 1, 2 and so on, which pandas gives to whatever is made from an array."""
+    array = np.asarray(labels)
+    return array.dtype.kind in "iu" and np.array_equal(array, np.arange(len(array)))
 
 
 def of_rows(values: Any) -> Labels:
@@ -42,7 +47,7 @@ def _of_names(names: list[str] | None) -> Labels:
 def index(labels: Labels, length: int) -> Any:
     import pandas
 
-    if labels is None:
+    if labels is None or only_counts(labels):
         return pandas.RangeIndex(length)
     return pandas.Index(labels.tolist() if labels.dtype == object else labels)
 

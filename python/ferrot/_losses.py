@@ -30,6 +30,7 @@ def sinkhorn_divergence(
 
     With `gradients`, the result has them in the points and the weights of both sides.
     """
+    unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
     penalties = _inputs.penalties(unbalanced, unbalanced_type)
     problem, unit = _inputs.penalised(of_points(X_a, X_b, a, b, metric, grid), reg, penalties, scale_cost)
     return evaluate(problem, "divergence", gradients, _solver.solver(**options), unit)

@@ -1,5 +1,6 @@
 """The plan as an operator."""
 
+import sys
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -80,6 +81,9 @@ class LazyPlan:
         if len(keys) > 2 or any(own is None for own in keys):
             raise IndexError("a plan has two axes")
         keys += [slice(None)] * (2 - len(keys))
+        for axis, (own, labels) in enumerate(zip(keys, self._labels, strict=True)):
+            if _labels.is_labelled(own) and np.asarray(own).dtype == bool:
+                keys[axis] = np.asarray(_align.rows("mask", own, labels))
         rows, columns = (np.asarray(np.arange(length)[own]) for length, own in zip(self.shape, keys, strict=True))
         if any(isinstance(own, slice) for own in keys):
             return self._operator.submatrix(rows.ravel(), columns.ravel()).reshape(rows.shape + columns.shape)
@@ -132,9 +136,7 @@ class LazyPlan:
         """
         if points is None:
             return self._operator.barycentric_map()
-        known, given = _align.column_selections(("plan", "points"), (self._coordinates, _align.column_names(points)))
-        if known is not None:
-            raise ValueError("points: must have every column that the plan's own points have")
+        _, given = _align.column_selections(("plan", "points"), (self._coordinates, _align.column_names(points)))
         return self._operator.map_points(table("points", _align.take_columns(points, given)))
 
     def top_k(self, k: int = 1) -> tuple[Indices, Array]:
@@ -193,7 +195,13 @@ class LazyPlan:
         return self.T @ features
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.asarray(self.to_dense(), dtype)
+        # pandas does not leave `frame @ plan` to `__rmatmul__`: its `dot` asks for this array, and multiplies by
+        # position. So the rows are put in the order of the labels on its left.
+        caller, order = sys._getframe(1), None
+        left: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        if _labels.is_labelled(left):
+            order = _align.order("features", self._labels[0], left.axes[-1])
+        return np.asarray(self.to_dense() if order is None else self.to_dense()[np.argsort(order)], dtype)
 
     def __copy__(self) -> "LazyPlan":
         return self

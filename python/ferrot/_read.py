@@ -31,7 +31,7 @@ def read(
     header: bool | str | None = None,
     decimal: str | None = None,
 ) -> Dataset:
-    """Reads points, a mesh, an image, a volume or a matrix. A guess that may be wrong warns.
+    """Reads points, a mesh, an image, a volume or a matrix. A file that could be read in two ways is refused.
 
     Args:
         path: A table, .npy, .npz, Parquet, .h5ad, Matrix Market or a folder of 10x's, PLY, OBJ, STL, OFF, PCD, XYZ,

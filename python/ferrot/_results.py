@@ -24,6 +24,8 @@ ADVICE = {
     "stalled": "rounding is in the way; raise tol or reg",
     "collapsed": "the plan lost nearly all its mass; raise unbalanced, or rescale the distances",
     "inner_failure": "the Sinkhorn solves inside it fail; raise reg",
+    "approximate": "that is of distances which are over 10% off; "
+    "use more neighbours or fewer dimensions, or subsample to 10,000 points",
 }
 
 
@@ -69,7 +71,7 @@ class Ending(Result):
     """How a solve ended.
 
     Attributes:
-        status: "converged", "iteration_limit", "stalled", "inner_failure", "collapsed", or
+        status: "converged", "iteration_limit", "stalled", "inner_failure", "collapsed", "approximate", or
             "cancelled" by the callback.
         precision: "f32" or "f64", whichever it ended in. A result stored by the first release has None.
         work: What the call cost. A result stored in format 1 or 2 has None.
@@ -83,8 +85,6 @@ class Ending(Result):
     work: Work | None = field(default=None, repr=False)
 
     def _warn(self, subject: str = "not converged") -> None:
-        if doubt := _native.distance_warning(getattr(self, "distance_error", None) or 0.0):
-            warn(doubt)
         if self.status not in ("converged", "cancelled"):
             advice = ADVICE.get(self.status, "raise max_iter, tol or reg")
             if self.status == "stalled" and self.precision == "f32":

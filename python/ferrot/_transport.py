@@ -35,7 +35,8 @@ def solve(
     Args:
         M: The costs, a row per point of a. inf forbids a pair, and so does a constant that dwarfs the rest.
         a, b: Weights, used as given. By default 1/n each.
-        reg: The entropic strength, by default 1% of the mean cost. At 0 the solve is exact and the plan sparse.
+        reg: The entropic strength, by default 1% of what a good plan saves, which is about the mean cost within a
+            cloud. At 0 the solve is exact and the plan sparse.
         reg_type: "KL", or "entropy" against the counting measure: sum plan (log plan - 1). In a balanced problem
             that changes only a constant, and the value has POT's sum plan log plan.
         unbalanced: The penalties' strength, or a pair for a and b. None or inf is balanced, and 0 is free. In a
@@ -47,6 +48,8 @@ def solve(
             stays in the cost's units.
         options: tol, max_iter, method, backend and precision. See `help(ferrot)`.
     """
+    if not _labels.is_labelled(M):
+        unbalanced = _align.strengths(unbalanced, (_align.point_labels(M, a), _align.row_labels(b)))
     terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
     return _solve(of_costs(M, a, b), _labels.of_matrix(M), terms, potentials_init, options)
 
@@ -77,6 +80,7 @@ def solve_sample(
         lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
+    unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
     terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
     labels = (None, None) if grid else (_labels.of_rows(X_a), _labels.of_rows(X_b))
     problem, coordinates = _with_coordinates(X_a, X_b, a, b, metric, grid)
@@ -146,7 +150,7 @@ def _with_coordinates(
 ) -> tuple[_native.Problem, Labels]:
     """The problem, and the names of the columns that it takes."""
     if grid:
-        X_a, X_b = _inputs.evened([X_a, X_b], ("X_a", "X_b"))
+        X_a, X_b = _inputs.evened(_align.in_one_frame([X_a, X_b], must_be_grids=True), ("X_a", "X_b"))
     X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
     a, b = _inputs.evened([a, b])
     measures = _inputs.measure("X_a", X_a, a, grid), _inputs.measure("X_b", X_b, b, grid)
@@ -192,9 +196,11 @@ def _solve(
     options: dict[str, Any],
 ) -> OTResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
-    solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, kind)
+    solver, penalties = _solver.solver(**options), _inputs.penalties(_align.strengths(unbalanced, labels), kind)
     entropy, is_balanced = wants_entropy(reg_type), _inputs.is_balanced(penalties)
-    start = None if potentials is None else _inputs.vector("potentials_init", potentials[1], 0)
+    start = None
+    if potentials is not None:
+        start = _inputs.vector("potentials_init", _align.rows("potentials_init", potentials[1], labels[1]), 0)
     problem, unit = _inputs.penalised(problem, reg, penalties, scale_cost, entropy and not is_balanced)
     solved = solver.solve(problem, start)
     _solver.finish(solver)
@@ -214,7 +220,10 @@ def _solve_batch(
     entropy, is_balanced, problems = wants_entropy(reg_type), _inputs.is_balanced(penalties), []
     for index, row in enumerate(rows):
         try:
-            problems.append(_inputs.penalised(make(*row), reg, penalties, scale_cost, entropy and not is_balanced))
+            own = penalties
+            if isinstance(unbalanced, tuple | list) and any(map(_labels.is_labelled, unbalanced)):
+                own = _inputs.penalties(_align.strengths(unbalanced, labels[index]), kind)
+            problems.append(_inputs.penalised(make(*row), reg, own, scale_cost, entropy and not is_balanced))
         except ValueError as error:
             raise ValueError(f"problem {index}: {error}") from None
     _, results = solve_all([problem for problem, _ in problems], [unit for _, unit in problems], labels, solver)

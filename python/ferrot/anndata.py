@@ -31,12 +31,14 @@ class Coupling:
 
     Attributes:
         results: The solve that it came from, or those whose plans it chains.
+        annotations: The whole `obs` that each side's cells were taken from.
     """
 
     plan: LazyPlan
     obs_a: pd.DataFrame
     obs_b: pd.DataFrame
     results: tuple[OTResult, ...]
+    annotations: tuple[pd.DataFrame, pd.DataFrame]
 
     def push(self, cells: Cells, normalise: bool = True) -> pd.Series:
         """Where some cells of a go: a mass for each cell of b, which add up to 1 if it is to `normalise`.
@@ -44,11 +46,11 @@ class Coupling:
         Args:
             cells: Their names, a series of masses or of booleans, or as in {"cell_type": ["B", "T"]}.
         """
-        return _carried(self.plan.T, _masses(cells, self.obs_a), self.obs_b.index, normalise)
+        return _carried(self.plan.T, _masses(cells, self.obs_a, self.annotations[0]), self.obs_b.index, normalise)
 
     def pull(self, cells: Cells, normalise: bool = True) -> pd.Series:
         """Where some cells of b come from: a mass for each cell of a."""
-        return _carried(self.plan, _masses(cells, self.obs_b), self.obs_a.index, normalise)
+        return _carried(self.plan, _masses(cells, self.obs_b, self.annotations[1]), self.obs_a.index, normalise)
 
     def transition_table(
         self, column: str, column_b: str | None = None, normalise: str | None = "rows"
@@ -114,7 +116,7 @@ def couple(
         times: Those to couple, in order. By default all, by number or in the order of an ordered categorical.
         basis: A key of `obsm`, or "X".
         growth: A column of `obs` with each cell's expected number of descendants after one unit of time. Where the
-            times are no numbers, a step is one unit.
+            times are no numbers, a step is one unit. Of n cells, one with g descendants sends a mass of about g / n.
         reg, unbalanced, scale_cost, options: As in `ferrot.solve_sample`. By default the earlier cells' masses may
             stray from their growth rates, and the later ones' hardly at all.
     """
@@ -126,14 +128,15 @@ def couple(
     rates = None if growth is None else _inputs.numbers("growth", _column(adata.obs, growth))
     results = []
     for (start, rows), (end, columns) in pairwise(zip(times, members, strict=True)):
-        weights = None
+        a = b = None
         if rates is not None:
             if not np.all(np.isfinite(rates[rows]) & (rates[rows] >= 0)) or not rates[rows].any():
                 raise ValueError(f"growth: the rates at time {start!r} must be finite, not negative, and not all 0")
-            weights = (rates[rows] / rates[rows].max()) ** _elapsed(start, end)
-            weights /= weights.sum()
+            # The later cells are a sample of the descendants, so they share the mass that those are expected to have.
+            descendants = rates[rows] ** _elapsed(start, end)
+            a, b = descendants / len(rows), np.full(len(columns), descendants.mean() / len(columns))
         clouds = points.iloc[rows], points.iloc[columns]
-        results.append(solve_sample(*clouds, weights, reg=reg, unbalanced=unbalanced, scale_cost=scale_cost, **options))
+        results.append(solve_sample(*clouds, a, b, reg=reg, unbalanced=unbalanced, scale_cost=scale_cost, **options))
     _keep(adata, key, {"times": times, "results": results})
     return TimeCourse(times, tuple(results), adata.obs)
 
@@ -183,7 +186,7 @@ def _keep(adata: Any, key: str, content: dict[str, Any]) -> None:
 def _coupling(plan: LazyPlan, obs_a: pd.DataFrame, obs_b: pd.DataFrame, results: tuple[OTResult, ...]) -> Coupling:
     """A cell that has since been filtered out keeps its row or column, with no annotation."""
     rows, columns = map(_labels.index, plan._labels, plan.shape)
-    return Coupling(plan, obs_a.reindex(rows), obs_b.reindex(columns), results)
+    return Coupling(plan, obs_a.reindex(rows), obs_b.reindex(columns), results, (obs_a, obs_b))
 
 
 def _embedding(adata: Any, basis: str) -> pd.DataFrame:
@@ -217,19 +220,36 @@ def _elapsed(start: Any, end: Any) -> float:
         return 1.0
 
 
-def _masses(cells: Cells, obs: pd.DataFrame) -> _inputs.Array:
+def _masses(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs.Array:
+    """A mass for each cell of `obs`. `cells` may also name others of `all_obs`, such as those of other times."""
+
+    def check_known(given: Any, what: str, *known: Any) -> None:
+        unknown = pd.Index(given)
+        for own in known:
+            unknown = unknown[~unknown.isin(own)]
+        if len(unknown):
+            raise ValueError(f"cells: no cell has the {what} {unknown[0]!r}")
+
     if isinstance(cells, Mapping):
-        chosen = [_column(obs, name).isin(np.atleast_1d(values)) for name, values in cells.items()]
-        masses = np.all(chosen, axis=0) if chosen else np.ones(len(obs))
+        masses: Any = np.ones(len(obs), bool)
+        for name, values in cells.items():
+            masses &= _column(obs, name).isin(_listed(values)).to_numpy()
+            check_known(_listed(values), name, all_obs[name])
     elif isinstance(cells, pd.Series) and pd.api.types.is_numeric_dtype(cells):
+        check_known(cells.index[cells != 0], "name", obs.index, all_obs.index)
         masses = cells.astype(float).reindex(obs.index, fill_value=0.0).to_numpy()
-    elif (names := np.atleast_1d(list(cells) if isinstance(cells, Set) else cells)).dtype == bool:
+    elif (names := _listed(cells)).dtype == bool:
         raise ValueError("cells: a mask needs the cells' names; give pd.Series(mask, adata.obs_names)")
     else:
+        check_known(names, "name", obs.index, all_obs.index)
         masses = obs.index.isin(names)
     if not masses.any():
         raise ValueError("cells: none of them is on this side of the coupling")
     return np.asarray(masses, np.float64)
+
+
+def _listed(values: Any) -> Any:
+    return np.atleast_1d(list(values) if isinstance(values, Set) else values)
 
 
 def _carried(plan: LazyPlan, masses: _inputs.Array, names: pd.Index, normalise: bool) -> pd.Series:

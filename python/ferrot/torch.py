@@ -10,17 +10,18 @@ from typing import Any
 from torch import Tensor
 
 from . import _inputs
-from ._inputs import Unbalanced
+from ._inputs import Marginals, Unbalanced
 from ._losses import checked_kernel
 from ._tensor_losses import of_clouds, of_cost_matrices
 
 __all__ = ["entropic_ot", "mmd", "sinkhorn_divergence", "solve"]
 
 
-def _fixed(reg: float) -> float:
+def _strengths(reg: float, unbalanced: Unbalanced, unbalanced_type: str) -> tuple[float, Marginals]:
     if reg is None:
         raise ValueError("reg: a loss needs a fixed value")
-    return float(_inputs.constant("reg", reg))
+    _inputs.refuse_gradients(unbalanced=unbalanced)
+    return float(_inputs.constant("reg", reg)), _inputs.penalties(unbalanced, unbalanced_type)
 
 
 def sinkhorn_divergence(
@@ -39,9 +40,7 @@ def sinkhorn_divergence(
 
     A balanced problem needs equal masses, so weights that are learnt should come from a softmax.
     """
-    return of_clouds(
-        "divergence", (X_a, X_b, a, b), metric, _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options
-    )
+    return of_clouds("divergence", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
 def entropic_ot(
@@ -57,9 +56,7 @@ def entropic_ot(
     **options: Any,
 ) -> Tensor:
     """The `value` of `ferrot.solve_sample`, as a tensor. It is not 0 from a measure to itself."""
-    return of_clouds(
-        "transport", (X_a, X_b, a, b), metric, _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options
-    )
+    return of_clouds("transport", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
 def solve(
@@ -73,7 +70,7 @@ def solve(
     **options: Any,
 ) -> Tensor:
     """The `value` of `ferrot.solve`, as a tensor. Its gradient in the costs M is the plan."""
-    return of_cost_matrices((M, a, b), _fixed(reg), _inputs.penalties(unbalanced, unbalanced_type), options)
+    return of_cost_matrices((M, a, b), *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
 def mmd(

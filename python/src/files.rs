@@ -9,6 +9,8 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::threads::interruptible;
+
 /// The keywords of `ferrot.read`.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -43,6 +45,8 @@ struct Parts {
     labels: Option<Vec<String>>,
     triangles: Vec<[usize; 3]>,
     grid: Option<ferrot::Grid>,
+    is_calibrated: bool,
+    placement: Option<io::Placement>,
     origin: Origin,
 }
 
@@ -68,26 +72,37 @@ impl Options {
                 labels,
                 triangles: Vec::new(),
                 grid: None,
+                is_calibrated: false,
+                placement: None,
                 origin,
             });
         }
-        let Input { measure, labels, triangles, origin, .. } =
-            reader.measure(path, self.weights.as_deref(), picks)?;
-        let (points, weights, grid) =
-            (measure.points().clone(), measure.weights().to_vec(), measure.grid().cloned());
+        let input = reader.measure(path, self.weights.as_deref(), picks)?;
+        let points = input.placed_measure()?.points().clone();
+        let Input { measure, labels, triangles, origin, is_calibrated, placement } = input;
+        let (weights, grid) = (measure.weights().to_vec(), measure.grid().cloned());
         drop(measure);
-        Ok(Parts { values: io::into_numbers(points), weights, labels, triangles, grid, origin })
+        Ok(Parts {
+            values: io::into_numbers(points),
+            weights,
+            labels,
+            triangles,
+            grid,
+            is_calibrated,
+            placement,
+            origin,
+        })
     }
 }
 
 /// The fields of a `Dataset`, and the remarks on the file.
 #[pyfunction]
 pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'_, PyDict>> {
-    let (parts, remarks) = py.detach(|| {
+    let (parts, remarks) = interruptible(py, || {
         let remarks = Remarks::default();
-        (options.read(&path, &remarks), remarks.0.into_inner())
-    });
-    let Parts { values, weights, labels, triangles, grid, origin } =
+        Ok((options.read(&path, &remarks), remarks.0.into_inner()))
+    })?;
+    let Parts { values, weights, labels, triangles, grid, is_calibrated, placement, origin } =
         parts.map_err(|error| PyValueError::new_err(error.to_string()))?;
     let shape = [weights.len(), values.len() / weights.len().max(1)];
     let corners = PyArray1::from_iter(py, triangles.as_flattened().iter().map(|&corner| corner as i64));
@@ -99,6 +114,8 @@ pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'
     fields
         .set_item("faces", Some(corners.reshape([triangles.len(), 3])?).filter(|_| !triangles.is_empty()))?;
     fields.set_item("grid", grid.as_ref().map(|grid| (grid.shape().to_vec(), grid.spacing().to_vec())))?;
+    fields.set_item("unit", is_calibrated.then_some("mm"))?;
+    fields.set_item("placement", placement)?;
     fields.set_item("format", origin.format)?;
     fields.set_item("remarks", remarks)?;
     Ok(fields)
@@ -107,16 +124,21 @@ pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'
 /// Places in a list, or none for all of it as it is.
 type Selection = Option<Vec<usize>>;
 
-/// The columns to take of each table, and the warnings with the table that each is about.
+/// The order in which to take each table's columns. The error starts with the name of the table that is at fault.
 #[pyfunction]
-pub fn pair_columns(tables: Vec<Vec<String>>) -> (Vec<Selection>, Vec<(usize, String)>) {
-    let (selections, remarks) = io::pair_columns(&tables.iter().map(Vec::as_slice).collect::<Vec<_>>());
-    let warnings = remarks.into_iter().filter(|remark| remark.severity == Severity::Warning);
-    (selections, warnings.map(|remark| (remark.table, remark.text)).collect())
+pub fn pair_columns(names: Vec<String>, tables: Vec<Vec<String>>) -> PyResult<Vec<Selection>> {
+    io::pair_columns(&tables.iter().map(Vec::as_slice).collect::<Vec<_>>())
+        .map_err(|(table, reason)| PyValueError::new_err(format!("{}: {reason}", names[table])))
 }
 
-/// Where each wanted label is among those given, and any warning.
+/// Where each wanted label is among those given.
 #[pyfunction]
-pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<(Selection, Option<String>)> {
+pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<Selection> {
     io::pair_labels(&wanted, &given).map_err(PyValueError::new_err)
+}
+
+/// Whether volumes with these placements can be solved on their grids.
+#[pyfunction]
+pub fn share_a_grid(placements: Vec<Option<io::Placement>>) -> bool {
+    io::share_a_grid(&placements)
 }

@@ -8,6 +8,7 @@ mod problems;
 mod results;
 mod runner;
 mod solvers;
+mod threads;
 mod work;
 
 use pyo3::prelude::*;
@@ -17,7 +18,7 @@ mod _native {
     use pyo3::prelude::*;
 
     #[pymodule_export]
-    use crate::files::{pair_columns, pair_labels, read};
+    use crate::files::{pair_columns, pair_labels, read, share_a_grid};
     #[pymodule_export]
     use crate::flow::Flow;
     #[pymodule_export]
@@ -25,7 +26,7 @@ mod _native {
     #[pymodule_export]
     use crate::results::{Geodesic, Solved};
     #[pymodule_export]
-    use crate::solvers::{Solver, adapters, distance_warning, is_cut_off_from_gpus};
+    use crate::solvers::{Solver, adapters, is_cut_off_from_gpus};
     #[pymodule_export]
     use crate::work::Account;
 

@@ -10,7 +10,7 @@ use pyo3::types::PyTuple;
 use crate::convert::{
     Costs, Indices, Marginals, OrRaise, Table, Vector, cost_matrix, indices, matrix, parse, penalty, to_numpy,
 };
-use crate::fork::detach;
+use crate::threads::{detach, interruptible};
 
 fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
     if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
@@ -121,7 +121,7 @@ impl Problem {
 
     fn cost_scale(&self, py: Python, statistic: &str) -> PyResult<f64> {
         let statistic = parse(statistic)?;
-        detach(py, || self.problem.cost_scale(statistic))
+        interruptible(py, || self.problem.cost_scale(statistic))
     }
 
     /// ε and ρ are multiples of `unit`.
@@ -159,7 +159,7 @@ impl Space {
     #[new]
     fn new(py: Python, measure: &Measure, metric: &str) -> PyResult<Self> {
         let metric = parse(metric)?;
-        detach(py, || ferrot::Space::from_points(&measure.0, metric)).map(Self)
+        interruptible(py, || ferrot::Space::from_points(&measure.0, metric)).map(Self)
     }
 
     #[staticmethod]
@@ -173,16 +173,16 @@ impl Space {
         let [from, to] = ends.map(|ends| indices(&ends));
         let (lengths, weights) = (lengths.as_array().to_vec(), weights.as_array().to_vec());
         let edges = from.into_iter().zip(to).zip(lengths).map(|((i, k), length)| (i, k, length));
-        detach(py, || ferrot::Space::from_graph(edges, weights)).map(Self)
+        interruptible(py, || ferrot::Space::from_graph(edges, weights)).map(Self)
     }
 
     #[staticmethod]
     fn from_mesh(py: Python, vertices: &Measure, faces: Vec<[usize; 3]>) -> PyResult<Self> {
-        detach(py, || ferrot::Space::from_mesh(&vertices.0, faces)).map(Self)
+        interruptible(py, || ferrot::Space::from_mesh(&vertices.0, faces)).map(Self)
     }
 
     fn distances<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &detach(py, || self.0.distances())?)
+        to_numpy(py, &interruptible(py, || self.0.distances())?)
     }
 }
 

@@ -9,8 +9,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
 use crate::convert::{Indices, Table, indices, matrix, to_numpy};
-use crate::fork::{ProcessOwned, detach};
+use crate::fork::ProcessOwned;
 use crate::problems::Measure;
+use crate::threads::{detach, interruptible};
 use crate::work::Account;
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
@@ -135,8 +136,13 @@ impl Solved {
         }
     }
 
-    fn rho_to_keep_mass(&self) -> Option<f64> {
-        if let Either::Transport(solution) = &*self.found { solution.rho_to_keep_mass() } else { None }
+    fn rho_to_keep_mass(&self, py: Python) -> PyResult<Option<f64>> {
+        detach(py, || {
+            Ok(match &*self.found {
+                Either::Transport(solution) => solution.rho_to_keep_mass(),
+                Either::Gromov(solution) => solution.rho_to_keep_mass(),
+            })
+        })
     }
 
     /// Whether it was solved in a process that this one was forked from.
@@ -147,12 +153,12 @@ impl Solved {
 
     fn geodesic(&self, py: Python) -> PyResult<Geodesic> {
         let solution = self.transport("no path joins them")?;
-        detach(py, || ferrot::Geodesic::new(solution)).map(Geodesic)
+        interruptible(py, || ferrot::Geodesic::new(solution)).map(Geodesic)
     }
 
     fn weight_gradients<'py>(&self, py: Python<'py>) -> PyResult<[Array<'py, f64>; 2]> {
         let solution = self.transport("ask gromov_loss for its gradients")?;
-        let gradients = detach(py, || Ok([solution.gradient_a()?, solution.gradient_b()?]))?;
+        let gradients = interruptible(py, || Ok([solution.gradient_a()?, solution.gradient_b()?]))?;
         Ok(gradients.map(|gradient| PyArray1::from_vec(py, gradient.weights)))
     }
 
@@ -165,7 +171,9 @@ impl Solved {
         let (solution, points) = (self.transport("it has no cost for new points")?, matrix(&points)?);
         to_numpy(
             py,
-            &detach(py, || if transposed { solution.map_b_at(points) } else { solution.map_a_at(points) })?,
+            &interruptible(py, || {
+                if transposed { solution.map_b_at(points) } else { solution.map_a_at(points) }
+            })?,
         )
     }
 
@@ -193,7 +201,7 @@ impl Solved {
         rows: Indices,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let rows = indices(&rows);
-        to_numpy(py, &detach(py, || self.plan(transposed).rows(&rows))?)
+        to_numpy(py, &interruptible(py, || self.plan(transposed).rows(&rows))?)
     }
 
     fn sample<'py>(
@@ -203,7 +211,7 @@ impl Solved {
         count: usize,
         seed: u64,
     ) -> PyResult<(Array<'py, i64>, Array<'py, i64>)> {
-        let pairs = detach(py, || self.plan(transposed).sample(count, seed))?;
+        let pairs = interruptible(py, || self.plan(transposed).sample(count, seed))?;
         Ok([0, 1].map(|end| PyArray1::from_iter(py, pairs.iter().map(|pair| pair[end] as i64))).into())
     }
 
@@ -214,23 +222,23 @@ impl Solved {
         features: Table,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let features = matrix(&features)?;
-        to_numpy(py, &detach(py, || self.plan(transposed).apply(features))?)
+        to_numpy(py, &interruptible(py, || self.plan(transposed).apply(features))?)
     }
 
     fn barycentric_map<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &detach(py, || self.plan(transposed).barycentric_map())?)
+        to_numpy(py, &interruptible(py, || self.plan(transposed).barycentric_map())?)
     }
 
     fn dense<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &detach(py, || self.plan(transposed).to_dense())?)
+        to_numpy(py, &interruptible(py, || self.plan(transposed).to_dense())?)
     }
 
     fn sparse<'py>(&self, py: Python<'py>, transposed: bool, threshold: f64) -> PyResult<Entries<'py>> {
-        Ok(entries(py, &detach(py, || self.plan(transposed).to_sparse(threshold))?))
+        Ok(entries(py, &interruptible(py, || self.plan(transposed).to_sparse(threshold))?))
     }
 
     fn top_k<'py>(&self, py: Python<'py>, transposed: bool, k: usize) -> PyResult<Entries<'py>> {
-        Ok(entries(py, &detach(py, || self.plan(transposed).top_k(k))?.concat()))
+        Ok(entries(py, &interruptible(py, || self.plan(transposed).top_k(k))?.concat()))
     }
 }
 
@@ -240,12 +248,12 @@ pub struct Geodesic(ferrot::Geodesic);
 #[pymethods]
 impl Geodesic {
     fn action(&self, py: Python) -> PyResult<f64> {
-        detach(py, || Ok(self.0.action()))
+        interruptible(py, || Ok(self.0.action()))
     }
 
     /// Positions, masses, velocities and growth rates.
     fn at<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
-        let at = detach(py, || self.0.at(time))?;
+        let at = interruptible(py, || self.0.at(time))?;
         let [masses, growth_rates] =
             [&at.masses, &at.growth_rates].map(|values| PyArray1::from_slice(py, values));
         (to_numpy(py, &at.positions)?, masses, to_numpy(py, &at.velocities)?, growth_rates).into_pyobject(py)

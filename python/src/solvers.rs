@@ -12,10 +12,10 @@ use pyo3::types::PyDict;
 use crate::convert::{
     Indices, OrRaise, PenaltySpec, Table, Vector, indices, matrix, parse, penalty, to_numpy,
 };
-use crate::fork::detach;
 use crate::problems::{GromovProblem, Measure, Problem};
 use crate::results::{Either, Solved, add_gradients, ending, loss_report};
 use crate::runner::Runner;
+use crate::threads::detach;
 use crate::work::Account;
 
 /// A gradient in the points of each side, or none.
@@ -39,11 +39,6 @@ pub fn is_cut_off_from_gpus() -> bool {
 #[pyfunction]
 pub fn adapters(py: Python) -> Vec<String> {
     py.detach(Device::adapters)
-}
-
-#[pyfunction]
-pub fn distance_warning(error: f64) -> Option<String> {
-    ferrot::GromovSolution::distance_warning(error)
 }
 
 /// Where a barycenter has its mass.
@@ -191,6 +186,7 @@ impl Solver {
         report.set_item("value_error", error)?;
         report.set_item("distance_error", distance_error)?;
         report.set_item("reg", solution.epsilon())?;
+        report.set_item("rho_to_keep_mass", detach(py, || Ok(solution.rho_to_keep_mass()))?)?;
         gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref()))?;
         Ok(report)
     }

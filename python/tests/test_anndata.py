@@ -28,7 +28,8 @@ def test_growth_rates_keep_the_types_apart(course):
     assert found.times == (0, 1, 3)
     for times in ((0, 1), (1, 3), (0, 3)):
         assert_allclose(found.between(*times).transition_table("type"), np.eye(2), atol=5e-3)
-    assert_allclose(found.between(0, 3).transition_table("type", normalise=None), np.diag([0.8, 0.2]), atol=5e-3)
+    # A third of the cells are of type A at first, and those double each day.
+    assert_allclose(found.between(0, 3).transition_table("type", normalise=None), np.diag([8 / 3, 2 / 3]), atol=0.05)
     without = ferrot.anndata.couple(course, "day", unbalanced=None).between(0, 1)
     assert_allclose(without.transition_table("type").loc["B"], [0.25, 0.75], atol=5e-3)
 
@@ -42,6 +43,17 @@ def test_pushes_and_pulls(course):
     assert coupling.pull({"type": "B"}).groupby(course.obs["type"]).sum()["B"] > 0.99
     with pytest.raises(ValueError, match="none of them"):
         coupling.push({"day": 3})
+    known = coupling.obs_a.index[0]
+    for cells in ({"type": ["A", "typo"]}, [known, "typo"], pd.Series({known: 1.0, "typo": 1.0})):
+        with pytest.raises(ValueError, match="no cell has the .* 'typo'"):
+            coupling.push(cells)
+
+
+@pytest.mark.parametrize("rate", [0.5, 3.0])
+def test_the_level_of_growth_is_kept(course, rate):
+    course.obs["level"] = rate
+    grown, still = (ferrot.anndata.couple(course, "day", growth=own).between(0, 3) for own in ("level", None))
+    assert grown.plan.sum() / still.plan.sum() == pytest.approx(rate**3, 0.01)
 
 
 def test_results_survive_h5ad_and_a_new_order(course, tmp_path):

@@ -19,7 +19,7 @@ import scipy.sparse
 import tifffile
 import trimesh
 from file_samples import BALL, FRAME, KINDS, PIXELS, POINTS, VOLUME, WEIGHTS, hdf5
-from PIL import Image
+from PIL import Image, ImageOps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
@@ -136,14 +136,59 @@ def test_what_is_not_read_is_named_with_a_way_out(tmp_path):
 def test_a_tiff_that_may_mean_something_else_says_so(tmp_path):
     path = tmp_path / "image.tif"
     tifffile.imwrite(path, PIXELS > 128)
-    with pytest.warns(UserWarning, match="0 is white"):
-        ferrot.read(path)
+    refused(path, "0 is white")
     assert np.array_equal(ferrot.read(path, invert=True), PIXELS > 128)
-    tifffile.imwrite(path, VOLUME, imagej=True, metadata={"axes": "ZYX", "spacing": 2.0})
-    with pytest.warns(UserWarning, match="whatever spacing it states"):
-        assert ferrot.read(path).shape == VOLUME.shape
+    for axes in ("CYX", "TYX"):
+        for flavour in ({"imagej": True}, {"ome": True}, {}):
+            tifffile.imwrite(path, VOLUME, photometric="minisblack", metadata={"axes": axes}, **flavour)
+            refused(path, "channels or times")
     tifffile.imwrite(path, VOLUME, imagej=True, truncate=True, metadata={"axes": "ZYX"})
     refused(path, "more images than pages")
+
+
+def test_a_tiff_has_the_size_and_the_orientation_that_it_states(tmp_path):
+    path, grey = tmp_path / "image.tif", {"photometric": "minisblack"}
+    imagej = {"axes": "ZYX", "spacing": 5.0, "unit": "um"}
+    tifffile.imwrite(path, VOLUME, imagej=True, resolution=(2, 4), metadata=imagej, **grey)
+    assert ferrot.read(path).spacing == pytest.approx((5e-3, 0.25e-3, 0.5e-3))
+    ome = {"axes": "ZYX", "PhysicalSizeZ": 5.0, "PhysicalSizeY": 250, "PhysicalSizeYUnit": "nm", "PhysicalSizeX": 0.5}
+    tifffile.imwrite(path, VOLUME, ome=True, metadata=ome, **grey)
+    assert ferrot.read(path).spacing == pytest.approx((5e-3, 0.25e-3, 0.5e-3))
+    tifffile.imwrite(path, np.ones((3, 5), np.uint8), resolution=(300, 100))
+    assert ferrot.read(path).spacing == pytest.approx((1 / 2, 1 / 6))
+    tifffile.imwrite(path, np.ones((3, 5), np.uint8), resolution=(72, 72))
+    assert ferrot.read(path).spacing == (0.25, 0.25)
+    for code in range(1, 9):
+        tifffile.imwrite(path, PIXELS, extratags=[(274, "H", 1, code)])
+        stored = Image.fromarray(PIXELS)
+        stored.getexif()[274] = code
+        np.testing.assert_allclose(255 * np.asarray(ferrot.read(path)), np.asarray(ImageOps.exif_transpose(stored)))
+
+
+def test_voxels_are_placed_by_the_affine(tmp_path):
+    turned = nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(0.3, 0.2, 0.1) * [2, 1, 3], [5, -7, 9])
+    sheared = nibabel.affines.from_matvec([[2, 1, 0], [0, 1, 0], [0, 0, 3]], [1, 2, 3])
+    voxels = (VOLUME / VOLUME.sum()).astype(np.float32)
+
+    def saved(name, image):
+        nibabel.save(image, tmp_path / name)
+        return ferrot.read(tmp_path / name)
+
+    for affine in (np.diag([2.0, 1, 3, 1]), turned, sheared):
+        image = nibabel.Nifti1Image(voxels, affine)
+        own = saved("own.nii", image)
+        places = nibabel.affines.apply_affine(affine, np.indices(voxels.shape).reshape(3, -1).T)
+        np.testing.assert_allclose(own.points, places, atol=1e-5)
+        reoriented = saved("reoriented.nii", image.as_reoriented([[1, -1], [2, 1], [0, -1]]))
+        assert ferrot.solve_sample(own, reoriented, reg=0).value < 1e-9
+        assert ferrot.solve_sample(own, places, b=voxels.ravel(), reg=0).value < 1e-9
+        moved = saved(
+            "moved.nii", nibabel.Nifti1Image(voxels, nibabel.affines.from_matvec(np.eye(3), [3, 0, 4]) @ affine)
+        )
+        assert ferrot.solve_sample(own, moved, reg=0).value == pytest.approx(25, 1e-5)
+        flipped = saved("flipped.nii", nibabel.Nifti1Image(voxels[::-1, ::-1], affine))
+        expected = ferrot.solve_sample(places, places, voxels.ravel(), voxels[::-1, ::-1].ravel(), reg=0).value
+        assert ferrot.solve_sample(own, flipped, reg=0).value == pytest.approx(expected, 1e-5)
 
 
 def test_an_index_keeps_its_spelling(tmp_path):
@@ -201,7 +246,7 @@ def test_a_table_of_many_blocks_reads_as_pandas_wrote_it(ending, encoding, tmp_p
 
 
 def test_what_comes_after_the_first_rows_is_still_checked(tmp_path):
-    head, path = "x,y,z\n" + "0.123456789,1.123456789,\n" * 150_000, tmp_path / "long.csv"
+    head, path = "x,y,note\n" + "0.123456789,1.123456789,\n" * 150_000, tmp_path / "long.csv"
     for tail, message in [
         ("1,2,3\n", "line 2, column 3.*missing"),
         ("1,oops,\n", "line 150002, column 2"),
@@ -209,9 +254,8 @@ def test_what_comes_after_the_first_rows_is_still_checked(tmp_path):
     ]:
         path.write_text(head + tail)
         refused(path, message)
-    path.write_text(head + "Total,7,\n")
-    with pytest.warns(UserWarning, match="line 150002 is a summary"), pytest.warns(match='no values: column 3 \\("z"'):
-        assert ferrot.read(path).shape == (150_000, 2)
+    path.write_text(head + "Total,168518.5,\n")
+    assert ferrot.read(path, columns="x,y").shape == (150_000, 2)
 
 
 def test_a_wide_table_keeps_its_names(tmp_path):
@@ -237,3 +281,20 @@ def test_a_header_is_told_as_python_or_the_command_would(tmp_path):
     for header in (0, "infer"):
         with pytest.raises(ValueError, match="header: must be True or False"):
             ferrot.read(path, header=header)
+
+
+@pytest.mark.parametrize("name", ["image.png", "image.jpg"])
+def test_pixels_have_the_shape_that_a_picture_states(tmp_path, name):
+    Image.fromarray(np.full((11, 41), 200, np.uint8)).save(tmp_path / name, dpi=(254, 127))
+    assert ferrot.read(tmp_path / name).points[-1] == pytest.approx([0.5, 1])
+
+
+def test_a_grid_in_millimetres_is_refused_beside_one_with_no_size(tmp_path):
+    metadata = {"unit": "um", "zunit": "nm", "spacing": 500, "axes": "ZYX"}
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.ones((2, 3, 5), np.uint8), imagej=True, resolution=(4, 4), metadata=metadata
+    )
+    found = ferrot.read(tmp_path / "a.tif")
+    assert found.spacing == pytest.approx((5e-4, 2.5e-4, 2.5e-4))
+    with pytest.raises(ValueError, match="millimetres"):
+        ferrot.sinkhorn_divergence(found, np.asarray(found), grid=True)

@@ -62,9 +62,9 @@ def test_mesh_distances_cross_the_faces():
     assert_allclose(ferrot.mesh_distances(square, [[0, 1, 2], [0, 2, 3]]), cdist(square, square))
 
 
-def test_a_barycenter_on_a_cost_matrix_is_that_on_its_grid():
+def test_a_barycenter_on_a_cost_matrix_is_that_on_its_points():
     line = np.linspace(0, 1, 30)
     bumps = [np.exp(-(((line - centre) / 0.1) ** 2)) for centre in (0.3, 0.7)]
     options = {"reg": 0.01, "unbalanced": 0.2, "unbalanced_type": "hellinger", "tol": 1e-5}
     found = ferrot.barycenter(bumps, M=(line[:, None] - line) ** 2, **options)
-    assert_allclose(found.masses, ferrot.barycenter(bumps, grid=True, **options).masses, atol=1e-3)
+    assert_allclose(found.masses, ferrot.barycenter([line, line], bumps, support=line, **options).masses, atol=1e-3)

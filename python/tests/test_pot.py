@@ -10,6 +10,7 @@ import numpy as np
 import ot
 import pytest
 import scipy.sparse
+import scipy.special
 import torch
 from numpy.testing import assert_allclose
 
@@ -67,9 +68,16 @@ def compare(found, expected, tolerance):
         assert_allclose(found, expected, rtol=tolerance, atol=tolerance / 10)
 
 
+def documented_kl(_, p, q, mass=False, eps=1e-16, axis=None):
+    """POT's unbalanced values leave out KL's terms in the masses. Against ones it is the entropy, with no constant."""
+    return np.sum(p * np.log(p / q + eps) - p + (0 if np.all(q == 1) else q), axis=axis)
+
+
 def check(case, seed, tolerance):
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("ignore")
+        if "unbalanced" in case.lower() and "gromov" not in case:
+            patch.setattr(ot.backend.NumpyBackend, "kl_div", documented_kl)
         expected = eval(case, {"ot": ot, **inputs(seed)})
     compare(eval(case, {"ot": ferrot.pot, **inputs(seed)}), expected, tolerance)
 
@@ -153,7 +161,10 @@ ENTROPIC = [
     "ot.partial.entropic_partial_wasserstein(a, b, M, 0.1, 0.8, numItermax=5000, log=True)",
     "ot.partial.entropic_partial_wasserstein_logscale(a, 0.7 * b, M, 0.1, numItermax=2000)",
     *(f"ot.solve(M, 2 * a, 2 * b, 0.1, reg_type={kind!r})" for kind in ("KL", "entropy")),
-    *(f"ot.solve(M, 2 * a, b, 0.1, None, {kind!r}, 1, tol=1e-12, max_iter=9999).value" for kind in ("KL", "entropy")),
+    *(
+        f"ot.solve(M, 2 * a, b, 0.1, None, {kind!r}, unbalanced=1, tol=1e-12, max_iter=9999).value"
+        for kind in ("KL", "entropy")
+    ),
     "ot.solve(M, 2 * a, b, 0.1, unbalanced=(np.inf, 1)), ot.solve(M, a, b, 0.1, c, unbalanced=(np.inf, 1))",
     "ot.solve(M, 2 * a, b, 0.1, unbalanced=1).potentials, ot.solve(M, 2 * a, b, unbalanced=0.3, max_iter=30_000).value",
     "np.add.outer(*ot.solve(M, a, b, 0.1).potentials), ot.solve(M, a, b, 0.1).marginals",
@@ -318,8 +329,58 @@ def test_bad_input():
     ):
         with pytest.raises(ValueError):
             call()
-    with pytest.warns(UserWarning, match="leaves the masses out"):
-        assert abs(ferrot.pot.solve(M, a, b, 0.1, unbalanced=1).value) < 1e-7
+
+
+@pytest.mark.parametrize("rhos", [(1.0, 1.0), (np.inf, 0.5), (0.3, 2.0)])
+@pytest.mark.parametrize("reference", ["product", "c", "entropy"])
+def test_an_unbalanced_value_is_the_documented_objective(rhos, reference):
+    given = inputs(0)
+    a, b, M, c = given["a"], 1.5 * given["b"], given["M"], given["c"]
+    options = {"product": {}, "c": {"c": c}, "entropy": {"reg_type": "entropy"}}[reference]
+    found = ferrot.pot.solve(M, a, b, 0.1, unbalanced=rhos, **options)
+    plan, kl = found.plan, lambda p, q: scipy.special.kl_div(p, q).sum()
+    entropy = kl(plan, 1) - plan.size if reference == "entropy" else kl(plan, options.get("c", np.outer(a, b)))
+    marginals = zip(rhos, (plan.sum(1), plan.sum(0)), (a, b), strict=True)
+    expected = (M * plan).sum() + 0.1 * entropy + sum(rho * kl(p, q) for rho, p, q in marginals if rho < np.inf)
+    total = ferrot.pot.sinkhorn_unbalanced2(a, b, M, 0.1, rhos, returnCost="total", **options)
+    assert_allclose([found.value, total], expected, 1e-5)
+
+
+@pytest.mark.parametrize("mass", [1.0, 1e-9, 1e6])
+def test_unequal_masses_are_refused_at_any_scale(mass):
+    given = inputs(0)
+    a, b, M, x, y = mass * given["a"], 1.1 * mass * given["b"], given["M"], given["x"], given["y"]
+    for call in (
+        lambda: ferrot.pot.emd(a, b, M),
+        lambda: ferrot.pot.sinkhorn(a, b, M, 0.1),
+        lambda: ferrot.pot.solve(M, a, b),
+        lambda: ferrot.pot.emd2_1d(x[:, 0], y[:, 0], a, b),
+        lambda: ferrot.pot.wasserstein_1d(x, y, a, b),
+        lambda: ferrot.pot.solve_sample(x, y, a, b, method="1d"),
+    ):
+        with pytest.raises(ValueError, match="same sum"):
+            call()
+
+
+def test_a_high_or_infinite_power():
+    x, y = np.zeros((1, 2)), np.array([[3e3, 4e3], [0, 0]])
+    for array in (np.asarray, jnp.asarray):
+        for p, expected in {3: 91 ** (1 / 3), 500: 4, np.inf: 4}.items():
+            assert_allclose(ferrot.pot.dist(array(x), array(y), "minkowski", p), [[1e3 * expected, 0]], 1e-6)
+    for p in (np.inf, np.nan, 0.5):
+        for call in (ferrot.pot.wasserstein_1d, ferrot.pot.partial.partial_wasserstein_1d):
+            with pytest.raises(ValueError, match="p: must be"):
+                call(y[0], y[1], p=p)
+
+
+@pytest.mark.parametrize("norm", ["max", "median", "log"])
+def test_costs_are_normalised_in_place_where_pot_does(norm):
+    for array in (np.array, torch.tensor):
+        ours, theirs = (array(inputs(0)["M"]) for _ in range(2))
+        assert_allclose(ferrot.pot.utils.cost_normalization(ours, norm), ot.utils.cost_normalization(theirs, norm))
+        assert_allclose(ours, theirs)
+    costs = torch.tensor(inputs(0)["M"], requires_grad=True)
+    assert torch.autograd.gradcheck(lambda own: ferrot.pot.utils.cost_normalization(own + 1, norm), costs)
 
 
 @pytest.mark.parametrize(

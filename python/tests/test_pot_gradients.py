@@ -90,9 +90,95 @@ def test_grad_says_what_is_differentiated():
     assert not ferrot.pot.emd([], [], M).requires_grad
 
 
-def test_a_strength_that_requires_a_gradient_warns():
-    M = torch.rand(3, 3, requires_grad=True)
-    with pytest.warns(UserWarning, match="reg: requires a gradient"):
-        ferrot.pot.sinkhorn2([], [], M, 0.1 * M.max())
-    with pytest.warns(UserWarning, match="reg_m: requires a gradient"):
-        ferrot.pot.sinkhorn_unbalanced([], [], M, 0.1, (1, M.max()))
+def tensors(**changed):
+    return [torch.tensor(own, requires_grad=True) for own in {**ARRAYS, **changed}.values()]
+
+
+def with_empty_points():
+    return {"u": ARRAYS["u"] * [1, 1, 0, 1, 1], "v": ARRAYS["v"] * [1, 0, 1, 1]}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "ot.emd2(a, b, M)",
+        "ot.sinkhorn2(a, b, M, 0.1)",
+        "(ot.sinkhorn(a, b, M, 0.1) * probe).sum()",
+        "ot.bregman.empirical_sinkhorn_divergence(x, y, 0.3, a, b).sum()",
+        "ot.solve(M, a, b, 0.1).value",
+        "ot.solve(M, u, v, 0.1, unbalanced=1).value",
+        *(f"ot.sinkhorn_unbalanced2(u, v, M, 0.1, {rhos}, {TIGHT})" for rhos in ("(1, 0.3)", "(inf, 1)", "(0, 1)")),
+        "ot.unbalanced.mm_unbalanced2(u, v, M, 1)",
+        "ot.solve(M, u, v, 0.1, unbalanced=0.2, unbalanced_type='TV').value_linear",
+        "(ot.partial.entropic_partial_wasserstein(u, v, M, 0.1, 2) * probe).sum()",
+        "ot.gromov.entropic_fused_gromov_wasserstein2(M, C1, C2, a, b, epsilon=0.1)",
+    ],
+)
+def test_the_gradient_in_a_weight_of_0_is_the_one_sided_slope(case):
+    arrays, step = with_empty_points(), 1e-5
+    variables = tensors(**arrays)
+    gradients = torch.autograd.grad(evaluate(case, ferrot.pot, *variables), variables[2:])
+    for (name, weights), found in zip(arrays.items(), gradients, strict=True):
+        ends = [tensors(**{**arrays, name: weights + own * (weights == 0)}) for own in (step, 0)]
+        ahead, here = (evaluate(case, ferrot.pot, *end).item() for end in ends)
+        assert found[weights == 0].item() == pytest.approx((ahead - here) / step, 5e-3, 1e-4), name
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "ot.solve(M, a, b, 0.1, reg_type='entropy').value",
+        "ot.sinkhorn_unbalanced2(u, v, M, 0.1, 1, reg_type='entropy')",
+    ],
+)
+def test_an_infinite_slope_raises(case):
+    variables = tensors(**with_empty_points())
+    with pytest.raises(ValueError, match="infinite"):
+        evaluate(case, ferrot.pot, *variables).backward()
+    x, y, u, v = variables
+    assert torch.autograd.grad(evaluate(case, ferrot.pot, x, y, u.detach(), v.detach()), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("case", [case for case in SHARED + OURS if "_1d" not in case and "ot.dist" not in case])
+def test_a_second_derivative_raises(case):
+    x, *others = tensors()
+    (first,) = torch.autograd.grad(evaluate(case, ferrot.pot, x, *others), x, create_graph=True)
+    torch.testing.assert_close(first, gradient(case, ferrot.pot)[0])
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        torch.autograd.grad(first.square().sum(), x)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "ot.sinkhorn2(a, b, M, 0.1 * M.max())",
+        "ot.sinkhorn_unbalanced(u, v, M, 0.1, (1, M.max()))",
+        "ot.unbalanced.mm_unbalanced2(u, v, M, 1, reg=M.max())",
+        "ot.partial.partial_wasserstein2(u, v, M, u[0])",
+        "ot.barycenter(a[:, None], C1, 0.1)",
+        "ot.lp.free_support_barycenter([x], [a], y.detach())",
+        "ot.solve(M, u, v, unbalanced=0.2, unbalanced_type='TV').value_linear",
+        "ot.solve_gromov(C1, C2, M, a, b).value_quad",
+        "ot.solve_gromov(C1, C2, M, a, b, reg=0.1, unbalanced=1).value_linear",
+    ],
+)
+def test_a_gradient_that_would_be_left_out_raises(case):
+    with pytest.raises(NotImplementedError, match="detach"):
+        gradient(case, ferrot.pot)
+
+
+@pytest.mark.parametrize("unbalanced", [None, 1.0])
+def test_a_gromov_value_has_no_silent_slope_in_a_weight_of_0(unbalanced):
+    line, a = torch.arange(3.0), torch.tensor([0.5, 0, 0.5], requires_grad=True)
+    distances = (line[:, None] - line).abs()
+    value = ferrot.pot.solve_gromov(distances, distances, a=a, reg=0.1, unbalanced=unbalanced).value
+    with pytest.raises(NotImplementedError, match="one is 0"):
+        value.backward()
+
+
+def test_a_gradient_through_entropic_potentials_raises():
+    costs = torch.tensor([[0.0, 1], [2, 0]], requires_grad=True)
+    found, log = ferrot.pot.solve(costs, reg=0.5), ferrot.pot.sinkhorn([], [], costs, 0.5, log=True)[1]
+    for potential in (found.potentials[0], log["u"]):
+        with pytest.raises(NotImplementedError, match="potentials"):
+            (potential.sum() + costs.sum()).backward()

@@ -144,7 +144,8 @@ def test_defaults():
         ferrot.solve_sample_batch([X], [Y])[0],
     ):
         check_whole(result, (3, 2))
-        check_solution(result, M, *UNIFORM, 0.01 * M.mean(), tolerance=5e-3)
+        check_solution(result, M, *UNIFORM, result.reg, tolerance=5e-3)
+        assert 0.005 < result.reg / M.mean() < 0.02
 
 
 @pytest.mark.parametrize(

@@ -69,14 +69,23 @@ def test_a_large_fused_problem_states_its_errors():
     assert np.linalg.norm(result.lazy_plan.barycentric_map() - x, axis=1).mean() < 0.1
 
 
-def test_distances_that_no_factors_fit_warn():
+def test_distances_that_no_factors_fit_are_not_converged():
     x, y = np.random.default_rng(5).random((2, 10_100, 2))
-    with pytest.warns(UserWarning, match="may mean little"):
+    with pytest.warns(ferrot.ConvergenceWarning, match="over 10% off"):
         result = ferrot.solve_gromov_sample(x, y[:100], metric="knn:1", reg=1.0, unbalanced=1.0)
-    assert result.distance_error > 0.45
+    assert result.status == "approximate" and result.distance_error > 0.45
 
 
 def test_gradients_of_large_spaces_are_refused_before_the_solve():
     x = np.random.default_rng(6).random((10_100, 2))
     with pytest.raises(ValueError, match="gradients take at most"):
         ferrot.gromov_loss(x, x[:100], metric="euclidean", gradients=True)
+
+
+@pytest.mark.parametrize("solve", [ferrot.solve_gromov_sample, ferrot.gromov_loss])
+def test_a_gromov_plan_that_has_lost_its_mass_names_a_strength_that_keeps_it(solve):
+    x, y = np.random.default_rng(0).normal(size=(2, 100, 2))
+    with pytest.warns(UserWarning, match="lost nearly all its mass") as told:
+        solve(x, 50 * y, metric="euclidean", reg=0.01, unbalanced=0.01)
+    strength = float(str(told[-1].message).split("unbalanced=")[1].split()[0])
+    assert ferrot.solve_gromov_sample(x, 50 * y, metric="euclidean", unbalanced=strength).mass > 0.5

@@ -22,23 +22,28 @@ X, Y, A = RNG.random((12, 2)), RNG.random((9, 2)), np.append(RNG.random(11), 0)
 COSTS = ((X[:, None] - Y) ** 2).sum(2)
 DISTANCES = [np.linalg.norm(own[:, None] - own, axis=2) for own in (X, Y)]
 SOLVES = {
-    "points": lambda: ferrot.solve_sample(X, Y),
-    "weights": lambda: ferrot.solve_sample(X, Y, A, metric="euclidean", reg=0.1, unbalanced=(1 + A, "tv:0.3")),
-    "scaled": lambda: ferrot.solve_sample(X, Y, reg=0.05, unbalanced=2, scale_cost="median", tol=1e-9),
-    "counting": lambda: ferrot.solve_sample(X, Y, A, reg=0.1, reg_type="entropy", unbalanced=1),
-    "partial": lambda: ferrot.solve_sample(X, Y, reg=0.05, unbalanced=0.6, unbalanced_type="partial"),
-    "wfr": lambda: ferrot.solve_sample(X, Y, metric="wfr:0.1", reg=0.01, unbalanced=1),
-    "exact": lambda: ferrot.solve_sample(X, Y, reg=0),
-    "exact partial": lambda: ferrot.solve_sample(X, Y, reg=0, unbalanced=0.5, unbalanced_type="partial"),
-    "matrix": lambda: ferrot.solve(np.where(COSTS > 0.8, np.inf, COSTS), unbalanced=1),
-    "f32 matrix with bans": lambda: ferrot.solve(np.where(COSTS > 0.8, 1e30, COSTS).astype("f"), unbalanced=1),
-    "grid": lambda: ferrot.solve_sample(A.reshape(3, 4), Y[:, 0].reshape(3, 3), grid=True, unbalanced=1),
-    "factored gromov": lambda: ferrot.solve_gromov_sample(X, Y, unbalanced=1),
-    "fused gromov": lambda: ferrot.solve_gromov_sample(X, Y, features=(X, Y)),
-    "gromov": lambda: ferrot.solve_gromov_sample(X, Y, metric="euclidean"),
-    "exact gromov": lambda: ferrot.solve_gromov(*DISTANCES, reg=0),
-    "exact gromov of points": lambda: ferrot.solve_gromov_sample(X, Y, reg=0),
+    "points": lambda **own: ferrot.solve_sample(X, Y, **own),
+    "weights": lambda **own: ferrot.solve_sample(
+        X, Y, A, metric="euclidean", reg=0.1, unbalanced=(1 + A, "tv:0.3"), **own
+    ),
+    "scaled": lambda **own: ferrot.solve_sample(X, Y, reg=0.05, unbalanced=2, scale_cost="median", tol=1e-9, **own),
+    "counting": lambda **own: ferrot.solve_sample(X, Y, A, reg=0.1, reg_type="entropy", unbalanced=1, **own),
+    "partial": lambda **own: ferrot.solve_sample(X, Y, reg=0.05, unbalanced=0.6, unbalanced_type="partial", **own),
+    "wfr": lambda **own: ferrot.solve_sample(X, Y, metric="wfr:0.1", reg=0.01, unbalanced=1, **own),
+    "exact": lambda **own: ferrot.solve_sample(X, Y, reg=0, **own),
+    "exact partial": lambda **own: ferrot.solve_sample(X, Y, reg=0, unbalanced=0.5, unbalanced_type="partial", **own),
+    "matrix": lambda **own: ferrot.solve(np.where(COSTS > 0.8, np.inf, COSTS), unbalanced=1, **own),
+    "f32 matrix with bans": lambda **own: ferrot.solve(
+        np.where(COSTS > 0.8, 1e30, COSTS).astype("f"), unbalanced=1, **own
+    ),
+    "grid": lambda **own: ferrot.solve_sample(A.reshape(3, 4), Y[:, 0].reshape(3, 3), grid=True, unbalanced=1, **own),
+    "factored gromov": lambda **own: ferrot.solve_gromov_sample(X, Y, unbalanced=1, **own),
+    "fused gromov": lambda **own: ferrot.solve_gromov_sample(X, Y, features=(X, Y), **own),
+    "gromov": lambda **own: ferrot.solve_gromov_sample(X, Y, metric="euclidean", **own),
+    "exact gromov": lambda **own: ferrot.solve_gromov(*DISTANCES, reg=0, **own),
+    "exact gromov of points": lambda **own: ferrot.solve_gromov_sample(X, Y, reg=0, **own),
 }
+AT_DEFAULT_REG = {"points", "matrix", "f32 matrix with bans", "grid", "factored gromov", "fused gromov", "gromov"}
 
 
 def outcome(call):
@@ -91,7 +96,8 @@ def test_other_results_and_plans(tmp_path):
 def test_the_stored_sample_of_version_2_opens():
     batch = ferrot.load(STORED / "cases" / "format-2.zip")
     for found, name in zip(batch, SOLVES, strict=True):
-        expected = SOLVES[name]()
+        # Where it was solved at the default, that was the default of its release.
+        expected = SOLVES[name](reg=found.reg) if name in AT_DEFAULT_REG else SOLVES[name]()
         assert_allclose(found.value, expected.value, rtol=1e-2)
         assert_allclose(found.lazy_plan.to_dense().sum(0), found.marginal_b, rtol=1e-4, atol=1e-9)
         assert_allclose(found.plan, expected.plan, atol=1e-2 * expected.plan.max())

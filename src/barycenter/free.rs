@@ -3,6 +3,8 @@
 //!
 //! Under a penalty, a measure that is out of the start's reach exerts no pull. Other starts are then tried.
 
+use std::collections::HashMap;
+
 use super::{Barycenter, BarycenterSolution, CheckedBarycenter, Member};
 use crate::device::Device;
 use crate::error::Result;
@@ -10,6 +12,7 @@ use crate::losses::{Loss, Objective};
 use crate::model::{Cost, Measure, Penalty, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
+use crate::numeric::random::uniform_at;
 use crate::numeric::statistics::{dot, weighted_sum};
 use crate::plan::{Status, Work};
 use crate::sinkhorn::{Gradient, Sinkhorn};
@@ -27,6 +30,8 @@ const START_ITERATIONS: usize = 20;
 const COLLAPSED_SHARE: f64 = 1e-6;
 /// A rate is halved when its step turns round, and otherwise recovers by this factor.
 const RATE_RECOVERY: f64 = 1.2;
+/// Duplicate points are parted by this share of the blur √ε.
+const PARTING: f64 = 0.01;
 
 /// A local minimum.
 struct Descended {
@@ -107,10 +112,15 @@ fn descend(
     let loss = if settings.debiased { Loss::Divergence(solver) } else { Loss::Transport(solver) };
     let mut objectives = members
         .iter()
-        .map(|member| Objective::new(loss.clone(), device, &member.problem))
+        .map(|member| Objective::new(loss.clone(), device, &member.problem).map(Objective::term_by_term))
         .collect::<Result<Vec<_>>>()?;
     let lightest = settings.measures.iter().map(Measure::mass).fold(f64::INFINITY, f64::min);
     let mut growth_rule = GrowthRule::new(checked);
+    // Parted points start near a saddle, where a small step that is still growing is no sign of a minimum.
+    let (mut is_leaving_saddle, mut last_residual) = (false, 0.0);
+    if let Some(parted) = with_duplicates_parted(&measure, PARTING * epsilon.sqrt())? {
+        (measure, is_leaving_saddle) = (parted, true);
+    }
     loop {
         let (points, weights) = (measure.points(), measure.weights());
         let (len, dimension) = (points.nrows(), points.ncols());
@@ -149,7 +159,8 @@ fn descend(
         if measure.mass() < COLLAPSED_SHARE * lightest && residual > settings.tolerance {
             status = status.and(Status::Collapsed);
         }
-        if residual <= settings.tolerance
+        is_leaving_saddle &= residual > std::mem::replace(&mut last_residual, residual);
+        if residual <= settings.tolerance && !is_leaving_saddle
             || matches!(status, Status::Stalled | Status::Cancelled | Status::Collapsed)
             || iterations >= settings.max_iterations
         {
@@ -171,6 +182,31 @@ fn descend(
     }
 }
 
+/// Points at one place get the same gradient, so they would move as one for ever. This moves each by up to `distance`
+/// along each axis, or gives `None` if no two are that close. At ε = 0 the plan itself parts them.
+fn with_duplicates_parted(measure: &Measure, distance: f64) -> Result<Option<Measure>> {
+    if distance == 0.0 {
+        return Ok(None);
+    }
+    let (points, mut counts) = (measure.points(), HashMap::new());
+    let cell =
+        |i: usize| points.row(i).iter().map(|x| ((x / distance).round() + 0.0).to_bits()).collect::<Vec<_>>();
+    (0..points.nrows()).for_each(|i| *counts.entry(cell(i)).or_insert(0) += 1);
+    if counts.len() == points.nrows() {
+        return Ok(None);
+    }
+    let is_duplicate: Vec<bool> = (0..points.nrows()).map(|i| counts[&cell(i)] > 1).collect();
+    let coordinates = points.as_slice().iter().enumerate().map(|(at, x)| {
+        x + if is_duplicate[at / points.ncols()] {
+            distance * (2.0 * uniform_at(at as u64) - 1.0)
+        } else {
+            0.0
+        }
+    });
+    Measure::new(Matrix::new(points.nrows(), points.ncols(), coordinates.collect()), measure.weights())
+        .map(Some)
+}
+
 fn unreached_share(weights: &[f64], marginal: &[f64]) -> f64 {
     let unreached = weights.iter().zip(marginal).filter(|&(weight, sent)| *sent < REACHED_RATIO * weight);
     unreached.map(|(weight, _)| weight).sum::<f64>() / weights.iter().sum::<f64>()
@@ -180,8 +216,9 @@ fn unreached_share(weights: &[f64], marginal: &[f64]) -> f64 {
 struct GrowthRule {
     /// About the loss's curvature in the log of a weight, per unit of weight: ρ + ε.
     curvature: f64,
-    /// Under TV and a range the loss has kinks, across which a step would swing for ever. The step's mean and its
-    /// deviations from that then each have a rate, here with their last values.
+    /// That curvature holds only under KL. Under TV and a range the loss has kinks, and under Berg it can be far steeper, so
+    /// a step could swing for ever. The step's mean and its deviations from that then each have a rate, here with their last
+    /// values.
     rates: Option<[(f64, Vec<f64>); 2]>,
     /// The least and the most total mass.
     masses: (f64, f64),
@@ -190,10 +227,10 @@ struct GrowthRule {
 impl GrowthRule {
     fn new(CheckedBarycenter { members, epsilon, entropy, masses, .. }: &CheckedBarycenter) -> Self {
         let rho = entropy.kl_rho().or(entropy.rho()).unwrap_or_else(|| members[0].problem.mean_cost());
-        let has_kinks = rho.is_finite() && entropy.steps().is_some();
+        let may_swing = entropy.kl_rho().is_none();
         Self {
             curvature: rho + epsilon,
-            rates: has_kinks.then(|| [(1.0, Vec::new()), (1.0, Vec::new())]),
+            rates: may_swing.then(|| [(1.0, Vec::new()), (1.0, Vec::new())]),
             masses: *masses,
         }
     }

@@ -93,7 +93,7 @@ impl Barycenter {
         Self { penalty, ..self }
     }
 
-    /// Sets ε. The default is 1% of the mean cost from the support to the measures, or less for a debiased image, whose
+    /// Sets ε. The default is the mean of that of each measure's [`Problem`] with the support, or less for a debiased image, whose
     /// ripples are then finer. Only a free support takes 0.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
@@ -285,7 +285,7 @@ impl BarycenterSolution {
         &self.measure
     }
 
-    /// The weights to show a person. A debiased image or volume has ripples beside its edges, which these average away
+    /// The weights to show a person. A debiased image or volume may have fine ripples, which these average away
     /// over √ε/2. Anything else has its own weights.
     pub fn smoothed_weights(&self) -> Vec<f64> {
         match self.measure.grid().filter(|_| self.rings) {

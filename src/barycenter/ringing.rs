@@ -1,4 +1,4 @@
-//! Debiasing is a deconvolution, so on an image it rings beside every edge that is sharper than √ε.
+//! Debiasing is a deconvolution, so an image rings wherever its start lacks the detail that is finer than √ε.
 
 use crate::model::Grid;
 

@@ -11,6 +11,7 @@ use rayon::prelude::*;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Geometry, Problem, Side};
+use crate::numeric::checkpoint;
 use crate::ops::lowering::kernels::BEST_STEP;
 use crate::ops::meter::PhaseGuard;
 use crate::ops::{Accuracy, Operators, Pass, Phase};
@@ -188,6 +189,7 @@ impl<'a> Pricing<'a> {
         self.record(BEST_STEP, self.geometry.pairs());
         let task_points = (TASK_PAIRS / bias.len()).max(side.pick(1, MIN_TASK_COLUMNS));
         let task = |(task, places): (usize, &mut [Place])| {
+            checkpoint();
             let first = task * task_points;
             match (&self.geometry, side) {
                 (Geometry::Dense(costs), Side::B) => {

@@ -9,8 +9,8 @@ use nalgebra::{DMatrix, DMatrixView};
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::Side;
-use crate::numeric::Matrix;
 use crate::numeric::random::uniform_at;
+use crate::numeric::{Matrix, checkpoint};
 use crate::ops::Array;
 
 /// Enough for the distances on a shape or a neighbour graph, and far cheaper than an exact product.
@@ -57,6 +57,7 @@ impl LowRankApproximation {
 fn factorise((matrix, mean): (&Matrix, f64)) -> Option<[DMatrix<f64>; 2]> {
     let len = matrix.nrows();
     let times = |vectors: &DMatrix<f64>| {
+        checkpoint();
         let (mut image, shift) =
             (DMatrixView::from_slice(matrix.as_slice(), len, len) * vectors, mean * vectors.row_sum());
         image.row_iter_mut().for_each(|mut row| row -= &shift);

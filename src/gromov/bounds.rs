@@ -9,8 +9,8 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::exact::monotone_plan;
 use crate::model::{Measure, Penalty, Problem, Side};
-use crate::numeric::Matrix;
 use crate::numeric::statistics::weighted_sum;
+use crate::numeric::{Matrix, checkpoint};
 use crate::sinkhorn::{Sinkhorn, Solution};
 
 /// The quantiles that stand for a histogram of distances. They are the dimension of the points in [`matching`], so
@@ -103,11 +103,13 @@ impl GromovProblem {
     }
 
     fn local_bound(&self, device: &Device, shares: &[Vec<f64>; 2]) -> Result<f64> {
+        self.check_histogram_memory()?;
         let [a, b] = Side::BOTH.map(|side| {
             let histogram = |i| local_histogram(&self.spaces[side], &shares[side], i);
             (0..shares[side].len()).into_par_iter().map(histogram).collect::<Vec<_>>()
         });
-        let costs = a.par_iter().flat_map_iter(|a| b.iter().map(move |b| line_cost(a, b, self.exponent)));
+        let rows = a.par_iter().inspect(|_| checkpoint());
+        let costs = rows.flat_map_iter(|a| b.iter().map(move |b| line_cost(a, b, self.exponent)));
         let costs = Matrix::new(a.len(), b.len(), costs.collect());
         let problem = Problem::from_cost_matrix(&costs, &shares[0], &shares[1])?;
         let solution = Sinkhorn::default()

@@ -19,8 +19,8 @@ use super::space::Space;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::Side;
-use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
+use crate::numeric::{Matrix, checkpoint};
 use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase};
 
 /// The least rows of a thread's task, so that a small matrix is not split among threads that cost more to wake.
@@ -50,6 +50,7 @@ struct SplitDistances {
 
 /// The largest `|entry − centre|`, or 1 if that is 0.
 fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
+    checkpoint();
     let largest = matrix.as_slice().iter().fold(0.0, |largest, entry| (entry - centre).abs().max(largest));
     if largest > 0.0 { largest } else { 1.0 }
 }
@@ -73,6 +74,7 @@ impl SplitDistances {
     /// For each row, the mean of the centred distances and that of their squares.
     fn moments(&self, marginal: &[f64]) -> (Vec<f64>, Vec<f64>) {
         let row = |scratch: &mut Vec<f64>, i: usize| {
+            checkpoint();
             scratch.clear();
             scratch.extend(self.symmetric.row(i).iter().map(|d| d - self.mean));
             let first = dot(scratch, marginal);
@@ -95,6 +97,7 @@ impl<'a> Dense<'a> {
         approximates: bool,
     ) -> Result<Self> {
         let _preparing = device.meter().phase(Phase::Prepare);
+        problem.check_entropic_memory(device)?;
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let (lens, mut terms, mut parts) = (problem.lens(), Vec::new(), None);
         if let Some(weight) = problem.mismatch().product_weight() {

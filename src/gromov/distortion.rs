@@ -7,12 +7,15 @@ use super::mismatch::Mismatch;
 use super::problem::GromovProblem;
 use crate::error::Result;
 use crate::model::Side;
-use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
+use crate::numeric::{Matrix, checkpoint};
 use crate::plan::SparsePlan;
 
 /// The least rows of a thread's share of a matrix product.
 const MIN_TASK_ROWS: usize = 128;
+/// Between two checkpoints, a product takes at most this many rows, and this many terms of each sum.
+const MAX_TASK_ROWS: usize = 1_024;
+const BLOCK_DEPTH: usize = 256;
 
 pub(super) struct Distortion {
     mismatch: Mismatch,
@@ -31,16 +34,19 @@ fn product(left: &Matrix, right: &Matrix) -> Matrix {
     let (depth, columns) = (right.nrows(), right.ncols());
     let (mut values, right) =
         (vec![0.0; left.nrows() * columns], DMatrixView::from_slice(right.as_slice(), columns, depth));
-    let task_rows = left.nrows().div_ceil(rayon::current_num_threads()).max(MIN_TASK_ROWS);
+    let task_rows = left.nrows().div_ceil(rayon::current_num_threads()).clamp(MIN_TASK_ROWS, MAX_TASK_ROWS);
     values.par_chunks_mut(task_rows * columns).zip(left.as_slice().par_chunks(task_rows * depth)).for_each(
         |(values, left)| {
             let rows = left.len() / depth;
-            DMatrixViewMut::from_slice(values, columns, rows).gemm(
-                1.0,
-                &right,
-                &DMatrixView::from_slice(left, depth, rows),
-                0.0,
+            let (mut values, left) = (
+                DMatrixViewMut::from_slice(values, columns, rows),
+                DMatrixView::from_slice(left, depth, rows),
             );
+            for first in (0..depth).step_by(BLOCK_DEPTH) {
+                checkpoint();
+                let terms = BLOCK_DEPTH.min(depth - first);
+                values.gemm(1.0, &right.columns(first, terms), &left.rows(first, terms), 1.0);
+            }
         },
     );
     Matrix::new(left.nrows(), columns, values)
@@ -48,6 +54,7 @@ fn product(left: &Matrix, right: &Matrix) -> Matrix {
 
 impl Distortion {
     pub fn new(problem: &GromovProblem) -> Result<Self> {
+        problem.check_exact_memory()?;
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
         let mut orientations = vec![distances.each_ref().map(transposed), distances];
         orientations.dedup();
@@ -94,6 +101,7 @@ impl Distortion {
             if let Some(weight) = weight {
                 let [of_a, of_b] = Side::BOTH.map(|side| {
                     let terms = |i| {
+                        checkpoint();
                         side.pick(a, b)
                             .row(i)
                             .iter()
@@ -110,6 +118,7 @@ impl Distortion {
             } else {
                 rows.for_each(|(i, sums)| {
                     for (j, sum) in sums.iter_mut().enumerate() {
+                        checkpoint();
                         let terms =
                             entries.iter().map(|&(k, l, mass)| mass * self.mismatch.of(a[(i, k)], b[(j, l)]));
                         *sum += share * terms.sum::<f64>();

@@ -5,11 +5,22 @@ use std::ops::ControlFlow;
 use super::problem::GromovProblem;
 use super::settings::{Gromov, Origin};
 use super::solution::GromovSolution;
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Side};
 use crate::plan::{Status, Work};
 use crate::sinkhorn::Gradient;
+
+/// The gradient's size goes as √S, for a divergence S, and its error as the residual times √V, for terms of size V. So the
+/// residual must be under the tolerance times this many √(S/V).
+const GRADIENT_MARGIN: f64 = 3.0;
+/// A second solve aims this far under the residual that should just suffice, and no lower than the finest tolerance.
+const SAFETY: f64 = 0.3;
+const FINEST_TOLERANCE: f64 = 1e-7;
+/// f32 rounds a term by about 10⁻⁶ of the product plan's cost, which is 1% of a divergence at this share of that cost.
+const MIN_F32_SHARE: f64 = 1e-4;
+/// A divergence is resolved down to this share of its terms. Under that, one that is negative is 0.
+const SMALLEST_SHARE: f64 = 1e-5;
 
 /// `SGW_ε = GW_ε(a, b) − ½GW_ε(a, a) − ½GW_ε(b, b) + ½ε(m(α)² − m(β)²)²`.
 #[derive(Clone, Debug)]
@@ -23,6 +34,16 @@ pub struct GromovDivergence {
 }
 
 impl GromovDivergence {
+    fn of_terms(solution: GromovSolution, self_solutions: [GromovSolution; 2]) -> Self {
+        let [a, b] = solution.problem.spaces.each_ref().map(|space| space.mass().powi(2));
+        let (mut value, mut status) =
+            (solution.value() + solution.epsilon() / 2.0 * (a - b).powi(2), solution.status());
+        for own in &self_solutions {
+            (value, status) = (value - own.value() / 2.0, status.and(own.status()));
+        }
+        Self { value, status, solution, self_solutions: Some(self_solutions), work: Work::default() }
+    }
+
     /// The divergence. With equal penalties it is 0 from a space to itself. Whether it can be negative is an open question.
     pub fn value(&self) -> f64 {
         self.value
@@ -146,17 +167,53 @@ impl Gromov {
                 Some([_, known]) if side == Side::B => Ok(known.clone()),
                 _ => solve(&self_problems[side], Origin::Identity),
             })?;
-        let [a, b] = problem.spaces.each_ref().map(|space| space.mass().powi(2));
-        let (mut value, mut status) = (solution.value() + epsilon / 2.0 * (a - b).powi(2), solution.status());
-        for own in &self_solutions {
-            (value, status) = (value - own.value() / 2.0, status.and(own.status()));
+        let found = GromovDivergence::of_terms(solution, self_solutions);
+        let found = self.refined(device, found)?;
+        Ok(GromovDivergence { work: Work::so_far(device), ..found })
+    }
+
+    /// Between near copies the three terms almost cancel. They are then solved again from their plans, to a residual that
+    /// holds the gradient's relative error, and in f64 where f32's rounding would show in the value.
+    fn refined(&self, device: &Device, mut found: GromovDivergence) -> Result<GromovDivergence> {
+        let magnitude = found.solution.mass().powi(2) * found.solution.problem.cost_magnitude();
+        let mut tolerance = self.tolerance;
+        while let (Status::Converged, Some([a, b])) = (found.status, &found.self_solutions)
+            && found.distance_error() == 0.0
+        {
+            let (terms, size) = ([&found.solution, a, b], found.value.abs());
+            let largest = terms.iter().map(|term| term.value().abs()).fold(0.0, f64::max);
+            let needed = (self.tolerance * GRADIENT_MARGIN * (size / largest).sqrt()).max(FINEST_TOLERANCE);
+            let is_in_f32 = terms.iter().any(|term| term.precision() == Precision::F32);
+            let needs_f64 = size < MIN_F32_SHARE * magnitude;
+            if needs_f64 && is_in_f32 && !device.allows_f64() {
+                found.status = Status::Stalled;
+            }
+            if tolerance <= needed && !(needs_f64 && is_in_f32) || found.status == Status::Stalled {
+                break;
+            }
+            tolerance = tolerance.min((SAFETY * needed).max(FINEST_TOLERANCE));
+            let (solver, device) =
+                (self.clone().tolerance(tolerance), if needs_f64 { device.in_f64() } else { device.clone() });
+            let again =
+                |term: &GromovSolution| {
+                    let problem = term.problem.clone().epsilon(term.epsilon());
+                    solver.search(&device, &problem, Origin::Plan(term.plan()), &mut |_| {
+                        ControlFlow::Continue(())
+                    })
+                };
+            let terms = [again(terms[0])?, again(a)?, again(b)?];
+            let meets_tolerance = terms.iter().all(|term| term.residual() <= self.tolerance);
+            let [solution, self_solutions @ ..] = terms;
+            found = GromovDivergence::of_terms(solution, self_solutions);
+            // Under the floor, the finer tolerance is only a best effort.
+            if found.value.abs() <= SMALLEST_SHARE * largest
+                && meets_tolerance
+                && found.status != Status::Cancelled
+            {
+                (found.value, found.status) = (found.value.max(0.0), Status::Converged);
+                break;
+            }
         }
-        Ok(GromovDivergence {
-            value,
-            status,
-            solution,
-            self_solutions: Some(self_solutions),
-            work: Work::so_far(device),
-        })
+        Ok(found)
     }
 }

@@ -10,8 +10,8 @@ use super::solution::{GromovSolution, Source};
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result};
 use crate::model::{Cost, Side, Spread};
-use crate::numeric::Matrix;
 use crate::numeric::statistics::{dot, weighted_sum};
+use crate::numeric::{Matrix, checkpoint};
 use crate::plan::Plan;
 use crate::sinkhorn::Gradient;
 
@@ -51,6 +51,7 @@ impl GromovSolution {
 
     pub(super) fn gradient(&self, side: Side) -> Result<Gradient> {
         let (space, theta) = (&self.problem.spaces[side], self.problem.trade_off);
+        self.problem.check_gradient_memory(side)?;
         let plan = side.pick(self.plan(), self.plan().transpose());
         let (slopes, len) = (
             slopes(space, &self.problem.spaces[side.other()], plan, (self.problem.mismatch(), side))?,
@@ -71,7 +72,8 @@ impl GromovSolution {
             }
             _ => (0..len).map(|k| theta * slopes(i, k)).collect(),
         };
-        let values: Vec<f64> = (0..len).into_par_iter().flat_map_iter(row).collect();
+        let values: Vec<f64> =
+            (0..len).into_par_iter().inspect(|_| checkpoint()).flat_map_iter(row).collect();
         Ok(Gradient {
             points: Matrix::new(len, values.len() / len, values),
             weights: self.weight_gradient(side),

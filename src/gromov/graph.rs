@@ -7,8 +7,8 @@ use rayon::prelude::*;
 
 use super::neighbours::nearest;
 use crate::error::Result;
-use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
+use crate::numeric::{Matrix, checkpoint};
 
 /// The searches that bound every node's eccentricity, before each node that could still set the diameter gets its own.
 const BOUNDING_SEARCHES: usize = 32;
@@ -76,6 +76,7 @@ impl Graph {
 
     /// The length of the shortest path to each node, or ∞.
     fn paths_from(&self, source: usize) -> Vec<f64> {
+        checkpoint();
         let mut paths = vec![f64::INFINITY; self.len()];
         paths[source] = 0.0;
         match &self.lengths {
@@ -183,9 +184,14 @@ impl Graph {
             }
             order.retain(|&i| upper[i] > diameter);
         }
-        let of_group = |sources: &[usize]| match self.lengths {
-            Some(_) => sources.iter().map(|&source| longest(&self.paths_from(source))).fold(0.0, f64::max),
-            None => self.most_hops_from(sources) as f64,
+        let of_group = |sources: &[usize]| {
+            checkpoint();
+            match self.lengths {
+                Some(_) => {
+                    sources.iter().map(|&source| longest(&self.paths_from(source))).fold(0.0, f64::max)
+                }
+                None => self.most_hops_from(sources) as f64,
+            }
         };
         order.par_chunks(u64::BITS as usize).map(of_group).reduce(|| 0.0, f64::max).max(diameter)
     }

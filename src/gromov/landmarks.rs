@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::factors::Factors;
 use super::space::Space;
-use crate::numeric::Matrix;
+use crate::numeric::{Matrix, checkpoint};
 
 /// The lowest of these that meets the target is taken, or else the last. A pass takes about this many multiply-adds.
 const RANKS: [usize; 4] = [16, 32, 48, 64];
@@ -47,7 +47,8 @@ pub(super) fn factorise(space: &Space) -> Option<(Factors, f64)> {
     add_farthest(space, &shares, &mut landmarks, &mut columns);
 
     // A column per point, and a row per landmark.
-    let mut centred = DMatrix::from_fn(landmarks.len(), len, |l, i| columns[l][i]);
+    let by_point = Matrix::from_fn(len, landmarks.len(), |i, l| columns[l][i]);
+    let mut centred = DMatrix::from_vec(landmarks.len(), len, by_point.into_vec());
     drop(columns);
     let means = &centred * DVector::from_column_slice(&shares);
     centred.column_iter_mut().for_each(|mut point| point -= &means);
@@ -65,7 +66,13 @@ pub(super) fn factorise(space: &Space) -> Option<(Factors, f64)> {
                 .map_or(0.0, |&k| components.eigenvectors[(l, k)] * components.eigenvalues[k].powf(power))
         })
     };
-    let coordinates = scaled(-0.5) * &centred;
+    let whitening = scaled(-0.5);
+    let mut coordinates = DMatrix::zeros(whitening.nrows(), len);
+    for first in (0..len).step_by(TASK_ROWS) {
+        checkpoint();
+        let count = TASK_ROWS.min(len - first);
+        whitening.mul_to(&centred.columns(first, count), &mut coordinates.columns_mut(first, count));
+    }
     // The projection of C on u, which is orthonormal under the weights.
     let mut projection = scaled(0.5).insert_row(0, 0.0);
     projection.set_row(0, &means.transpose());
@@ -73,6 +80,7 @@ pub(super) fn factorise(space: &Space) -> Option<(Factors, f64)> {
     let truth = distances_to(space, &tests.iter().map(|test| test.0).collect::<Vec<_>>());
     let mut best: Option<(Factors, f64)> = None;
     for rank in RANKS.map(|rank| rank.min(coordinates.nrows())) {
+        checkpoint();
         let at_landmarks = DMatrix::from_fn(rank + 1, landmarks.len(), |k, l| {
             if k == 0 { 1.0 } else { coordinates[(k - 1, landmarks[l])] }
         });
@@ -118,6 +126,7 @@ fn add_farthest(space: &Space, shares: &[f64], landmarks: &mut Vec<usize>, colum
 /// Σ_i shares_i c_i c_iᵀ over the columns.
 fn covariance(centred: &DMatrix<f64>, shares: &[f64]) -> DMatrix<f64> {
     let part = |(task, shares): (usize, &[f64])| {
+        checkpoint();
         let own = centred.columns(task * TASK_ROWS, shares.len());
         own * DMatrix::from_fn(shares.len(), own.nrows(), |i, l| shares[i] * own[(l, i)])
     };
@@ -135,6 +144,7 @@ fn relative_error(factors: &Factors, shares: &[f64], tests: &[(usize, f64)], tru
     let total: f64 = tests.iter().map(|test| test.1).sum();
     let mean_of = |value: &(dyn Fn(&DVector<f64>, usize, f64) -> f64 + Sync)| {
         let row = |(&(i, weight), truth): (&(usize, f64), &Vec<f64>)| {
+            checkpoint();
             let image = factors.image(i);
             weight / total * (0..shares.len()).map(|k| shares[k] * value(&image, k, truth[k])).sum::<f64>()
         };

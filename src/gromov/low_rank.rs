@@ -17,8 +17,8 @@ use super::problem::GromovProblem;
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry, Side};
-use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
+use crate::numeric::{Matrix, checkpoint};
 use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Features, Operators, Pass};
 
@@ -69,6 +69,7 @@ impl Cloud {
     }
 
     fn moments(&self, marginal: &[f64]) -> Moments {
+        checkpoint();
         let mean = &self.table * DVector::from_column_slice(marginal);
         let mut centred = self.table.clone();
         centred.column_iter_mut().for_each(|mut point| point -= &mean);
@@ -83,6 +84,7 @@ impl Cloud {
 
     /// `constant + linear · coordinates` at each point, from `(constant, linear)`.
     fn affine(&self, function: &[f64]) -> Vec<f64> {
+        checkpoint();
         let points = self.table.as_slice().chunks(self.table.nrows());
         points.map(|point| function[0] + dot(&function[1..], &point[..self.rank])).collect()
     }

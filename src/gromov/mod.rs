@@ -10,6 +10,7 @@ mod dense;
 mod distortion;
 mod divergence;
 mod factors;
+mod footprint;
 mod gradient;
 mod graph;
 mod initial_plan;

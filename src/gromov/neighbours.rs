@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side, Spread};
-use crate::numeric::Matrix;
+use crate::numeric::{Matrix, checkpoint};
 use crate::ops::{Accuracy, Pass};
 
 /// With fewer points, comparing every pair takes less time than setting up the kernels.
@@ -37,6 +37,7 @@ pub(super) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
         vec![Vec::new(); len]
     };
     let row = |(i, list): (usize, Vec<(usize, f64)>)| {
+        checkpoint();
         let (found, reach) = among(i, &mut list.iter().map(|candidate| candidate.0));
         // Whatever the kernels left out is at least as far as their last candidate.
         let is_accurate = list.iter().all(|&(j, own)| (own - squared(i, j)).abs() <= KERNEL_ERROR * own);

@@ -11,8 +11,8 @@ use crate::numeric::Matrix;
 const RELATIVE_EPSILON: f64 = 0.01;
 /// The most pairs N·M under an exponent other than 2, where each step's contraction sums (N·M)² terms.
 const MAX_DIRECT_PAIRS: usize = 1 << 16;
-/// An inliers' cost under this share of the cost over all the points counts as 0, and does not set the default ε.
-const NEGLIGIBLE_COST: f64 = 1e-9;
+/// The inliers' cost sets the default ε down to this share of the cost over all the points, which f64 must also resolve.
+const MIN_INLIER_COST: f64 = 1e-9;
 /// Above this ratio of the costs to ε, one f64 rounding of a cost is about ε or more.
 const MAX_COST_OVER_EPSILON: f64 = 1e16;
 /// The low-rank contraction works in d + 1 dimensions. It is preferred to stored distances if a side has this many
@@ -201,9 +201,8 @@ impl GromovProblem {
         }
         let cost = self.cost_magnitude();
         let epsilon = self.epsilon.unwrap_or_else(|| {
-            let inliers = self.inlier_cost();
-            RELATIVE_EPSILON
-                * [inliers, cost].into_iter().find(|&own| own > NEGLIGIBLE_COST * cost).unwrap_or(1.0)
+            let scale = [self.inlier_cost(), cost].into_iter().find(|&own| own > 0.0).unwrap_or(1.0);
+            RELATIVE_EPSILON * scale.max(MIN_INLIER_COST * cost)
         });
         check_epsilon(epsilon)?;
         if cost / epsilon > MAX_COST_OVER_EPSILON {

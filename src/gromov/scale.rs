@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::bounds::{histogram, quantiles};
 use super::problem::GromovProblem;
 use super::space::{Distances, Space};
-use crate::model::Side;
+use crate::model::{Geometry, Problem, Side};
 use crate::numeric::statistics::{median, systematic_sample};
 
 /// The points of a side that stand for it, in the default ε and in the search for outliers. The work grows
@@ -43,10 +43,15 @@ fn mean_distances(space: &Space, sample: &[(usize, f64)]) -> Vec<f64> {
 impl GromovProblem {
     /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
     pub(super) fn inlier_shares(&self, side: Side) -> Vec<f64> {
-        let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
-        if !self.may_drop_points(side) {
-            return shares;
+        if self.may_drop_points(side) {
+            self.shares_without_outliers(side)
+        } else {
+            self.spaces[side].shares()
         }
+    }
+
+    fn shares_without_outliers(&self, side: Side) -> Vec<f64> {
+        let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
         let sample = systematic_sample(&shares, SAMPLE);
         let means = mean_distances(space, &sample);
         let centre = median(sample.iter().map(|&(i, _)| means[i]));
@@ -61,9 +66,8 @@ impl GromovProblem {
         shares.iter().map(|share| share / kept).collect()
     }
 
-    /// An estimate of the objective's first term at the product of these shares, from `count` points a side.
-    fn product_cost(&self, shares: [Vec<f64>; 2], count: usize) -> f64 {
-        let samples = shares.map(|shares| systematic_sample(&shares, count));
+    /// An estimate of the distortion of the product plan, from a sample of each side.
+    fn product_distortion(&self, samples: &[Vec<(usize, f64)>; 2]) -> f64 {
         let [a, b] = Side::BOTH.map(|side| {
             let (space, sample): (&Space, _) = (&self.spaces[side], &samples[side]);
             let row = |&(i, p): &(usize, f64)| {
@@ -72,24 +76,30 @@ impl GromovProblem {
             };
             quantiles(&histogram(sample.iter().flat_map(row)))
         });
+        a.iter().flat_map(|d| b.iter().map(move |e| self.mismatch().of(*d, *e).abs())).sum::<f64>()
+            / (a.len() * b.len()) as f64
+    }
+
+    /// What the default ε is a share of: the product plan's distortion between the inliers, and what matching gains on
+    /// any features.
+    pub(super) fn inlier_cost(&self) -> f64 {
+        let shares = Side::BOTH.map(|side| self.shares_without_outliers(side));
         let distortion =
-            a.iter().flat_map(|d| b.iter().map(move |e| self.mismatch().of(*d, *e).abs())).sum::<f64>()
-                / (a.len() * b.len()) as f64;
+            self.product_distortion(&shares.each_ref().map(|own| systematic_sample(own, SAMPLE)));
+        let gain = |features: &Geometry| {
+            Problem::of(features.clone(), shares.clone().map(Into::into)).matching_gain()
+        };
+        self.trade_off * distortion + (1.0 - self.trade_off) * self.features.as_ref().map_or(0.0, gain)
+    }
+
+    /// The order of magnitude of the objective's first term at the product plan, over all the points.
+    pub(super) fn cost_magnitude(&self) -> f64 {
+        let samples = self.spaces.each_ref().map(|space| systematic_sample(&space.shares(), QUICK_SAMPLE));
         let features = self.features.iter().map(|features| {
             let row =
                 |i| samples[1].iter().map(|&(j, q)| q * features.cost(Side::A, i, j).abs()).sum::<f64>();
             samples[0].iter().map(|&(i, p)| p * row(i)).sum::<f64>()
         });
-        self.trade_off * distortion + (1.0 - self.trade_off) * features.sum::<f64>()
-    }
-
-    /// The same between the inliers.
-    pub(super) fn inlier_cost(&self) -> f64 {
-        self.product_cost(Side::BOTH.map(|side| self.inlier_shares(side)), SAMPLE)
-    }
-
-    /// Its order of magnitude, over all the points.
-    pub(super) fn cost_magnitude(&self) -> f64 {
-        self.product_cost(self.spaces.each_ref().map(Space::shares), QUICK_SAMPLE)
+        self.trade_off * self.product_distortion(&samples) + (1.0 - self.trade_off) * features.sum::<f64>()
     }
 }

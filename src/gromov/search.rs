@@ -39,6 +39,9 @@ const MAX_RESUMED_RESIDUAL: f64 = 0.1;
 const MAX_FINAL_DISTANCE_ERROR: f64 = 0.05;
 /// and the value's error is within this many times the tolerance, relatively, as a certificate's would be.
 const MAX_VALUE_ERROR: f64 = 10.0;
+/// A surrogate's plan has converged for the user's distances only if they are this near its own. Shortest paths on a
+/// surface are, and the plan then finds an isometry.
+const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
 /// A surrogate's plan that exact steps will follow is taken to no lower residual, as theirs is a little apart anyway.
 const SURROGATE_TOLERANCE: f64 = 1e-3;
 
@@ -105,7 +108,14 @@ impl Search<'_> {
             let error = problem.trade_off * (2.0 * log_mass).exp() * found.correction.error;
             let is_accurate = surrogate.distance_error <= MAX_FINAL_DISTANCE_ERROR
                 && error <= MAX_VALUE_ERROR * tolerance * value.abs();
+            if !is_accurate && storable.is_ok() && counters.iterations >= self.limit {
+                // The exact steps that it needs have no iterations left.
+                found.status = found.status.and(Status::IterationLimit);
+            }
             if is_accurate || storable.is_err() || counters.cancelled || counters.iterations >= self.limit {
+                if surrogate.distance_error > MAX_CONVERGED_DISTANCE_ERROR {
+                    found.status = found.status.and(Status::Approximate);
+                }
                 return Ok(found);
             }
         }

@@ -36,7 +36,7 @@ use crate::sinkhorn::Method;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Gromov {
-    tolerance: f64,
+    pub(super) tolerance: f64,
     max_iterations: usize,
     start: Start,
     method: Method,

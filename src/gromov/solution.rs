@@ -9,12 +9,11 @@ use super::problem::GromovProblem;
 use super::search::SearchResult;
 use super::space::Space;
 use super::step::StepPlan;
-use super::surrogate::MAX_DISTANCE_ERROR;
 use crate::device::Precision;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Measure, Side};
 use crate::numeric::Matrix;
-use crate::plan::{Plan, Status, Work};
+use crate::plan::{Plan, Status, Work, rho_to_keep_mass};
 
 /// A stationary plan of a [`GromovProblem`]. It keeps the last linearised cost on its device, until it is dropped.
 #[derive(Clone)]
@@ -163,18 +162,6 @@ impl GromovSolution {
         self.distance_error
     }
 
-    /// What the command and Python say of a distance error at which the plan may mean little.
-    #[doc(hidden)]
-    pub fn distance_warning(error: f64) -> Option<String> {
-        (error > MAX_DISTANCE_ERROR).then(|| {
-            format!(
-                "the distances were approximated with an error of {error:.2} of their spread, so the plan may mean little; \
-                 use more neighbours or fewer dimensions, or subsample to {} points",
-                Space::MAX_STORED_POINTS
-            )
-        })
-    }
-
     /// `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`.
     pub fn distortion(&self) -> f64 {
         self.distortion
@@ -188,6 +175,15 @@ impl GromovSolution {
     /// The plan's total mass.
     pub fn mass(&self) -> f64 {
         self.mass
+    }
+
+    /// If the plan has under 5% of the lighter side's mass because ρ is small beside the distortion, a round ρ at which it
+    /// would keep most of it.
+    pub fn rho_to_keep_mass(&self) -> Option<f64> {
+        let Self { problem, mass, .. } = self;
+        let available = problem.spaces.iter().map(Space::mass).fold(f64::INFINITY, f64::min);
+        let rho = problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho()).fold(0.0, f64::max);
+        rho_to_keep_mass(mass / available, self.epsilon(), || (rho, problem.cost_magnitude()))
     }
 
     /// `f` of the last transport solve, whose cost is the linearised cost per unit of mass, up to a constant.

@@ -14,7 +14,7 @@ use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Measure, checked_weights};
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::systematic_sample;
-use crate::numeric::{Matrix, Real, widen};
+use crate::numeric::{Matrix, Real, check_memory, checkpoint, widen};
 
 /// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
 const LARGEST: f64 = 1e30;
@@ -95,12 +95,12 @@ impl DistancesFrom<'_> {
 }
 
 impl Distances {
-    fn along(graph: Graph, len: usize, points: Option<Matrix>) -> Self {
-        if len <= MAX_EXACT_POINTS {
-            Self::Stored(graph.all_distances(), points)
-        } else {
-            Self::Graph(Arc::new(graph), points)
+    fn along(graph: Graph, len: usize, points: Option<Matrix>) -> Result<Self> {
+        if len > MAX_EXACT_POINTS {
+            return Ok(Self::Graph(Arc::new(graph), points));
         }
+        check_distances_fit(len)?;
+        Ok(Self::Stored(graph.all_distances(), points))
     }
 }
 
@@ -133,7 +133,7 @@ impl Space {
             Metric::Knn(0) => return Err(invalid("metric", "a point needs at least 1 neighbour")),
             Metric::Knn(k) => {
                 check_graph("neighbours", points.nrows().saturating_mul(k.min(points.nrows())))?;
-                Distances::along(Graph::of_neighbours(&points, k)?, points.nrows(), Some(points))
+                Distances::along(Graph::of_neighbours(&points, k)?, points.nrows(), Some(points))?
             }
         };
         Self::new(distances, measure.weights(), measure.weights().len())
@@ -176,7 +176,11 @@ impl Space {
             neighbours[i].push((k as u32, length));
             neighbours[k].push((i as u32, length));
         }
-        Self::new(Distances::along(Graph::of_edges(neighbours), weights.len(), None), &weights, weights.len())
+        Self::new(
+            Distances::along(Graph::of_edges(neighbours), weights.len(), None)?,
+            &weights,
+            weights.len(),
+        )
     }
 
     /// Geodesic distances along a triangle mesh, whose `faces` are rows of `vertices`. Paths cross the faces, and are not
@@ -193,7 +197,7 @@ impl Space {
     /// ```
     pub fn from_mesh(vertices: &Measure, faces: impl IntoIterator<Item = [usize; 3]>) -> Result<Self> {
         let (points, faces) = (vertices.points().clone(), faces.into_iter().collect::<Vec<_>>());
-        check_stored(points.nrows())?;
+        check_distances_fit(points.nrows())?;
         points.check("points", "within ±1e30", |x| x.abs() <= LARGEST)?;
         if faces.is_empty() {
             return Err(invalid("faces", "there are none"));
@@ -227,7 +231,7 @@ impl Space {
             return Ok(distances.clone());
         }
         let len = self.len();
-        check_stored(len)?;
+        check_distances_fit(len)?;
         if let Distances::Graph(graph, _) = &self.distances {
             return Ok(graph.all_distances());
         }
@@ -264,6 +268,7 @@ impl Space {
 
     /// On a large graph this takes a search.
     pub(super) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
+        checkpoint();
         let source = match &self.distances {
             Distances::Between(points, cost) => Source::Point(points.row(i), points, *cost),
             Distances::Stored(distances, _) => Source::Known(distances.row(i).into()),
@@ -275,7 +280,10 @@ impl Space {
 
     pub(super) fn is_symmetric(&self) -> bool {
         let Distances::Stored(distances, _) = &self.distances else { return true };
-        (0..self.len()).into_par_iter().all(|i| (0..i).all(|k| distances[(i, k)] == distances[(k, i)]))
+        (0..self.len())
+            .into_par_iter()
+            .inspect(|_| checkpoint())
+            .all(|i| (0..i).all(|k| distances[(i, k)] == distances[(k, i)]))
     }
 
     /// The distances' exact factors, if they have any.
@@ -327,6 +335,12 @@ fn check_graph(what: &str, count: usize) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+/// Checks that the distances between so many points are within the limit, and that there is memory for them.
+fn check_distances_fit(points: usize) -> Result<()> {
+    check_stored(points)?;
+    check_memory(8.0 * (points as f64).powi(2), || format!("storing the distances between {points} points"))
 }
 
 pub(super) fn check_stored(points: usize) -> Result<()> {

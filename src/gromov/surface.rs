@@ -10,7 +10,7 @@ use std::collections::{BinaryHeap, HashMap};
 use rayon::prelude::*;
 
 use crate::model::Cost;
-use crate::numeric::Matrix;
+use crate::numeric::{Matrix, checkpoint};
 
 /// A distance that falls by less than this share is not passed on again. Obtuse triangles reach a vertex out of order.
 const MIN_IMPROVEMENT: f64 = 1e-6;
@@ -94,6 +94,7 @@ fn across(edge: f64, source: [f64; 2], target: [f64; 2]) -> f64 {
 fn from_each(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
     let mut distances = vec![f64::INFINITY; len * len];
     distances.par_chunks_mut(len).enumerate().for_each(|(source, row)| {
+        checkpoint();
         row[source] = 0.0;
         search(source, row);
     });

@@ -3,17 +3,6 @@
 use std::collections::{HashMap, HashSet};
 
 use super::error::{listed_names, quoted};
-use super::options::Severity;
-
-/// Something to tell the user about one of several tables. It speaks of that table as "it".
-pub struct Remark {
-    /// Which table.
-    pub table: usize,
-    /// How much it matters.
-    pub severity: Severity,
-    /// What happened.
-    pub text: String,
-}
 
 /// A name without its case and spaces, and how many before it in its table are the same.
 type Key = (String, usize);
@@ -49,100 +38,65 @@ fn keys(tables: &[&[String]]) -> Vec<Vec<Key>> {
     tables.iter().map(of_table).collect()
 }
 
-/// The columns to take of each table, so that those in one place have one name. `None` is all of them as they are.
+/// For each table, the order in which to take its columns so that those in one place have one name. `None` is their own.
 ///
-/// The first table with names sets the order. A table with none, or with none of those, goes by position.
-pub fn pair_columns(tables: &[&[String]]) -> (Vec<Option<Vec<usize>>>, Vec<Remark>) {
-    let (mut selections, mut remarks) = (vec![None; tables.len()], Vec::new());
-    let Some(first) = tables
-        .iter()
-        .position(|names| !are_positions(names))
-        .or(tables.iter().position(|names| !names.is_empty()))
-    else {
-        return (selections, remarks);
+/// The first table with names sets the order, and one with none goes by position. The error is a table that has other
+/// names than the first, with a reason that speaks of it as "it".
+pub fn pair_columns(tables: &[&[String]]) -> Result<Vec<Option<Vec<usize>>>, (usize, String)> {
+    let named = tables.iter().position(|names| !are_positions(names));
+    let first = named.or(tables.iter().position(|names| !names.is_empty()));
+    let Some(first) = first.filter(|&first| tables.iter().any(|names| *names != tables[first])) else {
+        return Ok(vec![None; tables.len()]);
     };
-    if tables.iter().all(|names| *names == tables[first]) {
-        return (selections, remarks);
-    }
     let keys = keys(tables);
     let places: Vec<HashMap<&Key, usize>> = keys.iter().map(|keys| keys.iter().zip(0..).collect()).collect();
-    let mut remark =
-        |table: usize, severity: Severity, text: String| remarks.push(Remark { table, severity, text });
-
-    let mut named = Vec::new();
-    for (table, names) in tables.iter().enumerate() {
-        let common = keys[first].iter().filter(|key| places[table].contains_key(key)).count();
-        let is_same_set = common == names.len() && common == tables[first].len();
-        let has_positions = are_positions(names) || are_positions(tables[first]);
-        if is_same_set || common > 0 && !has_positions {
-            named.push(table);
-        } else if !has_positions {
-            let (own, others) = (listed_names(*names), listed_names(tables[first]));
-            remark(
-                table,
-                Severity::Warning,
-                format!("its columns {own} are paired by position with {others}, whose names differ"),
-            );
-        }
-    }
-    let shared: Vec<&Key> =
-        keys[first].iter().filter(|key| named.iter().all(|&table| places[table].contains_key(key))).collect();
-    for table in named {
-        let (names, columns) =
-            (tables[table], shared.iter().map(|key| places[table][key]).collect::<Vec<_>>());
-        let taken = || listed_names(columns.iter().map(|&column| &names[column]));
-        if columns.len() < names.len() {
-            let kept: HashSet<usize> = columns.iter().copied().collect();
-            let others = listed_names(
-                (0..names.len()).filter(|column| !kept.contains(column)).map(|column| &names[column]),
-            );
-            let text = format!(
-                "only the {} columns that the inputs share are used ({}); left out: {others}",
-                columns.len(),
-                taken()
-            );
-            remark(table, Severity::Warning, text);
-        } else if columns.is_sorted() {
-            continue;
-        } else {
-            remark(table, Severity::Note, format!("its columns are taken in the order {}", taken()));
-        }
-        selections[table] = Some(columns);
-    }
-    (selections, remarks)
+    let names_lacking_in = |table: usize, other: usize| {
+        let lacking =
+            keys[table].iter().zip(tables[table]).filter(|(key, _)| !places[other].contains_key(key));
+        lacking.map(|(_, name)| name).collect::<Vec<_>>()
+    };
+    let order = |table: usize| {
+        let (extra, missing) = (names_lacking_in(table, first), names_lacking_in(first, table));
+        let reason = match (extra.is_empty(), missing.is_empty()) {
+            (true, true) => {
+                let order: Vec<usize> = keys[first].iter().map(|key| places[table][key]).collect();
+                return Ok(Some(order).filter(|order| !order.is_sorted()));
+            }
+            _ if are_positions(tables[table]) || are_positions(tables[first]) => return Ok(None),
+            (false, true) => {
+                format!("it has the columns {}, which the other input lacks", listed_names(extra))
+            }
+            (true, false) => format!("it lacks the other input's columns {}", listed_names(missing)),
+            (false, false) => {
+                format!(
+                    "it has the columns {} where the other input has {}",
+                    listed_names(extra),
+                    listed_names(missing)
+                )
+            }
+        };
+        Err((table, reason))
+    };
+    (0..tables.len()).map(order).collect()
 }
 
-/// Where each `wanted` label is among those `given`, or `None` to go by position, with any warning.
+/// Where each `wanted` label is among those `given`, or `None` to go by position.
 ///
-/// Labels are compared as they are written. If only some have a partner, the error names one of each side that has none.
-pub fn pair_labels(
-    wanted: &[String],
-    given: &[String],
-) -> Result<(Option<Vec<usize>>, Option<String>), String> {
+/// Labels are compared as they are written. The error names one of each side that has no partner.
+pub fn pair_labels(wanted: &[String], given: &[String]) -> Result<Option<Vec<usize>>, String> {
     if wanted == given || wanted.is_empty() || given.is_empty() {
-        return Ok((None, None));
+        return Ok(None);
     }
     let places: HashMap<&String, usize> = given.iter().zip(0..).collect();
     let order: Vec<usize> = wanted.iter().filter_map(|label| places.get(label).copied()).collect();
     let partnered: HashSet<usize> = order.iter().copied().collect();
     if partnered.len() == wanted.len() && partnered.len() == given.len() {
-        return Ok((Some(order), None));
+        return Ok(Some(order));
     }
+    // A count of the rows names nothing, unless the other side's labels are among its numbers.
     let counted = [wanted, given].map(are_positions);
     if counted == [true; 2] || counted.contains(&true) && order.is_empty() {
-        return Ok((None, None));
-    }
-    // pandas counts from 0 whatever has no labels, where a count from 1 may well be identifiers.
-    if counted[0] && wanted[0] == "0" || counted[1] && given[0] == "0" {
-        let warning = "only some of its labels are the points', and one side's just count from 0, so it is taken in its own order";
-        return Ok((None, Some(warning.into())));
-    }
-    if order.is_empty() {
-        let (own, other) = (quoted(&given[0]), quoted(&wanted[0]));
-        let warning = format!(
-            "its labels, such as {own}, are none of the points', such as {other}, so it is taken in its own order"
-        );
-        return Ok((None, Some(warning)));
+        return Ok(None);
     }
     let missing = wanted.iter().find(|label| !places.contains_key(label));
     let extra = given.iter().find(|label| !partnered.contains(&places[label]));

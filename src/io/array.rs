@@ -4,6 +4,7 @@ use std::io::Read;
 
 use super::error::{Parsed, because};
 use super::limits;
+use super::placement::Placement;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
 
@@ -21,8 +22,10 @@ pub struct Raster {
     pub array: Array,
     /// The distance between cells along each axis, if the file gives it.
     pub spacing: Option<Vec<f64>>,
-    /// The first cell's place in a scanner's frame, and then each axis's direction there, if the file gives them.
-    pub placement: Option<[[f64; 3]; 4]>,
+    /// Whether that is in millimetres.
+    pub is_calibrated: bool,
+    /// Where it lies in a scanner's frame, if the file says.
+    pub placement: Option<Placement>,
 }
 
 /// How one number is stored.
@@ -66,7 +69,7 @@ impl Raster {
             let peak = highest(&masses);
             masses.iter_mut().for_each(|mass| *mass = peak - *mass);
         }
-        Self { array: Array::new(shape, masses), spacing: None, placement: None }
+        Self { array: Array::new(shape, masses), spacing: None, is_calibrated: false, placement: None }
     }
 }
 

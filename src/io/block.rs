@@ -1,6 +1,6 @@
 //! Matrices whose columns are all data, dense or sparse.
 
-use super::error::Parsed;
+use super::error::{Parsed, bail};
 use super::limits;
 use super::options::{Reading, Role};
 use super::picks::{Finder, Picked, Places, names_of};
@@ -59,7 +59,14 @@ impl Block {
         let [weight, label] = [weight, label].map(|column| {
             column.map(|column| self.values.select(Some(&[column])).map(Matrix::into_vec)).transpose()
         });
-        if matches!(self.values, Values::Sparse(_)) && reading.role == Role::Matrix {
+        if let (Values::Sparse(sparse), Role::Matrix { holds_costs }) = (&self.values, reading.role)
+            && sparse.lacks_entries()
+        {
+            if holds_costs {
+                bail!(
+                    "it is sparse, and an absent cost or distance could mean 0 or infinity; save it dense, with the one that you mean"
+                );
+            }
             reading.warn("it is sparse, and its absent entries are taken as 0");
         }
         Ok(Picked {

@@ -136,8 +136,10 @@ impl Frame {
     pub fn whole_columns(&self) -> Vec<bool> {
         let mut are_whole = vec![true; self.stride()];
         for row in self.numbers.chunks_exact(self.stride().max(1)) {
-            // Every f64 past 2⁵² is whole, and `round` is a call.
-            let is_whole = |value: f64| value as i64 as f64 == value || value.abs() > 1.0 / f64::EPSILON;
+            // Every f64 past 2⁵² is whole, and `round` is a call. A damaged field is no fraction, and has its own error.
+            let is_whole = |value: f64| {
+                value as i64 as f64 == value || value.abs() > 1.0 / f64::EPSILON || value.is_nan()
+            };
             are_whole.iter_mut().zip(row).for_each(|(all, &value)| *all &= is_whole(value));
         }
         self.columns

@@ -1,4 +1,7 @@
 //! Which columns of a frame are data, where the user has not said.
+//!
+//! A column is left out only if it is text, or if its name says that it is an index or a class. Every other column of
+//! numbers is data, unless it could as well be an index, which is an error.
 
 use std::collections::HashSet;
 
@@ -13,15 +16,23 @@ const LABEL_WORDS: [&str; 24] = [
     "cluster", "clusters", "barcode", "type", "group", "batch", "category", "target", "sample", "leiden",
     "louvain",
 ];
-/// What "id" is run into, as in `cellid`. No other ending counts: BID is a gene, and a centroid a place.
+/// Those of them that end the names of measurements too, such as `copy_number`, `UV_index` and NO.
+const AMBIGUOUS_WORDS: [&str; 4] = ["index", "no", "nr", "number"];
+/// What a row may be. It names an index alone, or run into "id" as in `cellid`. No other ending counts: BID is a gene, and a centroid a place.
 const IDENTIFIED: [&str; 14] = [
     "cell", "spot", "point", "object", "node", "vertex", "sample", "row", "track", "particle", "atom",
     "user", "item", "patient",
 ];
 const WEIGHT_NAMES: [&str; 4] = ["weight", "weights", "mass", "masses"];
 const AXES: [&str; 5] = ["x", "y", "z", "t", "time"];
-/// With fewer rows, whole numbers or a run of them may be chance.
-const MIN_INDEX_ROWS: usize = 6;
+/// With fewer rows, whole numbers or a run of them are likely chance.
+const MIN_DOUBTFUL_ROWS: usize = 3;
+/// In a table with no header, a column of whole numbers beside fractions is taken as chance under this many rows.
+const MIN_UNNAMED_WHOLE_ROWS: usize = 6;
+/// With fewer rows, a count or distinct numbers may be chance.
+const MIN_DISTINCT_ROWS: usize = 6;
+/// Whole numbers that are all this large, beside smaller ones, may be identifiers or timestamps.
+const MIN_IDENTIFIER: f64 = 1e9;
 
 /// A name's words in lower case. They are parted by punctuation, or by a capital after a small letter, as in `PointID`.
 fn words(name: &str) -> Vec<String> {
@@ -39,14 +50,15 @@ fn words(name: &str) -> Vec<String> {
 /// Whether a column of whole numbers with this name is an index or a class. pandas and R leave an index with no name.
 pub fn names_labels(name: &str) -> bool {
     let words = words(name);
-    let Some(last) = words.last() else { return true };
+    let Some(last) = words.last() else { return name.trim().is_empty() };
     let is_index = LABEL_WORDS.contains(&last.as_str())
         || last.strip_suffix("id").is_some_and(|thing| IDENTIFIED.contains(&thing))
+        || words.len() == 1 && IDENTIFIED.contains(&last.as_str())
         || words[0] == "unnamed";
     is_index && !words.iter().any(|word| AXES[..3].contains(&word.as_str()))
 }
 
-/// Applies the user's picks, and guesses the rest. The data are at most the first `most` columns that could be.
+/// Applies the user's picks, and finds the rest. The data are at most the first `most` columns that could be.
 pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
     let Places { columns: picked, weight, label } =
         Finder::new(&frame.names, frame.columns.len()).picks(reading.picks)?;
@@ -67,7 +79,13 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
         |&column: &usize| !frame.names[column].is_empty() && frame.columns[column].is_empty();
     let empty: Vec<usize> = (0..frame.names.len()).filter(is_named_but_empty).collect();
     if is_guessed && !empty.is_empty() {
-        reading.warn(&format!(
+        if let Some(&column) = empty.iter().find(|&&column| guess.is_position_axis(column)) {
+            bail!(
+                "{} is named as a coordinate, but is empty; pick the others with --columns",
+                frame.describe(column)
+            );
+        }
+        reading.note(&format!(
             "left out for having no values: {}",
             listed(empty.iter().map(|&column| frame.describe(column)))
         ));
@@ -90,13 +108,15 @@ struct Guess<'a> {
     /// How many of them hold numbers, and whether any of those has a fraction.
     numeric: usize,
     has_fractions: bool,
+    /// Whether the first row has a number under [`MIN_IDENTIFIER`].
+    has_small_numbers: bool,
     /// For each column of the frame.
     are_whole: Vec<bool>,
 }
 
 enum Verdict {
     Data,
-    /// Data, though it may be an index.
+    /// It may be data or an index.
     Doubtful,
     LeftOut,
 }
@@ -106,44 +126,43 @@ impl<'a> Guess<'a> {
         let numeric = || free.iter().copied().filter(|&column| frame.columns[column].holds_numbers());
         let are_whole = frame.whole_columns();
         let has_fractions = numeric().any(|column| !are_whole[column]);
-        Self { frame, free, role, numeric: numeric().count(), has_fractions, are_whole }
+        let first = |column| frame.numbers(column, true).ok()?.next();
+        let has_small_numbers = numeric().filter_map(first).any(|value| value.abs() < MIN_IDENTIFIER);
+        Self { frame, free, role, numeric: numeric().count(), has_fractions, has_small_numbers, are_whole }
     }
 
-    /// The data, and the first column of numbers that is left out as an index. It remarks on what is left out or doubtful.
+    /// The data, and the first column of numbers that is left out as an index. It remarks on what is left out.
     fn data(&self, most: usize, reading: &Reading) -> Parsed<(Vec<usize>, Option<usize>)> {
         let places = self.rows_and_columns();
         let (mut data, mut doubtful, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
         for &column in self.free {
-            let verdict = match places.contains(&column) {
-                true => Verdict::Data,
-                false => self.verdict(column)?,
-            };
-            match verdict {
+            match if places.contains(&column) { Verdict::Data } else { self.verdict(column)? } {
                 Verdict::LeftOut => left_out.push(column),
-                _ if data.len() == most => {}
+                _ if data.len() + doubtful.len() == most => {}
                 Verdict::Data => data.push(column),
-                Verdict::Doubtful => {
-                    data.push(column);
-                    doubtful.push(column);
-                }
+                Verdict::Doubtful => doubtful.push(column),
             }
         }
         let describe = |columns: &[usize]| listed(columns.iter().map(|&column| self.frame.describe(column)));
-        if !places.is_empty() && data.len() > 2 {
+        if !places.is_empty() && data.len() + doubtful.len() > 2 || self.mixes_positions_with_counts(&data) {
+            data.extend(doubtful);
+            data.sort_unstable();
             bail!("it is in doubt which of {} are the coordinates; name them in --columns", describe(&data));
         }
         if !doubtful.is_empty() {
-            reading.warn(&format!(
-                "{} may be an index or a label, but is taken as data; --columns picks a cloud's columns",
-                describe(&doubtful)
-            ));
+            let remedy = match self.role {
+                Role::Cloud => "pick the coordinates with --columns, or name an index in --label-column",
+                Role::Matrix { .. } | Role::Vector => {
+                    "leave an index's name empty in a header, or save the numbers as .npy"
+                }
+            };
+            bail!("{} may be data, or an index or a label; {remedy}", describe(&doubtful));
         }
-        let is_axis = |column: &usize| {
-            self.frame.names.get(*column).is_some_and(|name| AXES[..3].contains(&&*name.to_lowercase()))
-        };
-        if let Some(&column) = left_out.iter().find(|column| self.role == Role::Cloud && is_axis(column)) {
-            reading
-                .warn(&format!("{} is named as a coordinate, but holds text", self.frame.describe(column)));
+        if let Some(&column) = left_out.iter().find(|&&column| self.is_position_axis(column)) {
+            bail!(
+                "{} is named as a coordinate, but holds text; mend it, or pick the others with --columns",
+                self.frame.describe(column)
+            );
         }
         if !left_out.is_empty() {
             reading.note(&format!("not taken as data: {}", describe(&left_out)));
@@ -154,6 +173,25 @@ impl<'a> Guess<'a> {
             ));
         }
         Ok((data, left_out.into_iter().find(|&column| self.frame.columns[column].slot.is_some())))
+    }
+
+    /// Whether it is a cloud's column with the name x, y or z.
+    fn is_position_axis(&self, column: usize) -> bool {
+        let name = self.frame.names.get(column);
+        self.role == Role::Cloud && name.is_some_and(|name| AXES[..3].contains(&&*name.to_lowercase()))
+    }
+
+    /// Whether some of `columns` are named as an x and a y, as in `x_centroid`, and another holds flags or counts.
+    fn mixes_positions_with_counts(&self, columns: &[usize]) -> bool {
+        let axis = |column: usize| {
+            let words = words(self.frame.names.get(column)?);
+            AXES.into_iter().find(|axis| words.iter().any(|word| word == axis))
+        };
+        let has_axis = |wanted| columns.iter().any(|&column| axis(column) == Some(wanted));
+        self.role == Role::Cloud
+            && has_axis("x")
+            && has_axis("y")
+            && columns.iter().any(|&column| self.are_whole[column] && axis(column).is_none())
     }
 
     /// The first column that is not among `picked` and that numbers the rows, each with a number of its own.
@@ -201,34 +239,81 @@ impl<'a> Guess<'a> {
             );
         }
         // Only the first column of a matrix can be its index.
-        let is_whole = (is_cloud || column == 0) && !is_named(&AXES) && self.are_whole[column];
-        let counts = is_whole && rows > 1 && is_counter(frame, column);
-        let is_plain_index = counts
-            && match self.role {
-                Role::Cloud => self.has_fractions && rows >= MIN_INDEX_ROWS,
-                Role::Matrix => {
-                    self.numeric == rows + 1 && rows > 2 && (self.has_fractions || name.is_some())
-                }
-                Role::Vector => self.has_fractions || rows >= MIN_INDEX_ROWS,
-            };
+        // R calls a column with no name X.
+        let is_axis = is_named(&AXES)
+            && (name.is_none_or(|name| name != "X") || frame.names.iter().any(|name| name == "Y"));
+        let is_whole = (is_cloud || column == 0)
+            && !is_axis
+            && self.are_whole[column]
+            && frame.columns[column].fault.is_none();
         let is_unnamed_index = column == 0 && name.is_some_and(String::is_empty);
         let is_named_index = is_whole && name.is_some_and(|name| names_labels(name));
-        // Such as `FID` and `uid`, which lead their tables and rise down them.
-        let is_run_in_id = is_whole
-            && column == 0
-            && rows > 2
-            && name.is_some_and(|name| name.len() == 3 && name.to_lowercase().ends_with("id"))
-            && (counts || rows >= MIN_INDEX_ROWS)
+        if self.free.len() > 1 && (is_unnamed_index || is_named_index) {
+            let may_measure = |name: &String| {
+                let words = words(name);
+                words != ["index"]
+                    && words.last().is_some_and(|last| AMBIGUOUS_WORDS.contains(&last.as_str()))
+            };
+            let is_doubtful = name.is_some_and(may_measure) && !is_counter(frame, column);
+            return Ok(if is_doubtful { Verdict::Doubtful } else { Verdict::LeftOut });
+        }
+        if !is_whole || self.numeric < 2 || rows < 2 {
+            return Ok(Verdict::Data);
+        }
+        let counts_rows = (column == 0 || rows >= MIN_DISTINCT_ROWS) && is_counter(frame, column);
+        Ok(match self.role {
+            // A vector has one column, so a second one that counts the rows can only be its index.
+            Role::Vector if counts_rows && self.numeric == 2 => Verdict::LeftOut,
+            Role::Matrix { .. }
+                if counts_rows && rows >= MIN_DOUBTFUL_ROWS && self.matrix_may_have_index() =>
+            {
+                Verdict::Doubtful
+            }
+            Role::Cloud if self.is_identifier(column) => Verdict::Doubtful,
+            Role::Cloud
+                if rows >= MIN_DOUBTFUL_ROWS && (counts_rows || self.is_odd_beside_fractions(column)) =>
+            {
+                Verdict::Doubtful
+            }
+            _ => Verdict::Data,
+        })
+    }
+
+    /// A matrix of distances such as |i − j| starts with a count too, but is square or has only whole numbers.
+    fn matrix_may_have_index(&self) -> bool {
+        self.numeric != self.frame.rows && (self.has_fractions || self.numeric == self.frame.rows + 1)
+    }
+
+    /// For a column of whole numbers. One of zeros is the flat axis of a plane, as is any constant one that has no name.
+    fn is_odd_beside_fractions(&self, column: usize) -> bool {
+        let (frame, is_unnamed) = (self.frame, self.frame.names.is_empty());
+        let is_flat = frame.numbers(column, true).is_ok_and(|mut values| {
+            let level = if is_unnamed { values.next() } else { Some(0.0) };
+            values.all(|value| Some(value) == level)
+        });
+        let axis = |name: &String| words(name).into_iter().find(|word| AXES[..3].contains(&word.as_str()));
+        let own_axis = frame.names.get(column).and_then(axis);
+        let is_only_axis =
+            own_axis.is_some() && frame.names.iter().filter(|name| axis(name) == own_axis).count() == 1;
+        let may_be_chance = is_unnamed && frame.rows < MIN_UNNAMED_WHOLE_ROWS;
+        self.has_fractions && !is_flat && !is_only_axis && !may_be_chance
+    }
+
+    /// Whether a column of whole numbers is written as codes are, is far larger than the rest, or is named as `uid` is and
+    /// has no number twice.
+    fn is_identifier(&self, column: usize) -> bool {
+        let frame = self.frame;
+        let is_large = self.has_small_numbers
             && frame
                 .numbers(column, true)
-                .is_ok_and(|values| values.is_sorted_by(|earlier, later| earlier < later));
-        let may_be_index = rows > 2 && (counts && column == 0 || is_cloud && is_whole && self.has_fractions);
-        Ok(match () {
-            () if self.free.len() > 1 && (is_unnamed_index || is_named_index) => Verdict::LeftOut,
-            () if self.numeric > 1 && (is_plain_index || is_run_in_id) => Verdict::LeftOut,
-            () if self.numeric > 1 && may_be_index => Verdict::Doubtful,
-            () => Verdict::Data,
-        })
+                .is_ok_and(|mut values| values.all(|value| value.abs() >= MIN_IDENTIFIER));
+        let is_run_in_id = frame.rows >= MIN_DISTINCT_ROWS
+            && frame
+                .names
+                .get(column)
+                .is_some_and(|name| name.len() <= 4 && name.to_lowercase().ends_with("id"))
+            && are_distinct(frame, column);
+        frame.columns[column].text.is_some() || is_large || is_run_in_id
     }
 }
 

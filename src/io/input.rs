@@ -5,12 +5,10 @@ use std::path::{Path, PathBuf};
 use super::align::{pair_columns, pair_labels};
 use super::error::{FileError, in_file, listed_names};
 use super::options::{Reader, Severity};
+use super::placement::{Placement, placed, share_a_grid};
 use crate::error::Result;
 use crate::model::Measure;
 use crate::numeric::Matrix;
-
-/// Origins this close in millimetres, and directions this close, differ by the rounding of f32.
-const PLACEMENT_ROUNDING: f64 = 1e-3;
 
 /// A file, and the columns that were taken from it.
 #[derive(Clone)]
@@ -39,7 +37,10 @@ pub struct Input {
     pub triangles: Vec<[usize; 3]>,
     /// Where it came from.
     pub origin: Origin,
-    pub(super) placement: Option<[[f64; 3]; 4]>,
+    /// Whether it is a grid in millimetres. Any other grid's longest side runs from 0 to 1.
+    pub is_calibrated: bool,
+    /// Where a volume lies in its scanner's frame. The measure's points are along the grid's own axes, from its first cell.
+    pub placement: Option<Placement>,
 }
 
 /// A matrix, with what its file calls its rows and its columns.
@@ -76,6 +77,12 @@ impl Origin {
 }
 
 impl Input {
+    /// The measure in the scanner's frame, as a cloud, if it has a placement.
+    pub fn placed_measure(&self) -> Result<Measure, FileError> {
+        let Some(placement) = &self.placement else { return Ok(self.measure.clone()) };
+        in_file(&self.origin.path, || Ok(placed(&self.measure, placement)?))
+    }
+
     fn select(&mut self, columns: &[usize]) -> Result<(), FileError> {
         let points = self.measure.points().select_columns(columns);
         self.measure = in_file(&self.origin.path, || Ok(Measure::new(points, self.measure.weights())?))?;
@@ -111,69 +118,64 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// The columns to take of each file. `remedy` says how to pair them otherwise.
+    /// The order in which to take each file's columns. `remedy` says how to pair those whose names differ.
     fn paired(
         &self,
         origins: &[&Origin],
         spaces: Spaces,
         remedy: &str,
     ) -> Result<Vec<Option<Vec<usize>>>, FileError> {
-        let (selections, remarks) =
-            pair_columns(&origins.iter().map(|origin| &origin.names[..]).collect::<Vec<_>>());
-        let as_they_are = vec![None; origins.len()];
-        if origins.iter().any(|origin| origin.is_picked) {
-            let is_crossed = |columns: &Vec<usize>| {
-                Some(columns) != selections.iter().flatten().next() || !columns.is_sorted()
-            };
-            let crossed = selections.iter().position(|columns| columns.as_ref().is_some_and(is_crossed));
-            if let Some(table) = crossed.filter(|_| spaces == Spaces::Shared) {
+        let paired = pair_columns(&origins.iter().map(|origin| &origin.names[..]).collect::<Vec<_>>());
+        let is_picked = origins.iter().any(|origin| origin.is_picked);
+        let orders = match paired {
+            Ok(orders) => orders,
+            Err(_) if is_picked || spaces == Spaces::Separate => vec![None; origins.len()],
+            Err((table, reason)) => {
+                return Err(FileError::new(&origins[table].path, format!("{reason}; {remedy}")));
+            }
+        };
+        for (origin, order) in origins.iter().zip(&orders) {
+            let Some(order) = order else { continue };
+            if !is_picked {
+                let names = listed_names(order.iter().map(|&column| &origin.names[column]));
+                let text = format!("its columns are taken in the order {names}");
+                self.observer.remark(Severity::Note, &origin.path, &text);
+            } else if spaces == Spaces::Shared {
                 let text =
                     "its columns are paired in the order that was picked, though their names pair otherwise";
-                self.observer.remark(Severity::Warning, &origins[table].path, text);
+                self.observer.remark(Severity::Warning, &origin.path, text);
             }
-            return Ok(as_they_are);
         }
-        if spaces == Spaces::Separate && remarks.iter().any(|remark| remark.severity == Severity::Warning) {
-            return Ok(as_they_are);
-        }
-        if let Some(table) = selections.iter().position(|columns| columns.as_ref().is_some_and(Vec::is_empty))
-        {
-            return Err(FileError::new(&origins[table].path, "none of its columns is in all the inputs"));
-        }
-        for remark in remarks {
-            let remedy = if remark.severity == Severity::Warning { remedy } else { "" };
-            self.observer.remark(remark.severity, &origins[remark.table].path, &(remark.text + remedy));
-        }
-        Ok(selections)
+        Ok(if is_picked { vec![None; origins.len()] } else { orders })
     }
 
-    /// Pairs the inputs' coordinates by their names.
+    /// Pairs the inputs' coordinates by their names, and puts volumes that are placed differently in one frame.
     pub fn align(&self, inputs: &mut [Input], spaces: Spaces) -> Result<(), FileError> {
         let origins: Vec<&Origin> = inputs.iter().map(|input| &input.origin).collect();
-        let selections = self.paired(
-            &origins,
-            spaces,
-            "; --columns, or --columns-a and --columns-b, pair them in your order",
-        )?;
-        for (input, columns) in inputs.iter_mut().zip(selections) {
+        let remedy =
+            "pick the coordinates with --columns, or pair them in order with --columns-a and --columns-b";
+        let orders = self.paired(&origins, spaces, remedy)?;
+        for (input, columns) in inputs.iter_mut().zip(orders) {
             columns.map(|columns| input.select(&columns)).transpose()?;
         }
-        let mut placed = inputs.iter().filter_map(|input| Some((&input.origin.path, input.placement?)));
-        if let (Spaces::Shared, Some((first, frame))) = (spaces, placed.next()) {
-            let differs = |other: &[[f64; 3]; 4]| {
-                other
-                    .as_flattened()
-                    .iter()
-                    .zip(frame.as_flattened())
-                    .any(|(x, y)| (x - y).abs() > PLACEMENT_ROUNDING)
-            };
-            for (path, _) in placed.filter(|(_, other)| differs(other)) {
-                let text = format!(
-                    "its origin or orientation is not that of {}, but both are taken from their first voxel along their own \
-                     axes; resample one onto the other to compare them in the scanner's frame",
-                    first.display()
-                );
-                self.observer.remark(Severity::Warning, path, &text);
+        let grid = |is_calibrated: bool| {
+            inputs.iter().find(|input| input.measure.grid().is_some() && input.is_calibrated == is_calibrated)
+        };
+        if let (Spaces::Shared, Some(calibrated), Some(plain)) = (spaces, grid(true), grid(false)) {
+            let reason = format!(
+                "it states no size, and {} is in millimetres; save both with their sizes, or neither",
+                calibrated.origin.path.display()
+            );
+            return Err(FileError::new(&plain.origin.path, reason));
+        }
+        let placements: Vec<_> = inputs.iter().map(|input| input.placement).collect();
+        for input in inputs.iter_mut().filter(|input| input.placement.is_some()) {
+            let compared = if spaces == Spaces::Shared { &placements[..] } else { &[input.placement] };
+            if !share_a_grid(compared) {
+                (input.measure, input.placement) = (input.placed_measure()?, None);
+                let text = "the inputs do not lie on one grid, so its voxels are taken as points in the scanner's frame, \
+                            which is slower";
+                self.observer.remark(Severity::Note, &input.origin.path, text);
             }
         }
         Ok(())
@@ -181,7 +183,11 @@ impl Reader<'_> {
 
     /// Pairs the columns of two tables of features by their names.
     pub fn align_features(&self, tables: &mut [LabelledMatrix; 2]) -> Result<(), FileError> {
-        let selections = self.paired(&tables.each_ref().map(|table| &table.origin), Spaces::Shared, "")?;
+        let selections = self.paired(
+            &tables.each_ref().map(|table| &table.origin),
+            Spaces::Shared,
+            "give both the same columns",
+        )?;
         for (table, columns) in tables.iter_mut().zip(selections) {
             columns.inspect(|columns| table.select(columns));
         }
@@ -196,10 +202,8 @@ impl Reader<'_> {
         given: Option<&[String]>,
     ) -> Result<Option<Vec<usize>>, FileError> {
         let (Some(wanted), Some(given)) = (wanted, given) else { return Ok(None) };
-        let (order, warning) = pair_labels(wanted, given).map_err(|reason| FileError::new(path, reason))?;
-        if let Some(warning) = warning {
-            self.observer.remark(Severity::Warning, path, &warning);
-        } else if order.is_some() {
+        let order = pair_labels(wanted, given).map_err(|reason| FileError::new(path, reason))?;
+        if order.is_some() {
             self.observer.remark(Severity::Note, path, "it is matched to the points by its labels");
         }
         Ok(order)

@@ -16,6 +16,7 @@ mod limits;
 mod mesh;
 mod options;
 mod picks;
+mod placement;
 mod read;
 mod recognise;
 mod source;
@@ -23,7 +24,8 @@ mod sparse;
 mod table;
 mod text;
 
-pub use align::{Remark, pair_columns, pair_labels};
+pub use align::{pair_columns, pair_labels};
 pub use error::FileError;
 pub use input::{Input, LabelledMatrix, Origin, Spaces, into_numbers};
 pub use options::{Decimal, Observer, Picks, Reader, Severity};
+pub use placement::{Placement, share_a_grid};

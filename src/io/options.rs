@@ -25,7 +25,7 @@ pub struct Reader<'a> {
 
 /// Follows the reading of files.
 pub trait Observer {
-    /// A guess about a file, or something that is left out of it.
+    /// How a file is read, where that may surprise, or what is left out of it.
     fn remark(&self, severity: Severity, path: &Path, text: &str);
 
     /// A file is opened. It may be one that the user did not name, such as 10x's barcodes.
@@ -65,8 +65,11 @@ pub struct Picks<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Cloud,
-    /// Its columns may have any name, and hold infinities.
-    Matrix,
+    /// Its columns may have any name, and hold infinities. Where it `holds_costs`, an absent entry of a sparse file
+    /// could mean 0 or a forbidden pair.
+    Matrix {
+        holds_costs: bool,
+    },
     Vector,
 }
 

@@ -66,8 +66,8 @@ impl Reading<'_> {
     }
 
     fn grid(&self, content: Content, format: Format) -> Parsed<Input> {
-        let plain = |array| Raster { array, spacing: None, placement: None };
-        let Raster { array, spacing, placement } = match content {
+        let plain = |array| Raster { array, spacing: None, is_calibrated: false, placement: None };
+        let Raster { array, spacing, is_calibrated, placement } = match content {
             Content::Raster(raster) => raster,
             Content::Array(array) => plain(array),
             content => {
@@ -79,7 +79,7 @@ impl Reading<'_> {
             spacing.iter().try_fold(Grid::new(&array.shape)?, |grid, spacing| grid.with_spacing(spacing))?;
         let (measure, origin) =
             (Measure::on_grid(&grid, array.values.as_slice())?, self.origin(format, Vec::new(), None));
-        Ok(Input { measure, labels: None, triangles: Vec::new(), origin, placement })
+        Ok(Input { measure, labels: None, triangles: Vec::new(), origin, is_calibrated, placement })
     }
 
     fn cloud(&self, mut content: Content, format: Format, has_weights: bool) -> Parsed<Input> {
@@ -106,20 +106,27 @@ impl Reading<'_> {
             labels,
             triangles,
             origin: self.origin(format, names, positions),
+            is_calibrated: false,
             placement: None,
         })
     }
 }
 
 impl Reader<'_> {
-    /// Costs, distances, features or a plan.
+    /// Features, a plan, or a matrix whose use is not known.
     pub fn matrix(&self, path: &Path, picks: Picks) -> Result<LabelledMatrix, FileError> {
-        Reading { path, options: self, picks, role: Role::Matrix }.matrix()
+        Reading { path, options: self, picks, role: Role::Matrix { holds_costs: false } }.matrix()
+    }
+
+    /// Costs or distances, of which a sparse file must give every one off the diagonal.
+    pub fn costs(&self, path: &Path) -> Result<LabelledMatrix, FileError> {
+        Reading { path, options: self, picks: Picks::default(), role: Role::Matrix { holds_costs: true } }
+            .matrix()
     }
 
     /// A matrix between a set of points and itself, with its columns in the order of its rows.
     pub fn square_matrix(&self, path: &Path) -> Result<LabelledMatrix, FileError> {
-        let mut matrix = self.matrix(path, Picks::default())?;
+        let mut matrix = self.costs(path)?;
         let labels = matrix.labels.take().or_else(|| matrix.column_labels().map(<[String]>::to_vec));
         Ok(LabelledMatrix { labels: labels.clone(), ..self.arrange(matrix, [None, labels.as_deref()])? })
     }
@@ -162,8 +169,12 @@ impl Reader<'_> {
         weights_path: Option<&Path>,
         picks: Picks,
     ) -> Result<Input, FileError> {
-        let reading =
-            Reading { path, options: self, picks, role: if self.grid { Role::Matrix } else { Role::Cloud } };
+        let reading = Reading {
+            path,
+            options: self,
+            picks,
+            role: if self.grid { Role::Matrix { holds_costs: false } } else { Role::Cloud },
+        };
         let mut input = in_file(path, || reading.input(weights_path.is_some()))?;
         if let Some(path) = weights_path {
             let weights = self.vector(path, input.labels.as_deref())?;

@@ -59,6 +59,20 @@ impl Sparse {
         self
     }
 
+    /// Whether any entry off the diagonal is absent.
+    pub fn lacks_entries(&self) -> bool {
+        let [rows, columns] = self.shape;
+        let mut places: Vec<_> = self
+            .entries
+            .iter()
+            .map(|&(row, column, _)| (row, column))
+            .filter(|(row, column)| row != column)
+            .collect();
+        places.sort_unstable();
+        places.dedup();
+        places.len() < rows * columns - rows.min(columns)
+    }
+
     /// These columns, or else all.
     pub fn to_dense(&self, columns: Option<&[usize]>) -> Parsed<Matrix> {
         let shape = [self.shape[0], columns.map_or(self.shape[1], <[usize]>::len)];

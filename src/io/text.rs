@@ -7,6 +7,7 @@ use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use super::error::{Parsed, bail, because};
 use super::limits;
 use super::source::Source;
+use crate::numeric::checkpoint;
 
 /// The bytes, or characters, at the start of a file that tell its encoding and whether it is text.
 const SAMPLE: usize = 2_000;
@@ -103,6 +104,7 @@ impl Text {
     }
 
     pub fn next_block(&mut self) -> Parsed<Option<String>> {
+        checkpoint();
         let end = loop {
             let start = self.pending.len();
             if !self.read_more()? {

@@ -5,11 +5,12 @@ use rayon::prelude::*;
 use super::Loss;
 use super::evaluation::Evaluation;
 use super::objective::Objective;
+use super::refinement::finer_tolerance;
 use super::term::Term;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
-use crate::plan::Work;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Gradient, MAX_SINGLE_THREADED_PAIRS, Sinkhorn, Solution};
 
 impl Loss {
@@ -22,6 +23,9 @@ impl Loss {
     /// The same, with the gradients.
     pub fn values_and_gradients(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
         self.batch(device, problems, &Side::BOTH)
+            .into_iter()
+            .map(|found| found?.with_finite_gradients())
+            .collect()
     }
 
     fn batch(&self, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Evaluation>> {
@@ -58,7 +62,7 @@ impl Loss {
             .collect()
     }
 
-    /// Solves every term of every problem in one batch.
+    /// Solves every term of every problem in one batch. The work is left for the caller to share out.
     fn together(
         &self,
         solver: &Sinkhorn,
@@ -80,13 +84,32 @@ impl Loss {
             .into_iter()
             .map(|terms| solutions.by_ref().take(terms?.len()).collect::<Vec<_>>().into_iter().collect())
             .collect();
-        grouped.into_par_iter().map(|solutions| combined(device, &solutions?, wanted)).collect()
+        let tolerance = solver.tolerance_to_reach();
+        let evaluate = |(solutions, problem): (Result<Vec<Solution>>, &Problem)| {
+            let solutions = solutions?;
+            let mut total = combined(&solutions, wanted)?;
+            if solutions.len() > 1 && total.status == Status::Converged {
+                if finer_tolerance(problem, &total, tolerance, tolerance).is_some() {
+                    // Its terms nearly cancel, and a batch runs all its problems to one tolerance.
+                    let is_small = problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS;
+                    let alone = Loss::Divergence(solver.clone().warm_start(solutions[0].potential_b()));
+                    return Objective::new(
+                        alone,
+                        &if is_small { device.host() } else { device.clone() },
+                        problem,
+                    )?
+                    .run(wanted);
+                }
+                total.clamp_to_zero();
+            }
+            Ok(total.into_evaluation(device, Some(solutions[0].clone()), Work::default()))
+        };
+        grouped.into_par_iter().zip(problems).map(evaluate).collect()
     }
 }
 
-/// From the solution between a and b, and then those of each against itself if the loss has them. Its work is
-/// left for the batch to share out.
-fn combined(device: &Device, solutions: &[Solution], wanted: &[Side]) -> Result<Evaluation> {
+/// From the solution between a and b, and then those of each against itself if the loss has them.
+fn combined(solutions: &[Solution], wanted: &[Side]) -> Result<Term> {
     let (cross, mut total) = (&solutions[0], Term::of_solution(&solutions[0], wanted)?);
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
     for (side, solution) in Side::BOTH.into_iter().zip(&solutions[1..]) {
@@ -107,5 +130,5 @@ fn combined(device: &Device, solutions: &[Solution], wanted: &[Side]) -> Result<
         }
         total.subtract_self_term(side, &term);
     }
-    Ok(total.into_evaluation(device, Some(cross.clone()), Work::default()))
+    Ok(total)
 }

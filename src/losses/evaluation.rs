@@ -1,6 +1,7 @@
 //! The result of a loss.
 
 use crate::device::Precision;
+use crate::error::{Result, invalid};
 use crate::plan::{Status, Work};
 use crate::sinkhorn::{Gradient, Solution};
 
@@ -19,13 +20,27 @@ pub struct Evaluation {
 }
 
 impl Evaluation {
+    pub(super) fn with_finite_gradients(self) -> Result<Self> {
+        for (gradient, name) in self.gradients.iter().zip(["weights of a", "weights of b"]) {
+            if let Some(point) =
+                gradient.iter().flat_map(|own| &own.weights).position(|slope| !slope.is_finite())
+            {
+                let reason = format!(
+                    "the gradient in that of point {point} is infinite or past f64's range; remove the points that have \
+                     no mass, or raise epsilon"
+                );
+                return Err(invalid(name, reason));
+            }
+        }
+        Ok(self)
+    }
+
     /// The loss.
     pub fn value(&self) -> f64 {
         self.value
     }
 
-    /// A lower and an upper bound on the true loss, from [those of its terms](Solution::value_bounds). Each term is
-    /// accurate relative to itself, so a divergence that is far smaller than its terms needs a lower tolerance. MMD
+    /// A lower and an upper bound on the true loss, from [those of its terms](Solution::value_bounds). MMD
     /// and Gromov-Wasserstein have no bounds, so they are infinite.
     pub fn value_bounds(&self) -> (f64, f64) {
         self.bounds

@@ -56,11 +56,12 @@ impl Kernel {
             Cost::Euclidean
         });
         problem.geometry.check()?;
-        match self {
+        let term = match self {
             Kernel::Gaussian(sigma) => exponential_term(device, &problem, 2.0 * sigma * sigma, wanted),
             Kernel::Laplacian(scale) => exponential_term(device, &problem, scale, wanted),
             Kernel::Energy => energy_term(device, &problem, wanted),
-        }
+        }?;
+        Ok(Term { precision: device.precision(), ..term })
     }
 }
 

@@ -5,6 +5,7 @@ mod cost_sums;
 mod evaluation;
 mod mmd;
 mod objective;
+mod refinement;
 mod term;
 
 pub(crate) use cost_sums::CostSums;
@@ -38,7 +39,8 @@ pub enum Loss {
     /// The problem's own value, OT_ε(α, β). It is not 0 at α = β, and minimising it shrinks α.
     Transport(Sinkhorn),
     /// The Sinkhorn divergence, `OT_ε(α, β) − ½OT_ε(α, α) − ½OT_ε(β, β) + ½ε(m(α) − m(β))²`. Each self term
-    /// has its own side's penalty twice. It needs points.
+    /// has its own side's penalty twice. It needs points. The solver's tolerance holds for the divergence and its
+    /// gradients, down to a divergence of 10⁻⁹ of its terms.
     Divergence(Sinkhorn),
     /// The squared kernel norm `‖α − β‖²`, with no factor ½. It needs points, and takes nothing else from the
     /// problem.
@@ -51,8 +53,9 @@ impl Loss {
         Objective::new(self.clone(), device, problem)?.run(&[])
     }
 
-    /// The value, and the gradients in the points and weights of both measures.
+    /// The value, and the gradients in the points and weights of both measures. A gradient that is infinite, as it can
+    /// be in a weight of 0, is an error.
     pub fn value_and_gradients(&self, device: &Device, problem: &Problem) -> Result<Evaluation> {
-        Objective::new(self.clone(), device, problem)?.run(&Side::BOTH)
+        Objective::new(self.clone(), device, problem)?.run(&Side::BOTH)?.with_finite_gradients()
     }
 }

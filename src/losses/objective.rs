@@ -2,16 +2,19 @@
 
 use super::Loss;
 use super::evaluation::Evaluation;
+use super::refinement::finer_tolerance;
 use super::term::Term;
-use crate::device::Device;
+use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
-use crate::plan::Work;
+use crate::plan::{Status, Work};
 use crate::sinkhorn::{Sinkhorn, Solution};
 
 /// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
 const MAX_WARM_DISPLACEMENT: f64 = 2.0;
+/// f32 rounds an MMD's terms by about 2·10⁻⁷ of their size, which is 1% of an MMD at this share of that size.
+const MIN_F32_SHARE: f64 = 2e-5;
 
 /// A [`Loss`] as a function of a, with the problem's b as a fixed target.
 ///
@@ -32,8 +35,10 @@ pub struct Objective {
     pub(crate) loss: Loss,
     device: Device,
     pub(crate) problem: Problem,
-    /// b's self term, once it is known.
-    target_term: Option<Term>,
+    /// Whether a divergence is held to the tolerance as a whole, and not only each of its terms.
+    refines: bool,
+    /// b's self term once it is known, with the tolerance that it was solved at.
+    target_term: Option<(Term, f64)>,
     /// Warm starts: the last potential of the term between a and b, and that of a's self term.
     cross_start: Option<Vec<f64>>,
     self_start: Option<Vec<f64>>,
@@ -56,10 +61,17 @@ impl Objective {
             loss,
             device: device.clone(),
             problem,
+            refines: true,
             target_term: None,
             cross_start: None,
             self_start: None,
         })
+    }
+
+    /// Holds each term to the tolerance, and not their difference. That suffices for a descent whose steps are measured
+    /// against the size of the cloud.
+    pub(crate) fn term_by_term(self) -> Self {
+        Self { refines: false, ..self }
     }
 
     /// The value at `a`, with the gradient in `a`.
@@ -83,39 +95,75 @@ impl Objective {
         self.problem.given_epsilon().is_some_and(|epsilon| displacement > MAX_WARM_DISPLACEMENT * epsilon)
     }
 
-    /// The term between a and b, less half of each self term if the loss has them. `wanted` are the sides whose
-    /// gradients are computed.
+    /// The loss, with the gradients of the `wanted` sides.
     pub(super) fn run(&mut self, wanted: &[Side]) -> Result<Evaluation> {
         let device = &self.device.metered();
-        let (cross, solution) = self.cross_term(device, wanted)?;
-        self.cross_start = Some(cross.potential.clone());
-        let mut total = cross.clone();
-        if let (Loss::Transport(_), Some(solution)) = (&self.loss, &solution) {
-            total.add_mass_term(solution);
-        } else {
-            for side in Side::BOTH {
-                let term = self.self_term(device, side, &cross, wanted.contains(&side))?;
-                total.subtract_self_term(side, &term);
-                match side {
-                    Side::A => self.self_start = Some(term.potential).filter(|start| !start.is_empty()),
-                    Side::B => self.target_term = Some(term),
+        let (mut total, mut solution) = self.terms(device, &self.loss.clone(), wanted)?;
+        // At ε = 0 the self terms are 0, and from a measure to itself the three terms are one.
+        let has_cancellation = self.problem.given_epsilon() != Some(0.0) && !self.problem.is_symmetric();
+        if let (Loss::Divergence(solver), true) = (self.loss.clone(), has_cancellation && self.refines) {
+            let mut current = solver.tolerance_to_reach();
+            while total.status == Status::Converged
+                && let Some(finer) =
+                    finer_tolerance(&self.problem, &total, solver.tolerance_to_reach(), current)
+            {
+                let what = "solving the terms again to a finer tolerance, as they nearly cancel";
+                device.meter().record_costs(&self.problem.geometry, what, 0);
+                let (iterations, finer_loss) =
+                    (total.iterations, Loss::Divergence(solver.clone().tolerance(finer)));
+                (total, solution) = self.terms(device, &finer_loss, wanted)?;
+                (total.iterations, current) = (total.iterations + iterations, finer);
+                // The finer tolerance was only a means, and rounding in f64 is the floor that the loss states.
+                let is_at_floor = total.status == Status::Stalled && device.allows_f64();
+                let suffices =
+                    finer_tolerance(&self.problem, &total, solver.tolerance_to_reach(), f64::INFINITY)
+                        .is_none();
+                if (is_at_floor || suffices) && total.residual <= solver.tolerance_to_reach() {
+                    total.status =
+                        if total.status == Status::Cancelled { total.status } else { Status::Converged };
+                    break;
                 }
             }
+            total.clamp_to_zero();
+        }
+        if matches!(self.loss, Loss::Mmd(_)) && !self.problem.is_symmetric() {
+            if total.value < MIN_F32_SHARE * total.size && device.precision() == Precision::F32 {
+                if device.allows_f64() {
+                    let what = "summing the terms again in f64 on the CPU, as they nearly cancel";
+                    device.meter().record_costs(&self.problem.geometry, what, 0);
+                    total = self.terms(&device.in_f64(), &self.loss.clone(), wanted)?.0;
+                } else {
+                    total.status = Status::Stalled;
+                }
+            }
+            total.value = total.value.max(0.0);
         }
         Ok(total.into_evaluation(device, solution, Work::so_far(device)))
     }
 
+    /// The term between a and b, less half of each self term if `loss` has them, with the solution between a and b.
+    fn terms(&mut self, device: &Device, loss: &Loss, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
+        let (cross, solution) = self.cross_term(device, loss, wanted)?;
+        self.cross_start = Some(cross.potential.clone());
+        let mut total = cross.clone();
+        if let (Loss::Transport(_), Some(solution)) = (loss, &solution) {
+            total.add_mass_term(solution);
+        } else {
+            for side in Side::BOTH {
+                let term = self.self_term(device, loss, side, &cross, wanted.contains(&side))?;
+                total.subtract_self_term(side, &term);
+            }
+        }
+        Ok((total, solution))
+    }
+
     /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.
-    fn cross_term(&self, device: &Device, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
+    fn cross_term(&self, device: &Device, loss: &Loss, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
         let problem = &self.problem;
-        match &self.loss {
+        match loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
-                let (term, solution) = Term::transport(
-                    &warm_started(solver, self.cross_start.as_deref()),
-                    device,
-                    problem,
-                    wanted,
-                )?;
+                let solver = warm_started(solver, self.cross_start.as_deref());
+                let (term, solution) = Term::transport(&solver, device, problem, wanted)?;
                 Ok((term, Some(solution)))
             }
             Loss::Mmd(kernel) => {
@@ -125,23 +173,48 @@ impl Objective {
         }
     }
 
-    /// The same between one side and itself. A term that is already known takes no iterations.
-    fn self_term(&self, device: &Device, side: Side, cross: &Term, with_gradient: bool) -> Result<Term> {
+    /// The same between one side and itself. A term that is already known well enough takes no iterations.
+    fn self_term(
+        &mut self,
+        device: &Device,
+        loss: &Loss,
+        side: Side,
+        cross: &Term,
+        with_gradient: bool,
+    ) -> Result<Term> {
+        let tolerance = if let Loss::Divergence(solver) = loss { solver.tolerance_to_reach() } else { 0.0 };
         let target_term = self.target_term.as_ref().filter(|_| side == Side::B);
-        if let Some(known) = target_term.or(self.problem.is_symmetric().then_some(cross)) {
+        let known = target_term
+            .filter(|(term, solved_at)| {
+                *solved_at <= tolerance && term.precision.higher(device.precision()) == term.precision
+            })
+            .map(|(term, _)| term);
+        if let Some(known) = self.problem.is_symmetric().then_some(cross).or(known) {
             return Ok(Term { iterations: 0, ..known.clone() });
         }
         let problem = self.problem.against_itself(side);
         let wanted: &[Side] = if with_gradient { &[Side::A] } else { &[] };
-        match &self.loss {
+        let term = match loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
-                let fits = |start: &&[f64]| side == Side::A && start.len() == problem.weights[Side::A].len();
-                let solver =
-                    warm_started(&solver.without_warm_start(), self.self_start.as_deref().filter(fits));
-                Term::self_transport(&solver, device, &problem, wanted)
+                let start = side.pick(self.self_start.as_ref(), target_term.map(|(term, _)| &term.potential));
+                let start =
+                    start.map(Vec::as_slice).filter(|start| start.len() == problem.weights[Side::A].len());
+                Term::self_transport(
+                    &warm_started(&solver.without_warm_start(), start),
+                    device,
+                    &problem,
+                    wanted,
+                )?
             }
-            Loss::Mmd(kernel) => kernel.term(device, &problem, wanted),
+            Loss::Mmd(kernel) => kernel.term(device, &problem, wanted)?,
+        };
+        match side {
+            Side::A => self.self_start = Some(term.potential.clone()),
+            // A term that fell short of its tolerance is solved again for the next evaluation.
+            Side::B if term.status == Status::Converged => self.target_term = Some((term.clone(), tolerance)),
+            Side::B => {}
         }
+        Ok(term)
     }
 }
 

@@ -11,6 +11,8 @@ use crate::sinkhorn::{Finished, Gradient, Sinkhorn, Solution, gradient};
 #[derive(Clone)]
 pub(super) struct Term {
     pub value: f64,
+    /// The magnitude of what was summed to give the value, which its error is relative to.
+    pub size: f64,
     /// Infinite where there is none.
     pub bounds: (f64, f64),
     /// That of its iterations, if it had any.
@@ -29,6 +31,7 @@ impl Term {
     pub fn exact(value: f64, gradients: [Option<Gradient>; 2]) -> Self {
         Self {
             value,
+            size: value.abs(),
             bounds: (f64::NEG_INFINITY, f64::INFINITY),
             precision: Precision::F32,
             gradients,
@@ -80,6 +83,7 @@ impl Term {
     /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
     pub fn subtract_self_term(&mut self, side: Side, term: &Term) {
         self.value -= term.value / 2.0;
+        self.size = self.size.max(term.size);
         self.bounds = (self.bounds.0 - term.bounds.1 / 2.0, self.bounds.1 - term.bounds.0 / 2.0);
         self.precision = self.precision.higher(term.precision);
         if let Some(own) = &term.gradients[Side::A] {
@@ -88,6 +92,13 @@ impl Term {
         self.iterations += term.iterations;
         self.residual = self.residual.max(term.residual);
         self.status = self.status.and(term.status);
+    }
+
+    /// A divergence that only its error makes negative is 0.
+    pub fn clamp_to_zero(&mut self) {
+        if self.status == Status::Converged && self.bounds.1 >= 0.0 {
+            self.value = self.value.max(0.0);
+        }
     }
 
     /// Puts back the ε m(α) m(β) that [`transport`](Self::transport) leaves out.
@@ -104,8 +115,12 @@ impl Term {
 
     /// The whole value, with its term ε m(α) m(β).
     pub fn of_solution(solution: &Solution, wanted: &[Side]) -> Result<Self> {
+        let problem = solution.problem();
+        let mass_term = problem.mass_term_slope(solution.epsilon(), Side::A)
+            * problem.weights[Side::A].iter().sum::<f64>();
         Ok(Self {
             value: solution.value(),
+            size: (solution.value() - mass_term).abs().max(solution.epsilon() * solution.mass()),
             bounds: solution.value_bounds(),
             precision: solution.precision(),
             gradients: Side::try_both(|side| {
@@ -129,6 +144,7 @@ impl Term {
         let value = iterate.dual(&setup.sides, mass) + setup.constant;
         Ok(Self {
             value,
+            size: value.abs().max(iterate.epsilon * mass),
             bounds: certificate.bounds(value, setup.constant),
             precision: setup.device.precision(),
             gradients,

@@ -8,6 +8,7 @@ use super::geometry::Geometry;
 use super::problem::Problem;
 use super::side::Side;
 use crate::error::{Error, Result, invalid};
+use crate::numeric::checkpoint;
 use crate::numeric::statistics::{highest, systematic_sample};
 
 /// The points of a side that a statistic looks at.
@@ -89,6 +90,7 @@ impl Problem {
         };
         let probes = systematic_sample(&self.weights[side.other()], probes);
         let reach = |i: usize| {
+            checkpoint();
             let costs = probes.iter().map(|&(j, _)| self.geometry.cost(side, i, j));
             highest(&costs.filter(|&cost| self.allows(cost)).map(f64::abs).collect::<Vec<_>>())
         };

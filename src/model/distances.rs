@@ -4,8 +4,8 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use crate::numeric::Matrix;
 use crate::numeric::simd::{Float, Vector};
+use crate::numeric::{Matrix, checkpoint};
 
 const LANES: usize = <f64 as Float>::LANES;
 /// The points of x that are summed side by side.
@@ -19,6 +19,7 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
     let min_blocks = MIN_TASK_WORK.div_ceil(BLOCK * columns * y.ncols().max(1));
     values.par_chunks_mut(BLOCK * columns).enumerate().with_min_len(min_blocks).for_each(
         |(block, values)| {
+            checkpoint();
             let (first, height) = (block * BLOCK, values.len() / columns);
             let rows: [&[f64]; BLOCK] = std::array::from_fn(|i| x.row(first + i.min(height - 1)));
             let coordinates: Vec<[f64; BLOCK]> = (0..x.ncols()).map(|k| rows.map(|row| row[k])).collect();
@@ -28,6 +29,7 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
     );
     if is_symmetric {
         for i in 0..columns {
+            checkpoint();
             (0..i).for_each(|j| values[i * columns + j] = values[j * columns + i]);
         }
     }

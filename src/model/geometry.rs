@@ -4,7 +4,7 @@ use super::cost::{Cost, squared_distance};
 use super::distances::all_squared_distances;
 use super::side::Side;
 use crate::error::{Result, invalid};
-use crate::numeric::Matrix;
+use crate::numeric::{Matrix, checkpoint};
 
 /// Work is counted in multiply-adds. One exponential takes about as long as this many.
 pub(crate) const EXP_WORK: usize = 12;
@@ -41,6 +41,7 @@ impl Geometry {
 
     /// From one point of `side` to each of the other's. The commonest cost has a loop of its own, as audits ask for many.
     pub fn costs_from(&self, side: Side, own: usize) -> Vec<f64> {
+        checkpoint();
         match self {
             Geometry::Clouds { points, cost: Cost::SqEuclidean } => {
                 let (x, others) = (points[side].row(own), points[side.other()].as_slice());

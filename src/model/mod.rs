@@ -4,6 +4,7 @@ mod ban;
 mod constraint;
 mod cost;
 mod cost_scale;
+mod default_epsilon;
 mod distances;
 mod geometry;
 mod grid;

@@ -14,8 +14,6 @@ use crate::error::{Error, Result, check_positive, invalid};
 use crate::numeric::statistics::{median, systematic_sample};
 use crate::numeric::{Matrix, Real};
 
-/// The default ε, as a share of the mean cost.
-const RELATIVE_EPSILON: f64 = 0.01;
 /// A cost this many times the median is an outlier's, and is left out of the mean.
 const OUTLYING_COST: f64 = 1e3;
 /// The mean cost is estimated on this many points a side, so that it takes no pass over all pairs.
@@ -25,8 +23,8 @@ const UNRESOLVED_BAN: f64 = 1e12;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
-/// The defaults are the squared Euclidean cost, balanced marginals, and an ε of 1% of the mean
-/// absolute cost. A problem shares its data, so it is cheap to clone. Solving checks the settings.
+/// The defaults are the squared Euclidean cost, balanced marginals, and an ε of about 1% of the mean cost within a cloud,
+/// which a few outliers and constants in the rows or the columns of the costs do not change. A problem shares its data, so it is cheap to clone. Solving checks the settings.
 ///
 /// ```
 /// use ferrot::{Cost, Measure, Penalty, Problem};
@@ -219,7 +217,7 @@ impl Problem {
         if let Some(mass) = self.mass {
             check_mass(mass, self.weights(), &self.penalties)?;
         }
-        check_epsilon(self.epsilon.unwrap_or_else(|| RELATIVE_EPSILON * self.mean_cost()))
+        check_epsilon(self.epsilon.unwrap_or_else(|| self.default_epsilon()))
     }
 
     /// The same problem, with no given mass if that is all of a side's. Otherwise each marginal is at most its weights.

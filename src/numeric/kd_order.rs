@@ -2,6 +2,7 @@
 
 use super::matrix::Matrix;
 use super::statistics::dot;
+use crate::numeric::checkpoint;
 
 /// Points in a leaf of the tree: one strip of the kernels.
 pub(crate) const CELL: usize = 8;
@@ -31,6 +32,7 @@ fn split(points: &Matrix, cell: &mut [(f64, usize)]) {
     if len <= CELL {
         return;
     }
+    checkpoint();
     if points.ncols() <= LOW_DIMENSION {
         let axis = widest_axis(points, cell);
         cell.iter_mut().for_each(|(key, i)| *key = points[(*i, axis)]);

@@ -13,6 +13,7 @@ use faer::{Conj, MatMut, Par};
 
 use super::forest::{Components, Edge, degrees};
 use super::statistics::dot;
+use crate::numeric::checkpoint;
 
 /// An edge is heavy if it has this share of the degree of one of its ends. A lower share gives a denser factor and
 /// fewer iterations.
@@ -76,6 +77,7 @@ impl LaplacianSolver {
     }
 
     fn factor(&mut self, system: &Laplacian) -> Option<Factor> {
+        checkpoint();
         let is_small = system.ground.len() <= SMALL_GRAPH;
         loop {
             let matrix = system.subgraph(if is_small { 0.0 } else { self.heavy_share }).lower_triangle()?;
@@ -97,6 +99,7 @@ impl LaplacianSolver {
 
 impl Laplacian {
     fn times(&self, x: &[f64]) -> Vec<f64> {
+        checkpoint();
         let mut product: Vec<f64> = self.ground.iter().zip(x).map(|(ground, x)| ground * x).collect();
         for &Edge { ends: [from, to], weight } in &self.edges {
             let flow = weight * (x[from as usize] - x[to as usize]);

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use nalgebra::{DMatrix, Dim, RawStorage, Scalar};
 
 use crate::error::{Result, invalid};
+use crate::numeric::checkpoint;
 
 /// `Debug` leaves out the entries of a larger matrix, so that printing a problem stays short.
 const MAX_DEBUG_ENTRIES: usize = 256;
@@ -167,6 +168,7 @@ impl Matrix {
     pub(crate) fn from_fn(nrows: usize, ncols: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
         let mut values = Vec::with_capacity(nrows * ncols);
         for i in 0..nrows {
+            checkpoint();
             values.extend((0..ncols).map(|j| value(i, j)));
         }
         Self::new(nrows, ncols, values)
@@ -225,11 +227,15 @@ impl Matrix {
 
     /// The row and the column of the first entry that passes a test.
     pub(crate) fn find(&self, test: impl Fn(f64) -> bool) -> Option<(usize, usize)> {
-        let at = match self.as_f32() {
-            Some(values) => values.iter().position(|&value| test(value.into())),
-            None => self.as_slice().iter().position(|&value| test(value)),
-        }?;
-        Some((at / self.ncols, at % self.ncols))
+        (0..self.nrows).find_map(|i| {
+            checkpoint();
+            let row = i * self.ncols..(i + 1) * self.ncols;
+            let column = match self.as_f32() {
+                Some(values) => values[row].iter().position(|&value| test(value.into())),
+                None => self.as_slice()[row].iter().position(|&value| test(value)),
+            };
+            column.map(|column| (i, column))
+        })
     }
 
     /// The same matrix in f64 alone, for one that is to be indexed.
@@ -281,8 +287,13 @@ impl Matrix {
 
     /// Replaces each entry by `change(row, column, entry)`, in place unless the matrix is shared.
     pub(crate) fn map(self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
+        if Arc::strong_count(&self.shared) > 1 && self.as_f32().is_none() {
+            let values = self.as_slice();
+            return Self::from_fn(self.nrows, self.ncols, |i, j| change(i, j, values[i * self.ncols + j]));
+        }
         let (height, width, mut values) = (self.nrows, self.ncols, self.into_vec());
         for (i, row) in values.chunks_mut(width.max(1)).enumerate() {
+            checkpoint();
             row.iter_mut().enumerate().for_each(|(j, value)| *value = change(i, j, *value));
         }
         Self::new(height, width, values)

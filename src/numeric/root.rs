@@ -4,7 +4,7 @@
 const MAX_STEPS: usize = 128;
 
 /// Newton's method inside a bracket, which is halved wherever that does not converge. `function` gives the value and
-/// the slope. It stops at a step under `resolution`.
+/// the slope, or an infinite slope where it knows none. It stops at a step under `resolution`.
 pub(crate) fn increasing_root(
     [mut low, mut high]: [f64; 2],
     resolution: f64,
@@ -18,11 +18,12 @@ pub(crate) fn increasing_root(
         }
         *(if value < 0.0 { &mut low } else { &mut high }) = x;
         let newton = x - value / slope;
-        let next = if (low..=high).contains(&newton) && (newton - x).abs() <= last_step / 2.0 {
-            newton
-        } else {
-            low.midpoint(high)
-        };
+        let next =
+            if slope.is_finite() && (low..=high).contains(&newton) && (newton - x).abs() <= last_step / 2.0 {
+                newton
+            } else {
+                low.midpoint(high)
+            };
         (x, last_step) = (next, (next - x).abs());
     }
     x

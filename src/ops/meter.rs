@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::model::{Geometry, Side};
+use crate::numeric::checkpoint;
 use crate::numeric::simd::Float;
 
 /// A call lists this many different steps, and lumps any more together. Only a batch of many sizes has more.
@@ -162,6 +163,7 @@ impl Meter {
     }
 
     pub fn record_total(&self, total: StepTotal) {
+        checkpoint();
         if !self.ignores_steps && (total.times > 0 || total.pairs > 0) {
             self.update(|recording| recording.tally.add_step(total));
         }

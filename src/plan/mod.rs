@@ -5,6 +5,7 @@ mod certificate;
 mod entry;
 mod gibbs;
 mod iterate;
+mod lost_mass;
 mod operator;
 mod sampling;
 mod sparse;
@@ -16,6 +17,7 @@ pub(crate) use certificate::{Certificate, Effort, Evidence, allowed_width, max_l
 pub use entry::PlanEntry;
 pub(crate) use gibbs::{GibbsPlan, HostCosts};
 pub(crate) use iterate::{Iterate, MarginalError};
+pub(crate) use lost_mass::rho_to_keep_mass;
 pub use operator::Plan;
 pub(crate) use sparse::SparsePlan;
 pub(crate) use status::Callback;

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use crate::device::Device;
 
 /// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`,
-/// `inner_failure` or `collapsed`.
+/// `inner_failure`, `collapsed` or `approximate`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
@@ -24,6 +24,9 @@ pub enum Status {
     /// A Gromov-Wasserstein plan or a free barycenter kept under a millionth of the mass, as losing it costs less than
     /// matching it. Raise ρ.
     Collapsed,
+    /// Gromov-Wasserstein only: the spaces are too large to store, and the plan is stationary only for approximate
+    /// distances that are over 10% off. Subsample them.
+    Approximate,
 }
 
 impl Status {
@@ -42,6 +45,7 @@ impl fmt::Display for Status {
             Status::Cancelled => "cancelled",
             Status::InnerFailure => "inner_failure",
             Status::Collapsed => "collapsed",
+            Status::Approximate => "approximate",
         })
     }
 }

@@ -79,6 +79,10 @@ impl Sinkhorn {
         })
     }
 
+    pub(crate) fn tolerance_to_reach(&self) -> f64 {
+        self.tolerance
+    }
+
     /// Whether a solve starts at a larger ε than its own.
     pub(crate) fn anneals(&self) -> bool {
         self.method == Method::Auto && self.start.is_none()

@@ -11,12 +11,7 @@ use crate::exact::Optimum;
 use crate::model::{Constraint, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{LOOSEST_TOLERANCE, Pass, PassForecast, Phase};
-use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status, Work};
-
-/// A plan with under this share of the lighter side's mass has lost nearly all of it.
-const LOST_MASS: f64 = 0.05;
-/// From this many ε, it is ρ and not the entropy that sets the plan's mass.
-const RHO_OVER_EPSILON: f64 = 10.0;
+use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status, Work, rho_to_keep_mass};
 
 /// Potentials `f` and `g`, and all that follows from them. The plan is
 /// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`. At ε = 0 it has fewer than N + M pairs, on which `f_i + g_j = C_ij`,
@@ -213,14 +208,8 @@ impl Solution {
     /// If the penalties have let the plan lose over 95% of the mass, a ρ that would keep most of it.
     pub fn rho_to_keep_mass(&self) -> Option<f64> {
         let available = self.sides().iter().map(Constraint::mass).fold(f64::INFINITY, f64::min);
-        if self.mass() >= LOST_MASS * available {
-            return None;
-        }
-        // By Jensen's inequality, KL then keeps over e^−½ of the mass. A larger ε would itself set the mass.
-        let rho = self.problem().mean_cost().max(RHO_OVER_EPSILON * self.epsilon());
-        let digit = 10f64.powf(rho.log10().floor());
-        let current = self.problem().largest_rho();
-        (current > 0.0 && rho > current).then(|| (rho / digit).ceil() * digit)
+        let scales = || (self.problem().largest_rho(), self.problem().mean_cost());
+        rho_to_keep_mass(self.mass() / available, self.epsilon(), scales)
     }
 
     /// `⟨C, π⟩`.

@@ -64,7 +64,7 @@ fn a_cost_matrix_gives_what_its_points_do(device: &Device) {
             .tolerance(1e-4);
         let (found, expected) = (
             converged(problem.on_cost_matrix(device, &costs)),
-            converged(problem.on_support(device, &inputs[0])),
+            converged(problem.on_support(device, &Measure::uniform(inputs[0].points()).unwrap())),
         );
         assert_all_close(found.weights(), expected.weights(), 1e-3, penalty);
     }

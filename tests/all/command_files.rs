@@ -52,16 +52,16 @@ fn every_way_to_save_points_reads_alike() {
         format!("0,1,2\n{}", POINTS.map(|[x, y, z]| format!("{x:?},{y:?},{z:?}\n")).concat()),
         format!("\"x\" \"y\" \"z\"\n{}", lines("\"cell {i}\" {x} {y} {z}\n")),
         format!("# id x y z\n{}", lines("  {i}1   {x}\t{y}  {z} \n")),
-        format!("name;x;y;z\n{}Total;1;2;3\n", lines("p {i};{x};{y};{z}\n").replace('.', ",")),
+        format!("name;x;y;z\n{}Total;8,25;21;13,25\n", lines("p {i};{x};{y};{z}\n").replace('.', ",")),
         format!("z\tcell_type\ty\tx\n{}", lines("{z}\t1\t{y}\t{x}\r")),
         format!("label,x,y,z\n,mm,mm,mm\n{}", lines("\"a,\nb\",{x},{y},{z}\n")),
-        lines("{i},{x},{y},{z}\n").replace('-', "\u{2212}"),
+        plain.replace('-', "\u{2212}"),
         lines("{x} {y} {z}\n").replace('.', ","),
         format!(",0,1,2\n{}", lines("{i}3,{x},{y},{z}\n")),
         format!("\"x\" \"y\" \"z\"\n{}", lines("\"{i}3\" {x} {y} {z}\n")),
         format!("PointID,x,y,z\n-,m,m,m\n{}", lines("{i}3,{x},{y},{z}\n")),
         format!("# Sample of points\n6\n{}", lines("{x} {y} {z} # a remark\n")),
-        lines("{i}.0e0 {x} {y} {z}\n"),
+        format!("cell,x,y,z\n{}", lines("20491350011010000{i},{x},{y},{z}\n")),
         lines("#00800{i},{x},{y},{z}\n"),
     ];
     let utf16 = |bytes: fn(u16) -> [u8; 2], mark: &str| {
@@ -98,7 +98,7 @@ fn every_way_to_save_points_reads_alike() {
         );
     }
     assert_eq!(read(&desk, "array", &npy(&[2], Order::C, &[-3i16, 4]), "").0, [-3.0, 4.0]);
-    assert_eq!(read(&desk, "table", b"0,05\n1,5\n", "").0, [0.05, 1.5]);
+    assert_eq!(read(&desk, "table", b"0,05\n1,5\n", "--decimal comma").0, [0.05, 1.5]);
     assert_eq!(
         read(&desk, "table", "1.234,5;2\n7;1\u{a0}000,5\n".as_bytes(), "").0,
         [1234.5, 2.0, 7.0, 1000.5]
@@ -106,7 +106,7 @@ fn every_way_to_save_points_reads_alike() {
 }
 
 #[test]
-fn options_pick_columns_and_doubts_are_said() {
+fn options_pick_columns() {
     let desk = Desk::new();
     let table = format!("mass,a,b,c\n{}", lines("1{i},{x},{y},{z}\n"));
     assert_eq!(read(&desk, "table", table.as_bytes(), "--weight-column mass").0, POINTS.as_flattened());
@@ -114,18 +114,63 @@ fn options_pick_columns_and_doubts_are_said() {
     assert_eq!(read(&desk, "table", table.as_bytes(), "--columns C,2-3").0[..3], [-2.0, 0.5, 1.25]);
     desk.assert_bad_input("solve table table", &["column 1 (\"mass\")", "--weight-column"]);
     desk.assert_bad_input("solve table table --columns q", &["no column \"q\""]);
-    assert!(
-        read(&desk, "table", lines("{x},{y},{i}{i}\n").as_bytes(), "").1.contains("column 3 may be an index")
-    );
-    assert!(
-        read(&desk, "table", b"name,x\n#1,0.5\nA,0.7\n", "").1.contains("line 2 is left out as a comment")
-    );
-    assert!(read(&desk, "table", b"land,2019,2020\nFR,0.5,0.2\n", "").1.contains("--header yes"));
     desk.write("weights", "name,w\nc,0.7\nb,0.2\na,0.1\n");
     read(&desk, "table", b"name,x\na,0\nb,1\nc,5\n", "--weights-a weights");
     assert_eq!(desk.array("out/weights.npy").1, [0.1, 0.2, 0.7]);
     assert_eq!(read(&desk, "table", b"0,1\n.5,.5\n1.5,.5\n.5,2.5\n", "--header yes").0.len(), 6);
     assert_eq!(read(&desk, "table", b"1,234\t5\n6\t7\n", "--decimal point").0, [1234.0, 5.0, 6.0, 7.0]);
+}
+
+#[test]
+fn nothing_is_dropped_or_taken_as_a_coordinate_on_a_guess() {
+    let desk = Desk::new();
+    let counts =
+        |header: &str, first: &str| format!("{header}\n{}", lines(&format!("{first},2{{i}}{{i}},7\n")));
+    // Each table, what its error names, and an option that settles it with the dimension that it then has.
+    for (table, named, settled) in [
+        (lines("{i},{x},{y},{z}\n"), "--label-column", Some(("--label-column 1", 3))),
+        (lines("{i}.0e0 {x} {y} {z}\n"), "--columns", Some(("--columns 1-4", 4))),
+        (lines("{x},{y},{i}{i}\n"), "column 3 may be", Some(("--columns 1,2", 2))),
+        (counts("entity,CD4,EGFR", "2049135{i}0110100007"), "\"entity\"", Some(("--label-column entity", 2))),
+        (counts("stamp,CD4,EGFR", "17{i}0000000"), "\"stamp\"", Some(("--columns 2-3", 2))),
+        (counts("code,CD4,EGFR", "00{i}5"), "\"code\"", Some(("--label-column code", 2))),
+        (counts("in_tissue,x,y", "1"), "--columns", Some(("--columns x,y", 2))),
+        (
+            format!("fov,x_centroid,y_centroid\n{}", lines("3,{x},{y}\n")),
+            "\"fov\"",
+            Some(("--columns 2-3", 2)),
+        ),
+        (counts("hash,CD4,EGFR", "-17{i}0000000"), "\"hash\"", Some(("--columns 1,3", 2))),
+        (counts("UV_index,CD4,EGFR", "1{i}{i}"), "\"UV_index\"", Some(("--columns 1,3", 2))),
+        (format!("X,PC1,PC2\n{}", lines("{i},{x},{y}\n")), "\"X\"", Some(("--columns 2-3", 2))),
+        (format!("x,y,x_index\n{}", lines("{x},{y},1{i}{i}\n")), "\"x_index\"", Some(("--columns 1,2", 2))),
+        (format!("sample,400,450\n{}", lines("s{i},{i}.5,{i}.25\n")), "--header", Some(("--header yes", 2))),
+        ("a,b\nnd,nd\n0.5,1.5\n2.5,0.5\n".into(), "line 2, column 1", None),
+        ("a,b\n(0.5),(0.3)\n0.5,1.5\n2.5,0.5\n".into(), "line 2, column 1", None),
+        (format!("u,v\n{}0.5,3\n0.5,8\n", "1.5,BDL\n".repeat(12)), "line 2, column 2", None),
+        ("land,2019,2020\nFR,5,7\nDE,6,1\n".into(), "--header", Some(("--header yes", 2))),
+        ("0,1,2\n5,3,9\n7,7,2\n".into(), "--header", Some(("--header no", 3))),
+        ("0,05\n1,5\n".into(), "--decimal", Some(("--decimal point --columns 1,2", 2))),
+        ("x,y,z\n0.5,0.5,\n1.5,0.5,\n".into(), "is empty", Some(("--columns x,y", 2))),
+        ("sample,value\ns1,<0.5\ns2,<0.5\ns3,<0.5\ns4,7.75\n".into(), "line 2, column 2", None),
+        ("sample,u,v\ns1,ND,ND\ns2,0.5,1.5\ns3,7.75,1.5\n".into(), "line 2, column 2", None),
+        (format!("u,v\n0.5,0.5\n{}", "1.5,low\n".repeat(5)), "line 3, column 2", Some(("--columns u", 1))),
+        ("name,x\n#1,0.5\nA,0.7\n".into(), "line 2 may be a comment", None),
+        ("x,y\n0.5,1.5\n,\n2.5,1.5\n".into(), "line 3 has only missing", None),
+        ("name,x\nA,0.5\nB,0.7\nMean,9.5\n".into(), "line 4 is labelled", None),
+    ] {
+        desk.write("table", &table);
+        desk.assert_bad_input("mmd table table", &[named]);
+        if let Some((option, dimension)) = settled {
+            assert_eq!(desk.json(&format!("mmd table table {option}"), 0)["dimension"], dimension, "{table}");
+        }
+    }
+    for (table, numbers) in
+        [("1,2,3\n4,5,6\n", 6), ("5,3\n9,1\n2,8\n", 6), ("0.5,1.5,0\n2.5,0.5,0\n1,7,0\n", 9)]
+    {
+        let (points, remarks) = read(&desk, "table", table.as_bytes(), "");
+        assert_eq!((points.len(), &*remarks), (numbers, ""), "{table}");
+    }
 }
 
 #[test]
@@ -137,6 +182,7 @@ fn a_damaged_or_ambiguous_file_is_refused_with_its_line() {
         (b"1,2\n3,4\n5,6,7\n", &["line 3", "3 fields"]),
         (b"1,2\n3,x\n", &["line 2, column 2", "\"x\""]),
         (b"1,x\n3,4\n5,6\n", &["line 1, column 2"]),
+        (b"1,2\n3,4\n9,6\n5,8\n7,x\n2,2\n4,7\n", &["line 5, column 2"]),
         (b"x,y\n\n\"1\",2\n\n3,\n", &["line 5", "missing"]),
         (b"1,2\r\n# note\r\n\r\n#N/A,3\r\n", &["line 4", "#N/A"]),
         (b"name,x,y\na,,\nb,0.1,0.3\n", &["line 2", "missing"]),
@@ -214,4 +260,15 @@ fn ctrl_c_keeps_the_potentials_for_a_later_run() {
         1e-6,
         "value",
     );
+}
+
+#[test]
+fn sparse_costs_are_refused_unless_only_the_diagonal_is_absent() {
+    let (desk, head) = (Desk::new(), "%%MatrixMarket matrix coordinate real general\n");
+    desk.write("whole.mtx", format!("{head}2 2 2\n1 2 1.5\n2 1 2.5\n"));
+    assert_eq!(desk.json("solve --cost-matrix whole.mtx --eps 0", 0)["value"], 0.0);
+    desk.write("gaps.mtx", format!("{head}2 2 2\n1 1 1.5\n2 1 2.5\n"));
+    for line in ["solve --cost-matrix gaps.mtx", "gw gaps.mtx whole.mtx --distances"] {
+        desk.assert_bad_input(line, &["gaps.mtx", "0 or infinity"]);
+    }
 }

@@ -51,8 +51,7 @@ fn reversed(desk: &Desk, name: &str, [rows, columns]: [bool; 2]) -> String {
 #[test]
 fn columns_are_paired_by_name() {
     let desk = desk();
-    let (_, remarks) = run(&desk, "solve names_a.csv names_b.csv");
-    assert!(remarks.contains("names differ") && remarks.contains("--columns-b"), "{remarks}");
+    desk.assert_bad_input("solve names_a.csv names_b.csv", &["\"latitude\"", "--columns-b"]);
     assert_close(
         value(&desk, "solve names_a.csv names_b.csv --columns-b latitude,longitude"),
         0.00981,
@@ -60,18 +59,11 @@ fn columns_are_paired_by_name() {
         "paired rightly",
     );
 
-    let (report, remarks) = run(&desk, "solve genes_a.csv genes_b.csv");
-    assert!(remarks.contains("warning") && remarks.contains("only the 3 columns"), "{remarks}");
-    assert_eq!(
-        (&report["dimension"], &report["inputs"][0]["columns"]),
-        (&json!(3), &report["inputs"][1]["columns"])
-    );
-    let shared: Vec<&str> =
-        report["inputs"][0]["columns"].as_array().unwrap().iter().filter_map(Value::as_str).collect();
-    assert_eq!(
-        report["value"],
-        value(&desk, &format!("solve genes_a.csv genes_b.csv --columns {}", shared.join(",")))
-    );
+    desk.assert_bad_input("solve genes_a.csv genes_b.csv", &["where the other input has", "--columns"]);
+    desk.write("a.csv", "x,y,z\n0.5,0.5,0.5\n");
+    desk.write("b.csv", "x,y,depth\n0.5,0.5,5.5\n");
+    desk.assert_bad_input("solve a.csv b.csv", &["\"depth\"", "\"z\""]);
+    assert_eq!(value(&desk, "solve a.csv b.csv --eps 0 --columns 1-3"), 25.0);
 
     desk.write("a.csv", "PC 1,PC 2\n0.5,7.5\n");
     desk.write("b.csv", "pc2,pc1\n7.5,0.5\n");
@@ -94,7 +86,7 @@ fn features_costs_distances_and_weights_follow_the_labels() {
         );
     }
     let line = "solve --cost-matrix cost_labelled.csv --weights-b cost_weights_reversed.csv --normalize --matches m.csv";
-    assert_close(value(&desk, line), 0.169743, 1e-4, line);
+    assert_close(value(&desk, &format!("{line} --eps 0.004999556")), 0.169743, 1e-4, line);
     let first_of_b =
         fs::read_to_string(desk.path("cost_labelled.csv")).unwrap().split(',').nth(1).unwrap().to_owned();
     assert!(fs::read_to_string(desk.path("m.csv")).unwrap().contains(&format!("\nb,0,{first_of_b},")));
@@ -114,6 +106,12 @@ fn features_costs_distances_and_weights_follow_the_labels() {
     );
     desk.write("w.csv", "cell_id,w\n3,0.8\n2,0.1\n7,0.1\n");
     desk.assert_bad_input("solve cells.csv one.csv --weights-a w.csv", &["\"7\"", "\"1\""]);
+
+    desk.write("w.csv", "name,w\np,0.8\nq,0.1\nr,0.1\n");
+    desk.assert_bad_input(
+        "solve feat_points.csv feat_points.csv --weights-a w.csv",
+        &["\"p\" belongs to no point"],
+    );
 
     desk.write("p.csv", "name,x\np,0\nq,1\nr,3.5\n");
     desk.write("d.csv", ",p,q,r\np,0,1,3.5\nq,1,0,2.5\nr,3.5,2.5,0\n");

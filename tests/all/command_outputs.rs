@@ -44,7 +44,7 @@ fn no_output_replaces_an_input() {
         .for_each(|name| desk.write(name, &array));
     save_discs(&desk, "barycenter.png", &[[9.0, 9.0]]);
     desk.write("w.csv", "0.5\n0.5\n");
-    desk.write("c_1.csv", "0,1\n2,5\n");
+    desk.write("c_1.csv", "3,1\n2,5\n");
     fs::hard_link(desk.path("x.csv"), desk.path("link.csv")).unwrap();
     let contents = || {
         let mut paths: Vec<_> =

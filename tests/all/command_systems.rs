@@ -9,16 +9,15 @@ const SOLVE: &str = "solve x.csv y.csv --penalty kl:0.2 --backend cpu";
 #[test]
 fn a_result_that_cannot_replace_its_file_is_kept_beside_it() {
     let desk = Desk::new();
-    desk.json(&format!("{SOLVE} --out expected"), 0);
-    fs::create_dir_all(desk.path("out/potential_a.npy/in the way")).unwrap();
-    desk.write("out/potential_a.new-1.npy", "an earlier one");
+    desk.json(&format!("{SOLVE} --matches expected.csv"), 0);
+    fs::create_dir_all(desk.path("m.csv/in the way")).unwrap();
+    desk.write("m.new-1.csv", "an earlier one");
 
-    let outcome = desk.run(&format!("{SOLVE} --out out"));
-    assert!(outcome.code == 1 && outcome.stderr.contains("potential_a.new-2.npy"), "{}", outcome.stderr);
+    let outcome = desk.run(&format!("{SOLVE} --matches m.csv"));
+    assert!(outcome.code == 1 && outcome.stderr.contains("m.new-2.csv"), "{}", outcome.stderr);
     let read = |name: &str| fs::read(desk.path(name)).unwrap();
-    assert_eq!(read("out/potential_a.new-1.npy"), b"an earlier one");
-    assert_eq!(read("out/potential_a.new-2.npy"), read("expected/potential_a.npy"));
-    assert_eq!(read("out/marginal_b.npy"), read("expected/marginal_b.npy"));
+    assert_eq!(read("m.new-1.csv"), b"an earlier one");
+    assert_eq!(read("m.new-2.csv"), read("expected.csv"));
 }
 
 #[cfg(windows)]

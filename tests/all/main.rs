@@ -31,6 +31,7 @@ macro_rules! on_every_backend {
 
 mod acceleration;
 mod application;
+mod barycenter_hard;
 mod barycenter_penalties;
 mod barycenters;
 mod batch;
@@ -42,6 +43,8 @@ mod command;
 mod command_explain;
 #[cfg(feature = "cli")]
 mod command_files;
+#[cfg(feature = "cli")]
+mod command_folders;
 #[cfg(feature = "cli")]
 mod command_formulations;
 #[cfg(feature = "cli")]
@@ -55,6 +58,7 @@ mod command_ranks;
 #[cfg(feature = "cli")]
 mod command_systems;
 mod conic;
+mod default_epsilon;
 mod exact;
 mod f32_input;
 mod far_mass;
@@ -73,6 +77,7 @@ mod layers;
 mod losses;
 mod memory;
 mod meshes;
+mod near_copies;
 mod oracle;
 mod penalties;
 mod plan;

@@ -5,12 +5,16 @@ Those are NumPy's, or tensors on the CPU if an argument needs a gradient. Formul
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .. import _inputs
-from .._inputs import Array, is_tensor, needs_gradient
+from .._inputs import MASS_ROUNDING, Array, is_tensor, needs_gradient
+
+
+class UnequalMasses(ValueError, AssertionError):
+    """No balanced plan exists. POT raises `AssertionError` where it checks."""
 
 
 def is_jax(values: Any) -> bool:
@@ -34,6 +38,16 @@ def functions(values: Any) -> Any:
 def log_or_zero(values: Any) -> Any:
     """For a logarithm that is multiplied by its argument."""
     return functions(values).log(functions(values).where(values > 0, values, 1.0))
+
+
+def check_masses(a: Any, b: Any) -> None:
+    """Raises unless the vectors of weights, or each pair of their columns, have one mass but for rounding."""
+    masses = host(a).sum(0), host(b).sum(0)
+    if np.any(np.abs(masses[0] - masses[1]) > MASS_ROUNDING * np.abs(masses[0])):
+        raise UnequalMasses(
+            f"a and b vector must have the same sum, not {masses[0]} and {masses[1]}; "
+            "divide each by its sum, or use an unbalanced or a partial solver"
+        )
 
 
 class Library:
@@ -74,6 +88,18 @@ class Library:
         from .._autograd import attach
 
         return attach(value, inputs, pullback)
+
+    def without_derivative(self, value: Any, inputs: Sequence[Any], what: str) -> Any:
+        """`value`, whose formula leaves out how it depends on `inputs`. A gradient in any of those raises."""
+
+        def pullback(_: Array) -> NoReturn:
+            raise NotImplementedError(f"ferrot.pot has no gradient of {what}; detach them")
+
+        return value + self.attach(0.0, inputs, pullback)
+
+    def once_differentiable(self, value: Any, inputs: Sequence[Any]) -> Any:
+        """`value`, whose formula has the right first derivatives in `inputs`. A second derivative raises."""
+        return value + self.attach(0.0, inputs, lambda _: [np.zeros(np.shape(own)) for own in inputs])
 
     def out(self, values: Any) -> Any:
         """A working array or NumPy's, as the caller's."""

@@ -56,6 +56,7 @@ def on_costs(
     A: Any, M: Any, reg: float, weights: Any, stopping: Stopping, debiased: bool = False, reg_m: Any = np.inf
 ) -> FixedSupport:
     """A has a histogram in each column, and M a row for each of their points."""
+    _inputs.refuse_gradients(A=A, M=M, weights=weights)
     library, histograms, costs = Library(A, M), _inputs.table("A", A).T, _inputs.costs("M", M)
     reg, (rho, other) = float(reg), strengths(reg_m)
     if rho != other:
@@ -80,6 +81,7 @@ def on_costs(
 
 def of_images(A: Any, reg: float, weights: Any, stopping: Stopping, debiased: bool) -> FixedSupport:
     """Each axis runs from 0 to 1, whatever its length."""
+    _inputs.refuse_gradients(A=A, weights=weights)
     library, images = Library(A, *(A if isinstance(A, list | tuple) else ())), _inputs.numbers("A", A)
     if images.ndim != 3:
         raise ValueError(f"A: must have the shape (images, height, width), not {images.shape}")
@@ -114,6 +116,7 @@ def free_support(
     log: bool | None,
 ) -> Any:
     """Moves each point to the mean of its images, until the squares of the steps add up to the tolerance."""
+    _inputs.refuse_gradients(measures_locations=clouds, measures_weights=masses, X_init=start, b=b, weights=weights)
     library, points = Library(start, *clouds), _inputs.table("X_init", start)
     own_masses, shares = _inputs.vector("b", b, len(points)), _inputs.vector("weights", weights, len(clouds))
     targets = [

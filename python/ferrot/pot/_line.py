@@ -1,20 +1,14 @@
 """Transport on a line, where sorting solves it."""
 
 import heapq
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._operators import Indices
-from ._arrays import Library, functions, host
+from ._arrays import Library, check_masses, functions, host
 from ._conventions import choice, logged
-
-# POT compares masses to six decimals.
-MASS_TOLERANCE = 1.5e-6
-
-
-class UnequalMasses(ValueError, AssertionError):
-    """POT raises the second."""
 
 
 class SparsePlan(NamedTuple):
@@ -23,14 +17,15 @@ class SparsePlan(NamedTuple):
     cols: Indices
 
 
-def check_masses(a: Any, b: Any) -> None:
-    masses = host(a).sum(0), host(b).sum(0)
-    if np.any(np.abs(masses[0] - masses[1]) >= MASS_TOLERANCE * max(masses[0], 1)):
-        raise UnequalMasses(f"a and b vector must have the same sum, not {masses[0]} and {masses[1]}")
+def _check_power(p: float) -> None:
+    """Sorting is optimal for a convex cost. The result is a p-th power, which has no meaning at an infinite p."""
+    if not 1 <= p < math.inf:
+        raise ValueError(f"p: must be finite and at least 1, not {p}")
 
 
 def _monotone(x: Any, y: Any, a: Any, b: Any, p: float) -> tuple[Any, SparsePlan]:
     """The cost and the plan that join equal quantiles, between working vectors. b is scaled to a's mass."""
+    _check_power(p)
     weights = np.concatenate([host(a), host(b)])
     if not (
         len(x) and len(y) and np.isfinite(np.concatenate([host(x), host(y), weights])).all() and weights.min() >= 0
@@ -115,12 +110,11 @@ def wasserstein_1d(
     """The p-th power of the Wasserstein distance along the first axis, for each place on the others."""
     library = Library(u_values, v_values, u_weights, v_weights)
     x, y = library.work(u_values, "u_values"), library.work(v_values, "v_values")
-    if p < 1 or 0 in (x.ndim, y.ndim) or x.shape[1:] != y.shape[1:]:
-        raise ValueError(
-            "wasserstein_1d: needs a p of at least 1, and values whose shapes differ only in the first axis"
-        )
+    if 0 in (x.ndim, y.ndim) or x.shape[1:] != y.shape[1:]:
+        raise ValueError("wasserstein_1d: needs values whose shapes differ only in the first axis")
     a, b = library.weights(u_weights, v_weights, (len(x), len(y)))
     tables = [own.reshape(len(own), -1) for own in (x, y, a, b)]
+    check_masses(*tables[2:])
     found = [_monotone(*(own[:, k % own.shape[1]] for own in tables), p) for k in range(tables[0].shape[1])]  # type: ignore[call-arg]
     costs = library.out(functions(x).stack([cost for cost, _ in found]).reshape(x.shape[1:]))
     if return_plans == "coo_tuple":
@@ -132,6 +126,7 @@ def wasserstein_1d(
 
 def partial_wasserstein_1d(x_a: Any, x_b: Any, n_transported_samples: int | None = None, p: float = 1) -> Any:
     """The points of each side in the order in which optimal partial matchings take them, and what each pair adds."""
+    _check_power(p)
     x, y = host(x_a, "x_a").ravel(), host(x_b, "x_b").ravel()
     order = np.argsort(np.concatenate([x, y]), kind="stable")
     places, is_x, total = np.concatenate([x, y])[order], order < len(x), len(order)

@@ -42,26 +42,40 @@ class Matching:
         problem, held = self.problem, self.problem.library.work(self.found)
         if not (problem.library.differentiates and self._moves):
             return held
-        weights, curvature = (problem.on_host.p, problem.on_host.q), problem.on_host.curvature
-        return problem.library.attach(
-            self.found,
-            (problem.gradient(held), problem.p, problem.q),
-            lambda gradient: plan_pullback(self.found, weights, self.terms, gradient, curvature),
-        )
+        return problem.library.attach(self.found, (problem.gradient(held), problem.p, problem.q), self._pullback)
+
+    def _pullback(self, gradient: Array) -> tuple[Array, Array, Array]:
+        def empty_rows(side: int, reg: float) -> Array:
+            return self.linearised.empty_rows(side, reg)
+
+        own = self.problem.on_host
+        return plan_pullback(self.found, (own.p, own.q), self.terms, gradient, empty_rows, own.curvature)
 
     @property
     def _moves(self) -> bool:
         return self.terms.reg > 0 and (self.terms.is_balanced or self.terms.mass is not None)
 
     @cached_property
-    def parts(self) -> tuple[Any, Any]:
-        """The quadratic and the linear term."""
-        return self.problem.terms(self.plan)
+    def parts(self) -> tuple[Any, ...]:
+        """The quadratic and the linear term, each alone. The envelope theorem holds only for the whole objective."""
+        problem, parts = self.problem, self.problem.terms(self.plan)
+        if self._moves:
+            return parts
+        # An exact plan of fixed mass stays where it is as the costs change, and moves with the weights.
+        is_exact = self.terms.reg == 0 and all(rho in (0, math.inf) for rho in self.terms.rhos)
+        inputs, what = ((problem.p, problem.q), "the weights") if is_exact else (problem.inputs, "the inputs")
+        parts = tuple(problem.library.once_differentiable(own, problem.inputs) for own in parts)
+        return tuple(problem.library.without_derivative(own, inputs, f"one term alone in {what}") for own in parts)
+
+    @cached_property
+    def cost(self) -> Any:
+        """The sum of the quadratic and the linear term, to be used in the whole objective."""
+        return self.problem.library.once_differentiable(sum(self.problem.terms(self.plan)), self.problem.inputs)
 
     @cached_property
     def value(self) -> Any:
-        """Their sum. At a held plan, its gradients in the weights are the linear problem's potentials."""
-        value, problem = self.parts[0] + self.parts[1], self.problem
+        """The `cost` of a plan of fixed mass. If that is held, its gradients in the weights are the potentials."""
+        value, problem = self.cost, self.problem
         if self._moves or not any(map(_inputs.needs_gradient, (problem.p, problem.q))):
             return value
         return value + problem.library.attach(0.0, (problem.p, problem.q), self._weight_gradients)
@@ -175,7 +189,7 @@ def relative_entropy(measure: Any, reference: Any) -> Any:
 def partial_terms(reg: float, a: Any, b: Any, mass: Any) -> Terms:
     """By default the mass is all of the lighter side's."""
     most = min(float(host(a).sum()), float(host(b).sum()))
-    mass = most if mass is None else float(host(mass, "m").item())
+    mass = most if mass is None else float(host(_inputs.constant("m", mass), "m").item())
     if not 0 <= mass <= most * (1 + 1e-6):
         raise ValueError(f"m: the problem is infeasible unless it is from 0 to the lighter side's mass, {most}")
     return Terms(reg, True, "at most", mass=min(mass, most))

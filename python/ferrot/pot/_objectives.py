@@ -1,16 +1,15 @@
-"""POT's objectives, which differ from ferrot's by a reference measure or by terms in the masses."""
+"""POT's objectives, which differ from ferrot's by a reference measure or by a constant."""
 
 import math
 from dataclasses import replace
 from typing import Any
 
-from .. import _inputs
 from ._arrays import Library, functions, host, log_or_zero
 from ._transport import Problem, Stopping, Terms, Transport
 
 
 def solve_against(library: Library, costs: Any, a: Any, b: Any, terms: Terms, c: Any, stopping: Stopping) -> Transport:
-    """With a reference `c` for the entropy, the value lacks reg times its mass."""
+    """Solves with the entropy reg KL(plan | c), or without a `c` with the entropy that `terms` have."""
     if c is None or terms.reg == 0:
         return Problem(library, costs, a, b, terms).solve(stopping)
     reference = library.work(c, "c")
@@ -20,21 +19,15 @@ def solve_against(library: Library, costs: Any, a: Any, b: Any, terms: Terms, c:
     shifted = xp.where(reference > 0, costs - terms.reg * log_or_zero(reference), math.inf)
     found = Problem(library, shifted, a, b, replace(terms, counts=True)).solve(stopping)
     found.cost = (xp.where(xp.isfinite(costs), costs, 0.0) * found.plan).sum()
+    found.reference_mass = reference.sum()
     return found
 
 
-def without_masses(found: Transport) -> Any:
-    """The objective with sum p log(p / q) for each KL(p | q)."""
+def objective(found: Transport) -> Any:
+    """The value that POT documents. A balanced plan's mass is a constant, so its KL is sum p log(p / q) alone."""
     terms, a, b = found.terms, found.problem.a, found.problem.b
-    value = found.value + terms.reg * (found.mass - (0 if terms.counts else a.sum() * b.sum()))
-    for rho, weights in zip(terms.rhos, (a, b), strict=True):
-        value = value + (rho * (found.mass - weights.sum()) if rho < math.inf else 0)
-    return value
-
-
-def warn_of_missing_masses(found: Transport) -> None:
-    if math.inf not in found.terms.rhos:
-        _inputs.warn(
-            "POT 0.9.7 leaves the masses out of each KL in this value, which makes it 0 at every optimum, and so does "
-            "ferrot.pot; the whole objective is the value of ferrot.solve"
-        )
+    if terms.reg == 0:
+        return found.value
+    if not terms.is_balanced:
+        return found.value + terms.reg * found.reference_mass
+    return found.value + terms.reg * (a.sum() - (0 if terms.counts else a.sum() * b.sum()))

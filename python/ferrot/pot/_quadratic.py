@@ -41,12 +41,16 @@ class Quadratic:
             raise ValueError(f"alpha: must be from 0 to 1, not {host(alpha)}")
         return Quadratic(library, C1, C2, M, *library.weights(p, q, (len(C1), len(C2))), alpha, is_kl)
 
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        return self.C1, self.C2, self.M, self.p, self.q, self.alpha
+
     @cached_property
     def on_host(self) -> "Quadratic":
         """The same, with no gradients."""
         if not self.library.differentiates:
             return self
-        arrays = (None if own is None else host(own) for own in (self.C1, self.C2, self.M, self.p, self.q, self.alpha))
+        arrays = (None if own is None else host(own) for own in self.inputs)
         return Quadratic(Library(), *arrays, self.is_kl)  # type: ignore[call-arg, arg-type]
 
     @cached_property

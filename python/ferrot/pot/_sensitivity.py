@@ -28,12 +28,12 @@ class Sensitivity:
     gives: tuple[Array, Array]
     has_fixed_mass: bool
 
-    def respond(self, change: Array) -> tuple[Array, Array, Array]:
-        """The plan's change, with u and v. It solves a dense system as large as the smaller side."""
+    def respond(self, change: Array) -> tuple[Array, Array, Array, float]:
+        """The plan's change, with u, v and w. It solves a dense system as large as the smaller side."""
         plan, (row_gives, column_gives) = self.plan, self.gives
         if plan.shape[0] < plan.shape[1]:
-            response, v, u = Sensitivity(plan.T, (column_gives, row_gives), self.has_fixed_mass).respond(change.T)
-            return response.T, u, v
+            response, v, u, w = Sensitivity(plan.T, (column_gives, row_gives), self.has_fixed_mass).respond(change.T)
+            return response.T, u, v, w
         weighted, p, q = np.where(plan > 0, change, 0.0) * plan, plan.sum(1), plan.sum(0)
         inverse = reciprocal(p) / (1 + row_gives)
         kept = np.flatnonzero(np.isfinite(column_gives) & (reciprocal(q) > 0))
@@ -48,7 +48,7 @@ class Sensitivity:
         found = scales * np.linalg.solve(system + RIDGE * np.eye(len(sums)), sums)
         u, v = inverse * (row_sums - coupling @ found), np.zeros(len(q))
         v[kept], w = found[: len(kept)], found[len(kept) :].sum()
-        return weighted - plan * (u[:, None] + v + w), u, v
+        return weighted - plan * (u[:, None] + v + w), u, v, w
 
     def through_fixed_point(self, gradient: Array, feedback: Callable[[Array], Array]) -> Array:
         """Solves x + feedback(response to x) = gradient, for a plan whose own change moves its costs over reg.

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from .._inputs import is_tensor
+from .._inputs import constant, is_tensor
 from . import _matching
-from ._arrays import Library, log_or_zero
+from ._arrays import Library, host, log_or_zero
 from ._conventions import between, choice, matrix, positive, strengths
 from ._line import wasserstein_1d
-from ._matching import SEMIRELAXED, entries, of_fixed_mass, of_given_mass, proximally
-from ._objectives import solve_against, warn_of_missing_masses, without_masses
+from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
+from ._objectives import objective, solve_against
 from ._quadratic import Quadratic
 from ._result import Result
 from ._transport import Stopping, Terms, Transport
@@ -21,7 +21,7 @@ def terms_of(reg: float | None, reg_type: Any, unbalanced: Any = None, unbalance
     if reg and (isinstance(reg_type, tuple) or str(reg_type).lower() == "l2"):
         refuse(f"the regularisation reg_type={reg_type!r}")
     counts = bool(reg) and choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
-    terms = Terms(positive(reg) if reg else 0.0, counts)
+    terms = Terms(positive(reg) if constant("reg", reg) else 0.0, counts)
     if unbalanced is None:
         return terms
     return replace(
@@ -35,53 +35,37 @@ def held(values: Any, grad: str, is_value: bool = False) -> Any:
     return values if keeps or is_value and grad == "envelope" or not is_tensor(values) else values.detach()
 
 
-def value_of(found: Transport) -> Any:
-    terms = found.terms
-    if terms.reg and (terms.is_balanced or terms.kind == "kl" and not terms.counts):
-        warn_of_missing_masses(found)
-        return without_masses(found)
-    return found.value
-
-
 def potentials_of(found: Transport) -> tuple[Any, Any]:
     terms = found.terms
-    return found.log_scalings(not (terms.counts or terms.is_balanced)) if terms.reg else found.result.potentials
+    if not terms.reg:
+        return found.result.potentials
+    log_u, log_v = map(found.dual, found.log_scalings(not (terms.counts or terms.is_balanced)))
+    return log_u, log_v
 
 
 def _result(found: Transport, grad: str) -> Result:
     out, result = found.library.out, found.result
     grad = grad if found.terms.reg else "autodiff"
 
-    def marginals() -> Any:
-        pair = (found.plan.sum(1), found.plan.sum(0)) if found.library.differentiates else result.marginals
-        return tuple(out(held(own, grad)) for own in pair)
-
     def sparse_plan() -> Any:
         entries = result.sparse_plan.tocoo()
         return found.library.sparse(entries.data, entries.row, entries.col, entries.shape)
 
     return Result(
-        value=lambda: out(held(value_of(found), grad, True)),
+        value=lambda: out(held(objective(found), grad, True)),
         value_linear=lambda: out(held(found.cost, grad)),
         plan=lambda: out(held(found.plan, grad)),
         sparse_plan=sparse_plan,
         lazy_plan=lambda: result.lazy_plan,
         potentials=lambda: tuple(map(out, potentials_of(found))),
-        marginals=marginals,
+        marginals=lambda: tuple(out(held(own, grad)) for own in found.marginals),
         status=lambda: result.status.capitalize(),
     )
 
 
 def _solve(library: Library, costs: Any, weights: Any, terms: Terms, c: Any, stopping: Stopping, grad: str) -> Result:
     reference = None if terms.counts else c
-    found = solve_against(library, costs, weights[0], weights[1], terms, reference, stopping)
-    result = _result(found, grad)
-    if reference is not None and terms.reg and not terms.is_balanced:
-        is_kl, mass = terms.kind == "kl", library.work(c).sum()
-        vars(result)["value"] = library.out(
-            held(without_masses(found) if is_kl else found.value + terms.reg * mass, grad, True)
-        )
-    return result
+    return _result(solve_against(library, costs, weights[0], weights[1], terms, reference, stopping), grad)
 
 
 def _check_method(method: str | None) -> None:
@@ -216,7 +200,7 @@ def solve_gromov(
         found = of_fixed_mass(problem, terms, plan_init, stopping)
     out = problem.library.out
     return Result(
-        value=lambda: out(found.value + strength * (found.plan * log_or_zero(found.plan)).sum()),
+        value=lambda: out(_with_entropy(found, strength)),
         value_linear=lambda: out(found.parts[1]),
         value_quad=lambda: out(found.parts[0]),
         plan=lambda: out(found.plan),
@@ -226,17 +210,31 @@ def solve_gromov(
     )
 
 
+def _with_entropy(found: Matching, reg: float) -> Any:
+    if not reg:
+        return found.value
+    return _refusing_empty_weights(found.problem, found.value + reg * (found.plan * log_or_zero(found.plan)).sum())
+
+
+def _refusing_empty_weights(problem: Quadratic, value: Any) -> Any:
+    """`value`, whose entropy has no finite formula for its slope in a weight of 0. That gradient raises."""
+    empty = [weights for weights in (problem.p, problem.q) if not host(weights).all()]
+    return (
+        problem.library.without_derivative(value, empty, "this value in weights of which one is 0") if empty else value
+    )
+
+
 def _unbalanced_gromov(problem: Quadratic, alpha: Any, reg: float, rhos: Any, start: Any, stopping: Stopping) -> Result:
     """Here POT weighs the distortion by alpha even with no M, and gives it as `value_linear`."""
     share = positive(alpha) if problem.M is None else 1.0
     rho_a, rho_b = strengths(rhos)
     terms = Terms(reg / share, rhos=(rho_a / share, rho_b / share))
     found, out = _matching.unbalanced(problem, terms, start, stopping), problem.library.out
-    value = found.parts[0] + found.parts[1]
+    value = found.cost
     for strength, measure, reference in _matching.divergences(problem, terms, found.plan):
         mass, entropy = measure.sum(), _matching.relative_entropy(measure, reference)
         value = value + strength * (mass * entropy + (reference.sum() ** 2 - mass**2) / 2)
-    total, distortion = out(share * value), out(share * found.parts[0])
+    total, distortion = out(share * _refusing_empty_weights(problem, value)), out(share * found.parts[0])
     return Result(
         value=lambda: total,
         value_linear=lambda: distortion,

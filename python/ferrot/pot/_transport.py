@@ -12,7 +12,7 @@ from .. import _inputs, _native, _solver
 from .._inputs import MASS_ROUNDING, Array, Marginals, Penalty
 from .._operators import reciprocal
 from .._results import Ending, OTResult
-from ._arrays import Library, host, log_or_zero
+from ._arrays import Library, check_masses, host, log_or_zero
 from ._sensitivity import Sensitivity
 from ._unsupported import refuse
 
@@ -95,8 +95,7 @@ class Problem:
     def native(self) -> _native.Problem:
         a, b = _inputs.vector("a", host(self.a), 0), _inputs.vector("b", host(self.b), 0)
         if self.terms.is_balanced and a.sum() > 0 < b.sum():
-            if abs(a.sum() / b.sum() - 1) > MASS_ROUNDING:
-                _inputs.warn(f"a has the mass {a.sum():.6g} and b has {b.sum():.6g}, so b is scaled to a's")
+            check_masses(a, b)
             b = b * (a.sum() / b.sum())
         if isinstance(self.costs, tuple):
             x, y, metric = self.costs
@@ -133,6 +132,8 @@ class Transport:
         self.problem, self.solved, self.result = problem, solved, result
         self.library, self.terms, self.inputs = problem.library, problem.terms, (problem.costs, problem.a, problem.b)
         self.weights = host(problem.a).ravel(), host(problem.b).ravel()
+        # The mass of the entropy's reference measure, where that is given and `value` lacks it.
+        self.reference_mass: Any = 0.0
 
     @property
     def is_smooth(self) -> bool:
@@ -146,8 +147,26 @@ class Transport:
             return self.library.work(self.result.plan)
         return self.library.attach(self.result.plan, self.inputs, self._pullback)
 
+    @property
+    def marginals(self) -> tuple[Any, Any]:
+        return (self.plan.sum(1), self.plan.sum(0)) if self.library.differentiates else self.result.marginals
+
     def _pullback(self, gradient: Array) -> tuple[Array, Array, Array]:
-        return plan_pullback(self.result.plan, self.weights, self.terms, gradient)
+        return plan_pullback(self.result.plan, self.weights, self.terms, gradient, self.empty_rows)
+
+    def empty_rows(self, side: int, reg: float) -> Array:
+        """For each point of a side that has no mass, the row that the plan would gain for each unit of its weight."""
+        costs, other_weights = host(self.problem.costs), self.weights[1 - side]
+        costs, has_mass = (costs.T if side else costs)[self.weights[side] == 0], other_weights > 0
+        scores = np.full(costs.shape, -math.inf)
+        potentials = self.result.potentials[1 - side][has_mass]
+        scores[:, has_mass] = potentials + reg * np.log(other_weights[has_mass]) - costs[:, has_mass]
+        tops = scores.max(1, keepdims=True)
+        kernel = np.exp((scores - np.where(np.isfinite(tops), tops, 0)) / reg)
+        with np.errstate(divide="ignore"):
+            softmin = -tops[:, 0] - reg * np.log(kernel.sum(1))
+        rows: Array = kernel * (reciprocal(kernel.sum(1)) * _kept_share(self.terms, side, softmin, reg))[:, None]
+        return rows
 
     @cached_property
     def cost(self) -> Any:
@@ -155,13 +174,10 @@ class Transport:
         if not self.library.differentiates or self.terms.reg == 0 and self.terms.is_balanced:
             return self.value if self.library.differentiates else np.float64(self.result.value_linear)
         costs = self.problem.costs
-        return (costs.where(costs.isfinite(), 0.0) * self.plan).sum()
-
-    @cached_property
-    def mass(self) -> Any:
-        if math.inf in self.terms.rhos and self.terms.kind != "at most":
-            return self.inputs[1 + self.terms.rhos.index(math.inf)].sum()
-        return self.plan.sum() if self.library.differentiates else self.result.mass
+        cost = (costs.where(costs.isfinite(), 0.0) * self.plan).sum()
+        if self.is_smooth:
+            return cost
+        return self.library.without_derivative(cost, self.inputs[1:], "this exact plan's cost in the weights")
 
     @cached_property
     def value(self) -> Any:
@@ -170,7 +186,14 @@ class Transport:
         if not (self.terms.is_balanced and self.terms.counts and self.terms.reg):
             return value
         a, b = self.problem.a, self.problem.b
-        return value + self.terms.reg * ((a * log_or_zero(a)).sum() + (b * log_or_zero(b)).sum() - a.sum() * b.sum())
+        return value + self.terms.reg * (self._negative_entropy(a) + self._negative_entropy(b) - a.sum() * b.sum())
+
+    def _negative_entropy(self, weights: Any) -> Any:
+        """sum w log w, whose slope at a weight of 0 is -inf."""
+        values = host(weights)
+        with np.errstate(divide="ignore"):
+            slopes = np.log(values) + 1
+        return self.library.attach((values * log_or_zero(values)).sum(), (weights,), lambda outer: [outer * slopes])
 
     def _envelope(self, outer: Array) -> list[Array]:
         gradients = self.solved.weight_gradients()
@@ -191,6 +214,10 @@ class Transport:
             )
         return log_u, log_v
 
+    def dual(self, values: Array) -> Any:
+        """Potentials or scalings, as a working array. They move with the inputs, so a gradient through them raises."""
+        return self.library.without_derivative(self.library.work(values), self.inputs, "the potentials in the inputs")
+
     def exact_log(self) -> dict[str, Any]:
         u, v = map(self.library.out, self.result.potentials)
         warning = None if self.result.status == "converged" else f"the solve ended as {self.result.status}"
@@ -208,26 +235,53 @@ def plan_pullback(
     weights: tuple[Array, Array],
     terms: Terms,
     gradient: Array,
+    empty_rows: Callable[[int, float], Array],
     curvature: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
-    """From a gradient in the plan, those in its costs and weights. `curvature` takes its change to that of M."""
+    """From a gradient in the plan, those in its costs and weights.
+
+    Args:
+        empty_rows: As `Transport.empty_rows`.
+        curvature: Takes a change of the plan to that of its costs.
+    """
     reg = terms.reg or VANISHING_GIVE * min(rho for rho in terms.rhos if rho > 0)
     marginals = plan.sum(1), plan.sum(0)
     gives = [_gives(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
     sensitivity = Sensitivity(plan, (gives[0], gives[1]), terms.mass is not None)
     if curvature is not None:
         gradient = sensitivity.through_fixed_point(gradient, lambda change: curvature(change) / reg)
-    response, *multipliers = sensitivity.respond(gradient)
+    response, u, v, mass_multiplier = sensitivity.respond(gradient)
+    multipliers = [u, v]
     if terms.is_balanced:
         shift = np.average(multipliers[1], weights=marginals[1])
         multipliers = [multipliers[0] + shift, multipliers[1] - shift]
+    slopes = []
     for side in (0, 1):
         inverse = reciprocal(weights[side])
-        if terms.kind == "kl":
-            multipliers[side] *= marginals[side] * inverse
+        slope = multipliers[side] * (marginals[side] * inverse if terms.kind == "kl" else 1)
         if terms.reg and not terms.counts:
-            multipliers[side] += response.sum(1 - side) * inverse
-    return -response / reg, multipliers[0], multipliers[1]
+            slope += response.sum(1 - side) * inverse
+        if (is_empty := weights[side] == 0).any():
+            # The new row's own worth, less that of the mass which it takes from the other rows.
+            rows = empty_rows(side, reg)
+            worth = (gradient.T if side else gradient)[is_empty] - multipliers[1 - side] - mass_multiplier
+            slope[is_empty] = np.where(rows == 0, 0.0, rows * worth).sum(1)
+        slopes.append(slope)
+    return -response / reg, slopes[0], slopes[1]
+
+
+def _kept_share(terms: Terms, side: int, softmin: Array, reg: float) -> Array | float:
+    """The slope at 0 of a point's marginal in its weight, from the softmin of its costs less the other potentials."""
+    rho = terms.rhos[side]
+    if rho == math.inf:
+        return 1.0
+    if terms.counts and terms.reg:
+        # The marginal then goes as weight^(rho / (rho + reg)) under KL, and otherwise does not depend on the weight.
+        return math.inf if terms.kind == "kl" and rho else 0.0
+    if terms.reg == rho == 0:
+        return 0.0
+    exponent = (softmin.clip(-rho, rho) - softmin) / reg if terms.kind == "tv" else -softmin / (rho + reg)
+    return np.asarray(np.exp(exponent))
 
 
 def _gives(terms: Terms, reg: float, rho: float, marginal: Array, weights: Array) -> Array:

@@ -8,9 +8,10 @@ from . import _unsupported
 from ._arrays import Library, functions
 from ._conventions import between, choice, matrix, positive
 from ._matching import proximally
+from ._objectives import objective
 from ._quadratic import Quadratic
 from ._result import Result
-from ._solve import held, potentials_of, terms_of, value_of
+from ._solve import held, potentials_of, terms_of
 from ._transport import Problem, Stopping, Terms, solve_all
 from .utils import euclidean_distances, minkowski
 
@@ -35,10 +36,10 @@ def _solve(library: Library, costs: list[Any], a: Any, b: Any, terms: Terms, sto
         problems.append(Problem(library, own, *library.weights(p, q, shape), terms))
     solves, stacked = solve_all(problems, stopping), library.stacked
     return Result(
-        value=lambda: held(stacked([value_of(found) for found in solves]), grad, True),
+        value=lambda: held(stacked([objective(found) for found in solves]), grad, True),
         value_linear=lambda: held(stacked([found.cost for found in solves]), grad),
         plan=lambda: held(stacked([found.plan for found in solves]), grad),
-        marginals=lambda: tuple(stacked([found.result.marginals[side] for found in solves]) for side in (0, 1)),
+        marginals=lambda: tuple(held(stacked([found.marginals[side] for found in solves]), grad) for side in (0, 1)),
         potentials=lambda: tuple(map(stacked, zip(*map(potentials_of, solves), strict=True))),
         log=lambda: {"n_iter": max(found.result.n_iter for found in solves)},
     )

@@ -37,7 +37,10 @@ METHODS = ("sinkhorn", "sinkhorn_log", "greenkhorn", "sinkhorn_stabilized", "sin
 
 
 def _entries(found: Transport, method: str) -> dict[str, Any]:
-    out, (log_u, log_v), reg = found.library.out, found.log_scalings(), found.terms.reg
+    def out(values: Any) -> Any:
+        return found.library.out(found.dual(values))
+
+    (log_u, log_v), reg = found.log_scalings(), found.terms.reg
     # The free constant is chosen so that neither scaling overflows before the other.
     shift = (log_u.max() - log_v.max()) / 2
     log_u, log_v = log_u - shift, log_v + shift
@@ -79,7 +82,7 @@ def _between(X_s: Any, X_t: Any, a: Any, b: Any, metric: Any, reg: float, stoppi
 def _empirical_entries(found: Transport, is_lazy: bool, keywords: dict[str, Any]) -> dict[str, Any]:
     if not is_lazy:
         return _entries(found, choice("method", keywords.get("method", "sinkhorn"), METHODS))
-    u, v = map(found.library.out, found.log_scalings())
+    u, v = map(found.library.out, map(found.dual, found.log_scalings()))
     plan = found.result.lazy_plan
     return {"err": [found.result.residual], "u": u, "v": v, "niter": found.result.n_iter, "lazy_plan": plan}
 

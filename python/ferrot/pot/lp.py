@@ -7,10 +7,10 @@ import numpy as np
 
 from .._inputs import is_tensor
 from . import _unsupported
-from ._arrays import Library, host, is_absent
+from ._arrays import Library, check_masses, host, is_absent
 from ._barycenters import free_support
 from ._conventions import logged, matrix
-from ._line import check_masses, emd2_1d, emd_1d, wasserstein_1d
+from ._line import emd2_1d, emd_1d, wasserstein_1d
 from ._transport import Problem, Stopping, Terms, Transport, solve_all
 
 __all__ = ["emd", "emd2", "emd2_1d", "emd_1d", "free_support_barycenter", "wasserstein_1d"]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs import constant
 from ._arrays import Library, host
 from ._conventions import choice, logged, matrix, positive
 from ._line import partial_wasserstein_1d
@@ -89,7 +90,7 @@ def partial_wasserstein_lagrange(
 ) -> Any:
     """The optimal plan where each unit of mass that moves earns reg_m, by default more than any cost."""
     library, costs = Library(a, b, M), host(matrix(Library(), M))
-    price = costs[np.isfinite(costs)].max(initial=0) + 1 if reg_m is None else float(reg_m)
+    price = costs[np.isfinite(costs)].max(initial=0) + 1 if reg_m is None else float(constant("reg_m", reg_m))
     weights = map(host, library.weights(a, b, costs.shape))
     found = Problem(Library(), costs - price, next(weights), next(weights), Terms(kind="at most")).solve(Stopping())
     cost, (u, v) = found.result.value_linear + price * found.result.mass, map(library.out, found.result.potentials)

@@ -7,7 +7,7 @@ from . import _unsupported
 from ._arrays import Library
 from ._barycenters import on_costs
 from ._conventions import by_column, choice, logged, matrix, positive, strengths
-from ._objectives import solve_against, warn_of_missing_masses, without_masses
+from ._objectives import objective, solve_against
 from ._transport import Problem, Stopping, Terms, Transport, solve_all
 
 __all__ = [
@@ -37,7 +37,7 @@ def _sinkhorn(
     is_entropy = choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
 
     def entries(found: Transport) -> dict[str, Any]:
-        log_u, log_v = map(library.out, found.log_scalings(not found.terms.counts))
+        log_u, log_v = map(library.out, map(found.dual, found.log_scalings(not found.terms.counts)))
         return {"err": [found.result.residual], "logu": log_u, "logv": log_v}
 
     if b.ndim == 2:
@@ -48,25 +48,23 @@ def _sinkhorn(
         return logged(values, log, lambda: by_column(list(map(entries, solves))))
     reference = None if is_entropy else c
     found = solve_against(library, costs, a, b, Terms(reg, is_entropy, rhos=rhos), reference, stopping)
-    if returns == "total":
-        warn_of_missing_masses(found)
-    value = found.plan if returns == "plan" else found.cost if returns == "linear" else without_masses(found)
+    value = found.plan if returns == "plan" else found.cost if returns == "linear" else objective(found)
     return logged(
         library.out(value),
         log,
-        lambda: {**entries(found), "cost": library.out(found.cost), "total_cost": library.out(without_masses(found))},
+        lambda: {**entries(found), "cost": library.out(found.cost), "total_cost": library.out(objective(found))},
     )
 
 
 def _mm(
     a: Any, b: Any, M: Any, reg_m: Any, c: Any, reg: float, div: str, stopping: Stopping, log: bool, returns: str
 ) -> Any:
-    library, kind = Library(a, b, M, c), choice("div", div, ("kl", "l2"))
+    library, kind, reg = Library(a, b, M, c), choice("div", div, ("kl", "l2")), float(_inputs.constant("reg", reg))
     if kind == "l2" and reg:
         _unsupported.refuse('mm_unbalanced with div="l2" and a reg above 0')
-    costs, terms = matrix(library, M), Terms(float(reg), kind=kind, rhos=strengths(reg_m))
+    costs, terms = matrix(library, M), Terms(reg, kind=kind, rhos=strengths(reg_m))
     found = solve_against(library, costs, *library.weights(a, b, costs.shape), terms, c, stopping)
-    total = library.out(found.value + reg * library.work(c).sum() if found.terms.counts else found.value)
+    total = library.out(objective(found))
     value = total if returns == "total" else library.out(found.plan if returns == "plan" else found.cost)
     return logged(
         value,
@@ -118,7 +116,7 @@ def sinkhorn_unbalanced2(
     log: bool = False,
     **kwargs: Any,
 ) -> Any:
-    """<M, plan> of that plan, or as "total" the objective with no masses in its KL terms, as in POT 0.9.7."""
+    """<M, plan> of that plan, or as "total" its objective."""
     choice("method", method, METHODS)
     return _sinkhorn(
         a,

@@ -1,10 +1,13 @@
 """Distances and weights, as in `ot.utils`."""
 
+import math
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .._inputs import is_tensor, warn
+from .._inputs import is_tensor, needs_gradient, warn
 from . import _unsupported
 from ._arrays import Library, functions, host, is_jax
 
@@ -45,9 +48,23 @@ def euclidean_distances(X: Any, Y: Any, squared: bool = False, nx: Any = None) -
 
 def minkowski(x: Any, y: Any, p: float) -> Any:
     x, y = _floats(x), _floats(y)
+    if not p > 0:
+        raise ValueError(f"p: must be above 0, not {p}")
     if is_tensor(x):
         return functions(x).cdist(x, y, p, compute_mode="donot_use_mm_for_euclid_dist")
-    return sum(abs(x[..., :, None, k] - y[..., None, :, k]) ** p for k in range(x.shape[-1])) ** (1 / p)
+
+    def differences() -> Iterator[Any]:
+        return (abs(x[..., :, None, k] - y[..., None, :, k]) for k in range(x.shape[-1]))
+
+    if p <= 2:
+        return sum(own**p for own in differences()) ** (1 / p)
+    xp = functions(x)
+    largest = reduce(xp.maximum, differences())
+    if p == math.inf:
+        return largest
+    # In units of the largest difference, no high power overflows or vanishes.
+    unit = xp.where(largest > 0, largest, 1.0)
+    return unit * sum((own / unit) ** p for own in differences()) ** (1 / p)
 
 
 def dist(
@@ -95,12 +112,27 @@ def dist0(n: int, method: str = "lin_square") -> Any:
     return np.subtract.outer(np.arange(n, dtype=float), np.arange(n)) ** 2
 
 
+def _is_writable(values: Any) -> bool:
+    """Whether fractions can be written into it. JAX's arrays and autograd's leaves cannot change."""
+    if is_tensor(values):
+        return bool(values.is_floating_point() and not (values.is_leaf and needs_gradient(values)))
+    return isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.flags.writeable
+
+
 def cost_normalization(C: Any, norm: str | None = None, return_value: bool = False, value: Any = None) -> Any:
-    """Divides by the "median" or the "max" cost, or by `value` if given, or takes the "log" or "loglog" of 1 + C."""
+    """Divides by the "median" or the "max" cost, or by `value` if given, or takes the "log" or "loglog" of 1 + C.
+
+    As in POT, it divides in place wherever C can hold the result, and a logarithm is a new array.
+    """
     if norm in ("median", "max"):
+        # Autograd needs the costs as they were.
+        costs = C.clone() if needs_gradient(C) else C
         if value is None:
-            value = C.max() if norm == "max" else functions(C).quantile(C, 0.5)
-        C = C / value
+            value = costs.max() if norm == "max" else functions(C).quantile(costs, 0.5)
+        if _is_writable(C):
+            C[...] = costs / value
+        else:
+            C = costs / value
     elif norm in ("log", "loglog"):
         C = functions(C).log1p(functions(C).log1p(C) if norm == "loglog" else C)
     elif norm is not None:

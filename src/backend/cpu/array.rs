@@ -10,6 +10,7 @@ use rayon::prelude::*;
 use super::{Cpu, Scalar, gemm};
 use crate::error::Result;
 use crate::model::Side;
+use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
 use crate::ops::adapters::Lowered;
 use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs, record_array_step};
@@ -65,7 +66,10 @@ impl<T: Scalar> CpuArray<T> {
     fn by_rows(shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Vec<T> {
         let mut values = bytemuck::zeroed_vec(shape[0] * shape[1]);
         let rows = values.par_chunks_mut(shape[1]).with_min_len(SERIAL_ENTRIES.div_ceil(shape[1] * work));
-        rows.enumerate().for_each(|(i, row)| fill(i, row));
+        rows.enumerate().for_each(|(i, row)| {
+            checkpoint();
+            fill(i, row);
+        });
         values
     }
 

@@ -18,6 +18,7 @@ use rayon::prelude::*;
 
 use super::{SERIAL_WORK, Scalar};
 use crate::error::Result;
+use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
@@ -133,6 +134,7 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
     fn run(&self, tables: &[&Table<T>], data: &[f64]) -> Result<Vec<f64>> {
         let mut data: Vec<T> = data.iter().map(|&value| T::of(value)).collect();
         for table in tables {
+            checkpoint();
             let lines = data.len() / table.inputs;
             let mut result = vec![T::default(); lines * table.outputs];
             let panel = |(panel, result): (usize, &mut [T])| dispatch!(self.level, simd => table.lines(simd, &data, panel * T::LANES, result));

@@ -3,9 +3,14 @@
 use rayon::prelude::*;
 
 use super::SERIAL_WORK;
+use crate::numeric::checkpoint;
 
 /// A thread's rows are a multiple of this, so that they fill the routine's register blocks.
 const ROW_MULTIPLE: usize = 16;
+/// One call of the routine takes this many columns of the result and this many terms of each sum, so that a checkpoint
+/// comes soon. They are the routine's own outermost blocks, so splitting there costs nothing.
+const BLOCK_COLUMNS: usize = 1_024;
+const BLOCK_DEPTH: usize = 256;
 /// A transposition goes in square tiles of this side, which stay in the first-level cache.
 const TILE: usize = 16;
 /// The least bands of tiles in a thread's task, so that a small matrix is transposed on one thread.
@@ -31,14 +36,17 @@ type Routine<T> = unsafe fn(
 
 pub(crate) trait Gemm: bytemuck::Pod + Send + Sync {
     const ROUTINE: Routine<Self>;
+    const UNIT: Self;
 }
 
 impl Gemm for f32 {
     const ROUTINE: Routine<f32> = matrixmultiply::sgemm;
+    const UNIT: f32 = 1.0;
 }
 
 impl Gemm for f64 {
     const ROUTINE: Routine<f64> = matrixmultiply::dgemm;
+    const UNIT: f64 = 1.0;
 }
 
 /// `factor · left · rightᵀ`. All three are row-major, and the rows of the first two have `depth` entries.
@@ -52,26 +60,32 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
     result.par_chunks_mut(part * columns).zip(left.par_chunks(part * depth)).for_each(|(result, left)| {
         let (rows, left) = (result.len() / columns, transpose(left, depth));
         assert!(rows * depth <= left.len());
-        // SAFETY: the strides stay within rows × depth of `left`, columns × depth of `right` and rows × columns
-        // of `result`, which each slice holds, and `result` is borrowed exclusively.
-        unsafe {
-            let (a, b, c) = (left.as_ptr(), right.as_ptr(), result.as_mut_ptr());
-            T::ROUTINE(
-                rows,
-                depth,
-                columns,
-                factor,
-                a,
-                1,
-                rows as isize,
-                b,
-                columns as isize,
-                1,
-                T::zeroed(),
-                c,
-                columns as isize,
-                1,
-            );
+        for column in (0..columns).step_by(BLOCK_COLUMNS) {
+            for term in (0..depth).step_by(BLOCK_DEPTH) {
+                checkpoint();
+                let (a, b, c) =
+                    (&left[term * rows..], &right[term * columns + column..], &mut result[column..]);
+                // SAFETY: the block's strides stay within depth × rows of `left`, depth × columns of `right` and
+                // rows × columns of `result`, which each slice holds, and `result` is borrowed exclusively.
+                unsafe {
+                    T::ROUTINE(
+                        rows,
+                        BLOCK_DEPTH.min(depth - term),
+                        BLOCK_COLUMNS.min(columns - column),
+                        factor,
+                        a.as_ptr(),
+                        1,
+                        rows as isize,
+                        b.as_ptr(),
+                        columns as isize,
+                        1,
+                        if term == 0 { T::zeroed() } else { T::UNIT },
+                        c.as_mut_ptr(),
+                        columns as isize,
+                        1,
+                    );
+                }
+            }
         }
     });
     result
@@ -81,6 +95,7 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
 fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
     let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
     result.par_chunks_mut(TILE * rows).with_min_len(MIN_TASK_BANDS).enumerate().for_each(|(band, lines)| {
+        checkpoint();
         for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
             for (k, line) in (band * TILE..).zip(lines.chunks_exact_mut(rows)) {
                 line[first..]

@@ -25,6 +25,7 @@ use self::select::Selection;
 use self::tile::Pairs;
 use crate::error::Result;
 use crate::model::{EXP_WORK, Side};
+use crate::numeric::checkpoint;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{
@@ -179,6 +180,7 @@ impl<T: Scalar> Cpu<T> {
         let panels = rows.div_ceil(T::LANES);
         let group = (PAIRS_PER_SELECTION / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
         let visit = |panel: usize| {
+            checkpoint();
             let strips = self.strips_of(pass, panel * T::LANES);
             let pairs = T::LANES.min(rows - panel * T::LANES) * pass.bias.len().min(STRIP * strips.len());
             (pick(&selection, panel, &strips), pairs)
@@ -218,6 +220,7 @@ impl<T: Scalar> Cpu<T> {
         // Reduces consecutive rows that visit the same strips.
         let run = |first_row: usize, strips: &[u32], result: &mut [f64]| {
             let span = |strips: &[u32], result: &mut [f64]| {
+                checkpoint();
                 dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, strips, result));
             };
             let (first, rest) = strips.split_at(strips.len().min(SPAN));

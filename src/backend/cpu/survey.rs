@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::{BLOCK, Cpu, Scalar, in_strips};
 use crate::model::Side;
+use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
 use crate::ops::lowering::kernels::{FAR, LOWEST, UNREACHABLE};
 use crate::ops::lowering::survey::SurveyRequest;
@@ -20,6 +21,7 @@ pub(super) fn survey<T: Scalar>(cpu: &Cpu<T>, request: SurveyRequest) -> (TileMa
     blocks.enumerate().with_min_len(cpu.min_task(BLOCK)).for_each_init(
         Vec::new,
         |tops, (block, (words, shifts))| {
+            checkpoint();
             dispatch!(cpu.level, simd => surveyor.block(simd, block * BLOCK / T::LANES, tops, words, shifts));
         },
     );

@@ -13,6 +13,7 @@ use super::lock;
 use super::params::Uniform;
 use super::shader::Kernel;
 use crate::error::{Error, Result};
+use crate::numeric::checkpoint;
 
 /// Bounds the time spent recording before the device gets any work.
 const MAX_DISPATCHES: usize = 512;
@@ -222,6 +223,7 @@ impl Submitter {
 
     /// Submits the steps that were added, and then a copy of the regions for the host. It does not wait.
     pub fn submit(&mut self, regions: &[Region]) -> Result<()> {
+        checkpoint();
         let mut encoder = self.context.device.create_command_encoder(&Default::default());
         if !self.pending.is_empty() {
             let timestamp_writes =

@@ -3,7 +3,7 @@
 //! A bias and its softmins may hold a constant that dwarfs ε. So the device gets each term's numbers less a *level*,
 //! their mean under the barycenter, and what the levels leave in the update is folded into one constant for each term.
 
-use super::{Iteration, PATIENCE, Step};
+use super::iteration::{Iteration, Step};
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
 use crate::error::Result;
@@ -12,6 +12,8 @@ use crate::numeric::statistics::{dot, log_sum_exp};
 use crate::ops::lowering::iteration::{BarycenterLoop, Link, LoopSettings, LoweredBarycenter, LoweredTerm};
 use crate::ops::resident::{Frame, LoopStart, Resident};
 
+/// This many iterations with no new lowest residual, near the kernels' rounding, end a run on the host or a device.
+pub(super) const PATIENCE: usize = 50;
 /// The device aims at this share of what the allowance for rounding and truncation leaves of the tolerance,
 const TOLERANCE_MARGIN: f64 = 0.9;
 /// unless that is under this share of the whole, which is for the host to judge.

@@ -1,6 +1,6 @@
 //! The barycenter's iteration on a GPU, with no help from the host.
 
-use super::Iteration;
+use super::iteration::Iteration;
 use crate::barycenter::Barycenter;
 use crate::device::{Device, Precision};
 use crate::model::{Grid, Measure, Penalty};
@@ -11,11 +11,12 @@ fn assert_converges_by_itself(device: &Device, settings: &Barycenter, support: &
     let uniform = support.with_weights(vec![1.0; support.weights().len()]).unwrap();
     let checked = settings.checked(&uniform, None).unwrap();
     let iteration = Iteration::new(settings, device, &checked).unwrap();
-    let first = iteration.step(&iteration.first_state()).unwrap();
+    let first = iteration.step(&iteration.uniform_state(checked.epsilon), iteration.last_stage()).unwrap();
     let found = iteration.on_device(settings, device, &first, 1).unwrap().unwrap();
 
     let cpu = Device::cpu(Precision::F64);
-    let end = Iteration::new(settings, &cpu, &checked).unwrap().step(&found.state).unwrap();
+    let end =
+        Iteration::new(settings, &cpu, &checked).unwrap().step(&found.state, iteration.last_stage()).unwrap();
     assert!(
         end.residual <= settings.tolerance,
         "{} after {} on {settings:?}",

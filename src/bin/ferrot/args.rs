@@ -12,8 +12,8 @@ use ferrot::{
     Sinkhorn,
 };
 
+use crate::folder::{self, Folder};
 use crate::inputs::Purpose;
-use crate::output::Folder;
 use crate::{BadInput, interrupt, ranks};
 
 #[derive(Args)]
@@ -95,7 +95,7 @@ pub struct ProblemArgs {
     /// sqeuclidean (default), euclidean, cityblock, power:P, cosine or wfr:DELTA
     #[arg(long)]
     cost: Option<Cost>,
-    /// How much the matching is blurred (ε), in the cost's units: smaller is sharper and slower, and 0 is exact [default: 1% of the mean cost]
+    /// How much the matching is blurred (ε), in the cost's units: smaller is sharper and slower, and 0 is exact [default: 1% of the mean cost within a cloud]
     #[arg(long)]
     pub eps: Option<f64>,
     /// The measure that the entropy is relative to [default: product]
@@ -330,7 +330,7 @@ impl SolverArgs {
 
 impl DeviceArgs {
     pub fn open(&self) -> Result<Device> {
-        Ok(interrupt::watch(ranks::shared_device().map_or_else(|| self.open_nth(0), Ok)?))
+        Ok(interrupt::watch(ranks::shared_device().map_or_else(|| self.open_nth(0), Ok)?, folder::exit))
     }
 
     /// `index` spreads the processes of one machine over its GPUs.

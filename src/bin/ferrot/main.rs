@@ -4,6 +4,7 @@ mod args;
 mod clouds;
 mod commands;
 mod describe;
+mod folder;
 mod help;
 mod inputs;
 mod interrupt;

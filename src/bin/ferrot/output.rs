@@ -1,8 +1,6 @@
 //! Writes results to files and to standard output.
 
-use std::fs;
-use std::io::{BufWriter, ErrorKind, Write};
-use std::path::{Path, PathBuf};
+use std::io::{ErrorKind, Write};
 
 use anyhow::{Context, Result, bail};
 use ferrot::{Gradient, Grid, Matrix, Measure, Plan};
@@ -10,15 +8,11 @@ use image::codecs::png::PngEncoder;
 use image::{ExtendedColorType, ImageEncoder};
 use npyz::WriterBuilder;
 
-use crate::inputs::{Purpose, protect};
+use crate::BadInput;
+use crate::folder::StagedRun;
 use crate::sides::Coupling;
-use crate::whole_file::{check_replaceable, probe, write_whole};
-use crate::{BadInput, interrupt, warn};
 
-/// A folder of results.
-pub struct Folder(PathBuf);
-
-impl Folder {
+impl StagedRun {
     /// What [`Self::write_measure`] writes.
     pub const MEASURE_FILES: [&str; 2] = ["points.npy", "weights.npy"];
 
@@ -38,31 +32,6 @@ impl Folder {
             .into_iter()
             .flat_map(|side| [variable, "weights"].map(|name| format!("gradient_{name}_{side}.npy")))
             .collect()
-    }
-
-    /// Call it before the work, so that none is wasted if `files` cannot be written into the folder.
-    pub fn create(path: &Path, files: &[impl AsRef<Path>]) -> Result<Self> {
-        for file in files.iter().map(|name| path.join(name)) {
-            protect(&file, Some(Purpose::Checkpoint))?;
-            check_replaceable(&file)?;
-        }
-        fs::create_dir_all(path).with_context(|| format!("cannot write into {}", path.display()))?;
-        probe(&path.join(".probe"))?;
-        Ok(Self(path.into()))
-    }
-
-    /// `given`, or else a temporary folder if the work was interrupted, so that it is not lost.
-    pub fn or_temporary(given: Option<Self>) -> Result<Option<Self>> {
-        if given.is_some() || !interrupt::was_requested() {
-            return Ok(given);
-        }
-        let path = tempfile::Builder::new().prefix("ferrot-").tempdir()?.keep();
-        warn(&format!("the results so far are in {}", path.display()));
-        Ok(Some(Self(path)))
-    }
-
-    fn write(&self, name: &str, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
-        write_whole(&self.0.join(name), fill)
     }
 
     /// Writes `name.npy`, in float64.

@@ -22,6 +22,12 @@ pub struct Report {
     warnings: Vec<String>,
 }
 
+/// A report that has been printed.
+pub struct Printed {
+    pub code: ExitCode,
+    pub json: Map<String, Value>,
+}
+
 impl Report {
     /// Starts with how the iterations ended.
     pub fn of_solve(
@@ -40,13 +46,17 @@ impl Report {
             (Status::Collapsed, _) => {
                 "the plan lost nearly all its mass; raise rho, or rescale the distances"
             }
+            (Status::Approximate, _) => {
+                "use more neighbours or fewer dimensions, or subsample to 10000 points"
+            }
             (Status::Cancelled, _) => {
                 "solve goes on from its results with --warm-start DIR, and gw with --init-plan"
             }
             _ => "raise --max-iter, --tol or --eps",
         };
-        let obstacle = if residual <= tolerance && matches!(status, Status::Stalled | Status::IterationLimit)
-        {
+        let obstacle = if status == Status::Approximate {
+            "the plan is stationary only for distances that are over 10% off".into()
+        } else if residual <= tolerance && matches!(status, Status::Stalled | Status::IterationLimit) {
             format!("the value is not certified to ten times the tolerance of {tolerance:e}")
         } else {
             format!("the residual is {residual:.1e} and the tolerance {tolerance:e}")
@@ -89,20 +99,19 @@ impl Report {
     }
 
     /// ε and the unit of --scale-cost, with a warning if the plan has lost nearly all its mass.
-    pub fn strengths(mut self, solution: &Solution, cost_scale: Option<f64>) -> Self {
-        if let Some(rho) = solution.rho_to_keep_mass() {
-            let (mass, advice) = (
-                solution.mass(),
-                cost_scale.map_or(", or give rho relative to the costs with --scale-cost mean", |_| ""),
-            );
-            let rho = number(rho / cost_scale.unwrap_or(1.0));
-            self = self.warning(format!(
-                "the plan has lost nearly all its mass, and keeps {mass:.1e}; a rho of {rho} would keep most of it{advice}"
-            ));
-        }
-        cost_scale
-            .into_iter()
-            .fold(self.number("eps", solution.epsilon()), |report, scale| report.number("cost_scale", scale))
+    pub fn strengths(self, solution: &Solution, cost_scale: Option<f64>) -> Self {
+        let rho = solution.rho_to_keep_mass().map(|rho| rho / cost_scale.unwrap_or(1.0));
+        let advice = cost_scale.map_or(", or give rho relative to the costs with --scale-cost mean", |_| "");
+        let report = self.lost_mass(solution.mass(), rho, advice).number("eps", solution.epsilon());
+        cost_scale.into_iter().fold(report, |report, scale| report.number("cost_scale", scale))
+    }
+
+    /// Warns if there is a `rho` that would keep a plan's mass, of which `mass` is left. `advice` ends the sentence.
+    pub fn lost_mass(self, mass: f64, rho: Option<f64>, advice: &str) -> Self {
+        let Some(rho) = rho.map(number) else { return self };
+        self.warning(format!(
+            "the plan has lost nearly all its mass, and keeps {mass:.1e}; a rho of {rho} would keep most of it{advice}"
+        ))
     }
 
     /// For standard error. It leaves the exit status as it is.
@@ -160,7 +169,7 @@ impl Report {
         device: &Device,
         work: &Work,
         seconds: f64,
-    ) -> Result<ExitCode> {
+    ) -> Result<Printed> {
         if let Some(failure) = device.gpu_failure() {
             warn(&format!("warning: {failure}; the work continued on the CPU"));
             self = self.key("gpu_failure", failure.to_string());
@@ -175,7 +184,7 @@ impl Report {
             .key("seconds", seconds)
             .key("work", work_json(work))
             .line("backend", format!("{} ({device}){finish}, {seconds:.3} s", device.backend()));
-        print(&if output.json { Value::Object(report.json).to_string() } else { report.lines.join("\n") })?;
+        print(&if output.json { json!(report.json).to_string() } else { report.lines.join("\n") })?;
         if output.explain {
             let account = work.explain();
             warn(&format!("\n{account}"));
@@ -185,7 +194,8 @@ impl Report {
             }
         }
         report.warnings.iter().chain(&report.failure).for_each(|warning| warn(warning));
-        Ok(if report.failure.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS })
+        let code = if report.failure.is_some() { NOT_CONVERGED.into() } else { ExitCode::SUCCESS };
+        Ok(Printed { code, json: report.json })
     }
 }
 

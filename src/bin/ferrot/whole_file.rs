@@ -59,7 +59,7 @@ pub fn check_replaceable(_: &Path) -> Result<()> {
     Ok(())
 }
 
-fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
+pub fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     RETRY_PAUSES_MS.iter().fold(attempt(), |result, &pause| {
         result.or_else(|_| {
             std::thread::sleep(Duration::from_millis(pause));

@@ -13,6 +13,7 @@ mod parquet;
 mod parquet_pages;
 mod pcd;
 mod picture;
+mod pixel_size;
 mod ply;
 mod stl;
 mod tiff;

@@ -1,4 +1,4 @@
-//! NIfTI-1 volumes, with the size of their voxels.
+//! NIfTI-1 volumes, with the size and the place of their voxels.
 
 use std::io::{self, Read};
 
@@ -55,19 +55,32 @@ pub fn read(mut reader: impl Read, invert: bool) -> Parsed<Raster> {
         3 => 1e-3,
         _ => 1.0,
     };
-    let spacing =
-        header.pixdim[1..=shape.len()].iter().map(|&step| millimetres * f64::from(step.abs())).collect();
+    // The header's matrix holds the voxels' size too, and wins where the two differ.
+    let step = |axis: usize| match header.sform_code {
+        1.. => matrix_column(&header, axis).norm(),
+        _ => header.pixdim[1 + axis].abs().into(),
+    };
+    let spacing = (0..shape.len()).map(|axis| millimetres * step(axis)).collect();
     let placement =
         placement(&header).map(|[origin, i, j, k]| [origin * millimetres, i, j, k].map(Into::into));
-    Ok(Raster { spacing: Some(spacing), placement, ..Raster::of_masses(shape, masses, invert) })
+    Ok(Raster {
+        is_calibrated: true,
+        spacing: Some(spacing),
+        placement,
+        ..Raster::of_masses(shape, masses, invert)
+    })
+}
+
+fn matrix_column(header: &NiftiHeader, k: usize) -> Vector3<f64> {
+    Vector3::new(header.srow_x[k], header.srow_y[k], header.srow_z[k]).cast()
 }
 
 /// The origin and the directions of the axes, from the header's matrix, or else from its quaternion.
 fn placement(header: &NiftiHeader) -> Option<[Vector3<f64>; 4]> {
     if header.sform_code > 0 {
-        let column =
-            |k: usize| Vector3::new(header.srow_x[k], header.srow_y[k], header.srow_z[k]).cast::<f64>();
-        return Some([column(3), column(0).normalize(), column(1).normalize(), column(2).normalize()]);
+        let direction =
+            |axis| matrix_column(header, axis).try_normalize(0.0).unwrap_or(Vector3::ith(axis, 1.0));
+        return Some([matrix_column(header, 3), direction(0), direction(1), direction(2)]);
     }
     let axis = Vector3::new(header.quatern_b, header.quatern_c, header.quatern_d).cast::<f64>();
     let turn = UnitQuaternion::new_normalize(Quaternion::from_parts(

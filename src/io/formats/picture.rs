@@ -2,8 +2,10 @@
 
 use std::io::Cursor;
 
+use image::metadata::Orientation::{Rotate90, Rotate90FlipH, Rotate270, Rotate270FlipH};
 use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader};
 
+use super::pixel_size::StatedSize;
 use crate::io::array::Raster;
 use crate::io::error::{Parsed, bail, because};
 use crate::io::recognise::Format;
@@ -35,7 +37,28 @@ pub fn read(bytes: &[u8], format: Format, invert: bool) -> Parsed<Raster> {
     let mass = |&image::LumaA([level, opacity]): &image::LumaA<u16>| {
         share(if invert { u16::MAX - level } else { level }) * share(opacity)
     };
-    Ok(Raster::of_masses(shape, image.into_luma_alpha16().pixels().map(mass).collect(), false))
+    let mut resolution = if format == Format::Png { png_resolution(bytes) } else { jfif_resolution(bytes) };
+    if matches!(orientation, Some(Rotate90 | Rotate270 | Rotate90FlipH | Rotate270FlipH)) {
+        resolution.iter_mut().for_each(|pixels| pixels.reverse());
+    }
+    let spacing = Some(StatedSize::of_resolution(resolution).spacing(&shape));
+    Ok(Raster {
+        spacing,
+        ..Raster::of_masses(shape, image.into_luma_alpha16().pixels().map(mass).collect(), false)
+    })
+}
+
+/// The pixels in a unit of length, down the image and across it.
+fn png_resolution(png: &[u8]) -> Option<[u32; 2]> {
+    let pixels = png::Decoder::new(Cursor::new(png)).read_info().ok()?.info().pixel_dims?;
+    Some([pixels.yppu, pixels.xppu])
+}
+
+/// The pixels in a unit of length, down the image and across it, from the JFIF segment that opens most JPEG files.
+fn jfif_resolution(jpeg: &[u8]) -> Option<[u32; 2]> {
+    // A version and a unit come before the two densities.
+    let [_, _, _, x0, x1, y0, y1, ..] = *jpeg.get(6..)?.strip_prefix(b"JFIF\0")? else { return None };
+    Some([[y0, y1], [x0, x1]].map(|density| u16::from_be_bytes(density).into()))
 }
 
 /// Whether no end follows the first scan. The segments before that each give their length, and may hold a thumbnail.

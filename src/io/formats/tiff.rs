@@ -6,6 +6,7 @@ use tiff::ColorType;
 use tiff::decoder::{Decoder, DecodingResult};
 use tiff::tags::Tag;
 
+use super::pixel_size::{StatedSize, text_after};
 use crate::io::array::Raster;
 use crate::io::error::{Parsed, bail, because};
 use crate::io::options::Reading;
@@ -26,12 +27,8 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     let mut pages = Decoder::new(Cursor::new(bytes)).map_err(unreadable())?;
     let (width, height) = pages.dimensions().map_err(unreadable())?;
     let description = pages.get_tag_ascii_string(Tag::ImageDescription).unwrap_or_default();
-    if pages
-        .find_tag_unsigned::<u16>(Tag::Orientation)
-        .is_ok_and(|orientation| orientation.is_some_and(|code| code > 1))
-    {
-        reading.warn("its rows are taken as they are stored, though it asks for them to be turned");
-    }
+    let orientation = pages.find_tag_unsigned::<u16>(Tag::Orientation).ok().flatten().unwrap_or(1);
+    let stated = StatedSize::of_tiff(&mut pages, &description);
     // The whole size is known before any page is unpacked.
     let (mut shape, mut slices) = (vec![1, height as usize, width as usize], vec![0]);
     Grid::new(&shape)?;
@@ -52,11 +49,8 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
             Grid::new(&shape)?;
         }
     }
-    if pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO)
-        && !reading.options.invert
-    {
-        reading.warn("it says that 0 is white, so its zeros are its mass; if it is a mask, pass --invert");
-    }
+    let is_white_zero =
+        pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO);
     if pages.get_tag_unsigned::<u16>(Tag::PlanarConfiguration).is_ok_and(|code| code == SEPARATE_PLANES) {
         reading.note("its planes are taken as the colours of one image, as it says that they are");
     }
@@ -69,39 +63,80 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     if slices.len() == 1 {
         shape.remove(0);
     } else {
-        check_stack(&description, slices.len(), reading)?;
+        check_stack(&description, slices.len())?;
+        if !stated.has_depth() {
+            reading.note(&format!(
+                "its {} pages are taken as the slices of a volume, a pixel apart",
+                slices.len()
+            ));
+        }
     }
     let (mut masses, mut is_inverted) = (Vec::new(), false);
     for page in slices {
         pages.seek_to_image(page).map_err(unreadable())?;
         is_inverted = add_page(&mut pages, reading.options.invert, &mut masses)?;
     }
-    Ok(Raster::of_masses(shape, masses, reading.options.invert && !is_inverted))
+    // ImageJ and tifffile save a mask this way, with its foreground black.
+    if is_white_zero && !reading.options.invert && masses.iter().all(|&mass| mass == 0.0 || mass == 1.0) {
+        bail!(
+            "it has two levels and says that 0 is white, so either could be its mass; pass --invert to take the cells that are not 0, or save it with 0 as black"
+        );
+    }
+    let mut spacing = stated.spacing(&shape);
+    let masses = upright(masses, [height as usize, width as usize], orientation);
+    if (5..=8).contains(&orientation) {
+        let rows = shape.len() - 2;
+        shape.swap(rows, rows + 1);
+        spacing.swap(rows, rows + 1);
+    }
+    Ok(Raster {
+        spacing: Some(spacing),
+        is_calibrated: stated.is_calibrated,
+        ..Raster::of_masses(shape, masses, reading.options.invert && !is_inverted)
+    })
+}
+
+/// Turns each page as the tag Orientation asks. Its codes from 5 to 8 exchange the rows and the columns.
+fn upright(masses: Vec<f64>, [height, width]: [usize; 2], orientation: u16) -> Vec<f64> {
+    if !(2..=8).contains(&orientation) {
+        return masses;
+    }
+    let stored = |at: usize| {
+        let (page, pixel) = (at / (height * width), at % (height * width));
+        let (row, column) =
+            if orientation < 5 { (pixel / width, pixel % width) } else { (pixel % height, pixel / height) };
+        let row = if matches!(orientation, 3 | 4 | 6 | 7) { height - 1 - row } else { row };
+        let column = if matches!(orientation, 2 | 3 | 7 | 8) { width - 1 - column } else { column };
+        masses[(page * height + row) * width + column]
+    };
+    (0..masses.len()).map(stored).collect()
 }
 
 /// The number after `key`, if it is over 1.
 fn count_after(description: &str, key: &str) -> Option<usize> {
-    let rest = description.split_once(key)?.1;
-    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().filter(|&count| count > 1)
+    text_after(description, key)?.parse().ok().filter(|&count| count > 1)
 }
 
 /// ImageJ, OME and tifffile say in the description what the pages run over.
-fn check_stack(description: &str, pages: usize, reading: &Reading) -> Parsed<()> {
-    let after = |key: &str| count_after(description, key);
-    let axes = ["channels=", "slices=", "frames=", "SizeZ=\"", "SizeT=\"", "\"shape\": ["].map(after);
-    let depth = axes.iter().flatten().next();
-    if depth.is_some_and(|&depth| depth != pages) {
+fn check_stack(description: &str, pages: usize) -> Parsed<()> {
+    let counts =
+        |keys: &[&str]| keys.iter().filter_map(|key| count_after(description, key)).collect::<Vec<_>>();
+    let depths = counts(&["slices=", "SizeZ=\"", "\"shape\": ["]);
+    let axes = text_after(description, "\"axes\": \"").unwrap_or_default();
+    // OME counts the three samples of a colour image as channels.
+    let is_other = !counts(&["channels=", "frames=", "SizeT=\""]).is_empty()
+        || depths.is_empty() && !counts(&["SizeC=\""]).is_empty()
+        || axes.contains(['C', 'T']);
+    if depths.first().is_some_and(|&depth| depth != pages) {
         bail!(
             "its {pages} pages run over more than one of depth, time and channel; save one stack of slices"
         );
     }
-    let text = format!("its {pages} pages are taken as the slices of a volume, a pixel apart");
-    if axes[0].or(axes[2]).or(axes[4]).is_some() || depth.is_none() && after("SizeC=\"").is_some() {
-        reading.warn(&format!("{text}, though it calls them channels or times"));
-    } else if description.contains("spacing=") || description.contains("PhysicalSizeZ") {
-        reading.warn(&format!("{text}, whatever spacing it states; NIfTI keeps a volume's spacing"));
-    } else {
-        reading.note(&text);
+    if is_other {
+        bail!(
+            "it says that its {pages} pages are channels or times, and not depth; save one page, or a stack whose axes \
+             are ZYX"
+        );
     }
     Ok(())
 }

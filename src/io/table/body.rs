@@ -5,12 +5,14 @@ use super::number::{is_missing, is_number, plain_count};
 use super::rows::{self, Row};
 use crate::io::error::{Parsed, Reason, bail, quoted};
 use crate::io::frame::{Column, Frame};
+use crate::io::limits;
 use crate::io::options::{Decimal, Reading};
 use crate::io::picks::Finder;
-use crate::io::{guess, limits};
 
 /// A table keeps at least this many rows, whatever their labels.
 const MIN_ROWS_ABOVE_SUMMARY: usize = 2;
+/// A spreadsheet sums its numbers before it rounds them, so a summary may be off by this share of their magnitudes.
+const SUMMARY_ERROR: f64 = 0.01;
 
 pub struct Body<'a> {
     reading: &'a Reading<'a>,
@@ -53,7 +55,6 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
     let is_coded_index = |column: usize| {
         layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
             && layout.rows.iter().any(|row| is_code(row.field(column)))
-            && (column == 0 || layout.names.get(column).is_some_and(|name| guess::names_labels(name)))
     };
     let mut slots = 0..;
     let column = |(column, &kind): (usize, &Kind)| Column {
@@ -221,16 +222,39 @@ impl<'a> Body<'a> {
             bail!("line {line} promises {count} rows, but {rows} follow");
         }
         if let Some((line, _)) = self.gap.filter(|&(_, above)| above < self.frame.rows) {
-            self.reading.warn(&format!("rows of empty fields are left out, from line {line} on"));
-        }
-        for row in &self.summaries {
-            self.reading.warn(&format!("line {} is a summary, and is left out", row.line));
+            bail!("line {line} has only missing values; fill them in or remove the line");
         }
         if let Some(line) = self.commented_row {
-            self.reading.warn(&format!(
-                "line {line} is left out as a comment; if it is data, put its label in quotes"
-            ));
+            bail!("line {line} may be a comment or a row; remove it, or put its label in quotes");
+        }
+        for row in &self.summaries {
+            if !self.summarises(row) {
+                bail!(
+                    "line {} is labelled {}, but has neither the sums nor the means of the rows above; remove it, or \
+                     give it another label",
+                    row.line,
+                    quoted(row.field(0))
+                );
+            }
+            self.reading.note(&format!("line {} sums up the rows above, and is left out", row.line));
         }
         Ok(self.frame)
+    }
+
+    /// Whether each number in `row` is its column's sum or mean, to the digits that it is written with.
+    fn summarises(&self, row: &Row) -> bool {
+        let (decimal, rows) = (self.decimal.unwrap_or(Decimal::Point), self.frame.rows as f64);
+        (0..self.frame.columns.len()).all(|column| {
+            let field = row.field(column);
+            let (Some(stated), Ok(values)) = (decimal.parse(field), self.frame.numbers(column, false)) else {
+                return true;
+            };
+            let (sum, size) = values.fold((0.0, 0.0), |(sum, size), value| (sum + value, size + value.abs()));
+            let decimals = field.rsplit_once(['.', ',']).map_or(0, |(_, fraction)| fraction.len());
+            let rounding = 0.5 * 0.1f64.powi(decimals as i32);
+            [1.0, rows]
+                .iter()
+                .any(|count| (stated - sum / count).abs() <= rounding + SUMMARY_ERROR * size / count)
+        })
     }
 }

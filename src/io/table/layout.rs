@@ -1,17 +1,21 @@
 //! Finds the header and the kinds of the columns, from the first rows of a table.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::RangeInclusive;
 
-use super::number::{is_missing, is_number, stands_for_a_number};
+use super::number::{is_censored, is_missing, is_number, stands_for_a_number};
 use super::rows::Row;
 use crate::io::error::{Parsed, bail, quoted};
-use crate::io::options::{Decimal, Reading};
+use crate::io::options::{Decimal, Reading, Role};
 
 /// The rows that decide which columns hold numbers.
 const SAMPLE: usize = 1_000;
 /// A column with up to this many words per number is a damaged column of numbers, and is reported. With more, it
 /// holds labels.
 const MAX_WORDS_PER_NUMBER: usize = 3;
+/// A first row of consecutive whole numbers may be a header if it is this long, or starts with a year.
+const MIN_UNLIKELY_RUN: usize = 4;
+const YEARS: RangeInclusive<i64> = 1900..=2100;
 const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -139,18 +143,27 @@ impl Layout {
             self.names = names(&self.rows[above - 1]);
         } else if above > 0 {
             // A row of units may follow the names.
-            let is_units = |row: &Row| {
-                row.fields.iter().any(|field| field.starts_with(['[', '(', '-']))
-                    || (1..width).any(|k| row.field(k) == row.field(k - 1))
-            };
+            let is_units = |row: &Row| self.numeric().all(|column| is_unit(row.field(column)));
             let last = &self.rows[above - 1];
             let header = self.rows[..above - 1]
                 .last()
                 .filter(|row| fits(row) && (is_units(last) || !fits(last)))
                 .unwrap_or(last);
+            let mut titles = self.rows[..above].iter().take_while(|row| row.line < header.line);
+            if let Some(earlier) = titles.find(|row| fits(row) && !is_count(row) && !is_bare(row)) {
+                let column = self.numeric().next().unwrap_or(0);
+                bail!(
+                    "line {}, column {}: {} is not a number, and line {} already names the columns; mend or remove \
+                     the rows that are not data, or start a title with #",
+                    header.line,
+                    column + 1,
+                    quoted(header.field(column)),
+                    earlier.line
+                );
+            }
             if fits(header) {
                 self.names = names(header);
-            } else if header.len() + 1 == width && self.has_row_names(header, above, reading) {
+            } else if header.len() + 1 == width && self.has_row_names(header, above, reading)? {
                 self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
             } else if width == 2 && header.len() == 1 {
                 self.names = vec![header.field(0).to_owned()];
@@ -167,27 +180,28 @@ impl Layout {
     }
 
     /// Whether the rows from `first` on start with R's row names, for which its `header` has no field.
-    fn has_row_names(&self, header: &Row, first: usize, reading: &Reading) -> bool {
+    fn has_row_names(&self, header: &Row, first: usize, reading: &Reading) -> Parsed<bool> {
         let rows = &self.rows[first..];
         if self.kinds[0] == Kind::Text || rows.first().is_some_and(|row| row.is_quoted) {
-            return true;
+            return Ok(true);
         }
         // A single word is a title, or names numbers with decimal commas.
         let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.field(0).parse().ok()).collect();
         let Some(numbers) = numbers.filter(|numbers| header.len() > 1 && !numbers.is_empty()) else {
-            return false;
+            return Ok(false);
         };
         let are_distinct = numbers.iter().collect::<HashSet<_>>().len() == numbers.len();
         // Between spaces, any title has several fields.
         let has_row_names =
             are_distinct && (self.separator != b' ' || numbers.is_sorted() || numbers[0] == 1);
-        if are_distinct && !has_row_names {
-            reading.warn(&format!(
-                "line {} is taken as a title; if column 1 holds R's row names, pass --label-column 1",
+        if are_distinct && !has_row_names && reading.picks.label.or(reading.picks.columns).is_none() {
+            bail!(
+                "line {} may be a title, or a header over R's row names; pass --label-column 1, or pick the coordinates \
+                 with --columns",
                 header.line
-            ));
+            );
         }
-        has_row_names
+        Ok(has_row_names)
     }
 
     /// Whether the row at `at` names its columns by numbers, as pandas does with 0, 1, 2.
@@ -212,31 +226,39 @@ impl Layout {
             .first()
             .and_then(|first| first.parse().ok())
             .is_some_and(|first| first < 1 << 40 && counts_from(first));
-        if !is_run || numbers.len() < self.numeric().count() || rest.is_empty() {
-            return Ok(false);
-        }
         let is_fractional =
             |column: usize| rest.iter().all(|row| row.field(column).contains(['.', ',', 'e', 'E']));
-        let is_set_apart = counts_from(0) && self.numeric().any(is_fractional);
-        match numbers.len() {
-            2 if is_set_apart && rest.len() > 2 && self.numeric().all(is_fractional) => {
-                bail!(
-                    "line {}: 0 and 1 may be a point or the columns' names; pass --header yes or --header no",
-                    row.line
-                )
+        // Years or wavelengths rise along the row, and are whole where nothing under them is.
+        let whole: Option<Vec<i64>> = numbers.iter().map(|field| field.parse().ok()).collect();
+        let is_scale = whole.is_some_and(|whole| whole.is_sorted_by(|earlier, later| earlier < later))
+            && row.len() > 2
+            && numbers.len() > 1
+            && rest.len() > 2
+            && self.numeric().all(is_fractional);
+        if !(is_run || is_scale) || numbers.len() < self.numeric().count() || rest.is_empty() {
+            return Ok(false);
+        }
+        let (first, count) = (numbers[0].parse::<i64>().unwrap_or(0), numbers.len());
+        if is_run && first == 0 && count > 2 && rest.len() > 2 && self.numeric().all(is_fractional) {
+            reading
+                .note(&format!("line {} counts the columns from 0, and is taken as their names", row.line));
+            return Ok(true);
+        }
+        let may_be_names = match count {
+            1 => first == 0 && self.numeric().all(is_fractional),
+            _ => {
+                first == 0
+                    || YEARS.contains(&first)
+                    || count >= MIN_UNLIKELY_RUN
+                    || self.numeric().all(is_fractional)
             }
-            3.. if is_set_apart && rest.len() > 2 => {
-                reading.warn(&format!(
-                    "line {} is taken as the columns' names; if it is data, pass --header no",
-                    row.line
-                ));
-                return Ok(true);
-            }
-            1 if !is_set_apart => {}
-            _ => reading.warn(&format!(
-                "line {} is taken as data; if its numbers name the columns, pass --header yes",
+        };
+        let is_square = matches!(reading.role, Role::Matrix { .. }) && rest.len() + 1 == count;
+        if may_be_names && !is_square {
+            bail!(
+                "line {}: its numbers may be data or the columns' names; pass --header yes or --header no",
                 row.line
-            )),
+            );
         }
         Ok(false)
     }
@@ -255,24 +277,25 @@ impl Layout {
             self.names.clear();
         }
         match reading.options.decimal {
-            None if may_be && is_one_name && !is_padded => bail!(
+            None if may_be && (is_one_name || is_padded && self.names.is_empty()) => bail!(
                 "line {}: the comma may part two numbers or mark the decimals of one; pass --decimal point or --decimal comma",
                 self.rows[0].line
             ),
-            decimal
-                if may_be
-                    && decimal
-                        .map_or(is_padded && self.names.is_empty(), |decimal| decimal == Decimal::Comma) =>
-            {
-                (self.joins_fields, self.names) = (true, Vec::new());
-                if decimal.is_none() {
-                    reading.warn("its commas are taken as decimal marks; if they part two columns, pass --decimal point");
-                }
-            }
+            Some(Decimal::Comma) if may_be => (self.joins_fields, self.names) = (true, Vec::new()),
             _ => {}
         }
         Ok(())
     }
+}
+
+/// Whether a field under a column's name is its unit: a common one, words in brackets, or a dash or nothing for none.
+fn is_unit(field: &str) -> bool {
+    const UNITS: &str = "nm um µm μm micron microns mm cm m km in inch ft Å px pixel pixels ns us µs ms s sec min h day days \
+                         mg g kg deg ° rad K °C Pa kPa MPa N V mV A Hz m/s % ppm a.u. au metres meters seconds degrees";
+    let inside = field.strip_prefix(['[', '(']).and_then(|rest| rest.strip_suffix([']', ')']));
+    inside.is_some_and(|inside| inside == "1" || !is_number(inside))
+        || field.chars().all(|c| c == '-')
+        || UNITS.split_whitespace().any(|unit| unit == field)
 }
 
 /// Whether a last row with this label is not a point.
@@ -290,11 +313,19 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
     let kind = |column: usize| {
         let fields =
             typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE);
-        let (mut numbers, mut words) = (0, 0);
+        let (mut numbers, mut words, mut distinct_words) = (0, 0, HashSet::new());
         for field in fields {
+            // Labels may be whole numbers. A fraction or a bound is a measurement, however many words are beside it.
+            if is_censored(field) || field.contains(['.', ',']) && is_number(field) {
+                return Kind::Numbers;
+            }
             match is_number(field) {
                 true => numbers += 1,
-                false => words += usize::from(!is_missing(field)),
+                false if is_missing(field) => {}
+                false => {
+                    words += 1;
+                    distinct_words.insert(field);
+                }
             }
             // No words in the other rows could outweigh these.
             if (MAX_WORDS_PER_NUMBER + 1) * numbers >= typical.len().min(SAMPLE) {
@@ -304,6 +335,8 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
         match (numbers, words) {
             (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
             _ if MAX_WORDS_PER_NUMBER * numbers >= words => Kind::Numbers,
+            // Beside the column's name, one word that recurs among numbers marks a missing measurement, as BDL does.
+            (2.., _) if distinct_words.len() <= 2 => Kind::Numbers,
             _ => Kind::Text,
         }
     };

@@ -65,11 +65,17 @@ pub fn is_missing(field: &str) -> bool {
     MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(field))
 }
 
-/// Whether it is a number, a marker of a missing one, or a damaged one such as `1.2.3`.
+/// Whether it is a number, a marker of a missing one, or a damaged or censored one such as `1.2.3` or `<0.5`.
 /// Such a field is never a column's name.
 pub fn stands_for_a_number(field: &str) -> bool {
     let is_damaged = field.contains(|c: char| c.is_ascii_digit())
         && field.chars().all(|c| c.is_ascii_digit() || "+-.,;eE ".contains(c))
         && !field.starts_with(['e', 'E']);
-    is_number(field) || is_missing(field) || is_damaged
+    is_number(field) || is_missing(field) || is_damaged || is_censored(field)
+}
+
+/// Whether it is a bound in place of a measurement, such as `<0.5`.
+pub fn is_censored(field: &str) -> bool {
+    let bound = field.trim_start_matches(['<', '>', '≤', '≥', '=', '~', ' ']);
+    bound.len() < field.len() && is_number(bound)
 }

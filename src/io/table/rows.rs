@@ -4,7 +4,7 @@ use std::convert::Infallible;
 
 use csv::StringRecord;
 
-use super::number::{is_missing, is_number};
+use super::number::{is_censored, is_missing, is_number};
 
 /// The separator is judged on this many lines, the farthest from any titles, and on this many bytes of each.
 const SAMPLE: usize = 100;
@@ -92,7 +92,8 @@ pub fn separator(body: &str) -> u8 {
         records(&sample, separator).iter().filter(|row| row.fields.len() > 1).fold(
             [0; 3],
             |[pure, mixed, total], row| {
-                let numbers = row.fields.iter().filter(|field| is_number(field)).count();
+                let numbers =
+                    row.fields.iter().filter(|field| is_number(field) || is_censored(field)).count();
                 [pure + usize::from(numbers == row.len()), mixed + usize::from(numbers > 0), total + numbers]
             },
         )

@@ -413,6 +413,19 @@ impl Entropy {
         }
     }
 
+    /// [`dual`](Self::dual), from the log of the marginal's ratio to its weight, where that ratio is so large that a power
+    /// entropy's potential has rounded to the end of its domain. `None` anywhere else.
+    pub fn dual_at_edge(self, log_ratio: f64) -> Option<f64> {
+        /// From here on, the potential keeps under five digits of its distance from that end.
+        const MAX_LOG_RATIO: f64 = 25.0;
+        match self.kind {
+            Power { rho, s } if log_ratio > MAX_LOG_RATIO && s < 1.0 && self.tilt == 0.0 => {
+                Some(if s == 0.0 { -rho * log_ratio } else { -rho * (s * log_ratio).exp_m1() / s })
+            }
+            _ => None,
+        }
+    }
+
     /// The WGSL twin of these functions. `shaders/aprox/common.wgsl` says what it defines.
     pub fn aprox_shader(self) -> &'static str {
         match self.kind {

@@ -7,6 +7,8 @@ use crate::numeric::simd::{Float, VECTOR_BYTES};
 
 use rayon::prelude::*;
 
+use crate::numeric::checkpoint;
+
 /// Fewer numbers are packed faster than other threads wake.
 const MIN_PARALLEL_NUMBERS: usize = 1 << 16;
 
@@ -31,6 +33,7 @@ impl<T: Float> Panels<T> {
         let start = storage.as_ptr().align_offset(VECTOR_BYTES).min(T::LANES);
         storage.truncate(start + len);
         let fill = |(panel, numbers): (usize, &mut [T])| {
+            checkpoint();
             for (k, line) in numbers.chunks_exact_mut(T::LANES).take(dimension).enumerate() {
                 for (point, number) in (panel * T::LANES..points).zip(line) {
                     *number = T::of(value(point, k));

@@ -21,6 +21,7 @@ use rayon::prelude::*;
 
 use super::{BAND_SHARE, Keep, TileSearch};
 use crate::model::Side;
+use crate::numeric::checkpoint;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::{Exp2, Float, Vector};
 use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
@@ -123,6 +124,7 @@ struct Search<'a, T> {
 impl<T: Float> Search<'_, T> {
     /// The leaves under a cell, each as its number of bands and its strips. A full cell has `span` bands.
     fn descend(&self, bands: Range<usize>, span: usize, candidates: &[u32]) -> Vec<(usize, Vec<u32>)> {
+        checkpoint();
         let bounds = self.truncation.bands[self.side][bands.clone()].iter().fold(EMPTY, union);
 
         let tolerance_share = if span == 1 { BAND_SHARE } else { (1.0 - BAND_SHARE) / f64::from(self.depth) };

@@ -12,6 +12,7 @@ use super::stored::{StoredKernel, StoredShare};
 use super::tiles::{Evaluator, Scratch, TILE_BYTES};
 use crate::backend::cpu::{Cpu, Scalar};
 use crate::model::Side;
+use crate::numeric::checkpoint;
 use crate::ops::Reservation;
 use crate::ops::lowering::survey::Survey;
 use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP};
@@ -172,6 +173,7 @@ impl<T: Scalar> Sweep<'_, T> {
         let mut sums = Sums { rows: vec![[0.0; 2]; count * BAND], columns: vec![0.0; width], pairs: 0 };
         let (mut recent, mut scratch) = (vec![T::default(); width], <[Scratch; BAND_STRIPS]>::default());
         for (at, band) in bands.enumerate() {
+            checkpoint();
             let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
                 if factors[band * BAND..len.min((band + 1) * BAND)].iter().all(|&factor| factor == 0.0));
             let is_stored = at * BAND_STRIPS < stored.strips();

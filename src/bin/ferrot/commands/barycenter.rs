@@ -11,9 +11,10 @@ use ferrot::{Barycenter, BarycenterSolution, Cost, Device, Matrix, Measure, Pena
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
 use crate::clouds::{Cloud, CloudArgs};
 use crate::describe::Description;
-use crate::output::Folder;
+use crate::folder::{Folder, StagedRun};
+
 use crate::plot::{self, Frame, PlotArgs};
-use crate::report::Report;
+use crate::report::{Printed, Report};
 use crate::sides::InputSide;
 use crate::{BadInput, suggest_normalize};
 
@@ -43,7 +44,7 @@ pub struct Args {
     /// sqeuclidean, or with a fixed support euclidean, cityblock, power:P or cosine
     #[arg(long, default_value = "sqeuclidean")]
     cost: Cost,
-    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost, or less for images]
+    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost within a cloud, or less for images]
     #[arg(long)]
     eps: Option<f64>,
     /// What it costs to leave mass unmatched: balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
@@ -85,11 +86,11 @@ impl Args {
         measures: &[Measure],
         inputs: impl IntoIterator<Item: Into<Description<'a>>>,
         solve: impl FnOnce(Barycenter, &Device) -> ferrot::Result<BarycenterSolution>,
-    ) -> Result<(ExitCode, BarycenterSolution)> {
+    ) -> Result<(Printed, BarycenterSolution)> {
         let (device, start) = (self.device.open()?, Instant::now());
         let found = solve(self.problem(measures), &device)
             .map_err(suggest_normalize(measures.iter().map(Measure::weights)))?;
-        let code = Report::of_solve(
+        let printed = Report::of_solve(
             found.status(),
             found.iterations(),
             found.residual(),
@@ -100,7 +101,7 @@ impl Args {
         .inputs(inputs)
         .number("eps", found.epsilon())
         .print(&self.output, &device, found.work(), start.elapsed().as_secs_f64())?;
-        Ok((code, found))
+        Ok((printed, found))
     }
 }
 
@@ -122,12 +123,14 @@ fn of_histograms(args: &Args, costs: &LabelledMatrix) -> Result<ExitCode> {
     let measures: Vec<Measure> = args.inputs.iter().map(read).collect::<Result<_>>()?;
     let folder = args.output.folder(&["weights.npy"])?;
     let support = InputSide::of_matrix(vec![1.0; len], labels, &costs.origin);
-    let (code, found) =
+    let (printed, found) =
         args.run(&measures, [&support], |problem, device| problem.on_cost_matrix(device, &costs.values))?;
     Folder::or_temporary(folder)?
-        .map(|folder| folder.write_vector("weights", found.measure().weights()))
+        .map(|folder| {
+            folder.replace_run(&printed.json, |run| run.write_vector("weights", found.measure().weights()))
+        })
         .transpose()?;
-    Ok(code)
+    Ok(printed.code)
 }
 
 /// The inputs, and after them any support or start.
@@ -158,23 +161,22 @@ fn of_measures(args: &Args) -> Result<ExitCode> {
     let folder = args.output.folder(&if is_grid {
         ["weights.npy", "barycenter.png"]
     } else {
-        Folder::MEASURE_FILES
+        StagedRun::MEASURE_FILES
     })?;
 
     let measures: Vec<Measure> = inputs.iter().map(|input| input.measure.clone()).collect();
-    let (code, found) = args.run(&measures, &all, |problem, device| match is_fixed {
+    let (printed, found) = args.run(&measures, &all, |problem, device| match is_fixed {
         true => problem.on_support(device, &support.measure),
         false => problem.free_support(device, &support.measure),
     })?;
     let (measure, shown) = (found.measure(), found.smoothed_weights());
-    match (Folder::or_temporary(folder)?, measure.grid()) {
-        (Some(folder), Some(grid)) => {
-            folder.write_array("weights", grid.shape(), measure.weights())?;
+    if let Some(folder) = Folder::or_temporary(folder)? {
+        folder.replace_run(&printed.json, |run| {
+            let Some(grid) = measure.grid() else { return run.write_measure(measure) };
+            run.write_array("weights", grid.shape(), measure.weights())?;
             let peak = shown.iter().copied().fold(0.0, f64::max);
-            folder.write_image("barycenter", grid, &shown, peak, args.format.invert)?;
-        }
-        (Some(folder), None) => folder.write_measure(measure)?,
-        (None, _) => {}
+            run.write_image("barycenter", grid, &shown, peak, args.format.invert)
+        })?;
     }
     args.cloud.write(&Cloud::of_measure(measure, support), 0, 1)?;
     args.plot.write(|up| {
@@ -185,5 +187,5 @@ fn of_measures(args: &Args) -> Result<ExitCode> {
         frames.insert(if inputs.len() == 2 { 1 } else { 0 }, barycenter);
         plot::series(frames, up)
     })?;
-    Ok(code)
+    Ok(printed.code)
 }

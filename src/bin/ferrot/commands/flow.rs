@@ -9,7 +9,8 @@ use ferrot::{Device, Flow, GromovProblem, Kernel, Loss, Measure, Metric, Precisi
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
 use crate::clouds::{Cloud, CloudArgs};
-use crate::output::{Folder, number};
+use crate::folder::{Folder, StagedRun};
+use crate::output::number;
 use crate::plot::{self, Frame, PlotArgs};
 use crate::progress::Bar;
 use crate::report::Report;
@@ -107,7 +108,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let [a, b] = inputs.each_ref().map(|input| &input.measure);
     let (is_plotted, mut frames) = (args.plot.check()?, vec![Frame::of_input(&inputs[0])]);
     args.cloud.check(a.points().ncols(), 1)?;
-    let folder = args.output.folder(&[&Folder::MEASURE_FILES[..], &["values.npy"]].concat())?;
+    let folder = args.output.folder(&[&StagedRun::MEASURE_FILES[..], &["values.npy"]].concat())?;
     let device = args.solver.device.open()?;
     let (flow, cost_scale) = flow_of(args, &device, [a, b])?;
     let mut flow = flow.position_rate(args.position_rate);
@@ -170,13 +171,16 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             "at these rates the loss would rise, so steps were shortened, to a position rate as low as {rate}"
         ));
     }
-    let code = report.print(&args.output, &device, flow.work(), start.elapsed().as_secs_f64())?;
+    let printed = report.print(&args.output, &device, flow.work(), start.elapsed().as_secs_f64())?;
     if let Some(folder) = Folder::or_temporary(folder)? {
-        folder.write_measure(measure)?;
-        folder.write_vector("values", &values)?;
+        folder.replace_run(&printed.json, |run| {
+            run.write_measure(measure)?;
+            run.write_vector("values", &values)?;
+            Ok(())
+        })?;
     }
     args.cloud.write(&Cloud::of_measure(measure, &inputs[0]), 0, 1)?;
     frames.push(Frame::of_input(&inputs[1]));
     args.plot.write(|up| plot::series(frames, up))?;
-    Ok(code)
+    Ok(printed.code)
 }

@@ -7,12 +7,13 @@ use std::str::FromStr;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
-use ferrot::io::{FileError, Input, Picks, Reader, Spaces};
+use ferrot::io::{FileError, Input, LabelledMatrix, Picks, Reader, Spaces};
 use ferrot::{Gromov, GromovProblem, Matrix, Method, Metric, Space, Start};
 
 use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
+use crate::folder::{Folder, StagedRun};
 use crate::matches::MatchArgs;
-use crate::output::{Folder, check_dense_plan};
+use crate::output::check_dense_plan;
 use crate::progress::Bar;
 use crate::report::Report;
 use crate::sides::InputSide;
@@ -111,7 +112,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
     problem = match (&args.feature_costs, &args.features[..]) {
         (Some(costs), _) => {
-            problem.feature_costs(between_sides(reader, costs, &input_sides)?, args.trade_off)
+            problem.feature_costs(between_sides(reader, reader.costs(costs)?, &input_sides)?, args.trade_off)
         }
         (_, [a, b]) => {
             let read = |path: &Path, side: &InputSide| {
@@ -128,7 +129,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let start = args
         .init_plan
         .as_deref()
-        .map(|path| between_sides(args.measures.format.checkpoint_reader(), path, &input_sides))
+        .map(|path| {
+            let reader = args.measures.format.checkpoint_reader();
+            between_sides(reader, reader.matrix(path, Picks::default())?, &input_sides)
+        })
         .transpose()?
         .map_or(args.init.clone(), Start::Plan);
     let solver =
@@ -143,8 +147,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let has_points = !args.distances
         && matches!(args.metric, MetricChoice::OfPoints(Metric::Euclidean | Metric::SqEuclidean));
     let variable = if has_points { "points" } else { "distances" };
-    let mut files = Folder::solution_files(args.eps == Some(0.0), args.save_plan);
-    files.extend(Folder::gradient_files(variable).into_iter().filter(|_| args.gradient));
+    let mut files = StagedRun::solution_files(args.eps == Some(0.0), args.save_plan);
+    files.extend(StagedRun::gradient_files(variable).into_iter().filter(|_| args.gradient));
     let (folder, device) = (args.output.folder(&files)?, args.device.open()?);
 
     let weights = [a.weights(), b.weights()];
@@ -176,9 +180,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
             .error("value_error", solution.value_error())
             .number("distortion", solution.distortion())
-            .error("distance_error", distance_error);
-    report =
-        ferrot::GromovSolution::distance_warning(distance_error).into_iter().fold(report, Report::warning);
+            .error("distance_error", distance_error)
+            .lost_mass(solution.mass(), solution.rho_to_keep_mass(), ", or scale the two spaces alike");
     if let Some(divergence) = &divergence {
         report = report
             .number("divergence", divergence.value())
@@ -187,7 +190,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if args.feature_costs.is_some() || !args.features.is_empty() {
         report = report.number("feature_cost", solution.feature_cost());
     }
-    let code = report
+    let printed = report
         .number("mass", solution.mass())
         .inputs(&input_sides)
         .side("a", a.weights(), solution.marginal_a())
@@ -195,29 +198,29 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .number("eps", solution.epsilon())
         .print(&args.output, &device, work, seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
-        // Only the plan lets an interrupted solve go on.
-        let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
-        folder
-            .write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
-        if args.gradient && !interrupt::was_requested() {
-            let gradients = match &divergence {
-                Some(divergence) => [divergence.gradient_a()?, divergence.gradient_b()?],
-                None => [solution.gradient_a()?, solution.gradient_b()?],
-            };
-            for (side, gradient) in ["a", "b"].into_iter().zip(&gradients) {
-                folder.write_gradient(side, variable, gradient)?;
+        folder.replace_run(&printed.json, |run| {
+            // Only the plan lets an interrupted solve go on.
+            let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
+            run.write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
+            if args.gradient && !interrupt::was_requested() {
+                let gradients = match &divergence {
+                    Some(divergence) => [divergence.gradient_a()?, divergence.gradient_b()?],
+                    None => [solution.gradient_a()?, solution.gradient_b()?],
+                };
+                for (side, gradient) in ["a", "b"].into_iter().zip(&gradients) {
+                    run.write_gradient(side, variable, gradient)?;
+                }
             }
-        }
+            Ok(())
+        })?;
     }
     args.matches.write(&input_sides, (&solution).into())?;
-    Ok(code)
+    Ok(printed.code)
 }
 
 /// A matrix with a row for each point of a, and a column for each point of b.
-fn between_sides(reader: Reader, path: &Path, sides: &[InputSide; 2]) -> Result<Matrix> {
-    Ok(reader
-        .arrange(reader.matrix(path, Picks::default())?, sides.each_ref().map(|side| side.labels.as_deref()))?
-        .values)
+fn between_sides(reader: Reader, matrix: LabelledMatrix, sides: &[InputSide; 2]) -> Result<Matrix> {
+    Ok(reader.arrange(matrix, sides.each_ref().map(|side| side.labels.as_deref()))?.values)
 }
 
 fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {

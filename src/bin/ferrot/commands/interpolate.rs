@@ -9,6 +9,7 @@ use ferrot::{Cone, Geodesic, Problem};
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
 use crate::clouds::{Cloud, CloudArgs};
+use crate::folder::Folder;
 use crate::output::number;
 use crate::plot::{self, Frame, PlotArgs};
 use crate::report::Report;
@@ -76,7 +77,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .solve(&device, &problem)
         .map_err(suggest_normalize([a.weights(), b.weights()]))?;
     let geodesic = Geodesic::new(&solution)?;
-    let code = Report::of_solution(&solution, args.solver.tol)
+    let printed = Report::of_solution(&solution, args.solver.tol)
         .number("action", geodesic.action())
         .number("mass", solution.mass())
         .inputs(&inputs)
@@ -85,24 +86,24 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .print(&args.output, &device, solution.work(), start.elapsed().as_secs_f64())?;
 
     if folder.is_none() && !is_plotted && !args.cloud.is_wanted() {
-        return Ok(code);
+        return Ok(printed.code);
     }
     let peak = a.weights().iter().chain(b.weights()).copied().fold(0.0, f64::max);
-    let mut frames = Vec::new();
+    let (run, mut frames) = (folder.map(Folder::stage).transpose()?, Vec::new());
     for (frame, &time) in args.times.iter().enumerate() {
         let particles = geodesic.at(time)?;
         let (points, weights) = (&particles.positions, &particles.masses[..]);
-        match (&folder, grid) {
-            (Some(folder), Some(grid)) => {
+        match (&run, grid) {
+            (Some(run), Some(grid)) => {
                 let (name, weights) = (format!("frame_{frame}"), spread_onto(grid, points, weights));
-                folder.write_array(&name, grid.shape(), &weights)?;
-                folder.write_image(&name, grid, &weights, peak, args.pair.measures.format.invert)?;
+                run.write_array(&name, grid.shape(), &weights)?;
+                run.write_image(&name, grid, &weights, peak, args.pair.measures.format.invert)?;
             }
-            (Some(folder), None) => {
-                folder.write_matrix(&format!("positions_{frame}"), points)?;
-                folder.write_vector(&format!("masses_{frame}"), weights)?;
-                folder.write_matrix(&format!("velocities_{frame}"), &particles.velocities)?;
-                folder.write_vector(&format!("growth_rates_{frame}"), &particles.growth_rates)?;
+            (Some(run), None) => {
+                run.write_matrix(&format!("positions_{frame}"), points)?;
+                run.write_vector(&format!("masses_{frame}"), weights)?;
+                run.write_matrix(&format!("velocities_{frame}"), &particles.velocities)?;
+                run.write_vector(&format!("growth_rates_{frame}"), &particles.growth_rates)?;
             }
             (None, _) => {}
         }
@@ -115,8 +116,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             frames.push(Frame::of_particles(format!("time {}", number(time)), points, weights, &inputs));
         }
     }
+    run.map(|run| run.commit(&printed.json)).transpose()?;
     // The inputs are the geodesic's ends.
     let [first, last] = inputs.each_ref().map(Frame::of_input);
     args.plot.write(|up| plot::series([first].into_iter().chain(frames).chain([last]).collect(), up))?;
-    Ok(code)
+    Ok(printed.code)
 }

@@ -8,8 +8,9 @@ use ferrot::io::Spaces;
 use ferrot::{Evaluation, Kernel, Loss, Problem};
 
 use crate::args::{DeviceArgs, OutputArgs, PairArgs, ProblemArgs, SolverArgs};
+use crate::folder::{Folder, StagedRun};
 use crate::matches::MatchArgs;
-use crate::output::Folder;
+
 use crate::report::Report;
 use crate::sides::InputSide;
 use crate::suggest_normalize;
@@ -53,7 +54,7 @@ pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
     let (problem, cost_scale) = args.problem.apply(Problem::new(&inputs[0].measure, &inputs[1].measure))?;
     let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
     args.matches.check(&input_sides)?;
-    let folder = args.common.folder(Folder::solution_files(args.problem.eps == Some(0.0), false))?;
+    let folder = args.common.folder(StagedRun::solution_files(args.problem.eps == Some(0.0), false))?;
     let task = Task { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
     let (code, found) = task.run(&args.common, &args.solver.device, folder)?;
     if let Some(solution) = found.solution() {
@@ -73,7 +74,7 @@ pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
 impl CommonArgs {
     /// For `files`, and any gradients.
     fn folder(&self, mut files: Vec<String>) -> Result<Option<Folder>> {
-        files.extend(Folder::gradient_files("points").into_iter().filter(|_| self.gradient));
+        files.extend(StagedRun::gradient_files("points").into_iter().filter(|_| self.gradient));
         self.output.folder(&files)
     }
 }
@@ -113,15 +114,18 @@ impl Task {
                 .key("status", found.status().to_string())
                 .value(found.value(), found.value_bounds()),
         };
-        let code = report.inputs(input_sides).print(&args.output, &device, found.work(), seconds)?;
+        let printed = report.inputs(input_sides).print(&args.output, &device, found.work(), seconds)?;
         if let Some(folder) = Folder::or_temporary(folder)? {
-            found.solution().map(|solution| folder.write_solution(solution.into(), false)).transpose()?;
-            for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
-                if let Some(gradient) = gradient {
-                    folder.write_gradient(side, "points", gradient)?;
+            folder.replace_run(&printed.json, |run| {
+                found.solution().map(|solution| run.write_solution(solution.into(), false)).transpose()?;
+                for (side, gradient) in [("a", found.gradient_a()), ("b", found.gradient_b())] {
+                    if let Some(gradient) = gradient {
+                        run.write_gradient(side, "points", gradient)?;
+                    }
                 }
-            }
+                Ok(())
+            })?;
         }
-        Ok((code, found))
+        Ok((printed.code, found))
     }
 }

@@ -7,11 +7,12 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use ferrot::Problem;
-use ferrot::io::{Picks, Spaces};
+use ferrot::io::Spaces;
 
 use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
+use crate::folder::{Folder, StagedRun};
 use crate::matches::MatchArgs;
-use crate::output::{Folder, check_dense_plan};
+use crate::output::check_dense_plan;
 use crate::progress::Bar;
 use crate::report::Report;
 use crate::sides::InputSide;
@@ -60,7 +61,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
     args.matches.check(&input_sides)?;
     let folder =
-        args.output.folder(&Folder::solution_files(args.problem.eps == Some(0.0), args.save_plan))?;
+        args.output.folder(&StagedRun::solution_files(args.problem.eps == Some(0.0), args.save_plan))?;
     let device = args.solver.device.open()?;
 
     let (start, mut bar) = (Instant::now(), Bar::default());
@@ -72,7 +73,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .map_err(suggest_normalize(weights))?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let code = Report::of_solution(&solution, args.solver.tol)
+    let printed = Report::of_solution(&solution, args.solver.tol)
         .value(solution.value(), solution.value_bounds())
         .number("transport_cost", solution.transport_cost())
         .key("penalty_a", solution.penalty_a())
@@ -85,10 +86,10 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .strengths(&solution, cost_scale)
         .print(&args.output, &device, solution.work(), seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
-        folder.write_solution((&solution).into(), args.save_plan)?;
+        folder.replace_run(&printed.json, |run| run.write_solution((&solution).into(), args.save_plan))?;
     }
     args.matches.write(&input_sides, (&solution).into())?;
-    Ok(code)
+    Ok(printed.code)
 }
 
 fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
@@ -96,7 +97,7 @@ fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
             let reader = format.reader();
-            let costs = reader.matrix(path, Picks::default())?;
+            let costs = reader.costs(path)?;
             let side = |weights: &Option<PathBuf>, len, labels| -> Result<_> {
                 Ok(InputSide::of_matrix(
                     reader.weights(weights.as_deref(), len, labels)?,

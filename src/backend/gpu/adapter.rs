@@ -39,6 +39,13 @@ pub(super) fn enumerate() -> Option<(Vec<Adapter>, wgpu::Backends)> {
     }
     .with_env();
     let (backends, mut instances) = (descriptor.backends, lock(&INSTANCES));
+    if backends.contains(wgpu::Backends::GL) {
+        // An instance has one OpenGL context, and listing its adapters panics while another thread is using that.
+        return Some((
+            pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends)),
+            backends,
+        ));
+    }
     let index = instances.iter().position(|(known, _)| *known == backends).unwrap_or_else(|| {
         instances.push((backends, wgpu::Instance::new(descriptor)));
         instances.len() - 1
@@ -152,10 +159,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn threads_that_open_a_gpu_at_once_share_one_instance() {
+    fn threads_that_open_a_gpu_at_once_share_one_instance_unless_it_is_opengl() {
         let Some(_) = crate::support::gpu() else { return };
         let open_best = || drop(open(&candidates()[0], wgpu::Features::empty()).unwrap());
         std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(open_best))));
-        assert_eq!(lock(&INSTANCES).len(), 1);
+        let is_shared = candidates()[0].get_info().backend != wgpu::Backend::Gl;
+        assert_eq!(lock(&INSTANCES).len(), usize::from(is_shared));
     }
 }

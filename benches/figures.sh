@@ -13,7 +13,7 @@ done
 source "$(dirname "$0")/peers/setup.sh"
 ferrot=$FERROT_BUILD/ferrot
 # The features of `scripts/test.sh --all`, whose build then serves.
-crate=(--locked --manifest-path "$root/Cargo.toml" --workspace --features ferrot/mpi)
+crate=(--locked --manifest-path "$root/Cargo.toml" --workspace --features ferrot-cli/mpi)
 
 compare() { "$python" -m peers "$@"; }
 alone() { "$python" -m peers.solves --ferrot "$ferrot" "$@"; }

@@ -23,7 +23,7 @@ fi
 
 # A wheel of maturin's holds a module or a program, so the program moves from one into the other.
 "${build[@]}" --out "$parts/module"
-"${build[@]}" --out "$parts/command" --bindings bin --manifest-path Cargo.toml
+"${build[@]}" --out "$parts/command" --bindings bin --manifest-path crates/cli/Cargo.toml
 for part in module command; do "$python" -m wheel unpack --dest "$parts/$part" "$parts/$part"/*.whl; done
 cp -Rp "$parts"/command/*/*.data "$parts"/module/*/
 notices=$parts/THIRD-PARTY-LICENSES

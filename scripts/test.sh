@@ -19,7 +19,7 @@ features=()
 if $all; then
     install_for_all_tests
     # The extension module is built with the tests, so that every crate compiles once.
-    features=(--workspace --features ferrot/mpi)
+    features=(--workspace --features ferrot-cli/mpi)
     export PYO3_BUILD_EXTENSION_MODULE=1
 fi
 # The Python packages install while Rust compiles.

@@ -46,9 +46,6 @@ mod sinkhorn;
 // These serve the command, the Python package and the benchmarks. They are not meant for other programs.
 #[doc(hidden)]
 pub mod bench;
-#[cfg(feature = "io")]
-#[doc(hidden)]
-pub mod io;
 #[doc(hidden)]
 pub use device::BackendName;
 #[doc(hidden)]

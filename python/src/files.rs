@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
-use ferrot::io::{self, Decimal, FileError, Input, Observer, Origin, Picks, Reader, Severity};
+use ferrot_io::{self as io, Decimal, FileError, Input, Observer, Origin, Picks, Reader, Severity};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;

@@ -30,11 +30,11 @@ const MIN_SORTED_PAIRS: usize = 1 << 19;
 #[non_exhaustive]
 pub enum Precision {
     /// Reaches a residual of about `1e-7 · cost / ε`.
-    #[default]
     F32,
     /// On the CPU only, at a third of the speed.
     F64,
     /// f32, and then f64 on the CPU from where that stops. [`Device::auto`](crate::Device::auto) and every GPU have it.
+    #[default]
     Auto,
 }
 

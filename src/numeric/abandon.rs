@@ -49,7 +49,7 @@ pub fn unless_abandoned<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 /// Unwinds to [`unless_abandoned`] if this thread's switch is thrown. A loop calls it at least every tenth of a second.
 #[inline]
-pub(crate) fn checkpoint() {
+pub fn checkpoint() {
     if THROWN.load(Ordering::Relaxed) > 0 {
         unwind_if_thrown();
     }

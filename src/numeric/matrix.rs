@@ -165,7 +165,8 @@ impl Matrix {
         Self { nrows, ncols, shared: Arc::new(Shared { values, spatial_order: OnceLock::new() }) }
     }
 
-    pub(crate) fn from_fn(nrows: usize, ncols: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
+    /// The matrix whose entry in row `i` and column `j` is `value(i, j)`.
+    pub fn from_fn(nrows: usize, ncols: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
         let mut values = Vec::with_capacity(nrows * ncols);
         for i in 0..nrows {
             checkpoint();
@@ -243,13 +244,13 @@ impl Matrix {
         self.as_f32().map(|values| Self::new(self.nrows, self.ncols, widen(values))).unwrap_or(self)
     }
 
-    /// The same numbers in another shape.
-    #[cfg(feature = "io")]
-    pub(crate) fn reshaped(self, nrows: usize, ncols: usize) -> Self {
-        Self::of(nrows, ncols, Arc::unwrap_or_clone(self.shared).values)
+    /// The same numbers in another shape. They are copied only if the matrix is shared.
+    pub fn reshaped(self, nrows: usize, ncols: usize) -> Result<Self> {
+        Self::checked(nrows, ncols, Arc::unwrap_or_clone(self.shared).values)
     }
 
-    pub(crate) fn into_vec(self) -> Vec<f64> {
+    /// All the numbers in f64, row after row. They are copied only if the matrix is shared, or is in f32.
+    pub fn into_vec(self) -> Vec<f64> {
         match Arc::unwrap_or_clone(self.shared).values {
             Values::F64(values) => values,
             Values::F32(values, _) => widen((*values).as_ref()),
@@ -276,12 +277,13 @@ impl Matrix {
         Self::new(height, width, values)
     }
 
-    pub(crate) fn select_rows(&self, rows: &[usize]) -> Self {
+    /// These rows, in this order. It panics on one that is out of bounds.
+    pub fn select_rows(&self, rows: &[usize]) -> Self {
         Self::from_fn(rows.len(), self.ncols, |i, k| self.get(rows[i], k))
     }
 
-    #[cfg(feature = "io")]
-    pub(crate) fn select_columns(&self, columns: &[usize]) -> Self {
+    /// These columns, in this order. It panics on one that is out of bounds.
+    pub fn select_columns(&self, columns: &[usize]) -> Self {
         Self::from_fn(self.nrows, columns.len(), |i, k| self.get(i, columns[k]))
     }
 

@@ -27,7 +27,7 @@ const LAYERS: &[&[&str]] = &[
     &["conic"],
     &["barycenter", "gromov"],
     &["flow"],
-    &["io", "bench"],
+    &["bench"],
 ];
 
 /// The names from the crate's root down to a module or an item.
@@ -175,14 +175,14 @@ fn layer(module: &[String]) -> (usize, &'static str) {
     holding.max_by_key(|(_, name)| name.len()).unwrap_or_else(|| panic!("{module:?} is in no layer"))
 }
 
-/// The modules under a folder, but for tests and binaries.
+/// The modules under a folder, but for tests.
 fn sources(folder: &Path, module: &[String]) -> Vec<(ItemPath, String)> {
     let of_entry = |entry: std::io::Result<fs::DirEntry>| {
         let path = entry.unwrap().path();
         let name = path.file_stem().unwrap().to_str().unwrap();
         let child = [module, &[name.to_owned()]].concat();
         match name {
-            _ if name == "bin" || name.ends_with("tests") => Vec::new(),
+            _ if name.ends_with("tests") => Vec::new(),
             _ if path.is_dir() => sources(&path, &child),
             "mod" | "lib" | "main" => vec![(module.to_vec(), fs::read_to_string(&path).unwrap())],
             _ => vec![(child, fs::read_to_string(&path).unwrap())],
@@ -202,7 +202,7 @@ fn no_module_imports_from_a_later_layer() {
 
 #[test]
 fn no_files_import_each_other() {
-    for folder in ["src", "src/bin/ferrot", "python/src"] {
+    for folder in ["src", "crates/io/src", "crates/cli/src", "python/src"] {
         assert_eq!(imports_under(folder).in_cycles(), [""; 0], "{folder}");
     }
 }

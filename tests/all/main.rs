@@ -37,26 +37,6 @@ mod barycenters;
 mod batch;
 mod cases;
 mod certificates;
-#[cfg(feature = "cli")]
-mod command;
-#[cfg(feature = "cli")]
-mod command_explain;
-#[cfg(feature = "cli")]
-mod command_files;
-#[cfg(feature = "cli")]
-mod command_folders;
-#[cfg(feature = "cli")]
-mod command_formulations;
-#[cfg(feature = "cli")]
-mod command_losses;
-#[cfg(feature = "cli")]
-mod command_names;
-#[cfg(feature = "cli")]
-mod command_outputs;
-#[cfg(all(feature = "cli", feature = "mpi"))]
-mod command_ranks;
-#[cfg(feature = "cli")]
-mod command_systems;
 mod conic;
 mod default_epsilon;
 mod exact;
@@ -82,9 +62,6 @@ mod oracle;
 mod penalties;
 mod plan;
 mod properties;
-#[cfg(feature = "cli")]
-#[path = "../released/command.rs"]
-mod released_command;
 #[path = "../released/library.rs"]
 mod released_library;
 mod solver;

@@ -535,7 +535,8 @@ fn solve() {
 
 #[test]
 fn solve_goes_on_from_a_stored_folder() {
-    let (desk, stored) = (Desk::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released/stored"));
+    let (desk, stored) =
+        (Desk::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/released/stored"));
     let arrays: [(&str, &[u64]); 5] = [
         ("potential_a", &[12]),
         ("potential_b", &[9]),

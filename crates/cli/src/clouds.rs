@@ -1,0 +1,113 @@
+//! `--save-cloud`: points and weights in a file that a viewer or a spreadsheet opens.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use ferrot::{Matrix, Measure};
+use ferrot_io::Input;
+
+use crate::BadInput;
+use crate::output::as_text;
+use crate::whole_file::{probe, write_whole};
+
+const AXES: [&str; 3] = ["x", "y", "z"];
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Output")]
+pub struct CloudArgs {
+    /// Write the points and their weights as .ply or .csv; several times go to NAME_0, NAME_1 and so on
+    #[arg(long, value_name = "FILE")]
+    save_cloud: Option<PathBuf>,
+}
+
+pub struct Cloud<'a> {
+    pub points: &'a Matrix,
+    pub weights: &'a [f64],
+    /// Of the coordinates. Empty if they have none.
+    pub names: &'a [String],
+    pub labels: Option<&'a [String]>,
+}
+
+fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension))
+}
+
+impl CloudArgs {
+    pub fn is_wanted(&self) -> bool {
+        self.save_cloud.is_some()
+    }
+
+    /// The file of one of `count` clouds.
+    fn path(&self, index: usize, count: usize) -> Option<PathBuf> {
+        let path = self.save_cloud.as_ref()?;
+        let (mut name, extension) = (path.file_stem()?.to_owned(), path.extension()?);
+        name.push(format!("_{index}.{}", extension.display()));
+        Some(if count == 1 { path.clone() } else { path.with_file_name(name) })
+    }
+
+    /// Refuses before the work what could not be written after it.
+    pub fn check(&self, dimension: usize, count: usize) -> Result<()> {
+        match &self.save_cloud {
+            Some(path) if has_extension(path, "ply") && dimension > AXES.len() => {
+                bail!(BadInput(format!(
+                    "--save-cloud: PLY holds 3 coordinates, and the points have {dimension}; use .csv"
+                )))
+            }
+            Some(path) if !has_extension(path, "ply") && !has_extension(path, "csv") => {
+                bail!(BadInput(format!("--save-cloud: {} must end in .ply or .csv", path.display())))
+            }
+            _ => (0..count).filter_map(|index| self.path(index, count)).try_for_each(|path| probe(&path)),
+        }
+    }
+
+    pub fn write(&self, cloud: &Cloud, index: usize, count: usize) -> Result<()> {
+        let Some(path) = self.path(index, count) else { return Ok(()) };
+        write_whole(&path, |file| {
+            if has_extension(&path, "ply") { cloud.write_ply(file) } else { cloud.write_csv(file) }
+        })
+    }
+}
+
+impl<'a> Cloud<'a> {
+    /// A measure that has a point for each of an input's.
+    pub fn of_measure(measure: &'a Measure, input: &'a Input) -> Self {
+        let labels = input.labels.as_deref().filter(|labels| labels.len() == measure.weights().len());
+        Self { points: measure.points(), weights: measure.weights(), names: &input.origin.names, labels }
+    }
+
+    /// Viewers need all three coordinates, so those that the points lack are 0.
+    fn write_ply(&self, file: &mut impl Write) -> Result<()> {
+        writeln!(file, "ply\nformat binary_little_endian 1.0\nelement vertex {}", self.weights.len())?;
+        AXES.iter().chain(&["weight"]).try_for_each(|name| writeln!(file, "property double {name}"))?;
+        writeln!(file, "end_header")?;
+        for (row, &weight) in self.weights.iter().enumerate() {
+            let [x, y, z] = [0, 1, 2].map(|axis| self.points.row(row).get(axis).copied().unwrap_or(0.0));
+            file.write_all([x, y, z, weight].map(f64::to_le_bytes).as_flattened())?;
+        }
+        Ok(())
+    }
+
+    fn write_csv(&self, file: &mut impl Write) -> Result<()> {
+        let (mut table, dimension) = (csv::Writer::from_writer(file), self.points.ncols());
+        let name = |axis: usize| match self.names.get(axis).filter(|name| name.parse::<f64>().is_err()) {
+            Some(name) => as_text(name.clone()),
+            None if dimension <= AXES.len() => AXES[axis].into(),
+            None => format!("x{}", axis + 1),
+        };
+        table.write_record(
+            self.labels
+                .map(|_| "label".into())
+                .into_iter()
+                .chain((0..dimension).map(name))
+                .chain(["weight".into()]),
+        )?;
+        for (row, weight) in self.weights.iter().enumerate() {
+            let numbers = self.points.row(row).iter().chain([weight]).map(|number| format!("{number:?}"));
+            table.write_record(
+                self.labels.map(|labels| as_text(labels[row].clone())).into_iter().chain(numbers),
+            )?;
+        }
+        Ok(table.flush()?)
+    }
+}

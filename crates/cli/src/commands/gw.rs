@@ -1,0 +1,264 @@
+//! `ferrot gw`.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::str::FromStr;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use ferrot::{Gromov, GromovProblem, Matrix, Method, Metric, Space, Start};
+use ferrot_io::{FileError, Input, LabelledMatrix, Picks, Reader, Spaces};
+
+use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
+use crate::folder::{Folder, StagedRun};
+use crate::matches::MatchArgs;
+use crate::output::check_dense_plan;
+use crate::progress::Bar;
+use crate::report::Report;
+use crate::sides::InputSide;
+use crate::{BadInput, interrupt, suggest_normalize};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Points of a, one per row, or with --distances a square matrix
+    x: PathBuf,
+    /// The same for b, in any dimension
+    y: PathBuf,
+    /// X and Y are matrices of distances
+    #[arg(long, conflicts_with_all = ["metric", "grid", "invert", "area"])]
+    distances: bool,
+    /// euclidean, sqeuclidean, knn:K (hops to the K nearest, scaled to a diameter of 1),
+    /// or geodesic (along the faces of two meshes)
+    #[arg(long, default_value = "euclidean")]
+    metric: MetricChoice,
+    /// auto, or plain for the paper's Algorithm 2 and nothing else
+    #[arg(long, default_value = "auto")]
+    method: Method,
+    /// auto, product or lower-bound
+    #[arg(long, default_value = "auto")]
+    init: Start,
+    /// Start from the plan in this file
+    #[arg(long, value_name = "FILE", conflicts_with = "init")]
+    init_plan: Option<PathBuf>,
+    /// How much the matching is blurred (ε), in the distortion's units; 0 solves by conditional gradient [default: 1% of the product plan's]
+    #[arg(long)]
+    eps: Option<f64>,
+    /// The distortion is |d - d'| to this power
+    #[arg(long, value_name = "P", default_value_t = 2.0)]
+    exponent: f64,
+    /// Compare distances by d log(d/d') - d + d', in place of a power of their difference
+    #[arg(long, conflicts_with = "exponent")]
+    kl_loss: bool,
+    /// Fuse in these costs: a row per point of a, a column per point of b
+    #[arg(long, value_name = "FILE", group = "fused")]
+    feature_costs: Option<PathBuf>,
+    /// Fuse in the squared distances between the rows of these two files
+    #[arg(long, num_args = 2, value_names = ["A", "B"], group = "fused")]
+    features: Vec<PathBuf>,
+    /// The distortion's share against the features, from 0 to 1
+    #[arg(long, default_value_t = 0.5, requires = "fused")]
+    trade_off: f64,
+    /// Also report the debiased divergence
+    #[arg(long)]
+    debias: bool,
+    /// Also write the gradients of the value, or with --debias of the divergence, in both sides' points and weights
+    #[arg(long, requires = "out")]
+    gradient: bool,
+    /// The residual to reach: the share of the mass that a step moves
+    #[arg(long, default_value_t = 1e-3)]
+    tol: f64,
+    /// The most outer iterations
+    #[arg(long, value_name = "N", default_value_t = 2_000)]
+    max_iter: usize,
+    #[command(flatten)]
+    measures: MeasureArgs,
+    #[command(flatten)]
+    penalties: PenaltyArgs,
+    #[command(flatten)]
+    device: DeviceArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    #[command(flatten)]
+    matches: MatchArgs,
+    /// Also write the dense plan, as plan.npy
+    #[arg(long, requires = "out")]
+    save_plan: bool,
+}
+
+#[derive(Clone, Copy)]
+enum MetricChoice {
+    OfPoints(Metric),
+    Geodesic,
+}
+
+impl FromStr for MetricChoice {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "geodesic" => Ok(Self::Geodesic),
+            _ => text.parse().map(Self::OfPoints).map_err(|error| format!("{error}, or geodesic")),
+        }
+    }
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let (([a, b], input_sides), reader) = (read_spaces(args)?, args.measures.format.reader());
+    let mut problem =
+        args.penalties.apply_to_gromov(GromovProblem::new(&a, &b).exponent(args.exponent), args.eps);
+    if args.kl_loss {
+        problem = problem.kl_loss();
+    }
+    problem = match (&args.feature_costs, &args.features[..]) {
+        (Some(costs), _) => {
+            problem.feature_costs(between_sides(reader, reader.costs(costs)?, &input_sides)?, args.trade_off)
+        }
+        (_, [a, b]) => {
+            let read = |path: &Path, side: &InputSide| {
+                reader.arrange(reader.matrix(path, Picks::default())?, [side.labels.as_deref(), None])
+            };
+            let mut tables = [read(a, &input_sides[0])?, read(b, &input_sides[1])?];
+            reader.align_features(&mut tables)?;
+            let [a, b] = tables.map(|table| table.values);
+            problem.features(a, b, args.trade_off)
+        }
+        (_, []) => problem,
+        _ => bail!(BadInput("give --features once".into())),
+    };
+    let start = args
+        .init_plan
+        .as_deref()
+        .map(|path| {
+            let reader = args.measures.format.checkpoint_reader();
+            between_sides(reader, reader.matrix(path, Picks::default())?, &input_sides)
+        })
+        .transpose()?
+        .map_or(args.init.clone(), Start::Plan);
+    let solver =
+        Gromov::default().tolerance(args.tol).max_iterations(args.max_iter).start(start).method(args.method);
+    if args.save_plan {
+        check_dense_plan([a.weights().len(), b.weights().len()])?;
+    }
+    if args.gradient {
+        problem.check_gradients()?;
+    }
+    args.matches.check(&input_sides)?;
+    let has_points = !args.distances
+        && matches!(args.metric, MetricChoice::OfPoints(Metric::Euclidean | Metric::SqEuclidean));
+    let variable = if has_points { "points" } else { "distances" };
+    let mut files = StagedRun::solution_files(args.eps == Some(0.0), args.save_plan);
+    files.extend(StagedRun::gradient_files(variable).into_iter().filter(|_| args.gradient));
+    let (folder, device) = (args.output.folder(&files)?, args.device.open()?);
+
+    let weights = [a.weights(), b.weights()];
+    let (clock, mut bar) = (Instant::now(), Bar::default());
+    let divergence = args
+        .debias
+        .then(|| solver.divergence(&device, &problem))
+        .transpose()
+        .map_err(suggest_normalize(weights))?;
+    let solution = match &divergence {
+        Some(divergence) => divergence.solution().clone(),
+        None => solver
+            .solve_with(&device, &problem, move |progress| {
+                bar.show_solve(progress, args.tol);
+                ControlFlow::Continue(())
+            })
+            .map_err(suggest_normalize(weights))?,
+    };
+    let seconds = clock.elapsed().as_secs_f64();
+
+    let status = divergence.as_ref().map_or(solution.status(), |divergence| divergence.status());
+    let work = divergence.as_ref().map_or(solution.work(), |divergence| divergence.work());
+    let distance_error =
+        divergence.as_ref().map_or(solution.distance_error(), |divergence| divergence.distance_error());
+    let mut report =
+        Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, solution.precision())
+            .key("inner_iterations", solution.inner_iterations())
+            // A stationary plan of a problem that is not convex has no certificate.
+            .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
+            .error("value_error", solution.value_error())
+            .number("distortion", solution.distortion())
+            .error("distance_error", distance_error)
+            .lost_mass(solution.mass(), solution.rho_to_keep_mass(), ", or scale the two spaces alike");
+    if let Some(divergence) = &divergence {
+        report = report
+            .number("divergence", divergence.value())
+            .error("divergence_error", divergence.value_error());
+    }
+    if args.feature_costs.is_some() || !args.features.is_empty() {
+        report = report.number("feature_cost", solution.feature_cost());
+    }
+    let printed = report
+        .number("mass", solution.mass())
+        .inputs(&input_sides)
+        .side("a", a.weights(), solution.marginal_a())
+        .side("b", b.weights(), solution.marginal_b())
+        .number("eps", solution.epsilon())
+        .print(&args.output, &device, work, seconds)?;
+    if let Some(folder) = Folder::or_temporary(folder)? {
+        folder.replace_run(&printed.json, |run| {
+            // Only the plan lets an interrupted solve go on.
+            let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
+            run.write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
+            if args.gradient && !interrupt::was_requested() {
+                let gradients = match &divergence {
+                    Some(divergence) => [divergence.gradient_a()?, divergence.gradient_b()?],
+                    None => [solution.gradient_a()?, solution.gradient_b()?],
+                };
+                for (side, gradient) in ["a", "b"].into_iter().zip(&gradients) {
+                    run.write_gradient(side, variable, gradient)?;
+                }
+            }
+            Ok(())
+        })?;
+    }
+    args.matches.write(&input_sides, (&solution).into())?;
+    Ok(printed.code)
+}
+
+/// A matrix with a row for each point of a, and a column for each point of b.
+fn between_sides(reader: Reader, matrix: LabelledMatrix, sides: &[InputSide; 2]) -> Result<Matrix> {
+    Ok(reader.arrange(matrix, sides.each_ref().map(|side| side.labels.as_deref()))?.values)
+}
+
+fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {
+    let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
+    let reader = Reader { faces: matches!(args.metric, MetricChoice::Geodesic), ..format.reader() };
+    let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {
+        let distances = reader.square_matrix(path)?;
+        let labels = distances.labels.as_deref();
+        let side = InputSide::of_matrix(
+            reader.weights(weights.as_deref(), distances.values.nrows(), labels)?,
+            labels,
+            &distances.origin,
+        );
+        Ok((
+            Space::from_distances(distances.values, &side.weights)
+                .map_err(|error| FileError::new(path, error))?,
+            side,
+        ))
+    };
+    let of_cloud = |mut input: Input| -> Result<_> {
+        let space = match args.metric {
+            MetricChoice::OfPoints(metric) => Space::from_points(&input.measure, metric),
+            MetricChoice::Geodesic if input.triangles.is_empty() => {
+                bail!(FileError::new(
+                    &input.origin.path,
+                    "it has no faces; geodesic distances need a mesh in an OBJ, PLY, STL or OFF file"
+                ))
+            }
+            MetricChoice::Geodesic => Space::from_mesh(&input.measure, std::mem::take(&mut input.triangles)),
+        }
+        .map_err(|error| FileError::new(&input.origin.path, error))?;
+        Ok((space, InputSide::from(input)))
+    };
+    let [a, b] = if args.distances {
+        [of_matrix(&args.x, weights_a)?, of_matrix(&args.y, weights_b)?]
+    } else {
+        let [a, b] = args.measures.read(reader, [&args.x, &args.y], Spaces::Separate)?;
+        [of_cloud(a)?, of_cloud(b)?]
+    };
+    Ok(([a.0, b.0], [a.1, b.1]))
+}

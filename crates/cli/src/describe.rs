@@ -1,0 +1,98 @@
+//! What was read from each file, for the summary and the JSON.
+
+use ferrot::Measure;
+use ferrot_io::{Input, Origin};
+use serde_json::{Value, json};
+
+use crate::output::{number, printable};
+use crate::sides::InputSide;
+
+/// The summary names this many columns, and this much of each, so that it stays on a line.
+const MAX_NAMES: usize = 6;
+const MAX_NAME_CHARACTERS: usize = 24;
+
+#[derive(Clone, Copy)]
+pub struct Description<'a> {
+    origin: &'a Origin,
+    /// None for one side of a matrix.
+    measure: Option<&'a Measure>,
+    points: usize,
+}
+
+impl<'a> From<&'a Input> for Description<'a> {
+    fn from(input: &'a Input) -> Self {
+        Self { origin: &input.origin, measure: Some(&input.measure), points: input.measure.weights().len() }
+    }
+}
+
+impl<'a> From<&'a InputSide> for Description<'a> {
+    fn from(side: &'a InputSide) -> Self {
+        Self { origin: &side.origin, measure: side.measure.as_ref(), points: side.weights.len() }
+    }
+}
+
+impl Description<'_> {
+    pub fn dimension(self) -> Option<usize> {
+        self.measure.map(|measure| measure.points().ncols())
+    }
+
+    /// The coordinates' columns in the file, from 1.
+    fn column_numbers(self) -> Option<Vec<usize>> {
+        let dimension = self.measure.filter(|measure| measure.grid().is_none())?.points().ncols();
+        let all = || (0..dimension).collect();
+        Some(self.origin.positions.clone().unwrap_or_else(all).iter().map(|position| position + 1).collect())
+    }
+
+    pub fn json(self) -> Value {
+        let (grid, numbers) = (self.measure.and_then(Measure::grid), self.column_numbers());
+        json!({
+            "path": self.origin.path.to_string_lossy(),
+            "format": self.origin.format,
+            "points": self.points,
+            "dimension": self.dimension(),
+            "columns": Some(&self.origin.names).filter(|names| numbers.is_some() && !names.is_empty()),
+            "column_numbers": numbers,
+            "shape": grid.map(|grid| grid.shape()),
+            "spacing": grid.map(|grid| grid.spacing()),
+        })
+    }
+
+    pub fn line(self) -> String {
+        let file = format!(
+            "{} ({})",
+            printable(&self.origin.path.to_string_lossy(), usize::MAX),
+            self.origin.format
+        );
+        if let Some(grid) = self.measure.and_then(Measure::grid) {
+            let shape: Vec<String> = grid.shape().iter().map(usize::to_string).collect();
+            let spacing: Vec<String> = grid.spacing().iter().map(|&step| number(step)).collect();
+            return format!(
+                "{file}: a {}-D grid of {} cells, {} apart",
+                shape.len(),
+                shape.join(" × "),
+                spacing.join(" × ")
+            );
+        }
+        let Some(numbers) = self.column_numbers() else {
+            return format!("{file}: {} points of a matrix", self.points);
+        };
+        let cloud = format!("{file}: {} points in {}-D", self.points, numbers.len());
+        if self.origin.names.is_empty() && self.origin.positions.is_none() {
+            return cloud;
+        }
+        let name = |(k, number): (usize, &usize)| {
+            self.origin
+                .names
+                .get(k)
+                .filter(|name| !name.is_empty())
+                .map_or_else(|| number.to_string(), |name| printable(name, MAX_NAME_CHARACTERS))
+        };
+        let names: Vec<String> = numbers.iter().enumerate().take(MAX_NAMES).map(name).collect();
+        let more = if numbers.len() > MAX_NAMES {
+            format!(" and {} more", numbers.len() - MAX_NAMES)
+        } else {
+            String::new()
+        };
+        format!("{cloud}, from columns {}{more}", names.join(", "))
+    }
+}

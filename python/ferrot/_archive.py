@@ -14,15 +14,13 @@ import uuid
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import _labels, _native
 from ._operators import Product, Scaled, Stored
-from ._plan import LazyPlan
-from ._results import BarycenterResult, BatchResult, LossResult, OTResult
 from ._streamed import Source, Streamed
 from ._work import PhaseSeconds, Work
 
@@ -30,21 +28,21 @@ FORMAT_VERSION = 3
 # Deflating gains little on measured numbers, and takes about a second for this many bytes.
 MOST_DEFLATED_BYTES = 2**25
 # The names of these classes and of their fields are part of the format.
-RECORDS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        OTResult,
-        BatchResult,
-        LossResult,
-        BarycenterResult,
-        Stored,
-        Scaled,
-        Product,
-        Streamed,
-        Work,
-        PhaseSeconds,
-    )
-}
+RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Stored, Scaled, Product, Streamed, Work, PhaseSeconds)}
+
+Record = TypeVar("Record", bound=type)
+
+
+def storable(kind: Record) -> Record:
+    """Adds a class to the format. It is a dataclass, or its `_stored_fields()` gives its constructor's arguments."""
+    RECORDS[kind.__name__] = kind
+    return kind
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    if not dataclasses.is_dataclass(record):
+        return dict(record._stored_fields())
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
 class Writer:
@@ -69,17 +67,13 @@ class Writer:
             return self.array(value)
         if isinstance(value, _native.Account):
             return str(value)
-        if isinstance(value, LazyPlan):
-            parts = {"operator": value._operator, "labels": value._labels, "coordinates": value._coordinates}
-            return {"is": "LazyPlan", **self.encode(parts)}
         if isinstance(value, Streamed):
             if (recipe := value.source.recipe()) is None:
                 return self.encode(value.as_matrix())
             return {"is": "Streamed", "source": {"is": "Source", **self.encode(recipe)}, "transposed": value.transposed}
         for name, kind in RECORDS.items():
             if isinstance(value, kind):
-                fields = dataclasses.fields(kind)
-                return {"is": name, **{field.name: self.encode(getattr(value, field.name)) for field in fields}}
+                return {"is": name, **self.encode(_fields(value))}
         return _labels.encode(value)
 
     def array(self, values: NDArray[Any]) -> dict[str, Any]:
@@ -121,8 +115,6 @@ def _decode(archive: zipfile.ZipFile, value: Any) -> Any:
             return np.fromiter(fields["items"], object, len(fields["items"]))
         case "label":
             return _labels.decode(**fields)
-        case "LazyPlan":
-            return LazyPlan(**fields)
         case "Source":
             return Source.of_recipe(fields)
         case name:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from . import _align, _inputs, _solver
 from ._dataset import is_grid
 from ._results import BarycenterResult
+from ._solver import Callback, Options
 from ._work import with_work
 
 
@@ -26,7 +27,14 @@ def barycenter(
     unbalanced: float | str | None = None,
     unbalanced_type: str = "KL",
     debiased: bool = True,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> BarycenterResult:
     """The measure with the least mean Sinkhorn divergence to several others.
 
@@ -40,8 +48,9 @@ def barycenter(
         M: The costs between points that all the measures share. Each measure is then a vector of masses on them.
         unbalanced, unbalanced_type: The penalty of every marginal, as in `solve`.
         debiased: With False the loss is entropic transport, which blurs.
-        options: tol, max_iter, backend and precision. See `help(ferrot)`.
+        tol: `help(ferrot)` has this option and those after it.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     arrays = list(measures)
     given: list[Any] = [None] * len(arrays) if masses is None else list(masses)
     if not arrays or len(given) != len(arrays):

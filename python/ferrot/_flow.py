@@ -1,7 +1,6 @@
 """Gradient flows."""
 
 from dataclasses import replace
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -10,6 +9,7 @@ from ._gromov import spaces
 from ._inputs import Array, Unbalanced
 from ._losses import reported
 from ._results import LossResult
+from ._solver import Callback, Options
 from ._transport import of_points
 from ._work import Work
 
@@ -21,7 +21,7 @@ class Flow:
         loss: "divergence", "transport", a kernel of `mmd`, "gw" or "gw-divergence".
         position_rate: 0.3 by default. Under "sqeuclidean", 0.5 takes each particle to its match.
         mass_rate: 0.3 by default, or 0 where the total mass is fixed.
-        metric, reg, unbalanced, unbalanced_type, options: As in the loss's own function.
+        metric, reg, unbalanced, unbalanced_type, and from tol on: As in the loss's own function.
     """
 
     def __init__(
@@ -38,8 +38,16 @@ class Flow:
         unbalanced_type: str = "KL",
         position_rate: float | None = None,
         mass_rate: float | None = None,
-        **options: Any,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        method: str | None = None,
+        backend: str = "auto",
+        precision: str | None = None,
+        memory_budget: float | None = None,
+        verbose: bool = False,
+        callback: Callback | None = None,
     ) -> None:
+        options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
         self._is_gromov, rates = loss in ("gw", "gw-divergence"), [position_rate, mass_rate]
         if self._is_gromov:
             self._solver, penalties = (
@@ -53,7 +61,7 @@ class Flow:
         if loss not in ("divergence", "transport") and (metric, reg, unbalanced) != ("sqeuclidean", None, None):
             _inputs.warn(f"metric, reg and unbalanced have no effect under the kernel {loss!r}")
         unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
-        self._solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, unbalanced_type)
+        self._solver, penalties = _solver.solver(options), _inputs.penalties(unbalanced, unbalanced_type)
         problem, _ = _inputs.penalised(of_points(X_a, X_b, a, b, metric), reg, penalties, None)
         self._flow = _native.Flow(self._solver, (problem, loss), rates)
 

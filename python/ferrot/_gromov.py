@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._results import Ending, LossResult, OTResult, warn_of_lost_mass
+from ._solver import Callback, Options
 from ._transport import entropy_less_kl, wants_entropy
 from ._work import Work, with_work
 
@@ -30,7 +31,15 @@ def solve_gromov(
     plan_init: ArrayLike | str = "auto",
     exponent: float = 2.0,
     loss: str = "L2",
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> OTResult:
     """Finds a stationary plan of sum |Ca[i, k] - Cb[j, l]|^exponent plan[i, j] plan[k, l], with entropy.
 
@@ -45,8 +54,10 @@ def solve_gromov(
         unbalanced: As in `solve`, with `unbalanced_type` "KL", "berg", "partial" or "semirelaxed".
         plan_init: "auto" for the best of three starts, "product" as in POT, "lower-bound", or a plan.
         loss: "KL" compares the entries x of Ca and y of Cb by x log(x / y) - x + y.
-        options: tol, max_iter, backend, precision, and method="plain" for the paper's Algorithm 2. See `help(ferrot)`.
+        method: "plain" is the paper's Algorithm 2. `help(ferrot)` has the other options, from `tol` on.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     if str(loss).lower() not in ("l2", "kl"):
         raise ValueError(f'loss: must be "L2" or "KL", not {loss!r}')
     sides = spaces(Ca, Cb, a, b, "precomputed", ("Ca", "Cb"))
@@ -70,7 +81,15 @@ def solve_gromov_sample(
     unbalanced_type: str = "KL",
     plan_init: ArrayLike | str = "auto",
     exponent: float = 2.0,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> OTResult:
     """As `solve_gromov`, between clouds of any two dimensions.
 
@@ -79,6 +98,8 @@ def solve_gromov_sample(
             are square matrices, sparse or not, of the edges' lengths, with 0 for no edge. Past 4,096 points a side,
             all but the first may be approximated, by the result's `distance_error` and `value_error`.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     sides, terms = spaces(X_a, X_b, a, b, metric), (reg, reg_type, unbalanced, unbalanced_type)
     return _solve(sides, (X_a, X_b), (M, features), alpha, (exponent, False), terms, plan_init, options)
 
@@ -97,7 +118,14 @@ def gromov_loss(
     gradients: bool = False,
     plan_init: ArrayLike | str = "auto",
     exponent: float = 2.0,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> LossResult:
     """The `value` of `solve_gromov_sample`, less half of each cloud's against itself if it is `debiased`.
 
@@ -108,6 +136,7 @@ def gromov_loss(
         gradients: Gives them in the points and the weights of both sides. Under "precomputed", "graph" and "knn:K",
             `grad_points` are in the distances.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, unbalanced_type, 0.5)
     epsilon = None if reg is None or reg == math.inf else reg / 2
     problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, epsilon, penalties)
@@ -147,7 +176,14 @@ def gromov_lower_bound(
     *,
     bound: str = "local-histograms",
     exponent: float = 2.0,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> float:
     """A number that no balanced plan's distortion is under.
 
@@ -155,6 +191,7 @@ def gromov_lower_bound(
         metric: As in `gromov_loss`.
         bound: "local-histograms", the tightest, or the quicker "eccentricities" and "global-histogram".
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, None, _inputs.BALANCED)
     solver = _solver.outer_solver("a lower bound", options)
     value = solver.gromov_lower_bound(problem, bound)
@@ -235,7 +272,7 @@ def _solve(
     mismatch: tuple[float, bool],
     terms: tuple[float | None, str, Unbalanced, str],
     start: ArrayLike | str | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> OTResult:
     """`fusion` is M and the features. `mismatch` is the exponent, and whether the KL loss takes its place."""
     fused, labels = _fused(*fusion, given), (_labels.of_rows(given[0]), _labels.of_rows(given[1]))

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from . import _align, _inputs, _native, _solver
 from ._inputs import Unbalanced
 from ._results import LossResult, warn_of_batch, warn_of_lost_mass
+from ._solver import Callback, Options
 from ._transport import of_points
 from ._work import with_work
 
@@ -24,16 +25,24 @@ def sinkhorn_divergence(
     gradients: bool = False,
     grid: bool = False,
     scale_cost: str | None = None,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> LossResult:
     """OT(a, b) - OT(a, a)/2 - OT(b, b)/2 + reg (sum a - sum b)^2 / 2, with the arguments of `solve_sample`.
 
     With `gradients`, the result has them in the points and the weights of both sides.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
     penalties = _inputs.penalties(unbalanced, unbalanced_type)
     problem, unit = _inputs.penalised(of_points(X_a, X_b, a, b, metric, grid), reg, penalties, scale_cost)
-    return evaluate(problem, "divergence", gradients, _solver.solver(**options), unit)
+    return evaluate(problem, "divergence", gradients, _solver.solver(options), unit)
 
 
 def mmd(
@@ -45,9 +54,17 @@ def mmd(
     *,
     gradients: bool = False,
     grid: bool = False,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> LossResult:
     """The squared kernel norm of a - b, under "gaussian:SIGMA", "laplacian:SCALE" or "energy"."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = of_points(X_a, X_b, a, b, "sqeuclidean", grid)
     return evaluate(problem, checked_kernel(kernel), gradients, _solver.outer_solver("mmd", options))
 
@@ -60,19 +77,27 @@ def cone_distance(
     *,
     cone: str,
     reg: float = 0.0,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> LossResult:
     """A distance between measures of any masses. At a `reg` above 0 it is the root of a Sinkhorn divergence.
 
     Args:
         cone: "gaussian-hellinger:RHO", "wfr:DELTA" for Wasserstein-Fisher-Rao, "power:RHO:S" or "partial:RHO:Q".
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     name, *texts = str(cone).lower().split(":")
     try:
         parameters = [float(text) for text in texts]
     except ValueError:
         raise ValueError(f"cone: {cone!r} must have numbers after its name") from None
-    solver = _solver.solver(**options)
+    solver = _solver.solver(options)
     X_a, X_b, a, b = _align.clouds(X_a, X_b, a, b)
     measures = _inputs.measure("X_a", X_a, a), _inputs.measure("X_b", X_b, b)
     return reported(solver.cone_distance(*measures, (name, parameters), reg), solver)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import _align, _labels
+from . import _align, _archive, _labels
 from ._inputs import Array, numbers, table, vector
 from ._labels import Labels
 from ._operators import Indices, Operator, Product, Scaled, reciprocal
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 
+@_archive.storable
 class LazyPlan:
     """A transport plan that is never stored. `plan @ features` and `features @ plan` stream over its pairs.
 
@@ -209,9 +210,10 @@ class LazyPlan:
     def __deepcopy__(self, memo: dict[int, Any]) -> "LazyPlan":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from . import _archive
+    def _stored_fields(self) -> dict[str, Any]:
+        return {"operator": self._operator, "labels": self._labels, "coordinates": self._coordinates}
 
+    def __reduce__(self) -> tuple[Any, ...]:
         return _archive.from_bytes, (_archive.to_bytes(self),)
 
     def __repr__(self) -> str:

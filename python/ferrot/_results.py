@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _native
+from . import _archive, _native
 from ._inputs import Array, warn
 from ._labels import Labels
 from ._operators import Stored
@@ -61,8 +61,6 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it for `ferrot.load`. A plan is kept as its problem and its potentials."""
-        from . import _archive
-
         _archive.save(self, path)
 
 
@@ -94,6 +92,7 @@ class Ending(Result):
             warn(f"{subject} ({self.status}): the residual is {self.residual:.1e}{value}; {advice}", ConvergenceWarning)
 
 
+@_archive.storable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OTResult(Ending):
     """A solution.
@@ -137,15 +136,11 @@ class OTResult(Ending):
 
     def __getstate__(self) -> dict[str, Any]:
         """The arrays go in one archive, which has the format's version and stores those that they share once."""
-        from . import _archive
-
         state = {key: value for key, value in vars(self).items() if key not in ("plan", "sparse_plan", "_geodesic")}
         arrays = {key: state.pop(key) for key in ("potentials", "marginals", "lazy_plan")}
         return {**state, "archive": _archive.to_bytes(arrays)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from . import _archive
-
         vars(self).update(state)
         if "archive" in state:
             vars(self).update(_archive.from_bytes(vars(self).pop("archive")))
@@ -225,6 +220,7 @@ class Particles:
     growth_rates: Array
 
 
+@_archive.storable
 @dataclass(frozen=True, eq=False)
 class BatchResult(Result):
     """A sequence of `OTResult`, with their numbers stacked. Its `work` is the sum of theirs."""
@@ -264,6 +260,7 @@ class BatchResult(Result):
         return np.stack([result.plan for result in self])
 
 
+@_archive.storable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LossResult(Ending):
     """A loss, which `float` also gives. The gradients are pairs, for a and for b, if they were asked for.
@@ -284,6 +281,7 @@ class LossResult(Ending):
         return self.value
 
 
+@_archive.storable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BarycenterResult(Ending):
     """A barycenter's points and their masses. On a grid, the masses have its shape.

@@ -3,11 +3,11 @@
 import ctypes
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 from . import _native
 from ._inputs import warn
@@ -26,23 +26,29 @@ POT_METHODS = (
 )
 
 
-def solver(
-    default_iterations: int = 10_000,
-    reg_per_epsilon: float = 1.0,
-    /,
-    *,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    method: str | None = None,
-    backend: str = "auto",
-    precision: str | None = None,
-    memory_budget: float | None = None,
-    verbose: bool = False,
-    callback: Callable[[Progress], object] | None = None,
-    **others: Any,
-) -> _native.Solver:
-    if unknown := sorted(others.keys() - POT_HINTS):
+Callback = Callable[[Progress], object]
+
+
+class Options(NamedTuple):
+    """The options that `help(ferrot)` describes."""
+
+    tol: float | None = None
+    max_iter: int | None = None
+    method: str | None = None
+    backend: str = "auto"
+    precision: str | None = None
+    memory_budget: float | None = None
+    verbose: bool = False
+    callback: Callback | None = None
+
+
+def check_pot_hints(given: Mapping[str, object]) -> None:
+    if unknown := sorted(given.keys() - POT_HINTS):
         raise TypeError(f"unexpected keyword arguments {unknown}")
+
+
+def solver(options: Options, default_iterations: int = 10_000, reg_per_epsilon: float = 1.0) -> _native.Solver:
+    tol, max_iter, method, backend, precision, memory_budget, verbose, callback = options
     iterations = default_iterations if max_iter is None else int(min(max(max_iter, 0), 2**62))
     method, tolerance = "auto" if method in POT_METHODS else str(method), 1e-3 if tol is None else tol
     if memory_budget is not None and not (isinstance(memory_budget, Real) and memory_budget >= 0):
@@ -63,19 +69,17 @@ def solver(
     return _native.Solver(backend, precision, method, (tolerance, iterations), budget, watcher)
 
 
-def outer_solver(name: str, options: dict[str, Any]) -> _native.Solver:
+def outer_solver(name: str, options: Options) -> _native.Solver:
     """For a function that has no choice of Sinkhorn's methods."""
-    return _with_methods(solver(**options), name, options, ("auto",))
+    return _with_methods(solver(options), name, options, ("auto",))
 
 
-def gromov_solver(options: dict[str, Any]) -> _native.Solver:
-    return _with_methods(solver(2_000, 2.0, **options), "Gromov-Wasserstein", options, ("auto", "plain"))
+def gromov_solver(options: Options) -> _native.Solver:
+    return _with_methods(solver(options, 2_000, 2.0), "Gromov-Wasserstein", options, ("auto", "plain"))
 
 
-def _with_methods(
-    found: _native.Solver, name: str, options: dict[str, Any], methods: tuple[str, ...]
-) -> _native.Solver:
-    if (method := options.get("method")) not in (*POT_METHODS, *methods):
+def _with_methods(found: _native.Solver, name: str, options: Options, methods: tuple[str, ...]) -> _native.Solver:
+    if (method := options.method) not in (*POT_METHODS, *methods):
         warn(f"method: {method!r} has no effect, as {name} has only {' and '.join(methods)}")
     return found
 

@@ -115,7 +115,7 @@ def _problem_of(recipe: dict[str, Any]) -> _native.Problem:
 
 
 def _restored(recipe: dict[str, Any]) -> tuple[_native.Solved, str]:
-    solver = _solver.solver(tol=recipe["tol"], precision="f64" if recipe["precision"] == "f64" else None)
+    solver = _solver.solver(_solver.Options(recipe["tol"], precision="f64" if recipe["precision"] == "f64" else None))
     vectors = [recipe["potentials"], recipe["marginals"]]
     solved = solver.restore(_problem_of(recipe), vectors, recipe["pairs"], recipe["space_points"])
     return solved, _solver.finish(solver)

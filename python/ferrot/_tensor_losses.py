@@ -11,12 +11,13 @@ from . import _inputs, _native, _solver
 from ._autograd import attach
 from ._inputs import Array, Marginals
 from ._losses import evaluate, evaluate_batch
+from ._solver import Options
 from ._transport import of_costs, of_points, solve_all
 
 
-def _options_for(first: Tensor, options: dict[str, Any]) -> dict[str, Any]:
-    is_double = first.dtype == torch.float64 and options.get("backend") != "gpu"
-    return {"precision": "f64", **options} if is_double else options
+def _options_for(first: Tensor, options: Options) -> Options:
+    is_double = first.dtype == torch.float64 and options.backend != "gpu"
+    return options._replace(precision=options.precision or "f64") if is_double else options
 
 
 def _members(name: str, values: Tensor | None, rank: int, count: int | None) -> list[Any]:
@@ -78,12 +79,12 @@ def cost_problems(arguments: Sequence[Any], reg: float, penalties: Marginals) ->
 
 
 def of_clouds(
-    loss: str, arguments: Sequence[Any], metric: str, reg: float | None, penalties: Marginals, options: dict[str, Any]
+    loss: str, arguments: Sequence[Any], metric: str, reg: float | None, penalties: Marginals, options: Options
 ) -> Tensor:
     """`loss` is "transport", "divergence" or a kernel, between X_a and X_b with the weights a and b."""
     tensors = _tensors(arguments)
     problems, wanted = point_problems(tensors, metric, reg, penalties), any(map(_inputs.needs_gradient, tensors))
-    solver, is_batch = _solver.solver(**_options_for(tensors[0], options)), _batch_size(*tensors[:2]) is not None
+    solver, is_batch = _solver.solver(_options_for(tensors[0], options)), _batch_size(*tensors[:2]) is not None
     if len(problems) > 1:
         results = evaluate_batch(problems, loss, wanted, solver)
     else:
@@ -97,13 +98,13 @@ def of_clouds(
     return attach(values if is_batch else values[0], tensors, pullback, tensors[0])
 
 
-def solved(problems: list[_native.Problem], first: Tensor, options: dict[str, Any]) -> list[_native.Solved]:
+def solved(problems: list[_native.Problem], first: Tensor, options: Options) -> list[_native.Solved]:
     """It warns as a solve does."""
-    solver = _solver.solver(**_options_for(first, options))
+    solver = _solver.solver(_options_for(first, options))
     return solve_all(problems, [1.0] * len(problems), [(None, None)] * len(problems), solver)[0]
 
 
-def of_cost_matrices(arguments: Sequence[Any], reg: float, penalties: Marginals, options: dict[str, Any]) -> Tensor:
+def of_cost_matrices(arguments: Sequence[Any], reg: float, penalties: Marginals, options: Options) -> Tensor:
     """The value of transport on the costs M, between the weights a and b."""
     tensors = _tensors(arguments)
     solutions = solved(cost_problems(tensors, reg, penalties), tensors[0], options)

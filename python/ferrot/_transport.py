@@ -11,6 +11,7 @@ from . import _align, _inputs, _labels, _native, _solver
 from ._inputs import Array, Unbalanced
 from ._labels import Labels
 from ._results import BatchResult, OTResult, warn_of_batch, warn_of_lost_mass
+from ._solver import Callback, Options
 from ._work import total_work
 
 # reg, reg_type, unbalanced, unbalanced_type and scale_cost.
@@ -28,7 +29,15 @@ def solve(
     unbalanced_type: str = "KL",
     potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
     scale_cost: str | None = None,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> OTResult:
     """Minimises <M, plan> + reg KL(plan | a b) + the penalties of the plan's marginals.
 
@@ -46,8 +55,10 @@ def solve(
         potentials_init: The `potentials` of an earlier result, to start from.
         scale_cost: "mean", "median" or "max" takes `reg` and `unbalanced` as multiples of that cost. The result
             stays in the cost's units.
-        options: tol, max_iter, method, backend and precision. See `help(ferrot)`.
+        tol: `help(ferrot)` has this option and those after it.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     if not _labels.is_labelled(M):
         unbalanced = _align.strengths(unbalanced, (_align.point_labels(M, a), _align.row_labels(b)))
     terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
@@ -69,7 +80,15 @@ def solve_sample(
     lazy: bool = True,
     grid: bool = False,
     scale_cost: str | None = None,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> OTResult:
     """As `solve`, between points, with no cost matrix.
 
@@ -80,6 +99,8 @@ def solve_sample(
         lazy: Taken for POT's sake. A result always has both `lazy_plan` and `plan`.
         grid: X_a and X_b are images or volumes of weights, whose longest side runs from 0 to 1.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
     terms = (reg, reg_type, unbalanced, unbalanced_type, scale_cost)
     labels = (None, None) if grid else (_labels.of_rows(X_a), _labels.of_rows(X_b))
@@ -99,9 +120,19 @@ def solve_batch(
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
     scale_cost: str | None = None,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> BatchResult:
     """`solve` for each matrix of a 3-D array or of a list, of any sizes, in one call."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     rows = _zipped(M, a, b)
     if any(np.ndim(row[0]) != 2 for row in rows):
         raise ValueError("M: a batch is a 3-D array, or a list of matrices")
@@ -121,9 +152,19 @@ def solve_sample_batch(
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
     scale_cost: str | None = None,
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **pot_hints: object,
 ) -> BatchResult:
     """`solve_sample` for each pair of clouds, of any sizes, in one call."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
+    _solver.check_pot_hints(pot_hints)
     rows = [(*row, metric) for row in _zipped(X_a, X_b, a, b)]
     labels = [(_labels.of_rows(row[0]), _labels.of_rows(row[1])) for row in rows]
     coordinates: list[Labels] = []
@@ -193,10 +234,10 @@ def _solve(
     labels: tuple[Labels, Labels],
     terms: Terms,
     potentials: tuple[ArrayLike, ArrayLike] | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> OTResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
-    solver, penalties = _solver.solver(**options), _inputs.penalties(_align.strengths(unbalanced, labels), kind)
+    solver, penalties = _solver.solver(options), _inputs.penalties(_align.strengths(unbalanced, labels), kind)
     entropy, is_balanced = wants_entropy(reg_type), _inputs.is_balanced(penalties)
     start = None
     if potentials is not None:
@@ -213,10 +254,10 @@ def _solve(
 
 
 def _solve_batch(
-    make: Any, rows: list[tuple[Any, ...]], labels: list[tuple[Labels, Labels]], terms: Terms, options: dict[str, Any]
+    make: Any, rows: list[tuple[Any, ...]], labels: list[tuple[Labels, Labels]], terms: Terms, options: Options
 ) -> BatchResult:
     reg, reg_type, unbalanced, kind, scale_cost = terms
-    solver, penalties = _solver.solver(**options), _inputs.penalties(unbalanced, kind)
+    solver, penalties = _solver.solver(options), _inputs.penalties(unbalanced, kind)
     entropy, is_balanced, problems = wants_entropy(reg_type), _inputs.is_balanced(penalties), []
     for index, row in enumerate(rows):
         try:

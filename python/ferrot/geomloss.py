@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import _inputs, _tensor_losses
 from ._autograd import attach
+from ._solver import Callback, Options
 
 __all__ = ["SamplesLoss"]
 
@@ -34,7 +35,7 @@ class SamplesLoss(torch.nn.Module):
         debias: Gives the Sinkhorn divergence, and not the entropic transport's value.
         potentials: Gives the two dual potentials, each of shape (B, N), in place of the loss. They have no gradient.
         diameter, scaling, truncate, cluster_scale, backend: These tune GeomLoss's iterations, and have no effect.
-        options: tol, max_iter, precision and the others of `help(ferrot)`. `backend` may be one of ferrot's.
+        tol: `help(ferrot)` has this option and those after it. `backend` may be one of ferrot's.
     """
 
     def __init__(
@@ -53,13 +54,19 @@ class SamplesLoss(torch.nn.Module):
         potentials: bool = False,
         verbose: bool = False,
         backend: str = "auto",
-        **options: Any,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        method: str | None = None,
+        precision: str | None = None,
+        memory_budget: float | None = None,
+        callback: Callback | None = None,
     ) -> None:
         super().__init__()
         self.loss, self.p, self.blur, self.reach, self.cost, self.kernel = loss, p, blur, reach, cost, kernel
         self.debias, self.potentials, self.verbose, self.backend = debias, potentials, verbose, backend
         self.diameter, self.scaling, self.truncate, self.cluster_scale = diameter, scaling, truncate, cluster_scale
-        self.options = options
+        self.options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
 
     def forward(self, *arguments: Tensor) -> Any:
         if self.loss == "hausdorff":
@@ -76,9 +83,9 @@ class SamplesLoss(torch.nn.Module):
         values = self._sinkhorn(a, x, b, y) if self.loss == "sinkhorn" else self._mmd(a, x, b, y)
         return values if is_batch else values[0]
 
-    def _solver_options(self) -> dict[str, Any]:
+    def _solver_options(self) -> Options:
         backend = "auto" if self.backend in ("tensorized", "online", "multiscale") else self.backend
-        return {**self.options, "backend": backend, "verbose": self.verbose}
+        return self.options._replace(backend=backend, verbose=self.verbose)
 
     def _metric(self) -> tuple[str, float]:
         """With the factor that makes it the cost."""

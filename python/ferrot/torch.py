@@ -5,13 +5,12 @@ without the first axis is shared by the batch. Tensors go to the solver through 
 come back to each tensor's own device.
 """
 
-from typing import Any
-
 from torch import Tensor
 
 from . import _inputs
 from ._inputs import Marginals, Unbalanced
 from ._losses import checked_kernel
+from ._solver import Callback, Options
 from ._tensor_losses import of_clouds, of_cost_matrices
 
 __all__ = ["entropic_ot", "mmd", "sinkhorn_divergence", "solve"]
@@ -34,12 +33,20 @@ def sinkhorn_divergence(
     reg: float,
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> Tensor:
     """`ferrot.sinkhorn_divergence`, as a tensor. With float64 points it computes in f64.
 
     A balanced problem needs equal masses, so weights that are learnt should come from a softmax.
     """
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds("divergence", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
@@ -53,9 +60,17 @@ def entropic_ot(
     reg: float,
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> Tensor:
     """The `value` of `ferrot.solve_sample`, as a tensor. It is not 0 from a measure to itself."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds("transport", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
@@ -67,14 +82,36 @@ def solve(
     reg: float,
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
-    **options: Any,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> Tensor:
     """The `value` of `ferrot.solve`, as a tensor. Its gradient in the costs M is the plan."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_cost_matrices((M, a, b), *_strengths(reg, unbalanced, unbalanced_type), options)
 
 
 def mmd(
-    X_a: Tensor, X_b: Tensor, a: Tensor | None = None, b: Tensor | None = None, kernel: str = "energy", **options: Any
+    X_a: Tensor,
+    X_b: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    kernel: str = "energy",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str | None = None,
+    backend: str = "auto",
+    precision: str | None = None,
+    memory_budget: float | None = None,
+    verbose: bool = False,
+    callback: Callback | None = None,
 ) -> Tensor:
     """`ferrot.mmd`, as a tensor."""
+    options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds(checked_kernel(kernel), (X_a, X_b, a, b), "sqeuclidean", None, _inputs.BALANCED, options)

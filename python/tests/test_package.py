@@ -1,5 +1,6 @@
 import _thread
 import doctest
+import inspect
 import os
 import pickle
 import signal
@@ -154,3 +155,12 @@ def test_ctrl_c_stops_a_solve(clouds, function):
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         function(x, y, a, 2 * b, reg=1e-2, unbalanced=1e6, method="plain", precision="f64", max_iter=10**15)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in ferrot.__all__ if name.startswith(("solve", "gromov"))] + ["mmd", "Flow"]
+)
+def test_a_function_names_its_options(name):
+    assert {"tol", "max_iter", "backend", "precision", "callback"} <= inspect.signature(
+        getattr(ferrot, name)
+    ).parameters.keys()

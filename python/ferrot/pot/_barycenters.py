@@ -45,7 +45,7 @@ class FixedSupport:
 def _solve(
     library: Library, measures: list[_native.Measure], weights: Any, support: Any, settings: Any, stopping: Stopping
 ) -> BarycenterResult:
-    solver = _solver.solver(**stopping.options(library))
+    solver = _solver.solver(stopping.options(library))
     report = solver.barycenter(measures, _inputs.vector("weights", weights, len(measures)), support, settings)
     result = BarycenterResult(**with_work(report), backend=_solver.finish(solver))
     stopping.check(result)
@@ -91,7 +91,7 @@ def of_images(A: Any, reg: float, weights: Any, stopping: Stopping, debiased: bo
     result = _solve(library, measures, weights, (measures[0], False), settings, stopping)
 
     def scalings() -> tuple[Array, Array]:
-        solver, sides = _solver.solver(**stopping.options(library)), []
+        solver, sides = _solver.solver(stopping.options(library)), []
         for measure in measures:
             masses = result.masses * (measure.weights.sum() / result.masses.sum())
             problem = _native.Problem(measure, _native.Measure.on_grid(shape, masses, spacing), "sqeuclidean")

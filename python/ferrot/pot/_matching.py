@@ -103,7 +103,7 @@ def _natively(
     own, options = problem.on_host, stopping.options(problem.library)
     spaces = _native.Space.from_distances(own.C1, own.p), _native.Space.from_distances(own.C2, own.q)
     marginals = replace(terms, rhos=(terms.rhos[0] / 2, terms.rhos[1] / 2)).marginals(own.p, own.q)
-    solver = _solver.gromov_solver({**options, "tol": max(options["tol"], FINEST_TOLERANCE)})
+    solver = _solver.gromov_solver(options._replace(tol=max(options.tol or 0, FINEST_TOLERANCE)))
     solved = solver.gromov(_native.GromovProblem(*spaces, (2.0, own.is_kl), fused, reg / 2, marginals), "auto", start)
     _solver.finish(solver)
     result = OTResult._of(solved, None, solver, (None, None))

@@ -33,10 +33,10 @@ class Stopping:
     # Without it, only a residual over ferrot's default tolerance warns.
     warn: bool = True
 
-    def options(self, library: Library) -> dict[str, Any]:
+    def options(self, library: Library) -> _solver.Options:
         finest = FINEST_TOLERANCES.get(library.type_name, DEFAULT_TOLERANCE)
         tolerance = max(1e-9 if self.tol is None else float(self.tol), finest)
-        return {"tol": tolerance, "max_iter": max(self.max_iter or 0, 10_000), "verbose": bool(self.verbose)}
+        return _solver.Options(tolerance, max(self.max_iter or 0, 10_000), verbose=bool(self.verbose))
 
     def check(self, result: Ending) -> None:
         # POT's test is of the residual alone.
@@ -115,8 +115,8 @@ def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transpor
     options, natives = stopping.options(problems[0].library), [problem.native() for problem in problems]
     if problems[0].terms.reg == 0:
         # An exact solve ends at the optimum, whatever its tolerance.
-        del options["tol"]
-    solver = _solver.solver(**options)
+        options = options._replace(tol=None)
+    solver = _solver.solver(options)
     batch = solver.solve_batch(natives) if len(natives) > 1 else [solver.solve(natives[0], None)]
     _solver.finish(solver)
     found = [

@@ -33,11 +33,13 @@ fn hard_clouds() -> impl Strategy<Value = Clouds> {
 
 fn auto_converges_wherever_plain_does(device: &Device) {
     let cases = if device.backend() == ferrot::Backend::Cpu { 400 } else { 60 };
+    let compared = std::cell::Cell::new(0);
     check(cases, hard_clouds(), |clouds| {
         let solver = Sinkhorn::default().tolerance(by_precision(device, 1e-7, 1e-3)).max_iterations(1_500);
         let [plain, auto] = [Method::Plain, Method::Auto]
             .map(|method| solver.clone().method(method).solve(device, &clouds.problem()).unwrap());
         if plain.status() == Status::Converged {
+            compared.set(compared.get() + 1);
             assert_eq!(auto.status(), Status::Converged, "{auto:?}, and plain gave {plain:?}");
             assert!(
                 auto.value()
@@ -45,6 +47,7 @@ fn auto_converges_wherever_plain_does(device: &Device) {
             );
         }
     });
+    assert!(3 * compared.get() >= cases, "plain iterations solved only {} of {cases}", compared.get());
 }
 
 fn translation_invariant_solves_the_conic_cases(device: &Device) {

@@ -235,8 +235,7 @@ fn unconverged(device: &Device, seeds: std::ops::Range<u64>, most_points: f64) -
 #[test]
 fn the_value_is_inside_its_bounds_and_the_defaults_converge() {
     let failures = unconverged(&Device::cpu(Precision::Auto), 0..2_000, 60.0);
-    println!("not converged: {failures:#?}");
-    assert!(failures.len() <= 10);
+    assert!(failures.is_empty(), "{failures:#?}");
 }
 
 #[test]

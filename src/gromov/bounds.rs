@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::mismatch::power;
+use super::objective::mismatch::power;
 use super::problem::GromovProblem;
 use super::space::Space;
 use crate::device::Device;

@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::mismatch::Mismatch;
-use super::penalty::ProductPenalty;
+use super::objective::mismatch::Mismatch;
+use super::objective::penalty::ProductPenalty;
 use super::solution::GromovSolution;
 use crate::conic::Lift;
 use crate::error::{Error, Result, invalid};

@@ -2,7 +2,7 @@
 //!
 //! Each count is of the arrays that are alive at the method's peak. Memory that is linear in the points is left out.
 
-use super::mismatch::Mismatch;
+use super::objective::mismatch::Mismatch;
 use super::problem::GromovProblem;
 use super::space::{Distances, Space};
 use crate::device::{Backend, Device, Precision};

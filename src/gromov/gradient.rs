@@ -2,9 +2,9 @@
 
 use rayon::prelude::*;
 
-use super::distortion::transposed;
-use super::mismatch::Mismatch;
-use super::penalty::ProductPenalty;
+use super::objective::distortion::transposed;
+use super::objective::mismatch::Mismatch;
+use super::objective::penalty::ProductPenalty;
 use super::problem::GromovProblem;
 use super::solution::{GromovSolution, Source};
 use super::space::{Distances, Space, check_stored};

@@ -1,44 +1,25 @@
 //! Gromov-Wasserstein: transport between spaces that have distances within them and none between them.
 
-mod alternation;
-mod approximation;
 mod bounds;
-mod conditional_gradient;
 mod conic;
-mod contraction;
-mod dense;
-mod distortion;
 mod divergence;
-mod factors;
 mod footprint;
 mod gradient;
-mod graph;
-mod initial_plan;
-mod landmarks;
 mod limit;
 mod loss;
-mod low_rank;
-mod mismatch;
-mod neighbours;
 mod objective;
-mod penalty;
-mod plain;
 mod problem;
 mod scale;
-mod search;
 mod settings;
 mod solution;
+mod solver;
 mod space;
-mod step;
-mod step_size;
-mod surface;
-mod surrogate;
 
 pub use bounds::LowerBound;
 pub use divergence::GromovDivergence;
-pub use initial_plan::Start;
 pub use limit::GromovLimit;
 pub(crate) use loss::{GromovLoss, Last};
+pub use objective::initial_plan::Start;
 pub use problem::GromovProblem;
 pub use settings::Gromov;
 pub use solution::GromovSolution;

@@ -1,7 +1,7 @@
 //! A Gromov-Wasserstein problem.
 
-use super::mismatch::Mismatch;
-use super::penalty::ProductPenalty;
+use super::objective::mismatch::Mismatch;
+use super::objective::penalty::ProductPenalty;
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, partial_penalties};

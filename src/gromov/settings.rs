@@ -2,12 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use super::alternation::Counters;
-use super::conditional_gradient;
-use super::initial_plan::Start;
+use super::objective::initial_plan::Start;
 use super::problem::GromovProblem;
-use super::search::Search;
 use super::solution::GromovSolution;
+use super::solver::alternation::Counters;
+use super::solver::conditional_gradient;
+use super::solver::search::Search;
 use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;

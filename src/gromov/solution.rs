@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use super::alternation::Counters;
-use super::conditional_gradient::Stationary;
-use super::objective::AtBestMass;
+use super::objective::mass::AtBestMass;
 use super::problem::GromovProblem;
-use super::search::SearchResult;
+use super::solver::alternation::Counters;
+use super::solver::conditional_gradient::Stationary;
+use super::solver::search::SearchResult;
+use super::solver::step::StepPlan;
 use super::space::Space;
-use super::step::StepPlan;
 use crate::device::Precision;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Measure, Side};

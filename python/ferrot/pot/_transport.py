@@ -36,7 +36,7 @@ class Stopping:
     def options(self, library: Library) -> _solver.Options:
         finest = FINEST_TOLERANCES.get(library.type_name, DEFAULT_TOLERANCE)
         tolerance = max(1e-9 if self.tol is None else float(self.tol), finest)
-        return _solver.Options(tolerance, max(self.max_iter or 0, 10_000), verbose=bool(self.verbose))
+        return _solver.Options(tolerance, int(min(max(self.max_iter or 0, 10_000), 2**62)), verbose=bool(self.verbose))
 
     def check(self, result: Ending) -> None:
         # POT's test is of the residual alone.

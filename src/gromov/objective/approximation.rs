@@ -21,7 +21,7 @@ const MIN_POINTS: usize = 16 * RANK;
 /// approximate steps would solve too different a problem.
 const MIN_CAPTURED: f64 = 0.8;
 
-pub(super) struct LowRankApproximation {
+pub(crate) struct LowRankApproximation {
     /// Each side's AQ, scaled to entries of at most 1, and its Qᵀ.
     factors: [[Array; 2]; 2],
     scale: f64,

@@ -11,20 +11,20 @@ use crate::ops::{Accuracy, Operators};
 
 /// The cost `cross_ij + offsets[A][i] + offsets[B][j]`
 #[derive(Clone)]
-pub(super) struct LinearisedCost<Cross> {
+pub(crate) struct LinearisedCost<Cross> {
     pub cross: Cross,
     pub offsets: [Vec<f64>; 2],
 }
 
 /// The plan `exp((biases[A][i] + biases[B][j] − cross_ij) / ε)`, of mass 1.
-pub(super) struct NormalisedPlan<Cross> {
+pub(crate) struct NormalisedPlan<Cross> {
     pub cross: Cross,
     pub biases: [Vec<f64>; 2],
     pub marginals: [Vec<f64>; 2],
 }
 
 /// The first term at a plan of mass 1, and its linearisation there.
-pub(super) struct Linearisation<C: Contraction> {
+pub(crate) struct Linearisation<C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
     pub plan: C::Plan,
     pub distortion: f64,
@@ -35,7 +35,7 @@ pub(super) struct Linearisation<C: Contraction> {
 }
 
 /// A representation of plans and of their linearised costs: stored, or of low rank.
-pub(super) trait Contraction: Sized {
+pub(crate) trait Contraction: Sized {
     /// The part of a cost that depends on both points.
     type Cross: Clone;
     /// As much of a plan as `change` needs.

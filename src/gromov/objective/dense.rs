@@ -14,10 +14,10 @@ use super::approximation::LowRankApproximation;
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
 use super::initial_plan::InitialPlan;
 use super::mismatch::Mismatch;
-use super::problem::GromovProblem;
-use super::space::Space;
 use crate::device::Device;
 use crate::error::Result;
+use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::Space;
 use crate::model::Side;
 use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
@@ -27,7 +27,7 @@ use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase};
 const MIN_TASK_ROWS: usize = 128;
 
 /// The contraction that keeps plans and cross terms as N×M arrays on a device, the latter in units of ε.
-pub(super) struct Dense<'a> {
+pub(crate) struct Dense<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,

@@ -4,8 +4,8 @@ use nalgebra::{DMatrixView, DMatrixViewMut};
 use rayon::prelude::*;
 
 use super::mismatch::Mismatch;
-use super::problem::GromovProblem;
 use crate::error::Result;
+use crate::gromov::problem::GromovProblem;
 use crate::model::Side;
 use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
@@ -17,7 +17,7 @@ const MIN_TASK_ROWS: usize = 128;
 const MAX_TASK_ROWS: usize = 1_024;
 const BLOCK_DEPTH: usize = 256;
 
-pub(super) struct Distortion {
+pub(crate) struct Distortion {
     mismatch: Mismatch,
     /// Both sides' distances, and their transposes too unless they are symmetric. The form is the mean over these.
     orientations: Vec<[Matrix; 2]>,
@@ -25,7 +25,7 @@ pub(super) struct Distortion {
     factors: Vec<Matrix>,
 }
 
-pub(super) fn transposed(matrix: &Matrix) -> Matrix {
+pub(crate) fn transposed(matrix: &Matrix) -> Matrix {
     Matrix::from_fn(matrix.ncols(), matrix.nrows(), |i, k| matrix[(k, i)])
 }
 

@@ -2,9 +2,9 @@
 
 use std::str::FromStr;
 
-use super::problem::GromovProblem;
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
+use crate::gromov::problem::GromovProblem;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::systematic_sample;
@@ -55,7 +55,7 @@ enum Source<'a> {
 }
 
 /// Every entry of a plan that a search starts from.
-pub(super) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
+pub(crate) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
     let dense = plan.to_dense()?;
     let lens = [dense.nrows(), dense.ncols()];
     device.meter().record(Processor::CpuF64, lens, "forming the entries of a start", lens[0] * lens[1]);
@@ -63,7 +63,7 @@ pub(super) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
 }
 
 /// A plan of mass 1.
-pub(super) struct InitialPlan<'a> {
+pub(crate) struct InitialPlan<'a> {
     source: Source<'a>,
     /// Pairs with the share of the mass that each has. The source has the rest.
     nudges: Vec<(usize, usize, f64)>,

@@ -11,11 +11,11 @@ use std::sync::Arc;
 use nalgebra::{DMatrix, DVector};
 
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
-use super::factors::Factors;
 use super::initial_plan::InitialPlan;
-use super::problem::GromovProblem;
 use crate::device::Device;
 use crate::error::{Result, invalid};
+use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::factors::Factors;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
@@ -48,7 +48,7 @@ struct Moments {
 }
 
 /// The contraction that keeps a cross term as Γ and a plan as W, each without its first row and column.
-pub(super) struct LowRank<'a> {
+pub(crate) struct LowRank<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,

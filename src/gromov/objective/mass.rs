@@ -15,8 +15,8 @@
 //! linearised at that target, which leaves an error of second order that does not grow with ρ.
 
 use super::penalty::ProductPenalty;
-use super::problem::GromovProblem;
 use crate::error::Result;
+use crate::gromov::problem::GromovProblem;
 use crate::model::{Constraint, Penalty, Side, reconcile_masses};
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 
@@ -30,7 +30,7 @@ const MAX_LOG: f64 = 700.0;
 /// Enough to narrow that interval to about 1e-18.
 const BISECTIONS: usize = 70;
 
-pub(super) struct Objective {
+pub(crate) struct Objective {
     pub epsilon: f64,
     pub sides: [Constraint; 2],
     /// The log of the mass that the product plan would have at no cost.
@@ -42,7 +42,7 @@ pub(super) struct Objective {
 }
 
 /// What the objective needs to know of π̂.
-pub(super) struct PlanSummary<'a> {
+pub(crate) struct PlanSummary<'a> {
     /// The objective's first term (the distortion, and any feature cost), less `feature_constant`.
     pub cost: f64,
     /// What the feature cost adds to every linearised cost.
@@ -57,7 +57,7 @@ pub(super) struct PlanSummary<'a> {
 
 /// Which multiple of a plan π̂ a step takes.
 #[derive(Clone, Copy)]
-pub(super) enum MassRule {
+pub(crate) enum MassRule {
     Best,
     /// For the paper's own iteration, whose next cost then has its constants as printed.
     Given {
@@ -67,7 +67,7 @@ pub(super) enum MassRule {
 
 /// The objective at a multiple of a plan π̂, which is the best one unless the method is plain.
 #[derive(Clone, Copy)]
-pub(super) struct AtBestMass {
+pub(crate) struct AtBestMass {
     pub log_mass: f64,
     pub value: f64,
     /// What plans are compared by, lowest best: E, or under Berg the part of A that depends on the plan. It ranks
@@ -246,7 +246,7 @@ impl Terms {
 }
 
 /// A side's ρ: ∞ if it is balanced, and 0 where its marginal has room to move at no cost.
-pub(super) fn stiffness(side: &Constraint) -> f64 {
+pub(crate) fn stiffness(side: &Constraint) -> f64 {
     side.penalty.at(0).stiffness(0.0).max(0.0)
 }
 

@@ -6,14 +6,14 @@ use crate::model::Side;
 const LOG_FLOOR: f64 = 1e-18;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Mismatch {
+pub(crate) enum Mismatch {
     /// `|d − d′|^p`
     Power(f64),
     /// `d log(d / d′) − d + d′`
     KullbackLeibler,
 }
 
-pub(super) fn power(gap: f64, exponent: f64) -> f64 {
+pub(crate) fn power(gap: f64, exponent: f64) -> f64 {
     if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
 }
 

@@ -5,7 +5,7 @@ use crate::model::Penalty;
 /// A divergence whose value between products, D(μ⊗ν | α⊗α), splits into divergences of μ and of ν. Only then is a
 /// step of the alternating scheme a problem that Sinkhorn solves.
 #[derive(Clone, Copy)]
-pub(super) enum ProductPenalty {
+pub(crate) enum ProductPenalty {
     Balanced,
     /// With its ρ.
     Kl(f64),

@@ -10,18 +10,18 @@
 
 use std::ops::ControlFlow;
 
-use super::contraction::{Contraction, LinearisedCost, NormalisedPlan};
-use super::initial_plan::InitialPlan;
-use super::objective::MassRule;
 use super::step::{Step, StepSettings, StepSolver};
 use super::step_size::StepSize;
 use crate::error::Result;
+use crate::gromov::objective::contraction::{Contraction, LinearisedCost, NormalisedPlan};
+use crate::gromov::objective::initial_plan::InitialPlan;
+use crate::gromov::objective::mass::MassRule;
 use crate::plan::{Callback, Progress, Status};
 
 /// Σ|π − π′| between plans of mass 1 is at most this.
-pub(super) const MAX_CHANGE: f64 = 2.0;
+pub(crate) const MAX_CHANGE: f64 = 2.0;
 /// The inner tolerance is this share of the plan's last change, so that early steps are cheap,
-pub(super) const INNER_SHARE: f64 = 0.05;
+pub(crate) const INNER_SHARE: f64 = 0.05;
 /// but never looser than this, beyond which the inner error can change the basin.
 const LOOSEST_INNER: f64 = 1e-2;
 /// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
@@ -50,24 +50,24 @@ const SLOW_CONTRACTION: f64 = 0.8;
 /// A rise of the objective under this share of the costs may be rounding.
 const MIN_RISE: f64 = 1e-5;
 /// This many inner solves in a row that miss their tolerance end the run.
-pub(super) const MAX_INNER_FAILURES: usize = 5;
+pub(crate) const MAX_INNER_FAILURES: usize = 5;
 /// The run has stalled after this many steps with no new lowest residual, each with a change that may be rounding.
 const PATIENCE: usize = 50;
 /// A change under this many times the rounding allowance may be rounding alone.
 const NEAR_ROUNDING: f64 = 4.0;
 /// The least residual that a step can show, in rounding allowances: one that every residual includes, and one for
 /// a change that is rounding alone.
-pub(super) const RESIDUAL_FLOOR: f64 = 2.0;
+pub(crate) const RESIDUAL_FLOOR: f64 = 2.0;
 
 /// The iterations of all the starts of one solve, and whether its callback has cancelled it.
-pub(super) struct Counters<'a> {
+pub(crate) struct Counters<'a> {
     pub iterations: usize,
     pub inner_iterations: usize,
     pub cancelled: bool,
     pub callback: Callback<'a>,
 }
 
-pub(super) struct Alternation<'a, C: Contraction> {
+pub(crate) struct Alternation<'a, C: Contraction> {
     solver: &'a StepSolver<'a, C>,
     /// The last step that was accepted.
     pub last: Step<C>,

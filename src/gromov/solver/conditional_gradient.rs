@@ -4,12 +4,12 @@
 //! The residual is the Frank-Wolfe gap, which is the objective's slope towards that vertex, relative to the objective.
 
 use super::alternation::Counters;
-use super::bounds::{LowerBound, matching};
-use super::distortion::Distortion;
-use super::initial_plan::{Start, dense_start};
-use super::problem::GromovProblem;
 use super::search::Search;
 use crate::error::Result;
+use crate::gromov::bounds::{LowerBound, matching};
+use crate::gromov::objective::distortion::Distortion;
+use crate::gromov::objective::initial_plan::{Start, dense_start};
+use crate::gromov::problem::GromovProblem;
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
@@ -30,7 +30,7 @@ const ENTROPIC_TOLERANCE: f64 = 1e-2;
 
 /// The plan that a descent ended on.
 #[derive(Clone)]
-pub(super) struct Stationary {
+pub(crate) struct Stationary {
     pub plan: SparsePlan,
     /// Of the last exact solve, whose cost is the linearised one per unit of mass.
     pub potentials: [Vec<f64>; 2],
@@ -55,7 +55,7 @@ struct Descent<'a> {
 }
 
 /// Descends from each of the search's starts, and keeps the lowest.
-pub(super) fn solve(search: Search, counters: &mut Counters) -> Result<Stationary> {
+pub(crate) fn solve(search: Search, counters: &mut Counters) -> Result<Stationary> {
     let Search { device, problem, limit, .. } = search;
     let (descent, [a, b]) = (Descent::new(search)?, problem.weights());
     let product = || Matrix::from_fn(a.len(), b.len(), |i, j| a[i] * b[j]);

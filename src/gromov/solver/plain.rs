@@ -2,15 +2,15 @@
 //! scaled by √(old mass / new mass). The paper leaves that scaling out, and without it the two plans' masses need not agree.
 
 use super::alternation::{Counters, INNER_SHARE, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR};
-use super::contraction::Contraction;
-use super::initial_plan::InitialPlan;
-use super::objective::MassRule;
 use super::step::{Step, StepSettings, StepSolver};
 use crate::error::Result;
+use crate::gromov::objective::contraction::Contraction;
+use crate::gromov::objective::initial_plan::InitialPlan;
+use crate::gromov::objective::mass::MassRule;
 use crate::plan::Status;
 
 /// Iterates until the residual meets `tolerance`, or the counters reach `limit`. It gives the last step and its residual.
-pub(super) fn iterate<C: Contraction>(
+pub(crate) fn iterate<C: Contraction>(
     solver: &StepSolver<C>,
     initial: &InitialPlan,
     tolerance: f64,

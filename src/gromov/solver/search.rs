@@ -1,20 +1,20 @@
 //! Picks the starts of a solve and keeps the best. A large problem does that on a sample of its points.
 
 use super::alternation::{Alternation, Counters};
-use super::bounds;
-use super::bounds::LowerBound;
-use super::contraction::Contraction;
-use super::dense::Dense;
-use super::initial_plan::{InitialPlan, Start};
-use super::low_rank::LowRank;
-use super::objective::{AtBestMass, Objective};
 use super::plain;
-use super::problem::GromovProblem;
-use super::space::{Distances, MAX_EXACT_POINTS, Space, check_stored};
 use super::step::{StepPlan, StepSolver};
 use super::surrogate::{Correction, MAX_DISTANCE_ERROR, Surrogate};
 use crate::device::{Device, Precision};
 use crate::error::Result;
+use crate::gromov::bounds;
+use crate::gromov::bounds::LowerBound;
+use crate::gromov::objective::contraction::Contraction;
+use crate::gromov::objective::dense::Dense;
+use crate::gromov::objective::initial_plan::{InitialPlan, Start};
+use crate::gromov::objective::low_rank::LowRank;
+use crate::gromov::objective::mass::{AtBestMass, Objective};
+use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::{Distances, MAX_EXACT_POINTS, Space, check_stored};
 use crate::ops::{Phase, Processor};
 use crate::plan::{Plan, Status};
 use crate::sinkhorn::Method;
@@ -46,7 +46,7 @@ const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
 const SURROGATE_TOLERANCE: f64 = 1e-3;
 
 #[derive(Clone, Copy)]
-pub(super) struct Search<'a> {
+pub(crate) struct Search<'a> {
     pub device: &'a Device,
     pub problem: &'a GromovProblem,
     pub epsilon: f64,
@@ -60,7 +60,7 @@ pub(super) struct Search<'a> {
     pub method: Method,
 }
 
-pub(super) struct SearchResult {
+pub(crate) struct SearchResult {
     pub plan: StepPlan,
     pub status: Status,
     pub residual: f64,

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
-use super::objective::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
-use super::problem::GromovProblem;
-use super::space::Space;
 use crate::error::Result;
+use crate::gromov::objective::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
+use crate::gromov::objective::mass::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
+use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::Space;
 use crate::model::{Constraint, Geometry, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
@@ -34,7 +34,7 @@ const BASE_EXPONENT_SIZE: f64 = 4.0;
 const COLLAPSED_SHARE: f64 = 1e-6;
 
 /// Takes steps on one problem, on a device.
-pub(super) struct StepSolver<'a, C> {
+pub(crate) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
     pub meter: &'a Meter,
     pub objective: Objective,
@@ -44,7 +44,7 @@ pub(super) struct StepSolver<'a, C> {
 }
 
 /// What a step starts from.
-pub(super) struct StepSettings<'a, C: Contraction> {
+pub(crate) struct StepSettings<'a, C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
     pub at_best_mass: AtBestMass,
     pub marginals: &'a [Vec<f64>; 2],
@@ -56,7 +56,7 @@ pub(super) struct StepSettings<'a, C: Contraction> {
 }
 
 /// An inner problem's solution.
-pub(super) struct InnerSolution<C: Contraction> {
+pub(crate) struct InnerSolution<C: Contraction> {
     sides: [Constraint; 2],
     pub end: RunResult,
     log_mass: f64,
@@ -67,7 +67,7 @@ pub(super) struct InnerSolution<C: Contraction> {
 }
 
 /// An inner solution, and the linearisation at its plan.
-pub(super) struct Step<C: Contraction> {
+pub(crate) struct Step<C: Contraction> {
     /// The cost that it solved for.
     pub cost: LinearisedCost<C::Cross>,
     /// What was added to every entry of that cost.
@@ -275,7 +275,7 @@ impl<C: Contraction> Step<C> {
 
 /// The plan of one step, as a solution keeps it.
 #[derive(Clone)]
-pub(super) struct StepPlan {
+pub(crate) struct StepPlan {
     pub operators: Arc<dyn Operators>,
     /// Their costs as clouds with row and column offsets, if they have that form.
     pub clouds: Option<(Geometry, [Vec<f64>; 2])>,

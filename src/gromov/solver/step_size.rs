@@ -7,7 +7,7 @@ const MAX_OSCILLATIONS: usize = 2;
 /// A halved step doubles after this many steps with no oscillation, and each halving adds as many to the wait.
 const RECOVERY_STEPS: usize = 5;
 
-pub(super) struct StepSize {
+pub(crate) struct StepSize {
     pub value: f64,
     /// The latest steps in a row that oscillated, or that did not.
     oscillations: usize,

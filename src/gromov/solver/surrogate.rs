@@ -2,10 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::landmarks::factorise;
-use super::problem::{CHEAP_DIMENSION, GromovProblem};
-use super::space::{Distances, Space};
 use crate::error::Result;
+use crate::gromov::problem::{CHEAP_DIMENSION, GromovProblem};
+use crate::gromov::space::landmarks::factorise;
+use crate::gromov::space::{Distances, Space};
 use crate::model::{Cost, Side};
 use crate::plan::GibbsPlan;
 
@@ -16,17 +16,17 @@ const SECOND_PAIRS: usize = 2_048;
 /// The stated error is this many standard errors.
 const STANDARD_ERRORS: f64 = 3.0;
 /// A surrogate whose distances are further off solves too different a problem, and is used only where nothing else fits.
-pub(super) const MAX_DISTANCE_ERROR: f64 = 0.45;
+pub(crate) const MAX_DISTANCE_ERROR: f64 = 0.45;
 
-pub(super) struct Surrogate {
+pub(crate) struct Surrogate {
     pub problem: GromovProblem,
-    /// As [`GromovSolution::distance_error`](super::GromovSolution::distance_error).
+    /// As [`GromovSolution::distance_error`](crate::GromovSolution::distance_error).
     pub distance_error: f64,
 }
 
 /// What the true distances add to the distortion of a plan of mass 1, to within an error.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Correction {
+pub(crate) struct Correction {
     pub distortion: f64,
     pub error: f64,
     pub distance_error: f64,

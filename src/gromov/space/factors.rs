@@ -7,7 +7,7 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Factors {
+pub(crate) struct Factors {
     /// A row per point. They are centred, and of order 1.
     pub coordinates: Matrix,
     /// G, with the constant first.

@@ -14,7 +14,7 @@ use crate::numeric::{Matrix, checkpoint};
 const BOUNDING_SEARCHES: usize = 32;
 
 #[derive(Debug, PartialEq)]
-pub(super) struct Graph {
+pub(crate) struct Graph {
     neighbours: Vec<Vec<u32>>,
     /// Those of the same edges. Without them, each is one hop.
     lengths: Option<Vec<Vec<f64>>>,

@@ -7,8 +7,8 @@
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
+use super::Space;
 use super::factors::Factors;
-use super::space::Space;
 use crate::numeric::{Matrix, checkpoint};
 
 /// The lowest of these that meets the target is taken, or else the last. A pass takes about this many multiply-adds.
@@ -28,7 +28,7 @@ const MAX_ITERATIONS: usize = 100_000;
 const TASK_ROWS: usize = 1_024;
 
 /// The factors, and the root mean square of their error over the standard deviation of the distances.
-pub(super) fn factorise(space: &Space) -> Option<(Factors, f64)> {
+pub(crate) fn factorise(space: &Space) -> Option<(Factors, f64)> {
     let (len, shares) = (space.len(), space.shares());
     let count = LANDMARKS_BY_MASS + LANDMARKS_BY_MASS / HOLD_OUT_PERIOD;
     let spread = space.spread_sample(count);

@@ -1,4 +1,10 @@
-//! Metric measure spaces.
+//! Metric measure spaces: clouds, graphs, surfaces and stored distances, and factors of low rank for any of them.
+
+pub(super) mod factors;
+pub(super) mod graph;
+pub(super) mod landmarks;
+mod neighbours;
+mod surface;
 
 use std::borrow::Cow;
 use std::str::FromStr;
@@ -7,9 +13,9 @@ use std::sync::Arc;
 use nalgebra::DVector;
 use rayon::prelude::*;
 
-use super::factors::Factors;
-use super::graph::Graph;
-use super::surface::surface_distances;
+use self::factors::Factors;
+use self::graph::Graph;
+use self::surface::surface_distances;
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Measure, checked_weights};
 use crate::numeric::kd_order::spatial_order;
@@ -19,7 +25,7 @@ use crate::numeric::{Matrix, Real, check_memory, checkpoint, widen};
 /// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
 const LARGEST: f64 = 1e30;
 /// Up to this many points a side, a solve always ends on the exact distances, so a graph's are stored at once.
-pub(super) const MAX_EXACT_POINTS: usize = 4_096;
+pub(crate) const MAX_EXACT_POINTS: usize = 4_096;
 /// The most nodes of a graph, and the most neighbours of all its points together: about 8 GiB while they are found.
 const MAX_GRAPH_SIZE: usize = 1 << 28;
 
@@ -54,7 +60,7 @@ impl FromStr for Metric {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Distances {
+pub(crate) enum Distances {
     Between(Matrix, Cost),
     /// With the points that they came from, if any.
     Stored(Matrix, Option<Matrix>),
@@ -65,7 +71,7 @@ pub(super) enum Distances {
 }
 
 /// The distances from one point to the others.
-pub(super) struct DistancesFrom<'a> {
+pub(crate) struct DistancesFrom<'a> {
     len: usize,
     source: Source<'a>,
 }
@@ -115,8 +121,8 @@ impl Distances {
 /// ```
 #[derive(Clone, Debug, PartialEq)]
 pub struct Space {
-    pub(super) distances: Distances,
-    pub(super) weights: Arc<[f64]>,
+    pub(crate) distances: Distances,
+    pub(crate) weights: Arc<[f64]>,
 }
 
 impl Space {
@@ -243,21 +249,21 @@ impl Space {
         Ok(Matrix::new(len, len, values))
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.weights.len()
     }
 
-    pub(super) fn mass(&self) -> f64 {
+    pub(crate) fn mass(&self) -> f64 {
         self.weights.iter().sum()
     }
 
     /// The weights over their total.
-    pub(super) fn shares(&self) -> Vec<f64> {
+    pub(crate) fn shares(&self) -> Vec<f64> {
         let mass = self.mass();
         self.weights.iter().map(|weight| weight / mass).collect()
     }
 
-    pub(super) fn points(&self) -> Option<&Matrix> {
+    pub(crate) fn points(&self) -> Option<&Matrix> {
         match &self.distances {
             Distances::Between(points, _) => Some(points),
             Distances::Stored(_, points) | Distances::Graph(_, points) | Distances::Factored(_, points) => {
@@ -267,7 +273,7 @@ impl Space {
     }
 
     /// On a large graph this takes a search.
-    pub(super) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
+    pub(crate) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
         checkpoint();
         let source = match &self.distances {
             Distances::Between(points, cost) => Source::Point(points.row(i), points, *cost),
@@ -278,7 +284,7 @@ impl Space {
         DistancesFrom { len: self.len(), source }
     }
 
-    pub(super) fn is_symmetric(&self) -> bool {
+    pub(crate) fn is_symmetric(&self) -> bool {
         let Distances::Stored(distances, _) = &self.distances else { return true };
         (0..self.len())
             .into_par_iter()
@@ -287,7 +293,7 @@ impl Space {
     }
 
     /// The distances' exact factors, if they have any.
-    pub(super) fn factors(&self) -> Option<Factors> {
+    pub(crate) fn factors(&self) -> Option<Factors> {
         match &self.distances {
             Distances::Between(points, Cost::SqEuclidean) => {
                 Some(Factors::of_squared_distances(points, &self.shares()))
@@ -298,14 +304,14 @@ impl Space {
     }
 
     /// About `count` points that are spread evenly over the mass, with the weight that each stands for.
-    pub(super) fn spread_sample(&self, count: usize) -> Vec<(usize, f64)> {
+    pub(crate) fn spread_sample(&self, count: usize) -> Vec<(usize, f64)> {
         let order = self.points().map_or_else(|| (0..self.len()).collect(), spatial_order);
         let weights: Vec<f64> = order.iter().map(|&i| self.weights[i]).collect();
         systematic_sample(&weights, count).into_iter().map(|(at, weight)| (order[at], weight)).collect()
     }
 
     /// Some of the points, with new weights.
-    pub(super) fn select(&self, rows: &[usize], weights: Vec<f64>) -> Self {
+    pub(crate) fn select(&self, rows: &[usize], weights: Vec<f64>) -> Self {
         let points = || self.points().map(|points| points.select_rows(rows));
         let distances = match &self.distances {
             Distances::Between(points, cost) => Distances::Between(points.select_rows(rows), *cost),
@@ -343,7 +349,7 @@ fn check_distances_fit(points: usize) -> Result<()> {
     check_memory(8.0 * (points as f64).powi(2), || format!("storing the distances between {points} points"))
 }
 
-pub(super) fn check_stored(points: usize) -> Result<()> {
+pub(crate) fn check_stored(points: usize) -> Result<()> {
     if points <= Space::MAX_STORED_POINTS {
         return Ok(());
     }

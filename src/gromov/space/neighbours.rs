@@ -15,7 +15,7 @@ const SPARE_CANDIDATES: usize = 8;
 /// A squared distance from the kernels is trusted if it is this near the true one, relatively.
 const KERNEL_ERROR: f64 = 1e-10;
 
-pub(super) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
+pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
     let len = points.nrows();
     let squared = |i: usize, j: usize| Cost::SqEuclidean.between(points.row(i), points.row(j));
     // The k nearest among some points, with the squared distance of the farthest.

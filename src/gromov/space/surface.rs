@@ -25,7 +25,7 @@ struct Corner {
 }
 
 /// Separate components are as far apart as the longest distance within one.
-pub(super) fn surface_distances(points: &Matrix, faces: &[[usize; 3]]) -> Matrix {
+pub(crate) fn surface_distances(points: &Matrix, faces: &[[usize; 3]]) -> Matrix {
     // Files repeat a vertex along a seam, which must not cut the surface.
     let mut first_at = HashMap::new();
     let place = |i: usize| points.row(i).iter().map(|x| (x + 0.0).to_bits()).collect::<Vec<_>>();

@@ -17,7 +17,8 @@ here=$PWD/scripts/platforms
 mkdir -p "${CARGO_TARGET_DIR:-target}/platforms"
 work=$(cd "${CARGO_TARGET_DIR:-target}/platforms" && pwd)
 
-# Builds the tests and the command for a target, and sets $unit_tests, $integration_tests and $command to the programs.
+# Builds the tests and the command for a target, and sets $unit_tests, $integration_tests, $command_tests and $command to
+# the programs.
 # Debian's compiler comes with the standard library's source, so it needs no download for a target.
 cross_build() {
     apt_install rustc-web cargo-web rust-web-src
@@ -28,6 +29,7 @@ cross_build() {
         --message-format json-render-diagnostics >"$log"
     unit_tests=$(grep -o '"executable":"[^"]*/deps/ferrot-[^"]*' "$log" | cut -d '"' -f 4)
     integration_tests=$(grep -o '"executable":"[^"]*/deps/all-[^"]*' "$log" | cut -d '"' -f 4)
+    command_tests=$(grep -o '"executable":"[^"]*/deps/command-[^"]*' "$log" | cut -d '"' -f 4)
     command=$(grep -o '"executable":"[^"]*/release/ferrot[^"]*' "$log" | cut -d '"' -f 4)
 }
 
@@ -100,6 +102,7 @@ windows() {
     echo "== Windows under Wine: the CPU and Vulkan"
     WGPU_BACKEND=vulkan wine "$unit_tests"
     WGPU_BACKEND=vulkan wine "$integration_tests"
+    WGPU_BACKEND=vulkan wine "$command_tests"
     echo "== Windows under Wine: Ctrl-C"
     interrupt_under_wine
 
@@ -122,7 +125,7 @@ dx12() {
     fi
     bwrap --bind "$root" / --dev /dev --proc /proc --tmpfs /tmp --bind "$PWD" "$PWD" --bind "$work" "$work" \
         --unshare-pid --die-with-parent \
-        xvfb-run "$here/dx12.sh" "$work/d3dcompiler_47.dll" "$unit_tests" "$integration_tests" "$command"
+        xvfb-run "$here/dx12.sh" "$work/d3dcompiler_47.dll" "$unit_tests" "$integration_tests" "$command_tests" "$command"
 }
 
 arm() {
@@ -146,6 +149,7 @@ arm() {
     done
     FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$unit_tests" "${skips[@]}"
     FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$integration_tests" "${skips[@]}"
+    FERROT_SKIP_GPU_TESTS=1 qemu-aarch64 "$command_tests" "${skips[@]}"
 }
 
 [ $# -gt 0 ] || set -- shaders windows dx12 arm

@@ -59,7 +59,7 @@ if $all; then
 
     echo "== The GPU tests, with the tiles and the thresholds of a discrete GPU"
     # The tests under device:: set their own tuning.
-    FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan rust_tests --test all -- gpu check_passes
+    FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan rust_tests --test all --test command -- gpu check_passes
 
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::contract::Desk;
 use crate::support::assert_close;
 
-/// With the files of `tests/cases/files`.
+/// With the files of `samples/`.
 pub fn desk() -> Desk {
     let desk = Desk::new();
     for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/command/samples")).unwrap() {

@@ -1,15 +1,16 @@
-//! Bytes to text, whatever editor or spreadsheet saved them.
+//! A file as lines of text. It is UTF-8, unless a byte order mark says UTF-16.
 
 use std::io::Read;
 
-use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::UTF_8;
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::error::{Parsed, bail, because};
 use super::limits;
 use super::source::Source;
 use ferrot::abandon::checkpoint;
 
-/// The bytes, or characters, at the start of a file that tell its encoding and whether it is text.
+/// The characters at the start of a file that tell whether it is text.
 const SAMPLE: usize = 2_000;
 /// With more control characters in the sample, the file is binary. Text may have a few strays.
 const MAX_CONTROL_CHARACTERS: usize = 40;
@@ -18,27 +19,11 @@ const BLOCK_BYTES: u64 = 1 << 20;
 
 /// A file's text, in blocks of whole lines that end in `\n`.
 pub struct Text {
+    /// It gives UTF-8, with U+FFFD for each byte that is not.
     reader: Box<dyn Read>,
-    /// For UTF-16. Anything else is UTF-8, or Latin-1 where it cannot be.
-    decoder: Option<Decoder>,
     /// What has been read past the last block.
     pending: Vec<u8>,
     bytes_read: u64,
-    /// Whether any block was taken for Latin-1.
-    pub is_guessed: bool,
-}
-
-/// Without a byte order mark, UTF-16 is told by the zero byte in each ASCII character.
-fn utf_16(head: &[u8]) -> Option<&'static Encoding> {
-    let zeros =
-        |offset: usize| head.iter().take(SAMPLE).skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
-    let many = head.len().min(SAMPLE) / 4;
-    let unmarked = match [zeros(0) > many, zeros(1) > many] {
-        [true, false] => Some(UTF_16BE),
-        [false, true] => Some(UTF_16LE),
-        _ => None,
-    };
-    Encoding::for_bom(head).map(|(encoding, _)| encoding).or(unmarked).filter(|&encoding| encoding != UTF_8)
 }
 
 fn with_plain_line_ends(text: String) -> String {
@@ -49,7 +34,7 @@ fn with_plain_line_ends(text: String) -> String {
 
 /// The start of a file as text, though binary data may follow a header.
 pub fn peek(head: &[u8]) -> String {
-    with_plain_line_ends(utf_16(head).unwrap_or(UTF_8).decode_without_bom_handling(head).0.into())
+    with_plain_line_ends(UTF_8.decode(head).0.into())
 }
 
 /// Where the last whole line ends, outside quotes if any does.
@@ -69,37 +54,26 @@ fn end_of_lines(bytes: &[u8]) -> Option<usize> {
 
 impl Text {
     pub fn new(source: Source) -> Parsed<Self> {
-        let encoding = utf_16(&source.head);
-        let start = encoding.unwrap_or(UTF_8).decode_without_bom_handling(&source.head).0;
+        let start = UTF_8.decode(&source.head).0;
         let start = start.trim_end_matches(['\0', '\x1a']).chars().take(SAMPLE);
         if start.filter(|c| c.is_control() && !c.is_whitespace()).count() > MAX_CONTROL_CHARACTERS {
             bail!("it is not text, nor in a binary format that is read; save it as CSV, .npy, PLY or PNG");
         }
         limits::check_bytes(source.size().unwrap_or(0))?;
-        let decoder = encoding.map(Encoding::new_decoder_without_bom_handling);
-        Ok(Self {
-            reader: source.into_reader(),
-            decoder,
-            pending: Vec::new(),
-            bytes_read: 0,
-            is_guessed: false,
-        })
+        let reader = DecodeReaderBytesBuilder::new()
+            .encoding(Some(UTF_8))
+            .bom_override(true)
+            .build(source.into_reader());
+        Ok(Self { reader: Box::new(reader), pending: Vec::new(), bytes_read: 0 })
     }
 
     /// Whether there was more to read.
     fn read_more(&mut self) -> Parsed<bool> {
-        let start = self.pending.len();
         limits::reserve(&mut self.pending, BLOCK_BYTES as usize)?;
         let mut block = self.reader.by_ref().take(BLOCK_BYTES);
         let count = block.read_to_end(&mut self.pending).map_err(because("cannot read it"))?;
         self.bytes_read += count as u64;
         limits::check_bytes(self.bytes_read)?;
-        if let Some(decoder) = &mut self.decoder {
-            // A code unit of two bytes takes at most three in UTF-8, and one may be left from the last block.
-            let mut text = String::with_capacity(2 * count + 16);
-            let _ = decoder.decode_to_string(&self.pending.split_off(start), &mut text, false);
-            self.pending.extend(text.as_bytes());
-        }
         Ok(count > 0)
     }
 
@@ -123,10 +97,8 @@ impl Text {
             return Ok(None);
         }
         let rest = self.pending.split_off(end);
-        let text = String::from_utf8(std::mem::replace(&mut self.pending, rest)).unwrap_or_else(|error| {
-            self.is_guessed = true;
-            WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into()
-        });
+        let text = String::from_utf8(std::mem::replace(&mut self.pending, rest))
+            .map_err(because("cannot read it"))?;
         let mut text = with_plain_line_ends(text);
         text.truncate(text.trim_end_matches('\x1a').len());
         if !text.ends_with('\n') {

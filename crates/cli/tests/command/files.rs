@@ -78,7 +78,7 @@ fn every_way_to_save_points_reads_alike() {
     let columns: Vec<f32> = (0..18).map(|at| POINTS[at % 6][at / 6] as f32).collect();
     let files = tables.into_iter().map(|table| ("table", table.into_bytes())).chain([
         ("table", utf16(u16::to_le_bytes, "\u{feff}")),
-        ("table", utf16(u16::to_be_bytes, "")),
+        ("table", utf16(u16::to_be_bytes, "\u{feff}")),
         ("table", [b"L\xe4nge,H\xf6he,Tiefe\n", plain.as_bytes()].concat()),
         ("a.OBJ", format!("# mesh\n{}vn 0 0 1\nf 1 2 3\n", lines("v {x} {y} {z} 1 0 0\n")).into_bytes()),
         ("a.xyz", format!("6\nenergy 1 2 3\n{}", lines("C {x} {y} {z}\n")).into_bytes()),

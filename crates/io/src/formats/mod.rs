@@ -64,8 +64,9 @@ fn parse(source: Source, format: Format, key: Option<&str>, reading: &Reading) -
         Format::Table => {
             let mut text = Text::new(source)?;
             let frame = table::read(|| text.next_block(), reading)?;
-            if text.is_guessed && frame.columns.iter().any(|column| column.is_text) {
-                reading.note("it is not UTF-8, so its labels are read as Latin-1 (Windows-1252)");
+            let labels = frame.columns.iter().filter_map(|column| column.text.as_ref()).flatten();
+            if frame.names.iter().chain(labels).any(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
+                reading.warn("it is not UTF-8, so its names or labels have lost letters; save it as UTF-8 to keep them");
             }
             Content::Frame(frame)
         }

@@ -35,6 +35,7 @@ def barycenter(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> BarycenterResult:
     """The measure with the least mean Sinkhorn divergence to several others.
 
@@ -50,6 +51,7 @@ def barycenter(
         debiased: With False the loss is entropic transport, which blurs.
         tol: `help(ferrot)` has this option and those after it.
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     arrays = list(measures)
     given: list[Any] = [None] * len(arrays) if masses is None else list(masses)

@@ -46,7 +46,9 @@ class Flow:
         memory_budget: float | None = None,
         verbose: bool = False,
         callback: Callback | None = None,
+        **pot_hints: object,
     ) -> None:
+        _solver.check_pot_hints(pot_hints)
         options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
         self._is_gromov, rates = loss in ("gw", "gw-divergence"), [position_rate, mass_rate]
         if self._is_gromov:

@@ -126,6 +126,7 @@ def gromov_loss(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> LossResult:
     """The `value` of `solve_gromov_sample`, less half of each cloud's against itself if it is `debiased`.
 
@@ -136,6 +137,7 @@ def gromov_loss(
         gradients: Gives them in the points and the weights of both sides. Under "precomputed", "graph" and "knn:K",
             `grad_points` are in the distances.
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     solver, penalties = _solver.gromov_solver(options), _inputs.penalties(unbalanced, unbalanced_type, 0.5)
     epsilon = None if reg is None or reg == math.inf else reg / 2
@@ -184,6 +186,7 @@ def gromov_lower_bound(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> float:
     """A number that no balanced plan's distortion is under.
 
@@ -191,6 +194,7 @@ def gromov_lower_bound(
         metric: As in `gromov_loss`.
         bound: "local-histograms", the tightest, or the quicker "eccentricities" and "global-histogram".
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = _native.GromovProblem(*spaces(X_a, X_b, a, b, metric), (exponent, False), None, None, _inputs.BALANCED)
     solver = _solver.outer_solver("a lower bound", options)

@@ -33,11 +33,13 @@ def sinkhorn_divergence(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> LossResult:
     """OT(a, b) - OT(a, a)/2 - OT(b, b)/2 + reg (sum a - sum b)^2 / 2, with the arguments of `solve_sample`.
 
     With `gradients`, the result has them in the points and the weights of both sides.
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     unbalanced = _align.strengths(unbalanced, (_align.point_labels(X_a, a), _align.point_labels(X_b, b)))
     penalties = _inputs.penalties(unbalanced, unbalanced_type)
@@ -62,8 +64,10 @@ def mmd(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> LossResult:
     """The squared kernel norm of a - b, under "gaussian:SIGMA", "laplacian:SCALE" or "energy"."""
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     problem = of_points(X_a, X_b, a, b, "sqeuclidean", grid)
     return evaluate(problem, checked_kernel(kernel), gradients, _solver.outer_solver("mmd", options))
@@ -85,12 +89,14 @@ def cone_distance(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> LossResult:
     """A distance between measures of any masses. At a `reg` above 0 it is the root of a Sinkhorn divergence.
 
     Args:
         cone: "gaussian-hellinger:RHO", "wfr:DELTA" for Wasserstein-Fisher-Rao, "power:RHO:S" or "partial:RHO:Q".
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     name, *texts = str(cone).lower().split(":")
     try:

@@ -7,7 +7,7 @@ come back to each tensor's own device.
 
 from torch import Tensor
 
-from . import _inputs
+from . import _inputs, _solver
 from ._inputs import Marginals, Unbalanced
 from ._losses import checked_kernel
 from ._solver import Callback, Options
@@ -41,11 +41,13 @@ def sinkhorn_divergence(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> Tensor:
     """`ferrot.sinkhorn_divergence`, as a tensor. With float64 points it computes in f64.
 
     A balanced problem needs equal masses, so weights that are learnt should come from a softmax.
     """
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds("divergence", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
@@ -68,8 +70,10 @@ def entropic_ot(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> Tensor:
     """The `value` of `ferrot.solve_sample`, as a tensor. It is not 0 from a measure to itself."""
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds("transport", (X_a, X_b, a, b), metric, *_strengths(reg, unbalanced, unbalanced_type), options)
 
@@ -90,8 +94,10 @@ def solve(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> Tensor:
     """The `value` of `ferrot.solve`, as a tensor. Its gradient in the costs M is the plan."""
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_cost_matrices((M, a, b), *_strengths(reg, unbalanced, unbalanced_type), options)
 
@@ -111,7 +117,9 @@ def mmd(
     memory_budget: float | None = None,
     verbose: bool = False,
     callback: Callback | None = None,
+    **pot_hints: object,
 ) -> Tensor:
     """`ferrot.mmd`, as a tensor."""
+    _solver.check_pot_hints(pot_hints)
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
     return of_clouds(checked_kernel(kernel), (X_a, X_b, a, b), "sqeuclidean", None, _inputs.BALANCED, options)

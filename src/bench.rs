@@ -1,21 +1,18 @@
 //! Single kernels, for this crate's own benchmarks, `ferrot check` and `ferrot devices`.
 
 use crate::device::Device;
-pub use crate::device::profile::{KernelRate, PairKernel, TimedGpu, best_adapter};
+pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
 use crate::error::{Error, Result, check_positive};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, Pass};
+use crate::ops::{Accuracy, Pass, Prepared};
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
     let epsilon = problem.checked_epsilon()?;
     check_positive("epsilon", epsilon)?;
-    let operators = device.upload(
-        &problem.geometry,
-        problem.weights(),
-        Accuracy { epsilon, tolerance: 1e-3, may_truncate: false },
-    )?;
+    let operators =
+        device.upload(&Prepared::of(problem), Accuracy { epsilon, tolerance: 1e-3, may_truncate: false })?;
     let bias: Vec<f64> = problem.weights[Side::B].iter().map(|weight| epsilon * weight.ln()).collect();
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))
 }

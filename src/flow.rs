@@ -7,7 +7,7 @@ use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
 use crate::numeric::statistics::dot;
 use crate::plan::{Status, Work};
-use crate::sinkhorn::Gradient;
+use crate::solve::Gradient;
 
 /// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
 const DEFAULT_RATE: f64 = 0.3;

@@ -30,10 +30,11 @@
 
 mod backend;
 mod barycenter;
+mod certificate;
 mod conic;
 mod device;
 mod error;
-pub mod exact;
+
 mod flow;
 mod gromov;
 mod losses;
@@ -41,7 +42,8 @@ mod model;
 mod numeric;
 mod ops;
 mod plan;
-mod sinkhorn;
+mod solve;
+mod strategy;
 
 // These serve the command, the Python package and the benchmarks. They are not meant for other programs.
 #[doc(hidden)]
@@ -65,7 +67,7 @@ pub use losses::{Evaluation, Kernel, Loss, Objective};
 pub use model::{Cost, CostScale, Grid, Measure, Penalty, Problem};
 pub use numeric::{Matrix, Real};
 pub use plan::{PhaseSeconds, Plan, PlanEntry, Progress, Status, Work};
-pub use sinkhorn::{Gradient, Method, Sinkhorn, Solution};
+pub use solve::{Gradient, Method, Sinkhorn, Solution, exact};
 pub use {nalgebra, wgpu};
 
 #[cfg(test)]

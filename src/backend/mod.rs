@@ -6,23 +6,22 @@ pub(crate) mod gpu;
 pub(crate) mod mpi;
 pub(crate) mod reference;
 
-use std::sync::Arc;
-
 use crate::error::{Error, Result};
-use crate::model::Geometry;
-use crate::ops::{Accuracy, Meter, Operators};
+
+use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
+use crate::strategy::Strategy;
 
 /// Other processes that share the rows of each pass. It is a trait so that only `mpi` depends on MPI.
 pub(crate) trait Ranks: Send + Sync {
     /// Why a rank left its GPU for its CPU, if one has.
     fn gpu_failure(&self) -> Option<&Error>;
 
-    /// `None` if the geometry is too small to share.
+    /// `None` if the geometry is too small to share. `alone` is the strategy that this rank would have for all of it.
     fn upload(
         &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
+        prepared: &Prepared,
         accuracy: Accuracy,
+        alone: Strategy,
         meter: &Meter,
-    ) -> Option<Result<Arc<dyn Operators>>>;
+    ) -> Option<Result<Uploaded>>;
 }

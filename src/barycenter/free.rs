@@ -15,7 +15,7 @@ use crate::numeric::kd_order::spatial_order;
 use crate::numeric::random::uniform_at;
 use crate::numeric::statistics::{dot, weighted_sum};
 use crate::plan::{Status, Work};
-use crate::sinkhorn::{Gradient, Sinkhorn};
+use crate::solve::{Gradient, Sinkhorn};
 
 /// The most that one step changes the log of a weight, as the estimate of the curvature holds only nearby.
 const MAX_LOG_GROWTH: f64 = 1.0;
@@ -88,7 +88,7 @@ fn mixed_start(_: &Barycenter, _: &Device, checked: &CheckedBarycenter) -> Resul
     for Member { share, problem } in &checked.members {
         let measure = problem.measure(Side::B)?;
         let points_per_mass = share * len as f64 / measure.mass();
-        for i in spatial_order(measure.points()) {
+        for &i in spatial_order(measure.points()).iter() {
             due += points_per_mass * measure.weights()[i];
             while due >= 1.0 {
                 coordinates.extend(measure.points().row(i));

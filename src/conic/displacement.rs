@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::{Cost, Penalty, Side};
 use crate::numeric::Matrix;
 use crate::plan::SparsePlan;
-use crate::sinkhorn::Solution;
+use crate::solve::Solution;
 
 /// A point that keeps under this share of its weight is moved whole, as the rest is rounding.
 const MIN_LEFT_SHARE: f64 = 1e-12;

@@ -9,7 +9,7 @@ use super::lift::{ConicPair, ConicPlan};
 use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry};
 use crate::numeric::Matrix;
-use crate::sinkhorn::Solution;
+use crate::solve::Solution;
 
 /// The path from a to b. Under the WFR cost it moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.
 /// Under balanced or partial transport it is the displacement interpolation: mass moves in straight lines at constant

@@ -5,7 +5,7 @@ use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::plan::{Plan, PlanEntry};
-use crate::sinkhorn::Solution;
+use crate::solve::Solution;
 
 /// The lift takes the plan's heaviest pairs, up to at least this share of its mass.
 const KEPT_SHARE: f64 = 0.9999;

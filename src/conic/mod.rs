@@ -14,7 +14,7 @@ use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::losses::{Evaluation, Loss};
 use crate::model::{Cost, Measure, Penalty, Problem};
-use crate::sinkhorn::Sinkhorn;
+use crate::solve::Sinkhorn;
 
 /// A cost and a penalty under which the `q`-th root of unbalanced transport is a distance between measures.
 ///

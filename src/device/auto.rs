@@ -9,19 +9,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::cache::TuningCache;
-use super::calibration::{SOLVE_PASSES, cpu_rate, measured};
+use super::calibration::{cpu_rate, measured};
 use super::gpus::{best_hardware, has_hardware};
 use super::shared::Opened;
 use crate::backend::gpu::{Context, Family, missing_vulkan_driver};
 use crate::error::Result;
 use crate::ops::{Meter, Phase};
+use crate::strategy::devices::{MIN_MEASURED_WORK, gpu_saving};
 
-/// A pass of fewer multiply-adds takes any CPU under a millisecond, which is less than measuring it would.
-const MIN_MEASURED_WORK: usize = 1 << 24;
 /// What opening a GPU is taken to cost until this machine has timed it.
 const FIRST_OPENING_TIME: Duration = Duration::from_millis(100);
-/// The seconds that any solve on a GPU is taken to cost: some hundreds of dispatches and a dozen waits.
-const SOLVE_LATENCY: f64 = 0.01;
 
 pub(super) const TOO_SMALL: &str = "the problem is too small to gain from a GPU";
 
@@ -69,8 +66,7 @@ impl PossibleSavings {
         meter: &Meter,
         open: impl FnOnce() -> Result<Option<Opened>>,
     ) -> Result<Choice> {
-        let seconds = |rate: f64| SOLVE_PASSES * work as f64 / rate;
-        let best_saving = seconds(cpu_rate) - SOLVE_LATENCY;
+        let best_saving = gpu_saving(work, cpu_rate, f64::INFINITY);
         if best_saving <= 0.0 {
             return Ok((None, TOO_SMALL));
         }
@@ -83,7 +79,9 @@ impl PossibleSavings {
         match passed_over {
             // The CPU is then what takes the place of the better adapter.
             Some(error) if gpu_rate <= cpu_rate => Err(error),
-            _ if seconds(gpu_rate) < best_saving => Ok((Some(context), "the GPU was measured to be faster")),
+            _ if gpu_saving(work, cpu_rate, gpu_rate) > 0.0 => {
+                Ok((Some(context), "the GPU was measured to be faster"))
+            }
             _ => Ok((None, "the CPU was measured to be faster at this size")),
         }
     }

@@ -13,7 +13,9 @@ use crate::backend::reference::Reference;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass};
+use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass, Prepared};
+use crate::strategy::devices::tuning_pays;
+use crate::strategy::{Shape, Strategy};
 
 /// A timed problem doubles until it takes this long, or has this many points a side.
 const LONG_ENOUGH: Duration = Duration::from_millis(10);
@@ -21,10 +23,7 @@ const MAX_POINTS: usize = 1 << 15;
 const MAX_PRODUCT_SIDE: usize = 1 << 11;
 /// Another tile must be this much faster to replace the default, so that noise does not choose.
 const CLEAR_GAIN: f64 = 1.15;
-/// A solve takes about as long as this many dense passes, with its coarse levels and its truncation.
-pub(super) const SOLVE_PASSES: f64 = 12.0;
-/// Trying a family's other tiles takes a few compiles, so only a solve that is expected to take this long does it.
-const MIN_TUNED_SECONDS: f64 = 3.0;
+
 /// The dimension that stands for those above four.
 const HIGH_DIMENSION: usize = 32;
 
@@ -37,7 +36,7 @@ pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
     let (context, _opening) = &context.for_trials();
     if let Ok(known) = measured(context, family)
         && !known.is_best
-        && SOLVE_PASSES * work as f64 / known.rate >= MIN_TUNED_SECONDS
+        && tuning_pays(work, known.rate)
     {
         let mut best = Measured { is_best: true, ..known };
         for &tile in family.tiles().iter().filter(|&&tile| tile != known.tile) {
@@ -140,14 +139,10 @@ impl KnownSoftmin {
         };
         let geometry = Geometry::Clouds { points: [cloud(0.0), cloud(0.5)], cost };
         let accuracy = Accuracy { epsilon: Self::EPSILON, tolerance: Self::TOLERANCE, may_truncate: false };
-        let operators = engine.operators(
-            &geometry,
-            [&vec![1.0; len]; 2],
-            accuracy,
-            false,
-            &MemoryBudget::new(0),
-            &Meter::default(),
-        )?;
+        let (prepared, budget) =
+            (Prepared::new(geometry.clone(), [&vec![1.0; len]; 2]), MemoryBudget::new(0));
+        let strategy = Strategy::new(prepared.shape(false), engine.profile(&budget));
+        let operators = engine.operators(&prepared, accuracy, &strategy, &budget, &Meter::default())?;
         Ok(Self { geometry, operators, bias: (0..len).map(|j| (j as f64).cos()).collect() })
     }
 
@@ -170,7 +165,10 @@ impl KnownSoftmin {
 
     /// Its multiply-adds, and their time.
     fn time(&self) -> Result<(usize, Duration)> {
-        Ok((self.geometry.work(), timed(|| self.operators.softmin(self.pass()).map(drop))?))
+        Ok((
+            Shape::new(&self.geometry, None, false).work(),
+            timed(|| self.operators.softmin(self.pass()).map(drop))?,
+        ))
     }
 }
 

@@ -12,16 +12,14 @@ use crate::backend::reference::{Reference, ReferenceArray};
 use crate::error::Result;
 use crate::model::{Geometry, Grid};
 use crate::numeric::Matrix;
-use crate::numeric::simd::Float;
-use crate::ops::adapters::{DeferredUpload, Lowered, SeparableGrid, grid_axes_fit};
+
+use crate::ops::adapters::{DeferredUpload, Lowered, SeparableGrid, Sorted};
 use crate::ops::array::Entries;
 use crate::ops::lowering::LoweredGeometry;
 use crate::ops::lowering::kernels::Kernels;
 use crate::ops::truncation::{TileSearch, TileTruncation};
-use crate::ops::{Accuracy, Array, MemoryBudget, Meter, Operators};
-
-/// With fewer pairs, sorting the points and searching for tiles to skip costs more than it saves.
-const MIN_SORTED_PAIRS: usize = 1 << 19;
+use crate::ops::{Accuracy, Array, MemoryBudget, Meter, Operators, Prepared};
+use crate::strategy::{DeviceProfile, Path, Strategy};
 
 /// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
 ///
@@ -77,25 +75,28 @@ impl Engine {
         if let Engine::Gpu(context) = self { Engine::Gpu(context.with_meter(meter)) } else { self.clone() }
     }
 
-    /// Whether passes between these clouds gain from a spatial order.
-    pub fn gains_from_sorting(&self, [x, y]: &[Matrix; 2], accuracy: Accuracy) -> bool {
-        !matches!(self, Engine::Reference)
-            && accuracy.may_truncate
-            && x.nrows().saturating_mul(y.nrows()) >= MIN_SORTED_PAIRS
+    pub fn profile(&self, budget: &MemoryBudget) -> DeviceProfile {
+        let threads = rayon::current_num_threads();
+        let profile = match self {
+            Engine::Gpu(context) => context.profile(),
+            Engine::Cpu(_, Precision::F64) => DeviceProfile::cpu::<f64>(threads),
+            Engine::Cpu(..) => DeviceProfile::cpu::<f32>(threads),
+            Engine::Reference => DeviceProfile::reference(threads),
+        };
+        DeviceProfile { memory: budget.total(), ..profile }
     }
 
-    /// The kernels on a geometry as it is. `skips_tiles` needs clouds of low dimension in spatial order.
+    /// The kernels on a geometry's pairs, as `strategy` has them.
     pub fn operators(
         &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
+        prepared: &Prepared,
         accuracy: Accuracy,
-        skips_tiles: bool,
+        strategy: &Strategy,
         budget: &MemoryBudget,
         meter: &Meter,
     ) -> Result<Arc<dyn Operators>> {
-        let lower = |roundoff| {
-            if let Geometry::Dense(_) = geometry {
+        let lower = || {
+            if let geometry @ Geometry::Dense(_) = &prepared.geometry {
                 // One reading finds the rows' and the columns' least costs. A GPU packs the matrix once for each side.
                 let readings = if let Engine::Gpu(_) = self { 3 } else { 2 };
                 meter.record_costs(
@@ -104,60 +105,45 @@ impl Engine {
                     readings * geometry.pairs(),
                 );
             }
-            LoweredGeometry::new(geometry, weights, accuracy, roundoff)
+            LoweredGeometry::new(prepared, accuracy, strategy)
         };
-        Ok(match self {
-            Engine::Gpu(context) => {
-                let geometry = lower(f32::ROUNDOFF);
-                lowered(
-                    Gpu::new(context, &geometry, accuracy, skips_tiles, budget)?,
-                    geometry,
-                    skips_tiles.then(Level::new),
-                )
+        Ok(match *self {
+            Engine::Gpu(ref context) => {
+                let geometry = lower();
+                let kernels = Gpu::new(context, &geometry, accuracy.tolerance, strategy, budget)?;
+                lowered(kernels, geometry, strategy, Level::new())
             }
-            &Engine::Cpu(level, Precision::F32 | Precision::Auto) => {
-                let geometry = lower(f32::ROUNDOFF);
-                lowered(
-                    Cpu::<f32>::new(level, &geometry, accuracy.may_truncate, budget, meter),
-                    geometry,
-                    skips_tiles.then_some(level),
-                )
+            Engine::Cpu(level, Precision::F64) => {
+                let geometry = lower();
+                lowered(Cpu::<f64>::new(level, &geometry, strategy, budget, meter), geometry, strategy, level)
             }
-            &Engine::Cpu(level, Precision::F64) => {
-                let geometry = lower(f64::ROUNDOFF);
-                lowered(
-                    Cpu::<f64>::new(level, &geometry, accuracy.may_truncate, budget, meter),
-                    geometry,
-                    skips_tiles.then_some(level),
-                )
+            Engine::Cpu(level, _) => {
+                let geometry = lower();
+                lowered(Cpu::<f32>::new(level, &geometry, strategy, budget, meter), geometry, strategy, level)
             }
-            Engine::Reference => Arc::new(Reference::new(geometry.clone()).with_meter(meter)),
+            Engine::Reference => Arc::new(Reference::new(prepared.geometry.clone()).with_meter(meter)),
         })
     }
 
-    /// The separable kernels on two grids, or their cells as `clouds` if the grids are past this engine's limits.
+    /// The separable kernels on two grids. The operators that pick out pairs take their cells as `clouds`.
     pub fn grid_operators(
         &self,
         grids: [Grid; 2],
         clouds: DeferredUpload,
         meter: &Meter,
     ) -> Result<Arc<dyn Operators>> {
-        Ok(match self {
-            Engine::Gpu(context)
-                if grid_axes_fit(&grids, context.tuning.binding_bytes / size_of::<f32>()) =>
-            {
+        Ok(match *self {
+            Engine::Gpu(ref context) => {
                 check_axes_once(context)?;
                 Arc::new(SeparableGrid::new(GpuAxes(context.clone()), grids, clouds))
             }
-            Engine::Cpu(level, precision) if grid_axes_fit(&grids, usize::MAX) => match precision {
-                Precision::F32 | Precision::Auto => {
-                    Arc::new(SeparableGrid::new(CpuAxes::<f32>::new(*level, meter), grids, clouds))
-                }
-                Precision::F64 => {
-                    Arc::new(SeparableGrid::new(CpuAxes::<f64>::new(*level, meter), grids, clouds))
-                }
-            },
-            _ => clouds()?,
+            Engine::Cpu(level, Precision::F64) => {
+                Arc::new(SeparableGrid::new(CpuAxes::<f64>::new(level, meter), grids, clouds))
+            }
+            Engine::Cpu(level, _) => {
+                Arc::new(SeparableGrid::new(CpuAxes::<f32>::new(level, meter), grids, clouds))
+            }
+            Engine::Reference => clouds()?,
         })
     }
 
@@ -176,13 +162,18 @@ impl Engine {
     }
 }
 
-/// Given an instruction set, the host searches with it for tiles to skip.
+/// Gives kernels the problem's units and order of rows. The host searches for tiles with the instruction set `level`.
 fn lowered<K: Kernels + 'static>(
     kernels: K,
     geometry: LoweredGeometry,
-    search: Option<Level>,
+    strategy: &Strategy,
+    level: Level,
 ) -> Arc<dyn Operators> {
-    let search = search
-        .map(|level| Box::new(TileTruncation::<K::Float>::new(level, &geometry)) as Box<dyn TileSearch>);
-    Arc::new(Lowered::new(kernels, geometry.units, search))
+    let search = || Box::new(TileTruncation::<K::Float>::new(level, &geometry)) as Box<dyn TileSearch>;
+    let search = strategy.allows(Path::TileSearch).then(search);
+    let inner = Arc::new(Lowered::new(kernels, geometry.units, strategy, search));
+    match geometry.orders {
+        Some(orders) => Arc::new(Sorted { inner, orders }),
+        None => inner,
+    }
 }

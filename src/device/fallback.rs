@@ -10,11 +10,8 @@ use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
 use crate::ops::meter::DeviceChoice;
 use crate::ops::resident::Resident;
-use crate::ops::{AffineUpdate, Features, Meter, Operators, Pass, PassForecast, Sink};
-
-/// A GPU that the user has chosen takes the passes of this many multiply-adds or more. Below that, the CPU's whole solve
-/// takes about a tenth of a second, which is less than compiling the shaders.
-const MIN_GIVEN_WORK: usize = 1 << 28;
+use crate::ops::{Features, Meter, Operators, Outlook, Pass, Sink, Softmin};
+use crate::strategy::devices::MIN_GIVEN_GPU_WORK;
 
 /// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
 const PAUSE: Duration = Duration::from_secs(10);
@@ -82,7 +79,7 @@ impl Fallback {
             _ if last_failed_at.is_some_and(|time| time.elapsed() < self.pause) => (None, GPU_FAILED),
             // It cannot be opened again from here.
             Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => (None, GPU_FAILED),
-            Some(gpu) if work >= MIN_GIVEN_WORK => {
+            Some(gpu) if work >= MIN_GIVEN_GPU_WORK => {
                 (Some(gpu.clone()), "the problem is large enough for the GPU")
             }
             Some(_) => (None, TOO_SMALL),
@@ -121,24 +118,13 @@ pub(super) struct WithFallback {
 }
 
 impl WithFallback {
-    /// Takes the CPU at once if the upload to the GPU failed, or was past the GPU's limits.
-    pub fn wrap(
-        fallback: &Arc<Fallback>,
-        gpu: Result<Arc<dyn Operators>>,
-        upload_to_cpu: DeferredUpload,
-    ) -> Result<Arc<dyn Operators>> {
-        match gpu {
-            Ok(gpu) => Ok(Arc::new(Self {
-                fallback: fallback.clone(),
-                earlier_failure: fallback.last_failed_at(),
-                gpu,
-                upload_to_cpu,
-                cpu: OnceLock::new(),
-            })),
-            Err(error) if fallback.recovers_from(&error) || matches!(error, Error::TooLarge(_)) => {
-                upload_to_cpu()
-            }
-            error => error,
+    pub fn new(fallback: &Arc<Fallback>, gpu: Arc<dyn Operators>, upload_to_cpu: DeferredUpload) -> Self {
+        Self {
+            fallback: fallback.clone(),
+            earlier_failure: fallback.last_failed_at(),
+            gpu,
+            upload_to_cpu,
+            cpu: OnceLock::new(),
         }
     }
 
@@ -173,16 +159,8 @@ impl WithFallback {
 }
 
 impl Operators for WithFallback {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.run(|operators| operators.softmin(pass))
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
-        self.run(|operators| operators.softmin_before(pass, update))
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.gpu.sums_both_sides()
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+        self.run(|operators| operators.softmin_with(pass, outlook))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -206,16 +184,7 @@ impl Operators for WithFallback {
         Some(Resident { recovers_from: Box::new(|error| self.fallback.recovers_from(error)), ..resident })
     }
 
-    fn roundoff(&self) -> f64 {
-        self.gpu.roundoff()
-    }
-
-    /// The GPU's answer throughout, as a pass's truncation tolerance must not change between its asking and its use.
-    fn truncates(&self) -> bool {
-        self.gpu.truncates()
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.cpu.get().unwrap_or(&self.gpu).forecast(forecast);
+    fn release(&self) {
+        self.cpu.get().unwrap_or(&self.gpu).release();
     }
 }

@@ -16,7 +16,8 @@ use crate::numeric::statistics::dot;
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
 use crate::ops::lowering::{BAND, Coordinates};
-use crate::ops::{Accuracy, Array, MemoryBudget, Meter};
+use crate::ops::{Array, MemoryBudget, Meter};
+use crate::strategy::{Path, Shape, Strategy};
 
 /// Points a side. It is prime, so that the last panel and the last strip are partial.
 pub(super) const POINTS: usize = 251;
@@ -151,20 +152,23 @@ fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
     SHARPNESS * top + scores.iter().map(|score| (SHARPNESS * (score - top)).exp2()).sum::<f64>().log2()
 }
 
+/// The kernels on some points, which take `path` or none, whatever their size.
+pub(super) fn gpu_kernels(
+    context: &Arc<Context>,
+    points: &impl Coordinates,
+    path: Option<Path>,
+) -> Result<Arc<Gpu>> {
+    let lens = Side::BOTH.map(|side| points.len(side));
+    let shape = Shape { lens, dimension: Some(points.dimension(Side::A)), grids: None, may_truncate: true };
+    let strategy = Strategy { shape, profile: context.profile(), paths: path.into_iter().collect() };
+    Gpu::new(context, points, TOLERANCE, &strategy, &MemoryBudget::default())
+}
+
 fn softmin(context: &Arc<Context>, lattice: &Lattice, truncation_tolerance: f64) -> Result<()> {
     let is_sparse = truncation_tolerance > 0.0;
-    let accuracy = Accuracy { epsilon: 1.0, tolerance: TOLERANCE, may_truncate: false };
-    let kernels = Gpu::new(context, lattice, accuracy, is_sparse, &MemoryBudget::new(0))?;
+    let kernels = gpu_kernels(context, lattice, is_sparse.then_some(Path::TileSearch))?;
     let bias: Vec<f64> = (0..POINTS).map(bias).collect();
-    let pass = KernelPass {
-        side: Side::A,
-        sharpness: SHARPNESS,
-        bias: &bias,
-        truncation_tolerance,
-        pattern: None,
-        survey: None,
-        update: None,
-    };
+    let pass = KernelPass { truncation_tolerance, ..KernelPass::dense(Side::A, SHARPNESS, &bias) };
     let is_right = |(row, top_and_sum): (usize, &[f64])| {
         let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - lattice.cost(row, column)));
         (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs() < TOLERANCE

@@ -7,12 +7,13 @@ mod calibration;
 mod engine;
 mod fallback;
 mod gpus;
+pub(crate) mod kernel_rates;
 mod known_answers;
 mod metering;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 mod names;
-pub(crate) mod profile;
+pub(crate) mod setup;
 mod shared;
 mod task;
 #[cfg(test)]
@@ -40,6 +41,7 @@ use crate::error::{Error, Result};
 use crate::model::Problem;
 use crate::ops::meter::Tally;
 use crate::ops::{MemoryBudget, Meter};
+use crate::strategy::Shape;
 
 /// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,10 +162,6 @@ impl Device {
         Self { budget: MemoryBudget::new(bytes), ..self }
     }
 
-    pub(crate) fn budget(&self) -> &MemoryBudget {
-        &self.budget
-    }
-
     /// Whether a solve may compute in f64, from the start or later.
     pub(crate) fn allows_f64(&self) -> bool {
         !self.is_f32_only
@@ -213,7 +211,12 @@ impl Device {
 
     /// The same for a batch, which fills a GPU as one problem of all its work would.
     pub(crate) fn gpu_for_all(&self, problems: &[Problem]) -> Option<Device> {
-        self.gpu_for(problems.iter().fold(0, |work, problem| problem.geometry.work().saturating_add(work)))
+        self.gpu_for(
+            problems
+                .iter()
+                .map(|problem| Shape::new(&problem.geometry, None, false).work())
+                .fold(0, usize::saturating_add),
+        )
     }
 
     /// Whether passes of `work` multiply-adds would run on this process's CPU backend alone.

@@ -4,7 +4,6 @@
 //! b, on a device of its own. A rank is sent only its own share of whatever is per point of a.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 pub use ::mpi as rsmpi;
 use ::mpi::traits::Communicator;
@@ -12,8 +11,8 @@ use ::mpi::traits::Communicator;
 use super::Device;
 use crate::backend::mpi::LocalDevice;
 use crate::error::{Error, Result};
-use crate::model::Geometry;
-use crate::ops::{Accuracy, Meter, Operators};
+
+use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
 
 /// Runs `work` on rank 0, with a device that spreads point clouds and cost matrices over all the ranks. Every
 /// rank of `communicator` must call it, each with its `own` device or its failure to open one.
@@ -44,13 +43,8 @@ pub fn run<T: Send, E: From<Error> + Display + Send>(
 }
 
 impl LocalDevice for Device {
-    fn upload(
-        &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
-        accuracy: Accuracy,
-    ) -> Result<Arc<dyn Operators>> {
-        Device::upload(self, geometry, weights, accuracy)
+    fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
+        Device::upload(self, prepared, accuracy)
     }
 
     fn gpu_failure(&self) -> Option<&Error> {

@@ -2,108 +2,104 @@
 
 use std::sync::Arc;
 
-use fearless_simd::Level;
-
 use super::Device;
 use super::calibration::tune_for;
-use super::engine::{Engine, Precision};
+use super::engine::Engine;
 use super::fallback::WithFallback;
 use super::known_answers::check_once;
 use crate::backend::gpu::{Family, Gpu};
-use crate::error::Result;
-use crate::model::{Cost, Geometry, Grid, Problem, Side};
+use crate::error::{Error, Result};
+use crate::model::{Cost, Geometry, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
-use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints, Sorted};
+use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints};
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::{Accuracy, Array, Operators, Phase, Processor};
-
-/// A geometry to upload.
-#[derive(Clone, Copy)]
-struct Request<'a> {
-    geometry: &'a Geometry,
-    weights: [&'a [f64]; 2],
-    /// The grids that the points are the cells of, if the cost separates along their axes.
-    grids: Option<&'a [Grid; 2]>,
-    accuracy: Accuracy,
-}
+use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase, Prepared, Processor, Uploaded};
+use crate::strategy::{Path, Shape, Strategy};
 
 impl Device {
+    /// That of this device's own engine, whatever GPU or ranks it may hand a problem to.
+    pub(crate) fn strategy(&self, shape: Shape) -> Strategy {
+        Strategy::new(shape, self.engine.profile(&self.budget))
+    }
+
     /// The adapters in their order, outermost first: ranks, fallback, grid, far points, sorting, lowering.
-    fn stack(&self, request: Request) -> Result<Arc<dyn Operators>> {
-        let Request { geometry, weights, grids, accuracy } = request;
-        let _preparing = self.meter.phase(Phase::Prepare);
-        if let (Some(ranks), None) = (&self.ranks, grids)
-            && let Some(distributed) = ranks.upload(geometry, weights, accuracy, &self.meter)
+    pub(crate) fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
+        let (shape, _preparing) = (prepared.shape(accuracy.may_truncate), self.meter.phase(Phase::Prepare));
+        let ranks = self.ranks.as_ref().filter(|_| prepared.grids.is_none());
+        let uploaded = if let Some(shared) =
+            ranks.and_then(|ranks| ranks.upload(prepared, accuracy, self.strategy(shape), &self.meter))
         {
-            return distributed;
-        }
-        if let (Some(fallback), Some(gpu)) = (&self.fallback, self.gpu_for(request.work())) {
-            return WithFallback::wrap(fallback, gpu.stack(request), request.deferred(self.host()));
-        }
-        if let Some(grids) = grids {
-            return self.engine.grid_operators(
-                grids.clone(),
-                Request { grids: None, ..request }.deferred(self.clone()),
-                &self.meter,
-            );
-        }
-        self.choose_tile(geometry)?;
-        let bulk = match geometry {
-            Geometry::Clouds { points, cost } if self.engine.gains_from_sorting(points, accuracy) => {
-                Sorted::upload(
-                    points,
-                    *cost,
-                    weights,
-                    accuracy,
-                    &self.kernels(&self.engine, points[0].ncols() <= LOW_DIMENSION),
-                )?
+            shared?
+        } else if let (Some(fallback), Some(gpu)) = (&self.fallback, self.gpu_for(shape.work())) {
+            match gpu.upload_to_engine(prepared, accuracy) {
+                Ok(on_gpu) => on_gpu
+                    .behind(|gpu| WithFallback::new(fallback, gpu, self.host().deferred(prepared, accuracy))),
+                Err(error) if fallback.recovers_from(&error) || matches!(error, Error::TooLarge(_)) => {
+                    self.host().upload_to_engine(prepared, accuracy)?
+                }
+                Err(error) => return Err(error),
             }
-            _ => self.engine.operators(geometry, weights, accuracy, false, &self.budget, &self.meter)?,
+        } else {
+            self.upload_to_engine(prepared, accuracy)?
         };
-        if self.precision() == Precision::F64 {
-            return Ok(bulk);
-        }
-        FarPoints::around(
-            bulk,
-            geometry,
-            weights,
-            accuracy,
-            &self.kernels(&Engine::Cpu(Level::new(), Precision::F64), false),
-        )
+        self.meter.record_strategy(uploaded.strategy);
+        Ok(uploaded)
     }
 
-    /// The innermost upload, which the adapters call with the geometry that they have made.
-    fn kernels(
-        &self,
-        engine: &Engine,
-        skips_tiles: bool,
-    ) -> impl Fn(&Geometry, [&[f64]; 2], Accuracy) -> Result<Arc<dyn Operators>> {
-        move |geometry, weights, accuracy| {
-            engine.operators(geometry, weights, accuracy, skips_tiles, &self.budget, &self.meter)
+    fn upload_to_engine(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
+        let shape = prepared.shape(accuracy.may_truncate);
+        let on_grids = self.strategy(shape);
+        if let Some(grids) = prepared.grids.clone().filter(|_| on_grids.allows(Path::SeparableGrid)) {
+            self.meter.record_path(Path::SeparableGrid);
+            let clouds = self.clone().deferred(&prepared.as_clouds(), accuracy);
+            return Ok(Uploaded {
+                operators: self.engine.grid_operators(grids, clouds, &self.meter)?,
+                strategy: on_grids,
+            });
         }
+        // Tuning measures a GPU's rate, which the strategy then takes.
+        self.choose_tile(&prepared.geometry, Shape { grids: None, ..shape })?;
+        let strategy = self.strategy(shape);
+        let mut operators =
+            self.engine.operators(prepared, accuracy, &strategy, &self.budget, &self.meter)?;
+        let in_f64 = |far: &Prepared| {
+            Ok(self.in_f64().upload_to_engine(far, Accuracy { may_truncate: false, ..accuracy })?.operators)
+        };
+        if !strategy.profile.is_f64()
+            && let Some(with_far_points) = FarPoints::around(&operators, prepared, accuracy, in_f64)?
+        {
+            self.meter.record_path(Path::FarPoints);
+            operators = Arc::new(with_far_points) as Arc<dyn Operators>;
+        }
+        Ok(Uploaded { operators, strategy })
     }
 
-    /// `weights` tell which points the kernels' units should suit.
-    pub(crate) fn upload(
+    /// An upload to this device, for an adapter that may never need it.
+    fn deferred(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
+        let prepared = prepared.clone();
+        Box::new(move || Ok(self.upload(&prepared, accuracy)?.operators))
+    }
+
+    /// An array of this device as a cost matrix, in which an entry of 1 costs `unit`.
+    pub(crate) fn array_as_costs(
         &self,
-        geometry: &Geometry,
+        array: &Array,
+        unit: f64,
         weights: [&[f64]; 2],
-        accuracy: Accuracy,
-    ) -> Result<Arc<dyn Operators>> {
-        self.stack(Request { geometry, weights, grids: None, accuracy })
-    }
-
-    /// As [`upload`](Self::upload), and separably where the problem is on grids.
-    pub(crate) fn upload_problem(&self, problem: &Problem, accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
-        let grids = problem.separable_grids();
-        self.stack(Request {
-            geometry: &problem.geometry,
-            weights: problem.weights(),
-            grids: grids.as_ref(),
-            accuracy,
-        })
+        may_truncate: bool,
+    ) -> Result<Uploaded> {
+        let strategy = self.strategy(Shape {
+            lens: weights.map(<[f64]>::len),
+            dimension: None,
+            grids: None,
+            may_truncate,
+        });
+        self.meter.record_strategy(strategy);
+        let operators =
+            array.operators(ArrayCosts { unit, weights, strategy: &strategy, budget: &self.budget })?;
+        Ok(Uploaded { operators, strategy })
     }
 
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
@@ -127,10 +123,10 @@ impl Device {
     }
 
     /// Lets a GPU check and tune the kernels that a geometry's softmin will take.
-    fn choose_tile(&self, geometry: &Geometry) -> Result<()> {
+    fn choose_tile(&self, geometry: &Geometry, shape: Shape) -> Result<()> {
         let Engine::Gpu(context) = &self.engine else { return Ok(()) };
         let family = match geometry {
-            Geometry::Clouds { points, .. } if points[0].ncols() > LOW_DIMENSION => Family::HighDimension,
+            _ if shape.is_high_dimension() => Family::HighDimension,
             // These iterate on the centred tile, of which there is one.
             Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } if context.tuning.may_centre => {
                 return Ok(());
@@ -138,13 +134,13 @@ impl Device {
             _ => Family::LowDimension,
         };
         check_once(context, family)?;
-        tune_for(context, family, geometry.work());
+        tune_for(context, family, shape.work());
         Ok(())
     }
 
     /// Whether small problems gain from sharing passes here, as they do on a GPU.
     pub(crate) fn takes_batches(&self) -> bool {
-        matches!(self.engine, Engine::Gpu(_))
+        self.engine.profile(&self.budget).features.contains(Path::Batch)
     }
 
     /// The most points of a side of one batch, if each has `dimension` coordinates.
@@ -156,30 +152,12 @@ impl Device {
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
         let _preparing = self.meter.phase(Phase::Prepare);
+        self.meter.record_path(Path::Batch);
         Some(Batch::new(members, |members, tolerance, slot| {
             if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
                 check_once(context, Family::HighDimension)?;
             }
             Gpu::of_batch(context, members, tolerance, slot)
         }))
-    }
-}
-
-impl Request<'_> {
-    /// The multiply-adds of one pass.
-    fn work(self) -> usize {
-        let separable =
-            |grid: &Grid| grid.shape().iter().product::<usize>() * grid.shape().iter().sum::<usize>();
-        self.grids.map_or_else(|| self.geometry.work(), |grids| grids.iter().map(separable).sum())
-    }
-
-    /// The same upload to `device`, for an adapter that may never need it.
-    fn deferred(self, device: Device) -> DeferredUpload {
-        let (geometry, [a, b], grids) =
-            (self.geometry.clone(), self.weights.map(<[f64]>::to_vec), self.grids.cloned());
-        let accuracy = self.accuracy;
-        Box::new(move || {
-            device.stack(Request { geometry: &geometry, weights: [&a, &b], grids: grids.as_ref(), accuracy })
-        })
     }
 }

@@ -7,11 +7,11 @@ use super::problem::GromovProblem;
 use super::space::Space;
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::exact::monotone_plan;
 use crate::model::{Measure, Penalty, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
 use crate::numeric::{Matrix, checkpoint};
-use crate::sinkhorn::{Sinkhorn, Solution};
+use crate::solve::exact::monotone_plan;
+use crate::solve::{Sinkhorn, Solution};
 
 /// The quantiles that stand for a histogram of distances. They are the dimension of the points in [`matching`], so
 /// more resolve a histogram better and make each of its passes slower.

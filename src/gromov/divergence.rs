@@ -9,7 +9,7 @@ use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Side};
 use crate::plan::{Status, Work};
-use crate::sinkhorn::Gradient;
+use crate::solve::Gradient;
 
 /// The gradient's size goes as √S, for a divergence S, and its error as the residual times √V, for terms of size V. So the
 /// residual must be under the tolerance times this many √(S/V).

@@ -13,7 +13,7 @@ use crate::model::{Cost, Side, Spread};
 use crate::numeric::statistics::{dot, weighted_sum};
 use crate::numeric::{Matrix, checkpoint};
 use crate::plan::Plan;
-use crate::sinkhorn::Gradient;
+use crate::solve::Gradient;
 
 /// Under an exponent other than 2, the sum over two pairs leaves out pairs that hold this share of the mass in all.
 const NEGLIGIBLE_MASS: f64 = 1e-9;
@@ -142,8 +142,7 @@ fn slopes<'a>(
     let matched: Slopes = match &other.distances {
         // |y − y′|² = |y|² + |y′|² − 2 y·y′, so they follow from the plan's first two moments, with no N×M array.
         Distances::Between(points, Cost::SqEuclidean) if mismatch != Mismatch::KullbackLeibler => {
-            let (centre, dimension) =
-                (Spread::new(&[points.clone(), points.clone()], [other.weights(); 2]).centre, points.ncols());
+            let (centre, dimension) = (Spread::of_cloud(points, other.weights()).centre, points.ncols());
             let moment = |j: usize, k: usize| {
                 if k < dimension {
                     points[(j, k)] - centre[k]

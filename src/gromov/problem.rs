@@ -6,6 +6,7 @@ use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, partial_penalties};
 use crate::numeric::Matrix;
+use crate::strategy::solvers::{MIN_SURROGATE_POINTS, factors_pay};
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
@@ -15,13 +16,6 @@ const MAX_DIRECT_PAIRS: usize = 1 << 16;
 const MIN_INLIER_COST: f64 = 1e-9;
 /// Above this ratio of the costs to ε, one f64 rounding of a cost is about ε or more.
 const MAX_COST_OVER_EPSILON: f64 = 1e16;
-/// The low-rank contraction works in d + 1 dimensions. It is preferred to stored distances if a side has this many
-/// points per dimension,
-const MIN_POINTS_PER_DIMENSION: usize = 4;
-/// or if its dimension is at most this, where it is cheap at any size.
-pub(super) const CHEAP_DIMENSION: usize = 64;
-/// A step on stored distances takes N + M multiply-adds a pair. From this many on, one on factors takes far less.
-const MIN_SURROGATE_POINTS: usize = 2_500;
 
 /// Minimise, over plans `π ≥ 0` between two [`Space`]s,
 ///
@@ -148,7 +142,7 @@ impl GromovProblem {
         let is_large = self.lens().iter().any(|&len| len > Space::MAX_STORED_POINTS);
         let pays = |space: &Space| match &space.distances {
             Distances::Between(points, Cost::SqEuclidean) => {
-                is_large || points.ncols() <= (points.nrows() / MIN_POINTS_PER_DIMENSION).max(CHEAP_DIMENSION)
+                is_large || factors_pay(points.nrows(), points.ncols())
             }
             Distances::Factored(..) => true,
             _ => false,

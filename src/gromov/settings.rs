@@ -13,7 +13,7 @@ use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;
 use crate::ops::Phase;
 use crate::plan::{Callback, Plan, Progress, Work};
-use crate::sinkhorn::Method;
+use crate::solve::Method;
 
 /// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
 /// the [`Start`].

@@ -11,7 +11,8 @@ use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
 use crate::plan::{Status, Work};
-use crate::sinkhorn::{Gradient, MAX_SINGLE_THREADED_PAIRS, Sinkhorn, Solution};
+use crate::solve::{Gradient, Sinkhorn, Solution};
+use crate::strategy::devices::MAX_SINGLE_THREADED_PAIRS;
 
 impl Loss {
     /// The [`value`](Self::value) of each of many problems, of any sizes. They share the device as in

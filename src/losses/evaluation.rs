@@ -3,7 +3,7 @@
 use crate::device::Precision;
 use crate::error::{Result, invalid};
 use crate::plan::{Status, Work};
-use crate::sinkhorn::{Gradient, Solution};
+use crate::solve::{Gradient, Solution};
 
 /// The value of a [`Loss`](crate::Loss), with the gradients that were asked for.
 #[derive(Clone, Debug)]

@@ -11,8 +11,8 @@ use crate::error::{Error, Result, check_positive, invalid};
 use crate::model::{Cost, MASS_ROUNDING, Problem, Side, split_spec};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
-use crate::ops::{Accuracy, Pass};
-use crate::sinkhorn::{Gradient, point_gradient};
+use crate::ops::{Accuracy, Pass, Prepared};
+use crate::solve::{Gradient, point_gradient};
 
 /// The kernel of an MMD. It parses from `gaussian:SIGMA`, `laplacian:SCALE` and `energy`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -67,8 +67,9 @@ impl Kernel {
 
 /// [`Kernel::term`] for k = exp(−C/ε).
 fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<Term> {
+    let prepared = Prepared::of(problem);
     let operators =
-        device.upload_problem(problem, Accuracy { epsilon, tolerance: SUM_TOLERANCE, may_truncate: true })?;
+        device.upload(&prepared, Accuracy { epsilon, tolerance: SUM_TOLERANCE, may_truncate: true })?;
     term_from_rows(problem, wanted, |side, with_gradient| {
         let bias: Vec<f64> =
             problem.weights[side.other()].iter().map(|weight| epsilon * weight.ln()).collect();
@@ -78,7 +79,7 @@ fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[
         // ∇ₓk = −k ∇ₓC / ε
         let masses: Vec<f64> =
             rows.iter().zip(&*problem.weights[side]).map(|(row, weight)| -row / epsilon * weight).collect();
-        let gradient = || point_gradient(&*operators, &problem.geometry, problem.weights(), pass, &masses);
+        let gradient = || point_gradient(&operators, &prepared, pass, &masses);
         Ok((rows, with_gradient.then(gradient).transpose()?))
     })
 }

@@ -16,7 +16,7 @@ pub use objective::Objective;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
-use crate::sinkhorn::Sinkhorn;
+use crate::solve::Sinkhorn;
 
 /// A loss between the two measures of a [`Problem`].
 ///

@@ -8,11 +8,11 @@ use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
 use crate::numeric::statistics::weighted_sum;
+use crate::ops::Prepared;
 use crate::plan::{Status, Work};
-use crate::sinkhorn::{Sinkhorn, Solution};
+use crate::solve::{Sinkhorn, Solution};
+use crate::strategy::solvers::MAX_WARM_DISPLACEMENT;
 
-/// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
-const MAX_WARM_DISPLACEMENT: f64 = 2.0;
 /// f32 rounds an MMD's terms by about 2·10⁻⁷ of their size, which is 1% of an MMD at this share of that size.
 const MIN_F32_SHARE: f64 = 2e-5;
 
@@ -42,6 +42,8 @@ pub struct Objective {
     /// Warm starts: the last potential of the term between a and b, and that of a's self term.
     cross_start: Option<Vec<f64>>,
     self_start: Option<Vec<f64>>,
+    /// The last geometry between a and b, from which the self terms and the next evaluation update theirs.
+    prepared: Option<Prepared>,
 }
 
 impl Objective {
@@ -65,6 +67,7 @@ impl Objective {
             target_term: None,
             cross_start: None,
             self_start: None,
+            prepared: None,
         })
     }
 
@@ -145,6 +148,7 @@ impl Objective {
     fn terms(&mut self, device: &Device, loss: &Loss, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
         let (cross, solution) = self.cross_term(device, loss, wanted)?;
         self.cross_start = Some(cross.potential.clone());
+        self.prepared = solution.as_ref().and_then(Solution::prepared).cloned();
         let mut total = cross.clone();
         if let (Loss::Transport(_), Some(solution)) = (loss, &solution) {
             total.add_mass_term(solution);
@@ -163,7 +167,8 @@ impl Objective {
         match loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 let solver = warm_started(solver, self.cross_start.as_deref());
-                let (term, solution) = Term::transport(&solver, device, problem, wanted)?;
+                let (term, solution) =
+                    Term::transport(&solver, device, problem, wanted, self.prepared.as_ref())?;
                 Ok((term, Some(solution)))
             }
             Loss::Mmd(kernel) => {
@@ -204,6 +209,7 @@ impl Objective {
                     device,
                     &problem,
                     wanted,
+                    self.prepared.as_ref(),
                 )?
             }
             Loss::Mmd(kernel) => kernel.term(device, &problem, wanted)?,

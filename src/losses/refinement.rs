@@ -4,9 +4,9 @@
 //! solved to a tolerance that is finer by the ratio of the divergence S to their size V.
 
 use super::term::Term;
+use crate::certificate::allowed_width;
 use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::statistics::dot;
-use crate::plan::allowed_width;
 
 /// A divergence is resolved down to this share of the size of its terms. Under that, f64's rounding would decide.
 const SMALLEST_SHARE: f64 = 1e-9;

@@ -4,9 +4,9 @@ use super::evaluation::Evaluation;
 use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Problem, Side};
-use crate::ops::{LOOSEST_TOLERANCE, PassForecast};
+use crate::ops::{LOOSEST_TOLERANCE, Prepared};
 use crate::plan::{Status, Work};
-use crate::sinkhorn::{Finished, Gradient, Sinkhorn, Solution, gradient};
+use crate::solve::{Finished, Gradient, Sinkhorn, Solution, gradient};
 
 #[derive(Clone)]
 pub(super) struct Term {
@@ -48,12 +48,13 @@ impl Term {
         device: &Device,
         problem: &Problem,
         wanted: &[Side],
+        earlier: Option<&Prepared>,
     ) -> Result<(Self, Solution)> {
         if problem.given_epsilon() == Some(0.0) {
             let solution = solver.solve(device, problem)?;
             return Ok((Self::of_solution(&solution, wanted)?, solution));
         }
-        let end = solver.iterate(device, problem, problem.is_symmetric())?;
+        let end = solver.iterate(device, problem, problem.is_symmetric(), earlier)?;
         Ok((Self::of(&end, wanted)?, Solution::new(end)?.with_work(Work::so_far(device))))
     }
 
@@ -63,14 +64,15 @@ impl Term {
         device: &Device,
         problem: &Problem,
         wanted: &[Side],
+        earlier: Option<&Prepared>,
     ) -> Result<Self> {
         if problem.given_epsilon() == Some(0.0) {
             // Each point stays where it is, at no cost.
             return Ok(Self { bounds: (0.0, 0.0), ..Self::exact(0.0, [None, None]) });
         }
-        let end = solver.iterate(device, problem, true)?;
+        let end = solver.iterate(device, problem, true, earlier)?;
         let term = Self::of(&end, wanted);
-        end.setup.operators.forecast(PassForecast::Done);
+        end.setup.operators.release();
         term
     }
 

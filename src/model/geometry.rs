@@ -106,12 +106,6 @@ impl Geometry {
         self.len(Side::A).saturating_mul(self.len(Side::B))
     }
 
-    /// The multiply-adds of a pass over every pair.
-    pub fn work(&self) -> usize {
-        let dimension = if let Geometry::Clouds { points, .. } = self { points[0].ncols() } else { 0 };
-        self.pairs().saturating_mul(EXP_WORK + dimension)
-    }
-
     pub fn has_negative_costs(&self) -> bool {
         matches!(self, Geometry::Dense(costs) if costs.find(|cost| cost < 0.0).is_some())
     }

@@ -1,6 +1,6 @@
 //! A centre and a radius for two clouds, which outliers and weightless points do not move.
 
-use super::cost::Cost;
+use super::cost::squared_distance;
 use super::side::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::{median, systematic_sample};
@@ -11,42 +11,52 @@ const SAMPLE: usize = 15;
 /// if that is larger. That leaves outliers out, and keeps at least one point of each side.
 const CENTRAL_SQUARED_RADIUS: f64 = 4.0;
 
+/// An earlier centre is kept while its squared distance from the median is under this share of the median squared radius.
+const MAX_SQUARED_OFFSET: f64 = 0.05;
+
 /// The robust location and scale of two clouds, on which f32 coordinates are centred.
+#[derive(Clone)]
 pub(crate) struct Spread {
     /// The median of each coordinate, over both sides.
     pub centre: Vec<f64>,
-    /// The squared distance from each point to the centre.
-    pub squared_radii: [Vec<f64>; 2],
-    /// Their median.
+    /// Of the squared distances from the points to the centre.
     pub median_squared_radius: f64,
-    /// A few points of each side that have weight and are among its nearest to the centre.
+    /// A few points of each side that have weight and are among its nearest to the centre, ascending.
     pub central_points: [Vec<usize>; 2],
 }
 
 impl Spread {
-    pub fn new(points: &[Matrix; 2], weights: [&[f64]; 2]) -> Self {
-        let samples = weights.map(|weights| systematic_sample(weights, SAMPLE));
-        let pooled = |value: &dyn Fn(Side, usize) -> f64| {
-            median(
-                Side::BOTH
-                    .into_iter()
-                    .flat_map(|side| samples[side].iter().map(move |&(i, _)| value(side, i))),
-            )
+    /// It keeps an `earlier` centre that is still nearly the median, so that points which have not moved keep their
+    /// coordinates relative to it.
+    pub fn new(points: [&Matrix; 2], weights: [&[f64]; 2], earlier: Option<&[f64]>) -> Self {
+        let samples = weights.map(|weights| {
+            systematic_sample(weights, SAMPLE).into_iter().map(|(i, _)| i).collect::<Vec<_>>()
+        });
+        let sampled = || {
+            Side::BOTH.into_iter().flat_map(|side| samples[side].iter().map(move |&i| points[side].row(i)))
         };
-        let centre: Vec<f64> =
-            (0..points[0].ncols()).map(|k| pooled(&|side, i| points[side][(i, k)])).collect();
-        let squared_radii = points.each_ref().map(|cloud| {
-            (0..cloud.nrows()).map(|i| Cost::SqEuclidean.between(cloud.row(i), &centre)).collect::<Vec<_>>()
-        });
-        let median_squared_radius = pooled(&|side, i| squared_radii[side][i]);
+        let middle: Vec<f64> =
+            (0..points[0].ncols()).map(|k| median(sampled().map(|point| point[k]))).collect();
+        let median_squared_radius = median(sampled().map(|point| squared_distance(point, &middle)));
+        let is_near = |earlier: &&[f64]| {
+            earlier.len() == middle.len()
+                && squared_distance(earlier, &middle) <= MAX_SQUARED_OFFSET * median_squared_radius
+        };
         let central_points = Side::BOTH.map(|side| {
-            let mut sample: Vec<usize> = samples[side].iter().map(|&(i, _)| i).collect();
-            let nearest = sample.iter().map(|&i| squared_radii[side][i]).fold(f64::INFINITY, f64::min);
-            sample.retain(|&i| {
-                squared_radii[side][i] <= CENTRAL_SQUARED_RADIUS * median_squared_radius.max(nearest)
-            });
-            sample
+            let squared_radius = |&i: &usize| squared_distance(points[side].row(i), &middle);
+            let nearest = samples[side].iter().map(squared_radius).fold(f64::INFINITY, f64::min);
+            let limit = CENTRAL_SQUARED_RADIUS * median_squared_radius.max(nearest);
+            samples[side].iter().copied().filter(|i| squared_radius(i) <= limit).collect()
         });
-        Self { centre, squared_radii, median_squared_radius, central_points }
+        Self {
+            centre: earlier.filter(is_near).unwrap_or(&middle).to_vec(),
+            median_squared_radius,
+            central_points,
+        }
+    }
+
+    /// That of one cloud.
+    pub fn of_cloud(points: &Matrix, weights: &[f64]) -> Self {
+        Self::new([points; 2], [weights; 2], None)
     }
 }

@@ -1,5 +1,7 @@
 //! Sorts a cloud along a k-d tree, so that points near each other in the order are near each other in space.
 
+use std::sync::Arc;
+
 use super::matrix::Matrix;
 use super::statistics::dot;
 use crate::numeric::checkpoint;
@@ -15,16 +17,51 @@ const POWER_ITERATIONS: usize = 2;
 /// A cell with fewer coordinates is split faster than another thread wakes.
 const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 
+/// The cells whose widths stand for all, and the factor by which they may grow before moved points are sorted again.
+const MEASURED_CELLS: usize = 256;
+const MAX_WIDENING: f64 = 1.1;
+
 /// The leaves of a k-d tree, left to right. Every run of `CELL · 2ᵏ` points that starts at a multiple of
-/// its length is one cell of the tree.
-pub(crate) fn spatial_order(points: &Matrix) -> Vec<usize> {
+/// its length is one cell of the tree. The matrix keeps it, so a cloud is sorted once.
+pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
     // Not `get_or_init` around the sorting, whose lock would be held across parallel work.
-    if let Some(known) = points.known_spatial_order().get() {
-        return known.clone();
+    if let Some((order, _)) = points.known_spatial_order().get() {
+        return order.clone();
     }
     let mut keyed: Vec<(f64, usize)> = (0..points.nrows()).map(|i| (0.0, i)).collect();
     split(points, &mut keyed);
-    points.known_spatial_order().get_or_init(|| keyed.iter().map(|&(_, i)| i).collect()).clone()
+    keep_order(points, keyed.iter().map(|&(_, i)| i).collect())
+}
+
+/// Makes `order` the cloud's spatial order, unless it has one. Any order gives right answers, and a poor one slow passes.
+pub(crate) fn keep_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[usize]> {
+    let width = relative_cell_width(points, &order);
+    points.known_spatial_order().get_or_init(|| (order, width)).0.clone()
+}
+
+/// Gives points that have `moved` the order that they had `before`, if its cells are still about as compact.
+pub(crate) fn carry_order(before: &Matrix, moved: &Matrix) {
+    if let Some((order, width)) = before.known_spatial_order().get()
+        && order.len() == moved.nrows()
+        && relative_cell_width(moved, order) <= MAX_WIDENING * width
+    {
+        moved.known_spatial_order().get_or_init(|| (order.clone(), *width));
+    }
+}
+
+/// The mean distance between two sibling leaves, over that between the two halves of the cloud.
+fn relative_cell_width(points: &Matrix, order: &[usize]) -> f64 {
+    let total_distance = |offset: usize| -> f64 {
+        let distance = |at: usize| {
+            let (x, y) = (points.row(order[at]), points.row(order[(at + offset) % order.len()]));
+            x.iter().zip(y).map(|(x, y)| (x - y).powi(2)).sum::<f64>().sqrt()
+        };
+        (0..order.len())
+            .step_by(order.len().div_ceil(MEASURED_CELLS).next_multiple_of(2 * CELL))
+            .map(distance)
+            .sum()
+    };
+    total_distance(CELL) / total_distance(order.len() / 2)
 }
 
 fn split(points: &Matrix, cell: &mut [(f64, usize)]) {
@@ -85,4 +122,23 @@ fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
 
 fn add(sum: &mut [f64], factor: f64, x: &[f64]) {
     sum.iter_mut().zip(x).for_each(|(sum, x)| *sum += factor * x);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::Rng;
+
+    #[test]
+    fn an_order_is_carried_over_a_smooth_motion_and_not_over_a_shuffle() {
+        let points = Rng(1).cloud(5_000, 3);
+        let order = spatial_order(&points);
+        let bent = points.clone().map(|i, _, x| 3.0 * x + 0.2 * points[(i, 0)].powi(2) + 7.0);
+        for (moved, is_carried) in
+            [(bent, true), (Rng(2).cloud(5_000, 3), false), (Rng(1).cloud(4_999, 3), false)]
+        {
+            carry_order(&points, &moved);
+            assert_eq!(Arc::ptr_eq(&spatial_order(&moved), &order), is_carried);
+        }
+    }
 }

@@ -83,8 +83,11 @@ pub struct Matrix {
 struct Shared {
     values: Values,
     /// The rows' k-d order once it has been asked for, as one solve needs it several times.
-    spatial_order: OnceLock<Vec<usize>>,
+    spatial_order: OnceLock<KnownOrder>,
 }
+
+/// An order of the rows, and how wide its cells were when it was sorted. `kd_order.rs` makes it.
+pub(super) type KnownOrder = (Arc<[usize]>, f64);
 
 #[derive(Clone)]
 enum Values {
@@ -257,7 +260,12 @@ impl Matrix {
         }
     }
 
-    pub(super) fn known_spatial_order(&self) -> &OnceLock<Vec<usize>> {
+    /// Whether one is a clone of the other. It compares no numbers.
+    pub(crate) fn is_shared_with(&self, other: &Matrix) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+
+    pub(super) fn known_spatial_order(&self) -> &OnceLock<KnownOrder> {
         &self.shared.spatial_order
     }
 

@@ -8,6 +8,7 @@ use super::lowering::kernels::FAR;
 use super::{MemoryBudget, Meter, Operators, Processor};
 use crate::error::Result;
 use crate::numeric::statistics::median;
+use crate::strategy::Strategy;
 
 pub(crate) type Array = Arc<dyn DeviceArray>;
 /// The entry at a row and a column.
@@ -28,8 +29,7 @@ pub(crate) struct ArrayCosts<'a> {
     /// The cost of an entry of 1.
     pub unit: f64,
     pub weights: [&'a [f64]; 2],
-    /// As in [`Accuracy`](super::Accuracy).
-    pub may_truncate: bool,
+    pub strategy: &'a Strategy,
     pub budget: &'a MemoryBudget,
 }
 

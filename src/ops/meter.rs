@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crate::model::{Geometry, Side};
 use crate::numeric::checkpoint;
 use crate::numeric::simd::Float;
+use crate::strategy::{Path, Paths, Strategy};
 
 /// A call lists this many different steps, and lumps any more together. Only a batch of many sizes has more.
 const MAX_STEPS: usize = 64;
@@ -71,6 +72,10 @@ pub(crate) struct Tally {
     pub times: [Duration; PHASES],
     /// The last choice of a device for the call's largest passes.
     pub choice: Option<DeviceChoice>,
+    /// The first strategy for the call's largest passes.
+    pub strategy: Option<Strategy>,
+    /// Those that any part of the call took.
+    pub paths: Paths,
 }
 
 /// Whether passes of `work` multiply-adds were given to a GPU, and why, in words for the user.
@@ -87,6 +92,14 @@ impl Tally {
         self.waits += other.waits;
         self.times.iter_mut().zip(other.times).for_each(|(own, other)| *own += other);
         self.choice = self.choice.max(other.choice);
+        self.paths = self.paths.union(other.paths);
+        other.strategy.into_iter().for_each(|strategy| self.add_strategy(strategy));
+    }
+
+    fn add_strategy(&mut self, strategy: Strategy) {
+        if self.strategy.is_none_or(|largest| strategy.shape.pairs() > largest.shape.pairs()) {
+            self.strategy = Some(strategy);
+        }
     }
 
     fn add_step(&mut self, mut total: StepTotal) {
@@ -167,6 +180,19 @@ impl Meter {
         if !self.ignores_steps && (total.times > 0 || total.pairs > 0) {
             self.update(|recording| recording.tally.add_step(total));
         }
+    }
+
+    /// Records that the call has taken a path.
+    pub fn record_path(&self, path: Path) {
+        if !self.ignores_steps {
+            self.update(|Recording { tally, .. }| {
+                tally.paths = tally.paths.union([path].into_iter().collect())
+            });
+        }
+    }
+
+    pub fn record_strategy(&self, strategy: Strategy) {
+        self.update(|recording| recording.tally.add_strategy(strategy));
     }
 
     pub fn record_waits(&self, waits: u64) {

@@ -6,6 +6,8 @@ mod budget;
 pub(crate) mod lowering;
 pub(crate) mod meter;
 pub(crate) mod pair_list;
+mod panels;
+pub(crate) mod prepared;
 pub(crate) mod resident;
 pub(crate) mod truncation;
 
@@ -13,16 +15,23 @@ pub(crate) use array::{Array, ArrayCosts};
 pub(crate) use budget::{MemoryBudget, Reservation};
 pub(crate) use meter::{Meter, Phase, Processor};
 
+pub(crate) use panels::Panels;
+pub(crate) use prepared::Prepared;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
 use self::resident::Resident;
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
+use crate::strategy::Strategy;
 
 /// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
 pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 
 /// The truncation tolerance of a *draft*: a softmin of which nothing is promised but that it changes with the bias much as
-/// the true one does. It is for operators that [`have_drafts`](Operators::have_drafts).
+/// the true one does. It is cheap once a [`Softmin`] has said that the kernel is sampled.
 pub(crate) const DRAFT: f64 = f64::INFINITY;
 
 /// How accurate a geometry's passes must be. It decides the kernels' units and formulas.
@@ -95,18 +104,32 @@ impl<'a> Features<'a> {
     }
 }
 
-/// How many more passes will use this ε. A backend weighs it against the cost of storing a kernel.
-#[derive(Clone, Copy)]
-#[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
-pub(crate) enum PassForecast {
-    /// About this many softmins at one ε follow, starting with a's.
-    Remaining(usize),
-    /// The next softmin at a's rows is likely to be the last, and the mean cost at its bias will then be asked for.
-    CostNext,
-    /// The solver can make use of [`DRAFT`]s, at this ε and the next.
-    DraftsWanted,
-    /// No more follow, so a stored kernel can be freed.
-    Done,
+/// What a run expects to ask for after a softmin. A backend may work ahead by it, and no result depends on its coming true.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Outlook<'a> {
+    /// About how many more softmins there will be at this ε.
+    pub remaining_passes: usize,
+    /// At a's rows, how the bias of the next pass follows from this one. Both can then be summed from one visit to each pair.
+    pub update: Option<&'a AffineUpdate>,
+    /// Whether the run can make use of [`DRAFT`]s.
+    pub wants_sample: bool,
+}
+
+/// The result of [`Operators::softmin_with`].
+pub(crate) struct Softmin {
+    pub values: Vec<f64>,
+    /// Whether the backend now holds a sample of the kernel at this ε, so that a [`DRAFT`] costs a small part of a pass.
+    pub is_sampled: bool,
+}
+
+impl Softmin {
+    pub fn unsampled(values: Vec<f64>) -> Self {
+        Self { values, is_sampled: false }
+    }
+
+    pub fn map(self, change: impl FnOnce(&[f64]) -> Vec<f64>) -> Self {
+        Self { values: change(&self.values), ..self }
+    }
 }
 
 /// A pair with a finite score.
@@ -121,25 +144,14 @@ pub(crate) struct Entry {
 /// Receives entries in no set order, and may stop the pass with an error.
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
 
-/// A geometry that is resident on a device. Everything is in the problem's units and row order.
+/// The operations on a geometry that is on a device. Everything is in the problem's units and row order.
 pub(crate) trait Operators: Send + Sync {
     /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>>;
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin>;
 
-    /// The [`softmin`](Self::softmin) at a's rows, where the next pass is likely to be the softmin at b's after `update`.
-    /// A backend may then sum both from one evaluation of each pair. No result depends on whether that pass comes.
-    fn softmin_before(&self, pass: Pass, _update: &AffineUpdate) -> Result<Vec<f64>> {
-        self.softmin(pass)
-    }
-
-    /// Whether [`softmin_before`](Self::softmin_before) makes any use of its update.
-    fn sums_both_sides(&self) -> bool {
-        false
-    }
-
-    /// Whether [`DRAFT`]s at the last softmin's ε cost a small part of a pass.
-    fn have_drafts(&self) -> bool {
-        false
+    /// A softmin that is no part of a run.
+    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
+        Ok(self.softmin_with(pass, Outlook::default())?.values)
     }
 
     /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.
@@ -159,14 +171,33 @@ pub(crate) trait Operators: Send + Sync {
         None
     }
 
-    /// The unit roundoff of the kernels: the relative error of one rounding.
-    fn roundoff(&self) -> f64;
+    /// Frees the kernel that a run has stored. Later passes compute it again.
+    fn release(&self) {}
+}
 
-    /// Whether passes make use of their truncation tolerance.
-    fn truncates(&self) -> bool {
-        false
+/// A geometry on a device: its [`Operators`], and the strategy that they follow. It is cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Uploaded {
+    pub operators: Arc<dyn Operators>,
+    pub strategy: Strategy,
+}
+
+impl Uploaded {
+    /// The unit roundoff of the kernels: the relative error of one rounding.
+    pub fn roundoff(&self) -> f64 {
+        self.strategy.profile.roundoff
     }
 
-    /// Tells the backend what is coming, so that it can store a kernel early, or free one.
-    fn forecast(&self, _forecast: PassForecast) {}
+    /// The same geometry behind the adapter that `wrap` puts around its operators.
+    pub fn behind<O: Operators + 'static>(&self, wrap: impl FnOnce(Arc<dyn Operators>) -> O) -> Self {
+        Self { operators: Arc::new(wrap(self.operators.clone())), strategy: self.strategy }
+    }
+}
+
+impl Deref for Uploaded {
+    type Target = dyn Operators;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.operators
+    }
 }

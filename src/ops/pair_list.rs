@@ -9,14 +9,18 @@ use rayon::prelude::*;
 
 use super::{Entry, Meter, Operators, Pass, Processor};
 use crate::error::{Error, Result};
-use crate::model::{Geometry, Side};
+use crate::model::{Geometry, Problem, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{highest, systematic_sample};
+use crate::strategy::solvers::MAX_COMPLETE_LIST;
 
 /// Every point keeps this many partners, so that mass has somewhere to go when the potentials move.
 const MIN_PARTNERS: usize = 8;
-/// With no more pairs than this, all are listed.
-const MAX_COMPLETE_PAIRS: usize = 1 << 14;
+/// A list may have this many pairs, or this many per point,
+const MAX_PAIRS: usize = 1 << 22;
+const MAX_PAIRS_PER_POINT: usize = 64;
+/// or this many from a matrix with finite bans, whose bounds are wide without a list.
+const MAX_PAIRS_WITH_BANS: usize = 1 << 25;
 /// A list is deeper than its tolerance needs by this many ε, so that it outlasts that much drift.
 const DRIFT_MARGIN: f64 = 4.0;
 /// The device's scores are taken to be within this many times their largest error on the best pairs.
@@ -56,8 +60,8 @@ pub(crate) struct PairList {
 /// What a list must hold.
 #[derive(Clone, Copy)]
 pub(crate) struct PairSearch<'a> {
-    pub geometry: &'a Geometry,
-    pub meter: &'a Meter,
+    geometry: &'a Geometry,
+    meter: &'a Meter,
     pub epsilon: f64,
     /// The share of any row's or column's mass that it may leave out.
     pub truncation_tolerance: f64,
@@ -80,25 +84,37 @@ fn f64_rounding(score: f64) -> f64 {
     8.0 * f64::EPSILON * score.abs()
 }
 
-impl PairSearch<'_> {
+/// The longest list of pairs that a solve of this problem keeps.
+pub(crate) fn max_listed_pairs(problem: &Problem) -> usize {
+    let least = if problem.ban.is_some() { MAX_PAIRS_WITH_BANS } else { MAX_PAIRS };
+    least.max(MAX_PAIRS_PER_POINT * (problem.weights[0].len() + problem.weights[1].len()))
+}
+
+impl<'a> PairSearch<'a> {
+    pub fn new(problem: &'a Problem, meter: &'a Meter, epsilon: f64, truncation_tolerance: f64) -> Self {
+        Self {
+            geometry: &problem.geometry,
+            meter,
+            epsilon,
+            truncation_tolerance,
+            max_pairs: max_listed_pairs(problem),
+        }
+    }
+
     /// How far under a row's best score its listed pairs go.
     fn depth(self) -> f64 {
         let longer = self.geometry.len(Side::A).max(self.geometry.len(Side::B)) as f64;
         self.epsilon * ((longer / self.truncation_tolerance).ln() + DRIFT_MARGIN)
     }
 
-    fn all_pairs(self) -> usize {
-        self.geometry.len(Side::A).saturating_mul(self.geometry.len(Side::B))
-    }
-
     pub fn lists_all(self) -> bool {
-        self.all_pairs() <= MAX_COMPLETE_PAIRS
+        self.geometry.pairs() <= MAX_COMPLETE_LIST
     }
 
     /// About how many pairs the list would have, from a few of a's rows.
     pub fn estimate(self, weights_a: &[f64], bias_b: &[f64]) -> usize {
         if self.lists_all() {
-            return self.all_pairs();
+            return self.geometry.pairs();
         }
         let count = |&(row, _): &(usize, f64)| {
             let mut scores = self.geometry.costs_from(Side::A, row);
@@ -110,7 +126,7 @@ impl PairSearch<'_> {
         let what = "estimate of the plan's sparsity, from a sample of the points";
         self.meter.record_costs(self.geometry, what, sample.len() * bias_b.len());
         let by_rows = sample.par_iter().map(count).sum::<usize>() * weights_a.len() / sample.len().max(1);
-        by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.all_pairs())
+        by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.geometry.pairs())
     }
 
     pub fn run(self, operators: &dyn Operators, biases: &[Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {

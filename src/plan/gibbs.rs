@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::model::{Constraint, Geometry, Side, Spread};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
-use crate::ops::{Entry, Features, Operators, Pass};
+use crate::ops::{Entry, Features, Pass, Uploaded};
 
 /// The exponential of this, or of anything lower, is 0 in f64.
 pub(super) const LOG_UNDERFLOW: f64 = -746.0;
@@ -28,7 +28,7 @@ pub(crate) struct HostCosts<'a> {
 /// The potentials and the geometry that define a plan. In each method, `side` is that of the rows.
 #[derive(Clone, Copy)]
 pub(crate) struct GibbsPlan<'a> {
-    pub operators: &'a dyn Operators,
+    pub operators: &'a Uploaded,
     pub sides: &'a [Constraint; 2],
     pub iterate: &'a Iterate,
     pub marginals: &'a [Vec<f64>; 2],
@@ -46,7 +46,7 @@ impl GibbsPlan<'_> {
     pub(super) fn barycentric_map(self, side: Side, sources: &Matrix, targets: &Matrix) -> Result<Matrix> {
         // Centred, as f32 would lose coordinates that are far from the origin.
         let weights = self.sides[side.other()].weights.as_slice();
-        let centre = Spread::new(&[targets.clone(), targets.clone()], [weights; 2]).centre;
+        let centre = Spread::of_cloud(targets, weights).centre;
         let centred =
             Features { count: centre.len(), value: &|j, k| targets[(j, k)] - centre[k], sloped: false };
         let softmin = &self.iterate.softmins[side];

@@ -1,7 +1,7 @@
-//! What every solver returns: potentials, the plan that they stand for, bounds on its value, and how the solve went.
+//! What every solver returns: potentials, the plan that they stand for,  and how the solve went.
 
 mod cells;
-mod certificate;
+
 mod entry;
 mod gibbs;
 mod iterate;
@@ -13,7 +13,6 @@ mod status;
 mod work;
 
 pub(crate) use cells::Cells;
-pub(crate) use certificate::{Certificate, Effort, Evidence, allowed_width, max_listed_pairs};
 pub use entry::PlanEntry;
 pub(crate) use gibbs::{GibbsPlan, HostCosts};
 pub(crate) use iterate::{Iterate, MarginalError};

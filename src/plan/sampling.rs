@@ -6,13 +6,11 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::random::uniform_at;
 use crate::ops::Entry;
+use crate::strategy::solvers::sampling_races;
 
 /// A race leaves out entries that hold this share of a row in all.
 const UNDRAWN_SHARE: f64 = 1e-4;
-/// An entry costs the host about this many times what it costs a pass on the device,
-const HOST_SLOWDOWN: usize = 16;
-/// and as much as this many draws in a race.
-const DRAWS_PER_ENTRY: usize = 4;
+
 /// Whole rows are read this many entries at a time.
 const ENTRIES_AT_ONCE: usize = 1 << 22;
 
@@ -66,9 +64,9 @@ impl GibbsPlan<'_> {
         }
         let (rows, mut pairs): (Vec<usize>, _) =
             ((0..len).filter(|&row| !draws[row].is_empty()).collect(), vec![None; count]);
-        let are_few = self.costs.is_some() && HOST_SLOWDOWN * rows.len() <= len
-            || rows.len() * width <= ENTRIES_AT_ONCE;
-        if are_few || count >= DRAWS_PER_ENTRY * rows.len() {
+        if sampling_races([len, width], rows.len(), count, self.costs.is_some()) {
+            self.race(side, &draws, variates, &mut pairs)?;
+        } else {
             for rows in rows.chunks(ENTRIES_AT_ONCE.div_ceil(width)) {
                 for (&row, masses) in rows.iter().zip(self.rows(side, rows)?.chunks(width)) {
                     let quantile = quantile_function(masses.iter().copied());
@@ -77,8 +75,6 @@ impl GibbsPlan<'_> {
                     }
                 }
             }
-        } else {
-            self.race(side, &draws, variates, &mut pairs)?;
         }
         Ok(pairs.into_iter().flatten().collect())
     }

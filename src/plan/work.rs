@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::device::Device;
 use crate::ops::meter::{Phase, Processor, StepTotal, Tally};
+use crate::strategy::{Path, Strategy};
 
 /// What a solve, a loss or a barycenter cost, its certificate included.
 ///
@@ -109,7 +110,13 @@ impl Work {
         sizes.iter().map(share).collect()
     }
 
-    /// Which steps ran on which device, why there, and where the time went. It is the text that this displays as.
+    /// The paths that the call took.
+    #[cfg(test)]
+    pub(crate) fn paths(&self) -> crate::strategy::Paths {
+        self.account.tally.paths
+    }
+
+    /// The strategy, which steps ran on which device, why there, and where the time went. It is the text that this displays as.
     pub fn explain(&self) -> String {
         self.to_string()
     }
@@ -181,6 +188,25 @@ const PHASE_MEANINGS: [&str; 5] = [
     "the audit in f64, the bounds on the value, and the plan's cost",
 ];
 
+/// The strategy of the call's largest passes, and each path that it allowed or that the call took.
+fn write_strategy(f: &mut fmt::Formatter<'_>, tally: &Tally) -> fmt::Result {
+    match tally.strategy {
+        Some(Strategy { shape, profile, .. }) => {
+            writeln!(f, "\nStrategy for {shape}, at about {:.0e} multiply-adds a second:", profile.rate)?
+        }
+        None => writeln!(f, "\nStrategy:")?,
+    }
+    let shown = tally.paths.union(tally.strategy.map(|strategy| strategy.paths).unwrap_or_default());
+    for path in Path::ALL.into_iter().filter(|&path| shown.contains(path)) {
+        let outcome = if tally.paths.contains(path) { "taken" } else { "not needed" };
+        writeln!(f, "  {outcome:<10}  {}", path.describe())?;
+    }
+    if shown == Default::default() {
+        writeln!(f, "  taken       dense passes alone, as the problem is small or most of its pairs count")?;
+    }
+    Ok(())
+}
+
 impl fmt::Display for Work {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Account { tally, device, sharers } = &*self.account;
@@ -192,6 +218,7 @@ impl fmt::Display for Work {
             )?;
         }
 
+        write_strategy(f, tally)?;
         writeln!(f, "\nSteps, in the order that each first ran:")?;
         writeln!(f, "{:>17}  {:<7}  {:>6}  {:>7}  step", "points", "on", "times", "pairs")?;
         for StepTotal { step, times, pairs } in &tally.steps {

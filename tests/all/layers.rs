@@ -12,6 +12,7 @@ const LAYERS: &[&[&str]] = &[
     &["error"],
     &["numeric"],
     &["model"],
+    &["strategy"],
     &["ops"],
     &["ops::lowering"],
     &["ops::array", "ops::resident"],
@@ -21,8 +22,8 @@ const LAYERS: &[&[&str]] = &[
     &["backend::reference", "backend::cpu", "backend::gpu", "backend::mpi"],
     &["device"],
     &["plan"],
-    &["exact"],
-    &["sinkhorn"],
+    &["certificate"],
+    &["solve"],
     &["losses"],
     &["conic"],
     &["barycenter", "gromov"],
@@ -215,7 +216,7 @@ fn each_way_to_break_the_layers_is_found() {
         Imports::new(files)
     };
     for (module, line, fault) in [
-        ("model::cost", "use crate::Sinkhorn;", "model::cost imports sinkhorn::settings"),
+        ("model::cost", "use crate::Sinkhorn;", "model::cost imports solve::settings"),
         (
             "backend::gpu::axes",
             "use super::super::cpu::{Cpu as Host};",

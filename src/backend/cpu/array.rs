@@ -170,8 +170,8 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     }
 
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>> {
-        let kernels = Cpu::<T>::new(self.level, self, costs.may_truncate, costs.budget, &self.meter);
-        Ok(Arc::new(Lowered::new(kernels, costs.units(), None)))
+        let kernels = Cpu::<T>::new(self.level, self, costs.strategy, costs.budget, &self.meter);
+        Ok(Arc::new(Lowered::new(kernels, costs.units(), costs.strategy, None)))
     }
 }
 

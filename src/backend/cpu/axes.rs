@@ -85,7 +85,6 @@ fn widest_range<T: Scalar>() -> f64 {
 }
 
 impl<T: Scalar> AxisKernels for CpuAxes<T> {
-    type Float = T;
     type Table = Table<T>;
 
     fn meter(&self) -> (&Meter, Processor) {

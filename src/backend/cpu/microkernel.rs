@@ -4,7 +4,8 @@ use fearless_simd::prelude::*;
 
 use super::Scalar;
 use crate::numeric::simd::Vector;
-use crate::ops::lowering::{Panels, STRIP};
+use crate::ops::Panels;
+use crate::ops::lowering::STRIP;
 
 /// Features are taken this many at a time.
 pub(super) const FEATURE_BLOCK: usize = 4;

@@ -11,6 +11,7 @@ mod survey;
 mod tile;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
@@ -24,16 +25,17 @@ use self::reduce::{Payload, Reduction, SPAN};
 use self::select::Selection;
 use self::tile::Pairs;
 use crate::error::Result;
-use crate::model::{EXP_WORK, Side};
+use crate::model::Side;
 use crate::numeric::checkpoint;
-use crate::numeric::kd_order::LOW_DIMENSION;
+
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{
     BEST_STEP, Channels, ENTRIES_STEP, FAR, Form, KernelPass, Kernels, SURVEY_STEP,
 };
 use crate::ops::lowering::survey::SurveyRequest;
-use crate::ops::lowering::{BAND, Coordinates, F32Costs, Panels, STRIP, TileMask};
-use crate::ops::{Entry, Features, MemoryBudget, Meter, PassForecast, Processor, Sink};
+use crate::ops::lowering::{BAND, Coordinates, F32Costs, STRIP, TileMask};
+use crate::ops::{Entry, Features, MemoryBudget, Meter, Panels, Processor, Sink};
+use crate::strategy::{Path, Strategy};
 
 /// Rows of one task. They reuse each tile's columns while those are in the cache.
 const BLOCK: usize = 64;
@@ -46,9 +48,6 @@ const PAIRS_PER_SELECTION: usize = 1 << 20;
 /// From this many pairs on, kernels in f64 read a cost matrix in f32 where it is. A smaller one is faster to copy.
 const MIN_UNPACKED_PAIRS: usize = 1 << 22;
 
-/// A survey that keeps more of the pairs saves a streamed pass less than its bands lose by sharing no columns.
-const MAX_STREAMED_DENSITY: f64 = 0.8;
-
 /// A precision that has a matrix product too.
 pub(crate) trait Scalar: Float + Gemm {}
 
@@ -60,13 +59,13 @@ pub(crate) struct Cpu<T> {
     form: Form,
     lens: [usize; 2],
     /// Stored costs are held once, in the panels of b.
-    panels: [Panels<T>; 2],
+    panels: [Arc<Panels<T>>; 2],
     /// The costs, in place of those panels.
     unpacked: Option<F32Costs>,
     /// Every strip of each side.
     strips: [Vec<u32>; 2],
-    /// If passes are truncated by surveys.
-    absorbed: Option<Absorbed>,
+    absorbed: Absorbed,
+    strategy: Strategy,
     budget: MemoryBudget,
     meter: Meter,
 }
@@ -95,7 +94,7 @@ impl<T: Scalar> Cpu<T> {
     pub fn new(
         level: Level,
         geometry: &impl Coordinates,
-        may_truncate: bool,
+        strategy: &Strategy,
         budget: &MemoryBudget,
         meter: &Meter,
     ) -> Self {
@@ -105,20 +104,17 @@ impl<T: Scalar> Cpu<T> {
             .then(|| geometry.f32_costs())
             .flatten();
         let panels = Side::BOTH.map(|side| {
-            let dimension = geometry.dimension(side);
-            let (points, lines) = match geometry.form() {
-                Form::Stored => (
-                    if side == Side::B && unpacked.is_none() { lens[side] } else { 0 },
-                    dimension.next_multiple_of(BAND),
-                ),
-                _ => (lens[side], dimension),
-            };
-            Panels::pack(points, dimension, lines, |point, k| geometry.coordinate(side, point, k))
+            if geometry.form() != Form::Stored {
+                return geometry.panels(side);
+            }
+            let (points, columns) =
+                (if side == Side::B && unpacked.is_none() { lens[side] } else { 0 }, lens[side.other()]);
+            Arc::new(Panels::pack(points, columns, columns.next_multiple_of(BAND), |point, k| {
+                geometry.coordinate(side, point, k)
+            }))
         });
         let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());
-        let has_no_geometric_bounds =
-            geometry.form() == Form::Stored || geometry.dimension(Side::A) > LOW_DIMENSION;
-        let absorbed = (may_truncate && has_no_geometric_bounds).then(Absorbed::default);
+
         Self {
             level,
             form: geometry.form(),
@@ -126,7 +122,8 @@ impl<T: Scalar> Cpu<T> {
             panels,
             unpacked,
             strips,
-            absorbed,
+            absorbed: Absorbed::default(),
+            strategy: *strategy,
             budget: budget.clone(),
             meter: meter.clone(),
         }
@@ -139,17 +136,12 @@ impl<T: Scalar> Cpu<T> {
 
     /// The fewest runs of this many rows of a that are worth a thread, in a dense pass.
     fn min_task(&self, rows: usize) -> usize {
-        SERIAL_WORK.div_ceil(rows * self.lens[Side::B] * self.pair_work())
-    }
-
-    /// Multiply-adds per streamed pair.
-    fn pair_work(&self) -> usize {
-        EXP_WORK + if self.form == Form::Stored { 0 } else { self.panels[0].lines() }
+        SERIAL_WORK.div_ceil(rows * self.lens[Side::B] * self.strategy.shape.pair_work())
     }
 
     /// The strips that a pass visits from a row.
     fn strips_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
-        match (pass.pattern, pass.survey.filter(|survey| survey.density <= MAX_STREAMED_DENSITY)) {
+        match (pass.pattern, pass.survey.filter(|survey| survey.density < 1.0)) {
             (Some(pattern), _) => pattern.list(row / BAND).into(),
             (None, Some(survey)) => survey.mask.strips(pass.side, row / BAND).into(),
             (None, None) => self.strips[pass.side.other()].as_slice().into(),
@@ -259,7 +251,9 @@ impl<T: Scalar> Cpu<T> {
         };
         let mut result = vec![0.0; rows * width];
 
-        let pairs = if rows.saturating_mul(columns).saturating_mul(self.pair_work() + width) < SERIAL_WORK {
+        let pairs = if rows.saturating_mul(columns).saturating_mul(self.strategy.shape.pair_work() + width)
+            < SERIAL_WORK
+        {
             result.chunks_mut(BLOCK * width).enumerate().map(block).sum()
         } else {
             result.par_chunks_mut(BLOCK * width).enumerate().map(block).sum()
@@ -273,33 +267,32 @@ impl<T: Scalar> Kernels for Cpu<T> {
     type Float = T;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        let Some((absorbed, survey)) = self.absorbed.as_ref().zip(pass.survey) else {
-            return Ok(self.stream(pass, channels));
-        };
-        Ok(match (pass.side, channels) {
-            (Side::A, Channels::None) => absorbed.reduce_rows(self, survey, pass, None),
-            (Side::A, Channels::Cost { offsets }) => absorbed.reduce_rows(self, survey, pass, Some(offsets)),
-            (Side::B, Channels::None) => absorbed.reduce_columns(self, survey, pass),
+        if pass.pattern.is_some() && self.strategy.allows(Path::TileSearch) {
+            self.meter.record_path(Path::TileSearch);
+        }
+        Ok(match (pass.survey, pass.side, channels) {
+            (Some(survey), Side::A, Channels::None) => self.absorbed.reduce_rows(self, survey, pass, None),
+            (Some(survey), Side::A, Channels::Cost { offsets }) => {
+                self.absorbed.reduce_rows(self, survey, pass, Some(offsets))
+            }
+            (Some(survey), Side::B, Channels::None) => self.absorbed.reduce_columns(self, survey, pass),
             _ => self.stream(pass, channels),
         })
     }
 
-    fn surveyed_pair_work(&self) -> Option<usize> {
-        self.absorbed.as_ref().map(|_| self.pair_work())
-    }
-
-    fn have_sketch(&self) -> bool {
-        self.absorbed.as_ref().is_some_and(Absorbed::has_sketch)
+    fn have_sketch(&self, sharpness: f64) -> bool {
+        self.absorbed.has_sketch(sharpness)
     }
 
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
-        self.absorbed.iter().for_each(Absorbed::free);
+        self.absorbed.free();
+        self.meter.record_path(Path::Screening);
         self.record(SURVEY_STEP, self.lens[0] * self.lens[1]);
         Ok(survey::survey(self, request))
     }
 
-    fn forecast(&self, forecast: PassForecast) {
-        self.absorbed.iter().for_each(|absorbed| absorbed.forecast(forecast));
+    fn release(&self) {
+        self.absorbed.free();
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {

@@ -10,8 +10,9 @@ use super::microkernel::Strip;
 use super::tile::{Pairs, TILE};
 use super::{Scalar, microkernel};
 use crate::numeric::simd::{Exp2, Vector};
+use crate::ops::Panels;
+use crate::ops::lowering::STRIP;
 use crate::ops::lowering::kernels::LOWEST;
-use crate::ops::lowering::{Panels, STRIP};
 
 /// Strips per span. Sums move to f64 after 8,192 columns, so that their rounding does not grow with the row.
 pub(super) const SPAN: usize = 64 * TILE;

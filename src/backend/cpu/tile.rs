@@ -9,9 +9,10 @@ use super::microkernel::{ABSOLUTE, PRODUCT, SQUARE, Strip};
 use super::{Scalar, microkernel};
 use crate::model::Side;
 use crate::numeric::simd::Vector;
+use crate::ops::Panels;
 use crate::ops::lowering::kernels::{Form, LOWEST};
 use crate::ops::lowering::radial::{radial, slope};
-use crate::ops::lowering::{F32Costs, Panels, STRIP};
+use crate::ops::lowering::{F32Costs, STRIP};
 
 /// Strips per tile: 8 KiB of scores.
 pub(super) const TILE: usize = 16;

@@ -17,10 +17,11 @@ use super::submission::{Dispatch, Submitter};
 use super::tuning::{Family, LOOP_BUDGET, ranges};
 use crate::error::{Error, Result};
 use crate::model::EXP_WORK;
+use crate::ops::Panels;
 use crate::ops::adapters::Lowered;
 use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs, record_array_step};
+use crate::ops::lowering::STRIP;
 use crate::ops::lowering::kernels::FAR;
-use crate::ops::lowering::{Panels, STRIP};
 use crate::ops::{Array, ArrayCosts, Operators, Processor};
 
 /// A product adds at most this many terms into one f32 sum.
@@ -269,6 +270,6 @@ impl DeviceArray for GpuArray {
         })?;
         let geometry =
             GpuGeometry::of_costs(&self.context, &self.chunks, [self.blocks.clone(), transposed.blocks]);
-        Ok(Arc::new(Lowered::new(Arc::new(Gpu::streaming(geometry)), costs.units(), None)))
+        Ok(Arc::new(Lowered::new(Arc::new(Gpu::streaming(geometry)), costs.units(), costs.strategy, None)))
     }
 }

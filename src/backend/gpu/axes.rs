@@ -101,7 +101,6 @@ impl GpuAxes {
 }
 
 impl AxisKernels for GpuAxes {
-    type Float = f32;
     type Table = Table;
 
     const PASSES: Option<GridPasses<Self>> = Some(|axes, tables| {

@@ -17,6 +17,7 @@ use super::tuning::{Family, Measured, Tuning};
 use super::{adapter, lock};
 use crate::error::{Error, Result};
 use crate::ops::meter::{Meter, Phase, PhaseGuard};
+use crate::strategy::DeviceProfile;
 
 /// Uploads go in pieces of this size, each of which needs a staging copy.
 const UPLOAD_BYTES: usize = 16 << 20;
@@ -102,13 +103,19 @@ impl Context {
     /// The same device, which surveys clouds in high dimension of any size, and stores their tiles.
     pub fn surveying(&self) -> Arc<Self> {
         let tiles = Family::ALL.map(|family| self.tile(family));
-        self.with_tuning(Tuning {
-            tiles,
-            may_tune: false,
-            min_surveyed_work: 0,
-            storing_dimension: 0,
-            ..self.tuning
-        })
+        let profile = DeviceProfile { latency: 0.0, work_per_byte: 0.0, ..self.tuning.profile };
+        self.with_tuning(Tuning { tiles, may_tune: false, profile, ..self.tuning })
+    }
+
+    /// The tuning's profile, with a hardware adapter's rate once that is measured. A software adapter's varies with the load.
+    pub fn profile(&self) -> DeviceProfile {
+        let measured = lock(&self.measured).iter().flatten().map(|measured| measured.rate).next();
+        let rate = measured.filter(|_| !adapter::is_software(&self.device.adapter_info()));
+        DeviceProfile {
+            rate: rate.unwrap_or(self.tuning.profile.rate),
+            largest_array: self.tuning.binding_bytes / size_of::<f32>(),
+            ..self.tuning.profile
+        }
     }
 
     pub fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {

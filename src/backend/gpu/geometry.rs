@@ -19,8 +19,8 @@ use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Form, KernelPass};
-use crate::ops::lowering::{BAND, Coordinates, Panels, STRIP, TilePattern};
-use crate::ops::{LOOSEST_TOLERANCE, Processor};
+use crate::ops::lowering::{BAND, Coordinates, STRIP, TilePattern};
+use crate::ops::{LOOSEST_TOLERANCE, Panels, Processor};
 
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
 /// The most features that one reduction takes. More would need over 128 registers.
@@ -106,9 +106,10 @@ pub(super) fn padded(values: &[f64], chunk: &Range<usize>, padding: f64) -> Vec<
 /// from the row to its band's first, which in kernel units is over ε.
 fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
     Side::BOTH.into_iter().all(|side| {
+        let panels = source.panels::<f32>(side);
         let squared_distance = |i: usize| {
-            (0..source.dimension(side))
-                .map(|k| (source.coordinate(side, i, k) - source.coordinate(side, i - i % BAND, k)).powi(2))
+            (0..panels.lines())
+                .map(|k| f64::from(panels.get(i, k) - panels.get(i - i % BAND, k)).powi(2))
                 .sum::<f64>()
         };
         let errors = (0..source.len(side))
@@ -156,26 +157,25 @@ impl GpuGeometry {
         let points = (points - points % PANEL).max(PANEL);
         let chunks = Side::BOTH.map(|side| ranges(0..source.len(side), points).collect::<Vec<_>>());
 
-        let upload = |side: Side, chunk: &Range<usize>, coordinates: &Range<usize>, lines: usize| {
-            // The padding repeats the last point, so whatever bounds a band's scores holds for all its rows.
-            let value = |point: usize, k| {
-                source.coordinate(side, (chunk.start + point).min(chunk.end - 1), coordinates.start + k)
-            };
-            context.upload(Panels::<f32>::pack(4 * quads(chunk), coordinates.len(), lines, value).as_slice())
+        let costs = |side: Side, rows: &Range<usize>, columns: &Range<usize>| {
+            // The padding repeats the last row, as that of points does.
+            let cost =
+                |i: usize, j| source.coordinate(side, (rows.start + i).min(rows.end - 1), columns.start + j);
+            let lines = columns.len().next_multiple_of(STRIP);
+            context.upload(Panels::<f32>::pack(4 * quads(rows), columns.len(), lines, cost).as_slice())
         };
-        let blocks = |side: Side, chunk: &Range<usize>| match form {
-            Form::Stored => {
-                let block = |columns: &Range<usize>| {
-                    upload(side, chunk, columns, columns.len().next_multiple_of(STRIP))
+        let upload = |side: Side| {
+            let points = (form != Form::Stored).then(|| source.panels::<f32>(side));
+            let blocks =
+                |rows: &Range<usize>| match &points {
+                    Some(points) => Ok(vec![context.upload(
+                        &points.as_slice()[rows.start * dimension..][..4 * quads(rows) * dimension],
+                    )?]),
+                    None => chunks[side.other()].iter().map(|columns| costs(side, rows, columns)).collect(),
                 };
-                chunks[side.other()].iter().map(block).collect()
-            }
-            _ => Ok(vec![upload(side, chunk, &(0..dimension), dimension)?]),
+            chunks[side].iter().map(blocks).collect()
         };
-        let buffers = context.capturing_errors(|| {
-            Side::try_both(|side| chunks[side].iter().map(|chunk| blocks(side, chunk)).collect())
-        })?;
-
+        let buffers = context.capturing_errors(|| Side::try_both(upload))?;
         let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
         let tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
         let is_centred =

@@ -13,7 +13,7 @@ mod params;
 mod pass;
 mod queue;
 mod reduce;
-mod rounded;
+
 mod select;
 mod shader;
 mod source;
@@ -40,19 +40,19 @@ pub(crate) use tuning::{Family, Measured, Tuning};
 use self::geometry::{GpuGeometry, max_chunk_len};
 use self::iteration::GpuPasses;
 use self::pass::{PassRunner, Workspace};
-use self::rounded::RoundedPoints;
+
 use self::source::GeometrySource;
 use self::store::CostStore;
 use self::survey::Surveyor;
 use self::tiles::TileTree;
 use crate::error::{Error, Result};
-use crate::model::{EXP_WORK, Side};
-use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::model::Side;
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
-use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels};
+use crate::ops::lowering::kernels::{Channels, KernelPass, Kernels};
 use crate::ops::lowering::survey::SurveyRequest;
 use crate::ops::lowering::{BAND, Coordinates, TileMask};
-use crate::ops::{Accuracy, MemoryBudget, PassForecast, Sink};
+use crate::ops::{MemoryBudget, Sink};
+use crate::strategy::{Path, Strategy};
 
 /// Nothing behind these locks can be left half-written.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -73,33 +73,29 @@ pub(crate) struct Gpu {
 }
 
 impl Gpu {
-    /// `skips_tiles` needs clouds of low dimension in spatial order. Where passes may truncate, the costs of clouds in
-    /// high dimension are stored once a solve looks long.
+    /// `tolerance` is the residual that its passes must be accurate enough for.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
-        accuracy: Accuracy,
-        skips_tiles: bool,
+        tolerance: f64,
+        strategy: &Strategy,
         budget: &MemoryBudget,
     ) -> Result<Arc<Self>> {
-        let pairs = source.len(Side::A).saturating_mul(source.len(Side::B));
-        let (dimension, tuning) = (source.dimension(Side::A), &context.tuning);
-        let is_high = accuracy.may_truncate && source.form() != Form::Stored && dimension > LOW_DIMENSION;
-        let stores_costs = is_high && dimension >= tuning.storing_dimension;
-        let surveys = is_high && pairs.saturating_mul(dimension + EXP_WORK) >= tuning.min_surveyed_work;
-        let stores_all = stores_costs && !surveys && pairs <= budget.total() / (2 * size_of::<f32>());
-        let geometry = GpuGeometry::new(context, source, accuracy.tolerance, stores_all)?;
+        let surveys = strategy.allows(Path::Screening);
+        let stores_all = strategy.allows(Path::StoredKernel) && !surveys;
+        let geometry = GpuGeometry::new(context, source, tolerance, stores_all)?;
         let tree = |side| TileTree::new(context, source, side);
-        let trees = if skips_tiles && geometry.chunks.iter().all(|chunks| chunks.len() == 1) {
-            let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
-            a.zip(b).map(Into::into)
-        } else {
-            None
-        };
-        let rounded = if surveys { RoundedPoints::new(context, source)? } else { None };
+        let trees =
+            if strategy.allows(Path::TileSearch) && geometry.chunks.iter().all(|chunks| chunks.len() == 1) {
+                let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
+                a.zip(b).map(Into::into)
+            } else {
+                None
+            };
+
         Ok(Arc::new(Self {
-            store: stores_all.then(|| CostStore::new(budget)),
-            surveyor: surveys.then(|| Surveyor::new(budget, stores_costs, rounded)),
+            store: stores_all.then(|| CostStore::new(strategy, budget)),
+            surveyor: surveys.then(|| Surveyor::new(strategy, budget)),
             trees,
             ..Self::streaming(geometry)
         }))
@@ -135,8 +131,8 @@ impl Gpu {
         }
     }
 
-    fn stored_costs(&self) -> Option<Arc<GpuGeometry>> {
-        self.store.as_ref()?.for_pass(&self.geometry)
+    fn stored_costs(&self, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
+        self.store.as_ref()?.for_pass(&self.geometry, remaining_passes)
     }
 
     /// No lock is held during a pass, so a caller that finds the workspace taken starts one of its own.
@@ -154,9 +150,13 @@ impl Kernels for Arc<Gpu> {
     type Float = f32;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        let stored = if let Channels::None = channels { self.stored_costs() } else { None };
+        let stored = if let Channels::None = channels {
+            self.stored_costs(pass.outlook.remaining_passes)
+        } else {
+            None
+        };
         let surveyed = match self.surveyor.as_ref().zip(pass.survey) {
-            Some((surveyor, survey)) => surveyor.lists(&self.geometry, survey, pass.side)?,
+            Some((surveyor, survey)) => surveyor.lists(&self.geometry, survey, pass)?,
             None => None,
         };
         let mut workspace = self.take_workspace(pass.side);
@@ -189,10 +189,6 @@ impl Kernels for Arc<Gpu> {
         self.trees.is_some()
     }
 
-    fn surveyed_pair_work(&self) -> Option<usize> {
-        self.surveyor.as_ref().map(|_| self.geometry.pair_work())
-    }
-
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
         let surveyor =
             self.surveyor.as_ref().ok_or_else(|| Error::Gpu("this geometry takes no survey".into()))?;
@@ -203,12 +199,10 @@ impl Kernels for Arc<Gpu> {
         Some(self)
     }
 
-    fn forecast(&self, forecast: PassForecast) {
-        self.store.iter().for_each(|store| store.forecast(forecast));
-        self.surveyor.iter().for_each(|surveyor| surveyor.forecast(forecast));
-        if let PassForecast::Done = forecast {
-            Side::BOTH.into_iter().for_each(|side| drop(self.take_workspace(side)));
-        }
+    fn release(&self) {
+        self.store.iter().for_each(CostStore::release);
+        self.surveyor.iter().for_each(Surveyor::release);
+        Side::BOTH.into_iter().for_each(|side| drop(self.take_workspace(side)));
     }
 }
 

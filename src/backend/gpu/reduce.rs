@@ -10,6 +10,7 @@ use super::tiles::TileTree;
 use super::tuning::{Block, LOOP_BUDGET, Tuning};
 use crate::model::{EXP_WORK, Side};
 use crate::ops::lowering::STRIP;
+use crate::strategy::Path;
 
 /// A list has a split for this many of the other side's strips at most, as it holds few of them.
 const STRIPS_PER_MASKED_SPLIT: usize = 32;
@@ -98,6 +99,7 @@ impl Reduction {
             bias_offset: inputs.bias[columns].1,
         };
         if let (Some(tree), Columns::Masked(lists, plan)) = (tree, columns_visited) {
+            geometry.context.meter.record_path(Path::TileSearch);
             let (header, buffers) =
                 (geometry.header(chunk_pair(0, 0)), [geometry.points(side.other()), inputs.bias[0].0]);
             dispatches = tree.search(

@@ -82,9 +82,6 @@ impl Source {
     pub const LISTED_COSTS: Self =
         Self { loads: piece!("sources/listed_costs"), term: "", cost: "", unrolled: 0 };
 
-    /// Only for [`Kernel::Survey`].
-    pub const ROUNDED: Self = Self { loads: piece!("sources/rounded"), term: "", cost: "", unrolled: 0 };
-
     pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
             Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },

@@ -28,7 +28,8 @@ impl GeometrySource {
         let mut workspaces = Side::BOTH.map(|side| gpu.take_workspace(side));
         workspaces.iter_mut().for_each(|workspace| workspace.found = None);
         let tiles = workspaces[0].tiles.max(workspaces[1].tiles);
-        Self { stored_costs: gpu.stored_costs(), gpu, workspaces, reductions: [None, None], tiles }
+        // Any run of iterations repays storing the costs.
+        Self { stored_costs: gpu.stored_costs(usize::MAX), gpu, workspaces, reductions: [None, None], tiles }
     }
 
     fn plan(&self, side: Side, tiles: Option<usize>) -> Option<TilePlan> {
@@ -71,12 +72,6 @@ impl SoftminSource for GeometrySource {
     }
 
     fn is_outdated(&mut self, state: &PassState) -> bool {
-        if self.stored_costs.is_none()
-            && let Some(stored) = self.gpu.stored_costs()
-        {
-            (self.stored_costs, self.reductions) = (Some(stored), [None, None]);
-            return true;
-        }
         let tiles = Some(state.tiles_a.max(state.tiles_b) as usize);
         self.workspaces.iter_mut().for_each(|workspace| workspace.tiles = tiles);
         let outgrows = |side| {

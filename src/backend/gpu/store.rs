@@ -1,4 +1,4 @@
-//! Stores the costs of clouds in high dimension on the device, once a solve has shown that it will be long.
+//! Stores the costs of clouds in high dimension on the device.
 //!
 //! A GPU's exponential is all but free beside a load, so a pass over stored costs takes as long as a product
 //! with a stored kernel would, and needs no absorbing.
@@ -14,64 +14,48 @@ use super::tuning::Block;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::{BAND, STRIP};
-use crate::ops::{MemoryBudget, PassForecast, Reservation};
+use crate::ops::{MemoryBudget, Reservation};
+use crate::strategy::{Path, Strategy};
 
-/// Storing both sides' costs takes as long as two passes, and more in new memory.
-pub(super) const PAYING_PASSES: usize = 6;
 /// What storing is called in the account of a call's work.
 const STORE_STEP: &str = "pass that stores the costs, as loading them is faster than computing them";
 
-#[derive(Clone, Default)]
-enum State {
-    #[default]
-    Streaming,
-    Wanted,
-    /// `None` if the budget or the device had no memory for them.
-    Stored(Option<(Arc<GpuGeometry>, Arc<Reservation>)>),
-}
+/// The costs of all the pairs, with their part of the budget.
+type Stored = (Arc<GpuGeometry>, Arc<Reservation>);
 
 /// The costs of all the pairs, or of none.
 pub(super) struct CostStore {
+    strategy: Strategy,
     budget: MemoryBudget,
-    state: Mutex<State>,
+    /// `None` until storing pays. The inner `None` is for a budget or a device that had no memory for the costs.
+    stored: Mutex<Option<Option<Stored>>>,
 }
 
 impl CostStore {
-    pub fn new(budget: &MemoryBudget) -> Self {
-        Self { budget: budget.clone(), state: Mutex::default() }
+    pub fn new(strategy: &Strategy, budget: &MemoryBudget) -> Self {
+        Self { strategy: *strategy, budget: budget.clone(), stored: Mutex::default() }
     }
 
     /// The stored costs of `clouds`, if a pass should run on them.
-    pub fn for_pass(&self, clouds: &GpuGeometry) -> Option<Arc<GpuGeometry>> {
-        let state = lock(&self.state).clone();
-        match state {
-            State::Streaming => None,
-            State::Stored(stored) => stored.map(|stored| stored.0),
-            State::Wanted => {
-                let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(BAND));
-                // Each cost is stored once for each side.
-                let stored = self
-                    .budget
-                    .reserve(rows.saturating_mul(columns).saturating_mul(2 * size_of::<f32>()))
-                    .and_then(|memory| {
-                        Some((
-                            Arc::new(clouds.context.capturing_errors(|| store(clouds)).ok()?),
-                            Arc::new(memory),
-                        ))
-                    });
-                *lock(&self.state) = State::Stored(stored.clone());
-                stored.map(|stored| stored.0)
-            }
+    pub fn for_pass(&self, clouds: &GpuGeometry, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
+        let mut stored = lock(&self.stored).clone();
+        if stored.is_none() && self.strategy.storing_pays(remaining_passes) {
+            stored = Some(self.store_within_budget(clouds));
+            lock(&self.stored).clone_from(&stored);
         }
+        Some(stored??.0)
     }
 
-    pub fn forecast(&self, forecast: PassForecast) {
-        let mut state = lock(&self.state);
-        match (forecast, &*state) {
-            (PassForecast::Remaining(PAYING_PASSES..), State::Streaming) => *state = State::Wanted,
-            (PassForecast::Done, _) => *state = State::Streaming,
-            _ => {}
-        }
+    fn store_within_budget(&self, clouds: &GpuGeometry) -> Option<Stored> {
+        let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(BAND));
+        // Each cost is stored once for each side.
+        let memory =
+            self.budget.reserve(rows.saturating_mul(columns).saturating_mul(2 * size_of::<f32>()))?;
+        Some((Arc::new(clouds.context.capturing_errors(|| store(clouds)).ok()?), Arc::new(memory)))
+    }
+
+    pub fn release(&self) {
+        *lock(&self.stored) = None;
     }
 }
 
@@ -99,6 +83,7 @@ fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     submitter.run_once(&dispatches)?;
     submitter.read::<f32>(&blocks[0][0][0], 1)?;
     Side::BOTH.iter().for_each(|_| clouds.record(STORE_STEP, clouds.pairs_in(None)));
+    context.meter.record_path(Path::StoredKernel);
     Ok(GpuGeometry::of_costs(context, &clouds.chunks, blocks))
 }
 
@@ -144,5 +129,6 @@ pub(super) fn store_listed(
     }
     submitter.read::<f32>(&no_bias, 1)?;
     clouds.record(STORE_STEP, clouds.pairs_in_tiles(Some(used / TILE_BYTES)));
+    context.meter.record_path(Path::StoredKernel);
     Ok((stored, used))
 }

@@ -6,9 +6,9 @@ use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::lists::{Lists, TILE_BYTES};
 use super::lock;
 use super::params::SurveyParams;
-use super::rounded::RoundedPoints;
-use super::shader::{Kernel, Source, Tile};
-use super::store::{PAYING_PASSES, store_listed};
+
+use super::shader::{Kernel, Tile};
+use super::store::store_listed;
 use super::submission::Submitter;
 use super::tuning::{Block, ranges};
 use crate::error::Result;
@@ -16,14 +16,12 @@ use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, SURVEY_STEP, UNREACHABLE};
 use crate::ops::lowering::survey::{Survey, SurveyRequest};
 use crate::ops::lowering::{BAND, BAND_STRIPS, STRIP, TileMask, TilePattern};
-use crate::ops::{MemoryBudget, PassForecast, Reservation};
+use crate::ops::{MemoryBudget, Reservation};
+use crate::strategy::{Path, Strategy};
 
 /// The rows' shifts come from one strip in this many. They are then too low, which only keeps more tiles.
 const SAMPLING_STRIDE: usize = 8;
-/// Lists that keep more of the pairs are slower than a dense pass. They cannot use the staged tile, so where a dense pass
-/// does, they must be shorter.
-const MAX_DENSITY: f64 = 0.7;
-const MAX_DENSITY_IF_STAGED: f64 = 0.35;
+
 /// A side's lists take at most one part in this many of the budget. Past that, neighbouring bands share a list.
 const BUDGET_PARTS: usize = 8;
 /// Stored costs are cut into at least this many pieces for each budget, so that little of it is left unused.
@@ -41,8 +39,6 @@ struct Listed {
 
 #[derive(Default)]
 struct State {
-    /// As last forecast.
-    remaining_passes: usize,
     /// The survey that the lists belong to.
     survey: Weak<Survey>,
     /// The inner `None` is a side that is too dense to list.
@@ -50,24 +46,18 @@ struct State {
 }
 
 pub(super) struct Surveyor {
+    strategy: Strategy,
     budget: MemoryBudget,
-    /// Whether loading a pair's cost is faster than computing it.
-    stores_costs: bool,
-    rounded: Option<RoundedPoints>,
     state: Mutex<State>,
 }
 
 impl Surveyor {
-    pub fn new(budget: &MemoryBudget, stores_costs: bool, rounded: Option<RoundedPoints>) -> Self {
-        Self { budget: budget.clone(), stores_costs, rounded, state: Mutex::default() }
+    pub fn new(strategy: &Strategy, budget: &MemoryBudget) -> Self {
+        Self { strategy: *strategy, budget: budget.clone(), state: Mutex::default() }
     }
 
-    pub fn forecast(&self, forecast: PassForecast) {
-        match forecast {
-            PassForecast::Remaining(passes) => lock(&self.state).remaining_passes = passes,
-            PassForecast::CostNext | PassForecast::DraftsWanted => {}
-            PassForecast::Done => *lock(&self.state) = State::default(),
-        }
+    pub fn release(&self) {
+        *lock(&self.state) = State::default();
     }
 
     /// `softmin` is the geometry's reduction with no channels.
@@ -84,15 +74,7 @@ impl Surveyor {
             lists: vec![0..strips.len(); geometry.len(Side::A).div_ceil(BAND)],
             strips,
         });
-        let dense = KernelPass {
-            side: Side::A,
-            sharpness,
-            bias,
-            truncation_tolerance: 0.0,
-            pattern: None,
-            survey: None,
-            update: None,
-        };
+        let dense = KernelPass::dense(Side::A, sharpness, bias);
         let mut reduction = softmin(KernelPass { pattern: Some(&sample), ..dense })?;
         if reduction.chunks_exact(2).any(|row| row[0] < UNREACHABLE) {
             reduction = softmin(dense)?;
@@ -103,14 +85,8 @@ impl Surveyor {
         // A row that reaches nothing has the floor FAR, and keeps no tile.
         let floors: Vec<f64> = shifts.iter().map(|shift| log_threshold / sharpness - shift).collect();
         let mut mask = TileMask::empty(Side::BOTH.map(|side| geometry.len(side)), &self.budget);
-        let rounded =
-            self.rounded.as_ref().and_then(|own| Some((&own.geometry, own.with_margins(&floors, bias)?)));
-        geometry.context.capturing_errors(|| match &rounded {
-            Some((points, [floors, bias])) => {
-                mark_tiles(geometry, (points, Source::ROUNDED), floors, bias, &mut mask)
-            }
-            None => mark_tiles(geometry, (geometry, geometry.source()), &floors, bias, &mut mask),
-        })?;
+        geometry.context.capturing_errors(|| mark_tiles(geometry, &floors, bias, &mut mask))?;
+        geometry.context.meter.record_path(Path::Screening);
         geometry.record(SURVEY_STEP, geometry.pairs_in(None));
         Ok((mask, shifts))
     }
@@ -120,13 +96,14 @@ impl Surveyor {
         &self,
         geometry: &GpuGeometry,
         survey: &Arc<Survey>,
-        side: Side,
+        KernelPass { side, outlook, .. }: KernelPass,
     ) -> Result<Option<(Arc<Lists>, f64)>> {
         let mut state = lock(&self.state);
         if state.survey.as_ptr() != Arc::as_ptr(survey) {
             (state.survey, state.sides) = (Arc::downgrade(survey), Default::default());
         }
-        let (known, stores) = (state.sides[side].clone(), state.remaining_passes >= PAYING_PASSES);
+        let (known, stores) =
+            (state.sides[side].clone(), self.strategy.storing_pays(outlook.remaining_passes));
         drop(state);
         let mut listed = known.map_or_else(|| self.list(geometry, survey, side), Ok)?;
         if let Some(listed) = listed.as_mut().filter(|listed| stores && listed.may_store) {
@@ -152,12 +129,8 @@ impl Surveyor {
         let (context, [rows, columns]) =
             (&geometry.context, [side, side.other()].map(|side| geometry.len(side)));
         let tiles = survey.density * rows.div_ceil(BAND) as f64 * columns.div_ceil(STRIP) as f64;
-        let most_are_stored = self.stores_costs && tiles * (TILE_BYTES as f64) < self.budget.total() as f64;
-        let max_density = match geometry.tile {
-            _ if most_are_stored => 1.0,
-            Tile::Staged => MAX_DENSITY_IF_STAGED,
-            _ => MAX_DENSITY,
-        };
+        let max_density =
+            self.strategy.max_listed_density(tiles * TILE_BYTES as f64, geometry.tile == Tile::Staged);
         // One list for all the bands is linear memory.
         let mut memory = self.budget.reserve_up_to(self.budget.total() / BUDGET_PARTS);
         let room = (memory.bytes() / size_of::<u32>()).max(columns);
@@ -173,7 +146,7 @@ impl Surveyor {
             return Ok(None);
         }
         memory.shrink_to(size_of_val(&*pattern.strips));
-        let may_store = self.stores_costs && group == 1;
+        let may_store = self.strategy.allows(Path::StoredKernel) && group == 1;
         let piece_bytes = context.tuning.binding_bytes.min(self.budget.total() / PIECES_PER_BUDGET);
         let max_tiles = if may_store { piece_bytes / TILE_BYTES } else { usize::MAX };
         let lists = context
@@ -182,18 +155,12 @@ impl Surveyor {
     }
 }
 
-/// Scores the `exact` geometry's pairs by `source` on `geometry`, which is the same or its rounded points.
-fn mark_tiles(
-    exact: &GpuGeometry,
-    (geometry, source): (&GpuGeometry, Source),
-    floors: &[f64],
-    bias: &[f64],
-    mask: &mut TileMask,
-) -> Result<()> {
-    let (context, side, thread_quads) = (&geometry.context, Side::A, exact.tile.register_quads());
+/// Keeps in `mask` the tiles that have a score above its row's floor.
+fn mark_tiles(geometry: &GpuGeometry, floors: &[f64], bias: &[f64], mask: &mut TileMask) -> Result<()> {
+    let (context, side, thread_quads) = (&geometry.context, Side::A, geometry.tile.register_quads());
     let (bias, floors) =
         (geometry.upload_vector(Side::B, bias, -FAR)?, geometry.upload_vector(side, floors, FAR)?);
-    let kernel = Kernel::Survey { source, quads: thread_quads };
+    let kernel = Kernel::Survey { source: geometry.source(), quads: thread_quads };
     let (row_words, tile_columns) = (mask.row_words(), (BAND * mask.grain()) as u32);
     let (mut submitter, band_quads) = (Submitter::new(context), BAND / 4);
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
@@ -212,8 +179,7 @@ fn mark_tiles(
                 let chunk_pair =
                     ChunkPair { side, rows, columns, columns_visited: Columns::All, bias_offset: 0 };
                 let quads = band_quads * bands.start..band_quads * bands.end;
-                let mut block =
-                    Block { quads, thread_quads, pair_work: exact.pair_work(), ..geometry.block(chunk_pair) };
+                let mut block = Block { quads, thread_quads, ..geometry.block(chunk_pair) };
                 block.splits = context.tuning.splits(block.quads.len() / thread_quads, block.strips);
                 submitter.run_once(&geometry.dispatches(
                     chunk_pair,

@@ -236,10 +236,10 @@ fn mask_words(levels: &[Level]) -> usize {
 
 /// The `boxes` of `search.wgsl`. They hold the points as f32 has rounded them.
 fn boxes(source: &impl Coordinates, side: Side, levels: usize) -> Vec<[f32; FANOUT]> {
-    let (len, dimension) = (source.len(side), source.dimension(side));
+    let (len, dimension, panels) = (source.len(side), source.dimension(side), source.panels::<f32>(side));
     let hull = |x: Range<f32>, y: Range<f32>| x.start.min(y.start)..x.end.max(y.end);
     let band = |k: usize, rows: Range<usize>| {
-        rows.map(|i| source.coordinate(side, i, k) as f32).map(|x| x..x).reduce(hull).unwrap_or_default()
+        rows.map(|i| panels.get(i, k)).map(|x| x..x).reduce(hull).unwrap_or_default()
     };
     // By axis, then by cell.
     let mut extents: Vec<Vec<Range<f32>>> =

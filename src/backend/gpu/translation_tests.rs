@@ -47,7 +47,7 @@ fn variants() -> Vec<Kernel> {
         kernels.extend(duties.map(|duty| Kernel::Iteration(duty, control)));
         kernels.push(Kernel::CombineBarycenter { fan });
     }
-    kernels.extend([1, 2, 4].map(|quads| Kernel::Survey { source: Source::ROUNDED, quads }));
+
     let arrays = [
         ArrayKernel::Blend,
         ArrayKernel::Gibbs,

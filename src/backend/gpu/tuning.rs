@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::adapter;
+use wgpu::DeviceType;
+
 use super::shader::{Tile, WORKGROUP};
 use crate::ops::lowering::STRIP;
+use crate::strategy::DeviceProfile;
 
 /// lavapipe silently ends an invocation's loops after 65,535 iterations in all.
 pub(super) const LOOP_BUDGET: usize = 60_000;
@@ -68,11 +70,8 @@ pub(crate) struct Tuning {
     pub binding_bytes: usize,
     /// The most workgroups along one dimension.
     pub workgroups: usize,
-    /// From this dimension on, loading a pair's cost is faster than computing it.
-    pub storing_dimension: usize,
-    /// Passes in high dimension are truncated by surveys from this much work on. The host then runs the iteration, so a
-    /// pass must be long beside a trip to the host: about 10 ms on a discrete GPU.
-    pub min_surveyed_work: usize,
+    /// What is assumed of the adapter until its rate is measured.
+    pub profile: DeviceProfile,
     /// The square root of the threads that search one cell for tiles, and of the most in any workgroup.
     pub search_fan: usize,
     pub largest_fan: usize,
@@ -92,12 +91,17 @@ impl Tuning {
     /// and keeps them, so that a software driver can test the paths that hardware takes.
     pub fn of(device: &wgpu::Device) -> Self {
         if std::env::var_os("FERROT_GPU_TUNING").is_some_and(|value| value == "discrete") {
-            return Self { may_tune: false, ..Self::new(false, &device.limits()) };
+            return Self { may_tune: false, ..Self::new(DeviceType::DiscreteGpu, &device.limits()) };
         }
-        Self::new(adapter::is_software(&device.adapter_info()), &device.limits())
+        Self::new(device.adapter_info().device_type, &device.limits())
     }
 
-    pub fn new(software: bool, limits: &wgpu::Limits) -> Self {
+    pub fn new(kind: DeviceType, limits: &wgpu::Limits) -> Self {
+        let profile = match kind {
+            DeviceType::Cpu => DeviceProfile::software_gpu,
+            DeviceType::DiscreteGpu => DeviceProfile::discrete_gpu,
+            _ => DeviceProfile::integrated_gpu,
+        };
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(128 << 20);
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
         let hardware = Self {
@@ -108,8 +112,7 @@ impl Tuning {
             dispatch_work: u32::MAX as usize,
             binding_bytes: bytes as usize,
             workgroups: limits.max_compute_workgroups_per_dimension as usize,
-            storing_dimension: 64,
-            min_surveyed_work: 1usize.checked_shl(35).unwrap_or(usize::MAX),
+            profile: profile(rayon::current_num_threads()),
             search_fan: 8,
             largest_fan: if threads >= 256 { 16 } else { 8 },
             max_narrow_quads: 0,
@@ -118,7 +121,7 @@ impl Tuning {
             #[cfg(test)]
             miscompile: |wgsl| wgsl,
         };
-        if !software {
+        if kind != DeviceType::Cpu {
             return hardware;
         }
         // A software driver has a few wide threads, to which workgroup memory is only more memory.
@@ -127,8 +130,7 @@ impl Tuning {
             threads: 8 * WORKGROUP * rayon::current_num_threads(),
             // It has no watchdog, and wakes its threads anew for each dispatch.
             dispatch_work: 1 << 31,
-            storing_dimension: 8,
-            min_surveyed_work: 1 << 28,
+
             search_fan: 4,
             // More threads would only take turns. They are for problems that would exceed the budget of loops.
             max_narrow_quads: 1 << 16,

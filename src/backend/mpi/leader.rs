@@ -1,6 +1,6 @@
 //! The operators that the solver on rank 0 sees.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use super::message::{Common, Operator, Reply, Request, Table, Upload, share};
@@ -9,10 +9,10 @@ use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
-use crate::ops::{Accuracy, AffineUpdate, Features, Meter, Operators, Pass, PassForecast, Sink};
-
-/// A pass of fewer pairs takes less time than a message.
-const MIN_PAIRS: usize = 1 << 14;
+use crate::ops::meter::Tally;
+use crate::ops::{Accuracy, Features, Meter, Operators, Outlook, Pass, Prepared, Sink, Softmin, Uploaded};
+use crate::strategy::devices::MIN_SHARED_PAIRS;
+use crate::strategy::{DeviceProfile, Strategy};
 
 /// What the solver asks of the thread that talks to the other ranks.
 pub(super) struct Command {
@@ -47,10 +47,7 @@ struct Distributed {
     id: u64,
     /// Each rank's rows of a.
     shares: Arc<Vec<Vec<usize>>>,
-    /// The ranks' answer to the upload.
-    kernels: Reply,
-    /// As all the ranks last said.
-    have_drafts: AtomicBool,
+
     /// The numbers of points of a and of b.
     lens: [usize; 2],
     meter: Meter,
@@ -69,13 +66,14 @@ impl Ranks for Leader {
 
     fn upload(
         &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
+        prepared: &Prepared,
         accuracy: Accuracy,
+        alone: Strategy,
         meter: &Meter,
-    ) -> Option<Result<Arc<dyn Operators>>> {
+    ) -> Option<Result<Uploaded>> {
+        let (geometry, weights) = (&prepared.geometry, prepared.weights());
         let [rows, columns] = weights.map(<[f64]>::len);
-        if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_PAIRS {
+        if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_SHARED_PAIRS {
             return None;
         }
         let (own, table, cost, order) = match geometry {
@@ -89,12 +87,11 @@ impl Ranks for Leader {
         };
         let (id, [a, b]) = (self.uploads.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
         let shares = Arc::new((0..self.size).map(|rank| share(&order, rank, self.size)).collect());
-        let mut distributed = Distributed {
+        let distributed = Distributed {
             commands: self.commands.clone(),
             id,
             shares,
-            kernels: Reply::default(),
-            have_drafts: AtomicBool::new(false),
+
             lens: [rows, columns],
             meter: meter.clone(),
         };
@@ -103,8 +100,11 @@ impl Ranks for Leader {
             Request::Upload(id, Upload { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy })
         });
         Some(reply.map(|reply| {
-            distributed.kernels = reply;
-            Arc::new(distributed) as Arc<dyn Operators>
+            let profile = DeviceProfile { roundoff: reply.roundoff, rate: reply.rate, ..alone.profile };
+            Uploaded {
+                operators: Arc::new(distributed),
+                strategy: Strategy { paths: reply.allowed, profile, ..alone },
+            }
         }))
     }
 }
@@ -129,7 +129,7 @@ impl Distributed {
         let reply = replies
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
-        self.have_drafts.store(reply.have_drafts, Ordering::Relaxed);
+
         for &(processor, pairs) in &reply.pairs {
             self.meter.record(
                 processor,
@@ -138,7 +138,7 @@ impl Distributed {
                 pairs as usize,
             );
         }
-        self.meter.record_waits(reply.waits);
+        self.meter.add(&Tally { waits: reply.waits, paths: reply.taken, ..Tally::default() });
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 
@@ -184,22 +184,18 @@ impl Drop for Distributed {
 }
 
 impl Operators for Distributed {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.pass(pass, Table::default(), |_| Operator::Softmin(None)).map(numbers)
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
-        let update = update.clone();
-        self.pass(pass, Table::default(), move |rows| Operator::Softmin(Some(update.select(rows))))
-            .map(numbers)
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.kernels.sums_both_sides
-    }
-
-    fn have_drafts(&self) -> bool {
-        self.have_drafts.load(Ordering::Relaxed)
+    fn softmin_with(
+        &self,
+        pass: Pass,
+        Outlook { remaining_passes, update, wants_sample }: Outlook,
+    ) -> Result<Softmin> {
+        let update = update.cloned();
+        let reply = self.pass(pass, Table::default(), move |rows| Operator::Softmin {
+            remaining_passes,
+            update: update.as_ref().map(|update| update.select(rows)),
+            wants_sample,
+        })?;
+        Ok(Softmin { is_sampled: reply.is_sampled, values: numbers(reply) })
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -224,15 +220,7 @@ impl Operators for Distributed {
             .try_for_each(sink)
     }
 
-    fn roundoff(&self) -> f64 {
-        self.kernels.roundoff
-    }
-
-    fn truncates(&self) -> bool {
-        self.kernels.truncates
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.send(move |id| Request::Forecast(id, forecast));
+    fn release(&self) {
+        self.send(Request::Release);
     }
 }

@@ -6,7 +6,8 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::adapters::merge_rows;
-use crate::ops::{Accuracy, AffineUpdate, Entry, PassForecast, Processor};
+use crate::ops::{Accuracy, AffineUpdate, Entry, Processor};
+use crate::strategy::Paths;
 
 /// The most rows that are dealt to a rank at a time. Longer runs keep neighbours together, which truncation needs,
 /// and shorter ones balance the work.
@@ -27,7 +28,7 @@ pub(super) enum Request {
         truncation_tolerance: f64,
         operator: Operator,
     },
-    Forecast(u64, PassForecast),
+    Release(u64),
     Free(u64),
     /// With the message of a failure.
     End(Option<String>),
@@ -63,7 +64,12 @@ pub(super) enum Table {
 /// Where a table is of b's points, it is empty here and [`Common`] has it.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Operator {
-    Softmin(Option<AffineUpdate>),
+    /// With the fields of its [`Outlook`](crate::ops::Outlook).
+    Softmin {
+        remaining_passes: usize,
+        update: Option<AffineUpdate>,
+        wants_sample: bool,
+    },
     MeanCost,
     /// The features, and whether they are [`sloped`](crate::ops::Features::sloped).
     Average(Table, bool),
@@ -78,17 +84,20 @@ pub(super) struct Reply {
     pub error: Option<String>,
     /// Why a rank fell back to its CPU.
     pub gpu_failure: Option<String>,
+    /// For an upload, the ranks' strategies: their coarsest rounding, their rates added up, and the paths that any allows.
     pub roundoff: f64,
-    pub truncates: bool,
-    pub sums_both_sides: bool,
-    pub have_drafts: bool,
+    pub rate: f64,
+    pub allowed: Paths,
+    /// For a softmin, whether every rank holds a sample of its kernel.
+    pub is_sampled: bool,
     /// For a pass over a's rows: the indices of some of them, and their results, row after row.
     pub rows: (Vec<usize>, Vec<f64>),
     pub columns: Option<Columns>,
     pub entries: Vec<Entry>,
-    /// The pairs that the ranks visited on each processor, and their waits for a GPU.
+    /// The pairs that the ranks visited on each processor, their waits for a GPU, and the paths that they took.
     pub pairs: Vec<(Processor, u64)>,
     pub waits: u64,
+    pub taken: Paths,
 }
 
 /// For a pass over b's rows: each one's softmin and means over the points of a that some ranks hold.
@@ -146,9 +155,10 @@ impl Reply {
         self.error = self.error.take().or(other.error);
         self.gpu_failure = self.gpu_failure.take().or(other.gpu_failure);
         self.roundoff = self.roundoff.max(other.roundoff);
-        self.truncates |= other.truncates;
-        self.sums_both_sides |= other.sums_both_sides;
-        self.have_drafts &= other.have_drafts;
+        self.rate += other.rate;
+        self.allowed = self.allowed.union(other.allowed);
+        self.is_sampled &= other.is_sampled;
+        self.taken = self.taken.union(other.taken);
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);

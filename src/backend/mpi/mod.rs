@@ -20,17 +20,12 @@ use self::wire::Wire;
 use self::worker::Worker;
 use super::Ranks;
 use crate::error::{Error, Result};
-use crate::model::Geometry;
-use crate::ops::{Accuracy, Meter, Operators};
+
+use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
 
 /// The device of one rank.
 pub(crate) trait LocalDevice: Clone + Send + Sync {
-    fn upload(
-        &self,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
-        accuracy: Accuracy,
-    ) -> Result<Arc<dyn Operators>>;
+    fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded>;
 
     fn gpu_failure(&self) -> Option<&Error>;
 

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
 use super::LocalDevice;
 use super::message::{Columns, Common, Operator, Reply, Request, Table, Upload};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::ops::meter::Tally;
-use crate::ops::{Entry, Features, Meter, Operators, Pass};
+use crate::ops::{Entry, Features, Meter, Outlook, Pass, Prepared, Uploaded};
+use crate::strategy::Strategy;
 
 /// The most entries of a plan that a rank sends. It holds them all until the pass ends, in 1.5 GiB.
 const MAX_ENTRIES: usize = 1 << 26;
@@ -27,7 +27,7 @@ pub(super) struct Worker<D> {
 /// Some rows of a, against all of b.
 struct Share {
     rows: Vec<usize>,
-    operators: Arc<dyn Operators>,
+    operators: Uploaded,
 }
 
 impl<D: LocalDevice> Worker<D> {
@@ -42,15 +42,13 @@ impl<D: LocalDevice> Worker<D> {
         let answer = || {
             match request {
                 Request::Upload(id, upload) => {
-                    let operators = &shares
-                        .entry(id)
-                        .insert_entry(Share::new(&device.with_meter(meter), upload, common)?)
-                        .into_mut()
-                        .operators;
+                    let share = Share::new(&device.with_meter(meter), upload, common)?;
+                    let Strategy { profile, paths, .. } = share.operators.strategy;
+                    shares.insert(id, share);
                     return Ok(Reply {
-                        roundoff: operators.roundoff(),
-                        truncates: operators.truncates(),
-                        sums_both_sides: operators.sums_both_sides(),
+                        roundoff: profile.roundoff,
+                        rate: profile.rate,
+                        allowed: paths,
                         ..Reply::default()
                     });
                 }
@@ -62,7 +60,7 @@ impl<D: LocalDevice> Worker<D> {
                         common.table,
                     );
                 }
-                Request::Forecast(id, forecast) => shares[&id].operators.forecast(forecast),
+                Request::Release(id) => shares[&id].operators.release(),
                 Request::Free(id) => drop(shares.remove(&id)),
                 Request::End(_) => {}
             }
@@ -71,11 +69,12 @@ impl<D: LocalDevice> Worker<D> {
         // A rank that unwound alone would leave the others waiting.
         let result = catch_unwind(AssertUnwindSafe(|| pool.install(answer)));
         let gpu_failure = device.gpu_failure().map(|error| format!("rank {rank}: {error}"));
-        let Tally { steps, waits, .. } = meter.take();
+        let Tally { steps, waits, paths, .. } = meter.take();
         Reply {
             gpu_failure,
             pairs: steps.iter().map(|total| (total.step.processor, total.pairs)).collect(),
             waits,
+            taken: paths,
             ..Reply::of(*rank, result.unwrap_or_else(|_| Err(Error::Rank("it panicked".into()))))
         }
     }
@@ -91,7 +90,10 @@ impl Share {
             },
             None => Geometry::Dense(table.into_matrix()),
         };
-        Ok(Self { operators: device.upload(&geometry, [&weights, &common.vector], accuracy)?, rows })
+        Ok(Self {
+            operators: device.upload(&Prepared::new(geometry, [&weights, &common.vector]), accuracy)?,
+            rows,
+        })
     }
 
     /// `common` is the operator's table if that is of b's points.
@@ -112,6 +114,7 @@ impl Share {
             });
             Ok(())
         };
+        let mut softmin = None;
         let means = match operator {
             Operator::Best(k) => return operators.best(pass, k, sink).map(|()| reply),
             Operator::Entries(own) => {
@@ -119,25 +122,29 @@ impl Share {
                     .entries(pass, side.pick(own, common).into_matrix().as_slice(), sink)
                     .map(|()| reply);
             }
-            Operator::Softmin(Some(update)) => Some(operators.softmin_before(pass, &update)?),
-            Operator::Softmin(None) => None,
-            Operator::MeanCost => Some(operators.mean_cost(pass)?),
+            Operator::Softmin { remaining_passes, update, wants_sample } => {
+                let found = operators.softmin_with(
+                    pass,
+                    Outlook { remaining_passes, update: update.as_ref(), wants_sample },
+                )?;
+                (softmin, reply.is_sampled) = (Some(found.values), found.is_sampled);
+                Vec::new()
+            }
+            Operator::MeanCost => operators.mean_cost(pass)?,
             Operator::Average(own, sloped) => {
                 let features = side.pick(common, own).into_matrix();
                 let (count, value) = (features.ncols(), &|j, k| features[(j, k)]);
-                Some(operators.average(pass, Features { count, value, sloped })?.into_vec())
+                operators.average(pass, Features { count, value, sloped })?.into_vec()
             }
         };
         match side {
-            Side::A => reply.rows = (self.rows.clone(), means.map_or_else(|| operators.softmin(pass), Ok)?),
+            Side::A => reply.rows = (self.rows.clone(), softmin.unwrap_or(means)),
+            // Means are merged by each rank's share of a row's mass, which its softmin gives.
             Side::B => {
-                reply.columns = Some(Columns {
-                    epsilon: pass.epsilon,
-                    softmin: operators.softmin(pass)?,
-                    means: means.unwrap_or_default(),
-                });
+                let softmin = softmin.map_or_else(|| operators.softmin(pass), Ok)?;
+                reply.columns = Some(Columns { epsilon: pass.epsilon, softmin, means });
             }
         }
-        Ok(Reply { have_drafts: operators.have_drafts(), ..reply })
+        Ok(reply)
     }
 }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::model::Geometry;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
-use crate::ops::{Entry, Features, Meter, Operators, Pass, Sink};
+use crate::ops::{Entry, Features, Meter, Operators, Outlook, Pass, Sink, Softmin};
 
 /// Terms under e^−60 of the largest change no sum of fewer than 10¹⁰ in f64, and their exponentials are the slow part.
 const NEGLIGIBLE_EXPONENT: f64 = 60.0;
@@ -66,8 +66,8 @@ fn top_score(entries: &[Entry]) -> f64 {
 }
 
 impl Operators for Reference {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.rows(pass).map(|i| self.softmin_at(pass, i)).collect())
+    fn softmin_with(&self, pass: Pass, _: Outlook) -> Result<Softmin> {
+        Ok(Softmin::unsampled(self.rows(pass).map(|i| self.softmin_at(pass, i)).collect()))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -101,9 +101,5 @@ impl Operators for Reference {
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
         let entries = self.rows(pass).flat_map(|i| self.row(pass, i));
         entries.filter(|entry| entry.score > floors[entry.row]).try_for_each(sink)
-    }
-
-    fn roundoff(&self) -> f64 {
-        f64::EPSILON / 2.0
     }
 }

@@ -19,11 +19,12 @@ use rayon::prelude::*;
 
 use super::iteration::{Iteration, softmin};
 use super::run::Found;
+use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Constraint, Cost, Geometry, Grid, Problem, Side};
 use crate::numeric::checkpoint;
 use crate::plan::Iterate;
-use crate::sinkhorn::{Method, Run, RunSettings, Schedule, Setup};
+use crate::solve::{Run, RunSettings, Schedule, set_up};
 
 /// Measures are near copies if each differs from their mixture by at most this share of its mass.
 const MAX_COPY_DIFFERENCE: f64 = 0.05;
@@ -84,17 +85,10 @@ fn weights_on_support(problem: &Problem) -> Option<Vec<f64>> {
 
 /// The potentials between two copies of `side`, on the operators of a setup whose two sides have its points.
 fn solve_against_itself(setup: &Setup, side: &Constraint) -> Result<Iterate> {
-    let settings = RunSettings {
-        method: Method::Auto,
-        schedule: Schedule::new(0.0, setup.accuracy.epsilon, SELF_TOLERANCE),
-        start: None,
-        iterations: 0,
-        max_iterations: MAX_SELF_ITERATIONS,
-        is_preliminary: true,
-        symmetric: true,
-    };
+    let schedule = Schedule::new(0.0, setup.accuracy.epsilon, SELF_TOLERANCE);
+    let settings = RunSettings { symmetric: true, ..RunSettings::preliminary(schedule, MAX_SELF_ITERATIONS) };
     let sides = [side.clone(), side.clone()];
-    let run = Run::inner(&*setup.operators, &sides, setup.device.meter(), settings);
+    let run = Run::inner(&setup.operators, &sides, setup.device.meter(), settings);
     Ok(run.finish(&mut |_| ControlFlow::Continue(()))?.iterate)
 }
 
@@ -126,7 +120,12 @@ impl PushForward {
     /// For a barycenter that it [`applies`](Self::applies) to.
     pub fn new(iteration: &Iteration) -> Result<Self> {
         let member = |setup: &Setup| {
-            let own = Setup::new(&setup.device, &setup.problem.against_itself(Side::B), setup.accuracy)?;
+            let own = set_up(
+                &setup.device,
+                &setup.problem.against_itself(Side::B),
+                setup.accuracy,
+                Some(&setup.prepared),
+            )?;
             let [softmin, _] = solve_against_itself(&own, &own.sides[Side::B])?.softmins;
             Ok((grid_of(&setup.problem).expect("the members are on grids"), softmin))
         };

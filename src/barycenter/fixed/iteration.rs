@@ -11,16 +11,15 @@ use rayon::prelude::*;
 use super::consensus::Consensus;
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
+use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::highest;
-use crate::ops::{Accuracy, Pass, PassForecast};
-use crate::sinkhorn::Setup;
+use crate::ops::{Accuracy, Outlook, Pass};
+use crate::solve::set_up;
 
-/// The most members that are told to expect a long solve, as each may then store a kernel.
-const MAX_STORED_KERNELS: usize = 4;
-/// The passes that they are told to expect: enough that storing a kernel pays.
+/// A barycenter takes at least about this many passes at one ε, so storing its kernels pays.
 const EXPECTED_PASSES: usize = 100;
 /// An exponent is rounded about this many times on its way through a softmin: the bias, the cost, their difference
 /// and the result. The rounding allowance is this many roundoffs of the exponents' size.
@@ -60,17 +59,20 @@ impl<'a> Iteration<'a> {
         let setups = checked
             .members
             .par_iter()
-            .map(|member| Setup::new(device, &member.problem, accuracy))
+            .map(|member| set_up(device, &member.problem, accuracy, None))
             .collect::<Result<Vec<_>>>()?;
         let own = settings
             .debiased
-            .then(|| Setup::new(device, &checked.members[0].problem.against_itself(Side::A), accuracy))
+            .then(|| {
+                set_up(
+                    device,
+                    &checked.members[0].problem.against_itself(Side::A),
+                    accuracy,
+                    Some(&setups[0].prepared),
+                )
+            })
             .transpose()?;
-        setups
-            .iter()
-            .chain(&own)
-            .take(MAX_STORED_KERNELS)
-            .for_each(|setup| setup.operators.forecast(PassForecast::Remaining(EXPECTED_PASSES)));
+
         Ok(Self { checked, setups, self_term: own })
     }
 
@@ -192,7 +194,8 @@ impl<'a> Iteration<'a> {
 /// The softmin of `bias` at the points of `side`, as accurate as the setup's tolerance needs.
 pub(super) fn softmin(setup: &Setup, side: Side, bias: &[f64], epsilon: f64) -> Result<Vec<f64>> {
     let truncation_tolerance = setup.truncation_tolerance(setup.accuracy.tolerance);
-    setup.operators.softmin(Pass { side, epsilon, bias, truncation_tolerance })
+    let outlook = Outlook { remaining_passes: EXPECTED_PASSES, ..Outlook::default() };
+    Ok(setup.operators.softmin_with(Pass { side, epsilon, bias, truncation_tolerance }, outlook)?.values)
 }
 
 /// Masses from their logs, scaled to add up to 1, and the log of their total.

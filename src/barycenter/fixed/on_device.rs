@@ -6,11 +6,13 @@
 use super::iteration::{Iteration, Step};
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
+use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Constraint, Penalty, Side};
 use crate::numeric::statistics::{dot, log_sum_exp};
 use crate::ops::lowering::iteration::{BarycenterLoop, Link, LoopSettings, LoweredBarycenter, LoweredTerm};
 use crate::ops::resident::{Frame, LoopStart, Resident};
+use crate::strategy::Path;
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end a run on the host or a device.
 pub(super) const PATIENCE: usize = 50;
@@ -39,8 +41,9 @@ impl Iteration<'_> {
         let epsilon = self.checked.epsilon;
         // The device has only the means that have a closed form.
         let Some(rho) = self.checked.entropy.kl_rho() else { return Ok(None) };
-        let residents =
-            self.setups.iter().chain(&self.self_term).map(|setup| setup.operators.resident(epsilon));
+        let residents = self.setups.iter().chain(&self.self_term).map(|Setup { operators, .. }| {
+            operators.strategy.allows(Path::DeviceLoop).then(|| operators.resident(epsilon))?
+        });
         let Some((residents, settings)) =
             residents.collect::<Option<Vec<_>>>().zip(self.loop_settings(settings, step, iterations))
         else {
@@ -53,6 +56,7 @@ impl Iteration<'_> {
         let started = start(&residents, &self.lower(&residents, settings, step, &levels, rho));
         let Some(mut running) = residents[0].unless_recovered(started)?.flatten() else { return Ok(None) };
 
+        device.meter().record_path(Path::DeviceLoop);
         let mut done = 0;
         while let Some(report) = residents[0].unless_recovered(running.next_burst())? {
             done = report.iterations.min(settings.max_iterations - iterations);

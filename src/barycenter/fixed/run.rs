@@ -6,7 +6,7 @@ use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
 use crate::error::Result;
 use crate::plan::Status;
-use crate::sinkhorn::{Anderson, Handover, Merit};
+use crate::solve::{Anderson, Handover, Merit};
 
 /// Steps in a mixture. The state is long, so more cost more than they save.
 const MEMORY: usize = 5;

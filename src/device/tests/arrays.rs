@@ -4,7 +4,7 @@ use super::on_every_kernel;
 use crate::device::Device;
 use crate::device::engine::Precision;
 use crate::model::Side;
-use crate::ops::{Array, ArrayCosts, Pass};
+use crate::ops::{Array, Pass};
 use crate::support::{Rng, assert_all_close};
 
 fn random(device: &Device, shape: [usize; 2], seed: u64, range: [f64; 2]) -> Array {
@@ -13,15 +13,9 @@ fn random(device: &Device, shape: [usize; 2], seed: u64, range: [f64; 2]) -> Arr
 }
 
 /// Numbers that depend on every entry, in both layouts, and on the padding being 0.
-fn probe(array: &Array, shape: [usize; 2]) -> Vec<f64> {
+fn probe(device: &Device, array: &Array, shape: [usize; 2]) -> Vec<f64> {
     let weights = shape.map(|len| Rng(9).vector(len, 0.1, 1.0));
-    let costs = ArrayCosts {
-        unit: 2.0,
-        weights: [&weights[0], &weights[1]],
-        may_truncate: false,
-        budget: &Default::default(),
-    };
-    let operators = array.operators(costs).unwrap();
+    let operators = device.array_as_costs(array, 2.0, [&weights[0], &weights[1]], false).unwrap();
     let mut found = Side::BOTH
         .map(|side| operators.softmin(Pass::exact(side, 0.5, &weights[side.other()])).unwrap())
         .concat();
@@ -32,11 +26,11 @@ fn probe(array: &Array, shape: [usize; 2]) -> Vec<f64> {
 
 fn check(devices: &[Device], shapes: &[[usize; 2]], make: impl Fn(&Device, [usize; 2]) -> Array) {
     for &shape in shapes {
-        let expected = probe(&make(&Device::reference(), shape), shape);
+        let expected = probe(&Device::reference(), &make(&Device::reference(), shape), shape);
         for device in devices {
             let tolerance = if device.precision() == Precision::F32 { 2e-5 } else { 1e-12 };
             assert_all_close(
-                &probe(&make(device, shape), shape),
+                &probe(device, &make(device, shape), shape),
                 &expected,
                 tolerance,
                 &format!("{device}, {shape:?}"),

@@ -8,6 +8,7 @@ use crate::backend::gpu::Tuning;
 use crate::backend::reference::Reference;
 use crate::device::{Device, Precision};
 use crate::model::{Constraint, Cost, Geometry, Penalty, Side};
+use crate::ops::Prepared;
 use crate::ops::adapters::BatchMember;
 use crate::ops::lowering::iteration::{LoopSettings, Stop};
 use crate::ops::resident::{LoopStart, Resident, Snapshot};
@@ -91,8 +92,12 @@ fn iterate(resident: &Resident, starts: &[LoopStart]) -> Vec<(Stop, Snapshot)> {
 
 fn iterate_alone(device: &Device, geometry: &Geometry, start: LoopStart) -> (Stop, Snapshot) {
     let accuracy = Accuracy { epsilon: start.settings.epsilon, ..ACCURACY };
-    let operators =
-        device.upload(geometry, start.sides.each_ref().map(|side| &side.weights[..]), accuracy).unwrap();
+    let operators = device
+        .upload(
+            &Prepared::new(geometry.clone(), start.sides.each_ref().map(|side| &side.weights[..])),
+            accuracy,
+        )
+        .unwrap();
     iterate(&operators.resident(accuracy.epsilon).unwrap(), &[start]).remove(0)
 }
 
@@ -234,14 +239,9 @@ fn each_member_of_a_batch_converges_by_itself_on_the_gpu() {
             let sides: Vec<_> =
                 geometries.iter().map(|geometry| sides(geometry, "kl:0.1", &mut Rng(5))).collect();
             let member = |(geometry, [a, b]): (&Geometry, &[Constraint; 2])| {
-                let (a, b) = (a.weights.to_vec(), b.weights.to_vec());
-                let problem = match geometry {
-                    Geometry::Clouds { points: [x, y], .. } => {
-                        Problem::new(&Measure::new(x, a).unwrap(), &Measure::new(y, b).unwrap())
-                    }
-                    Geometry::Dense(costs) => Problem::from_cost_matrix(costs, a, b).unwrap(),
-                };
-                ((), BatchMember::new(&problem, ACCURACY).unwrap())
+                let prepared = Prepared::new(geometry.clone(), [&a.weights, &b.weights]);
+                let strategy = device.strategy(prepared.shape(false));
+                ((), BatchMember::new(&prepared, &Default::default(), ACCURACY, &strategy).unwrap())
             };
             let members = geometries.iter().zip(&sides).map(member);
             let groups = BatchMember::groups(members, |dimension| device.batch_capacity(dimension));
@@ -285,8 +285,12 @@ fn the_gpu_resumes_to_a_tighter_tolerance() {
     let geometry = clouds([300, 211], 2, Cost::SqEuclidean);
     let sides = sides(&geometry, "kl:0.1", &mut Rng(6));
     for device in cramped_gpu() {
-        let operators =
-            device.upload(&geometry, sides.each_ref().map(|side| &side.weights[..]), ACCURACY).unwrap();
+        let operators = device
+            .upload(
+                &Prepared::new(geometry.clone(), sides.each_ref().map(|side| &side.weights[..])),
+                ACCURACY,
+            )
+            .unwrap();
         let resident = operators.resident(EPSILON).unwrap();
         let settings = LoopSettings { tolerance: 0.3, stage: 0, mixes: false, translates: false, ..DEFAULT };
         let mut running = resident

@@ -13,11 +13,24 @@ mod truncation;
 use std::sync::{Arc, OnceLock};
 
 use fearless_simd::Level;
+use wgpu::DeviceType::DiscreteGpu;
 
 use super::Device;
 use super::engine::{Engine, Precision};
 use crate::backend::gpu::{Context, Tuning, adapter};
+use crate::model::{Geometry, Side};
+use crate::ops::{Accuracy, Prepared, Uploaded};
 use crate::support;
+
+/// A geometry with equal weights.
+fn prepared(geometry: &Geometry) -> Prepared {
+    let [a, b] = Side::BOTH.map(|side| vec![1.0; geometry.len(side)]);
+    Prepared::new(geometry.clone(), [&a, &b])
+}
+
+fn upload(device: &Device, geometry: &Geometry, accuracy: Accuracy) -> Uploaded {
+    device.upload(&prepared(geometry), accuracy).unwrap()
+}
 
 /// Every instruction set of this processor, in both precisions.
 fn cpus() -> Vec<Device> {
@@ -52,7 +65,7 @@ fn gpu() -> Vec<Device> {
 /// The GPU with the tuning of hardware adapters.
 fn gpu_as_hardware() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
-    let hardware = |_| Tuning { may_tune: false, ..Tuning::new(false, &wgpu::Limits::default()) };
+    let hardware = |_| Tuning { may_tune: false, ..Tuning::new(DiscreteGpu, &wgpu::Limits::default()) };
     support::gpu().map_or(Vec::new(), |_| {
         DEVICES.get_or_init(|| gpu_with(hardware).into_iter().map(|opened| opened.0).collect()).clone()
     })
@@ -61,7 +74,7 @@ fn gpu_as_hardware() -> Vec<Device> {
 /// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
 fn cramped_gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
-    let hardware = Tuning::new(false, &wgpu::Limits::default());
+    let hardware = Tuning::new(DiscreteGpu, &wgpu::Limits::default());
     let cramped = |_| Tuning {
         binding_bytes: 1 << 16,
         workgroups: 2,

@@ -21,8 +21,7 @@ fn tolerance(device: &Device) -> f64 {
 }
 
 fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
-    let [a, b] = Side::BOTH.map(|side| vec![1.0; geometry.len(side)]);
-    device.upload(geometry, [&a, &b], ACCURACY).unwrap()
+    super::upload(device, geometry, ACCURACY).operators
 }
 
 pub(super) fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {

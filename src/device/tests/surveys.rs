@@ -1,24 +1,25 @@
 //! Surveys, both sides from one sweep, and the memory budget, against the reference.
 
-use super::{cpus, gpu_with};
+use super::{cpus, gpu_with, upload};
 use crate::backend::gpu::Tuning;
 use crate::backend::reference::Reference;
 use crate::device::{Device, Precision};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::lowering::{BAND, TileMask};
-use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Pass, PassForecast};
+use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Outlook, Pass};
+use crate::strategy::DeviceProfile;
 use crate::support::{Rng, assert_all_close};
 
 const LENS: [usize; 2] = [701, 1_030];
-const WEIGHTS: [&[f64]; 2] = [&[1.0; LENS[0]], &[1.0; LENS[1]]];
+const LONG_RUN: Outlook = Outlook { remaining_passes: 100, update: None, wants_sample: false };
 const EPSILON: f64 = 0.02;
 const TOLERANCE: f64 = 1e-3;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: true };
 /// Room for nothing, for part of the kernel, and for all of it.
 const BUDGETS: [usize; 3] = [0, 600_000, 1 << 30];
 
-/// Nine clusters in enough dimensions for a GPU to round them, between which most tiles hold nothing. The last point is far from all.
+/// Nine clusters in high dimension, between which most tiles hold nothing. The last point is far from all.
 fn clusters(cost: Cost) -> Geometry {
     let points = LENS.map(|len| {
         let mut rng = Rng(len as u64);
@@ -30,19 +31,25 @@ fn clusters(cost: Cost) -> Geometry {
 
 /// GPUs that survey at any size: one that stores the costs, and one that computes them under tiny limits.
 fn gpus() -> Vec<Device> {
-    let storing = |tuning| Tuning { min_surveyed_work: 0, storing_dimension: 0, may_tune: false, ..tuning };
-    let cramped = |_| Tuning {
+    let screening = |tuning: Tuning, work_per_byte| Tuning {
+        may_tune: false,
+        profile: DeviceProfile { latency: 0.0, work_per_byte, ..tuning.profile },
+        ..tuning
+    };
+    let cramped = Tuning {
         binding_bytes: 1 << 14,
         workgroups: 2,
-        storing_dimension: usize::MAX,
-        ..storing(Tuning::new(false, &wgpu::Limits::default()))
+        ..Tuning::new(wgpu::DeviceType::DiscreteGpu, &wgpu::Limits::default())
     };
-    let cramped_storing = |own| Tuning { storing_dimension: 0, ..cramped(own) };
-    [gpu_with(storing), gpu_with(cramped), gpu_with(cramped_storing)]
-        .into_iter()
-        .flatten()
-        .map(|opened| opened.0)
-        .collect()
+    [
+        gpu_with(|own| screening(own, 0.0)),
+        gpu_with(|_| screening(cramped, f64::INFINITY)),
+        gpu_with(|_| screening(cramped, 0.0)),
+    ]
+    .into_iter()
+    .flatten()
+    .map(|opened| opened.0)
+    .collect()
 }
 
 /// Iterations whose bias drifts, jumps and gains a point, and whose update is at times not the one announced. It gives the
@@ -55,7 +62,7 @@ fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {
         (0..LENS[0]).map(|i| if i % 13 == 5 { f64::NEG_INFINITY } else { rng.between(-EPSILON, EPSILON) });
     let update = AffineUpdate { slope: 0.9, offsets: offsets.collect() };
     let pass = |side, bias| Pass { side, epsilon: EPSILON, bias, truncation_tolerance: TOLERANCE };
-    operators.forecast(PassForecast::Remaining(100));
+
     for (step, (drift, surprise)) in
         [(0.3, 0.0), (3.0, 0.0), (0.3, 0.01), (40.0, 0.0), (0.3, 0.0), (0.3, 5.0)].into_iter().enumerate()
     {
@@ -63,22 +70,28 @@ fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {
         if step == 2 {
             bias[3] = 0.1;
         }
-        if step % 2 == 1 {
-            operators.forecast(PassForecast::CostNext);
-        }
-        let softmin = operators.softmin_before(Pass { bias: &bias, ..pass(Side::A, &[]) }, &update).unwrap();
+
+        let softmin = operators
+            .softmin_with(
+                Pass { bias: &bias, ..pass(Side::A, &[]) },
+                Outlook { update: Some(&update), ..LONG_RUN },
+            )
+            .unwrap()
+            .values;
         let next = |(softmin, offset): (&f64, &f64)| {
             let own = if softmin.is_finite() { update.slope * softmin } else { 0.0 };
             offset + own + 0.7 + EPSILON * rng.between(-surprise, surprise)
         };
         let next: Vec<f64> = softmin.iter().zip(&update.offsets).map(next).collect();
         found.extend(softmin);
-        // The costs were summed early at step 1, and at another bias at step 4.
+
         if step % 3 == 1 {
             let costs = operators.mean_cost(Pass { bias: &bias, ..pass(Side::A, &[]) }).unwrap();
             means.extend(costs.iter().map(|cost| EPSILON * cost));
         }
-        found.extend(operators.softmin(Pass { bias: &next, ..pass(Side::B, &[]) }).unwrap());
+        found.extend(
+            operators.softmin_with(Pass { bias: &next, ..pass(Side::B, &[]) }, LONG_RUN).unwrap().values,
+        );
     }
     let average = |side, bias| {
         let feature = |j: usize, k: usize| EPSILON / 2.0 * ((j + k) as f64).sin();
@@ -96,8 +109,7 @@ fn passes_stay_within_their_tolerance(devices: &[Device]) {
     {
         let expected = iterate(&Reference::new(geometry.clone())).concat();
         for (device, budget) in devices.iter().flat_map(|device| BUDGETS.map(|budget| (device, budget))) {
-            let operators =
-                device.clone().memory_budget(budget).upload(&geometry, WEIGHTS, ACCURACY).unwrap();
+            let operators = upload(&device.clone().memory_budget(budget), &geometry, ACCURACY);
             // b's softmin inherits the error of a's.
             let what = format!("{device:?} within {budget} bytes, on {geometry:?}");
             assert_all_close(&iterate(&*operators).concat(), &expected, 2.0 * EPSILON * TOLERANCE, &what);
@@ -119,8 +131,7 @@ fn surveyed_passes_stay_within_their_tolerance_on_the_gpu() {
 fn the_budget_changes_no_digit_of_a_softmin_on_the_cpu() {
     let [none, part, all] = BUDGETS.map(|budget| {
         let device = Device::cpu(Precision::F32).memory_budget(budget);
-        let [softmins, _] =
-            iterate(&*device.upload(&clusters(Cost::SqEuclidean), WEIGHTS, ACCURACY).unwrap());
+        let [softmins, _] = iterate(&*upload(&device, &clusters(Cost::SqEuclidean), ACCURACY));
         softmins
     });
     assert!(none == part && part == all);
@@ -130,15 +141,18 @@ fn the_budget_changes_no_digit_of_a_softmin_on_the_cpu() {
 fn a_stored_kernel_is_sparse_and_its_memory_goes_back_on_the_cpu_and_the_gpu() {
     for device in [Device::cpu(Precision::F32)].into_iter().chain(gpus().into_iter().take(1)) {
         let (device, bias) = (device.memory_budget(1 << 30), vec![0.0; LENS[1]]);
-        let used = || (1 << 30) - device.budget().reserve_up_to(usize::MAX).bytes();
-        let operators = device.upload(&clusters(Cost::SqEuclidean), WEIGHTS, ACCURACY).unwrap();
-        operators.forecast(PassForecast::Remaining(100));
+        let used = || (1 << 30) - device.budget.reserve_up_to(usize::MAX).bytes();
+        let operators = upload(&device, &clusters(Cost::SqEuclidean), ACCURACY);
+
         operators
-            .softmin(Pass { side: Side::A, epsilon: EPSILON, bias: &bias, truncation_tolerance: TOLERANCE })
+            .softmin_with(
+                Pass { side: Side::A, epsilon: EPSILON, bias: &bias, truncation_tolerance: TOLERANCE },
+                LONG_RUN,
+            )
             .unwrap();
         let share = used() as f64 / (4 * LENS[0] * LENS[1]) as f64;
         assert!((1.0 / 9.0..0.6).contains(&share), "{device:?} stores {share} of the pairs");
-        operators.forecast(PassForecast::Done);
+        operators.release();
         assert_eq!(used(), 0, "{device:?}");
     }
 }

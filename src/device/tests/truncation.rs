@@ -2,8 +2,8 @@
 
 use fearless_simd::Level;
 
-use super::on_every_kernel;
 use super::operators::{clouds, collect, stored};
+use super::{on_every_kernel, prepared, upload};
 use crate::backend::reference::Reference;
 use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
@@ -11,11 +11,11 @@ use crate::numeric::kd_order::spatial_order;
 
 use crate::ops::lowering::{BAND, LoweredGeometry, STRIP};
 use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
-use crate::ops::{Accuracy, Operators, Pass, PassForecast};
+use crate::ops::{Accuracy, Operators, Outlook, Pass};
+use crate::strategy::{DeviceProfile, Strategy};
 use crate::support::{Rng, assert_all_close};
 
 const LENS: [usize; 2] = [701, 1_030];
-const WEIGHTS: [&[f64]; 2] = [&[1.0; LENS[0]], &[1.0; LENS[1]]];
 
 fn accuracy(epsilon: f64) -> Accuracy {
     Accuracy { epsilon, tolerance: 1e-3, may_truncate: true }
@@ -51,7 +51,9 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
             points: points.map(|points| points.select_rows(&spatial_order(&points))),
             cost,
         };
-        let lowered = LoweredGeometry::new(&geometry, WEIGHTS, accuracy(epsilon), 1e-7);
+        let prepared = prepared(&geometry);
+        let unsorted = Strategy::new(prepared.shape(false), DeviceProfile::cpu::<f32>(1));
+        let lowered = LoweredGeometry::new(&prepared, accuracy(epsilon), &unsorted);
         let bias = steep_bias(&geometry, Side::B, epsilon);
         let pass = Pass::exact(Side::A, epsilon, &bias);
         let softmin = Reference::new(geometry.clone()).softmin(pass).unwrap();
@@ -93,11 +95,13 @@ fn softmins_stay_within_their_tolerance(devices: &[Device]) {
         let last = Pass { truncation_tolerance, ..Pass::exact(Side::A, epsilon, &biases[Side::A]) };
         let mean_cost = Reference::new(geometry.clone()).mean_cost(last).unwrap();
         for device in devices {
-            let operators = device.upload(&geometry, WEIGHTS, accuracy(epsilon)).unwrap();
-            operators.forecast(PassForecast::Remaining(100));
+            let operators = upload(device, &geometry, accuracy(epsilon));
+            let outlook = Outlook { remaining_passes: 100, ..Outlook::default() };
             for (side, bias, expected) in &passes {
-                let found =
-                    operators.softmin(Pass { side: *side, epsilon, bias, truncation_tolerance }).unwrap();
+                let found = operators
+                    .softmin_with(Pass { side: *side, epsilon, bias, truncation_tolerance }, outlook)
+                    .unwrap()
+                    .values;
                 assert_all_close(
                     &found,
                     expected,
@@ -136,7 +140,7 @@ fn selections_miss_nothing(devices: &[Device]) {
     };
     for device in devices {
         assert_all_close(
-            &run(&*device.upload(&geometry, WEIGHTS, accuracy(epsilon)).unwrap()),
+            &run(&*upload(device, &geometry, accuracy(epsilon))),
             &run(&reference),
             2e-6,
             &format!("{device:?}"),

@@ -2,12 +2,10 @@
 //!
 //! It is the paper's c^ε_γ without its constant terms, per unit of mass.
 
-use std::sync::Arc;
-
 use super::initial_plan::InitialPlan;
 use crate::error::Result;
 use crate::model::Geometry;
-use crate::ops::{Accuracy, Operators};
+use crate::ops::{Accuracy, Uploaded};
 
 /// The cost `cross_ij + offsets[A][i] + offsets[B][j]`
 #[derive(Clone)]
@@ -49,7 +47,7 @@ pub(crate) trait Contraction: Sized {
         cross: &Self::Cross,
         marginals: &[Vec<f64>; 2],
         accuracy: Accuracy,
-    ) -> Result<Arc<dyn Operators>>;
+    ) -> Result<Uploaded>;
 
     /// The same as clouds with row and column offsets, if it has that form.
     fn clouds(&self, _cross: &Self::Cross, _marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
@@ -60,15 +58,9 @@ pub(crate) trait Contraction: Sized {
     fn linearise(
         &self,
         normalised: &NormalisedPlan<Self::Cross>,
-        operators: &dyn Operators,
+        operators: &Uploaded,
         truncation_tolerance: f64,
-        is_approximate: bool,
     ) -> Result<(Linearisation<Self>, f64)>;
-
-    /// Whether `linearise` has a much cheaper approximation.
-    fn has_approximation(&self) -> bool {
-        false
-    }
 
     /// Σ|π − π′|, or a bound on it.
     fn change(&self, plans: [(&NormalisedPlan<Self::Cross>, &Self::Plan); 2]) -> Result<f64>;

@@ -6,11 +6,8 @@
 //! first, so that f32 rounds only what varies. The KL loss expands likewise, with log B in the product. Any other p takes
 //! the sum term by term.
 
-use std::sync::Arc;
-
 use rayon::prelude::*;
 
-use super::approximation::LowRankApproximation;
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
 use super::initial_plan::InitialPlan;
 use super::mismatch::Mismatch;
@@ -21,7 +18,7 @@ use crate::gromov::space::Space;
 use crate::model::Side;
 use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
-use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase};
+use crate::ops::{Accuracy, Array, Phase, Uploaded};
 
 /// The least rows of a thread's task, so that a small matrix is not split among threads that cost more to wake.
 const MIN_TASK_ROWS: usize = 128;
@@ -36,7 +33,6 @@ pub(crate) struct Dense<'a> {
     /// For p = 2 and the KL loss.
     parts: Option<[SplitDistances; 2]>,
     features: Option<Array>,
-    approximation: Option<LowRankApproximation>,
 }
 
 /// One side's factor in the product: its distances, or their logarithms.
@@ -89,13 +85,7 @@ impl SplitDistances {
 }
 
 impl<'a> Dense<'a> {
-    /// Only the first steps from the product plan have a use for an approximation.
-    pub fn new(
-        device: &'a Device,
-        problem: &'a GromovProblem,
-        epsilon: f64,
-        approximates: bool,
-    ) -> Result<Self> {
+    pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Result<Self> {
         let _preparing = device.meter().phase(Phase::Prepare);
         problem.check_entropic_memory(device)?;
         let distances = Side::try_both(|side| problem.spaces[side].distances())?;
@@ -133,33 +123,16 @@ impl<'a> Dense<'a> {
         }
         let features =
             features.map(|costs| device.upload_array(lens, &|i, j| costs.cost(Side::A, i, j) / epsilon));
-        let approximation = match &parts {
-            Some([a, b]) if approximates && terms.len() == 1 && a.own_terms.is_none() => {
-                LowRankApproximation::new(
-                    device,
-                    [(&a.symmetric, a.mean), (&b.symmetric, b.mean)],
-                    -2.0 / epsilon,
-                )?
-            }
-            _ => None,
-        };
-        Ok(Self { device, problem, epsilon, terms, parts, approximation, features: features.transpose()? })
+
+        Ok(Self { device, problem, epsilon, terms, parts, features: features.transpose()? })
     }
 
-    fn contract(
-        &self,
-        plan: Array,
-        marginals: &[Vec<f64>; 2],
-        is_approximate: bool,
-    ) -> Result<Linearisation<Self>> {
+    fn contract(&self, plan: Array, marginals: &[Vec<f64>; 2]) -> Result<Linearisation<Self>> {
         let term = |([a, b], factor): &([Array; 2], f64)| match self.parts {
             Some(_) => a.times_transpose(&*b.times_transpose(&*plan, 1.0)?, *factor),
             None => plan.contract_directly([&**a, &**b], self.problem.exponent, *factor),
         };
-        let mut cross = match &self.approximation {
-            Some(approximation) if is_approximate => approximation.contract(&plan)?,
-            _ => term(&self.terms[0])?,
-        };
+        let mut cross = term(&self.terms[0])?;
         for other in &self.terms[1..] {
             cross = cross.blend(&*term(other)?, [1.0, 1.0])?;
         }
@@ -207,24 +180,18 @@ impl Contraction for Dense<'_> {
     type Plan = Array;
 
     fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>> {
-        self.contract(initial.upload(self.device)?, &initial.marginals, initial.is_product())
+        self.contract(initial.upload(self.device)?, &initial.marginals)
     }
 
-    fn operators(&self, cross: &Array, _: &[Vec<f64>; 2], accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
-        cross.operators(ArrayCosts {
-            unit: self.epsilon,
-            weights: self.problem.weights(),
-            may_truncate: accuracy.may_truncate,
-            budget: self.device.budget(),
-        })
+    fn operators(&self, cross: &Array, _: &[Vec<f64>; 2], accuracy: Accuracy) -> Result<Uploaded> {
+        self.device.array_as_costs(cross, self.epsilon, self.problem.weights(), accuracy.may_truncate)
     }
 
     fn linearise(
         &self,
         normalised: &NormalisedPlan<Array>,
-        _: &dyn Operators,
+        _: &Uploaded,
         _: f64,
-        is_approximate: bool,
     ) -> Result<(Linearisation<Self>, f64)> {
         let logs = normalised
             .biases
@@ -232,11 +199,7 @@ impl Contraction for Dense<'_> {
             .map(|biases| biases.iter().map(|bias| bias / self.epsilon).collect::<Vec<_>>());
         let plan = normalised.cross.gibbs([&logs[0], &logs[1]])?;
         let mean = self.epsilon * plan.compare(&*normalised.cross)?.dot;
-        Ok((self.contract(plan, &normalised.marginals, is_approximate)?, mean))
-    }
-
-    fn has_approximation(&self) -> bool {
-        self.approximation.is_some()
+        Ok((self.contract(plan, &normalised.marginals)?, mean))
     }
 
     fn change(&self, [(_, old), (_, new)]: [(&NormalisedPlan<Array>, &Array); 2]) -> Result<f64> {

@@ -125,10 +125,6 @@ impl<'a> InitialPlan<'a> {
         Ok(initial)
     }
 
-    pub fn is_product(&self) -> bool {
-        matches!(self.source, Source::Product)
-    }
-
     /// The place of each point of a side among `rows`.
     fn places(&self, side: Side, rows: &[Vec<usize>; 2]) -> Vec<Option<usize>> {
         let mut places = vec![None; self.marginals[side].len()];

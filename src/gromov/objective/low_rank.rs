@@ -6,7 +6,7 @@
 //! many dimensions as the lower rank, which the streaming kernels take as they take any other. Features add their own
 //! dimensions.
 
-use std::sync::Arc;
+use std::cell::RefCell;
 
 use nalgebra::{DMatrix, DVector};
 
@@ -16,11 +16,12 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::gromov::problem::GromovProblem;
 use crate::gromov::space::factors::Factors;
-use crate::model::{Cost, Geometry, Side};
+use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
 use crate::ops::adapters::Offset;
-use crate::ops::{Accuracy, Features, Operators, Pass};
+use crate::ops::{Accuracy, Features, Pass, Prepared, Uploaded};
+use crate::strategy::Path;
 
 /// Keeps a covariance invertible, in units of the cloud's size.
 const RIDGE: f64 = 1e-9;
@@ -53,6 +54,8 @@ pub(crate) struct LowRank<'a> {
     problem: &'a GromovProblem,
     epsilon: f64,
     clouds: [Cloud; 2],
+    /// The last step's embedded clouds, whose order the next step's keep while they move little.
+    prepared: RefCell<Option<Prepared>>,
 }
 
 impl Cloud {
@@ -112,7 +115,8 @@ impl<'a> LowRank<'a> {
             };
             Some(Cloud::new(problem.spaces[side].factors()?, features))
         });
-        Some(Self { device, problem, epsilon, clouds: [a?, b?] })
+        device.meter().record_path(Path::GromovFactors);
+        Some(Self { device, problem, epsilon, clouds: [a?, b?], prepared: RefCell::default() })
     }
 
     /// A cross term as the squared distances between two clouds, with row and column offsets.
@@ -239,10 +243,13 @@ impl Contraction for LowRank<'_> {
         cross: &DMatrix<f64>,
         marginals: &[Vec<f64>; 2],
         accuracy: Accuracy,
-    ) -> Result<Arc<dyn Operators>> {
+    ) -> Result<Uploaded> {
         let (geometry, offsets) = self.embedded(cross, marginals)?;
-        let inner = self.device.upload(&geometry, [&marginals[0], &marginals[1]], accuracy)?;
-        Ok(Arc::new(Offset { inner, offsets }))
+        let problem = Problem::of(geometry, marginals.each_ref().map(|marginal| marginal[..].into()));
+        let prepared = Prepared::updated(self.prepared.take().as_ref(), &problem);
+        let uploaded = self.device.upload(&prepared, accuracy)?;
+        self.prepared.replace(Some(prepared));
+        Ok(uploaded.behind(|inner| Offset { inner, offsets }))
     }
 
     fn clouds(&self, cross: &DMatrix<f64>, marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
@@ -252,9 +259,8 @@ impl Contraction for LowRank<'_> {
     fn linearise(
         &self,
         normalised: &NormalisedPlan<DMatrix<f64>>,
-        operators: &dyn Operators,
+        operators: &Uploaded,
         truncation_tolerance: f64,
-        _: bool,
     ) -> Result<(Linearisation<Self>, f64)> {
         let linearised = self.contract(&normalised.marginals, |features| {
             let pass = Pass {

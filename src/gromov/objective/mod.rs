@@ -1,6 +1,5 @@
 //! The objective at a plan: its distortion, its penalties, its best mass, and the cost that linearises it there.
 
-mod approximation;
 pub(super) mod contraction;
 pub(super) mod dense;
 pub(super) mod distortion;

@@ -3,8 +3,7 @@
 //! A plain step is a Sinkhorn solve on the cost linearised at the last plan. Solving instead for a blend of that cost
 //! and the one before is mirror descent with a step size under 1, which is used after a step that raises the objective
 //! or oscillates. Once the plan has settled into a basin, Nesterov's momentum extrapolates the costs. Convergence is
-//! only declared after a step without momentum. Where the contraction has a low-rank approximation, the steps use
-//! that until they are small.
+//! only declared after a step without momentum.
 //!
 //! The *change* of a step is Σ|π − π′| between the plans before and after it, each scaled to mass 1.
 
@@ -41,9 +40,7 @@ const SETTLED_CHANGE: f64 = 0.1;
 /// Momentum ends once a plain step would change the plan by under this share of the tolerance. It is under 1 so
 /// that the plain step that follows is likely to converge.
 const MOMENTUM_END: f64 = 0.7;
-/// Below this change the steps switch from the approximate contraction to the exact one. A lower value takes more
-/// cheap steps, but towards the approximation's fixed point and not the problem's.
-const APPROXIMATION_END: f64 = 1e-2;
+
 /// A change that is over this share of the one before is tested for oscillation, which takes one more comparison
 /// of plans. A change that falls faster is converging.
 const SLOW_CONTRACTION: f64 = 0.8;
@@ -76,7 +73,7 @@ pub(crate) struct Alternation<'a, C: Contraction> {
     /// Σ|π − π′| of the last step.
     change: f64,
     pub residual: f64,
-    is_approximate: bool,
+
     step_size: StepSize,
     momentum: Momentum<C::Cross>,
     /// No step has momentum before the counters reach this iteration.
@@ -157,7 +154,6 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         change: f64,
         counters: &mut Counters,
     ) -> Result<Self> {
-        let is_approximate = initial.is_product() && solver.contraction.has_approximation();
         let start = solver.contraction.linearise_initial(initial)?;
         let (cost, feature_constant) = solver.costs(&start);
         let settings = StepSettings {
@@ -167,7 +163,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             last: None,
             first_epsilon: start.cost_scale / COLD_ANNEALING,
             tolerance: FIRST_INNER.min(INNER_SHARE * change),
-            is_approximate,
+
             cost: start.cost,
         };
         Ok(Self {
@@ -176,7 +172,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             previous: None,
             change,
             residual: MAX_CHANGE,
-            is_approximate,
+
             step_size: StepSize::default(),
             momentum: Momentum { last_target: None, steps: 0, speedup: 1.0 },
             plain_until: 0,
@@ -190,17 +186,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     pub fn advance(&mut self, tolerance: f64, limit: usize, counters: &mut Counters) -> Result<Status> {
         let status = loop {
             let rounding = self.solver.rounding(&self.last);
-            if self.is_approximate {
-                let is_over = counters.cancelled || counters.iterations >= limit;
-                let is_in_trouble = self.inner_failures > 0 || self.step_size.value < 1.0;
-                let is_settled =
-                    self.plain_change() <= APPROXIMATION_END.max(tolerance).max(RESIDUAL_FLOOR * rounding);
-                if !(is_over || is_in_trouble || is_settled) {
-                    self.step(tolerance, false, counters)?;
-                    continue;
-                }
-                self.end_approximation()?;
-            }
+
             let is_at_rounding = self.residual <= RESIDUAL_FLOOR * rounding && rounding >= tolerance;
             if counters.cancelled {
                 return Ok(Status::Cancelled);
@@ -216,14 +202,6 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             self.step(tolerance, counters.iterations + 1 == limit, counters)?;
         };
         Ok(if self.solver.has_collapsed(&self.last) { Status::Collapsed } else { status })
-    }
-
-    fn end_approximation(&mut self) -> Result<()> {
-        self.solver.linearise_exactly(&mut self.last)?;
-        self.momentum.restart();
-        (self.is_approximate, self.residual) = (false, MAX_CHANGE);
-        (self.lowest_residual, self.steps_since_lowest) = (f64::INFINITY, 0);
-        Ok(())
     }
 
     /// About what the last step would have changed without momentum.
@@ -301,7 +279,6 @@ impl<'a, C: Contraction> Alternation<'a, C> {
                 0.0
             },
             tolerance: (INNER_SHARE * change).max(rounding / 2.0).min(LOOSEST_INNER),
-            is_approximate: self.is_approximate,
         }
     }
 

@@ -15,7 +15,7 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::ops::Processor;
 use crate::plan::{Plan, PlanEntry, Progress, SparsePlan, Status};
-use crate::sinkhorn::{Method, Sinkhorn, Solution};
+use crate::solve::{Method, Sinkhorn, Solution};
 
 /// An objective under this share of the product plan's is nearly 0, and the gap is then relative to that share.
 const NEAR_ZERO: f64 = 0.01;

@@ -28,7 +28,6 @@ pub(crate) fn iterate<C: Contraction>(
         last: None,
         first_epsilon: 0.0,
         tolerance: INNER_SHARE * tolerance,
-        is_approximate: false,
     };
     let (mut last, mut residual, mut failures) = (counters.step(solver, first, MAX_CHANGE)?, MAX_CHANGE, 0);
     let status = loop {
@@ -53,7 +52,6 @@ pub(crate) fn iterate<C: Contraction>(
             last: Some(&last),
             first_epsilon: 0.0,
             tolerance: (INNER_SHARE * tolerance).max(rounding / 2.0),
-            is_approximate: false,
         };
         let step = counters.step(solver, settings, residual)?;
         if !counters.cancelled {

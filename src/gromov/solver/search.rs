@@ -14,24 +14,23 @@ use crate::gromov::objective::initial_plan::{InitialPlan, Start};
 use crate::gromov::objective::low_rank::LowRank;
 use crate::gromov::objective::mass::{AtBestMass, Objective};
 use crate::gromov::problem::GromovProblem;
-use crate::gromov::space::{Distances, MAX_EXACT_POINTS, Space, check_stored};
+use crate::gromov::space::{Distances, Space, check_stored};
 use crate::ops::{Phase, Processor};
 use crate::plan::{Plan, Status};
-use crate::sinkhorn::Method;
+use crate::solve::Method;
+use crate::strategy::Path;
+use crate::strategy::solvers::{
+    MAX_EXACT_DISTANCE_POINTS, MAX_THOROUGH_PAIRS, MAX_UNSAMPLED_POINTS, contraction_work,
+};
 
-/// With more points on a side, the starts are tried on a sample, since each trial is a solve of its own.
-const MAX_POINTS: usize = 2_048;
 /// A sample has one point in this many, and is itself sampled if it is still too large.
 const SAMPLING_RATIO: usize = 4;
 /// The residual that ends a sample's solve, and the trial of a start. Both only choose a basin, so it is loose.
 const TRIAL_TOLERANCE: f64 = 1e-2;
-/// With no more pairs than this, steps are cheap enough to follow each start to the full tolerance.
-const MAX_THOROUGH_PAIRS: usize = 1 << 16;
+
 /// The iterations are split into this many equal budgets: one for each of four trials, and one to finish the best.
 const TRIAL_BUDGETS: usize = 5;
-/// The device is picked by the work of one pass, so the work of a step's matrix products is counted as if it were
-/// spread over this many passes.
-const PASSES_PER_STEP: usize = 16;
+
 /// f64 goes on from the plan that f32 stalled on if its residual is under this. Otherwise rounding may have chosen the
 /// basin, and the search starts again.
 const MAX_RESUMED_RESIDUAL: f64 = 0.1;
@@ -75,7 +74,7 @@ impl Search<'_> {
         let Self { problem, tolerance, .. } = self;
         let storable = check_stored(problem.lens()[0].max(problem.lens()[1]));
         let is_small = |space: &Space| {
-            space.len() <= MAX_EXACT_POINTS || matches!(space.distances, Distances::Stored(..))
+            space.len() <= MAX_EXACT_DISTANCE_POINTS || matches!(space.distances, Distances::Stored(..))
         };
         let ends_exactly = problem.spaces.iter().all(is_small);
         let has_plan = self.resumed.is_some() || matches!(self.start, None | Some(Start::Plan(_)));
@@ -83,7 +82,7 @@ impl Search<'_> {
             && !(ends_exactly && (has_plan || self.limit <= counters.iterations + 1));
         let approximate = || {
             let _preparing = self.device.meter().phase(Phase::Prepare);
-            self.record("approximating the distances by factors of low rank, as the spaces are large");
+
             Surrogate::new(problem)
         };
         let surrogate = (is_worth_trying && problem.has_surrogate()).then(approximate).flatten();
@@ -95,6 +94,7 @@ impl Search<'_> {
             }
             return self.run_as_given(counters);
         };
+        self.device.meter().record_path(Path::GromovSurrogate);
         let mut first = Search { problem: &surrogate.problem, ..self };
         if ends_exactly {
             (first.tolerance, first.limit) = (tolerance.max(SURROGATE_TOLERANCE), self.limit - 1);
@@ -102,7 +102,8 @@ impl Search<'_> {
         let mut found = first.run_as_given(counters)?;
         if !ends_exactly || counters.cancelled {
             let _certifying = self.device.meter().phase(Phase::Certify);
-            self.record("estimate of the true distortion, from a sample of the plan");
+            let what = "estimate of the true distortion, from a sample of the plan";
+            self.device.meter().record(Processor::CpuF64, problem.lens(), what, 0);
             found.correction = surrogate.correction(problem, found.plan.gibbs())?;
             let AtBestMass { log_mass, value, .. } = found.plan.at_best_mass;
             let error = problem.trade_off * (2.0 * log_mass).exp() * found.correction.error;
@@ -123,11 +124,6 @@ impl Search<'_> {
         Search { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
     }
 
-    /// Adds a step that visits no pairs to the account of the call's work.
-    fn record(self, what: &'static str) {
-        self.device.meter().record(Processor::CpuF64, self.problem.lens(), what, 0);
-    }
-
     /// Goes on in f64 if f32 is held up.
     fn run_as_given(self, counters: &mut Counters) -> Result<SearchResult> {
         let found = self.run_on_device(counters)?;
@@ -137,7 +133,7 @@ impl Search<'_> {
         }
         let resumed =
             (found.residual < MAX_RESUMED_RESIDUAL).then(|| found.plan.plan(self.problem)).or(self.resumed);
-        self.record("change to f64 on the CPU, as f32's rounding stalled the iterations");
+        self.device.meter().record_path(Path::ChangeToF64);
         Search { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
@@ -150,26 +146,20 @@ impl Search<'_> {
                 counters,
             );
         }
-        let may_start_from_product =
-            self.resumed.is_none() && matches!(self.start, Some(Start::Auto | Start::Product));
+
         let mut dense = |device| {
             self.run_with(
                 &StepSolver {
                     problem,
                     meter,
                     objective: objective()?,
-                    contraction: Dense::new(device, problem, epsilon, may_start_from_product)?,
+                    contraction: Dense::new(device, problem, epsilon)?,
                     method,
                 },
                 counters,
             )
         };
-        // The contraction takes N·M·(N + M) multiply-adds under the exponent 2, and (N·M)² under any other.
-        let [rows, columns] = problem.lens();
-        let gpu = device.gpu_for(
-            rows * columns
-                * if problem.exponent == 2.0 { (rows + columns) / PASSES_PER_STEP } else { rows * columns },
-        );
+        let gpu = device.gpu_for(contraction_work(problem.lens(), problem.exponent));
         match gpu.as_ref().map(&mut dense) {
             // The plan was on the GPU, so the CPU starts again.
             Some(Err(error)) if device.recovers_from(&error) => dense(device),
@@ -211,7 +201,7 @@ impl Search<'_> {
             }
             Some(initial) if self.resumed.is_some() => Alternation::resume(solver, &initial, counters)?,
             Some(initial) => Alternation::new(solver, &initial, counters)?,
-            None if problem.lens().iter().any(|&len| len > MAX_POINTS) => {
+            None if problem.lens().iter().any(|&len| len > MAX_UNSAMPLED_POINTS) => {
                 self.start_from_sample(solver, start, counters)?
             }
             None => self.best_start(solver, start, counters)?,
@@ -237,7 +227,7 @@ impl Search<'_> {
         if budget == 0 {
             return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
         }
-        self.record("sampling the spaces, to choose a start on the sample");
+        self.device.meter().record_path(Path::GromovSample);
         let [(rows, a), (columns, b)] = self.problem.spaces.each_ref().map(sample);
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);
@@ -302,7 +292,7 @@ impl Search<'_> {
 
 /// Points that are spread evenly over a space, with weights of the same total.
 fn sample(space: &Space) -> (Vec<usize>, Vec<f64>) {
-    let sample = space.spread_sample(if space.len() > MAX_POINTS {
+    let sample = space.spread_sample(if space.len() > MAX_UNSAMPLED_POINTS {
         space.len() / SAMPLING_RATIO
     } else {
         space.len()

@@ -1,7 +1,5 @@
 //! One step of the alternating scheme: a Sinkhorn solve on a linearised cost, and the linearised cost of its plan.
 
-use std::sync::Arc;
-
 use crate::error::Result;
 use crate::gromov::objective::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
 use crate::gromov::objective::mass::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
@@ -11,9 +9,10 @@ use crate::model::{Constraint, Geometry, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::ops::adapters::Offset;
-use crate::ops::{Accuracy, Meter, Operators, PassForecast, Processor};
+use crate::ops::{Accuracy, Meter, Processor, Uploaded};
 use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
-use crate::sinkhorn::{MIN_TRUNCATED_POINTS, Method, Run, RunResult, RunSettings, Schedule, partial_run};
+use crate::solve::{Method, Run, RunResult, RunSettings, Schedule, partial_run};
+use crate::strategy::truncation_pays;
 
 /// An inner solve that takes more iterations counts as failed. This bounds the time of one outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
@@ -52,7 +51,6 @@ pub(crate) struct StepSettings<'a, C: Contraction> {
     /// The ε that annealing starts at.
     pub first_epsilon: f64,
     pub tolerance: f64,
-    pub is_approximate: bool,
 }
 
 /// An inner problem's solution.
@@ -72,7 +70,9 @@ pub(crate) struct Step<C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
     /// What was added to every entry of that cost.
     constant: f64,
-    operators: Arc<Offset>,
+    /// That cost on the device, and the offsets of its rows and columns with their halves of the constant.
+    operators: Uploaded,
+    offsets: [Vec<f64>; 2],
     pub inner: InnerSolution<C>,
     pub linearised: Linearisation<C>,
     pub at_best_mass: AtBestMass,
@@ -86,24 +86,22 @@ impl<C: Contraction> StepSolver<'_, C> {
     }
 
     pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<Step<C>> {
-        let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance, is_approximate } =
-            step_settings;
+        let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance } = step_settings;
         let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
         let what = "Gromov-Wasserstein step: a transport solve on the linearised cost";
         self.meter.record(Processor::CpuF64, self.problem.lens(), what, 0);
-        let may_truncate =
-            self.method == Method::Auto && sides.iter().all(|side| side.len() >= MIN_TRUNCATED_POINTS);
+        let may_truncate = self.method == Method::Auto && truncation_pays(self.problem.lens(), || 0.0);
         let cross = self.contraction.operators(
             &cost.cross,
             marginals,
             Accuracy { epsilon, tolerance, may_truncate },
         )?;
         // The cost's constant is split evenly between the row and the column offsets.
-        let offsets = cost
+        let offsets: [Vec<f64>; 2] = cost
             .offsets
             .each_ref()
             .map(|own| own.iter().map(|offset| offset + at_best_mass.constant / 2.0).collect());
-        let offset_costs = Offset { inner: cross.clone(), offsets };
+        let offset_costs = cross.behind(|inner| Offset { inner, offsets: offsets.clone() });
 
         // Warm start: b's last potential, moved as its update would move it for the change in b's offsets.
         let start = last.map(|last| {
@@ -122,19 +120,11 @@ impl<C: Contraction> StepSolver<'_, C> {
             };
             last.inner.end.iterate.potentials[Side::B].iter().enumerate().map(moved).collect()
         });
-        let settings = RunSettings {
-            method: self.method,
-            schedule: Schedule::new(first_epsilon, epsilon, tolerance),
-            start,
-            iterations: 0,
-            max_iterations: if self.method == Method::Plain {
-                MAX_PLAIN_ITERATIONS
-            } else {
-                MAX_INNER_ITERATIONS
-            },
-            is_preliminary: true,
-            symmetric: false,
-        };
+        let max_iterations =
+            if self.method == Method::Plain { MAX_PLAIN_ITERATIONS } else { MAX_INNER_ITERATIONS };
+        let schedule = Schedule::new(first_epsilon, epsilon, tolerance);
+        let settings =
+            RunSettings { method: self.method, start, ..RunSettings::preliminary(schedule, max_iterations) };
         let (sides, end, price) = match self.objective.partial_mass {
             Some(mass) => {
                 // The price follows the mean of the costs.
@@ -142,8 +132,7 @@ impl<C: Contraction> StepSolver<'_, C> {
                     Side::BOTH.map(|side| weighted_sum(&marginals[side], &offsets[side]))
                 };
                 let price = last.map(|last| {
-                    let ([a, b], [last_a, last_b]) =
-                        (level(&offset_costs.offsets), level(&last.operators.offsets));
+                    let ([a, b], [last_a, last_b]) = (level(&offsets), level(&last.offsets));
                     last.inner.price + (a - last_a) + (b - last_b)
                 });
                 partial_run(&offset_costs, &sides, self.meter, mass, price, settings, callback)?
@@ -166,7 +155,7 @@ impl<C: Contraction> StepSolver<'_, C> {
         let biases = Side::BOTH.map(|side| {
             let bias = sides[side].bias(&end.iterate.potentials[side], epsilon);
             bias.iter()
-                .zip(&offset_costs.offsets[side])
+                .zip(&offsets[side])
                 .map(|(bias, offset)| bias - offset - epsilon * log_masses[0] / 2.0)
                 .collect()
         });
@@ -182,31 +171,20 @@ impl<C: Contraction> StepSolver<'_, C> {
             },
             normalised: NormalisedPlan { cross: cost.cross.clone(), biases, marginals },
         };
-        let (constant, (linearised, at_best_mass)) = (
-            at_best_mass.constant,
-            self.linearise(&inner, &*cross, LINEARISATION_TRUNCATION * tolerance, is_approximate)?,
-        );
-        cross.forecast(PassForecast::Done);
-        Ok(Step { cost, constant, operators: Arc::new(offset_costs), inner, linearised, at_best_mass })
-    }
-
-    /// Linearises at a step's plan again, with no approximation.
-    pub fn linearise_exactly(&self, step: &mut Step<C>) -> Result<()> {
-        (step.linearised, step.at_best_mass) =
-            self.linearise(&step.inner, &*step.operators.inner, 0.0, false)?;
-        Ok(())
+        let (constant, (linearised, at_best_mass)) =
+            (at_best_mass.constant, self.linearise(&inner, &cross, LINEARISATION_TRUNCATION * tolerance)?);
+        cross.release();
+        Ok(Step { cost, constant, operators: offset_costs, offsets, inner, linearised, at_best_mass })
     }
 
     fn linearise(
         &self,
         inner: &InnerSolution<C>,
-        cross: &dyn Operators,
+        cross: &Uploaded,
         truncation_tolerance: f64,
-        is_approximate: bool,
     ) -> Result<(Linearisation<C>, AtBestMass)> {
         let (InnerSolution { sides, end, normalised, .. }, epsilon) = (inner, self.objective.epsilon);
-        let (linearised, mean_cross) =
-            self.contraction.linearise(normalised, cross, truncation_tolerance, is_approximate)?;
+        let (linearised, mean_cross) = self.contraction.linearise(normalised, cross, truncation_tolerance)?;
         let mean = |side: Side| {
             let mean = |values| weighted_sum(&normalised.marginals[side], values);
             mean(&normalised.biases[side]) / epsilon - mean(&sides[side].log_weights)
@@ -242,8 +220,7 @@ impl<C: Contraction> StepSolver<'_, C> {
     /// The step's plan, at mass 1.
     pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
         let mut clouds = self.contraction.clouds(&step.cost.cross, &step.inner.normalised.marginals);
-        for (offsets, own) in clouds.iter_mut().flat_map(|clouds| &mut clouds.1).zip(&step.operators.offsets)
-        {
+        for (offsets, own) in clouds.iter_mut().flat_map(|clouds| &mut clouds.1).zip(&step.offsets) {
             offsets.iter_mut().zip(own).for_each(|(offset, own)| *offset += own);
         }
         let mut plan = StepPlan {
@@ -276,7 +253,7 @@ impl<C: Contraction> Step<C> {
 /// The plan of one step, as a solution keeps it.
 #[derive(Clone)]
 pub(crate) struct StepPlan {
-    pub operators: Arc<dyn Operators>,
+    pub operators: Uploaded,
     /// Their costs as clouds with row and column offsets, if they have that form.
     pub clouds: Option<(Geometry, [Vec<f64>; 2])>,
     pub sides: [Constraint; 2],
@@ -298,7 +275,7 @@ impl StepPlan {
         let Self { operators, sides, iterate, marginals, .. } = self;
         let costs =
             self.clouds.as_ref().map(|(geometry, offsets)| HostCosts { geometry, offsets: Some(offsets) });
-        GibbsPlan { operators: &**operators, sides, iterate, marginals, costs }
+        GibbsPlan { operators, sides, iterate, marginals, costs }
     }
 
     pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {

@@ -3,11 +3,12 @@
 use rayon::prelude::*;
 
 use crate::error::Result;
-use crate::gromov::problem::{CHEAP_DIMENSION, GromovProblem};
+use crate::gromov::problem::GromovProblem;
 use crate::gromov::space::landmarks::factorise;
 use crate::gromov::space::{Distances, Space};
 use crate::model::{Cost, Side};
 use crate::plan::GibbsPlan;
+use crate::strategy::solvers::MAX_CHEAP_FACTORS;
 
 /// The distortion is a mean over two pairs of the plan, which are drawn apart: this many first pairs, each of which takes
 /// a search of a graph, against this many second ones.
@@ -36,7 +37,7 @@ impl Surrogate {
     /// For a problem that [`has_surrogate`](GromovProblem::has_surrogate), unless a decomposition fails.
     pub fn new(problem: &GromovProblem) -> Option<Self> {
         let approximate = |space: &Space| {
-            if matches!(&space.distances, Distances::Between(points, Cost::SqEuclidean) if points.ncols() <= CHEAP_DIMENSION)
+            if matches!(&space.distances, Distances::Between(points, Cost::SqEuclidean) if points.ncols() <= MAX_CHEAP_FACTORS)
             {
                 return Some((space.clone(), 0.0));
             }

@@ -36,7 +36,7 @@ impl Graph {
             neighbours.dedup();
         });
         let graph = Self { neighbours, lengths: None, unit: 1.0, apart: 1.0 };
-        Ok(Self { unit: graph.diameter(spatial_order(points)).max(1.0), ..graph })
+        Ok(Self { unit: graph.diameter(spatial_order(points).to_vec()).max(1.0), ..graph })
     }
 
     /// From each node's neighbours and the lengths to them. Separate components are as far apart as the longest path.

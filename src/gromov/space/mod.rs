@@ -21,11 +21,11 @@ use crate::model::{Cost, Measure, checked_weights};
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::systematic_sample;
 use crate::numeric::{Matrix, Real, check_memory, checkpoint, widen};
+use crate::strategy::solvers::MAX_EXACT_DISTANCE_POINTS;
 
 /// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
 const LARGEST: f64 = 1e30;
-/// Up to this many points a side, a solve always ends on the exact distances, so a graph's are stored at once.
-pub(crate) const MAX_EXACT_POINTS: usize = 4_096;
+
 /// The most nodes of a graph, and the most neighbours of all its points together: about 8 GiB while they are found.
 const MAX_GRAPH_SIZE: usize = 1 << 28;
 
@@ -102,7 +102,7 @@ impl DistancesFrom<'_> {
 
 impl Distances {
     fn along(graph: Graph, len: usize, points: Option<Matrix>) -> Result<Self> {
-        if len > MAX_EXACT_POINTS {
+        if len > MAX_EXACT_DISTANCE_POINTS {
             return Ok(Self::Graph(Arc::new(graph), points));
         }
         check_distances_fit(len)?;

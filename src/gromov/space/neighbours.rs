@@ -6,10 +6,9 @@ use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side, Spread};
 use crate::numeric::{Matrix, checkpoint};
-use crate::ops::{Accuracy, Pass};
+use crate::ops::{Accuracy, Pass, Prepared};
+use crate::strategy::solvers::MIN_NEIGHBOUR_KERNEL_POINTS;
 
-/// With fewer points, comparing every pair takes less time than setting up the kernels.
-const MIN_KERNEL_POINTS: usize = 512;
 /// The kernels find this many candidates more than are needed, so that a few ties do not reach the end of the list.
 const SPARE_CANDIDATES: usize = 8;
 /// A squared distance from the kernels is trusted if it is this near the true one, relatively.
@@ -31,7 +30,7 @@ pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
         (others.iter().map(|other| other.1).collect(), reach)
     };
     let count = k.saturating_add(1 + SPARE_CANDIDATES);
-    let lists = if len >= MIN_KERNEL_POINTS && count < len / 4 {
+    let lists = if len >= MIN_NEIGHBOUR_KERNEL_POINTS && count < len / 4 {
         candidates(points, count)?
     } else {
         vec![Vec::new(); len]
@@ -50,12 +49,12 @@ pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
 /// Each point's `count` nearest by the CPU's kernels, itself included, with their squared distances.
 fn candidates(points: &Matrix, count: usize) -> Result<Vec<Vec<(usize, f64)>>> {
     let (clouds, ones) = ([points.clone(), points.clone()], vec![1.0; points.nrows()]);
-    let scale = Spread::new(&clouds, [&ones; 2]).median_squared_radius;
+    let scale = Spread::of_cloud(points, &ones).median_squared_radius;
     // A tolerance of 0 rules out the inner-product form, which loses the digits of short distances.
     let accuracy =
         Accuracy { epsilon: if scale.is_normal() { scale } else { 1.0 }, tolerance: 0.0, may_truncate: true };
     let geometry = Geometry::Clouds { points: clouds, cost: Cost::SqEuclidean };
-    let operators = Device::cpu(Precision::F64).upload(&geometry, [&ones; 2], accuracy)?;
+    let operators = Device::cpu(Precision::F64).upload(&Prepared::new(geometry, [&ones; 2]), accuracy)?;
     let (bias, mut lists) = (vec![0.0; ones.len()], vec![Vec::with_capacity(count); ones.len()]);
     operators.best(Pass::exact(Side::A, accuracy.epsilon, &bias), count, &mut |entry| {
         lists[entry.row].push((entry.column, -entry.score));

@@ -4,16 +4,15 @@
 
 use super::far_points::far_points;
 use crate::error::Result;
-use crate::model::{Problem, Side};
-use crate::numeric::simd::Float;
-use crate::ops::Accuracy;
+use crate::model::{Penalty, Side};
+
 use crate::ops::lowering::iteration::LoopKernels;
 use crate::ops::lowering::kernels::Form;
 use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry};
 use crate::ops::resident::{Frame, Resident};
 
-/// Above this many points a side one problem fills the device, so batching saves nothing.
-const LARGEST_SLOT: usize = 512;
+use crate::ops::{Accuracy, Prepared};
+use crate::strategy::Strategy;
 
 /// A problem that can go into a batch.
 pub(crate) struct BatchMember {
@@ -33,19 +32,22 @@ struct Shape {
 }
 
 impl BatchMember {
-    /// `None` if it is too large, or has points that f32 alone would get wrong.
-    pub fn new(problem: &Problem, accuracy: Accuracy) -> Option<Self> {
-        let weights = problem.weights();
-        let slot = weights[0].len().max(weights[1].len()).next_power_of_two().max(BAND);
-        let suits = slot <= LARGEST_SLOT
-            && far_points(&problem.geometry, weights, accuracy).iter().all(Vec::is_empty);
-        suits.then(|| {
-            let geometry = LoweredGeometry::new(&problem.geometry, weights, accuracy, f32::ROUNDOFF);
+    /// `None` if it has points that f32 alone would get wrong. `strategy` is for its dense passes on the GPU.
+    pub fn new(
+        prepared: &Prepared,
+        penalties: &[Penalty; 2],
+        accuracy: Accuracy,
+        strategy: &Strategy,
+    ) -> Option<Self> {
+        let [rows, columns] = strategy.shape.lens;
+        let slot = rows.max(columns).next_power_of_two().max(BAND);
+        far_points(prepared, accuracy).iter().all(Vec::is_empty).then(|| {
+            let geometry = LoweredGeometry::new(prepared, accuracy, strategy);
             let (form, dimension) = match geometry.form() {
                 Form::Stored => (Form::BlockDiagonal, slot),
                 form => (form, geometry.dimension(Side::A)),
             };
-            let aprox = problem.penalties.each_ref().map(|penalty| penalty.at(0).aprox_shader());
+            let aprox = penalties.each_ref().map(|penalty| penalty.at(0).aprox_shader());
             Self { geometry, shape: Shape { form, dimension, slot, aprox }, tolerance: accuracy.tolerance }
         })
     }

@@ -6,12 +6,12 @@
 
 use std::sync::Arc;
 
-use super::Upload;
 use crate::error::Result;
-use crate::model::{Cost, Geometry, Side, Spread};
+use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
+use crate::ops::prepared::Clouds;
 use crate::ops::{
-    Accuracy, AffineUpdate, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassForecast, Sink,
+    Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Outlook, Pass, Prepared, Sink, Softmin,
 };
 
 /// The most far points of a side, each of which costs a row of f64 work on the host. The farthest are taken.
@@ -34,12 +34,16 @@ pub(crate) struct FarPoints {
 }
 
 /// The points of each side that are far out, and whose cost to the centre f32 rounds by over the tolerance.
-pub(super) fn far_points(geometry: &Geometry, weights: [&[f64]; 2], accuracy: Accuracy) -> [Vec<usize>; 2] {
-    let Geometry::Clouds { points, cost } = geometry else { return Default::default() };
-    let spread = Spread::new(points, weights);
+pub(super) fn far_points(prepared: &Prepared, accuracy: Accuracy) -> [Vec<usize>; 2] {
+    let (Geometry::Clouds { cost, .. }, Some(Clouds { spread, sides })) =
+        (&prepared.geometry, &prepared.clouds)
+    else {
+        return Default::default();
+    };
     let largest_cost =
         2.0 * accuracy.epsilon * accuracy.tolerance.min(LOOSEST_TOLERANCE) / f64::from(f32::EPSILON);
-    spread.squared_radii.each_ref().map(|radii| {
+    sides.each_ref().map(|cloud| {
+        let radii = &cloud.squared_radii;
         let costly =
             |i: usize| *cost != Cost::Cosine && cost.between(&[radii[i].sqrt()], &[0.0]) > largest_cost;
         let mut points: Vec<usize> = (0..radii.len())
@@ -89,29 +93,27 @@ impl Block<'_> {
 }
 
 impl FarPoints {
-    /// Wraps `bulk` if the geometry has far points, which go to `upload_in_f64`.
+    /// `None` if the geometry has no far points. Any that it has go to `upload_in_f64`, against all the other side's.
     pub fn around(
-        bulk: Arc<dyn Operators>,
-        geometry: &Geometry,
-        weights: [&[f64]; 2],
+        bulk: &Arc<dyn Operators>,
+        prepared: &Prepared,
         accuracy: Accuracy,
-        upload_in_f64: Upload,
-    ) -> Result<Arc<dyn Operators>> {
-        let Geometry::Clouds { points, cost } = geometry else { return Ok(bulk) };
-        let mut rows = far_points(geometry, weights, accuracy);
+        upload_in_f64: impl Fn(&Prepared) -> Result<Arc<dyn Operators>>,
+    ) -> Result<Option<Self>> {
+        let Geometry::Clouds { points, cost } = &prepared.geometry else { return Ok(None) };
+        let mut rows = far_points(prepared, accuracy);
         let far = Side::try_both(|side| {
             let rows = std::mem::take(&mut rows[side]);
             if rows.is_empty() {
                 return Ok(None);
             }
             // With no weight, the far points leave the centre among the others.
-            let (mut points, mut weights, none) = (points.clone(), weights, vec![0.0; rows.len()]);
+            let (mut points, mut weights, none) = (points.clone(), prepared.weights(), vec![0.0; rows.len()]);
             (points[side], weights[side]) = (points[side].select_rows(&rows), &none);
-            let geometry = Geometry::Clouds { points, cost: *cost };
-            let operators = upload_in_f64(&geometry, weights, Accuracy { may_truncate: false, ..accuracy })?;
+            let operators = upload_in_f64(&Prepared::new(Geometry::Clouds { points, cost: *cost }, weights))?;
             Ok(Some(FarSide { points: rows, operators }))
         })?;
-        Ok(if far.iter().all(Option::is_none) { bulk } else { Arc::new(Self { bulk, far }) })
+        Ok(far.iter().any(Option::is_some).then(|| Self { bulk: bulk.clone(), far }))
     }
 
     /// The bulk, the far columns, then the far rows. The last overrides the others.
@@ -140,15 +142,13 @@ impl FarPoints {
     fn reduce(
         &self,
         pass: Pass,
-        bulk_update: Option<&AffineUpdate>,
+        outlook: Outlook,
         width: usize,
         mean: impl Fn(&Block) -> Result<Vec<f64>>,
-    ) -> Result<(Vec<f64>, Vec<f64>)> {
+    ) -> Result<(Softmin, Vec<f64>)> {
         let blocks = self.blocks(pass);
-        let mut softmin = match bulk_update {
-            Some(update) => self.bulk.softmin_before(blocks[0].pass(pass), update)?,
-            None => self.bulk.softmin(blocks[0].pass(pass))?,
-        };
+        let Softmin { values: mut softmin, is_sampled } =
+            self.bulk.softmin_with(blocks[0].pass(pass), outlook)?;
         let mut means = mean(&blocks[0])?;
         for block in &blocks[1..] {
             let own_means = mean(block)?;
@@ -164,7 +164,7 @@ impl FarPoints {
                 );
             }
         }
-        Ok((softmin, means))
+        Ok((Softmin { values: softmin, is_sampled }, means))
     }
 
     fn select(&self, pass: Pass, sink: Sink, pick: impl Fn(&Block, Sink) -> Result<()>) -> Result<()> {
@@ -182,30 +182,17 @@ impl FarPoints {
 }
 
 impl Operators for FarPoints {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.reduce(pass, None, 0, |_| Ok(Vec::new()))?.0)
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
         // The bulk's next pass gives the far points no mass.
-        let mut update = update.clone();
-        self.far[pass.side]
-            .iter()
-            .flat_map(|far| &far.points)
-            .for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);
-        Ok(self.reduce(pass, Some(&update), 0, |_| Ok(Vec::new()))?.0)
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.bulk.sums_both_sides()
-    }
-
-    fn have_drafts(&self) -> bool {
-        self.bulk.have_drafts()
+        let mut update = outlook.update.cloned();
+        if let Some((update, far)) = update.as_mut().zip(self.far[pass.side].as_ref()) {
+            far.points.iter().for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);
+        }
+        Ok(self.reduce(pass, Outlook { update: update.as_ref(), ..outlook }, 0, |_| Ok(Vec::new()))?.0)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.reduce(pass, None, 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
+        Ok(self.reduce(pass, Outlook::default(), 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
     }
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
@@ -213,8 +200,8 @@ impl Operators for FarPoints {
             let own = Features { value: &|j, k| (features.value)(block.column(j), k), ..features };
             Ok(block.operators.average(block.pass(pass), own)?.into_vec())
         };
-        let (softmin, means) = self.reduce(pass, None, features.count, mean)?;
-        Ok(Matrix::new(softmin.len(), features.count, means))
+        let (softmin, means) = self.reduce(pass, Outlook::default(), features.count, mean)?;
+        Ok(Matrix::new(softmin.values.len(), features.count, means))
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
@@ -229,15 +216,7 @@ impl Operators for FarPoints {
         })
     }
 
-    fn roundoff(&self) -> f64 {
-        self.bulk.roundoff()
-    }
-
-    fn truncates(&self) -> bool {
-        self.bulk.truncates()
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.bulk.forecast(forecast);
+    fn release(&self) {
+        self.bulk.release();
     }
 }

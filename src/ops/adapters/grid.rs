@@ -6,28 +6,18 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use super::DeferredUpload;
 use crate::error::Result;
 use crate::model::{Grid, Side};
-use crate::numeric::simd::Float;
+
 use crate::numeric::statistics::median;
 use crate::numeric::{Matrix, exponentiate};
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
 use crate::ops::resident::{Frame, Resident};
-use crate::ops::{Features, Meter, Operators, Pass, Processor, Sink};
+use crate::ops::{Features, Meter, Operators, Outlook, Pass, Processor, Sink, Softmin};
 
-/// An axis's table has the square of its length in entries. Longer ones go the way of point clouds.
-const LONGEST_AXIS: usize = 2_048;
 /// The bias's median is taken over one cell in this many. A prime stride meets every row and column of most grids.
 const LEVEL_STRIDE: usize = 61;
 /// A grid with fewer cells uses them all.
 const MIN_STRIDED_CELLS: usize = 4_096;
-
-/// Whether the tables and the data of a pass between these grids each stay within `max_numbers`.
-pub(crate) fn grid_axes_fit([a, b]: &[Grid; 2], max_numbers: usize) -> bool {
-    // On its way from one grid to the other, the data may have the longer of each pair of axes.
-    let longer = || a.shape().iter().zip(b.shape()).map(|(a, b)| *a.max(b));
-    let (longest, cells) = (longer().max().unwrap_or(0), longer().fold(1, usize::saturating_mul));
-    longest <= LONGEST_AXIS && cells.max(longest.next_multiple_of(4).pow(2)) <= max_numbers
-}
 
 /// The terms that a pass sums at most, if it takes each axis in turn from so many inputs to so many outputs. They count as
 /// its pairs.
@@ -42,8 +32,6 @@ pub(crate) fn grid_pass_terms(axes: impl Iterator<Item = (usize, usize)> + Clone
 
 /// Products in the semiring (log-sum-exp, +), in base 2, with `−FAR` for log 0.
 pub(crate) trait AxisKernels: Send + Sync {
-    /// The precision that they compute in.
-    type Float: Float;
     type Table: Send + Sync;
 
     /// The meter of the call that uses them, and where they run.
@@ -153,8 +141,8 @@ fn means(with: Vec<f64>, without: &[f64], epsilon: f64) -> Vec<f64> {
 }
 
 impl<A: AxisKernels> Operators for SeparableGrid<A> {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.softmin_through(&self.tables(pass)?.iter().collect::<Vec<_>>(), pass)
+    fn softmin_with(&self, pass: Pass, _: Outlook) -> Result<Softmin> {
+        self.softmin_through(&self.tables(pass)?.iter().collect::<Vec<_>>(), pass).map(Softmin::unsampled)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -205,10 +193,6 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
                 vec![Frame { unit: epsilon, offsets, orders: None }],
             )
         })
-    }
-
-    fn roundoff(&self) -> f64 {
-        A::Float::ROUNDOFF
     }
 }
 

@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::model::Side;
 use crate::numeric::Matrix;
-use crate::numeric::simd::Float;
+
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
 use crate::ops::lowering::{TilePattern, Units};
 use crate::ops::resident::{Frame, Resident};
 use crate::ops::truncation::{Keep, PatternCache, SurveyCache, TileSearch};
-use crate::ops::{AffineUpdate, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Features, Operators, Outlook, Pass, Sink, Softmin};
+use crate::strategy::{Path, Strategy};
 
 pub(crate) struct Lowered<K> {
     kernels: K,
@@ -22,9 +22,9 @@ pub(crate) struct Lowered<K> {
 }
 
 impl<K: Kernels> Lowered<K> {
-    pub fn new(kernels: K, units: Units, search: Option<Box<dyn TileSearch>>) -> Self {
-        let lens = units.offsets.each_ref().map(Vec::len);
-        let surveys = kernels.surveyed_pair_work().map(|pair_work| SurveyCache::new(lens, pair_work));
+    /// `search` is for a strategy that has [`Path::TileSearch`].
+    pub fn new(kernels: K, units: Units, strategy: &Strategy, search: Option<Box<dyn TileSearch>>) -> Self {
+        let surveys = strategy.allows(Path::Screening).then(|| SurveyCache::new(*strategy));
         Self { kernels, units, patterns: search.map(PatternCache::new), surveys }
     }
 
@@ -34,47 +34,29 @@ impl<K: Kernels> Lowered<K> {
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         if let Some(surveys) = self.surveys.as_ref().filter(|_| pass.truncation_tolerance > 0.0) {
-            return match channels {
-                Channels::None => surveys.softmin(&self.kernels, pass, || self.cost_offsets(pass.side)),
-                _ => surveys.reduce(&self.kernels, pass, channels),
-            };
+            return surveys.reduce(&self.kernels, pass, channels);
         }
         let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(pass) };
         self.kernels.reduce(pass.over(&pattern), channels)
     }
-
-    /// The columns' offsets in kernel units, for the rows of `side`.
-    fn cost_offsets(&self, side: Side) -> Vec<f64> {
-        self.units.offsets[side.other()].iter().map(|&offset| self.units.lower(offset)).collect()
-    }
-
-    /// `update` is in kernel units.
-    fn softmin_with(&self, pass: Pass, update: Option<&AffineUpdate>) -> Result<Vec<f64>> {
-        let scaled = self.units.scale(pass);
-        let reduction = self.reduce(KernelPass { update, ..scaled.pass() }, Channels::None)?;
-        Ok(self.units.softmin(pass.side, scaled.level, pass.epsilon, &reduction))
-    }
 }
 
 impl<K: Kernels> Operators for Lowered<K> {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.softmin_with(pass, None)
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
-        self.softmin_with(pass, Some(&self.units.scale_update(update)))
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.surveys.is_some()
-    }
-
-    fn have_drafts(&self) -> bool {
-        self.surveys.as_ref().is_some_and(SurveyCache::is_in_use) && self.kernels.have_sketch()
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+        let (scaled, update) =
+            (self.units.scale(pass), outlook.update.map(|update| self.units.scale_update(update)));
+        let outlook = Outlook { update: update.as_ref(), ..outlook };
+        let reduction = self.reduce(KernelPass { outlook, ..scaled.pass() }, Channels::None)?;
+        Ok(Softmin {
+            values: self.units.softmin(pass.side, scaled.level, pass.epsilon, &reduction),
+            is_sampled: self.kernels.have_sketch(scaled.sharpness),
+        })
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let (units, offsets) = (&self.units, self.cost_offsets(pass.side));
+        let units = &self.units;
+        let offsets: Vec<f64> =
+            units.offsets[pass.side.other()].iter().map(|&offset| units.lower(offset)).collect();
         let reduction = self.reduce(units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;
         let mean = |(row, offset): (&[f64], &f64)| {
             if row[0] < UNREACHABLE { 0.0 } else { units.unit * row[2] / row[1] + offset }
@@ -128,23 +110,16 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn resident(&self, _: f64) -> Option<Resident<'_>> {
-        // A device that cannot find its own tiles is better served by the host's. Surveys are only taken of passes so long
-        // that the host's part of an iteration is small beside them.
-        let kernels =
-            self.kernels.loop_kernels().filter(|_| !self.truncates() || self.kernels.searches_tiles())?;
+        // A device that cannot find its own tiles is better served by the host's.
+        let kernels = self
+            .kernels
+            .loop_kernels()
+            .filter(|_| self.patterns.is_none() || self.kernels.searches_tiles())?;
         Some(Resident::new(kernels, vec![Frame::of(&self.units)]))
     }
 
-    fn roundoff(&self) -> f64 {
-        K::Float::ROUNDOFF
-    }
-
-    fn truncates(&self) -> bool {
-        self.patterns.is_some() || self.surveys.is_some()
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.surveys.iter().for_each(|surveys| surveys.forecast(forecast));
-        self.kernels.forecast(forecast);
+    fn release(&self) {
+        self.surveys.iter().for_each(SurveyCache::release);
+        self.kernels.release();
     }
 }

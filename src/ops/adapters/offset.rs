@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
-use crate::ops::{AffineUpdate, Entry, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Entry, Features, Operators, Outlook, Pass, Sink, Softmin};
 
 /// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
 pub(crate) struct Offset {
@@ -29,21 +29,13 @@ impl Offset {
 }
 
 impl Operators for Offset {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(plus(&self.run(pass, |pass| self.inner.softmin(pass))?, 1.0, &self.offsets[pass.side]))
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
         let own = &self.offsets[pass.side];
-        Ok(plus(&self.run(pass, |pass| self.inner.softmin_before(pass, &update.without(own)))?, 1.0, own))
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.inner.sums_both_sides()
-    }
-
-    fn have_drafts(&self) -> bool {
-        self.inner.have_drafts()
+        let update = outlook.update.map(|update| update.without(own));
+        let softmin = self.run(pass, |pass| {
+            self.inner.softmin_with(pass, Outlook { update: update.as_ref(), ..outlook })
+        })?;
+        Ok(softmin.map(|values| plus(values, 1.0, own)))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -76,15 +68,7 @@ impl Operators for Offset {
         Some(resident)
     }
 
-    fn roundoff(&self) -> f64 {
-        self.inner.roundoff()
-    }
-
-    fn truncates(&self) -> bool {
-        self.inner.truncates()
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.inner.forecast(forecast);
+    fn release(&self) {
+        self.inner.release();
     }
 }

@@ -1,36 +1,20 @@
-//! Sorts both clouds along k-d trees, so that tiles are compact in space, and keeps the problem's row order outside.
+//! Gives the problem's order of rows to operators whose points are sorted along k-d trees.
 
 use std::sync::Arc;
 
-use super::Upload;
 use crate::error::Result;
-use crate::model::{Cost, Geometry, Side};
+use crate::model::Side;
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::spatial_order;
 use crate::ops::resident::Resident;
-use crate::ops::{Accuracy, AffineUpdate, Entry, Features, Operators, Pass, PassForecast, Sink};
+use crate::ops::{Entry, Features, Operators, Outlook, Pass, Sink, Softmin};
 
 pub(crate) struct Sorted {
-    inner: Arc<dyn Operators>,
+    pub inner: Arc<dyn Operators>,
     /// The problem's row at each sorted position.
-    orders: [Vec<usize>; 2],
+    pub orders: [Arc<[usize]>; 2],
 }
 
 impl Sorted {
-    pub fn upload(
-        points: &[Matrix; 2],
-        cost: Cost,
-        weights: [&[f64]; 2],
-        accuracy: Accuracy,
-        inner: Upload,
-    ) -> Result<Arc<dyn Operators>> {
-        let orders = points.each_ref().map(spatial_order);
-        let points = Side::BOTH.map(|side| points[side].select_rows(&orders[side]));
-        let [a, b] =
-            Side::BOTH.map(|side| orders[side].iter().map(|&i| weights[side][i]).collect::<Vec<_>>());
-        Ok(Arc::new(Self { inner: inner(&Geometry::Clouds { points, cost }, [&a, &b], accuracy)?, orders }))
-    }
-
     fn sort(&self, side: Side, values: &[f64]) -> Vec<f64> {
         self.orders[side].iter().map(|&i| values[i]).collect()
     }
@@ -51,21 +35,12 @@ impl Sorted {
 }
 
 impl Operators for Sorted {
-    fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.restore(pass.side, &self.run(pass, |pass| self.inner.softmin(pass))?))
-    }
-
-    fn softmin_before(&self, pass: Pass, update: &AffineUpdate) -> Result<Vec<f64>> {
-        let update = update.select(&self.orders[pass.side]);
-        Ok(self.restore(pass.side, &self.run(pass, |pass| self.inner.softmin_before(pass, &update))?))
-    }
-
-    fn sums_both_sides(&self) -> bool {
-        self.inner.sums_both_sides()
-    }
-
-    fn have_drafts(&self) -> bool {
-        self.inner.have_drafts()
+    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+        let update = outlook.update.map(|update| update.select(&self.orders[pass.side]));
+        let softmin = self.run(pass, |pass| {
+            self.inner.softmin_with(pass, Outlook { update: update.as_ref(), ..outlook })
+        })?;
+        Ok(softmin.map(|values| self.restore(pass.side, values)))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
@@ -93,19 +68,11 @@ impl Operators for Sorted {
 
     fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {
         let mut resident = self.inner.resident(epsilon)?;
-        resident.frames[0].orders = Some(self.orders.each_ref().map(Vec::as_slice));
+        resident.frames[0].orders = Some(self.orders.each_ref().map(|order| &order[..]));
         Some(resident)
     }
 
-    fn roundoff(&self) -> f64 {
-        self.inner.roundoff()
-    }
-
-    fn truncates(&self) -> bool {
-        self.inner.truncates()
-    }
-
-    fn forecast(&self, forecast: PassForecast) {
-        self.inner.forecast(forecast);
+    fn release(&self) {
+        self.inner.release();
     }
 }

@@ -2,16 +2,18 @@
 
 use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
+use std::sync::Arc;
+
 use super::STRIP;
 use super::kernels::{FAR, Form, LARGEST};
 use super::units::Units;
-use crate::model::{Cost, Geometry, Side, Spread};
+use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::LOW_DIMENSION;
-use crate::ops::{Accuracy, LOOSEST_TOLERANCE};
+use crate::numeric::simd::Float;
+use crate::ops::prepared::{Cloud, Clouds, Packing};
+use crate::ops::{Accuracy, LOOSEST_TOLERANCE, Panels, Prepared};
+use crate::strategy::Strategy;
 
-/// Coordinates are clamped to this, so that a squared distance stays below [`LARGEST`].
-const LARGEST_COORDINATE: f64 = 1e10;
 /// The inner-product form is used only if it rounds the marginals by under this share of the tolerance.
 const INNER_PRODUCT_ERROR_SHARE: f64 = 0.1;
 /// Under an exponent below 1, the unit of length stays within these multiples of the clouds' radius. The blur radius
@@ -29,6 +31,13 @@ pub(crate) trait Coordinates: Sync {
     fn dimension(&self, side: Side) -> usize;
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
+
+    /// The points of a side. It is not for stored costs.
+    fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
+        Arc::new(Panels::of_points(self.len(side), self.dimension(side), |point, k| {
+            self.coordinate(side, point, k)
+        }))
+    }
 
     /// The user's costs, if they are a matrix in f32.
     fn f32_costs(&self) -> Option<F32Costs> {
@@ -68,67 +77,42 @@ fn lowered_cost(cost: f64, offsets: [f64; 2], unit: f64) -> f64 {
     if cost == f64::INFINITY { FAR } else { lowered }
 }
 
-/// A geometry in kernel units.
+/// A view of a prepared geometry in kernel units, and in the kernels' order of points.
 pub(crate) struct LoweredGeometry {
     pub units: Units,
+    /// The problem's row at each position, if the points are sorted.
+    pub orders: Option<[Arc<[usize]>; 2]>,
     form: Form,
     data: Data,
 }
 
 enum Data {
-    /// Centred and scaled.
-    Clouds([Matrix; 2]),
+    Clouds([Arc<Cloud>; 2]),
     /// As the user gave it.
     Dense(Matrix),
 }
 
 impl LoweredGeometry {
-    pub fn new(geometry: &Geometry, weights: [&[f64]; 2], accuracy: Accuracy, roundoff: f64) -> Self {
-        match geometry {
-            Geometry::Dense(costs) => Self::of_matrix(costs, weights, accuracy.epsilon),
-            Geometry::Clouds { points, cost: Cost::Cosine } => Self::of_clouds(
-                &points.each_ref().map(on_sphere),
-                weights,
-                Cost::SqEuclidean,
-                accuracy,
-                roundoff,
-            ),
-            Geometry::Clouds { points, cost } => Self::of_clouds(points, weights, *cost, accuracy, roundoff),
-        }
-    }
-
-    /// Takes the least cost out of each row, then out of each column.
-    fn of_matrix(costs: &Matrix, weights: [&[f64]; 2], epsilon: f64) -> Self {
-        let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
-        let mut columns = vec![f64::INFINITY; costs.ncols()];
-        let mut rows = Vec::with_capacity(costs.nrows());
-        for i in 0..costs.nrows() {
-            let row = costs.read_row(i);
-            let least = finite(row.iter().copied().fold(f64::INFINITY, f64::min));
-            for (column, cost) in columns.iter_mut().zip(row.iter()) {
-                *column = column.min(cost - least);
+    pub fn new(prepared: &Prepared, accuracy: Accuracy, strategy: &Strategy) -> Self {
+        match (&prepared.geometry, &prepared.clouds) {
+            (Geometry::Clouds { cost, .. }, Some(clouds)) => {
+                Self::of_clouds(clouds, *cost, accuracy, strategy)
             }
-            rows.push(least);
-        }
-        let offsets = [rows, columns.into_iter().map(finite).collect()];
-        Self {
-            form: Form::Stored,
-            units: Units::of_matrix(epsilon, offsets, weights),
-            data: Data::Dense(costs.clone()),
+            (costs, _) => Self {
+                units: Units::of_matrix(accuracy.epsilon, prepared.least_costs().clone(), prepared.weights()),
+                orders: None,
+                form: Form::Stored,
+                data: Data::Dense(costs.to_matrix()),
+            },
         }
     }
 
     fn of_clouds(
-        points: &[Matrix; 2],
-        weights: [&[f64]; 2],
+        Clouds { spread, sides }: &Clouds,
         cost: Cost,
         accuracy: Accuracy,
-        roundoff: f64,
+        strategy: &Strategy,
     ) -> Self {
-        let dimension = points[0].ncols();
-        let Spread { centre, squared_radii, median_squared_radius, central_points } =
-            Spread::new(points, weights);
-
         // Lengths are measured in blur radii, at which the cost is ε.
         let epsilon = accuracy.epsilon;
         let (form, length, unit) = match cost {
@@ -136,7 +120,7 @@ impl LoweredGeometry {
             Cost::Euclidean | Cost::Power(1.0) => (Form::Root, epsilon, epsilon),
             Cost::Cityblock => (Form::Absolute, epsilon, epsilon),
             Cost::Power(p) if p != 2.0 => {
-                let radius = median_squared_radius.sqrt();
+                let radius = spread.median_squared_radius.sqrt();
                 let blur = epsilon.powf(1.0 / p).clamp(1e-150, 1e150);
                 let length = if p < 1.0 && radius > 0.0 {
                     blur.clamp(MIN_RELATIVE_LENGTH * radius, MAX_RELATIVE_LENGTH * radius)
@@ -147,24 +131,37 @@ impl LoweredGeometry {
             }
             _ => {
                 // |x|² + |y|² − 2x·y takes half the operations, but rounds at the size of |x|² + |y|².
-                let size: f64 = squared_radii.iter().map(|r| r.iter().sum::<f64>() / r.len() as f64).sum();
-                let is_accurate = 2.0 * roundoff * LOG2_E * size / epsilon
+                let mean = |radii: &[f64]| radii.iter().sum::<f64>() / radii.len() as f64;
+                let size: f64 = sides.iter().map(|cloud| mean(&cloud.squared_radii)).sum();
+                let is_accurate = 2.0 * strategy.profile.roundoff * LOG2_E * size / epsilon
                     < INNER_PRODUCT_ERROR_SHARE * accuracy.tolerance.min(LOOSEST_TOLERANCE);
-                if dimension > LOW_DIMENSION && is_accurate {
+                if strategy.shape.is_high_dimension() && is_accurate {
                     (Form::Inner, epsilon.sqrt() / SQRT_2, epsilon)
                 } else {
                     (Form::Square, epsilon.sqrt(), epsilon)
                 }
             }
         };
-        let clouds = points.each_ref().map(|cloud| {
-            Matrix::from_fn(cloud.nrows(), dimension, |i, k| {
-                ((cloud[(i, k)] - centre[k]) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
-            })
+        let orders = strategy.sorts().then(|| rayon::join(|| sides[0].order(), || sides[1].order()).into());
+        let row =
+            |side: Side, at: usize| orders.as_ref().map_or(at, |orders: &[Arc<[usize]>; 2]| orders[side][at]);
+        let positions = |side: Side| 0..sides[side].squared_radii.len();
+        let offsets = Side::BOTH.map(|side| {
+            let offset =
+                |at| if form == Form::Inner { sides[side].squared_radii[row(side, at)] } else { 0.0 };
+            positions(side).map(offset).collect()
         });
-        let offsets =
-            if form == Form::Inner { squared_radii } else { squared_radii.map(|r| vec![0.0; r.len()]) };
-        Self { form, units: Units { unit, length, offsets, central_points }, data: Data::Clouds(clouds) }
+        let central_points = Side::BOTH.map(|side| {
+            positions(side)
+                .filter(|&at| spread.central_points[side].binary_search(&row(side, at)).is_ok())
+                .collect()
+        });
+        Self {
+            units: Units { unit, length, offsets, central_points },
+            orders,
+            form,
+            data: Data::Clouds(sides.clone()),
+        }
     }
 }
 
@@ -179,7 +176,7 @@ impl Coordinates for LoweredGeometry {
 
     fn dimension(&self, side: Side) -> usize {
         match &self.data {
-            Data::Clouds(clouds) => clouds[side].ncols(),
+            Data::Clouds(clouds) => clouds[side].dimension(),
             Data::Dense(_) => self.len(side.other()),
         }
     }
@@ -187,7 +184,10 @@ impl Coordinates for LoweredGeometry {
     #[inline]
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
         match &self.data {
-            Data::Clouds(clouds) => clouds[side][(point, k)],
+            Data::Clouds(clouds) => {
+                let row = self.orders.as_ref().map_or(point, |orders| orders[side][point]);
+                clouds[side].coordinate(row, k, self.units.length)
+            }
             Data::Dense(costs) => {
                 let (i, j) = side.pick((point, k), (k, point));
                 lowered_cost(
@@ -199,16 +199,14 @@ impl Coordinates for LoweredGeometry {
         }
     }
 
+    fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
+        let Data::Clouds(clouds) = &self.data else { unreachable!("a cost matrix has no points") };
+        clouds[side].panels(Packing { length: self.units.length, is_sorted: self.orders.is_some() })
+    }
+
     fn f32_costs(&self) -> Option<F32Costs> {
         let Data::Dense(costs) = &self.data else { return None };
         costs.as_f32()?;
         Some(F32Costs { costs: costs.clone(), offsets: self.units.offsets.clone(), unit: self.units.unit })
     }
-}
-
-/// Scales each point to the length 1/√2, where the squared distance is the cosine cost.
-fn on_sphere(cloud: &Matrix) -> Matrix {
-    let length = |i| (2.0 * cloud.row(i).iter().map(|x| x * x).sum::<f64>()).sqrt();
-    let lengths: Vec<f64> = (0..cloud.nrows()).map(length).collect();
-    Matrix::from_fn(cloud.nrows(), cloud.ncols(), |i, k| cloud[(i, k)] / lengths[i])
 }

@@ -11,7 +11,7 @@ use super::survey::{Survey, SurveyRequest};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::Float;
-use crate::ops::{AffineUpdate, Features, PassForecast, Sink};
+use crate::ops::{Features, Outlook, Sink};
 
 /// Stands for an infinite cost and, negated, for the bias of a column with no mass.
 pub(crate) const FAR: f64 = 1e28;
@@ -60,11 +60,24 @@ pub(crate) struct KernelPass<'a> {
     pub pattern: Option<&'a Arc<TilePattern>>,
     /// Without a pattern, a survey whose tiles suffice. The caller checks the rows against its bound.
     pub survey: Option<&'a Arc<Survey>>,
-    /// As in [`softmin_before`](crate::ops::Operators::softmin_before), with −[`FAR`] for −∞.
-    pub update: Option<&'a AffineUpdate>,
+    /// Its update is in kernel units, with −[`FAR`] for −∞.
+    pub outlook: Outlook<'a>,
 }
 
 impl<'a> KernelPass<'a> {
+    /// A pass over every pair.
+    pub fn dense(side: Side, sharpness: f64, bias: &'a [f64]) -> Self {
+        Self {
+            side,
+            sharpness,
+            bias,
+            truncation_tolerance: 0.0,
+            pattern: None,
+            survey: None,
+            outlook: Outlook::default(),
+        }
+    }
+
     /// The same pass, restricted to a pattern if there is one.
     pub fn over(self, pattern: &'a Option<Arc<TilePattern>>) -> Self {
         Self { pattern: pattern.as_ref(), ..self }
@@ -128,18 +141,15 @@ pub(crate) trait Kernels: Send + Sync {
         None
     }
 
-    /// The multiply-adds that a streamed pair takes, if this geometry is to be truncated by surveys.
-    fn surveyed_pair_work(&self) -> Option<usize>;
-
     /// Measures every pair. It gives the tiles to keep, and a's shifts: each is about minus its row's log-sum-exp,
     /// and −[`FAR`] only if that is unreachable.
     fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)>;
 
-    /// Whether they hold a sample of the last survey's tiles, from which they answer a [`DRAFT`](crate::ops::DRAFT).
-    fn have_sketch(&self) -> bool {
+    /// Whether they hold a sample of the tiles at this sharpness, from which they answer a [`DRAFT`](crate::ops::DRAFT).
+    fn have_sketch(&self, _sharpness: f64) -> bool {
         false
     }
 
-    /// See [`Operators::forecast`](crate::ops::Operators::forecast).
-    fn forecast(&self, forecast: PassForecast);
+    /// Frees whatever they have stored.
+    fn release(&self);
 }

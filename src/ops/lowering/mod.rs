@@ -6,7 +6,7 @@ mod geometry;
 pub(crate) mod iteration;
 pub(crate) mod kernels;
 mod mask;
-mod panels;
+
 mod pattern;
 pub(crate) mod radial;
 pub(crate) mod survey;
@@ -15,6 +15,6 @@ mod units;
 
 pub(crate) use geometry::{Coordinates, F32Costs, LoweredGeometry};
 pub(crate) use mask::TileMask;
-pub(crate) use panels::Panels;
+
 pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};
 pub(crate) use units::Units;

@@ -37,13 +37,8 @@ pub(crate) struct ScaledPass {
 impl ScaledPass {
     pub fn pass(&self) -> KernelPass<'_> {
         KernelPass {
-            side: self.side,
-            sharpness: self.sharpness,
             truncation_tolerance: self.truncation_tolerance,
-            bias: &self.bias,
-            pattern: None,
-            survey: None,
-            update: None,
+            ..KernelPass::dense(self.side, self.sharpness, &self.bias)
         }
     }
 }

@@ -6,9 +6,8 @@ use super::{DRIFT_MARGIN, Keep, TileSearch};
 use crate::model::Side;
 use crate::ops::lowering::TilePattern;
 use crate::ops::lowering::kernels::{KernelPass, UNREACHABLE};
+use crate::strategy::screening::MAX_SEARCHED_DENSITY;
 
-/// A pattern that keeps more of the pairs saves less time than the search for it takes.
-const MAX_DENSITY: f64 = 0.7;
 /// After this much drift, in log₂ weight, a dense pass may have become sparse.
 const DRIFT_TO_RETRY: f64 = 30.0;
 
@@ -88,7 +87,7 @@ impl PatternCache {
 
     pub fn find(&self, pass: KernelPass, keep: Keep) -> Option<Arc<TilePattern>> {
         Some(self.search.find(pass, keep))
-            .filter(|pattern| pattern.density(pass.bias.len()) <= MAX_DENSITY)
+            .filter(|pattern| pattern.density(pass.bias.len()) <= MAX_SEARCHED_DENSITY)
             .map(Arc::new)
     }
 }

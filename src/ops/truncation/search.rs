@@ -14,6 +14,7 @@
 //! A cell drops each column whose bound is under its part of the truncation tolerance, and hands the rest to its children.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
@@ -24,9 +25,10 @@ use crate::model::Side;
 use crate::numeric::checkpoint;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::{Exp2, Float, Vector};
+use crate::ops::Panels;
 use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
 use crate::ops::lowering::radial::radial;
-use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, Panels, STRIP, TilePattern};
+use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, STRIP, TilePattern};
 
 /// Children per cell. Testing the columns at every level of a binary tree costs more than it saves.
 const FANOUT: usize = 4;
@@ -58,7 +60,7 @@ const EMPTY: BoundingBox = [[f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; 
 pub(crate) struct TileTruncation<T> {
     level: Level,
     form: Form,
-    panels: [Panels<T>; 2],
+    panels: [Arc<Panels<T>>; 2],
     /// The box of each band of each side.
     bands: [Vec<BoundingBox>; 2],
 }
@@ -67,13 +69,10 @@ impl<T: Float> TileTruncation<T> {
     /// For clouds of low dimension in spatial order.
     pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
         let dimension = lowering.dimension(Side::A);
-        let panels = Side::BOTH.map(|side| {
-            Panels::pack(lowering.len(side), dimension, dimension, |i, k| lowering.coordinate(side, i, k))
-        });
+        let panels = Side::BOTH.map(|side| lowering.panels::<T>(side));
         let bands = Side::BOTH.map(|side| {
             let point = |i| {
-                [std::array::from_fn(|k| if k < dimension { lowering.coordinate(side, i, k) } else { 0.0 });
-                    2]
+                [std::array::from_fn(|k| if k < dimension { panels[side].get(i, k).into() } else { 0.0 }); 2]
             };
             let band = |first: usize| {
                 (first..lowering.len(side).min(first + BAND))

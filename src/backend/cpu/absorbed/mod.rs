@@ -19,11 +19,9 @@ use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
 use crate::ops::lowering::survey::Survey;
 use crate::ops::lowering::survey_bound::MISMATCH_SHARE;
-use crate::ops::{AffineUpdate, DRAFT, PassForecast};
+use crate::ops::{AffineUpdate, DRAFT};
+use crate::strategy::Path;
 
-/// G is stored if computing it for the remaining passes would take this many multiply-adds per entry, which is twice
-/// what writing it to new memory does.
-const PAYING_WORK: usize = 160;
 /// No factor is larger, in log₂, so that no sum overflows.
 const MAX_LOG_FACTOR: f64 = 60.0;
 /// A looser pass, such as a draft, still needs the factors that this one does.
@@ -39,9 +37,6 @@ struct EarlySums {
 
 #[derive(Default)]
 struct State {
-    /// As last forecast.
-    remaining_passes: usize,
-    wants_drafts: bool,
     /// The survey that the rest belongs to.
     survey: Weak<Survey>,
     kernel: Option<Arc<StoredKernel>>,
@@ -69,45 +64,37 @@ impl Absorbed {
     fn state_for(&self, survey: &Arc<Survey>) -> MutexGuard<'_, State> {
         let mut state = self.state();
         if state.survey.as_ptr() != Arc::as_ptr(survey) {
-            (state.survey, state.kernel, state.sketch, state.early) =
-                (Arc::downgrade(survey), None, None, None);
+            *state = State { survey: Arc::downgrade(survey), ..State::default() };
         }
         state
     }
 
-    pub fn forecast(&self, forecast: PassForecast) {
-        match forecast {
-            PassForecast::Remaining(remaining_passes) => self.state().remaining_passes = remaining_passes,
-            PassForecast::DraftsWanted => self.state().wants_drafts = true,
-            PassForecast::CostNext => {}
-            PassForecast::Done => *self.state() = State::default(),
-        }
-    }
-
     /// Gives the memory of the stored tiles back to the budget.
     pub fn free(&self) {
-        let mut state = self.state();
-        (state.kernel, state.sketch) = (None, None);
+        *self.state() = State::default();
     }
 
-    pub fn has_sketch(&self) -> bool {
-        self.state().sketch.is_some()
+    pub fn has_sketch(&self, sharpness: f64) -> bool {
+        let state = self.state();
+        state.sketch.is_some() && state.survey.upgrade().is_some_and(|survey| survey.sharpness == sharpness)
     }
 
     /// Runs a sweep over a's rows, and keeps a sketch or the kernel from it if it is time to.
     fn run<T: Scalar>(&self, sweep: &Sweep<T>, survey: &Arc<Survey>, pass: KernelPass) -> Sums {
         let state = self.state_for(survey);
         let tiles = state.tiles_for(pass);
-        let sketches = state.wants_drafts && state.sketch.is_none();
-        let stores = state.remaining_passes.saturating_mul(sweep.cpu.pair_work()) >= PAYING_WORK;
+        let sketches = pass.outlook.wants_sample && state.sketch.is_none();
+        let stores = sweep.cpu.strategy.storing_pays(pass.outlook.remaining_passes);
         drop(state);
         if tiles.is_some() {
             sweep.run(tiles.as_deref())
         } else if let Some((sums, sketch)) = sketches.then(|| sweep.run_and_sketch()).flatten() {
+            sweep.cpu.meter.record_path(Path::SampledKernel);
             self.state_for(survey).sketch = Some(Arc::new(sketch));
             sums
         } else if stores {
             let (sums, kernel) = sweep.run_and_store();
+            sweep.cpu.meter.record_path(Path::StoredKernel);
             self.state_for(survey).kernel = Some(Arc::new(kernel));
             sums
         } else {
@@ -131,7 +118,7 @@ impl Absorbed {
         let (top, factors) = survey.factors(pass);
         let least_sum = survey.least_sum(&factors, pass.truncation_tolerance);
         let factors = in_panels(factors.into_iter().map(flushed(survey)), 0.0);
-        let next_factor = pass.update.map(|update| next_factor(survey, update, least_sum));
+        let next_factor = pass.outlook.update.map(|update| next_factor(survey, update, least_sum));
         let row_factors = next_factor.as_ref().map_or(RowFactors::None, |factor| RowFactors::OfSum(factor));
         let sweep = Sweep {
             cpu,
@@ -177,6 +164,7 @@ impl Absorbed {
                     .zip(&early.factors)
                     .filter(|pair| *pair.1 > 0.0)
                     .for_each(|(factor, _)| *factor = 0.0);
+                cpu.meter.record_path(Path::BothSides);
                 Some(early.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
             });
         let factors: Vec<f64> = factors.into_iter().map(flushed(survey)).collect();

@@ -23,15 +23,6 @@ const MIN_SHARE_PAIRS: usize = 1 << 18;
 const SHARES_PER_THREAD: usize = 3;
 /// A column's sum moves to f64 after this many bands, so that its rounding does not grow with the column.
 const BANDS_PER_SUM: usize = 64;
-/// The tiles that a sketch draws for each strip of the larger side, as columns need their entries as much as rows do.
-/// More take fewer true iterations, and make each draft slower.
-const MAX_DRAWS: usize = 64;
-const MIN_DRAWS: usize = 12;
-/// A sketch has at most one tile in this many. If that leaves under half of the draws, storing the kernel is as fast.
-const MIN_SKETCH_RATIO: usize = 10;
-/// A sweep over a stored kernel is several times faster than a computed one, so a kernel that fits in half the budget is
-/// sketched only if it has this many times the sketch's tiles. A larger one takes as long to write as storing saves.
-const MIN_RATIO_IF_STORABLE: usize = 20;
 
 /// What a sweep keeps of the tiles that it visits.
 #[derive(Clone, Copy)]
@@ -100,17 +91,11 @@ impl<T: Scalar> Sweep<'_, T> {
     /// time, or if the budget has no room for a useful one.
     pub fn run_and_sketch(&self) -> Option<(Sums, StoredKernel)> {
         let [strips_a, strips_b] = self.cpu.lens.map(|len| len.div_ceil(BAND) * BAND_STRIPS);
-        let strips = strips_a.max(strips_b);
         let kept = self.kept_pairs() / (STRIP * T::LANES);
-        let wanted = (kept / MIN_SKETCH_RATIO).min(MAX_DRAWS * strips);
-        let is_storable = kept * TILE_BYTES <= self.cpu.budget.total() / 2;
-        if 2 * wanted < MAX_DRAWS * strips || is_storable && kept < MIN_RATIO_IF_STORABLE * wanted {
-            return None;
-        }
+        let (fewest, wanted) = self.cpu.strategy.sample_size(kept, TILE_BYTES, strips_a.max(strips_b))?;
         let memory = self.cpu.budget.reserve_up_to(wanted * TILE_BYTES);
         let tiles = memory.bytes() / TILE_BYTES;
-        (tiles >= MIN_DRAWS * strips)
-            .then(|| self.keeping(self.shares(), Keep::Sample(tiles / strips_a), memory))
+        (tiles >= fewest).then(|| self.keeping(self.shares(), Keep::Sample(tiles / strips_a), memory))
     }
 
     fn keeping(&self, count: usize, keep: Keep, mut memory: Reservation) -> (Sums, StoredKernel) {

@@ -1,0 +1,197 @@
+//! A coarse correction for plans that are too dense to list: the best shift of the potentials on each of a few cells.
+//!
+//! Sinkhorn's slowest modes move whole clusters, or lone points, that exchange little mass with the rest. With each
+//! cell merged into a point, and the cost between cells set so that the merged plan is the true one summed, those
+//! shifts solve a small transport problem, which Newton's method does at any ε.
+
+use rayon::prelude::*;
+
+use super::newton::{self, Outcome, Start};
+use super::set_up::set_up;
+use crate::device::setup::Setup;
+use crate::error::{Error, Result};
+use crate::model::{Geometry, Penalty, Problem, Side};
+use crate::numeric::statistics::{highest, log_sum_exp};
+use crate::numeric::{Matrix, exponentiate};
+use crate::ops::{Accuracy, Pass};
+use crate::plan::{Cells, Iterate};
+use crate::strategy::remedies::CORRECTION_CELLS;
+
+/// The merged problem is solved to this share of the run's target, in at most this many iterations.
+const TARGET_SHARE: f64 = 0.1;
+const MAX_ITERATIONS: usize = 300;
+/// Terms this far under the largest, in log, change no sum.
+const NEGLIGIBLE_EXPONENT: f64 = 50.0;
+/// Rows of one thread's task.
+const TASK_ROWS: usize = 32;
+
+/// b's potential after the shift, if that raises the dual.
+pub(super) fn shift_cells(setup: &Setup, potential_b: &[f64], target: f64) -> Result<Option<Vec<f64>>> {
+    let (sides, epsilon) = (&setup.sides, setup.accuracy.epsilon);
+    let softmin = |side: Side, potential: &[f64]| {
+        let bias = sides[side.other()].bias(potential, epsilon);
+        setup.operators.softmin(Pass {
+            side,
+            epsilon,
+            bias: &bias,
+            truncation_tolerance: setup.truncation_tolerance(target),
+        })
+    };
+    let evaluate = |potential_b: Vec<f64>| -> Result<(Iterate, f64)> {
+        let softmin_a = softmin(Side::A, &potential_b)?;
+        let potential_a = sides[Side::A].update(&softmin_a, epsilon);
+        let softmins = [softmin_a, softmin(Side::B, &potential_a)?];
+        let iterate = Iterate { epsilon, potentials: [potential_a, potential_b], softmins };
+        let dual = iterate.dual(sides, iterate.marginal(sides, Side::A).iter().sum());
+        Ok((iterate, dual))
+    };
+    let (iterate, dual) = evaluate(potential_b.to_vec())?;
+    let errors = Side::BOTH.map(|side| iterate.marginal_error(sides, side, 0.0));
+    let cells = Cells::new(
+        setup.device.meter(),
+        &setup.problem.geometry,
+        &iterate,
+        errors.each_ref().map(|error| &error.shares[..]),
+        CORRECTION_CELLS,
+    );
+    let merged = Side::BOTH.map(|side| {
+        Merged::new(
+            setup,
+            &iterate,
+            side,
+            &cells.members[side],
+            &errors[side].shares,
+            errors[side].log_target,
+        )
+    });
+    let Some(shifts) = best_shifts(setup, &iterate, &merged, target)? else { return Ok(None) };
+
+    let mut shifted = potential_b.to_vec();
+    for (members, shift) in merged[Side::B].members.iter().zip(shifts) {
+        for &j in *members {
+            shifted[j] = sides[Side::B].penalty.at(j).limit_step(shifted[j], shifted[j] + shift);
+        }
+    }
+    // Under a penalty other than KL, a merged point only approximates its members.
+    let (Iterate { potentials: [_, shifted], .. }, shifted_dual) = evaluate(shifted)?;
+    Ok((shifted_dual > dual).then_some(shifted))
+}
+
+/// One side's cells as points, each of which asks for the mass that its members ask for.
+struct Merged<'a> {
+    members: Vec<&'a [usize]>,
+    potentials: Vec<f64>,
+    weights: Vec<f64>,
+    penalty: Penalty,
+}
+
+impl<'a> Merged<'a> {
+    /// `shares` are the points' shares of the side's target, whose log is `log_target`.
+    fn new(
+        setup: &Setup,
+        iterate: &Iterate,
+        side: Side,
+        cells: &'a [Vec<usize>],
+        shares: &[f64],
+        log_target: f64,
+    ) -> Self {
+        let own = &setup.sides[side];
+        let members: Vec<&[usize]> =
+            cells.iter().map(Vec::as_slice).filter(|cell| !cell.is_empty()).collect();
+        let total = |cell: &[usize], values: &[f64]| cell.iter().map(|&i| values[i]).sum::<f64>();
+        let means = |values: &[f64]| -> Vec<f64> {
+            let mean = |cell: &&[usize]| {
+                cell.iter().map(|&i| shares[i] * values[i]).sum::<f64>() / total(cell, shares)
+            };
+            members.iter().map(mean).collect()
+        };
+        let (penalty, mut potentials) = (own.penalty.map_strengths(means), means(&iterate.potentials[side]));
+        let weight = |(cell, potential): (usize, &mut f64)| {
+            *potential = potential.max(penalty.at(cell).lowest_potential());
+            let weight =
+                total(members[cell], shares) * (log_target - penalty.at(cell).log_ratio(*potential)).exp();
+            if weight.is_normal() { weight } else { total(members[cell], &own.weights) }
+        };
+        Self {
+            weights: potentials.iter_mut().enumerate().map(weight).collect(),
+            members,
+            potentials,
+            penalty,
+        }
+    }
+}
+
+/// The shift of each of b's cells.
+fn best_shifts(
+    setup: &Setup,
+    iterate: &Iterate,
+    [a, b]: &[Merged; 2],
+    target: f64,
+) -> Result<Option<Vec<f64>>> {
+    if a.members.is_empty() || b.members.is_empty() {
+        return Ok(None);
+    }
+    let (epsilon, biases) = (iterate.epsilon, iterate.biases(&setup.sides));
+    let row = |cell: &&[usize]| {
+        let parts: Vec<Vec<f64>> = cell
+            .par_chunks(TASK_ROWS)
+            .map(|rows| log_masses(&setup.problem.geometry, &biases, epsilon, rows, &b.members))
+            .collect();
+        (0..b.members.len()).map(|to| log_sum_exp(parts.iter().map(|part| part[to]))).collect::<Vec<_>>()
+    };
+    let rows: usize = a.members.iter().map(|cell| cell.len()).sum();
+    setup.record("summing the plan over cells, for a coarse correction", rows * biases[Side::B].len());
+    let log_plan: Vec<Vec<f64>> = a.members.par_iter().map(row).collect();
+    let costs = Matrix::from_fn(a.members.len(), b.members.len(), |from, to| {
+        a.potentials[from] + b.potentials[to]
+            - epsilon * (log_plan[from][to] - a.weights[from].ln() - b.weights[to].ln())
+    });
+    let problem = Problem::of(Geometry::Dense(costs), [a.weights[..].into(), b.weights[..].into()])
+        .penalty_a(a.penalty.clone())
+        .penalty_b(b.penalty.clone());
+    let tolerance = TARGET_SHARE * target;
+    let merged = match set_up(
+        &setup.device.in_f64(),
+        &problem,
+        Accuracy { epsilon, tolerance, may_truncate: false },
+        None,
+    ) {
+        Err(Error::Infeasible(_)) => return Ok(None),
+        merged => merged?,
+    };
+    let start = Start { potential_b: b.potentials.clone(), stage: 0, target: tolerance, iterations: 0 };
+    let found = match newton::solve(&merged, &merged.operators, start, MAX_ITERATIONS, &mut |_| {
+        setup.interruption()
+    })? {
+        Outcome::Ended(end, _) => end.iterate.potentials[Side::B].clone(),
+        Outcome::Left(start) => start.potential_b,
+    };
+    Ok(Some(found.iter().zip(&b.potentials).map(|(after, before)| after - before).collect()))
+}
+
+/// The log of the mass that some rows send to each cell of columns. It may be far under f64's range.
+fn log_masses(
+    geometry: &Geometry,
+    biases: &[Vec<f64>; 2],
+    epsilon: f64,
+    rows: &[usize],
+    cells: &[&[usize]],
+) -> Vec<f64> {
+    let (mut totals, mut terms) = (vec![f64::NEG_INFINITY; cells.len()], Vec::new());
+    for &i in rows {
+        let costs = geometry.costs_from(Side::A, i);
+        for (total, columns) in totals.iter_mut().zip(cells) {
+            terms.clear();
+            terms.extend(
+                columns.iter().map(|&j| (biases[0][i] + (biases[1][j] - costs[j])) * (1.0 / epsilon)),
+            );
+            let top = highest(&terms);
+            if top > *total - NEGLIGIBLE_EXPONENT {
+                let top = top.max(*total);
+                exponentiate(&mut terms, top);
+                *total = top + (terms.iter().sum::<f64>() + (*total - top).exp()).ln();
+            }
+        }
+    }
+    totals
+}

@@ -1,0 +1,40 @@
+//! The transport solver and what it returns.
+//!
+//! `multiscale.rs` starts a problem from a coarser one, and `supervisor.rs` passes it among the methods `sinkhorn/`,
+//! `newton/` and `cell_shift.rs` until it is verified. At ε = 0, `unregularised.rs` starts `exact/` from such a solve.
+
+mod batch;
+mod cell_shift;
+mod entry;
+pub mod exact;
+mod extension;
+mod gradient;
+mod multiscale;
+mod newton;
+mod partial;
+mod plateau;
+mod restore;
+mod run_result;
+mod set_up;
+mod settings;
+mod sinkhorn;
+mod solution;
+mod supervisor;
+#[cfg(test)]
+mod tests;
+mod translation;
+mod unregularised;
+mod wide;
+
+pub use gradient::Gradient;
+pub(crate) use gradient::{gradient, point_gradient};
+pub(crate) use partial::partial_run;
+pub(crate) use run_result::RunResult;
+pub(crate) use set_up::set_up;
+pub use settings::Sinkhorn;
+pub(crate) use sinkhorn::anderson::{Anderson, Merit};
+pub use sinkhorn::method::Method;
+pub(crate) use sinkhorn::schedule::Schedule;
+pub(crate) use sinkhorn::{Handover, Run, RunSettings};
+pub use solution::Solution;
+pub(crate) use supervisor::Finished;

@@ -1,0 +1,66 @@
+//! Makes a solution's plan again from what was stored of it, with no iteration.
+
+use super::settings::Sinkhorn;
+use super::solution::{Solution, Source};
+use crate::device::Device;
+use crate::error::{Result, check_len, invalid};
+use crate::model::{Problem, Side};
+use crate::ops::Pass;
+use crate::plan::{Iterate, PlanEntry, SparsePlan, Status};
+use crate::solve::exact::Optimum;
+
+impl Sinkhorn {
+    /// A solution that has its plan, potentials and marginals, and no value. `pairs` are the plan at ε = 0.
+    #[doc(hidden)]
+    pub fn restore(
+        &self,
+        device: &Device,
+        problem: &Problem,
+        [potentials, marginals]: [[Vec<f64>; 2]; 2],
+        pairs: Vec<PlanEntry>,
+    ) -> Result<Solution> {
+        for side in Side::BOTH {
+            check_len("potentials", potentials[side].len(), problem.geometry.len(side))?;
+            check_len("marginals", marginals[side].len(), problem.geometry.len(side))?;
+        }
+        if problem.checked_epsilon()? == 0.0 {
+            return exact(device, problem, potentials, pairs);
+        }
+        let setup = self.setup(device, problem, None)?;
+        let (epsilon, truncation_tolerance) =
+            (setup.accuracy.epsilon, setup.truncation_tolerance(self.tolerance));
+        let softmins = Side::try_both(|side| {
+            let bias = setup.sides[side.other()].bias(&potentials[side.other()], epsilon);
+            setup.operators.softmin(Pass { side, epsilon, bias: &bias, truncation_tolerance })
+        })?;
+        Ok(Solution::of_plan(Source::Entropic {
+            setup: Box::new(setup),
+            iterate: Iterate { epsilon, potentials, softmins },
+            marginals,
+        }))
+    }
+}
+
+fn exact(
+    device: &Device,
+    problem: &Problem,
+    potentials: [Vec<f64>; 2],
+    pairs: Vec<PlanEntry>,
+) -> Result<Solution> {
+    let (lens, problem) = (potentials.each_ref().map(Vec::len), problem.with_mass_as_penalties());
+    if !pairs.iter().all(|pair| pair.row < lens[0] && pair.column < lens[1] && pair.mass > 0.0) {
+        return Err(invalid("pairs", "must be within the plan, and have mass"));
+    }
+    let optimum = Optimum {
+        sides: problem.constraints(0.0)?,
+        potentials,
+        plan: SparsePlan::new(lens, pairs),
+        value: f64::NAN,
+        value_bounds: (f64::NEG_INFINITY, f64::INFINITY),
+        transport_cost: f64::NAN,
+        status: Status::Cancelled,
+        iterations: 0,
+        residual: f64::NAN,
+    };
+    Solution::exact(device, &problem, optimum).with_first_partners()
+}

@@ -1,0 +1,61 @@
+//! Takes a problem to a device, and refuses one that has no feasible plan.
+
+use super::exact::unmatched_mass;
+use crate::device::Device;
+use crate::device::setup::Setup;
+use crate::error::{Error, Result};
+use crate::model::{Problem, Side, reconcile_masses};
+use crate::ops::{Accuracy, Pass, Phase, Prepared};
+
+/// The geometry is [updated](Prepared::updated) from an `earlier` one, if the problem follows another.
+pub(crate) fn set_up(
+    device: &Device,
+    problem: &Problem,
+    accuracy: Accuracy,
+    earlier: Option<&Prepared>,
+) -> Result<Setup> {
+    let _preparing = device.meter().phase(Phase::Prepare);
+    let problem = problem.with_mass_as_penalties();
+    let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
+    let has_new_bans = banned.infinite_from != problem.infinite_from;
+    match as_it_is(device, banned, accuracy, earlier) {
+        // Some mass has no way round the bans, so it pays them.
+        Err(Error::Infeasible(_)) if has_new_bans => as_it_is(device, problem, accuracy, earlier),
+        setup => setup,
+    }
+}
+
+fn as_it_is(
+    device: &Device,
+    problem: Problem,
+    accuracy: Accuracy,
+    earlier: Option<&Prepared>,
+) -> Result<Setup> {
+    let (epsilon, mut constant) = (accuracy.epsilon, 0.0);
+    let mut sides = problem.constraints(epsilon)?;
+    let mass_term = if problem.counts_entropy { 0.0 } else { epsilon * sides[0].mass() * sides[1].mass() };
+    let prepared = Prepared::updated(earlier, &problem);
+    let operators = device.upload(&prepared, accuracy)?;
+    if problem.geometry.has_infinite_costs() {
+        for side in Side::BOTH {
+            let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
+            // Only whether it is infinite matters, so half the mass may be skipped.
+            let softmin =
+                operators.softmin(Pass { truncation_tolerance: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
+            constant += sides[side].drop_stranded(side, &softmin)?;
+        }
+        reconcile_masses(&mut sides)?;
+        unmatched_mass(device, &problem.geometry, &sides, problem.mass)?;
+    }
+    Ok(Setup {
+        problem,
+        on_points: None,
+        device: device.clone(),
+        accuracy,
+        prepared,
+        operators,
+        sides,
+        constant,
+        mass_term,
+    })
+}

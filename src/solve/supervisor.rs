@@ -1,0 +1,217 @@
+//! Takes a solve to its end by whatever means it needs: Sinkhorn's iterations, then f64, Newton's method or a shift of
+//! cells, each from where the last one stopped.
+
+use std::borrow::Cow;
+use std::ops::ControlFlow;
+
+use super::cell_shift::shift_cells;
+use super::newton::{self, Outcome, Start};
+use super::run_result::RunResult;
+use super::sinkhorn::method::Method;
+use super::sinkhorn::schedule::{Schedule, blurring_epsilon};
+use super::sinkhorn::{Run, RunSettings};
+use crate::certificate::Audited;
+use crate::certificate::{Certificate, Effort};
+use crate::device::setup::Setup;
+use crate::error::Result;
+use crate::model::Side;
+use crate::plan::{Callback, Iterate, Progress, Status};
+use crate::strategy::Path;
+use crate::strategy::remedies::{ListSize, Planner, RunState};
+
+/// How a solve ended.
+pub(crate) struct Finished {
+    /// In the precision that it ended in.
+    pub setup: Setup,
+    pub iterate: Iterate,
+    pub status: Status,
+    pub iterations: usize,
+    /// With the kernels' error.
+    pub residual: f64,
+    pub certificate: Certificate,
+    /// If it is known without another pass.
+    pub transport_cost: Option<f64>,
+}
+
+/// What a solve does next.
+enum Phase {
+    Sinkhorn(Start),
+    Newton(Start),
+    ShiftCells(Start),
+    /// Sinkhorn's iterations have ended, for better or worse.
+    Ended(RunResult),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Supervisor {
+    pub method: Method,
+    pub max_iterations: usize,
+    pub symmetric: bool,
+}
+
+impl Supervisor {
+    pub fn of(settings: &RunSettings) -> Self {
+        Self {
+            method: settings.method,
+            max_iterations: settings.max_iterations,
+            symmetric: settings.symmetric,
+        }
+    }
+
+    /// Goes on from a run on `first`. `ended` is its result, if a device has taken it that far.
+    pub fn finish(
+        self,
+        first: &Setup,
+        mut run: Run,
+        ended: Option<RunResult>,
+        callback: Callback,
+    ) -> Result<Finished> {
+        let mut cancelled = false;
+        let callback = &mut |progress: Progress| {
+            cancelled = cancelled || callback(progress).is_break();
+            if cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        run.start()?;
+        // A symmetric iteration has no slow modes, and Newton's method would part its two potentials.
+        let has_remedies = self.method == Method::Auto && !self.symmetric && first.device.allows_f64();
+        let mut planner = has_remedies.then(|| planner_for(first, &run));
+        let mut phase = match ended {
+            Some(end) => Phase::Ended(end),
+            None => follow(first, run, &mut planner, callback)?,
+        };
+        let mut setup = Cow::Borrowed(first);
+        loop {
+            phase = match phase {
+                Phase::Sinkhorn(start) => {
+                    follow(&setup, Run::new(&setup, self.settings(&setup, start)), &mut planner, callback)?
+                }
+                Phase::ShiftCells(start) => {
+                    setup.device.meter().record_path(Path::CoarseCorrection);
+                    let shifted = shift_cells(&setup, &start.potential_b, start.target)?;
+                    Phase::Sinkhorn(Start { potential_b: shifted.unwrap_or(start.potential_b), ..start })
+                }
+                Phase::Newton(start) => {
+                    setup.device.meter().record_path(Path::Newton);
+                    let (precise, iterations) = (setup.in_f64(start.target)?, start.iterations);
+                    match newton::solve(&precise, &first.operators, start, self.max_iterations, callback)? {
+                        Outcome::Ended(end, cost) => return self.conclude(precise, end, Some(cost)),
+                        Outcome::Left(start) => {
+                            planner.iter_mut().for_each(|planner| planner.postpone_newton(start.iterations));
+                            if start.iterations > iterations {
+                                setup = Cow::Owned(precise);
+                            }
+                            Phase::Sinkhorn(start)
+                        }
+                    }
+                }
+                Phase::Ended(end)
+                    if end.status == Status::Stalled && end.iterations < self.max_iterations =>
+                {
+                    let RunResult { target, iterations, .. } = end;
+                    let start = Start {
+                        potential_b: end.iterate.potentials[Side::B].clone(),
+                        stage: 0,
+                        target,
+                        iterations,
+                    };
+                    if planner.as_ref().is_some_and(|planner| {
+                        let list = list_size(&setup, &start.potential_b, setup.accuracy.epsilon, target);
+                        planner.prefers_newton(&setup.operators.strategy, iterations, list)
+                    }) {
+                        Phase::Newton(start)
+                    } else if setup.device.can_raise_precision() {
+                        setup.device.meter().record_path(Path::ChangeToF64);
+                        setup = Cow::Owned(setup.in_f64(target)?);
+                        Phase::Sinkhorn(start)
+                    } else {
+                        return self.conclude(setup.into_owned(), end, None);
+                    }
+                }
+                Phase::Ended(end) => return self.conclude(setup.into_owned(), end, None),
+            };
+        }
+    }
+
+    fn settings(self, setup: &Setup, Start { potential_b, stage, target, iterations }: Start) -> RunSettings {
+        let epsilon = setup.accuracy.epsilon;
+        RunSettings {
+            method: self.method,
+            schedule: Schedule::new(epsilon * f64::from(stage).exp2(), epsilon, target),
+            start: Some(potential_b),
+            iterations,
+            max_iterations: self.max_iterations,
+            is_preliminary: false,
+            symmetric: self.symmetric,
+            expected_passes: 0,
+        }
+    }
+
+    /// Verifies an iterate that has not been, which may yet show that it converged.
+    fn conclude(self, setup: Setup, end: RunResult, transport_cost: Option<f64>) -> Result<Finished> {
+        let RunResult { iterate, mut status, iterations, mut residual, certificate, target } = end;
+        let mut certificate = match certificate {
+            Some(certificate) => certificate,
+            None => {
+                let truncation_tolerance = setup.truncation_tolerance(target);
+                let errors =
+                    Side::BOTH.map(|side| iterate.marginal_error(&setup.sides, side, truncation_tolerance));
+                let audited = Audited::new(&setup, &iterate, &errors, truncation_tolerance);
+                let is_close = audited.meets_residual() && status != Status::Cancelled;
+                residual = audited.residual;
+                audited.certify(if is_close { Effort::Most } else { Effort::Least }, self.symmetric)?
+            }
+        };
+        if status == Status::Stalled {
+            let mass = iterate.marginal(&setup.sides, Side::A).iter().sum();
+            certificate = certificate.near_zero(&setup.problem, setup.accuracy, mass);
+        }
+        let tolerance = setup.accuracy.tolerance;
+        if residual <= tolerance && certificate.excess(tolerance) <= 1.0 {
+            status = Status::Converged;
+        }
+        Ok(Finished { setup, iterate, status, iterations, residual, certificate, transport_cost })
+    }
+}
+
+/// The list that Newton's method would start from at `epsilon`, on the way to a residual of `target`.
+fn list_size(setup: &Setup, potential_b: &[f64], epsilon: f64, target: f64) -> ListSize {
+    let (search, [a, b]) = (setup.pair_search(epsilon, target), &setup.sides);
+    let pairs = search.estimate(&a.weights, &b.bias(potential_b, epsilon));
+    ListSize { pairs, fits: pairs <= search.max_pairs, is_complete: search.lists_all() }
+}
+
+/// `run` has started.
+fn planner_for(setup: &Setup, run: &Run) -> Planner {
+    let (problem, schedule) = (&setup.problem, run.schedule());
+    let (epsilon, target) = (schedule.last_epsilon(), schedule.last_tolerance());
+    // A penalty damps the modes that cost more than ρ.
+    let damped =
+        problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho()).map(|rho| rho / 10.0);
+    let blur = if schedule.is_last() { 0.0 } else { damped.fold(blurring_epsilon(problem), f64::min) };
+    let list = || list_size(setup, run.potential_b(), epsilon, target);
+    Planner::new(&setup.operators.strategy, run.iterations(), blur / epsilon, list)
+}
+
+/// Iterates until the run ends or the planner has a remedy.
+fn follow(setup: &Setup, mut run: Run, planner: &mut Option<Planner>, callback: Callback) -> Result<Phase> {
+    loop {
+        if let Some(planner) = planner.as_mut().filter(|_| !run.is_ending()) {
+            let (schedule, iterations) = (run.schedule(), run.iterations());
+            let (stage, target) = (schedule.stage(), schedule.last_tolerance());
+            let state = RunState { iterations, stage, forecast: schedule.forecast() };
+            let list = || list_size(setup, run.potential_b(), schedule.epsilon(), target);
+            if let Some(remedy) = planner.review(&setup.operators.strategy, state, list) {
+                let start = Start { potential_b: run.potential_b().to_vec(), stage, target, iterations };
+                return Ok(if remedy == Path::Newton {
+                    Phase::Newton(start)
+                } else {
+                    Phase::ShiftCells(start)
+                });
+            }
+            run.recall_at(planner.next_recall(iterations));
+        }
+        if let Some(end) = run.advance(callback)? {
+            return Ok(Phase::Ended(end));
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Clouds with few points and many coordinates, such as a training batch of images.
+//!
+//! Their matrix of costs is hardly larger than they are, and takes as long to compute as one pass over them. So the CPU
+//! solves on that matrix, and goes back to the points only for the gradients.
+
+use fearless_simd::{Level, dispatch};
+use rayon::prelude::*;
+
+use crate::device::Device;
+use crate::model::{Cost, Geometry, Problem};
+use crate::numeric::Matrix;
+use crate::numeric::statistics::highest;
+use crate::ops::Pass;
+use crate::strategy::{Path, Shape, stores_wide_costs};
+
+/// The same problem on its matrix of costs, if that is the faster way.
+pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Problem> {
+    let geometry = &problem.geometry;
+    let shape = Shape::new(geometry, None, false);
+    let has_fast_costs =
+        matches!(geometry, Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Euclidean, .. });
+    (has_fast_costs && stores_wide_costs(shape) && device.keeps_to_own_cpu(shape.work())).then(|| {
+        device.meter().record_path(Path::StoredCosts);
+        device.meter().record_costs(geometry, "storing the costs", geometry.pairs());
+        let mut stored = problem.clone();
+        (stored.geometry, stored.grids) = (Geometry::Dense(geometry.all_costs::<true>()), [None, None]);
+        stored
+    })
+}
+
+/// `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for the rows of a pass, from the `stored` costs of those `clouds`.
+pub(super) fn point_gradient(stored: &Geometry, clouds: &Geometry, pass: Pass, masses: &[f64]) -> Matrix {
+    let Geometry::Clouds { points, cost } = clouds else {
+        unreachable!("only clouds have their costs stored")
+    };
+    let (x, y, level) = (&points[pass.side], &points[pass.side.other()], Level::new());
+    let depth = pass.epsilon * (y.nrows() as f64 / pass.truncation_tolerance.max(f64::EPSILON)).ln();
+    let mut sums = vec![0.0; x.nrows() * x.ncols()];
+    sums.par_chunks_mut(x.ncols()).enumerate().for_each(|(i, sum)| {
+        let costs = stored.costs_from(pass.side, i);
+        let scores: Vec<f64> = pass.bias.iter().zip(&costs).map(|(bias, cost)| bias - cost).collect();
+        let top = highest(&scores);
+        let weight =
+            |score: &f64| if top - score < depth { ((score - top) / pass.epsilon).exp() } else { 0.0 };
+        let weights: Vec<f64> = scores.iter().map(weight).collect();
+        let scale = masses[i] / weights.iter().sum::<f64>();
+        dispatch!(level, _ => for j in (0..y.nrows()).filter(|&j| weights[j] > 0.0 && costs[j] > 0.0) {
+            let factor = scale * weights[j] * if *cost == Cost::Euclidean { 1.0 / costs[j] } else { 2.0 };
+            for (sum, (x, y)) in sum.iter_mut().zip(x.row(i).iter().zip(y.row(j))) {
+                *sum += factor * (x - y);
+            }
+        });
+    });
+    Matrix::new(x.nrows(), x.ncols(), sums)
+}

@@ -1,0 +1,26 @@
+//! Every choice among methods. It is a function of a problem's [`Shape`] and a [`DeviceProfile`], with no I/O and no clock,
+//! so a solve is repeatable and a test can ask what any device would do.
+//!
+//! | file | chooses |
+//! |---|---|
+//! | `passes.rs` | how passes over the pairs run: the [`Strategy`] |
+//! | `screening.rs` | during a run, when to screen the tiles, and to store or sample the kernel |
+//! | `remedies.rs` | during a run, when to change to Newton's method, a coarse correction or f64 |
+//! | `devices.rs` | between the CPU, a GPU, a batch and MPI ranks |
+//! | `solvers.rs` | coarse levels, and the methods of the exact solver, of Gromov-Wasserstein and of sampling |
+
+pub(crate) mod devices;
+mod passes;
+mod path;
+mod profile;
+pub(crate) mod remedies;
+pub(crate) mod screening;
+mod shape;
+pub(crate) mod solvers;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use passes::{Strategy, device_loop_is_accurate, stores_wide_costs, truncation_pays};
+pub(crate) use path::{Path, Paths};
+pub(crate) use profile::DeviceProfile;
+pub(crate) use shape::Shape;

@@ -1,0 +1,77 @@
+//! The choices that a solver makes from the numbers of points alone.
+
+use super::shape::Shape;
+
+/// Under this many pairs, a coarse level saves less than it costs. In high dimension it is a poorer start.
+const MIN_COARSENED_PAIRS: usize = 1 << 21;
+const MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION: usize = 1 << 23;
+/// A grid's passes are cheap, so it is coarsened from this many cells a side.
+const MIN_COARSENED_CELLS: usize = 2_048;
+/// A side with fewer points is not coarsened, as its cells would be too few to stand for it.
+pub(crate) const MIN_COARSENED_POINTS: usize = 1_000;
+
+/// Whether a cold start goes by way of a coarser problem.
+pub(crate) fn coarsens(shape: Shape) -> bool {
+    if shape.grids.is_some() {
+        return shape.lens.iter().all(|&cells| cells >= MIN_COARSENED_CELLS);
+    }
+    shape.is_low_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS
+        || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
+}
+
+/// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
+pub(crate) const MAX_WARM_DISPLACEMENT: f64 = 2.0;
+/// Newton's method lists every pair of a problem with no more than this, which is faster than picking some.
+pub(crate) const MAX_COMPLETE_LIST: usize = 1 << 14;
+
+/// The exact solver starts from an entropic solve past this many pairs. With fewer, the simplex is done sooner.
+pub(crate) const MAX_UNANNEALED_PAIRS: usize = 1 << 12;
+/// It stores the costs of up to this many pairs, which it then scans faster than a device's kernels start.
+pub(crate) const MAX_STORED_EXACT_PAIRS: usize = 1 << 20;
+
+/// Gromov-Wasserstein's contraction on factors is cheap at any size in up to this many dimensions,
+pub(crate) const MAX_CHEAP_FACTORS: usize = 64;
+/// and in more if a side has this many points for each.
+const MIN_POINTS_PER_FACTOR: usize = 4;
+/// A step on stored distances takes N + M multiply-adds a pair. From this N + M on, one on approximate factors takes far less.
+pub(crate) const MIN_SURROGATE_POINTS: usize = 2_000;
+/// Up to this many points a side, a solve always ends on the exact distances.
+pub(crate) const MAX_EXACT_DISTANCE_POINTS: usize = 4_096;
+/// With more points on a side, the starts are tried on a sample.
+pub(crate) const MAX_UNSAMPLED_POINTS: usize = 2_048;
+/// With no more pairs than this, steps are cheap enough to follow each start to the full tolerance.
+pub(crate) const MAX_THOROUGH_PAIRS: usize = 1 << 16;
+/// A step's inner solve takes about this many passes.
+const PASSES_PER_STEP: usize = 16;
+/// A graph of nearest neighbours is found by the kernels from this many points on. Fewer are compared sooner than those start.
+pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
+
+/// Whether Gromov-Wasserstein contracts on the factors of a cloud's squared distances, and not on their matrix.
+pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
+    dimension <= (points / MIN_POINTS_PER_FACTOR).max(MAX_CHEAP_FACTORS)
+}
+
+/// The work by which a device is picked for Gromov-Wasserstein on stored distances. The contraction takes N·M·(N + M)
+/// multiply-adds under the exponent 2, which are spread over a step's passes, and (N·M)² under any other.
+pub(crate) fn contraction_work([rows, columns]: [usize; 2], exponent: f64) -> usize {
+    rows * columns * if exponent == 2.0 { (rows + columns) / PASSES_PER_STEP } else { rows * columns }
+}
+
+/// An entry of a plan costs the host about this many times what it costs a pass on the device,
+const HOST_ENTRY_SLOWDOWN: usize = 16;
+/// and as much as this many draws in a race.
+const DRAWS_PER_ENTRY: usize = 4;
+/// Rows with no more entries than this in all are read sooner than a pass starts.
+const MAX_FEW_ENTRIES: usize = 1 << 22;
+
+/// Whether `draws` pairs, which fall in `drawn_rows` rows of a plan, come from a race in one pass and not from whole rows.
+pub(crate) fn sampling_races(
+    [rows, columns]: [usize; 2],
+    drawn_rows: usize,
+    draws: usize,
+    host_has_costs: bool,
+) -> bool {
+    let are_few =
+        host_has_costs && HOST_ENTRY_SLOWDOWN * drawn_rows <= rows || drawn_rows * columns <= MAX_FEW_ENTRIES;
+    !are_few && draws < DRAWS_PER_ENTRY * drawn_rows
+}

@@ -1,0 +1,103 @@
+//! What is picked for devices that the tests do not have.
+
+use super::devices::gpu_saving;
+use super::remedies::{ListSize, Planner, RunState};
+use super::shape::GridSizes;
+use super::{DeviceProfile, Path, Shape, Strategy};
+
+fn clouds(points: usize, dimension: usize) -> Shape {
+    Shape { lens: [points; 2], dimension: Some(dimension), grids: None, may_truncate: true }
+}
+
+/// A large discrete GPU, an integrated one, and two cores, each with 1 GiB for kernels.
+fn devices() -> [DeviceProfile; 3] {
+    let large = DeviceProfile { rate: 3e13, ..DeviceProfile::discrete_gpu(16) };
+    [large, DeviceProfile::integrated_gpu(8), DeviceProfile::cpu::<f32>(2)]
+        .map(|profile| DeviceProfile { memory: 1 << 30, ..profile })
+}
+
+fn paths(shape: Shape) -> [Vec<Path>; 3] {
+    devices().map(|profile| {
+        Path::ALL.into_iter().filter(|&path| Strategy::new(shape, profile).allows(path)).collect()
+    })
+}
+
+#[test]
+fn low_dimension_is_searched_for_tiles_unless_it_is_small_or_blurred() {
+    use Path::{DeviceLoop, TileSearch};
+    assert_eq!(
+        paths(clouds(100_000, 3)),
+        [&[TileSearch, DeviceLoop][..], &[TileSearch, DeviceLoop], &[TileSearch]]
+    );
+    for shape in [clouds(500, 3), Shape { may_truncate: false, ..clouds(100_000, 3) }] {
+        assert_eq!(paths(shape), [&[DeviceLoop][..], &[DeviceLoop], &[]]);
+    }
+}
+
+#[test]
+fn the_faster_the_device_the_larger_the_problems_that_it_leaves_unscreened() {
+    use Path::{BothSides, DeviceLoop, SampledKernel, Screening, StoredKernel};
+    let on_cpu = &[Screening, StoredKernel, BothSides, SampledKernel][..];
+    assert_eq!(paths(clouds(5_000, 30)), [&[DeviceLoop], &[DeviceLoop], on_cpu]);
+    assert_eq!(paths(clouds(20_000, 30)), [&[DeviceLoop], &[Screening], on_cpu]);
+    assert_eq!(paths(clouds(200_000, 30)), [&[Screening], &[Screening], on_cpu]);
+    assert_eq!(paths(clouds(2_000, 784))[0], [StoredKernel, DeviceLoop]);
+}
+
+#[test]
+fn grids_go_one_axis_at_a_time_within_the_devices_largest_array() {
+    let grids = Some(GridSizes { longest_axis: 512, most_cells: 1 << 18, work: 1 << 29 });
+    let shape = Shape { grids, ..clouds(1 << 18, 2) };
+    assert!(
+        paths(shape)
+            .iter()
+            .all(|paths| paths.contains(&Path::SeparableGrid) && !paths.contains(&Path::TileSearch))
+    );
+    let cramped = Strategy::new(shape, DeviceProfile { largest_array: 1 << 16, ..devices()[0] });
+    assert!(cramped.allows(Path::TileSearch) && !cramped.allows(Path::SeparableGrid));
+}
+
+/// The iteration at which a run that never converges first changes method, and to which.
+fn first_remedy(shape: Shape, profile: DeviceProfile, pairs_per_point: usize) -> (usize, Path) {
+    let list = || ListSize { pairs: pairs_per_point * shape.lens[0], fits: true, is_complete: false };
+    let strategy = Strategy::new(shape, profile);
+    let mut planner = Planner::new(&strategy, 0, 0.0, list);
+    let review = |iterations| {
+        let run = RunState { iterations, stage: 0, forecast: 1_000_000 };
+        planner.review(&strategy, run, list).map(|path| (iterations, path))
+    };
+    (0..10_000).find_map(review).expect("every run changes method before the default limit")
+}
+
+#[test]
+fn a_faster_device_keeps_a_slow_solve_for_longer() {
+    let [large, integrated, cpu] = devices().map(|profile| first_remedy(clouds(100_000, 3), profile, 30));
+    assert_eq!([large.1, integrated.1, cpu.1], [Path::Newton; 3]);
+    assert!(
+        cpu.0 < 100 && 3 * cpu.0 < integrated.0 && integrated.0 < large.0,
+        "{large:?} {integrated:?} {cpu:?}"
+    );
+}
+
+#[test]
+fn a_cold_start_at_a_small_epsilon_changes_to_newton_at_once_only_where_that_is_faster() {
+    let list = || ListSize { pairs: 3_000_000, fits: true, is_complete: false };
+    let stays_on_device = devices().map(|profile| {
+        Planner::new(&Strategy::new(clouds(100_000, 3), profile), 0, 1e3, list).next_recall(0).is_some()
+    });
+    assert_eq!(stays_on_device, [true, true, false]);
+}
+
+#[test]
+fn a_small_problem_changes_method_alike_on_any_number_of_cores() {
+    let [two, many] =
+        [2, 64].map(|threads| first_remedy(clouds(1_000, 3), DeviceProfile::cpu::<f32>(threads), 20));
+    assert_eq!(two, many);
+}
+
+#[test]
+fn a_gpu_saves_time_only_on_a_solve_that_outlasts_its_latency() {
+    let [large, _, cpu] = devices();
+    let saving = |points| gpu_saving(clouds(points, 3).work(), cpu.rate, large.rate);
+    assert!(saving(1_000) < 0.0 && saving(100_000) > 10.0);
+}

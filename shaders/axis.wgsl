@@ -27,21 +27,39 @@ fn reduce(tile: u32) {
     let sharpness = pass_state.sharpness;
     let line_groups = (params.lines + 3u) / 4u;
     let first_line = 4u * (tile % line_groups);
+    let lines = min(first_line + vec4u(0u, 1u, 2u, 3u), vec4u(params.lines - 1u));
     let group = tile / line_groups;
     let padded = (params.inputs + 3u) / 4u * 4u;
-    let line$r = min(first_line + $ru, params.lines - 1u);
-    var top$r = vec4f(LOWEST);
-    var sum$r = vec4f(0.0);
+    // Each line's highest score so far and its sum relative to that, with an output in each lane.
+    var tops = array(vec4f(LOWEST), vec4f(LOWEST), vec4f(LOWEST), vec4f(LOWEST));
+    var sums: array<vec4f, LANES>;
     for (var input = 0u; input < padded; input += 4u) {
-        let entries$k = table[group * padded + input + $ku];
-        let t$r_$k = entries$k + data[params.data_offset + min(input + $ku, params.inputs - 1u) * params.lines + line$r];
-        let previous$r = top$r;
-        top$r = max(top$r, t$r_$k);
-        sum$r *= exp2((previous$r - top$r) * sharpness);
-        sum$r += exp2((t$r_$k - top$r) * sharpness);
+        let at = group * padded + input;
+        let entries = mat4x4f(table[at], table[at + 1u], table[at + 2u], table[at + 3u]);
+        let starts = params.data_offset + min(input + vec4u(0u, 1u, 2u, 3u), vec4u(params.inputs - 1u)) * params.lines;
+        for (var i = 0u; i < LANES; i++) {
+            var scores = entries;
+            var top = tops[i];
+            for (var j = 0u; j < LANES; j++) {
+                scores[j] += data[starts[j] + lines[i]];
+                top = max(top, scores[j]);
+            }
+            sums[i] *= exp2((tops[i] - top) * sharpness);
+            for (var j = 0u; j < LANES; j++) {
+                sums[i] += exp2((scores[j] - top) * sharpness);
+            }
+            tops[i] = top;
+        }
     }
-    let logs$r = params.result_sign * select(vec4f(-FAR), top$r + log2(sum$r) / sharpness, top$r > vec4f(UNREACHABLE));
-    if first_line + $ru < params.lines && 4u * group + $ku < params.outputs { result[params.result_offset + line$r * params.outputs + 4u * group + $ku] = logs$r[$k]; }
+    for (var i = 0u; i < LANES; i++) {
+        let logs = select(vec4f(-FAR), tops[i] + log2(sums[i]) / sharpness, tops[i] > vec4f(UNREACHABLE));
+        let at = params.result_offset + lines[i] * params.outputs + 4u * group;
+        for (var lane = 0u; lane < LANES; lane++) {
+            if first_line + i < params.lines && 4u * group + lane < params.outputs {
+                result[at + lane] = params.result_sign * logs[lane];
+            }
+        }
+    }
 }
 
 @compute @workgroup_size(WORKGROUP)

@@ -23,7 +23,8 @@ fn root(row: u32) -> u32 {
 
 fn floors(quad: u32) -> vec4f {
     let row = 4u * quad;
-    return vec4f(heaps[root(row)].score, heaps[root(row + 1u)].score, heaps[root(row + 2u)].score, heaps[root(row + 3u)].score);
+    let roots = vec4u(root(row), root(row + 1u), root(row + 2u), root(row + 3u));
+    return vec4f(heaps[roots.x].score, heaps[roots.y].score, heaps[roots.z].score, heaps[roots.w].score);
 }
 
 // Among equal scores the later column is worse.

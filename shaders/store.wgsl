@@ -14,12 +14,20 @@ fn store(quad: u32, split: u32) {
         let strip = next_strip();
         score(strip, mat2x4f());
         let at = stored_tile(quad, strip);
-        costs[at + 4u * $cu + $ru] = -t$r_$c;
+        for (var r = 0u; r < QUADS; r++) {
+            for (var c = 0u; c < STRIP; c++) {
+                costs[at + 4u * c + r] = -tile[r][c];
+            }
+        }
     }
 }
 
 @compute @workgroup_size(WORKGROUP)
-fn main(@builtin(global_invocation_id) id: vec3u, @builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
+fn main(
+    @builtin(global_invocation_id) id: vec3u,
+    @builtin(workgroup_id) group: vec3u,
+    @builtin(local_invocation_index) thread: u32,
+) {
     let quad = params.window.first_quad + id.x * QUADS;
     if quad < params.window.end_quad {
         store(quad, group.y);

@@ -28,6 +28,9 @@
 //! The method is that of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
 //! Numerics*.
 
+// What only `internals` reaches is unused without it.
+#![cfg_attr(not(feature = "internals"), allow(dead_code))]
+
 mod backend;
 mod barycenter;
 mod certificate;
@@ -45,13 +48,9 @@ mod plan;
 mod solve;
 mod strategy;
 
-// These serve the command, the Python package and the benchmarks. They are not meant for other programs.
+#[cfg(any(test, feature = "internals"))]
 #[doc(hidden)]
-pub mod bench;
-#[doc(hidden)]
-pub use device::BackendName;
-#[doc(hidden)]
-pub use numeric::abandon;
+pub mod internals;
 
 pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};

@@ -62,7 +62,7 @@ fn main() {
         ];
         for (name, device) in devices {
             let Some(device) = device else { continue };
-            let softmin = ferrot::bench::softmin(&device, &problem(&x, &y)).unwrap();
+            let softmin = ferrot::internals::softmin(&device, &problem(&x, &y)).unwrap();
             group.bench_function(name, |bencher| bencher.iter(|| softmin().unwrap()));
         }
         group.bench_function("cpu-bare-loop", |bencher| {
@@ -70,8 +70,9 @@ fn main() {
         });
         if let (Some(adapter), 3) = (&adapter, dimension) {
             let baseline = textbook::softmin(adapter, &x, &y, EPSILON);
-            let expected =
-                ferrot::bench::softmin(&Device::cpu(Precision::F64), &problem(&x, &y)).unwrap()().unwrap();
+            let expected = ferrot::internals::softmin(&Device::cpu(Precision::F64), &problem(&x, &y))
+                .unwrap()()
+            .unwrap();
             assert!(
                 baseline()
                     .iter()
@@ -83,7 +84,8 @@ fn main() {
 
         let rows = 128;
         let softmin =
-            ferrot::bench::softmin(&Device::reference(), &problem(&cloud(rows, dimension, 1), &y)).unwrap();
+            ferrot::internals::softmin(&Device::reference(), &problem(&cloud(rows, dimension, 1), &y))
+                .unwrap();
         group.throughput(Throughput::Elements((rows * len) as u64));
         group.bench_function("reference", |bencher| bencher.iter(|| softmin().unwrap()));
         group.finish();
@@ -98,11 +100,13 @@ fn products(criterion: &mut Criterion, gpu: Option<(&runner::Gpu, Device)>) {
     let (left, right) = (cloud(SIDE, SIDE, 1), cloud(SIDE, SIDE, 2));
     let mut group = criterion.benchmark_group(format!("product-{SIDE}"));
     group.sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(SIDE.pow(3) as u64));
-    let cpu = ferrot::bench::product(&Device::cpu(Precision::F32), &left, &right).unwrap();
+    let cpu = ferrot::internals::product(&Device::cpu(Precision::F32), &left, &right).unwrap();
     group.bench_function("cpu-f32", |bencher| bencher.iter(|| cpu(false).unwrap()));
     let Some((adapter, device)) = gpu else { return };
-    let (tiled, baseline) =
-        (ferrot::bench::product(&device, &left, &right).unwrap(), textbook::product(adapter, &left, &right));
+    let (tiled, baseline) = (
+        ferrot::internals::product(&device, &left, &right).unwrap(),
+        textbook::product(adapter, &left, &right),
+    );
     let squares: f64 = baseline.run(SIDE * SIDE).iter().map(|&entry| f64::from(entry).powi(2)).sum();
     assert!((tiled(true).unwrap() / squares - 1.0).abs() < 1e-5);
     group.bench_function("gpu", |bencher| bencher.iter(|| tiled(false).unwrap()));

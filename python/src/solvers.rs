@@ -1,8 +1,8 @@
 //! The solvers, on a device and with a stopping rule.
 
+use ferrot::internals::BackendName;
 use ferrot::{
-    BackendName, Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Sinkhorn,
-    Start, Work,
+    Barycenter, Cone, Device, Gromov, Loss, LowerBound, Matrix, Method, PlanEntry, Sinkhorn, Start, Work,
 };
 use numpy::{PyArray1, PyArray2};
 use pyo3::exceptions::PyValueError;

@@ -10,7 +10,7 @@ NEED_PEERS = (
     "test_tutorials.py",
     "test_exact_peers.py",
     "test_peers.py",
-    "test_released_torch.py",
+    "test_interface_torch.py",
     "test_torch.py",
 )
 

@@ -1,42 +1,42 @@
 // Total variation.
 
-const HAS_KINKS$p = true;
+const HAS_KINKS_own = true;
 
-struct Entropy$p {
+struct Entropy_own {
     // Where the potential is −ρ and ρ.
     lowest: vec4f,
     highest: vec4f,
 }
 
-fn entropy$p(lowest: vec4f, highest: vec4f, unused: vec2f, shift: f32) -> Entropy$p {
-    return Entropy$p(lowest - shift, highest - shift);
+fn entropy_own(lowest: vec4f, highest: vec4f, unused: vec2f, shift: f32) -> Entropy_own {
+    return Entropy_own(lowest - shift, highest - shift);
 }
 
-fn update$p(entropy: Entropy$p, softmin: vec4f, epsilon: f32) -> vec4f {
+fn update_own(entropy: Entropy_own, softmin: vec4f, epsilon: f32) -> vec4f {
     return clamp(softmin, entropy.lowest, entropy.highest);
 }
 
-fn log_ratio$p(entropy: Entropy$p, f: vec4f) -> vec4f {
+fn log_ratio_own(entropy: Entropy_own, f: vec4f) -> vec4f {
     return select(vec4f(-FAR), vec4f(0.0), f < entropy.highest);
 }
 
-fn log_target_ratio$p(entropy: Entropy$p, f: vec4f, softmin: vec4f, epsilon: f32) -> vec4f {
-    return (update$p(entropy, softmin, epsilon) - softmin) / epsilon;
+fn log_target_ratio_own(entropy: Entropy_own, f: vec4f, softmin: vec4f, epsilon: f32) -> vec4f {
+    return (update_own(entropy, softmin, epsilon) - softmin) / epsilon;
 }
 
-fn compliance$p(entropy: Entropy$p, f: vec4f, extra: f32) -> vec4f {
+fn compliance_own(entropy: Entropy_own, f: vec4f, extra: f32) -> vec4f {
     return vec4f(0.0);
 }
 
-fn dual_gain$p(entropy: Entropy$p, f: vec4f, step: vec4f, log_weight: vec4f) -> vec4f {
+fn dual_gain_own(entropy: Entropy_own, f: vec4f, step: vec4f, log_weight: vec4f) -> vec4f {
     let excess = f - entropy.highest;
     return capped_exp(log_weight) * (step - max(excess, vec4f(0.0)) + max(excess - step, vec4f(0.0)));
 }
 
-fn lowest_potential$p(entropy: Entropy$p) -> vec4f {
+fn lowest_potential_own(entropy: Entropy_own) -> vec4f {
     return entropy.lowest;
 }
 
-fn confine$p(entropy: Entropy$p, f: vec4f, updated: vec4f) -> vec4f {
+fn confine_own(entropy: Entropy_own, f: vec4f, updated: vec4f) -> vec4f {
     return clamp(f, entropy.lowest, entropy.highest);
 }

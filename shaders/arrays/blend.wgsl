@@ -10,5 +10,8 @@ struct Params {
 @group(0) @binding(4) var<storage, read> right: array<vec4f>;
 
 fn fill(quad: u32, strip: u32, at: u32) {
-    result[at + 4u * $cu] = params.left_factor * left[at + 4u * $cu] + params.right_factor * right[at + 4u * $cu];
+    for (var c = 0u; c < STRIP; c++) {
+        let column = at + 4u * c;
+        result[column] = params.left_factor * left[column] + params.right_factor * right[column];
+    }
 }

@@ -14,12 +14,15 @@ struct Params {
 fn fill(quad: u32, segment: u32, unused: u32) {
     var products = vec4f(0.0);
     var gaps = vec4f(0.0);
-    for (var strip = segment * params.segment_strips; strip < min((segment + 1u) * params.segment_strips, params.strips); strip++) {
+    let first_strip = segment * params.segment_strips;
+    for (var strip = first_strip; strip < min(first_strip + params.segment_strips, params.strips); strip++) {
         let at = slot(quad, params.block.lines) + 32u * strip;
-        let x$c = left[at + 4u * $cu];
-        let y$c = right[at + 4u * $cu];
-        products += x$c * y$c;
-        gaps += abs(x$c - y$c);
+        for (var c = 0u; c < STRIP; c++) {
+            let x = left[at + 4u * c];
+            let y = right[at + 4u * c];
+            products += x * y;
+            gaps += abs(x - y);
+        }
     }
     result[2u * (segment * params.block.quads + quad)] = products;
     result[2u * (segment * params.block.quads + quad) + 1u] = gaps;

@@ -22,23 +22,32 @@ struct Params {
 // `pow` is unsafe at 0.
 fn power(difference: vec4f) -> vec4f {
     let gap = abs(difference);
-    return select(vec4f(0.0), exp2(max(params.exponent * log2(max(gap, vec4f(1e-30))), vec4f(-100.0))), gap > vec4f(1e-30));
+    let exponent = max(params.exponent * log2(max(gap, vec4f(1e-30))), vec4f(-100.0));
+    return select(vec4f(0.0), exp2(exponent), gap > vec4f(1e-30));
 }
 
 fn fill(quad: u32, strip: u32, at: u32) {
     let right_slot = slot(2u * strip, params.right_lines);
-    var total$c = vec4f(0.0);
+    var totals: array<vec4f, STRIP>;
     for (var k = params.first_k; k < params.end_k; k++) {
         let x = left[slot(quad, params.left_lines) + 4u * k];
         let row = 4u * slot(k / 4u, params.right_lines) + k % 4u;
-        var sum$c = vec4f(0.0);
+        var sums = array<vec4f, STRIP>();
         for (var l = 0u; l < params.right_lines; l++) {
             let y = mat2x4f(right[right_slot + 4u * l], right[right_slot + 4u * l + 1u]);
             let mass = plan[row + 16u * l];
-            sum$c += mass * power(x - y[$c / 4][$c % 4]);
+            for (var c = 0u; c < STRIP; c++) {
+                sums[c] += mass * power(x - y[c / 4u][c % 4u]);
+            }
         }
-        total$c += sum$c;
+        for (var c = 0u; c < STRIP; c++) {
+            totals[c] += sums[c];
+        }
     }
     let inside = 4u * quad + vec4u(0u, 1u, 2u, 3u) < vec4u(params.rows);
-    if 8u * strip + $cu < params.columns { result[at + 4u * $cu] += select(vec4f(0.0), params.factor * total$c, inside); }
+    for (var c = 0u; c < STRIP; c++) {
+        if 8u * strip + c < params.columns {
+            result[at + 4u * c] += select(vec4f(0.0), params.factor * totals[c], inside);
+        }
+    }
 }

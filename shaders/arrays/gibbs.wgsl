@@ -12,6 +12,9 @@ struct Params {
 const LEAST_LOG = -69.0;
 
 fn fill(quad: u32, strip: u32, at: u32) {
-    let logs$c = column_logs[8u * strip + $cu] - costs[at + 4u * $cu] + row_logs[quad];
-    result[at + 4u * $cu] = select(vec4f(0.0), exp(clamp(logs$c, vec4f(LEAST_LOG), vec4f(-LEAST_LOG))), logs$c > vec4f(LEAST_LOG));
+    for (var c = 0u; c < STRIP; c++) {
+        let logs = column_logs[8u * strip + c] - costs[at + 4u * c] + row_logs[quad];
+        let entries = exp(clamp(logs, vec4f(LEAST_LOG), vec4f(-LEAST_LOG)));
+        result[at + 4u * c] = select(vec4f(0.0), entries, logs > vec4f(LEAST_LOG));
+    }
 }

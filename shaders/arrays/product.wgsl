@@ -7,11 +7,19 @@
 fn fill(quad: u32, strip: u32, at: u32) {
     let left_slot = slot(quad, params.operand_lines);
     let right_slot = slot(2u * strip, params.operand_lines);
-    var sum$r_$c = vec4f(0.0);
+    var sums: Tile;
     for (var k = 4u * params.first_line; k < 4u * params.end_line; k += 4u) {
-        let x$r = left[left_slot + k + $ru];
         let y = mat2x4f(right[right_slot + k], right[right_slot + k + 1u]);
-        sum$r_$c += x$r * y[$c / 4][$c % 4];
+        for (var r = 0u; r < QUADS; r++) {
+            let x = left[left_slot + k + r];
+            for (var c = 0u; c < STRIP; c++) {
+                sums[r][c] += x * y[c / 4u][c % 4u];
+            }
+        }
     }
-    result[at + 4u * $cu + $ru] += params.factor * sum$r_$c;
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            result[at + 4u * c + r] += params.factor * sums[r][c];
+        }
+    }
 }

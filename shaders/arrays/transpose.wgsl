@@ -12,7 +12,12 @@ fn fill(quad: u32, strip: u32, at: u32) {
     // Rows past the source's lines are padding, and stay 0.
     if 4u * quad < params.source_lines {
         let start = slot(2u * strip, params.source_lines) + 16u * quad;
-        let row$k = mat2x4f(source[start + 4u * $ku], source[start + 4u * $ku + 1u]);
-        result[at + 4u * $cu] = vec4f(row0[$c / 4][$c % 4], row1[$c / 4][$c % 4], row2[$c / 4][$c % 4], row3[$c / 4][$c % 4]);
+        for (var half = 0u; half < HALVES; half++) {
+            let first = start + half;
+            let block = transpose(mat4x4f(source[first], source[first + 4u], source[first + 8u], source[first + 12u]));
+            for (var lane = 0u; lane < LANES; lane++) {
+                result[at + 16u * half + 4u * lane] = block[lane];
+            }
+        }
     }
 }

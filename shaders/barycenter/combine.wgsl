@@ -62,14 +62,16 @@ fn soft_mean(quad: u32) -> vec4f {
     // log(1 + x) = 2 artanh(x / (2 + x))
     let z = total_less_one / (2.0 + total_less_one);
     let q = z * z;
-    let series = 2.0 * z * (1.0 + q * (1.0 / 3 + q * (1.0 / 5 + q * (1.0 / 7 + q * (1.0 / 9 + q * (1.0 / 11 + q / 13))))));
+    let tail = 1.0 / 7 + q * (1.0 / 9 + q * (1.0 / 11 + q / 13));
+    let series = 2.0 * z * (1.0 + q * (1.0 / 3 + q * (1.0 / 5 + q * tail)));
     return lowest - select(log(max(total, vec4f(1e-30))), series, total > vec4f(0.5)) / params.softness;
 }
 
 // Up to a constant.
 fn log_barycenter(quad: u32) -> vec4f {
     let damping = select(1.0, params.damping, params.is_debiased == 1u);
-    return unless_padding(quad, shared_numbers[at(STATE, params.members, quad)] - damping * shared_numbers[at(MEAN, 0u, quad)]);
+    let damped_mean = damping * shared_numbers[at(MEAN, 0u, quad)];
+    return unless_padding(quad, shared_numbers[at(STATE, params.members, quad)] - damped_mean);
 }
 
 // How far above the last term's bias optimality puts this term's.
@@ -85,7 +87,8 @@ fn marginal_error(term: u32, quads: u32) -> f32 {
     for (var quad = thread; quad < quads; quad += THREADS) {
         let softmin = shared_numbers[at(SOFTMINS, term, quad)];
         let log_marginal = unless_padding(quad, shared_numbers[at(STATE, term, quad)] - softmin);
-        let log_target = unless_padding(quad, (shared_numbers[at(STATE, params.members, quad)] - softmin) + optimal_gap(term, quad));
+        let difference = shared_numbers[at(STATE, params.members, quad)] - softmin;
+        let log_target = unless_padding(quad, difference + optimal_gap(term, quad));
         let previous = top;
         top = max(top, max(log_marginal, log_target));
         let wanted = capped_exp(log_target - top);
@@ -167,7 +170,8 @@ fn main(@builtin(local_invocation_index) own_thread: u32) {
                 shared_numbers[at(BEST, term, quad)] = shared_numbers[at(STATE, term, quad)];
             }
             let index = at(0u, term, quad);
-            let next = select(plain_step(index), mixture(index, progress.steps, drift_factor(progress.drifts)), uncancelled >= 0.0);
+            let mixed = mixture(index, progress.steps, drift_factor(progress.drifts));
+            let next = select(plain_step(index), mixed, uncancelled >= 0.0);
             shared_numbers[at(STATE, term, quad)] = clamp(next, vec4f(-1e12), vec4f(1e12));
         }
     }

@@ -3,16 +3,20 @@
 @compute @workgroup_size(THREADS)
 fn main(@builtin(local_invocation_index) own_thread: u32) {
     load_state(0u, own_thread);
-    let is_own = is_due(pass_state, $pu);
-    state.softmin_stage$p = state.stage;
-    for (var quad = thread; quad < quads$p(is_own); quad += THREADS) {
+    let has_turn = is_due(pass_state, SIDE_own);
+    state.softmin_stage_own = state.stage;
+    for (var quad = thread; quad < quads_own(has_turn); quad += THREADS) {
         let at = links[quad].at;
-        let softmin = links[quad].offset + points$p(quad).softmin / epsilon();
-        if at[$a] != NOWHERE { shared_numbers[at[$a]] = softmin[$a]; }
+        let softmin = links[quad].offset + points_own(quad).softmin / epsilon();
+        for (var lane = 0u; lane < LANES; lane++) {
+            if at[lane] != NOWHERE {
+                shared_numbers[at[lane]] = softmin[lane];
+            }
+        }
     }
-    if is_own && thread == 0u {
+    if has_turn && thread == 0u {
         shared_progress.gathered++;
     }
     pass_state.side = NO_SIDE;
-    store_state(is_own);
+    store_state(has_turn);
 }

@@ -20,7 +20,7 @@ struct Progress {
     is_mixed: u32,
 }
 
-// In sections: the state, the softmins, the best state so far, and the softmins' mean. Each but the last has the support
-// once for each member, and once more.
+// In sections: the state, the softmins, the best state so far, and the softmins' mean. Each but the last has the
+// support once for each member, and once more.
 @group(0) @binding(6) var<storage, read_write> shared_numbers: array<Number>;
 @group(0) @binding(7) var<storage, read_write> shared_progress: Progress;

@@ -1,4 +1,4 @@
-// Adds the columns' features to the channels, under the weights in t.
+// Adds the columns' features to the channels, under the weights in `tile`.
 
 @group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
@@ -8,10 +8,17 @@ fn score_strip(strip: u32) {
 
 // A real loop over the strip's halves, so that only one half's features are in registers at a time.
 fn add_features(strip: u32) {
-    var weights$r = mat4x4f(t$r_0, t$r_1, t$r_2, t$r_3);
+    var weights: array<mat4x4f, QUADS>;
+    for (var r = 0u; r < QUADS; r++) {
+        weights[r] = mat4x4f(tile[r][0], tile[r][1], tile[r][2], tile[r][3]);
+    }
     let first = slot(2u * strip, CHANNELS);
     for (var at = first; at < first + 2u; at++) {
-        channel$r_$f += weights$r * features[at + 4u * $fu];
-        weights$r = mat4x4f(t$r_4, t$r_5, t$r_6, t$r_7);
+        for (var r = 0u; r < QUADS; r++) {
+            for (var f = 0u; f < CHANNELS; f++) {
+                channels[r][f] += weights[r] * features[at + 4u * f];
+            }
+            weights[r] = mat4x4f(tile[r][4], tile[r][5], tile[r][6], tile[r][7]);
+        }
     }
 }

@@ -1,4 +1,4 @@
-// The softmin alone. Each piece in this folder scores a strip, and then adds its weights in t to the channels.
+// The softmin alone. Each piece in this folder scores a strip, and then adds the weights in `tile` to the channels.
 
 fn score_strip(strip: u32) {
     score(strip, strip_bias(strip));

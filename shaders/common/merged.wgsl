@@ -14,7 +14,7 @@ struct Params {
 struct Merged {
     top: vec4f,
     sum: vec4f,
-    channel$f: vec4f,
+    channels: Channels,
 }
 
 fn merged(quad: u32) -> Merged {
@@ -27,7 +27,9 @@ fn merged(quad: u32) -> Merged {
         let at = partial_slot(split, quad);
         let share = weight(partials[at], all.top);
         all.sum += share * partials[at + 1u];
-        all.channel$f += share * partials[at + 2u + $fu];
+        for (var f = 0u; f < CHANNELS; f++) {
+            all.channels[f] += share * partials[at + 2u + f];
+        }
     }
     return all;
 }

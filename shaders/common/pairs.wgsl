@@ -5,13 +5,11 @@
 @group(0) @binding(4) var<storage, read> columns: array<vec4f>;
 @group(0) @binding(5) var<storage, read> bias: array<vec4f>;
 
-// The tile: four rows by one column in each register.
-var<private> t$r_$c: vec4f;
+var<private> tile: Tile;
+// The tile's squared distances, if the cost is a function of them.
+var<private> squared_distances: Tile;
 
 fn strip_bias(strip: u32) -> mat2x4f {
     let at = params.window.bias_offset + 2u * strip;
     return mat2x4f(bias[at], bias[at + 1u]);
 }
-
-// Its squared distances, if the cost is a function of them.
-var<private> q$r_$c: vec4f;

@@ -1,10 +1,8 @@
 // What every kernel starts with.
 //
-// A line that names a loop variable, such as a dollar sign and `r`, is repeated for each of its values
-// before compiling, because naga keeps drivers from unrolling loops. The variables are `r` (a thread's
-// quads of rows), `c` (a strip's columns), `k` (the dimensions), `a` (four axes), `h` (two halves), `f` (channels)
-// and `m` (Anderson's differences). A piece that names `p` is repeated whole for each side, 0 for a and 1 for b, and
-// `o` is then the other side.
+// `shader.rs` joins a kernel's pieces, defines the constants that vary (QUADS, DIMENSION, CHANNELS) and unrolls the
+// loops over them. A piece with names that end in `_own` is included once for each side that needs it, with those
+// endings and `_other` turned into `_a` and `_b`.
 
 // Stands for an infinite cost and, negated, for log 0. Shaders never see an infinity.
 const FAR = 1e28;
@@ -13,7 +11,14 @@ const UNREACHABLE = -0.5 * FAR;
 const LOWEST = -4.0 * FAR;
 const WORKGROUP = 64u;
 
-// A quad is four rows, the lanes of a vec4f. A strip is eight columns. Both count from their chunk's start.
+// A quad is four rows, the LANES of a vec4f. A strip is STRIP columns, in two HALVES of a quad each. Both count from
+// their chunk's start. A thread takes QUADS quads of rows.
+
+// The scores of a thread's rows against a strip: four rows by one column in each register.
+alias Tile = array<array<vec4f, STRIP>, QUADS>;
+// One vec4f for each coordinate, and for each channel. WGSL has no empty array.
+alias Coordinates = array<vec4f, max(DIMENSION, 1u)>;
+alias Channels = array<vec4f, max(CHANNELS, 1u)>;
 
 // Each kernel defines its own `Params`, whose twin is in `src/backend/gpu/params.rs`.
 @group(0) @binding(0) var<uniform> params: Params;

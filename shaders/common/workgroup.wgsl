@@ -1,4 +1,5 @@
-// Sums and maxima over the FAN² threads of a workgroup, in a set order. Every thread must call them, and gets the result.
+// Sums and maxima over the FAN² threads of a workgroup, in a set order. Every thread must call them, and gets the
+// result.
 
 const THREADS = FAN * FAN;
 

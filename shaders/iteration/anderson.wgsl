@@ -1,7 +1,6 @@
-// The twin of `sinkhorn/anderson.rs`. It keeps the differences between successive steps, which span the same space as
-// the steps and are better conditioned, as f32 needs.
+// The twin of `solve/sinkhorn/anderson.rs`. It keeps the differences between the last MEMORY + 1 steps, which span the
+// same space as the steps and are better conditioned, as f32 needs.
 
-const MEMORY = 8u;
 // Of the least squares: relative to a difference's own size, at f32's precision, and to that of the newest change.
 const OWN_RIDGE = 1e-6;
 const RIDGE = 1e-8;
@@ -18,8 +17,8 @@ const CHANGE_DIFFERENCES = 3u + MEMORY;
 @group(0) @binding(5) var<storage, read_write> history: array<vec4f>;
 
 // This thread's part of the normal equations. Row m of the Gram matrix is `low` and then `high`, up to the diagonal.
-var<private> gram_low$m: vec4f;
-var<private> gram_high$m: vec4f;
+var<private> gram_low: array<vec4f, MEMORY>;
+var<private> gram_high: array<vec4f, MEMORY>;
 var<private> projections: mat2x4f;
 var<private> change_size: f32;
 // The coefficients, for the two halves of the rings.
@@ -52,12 +51,18 @@ fn remember(index: u32, steps: u32, image: vec4f, change: vec4f, root: vec4f) {
 fn add_to_equations(index: u32, steps: u32) {
     let stride = history_stride();
     let root = history[ROOT * stride + index];
-    var d$m = vec4f(0.0);
-    if $mu < differences(steps) { d$m = root * history[(CHANGE_DIFFERENCES + $mu) * stride + index]; }
-    let low = mat4x4f(d0, d1, d2, d3);
-    let high = mat4x4f(d4, d5, d6, d7);
-    gram_low$m += d$m * low;
-    gram_high$m += d$m * high;
+    var d: array<vec4f, MEMORY>;
+    for (var m = 0u; m < MEMORY; m++) {
+        if m < differences(steps) {
+            d[m] = root * history[(CHANGE_DIFFERENCES + m) * stride + index];
+        }
+    }
+    let low = mat4x4f(d[0], d[1], d[2], d[3]);
+    let high = mat4x4f(d[4], d[5], d[6], d[7]);
+    for (var m = 0u; m < MEMORY; m++) {
+        gram_low[m] += d[m] * low;
+        gram_high[m] += d[m] * high;
+    }
     let newest = root * history[CHANGE * stride + index];
     projections += mat2x4f(newest * low, newest * high);
     change_size += dot(newest, newest);
@@ -69,9 +74,13 @@ fn sum_equations() -> f32 {
     for (var part = 0u; part <= 2u * MEMORY + 2u; part++) {
         var own = vec4f(change_size);
         // Leaving out what is past the diagonal frees its registers.
-        own = select(own, select(vec4f(0.0), gram_low$m, vec4u(0u, 1u, 2u, 3u) <= vec4u($mu)), part == 2u * $mu);
-        own = select(own, select(vec4f(0.0), gram_high$m, vec4u(4u, 5u, 6u, 7u) <= vec4u($mu)), part == 2u * $mu + 1u);
-        own = select(own, projections[$h], part == 2u * MEMORY + $hu);
+        for (var m = 0u; m < MEMORY; m++) {
+            own = select(own, select(vec4f(0.0), gram_low[m], vec4u(0u, 1u, 2u, 3u) <= vec4u(m)), part == 2u * m);
+            own = select(own, select(vec4f(0.0), gram_high[m], vec4u(4u, 5u, 6u, 7u) <= vec4u(m)), part == 2u * m + 1u);
+        }
+        for (var half = 0u; half < HALVES; half++) {
+            own = select(own, projections[half], part == 2u * MEMORY + half);
+        }
         all = workgroup_sum(thread, own);
         if thread < 4u && part < 2u * MEMORY + 2u {
             equations[4u * part + thread] = dot(all, vec4f(vec4u(thread) == vec4u(0u, 1u, 2u, 3u)));
@@ -114,8 +123,8 @@ fn solve_equations(count: u32, size: f32) {
     equations[0] = select(-1.0, max(1.0 - cancelled / max(size, 1e-30), 0.0), is_regular);
 }
 
-// Sets `coefficients` to the γ that minimises the weighted norm of `newest change − Σ γ_m (difference m)`. It returns the
-// share that is left uncancelled, or −1 if there is no mixture.
+// Sets `coefficients` to the γ that minimises the weighted norm of `newest change − Σ γ_m (difference m)`. It returns
+// the share that is left uncancelled, or −1 if there is no mixture.
 fn find_coefficients(steps: u32) -> f32 {
     let size = sum_equations();
     if thread == 0u {
@@ -144,15 +153,22 @@ fn plain_step(index: u32) -> vec4f {
     return history[IMAGE * history_stride() + index];
 }
 
+// The newest step's entry in section `newest` of the history, less the mixture of the ring that starts at `ring`.
+fn mixed_section(newest: u32, ring: u32, index: u32, steps: u32) -> vec4f {
+    var mixed = history[newest * history_stride() + index];
+    for (var m = 0u; m < MEMORY; m++) {
+        if m < differences(steps) {
+            mixed -= coefficients[m / 4u][m % 4u] * history[(ring + m) * history_stride() + index];
+        }
+    }
+    return mixed;
+}
+
 // The mixture of the images, plus `drift_step` times that of the changes.
 fn mixture(index: u32, steps: u32, drift_step: f32) -> vec4f {
-    let stride = history_stride();
-    var mixed = plain_step(index);
-    if $mu < differences(steps) { mixed -= coefficients[$m / 4][$m % 4] * history[(IMAGE_DIFFERENCES + $mu) * stride + index]; }
+    var mixed = mixed_section(IMAGE, IMAGE_DIFFERENCES, index, steps);
     if drift_step > 0.0 {
-        var change = history[CHANGE * stride + index];
-        if $mu < differences(steps) { change -= coefficients[$m / 4][$m % 4] * history[(CHANGE_DIFFERENCES + $mu) * stride + index]; }
-        mixed += drift_step * change;
+        mixed += drift_step * mixed_section(CHANGE, CHANGE_DIFFERENCES, index, steps);
     }
     return mixed;
 }

@@ -1,4 +1,4 @@
-// What the two translations share. The constants are those of `sinkhorn/translation.rs`, at f32's precision.
+// What the two translations share. The constants are those of `solve/translation.rs`, at f32's precision.
 
 const EQUAL_MASSES = 2e-6;
 const RESOLUTION = 0.01;

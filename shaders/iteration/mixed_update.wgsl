@@ -9,15 +9,15 @@ fn history_index(quad: u32) -> u32 {
 }
 
 // With one potential for both sides there is only a's pass.
-fn mirror(is_own: bool) {
-    for (var quad = thread; quad < quads0(is_own); quad += THREADS) {
-        vectors[at0(POTENTIAL, quad)] = vectors[at1(POTENTIAL, quad)];
-        vectors[at1(SOFTMIN, quad)] = vectors[at0(SOFTMIN, quad)];
+fn mirror(has_turn: bool) {
+    for (var quad = thread; quad < quads_a(has_turn); quad += THREADS) {
+        vectors[at_a(POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
+        vectors[at_b(SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
     }
 }
 
 // The twin of `Anderson::safeguard`. Where the dual cannot tell a mixture from the last iterate, the residual decides.
-fn does_harm(a: MarginalError0, b: MarginalError1, residual: f32) -> bool {
+fn does_harm(a: MarginalError_a, b: MarginalError_b, residual: f32) -> bool {
     let mass_gain = 1.0 - scalar_exp(state.accepted_log_mass - a.log_mass);
     let gain = a.gain + b.gain * scalar_exp(min(b.log_mass - a.log_mass, 5.0)) - epsilon() * mass_gain;
     let uncertainty = state.accepted_uncertainty + 16.0 * ROUNDOFF * abs(state.shift - state.accepted_shift);
@@ -25,14 +25,14 @@ fn does_harm(a: MarginalError0, b: MarginalError1, residual: f32) -> bool {
 }
 
 // Keeps the iterate for the host, and for the safeguard to compare the next with.
-fn accept(is_accepted: bool, a: MarginalError0, residual: f32) {
-    for (var quad = thread; quad < quads0(is_accepted); quad += THREADS) {
-        vectors[at0(ACCEPTED_POTENTIAL, quad)] = vectors[at0(POTENTIAL, quad)];
-        vectors[at0(ACCEPTED_SOFTMIN, quad)] = vectors[at0(SOFTMIN, quad)];
+fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
+    for (var quad = thread; quad < quads_a(is_accepted); quad += THREADS) {
+        vectors[at_a(ACCEPTED_POTENTIAL, quad)] = vectors[at_a(POTENTIAL, quad)];
+        vectors[at_a(ACCEPTED_SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
     }
-    for (var quad = thread; quad < quads1(is_accepted); quad += THREADS) {
-        vectors[at1(ACCEPTED_POTENTIAL, quad)] = vectors[at1(POTENTIAL, quad)];
-        vectors[at1(ACCEPTED_SOFTMIN, quad)] = vectors[at1(SOFTMIN, quad)];
+    for (var quad = thread; quad < quads_b(is_accepted); quad += THREADS) {
+        vectors[at_b(ACCEPTED_POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
+        vectors[at_b(ACCEPTED_SOFTMIN, quad)] = vectors[at_b(SOFTMIN, quad)];
     }
     if is_accepted {
         state.accepted_stage = state.stage;
@@ -40,27 +40,29 @@ fn accept(is_accepted: bool, a: MarginalError0, residual: f32) {
         state.accepted_log_mass = a.log_mass;
         state.accepted_residual = residual;
         // Each softmin is off by a rounding at its own size and by what its pass left out, and the mass by its log's.
-        let error = ROUNDOFF * (a.size + epsilon() * (16.0 + abs(a.log_mass))) + 0.1 * truncation_tolerance() * epsilon();
-        state.accepted_uncertainty = 4.0 * error;
+        let rounding = ROUNDOFF * (a.size + epsilon() * (16.0 + abs(a.log_mass)));
+        state.accepted_uncertainty = 4.0 * (rounding + 0.1 * truncation_tolerance() * epsilon());
     }
 }
 
 // The twin of `Run::next_potential`. The step goes into Anderson's memory as number `state.steps`.
 fn take_plain_step(is_accepted: bool, log_target: f32) {
-    translate1(is_accepted);
-    for (var quad = thread; quad < quads1(is_accepted); quad += THREADS) {
-        let points = points1(quad);
-        let potential = vectors[at1(POTENTIAL, quad)];
-        let entropy = entropy_at1(quad, state.shift);
-        var image = update1(entropy, points.softmin, epsilon());
+    translate_b(is_accepted);
+    for (var quad = thread; quad < quads_b(is_accepted); quad += THREADS) {
+        let points = points_b(quad);
+        let potential = vectors[at_b(POTENTIAL, quad)];
+        let entropy = entropy_at_b(quad, state.shift);
+        var image = update_b(entropy, points.softmin, epsilon());
         if params.is_symmetric == 1u {
             // A full step would swing between two potentials, as it moves both sides at once.
             image = 0.5 * (image + potential);
         }
         image = select(vec4f(0.0), image, points.is_live);
-        let log_share = points.log_weight + log_target_ratio1(entropy, potential, points.softmin, epsilon()) - log_target;
+        let log_ratio = log_target_ratio_b(entropy, potential, points.softmin, epsilon());
+        let log_share = points.log_weight + log_ratio - log_target;
         let root = select(vec4f(0.0), capped_exp(0.5 * min(log_share, vec4f(0.0))), points.is_live);
-        remember(history_index(quad), state.steps, image, clamp((image - potential) / epsilon(), vec4f(-1e12), vec4f(1e12)), root);
+        let change = clamp((image - potential) / epsilon(), vec4f(-1e12), vec4f(1e12));
+        remember(history_index(quad), state.steps, image, change, root);
     }
 }
 
@@ -69,7 +71,12 @@ fn mixed_shift() -> f32 {
     let newest = (state.steps + MEMORY - 2u) % MEMORY;
     let difference = state.shift - state.plain_shift;
     var shift = state.shift;
-    if $mu < differences(state.steps) { shift -= coefficients[$m / 4][$m % 4] * select(problems[problem].shift_differences[$m], difference, $mu == newest); }
+    for (var m = 0u; m < MEMORY; m++) {
+        if m < differences(state.steps) {
+            let stored = problems[problem].shift_differences[m];
+            shift -= coefficients[m / 4u][m % 4u] * select(stored, difference, m == newest);
+        }
+    }
     storageBarrier();
     if thread == 0u && state.steps > 1u {
         problems[problem].shift_differences[newest] = difference;
@@ -96,25 +103,26 @@ fn stop_reason(residual: f32, is_met: bool, rounding: f32) -> u32 {
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
     load_state(group.x, own_thread);
-    let is_own = is_due(pass_state, 1u - params.is_symmetric);
+    let has_turn = is_due(pass_state, 1u - params.is_symmetric);
     if params.is_symmetric == 1u {
-        mirror(is_own);
-        state.softmin_stage0 = state.stage;
+        mirror(has_turn);
+        state.softmin_stage_a = state.stage;
     }
-    state.softmin_stage1 = state.stage;
-    let a = marginal_error0(is_own);
-    let b = marginal_error1(is_own);
+    state.softmin_stage_b = state.stage;
+    let a = marginal_error_a(has_turn);
+    let b = marginal_error_b(has_turn);
     let residual = max(a.residual, b.residual);
-    if is_own && thread == 0u {
+    if has_turn && thread == 0u {
         problems[problem].log[state.iterations % LOG_LENGTH] = LogEntry(residual, state.stage);
     }
     state.iterations++;
 
     let is_met = state.stage == 0u && residual <= state.tolerance;
-    let is_accepted = is_own && (is_met || state.is_mixed == 0u || !does_harm(a, b, residual));
+    let is_accepted = has_turn && (is_met || state.is_mixed == 0u || !does_harm(a, b, residual));
     accept(is_accepted, a, residual);
     state.stage_iterations += u32(is_accepted);
-    let ends_stage = is_accepted && state.stage > 0u && (residual <= tolerance() || state.stage_iterations >= state.max_stage_iterations);
+    let is_stage_done = residual <= tolerance() || state.stage_iterations >= state.max_stage_iterations;
+    let ends_stage = is_accepted && state.stage > 0u && is_stage_done;
     // A rejected mixture, or a new ε, clears the memory.
     state.steps = select(0u, state.steps + 1u, is_accepted && !ends_stage && params.mixes == 1u);
     take_plain_step(is_accepted, b.log_target);
@@ -122,7 +130,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     var uncancelled = -1.0;
     var shift = state.shift;
     if params.mixes == 1u {
-        for (var quad = thread; quad < quads1(state.steps > 1u); quad += THREADS) {
+        for (var quad = thread; quad < quads_b(state.steps > 1u); quad += THREADS) {
             add_to_equations(history_index(quad), state.steps);
         }
         uncancelled = find_coefficients(state.steps);
@@ -139,18 +147,19 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
         state.stage_iterations = 0u;
     }
 
-    for (var quad = thread; quad < quads1(is_own); quad += THREADS) {
+    for (var quad = thread; quad < quads_b(has_turn); quad += THREADS) {
         var potential = plain_step(history_index(quad));
         if is_mixed {
-            potential = confine1(entropy_at1(quad, state.shift), mixture(history_index(quad), state.steps, drift_step), potential);
+            let mixed = mixture(history_index(quad), state.steps, drift_step);
+            potential = confine_b(entropy_at_b(quad, state.shift), mixed, potential);
         }
-        set_potential1(quad, points1(quad), potential);
+        set_potential_b(quad, points_b(quad), potential);
     }
-    request_pass1(is_own);
+    request_pass_b(has_turn);
     // The residual of a stage that has ended says nothing of the next.
     state.stop = stop_reason(select(residual, FAR, ends_stage), is_met, max(a.rounding, b.rounding));
     if state.stop != RUNNING {
         pass_state.side = NO_SIDE;
     }
-    store_state(is_own);
+    store_state(has_turn);
 }

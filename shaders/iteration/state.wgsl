@@ -1,4 +1,4 @@
-// The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `sinkhorn/run/mod.rs`.
+// The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/run/mod.rs`.
 //
 // One workgroup takes a whole problem, so a kernel can reduce over the points and act on the result. A thread always
 // takes the same quads, and keeps its own copy of the state, which is the same in all. Every barrier is always reached:
@@ -17,6 +17,11 @@ struct Params {
     is_symmetric: u32,
 }
 
+const SIDE_a = 0u;
+const SIDE_b = 1u;
+// The sign of the translation in each side's potential.
+const SIGN_a = 1.0;
+const SIGN_b = -1.0;
 const NO_STAGE = 0xffffu;
 
 struct State {
@@ -29,12 +34,12 @@ struct State {
     max_iterations: u32,
     min_improvement: f32,
     patience: u32,
-    first_constant0: f32,
-    second_constant0: f32,
-    first_constant1: f32,
-    second_constant1: f32,
-    strips0: u32,
-    strips1: u32,
+    first_constant_a: f32,
+    second_constant_a: f32,
+    first_constant_b: f32,
+    second_constant_b: f32,
+    strips_a: u32,
+    strips_b: u32,
 
     stop: u32,
     iterations: u32,
@@ -44,10 +49,10 @@ struct State {
     // The translation so far. a's potential is this above its stored value, and b's this below.
     shift: f32,
     // The stage at which each side's last softmin, and its tile lists, were computed.
-    softmin_stage0: u32,
-    softmin_stage1: u32,
-    listed_stage0: u32,
-    listed_stage1: u32,
+    softmin_stage_a: u32,
+    softmin_stage_b: u32,
+    listed_stage_a: u32,
+    listed_stage_b: u32,
     // The residual at its last improvement, and the iterations since.
     last_improved: f32,
     waited: u32,
@@ -76,7 +81,7 @@ const LOG_LENGTH = 16u;
 struct Problem {
     state: State,
     // The differences between successive `plain_shift`s, which are mixed as the potential's are.
-    shift_differences: array<f32, 8>,
+    shift_differences: array<f32, MEMORY>,
     // The latest iterations, in a ring.
     log: array<LogEntry, LOG_LENGTH>,
 }

@@ -1,26 +1,28 @@
-// The twin of `sinkhorn/translation.rs`, for the update of this side while the other is held.
+// The twin of `solve/translation.rs`, for the update of this side while the other is held.
 
 // log(held side's mass / updated side's mass) if the held potential rose by `rise`; minus the slope of that; and how
 // far the held potential can fall.
-fn excess$p(rise: f32, is_due: bool) -> vec3f {
-    let shift = state.shift + SIGN$o * rise;
+fn excess_own(rise: f32, is_due: bool) -> vec3f {
+    let shift = state.shift + SIGN_other * rise;
     var held = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
     var room = vec4f(FAR);
-    for (var quad = thread; quad < quads$o(is_due); quad += THREADS) {
-        let log_weight = vectors[at$o(LOG_WEIGHT, quad)];
-        let entropy = entropy_at$o(quad, shift);
-        let potential = max(vectors[at$o(POTENTIAL, quad)], lowest_potential$o(entropy));
+    for (var quad = thread; quad < quads_other(is_due); quad += THREADS) {
+        let log_weight = vectors[at_other(LOG_WEIGHT, quad)];
+        let entropy = entropy_at_other(quad, shift);
+        let potential = max(vectors[at_other(POTENTIAL, quad)], lowest_potential_other(entropy));
         let is_live = log_weight > vec4f(UNREACHABLE);
-        held = with_masses(held, select(vec4f(-FAR), log_weight + log_ratio$o(entropy, potential), is_live), compliance$o(entropy, potential, 0.0));
-        room = min(room, select(vec4f(FAR), potential - lowest_potential$o(entropy), is_live));
+        let log_mass = select(vec4f(-FAR), log_weight + log_ratio_other(entropy, potential), is_live);
+        held = with_masses(held, log_mass, compliance_other(entropy, potential, 0.0));
+        room = min(room, select(vec4f(FAR), potential - lowest_potential_other(entropy), is_live));
     }
     var updated = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
-    for (var quad = thread; quad < quads$p(is_due); quad += THREADS) {
-        let points = points$p(quad);
-        let entropy = entropy_at$p(quad, shift);
-        let potential = update$p(entropy, points.softmin, epsilon());
-        let log_mass = points.log_weight + log_target_ratio$p(entropy, potential, points.softmin, epsilon());
-        updated = with_masses(updated, select(vec4f(-FAR), log_mass, points.is_live), compliance$p(entropy, potential, epsilon()));
+    for (var quad = thread; quad < quads_own(is_due); quad += THREADS) {
+        let points = points_own(quad);
+        let entropy = entropy_at_own(quad, shift);
+        let potential = update_own(entropy, points.softmin, epsilon());
+        let log_mass = points.log_weight + log_target_ratio_own(entropy, potential, points.softmin, epsilon());
+        let compliance = compliance_own(entropy, potential, epsilon());
+        updated = with_masses(updated, select(vec4f(-FAR), log_mass, points.is_live), compliance);
     }
     let tops = workgroup_max(thread, vec4f(lane_max(held.top), lane_max(updated.top), lane_max(-room), 0.0));
     let sums = workgroup_sum(thread, vec4f(relative_to(held, tops.x), relative_to(updated, tops.y)));
@@ -29,7 +31,7 @@ fn excess$p(rise: f32, is_due: bool) -> vec3f {
 }
 
 // Moves `state.shift` to its best value, or part of the way there: Newton's method inside a bracket.
-fn translate$p(is_due: bool) {
+fn translate_own(is_due: bool) {
     var is_searching = is_due;
     var direction = 0.0;
     var first = 0.0;
@@ -39,7 +41,7 @@ fn translate$p(is_due: bool) {
     var near = 0.0;
     var far = FAR;
     for (var step = 0u; step < params.translation_steps; step++) {
-        let found = excess$p(direction * distance, is_searching);
+        let found = excess_own(direction * distance, is_searching);
         if is_searching {
             if step == 0u {
                 direction = sign(found.x);
@@ -47,7 +49,7 @@ fn translate$p(is_due: bool) {
                 limit = select(found.z, FAR, direction > 0.0);
             }
             let excess = min(direction * found.x, 1e10);
-            let has_slope = !(HAS_KINKS0 || HAS_KINKS1) && found.y > 1e-20;
+            let has_slope = !(HAS_KINKS_a || HAS_KINKS_b) && found.y > 1e-20;
             let is_root = abs(excess) < EQUAL_MASSES || (has_slope && abs(excess) < NEWTON_REDUCTION * first);
             if excess > 0.0 || is_root { near = distance; } else { far = distance; }
             let resolution = RESOLUTION * epsilon() * first;
@@ -57,9 +59,10 @@ fn translate$p(is_due: bool) {
                 distance = min(newton, limit);
                 if is_searching && params.translation_steps == 1u { near = distance; }
             } else {
-                distance = min(select(max(resolution, BRACKET_GROWTH * near), 0.5 * (near + far), far < FAR), min(limit, 1e20));
+                let next = select(max(resolution, BRACKET_GROWTH * near), 0.5 * (near + far), far < FAR);
+                distance = min(next, min(limit, 1e20));
             }
         }
     }
-    state.shift += SIGN$o * direction * near;
+    state.shift += SIGN_other * direction * near;
 }

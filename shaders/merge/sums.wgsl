@@ -4,5 +4,7 @@ fn write(quad: u32, all: Merged) {
     let at = params.result_offset + partial_slot(0u, quad);
     result[at] = all.top;
     result[at + 1u] = all.sum;
-    result[at + 2u + $fu] = all.channel$f;
+    for (var f = 0u; f < CHANNELS; f++) {
+        result[at + 2u + f] = all.channels[f];
+    }
 }

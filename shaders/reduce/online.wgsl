@@ -1,11 +1,21 @@
-// The online log-sum-exp: Σ_j 2^(sharpness · (bias_j − K_ij)), which leaves the weights in t. The sums, the
+// The online log-sum-exp: Σ_j 2^(sharpness · (bias_j − K_ij)), which leaves the weights in `tile`. The sums, the
 // channels' too, are rescaled once per strip.
 
 fn add_tile() {
-    let previous$r = top$r;
-    top$r = max(top$r, t$r_$c);
-    let decay$r = weight(previous$r, top$r);
-    t$r_$c = weight(t$r_$c, top$r);
-    sum$r = sum$r * decay$r + (((t$r_0 + t$r_1) + (t$r_2 + t$r_3)) + ((t$r_4 + t$r_5) + (t$r_6 + t$r_7)));
-    channel$r_$f *= decay$r;
+    for (var r = 0u; r < QUADS; r++) {
+        let previous = top[r];
+        for (var c = 0u; c < STRIP; c++) {
+            top[r] = max(top[r], tile[r][c]);
+        }
+        let decay = weight(previous, top[r]);
+        for (var c = 0u; c < STRIP; c++) {
+            tile[r][c] = weight(tile[r][c], top[r]);
+        }
+        let first_half = (tile[r][0] + tile[r][1]) + (tile[r][2] + tile[r][3]);
+        let second_half = (tile[r][4] + tile[r][5]) + (tile[r][6] + tile[r][7]);
+        sum[r] = sum[r] * decay + (first_half + second_half);
+        for (var f = 0u; f < CHANNELS; f++) {
+            channels[r][f] *= decay;
+        }
+    }
 }

@@ -9,11 +9,17 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) th
         clear_sums();
         let first_quad = window.first_quad + 16u * group.x;
         let end_strip = min(window.end_step * window.splits, window.strips);
-        for (var first = window.first_step * window.splits + 8u * group.y; first < end_strip; first += window.splits) {
-            staged_product(thread, vec2u(first_quad, window.end_quad), vec2u(2u * first, 2u * window.strips), window.lines, vec2u(0u, window.lines));
+        let first_strip = window.first_step * window.splits + 8u * group.y;
+        for (var first = first_strip; first < end_strip; first += window.splits) {
+            let row_quads = vec2u(first_quad, window.end_quad);
+            staged_product(thread, row_quads, 2u * vec2u(first, window.strips), window.lines, vec2u(0u, window.lines));
             if first + thread / 8u < end_strip {
                 let start = strip_bias(first + thread / 8u);
-                t$r_$c = start[$c / 4][$c % 4] - cost(-t$r_$c);
+                for (var r = 0u; r < QUADS; r++) {
+                    for (var c = 0u; c < STRIP; c++) {
+                        tile[r][c] = start[c / 4u][c % 4u] - cost(-tile[r][c]);
+                    }
+                }
                 add_tile();
             }
         }

@@ -12,28 +12,37 @@ struct Params {
 
 @group(0) @binding(2) var<storage, read_write> partials: array<vec4f>;
 
-var<private> top$r: vec4f;
-var<private> sum$r: vec4f;
-var<private> channel$r_$f: vec4f;
+// Each row's highest score so far, and its sums of weights relative to that: alone, and times each channel's values.
+var<private> top: array<vec4f, QUADS>;
+var<private> sum: array<vec4f, QUADS>;
+var<private> channels: array<Channels, QUADS>;
 
 fn clear_sums() {
-    top$r = vec4f(LOWEST);
-    sum$r = vec4f(0.0);
-    channel$r_$f = vec4f(0.0);
+    for (var r = 0u; r < QUADS; r++) {
+        top[r] = vec4f(LOWEST);
+        sum[r] = vec4f(0.0);
+        channels[r] = Channels();
+    }
 }
 
 fn store_sums(quad: u32, split: u32) {
-    let at$r = partial_slot(split, quad + $ru);
-    // Earlier dispatches covered other columns.
-    if params.starts_sums == 0u {
-        let own$r = top$r;
-        top$r = max(own$r, partials[at$r]);
-        let kept$r = weight(own$r, top$r);
-        let earlier$r = weight(partials[at$r], top$r);
-        sum$r = sum$r * kept$r + partials[at$r + 1u] * earlier$r;
-        channel$r_$f = channel$r_$f * kept$r + partials[at$r + 2u + $fu] * earlier$r;
+    for (var r = 0u; r < QUADS; r++) {
+        let at = partial_slot(split, quad + r);
+        // Earlier dispatches covered other columns.
+        if params.starts_sums == 0u {
+            let own = top[r];
+            top[r] = max(own, partials[at]);
+            let kept = weight(own, top[r]);
+            let earlier = weight(partials[at], top[r]);
+            sum[r] = sum[r] * kept + partials[at + 1u] * earlier;
+            for (var f = 0u; f < CHANNELS; f++) {
+                channels[r][f] = channels[r][f] * kept + partials[at + 2u + f] * earlier;
+            }
+        }
+        partials[at] = top[r];
+        partials[at + 1u] = sum[r];
+        for (var f = 0u; f < CHANNELS; f++) {
+            partials[at + 2u + f] = channels[r][f];
+        }
     }
-    partials[at$r] = top$r;
-    partials[at$r + 1u] = sum$r;
-    partials[at$r + 2u + $fu] = channel$r_$f;
 }

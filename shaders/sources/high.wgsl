@@ -9,12 +9,20 @@ fn load_rows(quad: u32) {
 
 fn score(strip: u32, start: mat2x4f) {
     let column_slot = slot(2u * strip, params.window.lines);
-    t$r_$c = vec4f(0.0);
+    tile = Tile();
     for (var line = 0u; line < 4u * params.window.lines; line += 4u) {
-        let x$r = rows[row_slot + line + $ru];
         let y = mat2x4f(columns[column_slot + line], columns[column_slot + line + 1u]);
-        t$r_$c = add_term(t$r_$c, x$r, y[$c / 4][$c % 4]);
+        for (var r = 0u; r < QUADS; r++) {
+            let x = rows[row_slot + line + r];
+            for (var c = 0u; c < STRIP; c++) {
+                tile[r][c] = add_term(tile[r][c], x, y[c / 4u][c % 4u]);
+            }
+        }
     }
-    q$r_$c = -t$r_$c;
-    t$r_$c = start[$c / 4][$c % 4] - cost(q$r_$c);
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            squared_distances[r][c] = -tile[r][c];
+            tile[r][c] = start[c / 4u][c % 4u] - cost(squared_distances[r][c]);
+        }
+    }
 }

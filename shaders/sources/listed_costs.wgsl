@@ -8,5 +8,9 @@ fn load_rows(quad: u32) {
 
 fn score(strip: u32, start: mat2x4f) {
     let at = stored_tile(row_quad, strip);
-    t$r_$c = start[$c / 4][$c % 4] - rows[at + 4u * $cu + $ru];
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            tile[r][c] = start[c / 4u][c % 4u] - rows[at + 4u * c + r];
+        }
+    }
 }

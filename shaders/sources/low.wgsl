@@ -1,20 +1,34 @@
 // Points in at most four dimensions: a thread's rows stay in registers.
 
-var<private> x$r_$k: vec4f;
+var<private> x: array<Coordinates, QUADS>;
 
 fn load_rows(quad: u32) {
     let at = slot(quad, params.window.lines);
-    x$r_$k = rows[at + 4u * $ku + $ru];
+    for (var r = 0u; r < QUADS; r++) {
+        for (var k = 0u; k < DIMENSION; k++) {
+            x[r][k] = rows[at + 4u * k + r];
+        }
+    }
 }
 
 fn score(strip: u32, start: mat2x4f) {
     let at = slot(2u * strip, params.window.lines);
-    let y$k = mat2x4f(columns[at + 4u * $ku], columns[at + 4u * $ku + 1u]);
-    // A cost that is its own sum starts from the bias, and saves an addition.
-    t$r_$c = vec4f(select(0.0, start[$c / 4][$c % 4], ADDITIVE));
-    t$r_$c = add_term(t$r_$c, x$r_$k, y$k[$c / 4][$c % 4]);
-    if !ADDITIVE {
-        q$r_$c = -t$r_$c;
-        t$r_$c = start[$c / 4][$c % 4] - cost(q$r_$c);
+    var y: array<mat2x4f, DIMENSION>;
+    for (var k = 0u; k < DIMENSION; k++) {
+        y[k] = mat2x4f(columns[at + 4u * k], columns[at + 4u * k + 1u]);
+    }
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            // A cost that is its own sum starts from the bias, and saves an addition.
+            var sum = vec4f(select(0.0, start[c / 4u][c % 4u], ADDITIVE));
+            for (var k = 0u; k < DIMENSION; k++) {
+                sum = add_term(sum, x[r][k], y[k][c / 4u][c % 4u]);
+            }
+            if !ADDITIVE {
+                squared_distances[r][c] = -sum;
+                sum = start[c / 4u][c % 4u] - cost(-sum);
+            }
+            tile[r][c] = sum;
+        }
     }
 }

@@ -7,5 +7,9 @@ fn load_rows(quad: u32) {
 }
 
 fn score(strip: u32, start: mat2x4f) {
-    t$r_$c = start[$c / 4][$c % 4] - rows[row_slot + 4u * (8u * strip + $cu) + $ru];
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            tile[r][c] = start[c / 4u][c % 4u] - rows[row_slot + 4u * (8u * strip + c) + r];
+        }
+    }
 }

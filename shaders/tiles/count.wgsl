@@ -12,14 +12,14 @@ struct Params {
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(local_invocation_index) thread: u32) {
-    let is_own = state.side == params.side;
+    let has_turn = state.side == params.side;
     var own = 0.0;
-    for (var band = thread; band < select(0u, params.bands, is_own); band += THREADS) {
+    for (var band = thread; band < select(0u, params.bands, has_turn); band += THREADS) {
         own += f32(lists[SPAN_WORDS * band + 2u]);
     }
     let tiles = workgroup_sum(thread, vec4f(own)).x;
     storageBarrier();
-    if is_own && thread == 0u {
+    if has_turn && thread == 0u {
         state.searches = 0u;
         state.is_ready = u32(tiles <= params.max_tiles);
         state.tiles_visited += select(0.0, tiles, tiles <= params.max_tiles);

@@ -37,12 +37,12 @@ const LANE_SHIFTS = vec4u(0u, 8u, 16u, 24u);
 
 var<workgroup> kept_entries: array<vec4u, THREADS>;
 
-var<private> centre$k: vec4f;
-var<private> half_width$k: vec4f;
+var<private> centre: Coordinates;
+var<private> half_width: Coordinates;
 // The columns' mean under each child's shares, less the first child's centre.
-var<private> mean$k: vec4f;
+var<private> mean: Coordinates;
 // The current quad of columns. Taking half a strip at a time halves the registers.
-var<private> y$k: vec4f;
+var<private> y: Coordinates;
 var<private> quad_bias: vec4f;
 
 // An entry's mask with two bits for each strip, one for each of its quads.
@@ -56,16 +56,19 @@ fn quad_mask(entry: u32) -> u32 {
 fn load_lowest_quad(entry: u32, quads: u32) {
     let quad = 16u * (entry >> 8u) + firstTrailingBit(quads);
     let at = slot(quad, params.window.lines);
-    y$k = columns[at + 4u * $ku];
+    for (var k = 0u; k < DIMENSION; k++) {
+        y[k] = columns[at + 4u * k];
+    }
     quad_bias = bias[params.window.bias_offset + quad];
 }
 
 // The score that a column reaches from every row of each child, up to the term that is linear in the row.
 fn floor_score(lane: u32) -> vec4f {
     var sum = vec4f(0.0);
-    let offset$k = y$k[lane] - centre$k;
-    let reach$k = select(abs(offset$k) + half_width$k, offset$k, IS_SQUARED_DISTANCE);
-    sum = add_term(sum, reach$k, 0.0);
+    for (var k = 0u; k < DIMENSION; k++) {
+        let offset = y[k][lane] - centre[k];
+        sum = add_term(sum, select(abs(offset) + half_width[k], offset, IS_SQUARED_DISTANCE), 0.0);
+    }
     return quad_bias[lane] - cost(-sum);
 }
 
@@ -73,11 +76,14 @@ fn floor_score(lane: u32) -> vec4f {
 fn ceiling_score(lane: u32) -> vec4f {
     var sum = vec4f(0.0);
     if IS_SQUARED_DISTANCE {
-        sum += abs((y$k[lane] - centre$k.x) - mean$k) * half_width$k;
+        for (var k = 0u; k < DIMENSION; k++) {
+            sum += abs((y[k][lane] - centre[k].x) - mean[k]) * half_width[k];
+        }
         return floor_score(lane) + 2.0 * sum;
     }
-    let gap$k = max(abs(y$k[lane] - centre$k) - half_width$k, vec4f(0.0));
-    sum = add_term(sum, gap$k, 0.0);
+    for (var k = 0u; k < DIMENSION; k++) {
+        sum = add_term(sum, max(abs(y[k][lane] - centre[k]) - half_width[k], vec4f(0.0)), 0.0);
+    }
     return quad_bias[lane] - cost(-sum);
 }
 
@@ -86,33 +92,43 @@ fn log_total(thread: u32, first: u32, end: u32) -> vec4f {
     let sharpness = pass_state.sharpness;
     var top = vec4f(LOWEST);
     var total = vec4f(0.0);
-    mean$k = vec4f(0.0);
+    mean = Coordinates();
     for (var at = first; at < end; at++) {
         let entry = lists[at];
         for (var quads = quad_mask(entry); quads != 0u; quads &= quads - 1u) {
             load_lowest_quad(entry, quads);
-            let floor$a = floor_score($au);
+            let floors = mat4x4f(floor_score(0u), floor_score(1u), floor_score(2u), floor_score(3u));
             let previous = top;
-            top = max(top, floor$a);
+            top = max(max(max(max(top, floors[0]), floors[1]), floors[2]), floors[3]);
             let decay = exp2((previous - top) * sharpness);
             total *= decay;
-            mean$k *= decay;
-            let weight$a = exp2((floor$a - top) * sharpness);
-            total += weight$a;
-            mean$k += weight$a * (y$k[$a] - centre$k.x);
+            for (var k = 0u; k < DIMENSION; k++) {
+                mean[k] *= decay;
+            }
+            for (var lane = 0u; lane < LANES; lane++) {
+                let weight = exp2((floors[lane] - top) * sharpness);
+                total += weight;
+                for (var k = 0u; k < DIMENSION; k++) {
+                    mean[k] += weight * (y[k][lane] - centre[k].x);
+                }
+            }
         }
     }
     let highest = workgroup_max(thread, top);
     let share = exp2((top - highest) * sharpness);
     total = max(workgroup_sum(thread, share * total), vec4f(1.0));
-    mean$k = workgroup_sum(thread, share * mean$k) / total;
+    for (var k = 0u; k < DIMENSION; k++) {
+        mean[k] = workgroup_sum(thread, share * mean[k]) / total;
+    }
     return highest + log2(total) / sharpness;
 }
 
 fn search(parent: u32, thread: u32) {
     let first_box = 2u * DIMENSION * (params.first_box + parent);
-    centre$k = boxes[first_box + $ku];
-    half_width$k = boxes[first_box + DIMENSION + $ku];
+    for (var k = 0u; k < DIMENSION; k++) {
+        centre[k] = boxes[first_box + k];
+        half_width[k] = boxes[first_box + DIMENSION + k];
+    }
     let span = params.parent_spans + params.parent_stride * parent;
     let inherited = vec3u(lists[span], lists[span + 1u], lists[span + 2u]);
     let is_searched = inherited.y <= MAX_SHRINKAGE * params.capacity;
@@ -136,7 +152,9 @@ fn search(parent: u32, thread: u32) {
         for (var quads = quad_mask(entry); quads != 0u; quads &= quads - 1u) {
             load_lowest_quad(entry, quads);
             var highest = vec4f(LOWEST);
-            highest = max(highest, ceiling_score($au));
+            for (var lane = 0u; lane < LANES; lane++) {
+                highest = max(highest, ceiling_score(lane));
+            }
             kept |= select(vec4u(0u), vec4u(1u << (firstTrailingBit(quads) / 2u)), highest >= threshold);
         }
         let shifted = kept << LANE_SHIFTS;
@@ -162,13 +180,23 @@ fn search(parent: u32, thread: u32) {
     for (var index = first; index < end; index++) {
         let group = lists[inherited.x + index] & ~MASK;
         let kept = (vec4u(masks[first_mask + index]) >> LANE_SHIFTS) & vec4u(MASK);
-        if exists[$r] && fits[$r] && kept[$r] != 0u { lists[next[$r]] = group | kept[$r]; }
+        for (var lane = 0u; lane < LANES; lane++) {
+            if exists[lane] && fits[lane] && kept[lane] != 0u {
+                lists[next[lane]] = group | kept[lane];
+            }
+        }
         next += min(kept, vec4u(1u));
     }
     if thread == 0u {
         let at = params.child_spans + SPAN_WORDS * child;
-        let own$r = select(inherited, vec3u(start[$r], all_entries[$r], all_strips[$r]), fits[$r]);
-        if exists[$r] { lists[at[$r]] = own$r.x; lists[at[$r] + 1u] = own$r.y; lists[at[$r] + 2u] = own$r.z; }
+        for (var lane = 0u; lane < LANES; lane++) {
+            let own = select(inherited, vec3u(start[lane], all_entries[lane], all_strips[lane]), fits[lane]);
+            if exists[lane] {
+                lists[at[lane]] = own.x;
+                lists[at[lane] + 1u] = own.y;
+                lists[at[lane] + 2u] = own.z;
+            }
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 //!
 //! Their coordinates and biases are large multiples of a power of two, chosen so that each subtraction of like sizes is
 //! exact in f32 in the order that the shaders write it. A compiler that moves a product or a sum across one then rounds
-//! at ten times the tolerance or more, and one that only reorders a sum changes nothing. `docs/architecture.md` lists
+//! at ten times the tolerance or more, and one that only reorders a sum changes nothing. `shaders/README.md` lists
 //! those subtractions.
 
 use std::sync::Arc;

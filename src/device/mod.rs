@@ -12,7 +12,7 @@ mod known_answers;
 mod metering;
 #[cfg(feature = "mpi")]
 pub mod mpi;
-mod names;
+pub(crate) mod names;
 pub(crate) mod setup;
 mod shared;
 mod task;
@@ -28,7 +28,6 @@ use std::sync::{Arc, Mutex};
 pub use buffers::BufferMeasure;
 pub use engine::Precision;
 use fearless_simd::Level;
-pub use names::BackendName;
 pub use task::Task;
 
 use self::engine::Engine;

@@ -20,7 +20,9 @@ pub(crate) mod solvers;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use passes::{Strategy, device_loop_is_accurate, stores_wide_costs, truncation_pays};
+pub(crate) use passes::{
+    Strategy, device_loop_is_accurate, reads_costs_in_place, stores_wide_costs, truncation_pays,
+};
 pub(crate) use path::{Path, Paths};
 pub(crate) use profile::DeviceProfile;
 pub(crate) use shape::Shape;

@@ -21,6 +21,8 @@ const MAX_DEVICE_LOOP_BLUR: f64 = 100.0;
 const MIN_WIDE_DIMENSION: usize = 96;
 /// The most costs that are stored for each coordinate of the input, so that memory stays linear.
 const MAX_COSTS_PER_COORDINATE: usize = 2;
+/// A cost matrix with fewer entries is faster to copy than to read where it is.
+const MIN_IN_PLACE_PAIRS: usize = 1 << 22;
 
 /// The paths that are open to one problem's passes on one device.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -100,4 +102,9 @@ pub(crate) fn stores_wide_costs(shape: Shape) -> bool {
         let coordinates = (shape.lens[0] + shape.lens[1]) * dimension;
         dimension >= MIN_WIDE_DIMENSION && shape.pairs() <= MAX_COSTS_PER_COORDINATE * coordinates
     })
+}
+
+/// Whether the CPU's kernels in f64 read a cost matrix of f32 where it is, with no packed copy.
+pub(crate) fn reads_costs_in_place([rows, columns]: [usize; 2]) -> bool {
+    rows.saturating_mul(columns) >= MIN_IN_PLACE_PAIRS
 }

@@ -28,7 +28,7 @@ const LAYERS: &[&[&str]] = &[
     &["conic"],
     &["barycenter", "gromov"],
     &["flow"],
-    &["bench"],
+    &["internals"],
 ];
 
 /// The names from the crate's root down to a module or an item.

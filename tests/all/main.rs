@@ -52,6 +52,7 @@ mod gromov_large;
 mod gromov_oracle;
 mod gromov_spaces;
 mod hard_inputs;
+mod interface;
 mod large;
 mod layers;
 mod losses;
@@ -62,8 +63,6 @@ mod oracle;
 mod penalties;
 mod plan;
 mod properties;
-#[path = "../released/library.rs"]
-mod released_library;
 mod solver;
 mod support;
 mod unregularised;

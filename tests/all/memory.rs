@@ -21,10 +21,11 @@ fn problem(lens: [usize; 2]) -> Problem {
 }
 
 #[test]
+#[cfg(feature = "internals")]
 fn a_pass_over_ten_billion_pairs_stays_under_200_mb() {
     assert_peak_under(200.0, || {
         let softmin =
-            ferrot::bench::softmin(&Device::cpu(Precision::F32), &problem([100_000, 100_000])).unwrap();
+            ferrot::internals::softmin(&Device::cpu(Precision::F32), &problem([100_000, 100_000])).unwrap();
         assert!(softmin().unwrap().iter().all(|softmin| (0.0..1.0).contains(softmin)));
     });
 }

@@ -6,10 +6,8 @@ use std::str::FromStr;
 use anyhow::Result;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use ferrot::{
-    BackendName, Cost, CostScale, Device, Gromov, GromovProblem, Method, Penalty, Precision, Problem,
-    Sinkhorn,
-};
+use ferrot::internals::BackendName;
+use ferrot::{Cost, CostScale, Device, Gromov, GromovProblem, Method, Penalty, Precision, Problem, Sinkhorn};
 use ferrot_io::{Decimal, Input, Picks, Reader, Spaces};
 
 use crate::folder::{self, Folder};

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::bench::missing_vulkan_driver;
+use ferrot::internals::missing_vulkan_driver;
 use ferrot::{Device, Evaluation, Precision, Solution, Status, Work};
 use serde_json::{Map, Value, json};
 

@@ -8,7 +8,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use super::error::{Parsed, bail, because};
 use super::limits;
 use super::source::Source;
-use ferrot::abandon::checkpoint;
+use ferrot::internals::abandon::checkpoint;
 
 /// The characters at the start of a file that tell whether it is text.
 const SAMPLE: usize = 2_000;

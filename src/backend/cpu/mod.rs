@@ -35,7 +35,7 @@ use crate::ops::lowering::kernels::{
 use crate::ops::lowering::survey::SurveyRequest;
 use crate::ops::lowering::{BAND, Coordinates, F32Costs, STRIP, TileMask};
 use crate::ops::{Entry, Features, MemoryBudget, Meter, Panels, Processor, Sink};
-use crate::strategy::{Path, Strategy};
+use crate::strategy::{Path, Strategy, reads_costs_in_place};
 
 /// Rows of one task. They reuse each tile's columns while those are in the cache.
 const BLOCK: usize = 64;
@@ -45,8 +45,6 @@ const MIN_BLOCKS_PER_THREAD: usize = 4;
 const SERIAL_WORK: usize = 1 << 21;
 /// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
 const PAIRS_PER_SELECTION: usize = 1 << 20;
-/// From this many pairs on, kernels in f64 read a cost matrix in f32 where it is. A smaller one is faster to copy.
-const MIN_UNPACKED_PAIRS: usize = 1 << 22;
 
 /// A precision that has a matrix product too.
 pub(crate) trait Scalar: Float + Gemm {}
@@ -100,9 +98,8 @@ impl<T: Scalar> Cpu<T> {
     ) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
         // In f64 a panel has as many points as a strip.
-        let unpacked = (T::LANES == STRIP && lens[0].saturating_mul(lens[1]) >= MIN_UNPACKED_PAIRS)
-            .then(|| geometry.f32_costs())
-            .flatten();
+        let unpacked =
+            (T::LANES == STRIP && reads_costs_in_place(lens)).then(|| geometry.f32_costs()).flatten();
         let panels = Side::BOTH.map(|side| {
             if geometry.form() != Form::Stored {
                 return geometry.panels(side);

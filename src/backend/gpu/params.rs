@@ -85,10 +85,10 @@ shader_structs! {
     /// `State` of `iteration/state.wgsl`.
     IterationState {
         last_epsilon: f32, tolerance: f32, stage_tolerance: f32, truncation_share: f32, max_stage_iterations: u32,
-        max_iterations: u32, min_improvement: f32, patience: u32, first_constant0: f32, second_constant0: f32,
-        first_constant1: f32, second_constant1: f32, strips0: u32, strips1: u32,
-        stop: u32, iterations: u32, stage: u32, stage_iterations: u32, shift: f32, softmin_stage0: u32,
-        softmin_stage1: u32, listed_stage0: u32, listed_stage1: u32, last_improved: f32, waited: u32,
+        max_iterations: u32, min_improvement: f32, patience: u32, first_constant_a: f32, second_constant_a: f32,
+        first_constant_b: f32, second_constant_b: f32, strips_a: u32, strips_b: u32,
+        stop: u32, iterations: u32, stage: u32, stage_iterations: u32, shift: f32, softmin_stage_a: u32,
+        softmin_stage_b: u32, listed_stage_a: u32, listed_stage_b: u32, last_improved: f32, waited: u32,
         accepted_stage: u32, accepted_shift: f32, accepted_log_mass: f32, accepted_residual: f32,
         accepted_uncertainty: f32, plain_shift: f32, steps: u32, drifts: u32, is_mixed: u32,
     }

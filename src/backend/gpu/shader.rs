@@ -15,6 +15,10 @@ macro_rules! piece {
 pub(super) const WORKGROUP: usize = 64;
 /// The row threads of a workgroup that stages its tile. Eight threads share each one's columns.
 pub(super) const STAGED_THREADS: usize = 8;
+/// The coordinates that such a workgroup stages at a time.
+const STAGED_LINES: usize = 8;
+/// The differences between steps that Anderson's mixing keeps.
+pub(super) const ANDERSON_MEMORY: usize = 8;
 
 /// An iteration finds its tile lists for a tolerance smaller by 2^DRIFT_MARGIN, so that they outlast that much drift of
 /// the bias. It is wider than the host's, as a search on the device costs more than a pass, and a bit adds 3% to a list.
@@ -189,10 +193,10 @@ pub(super) enum Kernel {
     Array(ArrayKernel),
 }
 
-/// The pieces of a kernel, and the counts that their lines are repeated to.
+/// The pieces of a kernel, and the constants that they are compiled with.
 struct Assembly {
     pieces: Vec<&'static str>,
-    /// By side: pieces that are repeated for it.
+    /// By side: the pieces in which `_own` stands for that side.
     side_pieces: [Vec<&'static str>; 2],
     quads: usize,
     dimension: usize,
@@ -217,29 +221,30 @@ impl Assembly {
     }
 
     fn wgsl(self) -> String {
-        let Self { quads, dimension, channels, fan, .. } = self;
-        let mut wgsl = format!(
-            "const QUADS = {quads}u;\nconst DIMENSION = {dimension}u;\nconst CHANNELS = {channels}u;\nconst FAN = {fan}u;\n\
-             const DRIFT_MARGIN = {DRIFT_MARGIN:?};\n"
-        );
-        let mut text = [piece!("common/prelude")].iter().chain(&self.pieces).copied().collect::<String>();
-        for (side, other, pieces) in [("0", "1", &self.side_pieces[0]), ("1", "0", &self.side_pieces[1])] {
-            text += &pieces.concat().replace("$p", side).replace("$o", other);
+        let mut text = piece!("common/prelude").to_owned() + &self.pieces.concat();
+        for (pieces, [own, other]) in self.side_pieces.iter().zip([["_a", "_b"], ["_b", "_a"]]) {
+            text += &pieces.concat().replace("_own", own).replace("_other", other);
         }
-        let loops = [
-            ("$r", quads),
-            ("$c", STRIP),
-            ("$k", dimension),
-            ("$f", channels),
-            ("$a", 4),
-            ("$h", 2),
-            ("$m", 8),
-        ];
         // Comments are left out, as parsing is part of a first solve's time.
-        text.lines()
-            .filter(|line| !line.trim_start().starts_with("//"))
-            .for_each(|line| unroll(line, &loops, &mut wgsl));
-        wgsl
+        let code: String =
+            text.split_inclusive('\n').filter(|line| !line.trim_start().starts_with("//")).collect();
+        let counts = [
+            ("QUADS", self.quads),
+            ("DIMENSION", self.dimension),
+            ("CHANNELS", self.channels),
+            ("STRIP", STRIP),
+            ("LANES", 4),
+            ("HALVES", 2),
+            ("STAGED_LINES", STAGED_LINES),
+            ("MEMORY", ANDERSON_MEMORY),
+        ];
+        let mut wgsl: String =
+            counts.iter().map(|(name, count)| format!("const {name} = {count}u;\n")).collect();
+        wgsl += &format!("const FAN = {}u;\nconst DRIFT_MARGIN = {DRIFT_MARGIN:?};\n", self.fan);
+        if std::env::var_os("FERROT_NO_UNROLL").is_some() {
+            return wgsl + &code;
+        }
+        wgsl + &unrolled(&code, &counts)
     }
 }
 
@@ -375,12 +380,38 @@ fn array(kernel: ArrayKernel) -> Vec<&'static str> {
     }
 }
 
-/// Repeats a line for every value of each loop variable that it names.
-fn unroll(line: &str, loops: &[(&str, usize)], wgsl: &mut String) {
-    match loops.iter().find(|(name, _)| line.contains(name)) {
-        Some(&(name, count)) => {
-            (0..count).for_each(|i| unroll(&line.replace(name, &i.to_string()), loops, wgsl))
-        }
-        None => wgsl.extend([line, "\n"]),
+/// Unrolls each loop `for (var i = 0u; i < NAME; i++) { … }` whose bound is one of `counts`, which must have no `break`
+/// or `continue`. The code means the same either way, but naga adds a counter to every loop, which keeps a driver from
+/// unrolling it and so from holding the arrays that it indexes in registers.
+fn unrolled(code: &str, counts: &[(&str, usize)]) -> String {
+    const LOOP: &str = "for (var ";
+    let (mut result, mut rest) = (String::new(), code);
+    while let Some((before, after)) = rest.split_once(LOOP) {
+        result += before;
+        let variable = after.split(' ').next().unwrap_or_default();
+        let counted = counts.iter().find_map(|&(name, count)| {
+            let header = format!("{variable} = 0u; {variable} < {name}; {variable}++) {{");
+            Some((after.strip_prefix(&header)?, count))
+        });
+        let Some((body_onwards, count)) = counted else {
+            result += LOOP;
+            rest = after;
+            continue;
+        };
+        let (body, after_body) = body_onwards.split_at(block_length(body_onwards));
+        let body = unrolled(body, counts);
+        result.extend((0..count).map(|index| format!("{{ const {variable} = {index}u;{body}\n")));
+        rest = after_body;
     }
+    result + rest
+}
+
+/// The bytes from just inside a block's opening brace to just past its closing one.
+fn block_length(code: &str) -> usize {
+    let mut depth = 1;
+    let closing = code.find(|letter| {
+        depth += i32::from(letter == '{') - i32::from(letter == '}');
+        depth == 0
+    });
+    closing.map_or(code.len(), |at| at + 1)
 }

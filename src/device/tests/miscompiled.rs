@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ferrot::{Cost, Device, Grid, Measure, Penalty, Problem, Sinkhorn, Status, bench};
+use ferrot::{Cost, Device, Grid, Measure, Penalty, Problem, Sinkhorn, Status, internals};
 
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::device::known_answers::checked;
@@ -35,10 +35,9 @@ fn with_helpers(wgsl: String) -> String {
         }"
 }
 
-/// Rewrites the shaders that have `from`, with `$r` in both texts standing for each quad.
+/// Rewrites the shaders that have `from`.
 fn rewritten(wgsl: String, from: &str, to: &str) -> String {
-    let at = |text: &str, quad: usize| text.replace("$r", &quad.to_string());
-    let changed = (0..4).fold(wgsl.clone(), |wgsl, quad| wgsl.replace(&at(from, quad), &at(to, quad)));
+    let changed = wgsl.replace(from, to);
     if changed == wgsl { wgsl } else { with_helpers(changed) }
 }
 
@@ -71,11 +70,11 @@ fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
     assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, sharpness))")));
     // In the search for tiles, which only the sparse kernel uses.
     assert_refused(open(|wgsl| {
-        rewritten(wgsl, "exp2((floor$r - top) * sharpness)", "exp2(fused(floor$r, top, sharpness))")
+        rewritten(wgsl, "exp2((floors[lane] - top) * sharpness)", "exp2(fused(floors[lane], top, sharpness))")
     }));
 
     let on_grids = open(|wgsl| {
-        rewritten(wgsl, "exp2((t$r_3 - top$r) * sharpness)", "exp2(fused(t$r_3, top$r, sharpness))")
+        rewritten(wgsl, "exp2((scores[j] - top) * sharpness)", "exp2(fused(scores[j], top, sharpness))")
     });
     let image = Measure::on_grid(&Grid::new(&[3, 2]).unwrap(), [1.0; 6]).unwrap();
     assert_refused(
@@ -107,18 +106,18 @@ fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
         |wgsl| {
             rewritten(
                 wgsl,
-                "fma(-v[0], v[0], shared_term)",
-                "shared_term - (rounded(column * column) - 2.0 * column * centre + centre * centre).x",
+                "fma(-v[k], v[k], shared_term)",
+                "shared_term - (rounded((v + centre) * (v + centre)) - 2.0 * (v + centre) * centre + centre * centre)[k]",
             )
         },
         |wgsl| {
             rewritten(
-                wgsl.replace("shared_term - level", "shared_term"),
-                "fma(t, vec4f(sharpness), shift$r)",
-                "fma(rounded(t) - level, vec4f(sharpness), shift$r)",
+                wgsl.replace("column_bias) - level", "column_bias)"),
+                "fma(score, vec4f(sharpness), shift[r])",
+                "fma(rounded(score) - level, vec4f(sharpness), shift[r])",
             )
         },
-        |wgsl| wgsl.replace("grouped(top1 - level)", "excess1"),
+        |wgsl| wgsl.replace("grouped(top[r] - level)", "excess"),
     ];
     for (index, miscompile) in miscompilers.into_iter().enumerate() {
         let context = open(miscompile).unwrap();
@@ -135,15 +134,15 @@ fn a_gpus_wrong_default_tile_is_passed_over() {
             return wgsl;
         }
         wgsl.replace("sum + x * y", "sum - x * y")
-            .replace("+= x1 *", "-= x1 *")
-            .replace("(t1_0 + t1_1)", "t1_0")
+            .replace("+= x *", "-= x *")
+            .replace("(tile[r][0] + tile[r][1])", "tile[r][0]")
     })
     .unwrap();
     assert_solves(&context, &clouds(3).cost(Cost::Euclidean));
     assert_solves(&context, &clouds(9));
     let (device, matrix) = (Device::of_gpu(context.clone()), Rng(1).cloud(40, 30));
     let [found, expected] = [device, Device::reference()]
-        .map(|device| bench::product(&device, &matrix, &matrix).unwrap()(true).unwrap());
+        .map(|device| internals::product(&device, &matrix, &matrix).unwrap()(true).unwrap());
     assert_close(found, expected, 1e-5 * expected, "product");
     assert_eq!(Family::ALL.map(|family| context.tile(family)), [Tile::Registers(1); 3]);
 }

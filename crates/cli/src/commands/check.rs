@@ -4,9 +4,10 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use ferrot::internals::BackendName;
 use ferrot::{
-    BackendName, Barycenter, Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric,
-    Penalty, Problem, Sinkhorn, Solution, Space, Start, bench,
+    Barycenter, Cost, Device, Grid, Gromov, GromovProblem, Matrix, Measure, Method, Metric, Penalty, Problem,
+    Sinkhorn, Solution, Space, Start, internals,
 };
 
 use crate::args::one_of;
@@ -31,7 +32,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let (version, system, processor) =
         (env!("CARGO_PKG_VERSION"), std::env::consts::OS, std::env::consts::ARCH);
     print(&format!("ferrot {version} on {system}, {processor}\n{}: {device}", device.backend()))?;
-    bench::details(&device).iter().try_for_each(|details| print(details))?;
+    internals::details(&device).iter().try_for_each(|details| print(details))?;
 
     print(&format!("\n{:<40}relative error (limit {LIMIT:e})", "kernels"))?;
     let mut failures = 0;
@@ -48,21 +49,22 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     for cost in [Cost::SqEuclidean, Cost::Euclidean] {
         let name = format!("surveyed tiles, {cost}");
         let solve = move |device: &Device| surveyed_kernels(device, cost);
-        compare(&name, &bench::surveying(&device), &(name.clone(), Box::new(solve)))?;
+        compare(&name, &internals::surveying(&device), &(name.clone(), Box::new(solve)))?;
     }
-    for (tile, device) in bench::with_each_tile(&device) {
+    for (tile, device) in internals::with_each_tile(&device) {
         compare(&format!("tile {tile}"), &device, &(tile, Box::new(tunable_kernels)))?;
     }
 
     print(&format!("\n{:<40}per second", "throughput"))?;
     for dimension in [3, 64] {
-        let pass =
-            |len| bench::softmin(&device, &clouds([len; 2], dimension)?).map(|pass| move || pass().map(drop));
+        let pass = |len| {
+            internals::softmin(&device, &clouds([len; 2], dimension)?).map(|pass| move || pass().map(drop))
+        };
         print(&format!("{:<40}{} pairs", format!("softmin, {dimension}-D"), rate(pass, 2, 1 << 16)))?;
     }
     let product = |len| {
         let matrix = cloud(len, len, 0)?;
-        bench::product(&device, &matrix, &matrix).map(|product| move || product(false).map(drop))
+        internals::product(&device, &matrix, &matrix).map(|product| move || product(false).map(drop))
     };
     print(&format!("{:<40}{} multiply-adds", "matrix product", rate(product, 3, 1 << 12)))?;
     print(&if failures == 0 {
@@ -135,8 +137,8 @@ fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
 
 /// One pass of each family of kernels whose tile a GPU tunes.
 fn tunable_kernels(device: &Device) -> ferrot::Result<Numbers> {
-    let softmin = |dimension, cost| bench::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
-    let product = bench::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
+    let softmin = |dimension, cost| internals::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
+    let product = internals::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
     Ok(vec![softmin(3, Cost::Euclidean)?, softmin(9, Cost::SqEuclidean)?, vec![product]])
 }
 

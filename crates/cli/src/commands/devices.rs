@@ -3,15 +3,15 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use ferrot::{Device, Precision, bench};
+use ferrot::{Device, Precision, internals};
 use serde_json::json;
 
 use crate::output::print;
 
 pub fn run(json: bool) -> Result<ExitCode> {
-    let (adapters, cpu) = (bench::checked_adapters(), Device::cpu(Precision::F32));
+    let (adapters, cpu) = (internals::checked_adapters(), Device::cpu(Precision::F32));
     let auto = Device::hardware_gpu().as_ref().unwrap_or(&cpu).backend();
-    let advice = bench::missing_vulkan_driver();
+    let advice = internals::missing_vulkan_driver();
     if json {
         let (names, failures): (Vec<_>, Vec<_>) =
             adapters.iter().map(|(name, failure)| (name, failure.as_ref().map(ToString::to_string))).unzip();

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use ferrot::bench::{self, KernelRate, TimedGpu};
+use ferrot::internals::{self, KernelRate, TimedGpu};
 use ferrot::{Measure, Method, Problem, Sinkhorn, wgpu};
 use serde_json::{Map, Value, json};
 
@@ -28,7 +28,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<ExitCode> {
     match args.dimension {
         Some(dimension) => time_kernels(dimension.into(), Duration::from_millis(args.milliseconds)),
-        None => print(&describe(&bench::best_adapter()?).to_string()).map(|()| ExitCode::SUCCESS),
+        None => print(&describe(&internals::best_adapter()?).to_string()).map(|()| ExitCode::SUCCESS),
     }
 }
 

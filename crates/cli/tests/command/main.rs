@@ -5,13 +5,12 @@ mod explain;
 mod files;
 mod folders;
 mod formulations;
+mod interface;
 mod losses;
 mod names;
 mod outputs;
 #[cfg(feature = "mpi")]
 mod ranks;
-#[path = "../../../../tests/released/command.rs"]
-mod released;
 #[path = "../../../../tests/all/support.rs"]
 #[allow(dead_code, reason = "the library's tests use the rest")]
 mod support;

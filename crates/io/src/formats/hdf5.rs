@@ -6,7 +6,7 @@ use hdf5_reader::{
     ByteOrder, DEFAULT_MAX_CHUNK_BYTES, Dataset, Datatype, FilterRegistry, Hdf5File, OpenOptions,
 };
 
-use super::lzf;
+use super::unpack_lzf;
 use crate::array::{Array, Family, Scalar};
 use crate::error::{Parsed, bail, because, quoted};
 use crate::frame::Series;
@@ -23,8 +23,7 @@ pub fn open(source: Source) -> Parsed<Hdf5File> {
     filters.register(
         LZF_FILTER,
         Box::new(|_, packed, _| {
-            lzf::unpack(packed, DEFAULT_MAX_CHUNK_BYTES)
-                .ok_or_else(|| Error::DecompressionError("LZF".into()))
+            unpack_lzf(packed, DEFAULT_MAX_CHUNK_BYTES).ok_or_else(|| Error::DecompressionError("LZF".into()))
         }),
     );
     let options = OpenOptions::default()

@@ -2,7 +2,6 @@
 
 mod anndata;
 mod hdf5;
-mod lzf;
 mod matrix_market;
 mod nifti;
 mod npy;
@@ -71,4 +70,10 @@ fn parse(source: Source, format: Format, key: Option<&str>, reading: &Reading) -
             Content::Frame(frame)
         }
     })
+}
+
+/// What bytes packed by LZF, as PCL and h5py write them, unpack to, unless they are damaged or that is over `limit` bytes.
+fn unpack_lzf(packed: &[u8], limit: usize) -> Option<Vec<u8>> {
+    // The whole room is allocated at once, and LZF packs at most 88 bytes into one.
+    lzf::decompress(packed, limit.min(packed.len().saturating_mul(88))).ok()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::lzf;
+use super::unpack_lzf;
 use crate::array::{Family, Scalar};
 use crate::error::{Parsed, Reason, bail};
 use crate::frame::{Frame, Series};
@@ -35,7 +35,7 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Frame> {
             Some("binary_compressed") => data.split_first_chunk::<8>().and_then(|(sizes, packed)| {
                 let [packed_size, size] =
                     [0, 1].map(|at| u32::from_le_bytes(sizes.as_chunks().0[at]) as usize);
-                let data = lzf::unpack(packed.get(..packed_size)?, size.min(limits::MAX_BYTES as usize))?;
+                let data = unpack_lzf(packed.get(..packed_size)?, size.min(limits::MAX_BYTES as usize))?;
                 binary_columns(&data, &fields, points, true)
             }),
             _ => bail!("its PCD header does not say that its data are ascii, binary or binary_compressed"),

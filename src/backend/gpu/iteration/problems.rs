@@ -10,7 +10,7 @@ use super::{GpuPasses, PassVectors, SoftminSource};
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::geometry::quads;
 use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState, Uniform};
-use crate::backend::gpu::shader::{Control, DRIFT_MARGIN, Duty, Kernel};
+use crate::backend::gpu::shader::{ANDERSON_MEMORY, Control, DRIFT_MARGIN, Duty, Kernel};
 use crate::backend::gpu::submission::{Dispatch, Region};
 use crate::backend::gpu::tuning::{LOOP_BUDGET, Tuning};
 use crate::error::Result;
@@ -26,7 +26,7 @@ const LISTED_BIAS: usize = 6;
 const ACCEPTED: usize = 7;
 const SECTIONS: usize = 9;
 /// The sections of Anderson's history in `iteration/anderson.wgsl`.
-pub(super) const HISTORY_SECTIONS: usize = 19;
+pub(super) const HISTORY_SECTIONS: usize = 3 + 2 * ANDERSON_MEMORY;
 const NO_STAGE: u32 = 0xffff;
 /// `stop` in a shader is an index into this.
 pub(super) const STOPS: [Option<Stop>; 4] =
@@ -173,9 +173,9 @@ fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2]) -> bool {
 }
 
 fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> Record {
-    let [[first_constant0, second_constant0], [first_constant1, second_constant1]] =
+    let [[first_constant_a, second_constant_a], [first_constant_b, second_constant_b]] =
         sides.each_ref().map(|side| side.entropy.shader_constants().map(|constant| constant as f32));
-    let [strips0, strips1] = sides.each_ref().map(|side| side.points.len().div_ceil(STRIP) as u32);
+    let [strips_a, strips_b] = sides.each_ref().map(|side| side.points.len().div_ceil(STRIP) as u32);
     let state = IterationState {
         last_epsilon: settings.epsilon as f32,
         tolerance: settings.tolerance as f32,
@@ -185,18 +185,18 @@ fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bo
         max_iterations: count(settings.max_iterations - settings.iterations),
         min_improvement: settings.min_improvement as f32,
         patience: count(settings.patience),
-        first_constant0,
-        second_constant0,
-        first_constant1,
-        second_constant1,
-        strips0,
-        strips1,
+        first_constant_a,
+        second_constant_a,
+        first_constant_b,
+        second_constant_b,
+        strips_a,
+        strips_b,
         stage: settings.stage,
         stage_iterations: count(settings.stage_iterations),
-        softmin_stage0: NO_STAGE,
-        softmin_stage1: NO_STAGE,
-        listed_stage0: settings.stage,
-        listed_stage1: NO_STAGE,
+        softmin_stage_a: NO_STAGE,
+        softmin_stage_b: NO_STAGE,
+        listed_stage_a: settings.stage,
+        listed_stage_b: NO_STAGE,
         last_improved: FAR as f32,
         ..Zeroable::zeroed()
     };
@@ -210,7 +210,7 @@ fn first_pass(Record { state, .. }: &Record) -> PassState {
     let truncation = f64::from(state.truncation_share * tolerance.min(1.0)).max(1e-30) / DRIFT_MARGIN.exp2();
     let sharpness = LOG2_E / (f64::from(state.last_epsilon) * f64::from(state.stage).exp2());
     PassState {
-        strips: state.strips1,
+        strips: state.strips_b,
         ..PassState::new(Side::A, sharpness, (state.truncation_share > 0.0).then_some(truncation))
     }
 }

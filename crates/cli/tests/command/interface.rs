@@ -1,5 +1,4 @@
-//! Command lines written against release bf9b6a6. Between them they use every subcommand, flag, named value, JSON
-//! key, output file and exit status. See README.md before changing them.
+//! The command's documented subcommands, flags, JSON keys, output files and exit statuses, against closed forms.
 
 use std::fs;
 use std::io::Write;

@@ -1,10 +1,13 @@
-//! Single kernels, for this crate's own benchmarks, `ferrot check` and `ferrot devices`.
+//! What the command, the Python package and the benchmarks need beyond the library's interface: devices by name, single
+//! kernels, and abandoning a call. It exists only with the feature `internals`, and may change in any release.
 
 use crate::device::Device;
 pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
+pub use crate::device::names::BackendName;
 use crate::error::{Error, Result, check_positive};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
+pub use crate::numeric::abandon;
 use crate::ops::{Accuracy, Pass, Prepared};
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.

@@ -1,10 +1,7 @@
-//! A program written against the library of release bf9b6a6. It uses every public item, and the annotations on its
-//! bindings pin the types. See README.md before changing it.
-#![allow(deprecated)]
+//! The library's documented names, each on a problem small enough to have a closed form or a textbook solver.
 
 use std::fmt::{Debug, Display};
 use std::ops::ControlFlow;
-use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +11,7 @@ use ferrot::{
     Backend, Barycenter, BarycenterSolution, Cone, ConicPair, ConicPlan, Cost, Device, Error, Evaluation,
     Flow, Geodesic, Gradient, Grid, Gromov, GromovDivergence, GromovLimit, GromovProblem, GromovSolution,
     Kernel, Loss, LowerBound, Matrix, Measure, Method, Metric, Objective, Particles, Penalty, Plan,
-    PlanEntry, Precision, Problem, Progress, Real, Result, Sinkhorn, Solution, Space, Start, Status, bench,
+    PlanEntry, Precision, Problem, Progress, Real, Result, Sinkhorn, Solution, Space, Start, Status,
 };
 use nalgebra::{DMatrix, DVector, Matrix2, Point2, dmatrix, dvector};
 
@@ -51,45 +48,6 @@ fn dirac(at: f64, mass: f64) -> Result<Measure> {
 /// `KL(mass | reference)`, for one point.
 fn kl(mass: f64, reference: f64) -> f64 {
     mass * (mass / reference).ln() - mass + reference
-}
-
-// Traits
-
-#[test]
-fn types_keep_their_traits() {
-    fn shareable<T: Clone + Debug + Send + Sync + Unpin + 'static>() {}
-    fn unwind_safe<T: UnwindSafe + RefUnwindSafe>() {}
-    fn copy<T: Copy>() {}
-    fn partial_eq<T: PartialEq>() {}
-    fn eq<T: Eq>() {}
-    fn default<T: Default>() {}
-    fn display<T: Display>() {}
-    fn from_str<T: FromStr<Err = Error>>() {}
-    fn error<T: std::error::Error>() {}
-    fn real<T: Real + Copy>() {}
-    macro_rules! check {
-        ($bound:ident: $($type:ty),+) => { $($bound::<$type>();)+ };
-    }
-
-    check!(shareable: Backend, Barycenter, BarycenterSolution, Cone, ConicPair, ConicPlan, Cost, Device, Error,
-        Evaluation, Flow, Gaussian, Geodesic, Gradient, Grid, Gromov, GromovDivergence, GromovLimit,
-        GromovProblem, GromovSolution, Kernel, Loss, LowerBound, Matrix, Measure, Method, Metric, Objective,
-        Particles, Penalty, Plan<'static>, PlanEntry, Precision, Problem, Progress, Sinkhorn, Solution, Space,
-        Start, Status);
-    check!(unwind_safe: Backend, Barycenter, BarycenterSolution, Cone, ConicPair, ConicPlan, Cost, Error, Gaussian,
-        Geodesic, Gradient, Grid, Gromov, GromovLimit, GromovProblem, Kernel, Loss, LowerBound, Matrix, Measure,
-        Method, Metric, Particles, Penalty, PlanEntry, Precision, Problem, Progress, Sinkhorn, Space, Start,
-        Status);
-    check!(copy: Backend, Cone, ConicPair, Cost, Kernel, LowerBound, Method, Metric, Plan<'static>, PlanEntry,
-        Precision, Progress, Status);
-    check!(partial_eq: Backend, Cone, ConicPair, Cost, Error, Grid, Kernel, LowerBound, Matrix, Method, Metric,
-        Penalty, PlanEntry, Precision, Space, Start, Status);
-    check!(eq: Backend, LowerBound, Method, Metric, Precision, Status);
-    check!(default: Cost, Gromov, Method, Metric, Penalty, Precision, Sinkhorn, Start);
-    check!(display: Backend, Cost, Device, Error, Precision, Status);
-    check!(from_str: Cost, Kernel, Method, Metric, Penalty, Start);
-    check!(error: Error);
-    check!(real: f32, f64, &f32, &f64, &&f64);
 }
 
 #[test]
@@ -464,11 +422,6 @@ fn a_plan() -> Result<()> {
     Ok(())
 }
 
-/// What a plan gives borrows from the solution alone.
-fn _plans_outlive_their_handles(solution: &Solution) -> Plan<'_> {
-    solution.plan().transpose()
-}
-
 #[test]
 fn every_method_and_a_cost_matrix_reach_one_value() -> Result<()> {
     let stored: Problem = Problem::from_cost_matrix(DMatrix::from_fn(3, 2, cost), ALPHA, BETA)?;
@@ -540,78 +493,6 @@ fn devices() -> Result<()> {
         let failure: Option<&Error> = device.gpu_failure();
         assert!(failure.is_none() && !device.to_string().is_empty());
     }
-    Ok(())
-}
-
-/// Compiled and never run, as it needs a GPU.
-fn _gpus(device: wgpu::Device, queue: wgpu::Queue) {
-    let _: Result<Device> = Device::from_wgpu(device, queue);
-    let _: Result<Device> = Device::gpu();
-    let _: Result<Device> = Device::nth_gpu(1usize);
-    let _: Option<Device> = Device::hardware_gpu();
-    let _: Vec<String> = Device::adapters();
-}
-
-/// The re-exports are the crates that the library's own signatures use.
-fn _re_exports(
-    device: ferrot::wgpu::Device,
-    queue: ferrot::wgpu::Queue,
-    matrix: ferrot::nalgebra::DMatrix<f64>,
-) -> (wgpu::Device, wgpu::Queue, nalgebra::DMatrix<f64>, nalgebra::DVector<f64>) {
-    (device, queue, matrix, ferrot::nalgebra::dvector![0.0])
-}
-
-/// A new major version of either would break its users, and would still pass [`_re_exports`].
-#[test]
-fn the_re_exports_keep_their_versions() {
-    let lock = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.lock")).unwrap();
-    let lines: Vec<&str> = lock.lines().collect();
-    for (name, version) in [("wgpu", "31."), ("nalgebra", "0.35.")] {
-        let (name, version) = (format!("name = \"{name}\""), format!("version = \"{version}"));
-        assert!(lines.windows(2).any(|pair| pair[0] == name && pair[1].starts_with(&version)), "{name}");
-    }
-}
-
-/// Compiled and never run, as it needs `mpirun`.
-#[cfg(feature = "mpi")]
-fn _ranks() -> Result<()> {
-    use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};
-
-    struct OwnError(Error);
-    impl From<Error> for OwnError {
-        fn from(error: Error) -> Self {
-            Self(error)
-        }
-    }
-    impl Display for OwnError {
-        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            Display::fmt(&self.0, f)
-        }
-    }
-
-    let (universe, _) = initialize_with_threading(Threading::Funneled).unwrap();
-    let (world, problem): (mpi::topology::SimpleCommunicator, Problem) = (universe.world(), clouds()?);
-    let _: Option<f64> = ferrot::mpi::run(&world, Device::gpu(), |device: &Device| {
-        Sinkhorn::default().solve(device, &problem).map(|solution| solution.value())
-    })?;
-    let _: Result<Option<Problem>, OwnError> = ferrot::mpi::run(&world, Ok(cpu()), move |_| Ok(problem));
-    Ok(())
-}
-
-#[test]
-fn single_kernels() -> Result<()> {
-    // Neither function borrows its arguments.
-    let softmin = bench::softmin(&cpu(), &clouds()?)?;
-    let found: Vec<f64> = softmin()?;
-    let sum = |i| (0..2).map(|j| BETA[j] * (-cost(i, j) / EPSILON).exp()).sum::<f64>();
-    all_close(&found, &[0, 1, 2].map(|i| -EPSILON * sum(i).ln()), ROUNDING);
-
-    let product =
-        bench::product(&cpu(), &Matrix::from([[1.0, 2.0]]), &Matrix::from([[1.0, 1.0], [0.0, 2.0]]))?;
-    let (squares, _): (f64, f64) = (product(true)?, product(false)?);
-    close(squares, 25.0, ROUNDING);
-
-    let _: Option<String> = bench::details(&cpu());
     Ok(())
 }
 

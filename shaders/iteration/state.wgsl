@@ -1,4 +1,4 @@
-// The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/run/mod.rs`.
+// The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/mod.rs`.
 //
 // One workgroup takes a whole problem, so a kernel can reduce over the points and act on the result. A thread always
 // takes the same quads, and keeps its own copy of the state, which is the same in all. Every barrier is always reached:

@@ -6,7 +6,7 @@ use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, partial_penalties};
 use crate::numeric::Matrix;
-use crate::strategy::solvers::{MIN_SURROGATE_POINTS, factors_pay};
+use crate::strategy::solvers::factors_pay;
 
 /// The default ε, as a share of the product plan's cost.
 const RELATIVE_EPSILON: f64 = 0.01;
@@ -150,13 +150,9 @@ impl GromovProblem {
         self.is_bilinear() && self.spaces.iter().all(pays)
     }
 
-    /// Whether it can first be solved on approximate factors of its distances, and is large enough to gain by that.
+    /// Whether it can first be solved on approximate factors of its distances.
     pub(super) fn has_surrogate(&self) -> bool {
-        let [rows, columns] = self.lens();
-        rows + columns >= MIN_SURROGATE_POINTS
-            && self.is_bilinear()
-            && !self.is_low_rank()
-            && self.spaces.iter().all(Space::is_symmetric)
+        self.is_bilinear() && !self.is_low_rank() && self.spaces.iter().all(Space::is_symmetric)
     }
 
     /// Whether distances of low rank would give a linearised cost of low rank.

@@ -20,6 +20,9 @@ const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 /// The cells whose widths stand for all, and the factor by which they may grow before moved points are sorted again.
 const MEASURED_CELLS: usize = 256;
 const MAX_WIDENING: f64 = 1.1;
+/// A random order has a relative cell width of 1. An order that is wider than this, as that of noise in high dimension is,
+/// cannot be told from one, and is never carried over.
+const MAX_CARRIED_WIDTH: f64 = 0.8;
 
 /// The leaves of a k-d tree, left to right. Every run of `CELL · 2ᵏ` points that starts at a multiple of
 /// its length is one cell of the tree. The matrix keeps it, so a cloud is sorted once.
@@ -43,6 +46,7 @@ pub(crate) fn keep_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[usize]> {
 pub(crate) fn carry_order(before: &Matrix, moved: &Matrix) {
     if let Some((order, width)) = before.known_spatial_order().get()
         && order.len() == moved.nrows()
+        && *width <= MAX_CARRIED_WIDTH
         && relative_cell_width(moved, order) <= MAX_WIDENING * width
     {
         moved.known_spatial_order().get_or_init(|| (order.clone(), *width));
@@ -140,5 +144,13 @@ mod tests {
             carry_order(&points, &moved);
             assert_eq!(Arc::ptr_eq(&spatial_order(&moved), &order), is_carried);
         }
+    }
+
+    #[test]
+    fn the_order_of_noise_is_not_carried_to_other_points() {
+        let [noise, other] = [1, 2].map(|seed| crate::support::Rng(seed).cloud(2_000, 100));
+        spatial_order(&noise);
+        carry_order(&noise, &other);
+        assert!(other.known_spatial_order().get().is_none());
     }
 }

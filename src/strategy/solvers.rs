@@ -1,5 +1,7 @@
 //! The choices that a solver makes from the numbers of points alone.
 
+use std::ops::Range;
+
 use super::shape::Shape;
 
 /// Under this many pairs, a coarse level saves less than it costs. In high dimension it is a poorer start.
@@ -34,7 +36,10 @@ pub(crate) const MAX_CHEAP_FACTORS: usize = 64;
 /// and in more if a side has this many points for each.
 const MIN_POINTS_PER_FACTOR: usize = 4;
 /// A step on stored distances takes N + M multiply-adds a pair. From this N + M on, one on approximate factors takes far less.
-pub(crate) const MIN_SURROGATE_POINTS: usize = 2_000;
+const MIN_SURROGATE_POINTS: usize = 2_000;
+/// The range of N + M in which an exact step is too cheap to repay accurate factors, and rough ones serve if they do not
+/// have to choose among starts.
+const ROUGH_SURROGATE_POINTS: Range<usize> = 1_024..2_500;
 /// Up to this many points a side, a solve always ends on the exact distances.
 pub(crate) const MAX_EXACT_DISTANCE_POINTS: usize = 4_096;
 /// With more points on a side, the starts are tried on a sample.
@@ -49,6 +54,30 @@ pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
 /// Whether Gromov-Wasserstein contracts on the factors of a cloud's squared distances, and not on their matrix.
 pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
     dimension <= (points / MIN_POINTS_PER_FACTOR).max(MAX_CHEAP_FACTORS)
+}
+
+/// How closely Gromov-Wasserstein's first steps, on approximate factors of the distances, follow the true problem.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct SurrogateEffort {
+    pub max_rank: usize,
+    /// The lowest residual that those steps go to if exact ones follow, whose fixed point is a little apart anyway.
+    pub tolerance: f64,
+    /// The most of those steps, if exact ones follow.
+    pub max_steps: usize,
+}
+
+/// For a solve that has `steps` left. `None` if they should all be exact.
+pub(crate) fn surrogate_effort(
+    [rows, columns]: [usize; 2],
+    starts_from_product: bool,
+    steps: usize,
+) -> Option<SurrogateEffort> {
+    if starts_from_product && ROUGH_SURROGATE_POINTS.contains(&(rows + columns)) {
+        // Rough steps that do not settle soon must leave the exact ones room to.
+        return Some(SurrogateEffort { max_rank: 16, tolerance: 2e-2, max_steps: (steps / 2).min(50) });
+    }
+    let accurate = SurrogateEffort { max_rank: 64, tolerance: 1e-3, max_steps: steps.saturating_sub(1) };
+    (rows + columns >= MIN_SURROGATE_POINTS).then_some(accurate)
 }
 
 /// The work by which a device is picked for Gromov-Wasserstein on stored distances. The contraction takes N·M·(N + M)

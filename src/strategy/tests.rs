@@ -101,3 +101,12 @@ fn a_gpu_saves_time_only_on_a_solve_that_outlasts_its_latency() {
     let saving = |points| gpu_saving(clouds(points, 3).work(), cpu.rate, large.rate);
     assert!(saving(1_000) < 0.0 && saving(100_000) > 10.0);
 }
+
+#[test]
+fn rough_factors_of_the_distances_never_choose_among_starts() {
+    let rank = |len, from_product| {
+        super::solvers::surrogate_effort([len; 2], from_product, 100).map(|effort| effort.max_rank)
+    };
+    assert_eq!([400, 800, 1_100, 5_000].map(|len| rank(len, true)), [None, Some(16), Some(16), Some(64)]);
+    assert_eq!([400, 800, 1_100, 5_000].map(|len| rank(len, false)), [None, None, Some(64), Some(64)]);
+}

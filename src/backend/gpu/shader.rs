@@ -241,9 +241,7 @@ impl Assembly {
         let mut wgsl: String =
             counts.iter().map(|(name, count)| format!("const {name} = {count}u;\n")).collect();
         wgsl += &format!("const FAN = {}u;\nconst DRIFT_MARGIN = {DRIFT_MARGIN:?};\n", self.fan);
-        if std::env::var_os("FERROT_NO_UNROLL").is_some() {
-            return wgsl + &code;
-        }
+
         wgsl + &unrolled(&code, &counts)
     }
 }

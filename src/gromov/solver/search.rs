@@ -20,7 +20,8 @@ use crate::plan::{Plan, Status};
 use crate::solve::Method;
 use crate::strategy::Path;
 use crate::strategy::solvers::{
-    MAX_EXACT_DISTANCE_POINTS, MAX_THOROUGH_PAIRS, MAX_UNSAMPLED_POINTS, contraction_work,
+    MAX_EXACT_DISTANCE_POINTS, MAX_THOROUGH_PAIRS, MAX_UNSAMPLED_POINTS, SurrogateEffort, contraction_work,
+    surrogate_effort,
 };
 
 /// A sample has one point in this many, and is itself sampled if it is still too large.
@@ -41,8 +42,6 @@ const MAX_VALUE_ERROR: f64 = 10.0;
 /// A surrogate's plan has converged for the user's distances only if they are this near its own. Shortest paths on a
 /// surface are, and the plan then finds an isometry.
 const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
-/// A surrogate's plan that exact steps will follow is taken to no lower residual, as theirs is a little apart anyway.
-const SURROGATE_TOLERANCE: f64 = 1e-3;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Search<'a> {
@@ -80,15 +79,16 @@ impl Search<'_> {
         let has_plan = self.resumed.is_some() || matches!(self.start, None | Some(Start::Plan(_)));
         let is_worth_trying = self.method == Method::Auto
             && !(ends_exactly && (has_plan || self.limit <= counters.iterations + 1));
-        let approximate = || {
+        let approximate = |effort: SurrogateEffort| {
             let _preparing = self.device.meter().phase(Phase::Prepare);
-
-            Surrogate::new(problem)
+            Surrogate::new(problem, effort.max_rank).map(|surrogate| (surrogate, effort))
         };
-        let surrogate = (is_worth_trying && problem.has_surrogate()).then(approximate).flatten();
-        let Some(surrogate) =
-            surrogate.filter(|own| own.distance_error <= MAX_DISTANCE_ERROR || storable.is_err())
-        else {
+        let steps = self.limit.saturating_sub(counters.iterations);
+        let surrogate = surrogate_effort(problem.lens(), self.start == Some(&Start::Product), steps)
+            .filter(|_| is_worth_trying && problem.has_surrogate())
+            .and_then(approximate)
+            .filter(|(own, _)| own.distance_error <= MAX_DISTANCE_ERROR || storable.is_err());
+        let Some((surrogate, effort)) = surrogate else {
             if !problem.is_low_rank() {
                 storable?;
             }
@@ -97,7 +97,8 @@ impl Search<'_> {
         self.device.meter().record_path(Path::GromovSurrogate);
         let mut first = Search { problem: &surrogate.problem, ..self };
         if ends_exactly {
-            (first.tolerance, first.limit) = (tolerance.max(SURROGATE_TOLERANCE), self.limit - 1);
+            (first.tolerance, first.limit) =
+                (tolerance.max(effort.tolerance), counters.iterations + effort.max_steps);
         }
         let mut found = first.run_as_given(counters)?;
         if !ends_exactly || counters.cancelled {

@@ -35,13 +35,13 @@ pub(crate) struct Correction {
 
 impl Surrogate {
     /// For a problem that [`has_surrogate`](GromovProblem::has_surrogate), unless a decomposition fails.
-    pub fn new(problem: &GromovProblem) -> Option<Self> {
+    pub fn new(problem: &GromovProblem, max_rank: usize) -> Option<Self> {
         let approximate = |space: &Space| {
             if matches!(&space.distances, Distances::Between(points, Cost::SqEuclidean) if points.ncols() <= MAX_CHEAP_FACTORS)
             {
                 return Some((space.clone(), 0.0));
             }
-            let (factors, error) = factorise(space)?;
+            let (factors, error) = factorise(space, max_rank)?;
             Some((
                 Space { distances: Distances::Factored(factors, space.points().cloned()), ..space.clone() },
                 error,

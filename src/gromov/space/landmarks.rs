@@ -11,13 +11,14 @@ use super::Space;
 use super::factors::Factors;
 use crate::numeric::{Matrix, checkpoint};
 
-/// The lowest of these that meets the target is taken, or else the last. A pass takes about this many multiply-adds.
-const RANKS: [usize; 4] = [16, 32, 48, 64];
+/// The rank is a multiple of this: the lowest that meets the target, or else the most that is allowed. A pass takes about
+/// that many multiply-adds a pair.
+const RANK_STEP: usize = 16;
 const TARGET_ERROR: f64 = 0.03;
-/// Landmarks that are spread by mass, and then those that are each the farthest from all before. The first stand for the
-/// measure, and the second reach outliers and small components.
-const LANDMARKS_BY_MASS: usize = 192;
-const FARTHEST_LANDMARKS: usize = 64;
+/// For each unit of the highest rank: the landmarks that are spread by mass, and then those that are each the farthest from
+/// all before. The first stand for the measure, and the second reach outliers and small components.
+const LANDMARKS_BY_MASS: usize = 3;
+const FARTHEST_LANDMARKS: usize = 1;
 /// One more point by mass is held out for each this many, to measure the error.
 const HOLD_OUT_PERIOD: usize = 6;
 /// A principal component or a singular value under this share of the largest, in squares, is rounding.
@@ -27,10 +28,12 @@ const MAX_ITERATIONS: usize = 100_000;
 /// Rows of one task in the products with C.
 const TASK_ROWS: usize = 1_024;
 
-/// The factors, and the root mean square of their error over the standard deviation of the distances.
-pub(crate) fn factorise(space: &Space) -> Option<(Factors, f64)> {
+/// Factors of up to `max_rank`, a multiple of 16, and the root mean square of their error over the standard deviation of the
+/// distances.
+pub(crate) fn factorise(space: &Space, max_rank: usize) -> Option<(Factors, f64)> {
     let (len, shares) = (space.len(), space.shares());
-    let count = LANDMARKS_BY_MASS + LANDMARKS_BY_MASS / HOLD_OUT_PERIOD;
+    let by_mass = LANDMARKS_BY_MASS * max_rank;
+    let count = by_mass + by_mass / HOLD_OUT_PERIOD;
     let spread = space.spread_sample(count);
     let is_whole = shares.iter().filter(|&&share| share > 0.0).count() <= count;
     let is_held_out = |at: usize| at % (HOLD_OUT_PERIOD + 1) == HOLD_OUT_PERIOD / 2;
@@ -44,7 +47,7 @@ pub(crate) fn factorise(space: &Space) -> Option<(Factors, f64)> {
     }
     let mut landmarks: Vec<usize> = part(false).map(|point| point.1.0).collect();
     let mut columns = distances_to(space, &landmarks);
-    add_farthest(space, &shares, &mut landmarks, &mut columns);
+    add_farthest(space, &shares, FARTHEST_LANDMARKS * max_rank, &mut landmarks, &mut columns);
 
     // A column per point, and a row per landmark.
     let by_point = Matrix::from_fn(len, landmarks.len(), |i, l| columns[l][i]);
@@ -57,7 +60,7 @@ pub(crate) fn factorise(space: &Space) -> Option<(Factors, f64)> {
     order.sort_by(|&k, &l| components.eigenvalues[l].total_cmp(&components.eigenvalues[k]));
     let least = NEGLIGIBLE * components.eigenvalues[order[0]];
     order.retain(|&k| components.eigenvalues[k] > least);
-    order.truncate(RANKS[RANKS.len() - 1]);
+    order.truncate(max_rank);
     // With no spread at all, one coordinate of zeros keeps the shapes whole.
     let scaled = |power: f64| {
         DMatrix::from_fn(order.len().max(1), landmarks.len(), |k, l| {
@@ -79,7 +82,7 @@ pub(crate) fn factorise(space: &Space) -> Option<(Factors, f64)> {
 
     let truth = distances_to(space, &tests.iter().map(|test| test.0).collect::<Vec<_>>());
     let mut best: Option<(Factors, f64)> = None;
-    for rank in RANKS.map(|rank| rank.min(coordinates.nrows())) {
+    for rank in (RANK_STEP..=max_rank).step_by(RANK_STEP).map(|rank| rank.min(coordinates.nrows())) {
         checkpoint();
         let at_landmarks = DMatrix::from_fn(rank + 1, landmarks.len(), |k, l| {
             if k == 0 { 1.0 } else { coordinates[(k - 1, landmarks[l])] }
@@ -106,14 +109,20 @@ fn distances_to(space: &Space, sources: &[usize]) -> Vec<Vec<f64>> {
     sources.par_iter().map(|&source| space.distances_from(source).all()).collect()
 }
 
-fn add_farthest(space: &Space, shares: &[f64], landmarks: &mut Vec<usize>, columns: &mut Vec<Vec<f64>>) {
+fn add_farthest(
+    space: &Space,
+    shares: &[f64],
+    count: usize,
+    landmarks: &mut Vec<usize>,
+    columns: &mut Vec<Vec<f64>>,
+) {
     let mut gaps: Vec<f64> =
         shares.iter().map(|&share| if share > 0.0 { f64::INFINITY } else { 0.0 }).collect();
     let approach = |gaps: &mut [f64], column: &[f64]| {
         gaps.iter_mut().zip(column).for_each(|(gap, own)| *gap = gap.min(*own))
     };
     columns.iter().for_each(|column| approach(&mut gaps, column));
-    for _ in 0..FARTHEST_LANDMARKS {
+    for _ in 0..count {
         landmarks.iter().for_each(|&landmark| gaps[landmark] = 0.0);
         let farthest = (0..gaps.len()).max_by(|&i, &k| gaps[i].total_cmp(&gaps[k]));
         let Some(farthest) = farthest.filter(|&i| gaps[i] > 0.0) else { return };

@@ -1,5 +1,5 @@
-// Writes the costs of the tiles that a walk visits, so that later passes in high dimension load one number per pair.
-// `sources/stored.wgsl` reads a whole block of them, and `sources/listed_costs.wgsl` those of some lists.
+// Writes the costs of a block of pairs, so that later passes in high dimension load one number per pair.
+// `sources/stored.wgsl` reads them.
 
 struct Params {
     @size(64) window: Window,
@@ -13,7 +13,7 @@ fn store(quad: u32, split: u32) {
     while has_strip() {
         let strip = next_strip();
         score(strip, mat2x4f());
-        let at = stored_tile(quad, strip);
+        let at = slot(quad, 8u * params.window.strips) + 32u * strip;
         for (var r = 0u; r < QUADS; r++) {
             for (var c = 0u; c < STRIP; c++) {
                 costs[at + 4u * c + r] = -tile[r][c];

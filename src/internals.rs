@@ -56,7 +56,8 @@ pub fn with_each_tile(device: &Device) -> Vec<(String, Device)> {
     device.with_each_tile()
 }
 
-/// The device, on which a small problem in high dimension takes the kernels of a large one.
-pub fn surveying(device: &Device) -> Device {
-    device.surveying()
+/// The device, on which a small problem takes the kernels of a large one. In high dimension it stores the costs if `stores`,
+/// and else screens them.
+pub fn as_if_large(device: &Device, stores: bool) -> Device {
+    device.as_if_large(stores)
 }

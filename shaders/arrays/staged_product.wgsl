@@ -10,7 +10,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) th
     let block = params.block;
     let first_strip = block.first_strip + 8u * group.y;
     let row_quads = vec2u(16u * group.x, block.quads);
-    let column_quads = 2u * vec2u(first_strip, block.end_strip);
+    let column_quads = vec3u(2u * first_strip, 2u * block.end_strip, 1u);
     staged_product(thread, row_quads, column_quads, params.operand_lines, vec2u(params.first_line, params.end_line));
     let quad = 16u * group.x + 2u * (thread % 8u);
     let strip = first_strip + thread / 8u;

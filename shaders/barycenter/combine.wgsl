@@ -1,9 +1,9 @@
-// Ends an iteration, once every term has left its softmin: the residual, the stopping test and the next state. One
-// workgroup takes the whole support, and a thread always takes the same quads.
+// Ends an iteration, once every term has left its softmin: the residual, the stopping test and the next state.
 
 alias Number = vec4f;
 
 struct Params {
+    @size(16) spread: Spread,
     // The support's points and quads.
     len: u32,
     quads: u32,
@@ -32,7 +32,18 @@ const SOFTMINS = 1u;
 const BEST = 2u;
 const MEAN = 3u;
 
-var<private> thread: u32;
+fn scratch(at: u32) -> vec4f {
+    return shared_numbers[at];
+}
+
+fn set_scratch(at: u32, value: vec4f) {
+    shared_numbers[at] = value;
+}
+
+// The end of the quads that a walk visits, if it is wanted.
+fn support_quads(is_wanted: bool) -> u32 {
+    return select(0u, params.quads, is_wanted && is_walking());
+}
 
 fn history_stride() -> u32 {
     return (params.members + 1u) * params.quads;
@@ -81,10 +92,10 @@ fn optimal_gap(term: u32, quad: u32) -> vec4f {
 }
 
 // The relative error of a term's marginal on the support.
-fn marginal_error(term: u32, quads: u32) -> f32 {
+fn marginal_error(term: u32) -> f32 {
     var top = vec4f(LOWEST);
     var sums = mat2x4f();
-    for (var quad = thread; quad < quads; quad += THREADS) {
+    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
         let softmin = shared_numbers[at(SOFTMINS, term, quad)];
         let log_marginal = unless_padding(quad, shared_numbers[at(STATE, term, quad)] - softmin);
         let difference = shared_numbers[at(STATE, params.members, quad)] - softmin;
@@ -95,14 +106,15 @@ fn marginal_error(term: u32, quads: u32) -> f32 {
         let decay = capped_exp(previous - top);
         sums = mat2x4f(decay * sums[0] + abs(capped_exp(log_marginal - top) - wanted), decay * sums[1] + wanted);
     }
-    let decay = capped_exp(top - lane_max(workgroup_max(thread, top)));
-    let totals = workgroup_sum(thread, vec4f(decay * sums, 0.0, 0.0));
+    let own_top = part_of(vec4f(lane_max(top)));
+    let scale = capped_exp(own_top - problem_max(own_top));
+    let totals = problem_sum(scale * part_of(vec4f(capped_exp(top - lane_max(top)) * sums, 0.0, 0.0)));
     return totals.x / max(totals.y, 1e-20);
 }
 
 // Puts the plain step into Anderson's memory, with the barycenter as the weights.
-fn take_plain_step(quads: u32, steps: u32, log_top: f32) {
-    for (var quad = thread; quad < quads; quad += THREADS) {
+fn take_plain_step(is_accepted: bool, steps: u32, log_top: f32) {
+    for (var quad = first_quad(); quad < support_quads(is_accepted); quad += quad_step()) {
         let root = capped_exp(0.5 * (log_barycenter(quad) - log_top));
         let own_step = select(vec4f(0.0), 0.5 * optimal_gap(params.members, quad), params.is_debiased == 1u);
         let own_bias = shared_numbers[at(STATE, params.members, quad)] + own_step;
@@ -132,31 +144,33 @@ fn advanced(last: Progress, residual: f32) -> Progress {
     return progress;
 }
 
+// Its walks: the mean and the residual; the plain step; the next state.
 @compute @workgroup_size(THREADS)
-fn main(@builtin(local_invocation_index) own_thread: u32) {
+fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
     thread = own_thread;
+    share = group.y;
     let last = shared_progress;
     // It bounds a loop with barriers. FXC takes it for non-uniform if it is read after the threads' own loops.
     let term_count = params.members + params.is_debiased;
-    let is_due = last.gathered == term_count;
-    let quads = select(0u, params.quads, is_due);
+    has_turn = last.gathered == term_count;
     var top = vec4f(LOWEST);
-    for (var quad = thread; quad < quads; quad += THREADS) {
+    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
         shared_numbers[at(MEAN, 0u, quad)] = soft_mean(quad);
         top = max(top, log_barycenter(quad));
     }
-    let log_top = lane_max(workgroup_max(thread, top));
+    let log_top = lane_max(problem_max(part_of(top)));
     var residual = 0.0;
     for (var term = 0u; term < term_count; term++) {
-        residual = max(residual, marginal_error(term, quads));
+        residual = max(residual, marginal_error(term));
     }
+    end_walk();
 
     var progress = advanced(last, residual);
     let is_accepted = last.is_mixed == 0u || residual < 2.0 * last.accepted_residual;
     progress.accepted_residual = select(last.accepted_residual, residual, is_accepted);
     progress.steps = select(0u, last.steps + 1u, is_accepted);
-    take_plain_step(select(0u, quads, is_accepted), progress.steps, log_top);
-    for (var quad = thread; quad < select(0u, quads, progress.steps > 1u); quad += THREADS) {
+    take_plain_step(is_accepted, progress.steps, log_top);
+    for (var quad = first_quad(); quad < support_quads(progress.steps > 1u); quad += quad_step()) {
         for (var term = 0u; term <= params.members; term++) {
             add_to_equations(at(0u, term, quad), progress.steps);
         }
@@ -164,7 +178,7 @@ fn main(@builtin(local_invocation_index) own_thread: u32) {
     let uncancelled = find_coefficients(progress.steps);
     progress.is_mixed = u32(uncancelled >= 0.0);
     progress.drifts = drifts_after(last.drifts, uncancelled);
-    for (var quad = thread; quad < quads; quad += THREADS) {
+    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
         for (var term = 0u; term <= params.members; term++) {
             if residual < last.lowest_residual {
                 shared_numbers[at(BEST, term, quad)] = shared_numbers[at(STATE, term, quad)];
@@ -176,7 +190,7 @@ fn main(@builtin(local_invocation_index) own_thread: u32) {
         }
     }
     storageBarrier();
-    if is_due && thread == 0u {
+    if keeps_state() {
         shared_progress = progress;
     }
     finish(thread);

@@ -1,11 +1,11 @@
 // Ends a term's iteration, after its pass over this side: its softmin on the support.
 
 @compute @workgroup_size(THREADS)
-fn main(@builtin(local_invocation_index) own_thread: u32) {
-    load_state(0u, own_thread);
-    let has_turn = is_due(pass_state, SIDE_own);
+fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
+    load_state(group, own_thread);
+    has_turn = is_due(pass_state, SIDE_own);
     state.softmin_stage_own = state.stage;
-    for (var quad = thread; quad < quads_own(has_turn); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_own(true); quad += quad_step()) {
         let at = links[quad].at;
         let softmin = links[quad].offset + points_own(quad).softmin / epsilon();
         for (var lane = 0u; lane < LANES; lane++) {
@@ -14,9 +14,9 @@ fn main(@builtin(local_invocation_index) own_thread: u32) {
             }
         }
     }
-    if has_turn && thread == 0u {
+    if keeps_state() {
         shared_progress.gathered++;
     }
     pass_state.side = NO_SIDE;
-    store_state(has_turn);
+    store_state();
 }

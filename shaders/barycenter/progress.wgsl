@@ -22,5 +22,5 @@ struct Progress {
 
 // In sections: the state, the softmins, the best state so far, and the softmins' mean. Each but the last has the
 // support once for each member, and once more.
-@group(0) @binding(6) var<storage, read_write> shared_numbers: array<Number>;
-@group(0) @binding(7) var<storage, read_write> shared_progress: Progress;
+@group(0) @binding(7) var<storage, read_write> shared_numbers: array<Number>;
+@group(0) @binding(8) var<storage, read_write> shared_progress: Progress;

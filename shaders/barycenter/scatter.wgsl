@@ -1,18 +1,18 @@
 // Starts a term's iteration, once the shared state is new: its bias on the support.
 
 @compute @workgroup_size(THREADS)
-fn main(@builtin(local_invocation_index) own_thread: u32) {
-    load_state(0u, own_thread);
-    let has_turn = shared_progress.stop == RUNNING && state.iterations == shared_progress.iterations;
+fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
+    load_state(group, own_thread);
+    has_turn = shared_progress.stop == RUNNING && state.iterations == shared_progress.iterations;
     if state.iterations == 0u {
         state.listed_stage_a = NO_STAGE;
     }
     state.iterations++;
-    for (var quad = thread; quad < quads_a(has_turn); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_a(true); quad += quad_step()) {
         let at = select(links[quad].at, vec4u(0u), links[quad].at == vec4u(NOWHERE));
         let bias = vec4f(shared_numbers[at.x], shared_numbers[at.y], shared_numbers[at.z], shared_numbers[at.w]);
         set_potential_a(quad, points_a(quad), epsilon() * (bias - links[quad].offset));
     }
-    request_pass_a(has_turn);
-    store_state(has_turn);
+    request_pass_a(0u);
+    store_state();
 }

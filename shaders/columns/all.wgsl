@@ -16,8 +16,3 @@ fn next_strip() -> u32 {
     position += params.window.splits;
     return position - params.window.splits;
 }
-
-// Where a quad's first cost is, among stored costs, for the strip that was taken last. Each further column is 4 on.
-fn stored_tile(quad: u32, strip: u32) -> u32 {
-    return slot(quad, 8u * params.window.strips) + 32u * strip;
-}

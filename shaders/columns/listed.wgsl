@@ -20,8 +20,3 @@ fn next_strip() -> u32 {
     position += params.window.splits;
     return lists[position - params.window.splits];
 }
-
-// As in `all.wgsl`. The tiles are stored in the order of the lists, of which the first starts at `lists[1]`.
-fn stored_tile(quad: u32, strip: u32) -> u32 {
-    return 32u * (position - params.window.splits - lists[1]) + quad % 4u;
-}

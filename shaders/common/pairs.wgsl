@@ -1,8 +1,6 @@
 // What the kernels that visit pairs share. A source defines `load_rows(quad)` and `score(strip, start)`,
 // which leaves start_j − K_ij in the tile.
 
-@group(0) @binding(3) var<storage, read> rows: array<vec4f>;
-@group(0) @binding(4) var<storage, read> columns: array<vec4f>;
 @group(0) @binding(5) var<storage, read> bias: array<vec4f>;
 
 var<private> tile: Tile;

@@ -15,3 +15,8 @@ fn partial_slot(split: u32, quad: u32) -> u32 {
 fn weight(score: vec4f, top: vec4f) -> vec4f {
     return exp2((score - top) * sharpness);
 }
+
+// The sums of a second product follow all the others. The eight splits of a workgroup share one top, and one set of them.
+fn product_slot(split: u32, quad: u32, feature: u32) -> u32 {
+    return partial_slot(params.window.splits, 0u) + (split / 8u * params.window.features + feature) * params.quads + quad;
+}

@@ -3,15 +3,14 @@
 //
 // Thread t holds the quads 2(t mod 8) and the next, against the strip t / 8.
 
-var<workgroup> staged_rows: array<vec4f, 16u * STAGED_LINES>;
-var<workgroup> staged_columns: array<vec4f, 16u * STAGED_LINES>;
-
 // Leaves the sums of `add_term` over `line_range` in `tile`. Each operand has `lines` lines in a panel, and is given as
-// the tile's first quad and the operand's number of quads.
-fn staged_product(thread: u32, row_quads: vec2u, column_quads: vec2u, lines: u32, line_range: vec2u) {
+// the tile's first quad and the operand's number of quads. The columns also have the step from one of the tile's four
+// panels to the next.
+fn staged_product(thread: u32, row_quads: vec2u, column_quads: vec3u, lines: u32, line_range: vec2u) {
     // Past an operand's end, its last quad is loaded again and the result is not used.
     let row_at = slot(min(row_quads.x + thread % 16u, row_quads.y - 1u), lines);
-    let column_at = slot(min(column_quads.x + thread % 16u, column_quads.y - 1u), lines);
+    let column_quad = column_quads.x + 4u * column_quads.z * (thread % 16u / 4u) + thread % 4u;
+    let column_at = slot(min(column_quad, column_quads.y - 1u), lines);
     tile = Tile();
     for (var first = line_range.x; first < line_range.y; first += STAGED_LINES) {
         for (var half = 0u; half < HALVES; half++) {

@@ -22,4 +22,9 @@ struct Window {
     group_stride: u32,
     // In a batch, the quads of one problem.
     slot_quads: u32,
+    // In a second product, the features of each column: a multiple of 8.
+    features: u32,
+    // In a screened pass, the blocks of columns under one bit of the mask. A pilot pass takes one panel in `pilot_stride`.
+    mask_grain: u32,
+    pilot_stride: u32,
 }

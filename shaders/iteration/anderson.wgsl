@@ -7,14 +7,15 @@ const RIDGE = 1e-8;
 const DRIFT_THRESHOLD = 0.9;
 const MAX_DOUBLINGS = 40u;
 
-// The sections of `history`: the newest step with the square roots of its weights, and then two rings of differences.
-const IMAGE = 0u;
-const CHANGE = 1u;
-const ROOT = 2u;
-const IMAGE_DIFFERENCES = 3u;
-const CHANGE_DIFFERENCES = 3u + MEMORY;
+// Each of the history's two buffers has the newest step in its first section, then a ring of differences, and then one more:
+// the square roots of the newest step's weights, and a step that the kernel sets aside.
+const NEWEST = 0u;
+const DIFFERENCES = 1u;
+const ROOT = 1u + MEMORY;
+const SET_ASIDE = 1u + MEMORY;
 
-@group(0) @binding(5) var<storage, read_write> history: array<vec4f>;
+@group(0) @binding(5) var<storage, read_write> images: array<vec4f>;
+@group(0) @binding(6) var<storage, read_write> changes: array<vec4f>;
 
 // This thread's part of the normal equations. Row m of the Gram matrix is `low` and then `high`, up to the diagonal.
 var<private> gram_low: array<vec4f, MEMORY>;
@@ -37,24 +38,24 @@ fn remember(index: u32, steps: u32, image: vec4f, change: vec4f, root: vec4f) {
     let stride = history_stride();
     if steps > 1u {
         let ring = (steps - 2u) % MEMORY;
-        history[(IMAGE_DIFFERENCES + ring) * stride + index] = image - history[IMAGE * stride + index];
-        history[(CHANGE_DIFFERENCES + ring) * stride + index] = change - history[CHANGE * stride + index];
+        images[(DIFFERENCES + ring) * stride + index] = image - images[NEWEST * stride + index];
+        changes[(DIFFERENCES + ring) * stride + index] = change - changes[NEWEST * stride + index];
     }
-    history[IMAGE * stride + index] = image;
+    images[NEWEST * stride + index] = image;
     if steps > 0u {
-        history[CHANGE * stride + index] = change;
-        history[ROOT * stride + index] = root;
+        changes[NEWEST * stride + index] = change;
+        changes[ROOT * stride + index] = root;
     }
 }
 
-// Adds a quad to the normal equations. It has a walk of its own, as these sums fill the registers.
+// Adds a quad to the normal equations. It has a loop of its own, as these sums fill the registers.
 fn add_to_equations(index: u32, steps: u32) {
     let stride = history_stride();
-    let root = history[ROOT * stride + index];
+    let root = changes[ROOT * stride + index];
     var d: array<vec4f, MEMORY>;
     for (var m = 0u; m < MEMORY; m++) {
         if m < differences(steps) {
-            d[m] = root * history[(CHANGE_DIFFERENCES + m) * stride + index];
+            d[m] = root * changes[(DIFFERENCES + m) * stride + index];
         }
     }
     let low = mat4x4f(d[0], d[1], d[2], d[3]);
@@ -63,7 +64,7 @@ fn add_to_equations(index: u32, steps: u32) {
         gram_low[m] += d[m] * low;
         gram_high[m] += d[m] * high;
     }
-    let newest = root * history[CHANGE * stride + index];
+    let newest = root * changes[NEWEST * stride + index];
     projections += mat2x4f(newest * low, newest * high);
     change_size += dot(newest, newest);
 }
@@ -81,7 +82,7 @@ fn sum_equations() -> f32 {
         for (var half = 0u; half < HALVES; half++) {
             own = select(own, projections[half], part == 2u * MEMORY + half);
         }
-        all = workgroup_sum(thread, own);
+        all = problem_sum(part_of(own));
         if thread < 4u && part < 2u * MEMORY + 2u {
             equations[4u * part + thread] = dot(all, vec4f(vec4u(thread) == vec4u(0u, 1u, 2u, 3u)));
         }
@@ -124,10 +125,11 @@ fn solve_equations(count: u32, size: f32) {
 }
 
 // Sets `coefficients` to the γ that minimises the weighted norm of `newest change − Σ γ_m (difference m)`. It returns
-// the share that is left uncancelled, or −1 if there is no mixture.
+// the share that is left uncancelled, or −1 if there is no mixture. It ends the walk that added to the equations.
 fn find_coefficients(steps: u32) -> f32 {
     let size = sum_equations();
-    if thread == 0u {
+    end_walk();
+    if has_turn && thread == 0u {
         solve_equations(differences(steps), size);
     }
     workgroupBarrier();
@@ -150,25 +152,21 @@ fn drift_factor(drifts: u32) -> f32 {
 }
 
 fn plain_step(index: u32) -> vec4f {
-    return history[IMAGE * history_stride() + index];
-}
-
-// The newest step's entry in section `newest` of the history, less the mixture of the ring that starts at `ring`.
-fn mixed_section(newest: u32, ring: u32, index: u32, steps: u32) -> vec4f {
-    var mixed = history[newest * history_stride() + index];
-    for (var m = 0u; m < MEMORY; m++) {
-        if m < differences(steps) {
-            mixed -= coefficients[m / 4u][m % 4u] * history[(ring + m) * history_stride() + index];
-        }
-    }
-    return mixed;
+    return images[NEWEST * history_stride() + index];
 }
 
 // The mixture of the images, plus `drift_step` times that of the changes.
 fn mixture(index: u32, steps: u32, drift_step: f32) -> vec4f {
-    var mixed = mixed_section(IMAGE, IMAGE_DIFFERENCES, index, steps);
-    if drift_step > 0.0 {
-        mixed += drift_step * mixed_section(CHANGE, CHANGE_DIFFERENCES, index, steps);
+    var image = plain_step(index);
+    var change = changes[NEWEST * history_stride() + index];
+    for (var m = 0u; m < MEMORY; m++) {
+        if m < differences(steps) {
+            let at = (DIFFERENCES + m) * history_stride() + index;
+            image -= coefficients[m / 4u][m % 4u] * images[at];
+            if drift_step > 0.0 {
+                change -= coefficients[m / 4u][m % 4u] * changes[at];
+            }
+        }
     }
-    return mixed;
+    return image + drift_step * change;
 }

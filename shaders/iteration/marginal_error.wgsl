@@ -12,12 +12,12 @@ struct MarginalError_own {
     rounding: f32,
 }
 
-fn marginal_error_own(is_due: bool) -> MarginalError_own {
+fn marginal_error_own() -> MarginalError_own {
     // Sums relative to e^top: the difference, the marginal, the target, the gain, the size and the rounding.
     var top = vec4f(LOWEST);
     var sums = mat3x4f();
     var others = mat3x4f();
-    for (var quad = thread; quad < quads_own(is_due); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_own(true); quad += quad_step()) {
         let points = points_own(quad);
         let entropy = entropy_at_own(quad, state.shift);
         let potential = vectors[at_own(POTENTIAL, quad)];
@@ -43,10 +43,12 @@ fn marginal_error_own(is_due: bool) -> MarginalError_own {
             decay * others[2] + select(vec4f(0.0), wanted * rounding, points.is_live),
         );
     }
-    let highest = lane_max(workgroup_max(thread, top));
-    let decay = capped_exp(top - highest);
-    let totals = workgroup_sum(thread, vec4f(decay * sums, 0.0));
-    let other_totals = workgroup_sum(thread, vec4f(decay * others, 0.0));
+    let own_top = part_of(vec4f(lane_max(top)));
+    let highest = problem_max(own_top).x;
+    let scale = capped_exp(own_top - highest);
+    let decay = capped_exp(top - lane_max(top));
+    let totals = problem_sum(scale * part_of(vec4f(decay * sums, 0.0)));
+    let other_totals = problem_sum(scale * part_of(vec4f(decay * others, 0.0)));
     let mass = max(totals.y, 1e-20);
     let wanted = max(totals.z, 1e-20);
     let skipped = mass * truncation_tolerance() / (1.0 - truncation_tolerance());

@@ -9,8 +9,8 @@ fn history_index(quad: u32) -> u32 {
 }
 
 // With one potential for both sides there is only a's pass.
-fn mirror(has_turn: bool) {
-    for (var quad = thread; quad < quads_a(has_turn); quad += THREADS) {
+fn mirror() {
+    for (var quad = first_quad(); quad < quads_a(true); quad += quad_step()) {
         vectors[at_a(POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
         vectors[at_b(SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
     }
@@ -26,11 +26,11 @@ fn does_harm(a: MarginalError_a, b: MarginalError_b, residual: f32) -> bool {
 
 // Keeps the iterate for the host, and for the safeguard to compare the next with.
 fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
-    for (var quad = thread; quad < quads_a(is_accepted); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_a(is_accepted); quad += quad_step()) {
         vectors[at_a(ACCEPTED_POTENTIAL, quad)] = vectors[at_a(POTENTIAL, quad)];
         vectors[at_a(ACCEPTED_SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
     }
-    for (var quad = thread; quad < quads_b(is_accepted); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_b(is_accepted); quad += quad_step()) {
         vectors[at_b(ACCEPTED_POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
         vectors[at_b(ACCEPTED_SOFTMIN, quad)] = vectors[at_b(SOFTMIN, quad)];
     }
@@ -48,7 +48,7 @@ fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
 // The twin of `Run::next_potential`. The step goes into Anderson's memory as number `state.steps`.
 fn take_plain_step(is_accepted: bool, log_target: f32) {
     translate_b(is_accepted);
-    for (var quad = thread; quad < quads_b(is_accepted); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_b(is_accepted); quad += quad_step()) {
         let points = points_b(quad);
         let potential = vectors[at_b(POTENTIAL, quad)];
         let entropy = entropy_at_b(quad, state.shift);
@@ -78,7 +78,7 @@ fn mixed_shift() -> f32 {
         }
     }
     storageBarrier();
-    if thread == 0u && state.steps > 1u {
+    if keeps_state() && state.steps > 1u {
         problems[problem].shift_differences[newest] = difference;
     }
     return shift;
@@ -100,66 +100,119 @@ fn stop_reason(residual: f32, is_met: bool, rounding: f32) -> u32 {
     return select(RUNNING, STUCK, state.waited >= state.patience || (residual <= rounding && rounding > tolerance()));
 }
 
-@compute @workgroup_size(THREADS)
-fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
-    load_state(group.x, own_thread);
-    let has_turn = is_due(pass_state, 1u - params.is_symmetric);
-    if params.is_symmetric == 1u {
-        mirror(has_turn);
-        state.softmin_stage_a = state.stage;
-    }
-    state.softmin_stage_b = state.stage;
-    let a = marginal_error_a(has_turn);
-    let b = marginal_error_b(has_turn);
-    let residual = max(a.residual, b.residual);
-    if has_turn && thread == 0u {
+// What an iteration's residual leads to.
+struct Verdict {
+    is_met: bool,
+    is_accepted: bool,
+    ends_stage: bool,
+    starts_round: bool,
+    ends_round: bool,
+    rejects_round: bool,
+}
+
+fn judge_iteration(a: MarginalError_a, b: MarginalError_b, residual: f32) -> Verdict {
+    if keeps_state() {
         problems[problem].log[state.iterations % LOG_LENGTH] = LogEntry(residual, state.stage);
     }
     state.iterations++;
-
-    let is_met = state.stage == 0u && residual <= state.tolerance;
-    let is_accepted = has_turn && (is_met || state.is_mixed == 0u || !does_harm(a, b, residual));
-    accept(is_accepted, a, residual);
-    state.stage_iterations += u32(is_accepted);
+    var verdict: Verdict;
+    verdict.is_met = state.stage == 0u && residual <= state.tolerance;
+    verdict.is_accepted = verdict.is_met || state.is_mixed == 0u || !does_harm(a, b, residual);
+    if state.is_in_round == 1u {
+        judge_round(residual, verdict.is_accepted);
+        verdict.rejects_round = !verdict.is_accepted;
+    }
+    accept(verdict.is_accepted, a, residual);
+    state.stage_iterations += u32(verdict.is_accepted);
     let is_stage_done = residual <= tolerance() || state.stage_iterations >= state.max_stage_iterations;
-    let ends_stage = is_accepted && state.stage > 0u && is_stage_done;
-    // A rejected mixture, or a new ε, clears the memory.
-    state.steps = select(0u, state.steps + 1u, is_accepted && !ends_stage && params.mixes == 1u);
-    take_plain_step(is_accepted, b.log_target);
+    verdict.ends_stage = verdict.is_accepted && state.stage > 0u && is_stage_done;
+    let may_draft = params.may_draft == 1u && state.iterations >= state.paused_until;
+    verdict.starts_round = may_draft && verdict.is_accepted && !verdict.ends_stage && !verdict.is_met;
+    return verdict;
+}
 
-    var uncancelled = -1.0;
-    var shift = state.shift;
-    if params.mixes == 1u {
-        for (var quad = thread; quad < quads_b(state.steps > 1u); quad += THREADS) {
-            add_to_equations(history_index(quad), state.steps);
-        }
-        uncancelled = find_coefficients(state.steps);
-        shift = mixed_shift();
-    }
-    let is_mixed = uncancelled >= 0.0;
-    state.is_mixed = u32(is_mixed);
-    state.plain_shift = select(state.plain_shift, state.shift, is_accepted);
-    state.shift = select(state.plain_shift, shift, is_mixed);
-    state.drifts = drifts_after(state.drifts, uncancelled);
-    let drift_step = epsilon() * drift_factor(state.drifts);
-    if ends_stage {
-        state.stage--;
-        state.stage_iterations = 0u;
-    }
+fn judge_draft(residual: f32) -> Verdict {
+    var verdict: Verdict;
+    verdict.is_accepted = accepts_draft(residual);
+    verdict.ends_round = ends_round(residual, verdict.is_accepted);
+    return verdict;
+}
 
-    for (var quad = thread; quad < quads_b(has_turn); quad += THREADS) {
+fn set_next_potential(verdict: Verdict, is_mixed: bool, drift_step: f32) {
+    for (var quad = first_quad(); quad < quads_b(true); quad += quad_step()) {
+        let set_aside = SET_ASIDE * history_stride() + history_index(quad);
         var potential = plain_step(history_index(quad));
-        if is_mixed {
+        if verdict.starts_round {
+            images[set_aside] = potential;
+        } else if verdict.rejects_round {
+            potential = images[set_aside];
+        } else if is_mixed {
             let mixed = mixture(history_index(quad), state.steps, drift_step);
             potential = confine_b(entropy_at_b(quad, state.shift), mixed, potential);
         }
         set_potential_b(quad, points_b(quad), potential);
     }
-    request_pass_b(has_turn);
-    // The residual of a stage that has ended says nothing of the next.
-    state.stop = stop_reason(select(residual, FAR, ends_stage), is_met, max(a.rounding, b.rounding));
+}
+
+// Its walks: the residual; the translation's steps; the plain step; the next potential; and that of `request_pass`.
+@compute @workgroup_size(THREADS)
+fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
+    load_state(group, own_thread);
+    has_turn = is_due(pass_state, 1u - params.is_symmetric + params.draft);
+    if params.is_symmetric == 1u {
+        mirror();
+        state.softmin_stage_a = state.stage;
+    }
+    state.softmin_stage_b = state.stage;
+    let a = marginal_error_a();
+    let b = marginal_error_b();
+    end_walk();
+    let residual = max(a.residual, b.residual);
+    var verdict: Verdict;
+    if params.draft == 0u {
+        verdict = judge_iteration(a, b, residual);
+    } else {
+        verdict = judge_draft(residual);
+    }
+
+    // A rejected mixture, a new ε, or the start or the end of a round clears the memory.
+    let remembers = verdict.is_accepted && !verdict.ends_stage && !verdict.ends_round && params.mixes == 1u;
+    state.steps = select(0u, select(state.steps, 0u, verdict.starts_round) + 1u, remembers);
+    take_plain_step(verdict.is_accepted, b.log_target);
+    var uncancelled = -1.0;
+    var shift = state.shift;
+    if params.mixes == 1u {
+        for (var quad = first_quad(); quad < quads_b(state.steps > 1u); quad += quad_step()) {
+            add_to_equations(history_index(quad), state.steps);
+        }
+        uncancelled = find_coefficients(state.steps);
+        shift = mixed_shift();
+    } else {
+        end_walk();
+    }
+
+    let is_mixed = uncancelled >= 0.0;
+    state.is_mixed = u32(is_mixed || verdict.ends_round);
+    let last_plain_shift = select(state.plain_shift, state.round_shift, verdict.rejects_round);
+    state.plain_shift = select(last_plain_shift, state.shift, verdict.is_accepted);
+    state.shift = select(state.plain_shift, shift, is_mixed);
+    state.drifts = drifts_after(state.drifts, uncancelled);
+    let drift_step = epsilon() * drift_factor(state.drifts);
+    if verdict.ends_stage {
+        state.stage--;
+        state.stage_iterations = 0u;
+    }
+    if verdict.starts_round {
+        start_round(residual);
+    }
+    set_next_potential(verdict, is_mixed, drift_step);
+    request_pass_b(select(0u, DRAFT, state.is_in_round == 1u && !verdict.ends_round));
+    if params.draft == 0u {
+        // The residual of a stage that has ended says nothing of the next.
+        state.stop = stop_reason(select(residual, FAR, verdict.ends_stage), verdict.is_met, max(a.rounding, b.rounding));
+    }
     if state.stop != RUNNING {
         pass_state.side = NO_SIDE;
     }
-    store_state(has_turn);
+    store_state();
 }

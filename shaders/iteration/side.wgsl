@@ -1,8 +1,8 @@
 // One side's points.
 
-// The quads to visit.
-fn quads_own(is_due: bool) -> u32 {
-    return select(0u, params.slot_quads_own, is_due);
+// The end of the quads that a walk visits, if it is wanted.
+fn quads_own(is_wanted: bool) -> u32 {
+    return select(0u, params.slot_quads_own, is_wanted && is_walking());
 }
 
 fn at_own(section: u32, quad: u32) -> u32 {
@@ -52,10 +52,13 @@ fn set_potential_own(quad: u32, points: Points_own, potential: vec4f) {
     vectors[at_own(BIAS, quad)] = bias;
 }
 
-// Sets up the pass over the other side's rows, once this side's potential is set.
-fn request_pass_own(is_due: bool) {
-    let drifts = workgroup_max(thread, drifts_own);
-    pass_state.side = SIDE_other;
+// Sets up the pass over the other side's rows, once this side's potential is set. `draft` is DRAFT or 0. It ends the
+// walk that set the potential, and takes one more.
+fn request_pass_own(draft: u32) {
+    let drifts = problem_max(part_of(drifts_own));
+    end_walk();
+    pass_state.side = SIDE_other + draft;
+    pass_state.is_rough = u32(state.stage > 0u);
     pass_state.strips = state.strips_own;
     pass_state.sharpness = LOG2_E / epsilon();
     // A row's log-sum-exp has moved by no more than the bias. A pass that the host starts again adds the drift to its
@@ -70,7 +73,7 @@ fn request_pass_own(is_due: bool) {
     pass_state.searches = u32(searches);
     pass_state.log_tolerance = log2(max(truncation_tolerance(), 1e-30)) - DRIFT_MARGIN;
     state.listed_stage_other = state.stage;
-    for (var quad = thread; quad < quads_own(is_due && searches); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_own(searches); quad += quad_step()) {
         vectors[at_own(LISTED_BIAS, quad)] = vectors[at_own(BIAS, quad)];
     }
 }

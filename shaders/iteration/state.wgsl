@@ -1,10 +1,10 @@
 // The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/mod.rs`.
 //
-// One workgroup takes a whole problem, so a kernel can reduce over the points and act on the result. A thread always
-// takes the same quads, and keeps its own copy of the state, which is the same in all. Every barrier is always reached:
-// a problem that is not due has no quads to visit.
+// A problem has one workgroup or, if it is large, several: see `spread.wgsl`. Each thread keeps its own copy of the state,
+// which is the same in all. Every barrier is always reached: a problem that is not due has no quads to visit.
 
 struct Params {
+    @size(16) spread: Spread,
     // The quads of one problem on each side, and those of all the problems.
     slot_quads_a: u32,
     slot_quads_b: u32,
@@ -15,6 +15,9 @@ struct Params {
     mixes: u32,
     // 1 if one potential serves both sides.
     is_symmetric: u32,
+    // 1 if true passes draw a sample for drafts. `draft` is DRAFT in the dispatches that follow a draft's passes, and else 0.
+    may_draft: u32,
+    draft: u32,
 }
 
 const SIDE_a = 0u;
@@ -69,6 +72,22 @@ struct State {
     steps: u32,
     drifts: u32,
     is_mixed: u32,
+
+    // Of `drafts.wgsl`. The drafts in all, and in this round.
+    drafts: u32,
+    round_drafts: u32,
+    // 1 from a round's start until a true iteration has judged it.
+    is_in_round: u32,
+    // The residual that ends the round, that of its last accepted draft, and that at its last improvement.
+    round_target: f32,
+    round_residual: f32,
+    round_improved: f32,
+    round_waited: u32,
+    // The translation of the plain step that the round started from.
+    round_shift: f32,
+    // No round starts before this iteration.
+    paused_until: u32,
+    failed_rounds: u32,
 }
 
 struct LogEntry {
@@ -108,20 +127,28 @@ const LOG2_E = 1.442695;
 const MAX_TOP_ERROR = 40.0;
 
 var<private> problem: u32;
-var<private> thread: u32;
 var<private> state: State;
 var<private> pass_state: PassState;
 
-fn load_state(own_problem: u32, own_thread: u32) {
-    problem = own_problem;
+fn scratch(at: u32) -> vec4f {
+    return vectors[at];
+}
+
+fn set_scratch(at: u32, value: vec4f) {
+    vectors[at] = value;
+}
+
+fn load_state(group: vec3u, own_thread: u32) {
+    problem = group.x;
+    share = group.y;
     thread = own_thread;
     state = problems[problem].state;
     pass_state = pass_states[problem];
 }
 
-fn store_state(is_changed: bool) {
+fn store_state() {
     storageBarrier();
-    if is_changed && thread == 0u {
+    if keeps_state() {
         problems[problem].state = state;
         pass_states[problem] = pass_state;
     }

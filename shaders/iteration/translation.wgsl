@@ -6,7 +6,7 @@ fn excess_own(rise: f32, is_due: bool) -> vec3f {
     let shift = state.shift + SIGN_other * rise;
     var held = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
     var room = vec4f(FAR);
-    for (var quad = thread; quad < quads_other(is_due); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_other(is_due); quad += quad_step()) {
         let log_weight = vectors[at_other(LOG_WEIGHT, quad)];
         let entropy = entropy_at_other(quad, shift);
         let potential = max(vectors[at_other(POTENTIAL, quad)], lowest_potential_other(entropy));
@@ -16,7 +16,7 @@ fn excess_own(rise: f32, is_due: bool) -> vec3f {
         room = min(room, select(vec4f(FAR), potential - lowest_potential_other(entropy), is_live));
     }
     var updated = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
-    for (var quad = thread; quad < quads_own(is_due); quad += THREADS) {
+    for (var quad = first_quad(); quad < quads_own(is_due); quad += quad_step()) {
         let points = points_own(quad);
         let entropy = entropy_at_own(quad, shift);
         let potential = update_own(entropy, points.softmin, epsilon());
@@ -24,13 +24,16 @@ fn excess_own(rise: f32, is_due: bool) -> vec3f {
         let compliance = compliance_own(entropy, potential, epsilon());
         updated = with_masses(updated, select(vec4f(-FAR), log_mass, points.is_live), compliance);
     }
-    let tops = workgroup_max(thread, vec4f(lane_max(held.top), lane_max(updated.top), lane_max(-room), 0.0));
-    let sums = workgroup_sum(thread, vec4f(relative_to(held, tops.x), relative_to(updated, tops.y)));
+    let own_tops = part_of(vec4f(lane_max(held.top), lane_max(updated.top), lane_max(-room), 0.0));
+    let tops = problem_max(own_tops);
+    let own_sums = part_of(vec4f(relative_to(held, own_tops.x), relative_to(updated, own_tops.y)));
+    let sums = problem_sum(capped_exp(own_tops.xxyy - tops.xxyy) * own_sums);
+    end_walk();
     let masses = max(sums.xz, vec2f(1.0));
     return vec3f((tops.x - tops.y) + log(masses.x / masses.y), sums.y / masses.x + sums.w / masses.y, -tops.z);
 }
 
-// Moves `state.shift` to its best value, or part of the way there: Newton's method inside a bracket.
+// Moves `state.shift` to its best value, or part of the way there: Newton's method inside a bracket. Each step is a walk.
 fn translate_own(is_due: bool) {
     var is_searching = is_due;
     var direction = 0.0;

@@ -1,6 +1,7 @@
 // Writes each quad's merged sums for the host, which takes the logarithm in f64.
 
-fn write(quad: u32, all: Merged) {
+fn write(id: vec2u, all: Merged) {
+    let quad = id.x;
     let at = params.result_offset + partial_slot(0u, quad);
     result[at] = all.top;
     result[at + 1u] = all.sum;

@@ -1,7 +1,7 @@
 // What changes from one pass to the next. The host writes it for a single pass, and `iteration/` for its own.
 
 struct PassState {
-    // The side whose rows are due, or NO_SIDE. The kernels of any other pass return at once.
+    // The side whose rows are due, plus DRAFT if from a sample, or NO_SIDE. Any other pass returns at once.
     side: u32,
     // 0 while the tile lists hold more work than the dispatches were planned for.
     is_ready: u32,
@@ -10,7 +10,7 @@ struct PassState {
     // 1 if each row's log-sum-exp is just under minus its last softmin, plus `drift`.
     knows_top: u32,
     drift: f32,
-    // 1 if the tile lists must be found again, leaving out at most 2^log_tolerance of any row's mass.
+    // 1 if the tile lists must be found again. New tiles leave out at most 2^log_tolerance of any row's mass.
     searches: u32,
     log_tolerance: f32,
     // In a batch, the strips of this problem's columns.
@@ -20,10 +20,12 @@ struct PassState {
     tiles_b: f32,
     // The listed tiles of all the passes so far, for the account of the solve's work.
     tiles_visited: f32,
-    unused: u32,
+    // 1 if the pass only proposes, so that matrix units may take one product of f16 in place of three.
+    is_rough: u32,
 }
 
 const NO_SIDE = 2u;
+const DRAFT = 4u;
 
 fn is_due(state: PassState, side: u32) -> bool {
     return state.side == side && state.is_ready == 1u;

@@ -8,6 +8,8 @@ struct Params {
     starts_sums: u32,
     // Where the rows' last softmins start in the bias's buffer, in quads.
     softmin_offset: u32,
+    // What undoes the scaling of the operands of matrix units.
+    product_scale: f32,
 }
 
 @group(0) @binding(2) var<storage, read_write> partials: array<vec4f>;
@@ -34,9 +36,12 @@ fn store_sums(quad: u32, split: u32) {
             top[r] = max(own, partials[at]);
             let kept = weight(own, top[r]);
             let earlier = weight(partials[at], top[r]);
-            sum[r] = sum[r] * kept + partials[at + 1u] * earlier;
+            let earlier_sum = partials[at + 1u] * earlier;
+            sum[r] = sum[r] * kept + earlier_sum;
+            let earlier_share = earlier_sum / max(sum[r], vec4f(SMALLEST_SUM));
             for (var f = 0u; f < CHANNELS; f++) {
-                channels[r][f] = channels[r][f] * kept + partials[at + 2u + f] * earlier;
+                let both = mat2x4f(channels[r][f], partials[at + 2u + f]);
+                channels[r][f] = joined_channel(both, mat2x4f(kept, earlier), earlier_share, at);
             }
         }
         partials[at] = top[r];

@@ -39,7 +39,7 @@ pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
         && tuning_pays(work, known.rate)
     {
         let mut best = Measured { is_best: true, ..known };
-        for &tile in family.tiles().iter().filter(|&&tile| tile != known.tile) {
+        for tile in context.tuning.tiles_of(family).into_iter().filter(|&tile| tile != known.tile) {
             // A tile that this driver gets wrong is passed over.
             match rate(&context.with_tile(family, tile), family) {
                 Ok(rate) if rate > best.rate.max(CLEAR_GAIN * known.rate) => {

@@ -18,7 +18,14 @@ pub(super) fn none_found() -> Error {
 
 /// `meter` records the time and the waits, here and in every function that may open a GPU.
 fn open(adapter: &wgpu::Adapter, meter: &Meter) -> Result<Arc<Context>> {
-    checked(Context::open(adapter)?, meter)
+    let (context, cache, info) = (Context::open(adapter)?, TuningCache::of_machine(), adapter.get_info());
+    let saved = cache.machine_code(&info);
+    let save = Box::new(move |code: &[u8]| cache.store_machine_code(&info, code));
+    context.capturing_errors(|| {
+        context.pipelines.keep_between_runs(&context.device, saved.as_deref(), save);
+        Ok(())
+    })?;
+    checked(context, meter)
 }
 
 /// Opens and checks every adapter. It gives each one's description, and why it cannot be used.

@@ -11,10 +11,10 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::random::uniform_at;
-use crate::ops::Features;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels};
-use crate::ops::lowering::survey::SurveyRequest;
+use crate::ops::{Features, Outlook};
+
 use crate::strategy::Path;
 
 /// The points a side of a kernel's first run, and the most of any.
@@ -24,6 +24,8 @@ const MAX_POINTS: usize = 1 << 17;
 const MAX_STORED_POINTS: usize = 1 << 13;
 /// The features of a product with the plan, and the partners of a search for the best.
 const WIDTH: usize = 8;
+/// The features of a second product.
+const PRODUCT_WIDTH: usize = 64;
 
 /// A kernel that visits pairs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,9 +35,10 @@ pub enum PairKernel {
     StoredSoftmin,
     MeanCost,
     Features,
+    SecondProduct,
     Best,
     Entries,
-    Survey,
+    Screening,
     MatrixProduct,
 }
 
@@ -63,20 +66,27 @@ impl TimedGpu {
     pub fn variants(&self, dimension: usize) -> Vec<(PairKernel, String, Self)> {
         let is_low = dimension <= LOW_DIMENSION;
         let family = if is_low { Family::LowDimension } else { Family::HighDimension };
-        let single = &[Tile::Registers(1)][..];
-        let mut kernels = vec![(PairKernel::Softmin, family, family.tiles())];
+        let tiles = self.0.tuning.tiles_of(family);
+        let mut kernels = vec![(PairKernel::Softmin, family, tiles.clone())];
         if is_low {
-            kernels.push((PairKernel::Softmin, family, &[Tile::Centred]));
-            kernels.push((PairKernel::StoredSoftmin, family, family.tiles()));
+            kernels.push((PairKernel::Softmin, family, vec![Tile::Centred]));
+            kernels.push((PairKernel::StoredSoftmin, family, tiles));
         } else {
-            // It stages nothing, so it has the tiles of low dimension.
-            kernels.push((PairKernel::Survey, family, Family::LowDimension.tiles()));
-            kernels.push((PairKernel::MatrixProduct, Family::Product, Family::Product.tiles()));
+            let blocks: Vec<Tile> = tiles.into_iter().filter(|tile| tile.is_block()).collect();
+            let of_blocks = [PairKernel::Screening, PairKernel::MeanCost, PairKernel::SecondProduct];
+            kernels.extend(of_blocks.map(|kernel| (kernel, family, blocks.clone())));
+            kernels.push((
+                PairKernel::MatrixProduct,
+                Family::Product,
+                self.0.tuning.tiles_of(Family::Product),
+            ));
         }
         let untiled = [PairKernel::MeanCost, PairKernel::Features, PairKernel::Best, PairKernel::Entries];
-        kernels.extend(untiled.map(|kernel| (kernel, family, single)));
+        kernels.extend(untiled.map(|kernel| (kernel, family, vec![Tile::Registers(1)])));
         let variants = kernels.into_iter().flat_map(|(kernel, family, tiles)| {
-            tiles.iter().map(move |&tile| (kernel, format!("{tile:?}"), Self(self.0.with_tile(family, tile))))
+            tiles
+                .into_iter()
+                .map(move |tile| (kernel, format!("{tile:?}"), Self(self.0.with_tile(family, tile))))
         });
         variants.collect()
     }
@@ -139,8 +149,10 @@ impl TimedGpu {
                 GpuArray::upload(&self.0, [points, dimension], &|i, k| clouds.coordinate(Side::A, i, k))?;
             return Ok(Box::new(move || matrix.times_transpose(&*matrix, 1.0).map(drop)));
         }
-        let gpu = gpu_kernels(&self.0, &clouds, (kernel == PairKernel::Survey).then_some(Path::Screening))?;
+        let gpu =
+            gpu_kernels(&self.0, &clouds, (kernel == PairKernel::Screening).then_some(Path::Screening))?;
         let (zeros, unreached_floors) = (vec![0.0; points], vec![1e3; points]);
+        let sharpness = std::cell::Cell::new(1.0);
         Ok(Box::new(move || {
             let pass = KernelPass::dense(Side::A, 1.0, &zeros);
             let reduce = |channels| gpu.reduce(pass, channels).map(drop);
@@ -149,8 +161,18 @@ impl TimedGpu {
                 PairKernel::Features => reduce(Channels::Features(Features::new(WIDTH, &|_, _| 1.0))),
                 PairKernel::Best => gpu.best(pass, WIDTH, &mut |_| Ok(())),
                 PairKernel::Entries => gpu.entries(pass, &unreached_floors, &mut |_| Ok(())),
-                PairKernel::Survey => {
-                    gpu.survey(SurveyRequest { sharpness: 1.0, log_threshold: 0.0, shifts: &zeros }).map(drop)
+                PairKernel::SecondProduct => {
+                    reduce(Channels::Features(Features::new(PRODUCT_WIDTH, &|_, _| 1.0)))
+                }
+                PairKernel::Screening => {
+                    // A new sharpness resets the screen, so the time is that of a pilot pass and a dense one.
+                    let outlook = Outlook { remaining_passes: usize::MAX, ..Outlook::default() };
+                    let sharpness = sharpness.replace(1.01 * sharpness.get());
+                    gpu.reduce(
+                        KernelPass { sharpness, truncation_tolerance: 1e-5, outlook, ..pass },
+                        Channels::None,
+                    )
+                    .map(drop)
                 }
                 _ => reduce(Channels::None),
             }

@@ -68,8 +68,8 @@ pub(super) fn first_right_tile<T>(
     let current = context.tile(family);
     let attempt = |tile: Tile| trial(&context.with_tile(family, tile)).map(|found| (tile, found));
     attempt(current).or_else(|error| {
-        let others = family.tiles().iter().filter(|&&tile| tile != current);
-        others.take_while(|_| context.breakdown().is_none()).find_map(|&tile| attempt(tile).ok()).ok_or(error)
+        let others = context.tuning.tiles_of(family).into_iter().filter(|&tile| tile != current);
+        others.take_while(|_| context.breakdown().is_none()).find_map(|tile| attempt(tile).ok()).ok_or(error)
     })
 }
 
@@ -80,9 +80,14 @@ pub(super) fn check_all(context: &Arc<Context>, family: Family) -> Result<()> {
 }
 
 fn check_dense(context: &Arc<Context>, family: Family) -> Result<()> {
-    let dense = |form, dimension| softmin(context, &Lattice { form, dimension, has_fine_rows: false }, 0.0);
+    let dense = |form, dimension| {
+        softmin(context, &Lattice { form, dimension, has_fine_rows: false }, BIAS_LEVEL, 0.0)
+    };
     match family {
         Family::LowDimension => dense(Form::Square, 3),
+        Family::HighDimension if matches!(context.tile(family), Tile::MatrixUnits(_)) => {
+            softmin(context, &Waves, 0.0, 0.0).and_then(|()| dense(Form::Square, 9))
+        }
         Family::HighDimension => dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9)),
         Family::Product => product(context, POINTS).map(drop),
     }
@@ -91,7 +96,12 @@ fn check_dense(context: &Arc<Context>, family: Family) -> Result<()> {
 /// The softmin over the tiles that the device finds for itself, as large solves take it.
 fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
     let has_fine_rows = context.tile(Family::LowDimension) == Tile::Centred;
-    softmin(context, &Lattice { form: Form::Square, dimension: 3, has_fine_rows }, 0.1 * TOLERANCE)
+    softmin(
+        context,
+        &Lattice { form: Form::Square, dimension: 3, has_fine_rows },
+        BIAS_LEVEL,
+        0.1 * TOLERANCE,
+    )
 }
 
 pub(super) fn wrong_answer(context: &Context, kernel: &str) -> Error {
@@ -127,22 +137,42 @@ impl Coordinates for Lattice {
     }
 }
 
-impl Lattice {
-    fn cost(&self, row: usize, column: usize) -> f64 {
-        let term = |k| {
-            let (x, y) = (self.coordinate(Side::A, row, k), self.coordinate(Side::B, column, k));
-            if self.form == Form::Inner { -x * y } else { (x - y).powi(2) }
-        };
-        (0..self.dimension).map(term).sum()
+/// Points for matrix units, in a dimension that ends within a fragment. Their coordinates have all their digits, so a
+/// product that lacks a term in their low halves is off by over ten times the tolerance.
+struct Waves;
+
+impl Coordinates for Waves {
+    fn form(&self) -> Form {
+        Form::Inner
+    }
+
+    fn len(&self, _: Side) -> usize {
+        POINTS
+    }
+
+    fn dimension(&self, _: Side) -> usize {
+        21
+    }
+
+    fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
+        2.0 * ((point * (k + 1) + k * k) as f64 + 0.5 * f64::from(side as u8)).sin()
     }
 }
 
+fn cost(points: &impl Coordinates, row: usize, column: usize) -> f64 {
+    let term = |k| {
+        let (x, y) = (points.coordinate(Side::A, row, k), points.coordinate(Side::B, column, k));
+        if points.form() == Form::Inner { -x * y } else { (x - y).powi(2) }
+    };
+    (0..points.dimension(Side::A)).map(term).sum()
+}
+
 /// The sentinels rise, so each is the running top in turn, and their products with the sharpness round both ways.
-fn bias(column: usize) -> f64 {
+fn bias(column: usize, level: f64) -> f64 {
     if column < MASSLESS_COLUMNS {
         return -FAR * (2.0 - column as f64 / MASSLESS_COLUMNS as f64);
     }
-    BIAS_LEVEL + (column * 37 % 64) as f64 / 32.0
+    level + (column * 37 % 64) as f64 / 32.0
 }
 
 /// log₂ Σ 2^(sharpness · score)
@@ -164,13 +194,19 @@ pub(super) fn gpu_kernels(
     Gpu::new(context, points, TOLERANCE, &strategy, &MemoryBudget::default())
 }
 
-fn softmin(context: &Arc<Context>, lattice: &Lattice, truncation_tolerance: f64) -> Result<()> {
+/// `level` is added to each bias.
+fn softmin(
+    context: &Arc<Context>,
+    points: &impl Coordinates,
+    level: f64,
+    truncation_tolerance: f64,
+) -> Result<()> {
     let is_sparse = truncation_tolerance > 0.0;
-    let kernels = gpu_kernels(context, lattice, is_sparse.then_some(Path::TileSearch))?;
-    let bias: Vec<f64> = (0..POINTS).map(bias).collect();
+    let kernels = gpu_kernels(context, points, is_sparse.then_some(Path::TileSearch))?;
+    let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, level)).collect();
     let pass = KernelPass { truncation_tolerance, ..KernelPass::dense(Side::A, SHARPNESS, &bias) };
     let is_right = |(row, top_and_sum): (usize, &[f64])| {
-        let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - lattice.cost(row, column)));
+        let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - cost(points, row, column)));
         (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs() < TOLERANCE
     };
     let is_right = kernels.reduce(pass, Channels::None)?.chunks(2).enumerate().all(is_right);
@@ -185,7 +221,7 @@ pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
         return Ok(());
     }
     let score = |output: usize, input: usize| -((input as f64 - 30.0 * output as f64) / 32.0).powi(2);
-    let data: Vec<f64> = (0..POINTS).map(|input| bias(input) - BIAS_LEVEL).collect();
+    let data: Vec<f64> = (0..POINTS).map(|input| bias(input, 0.0)).collect();
     let scores: Vec<f64> = (0..OUTPUTS * POINTS).map(|at| score(at / POINTS, at % POINTS)).collect();
     let (trial, _opening) = context.for_trials();
     let axes = GpuAxes(trial);

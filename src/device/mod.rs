@@ -24,6 +24,7 @@ use std::fmt;
 use std::panic::RefUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 pub use buffers::BufferMeasure;
 pub use engine::Precision;
@@ -161,6 +162,20 @@ impl Device {
         Self { budget: MemoryBudget::new(bytes), ..self }
     }
 
+    /// The same device, whose GPU gets its work in submissions of about `time` at most, so that an application's own wait
+    /// less on the queue. Two are queued at once. The default is 0.1 s, and `time` is kept between 0.2 ms and 0.5 s.
+    ///
+    /// A solve takes longer in short submissions. Any device but one that was opened on a GPU is left as it is.
+    #[must_use]
+    pub fn submission_time(self, time: Duration) -> Self {
+        if let Engine::Gpu(context) = &self.engine {
+            return Self { engine: Engine::Gpu(context.with_submission_time(time)), ..self };
+        }
+        let given = self.fallback.as_ref().and_then(|fallback| fallback.given());
+        let shortened = given.map(|context| Arc::new(Fallback::of(context.with_submission_time(time))));
+        Self { fallback: shortened.or(self.fallback), ..self }
+    }
+
     /// Whether a solve may compute in f64, from the start or later.
     pub(crate) fn allows_f64(&self) -> bool {
         !self.is_f32_only
@@ -252,18 +267,19 @@ impl Device {
     /// This device with each tile that its kernels can take, and the tile's name.
     pub(crate) fn with_each_tile(&self) -> Vec<(String, Self)> {
         let Engine::Gpu(context) = &self.engine else { return Vec::new() };
-        let with = |&tile: &Tile| {
+        let with = |tile: Tile| {
             let families = Family::ALL.into_iter().filter(|family| family.tiles().contains(&tile));
             let context = families.fold(context.clone(), |context, family| context.with_tile(family, tile));
             (format!("{tile:?}"), self.on(Engine::Gpu(context)))
         };
-        Family::Product.tiles().iter().map(with).collect()
+        context.tuning.tiles_of(Family::HighDimension).into_iter().map(with).collect()
     }
 
-    /// This device, with the kernels of large problems in high dimension for small ones too.
-    pub(crate) fn surveying(&self) -> Self {
+    /// This device, with a GPU's kernels of large problems for small ones too. In high dimension it stores the costs if
+    /// `stores`, and else screens them.
+    pub(crate) fn as_if_large(&self, stores: bool) -> Self {
         match &self.engine {
-            Engine::Gpu(context) => self.on(Engine::Gpu(context.surveying())),
+            Engine::Gpu(context) => self.on(Engine::Gpu(context.as_if_large(stores))),
             _ => self.clone(),
         }
     }

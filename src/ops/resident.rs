@@ -151,6 +151,11 @@ impl ResidentLoop<'_> {
         self.resident.unless_recovered(self.kernels.next_burst())
     }
 
+    /// As [`KernelLoop::read_back`]. It is `false` if the CPU has taken over.
+    pub fn read_back(&mut self) -> Result<bool> {
+        Ok(self.resident.unless_recovered(self.kernels.read_back())?.is_some())
+    }
+
     /// As [`KernelLoop::resume`]. It is `false` if the CPU has taken over.
     pub fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<bool> {
         Ok(self.resident.unless_recovered(self.kernels.resume(tolerances))?.is_some())

@@ -95,10 +95,12 @@ fn every_path_is_taken_on_the_cpu_but_a_gpus_own() {
 
 #[test]
 fn a_gpu_takes_each_path_that_it_has_kernels_for() {
-    use Path::{Batch, DeviceLoop, Screening, SeparableGrid, StoredKernel, TileSearch};
+    use Path::{Batch, DeviceLoop, SampledKernel, Screening, SeparableGrid, StoredKernel, TileSearch};
     let Some(device) = support::gpu() else { return };
     assert_taken(&device, [SeparableGrid, TileSearch, DeviceLoop, Batch]);
-    assert_taken(&device.surveying(), [Screening, StoredKernel]);
+    assert_taken(&device.as_if_large(true), [StoredKernel]);
+    let work = work_needing(Screening, &device.as_if_large(false));
+    assert!([Screening, SampledKernel, DeviceLoop].iter().all(|&path| work.paths().contains(path)), "{work}");
 }
 
 #[test]

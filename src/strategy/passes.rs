@@ -12,8 +12,10 @@ const MAX_TRUNCATED_BLUR: f64 = 2.0;
 const MIN_SORTED_PAIRS: usize = 1 << 19;
 /// An axis's table has the square of its length in entries. Grids with a longer axis are solved as point clouds.
 const LONGEST_AXIS: usize = 2_048;
-/// The host drives the iterations on screened tiles, so a GPU screens only if a pass takes this many round trips.
-const MIN_SCREENED_ROUND_TRIPS: f64 = 20.0;
+/// A GPU screens and samples only if a dense pass takes this many round trips, which is about the time of ten drafts.
+const MIN_SCREENED_ROUND_TRIPS: f64 = 5.0;
+/// Matrix units hand their products over through workgroup memory, which takes as long as this many multiply-adds.
+pub(crate) const MIN_MATRIX_UNIT_DIMENSION: usize = 16;
 /// Past this many times the ε that blurs the costs, f32 potentials lose the value's digits to ε log(weight). Such a solve
 /// takes an iteration or two, so the host keeps it.
 const MAX_DEVICE_LOOP_BLUR: f64 = 100.0;
@@ -48,9 +50,9 @@ impl Strategy {
             let cost_bytes = size_of::<f32>();
             let loads_faster =
                 shape.dimension.unwrap_or(0) as f64 >= cost_bytes as f64 * profile.work_per_byte;
-            // Without screening every cost is stored, once for each side.
-            let has_room = is_long || shape.pairs() <= profile.memory / (2 * cost_bytes);
-            (shape.is_high_dimension() && is_long, shape.is_high_dimension() && loads_faster && has_room)
+            // Every cost is stored, once for each side.
+            let stores = loads_faster && shape.pairs() <= profile.memory / (2 * cost_bytes);
+            (shape.is_high_dimension() && is_long && !stores, shape.is_high_dimension() && stores)
         } else {
             (!shape.is_low_dimension(), !shape.is_low_dimension())
         };
@@ -62,7 +64,7 @@ impl Strategy {
             (Path::StoredKernel, truncates && stores),
             (Path::BothSides, screens),
             (Path::SampledKernel, screens),
-            (Path::DeviceLoop, !screens),
+            (Path::DeviceLoop, true),
         ];
         let paths =
             wanted.into_iter().filter(|&(path, is_wanted)| is_wanted && has(path)).map(|(path, _)| path);

@@ -60,13 +60,13 @@ impl DeviceProfile {
 
     /// A graphics card of the middle range, until it is measured.
     pub fn discrete_gpu(host_threads: usize) -> Self {
-        use Path::{Batch, DeviceLoop, Screening, SeparableGrid, StoredKernel, TileSearch};
+        use Path::{Batch, DeviceLoop, SampledKernel, Screening, SeparableGrid, StoredKernel, TileSearch};
         Self {
             is_gpu: true,
             rate: 8e12,
             latency: 2e-4,
             work_per_byte: 16.0,
-            features: [SeparableGrid, TileSearch, Screening, StoredKernel, DeviceLoop, Batch]
+            features: [SeparableGrid, TileSearch, Screening, StoredKernel, SampledKernel, DeviceLoop, Batch]
                 .into_iter()
                 .collect(),
             ..Self::cpu::<f32>(host_threads)

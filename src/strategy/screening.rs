@@ -24,9 +24,12 @@ const CPU_STORING_WORK: usize = 160;
 /// A GPU stores costs for this many more passes. Storing both sides' takes as long as two, and more in new memory.
 const GPU_STORING_PASSES: usize = 6;
 
-/// A GPU's lists of tiles are slower than a dense pass past this density, or past the second if that is a staged one.
-const MAX_LISTED_DENSITY: f64 = 0.7;
-const MAX_LISTED_DENSITY_IF_STAGED: f64 = 0.35;
+/// The columns that a GPU draws for each row, at most and at least. A round of drafts cuts the residual by about the square
+/// root of their number. The least count as linear memory, and the rest against the budget.
+const MAX_GPU_DRAWS: usize = 256;
+const MIN_GPU_DRAWS: usize = 32;
+/// A draw is a top score, a sum and a column.
+const GPU_DRAW_BYTES: usize = 12;
 
 /// The tiles that a sampled kernel has for each strip of the larger side, at most and at least. More take fewer true
 /// iterations, and make each pass over the sample slower.
@@ -56,15 +59,14 @@ impl Strategy {
         self.allows(Path::StoredKernel) && remaining_passes >= least
     }
 
-    /// The highest density at which a GPU walks lists of tiles, whose costs would take `cost_bytes` to store.
-    pub fn max_listed_density(&self, cost_bytes: f64, dense_pass_is_staged: bool) -> f64 {
-        if self.allows(Path::StoredKernel) && cost_bytes < self.profile.memory as f64 {
-            1.0
-        } else if dense_pass_is_staged {
-            MAX_LISTED_DENSITY_IF_STAGED
-        } else {
-            MAX_LISTED_DENSITY
-        }
+    /// The most of its budget that a GPU spends on a sample of both sides.
+    pub fn gpu_sample_bytes(&self) -> usize {
+        (MAX_GPU_DRAWS - MIN_GPU_DRAWS) * GPU_DRAW_BYTES * (self.shape.lens[0] + self.shape.lens[1])
+    }
+
+    /// The columns that a GPU draws for each row, with `bytes` of its budget.
+    pub fn gpu_draws(&self, bytes: usize) -> usize {
+        MIN_GPU_DRAWS + bytes / (GPU_DRAW_BYTES * (self.shape.lens[0] + self.shape.lens[1]))
     }
 
     /// The fewest and the most tiles of a useful sample, if sampling pays. The kernel has `tiles` tiles of `tile_bytes`

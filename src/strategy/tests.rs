@@ -38,9 +38,10 @@ fn low_dimension_is_searched_for_tiles_unless_it_is_small_or_blurred() {
 fn the_faster_the_device_the_larger_the_problems_that_it_leaves_unscreened() {
     use Path::{BothSides, DeviceLoop, SampledKernel, Screening, StoredKernel};
     let on_cpu = &[Screening, StoredKernel, BothSides, SampledKernel][..];
-    assert_eq!(paths(clouds(5_000, 30)), [&[DeviceLoop], &[DeviceLoop], on_cpu]);
-    assert_eq!(paths(clouds(20_000, 30)), [&[DeviceLoop], &[Screening], on_cpu]);
-    assert_eq!(paths(clouds(200_000, 30)), [&[Screening], &[Screening], on_cpu]);
+    let screened = &[Screening, SampledKernel, DeviceLoop][..];
+    assert_eq!(paths(clouds(3_000, 30)), [&[DeviceLoop], &[DeviceLoop], on_cpu]);
+    assert_eq!(paths(clouds(20_000, 30)), [&[DeviceLoop], screened, on_cpu]);
+    assert_eq!(paths(clouds(200_000, 30)), [screened, screened, on_cpu]);
     assert_eq!(paths(clouds(2_000, 784))[0], [StoredKernel, DeviceLoop]);
 }
 

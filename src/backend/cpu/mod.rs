@@ -281,11 +281,11 @@ impl<T: Scalar> Kernels for Cpu<T> {
         self.absorbed.has_sketch(sharpness)
     }
 
-    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
+    fn survey(&self, request: SurveyRequest) -> Option<(TileMask, Vec<f64>)> {
         self.absorbed.free();
         self.meter.record_path(Path::Screening);
         self.record(SURVEY_STEP, self.lens[0] * self.lens[1]);
-        Ok(survey::survey(self, request))
+        Some(survey::survey(self, request))
     }
 
     fn release(&self) {

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use wgpu::{Adapter, AdapterInfo, DeviceType};
+use wgpu::{Adapter, AdapterInfo, DeviceType, Features};
 
 use super::lock;
 use crate::error::{Error, Result, invalid};
@@ -104,14 +104,41 @@ pub(crate) fn describe(info: &AdapterInfo) -> String {
     format!("{}, {}, {kind}", info.name, info.backend)
 }
 
-/// Opens a device with these optional features, and no limit above the defaults.
-pub(super) fn open(adapter: &Adapter, features: wgpu::Features) -> Result<(wgpu::Device, wgpu::Queue)> {
-    let descriptor = wgpu::DeviceDescriptor {
+/// What the kernels need to use matrix units. They also take this much workgroup memory.
+const MATRIX_UNITS: Features =
+    Features::EXPERIMENTAL_COOPERATIVE_MATRIX.union(Features::SHADER_F16).union(Features::SUBGROUP);
+const MATRIX_WORKGROUP_BYTES: u32 = 24 << 10;
+
+/// The side of the largest square tile that the adapter's matrix units multiply from f16 into f32, if it has any.
+pub(super) fn matrix_side(adapter: &Adapter) -> Option<usize> {
+    use wgpu::CooperativeScalarType::{F16, F32};
+    let has_units = adapter.features().contains(MATRIX_UNITS)
+        && adapter.limits().max_compute_workgroup_storage_size >= MATRIX_WORKGROUP_BYTES;
+    let shapes = if has_units { adapter.cooperative_matrix_properties() } else { Vec::new() };
+    let has_side = |&side: &usize| {
+        shapes.iter().any(|shape| {
+            [shape.m_size, shape.n_size, shape.k_size] == [side as u32; 3]
+                && (shape.ab_type, shape.cr_type, shape.saturating_accumulation) == (F16, F32, false)
+        })
+    };
+    [16, 8].into_iter().find(has_side)
+}
+
+/// Opens a device with the adapter's own limits, these features, and those that the kernels use where they are offered.
+#[allow(unsafe_code, reason = "matrix units are an experimental feature of wgpu")]
+pub(super) fn open(adapter: &Adapter, features: Features) -> Result<(wgpu::Device, wgpu::Queue)> {
+    let mut descriptor = wgpu::DeviceDescriptor {
         label: Some("ferrot"),
-        required_features: features,
-        required_limits: wgpu::Limits::default().or_worse_values_from(&adapter.limits()),
+        required_features: features | adapter.features() & Features::PIPELINE_CACHE,
+        required_limits: adapter.limits(),
         ..Default::default()
     };
+    if matrix_side(adapter).is_some() {
+        descriptor.required_features |= MATRIX_UNITS;
+        // SAFETY: this accepts that wgpu may have bugs in the feature. Only our own shaders use it, on whole tiles within
+        // their buffers, and they must give known answers before a solve takes them.
+        descriptor.experimental_features = unsafe { wgpu::ExperimentalFeatures::enabled() };
+    }
     pollster::block_on(adapter.request_device(&descriptor))
         .map_err(|error| Error::Gpu(format!("cannot open {}: {error}", adapter.get_info().name)))
 }

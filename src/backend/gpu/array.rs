@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use wgpu::Buffer;
 
 use super::Gpu;
 use super::context::Context;
-use super::geometry::{GpuGeometry, PANEL, max_chunk_len, quads};
+use super::geometry::{GpuGeometry, PANEL, max_block_entries, max_chunk_len, quads};
 use super::params::{
     BlendParams, BlockParams, CompareParams, DistortParams, ProductParams, TransposeParams, Uniform,
 };
+use super::pool::Buffer;
 use super::shader::{ArrayKernel, Kernel};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::{Family, LOOP_BUDGET, ranges};
@@ -87,7 +87,7 @@ impl GpuArray {
         // A staged workgroup takes 64 rows.
         let side = max_chunk_len(&context.tuning, 0)
             .min(64 * context.tuning.workgroups)
-            .min((context.tuning.binding_bytes / 4).isqrt());
+            .min(max_block_entries(&context.tuning).isqrt());
         let chunks = shape.map(|len| ranges(0..len, (side - side % PANEL).max(PANEL)).collect::<Vec<_>>());
         let block = |rows: &Range<usize>, columns: &Range<usize>| {
             let entry = |i, j| entry(rows.start + i, columns.start + j);
@@ -110,7 +110,7 @@ impl GpuArray {
             for (r, rows) in chunks[0].iter().enumerate() {
                 for (c, columns) in chunks[1].iter().enumerate() {
                     let (quads, lines) = (quads(rows), lines(columns));
-                    let (output, strips) = (context.storage(16 * quads * lines), lines / STRIP);
+                    let (output, strips) = (context.storage(16 * quads * lines)?, lines / STRIP);
                     blocks[r].push(output.clone());
                     fill(&mut OutputBlock {
                         dispatches: &mut dispatches,
@@ -123,7 +123,7 @@ impl GpuArray {
                     })?;
                 }
             }
-            let mut submitter = Submitter::new(&self.context);
+            let mut submitter = Submitter::new(&self.context)?;
             submitter.run_once(&dispatches)?;
             submitter.read::<f32>(&blocks[0][0], 1).map(|_| blocks)
         })?;
@@ -192,12 +192,12 @@ impl DeviceArray for GpuArray {
         let (context, mut sums) = (&*self.context, Comparison::default());
         self.record_visit();
         context.capturing_errors(|| {
-            let mut submitter = Submitter::new(&self.context);
+            let mut submitter = Submitter::new(&self.context)?;
             for (r, rows) in self.chunks[0].iter().enumerate() {
                 for (c, columns) in self.chunks[1].iter().enumerate() {
                     let (quads, lines, at) = (quads(rows), lines(columns), [r, c]);
                     let segments = (lines / STRIP).div_ceil(SEGMENT);
-                    let (output, mut dispatches) = (context.storage(32 * quads * segments), Vec::new());
+                    let (output, mut dispatches) = (context.storage(32 * quads * segments)?, Vec::new());
                     let params =
                         CompareParams { strips: (lines / STRIP) as u32, segment_strips: SEGMENT as u32 };
                     OutputBlock {

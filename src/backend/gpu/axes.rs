@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use wgpu::Buffer;
-
 use super::context::Context;
-use super::iteration::{GpuPasses, PassVectors, SoftminSource};
+use super::iteration::{GpuPasses, PassKind, PassVectors, SoftminSource};
 use super::params::{AxisParams, PassState, Uniform};
+use super::pool::Buffer;
 use super::shader::{Kernel, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::ranges;
@@ -36,10 +35,9 @@ impl GpuAxes {
         let context = &self.0;
         context.capturing_errors(|| {
             let data = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
-            let (state, len) =
-                (context.pass_states(1), tables.iter().map(|table| table.outputs).product::<usize>());
-            context.write(&state, 0, &[PassState::new(Side::A, sharpness, None)]);
-            let (result, mut submitter) = (context.storage(4 * len), Submitter::new(context));
+            let state = context.pass_states(&[PassState::new(Side::A, sharpness, None)])?;
+            let len = tables.iter().map(|table| table.outputs).product::<usize>();
+            let (result, mut submitter) = (context.storage(4 * len)?, Submitter::new(context)?);
             submitter.run_once(&self.dispatches(
                 tables,
                 Side::A,
@@ -47,7 +45,7 @@ impl GpuAxes {
                 (data, 0),
                 (result.clone(), 0),
                 1.0,
-            ))?;
+            )?)?;
             Ok(submitter.read::<f32>(&result, len)?.into_iter().map(f64::from).collect())
         })
     }
@@ -61,13 +59,13 @@ impl GpuAxes {
         mut data: Place,
         result: Place,
         sign: f32,
-    ) -> Vec<Dispatch> {
+    ) -> Result<Vec<Dispatch>> {
         let (tuning, mut dispatches) = (&self.0.tuning, Vec::new());
         let mut len: usize = tables.iter().map(|table| table.inputs).product();
         for (axis, table) in tables.iter().enumerate() {
             let (lines, is_last) = (len / table.inputs, axis + 1 == tables.len());
             len = lines * table.outputs;
-            let output = if is_last { result.clone() } else { (self.0.storage(4 * len), 0) };
+            let output = if is_last { result.clone() } else { (self.0.storage(4 * len)?, 0) };
             let thread_work = THREAD_OUTPUTS * (EXP_WORK + 2) * table.inputs;
             let most_threads = (tuning.dispatch_work / thread_work).clamp(1, WORKGROUP * tuning.workgroups);
             for threads in ranges(0..lines.div_ceil(4) * table.outputs.div_ceil(4), most_threads) {
@@ -96,7 +94,7 @@ impl GpuAxes {
             }
             data = output;
         }
-        dispatches
+        Ok(dispatches)
     }
 }
 
@@ -147,8 +145,9 @@ impl SoftminSource for GridSource {
     fn dispatches(
         &mut self,
         side: Side,
+        _: PassKind,
         PassVectors { state, vectors, bias, softmin }: PassVectors,
-    ) -> Vec<Dispatch> {
+    ) -> Result<Vec<Dispatch>> {
         let tables: Vec<_> = self.tables[side].iter().collect();
         self.axes.dispatches(
             &tables,

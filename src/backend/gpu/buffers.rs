@@ -5,6 +5,7 @@ use std::sync::Arc;
 use wgpu::{Buffer, BufferUsages};
 
 use super::context::Context;
+use super::pool;
 use super::submission::Submitter;
 use crate::error::Result;
 
@@ -18,15 +19,15 @@ impl BufferCopy {
     /// Queues a copy of the first so many f32s of each buffer, as they are after the work submitted so far.
     pub fn start(context: &Arc<Context>, buffers: &[(&Buffer, usize)]) -> Result<Self> {
         let start = |&(buffer, len): &(&Buffer, usize)| {
-            let mut submitter = Submitter::new(context);
-            submitter.submit(&[(buffer, 0..4 * len)]).map(|()| submitter)
+            let mut submitter = Submitter::new(context)?;
+            submitter.submit(&[(&pool::Buffer::borrowed(buffer), 0..4 * len)]).map(|()| submitter)
         };
         let submitters = context.capturing_errors(|| buffers.iter().map(start).collect())?;
         Ok(Self { context: context.clone(), submitters })
     }
 
     pub fn wait(mut self) -> Result<Vec<Vec<f32>>> {
-        let receive = |submitter: &mut Submitter| Ok(bytemuck::cast_vec(submitter.wait_for_oldest()?.words));
+        let receive = |submitter: &mut Submitter| Ok(bytemuck::cast_vec(submitter.wait_for_oldest(1)?.words));
         self.context.capturing_errors(|| self.submitters.iter_mut().map(receive).collect())
     }
 }
@@ -37,8 +38,14 @@ impl Context {
         let usage =
             BufferUsages::STORAGE | BufferUsages::VERTEX | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
         self.capturing_errors(|| {
-            let buffer = self.buffer(size_of_val(values), usage);
-            self.write(&buffer, 0, values);
+            let size = size_of_val(values) as u64;
+            let buffer = self.device.create_buffer(&wgpu::BufferDescriptor {
+                label: None,
+                size,
+                usage,
+                mapped_at_creation: false,
+            });
+            self.queue.raw.write_buffer(&buffer, 0, bytemuck::cast_slice(values));
             self.submit(None).map(|_| buffer)
         })
     }

@@ -1,30 +1,35 @@
 //! An open device: its pipelines, its buffers, and its failures as errors.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use bytemuck::Pod;
 use rayon::prelude::*;
-use wgpu::{Buffer, BufferUsages};
+use wgpu::BufferUsages;
 
 use super::params::PassState;
+use super::pipelines::{Pipeline, Pipelines};
+use super::pool::{Buffer, Pool};
 use super::queue::Queue;
 use super::shader::{Kernel, Tile};
 use super::stopwatch::Stopwatch;
 use super::tuning::{Family, Measured, Tuning};
+use super::uploads::{STAGING_BYTES, Uploads};
 use super::{adapter, lock};
 use crate::error::{Error, Result};
 use crate::ops::meter::{Meter, Phase, PhaseGuard};
 use crate::strategy::DeviceProfile;
 
-/// Uploads go in pieces of this size, each of which needs a staging copy.
-const UPLOAD_BYTES: usize = 16 << 20;
-/// Windows resets a GPU that is busy for 2 s.
-const SUBMISSION_SECONDS: f64 = 0.1;
+/// A submission of a fast device holds this many of the largest dispatches.
+const DISPATCHES_PER_SUBMISSION: usize = 8;
 /// A submission that the host was late to look at seems to have taken no time, so a measurement is trusted this far.
 const MAX_RATE_GROWTH: f64 = 4.0;
+
+/// The usage of a buffer for kernels.
+const STORAGE: BufferUsages =
+    BufferUsages::STORAGE.union(BufferUsages::COPY_SRC).union(BufferUsages::COPY_DST);
 
 /// Clones share the device, and all that is known of it.
 #[derive(Clone)]
@@ -42,21 +47,15 @@ pub(crate) struct Context {
     pub has_checked_axes: Arc<AtomicBool>,
     /// What each [`Family`] of kernels has been measured to do.
     pub measured: Arc<Mutex<[Option<Measured>; Family::ALL.len()]>>,
-    pipelines: Arc<Mutex<HashMap<Kernel, Pipeline>>>,
+    pub pipelines: Arc<Pipelines>,
+    pool: Arc<Pool>,
+    uploads: Arc<Mutex<Uploads>>,
     /// Multiply-adds per second, as last measured.
     rate: Arc<Mutex<f64>>,
-    /// Why the device was lost. An application's own device keeps its callback, and never sets this.
+    /// Why the device was lost. An application's own device keeps its callback, so only a failed upload sets this for it.
     lost: Arc<Mutex<Option<String>>>,
     /// The first submission that failed, timed out or was cut short.
     queue_failure: Arc<OnceLock<Error>>,
-}
-
-#[derive(Clone)]
-pub(super) struct Pipeline {
-    pub compiled: wgpu::ComputePipeline,
-    pub layout: wgpu::BindGroupLayout,
-    /// The numbers of the bindings that it declares.
-    pub bindings: Vec<u32>,
 }
 
 impl Context {
@@ -66,7 +65,8 @@ impl Context {
 
     pub(super) fn open_with(adapter: &wgpu::Adapter, features: wgpu::Features) -> Result<Self> {
         let (device, queue) = adapter::open(adapter, features)?;
-        let context = Self::wrap(device, queue);
+        let mut context = Self::wrap(device, queue);
+        context.tuning = Tuning::of(&context.device, adapter::matrix_side(adapter));
         let lost = context.lost.clone();
         context.device.set_device_lost_callback(move |reason, message| {
             *lock(&lost) = Some(format!("{reason:?} {message}"))
@@ -76,7 +76,7 @@ impl Context {
 
     /// Leaves the device's callbacks to its owner.
     pub fn wrap(device: wgpu::Device, queue: wgpu::Queue) -> Self {
-        let tuning = Tuning::of(&device);
+        let tuning = Tuning::of(&device, None);
         Self {
             queue: Arc::new(Queue::new(&device, queue)),
             device,
@@ -87,6 +87,8 @@ impl Context {
             has_checked_axes: Arc::default(),
             measured: Arc::default(),
             pipelines: Arc::default(),
+            pool: Arc::default(),
+            uploads: Arc::default(),
             rate: Arc::default(),
             lost: Arc::default(),
             queue_failure: Arc::default(),
@@ -100,11 +102,34 @@ impl Context {
         self.with_tuning(tuning)
     }
 
-    /// The same device, which surveys clouds in high dimension of any size, and stores their tiles.
-    pub fn surveying(&self) -> Arc<Self> {
+    /// The same device, which takes the paths of large problems at any size: it stores the costs of clouds in high
+    /// dimension if `stores`, and else screens and samples them, and it spreads an iteration's O(N) work.
+    pub fn as_if_large(&self, stores: bool) -> Arc<Self> {
         let tiles = Family::ALL.map(|family| self.tile(family));
-        let profile = DeviceProfile { latency: 0.0, work_per_byte: 0.0, ..self.tuning.profile };
-        self.with_tuning(Tuning { tiles, may_tune: false, profile, ..self.tuning })
+        let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
+        let profile = DeviceProfile { latency: 0.0, work_per_byte, ..self.tuning.profile };
+        let tuning = Tuning { quads_per_workgroup: 16, max_carried_bytes: 0, ..self.tuning };
+        self.with_tuning(Tuning { tiles, may_tune: false, profile, ..tuning })
+    }
+
+    /// The same device, whose submissions each take about this long at most.
+    pub fn with_submission_time(&self, time: Duration) -> Arc<Self> {
+        Arc::new(Self { tuning: self.tuning.with_submission_time(time), ..self.clone() })
+    }
+
+    /// The same device, with dispatches as large as its rate allows. They are for passes whose work is known beforehand.
+    pub(super) fn with_long_dispatches(&self) -> Arc<Self> {
+        let dispatch_work = self.tuning.dispatch_work.max(self.submission_work() / DISPATCHES_PER_SUBMISSION);
+        let may_grow = self.tuning.may_tune || self.tuning.assumed_rate.is_some();
+        let tuning = if may_grow { Tuning { dispatch_work, ..self.tuning } } else { self.tuning };
+        Arc::new(Self { tuning, ..self.clone() })
+    }
+
+    /// Whether the kernels that give a block of pairs to a workgroup may run: unless its check has passed their tile over.
+    pub(super) fn may_take_blocks(&self) -> bool {
+        let family = Family::HighDimension as usize;
+        !self.tuning.tiles[family].is_block()
+            || self.checked_tiles[family].get().is_none_or(|tile| tile.is_block())
     }
 
     /// The tuning's profile, with a hardware adapter's rate once that is measured. A software adapter's varies with the load.
@@ -160,13 +185,14 @@ impl Context {
 
     /// The multiply-adds that should go into one submission.
     pub(super) fn submission_work(&self) -> usize {
-        ((*lock(&self.rate) * SUBMISSION_SECONDS) as usize).max(self.tuning.dispatch_work)
+        let rate = self.tuning.assumed_rate.unwrap_or(*lock(&self.rate));
+        ((rate * self.tuning.submission_seconds) as usize).max(self.tuning.dispatch_work)
     }
 
     pub(super) fn record_rate(&self, work: usize, time: Duration) {
         // A short submission measures the round trip and not the device.
         if work > self.tuning.dispatch_work / 2 {
-            let limit = MAX_RATE_GROWTH * self.submission_work() as f64 / SUBMISSION_SECONDS;
+            let limit = MAX_RATE_GROWTH * self.submission_work() as f64 / self.tuning.submission_seconds;
             *lock(&self.rate) = (work as f64 / time.as_secs_f64()).min(limit);
         }
     }
@@ -190,7 +216,8 @@ impl Context {
         // Running out of memory is the cause of the validation errors that follow it, so it comes first.
         let errors: Vec<_> =
             scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
-        if !errors.is_empty() {
+        if !errors.is_empty() || matches!(result, Err(Error::Gpu(_))) {
+            self.pool.clear();
             self.queue.run_callbacks();
         }
         if let Some(loss) = self.loss() {
@@ -199,16 +226,29 @@ impl Context {
         errors.first().map_or(result, |error| Err(Error::Gpu(error.to_string())))
     }
 
+    /// Submits the writes that are queued, by any thread, and then `commands`.
     pub(super) fn submit(
         &self,
         commands: Option<wgpu::CommandBuffer>,
     ) -> Result<Option<wgpu::SubmissionIndex>> {
+        let mut uploads = lock(&self.uploads);
+        // They go by themselves, so that an error in `commands` cannot lose another thread's writes.
+        let written = self.capturing_errors(|| {
+            uploads.take(&self.device).map_or(Ok(None), |writes| self.queue.submit(Some(writes)))
+        });
+        if let Err(error) = written {
+            lock(&self.lost).get_or_insert(format!("an upload failed: {error}"));
+            return Err(error);
+        }
+        drop(uploads);
         self.noting_failure(self.queue.submit(commands))
     }
 
     /// Waits for a submission, or without one for all.
     pub(super) fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
         self.meter.record_waits(1);
+        // The device works meanwhile.
+        self.pipelines.save();
         self.noting_failure(self.queue.wait(submission_index, self.tuning.timeout))
     }
 
@@ -217,102 +257,89 @@ impl Context {
         self.wait(self.submit(None)?)
     }
 
-    pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Buffer {
-        self.device.create_buffer(&wgpu::BufferDescriptor {
-            label: None,
-            size: bytes as u64,
-            usage,
-            mapped_at_creation: false,
-        })
+    /// A buffer that holds anything, and whether it has been used before. One for the host to write to is mapped.
+    fn lease(&self, bytes: usize, usage: BufferUsages) -> Result<(Buffer, bool)> {
+        if let Some(used) = self.pool.take(bytes, usage) {
+            return Ok((used, true));
+        }
+        let mapped_at_creation = usage.contains(BufferUsages::MAP_WRITE);
+        let descriptor =
+            wgpu::BufferDescriptor { label: None, size: bytes as u64, usage, mapped_at_creation };
+        let create = || self.capturing_errors(|| Ok(self.device.create_buffer(&descriptor)));
+        // A failure frees the idle buffers, which may leave room.
+        Ok((self.pool.adopt(create().or_else(|_| create())?), false))
     }
 
-    /// A zeroed buffer for kernels.
-    pub fn storage(&self, bytes: usize) -> Buffer {
-        self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
-    }
-
-    /// A buffer of [`PassState`]s, which kernels both write and take as a uniform.
-    pub(super) fn pass_states(&self, count: usize) -> Buffer {
-        let usage =
-            BufferUsages::STORAGE | BufferUsages::UNIFORM | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
-        self.buffer(count * size_of::<PassState>(), usage)
-    }
-
-    pub(super) fn write<T: Pod>(&self, buffer: &Buffer, offset: usize, values: &[T]) {
-        self.queue.raw.write_buffer(buffer, offset as u64, bytemuck::cast_slice(values));
-    }
-
-    pub(super) fn upload<T: Pod>(&self, values: &[T]) -> Result<Buffer> {
-        let bytes: &[u8] = bytemuck::cast_slice(values);
-        let buffer = self.storage(bytes.len());
-        for (piece, bytes) in bytes.chunks(UPLOAD_BYTES).enumerate() {
-            self.queue.raw.write_buffer(&buffer, (piece * UPLOAD_BYTES) as u64, bytes);
-            if bytes.len() == UPLOAD_BYTES {
-                self.flush()?;
-            }
+    /// A buffer whose contents the caller must write before they are read.
+    pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
+        let (buffer, is_used) = self.lease(bytes, usage)?;
+        if is_used && usage.contains(BufferUsages::MAP_READ) {
+            buffer.unmap();
         }
         Ok(buffer)
     }
 
-    pub(super) fn pipeline(&self, kernel: Kernel) -> Result<Pipeline> {
-        if let Some(pipeline) = lock(&self.pipelines).get(&kernel) {
-            return Ok(pipeline.clone());
+    /// A zeroed buffer for kernels.
+    pub fn storage(&self, bytes: usize) -> Result<Buffer> {
+        let (buffer, is_used) = self.lease(bytes, STORAGE)?;
+        if is_used {
+            lock(&self.uploads).clear(&buffer);
         }
-        let pipeline = self.capturing_errors(|| Ok(self.compile(kernel)))?;
-        Ok(lock(&self.pipelines).entry(kernel).or_insert(pipeline).clone())
+        Ok(buffer)
+    }
+
+    /// A buffer of pass states, which kernels both write and take as a uniform.
+    pub(super) fn pass_states(&self, states: &[PassState]) -> Result<Buffer> {
+        self.upload_as(states, STORAGE | BufferUsages::UNIFORM)
+    }
+
+    /// Queues a write, which runs before the next submission.
+    pub(super) fn write<T: Pod>(&self, buffer: &Buffer, mut offset: usize, values: &[T]) -> Result<()> {
+        let mut bytes: &[u8] = bytemuck::cast_slice(values);
+        loop {
+            let mut uploads = lock(&self.uploads);
+            let (written, is_backed_up) = (uploads.write(buffer, offset, bytes)?, uploads.is_backed_up());
+            drop(uploads);
+            (offset, bytes) = (offset + written, &bytes[written..]);
+            if bytes.is_empty() {
+                return Ok(());
+            }
+            if is_backed_up {
+                self.flush()?;
+            }
+            let size = STAGING_BYTES.min(1 << self.tuning.binding_bytes.ilog2());
+            let staging = self.buffer(size, BufferUsages::MAP_WRITE | BufferUsages::COPY_SRC)?;
+            lock(&self.uploads).add_staging(staging);
+        }
+    }
+
+    pub(super) fn upload<T: Pod>(&self, values: &[T]) -> Result<Buffer> {
+        self.upload_as(values, STORAGE)
+    }
+
+    pub(super) fn upload_as<T: Pod>(&self, values: &[T], usage: BufferUsages) -> Result<Buffer> {
+        let buffer = self.buffer(size_of_val(values), usage)?;
+        self.write(&buffer, 0, values).map(|()| buffer)
+    }
+
+    pub(super) fn pipeline(&self, kernel: Kernel) -> Result<Pipeline> {
+        if let Some(pipeline) = self.pipelines.get(kernel) {
+            return Ok(pipeline);
+        }
+        let _compiling = self.meter.phase(Phase::Compile);
+        let wgsl = kernel.wgsl();
+        #[cfg(test)]
+        let wgsl = (self.tuning.miscompile)(wgsl);
+        let pipeline = self.capturing_errors(|| Ok(self.pipelines.compile(&self.device, wgsl)))?;
+        Ok(self.pipelines.insert(kernel, pipeline))
     }
 
     /// Compiles those that are new side by side, as a first solve waits for them all. OpenGL takes one call at a time.
     pub(super) fn compile_together(&self, kernels: impl Iterator<Item = Kernel>) -> Result<()> {
-        let new: HashSet<Kernel> =
-            kernels.filter(|kernel| !lock(&self.pipelines).contains_key(kernel)).collect();
+        let new: HashSet<Kernel> = kernels.filter(|&kernel| self.pipelines.get(kernel).is_none()).collect();
         if new.len() < 2 || self.device.adapter_info().backend == wgpu::Backend::Gl {
             return Ok(());
         }
         new.into_par_iter().try_for_each(|kernel| self.pipeline(kernel).map(drop))
     }
-
-    fn compile(&self, kernel: Kernel) -> Pipeline {
-        let _compiling = self.meter.phase(Phase::Compile);
-        let wgsl = kernel.wgsl();
-        #[cfg(test)]
-        let wgsl = (self.tuning.miscompile)(wgsl);
-        let entries: Vec<_> = wgsl.lines().filter_map(declared_binding).collect();
-        let layout = self
-            .device
-            .create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries: &entries });
-        let pipeline_layout = self.device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
-            bind_group_layouts: &[Some(&layout)],
-            ..Default::default()
-        });
-        let source = wgpu::ShaderSource::Wgsl(wgsl.into());
-        let compiled = self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-            label: Some("ferrot"),
-            layout: Some(&pipeline_layout),
-            module: &self.device.create_shader_module(wgpu::ShaderModuleDescriptor { label: None, source }),
-            entry_point: Some("main"),
-            compilation_options: wgpu::PipelineCompilationOptions {
-                constants: &[],
-                zero_initialize_workgroup_memory: false,
-            },
-            cache: None,
-        });
-        Pipeline { compiled, layout, bindings: entries.iter().map(|entry| entry.binding).collect() }
-    }
-}
-
-/// The binding that a line of WGSL declares. wgpu's own layouts have no dynamic offsets, which the parameters need.
-fn declared_binding(line: &str) -> Option<wgpu::BindGroupLayoutEntry> {
-    let (binding, declaration) = line.strip_prefix("@group(0) @binding(")?.split_once(") var<")?;
-    let binding = binding.parse().ok()?;
-    let ty = match declaration.split_once('>')?.0 {
-        "uniform" => wgpu::BufferBindingType::Uniform,
-        space => wgpu::BufferBindingType::Storage { read_only: space == "storage, read" },
-    };
-    Some(wgpu::BindGroupLayoutEntry {
-        binding,
-        visibility: wgpu::ShaderStages::COMPUTE,
-        ty: wgpu::BindingType::Buffer { ty, has_dynamic_offset: binding == 0, min_binding_size: None },
-        count: None,
-    })
 }

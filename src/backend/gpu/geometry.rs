@@ -4,13 +4,15 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 
 use bytemuck::{Pod, Zeroable};
-use wgpu::Buffer;
 
 use super::context::Context;
+use super::halves::Halves;
 use super::lists::{Lists, Piece};
 use super::lock;
 use super::params::{Uniform, WindowParams};
-use super::shader::{Kernel, Payload, Source, Tile, WORKGROUP, Walk};
+use super::pool::Buffer;
+use super::screen::Screen;
+use super::shader::{Kernel, Source, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;
 use super::tiles::{TileLists, TilePlan};
 use super::tuning::{Block, Family, LOOP_BUDGET, Tuning, Window, ranges};
@@ -21,10 +23,13 @@ use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Form, KernelPass};
 use crate::ops::lowering::{BAND, Coordinates, STRIP, TilePattern};
 use crate::ops::{LOOSEST_TOLERANCE, Panels, Processor};
+use crate::strategy::MIN_MATRIX_UNIT_DIMENSION;
 
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
 /// The most features that one reduction takes. More would need over 128 registers.
 pub(super) const MAX_CHANNELS: usize = 8;
+/// The host packs stored costs one block at a time, so a block is no larger than this whatever a binding holds.
+const MAX_BLOCK_BYTES: usize = 128 << 20;
 /// The loop over the coordinates of one strip must fit the budget of an invocation.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
@@ -45,6 +50,8 @@ pub(super) struct GpuGeometry {
     pub(super) chunks: [Vec<Range<usize>>; 2],
     /// By side and chunk: the points, or for stored costs one block per chunk of the other side.
     buffers: [Vec<Vec<Buffer>>; 2],
+    /// The points again, if the tile is of matrix units.
+    halves: Option<Halves>,
     /// The last pattern of each side.
     lists: [Mutex<Option<Uploaded>>; 2],
 }
@@ -73,6 +80,9 @@ pub(super) enum Columns<'a> {
     Masked(&'a TileLists, TilePlan),
     /// In a batch whose slots have this many points, those of the row's own problem.
     OwnSlot(usize),
+    /// The blocks that a screen keeps, and all of them for the rows that have failed its check.
+    Kept(&'a Screen),
+    Screening(&'a Screen),
 }
 
 impl<'a> Columns<'a> {
@@ -86,6 +96,8 @@ impl<'a> Columns<'a> {
             Columns::Listed(_) => Walk::Listed,
             Columns::Masked(..) => Walk::Masked,
             Columns::OwnSlot(_) => Walk::OwnSlot,
+            Columns::Kept(_) => Walk::Kept,
+            Columns::Screening(_) => Walk::Screening,
         }
     }
 }
@@ -120,13 +132,16 @@ fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
     })
 }
 
+/// The most entries in one block of stored costs, or of an array.
+pub(super) fn max_block_entries(tuning: &Tuning) -> usize {
+    tuning.binding_bytes.min(MAX_BLOCK_BYTES) / 4
+}
+
 /// The longest chunk whose points and partial sums fit a binding, and whose rows fit a dispatch.
 pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
-    // In each split a row has a top score, a sum of weights, and a sum for each channel. Only a tile with one split to a
-    // workgroup has channels.
-    let family = if dimension > LOW_DIMENSION { Family::HighDimension } else { Family::LowDimension };
-    let sums =
-        family.tiles().iter().map(|tile| 2 * tile.workgroup_splits()).fold(2 + MAX_CHANNELS, usize::max);
+    // In each split a row has a top score, a sum of weights, and a sum for each channel. A workgroup has one split with many
+    // channels or, in high dimension, the splits of a block with one channel.
+    let sums = if dimension > LOW_DIMENSION { 3 * Tile::Staged.workgroup_splits() } else { 2 + MAX_CHANNELS };
     (tuning.binding_bytes / 4 / dimension.max(sums)).min(4 * WORKGROUP * tuning.workgroups)
 }
 
@@ -152,7 +167,8 @@ impl GpuGeometry {
         if form == Form::Stored || stores_costs {
             // Square blocks, unless one side is short.
             let shorter = source.len(Side::A).min(source.len(Side::B)).next_multiple_of(PANEL);
-            points = points.min(numbers / shorter.min(numbers.isqrt()));
+            let entries = max_block_entries(tuning);
+            points = points.min(entries / shorter.min(entries.isqrt()));
         }
         let points = (points - points % PANEL).max(PANEL);
         let chunks = Side::BOTH.map(|side| ranges(0..source.len(side), points).collect::<Vec<_>>());
@@ -177,11 +193,20 @@ impl GpuGeometry {
         };
         let buffers = context.capturing_errors(|| Side::try_both(upload))?;
         let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
-        let tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
+        let mut tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
+        let mut halves = None;
+        if let Tile::MatrixUnits(side) = tile {
+            if form == Form::Inner && dimension >= MIN_MATRIX_UNIT_DIMENSION {
+                halves =
+                    context.capturing_errors(|| Halves::new(context, source, &chunks, &buffers, side))?;
+            }
+            tile = if halves.is_some() { tile } else { Tile::Staged };
+        }
         let is_centred =
             tuning.may_centre && form == Form::Square && is_low && bands_are_compact(source, tolerance);
         Ok(Self {
-            context: context.clone(),
+            context: if is_low { context.clone() } else { context.with_long_dispatches() },
+            halves,
             tile,
             iteration_tile: if is_centred { Tile::Centred } else { tile },
             form,
@@ -204,6 +229,7 @@ impl GpuGeometry {
             iteration_tile: context.tile(Family::LowDimension),
             context,
             form: Form::Stored,
+            halves: None,
             dimension: 0,
             chunks,
             buffers,
@@ -215,13 +241,27 @@ impl GpuGeometry {
         Source::new(self.form, self.dimension)
     }
 
+    /// What scores a tile of blocks, which unrolls no dimension.
+    pub(super) fn block_source(&self) -> Source {
+        Source::new(self.form, LOW_DIMENSION + 1)
+    }
+
+    /// What undoes the scaling of the operands of matrix units.
+    pub(super) fn product_scale(&self) -> f32 {
+        self.halves.as_ref().map_or(1.0, |halves| halves.product_scale)
+    }
+
+    pub(super) fn is_in_one_chunk(&self) -> bool {
+        self.chunks.iter().all(|chunks| chunks.len() == 1)
+    }
+
     /// The pass's pattern on the device.
     pub(super) fn lists(&self, pass: KernelPass) -> Result<Option<Arc<Lists>>> {
         let Some(pattern) = pass.pattern else { return Ok(None) };
         let last = lock(&self.lists[pass.side]).take().filter(|last| last.0.as_ptr() == Arc::as_ptr(pattern));
         let lists = match last {
             Some((_, lists)) => lists,
-            None => Arc::new(Lists::upload(&self.context, &self.chunks, pass.side, pattern, usize::MAX)?),
+            None => Arc::new(Lists::upload(&self.context, &self.chunks, pass.side, pattern)?),
         };
         *lock(&self.lists[pass.side]) = Some((Arc::downgrade(pattern), lists.clone()));
         Ok(Some(lists))
@@ -294,6 +334,7 @@ impl GpuGeometry {
             pair_work: self.pair_work(),
             step_loops: self.dimension + 2,
             max_pairs: usize::MAX,
+            features: 0,
         }
     }
 
@@ -309,49 +350,45 @@ impl GpuGeometry {
         inputs: &[&Buffer],
     ) -> Vec<Dispatch> {
         let ChunkPair { side, rows, columns, columns_visited, .. } = chunk_pair;
-        let points = match self.form {
-            Form::Stored => [&self.buffers[side][rows][columns]; 2],
+        let points = match (kernel, &self.halves) {
+            (Kernel::Reduce { tile: Tile::MatrixUnits(_), .. }, Some(Halves { buffers, .. })) => {
+                [&buffers[side][rows], &buffers[side.other()][columns]]
+            }
+            _ if self.form == Form::Stored => [&self.buffers[side][rows][columns]; 2],
             _ => [&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]],
         };
-        // A reduction reads the costs of the listed tiles where those are stored, unless it needs the distances.
-        let on_costs = match kernel {
-            Kernel::Reduce { walk, tile, payload, .. } if !matches!(payload, Payload::Slopes(_)) => {
-                Some(Kernel::Reduce { source: Source::LISTED_COSTS, walk, tile, payload })
+        let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, piece)| {
+            let lists = match columns_visited {
+                Columns::Masked(lists, _) => Some(&lists.words),
+                Columns::Kept(screen) | Columns::Screening(screen) => Some(&screen.mask),
+                _ => piece.map(|piece| &piece.buffer),
+            };
+
+            // A kernel that has no lists declares no binding for them, so any buffer holds their place.
+            let buffers = [output, points[0], points[1], inputs[0], lists.unwrap_or(output)];
+            let header = WindowParams {
+                first_quad: window.quads.start as u32,
+                end_quad: window.quads.end as u32,
+                splits: block.splits as u32,
+                features: block.features as u32,
+                first_step: window.steps.start as u32,
+                end_step: window.steps.end as u32,
+                group_stride: if let Columns::Masked(_, plan) = columns_visited {
+                    plan.parts as u32
+                } else {
+                    1
+                },
+                ..self.header(chunk_pair)
+            };
+            Dispatch {
+                kernel,
+                params: Uniform::with_header(header, params(columns == 0 && window.steps.start == 0)),
+                buffers: buffers.iter().chain(&inputs[1..]).copied().cloned().collect(),
+                state: None,
+                groups: window.groups,
+                work: window.work,
             }
-            _ => None,
-        };
-        let dispatches =
-            self.windows(chunk_pair, block, on_costs.is_some()).into_iter().map(|(window, piece)| {
-                let lists = match columns_visited {
-                    Columns::Masked(lists, _) => Some(&lists.words),
-                    _ => piece.map(|piece| &piece.buffer),
-                };
-                let (kernel, own) =
-                    on_costs.zip(piece.and_then(|piece| piece.costs.as_ref())).unwrap_or((kernel, points[0]));
-                // A kernel that has no lists declares no binding for them, so any buffer holds their place.
-                let buffers = [output, own, points[1], inputs[0], lists.unwrap_or(output)];
-                let header = WindowParams {
-                    first_quad: window.quads.start as u32,
-                    end_quad: window.quads.end as u32,
-                    splits: block.splits as u32,
-                    first_step: window.steps.start as u32,
-                    end_step: window.steps.end as u32,
-                    group_stride: if let Columns::Masked(_, plan) = columns_visited {
-                        plan.parts as u32
-                    } else {
-                        1
-                    },
-                    ..self.header(chunk_pair)
-                };
-                Dispatch {
-                    kernel,
-                    params: Uniform::with_header(header, params(columns == 0 && window.steps.start == 0)),
-                    buffers: buffers.iter().chain(&inputs[1..]).copied().cloned().collect(),
-                    state: None,
-                    groups: window.groups,
-                    work: window.work,
-                }
-            });
+        });
         dispatches.collect()
     }
 
@@ -362,7 +399,15 @@ impl GpuGeometry {
     ) -> WindowParams {
         let chunk = &self.chunks[side.other()][columns];
         let strips = chunk.len().div_ceil(STRIP);
+        let (mask_grain, pilot_stride) = match columns_visited {
+            Columns::Kept(screen) | Columns::Screening(screen) => {
+                (screen.grain as u32, screen.pilot_stride as u32)
+            }
+            _ => (1, 1),
+        };
         WindowParams {
+            mask_grain,
+            pilot_stride,
             strips: strips as u32,
             lines: if self.form == Form::Stored { strips * STRIP } else { self.dimension } as u32,
             first_column: chunk.start as u32,
@@ -375,16 +420,13 @@ impl GpuGeometry {
     }
 
     /// A block's dispatches, each with its piece of the host's lists.
-    fn windows<'a>(
-        &self,
-        chunk_pair: ChunkPair<'a>,
-        block: &Block,
-        reads_costs: bool,
-    ) -> Vec<(Window, Option<&'a Piece>)> {
+    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &Block) -> Vec<(Window, Option<&'a Piece>)> {
         let tuning = &self.context.tuning;
         let with = |windows: Vec<Window>, piece| windows.into_iter().map(move |window| (window, piece));
         match chunk_pair.columns_visited {
-            Columns::All => with(tuning.dense_windows(block), None).collect(),
+            Columns::All | Columns::Kept(_) | Columns::Screening(_) => {
+                with(tuning.dense_windows(block), None).collect()
+            }
             Columns::OwnSlot(slot) => {
                 with(tuning.dense_windows(&Block { strips: slot / STRIP, ..block.clone() }), None).collect()
             }
@@ -396,10 +438,9 @@ impl GpuGeometry {
                         ..block.quads.end.min(band_quads * piece.bands.end);
                     if !quads.is_empty() {
                         let strips = |quad| piece.lens[quad / band_quads - piece.bands.start];
-                        let pair_work =
-                            if reads_costs && piece.costs.is_some() { EXP_WORK } else { block.pair_work };
+
                         windows.extend(with(
-                            tuning.windows(&Block { quads, pair_work, ..block.clone() }, strips),
+                            tuning.windows(&Block { quads, ..block.clone() }, strips),
                             Some(piece),
                         ));
                     }

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use wgpu::Buffer;
-
 use super::context::Context;
+use super::pool::Buffer;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::{BAND, STRIP, TilePattern};
@@ -18,12 +17,7 @@ pub(super) struct Piece {
     pub lens: Vec<usize>,
     /// As `shaders/columns/listed.wgsl` reads it.
     pub buffer: Buffer,
-    /// The costs of its tiles, if they are stored.
-    pub costs: Option<Buffer>,
 }
-
-/// The memory of one tile's costs.
-pub(super) const TILE_BYTES: usize = BAND * STRIP * size_of::<f32>();
 
 /// By chunk of rows, then of columns. The pieces of a pair of chunks cover all its bands.
 #[derive(Clone)]
@@ -35,19 +29,14 @@ impl Lists {
         self.0.iter().flatten().flatten().flat_map(|piece| &piece.lens).sum()
     }
 
-    /// A piece has at most `max_tiles`, unless it is a single band.
     pub fn upload(
         context: &Context,
         chunks: &[Vec<Range<usize>>; 2],
         side: Side,
         pattern: &TilePattern,
-        max_tiles: usize,
     ) -> Result<Self> {
         let row = |rows| {
-            chunks[side.other()]
-                .iter()
-                .map(|columns| pieces(context, pattern, rows, columns, max_tiles))
-                .collect()
+            chunks[side.other()].iter().map(|columns| pieces(context, pattern, rows, columns)).collect()
         };
         chunks[side].iter().map(row).collect::<Result<_>>().map(Self)
     }
@@ -58,7 +47,6 @@ fn pieces(
     pattern: &TilePattern,
     rows: &Range<usize>,
     columns: &Range<usize>,
-    max_tiles: usize,
 ) -> Result<Vec<Piece>> {
     let (first_band, bands) = (rows.start / BAND, rows.len().div_ceil(BAND));
     let (first_strip, end_strip) = ((columns.start / STRIP) as u32, columns.end.div_ceil(STRIP) as u32);
@@ -77,7 +65,7 @@ fn pieces(
                 band > start && pattern.lists[first_band + band] == pattern.lists[first_band + band - 1];
             let added = if shared { &[] } else { list(band) };
             let tiles = strips.len() + added.len();
-            if band > start && (1 + 2 * (spans.len() + 1) + tiles > capacity || tiles > max_tiles) {
+            if band > start && 1 + 2 * (spans.len() + 1) + tiles > capacity {
                 break;
             }
             strips.extend(added.iter().map(|strip| strip - first_strip));
@@ -91,12 +79,7 @@ fn pieces(
             spans.iter().flat_map(|span| [(1 + 2 * spans.len() + span.start) as u32, span.len() as u32]);
         let words: Vec<u32> = std::iter::once(start as u32).chain(header).chain(strips).collect();
         let lens = spans.iter().map(Range::len).collect();
-        pieces.push(Piece {
-            bands: start..start + spans.len(),
-            lens,
-            buffer: context.upload(&words)?,
-            costs: None,
-        });
+        pieces.push(Piece { bands: start..start + spans.len(), lens, buffer: context.upload(&words)? });
         start += spans.len();
     }
     Ok(pieces)

@@ -6,13 +6,18 @@ mod axes;
 mod buffers;
 mod context;
 mod geometry;
+mod halves;
 mod iteration;
 mod lists;
 mod nvidia;
 mod params;
 mod pass;
+mod pipelines;
+mod pool;
 mod queue;
 mod reduce;
+mod screen;
+mod uploads;
 
 mod select;
 mod shader;
@@ -20,7 +25,7 @@ mod source;
 mod stopwatch;
 mod store;
 mod submission;
-mod survey;
+
 mod tiles;
 mod timing;
 #[cfg(test)]
@@ -41,17 +46,17 @@ use self::geometry::{GpuGeometry, max_chunk_len};
 use self::iteration::GpuPasses;
 use self::pass::{PassRunner, Workspace};
 
+use self::screen::Screen;
 use self::source::GeometrySource;
 use self::store::CostStore;
-use self::survey::Surveyor;
 use self::tiles::TileTree;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{Channels, KernelPass, Kernels};
-use crate::ops::lowering::survey::SurveyRequest;
-use crate::ops::lowering::{BAND, Coordinates, TileMask};
-use crate::ops::{MemoryBudget, Sink};
+
+use crate::ops::lowering::{BAND, Coordinates};
+use crate::ops::{Features, MemoryBudget, Sink};
 use crate::strategy::{Path, Strategy};
 
 /// Nothing behind these locks can be left half-written.
@@ -64,7 +69,7 @@ pub(crate) struct Gpu {
     geometry: GpuGeometry,
     /// Clouds in high dimension have one of these two, by their size.
     store: Option<CostStore>,
-    surveyor: Option<Surveyor>,
+    screening: Option<(Strategy, MemoryBudget)>,
     /// Each side's k-d tree, if the device searches for tiles.
     trees: Option<[TileTree; 2]>,
     workspaces: [Mutex<Workspace>; 2],
@@ -81,21 +86,21 @@ impl Gpu {
         strategy: &Strategy,
         budget: &MemoryBudget,
     ) -> Result<Arc<Self>> {
-        let surveys = strategy.allows(Path::Screening);
-        let stores_all = strategy.allows(Path::StoredKernel) && !surveys;
+        let stores_all = strategy.allows(Path::StoredKernel);
         let geometry = GpuGeometry::new(context, source, tolerance, stores_all)?;
         let tree = |side| TileTree::new(context, source, side);
-        let trees =
-            if strategy.allows(Path::TileSearch) && geometry.chunks.iter().all(|chunks| chunks.len() == 1) {
-                let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
-                a.zip(b).map(Into::into)
-            } else {
-                None
-            };
+        let trees = if strategy.allows(Path::TileSearch) && geometry.is_in_one_chunk() {
+            let [a, b] = context.capturing_errors(|| Side::try_both(tree))?;
+            a.zip(b).map(Into::into)
+        } else {
+            None
+        };
 
+        let screens =
+            strategy.allows(Path::Screening) && geometry.is_in_one_chunk() && context.may_take_blocks();
         Ok(Arc::new(Self {
             store: stores_all.then(|| CostStore::new(strategy, budget)),
-            surveyor: surveys.then(|| Surveyor::new(strategy, budget)),
+            screening: screens.then(|| (*strategy, budget.clone())),
             trees,
             ..Self::streaming(geometry)
         }))
@@ -124,7 +129,7 @@ impl Gpu {
         Self {
             geometry,
             store: None,
-            surveyor: None,
+            screening: None,
             trees: None,
             workspaces: Default::default(),
             slot: None,
@@ -150,25 +155,21 @@ impl Kernels for Arc<Gpu> {
     type Float = f32;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        let stored = if let Channels::None = channels {
-            self.stored_costs(pass.outlook.remaining_passes)
-        } else {
-            None
-        };
-        let surveyed = match self.surveyor.as_ref().zip(pass.survey) {
-            Some((surveyor, survey)) => surveyor.lists(&self.geometry, survey, pass)?,
-            None => None,
-        };
-        let mut workspace = self.take_workspace(pass.side);
+        // A slope needs the distances, and not only the costs.
+        let is_sloped = matches!(channels, Channels::Features(Features { sloped: true, .. }));
+        let stored = self.stored_costs(pass.outlook.remaining_passes).filter(|_| !is_sloped);
+        let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
+        if let (Some((strategy, _)), None) = (&self.screening, &workspace.screen)
+            && truncates
+            && strategy.screening_pays(pass.outlook.remaining_passes, false)
+        {
+            workspace.screen = Some(Screen::new(&self.geometry, pass.side)?);
+        }
         let runner = PassRunner {
             geometry: stored.as_deref().unwrap_or(&self.geometry),
             reads_stored_costs: stored.is_some(),
-            tree: self
-                .trees
-                .as_ref()
-                .filter(|_| pass.truncation_tolerance > 0.0)
-                .map(|trees| &trees[pass.side]),
-            surveyed,
+            tree: self.trees.as_ref().filter(|_| truncates).map(|trees| &trees[pass.side]),
+            is_screened: truncates && workspace.screen.is_some(),
             workspace: &mut workspace,
             pass,
         };
@@ -189,20 +190,16 @@ impl Kernels for Arc<Gpu> {
         self.trees.is_some()
     }
 
-    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)> {
-        let surveyor =
-            self.surveyor.as_ref().ok_or_else(|| Error::Gpu("this geometry takes no survey".into()))?;
-        surveyor.survey(&self.geometry, request, |pass| self.reduce(pass, Channels::None))
-    }
-
     fn loop_kernels(&self) -> Option<&dyn LoopKernels> {
         Some(self)
     }
 
     fn release(&self) {
         self.store.iter().for_each(CostStore::release);
-        self.surveyor.iter().for_each(Surveyor::release);
-        Side::BOTH.into_iter().for_each(|side| drop(self.take_workspace(side)));
+
+        Side::BOTH
+            .into_iter()
+            .for_each(|side| self.return_workspace(side, self.take_workspace(side).release()));
     }
 }
 

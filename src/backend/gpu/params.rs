@@ -46,27 +46,30 @@ shader_structs! {
     WindowParams {
         first_quad: u32, end_quad: u32, strips: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
         first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_quads: u32,
+        features: u32, mask_grain: u32, pilot_stride: u32,
     }
-    ReduceParams { quads: u32, starts_sums: u32, softmin_offset: u32 }
+    ReduceParams { quads: u32, starts_sums: u32, softmin_offset: u32, product_scale: f32 }
     MergeParams { quads: u32, result_offset: u32 }
     BestParams { heap_quads: u32, k: u32 }
     EntriesParams { capacity: u32 }
-    SurveyParams { first_band: u32, row_words: u32, tile_columns: u32 }
+    ScreenParams { quads: u32, may_change: u32, drift_groups: u32 }
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
         child_lists: u32, capacity: u32, first_box: u32, log_share: f32,
     }
 
+    HalvesParams { quads: u32, lines: u32, padded_lines: u32, scale: f32 }
     CountParams { side: u32, bands: u32, max_tiles: f32 }
     AxisParams {
         first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32, data_offset: u32,
         result_offset: u32, result_sign: f32, side: u32,
     }
+    /// `Spread` of `iteration/spread.wgsl`: the header of the next two.
+    SpreadParams { groups: u32, walk: u32, scratch: u32 }
     IterationParams {
         slot_quads_a: u32, slot_quads_b: u32, quads_a: u32, quads_b: u32, translation_steps: u32, mixes: u32,
-        is_symmetric: u32,
+        is_symmetric: u32, may_draft: u32, draft: u32,
     }
-
     CombineParams {
         len: u32, quads: u32, members: u32, is_debiased: u32, damping: f32, softness: f32, tolerance: f32,
         max_iterations: u32, min_improvement: f32, patience: u32,
@@ -80,7 +83,7 @@ shader_structs! {
     /// Of `passes/state.wgsl`.
     PassState {
         side: u32, is_ready: u32, sharpness: f32, knows_top: u32, drift: f32, searches: u32, log_tolerance: f32,
-        strips: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, unused: u32,
+        strips: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, is_rough: u32,
     }
     /// `State` of `iteration/state.wgsl`.
     IterationState {
@@ -91,6 +94,8 @@ shader_structs! {
         softmin_stage_b: u32, listed_stage_a: u32, listed_stage_b: u32, last_improved: f32, waited: u32,
         accepted_stage: u32, accepted_shift: f32, accepted_log_mass: f32, accepted_residual: f32,
         accepted_uncertainty: f32, plain_shift: f32, steps: u32, drifts: u32, is_mixed: u32,
+        drafts: u32, round_drafts: u32, is_in_round: u32, round_target: f32, round_residual: f32, round_improved: f32,
+        round_waited: u32, round_shift: f32, paused_until: u32, failed_rounds: u32,
     }
     /// Of the same file.
     LogEntry { residual: f32, stage: u32 }

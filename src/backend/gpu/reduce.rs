@@ -1,19 +1,26 @@
 //! The dispatches of a reduction along one side's rows: the search for tiles, the partial sums, and their merge.
 
-use wgpu::Buffer;
-
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::params::{MergeParams, ReduceParams, Uniform, WindowParams};
-use super::shader::{Kernel, Payload, Tile, WORKGROUP, Walk};
+use super::pool::Buffer;
+use super::screen::{Screen, ScreenedPass};
+use super::shader::{Kernel, Payload, ScreenKernel, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;
 use super::tiles::TileTree;
 use super::tuning::{Block, LOOP_BUDGET, Tuning};
+use crate::error::Result;
 use crate::model::{EXP_WORK, Side};
 use crate::ops::lowering::STRIP;
 use crate::strategy::Path;
 
 /// A list has a split for this many of the other side's strips at most, as it holds few of them.
 const STRIPS_PER_MASKED_SPLIT: usize = 32;
+/// The partial sums of a second product take at most this many bytes, unless one workgroup's splits need more.
+const MAX_PRODUCT_BYTES: usize = 64 << 20;
+/// A block's strip is worth one more split for each this many multiply-adds of a pair, up to a split for each strip.
+const WORK_PER_SPLIT: usize = 32;
+/// Matrix units take a product at least this many times sooner than it is counted as, for the size of a submission.
+const MATRIX_UNIT_SPEEDUP: usize = 2;
 
 /// Where a pass finds its inputs.
 pub(super) struct PassInputs<'a> {
@@ -36,20 +43,44 @@ pub(super) enum Output<'a> {
     Softmin(&'a Buffer, usize),
 }
 
+/// What a reduction sums.
+#[derive(Clone, Copy)]
+pub(super) struct Sums {
+    pub payload: Payload,
+    /// The features of a [`Payload::Product`]: a multiple of 8.
+    pub features: usize,
+    /// The columns that each row should draw under [`Payload::Draw`], one from each split.
+    pub draws: usize,
+}
+
+impl Sums {
+    pub fn of(payload: Payload) -> Self {
+        Self { payload, features: 0, draws: 0 }
+    }
+
+    /// The numbers in a row of the result.
+    pub fn width(self) -> usize {
+        2 + self.payload.channels() + self.features
+    }
+}
+
 /// The memory for a reduction's partial sums.
 pub(super) struct Reduction {
     side: Side,
-    payload: Payload,
+    sums: Sums,
     tile: Tile,
     /// By chunk of rows: the number of splits, and their partial sums.
     partials: Vec<(usize, Buffer)>,
 }
 
-/// Channels take the registers that more rows would.
+/// The tile of a reduction, where a dense softmin takes `softmin_tile`.
 pub(super) fn tile_for(softmin_tile: Tile, walk: Walk, payload: Payload) -> Tile {
-    match (softmin_tile, payload) {
-        (Tile::Staged, Payload::None) if walk != Walk::All => Tile::Registers(1),
-        (_, Payload::None) => softmin_tile,
+    let block_tile = if softmin_tile.is_block() { softmin_tile } else { Tile::Staged };
+    match (walk, payload) {
+        (Walk::Kept | Walk::Screening, _) | (_, Payload::Product { .. }) => block_tile,
+        (Walk::All, Payload::None | Payload::Cost) if softmin_tile.is_block() => softmin_tile,
+        (_, Payload::None) if !softmin_tile.is_block() => softmin_tile,
+        // Channels take the registers that more rows would.
         _ => Tile::Registers(1),
     }
 }
@@ -59,26 +90,38 @@ impl Reduction {
     pub fn new(
         geometry: &GpuGeometry,
         side: Side,
-        columns: Columns,
-        density: f64,
-        (tile, payload): (Tile, Payload),
-    ) -> Self {
-        let (tuning, tile) = (&geometry.context.tuning, tile_for(tile, columns.walk(), payload));
-        let strips = geometry.chunks[side.other()][0].len().div_ceil(STRIP);
+        (columns, density): (Columns, f64),
+        softmin_tile: Tile,
+        sums: Sums,
+    ) -> Result<Self> {
+        let (tuning, tile) = (&geometry.context.tuning, tile_for(softmin_tile, columns.walk(), sums.payload));
+        let (strips, group_splits) =
+            (geometry.chunks[side.other()][0].len().div_ceil(STRIP), tile.workgroup_splits());
         let partials = geometry.chunks[side].iter().map(|chunk| {
-            let (row_threads, bytes) =
-                (quads(chunk) / tile.quads(), 16 * quads(chunk) * (2 + payload.channels()));
+            let row_threads = quads(chunk) / tile.quads();
             let splits = match columns {
                 Columns::Masked(..) => masked_splits(tuning, strips),
                 Columns::OwnSlot(slot) => tuning.splits(row_threads, slot / STRIP),
+                _ if tile.is_block() => {
+                    let worth = ((geometry.pair_work() + sums.features) / WORK_PER_SPLIT).max(1);
+                    let draws = sums.draws.min(group_splits * tuning.workgroups);
+                    tuning.splits(row_threads, worth * strips).max(draws).min(strips)
+                }
                 _ => tuning.splits(row_threads, (density * strips as f64) as usize),
             };
+            let bytes = 16 * quads(chunk) * (2 + sums.payload.channels() + sums.features / group_splits);
+            let room =
+                tuning.binding_bytes.min(if sums.features > 0 { MAX_PRODUCT_BYTES } else { usize::MAX });
             // `max_chunk_len` leaves room in the binding for one workgroup's splits.
-            let group_splits = tile.workgroup_splits();
-            let splits = (splits.min(tuning.binding_bytes / bytes) / group_splits).max(1) * group_splits;
-            (splits, geometry.context.storage(splits * bytes))
+            let splits = (splits.min(room / bytes) / group_splits).max(1) * group_splits;
+            Ok((splits, geometry.context.storage(splits * bytes)?))
         });
-        Self { side, payload, tile, partials: partials.collect() }
+        Ok(Self { side, sums, tile, partials: partials.collect::<Result<_>>()? })
+    }
+
+    /// The splits of the first chunk of rows. Under [`Payload::Draw`], each draws a column for each row.
+    pub fn splits(&self) -> usize {
+        self.partials[0].0
     }
 
     /// The whole pass. `tree` is that of the rows, if the columns are masked.
@@ -111,6 +154,12 @@ impl Reduction {
                 inputs.state,
             );
         }
+        if let Columns::Kept(screen) = columns_visited {
+            geometry.context.meter.record_path(Path::Screening);
+            dispatches = self.screened(geometry, screen, inputs, output);
+            dispatches.iter_mut().for_each(|dispatch| dispatch.state = Some(inputs.state.clone()));
+            return dispatches;
+        }
         let first_sum = dispatches.len();
         for rows in 0..self.partials.len() {
             for columns in 0..inputs.bias.len() {
@@ -122,28 +171,94 @@ impl Reduction {
         dispatches
     }
 
+    /// A draft, from the draws of this reduction's last pass. Its softmins go into the bias's buffer, at `inputs`' offset.
+    pub fn draft(&self, geometry: &GpuGeometry, screen: &Screen, inputs: &PassInputs) -> Vec<Dispatch> {
+        let pass = self.screened_pass(geometry, self.whole(Columns::Kept(screen), inputs), inputs);
+        screen.draft(&pass, inputs.softmin_offset, geometry.context.tuning.workgroups)
+    }
+
+    /// The pairs of a geometry whose sides are each one chunk.
+    fn whole<'a>(&self, columns_visited: Columns<'a>, inputs: &PassInputs) -> ChunkPair<'a> {
+        ChunkPair { side: self.side, rows: 0, columns: 0, columns_visited, bias_offset: inputs.bias[0].1 }
+    }
+
+    fn screened_pass<'a>(
+        &'a self,
+        geometry: &GpuGeometry,
+        pairs: ChunkPair,
+        inputs: &PassInputs<'a>,
+    ) -> ScreenedPass<'a> {
+        ScreenedPass {
+            header: WindowParams { splits: self.splits() as u32, ..geometry.header(pairs) },
+            bias: inputs.bias[0].0,
+            partials: &self.partials[0].1,
+            state: inputs.state,
+            // The other payloads have taken the binding from which screening reads its floors.
+            may_change: matches!(self.sums.payload, Payload::None | Payload::Draw),
+        }
+    }
+
+    /// The steps of `shaders/screen/layout.wgsl`.
+    fn screened(
+        &self,
+        geometry: &GpuGeometry,
+        screen: &Screen,
+        inputs: &PassInputs,
+        output: Output,
+    ) -> Vec<Dispatch> {
+        let kept = self.whole(Columns::Kept(screen), inputs);
+        let pass = self.screened_pass(geometry, kept, inputs);
+        let step = |kernel| screen.dispatch(kernel, &pass);
+        let mut dispatches = vec![step(ScreenKernel::Drift), step(ScreenKernel::Renew)];
+        dispatches.extend(self.partial_sums(geometry, kept, inputs));
+        dispatches.push(step(ScreenKernel::Check { channels: self.sums.payload.channels() }));
+        if pass.may_change {
+            dispatches.push(step(ScreenKernel::Adopt));
+            let values = std::slice::from_ref(&screen.numbers);
+            let inputs = PassInputs { values, bias: inputs.bias.clone(), ..*inputs };
+            dispatches.extend(self.partial_sums(
+                geometry,
+                self.whole(Columns::Screening(screen), &inputs),
+                &inputs,
+            ));
+        }
+        dispatches.extend([self.merge(geometry, kept, output), step(ScreenKernel::Tally)]);
+        dispatches
+    }
+
     fn partial_sums(
         &self,
         geometry: &GpuGeometry,
         chunk_pair: ChunkPair,
         inputs: &PassInputs,
     ) -> Vec<Dispatch> {
-        let (&Self { payload, tile, .. }, (splits, partials)) = (self, &self.partials[chunk_pair.rows]);
+        let (&Self { sums: Sums { payload, features, .. }, tile, .. }, (splits, partials)) =
+            (self, &self.partials[chunk_pair.rows]);
         let mut block = Block {
             thread_quads: tile.quads(),
             row_threads: tile.row_threads(),
             splits: *splits,
+            features,
             ..geometry.block(chunk_pair)
         };
-        block.pair_work += payload.channels();
+        if let Tile::MatrixUnits(_) = tile {
+            block.pair_work = EXP_WORK + (block.pair_work - EXP_WORK) / MATRIX_UNIT_SPEEDUP;
+        }
+        block.pair_work += payload.channels() + features;
+        block.step_loops += features / 4;
         let chunk = &geometry.chunks[self.side][chunk_pair.rows];
         let (quads, softmin_offset) = (quads(chunk) as u32, (inputs.softmin_offset + chunk.start / 4) as u32);
-        let params = |is_first: bool| ReduceParams { quads, starts_sums: is_first.into(), softmin_offset };
+        let params = |is_first: bool| ReduceParams {
+            quads,
+            starts_sums: is_first.into(),
+            softmin_offset,
+            product_scale: geometry.product_scale(),
+        };
         let buffers: Vec<_> = std::iter::once(inputs.bias[chunk_pair.columns].0)
             .chain(inputs.values.get(chunk_pair.columns))
             .collect();
         let kernel = Kernel::Reduce {
-            source: geometry.source(),
+            source: if tile.is_block() { geometry.block_source() } else { geometry.source() },
             walk: chunk_pair.columns_visited.walk(),
             tile,
             payload,
@@ -155,15 +270,17 @@ impl Reduction {
         let (chunk, (splits, partials)) =
             (&geometry.chunks[self.side][chunk_pair.rows], &self.partials[chunk_pair.rows]);
         let is_batch = chunk_pair.columns_visited.walk() == Walk::OwnSlot;
+        let (channels, features) = (self.sums.payload.channels(), self.sums.features);
         let (kernel, result, offset) = match output {
-            Output::Sums(buffers) => {
-                (Kernel::MergeSums { channels: self.payload.channels() }, &buffers[chunk_pair.rows], 0)
-            }
+            Output::Sums(buffers) if features > 0 => (Kernel::MergeFeatures, &buffers[chunk_pair.rows], 0),
+            Output::Sums(buffers) => (Kernel::MergeSums { channels }, &buffers[chunk_pair.rows], 0),
             Output::Softmin(buffer, offset) => {
-                (Kernel::MergeSoftmin { is_batch }, buffer, offset + chunk.start / 4)
+                (Kernel::MergeSoftmin { channels, is_batch }, buffer, offset + chunk.start / 4)
             }
         };
-        let header = WindowParams { splits: *splits as u32, ..geometry.header(chunk_pair) };
+        let feature_strips = (features / STRIP).max(1);
+        let header =
+            WindowParams { splits: *splits as u32, features: features as u32, ..geometry.header(chunk_pair) };
         Dispatch {
             kernel,
             params: Uniform::with_header(
@@ -172,8 +289,8 @@ impl Reduction {
             ),
             buffers: vec![result.clone(), partials.clone()],
             state: None,
-            groups: [quads(chunk).div_ceil(WORKGROUP), 1],
-            work: chunk.len() * splits * (EXP_WORK + 4),
+            groups: [quads(chunk).div_ceil(WORKGROUP), feature_strips],
+            work: chunk.len() * splits * feature_strips * (EXP_WORK + 4),
         }
     }
 }

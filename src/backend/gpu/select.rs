@@ -3,6 +3,7 @@
 use super::context::Context;
 use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
 use super::params::{BestParams, EntriesParams, ListedEntry, Match};
+use super::pool::Buffer;
 use super::shader::Kernel;
 use super::submission::{Step, Submitter};
 use super::tuning::{Block, Tuning, ranges};
@@ -10,7 +11,6 @@ use crate::error::{Error, Result};
 use crate::ops::lowering::STRIP;
 use crate::ops::lowering::kernels::{BEST_STEP, ENTRIES_STEP, FAR, KernelPass, UNREACHABLE};
 use crate::ops::{Entry, Sink};
-use wgpu::Buffer;
 
 /// The pairs of a quad and a strip.
 const TILE_PAIRS: usize = 4 * STRIP;
@@ -45,7 +45,7 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
         )));
     }
     let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
-    let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
+    let (mut submitter, lists) = (Submitter::new(context)?, geometry.lists(pass)?);
     let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
     let depth = k.ilog2() as usize + 2;
     let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
@@ -115,9 +115,9 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
         (4 * quads(&geometry.chunks[side][0])).saturating_mul(pass.bias.len().next_multiple_of(STRIP));
     let capacity =
         ((context.tuning.binding_bytes - 4) / size_of::<ListedEntry>()).min(MAX_ENTRIES).min(pairs);
-    let list = context.storage(4 + capacity * size_of::<ListedEntry>());
+    let list = context.storage(4 + capacity * size_of::<ListedEntry>())?;
     let params = |_| EntriesParams { capacity: capacity as u32 };
-    let (mut submitter, lists) = (Submitter::new(context), geometry.lists(pass)?);
+    let (mut submitter, lists) = (Submitter::new(context)?, geometry.lists(pass)?);
     let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
     let (mut planned_steps, mut steps_run) = (0, 0);
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
@@ -165,7 +165,7 @@ fn collect(
     let mut steps_run = 0;
     while !steps.is_empty() {
         let run = (capacity / (2 * per_step).max(1)).clamp(1, most).min(steps.len());
-        context.write(list, 0, &[0u32]);
+        context.write(list, 0, &[0u32])?;
         submitter.run(&steps[..run])?;
         steps_run += run;
         let sent = SHORT_LIST.min(capacity);

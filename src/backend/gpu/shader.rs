@@ -31,16 +31,23 @@ pub(crate) enum Tile {
     Registers(usize),
     /// A workgroup stages the operands of 64 rows by 64 columns in its memory.
     Staged,
+    /// A workgroup takes the inner products of as many on matrix units, in fragments of this side.
+    MatrixUnits(usize),
     /// Each takes a band, relative to the band's first point. Only the softmin under the squared distance has it.
     Centred,
 }
 
 impl Tile {
+    /// Whether a workgroup takes a block of 64 rows by 64 columns together.
+    pub(crate) fn is_block(self) -> bool {
+        matches!(self, Tile::Staged | Tile::MatrixUnits(_))
+    }
+
     /// A thread's quads of rows.
     pub(super) fn quads(self) -> usize {
         match self {
             Tile::Registers(quads) => quads,
-            Tile::Staged => 2,
+            Tile::Staged | Tile::MatrixUnits(_) => 2,
             Tile::Centred => BAND / 4,
         }
     }
@@ -52,7 +59,7 @@ impl Tile {
 
     /// The threads of a workgroup that have rows of their own.
     pub(super) fn row_threads(self) -> usize {
-        if self == Tile::Staged { STAGED_THREADS } else { WORKGROUP }
+        if self.is_block() { STAGED_THREADS } else { WORKGROUP }
     }
 
     /// The splits of the columns that one workgroup covers. A reduction has a multiple of this many, each with partial
@@ -62,13 +69,16 @@ impl Tile {
     }
 }
 
-/// Which strips a row visits: a file of `shaders/columns/`.
+/// Which strips a row visits: a file of `shaders/columns/`, or for a tile of blocks, of `shaders/blocks/columns/`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Walk {
     All,
     Listed,
     Masked,
     OwnSlot,
+    /// These two are for blocks alone.
+    Kept,
+    Screening,
 }
 
 /// The pieces that score a tile.
@@ -82,10 +92,6 @@ pub(super) struct Source {
 }
 
 impl Source {
-    /// Only for [`Walk::Listed`].
-    pub const LISTED_COSTS: Self =
-        Self { loads: piece!("sources/listed_costs"), term: "", cost: "", unrolled: 0 };
-
     pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
             Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },
@@ -112,8 +118,29 @@ impl Source {
             Walk::Listed => &[piece!("columns/listed")],
             Walk::Masked => &[piece!("tiles/format"), piece!("columns/masked")],
             Walk::OwnSlot => &[piece!("columns/own_slot")],
+            Walk::Kept | Walk::Screening => unreachable!("only blocks are screened"),
         };
-        [&[piece!("common/window"), piece!("common/pairs"), self.loads, self.term, self.cost], walk].concat()
+        let shared = [piece!("common/window"), piece!("common/operands"), piece!("common/pairs")];
+        [&shared[..], &[self.loads, self.term, self.cost], walk].concat()
+    }
+
+    /// The pieces that take a block's product with this tile.
+    fn block_pieces(self, tile: Tile) -> Vec<&'static str> {
+        let (operands, entry) = (piece!("common/operands"), piece!("blocks/entry"));
+        match tile {
+            Tile::MatrixUnits(_) => vec![self.cost, piece!("blocks/product/matrix_units")],
+            _ if self == Self::new(Form::Stored, 0) => {
+                vec![operands, piece!("costs/identity"), piece!("blocks/product/stored"), entry]
+            }
+            _ => vec![
+                operands,
+                self.term,
+                self.cost,
+                piece!("common/staged"),
+                piece!("blocks/product/staged"),
+                entry,
+            ],
+        }
     }
 }
 
@@ -122,15 +149,23 @@ impl Source {
 pub(super) enum Payload {
     None,
     Cost,
+    /// This many features, in registers: alone, or times the cost's slope.
     Features(usize),
     Slopes(usize),
+    /// Any number of features, as a second product. Only blocks have it.
+    Product {
+        sloped: bool,
+    },
+    /// A column that each split draws, for drafts. Only blocks have it.
+    Draw,
 }
 
 impl Payload {
+    /// The sums that a thread keeps in registers for each row, beside that of the weights.
     pub fn channels(self) -> usize {
         match self {
-            Payload::None => 0,
-            Payload::Cost => 1,
+            Payload::None | Payload::Product { .. } => 0,
+            Payload::Cost | Payload::Draw => 1,
             Payload::Features(count) | Payload::Slopes(count) => count,
         }
     }
@@ -151,6 +186,17 @@ impl ArrayKernel {
     pub fn tile(self) -> Tile {
         if let ArrayKernel::Product(tile) = self { tile } else { Tile::Registers(1) }
     }
+}
+
+/// A kernel around a screened reduction: a file of `shaders/screen/`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum ScreenKernel {
+    Drift,
+    Renew,
+    Adopt,
+    Check { channels: usize },
+    Tally,
+    Draft,
 }
 
 /// The kernels that run between the passes of an iteration.
@@ -180,7 +226,8 @@ pub(super) enum Duty {
 pub(super) enum Kernel {
     Reduce { source: Source, walk: Walk, tile: Tile, payload: Payload },
     MergeSums { channels: usize },
-    MergeSoftmin { is_batch: bool },
+    MergeFeatures,
+    MergeSoftmin { channels: usize, is_batch: bool },
     SearchTiles { source: Source, fan: usize },
     CountTiles,
     Iteration(Duty, Control),
@@ -188,8 +235,9 @@ pub(super) enum Kernel {
     Best(Source, Walk),
     Entries(Source, Walk),
     Axis,
-    Store { source: Source, walk: Walk, quads: usize },
-    Survey { source: Source, quads: usize },
+    Store { source: Source, quads: usize },
+    Screen(ScreenKernel),
+    Halves,
     Array(ArrayKernel),
 }
 
@@ -202,6 +250,8 @@ struct Assembly {
     dimension: usize,
     channels: usize,
     fan: usize,
+    /// The side of the matrix units' fragments, if the kernel uses them.
+    matrix_side: Option<usize>,
 }
 
 impl Assembly {
@@ -213,6 +263,7 @@ impl Assembly {
             dimension: 4,
             channels: 0,
             fan: 8,
+            matrix_side: None,
         }
     }
 
@@ -242,8 +293,15 @@ impl Assembly {
             counts.iter().map(|(name, count)| format!("const {name} = {count}u;\n")).collect();
         wgsl += &format!("const FAN = {}u;\nconst DRIFT_MARGIN = {DRIFT_MARGIN:?};\n", self.fan);
 
-        wgsl + &unrolled(&code, &counts)
+        self.matrix_side.map_or_else(String::new, matrix_declarations) + &wgsl + &unrolled(&code, &counts)
     }
+}
+
+/// What a kernel on matrix units starts with. WGSL has their side in the names of their types.
+fn matrix_declarations(side: usize) -> String {
+    let aliases = [("Rows", "f16, A"), ("Columns", "f16, B"), ("Sums", "f32, C")]
+        .map(|(name, kind)| format!("alias {name} = coop_mat{side}x{side}<{kind}>;\n"));
+    format!("enable f16;\nenable wgpu_cooperative_matrix;\nconst SIDE = {side}u;\n{}", aliases.concat())
 }
 
 impl Kernel {
@@ -252,10 +310,13 @@ impl Kernel {
             (piece!("common/window"), piece!("common/workgroup"), piece!("passes/state"));
         let pass =
             |is_batch| [state, if is_batch { piece!("passes/batch") } else { piece!("passes/single") }];
-        let merge = [window, piece!("common/partials"), piece!("common/merged")];
+        let merge = [window, piece!("common/partials"), piece!("common/merged"), piece!("merge/entry")];
         match self {
+            Kernel::Reduce { source, walk, tile, payload } if tile.is_block() => {
+                blocks(source, walk, tile, payload)
+            }
             Kernel::Reduce { source, walk, tile, payload } => {
-                let sums = [piece!("common/partials"), piece!("reduce/sums")];
+                let sums = [piece!("common/partials"), piece!("reduce/sums"), piece!("channels/joined")];
                 let assembly = Assembly::over_pairs(
                     source,
                     walk,
@@ -266,8 +327,9 @@ impl Kernel {
             Kernel::MergeSums { channels } => {
                 Assembly { channels, ..Assembly::of(&[&merge, &pass(false), &[piece!("merge/sums")]]) }
             }
-            Kernel::MergeSoftmin { is_batch } => {
-                Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]])
+            Kernel::MergeFeatures => Assembly::of(&[&merge, &pass(false), &[piece!("merge/features")]]),
+            Kernel::MergeSoftmin { channels, is_batch } => {
+                Assembly { channels, ..Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]]) }
             }
             Kernel::SearchTiles { source, fan } => {
                 let own = [
@@ -287,6 +349,7 @@ impl Kernel {
             Kernel::CombineBarycenter { fan } => {
                 let shared = [
                     workgroup,
+                    piece!("iteration/spread"),
                     piece!("aprox/common"),
                     piece!("iteration/stop"),
                     piece!("iteration/anderson"),
@@ -303,12 +366,11 @@ impl Kernel {
                 Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("entries")]])
             }
             Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass(false), &[piece!("axis")]]) },
-            Kernel::Store { source, walk, quads } => {
-                Assembly { quads, ..Assembly::over_pairs(source, walk, &[&[piece!("store")]]) }
+            Kernel::Store { source, quads } => {
+                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
             }
-            Kernel::Survey { source, quads } => {
-                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("survey")]]) }
-            }
+            Kernel::Screen(kernel) => screen(kernel),
+            Kernel::Halves => Assembly::of(&[&[piece!("halves")]]),
             Kernel::Array(kernel) => Assembly {
                 quads: kernel.tile().quads(),
                 ..Assembly::of(&[&[piece!("arrays/block")], &array(kernel)])
@@ -322,6 +384,7 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
     let mut pieces = vec![
         piece!("passes/state"),
         piece!("common/workgroup"),
+        piece!("iteration/spread"),
         piece!("aprox/common"),
         piece!("iteration/stop"),
         piece!("iteration/state"),
@@ -335,7 +398,11 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
         Duty::MixedUpdate => {
             side_pieces.iter_mut().for_each(|pieces| pieces.push(piece!("iteration/marginal_error")));
             side_pieces[Side::B].push(translation);
-            pieces.extend([piece!("iteration/anderson"), piece!("iteration/mixed_update")]);
+            pieces.extend([
+                piece!("iteration/anderson"),
+                piece!("iteration/drafts"),
+                piece!("iteration/mixed_update"),
+            ]);
         }
         Duty::Scatter => pieces.extend(links.into_iter().chain([piece!("barycenter/scatter")])),
         Duty::Gather(side) => {
@@ -346,28 +413,85 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
     Assembly { side_pieces, fan, ..Assembly::of(&[&pieces]) }
 }
 
+/// The pieces of a reduction whose threads share nothing.
 fn reduction(tile: Tile, payload: Payload) -> Vec<&'static str> {
+    if tile == Tile::Centred {
+        return vec![piece!("reduce/centred"), piece!("reduce/entry")];
+    }
     let channels = match payload {
         Payload::None => vec![piece!("channels/none")],
         Payload::Cost => vec![piece!("channels/cost")],
         Payload::Features(_) => vec![piece!("channels/feature_sums"), piece!("channels/features")],
         Payload::Slopes(_) => vec![piece!("channels/feature_sums"), piece!("channels/slopes")],
+        Payload::Product { .. } | Payload::Draw => unreachable!("only blocks have {payload:?}"),
     };
-    match tile {
-        Tile::Registers(_) => {
-            [channels, vec![piece!("reduce/online"), piece!("reduce/registers"), piece!("reduce/entry")]]
-                .concat()
-        }
-        Tile::Staged => vec![piece!("reduce/online"), piece!("common/staged"), piece!("reduce/staged")],
-        Tile::Centred => vec![piece!("reduce/centred"), piece!("reduce/entry")],
+    [channels, vec![piece!("reduce/online"), piece!("reduce/registers"), piece!("reduce/entry")]].concat()
+}
+
+/// A reduction in blocks of 64 rows by 64 columns.
+fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly {
+    let shared = [
+        piece!("common/window"),
+        piece!("common/pairs"),
+        piece!("common/partials"),
+        piece!("common/staging"),
+        piece!("passes/state"),
+        piece!("passes/single"),
+        piece!("reduce/sums"),
+        piece!("blocks/reduce"),
+    ];
+    let columns: &[&str] = match walk {
+        Walk::Kept => &[piece!("screen/layout"), piece!("blocks/columns/kept")],
+        Walk::Screening => &[piece!("screen/layout"), piece!("blocks/columns/screening")],
+        _ => &[piece!("blocks/columns/all")],
+    };
+    let (online, features, joined) =
+        (piece!("blocks/sums/online"), piece!("blocks/sums/features"), piece!("channels/joined"));
+    let sums: &[&str] = match payload {
+        Payload::None => &[online, piece!("blocks/sums/none"), joined],
+        Payload::Cost => &[online, piece!("blocks/sums/cost"), joined],
+        Payload::Draw => &[online, piece!("blocks/sums/draw")],
+        Payload::Product { sloped: false } => &[features, piece!("blocks/sums/plain"), joined],
+        Payload::Product { sloped: true } => &[features, piece!("blocks/sums/sloped"), joined],
+        Payload::Features(_) | Payload::Slopes(_) => unreachable!("blocks take features as a second product"),
+    };
+    Assembly {
+        quads: tile.quads(),
+        channels: payload.channels(),
+        matrix_side: if let Tile::MatrixUnits(side) = tile { Some(side) } else { None },
+        ..Assembly::of(&[&shared, &source.block_pieces(tile), columns, sums])
     }
+}
+
+fn screen(kernel: ScreenKernel) -> Assembly {
+    let shared =
+        [piece!("common/window"), piece!("common/partials"), piece!("passes/state"), piece!("screen/layout")];
+    let (params, state, workgroup) =
+        (piece!("screen/params"), piece!("passes/single"), piece!("common/workgroup"));
+    let (own, channels): (&[&str], _) = match kernel {
+        ScreenKernel::Drift => (&[params, state, workgroup, piece!("screen/drift")], 0),
+        ScreenKernel::Renew => (&[params, state, workgroup, piece!("screen/renew")], 0),
+        ScreenKernel::Adopt => (&[params, state, workgroup, piece!("screen/adopt")], 0),
+        ScreenKernel::Check { channels } => {
+            (&[params, state, piece!("common/merged"), piece!("screen/check")], channels)
+        }
+        ScreenKernel::Tally => (&[params, piece!("screen/tally")], 0),
+        ScreenKernel::Draft => (&[state, piece!("screen/draft")], Payload::Draw.channels()),
+    };
+    Assembly { channels, ..Assembly::of(&[&shared, own]) }
 }
 
 fn array(kernel: ArrayKernel) -> Vec<&'static str> {
     let (entry, params) = (piece!("arrays/tile"), piece!("arrays/product_params"));
     match kernel {
         ArrayKernel::Product(Tile::Staged) => {
-            vec![params, piece!("costs/product"), piece!("common/staged"), piece!("arrays/staged_product")]
+            vec![
+                params,
+                piece!("costs/product"),
+                piece!("common/staging"),
+                piece!("common/staged"),
+                piece!("arrays/staged_product"),
+            ]
         }
         ArrayKernel::Product(_) => vec![entry, params, piece!("arrays/product")],
         ArrayKernel::Blend => vec![entry, piece!("arrays/blend")],

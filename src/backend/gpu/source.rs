@@ -4,14 +4,18 @@ use std::sync::Arc;
 
 use super::Gpu;
 use super::geometry::{Columns, GpuGeometry};
-use super::iteration::{PassVectors, SoftminSource};
+use super::iteration::{PassKind, PassVectors, SoftminSource};
 use super::params::PassState;
 use super::pass::Workspace;
-use super::reduce::{Output, PassInputs, Reduction};
+use super::reduce::{Output, PassInputs, Reduction, Sums};
+use super::screen::Screen;
 use super::shader::Payload;
 use super::submission::Dispatch;
 use super::tiles::TilePlan;
+use crate::error::Result;
 use crate::model::Side;
+use crate::ops::Reservation;
+use crate::strategy::Path;
 
 /// It holds both sides' workspaces until it is dropped.
 pub(super) struct GeometrySource {
@@ -21,6 +25,8 @@ pub(super) struct GeometrySource {
     reductions: [Option<Reduction>; 2],
     /// One plan serves both sides, whose lists are of much the same size.
     tiles: Option<usize>,
+    /// The budget's memory for the draws of drafts, once a pass takes any.
+    sample_memory: Option<Reservation>,
 }
 
 impl GeometrySource {
@@ -29,7 +35,24 @@ impl GeometrySource {
         workspaces.iter_mut().for_each(|workspace| workspace.found = None);
         let tiles = workspaces[0].tiles.max(workspaces[1].tiles);
         // Any run of iterations repays storing the costs.
-        Self { stored_costs: gpu.stored_costs(usize::MAX), gpu, workspaces, reductions: [None, None], tiles }
+        Self {
+            stored_costs: gpu.stored_costs(usize::MAX),
+            gpu,
+            workspaces,
+            reductions: [None, None],
+            tiles,
+            sample_memory: None,
+        }
+    }
+
+    /// What a pass of this kind sums.
+    fn sums(&mut self, kind: PassKind) -> Sums {
+        let Some((strategy, budget)) = self.gpu.screening.as_ref().filter(|_| kind != PassKind::Plain) else {
+            return Sums::of(Payload::None);
+        };
+        let memory =
+            self.sample_memory.get_or_insert_with(|| budget.reserve_up_to(strategy.gpu_sample_bytes()));
+        Sums { draws: strategy.gpu_draws(memory.bytes()), ..Sums::of(Payload::Draw) }
     }
 
     fn plan(&self, side: Side, tiles: Option<usize>) -> Option<TilePlan> {
@@ -44,31 +67,52 @@ impl SoftminSource for GeometrySource {
     }
 
     fn truncates(&self) -> bool {
-        self.gpu.trees.is_some()
+        self.gpu.trees.is_some() || self.is_screened()
+    }
+
+    fn is_screened(&self) -> bool {
+        self.gpu.screening.is_some()
+    }
+
+    fn can_draft(&self) -> bool {
+        self.gpu.screening.as_ref().is_some_and(|(strategy, _)| strategy.allows(Path::SampledKernel))
+    }
+
+    fn draft_pairs(&self) -> usize {
+        let pairs = |side: Side| self.reductions[side].as_ref().map_or(0, Reduction::splits) * self.len(side);
+        pairs(Side::A) + pairs(Side::B)
     }
 
     fn dispatches(
         &mut self,
         side: Side,
+        kind: PassKind,
         PassVectors { state, vectors, bias, softmin }: PassVectors,
-    ) -> Vec<Dispatch> {
-        let (tree, plan) = (self.gpu.trees.as_ref().map(|trees| &trees[side]), self.plan(side, self.tiles));
+    ) -> Result<Vec<Dispatch>> {
+        let (sums, plan) = (self.sums(kind), self.plan(side, self.tiles));
+        let (tree, workspace) =
+            (self.gpu.trees.as_ref().map(|trees| &trees[side]), &mut self.workspaces[side]);
         let geometry = self.stored_costs.as_deref().unwrap_or(&self.gpu.geometry);
         let columns = match (tree.zip(plan), self.gpu.slot) {
-            (Some((tree, plan)), _) => Columns::Masked(
-                self.workspaces[side].lists.get_or_insert_with(|| tree.allocate(&geometry.context)),
-                plan,
-            ),
+            (Some((tree, plan)), _) => {
+                Columns::Masked(made_once(&mut workspace.lists, || tree.allocate(&geometry.context))?, plan)
+            }
             (None, Some(slot)) => Columns::OwnSlot(slot),
-            (None, None) => Columns::All,
+            _ if self.gpu.screening.is_some() => {
+                Columns::Kept(made_once(&mut workspace.screen, || Screen::new(geometry, side))?)
+            }
+            _ => Columns::All,
         };
         let bias =
             geometry.chunks[side.other()].iter().map(|chunk| (vectors, bias + chunk.start / 4)).collect();
         let inputs = PassInputs { state, bias, values: &[], softmin_offset: softmin };
-        let reduction = self.reductions[side].get_or_insert_with(|| {
-            Reduction::new(geometry, side, columns, 1.0, (geometry.iteration_tile, Payload::None))
-        });
-        reduction.dispatches(geometry, tree, columns, &inputs, Output::Softmin(vectors, softmin))
+        let reduction = made_once(&mut self.reductions[side], || {
+            Reduction::new(geometry, side, (columns, 1.0), geometry.iteration_tile, sums)
+        })?;
+        Ok(match columns {
+            Columns::Kept(screen) if kind == PassKind::Draft => reduction.draft(geometry, screen, &inputs),
+            _ => reduction.dispatches(geometry, tree, columns, &inputs, Output::Softmin(vectors, softmin)),
+        })
     }
 
     fn is_outdated(&mut self, state: &PassState) -> bool {
@@ -85,6 +129,12 @@ impl SoftminSource for GeometrySource {
         }
         is_outdated
     }
+}
+
+/// What `slot` holds, after `make` has filled it if it was empty.
+fn made_once<T>(slot: &mut Option<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+    let value = slot.take().map_or_else(make, Ok)?;
+    Ok(slot.insert(value))
 }
 
 impl Drop for GeometrySource {

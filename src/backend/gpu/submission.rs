@@ -6,17 +6,19 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use bytemuck::Pod;
-use wgpu::{Buffer, BufferUsages};
+use wgpu::BufferUsages;
 
-use super::context::{Context, Pipeline};
+use super::context::Context;
 use super::lock;
 use super::params::Uniform;
+use super::pipelines::Pipeline;
+use super::pool::Buffer;
 use super::shader::Kernel;
 use crate::error::{Error, Result};
 use crate::numeric::checkpoint;
 
 /// Bounds the time spent recording before the device gets any work.
-const MAX_DISPATCHES: usize = 512;
+const MAX_DISPATCHES: usize = 1_024;
 /// With two submissions queued, the device has the second to run while the host reads the first.
 pub(super) const MAX_IN_FLIGHT: usize = 2;
 /// The alignment of a uniform's offset that every device accepts.
@@ -32,7 +34,7 @@ pub(super) struct Dispatch {
     pub buffers: Vec<Buffer>,
     pub state: Option<Buffer>,
     pub groups: [usize; 2],
-    /// Multiply-adds.
+    /// Multiply-adds. A dispatch of none stays in the submission of the one before it.
     pub work: usize,
 }
 
@@ -41,6 +43,8 @@ pub(super) struct Dispatch {
 pub(super) struct Step {
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
+    /// Those that it binds, which must not go back to the pool before it is submitted.
+    _buffers: Arc<[Buffer]>,
     params_offset: u32,
     groups: [u32; 2],
     work: usize,
@@ -83,21 +87,22 @@ pub(super) struct Submitter {
     /// Counts the workgroups that finished.
     finished_workgroups: Buffer,
     launched: u32,
-    spare_staging: Vec<Buffer>,
+    /// Whether its steps do all the work that they are counted as, so that their time gives the device's rate.
+    pub measures_rate: bool,
 }
 
 impl Submitter {
-    pub fn new(context: &Arc<Context>) -> Self {
-        Self {
+    pub fn new(context: &Arc<Context>) -> Result<Self> {
+        Ok(Self {
             context: context.clone(),
             pending: Vec::new(),
             pending_work: 0,
             in_flight: VecDeque::new(),
             last_completed: Instant::now(),
-            finished_workgroups: context.storage(4),
+            finished_workgroups: context.storage(4)?,
             launched: 0,
-            spare_staging: Vec::new(),
-        }
+            measures_rate: true,
+        })
     }
 
     /// Uploads the parameters and makes the bind groups. Neighbours that differ only in their parameters share one.
@@ -106,13 +111,13 @@ impl Submitter {
             dispatches.chunk_by(|x, y| x.kernel == y.kernel).map(|alike| alike[0].kernel),
         )?;
         let mut steps = Vec::with_capacity(dispatches.len());
-        for dispatches in dispatches.chunks(self.context.tuning.binding_bytes / PARAMS_STRIDE) {
-            let mut bytes = vec![0u8; dispatches.len() * PARAMS_STRIDE];
+        for dispatches in dispatches.chunks(self.context.tuning.binding_bytes / PARAMS_STRIDE / 2) {
+            // Sizes are rounded up, here and for reading back, so that the pool has the buffer more often.
+            let mut bytes = vec![0u8; dispatches.len().next_power_of_two() * PARAMS_STRIDE];
             for (slot, dispatch) in bytes.chunks_exact_mut(PARAMS_STRIDE).zip(dispatches) {
                 slot[..size_of::<Uniform>()].copy_from_slice(&dispatch.params.0);
             }
-            let uniforms = self.context.buffer(bytes.len(), BufferUsages::UNIFORM | BufferUsages::COPY_DST);
-            self.context.write(&uniforms, 0, &bytes);
+            let uniforms = self.context.upload_as(&bytes, BufferUsages::UNIFORM | BufferUsages::COPY_DST)?;
 
             let mut offsets = (0..).step_by(PARAMS_STRIDE);
             for alike in dispatches
@@ -120,9 +125,12 @@ impl Submitter {
             {
                 let pipeline = self.context.pipeline(alike[0].kernel)?;
                 let bindings = self.bind(&pipeline, &alike[0], &uniforms);
+                let buffers: Arc<[Buffer]> =
+                    alike[0].buffers.iter().chain(&alike[0].state).chain([&uniforms]).cloned().collect();
                 steps.extend(alike.iter().zip(&mut offsets).map(|(dispatch, params_offset)| Step {
                     pipeline: pipeline.compiled.clone(),
                     bindings: bindings.clone(),
+                    _buffers: buffers.clone(),
                     params_offset,
                     groups: dispatch.groups.map(|groups| groups as u32),
                     work: dispatch.work,
@@ -162,6 +170,7 @@ impl Submitter {
     /// Adds a step to the next submission, unless that is full.
     pub fn try_add(&mut self, step: &Step) -> bool {
         let fits = self.pending.is_empty()
+            || step.work == 0
             || self.pending.len() < MAX_DISPATCHES
                 && self.pending_work + step.work <= self.context.submission_work();
         if fits {
@@ -208,13 +217,14 @@ impl Submitter {
 
     /// Gives what the last submission that it waited for read back.
     fn wait_until_at_most(&mut self, in_flight: usize) -> Result<Vec<u32>> {
-        let mut words = Vec::new();
-        while self.in_flight.len() > in_flight {
-            let completed = self.wait_for_oldest()?;
-            self.context.record_rate(completed.work, completed.time);
-            words = completed.words;
+        if self.in_flight.len() <= in_flight {
+            return Ok(Vec::new());
         }
-        Ok(words)
+        let completed = self.wait_for_oldest(self.in_flight.len() - in_flight)?;
+        if self.measures_rate {
+            self.context.record_rate(completed.work, completed.time);
+        }
+        Ok(completed.words)
     }
 
     pub fn in_flight(&self) -> usize {
@@ -225,19 +235,20 @@ impl Submitter {
     pub fn submit(&mut self, regions: &[Region]) -> Result<()> {
         checkpoint();
         let mut encoder = self.context.device.create_command_encoder(&Default::default());
-        if !self.pending.is_empty() {
+        let steps = std::mem::take(&mut self.pending);
+        if !steps.is_empty() {
             let timestamp_writes =
                 self.context.stopwatch.as_ref().and_then(|stopwatch| stopwatch.next_writes());
             let mut pass =
                 encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
-            for Step { pipeline, bindings, params_offset, groups: [x, y], .. } in self.pending.drain(..) {
-                pass.set_pipeline(&pipeline);
-                pass.set_bind_group(0, &bindings, &[params_offset]);
-                pass.dispatch_workgroups(x, y, 1);
-                self.launched = self.launched.wrapping_add(x.wrapping_mul(y));
+            for Step { pipeline, bindings, params_offset, groups: [x, y], .. } in &steps {
+                pass.set_pipeline(pipeline);
+                pass.set_bind_group(0, bindings, &[*params_offset]);
+                pass.dispatch_workgroups(*x, *y, 1);
+                self.launched = self.launched.wrapping_add(x.wrapping_mul(*y));
             }
         }
-        let readback = (!regions.is_empty()).then(|| self.copy_back(&mut encoder, regions));
+        let readback = (!regions.is_empty()).then(|| self.copy_back(&mut encoder, regions)).transpose()?;
         let (submitted, work) = (Instant::now(), std::mem::take(&mut self.pending_work));
         let index = self.context.submit(Some(encoder.finish()))?;
         self.in_flight.push_back(InFlight { index, submitted, work, launched: self.launched, readback });
@@ -245,29 +256,41 @@ impl Submitter {
     }
 
     /// The count of finished workgroups goes last.
-    fn copy_back(&mut self, encoder: &mut wgpu::CommandEncoder, regions: &[Region]) -> Readback {
+    fn copy_back(&self, encoder: &mut wgpu::CommandEncoder, regions: &[Region]) -> Result<Readback> {
         let regions = [regions, &[(&self.finished_workgroups, 0..4)]].concat();
         let bytes: usize = regions.iter().map(|region| region.1.len()).sum();
-        let spare = self.spare_staging.pop().filter(|spare| spare.size() >= bytes as u64);
-        let staging = spare
-            .unwrap_or_else(|| self.context.buffer(bytes, BufferUsages::MAP_READ | BufferUsages::COPY_DST));
+        let size = if bytes < self.context.tuning.max_carried_bytes.min(self.context.tuning.binding_bytes / 2)
+        {
+            bytes.next_power_of_two()
+        } else {
+            bytes
+        };
+        let staging = self.context.buffer(size, BufferUsages::MAP_READ | BufferUsages::COPY_DST)?;
         let mut end = 0;
         for (source, range) in regions {
             encoder.copy_buffer_to_buffer(source, range.start as u64, &staging, end, range.len() as u64);
             end += range.len() as u64;
         }
         let (sender, mapped) = mpsc::channel();
-        // Nobody listens any more if the submitter was dropped.
+        // Nobody listens any more if the submitter was dropped. The buffer then goes back to the pool once it is mapped.
+        let held = staging.clone();
         encoder.map_buffer_on_submit(&staging, wgpu::MapMode::Read, ..end, move |result| {
+            drop(held);
             drop(sender.send(result))
         });
-        Readback { staging, bytes, mapped: Mutex::new(mapped) }
+        Ok(Readback { staging, bytes, mapped: Mutex::new(mapped) })
     }
 
-    /// Waits for the oldest submission alone, so the device goes on with any other.
-    pub fn wait_for_oldest(&mut self) -> Result<Completed> {
+    /// Waits once for the `count` oldest submissions, while the device goes on with any other. It gives their work and time
+    /// together, and what the last of them read back.
+    pub fn wait_for_oldest(&mut self, count: usize) -> Result<Completed> {
+        let together = |first: InFlight, next: InFlight| InFlight {
+            submitted: first.submitted,
+            work: first.work + next.work,
+            ..next
+        };
         let InFlight { index, submitted, work, launched, readback } =
-            self.in_flight.pop_front().expect("a wait follows a submission");
+            self.in_flight.drain(..count).reduce(together).expect("a wait follows a submission");
         self.context.wait(index)?;
         let started = submitted.max(std::mem::replace(&mut self.last_completed, Instant::now()));
         let words = readback.map(|readback| self.receive(readback, launched)).transpose();
@@ -275,7 +298,7 @@ impl Submitter {
         Ok(Completed { words: words.unwrap_or_default(), work, time: self.last_completed - started })
     }
 
-    fn receive(&mut self, Readback { staging, bytes, mapped }: Readback, launched: u32) -> Result<Vec<u32>> {
+    fn receive(&self, Readback { staging, bytes, mapped }: Readback, launched: u32) -> Result<Vec<u32>> {
         let failed =
             |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot read a result back: {error}"));
         // Another thread's poll may be the one that runs the callback.
@@ -285,8 +308,7 @@ impl Submitter {
             .map_err(|e| failed(&e))?;
         let mut words: Vec<u32> =
             bytemuck::pod_collect_to_vec(&staging.get_mapped_range(..bytes as u64).map_err(|e| failed(&e))?);
-        staging.unmap();
-        self.spare_staging.push(staging);
+
         if words.pop() != Some(launched) {
             return Err(Error::Gpu(
                 "the driver dropped part of a computation, as it does after a timeout".into(),

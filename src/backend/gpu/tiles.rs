@@ -4,10 +4,9 @@
 
 use std::ops::Range;
 
-use wgpu::Buffer;
-
 use super::context::Context;
 use super::params::{CountParams, SearchParams, Uniform, WindowParams};
+use super::pool::Buffer;
 use super::shader::{Kernel, Source, WORKGROUP};
 use super::submission::Dispatch;
 use super::tuning::{Block, LOOP_BUDGET, Tuning, Window, ranges};
@@ -98,18 +97,18 @@ impl TileTree {
         Ok(Some(Self { levels, boxes, strips, root, words: root + SPAN_WORDS + strips.div_ceil(GROUP) }))
     }
 
-    pub fn allocate(&self, context: &Context) -> TileLists {
+    pub fn allocate(&self, context: &Context) -> Result<TileLists> {
         let entry =
             |group: usize| (group << GROUP | ((1 << (self.strips - GROUP * group).min(GROUP)) - 1)) as u32;
         let groups = self.strips.div_ceil(GROUP);
         let span = [self.root + SPAN_WORDS, groups, self.strips].map(|word| word as u32);
-        let words = context.storage(4 * self.words);
+        let words = context.storage(4 * self.words)?;
         context.write(
             &words,
             4 * self.root,
             &span.into_iter().chain((0..groups).map(entry)).collect::<Vec<_>>(),
-        );
-        TileLists { words, masks: context.storage(4 * mask_words(&self.levels)) }
+        )?;
+        Ok(TileLists { words, masks: context.storage(4 * mask_words(&self.levels))? })
     }
 
     /// The plan for lists of about `tiles` tiles, or before any are known, for two dispatches' worth.

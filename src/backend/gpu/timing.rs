@@ -30,11 +30,11 @@ impl Context {
             // An iteration may have left a submission in flight, whose timestamps are not yet written.
             self.flush()?;
             let bytes = used as usize * size_of::<u64>();
-            let resolved = self.buffer(bytes, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC);
+            let resolved = self.buffer(bytes, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC)?;
             let mut encoder = self.device.create_command_encoder(&Default::default());
             encoder.resolve_query_set(&stopwatch.timestamps, 0..used, &resolved, 0);
             self.submit(Some(encoder.finish()))?;
-            Submitter::new(self).read(&resolved, used as usize / 2)
+            Submitter::new(self)?.read(&resolved, used as usize / 2)
         })?;
         let ticks: u64 = timestamps.iter().map(|&[start, end]| end.saturating_sub(start)).sum();
         Ok(Duration::from_secs_f64(ticks as f64 * f64::from(self.queue.raw.get_timestamp_period()) * 1e-9))

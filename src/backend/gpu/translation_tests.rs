@@ -15,12 +15,12 @@ use rayon::prelude::*;
 use super::geometry::MAX_CHANNELS;
 use super::params::{
     AxisParams, BarycenterProgress, BestParams, BlendParams, BlockParams, CombineParams, CompareParams,
-    CountParams, DistortParams, EntriesParams, IterationParams, IterationState, ListedEntry, LogEntry, Match,
-    MergeParams, PassState, ProductParams, ReduceParams, SearchParams, SurveyParams, TransposeParams,
-    WindowParams,
+    CountParams, DistortParams, EntriesParams, HalvesParams, IterationParams, IterationState, ListedEntry,
+    LogEntry, Match, MergeParams, PassState, ProductParams, ReduceParams, ScreenParams, SearchParams,
+    SpreadParams, TransposeParams, WindowParams,
 };
 use super::reduce::tile_for;
-use super::shader::{ArrayKernel, Control, Duty, Kernel, Payload, Source, Tile, Walk};
+use super::shader::{ArrayKernel, Control, Duty, Kernel, Payload, ScreenKernel, Source, Tile, Walk};
 use super::tuning::Family;
 use crate::model::{Entropy, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
@@ -30,9 +30,21 @@ const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
 fn variants() -> Vec<Kernel> {
-    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles];
+    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::MergeFeatures];
+    let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
+    let around = [
+        ScreenKernel::Drift,
+        ScreenKernel::Renew,
+        ScreenKernel::Adopt,
+        ScreenKernel::Tally,
+        ScreenKernel::Draft,
+    ];
+    kernels.extend(around.into_iter().chain(checks).map(Kernel::Screen));
     kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::MergeSums { channels }));
-    kernels.extend([false, true].map(|is_batch| Kernel::MergeSoftmin { is_batch }));
+    kernels.extend(
+        [(0, false), (0, true), (1, false)]
+            .map(|(channels, is_batch)| Kernel::MergeSoftmin { channels, is_batch }),
+    );
     for (a, b) in Entropy::EXAMPLES.into_iter().flat_map(|a| Entropy::EXAMPLES.map(|b| (a, b))) {
         let aprox = [a.aprox_shader(), b.aprox_shader()];
         kernels.extend([8, 16].into_iter().flat_map(|fan| {
@@ -80,17 +92,10 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
         walks.push(Walk::Masked);
         kernels.extend([4, 8].map(|fan| Kernel::SearchTiles { source, fan }));
     } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
-        tiles.push(Tile::Staged);
-        for quads in [1, 2, 4] {
-            kernels.extend([Walk::All, Walk::Listed].map(|walk| Kernel::Store { source, walk, quads }));
-            kernels.push(Kernel::Survey { source, quads });
-            kernels.extend(payloads[..4].iter().map(|&payload| Kernel::Reduce {
-                source: Source::LISTED_COSTS,
-                walk: Walk::Listed,
-                tile: tile_for(Tile::Registers(quads), Walk::Listed, payload),
-                payload,
-            }));
-        }
+        kernels.extend([1, 2, 4].map(|quads| Kernel::Store { source, quads }));
+        kernels.extend(variants_in_blocks(form, &[Walk::All, Walk::Kept, Walk::Screening]));
+    } else if form == Form::Stored {
+        kernels.extend(variants_in_blocks(form, &[Walk::All]));
     }
     kernels.extend(
         walks[..2].iter().flat_map(|&walk| [Kernel::Best(source, walk), Kernel::Entries(source, walk)]),
@@ -107,12 +112,35 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
     kernels
 }
 
-/// Valid with no optional capability.
+fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Kernel> {
+    let (source, mut kernels) = (Source::new(form, HIGH_DIMENSION), Vec::new());
+    let tiles = Family::HighDimension
+        .tiles()
+        .iter()
+        .filter(|&&tile| tile == Tile::Staged || tile.is_block() && form == Form::Inner);
+    let mut read_only = vec![Payload::Cost, Payload::Product { sloped: false }];
+    read_only.extend(OF_DISTANCE[2..].contains(&form).then_some(Payload::Product { sloped: true }));
+    for (&tile, &walk) in tiles.flat_map(|tile| walks.iter().map(move |walk| (tile, walk))) {
+        let mut payloads = vec![Payload::None];
+        payloads.extend((walk != Walk::All).then_some(Payload::Draw));
+        payloads.extend(read_only.iter().filter(|_| walk != Walk::Screening));
+        kernels.extend(payloads.into_iter().map(|payload| Kernel::Reduce { source, walk, tile, payload }));
+    }
+    kernels
+}
+
+fn uses_matrix_units(kernel: Kernel) -> bool {
+    matches!(kernel, Kernel::Reduce { tile: Tile::MatrixUnits(_), .. })
+}
+
+/// Valid with no optional capability, but for those of matrix units.
 fn parse(kernel: Kernel) -> (Module, ModuleInfo) {
     let wgsl = kernel.wgsl();
     let module =
         naga::front::wgsl::parse_str(&wgsl).unwrap_or_else(|error| panic!("{}", error.emit_to_string(&wgsl)));
-    let info = Validator::new(ValidationFlags::all(), Capabilities::empty()).validate(&module);
+    let needed = Capabilities::COOPERATIVE_MATRIX | Capabilities::SHADER_FLOAT16 | Capabilities::SUBGROUP;
+    let capabilities = if uses_matrix_units(kernel) { needed } else { Capabilities::empty() };
+    let info = Validator::new(ValidationFlags::all(), capabilities).validate(&module);
     let info = info.unwrap_or_else(|error| panic!("{}", error.emit_to_string(&wgsl)));
     (module, info)
 }
@@ -154,10 +182,17 @@ fn every_variant_translates() {
         let words = spirv(&module, &info);
         assert!(!words.is_empty());
 
-        let options = msl::Options { lang_version: (2, 0), ..Default::default() };
+        let options = msl::Options {
+            lang_version: if uses_matrix_units(kernel) { (2, 3) } else { (2, 0) },
+            ..Default::default()
+        };
         let (metal, translation) = msl::write_string(&module, &info, &options, &Default::default()).unwrap();
         assert!(metal.contains("kernel void") && translation.entry_point_names[0].is_ok(), "{kernel:?}");
 
+        // DX12 has no matrix units, and Tint knows them by other names.
+        if uses_matrix_units(kernel) {
+            return;
+        }
         let options = hlsl::Options { zero_initialize_workgroup_memory: false, ..Default::default() };
         let (mut text, pipeline) = (String::new(), Default::default());
         let reflection =
@@ -230,7 +265,10 @@ fn rust_structs_have_the_shaders_layouts() {
         (entries, "Entry", ListedEntry::FIELDS),
         (Kernel::MergeSums { channels: 0 }, "Params", MergeParams::FIELDS),
         (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
-        (Kernel::Survey { source, quads: 1 }, "Params", SurveyParams::FIELDS),
+        (Kernel::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
+        (Kernel::Screen(ScreenKernel::Draft), "Params", MergeParams::FIELDS),
+        (Kernel::Halves, "Params", HalvesParams::FIELDS),
+        (update, "Spread", SpreadParams::FIELDS),
         (Kernel::CountTiles, "Params", CountParams::FIELDS),
         (update, "Params", IterationParams::FIELDS),
         (update, "State", IterationState::FIELDS),

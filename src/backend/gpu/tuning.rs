@@ -19,6 +19,12 @@ const MAX_SPLITS: usize = 512;
 /// A split of fewer strips spends its time loading rows and storing sums.
 const MIN_SPLIT_STRIPS: usize = 16;
 
+/// How long a submission should take. Windows resets a GPU that is busy for 2 s.
+const SUBMISSION_SECONDS: f64 = 0.1;
+/// The range that an application may set it in. Under the first, the round trips would take most of the time.
+const SUBMISSION_RANGE: (f64, f64) = (2e-4, 0.5);
+/// The largest binding that is used. Shaders index in u32, and some drivers take a byte's offset as signed.
+const MAX_BINDING_BYTES: u64 = (1 << 31) - (1 << 20);
 /// How long to wait for a submission that was sized for a tenth of a second.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -36,10 +42,16 @@ pub(crate) enum Family {
 impl Family {
     pub const ALL: [Family; 3] = [Family::LowDimension, Family::HighDimension, Family::Product];
 
-    /// The tiles that an adapter may get.
+    /// The tiles that an adapter may get, in the order that they replace a wrong one.
     pub fn tiles(self) -> &'static [Tile] {
-        const TILES: [Tile; 4] = [Tile::Registers(1), Tile::Registers(2), Tile::Registers(4), Tile::Staged];
-        if self == Family::LowDimension { &TILES[..3] } else { &TILES }
+        use Tile::{MatrixUnits, Registers, Staged};
+        const TILES: [Tile; 6] =
+            [MatrixUnits(16), MatrixUnits(8), Staged, Registers(1), Registers(2), Registers(4)];
+        match self {
+            Family::HighDimension => &TILES,
+            Family::Product => &TILES[2..],
+            Family::LowDimension => &TILES[3..],
+        }
     }
 }
 
@@ -62,21 +74,29 @@ pub(crate) struct Tuning {
     pub may_tune: bool,
     /// Whether iterations may take [`Tile::Centred`].
     pub may_centre: bool,
+    /// The side of the tile that the adapter's matrix units multiply, if it has any.
+    pub matrix_side: Option<usize>,
     /// This many threads fill the device.
     pub threads: usize,
     /// The most work in one dispatch: under 100 ms on the slowest hardware.
     pub dispatch_work: usize,
+    /// How long a submission should take.
+    pub submission_seconds: f64,
+    /// The multiply-adds a second that submissions are sized for, in place of the rate by the clock.
+    pub assumed_rate: Option<f64>,
+    /// The most bytes of an iterate that come back with each burst of iterations, as they take less time than a round trip.
+    pub max_carried_bytes: usize,
     /// The largest binding.
     pub binding_bytes: usize,
     /// The most workgroups along one dimension.
     pub workgroups: usize,
     /// What is assumed of the adapter until its rate is measured.
     pub profile: DeviceProfile,
-    /// The square root of the threads that search one cell for tiles, and of the most in any workgroup.
+    /// The square root of the threads that search one cell for tiles, and of those in a workgroup of an iteration's O(N) work.
     pub search_fan: usize,
-    pub largest_fan: usize,
-    /// Up to this many quads, 64 threads take a problem's O(N) work, and past it the largest workgroup.
-    pub max_narrow_quads: usize,
+    pub update_fan: usize,
+    /// That work gets a workgroup for each this many quads of points.
+    pub quads_per_workgroup: usize,
     /// The threads that share a band's tile list. Only the few long lists use them all.
     pub masked_splits: usize,
     /// How long to wait for a submission.
@@ -88,34 +108,44 @@ pub(crate) struct Tuning {
 
 impl Tuning {
     /// The tuning of an open device. With `FERROT_GPU_TUNING=discrete`, any adapter gets the defaults of a discrete GPU
-    /// and keeps them, so that a software driver can test the paths that hardware takes.
-    pub fn of(device: &wgpu::Device) -> Self {
+    /// and keeps them, with submissions of the size that such a card gets. A software driver can then test the paths that
+    /// hardware takes, and count its waits.
+    pub fn of(device: &wgpu::Device, matrix_side: Option<usize>) -> Self {
         if std::env::var_os("FERROT_GPU_TUNING").is_some_and(|value| value == "discrete") {
-            return Self { may_tune: false, ..Self::new(DeviceType::DiscreteGpu, &device.limits()) };
+            let discrete = Self::new(DeviceType::DiscreteGpu, &device.limits(), matrix_side);
+            let assumed_rate = Some(discrete.profile.rate);
+            return Self { may_tune: false, assumed_rate, timeout: 60 * TIMEOUT, ..discrete };
         }
-        Self::new(device.adapter_info().device_type, &device.limits())
+        Self::new(device.adapter_info().device_type, &device.limits(), matrix_side)
     }
 
-    pub fn new(kind: DeviceType, limits: &wgpu::Limits) -> Self {
+    pub fn new(kind: DeviceType, limits: &wgpu::Limits, matrix_side: Option<usize>) -> Self {
         let profile = match kind {
             DeviceType::Cpu => DeviceProfile::software_gpu,
             DeviceType::DiscreteGpu => DeviceProfile::discrete_gpu,
             _ => DeviceProfile::integrated_gpu,
         };
-        let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(128 << 20);
+        let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(MAX_BINDING_BYTES);
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+        let is_discrete = kind == DeviceType::DiscreteGpu;
+        // Three products of halves beat one in f32 only where the units are several times faster, as a card's are.
+        let block_tile = matrix_side.filter(|_| is_discrete).map_or(Tile::Staged, Tile::MatrixUnits);
         let hardware = Self {
-            tiles: [Tile::Registers(2), Tile::Staged, Tile::Staged],
+            tiles: [Tile::Registers(2), block_tile, Tile::Staged],
+            matrix_side,
             may_tune: true,
             may_centre: true,
-            threads: 1 << 16,
+            threads: if is_discrete { 1 << 18 } else { 1 << 16 },
             dispatch_work: u32::MAX as usize,
+            submission_seconds: SUBMISSION_SECONDS,
+            assumed_rate: None,
+            max_carried_bytes: 2 << 20,
             binding_bytes: bytes as usize,
             workgroups: limits.max_compute_workgroups_per_dimension as usize,
             profile: profile(rayon::current_num_threads()),
             search_fan: 8,
-            largest_fan: if threads >= 256 { 16 } else { 8 },
-            max_narrow_quads: 0,
+            update_fan: if threads >= 256 { 16 } else { 8 },
+            quads_per_workgroup: 2_048,
             masked_splits: 32,
             timeout: TIMEOUT,
             #[cfg(test)]
@@ -130,13 +160,28 @@ impl Tuning {
             threads: 8 * WORKGROUP * rayon::current_num_threads(),
             // It has no watchdog, and wakes its threads anew for each dispatch.
             dispatch_work: 1 << 31,
-
             search_fan: 4,
-            // More threads would only take turns. They are for problems that would exceed the budget of loops.
-            max_narrow_quads: 1 << 16,
+            // More threads would only take turns.
+            update_fan: 8,
+            quads_per_workgroup: 1 << 14,
             masked_splits: 1,
             ..hardware
         }
+    }
+
+    /// With submissions of about `time`, and dispatches that fit into one on the slowest hardware.
+    pub fn with_submission_time(self, time: Duration) -> Self {
+        let submission_seconds = time.as_secs_f64().clamp(SUBMISSION_RANGE.0, SUBMISSION_RANGE.1);
+        let share =
+            submission_seconds.min(SUBMISSION_SECONDS) / self.submission_seconds.min(SUBMISSION_SECONDS);
+        Self { submission_seconds, dispatch_work: (share * self.dispatch_work as f64) as usize, ..self }
+    }
+
+    /// The tiles of a family that this adapter can run.
+    pub fn tiles_of(&self, family: Family) -> Vec<Tile> {
+        let can_run =
+            |tile: &Tile| !matches!(*tile, Tile::MatrixUnits(side) if self.matrix_side != Some(side));
+        family.tiles().iter().copied().filter(can_run).collect()
     }
 
     /// How many threads should share the columns of a row, when `row_threads` threads cover the rows.
@@ -166,7 +211,9 @@ impl Tuning {
         let (step_pairs, most_steps, depth) = self.window_sizes(block);
         let mut windows = Vec::new();
         for steps in ranges(0..block.strips.div_ceil(block.splits), depth) {
-            let threads = (most_steps / steps.len()).clamp(1, self.workgroups * block.row_threads);
+            // Whole workgroups, so that a block of rows is the same in every window.
+            let threads =
+                (most_steps / steps.len() / block.row_threads).clamp(1, self.workgroups) * block.row_threads;
             for quads in ranges(block.quads.clone(), threads * block.thread_quads) {
                 let threads = quads.len() / block.thread_quads;
                 let groups =
@@ -238,6 +285,8 @@ pub(super) struct Block {
     pub step_loops: usize,
     /// The most pairs in one dispatch.
     pub max_pairs: usize,
+    /// The features of a second product.
+    pub features: usize,
 }
 
 /// One dispatch's part of a [`Block`].

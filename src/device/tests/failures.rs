@@ -95,9 +95,7 @@ fn running_out_of_memory_is_an_error() {
         let limit = support::memory("VmSize") as u64 + (50 << 20);
         let arguments = [format!("--pid={}", std::process::id()), format!("--as={limit}")];
         assert!(std::process::Command::new("prlimit").args(arguments).status().unwrap().success());
-        let hoard: Vec<_> = (0..4_096)
-            .map_while(|_| context.capturing_errors(|| Ok(context.storage(1 << 20))).ok())
-            .collect();
+        let hoard: Vec<_> = (0..4_096).map_while(|_| context.storage(1 << 20).ok()).collect();
         assert!(hoard.len() < 4_096);
         assert_gpu_error(solve(&device), "memory");
     });

@@ -83,6 +83,7 @@ fn iterate(resident: &Resident, starts: &[LoopStart]) -> Vec<(Stop, Snapshot)> {
         let stops: Option<Vec<Stop>> =
             device.next_burst().unwrap().unwrap().iter().map(|report| report.stop).collect();
         if let Some(stops) = stops {
+            assert!(device.read_back().unwrap());
             let end =
                 |(index, stop): (usize, Stop)| (stop, device.snapshot(index, starts[index].sides).unwrap());
             return stops.into_iter().enumerate().map(end).collect();
@@ -299,6 +300,7 @@ fn the_gpu_resumes_to_a_tighter_tolerance() {
             .unwrap();
         for tolerance in [0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4] {
             while running.next_burst().unwrap().unwrap()[0].stop.is_none() {}
+            assert!(running.read_back().unwrap());
             let end = running.snapshot(0, &sides).unwrap();
             for side in Side::BOTH {
                 let expected = exact_softmin(&geometry, &sides, side, &end.potentials[side.other()], EPSILON);

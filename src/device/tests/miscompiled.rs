@@ -23,7 +23,7 @@ fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
 fn with_helpers(wgsl: String) -> String {
     wgsl + "
         fn rounded(x: vec4f) -> vec4f {
-            return bitcast<vec4f>(bitcast<vec4u>(x) ^ vec4u(pass_state.unused));
+            return bitcast<vec4f>(bitcast<vec4u>(x) ^ vec4u(pass_state.is_rough));
         }
         fn high_half(x: vec4f) -> vec4f {
             return bitcast<vec4f>(bitcast<vec4u>(x) & vec4u(0xfffff000u));

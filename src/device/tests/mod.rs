@@ -62,25 +62,31 @@ fn gpu() -> Vec<Device> {
     support::gpu().map_or(Vec::new(), |_| DEVICES.get_or_init(open).clone())
 }
 
+/// The tuning of a discrete GPU that has this adapter's matrix units, if any.
+fn as_hardware(own: Tuning) -> Tuning {
+    Tuning { may_tune: false, ..Tuning::new(DiscreteGpu, &wgpu::Limits::default(), own.matrix_side) }
+}
+
 /// The GPU with the tuning of hardware adapters.
 fn gpu_as_hardware() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
-    let hardware = |_| Tuning { may_tune: false, ..Tuning::new(DiscreteGpu, &wgpu::Limits::default()) };
+
     support::gpu().map_or(Vec::new(), |_| {
-        DEVICES.get_or_init(|| gpu_with(hardware).into_iter().map(|opened| opened.0).collect()).clone()
+        DEVICES.get_or_init(|| gpu_with(as_hardware).into_iter().map(|opened| opened.0).collect()).clone()
     })
 }
 
 /// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
 fn cramped_gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
-    let hardware = Tuning::new(DiscreteGpu, &wgpu::Limits::default());
-    let cramped = |_| Tuning {
+    let cramped = |own| Tuning {
         binding_bytes: 1 << 16,
         workgroups: 2,
         dispatch_work: 1 << 19,
-        may_tune: false,
-        ..hardware
+        update_fan: 8,
+        quads_per_workgroup: 16,
+        max_carried_bytes: 0,
+        ..as_hardware(own)
     };
     support::gpu().map_or(Vec::new(), |_| {
         DEVICES.get_or_init(|| gpu_with(cramped).into_iter().map(|opened| opened.0).collect()).clone()

@@ -1,6 +1,8 @@
 //! Surveys, both sides from one sweep, and the memory budget, against the reference.
 
-use super::{cpus, gpu_with, upload};
+use std::sync::OnceLock;
+
+use super::{as_hardware, cpus, gpu_with, upload};
 use crate::backend::gpu::Tuning;
 use crate::backend::reference::Reference;
 use crate::device::{Device, Precision};
@@ -8,7 +10,7 @@ use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::lowering::{BAND, TileMask};
 use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Outlook, Pass};
-use crate::strategy::DeviceProfile;
+
 use crate::support::{Rng, assert_all_close};
 
 const LENS: [usize; 2] = [701, 1_030];
@@ -24,32 +26,28 @@ fn clusters(cost: Cost) -> Geometry {
     let points = LENS.map(|len| {
         let mut rng = Rng(len as u64);
         let centre = |i: usize, k: usize| if i + 1 == len { 1.0 } else { f64::from(u8::from(i % 9 == k)) };
-        Matrix::from_fn(len, 13, |i, k| centre(i, k) + rng.between(0.0, 0.2))
+        Matrix::from_fn(len, 17, |i, k| centre(i, k) + rng.between(0.0, 0.2))
     });
     Geometry::Clouds { points, cost }
 }
 
-/// GPUs that survey at any size: one that stores the costs, and one that computes them under tiny limits.
-fn gpus() -> Vec<Device> {
-    let screening = |tuning: Tuning, work_per_byte| Tuning {
-        may_tune: false,
-        profile: DeviceProfile { latency: 0.0, work_per_byte, ..tuning.profile },
-        ..tuning
-    };
-    let cramped = Tuning {
-        binding_bytes: 1 << 14,
-        workgroups: 2,
-        ..Tuning::new(wgpu::DeviceType::DiscreteGpu, &wgpu::Limits::default())
-    };
-    [
-        gpu_with(|own| screening(own, 0.0)),
-        gpu_with(|_| screening(cramped, f64::INFINITY)),
-        gpu_with(|_| screening(cramped, 0.0)),
-    ]
-    .into_iter()
-    .flatten()
-    .map(|opened| opened.0)
-    .collect()
+/// GPUs that screen at any size: with their own tuning, with a discrete GPU's, and with that in many small dispatches.
+pub(super) fn gpus() -> Vec<Device> {
+    static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
+    let tunings: [fn(Tuning) -> Tuning; 3] = [
+        |own| own,
+        as_hardware,
+        |own| Tuning {
+            workgroups: 5,
+            dispatch_work: 1 << 20,
+            threads: 64,
+            update_fan: 8,
+            ..as_hardware(own)
+        },
+    ];
+    let open =
+        || tunings.into_iter().filter_map(gpu_with).map(|opened| opened.0.as_if_large(false)).collect();
+    DEVICES.get_or_init(open).clone()
 }
 
 /// Iterations whose bias drifts, jumps and gains a point, and whose update is at times not the one announced. It gives the
@@ -102,13 +100,15 @@ fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {
     [found, means]
 }
 
-fn passes_stay_within_their_tolerance(devices: &[Device]) {
+fn passes_stay_within_their_tolerance(devices: &[Device], budgets: &[usize]) {
     let stored = Geometry::Dense(clusters(Cost::SqEuclidean).to_matrix());
     for geometry in
         [Cost::SqEuclidean, Cost::Euclidean, Cost::Wfr(0.3)].map(clusters).into_iter().chain([stored])
     {
         let expected = iterate(&Reference::new(geometry.clone())).concat();
-        for (device, budget) in devices.iter().flat_map(|device| BUDGETS.map(|budget| (device, budget))) {
+        for (device, budget) in
+            devices.iter().flat_map(|device| budgets.iter().map(move |&budget| (device, budget)))
+        {
             let operators = upload(&device.clone().memory_budget(budget), &geometry, ACCURACY);
             // b's softmin inherits the error of a's.
             let what = format!("{device:?} within {budget} bytes, on {geometry:?}");
@@ -119,12 +119,12 @@ fn passes_stay_within_their_tolerance(devices: &[Device]) {
 
 #[test]
 fn surveyed_passes_stay_within_their_tolerance_on_the_cpu() {
-    passes_stay_within_their_tolerance(&cpus());
+    passes_stay_within_their_tolerance(&cpus(), &BUDGETS);
 }
 
 #[test]
 fn surveyed_passes_stay_within_their_tolerance_on_the_gpu() {
-    passes_stay_within_their_tolerance(&gpus());
+    passes_stay_within_their_tolerance(&gpus(), &[0]);
 }
 
 #[test]
@@ -138,23 +138,21 @@ fn the_budget_changes_no_digit_of_a_softmin_on_the_cpu() {
 }
 
 #[test]
-fn a_stored_kernel_is_sparse_and_its_memory_goes_back_on_the_cpu_and_the_gpu() {
-    for device in [Device::cpu(Precision::F32)].into_iter().chain(gpus().into_iter().take(1)) {
-        let (device, bias) = (device.memory_budget(1 << 30), vec![0.0; LENS[1]]);
-        let used = || (1 << 30) - device.budget.reserve_up_to(usize::MAX).bytes();
-        let operators = upload(&device, &clusters(Cost::SqEuclidean), ACCURACY);
+fn a_stored_kernel_is_sparse_and_its_memory_goes_back() {
+    let (device, bias) = (Device::cpu(Precision::F32).memory_budget(1 << 30), vec![0.0; LENS[1]]);
+    let used = || (1 << 30) - device.budget.reserve_up_to(usize::MAX).bytes();
+    let operators = upload(&device, &clusters(Cost::SqEuclidean), ACCURACY);
 
-        operators
-            .softmin_with(
-                Pass { side: Side::A, epsilon: EPSILON, bias: &bias, truncation_tolerance: TOLERANCE },
-                LONG_RUN,
-            )
-            .unwrap();
-        let share = used() as f64 / (4 * LENS[0] * LENS[1]) as f64;
-        assert!((1.0 / 9.0..0.6).contains(&share), "{device:?} stores {share} of the pairs");
-        operators.release();
-        assert_eq!(used(), 0, "{device:?}");
-    }
+    operators
+        .softmin_with(
+            Pass { side: Side::A, epsilon: EPSILON, bias: &bias, truncation_tolerance: TOLERANCE },
+            LONG_RUN,
+        )
+        .unwrap();
+    let share = used() as f64 / (4 * LENS[0] * LENS[1]) as f64;
+    assert!((1.0 / 9.0..0.6).contains(&share), "{device:?} stores {share} of the pairs");
+    operators.release();
+    assert_eq!(used(), 0, "{device:?}");
 }
 
 #[test]

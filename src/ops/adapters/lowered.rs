@@ -24,7 +24,8 @@ pub(crate) struct Lowered<K> {
 impl<K: Kernels> Lowered<K> {
     /// `search` is for a strategy that has [`Path::TileSearch`].
     pub fn new(kernels: K, units: Units, strategy: &Strategy, search: Option<Box<dyn TileSearch>>) -> Self {
-        let surveys = strategy.allows(Path::Screening).then(|| SurveyCache::new(*strategy));
+        let surveys = (strategy.allows(Path::Screening) && !strategy.profile.is_gpu)
+            .then(|| SurveyCache::new(*strategy));
         Self { kernels, units, patterns: search.map(PatternCache::new), surveys }
     }
 

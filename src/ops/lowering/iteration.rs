@@ -166,7 +166,10 @@ pub(crate) trait KernelLoop: Send + Sync {
     /// Waits for the next burst, with another queued behind it, and gives a report for each problem.
     fn next_burst(&mut self) -> Result<Vec<Report>>;
 
-    /// As of the last burst. It outlives a failure of the device.
+    /// Fetches the accepted iterates, unless the last burst brought them. Those of large problems seldom come with one.
+    fn read_back(&mut self) -> Result<()>;
+
+    /// The last that came back. It outlives a failure of the device.
     fn accepted(&self, problem: usize) -> Option<LoweredIterate<'_>>;
 
     /// Sets each problem that is given a tolerance going again, once it has stopped at its last.

@@ -142,8 +142,10 @@ pub(crate) trait Kernels: Send + Sync {
     }
 
     /// Measures every pair. It gives the tiles to keep, and a's shifts: each is about minus its row's log-sum-exp,
-    /// and −[`FAR`] only if that is unreachable.
-    fn survey(&self, request: SurveyRequest) -> Result<(TileMask, Vec<f64>)>;
+    /// and −[`FAR`] only if that is unreachable. A GPU gives `None`, as its reductions screen their own tiles.
+    fn survey(&self, _request: SurveyRequest) -> Option<(TileMask, Vec<f64>)> {
+        None
+    }
 
     /// Whether they hold a sample of the tiles at this sharpness, from which they answer a [`DRAFT`](crate::ops::DRAFT).
     fn have_sketch(&self, _sharpness: f64) -> bool {

@@ -75,7 +75,7 @@ impl SurveyCache {
             return kernels.reduce(KernelPass { survey: survey.as_ref(), ..pass }, Channels::None);
         }
         if pass.side == Side::A {
-            self.renew(kernels, pass)?;
+            self.renew(kernels, pass);
         }
         let (reduction, restreamed) = self.checked(kernels, pass, Channels::None)?;
         let mut state = self.state();
@@ -100,7 +100,7 @@ impl SurveyCache {
         Ok((reduction, restreamed))
     }
 
-    fn renew<K: Kernels>(&self, kernels: &K, pass: KernelPass) -> Result<()> {
+    fn renew<K: Kernels>(&self, kernels: &K, pass: KernelPass) {
         let mut state = self.state();
         let is_current = state.survey.as_ref().is_some_and(|survey| survey.covers(pass));
         let is_wanted = match is_current {
@@ -110,7 +110,7 @@ impl SurveyCache {
             }
         };
         if !is_wanted {
-            return Ok(());
+            return;
         }
         let headroom = if is_current { MAX_HEADROOM.min(state.headroom + HEADROOM_STEP) } else { HEADROOM };
         // Minus the last log-sum-exp gives entries to a column however little mass it has. Before there is one, the bias
@@ -128,7 +128,11 @@ impl SurveyCache {
         let (sharpness, log_floor) = (pass.sharpness, log_floor::<K::Float>());
         let share = pass.truncation_tolerance / pass.bias.len() as f64;
         let mut log_threshold = (share.log2() - headroom).max(log_floor);
-        let (mut mask, own) = kernels.survey(SurveyRequest { sharpness, log_threshold, shifts: &shifts })?;
+        let Some((mut mask, own)) =
+            kernels.survey(SurveyRequest { sharpness, log_threshold, shifts: &shifts })
+        else {
+            return;
+        };
         if mask.density() > MAX_SCREENED_DENSITY {
             mask.keep_all();
             log_threshold = log_floor;
@@ -143,7 +147,6 @@ impl SurveyCache {
         };
         let mut state = self.state();
         (state.survey, state.headroom, state.restreamed) = (Some(Arc::new(survey)), headroom, 0.0);
-        Ok(())
     }
 
     /// Streams every pair of the bands that hold a failed row, and returns their share of the pass.

@@ -99,7 +99,7 @@ pub(in crate::solve) fn iterate_on_device(
     };
     runs[0].meter.record_path(Path::DeviceLoop);
     for resumes in 0..=MAX_RESUMES {
-        let is_working = follow(&mut device, runs, &mut watches, callback)?;
+        let is_working = follow(&mut device, runs, &mut watches, callback)? && device.read_back()?;
         let take_back = |(index, (run, watch)): (usize, (&mut Run, &mut Watch))| {
             if !watch.is_on_device {
                 return Ok(None);

@@ -47,9 +47,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     };
     checks()?.iter().try_for_each(|check| compare(&check.0, &device, check))?;
     for cost in [Cost::SqEuclidean, Cost::Euclidean] {
-        let name = format!("surveyed tiles, {cost}");
-        let solve = move |device: &Device| surveyed_kernels(device, cost);
-        compare(&name, &internals::surveying(&device), &(name.clone(), Box::new(solve)))?;
+        let name = format!("screening and drafts, {cost}");
+        let solve = move |device: &Device| screened_kernels(device, cost);
+        compare(&name, &internals::as_if_large(&device, false), &(name.clone(), Box::new(solve)))?;
     }
     for (tile, device) in internals::with_each_tile(&device) {
         compare(&format!("tile {tile}"), &device, &(tile, Box::new(tunable_kernels)))?;
@@ -139,15 +139,15 @@ fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
 fn tunable_kernels(device: &Device) -> ferrot::Result<Numbers> {
     let softmin = |dimension, cost| internals::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
     let product = internals::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
-    Ok(vec![softmin(3, Cost::Euclidean)?, softmin(9, Cost::SqEuclidean)?, vec![product]])
+    Ok(vec![softmin(3, Cost::Euclidean)?, softmin(19, Cost::SqEuclidean)?, vec![product]])
 }
 
-/// A solve between clouds of four clusters, whose survey finds most tiles empty.
-fn surveyed_kernels(device: &Device, cost: Cost) -> ferrot::Result<Numbers> {
-    let [a, b] = [(140, 0), (131, 1)].map(|(len, seed)| {
-        let noise = cloud(len, 13, seed)?;
-        let coordinate = |at: usize| noise.as_slice()[at] + f64::from(u8::from(at / 13 * 4 / len == at % 13));
-        Measure::uniform(Matrix::from_row_major(len, 13, (0..len * 13).map(coordinate))?)
+/// A solve between clouds of four clusters, most of whose blocks of pairs hold no mass.
+fn screened_kernels(device: &Device, cost: Cost) -> ferrot::Result<Numbers> {
+    let [a, b] = [(340, 0), (331, 1)].map(|(len, seed)| {
+        let noise = cloud(len, 19, seed)?;
+        let coordinate = |at: usize| noise.as_slice()[at] + f64::from(u8::from(at / 19 * 4 / len == at % 19));
+        Measure::uniform(Matrix::from_row_major(len, 19, (0..len * 19).map(coordinate))?)
     });
     let problem = Problem::new(&a?, &b?).cost(cost).epsilon(0.03).penalty(Penalty::kl(0.3));
     operators(&Sinkhorn::default().tolerance(2e-4).solve(device, &problem)?)

@@ -5,6 +5,7 @@ use crate::backend::gpu::params::PassState;
 use crate::model::Side;
 use crate::ops::lowering::{BAND, STRIP};
 use crate::ops::meter::{Meter, Processor, Step, StepTotal};
+use crate::strategy::Path;
 
 /// The account of one problem on the device, or of one member of a batch.
 pub(super) struct IterationAccount {
@@ -14,8 +15,9 @@ pub(super) struct IterationAccount {
     sides: &'static [Side],
     /// The pairs of an iteration, or `None` if its passes list their tiles, which the device then counts.
     dense_pairs: Option<usize>,
-    /// The iterations and the listed tiles that have been recorded.
+    /// The iterations, the drafts and the listed tiles that have been recorded.
     iterations: u32,
+    drafts: u32,
     tiles: f32,
     /// The pairs of the last iteration.
     last_pairs: usize,
@@ -31,7 +33,16 @@ impl IterationAccount {
             ("iteration that the GPU runs by itself", Some(pairs))
         };
         let step = Step { lens, processor: Processor::Gpu, what };
-        Self { meter: meter.clone(), step, sides, dense_pairs, iterations: 0, tiles: 0.0, last_pairs: 0 }
+        Self {
+            meter: meter.clone(),
+            step,
+            sides,
+            dense_pairs,
+            iterations: 0,
+            drafts: 0,
+            tiles: 0.0,
+            last_pairs: 0,
+        }
     }
 
     /// Records a burst, after which the problem has had so many `iterations` in all, and its passes this `state`.
@@ -43,6 +54,17 @@ impl IterationAccount {
         self.last_pairs = self.dense_pairs.unwrap_or(pairs_in(last_tiles));
         let pairs = self.dense_pairs.map_or(pairs_in(new_tiles), |pairs| times * pairs);
         self.meter.record_total(StepTotal { step: self.step, times: times as u64, pairs: pairs as u64 });
+    }
+
+    /// Records the drafts up to `drafts` in all, each of which visits so many `pairs`.
+    pub fn record_drafts(&mut self, drafts: u32, pairs: usize) {
+        let times = u64::from(drafts.saturating_sub(std::mem::replace(&mut self.drafts, drafts)));
+        if times > 0 {
+            let step =
+                Step { what: "iteration on a sample of the pairs, which only proposes a step", ..self.step };
+            self.meter.record_total(StepTotal { step, times, pairs: times * pairs as u64 });
+            self.meter.record_path(Path::SampledKernel);
+        }
     }
 
     /// Records iterations that were queued when the host left the loop. The device runs them, and nobody reads them.

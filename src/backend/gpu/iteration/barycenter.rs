@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
-use wgpu::Buffer;
 
-use super::GpuPasses;
 use super::account::IterationAccount;
 use super::bursts::Bursts;
-use super::problems::{
-    DeviceProblems, HISTORY_SECTIONS, STOPS, UPDATE_WORK, count, fan_for, walks_within_budget,
-};
+use super::problems::{DeviceProblems, HISTORY_SECTIONS, MIXING_REDUCTIONS, STOPS, count};
+use super::spread::{Spread, Update};
+use super::{GpuPasses, PassKind};
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::geometry::quads;
-use crate::backend::gpu::params::{BarycenterProgress, CombineParams, PassState, Uniform};
+use crate::backend::gpu::params::{BarycenterProgress, CombineParams, PassState};
+use crate::backend::gpu::pool::Buffer;
 use crate::backend::gpu::shader::{Duty, Kernel};
 use crate::backend::gpu::submission::{Completed, Dispatch};
 use crate::error::{Error, Result};
@@ -29,6 +28,8 @@ const MEAN: usize = 3;
 /// That kernel walks over the support this many times for each term, and its mixing takes as long as this many more.
 const WALKS_PER_TERM: usize = 7;
 const MIXING_WALKS: usize = 12;
+/// Its walks that each end in reductions.
+const COMBINE_WALKS: usize = 3;
 
 /// `Links` of `links.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -50,7 +51,7 @@ struct Term {
 pub(super) struct BarycenterLoopOnGpu {
     terms: Vec<Term>,
     bursts: Bursts,
-    combine: Dispatch,
+    combine: Vec<Dispatch>,
     numbers: Buffer,
     progress: Buffer,
     /// The numbers in a section, and in each of its parts.
@@ -69,10 +70,13 @@ impl BarycenterLoopOnGpu {
         barycenter: &LoweredBarycenter,
     ) -> Result<Option<Self>> {
         let (parts, quads) = (barycenter.state.len(), quads(&(0..barycenter.state[0].len())));
-        let (padded_len, section_len, fan) =
-            (4 * quads, 4 * quads * parts, fan_for(&context.tuning, quads * parts));
-        if 4 * section_len * HISTORY_SECTIONS > context.tuning.binding_bytes
-            || walks_within_budget(quads, fan) < WALKS_PER_TERM * parts + MIXING_WALKS
+        let (padded_len, section_len, spread) =
+            (4 * quads, 4 * quads * parts, Spread::of(&context.tuning, quads));
+        let (scratch, scratch_quads) =
+            (MEAN * quads * parts + quads, spread.scratch_quads(1 + 2 * parts + MIXING_REDUCTIONS));
+        if (4 * section_len * HISTORY_SECTIONS).max(16 * (scratch + scratch_quads))
+            > context.tuning.binding_bytes
+            || spread.walks_within_budget(quads) < WALKS_PER_TERM * parts + MIXING_WALKS
         {
             return Ok(None);
         }
@@ -95,9 +99,9 @@ impl BarycenterLoopOnGpu {
             });
         }
 
-        let numbers = context.storage(4 * (MEAN * section_len + padded_len));
+        let numbers = context.storage(16 * (scratch + scratch_quads))?;
         for (index, part) in barycenter.state.iter().enumerate() {
-            context.write(&numbers, 4 * (STATE * section_len + index * padded_len), part);
+            context.write(&numbers, 4 * (STATE * section_len + index * padded_len), part)?;
         }
         let far = FAR as f32;
         let progress = context.upload(&[BarycenterProgress {
@@ -109,19 +113,19 @@ impl BarycenterLoopOnGpu {
             barycenter.terms.iter().map(|term| [term.share, term.constant]).collect();
         constants.resize(parts, [0.0; 2]);
         let (constants, history) =
-            (context.upload(&constants)?, context.storage(4 * section_len * HISTORY_SECTIONS));
-        let combine = Dispatch {
-            kernel: Kernel::CombineBarycenter { fan },
-            params: Uniform::new(combine_params(barycenter, quads)),
+            (context.upload(&constants)?, || context.storage(4 * section_len * HISTORY_SECTIONS));
+        let combine = spread.dispatches(Update {
+            kernel: Kernel::CombineBarycenter { fan: spread.fan },
+            params: combine_params(barycenter, quads),
             // It declares no bindings 3 and 4, so any buffer holds their place.
-            buffers: [&constants, &constants, &constants, &history, &numbers, &progress]
+            buffers: [&constants, &constants, &constants, &history()?, &history()?, &numbers, &progress]
                 .map(Buffer::clone)
                 .into(),
-            state: None,
-            groups: [1, 1],
-            work: UPDATE_WORK * section_len,
-        };
-        let bursts = Bursts::new(context, barycenter.settings.iterations);
+            scratch,
+            walks: COMBINE_WALKS,
+            points: section_len,
+        });
+        let bursts = Bursts::new(context, barycenter.settings.iterations)?;
         let mut started = Self {
             terms,
             bursts,
@@ -139,18 +143,18 @@ impl BarycenterLoopOnGpu {
     fn plan(&mut self) -> Result<()> {
         let mut dispatches = Vec::new();
         for Term { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
-            dispatches.push(problem.dispatch(Duty::Scatter, &[bias_links, &self.numbers, &self.progress]));
-            dispatches.extend(problem.pass(Side::B));
+            // Neither kernel declares binding 6.
+            let shared = |links| [links, links, &self.numbers, &self.progress];
+            let kind = PassKind::Plain;
+            dispatches.extend(problem.update(Duty::Scatter, kind, &shared(bias_links)));
+            dispatches.extend(problem.pass(Side::B, kind)?);
             if *softmin_side == Side::A {
-                dispatches.push(problem.dispatch(Duty::PlainUpdate(Side::B), &[]));
-                dispatches.extend(problem.pass(Side::A));
+                dispatches.extend(problem.update(Duty::PlainUpdate(Side::B), kind, &[]));
+                dispatches.extend(problem.pass(Side::A, kind)?);
             }
-            dispatches.push(
-                problem
-                    .dispatch(Duty::Gather(*softmin_side), &[softmin_links, &self.numbers, &self.progress]),
-            );
+            dispatches.extend(problem.update(Duty::Gather(*softmin_side), kind, &shared(softmin_links)));
         }
-        dispatches.push(self.combine.clone());
+        dispatches.extend_from_slice(&self.combine);
         self.bursts.plan(&dispatches)
     }
 
@@ -177,7 +181,10 @@ impl BarycenterLoopOnGpu {
         }
         if stop.is_none() && is_outdated {
             self.plan()?;
-        } else if stop.is_none() && states.iter().all(|state| state.is_ready == 1) {
+        } else if stop.is_none()
+            && !self.terms.iter().any(|term| term.problem.source.is_screened())
+            && states.iter().all(|state| state.is_ready == 1)
+        {
             self.bursts.context.record_rate(work, time);
         }
         Ok(BarycenterReport { iterations: progress.iterations as usize, stop })

@@ -25,9 +25,9 @@ pub(super) struct Bursts {
 }
 
 impl Bursts {
-    pub fn new(context: &Arc<Context>, iterations: usize) -> Self {
-        let (context, submitter) = (context.clone(), Submitter::new(context));
-        Self {
+    pub fn new(context: &Arc<Context>, iterations: usize) -> Result<Self> {
+        let (context, submitter) = (context.clone(), Submitter::new(context)?);
+        Ok(Self {
             context,
             submitter,
             steps: Vec::new(),
@@ -36,7 +36,7 @@ impl Bursts {
             unread: 0,
             untimed: 0,
             last_submitted: 0,
-        }
+        })
     }
 
     /// Sets the steps of an iteration. Starting one again is safe: a pass is done whole, or is no longer due.
@@ -58,13 +58,20 @@ impl Bursts {
             while self.submitter.in_flight() < MAX_IN_FLIGHT {
                 self.submit(regions)?;
             }
-            let burst = self.submitter.wait_for_oldest()?;
+            let burst = self.submitter.wait_for_oldest(1)?;
             let (is_read, is_timed) = (self.unread == 0, self.untimed == 0);
             (self.unread, self.untimed) = (self.unread.saturating_sub(1), self.untimed.saturating_sub(1));
             if is_read && !burst.words.is_empty() {
                 return Ok(Completed { work: if is_timed { burst.work } else { 0 }, ..burst });
             }
         }
+    }
+
+    /// The regions as they are after all that has been queued. The bursts in flight are not read.
+    pub fn drain(&mut self, regions: &[Region]) -> Result<Vec<u32>> {
+        self.submitter.submit(regions)?;
+        (self.unread, self.untimed, self.last_submitted) = (0, 0, 0);
+        Ok(self.submitter.wait_for_oldest(self.submitter.in_flight())?.words)
     }
 
     /// Submits as many steps as the clock allows, and no more iterations than have gone before, so that a short solve

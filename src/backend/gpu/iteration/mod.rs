@@ -8,16 +8,16 @@ mod barycenter;
 mod bursts;
 mod problems;
 mod sinkhorn;
+mod spread;
 
 use std::any::Any;
 use std::sync::Arc;
-
-use wgpu::Buffer;
 
 use self::barycenter::BarycenterLoopOnGpu;
 use self::sinkhorn::SinkhornLoopOnGpu;
 use super::context::Context;
 use super::params::PassState;
+use super::pool::Buffer;
 use super::submission::Dispatch;
 use crate::error::Result;
 use crate::model::Side;
@@ -35,6 +35,15 @@ pub(super) struct PassVectors<'a> {
     pub softmin: usize,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum PassKind {
+    Plain,
+    /// A true pass that also draws a sample of each row.
+    Drawing,
+    /// A pass over the sample that the last true one drew.
+    Draft,
+}
+
 /// The passes of an iteration.
 pub(super) trait SoftminSource: Send + Sync {
     /// The points of a side, over all the problems.
@@ -50,7 +59,22 @@ pub(super) trait SoftminSource: Send + Sync {
         rows * columns
     }
 
-    fn dispatches(&mut self, side: Side, vectors: PassVectors) -> Vec<Dispatch>;
+    /// Whether passes are screened. Their dispatches are sized as if they were dense, so their time gives no rate.
+    fn is_screened(&self) -> bool {
+        false
+    }
+
+    /// Whether it has passes of any other kind than [`PassKind::Plain`].
+    fn can_draft(&self) -> bool {
+        false
+    }
+
+    /// The pairs of one draft over each side, once their dispatches have been made.
+    fn draft_pairs(&self) -> usize {
+        0
+    }
+
+    fn dispatches(&mut self, side: Side, kind: PassKind, vectors: PassVectors) -> Result<Vec<Dispatch>>;
 
     /// Learns how the last burst ended, and says whether the dispatches must be made again.
     fn is_outdated(&mut self, _state: &PassState) -> bool {

@@ -3,16 +3,17 @@
 use std::f64::consts::LOG2_E;
 
 use bytemuck::{Pod, Zeroable};
-use wgpu::Buffer;
 
 use super::bursts::MAX_BURST;
-use super::{GpuPasses, PassVectors, SoftminSource};
+use super::spread::{Spread, Update};
+use super::{GpuPasses, PassKind, PassVectors, SoftminSource};
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::geometry::quads;
-use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState, Uniform};
+use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState};
+use crate::backend::gpu::pool::Buffer;
 use crate::backend::gpu::shader::{ANDERSON_MEMORY, Control, DRIFT_MARGIN, Duty, Kernel};
 use crate::backend::gpu::submission::{Dispatch, Region};
-use crate::backend::gpu::tuning::{LOOP_BUDGET, Tuning};
+use crate::backend::gpu::tuning::Tuning;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::STRIP;
@@ -25,20 +26,23 @@ const SOFTMIN: usize = 5;
 const LISTED_BIAS: usize = 6;
 const ACCEPTED: usize = 7;
 const SECTIONS: usize = 9;
-/// The sections of Anderson's history in `iteration/anderson.wgsl`.
-pub(super) const HISTORY_SECTIONS: usize = 3 + 2 * ANDERSON_MEMORY;
+/// The sections in each of the two buffers of `iteration/anderson.wgsl`, and the reductions of its equations.
+pub(super) const HISTORY_SECTIONS: usize = 2 + ANDERSON_MEMORY;
+pub(super) const MIXING_REDUCTIONS: usize = 2 * ANDERSON_MEMORY + 3;
+/// The most reductions in an update: the residuals', the translation's, the mixing's and the drift's.
+const MAX_REDUCTIONS: usize = 6 + 2 * MAX_TRANSLATION_STEPS + MIXING_REDUCTIONS + 1;
+/// What a draft adds to the side of a pass's state.
+const DRAFT: u32 = 4;
 const NO_STAGE: u32 = 0xffff;
 /// `stop` in a shader is an index into this.
 pub(super) const STOPS: [Option<Stop>; 4] =
     [None, Some(Stop::AtTolerance), Some(Stop::AtLimit), Some(Stop::Stuck)];
-/// The square root of the threads in the smallest workgroup, which is enough for a member of a batch.
-const NARROW_FAN: usize = 8;
+
 /// The most evaluations in a search for the translation: enough to grow a bracket from ε to 10⁶ ε and halve it back.
 const MAX_TRANSLATION_STEPS: usize = 32;
 /// The walks over the points that b's update makes besides those, for the budget of a thread's loops.
 const OTHER_WALKS: usize = 10;
-/// The multiply-adds that the updates are counted as, per point.
-pub(super) const UPDATE_WORK: usize = 1_000;
+
 /// The range of ε, in kernel units, in which the updates stay finite.
 const EPSILON_RANGE: std::ops::RangeInclusive<f64> = 1e-8..=1e12;
 
@@ -55,6 +59,7 @@ pub(super) struct Record {
 pub(super) struct DeviceProblems {
     pub source: Box<dyn SoftminSource>,
     control: Control,
+    spread: Spread,
     pub params: IterationParams,
     vectors: Buffer,
     pub records: Buffer,
@@ -69,14 +74,21 @@ impl DeviceProblems {
     ) -> Result<Option<Self>> {
         let quads = Side::BOTH.map(|side| quads(&(0..source.len(side))));
         let slot_quads = quads.map(|quads| quads / problems.len());
-        let fan =
-            if problems.len() > 1 { NARROW_FAN } else { fan_for(&context.tuning, quads[0].max(quads[1])) };
-        let walks = walks_within_budget(slot_quads[0] + slot_quads[1], fan);
+        let spread = if problems.len() > 1 {
+            Spread::of_batch(problems.len())
+        } else {
+            Spread::of(&context.tuning, quads[0].max(quads[1]))
+        };
+        let (walks, scratch_quads) =
+            (spread.walks_within_budget(slot_quads[0] + slot_quads[1]), spread.scratch_quads(MAX_REDUCTIONS));
         let is_in_range = |problem: &LoweredProblem| {
             let LoopSettings { epsilon, stage, .. } = problem.settings;
             EPSILON_RANGE.contains(&epsilon) && EPSILON_RANGE.contains(&(epsilon * f64::from(stage).exp2()))
         };
-        if !vectors_fit(&context.tuning, quads) || walks <= OTHER_WALKS || !problems.iter().all(is_in_range) {
+        if !vectors_fit(&context.tuning, quads, scratch_quads)
+            || walks <= OTHER_WALKS
+            || !problems.iter().all(is_in_range)
+        {
             return Ok(None);
         }
 
@@ -97,19 +109,21 @@ impl DeviceProblems {
             translation_steps: translation_steps as u32,
             mixes: mixes.into(),
             is_symmetric: is_symmetric.into(),
+            may_draft: (mixes && !is_symmetric && source.can_draft()).into(),
+            draft: 0,
         };
         let records: Vec<Record> =
             problems.iter().map(|problem| record(problem, source.truncates())).collect();
-        let pass_states = context.pass_states(problems.len());
-        context.write(&pass_states, 0, &records.iter().map(first_pass).collect::<Vec<_>>());
+        let pass_states = context.pass_states(&records.iter().map(first_pass).collect::<Vec<_>>())?;
         Ok(Some(Self {
             source,
             control: Control {
                 aprox: problems[0].sides.each_ref().map(|side| side.entropy.aprox_shader()),
-                fan,
+                fan: spread.fan,
             },
+            spread,
             params,
-            vectors: upload_vectors(&context, problems, quads),
+            vectors: upload_vectors(&context, problems, quads, scratch_quads)?,
             records: context.upload(&records)?,
             pass_states,
         }))
@@ -122,23 +136,34 @@ impl DeviceProblems {
     }
 
     /// The softmin at the rows of `side`.
-    pub fn pass(&mut self, side: Side) -> Vec<Dispatch> {
+    pub fn pass(&mut self, side: Side, kind: PassKind) -> Result<Vec<Dispatch>> {
         let (bias, softmin) = (self.offset(BIAS, side.other()), self.offset(SOFTMIN, side));
-        self.source
-            .dispatches(side, PassVectors { state: &self.pass_states, vectors: &self.vectors, bias, softmin })
+        self.source.dispatches(
+            side,
+            kind,
+            PassVectors { state: &self.pass_states, vectors: &self.vectors, bias, softmin },
+        )
     }
 
-    /// A kernel that runs between the passes. `buffers` are its own, from binding 5 on.
-    pub fn dispatch(&self, duty: Duty, buffers: &[&Buffer]) -> Dispatch {
+    /// A kernel that runs after a pass of this kind. `buffers` are its own, from binding 5 on.
+    pub fn update(&self, duty: Duty, kind: PassKind, buffers: &[&Buffer]) -> Vec<Dispatch> {
         let own = [&self.vectors, &self.records, &self.pass_states];
-        Dispatch {
+        // The last walk of a kernel that requests a pass only keeps the bias for a search for tiles.
+        let request_walks = 1 + usize::from(self.source.truncates() && !self.source.is_screened());
+        let translation_walks = self.params.translation_steps as usize;
+        self.spread.dispatches(Update {
             kernel: Kernel::Iteration(duty, self.control),
-            params: Uniform::new(self.params),
+            params: IterationParams { draft: if kind == PassKind::Draft { DRAFT } else { 0 }, ..self.params },
             buffers: own.iter().chain(buffers).copied().cloned().collect(),
-            state: None,
-            groups: [(self.params.quads_a / self.params.slot_quads_a) as usize, 1],
-            work: UPDATE_WORK * (self.source.len(Side::A) + self.source.len(Side::B)) / 2,
-        }
+            scratch: self.offset(SECTIONS, Side::A),
+            walks: match duty {
+                Duty::PlainUpdate(_) => translation_walks + request_walks,
+                Duty::MixedUpdate => 2 + translation_walks + request_walks,
+                Duty::Scatter => request_walks,
+                Duty::Gather(_) => 1,
+            },
+            points: (self.source.len(Side::A) + self.source.len(Side::B)) / 2,
+        })
     }
 
     /// The state of the first problem's pass.
@@ -148,18 +173,8 @@ impl DeviceProblems {
 
     /// The accepted potentials and softmins, as sections 0 and 1.
     pub fn accepted_region(&self) -> Region<'_> {
-        (&self.vectors, 16 * self.offset(ACCEPTED, Side::A)..self.vectors.size() as usize)
+        (&self.vectors, 16 * self.offset(ACCEPTED, Side::A)..16 * self.offset(SECTIONS, Side::A))
     }
-}
-
-/// The square root of the threads that take a problem of this many quads.
-pub(super) fn fan_for(tuning: &Tuning, quads: usize) -> usize {
-    if quads <= tuning.max_narrow_quads { NARROW_FAN } else { tuning.largest_fan }
-}
-
-/// How often a workgroup may walk over this many quads. A walk ends in two reductions, each of two loops over a fan.
-pub(super) fn walks_within_budget(quads: usize, fan: usize) -> usize {
-    LOOP_BUDGET / (quads.div_ceil(fan * fan) + 4 * (fan + 2))
 }
 
 /// A count for a shader, with room to add to it.
@@ -168,8 +183,8 @@ pub(super) fn count(count: usize) -> u32 {
 }
 
 /// Whether problems with this many quads in all fit the bindings of an iteration.
-fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2]) -> bool {
-    16 * (SECTIONS * (a + b)).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
+fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2], scratch_quads: usize) -> bool {
+    16 * (SECTIONS * (a + b) + scratch_quads).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
 }
 
 fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> Record {
@@ -211,11 +226,17 @@ fn first_pass(Record { state, .. }: &Record) -> PassState {
     let sharpness = LOG2_E / (f64::from(state.last_epsilon) * f64::from(state.stage).exp2());
     PassState {
         strips: state.strips_b,
+        is_rough: (state.stage > 0).into(),
         ..PassState::new(Side::A, sharpness, (state.truncation_share > 0.0).then_some(truncation))
     }
 }
 
-fn upload_vectors(context: &Context, problems: &[LoweredProblem], quads: [usize; 2]) -> Buffer {
+fn upload_vectors(
+    context: &Context,
+    problems: &[LoweredProblem],
+    quads: [usize; 2],
+    scratch_quads: usize,
+) -> Result<Buffer> {
     let section = 4 * (quads[0] + quads[1]);
     let mut numbers = vec![0.0f32; (BIAS + 1) * section];
     // The padding has no weight.
@@ -241,9 +262,9 @@ fn upload_vectors(context: &Context, problems: &[LoweredProblem], quads: [usize;
             }
         }
     }
-    let vectors = context.storage(4 * SECTIONS * section);
-    context.write(&vectors, 0, &numbers);
+    let vectors = context.storage(4 * SECTIONS * section + 16 * scratch_quads)?;
+    context.write(&vectors, 0, &numbers)?;
     // The first pass searches for a's tiles at b's first bias.
-    context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..]);
-    vectors
+    context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..])?;
+    Ok(vectors)
 }

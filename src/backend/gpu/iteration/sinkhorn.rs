@@ -1,30 +1,46 @@
 //! The Sinkhorn iteration on the device, for one problem or a batch.
 
 use std::mem::offset_of;
+use std::time::{Duration, Instant};
 
 use bytemuck::Zeroable;
-use wgpu::Buffer;
 
-use super::GpuPasses;
 use super::account::IterationAccount;
 use super::bursts::{Bursts, MAX_BURST};
 use super::problems::{DeviceProblems, HISTORY_SECTIONS, Record, STOPS};
+use super::{GpuPasses, PassKind};
 use crate::backend::gpu::params::{IterationState, PassState};
+use crate::backend::gpu::pool::Buffer;
 use crate::backend::gpu::shader::Duty;
-use crate::backend::gpu::submission::Completed;
+use crate::backend::gpu::submission::{Completed, Dispatch, Region};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::ops::lowering::iteration::{KernelLoop, LoweredIterate, LoweredProblem, Report};
 
+/// The drafts that are queued after each true iteration. A longer round goes on after the next, which returns at once.
+const QUEUED_DRAFTS: usize = 16;
+/// A large iterate comes back this often, for the CPU to go on from if the device fails.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+
 pub(super) struct SinkhornLoopOnGpu {
     problems: DeviceProblems,
     bursts: Bursts,
-    history: Buffer,
-    /// The last burst's records and accepted vectors.
+    /// Anderson's images and changes.
+    history: [Buffer; 2],
+    /// As of the last burst.
     last_records: Vec<Record>,
-    last_accepted: Vec<u32>,
+    checkpoint: Checkpoint,
     /// One for each problem.
     accounts: Vec<IterationAccount>,
+}
+
+/// The last accepted vectors that came back, with the records of that moment.
+struct Checkpoint {
+    records: Vec<Record>,
+    vectors: Vec<u32>,
+    /// Whether no burst has been read since.
+    is_current: bool,
+    requested: Instant,
 }
 
 impl SinkhornLoopOnGpu {
@@ -36,54 +52,90 @@ impl SinkhornLoopOnGpu {
         let account = |problem: &LoweredProblem| {
             IterationAccount::new(&context.meter, &*problems.source, problem.lens(), sides)
         };
+        let history = || context.storage(16 * problems.params.quads_b as usize * sections);
+        let records = vec![Record::zeroed(); lowered.len()];
         let mut started = Self {
             accounts: lowered.iter().map(account).collect(),
-            history: context.storage(16 * problems.params.quads_b as usize * sections),
+            history: [history()?, history()?],
             problems,
-            bursts: Bursts::new(&context, settings.iterations),
-            last_records: vec![Record::zeroed(); lowered.len()],
-            last_accepted: Vec::new(),
+            bursts: Bursts::new(&context, settings.iterations)?,
+            last_records: records.clone(),
+            checkpoint: Checkpoint {
+                records,
+                vectors: Vec::new(),
+                is_current: false,
+                requested: Instant::now(),
+            },
         };
         started.plan().map(|()| Some(started))
     }
 
     fn plan(&mut self) -> Result<()> {
-        let mut dispatches = self.problems.pass(Side::A);
-        if self.problems.params.is_symmetric == 0 {
-            dispatches.push(self.problems.dispatch(Duty::PlainUpdate(Side::A), &[]));
-            dispatches.extend(self.problems.pass(Side::B));
+        if self.problems.params.may_draft == 0 {
+            let dispatches = self.iteration(PassKind::Plain)?;
+            return self.bursts.plan(&dispatches);
         }
-        dispatches.push(self.problems.dispatch(Duty::MixedUpdate, &[&self.history]));
+        let (mut dispatches, draft) = (self.iteration(PassKind::Drawing)?, self.iteration(PassKind::Draft)?);
+        (0..QUEUED_DRAFTS).for_each(|_| dispatches.extend_from_slice(&draft));
         self.bursts.plan(&dispatches)
     }
 
-    fn run_burst(&mut self) -> Result<Vec<Report>> {
+    fn iteration(&mut self, kind: PassKind) -> Result<Vec<Dispatch>> {
+        let mut dispatches = self.problems.pass(Side::A, kind)?;
+        if self.problems.params.is_symmetric == 0 {
+            dispatches.extend(self.problems.update(Duty::PlainUpdate(Side::A), kind, &[]));
+            dispatches.extend(self.problems.pass(Side::B, kind)?);
+        }
+        dispatches.extend(self.problems.update(Duty::MixedUpdate, kind, &self.history.each_ref()));
+        Ok(dispatches)
+    }
+
+    /// Takes in what [`regions`] has read back. It returns the pass's state, and the records that the new ones replace.
+    fn receive(&mut self, mut words: Vec<u32>) -> (PassState, Vec<Record>) {
         let (state_bytes, record_bytes) = (size_of::<PassState>(), self.problems.records.size() as usize);
-        let regions = [
-            self.problems.pass_region(),
-            (&self.problems.records, 0..record_bytes),
-            self.problems.accepted_region(),
-        ];
-        let Completed { mut words, work, time } = self.bursts.next(&regions)?;
         let bytes: &[u8] = bytemuck::cast_slice(&words);
         let state: PassState = bytemuck::pod_read_unaligned(&bytes[..state_bytes]);
         let records: Vec<Record> = bytemuck::pod_collect_to_vec(&bytes[state_bytes..][..record_bytes]);
-        let reports = records.iter().zip(&self.last_records).map(report).collect::<Result<Vec<_>>>()?;
         for (account, record) in self.accounts.iter_mut().zip(&records) {
             account.record_burst(record.state.iterations, &state);
+            account.record_drafts(record.state.drafts, self.problems.source.draft_pairs());
         }
         words.drain(..(state_bytes + record_bytes) / 4);
-        (self.last_records, self.last_accepted) = (records, words);
+        self.checkpoint.is_current = !words.is_empty();
+        if self.checkpoint.is_current {
+            (self.checkpoint.records, self.checkpoint.vectors) = (records.clone(), words);
+        }
+        (state, std::mem::replace(&mut self.last_records, records))
+    }
+
+    fn run_burst(&mut self) -> Result<Vec<Report>> {
+        let is_small =
+            self.problems.accepted_region().1.len() <= self.bursts.context.tuning.max_carried_bytes;
+        let is_due = self.checkpoint.requested.elapsed() >= CHECKPOINT_INTERVAL;
+        if is_due {
+            self.checkpoint.requested = Instant::now();
+        }
+        let Completed { words, work, time } =
+            self.bursts.next(&regions(&self.problems, is_small || is_due))?;
+        let (state, earlier) = self.receive(words);
+        let reports = self.last_records.iter().zip(&earlier).map(report).collect::<Result<Vec<_>>>()?;
 
         let running = reports.iter().filter(|report| report.stop.is_none()).count();
         if running > 0 && self.problems.source.is_outdated(&state) {
             self.plan()?;
-        } else if running == reports.len() && state.is_ready == 1 {
+        } else if running == reports.len() && state.is_ready == 1 && !self.problems.source.is_screened() {
             // Otherwise some kernels returned at once, which would make the device seem fast.
             self.bursts.context.record_rate(work, time);
         }
         Ok(reports)
     }
+}
+
+/// What a burst reads back: the first pass's state, the records, and perhaps the accepted vectors.
+fn regions(problems: &DeviceProblems, with_vectors: bool) -> Vec<Region<'_>> {
+    let mut regions = vec![problems.pass_region(), problems.records.whole()];
+    regions.extend(with_vectors.then(|| problems.accepted_region()));
+    regions
 }
 
 impl Drop for SinkhornLoopOnGpu {
@@ -101,9 +153,18 @@ impl KernelLoop for SinkhornLoopOnGpu {
         self.bursts.context.clone().capturing_errors(|| self.run_burst())
     }
 
+    fn read_back(&mut self) -> Result<()> {
+        if !self.checkpoint.is_current {
+            let context = self.bursts.context.clone();
+            let words = context.capturing_errors(|| self.bursts.drain(&regions(&self.problems, true)))?;
+            self.receive(words);
+        }
+        Ok(())
+    }
+
     fn accepted(&self, problem: usize) -> Option<LoweredIterate<'_>> {
-        let state = &self.last_records[problem].state;
-        let numbers: &[f32] = bytemuck::cast_slice(&self.last_accepted);
+        let state = &self.checkpoint.records[problem].state;
+        let numbers: &[f32] = bytemuck::cast_slice(&self.checkpoint.vectors);
         let section = |section: usize| {
             Side::BOTH.map(|side| {
                 let len = 4 * side.pick(self.problems.params.slot_quads_a, self.problems.params.slot_quads_b)
@@ -111,7 +172,7 @@ impl KernelLoop for SinkhornLoopOnGpu {
                 &numbers[4 * self.problems.offset(section, side) + problem * len..][..len]
             })
         };
-        (state.iterations > 0).then(|| LoweredIterate {
+        (state.iterations > 0 && state.accepted_stage < 64).then(|| LoweredIterate {
             potentials: section(0),
             softmins: section(1),
             shift: state.accepted_shift.into(),
@@ -130,17 +191,17 @@ impl KernelLoop for SinkhornLoopOnGpu {
                     &self.problems.records,
                     record + offset_of!(IterationState, tolerance),
                     &[*tolerance as f32],
-                );
+                )?;
                 self.bursts.context.write(
                     &self.problems.records,
                     record + offset_of!(IterationState, stop),
                     &[0u32],
-                );
+                )?;
                 self.bursts.context.write(
                     &self.problems.pass_states,
                     problem * size_of::<PassState>(),
                     &[Side::A as u32],
-                );
+                )?;
             }
             Ok(())
         })

@@ -1,0 +1,20 @@
+// A block of rows visits the blocks of columns that the mask keeps. While there is no mask it takes a pilot sample of the
+// columns, whose sum is a lower bound on each row's. See `screen/layout.wgsl`.
+
+@group(0) @binding(6) var<storage, read> mask: array<u32>;
+
+fn visits_rows(row_block: u32) -> bool {
+    return true;
+}
+
+fn visits_block(row_block: u32, block: u32) -> bool {
+    let bit = block / params.window.mask_grain;
+    let is_kept = ((mask[mask_word(row_block, bit / 32u)] >> (bit % 32u)) & 1u) == 1u;
+    return select(is_kept, block % params.window.pilot_stride == 0u, mask[IS_RESET] == 1u);
+}
+
+fn panel_stride() -> u32 {
+    return select(1u, params.window.pilot_stride, mask[IS_RESET] == 1u);
+}
+
+fn mark_block(row_block: u32, block: u32, place: Place) {}

@@ -1,0 +1,33 @@
+// Each block of rows that has failed its check sums over all the columns, and keeps in the mask the blocks in which a row
+// reaches its floor. See `screen/layout.wgsl`.
+
+@group(0) @binding(6) var<storage, read_write> mask: array<atomic<u32>>;
+@group(0) @binding(7) var<storage, read> screen: array<vec4f>;
+
+fn visits_rows(row_block: u32) -> bool {
+    return screen[failures_at() + row_block].x == 1.0;
+}
+
+fn visits_block(row_block: u32, block: u32) -> bool {
+    return true;
+}
+
+fn panel_stride() -> u32 {
+    return 1u;
+}
+
+fn mark_block(row_block: u32, block: u32, place: Place) {
+    let reference = mat2x4f(screen[REFERENCE + 2u * place.strip], screen[REFERENCE + 2u * place.strip + 1u]);
+    var reaches_floor = false;
+    for (var r = 0u; r < QUADS; r++) {
+        var best = vec4f(LOWEST);
+        for (var c = 0u; c < STRIP; c++) {
+            best = max(best, tile[r][c] + reference[c / 4u][c % 4u]);
+        }
+        reaches_floor |= any(best >= screen[floors_at() + place.quad + r]);
+    }
+    if reaches_floor && place.has_rows && place.has_columns {
+        let bit = block / params.window.mask_grain;
+        atomicOr(&mask[mask_word(row_block, bit / 32u)], 1u << (bit % 32u));
+    }
+}

@@ -1,0 +1,68 @@
+// The online log-sum-exp, in blocks of 64 rows by 64 columns whose inner products a workgroup takes together.
+//
+// A workgroup has one block of rows, and eight splits of the columns: thread t holds the quads 2(t mod 8) and the next,
+// against the strip t / 8 of each block. The other pieces in this folder choose three things:
+//
+// - the product: `block_product` leaves in `tile` the sums of the cost's terms;
+// - the blocks of columns: `visits_rows`, `visits_block`, `panel_stride` and `mark_block`;
+// - what is summed: `add_strip` takes minus the costs from `tile`.
+
+var<private> thread: u32;
+
+// Where a thread is working. Past the edge of the pairs it repeats the last quads or the last strip, with no mass.
+struct Place {
+    quad: u32,
+    split: u32,
+    strip: u32,
+    has_rows: bool,
+    has_columns: bool,
+}
+
+fn reduce_blocks(group: vec3u) {
+    let window = params.window;
+    let row_block = window.first_quad / 16u + group.x;
+    if is_due(pass_state, window.side) && visits_rows(row_block) {
+        sharpness = pass_state.sharpness;
+        let quad = 16u * row_block + 2u * (thread % 8u);
+        var place = Place(min(quad, window.end_quad - 2u), 8u * group.y + thread / 8u, 0u, quad < window.end_quad, true);
+        clear_sums();
+        if params.starts_sums == 0u {
+            for (var r = 0u; r < QUADS; r++) {
+                top[r] = partials[partial_slot(place.split, place.quad + r)];
+            }
+        }
+        let step = window.splits / 8u;
+        let end = min(window.end_step * step, (window.strips + 7u) / 8u);
+        for (var block = window.first_step * step + group.y; block < end; block += step) {
+            if visits_block(row_block, block) {
+                // Skipping panels is for an estimate, so it needs no accuracy.
+                let stride = panel_stride();
+                block_product(4u * row_block, 4u * block, stride, pass_state.is_rough == 1u || stride > 1u);
+                let strip = 8u * block + 2u * stride * (thread / 16u) + thread / 8u % 2u;
+                place.strip = min(strip, window.strips - 1u);
+                place.has_columns = strip < window.strips;
+                take_costs();
+                mark_block(row_block, block, place);
+                add_strip(place, bias_at(place));
+            }
+        }
+        if place.has_rows {
+            store_sums(place.quad, place.split);
+        }
+    }
+    finish(thread);
+}
+
+fn take_costs() {
+    for (var r = 0u; r < QUADS; r++) {
+        for (var c = 0u; c < STRIP; c++) {
+            squared_distances[r][c] = -tile[r][c];
+            tile[r][c] = -cost(squared_distances[r][c]);
+        }
+    }
+}
+
+fn bias_at(place: Place) -> mat2x4f {
+    let own = strip_bias(place.strip);
+    return mat2x4f(select(vec4f(-FAR), own[0], place.has_columns), select(vec4f(-FAR), own[1], place.has_columns));
+}

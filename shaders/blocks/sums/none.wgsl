@@ -1,0 +1,5 @@
+// The softmin alone.
+
+fn with_strip(earlier: Channels, strip: Strip) -> Channels {
+    return earlier;
+}

@@ -1,0 +1,31 @@
+// Splits each coordinate of a cloud into a high and a low half in f16, for `blocks/product/matrix_units.wgsl`. A thread
+// takes one quad of points.
+
+struct Params {
+    quads: u32,
+    // The coordinates of a point, and their number with the padding of zeros.
+    lines: u32,
+    padded_lines: u32,
+    // A power of two that keeps the high halves in f16's range, and the low ones above its subnormals.
+    scale: f32,
+}
+
+@group(0) @binding(2) var<storage, read_write> halves: array<vec2u>;
+@group(0) @binding(3) var<storage, read> points: array<vec4f>;
+
+fn packed(x: vec4f) -> vec2u {
+    return vec2u(pack2x16float(x.xy), pack2x16float(x.zw));
+}
+
+@compute @workgroup_size(WORKGROUP)
+fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_index) thread: u32) {
+    for (var line = 0u; line < select(0u, params.lines, id.x < params.quads); line++) {
+        let x = params.scale * points[slot(id.x, params.lines) + 4u * line];
+        // Rounded to 11 bits by hand, as a compiler may take a conversion there and back for no change.
+        let high = bitcast<vec4f>((bitcast<vec4u>(x) + 0x1000u) & vec4u(0xffffe000u));
+        let at = slot(id.x, 2u * params.padded_lines) + 4u * line;
+        halves[at] = packed(high);
+        halves[at + 4u * params.padded_lines] = packed(x - high);
+    }
+    finish(thread);
+}

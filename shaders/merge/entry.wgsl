@@ -1,0 +1,20 @@
+// The entry point of the kernels that merge a reduction's partial sums. Each defines `write`.
+
+struct Params {
+    @size(64) window: Window,
+    // Quads in the chunk of rows.
+    quads: u32,
+    // Where the chunk starts in the result, in vec4fs.
+    result_offset: u32,
+}
+
+@group(0) @binding(2) var<storage, read_write> result: array<vec4f>;
+
+@compute @workgroup_size(WORKGROUP)
+fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_index) thread: u32) {
+    if id.x < params.quads && is_due(state_of(id.x), params.window.side) {
+        sharpness = state_of(id.x).sharpness;
+        write(id.xy, merged(id.x));
+    }
+    finish(thread);
+}

@@ -1,0 +1,118 @@
+//! The blocks of pairs that one side's rows skip in high dimension, which the device finds and checks by itself.
+//!
+//! `shaders/screen/layout.wgsl` has the method and the memory's layout.
+
+use super::geometry::{GpuGeometry, quads};
+use super::params::{MergeParams, ScreenParams, Uniform, WindowParams};
+use super::pool::Buffer;
+use super::shader::{Kernel, ScreenKernel, WORKGROUP};
+use super::submission::Dispatch;
+use super::tuning::ranges;
+use crate::error::Result;
+use crate::model::{EXP_WORK, Side};
+use crate::ops::lowering::STRIP;
+
+/// The rows, and the columns, of a block.
+const BLOCK: usize = 64;
+/// A mask takes at most this many bytes a point. Past that, one bit stands for several blocks of columns.
+const MASK_BYTES_PER_POINT: usize = 64;
+/// The words before the mask, and the vec4fs before the reference.
+const MASK_START: usize = 4;
+const REFERENCE: usize = 1 + WORKGROUP;
+/// A pilot pass takes at least this many columns, and one in this many at least. A smaller sample gives a lower bound on a
+/// row's sum, and so a mask that keeps more.
+const MIN_PILOT_COLUMNS: usize = 2_048;
+const MAX_PILOT_STRIDE: usize = 16;
+/// The quads of columns that one workgroup finds the drift of, unless that would take too many workgroups.
+const DRIFT_QUADS: usize = 4 * WORKGROUP;
+/// The quads of rows that a workgroup drafts.
+const DRAFT_QUADS: usize = 8;
+/// A draw's three loads and two gathers take about as long as this many multiply-adds.
+const DRAW_WORK: usize = 256;
+
+pub(super) struct Screen {
+    pub numbers: Buffer,
+    pub mask: Buffer,
+    /// The blocks of columns under one bit, and the panels from one of a pilot pass to the next.
+    pub grain: usize,
+    pub pilot_stride: usize,
+    /// Of the rows.
+    quads: usize,
+    drift_groups: usize,
+}
+
+/// One pass, as the kernels around its reduction see it.
+pub(super) struct ScreenedPass<'a> {
+    pub header: WindowParams,
+    pub bias: &'a Buffer,
+    pub partials: &'a Buffer,
+    pub state: &'a Buffer,
+    /// Whether rows that fail their check are screened again. Otherwise the pass is held back.
+    pub may_change: bool,
+}
+
+impl Screen {
+    /// For a geometry with each side in one chunk. Its first pass resets it.
+    pub fn new(geometry: &GpuGeometry, side: Side) -> Result<Self> {
+        let (context, [rows, columns]) =
+            (&geometry.context, [side, side.other()].map(|side| geometry.len(side)));
+        let (quads, strips) = (quads(&(0..rows)), columns.div_ceil(STRIP));
+        let (row_blocks, column_blocks) = (rows.div_ceil(BLOCK), columns.div_ceil(BLOCK));
+        let most_bytes =
+            (MASK_BYTES_PER_POINT * (rows + columns)).min(context.tuning.binding_bytes - 4 * MASK_START);
+        let grain = column_blocks.div_ceil(32 * (most_bytes / (4 * row_blocks)).max(1));
+        Ok(Self {
+            numbers: context.storage(16 * (REFERENCE + 4 * strips + quads + row_blocks))?,
+            mask: context.storage(4 * (MASK_START + row_blocks * column_blocks.div_ceil(32 * grain)))?,
+            grain,
+            pilot_stride: (columns / MIN_PILOT_COLUMNS).clamp(1, MAX_PILOT_STRIDE),
+            quads,
+            drift_groups: (2 * strips).div_ceil(DRIFT_QUADS).min(WORKGROUP).min(context.tuning.workgroups),
+        })
+    }
+
+    /// Any of the kernels but the draft's.
+    pub fn dispatch(&self, kernel: ScreenKernel, pass: &ScreenedPass) -> Dispatch {
+        let params = ScreenParams {
+            quads: self.quads as u32,
+            may_change: pass.may_change.into(),
+            drift_groups: self.drift_groups as u32,
+        };
+        let (groups, numbers) = match kernel {
+            ScreenKernel::Drift | ScreenKernel::Adopt => {
+                (self.drift_groups, STRIP * pass.header.strips as usize)
+            }
+            ScreenKernel::Check { .. } => {
+                (self.quads.div_ceil(WORKGROUP), 4 * self.quads * pass.header.splits as usize)
+            }
+            _ => (1, 1),
+        };
+        let second = if kernel == ScreenKernel::Tally { pass.state } else { pass.partials };
+        Dispatch {
+            kernel: Kernel::Screen(kernel),
+            params: Uniform::with_header(pass.header, params),
+            buffers: [&self.numbers, second, &self.mask, pass.bias].map(Buffer::clone).into(),
+            state: Some(pass.state.clone()),
+            groups: [groups, 1],
+            work: numbers * (EXP_WORK + 4),
+        }
+    }
+
+    /// A draft from the draws in the pass's partial sums. It writes its softmins into the bias's buffer, from the quad
+    /// `result_offset` on. No dispatch has over `most_groups` workgroups.
+    pub fn draft(&self, pass: &ScreenedPass, result_offset: usize, most_groups: usize) -> Vec<Dispatch> {
+        let params = MergeParams { quads: self.quads as u32, result_offset: result_offset as u32 };
+        let dispatches = ranges(0..self.quads, DRAFT_QUADS * most_groups).map(|quads| Dispatch {
+            kernel: Kernel::Screen(ScreenKernel::Draft),
+            params: Uniform::with_header(
+                WindowParams { first_quad: quads.start as u32, end_quad: quads.end as u32, ..pass.header },
+                params,
+            ),
+            buffers: [pass.bias, pass.partials, &self.numbers].map(Buffer::clone).into(),
+            state: Some(pass.state.clone()),
+            groups: [quads.len().div_ceil(DRAFT_QUADS), 1],
+            work: 4 * quads.len() * pass.header.splits as usize * DRAW_WORK,
+        });
+        dispatches.collect()
+    }
+}

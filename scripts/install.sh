@@ -31,6 +31,16 @@ install_for_all_tests() {
         libgl1-mesa-dri libopenmpi-dev openmpi-bin libclang-dev
 }
 
+# Installs conda-forge's lavapipe into the folder $1. Unlike Debian's, it has matrix units. It sets $matrix_driver to the
+# file for VK_ICD_FILENAMES.
+install_lavapipe_with_matrix_units() {
+    if [ ! -d "$1/share/vulkan/icd.d" ]; then
+        command -v micromamba >/dev/null || { echo "Install micromamba, which fetches a driver for these tests." >&2 && exit 1; }
+        micromamba create --yes --quiet --prefix "$1" --channel conda-forge "mesa-lavapipe>=26.2"
+    fi
+    matrix_driver=$(echo "$1"/share/vulkan/icd.d/lvp_icd.*.json)
+}
+
 # Sets $python to the interpreter of a virtual environment in the given folder.
 make_venv() {
     local system

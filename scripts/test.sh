@@ -3,7 +3,8 @@
 # Vulkan driver.
 #
 # With --all, on Debian or Ubuntu, it also installs and runs what needs more: MPI, spirv-val, the Vulkan validation
-# layers, a discrete GPU's tuning, OpenGL, PyTorch, the peers and the hardware benchmark's bundle.
+# layers, a discrete GPU's tuning, matrix units (through micromamba), OpenGL, PyTorch, the peers and the hardware
+# benchmark's bundle.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 target=${CARGO_TARGET_DIR:-target}
@@ -42,7 +43,7 @@ if [ "${FERROT_SKIP_GPU_TESTS:-}" != 1 ] && [[ $("$target/release/ferrot" device
 fi
 
 if $all; then
-    WGPU_BACKEND=vulkan rust_tests --tests -- --include-ignored
+    WGPU_BACKEND=vulkan rust_tests --tests -- --include-ignored --skip matrix_units
     rust_tests --doc
 
     echo "== The kernels' tests, under the Vulkan validation layers"
@@ -52,7 +53,7 @@ if $all; then
     grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
     # The layers slow a dispatch tenfold, so they get every kernel and leave out the tests that only iterate longer.
     WGPU_BACKEND=vulkan rust_tests --tests -- device::tests check_passes cases:: plan:: grids:: \
-        --skip rows_and_samples 2>&1 |
+        --skip rows_and_samples --skip drafts_on_a_gpu 2>&1 |
         tee "$log"
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
     unset VK_INSTANCE_LAYERS
@@ -61,12 +62,18 @@ if $all; then
     # The tests under device:: set their own tuning.
     FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan rust_tests --test all --test command -- gpu check_passes
 
+    echo "== The kernels' tests, on a driver that has matrix units"
+    install_lavapipe_with_matrix_units "$(cd "$target" && pwd)/lavapipe"
+    VK_ICD_FILENAMES=$matrix_driver WGPU_BACKEND=vulkan rust_tests --tests -- --include-ignored matrix_units check_passes \
+        tests::{operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
+        --skip drafts_on_a_gpu
+
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.
     # Two long sweeps over problems reach no kernel that the other tests do not.
     # The tests share one OpenGL context, and wgpu panics if it waits a few seconds for that, so they take turns.
     WGPU_BACKEND=gl rust_tests --tests -- gpu --test-threads 1 --skip translation --skip timeout \
-        --skip auto_converges_wherever_plain_does --skip solutions_are_stationary
+        --skip auto_converges_wherever_plain_does --skip solutions_are_stationary --skip drafts_on_a_gpu
 else
     rust_tests
 fi

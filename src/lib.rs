@@ -56,7 +56,7 @@ pub use barycenter::{Barycenter, BarycenterSolution};
 pub use conic::{Cone, ConicPair, ConicPlan, Geodesic, Particles};
 #[cfg(feature = "mpi")]
 pub use device::mpi;
-pub use device::{Backend, BufferMeasure, Device, Precision, Task};
+pub use device::{Backend, BufferMeasure, BufferRows, Device, Precision, Task};
 pub use error::{Error, Result};
 pub use flow::Flow;
 pub use gromov::{

@@ -30,6 +30,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - uses: mamba-org/setup-micromamba@v2
+        if: runner.os == 'Linux'
       - run: rustup toolchain install stable --profile minimal --component clippy,rustfmt
       - run: bash ${{ matrix.command }}
       - name: Report on the adapter

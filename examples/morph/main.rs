@@ -30,7 +30,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptor =
         wgpu::DeviceDescriptor { required_limits: Device::required_limits(), ..Default::default() };
     let (gpu, queue) = pollster::block_on(adapter.request_device(&descriptor))?;
-    let device = Device::from_wgpu(gpu.clone(), queue.clone())?;
+    let device = Device::from_wgpu(gpu.clone(), queue.clone())?.submission_time(FRAME_TIME / 2);
     let step = gpu.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
         label: Some("step"),
         layout: None,
@@ -70,7 +70,9 @@ fn match_to(device: &Device, particles: &BufferMeasure, shape: Measure) -> Task<
     device.spawn(move |device| {
         let problem = Problem::new(&particles.wait()?, &shape).epsilon(5e-4);
         let solution = Sinkhorn::default().tolerance(1e-2).solve(device, &problem)?;
-        device.matrix_buffer(&solution.plan().barycentric_map()?, 2)
+        let goals = device.vector_buffer(&[0.0; 2 * PARTICLES])?;
+        solution.write_barycentric_map(&device.rows_in(&goals, 2)?)?;
+        Ok(goals)
     })
 }
 

@@ -43,7 +43,8 @@ fn translate_own(is_due: bool) {
     var distance = 0.0;
     var near = 0.0;
     var far = FAR;
-    for (var step = 0u; step < params.translation_steps; step++) {
+    // The steps after this dispatch's walk would give nothing.
+    for (var step = 0u; step < min(params.translation_steps, params.spread.walk + 1u); step++) {
         let found = excess_own(direction * distance, is_searching);
         if is_searching {
             if step == 0u {

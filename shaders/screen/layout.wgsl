@@ -19,9 +19,11 @@ const KEPT_BITS = 1u;
 const FAILED_BLOCKS = 2u;
 const MASK_START = 4u;
 
-// The vec4fs of the screen's buffer: a `Summary`, a part of D from each workgroup of `drift`, and the reference.
+// The vec4fs of the screen's buffer: a `Summary`, the log of the tolerance that it last passed its check at, a part of D from
+// each workgroup of `drift`, and the reference.
 const SUMMARY = 0u;
-const DRIFT_PARTS = 1u;
+const CHECKED_TOLERANCE = 1u;
+const DRIFT_PARTS = 2u;
 const REFERENCE = DRIFT_PARTS + WORKGROUP;
 
 struct Summary {

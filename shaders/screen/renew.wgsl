@@ -14,7 +14,11 @@ fn main(@builtin(local_invocation_index) thread: u32) {
         // A column that has gained or lost all its mass has drifted by FAR. Screening afresh costs a dense pass, so it is
         // due once the failures have cost as much.
         let has_strayed = highest.z * sharpness > MAX_DRIFT || highest.z > 0.5 * FAR;
-        let is_loose = params.may_change == 1u && summary.failed_blocks > f32(row_blocks());
+        var is_loose = summary.failed_blocks > f32(row_blocks());
+        if params.may_change == 0u {
+            // Some row would fail a much finer check, and the pilot pass is the quickest way to give up.
+            is_loose = pass_state.log_tolerance < screen[CHECKED_TOLERANCE].x - 1.0;
+        }
         let is_reset = summary.sharpness != sharpness || summary.is_open == 1.0 || has_strayed || is_loose;
         summary.drift = highest.x + log2(max(total, 1.0)) / sharpness;
         if is_reset {
@@ -23,6 +27,7 @@ fn main(@builtin(local_invocation_index) thread: u32) {
         if params.may_change == 1u {
             summary.is_open = 1.0;
             screen[SUMMARY] = numbers_of(summary);
+            screen[CHECKED_TOLERANCE] = vec4f(pass_state.log_tolerance);
         } else {
             screen[SUMMARY].y = summary.drift;
         }

@@ -28,6 +28,8 @@ const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
 const NEGLIGIBLE_SHARE: f64 = 1e-3;
 /// Shorter rows are recomputed faster than other threads wake.
 const MIN_PARALLEL_COLUMNS: usize = 512;
+/// The rows that one thread recomputes together.
+const GROUP_ROWS: usize = 16;
 /// The rows whose median softmin is the origin of the exponents.
 const MEDIAN_SAMPLE: usize = 255;
 /// Caps on a row's exponent and on its radius over the median one, which keep its predicted error finite.
@@ -62,7 +64,7 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
         top.exp() * predicted.iter().sum::<f64>() < NEGLIGIBLE_SHARE * setup.accuracy.tolerance;
     let measured = rows.sampled_error(&predicted, if is_negligible { QUICK_SAMPLE } else { FULL_SAMPLE });
     KernelError {
-        total: (measured + rows.mean(|i| rows.reference_error(i))).min(f64::MAX),
+        total: (measured + rows.mean(&rows.reference_errors)).min(f64::MAX),
         of_points: rows.bounds(&likely, measured),
     }
 }
@@ -76,7 +78,10 @@ struct Rows<'a> {
     /// Each one's marginal over Σ target, and the log of that.
     shares: Vec<f64>,
     log_shares: Vec<f64>,
-    median_softmin: f64,
+    /// How far each one's softmin is from the median one, over ε.
+    exponent_sizes: Vec<f64>,
+    /// The reference's own rounding of each, in f64.
+    reference_errors: Vec<f64>,
 }
 
 impl<'a> Rows<'a> {
@@ -93,17 +98,19 @@ impl<'a> Rows<'a> {
             .map(|(at, mass)| (iterate.softmins[side][indices[at]], mass))
             .unzip();
         let median_softmin = weighted_quantile(&softmins, &masses, masses.iter().sum::<f64>() / 2.0);
-        Self { setup, iterate, side, indices, shares, log_shares, median_softmin }
+        let (softmins, log_weights, rate) =
+            (&iterate.softmins[side], &setup.sides[side].log_weights, iterate.epsilon.recip());
+        let exponent_size = |&i: &usize| ((softmins[i] - median_softmin).abs() * rate).min(MAX_EXPONENT_SIZE);
+        let reference_error =
+            |&i: &usize| f64::EPSILON * (1.0 + softmins[i].abs() * rate + log_weights[i].abs());
+        let (exponent_sizes, reference_errors) =
+            (indices.iter().map(exponent_size).collect(), indices.iter().map(reference_error).collect());
+        Self { setup, iterate, side, indices, shares, log_shares, exponent_sizes, reference_errors }
     }
 
-    /// The mean of `value(row)` under the marginal.
-    fn mean(&self, value: impl Fn(usize) -> f64) -> f64 {
-        self.indices.iter().zip(&self.shares).map(|(&i, share)| share.min(1.0) * value(i)).sum()
-    }
-
-    fn exponent_size(&self, i: usize) -> f64 {
-        ((self.iterate.softmins[self.side][i] - self.median_softmin).abs() / self.iterate.epsilon)
-            .min(MAX_EXPONENT_SIZE)
+    /// The mean of a value for each row, under the marginal.
+    fn mean(&self, values: &[f64]) -> f64 {
+        values.iter().zip(&self.shares).map(|(value, share)| share.min(1.0) * value).sum()
     }
 
     /// The relative error that rounding is likely to leave in each row. The rounding error of a row's exponents grows
@@ -117,11 +124,11 @@ impl<'a> Rows<'a> {
                 .clamp(1.0, MAX_RELATIVE_RADIUS)
             })
         };
-        let (mean_size, roundoff) =
-            (1.0 + self.mean(|i| self.exponent_size(i)), self.setup.operators.roundoff());
+        let (mean_size, roundoff) = (1.0 + self.mean(&self.exponent_sizes), self.setup.operators.roundoff());
         self.indices
             .iter()
-            .map(|&i| roundoff * (mean_size * relative_radius(i) + self.exponent_size(i)))
+            .zip(&self.exponent_sizes)
+            .map(|(&i, size)| roundoff * (mean_size * relative_radius(i) + size))
             .collect()
     }
 
@@ -131,8 +138,8 @@ impl<'a> Rows<'a> {
         let factor = MEASURED_MARGIN * measured / total.max(f64::MIN_POSITIVE);
         let (roundoff, mut bounds) =
             (self.setup.operators.roundoff(), vec![0.0; self.setup.sides[self.side].len()]);
-        for (&i, likely) in self.indices.iter().zip(likely) {
-            let own = roundoff * (2.0 + self.exponent_size(i)) + self.reference_error(i);
+        for (at, (&i, likely)) in self.indices.iter().zip(likely).enumerate() {
+            let own = roundoff * (2.0 + self.exponent_sizes[at]) + self.reference_errors[at];
             bounds[i] = (factor * likely.min(1.0) + MIN_ROUNDINGS * own).min(f64::MAX);
         }
         bounds
@@ -143,27 +150,27 @@ impl<'a> Rows<'a> {
         let (Iterate { epsilon, potentials, softmins }, side) = (self.iterate, self.side);
         let reference = Reference::new(self.setup.problem.geometry.clone());
         let bias = self.setup.sides[side.other()].bias(&potentials[side.other()], *epsilon);
-        let error = |&(at, weight): &(usize, f64)| {
+        let error = |(&(at, weight), exact): (&(usize, f64), f64)| {
             let (row, log_share) = (self.indices[at], self.log_shares[at]);
-            let exact = reference.softmin_at(Pass::exact(side, *epsilon, &bias), row);
             let true_log_share = log_share + (softmins[side][row] - exact) / epsilon;
             weight / predicted[at] * (true_log_share.exp() - log_share.exp()).abs()
         };
         let sample = systematic_sample(predicted, size.rows);
         self.setup
             .record("audit of one side's rounding, on a sample of its points", sample.len() * bias.len());
+        let errors_of = |group: &[(usize, f64)]| {
+            let rows: Vec<usize> = group.iter().map(|&(at, _)| self.indices[at]).collect();
+            group
+                .iter()
+                .zip(reference.softmins_at(Pass::exact(side, *epsilon, &bias), &rows))
+                .map(error)
+                .sum::<f64>()
+        };
         let errors: Vec<f64> = if bias.len() < MIN_PARALLEL_COLUMNS {
-            sample.iter().map(error).collect()
+            sample.chunks(GROUP_ROWS).map(errors_of).collect()
         } else {
-            sample.par_iter().map(error).collect()
+            sample.par_chunks(GROUP_ROWS).map(errors_of).collect()
         };
         errors.iter().sum::<f64>() * if self.indices.len() > size.rows { size.margin } else { 1.0 }
-    }
-
-    /// The reference's own rounding of a row, in f64.
-    fn reference_error(&self, i: usize) -> f64 {
-        let (softmin, log_weights) =
-            (&self.iterate.softmins[self.side], &self.setup.sides[self.side].log_weights);
-        f64::EPSILON * (1.0 + softmin[i].abs() / self.iterate.epsilon + log_weights[i].abs())
     }
 }

@@ -3,6 +3,7 @@
 
 use super::routing::{Prices, Routing, added_entropy};
 use super::{Evidence, Gap, Repair};
+use crate::device::Device;
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::statistics::weighted_sum;
@@ -11,8 +12,8 @@ use crate::ops::{Accuracy, Pass, Uploaded};
 /// The shares of the allowed gap that the passes' rounding, and their truncation, may take.
 const ROUNDING_SHARE: f64 = 0.3;
 const TRUNCATION_SHARE: f64 = 0.15;
-/// An exponent is rounded at most this many times at the size of its terms, on its way through an f64 pass.
-const F64_ROUNDINGS: f64 = 8.0;
+/// An exponent is rounded at most this many times at the size of its terms, on its way through a precise pass.
+const WIDE_ROUNDINGS: f64 = 8.0;
 /// About −log of the share of the mass that the passes leave in doubt, for estimating the entropy of moving it.
 const LOG_DOUBT: f64 = 15.0;
 
@@ -28,7 +29,8 @@ struct Passes<'a> {
 type LogRanges = Vec<(f64, f64)>;
 
 impl Repair<'_> {
-    /// With `may_upload`, the passes are in f64 if f32's rounding would take too much of the gap.
+    /// With `may_upload`, the passes are more precise if f32's rounding would take too much of the gap: a GPU's own
+    /// if those suffice, and else the CPU's in f64.
     pub(super) fn by_passes(&self, may_upload: bool) -> Result<Gap> {
         let Evidence { prepared, device, operators, rounding, accuracy, symmetric, .. } = *self.evidence;
         let own = Passes { operators, rounding, truncation_tolerance: self.evidence.truncation_tolerance };
@@ -51,24 +53,32 @@ impl Repair<'_> {
         if !may_upload {
             self.by(&own, &prices)
         } else if is_too_coarse {
-            let operators = device.in_f64().upload(prepared, Accuracy { tolerance: needed, ..accuracy })?;
+            let finer = Accuracy { tolerance: needed, ..accuracy };
+            let on_gpu = device.upload_precise(prepared, finer)?.map(|operators| {
+                let rounding =
+                    self.wide_rounding(&prices, 2.0 * operators.roundoff(), Device::PRECISE_SUM_ERROR);
+                (operators, rounding)
+            });
+            let suffices = |(_, rounding): &(_, [Vec<f64>; 2])| {
+                price_of(&|side, i| 2.0 * rounding[side][i].min(1.0)) <= ROUNDING_SHARE * self.allowed
+            };
+            let (operators, rounding) = match on_gpu.filter(suffices) {
+                Some(on_gpu) => on_gpu,
+                None => {
+                    (device.in_f64().upload(prepared, finer)?, self.wide_rounding(&prices, f64::EPSILON, 0.0))
+                }
+            };
             let truncation_tolerance =
                 if operators.strategy.truncates() { needed.min(accuracy.tolerance) } else { 0.0 };
-            self.by(
-                &Passes {
-                    operators: &operators,
-                    rounding: &self.f64_rounding(&prices),
-                    truncation_tolerance,
-                },
-                &prices,
-            )
+            self.by(&Passes { operators: &operators, rounding: &rounding, truncation_tolerance }, &prices)
         } else {
             self.by(&Passes { truncation_tolerance: own.truncation_tolerance.min(needed), ..own }, &prices)
         }
     }
 
-    /// From the sizes of the terms of a row's exponents: its own, and the other side's on average.
-    fn f64_rounding(&self, prices: &Prices) -> [Vec<f64>; 2] {
+    /// The rounding of each log marginal in a pass whose numbers are `spacing` apart at 1, and whose sums are off by a further
+    /// `sum_error`. It comes from the sizes of the terms of a row's exponents: its own, and the other side's on average.
+    fn wide_rounding(&self, prices: &Prices, spacing: f64, sum_error: f64) -> [Vec<f64>; 2] {
         let (Evidence { sides, iterate, .. }, targets) = (self.evidence, &self.targets.masses);
         let sizes = Side::BOTH.map(|side| {
             let size = |i: usize| {
@@ -80,7 +90,10 @@ impl Repair<'_> {
         Side::BOTH.map(|side| {
             let other = side.other();
             let mean = weighted_sum(&targets[other], &sizes[other]) / targets[other].iter().sum::<f64>();
-            sizes[side].iter().map(|size| F64_ROUNDINGS * f64::EPSILON * (1.0 + size + mean)).collect()
+            sizes[side]
+                .iter()
+                .map(|size| WIDE_ROUNDINGS * spacing * (1.0 + size + mean) + sum_error)
+                .collect()
         })
     }
 

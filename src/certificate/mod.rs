@@ -168,13 +168,15 @@ struct Evidence<'a> {
 impl Evidence<'_> {
     /// It stops at the first plan that meets the tolerance.
     pub fn certify(&self, effort: Effort) -> Result<Certificate> {
-        let marginals = Side::BOTH.map(|side| self.iterate.marginal(self.sides, side));
+        let points = self.sides[0].len().min(self.sides[1].len());
+        let marginals = Side::both_at_once(points, |side| self.iterate.marginal(self.sides, side));
         let (dual_error, scale) = (self.dual_error(&marginals[Side::A]), self.scale(&marginals[Side::A]));
         let width = allowed_width(scale, self.accuracy.tolerance);
         // Where rounding leaves no room, the gap is still kept as small as the rounding.
         let allowed = (width - 2.0 * dual_error).max(dual_error.min(width));
-        let mut gap =
-            Gap::of(Side::BOTH.map(|side| self.unrepaired_gap(side, &marginals[side])).iter().sum());
+        let mut gap = Gap::of(
+            Side::both_at_once(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
+        );
         let mut feasible_mass = self.mass_range(&marginals[Side::A]);
         if gap.bound > allowed {
             let repair = Repair {
@@ -264,10 +266,9 @@ impl Evidence<'_> {
         let (own, skipped, mut total) = (&self.sides[side], self.log_skipped(), 0.0);
         for i in own.support() {
             let (ratio, rounding) = (marginal[i] / own.weights[i], self.rounding_at(side, i));
-            let gap = |log_error: f64| {
-                own.penalty.at(i).duality_gap(self.iterate.potentials[side][i], ratio * log_error.exp())
-            };
-            total += own.weights[i] * gap(-rounding).max(gap(rounding + skipped));
+            let ratios = [-rounding, rounding + skipped].map(|log_error| ratio * log_error.exp());
+            let [low, high] = own.penalty.at(i).duality_gaps(self.iterate.potentials[side][i], ratios);
+            total += own.weights[i] * low.max(high);
             if total == f64::INFINITY {
                 break;
             }

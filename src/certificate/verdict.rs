@@ -36,7 +36,8 @@ impl<'a> Audited<'a> {
     ) -> Self {
         let _certifying = setup.device.meter().phase(Phase::Certify);
 
-        let [a, b] = Side::BOTH.map(|side| kernel_error(setup, iterate, side, errors[side].log_target));
+        let error = |side| kernel_error(setup, iterate, side, errors[side].log_target);
+        let [a, b] = Side::both_at_once(setup.sides[0].len().min(setup.sides[1].len()), error);
         Self {
             setup,
             iterate,

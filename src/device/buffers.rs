@@ -7,7 +7,7 @@ use wgpu::{Buffer, BufferUsages};
 use super::Device;
 use super::engine::Engine;
 use super::task::Task;
-use crate::backend::gpu::{BufferCopy, Context};
+use crate::backend::gpu::{BufferCopy, Context, GpuRows};
 use crate::error::{Error, Result, invalid};
 use crate::model::Measure;
 use crate::numeric::Matrix;
@@ -67,6 +67,40 @@ impl BufferMeasure {
     }
 }
 
+/// Rows of f32 in an application's own buffer, which results are written into. [`Device::rows_in`] makes one.
+///
+/// A write is submitted to the queue before it returns, so later work of the application's sees it. It changes nothing
+/// between the rows or after them.
+#[derive(Clone)]
+pub struct BufferRows(pub(crate) GpuRows);
+
+impl BufferRows {
+    /// Writes numbers that the host has, such as a potential as a matrix of one column.
+    pub fn write(&self, rows: &Matrix) -> Result<()> {
+        rows.check_not_empty("values")?;
+        self.check_room(rows.nrows(), rows.ncols())?;
+        self.0.write(rows)
+    }
+
+    /// Checks that `len` rows of `dimension` numbers fit.
+    pub(crate) fn check_room(&self, len: usize, dimension: usize) -> Result<()> {
+        check_stride(self.0.stride, dimension)?;
+        let (needed, numbers) =
+            ((len - 1).saturating_mul(self.0.stride).saturating_add(dimension), self.0.buffer.size() / 4);
+        if needed as u64 <= numbers {
+            Ok(())
+        } else {
+            Err(invalid("buffer", format!("has {numbers} numbers, and {len} rows take {needed}")))
+        }
+    }
+}
+
+impl std::fmt::Debug for BufferRows {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("BufferRows").field("buffer", &self.0.buffer).field("stride", &self.0.stride).finish()
+    }
+}
+
 fn check_stride(stride: usize, dimension: usize) -> Result<()> {
     if stride >= dimension {
         Ok(())
@@ -116,6 +150,26 @@ impl Device {
                 .for_each(|(number, &value)| *number = value.clamp(f32::MIN.into(), f32::MAX.into()) as f32);
         }
         context.application_buffer(&numbers)
+    }
+
+    /// A buffer of this device as a place for results, with `stride` numbers from one row's start to the next's. The buffer
+    /// needs the usage `STORAGE`, and must fit one binding.
+    ///
+    /// [`Solution::write_barycentric_map`](crate::Solution::write_barycentric_map) and
+    /// [`Solution::write_gradient_a`](crate::Solution::write_gradient_a) fill it from the GPU.
+    pub fn rows_in(&self, buffer: &Buffer, stride: usize) -> Result<BufferRows> {
+        let context = self.context()?;
+        if !buffer.usage().contains(BufferUsages::STORAGE) || !buffer.size().is_multiple_of(4) {
+            return Err(invalid("buffer", "needs the usage STORAGE, and a whole number of f32s"));
+        }
+        if buffer.size() > context.tuning.binding_bytes as u64 {
+            return Err(Error::TooLarge(format!(
+                "the buffer has {} bytes, and this device binds at most {}",
+                buffer.size(),
+                context.tuning.binding_bytes
+            )));
+        }
+        Ok(BufferRows(GpuRows { context: context.clone(), buffer: buffer.clone(), stride }))
     }
 
     /// The GPU that the application gave.

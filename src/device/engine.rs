@@ -163,7 +163,7 @@ impl Engine {
 }
 
 /// Gives kernels the problem's units and order of rows. The host searches for tiles with the instruction set `level`.
-fn lowered<K: Kernels + 'static>(
+pub(super) fn lowered<K: Kernels + 'static>(
     kernels: K,
     geometry: LoweredGeometry,
     strategy: &Strategy,

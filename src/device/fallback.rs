@@ -10,7 +10,7 @@ use crate::numeric::Matrix;
 use crate::ops::adapters::DeferredUpload;
 use crate::ops::meter::DeviceChoice;
 use crate::ops::resident::Resident;
-use crate::ops::{Features, Meter, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Features, Meter, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
 use crate::strategy::devices::MIN_GIVEN_GPU_WORK;
 
 /// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
@@ -169,6 +169,10 @@ impl Operators for WithFallback {
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
         self.run(|operators| operators.average(pass, features))
+    }
+
+    fn write_means(&self, pass: Pass, features: Features, rows: RowsOfMeans) -> Result<bool> {
+        self.run(|operators| operators.write_means(pass, features, rows))
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {

@@ -9,7 +9,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::backend::gpu::{Context, Family, Gpu, GpuArray, GpuAxes, Tile, Tuning};
+use crate::backend::gpu::{Context, Family, Gpu, GpuArray, GpuAxes, PreciseGpu, Tile, Tuning};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::numeric::statistics::dot;
@@ -194,6 +194,15 @@ pub(super) fn gpu_kernels(
     Gpu::new(context, points, TOLERANCE, &strategy, &MemoryBudget::default())
 }
 
+/// The largest error in log₂ of a row's sum, in a reduction with no channels. It is infinite if any is NaN.
+fn largest_error(reduction: &[f64], points: &impl Coordinates, bias: &[f64]) -> f64 {
+    let error = |(row, top_and_sum): (usize, &[f64])| {
+        let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - cost(points, row, column)));
+        (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs().min(f64::INFINITY)
+    };
+    reduction.chunks(2).enumerate().map(error).fold(0.0, f64::max)
+}
+
 /// `level` is added to each bias.
 fn softmin(
     context: &Arc<Context>,
@@ -205,13 +214,32 @@ fn softmin(
     let kernels = gpu_kernels(context, points, is_sparse.then_some(Path::TileSearch))?;
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, level)).collect();
     let pass = KernelPass { truncation_tolerance, ..KernelPass::dense(Side::A, SHARPNESS, &bias) };
-    let is_right = |(row, top_and_sum): (usize, &[f64])| {
-        let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - cost(points, row, column)));
-        (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs() < TOLERANCE
-    };
-    let is_right = kernels.reduce(pass, Channels::None)?.chunks(2).enumerate().all(is_right);
+    let is_right = largest_error(&kernels.reduce(pass, Channels::None)?, points, &bias) < TOLERANCE;
     let kernel = if is_sparse { "sparse softmin" } else { "softmin" };
     if is_right { Ok(()) } else { Err(wrong_answer(context, kernel)) }
+}
+
+/// Checks the precise softmin before its first use, on a bias at which f32 would be off by ten thousand times the tolerance.
+/// A driver that regroups the arithmetic of pairs of f32 fails this, and leaves those passes to the CPU.
+pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
+    if let Some(&is_right) = context.precise_passes_are_right.get() {
+        return Ok(is_right);
+    }
+    let (trial, _opening) = context.for_trials();
+    let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, BIAS_LEVEL) + (column as f64).sin()).collect();
+    let found = PreciseGpu::new(&trial, &Waves).and_then(|kernels| {
+        kernels
+            .map(|kernels| kernels.reduce(KernelPass::dense(Side::A, SHARPNESS, &bias), Channels::None))
+            .transpose()
+    });
+    let is_right = match found {
+        Err(error) if context.breakdown().is_some() => return Err(error),
+        found => found
+            .ok()
+            .flatten()
+            .is_some_and(|found| largest_error(&found, &Waves, &bias) < PreciseGpu::SUM_ERROR),
+    };
+    Ok(*context.precise_passes_are_right.get_or_init(|| is_right))
 }
 
 /// Checks the softmin along a grid's axis before its first use. Its result is an f32, so the bias has no level.

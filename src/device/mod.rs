@@ -13,6 +13,7 @@ mod metering;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 pub(crate) mod names;
+mod precise;
 pub(crate) mod setup;
 mod shared;
 mod task;
@@ -26,7 +27,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub use buffers::BufferMeasure;
+pub use buffers::{BufferMeasure, BufferRows};
 pub use engine::Precision;
 use fearless_simd::Level;
 pub use task::Task;

@@ -77,7 +77,7 @@ impl Device {
     }
 
     /// An upload to this device, for an adapter that may never need it.
-    fn deferred(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
+    pub(super) fn deferred(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
         let prepared = prepared.clone();
         Box::new(move || Ok(self.upload(&prepared, accuracy)?.operators))
     }

@@ -30,6 +30,17 @@ impl Side {
     pub fn try_both<T, E>(mut make: impl FnMut(Side) -> Result<T, E>) -> Result<[T; 2], E> {
         Ok([make(Side::A)?, make(Side::B)?])
     }
+
+    /// A value for each side, from O(N) work on `points` points or more. The two run side by side if that is many.
+    pub(crate) fn both_at_once<T: Send>(points: usize, make: impl Fn(Side) -> T + Sync) -> [T; 2] {
+        // Fewer are done before another thread wakes.
+        const MIN_PARALLEL_POINTS: usize = 1 << 14;
+        if points < MIN_PARALLEL_POINTS {
+            Side::BOTH.map(make)
+        } else {
+            rayon::join(|| make(Side::A), || make(Side::B)).into()
+        }
+    }
 }
 
 impl<T> Index<Side> for [T; 2] {

@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
+use super::keyed::Keyed;
 use super::matrix::Matrix;
-use super::statistics::dot;
+use super::principal_axis::RoundedCloud;
 use crate::numeric::checkpoint;
 
 /// Points in a leaf of the tree: one strip of the kernels.
 pub(crate) const CELL: usize = 8;
 /// Up to this dimension a point fits in registers, and boxes around cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;
-/// Points, and power iterations, that estimate a cell's principal direction. A poor estimate only makes looser cells,
-/// so both are few.
-const SAMPLE: usize = 48;
-const POWER_ITERATIONS: usize = 2;
+/// The points that a cell's widest axis is judged by. A poor choice only makes looser cells.
+const AXIS_SAMPLE: usize = 64;
 /// A cell with fewer coordinates is split faster than another thread wakes.
 const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 
@@ -31,9 +30,15 @@ pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
     if let Some((order, _)) = points.known_spatial_order().get() {
         return order.clone();
     }
-    let mut keyed: Vec<(f64, usize)> = (0..points.nrows()).map(|i| (0.0, i)).collect();
-    split(points, &mut keyed);
-    keep_order(points, keyed.iter().map(|&(_, i)| i).collect())
+    let mut keyed: Vec<Keyed> = (0..points.nrows()).map(|row| Keyed::new(0.0, row)).collect();
+    let dimension = points.ncols();
+    if dimension <= LOW_DIMENSION {
+        split(&mut keyed, dimension, &|cell| key_by_widest_axis(points.as_slice(), dimension, cell));
+    } else if keyed.len() > CELL {
+        let rounded = RoundedCloud::new(points);
+        split(&mut keyed, dimension, &|cell| rounded.key_by_principal_axis(cell));
+    }
+    keep_order(points, keyed.iter().map(|keyed| keyed.row()).collect())
 }
 
 /// Makes `order` the cloud's spatial order, unless it has one. Any order gives right answers, and a poor one slow passes.
@@ -68,64 +73,42 @@ fn relative_cell_width(points: &Matrix, order: &[usize]) -> f64 {
     total_distance(CELL) / total_distance(order.len() / 2)
 }
 
-fn split(points: &Matrix, cell: &mut [(f64, usize)]) {
+/// Sorts a cell down to its leaves. `set_keys` gives its points their places along the axis that it is cut across.
+fn split(cell: &mut [Keyed], dimension: usize, set_keys: &(impl Fn(&mut [Keyed]) + Sync)) {
     let len = cell.len();
     if len <= CELL {
         return;
     }
-    checkpoint();
-    if points.ncols() <= LOW_DIMENSION {
-        let axis = widest_axis(points, cell);
-        cell.iter_mut().for_each(|(key, i)| *key = points[(*i, axis)]);
-    } else {
-        let direction = principal_direction(points, cell);
-        cell.iter_mut().for_each(|(key, i)| *key = dot(points.row(*i), &direction));
-    }
+    set_keys(cell);
     let middle = len.next_power_of_two() / 2;
-    cell.select_nth_unstable_by(middle, |x, y| x.0.total_cmp(&y.0));
+    cell.select_nth_unstable(middle);
     let (left, right) = cell.split_at_mut(middle);
-    if len * points.ncols() > MIN_PARALLEL_COORDINATES {
-        rayon::join(|| split(points, left), || split(points, right));
+    if len * dimension > MIN_PARALLEL_COORDINATES {
+        checkpoint();
+        rayon::join(|| split(left, dimension, set_keys), || split(right, dimension, set_keys));
     } else {
-        split(points, left);
-        split(points, right);
+        split(left, dimension, set_keys);
+        split(right, dimension, set_keys);
     }
 }
 
-fn widest_axis(points: &Matrix, cell: &[(f64, usize)]) -> usize {
+/// `coordinates` has the points row after row.
+fn key_by_widest_axis(coordinates: &[f64], dimension: usize, cell: &mut [Keyed]) {
     let (mut low, mut high) = ([f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; LOW_DIMENSION]);
-    for &(_, i) in cell {
-        for (k, &x) in points.row(i).iter().enumerate() {
-            (low[k], high[k]) = (low[k].min(x), high[k].max(x));
+    // An odd stride does not follow the lines of a grid whose side is a power of two.
+    for keyed in cell.iter().step_by((cell.len() / AXIS_SAMPLE) | 1) {
+        for (k, &x) in coordinates[keyed.row() * dimension..][..dimension].iter().enumerate() {
+            (low[k], high[k]) = (if x < low[k] { x } else { low[k] }, if x > high[k] { x } else { high[k] });
         }
     }
-    (0..points.ncols()).max_by(|&k, &l| (high[k] - low[k]).total_cmp(&(high[l] - low[l]))).unwrap_or(0)
-}
-
-/// Power iteration on a sample, from its farthest point. In high dimension no single axis parts
-/// clusters.
-fn principal_direction(points: &Matrix, cell: &[(f64, usize)]) -> Vec<f64> {
-    let dimension = points.ncols();
-    let mut sample: Vec<f64> = Vec::with_capacity(SAMPLE * dimension);
-    cell.iter().step_by(cell.len().div_ceil(SAMPLE)).for_each(|&(_, i)| sample.extend(points.row(i)));
-    let mut mean = vec![0.0; dimension];
-    let share = dimension as f64 / sample.len() as f64;
-    sample.chunks(dimension).for_each(|x| add(&mut mean, share, x));
-    sample.chunks_mut(dimension).for_each(|x| add(x, -1.0, &mean));
-
-    let lengths = sample.chunks(dimension).map(|x| (dot(x, x), x));
-    let (scale, farthest) = lengths.max_by(|x, y| x.0.total_cmp(&y.0)).unwrap_or((0.0, &mean));
-    let mut direction = farthest.to_vec();
-    for _ in 0..POWER_ITERATIONS {
-        let mut next = vec![0.0; dimension];
-        sample.chunks(dimension).for_each(|x| add(&mut next, dot(x, &direction) / scale, x));
-        direction = next;
+    let axis = (0..dimension).max_by(|&k, &l| (high[k] - low[k]).total_cmp(&(high[l] - low[l]))).unwrap_or(0);
+    // Relative to the cell, so that f32 resolves it wherever it lies and whatever its size.
+    let origin = coordinates[cell[cell.len() / 2].row() * dimension + axis];
+    let scale = (high[axis] - low[axis]).max(f64::MIN_POSITIVE).recip();
+    for keyed in cell {
+        *keyed =
+            Keyed::new(((coordinates[keyed.row() * dimension + axis] - origin) * scale) as f32, keyed.row());
     }
-    direction
-}
-
-fn add(sum: &mut [f64], factor: f64, x: &[f64]) {
-    sum.iter_mut().zip(x).for_each(|(sum, x)| *sum += factor * x);
 }
 
 #[cfg(test)]

@@ -231,15 +231,21 @@ impl Matrix {
 
     /// The row and the column of the first entry that passes a test.
     pub(crate) fn find(&self, test: impl Fn(f64) -> bool) -> Option<(usize, usize)> {
-        (0..self.nrows).find_map(|i| {
-            checkpoint();
-            let row = i * self.ncols..(i + 1) * self.ncols;
-            let column = match self.as_f32() {
-                Some(values) => values[row].iter().position(|&value| test(value.into())),
-                None => self.as_slice()[row].iter().position(|&value| test(value)),
+        // A piece is tested whole, with no branch, which the compiler vectorises.
+        const PIECE: usize = 1 << 12;
+        fn position<T: Copy + Into<f64>>(values: &[T], test: impl Fn(f64) -> bool) -> Option<usize> {
+            let has_one = |piece: &[T]| {
+                checkpoint();
+                piece.iter().fold(false, |found, &value| found | test(value.into()))
             };
-            column.map(|column| (i, column))
-        })
+            let first = PIECE * values.chunks(PIECE).position(has_one)?;
+            Some(first + values[first..].iter().position(|&value| test(value.into()))?)
+        }
+        let at = match self.as_f32() {
+            Some(values) => position(values, test),
+            None => position(self.as_slice(), test),
+        }?;
+        Some((at / self.ncols, at % self.ncols))
     }
 
     /// The same matrix in f64 alone, for one that is to be indexed.

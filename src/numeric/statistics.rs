@@ -29,16 +29,18 @@ pub(crate) fn weighted_quantile(values: &[f64], weights: &[f64], total: f64) -> 
 /// spaced quantiles, so heavy points are always in it and weightless ones change nothing.
 pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f64)> {
     let positive = || weights.iter().copied().enumerate().filter(|&(_, weight)| weight > 0.0);
-    if positive().count() <= count {
+    if positive().nth(count).is_none() {
         return positive().collect();
     }
     let spacing = weights.iter().sum::<f64>() / count as f64;
     let mut position = 0.5;
     let hits = positive().filter_map(|(i, weight)| {
         position += weight / spacing;
-        let hits = position.floor();
-        position -= hits;
-        (hits > 0.0).then_some((i, hits * spacing))
+        (position >= 1.0).then(|| {
+            let hits = position.floor();
+            position -= hits;
+            (i, hits * spacing)
+        })
     });
     hits.collect()
 }

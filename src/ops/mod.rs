@@ -18,6 +18,7 @@ pub(crate) use meter::{Meter, Phase, Processor};
 pub(crate) use panels::Panels;
 pub(crate) use prepared::Prepared;
 
+use std::any::Any;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -104,6 +105,17 @@ impl<'a> Features<'a> {
     }
 }
 
+/// Rows to leave in a device's memory: number `k` of row `destination(i)` is `offset(i, k) + factor(i) · mean_ik`, where the
+/// means are those of some [`Features`].
+#[derive(Clone, Copy)]
+pub(crate) struct RowsOfMeans<'a> {
+    /// The memory, in its backend's own type.
+    pub target: &'a dyn Any,
+    pub destination: &'a dyn Fn(usize) -> usize,
+    pub factor: &'a dyn Fn(usize) -> f64,
+    pub offset: &'a dyn Fn(usize, usize) -> f64,
+}
+
 /// What a run expects to ask for after a softmin. A backend may work ahead by it, and no result depends on its coming true.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Outlook<'a> {
@@ -159,6 +171,12 @@ pub(crate) trait Operators: Send + Sync {
 
     /// `P · features`, with zeros for a row that has no finite score.
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix>;
+
+    /// [`average`](Self::average) of features that are not sloped, written where `rows` says with no trip through the host.
+    /// It gives `false`, and does nothing, unless the whole pass runs on that memory's device.
+    fn write_means(&self, _pass: Pass, _features: Features, _rows: RowsOfMeans) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The `k` highest finite scores of each row, and perhaps others.
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;

@@ -27,17 +27,42 @@ impl<T: Float> Panels<T> {
         lines: usize,
         value: impl Fn(usize, usize) -> f64 + Sync,
     ) -> Self {
+        Self::filled(points, lines, |panel, numbers| {
+            for (k, line) in numbers.chunks_exact_mut(T::LANES).take(dimension).enumerate() {
+                for (point, number) in (panel * T::LANES..points).zip(line) {
+                    *number = T::of(value(point, k));
+                }
+            }
+        })
+    }
+
+    /// Packs a cloud point by point, from `coordinates(point)`. The padding is as in [`of_points`](Self::of_points).
+    pub fn of_rows<I: Iterator<Item = f64>>(
+        len: usize,
+        dimension: usize,
+        coordinates: impl Fn(usize) -> I + Sync,
+    ) -> Self {
+        Self::filled(len, dimension, |panel, numbers| {
+            for lane in 0..T::LANES {
+                for (line, x) in numbers
+                    .chunks_exact_mut(T::LANES)
+                    .zip(coordinates((panel * T::LANES + lane).min(len - 1)))
+                {
+                    line[lane] = T::of(x);
+                }
+            }
+        })
+    }
+
+    /// Panels of zeros, each of which `fill_panel` is then given with its number.
+    fn filled(points: usize, lines: usize, fill_panel: impl Fn(usize, &mut [T]) + Sync) -> Self {
         let len = points.div_ceil(T::LANES) * lines * T::LANES;
         let mut storage = bytemuck::zeroed_vec::<T>(len + T::LANES);
         let start = storage.as_ptr().align_offset(VECTOR_BYTES).min(T::LANES);
         storage.truncate(start + len);
         let fill = |(panel, numbers): (usize, &mut [T])| {
             checkpoint();
-            for (k, line) in numbers.chunks_exact_mut(T::LANES).take(dimension).enumerate() {
-                for (point, number) in (panel * T::LANES..points).zip(line) {
-                    *number = T::of(value(point, k));
-                }
-            }
+            fill_panel(panel, numbers)
         };
         if len < MIN_PARALLEL_NUMBERS {
             storage[start..].chunks_exact_mut(lines * T::LANES).enumerate().for_each(fill);

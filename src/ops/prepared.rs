@@ -168,7 +168,7 @@ impl Cloud {
     /// A coordinate of a row relative to the centre, in units of `length`.
     #[inline]
     pub fn coordinate(&self, row: usize, k: usize, length: f64) -> f64 {
-        ((self.points[(row, k)] - self.centre[k]) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
+        in_lengths(self.points[(row, k)], self.centre[k], length)
     }
 
     pub fn panels<T: Float>(&self, packing: Packing) -> Arc<Panels<T>> {
@@ -177,14 +177,21 @@ impl Cloud {
         let last = slot().clone().filter(|last| last.0 == packing);
         last.and_then(|last| last.1.downcast().ok()).unwrap_or_else(|| {
             let order = packing.is_sorted.then(|| self.order());
-            let coordinate = |at: usize, k| {
-                self.coordinate(order.as_ref().map_or(at, |order| order[at]), k, packing.length)
+            let coordinates = |at: usize| {
+                let point = self.points.row(order.as_ref().map_or(at, |order| order[at]));
+                point.iter().zip(&self.centre).map(|(&x, &centre)| in_lengths(x, centre, packing.length))
             };
-            let panels = Arc::new(Panels::of_points(self.points.nrows(), self.dimension(), coordinate));
+            let panels = Arc::new(Panels::of_rows(self.points.nrows(), self.dimension(), coordinates));
             *slot() = Some((packing, panels.clone()));
             panels
         })
     }
+}
+
+/// A coordinate relative to the centre's, in units of `length`.
+#[inline]
+fn in_lengths(coordinate: f64, centre: f64, length: f64) -> f64 {
+    ((coordinate - centre) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
 }
 
 /// Scales each point to the length 1/√2, where the squared distance is the cosine cost.

@@ -114,7 +114,7 @@ impl Frame<'_> {
         level: f64,
     ) -> LoweredProblem {
         let finite = |number: f64| number.clamp(-LARGEST, LARGEST) as f32;
-        let lowered = Side::BOTH.map(|side| {
+        let lowered = Side::both_at_once(sides[0].len().min(sides[1].len()), |side| {
             let constraint = &sides[side];
             let point = |at: usize| {
                 let (row, origin) = (self.row(side, at), self.origin(side, at, level));
@@ -176,6 +176,7 @@ impl ResidentLoop<'_> {
             }
             raised
         };
+        let points = sides[0].len().min(sides[1].len());
         let is_finite = shift.is_finite()
             && potentials
                 .iter()
@@ -183,11 +184,11 @@ impl ResidentLoop<'_> {
                 .all(|numbers| numbers.iter().all(|number| number.is_finite()));
         is_finite.then(|| Snapshot {
             // Rounding may have left a potential just outside the domain of φ*.
-            potentials: Side::BOTH.map(|side| {
+            potentials: Side::both_at_once(points, |side| {
                 let raised = raise(side, potentials[side]);
                 sides[side].map(|i, entropy| raised[i].max(entropy.lowest_potential()))
             }),
-            softmins: Side::BOTH.map(|side| raise(side, softmins[side])),
+            softmins: Side::both_at_once(points, |side| raise(side, softmins[side])),
             stage,
             iterations,
         })

@@ -9,6 +9,7 @@ mod entry;
 pub mod exact;
 mod extension;
 mod gradient;
+mod in_buffers;
 mod multiscale;
 mod newton;
 mod partial;

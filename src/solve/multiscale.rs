@@ -121,7 +121,9 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
     let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
 
-    let [a, b] = Side::BOTH.map(|side| Cells::new(setup, &points[side], side, *cost));
+    let [a, b] = Side::both_at_once(points[0].nrows().min(points[1].nrows()), |side| {
+        Cells::new(setup, &points[side], side, *cost)
+    });
     // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
     // that is always so, but each stage left to the fine level would need a kernel of its own.
     let width = if is_low_dimension { a.width + b.width } else { 0.0 };
@@ -193,7 +195,14 @@ impl Cells {
         let mean = |c: usize, value: &dyn Fn(usize) -> f64| {
             cells[c].iter().map(|&i| constraint.weights[i] / weights[c] * value(i)).sum::<f64>()
         };
-        let centres = Matrix::from_fn(cells.len(), points.ncols(), |c, k| mean(c, &|i| points[(i, k)]));
+        let mut centres = vec![0.0; cells.len() * points.ncols()];
+        for ((centre, cell), mass) in centres.chunks_exact_mut(points.ncols()).zip(&cells).zip(&weights) {
+            for &i in *cell {
+                let share = constraint.weights[i] / mass;
+                centre.iter_mut().zip(points.row(i)).for_each(|(sum, x)| *sum += share * x);
+            }
+        }
+        let centres = Matrix::new(cells.len(), points.ncols(), centres);
         if cells.len() == order.len().div_ceil(size) {
             // With no leaf dropped, the centres are in the order of the same tree.
             keep_order(&centres, (0..cells.len()).collect());

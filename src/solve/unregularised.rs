@@ -68,7 +68,9 @@ pub(super) fn solve(
         device.meter().record_path(Path::ExactAnnealing);
         last.setup.operators.release();
         let [_, potential_b] = last.iterate.potentials;
-        start = Some(potential_b).filter(|potential| potential.iter().all(|g| g.is_finite()));
+        // The potentials of a stage that did not converge may have drifted far along the constant.
+        let is_finite = potential_b.iter().all(|g| g.is_finite());
+        start = is_finite.then(|| without_offset(problem, &potential_b));
         (annealed, iterations) = (Some(last.setup), last.iterations);
     }
     let (problem, &Sinkhorn { tolerance, max_iterations, .. }) = (&problem.with_mass_as_penalties(), solver);

@@ -21,8 +21,8 @@ pub(crate) mod solvers;
 mod tests;
 
 pub(crate) use passes::{
-    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, reads_costs_in_place, stores_wide_costs,
-    truncation_pays,
+    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, precise_passes_pay, reads_costs_in_place,
+    stores_wide_costs, truncation_pays,
 };
 pub(crate) use path::{Path, Paths};
 pub(crate) use profile::DeviceProfile;

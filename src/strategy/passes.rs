@@ -98,6 +98,14 @@ pub(crate) fn device_loop_is_accurate(epsilon: f64, blur: f64) -> bool {
     blur == 0.0 || epsilon <= MAX_DEVICE_LOOP_BLUR * blur
 }
 
+/// Whether a GPU takes a certificate's passes beyond f32. The CPU has shorter ones done before their kernels are compiled,
+/// reads a cost matrix where it is, and goes between grids one axis at a time.
+pub(crate) fn precise_passes_pay(shape: Shape, profile: DeviceProfile) -> bool {
+    shape.dimension.is_some()
+        && shape.grids.is_none()
+        && shape.work() as f64 / profile.rate >= profile.latency
+}
+
 /// Whether the CPU computes the costs of these clouds once, and solves on that matrix.
 pub(crate) fn stores_wide_costs(shape: Shape) -> bool {
     shape.dimension.is_some_and(|dimension| {

@@ -3,7 +3,8 @@
 use std::sync::mpsc;
 
 use ferrot::{
-    BufferMeasure, Device, Error, Measure, Penalty, Precision, Problem, Sinkhorn, Status, Task, wgpu,
+    BufferMeasure, BufferRows, Cost, Device, Error, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn,
+    Status, Task, wgpu,
 };
 
 use crate::support::{Rng, assert_all_close, gpu};
@@ -93,6 +94,51 @@ fn points_come_from_gpu_buffers_and_results_go_back_to_them() {
 }
 
 #[test]
+fn results_are_written_between_an_applications_own_numbers_on_the_gpu() {
+    let Some(own) = application(Device::required_limits()) else { return };
+    let device = Device::from_wgpu(own.0.clone(), own.1.clone()).unwrap();
+    // The last three go by way of the host, in whole or in part.
+    for (dimension, cost, epsilon, shift) in [
+        (3, Cost::SqEuclidean, 2e-3, 0.0),
+        (70, Cost::SqEuclidean, 0.01, 1e3),
+        (2, Cost::Wfr(0.004), 0.05, 0.0),
+        (3, Cost::Euclidean, 0.01, 0.0),
+        (2, Cost::SqEuclidean, 0.0, 0.0),
+    ] {
+        let [a, b] = [801, 700].map(|len| {
+            let points = Rng(len as u64).cloud(len, dimension);
+            Measure::uniform(Matrix::from_fn(len, dimension, |i, k| points[(i, k)] + shift)).unwrap()
+        });
+        let problem = Problem::new(&a, &b).cost(cost).epsilon(epsilon).penalty(Penalty::kl(0.1));
+        let found = Sinkhorn::default().solve(&device, &problem).unwrap();
+        let assert_writes = |write: &dyn Fn(&BufferRows) -> ferrot::Result<()>, expected: Matrix| {
+            let (len, stride) = (expected.nrows(), expected.ncols() + 1);
+            let target = buffer(
+                &own,
+                &vec![7.0; len * stride],
+                wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC,
+            );
+            write(&device.rows_in(&target, stride).unwrap()).unwrap();
+            let written = device.read_measure(&BufferMeasure::new(&target, len, stride)).wait().unwrap();
+            let size = expected.as_slice().iter().fold(0.0, |size, x| x.abs().max(size));
+            for (i, row) in written.points().as_slice().chunks(stride).enumerate() {
+                // A gradient is a difference of points, some ten times smaller than what f32 rounds.
+                assert_all_close(
+                    &row[..stride - 1],
+                    expected.row(i),
+                    2e-5 * size,
+                    &format!("{cost} in {dimension}-D"),
+                );
+                assert_eq!(row[stride - 1], 7.0);
+            }
+        };
+        assert_writes(&|rows| found.write_barycentric_map(rows), found.plan().barycentric_map().unwrap());
+        assert_writes(&|rows| found.write_gradient_a(rows), found.gradient_a().unwrap().points);
+        assert_writes(&|rows| found.write_gradient_b(rows), found.gradient_b().unwrap().points);
+    }
+}
+
+#[test]
 fn bad_gpu_buffers_are_refused() {
     let Some(own) = application(wgpu::Limits::default()) else { return };
     let device = Device::from_wgpu(own.0.clone(), own.1.clone()).unwrap();
@@ -109,6 +155,15 @@ fn bad_gpu_buffers_are_refused() {
     assert_refused(read(BufferMeasure::new(&six, 3, 2).weights(&readable(&[1.0; 2]))), "weights");
     assert_refused(read(BufferMeasure::new(&six, 2, 2).weights(&readable(&[1.0, -1.0]))), "weights");
     assert_refused(read(BufferMeasure::new(&readable(&[f64::NAN]), 1, 1)), "points");
+    assert_refused(device.rows_in(&six, 2), "STORAGE");
+    let rows = device.rows_in(&buffer(&own, &[1.0; 6], wgpu::BufferUsages::STORAGE), 2).unwrap();
+    assert_refused(rows.write(&Rng(1).cloud(4, 1)), "has 6 numbers");
+    assert_refused(rows.write(&Rng(1).cloud(1, 3)), "stride");
+    let one = Measure::uniform([[0.0, 0.0]; 4]).unwrap();
+    assert_refused(
+        Sinkhorn::default().solve(&device, &Problem::new(&one, &one)).unwrap().write_gradient_a(&rows),
+        "has 6 numbers",
+    );
     assert_refused(device.vector_buffer(&[]), "empty");
     assert_refused(device.matrix_buffer(&Rng(1).cloud(2, 3), usize::MAX), "max_buffer_size");
     assert_refused(Device::cpu(Precision::F32).vector_buffer(&[1.0]), "from_wgpu");

@@ -111,6 +111,22 @@ fn masses_of_duplicates_are_moved_in_a_few_rounds() {
     assert_eq!(solve(&Problem::new(&a, &a)).value(), 0.0);
 }
 
+/// Under the cityblock cost most pairs tie, so the entropic start goes to an ε at which it fails.
+#[test]
+fn a_failed_entropic_start_costs_the_bounds_no_digits() {
+    for seed in 0..6 {
+        let mut rng = Rng(seed);
+        let mut cells: Vec<(f64, u32)> = (0..1_600).map(|i| (rng.between(0.0, 1.0), i)).collect();
+        cells.sort_by(|x, y| x.0.total_cmp(&y.0));
+        let lattice = |shift: f64| {
+            cells.iter().map(|&(_, i)| [f64::from(i % 4) + shift, f64::from(i / 4 % 4)]).collect::<Vec<_>>()
+        };
+        let [a, b] = [0.0, 2.0].map(|shift| Measure::uniform(lattice(shift)).unwrap());
+        let (low, high) = solve(&Problem::new(&a, &b).cost(Cost::Cityblock)).value_bounds();
+        assert!(2.0 - 1e-10 < low && high < 2.0 + 1e-10, "{low} to {high} from seed {seed}");
+    }
+}
+
 #[test]
 fn cone_distances_between_diracs_are_the_closed_forms() {
     let cones = [

@@ -129,7 +129,7 @@ pub(super) fn matrix_side(adapter: &Adapter) -> Option<usize> {
 pub(super) fn open(adapter: &Adapter, features: Features) -> Result<(wgpu::Device, wgpu::Queue)> {
     let mut descriptor = wgpu::DeviceDescriptor {
         label: Some("ferrot"),
-        required_features: features | adapter.features() & Features::PIPELINE_CACHE,
+        required_features: features | adapter.features() & (Features::PIPELINE_CACHE | Features::SHADER_F64),
         required_limits: adapter.limits(),
         ..Default::default()
     };

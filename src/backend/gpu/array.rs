@@ -6,8 +6,9 @@ use std::sync::Arc;
 use bytemuck::Pod;
 
 use super::Gpu;
+use super::chunks::{PANEL, max_block_entries, max_chunk_len, quads};
 use super::context::Context;
-use super::geometry::{GpuGeometry, PANEL, max_block_entries, max_chunk_len, quads};
+use super::geometry::GpuGeometry;
 use super::params::{
     BlendParams, BlockParams, CompareParams, DistortParams, ProductParams, TransposeParams, Uniform,
 };

@@ -45,6 +45,8 @@ pub(crate) struct Context {
     pub checked_tiles: Arc<[OnceLock<Tile>; Family::ALL.len()]>,
     /// Whether the kernel of grids has given them.
     pub has_checked_axes: Arc<AtomicBool>,
+    /// Whether the precise passes gave them, once they have been tried.
+    pub precise_passes_are_right: Arc<OnceLock<bool>>,
     /// What each [`Family`] of kernels has been measured to do.
     pub measured: Arc<Mutex<[Option<Measured>; Family::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
@@ -85,6 +87,7 @@ impl Context {
             stopwatch: None,
             checked_tiles: Arc::default(),
             has_checked_axes: Arc::default(),
+            precise_passes_are_right: Arc::default(),
             measured: Arc::default(),
             pipelines: Arc::default(),
             pool: Arc::default(),
@@ -108,7 +111,7 @@ impl Context {
         let tiles = Family::ALL.map(|family| self.tile(family));
         let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
         let profile = DeviceProfile { latency: 0.0, work_per_byte, ..self.tuning.profile };
-        let tuning = Tuning { quads_per_workgroup: 16, max_carried_bytes: 0, ..self.tuning };
+        let tuning = Tuning { quads_per_workgroup: 60, max_carried_bytes: 0, ..self.tuning };
         self.with_tuning(Tuning { tiles, may_tune: false, profile, ..tuning })
     }
 
@@ -148,6 +151,7 @@ impl Context {
             tuning,
             checked_tiles: Arc::default(),
             has_checked_axes: Arc::default(),
+            precise_passes_are_right: Arc::default(),
             measured: Arc::default(),
             ..self.clone()
         })
@@ -277,6 +281,11 @@ impl Context {
             buffer.unmap();
         }
         Ok(buffer)
+    }
+
+    #[cfg(test)]
+    pub fn buffers_made(&self) -> Vec<(u64, BufferUsages)> {
+        lock(&self.pool.made).clone()
     }
 
     /// A zeroed buffer for kernels.

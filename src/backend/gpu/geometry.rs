@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use bytemuck::{Pod, Zeroable};
 
+use super::chunks::{PANEL, max_block_entries, max_chunk_len, padded, quads};
 use super::context::Context;
 use super::halves::Halves;
 use super::lists::{Lists, Piece};
@@ -15,7 +16,7 @@ use super::screen::Screen;
 use super::shader::{Kernel, Source, Tile, WORKGROUP, Walk};
 use super::submission::Dispatch;
 use super::tiles::{TileLists, TilePlan};
-use super::tuning::{Block, Family, LOOP_BUDGET, Tuning, Window, ranges};
+use super::tuning::{Block, Family, LOOP_BUDGET, Window, ranges};
 use crate::error::{Error, Result};
 use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
@@ -25,11 +26,6 @@ use crate::ops::lowering::{BAND, Coordinates, STRIP, TilePattern};
 use crate::ops::{LOOSEST_TOLERANCE, Panels, Processor};
 use crate::strategy::MIN_MATRIX_UNIT_DIMENSION;
 
-pub(super) const PANEL: usize = <f32 as Float>::LANES;
-/// The most features that one reduction takes. More would need over 128 registers.
-pub(super) const MAX_CHANNELS: usize = 8;
-/// The host packs stored costs one block at a time, so a block is no larger than this whatever a binding holds.
-const MAX_BLOCK_BYTES: usize = 128 << 20;
 /// The loop over the coordinates of one strip must fit the budget of an invocation.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
@@ -102,18 +98,6 @@ impl<'a> Columns<'a> {
     }
 }
 
-/// The quads of a chunk, with the padding of its last panel.
-pub(super) fn quads(chunk: &Range<usize>) -> usize {
-    chunk.len().next_multiple_of(PANEL) / 4
-}
-
-/// A chunk of `values`, in whole panels.
-pub(super) fn padded(values: &[f64], chunk: &Range<usize>, padding: f64) -> Vec<f32> {
-    let mut numbers: Vec<f32> = values[chunk.clone()].iter().map(|&value| value as f32).collect();
-    numbers.resize(4 * quads(chunk), padding as f32);
-    numbers
-}
-
 /// Whether the centred softmin is accurate enough. It rounds a row's exponents about three times at the squared distance
 /// from the row to its band's first, which in kernel units is over ε.
 fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
@@ -130,19 +114,6 @@ fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
             errors.fold((0.0, 0.0), |(total, worst), error| (total + error, error.max(worst)));
         total / (source.len(side) as f64) < CENTRED_MEAN_ERROR && worst < CENTRED_WORST_ERROR
     })
-}
-
-/// The most entries in one block of stored costs, or of an array.
-pub(super) fn max_block_entries(tuning: &Tuning) -> usize {
-    tuning.binding_bytes.min(MAX_BLOCK_BYTES) / 4
-}
-
-/// The longest chunk whose points and partial sums fit a binding, and whose rows fit a dispatch.
-pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
-    // In each split a row has a top score, a sum of weights, and a sum for each channel. A workgroup has one split with many
-    // channels or, in high dimension, the splits of a block with one channel.
-    let sums = if dimension > LOW_DIMENSION { 3 * Tile::Staged.workgroup_splits() } else { 2 + MAX_CHANNELS };
-    (tuning.binding_bytes / 4 / dimension.max(sums)).min(4 * WORKGROUP * tuning.workgroups)
 }
 
 impl GpuGeometry {
@@ -237,6 +208,22 @@ impl GpuGeometry {
         }
     }
 
+    /// A geometry in one chunk, whose points are wide numbers for the precise passes alone.
+    pub(super) fn of_wide_points(
+        context: &Arc<Context>,
+        source: &impl Coordinates,
+        points: [Buffer; 2],
+    ) -> Self {
+        let chunks = Side::BOTH.map(|side| std::iter::once(0..source.len(side)).collect());
+        let of_costs =
+            Self::of_costs(&context.with_long_dispatches(), &chunks, points.map(|points| vec![vec![points]]));
+        Self { form: source.form(), dimension: source.dimension(Side::A), ..of_costs }
+    }
+
+    pub(super) fn dimension(&self) -> usize {
+        self.dimension
+    }
+
     pub(super) fn source(&self) -> Source {
         Source::new(self.form, self.dimension)
     }
@@ -249,6 +236,11 @@ impl GpuGeometry {
     /// What undoes the scaling of the operands of matrix units.
     pub(super) fn product_scale(&self) -> f32 {
         self.halves.as_ref().map_or(1.0, |halves| halves.product_scale)
+    }
+
+    /// A screen for the rows of `side`, if each side is in one chunk.
+    pub(super) fn new_screen(&self, side: Side) -> Result<Screen> {
+        Screen::new(&self.context, [self.len(side), self.len(side.other())])
     }
 
     pub(super) fn is_in_one_chunk(&self) -> bool {

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::chunks::{PANEL, quads};
 use super::context::Context;
-use super::geometry::{PANEL, quads};
 use super::params::{HalvesParams, Uniform};
 use super::pool::Buffer;
 use super::shader::{Kernel, WORKGROUP};

@@ -4,6 +4,7 @@ pub(crate) mod adapter;
 mod array;
 mod axes;
 mod buffers;
+mod chunks;
 mod context;
 mod geometry;
 mod halves;
@@ -14,8 +15,10 @@ mod params;
 mod pass;
 mod pipelines;
 mod pool;
+mod precise;
 mod queue;
 mod reduce;
+mod rows;
 mod screen;
 mod uploads;
 
@@ -39,14 +42,16 @@ pub(crate) use axes::GpuAxes;
 pub(crate) use buffers::BufferCopy;
 pub(crate) use context::Context;
 pub(crate) use nvidia::missing_vulkan_driver;
+pub(crate) use precise::PreciseGpu;
+pub(crate) use rows::GpuRows;
 pub(crate) use shader::Tile;
 pub(crate) use tuning::{Family, Measured, Tuning};
 
-use self::geometry::{GpuGeometry, max_chunk_len};
+use self::chunks::max_chunk_len;
+use self::geometry::GpuGeometry;
 use self::iteration::GpuPasses;
 use self::pass::{PassRunner, Workspace};
 
-use self::screen::Screen;
 use self::source::GeometrySource;
 use self::store::CostStore;
 use self::tiles::TileTree;
@@ -56,7 +61,7 @@ use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{Channels, KernelPass, Kernels};
 
 use crate::ops::lowering::{BAND, Coordinates};
-use crate::ops::{Features, MemoryBudget, Sink};
+use crate::ops::{Features, MemoryBudget, RowsOfMeans, Sink};
 use crate::strategy::{Path, Strategy};
 
 /// Nothing behind these locks can be left half-written.
@@ -140,6 +145,36 @@ impl Gpu {
         self.store.as_ref()?.for_pass(&self.geometry, remaining_passes)
     }
 
+    /// Gives `run` all that a single pass with these channels needs.
+    fn with_runner<T>(
+        &self,
+        pass: KernelPass,
+        channels: Channels,
+        run: impl FnOnce(PassRunner) -> Result<T>,
+    ) -> Result<T> {
+        // A slope needs the distances, and not only the costs.
+        let is_sloped = matches!(channels, Channels::Features(Features { sloped: true, .. }));
+        let stored = self.stored_costs(pass.outlook.remaining_passes).filter(|_| !is_sloped);
+        let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
+        if let (Some((strategy, _)), None) = (&self.screening, &workspace.screen)
+            && truncates
+            && strategy.screening_pays(pass.outlook.remaining_passes, false)
+        {
+            workspace.screen = Some(self.geometry.new_screen(pass.side)?);
+        }
+        let runner = PassRunner {
+            geometry: stored.as_deref().unwrap_or(&self.geometry),
+            reads_stored_costs: stored.is_some(),
+            tree: self.trees.as_ref().filter(|_| truncates).map(|trees| &trees[pass.side]),
+            is_screened: truncates && workspace.screen.is_some(),
+            workspace: &mut workspace,
+            pass,
+        };
+        let result = self.geometry.context.capturing_errors(|| run(runner))?;
+        self.return_workspace(pass.side, workspace);
+        Ok(result)
+    }
+
     /// No lock is held during a pass, so a caller that finds the workspace taken starts one of its own.
     fn take_workspace(&self, side: Side) -> Workspace {
         std::mem::take(&mut lock(&self.workspaces[side]))
@@ -155,27 +190,20 @@ impl Kernels for Arc<Gpu> {
     type Float = f32;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        // A slope needs the distances, and not only the costs.
-        let is_sloped = matches!(channels, Channels::Features(Features { sloped: true, .. }));
-        let stored = self.stored_costs(pass.outlook.remaining_passes).filter(|_| !is_sloped);
-        let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
-        if let (Some((strategy, _)), None) = (&self.screening, &workspace.screen)
-            && truncates
-            && strategy.screening_pays(pass.outlook.remaining_passes, false)
-        {
-            workspace.screen = Some(Screen::new(&self.geometry, pass.side)?);
-        }
-        let runner = PassRunner {
-            geometry: stored.as_deref().unwrap_or(&self.geometry),
-            reads_stored_costs: stored.is_some(),
-            tree: self.trees.as_ref().filter(|_| truncates).map(|trees| &trees[pass.side]),
-            is_screened: truncates && workspace.screen.is_some(),
-            workspace: &mut workspace,
-            pass,
-        };
-        let result = self.geometry.context.capturing_errors(|| runner.reduce(channels))?;
-        self.return_workspace(pass.side, workspace);
-        Ok(result)
+        self.with_runner(pass, channels, |runner| runner.reduce(channels))
+    }
+
+    fn write_means(
+        &self,
+        pass: KernelPass,
+        features: Features,
+        scales: &[f64],
+        rule: RowsOfMeans,
+    ) -> Result<bool> {
+        let is_own = |target: &&GpuRows| Arc::ptr_eq(&target.context.queue, &self.geometry.context.queue);
+        let Some(target) = rule.target.downcast_ref::<GpuRows>().filter(is_own) else { return Ok(false) };
+        let write = |runner: PassRunner| runner.write_means(features, scales, rule, target);
+        self.with_runner(pass, Channels::Features(features), write).map(|()| true)
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {

@@ -42,7 +42,7 @@ macro_rules! shader_structs {
 }
 
 shader_structs! {
-    /// `Window` of `common/window.wgsl`: the header of the next six.
+    /// `Window` of `common/window.wgsl`: the header of the next seven.
     WindowParams {
         first_quad: u32, end_quad: u32, strips: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
         first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_quads: u32,
@@ -52,6 +52,7 @@ shader_structs! {
     MergeParams { quads: u32, result_offset: u32 }
     BestParams { heap_quads: u32, k: u32 }
     EntriesParams { capacity: u32 }
+    PreciseParams { rows: u32, columns: u32, starts: u32, sharpness_high: f32, sharpness_low: f32 }
     ScreenParams { quads: u32, may_change: u32, drift_groups: u32 }
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
@@ -59,6 +60,9 @@ shader_structs! {
     }
 
     HalvesParams { quads: u32, lines: u32, padded_lines: u32, scale: f32 }
+    RowsParams { first_row: u32, end_row: u32, count: u32, first_number: u32, stride: u32, width: u32 }
+    /// `Row` of `write_rows.wgsl`.
+    WrittenRow { destination: u32, factor: f32 }
     CountParams { side: u32, bands: u32, max_tiles: f32 }
     AxisParams {
         first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32, data_offset: u32,

@@ -1,13 +1,17 @@
 //! Single passes that the host asks for. A side's softmin keeps its buffers and its plan from one to the next.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
+use super::chunks::{MAX_CHANNELS, padded, quads};
 use super::context::Context;
-use super::geometry::{Columns, GpuGeometry, MAX_CHANNELS, padded, quads};
+use super::geometry::{Columns, GpuGeometry};
 use super::lists::Lists;
 use super::params::PassState;
 use super::pool::Buffer;
 use super::reduce::{Output, PassInputs, Reduction, Sums};
+use super::rows::{GpuRows, Means};
 use super::screen::Screen;
 use super::shader::{DRIFT_MARGIN, Payload, Walk};
 use super::submission::{Step, Submitter};
@@ -15,10 +19,10 @@ use super::tiles::{TileLists, TilePlan, TileTree};
 use super::tuning::ranges;
 use crate::error::{Error, Result};
 use crate::model::Side;
-use crate::ops::Features;
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass};
 use crate::ops::lowering::{BAND, STRIP};
 use crate::ops::truncation::SearchRecord;
+use crate::ops::{Features, RowsOfMeans};
 
 /// A second product takes as many features in one pass as fit in buffers of this size, or 64 if that is more.
 const MAX_FEATURE_BYTES: usize = 256 << 20;
@@ -58,6 +62,25 @@ struct SinglePass {
     plan: Option<TilePlan>,
 }
 
+/// What a pass has left.
+struct Outcome {
+    /// Its state, followed by the sums of each chunk of rows if those were read back.
+    words: Vec<u32>,
+    /// The sums on the device, by chunk of rows.
+    results: Vec<Buffer>,
+    /// The tiles that it visited, unless that was all.
+    tiles: Option<usize>,
+}
+
+/// One pass's share of a reduction's channels.
+struct Part<'a> {
+    sums: Sums,
+    channels: Range<usize>,
+    /// As in [`Outcome`], without the state.
+    numbers: &'a [u32],
+    results: &'a [Buffer],
+}
+
 /// One pass on one geometry.
 pub(super) struct PassRunner<'a> {
     pub geometry: &'a GpuGeometry,
@@ -72,40 +95,85 @@ pub(super) struct PassRunner<'a> {
 
 impl PassRunner<'_> {
     pub fn reduce(mut self, channels: Channels) -> Result<Vec<f64>> {
-        let (geometry, columns, width) = (self.geometry, self.pass.side.other(), channels.width());
-        let mut result = vec![0.0; geometry.len(self.pass.side) * width];
-        let product_features = self.product_features(width - 2);
-        // `first` is the first channel that this run computes.
-        let mut run = |sums: Sums, values: &[Buffer], first: usize| {
-            self.run(sums, values, channels, |row, k, number| match if k < 2 { k } else { first + k } {
-                k if k < width => result[row * width + k] = number,
-                _ => {}
+        let (geometry, side, width) = (self.geometry, self.pass.side, channels.width());
+        let mut result = vec![0.0; geometry.len(side) * width];
+        self.for_each_part(channels, true, |Part { numbers, sums, channels, .. }| {
+            let (mut quads_left, own_width): (&[[f32; 4]], _) = (bytemuck::cast_slice(numbers), sums.width());
+            for chunk in &geometry.chunks[side] {
+                for (i, row) in chunk.clone().enumerate() {
+                    for k in 0..2 + channels.len() {
+                        let number = quads_left[i / 4 * own_width + k][i % 4];
+                        if !number.is_finite() {
+                            return Err(Error::Gpu(format!("a kernel returned {number}")));
+                        }
+                        result[row * width + if k < 2 { k } else { channels.start + k }] = number.into();
+                    }
+                }
+                quads_left = &quads_left[quads(chunk) * own_width..];
+            }
+            Ok(())
+        })?;
+        Ok(result)
+    }
+
+    /// Writes the rows of `rule` into `target`, from the means of features that were divided by `scales`.
+    pub fn write_means(
+        mut self,
+        features: Features,
+        scales: &[f64],
+        rule: RowsOfMeans,
+        target: &GpuRows,
+    ) -> Result<()> {
+        let chunks = &self.geometry.chunks[self.pass.side];
+        self.for_each_part(Channels::Features(features), false, |Part { results, sums, channels, .. }| {
+            chunks.iter().zip(results).try_for_each(|(chunk, result)| {
+                let means = Means { sums: result, width: sums.width(), scales: &scales[channels.clone()] };
+                target.write_part(rule, chunk.clone(), channels.clone(), Some(means))
+            })
+        })
+    }
+
+    /// Runs as many passes as the channels take, and gives each one's result to `take`.
+    fn for_each_part(
+        &mut self,
+        channels: Channels,
+        reads_back: bool,
+        mut take: impl FnMut(Part) -> Result<()>,
+    ) -> Result<()> {
+        let (geometry, columns) = (self.geometry, self.pass.side.other());
+        let product_features = self.product_features(channels.width() - 2);
+        let mut run = |sums: Sums, values: &[Buffer], own: Range<usize>| {
+            let Outcome { words, results, .. } = self.run(sums, values, channels, reads_back)?;
+            take(Part {
+                sums,
+                channels: own,
+                numbers: &words[size_of::<PassState>() / 4..],
+                results: &results,
             })
         };
         match (channels, product_features) {
-            (Channels::None, _) => run(Sums::of(Payload::None), &[], 0)?,
+            (Channels::None, _) => run(Sums::of(Payload::None), &[], 0..0),
             (Channels::Cost { offsets }, _) => {
-                run(Sums::of(Payload::Cost), &geometry.upload_vector(columns, offsets, 0.0)?, 0)?
+                run(Sums::of(Payload::Cost), &geometry.upload_vector(columns, offsets, 0.0)?, 0..1)
             }
             (Channels::Features(Features { count, value, sloped }), Some(features)) => {
-                for group in ranges(0..count, features) {
+                ranges(0..count, features).try_for_each(|group| {
                     let values = upload_by_column(geometry, columns, group.len(), features, |j, k| {
                         value(j, group.start + k)
                     })?;
-                    run(Sums { features, ..Sums::of(Payload::Product { sloped }) }, &values, group.start)?;
-                }
+                    run(Sums { features, ..Sums::of(Payload::Product { sloped }) }, &values, group)
+                })
             }
             (Channels::Features(Features { count, value, sloped }), None) => {
                 let lines = if count <= 4 { 4 } else { MAX_CHANNELS };
                 let payload = if sloped { Payload::Slopes(lines) } else { Payload::Features(lines) };
-                for group in ranges(0..count, lines) {
+                ranges(0..count, lines).try_for_each(|group| {
                     let values = geometry
                         .upload_panels(columns, group.len(), lines, |j, k| value(j, group.start + k))?;
-                    run(Sums::of(payload), &values, group.start)?;
-                }
+                    run(Sums::of(payload), &values, group)
+                })
             }
         }
-        Ok(result)
     }
 
     /// How many of `count` features a pass takes as a second product, or `None` if they go into registers. They do where
@@ -125,49 +193,33 @@ impl PassRunner<'_> {
         (pays && !is_listed && context.may_take_blocks()).then_some(features)
     }
 
-    /// Gives `store(row, k, number)` each number of the reduction.
+    /// One pass, which it adds to the account of the call's work. It runs again with no screen if that holds it back.
     fn run(
         &mut self,
         sums: Sums,
         values: &[Buffer],
         channels: Channels,
-        mut store: impl FnMut(usize, usize, f64),
-    ) -> Result<()> {
-        let (geometry, side, width) = (self.geometry, self.pass.side, sums.width());
+        reads_back: bool,
+    ) -> Result<Outcome> {
         self.is_screened &= !matches!(sums.payload, Payload::Features(_) | Payload::Slopes(_));
-        let words = loop {
-            let (words, tiles) = self.sums(sums, values)?;
-            // Screening visits a sample of the pairs, and then all of them.
-            let pairs = tiles
-                .filter(|_| self.is_screened)
-                .map_or(geometry.pairs_in_tiles(tiles), |tiles| tiles * BAND * STRIP);
-            geometry.record(channels.step_name(tiles.is_none()), pairs);
-            if state_in(&words).is_ready == 1 {
-                break words;
+        loop {
+            let outcome = self.attempt(sums, values, reads_back)?;
+            let pairs = match outcome.tiles {
+                // Screening visits a sample of the pairs, and then all of them.
+                Some(tiles) if self.is_screened => tiles * BAND * STRIP,
+                tiles => self.geometry.pairs_in_tiles(tiles),
+            };
+            self.geometry.record(channels.step_name(outcome.tiles.is_none()), pairs);
+            if state_in(&outcome.words).is_ready == 1 {
+                return Ok(outcome);
             }
-            // Some row has failed the check of a screen that this pass may not change.
             if !std::mem::take(&mut self.is_screened) {
                 return Err(Error::Gpu("the device counted its tile lists wrongly".into()));
             }
-        };
-        let mut numbers: &[[f32; 4]] = bytemuck::cast_slice(&words[size_of::<PassState>() / 4..]);
-        for chunk in &geometry.chunks[side] {
-            for (i, row) in chunk.clone().enumerate() {
-                for k in 0..width {
-                    let number = numbers[i / 4 * width + k][i % 4];
-                    if !number.is_finite() {
-                        return Err(Error::Gpu(format!("a kernel returned {number}")));
-                    }
-                    store(row, k, number.into());
-                }
-            }
-            numbers = &numbers[quads(chunk) * width..];
         }
-        Ok(())
     }
 
-    /// The pass's state followed by the sums of each chunk of rows, and the number of tiles unless it visited all.
-    fn sums(&mut self, sums: Sums, values: &[Buffer]) -> Result<(Vec<u32>, Option<usize>)> {
+    fn attempt(&mut self, sums: Sums, values: &[Buffer], reads_back: bool) -> Result<Outcome> {
         let Self { geometry, tree, pass, is_screened, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
         if let (Some(tree), None) = (tree, &workspace.lists) {
@@ -218,7 +270,11 @@ impl PassRunner<'_> {
                     single.reduction.dispatches(geometry, tree, columns_for(plan), &inputs, output);
                 (single.steps, single.plan) = (single.submitter.prepare(&dispatches)?, plan);
             }
-            words = single.run(context, PassState::new(pass.side, pass.sharpness, tolerance.take()))?;
+            words = single.run(
+                context,
+                PassState::new(pass.side, pass.sharpness, tolerance.take()),
+                reads_back,
+            )?;
             let state = state_in(&words);
             tiles = Some(pass.side.pick(state.tiles_a, state.tiles_b) as usize);
             if state.is_ready == 1 || tree.is_none() {
@@ -230,8 +286,9 @@ impl PassRunner<'_> {
         }
         let visited =
             tiles.filter(|_| tree.is_some() || screen.is_some()).or(host_lists.as_deref().map(Lists::tiles));
+        let results = single.results.clone();
         workspace.softmin = is_kept.then_some(single).or(workspace.softmin.take());
-        Ok((words, visited))
+        Ok(Outcome { words, results, tiles: visited })
     }
 }
 
@@ -248,7 +305,7 @@ fn upload_by_column(
     padded_count: usize,
     value: impl Fn(usize, usize) -> f64 + Sync,
 ) -> Result<Vec<Buffer>> {
-    let upload = |chunk: &std::ops::Range<usize>| {
+    let upload = |chunk: &Range<usize>| {
         let mut numbers = vec![0.0f32; chunk.len().next_multiple_of(STRIP) * padded_count];
         numbers.par_chunks_mut(padded_count).zip(chunk.clone()).for_each(|(numbers, column)| {
             numbers[..count].iter_mut().enumerate().for_each(|(k, number)| *number = value(column, k) as f32)
@@ -287,9 +344,12 @@ impl SinglePass {
         })
     }
 
-    fn run(&mut self, context: &Context, state: PassState) -> Result<Vec<u32>> {
+    fn run(&mut self, context: &Context, state: PassState, reads_back: bool) -> Result<Vec<u32>> {
         context.write(&self.state, 0, &[state])?;
         self.submitter.run(&self.steps)?;
+        if !reads_back {
+            return self.submitter.read_regions(&[self.state.whole()]);
+        }
         let mut words = self.submitter.read_regions(&[self.state.whole(), self.results[0].whole()])?;
         // Together the chunks could exceed the largest buffer.
         for result in &self.results[1..] {

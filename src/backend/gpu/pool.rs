@@ -17,7 +17,12 @@ type Idle = Mutex<VecDeque<wgpu::Buffer>>;
 
 /// A device's idle buffers. The queue runs in order, so a buffer is idle once the last work on it has been submitted.
 #[derive(Default)]
-pub(super) struct Pool(Mutex<Arc<Idle>>);
+pub(super) struct Pool {
+    idle: Mutex<Arc<Idle>>,
+    /// The size and the usage of each buffer that it has adopted.
+    #[cfg(test)]
+    pub made: Mutex<Vec<(u64, BufferUsages)>>,
+}
 
 /// A buffer that goes back to its pool when its last clone is dropped. One that can be mapped goes back mapped.
 #[derive(Clone)]
@@ -31,7 +36,7 @@ struct Lease {
 impl Pool {
     /// An idle buffer of exactly this size and usage, with whatever it last held.
     pub fn take(&self, bytes: usize, usage: BufferUsages) -> Option<Buffer> {
-        let pool = lock(&self.0).clone();
+        let pool = lock(&self.idle).clone();
         let mut idle = lock(&pool);
         let at = idle.iter().rposition(|raw| raw.size() == bytes as u64 && raw.usage() == usage)?;
         idle.remove(at).map(|raw| Buffer(Arc::new(Lease { raw, pool: Arc::downgrade(&pool) })))
@@ -39,12 +44,14 @@ impl Pool {
 
     /// Makes a new buffer one of this pool's.
     pub fn adopt(&self, raw: wgpu::Buffer) -> Buffer {
-        Buffer(Arc::new(Lease { raw, pool: Arc::downgrade(&lock(&self.0)) }))
+        #[cfg(test)]
+        lock(&self.made).push((raw.size(), raw.usage()));
+        Buffer(Arc::new(Lease { raw, pool: Arc::downgrade(&lock(&self.idle)) }))
     }
 
     /// Frees the idle buffers. Those in use are freed when they are dropped, as a failure may have left them in any state.
     pub fn clear(&self) {
-        *lock(&self.0) = Arc::default();
+        *lock(&self.idle) = Arc::default();
     }
 }
 

@@ -1,6 +1,7 @@
 //! The dispatches of a reduction along one side's rows: the search for tiles, the partial sums, and their merge.
 
-use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
+use super::chunks::quads;
+use super::geometry::{ChunkPair, Columns, GpuGeometry};
 use super::params::{MergeParams, ReduceParams, Uniform, WindowParams};
 use super::pool::Buffer;
 use super::screen::{Screen, ScreenedPass};

@@ -2,14 +2,15 @@
 //!
 //! `shaders/screen/layout.wgsl` has the method and the memory's layout.
 
-use super::geometry::{GpuGeometry, quads};
+use super::chunks::quads;
+use super::context::Context;
 use super::params::{MergeParams, ScreenParams, Uniform, WindowParams};
 use super::pool::Buffer;
 use super::shader::{Kernel, ScreenKernel, WORKGROUP};
 use super::submission::Dispatch;
 use super::tuning::ranges;
 use crate::error::Result;
-use crate::model::{EXP_WORK, Side};
+use crate::model::EXP_WORK;
 use crate::ops::lowering::STRIP;
 
 /// The rows, and the columns, of a block.
@@ -18,7 +19,7 @@ const BLOCK: usize = 64;
 const MASK_BYTES_PER_POINT: usize = 64;
 /// The words before the mask, and the vec4fs before the reference.
 const MASK_START: usize = 4;
-const REFERENCE: usize = 1 + WORKGROUP;
+const REFERENCE: usize = 2 + WORKGROUP;
 /// A pilot pass takes at least this many columns, and one in this many at least. A smaller sample gives a lower bound on a
 /// row's sum, and so a mask that keeps more.
 const MIN_PILOT_COLUMNS: usize = 2_048;
@@ -52,10 +53,8 @@ pub(super) struct ScreenedPass<'a> {
 }
 
 impl Screen {
-    /// For a geometry with each side in one chunk. Its first pass resets it.
-    pub fn new(geometry: &GpuGeometry, side: Side) -> Result<Self> {
-        let (context, [rows, columns]) =
-            (&geometry.context, [side, side.other()].map(|side| geometry.len(side)));
+    /// For rows and columns that are each one chunk. Its first pass resets it.
+    pub fn new(context: &Context, [rows, columns]: [usize; 2]) -> Result<Self> {
         let (quads, strips) = (quads(&(0..rows)), columns.div_ceil(STRIP));
         let (row_blocks, column_blocks) = (rows.div_ceil(BLOCK), columns.div_ceil(BLOCK));
         let most_bytes =

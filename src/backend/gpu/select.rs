@@ -1,7 +1,8 @@
 //! Picks out high scores on the device, so that only they cross to the host.
 
+use super::chunks::quads;
 use super::context::Context;
-use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
+use super::geometry::{ChunkPair, Columns, GpuGeometry};
 use super::params::{BestParams, EntriesParams, ListedEntry, Match};
 use super::pool::Buffer;
 use super::shader::Kernel;

@@ -188,6 +188,31 @@ impl ArrayKernel {
     }
 }
 
+/// A kernel of `shaders/precise/`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum PreciseKernel {
+    Softmin,
+    Best,
+}
+
+/// The pieces of a cost in wide numbers: the term of one coordinate, and the function of their sum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct PreciseCost([&'static str; 2]);
+
+impl PreciseCost {
+    /// `None` for the costs that take a logarithm or are stored.
+    pub fn new(form: Form) -> Option<Self> {
+        let (difference, identity) = (piece!("precise/costs/difference"), piece!("precise/costs/identity"));
+        Some(Self(match form {
+            Form::Inner => [piece!("precise/costs/product"), identity],
+            Form::Square => [difference, identity],
+            Form::Absolute => [piece!("precise/costs/absolute"), identity],
+            Form::Root => [difference, piece!("precise/costs/root")],
+            Form::Power(_) | Form::Wfr | Form::Stored | Form::BlockDiagonal => return None,
+        }))
+    }
+}
+
 /// A kernel around a screened reduction: a file of `shaders/screen/`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ScreenKernel {
@@ -238,6 +263,8 @@ pub(super) enum Kernel {
     Store { source: Source, quads: usize },
     Screen(ScreenKernel),
     Halves,
+    WriteRows,
+    Precise { kind: PreciseKernel, cost: PreciseCost, walk: Walk, is_f64: bool },
     Array(ArrayKernel),
 }
 
@@ -250,8 +277,8 @@ struct Assembly {
     dimension: usize,
     channels: usize,
     fan: usize,
-    /// The side of the matrix units' fragments, if the kernel uses them.
-    matrix_side: Option<usize>,
+    /// What must come before all else, for an optional feature.
+    preamble: String,
 }
 
 impl Assembly {
@@ -263,7 +290,7 @@ impl Assembly {
             dimension: 4,
             channels: 0,
             fan: 8,
-            matrix_side: None,
+            preamble: String::new(),
         }
     }
 
@@ -293,7 +320,7 @@ impl Assembly {
             counts.iter().map(|(name, count)| format!("const {name} = {count}u;\n")).collect();
         wgsl += &format!("const FAN = {}u;\nconst DRIFT_MARGIN = {DRIFT_MARGIN:?};\n", self.fan);
 
-        self.matrix_side.map_or_else(String::new, matrix_declarations) + &wgsl + &unrolled(&code, &counts)
+        self.preamble + &wgsl + &unrolled(&code, &counts)
     }
 }
 
@@ -370,6 +397,8 @@ impl Kernel {
                 Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
             }
             Kernel::Screen(kernel) => screen(kernel),
+            Kernel::Precise { kind, cost, walk, is_f64 } => precise(kind, cost, walk, is_f64),
+            Kernel::WriteRows => Assembly::of(&[&[piece!("write_rows")]]),
             Kernel::Halves => Assembly::of(&[&[piece!("halves")]]),
             Kernel::Array(kernel) => Assembly {
                 quads: kernel.tile().quads(),
@@ -458,8 +487,22 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
     Assembly {
         quads: tile.quads(),
         channels: payload.channels(),
-        matrix_side: if let Tile::MatrixUnits(side) = tile { Some(side) } else { None },
+        preamble: if let Tile::MatrixUnits(side) = tile { matrix_declarations(side) } else { String::new() },
         ..Assembly::of(&[&shared, &source.block_pieces(tile), columns, sums])
+    }
+}
+
+fn precise(kind: PreciseKernel, cost: PreciseCost, walk: Walk, is_f64: bool) -> Assembly {
+    let pieces = [
+        piece!("common/window"),
+        piece!("precise/pairs"),
+        if is_f64 { piece!("precise/f64") } else { piece!("precise/split") },
+        if walk == Walk::Listed { piece!("columns/listed") } else { piece!("columns/all") },
+        if kind == PreciseKernel::Best { piece!("precise/best") } else { piece!("precise/softmin") },
+    ];
+    Assembly {
+        preamble: if is_f64 { "enable wgpu_f64;\n" } else { "" }.into(),
+        ..Assembly::of(&[&pieces, &cost.0])
     }
 }
 

@@ -8,7 +8,7 @@ use super::iteration::{PassKind, PassVectors, SoftminSource};
 use super::params::PassState;
 use super::pass::Workspace;
 use super::reduce::{Output, PassInputs, Reduction, Sums};
-use super::screen::Screen;
+
 use super::shader::Payload;
 use super::submission::Dispatch;
 use super::tiles::TilePlan;
@@ -99,7 +99,7 @@ impl SoftminSource for GeometrySource {
             }
             (None, Some(slot)) => Columns::OwnSlot(slot),
             _ if self.gpu.screening.is_some() => {
-                Columns::Kept(made_once(&mut workspace.screen, || Screen::new(geometry, side))?)
+                Columns::Kept(made_once(&mut workspace.screen, || geometry.new_screen(side))?)
             }
             _ => Columns::All,
         };

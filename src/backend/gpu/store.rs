@@ -5,7 +5,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::geometry::{ChunkPair, Columns, GpuGeometry, quads};
+use super::chunks::quads;
+use super::geometry::{ChunkPair, Columns, GpuGeometry};
 
 use super::lock;
 use super::shader::Kernel;

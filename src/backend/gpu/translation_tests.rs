@@ -12,15 +12,17 @@ use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
 use naga::{Module, TypeInner};
 use rayon::prelude::*;
 
-use super::geometry::MAX_CHANNELS;
+use super::chunks::MAX_CHANNELS;
 use super::params::{
     AxisParams, BarycenterProgress, BestParams, BlendParams, BlockParams, CombineParams, CompareParams,
     CountParams, DistortParams, EntriesParams, HalvesParams, IterationParams, IterationState, ListedEntry,
-    LogEntry, Match, MergeParams, PassState, ProductParams, ReduceParams, ScreenParams, SearchParams,
-    SpreadParams, TransposeParams, WindowParams,
+    LogEntry, Match, MergeParams, PassState, PreciseParams, ProductParams, ReduceParams, RowsParams,
+    ScreenParams, SearchParams, SpreadParams, TransposeParams, WindowParams, WrittenRow,
 };
 use super::reduce::tile_for;
-use super::shader::{ArrayKernel, Control, Duty, Kernel, Payload, ScreenKernel, Source, Tile, Walk};
+use super::shader::{
+    ArrayKernel, Control, Duty, Kernel, Payload, PreciseCost, PreciseKernel, ScreenKernel, Source, Tile, Walk,
+};
 use super::tuning::Family;
 use crate::model::{Entropy, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
@@ -30,7 +32,8 @@ const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
 fn variants() -> Vec<Kernel> {
-    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::MergeFeatures];
+    let mut kernels =
+        vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::WriteRows, Kernel::MergeFeatures];
     let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
     let around = [
         ScreenKernel::Drift,
@@ -74,6 +77,7 @@ fn variants() -> Vec<Kernel> {
         OF_DISTANCE.into_iter().flat_map(|form| (1..=HIGH_DIMENSION).map(move |dimension| (form, dimension)));
     let others = [Form::Inner, Form::Stored, Form::BlockDiagonal].map(|form| (form, HIGH_DIMENSION));
     kernels.extend(clouds.chain(others).flat_map(|(form, dimension)| variants_over_pairs(form, dimension)));
+    kernels.extend(precise_variants());
     let mut seen = HashSet::new();
     kernels.retain(|&kernel| seen.insert(kernel));
     kernels
@@ -129,17 +133,35 @@ fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Kernel> {
     kernels
 }
 
+fn precise_variants() -> Vec<Kernel> {
+    let mut kernels = Vec::new();
+    for cost in OF_DISTANCE.into_iter().chain([Form::Inner]).filter_map(PreciseCost::new) {
+        for (kind, walk) in [PreciseKernel::Softmin, PreciseKernel::Best]
+            .into_iter()
+            .flat_map(|kind| [(kind, Walk::All), (kind, Walk::Listed)])
+        {
+            kernels.extend([false, true].map(|is_f64| Kernel::Precise { kind, cost, walk, is_f64 }));
+        }
+    }
+    kernels
+}
+
+fn uses_f64(kernel: Kernel) -> bool {
+    matches!(kernel, Kernel::Precise { is_f64: true, .. })
+}
+
 fn uses_matrix_units(kernel: Kernel) -> bool {
     matches!(kernel, Kernel::Reduce { tile: Tile::MatrixUnits(_), .. })
 }
 
-/// Valid with no optional capability, but for those of matrix units.
+/// Valid with no optional capability, but for those of matrix units and of f64.
 fn parse(kernel: Kernel) -> (Module, ModuleInfo) {
     let wgsl = kernel.wgsl();
     let module =
         naga::front::wgsl::parse_str(&wgsl).unwrap_or_else(|error| panic!("{}", error.emit_to_string(&wgsl)));
     let needed = Capabilities::COOPERATIVE_MATRIX | Capabilities::SHADER_FLOAT16 | Capabilities::SUBGROUP;
-    let capabilities = if uses_matrix_units(kernel) { needed } else { Capabilities::empty() };
+    let mut capabilities = if uses_matrix_units(kernel) { needed } else { Capabilities::empty() };
+    capabilities.set(Capabilities::FLOAT64, uses_f64(kernel));
     let info = Validator::new(ValidationFlags::all(), capabilities).validate(&module);
     let info = info.unwrap_or_else(|error| panic!("{}", error.emit_to_string(&wgsl)));
     (module, info)
@@ -162,7 +184,7 @@ fn spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
 /// Describes a kernel, with the name of each piece of WGSL in place of its text.
 fn describe(kernel: Kernel) -> String {
     let shaders = Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders");
-    let pieces = ["aprox", "costs", "sources"]
+    let pieces = ["aprox", "costs", "sources", "precise/costs"]
         .into_iter()
         .flat_map(|folder| fs::read_dir(shaders.join(folder)).unwrap());
     pieces.map(|piece| piece.unwrap().path()).fold(format!("{kernel:?}"), |description, path| {
@@ -181,6 +203,16 @@ fn every_variant_translates() {
         let (module, info) = parse(kernel);
         let words = spirv(&module, &info);
         assert!(!words.is_empty());
+        let keep = |extension: &str, bytes: &[u8]| {
+            folder
+                .iter()
+                .for_each(|folder| fs::write(folder.join(format!("{index:04}.{extension}")), bytes).unwrap())
+        };
+        // Only Vulkan has f64.
+        if uses_f64(kernel) {
+            keep("txt", describe(kernel).as_bytes());
+            return keep("spv", bytemuck::cast_slice(&words));
+        }
 
         let options = msl::Options {
             lang_version: if uses_matrix_units(kernel) { (2, 3) } else { (2, 0) },
@@ -199,10 +231,7 @@ fn every_variant_translates() {
             hlsl::Writer::new(&mut text, &options, &pipeline).write(&module, &info, None).unwrap();
         assert!(text.contains("[numthreads(") && reflection.entry_point_names[0].is_ok(), "{kernel:?}");
 
-        if let Some(folder) = &folder {
-            let keep = |extension: &str, bytes: &[u8]| {
-                fs::write(folder.join(format!("{index:04}.{extension}")), bytes).unwrap()
-            };
+        if folder.is_some() {
             keep("txt", describe(kernel).as_bytes());
             keep("wgsl", kernel.wgsl().as_bytes());
             keep("spv", bytemuck::cast_slice(&words));
@@ -267,6 +296,9 @@ fn rust_structs_have_the_shaders_layouts() {
         (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
         (Kernel::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
         (Kernel::Screen(ScreenKernel::Draft), "Params", MergeParams::FIELDS),
+        (precise_variants()[0], "Params", PreciseParams::FIELDS),
+        (Kernel::WriteRows, "Params", RowsParams::FIELDS),
+        (Kernel::WriteRows, "Row", WrittenRow::FIELDS),
         (Kernel::Halves, "Params", HalvesParams::FIELDS),
         (update, "Spread", SpreadParams::FIELDS),
         (Kernel::CountTiles, "Params", CountParams::FIELDS),

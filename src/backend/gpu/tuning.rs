@@ -76,6 +76,8 @@ pub(crate) struct Tuning {
     pub may_centre: bool,
     /// The side of the tile that the adapter's matrix units multiply, if it has any.
     pub matrix_side: Option<usize>,
+    /// Whether its shaders have f64.
+    pub has_f64: bool,
     /// This many threads fill the device.
     pub threads: usize,
     /// The most work in one dispatch: under 100 ms on the slowest hardware.
@@ -111,12 +113,13 @@ impl Tuning {
     /// and keeps them, with submissions of the size that such a card gets. A software driver can then test the paths that
     /// hardware takes, and count its waits.
     pub fn of(device: &wgpu::Device, matrix_side: Option<usize>) -> Self {
+        let has_f64 = device.features().contains(wgpu::Features::SHADER_F64);
         if std::env::var_os("FERROT_GPU_TUNING").is_some_and(|value| value == "discrete") {
             let discrete = Self::new(DeviceType::DiscreteGpu, &device.limits(), matrix_side);
             let assumed_rate = Some(discrete.profile.rate);
-            return Self { may_tune: false, assumed_rate, timeout: 60 * TIMEOUT, ..discrete };
+            return Self { has_f64, may_tune: false, assumed_rate, timeout: 60 * TIMEOUT, ..discrete };
         }
-        Self::new(device.adapter_info().device_type, &device.limits(), matrix_side)
+        Self { has_f64, ..Self::new(device.adapter_info().device_type, &device.limits(), matrix_side) }
     }
 
     pub fn new(kind: DeviceType, limits: &wgpu::Limits, matrix_side: Option<usize>) -> Self {
@@ -133,6 +136,7 @@ impl Tuning {
         let hardware = Self {
             tiles: [Tile::Registers(2), block_tile, Tile::Staged],
             matrix_side,
+            has_f64: false,
             may_tune: true,
             may_centre: true,
             threads: if is_discrete { 1 << 18 } else { 1 << 16 },

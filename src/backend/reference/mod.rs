@@ -7,6 +7,7 @@ pub(crate) use self::array::ReferenceArray;
 use crate::error::Result;
 use crate::model::Geometry;
 use crate::numeric::Matrix;
+use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Meter, Operators, Outlook, Pass, Sink, Softmin};
 
@@ -53,12 +54,28 @@ impl Reference {
     }
 
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
-        let mut scores = self.geometry.costs_from(pass.side, row);
-        scores.iter_mut().zip(pass.bias).for_each(|(score, bias)| *score = bias - *score);
-        let top = highest(&scores);
-        let counted = scores.iter().filter(|&score| top - score < NEGLIGIBLE_EXPONENT * pass.epsilon);
-        -top - pass.epsilon * counted.map(|score| ((score - top) / pass.epsilon).exp()).sum::<f64>().ln()
+        softmin_of(pass, &mut self.geometry.costs_from(pass.side, row))
     }
+
+    /// The softmin at each of a few rows. In high dimension they share each reading of the columns' points.
+    pub fn softmins_at(&self, pass: Pass, rows: &[usize]) -> Vec<f64> {
+        match &self.geometry {
+            Geometry::Clouds { points, cost } if points[0].ncols() > LOW_DIMENSION => {
+                let points = [points[pass.side].select_rows(rows), points[pass.side.other()].clone()];
+                let costs = Geometry::Clouds { points, cost: *cost }.to_matrix();
+                (0..rows.len()).map(|at| softmin_of(pass, &mut costs.row(at).to_vec())).collect()
+            }
+            _ => rows.iter().map(|&row| self.softmin_at(pass, row)).collect(),
+        }
+    }
+}
+
+/// The softmin of a row, from its costs, which it turns into `scores`.
+fn softmin_of(pass: Pass, scores: &mut [f64]) -> f64 {
+    scores.iter_mut().zip(pass.bias).for_each(|(score, bias)| *score = bias - *score);
+    let top = highest(scores);
+    let counted = scores.iter().filter(|&score| top - score < NEGLIGIBLE_EXPONENT * pass.epsilon);
+    -top - pass.epsilon * counted.map(|score| ((score - top) / pass.epsilon).exp()).sum::<f64>().ln()
 }
 
 fn top_score(entries: &[Entry]) -> f64 {

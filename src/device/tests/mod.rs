@@ -4,9 +4,13 @@ mod arrays;
 mod choice;
 mod failures;
 mod iteration;
+mod large;
+mod matrix_units;
 mod miscompiled;
 mod operators;
+mod precise;
 mod reopening;
+mod reuse;
 mod surveys;
 mod truncation;
 
@@ -64,7 +68,11 @@ fn gpu() -> Vec<Device> {
 
 /// The tuning of a discrete GPU that has this adapter's matrix units, if any.
 fn as_hardware(own: Tuning) -> Tuning {
-    Tuning { may_tune: false, ..Tuning::new(DiscreteGpu, &wgpu::Limits::default(), own.matrix_side) }
+    Tuning {
+        may_tune: false,
+        has_f64: own.has_f64,
+        ..Tuning::new(DiscreteGpu, &wgpu::Limits::default(), own.matrix_side)
+    }
 }
 
 /// The GPU with the tuning of hardware adapters.

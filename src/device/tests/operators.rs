@@ -41,7 +41,7 @@ pub(super) fn stored([rows, columns]: [usize; 2]) -> Geometry {
 }
 
 /// One column in eleven has no mass.
-fn bias(len: usize) -> Vec<f64> {
+pub(super) fn bias(len: usize) -> Vec<f64> {
     let mut rng = Rng(len as u64);
     (0..len).map(|j| if j % 11 == 5 { f64::NEG_INFINITY } else { rng.between(-0.1, 0.1) }).collect()
 }
@@ -175,6 +175,24 @@ fn plan_operators(devices: &[Device]) {
     compare_plan_operators(devices, &stored([150, 263]), 4, 2);
 }
 
+/// Features on either side of a block's 64, alone and times the cost's slope.
+fn many_features(devices: &[Device]) {
+    let in_cube = |dimension, cost| clouds([70, 131], dimension, cost);
+    for (geometry, count, sloped) in [
+        (in_cube(20, Cost::SqEuclidean), 9, false),
+        (in_cube(20, Cost::SqEuclidean), 64, false),
+        (in_cube(33, Cost::Cosine), 203, false),
+        (in_cube(20, Cost::Power(1.5)), 65, true),
+        (in_cube(2, Cost::Wfr(0.3)), 20, false),
+        (stored([70, 131]), 70, false),
+    ] {
+        compare(devices, &geometry, 10.0, |operators, pass| {
+            let value = |j: usize, k: usize| ((3 * j + k * k) as f64).sin();
+            operators.average(pass, Features { count, value: &value, sloped }).unwrap().into_vec()
+        });
+    }
+}
+
 /// Under the tiny limits, these rows' partial sums in the staged tile take more than a binding, though their points fit one.
 fn many_rows_in_a_middling_dimension(devices: &[Device]) {
     for dimension in [5, 15] {
@@ -200,6 +218,7 @@ fn best_matches_of_a_long_row(devices: &[Device]) {
 }
 
 on_every_kernel!(
+    many_features,
     many_rows_in_a_middling_dimension,
     best_matches_of_a_long_row,
     softmin_at_awkward_sizes,

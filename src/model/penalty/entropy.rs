@@ -327,8 +327,14 @@ impl Entropy {
     /// φ(p) + f·p + φ*(−f) ≥ 0: a point's share of the duality gap per unit of weight, at the ratio `p`.
     #[inline]
     pub fn duality_gap(self, f: f64, p: f64) -> f64 {
-        let gap = self.phi(p) + (f * p - self.dual(f));
-        if gap.is_nan() { f64::INFINITY } else { gap }
+        self.duality_gaps(f, [p])[0]
+    }
+
+    /// [`duality_gap`](Self::duality_gap) at one potential and several ratios.
+    #[inline]
+    pub fn duality_gaps<const N: usize>(self, f: f64, ratios: [f64; N]) -> [f64; N] {
+        let dual = self.dual(f);
+        ratios.map(|p| self.phi(p) + (f * p - dual)).map(|gap| if gap.is_nan() { f64::INFINITY } else { gap })
     }
 
     /// log(marginal / weight) after an exact update.

@@ -10,7 +10,7 @@ use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHA
 use crate::ops::lowering::{TilePattern, Units};
 use crate::ops::resident::{Frame, Resident};
 use crate::ops::truncation::{Keep, PatternCache, SurveyCache, TileSearch};
-use crate::ops::{Features, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Features, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
 use crate::strategy::{Path, Strategy};
 
 pub(crate) struct Lowered<K> {
@@ -42,6 +42,15 @@ impl<K: Kernels> Lowered<K> {
     }
 }
 
+/// The largest size of each feature, which scales it into [−1, 1] whatever its units.
+fn feature_scales(pass: Pass, count: usize, value: impl Fn(usize, usize) -> f64) -> Vec<f64> {
+    let mut scales = vec![f64::MIN_POSITIVE; count];
+    for j in 0..pass.bias.len() {
+        scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
+    }
+    scales
+}
+
 impl<K: Kernels> Operators for Lowered<K> {
     fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
         let (scaled, update) =
@@ -66,11 +75,7 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
-        // Each feature is scaled into [−1, 1], whatever its units.
-        let mut scales = vec![f64::MIN_POSITIVE; count];
-        for j in 0..pass.bias.len() {
-            scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
-        }
+        let scales = feature_scales(pass, count, value);
         let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k], sloped });
         let mut values = self.reduce(self.units.scale(pass).pass(), channels)?;
 
@@ -87,6 +92,24 @@ impl<K: Kernels> Operators for Lowered<K> {
         }
         values.truncate(rows * count);
         Ok(Matrix::new(rows, count, values))
+    }
+
+    fn write_means(
+        &self,
+        pass: Pass,
+        Features { count, value, .. }: Features,
+        rows: RowsOfMeans,
+    ) -> Result<bool> {
+        if self.surveys.is_some() || self.patterns.is_some() && !self.kernels.searches_tiles() {
+            return Ok(false);
+        }
+        let scales = feature_scales(pass, count, value);
+        self.kernels.write_means(
+            self.units.scale(pass).pass(),
+            Features::new(count, &|j, k| value(j, k) / scales[k]),
+            &scales,
+            rows,
+        )
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
-use crate::ops::{Entry, Features, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Entry, Features, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
 
 pub(crate) struct Sorted {
     pub inner: Arc<dyn Operators>,
@@ -51,6 +51,18 @@ impl Operators for Sorted {
         let columns = &self.orders[pass.side.other()];
         let sorted = Features { value: &|j, k| (features.value)(columns[j], k), ..features };
         Ok(self.run(pass, |pass| self.inner.average(pass, sorted))?.scatter_rows(&self.orders[pass.side]))
+    }
+
+    fn write_means(&self, pass: Pass, features: Features, rows: RowsOfMeans) -> Result<bool> {
+        let (order, columns) = (&self.orders[pass.side], &self.orders[pass.side.other()]);
+        let sorted = Features { value: &|j, k| (features.value)(columns[j], k), ..features };
+        let sorted_rows = RowsOfMeans {
+            destination: &|i| (rows.destination)(order[i]),
+            factor: &|i| (rows.factor)(order[i]),
+            offset: &|i, k| (rows.offset)(order[i], k),
+            ..rows
+        };
+        self.run(pass, |pass| self.inner.write_means(pass, sorted, sorted_rows))
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {

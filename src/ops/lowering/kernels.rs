@@ -11,7 +11,7 @@ use super::survey::{Survey, SurveyRequest};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::Float;
-use crate::ops::{Features, Outlook, Sink};
+use crate::ops::{Features, Outlook, RowsOfMeans, Sink};
 
 /// Stands for an infinite cost and, negated, for the bias of a column with no mass.
 pub(crate) const FAR: f64 = 1e28;
@@ -124,6 +124,17 @@ pub(crate) trait Kernels: Send + Sync {
 
     /// A row of [`Channels::width`] numbers for each point of the pass's side.
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>>;
+
+    /// As [`Operators::write_means`](crate::ops::Operators::write_means), for features that were divided by `scales`.
+    fn write_means(
+        &self,
+        _pass: KernelPass,
+        _features: Features,
+        _scales: &[f64],
+        _rows: RowsOfMeans,
+    ) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The `k` highest reachable scores of each row, for `1 ≤ k ≤` the number of columns.
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()>;

@@ -121,7 +121,7 @@ impl<'a> Generation<'a> {
         if violating_rows.is_empty() {
             // An objective of 0 between clouds needs no proof, as no cost is negative.
             let is_in_doubt = |allowed: f64| {
-                !self.pricing.is_in_f64() || allowed > 0.0 && weighted_sum(marginals, &rows.doubts) > allowed
+                self.pricing.is_in_f32() || allowed > 0.0 && weighted_sum(marginals, &rows.doubts) > allowed
             };
             if allowed_doubt.is_some_and(is_in_doubt) {
                 let _certifying = self.pricing.certifying();

@@ -1,8 +1,8 @@
 //! Passes over all pairs that find each point's best partners: those of highest score, which is the partner's potential
 //! less the cost.
 //!
-//! A matrix is scanned on the host. Clouds are priced on their device, and in the end by kernels in f64. Whatever finds a
-//! pair, the host computes its cost by the definition.
+//! A matrix is scanned on the host. Clouds are priced on their device, and in the end by its precise kernels.
+//! Whatever finds a pair, the host computes its cost by the definition.
 
 use rayon::prelude::*;
 
@@ -11,6 +11,7 @@ use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::checkpoint;
+use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::BEST_STEP;
 use crate::ops::meter::PhaseGuard;
 use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
@@ -103,8 +104,15 @@ struct Kernels {
 
 impl Kernels {
     fn upload(device: &Device, prepared: Prepared, epsilon: f64) -> Result<Self> {
-        let accuracy = Accuracy { epsilon, tolerance: f64::EPSILON.sqrt(), may_truncate: true };
-        Ok(Self { operators: device.upload(&prepared, accuracy)?, prepared, epsilon })
+        Ok(Self { operators: device.upload(&prepared, Self::accuracy(epsilon))?, prepared, epsilon })
+    }
+
+    fn accuracy(epsilon: f64) -> Accuracy {
+        Accuracy { epsilon, tolerance: f64::EPSILON.sqrt(), may_truncate: true }
+    }
+
+    fn is_in_f32(&self) -> bool {
+        self.operators.roundoff() >= f32::ROUNDOFF
     }
 }
 
@@ -136,16 +144,26 @@ impl<'a> Pricing<'a> {
         self.device.meter().phase(Phase::Certify)
     }
 
-    pub(super) fn is_in_f64(&self) -> bool {
-        self.kernels.as_ref().is_none_or(|kernels| kernels.operators.strategy.profile.is_f64())
+    pub(super) fn is_in_f32(&self) -> bool {
+        self.kernels.as_ref().is_some_and(Kernels::is_in_f32)
     }
 
-    /// Goes from kernels in f32 to kernels in f64, and from those to the host, which has no doubts.
+    /// Goes to the next more precise way: from f32 to a GPU's precise kernels, from any short of f64 to the CPU's in f64, and
+    /// from f64 to the host's scan, which has no doubts.
     pub(super) fn refine(&mut self) -> Result<()> {
-        let is_in_f64 = self.is_in_f64();
-        if let Some(Kernels { prepared, epsilon, .. }) = self.kernels.take().filter(|_| !is_in_f64) {
-            self.kernels = Some(Kernels::upload(&self.device.in_f64(), prepared, epsilon)?);
-        }
+        let Some(kernels) =
+            self.kernels.take().filter(|kernels| !kernels.operators.strategy.profile.is_f64())
+        else {
+            return Ok(());
+        };
+        let on_gpu = match kernels.is_in_f32() {
+            true => self.device.upload_precise(&kernels.prepared, Kernels::accuracy(kernels.epsilon))?,
+            false => None,
+        };
+        self.kernels = Some(match on_gpu {
+            Some(operators) => Kernels { operators, ..kernels },
+            None => Kernels::upload(&self.device.in_f64(), kernels.prepared, kernels.epsilon)?,
+        });
         Ok(())
     }
 

@@ -35,8 +35,6 @@ const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
 const INNER_PLATEAU: Plateau = Plateau { min_improvement: 0.01, patience: 300 };
 /// A coarse level that gives up under this residual is still a good start for the next.
 const USABLE_RESIDUAL: f64 = 0.02;
-/// A smaller side's error is measured before another thread wakes.
-const MIN_PARALLEL_POINTS: usize = 1 << 14;
 
 /// Where a run starts, and when it must stop.
 pub(crate) struct RunSettings {
@@ -269,11 +267,7 @@ impl<'a> Run<'a> {
     fn marginal_errors(&self, iterate: &Iterate) -> [MarginalError; 2] {
         let (sides, truncation_tolerance) = (self.sides, self.truncation_tolerance());
         let error = |side| iterate.marginal_error(sides, side, truncation_tolerance);
-        if sides.iter().all(|side| side.len() >= MIN_PARALLEL_POINTS) {
-            rayon::join(|| error(Side::A), || error(Side::B)).into()
-        } else {
-            Side::BOTH.map(error)
-        }
+        Side::both_at_once(sides[0].len().min(sides[1].len()), error)
     }
 
     fn count_iteration(&mut self, residual: f64, callback: Callback) {

@@ -1,0 +1,5 @@
+// K = −x·y
+
+fn wide_term(x: Wide, y: Wide) -> Wide {
+    return -times(x, y);
+}

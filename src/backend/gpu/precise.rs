@@ -1,0 +1,188 @@
+//! The two passes that certificates need beyond f32: the softmin, and each row's few best partners.
+//!
+//! They compute in f64 where the device has it, and else in pairs of f32. `shaders/precise/` has the kernels.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::chunks::{PANEL, quads};
+use super::context::Context;
+use super::geometry::{ChunkPair, Columns, GpuGeometry};
+use super::params::PreciseParams;
+use super::pool::Buffer;
+use super::shader::{Kernel, PreciseCost, PreciseKernel, WORKGROUP};
+use super::submission::Submitter;
+use super::tuning::{Block, LOOP_BUDGET};
+use crate::error::{Error, Result};
+use crate::model::Side;
+use crate::numeric::simd::Float;
+use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
+use crate::ops::lowering::{Coordinates, STRIP};
+use crate::ops::{Entry, Sink};
+
+/// The most partners that a row keeps.
+const MAX_PARTNERS: usize = 4;
+/// The relative error of one operation on a pair of f32.
+const SPLIT_ROUNDOFF: f64 = 1.0 / (1u64 << 44) as f64;
+/// A pair takes up to this many times as long as in f32, as it does in f64 on a card for games.
+const SLOWDOWN: usize = 64;
+const WIDE_BYTES: usize = 8;
+
+pub(crate) struct PreciseGpu {
+    geometry: GpuGeometry,
+    cost: PreciseCost,
+}
+
+impl PreciseGpu {
+    /// The relative error of a row's sum of weights, beyond that of its scores.
+    pub const SUM_ERROR: f64 = 5e-8;
+
+    /// The relative error of one operation on a device's wide numbers.
+    pub fn roundoff(context: &Context) -> f64 {
+        if context.tuning.has_f64 { f64::ROUNDOFF } else { SPLIT_ROUNDOFF }
+    }
+
+    /// `None` for a cost that takes a logarithm or is stored, and past the limits of one binding or one dispatch.
+    pub fn new(context: &Arc<Context>, source: &impl Coordinates) -> Result<Option<Self>> {
+        let (Some(cost), tuning) = (PreciseCost::new(source.form()), &context.tuning) else {
+            return Ok(None);
+        };
+        let (dimension, lens) = (source.dimension(Side::A), Side::BOTH.map(|side| source.len(side)));
+        let longest = lens[0].max(lens[1]).next_multiple_of(PANEL);
+        let fits = WIDE_BYTES * longest * dimension.max(2 * MAX_PARTNERS) <= tuning.binding_bytes
+            && longest <= (4 * WORKGROUP * tuning.workgroups).min(1 << f32::MANTISSA_DIGITS)
+            && step_loops(dimension) <= LOOP_BUDGET;
+        if !fits {
+            return Ok(None);
+        }
+        let upload = |side: Side| {
+            let padded = lens[side].next_multiple_of(PANEL);
+            let coordinate =
+                |at: usize| source.coordinate(side, (at % padded).min(lens[side] - 1), at / padded);
+            upload_wide(context, padded * dimension, coordinate)
+        };
+        let points = context.capturing_errors(|| Side::try_both(upload))?;
+        Ok(Some(Self { geometry: GpuGeometry::of_wide_points(context, source, points), cost }))
+    }
+
+    /// Each row's results, split after split: `width` numbers for each. It also gives the rows of a split, with the padding.
+    fn run(&self, pass: KernelPass, kind: PreciseKernel, width: usize) -> Result<(Vec<f64>, usize)> {
+        let (geometry, context) = (&self.geometry, &self.geometry.context);
+        let [rows, columns] = [pass.side, pass.side.other()].map(|side| 4 * quads(&(0..geometry.len(side))));
+        let words = context.capturing_errors(|| {
+            let lists = geometry.lists(pass)?;
+            let columns_visited = Columns::of(lists.as_deref());
+            let pairs = ChunkPair { side: pass.side, rows: 0, columns: 0, columns_visited, bias_offset: 0 };
+            let (dense, split_bytes) = (geometry.block(pairs), WIDE_BYTES * width * rows);
+            let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
+            let splits = context.tuning.splits(rows / 4, (density * dense.strips as f64) as usize);
+            let block = Block {
+                splits: splits.min(context.tuning.binding_bytes / split_bytes),
+                pair_work: SLOWDOWN * dense.pair_work,
+                step_loops: step_loops(geometry.dimension()),
+                ..dense
+            };
+            let bias = upload_wide(context, columns, |j| pass.bias.get(j).copied().unwrap_or(-FAR))?;
+            let (results, [sharpness_high, sharpness_low]) =
+                (context.storage(block.splits * split_bytes)?, split(pass.sharpness.clamp(1e-20, 1e9)));
+            let params = |is_first: bool| PreciseParams {
+                rows: rows as u32,
+                columns: columns as u32,
+                starts: is_first.into(),
+                sharpness_high,
+                sharpness_low,
+            };
+            let kernel = Kernel::Precise {
+                kind,
+                cost: self.cost,
+                walk: columns_visited.walk(),
+                is_f64: context.tuning.has_f64,
+            };
+            let mut submitter = Submitter::new(context)?;
+            // Its work is only a bound.
+            submitter.measures_rate = false;
+            submitter.run_once(&geometry.dispatches(pairs, &block, kernel, params, &results, &[&bias]))?;
+            let what = if context.tuning.has_f64 {
+                "pass in f64, for the certificate"
+            } else {
+                "pass in pairs of f32, for the certificate"
+            };
+            geometry.record(what, geometry.pairs_in(lists.as_deref()));
+            submitter.read::<[u32; 2]>(&results, results.size() as usize / WIDE_BYTES)
+        })?;
+        let number = |words: [u32; 2]| match context.tuning.has_f64 {
+            true => bytemuck::cast(words),
+            false => words.map(|word| f64::from(f32::from_bits(word))).iter().sum(),
+        };
+        let numbers: Vec<f64> = words.into_iter().map(number).collect();
+        match numbers.iter().find(|number| !number.is_finite()) {
+            Some(number) => Err(Error::Gpu(format!("a kernel returned {number}"))),
+            None => Ok((numbers, rows)),
+        }
+    }
+}
+
+/// The loop iterations that a thread spends on one strip.
+fn step_loops(dimension: usize) -> usize {
+    4 * (dimension + STRIP + 4)
+}
+
+/// A number as the nearest f32, and what that leaves.
+fn split(number: f64) -> [f32; 2] {
+    [number as f32, (number - f64::from(number as f32)) as f32]
+}
+
+fn upload_wide(context: &Context, len: usize, number: impl Fn(usize) -> f64 + Sync) -> Result<Buffer> {
+    let has_f64 = context.tuning.has_f64;
+    let wide = |at| if has_f64 { bytemuck::cast(number(at)) } else { split(number(at)) };
+    context.upload(&(0..len).into_par_iter().with_min_len(1 << 14).map(wide).collect::<Vec<[f32; 2]>>())
+}
+
+fn unsupported() -> Error {
+    Error::Gpu(format!("its precise passes only sum a softmin, or keep up to {MAX_PARTNERS} partners"))
+}
+
+impl Kernels for PreciseGpu {
+    type Float = f64;
+
+    fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
+        let Channels::None = channels else { return Err(unsupported()) };
+        let (numbers, rows) = self.run(pass, PreciseKernel::Softmin, 2)?;
+        let merged = |row: usize| {
+            let splits = || numbers.as_chunks::<2>().0[row..].iter().step_by(rows);
+            let top = splits().map(|split| split[0]).fold(f64::NEG_INFINITY, f64::max);
+            [top, splits().map(|[own, sum]| sum * (pass.sharpness * (own - top)).exp2()).sum()]
+        };
+        Ok((0..self.geometry.len(pass.side)).flat_map(merged).collect())
+    }
+
+    fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
+        if k > MAX_PARTNERS {
+            return Err(unsupported());
+        }
+        let (numbers, rows) = self.run(pass, PreciseKernel::Best, 2 * MAX_PARTNERS)?;
+        (0..self.geometry.len(pass.side)).try_for_each(|row| {
+            let splits = numbers.chunks_exact(2 * MAX_PARTNERS).skip(row).step_by(rows);
+            let found = splits
+                .flat_map(|split| &split.as_chunks::<2>().0[..k])
+                .filter(|found| found[0] > UNREACHABLE);
+            found.map(|&[score, column]| Entry { row, column: column as usize, score }).try_for_each(
+                |entry| {
+                    // The host indexes by what the device sends.
+                    if entry.column < pass.bias.len() {
+                        sink(entry)
+                    } else {
+                        Err(Error::Gpu(format!("a kernel returned {entry:?}")))
+                    }
+                },
+            )
+        })
+    }
+
+    fn entries(&self, _: KernelPass, _: &[f64], _: Sink) -> Result<()> {
+        Err(unsupported())
+    }
+
+    fn release(&self) {}
+}

@@ -1,0 +1,25 @@
+//! The kernels on matrix units are taken, and are passed over when they are wrong. The other tests of this folder check
+//! their answers, on an adapter that has them.
+
+use std::sync::Arc;
+
+use super::{as_hardware, gpu_with};
+use crate::backend::gpu::{Context, Family, Tile, Tuning};
+use crate::device::known_answers::check_once;
+
+/// The tile that a discrete GPU's high dimension ends with, under a compiler that rewrites its shaders.
+fn checked_tile(miscompile: fn(String) -> String) -> Tile {
+    let (_, context): (_, Arc<Context>) =
+        gpu_with(|own| Tuning { may_tune: true, miscompile, ..as_hardware(own) }).expect("a GPU");
+    check_once(&context, Family::HighDimension).unwrap();
+    context.tile(Family::HighDimension)
+}
+
+#[test]
+#[ignore = "needs an adapter with matrix units; `scripts/test.sh --all` installs one"]
+fn matrix_units_are_taken_unless_they_are_wrong() {
+    assert!(matches!(checked_tile(|wgsl| wgsl), Tile::MatrixUnits(_)));
+    // The low halves are lost, as on a device that flushes them; a fragment is read in the wrong order.
+    assert_eq!(checked_tile(|wgsl| wgsl.replace("packed(x - high)", "vec2u(0u)")), Tile::Staged);
+    assert_eq!(checked_tile(|wgsl| wgsl.replace("coopLoadT<Columns>", "coopLoad<Columns>")), Tile::Staged);
+}

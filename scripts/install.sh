@@ -31,14 +31,16 @@ install_for_all_tests() {
         libgl1-mesa-dri libopenmpi-dev openmpi-bin libclang-dev
 }
 
-# Installs conda-forge's lavapipe into the folder $1. Unlike Debian's, it has matrix units. It sets $matrix_driver to the
-# file for VK_ICD_FILENAMES.
+# Installs conda-forge's lavapipe and spirv-val into the folder $1. Unlike Debian's, they know matrix units. It sets
+# $matrix_driver to the file for VK_ICD_FILENAMES, and $matrix_tools to a folder that has spirv-val alone.
 install_lavapipe_with_matrix_units() {
     if [ ! -d "$1/share/vulkan/icd.d" ]; then
         command -v micromamba >/dev/null || { echo "Install micromamba, which fetches a driver for these tests." >&2 && exit 1; }
-        micromamba create --yes --quiet --prefix "$1" --channel conda-forge "mesa-lavapipe>=26.2"
+        micromamba create --yes --quiet --prefix "$1" --channel conda-forge "mesa-lavapipe>=26.2" spirv-tools
     fi
     matrix_driver=$(echo "$1"/share/vulkan/icd.d/lvp_icd.*.json)
+    matrix_tools=$1/tools
+    mkdir -p "$matrix_tools" && ln -sf "$1/bin/spirv-val" "$matrix_tools"
 }
 
 # Sets $python to the interpreter of a virtual environment in the given folder.

@@ -64,9 +64,14 @@ if $all; then
 
     echo "== The kernels' tests, on a driver that has matrix units"
     install_lavapipe_with_matrix_units "$(cd "$target" && pwd)/lavapipe"
-    VK_ICD_FILENAMES=$matrix_driver WGPU_BACKEND=vulkan rust_tests --tests -- --include-ignored matrix_units check_passes \
-        tests::{operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
+    # The test program is run directly, as Cargo would build again under another PATH.
+    unit_tests=$(rust_tests --lib --no-run 2>&1 | grep -o "[^(]*/deps/ferrot-[0-9a-f]*")
+    export VK_ICD_FILENAMES=$matrix_driver
+    FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan "$target/release/ferrot" check
+    PATH=$matrix_tools:$PATH WGPU_BACKEND=vulkan "$unit_tests" --include-ignored matrix_units \
+        tests::{arrays,operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
         --skip drafts_on_a_gpu
+    unset VK_ICD_FILENAMES
 
     echo "== The GPU tests, on OpenGL"
     # Mesa's OpenGL computes within the submission, so no wait can time out.

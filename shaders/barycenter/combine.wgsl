@@ -148,7 +148,7 @@ fn advanced(last: Progress, residual: f32) -> Progress {
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
     thread = own_thread;
-    share = group.y;
+    own_group = group.y;
     let last = shared_progress;
     // It bounds a loop with barriers. FXC takes it for non-uniform if it is read after the threads' own loops.
     let term_count = params.members + params.is_debiased;

@@ -21,14 +21,15 @@ struct Spread {
 const LAST_DISPATCH = 0xffffu;
 
 var<private> thread: u32;
-var<private> share: u32;
+// This workgroup's number among the problem's.
+var<private> own_group: u32;
 // Whether the problem is due at all, and the walks and the reductions that have ended.
 var<private> has_turn: bool;
 var<private> walks: u32;
 var<private> reductions: u32;
 
 fn first_quad() -> u32 {
-    return share * THREADS + thread;
+    return own_group * THREADS + thread;
 }
 
 fn quad_step() -> u32 {
@@ -67,7 +68,7 @@ fn part_of(own: vec4f) -> vec4f {
 fn problem_reduce(part: vec4f, is_sum: bool) -> vec4f {
     let result = workgroup_reduce(thread, part, is_sum, is_walking() || is_walk_over());
     if is_walking() && params.spread.groups > 1u && thread == 0u {
-        set_scratch(scratch_slot(share), result);
+        set_scratch(scratch_slot(own_group), result);
     }
     reductions++;
     return result;

@@ -140,7 +140,7 @@ fn set_scratch(at: u32, value: vec4f) {
 
 fn load_state(group: vec3u, own_thread: u32) {
     problem = group.x;
-    share = group.y;
+    own_group = group.y;
     thread = own_thread;
     state = problems[problem].state;
     pass_state = pass_states[problem];

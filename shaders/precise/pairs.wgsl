@@ -31,8 +31,11 @@ fn minus(x: Wide, y: Wide) -> Wide {
 
 // `result` numbers the row among those of all the splits.
 fn scan_row(row: u32, split: u32, result: u32) {
-    start_row(result);
     start_walk(row / 4u, split);
+    if params.starts == 0u && !has_strip() {
+        return;
+    }
+    start_row(result);
     while has_strip() {
         let first = 8u * next_strip();
         costs = array<Wide, STRIP>();

@@ -42,7 +42,7 @@ fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_inde
         atomicAdd(&mask[FAILED_BLOCKS], u32(has_failed));
         screen[failures_at() + row_block] = vec4f(f32(has_failed));
     }
-    if has_turn && has_failed && params.may_change == 1u {
+    if has_turn && has_failed && params.may_rescreen == 1u {
         if quad < params.quads {
             screen[floors_at() + quad] = floors_for(all, pass_state.log_tolerance);
         }

@@ -5,7 +5,7 @@ struct Params {
     // Quads of rows.
     quads: u32,
     // 0 if the pass may only use the screen. It is then held back if any row fails, and the host takes a dense one.
-    may_change: u32,
+    may_rescreen: u32,
     // The workgroups of `drift`, at most WORKGROUP.
     drift_groups: u32,
 }

@@ -14,8 +14,8 @@ fn main(@builtin(local_invocation_index) thread: u32) {
         // A column that has gained or lost all its mass has drifted by FAR. Screening afresh costs a dense pass, so it is
         // due once the failures have cost as much.
         let has_strayed = highest.z * sharpness > MAX_DRIFT || highest.z > 0.5 * FAR;
-        var is_loose = summary.failed_blocks > f32(row_blocks());
-        if params.may_change == 0u {
+        var is_loose = summary.failed_blocks >= f32(row_blocks());
+        if params.may_rescreen == 0u {
             // Some row would fail a much finer check, and the pilot pass is the quickest way to give up.
             is_loose = pass_state.log_tolerance < screen[CHECKED_TOLERANCE].x - 1.0;
         }
@@ -24,7 +24,7 @@ fn main(@builtin(local_invocation_index) thread: u32) {
         if is_reset {
             summary = Summary(sharpness, log2(f32(8u * params.window.strips)) / sharpness, 0.0, 1.0);
         }
-        if params.may_change == 1u {
+        if params.may_rescreen == 1u {
             summary.is_open = 1.0;
             screen[SUMMARY] = numbers_of(summary);
             screen[CHECKED_TOLERANCE] = vec4f(pass_state.log_tolerance);

@@ -13,7 +13,7 @@ fn main() {
         let pilot = (column_blocks() + params.window.pilot_stride - 1u) / params.window.pilot_stride;
         let kept = f32(atomicLoad(&mask[KEPT_BITS])) * f32(params.window.mask_grain);
         var blocks = select(kept, f32(row_blocks()) * f32(pilot), is_reset);
-        if params.may_change == 1u {
+        if params.may_rescreen == 1u {
             blocks += failed * f32(column_blocks());
             var summary = summary_from(screen[SUMMARY]);
             summary.failed_blocks += select(failed, 0.0, is_reset);

@@ -55,8 +55,11 @@ impl Repair<'_> {
         } else if is_too_coarse {
             let finer = Accuracy { tolerance: needed, ..accuracy };
             let on_gpu = device.upload_precise(prepared, finer)?.map(|operators| {
-                let rounding =
-                    self.wide_rounding(&prices, 2.0 * operators.roundoff(), Device::PRECISE_SUM_ERROR);
+                // These kernels round once for each coordinate of a cost, and once for each term of a sum.
+                let (shape, spacing) = (operators.strategy.shape, 2.0 * operators.roundoff());
+                let exponent_error = (WIDE_ROUNDINGS + shape.dimension.unwrap_or(0) as f64) * spacing;
+                let sum_error = Device::PRECISE_SUM_ERROR + shape.lens[0].max(shape.lens[1]) as f64 * spacing;
+                let rounding = self.wide_rounding(&prices, exponent_error, sum_error);
                 (operators, rounding)
             });
             let suffices = |(_, rounding): &(_, [Vec<f64>; 2])| {
@@ -64,9 +67,10 @@ impl Repair<'_> {
             };
             let (operators, rounding) = match on_gpu.filter(suffices) {
                 Some(on_gpu) => on_gpu,
-                None => {
-                    (device.in_f64().upload(prepared, finer)?, self.wide_rounding(&prices, f64::EPSILON, 0.0))
-                }
+                None => (
+                    device.in_f64().upload(prepared, finer)?,
+                    self.wide_rounding(&prices, WIDE_ROUNDINGS * f64::EPSILON, 0.0),
+                ),
             };
             let truncation_tolerance =
                 if operators.strategy.truncates() { needed.min(accuracy.tolerance) } else { 0.0 };
@@ -76,9 +80,9 @@ impl Repair<'_> {
         }
     }
 
-    /// The rounding of each log marginal in a pass whose numbers are `spacing` apart at 1, and whose sums are off by a further
-    /// `sum_error`. It comes from the sizes of the terms of a row's exponents: its own, and the other side's on average.
-    fn wide_rounding(&self, prices: &Prices, spacing: f64, sum_error: f64) -> [Vec<f64>; 2] {
+    /// The rounding of each log marginal in a pass whose sums are off by `sum_error`, and whose exponents by
+    /// `exponent_error` times the sizes of their terms: a row's own, and the other side's on average.
+    fn wide_rounding(&self, prices: &Prices, exponent_error: f64, sum_error: f64) -> [Vec<f64>; 2] {
         let (Evidence { sides, iterate, .. }, targets) = (self.evidence, &self.targets.masses);
         let sizes = Side::BOTH.map(|side| {
             let size = |i: usize| {
@@ -90,10 +94,7 @@ impl Repair<'_> {
         Side::BOTH.map(|side| {
             let other = side.other();
             let mean = weighted_sum(&targets[other], &sizes[other]) / targets[other].iter().sum::<f64>();
-            sizes[side]
-                .iter()
-                .map(|size| WIDE_ROUNDINGS * spacing * (1.0 + size + mean) + sum_error)
-                .collect()
+            sizes[side].iter().map(|size| exponent_error * (1.0 + size + mean) + sum_error).collect()
         })
     }
 

@@ -16,13 +16,15 @@ use crate::numeric::statistics::dot;
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
 use crate::ops::lowering::{BAND, Coordinates};
-use crate::ops::{Array, MemoryBudget, Meter};
+use crate::ops::{Array, Features, MemoryBudget, Meter};
 use crate::strategy::{Path, Shape, Strategy};
 
 /// Points a side. It is prime, so that the last panel and the last strip are partial.
 pub(super) const POINTS: usize = 251;
 /// Of a row's log-sum-exp, in log₂.
 const TOLERANCE: f64 = 1e-4;
+/// Of the mean entry of a product. Matrix units that lose the low halves are off by five times this.
+const PRODUCT_TOLERANCE: f64 = 1e-6;
 /// An f32 with all its digits, so that its product with a score rounds.
 const SHARPNESS: f64 = std::f32::consts::LOG2_E as f64;
 /// Added to each coordinate of a distance, so that its square rounds and a difference does not.
@@ -34,7 +36,8 @@ const MASSLESS_COLUMNS: usize = 32;
 
 /// Checks a device as it opens: the dense softmin, and the sparse one with its search for tiles. A tile that is wrong is
 /// passed over.
-pub(super) fn checked(context: Context, meter: &Meter) -> Result<Arc<Context>> {
+pub(super) fn checked(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
+    context.check_second_product = second_product_is_right;
     let (context, family) = (context.with_meter(&meter.for_trials()), Family::LowDimension);
     let is_centred_right = match sparse_softmin(&context.with_tile(family, Tile::Centred)) {
         Err(error) if context.breakdown().is_some() => return Err(error),
@@ -85,10 +88,15 @@ fn check_dense(context: &Arc<Context>, family: Family) -> Result<()> {
     };
     match family {
         Family::LowDimension => dense(Form::Square, 3),
-        Family::HighDimension if matches!(context.tile(family), Tile::MatrixUnits(_)) => {
-            softmin(context, &Waves, 0.0, 0.0).and_then(|()| dense(Form::Square, 9))
+        Family::HighDimension => {
+            // Matrix units leave these two to the staged tile.
+            dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9))?;
+            if let Tile::MatrixUnits(_) = context.tile(family) {
+                softmin(context, &Waves, 0.0, 0.0)
+            } else {
+                Ok(())
+            }
         }
-        Family::HighDimension => dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9)),
         Family::Product => product(context, POINTS).map(drop),
     }
 }
@@ -219,6 +227,37 @@ fn softmin(
     if is_right { Ok(()) } else { Err(wrong_answer(context, kernel)) }
 }
 
+/// Checks the product of a pass's weights with features, which no audit follows. If it is wrong, features go into registers.
+fn second_product_is_right(context: &Context) -> bool {
+    const FEATURES: usize = 70;
+    let (trial, _opening) = context.for_trials();
+    let mut trial =
+        Context::clone(&trial.with_tile(Family::HighDimension, context.tile(Family::HighDimension)));
+    trial.check_second_product = |_| true;
+    let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, 0.0)).collect();
+    let values: Vec<f64> = (0..POINTS * FEATURES).map(|at| (at * 37 % 101) as f64 / 101.0).collect();
+    let value = |column: usize, k: usize| values[column * FEATURES + k];
+    let found = gpu_kernels(&Arc::new(trial), &Waves, None).and_then(|kernels| {
+        kernels.reduce(
+            KernelPass::dense(Side::A, SHARPNESS, &bias),
+            Channels::Features(Features::new(FEATURES, &value)),
+        )
+    });
+    let is_right = |(row, sums): (usize, &[f64])| {
+        let weight = |column: usize| {
+            (SHARPNESS * (bias[column] - cost(&Waves, row, column) - sums[0])).exp2() / sums[1]
+        };
+        let weights: Vec<f64> = (0..POINTS).map(weight).collect();
+        (0..FEATURES).all(|k| {
+            let expected: f64 =
+                weights.iter().enumerate().map(|(column, weight)| weight * value(column, k)).sum();
+            (sums[2 + k] / sums[1] - expected).abs() < TOLERANCE
+        })
+    };
+    // A thread has eight rows, so every fifth row tries them all.
+    found.is_ok_and(|found| found.chunks(2 + FEATURES).enumerate().step_by(5).all(is_right))
+}
+
 /// Checks the precise softmin before its first use, on a bias at which f32 would be off by ten thousand times the tolerance.
 /// A driver that regroups the arithmetic of pairs of f32 fails this, and leaves those passes to the CPU.
 pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
@@ -270,6 +309,6 @@ pub(super) fn product(context: &Arc<Context>, len: usize) -> Result<Array> {
     let vector: Vec<f64> = (0..len).map(|i| (i as f64).sin()).collect();
     let matrix = GpuArray::upload(context, [len; 2], &|i, k| vector[i] * vector[k])?;
     let product = matrix.times_transpose(&*matrix, 1.0 / dot(&vector, &vector))?;
-    let is_right = product.compare(&*matrix)?.distance <= TOLERANCE * (len * len) as f64;
+    let is_right = product.compare(&*matrix)?.distance <= PRODUCT_TOLERANCE * (len * len) as f64;
     if is_right { Ok(matrix) } else { Err(wrong_answer(context, "matrix product")) }
 }

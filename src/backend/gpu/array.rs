@@ -9,11 +9,12 @@ use super::Gpu;
 use super::chunks::{PANEL, max_block_entries, max_chunk_len, quads};
 use super::context::Context;
 use super::geometry::GpuGeometry;
+use super::halves::split;
 use super::params::{
     BlendParams, BlockParams, CompareParams, DistortParams, ProductParams, TransposeParams, Uniform,
 };
 use super::pool::Buffer;
-use super::shader::{ArrayKernel, Kernel};
+use super::shader::{ArrayKernel, Kernel, Tile};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::{Family, LOOP_BUDGET, ranges};
 use crate::error::{Error, Result};
@@ -107,12 +108,14 @@ impl GpuArray {
     ) -> Result<Self> {
         let context = &*self.context;
         let blocks = context.capturing_errors(|| {
-            let (mut dispatches, mut blocks) = (Vec::new(), vec![Vec::new(); chunks[0].len()]);
+            let (mut submitter, mut blocks) =
+                (Submitter::new(&self.context)?, vec![Vec::new(); chunks[0].len()]);
             for (r, rows) in chunks[0].iter().enumerate() {
                 for (c, columns) in chunks[1].iter().enumerate() {
                     let (quads, lines) = (quads(rows), lines(columns));
                     let (output, strips) = (context.storage(16 * quads * lines)?, lines / STRIP);
                     blocks[r].push(output.clone());
+                    let mut dispatches = Vec::new();
                     fill(&mut OutputBlock {
                         dispatches: &mut dispatches,
                         context,
@@ -122,10 +125,10 @@ impl GpuArray {
                         lines,
                         strips,
                     })?;
+                    // Block by block, so that what one needed can serve the next.
+                    submitter.run_once(&dispatches)?;
                 }
             }
-            let mut submitter = Submitter::new(&self.context)?;
-            submitter.run_once(&dispatches)?;
             submitter.read::<f32>(&blocks[0][0], 1).map(|_| blocks)
         })?;
         let built = Self { context: self.context.clone(), chunks: chunks.map(Vec::clone), blocks };
@@ -139,6 +142,16 @@ impl GpuArray {
         record_array_step(&self.context.meter, Processor::Gpu, shape);
     }
 
+    /// A block as an operand of a product with this tile. Matrix units take its halves and its rows' units, which `target`'s
+    /// dispatches then start by making.
+    fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tile: Tile) -> Result<Vec<Buffer>> {
+        let Tile::MatrixUnits(side) = tile else { return Ok(vec![self.block(at).clone()]) };
+        let shape = [quads(&self.chunks[0][at[0]]), lines(&self.chunks[1][at[1]])];
+        let (dispatch, buffers) = split(&self.context, self.block(at), shape, side, None)?;
+        target.dispatches.push(dispatch);
+        Ok(buffers.into())
+    }
+
     fn block(&self, [rows, columns]: [usize; 2]) -> &Buffer {
         &self.blocks[rows][columns]
     }
@@ -146,16 +159,19 @@ impl GpuArray {
 
 impl DeviceArray for GpuArray {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
-        let (other, fill) =
-            (downcast::<Self>(other), ArrayKernel::Product(self.context.tile(Family::Product)));
+        let (other, tile) = (downcast::<Self>(other), self.context.tile(Family::Product));
         Ok(Arc::new(self.build([&self.chunks[0], &other.chunks[0]], |target| {
             for (k, chunk) in self.chunks[1].iter().enumerate() {
-                let inputs = [self.block([target.at[0], k]), other.block([target.at[1], k])];
+                let (rows, columns) = (
+                    self.operand(target, [target.at[0], k], tile)?,
+                    other.operand(target, [target.at[1], k], tile)?,
+                );
+                let inputs: Vec<&Buffer> = rows.iter().zip(&columns).flat_map(<[_; 2]>::from).collect();
                 for steps in ranges(0..chunk.len(), DEPTH) {
                     let [first_line, end_line, operand_lines] =
                         [steps.start, steps.end, lines(chunk)].map(|n| n as u32);
                     let params = ProductParams { first_line, end_line, operand_lines, factor: factor as f32 };
-                    target.fill(fill, steps.len(), params, &inputs);
+                    target.fill(ArrayKernel::Product(tile), steps.len(), params, &inputs);
                 }
             }
             Ok(())

@@ -47,6 +47,9 @@ pub(crate) struct Context {
     pub has_checked_axes: Arc<AtomicBool>,
     /// Whether the precise passes gave them, once they have been tried.
     pub precise_passes_are_right: Arc<OnceLock<bool>>,
+    /// Says whether the second product gives them. It is called before that kernel's first use, and its answer is kept.
+    pub check_second_product: fn(&Context) -> bool,
+    second_product_is_right: Arc<OnceLock<bool>>,
     /// What each [`Family`] of kernels has been measured to do.
     pub measured: Arc<Mutex<[Option<Measured>; Family::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
@@ -85,6 +88,8 @@ impl Context {
             tuning,
             meter: Meter::default(),
             stopwatch: None,
+            check_second_product: |_| true,
+            second_product_is_right: Arc::default(),
             checked_tiles: Arc::default(),
             has_checked_axes: Arc::default(),
             precise_passes_are_right: Arc::default(),
@@ -128,11 +133,18 @@ impl Context {
         Arc::new(Self { tuning, ..self.clone() })
     }
 
-    /// Whether the kernels that give a block of pairs to a workgroup may run: unless its check has passed their tile over.
-    pub(super) fn may_take_blocks(&self) -> bool {
+    /// Whether passes may be screened, which takes a tile of blocks: unless the known answers have passed such a tile over.
+    pub(super) fn may_screen(&self) -> bool {
         let family = Family::HighDimension as usize;
         !self.tuning.tiles[family].is_block()
             || self.checked_tiles[family].get().is_none_or(|tile| tile.is_block())
+    }
+
+    pub(super) fn may_take_second_product(&self) -> bool {
+        // Not `get_or_init` around the check, whose lock would be held across parallel work.
+        let is_right =
+            self.second_product_is_right.get().copied().unwrap_or_else(|| (self.check_second_product)(self));
+        *self.second_product_is_right.get_or_init(|| is_right)
     }
 
     /// The tuning's profile, with a hardware adapter's rate once that is measured. A software adapter's varies with the load.
@@ -149,6 +161,7 @@ impl Context {
     pub fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
         Arc::new(Self {
             tuning,
+            second_product_is_right: Arc::default(),
             checked_tiles: Arc::default(),
             has_checked_axes: Arc::default(),
             precise_passes_are_right: Arc::default(),
@@ -189,7 +202,16 @@ impl Context {
 
     /// The multiply-adds that should go into one submission.
     pub(super) fn submission_work(&self) -> usize {
-        let rate = self.tuning.assumed_rate.unwrap_or(*lock(&self.rate));
+        let mut rate = self.tuning.assumed_rate.unwrap_or(*lock(&self.rate));
+        if rate == 0.0 {
+            // Screened passes give no rate, so a process may know only that of its tuning, which is of its fastest kernel.
+            rate = lock(&self.measured)
+                .iter()
+                .flatten()
+                .map(|measured| measured.rate / 2.0)
+                .reduce(f64::min)
+                .unwrap_or(0.0);
+        }
         ((rate * self.tuning.submission_seconds) as usize).max(self.tuning.dispatch_work)
     }
 

@@ -1,4 +1,4 @@
-//! Clouds as the operands of matrix units: each coordinate split into a high and a low half in f16.
+//! Clouds and arrays as the operands of matrix units: each number split into a high and a low half in f16.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -45,31 +45,53 @@ impl Halves {
 
         let mut dispatches = Vec::new();
         let buffers = Side::try_both(|side| {
-            let split = |(chunk, points): (&Range<usize>, &Vec<Buffer>)| {
-                let halves = context.storage(bytes(chunk))?;
-                let [quads, lines, padded_lines] = [quads(chunk), lines, padded_lines].map(|n| n as u32);
-                dispatches.push(Dispatch {
-                    kernel: Kernel::Halves,
-                    params: Uniform::new(HalvesParams {
-                        quads,
-                        lines,
-                        padded_lines,
-                        scale: side.pick(scale_a, scale_b),
-                    }),
-                    buffers: vec![halves.clone(), points[0].clone()],
-                    state: None,
-                    groups: [(quads as usize).div_ceil(WORKGROUP), 1],
-                    work: 4 * bytes(chunk),
-                });
+            let halve = |(chunk, points): (&Range<usize>, &Vec<Buffer>)| {
+                let (dispatch, [halves, _]) = split(
+                    context,
+                    &points[0],
+                    [quads(chunk), lines],
+                    matrix_side,
+                    Some(side.pick(scale_a, scale_b)),
+                )?;
+                dispatches.push(dispatch);
                 Ok(halves)
             };
-            chunks[side].iter().zip(&points[side]).map(split).collect::<Result<_>>()
+            chunks[side].iter().zip(&points[side]).map(halve).collect::<Result<_>>()
         })?;
         let mut submitter = Submitter::new(context)?;
         submitter.run_once(&dispatches)?;
         submitter.submit(&[])?;
         Ok(Some(Self { buffers, product_scale: (scale_a * scale_b).recip() }))
     }
+}
+
+/// The dispatch that splits panels of so many quads and lines, with its two results: the halves, and what undoes each row's
+/// scaling. That is by `scale`, or without one, by a power of two of the row's own.
+pub(super) fn split(
+    context: &Context,
+    panels: &Buffer,
+    [quads, lines]: [usize; 2],
+    matrix_side: usize,
+    scale: Option<f32>,
+) -> Result<(Dispatch, [Buffer; 2])> {
+    let padded_lines = lines.next_multiple_of(matrix_side);
+    let halves = context.storage(16 * quads * padded_lines)?;
+    let units = context.storage(16 * if scale.is_some() { 1 } else { quads })?;
+    let params = HalvesParams {
+        quads: quads as u32,
+        lines: lines as u32,
+        padded_lines: padded_lines as u32,
+        scale: scale.unwrap_or(0.0),
+    };
+    let dispatch = Dispatch {
+        kernel: Kernel::Halves,
+        params: Uniform::new(params),
+        buffers: vec![halves.clone(), panels.clone(), units.clone()],
+        state: None,
+        groups: [quads.div_ceil(WORKGROUP), 1],
+        work: 64 * quads * lines,
+    };
+    Ok((dispatch, [halves, units]))
 }
 
 /// The power of two that brings whole panels of coordinates into f16's range, if one does.

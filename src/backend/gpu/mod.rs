@@ -101,8 +101,7 @@ impl Gpu {
             None
         };
 
-        let screens =
-            strategy.allows(Path::Screening) && geometry.is_in_one_chunk() && context.may_take_blocks();
+        let screens = strategy.allows(Path::Screening) && geometry.is_in_one_chunk() && context.may_screen();
         Ok(Arc::new(Self {
             store: stores_all.then(|| CostStore::new(strategy, budget)),
             screening: screens.then(|| (*strategy, budget.clone())),

@@ -53,7 +53,7 @@ shader_structs! {
     BestParams { heap_quads: u32, k: u32 }
     EntriesParams { capacity: u32 }
     PreciseParams { rows: u32, columns: u32, starts: u32, sharpness_high: f32, sharpness_low: f32 }
-    ScreenParams { quads: u32, may_change: u32, drift_groups: u32 }
+    ScreenParams { quads: u32, may_rescreen: u32, drift_groups: u32 }
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
         child_lists: u32, capacity: u32, first_box: u32, log_share: f32,

@@ -190,7 +190,7 @@ impl PassRunner<'_> {
         let features = count.next_multiple_of(STRIP).min(most - most % STRIP);
         let is_listed = self.tree.is_some() || self.pass.pattern.is_some();
         let pays = features > MAX_CHANNELS || features > 0 && self.is_screened;
-        (pays && !is_listed && context.may_take_blocks()).then_some(features)
+        (pays && !is_listed && context.may_take_second_product()).then_some(features)
     }
 
     /// One pass, which it adds to the account of the call's work. It runs again with no screen if that holds it back.

@@ -100,7 +100,7 @@ impl PreciseGpu {
                 is_f64: context.tuning.has_f64,
             };
             let mut submitter = Submitter::new(context)?;
-            // Its work is only a bound.
+            // The dispatches' work is counted for the slowest device, so their time would overstate this one's rate.
             submitter.measures_rate = false;
             submitter.run_once(&geometry.dispatches(pairs, &block, kernel, params, &results, &[&bias]))?;
             let what = if context.tuning.has_f64 {

@@ -18,7 +18,7 @@ use crate::strategy::Path;
 const STRIPS_PER_MASKED_SPLIT: usize = 32;
 /// The partial sums of a second product take at most this many bytes, unless one workgroup's splits need more.
 const MAX_PRODUCT_BYTES: usize = 64 << 20;
-/// A block's strip is worth one more split for each this many multiply-adds of a pair, up to a split for each strip.
+/// The least strips that a split takes suit a pair of this many multiply-adds. Dearer pairs get splits of fewer strips.
 const WORK_PER_SPLIT: usize = 32;
 /// Matrix units take a product at least this many times sooner than it is counted as, for the size of a submission.
 const MATRIX_UNIT_SPEEDUP: usize = 2;
@@ -194,8 +194,8 @@ impl Reduction {
             bias: inputs.bias[0].0,
             partials: &self.partials[0].1,
             state: inputs.state,
-            // The other payloads have taken the binding from which screening reads its floors.
-            may_change: matches!(self.sums.payload, Payload::None | Payload::Draw),
+            // Binding 7 holds either a payload's values or the floors that screening reads.
+            may_rescreen: matches!(self.sums.payload, Payload::None | Payload::Draw),
         }
     }
 
@@ -213,7 +213,7 @@ impl Reduction {
         let mut dispatches = vec![step(ScreenKernel::Drift), step(ScreenKernel::Renew)];
         dispatches.extend(self.partial_sums(geometry, kept, inputs));
         dispatches.push(step(ScreenKernel::Check { channels: self.sums.payload.channels() }));
-        if pass.may_change {
+        if pass.may_rescreen {
             dispatches.push(step(ScreenKernel::Adopt));
             let values = std::slice::from_ref(&screen.numbers);
             let inputs = PassInputs { values, bias: inputs.bias.clone(), ..*inputs };

@@ -17,12 +17,13 @@ use crate::ops::lowering::STRIP;
 const BLOCK: usize = 64;
 /// A mask takes at most this many bytes a point. Past that, one bit stands for several blocks of columns.
 const MASK_BYTES_PER_POINT: usize = 64;
-/// The words before the mask, and the vec4fs before the reference.
+/// The words before the mask in its buffer.
 const MASK_START: usize = 4;
+/// The vec4fs before the reference in the buffer of numbers.
 const REFERENCE: usize = 2 + WORKGROUP;
-/// A pilot pass takes at least this many columns, and one in this many at least. A smaller sample gives a lower bound on a
-/// row's sum, and so a mask that keeps more.
+/// A pilot pass takes at least this many columns. Fewer give a looser bound on a row's sum, and so a mask that keeps more.
 const MIN_PILOT_COLUMNS: usize = 2_048;
+/// It skips no more than all but one panel in this many.
 const MAX_PILOT_STRIDE: usize = 16;
 /// The quads of columns that one workgroup finds the drift of, unless that would take too many workgroups.
 const DRIFT_QUADS: usize = 4 * WORKGROUP;
@@ -49,7 +50,7 @@ pub(super) struct ScreenedPass<'a> {
     pub partials: &'a Buffer,
     pub state: &'a Buffer,
     /// Whether rows that fail their check are screened again. Otherwise the pass is held back.
-    pub may_change: bool,
+    pub may_rescreen: bool,
 }
 
 impl Screen {
@@ -74,7 +75,7 @@ impl Screen {
     pub fn dispatch(&self, kernel: ScreenKernel, pass: &ScreenedPass) -> Dispatch {
         let params = ScreenParams {
             quads: self.quads as u32,
-            may_change: pass.may_change.into(),
+            may_rescreen: pass.may_rescreen.into(),
             drift_groups: self.drift_groups as u32,
         };
         let (groups, numbers) = match kernel {

@@ -128,7 +128,9 @@ impl Source {
     fn block_pieces(self, tile: Tile) -> Vec<&'static str> {
         let (operands, entry) = (piece!("common/operands"), piece!("blocks/entry"));
         match tile {
-            Tile::MatrixUnits(_) => vec![self.cost, piece!("blocks/product/matrix_units")],
+            Tile::MatrixUnits(_) => {
+                vec![self.cost, piece!("common/matrix_units"), piece!("blocks/product/matrix_units")]
+            }
             _ if self == Self::new(Form::Stored, 0) => {
                 vec![operands, piece!("costs/identity"), piece!("blocks/product/stored"), entry]
             }
@@ -324,8 +326,9 @@ impl Assembly {
     }
 }
 
-/// What a kernel on matrix units starts with. WGSL has their side in the names of their types.
-fn matrix_declarations(side: usize) -> String {
+/// What a kernel with this tile starts with. WGSL has the side of matrix units in the names of their types.
+fn preamble(tile: Tile) -> String {
+    let Tile::MatrixUnits(side) = tile else { return String::new() };
     let aliases = [("Rows", "f16, A"), ("Columns", "f16, B"), ("Sums", "f32, C")]
         .map(|(name, kind)| format!("alias {name} = coop_mat{side}x{side}<{kind}>;\n"));
     format!("enable f16;\nenable wgpu_cooperative_matrix;\nconst SIDE = {side}u;\n{}", aliases.concat())
@@ -402,6 +405,7 @@ impl Kernel {
             Kernel::Halves => Assembly::of(&[&[piece!("halves")]]),
             Kernel::Array(kernel) => Assembly {
                 quads: kernel.tile().quads(),
+                preamble: preamble(kernel.tile()),
                 ..Assembly::of(&[&[piece!("arrays/block")], &array(kernel)])
             },
         }
@@ -487,7 +491,7 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
     Assembly {
         quads: tile.quads(),
         channels: payload.channels(),
-        preamble: if let Tile::MatrixUnits(side) = tile { matrix_declarations(side) } else { String::new() },
+        preamble: preamble(tile),
         ..Assembly::of(&[&shared, &source.block_pieces(tile), columns, sums])
     }
 }
@@ -535,6 +539,9 @@ fn array(kernel: ArrayKernel) -> Vec<&'static str> {
                 piece!("common/staged"),
                 piece!("arrays/staged_product"),
             ]
+        }
+        ArrayKernel::Product(Tile::MatrixUnits(_)) => {
+            vec![params, piece!("common/matrix_units"), piece!("arrays/matrix_units_product")]
         }
         ArrayKernel::Product(_) => vec![entry, params, piece!("arrays/product")],
         ArrayKernel::Blend => vec![entry, piece!("arrays/blend")],

@@ -151,7 +151,11 @@ fn uses_f64(kernel: Kernel) -> bool {
 }
 
 fn uses_matrix_units(kernel: Kernel) -> bool {
-    matches!(kernel, Kernel::Reduce { tile: Tile::MatrixUnits(_), .. })
+    matches!(
+        kernel,
+        Kernel::Reduce { tile: Tile::MatrixUnits(_), .. }
+            | Kernel::Array(ArrayKernel::Product(Tile::MatrixUnits(_)))
+    )
 }
 
 /// Valid with no optional capability, but for those of matrix units and of f64.
@@ -243,15 +247,31 @@ fn every_variant_translates() {
 #[test]
 #[ignore = "needs spirv-val, which `scripts/test.sh --all` installs"]
 fn every_variant_is_valid_spirv() {
-    variants().into_par_iter().for_each(|kernel| {
+    assert_valid_spirv(|kernel| !uses_matrix_units(kernel));
+}
+
+#[test]
+#[ignore = "needs a newer spirv-val than Debian 12's, which `scripts/test.sh --all` installs"]
+fn every_variant_on_matrix_units_is_valid_spirv() {
+    assert_valid_spirv(uses_matrix_units);
+}
+
+fn assert_valid_spirv(is_wanted: fn(Kernel) -> bool) {
+    variants().into_par_iter().filter(|&kernel| is_wanted(kernel)).for_each(|kernel| {
         let (module, info) = parse(kernel);
         let mut validator = Command::new("spirv-val")
             .args(["--target-env", "vulkan1.1", "-"])
             .stdin(Stdio::piped())
             .spawn()
             .unwrap();
-        validator.stdin.take().unwrap().write_all(bytemuck::cast_slice(&spirv(&module, &info))).unwrap();
-        assert!(validator.wait().unwrap().success(), "{kernel:?}");
+        let mut words = spirv(&module, &info);
+        if uses_matrix_units(kernel) {
+            // wgpu enables `vulkanMemoryModelDeviceScope` with matrix units, for atomics. naga 31 does not declare it, so this
+            // puts that `OpCapability` after the header.
+            words.splice(5..5, [2 << 16 | 17, 5_346]);
+        }
+        validator.stdin.take().unwrap().write_all(bytemuck::cast_slice(&words)).unwrap();
+        assert!(validator.wait().unwrap().success(), "{}", describe(kernel));
     });
 }
 

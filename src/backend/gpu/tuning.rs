@@ -19,6 +19,8 @@ const MAX_SPLITS: usize = 512;
 /// A split of fewer strips spends its time loading rows and storing sums.
 const MIN_SPLIT_STRIPS: usize = 16;
 
+/// A thread that finds nothing left in its list has taken about as long as this many multiply-adds.
+const IDLE_THREAD_WORK: usize = 512;
 /// How long a submission should take. Windows resets a GPU that is busy for 2 s.
 const SUBMISSION_SECONDS: f64 = 0.1;
 /// The range that an application may set it in. Under the first, the round trips would take most of the time.
@@ -48,8 +50,7 @@ impl Family {
         const TILES: [Tile; 6] =
             [MatrixUnits(16), MatrixUnits(8), Staged, Registers(1), Registers(2), Registers(4)];
         match self {
-            Family::HighDimension => &TILES,
-            Family::Product => &TILES[2..],
+            Family::HighDimension | Family::Product => &TILES,
             Family::LowDimension => &TILES[3..],
         }
     }
@@ -134,7 +135,7 @@ impl Tuning {
         // Three products of halves beat one in f32 only where the units are several times faster, as a card's are.
         let block_tile = matrix_side.filter(|_| is_discrete).map_or(Tile::Staged, Tile::MatrixUnits);
         let hardware = Self {
-            tiles: [Tile::Registers(2), block_tile, Tile::Staged],
+            tiles: [Tile::Registers(2), block_tile, block_tile],
             matrix_side,
             has_f64: false,
             may_tune: true,
@@ -236,40 +237,36 @@ impl Tuning {
     /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a quad
     /// visits `strips(quad)` strips.
     pub(super) fn windows(&self, block: &Block, strips: impl Fn(usize) -> usize) -> Vec<Window> {
-        let threads = || block.quads.clone().step_by(block.thread_quads);
-        let steps_of = |quad| strips(quad).div_ceil(block.splits);
-        let total_steps = threads().map(steps_of).max().unwrap_or(0).max(1);
+        // The first quad and the steps of each thread that has any left. All take the first steps, which start their sums.
+        let threads = block.quads.clone().step_by(block.thread_quads);
+        let mut active: Vec<(usize, usize)> =
+            threads.map(|quad| (quad, strips(quad).div_ceil(block.splits))).collect();
+        let total_steps = active.iter().map(|&(_, steps)| steps).max().unwrap_or(0).max(1);
         let (step_pairs, most_steps, depth) = self.window_sizes(block);
+        let most_quads = self.workgroups * block.row_threads * block.thread_quads;
 
         let mut windows: Vec<Window> = Vec::new();
         for steps in ranges(0..total_steps, depth) {
             let mut close = |quads: Range<usize>, load: usize| {
-                let groups = [
-                    (quads.len() / block.thread_quads).div_ceil(block.row_threads),
-                    block.splits * block.row_threads / WORKGROUP,
-                ];
-                // The first steps run even on an empty list, as they start its sums.
-                if !quads.is_empty() && (load > 0 || steps.start == 0) {
-                    windows.push(Window {
-                        quads,
-                        steps: steps.clone(),
-                        groups,
-                        work: load * step_pairs * block.pair_work,
-                    });
-                }
+                let threads = quads.len() / block.thread_quads;
+                let groups =
+                    [threads.div_ceil(block.row_threads), block.splits * block.row_threads / WORKGROUP];
+                let work = load * step_pairs * block.pair_work + threads * block.splits * IDLE_THREAD_WORK;
+                windows.push(Window { quads, steps: steps.clone(), groups, work });
             };
-            let (mut first, mut load) = (block.quads.start, 0);
-            for quad in threads() {
-                let own = steps_of(quad).clamp(steps.start, steps.end) - steps.start;
-                let is_full = load + own > most_steps
-                    || quad - first == self.workgroups * block.row_threads * block.thread_quads;
-                if is_full || load == 0 && steps.start > 0 {
-                    close(first..quad, load);
-                    (first, load) = (quad, 0);
+            let (mut open, mut load): (Option<Range<usize>>, usize) = (None, 0);
+            for &(quad, own_steps) in &active {
+                let own = own_steps.min(steps.end) - steps.start;
+                if let Some(full) =
+                    open.take_if(|open| load + own > most_steps || quad - open.start >= most_quads)
+                {
+                    close(full, std::mem::take(&mut load));
                 }
+                open = Some(open.map_or(quad, |open| open.start)..quad + block.thread_quads);
                 load += own;
             }
-            close(first..block.quads.end, load);
+            open.into_iter().for_each(|last| close(last, load));
+            active.retain(|&(_, own_steps)| own_steps > steps.end);
         }
         windows
     }

@@ -129,7 +129,7 @@ fn a_barycenters_work_is_spread_over_a_gpus_workgroups() {
 
 /// Either side has more points than Anderson's history in one binding of 128 MiB would hold.
 #[test]
-#[ignore = "takes a minute on lavapipe; `scripts/test.sh --all` runs it"]
+#[ignore = "takes 15 s on lavapipe; `scripts/test.sh --all` runs it"]
 fn three_million_points_stay_on_the_device() {
     let Some((device, _)) = gpu_with(|own| Tuning { assumed_rate: Some(1e11), ..as_hardware(own) }) else {
         return;

@@ -7,19 +7,24 @@ use super::{as_hardware, gpu_with};
 use crate::backend::gpu::{Context, Family, Tile, Tuning};
 use crate::device::known_answers::check_once;
 
-/// The tile that a discrete GPU's high dimension ends with, under a compiler that rewrites its shaders.
-fn checked_tile(miscompile: fn(String) -> String) -> Tile {
+/// The tiles that a discrete GPU ends with in high dimension and for products, under a compiler that rewrites its shaders.
+fn checked_tiles(miscompile: fn(String) -> String) -> [Tile; 2] {
     let (_, context): (_, Arc<Context>) =
         gpu_with(|own| Tuning { may_tune: true, miscompile, ..as_hardware(own) }).expect("a GPU");
-    check_once(&context, Family::HighDimension).unwrap();
-    context.tile(Family::HighDimension)
+    [Family::HighDimension, Family::Product].map(|family| {
+        check_once(&context, family).unwrap();
+        context.tile(family)
+    })
 }
 
 #[test]
 #[ignore = "needs an adapter with matrix units; `scripts/test.sh --all` installs one"]
 fn matrix_units_are_taken_unless_they_are_wrong() {
-    assert!(matches!(checked_tile(|wgsl| wgsl), Tile::MatrixUnits(_)));
+    assert!(matches!(checked_tiles(|wgsl| wgsl), [Tile::MatrixUnits(_), Tile::MatrixUnits(_)]));
     // The low halves are lost, as on a device that flushes them; a fragment is read in the wrong order.
-    assert_eq!(checked_tile(|wgsl| wgsl.replace("packed(x - high)", "vec2u(0u)")), Tile::Staged);
-    assert_eq!(checked_tile(|wgsl| wgsl.replace("coopLoadT<Columns>", "coopLoad<Columns>")), Tile::Staged);
+    assert_eq!(checked_tiles(|wgsl| wgsl.replace("packed(x - high)", "vec2u(0u)")), [Tile::Staged; 2]);
+    assert_eq!(
+        checked_tiles(|wgsl| wgsl.replace("coopLoadT<Columns>", "coopLoad<Columns>")),
+        [Tile::Staged; 2]
+    );
 }

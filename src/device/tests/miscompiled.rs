@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use ferrot::{Cost, Device, Grid, Measure, Penalty, Problem, Sinkhorn, Status, internals};
+use ferrot::{Cost, Device, Grid, Loss, Measure, Penalty, Problem, Sinkhorn, Status, internals};
 
 use crate::backend::gpu::{Context, Family, Tile, adapter};
 use crate::device::known_answers::checked;
 use crate::error::Result;
 use crate::ops::Meter;
-use crate::support::{self, Rng, assert_close};
+use crate::support::{self, Rng, assert_all_close, assert_close};
 
 /// Opens the GPU under a compiler that rewrites its shaders.
 fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
     context.tuning.miscompile = miscompile;
-    context.tuning.tiles = [Tile::Registers(2); 3];
+    (context.tuning.tiles, context.tuning.matrix_side) = ([Tile::Registers(2); 3], None);
     checked(context, &Meter::default())
 }
 
@@ -124,6 +124,24 @@ fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
         assert!(!context.tuning.may_centre, "rewrite {index}");
         assert_solves(&context, &clouds(3));
     }
+}
+
+#[test]
+fn a_gpu_whose_second_product_is_wrong_takes_features_in_registers() {
+    let Some(_) = support::gpu() else { return };
+    let gradient_pairs = |miscompile: fn(String) -> String| {
+        let (device, loss) =
+            (Device::of_gpu(open(miscompile).unwrap()), Loss::Transport(Sinkhorn::default().tolerance(1e-5)));
+        let [found, expected] = [&device, &Device::reference()]
+            .map(|device| loss.value_and_gradients(device, &clouds(40)).unwrap());
+        let [found_points, expected_points] =
+            [&found, &expected].map(|own| own.gradient_a().unwrap().points.as_slice());
+        assert_all_close(found_points, expected_points, 1e-7, "gradient");
+        let again = loss.value_and_gradients(&device, &clouds(40)).unwrap();
+        again.work().pairs - loss.value(&device, &clouds(40)).unwrap().work().pairs
+    };
+    assert_eq!(gradient_pairs(|wgsl| wgsl), 2 * 90 * 90);
+    assert_eq!(gradient_pairs(|wgsl| wgsl.replace("partials[at] * decays[r]", "partials[at]")), 10 * 90 * 90);
 }
 
 #[test]

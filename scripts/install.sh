@@ -32,15 +32,16 @@ install_for_all_tests() {
 }
 
 # Installs conda-forge's lavapipe and spirv-val into the folder $1. Unlike Debian's, they know matrix units. It sets
-# $matrix_driver to the file for VK_ICD_FILENAMES, and $matrix_tools to a folder that has spirv-val alone.
+# $matrix_driver to the file for VK_ICD_FILENAMES, and $matrix_tools to the folder of spirv-val.
 install_lavapipe_with_matrix_units() {
-    if [ ! -d "$1/share/vulkan/icd.d" ]; then
+    if [ ! -x "$1/validator/bin/spirv-val" ]; then
         command -v micromamba >/dev/null || { echo "Install micromamba, which fetches a driver for these tests." >&2 && exit 1; }
-        micromamba create --yes --quiet --prefix "$1" --channel conda-forge "mesa-lavapipe>=26.2" spirv-tools
+        micromamba create --yes --quiet --prefix "$1" --channel conda-forge "mesa-lavapipe>=26.2"
+        # Later validators refuse the stride that naga gives every array in workgroup memory.
+        micromamba create --yes --quiet --prefix "$1/validator" --channel conda-forge "spirv-tools<2025.2"
     fi
     matrix_driver=$(echo "$1"/share/vulkan/icd.d/lvp_icd.*.json)
-    matrix_tools=$1/tools
-    mkdir -p "$matrix_tools" && ln -sf "$1/bin/spirv-val" "$matrix_tools"
+    matrix_tools=$1/validator/bin
 }
 
 # Sets $python to the interpreter of a virtual environment in the given folder.

@@ -69,7 +69,7 @@ if $all; then
     export VK_ICD_FILENAMES=$matrix_driver
     FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan "$target/release/ferrot" check
     PATH=$matrix_tools:$PATH WGPU_BACKEND=vulkan "$unit_tests" --include-ignored matrix_units \
-        tests::{arrays,operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
+        tests::{arrays,batches,operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
         --skip drafts_on_a_gpu
     unset VK_ICD_FILENAMES
 

@@ -21,8 +21,9 @@ struct Place {
 fn reduce_blocks(group: vec3u) {
     let window = params.window;
     let row_block = window.first_quad / 16u + group.x;
-    if is_due(pass_state, window.side) && visits_rows(row_block) {
-        sharpness = pass_state.sharpness;
+    let state = state_of(16u * row_block);
+    if is_due(state, window.side) && visits_rows(row_block) {
+        sharpness = state.sharpness;
         let quad = 16u * row_block + 2u * (thread % 8u);
         var place = Place(min(quad, window.end_quad - 2u), 8u * group.y + thread / 8u, 0u, quad < window.end_quad, true);
         clear_sums();
@@ -32,12 +33,15 @@ fn reduce_blocks(group: vec3u) {
             }
         }
         let step = window.splits / 8u;
-        let end = min(window.end_step * step, (window.strips + 7u) / 8u);
-        for (var block = window.first_step * step + group.y; block < end; block += step) {
+        // In a batch, rows visit the columns of their own slot, which holds whole blocks.
+        let is_batch = window.slot_quads > 0u;
+        let first = select(0u, row_block - row_block % max(window.slot_quads / 16u, 1u), is_batch);
+        let end = first + min(window.end_step * step, (select(window.strips, state.strips, is_batch) + 7u) / 8u);
+        for (var block = first + window.first_step * step + group.y; block < end; block += step) {
             if visits_block(row_block, block) {
                 // Skipping panels is for an estimate, so it needs no accuracy.
                 let stride = panel_stride();
-                block_product(4u * row_block, 4u * block, stride, pass_state.is_rough == 1u || stride > 1u);
+                block_product(4u * row_block, 4u * block, stride, state.is_rough == 1u || stride > 1u);
                 let strip = 8u * block + 2u * stride * (thread / 16u) + thread / 8u % 2u;
                 place.strip = min(strip, window.strips - 1u);
                 place.has_columns = strip < window.strips;

@@ -20,7 +20,7 @@ struct Window {
     bias_offset: u32,
     // The dispatch takes one workgroup of rows in this many.
     group_stride: u32,
-    // In a batch, the quads of one problem.
+    // In a batch, the quads of one problem, and else 0.
     slot_quads: u32,
     // In a second product, the features of each column: a multiple of 8.
     features: u32,

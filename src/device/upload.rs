@@ -11,7 +11,7 @@ use crate::backend::gpu::{Family, Gpu};
 use crate::error::{Error, Result};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
-use crate::ops::adapters::{Batch, BatchMember, DeferredUpload, FarPoints};
+use crate::ops::adapters::{Batch, BatchMember, Deferred, DeferredUpload, FarPoints};
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
@@ -74,6 +74,12 @@ impl Device {
             operators = Arc::new(with_far_points) as Arc<dyn Operators>;
         }
         Ok(Uploaded { operators, strategy })
+    }
+
+    /// As [`upload`](Self::upload) on the CPU, where nothing is packed until an operator is called.
+    pub(crate) fn upload_when_needed(&self, prepared: &Prepared, accuracy: Accuracy) -> Uploaded {
+        let operators = Arc::new(Deferred::new(self.clone().deferred(prepared, accuracy)));
+        Uploaded { operators, strategy: self.strategy(prepared.shape(accuracy.may_truncate)) }
     }
 
     /// An upload to this device, for an adapter that may never need it.
@@ -153,6 +159,7 @@ impl Device {
         let Engine::Gpu(context) = &self.engine else { return None };
         let _preparing = self.meter.phase(Phase::Prepare);
         self.meter.record_path(Path::Batch);
+        members.iter().for_each(|member| self.meter.record_strategy(member.strategy));
         Some(Batch::new(members, |members, tolerance, slot| {
             if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
                 check_once(context, Family::HighDimension)?;

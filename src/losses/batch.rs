@@ -14,6 +14,8 @@ use crate::plan::{Status, Work};
 use crate::solve::{Gradient, Sinkhorn, Solution};
 use crate::strategy::devices::MAX_SINGLE_THREADED_PAIRS;
 
+type SolvedTerm = (Solution, [Option<Gradient>; 2]);
+
 impl Loss {
     /// The [`value`](Self::value) of each of many problems, of any sizes. They share the device as in
     /// [`Sinkhorn::solve_batch`].
@@ -80,15 +82,16 @@ impl Loss {
         };
         let terms: Vec<Result<Vec<Problem>>> = problems.iter().map(terms_of).collect();
         let all: Vec<Problem> = terms.iter().flatten().flatten().cloned().collect();
-        let mut solutions = solver.without_warm_start().solve_batch(device, &all).into_iter();
-        let grouped: Vec<Result<Vec<Solution>>> = terms
+        let mut solutions =
+            solver.without_warm_start().solve_batch_with_gradients(device, &all, wanted).into_iter();
+        let grouped: Vec<Result<Vec<SolvedTerm>>> = terms
             .into_iter()
             .map(|terms| solutions.by_ref().take(terms?.len()).collect::<Vec<_>>().into_iter().collect())
             .collect();
         let tolerance = solver.tolerance_to_reach();
-        let evaluate = |(solutions, problem): (Result<Vec<Solution>>, &Problem)| {
-            let solutions = solutions?;
-            let mut total = combined(&solutions, wanted)?;
+        let evaluate = |(solved, problem): (Result<Vec<SolvedTerm>>, &Problem)| {
+            let (solutions, gradients): (Vec<Solution>, Vec<_>) = solved?.into_iter().unzip();
+            let mut total = combined(&solutions, gradients);
             if solutions.len() > 1 && total.status == Status::Converged {
                 if finer_tolerance(problem, &total, tolerance, tolerance).is_some() {
                     // Its terms nearly cancel, and a batch runs all its problems to one tolerance.
@@ -110,11 +113,15 @@ impl Loss {
 }
 
 /// From the solution between a and b, and then those of each against itself if the loss has them.
-fn combined(solutions: &[Solution], wanted: &[Side]) -> Result<Term> {
-    let (cross, mut total) = (&solutions[0], Term::of_solution(&solutions[0], wanted)?);
+fn combined(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> Term {
+    let mut terms: Vec<Term> = solutions
+        .iter()
+        .zip(gradients)
+        .map(|(solution, gradients)| Term::with_gradients(solution, gradients))
+        .collect();
+    let (cross, mut total) = (&solutions[0], terms.remove(0));
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
-    for (side, solution) in Side::BOTH.into_iter().zip(&solutions[1..]) {
-        let mut term = Term::of_solution(solution, wanted)?;
+    for (side, mut term) in Side::BOTH.into_iter().zip(terms) {
         // This side's half of ½ε(m(α) − m(β))² is taken away with its self term.
         let rise = slope(side.other()) - slope(side);
         let mass_term = rise
@@ -131,5 +138,5 @@ fn combined(solutions: &[Solution], wanted: &[Side]) -> Result<Term> {
         }
         total.subtract_self_term(side, &term);
     }
-    Ok(total)
+    total
 }

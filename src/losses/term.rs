@@ -117,22 +117,27 @@ impl Term {
 
     /// The whole value, with its term ε m(α) m(β).
     pub fn of_solution(solution: &Solution, wanted: &[Side]) -> Result<Self> {
+        let gradients =
+            Side::try_both(|side| wanted.contains(&side).then(|| solution.gradient(side)).transpose())?;
+        Ok(Self::with_gradients(solution, gradients))
+    }
+
+    /// The same, where the solution's gradients are known.
+    pub fn with_gradients(solution: &Solution, gradients: [Option<Gradient>; 2]) -> Self {
         let problem = solution.problem();
         let mass_term = problem.mass_term_slope(solution.epsilon(), Side::A)
             * problem.weights[Side::A].iter().sum::<f64>();
-        Ok(Self {
+        Self {
             value: solution.value(),
             size: (solution.value() - mass_term).abs().max(solution.epsilon() * solution.mass()),
             bounds: solution.value_bounds(),
             precision: solution.precision(),
-            gradients: Side::try_both(|side| {
-                wanted.contains(&side).then(|| solution.gradient(side)).transpose()
-            })?,
+            gradients,
             status: solution.status(),
             iterations: solution.iterations(),
             residual: solution.residual(),
             potential: solution.potential_b().to_vec(),
-        })
+        }
     }
 
     fn of(end: &Finished, wanted: &[Side]) -> Result<Self> {

@@ -103,6 +103,15 @@ impl<'a> Features<'a> {
     pub fn new(count: usize, value: &'a (dyn Fn(usize, usize) -> f64 + Sync)) -> Self {
         Self { count, value, sloped: false }
     }
+
+    /// The largest size of each feature over so many columns, which scales it into [−1, 1] whatever its units.
+    pub fn scales(self, columns: usize) -> Vec<f64> {
+        let mut scales = vec![f64::MIN_POSITIVE; self.count];
+        for j in 0..columns {
+            scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max((self.value)(j, k).abs()));
+        }
+        scales
+    }
 }
 
 /// Rows to leave in a device's memory: number `k` of row `destination(i)` is `offset(i, k) + factor(i) · mean_ik`, where the

@@ -2,26 +2,25 @@
 
 use rayon::prelude::*;
 
-use super::run_result::RunResult;
-use super::set_up::set_up;
+use super::gradient::Gradient;
+use super::set_up::set_up_member;
 use super::settings::Sinkhorn;
-use super::sinkhorn::{Run, iterate_on_device};
+use super::shared_passes::{Solved, solve_in_shared_passes};
 use super::solution::Solution;
-use super::supervisor::{Finished, Supervisor};
 use crate::device::Device;
 use crate::device::setup::Setup;
 use crate::error::Result;
-use crate::model::{Geometry, Problem};
+use crate::model::{Geometry, Problem, Side};
 use crate::ops::Phase;
-use crate::ops::adapters::{Batch, BatchMember};
+use crate::ops::adapters::BatchMember;
 use crate::plan::Work;
 use crate::strategy::devices::{MAX_BATCHED_POINTS, MAX_SINGLE_THREADED_PAIRS};
 
 impl Sinkhorn {
     /// Solves many problems, of any sizes, and gives a result for each.
     ///
-    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side iterate together,
-    /// and the CPU takes their first pass, certifies them and runs their plans' operators. Small exact and partial
+    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share its passes,
+    /// and the CPU certifies them and runs their plans' operators. Small exact and partial
     /// problems stay on the CPU's threads. Problems that iterate together share their [`Work`] in proportion to their pairs.
     ///
     /// ```
@@ -37,11 +36,29 @@ impl Sinkhorn {
     /// # Ok::<(), ferrot::Error>(())
     /// ```
     pub fn solve_batch(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
-        solve(self, device, problems)
+        solve(self, device, problems, &[]).into_iter().map(|solved| Ok(solved?.solution)).collect()
+    }
+
+    /// The same, with each solution's gradients on the `wanted` sides.
+    pub(crate) fn solve_batch_with_gradients(
+        &self,
+        device: &Device,
+        problems: &[Problem],
+        wanted: &[Side],
+    ) -> Vec<Result<(Solution, [Option<Gradient>; 2])>> {
+        let complete = |solved: Result<Solved>| {
+            let Solved { solution, mut point_gradients } = solved?;
+            let gradients = Side::try_both(|side| {
+                let gradient = || solution.completed_gradient(side, point_gradients[side].take());
+                wanted.contains(&side).then(gradient).transpose()
+            })?;
+            Ok((solution, gradients))
+        };
+        solve(self, device, problems, wanted).into_par_iter().map(complete).collect()
     }
 }
 
-fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result<Solution>> {
+fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Solved>> {
     // The problems that iterate together share one meter. Each of the others has its own.
     let together = device.metered();
     let large_problem_gpu = together.gpu_for_all(problems);
@@ -50,12 +67,14 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
     let is_batched = |problem: &Problem| {
         gpu.takes_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
     };
-    let mut results = solve_together(solver, &together, gpu, problems, is_batched);
+    let mut results = solve_together(solver, &together, gpu, problems, wanted, is_batched);
 
     let (sizes, solutions): (Vec<usize>, Vec<&mut Solution>) = problems
         .iter()
         .zip(&mut results)
-        .filter_map(|(problem, result)| Some((problem.geometry.pairs(), result.as_mut()?.as_mut().ok()?)))
+        .filter_map(|(problem, result)| {
+            Some((problem.geometry.pairs(), &mut result.as_mut()?.as_mut().ok()?.solution))
+        })
         .unzip();
     if solutions.is_empty() {
         device.defer_report(&together);
@@ -67,7 +86,7 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem]) -> Vec<Result
     let threaded = if gpu.takes_batches() { &device.host() } else { device };
     problems.par_iter().zip(&mut results).for_each(|(problem, result)| {
         if !is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS {
-            *result = Some(solver.solve(threaded, problem));
+            *result = Some(solver.solve(threaded, problem).map(Solved::alone));
         }
     });
     solve_the_rest(solver, device, problems, results)
@@ -79,21 +98,22 @@ fn solve_together(
     device: &Device,
     gpu: &Device,
     problems: &[Problem],
+    wanted: &[Side],
     is_batched: impl Fn(&Problem) -> bool + Sync,
-) -> Vec<Option<Result<Solution>>> {
+) -> Vec<Option<Result<Solved>>> {
     let mut results = vec![None; problems.len()];
-    // A batched problem's single passes, and later its plan's operators, are too small for a dispatch.
+    // A pass that only one problem needs, as for its plan's operators, is too small for a dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
         let _preparing = device.meter().phase(Phase::Prepare);
         let accuracy = solver.accuracy(problem).ok()?;
-        let setup = set_up(&host, problem, accuracy, None).ok()?;
+        let setup = set_up_member(&host, problem, accuracy).ok()?;
         let dense = gpu.strategy(setup.prepared.as_clouds().shape(false));
         let member = BatchMember::new(&setup.prepared, &problem.penalties, accuracy, &dense)?;
         if let Geometry::Dense(_) = problem.geometry {
             setup.record(
-                "packing the cost matrix for the GPU, once for each side",
-                2 * problem.geometry.pairs(),
+                "scaling the cost matrix, and packing it for the GPU once for each side",
+                3 * problem.geometry.pairs(),
             );
         }
         Some(((index, setup), member))
@@ -111,11 +131,12 @@ fn solve_together(
         let ((indices, setups), members): ((Vec<usize>, Vec<Setup>), Vec<BatchMember>) =
             group.into_iter().unzip();
         let Some(batch) = gpu.upload_batch(members) else { continue };
-        let solutions: Vec<_> = match batch.and_then(|batch| run_together(solver, &batch, &setups)) {
-            Ok(ends) => ends.into_par_iter().map(Solution::new).collect(),
-            Err(error) if device.recovers_from(&error) => break,
-            Err(error) => vec![Err(error); indices.len()],
-        };
+        let solutions: Vec<_> =
+            match batch.and_then(|batch| solve_in_shared_passes(solver, &batch, &setups, wanted)) {
+                Ok(solutions) => solutions,
+                Err(error) if device.recovers_from(&error) => break,
+                Err(error) => vec![Err(error); indices.len()],
+            };
         indices.into_iter().zip(solutions).for_each(|(index, solution)| results[index] = Some(solution));
     }
     results
@@ -126,32 +147,11 @@ fn solve_the_rest(
     solver: &Sinkhorn,
     device: &Device,
     problems: &[Problem],
-    results: Vec<Option<Result<Solution>>>,
-) -> Vec<Result<Solution>> {
+    results: Vec<Option<Result<Solved>>>,
+) -> Vec<Result<Solved>> {
     results
         .into_iter()
         .zip(problems)
-        .map(|(result, problem)| result.unwrap_or_else(|| solver.solve(device, problem)))
+        .map(|(result, problem)| result.unwrap_or_else(|| solver.solve(device, problem).map(Solved::alone)))
         .collect()
-}
-
-fn run_together(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Finished>> {
-    let start = |setup| {
-        let mut run = Run::new(setup, solver.run_settings(setup));
-        run.start().map(|()| run)
-    };
-    let mut runs: Vec<Run> = setups.par_iter().map(start).collect::<Result<_>>()?;
-    let mut ends: Vec<Option<RunResult>> = runs.iter().map(|_| None).collect();
-    if runs.iter().all(|run| run.is_due_on_device() && run.suits_device()) {
-        ends = iterate_on_device(&batch.resident(), &mut runs, &mut |index, progress| {
-            progress.report(&setups[index].device)
-        })?;
-    }
-    // The few that the device did not finish go on alone.
-    let supervisor =
-        Supervisor { method: solver.method, max_iterations: solver.max_iterations, symmetric: false };
-    let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
-        supervisor.finish(setup, run, end, &mut |progress| progress.report(&setup.device))
-    };
-    runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }

@@ -38,13 +38,6 @@ pub(crate) fn gradient(
     truncation_tolerance: f64,
 ) -> Result<Gradient> {
     let (sides, epsilon) = (&setup.sides, iterate.epsilon);
-    let weight = |(i, (potential, softmin)): (usize, (&f64, &f64))| {
-        // The entropy against the counting measure does not depend on the weights.
-        let ratio = if setup.problem.counts_entropy { 0.0 } else { ((potential - softmin) / epsilon).exp() };
-        sides[side].penalty.at(i).dual(*potential) - epsilon * ratio
-    };
-    let weights =
-        iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect();
     let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
     let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance };
     let (problem, masses) = (&setup.problem, iterate.marginal(sides, side));
@@ -55,7 +48,18 @@ pub(crate) fn gradient(
         }
         None => point_gradient(&setup.operators, &setup.prepared, pass, &masses)?,
     };
-    Ok(Gradient { points, weights })
+    Ok(Gradient { points, weights: weight_gradient(setup, iterate, side) })
+}
+
+/// The part of [`gradient`] that is in the weights. It takes no pass.
+pub(super) fn weight_gradient(setup: &Setup, iterate: &Iterate, side: Side) -> Vec<f64> {
+    let epsilon = iterate.epsilon;
+    let weight = |(i, (potential, softmin)): (usize, (&f64, &f64))| {
+        // The entropy against the counting measure does not depend on the weights.
+        let ratio = if setup.problem.counts_entropy { 0.0 } else { ((potential - softmin) / epsilon).exp() };
+        setup.sides[side].penalty.at(i).dual(*potential) - epsilon * ratio
+    };
+    iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect()
 }
 
 /// The gradient of an exact value. Where the plan or the potentials are not unique, it is one of the subgradients.
@@ -79,48 +83,97 @@ pub(crate) fn point_gradient(
     pass: Pass,
     masses: &[f64],
 ) -> Result<Matrix> {
-    let (Geometry::Clouds { points, cost }, Some(clouds)) = (&prepared.geometry, &prepared.clouds) else {
+    if let Some(by_means) = GradientByMeans::new(prepared, pass.side) {
+        let means = operators.average(pass, by_means.features())?;
+        return Ok(by_means.gradient(means, masses));
+    }
+    let Geometry::Clouds { points, cost } = &prepared.geometry else {
         return Ok(Matrix::new(masses.len(), 0, Vec::new()));
     };
+    // The host sums the gradient over the pairs that count.
     let (x, y, dimension) = (&points[pass.side], &points[pass.side.other()], points[0].ncols());
-    if *cost == Cost::Cityblock {
-        // Its gradient is no mean of the columns' features, so the host sums it over the pairs that count.
-        let (softmin, truncation_tolerance) =
-            (operators.softmin(pass)?, pass.truncation_tolerance.max(operators.roundoff()));
-        let depth = pass.epsilon * (y.nrows() as f64 / truncation_tolerance).ln();
-        let floors: Vec<f64> = softmin.iter().map(|softmin| -softmin - depth).collect();
-        let mut sums = vec![0.0; x.nrows() * dimension];
-        operators.entries(
-            Pass { truncation_tolerance, ..pass },
-            &floors,
-            &mut |Entry { row, column, score }| {
-                let mass = masses[row] * ((score + softmin[row]) / pass.epsilon).exp();
-                cost.add_gradient(x.row(row), y.row(column), mass, &mut sums[row * dimension..][..dimension]);
-                Ok(())
-            },
-        )?;
-        return Ok(Matrix::new(x.nrows(), dimension, sums));
-    }
-    if *cost == Cost::Cosine {
-        // ∇ₓ(1 − x̂·ŷ) = ((x̂·ŷ) x̂ − ŷ) / |x|
-        let [x_lengths, y_lengths] = [x, y].map(|cloud| {
-            (0..cloud.nrows()).map(|i| dot(cloud.row(i), cloud.row(i)).sqrt()).collect::<Vec<_>>()
-        });
-        let means = operators.average(pass, Features::new(dimension, &|j, k| y[(j, k)] / y_lengths[j]))?;
-        let cosines: Vec<f64> = (0..x.nrows()).map(|i| dot(x.row(i), means.row(i)) / x_lengths[i]).collect();
-        return Ok(
-            means.map(|i, k, mean| masses[i] * (cosines[i] * x[(i, k)] / x_lengths[i] - mean) / x_lengths[i])
-        );
+    let (softmin, truncation_tolerance) =
+        (operators.softmin(pass)?, pass.truncation_tolerance.max(operators.roundoff()));
+    let depth = pass.epsilon * (y.nrows() as f64 / truncation_tolerance).ln();
+    let floors: Vec<f64> = softmin.iter().map(|softmin| -softmin - depth).collect();
+    let mut sums = vec![0.0; x.nrows() * dimension];
+    operators.entries(
+        Pass { truncation_tolerance, ..pass },
+        &floors,
+        &mut |Entry { row, column, score }| {
+            let mass = masses[row] * ((score + softmin[row]) / pass.epsilon).exp();
+            cost.add_gradient(x.row(row), y.row(column), mass, &mut sums[row * dimension..][..dimension]);
+            Ok(())
+        },
+    )?;
+    Ok(Matrix::new(x.nrows(), dimension, sums))
+}
+
+/// A gradient in the points of one side that follows from each row's mean of some features of the columns.
+pub(super) struct GradientByMeans<'a> {
+    x: &'a Matrix,
+    /// What the features are measured from. Under the cosine cost there is none, as they are directions.
+    centre: Option<&'a [f64]>,
+    sloped: bool,
+    feature: Box<dyn Fn(usize, usize) -> f64 + Send + Sync + 'a>,
+}
+
+impl<'a> GradientByMeans<'a> {
+    /// `None` for a cost matrix, which has no points, and for the cityblock cost, whose gradient is no such mean.
+    pub fn new(prepared: &'a Prepared, side: Side) -> Option<Self> {
+        let (Geometry::Clouds { points, cost }, Some(clouds)) = (&prepared.geometry, &prepared.clouds) else {
+            return None;
+        };
+        let (x, y, dimension) = (&points[side], &points[side.other()], points[0].ncols());
+        match cost {
+            Cost::Cityblock => None,
+            Cost::Cosine => {
+                let lengths = lengths(y);
+                Some(Self {
+                    x,
+                    centre: None,
+                    sloped: false,
+                    feature: Box::new(move |j, k| y[(j, k)] / lengths[j]),
+                })
+            }
+            _ => {
+                // Centring keeps f32 from losing x − y.
+                let centre = &clouds.spread.centre[..];
+                let feature =
+                    move |j: usize, k: usize| if k < dimension { y[(j, k)] - centre[k] } else { 1.0 };
+                let sloped = !matches!(cost, Cost::SqEuclidean | Cost::Power(2.0));
+                Some(Self { x, centre: Some(centre), sloped, feature: Box::new(feature) })
+            }
+        }
     }
 
-    // ∇ₓC = 2 C′ (x − y), where C′ is the derivative in |x − y|². Centring keeps f32 from losing x − y.
-    let centre = &clouds.spread.centre;
-    let sloped = !matches!(cost, Cost::SqEuclidean | Cost::Power(2.0));
-    let value = |j: usize, k: usize| if k < dimension { y[(j, k)] - centre[k] } else { 1.0 };
-    let means = operators
-        .average(pass, Features { count: dimension + usize::from(sloped), value: &value, sloped })?;
-    Ok(Matrix::from_fn(x.nrows(), dimension, |i, k| {
-        let slope = if sloped { means[(i, dimension)] } else { 1.0 };
-        2.0 * masses[i] * (slope * (x[(i, k)] - centre[k]) - means[(i, k)])
-    }))
+    pub fn features(&self) -> Features<'_> {
+        Features {
+            count: self.x.ncols() + usize::from(self.sloped),
+            value: &*self.feature,
+            sloped: self.sloped,
+        }
+    }
+
+    /// From the means of the [`features`](Self::features), and the mass of each row.
+    pub fn gradient(&self, means: Matrix, masses: &[f64]) -> Matrix {
+        let (x, dimension) = (self.x, self.x.ncols());
+        let Some(centre) = self.centre else {
+            // ∇ₓ(1 − x̂·ŷ) = ((x̂·ŷ) x̂ − ŷ) / |x|
+            let lengths = lengths(x);
+            let cosines: Vec<f64> =
+                (0..x.nrows()).map(|i| dot(x.row(i), means.row(i)) / lengths[i]).collect();
+            return means
+                .map(|i, k, mean| masses[i] * (cosines[i] * x[(i, k)] / lengths[i] - mean) / lengths[i]);
+        };
+        // ∇ₓC = 2 C′ (x − y), where C′ is the derivative in |x − y|².
+        Matrix::from_fn(x.nrows(), dimension, |i, k| {
+            let slope = if self.sloped { means[(i, dimension)] } else { 1.0 };
+            2.0 * masses[i] * (slope * (x[(i, k)] - centre[k]) - means[(i, k)])
+        })
+    }
+}
+
+fn lengths(points: &Matrix) -> Vec<f64> {
+    (0..points.nrows()).map(|i| dot(points.row(i), points.row(i)).sqrt()).collect()
 }

@@ -2,6 +2,7 @@
 //!
 //! `multiscale.rs` starts a problem from a coarser one, and `supervisor.rs` passes it among the methods `sinkhorn/`,
 //! `newton/` and `cell_shift.rs` until it is verified. At ε = 0, `unregularised.rs` starts `exact/` from such a solve.
+//! `batch.rs` shares out many problems, and `shared_passes.rs` solves those that a GPU takes together.
 
 mod batch;
 mod cell_shift;
@@ -18,6 +19,7 @@ mod restore;
 mod run_result;
 mod set_up;
 mod settings;
+mod shared_passes;
 mod sinkhorn;
 mod solution;
 mod supervisor;

@@ -5,7 +5,7 @@ use crate::device::Device;
 use crate::device::setup::Setup;
 use crate::error::{Error, Result};
 use crate::model::{Problem, Side, reconcile_masses};
-use crate::ops::{Accuracy, Pass, Phase, Prepared};
+use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
 
 /// The geometry is [updated](Prepared::updated) from an `earlier` one, if the problem follows another.
 pub(crate) fn set_up(
@@ -14,13 +14,30 @@ pub(crate) fn set_up(
     accuracy: Accuracy,
     earlier: Option<&Prepared>,
 ) -> Result<Setup> {
+    set_up_with(device, problem, accuracy, earlier, &|prepared| device.upload(prepared, accuracy))
+}
+
+/// The same for a member of a batch, whose own operators on the `host` may never be called.
+pub(super) fn set_up_member(host: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Setup> {
+    set_up_with(host, problem, accuracy, None, &|prepared| Ok(host.upload_when_needed(prepared, accuracy)))
+}
+
+type Upload<'a> = &'a dyn Fn(&Prepared) -> Result<Uploaded>;
+
+fn set_up_with(
+    device: &Device,
+    problem: &Problem,
+    accuracy: Accuracy,
+    earlier: Option<&Prepared>,
+    upload: Upload,
+) -> Result<Setup> {
     let _preparing = device.meter().phase(Phase::Prepare);
     let problem = problem.with_mass_as_penalties();
     let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
     let has_new_bans = banned.infinite_from != problem.infinite_from;
-    match as_it_is(device, banned, accuracy, earlier) {
+    match as_it_is(device, banned, accuracy, earlier, upload) {
         // Some mass has no way round the bans, so it pays them.
-        Err(Error::Infeasible(_)) if has_new_bans => as_it_is(device, problem, accuracy, earlier),
+        Err(Error::Infeasible(_)) if has_new_bans => as_it_is(device, problem, accuracy, earlier, upload),
         setup => setup,
     }
 }
@@ -30,12 +47,13 @@ fn as_it_is(
     problem: Problem,
     accuracy: Accuracy,
     earlier: Option<&Prepared>,
+    upload: Upload,
 ) -> Result<Setup> {
     let (epsilon, mut constant) = (accuracy.epsilon, 0.0);
     let mut sides = problem.constraints(epsilon)?;
     let mass_term = if problem.counts_entropy { 0.0 } else { epsilon * sides[0].mass() * sides[1].mass() };
     let prepared = Prepared::updated(earlier, &problem);
-    let operators = device.upload(&prepared, accuracy)?;
+    let operators = upload(&prepared)?;
     if problem.geometry.has_infinite_costs() {
         for side in Side::BOTH {
             let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);

@@ -2,12 +2,13 @@
 
 use std::fmt;
 
-use super::gradient::{Gradient, exact_gradient, gradient};
+use super::gradient::{Gradient, exact_gradient, gradient, weight_gradient};
 use super::supervisor::Finished;
 use crate::device::setup::Setup;
 use crate::device::{Device, Precision};
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Problem, Side};
+use crate::numeric::Matrix;
 use crate::numeric::statistics::weighted_sum;
 use crate::ops::{LOOSEST_TOLERANCE, Pass, Phase, Prepared};
 use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status, Work, rho_to_keep_mass};
@@ -301,9 +302,17 @@ impl Solution {
     }
 
     pub(crate) fn gradient(&self, side: Side) -> Result<Gradient> {
+        self.completed_gradient(side, None)
+    }
+
+    /// `in_points` is the part that takes a pass, if a batch has found it.
+    pub(super) fn completed_gradient(&self, side: Side, in_points: Option<Matrix>) -> Result<Gradient> {
         match &self.source {
             Source::Entropic { setup, iterate, .. } => {
-                let mut gradient = gradient(setup, iterate, side, setup.operators.roundoff())?;
+                let mut gradient = match in_points {
+                    Some(points) => Gradient { points, weights: weight_gradient(setup, iterate, side) },
+                    None => gradient(setup, iterate, side, setup.operators.roundoff())?,
+                };
                 let slope = setup.problem.mass_term_slope(self.epsilon(), side);
                 gradient.weights.iter_mut().for_each(|weight| *weight += slope);
                 Ok(gradient)

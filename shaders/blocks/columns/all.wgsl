@@ -1,4 +1,4 @@
-// Every block of rows visits every block of columns.
+// Every block of rows visits every block of its problem's columns.
 
 fn visits_rows(row_block: u32) -> bool {
     return true;

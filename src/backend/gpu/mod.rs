@@ -58,7 +58,7 @@ use self::tiles::TileTree;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
-use crate::ops::lowering::kernels::{Channels, KernelPass, Kernels};
+use crate::ops::lowering::kernels::{BatchKernels, Channels, KernelPass, Kernels, Slot};
 
 use crate::ops::lowering::{BAND, Coordinates};
 use crate::ops::{Features, MemoryBudget, RowsOfMeans, Sink};
@@ -166,6 +166,7 @@ impl Gpu {
             reads_stored_costs: stored.is_some(),
             tree: self.trees.as_ref().filter(|_| truncates).map(|trees| &trees[pass.side]),
             is_screened: truncates && workspace.screen.is_some(),
+            slots: &[],
             workspace: &mut workspace,
             pass,
         };
@@ -234,5 +235,13 @@ impl LoopKernels for Arc<Gpu> {
     fn passes(&self) -> Result<Box<dyn DevicePasses>> {
         let (context, source) = (self.geometry.context.clone(), Box::new(GeometrySource::new(self.clone())));
         Ok(Box::new(GpuPasses { context, source }))
+    }
+}
+
+impl BatchKernels for Arc<Gpu> {
+    fn reduce_slots(&self, side: Side, slots: &[Slot], bias: &[f64], channels: Channels) -> Result<Vec<f64>> {
+        // Each slot's sharpness takes the place of the pass's.
+        let pass = KernelPass::dense(side, 1.0, bias);
+        self.with_runner(pass, channels, |runner| PassRunner { slots, ..runner }.reduce(channels))
     }
 }

@@ -19,7 +19,7 @@ use super::tiles::{TileLists, TilePlan, TileTree};
 use super::tuning::ranges;
 use crate::error::{Error, Result};
 use crate::model::Side;
-use crate::ops::lowering::kernels::{Channels, FAR, KernelPass};
+use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Slot};
 use crate::ops::lowering::{BAND, STRIP};
 use crate::ops::truncation::SearchRecord;
 use crate::ops::{Features, RowsOfMeans};
@@ -89,6 +89,8 @@ pub(super) struct PassRunner<'a> {
     pub tree: Option<&'a TileTree>,
     /// Whether the pass uses the workspace's screen.
     pub is_screened: bool,
+    /// The problems, if the geometry is a batch.
+    pub slots: &'a [Slot],
     pub workspace: &'a mut Workspace,
     pub pass: KernelPass<'a>,
 }
@@ -205,6 +207,7 @@ impl PassRunner<'_> {
         loop {
             let outcome = self.attempt(sums, values, reads_back)?;
             let pairs = match outcome.tiles {
+                _ if !self.slots.is_empty() => self.slots.iter().map(|slot| slot.rows * slot.columns).sum(),
                 // Screening visits a sample of the pairs, and then all of them.
                 Some(tiles) if self.is_screened => tiles * BAND * STRIP,
                 tiles => self.geometry.pairs_in_tiles(tiles),
@@ -220,7 +223,7 @@ impl PassRunner<'_> {
     }
 
     fn attempt(&mut self, sums: Sums, values: &[Buffer], reads_back: bool) -> Result<Outcome> {
-        let Self { geometry, tree, pass, is_screened, .. } = *self;
+        let Self { geometry, tree, pass, is_screened, slots, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
         if let (Some(tree), None) = (tree, &workspace.lists) {
             workspace.lists = Some(tree.allocate(context)?);
@@ -233,6 +236,7 @@ impl PassRunner<'_> {
         let columns_for = |plan: Option<TilePlan>| match (workspace.lists.as_ref().zip(plan), screen) {
             (Some((lists, plan)), _) => Columns::Masked(lists, plan),
             (None, Some(screen)) => Columns::Kept(screen),
+            (None, None) if !slots.is_empty() => Columns::OwnSlot(pass.bias.len() / slots.len()),
             (None, None) => Columns::of(host_lists.as_deref()),
         };
 
@@ -270,11 +274,7 @@ impl PassRunner<'_> {
                     single.reduction.dispatches(geometry, tree, columns_for(plan), &inputs, output);
                 (single.steps, single.plan) = (single.submitter.prepare(&dispatches)?, plan);
             }
-            words = single.run(
-                context,
-                PassState::new(pass.side, pass.sharpness, tolerance.take()),
-                reads_back,
-            )?;
+            words = single.run(context, &states_of(pass, slots, tolerance.take()), reads_back)?;
             let state = state_in(&words);
             tiles = Some(pass.side.pick(state.tiles_a, state.tiles_b) as usize);
             if state.is_ready == 1 || tree.is_none() {
@@ -290,6 +290,18 @@ impl PassRunner<'_> {
         workspace.softmin = is_kept.then_some(single).or(workspace.softmin.take());
         Ok(Outcome { words, results, tiles: visited })
     }
+}
+
+/// The state of a pass, or in a batch that of each slot. With a truncation tolerance, it starts with a search for tiles.
+fn states_of(pass: KernelPass, slots: &[Slot], search_tolerance: Option<f64>) -> Vec<PassState> {
+    if slots.is_empty() {
+        return vec![PassState::new(pass.side, pass.sharpness, search_tolerance)];
+    }
+    let state = |slot: &Slot| PassState {
+        strips: slot.columns.div_ceil(STRIP) as u32,
+        ..PassState::new(pass.side, slot.sharpness, None)
+    };
+    slots.iter().map(state).collect()
 }
 
 /// The state at the start of what a pass has read back.
@@ -332,9 +344,10 @@ impl SinglePass {
         };
         let mut submitter = Submitter::new(context)?;
         submitter.measures_rate = columns.walk() != Walk::Kept;
+        let problems = if let Columns::OwnSlot(slot) = columns { geometry.len(side) / slot } else { 1 };
         Ok(Self {
             submitter,
-            state: context.pass_states(&[PassState::new(side, 1.0, None)])?,
+            state: context.pass_states(&vec![PassState::new(side, 1.0, None); problems])?,
             bias: per_quad(side.other(), 16)?,
             results: per_quad(side, 16 * sums.width())?,
             reduction: Reduction::new(geometry, side, (columns, density), geometry.tile, sums)?,
@@ -344,13 +357,14 @@ impl SinglePass {
         })
     }
 
-    fn run(&mut self, context: &Context, state: PassState, reads_back: bool) -> Result<Vec<u32>> {
-        context.write(&self.state, 0, &[state])?;
+    fn run(&mut self, context: &Context, states: &[PassState], reads_back: bool) -> Result<Vec<u32>> {
+        context.write(&self.state, 0, states)?;
         self.submitter.run(&self.steps)?;
+        let first_state = (&self.state, 0..size_of::<PassState>());
         if !reads_back {
-            return self.submitter.read_regions(&[self.state.whole()]);
+            return self.submitter.read_regions(&[first_state]);
         }
-        let mut words = self.submitter.read_regions(&[self.state.whole(), self.results[0].whole()])?;
+        let mut words = self.submitter.read_regions(&[first_state, self.results[0].whole()])?;
         // Together the chunks could exceed the largest buffer.
         for result in &self.results[1..] {
             words.extend(self.submitter.read_regions(&[result.whole()])?);

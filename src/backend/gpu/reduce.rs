@@ -79,7 +79,7 @@ pub(super) fn tile_for(softmin_tile: Tile, walk: Walk, payload: Payload) -> Tile
     let block_tile = if softmin_tile.is_block() { softmin_tile } else { Tile::Staged };
     match (walk, payload) {
         (Walk::Kept | Walk::Screening, _) | (_, Payload::Product { .. }) => block_tile,
-        (Walk::All, Payload::None | Payload::Cost) if softmin_tile.is_block() => softmin_tile,
+        (Walk::All | Walk::OwnSlot, Payload::None | Payload::Cost) if softmin_tile.is_block() => softmin_tile,
         (_, Payload::None) if !softmin_tile.is_block() => softmin_tile,
         // Channels take the registers that more rows would.
         _ => Tile::Registers(1),
@@ -96,13 +96,14 @@ impl Reduction {
         sums: Sums,
     ) -> Result<Self> {
         let (tuning, tile) = (&geometry.context.tuning, tile_for(softmin_tile, columns.walk(), sums.payload));
-        let (strips, group_splits) =
-            (geometry.chunks[side.other()][0].len().div_ceil(STRIP), tile.workgroup_splits());
+        let visited =
+            if let Columns::OwnSlot(slot) = columns { slot } else { geometry.chunks[side.other()][0].len() };
+        let (strips, group_splits) = (visited.div_ceil(STRIP), tile.workgroup_splits());
         let partials = geometry.chunks[side].iter().map(|chunk| {
             let row_threads = quads(chunk) / tile.quads();
             let splits = match columns {
                 Columns::Masked(..) => masked_splits(tuning, strips),
-                Columns::OwnSlot(slot) => tuning.splits(row_threads, slot / STRIP),
+
                 _ if tile.is_block() => {
                     let worth = ((geometry.pair_work() + sums.features) / WORK_PER_SPLIT).max(1);
                     let draws = sums.draws.min(group_splits * tuning.workgroups);
@@ -273,8 +274,10 @@ impl Reduction {
         let is_batch = chunk_pair.columns_visited.walk() == Walk::OwnSlot;
         let (channels, features) = (self.sums.payload.channels(), self.sums.features);
         let (kernel, result, offset) = match output {
-            Output::Sums(buffers) if features > 0 => (Kernel::MergeFeatures, &buffers[chunk_pair.rows], 0),
-            Output::Sums(buffers) => (Kernel::MergeSums { channels }, &buffers[chunk_pair.rows], 0),
+            Output::Sums(buffers) if features > 0 => {
+                (Kernel::MergeFeatures { is_batch }, &buffers[chunk_pair.rows], 0)
+            }
+            Output::Sums(buffers) => (Kernel::MergeSums { channels, is_batch }, &buffers[chunk_pair.rows], 0),
             Output::Softmin(buffer, offset) => {
                 (Kernel::MergeSoftmin { channels, is_batch }, buffer, offset + chunk.start / 4)
             }

@@ -252,8 +252,8 @@ pub(super) enum Duty {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
     Reduce { source: Source, walk: Walk, tile: Tile, payload: Payload },
-    MergeSums { channels: usize },
-    MergeFeatures,
+    MergeSums { channels: usize, is_batch: bool },
+    MergeFeatures { is_batch: bool },
     MergeSoftmin { channels: usize, is_batch: bool },
     SearchTiles { source: Source, fan: usize },
     CountTiles,
@@ -354,10 +354,12 @@ impl Kernel {
                 );
                 Assembly { quads: tile.quads(), channels: payload.channels(), ..assembly }
             }
-            Kernel::MergeSums { channels } => {
-                Assembly { channels, ..Assembly::of(&[&merge, &pass(false), &[piece!("merge/sums")]]) }
+            Kernel::MergeSums { channels, is_batch } => {
+                Assembly { channels, ..Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/sums")]]) }
             }
-            Kernel::MergeFeatures => Assembly::of(&[&merge, &pass(false), &[piece!("merge/features")]]),
+            Kernel::MergeFeatures { is_batch } => {
+                Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/features")]])
+            }
             Kernel::MergeSoftmin { channels, is_batch } => {
                 Assembly { channels, ..Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]]) }
             }
@@ -469,7 +471,7 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
         piece!("common/partials"),
         piece!("common/staging"),
         piece!("passes/state"),
-        piece!("passes/single"),
+        if walk == Walk::OwnSlot { piece!("passes/batch") } else { piece!("passes/single") },
         piece!("reduce/sums"),
         piece!("blocks/reduce"),
     ];

@@ -32,8 +32,7 @@ const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
 fn variants() -> Vec<Kernel> {
-    let mut kernels =
-        vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::WriteRows, Kernel::MergeFeatures];
+    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::WriteRows];
     let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
     let around = [
         ScreenKernel::Drift,
@@ -43,7 +42,10 @@ fn variants() -> Vec<Kernel> {
         ScreenKernel::Draft,
     ];
     kernels.extend(around.into_iter().chain(checks).map(Kernel::Screen));
-    kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::MergeSums { channels }));
+    for is_batch in [false, true] {
+        kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::MergeSums { channels, is_batch }));
+        kernels.push(Kernel::MergeFeatures { is_batch });
+    }
     kernels.extend(
         [(0, false), (0, true), (1, false)]
             .map(|(channels, is_batch)| Kernel::MergeSoftmin { channels, is_batch }),
@@ -97,15 +99,16 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
         kernels.extend([4, 8].map(|fan| Kernel::SearchTiles { source, fan }));
     } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
         kernels.extend([1, 2, 4].map(|quads| Kernel::Store { source, quads }));
-        kernels.extend(variants_in_blocks(form, &[Walk::All, Walk::Kept, Walk::Screening]));
+        kernels.extend(variants_in_blocks(form, &[Walk::All, Walk::OwnSlot, Walk::Kept, Walk::Screening]));
     } else if form == Form::Stored {
         kernels.extend(variants_in_blocks(form, &[Walk::All]));
     }
     kernels.extend(
         walks[..2].iter().flat_map(|&walk| [Kernel::Best(source, walk), Kernel::Entries(source, walk)]),
     );
+    walks.push(Walk::OwnSlot);
     let passes = walks.into_iter().flat_map(|walk| payloads.iter().map(move |&payload| (walk, payload)));
-    for (walk, payload) in passes.chain([(Walk::OwnSlot, Payload::None)]) {
+    for (walk, payload) in passes {
         kernels.extend(tiles.iter().map(|&tile| Kernel::Reduce {
             source,
             walk,
@@ -126,7 +129,7 @@ fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Kernel> {
     read_only.extend(OF_DISTANCE[2..].contains(&form).then_some(Payload::Product { sloped: true }));
     for (&tile, &walk) in tiles.flat_map(|tile| walks.iter().map(move |walk| (tile, walk))) {
         let mut payloads = vec![Payload::None];
-        payloads.extend((walk != Walk::All).then_some(Payload::Draw));
+        payloads.extend(matches!(walk, Walk::Kept | Walk::Screening).then_some(Payload::Draw));
         payloads.extend(read_only.iter().filter(|_| walk != Walk::Screening));
         kernels.extend(payloads.into_iter().map(|payload| Kernel::Reduce { source, walk, tile, payload }));
     }
@@ -312,7 +315,7 @@ fn rust_structs_have_the_shaders_layouts() {
         (best, "Match", Match::FIELDS),
         (entries, "Params", EntriesParams::FIELDS),
         (entries, "Entry", ListedEntry::FIELDS),
-        (Kernel::MergeSums { channels: 0 }, "Params", MergeParams::FIELDS),
+        (Kernel::MergeSums { channels: 0, is_batch: false }, "Params", MergeParams::FIELDS),
         (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
         (Kernel::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
         (Kernel::Screen(ScreenKernel::Draft), "Params", MergeParams::FIELDS),

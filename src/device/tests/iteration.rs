@@ -235,7 +235,9 @@ fn the_gpu_plans_again_as_its_tile_lists_change() {
 #[test]
 fn each_member_of_a_batch_converges_by_itself_on_the_gpu() {
     for device in [gpu(), gpu_as_hardware()].concat() {
-        for make in [stored, |lens| clouds(lens, 3, Cost::SqEuclidean)] {
+        for make in
+            [stored, |lens| clouds(lens, 3, Cost::SqEuclidean), |lens| clouds(lens, 20, Cost::SqEuclidean)]
+        {
             let geometries: Vec<Geometry> = (0..40).map(|k| make([33 + k % 30, 4 + k])).collect();
             let sides: Vec<_> =
                 geometries.iter().map(|geometry| sides(geometry, "kl:0.1", &mut Rng(5))).collect();

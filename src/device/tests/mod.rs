@@ -1,6 +1,7 @@
 //! The CPU and GPU operators against the reference's.
 
 mod arrays;
+mod batches;
 mod choice;
 mod failures;
 mod iteration;

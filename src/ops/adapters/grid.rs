@@ -1,9 +1,9 @@
 //! Grids under the squared Euclidean cost, where the softmin is one small log-sum-exp along each axis.
 
 use std::f64::consts::{LN_2, LOG2_E};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use super::DeferredUpload;
+use super::{Deferred, DeferredUpload};
 use crate::error::Result;
 use crate::model::{Grid, Side};
 
@@ -59,21 +59,12 @@ pub(crate) struct SeparableGrid<A: AxisKernels> {
     grids: [Grid; 2],
     tables: [Mutex<Tables<A::Table>>; 2],
     /// The cells as point clouds, for the operators that pick out pairs.
-    upload: DeferredUpload,
-    clouds: OnceLock<Result<Arc<dyn Operators>>>,
+    clouds: Deferred,
 }
 
 impl<A: AxisKernels> SeparableGrid<A> {
     pub fn new(axes: A, grids: [Grid; 2], upload: DeferredUpload) -> Self {
-        Self { axes, grids, tables: Default::default(), upload, clouds: OnceLock::new() }
-    }
-
-    fn clouds(&self) -> Result<Arc<dyn Operators>> {
-        // Not `get_or_init`, whose lock would be held across parallel work.
-        self.clouds.get().cloned().unwrap_or_else(|| {
-            let clouds = (self.upload)();
-            self.clouds.get_or_init(|| clouds).clone()
-        })
+        Self { axes, grids, tables: Default::default(), clouds: Deferred::new(upload) }
     }
 
     /// `value` takes the cost along `axis` to its entry.
@@ -178,11 +169,11 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.clouds()?.best(pass, k, sink)
+        self.clouds.best(pass, k, sink)
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.clouds()?.entries(pass, floors, sink)
+        self.clouds.entries(pass, floors, sink)
     }
 
     fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {

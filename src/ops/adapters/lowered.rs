@@ -42,15 +42,6 @@ impl<K: Kernels> Lowered<K> {
     }
 }
 
-/// The largest size of each feature, which scales it into [−1, 1] whatever its units.
-fn feature_scales(pass: Pass, count: usize, value: impl Fn(usize, usize) -> f64) -> Vec<f64> {
-    let mut scales = vec![f64::MIN_POSITIVE; count];
-    for j in 0..pass.bias.len() {
-        scales.iter_mut().enumerate().for_each(|(k, scale)| *scale = scale.max(value(j, k).abs()));
-    }
-    scales
-}
-
 impl<K: Kernels> Operators for Lowered<K> {
     fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
         let (scaled, update) =
@@ -64,49 +55,26 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let units = &self.units;
-        let offsets: Vec<f64> =
-            units.offsets[pass.side.other()].iter().map(|&offset| units.lower(offset)).collect();
-        let reduction = self.reduce(units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;
-        let mean = |(row, offset): (&[f64], &f64)| {
-            if row[0] < UNREACHABLE { 0.0 } else { units.unit * row[2] / row[1] + offset }
-        };
-        Ok(reduction.chunks_exact(3).zip(&units.offsets[pass.side]).map(mean).collect())
+        let offsets = self.units.cost_offsets(pass.side);
+        let reduction = self.reduce(self.units.scale(pass).pass(), Channels::Cost { offsets: &offsets })?;
+        Ok(self.units.mean_cost(pass.side, &reduction))
     }
 
-    fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
-        let scales = feature_scales(pass, count, value);
-        let channels = Channels::Features(Features { count, value: &|j, k| value(j, k) / scales[k], sloped });
-        let mut values = self.reduce(self.units.scale(pass).pass(), channels)?;
-
-        let slope_unit = if sloped { self.units.unit / self.units.length / self.units.length } else { 1.0 };
-
-        // The means overwrite the reduction from its start, as the result may be the largest array here.
-        let rows = self.units.offsets[pass.side].len();
-        for i in 0..rows {
-            let row = i * channels.width();
-            let share = if values[row] < UNREACHABLE { 0.0 } else { slope_unit / values[row + 1] };
-            for (k, scale) in scales.iter().enumerate() {
-                values[i * count + k] = values[row + 2 + k] * share * scale;
-            }
-        }
-        values.truncate(rows * count);
-        Ok(Matrix::new(rows, count, values))
+    fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
+        let scales = features.scales(pass.bias.len());
+        let scaled = Features { value: &|j, k| (features.value)(j, k) / scales[k], ..features };
+        let reduction = self.reduce(self.units.scale(pass).pass(), Channels::Features(scaled))?;
+        Ok(self.units.means(pass.side, reduction, &scales, features.sloped))
     }
 
-    fn write_means(
-        &self,
-        pass: Pass,
-        Features { count, value, .. }: Features,
-        rows: RowsOfMeans,
-    ) -> Result<bool> {
+    fn write_means(&self, pass: Pass, features: Features, rows: RowsOfMeans) -> Result<bool> {
         if self.surveys.is_some() || self.patterns.is_some() && !self.kernels.searches_tiles() {
             return Ok(false);
         }
-        let scales = feature_scales(pass, count, value);
+        let scales = features.scales(pass.bias.len());
         self.kernels.write_means(
             self.units.scale(pass).pass(),
-            Features::new(count, &|j, k| value(j, k) / scales[k]),
+            Features::new(features.count, &|j, k| (features.value)(j, k) / scales[k]),
             &scales,
             rows,
         )

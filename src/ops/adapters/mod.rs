@@ -1,7 +1,7 @@
 //! Operators that are made from other operators, or from kernels. `device/upload.rs` stacks them.
 
 mod batch;
-
+mod deferred;
 mod far_points;
 mod grid;
 mod lowered;
@@ -9,7 +9,7 @@ mod offset;
 mod sorted;
 
 pub(crate) use batch::{Batch, BatchMember};
-
+pub(crate) use deferred::Deferred;
 pub(crate) use far_points::FarPoints;
 #[cfg(feature = "mpi")]
 pub(crate) use far_points::merge_rows;

@@ -166,3 +166,18 @@ pub(crate) trait Kernels: Send + Sync {
     /// Frees whatever they have stored.
     fn release(&self);
 }
+
+/// One problem's part in a pass over a batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Slot {
+    pub sharpness: f64,
+    /// Its own points, which lead the slot. A problem that sits the pass out has none.
+    pub rows: usize,
+    pub columns: usize,
+}
+
+/// The lowered geometries of a batch on a device, side by side in slots of one size.
+pub(crate) trait BatchKernels: LoopKernels {
+    /// As [`Kernels::reduce`] on each slot, with nothing left out. The bias, the channels and the result cover the padding too.
+    fn reduce_slots(&self, side: Side, slots: &[Slot], bias: &[f64], channels: Channels) -> Result<Vec<f64>>;
+}

@@ -17,4 +17,4 @@ pub(crate) use geometry::{Coordinates, F32Costs, LoweredGeometry};
 pub(crate) use mask::TileMask;
 
 pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};
-pub(crate) use units::Units;
+pub(crate) use units::{ScaledPass, Units};

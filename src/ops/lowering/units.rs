@@ -5,7 +5,7 @@ use std::f64::consts::LOG2_E;
 use super::kernels::{FAR, KernelPass, LARGEST, UNREACHABLE};
 use crate::model::Side;
 use crate::numeric::statistics::{median, systematic_sample};
-use crate::numeric::take_logs;
+use crate::numeric::{Matrix, take_logs};
 use crate::ops::{AffineUpdate, Entry, Pass};
 
 /// Rows of a cost matrix that stand for their side. Their median bias only sets an origin, so few suffice.
@@ -106,6 +106,35 @@ impl Units {
             };
         }
         softmin
+    }
+
+    /// What [`Channels::Cost`](super::kernels::Channels::Cost) adds for each column, in a pass over the rows of `side`.
+    pub fn cost_offsets(&self, side: Side) -> Vec<f64> {
+        self.offsets[side.other()].iter().map(|&offset| self.lower(offset)).collect()
+    }
+
+    /// Each row's mean cost, from a reduction with that channel.
+    pub fn mean_cost(&self, side: Side, reduction: &[f64]) -> Vec<f64> {
+        let mean = |(row, offset): (&[f64], &f64)| {
+            if row[0] < UNREACHABLE { 0.0 } else { self.unit * row[2] / row[1] + offset }
+        };
+        reduction.chunks_exact(3).zip(&self.offsets[side]).map(mean).collect()
+    }
+
+    /// Each row's mean features, from a reduction of features that were divided by `scales`.
+    pub fn means(&self, side: Side, mut reduction: Vec<f64>, scales: &[f64], sloped: bool) -> Matrix {
+        let slope_unit = if sloped { self.unit / self.length / self.length } else { 1.0 };
+        // The means overwrite the reduction from its start, as the result may be the largest array here.
+        let (rows, count) = (self.offsets[side].len(), scales.len());
+        for i in 0..rows {
+            let row = i * (2 + count);
+            let share = if reduction[row] < UNREACHABLE { 0.0 } else { slope_unit / reduction[row + 1] };
+            for (k, scale) in scales.iter().enumerate() {
+                reduction[i * count + k] = reduction[row + 2 + k] * share * scale;
+            }
+        }
+        reduction.truncate(rows * count);
+        Matrix::new(rows, count, reduction)
     }
 
     /// An entry with its score in the problem's units.

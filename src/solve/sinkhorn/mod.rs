@@ -200,11 +200,22 @@ impl<'a> Run<'a> {
     /// A cold start updates b against a zero potential. The host does that, as its translation may dwarf ε.
     pub fn start(&mut self) -> Result<()> {
         if self.potential_b.is_none() {
-            let mut zeros = vec![0.0; self.sides[Side::A].len()];
-            let mut softmin = self.softmin(Side::B, &zeros)?;
-            self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));
+            let softmin = self.softmin(Side::B, &vec![0.0; self.sides[Side::A].len()])?;
+            self.start_from(softmin);
         }
         Ok(())
+    }
+
+    /// The ε and the bias of the softmin at b's points that [`start`](Self::start) needs, if it needs one.
+    pub fn starting_pass(&self) -> Option<(f64, Vec<f64>)> {
+        let (a, epsilon) = (&self.sides[Side::A], self.schedule.epsilon());
+        self.potential_b.is_none().then(|| (epsilon, a.bias(&vec![0.0; a.len()], epsilon)))
+    }
+
+    /// Starts from that softmin.
+    pub fn start_from(&mut self, mut softmin: Vec<f64>) {
+        let mut zeros = vec![0.0; self.sides[Side::A].len()];
+        self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));
     }
 
     fn iterate_on_host(&mut self, callback: Callback) -> Result<Option<RunResult>> {

@@ -164,7 +164,7 @@ impl Repair<'_> {
     fn measure(&self, passes: &Passes, side: Side, log_scales: &[f64]) -> Result<LogRanges> {
         let Passes { operators, rounding, truncation_tolerance } = *passes;
         let (iterate, other) = (self.evidence.iterate, side.other());
-        let mut bias = self.evidence.sides[other].bias(&iterate.potentials[other], iterate.epsilon);
+        let mut bias = iterate.bias(self.evidence.sides, other);
         bias.iter_mut().zip(log_scales).for_each(|(bias, log_scale)| *bias += iterate.epsilon * log_scale);
         let softmins =
             operators.softmin(Pass { side, epsilon: iterate.epsilon, bias: &bias, truncation_tolerance })?;

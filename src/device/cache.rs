@@ -1,8 +1,7 @@
 //! What has been measured of this machine's GPUs, kept on disk from one process to the next.
 //!
-//! Each measurement, and each driver's compiled kernels, is a file whose first line says what it is of.
-//! One that is missing, damaged or of
-//! another adapter, driver or version is measured again, and one that cannot be written is not kept.
+//! Each measurement, and each driver's compiled kernels, is a file whose first line says what it is of. One that is
+//! missing, damaged or of another adapter, driver or version is made again, and one that cannot be written is not kept.
 
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};

@@ -7,7 +7,7 @@ use super::auto::{self, Choice, TOO_SMALL};
 use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 use crate::numeric::Matrix;
-use crate::ops::adapters::DeferredUpload;
+use crate::ops::adapters::{Deferred, DeferredUpload};
 use crate::ops::meter::DeviceChoice;
 use crate::ops::resident::Resident;
 use crate::ops::{Features, Meter, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
@@ -113,8 +113,7 @@ pub(super) struct WithFallback {
     /// The device's last failure before this upload.
     earlier_failure: Option<Instant>,
     gpu: Arc<dyn Operators>,
-    upload_to_cpu: DeferredUpload,
-    cpu: OnceLock<Arc<dyn Operators>>,
+    cpu: Deferred,
 }
 
 impl WithFallback {
@@ -123,8 +122,7 @@ impl WithFallback {
             fallback: fallback.clone(),
             earlier_failure: fallback.last_failed_at(),
             gpu,
-            upload_to_cpu,
-            cpu: OnceLock::new(),
+            cpu: Deferred::new(upload_to_cpu),
         }
     }
 
@@ -140,9 +138,7 @@ impl WithFallback {
                 result => return result,
             }
         }
-        // Not `get_or_init` around the upload, whose lock would be held across parallel work.
-        let cpu = self.cpu.get().cloned().map_or_else(|| (self.upload_to_cpu)(), Ok)?;
-        operator(&**self.cpu.get_or_init(|| cpu))
+        operator(&self.cpu)
     }
 
     /// A pass that has given some of its entries cannot start again, so its error stands.
@@ -189,6 +185,6 @@ impl Operators for WithFallback {
     }
 
     fn release(&self) {
-        self.cpu.get().unwrap_or(&self.gpu).release();
+        self.cpu.uploaded().unwrap_or(&self.gpu).release();
     }
 }

@@ -159,7 +159,6 @@ impl Device {
         let Engine::Gpu(context) = &self.engine else { return None };
         let _preparing = self.meter.phase(Phase::Prepare);
         self.meter.record_path(Path::Batch);
-        members.iter().for_each(|member| self.meter.record_strategy(member.strategy));
         Some(Batch::new(members, |members, tolerance, slot| {
             if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
                 check_once(context, Family::HighDimension)?;

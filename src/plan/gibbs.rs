@@ -124,7 +124,7 @@ impl GibbsPlan<'_> {
     }
 
     pub(super) fn bias(self, side: Side) -> Vec<f64> {
-        self.sides[side].bias(&self.iterate.potentials[side], self.iterate.epsilon)
+        self.iterate.bias(self.sides, side)
     }
 
     /// Runs a pass that skips no more of a row than rounding would lose.

@@ -40,7 +40,12 @@ impl Iterate {
 
     /// `potential + ε log weight` of each side.
     pub fn biases(&self, sides: &[Constraint; 2]) -> [Vec<f64>; 2] {
-        Side::BOTH.map(|side| sides[side].bias(&self.potentials[side], self.epsilon))
+        Side::BOTH.map(|side| self.bias(sides, side))
+    }
+
+    /// The bias of `side`, for a pass whose rows are the other side's points.
+    pub fn bias(&self, sides: &[Constraint; 2], side: Side) -> Vec<f64> {
+        sides[side].bias(&self.potentials[side], self.epsilon)
     }
 
     /// Multiplies the plan by e^`log_factor`.

@@ -1,4 +1,4 @@
-//! What every solver returns: potentials, the plan that they stand for,  and how the solve went.
+//! What every solver returns: potentials, the plan that they stand for, and how the solve went.
 
 mod cells;
 

@@ -110,6 +110,7 @@ fn solve_together(
         let setup = set_up_member(&host, problem, accuracy).ok()?;
         let dense = gpu.strategy(setup.prepared.as_clouds().shape(false));
         let member = BatchMember::new(&setup.prepared, &problem.penalties, accuracy, &dense)?;
+        device.meter().record_strategy(dense);
         if let Geometry::Dense(_) = problem.geometry {
             setup.record(
                 "scaling the cost matrix, and packing it for the GPU once for each side",

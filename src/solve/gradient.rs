@@ -38,7 +38,7 @@ pub(crate) fn gradient(
     truncation_tolerance: f64,
 ) -> Result<Gradient> {
     let (sides, epsilon) = (&setup.sides, iterate.epsilon);
-    let bias = sides[side.other()].bias(&iterate.potentials[side.other()], epsilon);
+    let bias = iterate.bias(sides, side.other());
     let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance };
     let (problem, masses) = (&setup.problem, iterate.marginal(sides, side));
     let points = match &setup.on_points {

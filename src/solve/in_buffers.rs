@@ -76,9 +76,8 @@ impl Solution {
         };
         rows.check_room(setup.sides[side].len(), y.ncols())?;
         // Centred, as f32 would lose coordinates that are far from the origin.
-        let other = &setup.sides[side.other()];
-        let centre = Spread::of_cloud(y, &other.weights).centre;
-        let bias = other.bias(&iterate.potentials[side.other()], iterate.epsilon);
+        let centre = Spread::of_cloud(y, &setup.sides[side.other()].weights).centre;
+        let bias = iterate.bias(&setup.sides, side.other());
         let pass = Pass {
             side,
             epsilon: iterate.epsilon,

@@ -84,9 +84,8 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
 
 /// The pass over a plan's rows on `side`. Only a solve that converged in f32 is known to suit the batch's kernels.
 fn over_plan(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> Request {
-    let (columns, epsilon) = (side.other(), iterate.epsilon);
     (*status == Status::Converged && setup.device.precision() != Precision::F64)
-        .then(|| (epsilon, setup.sides[columns].bias(&iterate.potentials[columns], epsilon)))
+        .then(|| (iterate.epsilon, iterate.bias(&setup.sides, side.other())))
 }
 
 fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {

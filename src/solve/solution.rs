@@ -47,7 +47,7 @@ impl Solution {
         let transport_cost = match transport_cost {
             Some(cost) => cost,
             None => {
-                let bias = sides[Side::B].bias(&iterate.potentials[Side::B], epsilon);
+                let bias = iterate.bias(sides, Side::B);
                 let truncation_tolerance =
                     setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
                 let pass = Pass { side: Side::A, epsilon, bias: &bias, truncation_tolerance };

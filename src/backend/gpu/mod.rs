@@ -34,6 +34,7 @@ mod timing;
 #[cfg(test)]
 mod translation_tests;
 mod tuning;
+mod unroll;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 

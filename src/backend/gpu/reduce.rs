@@ -103,7 +103,6 @@ impl Reduction {
             let row_threads = quads(chunk) / tile.quads();
             let splits = match columns {
                 Columns::Masked(..) => masked_splits(tuning, strips),
-
                 _ if tile.is_block() => {
                     let worth = ((geometry.pair_work() + sums.features) / WORK_PER_SPLIT).max(1);
                     let draws = sums.draws.min(group_splits * tuning.workgroups);

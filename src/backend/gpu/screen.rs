@@ -11,10 +11,8 @@ use super::submission::Dispatch;
 use super::tuning::ranges;
 use crate::error::Result;
 use crate::model::EXP_WORK;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::{BLOCK, STRIP};
 
-/// The rows, and the columns, of a block.
-const BLOCK: usize = 64;
 /// A mask takes at most this many bytes a point. Past that, one bit stands for several blocks of columns.
 const MASK_BYTES_PER_POINT: usize = 64;
 /// The words before the mask in its buffer.

@@ -1,5 +1,6 @@
 //! Assembles a kernel's WGSL from the pieces in `shaders/`.
 
+use super::unroll::unrolled;
 use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
@@ -338,8 +339,6 @@ impl Kernel {
     pub fn wgsl(self) -> String {
         let (window, workgroup, state) =
             (piece!("common/window"), piece!("common/workgroup"), piece!("passes/state"));
-        let pass =
-            |is_batch| [state, if is_batch { piece!("passes/batch") } else { piece!("passes/single") }];
         let merge = [window, piece!("common/partials"), piece!("common/merged"), piece!("merge/entry")];
         match self {
             Kernel::Reduce { source, walk, tile, payload } if tile.is_block() => {
@@ -350,19 +349,21 @@ impl Kernel {
                 let assembly = Assembly::over_pairs(
                     source,
                     walk,
-                    &[&pass(walk == Walk::OwnSlot), &sums, &reduction(tile, payload)],
+                    &[&pass_state(walk == Walk::OwnSlot), &sums, &reduction(tile, payload)],
                 );
                 Assembly { quads: tile.quads(), channels: payload.channels(), ..assembly }
             }
-            Kernel::MergeSums { channels, is_batch } => {
-                Assembly { channels, ..Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/sums")]]) }
-            }
+            Kernel::MergeSums { channels, is_batch } => Assembly {
+                channels,
+                ..Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/sums")]])
+            },
             Kernel::MergeFeatures { is_batch } => {
-                Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/features")]])
+                Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/features")]])
             }
-            Kernel::MergeSoftmin { channels, is_batch } => {
-                Assembly { channels, ..Assembly::of(&[&merge, &pass(is_batch), &[piece!("merge/softmin")]]) }
-            }
+            Kernel::MergeSoftmin { channels, is_batch } => Assembly {
+                channels,
+                ..Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/softmin")]])
+            },
             Kernel::SearchTiles { source, fan } => {
                 let own = [
                     window,
@@ -372,7 +373,12 @@ impl Kernel {
                     piece!("tiles/format"),
                     piece!("tiles/search"),
                 ];
-                Assembly { quads: 4, dimension: source.unrolled, fan, ..Assembly::of(&[&pass(false), &own]) }
+                Assembly {
+                    quads: 4,
+                    dimension: source.unrolled,
+                    fan,
+                    ..Assembly::of(&[&pass_state(false), &own])
+                }
             }
             Kernel::CountTiles => {
                 Assembly::of(&[&[state, workgroup, piece!("tiles/format"), piece!("tiles/count")]])
@@ -397,7 +403,7 @@ impl Kernel {
             Kernel::Entries(source, walk) => {
                 Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("entries")]])
             }
-            Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass(false), &[piece!("axis")]]) },
+            Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass_state(false), &[piece!("axis")]]) },
             Kernel::Store { source, quads } => {
                 Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
             }
@@ -413,6 +419,11 @@ impl Kernel {
         }
         .wgsl()
     }
+}
+
+/// The pieces that give a kernel the state of its pass: the only one, or in a batch that of each row's problem.
+fn pass_state(is_batch: bool) -> [&'static str; 2] {
+    [piece!("passes/state"), if is_batch { piece!("passes/batch") } else { piece!("passes/single") }]
 }
 
 fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
@@ -470,11 +481,8 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
         piece!("common/pairs"),
         piece!("common/partials"),
         piece!("common/staging"),
-        piece!("passes/state"),
-        if walk == Walk::OwnSlot { piece!("passes/batch") } else { piece!("passes/single") },
-        piece!("reduce/sums"),
-        piece!("blocks/reduce"),
     ];
+    let reduce = [piece!("reduce/sums"), piece!("blocks/reduce")];
     let columns: &[&str] = match walk {
         Walk::Kept => &[piece!("screen/layout"), piece!("blocks/columns/kept")],
         Walk::Screening => &[piece!("screen/layout"), piece!("blocks/columns/screening")],
@@ -494,7 +502,14 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
         quads: tile.quads(),
         channels: payload.channels(),
         preamble: preamble(tile),
-        ..Assembly::of(&[&shared, &source.block_pieces(tile), columns, sums])
+        ..Assembly::of(&[
+            &shared,
+            &pass_state(walk == Walk::OwnSlot),
+            &reduce,
+            &source.block_pieces(tile),
+            columns,
+            sums,
+        ])
     }
 }
 
@@ -552,40 +567,4 @@ fn array(kernel: ArrayKernel) -> Vec<&'static str> {
         ArrayKernel::Compare => vec![entry, piece!("arrays/compare")],
         ArrayKernel::Distort => vec![entry, piece!("arrays/distort")],
     }
-}
-
-/// Unrolls each loop `for (var i = 0u; i < NAME; i++) { … }` whose bound is one of `counts`, which must have no `break`
-/// or `continue`. The code means the same either way, but naga adds a counter to every loop, which keeps a driver from
-/// unrolling it and so from holding the arrays that it indexes in registers.
-fn unrolled(code: &str, counts: &[(&str, usize)]) -> String {
-    const LOOP: &str = "for (var ";
-    let (mut result, mut rest) = (String::new(), code);
-    while let Some((before, after)) = rest.split_once(LOOP) {
-        result += before;
-        let variable = after.split(' ').next().unwrap_or_default();
-        let counted = counts.iter().find_map(|&(name, count)| {
-            let header = format!("{variable} = 0u; {variable} < {name}; {variable}++) {{");
-            Some((after.strip_prefix(&header)?, count))
-        });
-        let Some((body_onwards, count)) = counted else {
-            result += LOOP;
-            rest = after;
-            continue;
-        };
-        let (body, after_body) = body_onwards.split_at(block_length(body_onwards));
-        let body = unrolled(body, counts);
-        result.extend((0..count).map(|index| format!("{{ const {variable} = {index}u;{body}\n")));
-        rest = after_body;
-    }
-    result + rest
-}
-
-/// The bytes from just inside a block's opening brace to just past its closing one.
-fn block_length(code: &str) -> usize {
-    let mut depth = 1;
-    let closing = code.find(|letter| {
-        depth += i32::from(letter == '{') - i32::from(letter == '}');
-        depth == 0
-    });
-    closing.map_or(code.len(), |at| at + 1)
 }

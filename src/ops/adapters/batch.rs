@@ -9,20 +9,16 @@ use crate::error::Result;
 use crate::model::{Penalty, Side};
 use crate::numeric::Matrix;
 use crate::ops::lowering::kernels::{BatchKernels, Channels, FAR, Form, Slot};
-use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, ScaledPass, Units};
+use crate::ops::lowering::{BAND, BLOCK, Coordinates, LoweredGeometry, ScaledPass, Units};
 use crate::ops::resident::{Frame, Resident};
 use crate::ops::{Accuracy, Features, Pass, Prepared};
 use crate::strategy::Strategy;
-
-/// In high dimension a slot holds whole blocks of pairs, which have this many points a side.
-const BLOCK: usize = 64;
 
 /// A problem that can go into a batch.
 pub(crate) struct BatchMember {
     geometry: LoweredGeometry,
     shape: Shape,
     tolerance: f64,
-    pub strategy: Strategy,
 }
 
 /// What all the members of a batch share, as their kernels are compiled for it.
@@ -44,6 +40,7 @@ impl BatchMember {
         strategy: &Strategy,
     ) -> Option<Self> {
         let [rows, columns] = strategy.shape.lens;
+        // No block of pairs may span two slots.
         let least_slot = if strategy.shape.is_high_dimension() { BLOCK } else { BAND };
         let slot = rows.max(columns).next_power_of_two().max(least_slot);
         far_points(prepared, accuracy).iter().all(Vec::is_empty).then(|| {
@@ -53,12 +50,7 @@ impl BatchMember {
                 form => (form, geometry.dimension(Side::A)),
             };
             let aprox = penalties.each_ref().map(|penalty| penalty.at(0).aprox_shader());
-            Self {
-                geometry,
-                shape: Shape { form, dimension, slot, aprox },
-                tolerance: accuracy.tolerance,
-                strategy: *strategy,
-            }
+            Self { geometry, shape: Shape { form, dimension, slot, aprox }, tolerance: accuracy.tolerance }
         })
     }
 
@@ -127,8 +119,8 @@ impl Coordinates for Members {
     }
 }
 
-/// Its operators are those of [`Operators`](crate::ops::Operators) for all its members at once, on passes over one side. They
-/// take an entry for each member, and give one: `None` for a member that sits the pass out.
+/// Geometries that share a device's dispatches. Its methods are [`Operators`](crate::ops::Operators) for all the members at
+/// once, on passes over one side. Each takes and gives an entry for every member, which is `None` if that sits the pass out.
 pub(crate) struct Batch {
     kernels: Box<dyn BatchKernels>,
     members: Members,

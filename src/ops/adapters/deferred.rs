@@ -7,10 +7,10 @@ use crate::error::Result;
 use crate::numeric::Matrix;
 use crate::ops::{Features, Operators, Outlook, Pass, Sink, Softmin};
 
-/// Its passes are single ones, whose results come back to the host.
+/// It offers no iterations on a device and no writing into one's memory, so asking for those uploads nothing.
 pub(crate) struct Deferred {
     upload: DeferredUpload,
-    uploaded: OnceLock<Result<Arc<dyn Operators>>>,
+    uploaded: OnceLock<Arc<dyn Operators>>,
 }
 
 impl Deferred {
@@ -18,12 +18,15 @@ impl Deferred {
         Self { upload, uploaded: OnceLock::new() }
     }
 
-    fn operators(&self) -> Result<Arc<dyn Operators>> {
-        // Not `get_or_init`, whose lock would be held across parallel work.
-        self.uploaded.get().cloned().unwrap_or_else(|| {
-            let operators = (self.upload)();
-            self.uploaded.get_or_init(|| operators).clone()
-        })
+    /// `None` until an operator has been called.
+    pub fn uploaded(&self) -> Option<&Arc<dyn Operators>> {
+        self.uploaded.get()
+    }
+
+    fn operators(&self) -> Result<&Arc<dyn Operators>> {
+        // Not `get_or_init` around the upload, whose lock would be held across parallel work.
+        let operators = self.uploaded().cloned().map_or_else(&self.upload, Ok)?;
+        Ok(self.uploaded.get_or_init(|| operators))
     }
 }
 
@@ -49,7 +52,7 @@ impl Operators for Deferred {
     }
 
     fn release(&self) {
-        if let Some(Ok(operators)) = self.uploaded.get() {
+        if let Some(operators) = self.uploaded() {
             operators.release();
         }
     }

@@ -18,3 +18,6 @@ pub(crate) use mask::TileMask;
 
 pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};
 pub(crate) use units::{ScaledPass, Units};
+
+/// The rows, and the columns, of the block of pairs that a GPU's workgroup takes together in high dimension.
+pub(crate) const BLOCK: usize = 64;

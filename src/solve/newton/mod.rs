@@ -211,7 +211,7 @@ impl Newton<'_> {
         }
         let (sides, iterate) = (&self.lister.setup.sides, &self.stepper.iterate);
         let allowed = MISSED_SHARE * self.stepper.residual().max(self.stage_target()).min(1.0);
-        let bias = sides[Side::B].bias(&iterate.potentials[Side::B], iterate.epsilon);
+        let bias = iterate.bias(sides, Side::B);
         let pass = Pass {
             truncation_tolerance: self.truncation_tolerance(),
             ..Pass::exact(Side::A, iterate.epsilon, &bias)

@@ -5,10 +5,15 @@
 //! column offsets. A singular value decomposition turns the rest into the squared distance between two clouds, in as
 //! many dimensions as the lower rank, which the streaming kernels take as they take any other. Features add their own
 //! dimensions.
+//!
+//! Between steps a plan is W and two potentials. The decomposition and the offsets cancel, so they are computed in f64 on
+//! the host, in parallel sweeps over the points.
 
 use std::cell::RefCell;
+use std::ops::{Add, Range};
 
-use nalgebra::{DMatrix, DVector};
+use nalgebra::{DMatrix, DMatrixView, DVector, DVectorView};
+use rayon::prelude::*;
 
 use super::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
 use super::initial_plan::InitialPlan;
@@ -27,6 +32,8 @@ use crate::strategy::Path;
 const RIDGE: f64 = 1e-9;
 /// Only a guard against a decomposition that never ends: the matrix is small.
 const MAX_SVD_ITERATIONS: usize = 100_000;
+/// The numbers of a cloud's table that one task takes, which then stay in its cache.
+const BLOCK_NUMBERS: usize = 1 << 15;
 
 /// One side.
 struct Cloud {
@@ -42,10 +49,10 @@ struct Cloud {
 struct Moments {
     /// Of the whole table.
     mean: DVector<f64>,
-    /// The table less its mean.
-    centred: DMatrix<f64>,
     /// Of the coordinates.
     covariance: DMatrix<f64>,
+    /// The sum of the features' variances.
+    feature_variance: f64,
 }
 
 /// The contraction that keeps a cross term as Γ and a plan as W, each without its first row and column.
@@ -71,13 +78,43 @@ impl Cloud {
         Self { table, rank, form }
     }
 
+    /// What `task` gives for each block of points, in their order.
+    fn by_blocks<T: Send>(&self, task: impl Fn(Range<usize>) -> T + Sync) -> Vec<T> {
+        let (len, block) = (self.table.ncols(), BLOCK_NUMBERS.div_ceil(self.table.nrows()));
+        let task = |first: usize| {
+            checkpoint();
+            task(first..len.min(first + block))
+        };
+        (0..len).into_par_iter().step_by(block).map(task).collect()
+    }
+
+    /// The sum of `term` over the blocks of points. Its rounding does not depend on the threads.
+    fn sum<T: Send + Add<Output = T>>(&self, term: impl Fn(Range<usize>) -> T + Sync) -> T {
+        self.by_blocks(term).into_iter().reduce(T::add).expect("a space has a point")
+    }
+
+    /// The table's columns for these points, less `mean`.
+    fn centred(&self, points: Range<usize>, mean: &DVector<f64>) -> DMatrix<f64> {
+        let mut centred = self.table.columns_range(points).into_owned();
+        centred.column_iter_mut().for_each(|mut point| point -= mean);
+        centred
+    }
+
     fn moments(&self, marginal: &[f64]) -> Moments {
-        checkpoint();
-        let mean = &self.table * DVector::from_column_slice(marginal);
-        let mut centred = self.table.clone();
-        centred.column_iter_mut().for_each(|mut point| point -= &mean);
-        let weighted = DMatrix::from_fn(marginal.len(), self.rank, |i, k| marginal[i] * centred[(k, i)]);
-        Moments { covariance: centred.rows(0, self.rank) * weighted, mean, centred }
+        let mean = self
+            .sum(|points| self.table.columns_range(points.clone()) * DVectorView::from(&marginal[points]));
+        // The covariance of the coordinates, and then in a last column the features' variance.
+        let sums = self.sum(|points| {
+            let mut scaled = self.centred(points.clone(), &mean);
+            scaled
+                .column_iter_mut()
+                .zip(&marginal[points])
+                .for_each(|(mut point, mass)| point *= mass.sqrt());
+            let coordinates = scaled.rows(0, self.rank);
+            let feature_variance = scaled.rows_range(self.rank..).norm_squared();
+            (coordinates * coordinates.transpose()).insert_column(self.rank, feature_variance)
+        });
+        Moments { mean, feature_variance: sums[(0, self.rank)], covariance: sums.remove_column(self.rank) }
     }
 
     /// The mean of u.
@@ -85,11 +122,13 @@ impl Cloud {
         moments.mean.rows(0, self.rank).insert_row(0, 1.0)
     }
 
-    /// `constant + linear · coordinates` at each point, from `(constant, linear)`.
-    fn affine(&self, function: &[f64]) -> Vec<f64> {
-        checkpoint();
-        let points = self.table.as_slice().chunks(self.table.nrows());
-        points.map(|point| function[0] + dot(&function[1..], &point[..self.rank])).collect()
+    /// `constant + linear · coordinates` at a point, from `(constant, linear)`.
+    fn affine(&self, function: &DVector<f64>, point: usize) -> f64 {
+        function[0]
+            + dot(
+                &function.as_slice()[1..],
+                &self.table.as_slice()[point * self.table.nrows()..][..self.rank],
+            )
     }
 }
 
@@ -148,23 +187,25 @@ impl<'a> LowRank<'a> {
             let cloud = &self.clouds[side];
             let map =
                 roots[side].tr_solve_lower_triangular(&(&axes[side] * &scales)).ok_or_else(degenerate)?;
-            let embedded = map.transpose() * moments[side].centred.rows(0, cloud.rank);
+            let (map, features) = (map.transpose(), cloud.table.nrows() - cloud.rank);
             // −2 uᵀΓv = |X − Y|² − |X|² − |Y|², and the terms that centring u and v took out.
             let linear = -2.0 * if side == Side::A { cross * &means[1] } else { cross.tr_mul(&means[0]) };
-            let mut offsets = cloud.affine(linear.insert_row(0, level).as_slice());
-            offsets
-                .iter_mut()
-                .zip(embedded.column_iter())
-                .for_each(|(offset, point)| *offset -= point.norm_squared());
-            let (own, features) = (embedded.nrows(), cloud.table.nrows() - cloud.rank);
-            let coordinate = |i, k| {
-                if k < own {
-                    embedded[(k, i)]
-                } else {
-                    feature_scale * cloud.table[(cloud.rank + k - own, i)]
-                }
-            };
-            Ok::<_, crate::Error>((Matrix::from_fn(offsets.len(), own + features, coordinate), offsets))
+            let linear = linear.insert_row(0, level);
+            let blocks = cloud.by_blocks(|points| {
+                let embedded = &map * cloud.centred(points.clone(), &moments[side].mean).rows(0, cloud.rank);
+                let offset = |(point, image): (usize, DVectorView<f64>)| {
+                    cloud.affine(&linear, point) - image.norm_squared()
+                };
+                let offsets: Vec<f64> = points.clone().zip(embedded.column_iter()).map(offset).collect();
+                let mut block = embedded.resize_vertically(map.nrows() + features, 0.0);
+                block
+                    .rows_range_mut(map.nrows()..)
+                    .copy_from(&(feature_scale * cloud.table.view_range(cloud.rank.., points)));
+                (Vec::from(block.data), offsets)
+            });
+            let (coordinates, offsets): (Vec<_>, Vec<_>) = blocks.into_iter().unzip();
+            let embedded = Matrix::new(cloud.table.ncols(), map.nrows() + features, coordinates.concat());
+            Ok::<_, crate::Error>((embedded, offsets.concat()))
         })?;
         Ok((Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean }, [rows, columns]))
     }
@@ -177,9 +218,14 @@ impl<'a> LowRank<'a> {
     ) -> Result<Linearisation<Self>> {
         let ([a, b], theta) = (&self.clouds, self.problem.trade_off);
         let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
-        let columns = &moments[Side::B].centred;
-        let applied = apply(Matrix::new(columns.ncols(), columns.nrows(), columns.as_slice().to_vec()))?;
-        let covariance = &moments[Side::A].centred * DMatrix::from(&applied);
+        let centred = b.by_blocks(|points| Vec::from(b.centred(points, &moments[Side::B].mean).data));
+        let width = b.table.nrows();
+        let applied = apply(Matrix::new(b.table.ncols(), width, centred.concat()))?;
+        let covariance = a.sum(|points| {
+            let rows = &applied.as_slice()[points.start * width..points.end * width];
+            let applied = DMatrixView::from_slice(rows, width, points.len());
+            a.centred(points, &moments[Side::A].mean) * applied.transpose()
+        });
 
         let means = Side::BOTH.map(|side| self.clouds[side].mean_u(&moments[side]));
         let joint = second_moments(means.each_ref(), covariance.view((0, 0), (a.rank, b.rank)).into());
@@ -197,34 +243,22 @@ impl<'a> LowRank<'a> {
             edge[0] /= 2.0;
             let mut linear = 2.0 * (squares.column(0) - edge);
             linear[0] -= squares[(0, 0)];
-            let coordinates = cloud.table.rows(0, cloud.rank);
-            let quadratic = (without_constants(&squares) * coordinates).component_mul(&coordinates).row_sum();
-            cloud
-                .affine(linear.as_slice())
-                .iter()
-                .zip(&quadratic)
-                .map(|(linear, quadratic)| theta * (linear + quadratic))
-                .collect()
+            let quadratic = without_constants(&squares);
+            let blocks = cloud.by_blocks(|points| {
+                let coordinates = cloud.table.view_range(..cloud.rank, points.clone());
+                let terms = (&quadratic * coordinates).component_mul(&coordinates).row_sum();
+                points
+                    .zip(&terms)
+                    .map(|(point, term)| theta * (cloud.affine(&linear, point) + term))
+                    .collect::<Vec<_>>()
+            });
+            blocks.concat()
         });
 
-        let mut feature_cost = 0.0;
-        for k in 0..a.table.nrows() - a.rank {
-            let at = [a.rank + k, b.rank + k];
-            let variance = |side: Side| {
-                moments[side]
-                    .centred
-                    .row(at[side])
-                    .iter()
-                    .zip(&marginals[side])
-                    .map(|(x, p)| p * x * x)
-                    .sum::<f64>()
-            };
-            let spread = variance(Side::A)
-                + variance(Side::B)
-                + (moments[0].mean[at[0]] - moments[1].mean[at[1]]).powi(2);
-            feature_cost += spread - 2.0 * covariance[(at[0], at[1])];
-            cost_scale += (1.0 - theta) / 2.0 * spread;
-        }
+        let feature_shift = moments[0].mean.rows_range(a.rank..) - moments[1].mean.rows_range(b.rank..);
+        let spread = moments[0].feature_variance + moments[1].feature_variance + feature_shift.norm_squared();
+        let feature_cost = spread - 2.0 * covariance.view_range(a.rank.., b.rank..).trace();
+        cost_scale += (1.0 - theta) / 2.0 * spread;
         let cost = LinearisedCost { cross: theta * without_constants(&gamma), offsets };
         Ok(Linearisation { cost, plan: without_constants(&joint), distortion, feature_cost, cost_scale })
     }

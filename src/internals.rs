@@ -1,5 +1,5 @@
 //! What the command, the Python package and the benchmarks need beyond the library's interface: devices by name, single
-//! kernels, and abandoning a call. It exists only with the feature `internals`, and may change in any release.
+//! kernels, small exact solves, and abandoning a call. It exists only with the feature `internals`, and may change in any release.
 
 use crate::device::Device;
 pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
@@ -9,6 +9,8 @@ use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
 pub use crate::numeric::abandon;
 use crate::ops::{Accuracy, Pass, Prepared};
+pub use crate::solve::exact::direct::solve_small;
+pub use crate::solve::exact::vertex::Vertex;
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {

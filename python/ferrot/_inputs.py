@@ -5,6 +5,7 @@ import math
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -61,8 +62,16 @@ def constant(name: str, value: Any) -> Any:
     return value.item() if is_tensor(value) else value
 
 
-def _type_name(values: Any) -> str:
-    return str(getattr(values, "dtype", "")).removeprefix("torch.")
+def type_name(values: Any) -> str:
+    """That of an array's numbers, such as "float32", in any library."""
+    dtype = getattr(values, "dtype", "")
+    return _numpy_type_name(dtype) if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
+
+
+@cache
+def _numpy_type_name(dtype: np.dtype[Any]) -> str:
+    """NumPy takes longer to name a type than a small solve takes."""
+    return str(dtype)
 
 
 def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
@@ -75,6 +84,8 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
             f"too large: {name} has shape {shape} and takes {count / 2**27:.1f} GiB, past the limit of 8 GiB; "
             "in place of a matrix, give the points to solve_sample or solve_gromov_sample"
         )
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned:
+        return values
     if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         raise ValueError(f"{name}: has masked entries; fill or remove them")
     if needs_gradient(values):
@@ -84,7 +95,7 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
     try:
         if is_tensor(values):
             values = values.detach().cpu().to_dense()
-            values = values.float() if _type_name(values) in HALF_SPACINGS else values
+            values = values.float() if type_name(values) in HALF_SPACINGS else values
         for method in ("toarray", "detach"):
             if callable(getattr(type(values), method, None)):
                 values = getattr(values, method)()
@@ -129,7 +140,7 @@ def vector(name: str, values: ArrayLike | None, length: int) -> Array:
 def evened(weights: Sequence[Any], names: Sequence[str] = ("a", "b")) -> list[Any]:
     """The sides' weights. Those in half precision are scaled to the others' mass, if only their rounding parts them."""
     halves = {
-        side: HALF_SPACINGS[name] for side, own in enumerate(weights) if (name := _type_name(own)) in HALF_SPACINGS
+        side: HALF_SPACINGS[name] for side, own in enumerate(weights) if (name := type_name(own)) in HALF_SPACINGS
     }
     if not halves:
         return list(weights)

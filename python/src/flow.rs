@@ -45,7 +45,7 @@ impl Flow {
                 own.runner.run(py, |device| ferrot::Flow::new(loss, device, problem))
             }
             Descended::Spaces(problem, debiased) => {
-                let (problem, gromov) = (&problem.0, own.gromov_solver("auto", None)?);
+                let (problem, gromov) = (&problem.problem, own.gromov_solver("auto", None)?);
                 let start = if debiased { ferrot::Flow::gromov_divergence } else { ferrot::Flow::gromov };
                 own.runner.run(py, |device| start(gromov, device, problem))
             }

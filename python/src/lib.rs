@@ -7,6 +7,7 @@ mod fork;
 mod problems;
 mod results;
 mod runner;
+mod small;
 mod solvers;
 mod threads;
 mod work;
@@ -25,6 +26,8 @@ mod _native {
     use crate::problems::{GromovProblem, Measure, Problem, Space};
     #[pymodule_export]
     use crate::results::{Geodesic, Solved};
+    #[pymodule_export]
+    use crate::small::small_transport;
     #[pymodule_export]
     use crate::solvers::{Solver, adapters, is_cut_off_from_gpus};
     #[pymodule_export]

@@ -61,9 +61,26 @@ pub struct Problem {
     pub problem: ferrot::Problem,
     weights: Arc<[Vec<f64>; 2]>,
     origin: Origin,
+    is_exact: bool,
     /// The arguments of `penalised`.
     #[pyo3(get)]
     settings: Option<Py<PyTuple>>,
+}
+
+/// An exact solve of no more pairs, or coordinates of pairs, ends within a few hundredths of a second.
+const MAX_BRIEF_PAIRS: usize = 1 << 14;
+const MAX_BRIEF_COORDINATES: usize = 1 << 22;
+
+/// So does exact Gromov-Wasserstein between no more points than this in all.
+const MAX_BRIEF_GROMOV_POINTS: usize = 64;
+
+impl Problem {
+    /// Whether its solve is too short to need watching for Ctrl-C.
+    pub fn is_brief(&self) -> bool {
+        let pairs = self.weights[0].len().saturating_mul(self.weights[1].len());
+        let dimension = if let Origin::Measures([a, _], _) = &self.origin { a.points().ncols() } else { 1 };
+        self.is_exact && pairs <= MAX_BRIEF_PAIRS && pairs.saturating_mul(dimension) <= MAX_BRIEF_COORDINATES
+    }
 }
 
 /// What a problem was made from.
@@ -84,6 +101,7 @@ impl Problem {
             problem: ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?),
             weights,
             origin,
+            is_exact: false,
             settings: None,
         })
     }
@@ -93,7 +111,7 @@ impl Problem {
         let weights = Arc::new([a, b].map(|weights| weights.as_array().to_vec()));
         let costs = cost_matrix(&costs)?;
         let problem = detach(py, || ferrot::Problem::from_cost_matrix(&costs, &weights[0], &weights[1]))?;
-        Ok(Self { problem, weights, origin: Origin::Costs(costs), settings: None })
+        Ok(Self { problem, weights, origin: Origin::Costs(costs), is_exact: false, settings: None })
     }
 
     /// The two measures and the cost's name, unless it has a cost matrix.
@@ -146,6 +164,7 @@ impl Problem {
             problem,
             weights: self.weights.clone(),
             origin: self.origin.clone(),
+            is_exact: epsilon == Some(0.0),
             settings: Some(settings),
         })
     }
@@ -194,7 +213,11 @@ enum Features<'py> {
 }
 
 #[pyclass(frozen)]
-pub struct GromovProblem(pub ferrot::GromovProblem);
+pub struct GromovProblem {
+    pub problem: ferrot::GromovProblem,
+    /// Whether its solve is too short to need watching for Ctrl-C.
+    pub is_brief: bool,
+}
 
 #[pymethods]
 impl GromovProblem {
@@ -225,6 +248,9 @@ impl GromovProblem {
         if let Some(mass) = mass {
             problem = problem.mass(or_lighter(mass, [a.0.weights(), b.0.weights()]));
         }
-        Ok(Self(epsilon.into_iter().fold(problem, ferrot::GromovProblem::epsilon)))
+        let points = a.0.weights().len() + b.0.weights().len();
+        let is_brief =
+            epsilon == Some(0.0) && exponent == 2.0 && mass.is_none() && points <= MAX_BRIEF_GROMOV_POINTS;
+        Ok(Self { problem: epsilon.into_iter().fold(problem, ferrot::GromovProblem::epsilon), is_brief })
     }
 }

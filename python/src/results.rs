@@ -3,7 +3,7 @@
 use ferrot::{
     Evaluation, Gradient, GromovSolution, Matrix, Plan, PlanEntry, Precision, Solution, Status, Work,
 };
-use numpy::{PyArray1, PyArray2};
+use numpy::{PyArray1, PyArray2, PyArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
@@ -13,6 +13,9 @@ use crate::fork::ProcessOwned;
 use crate::problems::Measure;
 use crate::threads::{detach, interruptible};
 use crate::work::Account;
+
+/// A dense plan of no more entries is formed too soon to need watching for Ctrl-C.
+const MAX_BRIEF_ENTRIES: usize = 1 << 16;
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
 /// Rows, columns and masses.
@@ -230,7 +233,12 @@ impl Solved {
     }
 
     fn dense<'py>(&self, py: Python<'py>, transposed: bool) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        to_numpy(py, &interruptible(py, || self.plan(transposed).to_dense())?)
+        let plan = self.plan(transposed);
+        let shape = [plan.nrows(), plan.ncols()];
+        let entries = || Ok(self.plan(transposed).to_dense()?.into_vec());
+        let is_brief = shape[0].saturating_mul(shape[1]) <= MAX_BRIEF_ENTRIES;
+        PyArray1::from_vec(py, if is_brief { detach(py, entries) } else { interruptible(py, entries) }?)
+            .reshape(shape)
     }
 
     fn sparse<'py>(&self, py: Python<'py>, transposed: bool, threshold: f64) -> PyResult<Entries<'py>> {

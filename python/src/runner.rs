@@ -7,8 +7,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use ferrot::Device;
 use pyo3::prelude::*;
 
+use crate::convert::OrRaise;
 use crate::fork::ProcessOwned;
-use crate::threads::watched;
+use crate::threads::{detach, watched};
 
 /// The iterations, the residual and ε, and a channel whose closing lets the solve go on.
 type Event = ((usize, f64, f64), Sender<()>);
@@ -53,6 +54,20 @@ impl Runner {
         let result = watched(py, channel, || work(&self.device), watch);
         self.stop.store(false, Ordering::Relaxed);
         result
+    }
+
+    /// As [`run`](Self::run), on this thread if the work `is_brief` and has no callback. That saves waking another.
+    pub fn run_here_if<T: Send>(
+        &self,
+        py: Python,
+        is_brief: bool,
+        work: impl FnOnce(&Device) -> ferrot::Result<T> + Send,
+    ) -> PyResult<T> {
+        if is_brief && self.callback.is_none() {
+            detach(py, || work(&self.device))
+        } else {
+            self.run(py, work)?.or_raise()
+        }
     }
 
     fn asks_to_stop(&self, py: Python, progress: Option<(usize, f64, f64)>) -> PyResult<bool> {

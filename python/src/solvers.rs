@@ -121,7 +121,8 @@ impl Solver {
             .iter()
             .fold(self.sinkhorn.clone(), |solver, start| solver.warm_start(start.as_array().iter()));
         Ok(Solved::new(Either::Transport(
-            self.runner.run(py, |device| solver.solve(device, &problem.problem))?.or_raise()?,
+            self.runner
+                .run_here_if(py, problem.is_brief(), |device| solver.solve(device, &problem.problem))?,
         )))
     }
 
@@ -140,7 +141,7 @@ impl Solver {
     ) -> PyResult<Solved> {
         let solver = self.gromov_solver(start, plan)?;
         Ok(Solved::new(Either::Gromov(
-            self.runner.run(py, |device| solver.solve(device, &problem.0))?.or_raise()?,
+            self.runner.run_here_if(py, problem.is_brief, |device| solver.solve(device, &problem.problem))?,
         )))
     }
 
@@ -154,7 +155,7 @@ impl Solver {
     ) -> PyResult<Bound<'py, PyDict>> {
         let solver = self.gromov_solver(&start.0, start.1)?;
         if gradients {
-            problem.0.check_gradients().or_raise()?;
+            problem.problem.check_gradients().or_raise()?;
         }
         // A divergence and a solution have these methods, and no trait, in common.
         macro_rules! parts {
@@ -171,10 +172,10 @@ impl Solver {
         }
         let evaluate = |device: &Device| -> ferrot::Result<_> {
             if debiased {
-                let found = solver.divergence(device, &problem.0)?;
+                let found = solver.divergence(device, &problem.problem)?;
                 parts!(found, found.solution().clone())
             } else {
-                let found = solver.solve(device, &problem.0)?;
+                let found = solver.solve(device, &problem.problem)?;
                 parts!(found, found)
             }
         };
@@ -202,7 +203,7 @@ impl Solver {
                 )));
             }
         };
-        self.runner.run(py, |device| problem.0.lower_bound(device, bound))?.or_raise()
+        self.runner.run(py, |device| problem.problem.lower_bound(device, bound))?.or_raise()
     }
 
     /// The loss at an infinite ε, its gradients in the points if it has them, and its work.
@@ -214,7 +215,7 @@ impl Solver {
     ) -> PyResult<(f64, Gradients<'py>, Account)> {
         let limit =
             if debiased { ferrot::GromovProblem::debiased_limit } else { ferrot::GromovProblem::limit };
-        let found = self.runner.run(py, |device| limit(&problem.0, device))?.or_raise()?;
+        let found = self.runner.run(py, |device| limit(&problem.problem, device))?.or_raise()?;
         let gradients =
             found.gradient_a.iter().chain(&found.gradient_b).map(|gradient| to_numpy(py, gradient));
         Ok((found.value, gradients.collect::<PyResult<_>>()?, Account(found.work)))

@@ -198,7 +198,12 @@ pub(super) fn gpu_kernels(
 ) -> Result<Arc<Gpu>> {
     let lens = Side::BOTH.map(|side| points.len(side));
     let shape = Shape { lens, dimension: Some(points.dimension(Side::A)), grids: None, may_truncate: true };
-    let strategy = Strategy { shape, profile: context.profile(), paths: path.into_iter().collect() };
+    let strategy = Strategy {
+        expanded_pairs: None,
+        shape,
+        profile: context.profile(),
+        paths: path.into_iter().collect(),
+    };
     Gpu::new(context, points, TOLERANCE, &strategy, &MemoryBudget::default())
 }
 

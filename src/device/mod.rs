@@ -177,6 +177,11 @@ impl Device {
         Self { fallback: shortened.or(self.fallback), ..self }
     }
 
+    /// The bytes that it may spend on storing what it could compute again.
+    pub(crate) fn memory(&self) -> usize {
+        self.budget.total()
+    }
+
     /// Whether a solve may compute in f64, from the start or later.
     pub(crate) fn allows_f64(&self) -> bool {
         !self.is_f32_only

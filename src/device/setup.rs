@@ -7,10 +7,8 @@ use super::{Device, Precision};
 use crate::error::Result;
 use crate::model::{Constraint, Problem};
 use crate::ops::pair_list::PairSearch;
-use crate::ops::{Accuracy, Prepared, Uploaded};
+use crate::ops::{Accuracy, Prepared, TRUNCATION_SHARE, Uploaded};
 
-/// The share of the tolerance that is spent on skipped pairs.
-pub(crate) const TRUNCATION_SHARE: f64 = 0.02;
 /// Kernels in f64 that take over a solve can go to this share of its target, as the certificate may yet lower that.
 const F64_HEADROOM: f64 = 1e-3;
 

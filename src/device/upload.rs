@@ -11,11 +11,16 @@ use crate::backend::gpu::{Family, Gpu};
 use crate::error::{Error, Result};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
-use crate::ops::adapters::{Batch, BatchMember, Deferred, DeferredUpload, FarPoints};
+use crate::ops::adapters::{
+    Batch, BatchMember, Deferred, DeferredUpload, FarPoints, Layout, MIN_EXPANDED_TOLERANCE, ThroughMidpoints,
+};
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::{Accuracy, Array, ArrayCosts, Operators, Phase, Prepared, Processor, Uploaded};
+use crate::ops::{
+    Accuracy, Array, ArrayCosts, Operators, Phase, Prepared, Processor, TRUNCATION_SHARE, Uploaded,
+};
+use crate::strategy::gauss::may_expand;
 use crate::strategy::{Path, Shape, Strategy};
 
 impl Device {
@@ -24,7 +29,7 @@ impl Device {
         Strategy::new(shape, self.engine.profile(&self.budget))
     }
 
-    /// The adapters in their order, outermost first: ranks, fallback, grid, far points, sorting, lowering.
+    /// The adapters in their order, outermost first: ranks, fallback, grid, far points, Gauss transform, sorting, lowering.
     pub(crate) fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
         let (shape, _preparing) = (prepared.shape(accuracy.may_truncate), self.meter.phase(Phase::Prepare));
         let ranks = self.ranks.as_ref().filter(|_| prepared.grids.is_none());
@@ -61,9 +66,11 @@ impl Device {
         }
         // Tuning measures a GPU's rate, which the strategy then takes.
         self.choose_tile(&prepared.geometry, Shape { grids: None, ..shape })?;
-        let strategy = self.strategy(shape);
-        let mut operators =
-            self.engine.operators(prepared, accuracy, &strategy, &self.budget, &self.meter)?;
+        let direct = self.strategy(shape);
+        let Uploaded { mut operators, strategy } = match self.through_midpoints(prepared, accuracy, direct)? {
+            Some(expanded) => expanded,
+            None => Uploaded { operators: self.kernels(prepared, accuracy)?, strategy: direct },
+        };
         let in_f64 = |far: &Prepared| {
             Ok(self.in_f64().upload_to_engine(far, Accuracy { may_truncate: false, ..accuracy })?.operators)
         };
@@ -74,6 +81,55 @@ impl Device {
             operators = Arc::new(with_far_points) as Arc<dyn Operators>;
         }
         Ok(Uploaded { operators, strategy })
+    }
+
+    /// This device's own kernels on the pairs of two clouds or of a matrix.
+    fn kernels(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
+        let (strategy, _preparing) = (
+            self.strategy(prepared.as_clouds().shape(accuracy.may_truncate)),
+            self.meter.phase(Phase::Prepare),
+        );
+        self.engine.operators(prepared, accuracy, &strategy, &self.budget, &self.meter)
+    }
+
+    /// The geometry behind a fast Gauss transform, if that is faster than the `direct` strategy.
+    fn through_midpoints(
+        &self,
+        prepared: &Prepared,
+        accuracy: Accuracy,
+        direct: Strategy,
+    ) -> Result<Option<Uploaded>> {
+        let Strategy { shape, .. } = direct;
+        let tolerance = TRUNCATION_SHARE * accuracy.tolerance.min(1.0);
+        if !(direct.allows(Path::TileSearch)
+            && may_expand(shape.lens, shape.dimension.unwrap_or(0))
+            && tolerance >= MIN_EXPANDED_TOLERANCE)
+        {
+            return Ok(None);
+        }
+        let Some(layout) = Layout::best(&prepared.geometry, accuracy.epsilon, tolerance) else {
+            return Ok(None);
+        };
+
+        let Some(strategy) = direct.expanded(layout.pairs) else { return Ok(None) };
+        let strays = layout.strays(&prepared.geometry);
+        let (device, whole) = (self.clone(), (self.clone(), prepared.clone()));
+        let upload = Box::new(move |half: &Prepared, accuracy| device.kernels(half, accuracy));
+        let clouds = Deferred::new(Box::new(move || whole.0.kernels(&whole.1, accuracy)));
+        let mut operators: Arc<dyn Operators> = Arc::new(ThroughMidpoints::new(
+            prepared,
+            accuracy,
+            layout.midpoints,
+            upload,
+            clouds,
+            &self.meter,
+        ));
+        if let Some(with_strays) =
+            FarPoints::apart_from(&operators, prepared, strays, |strays| self.kernels(strays, accuracy))?
+        {
+            operators = Arc::new(with_strays);
+        }
+        Ok(Some(Uploaded { operators, strategy }))
     }
 
     /// As [`upload`](Self::upload) on the CPU, where nothing is packed until an operator is called.

@@ -13,8 +13,8 @@ use crate::numeric::check_memory;
 const F64_BYTES: f64 = 8.0;
 /// N×M arrays of an entropic solve: the plans and linearised costs of two starts, and the operands of a product.
 const ENTROPIC_ARRAYS: f64 = 18.0;
-/// N×M arrays of conditional gradient: the plan, two costs, two contractions, and a product's operands.
-const EXACT_ARRAYS: f64 = 8.0;
+/// N×M arrays of conditional gradient: the plan, two costs, two contractions, a product's operands, and three for pairwise steps.
+const EXACT_ARRAYS: f64 = 10.0;
 /// The KL loss, or asymmetry, adds this many matrices of a space's size: its parts, and the copy that each is made from.
 const SPLIT_MATRICES: f64 = 3.0;
 

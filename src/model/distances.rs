@@ -13,6 +13,10 @@ const BLOCK: usize = 2 * LANES;
 /// Multiply-adds, under which waking a thread costs more than it saves.
 const MIN_TASK_WORK: usize = 1 << 22;
 
+/// One coordinate of a block's points, on whole cache lines.
+#[repr(align(64))]
+struct Block([f64; BLOCK]);
+
 /// Vectorised over blocks of x's points, so that each sum keeps its order.
 pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -> Matrix {
     let (columns, is_symmetric, mut values) = (y.nrows(), x == y, vec![0.0; x.nrows() * y.nrows()]);
@@ -22,9 +26,9 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
             checkpoint();
             let (first, height) = (block * BLOCK, values.len() / columns);
             let rows: [&[f64]; BLOCK] = std::array::from_fn(|i| x.row(first + i.min(height - 1)));
-            let coordinates: Vec<[f64; BLOCK]> = (0..x.ncols()).map(|k| rows.map(|row| row[k])).collect();
+            let coordinates: Vec<Block> = (0..x.ncols()).map(|k| Block(rows.map(|row| row[k]))).collect();
             let start = if is_symmetric { first } else { 0 };
-            dispatch!(Level::new(), simd => fill_rows::<_, FUSED>(simd, &coordinates, y, start, values));
+            dispatch!(Level::new(), simd => fill_block::<_, FUSED>(simd, &coordinates, y, start, values));
         },
     );
     if is_symmetric {
@@ -36,28 +40,52 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
     Matrix::new(x.nrows(), columns, values)
 }
 
-/// A block's rows, from the column `start` on. Two columns share each load of the block's `coordinates`.
+/// With as many sums at once as fit in the registers.
 #[inline(always)]
-fn fill_rows<S: Simd, const FUSED: bool>(
+fn fill_block<S: Simd, const FUSED: bool>(
     simd: S,
-    coordinates: &[[f64; BLOCK]],
+    coordinates: &[Block],
     y: &Matrix,
     start: usize,
     values: &mut [f64],
 ) {
-    for j in (start..y.nrows()).step_by(2) {
-        let pair = [j, (j + 1).min(y.nrows() - 1)];
-        let mut sums: [[Vector<f64, S>; 2]; 2] = [[<f64 as Float>::splat(simd, 0.0); 2]; 2];
-        for ((&first, &second), xs) in y.row(pair[0]).iter().zip(y.row(pair[1])).zip(coordinates) {
-            for (sums, y) in sums.iter_mut().zip([first, second]) {
+    if S::f64s::LEN == LANES {
+        fill_rows::<S, FUSED, 8>(simd, coordinates, y, start, values);
+    } else {
+        fill_rows::<S, FUSED, 2>(simd, coordinates, y, start, values);
+    }
+}
+
+/// A block's rows, from the column `start` on. `COLUMNS` columns share each load of the block's `coordinates`.
+#[inline(always)]
+fn fill_rows<S: Simd, const FUSED: bool, const COLUMNS: usize>(
+    simd: S,
+    coordinates: &[Block],
+    y: &Matrix,
+    start: usize,
+    values: &mut [f64],
+) {
+    for j in (start..y.nrows()).step_by(COLUMNS) {
+        let mut points: [&[f64]; COLUMNS] = [&[]; COLUMNS];
+        for (offset, point) in points.iter_mut().enumerate() {
+            *point = &y.row((j + offset).min(y.nrows() - 1))[..coordinates.len()];
+        }
+        let mut sums: [[Vector<f64, S>; 2]; COLUMNS] = [[<f64 as Float>::splat(simd, 0.0); 2]; COLUMNS];
+        for (k, Block(xs)) in coordinates.iter().enumerate() {
+            for (sums, point) in sums.iter_mut().zip(points) {
                 for (half, sum) in sums.iter_mut().enumerate() {
-                    let gap = Vector::<f64, S>::from_slice(simd, &xs[half * LANES..][..LANES]) - y;
+                    let gap = Vector::<f64, S>::from_slice(simd, &xs[half * LANES..][..LANES]) - point[k];
                     *sum = if FUSED { gap.mul_add(gap, *sum) } else { *sum + gap * gap };
                 }
             }
         }
+        let columns = sums.map(|[low, high]| [low.to_array(), high.to_array()]);
         for (i, row) in values.chunks_exact_mut(y.nrows()).enumerate() {
-            (row[pair[0]], row[pair[1]]) = (sums[0][i / LANES][i % LANES], sums[1][i / LANES][i % LANES]);
+            let distances = columns.each_ref().map(|column| column.as_flattened()[i % BLOCK]);
+            match row[j..].first_chunk_mut() {
+                Some(whole) => *whole = distances,
+                None => row[j..].iter_mut().zip(distances).for_each(|(value, distance)| *value = distance),
+            }
         }
     }
 }

@@ -4,6 +4,7 @@ use super::cost::{Cost, squared_distance};
 use super::distances::all_squared_distances;
 use super::side::Side;
 use crate::error::{Result, invalid};
+use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::{Matrix, checkpoint};
 
 /// Work is counted in multiply-adds. One exponential takes about as long as this many.
@@ -54,6 +55,17 @@ impl Geometry {
             }
             Geometry::Dense(costs) if side == Side::A => costs.read_row(own).to_vec(),
             _ => (0..self.len(side.other())).map(|other| self.cost(side, own, other)).collect(),
+        }
+    }
+
+    /// [`costs_from`](Self::costs_from) each of some points, one after another. In high dimension that is many times faster.
+    pub fn costs_from_each(&self, side: Side, own: &[usize]) -> Vec<f64> {
+        match self {
+            Geometry::Clouds { points, cost } if points[side].ncols() > LOW_DIMENSION => {
+                let points = [points[side].select_rows(own), points[side.other()].clone()];
+                Geometry::Clouds { points, cost: *cost }.to_matrix().into_vec()
+            }
+            _ => own.iter().flat_map(|&own| self.costs_from(side, own)).collect(),
         }
     }
 

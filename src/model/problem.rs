@@ -160,6 +160,11 @@ impl Problem {
         Self { epsilon: self.epsilon.map(|epsilon| epsilon * unit), penalties, ..self }
     }
 
+    /// Whether both marginals must equal their weights.
+    pub(crate) fn is_balanced(&self) -> bool {
+        self.mass.is_none() && self.penalties.iter().all(|penalty| *penalty == Penalty::balanced())
+    }
+
     /// Whether a pair of this cost is neither forbidden nor banned.
     pub(crate) fn allows(&self, cost: f64) -> bool {
         cost < self.ban.map_or(f64::INFINITY, |ban| ban.least)

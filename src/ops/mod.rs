@@ -31,6 +31,9 @@ use crate::strategy::Strategy;
 /// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
 pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 
+/// The share of the tolerance that is spent on skipped pairs.
+pub(crate) const TRUNCATION_SHARE: f64 = 0.02;
+
 /// The truncation tolerance of a *draft*: a softmin of which nothing is promised but that it changes with the bias much as
 /// the true one does. It is cheap once a [`Softmin`] has said that the kernel is sampled.
 pub(crate) const DRAFT: f64 = f64::INFINITY;

@@ -17,6 +17,8 @@ pub(super) const LOG_UNDERFLOW: f64 = -746.0;
 const SELECTION_MARGIN: f64 = 0.1;
 /// Fewer entries are computed faster than another thread wakes.
 const MIN_TASK_ENTRIES: usize = 1 << 13;
+/// The rows whose costs are computed together, so that they share each reading of the other side's points.
+const BLOCK_ROWS: usize = 16;
 
 /// A plan's costs where the host can read them: `geometry_ij + offsets[A][i] + offsets[B][j]`.
 #[derive(Clone, Copy)]
@@ -112,12 +114,16 @@ impl GibbsPlan<'_> {
         let offset = |side: Side, i: usize| offsets.map_or(0.0, |offsets| offsets[side][i]);
         let other: Vec<f64> =
             other.iter().enumerate().map(|(j, bias)| bias - offset(side.other(), j)).collect();
-        let tasks =
-            masses.par_chunks_mut(other.len()).zip(rows).with_min_len(MIN_TASK_ENTRIES.div_ceil(other.len()));
-        tasks.for_each(|(masses, &row)| {
-            let own = own[row] - offset(side, row);
-            for ((mass, cost), bias) in masses.iter_mut().zip(geometry.costs_from(side, row)).zip(&other) {
-                *mass = ((own + bias - cost) / epsilon).exp();
+        let block = MIN_TASK_ENTRIES.div_ceil(other.len()).next_multiple_of(BLOCK_ROWS);
+        masses.par_chunks_mut(block * other.len()).zip(rows.par_chunks(block)).for_each(|(masses, rows)| {
+            let costs = geometry.costs_from_each(side, rows);
+            for ((masses, costs), &row) in
+                masses.chunks_mut(other.len()).zip(costs.chunks(other.len())).zip(rows)
+            {
+                let own = own[row] - offset(side, row);
+                for ((mass, cost), bias) in masses.iter_mut().zip(costs).zip(&other) {
+                    *mass = ((own + bias - cost) / epsilon).exp();
+                }
             }
         });
         Ok(masses)

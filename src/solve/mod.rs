@@ -11,6 +11,7 @@ pub mod exact;
 mod extension;
 mod gradient;
 mod in_buffers;
+mod merged;
 mod multiscale;
 mod newton;
 mod partial;

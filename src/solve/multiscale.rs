@@ -3,7 +3,7 @@
 
 use std::ops::ControlFlow;
 
-use super::run_result::RunResult;
+use super::merged::Merged;
 use super::set_up::set_up;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::Schedule;
@@ -11,14 +11,13 @@ use super::sinkhorn::{Run, RunSettings};
 use super::supervisor::{Finished, Supervisor};
 use crate::device::setup::Setup;
 use crate::error::{Error, Result};
-use crate::model::{Cost, Geometry, Grid, Measure, Penalty, Problem, Side};
-use crate::numeric::Matrix;
-use crate::numeric::kd_order::{CELL, LOW_DIMENSION, keep_order, spatial_order};
-use crate::numeric::statistics::median;
-use crate::ops::{Accuracy, Pass, Phase, Prepared};
-use crate::plan::{Callback, Status};
+use crate::model::{Geometry, Grid, Measure, Problem, Side};
+use crate::numeric::kd_order::LOW_DIMENSION;
+use crate::ops::{Accuracy, LOOSEST_TOLERANCE, Pass, Phase, Prepared};
+use crate::plan::{Callback, Iterate, Status};
 use crate::strategy::Path;
-use crate::strategy::solvers::{MIN_COARSENED_POINTS, coarsens};
+
+use crate::strategy::solvers::coarsens;
 
 /// A grid's coarse level ends at this residual. Its iterations cost a quarter of the next level's, and remove the modes
 /// that are slowest there.
@@ -34,6 +33,12 @@ const COARSE_TOLERANCE: f64 = 3e-3;
 const ANNEALING_TOLERANCE: f64 = 0.02;
 /// Where ε has this factor left to fall, the tighter one holds too: the error of a slow mode doubles in ε at each stage.
 const LONG_ANNEALING: f64 = 64.0;
+/// A level whose cells cost under this share of ε across, or that keeps a heavy tail, has nearly the fine level's solution. It is solved
+/// to this share of the tolerance, which leaves the fine level an iteration or two.
+const FAITHFUL_WIDTH: f64 = 0.1;
+const FAITHFUL_TOLERANCE_SHARE: f64 = 0.3;
+/// A level that keeps a heavy tail must have this many times fewer pairs.
+const MIN_TAIL_REDUCTION: usize = 4;
 /// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
 const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
@@ -48,34 +53,61 @@ pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback
 
 /// Solves the coarser levels, and sets the run that follows them to start from there. It says whether they were cancelled.
 fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callback) -> Result<bool> {
-    let Some(coarse) = coarse_setup(setup, settings)? else { return Ok(false) };
-    let Accuracy { epsilon, tolerance, .. } = coarse.accuracy;
-    let mut coarse_settings = RunSettings {
-        schedule: Schedule::new(settings.schedule.epsilon(), epsilon, tolerance),
+    let Some(CoarseLevel { setup: coarse, has_tail }) = CoarseLevel::under(setup, settings)? else {
+        return Ok(false);
+    };
+    let mut coarse_settings = coarse_settings(&coarse, settings);
+    let (iterate, status, iterations) = if has_tail {
+        let end = solve(&coarse, RunSettings { is_preliminary: false, ..coarse_settings }, callback)?;
+        (end.iterate, end.status, end.iterations)
+    } else {
+        let cancelled = start_from_coarse(&coarse, &mut coarse_settings, callback)?;
+        let end = Run::new(&coarse, coarse_settings)
+            .finish(&mut |progress| if cancelled { ControlFlow::Break(()) } else { callback(progress) })?;
+        (end.iterate, end.status, end.iterations)
+    };
+    // The potentials of a level that has no solution run away, and are a worse start than none.
+    if status != Status::IterationLimit || has_tail {
+        start_from(setup, settings, (&coarse, &iterate))?;
+        if settings.schedule.is_last() && !has_tail {
+            // The fine level takes about half the iterations that the coarse ones took.
+            settings.expected_passes = iterations - settings.iterations;
+        }
+    }
+    settings.iterations = iterations;
+    if status == Status::Cancelled {
+        settings.schedule.skip_to_last();
+        settings.max_iterations = settings.iterations + 1;
+    }
+    Ok(status == Status::Cancelled)
+}
+
+/// How a `coarse` level runs, before the run of these `settings`.
+pub(super) fn coarse_settings(coarse: &Setup, settings: &RunSettings) -> RunSettings {
+    RunSettings {
+        schedule: Schedule::new(
+            settings.schedule.epsilon(),
+            coarse.accuracy.epsilon,
+            coarse.accuracy.tolerance,
+        ),
         start: None,
         max_iterations: settings.iterations + coarse_budget(settings),
         is_preliminary: true,
         expected_passes: 0,
         ..*settings
-    };
-    let cancelled = start_from_coarse(&coarse, &mut coarse_settings, callback)?;
-    let end = Run::new(&coarse, coarse_settings)
-        .finish(&mut |progress| if cancelled { ControlFlow::Break(()) } else { callback(progress) })?;
-    // The potentials of a level that has no solution run away, and are a worse start than none.
-    if end.status != Status::IterationLimit {
-        settings.start = Some(refine(setup, &coarse, &end)?);
-        settings.schedule = Schedule::new(epsilon / 2.0, setup.accuracy.epsilon, setup.accuracy.tolerance);
-        if settings.schedule.is_last() {
-            // The fine level takes about half the iterations that the coarse ones took.
-            settings.expected_passes = end.iterations - settings.iterations;
-        }
     }
-    settings.iterations = end.iterations;
-    if end.status == Status::Cancelled {
-        settings.schedule.skip_to_last();
-        settings.max_iterations = settings.iterations + 1;
-    }
-    Ok(end.status == Status::Cancelled)
+}
+
+/// Sets a run on `setup` to start from the iterate of a coarse level.
+pub(super) fn start_from(
+    setup: &Setup,
+    settings: &mut RunSettings,
+    (coarse, iterate): (&Setup, &Iterate),
+) -> Result<()> {
+    settings.start = Some(refine(setup, coarse, iterate)?);
+    settings.schedule =
+        Schedule::new(iterate.epsilon / 2.0, setup.accuracy.epsilon, setup.accuracy.tolerance);
+    Ok(())
 }
 
 /// The iterations that the coarser levels may take.
@@ -83,57 +115,84 @@ fn coarse_budget(settings: &RunSettings) -> usize {
     ((settings.max_iterations - settings.iterations) / 2).min(MAX_COARSE_ITERATIONS)
 }
 
-/// The next coarser level, if there should be one.
-fn coarse_setup(setup: &Setup, settings: &RunSettings) -> Result<Option<Setup>> {
-    let needs_no_annealing = settings.schedule.is_last() && !settings.is_preliminary;
-    if settings.method != Method::Auto
-        || settings.start.is_some()
-        || needs_no_annealing
-        || coarse_budget(settings) < MIN_COARSE_ITERATIONS
-        || !coarsens(setup.prepared.shape(true))
-    {
-        return Ok(None);
-    }
-    let _preparing = setup.device.meter().phase(Phase::Prepare);
-    let first_epsilon = settings.schedule.epsilon();
-    let level = match setup.problem.separable_grids() {
-        Some(grids) => coarse_grids(setup, &grids, first_epsilon),
-        None => coarse_clouds(setup, first_epsilon),
-    };
-    let Some((problem, epsilon, tolerance)) = level else { return Ok(None) };
-    setup.device.meter().record_path(Path::CoarseLevels);
-    let accuracy =
-        Accuracy { epsilon, tolerance: tolerance.max(setup.accuracy.tolerance), may_truncate: true };
-    match problem
-        .geometry
-        .check()
-        .and_then(|()| set_up(&setup.device, &problem, accuracy, Some(&setup.prepared)))
-    {
-        Err(Error::Infeasible(_) | Error::InvalidInput { .. }) => Ok(None),
-        coarse => coarse.map(Some),
+/// A coarser problem on the device.
+pub(super) struct CoarseLevel {
+    pub setup: Setup,
+    /// Whether it keeps the scattered points of a heavy tail, and so is solved in full.
+    pub has_tail: bool,
+}
+
+impl CoarseLevel {
+    /// The next coarser level than `setup`, if there should be one.
+    pub fn under(setup: &Setup, settings: &RunSettings) -> Result<Option<Self>> {
+        let needs_no_annealing = settings.schedule.is_last() && !settings.is_preliminary;
+        if settings.method != Method::Auto
+            || settings.start.is_some()
+            || needs_no_annealing
+            || coarse_budget(settings) < MIN_COARSE_ITERATIONS
+            || !coarsens(setup.prepared.shape(true))
+        {
+            return Ok(None);
+        }
+        let _preparing = setup.device.meter().phase(Phase::Prepare);
+        let first_epsilon = settings.schedule.epsilon();
+        let level = match setup.problem.separable_grids() {
+            Some(grids) => coarse_grids(setup, &grids, first_epsilon),
+            None => coarse_clouds(setup, first_epsilon),
+        };
+        let Some(Level { problem, epsilon, tolerance, has_tail }) = level else { return Ok(None) };
+        setup.device.meter().record_path(Path::CoarseLevels);
+        if has_tail {
+            setup.device.meter().record_path(Path::HeavyTails);
+        }
+
+        let accuracy = Accuracy { epsilon, tolerance, may_truncate: true };
+        match problem
+            .geometry
+            .check()
+            .and_then(|()| set_up(&setup.device, &problem, accuracy, Some(&setup.prepared)))
+        {
+            Err(Error::Infeasible(_) | Error::InvalidInput { .. }) => Ok(None),
+            coarse => Ok(Some(Self { setup: coarse?, has_tail })),
+        }
     }
 }
 
-/// A coarser problem, with its ε and its tolerance.
-type Level = (Problem, f64, f64);
+/// A coarser problem, and how far to solve it.
+struct Level {
+    problem: Problem,
+    epsilon: f64,
+    tolerance: f64,
+    has_tail: bool,
+}
 
 fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
     let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
 
     let [a, b] = Side::both_at_once(points[0].nrows().min(points[1].nrows()), |side| {
-        Cells::new(setup, &points[side], side, *cost)
+        Merged::new(&points[side], &setup.sides[side], *cost, setup.accuracy.epsilon)
     });
     // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
     // that is always so, but each stage left to the fine level would need a kernel of its own.
     let width = if is_low_dimension { a.width + b.width } else { 0.0 };
     let epsilon = setup.accuracy.epsilon.max(width.min(first_epsilon));
     let fall = epsilon / setup.accuracy.epsilon;
-    let tolerance = if fall > 1.0 && fall < LONG_ANNEALING { ANNEALING_TOLERANCE } else { COARSE_TOLERANCE };
+    let has_tail = a.has_tail || b.has_tail;
+    if has_tail && MIN_TAIL_REDUCTION * a.weights.len() * b.weights.len() > setup.problem.geometry.pairs() {
+        return None;
+    }
+    let tolerance = if has_tail || is_low_dimension && width < FAITHFUL_WIDTH * epsilon {
+        FAITHFUL_TOLERANCE_SHARE * setup.accuracy.tolerance.max(LOOSEST_TOLERANCE)
+    } else if fall > 1.0 && fall < LONG_ANNEALING {
+        ANNEALING_TOLERANCE.max(setup.accuracy.tolerance)
+    } else {
+        COARSE_TOLERANCE.max(setup.accuracy.tolerance)
+    };
     let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
     let problem =
         Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
-    Some((problem, epsilon, tolerance))
+    Some(Level { problem, epsilon, tolerance, has_tail })
 }
 
 fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<Level> {
@@ -151,14 +210,14 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
     // The blur stays at least one cell, as for clouds.
     let width = 2.0 * grids.iter().flat_map(Grid::spacing).copied().fold(0.0, f64::max);
     let epsilon = setup.accuracy.epsilon.max(width.powi(2).min(first_epsilon));
-    Some((Problem::new(&a, &b).penalty_a(penalty_a).penalty_b(penalty_b), epsilon, GRID_TOLERANCE))
+    let problem = Problem::new(&a, &b).penalty_a(penalty_a).penalty_b(penalty_b);
+    Some(Level { problem, epsilon, tolerance: GRID_TOLERANCE.max(setup.accuracy.tolerance), has_tail: false })
 }
 
 /// The potential of b's own points, from that of a's cells.
-fn refine(setup: &Setup, coarse: &Setup, end: &RunResult) -> Result<Vec<f64>> {
+fn refine(setup: &Setup, coarse: &Setup, iterate: &Iterate) -> Result<Vec<f64>> {
     let mixed = setup.problem.with_measure(Side::A, &coarse.problem.measure(Side::A)?)?;
-    let epsilon = end.iterate.epsilon;
-    let bias = coarse.sides[Side::A].bias(&end.iterate.potentials[Side::A], epsilon);
+    let (epsilon, bias) = (iterate.epsilon, iterate.bias(&coarse.sides, Side::A));
     // In the fine level's units, b's points are packed already.
     let operators = setup.device.upload(
         &Prepared::updated(Some(&setup.prepared), &mixed),
@@ -173,43 +232,4 @@ fn refine(setup: &Setup, coarse: &Setup, end: &RunResult) -> Result<Vec<f64>> {
     // A point out of reach of every cell may yet reach one of their points.
     softmin.iter_mut().filter(|softmin| softmin.is_infinite()).for_each(|softmin| *softmin = 0.0);
     Ok(setup.sides[Side::B].update(&softmin, epsilon))
-}
-
-/// One side, with each cell of its k-d tree merged into its centre of mass.
-struct Cells {
-    points: Matrix,
-    weights: Vec<f64>,
-    penalty: Penalty,
-    /// The median cost from a cell's centre to its first point.
-    width: f64,
-}
-
-impl Cells {
-    fn new(setup: &Setup, points: &Matrix, side: Side, cost: Cost) -> Self {
-        let constraint = &setup.sides[side];
-        let order = spatial_order(points);
-        let size = if points.nrows() < MIN_COARSENED_POINTS { 1 } else { CELL };
-        let mass = |cell: &[usize]| cell.iter().map(|&i| constraint.weights[i]).sum::<f64>();
-        let cells: Vec<&[usize]> = order.chunks(size).filter(|cell| mass(cell) > 0.0).collect();
-        let weights: Vec<f64> = cells.iter().map(|cell| mass(cell)).collect();
-        let mean = |c: usize, value: &dyn Fn(usize) -> f64| {
-            cells[c].iter().map(|&i| constraint.weights[i] / weights[c] * value(i)).sum::<f64>()
-        };
-        let mut centres = vec![0.0; cells.len() * points.ncols()];
-        for ((centre, cell), mass) in centres.chunks_exact_mut(points.ncols()).zip(&cells).zip(&weights) {
-            for &i in *cell {
-                let share = constraint.weights[i] / mass;
-                centre.iter_mut().zip(points.row(i)).for_each(|(sum, x)| *sum += share * x);
-            }
-        }
-        let centres = Matrix::new(cells.len(), points.ncols(), centres);
-        if cells.len() == order.len().div_ceil(size) {
-            // With no leaf dropped, the centres are in the order of the same tree.
-            keep_order(&centres, (0..cells.len()).collect());
-        }
-        let width = median((0..cells.len()).map(|c| cost.between(centres.row(c), points.row(cells[c][0]))));
-        let penalty =
-            constraint.penalty.map_strengths(|rho| (0..cells.len()).map(|c| mean(c, &|i| rho[i])).collect());
-        Self { points: centres, weights, penalty, width }
-    }
 }

@@ -4,7 +4,9 @@
 //! its weights, which Sinkhorn's iterations solve, and the mass grows with the price. The search ends a little over the
 //! given mass, because a plan that is scaled down stays feasible and so bounds the value.
 
-use super::multiscale;
+use std::ops::ControlFlow;
+
+use super::multiscale::{self, CoarseLevel};
 use super::run_result::RunResult;
 use super::sinkhorn::schedule::Schedule;
 use super::sinkhorn::{Run, RunSettings};
@@ -72,17 +74,46 @@ impl PriceSearch {
 }
 
 /// `first` bounds each marginal by its weights.
-pub(super) fn solve(
+pub(super) fn solve(first: &Setup, mass: f64, settings: RunSettings, callback: Callback) -> Result<Finished> {
+    let mut cancelled = false;
+    let callback = &mut |progress| {
+        cancelled = cancelled || callback(progress).is_break();
+        if cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
+    Ok(search(first, mass, settings, callback)?.0)
+}
+
+/// The price to start from. A large problem finds it on a coarser one, whose solves are cheap, and then starts from there.
+fn start(first: &Setup, mass: f64, settings: &mut RunSettings, callback: Callback) -> Result<f64> {
+    let Some(CoarseLevel { setup: coarse, .. }) = CoarseLevel::under(first, settings)? else {
+        return first_price(
+            &first.operators,
+            &first.sides,
+            first.accuracy.epsilon,
+            mass,
+            settings.start.as_deref(),
+        );
+    };
+    let coarse_settings =
+        RunSettings { is_preliminary: false, ..multiscale::coarse_settings(&coarse, settings) };
+    let (end, price) = search(&coarse, mass, coarse_settings, callback)?;
+    let mut setup = first.clone();
+    set_price(&mut setup, first, price, mass);
+    multiscale::start_from(&setup, settings, (&end.setup, &end.iterate))?;
+    settings.iterations = end.iterations;
+
+    Ok(price)
+}
+
+/// The last solve of the search, and its price.
+fn search(
     first: &Setup,
     mass: f64,
     mut settings: RunSettings,
     callback: Callback,
-) -> Result<Finished> {
+) -> Result<(Finished, f64)> {
     let (epsilon, tolerance) = (first.accuracy.epsilon, first.accuracy.tolerance);
-    let (mut price, mut target) = (
-        first_price(&first.operators, &first.sides, epsilon, mass, settings.start.as_deref())?,
-        RESIDUAL_SHARE * tolerance,
-    );
+    let (mut price, mut target) = (start(first, mass, &mut settings, callback)?, RESIDUAL_SHARE * tolerance);
     let (mut setup, mut search, first_epsilon) =
         (first.clone(), PriceSearch::new(epsilon), settings.schedule.epsilon());
     settings.schedule = Schedule::new(first_epsilon, epsilon, target);
@@ -114,9 +145,9 @@ pub(super) fn solve(
             };
             end.setup.accuracy.tolerance = tolerance;
             if is_converged {
-                scale_to_mass(&mut end, first, price, mass, moved);
+                price = scale_to_mass(&mut end, first, price, mass, moved);
             }
-            return Ok(end);
+            return Ok((end, price));
         }
         if is_near {
             target /= TIGHTENING * excess.clamp(1.0, 1e2);
@@ -209,10 +240,12 @@ fn first_price(
     Ok(weighted_quantile(&a.map(|i, entropy| softmin[i] - entropy.highest_potential()), &a.weights, mass))
 }
 
-/// Moves the price and the potentials together. That is the dual's best price, so the bounds still hold.
-fn scale_to_mass(end: &mut Finished, first: &Setup, price: f64, mass: f64, moved: f64) {
+/// Moves the price and the potentials together. That is the dual's best price, so the bounds still hold. It gives the new price.
+fn scale_to_mass(end: &mut Finished, first: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
     let log_factor = (mass / moved).ln();
     end.iterate.scale_plan(log_factor);
-    set_price(&mut end.setup, first, price + end.iterate.epsilon * log_factor, mass);
+    let price = price + end.iterate.epsilon * log_factor;
+    set_price(&mut end.setup, first, price, mass);
     end.transport_cost = end.transport_cost.map(|cost| cost * mass / moved);
+    price
 }

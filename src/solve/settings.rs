@@ -12,11 +12,12 @@ use super::{multiscale, partial};
 use crate::device::Device;
 use crate::device::setup::Setup;
 use crate::error::{Result, check_each, check_len, check_positive, invalid};
-use crate::model::{Problem, Side};
+use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::{Real, widen};
 use crate::ops::{Accuracy, Phase, Prepared};
 use crate::plan::Callback;
-use crate::strategy::truncation_pays;
+use crate::strategy::gauss::may_expand;
+use crate::strategy::{Path, Shape, grids_need_f64, truncation_pays};
 
 /// A symmetric solve with its gradient takes about this many passes.
 const SYMMETRIC_PASSES: usize = 8;
@@ -110,8 +111,23 @@ impl Sinkhorn {
                 let on_points = Some(problem.with_mass_as_penalties().into());
                 Ok(Setup { on_points, ..set_up(device, &stored, accuracy, None)? })
             }
+            None if self.starts_in_f64(device, problem, accuracy) => {
+                device.meter().record_path(Path::ChangeToF64);
+                set_up(&device.in_f64(), problem, accuracy, earlier)
+            }
             None => set_up(device, problem, accuracy, earlier),
         }
+    }
+
+    /// Whether f32 would only hold up a solve between grids that the CPU may take to f64 anyway.
+    fn starts_in_f64(&self, device: &Device, problem: &Problem, accuracy: Accuracy) -> bool {
+        let Some(grids) =
+            problem.separable_grids().filter(|_| self.method == Method::Auto && device.can_raise_precision())
+        else {
+            return false;
+        };
+        grids_need_f64(blurring_epsilon(problem) / accuracy.epsilon, accuracy.tolerance)
+            && device.keeps_to_own_cpu(Shape::new(&problem.geometry, Some(&grids), false).work())
     }
 
     /// Checks the settings and the problem.
@@ -120,8 +136,12 @@ impl Sinkhorn {
         let epsilon = problem.checked_epsilon()?;
         let epsilon_over_blur =
             || if problem.forbids_pairs() { 0.0 } else { epsilon / blurring_epsilon(problem) };
+        let Shape { lens, dimension, .. } = Shape::new(&problem.geometry, None, false);
+        // A kernel too wide to have tiles to skip may still be expanded.
+        let is_squared = matches!(problem.geometry, Geometry::Clouds { cost: Cost::SqEuclidean, .. });
         let may_truncate = self.method == Method::Auto
-            && truncation_pays(problem.weights().map(<[f64]>::len), epsilon_over_blur);
+            && (is_squared && may_expand(lens, dimension.unwrap_or(0))
+                || truncation_pays(lens, epsilon_over_blur));
         Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 

@@ -284,7 +284,7 @@ impl Solution {
         match &self.source {
             Source::Entropic { setup, iterate, marginals } => {
                 let Setup { operators, sides, .. } = &**setup;
-                let costs = Some(HostCosts { geometry: &self.problem().geometry, offsets: None });
+                let costs = Some(HostCosts { geometry: &setup.problem.geometry, offsets: None });
                 Plan::gibbs(GibbsPlan { operators, sides, iterate, marginals, costs }, points)
             }
             Source::Exact { optimum, .. } => Plan::sparse(&optimum.plan, points),

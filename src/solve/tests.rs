@@ -73,7 +73,17 @@ fn work_needing(path: Path, device: &Device) -> Work {
                     .penalty(Penalty::kl(1.0)),
             )
         }
-        Path::ExactAnnealing => solve(uniform(200, 2).epsilon(0.0)),
+        Path::HeavyTails => {
+            solve(between(clouds(
+                2_000,
+                2,
+                |side, i| if i % 25 == 0 { (i + 9 * side) as f64 / 20.0 } else { 0.0 },
+            )))
+        }
+        Path::GaussTransform => solve(uniform(12_000, 2)),
+        Path::DenseExact => solve(uniform(200, 2).epsilon(0.0)),
+        Path::CloudAssignment => solve(uniform(1_500, 2).epsilon(0.0)),
+        Path::ExactAnnealing => solve(uniform(200, 2).epsilon(0.0).mass(0.5)),
         Path::GromovFactors => gromov(100, Metric::SqEuclidean),
         Path::GromovSurrogate => gromov(1_300, Metric::Euclidean),
         Path::GromovSample => gromov(2_100, Metric::SqEuclidean),

@@ -1,9 +1,9 @@
-//! ε = 0. Sinkhorn's iterations anneal until each point has only a few likely partners, and the exact solver goes on from
-//! their potentials.
+//! ε = 0. A problem that has no specialised solver goes to the general one: Sinkhorn's iterations anneal until each point has only
+//! a few likely partners, and the network simplex goes on from their potentials.
 
 use std::ops::ControlFlow;
 
-use super::exact::{Optimum, Pricing, Rounds, potential_on_the_line, stored_if_small, typical_gap};
+use super::exact::{Optimum, Pricing, Rounds, direct, potential_on_the_line, stored_if_small, typical_gap};
 use super::settings::{Sinkhorn, finish};
 use super::sinkhorn::RunSettings;
 use super::sinkhorn::method::Method;
@@ -15,7 +15,7 @@ use crate::model::{Geometry, Problem, Side};
 use crate::numeric::statistics::median;
 use crate::plan::{Callback, Status};
 use crate::strategy::Path;
-use crate::strategy::solvers::{MAX_STORED_EXACT_PAIRS, MAX_UNANNEALED_PAIRS};
+use crate::strategy::exact::{MAX_STORED_EXACT_PAIRS, MAX_UNANNEALED_PAIRS};
 
 /// The residual that ends a stage and its most iterations, where the costs are stored and where they are not. The larger
 /// the problem, the longer the paths along which the simplex must mend what a stage leaves.
@@ -50,6 +50,9 @@ pub(super) fn solve(
         is_cancelled = is_cancelled || callback(progress).is_break();
         if is_cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
+    if let Some(optimum) = direct::solve(device, problem, solver.tolerance, callback)? {
+        return Ok(optimum);
+    }
     // Where every point may lose all its mass, a huge ban is never paid, and would only cost the potentials their digits.
     let may_lose_all =
         problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());

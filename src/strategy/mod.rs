@@ -4,12 +4,16 @@
 //! | file | chooses |
 //! |---|---|
 //! | `passes.rs` | how passes over the pairs run: the [`Strategy`] |
+//! | `gauss.rs` | whether they go through a fast Gauss transform |
 //! | `screening.rs` | during a run, when to screen the tiles, and to store or sample the kernel |
 //! | `remedies.rs` | during a run, when to change to Newton's method, a coarse correction or f64 |
 //! | `devices.rs` | between the CPU, a GPU, a batch and MPI ranks |
-//! | `solvers.rs` | coarse levels, and the methods of the exact solver, of Gromov-Wasserstein and of sampling |
+//! | `exact.rs` | the methods of the exact solver |
+//! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling |
 
 pub(crate) mod devices;
+pub(crate) mod exact;
+pub(crate) mod gauss;
 mod passes;
 mod path;
 mod profile;
@@ -21,8 +25,8 @@ pub(crate) mod solvers;
 mod tests;
 
 pub(crate) use passes::{
-    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, precise_passes_pay, reads_costs_in_place,
-    stores_wide_costs, truncation_pays,
+    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, grids_need_f64, precise_passes_pay,
+    reads_costs_in_place, stores_wide_costs, truncation_pays,
 };
 pub(crate) use path::{Path, Paths};
 pub(crate) use profile::DeviceProfile;

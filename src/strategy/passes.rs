@@ -19,6 +19,8 @@ pub(crate) const MIN_MATRIX_UNIT_DIMENSION: usize = 16;
 /// Past this many times the ε that blurs the costs, f32 potentials lose the value's digits to ε log(weight). Such a solve
 /// takes an iteration or two, so the host keeps it.
 const MAX_DEVICE_LOOP_BLUR: f64 = 100.0;
+/// Between grids, f32 serves while its rounding of the costs is under this share of the tolerance.
+const MAX_GRID_ROUNDING: f64 = 0.05;
 /// Under this many coordinates, a pass over the points is about as fast as one over their stored costs.
 const MIN_WIDE_DIMENSION: usize = 96;
 /// The most costs that are stored for each coordinate of the input, so that memory stays linear.
@@ -32,6 +34,8 @@ pub(crate) struct Strategy {
     pub shape: Shape,
     pub profile: DeviceProfile,
     pub paths: Paths,
+    /// The pairs that take as long as a pass through a fast Gauss transform, if passes go that way.
+    pub expanded_pairs: Option<f64>,
 }
 
 impl Strategy {
@@ -68,7 +72,7 @@ impl Strategy {
         ];
         let paths =
             wanted.into_iter().filter(|&(path, is_wanted)| is_wanted && has(path)).map(|(path, _)| path);
-        Self { shape, profile, paths: paths.collect() }
+        Self { shape, profile, paths: paths.collect(), expanded_pairs: None }
     }
 
     pub fn allows(&self, path: Path) -> bool {
@@ -96,6 +100,12 @@ pub(crate) fn truncation_pays(lens: [usize; 2], epsilon_over_blur: impl FnOnce()
 /// sample of the costs had no spread.
 pub(crate) fn device_loop_is_accurate(epsilon: f64, blur: f64) -> bool {
     blur == 0.0 || epsilon <= MAX_DEVICE_LOOP_BLUR * blur
+}
+
+/// Whether the CPU solves between grids in f64 from the start. Its passes there take little of the time, and near the floor of f32 the
+/// iterations' acceleration fails. `blur_over_epsilon` is the ε from which most pairs count over the problem's own.
+pub(crate) fn grids_need_f64(blur_over_epsilon: f64, tolerance: f64) -> bool {
+    f64::from(f32::EPSILON) * blur_over_epsilon > MAX_GRID_ROUNDING * tolerance
 }
 
 /// Whether a GPU takes a certificate's passes beyond f32. The CPU has shorter ones done before their kernels are compiled,

@@ -179,7 +179,8 @@ impl Prices<'_> {
 
     /// The same problem on the host's CPU.
     fn on_host(&self, cpu: fn(usize) -> DeviceProfile) -> Strategy {
-        Strategy::new(self.strategy.shape, cpu(self.strategy.profile.host_threads))
+        let Strategy { shape, profile, expanded_pairs, .. } = *self.strategy;
+        Strategy { expanded_pairs, ..Strategy::new(shape, cpu(profile.host_threads)) }
     }
 
     /// The kernels' time for a pass over all the pairs, or over the tiles that hold the list's.
@@ -195,6 +196,8 @@ impl Prices<'_> {
         let passes = if strategy.allows(Path::SeparableGrid) {
             // A pass between grids takes about as long as the O(N) work does.
             0.0
+        } else if let Some(pairs) = strategy.expanded_pairs {
+            2.0 * profile.pass_seconds(pairs * shape.pair_work() as f64)
         } else if shape.is_high_dimension() && strategy.allows(Path::BothSides) {
             self.pass(strategy, true)
         } else {

@@ -21,15 +21,26 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
         || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
 }
 
+/// A cloud has a heavy tail if this share of its mass is in leaves whose radius costs this many ε,
+const MIN_TAIL_SHARE: f64 = 0.01;
+const TAIL_WIDTH: f64 = 64.0;
+/// while a typical leaf's costs under this many. A coarse level of it keeps the points of leaves that are wider than this.
+const KEPT_LEAF_WIDTH: f64 = 4.0;
+
+/// `width` is a typical leaf's, and `share_over` gives the share of the mass in leaves whose radius costs more than a limit.
+pub(crate) fn is_heavy_tailed(width: f64, epsilon: f64, share_over: impl FnOnce(f64) -> f64) -> bool {
+    width <= KEPT_LEAF_WIDTH * epsilon && share_over(TAIL_WIDTH * width.max(epsilon)) >= MIN_TAIL_SHARE
+}
+
+/// The cost of a leaf's radius past which a coarse level of a heavy-tailed cloud keeps its points.
+pub(crate) fn kept_leaf_width(width: f64, epsilon: f64) -> f64 {
+    KEPT_LEAF_WIDTH * epsilon.max(2.0 * width)
+}
+
 /// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
 pub(crate) const MAX_WARM_DISPLACEMENT: f64 = 2.0;
 /// Newton's method lists every pair of a problem with no more than this, which is faster than picking some.
 pub(crate) const MAX_COMPLETE_LIST: usize = 1 << 14;
-
-/// The exact solver starts from an entropic solve past this many pairs. With fewer, the simplex is done sooner.
-pub(crate) const MAX_UNANNEALED_PAIRS: usize = 1 << 12;
-/// It stores the costs of up to this many pairs, which it then scans faster than a device's kernels start.
-pub(crate) const MAX_STORED_EXACT_PAIRS: usize = 1 << 20;
 
 /// Gromov-Wasserstein's contraction on factors is cheap at any size in up to this many dimensions,
 pub(crate) const MAX_CHEAP_FACTORS: usize = 64;

@@ -23,7 +23,7 @@ def is_jax(values: Any) -> bool:
 
 def is_absent(weights: Any) -> bool:
     """POT takes an empty list for uniform weights."""
-    return weights is None or np.shape(weights)[:1] == (0,)
+    return weights is None or (weights.shape if type(weights) is np.ndarray else np.shape(weights))[:1] == (0,)
 
 
 def host(values: Any, name: str = "an argument", keep_f32: bool = False) -> Array:
@@ -58,9 +58,9 @@ class Library:
         self.model: Any = next((own for own in arrays if is_tensor(own) or is_jax(own)), None)
         self.differentiates = any(map(needs_gradient, arrays))
         typed = [typed_as] if hasattr(typed_as, "dtype") else arrays
-        floats = [own.dtype for own in typed if "float" in str(own.dtype)]
-        widest = max(floats, key=lambda dtype: dtype.itemsize, default=None)
-        self.type_name = "float64" if widest is None else str(widest).removeprefix("torch.")
+        floats = [own for own in typed if "float" in _inputs.type_name(own)]
+        widest = max(floats, key=lambda own: own.dtype.itemsize, default=None)
+        self.type_name = "float64" if widest is None else _inputs.type_name(widest)
 
     def work(self, values: Any, name: str = "an argument") -> Any:
         if not self.differentiates:
@@ -77,8 +77,8 @@ class Library:
             weights = self.work(np.full(length, 1 / max(length, 1)) if own is None else own, name)
             if weights.ndim == 0 or len(weights) != length:
                 raise ValueError(f"{name}: has the shape {tuple(weights.shape)}, for {length} points")
-            mass = host(weights).sum()
-            found.append(weights if own is None or mass == 0 else weights * (host(even).sum() / mass))
+            mass = 0 if even is own else host(weights).sum()
+            found.append(weights * (host(even).sum() / mass) if mass else weights)
         return found[0], found[1]
 
     def attach(self, value: Any, inputs: Sequence[Any], pullback: Callable[[Array], Sequence[Any]]) -> Any:

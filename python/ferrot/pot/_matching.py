@@ -30,6 +30,8 @@ class Matching:
     found: Array
     residual: float
     iterations: int
+    # The plan's, if the solver has summed it in float64.
+    distortion: float | None = None
 
     @cached_property
     def linearised(self) -> Transport:
@@ -70,7 +72,10 @@ class Matching:
     @cached_property
     def cost(self) -> Any:
         """The sum of the quadratic and the linear term, to be used in the whole objective."""
-        return self.problem.library.once_differentiable(sum(self.problem.terms(self.plan)), self.problem.inputs)
+        problem = self.problem
+        if not problem.library.differentiates:
+            return sum(problem.terms(self.found, self.distortion))
+        return problem.library.once_differentiable(sum(problem.terms(self.plan)), problem.inputs)
 
     @cached_property
     def value(self) -> Any:
@@ -98,7 +103,7 @@ def _start(problem: Quadratic, start: Any, mass: float | None) -> Array:
 
 def _natively(
     problem: Quadratic, fused: tuple[Array, float] | None, reg: float, terms: Terms, start: Array, stopping: Stopping
-) -> OTResult:
+) -> Matching:
     """In ferrot's own terms, where `reg` and the strengths are twice its epsilon and rho."""
     own, options = problem.on_host, stopping.options(problem.library)
     spaces = _native.Space.from_distances(own.C1, own.p), _native.Space.from_distances(own.C2, own.q)
@@ -107,8 +112,8 @@ def _natively(
     solved = solver.gromov(_native.GromovProblem(*spaces, (2.0, own.is_kl), fused, reg / 2, marginals), "auto", start)
     _solver.finish(solver)
     result = OTResult._of(solved, None, solver, (None, None))
-    replace(stopping, warn=False).check(result)
-    return result
+    Stopping(stopping.tol, warn=False).check(result)
+    return Matching(problem, terms, result.plan, result.residual, result.n_iter, None if reg else result.value_quad)
 
 
 def of_fixed_mass(problem: Quadratic, terms: Terms, start: Any, stopping: Stopping) -> Matching:
@@ -123,8 +128,7 @@ def of_fixed_mass(problem: Quadratic, terms: Terms, start: Any, stopping: Stoppi
     # ferrot's two shares add up to 1, and its linear term and its entropy are both times the mass.
     scale = 1.0 if linear is None else 1 / (1 + alpha)
     fused = None if linear is None else (linear / mass, alpha * scale)
-    result = _natively(problem, fused, terms.reg * scale / mass, terms, _start(own, start, mass), stopping)
-    return Matching(problem, terms, result.plan, result.residual, result.n_iter)
+    return _natively(problem, fused, terms.reg * scale / mass, terms, _start(own, start, mass), stopping)
 
 
 def _iterated(
@@ -161,8 +165,7 @@ def unbalanced(problem: Quadratic, terms: Terms, start: Any, stopping: Stopping)
     own, alpha = problem.on_host, float(problem.on_host.alpha)
     first = _start(own, start, math.sqrt(own.p.sum() * own.q.sum()))
     if own.M is None and terms.reg:
-        result = _natively(problem, None, terms.reg, terms, first, stopping)
-        return Matching(problem, terms, result.plan, result.residual, result.n_iter)
+        return _natively(problem, None, terms.reg, terms, first, stopping)
 
     def step(plan: Array) -> Array:
         mass = float(plan.sum())

@@ -80,9 +80,9 @@ class Quadratic:
     def gradient(self, plan: Any) -> Any:
         return self.curvature(plan) if self.M is None else self.curvature(plan) + (1 - self.alpha) * self.M
 
-    def terms(self, plan: Any) -> tuple[Any, Any]:
-        """The quadratic and the linear one."""
-        quadratic = self.alpha * self.distortion(plan)
+    def terms(self, plan: Any, distortion: float | None = None) -> tuple[Any, Any]:
+        """The quadratic and the linear one. The plan's `distortion` is computed unless it is given."""
+        quadratic = self.alpha * (self.distortion(plan) if distortion is None else distortion)
         return quadratic, 0 * quadratic if self.M is None else (1 - self.alpha) * (self.M * plan).sum()
 
     def product_plan(self, mass: float | None = None) -> Array:

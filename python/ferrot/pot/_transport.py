@@ -219,15 +219,14 @@ class Transport:
         return self.library.without_derivative(self.library.work(values), self.inputs, "the potentials in the inputs")
 
     def exact_log(self) -> dict[str, Any]:
-        u, v = map(self.library.out, self.result.potentials)
-        warning = None if self.result.status == "converged" else f"the solve ended as {self.result.status}"
-        return {
-            "cost": float(self.result.value_linear),
-            "u": u,
-            "v": v,
-            "warning": warning,
-            "result_code": 3 if warning else 1,
-        }
+        potentials = [self.library.out(own) for own in self.result.potentials]
+        return exact_log(float(self.result.value_linear), potentials, self.result.status)
+
+
+def exact_log(cost: float, potentials: Sequence[Any], status: str = "converged") -> dict[str, Any]:
+    """POT's log of an exact solve."""
+    warning = None if status == "converged" else f"the solve ended as {status}"
+    return {"cost": cost, "u": potentials[0], "v": potentials[1], "warning": warning, "result_code": 3 if warning else 1}
 
 
 def plan_pullback(

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._inputs import is_tensor
+from .._native import small_transport
 from . import _unsupported
 from ._arrays import Library, check_masses, host, is_absent
 from ._barycenters import free_support
 from ._conventions import logged, matrix
 from ._line import emd2_1d, emd_1d, wasserstein_1d
-from ._transport import Problem, Stopping, Terms, Transport, solve_all
+from ._transport import Problem, Stopping, Terms, Transport, exact_log, solve_all
 
 __all__ = ["emd", "emd2", "emd2_1d", "emd_1d", "free_support_barycenter", "wasserstein_1d"]
 __getattr__ = _unsupported.lookup("lp")
@@ -53,6 +54,9 @@ def emd(
     potentials_init: Any = None,
 ) -> Any:
     """The optimal plan. A sparse M forbids the pairs that it lacks, and gives a sparse plan."""
+    if small := small_transport((a, b), M, np.ndarray, True, bool(log)):
+        plan, cost, potentials = small
+        return (plan, exact_log(cost, potentials)) if potentials else plan
     (found, *others), _ = _solve(a, b, M, check_marginals)
     if others:
         raise ValueError("b: must be a vector; emd2 takes a column for each of several")
@@ -73,6 +77,9 @@ def emd2(
     potentials_init: Any = None,
 ) -> Any:
     """The optimal cost, or a list with that of each column of b."""
+    if small := small_transport((a, b), M, np.ndarray, bool(return_matrix), bool(log or return_matrix)):
+        plan, cost, potentials = small[0], np.float64(small[1]), small[2]
+        return [cost, {**exact_log(cost, potentials), **({"G": plan} if return_matrix else {})}] if potentials else cost
 
     def answer(found: Transport) -> Any:
         cost, plan = found.library.out(found.cost), {"G": _plan(found, M)} if return_matrix else {}

@@ -3,6 +3,7 @@
 mod absorbed;
 mod array;
 mod axes;
+mod fused;
 mod gemm;
 mod microkernel;
 mod reduce;

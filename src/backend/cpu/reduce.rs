@@ -8,14 +8,17 @@ use fearless_simd::prelude::*;
 
 use super::microkernel::Strip;
 use super::tile::{Pairs, TILE};
-use super::{Scalar, microkernel};
+use super::{Scalar, fused, microkernel};
 use crate::numeric::simd::{Exp2, Vector};
 use crate::ops::Panels;
 use crate::ops::lowering::STRIP;
-use crate::ops::lowering::kernels::LOWEST;
+use crate::ops::lowering::kernels::{Form, LOWEST, UNREACHABLE};
 
 /// Strips per span. Sums move to f64 after 8,192 columns, so that their rounding does not grow with the row.
 pub(super) const SPAN: usize = 64 * TILE;
+
+/// The most that a score of the fused loop may be above the top that it works from, in log₂ weight. Its rounding grows with that.
+const MAX_FUSED_RISE: f64 = 48.0;
 
 /// [`Channels`](crate::ops::lowering::kernels::Channels) in the kernel's precision and layout.
 pub(super) enum Payload<T> {
@@ -56,9 +59,21 @@ impl<T: Scalar> Reduction<'_, T> {
         }
 
         // The panels take turns on a tile's columns while those are in the cache.
-        for strips in strips.chunks(TILE) {
+        let may_fuse = matches!(self.payload, Payload::None)
+            && self.pairs.form == Form::Square
+            && self.pairs.rows.lines() <= 3;
+        // The first strip gives the fused loop a top score to work from.
+        let (first, rest) = strips.split_at(usize::from(may_fuse).min(strips.len()));
+        for (strips, fuses) in first
+            .chunks(1)
+            .map(|strips| (strips, false))
+            .chain(rest.chunks(TILE).map(|strips| (strips, may_fuse)))
+        {
             let tile = &mut tile[..strips.len()];
             for (panel, state) in states.chunks_exact_mut(state_len).enumerate() {
+                if fuses && self.add_fused(simd, exp2, first_panel + panel, strips, state) {
+                    continue;
+                }
                 let mut top = self.pairs.fill(simd, first_panel + panel, strips, self.start, tile);
                 if let Payload::Cost { bias, .. } = self.payload {
                     top = T::splat(simd, LOWEST);
@@ -109,6 +124,36 @@ impl<T: Scalar> Reduction<'_, T> {
                 }
             }
         }
+    }
+
+    /// Adds some strips to a panel's top score and sum in one loop. It gives `false`, and changes nothing, if a score is too far above
+    /// that top.
+    #[inline(always)]
+    fn add_fused<S: Simd>(
+        &self,
+        simd: S,
+        exp2: Exp2<T, S>,
+        panel: usize,
+        strips: &[u32],
+        state: &mut [Vector<T, S>],
+    ) -> bool {
+        let (points, columns, scale) =
+            ((self.pairs.rows.panel(panel), self.pairs.columns), (strips, self.start), (exp2, state[0]));
+        // The difference of two scores that stand for −∞ would round to anything.
+        if state[0].simd_lt(T::of(UNREACHABLE)).any_true() {
+            return false;
+        }
+        let (sum, rise) = match self.pairs.rows.lines() {
+            1 => fused::sum_weights::<T, S, 1>(simd, points, columns, scale),
+            2 => fused::sum_weights::<T, S, 2>(simd, points, columns, scale),
+            _ => fused::sum_weights::<T, S, 3>(simd, points, columns, scale),
+        };
+        if rise.simd_gt(T::of(MAX_FUSED_RISE / self.sharpness)).any_true() {
+            return false;
+        }
+        let top = state[0] + rise;
+        (state[0], state[1]) = (top, (state[1] + sum) * exp2.of(state[0] - top));
+        true
     }
 
     /// Folds the reduction of the same rows over other columns into `result`.

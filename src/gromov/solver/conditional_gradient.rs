@@ -3,8 +3,10 @@
 //!
 //! The residual is the Frank-Wolfe gap, which is the objective's slope towards that vertex, relative to the objective.
 
+use super::active_set::{ActiveSet, DensePlan, sparse_dot};
 use super::alternation::Counters;
 use super::search::Search;
+use super::vertices::{ContractedVertex, LinearSolver};
 use crate::error::Result;
 use crate::gromov::bounds::{LowerBound, matching};
 use crate::gromov::objective::distortion::Distortion;
@@ -12,10 +14,12 @@ use crate::gromov::objective::initial_plan::{Start, dense_start};
 use crate::gromov::problem::GromovProblem;
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::Matrix;
-use crate::numeric::statistics::dot;
+use crate::numeric::statistics::{dot, highest};
 use crate::ops::Processor;
 use crate::plan::{Plan, PlanEntry, Progress, SparsePlan, Status};
-use crate::solve::{Method, Sinkhorn, Solution};
+use crate::solve::Method;
+use crate::solve::exact::DenseTransport;
+use crate::strategy::exact::dense_pays;
 
 /// An objective under this share of the product plan's is nearly 0, and the gap is then relative to that share.
 const NEAR_ZERO: f64 = 0.01;
@@ -23,8 +27,10 @@ const NEAR_ZERO: f64 = 0.01;
 const ROUNDING: f64 = 1e-13;
 /// A start whose marginals meet the constraints this closely, relatively, is a feasible plan.
 const FEASIBLE: f64 = 1e-9;
-/// Under this residual the last potentials are a better start than annealing.
-const MAX_WARM_RESIDUAL: f64 = 0.01;
+/// A price of this share of the product plan's objective breaks ties, and changes no other choice.
+const TIE_BREAK: f64 = 1e-9;
+/// After this many steps in a row that stop short of their vertex, the descent is zigzagging, and takes pairwise steps.
+const ZIGZAG_STEPS: usize = 16;
 /// The residual of the entropic solve that is one of the starts.
 const ENTROPIC_TOLERANCE: f64 = 1e-2;
 
@@ -41,6 +47,24 @@ pub(crate) struct Stationary {
     pub value: f64,
     pub status: Status,
     pub residual: f64,
+}
+
+/// The objective along a line, on which it falls by `gap · t − curvature · t²`.
+#[derive(Clone, Copy)]
+struct Parabola {
+    gap: f64,
+    curvature: f64,
+}
+
+impl Parabola {
+    /// The `t` from 0 to `limit` at which the objective is lowest.
+    fn best_length(self, limit: f64) -> f64 {
+        if self.gap < 2.0 * self.curvature * limit { self.gap / (2.0 * self.curvature) } else { limit }
+    }
+
+    fn fall(self, length: f64) -> f64 {
+        length * (self.gap - self.curvature * length)
+    }
 }
 
 struct Descent<'a> {
@@ -122,11 +146,16 @@ impl<'a> Descent<'a> {
         })
     }
 
-    fn is_feasible(&self, plan: &SparsePlan) -> bool {
-        let (penalties, _) = self.search.problem.applied_penalties();
+    fn is_feasible(&self, plan: &[f64]) -> bool {
+        let ((penalties, _), columns) =
+            (self.search.problem.applied_penalties(), self.search.problem.lens()[1]);
+        let mut marginals = [plan.chunks(columns).map(|row| row.iter().sum()).collect(), vec![0.0; columns]];
+        for row in plan.chunks(columns) {
+            marginals[Side::B].iter_mut().zip(row).for_each(|(sum, mass)| *sum += mass);
+        }
         Side::BOTH.into_iter().all(|side| {
             let (low, high) = penalties[side].at(0).ratio_bounds();
-            plan.marginals[side].iter().zip(&*self.linear.weights[side]).all(|(&mass, &weight)| {
+            marginals[side].iter().zip(&*self.linear.weights[side]).all(|(&mass, &weight)| {
                 mass == 0.0 && weight == 0.0
                     || weight > 0.0
                         && (low * (1.0 - FEASIBLE)..=high * (1.0 + FEASIBLE)).contains(&(mass / weight))
@@ -138,18 +167,17 @@ impl<'a> Descent<'a> {
         self.features.as_ref().map_or(0.0, |features| dot(features.as_slice(), plan))
     }
 
-    /// The objective's gradient over twice the mass, from half the distortion's.
-    fn linearised_cost(&self, plan: &[f64], contraction: &[f64]) -> Matrix {
-        let ([rows, columns], theta) = (self.search.problem.lens(), self.search.problem.trade_off);
-        let mut costs: Vec<f64> = contraction.iter().map(|term| theta * term / self.mass).collect();
-        if let Some(features) = &self.features {
-            let mean = self.feature_cost(plan) / self.mass;
-            costs
-                .iter_mut()
+    /// Sets `costs` to the objective's gradient over twice the mass.
+    fn linearise(&self, plan: &DensePlan, feature_cost: f64, costs: &mut [f64]) {
+        let theta = self.search.problem.trade_off;
+        let (factor, mean, terms) =
+            (theta / self.mass, feature_cost / self.mass, costs.iter_mut().zip(&plan.contraction));
+        match &self.features {
+            Some(features) => terms
                 .zip(features.as_slice())
-                .for_each(|(cost, own)| *cost += (1.0 - theta) * own.midpoint(mean));
+                .for_each(|((cost, term), own)| *cost = factor * term + (1.0 - theta) * (own + mean) / 2.0),
+            None => terms.for_each(|(cost, term)| *cost = factor * term),
         }
-        Matrix::new(rows, columns, costs)
     }
 
     fn objective(&self, distortion: f64, feature_cost: f64) -> f64 {
@@ -157,76 +185,128 @@ impl<'a> Descent<'a> {
         theta * distortion + (1.0 - theta) * self.mass * feature_cost
     }
 
+    /// Among tied costs, as those of graphs are, many vertices are optimal for a stationary plan's linearised `costs`. The objective
+    /// has no slope towards them, but may curve down. This tries the one that shares least with the plan, and moves there if it is lower.
+    fn leaves_saddle(
+        &self,
+        plan: &mut DensePlan,
+        vertex: &mut ContractedVertex,
+        costs: &mut [f64],
+        solver: &mut LinearSolver,
+    ) -> bool {
+        let (columns, price) = (
+            self.search.problem.lens()[1],
+            TIE_BREAK * self.scale / self.mass.powi(2) / highest(&plan.masses),
+        );
+        costs.iter_mut().zip(&plan.masses).for_each(|(cost, mass)| *cost += price * mass);
+        let Some(farthest) = solver.solve_densely(costs, 0.0) else { return false };
+        vertex.move_to(&self.distortion, &farthest.entries);
+        let at_vertex = |values: &[f64]| sparse_dot(&vertex.entries, values, columns);
+        let vertex_features = self.features.as_ref().map_or(0.0, |features| at_vertex(features.as_slice()));
+        let value = self.objective(dot(&plan.contraction, &plan.masses), self.feature_cost(&plan.masses));
+        let is_lower =
+            self.objective(at_vertex(&vertex.contraction), vertex_features) < value - TIE_BREAK * self.scale;
+        if is_lower {
+            plan.blend(0.0, vertex, 1.0, columns);
+        }
+        is_lower
+    }
+
     fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<Stationary> {
         let (Search { device, problem, tolerance, .. }, lens) = (self.search, self.search.problem.lens());
-        let record = |what, arrays: usize| {
-            device.meter().record(Processor::CpuF64, lens, what, arrays * lens[0] * lens[1]);
-        };
+        let (pairs, columns) = (lens[0] * lens[1], lens[1]);
+        let record =
+            |what, arrays: usize| device.meter().record(Processor::CpuF64, lens, what, arrays * pairs);
         record("start of a descent: its plan, its contraction, and any features' costs", 3);
         let factor = self.mass / start.as_slice().iter().sum::<f64>();
-        let start = start.map(|_, _, mass| if factor.is_finite() { factor * mass } else { 0.0 });
-        let (mut contraction, mut plan) = (self.distortion.contract(&start), start.into_vec());
-        let mut is_feasible = factor.is_finite() && self.is_feasible(&listed(lens, &plan));
-        let (mut residual, mut last): (f64, Option<Solution>) = (1.0, None);
-        let (solution, status) = loop {
-            let mut linear = self.linear.clone();
-            linear.geometry = Geometry::Dense(self.linearised_cost(&plan, &contraction));
-            record("Frank-Wolfe step: the linearised cost, the vertex's contraction, and the blends", 4);
-            let warm = last.as_ref().filter(|_| residual < MAX_WARM_RESIDUAL).map(Solution::potential_b);
-            let solution =
-                warm.into_iter().fold(Sinkhorn::default(), Sinkhorn::warm_start).solve(device, &linear)?;
-            counters.iterations += 1;
-            counters.inner_iterations += solution.iterations();
+        let masses = start.map(|_, _, mass| if factor.is_finite() { factor * mass } else { 0.0 }).into_vec();
+        let mut is_feasible = factor.is_finite() && self.is_feasible(&masses);
+        let mut plan = DensePlan { contraction: self.distortion.contract(&masses), masses };
 
-            let vertex = SparsePlan::new(lens, solution.plan().to_sparse(0.0)?);
-            let at_vertex = self.distortion.contract_sparse(&vertex);
-            let mean = |values: &[f64]| {
-                vertex.entries(Side::A).map(|e| e.mass * values[e.row * lens[1] + e.column]).sum::<f64>()
+        let is_dense = self.linear.is_balanced() && dense_pays(lens, usize::MAX);
+        let sides = is_dense.then(|| self.linear.constraints(0.0)).transpose()?;
+        let dense =
+            sides.as_ref().map(|sides| DenseTransport::new(sides.each_ref().map(|side| &side.weights[..])));
+        let mut solver = LinearSolver { device, problem: &self.linear, dense };
+        let (mut costs, mut vertex) = (vec![0.0; pairs], ContractedVertex::empty(pairs));
+        let (mut residual, mut last, mut short_steps, mut active_set) = (1.0, None, 0, None::<ActiveSet>);
+        let (optimum, status) = loop {
+            let (distortion, feature_cost) =
+                (dot(&plan.contraction, &plan.masses), self.feature_cost(&plan.masses));
+            self.linearise(&plan, feature_cost, &mut costs);
+            record("Frank-Wolfe step: the linearised cost, the vertex's contraction, and the blends", 4);
+            let optimum = solver.solve(&costs, last.as_ref(), residual)?;
+            counters.iterations += 1;
+            counters.inner_iterations += optimum.iterations;
+
+            vertex.move_to(&self.distortion, &optimum.entries);
+            let at_vertex = |values: &[f64]| sparse_dot(&vertex.entries, values, columns);
+            let (mixed, vertex_distortion) = (at_vertex(&plan.contraction), at_vertex(&vertex.contraction));
+            let vertex_features =
+                self.features.as_ref().map_or(0.0, |features| at_vertex(features.as_slice()));
+            let towards = Parabola {
+                gap: self.objective(2.0 * (distortion - mixed), feature_cost - vertex_features).max(0.0),
+                curvature: problem.trade_off * (distortion - 2.0 * mixed + vertex_distortion),
             };
-            let (own, mixed, other) = (dot(&contraction, &plan), mean(&contraction), mean(&at_vertex));
-            let (feature_cost, features_at_vertex) = (
-                self.feature_cost(&plan),
-                self.features.as_ref().map_or(0.0, |features| mean(features.as_slice())),
-            );
-            // The objective falls by gap · t − curvature · t² on the way to the vertex.
-            let gap = self.objective(2.0 * (own - mixed), feature_cost - features_at_vertex).max(0.0);
-            let curvature = problem.trade_off * (own - 2.0 * mixed + other);
-            let length = if is_feasible && gap < 2.0 * curvature { gap / (2.0 * curvature) } else { 1.0 };
-            let is_settled = is_feasible && length * (gap - curvature * length) <= ROUNDING * self.scale;
+            let length = if is_feasible { towards.best_length(1.0) } else { 1.0 };
+            let is_settled = is_feasible && towards.fall(length) <= ROUNDING * self.scale;
             if is_feasible {
-                residual = gap / self.objective(own, feature_cost).abs().max(NEAR_ZERO * self.scale);
+                residual =
+                    towards.gap / self.objective(distortion, feature_cost).abs().max(NEAR_ZERO * self.scale);
             }
 
             let progress = Progress { iterations: counters.iterations, residual, epsilon: 0.0 };
             counters.cancelled = counters.cancelled || (counters.callback)(progress).is_break();
             // Whole steps go from vertex to vertex and soon end, so they are taken whatever the residual.
             if is_feasible && residual <= tolerance && (is_settled || length < 1.0) {
-                break (solution, Status::Converged);
-            } else if solution.status() == Status::Cancelled || is_settled {
-                let status = if is_settled { Status::Stalled } else { Status::Cancelled };
-                break (solution, status);
+                let may_go_on = is_settled && !counters.cancelled && counters.iterations < limit;
+                if may_go_on && self.leaves_saddle(&mut plan, &mut vertex, &mut costs, &mut solver) {
+                    (short_steps, last) = (0, Some(optimum));
+                    continue;
+                }
+                break (optimum, Status::Converged);
+            } else if optimum.is_cancelled || is_settled {
+                break (optimum, if is_settled { Status::Stalled } else { Status::Cancelled });
             }
-            contraction
-                .iter_mut()
-                .zip(&at_vertex)
-                .for_each(|(own, other)| *own = (1.0 - length) * *own + length * other);
-            plan.iter_mut().for_each(|mass| *mass *= 1.0 - length);
-            vertex
-                .entries(Side::A)
-                .for_each(|entry| plan[entry.row * lens[1] + entry.column] += length * entry.mass);
+
+            short_steps = if length < 1.0 { short_steps + 1 } else { 0 };
+            if short_steps < ZIGZAG_STEPS {
+                active_set = None;
+            } else if active_set.as_ref().is_none_or(ActiveSet::is_full) {
+                active_set = Some(ActiveSet::new(&plan, columns));
+            }
+            let pairwise = active_set.as_mut().and_then(|active_set| {
+                let most = active_set.pick_worst(&self.distortion, &costs);
+                let worst_contraction = active_set.worst_contraction();
+                let across = Parabola {
+                    gap: 2.0 * self.mass * (active_set.worst_dot(&costs) - at_vertex(&costs)).max(0.0),
+                    curvature: problem.trade_off
+                        * (active_set.worst_dot(worst_contraction) - 2.0 * at_vertex(worst_contraction)
+                            + vertex_distortion),
+                };
+                let weight = across.best_length(most);
+                // A step that drops a member is taken however little it gains, as the next may then go further.
+                let is_better =
+                    weight == most && across.fall(weight) > 0.0 || across.fall(weight) > towards.fall(length);
+                is_better.then(|| active_set.remove_worst(weight, &mut plan)).map(|()| weight)
+            });
+            let (kept, added) = pairwise.map_or((1.0 - length, length), |weight| (1.0, weight));
+            plan.blend(kept, &vertex, added, columns);
+            if let Some(active_set) = &mut active_set {
+                active_set.scale(kept);
+                active_set.add(&vertex.entries, added);
+            }
             if counters.cancelled || counters.iterations >= limit {
-                break (
-                    solution,
-                    if counters.cancelled { Status::Cancelled } else { Status::IterationLimit },
-                );
+                break (optimum, if counters.cancelled { Status::Cancelled } else { Status::IterationLimit });
             }
-            (is_feasible, last) = (true, Some(solution));
+            (is_feasible, last) = (true, Some(optimum));
         };
-        let (distortion, feature_cost) = (dot(&contraction, &plan).max(0.0), self.feature_cost(&plan));
+        let (distortion, feature_cost) =
+            (dot(&plan.contraction, &plan.masses).max(0.0), self.feature_cost(&plan.masses));
         Ok(Stationary {
-            plan: listed(lens, &plan),
-            potentials: [solution.potential_a(), solution.potential_b()].map(<[f64]>::to_vec),
-            multipliers: Side::try_both(|side| solution.gradient(side).map(|gradient| gradient.weights))?,
+            plan: listed(lens, &plan.masses),
+            potentials: optimum.potentials,
+            multipliers: optimum.multipliers,
             distortion,
             feature_cost,
             value: self.objective(distortion, feature_cost),

@@ -1,5 +1,6 @@
 //! The searches for a stationary plan: alternating Sinkhorn solves, conditional gradient, and the choice of starts.
 
+mod active_set;
 pub(super) mod alternation;
 pub(super) mod conditional_gradient;
 mod plain;
@@ -7,3 +8,4 @@ pub(super) mod search;
 pub(super) mod step;
 mod step_size;
 mod surrogate;
+mod vertices;

@@ -2,7 +2,7 @@
 //!
 //! The scores of such a point round by many ε. That is harmless if the plan gives it no mass, but it keeps
 //! mass under a heavy-tailed penalty, or if the other side has a point near it. So its row and its column are
-//! computed by the CPU's f64 kernels and merged in.
+//! computed by the CPU's f64 kernels and merged in. A fast Gauss transform keeps stray points off its lattice in the same way.
 
 use std::sync::Arc;
 
@@ -28,7 +28,7 @@ struct FarSide {
 }
 
 pub(crate) struct FarPoints {
-    /// All the points, in f32. Its results for the far ones are not used.
+    /// All the points. Its results for the far ones are not used.
     bulk: Arc<dyn Operators>,
     far: [Option<FarSide>; 2],
 }
@@ -100,8 +100,17 @@ impl FarPoints {
         accuracy: Accuracy,
         upload_in_f64: impl Fn(&Prepared) -> Result<Arc<dyn Operators>>,
     ) -> Result<Option<Self>> {
+        Self::apart_from(bulk, prepared, far_points(prepared, accuracy), upload_in_f64)
+    }
+
+    /// `None` if there are no `rows`, which ascend on each side. Any that there are go to `upload`, against all the other side's points.
+    pub fn apart_from(
+        bulk: &Arc<dyn Operators>,
+        prepared: &Prepared,
+        mut rows: [Vec<usize>; 2],
+        upload: impl Fn(&Prepared) -> Result<Arc<dyn Operators>>,
+    ) -> Result<Option<Self>> {
         let Geometry::Clouds { points, cost } = &prepared.geometry else { return Ok(None) };
-        let mut rows = far_points(prepared, accuracy);
         let far = Side::try_both(|side| {
             let rows = std::mem::take(&mut rows[side]);
             if rows.is_empty() {
@@ -110,7 +119,7 @@ impl FarPoints {
             // With no weight, the far points leave the centre among the others.
             let (mut points, mut weights, none) = (points.clone(), prepared.weights(), vec![0.0; rows.len()]);
             (points[side], weights[side]) = (points[side].select_rows(&rows), &none);
-            let operators = upload_in_f64(&Prepared::new(Geometry::Clouds { points, cost: *cost }, weights))?;
+            let operators = upload(&Prepared::new(Geometry::Clouds { points, cost: *cost }, weights))?;
             Ok(Some(FarSide { points: rows, operators }))
         })?;
         Ok(far.iter().any(Option::is_some).then(|| Self { bulk: bulk.clone(), far }))

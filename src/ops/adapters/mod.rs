@@ -5,6 +5,8 @@ mod deferred;
 mod far_points;
 mod grid;
 mod lowered;
+mod midpoint_layout;
+mod midpoints;
 mod offset;
 mod sorted;
 
@@ -15,6 +17,8 @@ pub(crate) use far_points::FarPoints;
 pub(crate) use far_points::merge_rows;
 pub(crate) use grid::{AxisKernels, GridPasses, SeparableGrid, grid_pass_terms};
 pub(crate) use lowered::Lowered;
+pub(crate) use midpoint_layout::Layout;
+pub(crate) use midpoints::{MIN_EXPANDED_TOLERANCE, ThroughMidpoints};
 pub(crate) use offset::Offset;
 pub(crate) use sorted::Sorted;
 

@@ -1,8 +1,12 @@
 //! Transport with no entropy, where it has a closed form. For any other problem, set its
 //! [`epsilon`](crate::Problem::epsilon) to 0.
 
+mod assignment;
+mod auction;
 mod candidates;
 mod curve;
+mod dense;
+pub(crate) mod direct;
 mod feasibility;
 mod gaussian;
 mod generation;
@@ -14,7 +18,9 @@ mod rounds;
 mod simplex;
 mod staircase;
 mod start;
+pub(crate) mod vertex;
 
+pub(crate) use dense::DenseTransport;
 pub(crate) use feasibility::unmatched_mass;
 pub use gaussian::Gaussian;
 pub(crate) use line::monotone_plan;

@@ -7,6 +7,7 @@ use super::curve::MOST_MASS;
 use super::network::{MIN_MASS, Network};
 use super::pricing::Ranking;
 use super::simplex::Simplex;
+use super::vertex::{Vertex, sum_rounding};
 use crate::certificate::allowed_width;
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, Problem, Side};
@@ -16,14 +17,9 @@ use crate::plan::{PlanEntry, SparsePlan, Status};
 /// A flow under this share of both its points' marginals is what rounding left of none.
 const FLOW_ROUNDING: f64 = 8.0 * f64::EPSILON;
 /// A solve is exact only if its bounds are this close, whatever the tolerance, once the weights' rounding is allowed for.
-const MAX_RELATIVE_GAP: f64 = 1e-6;
+pub(super) const MAX_RELATIVE_GAP: f64 = 1e-6;
 /// Bounds within this share of the mass times the mean cost can get no closer, so they certify a value that is nearly 0.
 const NEAR_ZERO: f64 = 1e-12;
-
-/// The relative error in f64 of a sum over so many points.
-fn sum_rounding(points: usize) -> f64 {
-    f64::EPSILON * (16.0 + (points as f64).sqrt())
-}
 
 #[derive(Clone)]
 pub(crate) struct Optimum {
@@ -64,6 +60,24 @@ impl Sum {
 }
 
 impl Optimum {
+    /// The result of a balanced problem, whose sides are these, from a plan that is already certified.
+    pub(crate) fn of_vertex(sides: [Constraint; 2], vertex: Vertex, iterations: usize) -> Self {
+        let Vertex { entries, potentials, value, value_bounds, residual } = vertex;
+        let (plan, status) =
+            (SparsePlan::new(sides.each_ref().map(Constraint::len), entries), Status::Converged);
+        Self {
+            sides,
+            potentials,
+            plan,
+            value,
+            value_bounds,
+            transport_cost: value,
+            status,
+            iterations,
+            residual,
+        }
+    }
+
     /// `columns` is needed if one of b's points has no mass.
     pub(super) fn new(
         problem: &Problem,

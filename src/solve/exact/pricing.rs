@@ -16,7 +16,7 @@ use crate::ops::lowering::kernels::BEST_STEP;
 use crate::ops::meter::PhaseGuard;
 use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
 use crate::strategy::Path;
-use crate::strategy::solvers::MAX_STORED_EXACT_PAIRS;
+use crate::strategy::exact::MAX_STORED_EXACT_PAIRS;
 
 /// The pairs of one thread's task,
 const TASK_PAIRS: usize = 1 << 18;

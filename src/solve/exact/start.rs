@@ -3,7 +3,7 @@
 use super::line::monotone_plan;
 use super::pricing::{Pricing, Ranking};
 use crate::error::Result;
-use crate::model::{Constraint, Cost, Entropy, Geometry, Penalty, Problem, Side};
+use crate::model::{Constraint, Cost, Entropy, Geometry, Problem, Side};
 use crate::numeric::statistics::{highest, median, systematic_sample};
 use crate::ops::Meter;
 
@@ -52,15 +52,11 @@ impl Start {
     }
 }
 
-fn is_balanced(problem: &Problem) -> bool {
-    problem.mass.is_none() && problem.penalties.iter().all(|penalty| *penalty == Penalty::balanced())
-}
-
 /// A potential of b from the costs alone. Under a penalty, each point pays half the cost of its nearest partner. With
 /// none, taking out each column's mean cost makes up for a shift between the clouds.
 fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Result<Vec<f64>> {
     if let (Geometry::Dense(costs), true) =
-        (&pricing.geometry, is_balanced(problem) && !problem.forbids_pairs())
+        (&pricing.geometry, problem.is_balanced() && !problem.forbids_pairs())
     {
         pricing.record("first potentials, from each column's mean cost", pricing.geometry.pairs());
         let (mut means, mass) = (vec![0.0; costs.ncols()], a.mass());
@@ -83,7 +79,7 @@ pub(crate) fn potential_on_the_line(problem: &Problem) -> Option<Vec<f64>> {
     let Geometry::Clouds { points, cost } = &problem.geometry else { return None };
     let is_convex =
         matches!(cost, Cost::SqEuclidean | Cost::Euclidean | Cost::Cityblock | Cost::Power(1.0..));
-    if points[Side::A].ncols() != 1 || !is_convex || !is_balanced(problem) {
+    if points[Side::A].ncols() != 1 || !is_convex || !problem.is_balanced() {
         return None;
     }
     let [a, b] = Side::BOTH.map(|side| {

@@ -1,0 +1,174 @@
+//! The assignment between two large clouds of low dimension under the squared distance, in about N log N steps.
+//!
+//! Each eight neighbours are merged into their mean, and that coarser assignment is solved in the same way. Its potentials, extended
+//! by a c-transform, are right at every scale but the finest. An auction mends the rest (`level.rs`), and shortest paths make it exact
+//! (`paths.rs`). No pass visits all pairs: a row finds its best columns in a k-d tree (`tree.rs`, `shortlists.rs`).
+
+mod level;
+mod paths;
+mod shortlists;
+mod tree;
+
+use std::ops::ControlFlow;
+
+use self::level::Level;
+use self::shortlists::Shortlists;
+use self::tree::{CellTree, Point, mean, padded, squared_distance};
+use super::auction::{Matching, SLACK_FALL};
+use super::dense::optimal_matching;
+use super::vertex::{Claim, Vertex};
+use crate::model::Side;
+use crate::numeric::Matrix;
+use crate::numeric::kd_order::{CELL, spatial_order};
+use crate::ops::{Meter, Phase, Processor};
+use crate::plan::{Callback, PlanEntry, Progress};
+use crate::strategy::exact::MAX_COARSEST_POINTS;
+
+/// The slack of a level's first phase, over the width of a shortlist. A larger one would spoil the coarse level's potentials.
+const FIRST_SLACK: f64 = 0.3;
+/// The phases of a coarse level. The finest has one more.
+const COARSE_PHASES: usize = 4;
+/// A level gives up after this much work for each point. Most take under a tenth of it.
+const MAX_WORK_PER_POINT: usize = 20_000;
+
+/// One solve.
+pub(crate) struct CloudAssignment<'a> {
+    pub meter: &'a Meter,
+    pub callback: Callback<'a>,
+    /// The phases of the auction so far, on every level.
+    pub iterations: usize,
+}
+
+/// A level's result: each row's column, and the rows' potential.
+struct Coarse {
+    column_of: Vec<usize>,
+    potential_a: Vec<f64>,
+}
+
+impl CloudAssignment<'_> {
+    /// The optimal plan between clouds of as many points, if its bounds are within `max_gap` of each other, relatively. It is `None`
+    /// too if the callback has stopped it, or if ties make it slow.
+    pub fn solve(&mut self, points: &[Matrix; 2], weights: [&[f64]; 2], max_gap: f64) -> Option<Vertex> {
+        let (dimension, lens) = (points[Side::A].ncols(), weights.map(<[f64]>::len));
+        let preparing = self.meter.phase(Phase::Prepare);
+        let orders: [_; 2] = rayon::join(|| spatial_order(&points[0]), || spatial_order(&points[1])).into();
+        let sorted = Side::BOTH.map(|side| {
+            let point =
+                |&i: &usize| std::array::from_fn(|k| if k < dimension { points[side][(i, k)] } else { 0.0 });
+            orders[side].iter().map(point).collect::<Vec<Point>>()
+        });
+        drop(preparing);
+        let mut level = self.auction([&sorted[0], &sorted[1]], dimension, COARSE_PHASES + 1)?;
+        let work_before = level.work();
+        level.make_exact()?;
+        self.meter.record(
+            Processor::CpuF64,
+            lens,
+            "shortest paths, which make the auction's matching exact",
+            CELL * (level.work() - work_before),
+        );
+
+        let _certifying = self.meter.phase(Phase::Certify);
+        let (mut matching, lists) = level.into_parts();
+        let entries = matching.entries(weights[Side::A][0]);
+        let costs = entries.iter().map(|entry| lists.cost(entry.row, entry.column)).collect();
+        matching.potential.truncate(lens[Side::B]);
+        let mut vertex = Claim { weights, entries, costs, potential_b: matching.potential }.certify(
+            max_gap,
+            |potential| {
+                let (best, work) = lists.tree.best_of_each(lists.rows, &padded(potential.iter().copied()));
+                self.meter.record(
+                    Processor::CpuF64,
+                    lens,
+                    "certificate: each point's best partner, from a k-d tree",
+                    CELL * work,
+                );
+                best.into_iter().map(|(least, _)| least).collect()
+            },
+        )?;
+
+        for PlanEntry { row, column, .. } in &mut vertex.entries {
+            (*row, *column) = (orders[Side::A][*row], orders[Side::B][*column]);
+        }
+        for (potential, order) in vertex.potentials.iter_mut().zip(&orders) {
+            potential
+                .clone()
+                .into_iter()
+                .zip(order.iter())
+                .for_each(|(value, &point)| potential[point] = value);
+        }
+        Some(vertex)
+    }
+
+    /// A level after so many phases of its auction. The clouds are in spatial order.
+    fn auction<'p>(
+        &mut self,
+        [x, y]: [&'p [Point]; 2],
+        dimension: usize,
+        phases: usize,
+    ) -> Option<Level<'p>> {
+        let [cells_x, cells_y] = [x, y].map(|points| points.chunks(CELL).map(mean).collect::<Vec<_>>());
+        let Coarse { column_of, potential_a } = self.coarse([&cells_x, &cells_y], dimension)?;
+        let images: Vec<Point> = column_of.iter().map(|&column| cells_y[column]).collect();
+        let (nearest_cells, work) =
+            CellTree::new(&cells_x, dimension, &images).best_of_each(y, &padded(potential_a.into_iter()));
+        let sources: Vec<Point> = nearest_cells.iter().map(|&(_, cell)| cells_x[cell as usize]).collect();
+        let images: Vec<Point> = (0..x.len()).map(|row| images[row / CELL]).collect();
+        let lists = [
+            Shortlists::new(x, CellTree::new(y, dimension, &sources)),
+            Shortlists::new(y, CellTree::new(x, dimension, &images)),
+        ];
+        let mut level = Level::new(
+            lists,
+            padded(nearest_cells.into_iter().map(|(least, _)| least)),
+            MAX_WORK_PER_POINT * x.len(),
+        );
+
+        let (lens, mut counted_work) = ([x.len(); 2], 0);
+        self.meter.record(
+            Processor::CpuF64,
+            [cells_x.len(), y.len()],
+            "potentials from the coarser level's, by a k-d tree",
+            CELL * work,
+        );
+        for phase in 0..phases {
+            level.run_phase(FIRST_SLACK / SLACK_FALL.powi(phase as i32))?;
+            let work = level.work() - std::mem::replace(&mut counted_work, level.work());
+            self.meter.record(
+                Processor::CpuF64,
+                lens,
+                "phase of an auction, on each point's best partners in a k-d tree",
+                CELL * work,
+            );
+            self.iterations += 1;
+            let residual = level.matching.unmatched_rows().count() as f64 / x.len() as f64;
+            if let ControlFlow::Break(()) =
+                (self.callback)(Progress { iterations: self.iterations, residual, epsilon: 0.0 })
+            {
+                return None;
+            }
+        }
+        Some(level)
+    }
+
+    fn coarse(&mut self, [x, y]: [&[Point]; 2], dimension: usize) -> Option<Coarse> {
+        if x.len() <= MAX_COARSEST_POINTS {
+            let costs: Vec<f64> = x.iter().flat_map(|x| y.iter().map(|y| squared_distance(x, y))).collect();
+            let (matching, pairs) = optimal_matching(&costs, x.len());
+            self.meter.record(Processor::CpuF64, [x.len(); 2], "assignment of the coarsest level", pairs);
+            return Some(Coarse::new([x, y], &matching));
+        }
+        let mut level = self.auction([x, y], dimension, COARSE_PHASES)?;
+        level.complete()?;
+        Some(Coarse::new([x, y], &level.matching))
+    }
+}
+
+impl Coarse {
+    fn new([x, y]: [&[Point]; 2], matching: &Matching) -> Self {
+        let column_of: Vec<usize> = matching.column_of.iter().map(|&column| column as usize).collect();
+        let potential =
+            |(x, &column): (&Point, &usize)| squared_distance(x, &y[column]) - matching.potential[column];
+        Self { potential_a: x.iter().zip(&column_of).map(potential).collect(), column_of }
+    }
+}

@@ -1,0 +1,279 @@
+//! Finds the columns of least reduced cost `|x − y_j|² − g_j` for one row x, by branch and bound on their k-d tree.
+//!
+//! For a cell with centre c and half-widths h, and any *anchor* p,
+//!
+//! ```text
+//! |x − y_j|² − g_j  =  |x − c|² + 2(p − x)·(y_j − c) + (|p − y_j|² − |p − c|² − g_j)  ≥  |x − c|² − 2 Σ_k |p − x|_k h_k + floor
+//! ```
+//!
+//! where the cell's *floor* is the least of the bracket over its columns. With the anchor where the cell's columns are sent, the
+//! potential's slope across the cell has cancelled, and the bound is tight. A floor stays valid while potentials only fall.
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f64x8, mask64x8};
+use rayon::prelude::*;
+
+use crate::numeric::checkpoint;
+use crate::numeric::kd_order::{CELL, LOW_DIMENSION};
+
+/// A point, with 0 in the dimensions that it lacks.
+pub(super) type Point = [f64; LOW_DIMENSION];
+/// One number for each of a cell's children.
+type Lanes = [f64; CELL];
+
+/// Each term of a bound is lowered by this share of its size, for its rounding.
+const ROUNDING: f64 = 16.0 * f64::EPSILON;
+/// Enough for as many points as `u32` numbers.
+const MAX_LEVELS: usize = 11;
+/// The positions of each byte's set bits, lowest first.
+const SET_BITS: [[u8; CELL]; 256] = {
+    let (mut table, mut byte) = ([[0; CELL]; 256], 0usize);
+    while byte < 256 {
+        let (mut bits, mut place) = (byte, 0);
+        while bits != 0 {
+            table[byte][place] = bits.trailing_zeros() as u8;
+            (bits, place) = (bits & (bits - 1), place + 1);
+        }
+        byte += 1;
+    }
+    table
+};
+/// The points whose searches make one thread's task.
+pub(super) const TASK_POINTS: usize = 512;
+/// The fewest points whose floors are worth a thread.
+const MIN_FLOOR_TASK: usize = 1 << 14;
+
+/// As [`Cost::between`](crate::Cost) rounds it.
+#[inline(always)]
+pub(super) fn squared_distance(x: &Point, y: &Point) -> f64 {
+    (0..LOW_DIMENSION).fold(0.0, |sum, k| sum + (x[k] - y[k]) * (x[k] - y[k]))
+}
+
+pub(super) fn mean(points: &[Point]) -> Point {
+    std::array::from_fn(|k| points.iter().map(|point| point[k]).sum::<f64>() / points.len() as f64)
+}
+
+/// A potential of the columns, with −∞ up to the end of the last leaf.
+pub(super) fn padded(potential: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut potential: Vec<f64> = potential.collect();
+    potential.resize(potential.len().next_multiple_of(CELL), f64::NEG_INFINITY);
+    potential
+}
+
+/// Eight sibling cells along one axis.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Extents {
+    centres: Lanes,
+    widths: Lanes,
+    anchors: Lanes,
+}
+
+/// The cells of a cloud that is in spatial order. Each has eight children, and those of level 0 have eight points.
+pub(super) struct CellTree<'a> {
+    pub points: &'a [Point],
+    dimension: usize,
+    /// The coordinates of each eight points, axis after axis.
+    leaves: Vec<Lanes>,
+    /// For each level, each eight siblings' extents, axis after axis.
+    levels: Vec<Vec<Extents>>,
+}
+
+/// The floor of each cell of each level, for one potential. It is +∞ past the last cell.
+#[derive(Default)]
+pub(super) struct Floors(Vec<Vec<f64>>);
+
+/// The columns that a search has found, and its working space.
+#[derive(Default)]
+pub(super) struct Found {
+    /// Each with its reduced cost, in no order.
+    pub columns: Vec<(f64, u32)>,
+    /// The cells that all the searches have opened, and the columns that they have found.
+    pub work: usize,
+    cells: [Vec<u32>; 2],
+}
+
+impl<'a> CellTree<'a> {
+    /// `anchors` has for each point about where it is sent.
+    pub fn new(points: &'a [Point], dimension: usize, anchors: &[Point]) -> Self {
+        let axis = |leaf: &[Point], k: usize| std::array::from_fn(|lane| leaf[lane.min(leaf.len() - 1)][k]);
+        let leaves =
+            points.chunks(CELL).flat_map(|leaf| (0..dimension).map(move |k| axis(leaf, k))).collect();
+        let mut levels = Vec::new();
+        for size in
+            std::iter::successors(Some(CELL), |size| Some(size * CELL).filter(|&size| size < points.len()))
+        {
+            let mut level = vec![Extents::default(); points.len().div_ceil(size * CELL) * dimension];
+            for (cell, (points, anchors)) in points.chunks(size).zip(anchors.chunks(size)).enumerate() {
+                let (anchor, lane) = (mean(anchors), cell % CELL);
+                for (k, extents) in level[cell / CELL * dimension..][..dimension].iter_mut().enumerate() {
+                    let widen =
+                        |(low, high): (f64, f64), point: &Point| (low.min(point[k]), high.max(point[k]));
+                    let (low, high) = points.iter().fold((f64::INFINITY, f64::NEG_INFINITY), widen);
+                    let centre = low.midpoint(high);
+                    let width = 2.0 * (high - centre).max(centre - low) * (1.0 + ROUNDING);
+                    (extents.centres[lane], extents.widths[lane], extents.anchors[lane]) =
+                        (centre, width, anchor[k]);
+                }
+            }
+            levels.push(level);
+        }
+        Self { points, dimension, leaves, levels }
+    }
+
+    /// The points that computing all the floors reads.
+    pub fn floors_work(&self) -> usize {
+        self.points.len() * self.levels.len()
+    }
+
+    pub fn floors(&self, potential: &[f64]) -> Floors {
+        let of_level = |(level, extents): (usize, &Vec<Extents>)| {
+            let size = CELL.pow(level as u32 + 1);
+            let floor = |(cell, (points, potential)): (usize, (&[Point], &[f64]))| {
+                let (mut centre, mut anchor) = (Point::default(), Point::default());
+                for (k, extents) in
+                    extents[cell / CELL * self.dimension..][..self.dimension].iter().enumerate()
+                {
+                    (centre[k], anchor[k]) = (extents.centres[cell % CELL], extents.anchors[cell % CELL]);
+                }
+                let lowered = |(point, &g): (&Point, &f64)| {
+                    (1.0 - ROUNDING) * squared_distance(&anchor, point) - g - ROUNDING * g.abs().min(f64::MAX)
+                };
+                let least = points
+                    .iter()
+                    .zip(potential)
+                    .map(lowered)
+                    .fold(f64::INFINITY, |x, y| if y < x { y } else { x });
+                least - (1.0 + ROUNDING) * squared_distance(&anchor, &centre)
+            };
+            let cells = self.points.par_chunks(size).zip(potential.par_chunks(size)).enumerate();
+            let mut floors: Vec<f64> = cells.with_min_len(MIN_FLOOR_TASK.div_ceil(size)).map(floor).collect();
+            floors.resize(floors.len().next_multiple_of(CELL), f64::INFINITY);
+            floors
+        };
+        Floors(self.levels.iter().enumerate().map(of_level).collect())
+    }
+
+    /// The least reduced cost from `x` and its column, or +∞ if no potential is finite. It adds the cells that it opens to `work`.
+    ///
+    /// In each search `potential` is padded with −∞ to whole leaves, and is nowhere above the one that `floors` are of.
+    pub fn best(&self, x: &Point, (potential, floors): (&[f64], &Floors), work: &mut usize) -> (f64, u32) {
+        dispatch!(Level::new(), simd => {
+            // Depth first, nearest child first. Each level has the bounds of the open siblings, with +∞ for those that are done.
+            let (infinity, top) = (f64x8::splat(simd, f64::INFINITY), self.levels.len() - 1);
+            let (mut bounds, mut level, mut siblings) = ([infinity; MAX_LEVELS], top, 0);
+            let mut best = (f64::INFINITY, 0);
+            bounds[top] = self.bounds(simd, x, floors, top, 0);
+            loop {
+                let (least, lane) = least_lane(bounds[level]);
+                if least >= best.0 {
+                    if level == top {
+                        return best;
+                    }
+                    (level, siblings) = (level + 1, siblings / CELL);
+                    continue;
+                }
+                bounds[level] = mask64x8::from_bitmask(simd, 1 << lane).select(infinity, bounds[level]);
+                let cell = siblings * CELL + lane;
+                *work += 1;
+                if level > 0 {
+                    (level, siblings) = (level - 1, cell);
+                    bounds[level] = self.bounds(simd, x, floors, level, siblings);
+                } else if let (least, lane) = least_lane(self.reduced_costs(simd, x, potential, cell)) && least < best.0 {
+                    best = (least, (cell * CELL + lane) as u32);
+                }
+            }
+        })
+    }
+
+    /// Finds every column whose reduced cost from `x` is at most `limit`, which is finite.
+    pub fn within(&self, x: &Point, (potential, floors): (&[f64], &Floors), limit: f64, found: &mut Found) {
+        let Found { columns, work, cells: [cells, children] } = found;
+        dispatch!(Level::new(), simd => {
+        // Level by level and with no branch on a bound, so that the processor overlaps the cells.
+        let mut count = 1;
+        with_room(cells, 1)[0] = 0;
+        for level in (0..self.levels.len()).rev() {
+            let (slots, mut kept) = (with_room(children, CELL * count), 0);
+            for &cell in &cells[..count] {
+                let is_open = self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
+                slots[kept..][..CELL].copy_from_slice(&SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane)));
+                kept += is_open.count_ones() as usize;
+            }
+            std::mem::swap(cells, children);
+            (count, *work) = (kept, *work + kept);
+        }
+        columns.clear();
+        for &leaf in &cells[..count] {
+            let reduced = self.reduced_costs(simd, x, potential, leaf as usize);
+            let mut is_within = reduced.simd_le(limit).to_bitmask();
+            while is_within != 0 {
+                let lane = is_within.trailing_zeros() % CELL as u32;
+                columns.push((reduced[lane as usize], leaf * CELL as u32 + lane));
+                is_within &= is_within - 1; } } });
+        *work += columns.len();
+    }
+
+    /// [`best`](Self::best) for each of `rows`, in parallel, with the work of all.
+    pub fn best_of_each(&self, rows: &[Point], potential: &[f64]) -> (Vec<(f64, u32)>, usize) {
+        let (floors, mut found) = (self.floors(potential), vec![(0.0, 0); rows.len()]);
+        let task = |(found, rows): (&mut [(f64, u32)], &[Point])| {
+            checkpoint();
+            let mut work = 0;
+            found
+                .iter_mut()
+                .zip(rows)
+                .for_each(|(best, x)| *best = self.best(x, (potential, &floors), &mut work));
+            work
+        };
+        let work = found.par_chunks_mut(TASK_POINTS).zip(rows.par_chunks(TASK_POINTS)).map(task).sum();
+        (found, work)
+    }
+
+    /// From `x` to the eight points of a leaf, rounded as [`squared_distance`] is.
+    #[inline(always)]
+    fn reduced_costs<S: Simd>(&self, simd: S, x: &Point, potential: &[f64], leaf: usize) -> f64x8<S> {
+        let mut costs = f64x8::splat(simd, 0.0);
+        for (coordinates, &x) in self.leaves[leaf * self.dimension..][..self.dimension].iter().zip(x) {
+            let difference = f64x8::from_slice(simd, coordinates) - x;
+            costs += difference * difference;
+        }
+        costs - f64x8::from_slice(simd, &potential[leaf * CELL..][..CELL])
+    }
+
+    /// A lower bound on the reduced costs in each of eight sibling cells.
+    #[inline(always)]
+    fn bounds<S: Simd>(
+        &self,
+        simd: S,
+        x: &Point,
+        floors: &Floors,
+        level: usize,
+        siblings: usize,
+    ) -> f64x8<S> {
+        let (mut squares, mut bounds) =
+            (f64x8::splat(simd, 0.0), f64x8::from_slice(simd, &floors.0[level][siblings * CELL..][..CELL]));
+        for (extents, &x) in self.levels[level][siblings * self.dimension..][..self.dimension].iter().zip(x) {
+            let difference = f64x8::from_slice(simd, &extents.centres) - x;
+            squares = difference.mul_add(difference, squares);
+            bounds -= (f64x8::from_slice(simd, &extents.anchors) - x).abs()
+                * f64x8::from_slice(simd, &extents.widths);
+        }
+        squares.mul_add(1.0 - ROUNDING, bounds)
+    }
+}
+
+#[inline(always)]
+fn least_lane<S: Simd>(values: f64x8<S>) -> (f64, usize) {
+    let least = values.reduce_min();
+    (least, values.simd_eq(least).to_bitmask().trailing_zeros() as usize % CELL)
+}
+
+/// The buffer, grown to at least `len` numbers.
+#[inline(always)]
+fn with_room(buffer: &mut Vec<u32>, len: usize) -> &mut [u32] {
+    if buffer.len() < len {
+        buffer.resize(2 * len, 0);
+    }
+    buffer
+}

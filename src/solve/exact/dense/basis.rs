@@ -1,0 +1,209 @@
+//! A vertex of the balanced transport polytope, as a spanning tree on the rows and the columns.
+//!
+//! Nodes are numbered with the columns first, and the root is a column. The tree is kept in preorder, so a subtree is a slice of
+//! one array. It is *strongly feasible*: an edge with no flow goes from a row up to a column. With Cunningham's choice of the
+//! leaving edge, that keeps degenerate pivots from cycling.
+
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
+use crate::plan::PlanEntry;
+
+const NO_PARENT: u32 = u32::MAX;
+/// A flow under this share of the weight below its edge is what rounding left of none.
+const FLOW_ROUNDING: f64 = 2.0 * f64::EPSILON;
+
+#[derive(Clone, Copy)]
+struct Node {
+    parent: u32,
+    /// The number of nodes in its subtree.
+    size: u32,
+    /// On the edge to its parent.
+    flow: f64,
+}
+
+pub(super) struct Basis {
+    /// The node of the first row. Those between it and the last column are unused.
+    first_row: usize,
+    nodes: Vec<Node>,
+    preorder: Vec<u32>,
+    /// Each node's place in the preorder.
+    places: Vec<u32>,
+    /// Room for a subtree that is moving.
+    moving: Vec<u32>,
+}
+
+impl Basis {
+    /// From `entries` that form a forest on all the points. `link` gives the column that a row of a further tree hangs from,
+    /// among those that it is told are in the tree so far.
+    #[inline(always)]
+    pub fn new(
+        [rows, columns]: [usize; 2],
+        first_row: usize,
+        entries: &[PlanEntry],
+        mut link: impl FnMut(usize, &[u32]) -> usize,
+    ) -> Self {
+        const END: u32 = u32::MAX;
+        let len = first_row + rows;
+        // Each node's edges as a linked list. Entry k has the links 2k, at its column, and 2k + 1, at its row.
+        let (mut heads, mut next) = (vec![END; len], Vec::with_capacity(2 * entries.len()));
+        for entry in entries {
+            for node in [entry.column, first_row + entry.row] {
+                next.push(std::mem::replace(&mut heads[node], next.len() as u32));
+            }
+        }
+        let mut nodes = vec![Node { parent: NO_PARENT, size: 0, flow: 0.0 }; len];
+        let (mut reached, mut hung_columns) =
+            (Vec::with_capacity(rows + columns), Vec::with_capacity(columns));
+        for top in std::iter::once(0).chain(first_row..len) {
+            if nodes[top].size > 0 {
+                continue;
+            }
+            let parent = if top == 0 { NO_PARENT } else { link(top - first_row, &hung_columns) as u32 };
+            nodes[top] = Node { parent, size: 1, flow: 0.0 };
+            let mut read = reached.len();
+            reached.push(top as u32);
+            while let Some(&node) = reached.get(read) {
+                read += 1;
+                hung_columns.extend((node < first_row as u32).then_some(node));
+                let mut edge = heads[node as usize];
+                while edge != END {
+                    let entry = entries[edge as usize / 2];
+                    let other = if edge % 2 == 0 { first_row + entry.row } else { entry.column };
+                    if nodes[other].size == 0 {
+                        nodes[other] = Node { parent: node, size: 1, flow: entry.mass };
+                        reached.push(other as u32);
+                    }
+                    edge = next[edge as usize];
+                }
+            }
+        }
+
+        // Parents come before their children in `reached`, so sizes add up backwards and places are dealt forwards.
+        for &node in reached[1..].iter().rev() {
+            let Node { parent, size, .. } = nodes[node as usize];
+            nodes[parent as usize].size += size;
+        }
+        let (mut places, mut preorder, next_places) = (vec![0; len], vec![0; reached.len()], &mut heads);
+        next_places[0] = 1;
+        for &node in &reached[1..] {
+            let Node { parent, size, .. } = nodes[node as usize];
+            let place = next_places[parent as usize];
+            next_places[parent as usize] += size;
+            (places[node as usize], preorder[place as usize], next_places[node as usize]) =
+                (place, node, place + 1);
+        }
+        Self { first_row, nodes, preorder, places, moving: reached }
+    }
+
+    /// The tree's edges, each after the one above it, with whether its row is the lower end.
+    #[inline(always)]
+    pub fn edges(&self) -> impl DoubleEndedIterator<Item = (PlanEntry, bool)> {
+        self.preorder[1..].iter().map(|&node| {
+            let Node { parent, flow, .. } = self.nodes[node as usize];
+            let (row, column) = (node.max(parent) as usize - self.first_row, node.min(parent) as usize);
+            (PlanEntry { row, column, mass: flow }, node > parent)
+        })
+    }
+
+    /// The pairs that have mass. The flows are summed afresh from the leaves up, so the pivots' rounding is not in them.
+    pub fn plan(&self, [a, b]: [&[f64]; 2]) -> Vec<PlanEntry> {
+        // For each node, its weight less its children's flows, and its subtree's weight, to which the rounding is proportional.
+        let mut sums = vec![(0.0, 0.0); self.nodes.len()];
+        b.iter().zip(&mut sums).for_each(|(&weight, sum)| *sum = (weight, weight));
+        a.iter().zip(&mut sums[self.first_row..]).for_each(|(&weight, sum)| *sum = (weight, weight));
+        let mut entries = Vec::with_capacity(self.preorder.len());
+        for (entry, is_row_lower) in self.edges().rev() {
+            let ends = [entry.column, self.first_row + entry.row];
+            let ((mass, weight), parent) =
+                (sums[ends[usize::from(is_row_lower)]], ends[usize::from(!is_row_lower)]);
+            sums[parent].1 += weight;
+            if mass > FLOW_ROUNDING * weight {
+                sums[parent].0 -= mass;
+                entries.push(PlanEntry { mass, ..entry });
+            }
+        }
+        entries
+    }
+
+    #[inline(always)]
+    fn subtree(&self, node: usize) -> Range<usize> {
+        let place = self.places[node] as usize;
+        place..place + self.nodes[node].size as usize
+    }
+
+    /// Brings a pair into the tree. It gives the nodes that now hang from the new edge, and whether its row is among them.
+    #[inline(always)]
+    pub fn pivot(&mut self, row: usize, column: usize) -> (&[u32], bool) {
+        // Flow goes down from the apex to the row, along the pair, and up from the column. So it falls on the edges over the
+        // first path's rows and the second's columns, and of those that empty, the last from the apex on leaves.
+        let (row, column_place) = (self.first_row + row, self.places[column] as usize);
+        // The bits of flows order as the flows do, and integers are selected without a branch.
+        let (mut flow, mut leaving) = (u64::MAX, row);
+        let mut apex = row;
+        while !self.subtree(apex).contains(&column_place) {
+            let node = self.nodes[apex];
+            (flow, leaving) = select_unpredictable(
+                (apex >= self.first_row) & (node.flow.to_bits() < flow),
+                (node.flow.to_bits(), apex),
+                (flow, leaving),
+            );
+            apex = node.parent as usize;
+        }
+        let mut at = column;
+        while at != apex {
+            let node = self.nodes[at];
+            (flow, leaving) = select_unpredictable(
+                (at < self.first_row) & (node.flow.to_bits() <= flow),
+                (node.flow.to_bits(), at),
+                (flow, leaving),
+            );
+            at = node.parent as usize;
+        }
+        let (flow, is_row_cut) = (f64::from_bits(flow), leaving >= self.first_row);
+        let (top, parent) = if is_row_cut { (row, column) } else { (column, row) };
+        let old_places = self.subtree(leaving);
+        let size = old_places.len() as u32;
+
+        // The subtree under the leaving edge turns to hang by `top`, so the edges from there up to `leaving` turn round.
+        let sign = |node: usize, start: usize| {
+            if (node < self.first_row) == (start < self.first_row) { -flow } else { flow }
+        };
+        self.moving.clear();
+        let (mut at, mut above) = (top, Node { parent: parent as u32, size, flow });
+        let mut inner = self.subtree(top).end..self.subtree(top).end;
+        loop {
+            let (outer, node) = (self.subtree(at), self.nodes[at]);
+            self.moving.extend_from_slice(&self.preorder[outer.start..inner.start]);
+            self.moving.extend_from_slice(&self.preorder[inner.end..outer.end]);
+            self.nodes[at] = above;
+            (inner, above) =
+                (outer, Node { parent: at as u32, size: size - node.size, flow: node.flow + sign(at, top) });
+            if std::mem::replace(&mut at, node.parent as usize) == leaving {
+                break;
+            }
+        }
+        for (mut at, start, growth) in [(at, top, size.wrapping_neg()), (parent, parent, size)] {
+            while at != apex {
+                let node = &mut self.nodes[at];
+                (node.flow, node.size) = (node.flow + sign(at, start), node.size.wrapping_add(growth));
+                at = node.parent as usize;
+            }
+        }
+
+        // It becomes its new parent's first child, and the nodes between make way.
+        let after_parent = self.places[parent] as usize + 1;
+        let (changed, first) = if after_parent <= old_places.start {
+            self.preorder.copy_within(after_parent..old_places.start, after_parent + old_places.len());
+            (after_parent..old_places.end, after_parent)
+        } else {
+            self.preorder.copy_within(old_places.end..after_parent, old_places.start);
+            (old_places.start..after_parent, after_parent - old_places.len())
+        };
+        self.preorder[first..][..self.moving.len()].copy_from_slice(&self.moving);
+        for (place, &node) in (changed.start as u32..).zip(&self.preorder[changed]) {
+            self.places[node as usize] = place;
+        }
+        (&self.moving, is_row_cut)
+    }
+}

@@ -1,0 +1,162 @@
+//! Exact balanced transport on a small matrix of finite costs, with every pair in view and next to no set-up.
+//!
+//! Equal weights are an assignment (`assignment.rs`). Any others go to the network simplex (`simplex.rs`), from a start by matrix
+//! scaling (`scaling.rs`). A plan is given only with its certificate, and the general solver takes the problems that have none.
+
+mod assignment;
+mod basis;
+mod rows;
+mod scaling;
+mod simplex;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+
+use self::basis::Basis;
+use self::rows::CostRows;
+use super::auction::{Matching, is_assignment};
+use super::vertex::{Claim, Vertex};
+use crate::model::Side;
+use crate::strategy::exact::scaling_pays;
+
+/// A plan is accepted if its bounds are this close, relatively. The general solver keeps its potentials smaller, and does better
+/// on the rest.
+const MAX_GAP: f64 = 1e-10;
+/// Larger costs, as those that stand for forbidden pairs are, would leave the potentials no digits or overflow them.
+const MAX_COST: f64 = 1e100;
+
+/// Solves for one matrix after another between the same weights, each from the plan of the one before.
+pub(crate) struct DenseTransport<'a> {
+    /// Their masses are equal.
+    weights: [&'a [f64]; 2],
+    /// The points that have weight, with their weights, unless all have.
+    supports: Option<[(Vec<usize>, Vec<f64>); 2]>,
+    last: Option<State>,
+    /// The costs that all its solves have read.
+    pub pairs_read: usize,
+}
+
+/// What a solve leaves for the next.
+enum State {
+    Matching(Matching),
+    Basis(Basis),
+}
+
+impl<'a> DenseTransport<'a> {
+    pub fn new(weights: [&'a [f64]; 2]) -> Self {
+        let support = |own: &[f64]| own.iter().copied().enumerate().filter(|point| point.1 > 0.0).unzip();
+        let supports = weights.iter().any(|own| own.contains(&0.0)).then(|| weights.map(support));
+        Self { weights, supports, last: None, pairs_read: 0 }
+    }
+
+    /// Makes the next solve start afresh, which is faster when its costs have little to do with the last ones.
+    pub fn forget(&mut self) {
+        self.last = None;
+    }
+
+    /// The optimal plan for `costs`, row after row. It is `None` if one is not finite, or if rounding leaves the plan in doubt.
+    pub fn solve(&mut self, costs: &[f64]) -> Option<Vertex> {
+        dispatch!(Level::new(), simd => {
+            if !costs.iter().fold(true, |all, cost| all & (cost.abs() <= MAX_COST)) {
+                return None;
+            }
+            let (width, on_support) = (self.weights[Side::B].len(), self.supports.is_some());
+            let (mut weights, mut selected) = (self.weights, Vec::new());
+            if let Some([(rows, a), (columns, b)]) = &self.supports {
+                selected.extend(rows.iter().flat_map(|i| columns.iter().map(move |j| costs[i * width + j])));
+                weights = [a, b];
+            }
+            let rows = CostRows::new(if on_support { &selected } else { costs }, weights.map(<[f64]>::len));
+            let (vertex, rows_read) = solve_positive(simd, &rows, weights, &mut self.last);
+            self.pairs_read += costs.len() + rows_read * rows.lens[Side::B];
+            vertex
+        })
+        .map(|vertex| self.with_weightless_points(vertex, costs))
+    }
+
+    /// Numbers the points as the problem does. One with no weight gets the potential that a vanishing weight would have.
+    fn with_weightless_points(&self, mut vertex: Vertex, costs: &[f64]) -> Vertex {
+        let Some([(rows, _), (columns, _)]) = &self.supports else { return vertex };
+        for entry in &mut vertex.entries {
+            (entry.row, entry.column) = (rows[entry.row], columns[entry.column]);
+        }
+        let ([own_f, own_g], width) = (&vertex.potentials, self.weights[Side::B].len());
+        let transform =
+            |row: &[f64]| columns.iter().zip(own_g).map(|(&j, g)| row[j] - g).fold(f64::INFINITY, f64::min);
+        let (mut f, mut g): (Vec<f64>, _) =
+            (costs.chunks(width).map(transform).collect(), vec![f64::INFINITY; width]);
+        rows.iter().zip(own_f).for_each(|(&i, &own)| f[i] = own);
+        for (row, f) in costs.chunks(width).zip(&f) {
+            g.iter_mut().zip(row).for_each(|(g, cost)| *g = g.min(cost - f));
+        }
+        columns.iter().zip(own_g).for_each(|(&j, &own)| g[j] = own);
+        Vertex { potentials: [f, g], ..vertex }
+    }
+}
+
+/// The best matching of a square matrix of `len` rows, with no certificate, and the number of costs that were read.
+pub(super) fn optimal_matching(costs: &[f64], len: usize) -> (Matching, usize) {
+    let costs = CostRows::new(costs, [len; 2]);
+    let mut matching = Matching::empty(len, costs.column_means());
+    let rows_read = dispatch!(Level::new(), simd => assignment::optimise(simd, &costs, &mut matching));
+    (matching, (rows_read + 1) * len)
+}
+
+/// The certified plan between positive weights, and the number of rows that were read.
+#[inline(always)]
+fn solve_positive<S: Simd>(
+    simd: S,
+    costs: &CostRows,
+    weights: [&[f64]; 2],
+    last: &mut Option<State>,
+) -> (Option<Vertex>, usize) {
+    let [rows, columns] = costs.lens;
+    let mut rows_read = 0;
+    if last.is_none() {
+        let mut potential = costs.column_means();
+        *last = Some(if is_assignment(weights) {
+            State::Matching(Matching::empty(rows, potential))
+        } else {
+            if scaling_pays(costs.lens) {
+                rows_read += scaling::anneal(simd, costs, weights, &mut potential);
+            }
+            rows_read += rows + columns;
+            State::Basis(simplex::greedy_basis(simd, costs, weights, &potential))
+        });
+        rows_read += rows;
+    }
+    let (entries, mut potential_b) = match last {
+        Some(State::Matching(matching)) => {
+            rows_read += assignment::optimise(simd, costs, matching);
+            (matching.entries(weights[Side::A][0]), matching.potential.clone())
+        }
+        Some(State::Basis(basis)) => {
+            let (potential, read) = simplex::optimise(simd, costs, basis);
+            rows_read += read;
+            (basis.plan(weights), potential)
+        }
+        None => unreachable!("it has just been started"),
+    };
+    potential_b.truncate(columns);
+    let claim = Claim {
+        weights,
+        costs: entries.iter().map(|entry| costs.get(entry.row, entry.column)).collect(),
+        entries,
+        potential_b,
+    };
+    let (mut padded, mut transforms) = (vec![f64::NEG_INFINITY; costs.stride], 0);
+    let vertex = claim.certify(
+        MAX_GAP,
+        #[inline(always)]
+        |potential| {
+            padded[..columns].copy_from_slice(potential);
+            transforms += 1;
+            let mut transform = vec![0.0; rows];
+            for (row, least) in transform.iter_mut().enumerate() {
+                *least = costs.least(simd, row, &padded);
+            }
+            transform
+        },
+    );
+    (vertex, rows_read + transforms * rows)
+}

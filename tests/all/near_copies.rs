@@ -132,22 +132,25 @@ fn an_mmd_between_near_copies_goes_as_the_square_of_the_step() {
     assert_close(fine, coarse, 0.01 * coarse, "the MMD over the squared step");
 }
 
+/// The value is resolved to 10⁻⁵ of its terms, which is a step of 10⁻³ here. The gradient is of first order, and holds further down.
 #[test]
 fn a_gromov_divergence_between_near_copies_goes_as_the_square_of_the_step() {
     use ferrot::{Gromov, GromovProblem, Metric, Space};
-    let (points, noise) = (Rng(0).cloud(40, 2), Rng(1).cloud(40, 2));
-    let space = |step: f64| {
-        let moved = points.as_slice().iter().zip(noise.as_slice()).map(|(x, noise)| x + step * noise);
-        let cloud = Measure::uniform(ferrot::Matrix::from_row_major(40, 2, moved).unwrap()).unwrap();
-        Space::from_points(&cloud, Metric::SqEuclidean).unwrap()
-    };
-    let [coarse, fine] = [3e-3, 1e-4].map(|step| {
-        let problem = GromovProblem::new(&space(0.0), &space(step));
-        let found = Gromov::default().divergence(&Device::cpu(Precision::Auto), &problem).unwrap();
-        assert_eq!(found.status(), Status::Converged);
-        let slope: f64 = found.gradient_a().unwrap().points.as_slice().iter().map(|x| x.abs()).sum();
-        [found.value() / (step * step), slope / step]
-    });
-    assert_close(fine[0], coarse[0], 0.03 * coarse[0], "the divergence over the squared step");
-    assert_close(fine[1], coarse[1], 0.03 * coarse[1], "the gradient over the step");
+    for seed in [0, 2, 4] {
+        let (points, noise) = (Rng(seed).cloud(40, 2), Rng(seed + 1).cloud(40, 2));
+        let space = |step: f64| {
+            let moved = points.as_slice().iter().zip(noise.as_slice()).map(|(x, noise)| x + step * noise);
+            let cloud = Measure::uniform(ferrot::Matrix::from_row_major(40, 2, moved).unwrap()).unwrap();
+            Space::from_points(&cloud, Metric::SqEuclidean).unwrap()
+        };
+        let [coarse, fine, finest] = [3e-3, 1e-3, 1e-4].map(|step| {
+            let problem = GromovProblem::new(&space(0.0), &space(step));
+            let found = Gromov::default().divergence(&Device::cpu(Precision::Auto), &problem).unwrap();
+            assert_eq!(found.status(), Status::Converged);
+            let slope: f64 = found.gradient_a().unwrap().points.as_slice().iter().map(|x| x.abs()).sum();
+            [found.value() / (step * step), slope / step]
+        });
+        assert_close(fine[0], coarse[0], 0.03 * coarse[0], "the divergence over the squared step");
+        assert_close(finest[1], coarse[1], 0.03 * coarse[1], "the gradient over the step");
+    }
 }

@@ -4,6 +4,7 @@ mod arrays;
 mod batches;
 mod choice;
 mod failures;
+mod gauss;
 mod iteration;
 mod large;
 mod matrix_units;

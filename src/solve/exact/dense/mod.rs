@@ -17,6 +17,7 @@ use self::rows::CostRows;
 use super::auction::{Matching, is_assignment};
 use super::vertex::{Claim, Vertex};
 use crate::model::Side;
+use crate::numeric::statistics::highest;
 use crate::strategy::exact::scaling_pays;
 
 /// A plan is accepted if its bounds are this close, relatively. The general solver keeps its potentials smaller, and does better
@@ -24,6 +25,8 @@ use crate::strategy::exact::scaling_pays;
 const MAX_GAP: f64 = 1e-10;
 /// Larger costs, as those that stand for forbidden pairs are, would leave the potentials no digits or overflow them.
 const MAX_COST: f64 = 1e100;
+/// A cap on the costs is this many times further above the least cost than any that the last plan used.
+const CAP_MARGIN: f64 = 100.0;
 
 /// Solves for one matrix after another between the same weights, each from the plan of the one before.
 pub(crate) struct DenseTransport<'a> {
@@ -34,6 +37,12 @@ pub(crate) struct DenseTransport<'a> {
     last: Option<State>,
     /// The costs that all its solves have read.
     pub pairs_read: usize,
+}
+
+/// A plan that its bounds did not prove optimal.
+struct Uncertified {
+    /// The highest cost of a pair that has mass.
+    highest_cost: f64,
 }
 
 /// What a solve leaves for the next.
@@ -56,10 +65,38 @@ impl<'a> DenseTransport<'a> {
 
     /// The optimal plan for `costs`, row after row. It is `None` if one is not finite, or if rounding leaves the plan in doubt.
     pub fn solve(&mut self, costs: &[f64]) -> Option<Vertex> {
-        dispatch!(Level::new(), simd => {
-            if !costs.iter().fold(true, |all, cost| all & (cost.abs() <= MAX_COST)) {
-                return None;
+        let is_ordinary =
+            dispatch!(Level::new(), _ => costs.iter().fold(true, |all, cost| all & (cost.abs() <= MAX_COST)));
+        is_ordinary.then(|| self.attempt(costs).or_else(|doubt| self.solve_capped(costs, doubt)).ok())?
+    }
+
+    /// Huge costs that no plan uses still enter the potentials, whose rounding then hides the small ones. So they are lowered to a cap.
+    /// A plan that is optimal under those costs, and has no mass on a capped pair, is optimal under the true ones.
+    fn solve_capped(&mut self, costs: &[f64], mut doubt: Uncertified) -> Result<Vertex, Uncertified> {
+        let (least, mut last_cap, width) = (
+            costs.iter().copied().fold(f64::INFINITY, f64::min),
+            highest(costs),
+            self.weights[Side::B].len(),
+        );
+        loop {
+            let cap = least + CAP_MARGIN * (doubt.highest_cost - least);
+            if cap - least >= (last_cap - least) / 2.0 {
+                return Err(doubt);
             }
+            self.forget();
+            match self.attempt(&costs.iter().map(|cost| cost.min(cap)).collect::<Vec<_>>()) {
+                Ok(vertex) => {
+                    let is_true =
+                        vertex.entries.iter().all(|entry| costs[entry.row * width + entry.column] <= cap);
+                    return if is_true { Ok(vertex) } else { Err(doubt) };
+                }
+                Err(again) => (doubt, last_cap) = (again, cap),
+            }
+        }
+    }
+
+    fn attempt(&mut self, costs: &[f64]) -> Result<Vertex, Uncertified> {
+        dispatch!(Level::new(), simd => {
             let (width, on_support) = (self.weights[Side::B].len(), self.supports.is_some());
             let (mut weights, mut selected) = (self.weights, Vec::new());
             if let Some([(rows, a), (columns, b)]) = &self.supports {
@@ -109,7 +146,7 @@ fn solve_positive<S: Simd>(
     costs: &CostRows,
     weights: [&[f64]; 2],
     last: &mut Option<State>,
-) -> (Option<Vertex>, usize) {
+) -> (Result<Vertex, Uncertified>, usize) {
     let [rows, columns] = costs.lens;
     let mut rows_read = 0;
     if last.is_none() {
@@ -144,6 +181,7 @@ fn solve_positive<S: Simd>(
         entries,
         potential_b,
     };
+    let doubt = Uncertified { highest_cost: highest(&claim.costs) };
     let (mut padded, mut transforms) = (vec![f64::NEG_INFINITY; costs.stride], 0);
     let vertex = claim.certify(
         MAX_GAP,
@@ -158,5 +196,5 @@ fn solve_positive<S: Simd>(
             transform
         },
     );
-    (vertex, rows_read + transforms * rows)
+    (vertex.ok_or(doubt), rows_read + transforms * rows)
 }

@@ -86,6 +86,7 @@ fn work_needing(path: Path, device: &Device) -> Work {
         Path::ExactAnnealing => solve(uniform(200, 2).epsilon(0.0).mass(0.5)),
         Path::GromovFactors => gromov(100, Metric::SqEuclidean),
         Path::GromovSurrogate => gromov(1_300, Metric::Euclidean),
+        Path::GromovCells => gromov(8_000, Metric::SqEuclidean),
         Path::GromovSample => gromov(2_100, Metric::SqEuclidean),
     }
 }

@@ -25,10 +25,11 @@ pub(crate) enum Path {
     GromovFactors,
     GromovSurrogate,
     GromovSample,
+    GromovCells,
 }
 
 impl Path {
-    pub const ALL: [Path; 22] = [
+    pub const ALL: [Path; 23] = [
         Path::StoredCosts,
         Path::SeparableGrid,
         Path::FarPoints,
@@ -51,6 +52,7 @@ impl Path {
         Path::GromovFactors,
         Path::GromovSurrogate,
         Path::GromovSample,
+        Path::GromovCells,
     ];
 
     /// Its name and the reason for it, in words for the user.
@@ -78,6 +80,7 @@ impl Path {
             Path::GromovFactors => "distances as factors of low rank, so that no N x M array is formed",
             Path::GromovSurrogate => "approximate factors of the distances, as the spaces are large",
             Path::GromovSample => "start chosen on a sample, as each trial is a solve of its own",
+            Path::GromovCells => "first steps between merged cells, which leave few to take on the points",
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::shape::Shape;
+use crate::numeric::kd_order::CELL;
 
 /// Under this many pairs, a coarse level saves less than it costs. In high dimension it is a poorer start.
 const MIN_COARSENED_PAIRS: usize = 1 << 21;
@@ -65,6 +66,12 @@ pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
 /// Whether Gromov-Wasserstein contracts on the factors of a cloud's squared distances, and not on their matrix.
 pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
     dimension <= (points / MIN_POINTS_PER_FACTOR).max(MAX_CHEAP_FACTORS)
+}
+
+/// The points in a merged cell of each of Gromov-Wasserstein's spaces, unless neither has enough for [`MIN_COARSENED_POINTS`] cells.
+pub(crate) fn merged_cell_sizes(lens: [usize; 2]) -> Option<[usize; 2]> {
+    let sizes = lens.map(|len| if len >= CELL * MIN_COARSENED_POINTS { CELL } else { 1 });
+    sizes.contains(&CELL).then_some(sizes)
 }
 
 /// How closely Gromov-Wasserstein's first steps, on approximate factors of the distances, follow the true problem.

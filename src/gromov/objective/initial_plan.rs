@@ -5,6 +5,7 @@ use std::str::FromStr;
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
 use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::cells::Cells;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::systematic_sample;
@@ -52,6 +53,8 @@ enum Source<'a> {
     Given(&'a Matrix, f64),
     /// A solution between the listed points, and its mass.
     Lazy(Plan<'a>, &'a [Vec<usize>; 2], f64),
+    /// A solution between cells, and its mass.
+    Merged(Plan<'a>, &'a [Cells; 2], f64),
 }
 
 /// Every entry of a plan that a search starts from.
@@ -107,6 +110,16 @@ impl<'a> InitialPlan<'a> {
         Self { source: Source::Lazy(plan, rows, plan.marginal().iter().sum()), nudges: Vec::new(), marginals }
     }
 
+    /// From a plan between cells, each of whose entries is shared among the two cells' points by their weights.
+    pub fn merged(problem: &GromovProblem, plan: Plan<'a>, cells: &'a [Cells; 2]) -> Self {
+        let mass: f64 = plan.marginal().iter().sum();
+        let marginals = Side::BOTH.map(|side| {
+            let own = side.pick(plan, plan.transpose()).marginal();
+            (0..problem.lens()[side]).map(|i| cells[side].part_of(i, |cell| own[cell] / mass)).collect()
+        });
+        Self { source: Source::Merged(plan, cells, mass), nudges: Vec::new(), marginals }
+    }
+
     /// A plan over all the points, with a little more mass on a few of its heaviest pairs. That breaks every
     /// symmetry of the spaces.
     pub fn nudged(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Result<Self> {
@@ -139,6 +152,12 @@ impl<'a> InitialPlan<'a> {
             Source::Product => device.upload_array(shape, &|i, j| flush(p[i] * q[j])),
             Source::Identity => device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 }),
             Source::Given(plan, mass) => device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass)),
+            Source::Merged(plan, [a, b], mass) => {
+                let plan = dense_start(device, plan)?;
+                device.upload_array(shape, &|i, j| {
+                    flush(a.part_of(i, |k| b.part_of(j, |l| plan[(k, l)] / mass)))
+                })
+            }
             Source::Lazy(plan, rows, mass) => {
                 let (plan, [a, b]) =
                     (dense_start(device, plan)?, Side::BOTH.map(|side| self.places(side, rows)));
@@ -165,6 +184,10 @@ impl<'a> InitialPlan<'a> {
             }
             Source::Identity => features.clone().map(|i, _, feature| p[i] * feature),
             Source::Given(plan, mass) => Matrix::from_fn(p.len(), width, |i, k| mean(plan.row(i), k) / mass),
+            Source::Merged(plan, [a, b], mass) => {
+                let applied = plan.apply(b.means(features))?;
+                Matrix::from_fn(p.len(), width, |i, k| a.part_of(i, |cell| applied[(cell, k)] / mass))
+            }
             Source::Lazy(plan, rows, mass) => {
                 let (applied, places) =
                     (plan.apply(features.select_rows(&rows[Side::B]))?, self.places(Side::A, rows));

@@ -9,7 +9,7 @@
 
 use std::ops::ControlFlow;
 
-use super::step::{Step, StepSettings, StepSolver};
+use super::step::{Step, StepSettings, StepSolver, WarmStart};
 use super::step_size::StepSize;
 use crate::error::Result;
 use crate::gromov::objective::contraction::{Contraction, LinearisedCost, NormalisedPlan};
@@ -134,16 +134,18 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         initial: &InitialPlan,
         counters: &mut Counters,
     ) -> Result<Self> {
-        Self::starting(solver, initial, MAX_CHANGE, counters)
+        Self::starting(solver, initial, None, MAX_CHANGE, counters)
     }
 
     /// The same from a plan that has settled on nearly this problem, whose first steps must be accurate to gain anything.
+    /// With that plan's `potential` of b, the first step needs no annealing.
     pub fn resume(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
+        potential: Option<Vec<f64>>,
         counters: &mut Counters,
     ) -> Result<Self> {
-        let run = Self::starting(solver, initial, RESUMED_CHANGE, counters)?;
+        let run = Self::starting(solver, initial, potential, RESUMED_CHANGE, counters)?;
         Ok(Self { plain_until: counters.iterations + RESUMED_PLAIN_STEPS, ..run })
     }
 
@@ -151,6 +153,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     fn starting(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
+        potential: Option<Vec<f64>>,
         change: f64,
         counters: &mut Counters,
     ) -> Result<Self> {
@@ -160,8 +163,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             at_best_mass: solver.objective.at_product(cost, feature_constant, MassRule::Best),
             // The initial plan may have mass on a few points only.
             marginals: &InitialPlan::product(solver.problem).marginals,
-            last: None,
-            first_epsilon: start.cost_scale / COLD_ANNEALING,
+            first_epsilon: if potential.is_some() { 0.0 } else { start.cost_scale / COLD_ANNEALING },
+            warm_start: potential.map_or(WarmStart::None, WarmStart::Potential),
             tolerance: FIRST_INNER.min(INNER_SHARE * change),
 
             cost: start.cost,
@@ -272,7 +275,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             cost,
             at_best_mass: last.at_best_mass,
             marginals: &last.inner.normalised.marginals,
-            last: Some(last),
+            warm_start: WarmStart::Last(last),
             first_epsilon: if self.change > LARGE_CHANGE {
                 last.linearised.cost_scale / WARM_ANNEALING
             } else {

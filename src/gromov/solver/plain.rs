@@ -2,7 +2,7 @@
 //! scaled by √(old mass / new mass). The paper leaves that scaling out, and without it the two plans' masses need not agree.
 
 use super::alternation::{Counters, INNER_SHARE, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR};
-use super::step::{Step, StepSettings, StepSolver};
+use super::step::{Step, StepSettings, StepSolver, WarmStart};
 use crate::error::Result;
 use crate::gromov::objective::contraction::Contraction;
 use crate::gromov::objective::initial_plan::InitialPlan;
@@ -25,7 +25,7 @@ pub(crate) fn iterate<C: Contraction>(
         cost: start.cost,
         at_best_mass: solver.objective.at_product(cost, feature_constant, MassRule::Given { log_mass }),
         marginals: &InitialPlan::product(solver.problem).marginals,
-        last: None,
+        warm_start: WarmStart::None,
         first_epsilon: 0.0,
         tolerance: INNER_SHARE * tolerance,
     };
@@ -49,7 +49,7 @@ pub(crate) fn iterate<C: Contraction>(
             cost: last.linearised.cost.clone(),
             at_best_mass: last.at_best_mass,
             marginals: &last.inner.normalised.marginals,
-            last: Some(&last),
+            warm_start: WarmStart::Last(&last),
             first_epsilon: 0.0,
             tolerance: (INNER_SHARE * tolerance).max(rounding / 2.0),
         };

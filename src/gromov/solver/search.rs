@@ -1,4 +1,4 @@
-//! Picks the starts of a solve and keeps the best. A large problem does that on a sample of its points.
+//! Picks the starts of a solve and keeps the best. A large problem does that on a sample of its points, and goes on through merged cells.
 
 use super::alternation::{Alternation, Counters};
 use super::plain;
@@ -14,20 +14,27 @@ use crate::gromov::objective::initial_plan::{InitialPlan, Start};
 use crate::gromov::objective::low_rank::LowRank;
 use crate::gromov::objective::mass::{AtBestMass, Objective};
 use crate::gromov::problem::GromovProblem;
+use crate::gromov::space::cells::Cells;
 use crate::gromov::space::{Distances, Space, check_stored};
+use crate::model::Side;
 use crate::ops::{Phase, Processor};
 use crate::plan::{Plan, Status};
 use crate::solve::Method;
 use crate::strategy::Path;
 use crate::strategy::solvers::{
     MAX_EXACT_DISTANCE_POINTS, MAX_THOROUGH_PAIRS, MAX_UNSAMPLED_POINTS, SurrogateEffort, contraction_work,
-    surrogate_effort,
+    merged_cell_sizes, surrogate_effort,
 };
 
 /// A sample has one point in this many, and is itself sampled if it is still too large.
 const SAMPLING_RATIO: usize = 4;
 /// The residual that ends a sample's solve, and the trial of a start. Both only choose a basin, so it is loose.
 const TRIAL_TOLERANCE: f64 = 1e-2;
+
+/// Merged cells are solved to this share of the tolerance, as the slow motions that they leave, such as a small rotation, would take
+/// many steps on the points. Under this tolerance, their own error is larger.
+const MERGED_TOLERANCE_SHARE: f64 = 0.5;
+const FINEST_MERGED_TOLERANCE: f64 = 1e-3;
 
 /// The iterations are split into this many equal budgets: one for each of four trials, and one to finish the best.
 const TRIAL_BUDGETS: usize = 5;
@@ -200,10 +207,10 @@ impl Search<'_> {
                     correction: Correction::default(),
                 });
             }
-            Some(initial) if self.resumed.is_some() => Alternation::resume(solver, &initial, counters)?,
+            Some(initial) if self.resumed.is_some() => Alternation::resume(solver, &initial, None, counters)?,
             Some(initial) => Alternation::new(solver, &initial, counters)?,
             None if problem.lens().iter().any(|&len| len > MAX_UNSAMPLED_POINTS) => {
-                self.start_from_sample(solver, start, counters)?
+                self.start_from_coarser(solver, start, counters)?
             }
             None => self.best_start(solver, start, counters)?,
         };
@@ -217,22 +224,41 @@ impl Search<'_> {
         })
     }
 
-    fn start_from_sample<'a, C: Contraction>(
+    /// Starts from the solution between merged cells where they are still many, and otherwise from that of a sample.
+    fn start_from_coarser<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
         start: &Start,
         counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
-        // The sample's steps are cheap and choose the basin, so they get most of the iterations.
+        // The coarser problem's steps are cheap and choose the basin, so they get most of the iterations.
         let budget = self.limit.saturating_sub(counters.iterations) * 3 / 4;
         if budget == 0 {
             return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
+        }
+        let limit = counters.iterations + budget;
+        if let Some((cells, problem)) = &merged(self.problem) {
+            self.device.meter().record_path(Path::GromovCells);
+            let tolerance = MERGED_TOLERANCE_SHARE * self.tolerance.max(FINEST_MERGED_TOLERANCE);
+            let coarse =
+                Search { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
+            let initial = InitialPlan::merged(self.problem, coarse.plan.plan(problem), cells);
+            // Under other penalties a constant may take a potential out of its domain.
+            let is_shiftable = solver.objective.partial_mass.is_none()
+                && solver
+                    .objective
+                    .sides
+                    .iter()
+                    .all(|side| side.penalty.at(0).lowest_potential() == f64::NEG_INFINITY);
+            let potential = (is_shiftable && coarse.plan.at_best_mass.value.is_finite())
+                .then(|| cells[Side::B].at_points(&coarse.plan.iterate.potentials[Side::B]));
+            return Alternation::resume(solver, &initial, potential, counters);
         }
         self.device.meter().record_path(Path::GromovSample);
         let [(rows, a), (columns, b)] = self.problem.spaces.each_ref().map(sample);
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);
-        let (tolerance, limit) = (self.tolerance.max(TRIAL_TOLERANCE), counters.iterations + budget);
+        let tolerance = self.tolerance.max(TRIAL_TOLERANCE);
         let coarse =
             Search { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
         Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
@@ -289,6 +315,16 @@ impl Search<'_> {
         }
         Ok(best)
     }
+}
+
+/// The problem between each side's cells, if it is large and on factors. Features may vary within a cell, so they rule it out.
+fn merged(problem: &GromovProblem) -> Option<([Cells; 2], GromovProblem)> {
+    let sizes =
+        merged_cell_sizes(problem.lens()).filter(|_| problem.is_low_rank() && problem.features.is_none())?;
+    let [a, b] = Side::BOTH.map(|side| problem.spaces[side].merged(sizes[side]));
+    let ((cells_a, a), (cells_b, b), mut merged) = (a?, b?, problem.clone());
+    merged.spaces = [a, b];
+    Some(([cells_a, cells_b], merged))
 }
 
 /// Points that are spread evenly over a space, with weights of the same total.

@@ -9,7 +9,7 @@ use crate::model::{Constraint, Geometry, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 use crate::ops::adapters::Offset;
-use crate::ops::{Accuracy, Meter, Processor, Uploaded};
+use crate::ops::{Accuracy, Meter, Processor, TRUNCATION_SHARE, Uploaded};
 use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::solve::{Method, Run, RunResult, RunSettings, Schedule, partial_run};
 use crate::strategy::truncation_pays;
@@ -18,8 +18,7 @@ use crate::strategy::truncation_pays;
 const MAX_INNER_ITERATIONS: usize = 2_000;
 /// The same for plain Sinkhorn, whose iterations gain less.
 const MAX_PLAIN_ITERATIONS: usize = 20_000;
-/// The pass that linearises a plan may skip this share of the inner tolerance, so that it adds nothing to the error.
-const LINEARISATION_TRUNCATION: f64 = 1e-3;
+
 /// A warm start under Berg's penalty is kept above this share of the lowest potential, at which φ* is infinite.
 const BERG_DOMAIN_SHARE: f64 = 0.999;
 /// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
@@ -47,10 +46,18 @@ pub(crate) struct StepSettings<'a, C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
     pub at_best_mass: AtBestMass,
     pub marginals: &'a [Vec<f64>; 2],
-    pub last: Option<&'a Step<C>>,
+    pub warm_start: WarmStart<'a, C>,
     /// The ε that annealing starts at.
     pub first_epsilon: f64,
     pub tolerance: f64,
+}
+
+/// Where an inner solve takes its first potential from.
+pub(crate) enum WarmStart<'a, C: Contraction> {
+    None,
+    Last(&'a Step<C>),
+    /// b's potential for nearly the same cost, up to a constant.
+    Potential(Vec<f64>),
 }
 
 /// An inner problem's solution.
@@ -86,7 +93,13 @@ impl<C: Contraction> StepSolver<'_, C> {
     }
 
     pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<Step<C>> {
-        let StepSettings { cost, at_best_mass, marginals, last, first_epsilon, tolerance } = step_settings;
+        let StepSettings { cost, at_best_mass, marginals, warm_start, first_epsilon, tolerance } =
+            step_settings;
+        let (last, potential) = match warm_start {
+            WarmStart::None => (None, None),
+            WarmStart::Last(last) => (Some(last), None),
+            WarmStart::Potential(potential) => (None, Some(potential)),
+        };
         let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
         let what = "Gromov-Wasserstein step: a transport solve on the linearised cost";
         self.meter.record(Processor::CpuF64, self.problem.lens(), what, 0);
@@ -120,6 +133,7 @@ impl<C: Contraction> StepSolver<'_, C> {
             };
             last.inner.end.iterate.potentials[Side::B].iter().enumerate().map(moved).collect()
         });
+        let start = start.or(potential);
         let max_iterations =
             if self.method == Method::Plain { MAX_PLAIN_ITERATIONS } else { MAX_INNER_ITERATIONS };
         let schedule = Schedule::new(first_epsilon, epsilon, tolerance);
@@ -172,7 +186,7 @@ impl<C: Contraction> StepSolver<'_, C> {
             normalised: NormalisedPlan { cross: cost.cross.clone(), biases, marginals },
         };
         let (constant, (linearised, at_best_mass)) =
-            (at_best_mass.constant, self.linearise(&inner, &cross, LINEARISATION_TRUNCATION * tolerance)?);
+            (at_best_mass.constant, self.linearise(&inner, &cross, TRUNCATION_SHARE * tolerance)?);
         cross.release();
         Ok(Step { cost, constant, operators: offset_costs, offsets, inner, linearised, at_best_mass })
     }

@@ -1,5 +1,6 @@
 //! Metric measure spaces: clouds, graphs, surfaces and stored distances, and factors of low rank for any of them.
 
+pub(super) mod cells;
 pub(super) mod factors;
 pub(super) mod graph;
 pub(super) mod landmarks;

@@ -49,7 +49,10 @@ peers() {
 
 sparse() { compare balanced-10000 fine-2000 --limit 30 --only '2 steps|splr'; }
 
-exact() { compare exact-{balanced-10000,cells-5000,cells-256,batch-200}; }
+exact() {
+    compare exact-{balanced-10000,cells-5000,batch-200}
+    "$python" -m peers.small
+}
 
 gromov() { if [ -n "${SNARESEQ:-}" ]; then compare {ugw,gw}-"$SNARESEQ" --limit 20; fi; }
 

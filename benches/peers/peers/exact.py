@@ -1,6 +1,7 @@
-"""Balanced transport with no entropy and uniform weights: ferrot against POT's cost matrix and network simplex."""
+"""Balanced transport with no entropy and uniform weights: ferrot against POT's two simplex solvers, SciPy and `lap`."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from .workloads import Array, Workload
 
 # Two values are the same if they are this close, relatively.
 SAME = 1e-9
-# POT's costs, plan and arcs take about 40 bytes a pair.
-MOST_DENSE_PAIRS = 2 * 10**8
+# Past this many pairs POT's dense solver needs over 8 GB, and the other peers take many minutes.
+MOST_PEER_PAIRS = 2 * 10**8
+# A peer is not run again once it has taken this long in all.
+REPEAT_SECONDS = 10
 BATCH_POINTS, BATCH_DIMENSION = 256, 30
 
 
@@ -24,37 +27,71 @@ def pot(x: Array, y: Array) -> float:
     return float(ot.emd2(ot.unif(len(x)), ot.unif(len(y)), ot.dist(x, y), numItermax=10**10))
 
 
+def pot_lazy(x: Array, y: Array) -> float:
+    import ot
+
+    return float(ot.lp.emd2_lazy(x, y, numItermax=10**10, return_matrix=False))
+
+
+def scipy(x: Array, y: Array) -> float:
+    import ot
+    from scipy.optimize import linear_sum_assignment
+
+    costs = ot.dist(x, y)
+    return float(costs[linear_sum_assignment(costs)].mean())
+
+
+def lapjv(x: Array, y: Array) -> float:
+    import lap
+    import ot
+
+    return float(lap.lapjv(ot.dist(x, y))[0] / len(x))
+
+
+def peers(is_assignment: bool) -> list[tuple[Timing, Callable[[Array, Array], float]]]:
+    """Each is timed from the points, so with its cost matrix."""
+    general = [(Timing("POT", "dist and emd2"), pot), (Timing("POT", "emd2_lazy"), pot_lazy)]
+    assignments = [(Timing("SciPy", "dist and linear_sum_assignment"), scipy), (Timing("lap", "dist and lapjv"), lapjv)]
+    return [*general, *assignments] if is_assignment else [*general]
+
+
 def measure(w: Workload) -> list[Timing]:
-    """A time's error is the distance between ferrot's bounds, or that of POT's value from ferrot's."""
-    ours, theirs = Timing("ferrot", "cpu, exact"), Timing("POT", "dist and emd2")
-    repeats = 3 if len(w.x) * len(w.y) < MOST_DENSE_PAIRS else 1
+    """A time's error is the distance between ferrot's bounds, or that of a peer's value from ferrot's."""
+    ours, others = Timing("ferrot", "cpu, exact"), peers(len(w.x) == len(w.y))
+    repeats = 3 if len(w.x) * len(w.y) < MOST_PEER_PAIRS else 1
     for _ in range(repeats if len(w.x) > 1_000 else 21):
         report = ferrot.run(
             "ferrot", "solve", w.folder / "x.npy", w.folder / "y.npy", "--eps", 0, "--backend", "cpu", "--json"
         )
         gap = ((report["value_upper"] or math.inf) - report["value_lower"]) / report["value"]
         ours.points.append(Point(0, report["seconds"], gap))
-        if repeats == 1:
-            theirs.failure = "not run: its arrays would not fit in memory"
-        elif sum(point.seconds for point in theirs.points) < 10:
-            pot(w.x[:2], w.y[:2])
-            seconds, value = timed(partial(pot, w.x, w.y))
-            theirs.points.append(Point(0, seconds, abs(value / report["value"] - 1)))
-    return [ours, theirs]
+        for theirs, solve in others:
+            if repeats == 1:
+                theirs.failure = "not run at this size"
+            elif sum(point.seconds for point in theirs.points) < REPEAT_SECONDS:
+                solve(w.x[:2], w.y[:2])
+                seconds, value = timed(partial(solve, w.x, w.y))
+                theirs.points.append(Point(0, seconds, abs(value / report["value"] - 1)))
+    return [ours, *(theirs for theirs, _ in others)]
 
 
 def measure_batch(count: int, folder: Path) -> list[Timing]:
-    """Noise against shifted noise, as in flow matching. The values are those of ferrot's potentials."""
+    """Noise against shifted noise, as in flow matching, which a peer loops over. Our values are the potentials'."""
     x, y = np.random.default_rng(1).normal(size=(2, count, BATCH_POINTS, BATCH_DIMENSION))
     y += 0.5
     folder.mkdir(parents=True, exist_ok=True)
     np.save(folder / "x.npy", x)
     np.save(folder / "y.npy", y)
-    ours, theirs = Timing("ferrot", "cpu, exact"), Timing("POT", "loop over dist and emd2")
+    ours, others = Timing("ferrot", "cpu, exact"), peers(True)
+
+    def loop(solve: Callable[[Array, Array], float]) -> Array:
+        return np.array(list(map(solve, x, y)))
+
     for _ in range(3):
         report = ferrot.run("examples/peers-batch", folder, 0, SAME, "cpu")
-        seconds, values = timed(lambda: np.array([pot(*pair) for pair in zip(x, y, strict=True)]))
-        error = float(np.abs((np.mean(report["f"], 1) + np.mean(report["g"], 1)) / values - 1).max())
-        ours.points.append(Point(0, report["seconds"], error))
-        theirs.points.append(Point(0, seconds, 0.0))
-    return [ours, theirs]
+        ours.points.append(Point(0, report["seconds"], 0.0))
+        for theirs, solve in others:
+            seconds, values = timed(partial(loop, solve))
+            error = float(np.abs((np.mean(report["f"], 1) + np.mean(report["g"], 1)) / values - 1).max())
+            theirs.points.append(Point(0, seconds, error))
+    return [ours, *(theirs for theirs, _ in others)]

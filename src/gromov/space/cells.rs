@@ -5,8 +5,13 @@
 
 use super::factors::Factors;
 use super::{Distances, Space};
+use crate::model::Cost;
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
+use crate::numeric::statistics::median;
+
+/// A cell whose squared width is over this many times the median one has outliers, which its mean would not stand for. It is not merged.
+const MAX_RELATIVE_WIDTH: f64 = 16.0;
 
 /// A partition of a space's points.
 pub(crate) struct Cells {
@@ -41,13 +46,25 @@ impl Cells {
 }
 
 impl Space {
-    /// Its cells of `size` points, and the space between them. `None` unless the distances have factors.
+    /// Its cells of up to `size` points, and the space between them. `None` unless the distances have factors.
     pub(crate) fn merged(&self, size: usize) -> Option<(Cells, Space)> {
         let Factors { coordinates, form } = self.factors()?;
         let order = spatial_order(self.points().unwrap_or(&coordinates));
         let weighted: Vec<usize> = order.iter().copied().filter(|&point| self.weights[point] > 0.0).collect();
         let mut cells = Cells { members: vec![(0, 0.0); self.len()], masses: Vec::new() };
-        for (cell, points) in weighted.chunks(size).enumerate() {
+        let width = |points: &[usize]| -> f64 {
+            let from_first = |&point: &usize| {
+                Cost::SqEuclidean.between(coordinates.row(points[0]), coordinates.row(point))
+            };
+            points.iter().map(from_first).fold(0.0, f64::max)
+        };
+        let widths: Vec<f64> = weighted.chunks(size).map(width).collect();
+        let widest = MAX_RELATIVE_WIDTH * median(widths.iter().copied());
+        let parts = weighted
+            .chunks(size)
+            .zip(widths)
+            .flat_map(|(points, width)| points.chunks(if width > widest { 1 } else { size }));
+        for (cell, points) in parts.enumerate() {
             let mass: f64 = points.iter().map(|&point| self.weights[point]).sum();
             points.iter().for_each(|&point| cells.members[point] = (cell, self.weights[point] / mass));
             cells.masses.push(mass);

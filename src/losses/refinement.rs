@@ -53,7 +53,10 @@ fn gradient_error(problem: &Problem, total: &Term, side: Side, divergence: f64) 
         (0..weights.len()).map(|i| weights[i] * value(points.row(i))).sum::<f64>()
     };
     let mass: f64 = weights.iter().sum();
-    let centre: Vec<f64> = (0..points.ncols()).map(|k| sum(&|point| point[k]) / mass).collect();
+    let mut centre = vec![0.0; points.ncols()];
+    for (i, weight) in weights.iter().enumerate() {
+        centre.iter_mut().zip(points.row(i)).for_each(|(centre, x)| *centre += weight / mass * x);
+    }
     let radius = (sum(&|point| Cost::SqEuclidean.between(point, &centre)) / mass).sqrt();
     // The cost of the residual's mass is the error of the potentials, and over the radius it is that of their slopes.
     let error = total.residual * 2.0 * sum(&|point| cost.between(point, &centre));

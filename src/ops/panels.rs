@@ -27,11 +27,22 @@ impl<T: Float> Panels<T> {
         lines: usize,
         value: impl Fn(usize, usize) -> f64 + Sync,
     ) -> Self {
+        Self::of_lines(points, dimension, lines, |first, k, line| {
+            (first..).zip(line).for_each(|(point, number)| *number = T::of(value(point, k)));
+        })
+    }
+
+    /// Packs a line at a time: `fill_line(first, k, line)` writes coordinate `k` of the points from `first` on.
+    pub fn of_lines(
+        points: usize,
+        dimension: usize,
+        lines: usize,
+        fill_line: impl Fn(usize, usize, &mut [T]) + Sync,
+    ) -> Self {
         Self::filled(points, lines, |panel, numbers| {
+            let first = panel * T::LANES;
             for (k, line) in numbers.chunks_exact_mut(T::LANES).take(dimension).enumerate() {
-                for (point, number) in (panel * T::LANES..points).zip(line) {
-                    *number = T::of(value(point, k));
-                }
+                fill_line(first, k, &mut line[..T::LANES.min(points - first)]);
             }
         })
     }

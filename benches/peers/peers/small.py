@@ -16,7 +16,7 @@ from .workloads import Array
 
 SEEDS = 20
 # Calls are repeated until they have taken this long, and the fastest round counts.
-MIN_SECONDS = 0.1
+MIN_SECONDS = 0.3
 Arguments = tuple[Array, ...]
 
 
@@ -41,7 +41,8 @@ def transport(sizes: Sequence[int]) -> None:
     for size in sizes:
         for dimension in (2, 30, 784):
             rng = np.random.default_rng(size)
-            count = min(SEEDS, max(2, 4096 // size))
+            # On a few problems that repeat, the processor would learn the branches.
+            count = max(3, 2**18 // size**2)
             costs = [(ot.dist(*rng.normal(size=(2, size, dimension))),) for _ in range(count)]
             equal, unequal = (
                 [partial(library.emd, a, b, numItermax=10**9) for library in (ferrot.pot, ot)]

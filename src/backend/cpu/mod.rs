@@ -107,8 +107,8 @@ impl<T: Scalar> Cpu<T> {
             }
             let (points, columns) =
                 (if side == Side::B && unpacked.is_none() { lens[side] } else { 0 }, lens[side.other()]);
-            Arc::new(Panels::pack(points, columns, columns.next_multiple_of(BAND), |point, k| {
-                geometry.coordinate(side, point, k)
+            Arc::new(Panels::of_lines(points, columns, columns.next_multiple_of(BAND), |first, row, line| {
+                geometry.write_costs(row, first, line)
             }))
         });
         let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());

@@ -39,6 +39,11 @@ pub(crate) trait Coordinates: Sync {
         }))
     }
 
+    /// Writes the stored costs from a's point `row` to b's points from `first` on.
+    fn write_costs<T: Float>(&self, row: usize, first: usize, costs: &mut [T]) {
+        (first..).zip(costs).for_each(|(column, cost)| *cost = T::of(self.coordinate(Side::A, row, column)));
+    }
+
     /// The user's costs, if they are a matrix in f32.
     fn f32_costs(&self) -> Option<F32Costs> {
         None
@@ -202,6 +207,23 @@ impl Coordinates for LoweredGeometry {
     fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
         let Data::Clouds(clouds) = &self.data else { unreachable!("a cost matrix has no points") };
         clouds[side].panels(Packing { length: self.units.length, is_sorted: self.orders.is_some() })
+    }
+
+    #[inline]
+    fn write_costs<T: Float>(&self, row: usize, first: usize, costs: &mut [T]) {
+        let Data::Dense(matrix) = &self.data else { unreachable!("clouds have no stored costs") };
+        let (Units { unit, offsets: [rows, columns], .. }, start) =
+            (&self.units, row * matrix.ncols() + first);
+        let lower = |cost: f64, offset: f64| T::of(lowered_cost(cost, [rows[row], offset], *unit));
+        let places = costs.iter_mut().zip(&columns[first..]);
+        match matrix.as_f32() {
+            Some(own) => places
+                .zip(&own[start..])
+                .for_each(|((place, &offset), &cost)| *place = lower(cost.into(), offset)),
+            None => places
+                .zip(&matrix.as_slice()[start..])
+                .for_each(|((place, &offset), &cost)| *place = lower(cost, offset)),
+        }
     }
 
     fn f32_costs(&self) -> Option<F32Costs> {

@@ -37,7 +37,7 @@ solves() {
     alone {shapes,cells}-10000 --options='--backend gpu'
 }
 
-tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python exact matrix gromov ranks; }
+tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python default_epsilon exact matrix gromov ranks; }
 
 # Each library's best configurations. `run.sh` tries them all, which takes hours.
 peers() {
@@ -50,7 +50,7 @@ peers() {
 sparse() { compare balanced-10000 fine-2000 --limit 30 --only '2 steps|splr'; }
 
 exact() {
-    compare exact-{balanced-10000,cells-5000,batch-200}
+    compare exact-{balanced-5000,cells-5000,batch-200}
     "$python" -m peers.small
 }
 

@@ -94,6 +94,11 @@ def test_a_callback_watches_stops_and_raises(clouds, solve, capsys):
     assert "residual" in bar and bar.endswith("\n") and bar.count("\n") == 1
 
 
+def test_a_small_exact_solve_is_one_step_that_a_callback_can_cancel(clouds):
+    found = ferrot.solve_sample(*clouds[:2], reg=0, callback=lambda progress: True)
+    assert (found.status, found.n_iter) == ("cancelled", 1)
+
+
 def test_a_callback_may_solve(clouds):
     inner = []
     ferrot.solve_sample(*clouds, callback=lambda _: inner.append(ferrot.solve_sample(*clouds).status))

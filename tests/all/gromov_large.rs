@@ -218,3 +218,23 @@ fn separate_components_are_as_far_apart_as_the_longest_path_of_any() {
     // A search of the whole graph from each node would take 10¹² steps.
     assert_eq!(space(333_333).weights().len(), 999_999);
 }
+
+#[test]
+fn a_solve_through_merged_cells_finds_the_isometry_despite_outliers_and_empty_points() {
+    const LEN: usize = 8_200;
+    let [a, b] = sheets(LEN);
+    let weights: Vec<f64> = (0..LEN).map(|i| if i % 50 == 3 { 0.0 } else { 1.0 / LEN as f64 }).collect();
+    let strayed =
+        a.points().clone().map(|i, k, x| if i % 400 == 1 { x + (i * k % 7) as f64 + 2.0 } else { x });
+    let (problem, _) = problem(&[Measure::new(strayed, weights).unwrap(), b.clone()], Metric::SqEuclidean);
+    let solution = Gromov::default().solve(&cpu(), &problem.epsilon(1e-4)).unwrap();
+    assert_eq!(solution.status(), Status::Converged);
+    assert!(solution.work().explain().contains("merged cells"));
+    let images = solution.plan().barycentric_map().unwrap();
+    for i in (0..LEN).step_by(100) {
+        let miss =
+            (0..3).map(|k| (images[(i, k)] - b.points()[(LEN - 1 - i, k)]).powi(2)).sum::<f64>().sqrt();
+        assert!(miss < 0.1, "point {i} is {miss} from its image");
+    }
+    assert!(solution.marginal_a()[1] < 1e-12 && solution.marginal_a()[3] == 0.0);
+}

@@ -5,7 +5,7 @@ import csv
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -56,12 +56,24 @@ def python(program: Path, folder: Path) -> Iterator[Row]:
     yield "shapes-10000", solves, f"a call from Python takes {statistics.median(ratios):.2f} times as long"
 
 
+def default_epsilon(program: Path, folder: Path) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    for dimension, kind, size in product((2, 3), ("uniform", "normal"), (10**4, 10**5, 10**6)):
+        x, y = rng.random((2, size, dimension)) if kind == "uniform" else rng.normal(size=(2, size, dimension))
+        np.save(folder / "x.npy", x)
+        np.save(folder / "y.npy", y**1.5 if kind == "uniform" else 0.8 * y + 0.5)
+        (runs,) = on_cpu(3 if size < 10**5 else 1, folder, [program, "solve", *CLOUDS])
+        yield f"{size} {kind} points in {dimension}-D", runs, "at the default ε"
+
+
 def exact(program: Path, folder: Path) -> Iterator[Row]:
     for name, options in (
         ("shapes-10000", ["--penalty", "kl:0.1"]),
         ("shapes-10000", ["--mass", "0.7"]),
         ("balanced-10000", ["--cost", "cityblock"]),
+        ("balanced-10000", []),
         ("balanced-100000", []),
+        ("balanced-1000000", []),
     ):
         count = 3 if len(workloads.generate(name, folder).x) <= 10_000 else 1
         (runs,) = on_cpu(count, folder, [program, "solve", *CLOUDS, "--eps", 0, *options])
@@ -112,7 +124,7 @@ def ranks(program: Path, folder: Path) -> Iterator[Row]:
 
 
 TASKS: dict[str, Callable[[Path, Path], Iterator[Row]]] = {
-    task.__name__: task for task in (losses, python, exact, matrix, gromov, ranks)
+    task.__name__: task for task in (losses, python, default_epsilon, exact, matrix, gromov, ranks)
 }
 
 

@@ -226,7 +226,13 @@ class Transport:
 def exact_log(cost: float, potentials: Sequence[Any], status: str = "converged") -> dict[str, Any]:
     """POT's log of an exact solve."""
     warning = None if status == "converged" else f"the solve ended as {status}"
-    return {"cost": cost, "u": potentials[0], "v": potentials[1], "warning": warning, "result_code": 3 if warning else 1}
+    return {
+        "cost": cost,
+        "u": potentials[0],
+        "v": potentials[1],
+        "warning": warning,
+        "result_code": 3 if warning else 1,
+    }
 
 
 def plan_pullback(

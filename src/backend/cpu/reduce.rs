@@ -19,6 +19,8 @@ pub(super) const SPAN: usize = 64 * TILE;
 
 /// The most that a score of the fused loop may be above the top that it works from, in log₂ weight. Its rounding grows with that.
 const MAX_FUSED_RISE: f64 = 48.0;
+/// Fewer strips are those of a sharp kernel, whose scores rise by more than that too often for the fused loop to pay.
+const MIN_FUSED_STRIPS: usize = 16 * TILE;
 
 /// [`Channels`](crate::ops::lowering::kernels::Channels) in the kernel's precision and layout.
 pub(super) enum Payload<T> {
@@ -61,7 +63,8 @@ impl<T: Scalar> Reduction<'_, T> {
         // The panels take turns on a tile's columns while those are in the cache.
         let may_fuse = matches!(self.payload, Payload::None)
             && self.pairs.form == Form::Square
-            && self.pairs.rows.lines() <= 3;
+            && self.pairs.rows.lines() <= 3
+            && strips.len() >= MIN_FUSED_STRIPS;
         // The first strip gives the fused loop a top score to work from.
         let (first, rest) = strips.split_at(usize::from(may_fuse).min(strips.len()));
         for (strips, fuses) in first

@@ -200,6 +200,23 @@ fn many_rows_in_a_middling_dimension(devices: &[Device]) {
     }
 }
 
+/// The CPU's fused loop works from the top score of a row's earlier columns, which later ones may dwarf.
+#[test]
+fn long_rows_whose_scores_rise_in_steps_of_any_size() {
+    const COLUMNS: usize = 5_000;
+    for (dimension, rise) in [(1, 0.0), (2, 10.0), (3, 32.0), (3, 35.0), (2, 200.0), (3, -200.0)] {
+        let geometry = clouds([37, COLUMNS], dimension, Cost::SqEuclidean);
+        let step = |j: usize| if j < 300 { f64::NEG_INFINITY } else { EPSILON * rise * (j / 1_900) as f64 };
+        let bias: Vec<f64> = (0..COLUMNS).map(step).collect();
+        let pass = Pass::exact(Side::A, EPSILON, &bias);
+        let expected = Reference::new(geometry.clone()).softmin(pass).unwrap();
+        for device in super::cpus() {
+            let found = upload(&device, &geometry).softmin(pass).unwrap();
+            assert_all_close(&found, &expected, 1e-6, &format!("{device:?} at a rise of {rise}"));
+        }
+    }
+}
+
 /// Several threads share each row, and the best columns tie across their shares.
 fn best_matches_of_a_long_row(devices: &[Device]) {
     const PERIOD: usize = 1_500;

@@ -11,7 +11,7 @@
 //! columns under c's shares. The potential's slope across the box, which is many ε, has cancelled. Other
 //! costs are bounded by the nearest and the farthest point of the box.
 //!
-//! A cell drops the columns of lowest bounds, up to its part of the truncation tolerance, and hands the rest to its children.
+//! A cell drops each column whose bound is under its part of the truncation tolerance, and hands the rest to its children.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -40,10 +40,6 @@ const MIN_PARALLEL_TESTS: usize = 1 << 12;
 /// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another
 /// order. A wider margin only keeps more tiles.
 const THRESHOLD_ULPS: f64 = 8.0;
-/// The thresholds that are tried above the one that is always safe, in log₂ weight.
-const RAISED_THRESHOLDS: [f64; 5] = [4.0, 6.0, 7.5, 9.0, 10.5];
-/// Covers the rounding of the dropped columns' sum.
-const SUM_MARGIN: f64 = 1.05;
 
 /// The lowest and the highest coordinates of some rows.
 type BoundingBox = [[f64; LOW_DIMENSION]; 2];
@@ -230,27 +226,10 @@ impl<T: Float> Search<'_, T> {
         );
         let threshold = match self.keep {
             Keep::Mass(truncation_tolerance) => {
-                // Even if every column were just under the first threshold, they would fit the allowance. Most are far lower, so
-                // the highest of a few more is taken under which their bounds add up to no more than that.
-                let allowance = total * truncation_tolerance * tolerance_share;
-                let first = (allowance / (candidates.len() * T::LANES) as f64).log2();
-                let thresholds = RAISED_THRESHOLDS.map(|raise| (first + raise) / self.sharpness);
-                let (mut dropped, highest) =
-                    ([zero; RAISED_THRESHOLDS.len()], T::of(thresholds[thresholds.len() - 1]));
-                for (&panel, &floor) in candidates.iter().zip(&floors) {
-                    let bound = bounds(panel, floor).0 - top;
-                    let weight = exp2.of(bound.min(highest));
-                    for (dropped, &threshold) in dropped.iter_mut().zip(&thresholds) {
-                        *dropped += bound.simd_lt(T::of(threshold)).select(weight, zero);
-                    }
-                }
-                let mut threshold = first / self.sharpness;
-                for (dropped, raised) in dropped.into_iter().zip(thresholds) {
-                    if SUM_MARGIN * dropped.reduce_sum().into() <= allowance && first > T::MIN_EXPONENT {
-                        threshold = raised;
-                    }
-                }
-                top.into() + threshold
+                top.into()
+                    + (total * truncation_tolerance * tolerance_share / (candidates.len() * T::LANES) as f64)
+                        .log2()
+                        / self.sharpness
             }
             Keep::Best(k) => {
                 let mut lows: Vec<f64> = Vec::with_capacity(candidates.len() * T::LANES);

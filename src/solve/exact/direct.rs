@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::model::{Cost, Geometry, MASS_ROUNDING, Problem, Side};
 use crate::numeric::statistics::compensated_sum;
 use crate::ops::Phase;
-use crate::plan::{Callback, Progress};
+use crate::plan::{Callback, Progress, Status};
 use crate::strategy::exact::{ExactMethod, dense_pays, exact_method};
 use crate::strategy::{Path, Shape};
 
@@ -37,6 +37,7 @@ pub(crate) fn solve(
     let is_squared = matches!(geometry, Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Power(2.0), .. });
     let max_gap = allowed_width(1.0, tolerance).min(MAX_RELATIVE_GAP);
     let shape = Shape::new(geometry, None, false);
+    let mut status = Status::Converged;
     let (vertex, iterations) =
         match (exact_method(shape, is_assignment(weights), is_squared, device.memory()), geometry) {
             (ExactMethod::CloudAssignment, Geometry::Clouds { points, .. }) => {
@@ -46,10 +47,11 @@ pub(crate) fn solve(
             }
             (ExactMethod::Dense, _) => {
                 let vertex = solve_dense(device, geometry, weights);
-                // The plan is whole by now, so there is nothing left to stop.
-                let _ = vertex.as_ref().map(|vertex| {
-                    callback(Progress { iterations: 1, residual: vertex.residual, epsilon: 0.0 })
-                });
+                if let Some(Vertex { residual, .. }) = vertex
+                    && callback(Progress { iterations: 1, residual, epsilon: 0.0 }).is_break()
+                {
+                    status = Status::Cancelled;
+                }
                 (vertex, 1)
             }
             _ => (None, 0),
@@ -57,7 +59,9 @@ pub(crate) fn solve(
     let is_close = |Vertex { value, value_bounds: (lower, upper), residual, .. }: &Vertex| {
         upper - lower <= max_gap * value.abs() && *residual <= tolerance
     };
-    Ok(vertex.filter(is_close).map(|vertex| Optimum::of_vertex(sides, vertex, iterations)))
+    Ok(vertex
+        .filter(is_close)
+        .map(|vertex| Optimum { status, ..Optimum::of_vertex(sides, vertex, iterations) }))
 }
 
 /// The optimal plan for a small matrix of `costs`, row after row, on this thread and with no account of its work. That saves a call

@@ -224,8 +224,9 @@ fn a_solve_through_merged_cells_finds_the_isometry_despite_outliers_and_empty_po
     const LEN: usize = 8_200;
     let [a, b] = sheets(LEN);
     let weights: Vec<f64> = (0..LEN).map(|i| if i % 50 == 3 { 0.0 } else { 1.0 / LEN as f64 }).collect();
-    let strayed =
-        a.points().clone().map(|i, k, x| if i % 400 == 1 { x + (i * k % 7) as f64 + 2.0 } else { x });
+    let stray = |i: usize, k: usize| if i % 400 == 1 { (i * k % 7) as f64 + 2.0 } else { 0.0 };
+    let strayed: Vec<[f64; 3]> =
+        (0..LEN).map(|i| [0, 1, 2].map(|k| a.points()[(i, k)] + stray(i, k))).collect();
     let (problem, _) = problem(&[Measure::new(strayed, weights).unwrap(), b.clone()], Metric::SqEuclidean);
     let solution = Gromov::default().solve(&cpu(), &problem.epsilon(1e-4)).unwrap();
     assert_eq!(solution.status(), Status::Converged);

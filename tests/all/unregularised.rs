@@ -75,7 +75,7 @@ fn matchings_agree_with_enumeration_and_impossible_ones_are_errors_at_any_epsilo
 
 /// Enough pairs to be annealed and priced on the device. On a line, sorting gives the optimum.
 fn large_clouds_are_priced_on_the_device(device: &Device) {
-    let Clouds { points, weights, .. } = Clouds::random(1, [1_100, 1_000], 1, "balanced", 0.0);
+    let Clouds { points, weights, .. } = Clouds::random(1, [2_200, 2_000], 1, "balanced", 0.0);
     let on_a_slant = |side: usize| {
         let rows = points[side].as_slice().iter().map(|x| [0.6 * x, 0.8 * x]);
         Measure::new(rows.collect::<Vec<_>>(), &weights[side]).unwrap()
@@ -91,9 +91,9 @@ on_every_backend!(large_clouds_are_priced_on_the_device);
 
 #[test]
 fn masses_of_duplicates_are_moved_in_a_few_rounds() {
-    // Each cell of a lattice has 100 copies, and b is a shifted by two cells.
+    // Each cell of a lattice has 150 copies, and b is a shifted by two cells.
     let lattice =
-        |shift: f64| (0..1_600).map(|i| [f64::from(i % 4) + shift, f64::from(i / 4 % 4)]).collect::<Vec<_>>();
+        |shift: f64| (0..2_400).map(|i| [f64::from(i % 4) + shift, f64::from(i / 4 % 4)]).collect::<Vec<_>>();
     let [a, b] = [0.0, 2.0].map(|shift| Measure::uniform(lattice(shift)).unwrap());
     for (cost, expected) in [(Cost::SqEuclidean, 4.0), (Cost::Cityblock, 2.0), (Cost::Euclidean, 2.0)] {
         let mut rounds = 0;

@@ -81,7 +81,8 @@ fn a_certificate_that_f32_is_too_coarse_for_stays_on_the_gpu() {
 
 #[test]
 fn an_exact_solves_last_pass_stays_on_the_gpu() {
-    let [a, b] = [1, 2].map(|seed| Measure::uniform(Rng(seed).cloud(1_100, 3)).unwrap());
+    // Too large for the whole matrix, and no assignment.
+    let [a, b] = [2_000, 2_200].map(|len| Measure::uniform(Rng(len as u64).cloud(len, 3)).unwrap());
     let solve =
         |device: &Device| Sinkhorn::default().solve(device, &Problem::new(&a, &b).epsilon(0.0)).unwrap();
     let expected = solve(&Device::cpu(Precision::F64)).value();
@@ -89,6 +90,6 @@ fn an_exact_solves_last_pass_stays_on_the_gpu() {
         let found = solve(&device);
         assert_eq!(found.status(), Status::Converged);
         assert_close(found.value(), expected, 1e-14, "value");
-        assert_certified_on_the_gpu(found.work(), 2_200);
+        assert_certified_on_the_gpu(found.work(), 4_200);
     }
 }

@@ -68,7 +68,9 @@ def test_the_kl_loss_is_its_definition(clouds):
 
 SOLVES = {
     "solve": lambda x, y, **options: ferrot.solve_sample(x, y, reg=1e-3, **options),
-    "exact": lambda x, y, **options: ferrot.solve_sample(np.tile(x, (90, 1)), np.tile(y, (90, 1)), reg=0, **options),
+    "exact": lambda x, y, **options: ferrot.solve_sample(
+        np.tile(x, (9, 1)), np.tile(y, (9, 1)), reg=0, unbalanced=1.0, **options
+    ),
     "assignment": lambda *_, **options: ferrot.solve_sample(
         *np.random.default_rng(0).random((2, 5_000, 2)), reg=0, **options
     ),

@@ -63,7 +63,7 @@ def constant(name: str, value: Any) -> Any:
 
 
 def type_name(values: Any) -> str:
-    """That of an array's numbers, such as "float32", in any library."""
+    """The name of an array's number type, such as "float32", in any library."""
     dtype = getattr(values, "dtype", "")
     return _numpy_type_name(dtype) if isinstance(dtype, np.dtype) else str(dtype).removeprefix("torch.")
 

@@ -71,7 +71,7 @@ pub struct Problem {
 const MAX_BRIEF_PAIRS: usize = 1 << 14;
 const MAX_BRIEF_COORDINATES: usize = 1 << 22;
 
-/// So does exact Gromov-Wasserstein between no more points than this in all.
+/// Exact Gromov-Wasserstein between no more points than this in all ends too soon to need watching for Ctrl-C.
 const MAX_BRIEF_GROMOV_POINTS: usize = 64;
 
 impl Problem {

@@ -122,7 +122,7 @@ impl Term {
         Ok(Self::with_gradients(solution, gradients))
     }
 
-    /// The same, where the solution's gradients are known.
+    /// A solution's whole value, with gradients that are already known.
     pub fn with_gradients(solution: &Solution, gradients: [Option<Gradient>; 2]) -> Self {
         let problem = solution.problem();
         let mass_term = problem.mass_term_slope(solution.epsilon(), Side::A)

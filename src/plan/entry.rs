@@ -18,3 +18,9 @@ impl PlanEntry {
         Self { row, column, mass }
     }
 }
+
+/// The pairs that have mass in a plan that is stored row after row, with so many columns.
+pub(crate) fn positive_entries(masses: &[f64], columns: usize) -> Vec<PlanEntry> {
+    let entries = masses.iter().enumerate().filter(|entry| *entry.1 > 0.0);
+    entries.map(|(at, &mass)| PlanEntry { row: at / columns, column: at % columns, mass }).collect()
+}

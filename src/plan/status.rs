@@ -72,3 +72,14 @@ impl Progress {
 
 /// Sees the progress, and cancels the solve with `Break`.
 pub(crate) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+
+/// Once `callback` has cancelled, this cancels at every later step without asking it again. A solve in stages needs that.
+pub(crate) fn latched(callback: Callback<'_>) -> impl FnMut(Progress) -> ControlFlow<()> {
+    let mut flow = ControlFlow::Continue(());
+    move |progress| {
+        if flow.is_continue() {
+            flow = callback(progress);
+        }
+        flow
+    }
+}

@@ -39,7 +39,7 @@ impl Sinkhorn {
         solve(self, device, problems, &[]).into_iter().map(|solved| Ok(solved?.solution)).collect()
     }
 
-    /// The same, with each solution's gradients on the `wanted` sides.
+    /// [`solve_batch`](Self::solve_batch), with each solution's gradients on the `wanted` sides.
     pub(crate) fn solve_batch_with_gradients(
         &self,
         device: &Device,

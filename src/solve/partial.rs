@@ -4,8 +4,6 @@
 //! its weights, which Sinkhorn's iterations solve, and the mass grows with the price. The search ends a little over the
 //! given mass, because a plan that is scaled down stays feasible and so bounds the value.
 
-use std::ops::ControlFlow;
-
 use super::multiscale::{self, CoarseLevel};
 use super::run_result::RunResult;
 use super::sinkhorn::schedule::Schedule;
@@ -16,7 +14,7 @@ use crate::error::Result;
 use crate::model::{Constraint, Side};
 use crate::numeric::statistics::weighted_quantile;
 use crate::ops::{Meter, Pass, Uploaded};
-use crate::plan::{Callback, Status};
+use crate::plan::{Callback, Status, latched};
 
 /// The share of the tolerance that each solve's residual may take. The mass may exceed the given one by twice as much.
 const RESIDUAL_SHARE: f64 = 0.2;
@@ -75,12 +73,7 @@ impl PriceSearch {
 
 /// `first` bounds each marginal by its weights.
 pub(super) fn solve(first: &Setup, mass: f64, settings: RunSettings, callback: Callback) -> Result<Finished> {
-    let mut cancelled = false;
-    let callback = &mut |progress| {
-        cancelled = cancelled || callback(progress).is_break();
-        if cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    };
-    Ok(search(first, mass, settings, callback)?.0)
+    Ok(search(first, mass, settings, &mut latched(callback))?.0)
 }
 
 /// The price to start from. A large problem finds it on a coarser one, whose solves are cheap, and then starts from there.

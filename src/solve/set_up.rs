@@ -17,7 +17,7 @@ pub(crate) fn set_up(
     set_up_with(device, problem, accuracy, earlier, &|prepared| device.upload(prepared, accuracy))
 }
 
-/// The same for a member of a batch, whose own operators on the `host` may never be called.
+/// Sets up a member of a batch, whose own operators on the `host` may never be called.
 pub(super) fn set_up_member(host: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Setup> {
     set_up_with(host, problem, accuracy, None, &|prepared| Ok(host.upload_when_needed(prepared, accuracy)))
 }

@@ -2,7 +2,6 @@
 //! cells, each from where the last one stopped.
 
 use std::borrow::Cow;
-use std::ops::ControlFlow;
 
 use super::cell_shift::shift_cells;
 use super::newton::{self, Outcome, Start};
@@ -15,7 +14,7 @@ use crate::certificate::{Certificate, Effort};
 use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::Side;
-use crate::plan::{Callback, Iterate, Progress, Status};
+use crate::plan::{Callback, Iterate, Status, latched};
 use crate::strategy::Path;
 use crate::strategy::remedies::{ListSize, Planner, RunState};
 
@@ -66,11 +65,7 @@ impl Supervisor {
         ended: Option<RunResult>,
         callback: Callback,
     ) -> Result<Finished> {
-        let mut cancelled = false;
-        let callback = &mut |progress: Progress| {
-            cancelled = cancelled || callback(progress).is_break();
-            if cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
+        let callback = &mut latched(callback);
         run.start()?;
         // A symmetric iteration has no slow modes, and Newton's method would part its two potentials.
         let has_remedies = self.method == Method::Auto && !self.symmetric && first.device.allows_f64();

@@ -1,8 +1,6 @@
 //! ε = 0. A problem that has no specialised solver goes to the general one: Sinkhorn's iterations anneal until each point has only
 //! a few likely partners, and the network simplex goes on from their potentials.
 
-use std::ops::ControlFlow;
-
 use super::exact::{Optimum, Pricing, Rounds, direct, potential_on_the_line, stored_if_small, typical_gap};
 use super::settings::{Sinkhorn, finish};
 use super::sinkhorn::RunSettings;
@@ -13,7 +11,7 @@ use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::statistics::median;
-use crate::plan::{Callback, Status};
+use crate::plan::{Callback, Status, latched};
 use crate::strategy::Path;
 use crate::strategy::exact::{MAX_STORED_EXACT_PAIRS, MAX_UNANNEALED_PAIRS};
 
@@ -45,11 +43,7 @@ pub(super) fn solve(
             "only auto solves at an epsilon of 0, as Sinkhorn's iterations need a positive one",
         ));
     }
-    let mut is_cancelled = false;
-    let callback = &mut |progress| {
-        is_cancelled = is_cancelled || callback(progress).is_break();
-        if is_cancelled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    };
+    let callback = &mut latched(callback);
     if let Some(optimum) = direct::solve(device, problem, solver.tolerance, callback)? {
         return Ok(optimum);
     }

@@ -4,7 +4,7 @@ use super::shape::Shape;
 
 /// The general solver starts from an entropic solve past this many pairs. With fewer, the simplex is done sooner.
 pub(crate) const MAX_UNANNEALED_PAIRS: usize = 1 << 12;
-/// It stores the costs of up to this many pairs, which it then scans faster than a device's kernels start.
+/// The general solver stores the costs of up to this many pairs, which it then scans faster than a device's kernels start.
 pub(crate) const MAX_STORED_EXACT_PAIRS: usize = 1 << 20;
 /// The dense solver takes up to this many pairs, and this many points in all. Past those, the matrix is far larger than the caches,
 /// and a pivot moves too many points.
@@ -12,7 +12,7 @@ const MAX_DENSE_PAIRS: usize = 1 << 22;
 const MAX_DENSE_POINTS: usize = 5_000;
 /// From this many points a side, searching a tree is faster than scanning each row of an assignment.
 const MIN_TREE_POINTS: usize = 1_200;
-/// The coarsest level of such an assignment has at most this many points, and is solved on its matrix.
+/// The coarsest level of an assignment between clouds has at most this many points, and is solved on its matrix.
 pub(crate) const MAX_COARSEST_POINTS: usize = 512;
 /// With fewer rows, shortest paths match them all sooner than an auction starts.
 const MIN_AUCTION_ROWS: usize = 48;

@@ -3,11 +3,11 @@
 use super::passes::Strategy;
 use super::path::Path;
 
-/// The fewest points on each side from which one may pay, in one, two and three dimensions. In more, its lattice is too large.
+/// The fewest points on each side from which a Gauss transform may pay, in one, two and three dimensions. In more, its lattice is too large.
 const MIN_POINTS: [usize; 3] = [2_000, 3_000, 12_000];
-/// The nodes that a point visits in those dimensions, with the rest of their tiles.
+/// The nodes that a point visits in one, two and three dimensions, with the rest of their tiles.
 const NODES_PER_POINT: [f64; 3] = [80.0, 400.0, 2_400.0];
-/// The factor by which whole tiles add to the pairs that a direct pass needs, likewise.
+/// The factor by which whole tiles add to the pairs that a direct pass needs, in one, two and three dimensions.
 const TILE_EXCESS: [f64; 3] = [1.0, 1.5, 2.5];
 /// Besides its pairs, each row and each column of a pass takes about as long as this many.
 const PAIRS_PER_POINT: f64 = 150.0;

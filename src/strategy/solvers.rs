@@ -22,10 +22,12 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
         || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
 }
 
-/// A cloud has a heavy tail if this share of its mass is in leaves whose radius costs this many ε,
+/// A cloud has a heavy tail if this share of its mass is in very wide leaves of its k-d tree.
 const MIN_TAIL_SHARE: f64 = 0.01;
+/// A leaf is very wide if its radius costs this many times ε, or a typical leaf's width if that is more.
 const TAIL_WIDTH: f64 = 64.0;
-/// while a typical leaf's costs under this many. A coarse level of it keeps the points of leaves that are wider than this.
+/// In units of ε, the cost across a leaf up to which its centre stands for its points. A heavy-tailed cloud's typical leaf is
+/// narrower, and its coarse level keeps the points of wider ones.
 const KEPT_LEAF_WIDTH: f64 = 4.0;
 
 /// `width` is a typical leaf's, and `share_over` gives the share of the mass in leaves whose radius costs more than a limit.

@@ -66,7 +66,7 @@ impl<T: Scalar> Reduction<'_, T> {
             && self.pairs.rows.lines() <= 3
             && strips.len() >= MIN_FUSED_STRIPS;
         // The first strip gives the fused loop a top score to work from.
-        let (first, rest) = strips.split_at(usize::from(may_fuse).min(strips.len()));
+        let (first, rest) = strips.split_at(usize::from(may_fuse));
         for (strips, fuses) in first
             .chunks(1)
             .map(|strips| (strips, false))

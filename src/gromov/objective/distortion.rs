@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::gromov::problem::GromovProblem;
 use crate::model::Side;
 use crate::numeric::{Matrix, checkpoint};
-use crate::plan::PlanEntry;
+use crate::plan::{PlanEntry, positive_entries};
 
 /// The least rows of a thread's share of a matrix product.
 const MIN_TASK_ROWS: usize = 128;
@@ -86,10 +86,9 @@ impl Distortion {
     /// The contraction of a plan with all its entries, row after row.
     pub fn contract(&self, plan: &[f64]) -> Vec<f64> {
         let ([rows, columns], mut sums) = (self.lens(), vec![0.0; plan.len()]);
-        let entries = plan.iter().enumerate().filter(|entry| *entry.1 > 0.0);
-        let entries = entries.map(|(at, &mass)| PlanEntry { row: at / columns, column: at % columns, mass });
+
         let Some(weight) = self.mismatch.product_weight() else {
-            self.add_term_by_term(&mut sums, &entries.collect::<Vec<_>>());
+            self.add_term_by_term(&mut sums, &positive_entries(plan, columns));
             return sums;
         };
         let mut marginals = [plan.chunks(columns).map(|row| row.iter().sum()).collect(), vec![0.0; columns]];

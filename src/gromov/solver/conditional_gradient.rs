@@ -16,7 +16,7 @@ use crate::model::{Geometry, Problem, Side};
 use crate::numeric::Matrix;
 use crate::numeric::statistics::{dot, highest};
 use crate::ops::Processor;
-use crate::plan::{Plan, PlanEntry, Progress, SparsePlan, Status};
+use crate::plan::{Plan, Progress, SparsePlan, Status, positive_entries};
 use crate::solve::Method;
 use crate::solve::exact::DenseTransport;
 use crate::strategy::exact::dense_pays;
@@ -304,7 +304,7 @@ impl<'a> Descent<'a> {
         let (distortion, feature_cost) =
             (dot(&plan.contraction, &plan.masses).max(0.0), self.feature_cost(&plan.masses));
         Ok(Stationary {
-            plan: listed(lens, &plan.masses),
+            plan: SparsePlan::new(lens, positive_entries(&plan.masses, columns)),
             potentials: optimum.potentials,
             multipliers: optimum.multipliers,
             distortion,
@@ -314,12 +314,4 @@ impl<'a> Descent<'a> {
             residual,
         })
     }
-}
-
-fn listed(lens: [usize; 2], plan: &[f64]) -> SparsePlan {
-    let entries = plan.iter().enumerate().filter(|entry| *entry.1 > 0.0);
-    SparsePlan::new(
-        lens,
-        entries.map(|(at, &mass)| PlanEntry { row: at / lens[1], column: at % lens[1], mass }).collect(),
-    )
 }

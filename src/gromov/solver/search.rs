@@ -32,8 +32,9 @@ const SAMPLING_RATIO: usize = 4;
 const TRIAL_TOLERANCE: f64 = 1e-2;
 
 /// Merged cells are solved to this share of the tolerance, as the slow motions that they leave, such as a small rotation, would take
-/// many steps on the points. Under this tolerance, their own error is larger.
+/// many steps on the points.
 const MERGED_TOLERANCE_SHARE: f64 = 0.5;
+/// A finer tolerance than this is not passed on to merged cells, whose optimum is further than that from the points'.
 const FINEST_MERGED_TOLERANCE: f64 = 1e-3;
 
 /// The iterations are split into this many equal budgets: one for each of four trials, and one to finish the best.
@@ -237,22 +238,8 @@ impl Search<'_> {
             return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
         }
         let limit = counters.iterations + budget;
-        if let Some((cells, problem)) = &merged(self.problem) {
-            self.device.meter().record_path(Path::GromovCells);
-            let tolerance = MERGED_TOLERANCE_SHARE * self.tolerance.max(FINEST_MERGED_TOLERANCE);
-            let coarse =
-                Search { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
-            let initial = InitialPlan::merged(self.problem, coarse.plan.plan(problem), cells);
-            // Under other penalties a constant may take a potential out of its domain.
-            let is_shiftable = solver.objective.partial_mass.is_none()
-                && solver
-                    .objective
-                    .sides
-                    .iter()
-                    .all(|side| side.penalty.at(0).lowest_potential() == f64::NEG_INFINITY);
-            let potential = (is_shiftable && coarse.plan.at_best_mass.value.is_finite())
-                .then(|| cells[Side::B].at_points(&coarse.plan.iterate.potentials[Side::B]));
-            return Alternation::resume(solver, &initial, potential, counters);
+        if let Some(merged) = &merged(self.problem) {
+            return self.start_from_cells(solver, start, merged, limit, counters);
         }
         self.device.meter().record_path(Path::GromovSample);
         let [(rows, a), (columns, b)] = self.problem.spaces.each_ref().map(sample);
@@ -262,6 +249,32 @@ impl Search<'_> {
         let coarse =
             Search { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
         Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
+    }
+
+    /// Solves the problem between cells until the counters reach `limit`, and resumes from its plan on the points.
+    fn start_from_cells<'a, C: Contraction>(
+        self,
+        solver: &'a StepSolver<C>,
+        start: &Start,
+        (cells, problem): &([Cells; 2], GromovProblem),
+        limit: usize,
+        counters: &mut Counters,
+    ) -> Result<Alternation<'a, C>> {
+        self.device.meter().record_path(Path::GromovCells);
+        let tolerance = MERGED_TOLERANCE_SHARE * self.tolerance.max(FINEST_MERGED_TOLERANCE);
+        let coarse =
+            Search { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
+        let initial = InitialPlan::merged(self.problem, coarse.plan.plan(problem), cells);
+        // Under other penalties a constant may take a potential out of its domain.
+        let is_shiftable = solver.objective.partial_mass.is_none()
+            && solver
+                .objective
+                .sides
+                .iter()
+                .all(|side| side.penalty.at(0).lowest_potential() == f64::NEG_INFINITY);
+        let potential = (is_shiftable && coarse.plan.at_best_mass.value.is_finite())
+            .then(|| cells[Side::B].at_points(&coarse.plan.iterate.potentials[Side::B]));
+        Alternation::resume(solver, &initial, potential, counters)
     }
 
     fn best_start<'a, C: Contraction>(

@@ -27,7 +27,7 @@ const SPACING_SHARE: f64 = 0.2;
 const EDGE_SHARE: f64 = 0.1;
 /// The share for each of the two passes. What is left covers their rounding in f64.
 const PASS_SHARE: f64 = 0.24;
-/// Under this truncation tolerance, that would no longer cover it.
+/// Under this truncation tolerance, the passes' rounding in f64 would exceed its share, so the kernel is not expanded.
 pub(crate) const MIN_EXPANDED_TOLERANCE: f64 = 1e-11;
 /// A lattice is never coarser than this tolerance asks, so that its error is within this factor of its series' first terms.
 const MAX_TOLERANCE: f64 = 1e-3;
@@ -179,7 +179,7 @@ impl ThroughMidpoints {
 }
 
 /// The two halves of one pass.
-struct Halves<'a> {
+struct HalfPasses<'a> {
     expansion: &'a Expansion,
     whole: Pass<'a>,
     /// The biases of the columns and of the nodes, at ε/2.
@@ -187,7 +187,7 @@ struct Halves<'a> {
     node_bias: Vec<f64>,
 }
 
-impl<'a> Halves<'a> {
+impl<'a> HalfPasses<'a> {
     /// Takes the softmin at the nodes.
     fn new(expansion: &'a Expansion, whole: Pass<'a>) -> Result<Self> {
         let column_bias = whole.bias.iter().map(|bias| bias / 2.0).collect();
@@ -223,7 +223,8 @@ impl<'a> Halves<'a> {
 impl Operators for ThroughMidpoints {
     fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
         let Some(expansion) = self.expansion(pass)? else { return self.direct.softmin_with(pass, outlook) };
-        let (halves, shift) = (Halves::new(&expansion, pass)?, pass.epsilon * expansion.lattice.log_factor());
+        let (halves, shift) =
+            (HalfPasses::new(&expansion, pass)?, pass.epsilon * expansion.lattice.log_factor());
         let (operators, to_rows) = halves.to_rows();
         Ok(Softmin::unsampled(
             operators.softmin(to_rows)?.into_iter().map(|softmin| 2.0 * softmin + shift).collect(),
@@ -233,7 +234,7 @@ impl Operators for ThroughMidpoints {
     /// `|x − y|²` is twice the two halves' costs less `4|z − m|²`, whose mean is `dε/2`.
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let Some(expansion) = self.expansion(pass)? else { return self.direct.mean_cost(pass) };
-        let halves = Halves::new(&expansion, pass)?;
+        let halves = HalfPasses::new(&expansion, pass)?;
         let [at_nodes, at_rows] =
             [halves.to_nodes(), halves.to_rows()].map(|(operators, pass)| operators.mean_cost(pass));
         let beyond_nodes = halves.mean_of(&Matrix::new(halves.node_bias.len(), 1, at_nodes?))?;
@@ -247,7 +248,7 @@ impl Operators for ThroughMidpoints {
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
         let Some(expansion) = self.expansion(pass)? else { return self.direct.average(pass, features) };
-        let halves = Halves::new(&expansion, pass)?;
+        let halves = HalfPasses::new(&expansion, pass)?;
         let (operators, to_nodes) = halves.to_nodes();
         halves.mean_of(&operators.average(to_nodes, features)?)
     }

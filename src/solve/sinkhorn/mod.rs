@@ -212,7 +212,7 @@ impl<'a> Run<'a> {
         self.potential_b.is_none().then(|| (epsilon, a.bias(&vec![0.0; a.len()], epsilon)))
     }
 
-    /// Starts from that softmin.
+    /// Starts from the result of [`starting_pass`](Self::starting_pass).
     pub fn start_from(&mut self, mut softmin: Vec<f64>) {
         let mut zeros = vec![0.0; self.sides[Side::A].len()];
         self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));

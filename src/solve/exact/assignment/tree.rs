@@ -190,27 +190,31 @@ impl<'a> CellTree<'a> {
     pub fn within(&self, x: &Point, (potential, floors): (&[f64], &Floors), limit: f64, found: &mut Found) {
         let Found { columns, work, cells: [cells, children] } = found;
         dispatch!(Level::new(), simd => {
-        // Level by level and with no branch on a bound, so that the processor overlaps the cells.
-        let mut count = 1;
-        with_room(cells, 1)[0] = 0;
-        for level in (0..self.levels.len()).rev() {
-            let (slots, mut kept) = (with_room(children, CELL * count), 0);
-            for &cell in &cells[..count] {
-                let is_open = self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
-                slots[kept..][..CELL].copy_from_slice(&SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane)));
-                kept += is_open.count_ones() as usize;
+            // Level by level and with no branch on a bound, so that the processor overlaps the cells.
+            let mut count = 1;
+            with_room(cells, 1)[0] = 0;
+            for level in (0..self.levels.len()).rev() {
+                let (slots, mut kept) = (with_room(children, CELL * count), 0);
+                for &cell in &cells[..count] {
+                    let is_open = self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
+                    let open = SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane));
+                    slots[kept..][..CELL].copy_from_slice(&open);
+                    kept += is_open.count_ones() as usize;
+                }
+                std::mem::swap(cells, children);
+                (count, *work) = (kept, *work + kept);
             }
-            std::mem::swap(cells, children);
-            (count, *work) = (kept, *work + kept);
-        }
-        columns.clear();
-        for &leaf in &cells[..count] {
-            let reduced = self.reduced_costs(simd, x, potential, leaf as usize);
-            let mut is_within = reduced.simd_le(limit).to_bitmask();
-            while is_within != 0 {
-                let lane = is_within.trailing_zeros() % CELL as u32;
-                columns.push((reduced[lane as usize], leaf * CELL as u32 + lane));
-                is_within &= is_within - 1; } } });
+            columns.clear();
+            for &leaf in &cells[..count] {
+                let reduced = self.reduced_costs(simd, x, potential, leaf as usize);
+                let mut is_within = reduced.simd_le(limit).to_bitmask();
+                while is_within != 0 {
+                    let lane = is_within.trailing_zeros() % CELL as u32;
+                    columns.push((reduced[lane as usize], leaf * CELL as u32 + lane));
+                    is_within &= is_within - 1;
+                }
+            }
+        });
         *work += columns.len();
     }
 

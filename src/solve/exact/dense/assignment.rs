@@ -16,9 +16,9 @@ use crate::strategy::exact::auction_pays;
 const FIRST_SLACK: f64 = 0.1;
 /// A phase ends with one row in this many unmatched, as the last few would take most of its bids.
 const TAIL_RATIO: usize = 32;
-/// The auction ends once under one row in this many cannot tell its two best columns apart,
+/// The auction ends once under one row in this many cannot tell its two best columns apart.
 const UNDECIDED_RATIO: usize = 4;
-/// or after this many bids a row for each doubling of the rows. Among tied costs no slack is small enough.
+/// The auction ends in any case after this many bids a row for each doubling of the rows. Among tied costs no slack is small enough.
 const MAX_BIDS_PER_OCTAVE: usize = 4;
 
 struct Bidding<'a, S> {

@@ -16,7 +16,7 @@ use crate::numeric::statistics::median;
 const LANES: usize = <f32 as Float>::LANES;
 /// The first ε is at least this share of how far a row's best column is under its mean one.
 const FIRST_EPSILON: f64 = 0.05;
-/// The last is this share of the gap from a row's best column to the one of this rank.
+/// The last ε is this share of the gap from a row's best column to the one of this rank.
 const LAST_EPSILON: f64 = 0.12;
 const GAP_RANK: usize = 7;
 /// The least and the greatest factor by which ε falls from one stage to the next.

@@ -14,9 +14,9 @@ use crate::plan::PlanEntry;
 const PRICED_ROWS: usize = 6;
 /// A pair enters only if it gains this many roundings of the largest potential, so that ties do not cycle.
 const GAIN_ROUNDINGS: f64 = 32.0;
-/// The potentials are computed afresh after this many pivots for each point,
+/// The potentials are computed afresh after this many pivots for each point.
 const PIVOTS_PER_REFRESH: usize = 4;
-/// and the search gives up after this many, when rounding must have made it cycle. The bounds then refuse its plan.
+/// The search gives up after this many pivots for each point, when rounding must have made it cycle. The bounds then refuse its plan.
 const MAX_PIVOTS_PER_POINT: usize = 100;
 
 /// A basis from the plan in which each row in turn fills the columns of least reduced cost that still have room.

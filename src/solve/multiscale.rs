@@ -58,6 +58,10 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
     };
     let mut coarse_settings = coarse_settings(&coarse, settings);
     let (iterate, status, iterations) = if has_tail {
+        if !setup.problem.forbids_pairs() {
+            // It has a solution, and what it leaves of the tail is far slower to settle on the next level.
+            coarse_settings.max_iterations = settings.iterations.midpoint(settings.max_iterations);
+        }
         let end = solve(&coarse, RunSettings { is_preliminary: false, ..coarse_settings }, callback)?;
         (end.iterate, end.status, end.iterations)
     } else {

@@ -23,7 +23,7 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
 }
 
 /// A cloud has a heavy tail if this share of its mass is in very wide leaves of its k-d tree.
-const MIN_TAIL_SHARE: f64 = 0.01;
+const MIN_TAIL_SHARE: f64 = 5e-4;
 /// A leaf is very wide if its radius costs this many times ε, or a typical leaf's width if that is more.
 const TAIL_WIDTH: f64 = 64.0;
 /// In units of ε, the cost across a leaf up to which its centre stands for its points. A heavy-tailed cloud's typical leaf is

@@ -12,6 +12,7 @@
 //! nodes to the rows, each of which visits only the nodes near a point. The lattice's error, the nodes past its edge and the tiles that
 //! the two passes skip each take a share of the truncation tolerance, and the result is scaled down so that it is never too high.
 
+use std::collections::VecDeque;
 use std::f64::consts::PI;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -19,7 +20,7 @@ use super::Deferred;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, Features, Meter, Operators, Outlook, Pass, Prepared, Sink, Softmin};
+use crate::ops::{Accuracy, DRAFT, Features, Meter, Operators, Outlook, Pass, Prepared, Sink, Softmin};
 use crate::strategy::Path;
 
 /// The shares of the truncation tolerance for the lattice's spacing, which errs either way, and for its edge.
@@ -29,9 +30,16 @@ const EDGE_SHARE: f64 = 0.1;
 const PASS_SHARE: f64 = 0.24;
 /// Under this truncation tolerance, the passes' rounding in f64 would exceed its share, so the kernel is not expanded.
 pub(crate) const MIN_EXPANDED_TOLERANCE: f64 = 1e-11;
-/// A lattice is never coarser than this tolerance asks, so that its error is within this factor of its series' first terms.
+/// Except for drafts, a lattice is never coarser than this tolerance asks, so that its error is within this factor of its
+/// series' first terms.
 const MAX_TOLERANCE: f64 = 1e-3;
 const SERIES_MARGIN: f64 = 1.01;
+/// The tolerance of a [`DRAFT`]'s lattice and passes. The lattice's error is then a ripple in the kernel, which the smooth modes
+/// that hold Sinkhorn up do not feel, and in 3-D it has a tenth of the nodes.
+const DRAFT_TOLERANCE: f64 = 3.0;
+/// The passes whose softmin at the nodes is kept. A solve's cost and gradients repeat the biases of its last iteration, which
+/// the certificate's two passes follow.
+const KEPT_PASSES: usize = 4;
 
 /// The lowest and the highest coordinate along each axis.
 pub(crate) type Extents = Vec<[f64; 2]>;
@@ -52,7 +60,8 @@ pub(crate) struct Lattice {
 impl Lattice {
     /// For pairs whose midpoints are within `midpoints`.
     pub fn new(midpoints: &Extents, epsilon: f64, tolerance: f64) -> Self {
-        let (tolerance, faces) = (tolerance.min(MAX_TOLERANCE), 2.0 * midpoints.len() as f64);
+        let tolerance = if tolerance == DRAFT { DRAFT_TOLERANCE } else { tolerance.min(MAX_TOLERANCE) };
+        let faces = 2.0 * midpoints.len() as f64;
         // The dual lattice has this many shortest vectors, whose squared length is `nodes_per_cube / h²`.
         let (nodes_per_cube, shortest) = if midpoints.len() == 3 { (2, 12.0) } else { (1, faces) };
         let depth = (SERIES_MARGIN * shortest / (SPACING_SHARE * tolerance)).ln();
@@ -105,6 +114,16 @@ struct Expansion {
     lattice: Lattice,
     /// For each side, its points against the nodes, which take the other side's place.
     halves: [Arc<dyn Operators>; 2],
+    /// The last [`KEPT_PASSES`], oldest first.
+    recent: Mutex<VecDeque<Arc<Biases>>>,
+}
+
+/// The biases of the two halves of one pass, at ε/2.
+struct Biases {
+    side: Side,
+    truncation_tolerance: f64,
+    columns: Vec<f64>,
+    nodes: Vec<f64>,
 }
 
 pub(crate) struct ThroughMidpoints {
@@ -115,7 +134,8 @@ pub(crate) struct ThroughMidpoints {
     upload: UploadClouds,
     /// The clouds themselves, for the operators that pick out pairs or may skip none.
     direct: Deferred,
-    last: Mutex<Option<Arc<Expansion>>>,
+    /// The expansions of the last true pass and of the last draft.
+    last: [Mutex<Option<Arc<Expansion>>>; 2],
     meter: Meter,
 }
 
@@ -134,7 +154,7 @@ impl ThroughMidpoints {
             midpoints,
             upload,
             direct,
-            last: Mutex::default(),
+            last: Default::default(),
             meter: meter.clone(),
         }
     }
@@ -146,7 +166,8 @@ impl ThroughMidpoints {
             return Ok(None);
         }
         // Not locked while uploading, which is parallel work.
-        let slot = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let slot =
+            || self.last[usize::from(tolerance == DRAFT)].lock().unwrap_or_else(PoisonError::into_inner);
         let last = slot()
             .take()
             .filter(|last| last.lattice.epsilon == epsilon && last.lattice.tolerance <= tolerance);
@@ -174,43 +195,59 @@ impl ThroughMidpoints {
                 accuracy,
             )
         })?;
-        Ok(Expansion { lattice, halves })
+        Ok(Expansion { lattice, halves, recent: Mutex::default() })
     }
+}
+
+/// One half of the pass `whole`, from columns that have this `bias`.
+fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
+    let truncation_tolerance = match whole.truncation_tolerance {
+        DRAFT => DRAFT_TOLERANCE,
+        tolerance => PASS_SHARE * tolerance.min(1.0),
+    };
+    Pass { side: whole.side, epsilon: whole.epsilon / 2.0, bias, truncation_tolerance }
 }
 
 /// The two halves of one pass.
 struct HalfPasses<'a> {
     expansion: &'a Expansion,
     whole: Pass<'a>,
-    /// The biases of the columns and of the nodes, at ε/2.
-    column_bias: Vec<f64>,
-    node_bias: Vec<f64>,
+    biases: Arc<Biases>,
 }
 
 impl<'a> HalfPasses<'a> {
-    /// Takes the softmin at the nodes.
+    /// Takes the softmin at the nodes, unless a recent pass had the same bias.
     fn new(expansion: &'a Expansion, whole: Pass<'a>) -> Result<Self> {
-        let column_bias = whole.bias.iter().map(|bias| bias / 2.0).collect();
-        let mut halves = Self { expansion, whole, column_bias, node_bias: Vec::new() };
-        let (operators, pass) = halves.to_nodes();
-        halves.node_bias = operators.softmin(pass)?.into_iter().map(|softmin| -softmin).collect();
-        Ok(halves)
-    }
-
-    fn half<'s>(&'s self, points: Side, bias: &'s [f64]) -> (&'s dyn Operators, Pass<'s>) {
-        let Pass { side, epsilon, truncation_tolerance, .. } = self.whole;
-        let truncation_tolerance = PASS_SHARE * truncation_tolerance.min(1.0);
-        (&*self.expansion.halves[points], Pass { side, epsilon: epsilon / 2.0, bias, truncation_tolerance })
+        let Pass { side, truncation_tolerance, .. } = whole;
+        let columns: Vec<f64> = whole.bias.iter().map(|bias| bias / 2.0).collect();
+        let recent = || expansion.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        let serves = |known: &&Arc<Biases>| {
+            known.side == side
+                && known.truncation_tolerance <= truncation_tolerance
+                && known.columns == columns
+        };
+        if let Some(known) = recent().iter().find(serves) {
+            return Ok(Self { expansion, whole, biases: known.clone() });
+        }
+        let softmins = expansion.halves[side.other()].softmin(half_pass(whole, &columns))?;
+        let nodes = softmins.into_iter().map(|softmin| -softmin).collect();
+        let (biases, mut recent) =
+            (Arc::new(Biases { side, truncation_tolerance, columns, nodes }), recent());
+        recent.push_back(biases.clone());
+        if recent.len() > KEPT_PASSES {
+            recent.pop_front();
+        }
+        Ok(Self { expansion, whole, biases })
     }
 
     /// The pass whose rows are the nodes.
     fn to_nodes(&self) -> (&dyn Operators, Pass<'_>) {
-        self.half(self.whole.side.other(), &self.column_bias)
+        (&*self.expansion.halves[self.whole.side.other()], half_pass(self.whole, &self.biases.columns))
     }
 
     /// The pass whose columns are the nodes.
     fn to_rows(&self) -> (&dyn Operators, Pass<'_>) {
-        self.half(self.whole.side, &self.node_bias)
+        (&*self.expansion.halves[self.whole.side], half_pass(self.whole, &self.biases.nodes))
     }
 
     /// Each row's mean of numbers that the nodes have.
@@ -226,9 +263,8 @@ impl Operators for ThroughMidpoints {
         let (halves, shift) =
             (HalfPasses::new(&expansion, pass)?, pass.epsilon * expansion.lattice.log_factor());
         let (operators, to_rows) = halves.to_rows();
-        Ok(Softmin::unsampled(
-            operators.softmin(to_rows)?.into_iter().map(|softmin| 2.0 * softmin + shift).collect(),
-        ))
+        let values = operators.softmin(to_rows)?.into_iter().map(|softmin| 2.0 * softmin + shift).collect();
+        Ok(Softmin { values, is_sampled: outlook.wants_sample })
     }
 
     /// `|x − y|²` is twice the two halves' costs less `4|z − m|²`, whose mean is `dε/2`.
@@ -237,7 +273,7 @@ impl Operators for ThroughMidpoints {
         let halves = HalfPasses::new(&expansion, pass)?;
         let [at_nodes, at_rows] =
             [halves.to_nodes(), halves.to_rows()].map(|(operators, pass)| operators.mean_cost(pass));
-        let beyond_nodes = halves.mean_of(&Matrix::new(halves.node_bias.len(), 1, at_nodes?))?;
+        let beyond_nodes = halves.mean_of(&Matrix::new(halves.biases.nodes.len(), 1, at_nodes?))?;
         let spread = self.midpoints.len() as f64 * pass.epsilon / 2.0;
         Ok(at_rows?
             .iter()

@@ -13,7 +13,6 @@
 //!
 //! A cell drops each column whose bound is under its part of the truncation tolerance, and hands the rest to its children.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use fearless_simd::prelude::*;
@@ -32,10 +31,10 @@ use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, STRIP, TilePatter
 
 /// Children per cell. Testing the columns at every level of a binary tree costs more than it saves.
 const FANOUT: usize = 4;
-/// A cell is not split if its children would list over this many strips per point of the longer side, which
+/// The cells are not split if their children could list over this many strips in all, per point of the longer side. That
 /// keeps a pattern's memory linear in the points.
 const MAX_STRIPS_PER_POINT: usize = 64;
-/// A cell with fewer bands × panels is searched faster than other threads wake.
+/// A thread takes cells that have at least this many strips to test. Fewer are done before another thread wakes.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
 /// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another
 /// order. A wider margin only keeps more tiles.
@@ -93,19 +92,30 @@ impl<T: Float> TileSearch for TileTruncation<T> {
         let depth = bands.next_power_of_two().ilog2().div_ceil(FANOUT.ilog2());
         let search =
             Search { truncation: self, side: pass.side, sharpness: pass.sharpness, bias, keep, depth };
-        let leaves = search.descend(0..bands, FANOUT.pow(depth), &(0..panels as u32).collect::<Vec<_>>());
+        let most_strips = MAX_STRIPS_PER_POINT * pass.bias.len().max(bands * BAND);
 
-        let mut pattern = TilePattern {
-            lists: Vec::with_capacity(bands),
-            strips: Vec::with_capacity(leaves.iter().map(|leaf| leaf.1.len()).sum()),
-        };
-        for (bands, strips) in leaves {
+        // The cells of one level, each of `span` bands but the last, as the strips that they keep.
+        let mut span = FANOUT.pow(depth);
+        let mut cells = vec![search.strips_of(0, span, &(0..panels as u32).collect::<Vec<_>>())];
+        while span > 1 && FANOUT * strip_count(&cells) <= most_strips {
+            span /= FANOUT;
+            cells = search.children(cells, span);
+        }
+
+        let mut pattern =
+            TilePattern { lists: Vec::with_capacity(bands), strips: Vec::with_capacity(strip_count(&cells)) };
+        for strips in cells {
             let start = pattern.strips.len();
             pattern.strips.extend(strips);
-            pattern.lists.extend(std::iter::repeat_n(start..pattern.strips.len(), bands));
+            pattern.lists.extend(std::iter::repeat_n(start..pattern.strips.len(), span));
         }
+        pattern.lists.truncate(bands);
         pattern
     }
+}
+
+fn strip_count(cells: &[Vec<u32>]) -> usize {
+    cells.iter().map(Vec::len).sum()
 }
 
 /// The search for one pass.
@@ -121,34 +131,30 @@ struct Search<'a, T> {
 }
 
 impl<T: Float> Search<'_, T> {
-    /// The leaves under a cell, each as its number of bands and its strips. A full cell has `span` bands.
-    fn descend(&self, bands: Range<usize>, span: usize, candidates: &[u32]) -> Vec<(usize, Vec<u32>)> {
+    /// The strips of each cell of `span` bands, from those of the level above.
+    fn children(&self, mut parents: Vec<Vec<u32>>, span: usize) -> Vec<Vec<u32>> {
+        let cells_per_task = MIN_PARALLEL_TESTS * parents.len() / strip_count(&parents).max(1);
+        parents.par_iter_mut().with_min_len(FANOUT * cells_per_task).for_each(|strips| {
+            strips.iter_mut().for_each(|strip| *strip /= (T::LANES / STRIP) as u32);
+            strips.dedup();
+        });
+        let (panels, cells) = (parents, 0..self.truncation.bands[self.side].len().div_ceil(span));
+        let child = |cell: usize| self.strips_of(cell * span, span, &panels[cell / FANOUT]);
+        cells.into_par_iter().with_min_len(cells_per_task).map(child).collect()
+    }
+
+    /// The strips of the candidate panels that a cell needs. It has `span` bands from `first`, or as many as there are.
+    fn strips_of(&self, first: usize, span: usize, candidates: &[u32]) -> Vec<u32> {
         checkpoint();
-        let bounds = self.truncation.bands[self.side][bands.clone()].iter().fold(EMPTY, union);
+        let bounds = self.truncation.bands[self.side][first..].iter().take(span).fold(EMPTY, union);
 
         let tolerance_share = if span == 1 { BAND_SHARE } else { (1.0 - BAND_SHARE) / f64::from(self.depth) };
-        let strips = dispatch!(self.truncation.level, simd => match self.truncation.panels[0].lines() {
+        dispatch!(self.truncation.level, simd => match self.truncation.panels[0].lines() {
             1 => self.kept_strips::<_, 1>(simd, bounds, tolerance_share, candidates),
             2 => self.kept_strips::<_, 2>(simd, bounds, tolerance_share, candidates),
             3 => self.kept_strips::<_, 3>(simd, bounds, tolerance_share, candidates),
             _ => self.kept_strips::<_, 4>(simd, bounds, tolerance_share, candidates),
-        });
-        let child_span = span / FANOUT;
-        let points_per_band = BAND.max(self.bias.len() / self.truncation.bands[self.side].len());
-        if child_span == 0 || strips.len() > MAX_STRIPS_PER_POINT * points_per_band * child_span {
-            return vec![(bands.len(), strips)];
-        }
-        let mut panels: Vec<u32> =
-            strips.into_iter().map(|strip| strip / (T::LANES / STRIP) as u32).collect();
-        panels.dedup();
-        let child =
-            |first: usize| self.descend(first..bands.end.min(first + child_span), child_span, &panels);
-        let firsts = bands.clone().step_by(child_span);
-        if span * panels.len() < MIN_PARALLEL_TESTS {
-            firsts.flat_map(child).collect()
-        } else {
-            firsts.collect::<Vec<_>>().into_par_iter().flat_map_iter(child).collect()
-        }
+        })
     }
 
     /// The strips of the candidate panels that the rows in a box need.

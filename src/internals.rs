@@ -5,6 +5,7 @@ use crate::device::Device;
 pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
 pub use crate::device::names::BackendName;
 use crate::error::{Error, Result, check_positive};
+use crate::losses::{Evaluation, Loss};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
 pub use crate::numeric::abandon;
@@ -20,6 +21,20 @@ pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result
         device.upload(&Prepared::of(problem), Accuracy { epsilon, tolerance: 1e-3, may_truncate: false })?;
     let bias: Vec<f64> = problem.weights[Side::B].iter().map(|weight| epsilon * weight.ln()).collect();
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))
+}
+
+/// The loss of each problem, with the gradients in a and in b only where they are `wanted`. A training step seldom wants its target's.
+pub fn losses(
+    loss: &Loss,
+    device: &Device,
+    problems: &[Problem],
+    wanted: [bool; 2],
+) -> Vec<Result<Evaluation>> {
+    let wanted: Vec<Side> = Side::BOTH.into_iter().filter(|&side| wanted[side]).collect();
+    match problems {
+        [problem] => vec![loss.evaluate(device, problem, &wanted)],
+        _ => loss.batch(device, problems, &wanted),
+    }
 }
 
 /// Uploads two matrices, and returns a function that multiplies the first by the transpose of the second, and

@@ -113,13 +113,17 @@ def evaluate(
     problem: _native.Problem, loss: str, gradients: bool, solver: _native.Solver, unit: float = 1.0
 ) -> LossResult:
     """The problem's strengths were given as multiples of `unit`."""
-    return reported(solver.evaluate(problem, loss, gradients), solver, unit)
+    return reported(solver.evaluate([problem], loss, (gradients, gradients))[0], solver, unit)
 
 
 def evaluate_batch(
-    problems: list[_native.Problem], loss: str, gradients: bool, solver: _native.Solver
+    problems: list[_native.Problem], loss: str, gradients: tuple[bool, bool], solver: _native.Solver
 ) -> list[LossResult]:
-    reports, backend = solver.evaluate_batch(problems, loss, gradients), _solver.finish(solver)
+    """`gradients` says for a and for b whether its gradient is wanted."""
+    reports = solver.evaluate(problems, loss, gradients)
+    if len(reports) == 1:
+        return [reported(reports[0], solver)]
+    backend = _solver.finish(solver)
     rhos = [report.pop("rho_to_keep_mass") for report in reports]
     results = [LossResult(**with_work(report), backend=backend) for report in reports]
     warn_of_batch(results, rhos, [1.0] * len(results))

@@ -10,7 +10,7 @@ from torch import Tensor
 from . import _inputs, _native, _solver
 from ._autograd import attach
 from ._inputs import Array, Marginals
-from ._losses import evaluate, evaluate_batch
+from ._losses import evaluate_batch
 from ._solver import Options
 from ._transport import of_costs, of_points, solve_all
 
@@ -35,7 +35,9 @@ def _chained(outer: Array, gradients: Sequence[Array], values: Tensor | None, ra
     """The gradient in one argument, from each problem's."""
     if values is None or not values.requires_grad:
         return None
-    stacked = np.stack([weight * gradient for weight, gradient in zip(outer.ravel(), gradients, strict=True)])
+    stacked = np.empty((len(gradients), *gradients[0].shape), np.float32 if values.dtype == torch.float32 else float)
+    for weight, gradient, product in zip(outer.ravel(), gradients, stacked, strict=True):
+        np.multiply(weight, gradient, out=product)
     total: Array = stacked if outer.ndim and values.ndim > rank else stacked.sum(0)
     return total
 
@@ -83,12 +85,10 @@ def of_clouds(
 ) -> Tensor:
     """`loss` is "transport", "divergence" or a kernel, between X_a and X_b with the weights a and b."""
     tensors = _tensors(arguments)
-    problems, wanted = point_problems(tensors, metric, reg, penalties), any(map(_inputs.needs_gradient, tensors))
+    wanted_a, wanted_b = (any(map(_inputs.needs_gradient, tensors[side::2])) for side in (0, 1))
+    problems = point_problems(tensors, metric, reg, penalties)
     solver, is_batch = _solver.solver(_options_for(tensors[0], options)), _batch_size(*tensors[:2]) is not None
-    if len(problems) > 1:
-        results = evaluate_batch(problems, loss, wanted, solver)
-    else:
-        results = [evaluate(problems[0], loss, wanted, solver)]
+    results = evaluate_batch(problems, loss, (wanted_a, wanted_b), solver)
 
     def pullback(outer: Array) -> list[Array | None]:
         gradients = zip(*((*(own.grad_points or ()), *(own.grad_weights or ())) for own in results), strict=True)

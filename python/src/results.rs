@@ -52,13 +52,13 @@ pub fn ending<'py>(
     Ok(report)
 }
 
-pub fn add_gradients(report: &Bound<'_, PyDict>, [a, b]: [&Gradient; 2]) -> PyResult<()> {
+/// A side that has no gradient gets `None`.
+pub fn add_gradients(report: &Bound<'_, PyDict>, gradients: [Option<&Gradient>; 2]) -> PyResult<()> {
     let py = report.py();
-    report.set_item("grad_points", (to_numpy(py, &a.points)?, to_numpy(py, &b.points)?))?;
-    report.set_item(
-        "grad_weights",
-        (PyArray1::from_slice(py, &a.weights), PyArray1::from_slice(py, &b.weights)),
-    )
+    let [a, b] = gradients.map(|own| own.map(|own| to_numpy(py, &own.points)).transpose());
+    report.set_item("grad_points", (a?, b?))?;
+    let [a, b] = gradients.map(|own| own.map(|own| PyArray1::from_slice(py, &own.weights)));
+    report.set_item("grad_weights", (a, b))
 }
 
 pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'py, PyDict>> {
@@ -71,8 +71,9 @@ pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'
         detach(py, || Ok(found.solution().and_then(Solution::rho_to_keep_mass)))?,
     )?;
     report.set_item("reg", found.solution().map(Solution::epsilon))?;
-    if let (Some(a), Some(b)) = (found.gradient_a(), found.gradient_b()) {
-        add_gradients(&report, [a, b])?;
+    let gradients = [found.gradient_a(), found.gradient_b()];
+    if gradients.iter().any(Option::is_some) {
+        add_gradients(&report, gradients)?;
     }
     Ok(report)
 }

@@ -23,8 +23,12 @@ type Gradients<'py> = Vec<Bound<'py, PyArray2<f64>>>;
 
 /// A batch's results, or the first error with its problem's number.
 fn all_of<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
+    let is_alone = results.len() == 1;
     let numbered = |(index, result): (usize, ferrot::Result<T>)| {
         result.or_raise().map_err(|error| {
+            if is_alone {
+                return error;
+            }
             PyErr::from_type(error.get_type(py), format!("problem {index}: {}", error.value(py)))
         })
     };
@@ -188,7 +192,7 @@ impl Solver {
         report.set_item("distance_error", distance_error)?;
         report.set_item("reg", solution.epsilon())?;
         report.set_item("rho_to_keep_mass", detach(py, || Ok(solution.rho_to_keep_mass()))?)?;
-        gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref()))?;
+        gradients.iter().try_for_each(|gradients| add_gradients(&report, gradients.each_ref().map(Some)))?;
         Ok(report)
     }
 
@@ -221,29 +225,20 @@ impl Solver {
         Ok((found.value, gradients.collect::<PyResult<_>>()?, Account(found.work)))
     }
 
+    /// `gradients` says for a and for b whether its gradient is wanted.
     fn evaluate<'py>(
-        &self,
-        py: Python<'py>,
-        problem: &Problem,
-        loss: &str,
-        gradients: bool,
-    ) -> PyResult<Bound<'py, PyDict>> {
-        let (loss, evaluate) =
-            (self.loss(loss)?, if gradients { Loss::value_and_gradients } else { Loss::value });
-        loss_report(py, &self.runner.run(py, |device| evaluate(&loss, device, &problem.problem))?.or_raise()?)
-    }
-
-    fn evaluate_batch<'py>(
         &self,
         py: Python<'py>,
         problems: Vec<PyRef<Problem>>,
         loss: &str,
-        gradients: bool,
+        gradients: [bool; 2],
     ) -> PyResult<Vec<Bound<'py, PyDict>>> {
         let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
-        let (loss, evaluate) =
-            (self.loss(loss)?, if gradients { Loss::values_and_gradients } else { Loss::values });
-        let found = all_of(py, self.runner.run(py, |device| evaluate(&loss, device, &problems))?)?;
+        let loss = self.loss(loss)?;
+        let found = all_of(
+            py,
+            self.runner.run(py, |device| ferrot::internals::losses(&loss, device, &problems, gradients))?,
+        )?;
         found.iter().map(|found| loss_report(py, found)).collect()
     }
 

@@ -23,15 +23,30 @@ impl Loss {
         self.batch(device, problems, &[])
     }
 
-    /// The same, with the gradients.
+    /// The [`value_and_gradients`](Self::value_and_gradients) of each of many problems, of any sizes.
     pub fn values_and_gradients(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
         self.batch(device, problems, &Side::BOTH)
+    }
+
+    /// The loss of each problem, with the gradients of the `wanted` sides.
+    pub(crate) fn batch(
+        &self,
+        device: &Device,
+        problems: &[Problem],
+        wanted: &[Side],
+    ) -> Vec<Result<Evaluation>> {
+        self.unchecked_batch(device, problems, wanted)
             .into_iter()
             .map(|found| found?.with_finite_gradients())
             .collect()
     }
 
-    fn batch(&self, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Evaluation>> {
+    fn unchecked_batch(
+        &self,
+        device: &Device,
+        problems: &[Problem],
+        wanted: &[Side],
+    ) -> Vec<Result<Evaluation>> {
         let together = device.metered();
         let has_gpu = together.gpu_for_all(problems).as_ref().unwrap_or(&together).takes_batches();
         if let Loss::Transport(solver) | Loss::Divergence(solver) = self

@@ -50,12 +50,17 @@ pub enum Loss {
 impl Loss {
     /// The value alone.
     pub fn value(&self, device: &Device, problem: &Problem) -> Result<Evaluation> {
-        Objective::new(self.clone(), device, problem)?.run(&[])
+        self.evaluate(device, problem, &[])
     }
 
     /// The value, and the gradients in the points and weights of both measures. A gradient that is infinite, as it can
     /// be in a weight of 0, is an error.
     pub fn value_and_gradients(&self, device: &Device, problem: &Problem) -> Result<Evaluation> {
-        Objective::new(self.clone(), device, problem)?.run(&Side::BOTH)?.with_finite_gradients()
+        self.evaluate(device, problem, &Side::BOTH)
+    }
+
+    /// The value, and the gradients of the `wanted` sides.
+    pub(crate) fn evaluate(&self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Evaluation> {
+        Objective::new(self.clone(), device, problem)?.run(wanted)?.with_finite_gradients()
     }
 }

@@ -90,7 +90,7 @@ class Matching:
         return [outer * (own - own.mean() if self.terms.is_balanced else own) for own in gradients]
 
 
-def _start(problem: Quadratic, start: Any, mass: float | None) -> Array:
+def first_plan(problem: Quadratic, start: Any, mass: float | None) -> Array:
     if isinstance(start, str) and start != "product":
         refuse(f"the start G0={start!r}")
     if start is None or isinstance(start, str):
@@ -128,7 +128,7 @@ def of_fixed_mass(problem: Quadratic, terms: Terms, start: Any, stopping: Stoppi
     # ferrot's two shares add up to 1, and its linear term and its entropy are both times the mass.
     scale = 1.0 if linear is None else 1 / (1 + alpha)
     fused = None if linear is None else (linear / mass, alpha * scale)
-    return _natively(problem, fused, terms.reg * scale / mass, terms, _start(own, start, mass), stopping)
+    return _natively(problem, fused, terms.reg * scale / mass, terms, first_plan(own, start, mass), stopping)
 
 
 def _iterated(
@@ -157,13 +157,13 @@ def proximally(problem: Quadratic, terms: Terms, epsilon: float, start: Any, sto
         scaled: Array = kernel * (own.p / kernel.sum(1))[:, None]
         return scaled
 
-    return _iterated(problem, terms, _start(own, start, None), step, stopping)
+    return _iterated(problem, terms, first_plan(own, start, None), step, stopping)
 
 
 def unbalanced(problem: Quadratic, terms: Terms, start: Any, stopping: Stopping) -> Matching:
     """With half of reg and of each strength on the KL between tensor squares. POT's linear term has no mass factor."""
     own, alpha = problem.on_host, float(problem.on_host.alpha)
-    first = _start(own, start, math.sqrt(own.p.sum() * own.q.sum()))
+    first = first_plan(own, start, math.sqrt(own.p.sum() * own.q.sum()))
     if own.M is None and terms.reg:
         return _natively(problem, None, terms.reg, terms, first, stopping)
 

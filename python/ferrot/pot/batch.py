@@ -7,8 +7,9 @@ import numpy as np
 from . import _unsupported
 from ._arrays import Library, functions
 from ._conventions import between, choice, matrix, positive
-from ._matching import proximally
+from ._matching import first_plan, of_fixed_mass
 from ._objectives import objective
+from ._proximal import proximal_plans
 from ._quadratic import Quadratic
 from ._result import Result
 from ._solve import held, potentials_of, terms_of
@@ -124,14 +125,21 @@ def solve_gromov_batch(
     grad: str = "envelope",
     logits: Any = None,
 ) -> Result:
-    """Gromov-Wasserstein with no entropy for each pair of matrices, by proximal steps of 1 / reg."""
+    """Gromov-Wasserstein with no entropy for each pair of matrices, by proximal steps of 1 / reg and then an exact solve."""
     if loss != "sqeuclidean" or np.ndim(Ca) != 3:
         _unsupported.refuse("solve_gromov_batch with another loss than sqeuclidean, or with vectors on the edges")
-    library, count, solves = Library(Ca, Cb, M, a, b), len(Ca), []
-    arguments = map(_members, (Cb, a, b, M, T_init), [count] * 5, ("Cb", "a", "b", "M", "T_init"))
-    for C1, C2, p, q, costs, start in zip(Ca, *arguments, strict=True):
-        problem = Quadratic.of(C1, C2, p, q, "square_loss", costs, 0.5 if alpha is None else alpha)
-        solves.append(proximally(problem, Terms(), positive(reg), start, Stopping(tol, max(max_iter, 1000))))
+    library, count = Library(Ca, Cb, M, a, b), len(Ca)
+    if count == 0:
+        raise ValueError("batch: it is empty")
+    arguments = map(_members, (Cb, a, b, M), [count] * 4, ("Cb", "a", "b", "M"))
+    problems = [
+        Quadratic.of(C1, C2, p, q, "square_loss", costs, 0.5 if alpha is None else alpha)
+        for C1, C2, p, q, costs in zip(Ca, *arguments, strict=True)
+    ]
+    on_host = [problem.on_host for problem in problems]
+    starts = [first_plan(*pair, None) for pair in zip(on_host, _members(T_init, count, "T_init"), strict=True)]
+    plans = proximal_plans(on_host, starts, positive(reg), max_iter, tol)
+    solves = [of_fixed_mass(problem, Terms(), plan, Stopping()) for problem, plan in zip(problems, plans, strict=True)]
     stacked = library.stacked
     return Result(
         value=lambda: held(stacked([found.value for found in solves]), grad, True),

@@ -218,6 +218,20 @@ ADAPTATION = [
 ]
 
 
+@pytest.mark.parametrize("asymmetry", [0, 0.3])
+def test_a_batch_of_gromov_problems_ends_at_stationary_plans_near_pots(asymmetry):
+    rng = np.random.default_rng(0)
+    C1, C2 = (ot.dist_batch(x, x) + asymmetry * rng.random((30, 9, 9)) for x in rng.random((2, 30, 9, 2)))
+    a, b = rng.dirichlet([5] * 9, (2, 30))
+    ours, theirs = (library.solve_gromov_batch(C1, C2, 0.05, a, b) for library in (ferrot.pot, ot))
+    assert ours.value.mean() < 1.02 * theirs.value.mean()
+    a[:, 0], a[:, 1] = 0, a[:, 0] + a[:, 1]
+    ours = ferrot.pot.solve_gromov_batch(C1, C2, 1e-4, a, b)
+    assert_allclose(ours.marginals, (a, b), atol=1e-14)
+    for value, plan, *problem in zip(ours.value, ours.plan, C1, C2, a, b, strict=True):
+        assert ot.gromov.gromov_wasserstein2(*problem, G0=plan) == pytest.approx(value, rel=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:w. has no effect")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("case", EXACT)

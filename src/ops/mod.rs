@@ -142,7 +142,7 @@ pub(crate) struct Outlook<'a> {
 /// The result of [`Operators::softmin_with`].
 pub(crate) struct Softmin {
     pub values: Vec<f64>,
-    /// Whether the backend now holds a sample of the kernel at this ε, so that a [`DRAFT`] costs a small part of a pass.
+    /// Whether the backend now holds a sample of the kernel at this ε, or can expand it coarsely, so that a [`DRAFT`] costs a small part of a pass.
     pub is_sampled: bool,
 }
 

@@ -84,10 +84,12 @@ impl Strategy {
             if self.allows(Path::DeviceLoop) { profile.host_seconds(CONTROL_SECONDS * points) } else { 0.0 };
         let pays =
             MIN_GAIN * (seconds(pairs.expanded) + 2.0 * profile.latency + control) < seconds(pairs.direct);
-        let paths = Path::ALL.into_iter().filter(|&path| {
-            path == Path::GaussTransform
-                || path == Path::SampledKernel && shape.dimension == Some(3)
-                || path != Path::DeviceLoop && self.allows(path)
+        let paths = Path::ALL.into_iter().filter(|&path| match path {
+            Path::GaussTransform => true,
+            // In fewer dimensions a pass is mostly its O(N) work, which a draft has too.
+            Path::SampledKernel => shape.dimension == Some(3),
+            Path::DeviceLoop => false,
+            _ => self.allows(path),
         });
         pays.then(|| Self { paths: paths.collect(), expanded_pairs: Some(pairs.expanded), ..*self })
     }

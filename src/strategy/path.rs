@@ -68,7 +68,7 @@ impl Path {
             Path::Screening => "screening, as one dense pass finds the tiles that hold mass",
             Path::StoredKernel => "stored kernel, as reading a pair is faster than computing it again",
             Path::BothSides => "both sides from one pass, as a's update is affine in its softmin",
-            Path::SampledKernel => "sampled kernel, to propose steps where the whole is too large to store",
+            Path::SampledKernel => "sampled kernel, to propose steps where a pass over the whole is slow",
             Path::DeviceLoop => "iterations on the GPU, so that the host does not wait for each pass",
             Path::Batch => "shared dispatches, as one small problem would not fill the GPU",
             Path::Newton => "Newton's method, as Sinkhorn's iterations are slow at this epsilon",

@@ -22,7 +22,8 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
         || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
 }
 
-/// A cloud has a heavy tail if this share of its mass is in very wide leaves of its k-d tree.
+/// A cloud has a heavy tail if this share of its mass is in very wide leaves of its k-d tree. That is half of the default
+/// tolerance, so a thinner tail seldom holds a solve up.
 const MIN_TAIL_SHARE: f64 = 5e-4;
 /// A leaf is very wide if its radius costs this many times ε, or a typical leaf's width if that is more.
 const TAIL_WIDTH: f64 = 64.0;

@@ -101,6 +101,19 @@ fn heavy_tails_are_matched() {
     assert_brackets(&solution, sorted_cost(&x, &y), x.len());
 }
 
+/// Under a hundredth of this mass is in the tail, which the coarse levels must still settle.
+#[test]
+fn a_thin_tail_takes_few_iterations_on_all_the_points() {
+    const POINTS: usize = 40_000;
+    let rng = &mut Rng(4);
+    let [a, b] = [0; 2].map(|_| {
+        let mut coordinate = || rng.between(-1.0, 1.0) * rng.between(0.0, 1.0).powf(-0.45);
+        Measure::uniform((0..POINTS).map(|_| [coordinate(), coordinate()]).collect::<Vec<_>>()).unwrap()
+    });
+    let solution = converged(&Device::cpu(Precision::Auto), &Problem::new(&a, &b));
+    assert!(solution.work().pairs < 5 * (POINTS as u64).pow(2), "{}", solution.work());
+}
+
 #[test]
 fn a_tiny_epsilon_takes_few_iterations() {
     // On a slanted line, so that sorting gives the answer and the solver cannot know it.

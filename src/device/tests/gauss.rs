@@ -8,7 +8,7 @@ use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::adapters::{Deferred, ThroughMidpoints};
-use crate::ops::{Accuracy, Features, Operators, Pass};
+use crate::ops::{Accuracy, DRAFT, Features, Operators, Pass};
 use crate::support::{Rng, assert_all_close};
 
 /// Clouds in cubes of diagonal 1, the second moved by `shift` along each axis.
@@ -67,6 +67,22 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                 }
                 assert_all_close(&found[1], &expected[1], tolerance, &format!("mean cost, {what}"));
                 assert_all_close(&found[2], &expected[2], tolerance, &format!("average, {what}"));
+
+                // A draft follows a smooth change of the bias, which moves the softmin by up to 0.3 ε.
+                let tilted: Vec<f64> =
+                    (0..bias.len()).map(|j| bias[j] + 0.3 * epsilon * columns[(j, 0)]).collect();
+                let change = |operators: &dyn Operators| -> Vec<f64> {
+                    let [before, after] = [&bias, &tilted].map(|bias| {
+                        operators.softmin(Pass { bias, truncation_tolerance: DRAFT, ..pass }).unwrap()
+                    });
+                    after.iter().zip(before).map(|(after, before)| after - before).collect()
+                };
+                assert_all_close(
+                    &change(&expanded),
+                    &change(&reference),
+                    0.03 * epsilon,
+                    &format!("draft, {what}"),
+                );
             }
         }
     }

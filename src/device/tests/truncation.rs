@@ -7,8 +7,8 @@ use super::{on_every_kernel, prepared, upload};
 use crate::backend::reference::Reference;
 use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
+use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
-
 use crate::ops::lowering::{BAND, LoweredGeometry, STRIP};
 use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
 use crate::ops::{Accuracy, Operators, Outlook, Pass};
@@ -71,6 +71,25 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
             }
         }
     }
+}
+
+/// A few rows may need far more than their share of a pattern's memory, as a lattice's nodes do in the core of a cloud.
+#[test]
+fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
+    const COLUMNS: usize = 60_000;
+    let on_line = |len: usize, low: f64, high: f64| {
+        Matrix::from_fn(len, 1, |i, _| low + (high - low) * i as f64 / len as f64)
+    };
+    // Each row over the columns needs about a third of them, and those rows are 32 bands of 4,096.
+    let points = [on_line(4_096 * BAND, -64.0, 64.0), on_line(COLUMNS, 0.0, 1.0)];
+    let (prepared, epsilon) = (prepared(&Geometry::Clouds { points, cost: Cost::SqEuclidean }), 1e-3);
+    let unsorted = Strategy::new(prepared.shape(false), DeviceProfile::cpu::<f64>(1));
+    let (lowered, bias) = (LoweredGeometry::new(&prepared, accuracy(epsilon), &unsorted), vec![0.0; COLUMNS]);
+    let pattern = TileTruncation::<f64>::new(Level::new(), &lowered)
+        .find(lowered.units.scale(Pass::exact(Side::A, epsilon, &bias)).pass(), Keep::Mass(1e-3));
+    let middle = 2_048 + 16;
+    assert!(STRIP * pattern.list(middle).len() < COLUMNS * 2 / 5, "{}", pattern.list(middle).len());
+    assert_ne!(pattern.list(middle), pattern.list(middle + 1));
 }
 
 /// Tile lists and stored kernels outlive a pass, so the bias drifts, jumps and changes its support.

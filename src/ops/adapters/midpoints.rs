@@ -175,7 +175,7 @@ impl ThroughMidpoints {
             Some(last) => last,
             None => Arc::new(self.expand(Lattice::new(&self.midpoints, epsilon, tolerance))?),
         };
-        self.meter.record_path(Path::GaussTransform);
+        self.meter.record_path(if tolerance == DRAFT { Path::SampledKernel } else { Path::GaussTransform });
         Ok(Some(slot().insert(expansion).clone()))
     }
 

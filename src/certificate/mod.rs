@@ -9,13 +9,14 @@
 //! ```
 //!
 //! where `gap` is [`Entropy::duality_gap`](crate::model::Entropy::duality_gap). Under soft penalties π′ = π often
-//! does. Otherwise π is *repaired*: its rows and columns are scaled down to fit `targets.rs`, and what each point then
+//! does, and under a ceiling alone so does π scaled down to it (`clipping.rs`). Otherwise π is *repaired*: its rows and columns are scaled down to fit `targets.rs`, and what each point then
 //! lacks, its *deficit*, is added on a few pairs by `routing.rs`. `by_passes.rs` does that to a plan that is never
 //! stored, and `by_pairs.rs`, more tightly, to a list of its pairs.
 
 mod audit;
 mod by_pairs;
 mod by_passes;
+mod clipping;
 mod routing;
 mod targets;
 mod verdict;
@@ -178,6 +179,11 @@ impl Evidence<'_> {
             Side::both_at_once(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
         );
         let mut feasible_mass = self.mass_range(&marginals[Side::A]);
+        if gap.bound == f64::INFINITY
+            && let Some(clipped) = self.clipped(&marginals).filter(|clipped| clipped.0.bound <= allowed)
+        {
+            (gap, feasible_mass) = clipped;
+        }
         if gap.bound > allowed {
             let repair = Repair {
                 evidence: self,

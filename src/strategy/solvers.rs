@@ -33,7 +33,7 @@ const KEPT_LEAF_WIDTH: f64 = 4.0;
 
 /// `width` is a typical leaf's, and `share_over` gives the share of the mass in leaves whose radius costs more than a limit.
 pub(crate) fn is_heavy_tailed(width: f64, epsilon: f64, share_over: impl FnOnce(f64) -> f64) -> bool {
-     share_over(TAIL_WIDTH * width.max(epsilon)) >= MIN_TAIL_SHARE
+    share_over(TAIL_WIDTH * width.max(epsilon)) >= MIN_TAIL_SHARE
 }
 
 /// The cost of a leaf's radius past which a coarse level of a heavy-tailed cloud keeps its points.

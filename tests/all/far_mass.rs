@@ -114,6 +114,26 @@ fn a_thin_tail_takes_few_iterations_on_all_the_points() {
     assert!(solution.work().pairs < 5 * (POINTS as u64).pow(2), "{}", solution.work());
 }
 
+/// The bounds must not price the residual's mass as if it went out to the outliers.
+#[test]
+fn far_outliers_do_not_hold_up_a_partial_plan() {
+    let (rng, device) = (&mut Rng(5), Device::cpu(Precision::Auto));
+    let [x, y] = [0; 2].map(|_| rng.cloud(600, 2));
+    let solve = |reach: f64| {
+        let [a, b] = [&x, &y].map(|own| {
+            Measure::uniform(Matrix::from_fn(600, 2, |i, k| {
+                if i < 60 { reach * (1.0 + own[(i, k)]) } else { own[(i, k)] }
+            }))
+            .unwrap()
+        });
+        converged(&device, &Problem::new(&a, &b).epsilon(1e-3).mass(0.85))
+    };
+    let (near, far) = (solve(1e2), solve(1e4));
+    let ((lower, upper), (other_lower, other_upper)) = (near.value_bounds(), far.value_bounds());
+    assert!(upper - lower < 1e-2 * lower && other_upper - other_lower < 1e-2 * other_lower);
+    assert!(far.residual() > 1e-5 && far.iterations() < 2 * near.iterations(), "{near:?} and {far:?}");
+}
+
 #[test]
 fn a_tiny_epsilon_takes_few_iterations() {
     // On a slanted line, so that sorting gives the answer and the solver cannot know it.

@@ -82,7 +82,9 @@ def loss(shape: str) -> Problem:
     def solve(options: Options) -> ferrot.LossResult:
         clouds = [_transport.of_points(x, y, None, None, "sqeuclidean") for x, y in zip(xs, ys, strict=True)]
         problems = [_inputs.penalised(own, LOSS_EPSILON, _inputs.penalties(None, "KL"), None)[0] for own in clouds]
-        results = _losses.evaluate_batch(problems, "divergence", (True, True), _solver.solver(_solver.Options(**options)))
+        results = _losses.evaluate_batch(
+            problems, "divergence", (True, True), _solver.solver(_solver.Options(**options))
+        )
         status = next((own.status for own in results if own.status != "converged"), "converged")
         return replace(results[0], status=status, work=_work.total_work([own.work for own in results]))
 

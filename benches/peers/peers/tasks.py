@@ -5,7 +5,6 @@ import csv
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import islice, product
 from pathlib import Path
 
@@ -59,13 +58,17 @@ def python(program: Path, folder: Path) -> Iterator[Row]:
 
 def default_epsilon(program: Path, folder: Path) -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    kinds = {"uniform": rng.random, "normal": rng.standard_normal, "Student-t": partial(rng.standard_t, 2)}
-    for dimension, kind, size in product((2, 3), kinds, (10**4, 10**5, 10**6)):
+    for dimension, kind, size in product((2, 3), ("uniform", "normal", "Student-t"), (10**4, 10**5, 10**6)):
         if kind == "Student-t" and size > 10**5:
             continue
-        x, y = kinds[kind]((2, size, dimension))
+        if kind == "uniform":
+            x, y = rng.random((size, dimension)), rng.random((size, dimension)) ** 1.5
+        elif kind == "normal":
+            x, y = rng.normal(size=(size, dimension)), 0.8 * rng.normal(size=(size, dimension)) + 0.5
+        else:
+            x, y = rng.standard_t(2, (size, dimension)), rng.standard_t(2, (size, dimension))
         np.save(folder / "x.npy", x)
-        np.save(folder / "y.npy", {"uniform": abs(y) ** 1.5, "normal": 0.8 * y + 0.5}.get(kind, y))
+        np.save(folder / "y.npy", y)
         (runs,) = on_cpu(3 if size < 10**5 else 1, folder, [program, "solve", *CLOUDS])
         yield f"{size} {kind} points in {dimension}-D", runs, "at the default ε"
 

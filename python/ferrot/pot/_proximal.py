@@ -1,7 +1,8 @@
 """Proximal steps on a whole batch of balanced Gromov-Wasserstein problems of one size.
 
-A step takes the plan T to the one with the same marginals that is nearest to T exp(-gradient(T) / reg) in KL. The steps only choose
-which local minimum an exact solve ends in, so each projection is a few of Sinkhorn's iterations, from the scalings of the last.
+A step takes the plan T to the one with the same marginals that is nearest to T exp(-gradient(T) / reg) in KL. The steps
+only choose which local minimum an exact solve ends in, so each projection is a few of Sinkhorn's iterations, from the
+scalings of the last.
 """
 
 from collections.abc import Sequence
@@ -14,12 +15,16 @@ from ._quadratic import Quadratic
 
 # Sinkhorn's iterations in one step. More than these do not lower the objective that the solve ends at.
 SCALINGS = 30
-# Where each row's and each column's largest entry is 1, none has a log under this. That keeps the scalings within f64's range.
+# Where each row's and each column's largest entry is 1, none has a log under this. That keeps the scalings within f64's
+# range.
 LOG_FLOOR = -200.0
 
 
 def proximal_plans(problems: Sequence[Quadratic], starts: Sequence[Array], reg: float, steps: int, tol: float) -> Array:
-    """The plans after so many `steps`, or once no plan's entries move by over `tol` on average. They have the right marginals."""
+    """The plans after so many `steps`, or once no plan's entries move by over `tol` on average.
+
+    They have the right marginals.
+    """
     C1, C2, p, q = (np.stack([getattr(own, name) for own in problems]) for name in ("C1", "C2", "p", "q"))
     alpha, plans = float(problems[0].alpha), np.stack(starts)
     linear = np.stack([0 * plans[0] if own.M is None else (1 - alpha) * own.M for own in problems])

@@ -125,7 +125,9 @@ def solve_gromov_batch(
     grad: str = "envelope",
     logits: Any = None,
 ) -> Result:
-    """Gromov-Wasserstein with no entropy for each pair of matrices, by proximal steps of 1 / reg and then an exact solve."""
+    """Gromov-Wasserstein with no entropy for each pair of matrices, by proximal steps of 1 / reg and then an exact
+    solve.
+    """
     if loss != "sqeuclidean" or np.ndim(Ca) != 3:
         _unsupported.refuse("solve_gromov_batch with another loss than sqeuclidean, or with vectors on the edges")
     library, count = Library(Ca, Cb, M, a, b), len(Ca)

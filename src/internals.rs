@@ -4,14 +4,17 @@
 use crate::device::Device;
 pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
 pub use crate::device::names::BackendName;
-use crate::error::{Error, Result, check_positive};
+use crate::error::{Error, Result, check_len, check_positive};
 use crate::losses::{Evaluation, Loss};
 use crate::model::{Problem, Side};
 use crate::numeric::Matrix;
 pub use crate::numeric::abandon;
 use crate::ops::{Accuracy, Pass, Prepared};
+use crate::solve::Solution;
 pub use crate::solve::exact::direct::solve_small;
 pub use crate::solve::exact::vertex::Vertex;
+pub use crate::solve::response::Response;
+use crate::solve::response::{self, Linearised};
 
 /// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
@@ -35,6 +38,18 @@ pub fn losses(
         [problem] => vec![loss.evaluate(device, problem, &wanted)],
         _ => loss.batch(device, problems, &wanted),
     }
+}
+
+/// For each point of an entropic solution, the derivative of its update in its softmin. It is 0 where a kink holds its potential.
+pub fn update_slopes(solution: &Solution) -> Result<[Vec<f64>; 2]> {
+    solution.entropic().map(|(setup, iterate)| response::update_slopes(setup, iterate))
+}
+
+/// Solves Sinkhorn's fixed point, linearised at an entropic solution, for these changes of the softmins over ε and of a given mass.
+pub fn respond(solution: &Solution, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
+    let (setup, iterate) = solution.entropic()?;
+    Side::try_both(|side| check_len("loads", loads[side].len(), setup.sides[side].len()))?;
+    Linearised::new(setup, iterate)?.respond(loads, mass_load)
 }
 
 /// Uploads two matrices, and returns a function that multiplies the first by the transpose of the second, and

@@ -62,7 +62,7 @@ pub use flow::Flow;
 pub use gromov::{
     Gromov, GromovDivergence, GromovLimit, GromovProblem, GromovSolution, LowerBound, Metric, Space, Start,
 };
-pub use losses::{Evaluation, Kernel, Loss, Objective};
+pub use losses::{Direction, Evaluation, Hessian, HessianProduct, Kernel, Loss, Objective};
 pub use model::{Cost, CostScale, Grid, Measure, Penalty, Problem};
 pub use numeric::{Matrix, Real};
 pub use plan::{PhaseSeconds, Plan, PlanEntry, Progress, Status, Work};

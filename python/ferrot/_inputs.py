@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,39 @@ def is_tensor(values: Any) -> bool:
     return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
+def is_traced(values: Any) -> bool:
+    """Whether it stands for an array under one of JAX's transformations."""
+    return isinstance(values, getattr(sys.modules.get("jax.core"), "Tracer", ()))
+
+
+def _layers(tensor: Any) -> list[Any]:
+    """A tensor, and then what is inside each of the wrappers that `torch.func.grad` has put around it."""
+    functorch, layers = sys.modules["torch"]._C._functorch, [tensor]
+    while functorch.is_gradtrackingtensor(layers[-1]):
+        layers.append(functorch.get_unwrapped(layers[-1]))
+    return layers
+
+
 def needs_gradient(values: Any) -> bool:
-    return is_tensor(values) and bool(values.requires_grad and sys.modules["torch"].is_grad_enabled())
+    if not (is_tensor(values) and (torch := sys.modules["torch"]).is_grad_enabled()):
+        return False
+    if torch.autograd.forward_ad.unpack_dual(values).tangent is not None:
+        raise NotImplementedError("ferrot has no forward-mode derivatives; use backward() or torch.func.grad")
+    return any(layer.requires_grad for layer in _layers(values))
+
+
+def _of_tensor(tensor: Any) -> Any:
+    """Its numbers for NumPy, those of half precision in float32."""
+    with sys.modules["torch"]._C._DisableFuncTorch():
+        plain = _layers(tensor)[-1].detach().cpu().to_dense()
+        return (plain.float() if type_name(plain) in HALF_SPACINGS else plain).numpy(force=True)
+
+
+def detached(values: Any) -> Any:
+    """The argument with no gradient, or each item of it if it is a list or a tuple."""
+    if isinstance(values, list | tuple):
+        return type(values)(map(detached, values))
+    return _of_tensor(values) if is_tensor(values) else values
 
 
 def refuse_gradients(**arguments: Any) -> None:
@@ -59,7 +91,7 @@ def refuse_gradients(**arguments: Any) -> None:
 def constant(name: str, value: Any) -> Any:
     """A setting of a differentiable function, which may be a tensor, as a plain number."""
     refuse_gradients(**{name: value})
-    return value.item() if is_tensor(value) else value
+    return _of_tensor(value).item() if is_tensor(value) else value
 
 
 def type_name(values: Any) -> str:
@@ -93,9 +125,10 @@ def numbers(name: str, values: Any, keep_f32: bool = False) -> Array:
             f"{name}: requires a gradient, and the result will have none; use ferrot.torch or ferrot.pot, or detach it"
         )
     try:
+        if is_traced(values):
+            raise NotImplementedError(f"{name}: is traced by JAX, whose jit and grad cannot see into ferrot")
         if is_tensor(values):
-            values = values.detach().cpu().to_dense()
-            values = values.float() if type_name(values) in HALF_SPACINGS else values
+            values = _of_tensor(values)
         for method in ("toarray", "detach"):
             if callable(getattr(type(values), method, None)):
                 values = getattr(values, method)()
@@ -212,9 +245,11 @@ def penalised(
     problem: _native.Problem,
     reg: float | None,
     marginals: Marginals,
-    scale_cost: str | None,
+    scale_cost: str | float | None,
     counts_entropy: bool = False,
 ) -> tuple[_native.Problem, float]:
     """The problem with its strengths, and the cost that they are multiples of."""
-    unit = 1.0 if scale_cost is None else problem.cost_scale(str(scale_cost))
+    if isinstance(scale_cost, Real) and not 0 < float(scale_cost) < math.inf:
+        raise ValueError(f"scale_cost: as a number it must be finite and above 0, not {scale_cost}")
+    unit = float(scale_cost or 1) if isinstance(scale_cost, Real | None) else problem.cost_scale(str(scale_cost))
     return problem.penalised(reg, marginals, counts_entropy, unit), unit

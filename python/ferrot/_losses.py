@@ -24,7 +24,7 @@ def sinkhorn_divergence(
     unbalanced_type: str = "KL",
     gradients: bool = False,
     grid: bool = False,
-    scale_cost: str | None = None,
+    scale_cost: str | float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str | None = None,

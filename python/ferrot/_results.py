@@ -174,8 +174,8 @@ class OTResult(Ending):
     def interpolate(self, time: float) -> "Particles":
         """The geodesic from a to b, at a time from 0 to 1. It needs points.
 
-        Balanced, partial and TV transport move mass in straight lines, and what they leave fades or appears where it
-        is. `metric="wfr:DELTA"` with `unbalanced=1` gives the geodesic of Wasserstein-Fisher-Rao.
+        Mass moves in straight lines, and what the plan leaves fades or appears where it is.
+        `metric="wfr:DELTA"` with `unbalanced=1` gives the geodesic of Wasserstein-Fisher-Rao.
         """
         return Particles(*self._geodesic.at(time))
 

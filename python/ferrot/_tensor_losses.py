@@ -1,4 +1,8 @@
-"""Losses on tensors, alone or in batches, for `ferrot.torch` and `ferrot.geomloss`."""
+"""Losses on tensors, alone or in batches, for `ferrot.torch` and `ferrot.geomloss`.
+
+The gradients in the points, the costs and the weights come with the solve. Any other derivative is that of a
+`SmoothSolution`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,33 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _inputs, _native, _solver
-from ._autograd import attach
-from ._inputs import Array, Marginals
+from . import _native, _solver
+from ._autograd import attach, shaped_like
+from ._derivatives import costs
+from ._derivatives.dual import exact_slopes
+from ._inputs import Array, detached, needs_gradient
 from ._losses import evaluate_batch
 from ._solver import Options
-from ._transport import of_costs, of_points, solve_all
+from ._tensor_problems import (
+    CLOUD_RANKS,
+    MATRIX_RANKS,
+    Strengths,
+    as_tensors,
+    batch_size,
+    members,
+    native_problems,
+    options_for,
+    smooth_solution,
+    solved,
+    working_member,
+)
 
 
-def _options_for(first: Tensor, options: Options) -> Options:
-    is_double = first.dtype == torch.float64 and options.backend != "gpu"
-    return options._replace(precision=options.precision or "f64") if is_double else options
-
-
-def _members(name: str, values: Tensor | None, rank: int, count: int | None) -> list[Any]:
-    """Each problem's part of an argument, on the host. One of its own `rank` is shared by a batch of `count`."""
-    host = None if values is None else values.detach().cpu()
-    if host is None or count is None or host.ndim <= rank:
-        return [host] * (1 if count is None else count)
-    if len(host) != count:
-        raise ValueError(f"{name}: is a batch of {len(host)}, and another argument is one of {count}")
-    # Half precision stays a tensor, whose type tells how its weights were rounded.
-    return list(host.to_dense().numpy() if host.dtype in (torch.float32, torch.float64) else host)
-
-
-def _chained(outer: Array, gradients: Sequence[Array], values: Tensor | None, rank: int) -> Array | None:
+def _chained(outer: Array, gradients: Sequence[Any], values: Tensor | None, rank: int) -> Array | None:
     """The gradient in one argument, from each problem's."""
-    if values is None or not values.requires_grad:
+    if values is None or not gradients or gradients[0] is None:
         return None
     stacked = np.empty((len(gradients), *gradients[0].shape), np.float32 if values.dtype == torch.float32 else float)
     for weight, gradient, product in zip(outer.ravel(), gradients, stacked, strict=True):
@@ -42,77 +44,104 @@ def _chained(outer: Array, gradients: Sequence[Array], values: Tensor | None, ra
     return total
 
 
-def _batch_size(*arguments: Tensor) -> int | None:
-    count = next((len(values) for values in arguments if values.ndim == 3), None)
-    if count == 0:
-        raise ValueError("batch: it is empty")
-    return count
+def _stacked(values: Sequence[Tensor], count: int | None) -> Tensor:
+    return values[0] if count is None else torch.stack(list(values))
 
 
-def _tensors(arguments: Sequence[Any]) -> list[Any]:
-    return [None if values is None else torch.as_tensor(values) for values in arguments]
+class _SmoothLoss:
+    """A loss that is differentiable to any order. Each of its terms is solved when it is first needed."""
+
+    def __init__(self, loss: str, metric: str | None, strengths: Strengths, options: Options) -> None:
+        self.loss, self.metric, self.strengths, self.options = loss, metric, strengths, options
+        # By the number of the problem, and the side of a self term or None.
+        self.solutions: dict[tuple[int, int | None], _native.Solved] = {}
+
+    def __call__(self, *tensors: Any) -> Tensor:
+        count = batch_size(tensors)
+        return _stacked([self._of_member(*own) for own in enumerate(members(tensors, count))], count)
+
+    def _of_member(self, index: int, member: Sequence[Any]) -> Tensor:
+        geometry, weights = working_member(member)
+        if self.loss not in ("transport", "divergence"):
+            return costs.mmd(*geometry, *weights, self.loss)  # type: ignore[call-arg]
+        value = self._term((index, None), member, self.strengths)
+        if self.loss == "transport":
+            return value
+        for side in (0, 1):
+            own = [member[side]] * 2 + [member[2 + side]] * 2
+            value = value - self._term((index, side), own, self.strengths.against_itself(side, weights)) / 2
+        reg = self.strengths.reg if self.strengths.learnt.reg is None else self.strengths.learnt.reg
+        return value + reg * (weights[0].sum() - weights[1].sum()) ** 2 / 2
+
+    def _term(self, key: tuple[int, int | None], member: Sequence[Any], strengths: Strengths) -> Tensor:
+        if key not in self.solutions:
+            (self.solutions[key],) = solved(native_problems(member, self.metric, strengths), self.options)
+        return smooth_solution(self.solutions[key], member, self.metric, strengths).value()
 
 
-def _penalised(
-    make: Any, rows: list[tuple[Any, ...]], reg: float | None, penalties: Marginals
-) -> list[_native.Problem]:
-    problems = []
-    for index, row in enumerate(rows):
-        try:
-            problems.append(_inputs.penalised(make(*row), reg, penalties, None)[0])
-        except ValueError as error:
-            raise ValueError(f"problem {index}: {error}" if len(rows) > 1 else str(error)) from None
-    return problems
+def _in_strengths(tensors: Sequence[Any], smooth: _SmoothLoss) -> Tensor:
+    """A term of 0 that has a loss's derivatives in the learnt strengths, and at a reg above 0 its others too."""
+    strengths, count = smooth.strengths, batch_size(tensors)
+    if strengths.reg:
+        value = smooth(*tensors)
+        return value - value.detach()
+
+    if strengths.learnt.reg is not None:
+        raise NotImplementedError("reg: at 0 a loss has no derivative in it; detach it")
+
+    def exact(member: Sequence[Any]) -> Tensor:
+        (found,) = solved(native_problems(member, smooth.metric, strengths), smooth.options)
+        slopes = exact_slopes(found, detached(working_member(member)[1]), strengths.marginals)
+        learnt = strengths.learnt[1:]
+        gradients = [
+            own if tensor is not None and tensor.ndim else own.sum() for own, tensor in zip(slopes, learnt, strict=True)
+        ]
+        # The problem's tensors are inputs too, so that a mixed second derivative raises.
+        gradients += [np.zeros(() if own is None else own.shape) for own in member]
+        return attach(0.0, [*learnt, *member], lambda outer: [outer * own for own in gradients])
+
+    return _stacked([exact(member) for member in members(tensors, count)], count)
 
 
-def point_problems(
-    arguments: Sequence[Any], metric: str, reg: float | None, penalties: Marginals
-) -> list[_native.Problem]:
-    """`arguments` are the tensors X_a, X_b, a and b."""
-    count = _batch_size(*arguments[:2])
-    parts = map(_members, ("X_a", "X_b", "a", "b"), arguments, (2, 2, 1, 1), [count] * 4)
-    return _penalised(of_points, [(*row, metric) for row in zip(*parts, strict=True)], reg, penalties)
+def _joined(values: Sequence[float], tensors: Sequence[Any], pullback: Any, smooth: _SmoothLoss) -> Tensor:
+    strengths, value = smooth.strengths, values[0] if batch_size(tensors) is None else values
+    if not strengths.is_learnt:
+        return attach(value, tensors, pullback, tensors[0], None if strengths.reg == 0 else smooth)
+    found = attach(value, () if strengths.reg else tensors, pullback)
+    return shaped_like(found + _in_strengths(tensors, smooth), tensors[0])
 
 
-def cost_problems(arguments: Sequence[Any], reg: float, penalties: Marginals) -> list[_native.Problem]:
-    """`arguments` are the tensors M, a and b."""
-    parts = map(_members, ("M", "a", "b"), arguments, (2, 1, 1), [_batch_size(arguments[0])] * 3)
-    return _penalised(of_costs, list(zip(*parts, strict=True)), reg, penalties)
-
-
-def of_clouds(
-    loss: str, arguments: Sequence[Any], metric: str, reg: float | None, penalties: Marginals, options: Options
-) -> Tensor:
+def of_clouds(loss: str, arguments: Sequence[Any], metric: str, strengths: Strengths, options: Options) -> Tensor:
     """`loss` is "transport", "divergence" or a kernel, between X_a and X_b with the weights a and b."""
-    tensors = _tensors(arguments)
-    wanted_a, wanted_b = (any(map(_inputs.needs_gradient, tensors[side::2])) for side in (0, 1))
-    problems = point_problems(tensors, metric, reg, penalties)
-    solver, is_batch = _solver.solver(_options_for(tensors[0], options)), _batch_size(*tensors[:2]) is not None
-    results = evaluate_batch(problems, loss, (wanted_a, wanted_b), solver)
+    tensors = as_tensors(arguments)
+    options, is_smooth = options_for(tensors[0], options), strengths.is_learnt and strengths.reg
+    wanted_a, wanted_b = (not is_smooth and any(map(needs_gradient, tensors[side::2])) for side in (0, 1))
+    results = evaluate_batch(
+        native_problems(tensors, metric, strengths), loss, (wanted_a, wanted_b), _solver.solver(options)
+    )
 
     def pullback(outer: Array) -> list[Array | None]:
         gradients = zip(*((*(own.grad_points or ()), *(own.grad_weights or ())) for own in results), strict=True)
-        return [_chained(outer, *parts) for parts in zip(gradients, tensors, (2, 2, 1, 1), strict=True)]
+        return [_chained(outer, *parts) for parts in zip(gradients, tensors, CLOUD_RANKS.values(), strict=True)]
 
-    values = [result.value for result in results]
-    return attach(values if is_batch else values[0], tensors, pullback, tensors[0])
-
-
-def solved(problems: list[_native.Problem], first: Tensor, options: Options) -> list[_native.Solved]:
-    """It warns as a solve does."""
-    solver = _solver.solver(_options_for(first, options))
-    return solve_all(problems, [1.0] * len(problems), [(None, None)] * len(problems), solver)[0]
+    return _joined([own.value for own in results], tensors, pullback, _SmoothLoss(loss, metric, strengths, options))
 
 
-def of_cost_matrices(arguments: Sequence[Any], reg: float, penalties: Marginals, options: Options) -> Tensor:
+def of_cost_matrices(arguments: Sequence[Any], strengths: Strengths, options: Options) -> Tensor:
     """The value of transport on the costs M, between the weights a and b."""
-    tensors = _tensors(arguments)
-    solutions = solved(cost_problems(tensors, reg, penalties), tensors[0], options)
+    tensors = as_tensors(arguments)
+    smooth, wants_plans = (
+        _SmoothLoss("transport", None, strengths, options_for(tensors[0], options)),
+        needs_gradient(tensors[0]),
+    )
+    solutions = solved(native_problems(tensors, None, strengths), smooth.options)
+    smooth.solutions = {(index, None): own for index, own in enumerate(solutions)}
 
     def pullback(outer: Array) -> list[Array | None]:
-        plans = [own.dense(False) for own in solutions] if tensors[0].requires_grad else []
+        plans = [own.dense(False) for own in solutions] if wants_plans else []
         weights = zip(*(own.weight_gradients() for own in solutions), strict=True)
-        return [_chained(outer, *parts) for parts in zip((plans, *weights), tensors, (2, 1, 1), strict=True)]
+        return [
+            _chained(outer, *parts) for parts in zip((plans, *weights), tensors, MATRIX_RANKS.values(), strict=True)
+        ]
 
-    values = [own.report()["value"] for own in solutions]
-    return attach(values if tensors[0].ndim == 3 else values[0], tensors, pullback, tensors[0])
+    return _joined([own.report()["value"] for own in solutions], tensors, pullback, smooth)

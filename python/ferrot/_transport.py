@@ -15,7 +15,7 @@ from ._solver import Callback, Options
 from ._work import total_work
 
 # reg, reg_type, unbalanced, unbalanced_type and scale_cost.
-Terms = tuple[float | None, str, Unbalanced, str, str | None]
+Terms = tuple[float | None, str, Unbalanced, str, str | float | None]
 
 
 def solve(
@@ -28,7 +28,7 @@ def solve(
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
     potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
-    scale_cost: str | None = None,
+    scale_cost: str | float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str | None = None,
@@ -53,8 +53,8 @@ def solve(
         unbalanced_type: "KL", "TV", "berg" or "hellinger". Under "partial", `unbalanced` is the mass to move, by
             default all of the lighter side's. "semirelaxed" leaves b free.
         potentials_init: The `potentials` of an earlier result, to start from.
-        scale_cost: "mean", "median" or "max" takes `reg` and `unbalanced` as multiples of that cost. The result
-            stays in the cost's units.
+        scale_cost: "mean", "median" or "max" takes `reg` and `unbalanced` as multiples of that cost, and a number as
+            multiples of itself. The result stays in the cost's units.
         tol: `help(ferrot)` has this option and those after it.
     """
     options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
@@ -79,7 +79,7 @@ def solve_sample(
     potentials_init: tuple[ArrayLike, ArrayLike] | None = None,
     lazy: bool = True,
     grid: bool = False,
-    scale_cost: str | None = None,
+    scale_cost: str | float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str | None = None,
@@ -119,7 +119,7 @@ def solve_batch(
     reg_type: str = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
-    scale_cost: str | None = None,
+    scale_cost: str | float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str | None = None,
@@ -151,7 +151,7 @@ def solve_sample_batch(
     reg_type: str = "KL",
     unbalanced: Unbalanced = None,
     unbalanced_type: str = "KL",
-    scale_cost: str | None = None,
+    scale_cost: str | float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str | None = None,

@@ -1,5 +1,6 @@
 """GeomLoss's `SamplesLoss`, solved to a tolerance."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -10,9 +11,13 @@ from torch import Tensor
 from . import _inputs, _tensor_losses
 from ._autograd import attach
 from ._solver import Callback, Options
+from ._switching import counts, originals
+from ._tensor_problems import Strengths, native_problems, options_for, solved
 
 __all__ = ["SamplesLoss"]
 
+NAME = "geomloss.SamplesLoss"
+GEOMLOSS_BACKENDS = ("tensorized", "online", "multiscale")
 # KeOps formulas that are a metric here, times a factor.
 FORMULAS = {
     "Norm2(X-Y)": ("euclidean", 1.0),
@@ -69,6 +74,21 @@ class SamplesLoss(torch.nn.Module):
         self.options = Options(tol, max_iter, method, backend, precision, memory_budget, verbose, callback)
 
     def forward(self, *arguments: Tensor) -> Any:
+        try:
+            answer = self._on_ferrot(arguments)
+        except NotImplementedError as error:
+            # Only a program that `ferrot.pot.install` has switched asked for GeomLoss's own class.
+            if not callable(geomloss_class := originals.get(NAME)):
+                raise
+            counts[NAME, "GeomLoss", str(error).partition(";")[0]] += 1
+        else:
+            counts[NAME, "ferrot", ""] += 1
+            return answer
+        settings = {name: getattr(self, name) for name in inspect.signature(geomloss_class).parameters}
+        backend = self.backend if self.backend in GEOMLOSS_BACKENDS else "auto"
+        return geomloss_class(**{**settings, "backend": backend})(*arguments)
+
+    def _on_ferrot(self, arguments: tuple[Tensor, ...]) -> Any:
         if self.loss == "hausdorff":
             raise NotImplementedError('SamplesLoss: the loss "hausdorff" is not implemented')
         if self.loss not in ("sinkhorn", "gaussian", "laplacian", "energy"):
@@ -79,12 +99,12 @@ class SamplesLoss(torch.nn.Module):
         if self.potentials:
             with torch.no_grad():
                 pair = self._potentials(a, x, b, y) if self.loss == "sinkhorn" else self._witness(a, x, b, y)
-            return tuple(attach(own, (a, x, b, y), _no_gradient, x) for own in pair)
+            return tuple(attach(own, (a, x, b, y, self.blur, self.reach), _no_gradient, x) for own in pair)
         values = self._sinkhorn(a, x, b, y) if self.loss == "sinkhorn" else self._mmd(a, x, b, y)
         return values if is_batch else values[0]
 
     def _solver_options(self) -> Options:
-        backend = "auto" if self.backend in ("tensorized", "online", "multiscale") else self.backend
+        backend = "auto" if self.backend in GEOMLOSS_BACKENDS else self.backend
         return self.options._replace(backend=backend, verbose=self.verbose)
 
     def _metric(self) -> tuple[str, float]:
@@ -97,16 +117,17 @@ class SamplesLoss(torch.nn.Module):
             )
         return FORMULAS[formula]
 
-    def _strengths(self, factor: float) -> tuple[float, _inputs.Marginals]:
+    def _strengths(self, factor: float) -> Strengths:
         """For a problem whose costs are this one's over `factor`."""
-        rho = None if self.reach is None else _inputs.constant("reach", self.reach) ** self.p / factor
-        return _inputs.constant("blur", self.blur) ** self.p / factor, _inputs.penalties(rho, "KL")
+        return Strengths.of(
+            self.blur**self.p / factor, None if self.reach is None else self.reach**self.p / factor, "KL"
+        )
 
     def _sinkhorn(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
         if self.debias and not callable(self.cost):
             (metric, factor), options = self._metric(), self._solver_options()
             return factor * _tensor_losses.of_clouds(
-                "divergence", (x, y, a, b), metric, *self._strengths(factor), options
+                "divergence", (x, y, a, b), metric, self._strengths(factor), options
             )
         values = self._transport(a, x, b, y)
         return values - (self._transport(a, x, a, x) + self._transport(b, y, b, y)) / 2 if self.debias else values
@@ -114,15 +135,15 @@ class SamplesLoss(torch.nn.Module):
     def _transport(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
         options = self._solver_options()
         if callable(self.cost):
-            values = _tensor_losses.of_cost_matrices((self.cost(x, y), a, b), *self._strengths(1.0), options)
+            values = _tensor_losses.of_cost_matrices((self.cost(x, y), a, b), self._strengths(1.0), options)
         else:
             metric, factor = self._metric()
             values = factor * _tensor_losses.of_clouds(
-                "transport", (x, y, a, b), metric, *self._strengths(factor), options
+                "transport", (x, y, a, b), metric, self._strengths(factor), options
             )
         # GeomLoss's entropy has the mean of the two masses where the KL has their product.
         mass_a, mass_b = a.sum(1, dtype=torch.float64), b.sum(1, dtype=torch.float64)
-        return values + (self._strengths(1.0)[0] * ((mass_a + mass_b) / 2 - mass_a * mass_b)).to(values)
+        return values + (self.blur**self.p * ((mass_a + mass_b) / 2 - mass_a * mass_b)).to(values)
 
     def _potentials(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Any:
         f, g = self._duals(a, x, b, y)
@@ -132,11 +153,11 @@ class SamplesLoss(torch.nn.Module):
 
     def _duals(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Any:
         if callable(self.cost):
-            factor, problems = 1.0, _tensor_losses.cost_problems((self.cost(x, y), a, b), *self._strengths(1.0))
+            factor, problems = 1.0, native_problems((self.cost(x, y), a, b), None, self._strengths(1.0))
         else:
             metric, factor = self._metric()
-            problems = _tensor_losses.point_problems((x, y, a, b), metric, *self._strengths(factor))
-        pairs = [own.report()["potentials"] for own in _tensor_losses.solved(problems, x, self._solver_options())]
+            problems = native_problems((x, y, a, b), metric, self._strengths(factor))
+        pairs = [own.report()["potentials"] for own in solved(problems, options_for(x, self._solver_options()))]
         f, g = (factor * np.stack(side) for side in zip(*pairs, strict=True))
         if self.reach is not None:
             return f, g
@@ -168,7 +189,7 @@ class SamplesLoss(torch.nn.Module):
             a, b = torch.cat([a, (to_b - surplus)[:, None]], 1), torch.cat([b, to_b[:, None]], 1)
             x, y = torch.cat([x, centre], 1), torch.cat([y, centre.to(y)], 1)
         options = self._solver_options()
-        values = _tensor_losses.of_clouds(kernel, (x, y, a, b), "sqeuclidean", None, _inputs.BALANCED, options)
+        values = _tensor_losses.of_clouds(kernel, (x, y, a, b), "sqeuclidean", Strengths(), options)
         return (values / 2 + extra).to(values)
 
     def _witness(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Any:

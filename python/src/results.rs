@@ -1,5 +1,6 @@
 //! Solutions, and their plans' operators.
 
+use ferrot::internals::{self, Response};
 use ferrot::{
     Evaluation, Gradient, GromovSolution, Matrix, Plan, PlanEntry, Precision, Solution, Status, Work,
 };
@@ -8,7 +9,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
-use crate::convert::{Indices, Table, indices, matrix, to_numpy};
+use crate::convert::{Indices, OrRaise, Table, Vector, indices, matrix, to_numpy};
 use crate::fork::ProcessOwned;
 use crate::problems::Measure;
 use crate::threads::{detach, interruptible};
@@ -164,6 +165,25 @@ impl Solved {
         let solution = self.transport("ask gromov_loss for its gradients")?;
         let gradients = interruptible(py, || Ok([solution.gradient_a()?, solution.gradient_b()?]))?;
         Ok(gradients.map(|gradient| PyArray1::from_vec(py, gradient.weights)))
+    }
+
+    fn update_slopes<'py>(&self, py: Python<'py>) -> PyResult<[Array<'py, f64>; 2]> {
+        let slopes = internals::update_slopes(self.transport("it has no such derivative")?).or_raise()?;
+        Ok(slopes.map(|own| PyArray1::from_vec(py, own)))
+    }
+
+    /// The changes of both potentials and of the price over ε, and whether their linear system was solved.
+    fn respond<'py>(
+        &self,
+        py: Python<'py>,
+        loads: [Vector; 2],
+        mass_load: f64,
+    ) -> PyResult<([Array<'py, f64>; 2], f64, bool)> {
+        let (solution, loads) =
+            (self.transport("it has no such derivative")?, loads.map(|own| own.as_array().to_vec()));
+        let Response { potentials, price, status } =
+            interruptible(py, || internals::respond(solution, &loads, mass_load))?;
+        Ok((potentials.map(|own| PyArray1::from_vec(py, own)), price, status == Status::Converged))
     }
 
     fn map_points<'py>(

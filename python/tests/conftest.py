@@ -3,10 +3,12 @@ import pytest
 
 NEED_PEERS = (
     "test_anndata.py",
+    "test_derivatives.py",
     "test_files.py",
     "test_geomloss.py",
     "test_pot.py",
     "test_pot_gradients.py",
+    "test_switching.py",
     "test_tutorials.py",
     "test_exact_peers.py",
     "test_peers.py",

@@ -2,10 +2,16 @@
 
 import anndata
 import ferrot.anndata
+import jax
+import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
+import scipy.stats
 from numpy.testing import assert_allclose
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers.linear import solve
 
 
 @pytest.fixture
@@ -84,3 +90,127 @@ def test_bad_input(course):
         ferrot.anndata.read(course)
     with pytest.raises(ValueError, match="in that order"):
         ferrot.anndata.couple(course, "day").between(3, 0)
+
+
+def test_growth_rates_follow_the_scores(course):
+    course.obs["cycle"], course.obs["death"] = np.resize([0.25, 1e3, -1e3], course.n_obs), 0.15
+    death = 0.3 + 1.4 / (1 + np.exp(-1))
+    assert_allclose(ferrot.anndata.growth_rates(course, "cycle", "death")[:3], np.exp(np.array([1, 1.7, 0.3]) - death))
+    assert_allclose(ferrot.anndata.growth_rates(course, apoptosis="death"), np.exp(-death))
+    course.obs.loc[course.obs_names[1], "cycle"] = np.nan
+    with pytest.raises(ValueError, match=course.obs_names[1]):
+        ferrot.anndata.growth_rates(course, "cycle")
+
+
+def test_posterior_growth_finds_the_planted_rates(course):
+    ratios = []
+    for iterations in (1, 12):
+        rates = ferrot.anndata.couple(course, "day", growth_iterations=iterations, unbalanced=(30, None)).growth_rates()
+        means = rates.groupby([course.obs["day"], course.obs["type"]]).mean().unstack()
+        assert means.loc[3].isna().all()
+        ratios.append((means["A"] / means["B"])[:2])
+    assert (ratios[0] < 1.3).all() and (ratios[1] > 1.25 * ratios[0]).all() and (ratios[1] < 2).all()
+    known = ferrot.anndata.couple(course, "day", growth=course.obs["rate"][::-1], unbalanced=None).growth_rates()
+    assert_allclose(known.dropna(), course.obs["rate"][known.notna()], rtol=1e-2)
+
+
+def test_posterior_growth_is_that_of_moscots_solver(course):
+    """moscot gives OTT-JAX the prior over its sum, and multiplies the marginal by that sum again."""
+    earlier, later = (course[course.obs["day"] == day] for day in (1, 3))
+    prior = earlier.obs["rate"].to_numpy(float) ** 2
+    with jax.experimental.enable_x64():
+        cloud = PointCloud(
+            *(own.obsm["X_pca"].astype(float) for own in (earlier, later)), epsilon=0.05, scale_cost="mean"
+        )
+        marginal = np.asarray(solve(cloud, prior / prior.sum(), tau_a=0.9, threshold=1e-8).matrix.sum(1))
+    settings = {"reg": 0.05, "unbalanced": (0.45, None), "reg_type": "entropy", "scale_cost": "mean"}
+    found = ferrot.anndata.couple(course, "day", growth="rate", **settings).growth_rates()
+    assert_allclose(found[earlier.obs_names], (marginal * prior.sum()) ** 0.5, rtol=5e-3)
+
+
+def test_several_sets_fates_and_entropies(course):
+    coupling = ferrot.anndata.couple(course, "day").between(0, 3)
+    dense, sets = coupling.plan.to_frame(), pd.get_dummies(course.obs["type"])
+    for carry in (coupling.push, coupling.pull, coupling.fates):
+        expected = pd.DataFrame({name: carry({"type": name}) for name in "AB"})
+        for found in (carry(sets), carry(by="type")):
+            pd.testing.assert_frame_equal(found, expected, check_names=False, atol=1e-6)
+    assert_allclose(
+        coupling.fates(by="type"),
+        dense @ sets.loc[dense.columns].astype(float) / dense.sum(axis=1).values[:, None],
+        atol=1e-5,
+    )
+    assert_allclose(coupling.entropy(), scipy.stats.entropy(dense, axis=1), rtol=1e-4)
+    assert_allclose(coupling.entropy(backward=True), scipy.stats.entropy(dense, axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_array])
+def test_genes_that_go_with_a_fate(course, layout):
+    coupling, is_a = ferrot.anndata.couple(course, "day").between(1, 3), course.obs["type"] == "A"
+    counts = np.random.default_rng(1).poisson(np.column_stack([1 + 0 * is_a, 1 + 5 * is_a, 3 - 2 * is_a, 0 * is_a]))
+    genes = anndata.AnnData(layout(counts), course.obs, pd.DataFrame(index=["noise", "up", "down", "silent"]))[::-1]
+    table, fates = coupling.fate_genes(genes, {"type": "A"}), coupling.fates({"type": "A"})
+    assert list(table.index) == ["up", "noise", "down", "silent"] and table.loc["silent"].isna().all()
+    expected = scipy.stats.pearsonr(genes[fates.index, table.index[:3]].to_df(), fates.values[:, None])
+    assert_allclose(table["correlation"][:3], expected.statistic)
+    assert table["p_value"]["noise"] == pytest.approx(expected.pvalue[1], 0.02)
+    assert_allclose(table["q_value"][:3], scipy.stats.false_discovery_control(table["p_value"][:3]))
+
+
+def test_a_held_out_time_is_predicted(course):
+    found = ferrot.anndata.couple(course, "day", times=(0, 3), growth="rate")
+    cells = found.interpolate(1, 20_000, seed=0)
+    # After one day of three, half of the cells are of type A.
+    assert_allclose([cells[0].mean(), (cells[1] > 6).mean()], [1, 0.5], atol=0.15)
+    assert (course.obs["type"][cells.index.get_level_values("earlier")] == "A").mean() == pytest.approx(0.5, abs=0.03)
+    assert found.results[0].interpolate(1).masses.sum() == pytest.approx(10 / 3, 1e-3)
+    with pytest.raises(ValueError, match="from 0 to 3"):
+        found.interpolate(4)
+    course.uns.clear()
+    course.obsm["X_pca"][:, 0] += 3 * course.obs["day"]
+    ((day, row),) = ferrot.anndata.validate(course, "day", growth="rate").iterrows()
+    assert day == 1 and row["interpolated"] < row[["earlier", "later"]].min() and not course.uns
+
+
+def test_a_sankey_diagram_has_the_flows_and_keeps_names_as_text(course):
+    course.obs["name"] = course.obs["type"].map({"A": r"$\oops$", "B": "_b"})
+    found, figure = ferrot.anndata.couple(course, "day", growth="rate", unbalanced=None), matplotlib.figure.Figure()
+    axes = found.sankey("name", axes=figure.subplots())
+    figure.draw_without_rendering()
+    assert len(axes.collections) == 4 and {text.get_text() for text in axes.texts} == {r"$\oops$", "_b"}
+    assert_allclose([bar.get_height() for bar in axes.patches], [1 / 3, 2 / 3, 0.5, 0.5, 0.8, 0.2], atol=5e-3)
+
+
+def tissue(rng, count, left=0.0):
+    """Spots from `left` to 1 across, whose 60 genes are waves."""
+    places, waves = rng.uniform([left, 0], [1, 0.7], (count, 2)), np.random.default_rng(7).normal(0, 3, (3, 60))
+    genes = np.sin(places @ waves[:2] + waves[2]) + rng.normal(0, 0.5, (count, 60))
+    return anndata.AnnData(genes, obsm={"spatial": 500 * places, "X_pca": genes})
+
+
+@pytest.mark.parametrize(("left", "turn"), [(0.0, [[0.6, 0.8], [-0.8, 0.6]]), (0.25, [[0, 1], [1, 0]])])
+def test_a_turned_slice_is_laid_back(left, turn):
+    rng = np.random.default_rng(0)
+    fixed, moving = tissue(rng, 300), tissue(rng, 250, left)[:, ::-1].copy()
+    places = moving.obsm["spatial"]
+    moving.obsm["spatial"] = places @ turn + 1e4
+    ferrot.anndata.align_slices(fixed, moving)
+    # Spots are about 25 apart.
+    assert np.linalg.norm(moving.obsm["spatial_aligned"] - places, axis=1).mean() < 25
+    assert ferrot.anndata.read(fixed, moving).plan.shape == (300, 250)
+
+
+def test_cells_are_mapped_to_where_they_came_from():
+    rng = np.random.default_rng(0)
+    cells, spots = tissue(rng, 300), tissue(rng, 250)[:, :20].copy()
+    plans = (
+        ferrot.anndata.map_to_slice(cells, spots, **options).plan.normalised() for options in ({}, {"alpha": 1e-3})
+    )
+    fused, by_genes = (
+        np.linalg.norm(plan @ spots.obsm["spatial"] - cells.obsm["spatial"], axis=1).mean() for plan in plans
+    )
+    # A spot at random is about 220 away.
+    assert fused < 0.8 * by_genes < 80
+    spots.var_names = "other " + spots.var_names
+    with pytest.raises(ValueError, match="share no gene"):
+        ferrot.anndata.map_to_slice(cells, spots)

@@ -88,8 +88,6 @@ def test_an_mmd_has_a_gradient_in_its_width():
     x, y = torch.rand(2, 9, 2, dtype=torch.float64, generator=torch.manual_seed(0))
     blur = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda own: SamplesLoss("gaussian", blur=own)(x, y), blur)
-    with pytest.raises(NotImplementedError, match="blur: requires a gradient"):
-        SamplesLoss(blur=blur)(x, y)
 
 
 def test_unequal_masses_with_no_reach_are_scaled():

@@ -295,13 +295,13 @@ def public(module):
 
 
 @pytest.mark.parametrize("module", ["", *MODULES])
-def test_every_name_has_pots_signature_or_refuses(module):
+def test_every_name_has_pots_signature_or_is_pots(module):
     ours, theirs = (getattr(library, module) if module else library for library in (ferrot.pot, ot))
-    for name in set(public(theirs)) - {"BaseTransport", "_get_loss_unbalanced"}:
+    for name in set(public(theirs)) & set(vars(theirs)) - {"BaseTransport", "_get_loss_unbalanced"}:
         found = getattr(ours, name)
         if name not in ours.__all__:
-            with pytest.raises(NotImplementedError, match=name):
-                found()
+            expected = getattr(theirs, name)
+            assert inspect.ismodule(expected) or inspect.unwrap(found) is inspect.unwrap(expected), name
         elif callable(found):
             pair = [inspect.signature(own).parameters.values() for own in (found, getattr(theirs, name))]
             pair = [
@@ -310,21 +310,23 @@ def test_every_name_has_pots_signature_or_refuses(module):
             assert pair[0] == pair[1], name
 
 
-def test_what_is_missing_is_named():
-    M = inputs(0)["M"]
-    for name, call in {
-        "sliced.sliced_wasserstein_distance": lambda: ferrot.pot.sliced.sliced_wasserstein_distance(M, M),
-        "L2": lambda: ferrot.pot.solve(M, reg=1, reg_type="L2"),
-        "gaussian": lambda: ferrot.pot.solve_sample(M, M, method="gaussian"),
-        "spectral": lambda: ferrot.pot.gromov.semirelaxed_gromov_wasserstein(M[:6], M[:6], G0="spectral"),
-    }.items():
-        with pytest.raises(NotImplementedError, match=name):
-            call()
-    assert not hasattr(ferrot.pot, "no_such_function")
-    from ferrot.pot.optim import cg
+@pytest.mark.parametrize("ban", [1e8, 1e13, 1e30, np.finfo(float).max])
+@pytest.mark.parametrize("reg", [0, 0.3])
+def test_a_huge_cost_is_paid_by_the_least_mass_that_must(ban, reg):
+    M, crosses = inputs(0)["M"], (np.arange(8) < 3)[:, None] != (np.arange(6) < 3)
+    found = ferrot.pot.solve(np.where(crosses, ban, M), reg=reg)
+    # At a cost of 30, any more mass would be under the tolerance.
+    expected = ot.solve(
+        np.where(crosses, 30, M), reg=reg, method="sinkhorn_log" if reg else None, max_iter=10**5, tol=1e-11
+    )
+    assert_allclose(found.plan, expected.plan, atol=1e-8)
+    assert found.value_linear == pytest.approx(ban / 8, rel=1e-6)
 
-    with pytest.raises(NotImplementedError, match="optim.cg"):
-        cg()
+
+def test_labelled_classes_may_have_unequal_shares():
+    own, labels = inputs(0), {"ys": np.arange(8) // 3 > 0, "yt": np.arange(6) // 3 > 0}
+    plan = ferrot.pot.da.SinkhornTransport().fit(Xs=own["x"], Xt=own["y"], **labels).coupling_
+    assert_allclose([plan.sum(), plan[labels["ys"][:, None] != labels["yt"]].sum()], [1, 1 / 8])
 
 
 def test_bad_input():

@@ -140,23 +140,26 @@ def test_an_infinite_slope_raises(case):
 
 
 @pytest.mark.parametrize("case", [case for case in SHARED + OURS if "_1d" not in case and "ot.dist" not in case])
-def test_a_second_derivative_raises(case):
+def test_a_second_derivative_is_a_slope_or_raises(case):
     x, *others = tensors()
     (first,) = torch.autograd.grad(evaluate(case, ferrot.pot, x, *others), x, create_graph=True)
     torch.testing.assert_close(first, gradient(case, ferrot.pot)[0])
-    with pytest.raises(NotImplementedError, match="second derivative"):
-        torch.autograd.grad(first.square().sum(), x)
+    direction, step = PROBE[:, :2], 1e-4
+    if any(name in case for name in ("emd", "gromov", "mm_", ".partial_wasserstein", "sample_batch")):
+        with pytest.raises(NotImplementedError, match="second derivative"):
+            torch.autograd.grad(first, x, direction)
+        return
+    ends = [tensors(x=ARRAYS["x"] + sign * step * direction.numpy()) for sign in (1, -1)]
+    ahead, behind = (torch.autograd.grad(evaluate(case, ferrot.pot, *end), end[0])[0] for end in ends)
+    torch.testing.assert_close(
+        torch.autograd.grad(first, x, direction)[0], (ahead - behind) / (2 * step), rtol=1e-3, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     "case",
     [
-        "ot.sinkhorn2(a, b, M, 0.1 * M.max())",
-        "ot.sinkhorn_unbalanced(u, v, M, 0.1, (1, M.max()))",
-        "ot.unbalanced.mm_unbalanced2(u, v, M, 1, reg=M.max())",
-        "ot.partial.partial_wasserstein2(u, v, M, u[0])",
-        "ot.barycenter(a[:, None], C1, 0.1)",
-        "ot.lp.free_support_barycenter([x], [a], y.detach())",
+        "ot.unbalanced.mm_unbalanced2(u, v, M, M.max())",
         "ot.solve(M, u, v, unbalanced=0.2, unbalanced_type='TV').value_linear",
         "ot.solve_gromov(C1, C2, M, a, b).value_quad",
         "ot.solve_gromov(C1, C2, M, a, b, reg=0.1, unbalanced=1).value_linear",
@@ -182,3 +185,16 @@ def test_a_gradient_through_entropic_potentials_raises():
     for potential in (found.potentials[0], log["u"]):
         with pytest.raises(NotImplementedError, match="potentials"):
             (potential.sum() + costs.sum()).backward()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "ot.sinkhorn2(a, b, M, 0.1 * M.max())",
+        f"ot.sinkhorn_unbalanced2(u, v, M, 0.1, (1, M.max()), {TIGHT})",
+        f"ot.barycenter(a[:, None] * b.new_ones(2), C1, 0.1, {TIGHT}) @ probe[:, 0]",
+        "ot.gromov.entropic_gromov_wasserstein2(C1, C2, a, b, epsilon=M.max())",
+    ],
+)
+def test_gradients_in_strengths_and_through_barycenters_are_pots(case):
+    torch.testing.assert_close(gradient(case, ferrot.pot), gradient(case, ot), rtol=1e-4, atol=1e-6)

@@ -72,13 +72,3 @@ def test_a_lost_gradient_warns():
     (costs,) = tensors((3, 3))
     with pytest.warns(UserWarning, match="gradient"):
         ferrot.solve(costs)
-
-
-def test_a_gradient_is_right_or_the_call_raises():
-    x, y, strength = tensors((5, 2), (4, 2), ())
-    for options in ({"reg": strength}, {"reg": 0.1, "unbalanced": strength}, {"reg": 0.1, "unbalanced": (1, strength)}):
-        with pytest.raises(NotImplementedError, match="requires a gradient"):
-            sinkhorn_divergence(x, y, **options)
-    (first,) = torch.autograd.grad(sinkhorn_divergence(x.tanh(), y, reg=0.1), x, create_graph=True)
-    with pytest.raises(NotImplementedError, match="second derivative"):
-        first.square().sum().backward()

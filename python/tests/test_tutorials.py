@@ -72,11 +72,6 @@ def test_reference(run, page):
     assert run(page)["result"].status.lower() == "converged"
 
 
-def test_the_manual_lists_what_pot_has_and_we_lack():
-    from ferrot.pot._unsupported import NAMES
-
-    listed = re.findall(r"`([\w*]+)`", (DOCS / "switching.md").read_text("utf-8").split("### Not implemented")[1])
-    patterns = "|".join(name.replace("*", r"\w*") for name in listed)
-    assert not [
-        name for names in NAMES.values() for name in names.split() if not re.fullmatch(patterns, name.rstrip("."))
-    ]
+def test_spatial(run):
+    found = run("tutorials/spatial.md")
+    assert found["error"] < 0.5 and found["agreement"] > 0.9

@@ -1,5 +1,6 @@
 //! McCann's displacement interpolation: each pair of a plan moves along its segment at constant speed. Mass that a
-//! partial plan leaves behind fades where it is, and mass that it does not bring appears.
+//! partial plan leaves behind fades where it is, and mass that it does not bring appears. Where a point sends or gets more than its
+//! weight, its pairs grow or shrink on the way.
 
 use super::lift::heavy_entries;
 use crate::error::Result;

@@ -12,7 +12,7 @@ use crate::numeric::Matrix;
 use crate::solve::Solution;
 
 /// The path from a to b. Under the WFR cost it moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.
-/// Under balanced or partial transport it is the displacement interpolation: mass moves in straight lines at constant
+/// Under any other cost it is the displacement interpolation: mass moves in straight lines at constant
 /// speed, and what is not moved fades or appears where it is.
 ///
 /// ```
@@ -60,22 +60,20 @@ pub struct Particles {
 }
 
 impl Geodesic {
-    /// From a solution between points: of the [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`], or of one
-    /// that is balanced, has a given mass, or is under TV or a range. There is a particle for each pair with mass, so an
-    /// ε of 0 gives the fewest.
+    /// From a solution between points: of the [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`], or of one under another
+    /// cost of their distance. There is a particle for each pair with mass, so an ε of 0 gives the fewest.
     pub fn new(solution: &Solution) -> Result<Self> {
         let problem = solution.problem();
-        let is_linear = problem.penalties.iter().all(|penalty| penalty.at(0).steps().is_some());
+
         let kind = match &problem.geometry {
             &Geometry::Clouds { cost: Cost::Wfr(delta), .. } => {
                 Kind::Conic { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta }
             }
-            Geometry::Clouds { points, cost } if is_linear && *cost != Cost::Cosine => {
+            Geometry::Clouds { points, cost } if *cost != Cost::Cosine => {
                 Kind::Straight(Displacement::new(solution, points)?)
             }
             _ => {
-                let reason = "a geodesic needs points under the wfr cost, or under a cost of their distance with balanced \
-                              marginals, a given mass, tv or a range";
+                let reason = "a geodesic needs points, under a cost of their distance";
                 return Err(invalid("solution", reason));
             }
         };

@@ -3,6 +3,7 @@
 mod batch;
 mod cost_sums;
 mod evaluation;
+mod hessian;
 mod mmd;
 mod objective;
 mod refinement;
@@ -10,6 +11,7 @@ mod term;
 
 pub(crate) use cost_sums::CostSums;
 pub use evaluation::Evaluation;
+pub use hessian::{Direction, Hessian, HessianProduct};
 pub use mmd::Kernel;
 pub use objective::Objective;
 

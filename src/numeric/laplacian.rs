@@ -98,7 +98,7 @@ impl LaplacianSolver {
 }
 
 impl Laplacian {
-    fn times(&self, x: &[f64]) -> Vec<f64> {
+    pub fn times(&self, x: &[f64]) -> Vec<f64> {
         checkpoint();
         let mut product: Vec<f64> = self.ground.iter().zip(x).map(|(ground, x)| ground * x).collect();
         for &Edge { ends: [from, to], weight } in &self.edges {

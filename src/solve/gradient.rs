@@ -92,21 +92,32 @@ pub(crate) fn point_gradient(
     };
     // The host sums the gradient over the pairs that count.
     let (x, y, dimension) = (&points[pass.side], &points[pass.side.other()], points[0].ncols());
+    let mut sums = vec![0.0; x.nrows() * dimension];
+    for_each_share(operators, pass, |row, column, share| {
+        cost.add_gradient(
+            x.row(row),
+            y.row(column),
+            masses[row] * share,
+            &mut sums[row * dimension..][..dimension],
+        );
+    })?;
+    Ok(Matrix::new(x.nrows(), dimension, sums))
+}
+
+/// Calls `visit` with the row, the column and the share of its row, for each pair of a pass that holds mass.
+pub(super) fn for_each_share(
+    operators: &Uploaded,
+    pass: Pass,
+    mut visit: impl FnMut(usize, usize, f64),
+) -> Result<()> {
     let (softmin, truncation_tolerance) =
         (operators.softmin(pass)?, pass.truncation_tolerance.max(operators.roundoff()));
-    let depth = pass.epsilon * (y.nrows() as f64 / truncation_tolerance).ln();
+    let depth = pass.epsilon * (pass.bias.len() as f64 / truncation_tolerance).ln();
     let floors: Vec<f64> = softmin.iter().map(|softmin| -softmin - depth).collect();
-    let mut sums = vec![0.0; x.nrows() * dimension];
-    operators.entries(
-        Pass { truncation_tolerance, ..pass },
-        &floors,
-        &mut |Entry { row, column, score }| {
-            let mass = masses[row] * ((score + softmin[row]) / pass.epsilon).exp();
-            cost.add_gradient(x.row(row), y.row(column), mass, &mut sums[row * dimension..][..dimension]);
-            Ok(())
-        },
-    )?;
-    Ok(Matrix::new(x.nrows(), dimension, sums))
+    operators.entries(Pass { truncation_tolerance, ..pass }, &floors, &mut |Entry { row, column, score }| {
+        visit(row, column, ((score + softmin[row]) / pass.epsilon).exp());
+        Ok(())
+    })
 }
 
 /// A gradient in the points of one side that follows from each row's mean of some features of the columns.

@@ -6,6 +6,7 @@
 
 mod batch;
 mod cell_shift;
+mod curvature;
 mod entry;
 pub mod exact;
 mod extension;
@@ -16,6 +17,7 @@ mod multiscale;
 mod newton;
 mod partial;
 mod plateau;
+pub(crate) mod response;
 mod restore;
 mod run_result;
 mod set_up;

@@ -11,6 +11,7 @@
 //! | `exact.rs` | the methods of the exact solver |
 //! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling |
 
+pub(crate) mod derivatives;
 pub(crate) mod devices;
 pub(crate) mod exact;
 pub(crate) mod gauss;

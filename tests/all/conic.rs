@@ -147,5 +147,6 @@ fn bad_cones_are_refused() {
     ] {
         assert!(cone.problem(&measures[0], &measures[1]).is_err());
     }
-    assert!(Geodesic::new(&solve(&Device::reference(), CONES[0], &measures, 0.1, 1e-3)).is_err());
+    let cosine = ferrot::Problem::new(&measures[0], &measures[1]).cost(ferrot::Cost::Cosine);
+    assert!(Geodesic::new(&Sinkhorn::default().solve(&Device::reference(), &cosine).unwrap()).is_err());
 }

@@ -52,6 +52,7 @@ mod gromov_large;
 mod gromov_oracle;
 mod gromov_spaces;
 mod hard_inputs;
+mod hessians;
 mod interface;
 mod large;
 mod layers;

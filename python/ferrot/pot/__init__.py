@@ -1,10 +1,13 @@
 """POT's interface over ferrot's solvers: `import ferrot.pot as ot`.
 
 It has the signatures, defaults, conventions and log keys of POT 0.9.7. Arrays come back as NumPy's, PyTorch's or JAX's,
-as they came, and tensors keep their gradients. What it lacks raises NotImplementedError.
+as they came, and tensors keep their gradients. What it lacks runs on POT if that is installed, and otherwise raises
+NotImplementedError. `install()` switches a package that imports POT itself, and `calls()` tells what ran where.
 """
 
-from . import _unsupported, batch, bregman, da, gromov, lp, partial, unbalanced, utils
+from .._switching import Calls, calls
+from . import _missing, batch, bregman, da, gromov, lp, partial, unbalanced, utils
+from ._install import install
 from ._solve import solve, solve_gromov, solve_sample
 from .batch import dist_batch, solve_batch, solve_gromov_batch, solve_sample_batch
 from .bregman import barycenter, sinkhorn, sinkhorn2
@@ -14,10 +17,12 @@ from .unbalanced import barycenter_unbalanced, sinkhorn_unbalanced, sinkhorn_unb
 from .utils import dist, unif
 
 __all__ = [
+    "Calls",
     "barycenter",
     "barycenter_unbalanced",
     "batch",
     "bregman",
+    "calls",
     "da",
     "dist",
     "dist_batch",
@@ -30,6 +35,7 @@ __all__ = [
     "gromov",
     "gromov_wasserstein",
     "gromov_wasserstein2",
+    "install",
     "lp",
     "partial",
     "sinkhorn",
@@ -47,7 +53,7 @@ __all__ = [
     "utils",
     "wasserstein_1d",
 ]
-__getattr__ = _unsupported.lookup("")
-_unsupported.register_modules()
+__getattr__ = _missing.lookup("")
+_missing.register_modules()
 # That of the POT whose interface this is, as programs test it.
 __version__ = "0.9.7"

@@ -27,7 +27,7 @@ def is_absent(weights: Any) -> bool:
 
 
 def host(values: Any, name: str = "an argument", keep_f32: bool = False) -> Array:
-    return _inputs.numbers(name, values.detach() if is_tensor(values) else values, keep_f32)
+    return _inputs.numbers(name, _inputs.detached(values) if is_tensor(values) else values, keep_f32)
 
 
 def functions(values: Any) -> Any:
@@ -53,10 +53,17 @@ def check_masses(a: Any, b: Any) -> None:
 class Library:
     """The library, device and float type of a call's arguments. The widest type among them is the results'."""
 
-    def __init__(self, *arguments: Any, typed_as: Any = None) -> None:
+    def __init__(self, *arguments: Any, typed_as: Any = None, strengths: Sequence[Any] = ()) -> None:
+        """`strengths` are reg and the like, which count only if they need gradients."""
         arrays = [own for own in arguments if hasattr(own, "dtype") and not is_absent(own)]
-        self.model: Any = next((own for own in arrays if is_tensor(own) or is_jax(own)), None)
-        self.differentiates = any(map(needs_gradient, arrays))
+        learnt = [
+            own
+            for given in strengths
+            for own in (given if isinstance(given, tuple | list) else [given])
+            if needs_gradient(own)
+        ]
+        self.model: Any = next((own for own in (*arrays, *learnt) if is_tensor(own) or is_jax(own)), None)
+        self.differentiates = bool(learnt) or any(map(needs_gradient, arrays))
         typed = [typed_as] if hasattr(typed_as, "dtype") else arrays
         floats = [own for own in typed if "float" in _inputs.type_name(own)]
         widest = max(floats, key=lambda own: own.dtype.itemsize, default=None)
@@ -81,13 +88,19 @@ class Library:
             found.append(weights * (host(even).sum() / mass) if mass else weights)
         return found[0], found[1]
 
-    def attach(self, value: Any, inputs: Sequence[Any], pullback: Callable[[Array], Sequence[Any]]) -> Any:
-        """`value`, as a working array that is a function of those `inputs`."""
+    def attach(
+        self,
+        value: Any,
+        inputs: Sequence[Any],
+        pullback: Callable[[Array], Sequence[Any]],
+        smooth: Callable[..., Any] | None = None,
+    ) -> Any:
+        """`value`, as a working array that is a function of those `inputs`. `smooth` gives its higher derivatives."""
         if not self.differentiates:
             return np.asarray(value, np.float64)
         from .._autograd import attach
 
-        return attach(value, inputs, pullback)
+        return attach(value, inputs, pullback, smooth=smooth)
 
     def without_derivative(self, value: Any, inputs: Sequence[Any], what: str) -> Any:
         """`value`, whose formula leaves out how it depends on `inputs`. A gradient in any of those raises."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._operators import Indices
 from ._arrays import Library, check_masses, functions, host
 from ._conventions import choice, logged
+from ._dispatch import serving
 
 
 class SparsePlan(NamedTuple):
@@ -67,6 +68,7 @@ def _emd_1d(x_a: Any, x_b: Any, a: Any, b: Any, metric: str, p: float, dense: bo
     return library.out(cost), plan, rows, columns
 
 
+@serving("ot.lp")
 def emd_1d(
     x_a: Any,
     x_b: Any,
@@ -83,6 +85,7 @@ def emd_1d(
     return logged(plan(), log, lambda: {"cost": cost, "perms_x_a": rows, "perms_x_b": columns})
 
 
+@serving("ot.lp")
 def emd2_1d(
     x_a: Any,
     x_b: Any,
@@ -98,6 +101,7 @@ def emd2_1d(
     return logged(cost, log, lambda: {"G": plan()})
 
 
+@serving("ot.lp")
 def wasserstein_1d(
     u_values: Any,
     v_values: Any,
@@ -124,6 +128,7 @@ def wasserstein_1d(
     return costs
 
 
+@serving("ot.partial")
 def partial_wasserstein_1d(x_a: Any, x_b: Any, n_transported_samples: int | None = None, p: float = 1) -> Any:
     """The points of each side in the order in which optimal partial matchings take them, and what each pair adds."""
     _check_power(p)

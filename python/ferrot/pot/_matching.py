@@ -12,9 +12,9 @@ from .. import _inputs, _native, _solver
 from .._inputs import Array
 from .._results import ConvergenceWarning, OTResult
 from ._arrays import host, log_or_zero
+from ._dispatch import refuse
 from ._quadratic import Quadratic
 from ._transport import Problem, Stopping, Terms, Transport, plan_pullback
-from ._unsupported import refuse
 
 SEMIRELAXED = (math.inf, 0.0)
 # POT's tolerances are on the plan's last step in the Euclidean norm. ferrot's counts mass and rounding too.

@@ -16,7 +16,7 @@ def solve_against(library: Library, costs: Any, a: Any, b: Any, terms: Terms, c:
     if reference.shape != costs.shape or not (host(reference) >= 0).all():
         raise ValueError(f"c: must have the shape {tuple(costs.shape)} of the costs, and no negative entry")
     xp = functions(reference)
-    shifted = xp.where(reference > 0, costs - terms.reg * log_or_zero(reference), math.inf)
+    shifted = xp.where(reference > 0, costs - terms.working_reg * log_or_zero(reference), math.inf)
     found = Problem(library, shifted, a, b, replace(terms, counts=True)).solve(stopping)
     found.cost = (xp.where(xp.isfinite(costs), costs, 0.0) * found.plan).sum()
     found.reference_mass = reference.sum()
@@ -29,5 +29,5 @@ def objective(found: Transport) -> Any:
     if terms.reg == 0:
         return found.value
     if not terms.is_balanced:
-        return found.value + terms.reg * found.reference_mass
-    return found.value + terms.reg * (a.sum() - (0 if terms.counts else a.sum() * b.sum()))
+        return found.value + terms.working_reg * found.reference_mass
+    return found.value + terms.working_reg * (a.sum() - (0 if terms.counts else a.sum() * b.sum()))

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from .._inputs import constant, is_tensor
+from .._inputs import detached, is_tensor
 from . import _matching
 from ._arrays import Library, host, log_or_zero
 from ._conventions import between, choice, matrix, positive, strengths
+from ._dispatch import refuse, serving
 from ._line import wasserstein_1d
 from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
 from ._objectives import objective, solve_against
 from ._quadratic import Quadratic
 from ._result import Result
 from ._transport import Stopping, Terms, Transport
-from ._unsupported import refuse
 from .utils import dist
 
 
@@ -21,12 +21,11 @@ def terms_of(reg: float | None, reg_type: Any, unbalanced: Any = None, unbalance
     if reg and (isinstance(reg_type, tuple) or str(reg_type).lower() == "l2"):
         refuse(f"the regularisation reg_type={reg_type!r}")
     counts = bool(reg) and choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
-    terms = Terms(positive(reg) if constant("reg", reg) else 0.0, counts)
-    if unbalanced is None:
-        return terms
-    return replace(
-        terms, kind=choice("unbalanced_type", unbalanced_type, ("kl", "l2", "tv")), rhos=strengths(unbalanced)
-    )
+    terms = Terms(positive(detached(reg)) if reg else 0.0, counts)
+    if unbalanced is not None:
+        kind = choice("unbalanced_type", unbalanced_type, ("kl", "l2", "tv"))
+        terms = replace(terms, kind=kind, rhos=strengths(detached(unbalanced)))
+    return terms.learning(reg, unbalanced)
 
 
 def held(values: Any, grad: str, is_value: bool = False) -> Any:
@@ -73,6 +72,7 @@ def _check_method(method: str | None) -> None:
         refuse(f"the method {method!r}")
 
 
+@serving("ot")
 def solve(
     M: Any,
     a: Any = None,
@@ -93,11 +93,15 @@ def solve(
 ) -> Result:
     """Transport on the costs M: exact unless it has a `reg`, and balanced unless it is `unbalanced`."""
     _check_method(method)
-    library, terms = Library(M, a, b, c), terms_of(reg, reg_type, unbalanced, unbalanced_type)
+    library, terms = (
+        Library(M, a, b, c, strengths=(reg, unbalanced)),
+        terms_of(reg, reg_type, unbalanced, unbalanced_type),
+    )
     costs = matrix(library, M)
     return _solve(library, costs, library.weights(a, b, costs.shape), terms, c, Stopping(tol, max_iter, verbose), grad)
 
 
+@serving("ot")
 def solve_sample(
     X_a: Any,
     X_b: Any,
@@ -138,7 +142,10 @@ def solve_sample(
     if str(method).lower().startswith("geomloss"):
         refuse(f"the method {method!r}, whose values are those of ferrot.geomloss")
     _check_method(method)
-    library, terms = Library(X_a, X_b, a, b, c), terms_of(reg, reg_type, unbalanced, unbalanced_type)
+    library, terms = (
+        Library(X_a, X_b, a, b, c, strengths=(reg, unbalanced)),
+        terms_of(reg, reg_type, unbalanced, unbalanced_type),
+    )
 
     def solved(x: Any, y: Any, p: Any, q: Any) -> Result:
         costs = between(library, x, y, metric) if c is None else dist(library.work(x), library.work(y), metric)
@@ -158,6 +165,7 @@ def solve_sample(
     )
 
 
+@serving("ot")
 def solve_gromov(
     Ca: Any,
     Cb: Any,

@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _inputs, _native, _solver
-from .._inputs import MASS_ROUNDING, Array, Marginals, Penalty
+from .._inputs import MASS_ROUNDING, Array, Marginals, Penalty, needs_gradient
 from .._operators import reciprocal
 from .._results import Ending, OTResult
 from ._arrays import Library, check_masses, host, log_or_zero
+from ._bans import HUGE_POTENTIAL, with_lower_bans
+from ._dispatch import refuse
 from ._sensitivity import Sensitivity
-from ._unsupported import refuse
+
+if TYPE_CHECKING:
+    from .._derivatives.dual import SmoothSolution
 
 # The least tolerance that results of each type can show.
 FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
 DEFAULT_TOLERANCE = 1e-3
 # An exact plan under smooth penalties is differentiated as an entropic one, with this reg over rho.
 VANISHING_GIVE = 1e-7
+# A given mass this close to the lighter side's, relatively, is all of it.
+FULL_MASS_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class Terms:
         counts: Whether the entropy is sum plan (log plan - 1), and not the KL to the product of the weights.
         kind: "kl", "l2" or "tv", with each side's strength in `rhos`. Under "at most" neither marginal exceeds its
             weights, and `mass` is the plan's, if it is given.
+        learnt: reg, the two rhos and the mass as working arrays where they need gradients, and otherwise None.
     """
 
     reg: float = 0.0
@@ -60,10 +67,39 @@ class Terms:
     kind: str = "kl"
     rhos: tuple[float, float] = (math.inf, math.inf)
     mass: float | None = None
+    learnt: tuple[Any, Any, Any, Any] = field(default=(None,) * 4, compare=False)
+
+    def learning(self, reg: Any = None, rhos: Any = None, mass: Any = None) -> "Terms":
+        """These terms with the gradients of the arguments that their numbers came from.
+
+        `rhos` is one strength, or a pair.
+        """
+        pair = rhos if isinstance(rhos, tuple | list) else [rhos] if np.ndim(rhos) == 0 else list(rhos)
+        given = zip((reg, pair[0], pair[-1], mass), (self.reg, *self.rhos, self.mass), strict=True)
+        learnt: Any = []
+        for own, number in given:
+            if needs_gradient(own) and number in (0, math.inf):
+                refuse(f"the gradient in a strength of {number}, so detach it")
+            learnt.append(own.cpu().double().reshape(()) if needs_gradient(own) else None)
+        return replace(self, learnt=tuple(learnt))
+
+    @property
+    def is_learnt(self) -> bool:
+        return any(own is not None for own in self.learnt)
+
+    @property
+    def working_reg(self) -> Any:
+        """reg, with its gradient if it has one."""
+        return self.reg if self.learnt[0] is None else self.learnt[0]
 
     @property
     def is_balanced(self) -> bool:
         return self.kind != "at most" and self.rhos == (math.inf, math.inf)
+
+    @property
+    def solves_with_counts(self) -> bool:
+        """Whether the entropy against the counting measure changes the plan, and not just the value."""
+        return self.counts and self.reg > 0 and not self.is_balanced
 
     def marginals(self, a: Array, b: Array) -> Marginals:
         if self.kind == "at most":
@@ -102,8 +138,7 @@ class Problem:
             problem = _native.Problem(_inputs.measure("X_a", x, a), _inputs.measure("X_b", y, b), metric)
         else:
             problem = _native.Problem.from_costs(host(self.costs, "M", keep_f32=True), a, b)
-        counts = self.terms.counts and self.terms.reg > 0 and not self.terms.is_balanced
-        return problem.penalised(self.terms.reg, self.terms.marginals(a, b), counts, 1.0)
+        return problem.penalised(self.terms.reg, self.terms.marginals(a, b), self.terms.solves_with_counts, 1.0)
 
     def solve(self, stopping: Stopping) -> "Transport":
         return solve_all([self], stopping)[0]
@@ -112,6 +147,35 @@ class Problem:
 def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transport"]:
     if not problems:
         raise ValueError("batch: it is empty")
+    try:
+        found = _as_they_are(problems, stopping)
+    except ValueError as error:
+        if "potentials overflow" not in str(error):
+            raise
+        found = [_with_lower_bans(own, stopping) or _as_they_are([own], stopping)[0] for own in problems]
+    for at, own in enumerate(found):
+        if not abs(own.result.potentials[0]).max() + abs(own.result.potentials[1]).max() < HUGE_POTENTIAL:
+            found[at] = _with_lower_bans(own.problem, stopping) or own
+    stopping.check(max((own.result for own in found), key=lambda own: (own.status != "converged", own.residual)))
+    return found
+
+
+def _with_lower_bans(problem: Problem, stopping: Stopping) -> "Transport | None":
+    """The solve of a problem of fixed mass that has huge costs."""
+    terms = problem.terms
+    if isinstance(problem.costs, tuple) or not (terms.is_balanced or terms.mass is not None):
+        return None
+    costs = host(problem.costs)
+    if (lowered := with_lower_bans(costs, terms.reg)) is None:
+        return None
+    (found,) = _as_they_are([replace(problem, costs=lowered)], stopping)
+    is_huge, result = lowered < costs, found.result
+    unpaid = float(result.plan[is_huge] @ (costs[is_huge] - lowered[is_huge]))
+    result = replace(result, value=result.value + unpaid, value_linear=result.value_linear + unpaid)
+    return Transport(problem, found.solved, result, lowered)
+
+
+def _as_they_are(problems: Sequence[Problem], stopping: Stopping) -> list["Transport"]:
     options, natives = stopping.options(problems[0].library), [problem.native() for problem in problems]
     if problems[0].terms.reg == 0:
         # An exact solve ends at the optimum, whatever its tolerance.
@@ -119,17 +183,18 @@ def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transpor
     solver = _solver.solver(options)
     batch = solver.solve_batch(natives) if len(natives) > 1 else [solver.solve(natives[0], None)]
     _solver.finish(solver)
-    found = [
+    return [
         Transport(problem, solved, OTResult._of(solved, native, solver, (None, None)))
         for problem, solved, native in zip(problems, batch, natives, strict=True)
     ]
-    stopping.check(max((own.result for own in found), key=lambda own: (own.status != "converged", own.residual)))
-    return found
 
 
 class Transport:
-    def __init__(self, problem: Problem, solved: _native.Solved, result: OTResult) -> None:
-        self.problem, self.solved, self.result = problem, solved, result
+    def __init__(
+        self, problem: Problem, solved: _native.Solved, result: OTResult, lowered: Array | None = None
+    ) -> None:
+        """`lowered` are the costs that were solved on, if the problem's have huge bans."""
+        self.problem, self.solved, self.result, self.lowered = problem, solved, result, lowered
         self.library, self.terms, self.inputs = problem.library, problem.terms, (problem.costs, problem.a, problem.b)
         self.weights = host(problem.a).ravel(), host(problem.b).ravel()
         # The mass of the entropy's reference measure, where that is given and `value` lacks it.
@@ -145,7 +210,32 @@ class Transport:
     def plan(self) -> Any:
         if not self.is_smooth:
             return self.library.work(self.result.plan)
-        return self.library.attach(self.result.plan, self.inputs, self._pullback)
+        if self.terms.reg and self.terms.is_learnt:
+            return self._smooth(*self.inputs).plan()
+        smooth = (lambda *inputs: self._smooth(*inputs).plan()) if self.terms.reg else None
+        plan = self.library.attach(self.result.plan, self.inputs, self._pullback, smooth)
+        return self.library.without_derivative(plan, self.terms.learnt, "an exact plan in its strengths")
+
+    def _smooth(self, costs: Any, a: Any, b: Any) -> "SmoothSolution":
+        """This entropic solution as a function of those tensors and of the learnt strengths, to any order."""
+        from .._derivatives.dual import Dual, Learnt, SmoothSolution
+        from .._derivatives.kernels import OfMatrix
+
+        if self.lowered is not None:
+            costs = costs.where(costs <= costs.new_tensor(self.lowered), costs.new_tensor(self.lowered))
+        weights = a.reshape(-1), b.reshape(-1)
+        dual = Dual(
+            self.solved, OfMatrix(), weights, self.terms.marginals(*self.weights), self.terms.solves_with_counts
+        )
+        return SmoothSolution(dual, [costs], weights, Learnt(*self._native_strengths(*weights)))
+
+    def _native_strengths(self, a: Any, b: Any) -> list[Any]:
+        """The learnt strengths in the solver's terms, where that of an L2 penalty is times the weights."""
+        strengths = list(self.terms.learnt)
+        for side, (rho, weights) in enumerate(zip(self.terms.rhos, (a, b), strict=True), 1):
+            if self.terms.kind == "l2" and 0 < rho < math.inf:
+                strengths[side] = weights * (rho if strengths[side] is None else strengths[side])
+        return strengths
 
     @property
     def marginals(self) -> tuple[Any, Any]:
@@ -177,23 +267,36 @@ class Transport:
         cost = (costs.where(costs.isfinite(), 0.0) * self.plan).sum()
         if self.is_smooth:
             return cost
-        return self.library.without_derivative(cost, self.inputs[1:], "this exact plan's cost in the weights")
+        return self.library.without_derivative(
+            cost, (*self.inputs[1:], *self.terms.learnt), "this exact plan's cost in the weights or the strengths"
+        )
 
     @cached_property
     def value(self) -> Any:
         """The whole objective, with the envelope theorem's gradients."""
-        value = self.library.attach(self.result.value, self.inputs, self._envelope)
+        if self.terms.reg and self.terms.is_learnt:
+            value = self._smooth(*self.inputs).value() + (self.result.value - self.solved.report()["value"])
+        else:
+            smooth = (lambda *inputs: self._smooth(*inputs).value()) if self.terms.reg else None
+            inputs = (*self.inputs, *self.terms.learnt) if self.terms.is_learnt else self.inputs
+            value = self.library.attach(self.result.value, inputs, self._envelope, smooth)
         if not (self.terms.is_balanced and self.terms.counts and self.terms.reg):
             return value
         a, b = self.problem.a, self.problem.b
-        return value + self.terms.reg * (self._negative_entropy(a) + self._negative_entropy(b) - a.sum() * b.sum())
+        return value + self.terms.working_reg * (
+            self._negative_entropy(a) + self._negative_entropy(b) - a.sum() * b.sum()
+        )
 
     def _negative_entropy(self, weights: Any) -> Any:
         """sum w log w, whose slope at a weight of 0 is -inf."""
         values = host(weights)
         with np.errstate(divide="ignore"):
             slopes = np.log(values) + 1
-        return self.library.attach((values * log_or_zero(values)).sum(), (weights,), lambda outer: [outer * slopes])
+
+        def smooth(own: Any) -> Any:
+            return (own * log_or_zero(own)).sum()
+
+        return self.library.attach(smooth(values), (weights,), lambda outer: [outer * slopes], smooth)
 
     def _envelope(self, outer: Array) -> list[Array]:
         gradients = self.solved.weight_gradients()
@@ -203,7 +306,16 @@ class Transport:
                 gradients[side] += rho * (self.result.marginals[side] - weights) ** 2 / (2 * weights)
             if self.terms.is_balanced and self.terms.reg == 0:
                 gradients[side] -= gradients[side].mean()
-        return [outer * gradient for gradient in (self.result.plan, *gradients)]
+        gradients = [self.result.plan, *gradients, *(self._exact_slopes() if self.terms.is_learnt else ())]
+        return [outer * gradient for gradient in gradients]
+
+    def _exact_slopes(self) -> list[Any]:
+        """The gradients of an exact value in reg, each rho and the mass."""
+        from .._derivatives.dual import exact_slopes
+
+        slopes: list[Any] = exact_slopes(self.solved, self.weights, self.terms.marginals(*self.weights))
+        scales = self.weights if self.terms.kind == "l2" else (1, 1)
+        return [0.0, (slopes[0] * scales[0]).sum(), (slopes[1] * scales[1]).sum(), slopes[2]]
 
     def log_scalings(self, against_weights: bool = False) -> tuple[Array, Array]:
         """log u and log v of plan = u K v, where K is exp(-M / reg), or that times the product of the weights."""
@@ -216,7 +328,9 @@ class Transport:
 
     def dual(self, values: Array) -> Any:
         """Potentials or scalings, as a working array. They move with the inputs, so a gradient through them raises."""
-        return self.library.without_derivative(self.library.work(values), self.inputs, "the potentials in the inputs")
+        return self.library.without_derivative(
+            self.library.work(values), (*self.inputs, *self.terms.learnt), "the potentials in the inputs"
+        )
 
     def exact_log(self) -> dict[str, Any]:
         potentials = [self.library.out(own) for own in self.result.potentials]
@@ -252,7 +366,11 @@ def plan_pullback(
     reg = terms.reg or VANISHING_GIVE * min(rho for rho in terms.rhos if rho > 0)
     marginals = plan.sum(1), plan.sum(0)
     gives = [_gives(terms, reg, *side) for side in zip(terms.rhos, marginals, weights, strict=True)]
-    sensitivity = Sensitivity(plan, (gives[0], gives[1]), terms.mass is not None)
+    # All of the lighter side's mass is no constraint of its own, and follows that side's weights.
+    has_fixed_mass = terms.mass is not None and terms.mass < (1 - FULL_MASS_ROUNDING) * min(
+        own.sum() for own in weights
+    )
+    sensitivity = Sensitivity(plan, (gives[0], gives[1]), has_fixed_mass)
     if curvature is not None:
         gradient = sensitivity.through_fixed_point(gradient, lambda change: curvature(change) / reg)
     response, u, v, mass_multiplier = sensitivity.respond(gradient)

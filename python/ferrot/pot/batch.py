@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _unsupported
+from . import _missing
 from ._arrays import Library, functions
 from ._conventions import between, choice, matrix, positive
+from ._dispatch import refuse, serving
 from ._matching import first_plan, of_fixed_mass
 from ._objectives import objective
 from ._proximal import proximal_plans
@@ -17,7 +18,7 @@ from ._transport import Problem, Stopping, Terms, solve_all
 from .utils import euclidean_distances, minkowski
 
 __all__ = ["dist_batch", "solve_batch", "solve_gromov_batch", "solve_sample_batch"]
-__getattr__ = _unsupported.lookup("batch")
+__getattr__ = _missing.lookup("batch")
 
 METHODS = ("auto", "proximal", "log_sinkhorn", "sinkhorn")
 # Keeps the logarithm of a probability of 0 finite.
@@ -46,6 +47,7 @@ def _solve(library: Library, costs: list[Any], a: Any, b: Any, terms: Terms, sto
     )
 
 
+@serving("ot.batch")
 def dist_batch(
     X1: Any,
     X2: Any = None,
@@ -61,6 +63,7 @@ def dist_batch(
     return minkowski(X1, X2, p) if metric == "minkowski" else euclidean_distances(X1, X2, metric == "sqeuclidean")
 
 
+@serving("ot.batch")
 def solve_batch(
     M: Any,
     reg: float | None = None,
@@ -76,11 +79,12 @@ def solve_batch(
 ) -> Result:
     """`solve` for each matrix of M, in one call."""
     choice("method", method, METHODS)
-    library = Library(M, a, b)
+    library = Library(M, a, b, strengths=[reg])
     costs = [matrix(library, own) for own in M]
     return _solve(library, costs, a, b, terms_of(reg, reg_type), Stopping(tol, max_iter), grad)
 
 
+@serving("ot.batch")
 def solve_sample_batch(
     X_a: Any,
     X_b: Any,
@@ -99,7 +103,7 @@ def solve_sample_batch(
 ) -> Result:
     """`solve_sample` for each pair of clouds, in one call."""
     choice("method", method, METHODS)
-    library = Library(X_a, X_b, a, b)
+    library = Library(X_a, X_b, a, b, strengths=[reg])
     if metric in ("sqeuclidean", "euclidean"):
         costs = [between(library, x, y, metric) for x, y in zip(X_a, _members(X_b, len(X_a), "X_b"), strict=True)]
     else:
@@ -107,6 +111,7 @@ def solve_sample_batch(
     return _solve(library, costs, a, b, terms_of(reg, reg_type), Stopping(tol, max_iter), grad)
 
 
+@serving("ot.batch")
 def solve_gromov_batch(
     Ca: Any,
     Cb: Any,
@@ -129,7 +134,7 @@ def solve_gromov_batch(
     solve.
     """
     if loss != "sqeuclidean" or np.ndim(Ca) != 3:
-        _unsupported.refuse("solve_gromov_batch with another loss than sqeuclidean, or with vectors on the edges")
+        refuse("solve_gromov_batch with another loss than sqeuclidean, or with vectors on the edges")
     library, count = Library(Ca, Cb, M, a, b), len(Ca)
     if count == 0:
         raise ValueError("batch: it is empty")

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import is_tensor
-from . import _unsupported
+from .._inputs import detached, is_tensor
+from . import _missing
 from ._arrays import Library
 from ._barycenters import free_support, of_images, on_costs
 from ._conventions import between, by_column, choice, logged, matrix, positive
+from ._dispatch import serving
 from ._transport import Problem, Stopping, Terms, Transport, solve_all
 
 __all__ = [
@@ -31,7 +32,7 @@ __all__ = [
     "sinkhorn_log",
     "sinkhorn_stabilized",
 ]
-__getattr__ = _unsupported.lookup("bregman")
+__getattr__ = _missing.lookup("bregman")
 
 METHODS = ("sinkhorn", "sinkhorn_log", "greenkhorn", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling")
 
@@ -61,22 +62,26 @@ def _entries(found: Transport, method: str) -> dict[str, Any]:
     }[method]
 
 
+def _terms(reg: Any) -> Terms:
+    return Terms(positive(detached(reg))).learning(reg)
+
+
 def _sinkhorn(a: Any, b: Any, M: Any, reg: float, method: str, stopping: Stopping, log: bool, gives_cost: bool) -> Any:
-    library, method = Library(a, b, M), choice("method", method, METHODS)
+    library, method = Library(a, b, M, strengths=[reg]), choice("method", method, METHODS)
     costs = matrix(library, M)
     a, b = library.weights(a, b, costs.shape)
     if b.ndim == 1:
-        found = Problem(library, costs, a, b, Terms(positive(reg))).solve(stopping)
+        found = Problem(library, costs, a, b, _terms(reg)).solve(stopping)
         return logged(library.out(found.cost if gives_cost else found.plan), log, lambda: _entries(found, method))
-    solves = solve_all([Problem(library, costs, a, column, Terms(positive(reg))) for column in b.T], stopping)
+    solves = solve_all([Problem(library, costs, a, column, _terms(reg)) for column in b.T], stopping)
     values = library.stacked([found.cost for found in solves])
     return logged(values, log, lambda: by_column([_entries(found, method) for found in solves]))
 
 
 def _between(X_s: Any, X_t: Any, a: Any, b: Any, metric: Any, reg: float, stopping: Stopping) -> Transport:
-    library = Library(X_s, X_t, a, b)
+    library = Library(X_s, X_t, a, b, strengths=[reg])
     costs, weights = between(library, X_s, X_t, metric), library.weights(a, b, (len(X_s), len(X_t)))
-    return Problem(library, costs, *weights, Terms(positive(reg))).solve(stopping)
+    return Problem(library, costs, *weights, _terms(reg)).solve(stopping)
 
 
 def _empirical_entries(found: Transport, is_lazy: bool, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -89,9 +94,10 @@ def _empirical_entries(found: Transport, is_lazy: bool, keywords: dict[str, Any]
 
 def _convolutional(A: Any, reg: float, weights: Any, method: str, stopping: Stopping, log: bool, debiased: bool) -> Any:
     keys = ("U", "V") if choice("method", method, ("sinkhorn", "sinkhorn_log")) == "sinkhorn" else ()
-    return of_images(A, positive(reg), weights, stopping, debiased).answer(np.shape(A[0]), log, keys)
+    return of_images(A, reg, weights, stopping, debiased).answer(np.shape(A[0]), log, keys)
 
 
+@serving("ot.bregman")
 def sinkhorn(
     a: Any,
     b: Any,
@@ -110,6 +116,7 @@ def sinkhorn(
     return _sinkhorn(a, b, M, reg, method, Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def sinkhorn2(
     a: Any,
     b: Any,
@@ -128,6 +135,7 @@ def sinkhorn2(
     return _sinkhorn(a, b, M, reg, method, Stopping(stopThr, numItermax, verbose, warn), log, True)
 
 
+@serving("ot.bregman")
 def sinkhorn_knopp(
     a: Any,
     b: Any,
@@ -145,6 +153,7 @@ def sinkhorn_knopp(
     return _sinkhorn(a, b, M, reg, "sinkhorn", Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def sinkhorn_log(
     a: Any,
     b: Any,
@@ -162,6 +171,7 @@ def sinkhorn_log(
     return _sinkhorn(a, b, M, reg, "sinkhorn_log", Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def greenkhorn(
     a: Any,
     b: Any,
@@ -178,6 +188,7 @@ def greenkhorn(
     return _sinkhorn(a, b, M, reg, "greenkhorn", Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def sinkhorn_stabilized(
     a: Any,
     b: Any,
@@ -197,6 +208,7 @@ def sinkhorn_stabilized(
     return _sinkhorn(a, b, M, reg, "sinkhorn_stabilized", Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def sinkhorn_epsilon_scaling(
     a: Any,
     b: Any,
@@ -218,6 +230,7 @@ def sinkhorn_epsilon_scaling(
     return _sinkhorn(a, b, M, reg, "sinkhorn_epsilon_scaling", Stopping(stopThr, numItermax, verbose, warn), log, False)
 
 
+@serving("ot.bregman")
 def empirical_sinkhorn(
     X_s: Any,
     X_t: Any,
@@ -243,6 +256,7 @@ def empirical_sinkhorn(
     return (entries["u"], entries["v"], entries) if log else (entries["u"], entries["v"])
 
 
+@serving("ot.bregman")
 def empirical_sinkhorn2(
     X_s: Any,
     X_t: Any,
@@ -265,6 +279,7 @@ def empirical_sinkhorn2(
     return logged(found.library.out(found.cost), log, lambda: _empirical_entries(found, isLazy, kwargs))
 
 
+@serving("ot.bregman")
 def empirical_sinkhorn_divergence(
     X_s: Any,
     X_t: Any,
@@ -281,7 +296,7 @@ def empirical_sinkhorn_divergence(
     **kwargs: Any,
 ) -> Any:
     """That cost, less half of each cloud's against itself. It has no entropy, unlike `ferrot.sinkhorn_divergence`."""
-    library, stopping = Library(X_s, X_t, a, b), Stopping(stopThr, numIterMax, verbose, warn)
+    library, stopping = Library(X_s, X_t, a, b, strengths=[reg]), Stopping(stopThr, numIterMax, verbose, warn)
     pairs = {"ab": (X_s, X_t, a, b), "a": (X_s, X_s, a, a), "b": (X_t, X_t, b, b)}
     solves = {name: _between(*pair, metric, reg, stopping) for name, pair in pairs.items()}
     costs = {name: library.work(found.cost) for name, found in solves.items()}
@@ -294,6 +309,7 @@ def empirical_sinkhorn_divergence(
     return logged(divergence, log, lambda: entries)
 
 
+@serving("ot.bregman")
 def barycenter(
     A: Any,
     M: Any,
@@ -309,10 +325,11 @@ def barycenter(
 ) -> Any:
     """The entropic barycenter of the columns of A."""
     method = choice("method", method, ("sinkhorn", "sinkhorn_log", "sinkhorn_stabilized"))
-    found = on_costs(A, M, positive(reg), weights, Stopping(stopThr, numItermax, verbose, warn))
+    found = on_costs(A, M, reg, weights, Stopping(stopThr, numItermax, verbose, warn))
     return found.answer((-1,), log, ("logu", "logv") if method == "sinkhorn_stabilized" else ())
 
 
+@serving("ot.bregman")
 def barycenter_sinkhorn(
     A: Any,
     M: Any,
@@ -328,6 +345,7 @@ def barycenter_sinkhorn(
     return barycenter(A, M, reg, weights, "sinkhorn", numItermax, stopThr, verbose, log, warn)
 
 
+@serving("ot.bregman")
 def barycenter_stabilized(
     A: Any,
     M: Any,
@@ -344,6 +362,7 @@ def barycenter_stabilized(
     return barycenter(A, M, reg, weights, "sinkhorn_stabilized", numItermax, stopThr, verbose, log, warn)
 
 
+@serving("ot.bregman")
 def barycenter_debiased(
     A: Any,
     M: Any,
@@ -359,9 +378,10 @@ def barycenter_debiased(
 ) -> Any:
     """The barycenter under the Sinkhorn divergence, which does not blur."""
     choice("method", method, ("sinkhorn", "sinkhorn_log"))
-    return on_costs(A, M, positive(reg), weights, Stopping(stopThr, numItermax, verbose, warn), True).answer((-1,), log)
+    return on_costs(A, M, reg, weights, Stopping(stopThr, numItermax, verbose, warn), True).answer((-1,), log)
 
 
+@serving("ot.bregman")
 def convolutional_barycenter2d(
     A: Any,
     reg: float,
@@ -378,6 +398,7 @@ def convolutional_barycenter2d(
     return _convolutional(A, reg, weights, method, Stopping(stopThr, numItermax, verbose, warn), log, debiased=False)
 
 
+@serving("ot.bregman")
 def convolutional_barycenter2d_debiased(
     A: Any,
     reg: float,
@@ -394,6 +415,7 @@ def convolutional_barycenter2d_debiased(
     return _convolutional(A, reg, weights, method, Stopping(stopThr, numItermax, verbose, warn), log, debiased=True)
 
 
+@serving("ot.bregman")
 def free_support_sinkhorn_barycenter(
     measures_locations: Sequence[Any],
     measures_weights: Sequence[Any],

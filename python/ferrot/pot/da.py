@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import is_tensor
-from . import _unsupported
+from . import _missing
 from ._arrays import Library, functions, host
 from ._conventions import choice
 from .bregman import sinkhorn
@@ -23,7 +23,7 @@ __all__ = [
     "UnbalancedSinkhornTransport",
     "distribution_estimation_uniform",
 ]
-__getattr__ = _unsupported.lookup("da")
+__getattr__ = _missing.lookup("da")
 
 MISSING_LABEL = -1
 
@@ -74,7 +74,11 @@ class BaseTransport(ABC):
         if ys is not None and yt is not None:
             rows, columns = _labels(ys)[:, None], _labels(yt)
             differ = (rows != columns) & (rows != MISSING_LABEL) & (columns != MISSING_LABEL)
-            limit = self.limit_max if self.limit_max == np.inf else self.limit_max * float(host(self.cost_).max())
+            # An infinite limit is the largest finite cost, which the mass that must change class can still pay.
+            costs = host(self.cost_, keep_f32=True)
+            limit = (
+                float(np.finfo(costs.dtype).max) if self.limit_max == np.inf else self.limit_max * float(costs.max())
+            )
             self.cost_ = functions(self.cost_).where(Library(self.cost_).out(differ) > 0, limit, self.cost_)
         self.xs_, self.xt_ = Xs, Xt
         self.mu_s, self.mu_t = self.distribution_estimation(Xs), self.distribution_estimation(Xt)

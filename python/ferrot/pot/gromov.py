@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from . import _unsupported
+from . import _missing
 from ._conventions import choice, logged, positive
+from ._dispatch import serving
 from ._matching import SEMIRELAXED, Matching, entries, of_fixed_mass, of_given_mass, proximally
 from ._quadratic import Quadratic
 from ._transport import Stopping, Terms
@@ -34,7 +35,7 @@ __all__ = [
     "semirelaxed_gromov_wasserstein",
     "semirelaxed_gromov_wasserstein2",
 ]
-__getattr__ = _unsupported.lookup("gromov")
+__getattr__ = _missing.lookup("gromov")
 
 
 def _plan(found: Matching, log: bool, *, is_exact: bool) -> Any:
@@ -51,6 +52,7 @@ def _entropic(problem: Quadratic, epsilon: float, solver: str, start: Any, stopp
     return of_fixed_mass(problem, Terms(positive(epsilon)), start, stopping)
 
 
+@serving("ot.gromov")
 def gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -73,6 +75,7 @@ def gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -95,6 +98,7 @@ def gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -119,6 +123,7 @@ def fused_gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def fused_gromov_wasserstein2(
     M: Any,
     C1: Any,
@@ -143,6 +148,7 @@ def fused_gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def entropic_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -166,6 +172,7 @@ def entropic_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -189,6 +196,7 @@ def entropic_gromov_wasserstein2(
     return _value(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -214,6 +222,7 @@ def entropic_fused_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_fused_gromov_wasserstein2(
     M: Any,
     C1: Any,
@@ -239,6 +248,7 @@ def entropic_fused_gromov_wasserstein2(
     return _value(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def semirelaxed_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -260,6 +270,7 @@ def semirelaxed_gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def semirelaxed_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -281,6 +292,7 @@ def semirelaxed_gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def semirelaxed_fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -304,6 +316,7 @@ def semirelaxed_fused_gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def semirelaxed_fused_gromov_wasserstein2(
     M: Any,
     C1: Any,
@@ -327,6 +340,7 @@ def semirelaxed_fused_gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def entropic_semirelaxed_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -347,6 +361,7 @@ def entropic_semirelaxed_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_semirelaxed_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -368,6 +383,7 @@ def entropic_semirelaxed_gromov_wasserstein2(
     return _value(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_semirelaxed_fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -390,6 +406,7 @@ def entropic_semirelaxed_fused_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_semirelaxed_fused_gromov_wasserstein2(
     M: Any,
     C1: Any,
@@ -412,6 +429,7 @@ def entropic_semirelaxed_fused_gromov_wasserstein2(
     return _value(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def partial_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -436,6 +454,7 @@ def partial_gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def partial_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -460,6 +479,7 @@ def partial_gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def partial_fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -486,6 +506,7 @@ def partial_fused_gromov_wasserstein(
     return _plan(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def partial_fused_gromov_wasserstein2(
     M: Any,
     C1: Any,
@@ -512,6 +533,7 @@ def partial_fused_gromov_wasserstein2(
     return _value(found, log, is_exact=True)
 
 
+@serving("ot.gromov")
 def entropic_partial_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -533,6 +555,7 @@ def entropic_partial_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_partial_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -554,6 +577,7 @@ def entropic_partial_gromov_wasserstein2(
     return _value(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_partial_fused_gromov_wasserstein(
     M: Any,
     C1: Any,
@@ -577,6 +601,7 @@ def entropic_partial_fused_gromov_wasserstein(
     return _plan(found, log, is_exact=False)
 
 
+@serving("ot.gromov")
 def entropic_partial_fused_gromov_wasserstein2(
     M: Any,
     C1: Any,

@@ -7,22 +7,23 @@ import numpy as np
 
 from .._inputs import is_tensor
 from .._native import small_transport
-from . import _unsupported
+from . import _missing
 from ._arrays import Library, check_masses, host, is_absent
 from ._barycenters import free_support
 from ._conventions import logged, matrix
+from ._dispatch import refuse, serving
 from ._line import emd2_1d, emd_1d, wasserstein_1d
 from ._transport import Problem, Stopping, Terms, Transport, exact_log, solve_all
 
 __all__ = ["emd", "emd2", "emd2_1d", "emd_1d", "free_support_barycenter", "wasserstein_1d"]
-__getattr__ = _unsupported.lookup("lp")
+__getattr__ = _missing.lookup("lp")
 
 
 def _solve(a: Any, b: Any, M: Any, checks: bool) -> tuple[list[Transport], bool]:
     """A solve for each column of b, and whether it has columns."""
     library = Library(a, b, M, typed_as=next((own for own in (a, b) if not is_absent(own)), M))
     if is_tensor(M) and M.is_sparse:
-        _unsupported.refuse("emd on a sparse tensor")
+        refuse("emd on a sparse tensor")
     if hasattr(M, "tocoo"):
         pairs, M = M.tocoo(), np.full(M.shape, np.inf)
         M[pairs.row, pairs.col] = pairs.data
@@ -42,6 +43,7 @@ def _plan(found: Transport, M: Any) -> Any:
     return found.library.sparse(masses, rows, columns, M.shape)
 
 
+@serving("ot.lp")
 def emd(
     a: Any,
     b: Any,
@@ -63,6 +65,7 @@ def emd(
     return logged(_plan(found, M), log, found.exact_log)
 
 
+@serving("ot.lp")
 def emd2(
     a: Any,
     b: Any,
@@ -89,6 +92,7 @@ def emd2(
     return list(map(answer, solves)) if has_columns else answer(solves[0])
 
 
+@serving("ot.lp")
 def free_support_barycenter(
     measures_locations: Sequence[Any],
     measures_weights: Sequence[Any],

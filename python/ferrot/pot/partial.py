@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import constant
+from .._inputs import constant, detached
+from . import _missing
 from ._arrays import Library, host
 from ._conventions import choice, logged, matrix, positive
+from ._dispatch import serving
 from ._line import partial_wasserstein_1d
 from ._matching import of_given_mass, partial_terms
 from ._quadratic import Quadratic
@@ -26,14 +28,15 @@ __all__ = [
     "partial_wasserstein_1d",
     "partial_wasserstein_lagrange",
 ]
+__getattr__ = _missing.lookup("partial")
 
 
 def _solve(a: Any, b: Any, M: Any, reg: float, m: Any, stopping: Stopping) -> Transport:
-    library = Library(a, b, M)
+    library = Library(a, b, M, strengths=(reg, m))
     costs = matrix(library, M)
     a, b = library.weights(a, b, costs.shape)
-    terms = partial_terms(reg, a, b, m)
-    if terms.mass == reg == 0:
+    terms = partial_terms(float(detached(reg)), a, b, detached(m)).learning(reg, mass=m)
+    if terms.mass == terms.reg == 0:
         # Where any mass may move and none gains by it, none does.
         costs, terms = library.work(np.ones(costs.shape)), Terms(kind="at most")
     return Problem(library, costs, a, b, terms).solve(stopping)
@@ -49,6 +52,7 @@ def _gromov(
     return logged(value if gives_value else plan, log, lambda: entries)
 
 
+@serving("ot.partial")
 def partial_wasserstein(
     a: Any,
     b: Any,
@@ -64,6 +68,7 @@ def partial_wasserstein(
     return logged(out(found.plan), log, lambda: {**found.exact_log(), "partial_w_dist": out(found.value)})
 
 
+@serving("ot.partial")
 def partial_wasserstein2(
     a: Any,
     b: Any,
@@ -79,6 +84,7 @@ def partial_wasserstein2(
     return logged(cost, log, lambda: {**found.exact_log(), "partial_w_dist": cost, "T": found.library.out(found.plan)})
 
 
+@serving("ot.partial")
 def partial_wasserstein_lagrange(
     a: Any,
     b: Any,
@@ -97,6 +103,7 @@ def partial_wasserstein_lagrange(
     return logged(library.out(found.plan), log, lambda: {**found.exact_log(), "cost": cost, "u": u, "v": v})
 
 
+@serving("ot.partial")
 def entropic_partial_wasserstein(
     a: Any,
     b: Any,
@@ -111,11 +118,13 @@ def entropic_partial_wasserstein(
 ) -> Any:
     """The entropic plan of mass m."""
     choice("method", method, ("sinkhorn", "sinkhorn_log"))
-    found = _solve(a, b, M, positive(reg), m, Stopping(stopThr, numItermax, verbose, warn=False))
+    positive(detached(reg))
+    found = _solve(a, b, M, reg, m, Stopping(stopThr, numItermax, verbose, warn=False))
     out = found.library.out
     return logged(out(found.plan), log, lambda: {"err": [found.result.residual], "partial_w_dist": out(found.cost)})
 
 
+@serving("ot.partial")
 def entropic_partial_wasserstein_logscale(
     a: Any,
     b: Any,
@@ -131,6 +140,7 @@ def entropic_partial_wasserstein_logscale(
     return entropic_partial_wasserstein(a, b, M, reg, m, "sinkhorn_log", numItermax, stopThr, verbose, log)
 
 
+@serving("ot.partial")
 def partial_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -151,6 +161,7 @@ def partial_gromov_wasserstein(
     return _gromov(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose), log, False)
 
 
+@serving("ot.partial")
 def partial_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -171,6 +182,7 @@ def partial_gromov_wasserstein2(
     return _gromov(problem, 0.0, m, G0, Stopping(tol, numItermax, verbose), log, True)
 
 
+@serving("ot.partial")
 def entropic_partial_gromov_wasserstein(
     C1: Any,
     C2: Any,
@@ -189,6 +201,7 @@ def entropic_partial_gromov_wasserstein(
     return _gromov(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose), log, False)
 
 
+@serving("ot.partial")
 def entropic_partial_gromov_wasserstein2(
     C1: Any,
     C2: Any,
@@ -207,6 +220,7 @@ def entropic_partial_gromov_wasserstein2(
     return _gromov(problem, positive(reg), m, G0, Stopping(tol, numItermax, verbose), log, True)
 
 
+@serving("ot.partial")
 def gwloss_partial(
     C1: Any,
     C2: Any,
@@ -217,6 +231,7 @@ def gwloss_partial(
     return problem.library.out(problem.distortion(problem.library.work(T)) / 2)
 
 
+@serving("ot.partial")
 def gwgrad_partial(
     C1: Any,
     C2: Any,

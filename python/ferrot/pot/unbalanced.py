@@ -1,12 +1,14 @@
 """Unbalanced transport, as in `ot.unbalanced`."""
 
+from dataclasses import replace
 from typing import Any
 
 from .. import _inputs
-from . import _unsupported
+from . import _missing
 from ._arrays import Library
 from ._barycenters import on_costs
 from ._conventions import by_column, choice, logged, matrix, positive, strengths
+from ._dispatch import refuse, serving
 from ._objectives import objective, solve_against
 from ._transport import Problem, Stopping, Terms, Transport, solve_all
 
@@ -22,7 +24,7 @@ __all__ = [
     "sinkhorn_unbalanced2",
     "sinkhorn_unbalanced_translation_invariant",
 ]
-__getattr__ = _unsupported.lookup("unbalanced")
+__getattr__ = _missing.lookup("unbalanced")
 
 METHODS = ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_translation_invariant", "sinkhorn_reg_scaling")
 
@@ -31,7 +33,8 @@ def _sinkhorn(
     a: Any, b: Any, M: Any, reg: float, reg_m: Any, reg_type: str, c: Any, stopping: Stopping, log: bool, returns: str
 ) -> Any:
     """`returns` is "plan", "linear" or "total"."""
-    library, rhos, reg = Library(a, b, M, c), strengths(reg_m), positive(reg)
+    library = Library(a, b, M, c, strengths=(reg, reg_m))
+    terms = Terms(positive(_inputs.detached(reg)), True, rhos=strengths(_inputs.detached(reg_m))).learning(reg, reg_m)
     costs = matrix(library, M)
     a, b = library.weights(a, b, costs.shape)
     is_entropy = choice("reg_type", reg_type, ("kl", "entropy")) == "entropy"
@@ -43,11 +46,11 @@ def _sinkhorn(
     if b.ndim == 2:
         if not is_entropy:
             _inputs.warn('reg_type: with a column of b for each of several histograms it is "entropy", as in POT')
-        solves = solve_all([Problem(library, costs, a, own, Terms(reg, True, rhos=rhos)) for own in b.T], stopping)
+        solves = solve_all([Problem(library, costs, a, own, terms) for own in b.T], stopping)
         values = library.stacked([found.cost for found in solves])
         return logged(values, log, lambda: by_column(list(map(entries, solves))))
     reference = None if is_entropy else c
-    found = solve_against(library, costs, a, b, Terms(reg, is_entropy, rhos=rhos), reference, stopping)
+    found = solve_against(library, costs, a, b, replace(terms, counts=is_entropy), reference, stopping)
     value = found.plan if returns == "plan" else found.cost if returns == "linear" else objective(found)
     return logged(
         library.out(value),
@@ -59,10 +62,11 @@ def _sinkhorn(
 def _mm(
     a: Any, b: Any, M: Any, reg_m: Any, c: Any, reg: float, div: str, stopping: Stopping, log: bool, returns: str
 ) -> Any:
-    library, kind, reg = Library(a, b, M, c), choice("div", div, ("kl", "l2")), float(_inputs.constant("reg", reg))
+    library, kind = Library(a, b, M, c, strengths=(reg, reg_m)), choice("div", div, ("kl", "l2"))
     if kind == "l2" and reg:
-        _unsupported.refuse('mm_unbalanced with div="l2" and a reg above 0')
-    costs, terms = matrix(library, M), Terms(reg, kind=kind, rhos=strengths(reg_m))
+        refuse('mm_unbalanced with div="l2" and a reg above 0')
+    terms = Terms(float(_inputs.detached(reg)), kind=kind, rhos=strengths(_inputs.detached(reg_m)))
+    costs, terms = matrix(library, M), terms.learning(reg, reg_m)
     found = solve_against(library, costs, *library.weights(a, b, costs.shape), terms, c, stopping)
     total = library.out(objective(found))
     value = total if returns == "total" else library.out(found.plan if returns == "plan" else found.cost)
@@ -78,6 +82,7 @@ def _mm(
     )
 
 
+@serving("ot.unbalanced")
 def sinkhorn_unbalanced(
     a: Any,
     b: Any,
@@ -99,6 +104,7 @@ def sinkhorn_unbalanced(
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
+@serving("ot.unbalanced")
 def sinkhorn_unbalanced2(
     a: Any,
     b: Any,
@@ -132,6 +138,7 @@ def sinkhorn_unbalanced2(
     )
 
 
+@serving("ot.unbalanced")
 def sinkhorn_knopp_unbalanced(
     a: Any,
     b: Any,
@@ -151,6 +158,7 @@ def sinkhorn_knopp_unbalanced(
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
+@serving("ot.unbalanced")
 def sinkhorn_stabilized_unbalanced(
     a: Any,
     b: Any,
@@ -171,6 +179,7 @@ def sinkhorn_stabilized_unbalanced(
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
+@serving("ot.unbalanced")
 def sinkhorn_unbalanced_translation_invariant(
     a: Any,
     b: Any,
@@ -190,6 +199,7 @@ def sinkhorn_unbalanced_translation_invariant(
     return _sinkhorn(a, b, M, reg, reg_m, reg_type, c, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
+@serving("ot.unbalanced")
 def mm_unbalanced(
     a: Any,
     b: Any,
@@ -208,6 +218,7 @@ def mm_unbalanced(
     return _mm(a, b, M, reg_m, c, reg, div, Stopping(stopThr, numItermax, verbose), log, "plan")
 
 
+@serving("ot.unbalanced")
 def mm_unbalanced2(
     a: Any,
     b: Any,
@@ -238,6 +249,7 @@ def mm_unbalanced2(
     )
 
 
+@serving("ot.unbalanced")
 def barycenter_unbalanced(
     A: Any,
     M: Any,
@@ -253,11 +265,12 @@ def barycenter_unbalanced(
 ) -> Any:
     """The entropic barycenter of the columns of A, under KL penalties."""
     choice("method", method, METHODS)
-    return on_costs(A, M, positive(reg), weights, Stopping(stopThr, numItermax, verbose), reg_m=reg_m).answer(
+    return on_costs(A, M, reg, weights, Stopping(stopThr, numItermax, verbose), reg_m=reg_m).answer(
         (-1,), log, ("logu", "logv")
     )
 
 
+@serving("ot.unbalanced")
 def barycenter_unbalanced_sinkhorn(
     A: Any,
     M: Any,
@@ -273,6 +286,7 @@ def barycenter_unbalanced_sinkhorn(
     return barycenter_unbalanced(A, M, reg, reg_m, "sinkhorn", weights, numItermax, stopThr, verbose, log)
 
 
+@serving("ot.unbalanced")
 def barycenter_unbalanced_stabilized(
     A: Any,
     M: Any,

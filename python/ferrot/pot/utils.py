@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._inputs import is_tensor, needs_gradient, warn
-from . import _unsupported
+from . import _missing
 from ._arrays import Library, functions, host, is_jax
+from ._dispatch import refuse, serving
 
 __all__ = ["cost_normalization", "dist", "dist0", "euclidean_distances", "unif"]
-__getattr__ = _unsupported.lookup("utils")
+__getattr__ = _missing.lookup("utils")
 
 UNWEIGHTED_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine", "correlation")
 
@@ -67,6 +68,7 @@ def minkowski(x: Any, y: Any, p: float) -> Any:
     return unit * sum((own / unit) ** p for own in differences()) ** (1 / p)
 
 
+@serving("ot.utils")
 def dist(
     x1: Any,
     x2: Any = None,
@@ -100,7 +102,7 @@ def dist(
 
     library = Library(x1, x2)
     if library.differentiates and backend != "scipy":
-        _unsupported.refuse(f"gradients of dist under the metric {metric!r}" + ("" if w is None else " with weights"))
+        refuse(f"gradients of dist under the metric {metric!r}" + ("" if w is None else " with weights"))
     options = {**({"p": p} if metric == "minkowski" else {}), **({} if w is None else {"w": host(w, "w")})}
     return library.out(cdist(host(x1, "x1"), host(x2, "x2"), metric, **options))
 

@@ -1,20 +1,29 @@
-"""What POT has and ferrot does not. Each name can be imported, and raises when it is called."""
+"""The names that POT has and ferrot does not.
 
+Each is POT's if that is installed, or else a stand-in, or else raises when called.
+"""
+
+import importlib
+import inspect
 import sys
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any, NoReturn
 
-# By module. A name that ends in "." is a module with nothing implemented.
+from .._switching import original, other_library
+from ._dispatch import counted, refuse
+
+# By module, as of POT 0.9.7. A name that ends in "." is a module with no solver of ferrot's.
 NAMES = {
-    "": """backend. bsp. datasets. dr. factored. gaussian. gmm. gnn. lowrank. mapping. optim. plot. regpath.
+    "": """backend. bsp. coot. datasets. dr. factored. gaussian. gmm. gnn. lowrank. mapping. optim. plot. regpath.
         semidiscrete. sgot. sliced. smooth. solvers. stochastic. weak. binary_search_circle compute_bspot_bijection
         emd_1d_dual_backprop expected_sliced_plan factored_optimal_transport gromov_barycenters linear_circular_ot
         linear_sliced_wasserstein_sphere lowrank_gromov_wasserstein_samples lowrank_sinkhorn
         max_sliced_wasserstein_distance merge_bijections min_sliced_transport_plan semidiscrete_wasserstein2_unif_circle
         sinkhorn_lpl1_mm sliced_unbalanced_ot sliced_wasserstein_distance sliced_wasserstein_sphere
         sliced_wasserstein_sphere_unif solve_bary_sample tic toc toq unbalanced_sliced_ot uot_1d wasserstein_circle
-        weak_optimal_transport emd2_lazy emd_1d_dual""",
+        weak_optimal_transport emd2_lazy""",
     "batch": """bregman_log_projection_batch bregman_projection_batch entropy_batch loss_linear_batch
         loss_linear_samples_batch loss_quadratic_batch loss_quadratic_samples_batch proximal_bregman_log_plan_batch
         tensor_batch""",
@@ -43,46 +52,55 @@ NAMES = {
         free_support_barycenter_generic_costs generalized_free_support_barycenter linear_circular_ot
         ot_barycenter_energy semidiscrete_wasserstein2_unif_circle wasserstein_circle""",
     "unbalanced": "lbfgsb_unbalanced lbfgsb_unbalanced2 sliced_unbalanced_ot unbalanced_sliced_ot uot_1d",
+    "partial": "",
     "utils": """BaryResult BaseEstimator DataScaler LazyTensor OTResult check_params check_random_state clean_zeros dots
         exp_bures get_coordinate_circle get_lowrank_lazytensor get_parameter_pair kernel label_normalization
         labels_to_masks laplacian list_to_array parmap proj_SDP proj_simplex projection_sparse_simplex
         reduce_lazytensor sparse_ot_dist tic toc toq UndefinedParameter apply_scaler check_number_threads deprecated
         fun_to_numpy is_all_finite split_sample_ratio""",
 }
+# The modules whose most used helpers are in `_stand_ins`, for a process that has no POT.
+STAND_INS = ("backend", "gromov", "optim", "utils")
 
 
-def refuse(what: str) -> NoReturn:
-    raise NotImplementedError(f"ferrot.pot does not implement {what}; POT does")
+class _Absent(type):
+    """A name of POT's without POT.
+
+    It is a class, so that a program can still subclass it and test for its instances.
+    """
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> NoReturn:
+        refuse(cls.__name__)
 
 
-class Unsupported:
-    def __init__(self, name: str) -> None:
-        self._name = name
+def _find(module: str, name: str) -> Any:
+    path = f"{module}.{name}".lstrip(".")
+    if name.startswith("_"):
+        raise AttributeError(f"ferrot.pot has no attribute {path}")
+    if f"{name}." in NAMES.get(module, "").split():
+        return sys.modules[f"{__package__}.{path}"]
+    if other_library("ot") is not None:
+        if (found := original(f"ot.{path}")) is None:
+            raise AttributeError(f"neither ferrot.pot nor the installed POT has {path}")
+        return counted(found) if inspect.isfunction(found) else found
+    if (
+        module in STAND_INS
+        and name in (stand_ins := importlib.import_module(f"._stand_ins.{module}", __package__)).__all__
+    ):
+        return getattr(stand_ins, name)
+    if module in NAMES and name not in NAMES[module].split():
+        raise AttributeError(f"neither ferrot.pot nor POT 0.9.7 has {path}")
+    return _Absent(f"ot.{path}", (), {})
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        refuse(self._name)
 
-    def __getattr__(self, name: str) -> "Unsupported":
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return Unsupported(f"{self._name}.{name}")
+def lookup(module: str) -> Callable[[str], Any]:
+    """The `__getattr__` of one of the modules, such as "lp"."""
+    return partial(_find, module)
 
 
 def register_modules() -> None:
-    """Lets a program import from the modules that have nothing implemented."""
+    """Lets a program import the modules that have no solver of ferrot's."""
     for parent, names in NAMES.items():
         for name in (f"{parent}.{own}".strip(".") for own in names.split() if own.endswith(".")):
             module = sys.modules[f"{__package__}.{name}"] = ModuleType(f"{__package__}.{name}")
-            vars(module)["__getattr__"] = Unsupported(f"ot.{name}").__getattr__
-
-
-def lookup(module: str) -> Callable[[str], Unsupported]:
-    """The `__getattr__` of one of the modules."""
-
-    def find(name: str) -> Unsupported:
-        path = f"{module}.{name}".lstrip(".")
-        if not {name, f"{name}."} & set(NAMES[module].split()):
-            raise AttributeError(f"neither ferrot.pot nor POT 0.9.7 has {path}")
-        return Unsupported(f"ot.{path}")
-
-    return find
+            vars(module)["__getattr__"] = lookup(name)

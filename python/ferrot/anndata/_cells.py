@@ -1,0 +1,85 @@
+"""Takes embeddings, columns and sets of cells out of an AnnData object, and keeps results in it."""
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _archive, _inputs
+
+# Names of cells, a series of masses or of booleans, or {column of obs: a value or a list of them}.
+Cells = Any
+
+
+def keep(adata: Any, key: str, content: dict[str, Any]) -> None:
+    adata.uns[key] = np.frombuffer(_archive.to_bytes(content), np.uint8).copy()
+
+
+def embedding(adata: Any, basis: str) -> pd.DataFrame:
+    if basis != "X" and basis not in adata.obsm:
+        raise ValueError(f'basis: {basis!r} is neither "X" nor one of obsm\'s {list(adata.obsm)}')
+    if not adata.obs_names.is_unique:
+        raise ValueError("obs_names: cells go by their names, so call obs_names_make_unique() first")
+    return pd.DataFrame(_inputs.table(basis, adata.X if basis == "X" else adata.obsm[basis], True), adata.obs_names)
+
+
+def column_of(obs: pd.DataFrame, name: str) -> pd.Series:
+    if name not in obs:
+        raise ValueError(f"obs: has no column {name!r}, only {list(obs)}")
+    return obs[name]
+
+
+def ordered_times(column: pd.Series) -> list[Any]:
+    present = column.dropna().unique().tolist()
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return [time for time in column.cat.categories if time in present]
+    try:
+        return sorted(present, key=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"times: {present} are not numbers, so give their order with times=") from None
+
+
+def elapsed(start: Any, end: Any) -> float:
+    try:
+        return abs(float(end) - float(start))
+    except (TypeError, ValueError):
+        return 1.0
+
+
+def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs.Array:
+    """A mass for each cell of `obs`. `cells` may also name others of `all_obs`, such as those of other times."""
+
+    def check_known(given: Any, what: str, *known: Any) -> None:
+        unknown = pd.Index(given)
+        for own in known:
+            unknown = unknown[~unknown.isin(own)]
+        if len(unknown):
+            raise ValueError(f"cells: no cell has the {what} {unknown[0]!r}")
+
+    if isinstance(cells, Mapping):
+        masses: Any = np.ones(len(obs), bool)
+        for name, values in cells.items():
+            masses &= column_of(obs, name).isin(_listed(values)).to_numpy()
+            check_known(_listed(values), name, all_obs[name])
+    elif isinstance(cells, pd.Series) and pd.api.types.is_numeric_dtype(cells):
+        check_known(cells.index[cells != 0], "name", obs.index, all_obs.index)
+        masses = cells.astype(float).reindex(obs.index, fill_value=0.0).to_numpy()
+    elif (names := _listed(cells)).dtype == bool:
+        raise ValueError("cells: a mask needs the cells' names; give pd.Series(mask, adata.obs_names)")
+    else:
+        check_known(names, "name", obs.index, all_obs.index)
+        masses = obs.index.isin(names)
+    if not masses.any():
+        raise ValueError("cells: none of them is on this side of the coupling")
+    return np.asarray(masses, np.float64)
+
+
+def _listed(values: Any) -> Any:
+    return np.atleast_1d(list(values) if isinstance(values, Set) else values)
+
+
+def groups_of(obs: pd.DataFrame, name: str) -> tuple[_inputs.Array, pd.Index]:
+    """A column of 0 and 1 for each group, and their names."""
+    codes, names = pd.factorize(column_of(obs, name), sort=True)
+    return (codes[:, None] == np.arange(len(names))).astype(np.float64), pd.Index(list(names), name=name)

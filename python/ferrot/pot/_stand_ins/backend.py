@@ -1,0 +1,105 @@
+"""POT's array functions, for NumPy alone."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._inputs import is_tensor
+from .._arrays import is_jax
+from .._dispatch import refuse
+
+__all__ = ["Backend", "NumpyBackend", "get_backend", "get_backend_list", "to_numpy"]
+
+# POT's names for functions that NumPy has under another.
+RENAMED = {"atan2": "arctan2", "unsqueeze": "expand_dims"}
+OF_LINEAR_ALGEBRA = ("det", "eigh", "inv", "pinv", "qr", "slogdet", "solve")
+
+
+class Backend:
+    """The base class of POT's backends."""
+
+
+class NumpyBackend(Backend):
+    """A method that is not listed here is NumPy's function of that name."""
+
+    __name__ = "numpy"
+    __type__ = np.ndarray
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = getattr(np.linalg if name in OF_LINEAR_ALGEBRA else np, RENAMED.get(name, name), None)
+        return found or (lambda *arguments, **keywords: refuse(f"NumpyBackend.{name}"))
+
+    def __str__(self) -> str:
+        return self.__name__
+
+    def to_numpy(self, *arrays: Any) -> Any:
+        return arrays[0] if len(arrays) == 1 else list(arrays)
+
+    detach = to_numpy
+
+    def from_numpy(self, *arrays: Any, type_as: Any = None) -> Any:
+        is_kept = type_as is None
+        return self.to_numpy(
+            *(own if is_kept or isinstance(own, float) else own.astype(type_as.dtype) for own in arrays)
+        )
+
+    def set_gradients(self, val: Any, inputs: Any, grads: Any) -> Any:
+        return val
+
+    def zeros(self, shape: Any, type_as: Any = None) -> Any:
+        return self.full(shape, 0.0, type_as)
+
+    def ones(self, shape: Any, type_as: Any = None) -> Any:
+        return self.full(shape, 1.0, type_as)
+
+    def full(self, shape: Any, fill_value: Any, type_as: Any = None) -> Any:
+        return np.full(shape, fill_value, getattr(type_as, "dtype", None))
+
+    def eye(self, N: int, M: int | None = None, type_as: Any = None) -> Any:
+        return np.eye(N, M, dtype=getattr(type_as, "dtype", float))
+
+    def arange(self, stop: Any, start: Any = 0, step: Any = 1, type_as: Any = None) -> Any:
+        return np.arange(start, stop, step)
+
+    def linspace(self, start: Any, stop: Any, num: int, type_as: Any = None) -> Any:
+        return np.linspace(start, stop, num, dtype=getattr(type_as, "dtype", None))
+
+    def sum(self, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        return np.sum(a, axis, keepdims=keepdims)
+
+    def max(self, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        return np.max(a, axis, keepdims=keepdims)
+
+    def min(self, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        return np.min(a, axis, keepdims=keepdims)
+
+    def prod(self, a: Any, axis: Any = 0) -> Any:
+        return np.prod(a, axis)
+
+    def norm(self, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        return np.linalg.norm(a, axis=axis, keepdims=keepdims)
+
+    def logsumexp(self, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        return np.logaddexp.reduce(a, axis, keepdims=keepdims)  # type: ignore[call-overload]
+
+    def kl_div(self, p: Any, q: Any, mass: bool = False, eps: float = 1e-16, axis: Any = None) -> Any:
+        return np.sum(p * np.log(p / q + eps) + (q - p if mass else 0), axis)
+
+
+def get_backend(*arrays: Any) -> NumpyBackend:
+    """The backend of these arrays. That of tensors or of JAX's arrays needs POT."""
+    if any(is_tensor(own) or is_jax(own) for own in arrays):
+        refuse("a backend for other arrays than NumPy's")
+    if unknown := [own for own in arrays if own is not None and not hasattr(own, "dtype")]:
+        raise ValueError(f"get_backend: takes arrays, not {type(unknown[0]).__name__}")
+    return NumpyBackend()
+
+
+def get_backend_list() -> list[NumpyBackend]:
+    return [NumpyBackend()]
+
+
+def to_numpy(*arrays: Any) -> Any:
+    return get_backend(*arrays).to_numpy(*arrays)

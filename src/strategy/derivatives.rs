@@ -1,0 +1,18 @@
+//! How a plan is differentiated.
+
+/// A plan's derivatives factor its graph if that has at most this many pairs per point. Past it, the factor fills in, and
+/// conjugate gradients by passes take few steps.
+const FACTORED_PAIRS_PER_POINT: usize = 32;
+/// The most coordinates whose products are averaged on the device.
+const MAX_MEANS_DIMENSION: usize = 48;
+
+/// Whether the derivatives of a plan with so many `pairs` that hold mass are solved on its graph.
+pub(crate) fn factors_plan(pairs: usize, [rows, columns]: [usize; 2]) -> bool {
+    pairs <= FACTORED_PAIRS_PER_POINT * (rows + columns)
+}
+
+/// Whether a Hessian's sums over a plan go by means of d² features on the device. In more dimensions, it is faster for the
+/// device to pick the pairs that hold mass, and for the host to sum over them.
+pub(crate) fn curves_by_means(dimension: usize) -> bool {
+    dimension <= MAX_MEANS_DIMENSION
+}

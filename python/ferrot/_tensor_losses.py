@@ -49,7 +49,10 @@ def _stacked(values: Sequence[Tensor], count: int | None) -> Tensor:
 
 
 class _SmoothLoss:
-    """A loss that is differentiable to any order. Each of its terms is solved when it is first needed."""
+    """A loss, less any constant terms, that is differentiable to any order.
+
+    Each of its terms is solved when it is first needed.
+    """
 
     def __init__(self, loss: str, metric: str | None, strengths: Strengths, options: Options) -> None:
         self.loss, self.metric, self.strengths, self.options = loss, metric, strengths, options
@@ -68,8 +71,9 @@ class _SmoothLoss:
         if self.loss == "transport":
             return value
         for side in (0, 1):
-            own = [member[side]] * 2 + [member[2 + side]] * 2
-            value = value - self._term((index, side), own, self.strengths.against_itself(side, weights)) / 2
+            own, strengths = [member[side]] * 2 + [member[2 + side]] * 2, self.strengths.against_itself(side, weights)
+            if strengths.is_learnt or any(map(needs_gradient, own)):
+                value = value - self._term((index, side), own, strengths) / 2
         reg = self.strengths.reg if self.strengths.learnt.reg is None else self.strengths.learnt.reg
         return value + reg * (weights[0].sum() - weights[1].sum()) ** 2 / 2
 

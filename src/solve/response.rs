@@ -23,7 +23,7 @@ use crate::plan::{Iterate, Status};
 use crate::strategy::derivatives::factors_plan;
 
 /// The linear system is solved to this share of the solve's tolerance, as its slow modes magnify a residual,
-const TOLERANCE_SHARE: f64 = 1e-2;
+const TOLERANCE_SHARE: f64 = 0.2;
 /// and to no less than this many roundings of the kernels.
 const MIN_TOLERANCE_ROUNDINGS: f64 = 100.0;
 /// Each slope is lowered by this many roundings, so that rounding cannot shift a cluster that exchanges no mass with the rest.
@@ -97,7 +97,7 @@ impl<'a> Linearised<'a> {
 
     /// The pass whose rows are the points of `side`.
     pub fn pass(&self, side: Side) -> Pass<'_> {
-        let truncation_tolerance = self.setup.truncation_tolerance(self.tolerance);
+        let truncation_tolerance = self.setup.truncation_tolerance(self.tolerance / TOLERANCE_SHARE);
         Pass { side, epsilon: self.iterate.epsilon, bias: &self.biases[side.other()], truncation_tolerance }
     }
 

@@ -16,14 +16,13 @@ import torch
 from torch import Tensor
 
 from .. import _native
-from .._inputs import Array, Marginals, Penalty, detached, needs_gradient, warn
+from .._inputs import Array, Marginals, detached, needs_gradient, warn
 from .._operators import reciprocal
 from .._results import ConvergenceWarning
 from .implicit import stationary_point, stationary_value
 from .kernels import Kernel, gibbs_plan
 from .penalties import Conjugate
 
-AT_MOST: Penalty = ("range:0:1", None)
 # The potential that stands for the infinite one of a point with no partner at a finite cost.
 STRANDED = 1e50
 
@@ -72,7 +71,8 @@ class Dual:
     ) -> None:
         self.solved, self.kernel, self.counts_entropy = solved, kernel, counts_entropy
         self.report, self.mass = solved.report(), marginals[2]
-        self.conjugates = [Conjugate.of(own if self.mass is None else AT_MOST) for own in marginals[:2]]
+        # With a given mass, the penalties are named as balanced. A point that is not held at the kink is so.
+        self.conjugates = [Conjugate.of(own) for own in marginals[:2]]
         self.slopes, reg = solved.update_slopes(), self.report["reg"]
         potentials, price = [], 0.0
         for potential, own in zip(self.report["potentials"], detached(weights), strict=True):

@@ -188,7 +188,9 @@ def tissue(rng, count, left=0.0):
     return anndata.AnnData(genes, obsm={"spatial": 500 * places, "X_pca": genes})
 
 
-@pytest.mark.parametrize(("left", "turn"), [(0.0, [[0.6, 0.8], [-0.8, 0.6]]), (0.25, [[0, 1], [1, 0]])])
+@pytest.mark.parametrize(
+    ("left", "turn"), [(0.0, [[0.6, 0.8], [-0.8, 0.6]]), (0.25, [[0, 1], [1, 0]]), (0.5, np.eye(2))]
+)
 def test_a_turned_slice_is_laid_back(left, turn):
     rng = np.random.default_rng(0)
     fixed, moving = tissue(rng, 300), tissue(rng, 250, left)[:, ::-1].copy()
@@ -196,8 +198,20 @@ def test_a_turned_slice_is_laid_back(left, turn):
     moving.obsm["spatial"] = places @ turn + 1e4
     ferrot.anndata.align_slices(fixed, moving)
     # Spots are about 25 apart.
-    assert np.linalg.norm(moving.obsm["spatial_aligned"] - places, axis=1).mean() < 25
-    assert ferrot.anndata.read(fixed, moving).plan.shape == (300, 250)
+    assert np.linalg.norm(moving.obsm["spatial_aligned"] - places, axis=1).mean() < 10
+    plan = ferrot.anndata.read(fixed, moving).plan
+    assert plan.shape == (300, 250)
+    assert plan.sum(1)[fixed.obsm["spatial"][:, 0] < 500 * left - 40].sum() == 0
+
+
+@pytest.mark.parametrize(("count", "dimension"), [(1, 2), (12, 2), (300, 1), (300, 3)])
+def test_a_copy_is_laid_back_with_few_spots_or_in_other_dimensions(count, dimension):
+    rng = np.random.default_rng(0)
+    places = rng.random((count + 4, dimension))
+    genes = np.sin(places @ rng.normal(0, 3, (dimension, 30)) + rng.normal(size=30))
+    fixed, moving = (anndata.AnnData(genes, obsm={"spatial": own}) for own in (places, 5 - places[:, ::-1]))
+    ferrot.anndata.align_slices(fixed, moving)
+    assert_allclose(moving.obsm["spatial_aligned"], places, atol=0.01)
 
 
 def test_cells_are_mapped_to_where_they_came_from():

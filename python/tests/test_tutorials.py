@@ -32,6 +32,8 @@ def run(tmp_path, monkeypatch, request):
 def test_time_course(run):
     found = run("tutorials/time-course.md")
     assert np.all(np.diag(found["fates"]) > 0.85)
+    assert found["drivers"].index[0] == "Sox9"
+    assert (found["distances"]["interpolated"] < found["distances"][["random", "earlier", "later"]].min(axis=1)).all()
     assert found["descendants"].sum() == pytest.approx(1)
     ancestors = found["ancestry"][1]
     assert ancestors[found["obs"].cell_type[ancestors.index] == "neuron"].sum() > 0.85
@@ -74,4 +76,4 @@ def test_reference(run, page):
 
 def test_spatial(run):
     found = run("tutorials/spatial.md")
-    assert found["error"] < 0.5 and found["agreement"] > 0.9
+    assert found["error"] < 0.2 and found["agreement"] > 0.9

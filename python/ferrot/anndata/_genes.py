@@ -62,14 +62,19 @@ def correlated_genes(adata: Any, values: pd.Series, layer: str | None) -> pd.Dat
     return table.sort_values("correlation", ascending=False, kind="stable")
 
 
-def shared_components(adata: Any, other: Any) -> tuple[Array, Array]:
-    """Both objects' cells on the principal components of their shared genes, standardised within each object."""
+def shared_components(adata: Any, other: Any, alike: tuple[Any, Any]) -> tuple[Array, Array]:
+    """Both objects' cells on the principal components of their shared genes.
+
+    A gene is standardised within each object, on the cells that `alike` selects there, which removes batch effects.
+    """
     if not (adata.var_names.is_unique and other.var_names.is_unique):
         raise ValueError("var_names: genes go by their names, so call var_names_make_unique() first")
     if (names := adata.var_names.intersection(other.var_names)).empty:
         raise ValueError("var_names: the two objects share no gene; name a key of both obsm as shared=")
     sides = [(own, None, np.arange(own.n_obs), own.var_names.get_indexer(names)) for own in (adata, other)]
-    moments = [_moments(*side) for side in sides]
+    moments = [
+        _moments(own, None, cells[chosen], genes) for (own, _, cells, genes), chosen in zip(sides, alike, strict=True)
+    ]
     spreads = moments[0][1] * moments[1][1]
     if len(kept := np.argsort(-spreads, kind="stable")[: min(MOST_GENES, np.count_nonzero(spreads))]) == 0:
         raise ValueError("X: no shared gene varies in both objects")

@@ -4,13 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._gromov import solve_gromov_sample
 from .._inputs import Array, Unbalanced
+from .._results import OTResult
 from ._cells import embedding, keep
 from ._coupling import Coupling, coupling_of
 from ._genes import shared_components
+from ._rigid import Slice, covered, procrustes, registered
+
+# Slices are coupled again on the tissue that they share, if it is less than this share of either one's spots.
+WHOLE_OVERLAP = 0.9
 
 
 def align_slices(
@@ -37,18 +41,30 @@ def align_slices(
             both `obsm`.
         alpha: The share of the distances, from 0 to 1, and expression has the rest. Each is scaled to cost about 1
             between random spots.
-        reg, unbalanced, options: As in `ferrot.solve_gromov_sample`. By default, tissue that one slice lacks is left
-            out.
+        reg, unbalanced, options: As in `ferrot.solve_gromov_sample`. Tissue that one slice lacks is found
+            and left out, unless `unbalanced` is None, `alpha` is 1, or the weights `a` or `b` are given.
     """
     fixed, moving = embedding(adata, spatial).astype(float), embedding(other, spatial).astype(float)
     if fixed.shape[1] != moving.shape[1]:
         raise ValueError(f"spatial: the slices have {fixed.shape[1]} and {moving.shape[1]} coordinates")
     unit = math.sqrt(_variance(fixed, spatial) + _variance(moving, spatial)) / 2
-    coupling = _fused(
-        adata, other, (fixed / unit, moving / unit), shared, key, alpha=alpha, reg=reg, unbalanced=unbalanced, **options
-    )
-    other.obsm[moved] = _laid_onto(coupling, fixed.to_numpy(), moving.to_numpy())
-    return coupling
+    x, y, features = fixed / unit, moving / unit, _features(adata, other, shared)
+    options = {"metric": "euclidean", "alpha": alpha, "reg": reg, "unbalanced": unbalanced, **options}
+    result = solve_gromov_sample(x, y, features=features, **options)
+    if not result.lazy_plan.sum() > 0:
+        raise ValueError("unbalanced: the plan has lost all its mass, so it aligns nothing; raise it")
+
+    places = fixed.to_numpy()
+    laid = procrustes(result.lazy_plan, places, moving.to_numpy())
+    if alpha < 1 and unbalanced is not None and not {"a", "b"} & set(options):
+        laid = registered(Slice(places, features[0]), Slice(laid, features[1]))
+        inside, other_inside = covered(places, laid), covered(laid, places)
+        if 0 < min(inside.mean(), other_inside.mean()) < WHOLE_OVERLAP:
+            features = _features(adata, other, shared, (inside, other_inside))
+            weights = {"a": inside / inside.sum(), "b": other_inside / other_inside.sum()}
+            result = solve_gromov_sample(x, y, features=features, **weights, **options)
+    other.obsm[moved] = laid
+    return _kept(result, adata, other, key)
 
 
 def map_to_slice(
@@ -75,8 +91,9 @@ def map_to_slice(
         shared, alpha, reg, unbalanced, options: As in `align_slices`.
     """
     cells, spots = embedding(adata, basis).astype(float), embedding(other, spatial).astype(float)
-    clouds = cells / math.sqrt(_variance(cells, basis) / 2), spots / math.sqrt(_variance(spots, spatial) / 2)
-    return _fused(adata, other, clouds, shared, key, alpha=alpha, reg=reg, unbalanced=unbalanced, **options)
+    x, y = cells / math.sqrt(_variance(cells, basis) / 2), spots / math.sqrt(_variance(spots, spatial) / 2)
+    options = {"metric": "euclidean", "alpha": alpha, "reg": reg, "unbalanced": unbalanced, **options}
+    return _kept(solve_gromov_sample(x, y, features=_features(adata, other, shared), **options), adata, other, key)
 
 
 def _variance(points: Any, name: str) -> float:
@@ -86,28 +103,19 @@ def _variance(points: Any, name: str) -> float:
     return variance
 
 
-def _fused(
-    adata: Any, other: Any, clouds: tuple[pd.DataFrame, pd.DataFrame], shared: str, key: str, **options: Any
-) -> Coupling:
+def _features(adata: Any, other: Any, shared: str, alike: tuple[Any, Any] = (slice(None),) * 2) -> tuple[Array, Array]:
+    """What both objects are compared on, scaled to cost about 1 between random cells."""
     x, y = (
-        shared_components(adata, other)
+        shared_components(adata, other, alike)
         if shared == "X"
         else (embedding(own, shared).to_numpy(float) for own in (adata, other))
     )
     if x.shape[1] != y.shape[1]:
         raise ValueError(f"shared: the two objects have {x.shape[1]} and {y.shape[1]} columns in {shared!r}")
     unit = math.sqrt(2 * _variance(np.concatenate([x, y]), shared))
-    result = solve_gromov_sample(*clouds, features=(x / unit, y / unit), **{"metric": "euclidean", **options})
+    return x / unit, y / unit
+
+
+def _kept(result: OTResult, adata: Any, other: Any, key: str) -> Coupling:
     keep(adata, key, {"times": None, "results": [result]})
     return coupling_of(result.lazy_plan, adata.obs, other.obs, (result,))
-
-
-def _laid_onto(coupling: Coupling, fixed: Array, moving: Array) -> Array:
-    """The orthogonal Procrustes solution, with each pair weighted by the plan."""
-    plan = coupling.plan
-    if not plan.sum() > 0:
-        raise ValueError("unbalanced: the plan has lost all its mass, so it aligns nothing; raise it")
-    fixed_centre, moving_centre = np.average(fixed, 0, plan.sum(1)), np.average(moving, 0, plan.sum(0))
-    left, _, right = np.linalg.svd((plan @ (moving - moving_centre)).T @ (fixed - fixed_centre))
-    laid: Array = (moving - moving_centre) @ left @ right + fixed_centre
-    return laid

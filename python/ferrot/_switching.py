@@ -8,8 +8,9 @@ from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
-# By the function's name, the library that ran it, and why that was not ferrot.
-counts: Counter[tuple[str, str, str]] = Counter()
+# By the function's name and the library that ran it: the calls, and why the last of them did not run on ferrot.
+counts: Counter[tuple[str, str]] = Counter()
+_reasons: dict[tuple[str, str], str] = {}
 # What each replaced name was in its own library, such as "ot.lp.emd". `install` fills it.
 originals: dict[str, object] = {}
 
@@ -20,7 +21,7 @@ class Calls(NamedTuple):
     Attributes:
         name: The function's name in POT or GeomLoss, such as "ot.lp.emd".
         ran_on: "ferrot", "POT" or "GeomLoss".
-        reason: Why ferrot passed the call on. It is empty if ferrot ran it.
+        reason: Why ferrot passed the last of them on. It is empty if ferrot ran it.
     """
 
     name: str
@@ -35,10 +36,16 @@ def calls(reset: bool = False) -> list[Calls]:
 
     A solver that one of POT's algorithms calls inside is listed as well as that algorithm.
     """
-    found = [Calls(name, ran_on, times, reason) for (name, ran_on, reason), times in counts.most_common()]
+    found = [Calls(*key, times, _reasons.get(key, "")) for key, times in counts.most_common()]
     if reset:
         counts.clear()
     return found
+
+
+def count_passed_on(name: str, library: str, reason: object) -> None:
+    """Counts a call that the other library runs. `reason` may be ferrot's error, whose advice is left out."""
+    counts[name, library] += 1
+    _reasons[name, library] = str(reason).partition(";")[0]
 
 
 @cache

@@ -11,10 +11,12 @@ from torch import Tensor
 from . import _inputs, _tensor_losses
 from ._autograd import attach
 from ._solver import Callback, Options
-from ._switching import counts, originals
+from ._switching import count_passed_on, counts, originals
 from ._tensor_problems import Strengths, native_problems, options_for, solved
 
 __all__ = ["SamplesLoss"]
+# That of the GeomLoss whose interface this is, as POT tests it.
+__version__ = "0.3.1"
 
 NAME = "geomloss.SamplesLoss"
 GEOMLOSS_BACKENDS = ("tensorized", "online", "multiscale")
@@ -80,9 +82,9 @@ class SamplesLoss(torch.nn.Module):
             # Only a program that `ferrot.pot.install` has switched asked for GeomLoss's own class.
             if not callable(geomloss_class := originals.get(NAME)):
                 raise
-            counts[NAME, "GeomLoss", str(error).partition(";")[0]] += 1
+            count_passed_on(NAME, "GeomLoss", error)
         else:
-            counts[NAME, "ferrot", ""] += 1
+            counts[NAME, "ferrot"] += 1
             return answer
         settings = {name: getattr(self, name) for name in inspect.signature(geomloss_class).parameters}
         backend = self.backend if self.backend in GEOMLOSS_BACKENDS else "auto"
@@ -143,7 +145,11 @@ class SamplesLoss(torch.nn.Module):
             )
         # GeomLoss's entropy has the mean of the two masses where the KL has their product.
         mass_a, mass_b = a.sum(1, dtype=torch.float64), b.sum(1, dtype=torch.float64)
-        return values + (self.blur**self.p * ((mass_a + mass_b) / 2 - mass_a * mass_b)).to(values)
+        mean = (mass_a + mass_b) / 2
+        # Balanced, a constant in the weights' gradients is free. This one makes them the potentials, which programs
+        # read off them.
+        constant = mean - mean.detach() if self.reach is None else 0
+        return values + (self.blur**self.p * (mean - mass_a * mass_b + constant)).to(values)
 
     def _potentials(self, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Any:
         f, g = self._duals(a, x, b, y)

@@ -61,6 +61,18 @@ assert all(pickle.loads(pickle.dumps(own)) is own for own in (ot.emd, ot.optim.c
 """)
 
 
+def test_pot_takes_our_samples_loss_where_geomloss_is_missing(run):
+    run(
+        HIDE.replace('"ot", ', "").replace('"geomloss"', '"geomloss",')
+        + """
+import ot
+plan = ot.bregman.empirical_sinkhorn2_geomloss(x, y, 0.1, log=True)[1]["lazy_plan"][:]
+assert ("geomloss.SamplesLoss", "ferrot") in ran()
+assert abs(plan - ot.bregman.empirical_sinkhorn(x, y, 0.1)).sum() < 1e-2
+"""
+    )
+
+
 def test_install_switches_a_library_that_is_already_imported(run):
     code = "import ot, ferrot.pot; ferrot.pot.install(); ferrot.pot.install(); assert ot.lp.emd is ferrot.pot.emd"
     run(code + "; ot.sliced_wasserstein_distance(x, y); assert ran()", "program.py")

@@ -18,7 +18,8 @@ impl Moving {
         let rng = &mut Rng(lens[0] as u64);
         let points = lens.map(|len| [rng.cloud(len, dimension), rng.cloud(len, dimension)]);
         let weights = lens.map(|len| {
-            let [own, other] = [0; 2].map(|_| rng.weights(len, if may_grow && len == lens[1] { 1.1 } else { 1.0 }));
+            let [own, other] =
+                [0; 2].map(|_| rng.weights(len, if may_grow && len == lens[1] { 1.1 } else { 1.0 }));
             let changes = own
                 .iter()
                 .zip(other)

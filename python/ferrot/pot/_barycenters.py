@@ -15,6 +15,9 @@ from ._arrays import Library
 from ._conventions import logged, positive, strengths
 from ._transport import Problem, Stopping, Terms, solve_all
 
+# The residual of the plans in a step of a free support. It moves a point by about this share of the cloud's size.
+STEP_TOLERANCE = 1e-6
+
 
 @dataclass(frozen=True)
 class FixedSupport:
@@ -177,7 +180,10 @@ def free_support(
     steps: list[float] = []
     while len(steps) < (stopping.max_iter or 0) and (not steps or steps[-1] > (stopping.tol or 0)):
         problems = [Problem(Library(), (points, y, "sqeuclidean"), own_masses, own, Terms(reg)) for y, own in targets]
-        maps = [found.result.lazy_plan.barycentric_map() for found in solve_all(problems, Stopping(warn=False))]
+        maps = [
+            found.result.lazy_plan.barycentric_map()
+            for found in solve_all(problems, Stopping(STEP_TOLERANCE, warn=False))
+        ]
         last, points = points, np.tensordot(shares, maps, 1)
         steps.append(float(((points - last) ** 2).sum()))
     return logged(library.out(points), log, lambda: {"displacement_square_norms": steps})

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
-from .._switching import counts, original
+from .._switching import count_passed_on, counts, original
 
 Parameters = ParamSpec("Parameters")
 Answer = TypeVar("Answer")
@@ -28,7 +28,7 @@ def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Pa
 
     def serve(function: Callable[Parameters, Answer]) -> Callable[Parameters, Answer]:
         name = f"{module}.{function.__name__}"
-        on_ferrot = (name, "ferrot", "")
+        on_ferrot = (name, "ferrot")
 
         @wraps(function)
         def dispatch(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Answer:
@@ -40,7 +40,7 @@ def serving(module: str) -> Callable[[Callable[Parameters, Answer]], Callable[Pa
             except (NotImplementedError, ValueError) as error:
                 if not isinstance(error, tuple(passed_on)) or (pots := original(name)) is None:
                     raise
-                counts[name, "POT", str(error).partition(";")[0]] += 1
+                count_passed_on(name, "POT", error)
             else:
                 counts[on_ferrot] += 1
                 return answer
@@ -58,11 +58,11 @@ def counted(function: Callable[..., Any]) -> Callable[..., Any]:
     module = function.__module__ or ""
     if not module.startswith("ot.") or module in UNCOUNTED or hasattr(function, "__wrapped__"):
         return function
-    on_pot = (f"{module.partition('._')[0]}.{function.__name__}", "POT", "it is POT's own")
+    name = f"{module.partition('._')[0]}.{function.__name__}"
 
     @wraps(function)
     def count(*arguments: Any, **keywords: Any) -> Any:
-        counts[on_pot] += 1
+        count_passed_on(name, "POT", "it is POT's own")
         return function(*arguments, **keywords)
 
     return count

@@ -21,6 +21,16 @@ from ._dispatch import counted, passed_on, served
 ALIASES = {"ot": "ferrot.pot", "geomloss": "ferrot.geomloss"}
 
 
+# These reach no solver of ferrot's, and POT's own are as fast or faster.
+LEFT_TO_POT = (
+    "ot.utils.dist",
+    "ot.lp.emd_1d",
+    "ot.lp.emd2_1d",
+    "ot.lp.wasserstein_1d",
+    "ot.partial.partial_wasserstein_1d",
+)
+
+
 def install() -> None:
     """Makes `import ot`, its submodules and `geomloss.SamplesLoss` ferrot's, for this process.
 
@@ -47,7 +57,7 @@ def _switch(name: str) -> None:
 
 def _switch_pot() -> None:
     modules = {name: vars(module) for name, module in sys.modules.copy().items() if name.partition(".")[0] == "ot"}
-    for path in served:
+    for path in served.keys() - LEFT_TO_POT:
         module, _, name = path.rpartition(".")
         if name in modules.get(module, ()):
             originals.setdefault(path, modules[module][name])

@@ -228,3 +228,33 @@ def test_cells_are_mapped_to_where_they_came_from():
     spots.var_names = "other " + spots.var_names
     with pytest.raises(ValueError, match="share no gene"):
         ferrot.anndata.map_to_slice(cells, spots)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_genes_that_are_silent_in_part_of_the_tissue_do_not_shift_a_slice(seed):
+    rng, grid = np.random.default_rng(seed), np.array(list(np.ndindex(25, 15)))
+    depth, patterns = 0.4 * grid[:, 1] - np.sin(grid[:, 0] / 5), rng.normal(size=(4, 50))
+    waves = np.column_stack([depth / 2, grid[:, 0] / 10, np.digitize(depth, [1.7, 3.7]), np.full(len(grid), 3)])
+    genes = np.maximum(np.sin(waves @ patterns) + rng.normal(0, 0.4, (len(grid), 50)), 0)
+    whole = anndata.AnnData(genes, obsm={"spatial": grid})
+    fixed, moving = whole[grid[:, 0] < 18].copy(), whole[grid[:, 0] >= 7].copy()
+    coupling = ferrot.anndata.align_slices(fixed, moving, a=None)
+    assert np.linalg.norm(moving.obsm["spatial_aligned"] - moving.obsm["spatial"], axis=1).mean() < 0.5
+    assert coupling.fates(moving.obs_names).iloc[:75].isna().all()
+
+
+def test_mistakes_in_a_time_course_are_named(course):
+    couple, days = ferrot.anndata.couple, course.obs["day"].astype(float).rank(method="dense").astype(int)
+    course.obs["tenths"], course.obs["hours"] = (days / 10).astype(np.float32), 48 * days
+    assert len(couple(course, "tenths").interpolate(0.1, cells=3)) == 3
+    with pytest.warns(UserWarning, match="hours as days"):
+        couple(course, "hours", growth="rate")
+    course.obs["text"] = pd.Categorical((4 * days).astype(str), ordered=True)
+    with pytest.raises(ValueError, match="not in order of size"):
+        couple(course, "text")
+    for rates in np.ones(course.n_obs), pd.Series(np.ones(course.n_obs)):
+        with pytest.raises(ValueError, match="adata.obs_names"):
+            couple(course, "day", growth=rates)
+    course.obs_names = "renamed " + course.obs_names
+    with pytest.raises(ValueError, match="renamed"):
+        ferrot.anndata.read(course)

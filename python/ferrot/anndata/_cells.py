@@ -24,16 +24,27 @@ def embedding(adata: Any, basis: str) -> pd.DataFrame:
     return pd.DataFrame(_inputs.table(basis, adata.X if basis == "X" else adata.obsm[basis], True), adata.obs_names)
 
 
-def column_of(obs: pd.DataFrame, name: str) -> pd.Series:
+def column_of(obs: pd.DataFrame, name: str | int) -> pd.Series:
     if name not in obs:
         raise ValueError(f"obs: has no column {name!r}, only {list(obs)}")
     return obs[name]
 
 
 def ordered_times(column: pd.Series) -> list[Any]:
-    present = column.dropna().unique().tolist()
+    # By way of its shortest decimal, a time of float32 is the number that the user wrote.
+    present = (
+        [float(str(own)) for own in column.dropna().unique()]
+        if column.dtype == np.float32
+        else column.dropna().unique().tolist()
+    )
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        return [time for time in column.cat.categories if time in present]
+        ordered = [time for time in column.cat.categories if time in present]
+        steps = np.diff(pd.to_numeric(pd.Series(ordered), errors="coerce").to_numpy(float))
+        if (steps > 0).any() and (steps < 0).any():
+            raise ValueError(
+                f"times: the categories {ordered} are not in order of size, so give their order with times="
+            )
+        return ordered
     try:
         return sorted(present, key=float)
     except (TypeError, ValueError):
@@ -63,6 +74,7 @@ def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs
             masses &= column_of(obs, name).isin(_listed(values)).to_numpy()
             check_known(_listed(values), name, all_obs[name])
     elif isinstance(cells, pd.Series) and pd.api.types.is_numeric_dtype(cells):
+        cells = cells.fillna(False) if pd.api.types.is_bool_dtype(cells) else cells
         check_known(cells.index[cells != 0], "name", obs.index, all_obs.index)
         masses = cells.astype(float).reindex(obs.index, fill_value=0.0).to_numpy()
     elif (names := _listed(cells)).dtype == bool:
@@ -71,7 +83,8 @@ def masses_of(cells: Cells, obs: pd.DataFrame, all_obs: pd.DataFrame) -> _inputs
         check_known(names, "name", obs.index, all_obs.index)
         masses = obs.index.isin(names)
     if not masses.any():
-        raise ValueError("cells: none of them is on this side of the coupling")
+        which = "them" if getattr(cells, "name", None) is None else repr(cells.name)
+        raise ValueError(f"cells: none of {which} is on this side of the coupling")
     return np.asarray(masses, np.float64)
 
 

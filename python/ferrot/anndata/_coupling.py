@@ -43,8 +43,13 @@ class Coupling:
         return _carried(self.plan, self._sets(1, cells, by), self.obs_a.index, normalise)
 
     def fates(self, cells: Cells = None, *, by: str | None = None) -> Any:
-        """For each cell of a, the share of its mass that goes to some cells of b. The arguments are those of `push`."""
-        return _carried(self.plan.normalised(), self._sets(1, cells, by), self.obs_a.index, False)
+        """For each cell of a, the share of its mass that goes to some cells of b. The arguments are those of `push`.
+
+        A cell with no mass has NaN. Under `by`, the share that goes to cells with no label is in no column.
+        """
+        shares = _carried(self.plan.normalised(), self._sets(1, cells, by), self.obs_a.index, False)
+        shares.loc[~(self.plan.sum(1) > 0)] = np.nan
+        return shares
 
     def fate_genes(self, adata: Any, cells: Cells, layer: str | None = None) -> pd.DataFrame:
         """The genes of `adata` by how well their expression in the cells of a predicts those cells' `fates`, best
@@ -55,7 +60,7 @@ class Coupling:
         """
         if isinstance(cells, pd.DataFrame):
             raise ValueError("cells: give one set of cells, such as one column of that frame")
-        return correlated_genes(adata, self.fates(cells)[self.plan.sum(1) > 0], layer)
+        return correlated_genes(adata, self.fates(cells).dropna(), layer)
 
     def entropy(self, backward: bool = False) -> pd.Series:
         """How undecided each cell of a is: the entropy in nats of its descendants, or `backward` that of each b's
@@ -90,6 +95,8 @@ class Coupling:
         self, column: str, column_b: str | None = None, normalise: str | None = "rows"
     ) -> pd.DataFrame:
         """The mass that goes from each group of a, by a column of `obs`, to each group of b.
+
+        Cells with no label are left out, also of the sums that it normalises by.
 
         Args:
             normalise: "rows" for each group's fates, "columns" for each one's origins, or None for masses.

@@ -17,6 +17,9 @@ from ._cells import column_of, elapsed, embedding, groups_of, keep, ordered_time
 from ._coupling import Coupling, coupling_of
 from ._sankey import draw_sankey
 
+# A ratio of two cells' descendants over one step that is likelier a mistake of units than biology.
+SUSPECT_SPREAD = 1_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeCourse:
@@ -61,7 +64,7 @@ class TimeCourse:
             ends = np.array([float(own) for own in self.times])
         except (TypeError, ValueError):
             raise ValueError(f"times: {list(self.times)} are not numbers, so no time lies between them") from None
-        shares = (time - ends[:-1]) / np.diff(ends)
+        shares = (float(time) - ends[:-1]) / np.diff(ends)
         if len(steps := np.flatnonzero((shares >= 0) & (shares <= 1))) == 0:
             raise ValueError(f"time: must be from {ends.min():g} to {ends.max():g}, not {time}")
         return interpolated(self.results[steps[0]], shares[steps[0]], cells, seed)
@@ -119,19 +122,13 @@ def couple(
         raise ValueError(f"times: needs two or more different ones that cells have, not {list(times)}")
     if not isinstance(growth_iterations, Integral) or growth_iterations < 1:
         raise ValueError(f"growth_iterations: must be a whole number from 1 up, not {growth_iterations!r}")
-    given = (
-        growth.reindex(adata.obs_names)
-        if isinstance(growth, pd.Series)
-        else None
-        if growth is None
-        else column_of(adata.obs, growth)
-    )
-    rates = np.ones(len(points)) if given is None else _inputs.numbers("growth", given)
+    rates = _rates(adata, growth)
     results = []
     for (start, rows), (end, columns) in pairwise(zip(times, members, strict=True)):
         if not np.all(np.isfinite(rates[rows]) & (rates[rows] >= 0)) or not rates[rows].any():
             raise ValueError(f"growth: the rates at time {start!r} must be finite, not negative, and not all 0")
         expected, clouds = rates[rows] ** elapsed(start, end), (points.iloc[rows], points.iloc[columns])
+        _check_spread(expected, start, end)
         # The later cells are a sample of the descendants, so they share the mass that those are expected to have. A
         # sample cannot tell that total, so each new estimate keeps it.
         level, b = expected.mean(), np.full(len(columns), expected.mean() / len(columns))
@@ -144,6 +141,27 @@ def couple(
         results.append(result)
     keep(adata, key, {"times": times, "results": results})
     return TimeCourse(times, tuple(results), adata.obs)
+
+
+def _rates(adata: Any, growth: str | pd.Series | None) -> Array:
+    if growth is None:
+        return np.ones(len(adata.obs))
+    if isinstance(growth, str | int):
+        return _inputs.numbers("growth", column_of(adata.obs, growth))
+    if not isinstance(growth, pd.Series) or not growth.index.isin(adata.obs_names).any():
+        raise ValueError("growth: give a column's name, or pd.Series(rates, adata.obs_names)")
+    return _inputs.numbers("growth", growth.reindex(adata.obs_names))
+
+
+def _check_spread(expected: Array, start: Any, end: Any) -> None:
+    """Warns of rates that look as if they were per a longer unit of time than that of the times."""
+    low, high = np.quantile(expected[expected > 0], [0.1, 0.9])
+    if high > SUSPECT_SPREAD * low:
+        _inputs.warn(
+            f"growth: from time {start!r} to {end!r}, these rates give a tenth of the cells over {SUSPECT_SPREAD:,} "
+            "times the descendants of another tenth; they must be per unit of the time column, so give hours as days",
+            UserWarning,
+        )
 
 
 def descendants(result: OTResult) -> Array:

@@ -62,10 +62,11 @@ def correlated_genes(adata: Any, values: pd.Series, layer: str | None) -> pd.Dat
     return table.sort_values("correlation", ascending=False, kind="stable")
 
 
-def shared_components(adata: Any, other: Any, alike: tuple[Any, Any]) -> tuple[Array, Array]:
+def shared_components(adata: Any, other: Any, alike: tuple[Any, Any] | None) -> tuple[Array, Array]:
     """Both objects' cells on the principal components of their shared genes.
 
     A gene is standardised within each object, on the cells that `alike` selects there, which removes batch effects.
+    With None, both objects have one mean and one scale for it.
     """
     if not (adata.var_names.is_unique and other.var_names.is_unique):
         raise ValueError("var_names: genes go by their names, so call var_names_make_unique() first")
@@ -73,8 +74,11 @@ def shared_components(adata: Any, other: Any, alike: tuple[Any, Any]) -> tuple[A
         raise ValueError("var_names: the two objects share no gene; name a key of both obsm as shared=")
     sides = [(own, None, np.arange(own.n_obs), own.var_names.get_indexer(names)) for own in (adata, other)]
     moments = [
-        _moments(own, None, cells[chosen], genes) for (own, _, cells, genes), chosen in zip(sides, alike, strict=True)
+        _moments(own, None, cells[chosen], genes)
+        for (own, _, cells, genes), chosen in zip(sides, alike or [slice(None)] * 2, strict=True)
     ]
+    if alike is None:
+        moments = [((moments[0][0] + moments[1][0]) / 2, (moments[0][1] + moments[1][1]) / 2)] * 2
     spreads = moments[0][1] * moments[1][1]
     if len(kept := np.argsort(-spreads, kind="stable")[: min(MOST_GENES, np.count_nonzero(spreads))]) == 0:
         raise ValueError("X: no shared gene varies in both objects")

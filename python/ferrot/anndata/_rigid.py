@@ -1,5 +1,6 @@
 """The rigid motion that lays one slice onto another, and the tissue that they then share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,14 @@ FITTED_SPOTS = 1_500
 # Expression is taken as linear in the coordinates over this many spots.
 NEIGHBOURS = 24
 MOST_STEPS = 50
+# How often the features are standardised again on the tissue that both slices cover.
+ROUNDS = 3
+# Slices that share this much of both one's spots and the other's are taken as whole.
+WHOLE_OVERLAP = 0.9
+
+Mask = NDArray[np.bool_]
+# Of the fixed slice, and of the moving one.
+Features = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,35 @@ class Slice:
         return Slice(self.places[kept], self.features[kept])
 
 
+@dataclass(frozen=True)
+class Fit:
+    """Where the moving slice lies.
+
+    Attributes:
+        explained: The share of its features' variance that the fixed slice's predict there.
+        overlap: The spots of each slice that the other covers, or None if that is about all of them.
+    """
+
+    places: Array
+    features: Features
+    explained: float
+    overlap: tuple[Mask, Mask] | None
+
+
+def fitted(
+    fixed: Array, moving: Array, features: Features, features_on: Callable[[tuple[Mask, Mask]], Features]
+) -> Fit:
+    """Refines a rough placing. `features_on` gives the features as standardised on some spots of each slice."""
+    for done in range(ROUNDS):
+        moving, explained = registered(Slice(fixed, features[0]), Slice(moving, features[1]))
+        inside = covered(fixed, moving), covered(moving, fixed)
+        if min(own.mean() for own in inside) >= WHOLE_OVERLAP or min(own.sum() for own in inside) < 2 * NEIGHBOURS:
+            return Fit(moving, features, explained, None)
+        if done < ROUNDS - 1:
+            features = features_on(inside)
+    return Fit(moving, features, explained, inside)
+
+
 def procrustes(plan: LazyPlan, fixed: Array, moving: Array) -> Array:
     """`moving` after the motion that brings it nearest to `fixed`, with each pair weighted by the plan."""
     fixed_centre, moving_centre = np.average(fixed, 0, plan.sum(1)), np.average(moving, 0, plan.sum(0))
@@ -35,16 +73,17 @@ def procrustes(plan: LazyPlan, fixed: Array, moving: Array) -> Array:
     return laid
 
 
-def covered(places: Array, tissue: Array) -> NDArray[np.bool_]:
+def covered(places: Array, tissue: Array) -> Mask:
     """Which places lie in the tissue: those nearer to their neighbours' centre than the neighbours are, on average."""
     near = tissue[KDTree(tissue).query(places, [*range(1, min(NEIGHBOURS, len(tissue)) + 1)])[1]]
     centres = near.mean(1)
-    inside: NDArray[np.bool_] = ((places - centres) ** 2).sum(1) <= near.var(1).sum(1)
+    inside: Mask = ((places - centres) ** 2).sum(1) <= near.var(1).sum(1)
     return inside
 
 
-def registered(fixed: Slice, moving: Slice) -> Array:
-    """The places of `moving`, which lies roughly on `fixed`, after the motion that best correlates their features.
+def registered(fixed: Slice, moving: Slice) -> tuple[Array, float]:
+    """The places of `moving`, which lies roughly on `fixed`, after the motion that best correlates their features,
+    and the share of their variance that is then explained.
 
     A plan pulls a smaller slice toward the middle of the other, to use more of its mass. These Gauss-Newton steps see
     only the tissue that both cover, and each feature there only up to a gain and an offset, so they have no such pull.
@@ -58,7 +97,7 @@ def registered(fixed: Slice, moving: Slice) -> Array:
     for _ in range(MOST_STEPS):
         inside = covered(spots, fixed.places)
         if min(inside.sum(), len(fixed.places)) < 2 * NEIGHBOURS:
-            return moving.places
+            return moving.places, 0.0
         centre = spots[inside].mean(0)
         expected, slopes = _local_fits(fixed, tree, spots[inside])
         expected, observed = expected - expected.mean(0), sample.features[inside] - sample.features[inside].mean(0)
@@ -73,7 +112,7 @@ def registered(fixed: Slice, moving: Slice) -> Array:
         spots, places = ((own - centre) @ rotation + centre + step[:dimension] for own in (spots, places))
         if np.abs(step @ velocities).max() < 1e-3 * np.ptp(spots):
             break
-    return places
+    return places, float(((gains * expected) ** 2).sum() / max((observed**2).sum(), np.finfo(float).tiny))
 
 
 def _local_fits(tissue: Slice, tree: KDTree, places: Array) -> tuple[Array, Array]:

@@ -1,20 +1,20 @@
 """Aligns slices of tissue, and maps dissociated cells onto one, by fused Gromov-Wasserstein."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._gromov import solve_gromov_sample
-from .._inputs import Array, Unbalanced
+from .._inputs import Unbalanced
 from .._results import OTResult
 from ._cells import embedding, keep
 from ._coupling import Coupling, coupling_of
 from ._genes import shared_components
-from ._rigid import Slice, covered, procrustes, registered
+from ._rigid import Features, fitted, procrustes
 
-# Slices are coupled again on the tissue that they share, if it is less than this share of either one's spots.
-WHOLE_OVERLAP = 0.9
+EVERY_CELL = (slice(None), slice(None))
 
 
 def align_slices(
@@ -48,21 +48,29 @@ def align_slices(
     if fixed.shape[1] != moving.shape[1]:
         raise ValueError(f"spatial: the slices have {fixed.shape[1]} and {moving.shape[1]} coordinates")
     unit = math.sqrt(_variance(fixed, spatial) + _variance(moving, spatial)) / 2
-    x, y, features = fixed / unit, moving / unit, _features(adata, other, shared)
     options = {"metric": "euclidean", "alpha": alpha, "reg": reg, "unbalanced": unbalanced, **options}
-    result = solve_gromov_sample(x, y, features=features, **options)
-    if not result.lazy_plan.sum() > 0:
-        raise ValueError("unbalanced: the plan has lost all its mass, so it aligns nothing; raise it")
+    places, features_on = fixed.to_numpy(), partial(_features, adata, other, shared)
 
-    places = fixed.to_numpy()
+    def couple(features: Features, **weights: Any) -> OTResult:
+        result = solve_gromov_sample(fixed / unit, moving / unit, features=features, **(options | weights))
+        if not result.lazy_plan.sum() > 0:
+            raise ValueError("unbalanced: the plan has lost all its mass, so it aligns nothing; raise it")
+        return result
+
+    result = couple(features := features_on(EVERY_CELL))
     laid = procrustes(result.lazy_plan, places, moving.to_numpy())
-    if alpha < 1 and unbalanced is not None and not {"a", "b"} & set(options):
-        laid = registered(Slice(places, features[0]), Slice(laid, features[1]))
-        inside, other_inside = covered(places, laid), covered(laid, places)
-        if 0 < min(inside.mean(), other_inside.mean()) < WHOLE_OVERLAP:
-            features = _features(adata, other, shared, (inside, other_inside))
-            weights = {"a": inside / inside.sum(), "b": other_inside / other_inside.sum()}
-            result = solve_gromov_sample(x, y, features=features, **weights, **options)
+    if alpha < 1 and unbalanced is not None and options.get("a") is None and options.get("b") is None:
+        best = fitted(places, laid, features, features_on)
+        if shared == "X":
+            # Standardising each slice removes a batch effect, but can mislead where the two cover different tissue.
+            second = couple(pooled := features_on(None))
+            fit = fitted(places, procrustes(second.lazy_plan, places, moving.to_numpy()), pooled, features_on)
+            if fit.explained > best.explained:
+                best, result = fit, second
+        laid = best.places
+        if best.overlap is not None:
+            a, b = (inside / inside.sum() for inside in best.overlap)
+            result = couple(best.features, a=a, b=b)
     other.obsm[moved] = laid
     return _kept(result, adata, other, key)
 
@@ -103,7 +111,7 @@ def _variance(points: Any, name: str) -> float:
     return variance
 
 
-def _features(adata: Any, other: Any, shared: str, alike: tuple[Any, Any] = (slice(None),) * 2) -> tuple[Array, Array]:
+def _features(adata: Any, other: Any, shared: str, alike: tuple[Any, Any] | None = EVERY_CELL) -> Features:
     """What both objects are compared on, scaled to cost about 1 between random cells."""
     x, y = (
         shared_components(adata, other, alike)

@@ -44,8 +44,11 @@ def validate(
     )
     times = tuple(ordered_times(column) if times is None else times)
     members = {own: points[(column == own).to_numpy(bool, na_value=False)] for own in times}
-    if len(times) < 3 or cells < 1 or any(len(members[own]) < 2 for own in times[1:-1]):
-        raise ValueError(f"times: needs three or more, and two or more cells at each inner one, not {list(times)}")
+    if cells < 1:
+        raise ValueError(f"cells: must be 1 or more, not {cells}")
+    if len(times) < 3 or any(len(members[own]) < 2 for own in times[1:-1]):
+        counts = {own: len(members[own]) for own in times}
+        raise ValueError(f"times: needs three or more, and two or more cells at each inner one; they have {counts}")
     # `couple` keeps its results in this stand-in's uns.
     scratch = SimpleNamespace(obs=adata.obs, obs_names=adata.obs_names, obsm={"points": points}, uns={})
     rows = {}

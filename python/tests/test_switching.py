@@ -45,6 +45,8 @@ import pickle, ot, ot.mapping, ferrot.pot, geomloss, ferrot.geomloss, torch
 from geomloss._legacy.kernel_samples import energy_kernel
 from ot.lp import emd
 assert emd is ot.emd is ferrot.pot.emd and geomloss.SamplesLoss is ferrot.geomloss.SamplesLoss
+assert pickle.loads(pickle.dumps(ot.da.SinkhornTransport().fit(Xs=x, Xt=y))).coupling_.shape == (6, 6)
+assert __import__("pathlib").Path(__file__).is_absolute()
 M = ot.dist(x, y)
 ot.optim.cg(a, a, M, 1.0, lambda G: (G * G).sum() / 2, lambda G: G)
 assert {("ot.optim.cg", "POT"), ("ot.lp.emd", "ferrot")} <= ran()

@@ -50,7 +50,7 @@ def main() -> None:
     if not getattr(sys.flags, "safe_path", sys.flags.isolated):
         # As under `python SCRIPT`, the script's folder is searched in place of the current one.
         sys.path[0] = str(Path(script).resolve().parent)
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(Path(script).absolute()), run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -65,7 +65,12 @@ def _switch_pot() -> None:
     for names in modules.values():
         for name, value in list(names.items()):
             if inspect.isfunction(value) and not value.__name__.startswith("_"):
-                names[name] = ours.get(value) or counted(value)
+                names[name] = ours.get(value) or ours.setdefault(value, counted(value))
+    # An estimator keeps its default arguments, and pickle finds a function only if its name still leads to it.
+    classes = [own for names in modules.values() for own in names.values() if inspect.isclass(own)]
+    for constructor in {own.__init__ for own in classes if own.__module__.startswith("ot.")}:
+        if defaults := getattr(constructor, "__defaults__", None):
+            constructor.__defaults__ = tuple(ours.get(own, own) if inspect.isfunction(own) else own for own in defaults)
 
 
 class _Finder(MetaPathFinder):

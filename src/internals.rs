@@ -45,6 +45,11 @@ pub fn update_slopes(solution: &Solution) -> Result<[Vec<f64>; 2]> {
     solution.entropic().map(|(setup, iterate)| response::update_slopes(setup, iterate))
 }
 
+/// Whether a solution must be found again in f64 before it is differentiated.
+pub fn needs_f64_to_respond(solution: &Solution) -> bool {
+    solution.needs_f64_to_respond()
+}
+
 /// Solves Sinkhorn's fixed point, linearised at an entropic solution, for these changes of the softmins over ε and of a given mass.
 pub fn respond(solution: &Solution, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
     let (setup, iterate) = solution.entropic()?;

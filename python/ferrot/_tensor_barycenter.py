@@ -13,7 +13,13 @@ from ._derivatives.barycenter import BarycenterProblem, smooth_barycenter
 from ._derivatives.dual import working
 from ._inputs import detached, needs_gradient
 from ._solver import Options
-from ._tensor_problems import Strengths, as_tensors, options_for, solved
+from ._tensor_problems import Strengths, as_tensors, options_for, solved_to_respond
+
+# A debiased barycenter's loss is nearly flat in the finer detail of its masses, which their derivatives depend on. So
+# where those are wanted, this is the default tolerance.
+DEBIASED_TOLERANCE = 1e-7
+# A point with under this share of a barycenter's mass has none in its derivatives, whose scaling would overflow.
+LEAST_MASS = 1e-100
 
 
 class TensorBarycenter(NamedTuple):
@@ -47,11 +53,16 @@ def of_measures(
     if not tensors:
         raise ValueError("measures: there are none")
     like, terms, options = tensors[0], Strengths.of(*strengths), options_for(tensors[0], options)
+    is_learnt = terms.is_learnt or any(map(needs_gradient, [*tensors, *(given or ()), shares, place.support, place.M]))
+    moves_points = place.support is None and place.M is None and not place.grid
+    linear_tolerance = options.tol or 1e-3
+    if is_learnt and debiased and not moves_points and options.tol is None:
+        options = options._replace(tol=DEBIASED_TOLERANCE)
     settings = {name: detached(own) for name, own in (place._asdict() | options._asdict()).items()}
     settings |= {"unbalanced": detached(strengths[1]), "unbalanced_type": strengths[2], "debiased": debiased}
     found = barycenter(detached(tensors), detached(given), detached(shares), terms.reg, **settings)
     points, answer = torch.from_numpy(found.points), torch.from_numpy(found.masses)
-    if not (terms.is_learnt or any(map(needs_gradient, [*tensors, *(given or ()), shares, place.support, place.M]))):
+    if not is_learnt:
         return TensorBarycenter(shaped_like(points, like), shaped_like(answer, like))
     if terms.reg == 0:
         raise NotImplementedError(
@@ -66,7 +77,6 @@ def of_measures(
         clouds, grids = [working(own).reshape(len(own), -1) for own in tensors], []
         uniform = [own.new_full((len(own),), 1 / len(own)) for own in clouds]
         weights = uniform if given is None else [working(own).reshape(-1) for own in given]
-    moves_points = place.support is None and place.M is None and not place.grid
     counts_entropy, penalty = not (debiased or moves_points), terms.marginals[0]
     if counts_entropy:
         weights = [_against_counts(own, len(points), terms) for own in weights]
@@ -78,10 +88,11 @@ def of_measures(
     )
     support = support.reshape(points.shape) if place.M is None else support.T
 
+    held = found.masses.ravel() * (found.masses.ravel() > LEAST_MASS * found.masses.sum())
+
     def solve(at: int | None) -> _native.Solved:
-        b = found.masses.ravel()
-        a = b if at is None else detached(weights[at])
-        b = b * (a.sum() / b.sum()) if penalty[0] == "balanced" else b
+        a = held if at is None else detached(weights[at])
+        b = held * (a.sum() / held.sum()) if penalty[0] == "balanced" else held
         if place.M is not None:
             problem = _native.Problem.from_costs(detached(support), a, b)
         elif place.grid:
@@ -92,18 +103,15 @@ def of_measures(
         else:
             x = found.points if at is None else detached(clouds[at])
             problem = _native.Problem(_native.Measure(x, a), _native.Measure(found.points, b), place.metric)
-        return solved(
-            [problem.penalised(terms.reg, terms.marginals, counts_entropy, 1.0)], options._replace(callback=None)
-        )[0]
+        problem = problem.penalised(terms.reg, terms.marginals, counts_entropy, 1.0)
+        return solved_to_respond(problem, options._replace(callback=None))
 
-    metric, tolerance = None if place.M is not None else place.metric, options.tol or 1e-3
+    metric = None if place.M is not None else place.metric
     problem = BarycenterProblem(
-        solve, metric, penalty, counts_entropy, debiased, moves_points, tolerance, place.X_init is None
+        solve, metric, penalty, counts_entropy, debiased, moves_points, linear_tolerance, place.X_init is None
     )
     own_shares = answer.new_ones(len(tensors)) if shares is None else working(torch.as_tensor(shares))
-    moved, own_masses = smooth_barycenter(
-        problem, found.masses.ravel(), support, (weights, clouds), own_shares, terms.learnt
-    )
+    moved, own_masses = smooth_barycenter(problem, held, support, (weights, clouds), own_shares, terms.learnt)
     return TensorBarycenter(
         shaped_like(points if metric is None else moved, like), shaped_like(own_masses.reshape(answer.shape), like)
     )

@@ -29,6 +29,7 @@ from ._tensor_problems import (
     options_for,
     smooth_solution,
     solved,
+    solved_to_respond,
     working_member,
 )
 
@@ -79,7 +80,8 @@ class _SmoothLoss:
 
     def _term(self, key: tuple[int, int | None], member: Sequence[Any], strengths: Strengths) -> Tensor:
         if key not in self.solutions:
-            (self.solutions[key],) = solved(native_problems(member, self.metric, strengths), self.options)
+            (problem,) = native_problems(member, self.metric, strengths)
+            self.solutions[key] = solved_to_respond(problem, self.options)
         return smooth_solution(self.solutions[key], member, self.metric, strengths).value()
 
 

@@ -30,6 +30,8 @@ class Strengths:
     reg: float | None = None
     marginals: Marginals = _inputs.BALANCED
     learnt: Learnt = Learnt()
+    # Whether both sides' strengths came in one tensor, which in a batch of two could be one for each problem.
+    is_stacked: bool = False
 
     @staticmethod
     def of(reg: Any, unbalanced: Unbalanced, unbalanced_type: str) -> "Strengths":
@@ -45,7 +47,9 @@ class Strengths:
                 raise NotImplementedError(
                     f"unbalanced: a side that is {name} has no derivative in its strength; detach it"
                 )
-        return Strengths(float(_inputs.numbers("reg", detached(reg)).item()), marginals, learnt)
+        if (value := _inputs.numbers("reg", detached(reg))).size != 1:
+            raise ValueError(f"reg: must be one number, which a batch shares, and has {value.size}")
+        return Strengths(float(value.item()), marginals, learnt, _inputs.is_tensor(unbalanced) and is_pair)
 
     @property
     def is_learnt(self) -> bool:
@@ -101,6 +105,8 @@ def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Stren
     # Half precision stays a tensor, whose type tells how its weights were rounded.
     on_host = [own.detach() if _inputs.type_name(own) in _inputs.HALF_SPACINGS else detached(own) for own in tensors]
     rows, problems = members(on_host, batch_size(tensors)), []
+    if strengths.is_stacked and len(rows) == 2:
+        raise ValueError("unbalanced: a batch shares it; give one number, or a tuple with each side's")
     for index, row in enumerate(rows):
         try:
             problem = of_costs(*row) if metric is None else of_points(*row, metric)  # type: ignore[call-arg]
@@ -113,6 +119,14 @@ def native_problems(tensors: Sequence[Any], metric: str | None, strengths: Stren
 def solved(problems: list[_native.Problem], options: Options) -> list[_native.Solved]:
     """It warns as a solve does."""
     return solve_all(problems, [1.0] * len(problems), [(None, None)] * len(problems), _solver.solver(options))[0]
+
+
+def solved_to_respond(problem: _native.Problem, options: Options) -> _native.Solved:
+    """A solution that is precise enough to differentiate."""
+    (found,) = solved([problem], options)
+    if found.needs_f64_to_respond():
+        (found,) = solved([problem], options._replace(backend="cpu", precision="f64"))
+    return found
 
 
 def working_member(member: Sequence[Any]) -> tuple[list[Tensor], list[Tensor]]:

@@ -4,8 +4,8 @@ Each is differentiable to any order in the points, the weights, the costs, `reg`
 mass. At a `reg` of 0, a loss has its first derivatives.
 
 Points of shape (B, N, D) or costs of shape (B, N, M) are a batch, which gives B values from one call. An argument
-without the first axis is shared by the batch. Tensors go to the solver through the host's memory, and gradients
-come back to each tensor's own device.
+without the first axis is shared by the batch, as `reg` and `unbalanced` always are. Tensors go to the solver through
+the host's memory, and gradients come back to each tensor's own device.
 """
 
 from collections.abc import Sequence
@@ -163,8 +163,8 @@ def transport_plan(
         raise ValueError("X_a and X_b: a plan is between one pair of clouds; call it for each pair of a batch")
     if strengths.reg == 0:
         raise ValueError("reg: must be above 0, as an exact plan moves in jumps; ferrot.solve_sample gives that one")
-    problems = _tensor_problems.native_problems(tensors, metric, strengths)
-    (found,) = _tensor_problems.solved(problems, _tensor_problems.options_for(tensors[0], options))
+    (problem,) = _tensor_problems.native_problems(tensors, metric, strengths)
+    found = _tensor_problems.solved_to_respond(problem, _tensor_problems.options_for(tensors[0], options))
     return TensorPlan(_tensor_problems.smooth_solution(found, tensors, metric, strengths), tensors[0])
 
 

@@ -172,6 +172,12 @@ impl Solved {
         Ok(slopes.map(|own| PyArray1::from_vec(py, own)))
     }
 
+    /// Whether it must be solved again in f64 before it is differentiated.
+    fn needs_f64_to_respond(&self, py: Python<'_>) -> PyResult<bool> {
+        let solution = self.transport("it has no such derivative")?;
+        interruptible(py, || Ok(internals::needs_f64_to_respond(solution)))
+    }
+
     /// The changes of both potentials and of the price over ε, and whether their linear system was solved.
     fn respond<'py>(
         &self,

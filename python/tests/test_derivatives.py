@@ -246,3 +246,46 @@ def test_a_large_hessian_product_is_right_in_linear_memory():
     output = subprocess.run([sys.executable, "-c", HESSIAN_PRODUCT], capture_output=True, text=True, check=True).stdout
     error, megabytes = map(float, output.split())
     assert error < 5e-3 and megabytes < 150
+
+
+@pytest.mark.parametrize("shift", [3, 10])
+def test_clouds_that_are_far_apart_have_their_derivatives_in_float32(shift):
+    x, y = (own.detach() for own in tensors((30, 2), (30, 2)))
+
+    def derivatives(x, y):
+        x, reg = x.requires_grad_(), x.new_tensor(0.02).requires_grad_()
+        in_x, in_reg = torch.autograd.grad(ft.entropic_ot(x, y, reg=reg), (x, reg), create_graph=True)
+        return torch.autograd.grad(in_x, x, x.detach() - 0.7)[0].double(), in_reg.double()
+
+    # Under a squared cost, a shift leaves the plan as it is.
+    for found, expected in zip(derivatives(x.float(), y.float() + shift), derivatives(x, y), strict=True):
+        assert (found - expected).norm() < 0.01 * expected.norm()
+
+
+def test_a_debiased_barycenter_has_its_derivatives_at_the_default_tolerance():
+    x, y, support, weights = tensors((30, 2), (30, 2), (30, 2), (2,))
+    found, expected = (
+        torch.autograd.grad(
+            ft.barycenter([x, y], weights=weights, reg=0.03, support=support, tol=tol).masses.square().sum(), x
+        )[0]
+        for tol in (None, 1e-9)
+    )
+    assert (found - expected).norm() < 0.02 * expected.norm()
+
+
+def test_a_batch_has_no_strength_for_each_problem():
+    x, y = tensors((2, 5, 2), (4, 2))
+    for name in "reg", "unbalanced":
+        with pytest.raises(ValueError, match=f"{name}: .*batch shares"):
+            ft.entropic_ot(x, y, **{"reg": 0.1, name: torch.tensor([0.1, 10.0])})
+
+
+def test_a_barycenters_masses_that_underflow_leave_its_gradient_as_it_is():
+    x, y, support = torch.rand(3, 30, 2, generator=torch.Generator().manual_seed(11)).double()
+    x.requires_grad_()
+    barycenters = [
+        ft.barycenter([x, y], weights=torch.tensor([0.3, 0.7]), reg=0.03, support=support, tol=tol)
+        for tol in (1e-7, 1e-9)
+    ]
+    found, expected = (torch.autograd.grad(own.masses.square().sum(), x)[0] for own in barycenters)
+    assert (found - expected).norm() < 0.01 * expected.norm()

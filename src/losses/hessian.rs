@@ -9,7 +9,7 @@ use crate::error::{Result, check_each, check_len, invalid};
 use crate::model::{Cost, Geometry, MovingPoint, Problem, Side};
 use crate::numeric::{Matrix, Real, checkpoint, widen};
 use crate::plan::Status;
-use crate::solve::{Gradient, Solution};
+use crate::solve::{Gradient, Sinkhorn, Solution};
 
 /// A change of the points and the weights of both measures. What is not given stays as it is.
 #[derive(Clone, Debug, Default)]
@@ -118,15 +118,24 @@ impl Loss {
         match self {
             Loss::Mmd(own) => kernel = Some(own.check(&problem).map(|()| *own)?),
             Loss::Transport(solver) | Loss::Divergence(solver) => {
-                solutions.push(solver.solve(device, &problem)?);
+                solutions.push(solve_to_respond(solver, device, &problem)?);
                 solutions[0].entropic()?;
                 for side in Side::BOTH.into_iter().filter(|_| matches!(self, Loss::Divergence(_))) {
-                    solutions.push(solver.without_warm_start().solve(device, &problem.against_itself(side))?);
+                    solutions.push(solve_to_respond(
+                        &solver.without_warm_start(),
+                        device,
+                        &problem.against_itself(side),
+                    )?);
                 }
             }
         }
         Ok(Hessian { problem, kernel, solutions })
     }
+}
+
+fn solve_to_respond(solver: &Sinkhorn, device: &Device, problem: &Problem) -> Result<Solution> {
+    let solution = solver.solve(device, problem)?;
+    if solution.needs_f64_to_respond() { solver.solve(&device.in_f64(), problem) } else { Ok(solution) }
 }
 
 impl Hessian {

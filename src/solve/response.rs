@@ -11,6 +11,7 @@
 //! The last equation holds only for a given mass, and otherwise w = 0. Where the plan is sparse, its graph's Laplacian is factored, as
 //! in Newton's method. Otherwise conjugate gradients take two passes a step, on the device.
 
+use super::Solution;
 use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Entropy, Side};
@@ -20,7 +21,7 @@ use crate::numeric::laplacian::{Laplacian, LaplacianSolver};
 use crate::numeric::statistics::dot;
 use crate::ops::{Features, LOOSEST_TOLERANCE, Pass};
 use crate::plan::{Iterate, Status};
-use crate::strategy::derivatives::factors_plan;
+use crate::strategy::derivatives::{f32_suffices, factors_plan};
 
 /// The linear system is solved to this share of the solve's tolerance, as its slow modes magnify a residual,
 const TOLERANCE_SHARE: f64 = 0.2;
@@ -67,6 +68,14 @@ pub(crate) fn update_slopes(setup: &Setup, iterate: &Iterate) -> [Vec<f64>; 2] {
         let slope = |i: usize, entropy: Entropy| entropy.update_slope(softmins[i], iterate.epsilon);
         setup.sides[side].map(|i, entropy| if softmins[i].is_finite() { slope(i, entropy) } else { 0.0 })
     })
+}
+
+impl Solution {
+    /// Whether it is in f32, and must be solved again in f64 for its response to be accurate.
+    pub(crate) fn needs_f64_to_respond(&self) -> bool {
+        self.entropic().is_ok_and(|(setup, _)| setup.device.can_raise_precision())
+            && !f32_suffices(self.transport_cost() / self.mass(), self.epsilon())
+    }
 }
 
 impl<'a> Linearised<'a> {

@@ -135,18 +135,26 @@ fn a_sharp_plan_has_a_product_too() {
 
 /// Under the defaults, against f64 at a far lower tolerance.
 fn defaults_are_accurate(device: &Device) {
-    let moving = Moving::new([700, 600], 3, true);
-    let problem = moving.at(0.0).penalty(Penalty::kl(1.0));
+    let near = Moving::new([700, 600], 3, true);
+    agrees_with_f64(device, &near, &near.at(0.0).penalty(Penalty::kl(1.0)), true);
+
+    let mut far = Moving::new([30, 28], 2, false);
+    far.points[1][0] = Matrix::from_fn(28, 2, |i, k| far.points[1][0][(i, k)] + 10.0);
+    agrees_with_f64(device, &far, &far.at(0.0).epsilon(0.02), false);
+}
+
+fn agrees_with_f64(device: &Device, moving: &Moving, problem: &Problem, may_grow: bool) {
     let [found, expected] =
-        [(device, Sinkhorn::default()), (&Device::cpu(Precision::F64), tight())].map(|(device, solver)| {
-            let product = Loss::Transport(solver)
-                .hessian(device, &problem)
-                .unwrap()
-                .times(&moving.direction())
-                .unwrap();
-            assert_eq!(product.status, Status::Converged);
-            parts([&product.a, &product.b], true)
-        });
+        [(device, Sinkhorn::default()), (&Device::cpu(Precision::F64), Sinkhorn::default().tolerance(1e-9))]
+            .map(|(device, solver)| {
+                let product = Loss::Transport(solver)
+                    .hessian(device, problem)
+                    .unwrap()
+                    .times(&moving.direction())
+                    .unwrap();
+                assert_eq!(product.status, Status::Converged);
+                parts([&product.a, &product.b], may_grow)
+            });
     assert_parts_close(&found, &expected, 1e-2, &format!("{device:?}"));
 }
 

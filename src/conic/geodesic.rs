@@ -64,7 +64,6 @@ impl Geodesic {
     /// cost of their distance. There is a particle for each pair with mass, so an ε of 0 gives the fewest.
     pub fn new(solution: &Solution) -> Result<Self> {
         let problem = solution.problem();
-
         let kind = match &problem.geometry {
             &Geometry::Clouds { cost: Cost::Wfr(delta), .. } => {
                 Kind::Conic { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta }

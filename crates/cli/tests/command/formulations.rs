@@ -46,7 +46,14 @@ fn interpolate_moves_mass_in_straight_lines() {
     let (positions, masses) = (desk.array("o/positions_0.npy").1, desk.array("o/masses_0.npy").1);
     assert_all_close(&[positions[1], positions[3], masses.iter().sum()], &[0.5, 0.5, 1.0], 1e-14, "halfway");
     desk.assert_bad_input("interpolate p.csv q.csv --delta 1 --mass 0.5", &["--delta"]);
-    desk.assert_bad_input("interpolate p.csv q.csv --penalty kl:1", &["wfr"]);
+    desk.assert_bad_input("interpolate q.csv q.csv --cost cosine", &["distance"]);
+
+    // Under KL one point sends e^(−C/2ρ) of its mass to another, and the rest fades in place.
+    desk.write("s.csv", "0.0,0.0\n");
+    desk.write("t.csv", "1.0,0.0\n");
+    let action = 0.5 * (-0.5f64).exp();
+    assert_key(&desk, "interpolate s.csv t.csv --penalty kl:1 --times 0.5 --out k", "action", action, 1e-6);
+    assert_all_close(&[desk.array("k/masses_0.npy").1.iter().sum()], &[1.0], 1e-9, "halfway under KL");
 }
 
 #[test]

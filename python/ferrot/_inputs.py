@@ -26,6 +26,8 @@ BALANCED: Marginals = (("balanced", None), ("balanced", None), None)
 MOST_NUMBERS = 2**30
 # The solver scales masses that differ by less, relatively, to each other in silence.
 MASS_ROUNDING = 1e-5
+# A given mass this close to the lighter side's, relatively, is all of it.
+FULL_MASS_ROUNDING = 1e-12
 # The spacing of each half-precision type at 1, and at 0.
 HALF_SPACINGS = {"float16": (2.0**-10, 2.0**-24), "bfloat16": (2.0**-7, 0.0)}
 UNBALANCED_TYPES = ("kl", "tv", "berg", "hellinger", "partial", "semirelaxed")

@@ -80,13 +80,11 @@ def of_measures(
     counts_entropy, penalty = not (debiased or moves_points), terms.marginals[0]
     if counts_entropy:
         weights = [_against_counts(own, len(points), terms) for own in weights]
-    # ferrot's cost matrix has a row for each of the barycenter's points.
-    support = (
-        points
-        if place.support is place.M is None
-        else working(torch.as_tensor(place.support if place.M is None else place.M))
-    )
-    support = support.reshape(points.shape) if place.M is None else support.T
+    if place.M is not None:
+        # ferrot's cost matrix has a row for each of the barycenter's points.
+        support = working(torch.as_tensor(place.M)).T
+    else:
+        support = points if place.support is None else working(torch.as_tensor(place.support)).reshape(points.shape)
 
     held = found.masses.ravel() * (found.masses.ravel() > LEAST_MASS * found.masses.sum())
 

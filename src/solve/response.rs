@@ -23,9 +23,9 @@ use crate::ops::{Features, LOOSEST_TOLERANCE, Pass};
 use crate::plan::{Iterate, Status};
 use crate::strategy::derivatives::{f32_suffices, factors_plan};
 
-/// The linear system is solved to this share of the solve's tolerance, as its slow modes magnify a residual,
+/// The linear system is solved to this share of the solve's tolerance, as its slow modes magnify a residual.
 const TOLERANCE_SHARE: f64 = 0.2;
-/// and to no less than this many roundings of the kernels.
+/// The linear system's tolerance is at least this many roundings of the kernels.
 const MIN_TOLERANCE_ROUNDINGS: f64 = 100.0;
 /// Each slope is lowered by this many roundings, so that rounding cannot shift a cluster that exchanges no mass with the rest.
 const RIDGE_ROUNDINGS: f64 = 30.0;

@@ -10,6 +10,7 @@
 //! | `devices.rs` | between the CPU, a GPU, a batch and MPI ranks |
 //! | `exact.rs` | the methods of the exact solver |
 //! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling |
+//! | `derivatives.rs` | how a plan is differentiated, and in which precision |
 
 pub(crate) mod derivatives;
 pub(crate) mod devices;

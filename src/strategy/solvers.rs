@@ -27,8 +27,8 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
 const MIN_TAIL_SHARE: f64 = 5e-4;
 /// A leaf is very wide if its radius costs this many times ε, or a typical leaf's width if that is more.
 const TAIL_WIDTH: f64 = 64.0;
-/// In units of ε, the cost across a leaf up to which its centre stands for its points. A heavy-tailed cloud's typical leaf is
-/// narrower, and its coarse level keeps the points of wider ones.
+/// In units of ε, the cost across a leaf up to which its centre stands for its points. The coarse level of a heavy-tailed cloud
+/// keeps the points of wider leaves.
 const KEPT_LEAF_WIDTH: f64 = 4.0;
 
 /// `width` is a typical leaf's, and `share_over` gives the share of the mass in leaves whose radius costs more than a limit.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import _native
-from .._inputs import Array, Marginals, detached, needs_gradient, warn
+from .._inputs import FULL_MASS_ROUNDING, Array, Marginals, detached, needs_gradient, warn
 from .._operators import reciprocal
 from .._results import ConvergenceWarning
 from .implicit import stationary_point, stationary_value
@@ -90,7 +90,7 @@ class Dual:
         most = torch.minimum(weights[0].sum(), weights[1].sum())
         mass = (
             most
-            if self.mass is not None and self.mass >= most.item() * (1 - 1e-12)
+            if self.mass is not None and self.mass >= most.item() * (1 - FULL_MASS_ROUNDING)
             else most.new_tensor(self.mass or 0.0)
         )
         given = (most.new_tensor(self.report["reg"]), self.conjugates[0].rho, self.conjugates[1].rho, mass)

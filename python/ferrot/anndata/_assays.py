@@ -4,8 +4,8 @@ from typing import Any
 
 from .._gromov import solve_gromov_sample
 from .._inputs import Unbalanced
-from ._cells import embedding, keep
-from ._coupling import Coupling, coupling_of
+from ._cells import embedding
+from ._coupling import Coupling, kept_coupling
 
 
 def align(
@@ -31,5 +31,4 @@ def align(
     features = None if shared is None else (embedding(adata, shared), embedding(other, shared))
     clouds = embedding(adata, bases[0]), embedding(other, bases[1])
     result = solve_gromov_sample(*clouds, metric=metric, features=features, reg=reg, unbalanced=unbalanced, **options)
-    keep(adata, key, {"times": None, "results": [result]})
-    return coupling_of(result.lazy_plan, adata.obs, other.obs, (result,))
+    return kept_coupling(result, adata, other, key)

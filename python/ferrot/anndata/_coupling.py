@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _labels
 from .._plan import LazyPlan
 from .._results import OTResult
-from ._cells import Cells, groups_of, masses_of
+from ._cells import Cells, groups_of, keep, masses_of
 from ._genes import correlated_genes
 
 
@@ -118,6 +118,12 @@ def coupling_of(plan: LazyPlan, obs_a: pd.DataFrame, obs_b: pd.DataFrame, result
     """A cell that has since been filtered out keeps its row or column, with no annotation."""
     rows, columns = map(_labels.index, plan._labels, plan.shape)
     return Coupling(plan, obs_a.reindex(rows), obs_b.reindex(columns), results, (obs_a, obs_b))
+
+
+def kept_coupling(result: OTResult, adata: Any, other: Any, key: str) -> Coupling:
+    """The coupling of two objects by one solve, which it also keeps in `adata.uns[key]`."""
+    keep(adata, key, {"times": None, "results": [result]})
+    return coupling_of(result.lazy_plan, adata.obs, other.obs, (result,))
 
 
 def _carried(plan: LazyPlan, sets: pd.Series | pd.DataFrame, names: pd.Index, normalise: bool) -> Any:

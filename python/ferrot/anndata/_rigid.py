@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.spatial import KDTree
 
 from .._inputs import Array
+from .._operators import Indices
 from .._plan import LazyPlan
 
 # A motion has at most 6 unknowns in space, so it is fitted on this many spots of each slice.
@@ -16,9 +17,9 @@ FITTED_SPOTS = 1_500
 # Expression is taken as linear in the coordinates over this many spots.
 NEIGHBOURS = 24
 MOST_STEPS = 50
-# How often the features are standardised again on the tissue that both slices cover.
+# The most fits of the motion. Between two, the features are standardised again on the tissue that both slices cover.
 ROUNDS = 3
-# Slices that share this much of both one's spots and the other's are taken as whole.
+# Where each slice covers this share of the other's spots, no tissue is left out.
 WHOLE_OVERLAP = 0.9
 
 Mask = NDArray[np.bool_]
@@ -74,10 +75,19 @@ def procrustes(plan: LazyPlan, fixed: Array, moving: Array) -> Array:
 
 
 def covered(places: Array, tissue: Array) -> Mask:
-    """Which places lie in the tissue: those nearer to their neighbours' centre than the neighbours are, on average."""
-    near = tissue[KDTree(tissue).query(places, [*range(1, min(NEIGHBOURS, len(tissue)) + 1)])[1]]
-    centres = near.mean(1)
-    inside: Mask = ((places - centres) ** 2).sum(1) <= near.var(1).sum(1)
+    """Which places lie in the tissue that these spots sample."""
+    return _surrounded(places, tissue[_neighbours(KDTree(tissue), places)])
+
+
+def _neighbours(tree: KDTree, places: Array) -> Indices:
+    """A row of the tree's nearest spots for each place."""
+    near: Indices = tree.query(places, [*range(1, min(NEIGHBOURS, tree.n) + 1)])[1]
+    return near
+
+
+def _surrounded(places: Array, neighbours: Array) -> Mask:
+    """Which places are nearer to their neighbours' centre than the neighbours are, on average."""
+    inside: Mask = ((places - neighbours.mean(1)) ** 2).sum(1) <= neighbours.var(1).sum(1)
     return inside
 
 
@@ -95,11 +105,12 @@ def registered(fixed: Slice, moving: Slice) -> tuple[Array, float]:
     )
     turns = turns.reshape(-1, dimension, dimension)
     for _ in range(MOST_STEPS):
-        inside = covered(spots, fixed.places)
+        near = _neighbours(tree, spots)
+        inside = _surrounded(spots, fixed.places[near])
         if min(inside.sum(), len(fixed.places)) < 2 * NEIGHBOURS:
             return moving.places, 0.0
         centre = spots[inside].mean(0)
-        expected, slopes = _local_fits(fixed, tree, spots[inside])
+        expected, slopes = _local_fits(fixed, near[inside], spots[inside])
         expected, observed = expected - expected.mean(0), sample.features[inside] - sample.features[inside].mean(0)
         gains = np.maximum((expected * observed).sum(0), 0) / np.maximum((expected**2).sum(0), np.finfo(float).tiny)
         # How each spot moves under a unit of each unknown: the shifts, then the turns.
@@ -115,9 +126,8 @@ def registered(fixed: Slice, moving: Slice) -> tuple[Array, float]:
     return places, float(((gains * expected) ** 2).sum() / max((observed**2).sum(), np.finfo(float).tiny))
 
 
-def _local_fits(tissue: Slice, tree: KDTree, places: Array) -> tuple[Array, Array]:
-    """The features at each place and their slopes, by least squares on its neighbours."""
-    near = tree.query(places, NEIGHBOURS)[1]
+def _local_fits(tissue: Slice, near: Indices, places: Array) -> tuple[Array, Array]:
+    """The features at each place and their slopes, by least squares on the spots that are `near` it."""
     centres = tissue.places[near].mean(1, keepdims=True)
     slopes = np.linalg.pinv(tissue.places[near] - centres, rcond=1e-2) @ tissue.features[near]
     return tissue.features[near].mean(1) + ((places[:, None] - centres) @ slopes)[:, 0], slopes

@@ -9,8 +9,8 @@ import numpy as np
 from .._gromov import solve_gromov_sample
 from .._inputs import Unbalanced
 from .._results import OTResult
-from ._cells import embedding, keep
-from ._coupling import Coupling, coupling_of
+from ._cells import embedding
+from ._coupling import Coupling, kept_coupling
 from ._genes import shared_components
 from ._rigid import Features, fitted, procrustes
 
@@ -72,7 +72,7 @@ def align_slices(
             a, b = (inside / inside.sum() for inside in best.overlap)
             result = couple(best.features, a=a, b=b)
     other.obsm[moved] = laid
-    return _kept(result, adata, other, key)
+    return kept_coupling(result, adata, other, key)
 
 
 def map_to_slice(
@@ -101,7 +101,9 @@ def map_to_slice(
     cells, spots = embedding(adata, basis).astype(float), embedding(other, spatial).astype(float)
     x, y = cells / math.sqrt(_variance(cells, basis) / 2), spots / math.sqrt(_variance(spots, spatial) / 2)
     options = {"metric": "euclidean", "alpha": alpha, "reg": reg, "unbalanced": unbalanced, **options}
-    return _kept(solve_gromov_sample(x, y, features=_features(adata, other, shared), **options), adata, other, key)
+    return kept_coupling(
+        solve_gromov_sample(x, y, features=_features(adata, other, shared), **options), adata, other, key
+    )
 
 
 def _variance(points: Any, name: str) -> float:
@@ -122,8 +124,3 @@ def _features(adata: Any, other: Any, shared: str, alike: tuple[Any, Any] | None
         raise ValueError(f"shared: the two objects have {x.shape[1]} and {y.shape[1]} columns in {shared!r}")
     unit = math.sqrt(2 * _variance(np.concatenate([x, y]), shared))
     return x / unit, y / unit
-
-
-def _kept(result: OTResult, adata: Any, other: Any, key: str) -> Coupling:
-    keep(adata, key, {"times": None, "results": [result]})
-    return coupling_of(result.lazy_plan, adata.obs, other.obs, (result,))

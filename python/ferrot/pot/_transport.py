@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _inputs, _native, _solver
-from .._inputs import MASS_ROUNDING, Array, Marginals, Penalty, needs_gradient
+from .._inputs import FULL_MASS_ROUNDING, MASS_ROUNDING, Array, Marginals, Penalty, needs_gradient
 from .._operators import reciprocal
 from .._results import Ending, OTResult
 from ._arrays import Library, check_masses, host, log_or_zero
@@ -25,8 +25,6 @@ FINEST_TOLERANCES = {"float64": 1e-10, "float32": 1e-6}
 DEFAULT_TOLERANCE = 1e-3
 # An exact plan under smooth penalties is differentiated as an entropic one, with this reg over rho.
 VANISHING_GIVE = 1e-7
-# A given mass this close to the lighter side's, relatively, is all of it.
-FULL_MASS_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._arrays import functions
 from .._conventions import choice
 from .._quadratic import LOG_FLOOR
 from .optim import solve_1d_linesearch_quad
+from .utils import list_to_array
 
 __all__ = ["gwggrad", "gwloss", "init_matrix", "solve_gromov_linesearch", "tensor_product"]
 
@@ -16,7 +15,7 @@ def init_matrix(
     C1: Any, C2: Any, p: Any, q: Any, loss_fun: str = "square_loss", nx: Any = None
 ) -> tuple[Any, Any, Any]:
     """The matrix (f1(C1) p)_i + (f2(C2) q)_j, and h1(C1) and h2(C2)."""
-    C1, C2, p, q = (np.array(own) if isinstance(own, list) else own for own in (C1, C2, p, q))
+    C1, C2, p, q = list_to_array(C1, C2, p, q)
     if choice("loss_fun", loss_fun, ("square_loss", "kl_loss")) == "square_loss":
         return (C1**2 @ p)[:, None] + C2**2 @ q, C1, 2 * C2
     log = functions(C1).log

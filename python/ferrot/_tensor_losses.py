@@ -79,7 +79,7 @@ class _SmoothLoss:
         return value + reg * (weights[0].sum() - weights[1].sum()) ** 2 / 2
 
     def _term(self, key: tuple[int, int | None], member: Sequence[Any], strengths: Strengths) -> Tensor:
-        if key not in self.solutions:
+        if key not in self.solutions or self.solutions[key].needs_f64_to_respond():
             (problem,) = native_problems(member, self.metric, strengths)
             self.solutions[key] = solved_to_respond(problem, self.options)
         return smooth_solution(self.solutions[key], member, self.metric, strengths).value()

@@ -249,12 +249,21 @@ def test_a_large_hessian_product_is_right_in_linear_memory():
 
 
 @pytest.mark.parametrize("shift", [3, 10])
-def test_clouds_that_are_far_apart_have_their_derivatives_in_float32(shift):
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x, y, reg: ft.entropic_ot(x, y, reg=reg),
+        lambda x, y, reg: ft.solve((x[:, None] - y).square().sum(2), reg=reg),
+        lambda x, y, reg: ot.solve((x[:, None] - y).square().sum(2), reg=reg).value,
+    ],
+    ids=["clouds", "costs", "pot"],
+)
+def test_clouds_that_are_far_apart_have_their_derivatives_in_float32(loss, shift):
     x, y = (own.detach() for own in tensors((30, 2), (30, 2)))
 
     def derivatives(x, y):
         x, reg = x.requires_grad_(), x.new_tensor(0.02).requires_grad_()
-        in_x, in_reg = torch.autograd.grad(ft.entropic_ot(x, y, reg=reg), (x, reg), create_graph=True)
+        in_x, in_reg = torch.autograd.grad(loss(x, y, reg), (x, reg), create_graph=True)
         return torch.autograd.grad(in_x, x, x.detach() - 0.7)[0].double(), in_reg.double()
 
     # Under a squared cost, a shift leaves the plan as it is.

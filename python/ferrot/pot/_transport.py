@@ -214,6 +214,15 @@ class Transport:
         plan = self.library.attach(self.result.plan, self.inputs, self._pullback, smooth)
         return self.library.without_derivative(plan, self.terms.learnt, "an exact plan in its strengths")
 
+    @cached_property
+    def _solved_to_respond(self) -> _native.Solved:
+        """The solution, found again in f64 if f32 is too coarse for its derivatives past the first."""
+        if not self.solved.needs_f64_to_respond():
+            return self.solved
+        problem = self.problem if self.lowered is None else replace(self.problem, costs=self.lowered)
+        options = Stopping().options(self.library)._replace(backend="cpu", precision="f64")
+        return _solver.solver(options).solve(problem.native(), None)
+
     def _smooth(self, costs: Any, a: Any, b: Any) -> "SmoothSolution":
         """This entropic solution as a function of those tensors and of the learnt strengths, to any order."""
         from .._derivatives.dual import Dual, Learnt, SmoothSolution
@@ -223,7 +232,11 @@ class Transport:
             costs = costs.where(costs <= costs.new_tensor(self.lowered), costs.new_tensor(self.lowered))
         weights = a.reshape(-1), b.reshape(-1)
         dual = Dual(
-            self.solved, OfMatrix(), weights, self.terms.marginals(*self.weights), self.terms.solves_with_counts
+            self._solved_to_respond,
+            OfMatrix(),
+            weights,
+            self.terms.marginals(*self.weights),
+            self.terms.solves_with_counts,
         )
         return SmoothSolution(dual, [costs], weights, Learnt(*self._native_strengths(*weights)))
 

@@ -143,7 +143,7 @@ arm() {
     # No Vulkan driver is installed for it, and a process's memory would be the emulator's.
     local skips=(--skip gpu --skip memory:: --skip leak --skip every_variant)
     # Emulated SIMD is a few hundred times slower, so these would take hours. The unit tests reach their kernels.
-    for slow in gromov_large:: a_large_problem_starts far_outliers_and_huge drafts_save large::cpu_f64 \
+    for slow in gromov_large:: a_large_problem_starts far_outliers_and_huge inexact_steps_save large::cpu_f64 \
         rows_and_samples gradients_from_sparse; do
         skips+=(--skip "$slow")
     done

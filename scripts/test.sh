@@ -53,7 +53,7 @@ if $all; then
     grep -q "Insert instance layer.*validation" "$log" || { echo "The validation layers did not load." >&2 && exit 1; }
     # The layers slow a dispatch tenfold, so they get every kernel and leave out the tests that only iterate longer.
     WGPU_BACKEND=vulkan rust_tests --tests -- device::tests check_passes cases:: plan:: grids:: \
-        --skip rows_and_samples --skip drafts_on_a_gpu 2>&1 |
+        --skip rows_and_samples --skip inexact_steps_on_a_gpu 2>&1 |
         tee "$log"
     if grep -E "VUID-|Validation (Error|Warning|Performance)" "$log"; then exit 1; fi
     unset VK_INSTANCE_LAYERS
@@ -69,8 +69,8 @@ if $all; then
     export VK_ICD_FILENAMES=$matrix_driver
     FERROT_GPU_TUNING=discrete WGPU_BACKEND=vulkan "$target/release/ferrot" check
     PATH=$matrix_tools:$PATH WGPU_BACKEND=vulkan "$unit_tests" --include-ignored matrix_units \
-        tests::{arrays,batches,operators,surveys,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
-        --skip drafts_on_a_gpu
+        tests::{arrays,batches,operators,screening,iteration,large,precise,reuse}:: --skip cpu --skip large_problems --skip three_million \
+        --skip inexact_steps_on_a_gpu
     unset VK_ICD_FILENAMES
 
     echo "== The GPU tests, on OpenGL"
@@ -78,7 +78,7 @@ if $all; then
     # Two long sweeps over problems reach no kernel that the other tests do not.
     # The tests share one OpenGL context, and wgpu panics if it waits a few seconds for that, so they take turns.
     WGPU_BACKEND=gl rust_tests --tests -- gpu --test-threads 1 --skip translation --skip timeout \
-        --skip auto_converges_wherever_plain_does --skip solutions_are_stationary --skip drafts_on_a_gpu
+        --skip auto_converges_wherever_plain_does --skip solutions_are_stationary --skip inexact_steps_on_a_gpu
 else
     rust_tests
 fi

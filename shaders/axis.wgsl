@@ -1,5 +1,5 @@
 // The log-sum-exp along one axis of a grid:
-// result[line][output] = log₂ Σ_input 2^(sharpness · (table[output][input] + data[input][line])) / sharpness.
+// result[line][output] = log₂ Σ_input 2^(inverse temperature · (table[output][input] + data[input][line])) / inverse temperature.
 // A thread takes four lines by four outputs, four inputs at a time.
 
 struct Params {
@@ -24,7 +24,7 @@ struct Params {
 @group(0) @binding(4) var<storage, read> table: array<vec4f>;
 
 fn reduce(tile: u32) {
-    let sharpness = pass_state.sharpness;
+    let inverse_temperature = pass_state.inverse_temperature;
     let line_groups = (params.lines + 3u) / 4u;
     let first_line = 4u * (tile % line_groups);
     let lines = min(first_line + vec4u(0u, 1u, 2u, 3u), vec4u(params.lines - 1u));
@@ -44,15 +44,15 @@ fn reduce(tile: u32) {
                 scores[j] += data[starts[j] + lines[i]];
                 top = max(top, scores[j]);
             }
-            sums[i] *= exp2((tops[i] - top) * sharpness);
+            sums[i] *= exp2((tops[i] - top) * inverse_temperature);
             for (var j = 0u; j < LANES; j++) {
-                sums[i] += exp2((scores[j] - top) * sharpness);
+                sums[i] += exp2((scores[j] - top) * inverse_temperature);
             }
             tops[i] = top;
         }
     }
     for (var i = 0u; i < LANES; i++) {
-        let logs = select(vec4f(-FAR), tops[i] + log2(sums[i]) / sharpness, tops[i] > vec4f(UNREACHABLE));
+        let logs = select(vec4f(-FAR), tops[i] + log2(sums[i]) / inverse_temperature, tops[i] > vec4f(UNREACHABLE));
         let at = params.result_offset + lines[i] * params.outputs + 4u * group;
         for (var lane = 0u; lane < LANES; lane++) {
             if first_line + i < params.lines && 4u * group + lane < params.outputs {

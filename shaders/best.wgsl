@@ -3,8 +3,8 @@
 
 struct Params {
     @size(64) window: Window,
-    // For each split in turn, `heaps` holds the heaps of this many quads, from a multiple of it on.
-    heap_quads: u32,
+    // For each split in turn, `heaps` holds the heaps of this many vec4s, from a multiple of it on.
+    heap_vec4s: u32,
     // Entries in a heap.
     k: u32,
 }
@@ -17,12 +17,12 @@ struct Match {
 @group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
 
 fn root(row: u32) -> u32 {
-    let rows = 4u * params.heap_quads;
+    let rows = 4u * params.heap_vec4s;
     return (own_split * rows + row % rows) * params.k;
 }
 
-fn floors(quad: u32) -> vec4f {
-    let row = 4u * quad;
+fn floors(vec4_index: u32) -> vec4f {
+    let row = 4u * vec4_index;
     let roots = vec4u(root(row), root(row + 1u), root(row + 2u), root(row + 3u));
     return vec4f(heaps[roots.x].score, heaps[roots.y].score, heaps[roots.z].score, heaps[roots.w].score);
 }

@@ -20,8 +20,8 @@ struct List {
 @group(0) @binding(2) var<storage, read_write> list: List;
 @group(0) @binding(7) var<storage, read> row_floors: array<vec4f>;
 
-fn floors(quad: u32) -> vec4f {
-    return row_floors[quad];
+fn floors(vec4_index: u32) -> vec4f {
+    return row_floors[vec4_index];
 }
 
 fn found(row: u32, column: u32, score: f32) {

@@ -7,15 +7,15 @@ struct Params {
 
 @group(0) @binding(2) var<storage, read_write> costs: array<vec4f>;
 
-fn store(quad: u32, split: u32) {
-    load_rows(quad);
-    start_walk(quad, split);
-    while has_strip() {
-        let strip = next_strip();
-        score(strip, mat2x4f());
-        let at = slot(quad, 8u * params.window.strips) + 32u * strip;
-        for (var r = 0u; r < QUADS; r++) {
-            for (var c = 0u; c < STRIP; c++) {
+fn store(vec4_index: u32, split: u32) {
+    load_rows(vec4_index);
+    start_walk(vec4_index, split);
+    while has_column_tile() {
+        let column_tile = next_column_tile();
+        score(column_tile, mat2x4f());
+        let at = slot(vec4_index, 8u * params.window.column_tiles) + 32u * column_tile;
+        for (var r = 0u; r < THREAD_VEC4S; r++) {
+            for (var c = 0u; c < TILE_COLUMNS; c++) {
                 costs[at + 4u * c + r] = -tile[r][c];
             }
         }
@@ -28,9 +28,9 @@ fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(local_invocation_index) thread: u32,
 ) {
-    let quad = params.window.first_quad + id.x * QUADS;
-    if quad < params.window.end_quad {
-        store(quad, group.y);
+    let vec4_index = params.window.first_vec4 + id.x * THREAD_VEC4S;
+    if vec4_index < params.window.end_vec4 {
+        store(vec4_index, group.y);
     }
     finish(thread);
 }

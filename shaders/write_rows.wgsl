@@ -10,7 +10,7 @@ struct Params {
     first_number: u32,
     // The numbers from one row's start in the buffer to the next's.
     stride: u32,
-    // The vec4fs of a quad in `sums`, as `merge/sums.wgsl` writes them, or 0 if there are no means.
+    // The vec4fs of a vec4 in `sums`, as `merge/sums.wgsl` writes them, or 0 if there are no means.
     width: u32,
 }
 

@@ -54,7 +54,7 @@ const NOISE_OF_VALUE: f64 = 1e-6;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Flow {
-    objective: Descended,
+    objective: FlowLoss,
     measure: Measure,
     position_rate: f64,
     mass_rate: f64,
@@ -68,16 +68,16 @@ pub struct Flow {
 
 /// What a flow descends.
 #[derive(Clone, Debug)]
-enum Descended {
+enum FlowLoss {
     Measures(Box<Objective>),
     Spaces(Box<GromovLoss>),
 }
 
-impl Descended {
+impl FlowLoss {
     fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
         match self {
-            Descended::Measures(objective) => objective.evaluate(a),
-            Descended::Spaces(loss) => loss.evaluate(a),
+            FlowLoss::Measures(objective) => objective.evaluate(a),
+            FlowLoss::Spaces(loss) => loss.evaluate(a),
         }
     }
 }
@@ -90,7 +90,7 @@ impl Flow {
             _ => problem.penalties.iter().all(Penalty::is_hard),
         };
         let (measure, objective) = (problem.measure(Side::A)?, Objective::new(loss, device, problem)?);
-        Ok(Self::of(Descended::Measures(Box::new(objective)), measure, keeps_mass))
+        Ok(Self::of(FlowLoss::Measures(Box::new(objective)), measure, keeps_mass))
     }
 
     /// Descends GW_ε, so that a takes the shape of b, which may be in any dimension. a must be points under the
@@ -106,10 +106,10 @@ impl Flow {
 
     fn between_spaces((loss, measure): (GromovLoss, Measure)) -> Self {
         let keeps_mass = loss.keeps_mass();
-        Self::of(Descended::Spaces(Box::new(loss)), measure, keeps_mass)
+        Self::of(FlowLoss::Spaces(Box::new(loss)), measure, keeps_mass)
     }
 
-    fn of(objective: Descended, measure: Measure, keeps_mass: bool) -> Self {
+    fn of(objective: FlowLoss, measure: Measure, keeps_mass: bool) -> Self {
         Self {
             objective,
             measure,
@@ -219,7 +219,7 @@ impl Flow {
     }
 
     /// The state after this share of a step, unless the particles leave f64's range or each other's reach.
-    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(Descended, Measure, Evaluation)>> {
+    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(FlowLoss, Measure, Evaluation)>> {
         let mut objective = self.objective.clone();
         match self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure))) {
             Ok((evaluation, measure)) => Ok(Some((objective, measure, evaluation))),

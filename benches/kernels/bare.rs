@@ -1,5 +1,5 @@
 //! The ceiling of the CPU softmin: one multiply-add per dimension and the kernel's own exp2 for each pair,
-//! on one panel of rows and one strip of columns, with no maximum to track and nothing to store.
+//! on one panel of rows and one column tile of columns, with no maximum to track and nothing to store.
 
 #[allow(dead_code)]
 #[path = "../../src/numeric/simd.rs"]

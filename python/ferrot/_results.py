@@ -50,7 +50,7 @@ def warn_of_batch(results: Sequence["Ending"], rhos: Sequence[float | None], uni
         warn_of_lost_mass(rhos[lost[0]], units[lost[0]], f"the plan of problem {lost[0]}, the first of {len(lost)},")
 
 
-class Result:
+class ResultBase:
     """A result that can say how it was found, and be kept in a file."""
 
     work: Work | None
@@ -65,7 +65,7 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Ending(Result):
+class Ending(ResultBase):
     """How a solve ended.
 
     Attributes:
@@ -222,7 +222,7 @@ class Particles:
 
 @_archive.storable
 @dataclass(frozen=True, eq=False)
-class BatchResult(Result):
+class BatchResult(ResultBase):
     """A sequence of `OTResult`, with their numbers stacked. Its `work` is the sum of theirs."""
 
     results: tuple[OTResult, ...]

@@ -13,19 +13,19 @@ use pyo3::prelude::*;
 /// A large array is copied this many numbers at a time.
 const NUMBERS_PER_BLOCK: usize = 1 << 22;
 
-pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
-pub type Table<'py> = PyReadonlyArray2<'py, f64>;
+pub type InputVector<'py> = PyReadonlyArray1<'py, f64>;
+pub type InputMatrix<'py> = PyReadonlyArray2<'py, f64>;
 pub type Indices<'py> = PyReadonlyArray1<'py, i64>;
 
 /// A table whose numbers stay in f32 if they are.
 #[derive(FromPyObject)]
 pub enum Costs<'py> {
     F32(PyReadonlyArray2<'py, f32>),
-    F64(Table<'py>),
+    F64(InputMatrix<'py>),
 }
 
 /// As the command line writes it, and a ρ per point.
-pub type PenaltySpec<'py> = (String, Option<Vector<'py>>);
+pub type PenaltySpec<'py> = (String, Option<InputVector<'py>>);
 
 /// Each side's penalty, and the mass of a partial plan. An infinite one is all of the lighter side's.
 pub type Marginals<'py> = (PenaltySpec<'py>, PenaltySpec<'py>, Option<f64>);
@@ -54,7 +54,7 @@ pub fn indices(array: &Indices) -> Vec<usize> {
     array.as_array().iter().map(|&index| usize::try_from(index).unwrap_or(usize::MAX)).collect()
 }
 
-pub fn matrix(table: &Table) -> PyResult<Matrix> {
+pub fn matrix(table: &InputMatrix) -> PyResult<Matrix> {
     Matrix::from_row_major(table.shape()[0], table.shape()[1], copied(table)?).or_raise()
 }
 

@@ -122,18 +122,18 @@ pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'
 }
 
 /// Places in a list, or none for all of it as it is.
-type Selection = Option<Vec<usize>>;
+type Reordering = Option<Vec<usize>>;
 
 /// The order in which to take each table's columns. The error starts with the name of the table that is at fault.
 #[pyfunction]
-pub fn pair_columns(names: Vec<String>, tables: Vec<Vec<String>>) -> PyResult<Vec<Selection>> {
+pub fn pair_columns(names: Vec<String>, tables: Vec<Vec<String>>) -> PyResult<Vec<Reordering>> {
     io::pair_columns(&tables.iter().map(Vec::as_slice).collect::<Vec<_>>())
         .map_err(|(table, reason)| PyValueError::new_err(format!("{}: {reason}", names[table])))
 }
 
 /// Where each wanted label is among those given.
 #[pyfunction]
-pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<Selection> {
+pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<Reordering> {
     io::pair_labels(&wanted, &given).map_err(PyValueError::new_err)
 }
 

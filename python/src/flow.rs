@@ -9,42 +9,42 @@ use pyo3::types::PyDict;
 
 use crate::convert::OrRaise;
 use crate::fork::ProcessOwned;
-use crate::problems::{GromovProblem, Measure, Problem};
+use crate::problems::{PyGromovProblem, PyMeasure, PyProblem};
 use crate::results::loss_report;
 use crate::solvers::Solver;
-use crate::work::Account;
+use crate::work::PyWork;
 
 #[derive(FromPyObject)]
-enum Descended<'py> {
+enum FlowKind<'py> {
     /// With its loss, as `Solver.evaluate` names it.
-    Measures(PyRef<'py, Problem>, String),
+    Measures(PyRef<'py, PyProblem>, String),
     /// With whether to debias.
-    Spaces(PyRef<'py, GromovProblem>, bool),
+    Spaces(PyRef<'py, PyGromovProblem>, bool),
 }
 
-#[pyclass(frozen)]
-pub struct Flow {
+#[pyclass(frozen, name = "Flow")]
+pub struct PyFlow {
     flow: ProcessOwned<Mutex<ferrot::Flow>>,
     solver: Py<Solver>,
 }
 
-impl Flow {
+impl PyFlow {
     fn lock(&self) -> PyResult<MutexGuard<'_, ferrot::Flow>> {
         self.flow.try_lock().map_err(|_| PyRuntimeError::new_err("the flow is in the middle of a step"))
     }
 }
 
 #[pymethods]
-impl Flow {
+impl PyFlow {
     #[new]
-    fn new(py: Python, solver: Py<Solver>, descended: Descended, rates: [Option<f64>; 2]) -> PyResult<Self> {
+    fn new(py: Python, solver: Py<Solver>, descended: FlowKind, rates: [Option<f64>; 2]) -> PyResult<Self> {
         let own = solver.get();
         let flow = match descended {
-            Descended::Measures(problem, loss) => {
+            FlowKind::Measures(problem, loss) => {
                 let (problem, loss) = (&problem.problem, own.loss(&loss)?);
                 own.runner.run(py, |device| ferrot::Flow::new(loss, device, problem))
             }
-            Descended::Spaces(problem, debiased) => {
+            FlowKind::Spaces(problem, debiased) => {
                 let (problem, gromov) = (&problem.problem, own.gromov_solver("auto", None)?);
                 let start = if debiased { ferrot::Flow::gromov_divergence } else { ferrot::Flow::gromov };
                 own.runner.run(py, |device| start(gromov, device, problem))
@@ -75,13 +75,13 @@ impl Flow {
     }
 
     #[getter]
-    fn measure(&self) -> PyResult<Measure> {
-        Ok(Measure(self.lock()?.measure().clone()))
+    fn measure(&self) -> PyResult<PyMeasure> {
+        Ok(PyMeasure(self.lock()?.measure().clone()))
     }
 
     #[getter]
-    fn work(&self) -> PyResult<Account> {
-        Ok(Account(self.lock()?.work().clone()))
+    fn work(&self) -> PyResult<PyWork> {
+        Ok(PyWork(self.lock()?.work().clone()))
     }
 
     #[getter]

@@ -21,17 +21,17 @@ mod _native {
     #[pymodule_export]
     use crate::files::{pair_columns, pair_labels, read, share_a_grid};
     #[pymodule_export]
-    use crate::flow::Flow;
+    use crate::flow::PyFlow;
     #[pymodule_export]
-    use crate::problems::{GromovProblem, Measure, Problem, Space};
+    use crate::problems::{PyGromovProblem, PyMeasure, PyProblem, PySpace};
     #[pymodule_export]
-    use crate::results::{Geodesic, Solved};
+    use crate::results::{PyGeodesic, Solved};
     #[pymodule_export]
     use crate::small::small_transport;
     #[pymodule_export]
     use crate::solvers::{Solver, adapters, is_cut_off_from_gpus};
     #[pymodule_export]
-    use crate::work::Account;
+    use crate::work::PyWork;
 
     #[pymodule_init]
     fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {

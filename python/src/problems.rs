@@ -8,7 +8,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
 use crate::convert::{
-    Costs, Indices, Marginals, OrRaise, Table, Vector, cost_matrix, indices, matrix, parse, penalty, to_numpy,
+    Costs, Indices, InputMatrix, InputVector, Marginals, OrRaise, cost_matrix, indices, matrix, parse,
+    penalty, to_numpy,
 };
 use crate::threads::{detach, interruptible};
 
@@ -16,13 +17,13 @@ fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
     if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
 }
 
-#[pyclass(frozen)]
-pub struct Measure(pub ferrot::Measure);
+#[pyclass(frozen, name = "Measure")]
+pub struct PyMeasure(pub ferrot::Measure);
 
 #[pymethods]
-impl Measure {
+impl PyMeasure {
     #[new]
-    fn new(py: Python, points: Table, weights: Vector) -> PyResult<Self> {
+    fn new(py: Python, points: InputMatrix, weights: InputVector) -> PyResult<Self> {
         let (points, weights) = (matrix(&points)?, weights.as_array().to_vec());
         detach(py, || ferrot::Measure::new(points, weights)).map(Self)
     }
@@ -49,18 +50,18 @@ impl Measure {
 
     #[staticmethod]
     #[pyo3(signature = (shape, weights, spacing = None))]
-    fn on_grid(shape: Vec<usize>, weights: Vector, spacing: Option<Vec<f64>>) -> PyResult<Self> {
+    fn on_grid(shape: Vec<usize>, weights: InputVector, spacing: Option<Vec<f64>>) -> PyResult<Self> {
         let grid = ferrot::Grid::new(&shape).or_raise()?;
         let grid = spacing.iter().try_fold(grid, |grid, spacing| grid.with_spacing(spacing)).or_raise()?;
         ferrot::Measure::on_grid(&grid, weights.as_array().iter()).map(Self).or_raise()
     }
 }
 
-#[pyclass(frozen)]
-pub struct Problem {
+#[pyclass(frozen, name = "Problem")]
+pub struct PyProblem {
     pub problem: ferrot::Problem,
     weights: Arc<[Vec<f64>; 2]>,
-    origin: Origin,
+    origin: ProblemInput,
     is_exact: bool,
     /// The arguments of `penalised`.
     #[pyo3(get)]
@@ -74,29 +75,30 @@ const MAX_BRIEF_COORDINATES: usize = 1 << 22;
 /// Exact Gromov-Wasserstein between no more points than this in all ends too soon to need watching for Ctrl-C.
 const MAX_BRIEF_GROMOV_POINTS: usize = 64;
 
-impl Problem {
+impl PyProblem {
     /// Whether its solve is too short to need watching for Ctrl-C.
     pub fn is_brief(&self) -> bool {
         let pairs = self.weights[0].len().saturating_mul(self.weights[1].len());
-        let dimension = if let Origin::Measures([a, _], _) = &self.origin { a.points().ncols() } else { 1 };
+        let dimension =
+            if let ProblemInput::Measures([a, _], _) = &self.origin { a.points().ncols() } else { 1 };
         self.is_exact && pairs <= MAX_BRIEF_PAIRS && pairs.saturating_mul(dimension) <= MAX_BRIEF_COORDINATES
     }
 }
 
 /// What a problem was made from.
 #[derive(Clone)]
-enum Origin {
+enum ProblemInput {
     /// With the cost's name.
     Measures([ferrot::Measure; 2], String),
     Costs(Matrix),
 }
 
 #[pymethods]
-impl Problem {
+impl PyProblem {
     #[new]
-    fn new(a: &Measure, b: &Measure, cost: &str) -> PyResult<Self> {
+    fn new(a: &PyMeasure, b: &PyMeasure, cost: &str) -> PyResult<Self> {
         let weights = Arc::new([a, b].map(|measure| measure.0.weights().to_vec()));
-        let origin = Origin::Measures([a.0.clone(), b.0.clone()], cost.into());
+        let origin = ProblemInput::Measures([a.0.clone(), b.0.clone()], cost.into());
         Ok(Self {
             problem: ferrot::Problem::new(&a.0, &b.0).cost(parse(cost)?),
             weights,
@@ -107,23 +109,23 @@ impl Problem {
     }
 
     #[staticmethod]
-    fn from_costs(py: Python, costs: Costs, a: Vector, b: Vector) -> PyResult<Self> {
+    fn from_costs(py: Python, costs: Costs, a: InputVector, b: InputVector) -> PyResult<Self> {
         let weights = Arc::new([a, b].map(|weights| weights.as_array().to_vec()));
         let costs = cost_matrix(&costs)?;
         let problem = detach(py, || ferrot::Problem::from_cost_matrix(&costs, &weights[0], &weights[1]))?;
-        Ok(Self { problem, weights, origin: Origin::Costs(costs), is_exact: false, settings: None })
+        Ok(Self { problem, weights, origin: ProblemInput::Costs(costs), is_exact: false, settings: None })
     }
 
     /// The two measures and the cost's name, unless it has a cost matrix.
     #[getter]
-    fn measures(&self) -> Option<(Measure, Measure, &str)> {
-        let Origin::Measures([a, b], cost) = &self.origin else { return None };
-        Some((Measure(a.clone()), Measure(b.clone()), cost))
+    fn measures(&self) -> Option<(PyMeasure, PyMeasure, &str)> {
+        let ProblemInput::Measures([a, b], cost) = &self.origin else { return None };
+        Some((PyMeasure(a.clone()), PyMeasure(b.clone()), cost))
     }
 
     /// A copy of the cost matrix, in the precision that it came in.
     fn costs<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let Origin::Costs(costs) = &self.origin else { return Ok(None) };
+        let ProblemInput::Costs(costs) = &self.origin else { return Ok(None) };
         Ok(Some(match costs.as_f32() {
             Some(values) => {
                 PyArray1::from_slice(py, values).reshape([costs.nrows(), costs.ncols()])?.into_any()
@@ -170,25 +172,30 @@ impl Problem {
     }
 }
 
-#[pyclass(frozen)]
-pub struct Space(ferrot::Space);
+#[pyclass(frozen, name = "Space")]
+pub struct PySpace(ferrot::Space);
 
 #[pymethods]
-impl Space {
+impl PySpace {
     #[new]
-    fn new(py: Python, measure: &Measure, metric: &str) -> PyResult<Self> {
+    fn new(py: Python, measure: &PyMeasure, metric: &str) -> PyResult<Self> {
         let metric = parse(metric)?;
         interruptible(py, || ferrot::Space::from_points(&measure.0, metric)).map(Self)
     }
 
     #[staticmethod]
-    fn from_distances(py: Python, distances: Table, weights: Vector) -> PyResult<Self> {
+    fn from_distances(py: Python, distances: InputMatrix, weights: InputVector) -> PyResult<Self> {
         let (distances, weights) = (matrix(&distances)?, weights.as_array().to_vec());
         detach(py, || ferrot::Space::from_distances(distances, weights)).map(Self)
     }
 
     #[staticmethod]
-    fn from_graph(py: Python, ends: [Indices; 2], lengths: Vector, weights: Vector) -> PyResult<Self> {
+    fn from_graph(
+        py: Python,
+        ends: [Indices; 2],
+        lengths: InputVector,
+        weights: InputVector,
+    ) -> PyResult<Self> {
         let [from, to] = ends.map(|ends| indices(&ends));
         let (lengths, weights) = (lengths.as_array().to_vec(), weights.as_array().to_vec());
         let edges = from.into_iter().zip(to).zip(lengths).map(|((i, k), length)| (i, k, length));
@@ -196,7 +203,7 @@ impl Space {
     }
 
     #[staticmethod]
-    fn from_mesh(py: Python, vertices: &Measure, faces: Vec<[usize; 3]>) -> PyResult<Self> {
+    fn from_mesh(py: Python, vertices: &PyMeasure, faces: Vec<[usize; 3]>) -> PyResult<Self> {
         interruptible(py, || ferrot::Space::from_mesh(&vertices.0, faces)).map(Self)
     }
 
@@ -207,26 +214,26 @@ impl Space {
 
 /// What a fused problem compares across the two spaces.
 #[derive(FromPyObject)]
-enum Features<'py> {
-    Costs(Table<'py>),
-    Points(Table<'py>, Table<'py>),
+enum FusedFeatures<'py> {
+    Costs(InputMatrix<'py>),
+    Points(InputMatrix<'py>, InputMatrix<'py>),
 }
 
-#[pyclass(frozen)]
-pub struct GromovProblem {
+#[pyclass(frozen, name = "GromovProblem")]
+pub struct PyGromovProblem {
     pub problem: ferrot::GromovProblem,
     /// Whether its solve is too short to need watching for Ctrl-C.
     pub is_brief: bool,
 }
 
 #[pymethods]
-impl GromovProblem {
+impl PyGromovProblem {
     #[new]
     fn new(
-        a: &Space,
-        b: &Space,
+        a: &PySpace,
+        b: &PySpace,
         mismatch: (f64, bool),
-        features: Option<(Features, f64)>,
+        features: Option<(FusedFeatures, f64)>,
         epsilon: Option<f64>,
         marginals: Marginals,
     ) -> PyResult<Self> {
@@ -239,8 +246,10 @@ impl GromovProblem {
             problem = problem.kl_loss();
         }
         problem = match features {
-            Some((Features::Costs(costs), trade_off)) => problem.feature_costs(matrix(&costs)?, trade_off),
-            Some((Features::Points(a, b), trade_off)) => {
+            Some((FusedFeatures::Costs(costs), trade_off)) => {
+                problem.feature_costs(matrix(&costs)?, trade_off)
+            }
+            Some((FusedFeatures::Points(a, b), trade_off)) => {
                 problem.features(matrix(&a)?, matrix(&b)?, trade_off)
             }
             None => problem,

@@ -9,18 +9,18 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
-use crate::convert::{Indices, OrRaise, Table, Vector, indices, matrix, to_numpy};
+use crate::convert::{Indices, InputMatrix, InputVector, OrRaise, indices, matrix, to_numpy};
 use crate::fork::ProcessOwned;
-use crate::problems::Measure;
+use crate::problems::PyMeasure;
 use crate::threads::{detach, interruptible};
-use crate::work::Account;
+use crate::work::PyWork;
 
 /// A dense plan of no more entries is formed too soon to need watching for Ctrl-C.
 const MAX_BRIEF_ENTRIES: usize = 1 << 16;
 
-type Array<'py, T> = Bound<'py, PyArray1<T>>;
+type OutputArray<'py, T> = Bound<'py, PyArray1<T>>;
 /// Rows, columns and masses.
-type Entries<'py> = (Array<'py, i64>, Array<'py, i64>, Array<'py, f64>);
+type SparseTriplets<'py> = (OutputArray<'py, i64>, OutputArray<'py, i64>, OutputArray<'py, f64>);
 
 #[allow(clippy::large_enum_variant, reason = "it lives in a Python object, on the heap")]
 pub enum Either {
@@ -49,7 +49,7 @@ pub fn ending<'py>(
     report.set_item("n_iter", iterations)?;
     report.set_item("residual", residual)?;
     report.set_item("precision", precision.to_string())?;
-    report.set_item("work", Account(work.clone()))?;
+    report.set_item("work", PyWork(work.clone()))?;
     Ok(report)
 }
 
@@ -79,7 +79,7 @@ pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'
     Ok(report)
 }
 
-fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> Entries<'py> {
+fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> SparseTriplets<'py> {
     let indices = |index: fn(&PlanEntry) -> usize| {
         PyArray1::from_iter(py, entries.iter().map(|entry| index(entry) as i64))
     };
@@ -156,18 +156,18 @@ impl Solved {
         self.found.is_inherited()
     }
 
-    fn geodesic(&self, py: Python) -> PyResult<Geodesic> {
+    fn geodesic(&self, py: Python) -> PyResult<PyGeodesic> {
         let solution = self.transport("no path joins them")?;
-        interruptible(py, || ferrot::Geodesic::new(solution)).map(Geodesic)
+        interruptible(py, || ferrot::Geodesic::new(solution)).map(PyGeodesic)
     }
 
-    fn weight_gradients<'py>(&self, py: Python<'py>) -> PyResult<[Array<'py, f64>; 2]> {
+    fn weight_gradients<'py>(&self, py: Python<'py>) -> PyResult<[OutputArray<'py, f64>; 2]> {
         let solution = self.transport("ask gromov_loss for its gradients")?;
         let gradients = interruptible(py, || Ok([solution.gradient_a()?, solution.gradient_b()?]))?;
         Ok(gradients.map(|gradient| PyArray1::from_vec(py, gradient.weights)))
     }
 
-    fn update_slopes<'py>(&self, py: Python<'py>) -> PyResult<[Array<'py, f64>; 2]> {
+    fn update_slopes<'py>(&self, py: Python<'py>) -> PyResult<[OutputArray<'py, f64>; 2]> {
         let slopes = internals::update_slopes(self.transport("it has no such derivative")?).or_raise()?;
         Ok(slopes.map(|own| PyArray1::from_vec(py, own)))
     }
@@ -182,9 +182,9 @@ impl Solved {
     fn respond<'py>(
         &self,
         py: Python<'py>,
-        loads: [Vector; 2],
+        loads: [InputVector; 2],
         mass_load: f64,
-    ) -> PyResult<([Array<'py, f64>; 2], f64, bool)> {
+    ) -> PyResult<([OutputArray<'py, f64>; 2], f64, bool)> {
         let (solution, loads) =
             (self.transport("it has no such derivative")?, loads.map(|own| own.as_array().to_vec()));
         let Response { potentials, price, status } =
@@ -196,7 +196,7 @@ impl Solved {
         &self,
         py: Python<'py>,
         transposed: bool,
-        points: Table,
+        points: InputMatrix,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let (solution, points) = (self.transport("it has no cost for new points")?, matrix(&points)?);
         to_numpy(
@@ -208,12 +208,12 @@ impl Solved {
     }
 
     /// Measures and potentials whose transport plan is this Gromov-Wasserstein one, if it has factors.
-    fn as_transport<'py>(&self, py: Python<'py>) -> Option<[(Measure, Array<'py, f64>); 2]> {
+    fn as_transport<'py>(&self, py: Python<'py>) -> Option<[(PyMeasure, OutputArray<'py, f64>); 2]> {
         let Either::Gromov(solution) = &*self.found else { return None };
         Some(
             solution
                 .as_transport()?
-                .map(|(measure, potential)| (Measure(measure), PyArray1::from_vec(py, potential))),
+                .map(|(measure, potential)| (PyMeasure(measure), PyArray1::from_vec(py, potential))),
         )
     }
 
@@ -240,7 +240,7 @@ impl Solved {
         transposed: bool,
         count: usize,
         seed: u64,
-    ) -> PyResult<(Array<'py, i64>, Array<'py, i64>)> {
+    ) -> PyResult<(OutputArray<'py, i64>, OutputArray<'py, i64>)> {
         let pairs = interruptible(py, || self.plan(transposed).sample(count, seed))?;
         Ok([0, 1].map(|end| PyArray1::from_iter(py, pairs.iter().map(|pair| pair[end] as i64))).into())
     }
@@ -249,7 +249,7 @@ impl Solved {
         &self,
         py: Python<'py>,
         transposed: bool,
-        features: Table,
+        features: InputMatrix,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let features = matrix(&features)?;
         to_numpy(py, &interruptible(py, || self.plan(transposed).apply(features))?)
@@ -268,20 +268,25 @@ impl Solved {
             .reshape(shape)
     }
 
-    fn sparse<'py>(&self, py: Python<'py>, transposed: bool, threshold: f64) -> PyResult<Entries<'py>> {
+    fn sparse<'py>(
+        &self,
+        py: Python<'py>,
+        transposed: bool,
+        threshold: f64,
+    ) -> PyResult<SparseTriplets<'py>> {
         Ok(entries(py, &interruptible(py, || self.plan(transposed).to_sparse(threshold))?))
     }
 
-    fn top_k<'py>(&self, py: Python<'py>, transposed: bool, k: usize) -> PyResult<Entries<'py>> {
+    fn top_k<'py>(&self, py: Python<'py>, transposed: bool, k: usize) -> PyResult<SparseTriplets<'py>> {
         Ok(entries(py, &interruptible(py, || self.plan(transposed).top_k(k))?.concat()))
     }
 }
 
-#[pyclass(frozen)]
-pub struct Geodesic(ferrot::Geodesic);
+#[pyclass(frozen, name = "Geodesic")]
+pub struct PyGeodesic(ferrot::Geodesic);
 
 #[pymethods]
-impl Geodesic {
+impl PyGeodesic {
     fn action(&self, py: Python) -> PyResult<f64> {
         interruptible(py, || Ok(self.0.action()))
     }

@@ -10,13 +10,13 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::convert::{
-    Indices, OrRaise, PenaltySpec, Table, Vector, indices, matrix, parse, penalty, to_numpy,
+    Indices, InputMatrix, InputVector, OrRaise, PenaltySpec, indices, matrix, parse, penalty, to_numpy,
 };
-use crate::problems::{GromovProblem, Measure, Problem};
+use crate::problems::{PyGromovProblem, PyMeasure, PyProblem};
 use crate::results::{Either, Solved, add_gradients, ending, loss_report};
 use crate::runner::Runner;
 use crate::threads::detach;
-use crate::work::Account;
+use crate::work::PyWork;
 
 /// A gradient in the points of each side, or none.
 type Gradients<'py> = Vec<Bound<'py, PyArray2<f64>>>;
@@ -48,9 +48,9 @@ pub fn adapters(py: Python) -> Vec<String> {
 /// Where a barycenter has its mass.
 #[derive(FromPyObject)]
 enum Support<'py> {
-    Costs(Table<'py>),
+    Costs(InputMatrix<'py>),
     /// With whether they are free, and so only a start.
-    Points(PyRef<'py, Measure>, bool),
+    Points(PyRef<'py, PyMeasure>, bool),
 }
 
 /// A device and a stopping rule.
@@ -65,7 +65,7 @@ pub struct Solver {
 }
 
 impl Solver {
-    pub fn gromov_solver(&self, start: &str, plan: Option<Table>) -> PyResult<Gromov> {
+    pub fn gromov_solver(&self, start: &str, plan: Option<InputMatrix>) -> PyResult<Gromov> {
         let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
         let method = if self.method == Method::Plain { Method::Plain } else { Method::Auto };
         Ok(Gromov::default()
@@ -120,7 +120,7 @@ impl Solver {
         self.runner.device.gpu_failure().map(ToString::to_string)
     }
 
-    fn solve(&self, py: Python, problem: &Problem, start: Option<Vector>) -> PyResult<Solved> {
+    fn solve(&self, py: Python, problem: &PyProblem, start: Option<InputVector>) -> PyResult<Solved> {
         let solver = start
             .iter()
             .fold(self.sinkhorn.clone(), |solver, start| solver.warm_start(start.as_array().iter()));
@@ -130,7 +130,7 @@ impl Solver {
         )))
     }
 
-    fn solve_batch(&self, py: Python, problems: Vec<PyRef<Problem>>) -> PyResult<Vec<Solved>> {
+    fn solve_batch(&self, py: Python, problems: Vec<PyRef<PyProblem>>) -> PyResult<Vec<Solved>> {
         let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
         let found = all_of(py, self.runner.run(py, |device| self.sinkhorn.solve_batch(device, &problems))?)?;
         Ok(found.into_iter().map(Either::Transport).map(Solved::new).collect())
@@ -139,9 +139,9 @@ impl Solver {
     fn gromov(
         &self,
         py: Python,
-        problem: &GromovProblem,
+        problem: &PyGromovProblem,
         start: &str,
-        plan: Option<Table>,
+        plan: Option<InputMatrix>,
     ) -> PyResult<Solved> {
         let solver = self.gromov_solver(start, plan)?;
         Ok(Solved::new(Either::Gromov(
@@ -152,8 +152,8 @@ impl Solver {
     fn gromov_loss<'py>(
         &self,
         py: Python<'py>,
-        problem: &GromovProblem,
-        start: (String, Option<Table>),
+        problem: &PyGromovProblem,
+        start: (String, Option<InputMatrix>),
         debiased: bool,
         gradients: bool,
     ) -> PyResult<Bound<'py, PyDict>> {
@@ -196,7 +196,7 @@ impl Solver {
         Ok(report)
     }
 
-    fn gromov_lower_bound(&self, py: Python, problem: &GromovProblem, bound: &str) -> PyResult<f64> {
+    fn gromov_lower_bound(&self, py: Python, problem: &PyGromovProblem, bound: &str) -> PyResult<f64> {
         let bound = match bound {
             "eccentricities" => LowerBound::Eccentricities,
             "global-histogram" => LowerBound::GlobalHistogram,
@@ -214,22 +214,22 @@ impl Solver {
     fn gromov_limit<'py>(
         &self,
         py: Python<'py>,
-        problem: &GromovProblem,
+        problem: &PyGromovProblem,
         debiased: bool,
-    ) -> PyResult<(f64, Gradients<'py>, Account)> {
+    ) -> PyResult<(f64, Gradients<'py>, PyWork)> {
         let limit =
             if debiased { ferrot::GromovProblem::debiased_limit } else { ferrot::GromovProblem::limit };
         let found = self.runner.run(py, |device| limit(&problem.problem, device))?.or_raise()?;
         let gradients =
             found.gradient_a.iter().chain(&found.gradient_b).map(|gradient| to_numpy(py, gradient));
-        Ok((found.value, gradients.collect::<PyResult<_>>()?, Account(found.work)))
+        Ok((found.value, gradients.collect::<PyResult<_>>()?, PyWork(found.work)))
     }
 
     /// `gradients` says for a and for b whether its gradient is wanted.
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
-        problems: Vec<PyRef<Problem>>,
+        problems: Vec<PyRef<PyProblem>>,
         loss: &str,
         gradients: [bool; 2],
     ) -> PyResult<Vec<Bound<'py, PyDict>>> {
@@ -246,8 +246,8 @@ impl Solver {
     fn cone_distance<'py>(
         &self,
         py: Python<'py>,
-        a: &Measure,
-        b: &Measure,
+        a: &PyMeasure,
+        b: &PyMeasure,
         cone: (String, Vec<f64>),
         epsilon: f64,
     ) -> PyResult<Bound<'py, PyDict>> {
@@ -271,10 +271,10 @@ impl Solver {
     fn restore(
         &self,
         py: Python,
-        problem: &Problem,
-        vectors: [[Vector; 2]; 2],
-        entries: (Indices, Indices, Vector),
-        space_points: Option<[Table; 2]>,
+        problem: &PyProblem,
+        vectors: [[InputVector; 2]; 2],
+        entries: (Indices, Indices, InputVector),
+        space_points: Option<[InputMatrix; 2]>,
     ) -> PyResult<Solved> {
         let (rows, columns, masses) = entries;
         let vectors = vectors.map(|pair| pair.map(|vector| vector.as_array().to_vec()));
@@ -300,8 +300,8 @@ impl Solver {
     fn barycenter<'py>(
         &self,
         py: Python<'py>,
-        measures: Vec<PyRef<Measure>>,
-        shares: Vector,
+        measures: Vec<PyRef<PyMeasure>>,
+        shares: InputVector,
         support: Support,
         settings: (String, Option<f64>, PenaltySpec, bool),
     ) -> PyResult<Bound<'py, PyDict>> {

@@ -17,15 +17,15 @@ use crate::fork::{ProcessOwned, is_importer};
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The pools that no call is using. It is locked only with the interpreter's lock, which a fork also holds.
-static IDLE_POOLS: Mutex<Vec<ProcessOwned<Pool>>> = Mutex::new(Vec::new());
+static IDLE_POOLS: Mutex<Vec<ProcessOwned<CallThreads>>> = Mutex::new(Vec::new());
 
 /// Threads that work for one call at a time, so that all their work can be abandoned at once.
-struct Pool {
+struct CallThreads {
     threads: ThreadPool,
     switch: Switch,
 }
 
-impl Pool {
+impl CallThreads {
     fn borrow(_: Python) -> PyResult<ProcessOwned<Self>> {
         let mut idle = IDLE_POOLS.lock().unwrap_or_else(PoisonError::into_inner);
         idle.retain(|pool| !pool.is_inherited());
@@ -61,9 +61,9 @@ fn is_main_thread(py: Python) -> PyResult<bool> {
 pub type Channel<E> = (Sender<Option<E>>, Receiver<Option<E>>);
 
 /// Announces the end of the work, even if that panics.
-struct End<E>(Sender<Option<E>>);
+struct EndSignal<E>(Sender<Option<E>>);
 
-impl<E> Drop for End<E> {
+impl<E> Drop for EndSignal<E> {
     fn drop(&mut self) {
         self.0.send(None).ok();
     }
@@ -78,10 +78,10 @@ pub fn watched<T: Send, E: Send>(
     mut watch: impl FnMut(Python, Option<&E>) -> PyResult<()> + Send,
 ) -> PyResult<T> {
     // Other threads share rayon's global pool, so that many calls at once start no more threads than there are cores.
-    let pool = if is_importer() && !is_main_thread(py)? { None } else { Some(Pool::borrow(py)?) };
+    let pool = if is_importer() && !is_main_thread(py)? { None } else { Some(CallThreads::borrow(py)?) };
     let (own, mut result) = (pool.as_deref(), None);
     let job = || {
-        let _end = End(sender);
+        let _end = EndSignal(sender);
         result = unless_abandoned(work);
     };
     let mut wait = move || {
@@ -105,7 +105,7 @@ pub fn watched<T: Send, E: Send>(
             wait()
         }),
     });
-    pool.into_iter().for_each(|pool| Pool::give_back(pool, py));
+    pool.into_iter().for_each(|pool| CallThreads::give_back(pool, py));
     outcome.map(|()| result.expect("work is abandoned only after an exception"))
 }
 

@@ -4,14 +4,14 @@ use pyo3::prelude::*;
 use pyo3::types::{PyString, PyType};
 
 /// A call's work. Its text is written only when it is asked for, as that takes longer than a small solve's Python does.
-#[pyclass(frozen)]
-pub struct Account(pub ferrot::Work);
+#[pyclass(frozen, name = "Account")]
+pub struct PyWork(pub ferrot::Work);
 
 #[pymethods]
-impl Account {
+impl PyWork {
     /// The work of several calls together.
     #[staticmethod]
-    fn total(accounts: Vec<PyRef<Account>>) -> Self {
+    fn total(accounts: Vec<PyRef<PyWork>>) -> Self {
         Self(accounts.iter().map(|account| &account.0).sum())
     }
 

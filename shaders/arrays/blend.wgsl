@@ -9,8 +9,8 @@ struct Params {
 @group(0) @binding(3) var<storage, read> left: array<vec4f>;
 @group(0) @binding(4) var<storage, read> right: array<vec4f>;
 
-fn fill(quad: u32, strip: u32, at: u32) {
-    for (var c = 0u; c < STRIP; c++) {
+fn fill(vec4_index: u32, column_tile: u32, at: u32) {
+    for (var c = 0u; c < TILE_COLUMNS; c++) {
         let column = at + 4u * c;
         result[column] = params.left_factor * left[column] + params.right_factor * right[column];
     }

@@ -1,29 +1,29 @@
-// Σ xy and Σ |x − y| along a quad's rows, over a segment of strips. The dispatch runs over segments, where the other
-// kernels' run over strips.
+// Σ xy and Σ |x − y| along a vec4's rows, over a segment of column tiles. The dispatch runs over segments, where the other
+// kernels' run over column tiles.
 
 struct Params {
     @size(16) block: Block,
-    // Strips in the block, and in a segment.
-    strips: u32,
-    segment_strips: u32,
+    // Column tiles in the block, and in a segment.
+    column_tiles: u32,
+    segment_column_tiles: u32,
 }
 
 @group(0) @binding(3) var<storage, read> left: array<vec4f>;
 @group(0) @binding(4) var<storage, read> right: array<vec4f>;
 
-fn fill(quad: u32, segment: u32, unused: u32) {
+fn fill(vec4_index: u32, segment: u32, unused: u32) {
     var products = vec4f(0.0);
     var gaps = vec4f(0.0);
-    let first_strip = segment * params.segment_strips;
-    for (var strip = first_strip; strip < min(first_strip + params.segment_strips, params.strips); strip++) {
-        let at = slot(quad, params.block.lines) + 32u * strip;
-        for (var c = 0u; c < STRIP; c++) {
+    let first_column_tile = segment * params.segment_column_tiles;
+    for (var column_tile = first_column_tile; column_tile < min(first_column_tile + params.segment_column_tiles, params.column_tiles); column_tile++) {
+        let at = slot(vec4_index, params.block.lines) + 32u * column_tile;
+        for (var c = 0u; c < TILE_COLUMNS; c++) {
             let x = left[at + 4u * c];
             let y = right[at + 4u * c];
             products += x * y;
             gaps += abs(x - y);
         }
     }
-    result[2u * (segment * params.block.quads + quad)] = products;
-    result[2u * (segment * params.block.quads + quad) + 1u] = gaps;
+    result[2u * (segment * params.block.vec4s + vec4_index)] = products;
+    result[2u * (segment * params.block.vec4s + vec4_index) + 1u] = gaps;
 }

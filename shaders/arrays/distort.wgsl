@@ -26,27 +26,27 @@ fn power(difference: vec4f) -> vec4f {
     return select(vec4f(0.0), exp2(exponent), gap > vec4f(1e-30));
 }
 
-fn fill(quad: u32, strip: u32, at: u32) {
-    let right_slot = slot(2u * strip, params.right_lines);
-    var totals: array<vec4f, STRIP>;
+fn fill(vec4_index: u32, column_tile: u32, at: u32) {
+    let right_slot = slot(2u * column_tile, params.right_lines);
+    var totals: array<vec4f, TILE_COLUMNS>;
     for (var k = params.first_k; k < params.end_k; k++) {
-        let x = left[slot(quad, params.left_lines) + 4u * k];
+        let x = left[slot(vec4_index, params.left_lines) + 4u * k];
         let row = 4u * slot(k / 4u, params.right_lines) + k % 4u;
-        var sums = array<vec4f, STRIP>();
+        var sums = array<vec4f, TILE_COLUMNS>();
         for (var l = 0u; l < params.right_lines; l++) {
             let y = mat2x4f(right[right_slot + 4u * l], right[right_slot + 4u * l + 1u]);
             let mass = plan[row + 16u * l];
-            for (var c = 0u; c < STRIP; c++) {
+            for (var c = 0u; c < TILE_COLUMNS; c++) {
                 sums[c] += mass * power(x - y[c / 4u][c % 4u]);
             }
         }
-        for (var c = 0u; c < STRIP; c++) {
+        for (var c = 0u; c < TILE_COLUMNS; c++) {
             totals[c] += sums[c];
         }
     }
-    let inside = 4u * quad + vec4u(0u, 1u, 2u, 3u) < vec4u(params.rows);
-    for (var c = 0u; c < STRIP; c++) {
-        if 8u * strip + c < params.columns {
+    let inside = 4u * vec4_index + vec4u(0u, 1u, 2u, 3u) < vec4u(params.rows);
+    for (var c = 0u; c < TILE_COLUMNS; c++) {
+        if 8u * column_tile + c < params.columns {
             result[at + 4u * c] += select(vec4f(0.0), params.factor * totals[c], inside);
         }
     }

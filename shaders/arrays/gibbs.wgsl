@@ -11,9 +11,9 @@ struct Params {
 // Smaller entries are 0, so that no product with one is subnormal.
 const LEAST_LOG = -69.0;
 
-fn fill(quad: u32, strip: u32, at: u32) {
-    for (var c = 0u; c < STRIP; c++) {
-        let logs = column_logs[8u * strip + c] - costs[at + 4u * c] + row_logs[quad];
+fn fill(vec4_index: u32, column_tile: u32, at: u32) {
+    for (var c = 0u; c < TILE_COLUMNS; c++) {
+        let logs = column_logs[8u * column_tile + c] - costs[at + 4u * c] + row_logs[vec4_index];
         let entries = exp(clamp(logs, vec4f(LEAST_LOG), vec4f(-LEAST_LOG)));
         result[at + 4u * c] = select(vec4f(0.0), entries, logs > vec4f(LEAST_LOG));
     }

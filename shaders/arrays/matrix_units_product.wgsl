@@ -1,4 +1,4 @@
-// result += factor · rows · columnsᵀ, on matrix units. A workgroup takes 64 rows by eight strips.
+// result += factor · rows · columnsᵀ, on matrix units. A workgroup takes 64 rows by eight column tiles.
 
 // What undoes the scaling of each row of the two operands.
 @group(0) @binding(5) var<storage, read> row_units: array<vec4f>;
@@ -16,18 +16,18 @@ fn main(
     subgroup = own_subgroup;
     subgroups = subgroup_count;
     let block = params.block;
-    let first_strip = block.first_strip + 8u * group.y;
-    let row_panels = vec2u(4u * group.x, (block.quads - 1u) / 4u);
-    let column_panels = vec3u(first_strip / 2u, (block.end_strip - 1u) / 2u, 1u);
+    let first_column_tile = block.first_column_tile + 8u * group.y;
+    let row_panels = vec2u(4u * group.x, (block.vec4s - 1u) / 4u);
+    let column_panels = vec3u(first_column_tile / 2u, (block.end_column_tile - 1u) / 2u, 1u);
     matrix_product(thread, row_panels, column_panels, params.operand_lines, vec2u(params.first_line, params.end_line), false);
-    let quad = 16u * group.x + 2u * (thread % 8u);
-    let strip = first_strip + thread / 8u;
-    if quad < block.quads && strip < block.end_strip {
-        let at = slot(quad, block.lines) + 32u * strip;
-        let units = mat2x4f(column_units[2u * strip], column_units[2u * strip + 1u]);
-        for (var r = 0u; r < QUADS; r++) {
-            for (var c = 0u; c < STRIP; c++) {
-                result[at + 4u * c + r] += (tile[r][c] * row_units[quad + r]) * (params.factor * units[c / 4u][c % 4u]);
+    let vec4_index = 16u * group.x + 2u * (thread % 8u);
+    let column_tile = first_column_tile + thread / 8u;
+    if vec4_index < block.vec4s && column_tile < block.end_column_tile {
+        let at = slot(vec4_index, block.lines) + 32u * column_tile;
+        let units = mat2x4f(column_units[2u * column_tile], column_units[2u * column_tile + 1u]);
+        for (var r = 0u; r < THREAD_VEC4S; r++) {
+            for (var c = 0u; c < TILE_COLUMNS; c++) {
+                result[at + 4u * c + r] += (tile[r][c] * row_units[vec4_index + r]) * (params.factor * units[c / 4u][c % 4u]);
             }
         }
     }

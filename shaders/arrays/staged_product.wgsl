@@ -1,4 +1,4 @@
-// result += factor · rows · columnsᵀ, staged in workgroup memory. A workgroup takes 64 rows by eight strips.
+// result += factor · rows · columnsᵀ, staged in workgroup memory. A workgroup takes 64 rows by eight column tiles.
 
 @group(0) @binding(3) var<storage, read> rows: array<vec4f>;
 @group(0) @binding(4) var<storage, read> columns: array<vec4f>;
@@ -8,16 +8,16 @@ var<private> tile: Tile;
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
     let block = params.block;
-    let first_strip = block.first_strip + 8u * group.y;
-    let row_quads = vec2u(16u * group.x, block.quads);
-    let column_quads = vec3u(2u * first_strip, 2u * block.end_strip, 1u);
-    staged_product(thread, row_quads, column_quads, params.operand_lines, vec2u(params.first_line, params.end_line));
-    let quad = 16u * group.x + 2u * (thread % 8u);
-    let strip = first_strip + thread / 8u;
-    if quad < block.quads && strip < block.end_strip {
-        let at = slot(quad, block.lines) + 32u * strip;
-        for (var r = 0u; r < QUADS; r++) {
-            for (var c = 0u; c < STRIP; c++) {
+    let first_column_tile = block.first_column_tile + 8u * group.y;
+    let row_vec4s = vec2u(16u * group.x, block.vec4s);
+    let column_vec4s = vec3u(2u * first_column_tile, 2u * block.end_column_tile, 1u);
+    staged_product(thread, row_vec4s, column_vec4s, params.operand_lines, vec2u(params.first_line, params.end_line));
+    let vec4_index = 16u * group.x + 2u * (thread % 8u);
+    let column_tile = first_column_tile + thread / 8u;
+    if vec4_index < block.vec4s && column_tile < block.end_column_tile {
+        let at = slot(vec4_index, block.lines) + 32u * column_tile;
+        for (var r = 0u; r < THREAD_VEC4S; r++) {
+            for (var c = 0u; c < TILE_COLUMNS; c++) {
                 result[at + 4u * c + r] += params.factor * tile[r][c];
             }
         }

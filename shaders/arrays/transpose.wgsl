@@ -8,10 +8,10 @@ struct Params {
 
 @group(0) @binding(3) var<storage, read> source: array<vec4f>;
 
-fn fill(quad: u32, strip: u32, at: u32) {
+fn fill(vec4_index: u32, column_tile: u32, at: u32) {
     // Rows past the source's lines are padding, and stay 0.
-    if 4u * quad < params.source_lines {
-        let start = slot(2u * strip, params.source_lines) + 16u * quad;
+    if 4u * vec4_index < params.source_lines {
+        let start = slot(2u * column_tile, params.source_lines) + 16u * vec4_index;
         for (var half = 0u; half < HALVES; half++) {
             let first = start + half;
             let block = transpose(mat4x4f(source[first], source[first + 4u], source[first + 8u], source[first + 12u]));

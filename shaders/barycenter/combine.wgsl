@@ -4,9 +4,9 @@ alias Number = vec4f;
 
 struct Params {
     @size(16) spread: Spread,
-    // The support's points and quads.
+    // The support's points and vec4s.
     len: u32,
-    quads: u32,
+    vec4s: u32,
     members: u32,
     is_debiased: u32,
     // ρ / (ρ + ε), and ε / (ρ + ε), which is tiny and not 0 when balanced.
@@ -40,33 +40,33 @@ fn set_scratch(at: u32, value: vec4f) {
     shared_numbers[at] = value;
 }
 
-// The end of the quads that a walk visits, if it is wanted.
-fn support_quads(is_wanted: bool) -> u32 {
-    return select(0u, params.quads, is_wanted && is_walking());
+// The end of the vec4s that a walk visits, if it is wanted.
+fn support_vec4s(is_wanted: bool) -> u32 {
+    return select(0u, params.vec4s, is_wanted && is_walking());
 }
 
 fn history_stride() -> u32 {
-    return (params.members + 1u) * params.quads;
+    return (params.members + 1u) * params.vec4s;
 }
 
-fn at(section: u32, term: u32, quad: u32) -> u32 {
-    return section * history_stride() + term * params.quads + quad;
+fn at(section: u32, term: u32, vec4_index: u32) -> u32 {
+    return section * history_stride() + term * params.vec4s + vec4_index;
 }
 
-fn unless_padding(quad: u32, log_mass: vec4f) -> vec4f {
-    return select(vec4f(-FAR), log_mass, 4u * quad + vec4u(0u, 1u, 2u, 3u) < vec4u(params.len));
+fn unless_padding(vec4_index: u32, log_mass: vec4f) -> vec4f {
+    return select(vec4f(-FAR), log_mass, 4u * vec4_index + vec4u(0u, 1u, 2u, 3u) < vec4u(params.len));
 }
 
 // −log(Σ share · e^(−softness · softmin)) / softness, with no cancellation when the softness is small.
-fn soft_mean(quad: u32) -> vec4f {
+fn soft_mean(vec4_index: u32) -> vec4f {
     var lowest = vec4f(FAR);
     for (var term = 0u; term < params.members; term++) {
-        lowest = min(lowest, shared_numbers[at(SOFTMINS, term, quad)]);
+        lowest = min(lowest, shared_numbers[at(SOFTMINS, term, vec4_index)]);
     }
     var total = vec4f(0.0);
     var total_less_one = vec4f(0.0);
     for (var term = 0u; term < params.members; term++) {
-        let exponent = params.softness * (lowest - shared_numbers[at(SOFTMINS, term, quad)]);
+        let exponent = params.softness * (lowest - shared_numbers[at(SOFTMINS, term, vec4_index)]);
         total += terms[term].share * capped_exp(exponent);
         total_less_one += terms[term].share * exp_m1(exponent);
     }
@@ -79,15 +79,15 @@ fn soft_mean(quad: u32) -> vec4f {
 }
 
 // Up to a constant.
-fn log_barycenter(quad: u32) -> vec4f {
+fn log_barycenter(vec4_index: u32) -> vec4f {
     let damping = select(1.0, params.damping, params.is_debiased == 1u);
-    let damped_mean = damping * shared_numbers[at(MEAN, 0u, quad)];
-    return unless_padding(quad, shared_numbers[at(STATE, params.members, quad)] - damped_mean);
+    let damped_mean = damping * shared_numbers[at(MEAN, 0u, vec4_index)];
+    return unless_padding(vec4_index, shared_numbers[at(STATE, params.members, vec4_index)] - damped_mean);
 }
 
 // How far above the last term's bias optimality puts this term's.
-fn optimal_gap(term: u32, quad: u32) -> vec4f {
-    let excess = shared_numbers[at(SOFTMINS, term, quad)] - shared_numbers[at(MEAN, 0u, quad)];
+fn optimal_gap(term: u32, vec4_index: u32) -> vec4f {
+    let excess = shared_numbers[at(SOFTMINS, term, vec4_index)] - shared_numbers[at(MEAN, 0u, vec4_index)];
     return select(1.0, params.damping, term < params.members) * excess + terms[term].constant;
 }
 
@@ -95,11 +95,11 @@ fn optimal_gap(term: u32, quad: u32) -> vec4f {
 fn marginal_error(term: u32) -> f32 {
     var top = vec4f(LOWEST);
     var sums = mat2x4f();
-    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
-        let softmin = shared_numbers[at(SOFTMINS, term, quad)];
-        let log_marginal = unless_padding(quad, shared_numbers[at(STATE, term, quad)] - softmin);
-        let difference = shared_numbers[at(STATE, params.members, quad)] - softmin;
-        let log_target = unless_padding(quad, difference + optimal_gap(term, quad));
+    for (var vec4_index = first_vec4(); vec4_index < support_vec4s(true); vec4_index += vec4_step()) {
+        let softmin = shared_numbers[at(SOFTMINS, term, vec4_index)];
+        let log_marginal = unless_padding(vec4_index, shared_numbers[at(STATE, term, vec4_index)] - softmin);
+        let difference = shared_numbers[at(STATE, params.members, vec4_index)] - softmin;
+        let log_target = unless_padding(vec4_index, difference + optimal_gap(term, vec4_index));
         let previous = top;
         top = max(top, max(log_marginal, log_target));
         let wanted = capped_exp(log_target - top);
@@ -114,13 +114,13 @@ fn marginal_error(term: u32) -> f32 {
 
 // Puts the plain step into Anderson's memory, with the barycenter as the weights.
 fn take_plain_step(is_accepted: bool, steps: u32, log_top: f32) {
-    for (var quad = first_quad(); quad < support_quads(is_accepted); quad += quad_step()) {
-        let root = capped_exp(0.5 * (log_barycenter(quad) - log_top));
-        let own_step = select(vec4f(0.0), 0.5 * optimal_gap(params.members, quad), params.is_debiased == 1u);
-        let own_bias = shared_numbers[at(STATE, params.members, quad)] + own_step;
+    for (var vec4_index = first_vec4(); vec4_index < support_vec4s(is_accepted); vec4_index += vec4_step()) {
+        let root = capped_exp(0.5 * (log_barycenter(vec4_index) - log_top));
+        let own_step = select(vec4f(0.0), 0.5 * optimal_gap(params.members, vec4_index), params.is_debiased == 1u);
+        let own_bias = shared_numbers[at(STATE, params.members, vec4_index)] + own_step;
         for (var term = 0u; term <= params.members; term++) {
-            let image = own_bias + select(vec4f(0.0), optimal_gap(term, quad), term < params.members);
-            remember(at(0u, term, quad), steps, image, image - shared_numbers[at(STATE, term, quad)], root);
+            let image = own_bias + select(vec4f(0.0), optimal_gap(term, vec4_index), term < params.members);
+            remember(at(0u, term, vec4_index), steps, image, image - shared_numbers[at(STATE, term, vec4_index)], root);
         }
     }
 }
@@ -154,9 +154,9 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     let term_count = params.members + params.is_debiased;
     has_turn = last.gathered == term_count;
     var top = vec4f(LOWEST);
-    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
-        shared_numbers[at(MEAN, 0u, quad)] = soft_mean(quad);
-        top = max(top, log_barycenter(quad));
+    for (var vec4_index = first_vec4(); vec4_index < support_vec4s(true); vec4_index += vec4_step()) {
+        shared_numbers[at(MEAN, 0u, vec4_index)] = soft_mean(vec4_index);
+        top = max(top, log_barycenter(vec4_index));
     }
     let log_top = lane_max(problem_max(part_of(top)));
     var residual = 0.0;
@@ -170,23 +170,23 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     progress.accepted_residual = select(last.accepted_residual, residual, is_accepted);
     progress.steps = select(0u, last.steps + 1u, is_accepted);
     take_plain_step(is_accepted, progress.steps, log_top);
-    for (var quad = first_quad(); quad < support_quads(progress.steps > 1u); quad += quad_step()) {
+    for (var vec4_index = first_vec4(); vec4_index < support_vec4s(progress.steps > 1u); vec4_index += vec4_step()) {
         for (var term = 0u; term <= params.members; term++) {
-            add_to_equations(at(0u, term, quad), progress.steps);
+            add_to_equations(at(0u, term, vec4_index), progress.steps);
         }
     }
     let uncancelled = find_coefficients(progress.steps);
     progress.is_mixed = u32(uncancelled >= 0.0);
     progress.drifts = drifts_after(last.drifts, uncancelled);
-    for (var quad = first_quad(); quad < support_quads(true); quad += quad_step()) {
+    for (var vec4_index = first_vec4(); vec4_index < support_vec4s(true); vec4_index += vec4_step()) {
         for (var term = 0u; term <= params.members; term++) {
             if residual < last.lowest_residual {
-                shared_numbers[at(BEST, term, quad)] = shared_numbers[at(STATE, term, quad)];
+                shared_numbers[at(BEST, term, vec4_index)] = shared_numbers[at(STATE, term, vec4_index)];
             }
-            let index = at(0u, term, quad);
+            let index = at(0u, term, vec4_index);
             let mixed = mixture(index, progress.steps, drift_factor(progress.drifts));
             let next = select(plain_step(index), mixed, uncancelled >= 0.0);
-            shared_numbers[at(STATE, term, quad)] = clamp(next, vec4f(-1e12), vec4f(1e12));
+            shared_numbers[at(STATE, term, vec4_index)] = clamp(next, vec4f(-1e12), vec4f(1e12));
         }
     }
     storageBarrier();

@@ -5,9 +5,9 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     load_state(group, own_thread);
     has_turn = is_due(pass_state, SIDE_own);
     state.softmin_stage_own = state.stage;
-    for (var quad = first_quad(); quad < quads_own(true); quad += quad_step()) {
-        let at = links[quad].at;
-        let softmin = links[quad].offset + points_own(quad).softmin / epsilon();
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_own(true); vec4_index += vec4_step()) {
+        let at = links[vec4_index].at;
+        let softmin = links[vec4_index].offset + points_own(vec4_index).softmin / epsilon();
         for (var lane = 0u; lane < LANES; lane++) {
             if at[lane] != NOWHERE {
                 shared_numbers[at[lane]] = softmin[lane];

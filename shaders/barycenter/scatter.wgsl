@@ -8,10 +8,10 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
         state.listed_stage_a = NO_STAGE;
     }
     state.iterations++;
-    for (var quad = first_quad(); quad < quads_a(true); quad += quad_step()) {
-        let at = select(links[quad].at, vec4u(0u), links[quad].at == vec4u(NOWHERE));
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_a(true); vec4_index += vec4_step()) {
+        let at = select(links[vec4_index].at, vec4u(0u), links[vec4_index].at == vec4u(NOWHERE));
         let bias = vec4f(shared_numbers[at.x], shared_numbers[at.y], shared_numbers[at.z], shared_numbers[at.w]);
-        set_potential_a(quad, points_a(quad), epsilon() * (bias - links[quad].offset));
+        set_potential_a(vec4_index, points_a(vec4_index), epsilon() * (bias - links[vec4_index].offset));
     }
     request_pass_a(0u);
     store_state();

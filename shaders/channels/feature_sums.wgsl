@@ -2,19 +2,19 @@
 
 @group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
-fn score_strip(strip: u32) {
-    score(strip, strip_bias(strip));
+fn score_column_tile(column_tile: u32) {
+    score(column_tile, column_tile_bias(column_tile));
 }
 
-// A real loop over the strip's halves, so that only one half's features are in registers at a time.
-fn add_features(strip: u32) {
-    var weights: array<mat4x4f, QUADS>;
-    for (var r = 0u; r < QUADS; r++) {
+// A real loop over the column tile's halves, so that only one half's features are in registers at a time.
+fn add_features(column_tile: u32) {
+    var weights: array<mat4x4f, THREAD_VEC4S>;
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
         weights[r] = mat4x4f(tile[r][0], tile[r][1], tile[r][2], tile[r][3]);
     }
-    let first = slot(2u * strip, CHANNELS);
+    let first = slot(2u * column_tile, CHANNELS);
     for (var at = first; at < first + 2u; at++) {
-        for (var r = 0u; r < QUADS; r++) {
+        for (var r = 0u; r < THREAD_VEC4S; r++) {
             for (var f = 0u; f < CHANNELS; f++) {
                 channels[r][f] += weights[r] * features[at + 4u * f];
             }

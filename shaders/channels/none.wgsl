@@ -1,7 +1,7 @@
-// The softmin alone. Each piece in this folder scores a strip, and then adds the weights in `tile` to the channels.
+// The softmin alone. Each piece in this folder scores a column tile, and then adds the weights in `tile` to the channels.
 
-fn score_strip(strip: u32) {
-    score(strip, strip_bias(strip));
+fn score_column_tile(column_tile: u32) {
+    score(column_tile, column_tile_bias(column_tile));
 }
 
-fn add_channels(strip: u32) {}
+fn add_channels(column_tile: u32) {}

@@ -1,4 +1,4 @@
-// Each band of 16 rows visits the strips that `tiles/search.wgsl` listed for it. A split takes a run of the entries.
+// Each row tile of 16 rows visits the column tiles that `tiles/search.wgsl` listed for it. A split takes a run of the entries.
 
 @group(0) @binding(6) var<storage, read> lists: array<u32>;
 
@@ -8,11 +8,11 @@ const MIN_SPLIT_ENTRIES = 4u;
 
 var<private> position: u32;
 var<private> end_position: u32;
-// The current entry, less the strips that were visited.
+// The current entry, less the column tiles that were visited.
 var<private> entry: u32;
 
-fn start_walk(quad: u32, split: u32) {
-    let span = SPAN_WORDS * (quad / 4u);
+fn start_walk(vec4_index: u32, split: u32) {
+    let span = SPAN_WORDS * (vec4_index / 4u);
     let entries = lists[span + 1u];
     let share = max((entries + params.window.splits - 1u) / params.window.splits, MIN_SPLIT_ENTRIES);
     position = lists[span] + split * share;
@@ -20,16 +20,16 @@ fn start_walk(quad: u32, split: u32) {
     entry = 0u;
 }
 
-fn has_strip() -> bool {
+fn has_column_tile() -> bool {
     return (entry & MASK) != 0u || position < end_position;
 }
 
-fn next_strip() -> u32 {
+fn next_column_tile() -> u32 {
     if (entry & MASK) == 0u {
         entry = lists[position];
         position++;
     }
-    let strip = 8u * (entry >> 8u) + firstTrailingBit(entry);
+    let column_tile = 8u * (entry >> 8u) + firstTrailingBit(entry);
     entry &= entry - 1u;
-    return strip;
+    return column_tile;
 }

@@ -79,8 +79,8 @@ fn matrix_product(thread: u32, row_panels: vec2u, column_panels: vec3u, unpadded
         multiply_square(row_at, column_at, 64u * column + row, 16u * line_range, 16u * lines, is_rough);
     }
     workgroupBarrier();
-    for (var r = 0u; r < QUADS; r++) {
-        for (var c = 0u; c < STRIP; c++) {
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
+        for (var c = 0u; c < TILE_COLUMNS; c++) {
             let at = 4u * (16u * (8u * (thread / 8u % 8u) + c) + 2u * (thread % 8u) + r);
             tile[r][c] = vec4f(products[at], products[at + 1u], products[at + 2u], products[at + 3u]);
         }

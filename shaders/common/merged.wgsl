@@ -1,4 +1,4 @@
-// Merges the partial sums of a quad's splits.
+// Merges the partial sums of a vec4's splits.
 
 @group(0) @binding(3) var<storage, read> partials: array<vec4f>;
 
@@ -8,14 +8,14 @@ struct Merged {
     channels: Channels,
 }
 
-fn merged(quad: u32) -> Merged {
+fn merged(vec4_index: u32) -> Merged {
     var all: Merged;
     all.top = vec4f(LOWEST);
     for (var split = 0u; split < params.window.splits; split++) {
-        all.top = max(all.top, partials[partial_slot(split, quad)]);
+        all.top = max(all.top, partials[partial_slot(split, vec4_index)]);
     }
     for (var split = 0u; split < params.window.splits; split++) {
-        let at = partial_slot(split, quad);
+        let at = partial_slot(split, vec4_index);
         let share = weight(partials[at], all.top);
         all.sum += share * partials[at + 1u];
         for (var f = 0u; f < CHANNELS; f++) {

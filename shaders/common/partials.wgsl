@@ -5,18 +5,18 @@
 const SMALLEST_SUM = 1e-30;
 
 // That of the pass, which each kernel sets as it starts.
-var<private> sharpness: f32;
+var<private> inverse_temperature: f32;
 
-fn partial_slot(split: u32, quad: u32) -> u32 {
-    return (split * params.quads + quad) * (2u + CHANNELS);
+fn partial_slot(split: u32, vec4_index: u32) -> u32 {
+    return (split * params.vec4s + vec4_index) * (2u + CHANNELS);
 }
 
 // The weight of a score relative to a top at least as high. Subtracting first keeps it at most 1.
 fn weight(score: vec4f, top: vec4f) -> vec4f {
-    return exp2((score - top) * sharpness);
+    return exp2((score - top) * inverse_temperature);
 }
 
 // The sums of a second product follow all the others. The eight splits of a workgroup share one top, and one set of them.
-fn product_slot(split: u32, quad: u32, feature: u32) -> u32 {
-    return partial_slot(params.window.splits, 0u) + (split / 8u * params.window.features + feature) * params.quads + quad;
+fn product_slot(split: u32, vec4_index: u32, feature: u32) -> u32 {
+    return partial_slot(params.window.splits, 0u) + (split / 8u * params.window.features + feature) * params.vec4s + vec4_index;
 }

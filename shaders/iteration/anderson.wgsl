@@ -48,7 +48,7 @@ fn remember(index: u32, steps: u32, image: vec4f, change: vec4f, root: vec4f) {
     }
 }
 
-// Adds a quad to the normal equations. It has a loop of its own, as these sums fill the registers.
+// Adds a vec4 to the normal equations. It has a loop of its own, as these sums fill the registers.
 fn add_to_equations(index: u32, steps: u32) {
     let stride = history_stride();
     let root = changes[ROOT * stride + index];

@@ -17,10 +17,10 @@ fn marginal_error_own() -> MarginalError_own {
     var top = vec4f(LOWEST);
     var sums = mat3x4f();
     var others = mat3x4f();
-    for (var quad = first_quad(); quad < quads_own(true); quad += quad_step()) {
-        let points = points_own(quad);
-        let entropy = entropy_at_own(quad, state.shift);
-        let potential = vectors[at_own(POTENTIAL, quad)];
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_own(true); vec4_index += vec4_step()) {
+        let points = points_own(vec4_index);
+        let entropy = entropy_at_own(vec4_index, state.shift);
+        let potential = vectors[at_own(POTENTIAL, vec4_index)];
         let log_ratio = (potential - points.softmin) / epsilon();
         let log_marginal = select(vec4f(-FAR), points.log_weight + log_ratio, points.is_live);
         let log_target_ratio = log_target_ratio_own(entropy, potential, points.softmin, epsilon());
@@ -31,7 +31,7 @@ fn marginal_error_own() -> MarginalError_own {
         let marginal = capped_exp(log_marginal - top);
         let wanted = capped_exp(log_target - top);
         let translation = SIGN_own * (state.shift - state.accepted_shift);
-        let step = (potential - vectors[at_own(ACCEPTED_POTENTIAL, quad)]) + translation;
+        let step = (potential - vectors[at_own(ACCEPTED_POTENTIAL, vec4_index)]) + translation;
         let gain = dual_gain_own(entropy, potential, clamp(step, vec4f(-1e6), vec4f(1e6)), points.log_weight - top);
         let size = min(abs(points.softmin), vec4f(1e15));
         let target_rounding = min(abs(potential) * compliance_own(entropy, potential, 0.0), vec4f(1e15));

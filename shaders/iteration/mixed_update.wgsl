@@ -1,18 +1,18 @@
 // b's half of an iteration, after its pass: the residual, the safeguard, the stopping test, and b's next potential.
 
 fn history_stride() -> u32 {
-    return params.quads_b;
+    return params.vec4s_b;
 }
 
-fn history_index(quad: u32) -> u32 {
-    return problem * params.slot_quads_b + quad;
+fn history_index(vec4_index: u32) -> u32 {
+    return problem * params.slot_vec4s_b + vec4_index;
 }
 
 // With one potential for both sides there is only a's pass.
 fn mirror() {
-    for (var quad = first_quad(); quad < quads_a(true); quad += quad_step()) {
-        vectors[at_a(POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
-        vectors[at_b(SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_a(true); vec4_index += vec4_step()) {
+        vectors[at_a(POTENTIAL, vec4_index)] = vectors[at_b(POTENTIAL, vec4_index)];
+        vectors[at_b(SOFTMIN, vec4_index)] = vectors[at_a(SOFTMIN, vec4_index)];
     }
 }
 
@@ -26,13 +26,13 @@ fn does_harm(a: MarginalError_a, b: MarginalError_b, residual: f32) -> bool {
 
 // Keeps the iterate for the host, and for the safeguard to compare the next with.
 fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
-    for (var quad = first_quad(); quad < quads_a(is_accepted); quad += quad_step()) {
-        vectors[at_a(ACCEPTED_POTENTIAL, quad)] = vectors[at_a(POTENTIAL, quad)];
-        vectors[at_a(ACCEPTED_SOFTMIN, quad)] = vectors[at_a(SOFTMIN, quad)];
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_a(is_accepted); vec4_index += vec4_step()) {
+        vectors[at_a(ACCEPTED_POTENTIAL, vec4_index)] = vectors[at_a(POTENTIAL, vec4_index)];
+        vectors[at_a(ACCEPTED_SOFTMIN, vec4_index)] = vectors[at_a(SOFTMIN, vec4_index)];
     }
-    for (var quad = first_quad(); quad < quads_b(is_accepted); quad += quad_step()) {
-        vectors[at_b(ACCEPTED_POTENTIAL, quad)] = vectors[at_b(POTENTIAL, quad)];
-        vectors[at_b(ACCEPTED_SOFTMIN, quad)] = vectors[at_b(SOFTMIN, quad)];
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_b(is_accepted); vec4_index += vec4_step()) {
+        vectors[at_b(ACCEPTED_POTENTIAL, vec4_index)] = vectors[at_b(POTENTIAL, vec4_index)];
+        vectors[at_b(ACCEPTED_SOFTMIN, vec4_index)] = vectors[at_b(SOFTMIN, vec4_index)];
     }
     if is_accepted {
         state.accepted_stage = state.stage;
@@ -48,10 +48,10 @@ fn accept(is_accepted: bool, a: MarginalError_a, residual: f32) {
 // The twin of `Run::next_potential`. The step goes into Anderson's memory as number `state.steps`.
 fn take_plain_step(is_accepted: bool, log_target: f32) {
     translate_b(is_accepted);
-    for (var quad = first_quad(); quad < quads_b(is_accepted); quad += quad_step()) {
-        let points = points_b(quad);
-        let potential = vectors[at_b(POTENTIAL, quad)];
-        let entropy = entropy_at_b(quad, state.shift);
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_b(is_accepted); vec4_index += vec4_step()) {
+        let points = points_b(vec4_index);
+        let potential = vectors[at_b(POTENTIAL, vec4_index)];
+        let entropy = entropy_at_b(vec4_index, state.shift);
         var image = update_b(entropy, points.softmin, epsilon());
         if params.is_symmetric == 1u {
             // A full step would swing between two potentials, as it moves both sides at once.
@@ -62,7 +62,7 @@ fn take_plain_step(is_accepted: bool, log_target: f32) {
         let log_share = points.log_weight + log_ratio - log_target;
         let root = select(vec4f(0.0), capped_exp(0.5 * min(log_share, vec4f(0.0))), points.is_live);
         let change = clamp((image - potential) / epsilon(), vec4f(-1e12), vec4f(1e12));
-        remember(history_index(quad), state.steps, image, change, root);
+        remember(history_index(vec4_index), state.steps, image, change, root);
     }
 }
 
@@ -126,31 +126,31 @@ fn judge_iteration(a: MarginalError_a, b: MarginalError_b, residual: f32) -> Ver
     state.stage_iterations += u32(verdict.is_accepted);
     let is_stage_done = residual <= tolerance() || state.stage_iterations >= state.max_stage_iterations;
     verdict.ends_stage = verdict.is_accepted && state.stage > 0u && is_stage_done;
-    let may_draft = params.may_draft == 1u && state.iterations >= state.paused_until;
-    verdict.starts_round = may_draft && verdict.is_accepted && !verdict.ends_stage && !verdict.is_met;
+    let allows_inexact = params.allows_inexact == 1u && state.iterations >= state.paused_until;
+    verdict.starts_round = allows_inexact && verdict.is_accepted && !verdict.ends_stage && !verdict.is_met;
     return verdict;
 }
 
-fn judge_draft(residual: f32) -> Verdict {
+fn judge_inexact(residual: f32) -> Verdict {
     var verdict: Verdict;
-    verdict.is_accepted = accepts_draft(residual);
+    verdict.is_accepted = accepts_inexact(residual);
     verdict.ends_round = ends_round(residual, verdict.is_accepted);
     return verdict;
 }
 
 fn set_next_potential(verdict: Verdict, is_mixed: bool, drift_step: f32) {
-    for (var quad = first_quad(); quad < quads_b(true); quad += quad_step()) {
-        let set_aside = SET_ASIDE * history_stride() + history_index(quad);
-        var potential = plain_step(history_index(quad));
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_b(true); vec4_index += vec4_step()) {
+        let set_aside = SET_ASIDE * history_stride() + history_index(vec4_index);
+        var potential = plain_step(history_index(vec4_index));
         if verdict.starts_round {
             images[set_aside] = potential;
         } else if verdict.rejects_round {
             potential = images[set_aside];
         } else if is_mixed {
-            let mixed = mixture(history_index(quad), state.steps, drift_step);
-            potential = confine_b(entropy_at_b(quad, state.shift), mixed, potential);
+            let mixed = mixture(history_index(vec4_index), state.steps, drift_step);
+            potential = confine_b(entropy_at_b(vec4_index, state.shift), mixed, potential);
         }
-        set_potential_b(quad, points_b(quad), potential);
+        set_potential_b(vec4_index, points_b(vec4_index), potential);
     }
 }
 
@@ -158,7 +158,7 @@ fn set_next_potential(verdict: Verdict, is_mixed: bool, drift_step: f32) {
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own_thread: u32) {
     load_state(group, own_thread);
-    has_turn = is_due(pass_state, 1u - params.is_symmetric + params.draft);
+    has_turn = is_due(pass_state, 1u - params.is_symmetric + params.inexact);
     if params.is_symmetric == 1u {
         mirror();
         state.softmin_stage_a = state.stage;
@@ -169,10 +169,10 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     end_walk();
     let residual = max(a.residual, b.residual);
     var verdict: Verdict;
-    if params.draft == 0u {
+    if params.inexact == 0u {
         verdict = judge_iteration(a, b, residual);
     } else {
-        verdict = judge_draft(residual);
+        verdict = judge_inexact(residual);
     }
 
     // A rejected mixture, a new ε, or the start or the end of a round clears the memory.
@@ -182,8 +182,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
     var uncancelled = -1.0;
     var shift = state.shift;
     if params.mixes == 1u {
-        for (var quad = first_quad(); quad < quads_b(state.steps > 1u); quad += quad_step()) {
-            add_to_equations(history_index(quad), state.steps);
+        for (var vec4_index = first_vec4(); vec4_index < vec4s_b(state.steps > 1u); vec4_index += vec4_step()) {
+            add_to_equations(history_index(vec4_index), state.steps);
         }
         uncancelled = find_coefficients(state.steps);
         shift = mixed_shift();
@@ -206,8 +206,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) ow
         start_round(residual);
     }
     set_next_potential(verdict, is_mixed, drift_step);
-    request_pass_b(select(0u, DRAFT, state.is_in_round == 1u && !verdict.ends_round));
-    if params.draft == 0u {
+    request_pass_b(select(0u, INEXACT, state.is_in_round == 1u && !verdict.ends_round));
+    if params.inexact == 0u {
         // The residual of a stage that has ended says nothing of the next.
         state.stop = stop_reason(select(residual, FAR, verdict.ends_stage), verdict.is_met, max(a.rounding, b.rounding));
     }

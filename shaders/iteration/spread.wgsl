@@ -7,7 +7,7 @@
 // - the dispatch's own walk visits the workgroup's share of the points, and leaves its reductions there;
 // - a later walk visits no point, and its results are not used.
 //
-// A last dispatch, of one workgroup, has every walk behind it and stores the state. A thread takes the same quads in each
+// A last dispatch, of one workgroup, has every walk behind it and stores the state. A thread takes the same vec4s in each
 // walk. The kernel defines `scratch` and `set_scratch`, and its `Params` start with this.
 struct Spread {
     // The workgroups that share a problem: at most THREADS.
@@ -28,11 +28,11 @@ var<private> has_turn: bool;
 var<private> walks: u32;
 var<private> reductions: u32;
 
-fn first_quad() -> u32 {
+fn first_vec4() -> u32 {
     return own_group * THREADS + thread;
 }
 
-fn quad_step() -> u32 {
+fn vec4_step() -> u32 {
     return params.spread.groups * THREADS;
 }
 

@@ -1,23 +1,23 @@
 // The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/mod.rs`.
 //
 // A problem has one workgroup or, if it is large, several: see `spread.wgsl`. Each thread keeps its own copy of the state,
-// which is the same in all. Every barrier is always reached: a problem that is not due has no quads to visit.
+// which is the same in all. Every barrier is always reached: a problem that is not due has no vec4s to visit.
 
 struct Params {
     @size(16) spread: Spread,
-    // The quads of one problem on each side, and those of all the problems.
-    slot_quads_a: u32,
-    slot_quads_b: u32,
-    quads_a: u32,
-    quads_b: u32,
+    // The vec4s of one problem on each side, and those of all the problems.
+    slot_vec4s_a: u32,
+    slot_vec4s_b: u32,
+    vec4s_a: u32,
+    vec4s_b: u32,
     // The most evaluations in the search for a translation: 0 for none, and 1 where Newton's first step is exact.
     translation_steps: u32,
     mixes: u32,
     // 1 if one potential serves both sides.
     is_symmetric: u32,
-    // 1 if true passes draw a sample for drafts. `draft` is DRAFT in the dispatches that follow a draft's passes, and else 0.
-    may_draft: u32,
-    draft: u32,
+    // 1 if true passes draw a sample for inexact steps. `inexact` is INEXACT in the dispatches that follow a inexact step's passes, and else 0.
+    allows_inexact: u32,
+    inexact: u32,
 }
 
 const SIDE_a = 0u;
@@ -41,8 +41,8 @@ struct State {
     second_constant_a: f32,
     first_constant_b: f32,
     second_constant_b: f32,
-    strips_a: u32,
-    strips_b: u32,
+    column_tiles_a: u32,
+    column_tiles_b: u32,
 
     stop: u32,
     iterations: u32,
@@ -73,12 +73,12 @@ struct State {
     drifts: u32,
     is_mixed: u32,
 
-    // Of `drafts.wgsl`. The drafts in all, and in this round.
-    drafts: u32,
-    round_drafts: u32,
+    // Of `defect_correction.wgsl`. The inexact steps in all, and in this round.
+    inexact_steps: u32,
+    round_inexact_steps: u32,
     // 1 from a round's start until a true iteration has judged it.
     is_in_round: u32,
-    // The residual that ends the round, that of its last accepted draft, and that at its last improvement.
+    // The residual that ends the round, that of its last accepted inexact step, and that at its last improvement.
     round_target: f32,
     round_residual: f32,
     round_improved: f32,

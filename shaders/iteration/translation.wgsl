@@ -6,19 +6,19 @@ fn excess_own(rise: f32, is_due: bool) -> vec3f {
     let shift = state.shift + SIGN_other * rise;
     var held = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
     var room = vec4f(FAR);
-    for (var quad = first_quad(); quad < quads_other(is_due); quad += quad_step()) {
-        let log_weight = vectors[at_other(LOG_WEIGHT, quad)];
-        let entropy = entropy_at_other(quad, shift);
-        let potential = max(vectors[at_other(POTENTIAL, quad)], lowest_potential_other(entropy));
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_other(is_due); vec4_index += vec4_step()) {
+        let log_weight = vectors[at_other(LOG_WEIGHT, vec4_index)];
+        let entropy = entropy_at_other(vec4_index, shift);
+        let potential = max(vectors[at_other(POTENTIAL, vec4_index)], lowest_potential_other(entropy));
         let is_live = log_weight > vec4f(UNREACHABLE);
         let log_mass = select(vec4f(-FAR), log_weight + log_ratio_other(entropy, potential), is_live);
         held = with_masses(held, log_mass, compliance_other(entropy, potential, 0.0));
         room = min(room, select(vec4f(FAR), potential - lowest_potential_other(entropy), is_live));
     }
     var updated = Masses(vec4f(LOWEST), vec4f(0.0), vec4f(0.0));
-    for (var quad = first_quad(); quad < quads_own(is_due); quad += quad_step()) {
-        let points = points_own(quad);
-        let entropy = entropy_at_own(quad, shift);
+    for (var vec4_index = first_vec4(); vec4_index < vec4s_own(is_due); vec4_index += vec4_step()) {
+        let points = points_own(vec4_index);
+        let entropy = entropy_at_own(vec4_index, shift);
         let potential = update_own(entropy, points.softmin, epsilon());
         let log_mass = points.log_weight + log_target_ratio_own(entropy, potential, points.softmin, epsilon());
         let compliance = compliance_own(entropy, potential, epsilon());

@@ -2,8 +2,8 @@
 
 struct Params {
     @size(64) window: Window,
-    // Quads in the chunk of rows.
-    quads: u32,
+    // Vec4s in the chunk of rows.
+    vec4s: u32,
     // Where the chunk starts in the result, in vec4fs.
     result_offset: u32,
 }
@@ -12,8 +12,8 @@ struct Params {
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(global_invocation_id) id: vec3u, @builtin(local_invocation_index) thread: u32) {
-    if id.x < params.quads && is_due(state_of(id.x), params.window.side) {
-        sharpness = state_of(id.x).sharpness;
+    if id.x < params.vec4s && is_due(state_of(id.x), params.window.side) {
+        inverse_temperature = state_of(id.x).inverse_temperature;
         write(id.xy, merged(id.x));
     }
     finish(thread);

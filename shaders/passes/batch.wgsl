@@ -2,6 +2,6 @@
 
 @group(0) @binding(8) var<storage, read> pass_states: array<PassState>;
 
-fn state_of(quad: u32) -> PassState {
-    return pass_states[quad / params.window.slot_quads];
+fn state_of(vec4_index: u32) -> PassState {
+    return pass_states[vec4_index / params.window.slot_vec4s];
 }

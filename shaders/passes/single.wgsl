@@ -2,6 +2,6 @@
 
 @group(0) @binding(8) var<uniform> pass_state: PassState;
 
-fn state_of(quad: u32) -> PassState {
+fn state_of(vec4_index: u32) -> PassState {
     return pass_state;
 }

@@ -1,20 +1,20 @@
 // What changes from one pass to the next. The host writes it for a single pass, and `iteration/` for its own.
 
 struct PassState {
-    // The side whose rows are due, plus DRAFT if from a sample, or NO_SIDE. Any other pass returns at once.
+    // The side whose rows are due, plus INEXACT if from a sample, or NO_SIDE. Any other pass returns at once.
     side: u32,
     // 0 while the tile lists hold more work than the dispatches were planned for.
     is_ready: u32,
-    // A pair weighs 2^(sharpness · score).
-    sharpness: f32,
+    // A pair weighs 2^(inverse temperature · score).
+    inverse_temperature: f32,
     // 1 if each row's log-sum-exp is just under minus its last softmin, plus `drift`.
     knows_top: u32,
     drift: f32,
     // 1 if the tile lists must be found again. New tiles leave out at most 2^log_tolerance of any row's mass.
     searches: u32,
     log_tolerance: f32,
-    // In a batch, the strips of this problem's columns.
-    strips: u32,
+    // In a batch, the column tiles of this problem's columns.
+    column_tiles: u32,
     // The tiles in each side's lists.
     tiles_a: f32,
     tiles_b: f32,
@@ -25,7 +25,7 @@ struct PassState {
 }
 
 const NO_SIDE = 2u;
-const DRAFT = 4u;
+const INEXACT = 4u;
 
 fn is_due(state: PassState, side: u32) -> bool {
     return state.side == side && state.is_ready == 1u;

@@ -24,13 +24,13 @@ fn start_row(result: u32) {
 
 fn visit(column: u32, score: Wide) {
     let gap = minus(score, top);
-    let bits = narrow(gap) * params.sharpness_high;
+    let bits = narrow(gap) * params.inverse_temperature_high;
     if bits > NEGLIGIBLE_BITS + HEADROOM_BITS {
         top = score;
         sum = widened(1.0);
     } else if bits > -NEGLIGIBLE_BITS {
         let is_higher = bits > HEADROOM_BITS;
-        let weight = wide_exp2(times(select(gap, -gap, is_higher), wide(params.sharpness_high, params.sharpness_low)));
+        let weight = wide_exp2(times(select(gap, -gap, is_higher), wide(params.inverse_temperature_high, params.inverse_temperature_low)));
         if is_higher {
             top = score;
             sum = plus(times(sum, weight), widened(1.0));

@@ -2,12 +2,12 @@
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
-    let quad = params.window.first_quad + (group.x * params.window.group_stride * WORKGROUP + thread) * QUADS;
-    if quad < params.window.end_quad && is_due(state_of(quad), params.window.side) {
-        sharpness = state_of(quad).sharpness;
+    let vec4_index = params.window.first_vec4 + (group.x * params.window.group_stride * WORKGROUP + thread) * THREAD_VEC4S;
+    if vec4_index < params.window.end_vec4 && is_due(state_of(vec4_index), params.window.side) {
+        inverse_temperature = state_of(vec4_index).inverse_temperature;
         clear_sums();
-        reduce(quad, group.y);
-        store_sums(quad, group.y);
+        reduce(vec4_index, group.y);
+        store_sums(vec4_index, group.y);
     }
     finish(thread);
 }

@@ -1,12 +1,12 @@
-// The sums of a thread's QUADS quads of rows, over one split of the columns.
+// The sums of a thread's THREAD_VEC4S vec4s of rows, over one split of the columns.
 
 struct Params {
     @size(64) window: Window,
-    // Quads in the chunk of rows.
-    quads: u32,
+    // Vec4s in the chunk of rows.
+    vec4s: u32,
     // 1 if `partials` holds nothing yet.
     starts_sums: u32,
-    // Where the rows' last softmins start in the bias's buffer, in quads.
+    // Where the rows' last softmins start in the bias's buffer, in vec4s.
     softmin_offset: u32,
     // What undoes the scaling of the operands of matrix units.
     product_scale: f32,
@@ -15,21 +15,21 @@ struct Params {
 @group(0) @binding(2) var<storage, read_write> partials: array<vec4f>;
 
 // Each row's highest score so far, and its sums of weights relative to that: alone, and times each channel's values.
-var<private> top: array<vec4f, QUADS>;
-var<private> sum: array<vec4f, QUADS>;
-var<private> channels: array<Channels, QUADS>;
+var<private> top: array<vec4f, THREAD_VEC4S>;
+var<private> sum: array<vec4f, THREAD_VEC4S>;
+var<private> channels: array<Channels, THREAD_VEC4S>;
 
 fn clear_sums() {
-    for (var r = 0u; r < QUADS; r++) {
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
         top[r] = vec4f(LOWEST);
         sum[r] = vec4f(0.0);
         channels[r] = Channels();
     }
 }
 
-fn store_sums(quad: u32, split: u32) {
-    for (var r = 0u; r < QUADS; r++) {
-        let at = partial_slot(split, quad + r);
+fn store_sums(vec4_index: u32, split: u32) {
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
+        let at = partial_slot(split, vec4_index + r);
         // Earlier dispatches covered other columns.
         if params.starts_sums == 0u {
             let own = top[r];

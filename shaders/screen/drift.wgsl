@@ -4,15 +4,15 @@
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) thread: u32) {
     let has_turn = is_due(pass_state, params.window.side);
-    sharpness = pass_state.sharpness;
+    inverse_temperature = pass_state.inverse_temperature;
     var top = vec4f(LOWEST);
     var sum = vec4f(0.0);
     var largest = vec4f(0.0);
-    let quads = select(0u, 2u * params.window.strips, has_turn);
-    for (var quad = group.x * THREADS + thread; quad < quads; quad += params.drift_groups * THREADS) {
-        let own = bias[params.window.bias_offset + quad];
-        let reference = screen[REFERENCE + quad];
-        screen[last_bias_at() + quad] = own;
+    let vec4s = select(0u, 2u * params.window.column_tiles, has_turn);
+    for (var vec4_index = group.x * THREADS + thread; vec4_index < vec4s; vec4_index += params.drift_groups * THREADS) {
+        let own = bias[params.window.bias_offset + vec4_index];
+        let reference = screen[REFERENCE + vec4_index];
+        screen[last_bias_at() + vec4_index] = own;
         let has_mass = max(own, reference) > vec4f(UNREACHABLE);
         let drift = select(vec4f(LOWEST), own - reference, has_mass);
         let previous = top;

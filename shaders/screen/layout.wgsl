@@ -4,7 +4,7 @@
 //
 //     h⁰_j − K_ij < floor_i.
 //
-// So under any later bias h, the skipped pairs of row i sum to less than 2^(sharpness · (floor_i + D)), where the *drift* D is
+// So under any later bias h, the skipped pairs of row i sum to less than 2^(inverse temperature · (floor_i + D)), where the *drift* D is
 // the log-sum-exp of h − h⁰ over the columns. A pass runs these kernels in turn:
 //
 // 1. `drift` and `renew` find D. They reset the screen if it is of another ε, or has become too loose.
@@ -27,8 +27,8 @@ const DRIFT_PARTS = 2u;
 const REFERENCE = DRIFT_PARTS + WORKGROUP;
 
 struct Summary {
-    // The sharpness that the reference was taken at, which is 0 before the first pass.
-    sharpness: f32,
+    // The inverse temperature that the reference was taken at, which is 0 before the first pass.
+    inverse_temperature: f32,
     drift: f32,
     // The blocks of rows that have failed since the reset.
     failed_blocks: f32,
@@ -41,29 +41,29 @@ fn summary_from(numbers: vec4f) -> Summary {
 }
 
 fn numbers_of(summary: Summary) -> vec4f {
-    return vec4f(summary.sharpness, summary.drift, summary.failed_blocks, summary.is_open);
+    return vec4f(summary.inverse_temperature, summary.drift, summary.failed_blocks, summary.is_open);
 }
 
 // The bias of the last pass follows the reference.
 fn last_bias_at() -> u32 {
-    return REFERENCE + 2u * params.window.strips;
+    return REFERENCE + 2u * params.window.column_tiles;
 }
 
 fn floors_at() -> u32 {
-    return REFERENCE + 4u * params.window.strips;
+    return REFERENCE + 4u * params.window.column_tiles;
 }
 
 // For each block of rows, 1 if it has failed in this pass.
 fn failures_at() -> u32 {
-    return floors_at() + params.quads;
+    return floors_at() + params.vec4s;
 }
 
 fn row_blocks() -> u32 {
-    return (params.quads + 15u) / 16u;
+    return (params.vec4s + 15u) / 16u;
 }
 
 fn column_blocks() -> u32 {
-    return (params.window.strips + 7u) / 8u;
+    return (params.window.column_tiles + 7u) / 8u;
 }
 
 // The bits and the words of one block of rows.

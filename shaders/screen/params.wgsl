@@ -2,8 +2,8 @@
 
 struct Params {
     @size(64) window: Window,
-    // Quads of rows.
-    quads: u32,
+    // Vec4s of rows.
+    vec4s: u32,
     // 0 if the pass may only use the screen. It is then held back if any row fails, and the host takes a dense one.
     may_rescreen: u32,
     // The workgroups of `drift`, at most WORKGROUP.

@@ -5,7 +5,7 @@ const MAX_DRIFT = 1e4;
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(local_invocation_index) thread: u32) {
-    sharpness = pass_state.sharpness;
+    inverse_temperature = pass_state.inverse_temperature;
     let part = select(vec4f(LOWEST, 0.0, 0.0, 0.0), screen[DRIFT_PARTS + thread], thread < params.drift_groups);
     let highest = workgroup_max(thread, part);
     let total = workgroup_sum(thread, part.y * weight(part.xxxx, highest.xxxx)).x;
@@ -13,16 +13,16 @@ fn main(@builtin(local_invocation_index) thread: u32) {
         var summary = summary_from(screen[SUMMARY]);
         // A column that has gained or lost all its mass has drifted by FAR. Screening afresh costs a dense pass, so it is
         // due once the failures have cost as much.
-        let has_strayed = highest.z * sharpness > MAX_DRIFT || highest.z > 0.5 * FAR;
+        let has_strayed = highest.z * inverse_temperature > MAX_DRIFT || highest.z > 0.5 * FAR;
         var is_loose = summary.failed_blocks >= f32(row_blocks());
         if params.may_rescreen == 0u {
             // Some row would fail a much finer check, and the pilot pass is the quickest way to give up.
             is_loose = pass_state.log_tolerance < screen[CHECKED_TOLERANCE].x - 1.0;
         }
-        let is_reset = summary.sharpness != sharpness || summary.is_open == 1.0 || has_strayed || is_loose;
-        summary.drift = highest.x + log2(max(total, 1.0)) / sharpness;
+        let is_reset = summary.inverse_temperature != inverse_temperature || summary.is_open == 1.0 || has_strayed || is_loose;
+        summary.drift = highest.x + log2(max(total, 1.0)) / inverse_temperature;
         if is_reset {
-            summary = Summary(sharpness, log2(f32(8u * params.window.strips)) / sharpness, 0.0, 1.0);
+            summary = Summary(inverse_temperature, log2(f32(8u * params.window.column_tiles)) / inverse_temperature, 0.0, 1.0);
         }
         if params.may_rescreen == 1u {
             summary.is_open = 1.0;

@@ -3,7 +3,7 @@
 
 struct Params {
     side: u32,
-    bands: u32,
+    row_tiles: u32,
     max_tiles: f32,
 }
 
@@ -14,8 +14,8 @@ struct Params {
 fn main(@builtin(local_invocation_index) thread: u32) {
     let has_turn = state.side == params.side;
     var own = 0.0;
-    for (var band = thread; band < select(0u, params.bands, has_turn); band += THREADS) {
-        own += f32(lists[SPAN_WORDS * band + 2u]);
+    for (var row_tile = thread; row_tile < select(0u, params.row_tiles, has_turn); row_tile += THREADS) {
+        own += f32(lists[SPAN_WORDS * row_tile + 2u]);
     }
     let tiles = workgroup_sum(thread, vec4f(own)).x;
     storageBarrier();

@@ -41,25 +41,25 @@ var<private> centre: Coordinates;
 var<private> half_width: Coordinates;
 // The columns' mean under each child's shares, less the first child's centre.
 var<private> mean: Coordinates;
-// The current quad of columns. Taking half a strip at a time halves the registers.
+// The current vec4 of columns. Taking half a column tile at a time halves the registers.
 var<private> y: Coordinates;
-var<private> quad_bias: vec4f;
+var<private> vec4_bias: vec4f;
 
-// An entry's mask with two bits for each strip, one for each of its quads.
-fn quad_mask(entry: u32) -> u32 {
+// An entry's mask with two bits for each column tile, one for each of its vec4s.
+fn vec4_mask(entry: u32) -> u32 {
     var bits = entry & MASK;
     bits = (bits | (bits << 4u)) & 0x0f0fu;
     bits = (bits | (bits << 2u)) & 0x3333u;
     return 3u * ((bits | (bits << 1u)) & 0x5555u);
 }
 
-fn load_lowest_quad(entry: u32, quads: u32) {
-    let quad = 16u * (entry >> 8u) + firstTrailingBit(quads);
-    let at = slot(quad, params.window.lines);
+fn load_lowest_vec4(entry: u32, vec4s: u32) {
+    let vec4_index = 16u * (entry >> 8u) + firstTrailingBit(vec4s);
+    let at = slot(vec4_index, params.window.lines);
     for (var k = 0u; k < DIMENSION; k++) {
         y[k] = columns[at + 4u * k];
     }
-    quad_bias = bias[params.window.bias_offset + quad];
+    vec4_bias = bias[params.window.bias_offset + vec4_index];
 }
 
 // The score that a column reaches from every row of each child, up to the term that is linear in the row.
@@ -69,7 +69,7 @@ fn floor_score(lane: u32) -> vec4f {
         let offset = y[k][lane] - centre[k];
         sum = add_term(sum, select(abs(offset) + half_width[k], offset, IS_SQUARED_DISTANCE), 0.0);
     }
-    return quad_bias[lane] - cost(-sum);
+    return vec4_bias[lane] - cost(-sum);
 }
 
 // A column's highest score over each child, on the same scale.
@@ -84,29 +84,29 @@ fn ceiling_score(lane: u32) -> vec4f {
     for (var k = 0u; k < DIMENSION; k++) {
         sum = add_term(sum, max(abs(y[k][lane] - centre[k]) - half_width[k], vec4f(0.0)), 0.0);
     }
-    return quad_bias[lane] - cost(-sum);
+    return vec4_bias[lane] - cost(-sum);
 }
 
-// The log-sum-exp of the floors over the parent's strips. It also sets the means.
+// The log-sum-exp of the floors over the parent's column tiles. It also sets the means.
 fn log_total(thread: u32, first: u32, end: u32) -> vec4f {
-    let sharpness = pass_state.sharpness;
+    let inverse_temperature = pass_state.inverse_temperature;
     var top = vec4f(LOWEST);
     var total = vec4f(0.0);
     mean = Coordinates();
     for (var at = first; at < end; at++) {
         let entry = lists[at];
-        for (var quads = quad_mask(entry); quads != 0u; quads &= quads - 1u) {
-            load_lowest_quad(entry, quads);
+        for (var vec4s = vec4_mask(entry); vec4s != 0u; vec4s &= vec4s - 1u) {
+            load_lowest_vec4(entry, vec4s);
             let floors = mat4x4f(floor_score(0u), floor_score(1u), floor_score(2u), floor_score(3u));
             let previous = top;
             top = max(max(max(max(top, floors[0]), floors[1]), floors[2]), floors[3]);
-            let decay = exp2((previous - top) * sharpness);
+            let decay = exp2((previous - top) * inverse_temperature);
             total *= decay;
             for (var k = 0u; k < DIMENSION; k++) {
                 mean[k] *= decay;
             }
             for (var lane = 0u; lane < LANES; lane++) {
-                let weight = exp2((floors[lane] - top) * sharpness);
+                let weight = exp2((floors[lane] - top) * inverse_temperature);
                 total += weight;
                 for (var k = 0u; k < DIMENSION; k++) {
                     mean[k] += weight * (y[k][lane] - centre[k].x);
@@ -115,12 +115,12 @@ fn log_total(thread: u32, first: u32, end: u32) -> vec4f {
         }
     }
     let highest = workgroup_max(thread, top);
-    let share = exp2((top - highest) * sharpness);
+    let share = exp2((top - highest) * inverse_temperature);
     total = max(workgroup_sum(thread, share * total), vec4f(1.0));
     for (var k = 0u; k < DIMENSION; k++) {
         mean[k] = workgroup_sum(thread, share * mean[k]) / total;
     }
-    return highest + log2(total) / sharpness;
+    return highest + log2(total) / inverse_temperature;
 }
 
 fn search(parent: u32, thread: u32) {
@@ -139,32 +139,32 @@ fn search(parent: u32, thread: u32) {
 
     // Each candidate column may hold an equal part of this level's tolerance.
     let log_part = pass_state.log_tolerance + params.log_share - log2(8.0 * f32(max(inherited.z, 1u)));
-    var threshold = log_total(thread, inherited.x + first, inherited.x + end) + log_part / pass_state.sharpness;
+    var threshold = log_total(thread, inherited.x + first, inherited.x + end) + log_part / pass_state.inverse_temperature;
     // The kernels compute the same scores in another order, so allow for a few roundings.
     threshold = max(threshold - 1e-6 * (abs(threshold) + 1.0), vec4f(UNREACHABLE));
 
     let first_mask = MAX_SHRINKAGE * params.capacity * parent;
     var count = vec4u(0u);
-    var strips = vec4u(0u);
+    var column_tiles = vec4u(0u);
     for (var index = first; index < end; index++) {
         var kept = vec4u(0u);
         let entry = lists[inherited.x + index];
-        for (var quads = quad_mask(entry); quads != 0u; quads &= quads - 1u) {
-            load_lowest_quad(entry, quads);
+        for (var vec4s = vec4_mask(entry); vec4s != 0u; vec4s &= vec4s - 1u) {
+            load_lowest_vec4(entry, vec4s);
             var highest = vec4f(LOWEST);
             for (var lane = 0u; lane < LANES; lane++) {
                 highest = max(highest, ceiling_score(lane));
             }
-            kept |= select(vec4u(0u), vec4u(1u << (firstTrailingBit(quads) / 2u)), highest >= threshold);
+            kept |= select(vec4u(0u), vec4u(1u << (firstTrailingBit(vec4s) / 2u)), highest >= threshold);
         }
         let shifted = kept << LANE_SHIFTS;
         masks[first_mask + index] = shifted.x | shifted.y | shifted.z | shifted.w;
         count += min(kept, vec4u(1u));
-        strips += countOneBits(kept);
+        column_tiles += countOneBits(kept);
     }
 
     kept_entries[thread] = count;
-    let all_strips = vec4u(workgroup_sum(thread, vec4f(strips)));
+    let all_column_tiles = vec4u(workgroup_sum(thread, vec4f(column_tiles)));
     var before = vec4u(0u);
     var all_entries = vec4u(0u);
     for (var other = 0u; other < THREADS; other++) {
@@ -190,7 +190,7 @@ fn search(parent: u32, thread: u32) {
     if thread == 0u {
         let at = params.child_spans + SPAN_WORDS * child;
         for (var lane = 0u; lane < LANES; lane++) {
-            let own = select(inherited, vec3u(start[lane], all_entries[lane], all_strips[lane]), fits[lane]);
+            let own = select(inherited, vec3u(start[lane], all_entries[lane], all_column_tiles[lane]), fits[lane]);
             if exists[lane] {
                 lists[at[lane]] = own.x;
                 lists[at[lane] + 1u] = own.y;

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Barycenter, BarycenterSolution, CheckedBarycenter, Member};
+use super::{Barycenter, BarycenterSolution, CheckedBarycenter, InputMeasure};
 use crate::device::Device;
 use crate::error::Result;
 use crate::losses::{Loss, Objective};
@@ -34,7 +34,7 @@ const RATE_RECOVERY: f64 = 1.2;
 const PARTING: f64 = 0.01;
 
 /// A local minimum.
-struct Descended {
+struct LocalMinimum {
     solution: BarycenterSolution,
     loss: f64,
     /// The largest share of a measure's mass that is out of its reach.
@@ -85,7 +85,7 @@ fn balanced_start(settings: &Barycenter, device: &Device, checked: &CheckedBaryc
 fn mixed_start(_: &Barycenter, _: &Device, checked: &CheckedBarycenter) -> Result<Measure> {
     let (len, dimension) = (checked.start.weights().len(), checked.start.points().ncols());
     let (mut coordinates, mut due) = (Vec::new(), 0.5);
-    for Member { share, problem } in &checked.members {
+    for InputMeasure { share, problem } in &checked.members {
         let measure = problem.measure(Side::B)?;
         let points_per_mass = share * len as f64 / measure.mass();
         for &i in spatial_order(measure.points()).iter() {
@@ -106,7 +106,7 @@ fn descend(
     checked: &CheckedBarycenter,
     mut measure: Measure,
     mut iterations: usize,
-) -> Result<Descended> {
+) -> Result<LocalMinimum> {
     let CheckedBarycenter { members, epsilon, .. } = checked;
     let solver = Sinkhorn::default().tolerance(settings.tolerance);
     let loss = if settings.debiased { Loss::Divergence(solver) } else { Loss::Transport(solver) };
@@ -128,7 +128,7 @@ fn descend(
             Gradient { points: Matrix::from_fn(len, dimension, |_, _| 0.0), weights: vec![0.0; len] };
         let (mut sent, mut status, mut precision) = (vec![0.0; len], Status::Converged, device.precision());
         let (mut loss, mut unreached) = (0.0, 0.0f64);
-        for (objective, Member { share, problem }) in objectives.iter_mut().zip(members) {
+        for (objective, InputMeasure { share, problem }) in objectives.iter_mut().zip(members) {
             let evaluation = objective.evaluate(&measure)?;
             if let (Some(gradient), Some(solution)) = (evaluation.gradient_a(), evaluation.solution()) {
                 total = total.add(*share, gradient);
@@ -177,7 +177,7 @@ fn descend(
                 rings: false,
                 work: Work::default(),
             };
-            return Ok(Descended { solution, loss, unreached });
+            return Ok(LocalMinimum { solution, loss, unreached });
         }
     }
 }

@@ -57,7 +57,7 @@ pub struct BarycenterSolution {
 }
 
 /// A measure with a positive share. It is b in its problem, and the barycenter is a.
-struct Member {
+struct InputMeasure {
     share: f64,
     problem: Problem,
 }
@@ -244,11 +244,11 @@ impl Barycenter {
                 Some(costs) => Problem::from_cost_matrix(costs, start.weights(), measure.weights())?,
                 None => Problem::new(&start, measure).cost(self.cost),
             };
-            Ok(Member { share, problem: problem.penalty(self.penalty.clone()) })
+            Ok(InputMeasure { share, problem: problem.penalty(self.penalty.clone()) })
         };
-        let mut members: Vec<Member> = used().map(member).collect::<Result<_>>()?;
+        let mut members: Vec<InputMeasure> = used().map(member).collect::<Result<_>>()?;
         let mut epsilon = 0.0;
-        for Member { share, problem } in &members {
+        for InputMeasure { share, problem } in &members {
             epsilon += share
                 * self
                     .epsilon
@@ -256,10 +256,10 @@ impl Barycenter {
                     .checked_epsilon()?;
         }
         let epsilon = self.epsilon.unwrap_or(epsilon);
-        for Member { problem, .. } in &mut members {
+        for InputMeasure { problem, .. } in &mut members {
             *problem = problem.clone().epsilon(epsilon);
             // The iterations need finite costs, so a large one is never solved as ∞.
-            problem.ban = None;
+            problem.big_m = None;
         }
         Ok(CheckedBarycenter { start, members, epsilon, entropy, masses })
     }
@@ -268,7 +268,7 @@ impl Barycenter {
 /// The members' problems at one ε, and the measure to start from.
 struct CheckedBarycenter {
     start: Measure,
-    members: Vec<Member>,
+    members: Vec<InputMeasure>,
     epsilon: f64,
     entropy: Entropy,
     /// The least and the most mass of a barycenter that has a plan to every measure.

@@ -52,7 +52,7 @@ pub(super) struct KernelError {
 /// It is an importance-sampling estimate: rows are drawn in proportion to the error that is predicted of them.
 /// `log_target` is log Σ target.
 pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> KernelError {
-    let rows = Rows::new(setup, iterate, side, log_target);
+    let rows = AuditableRows::new(setup, iterate, side, log_target);
     let likely = rows.likely_errors();
     // Capped at the whole mass, so that one row that is far off does not take the whole sample.
     let log_error = |(error, log_share): (&f64, &f64)| (log_share + error.ln() + error).min(0.0);
@@ -70,7 +70,7 @@ pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_tar
 }
 
 /// The rows of one side that have weight and a finite softmin.
-struct Rows<'a> {
+struct AuditableRows<'a> {
     setup: &'a Setup,
     iterate: &'a Iterate,
     side: Side,
@@ -84,7 +84,7 @@ struct Rows<'a> {
     reference_errors: Vec<f64>,
 }
 
-impl<'a> Rows<'a> {
+impl<'a> AuditableRows<'a> {
     fn new(setup: &'a Setup, iterate: &'a Iterate, side: Side, log_target: f64) -> Self {
         let is_finite = |&i: &usize| (iterate.softmins[side][i] / iterate.epsilon).is_finite();
         let indices: Vec<usize> = setup.sides[side].support().filter(is_finite).collect();

@@ -1,7 +1,7 @@
 //! Repairs a plan that is never stored. Two passes measure its marginals once it is scaled down, each within its
 //! rounding and truncation, so each deficit is known to lie in a range.
 
-use super::routing::{Prices, Routing, added_entropy};
+use super::routing::{Routing, RoutingPrices, added_entropy};
 use super::{Evidence, Gap, Repair};
 use crate::device::Device;
 use crate::error::Result;
@@ -82,7 +82,7 @@ impl Repair<'_> {
 
     /// The rounding of each log marginal in a pass whose sums are off by `sum_error`, and whose exponents by
     /// `exponent_error` times the sizes of their terms: a row's own, and the other side's on average.
-    fn wide_rounding(&self, prices: &Prices, exponent_error: f64, sum_error: f64) -> [Vec<f64>; 2] {
+    fn wide_rounding(&self, prices: &RoutingPrices, exponent_error: f64, sum_error: f64) -> [Vec<f64>; 2] {
         let (Evidence { sides, iterate, .. }, targets) = (self.evidence, &self.targets.masses);
         let sizes = Side::BOTH.map(|side| {
             let size = |i: usize| {
@@ -98,7 +98,7 @@ impl Repair<'_> {
         })
     }
 
-    fn by(&self, passes: &Passes, prices: &Prices) -> Result<Gap> {
+    fn by(&self, passes: &Passes, prices: &RoutingPrices) -> Result<Gap> {
         let log_columns = self.log_fit(Side::B, &self.unscaled_ranges(Side::B));
         let rows = self.measure(passes, Side::A, &log_columns)?;
         let log_rows = self.log_fit(Side::A, &rows);

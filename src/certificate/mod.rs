@@ -229,8 +229,8 @@ impl Evidence<'_> {
         let top = |side: Side| {
             self.sides[side].support().map(|i| potentials[side][i]).fold(f64::NEG_INFINITY, f64::max)
         };
-        if self.problem.infinite_from.is_some_and(|ban| top(Side::A) + top(Side::B) > ban / 2.0) {
-            // These potentials would pay a ban that is solved as ∞, so their dual is not that of the true costs.
+        if self.problem.infinite_from.is_some_and(|big_m| top(Side::A) + top(Side::B) > big_m / 2.0) {
+            // These potentials would pay a big-M cost that is solved as ∞, so their dual is not that of the true costs.
             return f64::INFINITY;
         }
         // Past an error of 1, the bound is that of a potential lowered by the error.

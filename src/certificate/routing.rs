@@ -41,7 +41,7 @@ pub(super) struct Routing {
 }
 
 /// A price for each point. Those of a pair add up to at least its reduced cost `C − f − g`, less ε log of the mass.
-pub(super) struct Prices {
+pub(super) struct RoutingPrices {
     pub of_points: [Vec<f64>; 2],
     /// Whether that holds for forbidden pairs too.
     cover_all_pairs: bool,
@@ -145,7 +145,7 @@ impl Repair<'_> {
     }
 
     /// For a plan that `is_listed`, the prices cover the finite costs that stand for forbidden pairs.
-    pub(super) fn prices(&self, is_listed: bool) -> Prices {
+    pub(super) fn prices(&self, is_listed: bool) -> RoutingPrices {
         let (problem, iterate, targets) =
             (self.evidence.problem, self.evidence.iterate, &self.targets.masses);
         let mut prices = match &problem.geometry {
@@ -158,7 +158,7 @@ impl Repair<'_> {
             }
             Geometry::Dense(costs) => {
                 self.record_costs(problem.geometry.pairs());
-                let ceiling = problem.ban.filter(|_| !is_listed).map_or(f64::INFINITY, |ban| ban.least);
+                let ceiling = problem.big_m.filter(|_| !is_listed).map_or(f64::INFINITY, |big_m| big_m.least);
                 let weighted = |(&g, &mass): (&f64, &f64)| if mass > 0.0 { g } else { f64::INFINITY };
                 let g: Vec<f64> =
                     iterate.potentials[Side::B].iter().zip(&targets[Side::B]).map(weighted).collect();
@@ -178,7 +178,8 @@ impl Repair<'_> {
             let shift = (side.pick(mean_b - mean_a, mean_a - mean_b) - iterate.epsilon * mass.ln()) / 2.0;
             prices[side].iter_mut().for_each(|price| *price = (*price + shift).max(0.0));
         }
-        let cover_all_pairs = !problem.geometry.has_infinite_costs() && (is_listed || problem.ban.is_none());
+        let cover_all_pairs =
+            !problem.geometry.has_infinite_costs() && (is_listed || problem.big_m.is_none());
         if !cover_all_pairs {
             // Mass may have to go round by a chain of allowed pairs, each as dear as any. A plan that is too dense to
             // list has many partners a point, and so only short chains.
@@ -191,7 +192,7 @@ impl Repair<'_> {
             let mean = (mean_a + mean_b).max(0.0) / 2.0 + iterate.epsilon;
             prices.iter_mut().flatten().for_each(|price| *price += chain * mean);
         }
-        Prices { of_points: prices, cover_all_pairs }
+        RoutingPrices { of_points: prices, cover_all_pairs }
     }
 
     /// The mean of both clouds under the targets. Cosine has no cost to a mean of 0, so it takes a point.
@@ -212,7 +213,7 @@ impl Repair<'_> {
     }
 
     /// `gap`, plus the most that it costs to join any deficits up to `left` by their product plan.
-    pub(super) fn with_product(&self, gap: f64, left: &[Vec<f64>; 2], prices: &Prices) -> Gap {
+    pub(super) fn with_product(&self, gap: f64, left: &[Vec<f64>; 2], prices: &RoutingPrices) -> Gap {
         let (sides, epsilon) = (self.evidence.sides, self.evidence.iterate.epsilon);
         let total = left.iter().map(|own| own.iter().sum::<f64>()).fold(f64::INFINITY, f64::min);
         if total == 0.0 {

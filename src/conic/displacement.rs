@@ -15,11 +15,11 @@ const MIN_LEFT_SHARE: f64 = 1e-12;
 #[derive(Clone, Debug)]
 pub(super) struct Displacement {
     pub points: [Matrix; 2],
-    pub paths: Vec<Path>,
+    pub paths: Vec<DisplacementPath>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Path {
+pub(super) struct DisplacementPath {
     /// Its first and its last point, each as a side and a row.
     ends: [(Side, usize); 2],
     /// Its mass there. It is linear in between.
@@ -40,27 +40,29 @@ impl Displacement {
         let mut paths = Vec::new();
         for entry in plan.entries(Side::A) {
             let ends = [(Side::A, entry.row), (Side::B, entry.column)];
-            paths.push(Path {
+            paths.push(DisplacementPath {
                 ends,
                 masses: ends.map(|(side, i)| moved(side, i) * (entry.mass / plan.marginals[side][i])),
             });
         }
         for side in Side::BOTH {
             let left = weights[side].iter().enumerate().map(|(i, weight)| (i, weight - moved(side, i)));
-            let stays =
-                |(i, mass)| Path { ends: [(side, i); 2], masses: side.pick([mass, 0.0], [0.0, mass]) };
+            let stays = |(i, mass)| DisplacementPath {
+                ends: [(side, i); 2],
+                masses: side.pick([mass, 0.0], [0.0, mass]),
+            };
             paths.extend(left.filter(|point| point.1 > 0.0).map(stays));
         }
         Ok(Self { points: points.clone(), paths })
     }
 
-    pub fn ends(&self, path: &Path) -> [&[f64]; 2] {
+    pub fn ends(&self, path: &DisplacementPath) -> [&[f64]; 2] {
         path.ends.map(|(side, i)| self.points[side].row(i))
     }
 
     /// `∫∫ ½|v|² dμ dt`
     pub fn kinetic_energy(&self) -> f64 {
-        let energy = |path: &Path| {
+        let energy = |path: &DisplacementPath| {
             let [x, y] = self.ends(path);
             path.masses[0].midpoint(path.masses[1]) * Cost::SqEuclidean.between(x, y) / 2.0
         };

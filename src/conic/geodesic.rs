@@ -26,17 +26,17 @@ use crate::solve::Solution;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Geodesic {
-    kind: Kind,
+    kind: GeodesicKind,
 }
 
 #[derive(Clone, Debug)]
-enum Kind {
+enum GeodesicKind {
     Conic { plan: ConicPlan, delta: f64 },
     Straight(Displacement),
 }
 
 /// One particle at one time.
-struct State<'a> {
+struct ParticleState<'a> {
     ends: [&'a [f64]; 2],
     /// The share of the way that it has gone, and the derivative of that.
     travelled: f64,
@@ -66,10 +66,10 @@ impl Geodesic {
         let problem = solution.problem();
         let kind = match &problem.geometry {
             &Geometry::Clouds { cost: Cost::Wfr(delta), .. } => {
-                Kind::Conic { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta }
+                GeodesicKind::Conic { plan: Cone::WassersteinFisherRao { delta }.lift(solution)?, delta }
             }
             Geometry::Clouds { points, cost } if *cost != Cost::Cosine => {
-                Kind::Straight(Displacement::new(solution, points)?)
+                GeodesicKind::Straight(Displacement::new(solution, points)?)
             }
             _ => {
                 let reason = "a geodesic needs points, under a cost of their distance";
@@ -82,8 +82,8 @@ impl Geodesic {
     /// The integral above, which is `2δ²` times the transport value at ε = 0. For a displacement it has no term for growth.
     pub fn action(&self) -> f64 {
         match &self.kind {
-            Kind::Conic { plan, delta } => 2.0 * delta * delta * plan.cost(),
-            Kind::Straight(displacement) => displacement.kinetic_energy(),
+            GeodesicKind::Conic { plan, delta } => 2.0 * delta * delta * plan.cost(),
+            GeodesicKind::Straight(displacement) => displacement.kinetic_energy(),
         }
     }
 
@@ -93,15 +93,15 @@ impl Geodesic {
             return Err(invalid("time", format!("must be from 0 to 1, not {time}")));
         }
         Ok(match &self.kind {
-            Kind::Conic { plan, delta } => particles(
+            GeodesicKind::Conic { plan, delta } => particles(
                 plan.points[0].ncols(),
                 plan.pairs().iter().map(|pair| on_cone(plan, pair, *delta, time)),
             ),
-            Kind::Straight(displacement) => {
+            GeodesicKind::Straight(displacement) => {
                 let states = displacement.paths.iter().map(|path| {
                     let [first, last] = path.masses;
                     let mass = (1.0 - time) * first + time * last;
-                    State {
+                    ParticleState {
                         ends: displacement.ends(path),
                         travelled: time,
                         speed: 1.0,
@@ -120,13 +120,13 @@ fn per(value: f64, by: f64) -> f64 {
     if by > 0.0 { value / by } else { 0.0 }
 }
 
-fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> State<'a> {
+fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> ParticleState<'a> {
     let angle = plan.distance(pair) / (2.0 * delta);
     // z = (1 − t) r + t s e^(i·angle)
     let (rate_re, rate_im) = (pair.s * angle.cos() - pair.r, pair.s * angle.sin());
     let (re, im) = ((1.0 - time) * pair.r + time * pair.s * angle.cos(), time * rate_im);
     let mass = re * re + im * im;
-    State {
+    ParticleState {
         ends: plan.ends(pair),
         travelled: per(im.atan2(re), angle),
         speed: per(per(re * rate_im - im * rate_re, mass), angle),
@@ -135,10 +135,10 @@ fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> 
     }
 }
 
-fn particles<'a>(dimension: usize, states: impl Iterator<Item = State<'a>>) -> Particles {
+fn particles<'a>(dimension: usize, states: impl Iterator<Item = ParticleState<'a>>) -> Particles {
     let (mut positions, mut velocities, mut masses, mut growth_rates) =
         (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    for State { ends: [x, y], travelled, speed, mass, mass_rate } in states {
+    for ParticleState { ends: [x, y], travelled, speed, mass, mass_rate } in states {
         positions.extend(x.iter().zip(y).map(|(x, y)| x + travelled * (y - x)));
         velocities.extend(x.iter().zip(y).map(|(x, y)| speed * (y - x)));
         growth_rates.push(per(mass_rate, mass));

@@ -12,7 +12,7 @@ use super::cache::TuningCache;
 use super::calibration::{cpu_rate, measured};
 use super::gpus::{best_hardware, has_hardware};
 use super::shared::Opened;
-use crate::backend::gpu::{Context, Family, missing_vulkan_driver};
+use crate::backend::gpu::{Context, KernelFamily, missing_vulkan_driver};
 use crate::error::Result;
 use crate::ops::{Meter, Phase};
 use crate::strategy::devices::{MIN_MEASURED_WORK, gpu_saving};
@@ -32,14 +32,14 @@ fn no_gpu() -> &'static str {
 }
 
 /// The GPU that a solve should run on, or `None` for the CPU, with the reason in words for the user.
-pub(super) type Choice = (Option<Arc<Context>>, &'static str);
+pub(super) type GpuChoice = (Option<Arc<Context>>, &'static str);
 
 /// The most that a GPU could have saved on a process's solves so far, in microseconds.
 #[derive(Default)]
 pub(super) struct PossibleSavings(AtomicU64);
 
 /// Chooses the device for a solve whose passes have `work` multiply-adds.
-pub(super) fn choose(work: usize, meter: &Meter) -> Result<Choice> {
+pub(super) fn choose(work: usize, meter: &Meter) -> Result<GpuChoice> {
     static OPENING_TIME: OnceLock<Duration> = OnceLock::new();
     static SAVINGS: PossibleSavings = PossibleSavings(AtomicU64::new(0));
     if work < MIN_MEASURED_WORK {
@@ -65,7 +65,7 @@ impl PossibleSavings {
         opening: Duration,
         meter: &Meter,
         open: impl FnOnce() -> Result<Option<Opened>>,
-    ) -> Result<Choice> {
+    ) -> Result<GpuChoice> {
         let best_saving = gpu_saving(work, cpu_rate, f64::INFINITY);
         if best_saving <= 0.0 {
             return Ok((None, TOO_SMALL));
@@ -75,7 +75,7 @@ impl PossibleSavings {
             return Ok((None, "this process's solves so far take less time than opening a GPU would"));
         }
         let Some(Opened { context, passed_over }) = open()? else { return Ok((None, no_gpu())) };
-        let gpu_rate = measured(&context.with_meter(&meter.for_trials()), Family::LowDimension)?.rate;
+        let gpu_rate = measured(&context.with_meter(&meter.for_trials()), KernelFamily::LowDimension)?.rate;
         match passed_over {
             // The CPU is then what takes the place of the better adapter.
             Some(error) if gpu_rate <= cpu_rate => Err(error),

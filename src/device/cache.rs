@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use etcetera::BaseStrategy;
 
-use crate::backend::gpu::{Family, Measured};
+use crate::backend::gpu::{KernelFamily, Measured};
 
 /// It changes with the files' format, and with any kernel whose speed they hold.
 const FORMAT_VERSION: u32 = 2;
@@ -36,7 +36,7 @@ impl TuningCache {
         Self { folder }
     }
 
-    pub fn load(&self, adapter: &wgpu::AdapterInfo, family: Family) -> Option<Measured> {
+    pub fn load(&self, adapter: &wgpu::AdapterInfo, family: KernelFamily) -> Option<Measured> {
         let text = self.read_text(&key(adapter, family))?;
         let [tile, rate, is_best] = text.split(' ').collect::<Vec<_>>()[..] else { return None };
         Some(Measured {
@@ -49,7 +49,7 @@ impl TuningCache {
     pub fn store(
         &self,
         adapter: &wgpu::AdapterInfo,
-        family: Family,
+        family: KernelFamily,
         Measured { tile, rate, is_best }: Measured,
     ) {
         self.write(&key(adapter, family), format!("{tile:?} {rate:e} {is_best}").as_bytes());

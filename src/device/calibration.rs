@@ -8,7 +8,7 @@ use fearless_simd::Level;
 use super::cache::TuningCache;
 use super::engine::{Engine, Precision};
 use super::known_answers::{self, POINTS, check_all, first_right_tile, wrong_answer};
-use crate::backend::gpu::{Context, Family, Measured, lock};
+use crate::backend::gpu::{Context, KernelFamily, Measured, lock};
 use crate::backend::reference::Reference;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
@@ -29,7 +29,7 @@ const HIGH_DIMENSION: usize = 32;
 
 /// Measures `family` if a solve whose passes have `work` multiply-adds is long enough to repay it. A failure here only
 /// leaves the default tile, and the solve will meet it again if it is the device's.
-pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
+pub(super) fn tune_for(context: &Arc<Context>, family: KernelFamily, work: usize) {
     if !context.tuning.may_tune || work < context.tuning.dispatch_work {
         return;
     }
@@ -53,7 +53,7 @@ pub(super) fn tune_for(context: &Arc<Context>, family: Family, work: usize) {
 }
 
 /// What this process or an earlier one has measured, or else a measurement of the first tile that is right.
-pub(super) fn measured(context: &Arc<Context>, family: Family) -> Result<Measured> {
+pub(super) fn measured(context: &Arc<Context>, family: KernelFamily) -> Result<Measured> {
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
     }
@@ -75,12 +75,12 @@ pub(super) fn measured(context: &Arc<Context>, family: Family) -> Result<Measure
     Ok(known)
 }
 
-fn remember(context: &Context, family: Family, measured: Measured) {
+fn remember(context: &Context, family: KernelFamily, measured: Measured) {
     lock(&context.measured)[family as usize] = Some(measured);
     TuningCache::of_machine().store(&context.device.adapter_info(), family, measured);
 }
 
-/// The CPU's multiply-adds per second in the softmin that [`Family::LowDimension`] is timed on.
+/// The CPU's multiply-adds per second in the softmin that [`KernelFamily::LowDimension`] is timed on.
 pub(super) fn cpu_rate() -> f64 {
     static RATE: OnceLock<f64> = OnceLock::new();
     // Not `get_or_init` around the pass, whose lock would be held across parallel work.
@@ -93,7 +93,7 @@ pub(super) fn cpu_rate() -> f64 {
 }
 
 /// The multiply-adds per second of a family's current tile, once it has given the right answers.
-fn rate(context: &Arc<Context>, family: Family) -> Result<f64> {
+fn rate(context: &Arc<Context>, family: KernelFamily) -> Result<f64> {
     check_all(context, family)?;
     let (engine, mut len) = (Engine::Gpu(context.clone()), POINTS);
     loop {
@@ -102,9 +102,9 @@ fn rate(context: &Arc<Context>, family: Family) -> Result<f64> {
             known.check(context).and_then(|()| known.time())
         };
         let ((work, time), most) = match family {
-            Family::LowDimension => (softmin(3, Cost::Euclidean)?, MAX_POINTS),
-            Family::HighDimension => (softmin(HIGH_DIMENSION, Cost::SqEuclidean)?, MAX_POINTS),
-            Family::Product => (time_product(context, len)?, MAX_PRODUCT_SIDE),
+            KernelFamily::LowDimension => (softmin(3, Cost::Euclidean)?, MAX_POINTS),
+            KernelFamily::HighDimension => (softmin(HIGH_DIMENSION, Cost::SqEuclidean)?, MAX_POINTS),
+            KernelFamily::Product => (time_product(context, len)?, MAX_PRODUCT_SIDE),
         };
         if time >= LONG_ENOUGH && len > POINTS || 2 * len > most {
             return Ok(work as f64 / time.as_secs_f64());

@@ -3,21 +3,21 @@
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::auto::{self, Choice, TOO_SMALL};
+use super::auto::{self, GpuChoice, TOO_SMALL};
 use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 use crate::numeric::Matrix;
 use crate::ops::adapters::{Deferred, DeferredUpload};
 use crate::ops::meter::DeviceChoice;
 use crate::ops::resident::Resident;
-use crate::ops::{Features, Meter, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
+use crate::ops::{Features, Meter, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 use crate::strategy::devices::MIN_GIVEN_GPU_WORK;
 
 /// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
 const PAUSE: Duration = Duration::from_secs(10);
 
 /// Chooses the device for passes of so many multiply-adds. The meter records the time that choosing takes.
-pub(super) type Chooser = fn(usize, &Meter) -> Result<Choice>;
+pub(super) type Chooser = fn(usize, &Meter) -> Result<GpuChoice>;
 
 const GPU_FAILED: &str = "the GPU failed";
 
@@ -155,8 +155,8 @@ impl WithFallback {
 }
 
 impl Operators for WithFallback {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
-        self.run(|operators| operators.softmin_with(pass, outlook))
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
+        self.run(|operators| operators.softmin_with(pass, hint))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

@@ -6,14 +6,14 @@ use std::time::Duration;
 use super::Device;
 use super::gpus::none_found;
 use super::known_answers::gpu_kernels;
-use crate::backend::gpu::{Context, Family, GpuArray, Tile, Tuning, adapter};
+use crate::backend::gpu::{Context, GpuArray, KernelFamily, Tiling, Tuning, adapter};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::random::uniform_at;
 use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::{Channels, Form, KernelPass, Kernels};
-use crate::ops::{Features, Outlook};
+use crate::ops::{Features, PassHint};
 
 use crate::strategy::Path;
 
@@ -65,24 +65,24 @@ impl TimedGpu {
     /// Every kernel that a solve in this dimension can take, on a device with each tile that it has, and the tile's name.
     pub fn variants(&self, dimension: usize) -> Vec<(PairKernel, String, Self)> {
         let is_low = dimension <= LOW_DIMENSION;
-        let family = if is_low { Family::LowDimension } else { Family::HighDimension };
+        let family = if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension };
         let tiles = self.0.tuning.tiles_of(family);
         let mut kernels = vec![(PairKernel::Softmin, family, tiles.clone())];
         if is_low {
-            kernels.push((PairKernel::Softmin, family, vec![Tile::Centred]));
+            kernels.push((PairKernel::Softmin, family, vec![Tiling::Centred]));
             kernels.push((PairKernel::StoredSoftmin, family, tiles));
         } else {
-            let blocks: Vec<Tile> = tiles.into_iter().filter(|tile| tile.is_block()).collect();
+            let blocks: Vec<Tiling> = tiles.into_iter().filter(|tile| tile.is_block()).collect();
             let of_blocks = [PairKernel::Screening, PairKernel::MeanCost, PairKernel::SecondProduct];
             kernels.extend(of_blocks.map(|kernel| (kernel, family, blocks.clone())));
             kernels.push((
                 PairKernel::MatrixProduct,
-                Family::Product,
-                self.0.tuning.tiles_of(Family::Product),
+                KernelFamily::Product,
+                self.0.tuning.tiles_of(KernelFamily::Product),
             ));
         }
         let untiled = [PairKernel::MeanCost, PairKernel::Features, PairKernel::Best, PairKernel::Entries];
-        kernels.extend(untiled.map(|kernel| (kernel, family, vec![Tile::Registers(1)])));
+        kernels.extend(untiled.map(|kernel| (kernel, family, vec![Tiling::Registers(1)])));
         let variants = kernels.into_iter().flat_map(|(kernel, family, tiles)| {
             tiles
                 .into_iter()
@@ -152,7 +152,7 @@ impl TimedGpu {
         let gpu =
             gpu_kernels(&self.0, &clouds, (kernel == PairKernel::Screening).then_some(Path::Screening))?;
         let (zeros, unreached_floors) = (vec![0.0; points], vec![1e3; points]);
-        let sharpness = std::cell::Cell::new(1.0);
+        let inverse_temperature = std::cell::Cell::new(1.0);
         Ok(Box::new(move || {
             let pass = KernelPass::dense(Side::A, 1.0, &zeros);
             let reduce = |channels| gpu.reduce(pass, channels).map(drop);
@@ -165,11 +165,11 @@ impl TimedGpu {
                     reduce(Channels::Features(Features::new(PRODUCT_WIDTH, &|_, _| 1.0)))
                 }
                 PairKernel::Screening => {
-                    // A new sharpness resets the screen, so the time is that of a pilot pass and a dense one.
-                    let outlook = Outlook { remaining_passes: usize::MAX, ..Outlook::default() };
-                    let sharpness = sharpness.replace(1.01 * sharpness.get());
+                    // A new inverse temperature resets the screen, so the time is that of a pilot pass and a dense one.
+                    let hint = PassHint { remaining_passes: usize::MAX, ..PassHint::default() };
+                    let inverse_temperature = inverse_temperature.replace(1.01 * inverse_temperature.get());
                     gpu.reduce(
-                        KernelPass { sharpness, truncation_tolerance: 1e-5, outlook, ..pass },
+                        KernelPass { inverse_temperature, truncation_tolerance: 1e-5, hint, ..pass },
                         Channels::None,
                     )
                     .map(drop)

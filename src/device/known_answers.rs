@@ -9,24 +9,24 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::backend::gpu::{Context, Family, Gpu, GpuArray, GpuAxes, PreciseGpu, Tile, Tuning};
+use crate::backend::gpu::{Context, Gpu, GpuArray, GpuAxes, KernelFamily, PreciseGpu, Tiling, Tuning};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::numeric::statistics::dot;
 use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{Channels, FAR, Form, KernelPass, Kernels};
-use crate::ops::lowering::{BAND, Coordinates};
+use crate::ops::lowering::{Coordinates, TILE_ROWS};
 use crate::ops::{Array, Features, MemoryBudget, Meter};
 use crate::strategy::{Path, Shape, Strategy};
 
-/// Points a side. It is prime, so that the last panel and the last strip are partial.
+/// Points a side. It is prime, so that the last panel and the last column tile are partial.
 pub(super) const POINTS: usize = 251;
 /// Of a row's log-sum-exp, in log₂.
 const TOLERANCE: f64 = 1e-4;
 /// Of the mean entry of a product. Matrix units that lose the low halves are off by five times this.
 const PRODUCT_TOLERANCE: f64 = 1e-6;
 /// An f32 with all its digits, so that its product with a score rounds.
-const SHARPNESS: f64 = std::f32::consts::LOG2_E as f64;
+const INVERSE_TEMPERATURE: f64 = std::f32::consts::LOG2_E as f64;
 /// Added to each coordinate of a distance, so that its square rounds and a difference does not.
 const CLOUD_OFFSET: f64 = 1_024.0;
 /// Added to each bias. f32 has steps of 2⁻⁹ there, and the lattice's costs are multiples of 2⁻⁸.
@@ -38,8 +38,8 @@ const MASSLESS_COLUMNS: usize = 32;
 /// passed over.
 pub(super) fn checked(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
     context.check_second_product = second_product_is_right;
-    let (context, family) = (context.with_meter(&meter.for_trials()), Family::LowDimension);
-    let is_centred_right = match sparse_softmin(&context.with_tile(family, Tile::Centred)) {
+    let (context, family) = (context.with_meter(&meter.for_trials()), KernelFamily::LowDimension);
+    let is_centred_right = match sparse_softmin(&context.with_tile(family, Tiling::Centred)) {
         Err(error) if context.breakdown().is_some() => return Err(error),
         result => result.is_ok(),
     };
@@ -52,7 +52,7 @@ pub(super) fn checked(mut context: Context, meter: &Meter) -> Result<Arc<Context
 }
 
 /// Checks a family of kernels before its first use.
-pub(super) fn check_once(context: &Arc<Context>, family: Family) -> Result<()> {
+pub(super) fn check_once(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     let checked = &context.checked_tiles[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
         let (context, _opening) = context.for_trials();
@@ -65,11 +65,11 @@ pub(super) fn check_once(context: &Arc<Context>, family: Family) -> Result<()> {
 /// The family's current tile if it passes `trial`, or else the first other that does. The error is the current tile's.
 pub(super) fn first_right_tile<T>(
     context: &Context,
-    family: Family,
+    family: KernelFamily,
     trial: impl Fn(&Arc<Context>) -> Result<T>,
-) -> Result<(Tile, T)> {
+) -> Result<(Tiling, T)> {
     let current = context.tile(family);
-    let attempt = |tile: Tile| trial(&context.with_tile(family, tile)).map(|found| (tile, found));
+    let attempt = |tile: Tiling| trial(&context.with_tile(family, tile)).map(|found| (tile, found));
     attempt(current).or_else(|error| {
         let others = context.tuning.tiles_of(family).into_iter().filter(|&tile| tile != current);
         others.take_while(|_| context.breakdown().is_none()).find_map(|tile| attempt(tile).ok()).ok_or(error)
@@ -77,36 +77,36 @@ pub(super) fn first_right_tile<T>(
 }
 
 /// Checks a family's current tile, in its sparse kernel too if it has one.
-pub(super) fn check_all(context: &Arc<Context>, family: Family) -> Result<()> {
+pub(super) fn check_all(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     check_dense(context, family)?;
-    if family == Family::LowDimension { sparse_softmin(context) } else { Ok(()) }
+    if family == KernelFamily::LowDimension { sparse_softmin(context) } else { Ok(()) }
 }
 
-fn check_dense(context: &Arc<Context>, family: Family) -> Result<()> {
+fn check_dense(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     let dense = |form, dimension| {
-        softmin(context, &Lattice { form, dimension, has_fine_rows: false }, BIAS_LEVEL, 0.0)
+        softmin(context, &DyadicPoints { form, dimension, has_fine_rows: false }, BIAS_LEVEL, 0.0)
     };
     match family {
-        Family::LowDimension => dense(Form::Square, 3),
-        Family::HighDimension => {
+        KernelFamily::LowDimension => dense(Form::Square, 3),
+        KernelFamily::HighDimension => {
             // Matrix units leave these two to the staged tile.
             dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9))?;
-            if let Tile::MatrixUnits(_) = context.tile(family) {
+            if let Tiling::MatrixUnits(_) = context.tile(family) {
                 softmin(context, &Waves, 0.0, 0.0)
             } else {
                 Ok(())
             }
         }
-        Family::Product => product(context, POINTS).map(drop),
+        KernelFamily::Product => product(context, POINTS).map(drop),
     }
 }
 
 /// The softmin over the tiles that the device finds for itself, as large solves take it.
 fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
-    let has_fine_rows = context.tile(Family::LowDimension) == Tile::Centred;
+    let has_fine_rows = context.tile(KernelFamily::LowDimension) == Tiling::Centred;
     softmin(
         context,
-        &Lattice { form: Form::Square, dimension: 3, has_fine_rows },
+        &DyadicPoints { form: Form::Square, dimension: 3, has_fine_rows },
         BIAS_LEVEL,
         0.1 * TOLERANCE,
     )
@@ -117,14 +117,14 @@ pub(super) fn wrong_answer(context: &Context, kernel: &str) -> Error {
 }
 
 /// Points on multiples of 1/16, in order along the first axis, which is long enough for half the tiles to be negligible.
-struct Lattice {
+struct DyadicPoints {
     form: Form,
     dimension: usize,
-    /// Moves each row but the first of a band off the lattice. Only the centred tile is exact then.
+    /// Moves each row but the first of a row tile off the lattice. Only the centred tile is exact then.
     has_fine_rows: bool,
 }
 
-impl Coordinates for Lattice {
+impl Coordinates for DyadicPoints {
     fn form(&self) -> Form {
         self.form
     }
@@ -139,7 +139,7 @@ impl Coordinates for Lattice {
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
         let steps = if k == 0 { point } else { (point * (2 * k + 1) + 3 * side as usize) % (7 + k) };
-        let fine_steps = if self.has_fine_rows && side == Side::A { point % BAND } else { 0 };
+        let fine_steps = if self.has_fine_rows && side == Side::A { point % TILE_ROWS } else { 0 };
         let offset = if self.form == Form::Inner { 0.0 } else { CLOUD_OFFSET };
         offset + steps as f64 / 16.0 + fine_steps as f64 / 1_024.0
     }
@@ -175,7 +175,7 @@ fn cost(points: &impl Coordinates, row: usize, column: usize) -> f64 {
     (0..points.dimension(Side::A)).map(term).sum()
 }
 
-/// The sentinels rise, so each is the running top in turn, and their products with the sharpness round both ways.
+/// The sentinels rise, so each is the running top in turn, and their products with the inverse temperature round both ways.
 fn bias(column: usize, level: f64) -> f64 {
     if column < MASSLESS_COLUMNS {
         return -FAR * (2.0 - column as f64 / MASSLESS_COLUMNS as f64);
@@ -183,11 +183,12 @@ fn bias(column: usize, level: f64) -> f64 {
     level + (column * 37 % 64) as f64 / 32.0
 }
 
-/// log₂ Σ 2^(sharpness · score)
+/// log₂ Σ 2^(inverse temperature · score)
 fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
     let scores: Vec<f64> = scores.collect();
     let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    SHARPNESS * top + scores.iter().map(|score| (SHARPNESS * (score - top)).exp2()).sum::<f64>().log2()
+    INVERSE_TEMPERATURE * top
+        + scores.iter().map(|score| (INVERSE_TEMPERATURE * (score - top)).exp2()).sum::<f64>().log2()
 }
 
 /// The kernels on some points, which take `path` or none, whatever their size.
@@ -211,7 +212,7 @@ pub(super) fn gpu_kernels(
 fn largest_error(reduction: &[f64], points: &impl Coordinates, bias: &[f64]) -> f64 {
     let error = |(row, top_and_sum): (usize, &[f64])| {
         let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - cost(points, row, column)));
-        (SHARPNESS * top_and_sum[0] + top_and_sum[1].log2() - expected).abs().min(f64::INFINITY)
+        (INVERSE_TEMPERATURE * top_and_sum[0] + top_and_sum[1].log2() - expected).abs().min(f64::INFINITY)
     };
     reduction.chunks(2).enumerate().map(error).fold(0.0, f64::max)
 }
@@ -226,7 +227,7 @@ fn softmin(
     let is_sparse = truncation_tolerance > 0.0;
     let kernels = gpu_kernels(context, points, is_sparse.then_some(Path::TileSearch))?;
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, level)).collect();
-    let pass = KernelPass { truncation_tolerance, ..KernelPass::dense(Side::A, SHARPNESS, &bias) };
+    let pass = KernelPass { truncation_tolerance, ..KernelPass::dense(Side::A, INVERSE_TEMPERATURE, &bias) };
     let is_right = largest_error(&kernels.reduce(pass, Channels::None)?, points, &bias) < TOLERANCE;
     let kernel = if is_sparse { "sparse softmin" } else { "softmin" };
     if is_right { Ok(()) } else { Err(wrong_answer(context, kernel)) }
@@ -236,21 +237,22 @@ fn softmin(
 fn second_product_is_right(context: &Context) -> bool {
     const FEATURES: usize = 70;
     let (trial, _opening) = context.for_trials();
-    let mut trial =
-        Context::clone(&trial.with_tile(Family::HighDimension, context.tile(Family::HighDimension)));
+    let mut trial = Context::clone(
+        &trial.with_tile(KernelFamily::HighDimension, context.tile(KernelFamily::HighDimension)),
+    );
     trial.check_second_product = |_| true;
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, 0.0)).collect();
     let values: Vec<f64> = (0..POINTS * FEATURES).map(|at| (at * 37 % 101) as f64 / 101.0).collect();
     let value = |column: usize, k: usize| values[column * FEATURES + k];
     let found = gpu_kernels(&Arc::new(trial), &Waves, None).and_then(|kernels| {
         kernels.reduce(
-            KernelPass::dense(Side::A, SHARPNESS, &bias),
+            KernelPass::dense(Side::A, INVERSE_TEMPERATURE, &bias),
             Channels::Features(Features::new(FEATURES, &value)),
         )
     });
     let is_right = |(row, sums): (usize, &[f64])| {
         let weight = |column: usize| {
-            (SHARPNESS * (bias[column] - cost(&Waves, row, column) - sums[0])).exp2() / sums[1]
+            (INVERSE_TEMPERATURE * (bias[column] - cost(&Waves, row, column) - sums[0])).exp2() / sums[1]
         };
         let weights: Vec<f64> = (0..POINTS).map(weight).collect();
         (0..FEATURES).all(|k| {
@@ -273,7 +275,9 @@ pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, BIAS_LEVEL) + (column as f64).sin()).collect();
     let found = PreciseGpu::new(&trial, &Waves).and_then(|kernels| {
         kernels
-            .map(|kernels| kernels.reduce(KernelPass::dense(Side::A, SHARPNESS, &bias), Channels::None))
+            .map(|kernels| {
+                kernels.reduce(KernelPass::dense(Side::A, INVERSE_TEMPERATURE, &bias), Channels::None)
+            })
             .transpose()
     });
     let is_right = match found {
@@ -297,10 +301,10 @@ pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
     let scores: Vec<f64> = (0..OUTPUTS * POINTS).map(|at| score(at / POINTS, at % POINTS)).collect();
     let (trial, _opening) = context.for_trials();
     let axes = GpuAxes(trial);
-    let found = axes.run_at(SHARPNESS, &[&axes.table(OUTPUTS, POINTS, &scores)?], &data)?;
+    let found = axes.run_at(INVERSE_TEMPERATURE, &[&axes.table(OUTPUTS, POINTS, &scores)?], &data)?;
     let is_right = |(output, found): (usize, &f64)| {
         let expected = log_sum_exp((0..POINTS).map(|input| data[input] + score(output, input)));
-        (SHARPNESS * found - expected).abs() < TOLERANCE
+        (INVERSE_TEMPERATURE * found - expected).abs() < TOLERANCE
     };
     if !found.iter().enumerate().all(is_right) {
         return Err(wrong_answer(context, "softmin on grids"));

@@ -37,7 +37,7 @@ use self::fallback::Fallback;
 use self::known_answers::checked;
 use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
-use crate::backend::gpu::{Context, Family, Tile, adapter};
+use crate::backend::gpu::{Context, KernelFamily, Tiling, adapter};
 use crate::error::{Error, Result};
 use crate::model::Problem;
 use crate::ops::meter::Tally;
@@ -273,12 +273,12 @@ impl Device {
     /// This device with each tile that its kernels can take, and the tile's name.
     pub(crate) fn with_each_tile(&self) -> Vec<(String, Self)> {
         let Engine::Gpu(context) = &self.engine else { return Vec::new() };
-        let with = |tile: Tile| {
-            let families = Family::ALL.into_iter().filter(|family| family.tiles().contains(&tile));
+        let with = |tile: Tiling| {
+            let families = KernelFamily::ALL.into_iter().filter(|family| family.tiles().contains(&tile));
             let context = families.fold(context.clone(), |context, family| context.with_tile(family, tile));
             (format!("{tile:?}"), self.on(Engine::Gpu(context)))
         };
-        context.tuning.tiles_of(Family::HighDimension).into_iter().map(with).collect()
+        context.tuning.tiles_of(KernelFamily::HighDimension).into_iter().map(with).collect()
     }
 
     /// This device, with a GPU's kernels of large problems for small ones too. In high dimension it stores the costs if

@@ -22,9 +22,9 @@ pub(crate) struct Setup {
     pub accuracy: Accuracy,
     pub prepared: Prepared,
     pub operators: Uploaded,
-    /// A point that reaches no mass at a finite cost is *stranded*, and has no weight here.
+    /// A point that reaches no mass at a finite cost is *isolated*, and has no weight here.
     pub sides: [Constraint; 2],
-    /// What the value has besides the dual of `sides` and the mass term: the penalty for losing the stranded points, or
+    /// What the value has besides the dual of `sides` and the mass term: the penalty for losing the isolated points, or
     /// the price of a partial plan's mass.
     pub constant: f64,
     /// The value's term ε m(α) m(β), which the entropy against the counting measure does not have.

@@ -21,10 +21,10 @@ pub(super) struct Opened {
 }
 
 pub(super) struct SharedGpu {
-    slot: Mutex<Slot>,
+    slot: Mutex<SharedGpuSlot>,
 }
 
-struct Slot {
+struct SharedGpuSlot {
     /// The last attempt's outcome, which a loss of the device replaces. `Ok(None)` means that there is no such adapter.
     outcome: Option<Result<Option<Opened>>>,
     /// How many failures came in close succession, and when the last did.
@@ -41,7 +41,7 @@ pub(super) enum Retry {
 
 impl SharedGpu {
     pub const fn new() -> Self {
-        Self { slot: Mutex::new(Slot { outcome: None, failures: None }) }
+        Self { slot: Mutex::new(SharedGpuSlot { outcome: None, failures: None }) }
     }
 
     /// Whether there is a GPU, if that is settled. It does not wait for a thread that is opening one.
@@ -85,7 +85,7 @@ fn is_substitute(opened: &Option<Opened>) -> bool {
     opened.as_ref().is_some_and(|opened| opened.passed_over.is_some())
 }
 
-impl Slot {
+impl SharedGpuSlot {
     fn count_failure(&mut self) {
         let recent = self.failures.filter(|(_, last)| last.elapsed() < 2 * LONGEST_PAUSE);
         self.failures = Some((recent.map_or(1, |(count, _)| count.saturating_add(1)), Instant::now()));

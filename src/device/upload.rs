@@ -7,12 +7,13 @@ use super::calibration::tune_for;
 use super::engine::Engine;
 use super::fallback::WithFallback;
 use super::known_answers::check_once;
-use crate::backend::gpu::{Family, Gpu};
+use crate::backend::gpu::{Gpu, KernelFamily};
 use crate::error::{Error, Result};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::adapters::{
-    Batch, BatchMember, Deferred, DeferredUpload, FarPoints, Layout, MIN_EXPANDED_TOLERANCE, ThroughMidpoints,
+    Batch, BatchMember, Deferred, DeferredUpload, FarPoints, GaussLayout, GaussTransform,
+    MIN_EXPANDED_TOLERANCE,
 };
 use crate::ops::array::Entries;
 use crate::ops::lowering::Coordinates;
@@ -107,7 +108,7 @@ impl Device {
         {
             return Ok(None);
         }
-        let Some(layout) = Layout::best(&prepared.geometry, accuracy.epsilon, tolerance) else {
+        let Some(layout) = GaussLayout::best(&prepared.geometry, accuracy.epsilon, tolerance) else {
             return Ok(None);
         };
 
@@ -116,14 +117,8 @@ impl Device {
         let (device, whole) = (self.clone(), (self.clone(), prepared.clone()));
         let upload = Box::new(move |half: &Prepared, accuracy| device.kernels(half, accuracy));
         let clouds = Deferred::new(Box::new(move || whole.0.kernels(&whole.1, accuracy)));
-        let mut operators: Arc<dyn Operators> = Arc::new(ThroughMidpoints::new(
-            prepared,
-            accuracy,
-            layout.midpoints,
-            upload,
-            clouds,
-            &self.meter,
-        ));
+        let mut operators: Arc<dyn Operators> =
+            Arc::new(GaussTransform::new(prepared, accuracy, layout.midpoints, upload, clouds, &self.meter));
         if let Some(with_strays) =
             FarPoints::apart_from(&operators, prepared, strays, |strays| self.kernels(strays, accuracy))?
         {
@@ -167,11 +162,11 @@ impl Device {
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
         let _preparing = self.meter.phase(Phase::Prepare);
         if let Engine::Gpu(context) = &self.engine {
-            check_once(context, Family::Product)?;
+            check_once(context, KernelFamily::Product)?;
             // An array is the operand of products with others of its size.
             tune_for(
                 context,
-                Family::Product,
+                KernelFamily::Product,
                 shape[0].saturating_mul(shape[1]).saturating_mul(shape[0].min(shape[1])),
             );
         }
@@ -188,12 +183,12 @@ impl Device {
     fn choose_tile(&self, geometry: &Geometry, shape: Shape) -> Result<()> {
         let Engine::Gpu(context) = &self.engine else { return Ok(()) };
         let family = match geometry {
-            _ if shape.is_high_dimension() => Family::HighDimension,
+            _ if shape.is_high_dimension() => KernelFamily::HighDimension,
             // These iterate on the centred tile, of which there is one.
             Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } if context.tuning.may_centre => {
                 return Ok(());
             }
-            _ => Family::LowDimension,
+            _ => KernelFamily::LowDimension,
         };
         check_once(context, family)?;
         tune_for(context, family, shape.work());
@@ -217,7 +212,7 @@ impl Device {
         self.meter.record_path(Path::Batch);
         Some(Batch::new(members, |members, tolerance, slot| {
             if members.form() != Form::BlockDiagonal && members.dimension(Side::A) > LOW_DIMENSION {
-                check_once(context, Family::HighDimension)?;
+                check_once(context, KernelFamily::HighDimension)?;
             }
             Gpu::of_batch(context, members, tolerance, slot)
         }))

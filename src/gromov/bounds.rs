@@ -22,7 +22,7 @@ const MAX_WORK: usize = 1 << 34;
 /// it tighter, and takes more iterations.
 const BOUND_EPSILON: f64 = 1e-3;
 /// ε over the mean cost, the tolerance and the most iterations of a [`matching`]. Its plan is only a start, so they
-/// favour speed over sharpness and accuracy.
+/// favour speed over inverse temperature and accuracy.
 const MATCHING_EPSILON: f64 = 3e-3;
 const MATCHING_TOLERANCE: f64 = 1e-2;
 const MATCHING_ITERATIONS: usize = 200;

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::problem::GromovProblem;
-use super::settings::{Gromov, Origin};
+use super::settings::{Gromov, StartOverride};
 use super::solution::GromovSolution;
 use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
@@ -142,7 +142,7 @@ impl Gromov {
             && problem.penalties[0] == problem.penalties[1]
             && same_features;
         if is_against_itself {
-            let solution = solve(problem, Origin::Identity)?;
+            let solution = solve(problem, StartOverride::Identity)?;
             return Ok(GromovDivergence {
                 value: 0.0,
                 status: solution.status(),
@@ -151,7 +151,10 @@ impl Gromov {
                 work: Work::so_far(device),
             });
         }
-        let solution = solve(problem, last.map_or(Origin::Start, |last| Origin::Plan(last.solution.plan())))?;
+        let solution = solve(
+            problem,
+            last.map_or(StartOverride::Start, |last| StartOverride::Plan(last.solution.plan())),
+        )?;
         if epsilon == 0.0 {
             // A space matches itself at no cost.
             return Ok(GromovDivergence {
@@ -165,7 +168,7 @@ impl Gromov {
         let self_solutions =
             Side::try_both(|side| match last.and_then(|last| last.self_solutions.as_ref()) {
                 Some([_, known]) if side == Side::B => Ok(known.clone()),
-                _ => solve(&self_problems[side], Origin::Identity),
+                _ => solve(&self_problems[side], StartOverride::Identity),
             })?;
         let found = GromovDivergence::of_terms(solution, self_solutions);
         let found = self.refined(device, found)?;
@@ -194,13 +197,12 @@ impl Gromov {
             tolerance = tolerance.min((SAFETY * needed).max(FINEST_TOLERANCE));
             let (solver, device) =
                 (self.clone().tolerance(tolerance), if needs_f64 { device.in_f64() } else { device.clone() });
-            let again =
-                |term: &GromovSolution| {
-                    let problem = term.problem.clone().epsilon(term.epsilon());
-                    solver.search(&device, &problem, Origin::Plan(term.plan()), &mut |_| {
-                        ControlFlow::Continue(())
-                    })
-                };
+            let again = |term: &GromovSolution| {
+                let problem = term.problem.clone().epsilon(term.epsilon());
+                solver.search(&device, &problem, StartOverride::Plan(term.plan()), &mut |_| {
+                    ControlFlow::Continue(())
+                })
+            };
             let terms = [again(terms[0])?, again(a)?, again(b)?];
             let meets_tolerance = terms.iter().all(|term| term.residual() <= self.tolerance);
             let [solution, self_solutions @ ..] = terms;

@@ -6,7 +6,7 @@ use super::objective::distortion::transposed;
 use super::objective::mismatch::Mismatch;
 use super::objective::penalty::ProductPenalty;
 use super::problem::GromovProblem;
-use super::solution::{GromovSolution, Source};
+use super::solution::{GromovPlanForm, GromovSolution};
 use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result};
 use crate::model::{Cost, Side, Spread};
@@ -83,8 +83,8 @@ impl GromovSolution {
     /// A hard constraint gives its multiplier. A penalty and the entropy are differentiated in their reference measure.
     fn weight_gradient(&self, side: Side) -> Vec<f64> {
         let (mass, last) = match &self.source {
-            Source::Entropic(last) => (self.mass(), last),
-            Source::Exact(found) => {
+            GromovPlanForm::Entropic(last) => (self.mass(), last),
+            GromovPlanForm::Exact(found) => {
                 return found.multipliers[side].iter().map(|f| 2.0 * self.mass() * f).collect();
             }
         };

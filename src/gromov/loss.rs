@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::divergence::GromovDivergence;
 use super::problem::GromovProblem;
-use super::settings::{Gromov, Origin};
+use super::settings::{Gromov, StartOverride};
 use super::solution::GromovSolution;
 use super::space::{Distances, Metric, Space};
 use crate::device::Device;
@@ -63,7 +63,8 @@ impl GromovLoss {
         problem.spaces[Side::A] = Space::from_points(a, *metric)?;
         let (value, status, gradient, solutions): (_, _, _, Vec<&GromovSolution>) = match last {
             Last::Value(last) => {
-                let origin = last.as_ref().map_or(Origin::Start, |last| Origin::Plan(last.plan()));
+                let origin =
+                    last.as_ref().map_or(StartOverride::Start, |last| StartOverride::Plan(last.plan()));
                 let found = solver.search(device, problem, origin, &mut |_| ControlFlow::Continue(()))?;
                 let found = &**last.insert(Box::new(found));
                 (found.value(), found.status(), found.gradient_a()?, vec![found])

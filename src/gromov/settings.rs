@@ -7,7 +7,7 @@ use super::problem::GromovProblem;
 use super::solution::GromovSolution;
 use super::solver::alternation::Counters;
 use super::solver::conditional_gradient;
-use super::solver::search::Search;
+use super::solver::search::StartSearch;
 use crate::device::Device;
 use crate::error::{Result, check_positive, invalid};
 use crate::numeric::Matrix;
@@ -44,7 +44,7 @@ pub struct Gromov {
 
 /// The plan that a solve takes in place of its [`Start`].
 #[derive(Clone, Copy)]
-pub(super) enum Origin<'a> {
+pub(super) enum StartOverride<'a> {
     /// None: it takes its own.
     Start,
     /// For a space against itself.
@@ -94,14 +94,14 @@ impl Gromov {
         problem: &GromovProblem,
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<GromovSolution> {
-        self.search(device, problem, Origin::Start, &mut callback)
+        self.search(device, problem, StartOverride::Start, &mut callback)
     }
 
     pub(super) fn search(
         &self,
         device: &Device,
         problem: &GromovProblem,
-        origin: Origin,
+        origin: StartOverride,
         callback: Callback,
     ) -> Result<GromovSolution> {
         check_positive("tolerance", self.tolerance)?;
@@ -111,7 +111,7 @@ impl Gromov {
         let device = &device.metered();
         let preparing = device.meter().phase(Phase::Prepare);
         let (epsilon, start) =
-            (problem.checked_epsilon()?, matches!(origin, Origin::Start).then_some(&self.start));
+            (problem.checked_epsilon()?, matches!(origin, StartOverride::Start).then_some(&self.start));
         if self.method != Method::Auto && (self.method != Method::Plain || epsilon == 0.0) {
             return Err(invalid("method", "Gromov-Wasserstein takes auto, or at a positive epsilon, plain"));
         }
@@ -125,14 +125,14 @@ impl Gromov {
         let mut counters = Counters { iterations: 0, inner_iterations: 0, cancelled: false, callback };
         // The inner solves' progress is not this one's.
         let device = &device.clone().watched_by(None);
-        let search = Search {
+        let search = StartSearch {
             device,
             problem,
             epsilon,
             start,
             tolerance: self.tolerance,
             limit: self.max_iterations,
-            resumed: if let Origin::Plan(plan) = origin { Some(plan) } else { None },
+            resumed: if let StartOverride::Plan(plan) = origin { Some(plan) } else { None },
             method: self.method,
         };
         drop(preparing);

@@ -19,7 +19,7 @@ use crate::plan::{Plan, Status, Work, rho_to_keep_mass};
 #[derive(Clone)]
 pub struct GromovSolution {
     pub(super) problem: GromovProblem,
-    pub(super) source: Source,
+    pub(super) source: GromovPlanForm,
     value: f64,
     value_error: f64,
     distance_error: f64,
@@ -36,7 +36,7 @@ pub struct GromovSolution {
 
 /// What a solution's plan comes from.
 #[derive(Clone)]
-pub(super) enum Source {
+pub(super) enum GromovPlanForm {
     Entropic(Box<StepPlan>),
     Exact(Box<Stationary>),
 }
@@ -69,7 +69,7 @@ impl GromovSolution {
             distortion: mass.powi(2) * (last.distortion + correction.distortion).max(0.0),
             feature_cost: mass * last.feature_cost,
             mass,
-            source: Source::Entropic(Box::new(last)),
+            source: GromovPlanForm::Entropic(Box::new(last)),
             status,
             residual,
             precision,
@@ -89,7 +89,7 @@ impl GromovSolution {
             distortion,
             feature_cost,
             mass: found.plan.marginals[Side::A].iter().sum(),
-            source: Source::Exact(Box::new(found)),
+            source: GromovPlanForm::Exact(Box::new(found)),
             status,
             residual,
             precision: Precision::F64,
@@ -101,8 +101,8 @@ impl GromovSolution {
 
     fn potentials(&self) -> &[Vec<f64>; 2] {
         match &self.source {
-            Source::Entropic(last) => &last.iterate.potentials,
-            Source::Exact(found) => &found.potentials,
+            GromovPlanForm::Entropic(last) => &last.iterate.potentials,
+            GromovPlanForm::Exact(found) => &found.potentials,
         }
     }
 
@@ -139,8 +139,8 @@ impl GromovSolution {
     /// The ε of the problem, given or default.
     pub fn epsilon(&self) -> f64 {
         match &self.source {
-            Source::Entropic(last) => last.iterate.epsilon,
-            Source::Exact(_) => 0.0,
+            GromovPlanForm::Entropic(last) => last.iterate.epsilon,
+            GromovPlanForm::Exact(_) => 0.0,
         }
     }
 
@@ -210,7 +210,7 @@ impl GromovSolution {
     /// a solve that ended on factors has them.
     #[doc(hidden)]
     pub fn as_transport(&self) -> Option<[(Measure, Vec<f64>); 2]> {
-        let Source::Entropic(last) = &self.source else { return None };
+        let GromovPlanForm::Entropic(last) = &self.source else { return None };
         let (Geometry::Clouds { points, .. }, offsets) = last.clouds.as_ref()? else { return None };
         let of = |side: Side| {
             let potential =
@@ -230,8 +230,8 @@ impl GromovSolution {
     /// The plan, as an operator.
     pub fn plan(&self) -> Plan<'_> {
         match &self.source {
-            Source::Entropic(last) => last.plan(&self.problem),
-            Source::Exact(found) => Plan::sparse(&found.plan, self.points()),
+            GromovPlanForm::Entropic(last) => last.plan(&self.problem),
+            GromovPlanForm::Exact(found) => Plan::sparse(&found.plan, self.points()),
         }
     }
 }

@@ -6,7 +6,7 @@ use super::Loss;
 use super::evaluation::Evaluation;
 use super::objective::Objective;
 use super::refinement::finer_tolerance;
-use super::term::Term;
+use super::term::LossTerm;
 use crate::device::Device;
 use crate::error::Result;
 use crate::model::{Problem, Side};
@@ -128,11 +128,11 @@ impl Loss {
 }
 
 /// From the solution between a and b, and then those of each against itself if the loss has them.
-fn combined(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> Term {
-    let mut terms: Vec<Term> = solutions
+fn combined(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> LossTerm {
+    let mut terms: Vec<LossTerm> = solutions
         .iter()
         .zip(gradients)
-        .map(|(solution, gradients)| Term::with_gradients(solution, gradients))
+        .map(|(solution, gradients)| LossTerm::with_gradients(solution, gradients))
         .collect();
     let (cross, mut total) = (&solutions[0], terms.remove(0));
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);

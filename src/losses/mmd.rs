@@ -5,7 +5,7 @@
 use std::str::FromStr;
 
 use super::cost_sums::{CostSums, SUM_TOLERANCE};
-use super::term::Term;
+use super::term::LossTerm;
 use crate::device::Device;
 use crate::error::{Error, Result, check_positive, invalid};
 use crate::model::{Cost, MASS_ROUNDING, Problem, Side, split_spec};
@@ -49,7 +49,7 @@ impl Kernel {
     }
 
     /// −2 ΣΣ α_i β_j k(x_i, y_j), which enters ‖α − β‖² as the transport term enters a divergence.
-    pub(super) fn term(self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Term> {
+    pub(super) fn term(self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<LossTerm> {
         let problem = problem.clone().cost(if let Kernel::Gaussian(_) = self {
             Cost::SqEuclidean
         } else {
@@ -61,12 +61,12 @@ impl Kernel {
             Kernel::Laplacian(scale) => exponential_term(device, &problem, scale, wanted),
             Kernel::Energy => energy_term(device, &problem, wanted),
         }?;
-        Ok(Term { precision: device.precision(), ..term })
+        Ok(LossTerm { precision: device.precision(), ..term })
     }
 }
 
 /// [`Kernel::term`] for k = exp(−C/ε).
-fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<Term> {
+fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<LossTerm> {
     let prepared = Prepared::of(problem);
     let operators =
         device.upload(&prepared, Accuracy { epsilon, tolerance: SUM_TOLERANCE, may_truncate: true })?;
@@ -85,7 +85,7 @@ fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[
 }
 
 /// [`Kernel::term`] for k = −C.
-fn energy_term(device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Term> {
+fn energy_term(device: &Device, problem: &Problem, wanted: &[Side]) -> Result<LossTerm> {
     let sums = CostSums::new(device, problem)?;
     term_from_rows(problem, wanted, |side, with_gradient| {
         let rows = sums.rows(side)?.iter().map(|sum| 2.0 * sum).collect();
@@ -100,13 +100,13 @@ fn term_from_rows(
     problem: &Problem,
     wanted: &[Side],
     rows: impl Fn(Side, bool) -> Result<(Vec<f64>, Option<Matrix>)>,
-) -> Result<Term> {
+) -> Result<LossTerm> {
     let (weights, points) = rows(Side::A, wanted.contains(&Side::A))?;
     let value = dot(&problem.weights[Side::A], &weights);
     let side_b = wanted.contains(&Side::B).then(|| rows(Side::B, true)).transpose()?.unwrap_or_default();
     let gradients =
         [(weights, points), side_b].map(|(weights, points)| Some(Gradient { points: points?, weights }));
-    Ok(Term::exact(value, gradients))
+    Ok(LossTerm::exact(value, gradients))
 }
 
 impl FromStr for Kernel {

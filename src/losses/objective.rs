@@ -3,7 +3,7 @@
 use super::Loss;
 use super::evaluation::Evaluation;
 use super::refinement::finer_tolerance;
-use super::term::Term;
+use super::term::LossTerm;
 use crate::device::{Device, Precision};
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Measure, Problem, Side};
@@ -38,7 +38,7 @@ pub struct Objective {
     /// Whether a divergence is held to the tolerance as a whole, and not only each of its terms.
     refines: bool,
     /// b's self term once it is known, with the tolerance that it was solved at.
-    target_term: Option<(Term, f64)>,
+    target_term: Option<(LossTerm, f64)>,
     /// Warm starts: the last potential of the term between a and b, and that of a's self term.
     cross_start: Option<Vec<f64>>,
     self_start: Option<Vec<f64>>,
@@ -145,7 +145,12 @@ impl Objective {
     }
 
     /// The term between a and b, less half of each self term if `loss` has them, with the solution between a and b.
-    fn terms(&mut self, device: &Device, loss: &Loss, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
+    fn terms(
+        &mut self,
+        device: &Device,
+        loss: &Loss,
+        wanted: &[Side],
+    ) -> Result<(LossTerm, Option<Solution>)> {
         let (cross, solution) = self.cross_term(device, loss, wanted)?;
         self.cross_start = Some(cross.potential.clone());
         self.prepared = solution.as_ref().and_then(Solution::prepared).cloned();
@@ -162,13 +167,18 @@ impl Objective {
     }
 
     /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.
-    fn cross_term(&self, device: &Device, loss: &Loss, wanted: &[Side]) -> Result<(Term, Option<Solution>)> {
+    fn cross_term(
+        &self,
+        device: &Device,
+        loss: &Loss,
+        wanted: &[Side],
+    ) -> Result<(LossTerm, Option<Solution>)> {
         let problem = &self.problem;
         match loss {
             Loss::Transport(solver) | Loss::Divergence(solver) => {
                 let solver = warm_started(solver, self.cross_start.as_deref());
                 let (term, solution) =
-                    Term::transport(&solver, device, problem, wanted, self.prepared.as_ref())?;
+                    LossTerm::transport(&solver, device, problem, wanted, self.prepared.as_ref())?;
                 Ok((term, Some(solution)))
             }
             Loss::Mmd(kernel) => {
@@ -184,9 +194,9 @@ impl Objective {
         device: &Device,
         loss: &Loss,
         side: Side,
-        cross: &Term,
+        cross: &LossTerm,
         with_gradient: bool,
-    ) -> Result<Term> {
+    ) -> Result<LossTerm> {
         let tolerance = if let Loss::Divergence(solver) = loss { solver.tolerance_to_reach() } else { 0.0 };
         let target_term = self.target_term.as_ref().filter(|_| side == Side::B);
         let known = target_term
@@ -195,7 +205,7 @@ impl Objective {
             })
             .map(|(term, _)| term);
         if let Some(known) = self.problem.is_symmetric().then_some(cross).or(known) {
-            return Ok(Term { iterations: 0, ..known.clone() });
+            return Ok(LossTerm { iterations: 0, ..known.clone() });
         }
         let problem = self.problem.against_itself(side);
         let wanted: &[Side] = if with_gradient { &[Side::A] } else { &[] };
@@ -204,7 +214,7 @@ impl Objective {
                 let start = side.pick(self.self_start.as_ref(), target_term.map(|(term, _)| &term.potential));
                 let start =
                     start.map(Vec::as_slice).filter(|start| start.len() == problem.weights[Side::A].len());
-                Term::self_transport(
+                LossTerm::self_transport(
                     &warm_started(&solver.without_warm_start(), start),
                     device,
                     &problem,

@@ -3,7 +3,7 @@
 //! Each of its three terms is certified relative to itself. Between near copies the terms almost cancel, so they must be
 //! solved to a tolerance that is finer by the ratio of the divergence S to their size V.
 
-use super::term::Term;
+use super::term::LossTerm;
 use crate::certificate::allowed_width;
 use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::statistics::dot;
@@ -26,7 +26,12 @@ const MIN_STEP: f64 = 1e-4;
 
 /// The tolerance at which to solve the terms of `total` again, or `None` if it meets the caller's `tolerance` or f64 can
 /// do no better. `current` is the tolerance that they were solved at.
-pub(super) fn finer_tolerance(problem: &Problem, total: &Term, tolerance: f64, current: f64) -> Option<f64> {
+pub(super) fn finer_tolerance(
+    problem: &Problem,
+    total: &LossTerm,
+    tolerance: f64,
+    current: f64,
+) -> Option<f64> {
     let (lower, upper) = total.bounds;
     let scale = total.value.abs().max(SMALLEST_SHARE * total.size);
     // With forbidden pairs a converged term may have no upper bound. Its error is then taken to be the residual's share.
@@ -43,7 +48,7 @@ pub(super) fn finer_tolerance(problem: &Problem, total: &Term, tolerance: f64, c
 
 /// The larger relative error of the gradients in a side's points and weights, if the residual's mass were sent from
 /// the cloud's centre to its edge. It is 0 without such a gradient. `divergence` sets a floor for a gradient that vanishes.
-fn gradient_error(problem: &Problem, total: &Term, side: Side, divergence: f64) -> f64 {
+fn gradient_error(problem: &Problem, total: &LossTerm, side: Side, divergence: f64) -> f64 {
     let (Some(gradient), Geometry::Clouds { points, cost }) = (&total.gradients[side], &problem.geometry)
     else {
         return 0.0;

@@ -9,7 +9,7 @@ use crate::plan::{Status, Work};
 use crate::solve::{Finished, Gradient, Sinkhorn, Solution, gradient};
 
 #[derive(Clone)]
-pub(super) struct Term {
+pub(super) struct LossTerm {
     pub value: f64,
     /// The magnitude of what was summed to give the value, which its error is relative to.
     pub size: f64,
@@ -26,7 +26,7 @@ pub(super) struct Term {
     pub potential: Vec<f64>,
 }
 
-impl Term {
+impl LossTerm {
     /// A term that took no iterations.
     pub fn exact(value: f64, gradients: [Option<Gradient>; 2]) -> Self {
         Self {
@@ -77,13 +77,13 @@ impl Term {
     }
 
     pub fn into_evaluation(self, device: &Device, solution: Option<Solution>, work: Work) -> Evaluation {
-        let Term { value, bounds, precision, gradients, status, iterations, residual, .. } = self;
+        let LossTerm { value, bounds, precision, gradients, status, iterations, residual, .. } = self;
         let precision = precision.higher(device.precision());
         Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution, work }
     }
 
     /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
-    pub fn subtract_self_term(&mut self, side: Side, term: &Term) {
+    pub fn subtract_self_term(&mut self, side: Side, term: &LossTerm) {
         self.value -= term.value / 2.0;
         self.size = self.size.max(term.size);
         self.bounds = (self.bounds.0 - term.bounds.1 / 2.0, self.bounds.1 - term.bounds.0 / 2.0);

@@ -48,7 +48,7 @@ impl Constraint {
     }
 
     /// Takes the weight off points whose softmin is infinite, and returns the penalty for losing it.
-    pub fn drop_stranded(&mut self, side: Side, softmin: &[f64]) -> Result<f64> {
+    pub fn drop_isolated(&mut self, side: Side, softmin: &[f64]) -> Result<f64> {
         let mut penalty_paid = 0.0;
         for i in (0..self.len()).filter(|&i| softmin[i] == f64::INFINITY) {
             if self.weights[i] > 0.0 {

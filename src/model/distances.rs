@@ -15,7 +15,7 @@ const MIN_TASK_WORK: usize = 1 << 22;
 
 /// One coordinate of a block's points, on whole cache lines.
 #[repr(align(64))]
-struct Block([f64; BLOCK]);
+struct CoordinateLines([f64; BLOCK]);
 
 /// Vectorised over blocks of x's points, so that each sum keeps its order.
 pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -> Matrix {
@@ -26,7 +26,8 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
             checkpoint();
             let (first, height) = (block * BLOCK, values.len() / columns);
             let rows: [&[f64]; BLOCK] = std::array::from_fn(|i| x.row(first + i.min(height - 1)));
-            let coordinates: Vec<Block> = (0..x.ncols()).map(|k| Block(rows.map(|row| row[k]))).collect();
+            let coordinates: Vec<CoordinateLines> =
+                (0..x.ncols()).map(|k| CoordinateLines(rows.map(|row| row[k]))).collect();
             let start = if is_symmetric { first } else { 0 };
             dispatch!(Level::new(), simd => fill_block::<_, FUSED>(simd, &coordinates, y, start, values));
         },
@@ -44,7 +45,7 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
 #[inline(always)]
 fn fill_block<S: Simd, const FUSED: bool>(
     simd: S,
-    coordinates: &[Block],
+    coordinates: &[CoordinateLines],
     y: &Matrix,
     start: usize,
     values: &mut [f64],
@@ -60,7 +61,7 @@ fn fill_block<S: Simd, const FUSED: bool>(
 #[inline(always)]
 fn fill_rows<S: Simd, const FUSED: bool, const COLUMNS: usize>(
     simd: S,
-    coordinates: &[Block],
+    coordinates: &[CoordinateLines],
     y: &Matrix,
     start: usize,
     values: &mut [f64],
@@ -71,7 +72,7 @@ fn fill_rows<S: Simd, const FUSED: bool, const COLUMNS: usize>(
             *point = &y.row((j + offset).min(y.nrows() - 1))[..coordinates.len()];
         }
         let mut sums: [[Vector<f64, S>; 2]; COLUMNS] = [[<f64 as Float>::splat(simd, 0.0); 2]; COLUMNS];
-        for (k, Block(xs)) in coordinates.iter().enumerate() {
+        for (k, CoordinateLines(xs)) in coordinates.iter().enumerate() {
             for (sums, point) in sums.iter_mut().zip(points) {
                 for (half, sum) in sums.iter_mut().enumerate() {
                     let gap = Vector::<f64, S>::from_slice(simd, &xs[half * LANES..][..LANES]) - point[k];

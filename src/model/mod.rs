@@ -1,6 +1,6 @@
 //! What a problem is: measures, costs, penalties, and their validation.
 
-mod ban;
+mod big_m;
 mod constraint;
 mod cost;
 mod cost_scale;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::ban::Ban;
+use super::big_m::BigM;
 use super::constraint::{Constraint, reconcile_masses};
 use super::cost::Cost;
 use super::geometry::Geometry;
@@ -18,8 +18,8 @@ use crate::numeric::{Matrix, Real};
 const OUTLYING_COST: f64 = 1e3;
 /// The mean cost is estimated on this many points a side, so that it takes no pass over all pairs.
 const MEAN_COST_SAMPLE: usize = 128;
-/// Potentials of this many times ε, ρ or the other costs have no digits left for them in f64, so such a ban is solved as ∞.
-const UNRESOLVED_BAN: f64 = 1e12;
+/// Potentials of this many times ε, ρ or the other costs have no digits left for them in f64, so such a big-M cost is solved as ∞.
+const UNRESOLVED_BIG_M: f64 = 1e12;
 
 /// Minimise `⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)` over plans `π ≥ 0`.
 ///
@@ -46,7 +46,7 @@ pub struct Problem {
     /// The grid that each side's points are the cells of, if any.
     pub(crate) grids: [Option<Grid>; 2],
     /// Where the finite costs that stand for "forbidden" begin, in a matrix that has them.
-    pub(crate) ban: Option<Ban>,
+    pub(crate) big_m: Option<BigM>,
     /// The finite costs from this one up have been replaced by ∞.
     pub(crate) infinite_from: Option<f64>,
     /// The mass that the plan must have, if it is partial.
@@ -83,7 +83,7 @@ impl Problem {
             checked_weights("weights of a", weights_a, costs.nrows())?,
             checked_weights("weights of b", weights_b, costs.ncols())?,
         ];
-        Ok(Self { ban: Ban::find(&costs), ..Self::of(Geometry::Dense(costs), weights) })
+        Ok(Self { big_m: BigM::find(&costs), ..Self::of(Geometry::Dense(costs), weights) })
     }
 
     pub(crate) fn of(geometry: Geometry, weights: [Arc<[f64]>; 2]) -> Self {
@@ -92,7 +92,7 @@ impl Problem {
             weights,
             penalties: Default::default(),
             grids: [None, None],
-            ban: None,
+            big_m: None,
             infinite_from: None,
             mass: None,
             counts_entropy: false,
@@ -167,11 +167,11 @@ impl Problem {
 
     /// Whether a pair of this cost is neither forbidden nor banned.
     pub(crate) fn allows(&self, cost: f64) -> bool {
-        cost < self.ban.map_or(f64::INFINITY, |ban| ban.least)
+        cost < self.big_m.map_or(f64::INFINITY, |big_m| big_m.least)
     }
 
     pub(crate) fn forbids_pairs(&self) -> bool {
-        self.ban.is_some() || self.geometry.has_infinite_costs()
+        self.big_m.is_some() || self.geometry.has_infinite_costs()
     }
 
     /// The largest ρ of either side, which is 0 under hard constraints.
@@ -181,12 +181,12 @@ impl Problem {
         Side::BOTH.into_iter().flat_map(rhos).fold(0.0, f64::max)
     }
 
-    /// The same problem with ∞ for each ban that is too large to be paid at this ε.
-    pub(crate) fn with_unpayable_bans_infinite(&self, epsilon: f64) -> Self {
-        let (Some(ban), Geometry::Dense(costs)) = (self.ban, &self.geometry) else { return self.clone() };
-        let limit =
-            (UNRESOLVED_BAN * epsilon.max(ban.largest_other).max(self.largest_rho()).max(1.0)).max(ban.least);
-        // A point with no other partner keeps its bans, unless its penalty would drop all its mass sooner than pay them.
+    /// The same problem with ∞ for each big-M cost that is too large to be paid at this ε.
+    pub(crate) fn with_unpayable_big_m_costs_infinite(&self, epsilon: f64) -> Self {
+        let (Some(big_m), Geometry::Dense(costs)) = (self.big_m, &self.geometry) else { return self.clone() };
+        let limit = (UNRESOLVED_BIG_M * epsilon.max(big_m.largest_other).max(self.largest_rho()).max(1.0))
+            .max(big_m.least);
+        // A point with no other partner keeps its big-M costs, unless its penalty would drop all its mass sooner than pay them.
         let must_pay = |side: Side, i: usize| {
             let (entropy, others) = (self.penalties[side].at(i), &self.weights[side.other()]);
             self.weights[side][i] > 0.0
@@ -200,7 +200,7 @@ impl Problem {
         }
         Self {
             geometry: Geometry::Dense(costs.infinite_from(limit)),
-            ban: self.ban.filter(|ban| ban.least < limit),
+            big_m: self.big_m.filter(|big_m| big_m.least < limit),
             infinite_from: Some(limit),
             ..self.clone()
         }
@@ -239,7 +239,7 @@ impl Problem {
             if self.counts_entropy {
                 // Σ π log π is Σ π log(π / α⊗β), and a price of log α on each marginal.
                 let price = |&weight: &f64| if weight > 0.0 { epsilon * weight.ln() } else { 0.0 };
-                penalty = penalty.tilted_per_point(weights.iter().map(price).collect());
+                penalty = penalty.plus_multipliers(weights.iter().map(price).collect());
             }
             Constraint::new(weights, penalty)
         });

@@ -7,7 +7,7 @@ use super::matrix::Matrix;
 use super::principal_axis::RoundedCloud;
 use crate::numeric::checkpoint;
 
-/// Points in a leaf of the tree: one strip of the kernels.
+/// Points in a leaf of the tree: one column tile of the kernels.
 pub(crate) const CELL: usize = 8;
 /// Up to this dimension a point fits in registers, and boxes around cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;

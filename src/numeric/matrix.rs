@@ -81,7 +81,7 @@ pub struct Matrix {
 
 #[derive(Clone)]
 struct Shared {
-    values: Values,
+    values: MatrixStorage,
     /// The rows' k-d order once it has been asked for, as one solve needs it several times.
     spatial_order: OnceLock<KnownOrder>,
 }
@@ -90,13 +90,13 @@ struct Shared {
 pub(super) type KnownOrder = (Arc<[usize]>, f64);
 
 #[derive(Clone)]
-enum Values {
+enum MatrixStorage {
     F64(Vec<f64>),
     /// With the same numbers in f64, once they have been asked for by reference.
     F32(Arc<dyn AsRef<[f32]> + Send + Sync + RefUnwindSafe>, OnceLock<Vec<f64>>),
 }
 
-impl Values {
+impl MatrixStorage {
     fn collect<T: Real>(values: impl IntoIterator<Item = T>) -> Self {
         if T::IS_F32 {
             Self::F32(
@@ -126,7 +126,7 @@ impl PartialEq for Matrix {
 impl Matrix {
     /// Takes `nrows × ncols` numbers, row after row.
     pub fn from_row_major(nrows: usize, ncols: usize, values: impl IntoIterator<Item: Real>) -> Result<Self> {
-        Self::checked(nrows, ncols, Values::collect(values))
+        Self::checked(nrows, ncols, MatrixStorage::collect(values))
     }
 
     /// Takes `nrows × ncols` numbers in f32, row after row, and does not copy them. `values` is any owner or shared
@@ -145,10 +145,10 @@ impl Matrix {
         ncols: usize,
         values: impl AsRef<[f32]> + Send + Sync + RefUnwindSafe + 'static,
     ) -> Result<Self> {
-        Self::checked(nrows, ncols, Values::F32(Arc::new(values), OnceLock::new()))
+        Self::checked(nrows, ncols, MatrixStorage::F32(Arc::new(values), OnceLock::new()))
     }
 
-    fn checked(nrows: usize, ncols: usize, values: Values) -> Result<Self> {
+    fn checked(nrows: usize, ncols: usize, values: MatrixStorage) -> Result<Self> {
         if nrows.checked_mul(ncols) != Some(values.len()) {
             return Err(invalid("values", format!("{} numbers do not fill {nrows} × {ncols}", values.len())));
         }
@@ -156,14 +156,14 @@ impl Matrix {
     }
 
     pub(crate) fn new(nrows: usize, ncols: usize, values: Vec<f64>) -> Self {
-        Self::of(nrows, ncols, Values::F64(values))
+        Self::of(nrows, ncols, MatrixStorage::F64(values))
     }
 
     pub(crate) fn of_f32(nrows: usize, ncols: usize, values: Vec<f32>) -> Self {
-        Self::of(nrows, ncols, Values::F32(Arc::new(values), OnceLock::new()))
+        Self::of(nrows, ncols, MatrixStorage::F32(Arc::new(values), OnceLock::new()))
     }
 
-    fn of(nrows: usize, ncols: usize, values: Values) -> Self {
+    fn of(nrows: usize, ncols: usize, values: MatrixStorage) -> Self {
         debug_assert_eq!(nrows * ncols, values.len());
         Self { nrows, ncols, shared: Arc::new(Shared { values, spatial_order: OnceLock::new() }) }
     }
@@ -198,8 +198,8 @@ impl Matrix {
     #[inline]
     pub fn as_slice(&self) -> &[f64] {
         match &self.shared.values {
-            Values::F64(values) => values,
-            Values::F32(values, widened) => widened.get_or_init(|| widen((**values).as_ref())),
+            MatrixStorage::F64(values) => values,
+            MatrixStorage::F32(values, widened) => widened.get_or_init(|| widen((**values).as_ref())),
         }
     }
 
@@ -207,7 +207,7 @@ impl Matrix {
     #[doc(hidden)]
     #[inline]
     pub fn as_f32(&self) -> Option<&[f32]> {
-        if let Values::F32(values, _) = &self.shared.values { Some((**values).as_ref()) } else { None }
+        if let MatrixStorage::F32(values, _) = &self.shared.values { Some((**values).as_ref()) } else { None }
     }
 
     /// An entry. This, `read_row` and `find` never copy a whole matrix to f64, so they are how costs are read.
@@ -261,8 +261,8 @@ impl Matrix {
     /// All the numbers in f64, row after row. They are copied only if the matrix is shared, or is in f32.
     pub fn into_vec(self) -> Vec<f64> {
         match Arc::unwrap_or_clone(self.shared).values {
-            Values::F64(values) => values,
-            Values::F32(values, _) => widen((*values).as_ref()),
+            MatrixStorage::F64(values) => values,
+            MatrixStorage::F32(values, _) => widen((*values).as_ref()),
         }
     }
 
@@ -372,7 +372,7 @@ impl From<&Matrix> for Matrix {
 
 impl<T: Real, const D: usize> From<&[[T; D]]> for Matrix {
     fn from(rows: &[[T; D]]) -> Self {
-        Self::of(rows.len(), D, Values::collect(rows.as_flattened().iter().copied()))
+        Self::of(rows.len(), D, MatrixStorage::collect(rows.as_flattened().iter().copied()))
     }
 }
 
@@ -402,14 +402,22 @@ impl<T: Real, const D: usize> From<&Vec<[T; D]>> for Matrix {
 
 impl<T: Real + Scalar, const D: usize> From<&[nalgebra::Point<T, D>]> for Matrix {
     fn from(points: &[nalgebra::Point<T, D>]) -> Self {
-        Self::of(points.len(), D, Values::collect((0..points.len() * D).map(|at| points[at / D][at % D])))
+        Self::of(
+            points.len(),
+            D,
+            MatrixStorage::collect((0..points.len() * D).map(|at| points[at / D][at % D])),
+        )
     }
 }
 
 impl<T: Real, R: Dim, C: Dim, S: RawStorage<T, R, C>> From<&nalgebra::Matrix<T, R, C, S>> for Matrix {
     fn from(matrix: &nalgebra::Matrix<T, R, C, S>) -> Self {
         let (nrows, ncols) = matrix.shape();
-        Self::of(nrows, ncols, Values::collect((0..nrows * ncols).map(|at| matrix[(at / ncols, at % ncols)])))
+        Self::of(
+            nrows,
+            ncols,
+            MatrixStorage::collect((0..nrows * ncols).map(|at| matrix[(at / ncols, at % ncols)])),
+        )
     }
 }
 

@@ -45,7 +45,7 @@ impl Processor {
 
 /// One kind of work on one size of problem.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Step {
+pub(crate) struct WorkStep {
     /// The numbers of points of a and of b.
     pub lens: [usize; 2],
     pub processor: Processor,
@@ -56,7 +56,7 @@ pub(crate) struct Step {
 /// How often a step ran, and the pairs that it visited in all.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct StepTotal {
-    pub step: Step,
+    pub step: WorkStep,
     pub times: u64,
     pub pairs: u64,
 }
@@ -104,7 +104,7 @@ impl Tally {
 
     fn add_step(&mut self, mut total: StepTotal) {
         if self.steps.len() >= MAX_STEPS && self.steps.iter().all(|known| known.step != total.step) {
-            total.step = Step { lens: [0; 2], what: "other steps", ..total.step };
+            total.step = WorkStep { lens: [0; 2], what: "other steps", ..total.step };
         }
         match self.steps.iter_mut().rfind(|known| known.step == total.step) {
             Some(known) => {
@@ -167,7 +167,11 @@ impl Meter {
 
     /// Records one run of a step, which computed or read the costs or the kernel entries of so many pairs.
     pub fn record(&self, processor: Processor, lens: [usize; 2], what: &'static str, pairs: usize) {
-        self.record_total(StepTotal { step: Step { lens, processor, what }, times: 1, pairs: pairs as u64 });
+        self.record_total(StepTotal {
+            step: WorkStep { lens, processor, what },
+            times: 1,
+            pairs: pairs as u64,
+        });
     }
 
     /// Records one run of a step in which the host computed or read so many of a geometry's costs, in f64.

@@ -34,9 +34,9 @@ pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 /// The share of the tolerance that is spent on skipped pairs.
 pub(crate) const TRUNCATION_SHARE: f64 = 0.02;
 
-/// The truncation tolerance of a *draft*: a softmin of which nothing is promised but that it changes with the bias much as
+/// The truncation tolerance of a *inexact step*: a softmin of which nothing is promised but that it changes with the bias much as
 /// the true one does. It is cheap once a [`Softmin`] has said that the kernel is sampled.
-pub(crate) const DRAFT: f64 = f64::INFINITY;
+pub(crate) const INEXACT: f64 = f64::INFINITY;
 
 /// How accurate a geometry's passes must be. It decides the kernels' units and formulas.
 #[derive(Clone, Copy)]
@@ -130,19 +130,19 @@ pub(crate) struct RowsOfMeans<'a> {
 
 /// What a run expects to ask for after a softmin. A backend may work ahead by it, and no result depends on its coming true.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Outlook<'a> {
+pub(crate) struct PassHint<'a> {
     /// About how many more softmins there will be at this ε.
     pub remaining_passes: usize,
     /// At a's rows, how the bias of the next pass follows from this one. Both can then be summed from one visit to each pair.
     pub update: Option<&'a AffineUpdate>,
-    /// Whether the run can make use of [`DRAFT`]s.
+    /// Whether the run can make use of [`INEXACT`]s.
     pub wants_sample: bool,
 }
 
 /// The result of [`Operators::softmin_with`].
 pub(crate) struct Softmin {
     pub values: Vec<f64>,
-    /// Whether the backend now holds a sample of the kernel at this ε, or can expand it coarsely, so that a [`DRAFT`] costs a small part of a pass.
+    /// Whether the backend now holds a sample of the kernel at this ε, or can expand it coarsely, so that a [`INEXACT`] costs a small part of a pass.
     pub is_sampled: bool,
 }
 
@@ -171,11 +171,11 @@ pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
 /// The operations on a geometry that is on a device. Everything is in the problem's units and row order.
 pub(crate) trait Operators: Send + Sync {
     /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin>;
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin>;
 
     /// A softmin that is no part of a run.
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.softmin_with(pass, Outlook::default())?.values)
+        Ok(self.softmin_with(pass, PassHint::default())?.values)
     }
 
     /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.

@@ -19,8 +19,8 @@ const MIN_PARTNERS: usize = 8;
 /// A list may have this many pairs, or this many per point,
 const MAX_PAIRS: usize = 1 << 22;
 const MAX_PAIRS_PER_POINT: usize = 64;
-/// or this many from a matrix with finite bans, whose bounds are wide without a list.
-const MAX_PAIRS_WITH_BANS: usize = 1 << 25;
+/// or this many from a matrix with finite big-M costs, whose bounds are wide without a list.
+const MAX_PAIRS_WITH_BIG_M_COSTS: usize = 1 << 25;
 /// A list is deeper than its tolerance needs by this many ε, so that it outlasts that much drift.
 const DRIFT_MARGIN: f64 = 4.0;
 /// The device's scores are taken to be within this many times their largest error on the best pairs.
@@ -35,14 +35,14 @@ const TASK_PAIRS: usize = 1 << 14;
 const COSTS_STEP: &str = "costs of the pairs that a pass picked";
 
 /// One side's points, each with its partners.
-struct Rows {
+struct PartnerLists {
     starts: Vec<usize>,
     partners: Vec<u32>,
     costs: Vec<f64>,
 }
 
 /// The pass that one side's pairs were picked from.
-struct Selection {
+struct ListingPass {
     bias: Vec<f64>,
     /// No pair that was left out scored above its row's floor.
     floors: Vec<f64>,
@@ -51,9 +51,9 @@ struct Selection {
 }
 
 pub(crate) struct PairList {
-    rows: [Rows; 2],
+    rows: [PartnerLists; 2],
     /// `None` if no pair was left out.
-    selections: Option<[Selection; 2]>,
+    selections: Option<[ListingPass; 2]>,
     meter: Meter,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct PairSearch<'a> {
 }
 
 /// Pairs as a point of a and a point of b, and how they were picked.
-type Selected = (Vec<[u32; 2]>, Selection);
+type Selected = (Vec<[u32; 2]>, ListingPass);
 
 /// Why a search gave no list.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,7 +86,7 @@ fn f64_rounding(score: f64) -> f64 {
 
 /// The longest list of pairs that a solve of this problem keeps.
 pub(crate) fn max_listed_pairs(problem: &Problem) -> usize {
-    let least = if problem.ban.is_some() { MAX_PAIRS_WITH_BANS } else { MAX_PAIRS };
+    let least = if problem.big_m.is_some() { MAX_PAIRS_WITH_BIG_M_COSTS } else { MAX_PAIRS };
     least.max(MAX_PAIRS_PER_POINT * (problem.weights[0].len() + problem.weights[1].len()))
 }
 
@@ -200,7 +200,7 @@ impl<'a> PairSearch<'a> {
         let floor = |&[top, .., last]: &[f64; MIN_PARTNERS]| (top - depth).min(last.midpoint(top)) + margin;
         Ok(Ok((
             pairs,
-            Selection {
+            ListingPass {
                 bias: pass.bias.to_vec(),
                 floors: ranked.iter().map(floor).collect(),
                 score_error: error,
@@ -209,7 +209,7 @@ impl<'a> PairSearch<'a> {
     }
 }
 
-impl Rows {
+impl PartnerLists {
     /// A counting sort of `(point, partner, cost)`, which keeps the order within a point.
     fn sorted(len: usize, pairs: impl Iterator<Item = (u32, u32, f64)> + Clone) -> Self {
         let mut starts = vec![0; len + 1];
@@ -262,10 +262,10 @@ impl Rows {
 
 impl PairList {
     /// `pairs` may repeat. Those of infinite cost are dropped.
-    fn new(search: PairSearch, pairs: Vec<[u32; 2]>, selections: Option<[Selection; 2]>) -> Self {
+    fn new(search: PairSearch, pairs: Vec<[u32; 2]>, selections: Option<[ListingPass; 2]>) -> Self {
         let PairSearch { geometry, meter, .. } = search;
         let [rows, columns] = Side::BOTH.map(|side| geometry.len(side));
-        let mut by_row = Rows::sorted(rows, pairs.iter().map(|&[i, j]| (i, j, 0.0)));
+        let mut by_row = PartnerLists::sorted(rows, pairs.iter().map(|&[i, j]| (i, j, 0.0)));
         drop(pairs);
         // The last row in which each column was seen.
         let (mut seen, mut kept, mut computed) = (vec![usize::MAX; columns], 0, 0);
@@ -285,12 +285,12 @@ impl PairList {
         by_row.starts[rows] = kept;
         by_row.partners.truncate(kept);
         by_row.costs.truncate(kept);
-        let by_column = Rows::sorted(columns, by_row.iter().map(|(i, j, cost)| (j, i, cost)));
+        let by_column = PartnerLists::sorted(columns, by_row.iter().map(|(i, j, cost)| (j, i, cost)));
         Self { rows: [by_row, by_column], selections, meter: meter.clone() }
     }
 
     fn record_pass(&self) {
-        let lens = self.rows.each_ref().map(Rows::len);
+        let lens = self.rows.each_ref().map(PartnerLists::len);
         self.meter.record(Processor::CpuF64, lens, "pass over the list of pairs that hold mass", self.len());
     }
 
@@ -350,7 +350,7 @@ impl PairList {
     /// A bound on the share of any row that [`softmin`](Self::softmin) left out when it gave `softmins`.
     pub fn skipped_share(&self, side: Side, epsilon: f64, bias: &[f64], softmins: &[f64]) -> f64 {
         let Some(selections) = &self.selections else { return 0.0 };
-        let Selection { bias: listed, floors, .. } = &selections[side];
+        let ListingPass { bias: listed, floors, .. } = &selections[side];
         let rise = highest(
             &bias.iter().zip(listed).map(|(&now, then)| now - then - f64_rounding(now)).collect::<Vec<_>>(),
         );

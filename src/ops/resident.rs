@@ -4,8 +4,8 @@ use rayon::prelude::*;
 
 use super::lowering::Units;
 use super::lowering::iteration::{
-    KernelLoop, LoopKernels, LoopSettings, LoweredIterate, LoweredPoint, LoweredProblem, LoweredSide, Report,
-    TranslationKind,
+    BurstReport, KernelLoop, LoopKernels, LoopSettings, LoweredIterate, LoweredPoint, LoweredProblem,
+    LoweredSide, TranslationKind,
 };
 use super::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
 use crate::error::{Error, Result};
@@ -19,13 +19,13 @@ const LEVEL_SAMPLE: usize = 21;
 pub(crate) struct Resident<'a> {
     pub kernels: Box<dyn LoopKernels + 'a>,
     /// One, or one for each problem of a batch.
-    pub frames: Vec<Frame<'a>>,
+    pub frames: Vec<ResidentUnits<'a>>,
     /// Says whether the CPU takes over after an error.
     pub recovers_from: Box<dyn Fn(&Error) -> bool + Send + Sync + 'a>,
 }
 
 /// How a problem's costs and rows relate to its kernels': `C = unit · K + offsets[A] + offsets[B]`.
-pub(crate) struct Frame<'a> {
+pub(crate) struct ResidentUnits<'a> {
     pub unit: f64,
     /// In the kernels' order.
     pub offsets: [Vec<f64>; 2],
@@ -58,7 +58,7 @@ pub(crate) struct ResidentLoop<'a> {
 }
 
 impl<'a> Resident<'a> {
-    pub fn new(kernels: impl LoopKernels + 'a, frames: Vec<Frame<'a>>) -> Self {
+    pub fn new(kernels: impl LoopKernels + 'a, frames: Vec<ResidentUnits<'a>>) -> Self {
         Self { kernels: Box::new(kernels), frames, recovers_from: Box::new(|_| false) }
     }
 
@@ -78,7 +78,7 @@ impl<'a> Resident<'a> {
     }
 }
 
-impl Frame<'_> {
+impl ResidentUnits<'_> {
     pub fn of(units: &Units) -> Self {
         Self { unit: units.unit, offsets: units.offsets.clone(), orders: None }
     }
@@ -147,7 +147,7 @@ impl Frame<'_> {
 
 impl ResidentLoop<'_> {
     /// A report for each problem, or `None` once the CPU has taken over.
-    pub fn next_burst(&mut self) -> Result<Option<Vec<Report>>> {
+    pub fn next_burst(&mut self) -> Result<Option<Vec<BurstReport>>> {
         self.resident.unless_recovered(self.kernels.next_burst())
     }
 

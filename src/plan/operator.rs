@@ -32,7 +32,7 @@ const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 /// ```
 #[derive(Clone, Copy)]
 pub struct Plan<'a> {
-    source: Source<'a>,
+    source: PlanForm<'a>,
     /// Those of each side that has them.
     points: [Option<&'a Matrix>; 2],
     /// The side of the rows.
@@ -40,7 +40,7 @@ pub struct Plan<'a> {
 }
 
 #[derive(Clone, Copy)]
-enum Source<'a> {
+enum PlanForm<'a> {
     Gibbs(GibbsPlan<'a>),
     Sparse(&'a SparsePlan),
 }
@@ -56,11 +56,11 @@ impl<'a> Plan<'a> {
     pub const MAX_DENSE_ENTRIES: usize = 1 << 30;
 
     pub(crate) fn gibbs(plan: GibbsPlan<'a>, points: [Option<&'a Matrix>; 2]) -> Self {
-        Self { source: Source::Gibbs(plan), points, side: Side::A }
+        Self { source: PlanForm::Gibbs(plan), points, side: Side::A }
     }
 
     pub(crate) fn sparse(plan: &'a SparsePlan, points: [Option<&'a Matrix>; 2]) -> Self {
-        Self { source: Source::Sparse(plan), points, side: Side::A }
+        Self { source: PlanForm::Sparse(plan), points, side: Side::A }
     }
 
     /// The same plan, whose barycentric maps go to these points.
@@ -73,14 +73,14 @@ impl<'a> Plan<'a> {
     /// The sum of each row.
     pub(crate) fn marginal(self) -> &'a [f64] {
         match self.source {
-            Source::Gibbs(plan) => &plan.marginals[self.side],
-            Source::Sparse(plan) => &plan.marginals[self.side],
+            PlanForm::Gibbs(plan) => &plan.marginals[self.side],
+            PlanForm::Sparse(plan) => &plan.marginals[self.side],
         }
     }
 
     /// Whether its pairs are stored, and so are few.
     pub(crate) fn is_sparse(self) -> bool {
-        matches!(self.source, Source::Sparse(_))
+        matches!(self.source, PlanForm::Sparse(_))
     }
 
     /// The plan from b to a. It costs nothing.
@@ -106,8 +106,8 @@ impl<'a> Plan<'a> {
         features.check_not_empty("features")?;
         features.check("features", "finite", f64::is_finite)?;
         match self.source {
-            Source::Gibbs(plan) => plan.apply(self.side, &features),
-            Source::Sparse(plan) => Ok(plan.apply(self.side, &features)),
+            PlanForm::Gibbs(plan) => plan.apply(self.side, &features),
+            PlanForm::Sparse(plan) => Ok(plan.apply(self.side, &features)),
         }
     }
 
@@ -125,8 +125,8 @@ impl<'a> Plan<'a> {
         // Only a cost between points leaves a row with no partner.
         let sources = self.points[self.side].unwrap_or(targets);
         match self.source {
-            Source::Gibbs(plan) => plan.barycentric_map(self.side, sources, targets),
-            Source::Sparse(plan) => Ok(plan.barycentric_map(self.side, sources, targets)),
+            PlanForm::Gibbs(plan) => plan.barycentric_map(self.side, sources, targets),
+            PlanForm::Sparse(plan) => Ok(plan.barycentric_map(self.side, sources, targets)),
         }
     }
 
@@ -135,11 +135,11 @@ impl<'a> Plan<'a> {
     pub fn top_k(self, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let k = k.min(self.ncols());
         match self.source {
-            Source::Gibbs(_) if k.saturating_mul(self.nrows()) > MAX_SPARSE_ENTRIES => {
+            PlanForm::Gibbs(_) if k.saturating_mul(self.nrows()) > MAX_SPARSE_ENTRIES => {
                 Err(too_many_entries("use a smaller k"))
             }
-            Source::Gibbs(plan) => plan.top_k(self.side, k),
-            Source::Sparse(plan) => Ok(plan.top_k(self.side, k)),
+            PlanForm::Gibbs(plan) => plan.top_k(self.side, k),
+            PlanForm::Sparse(plan) => Ok(plan.top_k(self.side, k)),
         }
     }
 
@@ -173,8 +173,8 @@ impl<'a> Plan<'a> {
             )));
         }
         let masses = match self.source {
-            Source::Gibbs(plan) => plan.rows(self.side, rows)?,
-            Source::Sparse(plan) => plan.rows(self.side, rows),
+            PlanForm::Gibbs(plan) => plan.rows(self.side, rows)?,
+            PlanForm::Sparse(plan) => plan.rows(self.side, rows),
         };
         Ok(Matrix::new(rows.len(), self.ncols(), masses))
     }
@@ -186,8 +186,8 @@ impl<'a> Plan<'a> {
             return Err(too_many_entries("draw fewer"));
         }
         let pairs = match self.source {
-            Source::Gibbs(plan) => plan.draw(self.side, count, seed)?,
-            Source::Sparse(plan) => plan.draw(self.side, count, seed),
+            PlanForm::Gibbs(plan) => plan.draw(self.side, count, seed)?,
+            PlanForm::Sparse(plan) => plan.draw(self.side, count, seed),
         };
         if pairs.len() == count { Ok(pairs) } else { Err(invalid("plan", "has no mass to draw from")) }
     }
@@ -215,8 +215,8 @@ impl<'a> Plan<'a> {
 
     fn for_each_above(self, threshold: f64, visit: impl FnMut(PlanEntry) -> Result<()>) -> Result<()> {
         match self.source {
-            Source::Gibbs(plan) => plan.for_each_above(self.side, threshold, visit),
-            Source::Sparse(plan) => {
+            PlanForm::Gibbs(plan) => plan.for_each_above(self.side, threshold, visit),
+            PlanForm::Sparse(plan) => {
                 plan.entries(self.side).filter(|entry| entry.mass > threshold).try_for_each(visit)
             }
         }

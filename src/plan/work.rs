@@ -33,7 +33,7 @@ pub struct Work {
     pub waits: u64,
     /// The elapsed time, by phase.
     pub seconds: PhaseSeconds,
-    account: Arc<Account>,
+    account: Arc<WorkLog>,
 }
 
 /// The elapsed seconds of a call. Each moment counts in one phase, so they add up to its whole time.
@@ -54,7 +54,7 @@ pub struct PhaseSeconds {
 }
 
 #[derive(Clone, Default)]
-struct Account {
+struct WorkLog {
     tally: Tally,
     /// The backend, the hardware, and why it was chosen.
     device: String,
@@ -82,14 +82,14 @@ impl Work {
             host_pairs: pairs(|processor| processor != Processor::Gpu),
             waits: tally.waits,
             seconds: PhaseSeconds::of(phases.map(|phase| tally.times[phase as usize].as_secs_f64())),
-            account: Arc::new(Account { tally, device, sharers: 0 }),
+            account: Arc::new(WorkLog { tally, device, sharers: 0 }),
         }
     }
 
     /// Shares this work among problems that were solved together, in proportion to their `sizes`. The counts of the shares
     /// add up to this one's.
     pub(crate) fn split(&self, sizes: &[usize]) -> Vec<Self> {
-        let account = Arc::new(Account { sharers: sizes.len(), ..Account::clone(&self.account) });
+        let account = Arc::new(WorkLog { sharers: sizes.len(), ..WorkLog::clone(&self.account) });
         let (total, mut end) = (sizes.iter().map(|&size| size as u128).sum::<u128>().max(1), 0);
         let share = |&size: &usize| {
             let start = end;
@@ -147,7 +147,7 @@ impl PhaseSeconds {
 
 impl<'a> Sum<&'a Work> for Work {
     fn sum<I: Iterator<Item = &'a Work>>(works: I) -> Self {
-        let (mut sum, mut account, mut shared) = (Self::default(), Account::default(), Vec::new());
+        let (mut sum, mut account, mut shared) = (Self::default(), WorkLog::default(), Vec::new());
         for work in works {
             sum.pairs += work.pairs;
             sum.host_pairs += work.host_pairs;
@@ -209,7 +209,7 @@ fn write_strategy(f: &mut fmt::Formatter<'_>, tally: &Tally) -> fmt::Result {
 
 impl fmt::Display for Work {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Account { tally, device, sharers } = &*self.account;
+        let WorkLog { tally, device, sharers } = &*self.account;
         writeln!(f, "Ran on {device}.")?;
         if *sharers > 1 {
             writeln!(

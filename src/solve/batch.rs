@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::gradient::Gradient;
 use super::set_up::set_up_member;
 use super::settings::Sinkhorn;
-use super::shared_passes::{Solved, solve_in_shared_passes};
+use super::shared_passes::{MemberSolution, solve_in_shared_passes};
 use super::solution::Solution;
 use crate::device::Device;
 use crate::device::setup::Setup;
@@ -46,8 +46,8 @@ impl Sinkhorn {
         problems: &[Problem],
         wanted: &[Side],
     ) -> Vec<Result<(Solution, [Option<Gradient>; 2])>> {
-        let complete = |solved: Result<Solved>| {
-            let Solved { solution, mut point_gradients } = solved?;
+        let complete = |solved: Result<MemberSolution>| {
+            let MemberSolution { solution, mut point_gradients } = solved?;
             let gradients = Side::try_both(|side| {
                 let gradient = || solution.completed_gradient(side, point_gradients[side].take());
                 wanted.contains(&side).then(gradient).transpose()
@@ -58,7 +58,12 @@ impl Sinkhorn {
     }
 }
 
-fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem], wanted: &[Side]) -> Vec<Result<Solved>> {
+fn solve(
+    solver: &Sinkhorn,
+    device: &Device,
+    problems: &[Problem],
+    wanted: &[Side],
+) -> Vec<Result<MemberSolution>> {
     // The problems that iterate together share one meter. Each of the others has its own.
     let together = device.metered();
     let large_problem_gpu = together.gpu_for_all(problems);
@@ -86,7 +91,7 @@ fn solve(solver: &Sinkhorn, device: &Device, problems: &[Problem], wanted: &[Sid
     let threaded = if gpu.takes_batches() { &device.host() } else { device };
     problems.par_iter().zip(&mut results).for_each(|(problem, result)| {
         if !is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS {
-            *result = Some(solver.solve(threaded, problem).map(Solved::alone));
+            *result = Some(solver.solve(threaded, problem).map(MemberSolution::alone));
         }
     });
     solve_the_rest(solver, device, problems, results)
@@ -100,7 +105,7 @@ fn solve_together(
     problems: &[Problem],
     wanted: &[Side],
     is_batched: impl Fn(&Problem) -> bool + Sync,
-) -> Vec<Option<Result<Solved>>> {
+) -> Vec<Option<Result<MemberSolution>>> {
     let mut results = vec![None; problems.len()];
     // A pass that only one problem needs, as for its plan's operators, is too small for a dispatch.
     let host = device.host();
@@ -148,11 +153,13 @@ fn solve_the_rest(
     solver: &Sinkhorn,
     device: &Device,
     problems: &[Problem],
-    results: Vec<Option<Result<Solved>>>,
-) -> Vec<Result<Solved>> {
+    results: Vec<Option<Result<MemberSolution>>>,
+) -> Vec<Result<MemberSolution>> {
     results
         .into_iter()
         .zip(problems)
-        .map(|(result, problem)| result.unwrap_or_else(|| solver.solve(device, problem).map(Solved::alone)))
+        .map(|(result, problem)| {
+            result.unwrap_or_else(|| solver.solve(device, problem).map(MemberSolution::alone))
+        })
         .collect()
 }

@@ -10,7 +10,7 @@
 
 use super::gradient::{Gradient, for_each_share};
 use super::response::{Linearised, Response};
-use super::solution::{Solution, Source};
+use super::solution::{Solution, SolutionForm};
 use crate::device::setup::Setup;
 use crate::error::{Result, invalid};
 use crate::model::{Cost, Geometry, MovingPoint, Side};
@@ -126,8 +126,8 @@ impl Solution {
     /// The problem on its device with its potentials, which derivatives past the first need.
     pub(crate) fn entropic(&self) -> Result<(&Setup, &Iterate)> {
         match &self.source {
-            Source::Entropic { setup, iterate, .. } => Ok((setup, iterate)),
-            Source::Exact { .. } => Err(invalid(
+            SolutionForm::Entropic { setup, iterate, .. } => Ok((setup, iterate)),
+            SolutionForm::Exact { .. } => Err(invalid(
                 "epsilon",
                 "a second derivative needs a positive one, as an exact plan moves in jumps",
             )),

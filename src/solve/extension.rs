@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::solution::{Solution, Source};
+use super::solution::{Solution, SolutionForm};
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Problem, Side, Spread};
@@ -60,7 +60,7 @@ impl Solution {
             return Err(invalid("points", reason));
         };
         let softmin = match &self.source {
-            Source::Entropic { setup, .. } => {
+            SolutionForm::Entropic { setup, .. } => {
                 let operators = setup
                     .device
                     .upload(&Prepared::updated(Some(&setup.prepared), &problem), setup.accuracy)?;
@@ -71,7 +71,7 @@ impl Solution {
                     truncation_tolerance: operators.roundoff(),
                 })?
             }
-            Source::Exact { device, .. } => c_transform(&device.in_f64(), &problem, side, &bias)?,
+            SolutionForm::Exact { device, .. } => c_transform(&device.in_f64(), &problem, side, &bias)?,
         };
         Ok(softmin.into_iter().map(|softmin| entropy.update(softmin, epsilon)).collect())
     }
@@ -81,8 +81,8 @@ impl Solution {
         let targets = problem.measure(side.other())?;
         let (targets, weights) = (targets.points(), targets.weights());
         let setup = match &self.source {
-            Source::Entropic { setup, .. } => setup,
-            Source::Exact { device, .. } => {
+            SolutionForm::Entropic { setup, .. } => setup,
+            SolutionForm::Exact { device, .. } => {
                 let partners = self.first_partners(device, side, new_points.clone())?;
                 return Ok(new_points.map(|i, k, own| partners[i].map_or(own, |j| targets[(j, k)])));
             }
@@ -102,7 +102,7 @@ impl Solution {
     /// At ε = 0, finds a first partner for each point that has neither mass nor one yet.
     pub(super) fn with_first_partners(mut self) -> Result<Self> {
         for side in Side::BOTH {
-            let Source::Exact { device, problem, optimum } = &self.source else {
+            let SolutionForm::Exact { device, problem, optimum } = &self.source else {
                 break;
             };
             let Optimum { plan, .. } = &**optimum;
@@ -112,7 +112,7 @@ impl Solution {
                 continue;
             };
             let partners = self.first_partners(device, side, points.select_rows(&alone))?;
-            if let Source::Exact { optimum, .. } = &mut self.source {
+            if let SolutionForm::Exact { optimum, .. } = &mut self.source {
                 for (i, partner) in alone.into_iter().zip(partners) {
                     optimum.plan.nearest[side][i] = partner.map(|partner| partner as u32);
                 }

@@ -1,6 +1,6 @@
 //! A solution's results, written into an application's buffers from the GPU.
 
-use super::solution::{Solution, Source};
+use super::solution::{Solution, SolutionForm};
 use crate::device::BufferRows;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side, Spread};
@@ -19,7 +19,7 @@ impl Solution {
     /// The map goes from the pass that computes it into the buffer, and does not cross to the host. It is computed on the
     /// host and uploaded if the solve ended on the CPU, at ε = 0, between grids, and where a few far points need f64.
     pub fn write_barycentric_map(&self, rows: &BufferRows) -> Result<()> {
-        if let (Source::Entropic { iterate, .. }, [Some(sources), _]) =
+        if let (SolutionForm::Entropic { iterate, .. }, [Some(sources), _]) =
             (&self.source, self.problem().geometry.points())
         {
             // A point that reaches nothing stays where it is.
@@ -48,8 +48,10 @@ impl Solution {
     }
 
     fn write_gradient(&self, side: Side, rows: &BufferRows) -> Result<()> {
-        if let (Source::Entropic { marginals, .. }, Geometry::Clouds { points, cost: Cost::SqEuclidean }) =
-            (&self.source, &self.problem().geometry)
+        if let (
+            SolutionForm::Entropic { marginals, .. },
+            Geometry::Clouds { points, cost: Cost::SqEuclidean },
+        ) = (&self.source, &self.problem().geometry)
         {
             // ∇ₓ = 2 mass (x − mean of y)
             let (x, masses) = (&points[side], &marginals[side]);
@@ -69,7 +71,7 @@ impl Solution {
         FromMeans { factor, rest }: FromMeans,
         rows: &BufferRows,
     ) -> Result<bool> {
-        let (Source::Entropic { setup, iterate, .. }, Some(y)): (_, Option<&Matrix>) =
+        let (SolutionForm::Entropic { setup, iterate, .. }, Some(y)): (_, Option<&Matrix>) =
             (&self.source, self.problem().geometry.points()[side.other()])
         else {
             return Ok(false);

@@ -9,7 +9,7 @@ use crate::numeric::kd_order::{CELL, LOW_DIMENSION, keep_order, spatial_order};
 use crate::numeric::statistics::median;
 use crate::strategy::solvers::{MIN_COARSENED_POINTS, is_heavy_tailed, kept_leaf_width};
 
-pub(super) struct Merged {
+pub(super) struct MergedCloud {
     pub points: Matrix,
     pub weights: Vec<f64>,
     pub penalty: Penalty,
@@ -19,7 +19,7 @@ pub(super) struct Merged {
     pub has_tail: bool,
 }
 
-impl Merged {
+impl MergedCloud {
     /// `side` has the points' weights and penalty, and `epsilon` is the problem's.
     pub fn new(points: &Matrix, side: &Constraint, cost: Cost, epsilon: f64) -> Self {
         let (order, size) =

@@ -1,11 +1,11 @@
 //! The transport solver and what it returns.
 //!
 //! `multiscale.rs` starts a problem from a coarser one, and `supervisor.rs` passes it among the methods `sinkhorn/`,
-//! `newton/` and `cell_shift.rs` until it is verified. At ε = 0, `unregularised.rs` starts `exact/` from such a solve.
+//! `newton/` and `coarse_correction.rs` until it is verified. At ε = 0, `unregularised.rs` starts `exact/` from such a solve.
 //! `batch.rs` shares out many problems, and `shared_passes.rs` solves those that a GPU takes together.
 
 mod batch;
-mod cell_shift;
+mod coarse_correction;
 mod curvature;
 mod entry;
 pub mod exact;

@@ -3,7 +3,7 @@
 
 use std::ops::ControlFlow;
 
-use super::merged::Merged;
+use super::merged::MergedCloud;
 use super::set_up::set_up;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::Schedule;
@@ -144,7 +144,7 @@ impl CoarseLevel {
             Some(grids) => coarse_grids(setup, &grids, first_epsilon),
             None => coarse_clouds(setup, first_epsilon),
         };
-        let Some(Level { problem, epsilon, tolerance, has_tail }) = level else { return Ok(None) };
+        let Some(CoarseProblem { problem, epsilon, tolerance, has_tail }) = level else { return Ok(None) };
         setup.device.meter().record_path(Path::CoarseLevels);
         if has_tail {
             setup.device.meter().record_path(Path::HeavyTails);
@@ -163,19 +163,19 @@ impl CoarseLevel {
 }
 
 /// A coarser problem, and how far to solve it.
-struct Level {
+struct CoarseProblem {
     problem: Problem,
     epsilon: f64,
     tolerance: f64,
     has_tail: bool,
 }
 
-fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
+fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<CoarseProblem> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
     let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
 
     let [a, b] = Side::both_at_once(points[0].nrows().min(points[1].nrows()), |side| {
-        Merged::new(&points[side], &setup.sides[side], *cost, setup.accuracy.epsilon)
+        MergedCloud::new(&points[side], &setup.sides[side], *cost, setup.accuracy.epsilon)
     });
     // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
     // that is always so, but each stage left to the fine level would need a kernel of its own.
@@ -196,10 +196,10 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<Level> {
     let geometry = Geometry::Clouds { points: [a.points, b.points], cost: *cost };
     let problem =
         Problem::of(geometry, [a.weights.into(), b.weights.into()]).penalty_a(a.penalty).penalty_b(b.penalty);
-    Some(Level { problem, epsilon, tolerance, has_tail })
+    Some(CoarseProblem { problem, epsilon, tolerance, has_tail })
 }
 
-fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<Level> {
+fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<CoarseProblem> {
     let [a, b] = Side::BOTH.map(|side| {
         let (grid, own) = (&grids[side], &setup.sides[side]);
         let mean = |rho: &[f64]| {
@@ -215,7 +215,12 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
     let width = 2.0 * grids.iter().flat_map(Grid::spacing).copied().fold(0.0, f64::max);
     let epsilon = setup.accuracy.epsilon.max(width.powi(2).min(first_epsilon));
     let problem = Problem::new(&a, &b).penalty_a(penalty_a).penalty_b(penalty_b);
-    Some(Level { problem, epsilon, tolerance: GRID_TOLERANCE.max(setup.accuracy.tolerance), has_tail: false })
+    Some(CoarseProblem {
+        problem,
+        epsilon,
+        tolerance: GRID_TOLERANCE.max(setup.accuracy.tolerance),
+        has_tail: false,
+    })
 }
 
 /// The potential of b's own points, from that of a's cells.

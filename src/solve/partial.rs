@@ -203,7 +203,9 @@ pub(crate) fn partial_run(
 
 /// Each side earns half of the price.
 fn earning(sides: &[Constraint; 2], price: f64) -> [Constraint; 2] {
-    sides.each_ref().map(|side| Constraint { penalty: side.penalty.tilted(-price / 2.0), ..side.clone() })
+    sides
+        .each_ref()
+        .map(|side| Constraint { penalty: side.penalty.plus_multiplier(-price / 2.0), ..side.clone() })
 }
 
 fn set_price(setup: &mut Setup, first: &Setup, price: f64, mass: f64) {

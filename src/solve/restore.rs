@@ -1,7 +1,7 @@
 //! Makes a solution's plan again from what was stored of it, with no iteration.
 
 use super::settings::Sinkhorn;
-use super::solution::{Solution, Source};
+use super::solution::{Solution, SolutionForm};
 use crate::device::Device;
 use crate::error::{Result, check_len, invalid};
 use crate::model::{Problem, Side};
@@ -33,7 +33,7 @@ impl Sinkhorn {
             let bias = setup.sides[side.other()].bias(&potentials[side.other()], epsilon);
             setup.operators.softmin(Pass { side, epsilon, bias: &bias, truncation_tolerance })
         })?;
-        Ok(Solution::of_plan(Source::Entropic {
+        Ok(Solution::of_plan(SolutionForm::Entropic {
             setup: Box::new(setup),
             iterate: Iterate { epsilon, potentials, softmins },
             marginals,

@@ -22,22 +22,24 @@ pub(super) fn set_up_member(host: &Device, problem: &Problem, accuracy: Accuracy
     set_up_with(host, problem, accuracy, None, &|prepared| Ok(host.upload_when_needed(prepared, accuracy)))
 }
 
-type Upload<'a> = &'a dyn Fn(&Prepared) -> Result<Uploaded>;
+type UploadFn<'a> = &'a dyn Fn(&Prepared) -> Result<Uploaded>;
 
 fn set_up_with(
     device: &Device,
     problem: &Problem,
     accuracy: Accuracy,
     earlier: Option<&Prepared>,
-    upload: Upload,
+    upload: UploadFn,
 ) -> Result<Setup> {
     let _preparing = device.meter().phase(Phase::Prepare);
     let problem = problem.with_mass_as_penalties();
-    let banned = problem.with_unpayable_bans_infinite(accuracy.epsilon);
-    let has_new_bans = banned.infinite_from != problem.infinite_from;
-    match as_it_is(device, banned, accuracy, earlier, upload) {
-        // Some mass has no way round the bans, so it pays them.
-        Err(Error::Infeasible(_)) if has_new_bans => as_it_is(device, problem, accuracy, earlier, upload),
+    let big_m_pairs = problem.with_unpayable_big_m_costs_infinite(accuracy.epsilon);
+    let has_new_big_m_costs = big_m_pairs.infinite_from != problem.infinite_from;
+    match as_it_is(device, big_m_pairs, accuracy, earlier, upload) {
+        // Some mass has no way round the big-M costs, so it pays them.
+        Err(Error::Infeasible(_)) if has_new_big_m_costs => {
+            as_it_is(device, problem, accuracy, earlier, upload)
+        }
         setup => setup,
     }
 }
@@ -47,7 +49,7 @@ fn as_it_is(
     problem: Problem,
     accuracy: Accuracy,
     earlier: Option<&Prepared>,
-    upload: Upload,
+    upload: UploadFn,
 ) -> Result<Setup> {
     let (epsilon, mut constant) = (accuracy.epsilon, 0.0);
     let mut sides = problem.constraints(epsilon)?;
@@ -60,7 +62,7 @@ fn as_it_is(
             // Only whether it is infinite matters, so half the mass may be skipped.
             let softmin =
                 operators.softmin(Pass { truncation_tolerance: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
-            constant += sides[side].drop_stranded(side, &softmin)?;
+            constant += sides[side].drop_isolated(side, &softmin)?;
         }
         reconcile_masses(&mut sides)?;
         unmatched_mass(device, &problem.geometry, &sides, problem.mass)?;

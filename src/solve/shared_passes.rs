@@ -20,21 +20,21 @@ use crate::plan::Status;
 
 /// A solution, and by side the gradient in its points if a shared pass found that.
 #[derive(Clone)]
-pub(super) struct Solved {
+pub(super) struct MemberSolution {
     pub solution: Solution,
     pub point_gradients: [Option<Matrix>; 2],
 }
 
-impl Solved {
+impl MemberSolution {
     pub fn alone(solution: Solution) -> Self {
         Self { solution, point_gradients: [None, None] }
     }
 }
 
 /// The ε and the bias of one member's pass, unless it sits the pass out.
-type Request = Option<(f64, Vec<f64>)>;
+type PassRequest = Option<(f64, Vec<f64>)>;
 
-fn pass(side: Side, request: &Request) -> Option<Pass<'_>> {
+fn pass(side: Side, request: &PassRequest) -> Option<Pass<'_>> {
     request.as_ref().map(|(epsilon, bias)| Pass::exact(side, *epsilon, bias))
 }
 
@@ -44,21 +44,22 @@ pub(super) fn solve_in_shared_passes(
     batch: &Batch,
     setups: &[Setup],
     wanted: &[Side],
-) -> Result<Vec<Result<Solved>>> {
+) -> Result<Vec<Result<MemberSolution>>> {
     let mut ends = iterate(solver, batch, setups)?;
     find_costs(batch, &mut ends)?;
     let [in_a, in_b] = Side::try_both(|side| {
         if wanted.contains(&side) { point_gradients(batch, &ends, side) } else { Ok(vec![None; ends.len()]) }
     })?;
-    let solved =
-        |(end, in_a, in_b)| Ok(Solved { solution: Solution::new(end)?, point_gradients: [in_a, in_b] });
+    let solved = |(end, in_a, in_b)| {
+        Ok(MemberSolution { solution: Solution::new(end)?, point_gradients: [in_a, in_b] })
+    };
     Ok((ends, in_a, in_b).into_par_iter().map(solved).collect())
 }
 
 fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Finished>> {
     let mut runs: Vec<Run> =
         setups.par_iter().map(|setup| Run::new(setup, solver.run_settings(setup))).collect();
-    let requests: Vec<Request> = runs.par_iter().map(Run::starting_pass).collect();
+    let requests: Vec<PassRequest> = runs.par_iter().map(Run::starting_pass).collect();
     let softmins =
         batch.softmins(&requests.iter().map(|request| pass(Side::B, request)).collect::<Vec<_>>())?;
     runs.par_iter_mut().zip(softmins).for_each(|(run, softmin)| {
@@ -83,14 +84,14 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
 }
 
 /// The pass over a plan's rows on `side`. Only a solve that converged in f32 is known to suit the batch's kernels.
-fn over_plan(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> Request {
+fn over_plan(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> PassRequest {
     (*status == Status::Converged && setup.device.precision() != Precision::F64)
         .then(|| (iterate.epsilon, iterate.bias(&setup.sides, side.other())))
 }
 
 fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
     let _certifying = ends[0].setup.device.meter().phase(Phase::Certify);
-    let requests: Vec<Request> = ends.par_iter().map(|end| over_plan(end, Side::A)).collect();
+    let requests: Vec<PassRequest> = ends.par_iter().map(|end| over_plan(end, Side::A)).collect();
     let means =
         batch.mean_costs(&requests.iter().map(|request| pass(Side::A, request)).collect::<Vec<_>>())?;
     ends.par_iter_mut().zip(means).for_each(|(end, means)| {
@@ -102,7 +103,7 @@ fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
 }
 
 fn point_gradients(batch: &Batch, ends: &[Finished], side: Side) -> Result<Vec<Option<Matrix>>> {
-    let members: Vec<(Request, Option<GradientByMeans>)> = ends
+    let members: Vec<(PassRequest, Option<GradientByMeans>)> = ends
         .par_iter()
         .map(|end| (over_plan(end, side), GradientByMeans::new(&end.setup.prepared, side)))
         .collect();

@@ -21,7 +21,7 @@ use crate::solve::exact::Optimum;
 /// At a positive ε it keeps the geometry on its device for the plan's operators, until it is dropped.
 #[derive(Clone)]
 pub struct Solution {
-    pub(super) source: Source,
+    pub(super) source: SolutionForm,
     value: f64,
     value_bounds: (f64, f64),
     transport_cost: f64,
@@ -33,7 +33,7 @@ pub struct Solution {
 
 /// What a solution's plan comes from.
 #[derive(Clone)]
-pub(super) enum Source {
+pub(super) enum SolutionForm {
     Entropic { setup: Box<Setup>, iterate: Iterate, marginals: [Vec<f64>; 2] },
     Exact { device: Device, problem: Box<Problem>, optimum: Box<Optimum> },
 }
@@ -66,7 +66,7 @@ impl Solution {
             ));
         }
         let value_bounds = certificate.bounds(value, setup.constant + setup.mass_term);
-        let source = Source::Entropic { setup: Box::new(setup), iterate, marginals };
+        let source = SolutionForm::Entropic { setup: Box::new(setup), iterate, marginals };
         Ok(Self {
             source,
             value,
@@ -81,7 +81,7 @@ impl Solution {
 
     pub(super) fn exact(device: &Device, problem: &Problem, optimum: Optimum) -> Self {
         let Optimum { value, value_bounds, transport_cost, status, iterations, residual, .. } = optimum;
-        let source = Source::Exact {
+        let source = SolutionForm::Exact {
             device: device.clone(),
             problem: problem.with_mass_as_penalties().into(),
             optimum: optimum.into(),
@@ -99,7 +99,7 @@ impl Solution {
     }
 
     /// A plan whose value and ending are not known.
-    pub(super) fn of_plan(source: Source) -> Self {
+    pub(super) fn of_plan(source: SolutionForm) -> Self {
         let (value, value_bounds) = (f64::NAN, (f64::NEG_INFINITY, f64::INFINITY));
         Self {
             source,
@@ -119,34 +119,34 @@ impl Solution {
 
     pub(crate) fn problem(&self) -> &Problem {
         match &self.source {
-            Source::Entropic { setup, .. } => setup.on_points.as_deref().unwrap_or(&setup.problem),
-            Source::Exact { problem, .. } => problem,
+            SolutionForm::Entropic { setup, .. } => setup.on_points.as_deref().unwrap_or(&setup.problem),
+            SolutionForm::Exact { problem, .. } => problem,
         }
     }
 
     /// `None` at ε = 0.
     pub(crate) fn prepared(&self) -> Option<&Prepared> {
-        if let Source::Entropic { setup, .. } = &self.source { Some(&setup.prepared) } else { None }
+        if let SolutionForm::Entropic { setup, .. } = &self.source { Some(&setup.prepared) } else { None }
     }
 
     pub(super) fn sides(&self) -> &[Constraint; 2] {
         match &self.source {
-            Source::Entropic { setup, .. } => &setup.sides,
-            Source::Exact { optimum, .. } => &optimum.sides,
+            SolutionForm::Entropic { setup, .. } => &setup.sides,
+            SolutionForm::Exact { optimum, .. } => &optimum.sides,
         }
     }
 
     pub(super) fn potentials(&self) -> &[Vec<f64>; 2] {
         match &self.source {
-            Source::Entropic { iterate, .. } => &iterate.potentials,
-            Source::Exact { optimum, .. } => &optimum.potentials,
+            SolutionForm::Entropic { iterate, .. } => &iterate.potentials,
+            SolutionForm::Exact { optimum, .. } => &optimum.potentials,
         }
     }
 
     fn marginals(&self) -> &[Vec<f64>; 2] {
         match &self.source {
-            Source::Entropic { marginals, .. } => marginals,
-            Source::Exact { optimum, .. } => &optimum.plan.marginals,
+            SolutionForm::Entropic { marginals, .. } => marginals,
+            SolutionForm::Exact { optimum, .. } => &optimum.plan.marginals,
         }
     }
 
@@ -173,8 +173,8 @@ impl Solution {
     /// The ε of the problem, given or default.
     pub fn epsilon(&self) -> f64 {
         match &self.source {
-            Source::Entropic { iterate, .. } => iterate.epsilon,
-            Source::Exact { .. } => 0.0,
+            SolutionForm::Entropic { iterate, .. } => iterate.epsilon,
+            SolutionForm::Exact { .. } => 0.0,
         }
     }
 
@@ -209,8 +209,8 @@ impl Solution {
     /// The precision that the solve ended in. An exact one always ends in f64.
     pub fn precision(&self) -> Precision {
         match &self.source {
-            Source::Entropic { setup, .. } => setup.device.precision(),
-            Source::Exact { .. } => Precision::F64,
+            SolutionForm::Entropic { setup, .. } => setup.device.precision(),
+            SolutionForm::Exact { .. } => Precision::F64,
         }
     }
 
@@ -246,7 +246,7 @@ impl Solution {
 
     /// `ε KL(π | α⊗β)`, or `ε Σ π (log π − 1)` with [`counting_entropy`](Problem::counting_entropy).
     pub fn regularization(&self) -> f64 {
-        let Source::Entropic { setup, iterate, marginals } = &self.source else { return 0.0 };
+        let SolutionForm::Entropic { setup, iterate, marginals } = &self.source else { return 0.0 };
         let levels =
             if setup.problem.counts_entropy { &iterate.biases(&setup.sides) } else { &iterate.potentials };
         let [a, b] = Side::BOTH.map(|side| weighted_sum(&marginals[side], &levels[side]));
@@ -282,12 +282,12 @@ impl Solution {
     pub fn plan(&self) -> Plan<'_> {
         let points = self.problem().geometry.points();
         match &self.source {
-            Source::Entropic { setup, iterate, marginals } => {
+            SolutionForm::Entropic { setup, iterate, marginals } => {
                 let Setup { operators, sides, .. } = &**setup;
                 let costs = Some(HostCosts { geometry: &setup.problem.geometry, offsets: None });
                 Plan::gibbs(GibbsPlan { operators, sides, iterate, marginals, costs }, points)
             }
-            Source::Exact { optimum, .. } => Plan::sparse(&optimum.plan, points),
+            SolutionForm::Exact { optimum, .. } => Plan::sparse(&optimum.plan, points),
         }
     }
 
@@ -308,7 +308,7 @@ impl Solution {
     /// `in_points` is the part that takes a pass, if a batch has found it.
     pub(super) fn completed_gradient(&self, side: Side, in_points: Option<Matrix>) -> Result<Gradient> {
         match &self.source {
-            Source::Entropic { setup, iterate, .. } => {
+            SolutionForm::Entropic { setup, iterate, .. } => {
                 let mut gradient = match in_points {
                     Some(points) => Gradient { points, weights: weight_gradient(setup, iterate, side) },
                     None => gradient(setup, iterate, side, setup.operators.roundoff())?,
@@ -317,7 +317,9 @@ impl Solution {
                 gradient.weights.iter_mut().for_each(|weight| *weight += slope);
                 Ok(gradient)
             }
-            Source::Exact { problem, optimum, .. } => Ok(exact_gradient(&problem.geometry, optimum, side)),
+            SolutionForm::Exact { problem, optimum, .. } => {
+                Ok(exact_gradient(&problem.geometry, optimum, side))
+            }
         }
     }
 }

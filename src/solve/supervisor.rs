@@ -3,8 +3,8 @@
 
 use std::borrow::Cow;
 
-use super::cell_shift::shift_cells;
-use super::newton::{self, Outcome, Start};
+use super::coarse_correction::coarse_correction;
+use super::newton::{self, NewtonOutcome, NewtonStart};
 use super::run_result::RunResult;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::{Schedule, blurring_epsilon};
@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::plan::{Callback, Iterate, Status, latched};
 use crate::strategy::Path;
-use crate::strategy::remedies::{ListSize, Planner, RunState};
+use crate::strategy::method_switch::{ListSize, Planner, RunState};
 
 /// How a solve ended.
 pub(crate) struct Finished {
@@ -33,10 +33,10 @@ pub(crate) struct Finished {
 }
 
 /// What a solve does next.
-enum Phase {
-    Sinkhorn(Start),
-    Newton(Start),
-    ShiftCells(Start),
+enum NextMethod {
+    Sinkhorn(NewtonStart),
+    Newton(NewtonStart),
+    ShiftCells(NewtonStart),
     /// Sinkhorn's iterations have ended, for better or worse.
     Ended(RunResult),
 }
@@ -71,39 +71,42 @@ impl Supervisor {
         let has_remedies = self.method == Method::Auto && !self.symmetric && first.device.allows_f64();
         let mut planner = has_remedies.then(|| planner_for(first, &run));
         let mut phase = match ended {
-            Some(end) => Phase::Ended(end),
+            Some(end) => NextMethod::Ended(end),
             None => follow(first, run, &mut planner, callback)?,
         };
         let mut setup = Cow::Borrowed(first);
         loop {
             phase = match phase {
-                Phase::Sinkhorn(start) => {
+                NextMethod::Sinkhorn(start) => {
                     follow(&setup, Run::new(&setup, self.settings(&setup, start)), &mut planner, callback)?
                 }
-                Phase::ShiftCells(start) => {
+                NextMethod::ShiftCells(start) => {
                     setup.device.meter().record_path(Path::CoarseCorrection);
-                    let shifted = shift_cells(&setup, &start.potential_b, start.target)?;
-                    Phase::Sinkhorn(Start { potential_b: shifted.unwrap_or(start.potential_b), ..start })
+                    let shifted = coarse_correction(&setup, &start.potential_b, start.target)?;
+                    NextMethod::Sinkhorn(NewtonStart {
+                        potential_b: shifted.unwrap_or(start.potential_b),
+                        ..start
+                    })
                 }
-                Phase::Newton(start) => {
+                NextMethod::Newton(start) => {
                     setup.device.meter().record_path(Path::Newton);
                     let (precise, iterations) = (setup.in_f64(start.target)?, start.iterations);
                     match newton::solve(&precise, &first.operators, start, self.max_iterations, callback)? {
-                        Outcome::Ended(end, cost) => return self.conclude(precise, end, Some(cost)),
-                        Outcome::Left(start) => {
+                        NewtonOutcome::Ended(end, cost) => return self.conclude(precise, end, Some(cost)),
+                        NewtonOutcome::Left(start) => {
                             planner.iter_mut().for_each(|planner| planner.postpone_newton(start.iterations));
                             if start.iterations > iterations {
                                 setup = Cow::Owned(precise);
                             }
-                            Phase::Sinkhorn(start)
+                            NextMethod::Sinkhorn(start)
                         }
                     }
                 }
-                Phase::Ended(end)
+                NextMethod::Ended(end)
                     if end.status == Status::Stalled && end.iterations < self.max_iterations =>
                 {
                     let RunResult { target, iterations, .. } = end;
-                    let start = Start {
+                    let start = NewtonStart {
                         potential_b: end.iterate.potentials[Side::B].clone(),
                         stage: 0,
                         target,
@@ -113,21 +116,25 @@ impl Supervisor {
                         let list = list_size(&setup, &start.potential_b, setup.accuracy.epsilon, target);
                         planner.prefers_newton(&setup.operators.strategy, iterations, list)
                     }) {
-                        Phase::Newton(start)
+                        NextMethod::Newton(start)
                     } else if setup.device.can_raise_precision() {
                         setup.device.meter().record_path(Path::ChangeToF64);
                         setup = Cow::Owned(setup.in_f64(target)?);
-                        Phase::Sinkhorn(start)
+                        NextMethod::Sinkhorn(start)
                     } else {
                         return self.conclude(setup.into_owned(), end, None);
                     }
                 }
-                Phase::Ended(end) => return self.conclude(setup.into_owned(), end, None),
+                NextMethod::Ended(end) => return self.conclude(setup.into_owned(), end, None),
             };
         }
     }
 
-    fn settings(self, setup: &Setup, Start { potential_b, stage, target, iterations }: Start) -> RunSettings {
+    fn settings(
+        self,
+        setup: &Setup,
+        NewtonStart { potential_b, stage, target, iterations }: NewtonStart,
+    ) -> RunSettings {
         let epsilon = setup.accuracy.epsilon;
         RunSettings {
             method: self.method,
@@ -188,7 +195,12 @@ fn planner_for(setup: &Setup, run: &Run) -> Planner {
 }
 
 /// Iterates until the run ends or the planner has a remedy.
-fn follow(setup: &Setup, mut run: Run, planner: &mut Option<Planner>, callback: Callback) -> Result<Phase> {
+fn follow(
+    setup: &Setup,
+    mut run: Run,
+    planner: &mut Option<Planner>,
+    callback: Callback,
+) -> Result<NextMethod> {
     loop {
         if let Some(planner) = planner.as_mut().filter(|_| !run.is_ending()) {
             let (schedule, iterations) = (run.schedule(), run.iterations());
@@ -196,17 +208,18 @@ fn follow(setup: &Setup, mut run: Run, planner: &mut Option<Planner>, callback: 
             let state = RunState { iterations, stage, forecast: schedule.forecast() };
             let list = || list_size(setup, run.potential_b(), schedule.epsilon(), target);
             if let Some(remedy) = planner.review(&setup.operators.strategy, state, list) {
-                let start = Start { potential_b: run.potential_b().to_vec(), stage, target, iterations };
+                let start =
+                    NewtonStart { potential_b: run.potential_b().to_vec(), stage, target, iterations };
                 return Ok(if remedy == Path::Newton {
-                    Phase::Newton(start)
+                    NextMethod::Newton(start)
                 } else {
-                    Phase::ShiftCells(start)
+                    NextMethod::ShiftCells(start)
                 });
             }
             run.recall_at(planner.next_recall(iterations));
         }
         if let Some(end) = run.advance(callback)? {
-            return Ok(Phase::Ended(end));
+            return Ok(NextMethod::Ended(end));
         }
     }
 }

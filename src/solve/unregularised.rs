@@ -47,10 +47,11 @@ pub(super) fn solve(
     if let Some(optimum) = direct::solve(device, problem, solver.tolerance, callback)? {
         return Ok(optimum);
     }
-    // Where every point may lose all its mass, a huge ban is never paid, and would only cost the potentials their digits.
+    // Where every point may lose all its mass, a huge big-M cost is never paid, and would only cost the potentials their digits.
     let may_lose_all =
         problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());
-    let problem = &if may_lose_all { problem.with_unpayable_bans_infinite(0.0) } else { problem.clone() };
+    let problem =
+        &if may_lose_all { problem.with_unpayable_big_m_costs_infinite(0.0) } else { problem.clone() };
     let geometry = stored_if_small(device, &problem.geometry);
     let mut start = solver
         .start

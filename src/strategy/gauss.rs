@@ -86,7 +86,7 @@ impl Strategy {
             MIN_GAIN * (seconds(pairs.expanded) + 2.0 * profile.latency + control) < seconds(pairs.direct);
         let paths = Path::ALL.into_iter().filter(|&path| match path {
             Path::GaussTransform => true,
-            // In fewer dimensions a pass is mostly its O(N) work, which a draft has too.
+            // In fewer dimensions a pass is mostly its O(N) work, which a inexact step has too.
             Path::SampledKernel => shape.dimension == Some(3),
             Path::DeviceLoop => false,
             _ => self.allows(path),

@@ -6,7 +6,7 @@
 //! | `passes.rs` | how passes over the pairs run: the [`Strategy`] |
 //! | `gauss.rs` | whether they go through a fast Gauss transform |
 //! | `screening.rs` | during a run, when to screen the tiles, and to store or sample the kernel |
-//! | `remedies.rs` | during a run, when to change to Newton's method, a coarse correction or f64 |
+//! | `method_switch.rs` | during a run, when to change to Newton's method, a coarse correction or f64 |
 //! | `devices.rs` | between the CPU, a GPU, a batch and MPI ranks |
 //! | `exact.rs` | the methods of the exact solver |
 //! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling |
@@ -16,10 +16,10 @@ pub(crate) mod derivatives;
 pub(crate) mod devices;
 pub(crate) mod exact;
 pub(crate) mod gauss;
+pub(crate) mod method_switch;
 mod passes;
 mod path;
 mod profile;
-pub(crate) mod remedies;
 pub(crate) mod screening;
 mod shape;
 pub(crate) mod solvers;

@@ -12,7 +12,7 @@ const MAX_TRUNCATED_BLUR: f64 = 2.0;
 const MIN_SORTED_PAIRS: usize = 1 << 19;
 /// An axis's table has the square of its length in entries. Grids with a longer axis are solved as point clouds.
 const LONGEST_AXIS: usize = 2_048;
-/// A GPU screens and samples only if a dense pass takes this many round trips, which is about the time of ten drafts.
+/// A GPU screens and samples only if a dense pass takes this many round trips, which is about the time of ten inexact steps.
 const MIN_SCREENED_ROUND_TRIPS: f64 = 5.0;
 /// Matrix units hand their products over through workgroup memory, which takes as long as this many multiply-adds.
 pub(crate) const MIN_MATRIX_UNIT_DIMENSION: usize = 16;

@@ -24,14 +24,14 @@ const CPU_STORING_WORK: usize = 160;
 /// A GPU stores costs for this many more passes. Storing both sides' takes as long as two, and more in new memory.
 const GPU_STORING_PASSES: usize = 6;
 
-/// The columns that a GPU draws for each row, at most and at least. A round of drafts cuts the residual by about the square
+/// The columns that a GPU draws for each row, at most and at least. A round of inexact steps cuts the residual by about the square
 /// root of their number. The least count as linear memory, and the rest against the budget.
 const MAX_GPU_DRAWS: usize = 256;
 const MIN_GPU_DRAWS: usize = 32;
 /// A draw is a top score, a sum and a column.
 const GPU_DRAW_BYTES: usize = 12;
 
-/// The tiles that a sampled kernel has for each strip of the larger side, at most and at least. More take fewer true
+/// The tiles that a sampled kernel has for each column tile of the larger side, at most and at least. More take fewer true
 /// iterations, and make each pass over the sample slower.
 const MAX_DRAWS: usize = 64;
 const MIN_DRAWS: usize = 12;
@@ -70,11 +70,17 @@ impl Strategy {
     }
 
     /// The fewest and the most tiles of a useful sample, if sampling pays. The kernel has `tiles` tiles of `tile_bytes`
-    /// each, and its larger side has `strips` strips.
-    pub fn sample_size(&self, tiles: usize, tile_bytes: usize, strips: usize) -> Option<(usize, usize)> {
-        let most = (tiles / MIN_SAMPLING_RATIO).min(MAX_DRAWS * strips);
+    /// each, and its larger side has `column_tiles` column tiles.
+    pub fn sample_size(
+        &self,
+        tiles: usize,
+        tile_bytes: usize,
+        column_tiles: usize,
+    ) -> Option<(usize, usize)> {
+        let most = (tiles / MIN_SAMPLING_RATIO).min(MAX_DRAWS * column_tiles);
         let is_better_stored =
             tiles * tile_bytes <= self.profile.memory / 2 && tiles < MIN_SAMPLING_RATIO_IF_STORABLE * most;
-        (2 * most >= MAX_DRAWS * strips && !is_better_stored).then_some((MIN_DRAWS * strips, most))
+        (2 * most >= MAX_DRAWS * column_tiles && !is_better_stored)
+            .then_some((MIN_DRAWS * column_tiles, most))
     }
 }

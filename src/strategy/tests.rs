@@ -1,7 +1,7 @@
 //! What is picked for devices that the tests do not have.
 
 use super::devices::gpu_saving;
-use super::remedies::{ListSize, Planner, RunState};
+use super::method_switch::{ListSize, Planner, RunState};
 use super::shape::GridSizes;
 use super::{DeviceProfile, Path, Shape, Strategy};
 

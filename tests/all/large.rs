@@ -141,9 +141,9 @@ fn on_the_gpu() {
     gpu().iter().for_each(all);
 }
 
-/// The plan is wide enough for a sketch, and its kernel does not fit the budget. With no memory there is no sketch.
+/// The plan is wide enough for a sampled kernel, and its kernel does not fit the budget. With no memory there is no sampled kernel.
 #[test]
-fn drafts_save_iterations_and_leave_the_residual_true() {
+fn inexact_steps_save_iterations_and_leave_the_residual_true() {
     for (penalty, precision) in [
         ("kl:1", Precision::F32),
         ("balanced", Precision::F64),
@@ -159,12 +159,12 @@ fn drafts_save_iterations_and_leave_the_residual_true() {
         for side in &mut clouds.weights {
             (0..6_000).step_by(41).for_each(|i| side[i + 1] += std::mem::take(&mut side[i]));
         }
-        let [drafted, plain] = [100_000_000, 0].map(|budget| {
+        let [inexact, plain] = [100_000_000, 0].map(|budget| {
             let device = Device::cpu(precision).memory_budget(budget);
             converged(Sinkhorn::default().tolerance(1e-4).solve(&device, &clouds.problem()))
         });
-        assert!(clouds.residual(&drafted) <= drafted.residual(), "{penalty}: {drafted:?}");
-        assert_close(drafted.value() / plain.value(), 1.0, 1e-4, penalty);
-        assert!(drafted.iterations() < plain.iterations(), "{penalty}: {drafted:?} against {plain:?}");
+        assert!(clouds.residual(&inexact) <= inexact.residual(), "{penalty}: {inexact:?}");
+        assert_close(inexact.value() / plain.value(), 1.0, 1e-4, penalty);
+        assert!(inexact.iterations() < plain.iterations(), "{penalty}: {inexact:?} against {plain:?}");
     }
 }

@@ -21,7 +21,7 @@ pub struct CloudArgs {
     save_cloud: Option<PathBuf>,
 }
 
-pub struct Cloud<'a> {
+pub struct SavedCloud<'a> {
     pub points: &'a Matrix,
     pub weights: &'a [f64],
     /// Of the coordinates. Empty if they have none.
@@ -61,7 +61,7 @@ impl CloudArgs {
         }
     }
 
-    pub fn write(&self, cloud: &Cloud, index: usize, count: usize) -> Result<()> {
+    pub fn write(&self, cloud: &SavedCloud, index: usize, count: usize) -> Result<()> {
         let Some(path) = self.path(index, count) else { return Ok(()) };
         write_whole(&path, |file| {
             if has_extension(&path, "ply") { cloud.write_ply(file) } else { cloud.write_csv(file) }
@@ -69,7 +69,7 @@ impl CloudArgs {
     }
 }
 
-impl<'a> Cloud<'a> {
+impl<'a> SavedCloud<'a> {
     /// A measure that has a point for each of an input's.
     pub fn of_measure(measure: &'a Measure, input: &'a Input) -> Self {
         let labels = input.labels.as_deref().filter(|labels| labels.len() == measure.weights().len());

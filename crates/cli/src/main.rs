@@ -31,19 +31,19 @@ use crate::commands::{barycenter, check, devices, flow, gw, interpolate, loss, p
 #[command(version, after_help = help::overview())]
 enum Command {
     /// Transport between two point clouds or images, or with a cost matrix
-    Solve(solve::Args),
+    Solve(solve::SolveArgs),
     /// The Sinkhorn divergence, and its gradients
     Divergence(loss::DivergenceArgs),
     /// The squared maximum mean discrepancy, and its gradients
     Mmd(loss::MmdArgs),
     /// Gromov-Wasserstein matching between spaces that share no distance
-    Gw(gw::Args),
+    Gw(gw::GwArgs),
     /// The barycenter of several images or point clouds
-    Barycenter(barycenter::Args),
+    Barycenter(barycenter::BarycenterArgs),
     /// Move the points and masses of X down a loss, towards Y
-    Flow(flow::Args),
+    Flow(flow::FlowArgs),
     /// The geodesic from X to Y: displacement interpolation, or that of Wasserstein-Fisher-Rao
-    Interpolate(interpolate::Args),
+    Interpolate(interpolate::InterpolateArgs),
     /// List the backends and GPU adapters of this machine, and why any adapter cannot be used
     Devices {
         /// Print one JSON object
@@ -51,10 +51,10 @@ enum Command {
         json: bool,
     },
     /// Run every kernel against the reference, and print a report to paste into a bug
-    Check(check::Args),
+    Check(check::CheckArgs),
     /// Measure the GPU for the hardware benchmark, and print lines of JSON
     #[command(hide = true)]
-    Profile(profile::Args),
+    Profile(profile::ProfileArgs),
 }
 
 /// A fault in what the user gave, as opposed to in the machine.

@@ -10,7 +10,7 @@ use ferrot::Matrix;
 /// Numbers are read and converted this many at a time, so that the file's bytes are never all in memory.
 const NUMBERS_PER_READ: usize = 1 << 13;
 
-pub struct Array {
+pub struct FileArray {
     pub shape: Vec<usize>,
     /// One row, in row-major order.
     pub values: Matrix,
@@ -18,7 +18,7 @@ pub struct Array {
 
 /// An image or a volume: masses on a grid.
 pub struct Raster {
-    pub array: Array,
+    pub array: FileArray,
     /// The distance between cells along each axis, if the file gives it.
     pub spacing: Option<Vec<f64>>,
     /// Whether that is in millimetres.
@@ -29,7 +29,7 @@ pub struct Raster {
 
 /// How one number is stored.
 #[derive(Clone, Copy)]
-pub struct Scalar {
+pub struct NumberType {
     pub bytes: usize,
     is_f32: bool,
     is_big_endian: bool,
@@ -38,13 +38,13 @@ pub struct Scalar {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Family {
+pub enum NumberKind {
     Float,
     Signed,
     Unsigned,
 }
 
-impl Array {
+impl FileArray {
     pub fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
         Self {
             shape,
@@ -53,7 +53,12 @@ impl Array {
     }
 
     /// Reads the numbers of an array, whose first axis is the fastest if it `is_column_major`.
-    pub fn read(reader: impl Read, shape: Vec<usize>, scalar: Scalar, is_column_major: bool) -> Parsed<Self> {
+    pub fn read(
+        reader: impl Read,
+        shape: Vec<usize>,
+        scalar: NumberType,
+        is_column_major: bool,
+    ) -> Parsed<Self> {
         // A cost matrix in f32 is solved as it is, in half the memory.
         if scalar.is_f32 {
             let values = numbers(reader, &shape, scalar, is_column_major, |value| value as f32)?;
@@ -74,25 +79,25 @@ impl Raster {
             let peak = masses.iter().copied().fold(f64::NEG_INFINITY, f64::max);
             masses.iter_mut().for_each(|mass| *mass = peak - *mass);
         }
-        Self { array: Array::new(shape, masses), spacing: None, is_calibrated: false, placement: None }
+        Self { array: FileArray::new(shape, masses), spacing: None, is_calibrated: false, placement: None }
     }
 }
 
-impl Scalar {
-    pub fn new(family: Family, bytes: usize, is_big_endian: bool) -> Option<Self> {
+impl NumberType {
+    pub fn new(family: NumberKind, bytes: usize, is_big_endian: bool) -> Option<Self> {
         let widen: fn(u128) -> f64 = match (family, bytes) {
-            (Family::Float, 2) => |bits| half::f16::from_bits(bits as u16).into(),
-            (Family::Float, 4) => |bits| f32::from_bits(bits as u32).into(),
-            (Family::Float, 8) => |bits| f64::from_bits(bits as u64),
-            (Family::Float, 16) => long_double,
-            (Family::Signed, 1) => |bits| (bits as i8).into(),
-            (Family::Signed, 2) => |bits| (bits as i16).into(),
-            (Family::Signed, 4) => |bits| (bits as i32).into(),
-            (Family::Signed, 8) => |bits| bits as i64 as f64,
-            (Family::Unsigned, 1..=8) => |bits| bits as u64 as f64,
+            (NumberKind::Float, 2) => |bits| half::f16::from_bits(bits as u16).into(),
+            (NumberKind::Float, 4) => |bits| f32::from_bits(bits as u32).into(),
+            (NumberKind::Float, 8) => |bits| f64::from_bits(bits as u64),
+            (NumberKind::Float, 16) => long_double,
+            (NumberKind::Signed, 1) => |bits| (bits as i8).into(),
+            (NumberKind::Signed, 2) => |bits| (bits as i16).into(),
+            (NumberKind::Signed, 4) => |bits| (bits as i32).into(),
+            (NumberKind::Signed, 8) => |bits| bits as i64 as f64,
+            (NumberKind::Unsigned, 1..=8) => |bits| bits as u64 as f64,
             _ => return None,
         };
-        Some(Self { bytes, is_f32: (family, bytes) == (Family::Float, 4), is_big_endian, widen })
+        Some(Self { bytes, is_f32: (family, bytes) == (NumberKind::Float, 4), is_big_endian, widen })
     }
 
     /// `bytes` are those of one number.
@@ -109,7 +114,7 @@ impl Scalar {
 fn numbers<T: Copy>(
     mut reader: impl Read,
     shape: &[usize],
-    scalar: Scalar,
+    scalar: NumberType,
     is_column_major: bool,
     narrow: impl Fn(f64) -> T,
 ) -> Parsed<Vec<T>> {

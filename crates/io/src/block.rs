@@ -7,26 +7,26 @@ use super::picks::{Finder, Picked, Places, names_of};
 use super::sparse::Sparse;
 use ferrot::Matrix;
 
-pub struct Block {
-    pub values: Values,
+pub struct NumberBlock {
+    pub values: BlockValues,
     /// Of the columns. Empty if they have none.
     pub names: Vec<String>,
     pub labels: Option<Vec<String>>,
     pub weights: Option<Vec<f64>>,
 }
 
-pub enum Values {
+pub enum BlockValues {
     Dense(Matrix),
     Sparse(Sparse),
 }
 
-impl From<Values> for Block {
-    fn from(values: Values) -> Self {
+impl From<BlockValues> for NumberBlock {
+    fn from(values: BlockValues) -> Self {
         Self { values, names: Vec::new(), labels: None, weights: None }
     }
 }
 
-impl Values {
+impl BlockValues {
     pub fn shape(&self) -> [usize; 2] {
         match self {
             Self::Dense(matrix) => [matrix.nrows(), matrix.ncols()],
@@ -47,7 +47,7 @@ impl Values {
     }
 }
 
-impl Block {
+impl NumberBlock {
     /// Weights and labels that the block already has were picked by its format.
     pub fn pick(self, reading: &Reading) -> Parsed<Picked> {
         let (width, mut picks) = (self.values.shape()[1], reading.picks);
@@ -59,7 +59,7 @@ impl Block {
         let [weight, label] = [weight, label].map(|column| {
             column.map(|column| self.values.select(Some(&[column])).map(Matrix::into_vec)).transpose()
         });
-        if let (Values::Sparse(sparse), Role::Matrix { holds_costs }) = (&self.values, reading.role)
+        if let (BlockValues::Sparse(sparse), Role::Matrix { holds_costs }) = (&self.values, reading.role)
             && sparse.lacks_entries()
         {
             if holds_costs {

@@ -6,7 +6,7 @@ use super::options::Role;
 use super::picks::{Picked, names_of};
 use ferrot::Matrix;
 
-pub struct Frame {
+pub struct DataFrame {
     pub rows: usize,
     /// Empty if there is no header.
     pub names: Vec<String>,
@@ -63,7 +63,7 @@ impl Column {
     }
 }
 
-impl Frame {
+impl DataFrame {
     /// From named columns of equal length.
     pub fn of_series(rows: usize, all: Vec<(String, Series)>) -> Parsed<Self> {
         let (names, all): (Vec<String>, Vec<Series>) = all.into_iter().unzip();

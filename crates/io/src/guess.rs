@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use super::error::{Parsed, bail, listed};
-use super::frame::Frame;
+use super::frame::DataFrame;
 use super::options::{Reading, Role};
 use super::picks::{Finder, Picked, Places};
 
@@ -59,7 +59,7 @@ pub fn names_labels(name: &str) -> bool {
 }
 
 /// Applies the user's picks, and finds the rest. The data are at most the first `most` columns that could be.
-pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
+pub fn pick(frame: DataFrame, most: usize, reading: &Reading) -> Parsed<Picked> {
     let Places { columns: picked, weight, label } =
         Finder::new(&frame.names, frame.columns.len()).picks(reading.picks)?;
     let (is_guessed, label) = (picked.is_none(), label.or(frame.index));
@@ -101,7 +101,7 @@ pub fn pick(frame: Frame, most: usize, reading: &Reading) -> Parsed<Picked> {
 }
 
 struct Guess<'a> {
-    frame: &'a Frame,
+    frame: &'a DataFrame,
     /// The columns that are not empty, and not picked for something else.
     free: &'a [usize],
     role: Role,
@@ -122,7 +122,7 @@ enum Verdict {
 }
 
 impl<'a> Guess<'a> {
-    fn new(frame: &'a Frame, free: &'a [usize], role: Role) -> Self {
+    fn new(frame: &'a DataFrame, free: &'a [usize], role: Role) -> Self {
         let numeric = || free.iter().copied().filter(|&column| frame.columns[column].holds_numbers());
         let are_whole = frame.whole_columns();
         let has_fractions = numeric().any(|column| !are_whole[column]);
@@ -318,13 +318,13 @@ impl<'a> Guess<'a> {
 }
 
 /// Whether a column holds numbers, and none twice.
-fn are_distinct(frame: &Frame, column: usize) -> bool {
+fn are_distinct(frame: &DataFrame, column: usize) -> bool {
     let mut seen = HashSet::new();
     frame.numbers(column, false).is_ok_and(|mut values| values.all(|value| seen.insert(value.to_bits())))
 }
 
 /// Whether these whole numbers are consecutive, in any order.
-fn is_counter(frame: &Frame, column: usize) -> bool {
+fn is_counter(frame: &DataFrame, column: usize) -> bool {
     let Ok(values) = frame.numbers(column, false) else { return false };
     let range = || values.clone().fold(f64::MIN, f64::max) - values.clone().fold(f64::MAX, f64::min);
     are_distinct(frame, column) && range() == (frame.rows - 1) as f64

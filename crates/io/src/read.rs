@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::array::{Array, Raster};
-use super::block::{Block, Values};
+use super::array::{FileArray, Raster};
+use super::block::{BlockValues, NumberBlock};
 use super::content::Content;
 use super::error::{FileError, Parsed, bail, in_file};
 use super::input::{Input, LabelledMatrix, Origin};
@@ -23,8 +23,8 @@ impl Reading<'_> {
             }
             Content::Block(block) => return block.pick(self),
             Content::Mesh(mesh) => mesh.vertices,
-            Content::Array(Array { shape, values })
-            | Content::Raster(Raster { array: Array { shape, values }, .. }) => match shape[..] {
+            Content::Array(FileArray { shape, values })
+            | Content::Raster(Raster { array: FileArray { shape, values }, .. }) => match shape[..] {
                 [] => values.reshaped(1, 1)?,
                 [rows] => values.reshaped(rows, 1)?,
                 [rows, columns] => values.reshaped(rows, columns)?,
@@ -33,7 +33,7 @@ impl Reading<'_> {
                 ),
             },
         };
-        Block::from(Values::Dense(matrix)).pick(self)
+        NumberBlock::from(BlockValues::Dense(matrix)).pick(self)
     }
 
     fn origin(&self, format: Format, names: Vec<String>, positions: Option<Vec<usize>>) -> Origin {
@@ -72,7 +72,7 @@ impl Reading<'_> {
             Content::Array(array) => plain(array),
             content => {
                 let values = self.pick(content, format)?.values;
-                plain(Array { shape: vec![values.nrows(), values.ncols()], values })
+                plain(FileArray { shape: vec![values.nrows(), values.ncols()], values })
             }
         };
         let grid =

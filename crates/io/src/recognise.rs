@@ -1,7 +1,7 @@
 //! Tells a file's format from its first bytes. Only what is nothing else is taken for a table.
 
 use super::error::{Parsed, bail};
-use super::source::Source;
+use super::source::ByteSource;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -140,7 +140,7 @@ impl Format {
     }
 
     /// The format of a binary file, or none for what may be text.
-    pub fn of_bytes(source: &Source) -> Parsed<Option<Self>> {
+    pub fn of_bytes(source: &ByteSource) -> Parsed<Option<Self>> {
         let has = |&(at, magic): &Magic| source.head.get(at..).is_some_and(|rest| rest.starts_with(magic));
         if let Some((_, format)) = MAGIC.iter().find(|(magic, _)| has(magic)) {
             return Ok(Some(*format));
@@ -160,7 +160,7 @@ impl Format {
     }
 
     /// `head` is the start of the file, decoded. A header of text may have binary data after it.
-    pub fn of_text(head: &str, source: &Source) -> Parsed<Self> {
+    pub fn of_text(head: &str, source: &ByteSource) -> Parsed<Self> {
         let head = head.trim_start().to_ascii_lowercase();
         let lines = || head.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
         let starting = |start: &str| lines().filter(|line| line.starts_with(start)).count();

@@ -18,7 +18,7 @@ const MAX_DEFLATE_RATIO: u64 = 1_032;
 /// A download may be packed twice, by its author and by a server.
 const MAX_GZIP_LAYERS: usize = 2;
 
-pub struct Source {
+pub struct ByteSource {
     pub path: PathBuf,
     pub head: Vec<u8>,
     rest: Rest,
@@ -46,7 +46,7 @@ pub fn split_key(given: &Path) -> (&Path, Option<&str>) {
     parts.map_or((given, None), |(file, key)| (file, Some(key)))
 }
 
-impl Source {
+impl ByteSource {
     pub fn open(path: &Path, observer: &dyn Observer) -> Parsed<Self> {
         let file = File::open(path).map_err(because("cannot open it"))?;
         observer.opened(path);

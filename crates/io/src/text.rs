@@ -7,7 +7,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::error::{Parsed, bail, because};
 use super::limits;
-use super::source::Source;
+use super::source::ByteSource;
 use ferrot::internals::abandon::checkpoint;
 
 /// The characters at the start of a file that tell whether it is text.
@@ -53,7 +53,7 @@ fn end_of_lines(bytes: &[u8]) -> Option<usize> {
 }
 
 impl Text {
-    pub fn new(source: Source) -> Parsed<Self> {
+    pub fn new(source: ByteSource) -> Parsed<Self> {
         let start = UTF_8.decode(&source.head).0;
         let start = start.trim_end_matches(['\0', '\x1a']).chars().take(SAMPLE);
         if start.filter(|c| c.is_control() && !c.is_whitespace()).count() > MAX_CONTROL_CHARACTERS {

@@ -13,7 +13,7 @@ from .._inputs import FULL_MASS_ROUNDING, MASS_ROUNDING, Array, Marginals, Penal
 from .._operators import reciprocal
 from .._results import Ending, OTResult
 from ._arrays import Library, check_masses, host, log_or_zero
-from ._bans import HUGE_POTENTIAL, with_lower_bans
+from ._big_m import HUGE_POTENTIAL, with_lower_big_m
 from ._dispatch import refuse
 from ._sensitivity import Sensitivity
 
@@ -150,21 +150,21 @@ def solve_all(problems: Sequence[Problem], stopping: Stopping) -> list["Transpor
     except ValueError as error:
         if "potentials overflow" not in str(error):
             raise
-        found = [_with_lower_bans(own, stopping) or _as_they_are([own], stopping)[0] for own in problems]
+        found = [_with_lower_big_m(own, stopping) or _as_they_are([own], stopping)[0] for own in problems]
     for at, own in enumerate(found):
         if not abs(own.result.potentials[0]).max() + abs(own.result.potentials[1]).max() < HUGE_POTENTIAL:
-            found[at] = _with_lower_bans(own.problem, stopping) or own
+            found[at] = _with_lower_big_m(own.problem, stopping) or own
     stopping.check(max((own.result for own in found), key=lambda own: (own.status != "converged", own.residual)))
     return found
 
 
-def _with_lower_bans(problem: Problem, stopping: Stopping) -> "Transport | None":
+def _with_lower_big_m(problem: Problem, stopping: Stopping) -> "Transport | None":
     """The solve of a problem of fixed mass that has huge costs."""
     terms = problem.terms
     if isinstance(problem.costs, tuple) or not (terms.is_balanced or terms.mass is not None):
         return None
     costs = host(problem.costs)
-    if (lowered := with_lower_bans(costs, terms.reg)) is None:
+    if (lowered := with_lower_big_m(costs, terms.reg)) is None:
         return None
     (found,) = _as_they_are([replace(problem, costs=lowered)], stopping)
     is_huge, result = lowered < costs, found.result

@@ -17,14 +17,14 @@ fn panel_stride() -> u32 {
 }
 
 fn mark_block(row_block: u32, block: u32, place: Place) {
-    let reference = mat2x4f(screen[REFERENCE + 2u * place.strip], screen[REFERENCE + 2u * place.strip + 1u]);
+    let reference = mat2x4f(screen[REFERENCE + 2u * place.column_tile], screen[REFERENCE + 2u * place.column_tile + 1u]);
     var reaches_floor = false;
-    for (var r = 0u; r < QUADS; r++) {
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
         var best = vec4f(LOWEST);
-        for (var c = 0u; c < STRIP; c++) {
+        for (var c = 0u; c < TILE_COLUMNS; c++) {
             best = max(best, tile[r][c] + reference[c / 4u][c % 4u]);
         }
-        reaches_floor |= any(best >= screen[floors_at() + place.quad + r]);
+        reaches_floor |= any(best >= screen[floors_at() + place.vec4_index + r]);
     }
     if reaches_floor && place.has_rows && place.has_columns {
         let bit = block / params.window.mask_grain;

@@ -2,11 +2,11 @@
 
 fn block_product(row_panel: u32, column_panel: u32, panel_stride: u32, is_rough: bool) {
     let window = params.window;
-    let row_panels = vec2u(row_panel, (window.end_quad - 1u) / 4u);
-    let column_panels = vec3u(column_panel, (window.strips - 1u) / 2u, panel_stride);
+    let row_panels = vec2u(row_panel, (window.end_vec4 - 1u) / 4u);
+    let column_panels = vec3u(column_panel, (window.column_tiles - 1u) / 2u, panel_stride);
     matrix_product(thread, row_panels, column_panels, window.lines, vec2u(0u, window.lines), is_rough);
-    for (var r = 0u; r < QUADS; r++) {
-        for (var c = 0u; c < STRIP; c++) {
+    for (var r = 0u; r < THREAD_VEC4S; r++) {
+        for (var c = 0u; c < TILE_COLUMNS; c++) {
             tile[r][c] *= params.product_scale;
         }
     }

@@ -1,5 +1,5 @@
 // One channel: the number of a column that is drawn from the split in proportion to its weight, by reservoir sampling.
-// With the splits' sums, the draws are a stratified importance sample of each row, which `screen/draft.wgsl` reads.
+// With the splits' sums, the draws are a stratified importance sample of each row, which `screen/sampled_softmin.wgsl` reads.
 
 fn hashed(key: u32) -> u32 {
     let x = (key ^ (key >> 16u)) * 0x7feb352du;
@@ -14,13 +14,13 @@ fn uniforms(first_key: u32, second_key: u32) -> vec4f {
     return vec4f(bits >> vec4u(8u)) / 16777216.0;
 }
 
-fn with_strip(earlier: Channels, strip: Strip) -> Channels {
-    // A point along all the weight so far, measured from where this strip's begins.
-    var left = uniforms(strip.quad, strip.index) * (strip.earlier + strip.total) - strip.earlier;
+fn with_column_tile(earlier: Channels, column_tile: ColumnTile) -> Channels {
+    // A point along all the weight so far, measured from where this column tile's begins.
+    var left = uniforms(column_tile.vec4_index, column_tile.index) * (column_tile.earlier + column_tile.total) - column_tile.earlier;
     var drawn = earlier[0];
-    for (var c = 0u; c < STRIP; c++) {
-        drawn = select(drawn, vec4f(f32(8u * strip.index + c)), left >= vec4f(0.0));
-        left -= strip.weights[c];
+    for (var c = 0u; c < TILE_COLUMNS; c++) {
+        drawn = select(drawn, vec4f(f32(8u * column_tile.index + c)), left >= vec4f(0.0));
+        left -= column_tile.weights[c];
     }
     return Channels(drawn);
 }

@@ -1,5 +1,5 @@
 // The softmin alone.
 
-fn with_strip(earlier: Channels, strip: Strip) -> Channels {
+fn with_column_tile(earlier: Channels, column_tile: ColumnTile) -> Channels {
     return earlier;
 }

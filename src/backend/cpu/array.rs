@@ -7,7 +7,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::{Cpu, Scalar, gemm};
+use super::{Cpu, GemmFloat, gemm};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::checkpoint;
@@ -34,7 +34,7 @@ pub(crate) struct CpuArray<T> {
 
 /// Up to a vector's worth of `values` from `start` on, and then zeros.
 #[inline(always)]
-fn load<T: Scalar, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S> {
+fn load<T: GemmFloat, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S> {
     if let Some(whole) = values.get(start..start + T::LANES) {
         return Vector::<T, S>::from_slice(simd, whole);
     }
@@ -43,7 +43,7 @@ fn load<T: Scalar, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S>
     vector
 }
 
-impl<T: Scalar> CpuArray<T> {
+impl<T: GemmFloat> CpuArray<T> {
     pub fn upload(level: Level, meter: &Meter, shape: [usize; 2], entry: Entries) -> Array {
         let values = Self::by_rows(shape, 1, |i, row| {
             row.iter_mut().enumerate().for_each(|(j, value)| *value = T::of(entry(i, j)));
@@ -96,7 +96,7 @@ impl<T: Scalar> CpuArray<T> {
     }
 }
 
-impl<T: Scalar> DeviceArray for CpuArray<T> {
+impl<T: GemmFloat> DeviceArray for CpuArray<T> {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
         let other: &Self = downcast(other);
         let values = gemm::times_transpose(&self.values, &other.values, self.shape[1], T::of(factor));
@@ -175,7 +175,7 @@ impl<T: Scalar> DeviceArray for CpuArray<T> {
     }
 }
 
-impl<T: Scalar> Coordinates for CpuArray<T> {
+impl<T: GemmFloat> Coordinates for CpuArray<T> {
     fn form(&self) -> Form {
         Form::Stored
     }

@@ -1,6 +1,6 @@
 //! The log-sum-exp along one axis of a grid, at close to the speed of a matrix product.
 //!
-//! The outputs are taken in bands. A band's largest entry for each input, its envelope, moves from the table to
+//! The outputs are taken in row tiles. A row tile's largest entry for each input, its envelope, moves from the table to
 //! the data, which leaves a flat table. The inputs are taken in blocks. Within a block, the data less its
 //! maximum and the table less its maximum are exponentiated once, and multiplied. Only the blocks' sums are
 //! joined in the log domain. A block is as long as it can be while the table's range in it keeps every term that
@@ -16,7 +16,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::{SERIAL_WORK, Scalar};
+use super::{GemmFloat, SERIAL_WORK};
 use crate::error::Result;
 use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
@@ -31,9 +31,9 @@ const DROPPED_DEPTH: f64 = 1.6;
 /// The share of the precision's exponent range that a table may span within a block. In f32 that is 48 binary orders,
 /// so its least product with data that is kept is 2^(−48 · 2.6), just above the subnormals.
 const RANGE_SHARE: f64 = 0.48;
-/// Outputs that share an envelope. A wider band exponentiates the data less often, but leaves a less flat table and
+/// Outputs that share an envelope. A wider row tile exponentiates the data less often, but leaves a less flat table and
 /// so shorter blocks.
-const BAND: usize = 32;
+const TILE_ROWS: usize = 32;
 /// Outputs whose sums are held in registers during one loop over the inputs.
 const OUTPUTS: usize = 4;
 /// Outputs that share a window of inputs.
@@ -55,11 +55,11 @@ impl<T> CpuAxes<T> {
     }
 }
 
-pub(crate) struct Table<T> {
+pub(crate) struct CpuAxisCosts<T> {
     outputs: usize,
     inputs: usize,
     block: usize,
-    /// By band, then by input.
+    /// By row tile, then by input.
     envelopes: Vec<T>,
     /// By group of outputs, then by block: the largest entry.
     tops: Vec<[T; OUTPUTS]>,
@@ -80,23 +80,23 @@ fn is_monge(values: &[f64], inputs: usize) -> bool {
 }
 
 /// The widest range of a table within a block, in log₂.
-fn widest_range<T: Scalar>() -> f64 {
+fn widest_range<T: GemmFloat>() -> f64 {
     RANGE_SHARE * -T::MIN_EXPONENT
 }
 
-impl<T: Scalar> AxisKernels for CpuAxes<T> {
-    type Table = Table<T>;
+impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
+    type Table = CpuAxisCosts<T>;
 
     fn meter(&self) -> (&Meter, Processor) {
         (&self.meter, Processor::cpu::<T>())
     }
 
-    fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table<T>> {
+    fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<CpuAxisCosts<T>> {
         let (given, mut values, mut envelopes) = (values, values.to_vec(), Vec::new());
-        for band in values.chunks_mut(BAND * inputs) {
+        for row_tile in values.chunks_mut(TILE_ROWS * inputs) {
             for j in 0..inputs {
-                let envelope = T::of(band[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
-                band[j..].iter_mut().step_by(inputs).for_each(|entry| *entry -= envelope.into());
+                let envelope = T::of(row_tile[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
+                row_tile[j..].iter_mut().step_by(inputs).for_each(|entry| *entry -= envelope.into());
                 envelopes.push(envelope);
             }
         }
@@ -127,10 +127,10 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
         } else {
             Vec::new()
         };
-        Ok(Table { outputs, inputs, block, envelopes, tops, factors, probes })
+        Ok(CpuAxisCosts { outputs, inputs, block, envelopes, tops, factors, probes })
     }
 
-    fn run(&self, tables: &[&Table<T>], data: &[f64]) -> Result<Vec<f64>> {
+    fn run(&self, tables: &[&CpuAxisCosts<T>], data: &[f64]) -> Result<Vec<f64>> {
         let mut data: Vec<T> = data.iter().map(|&value| T::of(value)).collect();
         for table in tables {
             checkpoint();
@@ -148,7 +148,7 @@ impl<T: Scalar> AxisKernels for CpuAxes<T> {
     }
 }
 
-impl<T: Scalar> Table<T> {
+impl<T: GemmFloat> CpuAxisCosts<T> {
     /// For each run of [`WINDOW_OUTPUTS`], the blocks outside which its terms add up to under a rounding in every line.
     #[inline(always)]
     fn windows<S: Simd>(&self, simd: S, data: &[Vector<T, S>]) -> Vec<Range<usize>> {
@@ -209,11 +209,11 @@ impl<T: Scalar> Table<T> {
                 self.inputs.min(blocks.start * self.block)..self.inputs.min(blocks.end * self.block)
             };
             let blocks = windows[first_output / WINDOW_OUTPUTS].clone();
-            if first_output % BAND == 0 {
-                let last = windows.len().min((first_output + BAND) / WINDOW_OUTPUTS) - 1;
+            if first_output % TILE_ROWS == 0 {
+                let last = windows.len().min((first_output + TILE_ROWS) / WINDOW_OUTPUTS) - 1;
                 let blocks = blocks.start..windows[last].end;
                 let (inputs, envelope) =
-                    (inputs_of(&blocks), &self.envelopes[first_output / BAND * self.inputs..]);
+                    (inputs_of(&blocks), &self.envelopes[first_output / TILE_ROWS * self.inputs..]);
                 for input in inputs.clone() {
                     terms[input] = given[input] + envelope[input];
                 }

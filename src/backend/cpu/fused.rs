@@ -5,18 +5,18 @@
 
 use fearless_simd::prelude::*;
 
-use super::{Scalar, microkernel};
+use super::{GemmFloat, microkernel};
 use crate::numeric::simd::{Exp2, Vector};
 use crate::ops::Panels;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 
-/// `Σ_j 2^(sharpness · (start_j − |x − y_j|² − top))` over some strips, for the rows `x` of one panel, and the highest of those
+/// `Σ_j 2^(inverse_temperature · (start_j − |x − y_j|² − top))` over some column tiles, for the rows `x` of one panel, and the highest of those
 /// differences from `top`, or 0 if that is more.
 #[inline(never)]
-pub(super) fn sum_weights<T: Scalar, S: Simd, const D: usize>(
+pub(super) fn sum_weights<T: GemmFloat, S: Simd, const D: usize>(
     simd: S,
     (x, columns): (&[T], &Panels<T>),
-    (strips, start): (&[u32], &[[T; STRIP]]),
+    (column_tiles, start): (&[u32], &[[T; TILE_COLUMNS]]),
     (exp2, top): (Exp2<T, S>, Vector<T, S>),
 ) -> (Vector<T, S>, Vector<T, S>) {
     simd.vectorize(
@@ -28,10 +28,11 @@ pub(super) fn sum_weights<T: Scalar, S: Simd, const D: usize>(
             }
             let zero = T::splat(simd, 0.0);
             let (mut sums, mut highest, below_top) = ([zero; 2], zero, -top);
-            for &strip in strips {
-                let (y, lane) = microkernel::locate(columns, strip);
-                let (y, start) = (&y[lane..][..(D - 1) * T::LANES + STRIP], &start[strip as usize]);
-                for c in 0..STRIP {
+            for &column_tile in column_tiles {
+                let (y, lane) = microkernel::locate(columns, column_tile);
+                let (y, start) =
+                    (&y[lane..][..(D - 1) * T::LANES + TILE_COLUMNS], &start[column_tile as usize]);
+                for c in 0..TILE_COLUMNS {
                     let mut score = below_top + start[c];
                     for k in 0..D {
                         let difference = coordinates[k] - y[k * T::LANES + c];

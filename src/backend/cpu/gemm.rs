@@ -13,8 +13,8 @@ const BLOCK_COLUMNS: usize = 1_024;
 const BLOCK_DEPTH: usize = 256;
 /// A transposition goes in square tiles of this side, which stay in the first-level cache.
 const TILE: usize = 16;
-/// The least bands of tiles in a thread's task, so that a small matrix is transposed on one thread.
-const MIN_TASK_BANDS: usize = 8;
+/// The least row tiles of tiles in a thread's task, so that a small matrix is transposed on one thread.
+const MIN_TASK_ROW_TILES: usize = 8;
 
 /// `C ← αAB + βC`, as (m, k, n, α, A and its two strides, B and its, β, C and its).
 type Routine<T> = unsafe fn(
@@ -94,16 +94,18 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
 /// The routine packs its operands several times faster when neighbouring rows are neighbours in memory.
 fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
     let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
-    result.par_chunks_mut(TILE * rows).with_min_len(MIN_TASK_BANDS).enumerate().for_each(|(band, lines)| {
-        checkpoint();
-        for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
-            for (k, line) in (band * TILE..).zip(lines.chunks_exact_mut(rows)) {
-                line[first..]
-                    .iter_mut()
-                    .zip(tile.chunks_exact(columns))
-                    .for_each(|(slot, row)| *slot = row[k]);
+    result.par_chunks_mut(TILE * rows).with_min_len(MIN_TASK_ROW_TILES).enumerate().for_each(
+        |(row_tile, lines)| {
+            checkpoint();
+            for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
+                for (k, line) in (row_tile * TILE..).zip(lines.chunks_exact_mut(rows)) {
+                    line[first..]
+                        .iter_mut()
+                        .zip(tile.chunks_exact(columns))
+                        .for_each(|(slot, row)| *slot = row[k]);
+                }
             }
-        }
-    });
+        },
+    );
     result
 }

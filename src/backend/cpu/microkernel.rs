@@ -2,10 +2,10 @@
 
 use fearless_simd::prelude::*;
 
-use super::Scalar;
+use super::GemmFloat;
 use crate::numeric::simd::Vector;
 use crate::ops::Panels;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 
 /// Features are taken this many at a time.
 pub(super) const FEATURE_BLOCK: usize = 4;
@@ -15,29 +15,29 @@ pub(super) const PRODUCT: u8 = 0;
 pub(super) const SQUARE: u8 = 1;
 pub(super) const ABSOLUTE: u8 = 2;
 
-/// The vectors of one strip, a column each.
-pub(super) type Strip<T, S> = [Vector<T, S>; STRIP];
+/// The vectors of one column tile, a column each.
+pub(super) type ColumnTile<T, S> = [Vector<T, S>; TILE_COLUMNS];
 
-/// The panel that holds a strip, and the strip's first lane in it.
+/// The panel that holds a column tile, and the column tile's first lane in it.
 #[inline(always)]
-pub(super) fn locate<T: Scalar>(panels: &Panels<T>, strip: u32) -> (&[T], usize) {
-    let first = strip as usize * STRIP;
+pub(super) fn locate<T: GemmFloat>(panels: &Panels<T>, column_tile: u32) -> (&[T], usize) {
+    let first = column_tile as usize * TILE_COLUMNS;
     (panels.panel(first / T::LANES), first % T::LANES)
 }
 
-/// `start` plus the sum of the `TERM`s between the panel `x` and the strip at `lane` of the panel `y`.
+/// `start` plus the sum of the `TERM`s between the panel `x` and the column tile at `lane` of the panel `y`.
 #[inline(always)]
-pub(super) fn products<T: Scalar, S: Simd, const TERM: u8>(
+pub(super) fn products<T: GemmFloat, S: Simd, const TERM: u8>(
     simd: S,
     x: &[T],
     y: &[T],
     lane: usize,
-    start: &[T; STRIP],
-    scores: &mut Strip<T, S>,
+    start: &[T; TILE_COLUMNS],
+    scores: &mut ColumnTile<T, S>,
 ) {
     // Eight registers of sums hide the latency of two multiply-add units.
     if S::f32s::LEN == 16 {
-        block::<T, S, TERM, STRIP>(simd, x, y, lane, start, scores);
+        block::<T, S, TERM, TILE_COLUMNS>(simd, x, y, lane, start, scores);
     } else {
         block::<T, S, TERM, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
         block::<T, S, TERM, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
@@ -45,7 +45,7 @@ pub(super) fn products<T: Scalar, S: Simd, const TERM: u8>(
 }
 
 #[inline(always)]
-fn block<T: Scalar, S: Simd, const TERM: u8, const C: usize>(
+fn block<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
     simd: S,
     x: &[T],
     y: &[T],
@@ -72,21 +72,21 @@ fn block<T: Scalar, S: Simd, const TERM: u8, const C: usize>(
 
 /// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]` over the columns of a tile.
 #[inline(always)]
-pub(super) fn accumulate<T: Scalar, S: Simd>(
+pub(super) fn accumulate<T: GemmFloat, S: Simd>(
     simd: S,
-    weights: &[Strip<T, S>],
-    strips: &[u32],
+    weights: &[ColumnTile<T, S>],
+    column_tiles: &[u32],
     features: &Panels<T>,
     decay: Vector<T, S>,
     sums: &mut [Vector<T, S>],
 ) {
     for (block, sums) in sums.chunks_exact_mut(FEATURE_BLOCK).enumerate() {
         let mut partial = [T::splat(simd, 0.0); FEATURE_BLOCK];
-        for (&strip, weights) in strips.iter().zip(weights) {
-            let (panel, lane) = locate(features, strip);
-            let values =
-                &panel[block * FEATURE_BLOCK * T::LANES + lane..][..(FEATURE_BLOCK - 1) * T::LANES + STRIP];
-            for c in 0..STRIP {
+        for (&column_tile, weights) in column_tiles.iter().zip(weights) {
+            let (panel, lane) = locate(features, column_tile);
+            let values = &panel[block * FEATURE_BLOCK * T::LANES + lane..]
+                [..(FEATURE_BLOCK - 1) * T::LANES + TILE_COLUMNS];
+            for c in 0..TILE_COLUMNS {
                 for k in 0..FEATURE_BLOCK {
                     partial[k] = weights[c].mul_add(values[k * T::LANES + c], partial[k]);
                 }

@@ -7,8 +7,8 @@ mod fused;
 mod gemm;
 mod microkernel;
 mod reduce;
+mod screening;
 mod select;
-mod survey;
 mod tile;
 
 use std::borrow::Cow;
@@ -22,8 +22,8 @@ pub(crate) use self::array::CpuArray;
 pub(crate) use self::axes::CpuAxes;
 use self::gemm::Gemm;
 use self::microkernel::FEATURE_BLOCK;
-use self::reduce::{Payload, Reduction, SPAN};
-use self::select::Selection;
+use self::reduce::{ChannelData, CpuReduction, SPAN};
+use self::select::EntrySelection;
 use self::tile::Pairs;
 use crate::error::Result;
 use crate::model::Side;
@@ -31,10 +31,10 @@ use crate::numeric::checkpoint;
 
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{
-    BEST_STEP, Channels, ENTRIES_STEP, FAR, Form, KernelPass, Kernels, SURVEY_STEP,
+    BEST_STEP, Channels, ENTRIES_STEP, FAR, Form, KernelPass, Kernels, SCREENING_STEP,
 };
-use crate::ops::lowering::survey::SurveyRequest;
-use crate::ops::lowering::{BAND, Coordinates, F32Costs, STRIP, TileMask};
+use crate::ops::lowering::screening::ScreeningRequest;
+use crate::ops::lowering::{Coordinates, F32Costs, TILE_COLUMNS, TILE_ROWS, TileMask};
 use crate::ops::{Entry, Features, MemoryBudget, Meter, Panels, Processor, Sink};
 use crate::strategy::{Path, Strategy, reads_costs_in_place};
 
@@ -48,9 +48,9 @@ const SERIAL_WORK: usize = 1 << 21;
 const PAIRS_PER_SELECTION: usize = 1 << 20;
 
 /// A precision that has a matrix product too.
-pub(crate) trait Scalar: Float + Gemm {}
+pub(crate) trait GemmFloat: Float + Gemm {}
 
-impl<T: Float + Gemm> Scalar for T {}
+impl<T: Float + Gemm> GemmFloat for T {}
 
 /// A lowered geometry in panels.
 pub(crate) struct Cpu<T> {
@@ -61,8 +61,8 @@ pub(crate) struct Cpu<T> {
     panels: [Arc<Panels<T>>; 2],
     /// The costs, in place of those panels.
     unpacked: Option<F32Costs>,
-    /// Every strip of each side.
-    strips: [Vec<u32>; 2],
+    /// Every column tile of each side.
+    column_tiles: [Vec<u32>; 2],
     absorbed: Absorbed,
     strategy: Strategy,
     budget: MemoryBudget,
@@ -82,14 +82,17 @@ pub(crate) fn instruction_set(level: Level) -> &'static str {
     sets.into_iter().find(|set| set.0).map_or("no SIMD", |set| set.1)
 }
 
-/// Per-column numbers in whole strips.
-fn in_strips<T: Float>(values: impl ExactSizeIterator<Item = f64>, padding: f64) -> Vec<[T; STRIP]> {
-    let mut strips = vec![[T::of(padding); STRIP]; values.len().div_ceil(STRIP)];
-    strips.as_flattened_mut().iter_mut().zip(values).for_each(|(slot, value)| *slot = T::of(value));
-    strips
+/// Per-column numbers in whole column tiles.
+fn in_column_tiles<T: Float>(
+    values: impl ExactSizeIterator<Item = f64>,
+    padding: f64,
+) -> Vec<[T; TILE_COLUMNS]> {
+    let mut column_tiles = vec![[T::of(padding); TILE_COLUMNS]; values.len().div_ceil(TILE_COLUMNS)];
+    column_tiles.as_flattened_mut().iter_mut().zip(values).for_each(|(slot, value)| *slot = T::of(value));
+    column_tiles
 }
 
-impl<T: Scalar> Cpu<T> {
+impl<T: GemmFloat> Cpu<T> {
     pub fn new(
         level: Level,
         geometry: &impl Coordinates,
@@ -98,20 +101,23 @@ impl<T: Scalar> Cpu<T> {
         meter: &Meter,
     ) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
-        // In f64 a panel has as many points as a strip.
+        // In f64 a panel has as many points as a column tile.
         let unpacked =
-            (T::LANES == STRIP && reads_costs_in_place(lens)).then(|| geometry.f32_costs()).flatten();
+            (T::LANES == TILE_COLUMNS && reads_costs_in_place(lens)).then(|| geometry.f32_costs()).flatten();
         let panels = Side::BOTH.map(|side| {
             if geometry.form() != Form::Stored {
                 return geometry.panels(side);
             }
             let (points, columns) =
                 (if side == Side::B && unpacked.is_none() { lens[side] } else { 0 }, lens[side.other()]);
-            Arc::new(Panels::of_lines(points, columns, columns.next_multiple_of(BAND), |first, row, line| {
-                geometry.write_costs(row, first, line)
-            }))
+            Arc::new(Panels::of_lines(
+                points,
+                columns,
+                columns.next_multiple_of(TILE_ROWS),
+                |first, row, line| geometry.write_costs(row, first, line),
+            ))
         });
-        let strips = lens.map(|len| (0..len.div_ceil(STRIP) as u32).collect());
+        let column_tiles = lens.map(|len| (0..len.div_ceil(TILE_COLUMNS) as u32).collect());
 
         Self {
             level,
@@ -119,7 +125,7 @@ impl<T: Scalar> Cpu<T> {
             lens,
             panels,
             unpacked,
-            strips,
+            column_tiles,
             absorbed: Absorbed::default(),
             strategy: *strategy,
             budget: budget.clone(),
@@ -137,12 +143,12 @@ impl<T: Scalar> Cpu<T> {
         SERIAL_WORK.div_ceil(rows * self.lens[Side::B] * self.strategy.shape.pair_work())
     }
 
-    /// The strips that a pass visits from a row.
-    fn strips_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
-        match (pass.pattern, pass.survey.filter(|survey| survey.density < 1.0)) {
-            (Some(pattern), _) => pattern.list(row / BAND).into(),
-            (None, Some(survey)) => survey.mask.strips(pass.side, row / BAND).into(),
-            (None, None) => self.strips[pass.side.other()].as_slice().into(),
+    /// The column tiles that a pass visits from a row.
+    fn column_tiles_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
+        match (pass.pattern, pass.screening.filter(|screening| screening.density < 1.0)) {
+            (Some(pattern), _) => pattern.list(row / TILE_ROWS).into(),
+            (None, Some(screening)) => screening.mask.column_tiles(pass.side, row / TILE_ROWS).into(),
+            (None, None) => self.column_tiles[pass.side.other()].as_slice().into(),
         }
     }
 
@@ -162,18 +168,19 @@ impl<T: Scalar> Cpu<T> {
         what: &'static str,
         pass: KernelPass,
         sink: Sink,
-        pick: impl Fn(&Selection<T>, usize, &[u32]) -> Vec<Entry> + Sync,
+        pick: impl Fn(&EntrySelection<T>, usize, &[u32]) -> Vec<Entry> + Sync,
     ) -> Result<()> {
-        let bias = in_strips(pass.bias.iter().copied(), -FAR);
+        let bias = in_column_tiles(pass.bias.iter().copied(), -FAR);
         let rows = self.lens[pass.side];
-        let selection = Selection { level: self.level, pairs: self.pairs(pass.side), bias: &bias, rows };
+        let selection = EntrySelection { level: self.level, pairs: self.pairs(pass.side), bias: &bias, rows };
         let panels = rows.div_ceil(T::LANES);
         let group = (PAIRS_PER_SELECTION / (T::LANES * pass.bias.len())).max(rayon::current_num_threads());
         let visit = |panel: usize| {
             checkpoint();
-            let strips = self.strips_of(pass, panel * T::LANES);
-            let pairs = T::LANES.min(rows - panel * T::LANES) * pass.bias.len().min(STRIP * strips.len());
-            (pick(&selection, panel, &strips), pairs)
+            let column_tiles = self.column_tiles_of(pass, panel * T::LANES);
+            let pairs = T::LANES.min(rows - panel * T::LANES)
+                * pass.bias.len().min(TILE_COLUMNS * column_tiles.len());
+            (pick(&selection, panel, &column_tiles), pairs)
         };
         let mut pairs = 0;
         let outcome = (0..panels).step_by(group).try_for_each(|first| {
@@ -188,61 +195,72 @@ impl<T: Scalar> Cpu<T> {
     /// The online reduction, which stores no score.
     fn stream(&self, pass: KernelPass, channels: Channels) -> Vec<f64> {
         let (rows, columns, width) = (self.lens[pass.side], pass.bias.len(), channels.width());
-        let bias = || in_strips(pass.bias.iter().copied(), -FAR);
+        let bias = || in_column_tiles(pass.bias.iter().copied(), -FAR);
         let (start, payload) = match channels {
-            Channels::None => (bias(), Payload::None),
+            Channels::None => (bias(), ChannelData::None),
             Channels::Cost { offsets } => {
-                let offsets = in_strips(offsets.iter().copied(), 0.0);
-                (vec![[T::default(); STRIP]; offsets.len()], Payload::Cost { bias: bias(), offsets })
+                let offsets = in_column_tiles(offsets.iter().copied(), 0.0);
+                (
+                    vec![[T::default(); TILE_COLUMNS]; offsets.len()],
+                    ChannelData::Cost { bias: bias(), offsets },
+                )
             }
             Channels::Features(Features { count, value, sloped }) => (
                 bias(),
-                Payload::Features {
+                ChannelData::Features {
                     values: Panels::pack(columns, count, count.next_multiple_of(FEATURE_BLOCK), value),
                     sloped,
                 },
             ),
         };
         let pairs = self.pairs(pass.side);
-        let reduction =
-            Reduction { pairs, sharpness: pass.sharpness, start: &start, payload: &payload, width };
+        let reduction = CpuReduction {
+            pairs,
+            inverse_temperature: pass.inverse_temperature,
+            start: &start,
+            payload: &payload,
+            width,
+        };
 
-        // Reduces consecutive rows that visit the same strips.
-        let run = |first_row: usize, strips: &[u32], result: &mut [f64]| {
-            let span = |strips: &[u32], result: &mut [f64]| {
+        // Reduces consecutive rows that visit the same column tiles.
+        let run = |first_row: usize, column_tiles: &[u32], result: &mut [f64]| {
+            let span = |column_tiles: &[u32], result: &mut [f64]| {
                 checkpoint();
-                dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, strips, result));
+                dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, column_tiles, result));
             };
-            let (first, rest) = strips.split_at(strips.len().min(SPAN));
+            let (first, rest) = column_tiles.split_at(column_tiles.len().min(SPAN));
             span(first, result);
             let len = result.len();
-            let partial = |strips: &[u32]| {
+            let partial = |column_tiles: &[u32]| {
                 let mut partial = vec![0.0; len];
-                span(strips, &mut partial);
+                span(column_tiles, &mut partial);
                 partial
             };
             if rows < MIN_BLOCKS_PER_THREAD * BLOCK * rayon::current_num_threads() && !rest.is_empty() {
                 let partials: Vec<_> = rest.par_chunks(SPAN).map(partial).collect();
                 partials.iter().for_each(|partial| reduction.merge(result, partial));
             } else {
-                rest.chunks(SPAN).for_each(|strips| reduction.merge(result, &partial(strips)));
+                rest.chunks(SPAN).for_each(|column_tiles| reduction.merge(result, &partial(column_tiles)));
             }
         };
         // Reduces a block of rows, and returns the number of pairs that it visited.
         let block = |(block, mut result): (usize, &mut [f64])| {
             let (mut row, mut pairs) = (block * BLOCK, 0);
             while !result.is_empty() {
-                let strips = self.strips_of(pass, row);
-                let has_same_strips = |&offset: &usize| match &strips {
-                    Cow::Borrowed(strips) => std::ptr::eq(*strips, &*self.strips_of(pass, row + offset)),
+                let column_tiles = self.column_tiles_of(pass, row);
+                let has_same_column_tiles = |&offset: &usize| match &column_tiles {
+                    Cow::Borrowed(column_tiles) => {
+                        std::ptr::eq(*column_tiles, &*self.column_tiles_of(pass, row + offset))
+                    }
                     Cow::Owned(_) => offset == 0,
                 };
-                let len = ((0..result.len() / width).step_by(BAND).take_while(has_same_strips).count()
-                    * BAND)
-                    .min(result.len() / width);
+                let len =
+                    ((0..result.len() / width).step_by(TILE_ROWS).take_while(has_same_column_tiles).count()
+                        * TILE_ROWS)
+                        .min(result.len() / width);
                 let (own, rest) = result.split_at_mut(len * width);
-                run(row, &strips, own);
-                pairs += len * columns.min(STRIP * strips.len());
+                run(row, &column_tiles, own);
+                pairs += len * columns.min(TILE_COLUMNS * column_tiles.len());
                 (row, result) = (row + len, rest);
             }
             pairs
@@ -261,32 +279,34 @@ impl<T: Scalar> Cpu<T> {
     }
 }
 
-impl<T: Scalar> Kernels for Cpu<T> {
+impl<T: GemmFloat> Kernels for Cpu<T> {
     type Float = T;
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         if pass.pattern.is_some() && self.strategy.allows(Path::TileSearch) {
             self.meter.record_path(Path::TileSearch);
         }
-        Ok(match (pass.survey, pass.side, channels) {
-            (Some(survey), Side::A, Channels::None) => self.absorbed.reduce_rows(self, survey, pass, None),
-            (Some(survey), Side::A, Channels::Cost { offsets }) => {
-                self.absorbed.reduce_rows(self, survey, pass, Some(offsets))
+        Ok(match (pass.screening, pass.side, channels) {
+            (Some(screening), Side::A, Channels::None) => {
+                self.absorbed.reduce_rows(self, screening, pass, None)
             }
-            (Some(survey), Side::B, Channels::None) => self.absorbed.reduce_columns(self, survey, pass),
+            (Some(screening), Side::A, Channels::Cost { offsets }) => {
+                self.absorbed.reduce_rows(self, screening, pass, Some(offsets))
+            }
+            (Some(screening), Side::B, Channels::None) => self.absorbed.reduce_columns(self, screening, pass),
             _ => self.stream(pass, channels),
         })
     }
 
-    fn have_sketch(&self, sharpness: f64) -> bool {
-        self.absorbed.has_sketch(sharpness)
+    fn have_sampled_kernel(&self, inverse_temperature: f64) -> bool {
+        self.absorbed.has_sampled_kernel(inverse_temperature)
     }
 
-    fn survey(&self, request: SurveyRequest) -> Option<(TileMask, Vec<f64>)> {
+    fn screening(&self, request: ScreeningRequest) -> Option<(TileMask, Vec<f64>)> {
         self.absorbed.free();
         self.meter.record_path(Path::Screening);
-        self.record(SURVEY_STEP, self.lens[0] * self.lens[1]);
-        Some(survey::survey(self, request))
+        self.record(SCREENING_STEP, self.lens[0] * self.lens[1]);
+        Some(screening::screening(self, request))
     }
 
     fn release(&self) {
@@ -294,12 +314,14 @@ impl<T: Scalar> Kernels for Cpu<T> {
     }
 
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
-        self.select(BEST_STEP, pass, sink, |selection, panel, strips| selection.best(panel, strips, k))
+        self.select(BEST_STEP, pass, sink, |selection, panel, column_tiles| {
+            selection.best(panel, column_tiles, k)
+        })
     }
 
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.select(ENTRIES_STEP, pass, sink, |selection, panel, strips| {
-            selection.above(panel, strips, floors)
+        self.select(ENTRIES_STEP, pass, sink, |selection, panel, column_tiles| {
+            selection.above(panel, column_tiles, floors)
         })
     }
 }

@@ -6,20 +6,20 @@ use std::collections::BinaryHeap;
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::Scalar;
+use super::GemmFloat;
 use super::tile::{Pairs, TILE};
 use crate::numeric::simd::Vector;
 use crate::ops::Entry;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
-/// Most of a ranking's updates come from its first columns, so these many strips are scored once beforehand to set a floor.
-const PREVIEWED_STRIPS: usize = 64;
+/// Most of a ranking's updates come from its first columns, so these many column tiles are scored once beforehand to set a floor.
+const PREVIEWED_COLUMN_TILES: usize = 64;
 
-pub(super) struct Selection<'a, T> {
+pub(super) struct EntrySelection<'a, T> {
     pub level: Level,
     pub pairs: Pairs<'a, T>,
-    pub bias: &'a [[T; STRIP]],
+    pub bias: &'a [[T; TILE_COLUMNS]],
     /// The number of rows in all panels.
     pub rows: usize,
 }
@@ -42,25 +42,26 @@ impl PartialOrd for Ranked {
     }
 }
 
-impl<T: Scalar> Selection<'_, T> {
-    pub fn above(&self, panel: usize, strips: &[u32], floors: &[f64]) -> Vec<Entry> {
+impl<T: GemmFloat> EntrySelection<'_, T> {
+    pub fn above(&self, panel: usize, column_tiles: &[u32], floors: &[f64]) -> Vec<Entry> {
         let mut entries = Vec::new();
-        self.scan(panel, strips, &|row| floors[row], &mut |entry| {
+        self.scan(panel, column_tiles, &|row| floors[row], &mut |entry| {
             entries.push(entry);
             floors[entry.row]
         });
         entries
     }
 
-    pub fn best(&self, panel: usize, strips: &[u32], k: usize) -> Vec<Entry> {
-        let mut heaps: Vec<_> =
-            (0..T::LANES).map(|_| BinaryHeap::with_capacity(k.min(STRIP * strips.len()))).collect();
+    pub fn best(&self, panel: usize, column_tiles: &[u32], k: usize) -> Vec<Entry> {
+        let mut heaps: Vec<_> = (0..T::LANES)
+            .map(|_| BinaryHeap::with_capacity(k.min(TILE_COLUMNS * column_tiles.len())))
+            .collect();
         let mut floors = vec![UNREACHABLE; T::LANES];
-        if k <= STRIP {
-            let first = &strips[..strips.len().min(PREVIEWED_STRIPS)];
+        if k <= TILE_COLUMNS {
+            let first = &column_tiles[..column_tiles.len().min(PREVIEWED_COLUMN_TILES)];
             dispatch!(self.level, simd => self.preview(simd, panel, first, &mut floors));
         }
-        self.scan(panel, strips, &|row| floors[row % T::LANES], &mut |entry| {
+        self.scan(panel, column_tiles, &|row| floors[row % T::LANES], &mut |entry| {
             let heap = &mut heaps[entry.row % T::LANES];
             if heap.len() < k {
                 heap.push(Reverse(Ranked(entry)));
@@ -74,15 +75,15 @@ impl<T: Scalar> Selection<'_, T> {
         heaps.into_iter().flatten().map(|ranked| ranked.0.0).collect()
     }
 
-    /// Raises each row's floor to just under a score that a strip's worth of its columns reach: the least, over the places
-    /// in a strip, of the best score in that place.
+    /// Raises each row's floor to just under a score that a column tile's worth of its columns reach: the least, over the places
+    /// in a column tile, of the best score in that place.
     #[inline(always)]
-    fn preview<S: Simd>(&self, simd: S, panel: usize, strips: &[u32], floors: &mut [f64]) {
-        let mut tops: [Vector<T, S>; STRIP] = [T::splat(simd, -FAR); STRIP];
+    fn preview<S: Simd>(&self, simd: S, panel: usize, column_tiles: &[u32], floors: &mut [f64]) {
+        let mut tops: [Vector<T, S>; TILE_COLUMNS] = [T::splat(simd, -FAR); TILE_COLUMNS];
         let mut tile = [tops; TILE];
-        for strips in strips.chunks(TILE) {
-            self.pairs.fill(simd, panel, strips, self.bias, &mut tile);
-            for scores in &tile[..strips.len()] {
+        for column_tiles in column_tiles.chunks(TILE) {
+            self.pairs.fill(simd, panel, column_tiles, self.bias, &mut tile);
+            for scores in &tile[..column_tiles.len()] {
                 for (top, &score) in tops.iter_mut().zip(scores) {
                     *top = top.max(score);
                 }
@@ -99,11 +100,11 @@ impl<T: Scalar> Selection<'_, T> {
     fn scan(
         &self,
         panel: usize,
-        strips: &[u32],
+        column_tiles: &[u32],
         floor: &dyn Fn(usize) -> f64,
         found: &mut dyn FnMut(Entry) -> f64,
     ) {
-        dispatch!(self.level, simd => self.scan_with(simd, panel, strips, floor, found));
+        dispatch!(self.level, simd => self.scan_with(simd, panel, column_tiles, floor, found));
     }
 
     #[inline(always)]
@@ -111,7 +112,7 @@ impl<T: Scalar> Selection<'_, T> {
         &self,
         simd: S,
         panel: usize,
-        strips: &[u32],
+        column_tiles: &[u32],
         floor: &dyn Fn(usize) -> f64,
         found: &mut dyn FnMut(Entry) -> f64,
     ) {
@@ -120,13 +121,13 @@ impl<T: Scalar> Selection<'_, T> {
         for row in first_row..self.rows.min(first_row + T::LANES) {
             floors[row - first_row] = T::of(floor(row));
         }
-        let mut tile = [[floors; STRIP]; TILE];
-        for strips in strips.chunks(TILE) {
-            if !self.pairs.fill(simd, panel, strips, self.bias, &mut tile).simd_gt(floors).any_true() {
+        let mut tile = [[floors; TILE_COLUMNS]; TILE];
+        for column_tiles in column_tiles.chunks(TILE) {
+            if !self.pairs.fill(simd, panel, column_tiles, self.bias, &mut tile).simd_gt(floors).any_true() {
                 continue;
             }
-            for (&strip, scores) in strips.iter().zip(&tile) {
-                for (column, scores) in (strip as usize * STRIP..).zip(scores) {
+            for (&column_tile, scores) in column_tiles.iter().zip(&tile) {
+                for (column, scores) in (column_tile as usize * TILE_COLUMNS..).zip(scores) {
                     let mut lanes = scores.simd_gt(floors).to_bitmask();
                     while lanes != 0 {
                         let lane = lanes.trailing_zeros() as usize;

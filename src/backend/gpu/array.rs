@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytemuck::Pod;
 
 use super::Gpu;
-use super::chunks::{PANEL, max_block_entries, max_chunk_len, quads};
+use super::chunks::{PANEL, max_block_entries, max_chunk_len, vec4s};
 use super::context::Context;
 use super::geometry::GpuGeometry;
 use super::halves::split;
@@ -14,21 +14,21 @@ use super::params::{
     BlendParams, BlockParams, CompareParams, DistortParams, ProductParams, TransposeParams, Uniform,
 };
 use super::pool::Buffer;
-use super::shader::{ArrayKernel, Kernel, Tile};
+use super::shader::{ArrayKernel, Shader, Tiling};
 use super::submission::{Dispatch, Submitter};
-use super::tuning::{Family, LOOP_BUDGET, ranges};
+use super::tuning::{KernelFamily, LOOP_BUDGET, ranges};
 use crate::error::{Error, Result};
 use crate::model::EXP_WORK;
 use crate::ops::Panels;
 use crate::ops::adapters::Lowered;
 use crate::ops::array::{Comparison, DeviceArray, Entries, downcast, lower_logs, record_array_step};
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::{Array, ArrayCosts, Operators, Processor};
 
 /// A product adds at most this many terms into one f32 sum.
 const DEPTH: usize = 512;
-/// A comparison adds this many strips into one.
+/// A comparison adds this many column tiles into one.
 const SEGMENT: usize = 16;
 /// The direct contraction adds at most this many rows of the plan into one.
 const DISTORT_DEPTH: usize = 64;
@@ -44,7 +44,7 @@ pub(crate) struct GpuArray {
 }
 
 fn lines(chunk: &Range<usize>) -> usize {
-    chunk.len().next_multiple_of(STRIP)
+    chunk.len().next_multiple_of(TILE_COLUMNS)
 }
 
 /// One block that is being filled.
@@ -54,31 +54,36 @@ struct OutputBlock<'a> {
     output: Buffer,
     /// Its chunk of rows and of columns.
     at: [usize; 2],
-    quads: usize,
+    vec4s: usize,
     lines: usize,
-    strips: usize,
+    column_tiles: usize,
 }
 
 impl OutputBlock<'_> {
     /// Runs a kernel over the block. `work` is the multiply-adds of one entry.
     fn fill(&mut self, fill: ArrayKernel, work: usize, params: impl Pod, inputs: &[&Buffer]) {
-        let (tuning, strip_work, tile) = (&self.context.tuning, 4 * self.quads * STRIP * work, fill.tile());
-        let group_strips = tile.workgroup_splits();
-        let most_strips =
-            (tuning.dispatch_work / strip_work / group_strips).clamp(1, tuning.workgroups) * group_strips;
-        for strips in ranges(0..self.strips, most_strips) {
-            let [quads, lines, first_strip, end_strip] =
-                [self.quads, self.lines, strips.start, strips.end].map(|n| n as u32);
+        let (tuning, column_tile_work, tile) =
+            (&self.context.tuning, 4 * self.vec4s * TILE_COLUMNS * work, fill.tile());
+        let group_column_tiles = tile.workgroup_splits();
+        let most_column_tiles = (tuning.dispatch_work / column_tile_work / group_column_tiles)
+            .clamp(1, tuning.workgroups)
+            * group_column_tiles;
+        for column_tiles in ranges(0..self.column_tiles, most_column_tiles) {
+            let [vec4s, lines, first_column_tile, end_column_tile] =
+                [self.vec4s, self.lines, column_tiles.start, column_tiles.end].map(|n| n as u32);
             self.dispatches.push(Dispatch {
-                kernel: Kernel::Array(fill),
-                params: Uniform::with_header(BlockParams { quads, lines, first_strip, end_strip }, params),
+                kernel: Shader::Array(fill),
+                params: Uniform::with_header(
+                    BlockParams { vec4s, lines, first_column_tile, end_column_tile },
+                    params,
+                ),
                 buffers: std::iter::once(&self.output).chain(inputs.iter().copied()).cloned().collect(),
                 state: None,
                 groups: [
-                    (self.quads / tile.quads()).div_ceil(tile.row_threads()),
-                    strips.len().div_ceil(group_strips),
+                    (self.vec4s / tile.vec4s()).div_ceil(tile.row_threads()),
+                    column_tiles.len().div_ceil(group_column_tiles),
                 ],
-                work: strip_work * strips.len(),
+                work: column_tile_work * column_tiles.len(),
             });
         }
     }
@@ -95,8 +100,8 @@ impl GpuArray {
             let entry = |i, j| entry(rows.start + i, columns.start + j);
             context.upload(Panels::<f32>::pack(rows.len(), columns.len(), lines(columns), entry).as_slice())
         };
-        let band = |rows| chunks[1].iter().map(|columns| block(rows, columns)).collect();
-        let blocks = context.capturing_errors(|| chunks[0].iter().map(band).collect())?;
+        let row_tile = |rows| chunks[1].iter().map(|columns| block(rows, columns)).collect();
+        let blocks = context.capturing_errors(|| chunks[0].iter().map(row_tile).collect())?;
         Ok(Arc::new(Self { context: context.clone(), chunks, blocks }))
     }
 
@@ -112,8 +117,8 @@ impl GpuArray {
                 (Submitter::new(&self.context)?, vec![Vec::new(); chunks[0].len()]);
             for (r, rows) in chunks[0].iter().enumerate() {
                 for (c, columns) in chunks[1].iter().enumerate() {
-                    let (quads, lines) = (quads(rows), lines(columns));
-                    let (output, strips) = (context.storage(16 * quads * lines)?, lines / STRIP);
+                    let (vec4s, lines) = (vec4s(rows), lines(columns));
+                    let (output, column_tiles) = (context.storage(16 * vec4s * lines)?, lines / TILE_COLUMNS);
                     blocks[r].push(output.clone());
                     let mut dispatches = Vec::new();
                     fill(&mut OutputBlock {
@@ -121,9 +126,9 @@ impl GpuArray {
                         context,
                         output,
                         at: [r, c],
-                        quads,
+                        vec4s,
                         lines,
-                        strips,
+                        column_tiles,
                     })?;
                     // Block by block, so that what one needed can serve the next.
                     submitter.run_once(&dispatches)?;
@@ -144,9 +149,9 @@ impl GpuArray {
 
     /// A block as an operand of a product with this tile. Matrix units take its halves and its rows' units, which `target`'s
     /// dispatches then start by making.
-    fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tile: Tile) -> Result<Vec<Buffer>> {
-        let Tile::MatrixUnits(side) = tile else { return Ok(vec![self.block(at).clone()]) };
-        let shape = [quads(&self.chunks[0][at[0]]), lines(&self.chunks[1][at[1]])];
+    fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tile: Tiling) -> Result<Vec<Buffer>> {
+        let Tiling::MatrixUnits(side) = tile else { return Ok(vec![self.block(at).clone()]) };
+        let shape = [vec4s(&self.chunks[0][at[0]]), lines(&self.chunks[1][at[1]])];
         let (dispatch, buffers) = split(&self.context, self.block(at), shape, side, None)?;
         target.dispatches.push(dispatch);
         Ok(buffers.into())
@@ -159,7 +164,7 @@ impl GpuArray {
 
 impl DeviceArray for GpuArray {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
-        let (other, tile) = (downcast::<Self>(other), self.context.tile(Family::Product));
+        let (other, tile) = (downcast::<Self>(other), self.context.tile(KernelFamily::Product));
         Ok(Arc::new(self.build([&self.chunks[0], &other.chunks[0]], |target| {
             for (k, chunk) in self.chunks[1].iter().enumerate() {
                 let (rows, columns) = (
@@ -197,7 +202,7 @@ impl DeviceArray for GpuArray {
             let [rows, columns] = [0, 1].map(|side| {
                 let chunk = &self.chunks[side][target.at[side]];
                 let mut numbers: Vec<f32> = logs[side][chunk.clone()].iter().map(|&log| log as f32).collect();
-                numbers.resize(4 * quads(chunk), -FAR as f32);
+                numbers.resize(4 * vec4s(chunk), -FAR as f32);
                 self.context.upload(&numbers)
             });
             target.fill(ArrayKernel::Gibbs, EXP_WORK + 4, (), &[self.block(target.at), &rows?, &columns?]);
@@ -212,19 +217,21 @@ impl DeviceArray for GpuArray {
             let mut submitter = Submitter::new(&self.context)?;
             for (r, rows) in self.chunks[0].iter().enumerate() {
                 for (c, columns) in self.chunks[1].iter().enumerate() {
-                    let (quads, lines, at) = (quads(rows), lines(columns), [r, c]);
-                    let segments = (lines / STRIP).div_ceil(SEGMENT);
-                    let (output, mut dispatches) = (context.storage(32 * quads * segments)?, Vec::new());
-                    let params =
-                        CompareParams { strips: (lines / STRIP) as u32, segment_strips: SEGMENT as u32 };
+                    let (vec4s, lines, at) = (vec4s(rows), lines(columns), [r, c]);
+                    let segments = (lines / TILE_COLUMNS).div_ceil(SEGMENT);
+                    let (output, mut dispatches) = (context.storage(32 * vec4s * segments)?, Vec::new());
+                    let params = CompareParams {
+                        column_tiles: (lines / TILE_COLUMNS) as u32,
+                        segment_column_tiles: SEGMENT as u32,
+                    };
                     OutputBlock {
                         dispatches: &mut dispatches,
                         context,
                         output: output.clone(),
                         at,
-                        quads,
+                        vec4s,
                         lines,
-                        strips: segments,
+                        column_tiles: segments,
                     }
                     .fill(
                         ArrayKernel::Compare,
@@ -233,7 +240,7 @@ impl DeviceArray for GpuArray {
                         &[self.block(at), downcast::<Self>(other).block(at)],
                     );
                     submitter.run_once(&dispatches)?;
-                    for [dots, distances] in submitter.read::<[[f32; 4]; 2]>(&output, quads * segments)? {
+                    for [dots, distances] in submitter.read::<[[f32; 4]; 2]>(&output, vec4s * segments)? {
                         sums.dot += dots.map(f64::from).iter().sum::<f64>();
                         sums.distance += distances.map(f64::from).iter().sum::<f64>();
                     }
@@ -257,7 +264,8 @@ impl DeviceArray for GpuArray {
                 for (l, columns) in self.chunks[1].iter().enumerate() {
                     let (inputs, work) =
                         ([a.block([i, k]), b.block([j, l]), self.block([k, l])], POWER_WORK * lines(columns));
-                    let affordable = self.context.tuning.dispatch_work / (4 * target.quads * STRIP * work);
+                    let affordable =
+                        self.context.tuning.dispatch_work / (4 * target.vec4s * TILE_COLUMNS * work);
                     let depth = affordable.min(LOOP_BUDGET / (lines(columns) + 2)).clamp(1, DISTORT_DEPTH);
                     for steps in ranges(0..rows.len(), depth) {
                         let params = DistortParams {

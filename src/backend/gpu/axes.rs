@@ -6,7 +6,7 @@ use super::context::Context;
 use super::iteration::{GpuPasses, PassKind, PassVectors, SoftminSource};
 use super::params::{AxisParams, PassState, Uniform};
 use super::pool::Buffer;
-use super::shader::{Kernel, WORKGROUP};
+use super::shader::{Shader, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::ranges;
 use crate::error::Result;
@@ -20,22 +20,27 @@ const THREAD_OUTPUTS: usize = 16;
 
 pub(crate) struct GpuAxes(pub Arc<Context>);
 
-pub(crate) struct Table {
+pub(crate) struct GpuAxisCosts {
     outputs: usize,
     inputs: usize,
     buffer: Buffer,
 }
 
 /// A buffer, and the number in it at which some data starts.
-type Place = (Buffer, usize);
+type BufferOffset = (Buffer, usize);
 
 impl GpuAxes {
-    /// As [`AxisKernels::run`], where a term weighs `2^(sharpness · term)`.
-    pub fn run_at(&self, sharpness: f64, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
+    /// As [`AxisKernels::run`], where a term weighs `2^(inverse_temperature · term)`.
+    pub fn run_at(
+        &self,
+        inverse_temperature: f64,
+        tables: &[&GpuAxisCosts],
+        data: &[f64],
+    ) -> Result<Vec<f64>> {
         let context = &self.0;
         context.capturing_errors(|| {
             let data = context.upload(&data.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
-            let state = context.pass_states(&[PassState::new(Side::A, sharpness, None)])?;
+            let state = context.pass_states(&[PassState::new(Side::A, inverse_temperature, None)])?;
             let len = tables.iter().map(|table| table.outputs).product::<usize>();
             let (result, mut submitter) = (context.storage(4 * len)?, Submitter::new(context)?);
             submitter.run_once(&self.dispatches(
@@ -53,11 +58,11 @@ impl GpuAxes {
     /// Takes `data` through each table in turn, to `result` and times `sign`.
     fn dispatches(
         &self,
-        tables: &[&Table],
+        tables: &[&GpuAxisCosts],
         side: Side,
         state: &Buffer,
-        mut data: Place,
-        result: Place,
+        mut data: BufferOffset,
+        result: BufferOffset,
         sign: f32,
     ) -> Result<Vec<Dispatch>> {
         let (tuning, mut dispatches) = (&self.0.tuning, Vec::new());
@@ -74,7 +79,7 @@ impl GpuAxes {
                         .map(|n| n as u32);
                 let (result_sign, side) = (if is_last { sign } else { 1.0 }, side as u32);
                 dispatches.push(Dispatch {
-                    kernel: Kernel::Axis,
+                    kernel: Shader::Axis,
                     params: Uniform::new(AxisParams {
                         first_thread,
                         end_thread,
@@ -99,7 +104,7 @@ impl GpuAxes {
 }
 
 impl AxisKernels for GpuAxes {
-    type Table = Table;
+    type Table = GpuAxisCosts;
 
     const PASSES: Option<GridPasses<Self>> = Some(|axes, tables| {
         let source = Box::new(GridSource { axes: GpuAxes(axes.0.clone()), tables });
@@ -110,7 +115,7 @@ impl AxisKernels for GpuAxes {
         (&self.0.meter, Processor::Gpu)
     }
 
-    fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Table> {
+    fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<GpuAxisCosts> {
         let padded = inputs.next_multiple_of(4);
         let mut entries = vec![[-FAR as f32; 4]; outputs.div_ceil(4) * padded];
         for (i, row) in values.chunks(inputs).enumerate() {
@@ -119,10 +124,10 @@ impl AxisKernels for GpuAxes {
                 .zip(row)
                 .for_each(|(entry, &value)| entry[i % 4] = value as f32);
         }
-        Ok(Table { outputs, inputs, buffer: self.0.capturing_errors(|| self.0.upload(&entries))? })
+        Ok(GpuAxisCosts { outputs, inputs, buffer: self.0.capturing_errors(|| self.0.upload(&entries))? })
     }
 
-    fn run(&self, tables: &[&Table], data: &[f64]) -> Result<Vec<f64>> {
+    fn run(&self, tables: &[&GpuAxisCosts], data: &[f64]) -> Result<Vec<f64>> {
         self.run_at(1.0, tables, data)
     }
 }
@@ -130,7 +135,7 @@ impl AxisKernels for GpuAxes {
 /// Two grids' passes, as the steps of an iteration on the device.
 struct GridSource {
     axes: GpuAxes,
-    tables: [Vec<Table>; 2],
+    tables: [Vec<GpuAxisCosts>; 2],
 }
 
 impl SoftminSource for GridSource {

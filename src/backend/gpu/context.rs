@@ -11,11 +11,11 @@ use wgpu::BufferUsages;
 
 use super::params::PassState;
 use super::pipelines::{Pipeline, Pipelines};
-use super::pool::{Buffer, Pool};
+use super::pool::{Buffer, BufferPool};
 use super::queue::Queue;
-use super::shader::{Kernel, Tile};
+use super::shader::{Shader, Tiling};
 use super::stopwatch::Stopwatch;
-use super::tuning::{Family, Measured, Tuning};
+use super::tuning::{KernelFamily, Measured, Tuning};
 use super::uploads::{STAGING_BYTES, Uploads};
 use super::{adapter, lock};
 use crate::error::{Error, Result};
@@ -41,8 +41,8 @@ pub(crate) struct Context {
     pub meter: Meter,
     /// Times each submission by the device's own clock, in a benchmark.
     pub(super) stopwatch: Option<Arc<Stopwatch>>,
-    /// For each [`Family`] of kernels, the first tile that gave the known answers.
-    pub checked_tiles: Arc<[OnceLock<Tile>; Family::ALL.len()]>,
+    /// For each [`KernelFamily`] of kernels, the first tile that gave the known answers.
+    pub checked_tiles: Arc<[OnceLock<Tiling>; KernelFamily::ALL.len()]>,
     /// Whether the kernel of grids has given them.
     pub has_checked_axes: Arc<AtomicBool>,
     /// Whether the precise passes gave them, once they have been tried.
@@ -50,10 +50,10 @@ pub(crate) struct Context {
     /// Says whether the second product gives them. It is called before that kernel's first use, and its answer is kept.
     pub check_second_product: fn(&Context) -> bool,
     second_product_is_right: Arc<OnceLock<bool>>,
-    /// What each [`Family`] of kernels has been measured to do.
-    pub measured: Arc<Mutex<[Option<Measured>; Family::ALL.len()]>>,
+    /// What each [`KernelFamily`] of kernels has been measured to do.
+    pub measured: Arc<Mutex<[Option<Measured>; KernelFamily::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
-    pool: Arc<Pool>,
+    pool: Arc<BufferPool>,
     uploads: Arc<Mutex<Uploads>>,
     /// Multiply-adds per second, as last measured.
     rate: Arc<Mutex<f64>>,
@@ -104,19 +104,19 @@ impl Context {
     }
 
     /// The same device, on which the kernels of `family` take `tile`, and none is checked or tuned.
-    pub fn with_tile(&self, family: Family, tile: Tile) -> Arc<Self> {
+    pub fn with_tile(&self, family: KernelFamily, tile: Tiling) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
-        tuning.tiles = Family::ALL.map(|own| if own == family { tile } else { self.tile(own) });
+        tuning.tiles = KernelFamily::ALL.map(|own| if own == family { tile } else { self.tile(own) });
         self.with_tuning(tuning)
     }
 
     /// The same device, which takes the paths of large problems at any size: it stores the costs of clouds in high
     /// dimension if `stores`, and else screens and samples them, and it spreads an iteration's O(N) work.
     pub fn as_if_large(&self, stores: bool) -> Arc<Self> {
-        let tiles = Family::ALL.map(|family| self.tile(family));
+        let tiles = KernelFamily::ALL.map(|family| self.tile(family));
         let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
         let profile = DeviceProfile { latency: 0.0, work_per_byte, ..self.tuning.profile };
-        let tuning = Tuning { quads_per_workgroup: 60, max_carried_bytes: 0, ..self.tuning };
+        let tuning = Tuning { vec4s_per_workgroup: 60, max_carried_bytes: 0, ..self.tuning };
         self.with_tuning(Tuning { tiles, may_tune: false, profile, ..tuning })
     }
 
@@ -135,7 +135,7 @@ impl Context {
 
     /// Whether passes may be screened, which takes a tile of blocks: unless the known answers have passed such a tile over.
     pub(super) fn may_screen(&self) -> bool {
-        let family = Family::HighDimension as usize;
+        let family = KernelFamily::HighDimension as usize;
         !self.tuning.tiles[family].is_block()
             || self.checked_tiles[family].get().is_none_or(|tile| tile.is_block())
     }
@@ -181,7 +181,7 @@ impl Context {
     }
 
     /// The fastest tile that has been measured, or else the first that was right, or else the default.
-    pub fn tile(&self, family: Family) -> Tile {
+    pub fn tile(&self, family: KernelFamily) -> Tiling {
         let measured = lock(&self.measured)[family as usize].map(|measured| measured.tile);
         let checked = self.checked_tiles[family as usize].get().copied();
         measured.or(checked).unwrap_or(self.tuning.tiles[family as usize])
@@ -230,7 +230,7 @@ impl Context {
     /// The driver and the tuning, for a bug report.
     pub fn details(&self) -> String {
         let info = self.device.adapter_info();
-        let tuning = Tuning { tiles: Family::ALL.map(|family| self.tile(family)), ..self.tuning };
+        let tuning = Tuning { tiles: KernelFamily::ALL.map(|family| self.tile(family)), ..self.tuning };
         format!("driver {} {}; {tuning:?}", info.driver, info.driver_info)
     }
 
@@ -353,7 +353,7 @@ impl Context {
         self.write(&buffer, 0, values).map(|()| buffer)
     }
 
-    pub(super) fn pipeline(&self, kernel: Kernel) -> Result<Pipeline> {
+    pub(super) fn pipeline(&self, kernel: Shader) -> Result<Pipeline> {
         if let Some(pipeline) = self.pipelines.get(kernel) {
             return Ok(pipeline);
         }
@@ -366,8 +366,8 @@ impl Context {
     }
 
     /// Compiles those that are new side by side, as a first solve waits for them all. OpenGL takes one call at a time.
-    pub(super) fn compile_together(&self, kernels: impl Iterator<Item = Kernel>) -> Result<()> {
-        let new: HashSet<Kernel> = kernels.filter(|&kernel| self.pipelines.get(kernel).is_none()).collect();
+    pub(super) fn compile_together(&self, kernels: impl Iterator<Item = Shader>) -> Result<()> {
+        let new: HashSet<Shader> = kernels.filter(|&kernel| self.pipelines.get(kernel).is_none()).collect();
         if new.len() < 2 || self.device.adapter_info().backend == wgpu::Backend::Gl {
             return Ok(());
         }

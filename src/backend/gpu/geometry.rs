@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::chunks::{PANEL, max_block_entries, max_chunk_len, padded, quads};
+use super::chunks::{PANEL, max_block_entries, max_chunk_len, padded, vec4s};
 use super::context::Context;
 use super::halves::Halves;
 use super::lists::{Lists, Piece};
@@ -13,24 +13,24 @@ use super::lock;
 use super::params::{Uniform, WindowParams};
 use super::pool::Buffer;
 use super::screen::Screen;
-use super::shader::{Kernel, Source, Tile, WORKGROUP, Walk};
+use super::shader::{ScoreInput, Shader, Tiling, WORKGROUP, Walk};
 use super::submission::Dispatch;
 use super::tiles::{TileLists, TilePlan};
-use super::tuning::{Block, Family, LOOP_BUDGET, Window, ranges};
+use super::tuning::{BlockSize, KernelFamily, LOOP_BUDGET, Window, ranges};
 use crate::error::{Error, Result};
 use crate::model::{EXP_WORK, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Form, KernelPass};
-use crate::ops::lowering::{BAND, Coordinates, STRIP, TilePattern};
+use crate::ops::lowering::{Coordinates, TILE_COLUMNS, TILE_ROWS, TilePattern};
 use crate::ops::{LOOSEST_TOLERANCE, Panels, Processor};
 use crate::strategy::MIN_MATRIX_UNIT_DIMENSION;
 
-/// The loop over the coordinates of one strip must fit the budget of an invocation.
+/// The loop over the coordinates of one column tile must fit the budget of an invocation.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
-/// The most error that centring on bands may leave in the marginals, over the tolerance: on average, and in the few
-/// bands that span a gap between clusters.
+/// The most error that centring on row tiles may leave in the marginals, over the tolerance: on average, and in the few
+/// row tiles that span a gap between clusters.
 const CENTRED_MEAN_ERROR: f64 = 0.1;
 const CENTRED_WORST_ERROR: f64 = 30.0;
 
@@ -39,8 +39,8 @@ pub(super) struct GpuGeometry {
     form: Form,
     /// How the softmin is tiled where rows visit every column: in a single pass, and in an iteration on the device. Only
     /// that has the last softmin, without which the centred tile is no faster and rounds a little more.
-    pub(super) tile: Tile,
-    pub(super) iteration_tile: Tile,
+    pub(super) tile: Tiling,
+    pub(super) iteration_tile: Tiling,
     /// 0 for stored costs.
     dimension: usize,
     pub(super) chunks: [Vec<Range<usize>>; 2],
@@ -49,11 +49,11 @@ pub(super) struct GpuGeometry {
     /// The points again, if the tile is of matrix units.
     halves: Option<Halves>,
     /// The last pattern of each side.
-    lists: [Mutex<Option<Uploaded>>; 2],
+    lists: [Mutex<Option<UploadedPattern>>; 2],
 }
 
 /// A pattern, and its copy on the device.
-type Uploaded = (Weak<TilePattern>, Arc<Lists>);
+type UploadedPattern = (Weak<TilePattern>, Arc<Lists>);
 
 /// The rows of one chunk against the columns of another.
 #[derive(Clone, Copy)]
@@ -61,14 +61,14 @@ pub(super) struct ChunkPair<'a> {
     pub side: Side,
     pub rows: usize,
     pub columns: usize,
-    pub columns_visited: Columns<'a>,
-    /// Where the chunk of columns' bias starts in its buffer, in quads.
+    pub columns_visited: VisitedColumns<'a>,
+    /// Where the chunk of columns' bias starts in its buffer, in vec4s.
     pub bias_offset: usize,
 }
 
 /// The columns that each row visits.
 #[derive(Clone, Copy)]
-pub(super) enum Columns<'a> {
+pub(super) enum VisitedColumns<'a> {
     All,
     /// Lists that the host found.
     Listed(&'a Lists),
@@ -81,31 +81,31 @@ pub(super) enum Columns<'a> {
     Screening(&'a Screen),
 }
 
-impl<'a> Columns<'a> {
+impl<'a> VisitedColumns<'a> {
     pub fn of(lists: Option<&'a Lists>) -> Self {
-        lists.map_or(Columns::All, Columns::Listed)
+        lists.map_or(VisitedColumns::All, VisitedColumns::Listed)
     }
 
     pub fn walk(self) -> Walk {
         match self {
-            Columns::All => Walk::All,
-            Columns::Listed(_) => Walk::Listed,
-            Columns::Masked(..) => Walk::Masked,
-            Columns::OwnSlot(_) => Walk::OwnSlot,
-            Columns::Kept(_) => Walk::Kept,
-            Columns::Screening(_) => Walk::Screening,
+            VisitedColumns::All => Walk::All,
+            VisitedColumns::Listed(_) => Walk::Listed,
+            VisitedColumns::Masked(..) => Walk::Masked,
+            VisitedColumns::OwnSlot(_) => Walk::OwnSlot,
+            VisitedColumns::Kept(_) => Walk::Kept,
+            VisitedColumns::Screening(_) => Walk::Screening,
         }
     }
 }
 
 /// Whether the centred softmin is accurate enough. It rounds a row's exponents about three times at the squared distance
-/// from the row to its band's first, which in kernel units is over ε.
-fn bands_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
+/// from the row to its row tile's first, which in kernel units is over ε.
+fn row_tiles_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
     Side::BOTH.into_iter().all(|side| {
         let panels = source.panels::<f32>(side);
         let squared_distance = |i: usize| {
             (0..panels.lines())
-                .map(|k| f64::from(panels.get(i, k) - panels.get(i - i % BAND, k)).powi(2))
+                .map(|k| f64::from(panels.get(i, k) - panels.get(i - i % TILE_ROWS, k)).powi(2))
                 .sum::<f64>()
         };
         let errors = (0..source.len(side))
@@ -148,15 +148,15 @@ impl GpuGeometry {
             // The padding repeats the last row, as that of points does.
             let cost =
                 |i: usize, j| source.coordinate(side, (rows.start + i).min(rows.end - 1), columns.start + j);
-            let lines = columns.len().next_multiple_of(STRIP);
-            context.upload(Panels::<f32>::pack(4 * quads(rows), columns.len(), lines, cost).as_slice())
+            let lines = columns.len().next_multiple_of(TILE_COLUMNS);
+            context.upload(Panels::<f32>::pack(4 * vec4s(rows), columns.len(), lines, cost).as_slice())
         };
         let upload = |side: Side| {
             let points = (form != Form::Stored).then(|| source.panels::<f32>(side));
             let blocks =
                 |rows: &Range<usize>| match &points {
                     Some(points) => Ok(vec![context.upload(
-                        &points.as_slice()[rows.start * dimension..][..4 * quads(rows) * dimension],
+                        &points.as_slice()[rows.start * dimension..][..4 * vec4s(rows) * dimension],
                     )?]),
                     None => chunks[side.other()].iter().map(|columns| costs(side, rows, columns)).collect(),
                 };
@@ -164,22 +164,23 @@ impl GpuGeometry {
         };
         let buffers = context.capturing_errors(|| Side::try_both(upload))?;
         let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
-        let mut tile = context.tile(if is_low { Family::LowDimension } else { Family::HighDimension });
+        let mut tile =
+            context.tile(if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension });
         let mut halves = None;
-        if let Tile::MatrixUnits(side) = tile {
+        if let Tiling::MatrixUnits(side) = tile {
             if form == Form::Inner && dimension >= MIN_MATRIX_UNIT_DIMENSION {
                 halves =
                     context.capturing_errors(|| Halves::new(context, source, &chunks, &buffers, side))?;
             }
-            tile = if halves.is_some() { tile } else { Tile::Staged };
+            tile = if halves.is_some() { tile } else { Tiling::Staged };
         }
         let is_centred =
-            tuning.may_centre && form == Form::Square && is_low && bands_are_compact(source, tolerance);
+            tuning.may_centre && form == Form::Square && is_low && row_tiles_are_compact(source, tolerance);
         Ok(Self {
             context: if is_low { context.clone() } else { context.with_long_dispatches() },
             halves,
             tile,
-            iteration_tile: if is_centred { Tile::Centred } else { tile },
+            iteration_tile: if is_centred { Tiling::Centred } else { tile },
             form,
             dimension,
             chunks,
@@ -196,8 +197,8 @@ impl GpuGeometry {
     ) -> Self {
         let (context, chunks) = (context.clone(), chunks.clone());
         Self {
-            tile: context.tile(Family::LowDimension),
-            iteration_tile: context.tile(Family::LowDimension),
+            tile: context.tile(KernelFamily::LowDimension),
+            iteration_tile: context.tile(KernelFamily::LowDimension),
             context,
             form: Form::Stored,
             halves: None,
@@ -224,13 +225,13 @@ impl GpuGeometry {
         self.dimension
     }
 
-    pub(super) fn source(&self) -> Source {
-        Source::new(self.form, self.dimension)
+    pub(super) fn source(&self) -> ScoreInput {
+        ScoreInput::new(self.form, self.dimension)
     }
 
     /// What scores a tile of blocks, which unrolls no dimension.
-    pub(super) fn block_source(&self) -> Source {
-        Source::new(self.form, LOW_DIMENSION + 1)
+    pub(super) fn block_source(&self) -> ScoreInput {
+        ScoreInput::new(self.form, LOW_DIMENSION + 1)
     }
 
     /// What undoes the scaling of the operands of matrix units.
@@ -276,7 +277,7 @@ impl GpuGeometry {
     /// The pairs in so many tiles, or else in all. A tile at the edge counts whole, up to the total.
     pub(super) fn pairs_in_tiles(&self, tiles: Option<usize>) -> usize {
         let all = self.len(Side::A) * self.len(Side::B);
-        tiles.map_or(all, |tiles| all.min(tiles * BAND * STRIP))
+        tiles.map_or(all, |tiles| all.min(tiles * TILE_ROWS * TILE_COLUMNS))
     }
 
     /// Adds a step on this geometry to the account of the call's work.
@@ -315,12 +316,14 @@ impl GpuGeometry {
         self.chunks[side].iter().map(upload).collect()
     }
 
-    /// All the pairs of two chunks, for a kernel with one quad per thread and no work of its own.
-    pub(super) fn block(&self, chunk_pair: ChunkPair) -> Block {
-        Block {
-            quads: 0..quads(&self.chunks[chunk_pair.side][chunk_pair.rows]),
-            strips: self.chunks[chunk_pair.side.other()][chunk_pair.columns].len().div_ceil(STRIP),
-            thread_quads: 1,
+    /// All the pairs of two chunks, for a kernel with one vec4 per thread and no work of its own.
+    pub(super) fn block(&self, chunk_pair: ChunkPair) -> BlockSize {
+        BlockSize {
+            vec4s: 0..vec4s(&self.chunks[chunk_pair.side][chunk_pair.rows]),
+            column_tiles: self.chunks[chunk_pair.side.other()][chunk_pair.columns]
+                .len()
+                .div_ceil(TILE_COLUMNS),
+            thread_vec4s: 1,
             row_threads: WORKGROUP,
             splits: 1,
             pair_work: self.pair_work(),
@@ -335,15 +338,15 @@ impl GpuGeometry {
     pub(super) fn dispatches<P: Pod>(
         &self,
         chunk_pair: ChunkPair,
-        block: &Block,
-        kernel: Kernel,
+        block: &BlockSize,
+        kernel: Shader,
         params: impl Fn(bool) -> P,
         output: &Buffer,
         inputs: &[&Buffer],
     ) -> Vec<Dispatch> {
         let ChunkPair { side, rows, columns, columns_visited, .. } = chunk_pair;
         let points = match (kernel, &self.halves) {
-            (Kernel::Reduce { tile: Tile::MatrixUnits(_), .. }, Some(Halves { buffers, .. })) => {
+            (Shader::Reduce { tile: Tiling::MatrixUnits(_), .. }, Some(Halves { buffers, .. })) => {
                 [&buffers[side][rows], &buffers[side.other()][columns]]
             }
             _ if self.form == Form::Stored => [&self.buffers[side][rows][columns]; 2],
@@ -351,21 +354,21 @@ impl GpuGeometry {
         };
         let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, piece)| {
             let lists = match columns_visited {
-                Columns::Masked(lists, _) => Some(&lists.words),
-                Columns::Kept(screen) | Columns::Screening(screen) => Some(&screen.mask),
+                VisitedColumns::Masked(lists, _) => Some(&lists.words),
+                VisitedColumns::Kept(screen) | VisitedColumns::Screening(screen) => Some(&screen.mask),
                 _ => piece.map(|piece| &piece.buffer),
             };
 
             // A kernel that has no lists declares no binding for them, so any buffer holds their place.
             let buffers = [output, points[0], points[1], inputs[0], lists.unwrap_or(output)];
             let header = WindowParams {
-                first_quad: window.quads.start as u32,
-                end_quad: window.quads.end as u32,
+                first_vec4: window.vec4s.start as u32,
+                end_vec4: window.vec4s.end as u32,
                 splits: block.splits as u32,
                 features: block.features as u32,
                 first_step: window.steps.start as u32,
                 end_step: window.steps.end as u32,
-                group_stride: if let Columns::Masked(_, plan) = columns_visited {
+                group_stride: if let VisitedColumns::Masked(_, plan) = columns_visited {
                     plan.parts as u32
                 } else {
                     1
@@ -390,9 +393,9 @@ impl GpuGeometry {
         ChunkPair { side, columns, columns_visited, bias_offset, .. }: ChunkPair,
     ) -> WindowParams {
         let chunk = &self.chunks[side.other()][columns];
-        let strips = chunk.len().div_ceil(STRIP);
+        let column_tiles = chunk.len().div_ceil(TILE_COLUMNS);
         let (mask_grain, pilot_stride) = match columns_visited {
-            Columns::Kept(screen) | Columns::Screening(screen) => {
+            VisitedColumns::Kept(screen) | VisitedColumns::Screening(screen) => {
                 (screen.grain as u32, screen.pilot_stride as u32)
             }
             _ => (1, 1),
@@ -400,39 +403,43 @@ impl GpuGeometry {
         WindowParams {
             mask_grain,
             pilot_stride,
-            strips: strips as u32,
-            lines: if self.form == Form::Stored { strips * STRIP } else { self.dimension } as u32,
+            column_tiles: column_tiles as u32,
+            lines: if self.form == Form::Stored { column_tiles * TILE_COLUMNS } else { self.dimension }
+                as u32,
             first_column: chunk.start as u32,
             cost_exponent: if let Form::Power(exponent) = self.form { exponent as f32 } else { 0.0 },
             side: side as u32,
             bias_offset: bias_offset as u32,
-            slot_quads: if let Columns::OwnSlot(slot) = columns_visited { slot as u32 / 4 } else { 0 },
+            slot_vec4s: if let VisitedColumns::OwnSlot(slot) = columns_visited { slot as u32 / 4 } else { 0 },
             ..Zeroable::zeroed()
         }
     }
 
     /// A block's dispatches, each with its piece of the host's lists.
-    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &Block) -> Vec<(Window, Option<&'a Piece>)> {
+    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &BlockSize) -> Vec<(Window, Option<&'a Piece>)> {
         let tuning = &self.context.tuning;
         let with = |windows: Vec<Window>, piece| windows.into_iter().map(move |window| (window, piece));
         match chunk_pair.columns_visited {
-            Columns::All | Columns::Kept(_) | Columns::Screening(_) => {
+            VisitedColumns::All | VisitedColumns::Kept(_) | VisitedColumns::Screening(_) => {
                 with(tuning.dense_windows(block), None).collect()
             }
-            Columns::OwnSlot(slot) => {
-                with(tuning.dense_windows(&Block { strips: slot / STRIP, ..block.clone() }), None).collect()
-            }
-            Columns::Masked(_, plan) => with(plan.windows(block), None).collect(),
-            Columns::Listed(Lists(pieces)) => {
-                let (band_quads, mut windows) = (BAND / 4, Vec::new());
+            VisitedColumns::OwnSlot(slot) => with(
+                tuning.dense_windows(&BlockSize { column_tiles: slot / TILE_COLUMNS, ..block.clone() }),
+                None,
+            )
+            .collect(),
+            VisitedColumns::Masked(_, plan) => with(plan.windows(block), None).collect(),
+            VisitedColumns::Listed(Lists(pieces)) => {
+                let (row_tile_vec4s, mut windows) = (TILE_ROWS / 4, Vec::new());
                 for piece in &pieces[chunk_pair.rows][chunk_pair.columns] {
-                    let quads = block.quads.start.max(band_quads * piece.bands.start)
-                        ..block.quads.end.min(band_quads * piece.bands.end);
-                    if !quads.is_empty() {
-                        let strips = |quad| piece.lens[quad / band_quads - piece.bands.start];
+                    let vec4s = block.vec4s.start.max(row_tile_vec4s * piece.row_tiles.start)
+                        ..block.vec4s.end.min(row_tile_vec4s * piece.row_tiles.end);
+                    if !vec4s.is_empty() {
+                        let column_tiles =
+                            |vec4_index| piece.lens[vec4_index / row_tile_vec4s - piece.row_tiles.start];
 
                         windows.extend(with(
-                            tuning.windows(&Block { quads, ..block.clone() }, strips),
+                            tuning.windows(&BlockSize { vec4s, ..block.clone() }, column_tiles),
                             Some(piece),
                         ));
                     }

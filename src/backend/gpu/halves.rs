@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::chunks::{PANEL, quads};
+use super::chunks::{PANEL, vec4s};
 use super::context::Context;
 use super::params::{HalvesParams, Uniform};
 use super::pool::Buffer;
-use super::shader::{Kernel, WORKGROUP};
+use super::shader::{Shader, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
 use crate::error::Result;
 use crate::model::Side;
@@ -38,7 +38,7 @@ impl Halves {
     ) -> Result<Option<Self>> {
         let lines = source.dimension(Side::A);
         let padded_lines = lines.next_multiple_of(matrix_side);
-        let bytes = |chunk: &Range<usize>| 16 * quads(chunk) * padded_lines;
+        let bytes = |chunk: &Range<usize>| 16 * vec4s(chunk) * padded_lines;
         let fit = chunks.iter().flatten().all(|chunk| bytes(chunk) <= context.tuning.binding_bytes);
         let scales = Side::BOTH.map(|side| scale_for(source.panels::<f32>(side).as_slice()));
         let (true, [Some(scale_a), Some(scale_b)]) = (fit, scales) else { return Ok(None) };
@@ -49,7 +49,7 @@ impl Halves {
                 let (dispatch, [halves, _]) = split(
                     context,
                     &points[0],
-                    [quads(chunk), lines],
+                    [vec4s(chunk), lines],
                     matrix_side,
                     Some(side.pick(scale_a, scale_b)),
                 )?;
@@ -65,31 +65,31 @@ impl Halves {
     }
 }
 
-/// The dispatch that splits panels of so many quads and lines, with its two results: the halves, and what undoes each row's
+/// The dispatch that splits panels of so many vec4s and lines, with its two results: the halves, and what undoes each row's
 /// scaling. That is by `scale`, or without one, by a power of two of the row's own.
 pub(super) fn split(
     context: &Context,
     panels: &Buffer,
-    [quads, lines]: [usize; 2],
+    [vec4s, lines]: [usize; 2],
     matrix_side: usize,
     scale: Option<f32>,
 ) -> Result<(Dispatch, [Buffer; 2])> {
     let padded_lines = lines.next_multiple_of(matrix_side);
-    let halves = context.storage(16 * quads * padded_lines)?;
-    let units = context.storage(16 * if scale.is_some() { 1 } else { quads })?;
+    let halves = context.storage(16 * vec4s * padded_lines)?;
+    let units = context.storage(16 * if scale.is_some() { 1 } else { vec4s })?;
     let params = HalvesParams {
-        quads: quads as u32,
+        vec4s: vec4s as u32,
         lines: lines as u32,
         padded_lines: padded_lines as u32,
         scale: scale.unwrap_or(0.0),
     };
     let dispatch = Dispatch {
-        kernel: Kernel::Halves,
+        kernel: Shader::Halves,
         params: Uniform::new(params),
         buffers: vec![halves.clone(), panels.clone(), units.clone()],
         state: None,
-        groups: [quads.div_ceil(WORKGROUP), 1],
-        work: 64 * quads * lines,
+        groups: [vec4s.div_ceil(WORKGROUP), 1],
+        work: 64 * vec4s * lines,
     };
     Ok((dispatch, [halves, units]))
 }

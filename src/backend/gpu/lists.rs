@@ -6,20 +6,20 @@ use super::context::Context;
 use super::pool::Buffer;
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::{BAND, STRIP, TilePattern};
+use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS, TilePattern};
 
-/// The lists of some bands of one chunk of rows, within one chunk of columns.
+/// The lists of some row tiles of one chunk of rows, within one chunk of columns.
 #[derive(Clone)]
 pub(super) struct Piece {
     /// Within the chunk.
-    pub bands: Range<usize>,
-    /// The length of each band's list.
+    pub row_tiles: Range<usize>,
+    /// The length of each row tile's list.
     pub lens: Vec<usize>,
     /// As `shaders/columns/listed.wgsl` reads it.
     pub buffer: Buffer,
 }
 
-/// By chunk of rows, then of columns. The pieces of a pair of chunks cover all its bands.
+/// By chunk of rows, then of columns. The pieces of a pair of chunks cover all its row tiles.
 #[derive(Clone)]
 pub(super) struct Lists(pub Vec<Vec<Vec<Piece>>>);
 
@@ -48,38 +48,39 @@ fn pieces(
     rows: &Range<usize>,
     columns: &Range<usize>,
 ) -> Result<Vec<Piece>> {
-    let (first_band, bands) = (rows.start / BAND, rows.len().div_ceil(BAND));
-    let (first_strip, end_strip) = ((columns.start / STRIP) as u32, columns.end.div_ceil(STRIP) as u32);
-    let list = |band: usize| {
-        let list = pattern.list(first_band + band);
-        &list[list.partition_point(|&strip| strip < first_strip)
-            ..list.partition_point(|&strip| strip < end_strip)]
+    let (first_row_tile, row_tiles) = (rows.start / TILE_ROWS, rows.len().div_ceil(TILE_ROWS));
+    let (first_column_tile, end_column_tile) =
+        ((columns.start / TILE_COLUMNS) as u32, columns.end.div_ceil(TILE_COLUMNS) as u32);
+    let list = |row_tile: usize| {
+        let list = pattern.list(first_row_tile + row_tile);
+        &list[list.partition_point(|&column_tile| column_tile < first_column_tile)
+            ..list.partition_point(|&column_tile| column_tile < end_column_tile)]
     };
     let capacity = context.tuning.binding_bytes / 4;
     let (mut pieces, mut start) = (Vec::new(), 0);
-    while start < bands {
+    while start < row_tiles {
         // Neighbours that share a list store it once.
-        let (mut spans, mut strips): (Vec<Range<usize>>, Vec<u32>) = Default::default();
-        for band in start..bands {
-            let shared =
-                band > start && pattern.lists[first_band + band] == pattern.lists[first_band + band - 1];
-            let added = if shared { &[] } else { list(band) };
-            let tiles = strips.len() + added.len();
-            if band > start && 1 + 2 * (spans.len() + 1) + tiles > capacity {
+        let (mut spans, mut column_tiles): (Vec<Range<usize>>, Vec<u32>) = Default::default();
+        for row_tile in start..row_tiles {
+            let shared = row_tile > start
+                && pattern.lists[first_row_tile + row_tile] == pattern.lists[first_row_tile + row_tile - 1];
+            let added = if shared { &[] } else { list(row_tile) };
+            let tiles = column_tiles.len() + added.len();
+            if row_tile > start && 1 + 2 * (spans.len() + 1) + tiles > capacity {
                 break;
             }
-            strips.extend(added.iter().map(|strip| strip - first_strip));
+            column_tiles.extend(added.iter().map(|column_tile| column_tile - first_column_tile));
             spans.push(if shared {
                 spans[spans.len() - 1].clone()
             } else {
-                strips.len() - added.len()..strips.len()
+                column_tiles.len() - added.len()..column_tiles.len()
             });
         }
         let header =
             spans.iter().flat_map(|span| [(1 + 2 * spans.len() + span.start) as u32, span.len() as u32]);
-        let words: Vec<u32> = std::iter::once(start as u32).chain(header).chain(strips).collect();
+        let words: Vec<u32> = std::iter::once(start as u32).chain(header).chain(column_tiles).collect();
         let lens = spans.iter().map(Range::len).collect();
-        pieces.push(Piece { bands: start..start + spans.len(), lens, buffer: context.upload(&words)? });
+        pieces.push(Piece { row_tiles: start..start + spans.len(), lens, buffer: context.upload(&words)? });
         start += spans.len();
     }
     Ok(pieces)

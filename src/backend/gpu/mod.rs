@@ -45,8 +45,8 @@ pub(crate) use context::Context;
 pub(crate) use nvidia::missing_vulkan_driver;
 pub(crate) use precise::PreciseGpu;
 pub(crate) use rows::GpuRows;
-pub(crate) use shader::Tile;
-pub(crate) use tuning::{Family, Measured, Tuning};
+pub(crate) use shader::Tiling;
+pub(crate) use tuning::{KernelFamily, Measured, Tuning};
 
 use self::chunks::max_chunk_len;
 use self::geometry::GpuGeometry;
@@ -59,9 +59,9 @@ use self::tiles::TileTree;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
-use crate::ops::lowering::kernels::{BatchKernels, Channels, KernelPass, Kernels, Slot};
+use crate::ops::lowering::kernels::{BatchKernels, BatchSlot, Channels, KernelPass, Kernels};
 
-use crate::ops::lowering::{BAND, Coordinates};
+use crate::ops::lowering::{Coordinates, TILE_ROWS};
 use crate::ops::{Features, MemoryBudget, RowsOfMeans, Sink};
 use crate::strategy::{Path, Strategy};
 
@@ -127,7 +127,7 @@ impl Gpu {
     /// The most points of a side of one batch, if each has `dimension` coordinates.
     pub fn batch_capacity(context: &Context, dimension: usize) -> usize {
         // The iteration takes a workgroup for each problem.
-        max_chunk_len(&context.tuning, dimension).min(BAND * context.tuning.workgroups)
+        max_chunk_len(&context.tuning, dimension).min(TILE_ROWS * context.tuning.workgroups)
     }
 
     fn streaming(geometry: GpuGeometry) -> Self {
@@ -154,11 +154,11 @@ impl Gpu {
     ) -> Result<T> {
         // A slope needs the distances, and not only the costs.
         let is_sloped = matches!(channels, Channels::Features(Features { sloped: true, .. }));
-        let stored = self.stored_costs(pass.outlook.remaining_passes).filter(|_| !is_sloped);
+        let stored = self.stored_costs(pass.hint.remaining_passes).filter(|_| !is_sloped);
         let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
         if let (Some((strategy, _)), None) = (&self.screening, &workspace.screen)
             && truncates
-            && strategy.screening_pays(pass.outlook.remaining_passes, false)
+            && strategy.screening_pays(pass.hint.remaining_passes, false)
         {
             workspace.screen = Some(self.geometry.new_screen(pass.side)?);
         }
@@ -240,8 +240,14 @@ impl LoopKernels for Arc<Gpu> {
 }
 
 impl BatchKernels for Arc<Gpu> {
-    fn reduce_slots(&self, side: Side, slots: &[Slot], bias: &[f64], channels: Channels) -> Result<Vec<f64>> {
-        // Each slot's sharpness takes the place of the pass's.
+    fn reduce_slots(
+        &self,
+        side: Side,
+        slots: &[BatchSlot],
+        bias: &[f64],
+        channels: Channels,
+    ) -> Result<Vec<f64>> {
+        // Each slot's inverse temperature takes the place of the pass's.
         let pass = KernelPass::dense(side, 1.0, bias);
         self.with_runner(pass, channels, |runner| PassRunner { slots, ..runner }.reduce(channels))
     }

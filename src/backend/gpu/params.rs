@@ -44,38 +44,38 @@ macro_rules! shader_structs {
 shader_structs! {
     /// `Window` of `common/window.wgsl`: the header of the next seven.
     WindowParams {
-        first_quad: u32, end_quad: u32, strips: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
-        first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_quads: u32,
+        first_vec4: u32, end_vec4: u32, column_tiles: u32, splits: u32, first_step: u32, end_step: u32, lines: u32,
+        first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32, slot_vec4s: u32,
         features: u32, mask_grain: u32, pilot_stride: u32,
     }
-    ReduceParams { quads: u32, starts_sums: u32, softmin_offset: u32, product_scale: f32 }
-    MergeParams { quads: u32, result_offset: u32 }
-    BestParams { heap_quads: u32, k: u32 }
+    ReduceParams { vec4s: u32, starts_sums: u32, softmin_offset: u32, product_scale: f32 }
+    MergeParams { vec4s: u32, result_offset: u32 }
+    BestParams { heap_vec4s: u32, k: u32 }
     EntriesParams { capacity: u32 }
-    PreciseParams { rows: u32, columns: u32, starts: u32, sharpness_high: f32, sharpness_low: f32 }
-    ScreenParams { quads: u32, may_rescreen: u32, drift_groups: u32 }
+    PreciseParams { rows: u32, columns: u32, starts: u32, inverse_temperature_high: f32, inverse_temperature_low: f32 }
+    ScreenParams { vec4s: u32, may_rescreen: u32, drift_groups: u32 }
     SearchParams {
         first_parent: u32, children: u32, parent_spans: u32, parent_stride: u32, child_spans: u32,
         child_lists: u32, capacity: u32, first_box: u32, log_share: f32,
     }
 
-    HalvesParams { quads: u32, lines: u32, padded_lines: u32, scale: f32 }
+    HalvesParams { vec4s: u32, lines: u32, padded_lines: u32, scale: f32 }
     RowsParams { first_row: u32, end_row: u32, count: u32, first_number: u32, stride: u32, width: u32 }
     /// `Row` of `write_rows.wgsl`.
     WrittenRow { destination: u32, factor: f32 }
-    CountParams { side: u32, bands: u32, max_tiles: f32 }
+    CountParams { side: u32, row_tiles: u32, max_tiles: f32 }
     AxisParams {
         first_thread: u32, end_thread: u32, lines: u32, inputs: u32, outputs: u32, data_offset: u32,
         result_offset: u32, result_sign: f32, side: u32,
     }
-    /// `Spread` of `iteration/spread.wgsl`: the header of the next two.
+    /// `WorkgroupSplit` of `iteration/spread.wgsl`: the header of the next two.
     SpreadParams { groups: u32, walk: u32, scratch: u32 }
     IterationParams {
-        slot_quads_a: u32, slot_quads_b: u32, quads_a: u32, quads_b: u32, translation_steps: u32, mixes: u32,
-        is_symmetric: u32, may_draft: u32, draft: u32,
+        slot_vec4s_a: u32, slot_vec4s_b: u32, vec4s_a: u32, vec4s_b: u32, translation_steps: u32, mixes: u32,
+        is_symmetric: u32, allows_inexact: u32, inexact: u32,
     }
     CombineParams {
-        len: u32, quads: u32, members: u32, is_debiased: u32, damping: f32, softness: f32, tolerance: f32,
+        len: u32, vec4s: u32, members: u32, is_debiased: u32, damping: f32, softness: f32, tolerance: f32,
         max_iterations: u32, min_improvement: f32, patience: u32,
     }
     /// `Progress` of `barycenter/progress.wgsl`.
@@ -86,30 +86,30 @@ shader_structs! {
 
     /// Of `passes/state.wgsl`.
     PassState {
-        side: u32, is_ready: u32, sharpness: f32, knows_top: u32, drift: f32, searches: u32, log_tolerance: f32,
-        strips: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, is_rough: u32,
+        side: u32, is_ready: u32, inverse_temperature: f32, knows_top: u32, drift: f32, searches: u32, log_tolerance: f32,
+        column_tiles: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, is_rough: u32,
     }
     /// `State` of `iteration/state.wgsl`.
     IterationState {
         last_epsilon: f32, tolerance: f32, stage_tolerance: f32, truncation_share: f32, max_stage_iterations: u32,
         max_iterations: u32, min_improvement: f32, patience: u32, first_constant_a: f32, second_constant_a: f32,
-        first_constant_b: f32, second_constant_b: f32, strips_a: u32, strips_b: u32,
+        first_constant_b: f32, second_constant_b: f32, column_tiles_a: u32, column_tiles_b: u32,
         stop: u32, iterations: u32, stage: u32, stage_iterations: u32, shift: f32, softmin_stage_a: u32,
         softmin_stage_b: u32, listed_stage_a: u32, listed_stage_b: u32, last_improved: f32, waited: u32,
         accepted_stage: u32, accepted_shift: f32, accepted_log_mass: f32, accepted_residual: f32,
         accepted_uncertainty: f32, plain_shift: f32, steps: u32, drifts: u32, is_mixed: u32,
-        drafts: u32, round_drafts: u32, is_in_round: u32, round_target: f32, round_residual: f32, round_improved: f32,
+        inexact_steps: u32, round_inexact_steps: u32, is_in_round: u32, round_target: f32, round_residual: f32, round_improved: f32,
         round_waited: u32, round_shift: f32, paused_until: u32, failed_rounds: u32,
     }
     /// Of the same file.
     LogEntry { residual: f32, stage: u32 }
 
-    /// `Block` of `arrays/block.wgsl`: the header of the next five.
-    BlockParams { quads: u32, lines: u32, first_strip: u32, end_strip: u32 }
+    /// `BlockSize` of `arrays/block.wgsl`: the header of the next five.
+    BlockParams { vec4s: u32, lines: u32, first_column_tile: u32, end_column_tile: u32 }
     ProductParams { first_line: u32, end_line: u32, operand_lines: u32, factor: f32 }
     BlendParams { left_factor: f32, right_factor: f32 }
     TransposeParams { source_lines: u32 }
-    CompareParams { strips: u32, segment_strips: u32 }
+    CompareParams { column_tiles: u32, segment_column_tiles: u32 }
     DistortParams {
         first_k: u32, end_k: u32, left_lines: u32, right_lines: u32, rows: u32, columns: u32, factor: f32,
         exponent: f32,
@@ -123,12 +123,12 @@ shader_structs! {
 
 impl PassState {
     /// A pass that is due over the rows of `side`. With a truncation tolerance, it starts with a search for tiles.
-    pub fn new(side: Side, sharpness: f64, search_tolerance: Option<f64>) -> Self {
+    pub fn new(side: Side, inverse_temperature: f64, search_tolerance: Option<f64>) -> Self {
         Self {
             side: side as u32,
             is_ready: 1,
             // Capped so that its product with any difference of scores is finite. f32 resolves nothing that sharp.
-            sharpness: sharpness.clamp(1e-30, 1e9) as f32,
+            inverse_temperature: inverse_temperature.clamp(1e-30, 1e9) as f32,
             searches: search_tolerance.is_some().into(),
             log_tolerance: search_tolerance.map_or(0.0, |tolerance| tolerance.log2() as f32),
             ..Zeroable::zeroed()

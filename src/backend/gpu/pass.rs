@@ -4,23 +4,23 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::chunks::{MAX_CHANNELS, padded, quads};
+use super::chunks::{MAX_CHANNELS, padded, vec4s};
 use super::context::Context;
-use super::geometry::{Columns, GpuGeometry};
+use super::geometry::{GpuGeometry, VisitedColumns};
 use super::lists::Lists;
 use super::params::PassState;
 use super::pool::Buffer;
-use super::reduce::{Output, PassInputs, Reduction, Sums};
+use super::reduce::{Output, PassInputs, ReductionBuffers, ReductionTerms};
 use super::rows::{GpuRows, Means};
 use super::screen::Screen;
 use super::shader::{DRIFT_MARGIN, Payload, Walk};
-use super::submission::{Step, Submitter};
+use super::submission::{BoundDispatch, Submitter};
 use super::tiles::{TileLists, TilePlan, TileTree};
 use super::tuning::ranges;
 use crate::error::{Error, Result};
 use crate::model::Side;
-use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Slot};
-use crate::ops::lowering::{BAND, STRIP};
+use crate::ops::lowering::kernels::{BatchSlot, Channels, FAR, KernelPass};
+use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::SearchRecord;
 use crate::ops::{Features, RowsOfMeans};
 
@@ -55,15 +55,15 @@ struct SinglePass {
     /// By chunk of columns, and by chunk of rows.
     bias: Vec<Buffer>,
     results: Vec<Buffer>,
-    reduction: Reduction,
+    reduction: ReductionBuffers,
     /// Whether it reads stored costs, and how it walks the columns.
     kind: (bool, Walk),
-    steps: Vec<Step>,
+    steps: Vec<BoundDispatch>,
     plan: Option<TilePlan>,
 }
 
 /// What a pass has left.
-struct Outcome {
+struct PassOutput {
     /// Its state, followed by the sums of each chunk of rows if those were read back.
     words: Vec<u32>,
     /// The sums on the device, by chunk of rows.
@@ -74,9 +74,9 @@ struct Outcome {
 
 /// One pass's share of a reduction's channels.
 struct Part<'a> {
-    sums: Sums,
+    sums: ReductionTerms,
     channels: Range<usize>,
-    /// As in [`Outcome`], without the state.
+    /// As in [`PassOutput`], without the state.
     numbers: &'a [u32],
     results: &'a [Buffer],
 }
@@ -90,7 +90,7 @@ pub(super) struct PassRunner<'a> {
     /// Whether the pass uses the workspace's screen.
     pub is_screened: bool,
     /// The problems, if the geometry is a batch.
-    pub slots: &'a [Slot],
+    pub slots: &'a [BatchSlot],
     pub workspace: &'a mut Workspace,
     pub pass: KernelPass<'a>,
 }
@@ -100,18 +100,18 @@ impl PassRunner<'_> {
         let (geometry, side, width) = (self.geometry, self.pass.side, channels.width());
         let mut result = vec![0.0; geometry.len(side) * width];
         self.for_each_part(channels, true, |Part { numbers, sums, channels, .. }| {
-            let (mut quads_left, own_width): (&[[f32; 4]], _) = (bytemuck::cast_slice(numbers), sums.width());
+            let (mut vec4s_left, own_width): (&[[f32; 4]], _) = (bytemuck::cast_slice(numbers), sums.width());
             for chunk in &geometry.chunks[side] {
                 for (i, row) in chunk.clone().enumerate() {
                     for k in 0..2 + channels.len() {
-                        let number = quads_left[i / 4 * own_width + k][i % 4];
+                        let number = vec4s_left[i / 4 * own_width + k][i % 4];
                         if !number.is_finite() {
                             return Err(Error::Gpu(format!("a kernel returned {number}")));
                         }
                         result[row * width + if k < 2 { k } else { channels.start + k }] = number.into();
                     }
                 }
-                quads_left = &quads_left[quads(chunk) * own_width..];
+                vec4s_left = &vec4s_left[vec4s(chunk) * own_width..];
             }
             Ok(())
         })?;
@@ -144,8 +144,8 @@ impl PassRunner<'_> {
     ) -> Result<()> {
         let (geometry, columns) = (self.geometry, self.pass.side.other());
         let product_features = self.product_features(channels.width() - 2);
-        let mut run = |sums: Sums, values: &[Buffer], own: Range<usize>| {
-            let Outcome { words, results, .. } = self.run(sums, values, channels, reads_back)?;
+        let mut run = |sums: ReductionTerms, values: &[Buffer], own: Range<usize>| {
+            let PassOutput { words, results, .. } = self.run(sums, values, channels, reads_back)?;
             take(Part {
                 sums,
                 channels: own,
@@ -154,16 +154,20 @@ impl PassRunner<'_> {
             })
         };
         match (channels, product_features) {
-            (Channels::None, _) => run(Sums::of(Payload::None), &[], 0..0),
+            (Channels::None, _) => run(ReductionTerms::of(Payload::None), &[], 0..0),
             (Channels::Cost { offsets }, _) => {
-                run(Sums::of(Payload::Cost), &geometry.upload_vector(columns, offsets, 0.0)?, 0..1)
+                run(ReductionTerms::of(Payload::Cost), &geometry.upload_vector(columns, offsets, 0.0)?, 0..1)
             }
             (Channels::Features(Features { count, value, sloped }), Some(features)) => {
                 ranges(0..count, features).try_for_each(|group| {
                     let values = upload_by_column(geometry, columns, group.len(), features, |j, k| {
                         value(j, group.start + k)
                     })?;
-                    run(Sums { features, ..Sums::of(Payload::Product { sloped }) }, &values, group)
+                    run(
+                        ReductionTerms { features, ..ReductionTerms::of(Payload::Product { sloped }) },
+                        &values,
+                        group,
+                    )
                 })
             }
             (Channels::Features(Features { count, value, sloped }), None) => {
@@ -172,7 +176,7 @@ impl PassRunner<'_> {
                 ranges(0..count, lines).try_for_each(|group| {
                     let values = geometry
                         .upload_panels(columns, group.len(), lines, |j, k| value(j, group.start + k))?;
-                    run(Sums::of(payload), &values, group)
+                    run(ReductionTerms::of(payload), &values, group)
                 })
             }
         }
@@ -182,14 +186,14 @@ impl PassRunner<'_> {
     /// those hold them all, and on lists of tiles, which are narrower than the product's blocks.
     fn product_features(&self, count: usize) -> Option<usize> {
         let (context, chunks) = (&self.geometry.context, &self.geometry.chunks);
-        let feature_bytes = 16 * quads(&chunks[0][0]).max(quads(&chunks[1][0]));
+        let feature_bytes = 16 * vec4s(&chunks[0][0]).max(vec4s(&chunks[1][0]));
         // A workgroup's eight splits each have a top and a sum beside the features.
         let fitting = (context.tuning.binding_bytes / feature_bytes).saturating_sub(16);
         let most = fitting
             .min((MAX_FEATURE_BYTES / feature_bytes).max(64))
-            .min(STRIP * context.tuning.workgroups)
+            .min(TILE_COLUMNS * context.tuning.workgroups)
             .min(MAX_FEATURES);
-        let features = count.next_multiple_of(STRIP).min(most - most % STRIP);
+        let features = count.next_multiple_of(TILE_COLUMNS).min(most - most % TILE_COLUMNS);
         let is_listed = self.tree.is_some() || self.pass.pattern.is_some();
         let pays = features > MAX_CHANNELS || features > 0 && self.is_screened;
         (pays && !is_listed && context.may_take_second_product()).then_some(features)
@@ -198,18 +202,18 @@ impl PassRunner<'_> {
     /// One pass, which it adds to the account of the call's work. It runs again with no screen if that holds it back.
     fn run(
         &mut self,
-        sums: Sums,
+        sums: ReductionTerms,
         values: &[Buffer],
         channels: Channels,
         reads_back: bool,
-    ) -> Result<Outcome> {
+    ) -> Result<PassOutput> {
         self.is_screened &= !matches!(sums.payload, Payload::Features(_) | Payload::Slopes(_));
         loop {
             let outcome = self.attempt(sums, values, reads_back)?;
             let pairs = match outcome.tiles {
                 _ if !self.slots.is_empty() => self.slots.iter().map(|slot| slot.rows * slot.columns).sum(),
                 // Screening visits a sample of the pairs, and then all of them.
-                Some(tiles) if self.is_screened => tiles * BAND * STRIP,
+                Some(tiles) if self.is_screened => tiles * TILE_ROWS * TILE_COLUMNS,
                 tiles => self.geometry.pairs_in_tiles(tiles),
             };
             self.geometry.record(channels.step_name(outcome.tiles.is_none()), pairs);
@@ -222,7 +226,7 @@ impl PassRunner<'_> {
         }
     }
 
-    fn attempt(&mut self, sums: Sums, values: &[Buffer], reads_back: bool) -> Result<Outcome> {
+    fn attempt(&mut self, sums: ReductionTerms, values: &[Buffer], reads_back: bool) -> Result<PassOutput> {
         let Self { geometry, tree, pass, is_screened, slots, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
         if let (Some(tree), None) = (tree, &workspace.lists) {
@@ -234,10 +238,10 @@ impl PassRunner<'_> {
             tree.map(|tree| tree.plan(&context.tuning, geometry.pair_work() + sums.payload.channels(), tiles))
         };
         let columns_for = |plan: Option<TilePlan>| match (workspace.lists.as_ref().zip(plan), screen) {
-            (Some((lists, plan)), _) => Columns::Masked(lists, plan),
-            (None, Some(screen)) => Columns::Kept(screen),
-            (None, None) if !slots.is_empty() => Columns::OwnSlot(pass.bias.len() / slots.len()),
-            (None, None) => Columns::of(host_lists.as_deref()),
+            (Some((lists, plan)), _) => VisitedColumns::Masked(lists, plan),
+            (None, Some(screen)) => VisitedColumns::Kept(screen),
+            (None, None) if !slots.is_empty() => VisitedColumns::OwnSlot(pass.bias.len() / slots.len()),
+            (None, None) => VisitedColumns::of(host_lists.as_deref()),
         };
 
         let columns = columns_for(plan_for(workspace.tiles));
@@ -288,18 +292,18 @@ impl PassRunner<'_> {
             tiles.filter(|_| tree.is_some() || screen.is_some()).or(host_lists.as_deref().map(Lists::tiles));
         let results = single.results.clone();
         workspace.softmin = is_kept.then_some(single).or(workspace.softmin.take());
-        Ok(Outcome { words, results, tiles: visited })
+        Ok(PassOutput { words, results, tiles: visited })
     }
 }
 
 /// The state of a pass, or in a batch that of each slot. With a truncation tolerance, it starts with a search for tiles.
-fn states_of(pass: KernelPass, slots: &[Slot], search_tolerance: Option<f64>) -> Vec<PassState> {
+fn states_of(pass: KernelPass, slots: &[BatchSlot], search_tolerance: Option<f64>) -> Vec<PassState> {
     if slots.is_empty() {
-        return vec![PassState::new(pass.side, pass.sharpness, search_tolerance)];
+        return vec![PassState::new(pass.side, pass.inverse_temperature, search_tolerance)];
     }
-    let state = |slot: &Slot| PassState {
-        strips: slot.columns.div_ceil(STRIP) as u32,
-        ..PassState::new(pass.side, slot.sharpness, None)
+    let state = |slot: &BatchSlot| PassState {
+        column_tiles: slot.columns.div_ceil(TILE_COLUMNS) as u32,
+        ..PassState::new(pass.side, slot.inverse_temperature, None)
     };
     slots.iter().map(state).collect()
 }
@@ -318,7 +322,7 @@ fn upload_by_column(
     value: impl Fn(usize, usize) -> f64 + Sync,
 ) -> Result<Vec<Buffer>> {
     let upload = |chunk: &Range<usize>| {
-        let mut numbers = vec![0.0f32; chunk.len().next_multiple_of(STRIP) * padded_count];
+        let mut numbers = vec![0.0f32; chunk.len().next_multiple_of(TILE_COLUMNS) * padded_count];
         numbers.par_chunks_mut(padded_count).zip(chunk.clone()).for_each(|(numbers, column)| {
             numbers[..count].iter_mut().enumerate().for_each(|(k, number)| *number = value(column, k) as f32)
         });
@@ -331,26 +335,27 @@ impl SinglePass {
     fn new(
         geometry: &GpuGeometry,
         side: Side,
-        (columns, density): (Columns, f64),
-        sums: Sums,
+        (columns, density): (VisitedColumns, f64),
+        sums: ReductionTerms,
         kind: (bool, Walk),
     ) -> Result<Self> {
         let context = &geometry.context;
-        let per_quad = |side: Side, bytes: usize| {
+        let per_vec4 = |side: Side, bytes: usize| {
             geometry.chunks[side]
                 .iter()
-                .map(|chunk| context.storage(bytes * quads(chunk)))
+                .map(|chunk| context.storage(bytes * vec4s(chunk)))
                 .collect::<Result<_>>()
         };
         let mut submitter = Submitter::new(context)?;
         submitter.measures_rate = columns.walk() != Walk::Kept;
-        let problems = if let Columns::OwnSlot(slot) = columns { geometry.len(side) / slot } else { 1 };
+        let problems =
+            if let VisitedColumns::OwnSlot(slot) = columns { geometry.len(side) / slot } else { 1 };
         Ok(Self {
             submitter,
             state: context.pass_states(&vec![PassState::new(side, 1.0, None); problems])?,
-            bias: per_quad(side.other(), 16)?,
-            results: per_quad(side, 16 * sums.width())?,
-            reduction: Reduction::new(geometry, side, (columns, density), geometry.tile, sums)?,
+            bias: per_vec4(side.other(), 16)?,
+            results: per_vec4(side, 16 * sums.width())?,
+            reduction: ReductionBuffers::new(geometry, side, (columns, density), geometry.tile, sums)?,
             kind,
             steps: Vec::new(),
             plan: None,

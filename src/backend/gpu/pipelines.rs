@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
 
 use super::lock;
-use super::shader::Kernel;
+use super::shader::Shader;
 
 /// Stores the driver's machine code for a later process.
 pub(crate) type SaveMachineCode = Box<dyn Fn(&[u8]) + Send + Sync>;
@@ -20,7 +20,7 @@ pub(super) struct Pipeline {
 
 #[derive(Default)]
 pub(crate) struct Pipelines {
-    compiled: Mutex<HashMap<Kernel, Pipeline>>,
+    compiled: Mutex<HashMap<Shader, Pipeline>>,
     driver_cache: OnceLock<(wgpu::PipelineCache, SaveMachineCode)>,
     /// Whether a kernel has been compiled since the driver's cache was last saved, and its size then.
     has_compiled: AtomicBool,
@@ -52,12 +52,12 @@ impl Pipelines {
         }
     }
 
-    pub(super) fn get(&self, kernel: Kernel) -> Option<Pipeline> {
+    pub(super) fn get(&self, kernel: Shader) -> Option<Pipeline> {
         lock(&self.compiled).get(&kernel).cloned()
     }
 
     /// Returns the kernel's pipeline, which is another thread's if that was first.
-    pub(super) fn insert(&self, kernel: Kernel, pipeline: Pipeline) -> Pipeline {
+    pub(super) fn insert(&self, kernel: Shader, pipeline: Pipeline) -> Pipeline {
         self.has_compiled.store(true, Ordering::Relaxed);
         lock(&self.compiled).entry(kernel).or_insert(pipeline).clone()
     }

@@ -17,7 +17,7 @@ type Idle = Mutex<VecDeque<wgpu::Buffer>>;
 
 /// A device's idle buffers. The queue runs in order, so a buffer is idle once the last work on it has been submitted.
 #[derive(Default)]
-pub(super) struct Pool {
+pub(super) struct BufferPool {
     idle: Mutex<Arc<Idle>>,
     /// The size and the usage of each buffer that it has adopted.
     #[cfg(test)]
@@ -33,7 +33,7 @@ struct Lease {
     pool: Weak<Idle>,
 }
 
-impl Pool {
+impl BufferPool {
     /// An idle buffer of exactly this size and usage, with whatever it last held.
     pub fn take(&self, bytes: usize, usage: BufferUsages) -> Option<Buffer> {
         let pool = lock(&self.idle).clone();

@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::chunks::{PANEL, quads};
+use super::chunks::{PANEL, vec4s};
 use super::context::Context;
-use super::geometry::{ChunkPair, Columns, GpuGeometry};
+use super::geometry::{ChunkPair, GpuGeometry, VisitedColumns};
 use super::params::PreciseParams;
 use super::pool::Buffer;
-use super::shader::{Kernel, PreciseCost, PreciseKernel, WORKGROUP};
+use super::shader::{PreciseCost, PreciseKernel, Shader, WORKGROUP};
 use super::submission::Submitter;
-use super::tuning::{Block, LOOP_BUDGET};
+use super::tuning::{BlockSize, LOOP_BUDGET};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::numeric::simd::Float;
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
-use crate::ops::lowering::{Coordinates, STRIP};
+use crate::ops::lowering::{Coordinates, TILE_COLUMNS};
 use crate::ops::{Entry, Sink};
 
 /// The most partners that a row keeps.
@@ -69,31 +69,33 @@ impl PreciseGpu {
     /// Each row's results, split after split: `width` numbers for each. It also gives the rows of a split, with the padding.
     fn run(&self, pass: KernelPass, kind: PreciseKernel, width: usize) -> Result<(Vec<f64>, usize)> {
         let (geometry, context) = (&self.geometry, &self.geometry.context);
-        let [rows, columns] = [pass.side, pass.side.other()].map(|side| 4 * quads(&(0..geometry.len(side))));
+        let [rows, columns] = [pass.side, pass.side.other()].map(|side| 4 * vec4s(&(0..geometry.len(side))));
         let words = context.capturing_errors(|| {
             let lists = geometry.lists(pass)?;
-            let columns_visited = Columns::of(lists.as_deref());
+            let columns_visited = VisitedColumns::of(lists.as_deref());
             let pairs = ChunkPair { side: pass.side, rows: 0, columns: 0, columns_visited, bias_offset: 0 };
             let (dense, split_bytes) = (geometry.block(pairs), WIDE_BYTES * width * rows);
             let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
-            let splits = context.tuning.splits(rows / 4, (density * dense.strips as f64) as usize);
-            let block = Block {
+            let splits = context.tuning.splits(rows / 4, (density * dense.column_tiles as f64) as usize);
+            let block = BlockSize {
                 splits: splits.min(context.tuning.binding_bytes / split_bytes),
                 pair_work: SLOWDOWN * dense.pair_work,
                 step_loops: step_loops(geometry.dimension()),
                 ..dense
             };
             let bias = upload_wide(context, columns, |j| pass.bias.get(j).copied().unwrap_or(-FAR))?;
-            let (results, [sharpness_high, sharpness_low]) =
-                (context.storage(block.splits * split_bytes)?, split(pass.sharpness.clamp(1e-20, 1e9)));
+            let (results, [inverse_temperature_high, inverse_temperature_low]) = (
+                context.storage(block.splits * split_bytes)?,
+                split(pass.inverse_temperature.clamp(1e-20, 1e9)),
+            );
             let params = |is_first: bool| PreciseParams {
                 rows: rows as u32,
                 columns: columns as u32,
                 starts: is_first.into(),
-                sharpness_high,
-                sharpness_low,
+                inverse_temperature_high,
+                inverse_temperature_low,
             };
-            let kernel = Kernel::Precise {
+            let kernel = Shader::Precise {
                 kind,
                 cost: self.cost,
                 walk: columns_visited.walk(),
@@ -123,9 +125,9 @@ impl PreciseGpu {
     }
 }
 
-/// The loop iterations that a thread spends on one strip.
+/// The loop iterations that a thread spends on one column tile.
 fn step_loops(dimension: usize) -> usize {
-    4 * (dimension + STRIP + 4)
+    4 * (dimension + TILE_COLUMNS + 4)
 }
 
 /// A number as the nearest f32, and what that leaves.
@@ -152,7 +154,7 @@ impl Kernels for PreciseGpu {
         let merged = |row: usize| {
             let splits = || numbers.as_chunks::<2>().0[row..].iter().step_by(rows);
             let top = splits().map(|split| split[0]).fold(f64::NEG_INFINITY, f64::max);
-            [top, splits().map(|[own, sum]| sum * (pass.sharpness * (own - top)).exp2()).sum()]
+            [top, splits().map(|[own, sum]| sum * (pass.inverse_temperature * (own - top)).exp2()).sum()]
         };
         Ok((0..self.geometry.len(pass.side)).flat_map(merged).collect())
     }

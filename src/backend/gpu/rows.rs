@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::context::Context;
 use super::params::{RowsParams, Uniform, WrittenRow};
 use super::pool::Buffer;
-use super::shader::{Kernel, WORKGROUP};
+use super::shader::{Shader, WORKGROUP};
 use super::submission::{Dispatch, Submitter};
 use super::tuning::{LOOP_BUDGET, ranges};
 use crate::error::Result;
@@ -87,7 +87,7 @@ impl GpuRows {
             let [first_row, end_row, count_u32, first_number, stride, width] =
                 [own.start, own.end, count, numbers.start, self.stride, width].map(|n| n as u32);
             Dispatch {
-                kernel: Kernel::WriteRows,
+                kernel: Shader::WriteRows,
                 params: Uniform::new(RowsParams {
                     first_row,
                     end_row,

@@ -2,16 +2,16 @@
 //!
 //! `shaders/screen/layout.wgsl` has the method and the memory's layout.
 
-use super::chunks::quads;
+use super::chunks::vec4s;
 use super::context::Context;
 use super::params::{MergeParams, ScreenParams, Uniform, WindowParams};
 use super::pool::Buffer;
-use super::shader::{Kernel, ScreenKernel, WORKGROUP};
+use super::shader::{ScreenKernel, Shader, WORKGROUP};
 use super::submission::Dispatch;
 use super::tuning::ranges;
 use crate::error::Result;
 use crate::model::EXP_WORK;
-use crate::ops::lowering::{BLOCK, STRIP};
+use crate::ops::lowering::{BLOCK, TILE_COLUMNS};
 
 /// A mask takes at most this many bytes a point. Past that, one bit stands for several blocks of columns.
 const MASK_BYTES_PER_POINT: usize = 64;
@@ -23,10 +23,10 @@ const REFERENCE: usize = 2 + WORKGROUP;
 const MIN_PILOT_COLUMNS: usize = 2_048;
 /// It skips no more than all but one panel in this many.
 const MAX_PILOT_STRIDE: usize = 16;
-/// The quads of columns that one workgroup finds the drift of, unless that would take too many workgroups.
-const DRIFT_QUADS: usize = 4 * WORKGROUP;
-/// The quads of rows that a workgroup drafts.
-const DRAFT_QUADS: usize = 8;
+/// The vec4s of columns that one workgroup finds the drift of, unless that would take too many workgroups.
+const DRIFT_VEC4S: usize = 4 * WORKGROUP;
+/// The vec4s of rows that a workgroup inexact steps.
+const INEXACT_VEC4S: usize = 8;
 /// A draw's three loads and two gathers take about as long as this many multiply-adds.
 const DRAW_WORK: usize = 256;
 
@@ -37,7 +37,7 @@ pub(super) struct Screen {
     pub grain: usize,
     pub pilot_stride: usize,
     /// Of the rows.
-    quads: usize,
+    vec4s: usize,
     drift_groups: usize,
 }
 
@@ -54,40 +54,43 @@ pub(super) struct ScreenedPass<'a> {
 impl Screen {
     /// For rows and columns that are each one chunk. Its first pass resets it.
     pub fn new(context: &Context, [rows, columns]: [usize; 2]) -> Result<Self> {
-        let (quads, strips) = (quads(&(0..rows)), columns.div_ceil(STRIP));
+        let (vec4s, column_tiles) = (vec4s(&(0..rows)), columns.div_ceil(TILE_COLUMNS));
         let (row_blocks, column_blocks) = (rows.div_ceil(BLOCK), columns.div_ceil(BLOCK));
         let most_bytes =
             (MASK_BYTES_PER_POINT * (rows + columns)).min(context.tuning.binding_bytes - 4 * MASK_START);
         let grain = column_blocks.div_ceil(32 * (most_bytes / (4 * row_blocks)).max(1));
         Ok(Self {
-            numbers: context.storage(16 * (REFERENCE + 4 * strips + quads + row_blocks))?,
+            numbers: context.storage(16 * (REFERENCE + 4 * column_tiles + vec4s + row_blocks))?,
             mask: context.storage(4 * (MASK_START + row_blocks * column_blocks.div_ceil(32 * grain)))?,
             grain,
             pilot_stride: (columns / MIN_PILOT_COLUMNS).clamp(1, MAX_PILOT_STRIDE),
-            quads,
-            drift_groups: (2 * strips).div_ceil(DRIFT_QUADS).min(WORKGROUP).min(context.tuning.workgroups),
+            vec4s,
+            drift_groups: (2 * column_tiles)
+                .div_ceil(DRIFT_VEC4S)
+                .min(WORKGROUP)
+                .min(context.tuning.workgroups),
         })
     }
 
-    /// Any of the kernels but the draft's.
+    /// Any of the kernels but the inexact step's.
     pub fn dispatch(&self, kernel: ScreenKernel, pass: &ScreenedPass) -> Dispatch {
         let params = ScreenParams {
-            quads: self.quads as u32,
+            vec4s: self.vec4s as u32,
             may_rescreen: pass.may_rescreen.into(),
             drift_groups: self.drift_groups as u32,
         };
         let (groups, numbers) = match kernel {
             ScreenKernel::Drift | ScreenKernel::Adopt => {
-                (self.drift_groups, STRIP * pass.header.strips as usize)
+                (self.drift_groups, TILE_COLUMNS * pass.header.column_tiles as usize)
             }
             ScreenKernel::Check { .. } => {
-                (self.quads.div_ceil(WORKGROUP), 4 * self.quads * pass.header.splits as usize)
+                (self.vec4s.div_ceil(WORKGROUP), 4 * self.vec4s * pass.header.splits as usize)
             }
             _ => (1, 1),
         };
         let second = if kernel == ScreenKernel::Tally { pass.state } else { pass.partials };
         Dispatch {
-            kernel: Kernel::Screen(kernel),
+            kernel: Shader::Screen(kernel),
             params: Uniform::with_header(pass.header, params),
             buffers: [&self.numbers, second, &self.mask, pass.bias].map(Buffer::clone).into(),
             state: Some(pass.state.clone()),
@@ -96,20 +99,20 @@ impl Screen {
         }
     }
 
-    /// A draft from the draws in the pass's partial sums. It writes its softmins into the bias's buffer, from the quad
+    /// A inexact step from the draws in the pass's partial sums. It writes its softmins into the bias's buffer, from the vec4
     /// `result_offset` on. No dispatch has over `most_groups` workgroups.
-    pub fn draft(&self, pass: &ScreenedPass, result_offset: usize, most_groups: usize) -> Vec<Dispatch> {
-        let params = MergeParams { quads: self.quads as u32, result_offset: result_offset as u32 };
-        let dispatches = ranges(0..self.quads, DRAFT_QUADS * most_groups).map(|quads| Dispatch {
-            kernel: Kernel::Screen(ScreenKernel::Draft),
+    pub fn inexact(&self, pass: &ScreenedPass, result_offset: usize, most_groups: usize) -> Vec<Dispatch> {
+        let params = MergeParams { vec4s: self.vec4s as u32, result_offset: result_offset as u32 };
+        let dispatches = ranges(0..self.vec4s, INEXACT_VEC4S * most_groups).map(|vec4s| Dispatch {
+            kernel: Shader::Screen(ScreenKernel::Inexact),
             params: Uniform::with_header(
-                WindowParams { first_quad: quads.start as u32, end_quad: quads.end as u32, ..pass.header },
+                WindowParams { first_vec4: vec4s.start as u32, end_vec4: vec4s.end as u32, ..pass.header },
                 params,
             ),
             buffers: [pass.bias, pass.partials, &self.numbers].map(Buffer::clone).into(),
             state: Some(pass.state.clone()),
-            groups: [quads.len().div_ceil(DRAFT_QUADS), 1],
-            work: 4 * quads.len() * pass.header.splits as usize * DRAW_WORK,
+            groups: [vec4s.len().div_ceil(INEXACT_VEC4S), 1],
+            work: 4 * vec4s.len() * pass.header.splits as usize * DRAW_WORK,
         });
         dispatches.collect()
     }

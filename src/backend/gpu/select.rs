@@ -1,20 +1,20 @@
 //! Picks out high scores on the device, so that only they cross to the host.
 
-use super::chunks::quads;
+use super::chunks::vec4s;
 use super::context::Context;
-use super::geometry::{ChunkPair, Columns, GpuGeometry};
+use super::geometry::{ChunkPair, GpuGeometry, VisitedColumns};
 use super::params::{BestParams, EntriesParams, ListedEntry, Match};
 use super::pool::Buffer;
-use super::shader::Kernel;
-use super::submission::{Step, Submitter};
-use super::tuning::{Block, Tuning, ranges};
+use super::shader::Shader;
+use super::submission::{BoundDispatch, Submitter};
+use super::tuning::{BlockSize, Tuning, ranges};
 use crate::error::{Error, Result};
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{BEST_STEP, ENTRIES_STEP, FAR, KernelPass, UNREACHABLE};
 use crate::ops::{Entry, Sink};
 
-/// The pairs of a quad and a strip.
-const TILE_PAIRS: usize = 4 * STRIP;
+/// The pairs of a vec4 and a column tile.
+const TILE_PAIRS: usize = 4 * TILE_COLUMNS;
 /// The most entries that one dispatch may list: 48 MiB.
 const MAX_ENTRIES: usize = 1 << 22;
 /// The dispatches that list entries before anything is known of how many they find.
@@ -47,26 +47,26 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
     }
     let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
     let (mut submitter, lists) = (Submitter::new(context)?, geometry.lists(pass)?);
-    let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
+    let (source, columns_visited) = (geometry.source(), VisitedColumns::of(lists.as_deref()));
     let depth = k.ilog2() as usize + 2;
     let density = pass.pattern.map_or(1.0, |pattern| pattern.density(pass.bias.len()));
     let visited_columns = (density * geometry.chunks[side.other()][0].len() as f64) as usize;
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
-        let heap_quads = quads(chunk).min(most_matches / k);
+        let heap_vec4s = vec4s(chunk).min(most_matches / k);
         let splits =
-            heap_splits(&context.tuning, heap_quads, visited_columns, k).min(most_matches / (heap_quads * k));
-        let is_latency_bound = heap_quads * splits < context.tuning.threads;
-        for window in ranges(0..quads(chunk), heap_quads) {
-            let split_len = 4 * heap_quads * k;
+            heap_splits(&context.tuning, heap_vec4s, visited_columns, k).min(most_matches / (heap_vec4s * k));
+        let is_latency_bound = heap_vec4s * splits < context.tuning.threads;
+        for window in ranges(0..vec4s(chunk), heap_vec4s) {
+            let split_len = 4 * heap_vec4s * k;
             let empty = Match { score: UNREACHABLE as f32, column: 0 };
             let heaps = context.upload(&vec![empty; splits * split_len])?;
-            let params = |_| BestParams { heap_quads: heap_quads as u32, k: k as u32 };
+            let params = |_| BestParams { heap_vec4s: heap_vec4s as u32, k: k as u32 };
             for (columns, bias) in bias.iter().enumerate() {
                 let chunk_pair = ChunkPair { side, rows, columns, columns_visited, bias_offset: 0 };
-                let mut block = Block { quads: window.clone(), splits, ..geometry.block(chunk_pair) };
+                let mut block = BlockSize { vec4s: window.clone(), splits, ..geometry.block(chunk_pair) };
                 block.step_loops += TILE_PAIRS * (depth + 1);
                 block.pair_work += 16 * depth;
-                let kernel = Kernel::Best(source, columns_visited.walk());
+                let kernel = Shader::Best(source, columns_visited.walk());
                 let dispatches = geometry.dispatches(chunk_pair, &block, kernel, params, &heaps, &[bias]);
                 let steps = submitter.prepare(&dispatches)?;
                 for run in steps.chunks(if is_latency_bound { MAX_NARROW_DISPATCHES } else { usize::MAX }) {
@@ -91,10 +91,10 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
     Ok(())
 }
 
-/// How many threads share the `columns` of each of `quads` quads of rows, in a search for the `k` best of each row.
-fn heap_splits(tuning: &Tuning, quads: usize, columns: usize, k: usize) -> usize {
+/// How many threads share the `columns` of each of `vec4s` vec4s of rows, in a search for the `k` best of each row.
+fn heap_splits(tuning: &Tuning, vec4s: usize, columns: usize, k: usize) -> usize {
     let most = columns / MIN_HEAP_COLUMNS.max(MIN_COLUMNS_PER_MATCH * k);
-    tuning.splits(quads, columns.div_ceil(STRIP)).min(most).max(1)
+    tuning.splits(vec4s, columns.div_ceil(TILE_COLUMNS)).min(most).max(1)
 }
 
 /// The `k` best reachable matches in the heaps of one row. Among equal scores the earlier column wins.
@@ -113,22 +113,22 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
     let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
     let floors = geometry.upload_vector(side, floors, FAR)?;
     let pairs =
-        (4 * quads(&geometry.chunks[side][0])).saturating_mul(pass.bias.len().next_multiple_of(STRIP));
+        (4 * vec4s(&geometry.chunks[side][0])).saturating_mul(pass.bias.len().next_multiple_of(TILE_COLUMNS));
     let capacity =
         ((context.tuning.binding_bytes - 4) / size_of::<ListedEntry>()).min(MAX_ENTRIES).min(pairs);
     let list = context.storage(4 + capacity * size_of::<ListedEntry>())?;
     let params = |_| EntriesParams { capacity: capacity as u32 };
     let (mut submitter, lists) = (Submitter::new(context)?, geometry.lists(pass)?);
-    let (source, columns_visited) = (geometry.source(), Columns::of(lists.as_deref()));
+    let (source, columns_visited) = (geometry.source(), VisitedColumns::of(lists.as_deref()));
     let (mut planned_steps, mut steps_run) = (0, 0);
     for (rows, chunk) in geometry.chunks[side].iter().enumerate() {
         let mut dispatches = Vec::new();
         for (columns, bias) in bias.iter().enumerate() {
             let chunk_pair = ChunkPair { side, rows, columns, columns_visited, bias_offset: 0 };
-            let mut block = Block { max_pairs: capacity, ..geometry.block(chunk_pair) };
-            block.splits = context.tuning.splits(quads(chunk), block.strips).min(capacity / TILE_PAIRS);
+            let mut block = BlockSize { max_pairs: capacity, ..geometry.block(chunk_pair) };
+            block.splits = context.tuning.splits(vec4s(chunk), block.column_tiles).min(capacity / TILE_PAIRS);
             block.step_loops += TILE_PAIRS + 1;
-            let kernel = Kernel::Entries(source, columns_visited.walk());
+            let kernel = Shader::Entries(source, columns_visited.walk());
             dispatches.extend(geometry.dispatches(
                 chunk_pair,
                 &block,
@@ -156,7 +156,7 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
 fn collect(
     context: &Context,
     submitter: &mut Submitter,
-    mut steps: &[Step],
+    mut steps: &[BoundDispatch],
     (list, capacity): (&Buffer, usize),
     sink: &mut dyn FnMut(ListedEntry) -> Result<()>,
 ) -> Result<usize> {

@@ -4,7 +4,7 @@ use super::unroll::unrolled;
 use crate::model::Side;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
-use crate::ops::lowering::{BAND, STRIP};
+use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 
 macro_rules! piece {
     ($path:literal) => {
@@ -27,35 +27,35 @@ pub(super) const DRIFT_MARGIN: f64 = 6.0;
 
 /// How the threads of a kernel share a block of pairs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Tile {
-    /// Each holds this many quads of rows by a strip in registers, and loads its own operands.
+pub(crate) enum Tiling {
+    /// Each holds this many vec4s of rows by a column tile in registers, and loads its own operands.
     Registers(usize),
     /// A workgroup stages the operands of 64 rows by 64 columns in its memory.
     Staged,
     /// A workgroup takes the inner products of as many on matrix units, in fragments of this side.
     MatrixUnits(usize),
-    /// Each takes a band, relative to the band's first point. Only the softmin under the squared distance has it.
+    /// Each takes a row tile, relative to the row tile's first point. Only the softmin under the squared distance has it.
     Centred,
 }
 
-impl Tile {
+impl Tiling {
     /// Whether a workgroup takes a block of 64 rows by 64 columns together.
     pub(crate) fn is_block(self) -> bool {
-        matches!(self, Tile::Staged | Tile::MatrixUnits(_))
+        matches!(self, Tiling::Staged | Tiling::MatrixUnits(_))
     }
 
-    /// A thread's quads of rows.
-    pub(super) fn quads(self) -> usize {
+    /// A thread's vec4s of rows.
+    pub(super) fn vec4s(self) -> usize {
         match self {
-            Tile::Registers(quads) => quads,
-            Tile::Staged | Tile::MatrixUnits(_) => 2,
-            Tile::Centred => BAND / 4,
+            Tiling::Registers(vec4s) => vec4s,
+            Tiling::Staged | Tiling::MatrixUnits(_) => 2,
+            Tiling::Centred => TILE_ROWS / 4,
         }
     }
 
-    /// A thread's quads in a kernel that stages nothing.
-    pub(super) fn register_quads(self) -> usize {
-        if let Tile::Registers(quads) = self { quads } else { 2 }
+    /// A thread's vec4s in a kernel that stages nothing.
+    pub(super) fn register_vec4s(self) -> usize {
+        if let Tiling::Registers(vec4s) = self { vec4s } else { 2 }
     }
 
     /// The threads of a workgroup that have rows of their own.
@@ -70,7 +70,7 @@ impl Tile {
     }
 }
 
-/// Which strips a row visits: a file of `shaders/columns/`, or for a tile of blocks, of `shaders/blocks/columns/`.
+/// Which column tiles a row visits: a file of `shaders/columns/`, or for a tile of blocks, of `shaders/blocks/columns/`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Walk {
     All,
@@ -84,7 +84,7 @@ pub(super) enum Walk {
 
 /// The pieces that score a tile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Source {
+pub(super) struct ScoreInput {
     loads: &'static str,
     term: &'static str,
     cost: &'static str,
@@ -92,7 +92,7 @@ pub(super) struct Source {
     unrolled: usize,
 }
 
-impl Source {
+impl ScoreInput {
     pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
             Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },
@@ -126,10 +126,10 @@ impl Source {
     }
 
     /// The pieces that take a block's product with this tile.
-    fn block_pieces(self, tile: Tile) -> Vec<&'static str> {
+    fn block_pieces(self, tile: Tiling) -> Vec<&'static str> {
         let (operands, entry) = (piece!("common/operands"), piece!("blocks/entry"));
         match tile {
-            Tile::MatrixUnits(_) => {
+            Tiling::MatrixUnits(_) => {
                 vec![self.cost, piece!("common/matrix_units"), piece!("blocks/product/matrix_units")]
             }
             _ if self == Self::new(Form::Stored, 0) => {
@@ -159,7 +159,7 @@ pub(super) enum Payload {
     Product {
         sloped: bool,
     },
-    /// A column that each split draws, for drafts. Only blocks have it.
+    /// A column that each split draws, for inexact steps. Only blocks have it.
     Draw,
 }
 
@@ -177,7 +177,7 @@ impl Payload {
 /// What fills a block of an array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ArrayKernel {
-    Product(Tile),
+    Product(Tiling),
     Blend,
     Gibbs,
     Transpose,
@@ -186,8 +186,8 @@ pub(super) enum ArrayKernel {
 }
 
 impl ArrayKernel {
-    pub fn tile(self) -> Tile {
-        if let ArrayKernel::Product(tile) = self { tile } else { Tile::Registers(1) }
+    pub fn tile(self) -> Tiling {
+        if let ArrayKernel::Product(tile) = self { tile } else { Tiling::Registers(1) }
     }
 }
 
@@ -224,7 +224,7 @@ pub(super) enum ScreenKernel {
     Adopt,
     Check { channels: usize },
     Tally,
-    Draft,
+    Inexact,
 }
 
 /// The kernels that run between the passes of an iteration.
@@ -251,19 +251,19 @@ pub(super) enum Duty {
 /// One compiled variant. Its bindings are the parameters, the count of finished workgroups, one output and then the
 /// inputs, with the state of the pass at 8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kernel {
-    Reduce { source: Source, walk: Walk, tile: Tile, payload: Payload },
+pub(super) enum Shader {
+    Reduce { source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload },
     MergeSums { channels: usize, is_batch: bool },
     MergeFeatures { is_batch: bool },
     MergeSoftmin { channels: usize, is_batch: bool },
-    SearchTiles { source: Source, fan: usize },
+    SearchTiles { source: ScoreInput, fan: usize },
     CountTiles,
     Iteration(Duty, Control),
     CombineBarycenter { fan: usize },
-    Best(Source, Walk),
-    Entries(Source, Walk),
+    Best(ScoreInput, Walk),
+    Entries(ScoreInput, Walk),
     Axis,
-    Store { source: Source, quads: usize },
+    Store { source: ScoreInput, vec4s: usize },
     Screen(ScreenKernel),
     Halves,
     WriteRows,
@@ -276,7 +276,7 @@ struct Assembly {
     pieces: Vec<&'static str>,
     /// By side: the pieces in which `_own` stands for that side.
     side_pieces: [Vec<&'static str>; 2],
-    quads: usize,
+    vec4s: usize,
     dimension: usize,
     channels: usize,
     fan: usize,
@@ -289,7 +289,7 @@ impl Assembly {
         Self {
             pieces: pieces.concat(),
             side_pieces: Default::default(),
-            quads: 1,
+            vec4s: 1,
             dimension: 4,
             channels: 0,
             fan: 8,
@@ -297,7 +297,7 @@ impl Assembly {
         }
     }
 
-    fn over_pairs(source: Source, walk: Walk, pieces: &[&[&'static str]]) -> Self {
+    fn over_pairs(source: ScoreInput, walk: Walk, pieces: &[&[&'static str]]) -> Self {
         Self { dimension: source.unrolled, ..Self::of(&[&source.pieces(walk), &pieces.concat()]) }
     }
 
@@ -310,10 +310,10 @@ impl Assembly {
         let code: String =
             text.split_inclusive('\n').filter(|line| !line.trim_start().starts_with("//")).collect();
         let counts = [
-            ("QUADS", self.quads),
+            ("THREAD_VEC4S", self.vec4s),
             ("DIMENSION", self.dimension),
             ("CHANNELS", self.channels),
-            ("STRIP", STRIP),
+            ("TILE_COLUMNS", TILE_COLUMNS),
             ("LANES", 4),
             ("HALVES", 2),
             ("STAGED_LINES", STAGED_LINES),
@@ -328,43 +328,43 @@ impl Assembly {
 }
 
 /// What a kernel with this tile starts with. WGSL has the side of matrix units in the names of their types.
-fn preamble(tile: Tile) -> String {
-    let Tile::MatrixUnits(side) = tile else { return String::new() };
+fn preamble(tile: Tiling) -> String {
+    let Tiling::MatrixUnits(side) = tile else { return String::new() };
     let aliases = [("Rows", "f16, A"), ("Columns", "f16, B"), ("Sums", "f32, C")]
         .map(|(name, kind)| format!("alias {name} = coop_mat{side}x{side}<{kind}>;\n"));
     format!("enable f16;\nenable wgpu_cooperative_matrix;\nconst SIDE = {side}u;\n{}", aliases.concat())
 }
 
-impl Kernel {
+impl Shader {
     pub fn wgsl(self) -> String {
         let (window, workgroup, state) =
             (piece!("common/window"), piece!("common/workgroup"), piece!("passes/state"));
         let merge = [window, piece!("common/partials"), piece!("common/merged"), piece!("merge/entry")];
         match self {
-            Kernel::Reduce { source, walk, tile, payload } if tile.is_block() => {
+            Shader::Reduce { source, walk, tile, payload } if tile.is_block() => {
                 blocks(source, walk, tile, payload)
             }
-            Kernel::Reduce { source, walk, tile, payload } => {
+            Shader::Reduce { source, walk, tile, payload } => {
                 let sums = [piece!("common/partials"), piece!("reduce/sums"), piece!("channels/joined")];
                 let assembly = Assembly::over_pairs(
                     source,
                     walk,
                     &[&pass_state(walk == Walk::OwnSlot), &sums, &reduction(tile, payload)],
                 );
-                Assembly { quads: tile.quads(), channels: payload.channels(), ..assembly }
+                Assembly { vec4s: tile.vec4s(), channels: payload.channels(), ..assembly }
             }
-            Kernel::MergeSums { channels, is_batch } => Assembly {
+            Shader::MergeSums { channels, is_batch } => Assembly {
                 channels,
                 ..Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/sums")]])
             },
-            Kernel::MergeFeatures { is_batch } => {
+            Shader::MergeFeatures { is_batch } => {
                 Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/features")]])
             }
-            Kernel::MergeSoftmin { channels, is_batch } => Assembly {
+            Shader::MergeSoftmin { channels, is_batch } => Assembly {
                 channels,
                 ..Assembly::of(&[&merge, &pass_state(is_batch), &[piece!("merge/softmin")]])
             },
-            Kernel::SearchTiles { source, fan } => {
+            Shader::SearchTiles { source, fan } => {
                 let own = [
                     window,
                     workgroup,
@@ -374,17 +374,17 @@ impl Kernel {
                     piece!("tiles/search"),
                 ];
                 Assembly {
-                    quads: 4,
+                    vec4s: 4,
                     dimension: source.unrolled,
                     fan,
                     ..Assembly::of(&[&pass_state(false), &own])
                 }
             }
-            Kernel::CountTiles => {
+            Shader::CountTiles => {
                 Assembly::of(&[&[state, workgroup, piece!("tiles/format"), piece!("tiles/count")]])
             }
-            Kernel::Iteration(duty, control) => iteration(duty, control),
-            Kernel::CombineBarycenter { fan } => {
+            Shader::Iteration(duty, control) => iteration(duty, control),
+            Shader::CombineBarycenter { fan } => {
                 let shared = [
                     workgroup,
                     piece!("iteration/spread"),
@@ -397,22 +397,22 @@ impl Kernel {
                     ..Assembly::of(&[&shared, &[piece!("barycenter/progress"), piece!("barycenter/combine")]])
                 }
             }
-            Kernel::Best(source, walk) => {
+            Shader::Best(source, walk) => {
                 Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("best")]])
             }
-            Kernel::Entries(source, walk) => {
+            Shader::Entries(source, walk) => {
                 Assembly::over_pairs(source, walk, &[&[piece!("common/scan"), piece!("entries")]])
             }
-            Kernel::Axis => Assembly { quads: 4, ..Assembly::of(&[&pass_state(false), &[piece!("axis")]]) },
-            Kernel::Store { source, quads } => {
-                Assembly { quads, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
+            Shader::Axis => Assembly { vec4s: 4, ..Assembly::of(&[&pass_state(false), &[piece!("axis")]]) },
+            Shader::Store { source, vec4s } => {
+                Assembly { vec4s, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
             }
-            Kernel::Screen(kernel) => screen(kernel),
-            Kernel::Precise { kind, cost, walk, is_f64 } => precise(kind, cost, walk, is_f64),
-            Kernel::WriteRows => Assembly::of(&[&[piece!("write_rows")]]),
-            Kernel::Halves => Assembly::of(&[&[piece!("halves")]]),
-            Kernel::Array(kernel) => Assembly {
-                quads: kernel.tile().quads(),
+            Shader::Screen(kernel) => screen(kernel),
+            Shader::Precise { kind, cost, walk, is_f64 } => precise(kind, cost, walk, is_f64),
+            Shader::WriteRows => Assembly::of(&[&[piece!("write_rows")]]),
+            Shader::Halves => Assembly::of(&[&[piece!("halves")]]),
+            Shader::Array(kernel) => Assembly {
+                vec4s: kernel.tile().vec4s(),
                 preamble: preamble(kernel.tile()),
                 ..Assembly::of(&[&[piece!("arrays/block")], &array(kernel)])
             },
@@ -446,7 +446,7 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
             side_pieces[Side::B].push(translation);
             pieces.extend([
                 piece!("iteration/anderson"),
-                piece!("iteration/drafts"),
+                piece!("iteration/defect_correction"),
                 piece!("iteration/mixed_update"),
             ]);
         }
@@ -460,8 +460,8 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
 }
 
 /// The pieces of a reduction whose threads share nothing.
-fn reduction(tile: Tile, payload: Payload) -> Vec<&'static str> {
-    if tile == Tile::Centred {
+fn reduction(tile: Tiling, payload: Payload) -> Vec<&'static str> {
+    if tile == Tiling::Centred {
         return vec![piece!("reduce/centred"), piece!("reduce/entry")];
     }
     let channels = match payload {
@@ -475,7 +475,7 @@ fn reduction(tile: Tile, payload: Payload) -> Vec<&'static str> {
 }
 
 /// A reduction in blocks of 64 rows by 64 columns.
-fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly {
+fn blocks(source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload) -> Assembly {
     let shared = [
         piece!("common/window"),
         piece!("common/pairs"),
@@ -499,7 +499,7 @@ fn blocks(source: Source, walk: Walk, tile: Tile, payload: Payload) -> Assembly 
         Payload::Features(_) | Payload::Slopes(_) => unreachable!("blocks take features as a second product"),
     };
     Assembly {
-        quads: tile.quads(),
+        vec4s: tile.vec4s(),
         channels: payload.channels(),
         preamble: preamble(tile),
         ..Assembly::of(&[
@@ -540,7 +540,7 @@ fn screen(kernel: ScreenKernel) -> Assembly {
             (&[params, state, piece!("common/merged"), piece!("screen/check")], channels)
         }
         ScreenKernel::Tally => (&[params, piece!("screen/tally")], 0),
-        ScreenKernel::Draft => (&[state, piece!("screen/draft")], Payload::Draw.channels()),
+        ScreenKernel::Inexact => (&[state, piece!("screen/sampled_softmin")], Payload::Draw.channels()),
     };
     Assembly { channels, ..Assembly::of(&[&shared, own]) }
 }
@@ -548,7 +548,7 @@ fn screen(kernel: ScreenKernel) -> Assembly {
 fn array(kernel: ArrayKernel) -> Vec<&'static str> {
     let (entry, params) = (piece!("arrays/tile"), piece!("arrays/product_params"));
     match kernel {
-        ArrayKernel::Product(Tile::Staged) => {
+        ArrayKernel::Product(Tiling::Staged) => {
             vec![
                 params,
                 piece!("costs/product"),
@@ -557,7 +557,7 @@ fn array(kernel: ArrayKernel) -> Vec<&'static str> {
                 piece!("arrays/staged_product"),
             ]
         }
-        ArrayKernel::Product(Tile::MatrixUnits(_)) => {
+        ArrayKernel::Product(Tiling::MatrixUnits(_)) => {
             vec![params, piece!("common/matrix_units"), piece!("arrays/matrix_units_product")]
         }
         ArrayKernel::Product(_) => vec![entry, params, piece!("arrays/product")],

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::Gpu;
-use super::geometry::{Columns, GpuGeometry};
+use super::geometry::{GpuGeometry, VisitedColumns};
 use super::iteration::{PassKind, PassVectors, SoftminSource};
 use super::params::PassState;
 use super::pass::Workspace;
-use super::reduce::{Output, PassInputs, Reduction, Sums};
+use super::reduce::{Output, PassInputs, ReductionBuffers, ReductionTerms};
 
 use super::shader::Payload;
 use super::submission::Dispatch;
@@ -22,10 +22,10 @@ pub(super) struct GeometrySource {
     gpu: Arc<Gpu>,
     stored_costs: Option<Arc<GpuGeometry>>,
     workspaces: [Workspace; 2],
-    reductions: [Option<Reduction>; 2],
+    reductions: [Option<ReductionBuffers>; 2],
     /// One plan serves both sides, whose lists are of much the same size.
     tiles: Option<usize>,
-    /// The budget's memory for the draws of drafts, once a pass takes any.
+    /// The budget's memory for the draws of inexact steps, once a pass takes any.
     sample_memory: Option<Reservation>,
 }
 
@@ -46,13 +46,13 @@ impl GeometrySource {
     }
 
     /// What a pass of this kind sums.
-    fn sums(&mut self, kind: PassKind) -> Sums {
+    fn sums(&mut self, kind: PassKind) -> ReductionTerms {
         let Some((strategy, budget)) = self.gpu.screening.as_ref().filter(|_| kind != PassKind::Plain) else {
-            return Sums::of(Payload::None);
+            return ReductionTerms::of(Payload::None);
         };
         let memory =
             self.sample_memory.get_or_insert_with(|| budget.reserve_up_to(strategy.gpu_sample_bytes()));
-        Sums { draws: strategy.gpu_draws(memory.bytes()), ..Sums::of(Payload::Draw) }
+        ReductionTerms { draws: strategy.gpu_draws(memory.bytes()), ..ReductionTerms::of(Payload::Draw) }
     }
 
     fn plan(&self, side: Side, tiles: Option<usize>) -> Option<TilePlan> {
@@ -74,12 +74,13 @@ impl SoftminSource for GeometrySource {
         self.gpu.screening.is_some()
     }
 
-    fn can_draft(&self) -> bool {
+    fn can_use_inexact(&self) -> bool {
         self.gpu.screening.as_ref().is_some_and(|(strategy, _)| strategy.allows(Path::SampledKernel))
     }
 
-    fn draft_pairs(&self) -> usize {
-        let pairs = |side: Side| self.reductions[side].as_ref().map_or(0, Reduction::splits) * self.len(side);
+    fn inexact_pairs(&self) -> usize {
+        let pairs =
+            |side: Side| self.reductions[side].as_ref().map_or(0, ReductionBuffers::splits) * self.len(side);
         pairs(Side::A) + pairs(Side::B)
     }
 
@@ -94,23 +95,26 @@ impl SoftminSource for GeometrySource {
             (self.gpu.trees.as_ref().map(|trees| &trees[side]), &mut self.workspaces[side]);
         let geometry = self.stored_costs.as_deref().unwrap_or(&self.gpu.geometry);
         let columns = match (tree.zip(plan), self.gpu.slot) {
-            (Some((tree, plan)), _) => {
-                Columns::Masked(made_once(&mut workspace.lists, || tree.allocate(&geometry.context))?, plan)
-            }
-            (None, Some(slot)) => Columns::OwnSlot(slot),
+            (Some((tree, plan)), _) => VisitedColumns::Masked(
+                made_once(&mut workspace.lists, || tree.allocate(&geometry.context))?,
+                plan,
+            ),
+            (None, Some(slot)) => VisitedColumns::OwnSlot(slot),
             _ if self.gpu.screening.is_some() => {
-                Columns::Kept(made_once(&mut workspace.screen, || geometry.new_screen(side))?)
+                VisitedColumns::Kept(made_once(&mut workspace.screen, || geometry.new_screen(side))?)
             }
-            _ => Columns::All,
+            _ => VisitedColumns::All,
         };
         let bias =
             geometry.chunks[side.other()].iter().map(|chunk| (vectors, bias + chunk.start / 4)).collect();
         let inputs = PassInputs { state, bias, values: &[], softmin_offset: softmin };
         let reduction = made_once(&mut self.reductions[side], || {
-            Reduction::new(geometry, side, (columns, 1.0), geometry.iteration_tile, sums)
+            ReductionBuffers::new(geometry, side, (columns, 1.0), geometry.iteration_tile, sums)
         })?;
         Ok(match columns {
-            Columns::Kept(screen) if kind == PassKind::Draft => reduction.draft(geometry, screen, &inputs),
+            VisitedColumns::Kept(screen) if kind == PassKind::Inexact => {
+                reduction.inexact(geometry, screen, &inputs)
+            }
             _ => reduction.dispatches(geometry, tree, columns, &inputs, Output::Softmin(vectors, softmin)),
         })
     }

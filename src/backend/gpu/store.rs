@@ -5,16 +5,16 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::chunks::quads;
-use super::geometry::{ChunkPair, Columns, GpuGeometry};
+use super::chunks::vec4s;
+use super::geometry::{ChunkPair, GpuGeometry, VisitedColumns};
 
 use super::lock;
-use super::shader::Kernel;
+use super::shader::Shader;
 use super::submission::Submitter;
-use super::tuning::Block;
+use super::tuning::BlockSize;
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::{BAND, STRIP};
+use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::{MemoryBudget, Reservation};
 use crate::strategy::{Path, Strategy};
 
@@ -48,7 +48,7 @@ impl CostStore {
     }
 
     fn store_within_budget(&self, clouds: &GpuGeometry) -> Option<Stored> {
-        let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(BAND));
+        let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(TILE_ROWS));
         // Each cost is stored once for each side.
         let memory =
             self.budget.reserve(rows.saturating_mul(columns).saturating_mul(2 * size_of::<f32>()))?;
@@ -62,17 +62,19 @@ impl CostStore {
 
 fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let (context, tuning) = (&clouds.context, &clouds.context.tuning);
-    let thread_quads = clouds.tile.register_quads();
+    let thread_vec4s = clouds.tile.register_vec4s();
     let (kernel, mut dispatches) =
-        (Kernel::Store { source: clouds.source(), quads: thread_quads }, Vec::new());
+        (Shader::Store { source: clouds.source(), vec4s: thread_vec4s }, Vec::new());
     // The kernel reads no bias.
     let no_bias = context.storage(16)?;
     let blocks = Side::try_both(|side| {
         let mut block = |rows: usize, columns: usize| {
-            let chunk_pair = ChunkPair { side, rows, columns, columns_visited: Columns::All, bias_offset: 0 };
-            let mut block = Block { thread_quads, ..clouds.block(chunk_pair) };
-            block.splits = tuning.splits(block.quads.len() / thread_quads, block.strips);
-            let costs = context.storage(16 * quads(&clouds.chunks[side][rows]) * block.strips * STRIP)?;
+            let chunk_pair =
+                ChunkPair { side, rows, columns, columns_visited: VisitedColumns::All, bias_offset: 0 };
+            let mut block = BlockSize { thread_vec4s, ..clouds.block(chunk_pair) };
+            block.splits = tuning.splits(block.vec4s.len() / thread_vec4s, block.column_tiles);
+            let costs = context
+                .storage(16 * vec4s(&clouds.chunks[side][rows]) * block.column_tiles * TILE_COLUMNS)?;
             dispatches.extend(clouds.dispatches(chunk_pair, &block, kernel, |_| (), &costs, &[&no_bias]));
             Ok(costs)
         };

@@ -13,7 +13,7 @@ use super::lock;
 use super::params::Uniform;
 use super::pipelines::Pipeline;
 use super::pool::Buffer;
-use super::shader::Kernel;
+use super::shader::Shader;
 use crate::error::{Error, Result};
 use crate::numeric::checkpoint;
 
@@ -28,7 +28,7 @@ const STATE_BINDING: u32 = 8;
 
 #[derive(Clone)]
 pub(super) struct Dispatch {
-    pub kernel: Kernel,
+    pub kernel: Shader,
     pub params: Uniform,
     /// The output and then the inputs, from binding 2 on.
     pub buffers: Vec<Buffer>,
@@ -40,7 +40,7 @@ pub(super) struct Dispatch {
 
 /// A dispatch with its pipeline and its bind group, ready to run any number of times on the submitter that made it.
 #[derive(Clone)]
-pub(super) struct Step {
+pub(super) struct BoundDispatch {
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
     /// Those that it binds, which must not go back to the pool before it is submitted.
@@ -80,7 +80,7 @@ pub(super) struct Completed {
 /// Submits steps, which run in order.
 pub(super) struct Submitter {
     context: Arc<Context>,
-    pending: Vec<Step>,
+    pending: Vec<BoundDispatch>,
     pending_work: usize,
     in_flight: VecDeque<InFlight>,
     last_completed: Instant,
@@ -106,7 +106,7 @@ impl Submitter {
     }
 
     /// Uploads the parameters and makes the bind groups. Neighbours that differ only in their parameters share one.
-    pub fn prepare(&self, dispatches: &[Dispatch]) -> Result<Vec<Step>> {
+    pub fn prepare(&self, dispatches: &[Dispatch]) -> Result<Vec<BoundDispatch>> {
         self.context.compile_together(
             dispatches.chunk_by(|x, y| x.kernel == y.kernel).map(|alike| alike[0].kernel),
         )?;
@@ -127,7 +127,7 @@ impl Submitter {
                 let bindings = self.bind(&pipeline, &alike[0], &uniforms);
                 let buffers: Arc<[Buffer]> =
                     alike[0].buffers.iter().chain(&alike[0].state).chain([&uniforms]).cloned().collect();
-                steps.extend(alike.iter().zip(&mut offsets).map(|(dispatch, params_offset)| Step {
+                steps.extend(alike.iter().zip(&mut offsets).map(|(dispatch, params_offset)| BoundDispatch {
                     pipeline: pipeline.compiled.clone(),
                     bindings: bindings.clone(),
                     _buffers: buffers.clone(),
@@ -168,7 +168,7 @@ impl Submitter {
     }
 
     /// Adds a step to the next submission, unless that is full.
-    pub fn try_add(&mut self, step: &Step) -> bool {
+    pub fn try_add(&mut self, step: &BoundDispatch) -> bool {
         let fits = self.pending.is_empty()
             || step.work == 0
             || self.pending.len() < MAX_DISPATCHES
@@ -181,7 +181,7 @@ impl Submitter {
     }
 
     /// Queues steps, and submits as it goes.
-    pub fn run(&mut self, steps: &[Step]) -> Result<()> {
+    pub fn run(&mut self, steps: &[BoundDispatch]) -> Result<()> {
         for step in steps {
             while !self.try_add(step) {
                 self.end_submission()?;
@@ -241,7 +241,7 @@ impl Submitter {
                 self.context.stopwatch.as_ref().and_then(|stopwatch| stopwatch.next_writes());
             let mut pass =
                 encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
-            for Step { pipeline, bindings, params_offset, groups: [x, y], .. } in &steps {
+            for BoundDispatch { pipeline, bindings, params_offset, groups: [x, y], .. } in &steps {
                 pass.set_pipeline(pipeline);
                 pass.set_bind_group(0, bindings, &[*params_offset]);
                 pass.dispatch_workgroups(*x, *y, 1);

@@ -7,20 +7,20 @@ use std::ops::Range;
 use super::context::Context;
 use super::params::{CountParams, SearchParams, Uniform, WindowParams};
 use super::pool::Buffer;
-use super::shader::{Kernel, Source, WORKGROUP};
+use super::shader::{ScoreInput, Shader, WORKGROUP};
 use super::submission::Dispatch;
-use super::tuning::{Block, LOOP_BUDGET, Tuning, Window, ranges};
+use super::tuning::{BlockSize, LOOP_BUDGET, Tuning, Window, ranges};
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::{BAND, Coordinates, STRIP};
-use crate::ops::truncation::BAND_SHARE;
+use crate::ops::lowering::{Coordinates, TILE_COLUMNS, TILE_ROWS};
+use crate::ops::truncation::ROW_TILE_SHARE;
 
 /// Children per cell: the lanes of a vec4f.
 const FANOUT: usize = 4;
-/// Strips per entry of a list.
+/// Column tiles per entry of a list.
 const GROUP: usize = 8;
 const SPAN_WORDS: usize = 3;
-/// A band has room for this many entries per point of the longer side, which keeps memory linear. Each level above has
+/// A row tile has room for this many entries per point of the longer side, which keeps memory linear. Each level above has
 /// twice the room in a quarter of the cells.
 const ENTRIES_PER_POINT: usize = 16;
 /// With less room than this, few lists would fit.
@@ -30,8 +30,8 @@ const MAX_SHRINKAGE: usize = 4;
 /// The search starts at the level that has no more parents than this, as a dispatch of fewer would leave the device idle.
 const TOP_PARENTS: usize = 32;
 /// The multiply-adds of testing one entry against four children, in both of the search's walks.
-const ENTRY_WORK: usize = GROUP * STRIP * FANOUT * 40;
-/// The most loop iterations that they spend on it: one for each quad, and a few more.
+const ENTRY_WORK: usize = GROUP * TILE_COLUMNS * FANOUT * 40;
+/// The most loop iterations that they spend on it: one for each vec4, and a few more.
 const ENTRY_LOOPS: usize = 2 * (2 * GROUP + 3);
 /// A search is cut into dispatches by the work of lists that fill their room, which few do. This much takes under a second
 /// on the slowest adapter.
@@ -39,10 +39,10 @@ const MAX_SEARCH_WORK: usize = 1 << 35;
 /// A pass is planned for lists that grow by this factor before the host next sees their size.
 const GROWTH: usize = 3;
 /// The pairs of a tile.
-const TILE_PAIRS: usize = BAND * STRIP;
+const TILE_PAIRS: usize = TILE_ROWS * TILE_COLUMNS;
 
 /// The cells of one level of the tree, as the children of the level above.
-struct Level {
+struct TreeLevel {
     cells: usize,
     /// Where their spans and their lists start, in words, and each one's room.
     spans: usize,
@@ -52,13 +52,13 @@ struct Level {
     first_box: usize,
 }
 
-/// The k-d tree of one side's rows, from the bands up.
+/// The k-d tree of one side's rows, from the row tiles up.
 pub(super) struct TileTree {
-    levels: Vec<Level>,
+    levels: Vec<TreeLevel>,
     boxes: Buffer,
     /// Of the other side.
-    strips: usize,
-    /// Where the root's span starts, and the words in all. The root's list has every strip, and follows its span.
+    column_tiles: usize,
+    /// Where the root's span starts, and the words in all. The root's list has every column tile, and follows its span.
     root: usize,
     words: usize,
 }
@@ -82,26 +82,34 @@ pub(super) struct TilePlan {
 impl TileTree {
     /// For clouds of low dimension in spatial order, each in one chunk. `None` if the lists would not fit a binding.
     pub fn new(context: &Context, source: &impl Coordinates, side: Side) -> Result<Option<Self>> {
-        let (bands, strips) = (source.len(side).div_ceil(BAND), source.len(side.other()).div_ceil(STRIP));
-        let wanted = ENTRIES_PER_POINT * source.len(side).max(source.len(side.other())) / bands;
+        let (row_tiles, column_tiles) =
+            (source.len(side).div_ceil(TILE_ROWS), source.len(side.other()).div_ceil(TILE_COLUMNS));
+        let wanted = ENTRIES_PER_POINT * source.len(side).max(source.len(side.other())) / row_tiles;
         let capacities = std::iter::successors(Some(wanted), |capacity| Some(capacity * 3 / 4));
         let mut layouts = capacities
             .take_while(|&capacity| capacity >= MIN_CAPACITY)
-            .map(|capacity| layout(bands, strips.div_ceil(GROUP), capacity));
-        let fits = |(levels, root): &(Vec<Level>, usize)| {
-            4 * mask_words(levels).max(root + SPAN_WORDS + strips.div_ceil(GROUP))
+            .map(|capacity| layout(row_tiles, column_tiles.div_ceil(GROUP), capacity));
+        let fits = |(levels, root): &(Vec<TreeLevel>, usize)| {
+            4 * mask_words(levels).max(root + SPAN_WORDS + column_tiles.div_ceil(GROUP))
                 <= context.tuning.binding_bytes
         };
         let Some((levels, root)) = layouts.find(fits) else { return Ok(None) };
         let boxes = context.upload(&boxes(source, side, levels.len()))?;
-        Ok(Some(Self { levels, boxes, strips, root, words: root + SPAN_WORDS + strips.div_ceil(GROUP) }))
+        Ok(Some(Self {
+            levels,
+            boxes,
+            column_tiles,
+            root,
+            words: root + SPAN_WORDS + column_tiles.div_ceil(GROUP),
+        }))
     }
 
     pub fn allocate(&self, context: &Context) -> Result<TileLists> {
-        let entry =
-            |group: usize| (group << GROUP | ((1 << (self.strips - GROUP * group).min(GROUP)) - 1)) as u32;
-        let groups = self.strips.div_ceil(GROUP);
-        let span = [self.root + SPAN_WORDS, groups, self.strips].map(|word| word as u32);
+        let entry = |group: usize| {
+            (group << GROUP | ((1 << (self.column_tiles - GROUP * group).min(GROUP)) - 1)) as u32
+        };
+        let groups = self.column_tiles.div_ceil(GROUP);
+        let span = [self.root + SPAN_WORDS, groups, self.column_tiles].map(|word| word as u32);
         let words = context.storage(4 * self.words)?;
         context.write(
             &words,
@@ -113,16 +121,16 @@ impl TileTree {
 
     /// The plan for lists of about `tiles` tiles, or before any are known, for two dispatches' worth.
     pub fn plan(&self, tuning: &Tuning, pair_work: usize, tiles: Option<usize>) -> TilePlan {
-        let (bands, per_dispatch) =
+        let (row_tiles, per_dispatch) =
             (self.levels[0].cells, (tuning.dispatch_work / (pair_work * TILE_PAIRS)).max(1));
-        let all = bands * self.strips;
+        let all = row_tiles * self.column_tiles;
         // Below a small share of a dispatch, the size of the lists makes no difference.
         let expected =
             tiles.unwrap_or(2 * per_dispatch / GROWTH).max(per_dispatch / (4 * GROWTH)).clamp(1, all);
         let limit = (GROWTH * expected).min(all);
-        // A thread may have as little as one quad.
-        let fewest = (bands * BAND / 4).div_ceil(WORKGROUP * tuning.workgroups);
-        let parts = limit.div_ceil(per_dispatch).min(bands.div_ceil(WORKGROUP)).max(fewest);
+        // A thread may have as little as one vec4.
+        let fewest = (row_tiles * TILE_ROWS / 4).div_ceil(WORKGROUP * tuning.workgroups);
+        let parts = limit.div_ceil(per_dispatch).min(row_tiles.div_ceil(WORKGROUP)).max(fewest);
         TilePlan { expected, limit: if limit == all { usize::MAX } else { limit }, parts }
     }
 
@@ -131,20 +139,23 @@ impl TileTree {
     pub fn search(
         &self,
         tuning: &Tuning,
-        source: Source,
+        source: ScoreInput,
         header: WindowParams,
         (lists, plan): (&TileLists, TilePlan),
         inputs: [&Buffer; 2],
         state: &Buffer,
     ) -> Vec<Dispatch> {
-        let loops = ENTRY_LOOPS * self.strips.div_ceil(GROUP) / tuning.search_fan.pow(2);
+        let loops = ENTRY_LOOPS * self.column_tiles.div_ceil(GROUP) / tuning.search_fan.pow(2);
         let (fan, mut dispatches) =
             (if loops < LOOP_BUDGET { tuning.search_fan } else { WORKGROUP.isqrt() }, Vec::new());
         for (height, level) in self.levels.iter().enumerate().rev() {
             let parent_level = self.levels.get(height + 1);
-            let share =
-                if height == 0 { BAND_SHARE } else { (1.0 - BAND_SHARE) / (self.levels.len() - 1) as f64 };
-            let entries = (MAX_SHRINKAGE * level.capacity).min(self.strips.div_ceil(GROUP));
+            let share = if height == 0 {
+                ROW_TILE_SHARE
+            } else {
+                (1.0 - ROW_TILE_SHARE) / (self.levels.len() - 1) as f64
+            };
+            let entries = (MAX_SHRINKAGE * level.capacity).min(self.column_tiles.div_ceil(GROUP));
             let most_parents = (MAX_SEARCH_WORK / (entries * ENTRY_WORK)).clamp(1, tuning.workgroups);
             dispatches.extend(ranges(0..level.cells.div_ceil(FANOUT), most_parents).map(|parents| {
                 let params = SearchParams {
@@ -158,10 +169,10 @@ impl TileTree {
                     first_box: level.first_box as u32,
                     log_share: share.log2() as f32,
                 };
-                // A parent has about twice the strips of a child, and as many entries as it has quarters of them.
+                // A parent has about twice the column tiles of a child, and as many entries as it has quarters of them.
                 let expected_entries = ((plan.expected / self.levels[0].cells) << height) / 2;
                 Dispatch {
-                    kernel: Kernel::SearchTiles { source, fan },
+                    kernel: Shader::SearchTiles { source, fan },
                     params: Uniform::with_header(header, params),
                     buffers: [&lists.words, &self.boxes, inputs[0], inputs[1], &lists.masks]
                         .map(Buffer::clone)
@@ -172,18 +183,18 @@ impl TileTree {
                 }
             }));
         }
-        let bands = self.levels[0].cells;
+        let row_tiles = self.levels[0].cells;
         dispatches.push(Dispatch {
-            kernel: Kernel::CountTiles,
+            kernel: Shader::CountTiles,
             params: Uniform::new(CountParams {
                 side: header.side,
-                bands: bands as u32,
+                row_tiles: row_tiles as u32,
                 max_tiles: plan.limit as f32,
             }),
             buffers: vec![state.clone(), lists.words.clone()],
             state: None,
             groups: [1, 1],
-            work: bands,
+            work: row_tiles,
         });
         dispatches
     }
@@ -195,11 +206,11 @@ impl TilePlan {
         2 * other.expected > 3 * self.expected || 2 * other.expected < self.expected
     }
 
-    pub fn windows(self, block: &Block) -> Vec<Window> {
-        let group_quads = WORKGROUP * block.thread_quads;
-        let groups = block.quads.len().div_ceil(group_quads);
+    pub fn windows(self, block: &BlockSize) -> Vec<Window> {
+        let group_vec4s = WORKGROUP * block.thread_vec4s;
+        let groups = block.vec4s.len().div_ceil(group_vec4s);
         let window = |part: usize| Window {
-            quads: part * group_quads..block.quads.end,
+            vec4s: part * group_vec4s..block.vec4s.end,
             steps: 0..1,
             groups: [(groups - part).div_ceil(self.parts), block.splits],
             work: self.expected * TILE_PAIRS * block.pair_work / self.parts,
@@ -208,14 +219,20 @@ impl TilePlan {
     }
 }
 
-/// The levels, and where the root's span starts, if each band has room for `capacity` of the `groups` entries.
-fn layout(bands: usize, groups: usize, capacity: usize) -> (Vec<Level>, usize) {
-    let (mut levels, mut cells, mut words, mut first_box) = (Vec::new(), bands, 0, 0);
+/// The levels, and where the root's span starts, if each row tile has room for `capacity` of the `groups` entries.
+fn layout(row_tiles: usize, groups: usize, capacity: usize) -> (Vec<TreeLevel>, usize) {
+    let (mut levels, mut cells, mut words, mut first_box) = (Vec::new(), row_tiles, 0, 0);
     loop {
         let parents = cells.div_ceil(FANOUT);
         let is_top = parents <= TOP_PARENTS;
         let capacity = if is_top { groups } else { groups.min(capacity << levels.len()) };
-        levels.push(Level { cells, spans: words, lists: words + SPAN_WORDS * cells, capacity, first_box });
+        levels.push(TreeLevel {
+            cells,
+            spans: words,
+            lists: words + SPAN_WORDS * cells,
+            capacity,
+            first_box,
+        });
         words += (SPAN_WORDS + capacity) * cells;
         if is_top {
             return (levels, words);
@@ -225,7 +242,7 @@ fn layout(bands: usize, groups: usize, capacity: usize) -> (Vec<Level>, usize) {
 }
 
 /// The scratch memory of a search, which the levels use in turn.
-fn mask_words(levels: &[Level]) -> usize {
+fn mask_words(levels: &[TreeLevel]) -> usize {
     levels
         .iter()
         .map(|level| level.cells.div_ceil(FANOUT) * MAX_SHRINKAGE * level.capacity)
@@ -237,12 +254,12 @@ fn mask_words(levels: &[Level]) -> usize {
 fn boxes(source: &impl Coordinates, side: Side, levels: usize) -> Vec<[f32; FANOUT]> {
     let (len, dimension, panels) = (source.len(side), source.dimension(side), source.panels::<f32>(side));
     let hull = |x: Range<f32>, y: Range<f32>| x.start.min(y.start)..x.end.max(y.end);
-    let band = |k: usize, rows: Range<usize>| {
+    let row_tile = |k: usize, rows: Range<usize>| {
         rows.map(|i| panels.get(i, k)).map(|x| x..x).reduce(hull).unwrap_or_default()
     };
     // By axis, then by cell.
     let mut extents: Vec<Vec<Range<f32>>> =
-        (0..dimension).map(|k| ranges(0..len, BAND).map(|rows| band(k, rows)).collect()).collect();
+        (0..dimension).map(|k| ranges(0..len, TILE_ROWS).map(|rows| row_tile(k, rows)).collect()).collect();
     let mut boxes = Vec::new();
     for _ in 0..levels {
         for children in ranges(0..extents[0].len(), FANOUT) {

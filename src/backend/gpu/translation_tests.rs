@@ -21,9 +21,10 @@ use super::params::{
 };
 use super::reduce::tile_for;
 use super::shader::{
-    ArrayKernel, Control, Duty, Kernel, Payload, PreciseCost, PreciseKernel, ScreenKernel, Source, Tile, Walk,
+    ArrayKernel, Control, Duty, Payload, PreciseCost, PreciseKernel, ScoreInput, ScreenKernel, Shader,
+    Tiling, Walk,
 };
-use super::tuning::Family;
+use super::tuning::KernelFamily;
 use crate::model::{Entropy, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
@@ -31,38 +32,38 @@ use crate::ops::lowering::kernels::Form;
 const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::Power(0.75), Form::Wfr];
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
-fn variants() -> Vec<Kernel> {
-    let mut kernels = vec![Kernel::Axis, Kernel::CountTiles, Kernel::Halves, Kernel::WriteRows];
+fn variants() -> Vec<Shader> {
+    let mut kernels = vec![Shader::Axis, Shader::CountTiles, Shader::Halves, Shader::WriteRows];
     let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
     let around = [
         ScreenKernel::Drift,
         ScreenKernel::Renew,
         ScreenKernel::Adopt,
         ScreenKernel::Tally,
-        ScreenKernel::Draft,
+        ScreenKernel::Inexact,
     ];
-    kernels.extend(around.into_iter().chain(checks).map(Kernel::Screen));
+    kernels.extend(around.into_iter().chain(checks).map(Shader::Screen));
     for is_batch in [false, true] {
-        kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Kernel::MergeSums { channels, is_batch }));
-        kernels.push(Kernel::MergeFeatures { is_batch });
+        kernels.extend([0, 1, 4, MAX_CHANNELS].map(|channels| Shader::MergeSums { channels, is_batch }));
+        kernels.push(Shader::MergeFeatures { is_batch });
     }
     kernels.extend(
         [(0, false), (0, true), (1, false)]
-            .map(|(channels, is_batch)| Kernel::MergeSoftmin { channels, is_batch }),
+            .map(|(channels, is_batch)| Shader::MergeSoftmin { channels, is_batch }),
     );
     for (a, b) in Entropy::EXAMPLES.into_iter().flat_map(|a| Entropy::EXAMPLES.map(|b| (a, b))) {
         let aprox = [a.aprox_shader(), b.aprox_shader()];
         kernels.extend([8, 16].into_iter().flat_map(|fan| {
             [Duty::PlainUpdate(Side::A), Duty::MixedUpdate]
-                .map(|duty| Kernel::Iteration(duty, Control { aprox, fan }))
+                .map(|duty| Shader::Iteration(duty, Control { aprox, fan }))
         }));
     }
     for fan in [8, 16] {
         let control = Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan };
         let duties =
             [Duty::Scatter, Duty::PlainUpdate(Side::B), Duty::Gather(Side::A), Duty::Gather(Side::B)];
-        kernels.extend(duties.map(|duty| Kernel::Iteration(duty, control)));
-        kernels.push(Kernel::CombineBarycenter { fan });
+        kernels.extend(duties.map(|duty| Shader::Iteration(duty, control)));
+        kernels.push(Shader::CombineBarycenter { fan });
     }
 
     let arrays = [
@@ -72,8 +73,8 @@ fn variants() -> Vec<Kernel> {
         ArrayKernel::Compare,
         ArrayKernel::Distort,
     ];
-    let products = Family::Product.tiles().iter().copied().map(ArrayKernel::Product);
-    kernels.extend(arrays.into_iter().chain(products).map(Kernel::Array));
+    let products = KernelFamily::Product.tiles().iter().copied().map(ArrayKernel::Product);
+    kernels.extend(arrays.into_iter().chain(products).map(Shader::Array));
 
     let clouds =
         OF_DISTANCE.into_iter().flat_map(|form| (1..=HIGH_DIMENSION).map(move |dimension| (form, dimension)));
@@ -85,31 +86,31 @@ fn variants() -> Vec<Kernel> {
     kernels
 }
 
-fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
-    let (source, mut kernels) = (Source::new(form, dimension), Vec::new());
+fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Shader> {
+    let (source, mut kernels) = (ScoreInput::new(form, dimension), Vec::new());
     let mut payloads =
         vec![Payload::None, Payload::Cost, Payload::Features(4), Payload::Features(MAX_CHANNELS)];
     if OF_DISTANCE[2..].contains(&form) {
         payloads.extend([4, MAX_CHANNELS].map(Payload::Slopes));
     }
-    let (mut tiles, mut walks) = (Family::LowDimension.tiles().to_vec(), vec![Walk::All, Walk::Listed]);
+    let (mut tiles, mut walks) = (KernelFamily::LowDimension.tiles().to_vec(), vec![Walk::All, Walk::Listed]);
     if dimension <= LOW_DIMENSION {
-        tiles.extend((form == Form::Square).then_some(Tile::Centred));
+        tiles.extend((form == Form::Square).then_some(Tiling::Centred));
         walks.push(Walk::Masked);
-        kernels.extend([4, 8].map(|fan| Kernel::SearchTiles { source, fan }));
+        kernels.extend([4, 8].map(|fan| Shader::SearchTiles { source, fan }));
     } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
-        kernels.extend([1, 2, 4].map(|quads| Kernel::Store { source, quads }));
+        kernels.extend([1, 2, 4].map(|vec4s| Shader::Store { source, vec4s }));
         kernels.extend(variants_in_blocks(form, &[Walk::All, Walk::OwnSlot, Walk::Kept, Walk::Screening]));
     } else if form == Form::Stored {
         kernels.extend(variants_in_blocks(form, &[Walk::All]));
     }
     kernels.extend(
-        walks[..2].iter().flat_map(|&walk| [Kernel::Best(source, walk), Kernel::Entries(source, walk)]),
+        walks[..2].iter().flat_map(|&walk| [Shader::Best(source, walk), Shader::Entries(source, walk)]),
     );
     walks.push(Walk::OwnSlot);
     let passes = walks.into_iter().flat_map(|walk| payloads.iter().map(move |&payload| (walk, payload)));
     for (walk, payload) in passes {
-        kernels.extend(tiles.iter().map(|&tile| Kernel::Reduce {
+        kernels.extend(tiles.iter().map(|&tile| Shader::Reduce {
             source,
             walk,
             tile: tile_for(tile, walk, payload),
@@ -119,50 +120,50 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Kernel> {
     kernels
 }
 
-fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Kernel> {
-    let (source, mut kernels) = (Source::new(form, HIGH_DIMENSION), Vec::new());
-    let tiles = Family::HighDimension
+fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Shader> {
+    let (source, mut kernels) = (ScoreInput::new(form, HIGH_DIMENSION), Vec::new());
+    let tiles = KernelFamily::HighDimension
         .tiles()
         .iter()
-        .filter(|&&tile| tile == Tile::Staged || tile.is_block() && form == Form::Inner);
+        .filter(|&&tile| tile == Tiling::Staged || tile.is_block() && form == Form::Inner);
     let mut read_only = vec![Payload::Cost, Payload::Product { sloped: false }];
     read_only.extend(OF_DISTANCE[2..].contains(&form).then_some(Payload::Product { sloped: true }));
     for (&tile, &walk) in tiles.flat_map(|tile| walks.iter().map(move |walk| (tile, walk))) {
         let mut payloads = vec![Payload::None];
         payloads.extend(matches!(walk, Walk::Kept | Walk::Screening).then_some(Payload::Draw));
         payloads.extend(read_only.iter().filter(|_| walk != Walk::Screening));
-        kernels.extend(payloads.into_iter().map(|payload| Kernel::Reduce { source, walk, tile, payload }));
+        kernels.extend(payloads.into_iter().map(|payload| Shader::Reduce { source, walk, tile, payload }));
     }
     kernels
 }
 
-fn precise_variants() -> Vec<Kernel> {
+fn precise_variants() -> Vec<Shader> {
     let mut kernels = Vec::new();
     for cost in OF_DISTANCE.into_iter().chain([Form::Inner]).filter_map(PreciseCost::new) {
         for (kind, walk) in [PreciseKernel::Softmin, PreciseKernel::Best]
             .into_iter()
             .flat_map(|kind| [(kind, Walk::All), (kind, Walk::Listed)])
         {
-            kernels.extend([false, true].map(|is_f64| Kernel::Precise { kind, cost, walk, is_f64 }));
+            kernels.extend([false, true].map(|is_f64| Shader::Precise { kind, cost, walk, is_f64 }));
         }
     }
     kernels
 }
 
-fn uses_f64(kernel: Kernel) -> bool {
-    matches!(kernel, Kernel::Precise { is_f64: true, .. })
+fn uses_f64(kernel: Shader) -> bool {
+    matches!(kernel, Shader::Precise { is_f64: true, .. })
 }
 
-fn uses_matrix_units(kernel: Kernel) -> bool {
+fn uses_matrix_units(kernel: Shader) -> bool {
     matches!(
         kernel,
-        Kernel::Reduce { tile: Tile::MatrixUnits(_), .. }
-            | Kernel::Array(ArrayKernel::Product(Tile::MatrixUnits(_)))
+        Shader::Reduce { tile: Tiling::MatrixUnits(_), .. }
+            | Shader::Array(ArrayKernel::Product(Tiling::MatrixUnits(_)))
     )
 }
 
 /// Valid with no optional capability, but for those of matrix units and of f64.
-fn parse(kernel: Kernel) -> (Module, ModuleInfo) {
+fn parse(kernel: Shader) -> (Module, ModuleInfo) {
     let wgsl = kernel.wgsl();
     let module =
         naga::front::wgsl::parse_str(&wgsl).unwrap_or_else(|error| panic!("{}", error.emit_to_string(&wgsl)));
@@ -189,7 +190,7 @@ fn spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
 }
 
 /// Describes a kernel, with the name of each piece of WGSL in place of its text.
-fn describe(kernel: Kernel) -> String {
+fn describe(kernel: Shader) -> String {
     let shaders = Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders");
     let pieces = ["aprox", "costs", "sources", "precise/costs"]
         .into_iter()
@@ -259,7 +260,7 @@ fn every_variant_on_matrix_units_is_valid_spirv() {
     assert_valid_spirv(uses_matrix_units);
 }
 
-fn assert_valid_spirv(is_wanted: fn(Kernel) -> bool) {
+fn assert_valid_spirv(is_wanted: fn(Shader) -> bool) {
     variants().into_par_iter().filter(|&kernel| is_wanted(kernel)).for_each(|kernel| {
         let (module, info) = parse(kernel);
         let mut validator = Command::new("spirv-val")
@@ -279,7 +280,7 @@ fn assert_valid_spirv(is_wanted: fn(Kernel) -> bool) {
 }
 
 /// The name, offset and type of each scalar in a WGSL struct, with offsets from the end of a leading struct.
-fn scalar_fields(kernel: Kernel, name: &str) -> Vec<(String, usize, &'static str)> {
+fn scalar_fields(kernel: Shader, name: &str) -> Vec<(String, usize, &'static str)> {
     let module = parse(kernel).0;
     let found = module.types.iter().find(|(_, found)| found.name.as_deref() == Some(name)).unwrap().1;
     let TypeInner::Struct { members, .. } = &found.inner else { panic!("{name} is no struct") };
@@ -300,13 +301,13 @@ fn scalar_fields(kernel: Kernel, name: &str) -> Vec<(String, usize, &'static str
 
 #[test]
 fn rust_structs_have_the_shaders_layouts() {
-    let source = Source::new(Form::Square, 2);
-    let reduce = Kernel::Reduce { source, walk: Walk::All, tile: Tile::Centred, payload: Payload::None };
-    let update = Kernel::Iteration(
+    let source = ScoreInput::new(Form::Square, 2);
+    let reduce = Shader::Reduce { source, walk: Walk::All, tile: Tiling::Centred, payload: Payload::None };
+    let update = Shader::Iteration(
         Duty::MixedUpdate,
         Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan: 8 },
     );
-    let (best, entries) = (Kernel::Best(source, Walk::All), Kernel::Entries(source, Walk::All));
+    let (best, entries) = (Shader::Best(source, Walk::All), Shader::Entries(source, Walk::All));
     for (kernel, name, fields) in [
         (reduce, "Window", WindowParams::FIELDS),
         (reduce, "Params", ReduceParams::FIELDS),
@@ -315,28 +316,28 @@ fn rust_structs_have_the_shaders_layouts() {
         (best, "Match", Match::FIELDS),
         (entries, "Params", EntriesParams::FIELDS),
         (entries, "Entry", ListedEntry::FIELDS),
-        (Kernel::MergeSums { channels: 0, is_batch: false }, "Params", MergeParams::FIELDS),
-        (Kernel::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
-        (Kernel::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
-        (Kernel::Screen(ScreenKernel::Draft), "Params", MergeParams::FIELDS),
+        (Shader::MergeSums { channels: 0, is_batch: false }, "Params", MergeParams::FIELDS),
+        (Shader::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
+        (Shader::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
+        (Shader::Screen(ScreenKernel::Inexact), "Params", MergeParams::FIELDS),
         (precise_variants()[0], "Params", PreciseParams::FIELDS),
-        (Kernel::WriteRows, "Params", RowsParams::FIELDS),
-        (Kernel::WriteRows, "Row", WrittenRow::FIELDS),
-        (Kernel::Halves, "Params", HalvesParams::FIELDS),
+        (Shader::WriteRows, "Params", RowsParams::FIELDS),
+        (Shader::WriteRows, "Row", WrittenRow::FIELDS),
+        (Shader::Halves, "Params", HalvesParams::FIELDS),
         (update, "Spread", SpreadParams::FIELDS),
-        (Kernel::CountTiles, "Params", CountParams::FIELDS),
+        (Shader::CountTiles, "Params", CountParams::FIELDS),
         (update, "Params", IterationParams::FIELDS),
         (update, "State", IterationState::FIELDS),
         (update, "LogEntry", LogEntry::FIELDS),
-        (Kernel::CombineBarycenter { fan: 8 }, "Params", CombineParams::FIELDS),
-        (Kernel::CombineBarycenter { fan: 8 }, "Progress", BarycenterProgress::FIELDS),
-        (Kernel::Axis, "Params", AxisParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Gibbs), "Block", BlockParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Product(Tile::Staged)), "Params", ProductParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Blend), "Params", BlendParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Transpose), "Params", TransposeParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Compare), "Params", CompareParams::FIELDS),
-        (Kernel::Array(ArrayKernel::Distort), "Params", DistortParams::FIELDS),
+        (Shader::CombineBarycenter { fan: 8 }, "Params", CombineParams::FIELDS),
+        (Shader::CombineBarycenter { fan: 8 }, "Progress", BarycenterProgress::FIELDS),
+        (Shader::Axis, "Params", AxisParams::FIELDS),
+        (Shader::Array(ArrayKernel::Gibbs), "Block", BlockParams::FIELDS),
+        (Shader::Array(ArrayKernel::Product(Tiling::Staged)), "Params", ProductParams::FIELDS),
+        (Shader::Array(ArrayKernel::Blend), "Params", BlendParams::FIELDS),
+        (Shader::Array(ArrayKernel::Transpose), "Params", TransposeParams::FIELDS),
+        (Shader::Array(ArrayKernel::Compare), "Params", CompareParams::FIELDS),
+        (Shader::Array(ArrayKernel::Distort), "Params", DistortParams::FIELDS),
     ] {
         let expected: Vec<_> =
             fields.iter().map(|&(name, offset, kind)| (name.to_owned(), offset, kind)).collect();

@@ -5,19 +5,19 @@ use std::time::Duration;
 
 use wgpu::DeviceType;
 
-use super::shader::{Tile, WORKGROUP};
-use crate::ops::lowering::STRIP;
+use super::shader::{Tiling, WORKGROUP};
+use crate::ops::lowering::TILE_COLUMNS;
 use crate::strategy::DeviceProfile;
 
 /// lavapipe silently ends an invocation's loops after 65,535 iterations in all.
 pub(super) const LOOP_BUDGET: usize = 60_000;
-/// A thread adds at most this many strips into one f32 sum.
+/// A thread adds at most this many column tiles into one f32 sum.
 const MAX_STEPS: usize = 512;
 /// One thread merges a row's splits in a loop, which must stay short.
 const MAX_SPLITS: usize = 512;
 
-/// A split of fewer strips spends its time loading rows and storing sums.
-const MIN_SPLIT_STRIPS: usize = 16;
+/// A split of fewer column tiles spends its time loading rows and storing sums.
+const MIN_SPLIT_COLUMN_TILES: usize = 16;
 
 /// A thread that finds nothing left in its list has taken about as long as this many multiply-adds.
 const IDLE_THREAD_WORK: usize = 512;
@@ -32,7 +32,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Kernels that are tuned together.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Family {
+pub(crate) enum KernelFamily {
     /// The online softmin in up to four dimensions, or on stored costs.
     LowDimension,
     /// The softmin above that.
@@ -41,17 +41,18 @@ pub(crate) enum Family {
     Product,
 }
 
-impl Family {
-    pub const ALL: [Family; 3] = [Family::LowDimension, Family::HighDimension, Family::Product];
+impl KernelFamily {
+    pub const ALL: [KernelFamily; 3] =
+        [KernelFamily::LowDimension, KernelFamily::HighDimension, KernelFamily::Product];
 
     /// The tiles that an adapter may get, in the order that they replace a wrong one.
-    pub fn tiles(self) -> &'static [Tile] {
-        use Tile::{MatrixUnits, Registers, Staged};
-        const TILES: [Tile; 6] =
+    pub fn tiles(self) -> &'static [Tiling] {
+        use Tiling::{MatrixUnits, Registers, Staged};
+        const TILES: [Tiling; 6] =
             [MatrixUnits(16), MatrixUnits(8), Staged, Registers(1), Registers(2), Registers(4)];
         match self {
-            Family::HighDimension | Family::Product => &TILES,
-            Family::LowDimension => &TILES[3..],
+            KernelFamily::HighDimension | KernelFamily::Product => &TILES,
+            KernelFamily::LowDimension => &TILES[3..],
         }
     }
 }
@@ -59,7 +60,7 @@ impl Family {
 /// The speed of a family of kernels on one adapter.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Measured {
-    pub tile: Tile,
+    pub tile: Tiling,
     /// Multiply-adds per second.
     pub rate: f64,
     /// Whether the other tiles were tried too.
@@ -69,11 +70,11 @@ pub(crate) struct Measured {
 /// The sizes of work that suit an adapter. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
-    /// Each [`Family`]'s tile until it is tuned.
-    pub tiles: [Tile; 3],
+    /// Each [`KernelFamily`]'s tile until it is tuned.
+    pub tiles: [Tiling; 3],
     /// Whether a tile that is wrong or slow may be replaced.
     pub may_tune: bool,
-    /// Whether iterations may take [`Tile::Centred`].
+    /// Whether iterations may take [`Tiling::Centred`].
     pub may_centre: bool,
     /// The side of the tile that the adapter's matrix units multiply, if it has any.
     pub matrix_side: Option<usize>,
@@ -98,9 +99,9 @@ pub(crate) struct Tuning {
     /// The square root of the threads that search one cell for tiles, and of those in a workgroup of an iteration's O(N) work.
     pub search_fan: usize,
     pub update_fan: usize,
-    /// That work gets a workgroup for each this many quads of points.
-    pub quads_per_workgroup: usize,
-    /// The threads that share a band's tile list. Only the few long lists use them all.
+    /// That work gets a workgroup for each this many vec4s of points.
+    pub vec4s_per_workgroup: usize,
+    /// The threads that share a row tile's tile list. Only the few long lists use them all.
     pub masked_splits: usize,
     /// How long to wait for a submission.
     pub timeout: Duration,
@@ -133,9 +134,9 @@ impl Tuning {
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
         let is_discrete = kind == DeviceType::DiscreteGpu;
         // Three products of halves beat one in f32 only where the units are several times faster, as a card's are.
-        let block_tile = matrix_side.filter(|_| is_discrete).map_or(Tile::Staged, Tile::MatrixUnits);
+        let block_tile = matrix_side.filter(|_| is_discrete).map_or(Tiling::Staged, Tiling::MatrixUnits);
         let hardware = Self {
-            tiles: [Tile::Registers(2), block_tile, block_tile],
+            tiles: [Tiling::Registers(2), block_tile, block_tile],
             matrix_side,
             has_f64: false,
             may_tune: true,
@@ -150,7 +151,7 @@ impl Tuning {
             profile: profile(rayon::current_num_threads()),
             search_fan: 8,
             update_fan: if threads >= 256 { 16 } else { 8 },
-            quads_per_workgroup: 2_048,
+            vec4s_per_workgroup: 2_048,
             masked_splits: 32,
             timeout: TIMEOUT,
             #[cfg(test)]
@@ -161,14 +162,14 @@ impl Tuning {
         }
         // A software driver has a few wide threads, to which workgroup memory is only more memory.
         Self {
-            tiles: [Tile::Registers(2); 3],
+            tiles: [Tiling::Registers(2); 3],
             threads: 8 * WORKGROUP * rayon::current_num_threads(),
             // It has no watchdog, and wakes its threads anew for each dispatch.
             dispatch_work: 1 << 31,
             search_fan: 4,
             // More threads would only take turns.
             update_fan: 8,
-            quads_per_workgroup: 1 << 14,
+            vec4s_per_workgroup: 1 << 14,
             masked_splits: 1,
             ..hardware
         }
@@ -183,27 +184,27 @@ impl Tuning {
     }
 
     /// The tiles of a family that this adapter can run.
-    pub fn tiles_of(&self, family: Family) -> Vec<Tile> {
+    pub fn tiles_of(&self, family: KernelFamily) -> Vec<Tiling> {
         let can_run =
-            |tile: &Tile| !matches!(*tile, Tile::MatrixUnits(side) if self.matrix_side != Some(side));
+            |tile: &Tiling| !matches!(*tile, Tiling::MatrixUnits(side) if self.matrix_side != Some(side));
         family.tiles().iter().copied().filter(can_run).collect()
     }
 
     /// How many threads should share the columns of a row, when `row_threads` threads cover the rows.
-    pub fn splits(&self, row_threads: usize, strips: usize) -> usize {
+    pub fn splits(&self, row_threads: usize, column_tiles: usize) -> usize {
         self.threads
             .div_ceil(row_threads)
-            .min(strips / MIN_SPLIT_STRIPS)
+            .min(column_tiles / MIN_SPLIT_COLUMN_TILES)
             .min(self.workgroups)
             .clamp(1, MAX_SPLITS)
     }
 
     /// The pairs of one step of a row thread with all its splits, the most such steps in a dispatch, and the most of one
     /// thread's. Rows come first, up to a full device; then steps; then more rows.
-    fn window_sizes(&self, block: &Block) -> (usize, usize, usize) {
-        let step_pairs = 4 * block.thread_quads * STRIP * block.splits;
+    fn window_sizes(&self, block: &BlockSize) -> (usize, usize, usize) {
+        let step_pairs = 4 * block.thread_vec4s * TILE_COLUMNS * block.splits;
         let most_steps = (block.max_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
-        let filling = (block.quads.len() / block.thread_quads).min(self.threads.div_ceil(block.splits));
+        let filling = (block.vec4s.len() / block.thread_vec4s).min(self.threads.div_ceil(block.splits));
         (
             step_pairs,
             most_steps,
@@ -211,20 +212,20 @@ impl Tuning {
         )
     }
 
-    /// As [`windows`](Self::windows) when every row visits every strip, in time that does not grow with the rows.
-    pub(super) fn dense_windows(&self, block: &Block) -> Vec<Window> {
+    /// As [`windows`](Self::windows) when every row visits every column tile, in time that does not grow with the rows.
+    pub(super) fn dense_windows(&self, block: &BlockSize) -> Vec<Window> {
         let (step_pairs, most_steps, depth) = self.window_sizes(block);
         let mut windows = Vec::new();
-        for steps in ranges(0..block.strips.div_ceil(block.splits), depth) {
+        for steps in ranges(0..block.column_tiles.div_ceil(block.splits), depth) {
             // Whole workgroups, so that a block of rows is the same in every window.
             let threads =
                 (most_steps / steps.len() / block.row_threads).clamp(1, self.workgroups) * block.row_threads;
-            for quads in ranges(block.quads.clone(), threads * block.thread_quads) {
-                let threads = quads.len() / block.thread_quads;
+            for vec4s in ranges(block.vec4s.clone(), threads * block.thread_vec4s) {
+                let threads = vec4s.len() / block.thread_vec4s;
                 let groups =
                     [threads.div_ceil(block.row_threads), block.splits * block.row_threads / WORKGROUP];
                 windows.push(Window {
-                    quads,
+                    vec4s,
                     steps: steps.clone(),
                     groups,
                     work: threads * steps.len() * step_pairs * block.pair_work,
@@ -234,35 +235,35 @@ impl Tuning {
         windows
     }
 
-    /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a quad
-    /// visits `strips(quad)` strips.
-    pub(super) fn windows(&self, block: &Block, strips: impl Fn(usize) -> usize) -> Vec<Window> {
-        // The first quad and the steps of each thread that has any left. All take the first steps, which start their sums.
-        let threads = block.quads.clone().step_by(block.thread_quads);
+    /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a vec4
+    /// visits `column_tiles(vec4_index)` column tiles.
+    pub(super) fn windows(&self, block: &BlockSize, column_tiles: impl Fn(usize) -> usize) -> Vec<Window> {
+        // The first vec4 and the steps of each thread that has any left. All take the first steps, which start their sums.
+        let threads = block.vec4s.clone().step_by(block.thread_vec4s);
         let mut active: Vec<(usize, usize)> =
-            threads.map(|quad| (quad, strips(quad).div_ceil(block.splits))).collect();
+            threads.map(|vec4_index| (vec4_index, column_tiles(vec4_index).div_ceil(block.splits))).collect();
         let total_steps = active.iter().map(|&(_, steps)| steps).max().unwrap_or(0).max(1);
         let (step_pairs, most_steps, depth) = self.window_sizes(block);
-        let most_quads = self.workgroups * block.row_threads * block.thread_quads;
+        let most_vec4s = self.workgroups * block.row_threads * block.thread_vec4s;
 
         let mut windows: Vec<Window> = Vec::new();
         for steps in ranges(0..total_steps, depth) {
-            let mut close = |quads: Range<usize>, load: usize| {
-                let threads = quads.len() / block.thread_quads;
+            let mut close = |vec4s: Range<usize>, load: usize| {
+                let threads = vec4s.len() / block.thread_vec4s;
                 let groups =
                     [threads.div_ceil(block.row_threads), block.splits * block.row_threads / WORKGROUP];
                 let work = load * step_pairs * block.pair_work + threads * block.splits * IDLE_THREAD_WORK;
-                windows.push(Window { quads, steps: steps.clone(), groups, work });
+                windows.push(Window { vec4s, steps: steps.clone(), groups, work });
             };
             let (mut open, mut load): (Option<Range<usize>>, usize) = (None, 0);
-            for &(quad, own_steps) in &active {
+            for &(vec4_index, own_steps) in &active {
                 let own = own_steps.min(steps.end) - steps.start;
                 if let Some(full) =
-                    open.take_if(|open| load + own > most_steps || quad - open.start >= most_quads)
+                    open.take_if(|open| load + own > most_steps || vec4_index - open.start >= most_vec4s)
                 {
                     close(full, std::mem::take(&mut load));
                 }
-                open = Some(open.map_or(quad, |open| open.start)..quad + block.thread_quads);
+                open = Some(open.map_or(vec4_index, |open| open.start)..vec4_index + block.thread_vec4s);
                 load += own;
             }
             open.into_iter().for_each(|last| close(last, load));
@@ -274,15 +275,15 @@ impl Tuning {
 
 /// Rows by columns, as one kernel sees them.
 #[derive(Clone)]
-pub(super) struct Block {
-    pub quads: Range<usize>,
-    pub strips: usize,
-    pub thread_quads: usize,
+pub(super) struct BlockSize {
+    pub vec4s: Range<usize>,
+    pub column_tiles: usize,
+    pub thread_vec4s: usize,
     /// The threads of a workgroup that have rows of their own. The others take further splits.
     pub row_threads: usize,
     pub splits: usize,
     pub pair_work: usize,
-    /// The most loop iterations that a thread spends on one strip.
+    /// The most loop iterations that a thread spends on one column tile.
     pub step_loops: usize,
     /// The most pairs in one dispatch.
     pub max_pairs: usize,
@@ -290,9 +291,9 @@ pub(super) struct Block {
     pub features: usize,
 }
 
-/// One dispatch's part of a [`Block`].
+/// One dispatch's part of a [`BlockSize`].
 pub(super) struct Window {
-    pub quads: Range<usize>,
+    pub vec4s: Range<usize>,
     pub steps: Range<usize>,
     pub groups: [usize; 2],
     pub work: usize,

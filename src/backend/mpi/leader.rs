@@ -3,27 +3,27 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
-use super::message::{Common, Operator, Reply, Request, Table, Upload, share};
+use super::message::{Common, GeometryMessage, Operator, RankRequest, Reply, WireMatrix, share};
 use crate::backend::Ranks;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::ops::meter::Tally;
-use crate::ops::{Accuracy, Features, Meter, Operators, Outlook, Pass, Prepared, Sink, Softmin, Uploaded};
+use crate::ops::{Accuracy, Features, Meter, Operators, Pass, PassHint, Prepared, Sink, Softmin, Uploaded};
 use crate::strategy::devices::MIN_SHARED_PAIRS;
 use crate::strategy::{DeviceProfile, Strategy};
 
 /// What the solver asks of the thread that talks to the other ranks.
-pub(super) struct Command {
+pub(super) struct LeaderCommand {
     pub common: Common,
     /// That of each rank.
-    pub request: Box<dyn Fn(usize) -> Request + Send>,
+    pub request: Box<dyn Fn(usize) -> RankRequest + Send>,
     pub reply: Option<mpsc::Sender<Reply>>,
 }
 
 /// `None` ends the stream.
-type Commands = mpsc::Sender<Option<Command>>;
+type Commands = mpsc::Sender<Option<LeaderCommand>>;
 
 /// Ends the commands when the solver's thread ends, however it does.
 pub(super) struct EndOnDrop(pub Commands);
@@ -79,11 +79,11 @@ impl Ranks for Leader {
         let (own, table, cost, order) = match geometry {
             Geometry::Clouds { points: [x, y], cost } => (
                 x.clone(),
-                Table::F64(y.ncols(), y.as_slice().to_vec()),
+                WireMatrix::F64(y.ncols(), y.as_slice().to_vec()),
                 Some(cost.to_string()),
                 spatial_order(x),
             ),
-            Geometry::Dense(costs) => (costs.clone(), Table::default(), None, (0..rows).collect()),
+            Geometry::Dense(costs) => (costs.clone(), WireMatrix::default(), None, (0..rows).collect()),
         };
         let (id, [a, b]) = (self.uploads.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
         let shares = Arc::new((0..self.size).map(|rank| share(&order, rank, self.size)).collect());
@@ -96,8 +96,11 @@ impl Ranks for Leader {
             meter: meter.clone(),
         };
         let reply = distributed.ask(Common { vector: b, table }, move |rows| {
-            let (table, weights) = (Table::of(&own, rows), select(&a, rows));
-            Request::Upload(id, Upload { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy })
+            let (table, weights) = (WireMatrix::of(&own, rows), select(&a, rows));
+            RankRequest::Upload(
+                id,
+                GeometryMessage { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy },
+            )
         });
         Some(reply.map(|reply| {
             let profile = DeviceProfile { roundoff: reply.roundoff, rate: reply.rate, ..alone.profile };
@@ -114,18 +117,30 @@ fn select(values: &[f64], rows: &[usize]) -> Vec<f64> {
 }
 
 /// A table with a row for each point of `side`, as what is broadcast and what goes to the rank of some rows.
-fn deal(side: Side, table: Matrix) -> (Table, impl Fn(&[usize]) -> Table + Send + 'static) {
-    let common =
-        if side == Side::B { Table::F64(table.ncols(), table.as_slice().to_vec()) } else { Table::default() };
-    (common, move |rows: &[usize]| if side == Side::A { Table::of(&table, rows) } else { Table::default() })
+fn deal(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> WireMatrix + Send + 'static) {
+    let common = if side == Side::B {
+        WireMatrix::F64(table.ncols(), table.as_slice().to_vec())
+    } else {
+        WireMatrix::default()
+    };
+    (
+        common,
+        move |rows: &[usize]| {
+            if side == Side::A { WireMatrix::of(&table, rows) } else { WireMatrix::default() }
+        },
+    )
 }
 
 impl Distributed {
     /// `request` gives that of the rank with some rows.
-    fn ask(&self, common: Common, request: impl Fn(&[usize]) -> Request + Send + 'static) -> Result<Reply> {
+    fn ask(
+        &self,
+        common: Common,
+        request: impl Fn(&[usize]) -> RankRequest + Send + 'static,
+    ) -> Result<Reply> {
         let ((sender, replies), shares) = (mpsc::channel(), self.shares.clone());
         let request = Box::new(move |rank: usize| request(&shares[rank]));
-        drop(self.commands.send(Some(Command { common, request, reply: Some(sender) })));
+        drop(self.commands.send(Some(LeaderCommand { common, request, reply: Some(sender) })));
         let reply = replies
             .recv()
             .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
@@ -143,9 +158,9 @@ impl Distributed {
     }
 
     /// For requests with no reply, which do not matter once the ranks have ended. `request` takes the geometry's id.
-    fn send(&self, request: impl Fn(u64) -> Request + Send + 'static) {
+    fn send(&self, request: impl Fn(u64) -> RankRequest + Send + 'static) {
         let id = self.id;
-        drop(self.commands.send(Some(Command {
+        drop(self.commands.send(Some(LeaderCommand {
             common: Common::default(),
             request: Box::new(move |_| request(id)),
             reply: None,
@@ -155,7 +170,7 @@ impl Distributed {
     fn pass(
         &self,
         pass: Pass,
-        table: Table,
+        table: WireMatrix,
         operator: impl Fn(&[usize]) -> Operator + Send + 'static,
     ) -> Result<Reply> {
         let (Pass { side, epsilon, truncation_tolerance, .. }, id) = (pass, self.id);
@@ -163,7 +178,7 @@ impl Distributed {
             if side == Side::A { (pass.bias.to_vec(), None) } else { (Vec::new(), Some(pass.bias.to_vec())) };
         self.ask(Common { vector, table }, move |rows| {
             let bias = dealt.as_ref().map_or_else(Vec::new, |bias| select(bias, rows));
-            Request::Pass { id, side, epsilon, bias, truncation_tolerance, operator: operator(rows) }
+            RankRequest::Pass { id, side, epsilon, bias, truncation_tolerance, operator: operator(rows) }
         })
     }
 }
@@ -179,7 +194,7 @@ fn numbers(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
 
 impl Drop for Distributed {
     fn drop(&mut self) {
-        self.send(Request::Free);
+        self.send(RankRequest::Free);
     }
 }
 
@@ -187,10 +202,10 @@ impl Operators for Distributed {
     fn softmin_with(
         &self,
         pass: Pass,
-        Outlook { remaining_passes, update, wants_sample }: Outlook,
+        PassHint { remaining_passes, update, wants_sample }: PassHint,
     ) -> Result<Softmin> {
         let update = update.cloned();
-        let reply = self.pass(pass, Table::default(), move |rows| Operator::Softmin {
+        let reply = self.pass(pass, WireMatrix::default(), move |rows| Operator::Softmin {
             remaining_passes,
             update: update.as_ref().map(|update| update.select(rows)),
             wants_sample,
@@ -199,17 +214,20 @@ impl Operators for Distributed {
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.pass(pass, Table::default(), |_| Operator::MeanCost).map(numbers)
+        self.pass(pass, WireMatrix::default(), |_| Operator::MeanCost).map(numbers)
     }
 
     fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
         let (common, own) = deal(pass.side.other(), Matrix::from_fn(pass.bias.len(), count, value));
         let reply = self.pass(pass, common, move |rows| Operator::Average(own(rows), sloped))?;
-        Ok(Table::F64(count, numbers(reply)).into_matrix())
+        Ok(WireMatrix::F64(count, numbers(reply)).into_matrix())
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.pass(pass, Table::default(), move |_| Operator::Best(k))?.entries.into_iter().try_for_each(sink)
+        self.pass(pass, WireMatrix::default(), move |_| Operator::Best(k))?
+            .entries
+            .into_iter()
+            .try_for_each(sink)
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
@@ -221,6 +239,6 @@ impl Operators for Distributed {
     }
 
     fn release(&self) {
-        self.send(Request::Release);
+        self.send(RankRequest::Release);
     }
 }

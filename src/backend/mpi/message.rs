@@ -17,8 +17,8 @@ const MIN_RUNS_PER_RANK: usize = 4;
 
 /// What rank 0 asks of one rank. Whatever is per point of a is of that rank's rows alone.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Request {
-    Upload(u64, Upload),
+pub(super) enum RankRequest {
+    Upload(u64, GeometryMessage),
     Pass {
         id: u64,
         side: Side,
@@ -40,15 +40,15 @@ pub(super) struct Common {
     /// The weights of an upload, or the bias of a pass at a's rows.
     pub vector: Vec<f64>,
     /// The points of an upload, the features of a pass at a's rows, or the floors of one at b's.
-    pub table: Table,
+    pub table: WireMatrix,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Upload {
+pub(super) struct GeometryMessage {
     /// The whole problem's numbers of the rows.
     pub rows: Vec<usize>,
     /// Their points, with the cost, or their rows of a cost matrix.
-    pub table: Table,
+    pub table: WireMatrix,
     pub cost: Option<String>,
     pub weights: Vec<f64>,
     pub accuracy: Accuracy,
@@ -56,7 +56,7 @@ pub(super) struct Upload {
 
 /// A matrix, as its number of columns and its values.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Table {
+pub(super) enum WireMatrix {
     F32(usize, Vec<f32>),
     F64(usize, Vec<f64>),
 }
@@ -64,7 +64,7 @@ pub(super) enum Table {
 /// Where a table is of b's points, it is empty here and [`Common`] has it.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Operator {
-    /// With the fields of its [`Outlook`](crate::ops::Outlook).
+    /// With the fields of its [`PassHint`](crate::ops::PassHint).
     Softmin {
         remaining_passes: usize,
         update: Option<AffineUpdate>,
@@ -72,10 +72,10 @@ pub(super) enum Operator {
     },
     MeanCost,
     /// The features, and whether they are [`sloped`](crate::ops::Features::sloped).
-    Average(Table, bool),
+    Average(WireMatrix, bool),
     Best(usize),
     /// The floors.
-    Entries(Table),
+    Entries(WireMatrix),
 }
 
 /// The answer of one rank, or of several. Rows are numbered as in the whole problem.
@@ -92,7 +92,7 @@ pub(super) struct Reply {
     pub is_sampled: bool,
     /// For a pass over a's rows: the indices of some of them, and their results, row after row.
     pub rows: (Vec<usize>, Vec<f64>),
-    pub columns: Option<Columns>,
+    pub columns: Option<ColumnPartials>,
     pub entries: Vec<Entry>,
     /// The pairs that the ranks visited on each processor, their waits for a GPU, and the paths that they took.
     pub pairs: Vec<(Processor, u64)>,
@@ -102,7 +102,7 @@ pub(super) struct Reply {
 
 /// For a pass over b's rows: each one's softmin and means over the points of a that some ranks hold.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Columns {
+pub(super) struct ColumnPartials {
     pub epsilon: f64,
     pub softmin: Vec<f64>,
     pub means: Vec<f64>,
@@ -119,13 +119,13 @@ pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
         .collect()
 }
 
-impl Default for Table {
+impl Default for WireMatrix {
     fn default() -> Self {
         Self::F64(1, Vec::new())
     }
 }
 
-impl Table {
+impl WireMatrix {
     /// Some rows of a matrix, in its own precision.
     pub fn of(matrix: &Matrix, rows: &[usize]) -> Self {
         let width = matrix.ncols();

@@ -14,8 +14,8 @@ use ::mpi::Threading;
 use ::mpi::environment::threading_support;
 use ::mpi::traits::Communicator;
 
-use self::leader::{Command, EndOnDrop, Leader};
-use self::message::{Common, Reply, Request};
+use self::leader::{EndOnDrop, Leader, LeaderCommand};
+use self::message::{Common, RankRequest, Reply};
 use self::wire::Wire;
 use self::worker::Worker;
 use super::Ranks;
@@ -53,7 +53,7 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
         loop {
             let common = wire.broadcast(&Common::default());
             match wire.receive(0) {
-                Request::End(message) => {
+                RankRequest::End(message) => {
                     return message.map_or(Ok(None), |message| Err(Error::Rank(message).into()));
                 }
                 request => drop(wire.merge(worker.answer(request, common))),
@@ -70,7 +70,7 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
             let _end = EndOnDrop(sender);
             work(device, ranks)
         });
-        while let Ok(Some(Command { common, request, reply })) = commands.recv() {
+        while let Ok(Some(LeaderCommand { common, request, reply })) = commands.recv() {
             let common = ask(&wire, &common, &request);
             let merged = wire.merge(worker.answer(request(0), common));
             if let Some(failure) = &merged.gpu_failure {
@@ -87,12 +87,12 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
         Ok(result) => result.as_ref().err().map(|error| format!("{error:#}")),
         Err(_) => Some("rank 0 panicked".into()),
     };
-    ask(&wire, &Common::default(), &|_| Request::End(failure.clone()));
+    ask(&wire, &Common::default(), &|_| RankRequest::End(failure.clone()));
     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(Some)
 }
 
 /// Sends the other ranks their requests, one at a time so that rank 0 holds one share at most.
-fn ask(wire: &Wire, common: &Common, request: &dyn Fn(usize) -> Request) -> Common {
+fn ask(wire: &Wire, common: &Common, request: &dyn Fn(usize) -> RankRequest) -> Common {
     let common = wire.broadcast(common);
     (1..wire.size()).for_each(|rank| wire.send(rank, &request(rank)));
     common

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::LocalDevice;
-use super::message::{Columns, Common, Operator, Reply, Request, Table, Upload};
+use super::message::{ColumnPartials, Common, GeometryMessage, Operator, RankRequest, Reply, WireMatrix};
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
 use crate::ops::meter::Tally;
-use crate::ops::{Entry, Features, Meter, Outlook, Pass, Prepared, Uploaded};
+use crate::ops::{Entry, Features, Meter, Pass, PassHint, Prepared, Uploaded};
 use crate::strategy::Strategy;
 
 /// The most entries of a plan that a rank sends. It holds them all until the pass ends, in 1.5 GiB.
@@ -37,11 +37,11 @@ impl<D: LocalDevice> Worker<D> {
         Ok(Self { device, rank, pool, shares: HashMap::new(), meter: Meter::start() })
     }
 
-    pub fn answer(&mut self, request: Request, common: Common) -> Reply {
+    pub fn answer(&mut self, request: RankRequest, common: Common) -> Reply {
         let Self { device, rank, pool, shares, meter } = self;
         let answer = || {
             match request {
-                Request::Upload(id, upload) => {
+                RankRequest::Upload(id, upload) => {
                     let share = Share::new(&device.with_meter(meter), upload, common)?;
                     let Strategy { profile, paths, .. } = share.operators.strategy;
                     shares.insert(id, share);
@@ -52,7 +52,7 @@ impl<D: LocalDevice> Worker<D> {
                         ..Reply::default()
                     });
                 }
-                Request::Pass { id, side, epsilon, bias, truncation_tolerance, operator } => {
+                RankRequest::Pass { id, side, epsilon, bias, truncation_tolerance, operator } => {
                     let bias = side.pick(&common.vector, &bias);
                     return shares[&id].run(
                         Pass { side, epsilon, bias, truncation_tolerance },
@@ -60,9 +60,9 @@ impl<D: LocalDevice> Worker<D> {
                         common.table,
                     );
                 }
-                Request::Release(id) => shares[&id].operators.release(),
-                Request::Free(id) => drop(shares.remove(&id)),
-                Request::End(_) => {}
+                RankRequest::Release(id) => shares[&id].operators.release(),
+                RankRequest::Free(id) => drop(shares.remove(&id)),
+                RankRequest::End(_) => {}
             }
             Ok(Reply::default())
         };
@@ -81,11 +81,11 @@ impl<D: LocalDevice> Worker<D> {
 }
 
 impl Share {
-    fn new(device: &impl LocalDevice, upload: Upload, common: Common) -> Result<Self> {
-        let Upload { rows, table, cost, weights, accuracy } = upload;
+    fn new(device: &impl LocalDevice, upload: GeometryMessage, common: Common) -> Result<Self> {
+        let GeometryMessage { rows, table, cost, weights, accuracy } = upload;
         let geometry = match cost {
             Some(cost) => Geometry::Clouds {
-                points: [table, common.table].map(Table::into_matrix),
+                points: [table, common.table].map(WireMatrix::into_matrix),
                 cost: cost.parse()?,
             },
             None => Geometry::Dense(table.into_matrix()),
@@ -97,7 +97,7 @@ impl Share {
     }
 
     /// `common` is the operator's table if that is of b's points.
-    fn run(&self, pass: Pass, operator: Operator, common: Table) -> Result<Reply> {
+    fn run(&self, pass: Pass, operator: Operator, common: WireMatrix) -> Result<Reply> {
         let (operators, side, mut reply) = (&*self.operators, pass.side, Reply::default());
         // The whole problem's number for a point of this share.
         let number = |of: Side, i: usize| if of == Side::A { self.rows[i] } else { i };
@@ -125,7 +125,7 @@ impl Share {
             Operator::Softmin { remaining_passes, update, wants_sample } => {
                 let found = operators.softmin_with(
                     pass,
-                    Outlook { remaining_passes, update: update.as_ref(), wants_sample },
+                    PassHint { remaining_passes, update: update.as_ref(), wants_sample },
                 )?;
                 (softmin, reply.is_sampled) = (Some(found.values), found.is_sampled);
                 Vec::new()
@@ -142,7 +142,7 @@ impl Share {
             // Means are merged by each rank's share of a row's mass, which its softmin gives.
             Side::B => {
                 let softmin = softmin.map_or_else(|| operators.softmin(pass), Ok)?;
-                reply.columns = Some(Columns { epsilon: pass.epsilon, softmin, means });
+                reply.columns = Some(ColumnPartials { epsilon: pass.epsilon, softmin, means });
             }
         }
         Ok(reply)

@@ -9,7 +9,7 @@ use crate::model::Geometry;
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::statistics::highest;
-use crate::ops::{Entry, Features, Meter, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Entry, Features, Meter, Operators, Pass, PassHint, Sink, Softmin};
 
 /// Terms under e^−60 of the largest change no sum of fewer than 10¹⁰ in f64, and their exponentials are the slow part.
 const NEGLIGIBLE_EXPONENT: f64 = 60.0;
@@ -83,7 +83,7 @@ fn top_score(entries: &[Entry]) -> f64 {
 }
 
 impl Operators for Reference {
-    fn softmin_with(&self, pass: Pass, _: Outlook) -> Result<Softmin> {
+    fn softmin_with(&self, pass: Pass, _: PassHint) -> Result<Softmin> {
         Ok(Softmin::unsampled(self.rows(pass).map(|i| self.softmin_at(pass, i)).collect()))
     }
 

@@ -5,8 +5,8 @@
 //! starts within a few ε of its solution. The stages are not debiased, as debiasing would empty points at a large ε that need
 //! mass at a small one, and could refill them only slowly.
 
-use super::iteration::Stage;
-use super::run::{Goal, Solver};
+use super::iteration::AnnealingStage;
+use super::run::{FixedSupportSolver, Goal};
 use crate::error::Result;
 use crate::model::CostScale;
 use crate::numeric::statistics::dot;
@@ -20,7 +20,7 @@ const STAGE_TOLERANCE: f64 = 0.5;
 /// A stage that takes this long is held up by something that the next will meet too.
 const MAX_STAGE_ITERATIONS: usize = 500;
 
-impl Solver<'_> {
+impl FixedSupportSolver<'_> {
     /// A start for the last stage, with at least one iteration left for it. `None` if they run out first, or if ε is so
     /// large already that annealing has nothing to add.
     pub(super) fn annealed_start(&mut self) -> Result<Option<Vec<f64>>> {
@@ -29,8 +29,10 @@ impl Solver<'_> {
             return Ok(None);
         }
         self.iteration.setups[0].record("annealing from a large epsilon, as the iterations are slow", 0);
-        let stage_at =
-            |halvings: i32| Stage { epsilon: last.stage.epsilon * 2f64.powi(halvings), is_debiased: false };
+        let stage_at = |halvings: i32| AnnealingStage {
+            epsilon: last.stage.epsilon * 2f64.powi(halvings),
+            is_debiased: false,
+        };
         let mut state = self.iteration.uniform_state(stage_at(halvings).epsilon);
         let mut earlier: Option<Vec<f64>> = None;
         for remaining in (i32::from(!last.stage.is_debiased)..=halvings).rev() {
@@ -71,7 +73,7 @@ impl Solver<'_> {
 
     /// Each bias less that of the uniform measure. Balanced, a constant in a member's bias changes nothing, so its mean
     /// under the barycenter is taken out too, before it dwarfs a later ε.
-    fn relative_to_uniform(&self, mut state: Vec<f64>, stage: Stage) -> Result<Vec<f64>> {
+    fn relative_to_uniform(&self, mut state: Vec<f64>, stage: AnnealingStage) -> Result<Vec<f64>> {
         let shares = self.iteration.step(&state, stage)?.shares;
         let uniform = self.iteration.uniform_state(stage.epsilon)[0];
         let is_balanced = self.iteration.checked.entropy.kl_rho() == Some(f64::INFINITY);
@@ -84,7 +86,7 @@ impl Solver<'_> {
 
     /// The better start for `stage` of two: the last stage's solution, and the line through the last two. The potentials are
     /// linear in ε once the plans have settled on their pairs.
-    fn next_start(&self, solved: &[f64], earlier: Option<&[f64]>, stage: Stage) -> Result<Vec<f64>> {
+    fn next_start(&self, solved: &[f64], earlier: Option<&[f64]>, stage: AnnealingStage) -> Result<Vec<f64>> {
         let uniform = self.iteration.uniform_state(stage.epsilon)[0];
         let same: Vec<f64> = solved.iter().map(|bias| uniform + bias).collect();
         let Some(earlier) = earlier else { return Ok(same) };

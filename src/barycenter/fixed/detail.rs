@@ -18,7 +18,7 @@ use std::ops::ControlFlow;
 use rayon::prelude::*;
 
 use super::iteration::{Iteration, softmin};
-use super::run::Found;
+use super::run::BestIterate;
 use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Constraint, Cost, Geometry, Grid, Problem, Side};
@@ -134,7 +134,7 @@ impl PushForward {
     }
 
     /// The state of `found`, changed to have the mean of the pushed measures as its barycenter.
-    pub fn restart(&self, iteration: &Iteration, found: &Found) -> Result<Vec<f64>> {
+    pub fn restart(&self, iteration: &Iteration, found: &BestIterate) -> Result<Vec<f64>> {
         let (checked, len) = (iteration.checked, found.log_barycenter.len());
         let (epsilon, entropy) = (checked.epsilon, checked.entropy);
         iteration.setups[0].record("moving the measures onto the barycenter, to give it their detail", 0);

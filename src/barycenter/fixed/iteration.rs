@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::highest;
-use crate::ops::{Accuracy, Outlook, Pass};
+use crate::ops::{Accuracy, Pass, PassHint};
 use crate::solve::set_up;
 
 /// A barycenter takes at least about this many passes at one ε, so storing its kernels pays.
@@ -34,13 +34,13 @@ pub(super) struct Iteration<'a> {
 
 /// The problem that an iteration is of. Annealing passes through easier ones on the way to the user's.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Stage {
+pub(super) struct AnnealingStage {
     pub epsilon: f64,
     pub is_debiased: bool,
 }
 
 /// What one iteration learns of its state, which is each G_k and then H.
-pub(super) struct Step {
+pub(super) struct BarycenterStep {
     pub next: Vec<f64>,
     /// Each s_k.
     pub softmins: Vec<Vec<f64>>,
@@ -77,11 +77,11 @@ impl<'a> Iteration<'a> {
     }
 
     /// The user's own problem.
-    pub fn last_stage(&self) -> Stage {
-        Stage { epsilon: self.checked.epsilon, is_debiased: self.self_term.is_some() }
+    pub fn last_stage(&self) -> AnnealingStage {
+        AnnealingStage { epsilon: self.checked.epsilon, is_debiased: self.self_term.is_some() }
     }
 
-    pub fn consensus(&self, Stage { epsilon, is_debiased }: Stage) -> Consensus {
+    pub fn consensus(&self, AnnealingStage { epsilon, is_debiased }: AnnealingStage) -> Consensus {
         Consensus { entropy: self.checked.entropy, epsilon, is_debiased }
     }
 
@@ -91,7 +91,11 @@ impl<'a> Iteration<'a> {
         vec![-epsilon * (len as f64).ln(); (self.setups.len() + 1) * len]
     }
 
-    pub fn step(&self, state: &[f64], Stage { epsilon, is_debiased }: Stage) -> Result<Step> {
+    pub fn step(
+        &self,
+        state: &[f64],
+        AnnealingStage { epsilon, is_debiased }: AnnealingStage,
+    ) -> Result<BarycenterStep> {
         let CheckedBarycenter { members, entropy, .. } = self.checked;
         let len = state.len() / (members.len() + 1);
         self.setups[0].record("barycenter iteration that the CPU drives, one pass at a time", 0);
@@ -113,7 +117,7 @@ impl<'a> Iteration<'a> {
         );
         let (softmins, own) = (softmins?, own?);
 
-        let consensus = self.consensus(Stage { epsilon, is_debiased });
+        let consensus = self.consensus(AnnealingStage { epsilon, is_debiased });
         let terms =
             |j: usize| members.iter().zip(&softmins).map(move |(member, softmin)| (member.share, softmin[j]));
         let task_points = if entropy.kl_rho().is_some() { 4_096 } else { 256 };
@@ -187,15 +191,15 @@ impl<'a> Iteration<'a> {
             * (4.0 + softmins.iter().map(size).fold(0.0, f64::max));
         let residual =
             (marginal_error + rounding + setup.truncation_tolerance(setup.accuracy.tolerance)).min(f64::MAX);
-        Ok(Step { next, softmins, log_barycenter, shares, residual, rounding })
+        Ok(BarycenterStep { next, softmins, log_barycenter, shares, residual, rounding })
     }
 }
 
 /// The softmin of `bias` at the points of `side`, as accurate as the setup's tolerance needs.
 pub(super) fn softmin(setup: &Setup, side: Side, bias: &[f64], epsilon: f64) -> Result<Vec<f64>> {
     let truncation_tolerance = setup.truncation_tolerance(setup.accuracy.tolerance);
-    let outlook = Outlook { remaining_passes: EXPECTED_PASSES, ..Outlook::default() };
-    Ok(setup.operators.softmin_with(Pass { side, epsilon, bias, truncation_tolerance }, outlook)?.values)
+    let hint = PassHint { remaining_passes: EXPECTED_PASSES, ..PassHint::default() };
+    Ok(setup.operators.softmin_with(Pass { side, epsilon, bias, truncation_tolerance }, hint)?.values)
 }
 
 /// Masses from their logs, scaled to add up to 1, and the log of their total.

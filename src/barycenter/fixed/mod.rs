@@ -10,7 +10,7 @@ mod run;
 mod tests;
 
 use self::detail::{PushForward, mixture_state};
-use self::run::{Found, Goal, Solver};
+use self::run::{BestIterate, FixedSupportSolver, Goal};
 use super::{Barycenter, BarycenterSolution, CheckedBarycenter};
 use crate::device::Device;
 use crate::error::{Error, Result};
@@ -24,7 +24,7 @@ pub(super) fn solve(
     device: &Device,
     checked: &CheckedBarycenter,
 ) -> Result<BarycenterSolution> {
-    let mut solver = Solver::new(settings, device, checked)?;
+    let mut solver = FixedSupportSolver::new(settings, device, checked)?;
     let (goal, pushes) = (solver.goal(), PushForward::applies(&solver.iteration));
     let first_goal = Goal { tolerance: goal.tolerance.max(if pushes { MAP_TOLERANCE } else { 0.0 }), ..goal };
     let start = mixture_state(&solver.iteration)?;
@@ -62,7 +62,7 @@ pub(super) fn solve(
 }
 
 /// Iterates from `start`, and if that is slow or stalls in f64, from an annealed start.
-fn converge(solver: &mut Solver, start: Vec<f64>, goal: Goal) -> Result<Found> {
+fn converge(solver: &mut FixedSupportSolver, start: Vec<f64>, goal: Goal) -> Result<BestIterate> {
     let direct = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;
     if direct.status == Status::Converged || !solver.can_go_on() {
         return Ok(direct);
@@ -80,7 +80,7 @@ fn converge(solver: &mut Solver, start: Vec<f64>, goal: Goal) -> Result<Found> {
 }
 
 /// Starts again from the measures, pushed forward to `found`. It keeps `found` if that does not converge soon.
-fn with_detail(solver: &mut Solver, mut found: Found, goal: Goal) -> Result<Found> {
+fn with_detail(solver: &mut FixedSupportSolver, mut found: BestIterate, goal: Goal) -> Result<BestIterate> {
     if !solver.can_go_on() {
         return Ok(found);
     }

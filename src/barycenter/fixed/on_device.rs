@@ -3,7 +3,7 @@
 //! A bias and its softmins may hold a constant that dwarfs ε. So the device gets each term's numbers less a *level*,
 //! their mean under the barycenter, and what the levels leave in the update is folded into one constant for each term.
 
-use super::iteration::{Iteration, Step};
+use super::iteration::{BarycenterStep, Iteration};
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
 use crate::device::setup::Setup;
@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::model::{Constraint, Penalty, Side};
 use crate::numeric::statistics::{dot, log_sum_exp};
 use crate::ops::lowering::iteration::{BarycenterLoop, Link, LoopSettings, LoweredBarycenter, LoweredTerm};
-use crate::ops::resident::{Frame, LoopStart, Resident};
+use crate::ops::resident::{LoopStart, Resident, ResidentUnits};
 use crate::strategy::Path;
 
 /// This many iterations with no new lowest residual, near the kernels' rounding, end a run on the host or a device.
@@ -35,7 +35,7 @@ impl Iteration<'_> {
         &self,
         settings: &Barycenter,
         device: &Device,
-        step: &Step,
+        step: &BarycenterStep,
         iterations: usize,
     ) -> Result<Option<DeviceResult>> {
         let epsilon = self.checked.epsilon;
@@ -75,7 +75,12 @@ impl Iteration<'_> {
         Ok(is_sound.then_some(DeviceResult { state, iterations: done }))
     }
 
-    fn loop_settings(&self, settings: &Barycenter, step: &Step, iterations: usize) -> Option<LoopSettings> {
+    fn loop_settings(
+        &self,
+        settings: &Barycenter,
+        step: &BarycenterStep,
+        iterations: usize,
+    ) -> Option<LoopSettings> {
         let truncation = self.setups[0].truncation_tolerance(settings.tolerance);
         let tolerance = TOLERANCE_MARGIN * (settings.tolerance - step.rounding - truncation);
         (tolerance >= MIN_TOLERANCE_SHARE * settings.tolerance).then_some(LoopSettings {
@@ -100,7 +105,7 @@ impl Iteration<'_> {
         &self,
         residents: &[Resident],
         settings: LoopSettings,
-        step: &Step,
+        step: &BarycenterStep,
         levels: &[f64],
         rho: f64,
     ) -> LoweredBarycenter {
@@ -118,7 +123,7 @@ impl Iteration<'_> {
 
         // With unit weights, a potential is its own bias.
         let support = Constraint::new(vec![1.0; len], Penalty::balanced());
-        let term = |frame: &Frame,
+        let term = |frame: &ResidentUnits,
                     other: &Constraint,
                     level: f64,
                     softmin: (Side, f64),

@@ -1,6 +1,6 @@
 //! Repeats a barycenter's iteration under Anderson acceleration, until it meets a tolerance or must give up.
 
-use super::iteration::{Iteration, Stage, Step};
+use super::iteration::{AnnealingStage, BarycenterStep, Iteration};
 use super::on_device::PATIENCE;
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
@@ -22,7 +22,7 @@ const RATE_WINDOW: usize = 100;
 const SLOW_ITERATIONS: f64 = 500.0;
 
 /// The iterations of one barycenter, over all its runs.
-pub(super) struct Solver<'a> {
+pub(super) struct FixedSupportSolver<'a> {
     pub settings: &'a Barycenter,
     /// In f64 once f32 has stalled.
     pub device: Device,
@@ -33,7 +33,7 @@ pub(super) struct Solver<'a> {
 /// When a run ends.
 #[derive(Clone, Copy)]
 pub(super) struct Goal {
-    pub stage: Stage,
+    pub stage: AnnealingStage,
     pub tolerance: f64,
     /// The most iterations, those of earlier runs included.
     pub limit: usize,
@@ -44,14 +44,14 @@ pub(super) struct Goal {
 }
 
 /// The state of a run's lowest residual, and how the run ended.
-pub(super) struct Found {
+pub(super) struct BestIterate {
     pub state: Vec<f64>,
     pub log_barycenter: Vec<f64>,
     pub residual: f64,
     pub status: Status,
 }
 
-impl<'a> Solver<'a> {
+impl<'a> FixedSupportSolver<'a> {
     pub fn new(settings: &'a Barycenter, device: &Device, checked: &'a CheckedBarycenter) -> Result<Self> {
         Ok(Self {
             settings,
@@ -79,10 +79,10 @@ impl<'a> Solver<'a> {
     }
 
     /// Takes at least one iteration.
-    pub fn run(&mut self, mut state: Vec<f64>, goal: Goal) -> Result<Found> {
+    pub fn run(&mut self, mut state: Vec<f64>, goal: Goal) -> Result<BestIterate> {
         let (epsilon, terms) = (goal.stage.epsilon, self.iteration.setups.len() + 1);
         let (mut anderson, mut handover) = (Anderson::with_memory(MEMORY), Handover::default());
-        let mut best = Found {
+        let mut best = BestIterate {
             state: Vec::new(),
             log_barycenter: Vec::new(),
             residual: f64::INFINITY,
@@ -94,7 +94,7 @@ impl<'a> Solver<'a> {
         loop {
             self.iterations += 1;
             let (iterations, mut step) = (self.iterations, self.iteration.step(&state, goal.stage)?);
-            let Step { residual, rounding, .. } = step;
+            let BarycenterStep { residual, rounding, .. } = step;
             if residual < best.residual || best.state.is_empty() {
                 best.state.clone_from(&state);
                 (best.log_barycenter, best.residual) = (std::mem::take(&mut step.log_barycenter), residual);
@@ -130,7 +130,7 @@ impl<'a> Solver<'a> {
                 continue;
             }
             if let Some(status) = status {
-                return Ok(Found { status, ..best });
+                return Ok(BestIterate { status, ..best });
             }
             if goal.stage == self.iteration.last_stage() && handover.is_due(iterations) {
                 // The host measures the rate between a device's turns.
@@ -148,7 +148,7 @@ impl<'a> Solver<'a> {
                 }
                 handover.keep_on_host();
             }
-            let Step { next, shares, .. } = step;
+            let BarycenterStep { next, shares, .. } = step;
             // A debiased barycenter is a saddle point, with no dual to climb, so the residual guards the mixing.
             let merit = Merit { dual: 0.0, uncertainty: 0.0, residual };
             state = anderson.safeguard(merit).unwrap_or_else(|| {

@@ -4,29 +4,29 @@ use std::fs;
 use std::time::Duration;
 
 use super::gpu_with;
-use crate::backend::gpu::{Family, Measured, Tile, lock};
+use crate::backend::gpu::{KernelFamily, Measured, Tiling, lock};
 use crate::device::auto::PossibleSavings;
 use crate::device::cache::TuningCache;
 use crate::device::shared::Opened;
 use crate::error::Error;
 use crate::ops::Meter;
 
-const MEASURED: Measured = Measured { tile: Tile::Staged, rate: 1.25e12, is_best: true };
+const MEASURED: Measured = Measured { tile: Tiling::Staged, rate: 1.25e12, is_best: true };
 
 #[test]
 fn a_gpus_tuning_is_kept_for_its_adapter_driver_and_family() {
     let Some((_, context)) = gpu_with(|tuning| tuning) else { return };
     let (adapter, folder) = (context.device.adapter_info(), tempfile::tempdir().unwrap());
     let cache = TuningCache { folder: Some(folder.path().join("not yet made")) };
-    assert_eq!(cache.load(&adapter, Family::Product), None);
-    cache.store(&adapter, Family::Product, MEASURED);
-    assert_eq!(cache.load(&adapter, Family::Product), Some(MEASURED));
+    assert_eq!(cache.load(&adapter, KernelFamily::Product), None);
+    cache.store(&adapter, KernelFamily::Product, MEASURED);
+    assert_eq!(cache.load(&adapter, KernelFamily::Product), Some(MEASURED));
 
-    assert_eq!(cache.load(&adapter, Family::HighDimension), None);
+    assert_eq!(cache.load(&adapter, KernelFamily::HighDimension), None);
     let updated = wgpu::AdapterInfo { driver_info: "a later driver".into(), ..adapter.clone() };
-    assert_eq!(cache.load(&updated, Family::Product), None);
+    assert_eq!(cache.load(&updated, KernelFamily::Product), None);
     let other = wgpu::AdapterInfo { name: "another adapter".into(), ..adapter };
-    assert_eq!(cache.load(&other, Family::Product), None);
+    assert_eq!(cache.load(&other, KernelFamily::Product), None);
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
     let Some((_, context)) = gpu_with(|tuning| tuning) else { return };
     let (adapter, folder) = (context.device.adapter_info(), tempfile::tempdir().unwrap());
     let cache = TuningCache { folder: Some(folder.path().into()) };
-    cache.store(&adapter, Family::Product, MEASURED);
+    cache.store(&adapter, KernelFamily::Product, MEASURED);
     let file = fs::read_dir(folder.path()).unwrap().next().unwrap().unwrap().path();
     let whole = fs::read(&file).unwrap();
     for at in 0..whole.len() - 1 {
@@ -42,17 +42,22 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
         flipped[at] ^= 1;
         for damaged in [&flipped[..], &whole[..at]] {
             fs::write(&file, damaged).unwrap();
-            assert_eq!(cache.load(&adapter, Family::Product), None, "{}", String::from_utf8_lossy(damaged));
+            assert_eq!(
+                cache.load(&adapter, KernelFamily::Product),
+                None,
+                "{}",
+                String::from_utf8_lossy(damaged)
+            );
         }
     }
-    cache.store(&adapter, Family::Product, MEASURED);
-    assert_eq!(cache.load(&adapter, Family::Product), Some(MEASURED));
+    cache.store(&adapter, KernelFamily::Product, MEASURED);
+    assert_eq!(cache.load(&adapter, KernelFamily::Product), Some(MEASURED));
 
     // No user, not even root, can make a folder inside a file.
     for folder in [Some(file.join("cache")), None] {
         let cache = TuningCache { folder };
-        cache.store(&adapter, Family::Product, MEASURED);
-        assert_eq!(cache.load(&adapter, Family::Product), None);
+        cache.store(&adapter, KernelFamily::Product, MEASURED);
+        assert_eq!(cache.load(&adapter, KernelFamily::Product), None);
     }
 }
 
@@ -70,7 +75,7 @@ fn takes_gpu(
 /// An open GPU that was measured at this many multiply-adds a second.
 fn gpu_of_rate(rate: f64) -> Option<Opened> {
     let (_, context) = gpu_with(|tuning| tuning)?;
-    lock(&context.measured)[Family::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
+    lock(&context.measured)[KernelFamily::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
     Some(Opened { context, passed_over: None })
 }
 

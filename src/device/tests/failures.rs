@@ -59,7 +59,7 @@ fn a_gpu_that_hangs_past_its_timeout_can_be_dropped() {
         // Each thread of the softmin first spins for as long as lavapipe lets a loop run.
         let miscompile = |wgsl: String| {
             let spin = "for (var k = 0; k < 50000; k++) { atomicAdd(&finished_workgroups, 1u); }";
-            wgsl.replace("load_rows(quad);", &format!("{spin} load_rows(quad);"))
+            wgsl.replace("load_rows(vec4_index);", &format!("{spin} load_rows(vec4_index);"))
         };
         let timeout = Duration::from_millis(1);
         let Some((gpu, context)) = gpu_with(|tuning| Tuning { miscompile, timeout, ..tuning }) else {

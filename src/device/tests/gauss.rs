@@ -7,8 +7,8 @@ use crate::backend::reference::Reference;
 use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::adapters::{Deferred, ThroughMidpoints};
-use crate::ops::{Accuracy, DRAFT, Features, Operators, Pass};
+use crate::ops::adapters::{Deferred, GaussTransform};
+use crate::ops::{Accuracy, Features, INEXACT, Operators, Pass};
 use crate::support::{Rng, assert_all_close};
 
 /// Clouds in cubes of diagonal 1, the second moved by `shift` along each axis.
@@ -36,7 +36,7 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
         let midpoints = vec![[SHIFT / 2.0, SHIFT / 2.0 + (dimension as f64).sqrt().recip()]; dimension];
         for device in devices {
             let own = device.clone();
-            let expanded = ThroughMidpoints::new(
+            let expanded = GaussTransform::new(
                 &prepared(&geometry),
                 accuracy,
                 midpoints.clone(),
@@ -68,12 +68,12 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                 assert_all_close(&found[1], &expected[1], tolerance, &format!("mean cost, {what}"));
                 assert_all_close(&found[2], &expected[2], tolerance, &format!("average, {what}"));
 
-                // A draft follows a smooth change of the bias, which moves the softmin by up to 0.3 ε.
+                // A inexact step follows a smooth change of the bias, which moves the softmin by up to 0.3 ε.
                 let tilted: Vec<f64> =
                     (0..bias.len()).map(|j| bias[j] + 0.3 * epsilon * columns[(j, 0)]).collect();
                 let change = |operators: &dyn Operators| -> Vec<f64> {
                     let [before, after] = [&bias, &tilted].map(|bias| {
-                        operators.softmin(Pass { bias, truncation_tolerance: DRAFT, ..pass }).unwrap()
+                        operators.softmin(Pass { bias, truncation_tolerance: INEXACT, ..pass }).unwrap()
                     });
                     after.iter().zip(before).map(|(after, before)| after - before).collect()
                 };
@@ -81,7 +81,7 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                     &change(&expanded),
                     &change(&reference),
                     0.03 * epsilon,
-                    &format!("draft, {what}"),
+                    &format!("inexact, {what}"),
                 );
             }
         }

@@ -1,11 +1,11 @@
-//! The paths that keep a large problem on a GPU: screening, drafts, and O(N) work in many workgroups.
+//! The paths that keep a large problem on a GPU: screening, inexact steps, and O(N) work in many workgroups.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
 
 use ferrot::{Barycenter, Measure, Penalty, Problem, Sinkhorn, Solution, Status};
 
-use super::{as_hardware, gpu_with, surveys};
+use super::{as_hardware, gpu_with, screening};
 use crate::backend::gpu::Tuning;
 use crate::device::{Device, Precision};
 use crate::numeric::Matrix;
@@ -42,13 +42,13 @@ fn in_f64(problem: &Problem) -> Solution {
 }
 
 #[test]
-fn drafts_on_a_gpu_halve_the_true_iterations_under_every_penalty() {
+fn inexact_steps_on_a_gpu_halve_the_true_iterations_under_every_penalty() {
     let Some((plain, _)) = gpu_with(|own| Tuning { update_fan: 8, ..as_hardware(own) }) else { return };
-    let (drafting, mut totals) = (plain.as_if_large(false), [0, 0]);
+    let (proposing, mut totals) = (plain.as_if_large(false), [0, 0]);
     for penalty in ["balanced", "kl:0.3", "tv:0.05", "range:0.9:1.1", "berg:0.3"] {
         let problem = clusters([450, 523], penalty);
         let [found, without] =
-            [&drafting, &plain].map(|device| Sinkhorn::default().solve(device, &problem).unwrap());
+            [&proposing, &plain].map(|device| Sinkhorn::default().solve(device, &problem).unwrap());
         assert_same_plan(&found, &in_f64(&problem), penalty);
         assert!(found.work().paths().contains(Path::SampledKernel), "{penalty}: {}", found.work());
         totals = [totals[0] + found.iterations(), totals[1] + without.iterations()];
@@ -56,9 +56,9 @@ fn drafts_on_a_gpu_halve_the_true_iterations_under_every_penalty() {
     assert!(2 * totals[0] <= totals[1], "{totals:?}");
 }
 
-/// Drafts only propose, so even wrong ones must not change the answer.
+/// Inexact steps only propose, so even wrong ones must not change the answer.
 #[test]
-fn a_gpu_converges_in_spite_of_drafts_that_mislead() {
+fn a_gpu_converges_in_spite_of_inexact_steps_that_mislead() {
     let miscompile =
         |wgsl: String| wgsl.replace("partials[at] + drifts_at(", "partials[at] - 0.9 * drifts_at(");
     let Some((device, _)) = gpu_with(|own| Tuning { miscompile, ..as_hardware(own) }) else { return };
@@ -71,7 +71,7 @@ fn a_gpu_converges_in_spite_of_drafts_that_mislead() {
 fn a_gpus_screen_skips_most_pairs_and_serves_the_plan() {
     let problem = clusters([1_024, 1_024], "kl:0.01").epsilon(2e-3);
     let (expected, features) = (in_f64(&problem), Rng(5).cloud(1_024, 3));
-    for device in &surveys::gpus()[1..] {
+    for device in &screening::gpus()[1..] {
         let found = Sinkhorn::default().solve(device, &problem).unwrap();
         assert_same_plan(&found, &expected, "screened");
         let explained = found.work().explain();

@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use super::{as_hardware, gpu_with};
-use crate::backend::gpu::{Context, Family, Tile, Tuning};
+use crate::backend::gpu::{Context, KernelFamily, Tiling, Tuning};
 use crate::device::known_answers::check_once;
 
 /// The tiles that a discrete GPU ends with in high dimension and for products, under a compiler that rewrites its shaders.
-fn checked_tiles(miscompile: fn(String) -> String) -> [Tile; 2] {
+fn checked_tiles(miscompile: fn(String) -> String) -> [Tiling; 2] {
     let (_, context): (_, Arc<Context>) =
         gpu_with(|own| Tuning { may_tune: true, miscompile, ..as_hardware(own) }).expect("a GPU");
-    [Family::HighDimension, Family::Product].map(|family| {
+    [KernelFamily::HighDimension, KernelFamily::Product].map(|family| {
         check_once(&context, family).unwrap();
         context.tile(family)
     })
@@ -20,11 +20,11 @@ fn checked_tiles(miscompile: fn(String) -> String) -> [Tile; 2] {
 #[test]
 #[ignore = "needs an adapter with matrix units; `scripts/test.sh --all` installs one"]
 fn matrix_units_are_taken_unless_they_are_wrong() {
-    assert!(matches!(checked_tiles(|wgsl| wgsl), [Tile::MatrixUnits(_), Tile::MatrixUnits(_)]));
+    assert!(matches!(checked_tiles(|wgsl| wgsl), [Tiling::MatrixUnits(_), Tiling::MatrixUnits(_)]));
     // The low halves are lost, as on a device that flushes them; a fragment is read in the wrong order.
-    assert_eq!(checked_tiles(|wgsl| wgsl.replace("packed(x - high)", "vec2u(0u)")), [Tile::Staged; 2]);
+    assert_eq!(checked_tiles(|wgsl| wgsl.replace("packed(x - high)", "vec2u(0u)")), [Tiling::Staged; 2]);
     assert_eq!(
         checked_tiles(|wgsl| wgsl.replace("coopLoadT<Columns>", "coopLoad<Columns>")),
-        [Tile::Staged; 2]
+        [Tiling::Staged; 2]
     );
 }

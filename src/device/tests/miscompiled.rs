@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ferrot::{Cost, Device, Grid, Loss, Measure, Penalty, Problem, Sinkhorn, Status, internals};
 
-use crate::backend::gpu::{Context, Family, Tile, adapter};
+use crate::backend::gpu::{Context, KernelFamily, Tiling, adapter};
 use crate::device::known_answers::checked;
 use crate::error::Result;
 use crate::ops::Meter;
@@ -14,12 +14,12 @@ use crate::support::{self, Rng, assert_all_close, assert_close};
 fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
     context.tuning.miscompile = miscompile;
-    (context.tuning.tiles, context.tuning.matrix_side) = ([Tile::Registers(2); 3], None);
+    (context.tuning.tiles, context.tuning.matrix_side) = ([Tiling::Registers(2); 3], None);
     checked(context, &Meter::default())
 }
 
 /// Gives a shader `rounded(x)`, which is x, and hides from the real compiler that it could undo a rewrite. `fused` is
-/// `(score − top) · sharpness` with the product distributed and one half of it fused, which leaves the other's rounding.
+/// `(score − top) · inverse_temperature` with the product distributed and one half of it fused, which leaves the other's rounding.
 fn with_helpers(wgsl: String) -> String {
     wgsl + "
         fn rounded(x: vec4f) -> vec4f {
@@ -28,10 +28,10 @@ fn with_helpers(wgsl: String) -> String {
         fn high_half(x: vec4f) -> vec4f {
             return bitcast<vec4f>(bitcast<vec4u>(x) & vec4u(0xfffff000u));
         }
-        fn fused(score: vec4f, top: vec4f, sharpness: f32) -> vec4f {
+        fn fused(score: vec4f, top: vec4f, inverse_temperature: f32) -> vec4f {
             let x = high_half(score);
-            let y = high_half(vec4f(sharpness));
-            return rounded(x * y - rounded(top * sharpness)) + rounded(x * (sharpness - y) + (score - x) * sharpness);
+            let y = high_half(vec4f(inverse_temperature));
+            return rounded(x * y - rounded(top * inverse_temperature)) + rounded(x * (inverse_temperature - y) + (score - x) * inverse_temperature);
         }"
 }
 
@@ -63,18 +63,30 @@ fn assert_solves(context: &Arc<Context>, problem: &Problem) {
 #[test]
 fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
     let Some(_) = support::gpu() else { return };
-    const WEIGHT: &str = "exp2((score - top) * sharpness)";
+    const WEIGHT: &str = "exp2((score - top) * inverse_temperature)";
     assert_refused(open(|wgsl| {
-        rewritten(wgsl, WEIGHT, "exp2(rounded(score * sharpness) - rounded(top * sharpness))")
+        rewritten(
+            wgsl,
+            WEIGHT,
+            "exp2(rounded(score * inverse_temperature) - rounded(top * inverse_temperature))",
+        )
     }));
-    assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, sharpness))")));
+    assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, inverse_temperature))")));
     // In the search for tiles, which only the sparse kernel uses.
     assert_refused(open(|wgsl| {
-        rewritten(wgsl, "exp2((floors[lane] - top) * sharpness)", "exp2(fused(floors[lane], top, sharpness))")
+        rewritten(
+            wgsl,
+            "exp2((floors[lane] - top) * inverse_temperature)",
+            "exp2(fused(floors[lane], top, inverse_temperature))",
+        )
     }));
 
     let on_grids = open(|wgsl| {
-        rewritten(wgsl, "exp2((scores[j] - top) * sharpness)", "exp2(fused(scores[j], top, sharpness))")
+        rewritten(
+            wgsl,
+            "exp2((scores[j] - top) * inverse_temperature)",
+            "exp2(fused(scores[j], top, inverse_temperature))",
+        )
     });
     let image = Measure::on_grid(&Grid::new(&[3, 2]).unwrap(), [1.0; 6]).unwrap();
     assert_refused(
@@ -113,8 +125,8 @@ fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
         |wgsl| {
             rewritten(
                 wgsl.replace("column_bias) - level", "column_bias)"),
-                "fma(score, vec4f(sharpness), shift[r])",
-                "fma(rounded(score) - level, vec4f(sharpness), shift[r])",
+                "fma(score, vec4f(inverse_temperature), shift[r])",
+                "fma(rounded(score) - level, vec4f(inverse_temperature), shift[r])",
             )
         },
         |wgsl| wgsl.replace("grouped(top[r] - level)", "excess"),
@@ -148,7 +160,7 @@ fn a_gpu_whose_second_product_is_wrong_takes_features_in_registers() {
 fn a_gpus_wrong_default_tile_is_passed_over() {
     let Some(_) = support::gpu() else { return };
     let context = open(|wgsl| {
-        if !wgsl.starts_with("const QUADS = 2u;") {
+        if !wgsl.starts_with("const THREAD_VEC4S = 2u;") {
             return wgsl;
         }
         wgsl.replace("sum + x * y", "sum - x * y")
@@ -162,5 +174,5 @@ fn a_gpus_wrong_default_tile_is_passed_over() {
     let [found, expected] = [device, Device::reference()]
         .map(|device| internals::product(&device, &matrix, &matrix).unwrap()(true).unwrap());
     assert_close(found, expected, 1e-5 * expected, "product");
-    assert_eq!(Family::ALL.map(|family| context.tile(family)), [Tile::Registers(1); 3]);
+    assert_eq!(KernelFamily::ALL.map(|family| context.tile(family)), [Tiling::Registers(1); 3]);
 }

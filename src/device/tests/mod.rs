@@ -13,7 +13,7 @@ mod operators;
 mod precise;
 mod reopening;
 mod reuse;
-mod surveys;
+mod screening;
 mod truncation;
 
 use std::sync::{Arc, OnceLock};
@@ -94,7 +94,7 @@ fn cramped_gpu() -> Vec<Device> {
         workgroups: 2,
         dispatch_work: 1 << 19,
         update_fan: 8,
-        quads_per_workgroup: 16,
+        vec4s_per_workgroup: 16,
         max_carried_bytes: 0,
         ..as_hardware(own)
     };

@@ -9,9 +9,9 @@ use crate::device::Device;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
-use crate::ops::lowering::{BAND, LoweredGeometry, STRIP};
+use crate::ops::lowering::{LoweredGeometry, TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
-use crate::ops::{Accuracy, Operators, Outlook, Pass};
+use crate::ops::{Accuracy, Operators, Pass, PassHint};
 use crate::strategy::{DeviceProfile, Strategy};
 use crate::support::{Rng, assert_all_close};
 
@@ -62,8 +62,8 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
                 .find(lowered.units.scale(pass).pass(), Keep::Mass(truncation_tolerance));
             assert!(pattern.density(LENS[1]) < 0.7, "{cost:?} in {dimension}: {}", pattern.density(LENS[1]));
             for i in (0..LENS[0]).filter(|&i| softmin[i].is_finite()) {
-                let skipped =
-                    (0..LENS[1]).filter(|j| !pattern.list(i / BAND).contains(&((j / STRIP) as u32)));
+                let skipped = (0..LENS[1])
+                    .filter(|j| !pattern.list(i / TILE_ROWS).contains(&((j / TILE_COLUMNS) as u32)));
                 let share: f64 = skipped
                     .map(|j| ((bias[j] - geometry.cost(Side::A, i, j) + softmin[i]) / epsilon).exp())
                     .sum();
@@ -80,15 +80,15 @@ fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     let on_line = |len: usize, low: f64, high: f64| {
         Matrix::from_fn(len, 1, |i, _| low + (high - low) * i as f64 / len as f64)
     };
-    // Each row over the columns needs about a third of them, and those rows are 32 bands of 4,096.
-    let points = [on_line(4_096 * BAND, -64.0, 64.0), on_line(COLUMNS, 0.0, 1.0)];
+    // Each row over the columns needs about a third of them, and those rows are 32 row tiles of 4,096.
+    let points = [on_line(4_096 * TILE_ROWS, -64.0, 64.0), on_line(COLUMNS, 0.0, 1.0)];
     let (prepared, epsilon) = (prepared(&Geometry::Clouds { points, cost: Cost::SqEuclidean }), 1e-3);
     let unsorted = Strategy::new(prepared.shape(false), DeviceProfile::cpu::<f64>(1));
     let (lowered, bias) = (LoweredGeometry::new(&prepared, accuracy(epsilon), &unsorted), vec![0.0; COLUMNS]);
     let pattern = TileTruncation::<f64>::new(Level::new(), &lowered)
         .find(lowered.units.scale(Pass::exact(Side::A, epsilon, &bias)).pass(), Keep::Mass(1e-3));
     let middle = 2_048 + 16;
-    assert!(STRIP * pattern.list(middle).len() < COLUMNS * 2 / 5, "{}", pattern.list(middle).len());
+    assert!(TILE_COLUMNS * pattern.list(middle).len() < COLUMNS * 2 / 5, "{}", pattern.list(middle).len());
     assert_ne!(pattern.list(middle), pattern.list(middle + 1));
 }
 
@@ -115,10 +115,10 @@ fn softmins_stay_within_their_tolerance(devices: &[Device]) {
         let mean_cost = Reference::new(geometry.clone()).mean_cost(last).unwrap();
         for device in devices {
             let operators = upload(device, &geometry, accuracy(epsilon));
-            let outlook = Outlook { remaining_passes: 100, ..Outlook::default() };
+            let hint = PassHint { remaining_passes: 100, ..PassHint::default() };
             for (side, bias, expected) in &passes {
                 let found = operators
-                    .softmin_with(Pass { side: *side, epsilon, bias, truncation_tolerance }, outlook)
+                    .softmin_with(Pass { side: *side, epsilon, bias, truncation_tolerance }, hint)
                     .unwrap()
                     .values;
                 assert_all_close(

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
 use crate::gromov::problem::GromovProblem;
-use crate::gromov::space::cells::Cells;
+use crate::gromov::space::cells::SpacePartition;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::systematic_sample;
@@ -46,7 +46,7 @@ const NUDGES: [f64; 4] = [0.04, 0.02, 0.01, 0.005];
 /// A smaller entry of a plan of mass 1 is uploaded as 0. It would only make subnormal f32 products, which are slow.
 const MIN_ENTRY: f64 = 1e-30;
 
-enum Source<'a> {
+enum InitialPlanForm<'a> {
     Product,
     Identity,
     /// A user's plan, and its mass.
@@ -54,7 +54,7 @@ enum Source<'a> {
     /// A solution between the listed points, and its mass.
     Lazy(Plan<'a>, &'a [Vec<usize>; 2], f64),
     /// A solution between cells, and its mass.
-    Merged(Plan<'a>, &'a [Cells; 2], f64),
+    Merged(Plan<'a>, &'a [SpacePartition; 2], f64),
 }
 
 /// Every entry of a plan that a search starts from.
@@ -67,7 +67,7 @@ pub(crate) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
 
 /// A plan of mass 1.
 pub(crate) struct InitialPlan<'a> {
-    source: Source<'a>,
+    source: InitialPlanForm<'a>,
     /// Pairs with the share of the mass that each has. The source has the rest.
     nudges: Vec<(usize, usize, f64)>,
     pub marginals: [Vec<f64>; 2],
@@ -76,7 +76,7 @@ pub(crate) struct InitialPlan<'a> {
 impl<'a> InitialPlan<'a> {
     pub fn product(problem: &GromovProblem) -> Self {
         Self {
-            source: Source::Product,
+            source: InitialPlanForm::Product,
             nudges: Vec::new(),
             marginals: problem.spaces.each_ref().map(|space| space.shares()),
         }
@@ -84,7 +84,7 @@ impl<'a> InitialPlan<'a> {
 
     /// For a space against itself.
     pub fn identity(problem: &GromovProblem) -> Self {
-        Self { source: Source::Identity, ..Self::product(problem) }
+        Self { source: InitialPlanForm::Identity, ..Self::product(problem) }
     }
 
     pub fn given(plan: &'a Matrix) -> Self {
@@ -96,7 +96,7 @@ impl<'a> InitialPlan<'a> {
                 marginals[1][j] += entry / mass;
             }
         }
-        Self { source: Source::Given(plan, mass), nudges: Vec::new(), marginals }
+        Self { source: InitialPlanForm::Given(plan, mass), nudges: Vec::new(), marginals }
     }
 
     /// From a plan between subsets of the points: its point `i` of a side is the problem's point `rows[side][i]`.
@@ -107,17 +107,21 @@ impl<'a> InitialPlan<'a> {
             rows[side].iter().zip(own).for_each(|(&i, own)| marginal[i] = own / mass);
             marginal
         });
-        Self { source: Source::Lazy(plan, rows, plan.marginal().iter().sum()), nudges: Vec::new(), marginals }
+        Self {
+            source: InitialPlanForm::Lazy(plan, rows, plan.marginal().iter().sum()),
+            nudges: Vec::new(),
+            marginals,
+        }
     }
 
     /// From a plan between cells, each of whose entries is shared among the two cells' points by their weights.
-    pub fn merged(problem: &GromovProblem, plan: Plan<'a>, cells: &'a [Cells; 2]) -> Self {
+    pub fn merged(problem: &GromovProblem, plan: Plan<'a>, cells: &'a [SpacePartition; 2]) -> Self {
         let mass: f64 = plan.marginal().iter().sum();
         let marginals = Side::BOTH.map(|side| {
             let own = side.pick(plan, plan.transpose()).marginal();
             (0..problem.lens()[side]).map(|i| cells[side].part_of(i, |cell| own[cell] / mass)).collect()
         });
-        Self { source: Source::Merged(plan, cells, mass), nudges: Vec::new(), marginals }
+        Self { source: InitialPlanForm::Merged(plan, cells, mass), nudges: Vec::new(), marginals }
     }
 
     /// A plan over all the points, with a little more mass on a few of its heaviest pairs. That breaks every
@@ -134,7 +138,7 @@ impl<'a> InitialPlan<'a> {
             initial.marginals[0][i] += share;
             initial.marginals[1][j] += share;
         }
-        initial.source = Source::Lazy(plan, rows, plan.marginal().iter().sum::<f64>() / rest);
+        initial.source = InitialPlanForm::Lazy(plan, rows, plan.marginal().iter().sum::<f64>() / rest);
         Ok(initial)
     }
 
@@ -149,16 +153,20 @@ impl<'a> InitialPlan<'a> {
         let ([p, q], shape) = (&self.marginals, self.marginals.each_ref().map(Vec::len));
         let flush = |entry: f64| if entry < MIN_ENTRY { 0.0 } else { entry };
         match self.source {
-            Source::Product => device.upload_array(shape, &|i, j| flush(p[i] * q[j])),
-            Source::Identity => device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 }),
-            Source::Given(plan, mass) => device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass)),
-            Source::Merged(plan, [a, b], mass) => {
+            InitialPlanForm::Product => device.upload_array(shape, &|i, j| flush(p[i] * q[j])),
+            InitialPlanForm::Identity => {
+                device.upload_array(shape, &|i, j| if i == j { flush(p[i]) } else { 0.0 })
+            }
+            InitialPlanForm::Given(plan, mass) => {
+                device.upload_array(shape, &|i, j| flush(plan[(i, j)] / mass))
+            }
+            InitialPlanForm::Merged(plan, [a, b], mass) => {
                 let plan = dense_start(device, plan)?;
                 device.upload_array(shape, &|i, j| {
                     flush(a.part_of(i, |k| b.part_of(j, |l| plan[(k, l)] / mass)))
                 })
             }
-            Source::Lazy(plan, rows, mass) => {
+            InitialPlanForm::Lazy(plan, rows, mass) => {
                 let (plan, [a, b]) =
                     (dense_start(device, plan)?, Side::BOTH.map(|side| self.places(side, rows)));
                 let nudge = |i, j| {
@@ -178,17 +186,19 @@ impl<'a> InitialPlan<'a> {
             weights.iter().enumerate().map(|(j, w)| w * features[(j, k)]).sum::<f64>()
         };
         Ok(match self.source {
-            Source::Product => {
+            InitialPlanForm::Product => {
                 let means: Vec<f64> = (0..width).map(|k| mean(q, k)).collect();
                 Matrix::from_fn(p.len(), width, |i, k| p[i] * means[k])
             }
-            Source::Identity => features.clone().map(|i, _, feature| p[i] * feature),
-            Source::Given(plan, mass) => Matrix::from_fn(p.len(), width, |i, k| mean(plan.row(i), k) / mass),
-            Source::Merged(plan, [a, b], mass) => {
+            InitialPlanForm::Identity => features.clone().map(|i, _, feature| p[i] * feature),
+            InitialPlanForm::Given(plan, mass) => {
+                Matrix::from_fn(p.len(), width, |i, k| mean(plan.row(i), k) / mass)
+            }
+            InitialPlanForm::Merged(plan, [a, b], mass) => {
                 let applied = plan.apply(b.means(features))?;
                 Matrix::from_fn(p.len(), width, |i, k| a.part_of(i, |cell| applied[(cell, k)] / mass))
             }
-            Source::Lazy(plan, rows, mass) => {
+            InitialPlanForm::Lazy(plan, rows, mass) => {
                 let (applied, places) =
                     (plan.apply(features.select_rows(&rows[Side::B]))?, self.places(Side::A, rows));
                 let nudge = |i, k| {

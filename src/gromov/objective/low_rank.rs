@@ -36,7 +36,7 @@ const MAX_SVD_ITERATIONS: usize = 100_000;
 const BLOCK_NUMBERS: usize = 1 << 15;
 
 /// One side.
-struct Cloud {
+struct LowRankSide {
     /// A column per point: the coordinates, then the features.
     table: DMatrix<f64>,
     /// The number of coordinates.
@@ -60,12 +60,12 @@ pub(crate) struct LowRank<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,
-    clouds: [Cloud; 2],
+    clouds: [LowRankSide; 2],
     /// The last step's embedded clouds, whose order the next step's keep while they move little.
     prepared: RefCell<Option<Prepared>>,
 }
 
-impl Cloud {
+impl LowRankSide {
     fn new(factors: Factors, features: Option<&Matrix>) -> Self {
         let (rank, Factors { coordinates, form }) = (factors.rank(), factors);
         let table =
@@ -152,7 +152,7 @@ impl<'a> LowRank<'a> {
                 Some(Geometry::Clouds { points, .. }) => Some(&points[side]),
                 _ => None,
             };
-            Some(Cloud::new(problem.spaces[side].factors()?, features))
+            Some(LowRankSide::new(problem.spaces[side].factors()?, features))
         });
         device.meter().record_path(Path::GromovFactors);
         Some(Self { device, problem, epsilon, clouds: [a?, b?], prepared: RefCell::default() })

@@ -30,7 +30,7 @@ const MAX_LOG: f64 = 700.0;
 /// Enough to narrow that interval to about 1e-18.
 const BISECTIONS: usize = 70;
 
-pub(crate) struct Objective {
+pub(crate) struct MassObjective {
     pub epsilon: f64,
     pub sides: [Constraint; 2],
     /// The log of the mass that the product plan would have at no cost.
@@ -86,7 +86,7 @@ impl AtBestMass {
     }
 }
 
-impl Objective {
+impl MassObjective {
     pub fn new(problem: &GromovProblem, epsilon: f64) -> Result<Self> {
         let (penalties, partial_mass) = problem.applied_penalties();
         let mut sides =

@@ -9,7 +9,7 @@
 
 use std::ops::ControlFlow;
 
-use super::step::{Step, StepSettings, StepSolver, WarmStart};
+use super::step::{OuterStep, StepSettings, StepSolver, WarmStart};
 use super::step_size::StepSize;
 use crate::error::Result;
 use crate::gromov::objective::contraction::{Contraction, LinearisedCost, NormalisedPlan};
@@ -67,7 +67,7 @@ pub(crate) struct Counters<'a> {
 pub(crate) struct Alternation<'a, C: Contraction> {
     solver: &'a StepSolver<'a, C>,
     /// The last step that was accepted.
-    pub last: Step<C>,
+    pub last: OuterStep<C>,
     /// The plan before that.
     previous: Option<(NormalisedPlan<C::Cross>, C::Plan)>,
     /// Σ|π − π′| of the last step.
@@ -115,7 +115,7 @@ impl Counters<'_> {
         solver: &StepSolver<C>,
         settings: StepSettings<C>,
         residual: f64,
-    ) -> Result<Step<C>> {
+    ) -> Result<OuterStep<C>> {
         let progress = Progress { iterations: self.iterations, residual, epsilon: solver.objective.epsilon };
         let step = solver.step(settings, &mut |_| {
             self.cancelled = self.cancelled || (self.callback)(progress).is_break();
@@ -287,7 +287,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
 
     /// How far the objective may seem to rise from the last step to `step` through their inner errors alone. It is of
     /// first order in their residuals, because the potentials of a sharp plan can be far off at a small residual.
-    fn objective_noise(&self, step: &Step<C>) -> f64 {
+    fn objective_noise(&self, step: &OuterStep<C>) -> f64 {
         let last = &self.last;
         let scale =
             self.solver.objective.epsilon + last.linearised.cost_scale + last.linearised.distortion.abs();
@@ -305,7 +305,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
     }
 
     /// Whether `step` has gone most of the way back to the plan before the last.
-    fn oscillates(&self, step: &Step<C>, change: f64, rounding: f64) -> Result<bool> {
+    fn oscillates(&self, step: &OuterStep<C>, change: f64, rounding: f64) -> Result<bool> {
         Ok(match &self.previous {
             Some((normalised, plan))
                 if change > SLOW_CONTRACTION * self.change && change > NEAR_ROUNDING * rounding =>

@@ -5,7 +5,7 @@
 
 use super::active_set::{ActiveSet, DensePlan, sparse_dot};
 use super::alternation::Counters;
-use super::search::Search;
+use super::search::StartSearch;
 use super::vertices::{ContractedVertex, LinearSolver};
 use crate::error::Result;
 use crate::gromov::bounds::{LowerBound, matching};
@@ -68,7 +68,7 @@ impl Parabola {
 }
 
 struct Descent<'a> {
-    search: Search<'a>,
+    search: StartSearch<'a>,
     distortion: Distortion,
     features: Option<Matrix>,
     /// The constraints, with no costs yet.
@@ -79,8 +79,8 @@ struct Descent<'a> {
 }
 
 /// Descends from each of the search's starts, and keeps the lowest.
-pub(crate) fn solve(search: Search, counters: &mut Counters) -> Result<Stationary> {
-    let Search { device, problem, limit, .. } = search;
+pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<Stationary> {
+    let StartSearch { device, problem, limit, .. } = search;
     let (descent, [a, b]) = (Descent::new(search)?, problem.weights());
     let product = || Matrix::from_fn(a.len(), b.len(), |i, j| a[i] * b[j]);
     let lower_bound = || dense_start(device, matching(device, problem, LowerBound::LocalHistograms)?.plan());
@@ -116,18 +116,24 @@ pub(crate) fn solve(search: Search, counters: &mut Counters) -> Result<Stationar
 }
 
 /// Entropy smooths the objective, so its plan is often in a better basin.
-fn entropic_plan(search: Search, budget: usize, counters: &mut Counters) -> Result<Matrix> {
+fn entropic_plan(search: StartSearch, budget: usize, counters: &mut Counters) -> Result<Matrix> {
     let mut problem = search.problem.clone();
     problem.epsilon = None;
     let (problem, limit) = (&problem, counters.iterations + budget);
     let epsilon = problem.checked_epsilon()?;
-    let entropic =
-        Search { problem, epsilon, tolerance: ENTROPIC_TOLERANCE, limit, method: Method::Auto, ..search };
+    let entropic = StartSearch {
+        problem,
+        epsilon,
+        tolerance: ENTROPIC_TOLERANCE,
+        limit,
+        method: Method::Auto,
+        ..search
+    };
     dense_start(search.device, entropic.run(counters)?.plan.plan(problem))
 }
 
 impl<'a> Descent<'a> {
-    fn new(search: Search<'a>) -> Result<Self> {
+    fn new(search: StartSearch<'a>) -> Result<Self> {
         let problem: &GromovProblem = search.problem;
         let weights = problem.spaces.each_ref().map(|space| space.weights.clone());
         let mut linear = Problem::of(Geometry::Dense(Matrix::new(0, 0, Vec::new())), weights).epsilon(0.0);
@@ -213,7 +219,8 @@ impl<'a> Descent<'a> {
     }
 
     fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<Stationary> {
-        let (Search { device, problem, tolerance, .. }, lens) = (self.search, self.search.problem.lens());
+        let (StartSearch { device, problem, tolerance, .. }, lens) =
+            (self.search, self.search.problem.lens());
         let (pairs, columns) = (lens[0] * lens[1], lens[1]);
         let record =
             |what, arrays: usize| device.meter().record(Processor::CpuF64, lens, what, arrays * pairs);

@@ -2,7 +2,7 @@
 //! scaled by √(old mass / new mass). The paper leaves that scaling out, and without it the two plans' masses need not agree.
 
 use super::alternation::{Counters, INNER_SHARE, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR};
-use super::step::{Step, StepSettings, StepSolver, WarmStart};
+use super::step::{OuterStep, StepSettings, StepSolver, WarmStart};
 use crate::error::Result;
 use crate::gromov::objective::contraction::Contraction;
 use crate::gromov::objective::initial_plan::InitialPlan;
@@ -16,7 +16,7 @@ pub(crate) fn iterate<C: Contraction>(
     tolerance: f64,
     limit: usize,
     counters: &mut Counters,
-) -> Result<(Step<C>, Status, f64)> {
+) -> Result<(OuterStep<C>, Status, f64)> {
     let start = solver.contraction.linearise_initial(initial)?;
     let (cost, feature_constant) = solver.costs(&start);
     // That of α⊗β / √(m(α) m(β)).

@@ -12,9 +12,9 @@ use crate::gromov::objective::contraction::Contraction;
 use crate::gromov::objective::dense::Dense;
 use crate::gromov::objective::initial_plan::{InitialPlan, Start};
 use crate::gromov::objective::low_rank::LowRank;
-use crate::gromov::objective::mass::{AtBestMass, Objective};
+use crate::gromov::objective::mass::{AtBestMass, MassObjective};
 use crate::gromov::problem::GromovProblem;
-use crate::gromov::space::cells::Cells;
+use crate::gromov::space::cells::SpacePartition;
 use crate::gromov::space::{Distances, Space, check_stored};
 use crate::model::Side;
 use crate::ops::{Phase, Processor};
@@ -52,7 +52,7 @@ const MAX_VALUE_ERROR: f64 = 10.0;
 const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Search<'a> {
+pub(crate) struct StartSearch<'a> {
     pub device: &'a Device,
     pub problem: &'a GromovProblem,
     pub epsilon: f64,
@@ -75,7 +75,7 @@ pub(crate) struct SearchResult {
     pub correction: Correction,
 }
 
-impl Search<'_> {
+impl StartSearch<'_> {
     /// Solves a large problem's surrogate first, and the problem itself from there unless it is too large to need that.
     pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { problem, tolerance, .. } = self;
@@ -103,7 +103,7 @@ impl Search<'_> {
             return self.run_as_given(counters);
         };
         self.device.meter().record_path(Path::GromovSurrogate);
-        let mut first = Search { problem: &surrogate.problem, ..self };
+        let mut first = StartSearch { problem: &surrogate.problem, ..self };
         if ends_exactly {
             (first.tolerance, first.limit) =
                 (tolerance.max(effort.tolerance), counters.iterations + effort.max_steps);
@@ -130,7 +130,7 @@ impl Search<'_> {
             }
         }
         let resumed = found.plan.at_best_mass.value.is_finite().then(|| found.plan.plan(problem));
-        Search { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
+        StartSearch { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
     }
 
     /// Goes on in f64 if f32 is held up.
@@ -143,12 +143,12 @@ impl Search<'_> {
         let resumed =
             (found.residual < MAX_RESUMED_RESIDUAL).then(|| found.plan.plan(self.problem)).or(self.resumed);
         self.device.meter().record_path(Path::ChangeToF64);
-        Search { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
+        StartSearch { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, method, .. } = self;
-        let (meter, objective) = (device.meter(), || Objective::new(problem, epsilon));
+        let (meter, objective) = (device.meter(), || MassObjective::new(problem, epsilon));
         if let Some(contraction) = LowRank::new(device, problem, epsilon) {
             return self.run_with(
                 &StepSolver { problem, meter, objective: objective()?, contraction, method },
@@ -247,7 +247,7 @@ impl Search<'_> {
         let problem = &self.problem.select(&rows, [a, b]);
         let tolerance = self.tolerance.max(TRIAL_TOLERANCE);
         let coarse =
-            Search { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
+            StartSearch { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
         Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
     }
 
@@ -256,14 +256,14 @@ impl Search<'_> {
         self,
         solver: &'a StepSolver<C>,
         start: &Start,
-        (cells, problem): &([Cells; 2], GromovProblem),
+        (cells, problem): &([SpacePartition; 2], GromovProblem),
         limit: usize,
         counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
         self.device.meter().record_path(Path::GromovCells);
         let tolerance = MERGED_TOLERANCE_SHARE * self.tolerance.max(FINEST_MERGED_TOLERANCE);
         let coarse =
-            Search { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
+            StartSearch { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
         let initial = InitialPlan::merged(self.problem, coarse.plan.plan(problem), cells);
         // Under other penalties a constant may take a potential out of its domain.
         let is_shiftable = solver.objective.partial_mass.is_none()
@@ -331,7 +331,7 @@ impl Search<'_> {
 }
 
 /// The problem between each side's cells, if it is large and on factors. Features may vary within a cell, so they rule it out.
-fn merged(problem: &GromovProblem) -> Option<([Cells; 2], GromovProblem)> {
+fn merged(problem: &GromovProblem) -> Option<([SpacePartition; 2], GromovProblem)> {
     let sizes =
         merged_cell_sizes(problem.lens()).filter(|_| problem.is_low_rank() && problem.features.is_none())?;
     let [a, b] = Side::BOTH.map(|side| problem.spaces[side].merged(sizes[side]));

@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::gromov::objective::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
-use crate::gromov::objective::mass::{AtBestMass, MassRule, Objective, PlanSummary, stiffness};
+use crate::gromov::objective::mass::{AtBestMass, MassObjective, MassRule, PlanSummary, stiffness};
 use crate::gromov::problem::GromovProblem;
 use crate::gromov::space::Space;
 use crate::model::{Constraint, Geometry, Side};
@@ -35,7 +35,7 @@ const COLLAPSED_SHARE: f64 = 1e-6;
 pub(crate) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
     pub meter: &'a Meter,
-    pub objective: Objective,
+    pub objective: MassObjective,
     pub contraction: C,
     /// `Plain` is the paper's step, with its inner solver and its rescaling.
     pub method: Method,
@@ -55,7 +55,7 @@ pub(crate) struct StepSettings<'a, C: Contraction> {
 /// Where an inner solve takes its first potential from.
 pub(crate) enum WarmStart<'a, C: Contraction> {
     None,
-    Last(&'a Step<C>),
+    Last(&'a OuterStep<C>),
     /// b's potential for nearly the same cost, up to a constant.
     Potential(Vec<f64>),
 }
@@ -72,7 +72,7 @@ pub(crate) struct InnerSolution<C: Contraction> {
 }
 
 /// An inner solution, and the linearisation at its plan.
-pub(crate) struct Step<C: Contraction> {
+pub(crate) struct OuterStep<C: Contraction> {
     /// The cost that it solved for.
     pub cost: LinearisedCost<C::Cross>,
     /// What was added to every entry of that cost.
@@ -92,7 +92,7 @@ impl<C: Contraction> StepSolver<'_, C> {
         (self.problem.trade_off * plan.distortion + half, half)
     }
 
-    pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<Step<C>> {
+    pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<OuterStep<C>> {
         let StepSettings { cost, at_best_mass, marginals, warm_start, first_epsilon, tolerance } =
             step_settings;
         let (last, potential) = match warm_start {
@@ -188,7 +188,7 @@ impl<C: Contraction> StepSolver<'_, C> {
         let (constant, (linearised, at_best_mass)) =
             (at_best_mass.constant, self.linearise(&inner, &cross, TRUNCATION_SHARE * tolerance)?);
         cross.release();
-        Ok(Step { cost, constant, operators: offset_costs, offsets, inner, linearised, at_best_mass })
+        Ok(OuterStep { cost, constant, operators: offset_costs, offsets, inner, linearised, at_best_mass })
     }
 
     fn linearise(
@@ -218,8 +218,8 @@ impl<C: Contraction> StepSolver<'_, C> {
 
     /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
     /// and an unbalanced side amplifies it by the costs over ε + ρ, less what averages out over its points.
-    pub fn rounding(&self, step: &Step<C>) -> f64 {
-        let (Objective { epsilon, sides, .. }, scale) = (&self.objective, step.linearised.cost_scale);
+    pub fn rounding(&self, step: &OuterStep<C>) -> f64 {
+        let (MassObjective { epsilon, sides, .. }, scale) = (&self.objective, step.linearised.cost_scale);
         let amplifications =
             sides.iter().map(|side| scale / (epsilon + stiffness(side)) / (side.len() as f64).sqrt());
         step.operators.roundoff()
@@ -227,12 +227,12 @@ impl<C: Contraction> StepSolver<'_, C> {
             * (ROUNDINGS_PER_EXPONENT + amplifications.fold(0.0, f64::max))
     }
 
-    pub fn has_collapsed(&self, step: &Step<C>) -> bool {
+    pub fn has_collapsed(&self, step: &OuterStep<C>) -> bool {
         step.at_best_mass.log_mass < self.objective.natural_log_mass + COLLAPSED_SHARE.ln()
     }
 
     /// The step's plan, at mass 1.
-    pub fn plan_of(&self, step: &Step<C>) -> StepPlan {
+    pub fn plan_of(&self, step: &OuterStep<C>) -> StepPlan {
         let mut clouds = self.contraction.clouds(&step.cost.cross, &step.inner.normalised.marginals);
         for (offsets, own) in clouds.iter_mut().flat_map(|clouds| &mut clouds.1).zip(&step.offsets) {
             offsets.iter_mut().zip(own).for_each(|(offset, own)| *offset += own);
@@ -252,7 +252,7 @@ impl<C: Contraction> StepSolver<'_, C> {
     }
 }
 
-impl<C: Contraction> Step<C> {
+impl<C: Contraction> OuterStep<C> {
     /// As [`Contraction::change`] takes it.
     pub fn plan(&self) -> (&NormalisedPlan<C::Cross>, &C::Plan) {
         (&self.inner.normalised, &self.linearised.plan)

@@ -14,13 +14,13 @@ use crate::numeric::statistics::median;
 const MAX_RELATIVE_WIDTH: f64 = 16.0;
 
 /// A partition of a space's points.
-pub(crate) struct Cells {
+pub(crate) struct SpacePartition {
     /// The cell of each point, and the point's share of that cell's mass.
     members: Vec<(usize, f64)>,
     masses: Vec<f64>,
 }
 
-impl Cells {
+impl SpacePartition {
     /// A row for each cell, which is the weighted mean of its points' rows.
     pub fn means(&self, rows: &Matrix) -> Matrix {
         let (width, mut means) = (rows.ncols(), vec![0.0; self.masses.len() * rows.ncols()]);
@@ -47,11 +47,11 @@ impl Cells {
 
 impl Space {
     /// Its cells of up to `size` points, and the space between them. `None` unless the distances have factors.
-    pub(crate) fn merged(&self, size: usize) -> Option<(Cells, Space)> {
+    pub(crate) fn merged(&self, size: usize) -> Option<(SpacePartition, Space)> {
         let Factors { coordinates, form } = self.factors()?;
         let order = spatial_order(self.points().unwrap_or(&coordinates));
         let weighted: Vec<usize> = order.iter().copied().filter(|&point| self.weights[point] > 0.0).collect();
-        let mut cells = Cells { members: vec![(0, 0.0); self.len()], masses: Vec::new() };
+        let mut cells = SpacePartition { members: vec![(0, 0.0); self.len()], masses: Vec::new() };
         let width = |points: &[usize]| -> f64 {
             let from_first = |&point: &usize| {
                 Cost::SqEuclidean.between(coordinates.row(points[0]), coordinates.row(point))

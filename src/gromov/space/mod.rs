@@ -74,10 +74,10 @@ pub(crate) enum Distances {
 /// The distances from one point to the others.
 pub(crate) struct DistancesFrom<'a> {
     len: usize,
-    source: Source<'a>,
+    source: DistanceSource<'a>,
 }
 
-enum Source<'a> {
+enum DistanceSource<'a> {
     Point(&'a [f64], &'a Matrix, Cost),
     Known(Cow<'a, [f64]>),
     Image(DVector<f64>, &'a Factors),
@@ -87,15 +87,15 @@ impl DistancesFrom<'_> {
     #[inline]
     pub fn to(&self, k: usize) -> f64 {
         match &self.source {
-            Source::Point(point, points, cost) => cost.between(point, points.row(k)),
-            Source::Known(distances) => distances[k],
-            Source::Image(image, factors) => factors.distance(image, k),
+            DistanceSource::Point(point, points, cost) => cost.between(point, points.row(k)),
+            DistanceSource::Known(distances) => distances[k],
+            DistanceSource::Image(image, factors) => factors.distance(image, k),
         }
     }
 
     pub fn all(self) -> Vec<f64> {
         match self.source {
-            Source::Known(distances) => distances.into_owned(),
+            DistanceSource::Known(distances) => distances.into_owned(),
             _ => (0..self.len).map(|k| self.to(k)).collect(),
         }
     }
@@ -277,10 +277,10 @@ impl Space {
     pub(crate) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
         checkpoint();
         let source = match &self.distances {
-            Distances::Between(points, cost) => Source::Point(points.row(i), points, *cost),
-            Distances::Stored(distances, _) => Source::Known(distances.row(i).into()),
-            Distances::Graph(graph, _) => Source::Known(graph.distances_from(i).into()),
-            Distances::Factored(factors, _) => Source::Image(factors.image(i), factors),
+            Distances::Between(points, cost) => DistanceSource::Point(points.row(i), points, *cost),
+            Distances::Stored(distances, _) => DistanceSource::Known(distances.row(i).into()),
+            Distances::Graph(graph, _) => DistanceSource::Known(graph.distances_from(i).into()),
+            Distances::Factored(factors, _) => DistanceSource::Image(factors.image(i), factors),
         };
         DistancesFrom { len: self.len(), source }
     }

@@ -1,6 +1,6 @@
 //! Each kind of penalty: its name, its entropy function φ, the conjugate φ*, and the aprox operator.
 //!
-//! [`Kind`] is private to this file, so a new penalty is written here and in one file of `shaders/aprox/`.
+//! [`EntropyKind`] is private to this file, so a new penalty is written here and in one file of `shaders/aprox/`.
 
 use std::fmt;
 
@@ -14,13 +14,13 @@ pub(super) const NAMES: &str =
 /// The entropy function φ at one point, with its strength ρ folded in.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Entropy {
-    kind: Kind,
-    /// A price per unit of mass, which adds `tilt · p` to φ(p), and so moves every function of the potential by `−tilt`.
-    tilt: f64,
+    kind: EntropyKind,
+    /// A price per unit of mass, which adds `multiplier · p` to φ(p), and so moves every function of the potential by `−multiplier`.
+    multiplier: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
+enum EntropyKind {
     Balanced,
     Kl {
         rho: f64,
@@ -39,7 +39,7 @@ enum Kind {
     },
 }
 
-use Kind::{Balanced, Kl, Power, Range, Tv};
+use EntropyKind::{Balanced, Kl, Power, Range, Tv};
 
 impl Penalty {
     /// The marginal must equal the weights.
@@ -99,14 +99,14 @@ impl Penalty {
 }
 
 impl Entropy {
-    const fn of(kind: Kind) -> Self {
-        Self { kind, tilt: 0.0 }
+    const fn of(kind: EntropyKind) -> Self {
+        Self { kind, multiplier: 0.0 }
     }
 
     /// The same with a further price per unit of mass.
     #[inline]
-    pub fn tilted(self, price: f64) -> Self {
-        Self { tilt: self.tilt + price, ..self }
+    pub fn plus_multiplier(self, price: f64) -> Self {
+        Self { multiplier: self.multiplier + price, ..self }
     }
 
     /// One entropy of each kind, for the tests that must reach every shader.
@@ -157,14 +157,17 @@ impl Entropy {
 
     /// The same entropy when costs are measured in `unit`.
     pub fn in_units_of(self, unit: f64) -> Self {
-        Self { tilt: self.tilt / unit, ..self.rho().map_or(self, |rho| self.with_rho(rho / unit)) }
+        Self {
+            multiplier: self.multiplier / unit,
+            ..self.rho().map_or(self, |rho| self.with_rho(rho / unit))
+        }
     }
 
-    /// ρ if this is KL with no tilt, and ∞ if it is balanced, which is KL's limit. The aprox of these two is linear.
+    /// ρ if this is KL with no Lagrange multiplier, and ∞ if it is balanced, which is KL's limit. The aprox of these two is linear.
     pub fn kl_rho(self) -> Option<f64> {
         match self.kind {
             Balanced => Some(f64::INFINITY),
-            Kl { rho } if self.tilt == 0.0 => Some(rho),
+            Kl { rho } if self.multiplier == 0.0 => Some(rho),
             _ => None,
         }
     }
@@ -190,7 +193,7 @@ impl Entropy {
 
     /// φ(p), for a ratio of masses `p ≥ 0`.
     pub fn phi(self, p: f64) -> f64 {
-        let untilted = match self.kind {
+        let without_multiplier = match self.kind {
             Balanced | Range { .. } => {
                 let (low, high) = self.ratio_bounds();
                 if (low..=high).contains(&p) { 0.0 } else { f64::INFINITY }
@@ -201,12 +204,12 @@ impl Entropy {
             Power { rho, s: 0.0 } => rho * (p - 1.0 - p.ln()),
             Power { rho, s } => rho * ((s * p.ln()).exp_m1() - s * (p - 1.0)) / (s * (s - 1.0)),
         };
-        if self.tilt == 0.0 { untilted } else { untilted + self.tilt * p }
+        if self.multiplier == 0.0 { without_multiplier } else { without_multiplier + self.multiplier * p }
     }
 
     /// The limit of φ(p)/p: the price of mass where the reference has none.
     pub fn recession(self) -> f64 {
-        self.tilt
+        self.multiplier
             + match self.kind {
                 Tv { rho } => rho,
                 Range { high: f64::INFINITY, .. } => 0.0,
@@ -227,20 +230,20 @@ impl Entropy {
     /// The lowest potential `f` at which φ*(−f) is finite.
     #[inline]
     pub fn lowest_potential(self) -> f64 {
-        let untilted = match self.kind {
+        let without_multiplier = match self.kind {
             Tv { rho } => -rho,
             Range { high: f64::INFINITY, .. } => 0.0,
             Power { rho, s } if s < 1.0 => -rho / (1.0 - s) * (1.0 - 2.0 * f64::EPSILON),
             _ => f64::NEG_INFINITY,
         };
-        // Rounded up, so that adding the tilt back stays in the domain.
-        let lowest = untilted - self.tilt;
-        if lowest + self.tilt < untilted { lowest.next_up() } else { lowest }
+        // Rounded up, so that adding the Lagrange multiplier back stays in the domain.
+        let lowest = without_multiplier - self.multiplier;
+        if lowest + self.multiplier < without_multiplier { lowest.next_up() } else { lowest }
     }
 
     /// The potential from which the point asks for no mass, if there is one.
     pub fn highest_potential(self) -> f64 {
-        0.0 - self.tilt
+        0.0 - self.multiplier
             + match self.kind {
                 Tv { rho } => rho,
                 Range { low: 0.0, .. } => 0.0,
@@ -259,13 +262,13 @@ impl Entropy {
             Range { low, high } => [(f64::INFINITY, low), (0.0, high), none],
             Kl { .. } | Power { .. } => return None,
         };
-        Some(steps.map(|(potential, ratio)| (potential - self.tilt, ratio)))
+        Some(steps.map(|(potential, ratio)| (potential - self.multiplier, ratio)))
     }
 
     /// −φ*(−f): a point's share of the dual objective, per unit of weight.
     #[inline]
     pub fn dual(self, f: f64) -> f64 {
-        let f = f + self.tilt;
+        let f = f + self.multiplier;
         match self.kind {
             Balanced => f,
             Kl { rho } => -rho * (-f / rho).exp_m1(),
@@ -280,7 +283,7 @@ impl Entropy {
     /// At the kinks of TV and range it is the value just above `f`.
     #[inline]
     pub fn log_ratio(self, f: f64) -> f64 {
-        let f = f + self.tilt;
+        let f = f + self.multiplier;
         match self.kind {
             Balanced => 0.0,
             Kl { rho } => -f / rho,
@@ -303,8 +306,8 @@ impl Entropy {
             // φ* has kinks, so the target is the marginal after an exact update.
             Tv { .. } | Range { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
             // φ*′ is infinitely steep where 1 + f/ρt is 0, so there it takes every value within a rounding of f.
-            Power { rho, s } if (f + self.tilt) * (1.0 - s) < -0.999 * rho => {
-                let rounding = 4.0 * f64::EPSILON * (f.abs() + self.tilt.abs());
+            Power { rho, s } if (f + self.multiplier) * (1.0 - s) < -0.999 * rho => {
+                let rounding = 4.0 * f64::EPSILON * (f.abs() + self.multiplier.abs());
                 let (low, high) = (self.log_ratio(f + rounding), self.log_ratio(f - rounding));
                 ((f - softmin) / epsilon).max(low).min(high)
             }
@@ -319,7 +322,7 @@ impl Entropy {
         match self.kind {
             Balanced => f64::INFINITY,
             Kl { rho } => rho,
-            Power { rho, s } => rho + (f + self.tilt) * (1.0 - s),
+            Power { rho, s } => rho + (f + self.multiplier) * (1.0 - s),
             Tv { .. } | Range { .. } => f64::NAN,
         }
     }
@@ -340,11 +343,11 @@ impl Entropy {
     /// log(marginal / weight) after an exact update.
     #[inline]
     pub fn log_updated_ratio(self, softmin: f64, epsilon: f64) -> f64 {
-        let tilted = softmin + self.tilt;
+        let plus_multiplier = softmin + self.multiplier;
         match self.kind {
             Balanced => 0.0,
-            Kl { rho } => -tilted / (rho + epsilon),
-            Range { low, high } => (-tilted / epsilon).clamp(low.ln(), high.ln()),
+            Kl { rho } => -plus_multiplier / (rho + epsilon),
+            Range { low, high } => (-plus_multiplier / epsilon).clamp(low.ln(), high.ln()),
             Tv { .. } | Power { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
         }
     }
@@ -352,12 +355,12 @@ impl Entropy {
     /// The derivative of [`update`](Self::update) in the softmin. It is 0 where a kink of φ* holds the potential.
     #[inline]
     pub fn update_slope(self, softmin: f64, epsilon: f64) -> f64 {
-        let tilted = softmin + self.tilt;
+        let plus_multiplier = softmin + self.multiplier;
         match self.kind {
             Balanced => 1.0,
-            Tv { rho } => f64::from(tilted.abs() < rho),
+            Tv { rho } => f64::from(plus_multiplier.abs() < rho),
             Range { low, high } => {
-                f64::from(!(low.ln() < -tilted / epsilon && -tilted / epsilon < high.ln()))
+                f64::from(!(low.ln() < -plus_multiplier / epsilon && -plus_multiplier / epsilon < high.ln()))
             }
             Kl { .. } | Power { .. } => {
                 1.0 / (1.0 + epsilon / self.stiffness(self.update(softmin, epsilon)).max(0.0))
@@ -369,8 +372,8 @@ impl Entropy {
     #[inline]
     pub fn limit_step(self, from: f64, to: f64) -> f64 {
         match self.kind {
-            Range { low, high } if low < high && (from + self.tilt) * (to + self.tilt) < 0.0 => {
-                0.0 - self.tilt
+            Range { low, high } if low < high && (from + self.multiplier) * (to + self.multiplier) < 0.0 => {
+                0.0 - self.multiplier
             }
             _ => self.confine(to, from),
         }
@@ -391,18 +394,18 @@ impl Entropy {
     #[inline(always)]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {
         if softmin == f64::INFINITY {
-            return self.stranded_potential().min(1e300) - self.tilt;
+            return self.isolated_potential().min(1e300) - self.multiplier;
         }
         if epsilon == 0.0 {
             return softmin.min(self.highest_potential()).max(self.lowest_potential());
         }
-        let softmin = softmin + self.tilt;
+        let softmin = softmin + self.multiplier;
         match self.kind {
-            Balanced => softmin - self.tilt,
-            Kl { rho } => softmin * (rho / (rho + epsilon)) - self.tilt,
-            Tv { rho } => softmin.clamp(-rho, rho) - self.tilt,
+            Balanced => softmin - self.multiplier,
+            Kl { rho } => softmin * (rho / (rho + epsilon)) - self.multiplier,
+            Tv { rho } => softmin.clamp(-rho, rho) - self.multiplier,
             Range { low, high } => {
-                0f64.max(softmin + epsilon * low.ln()).min(softmin + epsilon * high.ln()) - self.tilt
+                0f64.max(softmin + epsilon * low.ln()).min(softmin + epsilon * high.ln()) - self.multiplier
             }
             Power { rho, s } => {
                 let t = 1.0 / (1.0 - s);
@@ -414,7 +417,7 @@ impl Entropy {
                 } else {
                     rho * t * y.exp_m1()
                 };
-                (potential - self.tilt).max(self.lowest_potential())
+                (potential - self.multiplier).max(self.lowest_potential())
             }
         }
     }
@@ -425,7 +428,7 @@ impl Entropy {
         /// From here on, the potential keeps under five digits of its distance from that end.
         const MAX_LOG_RATIO: f64 = 25.0;
         match self.kind {
-            Power { rho, s } if log_ratio > MAX_LOG_RATIO && s < 1.0 && self.tilt == 0.0 => {
+            Power { rho, s } if log_ratio > MAX_LOG_RATIO && s < 1.0 && self.multiplier == 0.0 => {
                 Some(if s == 0.0 { -rho * log_ratio } else { -rho * (s * log_ratio).exp_m1() / s })
             }
             _ => None,
@@ -445,7 +448,7 @@ impl Entropy {
     /// The two numbers per point that the shader's `entropy` takes, when potentials are measured from `origin`.
     #[inline]
     pub fn shader_parameters(self, origin: f64) -> [f64; 2] {
-        let origin = origin + self.tilt;
+        let origin = origin + self.multiplier;
         match self.kind {
             Balanced => [0.0, 0.0],
             Kl { rho } => [origin / rho, 1.0 / rho],
@@ -465,7 +468,7 @@ impl Entropy {
     }
 
     /// A finite potential for a point that reaches nothing: one that asks for no mass, if any does.
-    fn stranded_potential(self) -> f64 {
+    fn isolated_potential(self) -> f64 {
         match self.kind {
             Balanced | Range { .. } => 0.0,
             // e^−750 is 0 in f64.
@@ -522,7 +525,7 @@ mod tests {
             .into_iter()
             .chain(powers)
             .map(Entropy::of)
-            .flat_map(|entropy| [entropy, entropy.tilted(0.03)])
+            .flat_map(|entropy| [entropy, entropy.plus_multiplier(0.03)])
             .collect()
     }
 

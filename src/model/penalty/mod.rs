@@ -29,8 +29,8 @@ pub struct Penalty {
     entropy: Entropy,
     /// Replaces the ρ of `entropy`, point by point.
     strengths: Option<Arc<[f64]>>,
-    /// Adds to the tilt of `entropy`, point by point.
-    tilts: Option<Arc<[f64]>>,
+    /// Adds to the Lagrange multiplier of `entropy`, point by point.
+    multipliers: Option<Arc<[f64]>>,
 }
 
 impl Default for Penalty {
@@ -41,7 +41,7 @@ impl Default for Penalty {
 
 impl Penalty {
     fn of(entropy: Entropy) -> Self {
-        Self { entropy, strengths: None, tilts: None }
+        Self { entropy, strengths: None, multipliers: None }
     }
 
     /// Replaces the constant ρ by one per point. Balanced and range have no ρ to replace.
@@ -85,31 +85,31 @@ impl Penalty {
     pub(crate) fn at(&self, i: usize) -> Entropy {
         let entropy =
             self.strengths.as_ref().map_or(self.entropy, |strengths| self.entropy.with_rho(strengths[i]));
-        self.tilts.as_ref().map_or(entropy, |tilts| entropy.tilted(tilts[i]))
+        self.multipliers.as_ref().map_or(entropy, |multipliers| entropy.plus_multiplier(multipliers[i]))
     }
 
-    /// The entropy of every point, unless ρ or the tilt varies.
+    /// The entropy of every point, unless ρ or the Lagrange multiplier varies.
     pub(crate) fn uniform(&self) -> Option<Entropy> {
-        (self.strengths.is_none() && self.tilts.is_none()).then_some(self.entropy)
+        (self.strengths.is_none() && self.multipliers.is_none()).then_some(self.entropy)
     }
 
     /// The same penalty with `change` applied to whatever it has per point.
     pub(crate) fn map_strengths(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
-        let [strengths, tilts] =
-            [&self.strengths, &self.tilts].map(|own| own.as_deref().map(|own| change(own).into()));
-        Self { entropy: self.entropy, strengths, tilts }
+        let [strengths, multipliers] =
+            [&self.strengths, &self.multipliers].map(|own| own.as_deref().map(|own| change(own).into()));
+        Self { entropy: self.entropy, strengths, multipliers }
     }
 
     /// The same penalty with a further price per unit of mass.
-    pub(crate) fn tilted(&self, price: f64) -> Self {
-        Self { entropy: self.entropy.tilted(price), ..self.clone() }
+    pub(crate) fn plus_multiplier(&self, price: f64) -> Self {
+        Self { entropy: self.entropy.plus_multiplier(price), ..self.clone() }
     }
 
     /// The same with a price for each point. It may be given once.
-    pub(crate) fn tilted_per_point(&self, prices: Vec<f64>) -> Self {
+    pub(crate) fn plus_multipliers(&self, prices: Vec<f64>) -> Self {
         match prices[..] {
-            [first, ..] if prices.iter().all(|&price| price == first) => self.tilted(first),
-            _ => Self { tilts: Some(prices.into()), ..self.clone() },
+            [first, ..] if prices.iter().all(|&price| price == first) => self.plus_multiplier(first),
+            _ => Self { multipliers: Some(prices.into()), ..self.clone() },
         }
     }
 
@@ -124,7 +124,7 @@ impl Penalty {
         Self { entropy, ..self.map_strengths(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
     }
 
-    /// Whether φ takes only the values 0 and ∞, its tilt aside.
+    /// Whether φ takes only the values 0 and ∞, its Lagrange multiplier aside.
     pub(crate) fn is_hard(&self) -> bool {
         self.entropy.rho().is_none()
     }

@@ -8,22 +8,22 @@ use super::far_points::far_points;
 use crate::error::Result;
 use crate::model::{Penalty, Side};
 use crate::numeric::Matrix;
-use crate::ops::lowering::kernels::{BatchKernels, Channels, FAR, Form, Slot};
-use crate::ops::lowering::{BAND, BLOCK, Coordinates, LoweredGeometry, ScaledPass, Units};
-use crate::ops::resident::{Frame, Resident};
+use crate::ops::lowering::kernels::{BatchKernels, BatchSlot, Channels, FAR, Form};
+use crate::ops::lowering::{BLOCK, Coordinates, LoweredGeometry, ScaledPass, TILE_ROWS, Units};
+use crate::ops::resident::{Resident, ResidentUnits};
 use crate::ops::{Accuracy, Features, Pass, Prepared};
 use crate::strategy::Strategy;
 
 /// A problem that can go into a batch.
 pub(crate) struct BatchMember {
     geometry: LoweredGeometry,
-    shape: Shape,
+    shape: BatchShape,
     tolerance: f64,
 }
 
 /// What all the members of a batch share, as their kernels are compiled for it.
 #[derive(Clone, Copy, PartialEq)]
-struct Shape {
+struct BatchShape {
     form: Form,
     dimension: usize,
     /// Points a side, padded to a power of two.
@@ -41,7 +41,7 @@ impl BatchMember {
     ) -> Option<Self> {
         let [rows, columns] = strategy.shape.lens;
         // No block of pairs may span two slots.
-        let least_slot = if strategy.shape.is_high_dimension() { BLOCK } else { BAND };
+        let least_slot = if strategy.shape.is_high_dimension() { BLOCK } else { TILE_ROWS };
         let slot = rows.max(columns).next_power_of_two().max(least_slot);
         far_points(prepared, accuracy).iter().all(Vec::is_empty).then(|| {
             let geometry = LoweredGeometry::new(prepared, accuracy, strategy);
@@ -50,7 +50,11 @@ impl BatchMember {
                 form => (form, geometry.dimension(Side::A)),
             };
             let aprox = penalties.each_ref().map(|penalty| penalty.at(0).aprox_shader());
-            Self { geometry, shape: Shape { form, dimension, slot, aprox }, tolerance: accuracy.tolerance }
+            Self {
+                geometry,
+                shape: BatchShape { form, dimension, slot, aprox },
+                tolerance: accuracy.tolerance,
+            }
         })
     }
 
@@ -139,7 +143,7 @@ impl Batch {
     pub fn resident(&self) -> Resident<'_> {
         Resident::new(
             &*self.kernels,
-            self.members.0.iter().map(|member| Frame::of(&member.geometry.units)).collect(),
+            self.members.0.iter().map(|member| ResidentUnits::of(&member.geometry.units)).collect(),
         )
     }
 
@@ -204,12 +208,14 @@ impl Batch {
             .map(|(member, pass)| Some(members.units(member).scale((*pass)?)))
             .collect();
         let slot_of = |(member, scaled): (&BatchMember, &Option<ScaledPass>)| match scaled {
-            Some(ScaledPass { sharpness, bias, .. }) => {
-                Slot { sharpness: *sharpness, rows: member.geometry.len(side), columns: bias.len() }
-            }
-            None => Slot { sharpness: 1.0, rows: 0, columns: 0 },
+            Some(ScaledPass { inverse_temperature, bias, .. }) => BatchSlot {
+                inverse_temperature: *inverse_temperature,
+                rows: member.geometry.len(side),
+                columns: bias.len(),
+            },
+            None => BatchSlot { inverse_temperature: 1.0, rows: 0, columns: 0 },
         };
-        let slots: Vec<Slot> = members.0.iter().zip(&scaled).map(slot_of).collect();
+        let slots: Vec<BatchSlot> = members.0.iter().zip(&scaled).map(slot_of).collect();
         let biases = scaled.iter().map(|scaled| scaled.as_ref().map_or(&[][..], |scaled| &scaled.bias));
         let sums = self.kernels.reduce_slots(side, &slots, &members.side_by_side(biases, -FAR), channels)?;
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use super::DeferredUpload;
 use crate::error::Result;
 use crate::numeric::Matrix;
-use crate::ops::{Features, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Features, Operators, Pass, PassHint, Sink, Softmin};
 
 /// It offers no iterations on a device and no writing into one's memory, so asking for those uploads nothing.
 pub(crate) struct Deferred {
@@ -31,8 +31,8 @@ impl Deferred {
 }
 
 impl Operators for Deferred {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
-        self.operators()?.softmin_with(pass, outlook)
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
+        self.operators()?.softmin_with(pass, hint)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {

@@ -11,7 +11,7 @@ use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::prepared::Clouds;
 use crate::ops::{
-    Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Outlook, Pass, Prepared, Sink, Softmin,
+    Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassHint, Prepared, Sink, Softmin,
 };
 
 /// The most far points of a side, each of which costs a row of f64 work on the host. The farthest are taken.
@@ -71,14 +71,14 @@ pub(crate) fn merge_rows(
 }
 
 /// One of the three blocks of a pass. `None` stands for all the rows, or all the columns.
-struct Block<'a> {
+struct PassBlock<'a> {
     operators: &'a dyn Operators,
     rows: Option<&'a [usize]>,
     columns: Option<&'a [usize]>,
     bias: Vec<f64>,
 }
 
-impl Block<'_> {
+impl PassBlock<'_> {
     fn pass<'a>(&'a self, whole: Pass<'a>) -> Pass<'a> {
         Pass { bias: &self.bias, ..whole }
     }
@@ -126,18 +126,18 @@ impl FarPoints {
     }
 
     /// The bulk, the far columns, then the far rows. The last overrides the others.
-    fn blocks(&self, pass: Pass) -> Vec<Block<'_>> {
+    fn blocks(&self, pass: Pass) -> Vec<PassBlock<'_>> {
         let mut blocks =
-            vec![Block { operators: &*self.bulk, rows: None, columns: None, bias: pass.bias.to_vec() }];
+            vec![PassBlock { operators: &*self.bulk, rows: None, columns: None, bias: pass.bias.to_vec() }];
         if let Some(FarSide { points, operators }) = &self.far[pass.side.other()] {
             let bias = points
                 .iter()
                 .map(|&j| std::mem::replace(&mut blocks[0].bias[j], f64::NEG_INFINITY))
                 .collect();
-            blocks.push(Block { operators: &**operators, rows: None, columns: Some(points), bias });
+            blocks.push(PassBlock { operators: &**operators, rows: None, columns: Some(points), bias });
         }
         if let Some(FarSide { points, operators }) = &self.far[pass.side] {
-            blocks.push(Block {
+            blocks.push(PassBlock {
                 operators: &**operators,
                 rows: Some(points),
                 columns: None,
@@ -151,13 +151,13 @@ impl FarPoints {
     fn reduce(
         &self,
         pass: Pass,
-        outlook: Outlook,
+        hint: PassHint,
         width: usize,
-        mean: impl Fn(&Block) -> Result<Vec<f64>>,
+        mean: impl Fn(&PassBlock) -> Result<Vec<f64>>,
     ) -> Result<(Softmin, Vec<f64>)> {
         let blocks = self.blocks(pass);
         let Softmin { values: mut softmin, is_sampled } =
-            self.bulk.softmin_with(blocks[0].pass(pass), outlook)?;
+            self.bulk.softmin_with(blocks[0].pass(pass), hint)?;
         let mut means = mean(&blocks[0])?;
         for block in &blocks[1..] {
             let own_means = mean(block)?;
@@ -176,7 +176,7 @@ impl FarPoints {
         Ok((Softmin { values: softmin, is_sampled }, means))
     }
 
-    fn select(&self, pass: Pass, sink: Sink, pick: impl Fn(&Block, Sink) -> Result<()>) -> Result<()> {
+    fn select(&self, pass: Pass, sink: Sink, pick: impl Fn(&PassBlock, Sink) -> Result<()>) -> Result<()> {
         let is_far =
             |row| self.far[pass.side].as_ref().is_some_and(|far| far.points.binary_search(&row).is_ok());
         self.blocks(pass).iter().try_for_each(|block| {
@@ -191,25 +191,25 @@ impl FarPoints {
 }
 
 impl Operators for FarPoints {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
         // The bulk's next pass gives the far points no mass.
-        let mut update = outlook.update.cloned();
+        let mut update = hint.update.cloned();
         if let Some((update, far)) = update.as_mut().zip(self.far[pass.side].as_ref()) {
             far.points.iter().for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);
         }
-        Ok(self.reduce(pass, Outlook { update: update.as_ref(), ..outlook }, 0, |_| Ok(Vec::new()))?.0)
+        Ok(self.reduce(pass, PassHint { update: update.as_ref(), ..hint }, 0, |_| Ok(Vec::new()))?.0)
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        Ok(self.reduce(pass, Outlook::default(), 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
+        Ok(self.reduce(pass, PassHint::default(), 1, |block| block.operators.mean_cost(block.pass(pass)))?.1)
     }
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
-        let mean = |block: &Block| {
+        let mean = |block: &PassBlock| {
             let own = Features { value: &|j, k| (features.value)(block.column(j), k), ..features };
             Ok(block.operators.average(block.pass(pass), own)?.into_vec())
         };
-        let (softmin, means) = self.reduce(pass, Outlook::default(), features.count, mean)?;
+        let (softmin, means) = self.reduce(pass, PassHint::default(), features.count, mean)?;
         Ok(Matrix::new(softmin.values.len(), features.count, means))
     }
 

@@ -11,8 +11,8 @@ use crate::numeric::statistics::median;
 use crate::numeric::{Matrix, exponentiate};
 use crate::ops::lowering::iteration::{DevicePasses, LoopKernels};
 use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
-use crate::ops::resident::{Frame, Resident};
-use crate::ops::{Features, Meter, Operators, Outlook, Pass, Processor, Sink, Softmin};
+use crate::ops::resident::{Resident, ResidentUnits};
+use crate::ops::{Features, Meter, Operators, Pass, PassHint, Processor, Sink, Softmin};
 
 /// The bias's median is taken over one cell in this many. A prime stride meets every row and column of most grids.
 const LEVEL_STRIDE: usize = 61;
@@ -132,7 +132,7 @@ fn means(with: Vec<f64>, without: &[f64], epsilon: f64) -> Vec<f64> {
 }
 
 impl<A: AxisKernels> Operators for SeparableGrid<A> {
-    fn softmin_with(&self, pass: Pass, _: Outlook) -> Result<Softmin> {
+    fn softmin_with(&self, pass: Pass, _: PassHint) -> Result<Softmin> {
         self.softmin_through(&self.tables(pass)?.iter().collect::<Vec<_>>(), pass).map(Softmin::unsampled)
     }
 
@@ -181,7 +181,7 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
             let offsets = self.grids.each_ref().map(|grid| vec![0.0; grid.shape().iter().product()]);
             Resident::new(
                 GridLoop { grid: self, unit: epsilon, passes },
-                vec![Frame { unit: epsilon, offsets, orders: None }],
+                vec![ResidentUnits { unit: epsilon, offsets, orders: None }],
             )
         })
     }

@@ -8,9 +8,9 @@ use crate::numeric::Matrix;
 
 use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHABLE};
 use crate::ops::lowering::{TilePattern, Units};
-use crate::ops::resident::{Frame, Resident};
-use crate::ops::truncation::{Keep, PatternCache, SurveyCache, TileSearch};
-use crate::ops::{Features, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
+use crate::ops::resident::{Resident, ResidentUnits};
+use crate::ops::truncation::{Keep, PatternCache, ScreeningCache, TileSearch};
+use crate::ops::{Features, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 use crate::strategy::{Path, Strategy};
 
 pub(crate) struct Lowered<K> {
@@ -18,15 +18,15 @@ pub(crate) struct Lowered<K> {
     units: Units,
     /// At most one of these two truncates the passes.
     patterns: Option<PatternCache>,
-    surveys: Option<SurveyCache>,
+    screening_cache: Option<ScreeningCache>,
 }
 
 impl<K: Kernels> Lowered<K> {
     /// `search` is for a strategy that has [`Path::TileSearch`].
     pub fn new(kernels: K, units: Units, strategy: &Strategy, search: Option<Box<dyn TileSearch>>) -> Self {
-        let surveys = (strategy.allows(Path::Screening) && !strategy.profile.is_gpu)
-            .then(|| SurveyCache::new(*strategy));
-        Self { kernels, units, patterns: search.map(PatternCache::new), surveys }
+        let screening_cache = (strategy.allows(Path::Screening) && !strategy.profile.is_gpu)
+            .then(|| ScreeningCache::new(*strategy));
+        Self { kernels, units, patterns: search.map(PatternCache::new), screening_cache }
     }
 
     fn pattern(&self, pass: KernelPass) -> Option<Arc<TilePattern>> {
@@ -34,8 +34,10 @@ impl<K: Kernels> Lowered<K> {
     }
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
-        if let Some(surveys) = self.surveys.as_ref().filter(|_| pass.truncation_tolerance > 0.0) {
-            return surveys.reduce(&self.kernels, pass, channels);
+        if let Some(screening_cache) =
+            self.screening_cache.as_ref().filter(|_| pass.truncation_tolerance > 0.0)
+        {
+            return screening_cache.reduce(&self.kernels, pass, channels);
         }
         let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(pass) };
         self.kernels.reduce(pass.over(&pattern), channels)
@@ -43,14 +45,14 @@ impl<K: Kernels> Lowered<K> {
 }
 
 impl<K: Kernels> Operators for Lowered<K> {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
         let (scaled, update) =
-            (self.units.scale(pass), outlook.update.map(|update| self.units.scale_update(update)));
-        let outlook = Outlook { update: update.as_ref(), ..outlook };
-        let reduction = self.reduce(KernelPass { outlook, ..scaled.pass() }, Channels::None)?;
+            (self.units.scale(pass), hint.update.map(|update| self.units.scale_update(update)));
+        let hint = PassHint { update: update.as_ref(), ..hint };
+        let reduction = self.reduce(KernelPass { hint, ..scaled.pass() }, Channels::None)?;
         Ok(Softmin {
             values: self.units.softmin(pass.side, scaled.level, pass.epsilon, &reduction),
-            is_sampled: self.kernels.have_sketch(scaled.sharpness),
+            is_sampled: self.kernels.have_sampled_kernel(scaled.inverse_temperature),
         })
     }
 
@@ -68,7 +70,7 @@ impl<K: Kernels> Operators for Lowered<K> {
     }
 
     fn write_means(&self, pass: Pass, features: Features, rows: RowsOfMeans) -> Result<bool> {
-        if self.surveys.is_some() || self.patterns.is_some() && !self.kernels.searches_tiles() {
+        if self.screening_cache.is_some() || self.patterns.is_some() && !self.kernels.searches_tiles() {
             return Ok(false);
         }
         let scales = features.scales(pass.bias.len());
@@ -107,11 +109,11 @@ impl<K: Kernels> Operators for Lowered<K> {
             .kernels
             .loop_kernels()
             .filter(|_| self.patterns.is_none() || self.kernels.searches_tiles())?;
-        Some(Resident::new(kernels, vec![Frame::of(&self.units)]))
+        Some(Resident::new(kernels, vec![ResidentUnits::of(&self.units)]))
     }
 
     fn release(&self) {
-        self.surveys.iter().for_each(SurveyCache::release);
+        self.screening_cache.iter().for_each(ScreeningCache::release);
         self.kernels.release();
     }
 }

@@ -3,10 +3,10 @@
 mod batch;
 mod deferred;
 mod far_points;
+mod gauss_layout;
+mod gauss_transform;
 mod grid;
 mod lowered;
-mod midpoint_layout;
-mod midpoints;
 mod offset;
 mod sorted;
 
@@ -15,10 +15,10 @@ pub(crate) use deferred::Deferred;
 pub(crate) use far_points::FarPoints;
 #[cfg(feature = "mpi")]
 pub(crate) use far_points::merge_rows;
+pub(crate) use gauss_layout::GaussLayout;
+pub(crate) use gauss_transform::{GaussTransform, MIN_EXPANDED_TOLERANCE};
 pub(crate) use grid::{AxisKernels, GridPasses, SeparableGrid, grid_pass_terms};
 pub(crate) use lowered::Lowered;
-pub(crate) use midpoint_layout::Layout;
-pub(crate) use midpoints::{MIN_EXPANDED_TOLERANCE, ThroughMidpoints};
 pub(crate) use offset::Offset;
 pub(crate) use sorted::Sorted;
 

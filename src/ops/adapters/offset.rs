@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
-use crate::ops::{Entry, Features, Operators, Outlook, Pass, Sink, Softmin};
+use crate::ops::{Entry, Features, Operators, Pass, PassHint, Sink, Softmin};
 
 /// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
 pub(crate) struct Offset {
@@ -29,12 +29,11 @@ impl Offset {
 }
 
 impl Operators for Offset {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
         let own = &self.offsets[pass.side];
-        let update = outlook.update.map(|update| update.without(own));
-        let softmin = self.run(pass, |pass| {
-            self.inner.softmin_with(pass, Outlook { update: update.as_ref(), ..outlook })
-        })?;
+        let update = hint.update.map(|update| update.without(own));
+        let softmin = self
+            .run(pass, |pass| self.inner.softmin_with(pass, PassHint { update: update.as_ref(), ..hint }))?;
         Ok(softmin.map(|values| plus(values, 1.0, own)))
     }
 

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
-use crate::ops::{Entry, Features, Operators, Outlook, Pass, RowsOfMeans, Sink, Softmin};
+use crate::ops::{Entry, Features, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 
 pub(crate) struct Sorted {
     pub inner: Arc<dyn Operators>,
@@ -35,11 +35,10 @@ impl Sorted {
 }
 
 impl Operators for Sorted {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
-        let update = outlook.update.map(|update| update.select(&self.orders[pass.side]));
-        let softmin = self.run(pass, |pass| {
-            self.inner.softmin_with(pass, Outlook { update: update.as_ref(), ..outlook })
-        })?;
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
+        let update = hint.update.map(|update| update.select(&self.orders[pass.side]));
+        let softmin = self
+            .run(pass, |pass| self.inner.softmin_with(pass, PassHint { update: update.as_ref(), ..hint }))?;
         Ok(softmin.map(|values| self.restore(pass.side, values)))
     }
 

@@ -4,7 +4,7 @@ use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
 use std::sync::Arc;
 
-use super::STRIP;
+use super::TILE_COLUMNS;
 use super::kernels::{FAR, Form, LARGEST};
 use super::units::Units;
 use crate::model::{Cost, Geometry, Side};
@@ -58,18 +58,18 @@ pub(crate) struct F32Costs {
 }
 
 impl F32Costs {
-    /// One strip of columns of a row, with 0 past the matrix's edges.
+    /// One column tile of columns of a row, with 0 past the matrix's edges.
     #[inline(always)]
-    pub fn strip(&self, row: usize, strip: usize) -> [f64; STRIP] {
-        let (columns, first) = (self.costs.ncols(), strip * STRIP);
+    pub fn column_tile(&self, row: usize, column_tile: usize) -> [f64; TILE_COLUMNS] {
+        let (columns, first) = (self.costs.ncols(), column_tile * TILE_COLUMNS);
         let (Some(&row_offset), Some(costs), Some(offsets)) =
             (self.offsets[0].get(row), self.costs.as_f32(), self.offsets[1].get(first..))
         else {
-            return [0.0; STRIP];
+            return [0.0; TILE_COLUMNS];
         };
         let costs = &costs[row * columns + first..];
         let lower = |cost: f32, offset: f64| lowered_cost(cost.into(), [row_offset, offset], self.unit);
-        match (costs.first_chunk::<STRIP>(), offsets.first_chunk::<STRIP>()) {
+        match (costs.first_chunk::<TILE_COLUMNS>(), offsets.first_chunk::<TILE_COLUMNS>()) {
             (Some(costs), Some(offsets)) => std::array::from_fn(|k| lower(costs[k], offsets[k])),
             _ => std::array::from_fn(|k| offsets.get(k).map_or(0.0, |&offset| lower(costs[k], offset))),
         }

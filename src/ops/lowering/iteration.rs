@@ -74,7 +74,7 @@ pub(crate) enum Stop {
 }
 
 /// What one problem did in a burst of iterations.
-pub(crate) struct Report {
+pub(crate) struct BurstReport {
     /// Each iteration's residual and stage.
     pub log: Vec<(f64, u32)>,
     pub stop: Option<Stop>,
@@ -164,7 +164,7 @@ pub(crate) trait BarycenterLoop {
 /// Iterations that are under way.
 pub(crate) trait KernelLoop: Send + Sync {
     /// Waits for the next burst, with another queued behind it, and gives a report for each problem.
-    fn next_burst(&mut self) -> Result<Vec<Report>>;
+    fn next_burst(&mut self) -> Result<Vec<BurstReport>>;
 
     /// Fetches the accepted iterates, unless the last burst brought them. Those of large problems seldom come with one.
     fn read_back(&mut self) -> Result<()>;

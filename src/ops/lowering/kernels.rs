@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::iteration::LoopKernels;
 use super::mask::TileMask;
 use super::pattern::TilePattern;
-use super::survey::{Survey, SurveyRequest};
+use super::screening::{Screening, ScreeningRequest};
 use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::simd::Float;
-use crate::ops::{Features, Outlook, RowsOfMeans, Sink};
+use crate::ops::{Features, PassHint, RowsOfMeans, Sink};
 
 /// Stands for an infinite cost and, negated, for the bias of a column with no mass.
 pub(crate) const FAR: f64 = 1e28;
@@ -25,7 +25,7 @@ pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
 /// What the other passes are called in the account of a call's work.
 pub(crate) const BEST_STEP: &str = "pass that finds each point's best partners";
 pub(crate) const ENTRIES_STEP: &str = "pass that lists the pairs above a threshold";
-pub(crate) const SURVEY_STEP: &str = "screening pass over all pairs, to find the tiles that hold mass";
+pub(crate) const SCREENING_STEP: &str = "screening pass over all pairs, to find the tiles that hold mass";
 
 /// How a kernel gets the cost K of a pair.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,33 +48,33 @@ pub(crate) enum Form {
     BlockDiagonal,
 }
 
-/// A pass in which a pair scores `bias_j − K_ij` and weighs `2^(sharpness · score)`.
+/// A pass in which a pair scores `bias_j − K_ij` and weighs `2^(inverse_temperature · score)`.
 #[derive(Clone, Copy)]
 pub(crate) struct KernelPass<'a> {
     pub side: Side,
-    pub sharpness: f64,
+    pub inverse_temperature: f64,
     pub bias: &'a [f64],
     /// The share of any row's weight that the pass may leave out.
     pub truncation_tolerance: f64,
     /// The pairs to visit, if not all.
     pub pattern: Option<&'a Arc<TilePattern>>,
-    /// Without a pattern, a survey whose tiles suffice. The caller checks the rows against its bound.
-    pub survey: Option<&'a Arc<Survey>>,
+    /// Without a pattern, a screening pass whose tiles suffice. The caller checks the rows against its bound.
+    pub screening: Option<&'a Arc<Screening>>,
     /// Its update is in kernel units, with −[`FAR`] for −∞.
-    pub outlook: Outlook<'a>,
+    pub hint: PassHint<'a>,
 }
 
 impl<'a> KernelPass<'a> {
     /// A pass over every pair.
-    pub fn dense(side: Side, sharpness: f64, bias: &'a [f64]) -> Self {
+    pub fn dense(side: Side, inverse_temperature: f64, bias: &'a [f64]) -> Self {
         Self {
             side,
-            sharpness,
+            inverse_temperature,
             bias,
             truncation_tolerance: 0.0,
             pattern: None,
-            survey: None,
-            outlook: Outlook::default(),
+            screening: None,
+            hint: PassHint::default(),
         }
     }
 
@@ -154,12 +154,12 @@ pub(crate) trait Kernels: Send + Sync {
 
     /// Measures every pair. It gives the tiles to keep, and a's shifts: each is about minus its row's log-sum-exp,
     /// and −[`FAR`] only if that is unreachable. A GPU gives `None`, as its reductions screen their own tiles.
-    fn survey(&self, _request: SurveyRequest) -> Option<(TileMask, Vec<f64>)> {
+    fn screening(&self, _request: ScreeningRequest) -> Option<(TileMask, Vec<f64>)> {
         None
     }
 
-    /// Whether they hold a sample of the tiles at this sharpness, from which they answer a [`DRAFT`](crate::ops::DRAFT).
-    fn have_sketch(&self, _sharpness: f64) -> bool {
+    /// Whether they hold a sample of the tiles at this inverse temperature, from which they answer a [`INEXACT`](crate::ops::INEXACT).
+    fn have_sampled_kernel(&self, _inverse_temperature: f64) -> bool {
         false
     }
 
@@ -169,8 +169,8 @@ pub(crate) trait Kernels: Send + Sync {
 
 /// One problem's part in a pass over a batch.
 #[derive(Clone, Copy)]
-pub(crate) struct Slot {
-    pub sharpness: f64,
+pub(crate) struct BatchSlot {
+    pub inverse_temperature: f64,
     /// Its own points, which lead the slot. A problem that sits the pass out has none.
     pub rows: usize,
     pub columns: usize,
@@ -179,5 +179,11 @@ pub(crate) struct Slot {
 /// The lowered geometries of a batch on a device, side by side in slots of one size.
 pub(crate) trait BatchKernels: LoopKernels {
     /// As [`Kernels::reduce`] on each slot, with nothing left out. The bias, the channels and the result cover the padding too.
-    fn reduce_slots(&self, side: Side, slots: &[Slot], bias: &[f64], channels: Channels) -> Result<Vec<f64>>;
+    fn reduce_slots(
+        &self,
+        side: Side,
+        slots: &[BatchSlot],
+        bias: &[f64],
+        channels: Channels,
+    ) -> Result<Vec<f64>>;
 }

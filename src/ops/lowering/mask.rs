@@ -1,6 +1,6 @@
-//! The tiles that a survey keeps, at a bit each. One mask serves the passes of both sides.
+//! The tiles that a screening pass keeps, at a bit each. One mask serves the passes of both sides.
 
-use super::pattern::{BAND, BAND_STRIPS, STRIP};
+use super::pattern::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 use crate::model::Side;
 use crate::ops::{MemoryBudget, Reservation};
 
@@ -10,7 +10,7 @@ const FREE_BYTES_PER_POINT: usize = 64;
 const BUDGET_PARTS: usize = 4;
 const WORD_BITS: usize = u32::BITS as usize;
 
-/// A bit for each band of a against each `grain` bands of b.
+/// A bit for each row tile of a against each `grain` row tiles of b.
 pub(crate) struct TileMask {
     lens: [usize; 2],
     grain: usize,
@@ -21,7 +21,7 @@ pub(crate) struct TileMask {
 impl TileMask {
     /// It keeps no tile yet.
     pub fn empty(lens: [usize; 2], budget: &MemoryBudget) -> Self {
-        let [rows, columns] = lens.map(|len| len.div_ceil(BAND));
+        let [rows, columns] = lens.map(|len| len.div_ceil(TILE_ROWS));
         let (finest, free) =
             (4 * rows * columns.div_ceil(WORD_BITS), FREE_BYTES_PER_POINT * (lens[0] + lens[1]));
         let memory = budget.reserve_up_to(finest.saturating_sub(free).min(budget.total() / BUDGET_PARTS));
@@ -30,23 +30,23 @@ impl TileMask {
         Self { lens, grain, words: vec![0; rows * columns.div_ceil(WORD_BITS * grain)], _memory: memory }
     }
 
-    /// The bands of b under one bit.
+    /// The row tiles of b under one bit.
     pub fn grain(&self) -> usize {
         self.grain
     }
 
-    /// The words of one band of a.
+    /// The words of one row tile of a.
     pub fn row_words(&self) -> usize {
-        self.lens[Side::B].div_ceil(BAND * WORD_BITS * self.grain)
+        self.lens[Side::B].div_ceil(TILE_ROWS * WORD_BITS * self.grain)
     }
 
-    /// Band after band of a. Bit `k mod 32` of a band's word `k / 32` is its `k`-th tile.
+    /// Row tile after row tile of a. Bit `k mod 32` of a row tile's word `k / 32` is its `k`-th tile.
     pub fn words_mut(&mut self) -> &mut [u32] {
         &mut self.words
     }
 
     pub fn keep_all(&mut self) {
-        let (tiles, row_words) = (self.lens[Side::B].div_ceil(BAND * self.grain), self.row_words());
+        let (tiles, row_words) = (self.lens[Side::B].div_ceil(TILE_ROWS * self.grain), self.row_words());
         for row in self.words.chunks_exact_mut(row_words) {
             row.fill(u32::MAX);
             row[row_words - 1] >>= row_words * WORD_BITS - tiles;
@@ -56,31 +56,38 @@ impl TileMask {
     /// Its share of all the pairs.
     pub fn density(&self) -> f64 {
         let tiles: usize = self.words.iter().map(|word| word.count_ones() as usize).sum();
-        tiles as f64 / (self.lens[0].div_ceil(BAND) * self.lens[1].div_ceil(BAND * self.grain)) as f64
+        tiles as f64
+            / (self.lens[0].div_ceil(TILE_ROWS) * self.lens[1].div_ceil(TILE_ROWS * self.grain)) as f64
     }
 
-    /// The other side's bands that a band of `side` visits, ascending.
-    pub fn bands(&self, side: Side, band: usize) -> Vec<usize> {
-        let (row_words, count) = (self.row_words(), self.lens[side.other()].div_ceil(BAND));
+    /// The other side's row tiles that a row tile of `side` visits, ascending.
+    pub fn row_tiles(&self, side: Side, row_tile: usize) -> Vec<usize> {
+        let (row_words, count) = (self.row_words(), self.lens[side.other()].div_ceil(TILE_ROWS));
         if side == Side::B {
-            let (word, bit) = (band / self.grain / WORD_BITS, band / self.grain % WORD_BITS);
+            let (word, bit) = (row_tile / self.grain / WORD_BITS, row_tile / self.grain % WORD_BITS);
             return (0..count).filter(|row| self.words[row * row_words + word] >> bit & 1 == 1).collect();
         }
-        let mut bands = Vec::new();
-        for (at, mut word) in self.words[band * row_words..][..row_words].iter().copied().enumerate() {
+        let mut row_tiles = Vec::new();
+        for (at, mut word) in self.words[row_tile * row_words..][..row_words].iter().copied().enumerate() {
             while word != 0 {
                 let first = (at * WORD_BITS + word.trailing_zeros() as usize) * self.grain;
-                bands.extend(first..count.min(first + self.grain));
+                row_tiles.extend(first..count.min(first + self.grain));
                 word &= word - 1;
             }
         }
-        bands
+        row_tiles
     }
 
-    /// The same as strips.
-    pub fn strips(&self, side: Side, band: usize) -> Vec<u32> {
-        let count = self.lens[side.other()].div_ceil(STRIP);
-        let strips = |band: usize| band * BAND_STRIPS..count.min((band + 1) * BAND_STRIPS);
-        self.bands(side, band).into_iter().flat_map(strips).map(|strip| strip as u32).collect()
+    /// The same as column tiles.
+    pub fn column_tiles(&self, side: Side, row_tile: usize) -> Vec<u32> {
+        let count = self.lens[side.other()].div_ceil(TILE_COLUMNS);
+        let column_tiles = |row_tile: usize| {
+            row_tile * COLUMN_TILES_PER_ROW_TILE..count.min((row_tile + 1) * COLUMN_TILES_PER_ROW_TILE)
+        };
+        self.row_tiles(side, row_tile)
+            .into_iter()
+            .flat_map(column_tiles)
+            .map(|column_tile| column_tile as u32)
+            .collect()
     }
 }

@@ -9,14 +9,14 @@ mod mask;
 
 mod pattern;
 pub(crate) mod radial;
-pub(crate) mod survey;
-pub(crate) mod survey_bound;
+pub(crate) mod screening;
+pub(crate) mod screening_bound;
 mod units;
 
 pub(crate) use geometry::{Coordinates, F32Costs, LoweredGeometry};
 pub(crate) use mask::TileMask;
 
-pub(crate) use pattern::{BAND, BAND_STRIPS, STRIP, TilePattern};
+pub(crate) use pattern::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS, TilePattern};
 pub(crate) use units::{ScaledPass, Units};
 
 /// The rows, and the columns, of the block of pairs that a GPU's workgroup takes together in high dimension.

@@ -27,7 +27,7 @@ pub(crate) struct Units {
 /// A pass in kernel units. The true score of a pair is `unit · score + level − offsets[side][row]`.
 pub(crate) struct ScaledPass {
     pub side: Side,
-    pub sharpness: f64,
+    pub inverse_temperature: f64,
     pub truncation_tolerance: f64,
     pub bias: Vec<f64>,
     /// The constant taken out of the bias, which may dwarf the rest when ρ ≫ ε.
@@ -38,7 +38,7 @@ impl ScaledPass {
     pub fn pass(&self) -> KernelPass<'_> {
         KernelPass {
             truncation_tolerance: self.truncation_tolerance,
-            ..KernelPass::dense(self.side, self.sharpness, &self.bias)
+            ..KernelPass::dense(self.side, self.inverse_temperature, &self.bias)
         }
     }
 }
@@ -57,8 +57,8 @@ impl Units {
         if value == f64::NEG_INFINITY { -FAR } else { (value / self.unit).clamp(-LARGEST, LARGEST) }
     }
 
-    /// log₂e / ε in kernel units: a pair weighs 2^(sharpness · score).
-    pub fn sharpness(&self, epsilon: f64) -> f64 {
+    /// log₂e / ε in kernel units: a pair weighs 2^(inverse temperature · score).
+    pub fn inverse_temperature(&self, epsilon: f64) -> f64 {
         LOG2_E * (self.unit / epsilon)
     }
 
@@ -79,7 +79,7 @@ impl Units {
             pass.bias.iter().zip(offsets).map(|(bias, offset)| self.lower(bias - offset - level)).collect();
         ScaledPass {
             side: pass.side,
-            sharpness: self.sharpness(pass.epsilon),
+            inverse_temperature: self.inverse_temperature(pass.epsilon),
             truncation_tolerance: pass.truncation_tolerance,
             bias,
             level,

@@ -13,7 +13,7 @@ const DRIFT_TO_RETRY: f64 = 30.0;
 
 /// The pass that some tiles were found for.
 pub(crate) struct SearchRecord {
-    sharpness: f64,
+    inverse_temperature: f64,
     bias: Vec<f64>,
     /// The largest share of a row's mass that they leave out at that bias.
     pub truncation_tolerance: f64,
@@ -23,7 +23,7 @@ impl SearchRecord {
     /// For a search that is to serve `pass`, and the next while the bias drifts little.
     pub fn new(pass: KernelPass) -> Self {
         let truncation_tolerance = pass.truncation_tolerance / DRIFT_MARGIN.exp2();
-        Self { sharpness: pass.sharpness, bias: pass.bias.to_vec(), truncation_tolerance }
+        Self { inverse_temperature: pass.inverse_temperature, bias: pass.bias.to_vec(), truncation_tolerance }
     }
 
     /// If the bias changes by amounts that span D in log₂ weight, no share grows by more than 2^D.
@@ -39,7 +39,11 @@ impl SearchRecord {
         {
             (low, high) = (low.min(now - then), high.max(now - then));
         }
-        if self.sharpness == pass.sharpness { (high - low) * pass.sharpness } else { f64::INFINITY }
+        if self.inverse_temperature == pass.inverse_temperature {
+            (high - low) * pass.inverse_temperature
+        } else {
+            f64::INFINITY
+        }
     }
 }
 

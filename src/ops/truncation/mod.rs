@@ -1,19 +1,19 @@
 //! Which tiles a pass may skip, and the bound on the mass that they hold.
 
 mod cache;
+mod screening;
 mod search;
-mod surveys;
 
 pub(crate) use cache::{PatternCache, SearchRecord};
+pub(crate) use screening::ScreeningCache;
 pub(crate) use search::TileTruncation;
-pub(crate) use surveys::SurveyCache;
 
 use super::lowering::TilePattern;
 use super::lowering::kernels::KernelPass;
 
-/// The share of the truncation tolerance that the bands spend, as their boxes give the tightest bounds. The levels
+/// The share of the truncation tolerance that the row tiles spend, as their boxes give the tightest bounds. The levels
 /// above divide the rest.
-pub(crate) const BAND_SHARE: f64 = 0.75;
+pub(crate) const ROW_TILE_SHARE: f64 = 0.75;
 /// A pattern is found for a truncation tolerance smaller by 2^DRIFT_MARGIN, so that it outlasts that much drift of the bias.
 pub(crate) const DRIFT_MARGIN: f64 = 2.0;
 

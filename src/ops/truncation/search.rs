@@ -7,7 +7,7 @@
 //! ```
 //!
 //! The last term is common to a row and the middle one is linear in u, so by Jensen's inequality a column's
-//! share of row x is at most its share of c times `2^(sharpness · 2u·(y_j − ȳ))`, where ȳ is the mean of the
+//! share of row x is at most its share of c times `2^(inverse_temperature · 2u·(y_j − ȳ))`, where ȳ is the mean of the
 //! columns under c's shares. The potential's slope across the box, which is many ε, has cancelled. Other
 //! costs are bounded by the nearest and the farthest point of the box.
 //!
@@ -19,7 +19,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::{BAND_SHARE, Keep, TileSearch};
+use super::{Keep, ROW_TILE_SHARE, TileSearch};
 use crate::model::Side;
 use crate::numeric::checkpoint;
 use crate::numeric::kd_order::LOW_DIMENSION;
@@ -27,14 +27,14 @@ use crate::numeric::simd::{Exp2, Float, Vector};
 use crate::ops::Panels;
 use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
 use crate::ops::lowering::radial::radial;
-use crate::ops::lowering::{BAND, Coordinates, LoweredGeometry, STRIP, TilePattern};
+use crate::ops::lowering::{Coordinates, LoweredGeometry, TILE_COLUMNS, TILE_ROWS, TilePattern};
 
 /// Children per cell. Testing the columns at every level of a binary tree costs more than it saves.
 const FANOUT: usize = 4;
-/// The cells are not split if their children could list over this many strips in all, per point of the longer side. That
+/// The cells are not split if their children could list over this many column tiles in all, per point of the longer side. That
 /// keeps a pattern's memory linear in the points.
-const MAX_STRIPS_PER_POINT: usize = 64;
-/// A thread takes cells that have at least this many strips to test. Fewer are done before another thread wakes.
+const MAX_COLUMN_TILES_PER_POINT: usize = 64;
+/// A thread takes cells that have at least this many column tiles to test. Fewer are done before another thread wakes.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
 /// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another
 /// order. A wider margin only keeps more tiles.
@@ -60,8 +60,8 @@ pub(crate) struct TileTruncation<T> {
     level: Level,
     form: Form,
     panels: [Arc<Panels<T>>; 2],
-    /// The box of each band of each side.
-    bands: [Vec<BoundingBox>; 2],
+    /// The box of each row tile of each side.
+    row_tiles: [Vec<BoundingBox>; 2],
 }
 
 impl<T: Float> TileTruncation<T> {
@@ -69,97 +69,106 @@ impl<T: Float> TileTruncation<T> {
     pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
         let dimension = lowering.dimension(Side::A);
         let panels = Side::BOTH.map(|side| lowering.panels::<T>(side));
-        let bands = Side::BOTH.map(|side| {
+        let row_tiles = Side::BOTH.map(|side| {
             let point = |i| {
                 [std::array::from_fn(|k| if k < dimension { panels[side].get(i, k).into() } else { 0.0 }); 2]
             };
-            let band = |first: usize| {
-                (first..lowering.len(side).min(first + BAND))
+            let row_tile = |first: usize| {
+                (first..lowering.len(side).min(first + TILE_ROWS))
                     .fold(EMPTY, |bounds, i| union(bounds, &point(i)))
             };
-            (0..lowering.len(side)).step_by(BAND).map(band).collect()
+            (0..lowering.len(side)).step_by(TILE_ROWS).map(row_tile).collect()
         });
-        Self { level, form: lowering.form(), panels, bands }
+        Self { level, form: lowering.form(), panels, row_tiles }
     }
 }
 
 impl<T: Float> TileSearch for TileTruncation<T> {
     fn find(&self, pass: KernelPass, keep: Keep) -> TilePattern {
-        let bands = self.bands[pass.side].len();
+        let row_tiles = self.row_tiles[pass.side].len();
         let panels = pass.bias.len().div_ceil(T::LANES);
         let mut bias = vec![T::of(-FAR); panels * T::LANES];
         bias.iter_mut().zip(pass.bias).for_each(|(slot, &value)| *slot = T::of(value));
-        let depth = bands.next_power_of_two().ilog2().div_ceil(FANOUT.ilog2());
-        let search =
-            Search { truncation: self, side: pass.side, sharpness: pass.sharpness, bias, keep, depth };
-        let most_strips = MAX_STRIPS_PER_POINT * pass.bias.len().max(bands * BAND);
+        let depth = row_tiles.next_power_of_two().ilog2().div_ceil(FANOUT.ilog2());
+        let search = PassSearch {
+            truncation: self,
+            side: pass.side,
+            inverse_temperature: pass.inverse_temperature,
+            bias,
+            keep,
+            depth,
+        };
+        let most_column_tiles = MAX_COLUMN_TILES_PER_POINT * pass.bias.len().max(row_tiles * TILE_ROWS);
 
-        // The cells of one level, each of `span` bands but the last, as the strips that they keep.
+        // The cells of one level, each of `span` row tiles but the last, as the column tiles that they keep.
         let mut span = FANOUT.pow(depth);
-        let mut cells = vec![search.strips_of(0, span, &(0..panels as u32).collect::<Vec<_>>())];
-        while span > 1 && FANOUT * strip_count(&cells) <= most_strips {
+        let mut cells = vec![search.column_tiles_of(0, span, &(0..panels as u32).collect::<Vec<_>>())];
+        while span > 1 && FANOUT * column_tile_count(&cells) <= most_column_tiles {
             span /= FANOUT;
             cells = search.children(cells, span);
         }
 
-        let mut pattern =
-            TilePattern { lists: Vec::with_capacity(bands), strips: Vec::with_capacity(strip_count(&cells)) };
-        for strips in cells {
-            let start = pattern.strips.len();
-            pattern.strips.extend(strips);
-            pattern.lists.extend(std::iter::repeat_n(start..pattern.strips.len(), span));
+        let mut pattern = TilePattern {
+            lists: Vec::with_capacity(row_tiles),
+            column_tiles: Vec::with_capacity(column_tile_count(&cells)),
+        };
+        for column_tiles in cells {
+            let start = pattern.column_tiles.len();
+            pattern.column_tiles.extend(column_tiles);
+            pattern.lists.extend(std::iter::repeat_n(start..pattern.column_tiles.len(), span));
         }
-        pattern.lists.truncate(bands);
+        pattern.lists.truncate(row_tiles);
         pattern
     }
 }
 
-fn strip_count(cells: &[Vec<u32>]) -> usize {
+fn column_tile_count(cells: &[Vec<u32>]) -> usize {
     cells.iter().map(Vec::len).sum()
 }
 
 /// The search for one pass.
-struct Search<'a, T> {
+struct PassSearch<'a, T> {
     truncation: &'a TileTruncation<T>,
     side: Side,
-    sharpness: f64,
+    inverse_temperature: f64,
     /// In whole panels.
     bias: Vec<T>,
     keep: Keep,
-    /// Levels above the bands.
+    /// Levels above the row tiles.
     depth: u32,
 }
 
-impl<T: Float> Search<'_, T> {
-    /// The strips of each cell of `span` bands, from those of the level above.
+impl<T: Float> PassSearch<'_, T> {
+    /// The column tiles of each cell of `span` row tiles, from those of the level above.
     fn children(&self, mut parents: Vec<Vec<u32>>, span: usize) -> Vec<Vec<u32>> {
-        let cells_per_task = MIN_PARALLEL_TESTS * parents.len() / strip_count(&parents).max(1);
-        parents.par_iter_mut().with_min_len(FANOUT * cells_per_task).for_each(|strips| {
-            strips.iter_mut().for_each(|strip| *strip /= (T::LANES / STRIP) as u32);
-            strips.dedup();
+        let cells_per_task = MIN_PARALLEL_TESTS * parents.len() / column_tile_count(&parents).max(1);
+        parents.par_iter_mut().with_min_len(FANOUT * cells_per_task).for_each(|column_tiles| {
+            column_tiles.iter_mut().for_each(|column_tile| *column_tile /= (T::LANES / TILE_COLUMNS) as u32);
+            column_tiles.dedup();
         });
-        let (panels, cells) = (parents, 0..self.truncation.bands[self.side].len().div_ceil(span));
-        let child = |cell: usize| self.strips_of(cell * span, span, &panels[cell / FANOUT]);
+        let (panels, cells) = (parents, 0..self.truncation.row_tiles[self.side].len().div_ceil(span));
+        let child = |cell: usize| self.column_tiles_of(cell * span, span, &panels[cell / FANOUT]);
         cells.into_par_iter().with_min_len(cells_per_task).map(child).collect()
     }
 
-    /// The strips of the candidate panels that a cell needs. It has `span` bands from `first`, or as many as there are.
-    fn strips_of(&self, first: usize, span: usize, candidates: &[u32]) -> Vec<u32> {
+    /// The column tiles of the candidate panels that a cell needs. It has `span` row tiles from `first`, or as many as there are.
+    fn column_tiles_of(&self, first: usize, span: usize, candidates: &[u32]) -> Vec<u32> {
         checkpoint();
-        let bounds = self.truncation.bands[self.side][first..].iter().take(span).fold(EMPTY, union);
+        let bounds = self.truncation.row_tiles[self.side][first..].iter().take(span).fold(EMPTY, union);
 
-        let tolerance_share = if span == 1 { BAND_SHARE } else { (1.0 - BAND_SHARE) / f64::from(self.depth) };
+        let tolerance_share =
+            if span == 1 { ROW_TILE_SHARE } else { (1.0 - ROW_TILE_SHARE) / f64::from(self.depth) };
         dispatch!(self.truncation.level, simd => match self.truncation.panels[0].lines() {
-            1 => self.kept_strips::<_, 1>(simd, bounds, tolerance_share, candidates),
-            2 => self.kept_strips::<_, 2>(simd, bounds, tolerance_share, candidates),
-            3 => self.kept_strips::<_, 3>(simd, bounds, tolerance_share, candidates),
-            _ => self.kept_strips::<_, 4>(simd, bounds, tolerance_share, candidates),
+            1 => self.kept_column_tiles::<_, 1>(simd, bounds, tolerance_share, candidates),
+            2 => self.kept_column_tiles::<_, 2>(simd, bounds, tolerance_share, candidates),
+            3 => self.kept_column_tiles::<_, 3>(simd, bounds, tolerance_share, candidates),
+            _ => self.kept_column_tiles::<_, 4>(simd, bounds, tolerance_share, candidates),
         })
     }
 
-    /// The strips of the candidate panels that the rows in a box need.
+    /// The column tiles of the candidate panels that the rows in a box need.
     #[inline(always)]
-    fn kept_strips<S: Simd, const D: usize>(
+    fn kept_column_tiles<S: Simd, const D: usize>(
         &self,
         simd: S,
         [low, high]: BoundingBox,
@@ -197,7 +206,7 @@ impl<T: Float> Search<'_, T> {
         let top = top.reduce_max();
 
         // The total weight of those scores, and ȳ − c under them.
-        let exp2 = Exp2::<T, S>::new(simd, self.sharpness);
+        let exp2 = Exp2::<T, S>::new(simd, self.inverse_temperature);
         let (mut total, mut mean) = (zero, [zero; D]);
         for (&panel, &floor) in candidates.iter().zip(&floors) {
             let (weight, offsets) = (exp2.of(floor - top), self.load::<S, D>(simd, panel, centre).1);
@@ -235,7 +244,7 @@ impl<T: Float> Search<'_, T> {
                 top.into()
                     + (total * truncation_tolerance * tolerance_share / (candidates.len() * T::LANES) as f64)
                         .log2()
-                        / self.sharpness
+                        / self.inverse_temperature
             }
             Keep::Best(k) => {
                 let mut lows: Vec<f64> = Vec::with_capacity(candidates.len() * T::LANES);
@@ -252,17 +261,17 @@ impl<T: Float> Search<'_, T> {
         let rounding = THRESHOLD_ULPS * (threshold.abs() + 1.0) / (1u64 << T::MANTISSA_BITS) as f64;
         let threshold = T::of((threshold - rounding).max(UNREACHABLE));
 
-        let strips_per_panel = T::LANES / STRIP;
-        let (mut strips, mut len) = (vec![0; candidates.len() * strips_per_panel + 1], 0);
+        let column_tiles_per_panel = T::LANES / TILE_COLUMNS;
+        let (mut column_tiles, mut len) = (vec![0; candidates.len() * column_tiles_per_panel + 1], 0);
         for (&panel, &floor) in candidates.iter().zip(&floors) {
             let kept = bounds(panel, floor).0.simd_ge(threshold).to_bitmask();
-            for at in 0..strips_per_panel {
-                strips[len] = panel * strips_per_panel as u32 + at as u32;
-                len += usize::from((kept >> (at * STRIP)) as u8 != 0);
+            for at in 0..column_tiles_per_panel {
+                column_tiles[len] = panel * column_tiles_per_panel as u32 + at as u32;
+                len += usize::from((kept >> (at * TILE_COLUMNS)) as u8 != 0);
             }
         }
 
-        strips[..len].to_vec()
+        column_tiles[..len].to_vec()
     }
 
     /// A panel's bias, and its columns less the box's centre.

@@ -19,7 +19,7 @@ const BIDS_PER_CHECK: usize = 1 << 12;
 
 /// A row's best column, with its two least reduced costs. `second` may be a lower bound.
 #[derive(Clone, Copy)]
-pub(super) struct Choice {
+pub(super) struct BestColumn {
     pub column: usize,
     pub least: f64,
     pub second: f64,
@@ -27,7 +27,7 @@ pub(super) struct Choice {
 
 /// What rows bid on.
 pub(super) trait Market {
-    fn choose(&mut self, row: usize, matching: &Matching) -> Choice;
+    fn choose(&mut self, row: usize, matching: &Matching) -> BestColumn;
 
     /// The slack δ of a row's bids in this phase, in the cost's units.
     fn slack(&self, row: usize) -> f64;
@@ -77,7 +77,7 @@ impl Matching {
             && bids < max_bids
             && let Some(row) = bidders.pop_front()
         {
-            let Choice { column, least, second } = market.choose(row as usize, self);
+            let BestColumn { column, least, second } = market.choose(row as usize, self);
             let slack = market.slack(row as usize);
             self.potential[column] -= second - least + slack;
             self.column_of[row as usize] = column as u32;

@@ -29,7 +29,7 @@ pub(crate) fn solve(
     callback: Callback,
 ) -> Result<Option<Optimum>> {
     let (problem, meter) = (&problem.with_mass_as_penalties(), device.meter());
-    if !problem.is_balanced() || problem.ban.is_some() || device.is_interrupted() {
+    if !problem.is_balanced() || problem.big_m.is_some() || device.is_interrupted() {
         return Ok(None);
     }
     let (sides, geometry) = (problem.constraints(0.0)?, &problem.geometry);

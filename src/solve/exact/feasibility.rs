@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 use super::candidates::{Candidates, Pair, scatter};
-use super::simplex::{End, Simplex};
+use super::simplex::{PivotsEnd, Simplex};
 use super::staircase::Staircases;
 use crate::device::Device;
 use crate::error::{Error, Result};
@@ -96,7 +96,7 @@ fn maximum_flow(
             return Some(sent);
         }
         candidates.revise(|_| true, more);
-        if simplex.optimise(&candidates, || device.is_interrupted()) != End::Optimal {
+        if simplex.optimise(&candidates, || device.is_interrupted()) != PivotsEnd::Optimal {
             break;
         }
     }

@@ -43,7 +43,7 @@ pub(super) struct Ending {
     /// Whether the marginals meet their hard constraints, to rounding.
     pub is_feasible: bool,
     pub tolerance: f64,
-    pub stranded_penalty: f64,
+    pub isolated_penalty: f64,
 }
 
 /// A sum, with that of its terms' magnitudes.
@@ -102,7 +102,7 @@ impl Optimum {
                 Side::BOTH.map(|side| -simplex.potentials()[network.points(side).end]);
             let price = ceiling_a + ceiling_b;
             shift = (ceiling_b - ceiling_a) / 2.0;
-            sides.iter_mut().for_each(|side| side.penalty = side.penalty.tilted(-price / 2.0));
+            sides.iter_mut().for_each(|side| side.penalty = side.penalty.plus_multiplier(-price / 2.0));
             dual.add(price * mass);
             missed += (price * (compensated_sum(&plan.marginals[Side::A]) - mass)).abs();
         } else if sides.iter().all(|side| side.penalty.at(0).ratio_bounds() == (1.0, 1.0)) {
@@ -150,7 +150,7 @@ impl Optimum {
             }
         }
 
-        [&mut primal, &mut dual].into_iter().for_each(|sum| sum.add(ending.stranded_penalty));
+        [&mut primal, &mut dual].into_iter().for_each(|sum| sum.add(ending.isolated_penalty));
         let rounding = sum_rounding(network.len());
         let is_feasible = ending.is_feasible || sides.iter().all(|side| !side.penalty.is_hard());
         let upper = if is_feasible { primal.value + missed + rounding * primal.size } else { f64::INFINITY };

@@ -29,26 +29,26 @@ const ERROR_MARGIN: f64 = 4.0;
 
 /// A place in a point's ranking.
 #[derive(Clone, Copy)]
-struct Place {
+struct RankedPartner {
     score: f64,
-    /// [`Place::EMPTY`] while the score is only the floor.
+    /// [`RankedPartner::EMPTY`] while the score is only the floor.
     partner: u32,
 }
 
-impl Place {
+impl RankedPartner {
     const EMPTY: u32 = u32::MAX;
 }
 
 /// Puts a pair into a ranking if it beats the last. It returns the score that is then to be beaten.
 #[inline]
-fn rank(places: &mut [Place], score: f64, partner: usize) -> f64 {
+fn rank(places: &mut [RankedPartner], score: f64, partner: usize) -> f64 {
     let mut at = places.len() - 1;
     if score > places[at].score {
         while at > 0 && score > places[at - 1].score {
             places[at] = places[at - 1];
             at -= 1;
         }
-        places[at] = Place { score, partner: partner as u32 };
+        places[at] = RankedPartner { score, partner: partner as u32 };
     }
     places[places.len() - 1].score
 }
@@ -56,7 +56,7 @@ fn rank(places: &mut [Place], score: f64, partner: usize) -> f64 {
 /// The best partners of one side's points.
 pub(super) struct Ranking {
     k: usize,
-    places: Vec<Place>,
+    places: Vec<RankedPartner>,
     /// For each point, how far the kernels' rounding may hide a pair that is better than its first.
     pub doubts: Vec<f64>,
 }
@@ -66,7 +66,7 @@ impl Ranking {
     pub fn partners(&self, point: usize) -> impl Iterator<Item = (usize, f64)> {
         let places = self.places[point * self.k..][..self.k].iter();
         places
-            .filter(|place| place.partner != Place::EMPTY)
+            .filter(|place| place.partner != RankedPartner::EMPTY)
             .map(|place| (place.partner as usize, place.score))
     }
 
@@ -92,17 +92,17 @@ pub(crate) struct Pricing<'a> {
     /// The problem's, or its costs if they are few.
     pub geometry: Geometry,
     /// `None` where the host scans.
-    kernels: Option<Kernels>,
+    kernels: Option<PricingKernels>,
 }
 
 /// A geometry on a device, in units that suit `epsilon`.
-struct Kernels {
+struct PricingKernels {
     prepared: Prepared,
     operators: Uploaded,
     epsilon: f64,
 }
 
-impl Kernels {
+impl PricingKernels {
     fn upload(device: &Device, prepared: Prepared, epsilon: f64) -> Result<Self> {
         Ok(Self { operators: device.upload(&prepared, Self::accuracy(epsilon))?, prepared, epsilon })
     }
@@ -127,9 +127,9 @@ impl<'a> Pricing<'a> {
         let kernels = match (&geometry, annealed) {
             (Geometry::Dense(_), _) => None,
             (_, Some(Setup { prepared, operators, accuracy, .. })) => {
-                Some(Kernels { prepared, operators, epsilon: accuracy.epsilon })
+                Some(PricingKernels { prepared, operators, epsilon: accuracy.epsilon })
             }
-            _ => Some(Kernels::upload(device, Prepared::of(problem), problem.mean_cost())?),
+            _ => Some(PricingKernels::upload(device, Prepared::of(problem), problem.mean_cost())?),
         };
         Ok(Self { device, geometry, kernels })
     }
@@ -145,7 +145,7 @@ impl<'a> Pricing<'a> {
     }
 
     pub(super) fn is_in_f32(&self) -> bool {
-        self.kernels.as_ref().is_some_and(Kernels::is_in_f32)
+        self.kernels.as_ref().is_some_and(PricingKernels::is_in_f32)
     }
 
     /// Goes to the next more precise way: from f32 to a GPU's precise kernels, from any short of f64 to the CPU's in f64, and
@@ -157,12 +157,14 @@ impl<'a> Pricing<'a> {
             return Ok(());
         };
         let on_gpu = match kernels.is_in_f32() {
-            true => self.device.upload_precise(&kernels.prepared, Kernels::accuracy(kernels.epsilon))?,
+            true => {
+                self.device.upload_precise(&kernels.prepared, PricingKernels::accuracy(kernels.epsilon))?
+            }
             false => None,
         };
         self.kernels = Some(match on_gpu {
-            Some(operators) => Kernels { operators, ..kernels },
-            None => Kernels::upload(&self.device.in_f64(), kernels.prepared, kernels.epsilon)?,
+            Some(operators) => PricingKernels { operators, ..kernels },
+            None => PricingKernels::upload(&self.device.in_f64(), kernels.prepared, kernels.epsilon)?,
         });
         Ok(())
     }
@@ -175,11 +177,12 @@ impl<'a> Pricing<'a> {
     /// The `k` best partners of each point of `side` that score above its floor. `bias` is the other side's potential,
     /// and −∞ where that has no weight.
     pub(super) fn rank(&self, side: Side, bias: &[f64], floors: &[f64], k: usize) -> Result<Ranking> {
-        let empty = |&score: &f64| std::iter::repeat_n(Place { score, partner: Place::EMPTY }, k);
+        let empty =
+            |&score: &f64| std::iter::repeat_n(RankedPartner { score, partner: RankedPartner::EMPTY }, k);
         let mut ranking =
             Ranking { k, places: floors.iter().flat_map(empty).collect(), doubts: vec![0.0; floors.len()] };
         match &self.kernels {
-            Some(Kernels { operators, epsilon, .. }) => {
+            Some(PricingKernels { operators, epsilon, .. }) => {
                 self.by_kernels(operators, Pass::exact(side, *epsilon, bias), &mut ranking)?
             }
             None => self.on_host(side, bias, &mut ranking),
@@ -189,7 +192,10 @@ impl<'a> Pricing<'a> {
 
     fn by_kernels(&self, operators: &Uploaded, pass: Pass, ranking: &mut Ranking) -> Result<()> {
         let k = ranking.k;
-        let mut found = vec![Place { score: f64::NEG_INFINITY, partner: Place::EMPTY }; ranking.places.len()];
+        let mut found = vec![
+            RankedPartner { score: f64::NEG_INFINITY, partner: RankedPartner::EMPTY };
+            ranking.places.len()
+        ];
         operators.best(pass, k, &mut |entry| {
             rank(&mut found[entry.row * k..][..k], entry.score, entry.column);
             Ok(())
@@ -198,7 +204,7 @@ impl<'a> Pricing<'a> {
         let rows = ranking.places.par_chunks_mut(k).zip(found.par_chunks(k)).zip(&mut ranking.doubts);
         rows.enumerate().for_each(|(row, ((places, found), doubt))| {
             let mut error = 0.0f64;
-            for place in found.iter().filter(|place| place.partner != Place::EMPTY) {
+            for place in found.iter().filter(|place| place.partner != RankedPartner::EMPTY) {
                 let partner = place.partner as usize;
                 let score = pass.bias[partner] - self.geometry.cost(pass.side, row, partner);
                 error = error.max(if score.is_finite() { (score - place.score).abs() } else { 0.0 });
@@ -213,7 +219,7 @@ impl<'a> Pricing<'a> {
         let k = ranking.k;
         self.record(BEST_STEP, self.geometry.pairs());
         let task_points = (TASK_PAIRS / bias.len()).max(side.pick(1, MIN_TASK_COLUMNS));
-        let task = |(task, places): (usize, &mut [Place])| {
+        let task = |(task, places): (usize, &mut [RankedPartner])| {
             checkpoint();
             let first = task * task_points;
             match (&self.geometry, side) {
@@ -278,7 +284,7 @@ pub(crate) fn best_partners(
 }
 
 /// Ranks all the partners of one point.
-fn rank_along(places: &mut [Place], bias: &[f64], costs: &[f64]) {
+fn rank_along(places: &mut [RankedPartner], bias: &[f64], costs: &[f64]) {
     let mut floor = places[0].score;
     let ((bias_chunks, bias_rest), (cost_chunks, cost_rest)) =
         (bias.as_chunks::<CHUNK>(), costs.as_chunks::<CHUNK>());
@@ -293,7 +299,7 @@ fn rank_along(places: &mut [Place], bias: &[f64], costs: &[f64]) {
 }
 
 /// Offers one partner to each of several points.
-fn rank_across(places: &mut [Place], floors: &mut [f64], partner: usize, bias: f64, costs: &[f64]) {
+fn rank_across(places: &mut [RankedPartner], floors: &mut [f64], partner: usize, bias: f64, costs: &[f64]) {
     let (k, costs) = (places.len() / floors.len(), &costs[..floors.len()]);
     let mut offer = |point: usize| rank(&mut places[point * k..][..k], bias - costs[point], partner);
     let (floor_chunks, floor_rest) = floors.as_chunks_mut::<CHUNK>();
@@ -307,14 +313,14 @@ fn rank_across(places: &mut [Place], floors: &mut [f64], partner: usize, bias: f
 
 /// The lanes of a chunk that pass a test. All are tested first, with no branch, which the compiler vectorises.
 #[inline(always)]
-fn lanes_where(passes: impl Fn(usize) -> bool) -> Lanes {
-    Lanes((0..CHUNK).fold(0, |mask, lane| mask | u32::from(passes(lane)) << lane))
+fn lanes_where(passes: impl Fn(usize) -> bool) -> SetBits {
+    SetBits((0..CHUNK).fold(0, |mask, lane| mask | u32::from(passes(lane)) << lane))
 }
 
 /// The set bits of a mask.
-struct Lanes(u32);
+struct SetBits(u32);
 
-impl Iterator for Lanes {
+impl Iterator for SetBits {
     type Item = usize;
 
     #[inline(always)]

@@ -6,8 +6,8 @@ use super::feasibility::unmatched_mass;
 use super::generation::Generation;
 use super::optimum::{Ending, Optimum};
 use super::pricing::Pricing;
-use super::simplex::End;
-use super::start::{Start, typical_gap};
+use super::simplex::PivotsEnd;
+use super::start::{SimplexStart, typical_gap};
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
 use crate::model::{Constraint, Problem, Side, reconcile_masses};
@@ -40,21 +40,21 @@ pub(crate) struct Rounds<'a> {
 /// What the forbidden pairs leave of a problem's sides.
 struct Reachable {
     sides: [Constraint; 2],
-    stranded_penalty: f64,
+    isolated_penalty: f64,
     /// The share of the mass that no plan matches, because of the rounding of the weights.
     unmatched_share: f64,
 }
 
 impl Rounds<'_> {
     fn reachable(&self) -> Result<Reachable> {
-        let (mut sides, mut stranded_penalty, mut unmatched_share) =
+        let (mut sides, mut isolated_penalty, mut unmatched_share) =
             (self.problem.constraints(0.0)?, 0.0, 0.0);
         if self.problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
                 let other = &sides[side.other()];
                 let least_costs =
                     self.pricing.best(side, &other.bias(&vec![0.0; other.len()], 0.0), 1)?.transform();
-                stranded_penalty += sides[side].drop_stranded(side, &least_costs)?;
+                isolated_penalty += sides[side].drop_isolated(side, &least_costs)?;
             }
             reconcile_masses(&mut sides)?;
             let lighter = sides[Side::A].mass().min(sides[Side::B].mass()).max(f64::MIN_POSITIVE);
@@ -68,13 +68,13 @@ impl Rounds<'_> {
             };
             sides = sides.each_ref().map(capped);
         }
-        Ok(Reachable { sides, stranded_penalty, unmatched_share })
+        Ok(Reachable { sides, isolated_penalty, unmatched_share })
     }
 
     pub fn solve(self, callback: Callback) -> Result<Optimum> {
-        let Reachable { sides, stranded_penalty, unmatched_share } = self.reachable()?;
+        let Reachable { sides, isolated_penalty, unmatched_share } = self.reachable()?;
         let Self { device, problem, pricing, start, tolerance, mut iterations, max_iterations } = self;
-        let Start { potentials, rankings } = Start::new(problem, &pricing, &sides, start)?;
+        let SimplexStart { potentials, rankings } = SimplexStart::new(problem, &pricing, &sides, start)?;
         let gap = match typical_gap(device.meter(), problem, &pricing.geometry, &potentials) {
             0.0 => problem.mean_cost(),
             gap => gap,
@@ -89,8 +89,8 @@ impl Rounds<'_> {
             .simplex
             .optimise(&state.candidates, || device.is_interrupted())
         {
-            End::Unbounded if !problem.geometry.has_negative_costs() => Ok(End::Exhausted),
-            End::Unbounded => Err(invalid(
+            PivotsEnd::Unbounded if !problem.geometry.has_negative_costs() => Ok(PivotsEnd::Exhausted),
+            PivotsEnd::Unbounded => Err(invalid(
                 "costs",
                 "some are so negative that the value has no lower bound without entropy",
             )),
@@ -121,9 +121,9 @@ impl Rounds<'_> {
             let (more, rows) = state.price(&marginals, allowed_doubt, iterations)?;
             let is_cancelled = callback(Progress { iterations, residual: loss, epsilon: 0.0 }).is_break();
             let status = match end {
-                End::Interrupted => Some(Status::Cancelled),
+                PivotsEnd::Interrupted => Some(Status::Cancelled),
                 // The bounds have the last word on these two.
-                End::Exhausted => Some(Status::Converged),
+                PivotsEnd::Exhausted => Some(Status::Converged),
                 _ if is_feasible && more.is_empty() => Some(Status::Converged),
                 _ if is_cancelled => Some(Status::Cancelled),
                 _ => (iterations >= max_iterations).then_some(Status::IterationLimit),
@@ -145,7 +145,7 @@ impl Rounds<'_> {
         let columns = state.rank_columns(&marginals, &rows)?;
         let Generation { sides, network, simplex, .. } = state;
         let residual = network.residual(&simplex, &marginals, |_| true);
-        let ending = Ending { status, iterations, residual, is_feasible, tolerance, stranded_penalty };
+        let ending = Ending { status, iterations, residual, is_feasible, tolerance, isolated_penalty };
         Optimum::new(problem, sides, &network, &simplex, (&rows, columns.as_ref()), ending)
     }
 }

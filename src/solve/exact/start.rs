@@ -17,12 +17,12 @@ const SAMPLED_ROWS: usize = 24;
 const TIED: f64 = 1e-12;
 
 /// Potentials that no pair exceeds, as far as their penalties allow, with each side's best partners.
-pub(super) struct Start {
+pub(super) struct SimplexStart {
     pub potentials: [Vec<f64>; 2],
     pub rankings: [Ranking; 2],
 }
 
-impl Start {
+impl SimplexStart {
     /// Two c-transforms of a potential of b, which is guessed if there is none.
     pub fn new(
         problem: &Problem,

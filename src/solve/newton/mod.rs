@@ -53,7 +53,7 @@ const MISSED_SHARE: f64 = 0.2;
 const FLOOR_ROUNDINGS: f64 = 2.0;
 
 /// Where iterations start from.
-pub(super) struct Start {
+pub(super) struct NewtonStart {
     pub potential_b: Vec<f64>,
     /// Halvings of ε before the problem's own.
     pub stage: u32,
@@ -62,22 +62,22 @@ pub(super) struct Start {
     pub iterations: usize,
 }
 
-pub(super) enum Outcome {
+pub(super) enum NewtonOutcome {
     /// Converged or stalled, with the plan's transport cost.
     Ended(RunResult, f64),
     /// The pairs are too many, the steps make no progress, or the solve must end.
-    Left(Start),
+    Left(NewtonStart),
 }
 
 /// `setup` is in f64. `finder` has the same geometry, in any precision, and finds the pairs.
 pub(super) fn solve(
     setup: &Setup,
     finder: &Uploaded,
-    start: Start,
+    start: NewtonStart,
     max_iterations: usize,
     callback: Callback,
-) -> Result<Outcome> {
-    let Start { potential_b, stage, target, iterations } = start;
+) -> Result<NewtonOutcome> {
+    let NewtonStart { potential_b, stage, target, iterations } = start;
     let mut lister = Lister { setup, finder, target };
     let epsilon = setup.accuracy.epsilon * f64::from(stage).exp2();
     let bias_b = setup.sides[Side::B].bias(&potential_b, epsilon);
@@ -85,7 +85,7 @@ pub(super) fn solve(
         .softmin(Pass { truncation_tolerance: target.min(0.1), ..Pass::exact(Side::A, epsilon, &bias_b) })?;
     let bias_a = setup.sides[Side::A].bias(&setup.sides[Side::A].update(&softmin, epsilon), epsilon);
     let Some(pairs) = lister.list(epsilon, &[bias_a, bias_b])? else {
-        return Ok(Outcome::Left(Start { potential_b, stage, target, iterations }));
+        return Ok(NewtonOutcome::Left(NewtonStart { potential_b, stage, target, iterations }));
     };
     let stepper = Stepper::new(&setup.sides, pairs, potential_b, epsilon);
     let newton = Newton {
@@ -140,7 +140,7 @@ struct Newton<'a> {
 }
 
 impl Newton<'_> {
-    fn run(mut self, max_iterations: usize, callback: Callback) -> Result<Outcome> {
+    fn run(mut self, max_iterations: usize, callback: Callback) -> Result<NewtonOutcome> {
         // The last iteration that the limit allows is left for the problem's own ε and all its pairs.
         while self.iterations + 1 < max_iterations {
             let (residual, epsilon) = (self.stepper.residual(), self.stepper.iterate.epsilon);
@@ -159,7 +159,7 @@ impl Newton<'_> {
                 self.relist()?
             } else if is_met {
                 if let Some(end) = self.verify(is_at_floor)? {
-                    return Ok(Outcome::Ended(end, self.stepper.transport_cost()));
+                    return Ok(NewtonOutcome::Ended(end, self.stepper.transport_cost()));
                 }
                 self.step()?
             } else if is_stuck {
@@ -172,7 +172,7 @@ impl Newton<'_> {
             }
         }
         let [_, potential_b] = self.stepper.iterate.potentials;
-        Ok(Outcome::Left(Start {
+        Ok(NewtonOutcome::Left(NewtonStart {
             potential_b,
             stage: self.stage,
             target: self.lister.target,

@@ -27,7 +27,7 @@ const BLOCK: usize = 512;
 const MIN_PARALLEL_BLOCKS: usize = 16;
 
 /// One plain Sinkhorn step.
-struct Step {
+struct PlainStep {
     /// Where the plain step led.
     image: Vec<f64>,
     /// That, less where it started, over ε.
@@ -45,7 +45,7 @@ pub(crate) struct Merit {
 
 pub(crate) struct Anderson {
     memory: usize,
-    steps: VecDeque<Step>,
+    steps: VecDeque<PlainStep>,
     /// Of the last iterate that was kept, if the current one is mixed.
     last_merit: Option<Merit>,
     /// The plain step that the current iterate took the place of, if that came from elsewhere.
@@ -100,7 +100,7 @@ impl Anderson {
         let change =
             image.iter().zip(start).map(|(to, from)| ((to - from) / epsilon).clamp(-1e100, 1e100)).collect();
         let mut mixed = image.clone();
-        self.steps.push_back(Step { image, change });
+        self.steps.push_back(PlainStep { image, change });
         let Some((coefficients, uncancelled)) = self.coefficients(weights) else { return mixed };
 
         // Where a group of points exchanges almost no mass with the rest, its potentials drift at a constant rate

@@ -4,7 +4,7 @@
 //! (`on_device.rs`), and the host then measures the result as it would one of its own.
 
 pub(super) mod anderson;
-mod drafts;
+mod defect_correction;
 pub(super) mod method;
 mod on_device;
 pub(super) mod schedule;
@@ -14,7 +14,7 @@ pub(crate) use on_device::Handover;
 pub(super) use on_device::iterate_on_device;
 
 use self::anderson::{Anderson, Merit};
-use self::drafts::{DraftCorrection, DraftRecord};
+use self::defect_correction::{DefectCorrection, InexactRounds};
 use self::method::Method;
 use self::schedule::Schedule;
 use self::stopping::{Decision, Stopping};
@@ -24,7 +24,7 @@ use super::translation::translated_update;
 use crate::device::setup::{Setup, truncation_tolerance};
 use crate::error::Result;
 use crate::model::{Constraint, Side};
-use crate::ops::{AffineUpdate, Meter, Outlook, Pass, Processor, Softmin, Uploaded};
+use crate::ops::{AffineUpdate, Meter, Pass, PassHint, Processor, Softmin, Uploaded};
 use crate::strategy::Path;
 
 use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
@@ -83,9 +83,9 @@ pub(crate) struct Run<'a> {
     /// `None` before a cold start's first update.
     potential_b: Option<Vec<f64>>,
     anderson: Anderson,
-    drafts: DraftRecord,
-    /// In a round of drafts, what makes them exact at its start.
-    correction: Option<DraftCorrection>,
+    inexact_steps: InexactRounds,
+    /// In a round of inexact steps, what makes them exact at its start.
+    correction: Option<DefectCorrection>,
     /// About how many more softmins this ε will take.
     remaining_passes: usize,
     /// Ends a preliminary run.
@@ -138,7 +138,7 @@ impl<'a> Run<'a> {
             iterations,
             potential_b: start,
             anderson: Anderson::default(),
-            drafts: DraftRecord::default(),
+            inexact_steps: InexactRounds::default(),
             correction: None,
             remaining_passes: expected_passes,
             plateau: PlateauDetector::new(COARSE_PLATEAU),
@@ -255,13 +255,13 @@ impl<'a> Run<'a> {
         if let Some(correction) = &self.correction {
             return correction.softmin(self.operators, pass, update);
         }
-        let outlook = Outlook {
+        let hint = PassHint {
             remaining_passes: self.remaining_passes,
             update: update.as_ref(),
-            wants_sample: self.can_draft(),
+            wants_sample: self.can_use_inexact(),
         };
-        let Softmin { values, is_sampled } = self.operators.softmin_with(pass, outlook)?;
-        self.drafts.is_sampled = is_sampled;
+        let Softmin { values, is_sampled } = self.operators.softmin_with(pass, hint)?;
+        self.inexact_steps.is_sampled = is_sampled;
         Ok(values)
     }
 
@@ -287,7 +287,7 @@ impl<'a> Run<'a> {
         self.cancelled = self.cancelled || callback(progress).is_break();
     }
 
-    /// Drafts have no bound on their error, so none counts in their residual.
+    /// Inexact steps have no bound on their error, so none counts in their residual.
     fn truncation_tolerance(&self) -> f64 {
         if self.correction.is_some() {
             0.0
@@ -321,7 +321,7 @@ impl<'a> Run<'a> {
 
         let merit = (self.method == Method::Auto).then(|| self.merit(iterate, errors, residual));
         let plain = merit.and_then(|merit| self.anderson.safeguard(merit));
-        self.drafts.observe(self.iterations, residual, plain.is_some());
+        self.inexact_steps.observe(self.iterations, residual, plain.is_some());
         if let Some(plain) = plain {
             self.potential_b = Some(plain);
         } else {
@@ -331,10 +331,10 @@ impl<'a> Run<'a> {
                     self.anderson = Anderson::default();
                     image
                 }
-                Some(merit) => match self.draft(iterate, &image, residual)? {
-                    Some(drafted) => {
+                Some(merit) => match self.inexact(iterate, &image, residual)? {
+                    Some(inexact) => {
                         self.anderson = Anderson::guarding(image, merit);
-                        drafted
+                        inexact
                     }
                     None => self.anderson.mix(
                         &iterate.potentials[Side::B],

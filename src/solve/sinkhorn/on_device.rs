@@ -13,7 +13,7 @@ use super::schedule::{MAX_STAGE_ITERATIONS, STAGE_TOLERANCE, blurring_epsilon};
 use super::stopping::Stopping;
 use crate::error::Result;
 use crate::ops::TRUNCATION_SHARE;
-use crate::ops::lowering::iteration::{LoopSettings, Report, Stop};
+use crate::ops::lowering::iteration::{BurstReport, LoopSettings, Stop};
 use crate::ops::resident::{LoopStart, Resident, ResidentLoop, Snapshot};
 use crate::plan::{Iterate, Progress, Status};
 use crate::solve::plateau::Plateau;
@@ -132,7 +132,7 @@ fn follow(
         .any(|(run, watch)| watch.is_on_device && watch.stop.is_none() && !run.cancelled)
     {
         let Some(reports) = device.next_burst()? else { return Ok(false) };
-        for (index, ((run, watch), Report { log, stop })) in
+        for (index, ((run, watch), BurstReport { log, stop })) in
             runs.iter_mut().zip(&mut *watches).zip(reports).enumerate()
         {
             if !watch.is_on_device {

@@ -9,17 +9,17 @@ use ferrot::{Barycenter, BarycenterSolution, Cost, Device, Matrix, Measure, Pena
 use ferrot_io::{FileError, Input, LabelledMatrix, Spaces};
 
 use crate::args::{DeviceArgs, FormatArgs, OutputArgs};
-use crate::clouds::{Cloud, CloudArgs};
+use crate::clouds::{CloudArgs, SavedCloud};
 use crate::describe::Description;
 use crate::folder::{Folder, StagedRun};
 
-use crate::plot::{self, Frame, PlotArgs};
+use crate::plot::{self, PlotArgs, SeriesFrame};
 use crate::report::{Printed, Report};
 use crate::sides::InputSide;
 use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct BarycenterArgs {
     /// Images or volumes, or point clouds or meshes
     #[arg(required = true)]
     inputs: Vec<PathBuf>,
@@ -68,7 +68,7 @@ pub struct Args {
     cloud: CloudArgs,
 }
 
-impl Args {
+impl BarycenterArgs {
     fn problem(&self, measures: &[Measure]) -> Barycenter {
         let problem = Barycenter::new(measures)
             .cost(self.cost)
@@ -105,7 +105,7 @@ impl Args {
     }
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &BarycenterArgs) -> Result<ExitCode> {
     match &args.cost_matrix {
         Some(path) => of_histograms(args, &args.format.reader().square_matrix(path)?),
         None => of_measures(args),
@@ -113,7 +113,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 }
 
 /// Each input is weights on points that are only the rows' numbers.
-fn of_histograms(args: &Args, costs: &LabelledMatrix) -> Result<ExitCode> {
+fn of_histograms(args: &BarycenterArgs, costs: &LabelledMatrix) -> Result<ExitCode> {
     let (reader, len, labels) = (args.format.reader(), costs.values.nrows(), costs.labels.as_deref());
     let rows = Matrix::from_row_major(len, 1, (0..len).map(|row| row as f64))?;
     let read = |path: &PathBuf| {
@@ -134,7 +134,7 @@ fn of_histograms(args: &Args, costs: &LabelledMatrix) -> Result<ExitCode> {
 }
 
 /// The inputs, and after them any support or start.
-fn read_measures(args: &Args) -> Result<Vec<Input>> {
+fn read_measures(args: &BarycenterArgs) -> Result<Vec<Input>> {
     if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
         bail!(BadInput(format!(
             "--weights names {} files for {} inputs",
@@ -151,7 +151,7 @@ fn read_measures(args: &Args) -> Result<Vec<Input>> {
     Ok(inputs)
 }
 
-fn of_measures(args: &Args) -> Result<ExitCode> {
+fn of_measures(args: &BarycenterArgs) -> Result<ExitCode> {
     let all = read_measures(args)?;
     let (inputs, support) = (&all[..args.inputs.len()], all.get(args.inputs.len()).unwrap_or(&all[0]));
     let is_fixed = args.support.is_some() || args.start.is_none() && support.measure.grid().is_some();
@@ -178,12 +178,12 @@ fn of_measures(args: &Args) -> Result<ExitCode> {
             run.write_image("barycenter", grid, &shown, peak, args.format.invert)
         })?;
     }
-    args.cloud.write(&Cloud::of_measure(measure, support), 0, 1)?;
+    args.cloud.write(&SavedCloud::of_measure(measure, support), 0, 1)?;
     args.plot.write(|up| {
-        let mut frames: Vec<Frame> = inputs.iter().map(Frame::of_input).collect();
+        let mut frames: Vec<SeriesFrame> = inputs.iter().map(SeriesFrame::of_input).collect();
         let title = if shown == measure.weights() { "barycenter" } else { "barycenter, smoothed" };
         let barycenter =
-            Frame { weights: shown, ..Frame::of_measure(title.into(), measure, &support.origin) };
+            SeriesFrame { weights: shown, ..SeriesFrame::of_measure(title.into(), measure, &support.origin) };
         frames.insert(if inputs.len() == 2 { 1 } else { 0 }, barycenter);
         plot::series(frames, up)
     })?;

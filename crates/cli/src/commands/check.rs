@@ -17,7 +17,7 @@ use crate::output::print;
 const LIMIT: f64 = 1e-3;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CheckArgs {
     /// gpu takes the adapter that solves would; WGPU_BACKEND and WGPU_ADAPTER_NAME pick another
     #[arg(long, default_value = "gpu", value_parser = one_of::<BackendName>(&["gpu", "cpu"]))]
     backend: BackendName,
@@ -27,7 +27,7 @@ pub struct Args {
 type Numbers = Vec<Vec<f64>>;
 type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<Numbers>>);
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &CheckArgs) -> Result<ExitCode> {
     let device = args.backend.open(None, 0)?;
     let (version, system, processor) =
         (env!("CARGO_PKG_VERSION"), std::env::consts::OS, std::env::consts::ARCH);
@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     };
     checks()?.iter().try_for_each(|check| compare(&check.0, &device, check))?;
     for cost in [Cost::SqEuclidean, Cost::Euclidean] {
-        let name = format!("screening and drafts, {cost}");
+        let name = format!("screening and sampling, {cost}");
         let solve = move |device: &Device| screened_kernels(device, cost);
         compare(&name, &internals::as_if_large(&device, false), &(name.clone(), Box::new(solve)))?;
     }

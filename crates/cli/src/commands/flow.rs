@@ -8,10 +8,10 @@ use ferrot::{Device, Flow, GromovProblem, Kernel, Loss, Measure, Metric, Precisi
 use ferrot_io::Spaces;
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
-use crate::clouds::{Cloud, CloudArgs};
+use crate::clouds::{CloudArgs, SavedCloud};
 use crate::folder::{Folder, StagedRun};
 use crate::output::number;
-use crate::plot::{self, Frame, PlotArgs};
+use crate::plot::{self, PlotArgs, SeriesFrame};
 use crate::progress::Bar;
 use crate::report::Report;
 use crate::{BadInput, suggest_normalize, warn};
@@ -20,7 +20,7 @@ use crate::{BadInput, suggest_normalize, warn};
 const PLOTTED_SHARES: [f64; 3] = [0.02, 0.06, 0.2];
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct FlowArgs {
     /// What the particles of a descend
     #[arg(long, value_enum, default_value = "divergence")]
     loss: LossChoice,
@@ -63,7 +63,7 @@ enum LossChoice {
 }
 
 /// The flow, and the cost that its strengths are multiples of under --scale-cost.
-fn flow_of(args: &Args, device: &Device, [a, b]: [&Measure; 2]) -> Result<(Flow, Option<f64>)> {
+fn flow_of(args: &FlowArgs, device: &Device, [a, b]: [&Measure; 2]) -> Result<(Flow, Option<f64>)> {
     if args.kernel.is_some() && !matches!(args.loss, LossChoice::Mmd) {
         warn("warning: --kernel is ignored without --loss mmd");
     }
@@ -91,7 +91,7 @@ fn flow_of(args: &Args, device: &Device, [a, b]: [&Measure; 2]) -> Result<(Flow,
     Ok((Flow::new(loss, device, &problem)?, cost_scale))
 }
 
-fn between_spaces(args: &Args, [a, b]: [&Measure; 2]) -> Result<GromovProblem> {
+fn between_spaces(args: &FlowArgs, [a, b]: [&Measure; 2]) -> Result<GromovProblem> {
     if args.problem.describe_costs() {
         bail!(BadInput(
             "a Gromov-Wasserstein loss takes --metric, and none of --cost, --scale-cost and --entropy".into()
@@ -102,11 +102,11 @@ fn between_spaces(args: &Args, [a, b]: [&Measure; 2]) -> Result<GromovProblem> {
     Ok(args.problem.penalties.apply_to_gromov(problem, args.problem.eps))
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &FlowArgs) -> Result<ExitCode> {
     let is_gromov = matches!(args.loss, LossChoice::Gw | LossChoice::GwDivergence);
     let inputs = args.pair.read(if is_gromov { Spaces::Separate } else { Spaces::Shared })?;
     let [a, b] = inputs.each_ref().map(|input| &input.measure);
-    let (is_plotted, mut frames) = (args.plot.check()?, vec![Frame::of_input(&inputs[0])]);
+    let (is_plotted, mut frames) = (args.plot.check()?, vec![SeriesFrame::of_input(&inputs[0])]);
     args.cloud.check(a.points().ncols(), 1)?;
     let folder = args.output.folder(&[&StagedRun::MEASURE_FILES[..], &["values.npy"]].concat())?;
     let device = args.solver.device.open()?;
@@ -137,7 +137,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
                 || PLOTTED_SHARES.iter().any(|share| step as f64 == (share * args.steps as f64).ceil()))
         {
             let title = format!("step {step}, loss {:.2e}", found.value());
-            frames.push(Frame::of_particles(
+            frames.push(SeriesFrame::of_particles(
                 title,
                 flow.measure().points(),
                 flow.measure().weights(),
@@ -179,8 +179,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             Ok(())
         })?;
     }
-    args.cloud.write(&Cloud::of_measure(measure, &inputs[0]), 0, 1)?;
-    frames.push(Frame::of_input(&inputs[1]));
+    args.cloud.write(&SavedCloud::of_measure(measure, &inputs[0]), 0, 1)?;
+    frames.push(SeriesFrame::of_input(&inputs[1]));
     args.plot.write(|up| plot::series(frames, up))?;
     Ok(printed.code)
 }

@@ -20,7 +20,7 @@ use crate::sides::InputSide;
 use crate::{BadInput, interrupt, suggest_normalize};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct GwArgs {
     /// Points of a, one per row, or with --distances a square matrix
     x: PathBuf,
     /// The same for b, in any dimension
@@ -103,7 +103,7 @@ impl FromStr for MetricChoice {
     }
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &GwArgs) -> Result<ExitCode> {
     let (([a, b], input_sides), reader) = (read_spaces(args)?, args.measures.format.reader());
     let mut problem =
         args.penalties.apply_to_gromov(GromovProblem::new(&a, &b).exponent(args.exponent), args.eps);
@@ -223,7 +223,7 @@ fn between_sides(reader: Reader, matrix: LabelledMatrix, sides: &[InputSide; 2])
     Ok(reader.arrange(matrix, sides.each_ref().map(|side| side.labels.as_deref()))?.values)
 }
 
-fn read_spaces(args: &Args) -> Result<([Space; 2], [InputSide; 2])> {
+fn read_spaces(args: &GwArgs) -> Result<([Space; 2], [InputSide; 2])> {
     let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
     let reader = Reader { faces: matches!(args.metric, MetricChoice::Geodesic), ..format.reader() };
     let of_matrix = |path: &PathBuf, weights: &Option<PathBuf>| -> Result<_> {

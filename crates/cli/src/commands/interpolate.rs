@@ -8,10 +8,10 @@ use ferrot::{Cone, Geodesic, Problem};
 use ferrot_io::Spaces;
 
 use crate::args::{OutputArgs, PairArgs, ProblemArgs, SolverArgs};
-use crate::clouds::{Cloud, CloudArgs};
+use crate::clouds::{CloudArgs, SavedCloud};
 use crate::folder::Folder;
 use crate::output::number;
-use crate::plot::{self, Frame, PlotArgs};
+use crate::plot::{self, PlotArgs, SeriesFrame};
 use crate::report::Report;
 use crate::spread::{common_grid, spread_onto};
 use crate::{BadInput, suggest_normalize};
@@ -22,7 +22,7 @@ const PARTICLE_FILES: [(&str, &str); 4] =
     [("positions", "npy"), ("masses", "npy"), ("velocities", "npy"), ("growth_rates", "npy")];
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct InterpolateArgs {
     /// Take the Wasserstein-Fisher-Rao geodesic, on which no mass moves farther than pi times this. Without it mass moves in
     /// straight lines, and --eps is 0 by default
     #[arg(long)]
@@ -44,7 +44,7 @@ pub struct Args {
     cloud: CloudArgs,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &InterpolateArgs) -> Result<ExitCode> {
     if let Some(time) = args.times.iter().find(|time| !(0.0..=1.0).contains(*time)) {
         bail!(BadInput(format!("--times: {time} is not from 0 to 1")));
     }
@@ -108,17 +108,22 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             (None, _) => {}
         }
         args.cloud.write(
-            &Cloud { points, weights, names: &inputs[0].origin.names, labels: None },
+            &SavedCloud { points, weights, names: &inputs[0].origin.names, labels: None },
             frame,
             count,
         )?;
         if is_plotted && 0.0 < time && time < 1.0 {
-            frames.push(Frame::of_particles(format!("time {}", number(time)), points, weights, &inputs));
+            frames.push(SeriesFrame::of_particles(
+                format!("time {}", number(time)),
+                points,
+                weights,
+                &inputs,
+            ));
         }
     }
     run.map(|run| run.commit(&printed.json)).transpose()?;
     // The inputs are the geodesic's ends.
-    let [first, last] = inputs.each_ref().map(Frame::of_input);
+    let [first, last] = inputs.each_ref().map(SeriesFrame::of_input);
     args.plot.write(|up| plot::series([first].into_iter().chain(frames).chain([last]).collect(), up))?;
     Ok(printed.code)
 }

@@ -55,7 +55,7 @@ pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
     let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
     args.matches.check(&input_sides)?;
     let folder = args.common.folder(StagedRun::solution_files(args.problem.eps == Some(0.0), false))?;
-    let task = Task { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
+    let task = LossJob { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
     let (code, found) = task.run(&args.common, &args.solver.device, folder)?;
     if let Some(solution) = found.solution() {
         args.matches.write(&task.input_sides, solution.into())?;
@@ -67,7 +67,7 @@ pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
     let inputs = args.common.pair.read(Spaces::Shared)?;
     let (loss, problem) = (Loss::Mmd(args.kernel), Problem::new(&inputs[0].measure, &inputs[1].measure));
     let task =
-        Task { loss, problem, input_sides: inputs.map(InputSide::from), tolerance: 0.0, cost_scale: None };
+        LossJob { loss, problem, input_sides: inputs.map(InputSide::from), tolerance: 0.0, cost_scale: None };
     Ok(task.run(&args.common, &args.device, args.common.folder(Vec::new())?)?.0)
 }
 
@@ -79,7 +79,7 @@ impl CommonArgs {
     }
 }
 
-struct Task {
+struct LossJob {
     loss: Loss,
     problem: Problem,
     input_sides: [InputSide; 2],
@@ -87,7 +87,7 @@ struct Task {
     cost_scale: Option<f64>,
 }
 
-impl Task {
+impl LossJob {
     fn run(
         &self,
         args: &CommonArgs,

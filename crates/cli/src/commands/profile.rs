@@ -16,7 +16,7 @@ const ITERATIONS: usize = 8;
 const MAX_ITERATED_POINTS: usize = 1 << 16;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ProfileArgs {
     /// Time the kernels in this dimension [default: describe the adapter]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     dimension: Option<u16>,
@@ -25,7 +25,7 @@ pub struct Args {
     milliseconds: u64,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &ProfileArgs) -> Result<ExitCode> {
     match args.dimension {
         Some(dimension) => time_kernels(dimension.into(), Duration::from_millis(args.milliseconds)),
         None => print(&describe(&internals::best_adapter()?).to_string()).map(|()| ExitCode::SUCCESS),

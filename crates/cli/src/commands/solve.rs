@@ -19,7 +19,7 @@ use crate::sides::InputSide;
 use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct SolveArgs {
     /// Points of a, one per row, a mesh or an image; FILE:KEY picks an array of an .h5ad or .npz
     #[arg(required_unless_present = "cost_matrix")]
     x: Option<PathBuf>,
@@ -47,7 +47,7 @@ pub struct Args {
     save_plan: bool,
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
+pub fn run(args: &SolveArgs) -> Result<ExitCode> {
     let (problem, input_sides) = read_problem(args)?;
     let (problem, cost_scale) = args.problem.apply(problem)?;
     let weights = input_sides.each_ref().map(|input| &input.weights[..]);
@@ -92,7 +92,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     Ok(printed.code)
 }
 
-fn read_problem(args: &Args) -> Result<(Problem, [InputSide; 2])> {
+fn read_problem(args: &SolveArgs) -> Result<(Problem, [InputSide; 2])> {
     Ok(match (&args.cost_matrix, &args.x, &args.y) {
         (Some(path), ..) => {
             let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;

@@ -30,19 +30,19 @@ pub const COLOURS: [RGBColor; 2] = [RGBColor(217, 95, 2), RGBColor(94, 60, 153)]
 pub const GREY: RGBColor = RGBColor(110, 110, 110);
 
 /// Across and down, in pixels.
-pub type Point = [f64; 2];
+pub type Pixel = [f64; 2];
 
 #[derive(Clone, Copy)]
 pub struct Panel {
-    pub corner: Point,
-    pub size: Point,
+    pub corner: Pixel,
+    pub size: Pixel,
 }
 
 enum Mark {
-    Dot(Point, u32, RGBAColor),
-    Cross(Point, u32, RGBAColor),
-    Line(Vec<Point>, RGBAColor),
-    Text(Point, String, u32, RGBColor, HPos),
+    Dot(Pixel, u32, RGBAColor),
+    Cross(Pixel, u32, RGBAColor),
+    Line(Vec<Pixel>, RGBAColor),
+    Text(Pixel, String, u32, RGBColor, HPos),
 }
 
 pub struct Canvas {
@@ -50,12 +50,12 @@ pub struct Canvas {
     pub panels: Vec<Panel>,
     height: f64,
     /// They lie under all the marks.
-    images: Vec<(Point, RgbImage)>,
+    images: Vec<(Pixel, RgbImage)>,
     marks: Vec<Mark>,
 }
 
 impl Panel {
-    pub fn centre(self) -> Point {
+    pub fn centre(self) -> Pixel {
         [0, 1].map(|axis| self.corner[axis] + self.size[axis] / 2.0)
     }
 
@@ -101,24 +101,24 @@ impl Canvas {
         );
     }
 
-    pub fn dot(&mut self, at: Point, radius: u32, colour: RGBAColor) {
+    pub fn dot(&mut self, at: Pixel, radius: u32, colour: RGBAColor) {
         self.marks.push(Mark::Dot(at, radius, colour));
     }
 
-    pub fn cross(&mut self, at: Point, radius: u32, colour: RGBAColor) {
+    pub fn cross(&mut self, at: Pixel, radius: u32, colour: RGBAColor) {
         self.marks.push(Mark::Cross(at, radius, colour));
     }
 
-    pub fn line(&mut self, points: impl Into<Vec<Point>>, colour: RGBAColor) {
+    pub fn line(&mut self, points: impl Into<Vec<Pixel>>, colour: RGBAColor) {
         self.marks.push(Mark::Line(points.into(), colour));
     }
 
     /// `at` is halfway up the text.
-    pub fn text(&mut self, at: Point, text: &str, size: u32, colour: RGBColor, anchor: HPos) {
+    pub fn text(&mut self, at: Pixel, text: &str, size: u32, colour: RGBColor, anchor: HPos) {
         self.marks.push(Mark::Text(at, printable(text, usize::MAX), size, colour, anchor));
     }
 
-    pub fn image(&mut self, corner: Point, pixels: RgbImage) {
+    pub fn image(&mut self, corner: Pixel, pixels: RgbImage) {
         self.images.push((corner, pixels));
     }
 
@@ -129,7 +129,7 @@ impl Canvas {
     fn draw_marks<B: DrawingBackend<ErrorType: 'static>>(&self, area: DrawingArea<B, Shift>) -> Result<()> {
         plotters::style::register_font(FONT, FontStyle::Normal, epaint_default_fonts::UBUNTU_LIGHT)
             .map_err(|_| anyhow!("the built-in font is damaged"))?;
-        let pixel = |point: &Point| {
+        let pixel = |point: &Pixel| {
             (point[0].clamp(0.0, WIDTH).round() as i32, point[1].clamp(0.0, self.height).round() as i32)
         };
         for mark in &self.marks {

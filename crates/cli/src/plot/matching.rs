@@ -5,9 +5,9 @@ use ferrot::Measure;
 use plotters::prelude::{BLACK, Color, RGBColor};
 use plotters::style::text_anchor::HPos;
 
-use super::canvas::{COLOURS, Canvas, Point};
-use super::raster::{self, Raster};
-use super::stage::{Bounds, Stage};
+use super::canvas::{COLOURS, Canvas, Pixel};
+use super::raster::{self, ProjectedGrid};
+use super::stage::{Bounds, Viewport};
 use super::view::{Axis, View, file_name, sample};
 use crate::output::printable;
 use crate::sides::MatchedSide;
@@ -75,10 +75,10 @@ fn dots(sides: [MatchedSide; 2], measures: [&Measure; 2], scenes: &[(&View, Boun
     let key = ["Lines join points of a to their best partners. Paler points keep less of their mass, and crosses under a tenth.".into()];
     let aspect = scenes.iter().map(|(_, bounds)| bounds.aspect()).fold(0.0, f64::max);
     let mut canvas = Canvas::new(scenes.len(), scenes.len(), aspect, &key);
-    let stages: Vec<Stage> = scenes
+    let stages: Vec<Viewport> = scenes
         .iter()
         .zip(&canvas.panels)
-        .map(|(&(view, bounds), &panel)| Stage::new(view, bounds, panel))
+        .map(|(&(view, bounds), &panel)| Viewport::new(view, bounds, panel))
         .collect();
     stages.iter().for_each(|stage| stage.draw_scale(&mut canvas));
     let stage = |side: usize| stages[side % stages.len()];
@@ -147,7 +147,7 @@ fn images(
     let raster = |side: usize, weights: &[f64]| {
         measures[side]
             .grid()
-            .and_then(|grid| Raster::new(views[side], grid, weights))
+            .and_then(|grid| ProjectedGrid::new(views[side], grid, weights))
             .context("there is no image to draw")
     };
     let given = [raster(0, measures[0].weights())?, raster(1, measures[1].weights())?];
@@ -160,7 +160,7 @@ fn images(
     for (side, (own, image)) in sides.into_iter().zip(&given).enumerate() {
         let bounds = if shares_a_space { given[0].bounds.union(given[1].bounds) } else { image.bounds };
         let [above, below] =
-            [side, side + 2].map(|panel| Stage::new(views[side], bounds, canvas.panels[panel]));
+            [side, side + 2].map(|panel| Viewport::new(views[side], bounds, canvas.panels[panel]));
         let (peak, moved) = (image.peak(), raster(side, own.marginal)?);
         canvas.title(above.panel, 1, &name(side, own), BLACK);
         image.draw_grey(&mut canvas, above, peak, own.input.origin.is_inverted);
@@ -187,7 +187,7 @@ fn images(
 }
 
 /// From pixels of a, drawn in proportion to the mass that they send, to the mean of their partners.
-fn draw_arrows(canvas: &mut Canvas, stage: Stage, side: MatchedSide, [a, b]: [&Measure; 2]) -> Result<()> {
+fn draw_arrows(canvas: &mut Canvas, stage: Viewport, side: MatchedSide, [a, b]: [&Measure; 2]) -> Result<()> {
     let sent: Vec<f64> =
         side.marginal.iter().scan(0.0, |sum, mass| Some(*sum + mass).inspect(|&next| *sum = next)).collect();
     let resolution = 1 << 20;
@@ -209,7 +209,7 @@ fn draw_arrows(canvas: &mut Canvas, stage: Stage, side: MatchedSide, [a, b]: [&M
     Ok(())
 }
 
-fn arrow(canvas: &mut Canvas, tail: Point, head: Point) {
+fn arrow(canvas: &mut Canvas, tail: Pixel, head: Pixel) {
     const HEAD: f64 = 6.0;
     let back = [tail[0] - head[0], tail[1] - head[1]];
     let length = back[0].hypot(back[1]);

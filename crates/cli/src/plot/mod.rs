@@ -15,7 +15,7 @@ use anyhow::{Result, bail};
 
 use self::canvas::Canvas;
 pub use self::matching::matching;
-pub use self::series::{Frame, series};
+pub use self::series::{SeriesFrame, series};
 pub use self::view::Axis;
 use crate::BadInput;
 use crate::whole_file::probe;

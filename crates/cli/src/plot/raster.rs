@@ -5,11 +5,11 @@ use image::imageops::{self, FilterType};
 use image::{Rgb, RgbImage};
 
 use super::canvas::Canvas;
-use super::stage::{Bounds, Stage};
-use super::view::{Kind, View};
+use super::stage::{Bounds, Viewport};
+use super::view::{View, ViewKind};
 
 /// A grid as a view sees it. A volume is summed along the line of sight.
-pub struct Raster {
+pub struct ProjectedGrid {
     /// Across and down.
     size: [usize; 2],
     /// Row after row, from the top.
@@ -17,10 +17,10 @@ pub struct Raster {
     pub bounds: Bounds,
 }
 
-impl Raster {
+impl ProjectedGrid {
     /// None unless the view is a grid's.
     pub fn new(view: &View, grid: &Grid, weights: &[f64]) -> Option<Self> {
-        let Kind::Image { across, down, is_flipped, .. } = view.kind else { return None };
+        let ViewKind::Image { across, down, is_flipped, .. } = view.kind else { return None };
         let (shape, spacing) = (grid.shape(), grid.spacing());
         let size = [shape[across], shape[down]];
         let strides = [across, down].map(|axis| shape[axis + 1..].iter().product::<usize>());
@@ -51,7 +51,7 @@ impl Raster {
     }
 
     /// `colour` gives that of each of `masses`, by its place there.
-    pub fn draw(&self, canvas: &mut Canvas, stage: Stage, colour: impl Fn(usize) -> [f64; 3]) {
+    pub fn draw(&self, canvas: &mut Canvas, stage: Viewport, colour: impl Fn(usize) -> [f64; 3]) {
         let Bounds { low, high } = self.bounds;
         let [columns, rows] = self.size.map(|len| len as u32);
         let pixels = RgbImage::from_fn(columns, rows, |x, y| {
@@ -74,7 +74,7 @@ impl Raster {
     }
 
     /// Mass is light on black, or if the file's darkness was read as mass, dark on white.
-    pub fn draw_grey(&self, canvas: &mut Canvas, stage: Stage, peak: f64, is_inverted: bool) {
+    pub fn draw_grey(&self, canvas: &mut Canvas, stage: Viewport, peak: f64, is_inverted: bool) {
         let share = |at: usize| (self.masses[at] / peak).min(1.0);
         self.draw(canvas, stage, |at| [255.0 * if is_inverted { 1.0 - share(at) } else { share(at) }; 3]);
     }

@@ -9,8 +9,8 @@ use plotters::prelude::{BLACK, Color};
 
 use super::canvas::{COLOURS, Canvas};
 use super::matching::{MAX_POINTS, dot_radius, weighted_rows};
-use super::raster::{self, Raster};
-use super::stage::{Bounds, Stage};
+use super::raster::{self, ProjectedGrid};
+use super::stage::{Bounds, Viewport};
 use super::view::{Axis, View, file_name};
 use crate::output::number;
 use crate::spread::{common_grid, spread_onto, without_moire};
@@ -20,7 +20,7 @@ const MAX_FRAMES: usize = 12;
 /// In pixels.
 const BAR_SPACING: f64 = 4.0;
 
-pub struct Frame<'a> {
+pub struct SeriesFrame<'a> {
     pub title: String,
     pub points: Matrix,
     pub weights: Vec<f64>,
@@ -31,7 +31,7 @@ pub struct Frame<'a> {
     pub is_input: bool,
 }
 
-impl<'a> Frame<'a> {
+impl<'a> SeriesFrame<'a> {
     pub fn of_measure(title: String, measure: &Measure, origin: &'a Origin) -> Self {
         let (points, weights) = (measure.points().clone(), measure.weights().to_vec());
         Self { title, points, weights, grid: measure.grid().cloned(), origin, is_input: false }
@@ -60,8 +60,8 @@ impl<'a> Frame<'a> {
 }
 
 /// Frames of one dimension are seen from one place, and at one scale.
-fn common_view(frames: &[Frame], dimension: usize, up: Option<Axis>) -> (View, Bounds) {
-    let alike: Vec<&Frame> = frames.iter().filter(|frame| frame.points.ncols() == dimension).collect();
+fn common_view(frames: &[SeriesFrame], dimension: usize, up: Option<Axis>) -> (View, Bounds) {
+    let alike: Vec<&SeriesFrame> = frames.iter().filter(|frame| frame.points.ncols() == dimension).collect();
     let clouds: Vec<&Matrix> = alike.iter().map(|frame| &frame.points).collect();
     let view = alike.iter().find_map(|frame| View::of_grid(frame.grid.as_ref()?, frame.origin));
     let view = view.unwrap_or_else(|| View::of_clouds(&clouds, alike[0].origin, up));
@@ -69,7 +69,7 @@ fn common_view(frames: &[Frame], dimension: usize, up: Option<Axis>) -> (View, B
     (view, bounds)
 }
 
-pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
+pub fn series(mut frames: Vec<SeriesFrame>, up: Option<Axis>) -> Result<Canvas> {
     let (count, mut key) = (frames.len(), Vec::new());
     if count > MAX_FRAMES {
         let mut places = 0..;
@@ -82,11 +82,11 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
     for dimension in frames.iter().map(|frame| frame.points.ncols()) {
         views.entry(dimension).or_insert_with(|| common_view(&frames, dimension, up));
     }
-    let scene = |frame: &Frame| {
+    let scene = |frame: &SeriesFrame| {
         let (view, bounds) = &views[&frame.points.ncols()];
-        (*bounds, view, frame.grid.as_ref().and_then(|grid| Raster::new(view, grid, &frame.weights)))
+        (*bounds, view, frame.grid.as_ref().and_then(|grid| ProjectedGrid::new(view, grid, &frame.weights)))
     };
-    let scenes: Vec<(Bounds, &View, Option<Raster>)> = frames.iter().map(scene).collect();
+    let scenes: Vec<(Bounds, &View, Option<ProjectedGrid>)> = frames.iter().map(scene).collect();
     let images = || scenes.iter().filter_map(|(.., image)| image.as_ref());
     if frames.iter().any(|frame| frame.points.ncols() == 1) {
         key.push("Bars are the mass along the line, each panel's to its own height.".into());
@@ -111,7 +111,7 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
         Canvas::new(frames.len(), columns, if columns == 2 { aspect.min(0.8) } else { aspect }, &key);
     for ((frame, (bounds, view, image)), panel) in frames.iter().zip(&scenes).zip(canvas.panels.clone()) {
         let stage =
-            Stage::new(view, images().fold(*bounds, |bounds, image| bounds.union(image.bounds)), panel);
+            Viewport::new(view, images().fold(*bounds, |bounds, image| bounds.union(image.bounds)), panel);
         canvas.title(panel, 0, &frame.title, BLACK);
         canvas.title(panel, 1, &format!("mass {}", number(frame.weights.iter().sum())), BLACK);
         if let Some(image) = image {
@@ -143,7 +143,7 @@ pub fn series(mut frames: Vec<Frame>, up: Option<Axis>) -> Result<Canvas> {
 }
 
 /// Points on a line would hide each other.
-fn draw_histogram(canvas: &mut Canvas, stage: Stage, frame: &Frame) {
+fn draw_histogram(canvas: &mut Canvas, stage: Viewport, frame: &SeriesFrame) {
     let panel = stage.panel;
     // A grid's cells each get a bar of their own, as bins would beat against them.
     let bin_width = if frame.grid.is_some() { f64::EPSILON.sqrt() } else { BAR_SPACING };

@@ -4,8 +4,8 @@ use ferrot::Matrix;
 use plotters::prelude::BLACK;
 use plotters::style::text_anchor::HPos;
 
-use super::canvas::{Canvas, GREY, Panel, Point};
-use super::view::{Kind, View};
+use super::canvas::{Canvas, GREY, Panel, Pixel};
+use super::view::{View, ViewKind};
 use crate::output::number;
 
 /// In pixels: the room around a cloud, the least between ticks, and an axis in the corner of a 3-D view.
@@ -22,7 +22,7 @@ pub struct Bounds {
 }
 
 #[derive(Clone, Copy)]
-pub struct Stage<'a> {
+pub struct Viewport<'a> {
     pub view: &'a View,
     pub panel: Panel,
     centre: [f64; 2],
@@ -72,9 +72,9 @@ fn round_length(length: f64) -> f64 {
         .unwrap_or(10.0 * power)
 }
 
-impl<'a> Stage<'a> {
+impl<'a> Viewport<'a> {
     pub fn new(view: &'a View, bounds: Bounds, panel: Panel) -> Self {
-        let margin = if matches!(view.kind, Kind::Image { .. }) { 0.0 } else { MARGIN };
+        let margin = if matches!(view.kind, ViewKind::Image { .. }) { 0.0 } else { MARGIN };
         let [across, up] = [0, 1].map(|axis| (panel.size[axis] - 2.0 * margin) / bounds.extents()[axis]);
         Self {
             view,
@@ -85,24 +85,24 @@ impl<'a> Stage<'a> {
     }
 
     /// The pixel of what is seen so far right and up.
-    pub fn pixel(self, seen: [f64; 2]) -> Point {
+    pub fn pixel(self, seen: [f64; 2]) -> Pixel {
         let [across, down] = self.panel.centre();
         [across + self.scale * (seen[0] - self.centre[0]), down - self.scale * (seen[1] - self.centre[1])]
     }
 
-    pub fn place(self, point: &[f64]) -> Point {
+    pub fn place(self, point: &[f64]) -> Pixel {
         self.pixel(self.view.project(point))
     }
 
     pub fn draw_scale(self, canvas: &mut Canvas) {
         match &self.view.kind {
-            Kind::Flat(names) => self.draw_ticks(canvas, names),
-            Kind::Solid(names) => {
+            ViewKind::Flat(names) => self.draw_ticks(canvas, names),
+            ViewKind::Solid(names) => {
                 self.draw_bar(canvas, "");
                 self.draw_corner_axes(canvas, names);
             }
-            Kind::Principal => self.draw_bar(canvas, ", along the two principal axes"),
-            Kind::Image { length_unit, .. } => self.draw_bar(canvas, length_unit),
+            ViewKind::Principal => self.draw_bar(canvas, ", along the two principal axes"),
+            ViewKind::Image { length_unit, .. } => self.draw_bar(canvas, length_unit),
         }
     }
 

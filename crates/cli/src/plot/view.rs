@@ -27,10 +27,10 @@ pub enum Axis {
 pub struct View {
     /// The directions, in the data's space, that point right and up.
     directions: [Vec<f64>; 2],
-    pub kind: Kind,
+    pub kind: ViewKind,
 }
 
-pub enum Kind {
+pub enum ViewKind {
     /// The picture's axes are the data's. It has a name for each that the data has.
     Flat(Vec<String>),
     /// With the three axes' names.
@@ -80,7 +80,7 @@ impl View {
         let directions =
             [unit(dimension, across, 1.0), unit(dimension, down, if is_flipped { 1.0 } else { -1.0 })];
         (dimension > 1)
-            .then_some(Self { directions, kind: Kind::Image { across, down, is_flipped, length_unit } })
+            .then_some(Self { directions, kind: ViewKind::Image { across, down, is_flipped, length_unit } })
     }
 
     /// For clouds in one space, the first of which is from `origin`.
@@ -100,14 +100,15 @@ impl View {
         centred.row_iter_mut().for_each(|mut row| row -= &mean);
         centred /= centred.amax().max(f64::MIN_POSITIVE);
         match dimension {
-            1 | 2 => {
-                Self { directions: [0, 1].map(|axis| unit(dimension, axis, 1.0)), kind: Kind::Flat(names()) }
-            }
+            1 | 2 => Self {
+                directions: [0, 1].map(|axis| unit(dimension, axis, 1.0)),
+                kind: ViewKind::Flat(names()),
+            },
             3 => {
                 let up = up.unwrap_or(if origin.format == "STL" { Axis::Z } else { Axis::Y }) as usize;
-                Self { directions: upright(&centred, up), kind: Kind::Solid(names()) }
+                Self { directions: upright(&centred, up), kind: ViewKind::Solid(names()) }
             }
-            _ => Self { directions: principal(&centred), kind: Kind::Principal },
+            _ => Self { directions: principal(&centred), kind: ViewKind::Principal },
         }
     }
 

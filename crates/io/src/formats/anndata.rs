@@ -4,11 +4,11 @@ use hdf5_reader::Hdf5File;
 use hdf5_reader::group::Group;
 
 use super::hdf5;
-use crate::array::Array;
-use crate::block::{Block, Values};
+use crate::array::FileArray;
+use crate::block::{BlockValues, NumberBlock};
 use crate::content::Content;
 use crate::error::{Parsed, bail, because, listed_names, quoted};
-use crate::frame::{Frame, Series};
+use crate::frame::{DataFrame, Series};
 use crate::options::Reading;
 use crate::picks::Finder;
 
@@ -50,18 +50,18 @@ pub fn read(file: &Hdf5File, key: Option<&str>, reading: &Reading) -> Parsed<Con
 }
 
 /// Cell Ranger stores a column for each cell.
-fn cell_ranger(group: &Group) -> Parsed<Block> {
+fn cell_ranger(group: &Group) -> Parsed<NumberBlock> {
     let names = hdf5::series(&group.group("features")?, "name")?.into_text().unwrap_or_default();
     let labels = hdf5::series(group, "barcodes")?.into_text();
-    checked(Block {
-        values: Values::Sparse(hdf5::sparse(group, true)?.transposed()),
+    checked(NumberBlock {
+        values: BlockValues::Sparse(hdf5::sparse(group, true)?.transposed()),
         names,
         labels,
         weights: None,
     })
 }
 
-fn checked(block: Block) -> Parsed<Block> {
+fn checked(block: NumberBlock) -> Parsed<NumberBlock> {
     let [rows, columns] = block.values.shape();
     let lengths = [block.labels.as_ref().map(Vec::len), block.weights.as_ref().map(Vec::len)];
     if lengths.iter().flatten().any(|&len| len != rows) || ![0, columns].contains(&block.names.len()) {
@@ -121,15 +121,17 @@ impl AnnData<'_> {
             Ok(group) => match hdf5::text_attribute(&group, "encoding-type").as_deref() {
                 Some("dataframe") => return self.frame(&group, column_names(&group)).map(Content::Frame),
                 Some(layout @ ("csr_matrix" | "csc_matrix")) => {
-                    Values::Sparse(hdf5::sparse(&group, layout == "csc_matrix")?)
+                    BlockValues::Sparse(hdf5::sparse(&group, layout == "csc_matrix")?)
                 }
                 _ => bail!("its {} is not an array, a sparse matrix or a data frame", quoted(key)),
             },
             Err(_) => match hdf5::array(&self.file.dataset(key)?)? {
-                Array { shape, values } if matches!(shape.len(), 1 | 2) => {
-                    Values::Dense(values.reshaped(shape[0], shape.get(1).copied().unwrap_or(1))?)
+                FileArray { shape, values } if matches!(shape.len(), 1 | 2) => {
+                    BlockValues::Dense(values.reshaped(shape[0], shape.get(1).copied().unwrap_or(1))?)
                 }
-                Array { shape, .. } => bail!("its {} has shape {shape:?}, but must be a matrix", quoted(key)),
+                FileArray { shape, .. } => {
+                    bail!("its {} has shape {shape:?}, but must be a matrix", quoted(key))
+                }
             },
         };
         self.block(key, values).map(Content::Block)
@@ -144,7 +146,7 @@ impl AnnData<'_> {
         }
     }
 
-    fn block(&self, key: &str, values: Values) -> Parsed<Block> {
+    fn block(&self, key: &str, values: BlockValues) -> Parsed<NumberBlock> {
         let names = match key.split('/').next() {
             Some("obsm") => None,
             Some("obsp") => index(&self.cells)?.into_text(),
@@ -159,11 +161,11 @@ impl AnnData<'_> {
             Some((name, _)) => bail!("the column {} of its obs does not hold numbers", quoted(&name)),
             None => None,
         };
-        checked(Block { values, names: names.unwrap_or_default(), labels, weights })
+        checked(NumberBlock { values, names: names.unwrap_or_default(), labels, weights })
     }
 
     /// These columns of a data frame, then any weights and labels that only `obs` has, and last the cells' names.
-    fn frame(&self, group: &Group, names: Vec<String>) -> Parsed<Frame> {
+    fn frame(&self, group: &Group, names: Vec<String>) -> Parsed<DataFrame> {
         let mut all = names
             .iter()
             .map(|name| Ok((name.clone(), hdf5::series(group, name)?)))
@@ -176,6 +178,6 @@ impl AnnData<'_> {
         let (labels, last) = (index(&self.cells)?.into_text().unwrap_or_default(), all.len());
         let rows = labels.len();
         all.push((String::new(), Series::Text(labels)));
-        Ok(Frame { index: Some(last), ..Frame::of_series(rows, all)? })
+        Ok(DataFrame { index: Some(last), ..DataFrame::of_series(rows, all)? })
     }
 }

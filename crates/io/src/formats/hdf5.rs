@@ -7,18 +7,18 @@ use hdf5_reader::{
 };
 
 use super::unpack_lzf;
-use crate::array::{Array, Family, Scalar};
+use crate::array::{FileArray, NumberKind, NumberType};
 use crate::error::{Parsed, bail, because, quoted};
 use crate::frame::Series;
 use crate::limits::{self, MAX_BYTES};
-use crate::source::{Seekable, Source};
+use crate::source::{ByteSource, Seekable};
 use crate::sparse::Sparse;
 
 /// The number that the HDF Group has given h5py's LZF filter.
 const LZF_FILTER: u16 = 32_000;
 
 /// Links to other files are not followed.
-pub fn open(source: Source) -> Parsed<Hdf5File> {
+pub fn open(source: ByteSource) -> Parsed<Hdf5File> {
     let mut filters = FilterRegistry::new();
     filters.register(
         LZF_FILTER,
@@ -50,16 +50,16 @@ pub fn text_attribute(group: &Group, name: &str) -> Option<String> {
     group.attribute(name).ok()?.read_string().ok()
 }
 
-fn scalar(kind: &Datatype) -> Option<Scalar> {
+fn scalar(kind: &Datatype) -> Option<NumberType> {
     let (family, size, order) = match kind {
-        Datatype::FixedPoint { size, signed: true, byte_order } => (Family::Signed, size, byte_order),
-        Datatype::FixedPoint { size, signed: false, byte_order } => (Family::Unsigned, size, byte_order),
-        Datatype::FloatingPoint { size, byte_order } => (Family::Float, size, byte_order),
+        Datatype::FixedPoint { size, signed: true, byte_order } => (NumberKind::Signed, size, byte_order),
+        Datatype::FixedPoint { size, signed: false, byte_order } => (NumberKind::Unsigned, size, byte_order),
+        Datatype::FloatingPoint { size, byte_order } => (NumberKind::Float, size, byte_order),
         // h5py's truth values.
         Datatype::Enum { base, .. } => return scalar(base),
         _ => return None,
     };
-    Scalar::new(family, usize::from(*size), *order == ByteOrder::BigEndian)
+    NumberType::new(family, usize::from(*size), *order == ByteOrder::BigEndian)
 }
 
 fn shape(dataset: &Dataset) -> Parsed<Vec<usize>> {
@@ -69,14 +69,14 @@ fn shape(dataset: &Dataset) -> Parsed<Vec<usize>> {
     Ok(shape)
 }
 
-pub fn array(dataset: &Dataset) -> Parsed<Array> {
+pub fn array(dataset: &Dataset) -> Parsed<FileArray> {
     let name = quoted(dataset.name());
     let Some(scalar) = scalar(dataset.dtype()) else {
         bail!("its dataset {name} does not hold real numbers")
     };
     let shape = shape(dataset)?;
     let bytes = dataset.read_raw_bytes().map_err(because(format!("its dataset {name} cannot be read")))?;
-    Array::read(&bytes[..], shape, scalar, false)
+    FileArray::read(&bytes[..], shape, scalar, false)
 }
 
 pub fn numbers(group: &Group, name: &str) -> Parsed<Vec<f64>> {

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::block::{Block, Values};
+use crate::block::{BlockValues, NumberBlock};
 use crate::error::{Parsed, Reason, bail, quoted};
 use crate::options::Reading;
-use crate::source::Source;
+use crate::source::ByteSource;
 use crate::sparse::Sparse;
 use crate::text::Text;
 
@@ -30,7 +30,7 @@ pub fn in_folder(folder: &Path) -> Parsed<PathBuf> {
     }
 }
 
-pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
+pub fn read(source: ByteSource, reading: &Reading) -> Parsed<NumberBlock> {
     let path = source.path.clone();
     let (matrix, is_sparse) = matrix(&Text::new(source)?.whole()?)?;
     // GEO puts a sample's name before each of the three.
@@ -59,9 +59,12 @@ pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
     if barcodes.is_none() && features.is_none()
         || !is_standard && !fits([rows, columns]) && !fits([columns, rows])
     {
-        return Ok(
-            if is_sparse { Values::Sparse(matrix) } else { Values::Dense(matrix.to_dense(None)?) }.into()
-        );
+        return Ok(if is_sparse {
+            BlockValues::Sparse(matrix)
+        } else {
+            BlockValues::Dense(matrix.to_dense(None)?)
+        }
+        .into());
     }
     let matrix = match matrix.shape {
         [rows, columns] if fits([columns, rows]) => {
@@ -78,8 +81,8 @@ pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
             )
         }
     };
-    Ok(Block {
-        values: Values::Sparse(matrix),
+    Ok(NumberBlock {
+        values: BlockValues::Sparse(matrix),
         names: features.unwrap_or_default(),
         labels: barcodes,
         weights: None,
@@ -88,7 +91,7 @@ pub fn read(source: Source, reading: &Reading) -> Parsed<Block> {
 
 /// A field of each line, or its first if it has no more.
 fn names(path: &Path, field: usize, reading: &Reading) -> Parsed<Vec<String>> {
-    let text = Source::open(path, reading.options.observer).and_then(Text::new).and_then(Text::whole);
+    let text = ByteSource::open(path, reading.options.observer).and_then(Text::new).and_then(Text::whole);
     let text = text.map_err(|reason| Reason(format!("{} beside it: {}", path.display(), reason.0)))?;
     let name = |line: &str| line.split('\t').take(field + 1).last().unwrap_or(line).trim().to_owned();
     Ok(text.lines().filter(|line| !line.trim().is_empty()).map(name).collect())

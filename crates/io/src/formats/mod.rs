@@ -22,14 +22,14 @@ use super::content::Content;
 use super::error::{Parsed, bail, guarded, quoted};
 use super::options::Reading;
 use super::recognise::Format;
-use super::source::{Source, split_key};
+use super::source::{ByteSource, split_key};
 use super::table;
 use super::text::{self, Text};
 
 pub fn read(reading: &Reading) -> Parsed<(Content, Format)> {
     let (path, key) = split_key(reading.path);
     let path = if path.is_dir() { &matrix_market::in_folder(path)? } else { path };
-    let source = Source::open(path, reading.options.observer)?;
+    let source = ByteSource::open(path, reading.options.observer)?;
     let format = match Format::of_bytes(&source)? {
         Some(format) => format,
         None => Format::of_text(&text::peek(&source.head), &source)?,
@@ -43,7 +43,7 @@ pub fn read(reading: &Reading) -> Parsed<(Content, Format)> {
     Ok((guarded(|| parse(source, format, key, reading))?, format))
 }
 
-fn parse(source: Source, format: Format, key: Option<&str>, reading: &Reading) -> Parsed<Content> {
+fn parse(source: ByteSource, format: Format, key: Option<&str>, reading: &Reading) -> Parsed<Content> {
     let (invert, size) = (reading.options.invert, source.size());
     Ok(match format {
         Format::Npy => Content::Array(npy::read(source.into_reader(), size)?),

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use ferrot::nalgebra::{Quaternion, UnitQuaternion, Vector3};
 use nifti::{Endianness, NiftiHeader};
 
-use crate::array::{Array, Family, Raster, Scalar};
+use crate::array::{FileArray, NumberKind, NumberType, Raster};
 use crate::error::{Parsed, bail, because};
 use ferrot::Grid;
 
@@ -27,24 +27,24 @@ pub fn read(mut reader: impl Read, invert: bool) -> Parsed<Raster> {
     let shape: Vec<usize> = sizes.iter().take(3).map(|&size| size.into()).collect();
     Grid::new(&shape)?;
     let (family, size) = match header.datatype {
-        2 => (Family::Unsigned, 1),
-        4 => (Family::Signed, 2),
-        8 => (Family::Signed, 4),
-        16 => (Family::Float, 4),
-        64 => (Family::Float, 8),
-        256 => (Family::Signed, 1),
-        512 => (Family::Unsigned, 2),
-        768 => (Family::Unsigned, 4),
-        1_024 => (Family::Signed, 8),
-        1_280 => (Family::Unsigned, 8),
-        _ => (Family::Float, 0),
+        2 => (NumberKind::Unsigned, 1),
+        4 => (NumberKind::Signed, 2),
+        8 => (NumberKind::Signed, 4),
+        16 => (NumberKind::Float, 4),
+        64 => (NumberKind::Float, 8),
+        256 => (NumberKind::Signed, 1),
+        512 => (NumberKind::Unsigned, 2),
+        768 => (NumberKind::Unsigned, 4),
+        1_024 => (NumberKind::Signed, 8),
+        1_280 => (NumberKind::Unsigned, 8),
+        _ => (NumberKind::Float, 0),
     };
-    let Some(scalar) = Scalar::new(family, size, header.endianness == Endianness::Big) else {
+    let Some(scalar) = NumberType::new(family, size, header.endianness == Endianness::Big) else {
         bail!("its voxels have type {}, and are not real numbers", header.datatype)
     };
     let gap = (header.vox_offset as u64).max(MIN_DATA_OFFSET) - HEADER_BYTES as u64;
     io::copy(&mut reader.by_ref().take(gap), &mut io::sink())?;
-    let mut masses = Array::read(reader, shape.clone(), scalar, true)?.values.into_vec();
+    let mut masses = FileArray::read(reader, shape.clone(), scalar, true)?.values.into_vec();
     // A slope of 0 or NaN means that the numbers are not scaled.
     if header.scl_slope.is_normal() {
         let intercept = if header.scl_inter.is_finite() { header.scl_inter.into() } else { 0.0 };

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
-use crate::array::{Array, Family, Scalar};
+use crate::array::{FileArray, NumberKind, NumberType};
 use crate::error::{Parsed, bail, because};
 use crate::limits;
 
@@ -14,7 +14,7 @@ const PREAMBLE_BYTES: usize = 12;
 const MAX_HEADER_BYTES: u32 = 1 << 16;
 
 /// `size` is the file's length, where it is known.
-pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
+pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<FileArray> {
     let mut preamble = [0; PREAMBLE_BYTES];
     reader.read_exact(&mut preamble).map_err(because("its .npy header is damaged"))?;
     if let [.., 2..=u8::MAX, _, a, b, c, d] = preamble
@@ -27,14 +27,14 @@ pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
     let shape = header.shape().iter().map(|&len| usize::try_from(len)).collect::<Result<Vec<_>, _>>()?;
     let DType::Plain(kind) = header.dtype() else { bail!("it holds records, not plain numbers") };
     let family = match kind.type_char() {
-        TypeChar::Float => Some(Family::Float),
-        TypeChar::Int => Some(Family::Signed),
-        TypeChar::Uint | TypeChar::Bool => Some(Family::Unsigned),
+        TypeChar::Float => Some(NumberKind::Float),
+        TypeChar::Int => Some(NumberKind::Signed),
+        TypeChar::Uint | TypeChar::Bool => Some(NumberKind::Unsigned),
         _ => None,
     };
     let is_big_endian = kind.endianness() == Endianness::Big;
     let Some(scalar) =
-        family.and_then(|family| Scalar::new(family, kind.size_field() as usize, is_big_endian))
+        family.and_then(|family| NumberType::new(family, kind.size_field() as usize, is_big_endian))
     else {
         bail!("its type is {kind}; save it as real numbers, with astype(float)")
     };
@@ -45,5 +45,5 @@ pub fn read(mut reader: impl Read, size: Option<u64>) -> Parsed<Array> {
             limits::sizes(&shape)
         );
     }
-    Array::read(reader, shape, scalar, header.order() == Order::Fortran)
+    FileArray::read(reader, shape, scalar, header.order() == Order::Fortran)
 }

@@ -5,8 +5,8 @@ use std::io::{BufReader, Cursor, Read, Seek};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::npy;
-use crate::array::Array;
-use crate::block::Values;
+use crate::array::FileArray;
+use crate::block::BlockValues;
 use crate::content::Content;
 use crate::error::{Parsed, bail, because, listed_names, quoted};
 use crate::limits;
@@ -61,14 +61,14 @@ impl<R: Read + Seek> Archive<R> {
             }
             (None, [only]) => only.clone(),
             _ if ["format", "shape", "data"].iter().all(|key| self.has(key)) => {
-                return Ok(Content::Block(Values::Sparse(self.sparse()?).into()));
+                return Ok(Content::Block(BlockValues::Sparse(self.sparse()?).into()));
             }
             (None, keys) => bail!("it holds the arrays {}; pick one, as in FILE:KEY", listed_names(keys)),
         };
         self.array(&key).map(Content::Array)
     }
 
-    fn array(&mut self, key: &str) -> Parsed<Array> {
+    fn array(&mut self, key: &str) -> Parsed<FileArray> {
         let mut file = self
             .zip
             .by_name(&format!("{key}.npy"))

@@ -14,9 +14,9 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::schema::types::ColumnDescPtr;
 use serde_json::Value;
 
-use super::parquet_pages::Pages;
+use super::parquet_pages::ParquetPages;
 use crate::error::{Parsed, bail, because, quoted};
-use crate::frame::{Frame, Series};
+use crate::frame::{DataFrame, Series};
 use crate::limits;
 use crate::options::Reading;
 
@@ -29,7 +29,7 @@ struct File {
     unpacked: Arc<AtomicU64>,
 }
 
-pub fn read(bytes: Vec<u8>, reading: &Reading) -> Parsed<Frame> {
+pub fn read(bytes: Vec<u8>, reading: &Reading) -> Parsed<DataFrame> {
     let bytes = Bytes::from(bytes);
     let metadata =
         ParquetMetaDataReader::new().parse_and_finish(&bytes).map_err(because("it is damaged Parquet"))?;
@@ -78,7 +78,7 @@ pub fn read(bytes: Vec<u8>, reading: &Reading) -> Parsed<Frame> {
         }
     }
     let index = index.filter(|&column| column < all.len());
-    Ok(Frame { index, ..Frame::of_series(rows, all)? })
+    Ok(DataFrame { index, ..DataFrame::of_series(rows, all)? })
 }
 
 impl File {
@@ -168,9 +168,13 @@ impl File {
         let unreadable = || because(format!("its column {} cannot be read", quoted(&column.path().string())));
         let (mut values, mut rows, mut width) = (Vec::new(), 0, None);
         for group in self.metadata.row_groups() {
-            let pages =
-                Pages::new(&self.bytes, group.column(place), group.num_rows() as usize, &self.unpacked)
-                    .map_err(unreadable())?;
+            let pages = ParquetPages::new(
+                &self.bytes,
+                group.column(place),
+                group.num_rows() as usize,
+                &self.unpacked,
+            )
+            .map_err(unreadable())?;
             let mut reader = ColumnReaderImpl::<T>::new(column.clone(), Box::new(pages));
             loop {
                 // A value is there where its definition level is the highest, and starts a row where its repetition level is 0.

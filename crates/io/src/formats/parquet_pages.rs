@@ -13,7 +13,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 
 use crate::limits::MAX_BYTES;
 
-pub struct Pages {
+pub struct ParquetPages {
     packed: SerializedPageReader<Bytes>,
     compression: CompressionCodec,
     /// What the column says that its pages unpack to, in all.
@@ -26,7 +26,7 @@ fn refusal(text: impl ToString) -> ParquetError {
     ParquetError::General(text.to_string())
 }
 
-impl Pages {
+impl ParquetPages {
     pub fn new(
         file: &Bytes,
         chunk: &ColumnChunkMetaData,
@@ -80,7 +80,7 @@ impl Pages {
     }
 }
 
-impl Iterator for Pages {
+impl Iterator for ParquetPages {
     type Item = Result<Page>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -88,7 +88,7 @@ impl Iterator for Pages {
     }
 }
 
-impl PageReader for Pages {
+impl PageReader for ParquetPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
         let mut page = self.packed.get_next_page()?;
         match &mut page {

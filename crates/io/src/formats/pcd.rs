@@ -3,23 +3,23 @@
 use std::collections::HashMap;
 
 use super::unpack_lzf;
-use crate::array::{Family, Scalar};
+use crate::array::{NumberKind, NumberType};
 use crate::error::{Parsed, Reason, bail};
-use crate::frame::{Frame, Series};
+use crate::frame::{DataFrame, Series};
 use crate::limits;
 use crate::options::Reading;
 
 /// One of a point's fields, of `count` numbers.
 struct Field {
     name: String,
-    scalar: Scalar,
+    scalar: NumberType,
     count: usize,
 }
 
 /// The words of each line of the header, by its keyword.
 type Header = HashMap<String, Vec<String>>;
 
-pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Frame> {
+pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<DataFrame> {
     let (header, data) = split_header(bytes);
     let (Some(fields), Some(points)) = (fields(&header), point_count(&header)) else {
         bail!("its PCD header is damaged")
@@ -64,8 +64,8 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Frame> {
     }
     let series =
         columns.into_iter().map(|column| Series::Numbers(seen.iter().map(|&point| column[point]).collect()));
-    let frame = Frame::of_series(seen.len(), names.into_iter().zip(series).collect())?;
-    Ok(Frame { coordinates: Some(axes).filter(|axes| !axes.is_empty()), ..frame })
+    let frame = DataFrame::of_series(seen.len(), names.into_iter().zip(series).collect())?;
+    Ok(DataFrame { coordinates: Some(axes).filter(|axes| !axes.is_empty()), ..frame })
 }
 
 fn split_header(bytes: &[u8]) -> (Header, &[u8]) {
@@ -91,12 +91,12 @@ fn fields(header: &Header) -> Option<Vec<Field>> {
     let field = |(at, name): (usize, &String)| {
         let word = |key: &str| header.get(key)?.get(at).map(String::as_str);
         let family = match word("TYPE")? {
-            "F" => Family::Float,
-            "I" => Family::Signed,
-            "U" => Family::Unsigned,
+            "F" => NumberKind::Float,
+            "I" => NumberKind::Signed,
+            "U" => NumberKind::Unsigned,
             _ => return None,
         };
-        let scalar = Scalar::new(family, word("SIZE")?.parse().ok()?, false)?;
+        let scalar = NumberType::new(family, word("SIZE")?.parse().ok()?, false)?;
         Some(Field {
             name: name.clone(),
             scalar,

@@ -10,9 +10,9 @@ use crate::mesh::Mesh;
 use ferrot::Matrix;
 
 /// NaN where the file gives none.
-struct Vertex([f64; 3]);
+struct PlyVertex([f64; 3]);
 
-impl PropertyAccess for Vertex {
+impl PropertyAccess for PlyVertex {
     fn new() -> Self {
         Self([f64::NAN; 3])
     }
@@ -65,13 +65,13 @@ impl PropertyAccess for Face {
 pub fn read(reader: impl Read, wants_faces: bool) -> Parsed<Mesh> {
     let mut reader = Reader::new(BufReader::new(reader));
     let header =
-        Parser::<Vertex>::new().read_header(&mut reader).map_err(because("its PLY header is damaged"))?;
+        Parser::<PlyVertex>::new().read_header(&mut reader).map_err(because("its PLY header is damaged"))?;
     let (mut vertices, mut faces) = (None, None);
     for (name, element) in header.elements.iter().filter(|(_, element)| !element.properties.is_empty()) {
         let cut_short =
             because(format!("its header promises {} of {name:?}, which cannot be read", element.count));
         if name == "vertex" {
-            let found = Parser::<Vertex>::new()
+            let found = Parser::<PlyVertex>::new()
                 .read_payload_for_element(&mut reader, element, &header)
                 .map_err(cut_short)?;
             let dimension = if element.properties.contains_key("z") { 3 } else { 2 };

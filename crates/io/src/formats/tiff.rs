@@ -19,7 +19,7 @@ const LUMA: [f64; 3] = [0.2126, 0.7152, 0.0722];
 const WHITE_IS_ZERO: u16 = 0;
 const SEPARATE_PLANES: u16 = 2;
 
-type Pages<'a> = Decoder<Cursor<&'a [u8]>>;
+type TiffPages<'a> = Decoder<Cursor<&'a [u8]>>;
 
 /// Whole numbers are shares of their type's largest, as in PNG. Floating-point numbers are masses as they are.
 pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
@@ -142,7 +142,7 @@ fn check_stack(description: &str, pages: usize) -> Parsed<()> {
 }
 
 /// Adds the current page's masses. Returns whether its type has a white, from which it could `invert` them.
-fn add_page(pages: &mut Pages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bool> {
+fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bool> {
     let unreadable = || because("it is not a readable TIFF");
     let (colours, has_opacity, bits) = match pages.colortype().ok() {
         Some(ColorType::Gray(bits)) => (1, false, bits),
@@ -177,7 +177,7 @@ fn add_page(pages: &mut Pages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bo
 }
 
 /// Whether an extra sample is opacity, and not another channel.
-fn has_alpha(pages: &mut Pages) -> bool {
+fn has_alpha(pages: &mut TiffPages) -> bool {
     pages.get_tag_u16_vec(Tag::ExtraSamples).is_ok_and(|kinds| matches!(kinds[..], [1 | 2]))
 }
 

@@ -1,12 +1,12 @@
 //! XYZ files: tables that may start with a count of points and a comment.
 
 use crate::error::{Parsed, bail};
-use crate::frame::Frame;
+use crate::frame::DataFrame;
 use crate::options::Reading;
 use crate::table;
 use crate::text::Text;
 
-pub fn read(mut text: Text, reading: &Reading) -> Parsed<Frame> {
+pub fn read(mut text: Text, reading: &Reading) -> Parsed<DataFrame> {
     let mut blocks = std::iter::from_fn(|| text.next_block().transpose()).collect::<Parsed<Vec<String>>>()?;
     let lines = || blocks.iter().flat_map(|block| block.lines());
     if let Some(count) = lines().next().and_then(|line| line.trim().parse::<usize>().ok()) {

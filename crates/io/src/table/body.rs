@@ -1,10 +1,10 @@
 //! Turns a table's rows into numbers and labels.
 
-use super::layout::{Kind, Layout, is_summary};
+use super::layout::{ColumnKind, TableLayout, is_summary};
 use super::number::{is_missing, is_number, plain_count};
 use super::rows::{self, Row};
 use crate::error::{Parsed, Reason, bail, quoted};
-use crate::frame::{Column, Frame};
+use crate::frame::{Column, DataFrame};
 use crate::limits;
 use crate::options::{Decimal, Reading};
 use crate::picks::Finder;
@@ -16,8 +16,8 @@ const SUMMARY_ERROR: f64 = 0.01;
 
 pub struct Body<'a> {
     reading: &'a Reading<'a>,
-    layout: Layout,
-    frame: Frame,
+    layout: TableLayout,
+    frame: DataFrame,
     /// The fields that a row needs to reach its last number.
     needed: usize,
     /// The lines of the blocks so far.
@@ -46,10 +46,10 @@ fn fault(line: usize, column: usize, field: &str) -> Reason {
 }
 
 /// The columns, empty. Only those that may become the labels keep their text.
-fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
-    let kinds = if layout.joins_fields { &[Kind::Numbers][..] } else { &layout.kinds };
+fn columns(layout: &TableLayout, reading: &Reading) -> Vec<Column> {
+    let kinds = if layout.joins_fields { &[ColumnKind::Numbers][..] } else { &layout.kinds };
     let picked = reading.picks.label.and_then(|pick| Finder::new(&layout.names, kinds.len()).one(pick).ok());
-    let first_text = kinds.iter().position(|&kind| kind == Kind::Text);
+    let first_text = kinds.iter().position(|&kind| kind == ColumnKind::Text);
     // An index such as 007, or one with more digits than f64 has, cannot be written again from its value.
     let is_code = |field: &str| plain_count(field).is_none() || field.len() > 1 && field.starts_with('0');
     let is_coded_index = |column: usize| {
@@ -57,11 +57,11 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
             && layout.rows.iter().any(|row| is_code(row.field(column)))
     };
     let mut slots = 0..;
-    let column = |(column, &kind): (usize, &Kind)| Column {
-        slot: if kind == Kind::Numbers { slots.next() } else { None },
-        is_text: kind == Kind::Text,
+    let column = |(column, &kind): (usize, &ColumnKind)| Column {
+        slot: if kind == ColumnKind::Numbers { slots.next() } else { None },
+        is_text: kind == ColumnKind::Text,
         text: ([picked, first_text].contains(&Some(column))
-            || kind == Kind::Numbers && is_coded_index(column))
+            || kind == ColumnKind::Numbers && is_coded_index(column))
         .then(Vec::new),
         ..Column::default()
     };
@@ -69,7 +69,7 @@ fn columns(layout: &Layout, reading: &Reading) -> Vec<Column> {
 }
 
 impl<'a> Body<'a> {
-    pub fn new(mut layout: Layout, reading: &'a Reading) -> Self {
+    pub fn new(mut layout: TableLayout, reading: &'a Reading) -> Self {
         let (columns, names) = (columns(&layout, reading), std::mem::take(&mut layout.names));
         // Only the first row's line is still needed.
         layout.rows.truncate(1);
@@ -77,7 +77,7 @@ impl<'a> Body<'a> {
             reading,
             needed: layout.numeric().last().map_or(0, |last| last + 1),
             layout,
-            frame: Frame { rows: 0, names, columns, numbers: Vec::new(), index: None, coordinates: None },
+            frame: DataFrame { rows: 0, names, columns, numbers: Vec::new(), index: None, coordinates: None },
             lines: 0,
             decimal: reading.options.decimal,
             doubts: Vec::new(),
@@ -205,7 +205,7 @@ impl<'a> Body<'a> {
         }
     }
 
-    pub fn finish(mut self) -> Parsed<Frame> {
+    pub fn finish(mut self) -> Parsed<DataFrame> {
         // Semicolons go with decimal commas, and everything else with points.
         let has_semicolons = self.layout.separator == b';';
         match self.first_doubt.take().filter(|_| self.decimal.is_none()) {

@@ -19,16 +19,16 @@ const YEARS: RangeInclusive<i64> = 1900..=2100;
 const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ColumnKind {
     Numbers,
     Text,
     Empty,
 }
 
-pub struct Layout {
+pub struct TableLayout {
     /// The first rows of data.
     pub rows: Vec<Row>,
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<ColumnKind>,
     /// Empty if there is no header.
     pub names: Vec<String>,
     pub separator: u8,
@@ -42,7 +42,7 @@ pub struct Layout {
     is_whole: bool,
 }
 
-impl Layout {
+impl TableLayout {
     /// `comment` is the last one above the rows.
     pub fn find(
         mut rows: Vec<Row>,
@@ -74,19 +74,19 @@ impl Layout {
             is_whole,
         };
         layout.take_header(comment, reading)?;
-        if separator == b',' && layout.kinds == [Kind::Numbers; 2] {
+        if separator == b',' && layout.kinds == [ColumnKind::Numbers; 2] {
             layout.find_decimal_commas(reading)?;
         }
         Ok(layout)
     }
 
     pub fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
-        (0..self.kinds.len()).filter(|&column| self.kinds[column] == Kind::Numbers)
+        (0..self.kinds.len()).filter(|&column| self.kinds[column] == ColumnKind::Numbers)
     }
 
     /// Removes the titles and the header.
     fn take_header(&mut self, comment: Option<Row>, reading: &Reading) -> Parsed<()> {
-        let width = self.kinds.iter().rposition(|&kind| kind != Kind::Empty).map_or(0, |last| last + 1);
+        let width = self.kinds.iter().rposition(|&kind| kind != ColumnKind::Empty).map_or(0, |last| last + 1);
         let is_data = |row: &Row| self.numeric().all(|column| is_number(row.field(column)));
         let is_words = |row: &Row| !self.numeric().any(|column| stands_for_a_number(row.field(column)));
         let first_data = self.rows.iter().position(is_data).unwrap_or(self.rows.len());
@@ -182,7 +182,7 @@ impl Layout {
     /// Whether the rows from `first` on start with R's row names, for which its `header` has no field.
     fn has_row_names(&self, header: &Row, first: usize, reading: &Reading) -> Parsed<bool> {
         let rows = &self.rows[first..];
-        if self.kinds[0] == Kind::Text || rows.first().is_some_and(|row| row.is_quoted) {
+        if self.kinds[0] == ColumnKind::Text || rows.first().is_some_and(|row| row.is_quoted) {
             return Ok(true);
         }
         // A single word is a title, or names numbers with decimal commas.
@@ -213,12 +213,14 @@ impl Layout {
             |start: i64| numbers.iter().zip(start..).all(|(field, count)| *field == count.to_string());
         let is_counter =
             |start: usize| rest.iter().zip(start..).all(|(row, count)| row.field(0) == count.to_string());
-        let has_index = self.kinds[0] == Kind::Text || rest.len() > 1 && (is_counter(0) || is_counter(1));
+        let has_index =
+            self.kinds[0] == ColumnKind::Text || rest.len() > 1 && (is_counter(0) || is_counter(1));
         let names_rows = numbers.len() > 1
             && (counts_from(0) || numbers.iter().copied().eq(rest.iter().map(|row| row.field(0))));
         let lacks_a_corner = row.field(0).is_empty() && rest.iter().all(|row| !row.field(0).is_empty());
-        let names_the_index =
-            self.kinds[0] == Kind::Numbers && !row.field(0).is_empty() && !stands_for_a_number(row.field(0));
+        let names_the_index = self.kinds[0] == ColumnKind::Numbers
+            && !row.field(0).is_empty()
+            && !stands_for_a_number(row.field(0));
         if !rest.is_empty() && (has_index || names_rows) && (lacks_a_corner || names_the_index) {
             return Ok(true);
         }
@@ -305,7 +307,7 @@ pub fn is_summary(label: &str) -> bool {
 }
 
 /// What each column holds, judged by the rows that have the commonest number of fields.
-fn kinds(rows: &[Row]) -> Vec<Kind> {
+fn kinds(rows: &[Row]) -> Vec<ColumnKind> {
     let mut counts = BTreeMap::new();
     rows.iter().for_each(|row| *counts.entry(row.fields.len()).or_insert(0) += 1);
     let commonest = counts.into_iter().max_by_key(|&(_, count)| count).map_or(0, |(len, _)| len);
@@ -317,7 +319,7 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
         for field in fields {
             // Labels may be whole numbers. A fraction or a bound is a measurement, however many words are beside it.
             if is_censored(field) || field.contains(['.', ',']) && is_number(field) {
-                return Kind::Numbers;
+                return ColumnKind::Numbers;
             }
             match is_number(field) {
                 true => numbers += 1,
@@ -333,11 +335,11 @@ fn kinds(rows: &[Row]) -> Vec<Kind> {
             }
         }
         match (numbers, words) {
-            (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => Kind::Empty,
-            _ if MAX_WORDS_PER_NUMBER * numbers >= words => Kind::Numbers,
+            (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => ColumnKind::Empty,
+            _ if MAX_WORDS_PER_NUMBER * numbers >= words => ColumnKind::Numbers,
             // Beside the column's name, one word that recurs among numbers marks a missing measurement, as BDL does.
-            (2.., _) if distinct_words.len() <= 2 => Kind::Numbers,
-            _ => Kind::Text,
+            (2.., _) if distinct_words.len() <= 2 => ColumnKind::Numbers,
+            _ => ColumnKind::Text,
         }
     };
     (0..commonest).map(kind).collect()

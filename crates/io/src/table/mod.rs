@@ -6,9 +6,9 @@ mod number;
 mod rows;
 
 use self::body::Body;
-use self::layout::Layout;
+use self::layout::TableLayout;
 use super::error::{Parsed, bail};
-use super::frame::Frame;
+use super::frame::DataFrame;
 use super::limits::MAX_COLUMNS;
 use super::options::Reading;
 
@@ -16,7 +16,7 @@ use super::options::Reading;
 const MIN_LAYOUT_LINES: usize = 16;
 
 /// `next_block` gives whole lines.
-pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Reading) -> Parsed<Frame> {
+pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Reading) -> Parsed<DataFrame> {
     let (mut head, mut lines) = (String::new(), 0);
     let mut block = next_block()?;
     // A file's last line comes in a block of its own, so the second block is taken too.
@@ -35,7 +35,7 @@ pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Re
     }
     let comment = rows::leading_comment(&head, separator);
     let layout =
-        Layout::find(rows::records(&plain, separator), block.is_none(), separator, comment, reading)?;
+        TableLayout::find(rows::records(&plain, separator), block.is_none(), separator, comment, reading)?;
     drop(plain);
 
     let mut body = Body::new(layout, reading);

@@ -1,162 +1,175 @@
-//! The matrix-vector form of the softmin, on the absorbed kernel G of a [survey](crate::ops::lowering::survey).
+//! The matrix-vector form of the softmin, on the absorbed kernel G of a [screening pass](crate::ops::lowering::screening).
 //!
 //! A softmin at a's rows is a product with G, and one at b's a product with its transpose. Where a's update is affine,
-//! a row's factor in the second follows from its sum in the first, so one sweep gives both. Those sums of the columns are
+//! a row's factor in the second follows from its sum in the first, so one matvec gives both. Those sums of the columns are
 //! only a guess until b's pass comes, and its bias is compared with the factors that were used.
 
 mod arena;
+mod matvec;
 mod stored;
-mod sweep;
 mod tiles;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use self::matvec::{Matvec, MatvecSums, RowFactors};
 use self::stored::StoredKernel;
-use self::sweep::{RowFactors, Sums, Sweep};
 use self::tiles::in_panels;
-use super::{Cpu, Scalar};
+use super::{Cpu, GemmFloat};
 use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
-use crate::ops::lowering::survey::Survey;
-use crate::ops::lowering::survey_bound::MISMATCH_SHARE;
-use crate::ops::{AffineUpdate, DRAFT};
+use crate::ops::lowering::screening::Screening;
+use crate::ops::lowering::screening_bound::MISMATCH_SHARE;
+use crate::ops::{AffineUpdate, INEXACT};
 use crate::strategy::Path;
 
 /// No factor is larger, in log₂, so that no sum overflows.
 const MAX_LOG_FACTOR: f64 = 60.0;
-/// A looser pass, such as a draft, still needs the factors that this one does.
+/// A looser pass, such as a inexact step, still needs the factors that this one does.
 const MAX_TOLERANCE: f64 = 1e-3;
 
-/// The sums of the columns that a sweep has found ahead of their pass.
+/// The sums of the columns that a matvec has found ahead of their pass.
 struct EarlySums {
     /// Each row's factor, which is 0 if it was left out.
     factors: Vec<f64>,
     columns: Vec<f64>,
-    is_draft: bool,
+    is_inexact: bool,
 }
 
 #[derive(Default)]
-struct State {
-    /// The survey that the rest belongs to.
-    survey: Weak<Survey>,
+struct AbsorbedState {
+    /// The screening pass that the rest belongs to.
+    screening: Weak<Screening>,
     kernel: Option<Arc<StoredKernel>>,
-    sketch: Option<Arc<StoredKernel>>,
+    sampled_kernel: Option<Arc<StoredKernel>>,
     early: Option<EarlySums>,
 }
 
-impl State {
+impl AbsorbedState {
     /// The tiles that a pass reads.
     fn tiles_for(&self, pass: KernelPass) -> Option<Arc<StoredKernel>> {
-        self.sketch.clone().filter(|_| pass.truncation_tolerance == DRAFT).or_else(|| self.kernel.clone())
+        self.sampled_kernel
+            .clone()
+            .filter(|_| pass.truncation_tolerance == INEXACT)
+            .or_else(|| self.kernel.clone())
     }
 }
 
 #[derive(Default)]
-pub(super) struct Absorbed(Mutex<State>);
+pub(super) struct Absorbed(Mutex<AbsorbedState>);
 
 impl Absorbed {
     /// Never held across parallel work, as rayon may run another caller's pass on the same thread.
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, AbsorbedState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The state, rid of whatever belongs to another survey.
-    fn state_for(&self, survey: &Arc<Survey>) -> MutexGuard<'_, State> {
+    /// The state, rid of whatever belongs to another screening pass.
+    fn state_for(&self, screening: &Arc<Screening>) -> MutexGuard<'_, AbsorbedState> {
         let mut state = self.state();
-        if state.survey.as_ptr() != Arc::as_ptr(survey) {
-            *state = State { survey: Arc::downgrade(survey), ..State::default() };
+        if state.screening.as_ptr() != Arc::as_ptr(screening) {
+            *state = AbsorbedState { screening: Arc::downgrade(screening), ..AbsorbedState::default() };
         }
         state
     }
 
     /// Gives the memory of the stored tiles back to the budget.
     pub fn free(&self) {
-        *self.state() = State::default();
+        *self.state() = AbsorbedState::default();
     }
 
-    pub fn has_sketch(&self, sharpness: f64) -> bool {
+    pub fn has_sampled_kernel(&self, inverse_temperature: f64) -> bool {
         let state = self.state();
-        state.sketch.is_some() && state.survey.upgrade().is_some_and(|survey| survey.sharpness == sharpness)
+        state.sampled_kernel.is_some()
+            && state
+                .screening
+                .upgrade()
+                .is_some_and(|screening| screening.inverse_temperature == inverse_temperature)
     }
 
-    /// Runs a sweep over a's rows, and keeps a sketch or the kernel from it if it is time to.
-    fn run<T: Scalar>(&self, sweep: &Sweep<T>, survey: &Arc<Survey>, pass: KernelPass) -> Sums {
-        let state = self.state_for(survey);
+    /// Runs a matvec over a's rows, and keeps a sampled kernel or the kernel from it if it is time to.
+    fn run<T: GemmFloat>(
+        &self,
+        matvec: &Matvec<T>,
+        screening: &Arc<Screening>,
+        pass: KernelPass,
+    ) -> MatvecSums {
+        let state = self.state_for(screening);
         let tiles = state.tiles_for(pass);
-        let sketches = pass.outlook.wants_sample && state.sketch.is_none();
-        let stores = sweep.cpu.strategy.storing_pays(pass.outlook.remaining_passes);
+        let samples = pass.hint.wants_sample && state.sampled_kernel.is_none();
+        let stores = matvec.cpu.strategy.storing_pays(pass.hint.remaining_passes);
         drop(state);
         if tiles.is_some() {
-            sweep.run(tiles.as_deref())
-        } else if let Some((sums, sketch)) = sketches.then(|| sweep.run_and_sketch()).flatten() {
-            sweep.cpu.meter.record_path(Path::SampledKernel);
-            self.state_for(survey).sketch = Some(Arc::new(sketch));
+            matvec.run(tiles.as_deref())
+        } else if let Some((sums, sampled_kernel)) = samples.then(|| matvec.run_and_sample()).flatten() {
+            matvec.cpu.meter.record_path(Path::SampledKernel);
+            self.state_for(screening).sampled_kernel = Some(Arc::new(sampled_kernel));
             sums
         } else if stores {
-            let (sums, kernel) = sweep.run_and_store();
-            sweep.cpu.meter.record_path(Path::StoredKernel);
-            self.state_for(survey).kernel = Some(Arc::new(kernel));
+            let (sums, kernel) = matvec.run_and_store();
+            matvec.cpu.meter.record_path(Path::StoredKernel);
+            self.state_for(screening).kernel = Some(Arc::new(kernel));
             sums
         } else {
-            sweep.run(None)
+            matvec.run(None)
         }
     }
 
-    /// The softmin's reduction at a's rows, over a survey's tiles. With b's `offsets`, it has the channel of costs too.
-    pub fn reduce_rows<T: Scalar>(
+    /// The softmin's reduction at a's rows, over a screening pass's tiles. With b's `offsets`, it has the channel of costs too.
+    pub fn reduce_rows<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
-        survey: &Arc<Survey>,
+        screening: &Arc<Screening>,
         pass: KernelPass,
         offsets: Option<&[f64]>,
     ) -> Vec<f64> {
         // A column with no entries still has some at the floor, whose costs must be of no size.
         let cost_shift =
             |(&shift, offset): (&f64, &f64)| if shift < UNREACHABLE { 0.0 } else { shift + offset };
-        let cost_shifts =
-            offsets.map(|offsets| in_panels(survey.shifts[Side::B].iter().zip(offsets).map(cost_shift), 0.0));
-        let (top, factors) = survey.factors(pass);
-        let least_sum = survey.least_sum(&factors, pass.truncation_tolerance);
-        let factors = in_panels(factors.into_iter().map(flushed(survey)), 0.0);
-        let next_factor = pass.outlook.update.map(|update| next_factor(survey, update, least_sum));
+        let cost_shifts = offsets
+            .map(|offsets| in_panels(screening.shifts[Side::B].iter().zip(offsets).map(cost_shift), 0.0));
+        let (top, factors) = screening.factors(pass);
+        let least_sum = screening.least_sum(&factors, pass.truncation_tolerance);
+        let factors = in_panels(factors.into_iter().map(flushed(screening)), 0.0);
+        let next_factor = pass.hint.update.map(|update| next_factor(screening, update, least_sum));
         let row_factors = next_factor.as_ref().map_or(RowFactors::None, |factor| RowFactors::OfSum(factor));
-        let sweep = Sweep {
+        let matvec = Matvec {
             cpu,
-            survey,
+            screening,
             column_factors: Some(&factors),
             row_factors,
             cost_shifts: cost_shifts.as_deref(),
         };
 
-        let Sums { rows, columns, pairs } = self.run(&sweep, survey, pass);
+        let MatvecSums { rows, columns, pairs } = self.run(&matvec, screening, pass);
         cpu.record(step_name(pass), pairs);
         let factors = next_factor
             .as_ref()
             .map(|factor| rows.iter().enumerate().map(|(i, row)| factor(i, row[0])).collect());
-        self.state_for(survey).early = factors.map(|factors| EarlySums {
+        self.state_for(screening).early = factors.map(|factors| EarlySums {
             factors,
             columns,
-            is_draft: pass.truncation_tolerance == DRAFT,
+            is_inexact: pass.truncation_tolerance == INEXACT,
         });
         let row = |([sum, cost], shift): ([f64; 2], &f64)| {
             reduced(top - shift, sum).into_iter().chain(offsets.map(|_| cost))
         };
-        rows.into_iter().zip(&survey.shifts[Side::A]).flat_map(row).collect()
+        rows.into_iter().zip(&screening.shifts[Side::A]).flat_map(row).collect()
     }
 
-    /// The same at b's rows. If the last sweep guessed its factors, only the rows that it left out remain to be summed.
-    pub fn reduce_columns<T: Scalar>(
+    /// The same at b's rows. If the last matvec guessed its factors, only the rows that it left out remain to be summed.
+    pub fn reduce_columns<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
-        survey: &Arc<Survey>,
+        screening: &Arc<Screening>,
         pass: KernelPass,
     ) -> Vec<f64> {
-        let mut state = self.state_for(survey);
+        let mut state = self.state_for(screening);
         let (early, kernel) = (state.early.take(), state.tiles_for(pass));
         drop(state);
-        let (top, mut factors) = survey.factors(pass);
-        let confirmed =
-            early.filter(|early| !early.is_draft || pass.truncation_tolerance == DRAFT).and_then(|early| {
+        let (top, mut factors) = screening.factors(pass);
+        let confirmed = early
+            .filter(|early| !early.is_inexact || pass.truncation_tolerance == INEXACT)
+            .and_then(|early| {
                 let scale = early
                     .scale_of(&factors, MISMATCH_SHARE * pass.truncation_tolerance.min(MAX_TOLERANCE))?;
                 factors
@@ -167,22 +180,22 @@ impl Absorbed {
                 cpu.meter.record_path(Path::BothSides);
                 Some(early.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
             });
-        let factors: Vec<f64> = factors.into_iter().map(flushed(survey)).collect();
+        let factors: Vec<f64> = factors.into_iter().map(flushed(screening)).collect();
         let mut sums = confirmed.unwrap_or_else(|| vec![0.0; cpu.lens[Side::B]]);
         if factors.iter().any(|&factor| factor > 0.0) {
-            let sweep = Sweep {
+            let matvec = Matvec {
                 cpu,
-                survey,
+                screening,
                 column_factors: None,
                 row_factors: RowFactors::Given(&factors),
                 cost_shifts: None,
             };
-            let Sums { columns, pairs, .. } = sweep.run(kernel.as_deref());
+            let MatvecSums { columns, pairs, .. } = matvec.run(kernel.as_deref());
             cpu.record(step_name(pass), pairs);
             sums.iter_mut().zip(columns).for_each(|(sum, rest)| *sum += rest);
         }
         sums.into_iter()
-            .zip(&survey.shifts[Side::B])
+            .zip(&screening.shifts[Side::B])
             .flat_map(|(sum, shift)| reduced(top - shift, sum))
             .collect()
     }
@@ -198,9 +211,9 @@ impl EarlySums {
     }
 }
 
-/// What a sweep for this pass is called in the account of a call's work.
+/// What a matvec for this pass is called in the account of a call's work.
 fn step_name(pass: KernelPass) -> &'static str {
-    if pass.truncation_tolerance == DRAFT {
+    if pass.truncation_tolerance == INEXACT {
         "pass over a sample of the screened tiles, which only proposes a step"
     } else {
         "pass over the screened tiles, often for both sides at once"
@@ -212,23 +225,28 @@ fn reduced(top: f64, sum: f64) -> [f64; 2] {
     if sum.is_normal() { [top, sum] } else { [-FAR, 1.0] }
 }
 
-/// Takes a factor under the survey's floor as 0.
-fn flushed(survey: &Survey) -> impl Fn(f64) -> f64 {
-    let floor = survey.log_floor.exp2();
+/// Takes a factor under the screening pass's floor as 0.
+fn flushed(screening: &Screening) -> impl Fn(f64) -> f64 {
+    let floor = screening.log_floor.exp2();
     move |factor| if factor >= floor { factor } else { 0.0 }
 }
 
 /// A row's factor after `update`, from its sum. It is 0 for a row that will be streamed again, as its sum is not final.
-fn next_factor(survey: &Survey, update: &AffineUpdate, least_sum: f64) -> impl Fn(usize, f64) -> f64 + Sync {
-    // Up to a constant, the softmin is s − log₂(sum) / sharpness, and the next excess is offset + slope · softmin − s.
+fn next_factor(
+    screening: &Screening,
+    update: &AffineUpdate,
+    least_sum: f64,
+) -> impl Fn(usize, f64) -> f64 + Sync {
+    // Up to a constant, the softmin is s − log₂(sum) / inverse temperature, and the next excess is offset + slope · softmin − s.
     let excess = |(&offset, &shift): (&f64, &f64)| {
         if offset.min(shift) < UNREACHABLE { -FAR } else { offset + (update.slope - 1.0) * shift }
     };
-    let excesses: Vec<f64> = update.offsets.iter().zip(&survey.shifts[Side::A]).map(excess).collect();
+    let excesses: Vec<f64> = update.offsets.iter().zip(&screening.shifts[Side::A]).map(excess).collect();
     let top = excesses.iter().copied().fold(UNREACHABLE, f64::max);
-    let (sharpness, slope, range) = (survey.sharpness, update.slope, survey.log_floor..MAX_LOG_FACTOR);
+    let (inverse_temperature, slope, range) =
+        (screening.inverse_temperature, update.slope, screening.log_floor..MAX_LOG_FACTOR);
     move |row, sum| {
-        let log_factor = sharpness * (excesses[row] - top) - slope * sum.log2();
+        let log_factor = inverse_temperature * (excesses[row] - top) - slope * sum.log2();
         if sum >= least_sum && range.contains(&log_factor) { log_factor.exp2() } else { 0.0 }
     }
 }

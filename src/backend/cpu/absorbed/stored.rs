@@ -1,16 +1,16 @@
-//! Tiles of G that are kept between sweeps: as many as fit, or a *sketch* of them.
+//! Tiles of G that are kept between sweeps: as many as fit, or a *sampled kernel* of them.
 //!
-//! A sketch draws each tile with a probability that grows with its share of its rows, and divides its entries by that. So
+//! A sampled kernel draws each tile with a probability that grows with its share of its rows, and divides its entries by that. So
 //! its products are unbiased, its size is linear in the points, and the few pairs that dominate a row are always in it.
 
 use fearless_simd::prelude::*;
 
 use super::arena::Arena;
 use super::tiles::{Scratch, Tiles};
-use crate::backend::cpu::Scalar;
+use crate::backend::cpu::GemmFloat;
 use crate::numeric::random::uniform_at;
 use crate::ops::Reservation;
-use crate::ops::lowering::{BAND_STRIPS, STRIP};
+use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS};
 
 /// Rounds in which the draws that the certain tiles leave over go to the others.
 const FILLING_ROUNDS: usize = 4;
@@ -20,12 +20,12 @@ pub(super) struct StoredKernel {
     pub _memory: Reservation,
 }
 
-/// The first strips of one share of a [`Sweep`](super::sweep::Sweep).
+/// The first column tiles of one share of a [`Matvec`](super::matvec::Matvec).
 #[derive(Default)]
 pub(super) struct StoredShare {
     panels: Vec<u32>,
     entries: Arena,
-    /// Where each strip's tiles end.
+    /// Where each column tile's tiles end.
     ends: Vec<usize>,
 }
 
@@ -34,7 +34,7 @@ impl StoredShare {
         Self { entries: Arena::with_room(tiles), ..Self::default() }
     }
 
-    pub fn strips(&self) -> usize {
+    pub fn column_tiles(&self) -> usize {
         self.ends.len()
     }
 
@@ -42,16 +42,16 @@ impl StoredShare {
         self.panels.len()
     }
 
-    pub fn strip(&self, at: usize) -> Tiles<'_> {
+    pub fn column_tile(&self, at: usize) -> Tiles<'_> {
         let range = at.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[at];
         Tiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
     }
 
-    /// Stores the share's next band, if there is room.
-    pub fn add_band(&mut self, strips: &[Scratch; BAND_STRIPS]) {
-        let tiles: usize = strips.iter().map(|strip| strip.tiles().panels.len()).sum();
+    /// Stores the share's next row tile, if there is room.
+    pub fn add_row_tile(&mut self, column_tiles: &[Scratch; COLUMN_TILES_PER_ROW_TILE]) {
+        let tiles: usize = column_tiles.iter().map(|column_tile| column_tile.tiles().panels.len()).sum();
         if tiles <= self.entries.room() {
-            for Tiles { panels, entries } in strips.iter().map(Scratch::tiles) {
+            for Tiles { panels, entries } in column_tiles.iter().map(Scratch::tiles) {
                 self.panels.extend_from_slice(panels);
                 self.entries.extend(entries);
                 self.ends.push(self.panels.len());
@@ -59,14 +59,14 @@ impl StoredShare {
         }
     }
 
-    /// Stores at most `draws` tiles of the share's next strip, whose rows have these `sums` under the columns' `factors`.
+    /// Stores at most `draws` tiles of the share's next column tile, whose rows have these `sums` under the columns' `factors`.
     /// `seed` sets the draw.
     #[inline(always)]
-    pub fn add_sample<T: Scalar, S: Simd>(
+    pub fn add_sample<T: GemmFloat, S: Simd>(
         &mut self,
         simd: S,
         tiles: Tiles,
-        (factors, sums): (&[T], [f64; STRIP]),
+        (factors, sums): (&[T], [f64; TILE_COLUMNS]),
         (draws, seed): (usize, usize),
     ) {
         let shares = tiles.shares::<T, S>(simd, factors, sums);

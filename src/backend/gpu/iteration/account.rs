@@ -3,21 +3,21 @@
 use super::SoftminSource;
 use crate::backend::gpu::params::PassState;
 use crate::model::Side;
-use crate::ops::lowering::{BAND, STRIP};
-use crate::ops::meter::{Meter, Processor, Step, StepTotal};
+use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
+use crate::ops::meter::{Meter, Processor, StepTotal, WorkStep};
 use crate::strategy::Path;
 
 /// The account of one problem on the device, or of one member of a batch.
 pub(super) struct IterationAccount {
     meter: Meter,
-    step: Step,
+    step: WorkStep,
     /// The sides whose rows an iteration passes over.
     sides: &'static [Side],
     /// The pairs of an iteration, or `None` if its passes list their tiles, which the device then counts.
     dense_pairs: Option<usize>,
-    /// The iterations, the drafts and the listed tiles that have been recorded.
+    /// The iterations, the inexact steps and the listed tiles that have been recorded.
     iterations: u32,
-    drafts: u32,
+    inexact_steps: u32,
     tiles: f32,
     /// The pairs of the last iteration.
     last_pairs: usize,
@@ -32,14 +32,14 @@ impl IterationAccount {
             let pairs = sides.iter().map(|&side| source.dense_pass_pairs(side, lens)).sum();
             ("iteration that the GPU runs by itself", Some(pairs))
         };
-        let step = Step { lens, processor: Processor::Gpu, what };
+        let step = WorkStep { lens, processor: Processor::Gpu, what };
         Self {
             meter: meter.clone(),
             step,
             sides,
             dense_pairs,
             iterations: 0,
-            drafts: 0,
+            inexact_steps: 0,
             tiles: 0.0,
             last_pairs: 0,
         }
@@ -49,19 +49,23 @@ impl IterationAccount {
     pub fn record_burst(&mut self, iterations: u32, state: &PassState) {
         let times = iterations.saturating_sub(std::mem::replace(&mut self.iterations, iterations)) as usize;
         let new_tiles = state.tiles_visited - std::mem::replace(&mut self.tiles, state.tiles_visited);
-        let pairs_in = |tiles: f32| (tiles * (BAND * STRIP) as f32) as usize;
+        let pairs_in = |tiles: f32| (tiles * (TILE_ROWS * TILE_COLUMNS) as f32) as usize;
         let last_tiles = self.sides.iter().map(|side| side.pick(state.tiles_a, state.tiles_b)).sum();
         self.last_pairs = self.dense_pairs.unwrap_or(pairs_in(last_tiles));
         let pairs = self.dense_pairs.map_or(pairs_in(new_tiles), |pairs| times * pairs);
         self.meter.record_total(StepTotal { step: self.step, times: times as u64, pairs: pairs as u64 });
     }
 
-    /// Records the drafts up to `drafts` in all, each of which visits so many `pairs`.
-    pub fn record_drafts(&mut self, drafts: u32, pairs: usize) {
-        let times = u64::from(drafts.saturating_sub(std::mem::replace(&mut self.drafts, drafts)));
+    /// Records the inexact steps up to `inexact_steps` in all, each of which visits so many `pairs`.
+    pub fn record_inexact_steps(&mut self, inexact_steps: u32, pairs: usize) {
+        let times = u64::from(
+            inexact_steps.saturating_sub(std::mem::replace(&mut self.inexact_steps, inexact_steps)),
+        );
         if times > 0 {
-            let step =
-                Step { what: "iteration on a sample of the pairs, which only proposes a step", ..self.step };
+            let step = WorkStep {
+                what: "iteration on a sample of the pairs, which only proposes a step",
+                ..self.step
+            };
             self.meter.record_total(StepTotal { step, times, pairs: times * pairs as u64 });
             self.meter.record_path(Path::SampledKernel);
         }
@@ -69,7 +73,8 @@ impl IterationAccount {
 
     /// Records iterations that were queued when the host left the loop. The device runs them, and nobody reads them.
     pub fn record_unread(&self, iterations: usize) {
-        let step = Step { what: "iteration that was queued when the host took the solve back", ..self.step };
+        let step =
+            WorkStep { what: "iteration that was queued when the host took the solve back", ..self.step };
         let (times, pairs) = (iterations as u64, (iterations * self.last_pairs) as u64);
         self.meter.record_total(StepTotal { step, times, pairs });
     }

@@ -7,13 +7,13 @@ use bytemuck::{Pod, Zeroable};
 use super::account::IterationAccount;
 use super::bursts::Bursts;
 use super::problems::{DeviceProblems, HISTORY_SECTIONS, MIXING_REDUCTIONS, STOPS, count};
-use super::spread::{Spread, Update};
+use super::spread::{Update, WorkgroupSplit};
 use super::{GpuPasses, PassKind};
-use crate::backend::gpu::chunks::quads;
+use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::params::{BarycenterProgress, CombineParams, PassState};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::{Duty, Kernel};
+use crate::backend::gpu::shader::{Duty, Shader};
 use crate::backend::gpu::submission::{Completed, Dispatch};
 use crate::error::{Error, Result};
 use crate::model::Side;
@@ -34,12 +34,12 @@ const COMBINE_WALKS: usize = 3;
 /// `Links` of `links.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct QuadLinks {
+struct Vec4Links {
     at: [u32; 4],
     offsets: [f32; 4],
 }
 
-struct Term {
+struct GpuBarycenterTerm {
     problem: DeviceProblems,
     /// The side at which it leaves its softmin.
     softmin_side: Side,
@@ -49,7 +49,7 @@ struct Term {
 }
 
 pub(super) struct BarycenterLoopOnGpu {
-    terms: Vec<Term>,
+    terms: Vec<GpuBarycenterTerm>,
     bursts: Bursts,
     combine: Vec<Dispatch>,
     numbers: Buffer,
@@ -69,14 +69,14 @@ impl BarycenterLoopOnGpu {
         passes: Vec<GpuPasses>,
         barycenter: &LoweredBarycenter,
     ) -> Result<Option<Self>> {
-        let (parts, quads) = (barycenter.state.len(), quads(&(0..barycenter.state[0].len())));
+        let (parts, vec4s) = (barycenter.state.len(), vec4s(&(0..barycenter.state[0].len())));
         let (padded_len, section_len, spread) =
-            (4 * quads, 4 * quads * parts, Spread::of(&context.tuning, quads));
-        let (scratch, scratch_quads) =
-            (MEAN * quads * parts + quads, spread.scratch_quads(1 + 2 * parts + MIXING_REDUCTIONS));
-        if (4 * section_len * HISTORY_SECTIONS).max(16 * (scratch + scratch_quads))
+            (4 * vec4s, 4 * vec4s * parts, WorkgroupSplit::of(&context.tuning, vec4s));
+        let (scratch, scratch_vec4s) =
+            (MEAN * vec4s * parts + vec4s, spread.scratch_vec4s(1 + 2 * parts + MIXING_REDUCTIONS));
+        if (4 * section_len * HISTORY_SECTIONS).max(16 * (scratch + scratch_vec4s))
             > context.tuning.binding_bytes
-            || spread.walks_within_budget(quads) < WALKS_PER_TERM * parts + MIXING_WALKS
+            || spread.walks_within_budget(vec4s) < WALKS_PER_TERM * parts + MIXING_WALKS
         {
             return Ok(None);
         }
@@ -86,11 +86,11 @@ impl BarycenterLoopOnGpu {
                 return Ok(None);
             };
             let upload = |links, section| {
-                context.upload(&quad_links(links, quads, section * section_len + index * padded_len))
+                context.upload(&vec4_links(links, vec4s, section * section_len + index * padded_len))
             };
             let is_member = index + 1 < parts;
             let sides: &[Side] = if is_member { &Side::BOTH } else { &[Side::B] };
-            terms.push(Term {
+            terms.push(GpuBarycenterTerm {
                 account: IterationAccount::new(&context.meter, &*problem.source, term.problem.lens(), sides),
                 problem,
                 softmin_side: if is_member { Side::A } else { Side::B },
@@ -99,7 +99,7 @@ impl BarycenterLoopOnGpu {
             });
         }
 
-        let numbers = context.storage(16 * (scratch + scratch_quads))?;
+        let numbers = context.storage(16 * (scratch + scratch_vec4s))?;
         for (index, part) in barycenter.state.iter().enumerate() {
             context.write(&numbers, 4 * (STATE * section_len + index * padded_len), part)?;
         }
@@ -115,8 +115,8 @@ impl BarycenterLoopOnGpu {
         let (constants, history) =
             (context.upload(&constants)?, || context.storage(4 * section_len * HISTORY_SECTIONS));
         let combine = spread.dispatches(Update {
-            kernel: Kernel::CombineBarycenter { fan: spread.fan },
-            params: combine_params(barycenter, quads),
+            kernel: Shader::CombineBarycenter { fan: spread.fan },
+            params: combine_params(barycenter, vec4s),
             // It declares no bindings 3 and 4, so any buffer holds their place.
             buffers: [&constants, &constants, &constants, &history()?, &history()?, &numbers, &progress]
                 .map(Buffer::clone)
@@ -142,7 +142,7 @@ impl BarycenterLoopOnGpu {
 
     fn plan(&mut self) -> Result<()> {
         let mut dispatches = Vec::new();
-        for Term { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
+        for GpuBarycenterTerm { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
             // Neither kernel declares binding 6.
             let shared = |links| [links, links, &self.numbers, &self.progress];
             let kind = PassKind::Plain;
@@ -211,11 +211,11 @@ impl BarycenterLoop for BarycenterLoopOnGpu {
 
 fn combine_params(
     LoweredBarycenter { settings, softness, state, terms }: &LoweredBarycenter,
-    quads: usize,
+    vec4s: usize,
 ) -> CombineParams {
     CombineParams {
         len: state[0].len() as u32,
-        quads: quads as u32,
+        vec4s: vec4s as u32,
         members: state.len() as u32 - 1,
         is_debiased: (terms.len() == state.len()).into(),
         damping: (1.0 - softness) as f32,
@@ -228,11 +228,12 @@ fn combine_params(
 }
 
 /// Links to the shared numbers from `first` on. The padding links nowhere.
-fn quad_links(links: &[Link], quads: usize, first: usize) -> Vec<QuadLinks> {
-    let mut packed = vec![QuadLinks { at: [u32::MAX; 4], offsets: [0.0; 4] }; quads];
+fn vec4_links(links: &[Link], vec4s: usize, first: usize) -> Vec<Vec4Links> {
+    let mut packed = vec![Vec4Links { at: [u32::MAX; 4], offsets: [0.0; 4] }; vec4s];
     for (position, link) in links.iter().enumerate() {
-        let quad = &mut packed[position / 4];
-        (quad.at[position % 4], quad.offsets[position % 4]) = ((first + link.point) as u32, link.offset);
+        let vec4_index = &mut packed[position / 4];
+        (vec4_index.at[position % 4], vec4_index.offsets[position % 4]) =
+            ((first + link.point) as u32, link.offset);
     }
     packed
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::backend::gpu::context::Context;
-use crate::backend::gpu::submission::{Completed, Dispatch, MAX_IN_FLIGHT, Region, Step, Submitter};
+use crate::backend::gpu::submission::{BoundDispatch, Completed, Dispatch, MAX_IN_FLIGHT, Region, Submitter};
 use crate::error::Result;
 
 /// The most iterations in a burst.
@@ -13,7 +13,7 @@ pub(super) struct Bursts {
     pub context: Arc<Context>,
     submitter: Submitter,
     /// The steps of one iteration, and the next to be queued.
-    steps: Vec<Step>,
+    steps: Vec<BoundDispatch>,
     cursor: usize,
     /// Iterations that were queued, those of the solve before this loop included.
     queued: usize,

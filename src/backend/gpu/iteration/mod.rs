@@ -30,7 +30,7 @@ use crate::ops::lowering::iteration::{
 pub(super) struct PassVectors<'a> {
     pub state: &'a Buffer,
     pub vectors: &'a Buffer,
-    /// In quads.
+    /// In vec4s.
     pub bias: usize,
     pub softmin: usize,
 }
@@ -41,7 +41,7 @@ pub(super) enum PassKind {
     /// A true pass that also draws a sample of each row.
     Drawing,
     /// A pass over the sample that the last true one drew.
-    Draft,
+    Inexact,
 }
 
 /// The passes of an iteration.
@@ -65,12 +65,12 @@ pub(super) trait SoftminSource: Send + Sync {
     }
 
     /// Whether it has passes of any other kind than [`PassKind::Plain`].
-    fn can_draft(&self) -> bool {
+    fn can_use_inexact(&self) -> bool {
         false
     }
 
-    /// The pairs of one draft over each side, once their dispatches have been made.
-    fn draft_pairs(&self) -> usize {
+    /// The pairs of one inexact step over each side, once their dispatches have been made.
+    fn inexact_pairs(&self) -> usize {
         0
     }
 

@@ -5,18 +5,18 @@ use std::f64::consts::LOG2_E;
 use bytemuck::{Pod, Zeroable};
 
 use super::bursts::MAX_BURST;
-use super::spread::{Spread, Update};
+use super::spread::{Update, WorkgroupSplit};
 use super::{GpuPasses, PassKind, PassVectors, SoftminSource};
-use crate::backend::gpu::chunks::quads;
+use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::{ANDERSON_MEMORY, Control, DRIFT_MARGIN, Duty, Kernel};
+use crate::backend::gpu::shader::{ANDERSON_MEMORY, Control, DRIFT_MARGIN, Duty, Shader};
 use crate::backend::gpu::submission::{Dispatch, Region};
 use crate::backend::gpu::tuning::Tuning;
 use crate::error::Result;
 use crate::model::Side;
-use crate::ops::lowering::STRIP;
+use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::iteration::{LoopSettings, LoweredPoint, LoweredProblem, Stop, TranslationKind};
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
@@ -31,8 +31,8 @@ pub(super) const HISTORY_SECTIONS: usize = 2 + ANDERSON_MEMORY;
 pub(super) const MIXING_REDUCTIONS: usize = 2 * ANDERSON_MEMORY + 3;
 /// The most reductions in an update: the residuals', the translation's, the mixing's and the drift's.
 const MAX_REDUCTIONS: usize = 6 + 2 * MAX_TRANSLATION_STEPS + MIXING_REDUCTIONS + 1;
-/// What a draft adds to the side of a pass's state.
-const DRAFT: u32 = 4;
+/// What a inexact step adds to the side of a pass's state.
+const INEXACT: u32 = 4;
 const NO_STAGE: u32 = 0xffff;
 /// `stop` in a shader is an index into this.
 pub(super) const STOPS: [Option<Stop>; 4] =
@@ -59,7 +59,7 @@ pub(super) struct Record {
 pub(super) struct DeviceProblems {
     pub source: Box<dyn SoftminSource>,
     control: Control,
-    spread: Spread,
+    spread: WorkgroupSplit,
     pub params: IterationParams,
     vectors: Buffer,
     pub records: Buffer,
@@ -72,20 +72,20 @@ impl DeviceProblems {
         GpuPasses { context, source }: GpuPasses,
         problems: &[LoweredProblem],
     ) -> Result<Option<Self>> {
-        let quads = Side::BOTH.map(|side| quads(&(0..source.len(side))));
-        let slot_quads = quads.map(|quads| quads / problems.len());
+        let vec4s = Side::BOTH.map(|side| vec4s(&(0..source.len(side))));
+        let slot_vec4s = vec4s.map(|vec4s| vec4s / problems.len());
         let spread = if problems.len() > 1 {
-            Spread::of_batch(problems.len())
+            WorkgroupSplit::of_batch(problems.len())
         } else {
-            Spread::of(&context.tuning, quads[0].max(quads[1]))
+            WorkgroupSplit::of(&context.tuning, vec4s[0].max(vec4s[1]))
         };
-        let (walks, scratch_quads) =
-            (spread.walks_within_budget(slot_quads[0] + slot_quads[1]), spread.scratch_quads(MAX_REDUCTIONS));
+        let (walks, scratch_vec4s) =
+            (spread.walks_within_budget(slot_vec4s[0] + slot_vec4s[1]), spread.scratch_vec4s(MAX_REDUCTIONS));
         let is_in_range = |problem: &LoweredProblem| {
             let LoopSettings { epsilon, stage, .. } = problem.settings;
             EPSILON_RANGE.contains(&epsilon) && EPSILON_RANGE.contains(&(epsilon * f64::from(stage).exp2()))
         };
-        if !vectors_fit(&context.tuning, quads, scratch_quads)
+        if !vectors_fit(&context.tuning, vec4s, scratch_vec4s)
             || walks <= OTHER_WALKS
             || !problems.iter().all(is_in_range)
         {
@@ -99,18 +99,18 @@ impl DeviceProblems {
             Some(TranslationKind::ClosedForm) => 1,
             Some(TranslationKind::None) | None => 0,
         };
-        let ([slot_quads_a, slot_quads_b], [quads_a, quads_b]) =
-            (slot_quads.map(|n| n as u32), quads.map(|n| n as u32));
+        let ([slot_vec4s_a, slot_vec4s_b], [vec4s_a, vec4s_b]) =
+            (slot_vec4s.map(|n| n as u32), vec4s.map(|n| n as u32));
         let params = IterationParams {
-            slot_quads_a,
-            slot_quads_b,
-            quads_a,
-            quads_b,
+            slot_vec4s_a,
+            slot_vec4s_b,
+            vec4s_a,
+            vec4s_b,
             translation_steps: translation_steps as u32,
             mixes: mixes.into(),
             is_symmetric: is_symmetric.into(),
-            may_draft: (mixes && !is_symmetric && source.can_draft()).into(),
-            draft: 0,
+            allows_inexact: (mixes && !is_symmetric && source.can_use_inexact()).into(),
+            inexact: 0,
         };
         let records: Vec<Record> =
             problems.iter().map(|problem| record(problem, source.truncates())).collect();
@@ -123,16 +123,16 @@ impl DeviceProblems {
             },
             spread,
             params,
-            vectors: upload_vectors(&context, problems, quads, scratch_quads)?,
+            vectors: upload_vectors(&context, problems, vec4s, scratch_vec4s)?,
             records: context.upload(&records)?,
             pass_states,
         }))
     }
 
-    /// Where a side's part of a section starts, in quads.
+    /// Where a side's part of a section starts, in vec4s.
     pub fn offset(&self, section: usize, side: Side) -> usize {
-        let IterationParams { quads_a, quads_b, .. } = self.params;
-        section * (quads_a + quads_b) as usize + side.pick(0, quads_a as usize)
+        let IterationParams { vec4s_a, vec4s_b, .. } = self.params;
+        section * (vec4s_a + vec4s_b) as usize + side.pick(0, vec4s_a as usize)
     }
 
     /// The softmin at the rows of `side`.
@@ -152,8 +152,11 @@ impl DeviceProblems {
         let request_walks = 1 + usize::from(self.source.truncates() && !self.source.is_screened());
         let translation_walks = self.params.translation_steps as usize;
         self.spread.dispatches(Update {
-            kernel: Kernel::Iteration(duty, self.control),
-            params: IterationParams { draft: if kind == PassKind::Draft { DRAFT } else { 0 }, ..self.params },
+            kernel: Shader::Iteration(duty, self.control),
+            params: IterationParams {
+                inexact: if kind == PassKind::Inexact { INEXACT } else { 0 },
+                ..self.params
+            },
             buffers: own.iter().chain(buffers).copied().cloned().collect(),
             scratch: self.offset(SECTIONS, Side::A),
             walks: match duty {
@@ -182,15 +185,16 @@ pub(super) fn count(count: usize) -> u32 {
     count.min(u32::MAX as usize / 2) as u32
 }
 
-/// Whether problems with this many quads in all fit the bindings of an iteration.
-fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2], scratch_quads: usize) -> bool {
-    16 * (SECTIONS * (a + b) + scratch_quads).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
+/// Whether problems with this many vec4s in all fit the bindings of an iteration.
+fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2], scratch_vec4s: usize) -> bool {
+    16 * (SECTIONS * (a + b) + scratch_vec4s).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
 }
 
 fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> Record {
     let [[first_constant_a, second_constant_a], [first_constant_b, second_constant_b]] =
         sides.each_ref().map(|side| side.entropy.shader_constants().map(|constant| constant as f32));
-    let [strips_a, strips_b] = sides.each_ref().map(|side| side.points.len().div_ceil(STRIP) as u32);
+    let [column_tiles_a, column_tiles_b] =
+        sides.each_ref().map(|side| side.points.len().div_ceil(TILE_COLUMNS) as u32);
     let state = IterationState {
         last_epsilon: settings.epsilon as f32,
         tolerance: settings.tolerance as f32,
@@ -204,8 +208,8 @@ fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bo
         second_constant_a,
         first_constant_b,
         second_constant_b,
-        strips_a,
-        strips_b,
+        column_tiles_a,
+        column_tiles_b,
         stage: settings.stage,
         stage_iterations: count(settings.stage_iterations),
         softmin_stage_a: NO_STAGE,
@@ -223,21 +227,21 @@ fn first_pass(Record { state, .. }: &Record) -> PassState {
     let tolerance =
         if state.stage == 0 { state.tolerance } else { state.tolerance.max(state.stage_tolerance) };
     let truncation = f64::from(state.truncation_share * tolerance.min(1.0)).max(1e-30) / DRIFT_MARGIN.exp2();
-    let sharpness = LOG2_E / (f64::from(state.last_epsilon) * f64::from(state.stage).exp2());
+    let inverse_temperature = LOG2_E / (f64::from(state.last_epsilon) * f64::from(state.stage).exp2());
     PassState {
-        strips: state.strips_b,
+        column_tiles: state.column_tiles_b,
         is_rough: (state.stage > 0).into(),
-        ..PassState::new(Side::A, sharpness, (state.truncation_share > 0.0).then_some(truncation))
+        ..PassState::new(Side::A, inverse_temperature, (state.truncation_share > 0.0).then_some(truncation))
     }
 }
 
 fn upload_vectors(
     context: &Context,
     problems: &[LoweredProblem],
-    quads: [usize; 2],
-    scratch_quads: usize,
+    vec4s: [usize; 2],
+    scratch_vec4s: usize,
 ) -> Result<Buffer> {
-    let section = 4 * (quads[0] + quads[1]);
+    let section = 4 * (vec4s[0] + vec4s[1]);
     let mut numbers = vec![0.0f32; (BIAS + 1) * section];
     // The padding has no weight.
     numbers[..section].fill(-FAR as f32);
@@ -245,7 +249,7 @@ fn upload_vectors(
     for (index, problem) in problems.iter().enumerate() {
         let epsilon = (problem.settings.epsilon * f64::from(problem.settings.stage).exp2()) as f32;
         for side in Side::BOTH {
-            let first = 4 * (side.pick(0, quads[0]) + index * quads[side] / problems.len());
+            let first = 4 * (side.pick(0, vec4s[0]) + index * vec4s[side] / problems.len());
             for (at, &LoweredPoint { log_weight, parameters, potential }) in
                 (first..).zip(&problem.sides[side].points)
             {
@@ -262,7 +266,7 @@ fn upload_vectors(
             }
         }
     }
-    let vectors = context.storage(4 * SECTIONS * section + 16 * scratch_quads)?;
+    let vectors = context.storage(4 * SECTIONS * section + 16 * scratch_vec4s)?;
     context.write(&vectors, 0, &numbers)?;
     // The first pass searches for a's tiles at b's first bias.
     context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..])?;

@@ -15,10 +15,10 @@ use crate::backend::gpu::shader::Duty;
 use crate::backend::gpu::submission::{Completed, Dispatch, Region};
 use crate::error::{Error, Result};
 use crate::model::Side;
-use crate::ops::lowering::iteration::{KernelLoop, LoweredIterate, LoweredProblem, Report};
+use crate::ops::lowering::iteration::{BurstReport, KernelLoop, LoweredIterate, LoweredProblem};
 
-/// The drafts that are queued after each true iteration. A longer round goes on after the next, which returns at once.
-const QUEUED_DRAFTS: usize = 16;
+/// The inexact steps that are queued after each true iteration. A longer round goes on after the next, which returns at once.
+const QUEUED_INEXACT_STEPS: usize = 16;
 /// A large iterate comes back this often, for the CPU to go on from if the device fails.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -52,7 +52,7 @@ impl SinkhornLoopOnGpu {
         let account = |problem: &LoweredProblem| {
             IterationAccount::new(&context.meter, &*problems.source, problem.lens(), sides)
         };
-        let history = || context.storage(16 * problems.params.quads_b as usize * sections);
+        let history = || context.storage(16 * problems.params.vec4s_b as usize * sections);
         let records = vec![Record::zeroed(); lowered.len()];
         let mut started = Self {
             accounts: lowered.iter().map(account).collect(),
@@ -71,12 +71,13 @@ impl SinkhornLoopOnGpu {
     }
 
     fn plan(&mut self) -> Result<()> {
-        if self.problems.params.may_draft == 0 {
+        if self.problems.params.allows_inexact == 0 {
             let dispatches = self.iteration(PassKind::Plain)?;
             return self.bursts.plan(&dispatches);
         }
-        let (mut dispatches, draft) = (self.iteration(PassKind::Drawing)?, self.iteration(PassKind::Draft)?);
-        (0..QUEUED_DRAFTS).for_each(|_| dispatches.extend_from_slice(&draft));
+        let (mut dispatches, inexact) =
+            (self.iteration(PassKind::Drawing)?, self.iteration(PassKind::Inexact)?);
+        (0..QUEUED_INEXACT_STEPS).for_each(|_| dispatches.extend_from_slice(&inexact));
         self.bursts.plan(&dispatches)
     }
 
@@ -98,7 +99,7 @@ impl SinkhornLoopOnGpu {
         let records: Vec<Record> = bytemuck::pod_collect_to_vec(&bytes[state_bytes..][..record_bytes]);
         for (account, record) in self.accounts.iter_mut().zip(&records) {
             account.record_burst(record.state.iterations, &state);
-            account.record_drafts(record.state.drafts, self.problems.source.draft_pairs());
+            account.record_inexact_steps(record.state.inexact_steps, self.problems.source.inexact_pairs());
         }
         words.drain(..(state_bytes + record_bytes) / 4);
         self.checkpoint.is_current = !words.is_empty();
@@ -108,7 +109,7 @@ impl SinkhornLoopOnGpu {
         (state, std::mem::replace(&mut self.last_records, records))
     }
 
-    fn run_burst(&mut self) -> Result<Vec<Report>> {
+    fn run_burst(&mut self) -> Result<Vec<BurstReport>> {
         let is_small =
             self.problems.accepted_region().1.len() <= self.bursts.context.tuning.max_carried_bytes;
         let is_due = self.checkpoint.requested.elapsed() >= CHECKPOINT_INTERVAL;
@@ -149,7 +150,7 @@ impl Drop for SinkhornLoopOnGpu {
 }
 
 impl KernelLoop for SinkhornLoopOnGpu {
-    fn next_burst(&mut self) -> Result<Vec<Report>> {
+    fn next_burst(&mut self) -> Result<Vec<BurstReport>> {
         self.bursts.context.clone().capturing_errors(|| self.run_burst())
     }
 
@@ -167,7 +168,7 @@ impl KernelLoop for SinkhornLoopOnGpu {
         let numbers: &[f32] = bytemuck::cast_slice(&self.checkpoint.vectors);
         let section = |section: usize| {
             Side::BOTH.map(|side| {
-                let len = 4 * side.pick(self.problems.params.slot_quads_a, self.problems.params.slot_quads_b)
+                let len = 4 * side.pick(self.problems.params.slot_vec4s_a, self.problems.params.slot_vec4s_b)
                     as usize;
                 &numbers[4 * self.problems.offset(section, side) + problem * len..][..len]
             })
@@ -209,7 +210,7 @@ impl KernelLoop for SinkhornLoopOnGpu {
 }
 
 /// What a problem has done since its last record. The host indexes by what the device sends, so it checks it.
-fn report((now, last): (&Record, &Record)) -> Result<Report> {
+fn report((now, last): (&Record, &Record)) -> Result<BurstReport> {
     let iterations = last.state.iterations as usize..now.state.iterations as usize;
     let stop = STOPS.get(now.state.stop as usize);
     let is_sound = iterations.start <= iterations.end
@@ -219,5 +220,5 @@ fn report((now, last): (&Record, &Record)) -> Result<Report> {
         return Err(Error::Gpu(format!("an iteration returned {:?}", now.state)));
     };
     let entries = iterations.map(|iteration| now.log[iteration % MAX_BURST]);
-    Ok(Report { log: entries.map(|entry| (entry.residual.into(), entry.stage.min(63))).collect(), stop })
+    Ok(BurstReport { log: entries.map(|entry| (entry.residual.into(), entry.stage.min(63))).collect(), stop })
 }

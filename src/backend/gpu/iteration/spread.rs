@@ -4,7 +4,7 @@ use bytemuck::Pod;
 
 use crate::backend::gpu::params::{SpreadParams, Uniform};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::Kernel;
+use crate::backend::gpu::shader::Shader;
 use crate::backend::gpu::submission::Dispatch;
 use crate::backend::gpu::tuning::{LOOP_BUDGET, Tuning};
 
@@ -14,7 +14,7 @@ const LAST_DISPATCH: usize = 0xffff;
 const UPDATE_WORK: usize = 1_000;
 
 #[derive(Clone, Copy)]
-pub(super) struct Spread {
+pub(super) struct WorkgroupSplit {
     /// The square root of a workgroup's threads.
     pub fan: usize,
     /// The workgroups of each problem, and the problems.
@@ -24,22 +24,22 @@ pub(super) struct Spread {
 
 /// One kernel of O(N) work.
 pub(super) struct Update<P> {
-    pub kernel: Kernel,
+    pub kernel: Shader,
     /// Those after the header.
     pub params: P,
     pub buffers: Vec<Buffer>,
-    /// Where the scratch memory starts in its buffer, in quads.
+    /// Where the scratch memory starts in its buffer, in vec4s.
     pub scratch: usize,
     /// Its walks over the points.
     pub walks: usize,
     pub points: usize,
 }
 
-impl Spread {
-    /// For one problem whose walks take this many quads.
-    pub fn of(tuning: &Tuning, quads: usize) -> Self {
+impl WorkgroupSplit {
+    /// For one problem whose walks take this many vec4s.
+    pub fn of(tuning: &Tuning, vec4s: usize) -> Self {
         let fan = tuning.update_fan;
-        let groups = (quads / tuning.quads_per_workgroup).clamp(1, tuning.workgroups.min(fan * fan));
+        let groups = (vec4s / tuning.vec4s_per_workgroup).clamp(1, tuning.workgroups.min(fan * fan));
         Self { fan, groups, problems: 1 }
     }
 
@@ -48,14 +48,14 @@ impl Spread {
         Self { fan: 8, groups: 1, problems }
     }
 
-    /// How often a thread may walk over its share of this many quads. A walk ends in two reductions, each of two loops over
+    /// How often a thread may walk over its share of this many vec4s. A walk ends in two reductions, each of two loops over
     /// a fan.
-    pub fn walks_within_budget(self, quads: usize) -> usize {
-        LOOP_BUDGET / (quads.div_ceil(self.groups * self.fan * self.fan) + 4 * (self.fan + 2))
+    pub fn walks_within_budget(self, vec4s: usize) -> usize {
+        LOOP_BUDGET / (vec4s.div_ceil(self.groups * self.fan * self.fan) + 4 * (self.fan + 2))
     }
 
-    /// The quads of scratch memory that a kernel with this many reductions needs.
-    pub fn scratch_quads(self, reductions: usize) -> usize {
+    /// The vec4s of scratch memory that a kernel with this many reductions needs.
+    pub fn scratch_vec4s(self, reductions: usize) -> usize {
         if self.groups > 1 { reductions * self.groups } else { 0 }
     }
 

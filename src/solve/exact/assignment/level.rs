@@ -8,7 +8,7 @@ use super::paths::PathSearch;
 use super::shortlists::Shortlists;
 use super::tree::padded;
 use crate::numeric::statistics::median;
-use crate::solve::exact::auction::{Choice, Market, Matching, UNMATCHED};
+use crate::solve::exact::auction::{BestColumn, Market, Matching, UNMATCHED};
 
 /// A slack follows its row's own width between these multiples of the typical one. An outlier's larger slack would leave errors
 /// that the others could not mend.
@@ -23,7 +23,7 @@ const MAX_TURNS: usize = 9;
 const MAX_STUCK_ROWS: usize = 64;
 
 /// One side's bids for the other's points.
-struct Bidding<'a> {
+struct CloudAuction<'a> {
     lists: Shortlists<'a>,
     /// The median width of the first shortlists.
     typical_width: f64,
@@ -31,9 +31,9 @@ struct Bidding<'a> {
     relative_slack: f64,
 }
 
-impl Market for Bidding<'_> {
+impl Market for CloudAuction<'_> {
     #[inline]
-    fn choose(&mut self, row: usize, matching: &Matching) -> Choice {
+    fn choose(&mut self, row: usize, matching: &Matching) -> BestColumn {
         self.lists.choose(row, &matching.potential)
     }
 
@@ -44,23 +44,23 @@ impl Market for Bidding<'_> {
     }
 }
 
-pub(super) struct Level<'a> {
+pub(super) struct AuctionLevel<'a> {
     pub matching: Matching,
     /// The side that bids, and the other. Between phases the first is a.
-    sides: [Bidding<'a>; 2],
+    sides: [CloudAuction<'a>; 2],
     /// Whether a potential has risen since a's shortlists were renewed, so that their bounds may not hold.
     has_risen: bool,
     /// The work from which it gives up. Ties in bulk make every search long, and the general solver suits them better.
     max_work: usize,
 }
 
-impl<'a> Level<'a> {
+impl<'a> AuctionLevel<'a> {
     /// `lists` are a's and b's, and `potential` is b's.
     pub fn new(mut lists: [Shortlists<'a>; 2], potential: Vec<f64>, max_work: usize) -> Self {
         lists[0].renew_all(&potential);
         let typical_width = median(lists[0].lists.iter().map(|list| list.width));
         let matching = Matching::empty(lists[0].rows.len(), potential);
-        let sides = lists.map(|lists| Bidding { lists, typical_width, relative_slack: 0.0 });
+        let sides = lists.map(|lists| CloudAuction { lists, typical_width, relative_slack: 0.0 });
         Self { matching, sides, has_risen: false, max_work }
     }
 

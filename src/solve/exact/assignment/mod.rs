@@ -11,9 +11,9 @@ mod tree;
 
 use std::ops::ControlFlow;
 
-use self::level::Level;
+use self::level::AuctionLevel;
 use self::shortlists::Shortlists;
-use self::tree::{CellTree, Point, mean, padded, squared_distance};
+use self::tree::{CellTree, PaddedPoint, mean, padded, squared_distance};
 use super::auction::{Matching, SLACK_FALL};
 use super::dense::optimal_matching;
 use super::vertex::{Claim, Vertex};
@@ -55,7 +55,7 @@ impl CloudAssignment<'_> {
         let sorted = Side::BOTH.map(|side| {
             let point =
                 |&i: &usize| std::array::from_fn(|k| if k < dimension { points[side][(i, k)] } else { 0.0 });
-            orders[side].iter().map(point).collect::<Vec<Point>>()
+            orders[side].iter().map(point).collect::<Vec<PaddedPoint>>()
         });
         drop(preparing);
         let mut level = self.auction([&sorted[0], &sorted[1]], dimension, COARSE_PHASES + 1)?;
@@ -103,22 +103,23 @@ impl CloudAssignment<'_> {
     /// A level after so many phases of its auction. The clouds are in spatial order.
     fn auction<'p>(
         &mut self,
-        [x, y]: [&'p [Point]; 2],
+        [x, y]: [&'p [PaddedPoint]; 2],
         dimension: usize,
         phases: usize,
-    ) -> Option<Level<'p>> {
+    ) -> Option<AuctionLevel<'p>> {
         let [cells_x, cells_y] = [x, y].map(|points| points.chunks(CELL).map(mean).collect::<Vec<_>>());
         let Coarse { column_of, potential_a } = self.coarse([&cells_x, &cells_y], dimension)?;
-        let images: Vec<Point> = column_of.iter().map(|&column| cells_y[column]).collect();
+        let images: Vec<PaddedPoint> = column_of.iter().map(|&column| cells_y[column]).collect();
         let (nearest_cells, work) =
             CellTree::new(&cells_x, dimension, &images).best_of_each(y, &padded(potential_a.into_iter()));
-        let sources: Vec<Point> = nearest_cells.iter().map(|&(_, cell)| cells_x[cell as usize]).collect();
-        let images: Vec<Point> = (0..x.len()).map(|row| images[row / CELL]).collect();
+        let sources: Vec<PaddedPoint> =
+            nearest_cells.iter().map(|&(_, cell)| cells_x[cell as usize]).collect();
+        let images: Vec<PaddedPoint> = (0..x.len()).map(|row| images[row / CELL]).collect();
         let lists = [
             Shortlists::new(x, CellTree::new(y, dimension, &sources)),
             Shortlists::new(y, CellTree::new(x, dimension, &images)),
         ];
-        let mut level = Level::new(
+        let mut level = AuctionLevel::new(
             lists,
             padded(nearest_cells.into_iter().map(|(least, _)| least)),
             MAX_WORK_PER_POINT * x.len(),
@@ -151,7 +152,7 @@ impl CloudAssignment<'_> {
         Some(level)
     }
 
-    fn coarse(&mut self, [x, y]: [&[Point]; 2], dimension: usize) -> Option<Coarse> {
+    fn coarse(&mut self, [x, y]: [&[PaddedPoint]; 2], dimension: usize) -> Option<Coarse> {
         if x.len() <= MAX_COARSEST_POINTS {
             let costs: Vec<f64> = x.iter().flat_map(|x| y.iter().map(|y| squared_distance(x, y))).collect();
             let (matching, pairs) = optimal_matching(&costs, x.len());
@@ -165,10 +166,11 @@ impl CloudAssignment<'_> {
 }
 
 impl Coarse {
-    fn new([x, y]: [&[Point]; 2], matching: &Matching) -> Self {
+    fn new([x, y]: [&[PaddedPoint]; 2], matching: &Matching) -> Self {
         let column_of: Vec<usize> = matching.column_of.iter().map(|&column| column as usize).collect();
-        let potential =
-            |(x, &column): (&Point, &usize)| squared_distance(x, &y[column]) - matching.potential[column];
+        let potential = |(x, &column): (&PaddedPoint, &usize)| {
+            squared_distance(x, &y[column]) - matching.potential[column]
+        };
         Self { potential_a: x.iter().zip(&column_of).map(potential).collect(), column_of }
     }
 }

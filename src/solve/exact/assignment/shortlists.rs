@@ -6,9 +6,9 @@ use std::hint::select_unpredictable;
 
 use rayon::prelude::*;
 
-use super::tree::{CellTree, Floors, Found, Point, TASK_POINTS, squared_distance};
+use super::tree::{CellTree, Floors, NearestColumns, PaddedPoint, TASK_POINTS, squared_distance};
 use crate::numeric::checkpoint;
-use crate::solve::exact::auction::Choice;
+use crate::solve::exact::auction::BestColumn;
 
 /// The columns of a shortlist.
 pub(super) const SHORTLIST: usize = 16;
@@ -33,7 +33,7 @@ impl Shortlist {
 
     /// The best of its own columns.
     #[inline(always)]
-    fn choose(&self, potential: &[f64]) -> Choice {
+    fn choose(&self, potential: &[f64]) -> BestColumn {
         let (mut least, mut second, mut best) = (f64::INFINITY, f64::INFINITY, 0);
         for (cost, &column) in self.costs.iter().zip(&self.columns) {
             // Comparisons, as `f64::min` takes more instructions for the sake of NaN.
@@ -45,17 +45,17 @@ impl Shortlist {
                 if higher < second { higher } else { second },
             );
         }
-        Choice { column: best as usize, least, second }
+        BestColumn { column: best as usize, least, second }
     }
 
     /// Finds the best columns for `x`. `last_width` is that of the last shortlist that was renewed, which is a neighbour's.
     fn renew(
         &mut self,
         tree: &CellTree,
-        x: &Point,
+        x: &PaddedPoint,
         prices: (&[f64], &Floors),
         last_width: &mut f64,
-        found: &mut Found,
+        found: &mut NearestColumns,
     ) {
         let (least, width) = match self.bound == f64::NEG_INFINITY {
             true => (tree.best(x, prices, &mut found.work).0, *last_width),
@@ -81,12 +81,12 @@ impl Shortlist {
 
 /// The shortlists of all the rows, and the tree of the columns that they come from.
 pub(super) struct Shortlists<'a> {
-    pub rows: &'a [Point],
+    pub rows: &'a [PaddedPoint],
     pub tree: CellTree<'a>,
     pub floors: Floors,
     pub lists: Vec<Shortlist>,
     /// For the searches of single rows. Its count of work includes all the others.
-    pub found: Found,
+    pub found: NearestColumns,
     /// That count when the floors were computed.
     work_at_floors: usize,
     last_width: f64,
@@ -94,8 +94,8 @@ pub(super) struct Shortlists<'a> {
 
 impl<'a> Shortlists<'a> {
     /// No row has searched yet, and none may before the floors are set.
-    pub fn new(rows: &'a [Point], tree: CellTree<'a>) -> Self {
-        let (lists, found) = (vec![Shortlist::EMPTY; rows.len()], Found::default());
+    pub fn new(rows: &'a [PaddedPoint], tree: CellTree<'a>) -> Self {
+        let (lists, found) = (vec![Shortlist::EMPTY; rows.len()], NearestColumns::default());
         Self { rows, tree, floors: Floors::default(), lists, found, work_at_floors: 0, last_width: 0.0 }
     }
 
@@ -110,13 +110,13 @@ impl<'a> Shortlists<'a> {
 
     /// A row's best column of all.
     #[inline]
-    pub fn choose(&mut self, row: usize, potential: &[f64]) -> Choice {
+    pub fn choose(&mut self, row: usize, potential: &[f64]) -> BestColumn {
         let mut choice = self.lists[row].choose(potential);
         if choice.least > self.lists[row].bound {
             self.renew(row, potential);
             choice = self.lists[row].choose(potential);
         }
-        Choice { second: choice.second.min(self.lists[row].bound).max(choice.least), ..choice }
+        BestColumn { second: choice.second.min(self.lists[row].bound).max(choice.least), ..choice }
     }
 
     #[inline(never)]
@@ -137,9 +137,9 @@ impl<'a> Shortlists<'a> {
     /// Renews every shortlist, in parallel. The potential may have risen.
     pub fn renew_all(&mut self, potential: &[f64]) {
         self.floors = self.tree.floors(potential);
-        let task = |(lists, rows): (&mut [Shortlist], &[Point])| {
+        let task = |(lists, rows): (&mut [Shortlist], &[PaddedPoint])| {
             checkpoint();
-            let (mut found, mut last_width) = (Found::default(), 0.0);
+            let (mut found, mut last_width) = (NearestColumns::default(), 0.0);
             for (list, x) in lists.iter_mut().zip(rows) {
                 list.renew(&self.tree, x, (potential, &self.floors), &mut last_width, &mut found);
             }

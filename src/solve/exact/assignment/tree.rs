@@ -17,9 +17,9 @@ use crate::numeric::checkpoint;
 use crate::numeric::kd_order::{CELL, LOW_DIMENSION};
 
 /// A point, with 0 in the dimensions that it lacks.
-pub(super) type Point = [f64; LOW_DIMENSION];
+pub(super) type PaddedPoint = [f64; LOW_DIMENSION];
 /// One number for each of a cell's children.
-type Lanes = [f64; CELL];
+type ChildValues = [f64; CELL];
 
 /// Each term of a bound is lowered by this share of its size, for its rounding.
 const ROUNDING: f64 = 16.0 * f64::EPSILON;
@@ -45,11 +45,11 @@ const MIN_FLOOR_TASK: usize = 1 << 14;
 
 /// As [`Cost::between`](crate::Cost) rounds it.
 #[inline(always)]
-pub(super) fn squared_distance(x: &Point, y: &Point) -> f64 {
+pub(super) fn squared_distance(x: &PaddedPoint, y: &PaddedPoint) -> f64 {
     (0..LOW_DIMENSION).fold(0.0, |sum, k| sum + (x[k] - y[k]) * (x[k] - y[k]))
 }
 
-pub(super) fn mean(points: &[Point]) -> Point {
+pub(super) fn mean(points: &[PaddedPoint]) -> PaddedPoint {
     std::array::from_fn(|k| points.iter().map(|point| point[k]).sum::<f64>() / points.len() as f64)
 }
 
@@ -63,20 +63,20 @@ pub(super) fn padded(potential: impl Iterator<Item = f64>) -> Vec<f64> {
 /// Eight sibling cells along one axis.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Extents {
-    centres: Lanes,
-    widths: Lanes,
-    anchors: Lanes,
+struct ChildExtents {
+    centres: ChildValues,
+    widths: ChildValues,
+    anchors: ChildValues,
 }
 
 /// The cells of a cloud that is in spatial order. Each has eight children, and those of level 0 have eight points.
 pub(super) struct CellTree<'a> {
-    pub points: &'a [Point],
+    pub points: &'a [PaddedPoint],
     dimension: usize,
     /// The coordinates of each eight points, axis after axis.
-    leaves: Vec<Lanes>,
+    leaves: Vec<ChildValues>,
     /// For each level, each eight siblings' extents, axis after axis.
-    levels: Vec<Vec<Extents>>,
+    levels: Vec<Vec<ChildExtents>>,
 }
 
 /// The floor of each cell of each level, for one potential. It is +∞ past the last cell.
@@ -85,7 +85,7 @@ pub(super) struct Floors(Vec<Vec<f64>>);
 
 /// The columns that a search has found, and its working space.
 #[derive(Default)]
-pub(super) struct Found {
+pub(super) struct NearestColumns {
     /// Each with its reduced cost, in no order.
     pub columns: Vec<(f64, u32)>,
     /// The cells that all the searches have opened, and the columns that they have found.
@@ -95,20 +95,22 @@ pub(super) struct Found {
 
 impl<'a> CellTree<'a> {
     /// `anchors` has for each point about where it is sent.
-    pub fn new(points: &'a [Point], dimension: usize, anchors: &[Point]) -> Self {
-        let axis = |leaf: &[Point], k: usize| std::array::from_fn(|lane| leaf[lane.min(leaf.len() - 1)][k]);
+    pub fn new(points: &'a [PaddedPoint], dimension: usize, anchors: &[PaddedPoint]) -> Self {
+        let axis =
+            |leaf: &[PaddedPoint], k: usize| std::array::from_fn(|lane| leaf[lane.min(leaf.len() - 1)][k]);
         let leaves =
             points.chunks(CELL).flat_map(|leaf| (0..dimension).map(move |k| axis(leaf, k))).collect();
         let mut levels = Vec::new();
         for size in
             std::iter::successors(Some(CELL), |size| Some(size * CELL).filter(|&size| size < points.len()))
         {
-            let mut level = vec![Extents::default(); points.len().div_ceil(size * CELL) * dimension];
+            let mut level = vec![ChildExtents::default(); points.len().div_ceil(size * CELL) * dimension];
             for (cell, (points, anchors)) in points.chunks(size).zip(anchors.chunks(size)).enumerate() {
                 let (anchor, lane) = (mean(anchors), cell % CELL);
                 for (k, extents) in level[cell / CELL * dimension..][..dimension].iter_mut().enumerate() {
-                    let widen =
-                        |(low, high): (f64, f64), point: &Point| (low.min(point[k]), high.max(point[k]));
+                    let widen = |(low, high): (f64, f64), point: &PaddedPoint| {
+                        (low.min(point[k]), high.max(point[k]))
+                    };
                     let (low, high) = points.iter().fold((f64::INFINITY, f64::NEG_INFINITY), widen);
                     let centre = low.midpoint(high);
                     let width = 2.0 * (high - centre).max(centre - low) * (1.0 + ROUNDING);
@@ -127,16 +129,16 @@ impl<'a> CellTree<'a> {
     }
 
     pub fn floors(&self, potential: &[f64]) -> Floors {
-        let of_level = |(level, extents): (usize, &Vec<Extents>)| {
+        let of_level = |(level, extents): (usize, &Vec<ChildExtents>)| {
             let size = CELL.pow(level as u32 + 1);
-            let floor = |(cell, (points, potential)): (usize, (&[Point], &[f64]))| {
-                let (mut centre, mut anchor) = (Point::default(), Point::default());
+            let floor = |(cell, (points, potential)): (usize, (&[PaddedPoint], &[f64]))| {
+                let (mut centre, mut anchor) = (PaddedPoint::default(), PaddedPoint::default());
                 for (k, extents) in
                     extents[cell / CELL * self.dimension..][..self.dimension].iter().enumerate()
                 {
                     (centre[k], anchor[k]) = (extents.centres[cell % CELL], extents.anchors[cell % CELL]);
                 }
-                let lowered = |(point, &g): (&Point, &f64)| {
+                let lowered = |(point, &g): (&PaddedPoint, &f64)| {
                     (1.0 - ROUNDING) * squared_distance(&anchor, point) - g - ROUNDING * g.abs().min(f64::MAX)
                 };
                 let least = points
@@ -157,7 +159,12 @@ impl<'a> CellTree<'a> {
     /// The least reduced cost from `x` and its column, or +∞ if no potential is finite. It adds the cells that it opens to `work`.
     ///
     /// In each search `potential` is padded with −∞ to whole leaves, and is nowhere above the one that `floors` are of.
-    pub fn best(&self, x: &Point, (potential, floors): (&[f64], &Floors), work: &mut usize) -> (f64, u32) {
+    pub fn best(
+        &self,
+        x: &PaddedPoint,
+        (potential, floors): (&[f64], &Floors),
+        work: &mut usize,
+    ) -> (f64, u32) {
         dispatch!(Level::new(), simd => {
             // Depth first, nearest child first. Each level has the bounds of the open siblings, with +∞ for those that are done.
             let (infinity, top) = (f64x8::splat(simd, f64::INFINITY), self.levels.len() - 1);
@@ -187,8 +194,14 @@ impl<'a> CellTree<'a> {
     }
 
     /// Finds every column whose reduced cost from `x` is at most `limit`, which is finite.
-    pub fn within(&self, x: &Point, (potential, floors): (&[f64], &Floors), limit: f64, found: &mut Found) {
-        let Found { columns, work, cells: [cells, children] } = found;
+    pub fn within(
+        &self,
+        x: &PaddedPoint,
+        (potential, floors): (&[f64], &Floors),
+        limit: f64,
+        found: &mut NearestColumns,
+    ) {
+        let NearestColumns { columns, work, cells: [cells, children] } = found;
         dispatch!(Level::new(), simd => {
             // Level by level and with no branch on a bound, so that the processor overlaps the cells.
             let mut count = 1;
@@ -219,9 +232,9 @@ impl<'a> CellTree<'a> {
     }
 
     /// [`best`](Self::best) for each of `rows`, in parallel, with the work of all.
-    pub fn best_of_each(&self, rows: &[Point], potential: &[f64]) -> (Vec<(f64, u32)>, usize) {
+    pub fn best_of_each(&self, rows: &[PaddedPoint], potential: &[f64]) -> (Vec<(f64, u32)>, usize) {
         let (floors, mut found) = (self.floors(potential), vec![(0.0, 0); rows.len()]);
-        let task = |(found, rows): (&mut [(f64, u32)], &[Point])| {
+        let task = |(found, rows): (&mut [(f64, u32)], &[PaddedPoint])| {
             checkpoint();
             let mut work = 0;
             found
@@ -236,7 +249,7 @@ impl<'a> CellTree<'a> {
 
     /// From `x` to the eight points of a leaf, rounded as [`squared_distance`] is.
     #[inline(always)]
-    fn reduced_costs<S: Simd>(&self, simd: S, x: &Point, potential: &[f64], leaf: usize) -> f64x8<S> {
+    fn reduced_costs<S: Simd>(&self, simd: S, x: &PaddedPoint, potential: &[f64], leaf: usize) -> f64x8<S> {
         let mut costs = f64x8::splat(simd, 0.0);
         for (coordinates, &x) in self.leaves[leaf * self.dimension..][..self.dimension].iter().zip(x) {
             let difference = f64x8::from_slice(simd, coordinates) - x;
@@ -250,7 +263,7 @@ impl<'a> CellTree<'a> {
     fn bounds<S: Simd>(
         &self,
         simd: S,
-        x: &Point,
+        x: &PaddedPoint,
         floors: &Floors,
         level: usize,
         siblings: usize,

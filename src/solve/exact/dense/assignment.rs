@@ -9,7 +9,7 @@ use fearless_simd::prelude::*;
 
 use super::rows::{CostRows, LANES, Minimum, reduced};
 use crate::numeric::checkpoint;
-use crate::solve::exact::auction::{Choice, Market, Matching, SLACK_FALL, UNMATCHED};
+use crate::solve::exact::auction::{BestColumn, Market, Matching, SLACK_FALL, UNMATCHED};
 use crate::strategy::exact::auction_pays;
 
 /// The auction's first slack, as a share of how far a row's best column is under its mean one.
@@ -21,15 +21,15 @@ const UNDECIDED_RATIO: usize = 4;
 /// The auction ends in any case after this many bids a row for each doubling of the rows. Among tied costs no slack is small enough.
 const MAX_BIDS_PER_OCTAVE: usize = 4;
 
-struct Bidding<'a, S> {
+struct MatrixAuction<'a, S> {
     simd: S,
     costs: &'a CostRows<'a>,
     slack: f64,
 }
 
-impl<S: Simd> Market for Bidding<'_, S> {
+impl<S: Simd> Market for MatrixAuction<'_, S> {
     #[inline(always)]
-    fn choose(&mut self, row: usize, matching: &Matching) -> Choice {
+    fn choose(&mut self, row: usize, matching: &Matching) -> BestColumn {
         self.costs.choose(self.simd, row, &matching.potential)
     }
 
@@ -48,7 +48,7 @@ pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matchi
         rows_read += hold_auction(simd, costs, matching) + len;
         unmatched = keep_best_matches(simd, costs, matching);
     }
-    let mut search = PathSearch::new(costs);
+    let mut search = DijkstraArrays::new(costs);
     for row in unmatched {
         rows_read += search.match_row(simd, matching, row);
     }
@@ -61,7 +61,7 @@ fn hold_auction<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> 
     let (len, mut bids) = (matching.len(), 0);
     let max_bids = MAX_BIDS_PER_OCTAVE * len.ilog2() as usize * len;
     let slack = FIRST_SLACK * costs.typical_spread(simd, &matching.potential);
-    let mut bidding = Bidding { simd, costs, slack };
+    let mut bidding = MatrixAuction { simd, costs, slack };
     while bids < max_bids && bidding.slack > 0.0 {
         matching.clear();
         let end = matching.run_auction(&mut bidding, len / TAIL_RATIO, max_bids - bids);
@@ -92,7 +92,7 @@ fn keep_best_matches<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching
 }
 
 /// The arrays of Dijkstra's algorithm, each with a number for each column.
-struct PathSearch<'a> {
+struct DijkstraArrays<'a> {
     costs: &'a CostRows<'a>,
     /// The length of the shortest path so far, and +∞ once the column is settled.
     distances: Vec<f64>,
@@ -102,7 +102,7 @@ struct PathSearch<'a> {
     settled: Vec<(usize, f64)>,
 }
 
-impl<'a> PathSearch<'a> {
+impl<'a> DijkstraArrays<'a> {
     fn new(costs: &'a CostRows<'a>) -> Self {
         let columns = vec![0.0; costs.stride];
         Self {

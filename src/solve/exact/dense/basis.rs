@@ -14,7 +14,7 @@ const NO_PARENT: u32 = u32::MAX;
 const FLOW_ROUNDING: f64 = 2.0 * f64::EPSILON;
 
 #[derive(Clone, Copy)]
-struct Node {
+struct BasisNode {
     parent: u32,
     /// The number of nodes in its subtree.
     size: u32,
@@ -25,7 +25,7 @@ struct Node {
 pub(super) struct Basis {
     /// The node of the first row. Those between it and the last column are unused.
     first_row: usize,
-    nodes: Vec<Node>,
+    nodes: Vec<BasisNode>,
     preorder: Vec<u32>,
     /// Each node's place in the preorder.
     places: Vec<u32>,
@@ -52,7 +52,7 @@ impl Basis {
                 next.push(std::mem::replace(&mut heads[node], next.len() as u32));
             }
         }
-        let mut nodes = vec![Node { parent: NO_PARENT, size: 0, flow: 0.0 }; len];
+        let mut nodes = vec![BasisNode { parent: NO_PARENT, size: 0, flow: 0.0 }; len];
         let (mut reached, mut hung_columns) =
             (Vec::with_capacity(rows + columns), Vec::with_capacity(columns));
         for top in std::iter::once(0).chain(first_row..len) {
@@ -60,7 +60,7 @@ impl Basis {
                 continue;
             }
             let parent = if top == 0 { NO_PARENT } else { link(top - first_row, &hung_columns) as u32 };
-            nodes[top] = Node { parent, size: 1, flow: 0.0 };
+            nodes[top] = BasisNode { parent, size: 1, flow: 0.0 };
             let mut read = reached.len();
             reached.push(top as u32);
             while let Some(&node) = reached.get(read) {
@@ -71,7 +71,7 @@ impl Basis {
                     let entry = entries[edge as usize / 2];
                     let other = if edge % 2 == 0 { first_row + entry.row } else { entry.column };
                     if nodes[other].size == 0 {
-                        nodes[other] = Node { parent: node, size: 1, flow: entry.mass };
+                        nodes[other] = BasisNode { parent: node, size: 1, flow: entry.mass };
                         reached.push(other as u32);
                     }
                     edge = next[edge as usize];
@@ -81,13 +81,13 @@ impl Basis {
 
         // Parents come before their children in `reached`, so sizes add up backwards and places are dealt forwards.
         for &node in reached[1..].iter().rev() {
-            let Node { parent, size, .. } = nodes[node as usize];
+            let BasisNode { parent, size, .. } = nodes[node as usize];
             nodes[parent as usize].size += size;
         }
         let (mut places, mut preorder, next_places) = (vec![0; len], vec![0; reached.len()], &mut heads);
         next_places[0] = 1;
         for &node in &reached[1..] {
-            let Node { parent, size, .. } = nodes[node as usize];
+            let BasisNode { parent, size, .. } = nodes[node as usize];
             let place = next_places[parent as usize];
             next_places[parent as usize] += size;
             (places[node as usize], preorder[place as usize], next_places[node as usize]) =
@@ -100,7 +100,7 @@ impl Basis {
     #[inline(always)]
     pub fn edges(&self) -> impl DoubleEndedIterator<Item = (PlanEntry, bool)> {
         self.preorder[1..].iter().map(|&node| {
-            let Node { parent, flow, .. } = self.nodes[node as usize];
+            let BasisNode { parent, flow, .. } = self.nodes[node as usize];
             let (row, column) = (node.max(parent) as usize - self.first_row, node.min(parent) as usize);
             (PlanEntry { row, column, mass: flow }, node > parent)
         })
@@ -170,15 +170,17 @@ impl Basis {
             if (node < self.first_row) == (start < self.first_row) { -flow } else { flow }
         };
         self.moving.clear();
-        let (mut at, mut above) = (top, Node { parent: parent as u32, size, flow });
+        let (mut at, mut above) = (top, BasisNode { parent: parent as u32, size, flow });
         let mut inner = self.subtree(top).end..self.subtree(top).end;
         loop {
             let (outer, node) = (self.subtree(at), self.nodes[at]);
             self.moving.extend_from_slice(&self.preorder[outer.start..inner.start]);
             self.moving.extend_from_slice(&self.preorder[inner.end..outer.end]);
             self.nodes[at] = above;
-            (inner, above) =
-                (outer, Node { parent: at as u32, size: size - node.size, flow: node.flow + sign(at, top) });
+            (inner, above) = (
+                outer,
+                BasisNode { parent: at as u32, size: size - node.size, flow: node.flow + sign(at, top) },
+            );
             if std::mem::replace(&mut at, node.parent as usize) == leaving {
                 break;
             }

@@ -34,7 +34,7 @@ pub(crate) struct DenseTransport<'a> {
     weights: [&'a [f64]; 2],
     /// The points that have weight, with their weights, unless all have.
     supports: Option<[(Vec<usize>, Vec<f64>); 2]>,
-    last: Option<State>,
+    last: Option<DenseWarmStart>,
     /// The costs that all its solves have read.
     pub pairs_read: usize,
 }
@@ -46,7 +46,7 @@ struct Uncertified {
 }
 
 /// What a solve leaves for the next.
-enum State {
+enum DenseWarmStart {
     Matching(Matching),
     Basis(Basis),
 }
@@ -145,29 +145,29 @@ fn solve_positive<S: Simd>(
     simd: S,
     costs: &CostRows,
     weights: [&[f64]; 2],
-    last: &mut Option<State>,
+    last: &mut Option<DenseWarmStart>,
 ) -> (Result<Vertex, Uncertified>, usize) {
     let [rows, columns] = costs.lens;
     let mut rows_read = 0;
     if last.is_none() {
         let mut potential = costs.column_means();
         *last = Some(if is_assignment(weights) {
-            State::Matching(Matching::empty(rows, potential))
+            DenseWarmStart::Matching(Matching::empty(rows, potential))
         } else {
             if scaling_pays(costs.lens) {
                 rows_read += scaling::anneal(simd, costs, weights, &mut potential);
             }
             rows_read += rows + columns;
-            State::Basis(simplex::greedy_basis(simd, costs, weights, &potential))
+            DenseWarmStart::Basis(simplex::greedy_basis(simd, costs, weights, &potential))
         });
         rows_read += rows;
     }
     let (entries, mut potential_b) = match last {
-        Some(State::Matching(matching)) => {
+        Some(DenseWarmStart::Matching(matching)) => {
             rows_read += assignment::optimise(simd, costs, matching);
             (matching.entries(weights[Side::A][0]), matching.potential.clone())
         }
-        Some(State::Basis(basis)) => {
+        Some(DenseWarmStart::Basis(basis)) => {
             let (potential, read) = simplex::optimise(simd, costs, basis);
             rows_read += read;
             (basis.plan(weights), potential)

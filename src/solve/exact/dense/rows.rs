@@ -4,7 +4,7 @@ use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
 use crate::numeric::statistics::median;
-use crate::solve::exact::auction::Choice;
+use crate::solve::exact::auction::BestColumn;
 
 /// The rows from which a typical gap between costs is measured.
 const SAMPLED_ROWS: usize = 7;
@@ -97,7 +97,7 @@ impl<'a> CostRows<'a> {
 
     /// A row's best column and its two least reduced costs.
     #[inline(always)]
-    pub fn choose<S: Simd>(&self, simd: S, row: usize, potential: &[f64]) -> Choice {
+    pub fn choose<S: Simd>(&self, simd: S, row: usize, potential: &[f64]) -> BestColumn {
         let (mut best, mut second) = (Minimum::new(simd), f64x8::splat(simd, f64::INFINITY));
         for (costs, potential) in self.row(row).iter().zip(potential.as_chunks::<LANES>().0) {
             let values = reduced(simd, costs, potential);
@@ -106,7 +106,7 @@ impl<'a> CostRows<'a> {
         }
         let (column, least) = best.finish();
         let is_chosen = lane_numbers(simd).simd_eq((column % LANES) as f64);
-        Choice { column, least, second: is_chosen.select(second, best.values).reduce_min() }
+        BestColumn { column, least, second: is_chosen.select(second, best.values).reduce_min() }
     }
 }
 

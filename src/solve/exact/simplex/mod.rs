@@ -12,7 +12,7 @@ mod tree;
 
 use std::collections::VecDeque;
 
-use self::tree::{Edge, NONE, Tree};
+use self::tree::{NONE, Tree, TreeEdge};
 use super::candidates::{Candidates, Pair};
 use super::curve::Curve;
 use super::staircase::Staircases;
@@ -31,7 +31,7 @@ const MAX_SCANNED_PARTNERS: usize = 64;
 
 /// Why the pivots ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum End {
+pub(super) enum PivotsEnd {
     Optimal,
     /// A cycle gains without limit.
     Unbounded,
@@ -128,15 +128,16 @@ impl Simplex {
             }
             if self.curve(point).is_some() {
                 self.set_step(point, corner);
-                self.tree.nodes[point as usize].edge = Edge::floating(self.tree.potentials[point as usize]);
+                self.tree.nodes[point as usize].edge =
+                    TreeEdge::floating(self.tree.potentials[point as usize]);
                 continue;
             }
             // It hangs by the step that has room away from the root. At the top of its stairs a sliver stands for that.
             let is_top = self.stairs.potential(corner) == f64::NEG_INFINITY;
             let (step, edge) = match point < self.len_a {
                 true if is_top => {
-                    let Edge { cost, room_up, .. } = self.step_edge(corner - 1).reversed();
-                    (corner - 1, Edge { cost, room_down: f64::MIN_POSITIVE, room_up })
+                    let TreeEdge { cost, room_up, .. } = self.step_edge(corner - 1).reversed();
+                    (corner - 1, TreeEdge { cost, room_down: f64::MIN_POSITIVE, room_up })
                 }
                 true => (corner, self.step_edge(corner)),
                 false => (corner - 1, self.step_edge(corner - 1)),
@@ -148,9 +149,9 @@ impl Simplex {
     }
 
     /// A step as an edge with all its room away from the root.
-    fn step_edge(&self, step: u32) -> Edge {
+    fn step_edge(&self, step: u32) -> TreeEdge {
         let [begin, end] = self.stairs.corners(step);
-        Edge { cost: self.stairs.potential(step), room_down: end - begin, room_up: 0.0 }
+        TreeEdge { cost: self.stairs.potential(step), room_down: end - begin, room_up: 0.0 }
     }
 
     fn set_step(&mut self, point: u32, step: u32) {
@@ -158,12 +159,12 @@ impl Simplex {
     }
 
     /// Pivots until no edge gains.
-    pub fn optimise(&mut self, candidates: &Candidates, is_interrupted: impl Fn() -> bool) -> End {
+    pub fn optimise(&mut self, candidates: &Candidates, is_interrupted: impl Fn() -> bool) -> PivotsEnd {
         self.queue.clear();
         self.queue.extend(0..self.steps.len() as u32);
         self.is_queued.fill(true);
         if !self.settle_all(candidates, &is_interrupted) {
-            return End::Interrupted;
+            return PivotsEnd::Interrupted;
         }
         let (mut found, mut pivots) = (Vec::with_capacity(COMPARED_POINTS), 0usize);
         while !self.queue.is_empty() {
@@ -183,18 +184,18 @@ impl Simplex {
             for (_, point) in found.drain(..).take(PIVOTED_POINTS) {
                 let Some((_, entering)) = self.best_edge(point, candidates) else { continue };
                 if !self.pivot(point, entering) {
-                    return End::Unbounded;
+                    return PivotsEnd::Unbounded;
                 }
                 pivots += 1;
                 if pivots.is_multiple_of(PIVOTS_PER_CHECK) && is_interrupted() {
-                    return End::Interrupted;
+                    return PivotsEnd::Interrupted;
                 }
             }
             if !self.curves.is_empty() && pivots > MAX_SMOOTH_PIVOTS * self.steps.len() {
-                return End::Exhausted;
+                return PivotsEnd::Exhausted;
             }
         }
-        if self.has_left_its_domain() { End::Unbounded } else { End::Optimal }
+        if self.has_left_its_domain() { PivotsEnd::Unbounded } else { PivotsEnd::Optimal }
     }
 
     /// Leaves the edges of a point that has very many to their other ends, so that it is not scanned for each pivot.
@@ -244,7 +245,7 @@ impl Simplex {
             Entering::Pair { partner, cost } => (
                 point.min(partner),
                 point.max(partner),
-                Edge { cost, room_down: f64::INFINITY, room_up: 0.0 },
+                TreeEdge { cost, room_down: f64::INFINITY, room_up: 0.0 },
             ),
             Entering::Raise if is_a => (NONE, point, self.step_edge(step)),
             Entering::Raise => (point, NONE, self.step_edge(step)),

@@ -6,7 +6,7 @@
 //! its edge is cut and both parts settle in turn. Each pivot is followed by that, so the forest never comes back.
 
 use super::Simplex;
-use super::tree::{Edge, NONE};
+use super::tree::{NONE, TreeEdge};
 use crate::solve::exact::candidates::Candidates;
 use crate::solve::exact::curve::{Curve, LEAST_MASS};
 
@@ -30,7 +30,7 @@ const MAX_NEWTON_STRIDES: f64 = 2e3;
 
 /// A point of the tree that is settling.
 #[derive(Clone, Copy)]
-struct Member {
+struct TreePoint {
     point: u32,
     /// Its parent's place in the list.
     parent: u32,
@@ -45,7 +45,7 @@ struct Member {
 }
 
 /// What stops a tree's flows on their way.
-enum Block {
+enum BlockingConstraint {
     /// The edge over this member empties.
     Edge(usize),
     /// The top's marginal reaches the corner that begins this step.
@@ -90,8 +90,8 @@ impl Simplex {
     }
 
     /// The edge from a point to a parent that is its partner.
-    fn pair_edge(&self, point: u32, cost: f64, flow: f64) -> Edge {
-        let towards_b = Edge { cost, room_down: f64::INFINITY, room_up: flow };
+    fn pair_edge(&self, point: u32, cost: f64, flow: f64) -> TreeEdge {
+        let towards_b = TreeEdge { cost, room_down: f64::INFINITY, room_up: flow };
         if point < self.len_a { towards_b.reversed() } else { towards_b }
     }
 
@@ -115,9 +115,9 @@ impl Simplex {
     fn step_towards_curves(&mut self, top: u32, unsettled: &mut Vec<u32>) {
         let member = |(point, parent): (u32, u32)| {
             let mass = self.stairs.corners(self.steps[point as usize])[0].max(0.0);
-            Member { point, parent, mass, slope: 0.0, noise: 0.0, noisiest: (0.0, NONE) }
+            TreePoint { point, parent, mass, slope: 0.0, noise: 0.0, noisiest: (0.0, NONE) }
         };
-        let mut members: Vec<Member> = self.tree.list(top).into_iter().map(member).collect();
+        let mut members: Vec<TreePoint> = self.tree.list(top).into_iter().map(member).collect();
         let is_floating = self.curve(top).is_some();
         let mut translation = 0.0;
         if !is_floating {
@@ -161,14 +161,14 @@ impl Simplex {
             let ([begin, end], cost) =
                 (self.stairs.corners(self.steps[top as usize]), self.tree.potentials[top as usize]);
             let edge =
-                Edge { cost, room_down: (end - marginal).max(0.0), room_up: (marginal - begin).max(0.0) };
+                TreeEdge { cost, room_down: (end - marginal).max(0.0), room_up: (marginal - begin).max(0.0) };
             self.tree.nodes[top as usize].edge = if top < self.len_a { edge } else { edge.reversed() };
         }
         match block {
-            Some(Block::Edge(at)) => {
+            Some(BlockingConstraint::Edge(at)) => {
                 unsettled.extend([top, self.float(members[at].point, members[at].noisiest.1)])
             }
-            Some(Block::Corner(step)) => {
+            Some(BlockingConstraint::Corner(step)) => {
                 self.set_step(top, step);
                 self.enqueue(top);
                 unsettled.push(self.float(top, noisiest));
@@ -179,14 +179,14 @@ impl Simplex {
 
     /// Cuts the edge over `cut`, and lets that subtree float by its smooth point `top`.
     fn float(&mut self, cut: u32, top: u32) -> u32 {
-        self.tree.rehang(cut, top, NONE, Edge::floating(self.tree.potentials[top as usize]));
+        self.tree.rehang(cut, top, NONE, TreeEdge::floating(self.tree.potentials[top as usize]));
         self.update_from(top);
         top
     }
 
     /// If the points under a linear penalty have no mass to give, no translation balances the tree. It then goes as far
     /// as the first of them that would take some.
-    fn idle_point(&self, members: &[Member]) -> Option<u32> {
+    fn idle_point(&self, members: &[TreePoint]) -> Option<u32> {
         let linear = || members.iter().filter(|member| self.curve(member.point).is_none());
         let slack = |point: &u32| self.tree.potentials[*point as usize] - self.floors[*point as usize];
         if linear().any(|member| member.mass > 4.0 * LEAST_MASS * members.len() as f64) {
@@ -200,7 +200,7 @@ impl Simplex {
 
     /// Sets the masses that the smooth points ask for once a's potentials rise and b's fall by `translation`. It gives each
     /// side's total, with how fast that falls as its potentials rise.
-    fn ask(&self, members: &mut [Member], translation: f64) -> [(f64, f64); 2] {
+    fn ask(&self, members: &mut [TreePoint], translation: f64) -> [(f64, f64); 2] {
         let mut totals = [(0.0, 0.0); 2];
         for member in members {
             let is_b = member.point >= self.len_a;
@@ -217,7 +217,7 @@ impl Simplex {
 
     /// The translation at which both sides ask for the same mass, by Newton's method on the log of their ratio. Under KL
     /// that is affine, so one step does it.
-    fn balance(&self, members: &mut [Member]) -> f64 {
+    fn balance(&self, members: &mut [TreePoint]) -> f64 {
         let rounding = MASS_ROUNDINGS * f64::EPSILON * (members.len() as f64).sqrt();
         let size = self.tree.potentials[members[0].point as usize].abs();
         let mut stride = self.curve(members[0].point).map_or(1.0, Curve::scale);
@@ -253,7 +253,7 @@ impl Simplex {
     }
 
     /// That of a smooth point's mass, in roundings, if its potential were rounded only once.
-    fn uncertainty(&self, member: &Member) -> f64 {
+    fn uncertainty(&self, member: &TreePoint) -> f64 {
         let (potential, error) =
             (self.tree.potentials[member.point as usize], self.error(member.point as usize));
         self.curve(member.point).map_or(0.0, |curve| {
@@ -267,7 +267,7 @@ impl Simplex {
     }
 
     /// From the leaves up, a point's flow to its parent is its marginal less those of its children.
-    fn sum_flows(&self, members: &mut [Member], translation: f64) {
+    fn sum_flows(&self, members: &mut [TreePoint], translation: f64) {
         for member in members.iter_mut() {
             let potential_error = self.error(member.point as usize) + f64::EPSILON * translation.abs();
             let noise = MASS_ROUNDINGS * (f64::EPSILON * member.mass + member.slope * potential_error);
@@ -277,7 +277,7 @@ impl Simplex {
             }
         }
         for at in (1..members.len()).rev() {
-            let Member { parent, mass, noise, noisiest, .. } = members[at];
+            let TreePoint { parent, mass, noise, noisiest, .. } = members[at];
             let parent = &mut members[parent as usize];
             (parent.mass, parent.noise) = (parent.mass - mass, parent.noise + noise);
             if noisiest.0 > parent.noisiest.0 {
@@ -288,14 +288,18 @@ impl Simplex {
 
     /// The share of the way that the flows can go. A bound that is missed only by rounding does not stop them, or its edge
     /// could leave and enter for ever.
-    fn longest_step(&self, members: &[Member], top_marginal: Option<f64>) -> (f64, Option<Block>) {
+    fn longest_step(
+        &self,
+        members: &[TreePoint],
+        top_marginal: Option<f64>,
+    ) -> (f64, Option<BlockingConstraint>) {
         let (mut share, mut block) = (1.0, None);
         for (at, member) in
             members.iter().enumerate().skip(1).filter(|(_, member)| member.mass < -member.noise)
         {
             let flow = self.tree.nodes[member.point as usize].edge.flow();
             if flow / (flow - member.mass) <= share {
-                (share, block) = (flow / (flow - member.mass), Some(Block::Edge(at)));
+                (share, block) = (flow / (flow - member.mass), Some(BlockingConstraint::Edge(at)));
             }
         }
         if let Some(wanted) = top_marginal {
@@ -307,7 +311,7 @@ impl Simplex {
                 [(edge.room_down, wanted - end, step + 1), (edge.room_up, begin - wanted, step)]
             {
                 if overshoot > noise && room / (room + overshoot) <= share {
-                    (share, block) = (room / (room + overshoot), Some(Block::Corner(corner)));
+                    (share, block) = (room / (room + overshoot), Some(BlockingConstraint::Corner(corner)));
                 }
             }
         }

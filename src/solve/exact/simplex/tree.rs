@@ -8,7 +8,7 @@ pub(super) const NONE: u32 = u32::MAX;
 
 /// The edge from a point to its parent.
 #[derive(Clone, Copy)]
-pub(super) struct Edge {
+pub(super) struct TreeEdge {
     /// The pair's cost, or the step's potential.
     pub cost: f64,
     /// How much more flow it can take away from the root, and towards it.
@@ -16,7 +16,7 @@ pub(super) struct Edge {
     pub room_up: f64,
 }
 
-impl Edge {
+impl TreeEdge {
     pub fn reversed(self) -> Self {
         Self { cost: self.cost, room_down: self.room_up, room_up: self.room_down }
     }
@@ -38,8 +38,8 @@ impl Edge {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Node {
-    pub edge: Edge,
+pub(super) struct TreeNode {
+    pub edge: TreeEdge,
     /// A bound on the rounding of its potential.
     pub error: f64,
     pub parent: u32,
@@ -50,7 +50,7 @@ pub(super) struct Node {
 }
 
 pub(super) struct Tree {
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<TreeNode>,
     /// Apart from the nodes, as pricing reads nothing else.
     pub potentials: Vec<f64>,
     /// The points that an update has yet to visit.
@@ -60,8 +60,8 @@ pub(super) struct Tree {
 impl Tree {
     /// Every point hangs from the root.
     pub fn new(len: usize) -> Self {
-        let node = Node {
-            edge: Edge::floating(0.0),
+        let node = TreeNode {
+            edge: TreeEdge::floating(0.0),
             error: 0.0,
             parent: NONE,
             depth: 0,
@@ -74,7 +74,7 @@ impl Tree {
 
     /// Cuts the edge above `cut`, and hangs that subtree from `parent` by its point `top`, with `edge`. The edges on the
     /// way from `top` to `cut` turn round.
-    pub fn rehang(&mut self, cut: u32, top: u32, mut parent: u32, mut edge: Edge) {
+    pub fn rehang(&mut self, cut: u32, top: u32, mut parent: u32, mut edge: TreeEdge) {
         let mut point = top;
         loop {
             let old = self.nodes[point as usize];
@@ -113,7 +113,7 @@ impl Tree {
     }
 
     fn unlink(&mut self, point: u32) {
-        let Node { parent, next_sibling, previous_sibling, .. } = self.nodes[point as usize];
+        let TreeNode { parent, next_sibling, previous_sibling, .. } = self.nodes[point as usize];
         if previous_sibling != NONE {
             self.nodes[previous_sibling as usize].next_sibling = next_sibling;
         } else if parent != NONE {
@@ -124,7 +124,7 @@ impl Tree {
         }
     }
 
-    fn link(&mut self, point: u32, parent: u32, edge: Edge) {
+    fn link(&mut self, point: u32, parent: u32, edge: TreeEdge) {
         let mut next_sibling = NONE;
         if parent != NONE {
             next_sibling = std::mem::replace(&mut self.nodes[parent as usize].first_child, point);
@@ -133,7 +133,7 @@ impl Tree {
             self.nodes[next_sibling as usize].previous_sibling = point;
         }
         let node = &mut self.nodes[point as usize];
-        *node = Node { edge, parent, next_sibling, previous_sibling: NONE, ..*node };
+        *node = TreeNode { edge, parent, next_sibling, previous_sibling: NONE, ..*node };
     }
 
     /// Computes the potentials and depths from `top` down, and calls `changed` with each point, its old potential and
@@ -146,7 +146,7 @@ impl Tree {
         while read < written {
             let point = self.pending[read];
             read += 1;
-            let Node { edge, parent, first_child, next_sibling, .. } = self.nodes[point as usize];
+            let TreeNode { edge, parent, first_child, next_sibling, .. } = self.nodes[point as usize];
             let (above, error, depth) = match self.nodes.get(parent as usize) {
                 Some(node) => (self.potentials[parent as usize], node.error, node.depth + 1),
                 None => (0.0, 0.0, 0),

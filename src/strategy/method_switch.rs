@@ -93,7 +93,7 @@ impl Planner {
         let predicted = ITERATIONS_PER_ROOT * blur_over_epsilon.sqrt();
         // On grids, the coarse levels remove the slow modes that the theory counts.
         let is_slow = predicted >= MIN_PREDICTED_ITERATIONS && strategy.shape.grids.is_none() && {
-            let prices = Prices { strategy, list: list() };
+            let prices = MethodSeconds { strategy, list: list() };
             prices.newton(0) < predicted * prices.iteration(strategy)
         };
         Self {
@@ -133,7 +133,7 @@ impl Planner {
         }
         let spent = iterations - self.first_iteration;
         self.next_review = iterations + (FIRST_REVIEW / 2).max(spent / 4);
-        let prices = Prices { strategy, list: list() };
+        let prices = MethodSeconds { strategy, list: list() };
         let (list, iteration) = (prices.list, prices.iteration(strategy));
         let most_remaining = if stage == 0 { FORECAST_MARGIN * forecast } else { usize::MAX };
 
@@ -159,7 +159,7 @@ impl Planner {
     /// Whether Newton's method should take over from iterations that rounding has stalled. It gets one such try. From f32,
     /// the other way is as many iterations again on the host in f64.
     pub fn prefers_newton(&self, strategy: &Strategy, iterations: usize, list: ListSize) -> bool {
-        let prices = Prices { strategy, list };
+        let prices = MethodSeconds { strategy, list };
         let in_f64 = prices.on_host(DeviceProfile::cpu::<f64>);
         let again = (iterations - self.first_iteration).max(FIRST_REVIEW) as f64 * prices.iteration(&in_f64);
         self.newton_from == 0 && list.fits && (strategy.profile.is_f64() || prices.newton(0) < again)
@@ -167,12 +167,12 @@ impl Planner {
 }
 
 /// The seconds that each method takes at one ε.
-struct Prices<'a> {
+struct MethodSeconds<'a> {
     strategy: &'a Strategy,
     list: ListSize,
 }
 
-impl Prices<'_> {
+impl MethodSeconds<'_> {
     fn points(&self) -> f64 {
         self.strategy.shape.lens.iter().sum::<usize>() as f64
     }

@@ -18,7 +18,7 @@ DEPTH = 50
 MOST_RATIO = 1e2
 
 
-def with_lower_bans(costs: Array, reg: float) -> Array | None:
+def with_lower_big_m(costs: Array, reg: float) -> Array | None:
     """Costs that have the same plan, or None if none of them is huge."""
     sizes = np.unique(np.abs(costs[np.isfinite(costs)])).astype(float)
     (gaps,) = np.nonzero((sizes[1:] > HUGE_POTENTIAL) & (sizes[1:] / GAP > np.maximum(sizes[:-1], reg)))

@@ -6,7 +6,7 @@
 
 use rayon::prelude::*;
 
-use super::newton::{self, Outcome, Start};
+use super::newton::{self, NewtonOutcome, NewtonStart};
 use super::set_up::set_up;
 use crate::device::setup::Setup;
 use crate::error::{Error, Result};
@@ -15,7 +15,7 @@ use crate::numeric::statistics::{highest, log_sum_exp};
 use crate::numeric::{Matrix, exponentiate};
 use crate::ops::{Accuracy, Pass};
 use crate::plan::{Cells, Iterate};
-use crate::strategy::remedies::CORRECTION_CELLS;
+use crate::strategy::method_switch::CORRECTION_CELLS;
 
 /// The merged problem is solved to this share of the run's target, in at most this many iterations.
 const TARGET_SHARE: f64 = 0.1;
@@ -26,7 +26,7 @@ const NEGLIGIBLE_EXPONENT: f64 = 50.0;
 const TASK_ROWS: usize = 32;
 
 /// b's potential after the shift, if that raises the dual.
-pub(super) fn shift_cells(setup: &Setup, potential_b: &[f64], target: f64) -> Result<Option<Vec<f64>>> {
+pub(super) fn coarse_correction(setup: &Setup, potential_b: &[f64], target: f64) -> Result<Option<Vec<f64>>> {
     let (sides, epsilon) = (&setup.sides, setup.accuracy.epsilon);
     let softmin = |side: Side, potential: &[f64]| {
         let bias = sides[side.other()].bias(potential, epsilon);
@@ -55,7 +55,7 @@ pub(super) fn shift_cells(setup: &Setup, potential_b: &[f64], target: f64) -> Re
         CORRECTION_CELLS,
     );
     let merged = Side::BOTH.map(|side| {
-        Merged::new(
+        MergedSide::new(
             setup,
             &iterate,
             side,
@@ -78,14 +78,14 @@ pub(super) fn shift_cells(setup: &Setup, potential_b: &[f64], target: f64) -> Re
 }
 
 /// One side's cells as points, each of which asks for the mass that its members ask for.
-struct Merged<'a> {
+struct MergedSide<'a> {
     members: Vec<&'a [usize]>,
     potentials: Vec<f64>,
     weights: Vec<f64>,
     penalty: Penalty,
 }
 
-impl<'a> Merged<'a> {
+impl<'a> MergedSide<'a> {
     /// `shares` are the points' shares of the side's target, whose log is `log_target`.
     fn new(
         setup: &Setup,
@@ -125,7 +125,7 @@ impl<'a> Merged<'a> {
 fn best_shifts(
     setup: &Setup,
     iterate: &Iterate,
-    [a, b]: &[Merged; 2],
+    [a, b]: &[MergedSide; 2],
     target: f64,
 ) -> Result<Option<Vec<f64>>> {
     if a.members.is_empty() || b.members.is_empty() {
@@ -159,12 +159,12 @@ fn best_shifts(
         Err(Error::Infeasible(_)) => return Ok(None),
         merged => merged?,
     };
-    let start = Start { potential_b: b.potentials.clone(), stage: 0, target: tolerance, iterations: 0 };
+    let start = NewtonStart { potential_b: b.potentials.clone(), stage: 0, target: tolerance, iterations: 0 };
     let found = match newton::solve(&merged, &merged.operators, start, MAX_ITERATIONS, &mut |_| {
         setup.interruption()
     })? {
-        Outcome::Ended(end, _) => end.iterate.potentials[Side::B].clone(),
-        Outcome::Left(start) => start.potential_b,
+        NewtonOutcome::Ended(end, _) => end.iterate.potentials[Side::B].clone(),
+        NewtonOutcome::Left(start) => start.potential_b,
     };
     Ok(Some(found.iter().zip(&b.potentials).map(|(after, before)| after - before).collect()))
 }

@@ -1,8 +1,8 @@
-//! Where the lattice of a fast Gauss transform (`midpoints.rs`) would lie, and the pairs that a pass would then visit.
+//! Where the lattice of a fast Gauss transform (`gauss_transform.rs`) would lie, and the pairs that a pass would then visit.
 //!
 //! A few stray points would make the lattice huge, so it covers only a box of each cloud. The points outside are paired directly.
 
-use super::midpoints::{Extents, Lattice};
+use super::gauss_transform::{Extents, Lattice};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::random::uniform_at;
@@ -15,7 +15,7 @@ const BOX_SAMPLE: usize = 8_192;
 const ROW_SAMPLE: usize = 24;
 const COLUMN_SAMPLE: usize = 768;
 
-pub(crate) struct Layout {
+pub(crate) struct GaussLayout {
     /// The box of the midpoints between the two clouds' boxes.
     pub midpoints: Extents,
     boxes: [Extents; 2],
@@ -61,7 +61,7 @@ fn share_near(x: &[f64], points: &Matrix, depth: f64) -> f64 {
     (costs.iter().filter(|&&cost| cost <= least + depth).count() as f64 - 0.9) / COLUMN_SAMPLE as f64
 }
 
-impl Layout {
+impl GaussLayout {
     /// The one whose passes at `epsilon` and this truncation `tolerance` would visit the fewest pairs.
     pub fn best(geometry: &Geometry, epsilon: f64, tolerance: f64) -> Option<Self> {
         let Geometry::Clouds { points, cost: Cost::SqEuclidean } = geometry else { return None };

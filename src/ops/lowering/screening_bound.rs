@@ -1,19 +1,19 @@
-//! The bound that a [survey](super::survey) gives on what a later pass skips, and the rows for which it is too loose.
+//! The bound that a [screening pass](super::screening) gives on what a later pass skips, and the rows for which it is too loose.
 
 use super::kernels::{FAR, KernelPass, UNREACHABLE};
-use super::survey::Survey;
+use super::screening::Screening;
 use crate::model::Side;
 use crate::numeric::exponentiate;
 
 /// A kernel may use factors that are off by this share of the truncation tolerance.
 pub(crate) const MISMATCH_SHARE: f64 = 1.0 / 64.0;
 
-impl Survey {
+impl Screening {
     /// Whether its bound holds for a pass.
     pub fn covers(&self, pass: KernelPass) -> bool {
         // A point of a has no entries only if it is out of reach, but one of b may have had no mass.
         let is_measured = |(&bias, &shift): (&f64, &f64)| bias < UNREACHABLE || shift > UNREACHABLE;
-        self.sharpness == pass.sharpness
+        self.inverse_temperature == pass.inverse_temperature
             && (pass.side == Side::B || pass.bias.iter().zip(&self.shifts[Side::B]).all(is_measured))
     }
 
@@ -28,7 +28,7 @@ impl Survey {
     pub fn factors(&self, pass: KernelPass) -> (f64, Vec<f64>) {
         let mut factors = self.excesses(pass);
         let top = factors.iter().copied().fold(-FAR, f64::max);
-        let rate = self.sharpness * std::f64::consts::LN_2;
+        let rate = self.inverse_temperature * std::f64::consts::LN_2;
         factors.iter_mut().for_each(|excess| *excess = rate * (*excess - top));
         exponentiate(&mut factors, 0.0);
         (top, factors)
@@ -47,8 +47,11 @@ impl Survey {
         let least = self.least_sum(&factors, pass.truncation_tolerance);
         let holds = |row: &[f64], shift: f64| {
             // Kernels that sum G itself give this very top.
-            let scale =
-                if row[0] == top - shift { 1.0 } else { (self.sharpness * (row[0] + shift - top)).exp2() };
+            let scale = if row[0] == top - shift {
+                1.0
+            } else {
+                (self.inverse_temperature * (row[0] + shift - top)).exp2()
+            };
             row[0].min(shift).min(top) > UNREACHABLE && row[1] * scale >= least
         };
         reduction

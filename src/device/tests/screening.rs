@@ -1,4 +1,4 @@
-//! Surveys, both sides from one sweep, and the memory budget, against the reference.
+//! Screening passes, both sides from one sweep, and the memory budget, against the reference.
 
 use std::sync::OnceLock;
 
@@ -8,13 +8,13 @@ use crate::backend::reference::Reference;
 use crate::device::{Device, Precision};
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::lowering::{BAND, TileMask};
-use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Outlook, Pass};
+use crate::ops::lowering::{TILE_ROWS, TileMask};
+use crate::ops::{Accuracy, AffineUpdate, Features, MemoryBudget, Operators, Pass, PassHint};
 
 use crate::support::{Rng, assert_all_close};
 
 const LENS: [usize; 2] = [701, 1_030];
-const LONG_RUN: Outlook = Outlook { remaining_passes: 100, update: None, wants_sample: false };
+const LONG_RUN: PassHint = PassHint { remaining_passes: 100, update: None, wants_sample: false };
 const EPSILON: f64 = 0.02;
 const TOLERANCE: f64 = 1e-3;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: true };
@@ -72,7 +72,7 @@ fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {
         let softmin = operators
             .softmin_with(
                 Pass { bias: &bias, ..pass(Side::A, &[]) },
-                Outlook { update: Some(&update), ..LONG_RUN },
+                PassHint { update: Some(&update), ..LONG_RUN },
             )
             .unwrap()
             .values;
@@ -118,12 +118,12 @@ fn passes_stay_within_their_tolerance(devices: &[Device], budgets: &[usize]) {
 }
 
 #[test]
-fn surveyed_passes_stay_within_their_tolerance_on_the_cpu() {
+fn screened_passes_stay_within_their_tolerance_on_the_cpu() {
     passes_stay_within_their_tolerance(&cpus(), &BUDGETS);
 }
 
 #[test]
-fn surveyed_passes_stay_within_their_tolerance_on_the_gpu() {
+fn screened_passes_stay_within_their_tolerance_on_the_gpu() {
     passes_stay_within_their_tolerance(&gpus(), &[0]);
 }
 
@@ -160,12 +160,12 @@ fn a_mask_past_its_budget_has_wider_tiles() {
     let lens = [600_000, 500_001];
     let mut mask = TileMask::empty(lens, &MemoryBudget::new(0));
     assert!(size_of_val(mask.words_mut()) <= 64 * (lens[0] + lens[1]));
-    let (grain, row_words, last) = (mask.grain(), mask.row_words(), lens[1] / BAND);
+    let (grain, row_words, last) = (mask.grain(), mask.row_words(), lens[1] / TILE_ROWS);
     assert_eq!(grain, 3);
     mask.words_mut()[7 * row_words + last / grain / 32] = 1 << (last / grain % 32);
-    assert_eq!(mask.bands(Side::A, 7), (last - last % grain..=last).collect::<Vec<_>>());
-    assert_eq!(mask.strips(Side::A, 7).last(), Some(&(lens[1] as u32 / 8)));
-    assert_eq!((mask.bands(Side::B, last), mask.bands(Side::B, last - grain)), (vec![7], vec![]));
+    assert_eq!(mask.row_tiles(Side::A, 7), (last - last % grain..=last).collect::<Vec<_>>());
+    assert_eq!(mask.column_tiles(Side::A, 7).last(), Some(&(lens[1] as u32 / 8)));
+    assert_eq!((mask.row_tiles(Side::B, last), mask.row_tiles(Side::B, last - grain)), (vec![7], vec![]));
     mask.keep_all();
-    assert_eq!((mask.density(), mask.bands(Side::A, 0).len()), (1.0, last + 1));
+    assert_eq!((mask.density(), mask.row_tiles(Side::A, 0).len()), (1.0, last + 1));
 }

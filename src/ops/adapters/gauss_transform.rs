@@ -20,7 +20,7 @@ use super::Deferred;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
-use crate::ops::{Accuracy, DRAFT, Features, Meter, Operators, Outlook, Pass, Prepared, Sink, Softmin};
+use crate::ops::{Accuracy, Features, INEXACT, Meter, Operators, Pass, PassHint, Prepared, Sink, Softmin};
 use crate::strategy::Path;
 
 /// The shares of the truncation tolerance for the lattice's spacing, which errs either way, and for its edge.
@@ -30,13 +30,13 @@ const EDGE_SHARE: f64 = 0.1;
 const PASS_SHARE: f64 = 0.24;
 /// Under this truncation tolerance, the passes' rounding in f64 would exceed its share, so the kernel is not expanded.
 pub(crate) const MIN_EXPANDED_TOLERANCE: f64 = 1e-11;
-/// Except for drafts, a lattice is never coarser than this tolerance asks, so that its error is within this factor of its
+/// Except for inexact steps, a lattice is never coarser than this tolerance asks, so that its error is within this factor of its
 /// series' first terms.
 const MAX_TOLERANCE: f64 = 1e-3;
 const SERIES_MARGIN: f64 = 1.01;
-/// The tolerance of a [`DRAFT`]'s lattice and passes. The lattice's error is then a ripple in the kernel, which the smooth modes
+/// The tolerance of a [`INEXACT`]'s lattice and passes. The lattice's error is then a ripple in the kernel, which the smooth modes
 /// that hold Sinkhorn up do not feel, and in 3-D it has a tenth of the nodes.
-const DRAFT_TOLERANCE: f64 = 3.0;
+const INEXACT_TOLERANCE: f64 = 3.0;
 /// The passes whose softmin at the nodes is kept. A solve's cost and gradients repeat the biases of its last iteration, which
 /// the certificate's two passes follow.
 const KEPT_PASSES: usize = 4;
@@ -60,7 +60,7 @@ pub(crate) struct Lattice {
 impl Lattice {
     /// For pairs whose midpoints are within `midpoints`.
     pub fn new(midpoints: &Extents, epsilon: f64, tolerance: f64) -> Self {
-        let tolerance = if tolerance == DRAFT { DRAFT_TOLERANCE } else { tolerance.min(MAX_TOLERANCE) };
+        let tolerance = if tolerance == INEXACT { INEXACT_TOLERANCE } else { tolerance.min(MAX_TOLERANCE) };
         let faces = 2.0 * midpoints.len() as f64;
         // The dual lattice has this many shortest vectors, whose squared length is `nodes_per_cube / h²`.
         let (nodes_per_cube, shortest) = if midpoints.len() == 3 { (2, 12.0) } else { (1, faces) };
@@ -126,7 +126,7 @@ struct Biases {
     nodes: Vec<f64>,
 }
 
-pub(crate) struct ThroughMidpoints {
+pub(crate) struct GaussTransform {
     prepared: Prepared,
     accuracy: Accuracy,
     /// Pairs whose midpoints are outside these get too little mass, so the points that have any must be kept out of the passes.
@@ -134,12 +134,12 @@ pub(crate) struct ThroughMidpoints {
     upload: UploadClouds,
     /// The clouds themselves, for the operators that pick out pairs or may skip none.
     direct: Deferred,
-    /// The expansions of the last true pass and of the last draft.
+    /// The expansions of the last true pass and of the last inexact step.
     last: [Mutex<Option<Arc<Expansion>>>; 2],
     meter: Meter,
 }
 
-impl ThroughMidpoints {
+impl GaussTransform {
     pub fn new(
         prepared: &Prepared,
         accuracy: Accuracy,
@@ -167,7 +167,7 @@ impl ThroughMidpoints {
         }
         // Not locked while uploading, which is parallel work.
         let slot =
-            || self.last[usize::from(tolerance == DRAFT)].lock().unwrap_or_else(PoisonError::into_inner);
+            || self.last[usize::from(tolerance == INEXACT)].lock().unwrap_or_else(PoisonError::into_inner);
         let last = slot()
             .take()
             .filter(|last| last.lattice.epsilon == epsilon && last.lattice.tolerance <= tolerance);
@@ -175,7 +175,7 @@ impl ThroughMidpoints {
             Some(last) => last,
             None => Arc::new(self.expand(Lattice::new(&self.midpoints, epsilon, tolerance))?),
         };
-        self.meter.record_path(if tolerance == DRAFT { Path::SampledKernel } else { Path::GaussTransform });
+        self.meter.record_path(if tolerance == INEXACT { Path::SampledKernel } else { Path::GaussTransform });
         Ok(Some(slot().insert(expansion).clone()))
     }
 
@@ -202,7 +202,7 @@ impl ThroughMidpoints {
 /// One half of the pass `whole`, from columns that have this `bias`.
 fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
     let truncation_tolerance = match whole.truncation_tolerance {
-        DRAFT => DRAFT_TOLERANCE,
+        INEXACT => INEXACT_TOLERANCE,
         tolerance => PASS_SHARE * tolerance.min(1.0),
     };
     Pass { side: whole.side, epsilon: whole.epsilon / 2.0, bias, truncation_tolerance }
@@ -257,14 +257,14 @@ impl<'a> HalfPasses<'a> {
     }
 }
 
-impl Operators for ThroughMidpoints {
-    fn softmin_with(&self, pass: Pass, outlook: Outlook) -> Result<Softmin> {
-        let Some(expansion) = self.expansion(pass)? else { return self.direct.softmin_with(pass, outlook) };
+impl Operators for GaussTransform {
+    fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
+        let Some(expansion) = self.expansion(pass)? else { return self.direct.softmin_with(pass, hint) };
         let (halves, shift) =
             (HalfPasses::new(&expansion, pass)?, pass.epsilon * expansion.lattice.log_factor());
         let (operators, to_rows) = halves.to_rows();
         let values = operators.softmin(to_rows)?.into_iter().map(|softmin| 2.0 * softmin + shift).collect();
-        Ok(Softmin { values, is_sampled: outlook.wants_sample })
+        Ok(Softmin { values, is_sampled: hint.wants_sample })
     }
 
     /// `|x − y|²` is twice the two halves' costs less `4|z − m|²`, whose mean is `dε/2`.

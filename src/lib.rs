@@ -1,33 +1,4 @@
-//! Unbalanced optimal transport on any GPU, or on SIMD CPUs.
-//!
-//! Describe two [`Measure`]s and a [`Problem`], solve it with [`Sinkhorn`] on a [`Device`], and read the
-//! [`Solution`]. Its [`Plan`] is an operator, so point clouds take memory linear in their size.
-//!
-//! ```
-//! use ferrot::{Device, Measure, Penalty, Problem, Sinkhorn, Status};
-//!
-//! let a = Measure::uniform([[0.0, 0.0], [1.0, 0.0]])?;
-//! // The last point of b is an outlier.
-//! let b = Measure::new([[0.0, 0.1], [1.0, 0.1], [9.0, 9.0]], [0.5, 0.5, 0.5])?;
-//! let problem = Problem::new(&a, &b).epsilon(1e-3).penalty(Penalty::kl(0.1));
-//! let solution = Sinkhorn::default().tolerance(1e-3).solve(&Device::auto(), &problem)?;
-//!
-//! assert_eq!(solution.status(), Status::Converged);
-//! assert!(solution.marginal_b()[0] > 0.45 && solution.marginal_b()[2] < 1e-12);
-//! # Ok::<(), ferrot::Error>(())
-//! ```
-//!
-//! | for | start at |
-//! |---|---|
-//! | transport between points, images or with a cost matrix | [`Problem`], [`Sinkhorn`] |
-//! | divergences, MMD, gradients and flows | [`Loss`], [`Flow`] |
-//! | barycenters, cone distances and geodesics | [`Barycenter`], [`Cone`], [`Geodesic`] |
-//! | matching spaces that share no distance | [`GromovProblem`], [`Gromov`] |
-//! | what a call ran, and what it cost | [`Work`] |
-//!
-//! The method is that of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
-//! Numerics*.
-
+#![doc = include_str!("guide.md")]
 // What only `internals` reaches is unused without it.
 #![cfg_attr(not(feature = "internals"), allow(dead_code))]
 
@@ -37,7 +8,6 @@ mod certificate;
 mod conic;
 mod device;
 mod error;
-
 mod flow;
 mod gromov;
 mod losses;

@@ -7,6 +7,7 @@ mod bias;
 mod convergence;
 mod data;
 mod drawing;
+mod epsilon;
 mod flows;
 mod gromov;
 mod interpolation;
@@ -29,9 +30,10 @@ fn main() -> Outcome {
     std::fs::create_dir_all(&folder)?;
     plotters::style::register_font("sans-serif", FontStyle::Normal, epaint_default_fonts::UBUNTU_LIGHT)
         .map_err(|_| "the font is damaged")?;
-    let experiments: [(&str, (u32, u32), Experiment); 11] = [
+    let experiments: [(&str, (u32, u32), Experiment); 12] = [
         ("matching", (840, 400), matching::draw),
         ("marginals", (900, 540), marginals::draw),
+        ("influence-of-epsilon", (900, 260), epsilon::draw),
         ("influence-of-rho", (900, 640), rho::draw),
         ("aprox", (900, 540), aprox::draw),
         ("entropic-bias", (900, 320), bias::draw),

@@ -9,7 +9,7 @@ NEED_PEERS = (
     "test_pot.py",
     "test_pot_gradients.py",
     "test_switching.py",
-    "test_tutorials.py",
+    "test_manual.py",
     "test_exact_peers.py",
     "test_peers.py",
     "test_interface_torch.py",
@@ -19,7 +19,7 @@ NEED_PEERS = (
 
 def pytest_addoption(parser):
     parser.addoption("--peers", action="store_true", help="also run the tests that need PyTorch, POT and other peers")
-    parser.addoption("--redraw", action="store_true", help="with --peers, replace the tutorials' pictures")
+    parser.addoption("--redraw", action="store_true", help="with --peers, replace the manual's pictures and outputs")
 
 
 def pytest_ignore_collect(collection_path, config):

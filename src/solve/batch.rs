@@ -1,4 +1,5 @@
-//! Many problems in one call.
+//! Solves many problems in one call, by dividing them among shared GPU dispatches, CPU threads and individual
+//! solves.
 
 use rayon::prelude::*;
 
@@ -17,11 +18,13 @@ use crate::plan::Work;
 use crate::strategy::devices::{MAX_BATCHED_POINTS, MAX_SINGLE_THREADED_PAIRS};
 
 impl Sinkhorn {
-    /// Solves many problems, of any sizes, and gives a result for each.
+    /// Solves many problems of any sizes, and returns their results in order. Each result is an error in the
+    /// same cases as for [`solve`](Self::solve).
     ///
-    /// The CPU spreads them over its threads. On a GPU, those of up to 512 points a side share its passes,
-    /// and the CPU certifies them and runs their plans' operators. Small exact and partial
-    /// problems stay on the CPU's threads. Problems that iterate together share their [`Work`] in proportion to their pairs.
+    /// The CPU spreads the problems over its threads. On a GPU, problems of up to 512 points a side iterate
+    /// together in shared dispatches, and the CPU certifies them and runs their plans' operators. Small exact
+    /// and partial problems stay on the CPU's threads. Problems that iterate together divide their [`Work`]
+    /// in proportion to their numbers of pairs.
     ///
     /// ```
     /// use ferrot::{Device, Problem, Sinkhorn};
@@ -39,7 +42,8 @@ impl Sinkhorn {
         solve(self, device, problems, &[]).into_iter().map(|solved| Ok(solved?.solution)).collect()
     }
 
-    /// [`solve_batch`](Self::solve_batch), with each solution's gradients on the `wanted` sides.
+    /// Solves many problems as [`solve_batch`](Self::solve_batch) does, and also returns each solution's
+    /// gradients, indexed by side. A side that is not in `wanted` gets `None`.
     pub(crate) fn solve_batch_with_gradients(
         &self,
         device: &Device,
@@ -49,7 +53,7 @@ impl Sinkhorn {
         let complete = |solved: Result<MemberSolution>| {
             let MemberSolution { solution, mut point_gradients } = solved?;
             let gradients = Side::try_both(|side| {
-                let gradient = || solution.completed_gradient(side, point_gradients[side].take());
+                let gradient = || solution.gradient_with(side, point_gradients[side].take());
                 wanted.contains(&side).then(gradient).transpose()
             })?;
             Ok((solution, gradients))
@@ -58,17 +62,21 @@ impl Sinkhorn {
     }
 }
 
+/// Solves each problem in the first way that suits it: in a shared GPU batch, on one CPU thread, or alone on
+/// `device`. Batched problems also get the gradients in their points on the `wanted` sides.
 fn solve(
     solver: &Sinkhorn,
     device: &Device,
     problems: &[Problem],
     wanted: &[Side],
 ) -> Vec<Result<MemberSolution>> {
-    // The problems that iterate together share one meter. Each of the others has its own.
+    // The problems that iterate together record their work on one shared meter, which is split among them
+    // below. Every other problem has its own.
     let together = device.metered();
     let large_problem_gpu = together.gpu_for_all(problems);
     let gpu = large_problem_gpu.as_ref().unwrap_or(&together);
-    // A batch runs Sinkhorn's iterations alone, and an exact or a partial solve has more to do.
+    // A GPU batch only runs Sinkhorn's iterations, so it excludes exact problems (ε = 0) and partial ones,
+    // which need more.
     let is_batched = |problem: &Problem| {
         gpu.takes_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
     };
@@ -97,7 +105,8 @@ fn solve(
     solve_the_rest(solver, device, problems, results)
 }
 
-/// Solves in shared dispatches of `gpu` each problem that `is_batched` and fits a batch. The others get no result.
+/// Solves, in shared dispatches on `gpu`, every problem for which `is_batched` holds and that fits in a
+/// batch. Returns one entry per problem, which is `None` for each that is still unsolved.
 fn solve_together(
     solver: &Sinkhorn,
     device: &Device,
@@ -107,7 +116,8 @@ fn solve_together(
     is_batched: impl Fn(&Problem) -> bool + Sync,
 ) -> Vec<Option<Result<MemberSolution>>> {
     let mut results = vec![None; problems.len()];
-    // A pass that only one problem needs, as for its plan's operators, is too small for a dispatch.
+    // Each problem's own operators live on the CPU, because a pass for one small problem, as for its plan, is
+    // not worth a GPU dispatch.
     let host = device.host();
     let prepare = |(index, problem): (usize, &Problem)| {
         let _preparing = device.meter().phase(Phase::Prepare);
@@ -148,7 +158,8 @@ fn solve_together(
     results
 }
 
-/// Solves by itself each problem that has no result yet: it is too large for a batch, or its solve will give an error.
+/// Fills in `results` by solving, one at a time, each problem that has no result yet, as when it is too large
+/// for a batch or its set-up failed and must report an error.
 fn solve_the_rest(
     solver: &Sinkhorn,
     device: &Device,

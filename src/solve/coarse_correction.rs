@@ -1,12 +1,20 @@
-//! A coarse correction for plans that are too dense to list: the best shift of the potentials on each of a few cells.
+//! An aggregation-based coarse correction, as in multigrid, for plans that are too dense for Newton's method:
+//! it adds the optimal constant to the potential on each of a few cells of points.
 //!
-//! Sinkhorn's slowest modes move whole clusters, or lone points, that exchange little mass with the rest. With each
-//! cell merged into a point, and the cost between cells set so that the merged plan is the true one summed, those
-//! shifts solve a small transport problem, which Newton's method does at any ε.
+//! Sinkhorn's slowest modes shift the potentials of whole clusters, or of single points, that exchange little
+//! mass with the rest. Each cell is merged into one point, and the cost between cells I and J is chosen so
+//! that the merged plan is the current plan summed over them:
+//!
+//! ```text
+//! C_IJ = f_I + g_J − ε log(Σ_{i ∈ I, j ∈ J} π_ij / (α_I β_J))
+//! ```
+//!
+//! The best shifts are then the change of the potentials that solves this small transport problem, which
+//! Newton's method does at any ε.
 
 use rayon::prelude::*;
 
-use super::newton::{self, NewtonOutcome, NewtonStart};
+use super::newton::{self, NewtonOutcome, ResumePoint};
 use super::set_up::set_up;
 use crate::device::setup::Setup;
 use crate::error::{Error, Result};
@@ -17,15 +25,18 @@ use crate::ops::{Accuracy, Pass};
 use crate::plan::{Cells, Iterate};
 use crate::strategy::method_switch::CORRECTION_CELLS;
 
-/// The merged problem is solved to this share of the run's target, in at most this many iterations.
+/// The coarse correction's merged problem is solved to this fraction of the full problem's target residual.
 const TARGET_SHARE: f64 = 0.1;
+/// The most Newton iterations on the coarse correction's merged problem.
 const MAX_ITERATIONS: usize = 300;
-/// Terms this far under the largest, in log, change no sum.
+/// A log-sum-exp skips terms whose logarithm is this far below the running total's, because they cannot
+/// change an f64 sum.
 const NEGLIGIBLE_EXPONENT: f64 = 50.0;
-/// Rows of one thread's task.
+/// The number of rows in one parallel task when the plan is summed over cells.
 const TASK_ROWS: usize = 32;
 
-/// b's potential after the shift, if that raises the dual.
+/// Returns `potential_b` with the optimal constant added on each cell of points, or `None` if no shift was
+/// found that raises the dual objective. `target` is the residual that the solve is aiming for.
 pub(super) fn coarse_correction(setup: &Setup, potential_b: &[f64], target: f64) -> Result<Option<Vec<f64>>> {
     let (sides, epsilon) = (&setup.sides, setup.accuracy.epsilon);
     let softmin = |side: Side, potential: &[f64]| {
@@ -72,21 +83,26 @@ pub(super) fn coarse_correction(setup: &Setup, potential_b: &[f64], target: f64)
             shifted[j] = sides[Side::B].penalty.at(j).limit_step(shifted[j], shifted[j] + shift);
         }
     }
-    // Under a penalty other than KL, a merged point only approximates its members.
+    // Check that the dual rose, because under a penalty other than KL a merged point only approximates its
+    // members.
     let (Iterate { potentials: [_, shifted], .. }, shifted_dual) = evaluate(shifted)?;
     Ok((shifted_dual > dual).then_some(shifted))
 }
 
-/// One side's cells as points, each of which asks for the mass that its members ask for.
+/// One side of the merged problem, with one point per cell. Each weight is chosen so that the merged point's
+/// target marginal is the sum of its members' target marginals.
 struct MergedSide<'a> {
+    /// The indices of the original points in each non-empty cell.
     members: Vec<&'a [usize]>,
+    /// Each cell's mass-weighted mean of its members' potentials.
     potentials: Vec<f64>,
     weights: Vec<f64>,
     penalty: Penalty,
 }
 
 impl<'a> MergedSide<'a> {
-    /// `shares` are the points' shares of the side's target, whose log is `log_target`.
+    /// Merges each non-empty cell of `side` into one point. `shares` are the points' fractions of the side's
+    /// total target marginal, and `log_target` is the logarithm of that total.
     fn new(
         setup: &Setup,
         iterate: &Iterate,
@@ -121,7 +137,8 @@ impl<'a> MergedSide<'a> {
     }
 }
 
-/// The shift of each of b's cells.
+/// Builds the transport problem between the merged sides and solves it by Newton's method. Returns the
+/// constant to add to the potential on each of b's cells, or `None` if that problem is empty or infeasible.
 fn best_shifts(
     setup: &Setup,
     iterate: &Iterate,
@@ -159,17 +176,18 @@ fn best_shifts(
         Err(Error::Infeasible(_)) => return Ok(None),
         merged => merged?,
     };
-    let start = NewtonStart { potential_b: b.potentials.clone(), stage: 0, target: tolerance, iterations: 0 };
+    let start = ResumePoint { potential_b: b.potentials.clone(), stage: 0, target: tolerance, iterations: 0 };
     let found = match newton::solve(&merged, &merged.operators, start, MAX_ITERATIONS, &mut |_| {
         setup.interruption()
     })? {
         NewtonOutcome::Ended(end, _) => end.iterate.potentials[Side::B].clone(),
-        NewtonOutcome::Left(start) => start.potential_b,
+        NewtonOutcome::Unfinished(start) => start.potential_b,
     };
     Ok(Some(found.iter().zip(&b.potentials).map(|(after, before)| after - before).collect()))
 }
 
-/// The log of the mass that some rows send to each cell of columns. It may be far under f64's range.
+/// Returns, for each cell of columns in `cells`, the logarithm of the mass that the plan sends to it from
+/// `rows`. The sum stays in the log domain because the mass may underflow f64.
 fn log_masses(
     geometry: &Geometry,
     biases: &[Vec<f64>; 2],

@@ -1,12 +1,17 @@
-//! The change of an entropic value's gradients along a direction: a Hessian-vector product.
+//! Hessian-vector products of the entropic value: the change of its gradients as the points and the weights
+//! move along a direction.
 //!
-//! The gradient in x_i is `Σ_j π_ij ∇ₓC_ij`. With u, v and w from `response.rs`, and α and β the relative changes of the weights,
+//! The gradient in `x_i` is `Σ_j π_ij ∇ₓC_ij`. Let u, v and w be the changes of the two potentials and of a
+//! partial plan's price, in units of ε (see `response.rs`), and α and β the relative changes of the weights.
+//! Then
 //!
 //! ```text
-//! δπ_ij = π_ij (α_i + u_i + β_j + v_j + w − δC_ij / ε)          δ∇x_i = Σ_j δπ_ij ∇ₓC_ij + π_ij δ∇ₓC_ij
+//! δπ_ij = π_ij (α_i + u_i + β_j + v_j + w − δC_ij / ε)
+//! δ∇x_i = Σ_j (δπ_ij ∇ₓC_ij + π_ij δ∇ₓC_ij)
 //! ```
 //!
-//! Under the squared distance every term is a polynomial in x_i and y_j, so the sums are means of features.
+//! Under the squared distance every term is a polynomial in `x_i` and `y_j`, so a device can compute the sums
+//! as plan-weighted means of features of `y_j`. Otherwise the host sums over the pairs that hold mass.
 
 use super::gradient::{Gradient, for_each_share};
 use super::response::{Linearised, Response};
@@ -20,13 +25,15 @@ use crate::ops::{Features, Pass};
 use crate::plan::{Iterate, Status};
 use crate::strategy::derivatives::curves_by_means;
 
-/// Two clouds with their velocities, and a plan between them.
+/// Two point clouds with a direction of motion for each point, over which a Hessian-vector product takes
+/// plan-weighted sums.
 struct MovingClouds<'a> {
     setup: &'a Setup,
     points: &'a [Matrix; 2],
     velocities: [&'a Matrix; 2],
     cost: Cost,
-    /// What the points are measured from, if the sums go by means of features.
+    /// The centre to subtract from the points when the device computes the sums as means of polynomial
+    /// features. `None` if the host sums pair by pair.
     centre: Option<&'a [f64]>,
 }
 
@@ -35,7 +42,8 @@ impl MovingClouds<'_> {
         MovingPoint { position: self.points[side].row(i), velocity: self.velocities[side].row(i) }
     }
 
-    /// The centred points of both sides of a pass, rows first, each with `x · δx`.
+    /// Returns, for the row side of `pass` and then its column side, the points minus `centre` and each
+    /// centred point's dot product with its velocity, `x · δx`.
     fn centred(&self, pass: Pass, centre: &[f64]) -> [(Matrix, Vec<f64>); 2] {
         [pass.side, pass.side.other()].map(|side| {
             let points = self.points[side].clone().map(|_, k, x| x - centre[k]);
@@ -45,7 +53,8 @@ impl MovingClouds<'_> {
         })
     }
 
-    /// Each row's mean of δC under the plan.
+    /// Returns each row's plan-weighted mean of δC, the change of the cost as the points move along their
+    /// velocities.
     fn mean_cost_change(&self, pass: Pass) -> Result<Vec<f64>> {
         let (side, other) = (pass.side, pass.side.other());
         let Some(centre) = self.centre else {
@@ -73,7 +82,8 @@ impl MovingClouds<'_> {
         Ok((0..x.nrows()).map(change).collect())
     }
 
-    /// Each row's mean of `(rows_i + columns_j − δC / ε) ∇ₓC + δ∇ₓC` under the plan.
+    /// Returns each row's plan-weighted mean of `(rows_i + columns_j − δC / ε) ∇ₓC + δ∇ₓC`: the change of its
+    /// gradient per unit of mass. `rows` and `columns` are the per-point terms of the change of `log π_ij`.
     fn mean_gradient_change(&self, pass: Pass, rows: &[f64], columns: &[f64]) -> Result<Matrix> {
         let (side, other, dimension) = (pass.side, pass.side.other(), self.points[0].ncols());
         let mut sums = vec![0.0; rows.len() * dimension];
@@ -89,7 +99,7 @@ impl MovingClouds<'_> {
         };
         let ([(x, row_products), (y, column_products)], scale) =
             (self.centred(pass, centre), 2.0 / pass.epsilon);
-        // The change of log π_ij is the dot product of these two.
+        // The change of log π_ij is the dot product of row i of `row_factors` with row j of `column_factors`.
         let row_factors =
             Matrix::from_fn(x.nrows(), 2 * dimension + 2, |i, k| match (k / dimension, k % dimension) {
                 (0, k) => scale * self.velocities[side][(i, k)],
@@ -123,18 +133,21 @@ impl MovingClouds<'_> {
 }
 
 impl Solution {
-    /// The problem on its device with its potentials, which derivatives past the first need.
+    /// Returns the setup and the final iterate of an entropic solution, which second derivatives need. It is
+    /// an error at ε = 0.
     pub(crate) fn entropic(&self) -> Result<(&Setup, &Iterate)> {
         match &self.source {
             SolutionForm::Entropic { setup, iterate, .. } => Ok((setup, iterate)),
             SolutionForm::Exact { .. } => Err(invalid(
                 "epsilon",
-                "a second derivative needs a positive one, as an exact plan moves in jumps",
+                "is 0, but a second derivative or a derivative of the plan needs a positive one, because an \
+                 exact plan moves in jumps; solve with an epsilon above 0",
             )),
         }
     }
 
-    /// The change of both gradients as the points and the weights move by `direction`, and whether its linear system was solved.
+    /// Returns the Hessian-vector product: the change of both sides' gradients as their points and weights
+    /// move along `direction`. The status says whether the linear solve for the potentials' change converged.
     pub(crate) fn gradient_change(&self, direction: [&Gradient; 2]) -> Result<([Gradient; 2], Status)> {
         let (setup, iterate) = self.entropic()?;
         let (linearised, epsilon, counts_entropy) =
@@ -159,15 +172,17 @@ impl Solution {
             }
             Geometry::Dense(_) => None,
         };
+        // The relative change of each weight, δα / α.
         let growths = Side::BOTH.map(|side| {
             let weights = &setup.sides[side].weights;
             setup.sides[side]
                 .map(|i, _| if weights[i] > 0.0 { direction[side].weights[i] / weights[i] } else { 0.0 })
         });
-        // Against the counting measure a weight moves its point's target, and otherwise its row of the kernel.
+        // With entropy against the counting measure, a weight affects only its point's target marginal.
+        // Otherwise it scales the point's row or column of the kernel.
         let kernel_growths =
             growths.clone().map(|own| if counts_entropy { vec![0.0; own.len()] } else { own });
-        // The change of each softmin over ε, at fixed potentials.
+        // The change of each softmin in units of ε, with the potentials held fixed.
         let softmin_changes = Side::try_both(|side| {
             let mut changes: Vec<f64> =
                 linearised.mean(side, &kernel_growths[side.other()])?.iter().map(|mean| -mean).collect();
@@ -196,7 +211,9 @@ impl Solution {
                     .map(|i, _, mean| marginal[i] * mean),
                 None => Matrix::new(marginal.len(), 0, Vec::new()),
             };
-            // The gradient in a weight is −φ*(−f) − ε ratio + ε m(β), or its first term alone against the counting measure.
+            // The gradient in a weight is `−φ*(−f) − ε ratio + ε m(β)`, where `ratio` is marginal / weight
+            // and m(β) the other side's mass. With entropy against the counting measure, only the first term
+            // remains.
             let partners = linearised.mean(side, &potentials[other])?;
             let other_mass_change: f64 = direction[other].weights.iter().sum();
             let weights = setup.sides[side].map(|i, _| {

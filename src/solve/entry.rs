@@ -1,4 +1,4 @@
-//! The solver's entry points for one problem.
+//! The solver's public entry points for a single problem.
 
 use std::ops::ControlFlow;
 
@@ -11,14 +11,37 @@ use crate::model::Problem;
 use crate::plan::{Callback, Progress, Work};
 
 impl Sinkhorn {
-    /// Solves a problem. A solve that does not converge still gives a solution: check its status.
+    /// Solves `problem` on `device`. A solve that does not converge still returns a solution, so check its
+    /// [`status`](Solution::status).
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn, Status};
+    ///
+    /// // Each point of b is at a distance of 1 from its match in a.
+    /// let a = Measure::uniform([[0.0], [10.0]])?;
+    /// let b = Measure::uniform([[1.0], [11.0]])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.1))?;
+    /// assert_eq!(solution.status(), Status::Converged);
+    /// assert!((solution.transport_cost() - 1.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - [`InvalidInput`](crate::Error::InvalidInput) if the problem or a setting is malformed.
+    /// - [`Infeasible`](crate::Error::Infeasible) if no plan meets the hard constraints, as in a balanced
+    ///   problem between unequal masses.
+    /// - [`TooLarge`](crate::Error::TooLarge) if the problem exceeds a size limit or its value overflows f64.
+    /// - [`Gpu`](crate::Error::Gpu) or [`Rank`](crate::Error::Rank) if the device fails and has no fallback.
     pub fn solve(&self, device: &Device, problem: &Problem) -> Result<Solution> {
         self.solve_with(device, problem, |_| ControlFlow::Continue(()))
     }
 
-    /// Solves a problem, calling `callback` each time that the residual is measured.
-    /// `ControlFlow::Break` ends the solve with the potentials so far. A GPU reports its iterations in bursts, so it
-    /// may be up to 15 further on by then.
+    /// Solves `problem` on `device`, and calls `callback` with each iteration's progress. It fails in the
+    /// same cases as [`solve`](Self::solve).
+    ///
+    /// If the callback returns `ControlFlow::Break`, the solve ends with the potentials reached so far. A GPU
+    /// reports several iterations at a time, so by then it may have run up to 15 more.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -48,6 +71,8 @@ impl Sinkhorn {
         Ok(solution.with_work(work))
     }
 
+    /// Runs the exact solver at ε = 0 and the entropic one otherwise. `device` carries the meter that records
+    /// this call's work.
     fn solve_metered(&self, device: &Device, problem: &Problem, callback: Callback) -> Result<Solution> {
         if problem.given_epsilon() == Some(0.0) {
             self.check(problem)?;

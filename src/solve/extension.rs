@@ -1,4 +1,10 @@
-//! A solution at points that it was not solved on: their potentials, and where they go.
+//! Out-of-sample extension: evaluates a solution's potentials and barycentric map at points that were not in
+//! the problem.
+//!
+//! ```text
+//! f(x) = −aprox(ε log Σ_j β_j exp((g_j − C(x, y_j)) / ε))
+//! T(x) = Σ_j P_j(x) y_j,      P_j(x) ∝ β_j exp((g_j − C(x, y_j)) / ε)
+//! ```
 
 use std::sync::Arc;
 
@@ -11,36 +17,106 @@ use crate::ops::{Features, Pass, Prepared};
 use crate::solve::exact::{Optimum, best_partners, c_transform};
 
 impl Solution {
-    /// `f` at new points. It needs point clouds, and a constant ρ on a.
+    /// Returns a's potential `f` at new `points`, one per row, by a Sinkhorn update against b's potential.
+    ///
+    /// It fails if the problem has a cost matrix, one ρ per point of a, or
+    /// [`counting_entropy`](Problem::counting_entropy), or if `points` is empty, not finite or of the wrong
+    /// dimension.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[1.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b))?;
+    ///
+    /// // With one point in b, f(x) = (x − 1)² − g.
+    /// let f = solution.potential_a_at([[3.0]])?;
+    /// assert!((f[0] + solution.potential_b()[0] - 4.0).abs() < 1e-3);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn potential_a_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
         self.potential_at(Side::A, points.into())
     }
 
-    /// `g` at new points. It needs point clouds, and a constant ρ on b.
+    /// Returns b's potential `g` at new `points`, one per row, by a Sinkhorn update against a's potential.
+    ///
+    /// It fails if the problem has a cost matrix, one ρ per point of b, or
+    /// [`counting_entropy`](Problem::counting_entropy), or if `points` is empty, not finite or of the wrong
+    /// dimension.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[1.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b))?;
+    ///
+    /// // With one point in a, g(y) = y² − f.
+    /// let g = solution.potential_b_at([[3.0]])?;
+    /// assert!((g[0] + solution.potential_a()[0] - 9.0).abs() < 1e-3);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn potential_b_at(&self, points: impl Into<Matrix>) -> Result<Vec<f64>> {
         self.potential_at(Side::B, points.into())
     }
 
-    /// Where new points of a go: the [barycentric map](crate::Plan::barycentric_map) of the rows that they would have. At
-    /// ε = 0 each goes to the point of b with the least `C − g`. It needs point clouds.
+    /// Maps new `points` of a to their mean destinations in b: the [barycentric
+    /// map](crate::Plan::barycentric_map) of the rows that they would have in the plan. At ε = 0 each goes to
+    /// the point of b that minimises `C − g`. A point with no partner at a finite cost stays where it is.
+    ///
+    /// It fails if the problem has a cost matrix, or if `points` is empty, not finite or of the wrong
+    /// dimension.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let a = Measure::uniform([[0.0], [10.0]])?;
+    /// let b = Measure::uniform([[1.0], [11.0]])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(1.0))?;
+    ///
+    /// let mapped = solution.map_a_at([[-1.0], [12.0]])?;
+    /// assert!((mapped[(0, 0)] - 1.0).abs() < 1e-2 && (mapped[(1, 0)] - 11.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn map_a_at(&self, points: impl Into<Matrix>) -> Result<Matrix> {
         self.map_at(Side::A, points.into())
     }
 
-    /// The same for new points of b.
+    /// Maps new `points` of b to their mean sources in a: the [barycentric map](crate::Plan::barycentric_map)
+    /// of the columns that they would have in the plan. At ε = 0 each goes to the point of a that minimises
+    /// `C − f`. A point with no partner at a finite cost stays where it is.
+    ///
+    /// It fails if the problem has a cost matrix, or if `points` is empty, not finite or of the wrong
+    /// dimension.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let a = Measure::uniform([[0.0], [10.0]])?;
+    /// let b = Measure::uniform([[1.0], [11.0]])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(1.0))?;
+    ///
+    /// let mapped = solution.map_b_at([[-1.0], [12.0]])?;
+    /// assert!(mapped[(0, 0)].abs() < 1e-2 && (mapped[(1, 0)] - 10.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn map_b_at(&self, points: impl Into<Matrix>) -> Result<Matrix> {
         self.map_at(Side::B, points.into())
     }
 
-    /// The problem with new points on one side, and the other side's bias.
+    /// Returns the problem with the points of `side` replaced by `new_points`, and the other side's bias
+    /// `potential + ε log weight` at the solution.
     fn extended(&self, side: Side, new_points: Matrix) -> Result<(Problem, Vec<f64>)> {
         let problem = self.problem();
         let Geometry::Clouds { mut points, cost } = problem.geometry.clone() else {
-            return Err(invalid("points", "a cost matrix gives no costs to new points"));
+            return Err(invalid(
+                "points",
+                "a cost matrix gives no costs to new points; solve on point clouds instead",
+            ));
         };
         new_points.check_not_empty("points")?;
         cost.check_points("points", &new_points)?;
-        // With no weight they leave the kernels' units to the old points. The exact passes skip such points.
+        // The new points get zero weight, so that the original points alone set the kernel units. At ε = 0
+        // they get weight 1, because the exact solver's passes skip weightless points.
         let (mut weights, weight) = (problem.weights.clone(), if self.epsilon() == 0.0 { 1.0 } else { 0.0 });
         (weights[side], points[side]) = (Arc::from(vec![weight; new_points.nrows()]), new_points.widened());
         let geometry = Geometry::Clouds { points, cost };
@@ -53,9 +129,10 @@ impl Solution {
         let ((problem, bias), epsilon) = (self.extended(side, new_points)?, self.epsilon());
         let Some(entropy) = self.sides()[side].penalty.uniform() else {
             let reason = if self.problem().penalties[side].uniform().is_none() {
-                "this side has one rho per point, so new points have none"
+                "this side has one rho per point, so new points have none; solve with a single rho for it"
             } else {
-                "under the entropy against the counting measure a potential depends on its weight, and new points have none"
+                "with entropy against the counting measure a point's potential depends on its weight, and \
+                 new points have none; solve with the default entropy (KL) instead"
             };
             return Err(invalid("points", reason));
         };
@@ -91,7 +168,8 @@ impl Solution {
             setup.device.upload(&Prepared::updated(Some(&setup.prepared), &problem), setup.accuracy)?;
         let pass =
             Pass { side, epsilon: self.epsilon(), bias: &bias, truncation_tolerance: operators.roundoff() };
-        // Centred, as f32 would lose coordinates that are far from the origin. The last mean is 0 for a point with no partner.
+        // Centre the targets, because f32 loses precision far from the origin. The extra feature is the
+        // constant 1, whose mean is 0 only for a point with no partner.
         let centre = Spread::of_cloud(targets, weights).centre;
         let value = |j: usize, k: usize| centre.get(k).map_or(1.0, |centre| targets[(j, k)] - centre);
         let means = operators.average(pass, Features::new(centre.len() + 1, &value))?;
@@ -99,7 +177,8 @@ impl Solution {
             .map(|i, k, own| if means[(i, centre.len())] > 0.0 { means[(i, k)] + centre[k] } else { own }))
     }
 
-    /// At ε = 0, finds a first partner for each point that has neither mass nor one yet.
+    /// Completes an exact solution (ε = 0) between clouds: for each point that moves no mass, records the
+    /// partner of least reduced cost, which the barycentric map sends it to.
     pub(super) fn with_first_partners(mut self) -> Result<Self> {
         for side in Side::BOTH {
             let SolutionForm::Exact { device, problem, optimum } = &self.source else {
@@ -121,7 +200,8 @@ impl Solution {
         Ok(self)
     }
 
-    /// At ε = 0, the partner that each new point would take first, if it has one.
+    /// Returns the index of each new point's partner of least reduced cost, `C − potential`, in an exact
+    /// solution (ε = 0). It is `None` for a point whose costs are all infinite.
     fn first_partners(&self, device: &Device, side: Side, new_points: Matrix) -> Result<Vec<Option<usize>>> {
         let (problem, bias) = self.extended(side, new_points)?;
         best_partners(&device.in_f64(), &problem, side, &bias)

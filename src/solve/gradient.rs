@@ -1,4 +1,9 @@
-//! Gradients of the value, by the envelope theorem: the potentials are held at their optimum.
+//! Gradients of the value by the envelope theorem: the potentials are held fixed at their optimum.
+//!
+//! ```text
+//! ∂value/∂x_i = Σ_j π_ij ∇ₓC(x_i, y_j)
+//! ∂value/∂α_i = −φ*(−f_i) − ε Σ_j π_ij / α_i + ε Σ_j β_j
+//! ```
 
 use super::wide;
 use crate::device::setup::Setup;
@@ -10,19 +15,34 @@ use crate::ops::{Entry, Features, Pass, Prepared, Uploaded};
 use crate::plan::{Iterate, PlanEntry};
 use crate::solve::exact::Optimum;
 
-/// The gradient of a loss in the points and the weights of one measure.
+/// The gradient of a loss with respect to the points and the weights of one measure.
+///
+/// ```
+/// use ferrot::{Device, Gradient, Measure, Problem, Sinkhorn};
+///
+/// let a = Measure::uniform([[0.0], [10.0]])?;
+/// let b = Measure::uniform([[1.0], [12.0]])?;
+/// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.1))?;
+/// let Gradient { points, weights, .. } = solution.gradient_a()?;
+///
+/// // Under the squared distance, a point's gradient is 2 · weight · (point − its match).
+/// assert!((points[(0, 0)] + 1.0).abs() < 1e-2 && (points[(1, 0)] + 2.0).abs() < 1e-2);
+/// assert_eq!(weights.len(), 2);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Gradient {
-    /// A row per point. A point's gradient is proportional to its weight. With a cost matrix there are no
-    /// points, so it has no columns.
+    /// The gradient with respect to the coordinates, with one row per point. Each row is proportional to the
+    /// point's weight. A problem given by a cost matrix has no coordinates, so this then has no columns.
     pub points: Matrix,
-    /// One per point. Where a penalty fixes the total mass, only changes that keep it are meaningful.
+    /// The gradient with respect to each point's weight. If a hard constraint fixes the total mass, it is
+    /// meaningful only along changes of the weights that preserve that mass.
     pub weights: Vec<f64>,
 }
 
 impl Gradient {
-    /// `self + factor · other`
+    /// Returns `self + factor · other`, for both the points and the weights.
     pub(crate) fn add(self, factor: f64, other: &Gradient) -> Self {
         let weights =
             self.weights.iter().zip(&other.weights).map(|(own, other)| own + factor * other).collect();
@@ -30,7 +50,9 @@ impl Gradient {
     }
 }
 
-/// The gradient of the value less its term ε m(α) m(β).
+/// Returns the gradient of the entropic value with respect to the points and the weights of `side`. It omits
+/// the value's term `ε m(α) m(β)`, where m is a measure's total mass. The pass may skip the fraction
+/// `truncation_tolerance` of each row's mass.
 pub(crate) fn gradient(
     setup: &Setup,
     iterate: &Iterate,
@@ -51,18 +73,20 @@ pub(crate) fn gradient(
     Ok(Gradient { points, weights: weight_gradient(setup, iterate, side) })
 }
 
-/// The part of [`gradient`] that is in the weights. It takes no pass.
+/// Returns the gradient of the entropic value with respect to the weights of `side`, without the contribution
+/// of the term `ε m(α) m(β)`, where m is a total mass. It needs no pass over the pairs.
 pub(super) fn weight_gradient(setup: &Setup, iterate: &Iterate, side: Side) -> Vec<f64> {
     let epsilon = iterate.epsilon;
     let weight = |(i, (potential, softmin)): (usize, (&f64, &f64))| {
-        // The entropy against the counting measure does not depend on the weights.
+        // Entropy against the counting measure does not depend on the weights, so it adds no term.
         let ratio = if setup.problem.counts_entropy { 0.0 } else { ((potential - softmin) / epsilon).exp() };
         setup.sides[side].penalty.at(i).dual(*potential) - epsilon * ratio
     };
     iterate.potentials[side].iter().zip(&iterate.softmins[side]).enumerate().map(weight).collect()
 }
 
-/// The gradient of an exact value. Where the plan or the potentials are not unique, it is one of the subgradients.
+/// Returns the gradient of the exact (ε = 0) value with respect to the points and the weights of `side`. If
+/// the plan or the potentials are not unique, it is one of the subgradients.
 pub(super) fn exact_gradient(geometry: &Geometry, optimum: &Optimum, side: Side) -> Gradient {
     let weights = optimum.sides[side].map(|i, entropy| entropy.dual(optimum.potentials[side][i]));
     let Geometry::Clouds { points, cost } = geometry else {
@@ -76,7 +100,8 @@ pub(super) fn exact_gradient(geometry: &Geometry, optimum: &Optimum, side: Side)
     Gradient { points: Matrix::new(x.nrows(), dimension, sums), weights }
 }
 
-/// `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for the rows of a pass.
+/// Returns the gradient `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for each row of `pass`, where P is the plan with
+/// each row normalised to sum to 1. For a cost matrix the result has no columns.
 pub(crate) fn point_gradient(
     operators: &Uploaded,
     prepared: &Prepared,
@@ -90,7 +115,8 @@ pub(crate) fn point_gradient(
     let Geometry::Clouds { points, cost } = &prepared.geometry else {
         return Ok(Matrix::new(masses.len(), 0, Vec::new()));
     };
-    // The host sums the gradient over the pairs that count.
+    // The cityblock cost's gradient is not a mean of features, so the host sums it over the pairs that hold
+    // mass.
     let (x, y, dimension) = (&points[pass.side], &points[pass.side.other()], points[0].ncols());
     let mut sums = vec![0.0; x.nrows() * dimension];
     for_each_share(operators, pass, |row, column, share| {
@@ -104,7 +130,8 @@ pub(crate) fn point_gradient(
     Ok(Matrix::new(x.nrows(), dimension, sums))
 }
 
-/// Calls `visit` with the row, the column and the share of its row, for each pair of a pass that holds mass.
+/// Calls `visit(row, column, share)` for each pair of `pass` that holds non-negligible mass, where `share` is
+/// the pair's fraction of its row's mass.
 pub(super) fn for_each_share(
     operators: &Uploaded,
     pass: Pass,
@@ -120,17 +147,24 @@ pub(super) fn for_each_share(
     })
 }
 
-/// A gradient in the points of one side that follows from each row's mean of some features of the columns.
+/// Computes the gradient in one side's points from each row's plan-weighted mean of features of the other
+/// side's points, which a device finds in one pass.
 pub(super) struct GradientByMeans<'a> {
+    /// The points to differentiate with respect to: the rows of the pass.
     x: &'a Matrix,
-    /// What the features are measured from. Under the cosine cost there is none, as they are directions.
+    /// The centre that is subtracted from the coordinates in the features. `None` under the cosine cost,
+    /// whose features are unit vectors.
     centre: Option<&'a [f64]>,
+    /// Whether each pair's features are multiplied by the cost's derivative in the squared distance. The
+    /// squared distance itself and the cosine cost do not need that.
     sloped: bool,
+    /// Returns feature `k` of column `j`, given `(j, k)`.
     feature: Box<dyn Fn(usize, usize) -> f64 + Send + Sync + 'a>,
 }
 
 impl<'a> GradientByMeans<'a> {
-    /// `None` for a cost matrix, which has no points, and for the cityblock cost, whose gradient is no such mean.
+    /// Chooses the features for the gradient in the points of `side`. Returns `None` for a cost matrix, which
+    /// has no points, and for the cityblock cost, whose gradient is not a mean of features.
     pub fn new(prepared: &'a Prepared, side: Side) -> Option<Self> {
         let (Geometry::Clouds { points, cost }, Some(clouds)) = (&prepared.geometry, &prepared.clouds) else {
             return None;
@@ -148,7 +182,8 @@ impl<'a> GradientByMeans<'a> {
                 })
             }
             _ => {
-                // Centring keeps f32 from losing x − y.
+                // Centre the coordinates, so that f32 does not lose x − y to cancellation far from the
+                // origin.
                 let centre = &clouds.spread.centre[..];
                 let feature =
                     move |j: usize, k: usize| if k < dimension { y[(j, k)] - centre[k] } else { 1.0 };
@@ -166,7 +201,8 @@ impl<'a> GradientByMeans<'a> {
         }
     }
 
-    /// From the means of the [`features`](Self::features), and the mass of each row.
+    /// Returns the gradient in the points, given each row's `means` of the [`features`](Self::features) and
+    /// each row's total mass.
     pub fn gradient(&self, means: Matrix, masses: &[f64]) -> Matrix {
         let (x, dimension) = (self.x, self.x.ncols());
         let Some(centre) = self.centre else {
@@ -185,6 +221,7 @@ impl<'a> GradientByMeans<'a> {
     }
 }
 
+/// Returns the Euclidean norm of each point.
 fn lengths(points: &Matrix) -> Vec<f64> {
     (0..points.nrows()).map(|i| dot(points.row(i), points.row(i)).sqrt()).collect()
 }

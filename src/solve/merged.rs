@@ -1,7 +1,9 @@
-//! A cloud with each leaf of its k-d tree merged into its centre of mass.
+//! Coarsens a point cloud for the multiscale solver, by merging each leaf of its k-d tree into its centre of
+//! mass.
 //!
-//! Where points are scattered, as in a heavy tail, a leaf spans many times the blur. Its centre would stand for none of its points, and
-//! those are the very ones whose potentials are slowest to settle. So such a cloud keeps the points of its wide leaves.
+//! Where points are scattered, as in a heavy tail, a leaf is many times wider than the blur. Its centre would
+//! represent none of its points, and those are the points whose potentials converge most slowly. So a
+//! heavy-tailed cloud keeps the points of its wide leaves unmerged.
 
 use crate::model::{Constraint, Cost, Penalty};
 use crate::numeric::Matrix;
@@ -9,18 +11,20 @@ use crate::numeric::kd_order::{CELL, LOW_DIMENSION, keep_order, spatial_order};
 use crate::numeric::statistics::median;
 use crate::strategy::solvers::{MIN_COARSENED_POINTS, is_heavy_tailed, kept_leaf_width};
 
+/// One side of a coarse level: a cloud whose k-d leaves are merged into their centres of mass.
 pub(super) struct MergedCloud {
     pub points: Matrix,
     pub weights: Vec<f64>,
     pub penalty: Penalty,
-    /// The median cost from a leaf's centre to its first point.
+    /// The typical size of a leaf, in cost units: the median cost from a leaf's centre to its first point.
     pub width: f64,
-    /// Whether it has kept the points of wide leaves.
+    /// Whether the cloud is heavy-tailed, so that the points of its widest leaves were left unmerged.
     pub has_tail: bool,
 }
 
 impl MergedCloud {
-    /// `side` has the points' weights and penalty, and `epsilon` is the problem's.
+    /// Coarsens `points`, whose weights and penalty are in `side`. `epsilon` is the problem's own, and sets
+    /// which leaves are too wide to merge. A small cloud is not merged at all.
     pub fn new(points: &Matrix, side: &Constraint, cost: Cost, epsilon: f64) -> Self {
         let (order, size) =
             (spatial_order(points), if points.nrows() < MIN_COARSENED_POINTS { 1 } else { CELL });
@@ -28,7 +32,8 @@ impl MergedCloud {
             order.chunks(size).filter(|leaf| leaf.iter().any(|&i| side.weights[i] > 0.0)).collect();
         let merged = Self::of_cells(points, side, cost, &leaves);
         if leaves.len() == order.len().div_ceil(size) {
-            // With no leaf dropped, the centres are in the order of the same tree.
+            // If no weightless leaf was dropped, the centres are already in k-d order, so record that and
+            // save a sort.
             keep_order(&merged.points, (0..leaves.len()).collect());
         }
         if points.ncols() > LOW_DIMENSION {
@@ -55,7 +60,8 @@ impl MergedCloud {
         Self { width: merged.width, has_tail: true, ..Self::of_cells(points, side, cost, &cells) }
     }
 
-    /// Each of `cells` has some weight.
+    /// Merges each of `cells`, a list of point indices, into its centre of mass. Every cell must have a
+    /// positive total weight.
     fn of_cells(points: &Matrix, side: &Constraint, cost: Cost, cells: &[&[usize]]) -> Self {
         let weights: Vec<f64> =
             cells.iter().map(|cell| cell.iter().map(|&i| side.weights[i]).sum()).collect();

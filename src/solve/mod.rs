@@ -1,8 +1,10 @@
-//! The transport solver and what it returns.
+//! The transport solver, [`Sinkhorn`], and its result, [`Solution`].
 //!
-//! `multiscale.rs` starts a problem from a coarser one, and `supervisor.rs` passes it among the methods `sinkhorn/`,
-//! `newton/` and `coarse_correction.rs` until it is verified. At ε = 0, `unregularised.rs` starts `exact/` from such a solve.
-//! `batch.rs` shares out many problems, and `shared_passes.rs` solves those that a GPU takes together.
+//! `multiscale.rs` warm-starts a problem from a coarser one. `supervisor.rs` then switches among the methods
+//! in `sinkhorn/`, `newton/` and `coarse_correction.rs` until the result is certified. At ε = 0,
+//! `unregularised.rs` warm-starts the solvers in `exact/` from such an entropic solve. `batch.rs` distributes
+//! many problems over threads and devices, and `shared_passes.rs` solves the problems that a GPU runs
+//! together.
 
 mod batch;
 mod coarse_correction;

@@ -1,5 +1,12 @@
-//! Coarse to fine: a large problem starts from the solution of one with an eighth of its points, or on grids, with
-//! half the cells along each axis.
+//! Multiscale (coarse-to-fine) Sinkhorn: a large problem is warm-started, recursively, from the solution of a
+//! coarser one. A coarse cloud has an eighth of the points, and a coarse grid has half the cells along each
+//! axis.
+//!
+//! One softmin over a's coarse cells I carries their potential to b's fine points:
+//!
+//! ```text
+//! g_j = −aprox(ε log Σ_I α_I exp((f_I − C_Ij) / ε))
+//! ```
 
 use std::ops::ControlFlow;
 
@@ -19,30 +26,41 @@ use crate::strategy::Path;
 
 use crate::strategy::solvers::coarsens;
 
-/// A grid's coarse level ends at this residual. Its iterations cost a quarter of the next level's, and remove the modes
-/// that are slowest there.
+/// The residual at which a coarse level of a grid ends. It is tight because an iteration there costs a
+/// quarter of one on the next level, and removes the modes that converge most slowly on that level.
 const GRID_TOLERANCE: f64 = 1e-3;
-/// The most iterations of the coarse levels. A coarse problem may have no solution, as when its points are out of
-/// each other's reach, and must not use up the solve's iterations.
+/// The most iterations on all coarse levels together, unless a level keeps a heavy tail. A coarse problem may
+/// be infeasible, as when merged points have no partner at a finite cost, and must not use up the solve's
+/// iteration limit.
 const MAX_COARSE_ITERATIONS: usize = 1_000;
-/// With a smaller budget, a coarse level would end before it is a useful start.
+/// Coarse levels are skipped if fewer iterations than this are available for them, because they would end
+/// before giving a useful warm start.
 const MIN_COARSE_ITERATIONS: usize = 50;
-/// The residual that ends a coarse level at the problem's own ε, and at a larger one. A tighter one takes more
-/// coarse iterations, for a start whose error is soon that of the coarsening.
+/// The residual at which a coarse level of a cloud ends if it runs at the problem's own ε. A tighter one
+/// would take more iterations for little gain, because the error of coarsening soon dominates.
 const COARSE_TOLERANCE: f64 = 3e-3;
+/// The residual at which a coarse level of a cloud ends if it runs at a larger ε than the problem's, so that
+/// finer levels continue the annealing.
 const ANNEALING_TOLERANCE: f64 = 0.02;
-/// Where ε has this factor left to fall, the tighter one holds too: the error of a slow mode doubles in ε at each stage.
+/// If a coarse level's ε is at least this many times the problem's, the level is solved to the tighter
+/// `COARSE_TOLERANCE`, because a slow mode's error, measured in ε, doubles each time that ε is halved.
 const LONG_ANNEALING: f64 = 64.0;
-/// A level whose cells cost under this share of ε across, or that keeps a heavy tail, has nearly the fine level's solution. It is solved
-/// to this share of the tolerance, which leaves the fine level an iteration or two.
+/// A coarse level has nearly the fine level's solution if the typical cost across its cells is below this
+/// fraction of ε.
 const FAITHFUL_WIDTH: f64 = 0.1;
+/// A coarse level that has nearly the fine level's solution, because its cells are narrow or it keeps a heavy
+/// tail's points, is solved to this fraction of the tolerance. The fine level then needs only an iteration or
+/// two.
 const FAITHFUL_TOLERANCE_SHARE: f64 = 0.3;
-/// A level that keeps a heavy tail must have this many times fewer pairs.
+/// A coarse level that leaves a heavy tail's points unmerged is used only if it has at least this many times
+/// fewer pairs than the fine level.
 const MIN_TAIL_REDUCTION: usize = 4;
-/// The pass from a coarse level to a fine one may skip this share of a row, far less than coarsening has moved.
+/// The fraction of a row's mass that may be skipped by the pass that carries a coarse potential to the fine
+/// points. It is far below the error of coarsening.
 const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
-/// Solves a problem as the settings say, from a coarser one where that pays.
+/// Solves the problem to its end with `settings`, first warm-starting it from coarser levels if it is large
+/// enough to benefit.
 pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<Finished> {
     let cancelled = start_from_coarse(setup, &mut settings, callback)?;
     let (supervisor, run) = (Supervisor::of(&settings), Run::new(setup, settings));
@@ -51,15 +69,17 @@ pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback
     })
 }
 
-/// Solves the coarser levels, and sets the run that follows them to start from there. It says whether they were cancelled.
+/// Solves the coarser levels, if there are any, and updates `settings` to warm-start from their result.
+/// Returns whether the callback cancelled the solve.
 fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callback) -> Result<bool> {
-    let Some(CoarseLevel { setup: coarse, has_tail }) = CoarseLevel::under(setup, settings)? else {
+    let Some(CoarseLevel { setup: coarse, has_tail }) = CoarseLevel::coarser_than(setup, settings)? else {
         return Ok(false);
     };
     let mut coarse_settings = coarse_settings(&coarse, settings);
     let (iterate, status, iterations) = if has_tail {
         if !setup.problem.forbids_pairs() {
-            // It has a solution, and what it leaves of the tail is far slower to settle on the next level.
+            // With no forbidden pairs the coarse problem is feasible, so allow it half of the remaining
+            // iterations: any error left in the tail converges far more slowly on the finer level.
             coarse_settings.max_iterations = settings.iterations.midpoint(settings.max_iterations);
         }
         let end = solve(&coarse, RunSettings { is_preliminary: false, ..coarse_settings }, callback)?;
@@ -70,11 +90,13 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
             .finish(&mut |progress| if cancelled { ControlFlow::Break(()) } else { callback(progress) })?;
         (end.iterate, end.status, end.iterations)
     };
-    // The potentials of a level that has no solution run away, and are a worse start than none.
+    // A level that ran out of iterations may be infeasible. Its potentials then diverge, and are a worse
+    // start than none.
     if status != Status::IterationLimit || has_tail {
         start_from(setup, settings, (&coarse, &iterate))?;
         if settings.schedule.is_last() && !has_tail {
-            // The fine level takes about half the iterations that the coarse ones took.
+            // Expect the fine level to take about half as many iterations as the coarse ones did, at two
+            // passes each.
             settings.expected_passes = iterations - settings.iterations;
         }
     }
@@ -86,7 +108,8 @@ fn start_from_coarse(setup: &Setup, settings: &mut RunSettings, callback: Callba
     Ok(status == Status::Cancelled)
 }
 
-/// How a `coarse` level runs, before the run of these `settings`.
+/// Returns the settings of the unaudited cold run on the `coarse` level, given the `settings` of the finer
+/// run that it will warm-start.
 pub(super) fn coarse_settings(coarse: &Setup, settings: &RunSettings) -> RunSettings {
     RunSettings {
         schedule: Schedule::new(
@@ -102,7 +125,8 @@ pub(super) fn coarse_settings(coarse: &Setup, settings: &RunSettings) -> RunSett
     }
 }
 
-/// Sets a run on `setup` to start from the iterate of a coarse level.
+/// Updates `settings` to warm-start the fine problem `setup` from a coarse level's final iterate, and to
+/// continue annealing from half of that iterate's ε.
 pub(super) fn start_from(
     setup: &Setup,
     settings: &mut RunSettings,
@@ -114,21 +138,24 @@ pub(super) fn start_from(
     Ok(())
 }
 
-/// The iterations that the coarser levels may take.
+/// Returns the number of iterations available to the coarser levels: half of those that remain, up to
+/// `MAX_COARSE_ITERATIONS`.
 fn coarse_budget(settings: &RunSettings) -> usize {
     ((settings.max_iterations - settings.iterations) / 2).min(MAX_COARSE_ITERATIONS)
 }
 
-/// A coarser problem on the device.
+/// A coarsened version of a problem, uploaded to the same device.
 pub(super) struct CoarseLevel {
     pub setup: Setup,
-    /// Whether it keeps the scattered points of a heavy tail, and so is solved in full.
+    /// Whether the level leaves the scattered points of a heavy tail unmerged. Such a level gets a full
+    /// solve, with an audit and method switches.
     pub has_tail: bool,
 }
 
 impl CoarseLevel {
-    /// The next coarser level than `setup`, if there should be one.
-    pub fn under(setup: &Setup, settings: &RunSettings) -> Result<Option<Self>> {
+    /// Builds and uploads the next coarser level of `setup`. Returns `None` if coarsening would not help, as
+    /// for a small problem or a warm start, or if the coarse problem is invalid or infeasible.
+    pub fn coarser_than(setup: &Setup, settings: &RunSettings) -> Result<Option<Self>> {
         let needs_no_annealing = settings.schedule.is_last() && !settings.is_preliminary;
         if settings.method != Method::Auto
             || settings.start.is_some()
@@ -162,7 +189,7 @@ impl CoarseLevel {
     }
 }
 
-/// A coarser problem, and how far to solve it.
+/// A coarsened problem before it is uploaded, with the ε and the residual to solve it to.
 struct CoarseProblem {
     problem: Problem,
     epsilon: f64,
@@ -170,6 +197,9 @@ struct CoarseProblem {
     has_tail: bool,
 }
 
+/// Coarsens two point clouds by merging each leaf of their k-d trees. `first_epsilon`, the ε at which
+/// annealing starts, caps the level's ε. Returns `None` for a cost matrix, or if heavy tails leave too many
+/// points unmerged.
 fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<CoarseProblem> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
     let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
@@ -177,8 +207,9 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<CoarseProblem> {
     let [a, b] = Side::both_at_once(points[0].nrows().min(points[1].nrows()), |side| {
         MergedCloud::new(&points[side], &setup.sides[side], *cost, setup.accuracy.epsilon)
     });
-    // Below the cost across a cell, ε would resolve the cells and not the clouds. In high dimension
-    // that is always so, but each stage left to the fine level would need a kernel of its own.
+    // In low dimension, keep ε at least the cost across a cell, because a smaller ε would resolve the cells
+    // rather than the clouds. In high dimension cells are always that wide, but the level still anneals to
+    // the final ε: each stage left to the fine level would need its own stored kernel.
     let width = if is_low_dimension { a.width + b.width } else { 0.0 };
     let epsilon = setup.accuracy.epsilon.max(width.min(first_epsilon));
     let fall = epsilon / setup.accuracy.epsilon;
@@ -199,6 +230,8 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<CoarseProblem> {
     Some(CoarseProblem { problem, epsilon, tolerance, has_tail })
 }
 
+/// Coarsens two grids by halving the number of cells along each axis. `first_epsilon`, the ε at which
+/// annealing starts, caps the level's ε. Returns `None` if a halved grid is not a valid measure.
 fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<CoarseProblem> {
     let [a, b] = Side::BOTH.map(|side| {
         let (grid, own) = (&grids[side], &setup.sides[side]);
@@ -211,7 +244,7 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
             .map(|measure| (measure, own.penalty.map_strengths(mean)))
     });
     let ((a, penalty_a), (b, penalty_b)) = (a?, b?);
-    // The blur stays at least one cell, as for clouds.
+    // Keep the blur √ε at least one coarse cell wide, because a smaller ε would only resolve the cells.
     let width = 2.0 * grids.iter().flat_map(Grid::spacing).copied().fold(0.0, f64::max);
     let epsilon = setup.accuracy.epsilon.max(width.powi(2).min(first_epsilon));
     let problem = Problem::new(&a, &b).penalty_a(penalty_a).penalty_b(penalty_b);
@@ -223,11 +256,12 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
     })
 }
 
-/// The potential of b's own points, from that of a's cells.
+/// Returns a potential for b's fine points, by one Sinkhorn update against a's coarse points and their
+/// potential in `iterate`.
 fn refine(setup: &Setup, coarse: &Setup, iterate: &Iterate) -> Result<Vec<f64>> {
     let mixed = setup.problem.with_measure(Side::A, &coarse.problem.measure(Side::A)?)?;
     let (epsilon, bias) = (iterate.epsilon, iterate.bias(&coarse.sides, Side::A));
-    // In the fine level's units, b's points are packed already.
+    // Reuse the fine level's prepared geometry and kernel units, in which b's points are already packed.
     let operators = setup.device.upload(
         &Prepared::updated(Some(&setup.prepared), &mixed),
         Accuracy { may_truncate: true, ..setup.accuracy },
@@ -238,7 +272,8 @@ fn refine(setup: &Setup, coarse: &Setup, iterate: &Iterate) -> Result<Vec<f64>> 
         bias: &bias,
         truncation_tolerance: REFINEMENT_TRUNCATION,
     })?;
-    // A point out of reach of every cell may yet reach one of their points.
+    // A point at infinite cost from every cell's centre may still have a finite cost to a point in a cell, so
+    // start it from a softmin of 0.
     softmin.iter_mut().filter(|softmin| softmin.is_infinite()).for_each(|softmin| *softmin = 0.0);
     Ok(setup.sides[Side::B].update(&softmin, epsilon))
 }

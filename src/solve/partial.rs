@@ -1,8 +1,15 @@
-//! Entropic transport of a given mass.
+//! Entropic partial transport, in which the plan's total mass is given, by a search for that constraint's
+//! Lagrange multiplier.
 //!
-//! Its Lagrange multiplier is a *price* that each unit of mass earns. At a fixed price, each marginal is only bounded by
-//! its weights, which Sinkhorn's iterations solve, and the mass grows with the price. The search ends a little over the
-//! given mass, because a plan that is scaled down stays feasible and so bounds the value.
+//! The multiplier is a *price* that each unit of transported mass earns:
+//!
+//! ```text
+//! value = max over price of  price · mass + min over π₁ ≤ α, π₂ ≤ β of  ⟨C − price, π⟩ + ε KL(π | α⊗β)
+//! ```
+//!
+//! Sinkhorn's iterations solve the inner problem, whose mass grows with the price. The search aims slightly
+//! above the given mass, because a plan that is scaled down stays feasible and so gives an upper bound on the
+//! value.
 
 use super::multiscale::{self, CoarseLevel};
 use super::run_result::RunResult;
@@ -16,25 +23,34 @@ use crate::numeric::statistics::weighted_quantile;
 use crate::ops::{Meter, Pass, Uploaded};
 use crate::plan::{Callback, Status, latched};
 
-/// The share of the tolerance that each solve's residual may take. The mass may exceed the given one by twice as much.
+/// In partial transport, each solve at a fixed price of mass runs to a residual of this fraction of the
+/// tolerance. The plan's mass may exceed the given mass by twice that residual, relatively.
 const RESIDUAL_SHARE: f64 = 0.2;
-/// Where the bounds are too far apart, that falls by their excess and by this.
+/// If the mass is right but the bounds on the value are too far apart, the target residual is divided by
+/// `TIGHTENING · excess`, where `excess` is the factor by which the gap between the bounds is too wide.
 const TIGHTENING: f64 = 2.0;
-/// Enough to grow a bracket over f64's digits, and then to halve it over them.
+/// The most solves in the search for a partial plan's price (Lagrange multiplier): enough to grow a bracket
+/// across f64's 16 digits and then to bisect it to full precision.
 const MAX_SOLVES: usize = 100;
-/// After a change of the price by more than this many ε, annealing is a better start than the last potentials.
+/// The largest change of the price, in units of ε, after which the next solve warm-starts at the final ε.
+/// After a larger change, annealing converges faster.
 const MAX_WARM_CHANGE: f64 = 16.0;
-/// A step that has not bracketed the price is at most this many times the last.
+/// Until the price is bracketed, a secant step is limited to this many times the length of the previous step.
 const MAX_GROWTH: f64 = 6.0;
-/// A step inside a bracket stays this share of it away from its ends, so that it keeps shrinking.
+/// Unless the last step halved the error, a secant step must land at least this fraction of the bracket's
+/// width from both ends, or bisection replaces it. This keeps the bracket shrinking.
 const MIN_BRACKET_SHARE: f64 = 0.1;
 
-/// The search for the price at which a plan has a given mass, by the secant method inside a bracket.
+/// The search for the price (Lagrange multiplier) at which a partial plan has a given mass, by the secant
+/// method safeguarded with a bracket.
 struct PriceSearch {
-    /// The log of the mass rises by at most 1 when the price does by this.
+    /// The problem's ε. Raising the price by ε multiplies the plan's mass by at most e, which gives a lower
+    /// bound on each step.
     epsilon: f64,
-    /// Prices with their errors: the last one, and the closest at which the mass is too low and too high.
+    /// The last price tried, with its relative mass error `mass / wanted − 1`.
     last: Option<(f64, f64)>,
+    /// The latest `(price, relative mass error)` at which the mass was too low, and the latest at which it
+    /// was too high.
     bracket: [Option<(f64, f64)>; 2],
 }
 
@@ -43,7 +59,7 @@ impl PriceSearch {
         Self { epsilon, last: None, bracket: [None; 2] }
     }
 
-    /// The next price to try, after one whose mass was `ratio` times what is sought.
+    /// Records that the plan at `price` had `ratio` times the wanted mass, and returns the next price to try.
     fn next(&mut self, price: f64, ratio: f64) -> f64 {
         let error = ratio - 1.0;
         let shortest = -self.epsilon * ratio.max(f64::MIN_POSITIVE).ln();
@@ -57,7 +73,8 @@ impl PriceSearch {
                     if error.abs() < last_error.abs() / 2.0 { 0.0 } else { MIN_BRACKET_SHARE * (high - low) };
                 if low + margin < secant && secant < high - margin { secant } else { low.midpoint(high) }
             }
-            // No mass changes so fast, so the solves' error has misplaced the other end.
+            // The bracket is narrower than the mass's sensitivity to the price allows, so an inexact solve
+            // must have misplaced its other end. Drop that end.
             [Some(_), Some(_)] => {
                 self.bracket[usize::from(error <= 0.0)] = None;
                 price + shortest
@@ -71,18 +88,25 @@ impl PriceSearch {
     }
 }
 
-/// `first` bounds each marginal by its weights.
-pub(super) fn solve(first: &Setup, mass: f64, settings: RunSettings, callback: Callback) -> Result<Finished> {
-    Ok(search(first, mass, settings, &mut latched(callback))?.0)
+/// Solves a partial transport problem whose plan must have the total `mass`. `unpriced` is the problem's
+/// setup, in which each marginal is only bounded above by its weights.
+pub(super) fn solve(
+    unpriced: &Setup,
+    mass: f64,
+    settings: RunSettings,
+    callback: Callback,
+) -> Result<Finished> {
+    Ok(search(unpriced, mass, settings, &mut latched(callback))?.0)
 }
 
-/// The price to start from. A large problem finds it on a coarser one, whose solves are cheap, and then starts from there.
-fn start(first: &Setup, mass: f64, settings: &mut RunSettings, callback: Callback) -> Result<f64> {
-    let Some(CoarseLevel { setup: coarse, .. }) = CoarseLevel::under(first, settings)? else {
+/// Returns the price at which the search starts. A large problem first runs the whole search on a coarse
+/// level, where solves are cheap, and updates `settings` to warm-start from that result.
+fn start(unpriced: &Setup, mass: f64, settings: &mut RunSettings, callback: Callback) -> Result<f64> {
+    let Some(CoarseLevel { setup: coarse, .. }) = CoarseLevel::coarser_than(unpriced, settings)? else {
         return first_price(
-            &first.operators,
-            &first.sides,
-            first.accuracy.epsilon,
+            &unpriced.operators,
+            &unpriced.sides,
+            unpriced.accuracy.epsilon,
             mass,
             settings.start.as_deref(),
         );
@@ -90,30 +114,32 @@ fn start(first: &Setup, mass: f64, settings: &mut RunSettings, callback: Callbac
     let coarse_settings =
         RunSettings { is_preliminary: false, ..multiscale::coarse_settings(&coarse, settings) };
     let (end, price) = search(&coarse, mass, coarse_settings, callback)?;
-    let mut setup = first.clone();
-    set_price(&mut setup, first, price, mass);
+    let mut setup = unpriced.clone();
+    set_price(&mut setup, unpriced, price, mass);
     multiscale::start_from(&setup, settings, (&end.setup, &end.iterate))?;
     settings.iterations = end.iterations;
 
     Ok(price)
 }
 
-/// The last solve of the search, and its price.
+/// Solves at a sequence of prices until the plan has the given `mass` and its value is certified, or the
+/// search stalls or is stopped. Returns the last solve and its price.
 fn search(
-    first: &Setup,
+    unpriced: &Setup,
     mass: f64,
     mut settings: RunSettings,
     callback: Callback,
 ) -> Result<(Finished, f64)> {
-    let (epsilon, tolerance) = (first.accuracy.epsilon, first.accuracy.tolerance);
-    let (mut price, mut target) = (start(first, mass, &mut settings, callback)?, RESIDUAL_SHARE * tolerance);
+    let (epsilon, tolerance) = (unpriced.accuracy.epsilon, unpriced.accuracy.tolerance);
+    let (mut price, mut target) =
+        (start(unpriced, mass, &mut settings, callback)?, RESIDUAL_SHARE * tolerance);
     let (mut setup, mut search, first_epsilon) =
-        (first.clone(), PriceSearch::new(epsilon), settings.schedule.epsilon());
+        (unpriced.clone(), PriceSearch::new(epsilon), settings.schedule.epsilon());
     settings.schedule = Schedule::new(first_epsilon, epsilon, target);
     let mut solves = 0;
     loop {
-        first.record("solve at one price per unit of mass, in the search for the given mass", 0);
-        set_price(&mut setup, first, price, mass);
+        unpriced.record("solve at one price per unit of mass, in the search for the given mass", 0);
+        set_price(&mut setup, unpriced, price, mass);
         setup.accuracy.tolerance = target;
         let RunSettings { max_iterations, .. } = settings;
         let template =
@@ -138,7 +164,7 @@ fn search(
             };
             end.setup.accuracy.tolerance = tolerance;
             if is_converged {
-                price = scale_to_mass(&mut end, first, price, mass, moved);
+                price = scale_to_mass(&mut end, unpriced, price, mass, moved);
             }
             return Ok((end, price));
         }
@@ -149,7 +175,7 @@ fn search(
 
         let change = search.next(price, feasible_mass / (mass * (1.0 + target))) - price;
         let is_warm = change.abs() <= MAX_WARM_CHANGE * epsilon;
-        let from = if is_warm { epsilon } else { Schedule::easy_epsilon(&first.problem) };
+        let from = if is_warm { epsilon } else { Schedule::easy_epsilon(&unpriced.problem) };
         settings = RunSettings {
             start: is_warm
                 .then(|| end.iterate.potentials[Side::B].iter().map(|g| g + change / 2.0).collect()),
@@ -161,7 +187,9 @@ fn search(
     }
 }
 
-/// The same search with no audit, for an outer loop. It gives the sides at the last price, that run, and the price.
+/// Solves a partial transport problem with no audit or certificate, as the inner step of an outer loop. The
+/// search starts from `price` if one is given. Returns both sides' constraints at the final price, the last
+/// run's result, and that price.
 pub(crate) fn partial_run(
     operators: &Uploaded,
     sides: &[Constraint; 2],
@@ -178,16 +206,16 @@ pub(crate) fn partial_run(
     loop {
         let template =
             RunSettings { start: None, schedule: Schedule::new(epsilon, epsilon, tolerance), ..settings };
-        let earning = earning(sides, price);
-        let mut end = Run::inner(operators, &earning, meter, settings).finish(callback)?;
-        let ratio = end.iterate.marginal(&earning, Side::A).iter().sum::<f64>() / mass;
+        let priced = priced_sides(sides, price);
+        let mut end = Run::inner(operators, &priced, meter, settings).finish(callback)?;
+        let ratio = end.iterate.marginal(&priced, Side::A).iter().sum::<f64>() / mass;
         let is_near = (ratio - 1.0).abs() <= tolerance;
         solves += 1;
         if is_near || solves == MAX_SOLVES || matches!(end.status, Status::Cancelled | Status::IterationLimit)
         {
             end.residual = end.residual.max((ratio - 1.0).abs());
             end.status = end.status.and(if is_near { Status::Converged } else { Status::Stalled });
-            return Ok((earning, end, price));
+            return Ok((priced, end, price));
         }
         let change = search.next(price, ratio) - price;
         settings = RunSettings {
@@ -201,19 +229,25 @@ pub(crate) fn partial_run(
     }
 }
 
-/// Each side earns half of the price.
-fn earning(sides: &[Constraint; 2], price: f64) -> [Constraint; 2] {
+/// Returns both sides' constraints with a reward of `price / 2` per unit of mass added to each penalty, so
+/// that a transported unit earns `price`.
+fn priced_sides(sides: &[Constraint; 2], price: f64) -> [Constraint; 2] {
     sides
         .each_ref()
         .map(|side| Constraint { penalty: side.penalty.plus_multiplier(-price / 2.0), ..side.clone() })
 }
 
-fn set_price(setup: &mut Setup, first: &Setup, price: f64, mass: f64) {
-    (setup.sides, setup.constant) = (earning(&first.sides, price), first.constant + price * mass);
+/// Sets `setup` to the problem `unpriced` at this `price` per unit of mass, including the value's constant
+/// term `price · mass`.
+fn set_price(setup: &mut Setup, unpriced: &Setup, price: f64, mass: f64) {
+    (setup.sides, setup.constant) = (priced_sides(&unpriced.sides, price), unpriced.constant + price * mass);
 }
 
-/// That of a warm start, whose points that keep some mass are at half of it. Or else the one at which enough of a's points
-/// would move if b's could take any mass.
+/// Returns a first guess of the price at which the plan has the given `mass`.
+///
+/// With a warm `start`, it recovers the earlier price from b's potential, which is half the price at each
+/// point that is not filled to its weight. Otherwise it returns the price at which enough of a's points would
+/// move if b's points had unlimited capacity.
 fn first_price(
     operators: &Uploaded,
     [a, b]: &[Constraint; 2],
@@ -235,12 +269,14 @@ fn first_price(
     Ok(weighted_quantile(&a.map(|i, entropy| softmin[i] - entropy.highest_potential()), &a.weights, mass))
 }
 
-/// Moves the price and the potentials together. That is the dual's best price, so the bounds still hold. It gives the new price.
-fn scale_to_mass(end: &mut Finished, first: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
+/// Scales the plan in `end` from the mass `moved` to exactly `mass`, by shifting the price and the potentials
+/// together, and returns the new price. That shift maximises the dual along its direction, so the bounds on
+/// the value still hold.
+fn scale_to_mass(end: &mut Finished, unpriced: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
     let log_factor = (mass / moved).ln();
     end.iterate.scale_plan(log_factor);
     let price = price + end.iterate.epsilon * log_factor;
-    set_price(&mut end.setup, first, price, mass);
+    set_price(&mut end.setup, unpriced, price, mass);
     end.transport_cost = end.transport_cost.map(|cost| cost * mass / moved);
     price
 }

@@ -1,17 +1,19 @@
-//! Tells when a residual has stopped falling.
+//! Detects when a residual has stopped falling.
 
-/// A stretch of `patience` iterations in which the residual does not fall by the share `min_improvement`.
+/// The definition of a plateau: `patience` consecutive iterations in which the residual does not fall by the
+/// fraction `min_improvement`.
 #[derive(Clone, Copy)]
 pub(super) struct Plateau {
     pub min_improvement: f64,
     pub patience: usize,
 }
 
-/// Watches the residuals for a [`Plateau`].
+/// Watches a sequence of residuals for a [`Plateau`].
 pub(super) struct PlateauDetector {
     plateau: Plateau,
-    /// The residual at the last improvement, and the iterations since.
+    /// The residual when it last fell by the required fraction.
     last_improved: f64,
+    /// The number of iterations since the residual last fell by the required fraction.
     waited: usize,
 }
 
@@ -20,7 +22,8 @@ impl PlateauDetector {
         Self { plateau, last_improved: f64::INFINITY, waited: 0 }
     }
 
-    /// Counts an iteration, and says whether the patience has run out.
+    /// Records one iteration's residual, and returns whether `patience` iterations have passed without enough
+    /// improvement.
     pub fn observe(&mut self, residual: f64) -> bool {
         self.waited += 1;
         if residual < (1.0 - self.plateau.min_improvement) * self.last_improved {
@@ -29,7 +32,8 @@ impl PlateauDetector {
         self.waited >= self.plateau.patience
     }
 
-    /// The same, and the patience then doubles, so that audits stay rare.
+    /// Records one iteration's residual, and returns whether a plateau has been reached. Each plateau doubles
+    /// the patience, so that the costly checks that it triggers stay rare.
     pub fn reached(&mut self, residual: f64) -> bool {
         let reached = self.observe(residual);
         if reached {

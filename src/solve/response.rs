@@ -1,15 +1,22 @@
-//! How an entropic solution's potentials respond to a change of its problem: implicit differentiation of Sinkhorn's fixed point.
+//! Implicit differentiation of Sinkhorn's fixed point: how an entropic solution's potentials respond to a
+//! change of its problem.
 //!
-//! In units of ε, let u and v be the changes of the two potentials, and w that of a partial plan's price. With P and Q the plan's
-//! rows and columns scaled to sum to 1, and p and q its marginals,
+//! In units of ε, let u and v be the changes of the two potentials, and w the change of a partial plan's
+//! price (the Lagrange multiplier of its mass). Let P be the plan with each row normalised to sum to 1, Q the
+//! same for its transpose, and p and q its marginals. Then
 //!
 //! ```text
-//! u = slope_a (load_a − P v − w)      v = slope_b (load_b − Q u − w)      Σ p u + Σ q v + w Σ p = mass_load
+//! u = slope_a (load_a − P v − w)
+//! v = slope_b (load_b − Q u − w)
+//! Σ p u + Σ q v + w Σ p = mass_load
 //! ```
 //!
-//! A *slope* is the derivative of a point's update in its softmin, and a *load* is the change of that softmin at fixed potentials.
-//! The last equation holds only for a given mass, and otherwise w = 0. Where the plan is sparse, its graph's Laplacian is factored, as
-//! in Newton's method. Otherwise conjugate gradients take two passes a step, on the device.
+//! A *slope* is the derivative of a point's Sinkhorn update with respect to its softmin. A *load* is the
+//! right-hand side: the change of that softmin at fixed potentials. The last equation applies only if the
+//! problem fixes the plan's mass, and otherwise w = 0.
+//!
+//! For a sparse plan the system is solved by factorising the Laplacian of the plan's graph, as in Newton's
+//! method. Otherwise it is solved by conjugate gradients, with two passes on the device per step.
 
 use super::Solution;
 use crate::device::setup::Setup;
@@ -23,45 +30,57 @@ use crate::ops::{Features, LOOSEST_TOLERANCE, Pass};
 use crate::plan::{Iterate, Status};
 use crate::strategy::derivatives::{f32_suffices, factors_plan};
 
-/// The linear system is solved to this share of the solve's tolerance, as its slow modes magnify a residual.
+/// The linear system of implicit differentiation is solved to this fraction of the solve's tolerance, because
+/// its slow modes amplify any residual.
 const TOLERANCE_SHARE: f64 = 0.2;
-/// The linear system's tolerance is at least this many roundings of the kernels.
+/// The lower limit on the linear system's relative tolerance, in multiples of the kernels' unit roundoff.
 const MIN_TOLERANCE_ROUNDINGS: f64 = 100.0;
-/// Each slope is lowered by this many roundings, so that rounding cannot shift a cluster that exchanges no mass with the rest.
+/// A ridge regularisation: the derivative of each point's Sinkhorn update is reduced by this many unit
+/// roundoffs, relatively. It stops rounding error from shifting the potentials of a cluster that exchanges no
+/// mass with the rest.
 const RIDGE_ROUNDINGS: f64 = 30.0;
-/// The most steps of conjugate gradients by passes, and the most refinements of a solution on the plan's graph.
+/// The most conjugate-gradient steps when the linear system is solved by passes on the device.
 const MAX_STEPS: usize = 5_000;
+/// The most steps of iterative refinement when the linear system is solved on a sparse plan's graph.
 const MAX_REFINEMENTS: usize = 20;
-/// A point with under this share of the mass is left out of the graph, and then follows its partners.
+/// A point with less than this fraction of the total mass is not an unknown of the sparse linear system. Its
+/// change is computed afterwards from those of its partners.
 const MIN_MARGINAL: f64 = 1e-100;
 
-/// The changes of the two potentials and of the price, over ε.
+/// The first-order change of an entropic solution's potentials, and of its price of mass, under a change of
+/// the problem.
 pub struct Response {
-    /// u and v.
+    /// The change of each point's potential in units of ε, indexed by side.
     pub potentials: [Vec<f64>; 2],
-    /// w.
+    /// The change of a partial plan's price (the Lagrange multiplier of its mass), in units of ε. It is 0 if
+    /// the problem does not fix the mass.
     pub price: f64,
-    /// Whether the linear system met its tolerance.
+    /// `Converged` if the linear solve met its tolerance, and `IterationLimit` otherwise.
     pub status: Status,
 }
 
-/// Sinkhorn's fixed point, linearised at a solution.
+/// Sinkhorn's fixed-point equations, linearised at a solution, for implicit differentiation.
 pub(crate) struct Linearised<'a> {
     setup: &'a Setup,
     iterate: &'a Iterate,
-    /// As shares of the plan's mass.
+    /// The plan's marginals as fractions of its total mass, indexed by side.
     marginals: [Vec<f64>; 2],
     mass: f64,
     biases: [Vec<f64>; 2],
+    /// The derivative of each point's Sinkhorn update with respect to its softmin, reduced by a small ridge.
     slopes: [Vec<f64>; 2],
-    /// Whether adding a constant to u and taking it from v changes nothing, as in a balanced problem.
+    /// Whether the system is singular because a constant can be added to one potential and subtracted from
+    /// the other, as in a balanced problem.
     has_free_constant: bool,
+    /// The relative residual to which the linear system is solved.
     tolerance: f64,
-    /// The system in (−u, v), if the plan is sparse. A point that is no unknown is alone in it.
+    /// The linear system as a graph Laplacian in the unknowns `(−δf, δg) / ε`, or `None` if the plan is too
+    /// dense. A point that is not an unknown is a node with no edges.
     graph: Option<Laplacian>,
 }
 
-/// The derivative of each point's update in its softmin. It is 0 where a kink of the penalty holds the potential.
+/// Returns the derivative of each point's Sinkhorn update with respect to its softmin, indexed by side. It is
+/// 0 where the potential is pinned at a kink of the penalty, or the point has no partner.
 pub(crate) fn update_slopes(setup: &Setup, iterate: &Iterate) -> [Vec<f64>; 2] {
     Side::BOTH.map(|side| {
         let softmins = &iterate.softmins[side];
@@ -71,7 +90,8 @@ pub(crate) fn update_slopes(setup: &Setup, iterate: &Iterate) -> [Vec<f64>; 2] {
 }
 
 impl Solution {
-    /// Whether it is in f32, and must be solved again in f64 for its response to be accurate.
+    /// Returns whether the solution must be recomputed in f64 before implicit differentiation, because it is
+    /// in f32 and its mean cost is too large relative to ε for accurate derivatives.
     pub(crate) fn needs_f64_to_respond(&self) -> bool {
         self.entropic().is_ok_and(|(setup, _)| setup.device.can_raise_precision())
             && !f32_suffices(self.transport_cost() / self.mass(), self.epsilon())
@@ -104,13 +124,14 @@ impl<'a> Linearised<'a> {
         Ok(linearised)
     }
 
-    /// The pass whose rows are the points of `side`.
+    /// Returns the pass over the solution's plan whose rows are the points of `side`.
     pub fn pass(&self, side: Side) -> Pass<'_> {
         let truncation_tolerance = self.setup.truncation_tolerance(self.tolerance / TOLERANCE_SHARE);
         Pass { side, epsilon: self.iterate.epsilon, bias: &self.biases[side.other()], truncation_tolerance }
     }
 
-    /// For each point of `side`, the mean of its partners' `values` under the plan.
+    /// Returns, for each point of `side`, the plan-weighted mean of `values`, which has one entry per point
+    /// of the other side.
     pub fn mean(&self, side: Side, values: &[f64]) -> Result<Vec<f64>> {
         self.setup
             .operators
@@ -118,7 +139,10 @@ impl<'a> Linearised<'a> {
             .map(Matrix::into_vec)
     }
 
-    /// Solves the system of this file's first lines.
+    /// Solves the linearised fixed-point equations for the changes of the potentials and of the price.
+    /// `loads` are the changes of each side's softmins at fixed potentials, in units of ε. `mass_load` is the
+    /// right-hand side of the equation for the plan's total mass, and is used only if the problem fixes that
+    /// mass.
     pub fn respond(&self, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
         let mut response = self.at_fixed_price(loads)?;
         if self.setup.problem.mass.is_some() {
@@ -127,7 +151,8 @@ impl<'a> Linearised<'a> {
                 Side::BOTH.map(|side| dot(&self.marginals[side], &own.potentials[side])).iter().sum::<f64>()
             };
             let gain = 1.0 + moved(&per_price);
-            // Where every point is full or empty, the mass does not follow the price.
+            // If every point's marginal is at one of its bounds, the mass does not depend on the price, so
+            // the price is left unchanged.
             response.price =
                 if gain > self.tolerance { (mass_load / self.mass - moved(&response)) / gain } else { 0.0 };
             for (change, per_price) in
@@ -140,6 +165,7 @@ impl<'a> Linearised<'a> {
         Ok(response)
     }
 
+    /// Solves for the changes of both potentials under `loads`, with a partial plan's price held fixed.
     fn at_fixed_price(&self, loads: &[Vec<f64>; 2]) -> Result<Response> {
         let mut loads = loads.clone();
         self.balance(&mut loads);
@@ -158,7 +184,9 @@ impl<'a> Linearised<'a> {
         })
     }
 
-    /// Where a constant is free, gives both sides the same mean. Loads that lack that have no solution.
+    /// If the potentials are defined only up to a constant, shifts the two sides' `values` in opposite
+    /// directions until their mass-weighted means agree. The singular system has a solution only for a
+    /// right-hand side with that property.
     fn balance(&self, values: &mut [Vec<f64>; 2]) {
         if self.has_free_constant {
             let [mean_a, mean_b] = Side::BOTH.map(|side| {
@@ -172,16 +200,19 @@ impl<'a> Linearised<'a> {
         }
     }
 
-    /// One side's equation, given the `other` side's change.
+    /// Applies the linearised Sinkhorn update: returns `slope · (load − plan-weighted mean of other)` for
+    /// each point of `side`, where `other` is the change of the other side's potential.
     fn update(&self, side: Side, loads: &[f64], other: &[f64]) -> Result<Vec<f64>> {
         let terms = self.slopes[side].iter().zip(loads).zip(self.mean(side, other)?);
         Ok(terms.map(|((slope, load), mean)| slope * (load - mean)).collect())
     }
 
-    /// v by conjugate gradients with u eliminated, and whether it met the tolerance.
+    /// Solves for the change of b's potential by conjugate gradients on the Schur complement, with a's change
+    /// eliminated. Returns that change in units of ε, and whether it met the tolerance.
     fn by_passes(&self, loads: &[Vec<f64>; 2]) -> Result<(Vec<f64>, bool)> {
         let zeros = loads.each_ref().map(|own| vec![0.0; own.len()]);
-        // The eliminated system is symmetric under these weights.
+        // The Schur complement is self-adjoint in the inner product with these weights, as conjugate
+        // gradients require.
         let weight = |(&marginal, &slope): (&f64, &f64)| if slope > 0.0 { marginal / slope } else { 0.0 };
         let weights: Vec<f64> =
             self.marginals[Side::B].iter().zip(&self.slopes[Side::B]).map(weight).collect();
@@ -217,7 +248,8 @@ impl<'a> Linearised<'a> {
         Ok((v, energy <= target))
     }
 
-    /// The marginal of each of a's points and then b's, or 0 if it is no unknown of the graph.
+    /// Returns the marginal of each point of a and then of b, with 0 for each point that is not an unknown of
+    /// the sparse system because its mass is negligible or its potential is pinned.
     fn unknowns(&self) -> Vec<f64> {
         let points = self.marginals.iter().flatten().zip(self.slopes.iter().flatten());
         points
@@ -225,6 +257,8 @@ impl<'a> Linearised<'a> {
             .collect()
     }
 
+    /// Builds the linear system as a Laplacian on the pairs that hold mass. Returns `None` if those are too
+    /// many to factorise or cannot be listed.
     fn sparse_graph(&self) -> Result<Option<Laplacian>> {
         let (Setup { sides, operators, .. }, epsilon) = (self.setup, self.iterate.epsilon);
         let (search, bias_b) = (self.setup.pair_search(epsilon, self.tolerance), &self.biases[Side::B]);
@@ -258,7 +292,8 @@ impl<'a> Linearised<'a> {
         Ok(Some(Laplacian { edges, ground }))
     }
 
-    /// v by iterative refinement on the plan's graph, and whether it met the tolerance.
+    /// Solves for the change of b's potential by iterative refinement on the sparse plan's Laplacian,
+    /// `graph`. Returns that change in units of ε, and whether it met the tolerance.
     fn on_graph(&self, graph: &Laplacian, loads: &[Vec<f64>; 2]) -> (Vec<f64>, bool) {
         let (unknowns, first_column) = (self.unknowns(), loads[Side::A].len());
         let signed = loads[Side::A].iter().map(|load| -load).chain(loads[Side::B].iter().copied());
@@ -282,7 +317,8 @@ impl<'a> Linearised<'a> {
             solution.iter_mut().zip(step).for_each(|(own, step)| *own += step);
             residual =
                 sources.iter().zip(graph.times(&solution)).map(|(source, image)| source - image).collect();
-            // A slow mode's response dwarfs its load, and so may the rounding of that response.
+            // Along a slow mode the solution is far larger than the right-hand side, so its rounding error
+            // may exceed the target. Raise the target to that level.
             let rounding: f64 =
                 solution.iter().zip(&unknowns).map(|(own, marginal)| marginal * own * own).sum();
             target = target.max((MIN_TOLERANCE_ROUNDINGS * f64::EPSILON).powi(2) * rounding);

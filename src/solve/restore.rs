@@ -1,4 +1,5 @@
-//! Makes a solution's plan again from what was stored of it, with no iteration.
+//! Rebuilds a solution from its saved potentials and marginals without iterating, as when Python unpickles a
+//! plan.
 
 use super::settings::Sinkhorn;
 use super::solution::{Solution, SolutionForm};
@@ -10,7 +11,12 @@ use crate::plan::{Iterate, PlanEntry, SparsePlan, Status};
 use crate::solve::exact::Optimum;
 
 impl Sinkhorn {
-    /// A solution that has its plan, potentials and marginals, and no value. `pairs` are the plan at ε = 0.
+    /// Rebuilds a solution of `problem` from its saved potentials and marginals, each indexed by side. The
+    /// result has a working plan, but its value is NaN. `pairs` are the plan's non-zero entries at ε = 0, and
+    /// are ignored otherwise.
+    ///
+    /// It fails if the saved data does not fit the problem's size, or if the problem cannot be set up on
+    /// `device`.
     #[doc(hidden)]
     pub fn restore(
         &self,
@@ -41,6 +47,7 @@ impl Sinkhorn {
     }
 }
 
+/// Rebuilds an exact solution (ε = 0) from its potentials and the non-zero entries of its plan.
 fn exact(
     device: &Device,
     problem: &Problem,
@@ -49,7 +56,10 @@ fn exact(
 ) -> Result<Solution> {
     let (lens, problem) = (potentials.each_ref().map(Vec::len), problem.with_mass_as_penalties());
     if !pairs.iter().all(|pair| pair.row < lens[0] && pair.column < lens[1] && pair.mass > 0.0) {
-        return Err(invalid("pairs", "must be within the plan, and have mass"));
+        return Err(invalid(
+            "pairs",
+            "a saved entry lies outside the plan or has no mass, so the saved plan is damaged; solve again",
+        ));
     }
     let optimum = Optimum {
         sides: problem.constraints(0.0)?,

@@ -1,17 +1,19 @@
-//! What each iterative method hands to the supervisor.
+//! The result type shared by Sinkhorn's iterations and Newton's method.
 
 use crate::certificate::Certificate;
 use crate::plan::{Iterate, Status};
 
-/// How a run ended.
+/// The final state of one run of Sinkhorn's iterations or of Newton's method.
 pub(crate) struct RunResult {
     pub iterate: Iterate,
     pub status: Status,
     pub iterations: usize,
-    /// With the kernels' error if it converged under an audit, and else without.
+    /// The relative error of the iterate's marginals. It includes the kernels' measured rounding error only
+    /// if `certificate` is present.
     pub residual: f64,
-    /// If it converged under an audit.
+    /// The bounds on the value, if the run's stopping test computed them for this iterate.
     pub certificate: Option<Certificate>,
-    /// The residual that it was iterating to, which the certificate may have set under the tolerance.
+    /// The residual that the run was aiming for: the tolerance, or less if the bounds on the value were too
+    /// far apart at that residual.
     pub target: f64,
 }

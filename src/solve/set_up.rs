@@ -1,4 +1,4 @@
-//! Takes a problem to a device, and refuses one that has no feasible plan.
+//! Builds a [`Setup`]: uploads a problem to a device, and rejects a problem that has no feasible plan.
 
 use super::exact::unmatched_mass;
 use crate::device::Device;
@@ -7,7 +7,9 @@ use crate::error::{Error, Result};
 use crate::model::{Problem, Side, reconcile_masses};
 use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
 
-/// The geometry is [updated](Prepared::updated) from an `earlier` one, if the problem follows another.
+/// Prepares `problem` and uploads it to `device`, or returns `Error::Infeasible` if no plan meets its
+/// constraints. `earlier` is the prepared geometry of a related problem, whose unchanged parts are
+/// [reused](Prepared::updated).
 pub(crate) fn set_up(
     device: &Device,
     problem: &Problem,
@@ -17,13 +19,17 @@ pub(crate) fn set_up(
     set_up_with(device, problem, accuracy, earlier, &|prepared| device.upload(prepared, accuracy))
 }
 
-/// Sets up a member of a batch, whose own operators on the `host` may never be called.
+/// Sets up one problem of a GPU batch. Its own operators, on the CPU device `host`, are built lazily because
+/// the batch's shared passes may do all the work.
 pub(super) fn set_up_member(host: &Device, problem: &Problem, accuracy: Accuracy) -> Result<Setup> {
     set_up_with(host, problem, accuracy, None, &|prepared| Ok(host.upload_when_needed(prepared, accuracy)))
 }
 
+/// A function that uploads a prepared geometry to a device and returns its operators.
 type UploadFn<'a> = &'a dyn Fn(&Prepared) -> Result<Uploaded>;
 
+/// Sets up `problem` with the given `upload` function. Big-M costs that are too large for f64 to resolve are
+/// treated as infinite, unless that makes the problem infeasible.
 fn set_up_with(
     device: &Device,
     problem: &Problem,
@@ -33,18 +39,20 @@ fn set_up_with(
 ) -> Result<Setup> {
     let _preparing = device.meter().phase(Phase::Prepare);
     let problem = problem.with_mass_as_penalties();
-    let big_m_pairs = problem.with_unpayable_big_m_costs_infinite(accuracy.epsilon);
-    let has_new_big_m_costs = big_m_pairs.infinite_from != problem.infinite_from;
-    match as_it_is(device, big_m_pairs, accuracy, earlier, upload) {
-        // Some mass has no way round the big-M costs, so it pays them.
-        Err(Error::Infeasible(_)) if has_new_big_m_costs => {
-            as_it_is(device, problem, accuracy, earlier, upload)
+    let with_infinite_costs = problem.with_unpayable_big_m_costs_infinite(accuracy.epsilon);
+    let has_new_infinite_costs = with_infinite_costs.infinite_from != problem.infinite_from;
+    match set_up_as_given(device, with_infinite_costs, accuracy, earlier, upload) {
+        // Some mass cannot avoid the big-M pairs, so solve with their finite costs.
+        Err(Error::Infeasible(_)) if has_new_infinite_costs => {
+            set_up_as_given(device, problem, accuracy, earlier, upload)
         }
         setup => setup,
     }
 }
 
-fn as_it_is(
+/// Sets up `problem` with its costs unchanged. If some costs are infinite, it removes the weight of isolated
+/// points (those with no partner at a finite cost) and checks that a feasible plan exists.
+fn set_up_as_given(
     device: &Device,
     problem: Problem,
     accuracy: Accuracy,
@@ -59,7 +67,7 @@ fn as_it_is(
     if problem.geometry.has_infinite_costs() {
         for side in Side::BOTH {
             let bias = sides[side.other()].bias(&vec![0.0; sides[side.other()].len()], epsilon);
-            // Only whether it is infinite matters, so half the mass may be skipped.
+            // Only whether each softmin is infinite matters here, so the pass may skip half of a row's mass.
             let softmin =
                 operators.softmin(Pass { truncation_tolerance: 0.5, ..Pass::exact(side, epsilon, &bias) })?;
             constant += sides[side].drop_isolated(side, &softmin)?;

@@ -1,4 +1,4 @@
-//! The solver's settings, and how they set up a run.
+//! The [`Sinkhorn`] settings, their validation, and their conversion into a `Setup` and `RunSettings`.
 
 use std::sync::Arc;
 
@@ -19,23 +19,44 @@ use crate::plan::Callback;
 use crate::strategy::gauss::may_expand;
 use crate::strategy::{Path, Shape, grids_need_f64, truncation_pays};
 
-/// A symmetric solve with its gradient takes about this many passes.
+/// The typical number of passes in a symmetric solve (a measure against itself), including its gradient. The
+/// backend receives this as a hint of how much precomputation is worthwhile.
 const SYMMETRIC_PASSES: usize = 8;
 
-/// The Sinkhorn solver.
+/// The Sinkhorn solver for balanced and unbalanced transport, with its settings.
 ///
-/// It stops on the *residual*: the larger of the two sides' `Σ|marginal − target| / Σ target`, where the
-/// target is the marginal that optimality asks of that side's potential. The kernels' rounding error is
-/// measured in f64 and counts in it. The [bounds on the value](crate::Solution::value_bounds) must also be within ten
-/// times the tolerance of each other, relatively.
+/// A solve converges once the *residual* is within the tolerance. The residual is the larger of the two
+/// sides' `Σ|marginal − target| / Σ target`, where `target` is the marginal that the optimality condition
+/// requires at that side's potential (the weights, if the side is balanced). It includes the kernels'
+/// rounding error, which is measured in f64. The relative gap between the [bounds on the
+/// value](crate::Solution::value_bounds) must also be at most ten times the tolerance.
 ///
-/// At ε = 0 its iterations only start a network simplex, which goes on to the optimum whatever the tolerance.
+/// At ε = 0, Sinkhorn iterations only warm-start an exact solver such as the network simplex, which runs to
+/// the optimum whatever the tolerance.
+///
+/// ```
+/// use ferrot::{Device, Measure, Method, Problem, Sinkhorn, Status};
+///
+/// let a = Measure::new([[0.0], [1.0]], [0.2, 0.8])?;
+/// let b = Measure::new([[0.0], [1.0]], [0.8, 0.2])?;
+/// let (problem, device) = (Problem::new(&a, &b).epsilon(0.1), Device::auto());
+///
+/// let rough = Sinkhorn::default().method(Method::Plain).tolerance(1e-2).solve(&device, &problem)?;
+/// let solver = Sinkhorn::default().tolerance(1e-6).max_iterations(500).warm_start(rough.potential_b());
+/// let solution = solver.solve(&device, &problem)?;
+///
+/// assert_eq!(solution.status(), Status::Converged);
+/// // A mass of 0.6 moves a distance of 1.
+/// assert!((solution.transport_cost() - 0.6).abs() < 1e-4);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sinkhorn {
     pub(super) tolerance: f64,
     pub(super) max_iterations: usize,
     pub(super) method: Method,
+    /// The potential of b to warm-start from, in cost units. `None` for a cold start.
     pub(super) start: Option<Arc<[f64]>>,
 }
 
@@ -46,28 +67,34 @@ impl Default for Sinkhorn {
 }
 
 impl Sinkhorn {
-    /// Sets the residual to reach. The default is 1e-3.
+    /// Sets the residual (the relative L1 error of the marginals) at which a solve converges. The default is
+    /// 1e-3.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }
 
-    /// Sets the most iterations, each of which updates both potentials. The default is 10,000.
+    /// Sets the maximum number of iterations, each of which updates both potentials. The default is 10,000.
     pub fn max_iterations(self, max_iterations: usize) -> Self {
         Self { max_iterations, ..self }
     }
 
-    /// Sets the method. The default is [`Method::Auto`].
+    /// Sets the variant of the Sinkhorn iteration. The default is [`Method::Auto`].
     pub fn method(self, method: Method) -> Self {
         Self { method, ..self }
     }
 
-    /// Starts from an earlier [`Solution::potential_b`](crate::Solution::potential_b). The potential of a follows from it.
+    /// Warm-starts from a potential of b, such as an earlier
+    /// [`Solution::potential_b`](crate::Solution::potential_b). It needs one finite value for each point of
+    /// b. The first iteration computes the potential of a from it.
     pub fn warm_start(self, potential_b: impl IntoIterator<Item: Real>) -> Self {
         Self { start: Some(widen(potential_b).into()), ..self }
     }
 
-    /// The iterations alone, at a positive ε. `symmetric` takes the iteration for a measure against itself.
-    /// The geometry is updated from an `earlier` one, if the problem follows another.
+    /// Solves a problem with ε > 0 and returns the final iterate and its certificate, without building a
+    /// `Solution`.
+    ///
+    /// `symmetric` selects the single-potential iteration for a measure against itself. `earlier` is the
+    /// prepared geometry of a related problem, whose unchanged parts are reused.
     pub(crate) fn iterate(
         &self,
         device: &Device,
@@ -84,20 +111,24 @@ impl Sinkhorn {
         )
     }
 
+    /// Returns the residual tolerance that [`tolerance`](Self::tolerance) set.
     pub(crate) fn tolerance_to_reach(&self) -> f64 {
         self.tolerance
     }
 
-    /// Whether a solve starts at a larger ε than its own.
+    /// Returns whether solves use ε-annealing, which they do from a cold start under [`Method::Auto`].
     pub(crate) fn anneals(&self) -> bool {
         self.method == Method::Auto && self.start.is_none()
     }
 
-    /// The same settings with no warm start.
+    /// Returns a copy of the solver's settings with the warm start removed.
     pub(crate) fn without_warm_start(&self) -> Self {
         Self { start: None, ..self.clone() }
     }
 
+    /// Validates `problem` and uploads it to `device`. Under [`Method::Auto`] it may replace high-dimensional
+    /// clouds by their cost matrix, or move a problem on grids to f64. Unchanged parts of the `earlier`
+    /// geometry are reused.
     pub(super) fn setup(
         &self,
         device: &Device,
@@ -119,7 +150,8 @@ impl Sinkhorn {
         }
     }
 
-    /// Whether f32 would only hold up a solve between grids that the CPU may take to f64 anyway.
+    /// Returns whether to solve in f64 from the start. This applies to a problem on grids that runs on the
+    /// CPU, at an ε so small that f32 rounding would slow the iterations down.
     fn starts_in_f64(&self, device: &Device, problem: &Problem, accuracy: Accuracy) -> bool {
         let Some(grids) =
             problem.separable_grids().filter(|_| self.method == Method::Auto && device.can_raise_precision())
@@ -130,14 +162,14 @@ impl Sinkhorn {
             && device.keeps_to_own_cpu(Shape::new(&problem.geometry, Some(&grids), false).work())
     }
 
-    /// Checks the settings and the problem.
+    /// Validates the settings and the problem, and returns the accuracy that the passes must have.
     pub(super) fn accuracy(&self, problem: &Problem) -> Result<Accuracy> {
         self.check(problem)?;
         let epsilon = problem.checked_epsilon()?;
         let epsilon_over_blur =
             || if problem.forbids_pairs() { 0.0 } else { epsilon / blurring_epsilon(problem) };
         let Shape { lens, dimension, .. } = Shape::new(&problem.geometry, None, false);
-        // A kernel too wide to have tiles to skip may still be expanded.
+        // Even if ε is too large for any tile to be skipped, the fast Gauss transform may apply.
         let is_squared = matches!(problem.geometry, Geometry::Clouds { cost: Cost::SqEuclidean, .. });
         let may_truncate = self.method == Method::Auto
             && (is_squared && may_expand(lens, dimension.unwrap_or(0))
@@ -145,10 +177,13 @@ impl Sinkhorn {
         Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 
+    /// Returns the settings of a solve's first run of Sinkhorn iterations: the annealing schedule and the
+    /// warm start.
     pub(super) fn run_settings(&self, setup: &Setup) -> RunSettings {
         let epsilon = setup.accuracy.epsilon;
         let first = if self.anneals() { Schedule::easy_epsilon(&setup.problem) } else { epsilon };
-        // A potential from another penalty may lie outside this one's domain.
+        // A warm start computed under another penalty may lie outside the domain of this penalty's conjugate,
+        // so it is clamped.
         let confine = |(j, g): (usize, &f64)| g.max(setup.sides[Side::B].penalty.at(j).lowest_potential());
         RunSettings {
             method: self.method,
@@ -162,6 +197,8 @@ impl Sinkhorn {
         }
     }
 
+    /// Checks the tolerance, the iteration limit, and that a warm start has one finite value for each point
+    /// of b.
     pub(super) fn check(&self, problem: &Problem) -> Result<()> {
         check_positive("tolerance", self.tolerance)?;
         if self.max_iterations == 0 {
@@ -173,7 +210,8 @@ impl Sinkhorn {
     }
 }
 
-/// Iterates to the end of a solve.
+/// Runs an entropic solve to its end: by a search for the Lagrange multiplier if the problem fixes the plan's
+/// mass (partial transport), and otherwise by one coarse-to-fine solve.
 pub(super) fn finish(setup: &Setup, settings: RunSettings, callback: Callback) -> Result<Finished> {
     match setup.problem.mass {
         Some(mass) => partial::solve(setup, mass, settings, callback),

@@ -1,4 +1,5 @@
-//! Solves the members of one batch: their first pass, iterations, costs and gradients each share a device's dispatches.
+//! Solves the problems of one GPU batch together. They share the dispatches for their first softmin, their
+//! iterations, their transport costs and their gradients.
 
 use rayon::prelude::*;
 
@@ -18,27 +19,32 @@ use crate::ops::adapters::Batch;
 use crate::ops::{Pass, Phase};
 use crate::plan::Status;
 
-/// A solution, and by side the gradient in its points if a shared pass found that.
+/// The solution of one problem in a batch, with any gradients that the batch computed for it.
 #[derive(Clone)]
 pub(super) struct MemberSolution {
     pub solution: Solution,
+    /// The gradient with respect to each side's points, indexed by side. `None` where no shared pass computed
+    /// it.
     pub point_gradients: [Option<Matrix>; 2],
 }
 
 impl MemberSolution {
+    /// Wraps the solution of a problem that was solved outside a batch, and so has no precomputed gradients.
     pub fn alone(solution: Solution) -> Self {
         Self { solution, point_gradients: [None, None] }
     }
 }
 
-/// The ε and the bias of one member's pass, unless it sits the pass out.
+/// The ε and the bias of one problem's part in a shared pass, or `None` if the problem takes no part in it.
 type PassRequest = Option<(f64, Vec<f64>)>;
 
 fn pass(side: Side, request: &PassRequest) -> Option<Pass<'_>> {
     request.as_ref().map(|(epsilon, bias)| Pass::exact(side, *epsilon, bias))
 }
 
-/// `setups` are those of the batch's members, in order. An outer error is the whole batch's.
+/// Solves the problems of `batch`, whose `setups` are in the batch's order, and computes the gradients in the
+/// points of the `wanted` sides. The outer error is a failure of the whole batch, and an inner error concerns
+/// one problem.
 pub(super) fn solve_in_shared_passes(
     solver: &Sinkhorn,
     batch: &Batch,
@@ -56,6 +62,8 @@ pub(super) fn solve_in_shared_passes(
     Ok((ends, in_a, in_b).into_par_iter().map(solved).collect())
 }
 
+/// Runs the Sinkhorn iterations of all the batch's problems together on the GPU, and then finishes and
+/// certifies each on the CPU.
 fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Finished>> {
     let mut runs: Vec<Run> =
         setups.par_iter().map(|setup| Run::new(setup, solver.run_settings(setup))).collect();
@@ -74,7 +82,7 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
             progress.report(&setups[index].device)
         })?;
     }
-    // The few that the device did not finish go on alone.
+    // The supervisor concludes each run, and continues on the CPU the few that the GPU did not finish.
     let supervisor =
         Supervisor { method: solver.method, max_iterations: solver.max_iterations, symmetric: false };
     let finish = |((run, end), setup): ((Run, Option<RunResult>), &Setup)| {
@@ -83,15 +91,18 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
     runs.into_par_iter().zip(ends).zip(setups).map(finish).collect()
 }
 
-/// The pass over a plan's rows on `side`. Only a solve that converged in f32 is known to suit the batch's kernels.
-fn over_plan(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> PassRequest {
+/// Returns the request for a shared pass over a finished solve's plan, with the points of `side` as rows.
+/// Returns `None` unless the solve converged in f32, because only then are the batch's f32 kernels known to
+/// be accurate enough.
+fn plan_pass(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> PassRequest {
     (*status == Status::Converged && setup.device.precision() != Precision::F64)
         .then(|| (iterate.epsilon, iterate.bias(&setup.sides, side.other())))
 }
 
+/// Sets the transport cost of each solve that converged in f32, by one shared pass.
 fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
     let _certifying = ends[0].setup.device.meter().phase(Phase::Certify);
-    let requests: Vec<PassRequest> = ends.par_iter().map(|end| over_plan(end, Side::A)).collect();
+    let requests: Vec<PassRequest> = ends.par_iter().map(|end| plan_pass(end, Side::A)).collect();
     let means =
         batch.mean_costs(&requests.iter().map(|request| pass(Side::A, request)).collect::<Vec<_>>())?;
     ends.par_iter_mut().zip(means).for_each(|(end, means)| {
@@ -102,10 +113,12 @@ fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
     Ok(())
 }
 
+/// Returns each solve's gradient with respect to the points of `side`, by one shared pass. It is `None` for a
+/// solve that did not converge in f32, or whose gradient is not a mean of features.
 fn point_gradients(batch: &Batch, ends: &[Finished], side: Side) -> Result<Vec<Option<Matrix>>> {
     let members: Vec<(PassRequest, Option<GradientByMeans>)> = ends
         .par_iter()
-        .map(|end| (over_plan(end, side), GradientByMeans::new(&end.setup.prepared, side)))
+        .map(|end| (plan_pass(end, side), GradientByMeans::new(&end.setup.prepared, side)))
         .collect();
     let requests: Vec<_> = members
         .iter()

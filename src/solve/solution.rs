@@ -1,4 +1,4 @@
-//! The result of a solve.
+//! [`Solution`], the result of a solve, and its accessors.
 
 use std::fmt;
 
@@ -14,11 +14,39 @@ use crate::ops::{LOOSEST_TOLERANCE, Pass, Phase, Prepared};
 use crate::plan::{GibbsPlan, HostCosts, Iterate, Plan, Status, Work, rho_to_keep_mass};
 use crate::solve::exact::Optimum;
 
-/// Potentials `f` and `g`, and all that follows from them. The plan is
-/// `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`. At ε = 0 it has fewer than N + M pairs, on which `f_i + g_j = C_ij`,
-/// and on no pair does that sum exceed the cost.
+/// The result of a solve: the dual potentials `f` and `g`, with the value, marginals and plan that follow
+/// from them.
 ///
-/// At a positive ε it keeps the geometry on its device for the plan's operators, until it is dropped.
+/// The plan is `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`. At ε = 0 it has fewer than N + M non-zero
+/// entries. On those `f_i + g_j = C_ij`, and on every pair `f_i + g_j ≤ C_ij`.
+///
+/// At ε > 0 a solution keeps the problem's geometry in device memory until it is dropped, because the plan's
+/// operators need it.
+///
+/// ```
+/// use ferrot::{Device, Measure, Penalty, Precision, Problem, Sinkhorn, Status};
+///
+/// // Half of b's mass is too far away to be worth moving.
+/// let a = Measure::new([[0.0]], [1.0])?;
+/// let b = Measure::new([[1.0], [100.0]], [1.0, 1.0])?;
+/// let problem = Problem::new(&a, &b).epsilon(0.01).penalty_b(Penalty::kl(2.0));
+/// let solution = Sinkhorn::default().solve(&Device::cpu(Precision::F64), &problem)?;
+/// let near = |x: f64, y: f64| (x - y).abs() < 1e-2;
+///
+/// assert_eq!(solution.status(), Status::Converged);
+/// assert_eq!((solution.epsilon(), solution.precision()), (0.01, Precision::F64));
+/// assert!(solution.residual() <= 1e-3 && solution.iterations() > 0 && solution.work().pairs > 0);
+///
+/// assert!(near(solution.mass(), 1.0) && near(solution.marginal_a()[0], 1.0));
+/// assert!(near(solution.marginal_b()[0], 1.0) && near(solution.marginal_b()[1], 0.0));
+/// assert!(near(solution.potential_a()[0] + solution.potential_b()[0], 1.0));
+///
+/// // One unit of mass moves at a cost of 1, and one is lost at a cost of ρ = 2.
+/// assert!(near(solution.transport_cost(), 1.0));
+/// assert!(near(solution.penalty_a(), 0.0) && near(solution.penalty_b(), 2.0));
+/// assert!(near(solution.value(), 3.0 + solution.regularization()));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Solution {
     pub(super) source: SolutionForm,
@@ -31,7 +59,8 @@ pub struct Solution {
     pub(super) work: Work,
 }
 
-/// What a solution's plan comes from.
+/// The data that defines a solution's plan: potentials and the uploaded problem at ε > 0, or an explicit
+/// sparse optimum at ε = 0.
 #[derive(Clone)]
 pub(super) enum SolutionForm {
     Entropic { setup: Box<Setup>, iterate: Iterate, marginals: [Vec<f64>; 2] },
@@ -39,6 +68,8 @@ pub(super) enum SolutionForm {
 }
 
 impl Solution {
+    /// Builds the solution of a finished entropic solve. It takes one more pass if the transport cost is not
+    /// yet known, and fails if the residual met the tolerance but an output overflowed f64.
     pub(crate) fn new(end: Finished) -> Result<Self> {
         let Finished { setup, iterate, status, iterations, residual, certificate, transport_cost } = end;
         let _certifying = setup.device.meter().phase(Phase::Certify);
@@ -79,6 +110,7 @@ impl Solution {
         })
     }
 
+    /// Wraps the `optimum` that an exact solver (ε = 0) found for `problem`.
     pub(super) fn exact(device: &Device, problem: &Problem, optimum: Optimum) -> Self {
         let Optimum { value, value_bounds, transport_cost, status, iterations, residual, .. } = optimum;
         let source = SolutionForm::Exact {
@@ -98,7 +130,8 @@ impl Solution {
         }
     }
 
-    /// A plan whose value and ending are not known.
+    /// Returns a solution that has only a plan, as when it is restored from storage. Its value, cost and
+    /// residual are NaN, its bounds are infinite, and its status is `Cancelled`.
     pub(super) fn of_plan(source: SolutionForm) -> Self {
         let (value, value_bounds) = (f64::NAN, (f64::NEG_INFINITY, f64::INFINITY));
         Self {
@@ -117,6 +150,8 @@ impl Solution {
         Self { work, ..self }
     }
 
+    /// Returns the problem that was solved, with its original points even if the solver replaced them by a
+    /// cost matrix.
     pub(crate) fn problem(&self) -> &Problem {
         match &self.source {
             SolutionForm::Entropic { setup, .. } => setup.on_points.as_deref().unwrap_or(&setup.problem),
@@ -124,7 +159,8 @@ impl Solution {
         }
     }
 
-    /// `None` at ε = 0.
+    /// Returns the prepared geometry, which a related solve can reuse. Returns `None` for an exact solution
+    /// (ε = 0).
     pub(crate) fn prepared(&self) -> Option<&Prepared> {
         if let SolutionForm::Entropic { setup, .. } = &self.source { Some(&setup.prepared) } else { None }
     }
@@ -150,27 +186,30 @@ impl Solution {
         }
     }
 
-    /// How the solve ended.
+    /// Returns how the solve ended: whether it converged, and if not, why.
     pub fn status(&self) -> Status {
         self.status
     }
 
-    /// The number of iterations. At ε = 0, each round of the simplex counts as one.
+    /// Returns the number of iterations, over all annealing stages, coarse levels and Newton steps. At ε = 0,
+    /// each round of pricing and simplex pivots counts as one.
     pub fn iterations(&self) -> usize {
         self.iterations
     }
 
-    /// The residual of these potentials, rounding included. See [`Sinkhorn`](crate::Sinkhorn).
+    /// Returns the relative L1 error of the marginals, including the kernels' rounding error.
+    /// [`Sinkhorn`](crate::Sinkhorn) gives the definition.
     pub fn residual(&self) -> f64 {
         self.residual
     }
 
-    /// What the solve ran and what it cost. Later uses of the plan and its gradients are not in it.
+    /// Returns the account of the solve's work: what ran, where, and how long it took. Later calls on the
+    /// plan or for gradients are not included.
     pub fn work(&self) -> &Work {
         &self.work
     }
 
-    /// The ε of the problem, given or default.
+    /// Returns the ε that the problem was solved at: the one given, or else the default.
     pub fn epsilon(&self) -> f64 {
         match &self.source {
             SolutionForm::Entropic { iterate, .. } => iterate.epsilon,
@@ -178,18 +217,21 @@ impl Solution {
         }
     }
 
-    /// The whole objective. It is the dual value, which is near the lower of the [`value_bounds`](Self::value_bounds).
-    /// At ε = 0 it is the plan's own.
+    /// Returns the value of the whole objective: transport cost, marginal penalties and entropy. At ε > 0 it
+    /// is the dual value, which is near the lower of the [`value_bounds`](Self::value_bounds). At ε = 0 it is
+    /// the plan's primal value.
     ///
-    /// Its four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
-    /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are those of the plan,
-    /// and add up to it within the residual times the potentials or ρ.
+    /// The four parts, [`transport_cost`](Self::transport_cost), [`penalty_a`](Self::penalty_a),
+    /// [`penalty_b`](Self::penalty_b) and [`regularization`](Self::regularization), are evaluated on the
+    /// plan. Their sum differs from the value by up to about the residual times the size of the potentials or
+    /// of ρ.
     pub fn value(&self) -> f64 {
         self.value
     }
 
-    /// A lower and an upper bound on the true value, whatever the status. One that could not be had is infinite, as the
-    /// upper one can be where pairs are forbidden under a hard constraint.
+    /// Returns a lower and an upper bound on the true optimal value, which hold whatever the status. A bound
+    /// that could not be established is infinite. That can happen to the upper one if pairs are forbidden
+    /// under a hard constraint.
     ///
     /// ```
     /// use ferrot::{Device, Measure, Problem, Sinkhorn};
@@ -206,7 +248,8 @@ impl Solution {
         self.value_bounds
     }
 
-    /// The precision that the solve ended in. An exact one always ends in f64.
+    /// Returns the floating-point precision that the solve ended in. An exact solve (ε = 0) always ends in
+    /// f64.
     pub fn precision(&self) -> Precision {
         match &self.source {
             SolutionForm::Entropic { setup, .. } => setup.device.precision(),
@@ -214,24 +257,40 @@ impl Solution {
         }
     }
 
-    /// If the penalties have let the plan lose over 95% of the mass, a ρ that would keep most of it.
+    /// Suggests a larger penalty strength ρ that would keep most of the mass, if the plan moves under 5% of
+    /// the lighter side's mass. Returns `None` if the plan moves more, or if raising ρ is not the cure.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Penalty, Problem, Sinkhorn};
+    ///
+    /// // Moving the mass costs 100, far more than losing it at ρ = 1.
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[10.0]])?);
+    /// let problem = |rho| Problem::new(&a, &b).epsilon(0.1).penalty(Penalty::kl(rho));
+    /// let solve = |rho| Sinkhorn::default().solve(&Device::auto(), &problem(rho));
+    ///
+    /// let rho = solve(1.0)?.rho_to_keep_mass().unwrap();
+    /// assert!(solve(rho)?.mass() > 0.5);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn rho_to_keep_mass(&self) -> Option<f64> {
         let available = self.sides().iter().map(Constraint::mass).fold(f64::INFINITY, f64::min);
         let scales = || (self.problem().largest_rho(), self.problem().mean_cost());
         rho_to_keep_mass(self.mass() / available, self.epsilon(), scales)
     }
 
-    /// `⟨C, π⟩`.
+    /// Returns the plan's transport cost `⟨C, π⟩ = Σ C_ij π_ij`, without the penalties or the entropy.
     pub fn transport_cost(&self) -> f64 {
         self.transport_cost
     }
 
-    /// `D_a(π₁ | α)`, which is 0 for balanced and range.
+    /// Returns `D_a(π₁ | α)`, the penalty on the difference between the plan's row sums and a's weights. It
+    /// is 0 for a hard constraint (balanced or range).
     pub fn penalty_a(&self) -> f64 {
         self.penalty(Side::A)
     }
 
-    /// `D_b(π₂ | β)`, which is 0 for balanced and range.
+    /// Returns `D_b(π₂ | β)`, the penalty on the difference between the plan's column sums and b's weights.
+    /// It is 0 for a hard constraint (balanced or range).
     pub fn penalty_b(&self) -> f64 {
         self.penalty(Side::B)
     }
@@ -244,7 +303,8 @@ impl Solution {
         }
     }
 
-    /// `ε KL(π | α⊗β)`, or `ε Σ π (log π − 1)` with [`counting_entropy`](Problem::counting_entropy).
+    /// Returns the objective's entropic term: `ε KL(π | α⊗β)`, or `ε Σ π (log π − 1)` with
+    /// [`counting_entropy`](Problem::counting_entropy).
     pub fn regularization(&self) -> f64 {
         let SolutionForm::Entropic { setup, iterate, marginals } = &self.source else { return 0.0 };
         let levels =
@@ -253,32 +313,45 @@ impl Solution {
         a + b - self.transport_cost + (setup.mass_term - self.epsilon() * self.mass())
     }
 
-    /// The plan's total mass.
+    /// Returns the plan's total mass, `Σ π_ij`.
     pub fn mass(&self) -> f64 {
         self.marginal_a().iter().sum()
     }
 
-    /// `f`, in the cost's units.
+    /// Returns the dual potential `f`: one value for each point of a, in the cost's units.
     pub fn potential_a(&self) -> &[f64] {
         &self.potentials()[Side::A]
     }
 
-    /// `g`, in the cost's units.
+    /// Returns the dual potential `g`: one value for each point of b, in the cost's units.
     pub fn potential_b(&self) -> &[f64] {
         &self.potentials()[Side::B]
     }
 
-    /// The mass that each point of a sends: the plan's row sums.
+    /// Returns the mass that each point of a sends: the plan's row sums.
     pub fn marginal_a(&self) -> &[f64] {
         &self.marginals()[Side::A]
     }
 
-    /// The mass that each point of b receives: the plan's column sums.
+    /// Returns the mass that each point of b receives: the plan's column sums.
     pub fn marginal_b(&self) -> &[f64] {
         &self.marginals()[Side::B]
     }
 
-    /// The plan, as an operator that takes no N×M array.
+    /// Returns the transport plan as a lazy operator, which stores no N × M array.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let a = Measure::uniform([[0.0], [10.0]])?;
+    /// let b = Measure::uniform([[11.0], [1.0]])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.1))?;
+    ///
+    /// // The first point of a sends all its mass to the second point of b.
+    /// let plan = solution.plan().to_dense()?;
+    /// assert!(plan[(0, 0)] < 1e-6 && (plan[(0, 1)] - 0.5).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn plan(&self) -> Plan<'_> {
         let points = self.problem().geometry.points();
         match &self.source {
@@ -291,22 +364,49 @@ impl Solution {
         }
     }
 
-    /// The gradient of the value in the points and weights of a. In a cost matrix, it is the plan.
+    /// Returns the gradient of the value with respect to the points and the weights of a. The gradient with
+    /// respect to a cost matrix is the [`plan`](Self::plan) itself.
+    ///
+    /// It fails only if the device fails during the pass over the plan.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// // The value is (x − y)², whose derivative in x is 2 (x − y).
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[3.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b))?;
+    /// assert!((solution.gradient_a()?.points[(0, 0)] + 6.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gradient_a(&self) -> Result<Gradient> {
         self.gradient(Side::A)
     }
 
-    /// The gradient of the value in the points and weights of b.
+    /// Returns the gradient of the value with respect to the points and the weights of b.
+    ///
+    /// It fails only if the device fails during the pass over the plan.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// // The value is (x − y)², whose derivative in y is 2 (y − x).
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[3.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b))?;
+    /// assert!((solution.gradient_b()?.points[(0, 0)] - 6.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gradient_b(&self) -> Result<Gradient> {
         self.gradient(Side::B)
     }
 
     pub(crate) fn gradient(&self, side: Side) -> Result<Gradient> {
-        self.completed_gradient(side, None)
+        self.gradient_with(side, None)
     }
 
-    /// `in_points` is the part that takes a pass, if a batch has found it.
-    pub(super) fn completed_gradient(&self, side: Side, in_points: Option<Matrix>) -> Result<Gradient> {
+    /// Returns the gradient of the value with respect to the points and the weights of `side`. `in_points` is
+    /// the part for the points, if a batch's shared pass has already computed it. With `None`, this function
+    /// computes it.
+    pub(super) fn gradient_with(&self, side: Side, in_points: Option<Matrix>) -> Result<Gradient> {
         match &self.source {
             SolutionForm::Entropic { setup, iterate, .. } => {
                 let mut gradient = match in_points {

@@ -1,10 +1,11 @@
-//! Takes a solve to its end by whatever means it needs: Sinkhorn's iterations, then f64, Newton's method or a shift of
-//! cells, each from where the last one stopped.
+//! Drives a solve to its end. It starts with Sinkhorn's iterations, and switches to f64, Newton's method or a
+//! coarse correction when they are slow or stall. Each method is warm-started from where the last one
+//! stopped.
 
 use std::borrow::Cow;
 
 use super::coarse_correction::coarse_correction;
-use super::newton::{self, NewtonOutcome, NewtonStart};
+use super::newton::{self, NewtonOutcome, ResumePoint};
 use super::run_result::RunResult;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::{Schedule, blurring_epsilon};
@@ -18,29 +19,31 @@ use crate::plan::{Callback, Iterate, Status, latched};
 use crate::strategy::Path;
 use crate::strategy::method_switch::{ListSize, Planner, RunState};
 
-/// How a solve ended.
+/// The final state of an entropic solve, with its audited residual and its certificate.
 pub(crate) struct Finished {
-    /// In the precision that it ended in.
+    /// The problem on the device, and in the precision, that the solve ended on.
     pub setup: Setup,
     pub iterate: Iterate,
     pub status: Status,
     pub iterations: usize,
-    /// With the kernels' error.
+    /// The relative error of the marginals, including the kernels' measured rounding error.
     pub residual: f64,
     pub certificate: Certificate,
-    /// If it is known without another pass.
+    /// The transport cost `⟨C, π⟩`, if it is already known. With `None`, computing it takes another pass.
     pub transport_cost: Option<f64>,
 }
 
-/// What a solve does next.
+/// The next state of the supervisor's loop: a method to run from a given point, or the end of a Sinkhorn run.
 enum NextMethod {
-    Sinkhorn(NewtonStart),
-    Newton(NewtonStart),
-    ShiftCells(NewtonStart),
-    /// Sinkhorn's iterations have ended, for better or worse.
+    Sinkhorn(ResumePoint),
+    Newton(ResumePoint),
+    CoarseCorrection(ResumePoint),
+    /// A run of Sinkhorn's iterations has ended, converged or not.
     Ended(RunResult),
 }
 
+/// Switches a solve among Sinkhorn's iterations, Newton's method, coarse corrections and f64. It holds the
+/// settings that stay fixed across those switches.
 #[derive(Clone, Copy)]
 pub(super) struct Supervisor {
     pub method: Method,
@@ -57,7 +60,8 @@ impl Supervisor {
         }
     }
 
-    /// Goes on from a run on `first`. `ended` is its result, if a device has taken it that far.
+    /// Continues `run`, which is on the setup `first`, to the end of the solve, and switches methods as
+    /// needed. `ended` is the run's result if a GPU batch has already finished it.
     pub fn finish(
         self,
         first: &Setup,
@@ -67,23 +71,27 @@ impl Supervisor {
     ) -> Result<Finished> {
         let callback = &mut latched(callback);
         run.start()?;
-        // A symmetric iteration has no slow modes, and Newton's method would part its two potentials.
-        let has_remedies = self.method == Method::Auto && !self.symmetric && first.device.allows_f64();
-        let mut planner = has_remedies.then(|| planner_for(first, &run));
+        // A symmetric solve uses neither Newton's method nor a coarse correction: its iteration has no slow
+        // modes, and Newton's method would not keep its two potentials equal.
+        let may_switch_method = self.method == Method::Auto && !self.symmetric && first.device.allows_f64();
+        let mut planner = may_switch_method.then(|| planner_for(first, &run));
         let mut phase = match ended {
             Some(end) => NextMethod::Ended(end),
-            None => follow(first, run, &mut planner, callback)?,
+            None => run_until_switch(first, run, &mut planner, callback)?,
         };
         let mut setup = Cow::Borrowed(first);
         loop {
             phase = match phase {
-                NextMethod::Sinkhorn(start) => {
-                    follow(&setup, Run::new(&setup, self.settings(&setup, start)), &mut planner, callback)?
-                }
-                NextMethod::ShiftCells(start) => {
+                NextMethod::Sinkhorn(start) => run_until_switch(
+                    &setup,
+                    Run::new(&setup, self.settings(&setup, start)),
+                    &mut planner,
+                    callback,
+                )?,
+                NextMethod::CoarseCorrection(start) => {
                     setup.device.meter().record_path(Path::CoarseCorrection);
                     let shifted = coarse_correction(&setup, &start.potential_b, start.target)?;
-                    NextMethod::Sinkhorn(NewtonStart {
+                    NextMethod::Sinkhorn(ResumePoint {
                         potential_b: shifted.unwrap_or(start.potential_b),
                         ..start
                     })
@@ -93,7 +101,7 @@ impl Supervisor {
                     let (precise, iterations) = (setup.in_f64(start.target)?, start.iterations);
                     match newton::solve(&precise, &first.operators, start, self.max_iterations, callback)? {
                         NewtonOutcome::Ended(end, cost) => return self.conclude(precise, end, Some(cost)),
-                        NewtonOutcome::Left(start) => {
+                        NewtonOutcome::Unfinished(start) => {
                             planner.iter_mut().for_each(|planner| planner.postpone_newton(start.iterations));
                             if start.iterations > iterations {
                                 setup = Cow::Owned(precise);
@@ -106,7 +114,7 @@ impl Supervisor {
                     if end.status == Status::Stalled && end.iterations < self.max_iterations =>
                 {
                     let RunResult { target, iterations, .. } = end;
-                    let start = NewtonStart {
+                    let start = ResumePoint {
                         potential_b: end.iterate.potentials[Side::B].clone(),
                         stage: 0,
                         target,
@@ -130,10 +138,11 @@ impl Supervisor {
         }
     }
 
+    /// Returns the settings for a Sinkhorn run that continues the solve from a `ResumePoint`.
     fn settings(
         self,
         setup: &Setup,
-        NewtonStart { potential_b, stage, target, iterations }: NewtonStart,
+        ResumePoint { potential_b, stage, target, iterations }: ResumePoint,
     ) -> RunSettings {
         let epsilon = setup.accuracy.epsilon;
         RunSettings {
@@ -148,7 +157,8 @@ impl Supervisor {
         }
     }
 
-    /// Verifies an iterate that has not been, which may yet show that it converged.
+    /// Builds the solve's final state from `end`, and audits and certifies the iterate if the run did not.
+    /// The status becomes `Converged` if the residual and the bounds turn out to meet the tolerance.
     fn conclude(self, setup: Setup, end: RunResult, transport_cost: Option<f64>) -> Result<Finished> {
         let RunResult { iterate, mut status, iterations, mut residual, certificate, target } = end;
         let mut certificate = match certificate {
@@ -175,18 +185,20 @@ impl Supervisor {
     }
 }
 
-/// The list that Newton's method would start from at `epsilon`, on the way to a residual of `target`.
+/// Estimates the size of the pair list that Newton's method would need at `epsilon` to reach a residual of
+/// `target`, starting from `potential_b`.
 fn list_size(setup: &Setup, potential_b: &[f64], epsilon: f64, target: f64) -> ListSize {
     let (search, [a, b]) = (setup.pair_search(epsilon, target), &setup.sides);
     let pairs = search.estimate(&a.weights, &b.bias(potential_b, epsilon));
     ListSize { pairs, fits: pairs <= search.max_pairs, is_complete: search.lists_all() }
 }
 
-/// `run` has started.
+/// Returns the planner that decides when `run` should switch method. `Run::start` must have been called.
 fn planner_for(setup: &Setup, run: &Run) -> Planner {
     let (problem, schedule) = (&setup.problem, run.schedule());
     let (epsilon, target) = (schedule.last_epsilon(), schedule.last_tolerance());
-    // A penalty damps the modes that cost more than ρ.
+    // A penalty damps the slow modes whose cost exceeds its ρ, so ρ / 10 caps the cost scale that predicts
+    // the iteration count.
     let damped =
         problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho()).map(|rho| rho / 10.0);
     let blur = if schedule.is_last() { 0.0 } else { damped.fold(blurring_epsilon(problem), f64::min) };
@@ -194,8 +206,9 @@ fn planner_for(setup: &Setup, run: &Run) -> Planner {
     Planner::new(&setup.operators.strategy, run.iterations(), blur / epsilon, list)
 }
 
-/// Iterates until the run ends or the planner has a remedy.
-fn follow(
+/// Advances `run` until it ends or the planner chooses Newton's method or a coarse correction, and returns
+/// which happened.
+fn run_until_switch(
     setup: &Setup,
     mut run: Run,
     planner: &mut Option<Planner>,
@@ -207,13 +220,13 @@ fn follow(
             let (stage, target) = (schedule.stage(), schedule.last_tolerance());
             let state = RunState { iterations, stage, forecast: schedule.forecast() };
             let list = || list_size(setup, run.potential_b(), schedule.epsilon(), target);
-            if let Some(remedy) = planner.review(&setup.operators.strategy, state, list) {
+            if let Some(path) = planner.review(&setup.operators.strategy, state, list) {
                 let start =
-                    NewtonStart { potential_b: run.potential_b().to_vec(), stage, target, iterations };
-                return Ok(if remedy == Path::Newton {
+                    ResumePoint { potential_b: run.potential_b().to_vec(), stage, target, iterations };
+                return Ok(if path == Path::Newton {
                     NextMethod::Newton(start)
                 } else {
-                    NextMethod::ShiftCells(start)
+                    NextMethod::CoarseCorrection(start)
                 });
             }
             run.recall_at(planner.next_recall(iterations));

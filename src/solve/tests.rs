@@ -1,4 +1,5 @@
-//! Each path is asked for by a problem that needs it, and must have run.
+//! Checks that each of the solver's optional code paths (`Path`) runs, and is reported, on a problem that
+//! needs it.
 
 use crate::strategy::Path;
 use crate::support::{self, Rng};
@@ -7,7 +8,8 @@ use crate::{
     Space, Start, Status, Work,
 };
 
-/// Two clouds in the unit cube, each point of which is then moved by `shift(row)` along every axis.
+/// Returns two random clouds in the unit cube, with each point then moved by `shift(side, row)` along every
+/// axis.
 fn clouds(len: usize, dimension: usize, shift: impl Fn(usize, usize) -> f64) -> [Measure; 2] {
     [0, 1].map(|side| {
         Measure::uniform(Rng(side as u64).cloud(len, dimension).map(|i, _, x| x + shift(side, i))).unwrap()
@@ -22,7 +24,7 @@ fn uniform(len: usize, dimension: usize) -> Problem {
     between(clouds(len, dimension, |_, _| 0.0))
 }
 
-/// The work of a call that needs `path` on `device`.
+/// Solves a problem that is built to need `path` on `device`, and returns the account of its work.
 fn work_needing(path: Path, device: &Device) -> Work {
     let solve_to = |tolerance, problem: Problem| {
         let solution = Sinkhorn::default().tolerance(tolerance).solve(device, &problem).unwrap();
@@ -57,7 +59,8 @@ fn work_needing(path: Path, device: &Device) -> Work {
             .clone(),
         Path::Newton => solve(uniform(300, 2).epsilon(1e-7)),
         Path::CoarseCorrection => {
-            // Three points must cross between two far clusters, and the plan within each is too dense to list.
+            // Three points' mass must cross between two distant clusters, and the plan within each cluster is
+            // too dense for Newton's pair list.
             solve(
                 between(clouds(3_000, 2, |side, i| if i < 1_500 + 3 * side { 5.0 } else { 0.0 }))
                     .epsilon(0.03),

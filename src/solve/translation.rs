@@ -1,24 +1,36 @@
-//! The translation-invariant update: one side's potential and a constant, optimised together.
+//! The translation-invariant Sinkhorn update (Séjourné, Vialard and Peyré, 2022), which maximises the dual
+//! over one side's potential and a constant shift λ of the other's.
 //!
-//! Adding λ to one potential and taking it from the other leaves the plan as it is, and plain Sinkhorn
-//! corrects such a shift only by ε/ρ per iteration. Here the held side moves to `held + λ` and the other to
-//! `−aprox(λ − softmin)`. The dual is concave in λ, with its maximum where both sides ask for the same mass.
+//! Adding λ to one potential and subtracting it from the other leaves the plan unchanged, and plain Sinkhorn
+//! removes only a fraction of about ε/ρ of such an error per iteration. Here
+//!
+//! ```text
+//! held ← held + λ        updated ← −aprox(λ − softmin)
+//! ```
+//!
+//! The dual is concave in λ, and is highest where the two sides' target marginals have the same total mass.
 
 use crate::model::{Constraint, Entropy, Side};
 use crate::numeric::statistics::log_sum_exp;
 
-/// Masses this close in log are equal, as far as sums in f64 can tell.
-const EQUAL: f64 = 1e-11;
-/// The search ends when its bracket is this share of ε times the first excess, which the next sweep corrects easily,
+/// Two total masses count as equal if their logarithms differ by less than this, which is about the error of
+/// their f64 sums.
+const EQUAL_LOG_MASSES: f64 = 1e-11;
+/// The search for the optimal translation stops when its bracket is narrower than this fraction of ε times
+/// the initial log mass ratio (capped at 1). The next Sinkhorn iteration easily corrects an error that small.
 const RESOLUTION: f64 = 0.01;
-/// or when Newton's method has cut the excess by this factor.
+/// The search for the optimal translation also stops when Newton steps have reduced the log ratio of the two
+/// sides' masses by this factor.
 const NEWTON_REDUCTION: f64 = 1e-5;
-/// The bracket grows by this factor until it holds the root.
+/// The factor by which the trial translation grows at each step until it brackets the optimum.
 const BRACKET_GROWTH: f64 = 8.0;
-/// Enough to grow a bracket over f64's digits, and then to halve it over them.
+/// The most steps in the search for the optimal translation: enough to grow a bracket across f64's 16 digits
+/// and then to bisect it to full precision.
 const MAX_SEARCH_STEPS: usize = 100;
 
-/// The new potential of `side`, from its softmin of `other`. Those two are translated first.
+/// Returns the new potential of `side` by a translation-invariant update. `softmin` is the softmin at its
+/// points of `other`, the other side's potential. The optimal constant is first added to `other` and
+/// subtracted from `softmin`, in place.
 pub(super) fn translated_update(
     sides: &[Constraint; 2],
     side: Side,
@@ -37,24 +49,27 @@ pub(super) fn translated_update(
     updated.update(softmin, epsilon)
 }
 
-/// One side's potential, which is held up to a constant, and the side that is about to be updated.
+/// The one-dimensional problem of finding the best constant λ to add to the `held` side's potential before
+/// the `updated` side takes its Sinkhorn update.
 struct Translation<'a> {
     epsilon: f64,
     held: &'a Constraint,
     potential: &'a [f64],
     updated: &'a Constraint,
-    /// At the points of `updated`, of `potential`.
+    /// The softmin at each point of the `updated` side, computed from the held side's `potential`.
     softmin: &'a [f64],
 }
 
 impl Translation<'_> {
-    /// The best λ, or one between 0 and it.
+    /// Returns the translation λ that maximises the dual, or an approximation between 0 and that optimum.
+    /// Returns 0 if the result is not finite.
     fn optimal(&self) -> f64 {
         let shift = self.closed_form().unwrap_or_else(|| self.search());
         if shift.is_finite() { shift } else { 0.0 }
     }
 
-    /// Under KL with a constant ρ, or balanced, both log masses are affine in λ.
+    /// Returns the optimal translation in closed form if each side is balanced or KL with one ρ, where both
+    /// log masses are affine in λ. Returns `None` for other penalties.
     fn closed_form(&self) -> Option<f64> {
         let rate = |constraint: &Constraint, epsilon: f64| {
             Some(1.0 / (constraint.penalty.uniform()?.kl_rho()? + epsilon))
@@ -68,11 +83,12 @@ impl Translation<'_> {
         };
         let excess = log_mass(self.held, self.potential, held_rate)
             - log_mass(self.updated, self.softmin, updated_rate);
-        Some(if excess.abs() < EQUAL { 0.0 } else { excess / (held_rate + updated_rate) })
+        Some(if excess.abs() < EQUAL_LOG_MASSES { 0.0 } else { excess / (held_rate + updated_rate) })
     }
 
-    /// log(held side's mass / updated side's mass), which falls with λ, and minus its slope.
-    /// The slope is NaN under TV and range.
+    /// Returns `log(held side's mass / updated side's mass)` at the translation `shift`, and the negated
+    /// derivative of that. The log ratio decreases with `shift` and is 0 at the optimum. The derivative is
+    /// NaN under TV and range penalties.
     fn excess(&self, shift: f64) -> (f64, f64) {
         let (held, held_rate) = log_mass_and_rate(self.held, |i, entropy| {
             let potential = (self.potential[i] + shift).max(entropy.lowest_potential());
@@ -86,13 +102,15 @@ impl Translation<'_> {
         (held - updated, held_rate + updated_rate)
     }
 
-    /// Newton's method inside a bracket. Without a slope, the bracket grows from 0 and is then halved.
+    /// Returns the translation at which the two sides' masses agree, by Newton's method safeguarded with a
+    /// bracket. Where there is no derivative, it grows the bracket from 0 and then bisects.
     fn search(&self) -> f64 {
         let (first, mut rate) = self.excess(0.0);
-        if first.is_nan() || first.abs() < EQUAL {
+        if first.is_nan() || first.abs() < EQUAL_LOG_MASSES {
             return 0.0;
         }
-        // The search is over the distance travelled uphill, which the domain of φ* may limit.
+        // Search over the distance |λ| in the direction in which the dual rises. The domain of the conjugate
+        // φ* may limit how far the held potential can fall.
         let direction = first.signum();
         let room =
             self.held.support().map(|i| self.potential[i] - self.held.penalty.at(i).lowest_potential());
@@ -112,7 +130,7 @@ impl Translation<'_> {
             .min(limit);
             (excess, rate) = self.excess(direction * distance);
             excess *= direction;
-            if excess.abs() < EQUAL
+            if excess.abs() < EQUAL_LOG_MASSES
                 || rate.is_finite() && excess.abs() < NEWTON_REDUCTION * first.abs().min(1.0)
             {
                 return direction * distance;
@@ -123,7 +141,9 @@ impl Translation<'_> {
     }
 }
 
-/// log Σ mass, and the mean of 1/stiffness by mass. `point` gives log(mass/weight) and the stiffness.
+/// Returns the logarithm of one side's total mass, and the rate at which that falls as the potentials rise:
+/// the mass-weighted mean of `1 / stiffness`. `point` returns a point's `log(mass / weight)` and its
+/// [`Entropy::stiffness`].
 fn log_mass_and_rate(constraint: &Constraint, point: impl Fn(usize, Entropy) -> (f64, f64)) -> (f64, f64) {
     let term = |i: usize| {
         let (log_ratio, stiffness) = point(i, constraint.penalty.at(i));

@@ -1,5 +1,6 @@
-//! ε = 0. A problem that has no specialised solver goes to the general one: Sinkhorn's iterations anneal until each point has only
-//! a few likely partners, and the network simplex goes on from their potentials.
+//! Drives an exact solve (ε = 0). It tries the specialised solvers first. Otherwise it anneals Sinkhorn's
+//! iterations until each point has only a few likely partners, and warm-starts the network simplex from their
+//! potentials.
 
 use super::exact::{Optimum, Pricing, Rounds, direct, potential_on_the_line, stored_if_small, typical_gap};
 use super::settings::{Sinkhorn, finish};
@@ -15,22 +16,32 @@ use crate::plan::{Callback, Status, latched};
 use crate::strategy::Path;
 use crate::strategy::exact::{MAX_STORED_EXACT_PAIRS, MAX_UNANNEALED_PAIRS};
 
-/// The residual that ends a stage and its most iterations, where the costs are stored and where they are not. The larger
-/// the problem, the longer the paths along which the simplex must mend what a stage leaves.
+/// The target residual and the iteration limit of each entropic solve that warm-starts the simplex, for a
+/// problem small enough to store its costs.
 const SMALL_STAGE: (f64, usize) = (2e-2, 60);
+/// The target residual and the iteration limit of each entropic solve that warm-starts the simplex, for a
+/// problem too large to store its costs. It is stricter than for a small one, because the simplex must
+/// correct the remaining error along longer paths.
 const LARGE_STAGE: (f64, usize) = (5e-3, 400);
-/// A stage's ε is this share of the typical gap between a point's best partners, as the stage before measured it.
-/// It is less between sides of unequal sizes, where an error in one potential misplaces many points.
+/// Each warm-start solve's ε is this fraction of the typical gap in reduced cost between a point's best few
+/// partners, measured at the previous solve's potentials. Sides of unequal sizes get a still smaller ε,
+/// because an error in one potential then misassigns many points.
 const EPSILON_OVER_GAP: f64 = 0.5;
-/// There is another stage only if ε would fall by this factor, and no more than so many in all.
+/// Another entropic warm-start solve runs only if its ε would be at least this many times smaller than the
+/// last one's.
 const MIN_FALL: f64 = 4.0;
+/// The most entropic solves, at decreasing ε, that run before the network simplex.
 const MAX_STAGES: usize = 3;
-/// After a larger fall, coarse levels are a better start than the last stage.
+/// An entropic solve warm-starts from the previous one only if ε falls by at most this factor. After a larger
+/// fall, a cold start through coarse levels is faster.
 const MAX_WARM_FALL: f64 = 32.0;
 
-/// The largest constant that a warm start keeps, over the mean cost and ρ.
+/// A warm-start potential is re-centred if its median exceeds this many times the mean cost plus the largest
+/// ρ.
 const MAX_OFFSET: f64 = 1e2;
 
+/// Solves `problem` exactly (ε = 0), by a specialised solver if one applies and otherwise by the network
+/// simplex. It is an error unless the solver's method is `Auto`.
 pub(super) fn solve(
     solver: &Sinkhorn,
     device: &Device,
@@ -40,14 +51,16 @@ pub(super) fn solve(
     if solver.method != Method::Auto {
         return Err(invalid(
             "method",
-            "only auto solves at an epsilon of 0, as Sinkhorn's iterations need a positive one",
+            "only auto solves at an epsilon of 0, as Sinkhorn's iterations need a positive one; use the \
+             method auto, or an epsilon above 0",
         ));
     }
     let callback = &mut latched(callback);
     if let Some(optimum) = direct::solve(device, problem, solver.tolerance, callback)? {
         return Ok(optimum);
     }
-    // Where every point may lose all its mass, a huge big-M cost is never paid, and would only cost the potentials their digits.
+    // If every point may lose all its mass at a finite penalty, no optimal plan uses a huge big-M cost. Treat
+    // such costs as infinite, because they would only take precision from the potentials.
     let may_lose_all =
         problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());
     let problem =
@@ -66,7 +79,8 @@ pub(super) fn solve(
         device.meter().record_path(Path::ExactAnnealing);
         last.setup.operators.release();
         let [_, potential_b] = last.iterate.potentials;
-        // The potentials of a stage that did not converge may have drifted far along the constant.
+        // The potentials of a solve that did not converge may have drifted by a large constant, or
+        // overflowed.
         let is_finite = potential_b.iter().all(|g| g.is_finite());
         start = is_finite.then(|| without_offset(problem, &potential_b));
         (annealed, iterations) = (Some(last.setup), last.iterations);
@@ -76,14 +90,17 @@ pub(super) fn solve(
     Rounds { device, problem, pricing, start, tolerance, iterations, max_iterations }.solve(callback)
 }
 
-/// A constant that dwarfs the costs says nothing of the plan, and would leave the potentials no digits for them.
+/// Returns `potential` minus its median if that median is far larger than the costs, and unchanged otherwise.
+/// Such a constant says nothing about the plan, and would leave too few digits to resolve the costs.
 fn without_offset(problem: &Problem, potential: &[f64]) -> Vec<f64> {
     let level = median(potential.iter().copied());
     let is_offset = level.abs() > MAX_OFFSET * (problem.mean_cost() + problem.largest_rho());
     potential.iter().map(|g| if is_offset { g - level } else { *g }).collect()
 }
 
-/// Loose solves at a falling ε, in at most `budget` iterations. `geometry` has the problem's costs.
+/// Runs loose entropic solves at decreasing ε, in at most `budget` iterations in all, to warm-start the
+/// simplex. `geometry` has the problem's costs, possibly stored as a matrix. Returns the last solve, or
+/// `None` if none ran.
 fn anneal(
     device: &Device,
     problem: &Problem,

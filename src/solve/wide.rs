@@ -1,7 +1,9 @@
-//! Clouds with few points and many coordinates, such as a training batch of images.
+//! Solves on a stored cost matrix for *wide* clouds: few points with many coordinates, such as a training
+//! batch of images.
 //!
-//! Their matrix of costs is hardly larger than they are, and takes as long to compute as one pass over them. So the CPU
-//! solves on that matrix, and goes back to the points only for the gradients.
+//! The cost matrix of such clouds is hardly larger than their coordinates, and computing it takes as long as
+//! one pass over the points. So the CPU solves on that matrix, and uses the points again only for the
+//! gradients.
 
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
@@ -13,7 +15,8 @@ use crate::numeric::statistics::highest;
 use crate::ops::Pass;
 use crate::strategy::{Path, Shape, stores_wide_costs};
 
-/// The same problem on its matrix of costs, if that is the faster way.
+/// Returns `problem` with its point clouds replaced by their computed cost matrix, or `None` if that would
+/// not make the solve faster.
 pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Problem> {
     let geometry = &problem.geometry;
     let shape = Shape::new(geometry, None, false);
@@ -28,7 +31,9 @@ pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Prob
     })
 }
 
-/// `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for the rows of a pass, from the `stored` costs of those `clouds`.
+/// Returns the gradient `masses_i Σ_j P_ij ∇ₓC(x_i, y_j)` for each row of `pass`, where P is the plan with
+/// each row normalised to sum to 1. It reads the costs from the matrix `stored` and the coordinates from
+/// `clouds`.
 pub(super) fn point_gradient(stored: &Geometry, clouds: &Geometry, pass: Pass, masses: &[f64]) -> Matrix {
     let Geometry::Clouds { points, cost } = clouds else {
         unreachable!("only clouds have their costs stored")

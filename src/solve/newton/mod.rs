@@ -1,16 +1,23 @@
-//! The second-order phase: Newton's method on a list of the pairs that hold the mass, in f64, for each ε in turn.
+//! A sparse damped Newton method on the entropic dual, in f64, with ε-annealing.
 //!
-//! As ε falls, the plan gets sparse and so does the dual's Hessian, while Sinkhorn's iteration slows without limit.
-//! `step.rs` climbs the dual of the listed pairs. This file keeps the list true to the whole problem, and picks ε.
+//! As ε falls, Sinkhorn's iteration slows without limit, but the plan becomes sparse and so does the dual's
+//! Hessian. So the dual is restricted to a *pair list*, the pairs that hold the mass:
 //!
-//! - The listed pairs may admit no feasible plan, and their dual then has no maximum. So the list is checked when
-//!   the potentials have drifted, and a drift that lowered the true dual is mostly taken back.
-//! - Mass that must cross a wide gap moves the potentials by very many ε. A stage that makes no progress therefore
-//!   climbs back to a larger ε, where that gap is narrow.
+//! ```text
+//! D(f, g) = −Σ_i α_i φ_a*(−f_i) − Σ_j β_j φ_b*(−g_j) − ε Σ_listed α_i β_j exp((f_i + g_j − C_ij) / ε)
+//! ```
+//!
+//! `step.rs` maximises that dual. This file keeps the list valid for the full problem, and chooses ε.
+//!
+//! - The listed pairs may admit no feasible plan, and their dual is then unbounded. So the list is checked
+//!   once the potentials have drifted far enough, and a drift that lowered the full problem's dual is mostly
+//!   undone.
+//! - Mass that must cross a wide gap in cost moves the potentials by very many ε. So a stage that makes no
+//!   progress raises ε again, to where that gap is only a few ε.
 
 mod step;
 
-use self::step::Stepper;
+use self::step::NewtonStepper;
 use super::plateau::{Plateau, PlateauDetector};
 use super::run_result::RunResult;
 use crate::certificate::Effort;
@@ -23,97 +30,125 @@ use crate::ops::pair_list::{NoList, PairList, PairSearch};
 use crate::ops::{Pass, Uploaded};
 use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
 
-/// A stage ends at this many times the target, and no later than at this residual. Mass that is misplaced at one ε is
-/// twice as many ε from its place at the next.
+/// An intermediate ε stage of Newton's method ends at this many times the final target residual. It cannot be
+/// much looser, because a potential's error, measured in ε, doubles when ε is halved.
 const STAGE_SLACK: f64 = 2.0;
+/// The largest residual at which an intermediate ε stage of Newton's method may end, however loose the final
+/// target is.
 const MAX_STAGE_RESIDUAL: f64 = 4e-3;
-/// After a climb it ends under the target, or it could pass over the very mass that the climb was for.
-const CLIMBED_STAGE_SLACK: f64 = 0.3;
-/// A stage that meets this climbs to a larger ε,
+/// Once ε has been raised to escape a plateau, an intermediate stage ends at this fraction of the final
+/// target residual. A looser stage could ignore the very mass that ε was raised to move.
+const RAISED_STAGE_SLACK: f64 = 0.3;
+/// The plateau at which Newton's method counts as stuck, and raises ε.
 const STUCK: Plateau = Plateau { min_improvement: 0.5, patience: 12 };
-/// by this many stages, and twice as many each further time. After the last climb the phase gives up.
-const FIRST_CLIMB: u32 = 2;
-const MAX_CLIMBS: u32 = 8;
-/// A climb stops short of a list of this many pairs, or this many per point.
-const MAX_CLIMBED_PAIRS: usize = 1 << 19;
-const MAX_CLIMBED_PAIRS_PER_POINT: usize = 48;
-/// The drift that a new list is trusted for at first, in ε, and the least that it ever is.
-const FIRST_REACH: f64 = 30.0;
-const MIN_REACH: f64 = 8.0;
-/// It grows by this factor when the new list confirms this share of the gain on the old one.
-const REACH_GROWTH: f64 = 3.0;
+/// The number of times that ε is doubled when Newton's method first gets stuck. The number itself doubles on
+/// each later occasion.
+const FIRST_RAISE_STAGES: u32 = 2;
+/// The most times that Newton's method raises ε to escape a plateau before it gives up.
+const MAX_EPSILON_RAISES: u32 = 8;
+/// The longest pair list that Newton's method accepts when it raises ε to escape a plateau, unless
+/// `MAX_RAISED_PAIRS_PER_POINT` allows more.
+const MAX_RAISED_PAIRS: usize = 1 << 19;
+/// The longest pair list that Newton's method accepts when it raises ε on a large problem, in pairs per point
+/// (counting both sides).
+const MAX_RAISED_PAIRS_PER_POINT: usize = 48;
+/// How far the potentials may drift, in units of ε, before the pair list is first checked at a new ε.
+const FIRST_DRIFT_LIMIT: f64 = 30.0;
+/// The lower limit, in units of ε, on the drift of the potentials that is allowed between two checks of the
+/// pair list.
+const MIN_DRIFT_LIMIT: f64 = 8.0;
+/// The factor by which the allowed drift of the potentials grows when a check finds that the pair list was
+/// still adequate.
+const DRIFT_LIMIT_GROWTH: f64 = 3.0;
+/// An old pair list counts as adequate if a rebuilt list confirms at least this fraction of the dual gain
+/// measured on the old one.
 const CONFIRMED_GAIN: f64 = 0.9;
-/// The share of a harmful drift that is kept.
+/// When steps on a stale pair list have lowered the full problem's dual, only this fraction of their change
+/// of the potential is kept. The allowed drift shrinks by the same factor.
 const KEPT_DRIFT: f64 = 0.25;
-/// A list with more pairs per point is made again for each ε, as half of them then cease to count.
+/// A pair list with more pairs per point than this is rebuilt whenever ε is halved, because about half of its
+/// pairs then become negligible.
 const LONG_LIST: usize = 24;
-/// On the way to the target, a list may miss this share of the residual.
+/// While Newton's method is still converging, its pair list is kept as long as the fraction of the mass that
+/// it misses is below this fraction of the current residual.
 const MISSED_SHARE: f64 = 0.2;
-/// A residual cannot be relied on to fall under this many roundings of the exponents.
+/// The lowest residual that Newton's method can rely on reaching, as a multiple of the f64 rounding error of
+/// the plan's exponents.
 const FLOOR_ROUNDINGS: f64 = 2.0;
 
-/// Where iterations start from.
-pub(super) struct NewtonStart {
+/// The state that one method hands to the next when a solve switches among Sinkhorn's iterations, Newton's
+/// method and a coarse correction.
+pub(super) struct ResumePoint {
     pub potential_b: Vec<f64>,
-    /// Halvings of ε before the problem's own.
+    /// The annealing stage: the current ε is `2^stage` times the problem's own.
     pub stage: u32,
-    /// The residual to reach.
+    /// The residual to reach at the problem's own ε.
     pub target: f64,
+    /// The number of iterations that the solve has spent so far.
     pub iterations: usize,
 }
 
+/// How a call of Newton's method ended.
 pub(super) enum NewtonOutcome {
-    /// Converged or stalled, with the plan's transport cost.
+    /// Newton's method converged, or stalled at the limit of f64. The number is the plan's transport cost.
     Ended(RunResult, f64),
-    /// The pairs are too many, the steps make no progress, or the solve must end.
-    Left(NewtonStart),
+    /// Newton's method stopped early, because the pair list was too long, the steps made no progress, or the
+    /// solve was cancelled or ran out of iterations. Another method can continue from this point.
+    Unfinished(ResumePoint),
 }
 
-/// `setup` is in f64. `finder` has the same geometry, in any precision, and finds the pairs.
+/// Runs Newton's method from `start` until it converges, stalls or gives up. `setup` must be in f64. `finder`
+/// holds the same geometry on any device and in any precision, and runs the passes that find the pairs that
+/// hold mass.
 pub(super) fn solve(
     setup: &Setup,
     finder: &Uploaded,
-    start: NewtonStart,
+    start: ResumePoint,
     max_iterations: usize,
     callback: Callback,
 ) -> Result<NewtonOutcome> {
-    let NewtonStart { potential_b, stage, target, iterations } = start;
-    let mut lister = Lister { setup, finder, target };
+    let ResumePoint { potential_b, stage, target, iterations } = start;
+    let mut lister = PairLister { setup, finder, target };
     let epsilon = setup.accuracy.epsilon * f64::from(stage).exp2();
     let bias_b = setup.sides[Side::B].bias(&potential_b, epsilon);
     let softmin = finder
         .softmin(Pass { truncation_tolerance: target.min(0.1), ..Pass::exact(Side::A, epsilon, &bias_b) })?;
     let bias_a = setup.sides[Side::A].bias(&setup.sides[Side::A].update(&softmin, epsilon), epsilon);
     let Some(pairs) = lister.list(epsilon, &[bias_a, bias_b])? else {
-        return Ok(NewtonOutcome::Left(NewtonStart { potential_b, stage, target, iterations }));
+        return Ok(NewtonOutcome::Unfinished(ResumePoint { potential_b, stage, target, iterations }));
     };
-    let stepper = Stepper::new(&setup.sides, pairs, potential_b, epsilon);
+    let stepper = NewtonStepper::new(&setup.sides, pairs, potential_b, epsilon);
     let newton = Newton {
-        listed_at: stepper.mark(),
+        listed_at: stepper.potential_and_dual(),
         stepper,
         lister,
         stage,
         iterations,
-        reach: FIRST_REACH,
+        drift_limit: FIRST_DRIFT_LIMIT,
         plateau: PlateauDetector::new(STUCK),
-        climbs: 0,
+        epsilon_raises: 0,
         last_stage_end: None,
     };
     newton.run(max_iterations, callback)
 }
 
-/// Makes lists of pairs.
-struct Lister<'a> {
+/// Builds the lists of pairs that hold the plan's mass, on which Newton's method works.
+struct PairLister<'a> {
     setup: &'a Setup,
+    /// The operators whose passes find the pairs. They may be on a GPU and in f32.
     finder: &'a Uploaded,
+    /// The final target residual, which sets how much mass a list may leave out.
     target: f64,
 }
 
-impl<'a> Lister<'a> {
+impl<'a> PairLister<'a> {
     fn search(&self, epsilon: f64) -> PairSearch<'a> {
         self.setup.pair_search(epsilon, self.target)
     }
 
+    /// Lists the pairs that hold mass at `epsilon` under both sides' `biases`, and switches to f64 passes if
+    /// f32 is too coarse for that ε. Returns `None` if the list would be too long, or if even f64 is too
+    /// coarse.
     fn list(&mut self, epsilon: f64, biases: &[Vec<f64>; 2]) -> Result<Option<PairList>> {
         let found = self.search(epsilon).run(&**self.finder, biases)?;
         if found.as_ref().err() == Some(&NoList::TooSharp) && self.finder.roundoff() > f64::EPSILON {
@@ -124,24 +159,29 @@ impl<'a> Lister<'a> {
     }
 }
 
+/// The state of Newton's method across its ε stages and pair lists.
 struct Newton<'a> {
-    stepper: Stepper<'a>,
-    lister: Lister<'a>,
+    stepper: NewtonStepper<'a>,
+    lister: PairLister<'a>,
+    /// The annealing stage: the current ε is `2^stage` times the problem's own.
     stage: u32,
     iterations: usize,
-    /// b's potential and the dual when the list was last found true.
+    /// The potential of b and the dual objective when the pair list was last built or checked.
     listed_at: (Vec<f64>, f64),
-    /// The span of the drift from there, in ε, after which the list is checked.
-    reach: f64,
+    /// How far the potential of b may drift before the pair list is checked again. Drift is the largest minus
+    /// the smallest change of a point's potential, in units of ε.
+    drift_limit: f64,
     plateau: PlateauDetector,
-    climbs: u32,
-    /// b's potential at the end of the stage before.
+    /// The number of times that ε has been raised to escape a plateau.
+    epsilon_raises: u32,
+    /// The potential of b at the end of the previous ε stage, for extrapolating to the next stage.
     last_stage_end: Option<Vec<f64>>,
 }
 
 impl Newton<'_> {
     fn run(mut self, max_iterations: usize, callback: Callback) -> Result<NewtonOutcome> {
-        // The last iteration that the limit allows is left for the problem's own ε and all its pairs.
+        // Leave one iteration within the limit for a final Sinkhorn iteration at the problem's own ε, over
+        // all pairs.
         while self.iterations + 1 < max_iterations {
             let (residual, epsilon) = (self.stepper.residual(), self.stepper.iterate.epsilon);
             self.iterations += 1;
@@ -149,13 +189,14 @@ impl Newton<'_> {
                 break;
             }
             let floor = FLOOR_ROUNDINGS * self.stepper.rounding();
-            // A drift whose steps keep growing soon ends by itself.
+            // A flat residual does not count as a plateau while the steps keep doubling, because such a drift
+            // of the potentials soon ends by itself.
             let is_stuck = !self.stepper.is_accelerating() && self.plateau.observe(residual);
             let is_at_floor = residual <= floor || is_stuck && residual <= FLOOR_ROUNDINGS * floor;
             let is_met = is_at_floor || residual + self.truncation_tolerance() <= self.stage_target();
-            let goes_on = if is_met && self.stage > 0 {
-                self.descend()?
-            } else if is_met && !self.list_holds() {
+            let continues = if is_met && self.stage > 0 {
+                self.halve_epsilon()?
+            } else if is_met && !self.list_is_within_tolerance() {
                 self.relist()?
             } else if is_met {
                 if let Some(end) = self.verify(is_at_floor)? {
@@ -163,16 +204,16 @@ impl Newton<'_> {
                 }
                 self.step()?
             } else if is_stuck {
-                self.climb()?
+                self.raise_epsilon()?
             } else {
                 self.step()?
             };
-            if !goes_on {
+            if !continues {
                 break;
             }
         }
         let [_, potential_b] = self.stepper.iterate.potentials;
-        Ok(NewtonOutcome::Left(NewtonStart {
+        Ok(NewtonOutcome::Unfinished(ResumePoint {
             potential_b,
             stage: self.stage,
             target: self.lister.target,
@@ -180,8 +221,9 @@ impl Newton<'_> {
         }))
     }
 
+    /// Returns the residual at which the current ε stage ends.
     fn stage_target(&self) -> f64 {
-        let slack = if self.climbs == 0 { STAGE_SLACK } else { CLIMBED_STAGE_SLACK };
+        let slack = if self.epsilon_raises == 0 { STAGE_SLACK } else { RAISED_STAGE_SLACK };
         if self.stage == 0 {
             self.lister.target
         } else {
@@ -189,14 +231,16 @@ impl Newton<'_> {
         }
     }
 
+    /// Returns the fraction of a row's mass that the pair list may leave out: 0 if it lists every pair.
     fn truncation_tolerance(&self) -> f64 {
         let search = self.lister.search(self.stepper.iterate.epsilon);
         if self.stepper.pairs.is_complete() { 0.0 } else { search.truncation_tolerance }
     }
 
-    /// Whether the list leaves out no more than the truncation tolerance.
-    fn list_holds(&self) -> bool {
-        let Stepper { pairs, iterate, .. } = &self.stepper;
+    /// Returns whether a bound that needs no pass shows that the pair list leaves out at most the truncation
+    /// tolerance of each row's and column's mass.
+    fn list_is_within_tolerance(&self) -> bool {
+        let NewtonStepper { pairs, iterate, .. } = &self.stepper;
         let biases = iterate.biases(&self.lister.setup.sides);
         Side::BOTH.into_iter().all(|side| {
             pairs.skipped_share(side, iterate.epsilon, &biases[side.other()], &iterate.softmins[side])
@@ -204,9 +248,10 @@ impl Newton<'_> {
         })
     }
 
-    /// Whether the list misses too little mass to matter yet. One pass tells that, where a new list takes four.
+    /// Returns whether the mass that the pair list misses is still small compared with the current residual.
+    /// Measuring that takes at most one pass, whereas rebuilding the list takes four.
     fn list_suffices(&self) -> Result<bool> {
-        if self.list_holds() {
+        if self.list_is_within_tolerance() {
             return Ok(true);
         }
         let (sides, iterate) = (&self.lister.setup.sides, &self.stepper.iterate);
@@ -230,7 +275,8 @@ impl Newton<'_> {
         Ok(weighted_sum(&iterate.marginal_error(sides, Side::A, 0.0).shares, &missed) <= allowed)
     }
 
-    /// This and the methods below say whether the phase can go on.
+    /// Rebuilds the pair list at the current potentials. Returns `false` if no list can be built, in which
+    /// case Newton's method must stop.
     fn relist(&mut self) -> Result<bool> {
         let iterate = &self.stepper.iterate;
         let Some(pairs) = self.lister.list(iterate.epsilon, &iterate.biases(&self.lister.setup.sides))?
@@ -238,22 +284,26 @@ impl Newton<'_> {
             return Ok(false);
         };
         self.stepper.replace_pairs(pairs);
-        self.listed_at = self.stepper.mark();
+        self.listed_at = self.stepper.potential_and_dual();
         Ok(true)
     }
 
+    /// Takes one Newton step. If the potentials have drifted too far, it checks the pair list, rebuilds it if
+    /// needed, and undoes most of a drift that lowered the dual. Returns `false` if a list was needed and
+    /// could not be built.
     fn step(&mut self) -> Result<bool> {
         self.lister.setup.record("Newton step", 0);
-        self.stepper.step(if self.stepper.pairs.is_complete() { f64::INFINITY } else { self.reach });
+        self.stepper.step(if self.stepper.pairs.is_complete() { f64::INFINITY } else { self.drift_limit });
         let (Iterate { potentials: [_, now], epsilon, .. }, support) =
             (&self.stepper.iterate, self.lister.setup.sides[Side::B].support());
         let drifts: Vec<f64> = support.map(|j| (now[j] - self.listed_at.0[j]) / epsilon).collect();
         let span = highest(&drifts) - drifts.iter().copied().fold(f64::INFINITY, f64::min);
-        if span < self.reach {
+        if span < self.drift_limit {
             return Ok(true);
         }
         if self.list_suffices()? {
-            (self.listed_at, self.reach) = (self.stepper.mark(), REACH_GROWTH * self.reach);
+            (self.listed_at, self.drift_limit) =
+                (self.stepper.potential_and_dual(), DRIFT_LIMIT_GROWTH * self.drift_limit);
             return Ok(true);
         }
 
@@ -263,9 +313,9 @@ impl Newton<'_> {
         }
         let (gain, noise) = (self.stepper.dual() - last_dual, self.stepper.dual_rounding());
         if gain >= CONFIRMED_GAIN * (listed_dual - last_dual) - noise {
-            self.reach *= REACH_GROWTH;
+            self.drift_limit *= DRIFT_LIMIT_GROWTH;
         } else if gain < -noise {
-            self.reach = (KEPT_DRIFT * self.reach).max(MIN_REACH);
+            self.drift_limit = (KEPT_DRIFT * self.drift_limit).max(MIN_DRIFT_LIMIT);
             let now = &self.stepper.iterate.potentials[Side::B];
             retreat.iter_mut().zip(now).for_each(|(then, now)| *then += KEPT_DRIFT * (now - *then));
             self.stepper.restart(retreat, self.stepper.iterate.epsilon);
@@ -274,30 +324,34 @@ impl Newton<'_> {
         Ok(true)
     }
 
-    /// Halves ε. The potentials are nearly affine in it, so the last two stages predict the next.
-    fn descend(&mut self) -> Result<bool> {
+    /// Moves to the next stage by halving ε. The potentials are nearly affine in ε, so the last two stages
+    /// are extrapolated as a warm start. Returns `false` if a new pair list was needed and could not be
+    /// built.
+    fn halve_epsilon(&mut self) -> Result<bool> {
         let ended = self.stepper.iterate.potentials[Side::B].clone();
         let predicted = self.last_stage_end.replace(ended.clone()).map(|before| {
             self.lister.setup.sides[Side::B]
                 .map(|j, entropy| entropy.limit_step(ended[j], ended[j] + (ended[j] - before[j]) / 2.0))
         });
-        self.enter(self.stage - 1);
+        self.enter_stage(self.stage - 1);
         predicted.into_iter().for_each(|potential_b| self.stepper.try_potential(potential_b));
-        self.stepper.relax();
+        self.stepper.smooth();
         let points: usize = self.lister.setup.sides.iter().map(|side| side.len()).sum();
         let is_long = !self.stepper.pairs.is_complete() && self.stepper.pairs.len() > LONG_LIST * points;
-        self.listed_at = self.stepper.mark();
+        self.listed_at = self.stepper.potential_and_dual();
         if is_long || !self.list_suffices()? { self.relist() } else { Ok(true) }
     }
 
-    fn climb(&mut self) -> Result<bool> {
-        if self.climbs == MAX_CLIMBS {
+    /// Escapes a plateau by doubling ε as many times as is scheduled and the pair list's size allows, or
+    /// takes a normal step if it allows none. Returns `false` if ε has been raised too often or no list can
+    /// be built.
+    fn raise_epsilon(&mut self) -> Result<bool> {
+        if self.epsilon_raises == MAX_EPSILON_RAISES {
             return Ok(false);
         }
         let (sides, iterate) = (&self.lister.setup.sides, &self.stepper.iterate);
-        let max_pairs =
-            MAX_CLIMBED_PAIRS.max(MAX_CLIMBED_PAIRS_PER_POINT * (sides[0].len() + sides[1].len()));
-        // Past the largest cost, a larger ε only takes digits from the potentials.
+        let max_pairs = MAX_RAISED_PAIRS.max(MAX_RAISED_PAIRS_PER_POINT * (sides[0].len() + sides[1].len()));
+        // Raising ε above the largest cost gains nothing, and only loses precision in the potentials.
         let ceiling = self.stepper.pairs.pairs().map(|pair| pair.2.abs()).fold(0.0, f64::max);
         let ceiling = if self.stepper.pairs.is_complete() { ceiling } else { f64::INFINITY };
         let is_affordable = |stages: &u32| {
@@ -309,23 +363,27 @@ impl Newton<'_> {
                 && pairs <= max_pairs
                 && (search.lists_all() || pairs < sides[0].len() * sides[1].len())
         };
-        let stages = (1..=FIRST_CLIMB << self.climbs).take_while(is_affordable).count() as u32;
-        (self.climbs, self.last_stage_end) = (self.climbs + 1, None);
+        let stages = (1..=FIRST_RAISE_STAGES << self.epsilon_raises).take_while(is_affordable).count() as u32;
+        (self.epsilon_raises, self.last_stage_end) = (self.epsilon_raises + 1, None);
         if stages == 0 {
             self.plateau = PlateauDetector::new(STUCK);
             return self.step();
         }
-        self.enter(self.stage + stages);
+        self.enter_stage(self.stage + stages);
         Ok(self.stepper.pairs.is_complete() || self.relist()?)
     }
 
-    fn enter(&mut self, stage: u32) {
+    /// Sets ε to that of `stage`, and resets the drift limit and the plateau detector.
+    fn enter_stage(&mut self, stage: u32) {
         let potential_b = self.stepper.iterate.potentials[Side::B].clone();
         self.stepper.restart(potential_b, self.lister.setup.accuracy.epsilon * f64::from(stage).exp2());
-        (self.stage, self.reach, self.plateau) = (stage, FIRST_REACH, PlateauDetector::new(STUCK));
+        (self.stage, self.drift_limit, self.plateau) =
+            (stage, FIRST_DRIFT_LIMIT, PlateauDetector::new(STUCK));
     }
 
-    /// Ends the phase if the iterate is verified or cannot improve, and else lowers the target.
+    /// Audits and certifies the current iterate. Returns the result if it has converged, or if it cannot
+    /// improve because the residual is down to rounding error (`is_at_floor`). Otherwise it lowers the target
+    /// residual and returns `None`.
     fn verify(&mut self, is_at_floor: bool) -> Result<Option<RunResult>> {
         let (setup, iterate, truncation_tolerance) =
             (self.lister.setup, &self.stepper.iterate, self.truncation_tolerance());

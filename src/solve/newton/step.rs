@@ -1,9 +1,16 @@
-//! A damped Newton step on the dual of a list of pairs, between Sinkhorn sweeps.
+//! One damped Newton step on the dual of a pair list, with a backtracking (Armijo) line search, followed by
+//! Sinkhorn iterations.
 //!
-//! In the unknowns (−δf/ε, δg/ε), minus the Hessian is the Laplacian of the plan's graph, plus the penalties'
-//! curvature on the diagonal. A potential that a kink of its penalty holds is no unknown, and its pairs ground its
-//! partners. Adding |gradient| / R to each diagonal entry keeps every unknown within R, by the maximum principle: a
-//! trust region that costs nothing, and that vanishes at the solution.
+//! In the unknowns `x = (−δf/ε, δg/ε)`, the negated Hessian is the Laplacian `L` of the bipartite graph whose
+//! edge weights are the plan's entries, plus the penalties' curvature on the diagonal. The step solves
+//!
+//! ```text
+//! (L + diag(curvature) + diag(|gradient|) / R) x = gradient
+//! ```
+//!
+//! By the maximum principle, the last term keeps every unknown within `R`. It is a trust region that costs
+//! nothing and vanishes at the solution. A potential that is pinned at a kink of its penalty is not an
+//! unknown, and the weights of its pairs go on its partners' diagonal entries (they *ground* the partners).
 
 use crate::model::{Constraint, Side};
 use crate::numeric::forest::Edge;
@@ -13,42 +20,61 @@ use crate::ops::pair_list::PairList;
 use crate::plan::{Iterate, MarginalError};
 use crate::solve::translation::translated_update;
 
-/// The trust radius R, in ε: at first, at least and at most.
+/// The initial trust radius: the largest change of any potential in one Newton step, in units of ε.
 const FIRST_RADIUS: f64 = 30.0;
+/// The smallest value that the line search shrinks the trust radius to, in units of ε.
 const MIN_RADIUS: f64 = 2.0;
+/// The largest trust radius, in units of ε.
 const MAX_RADIUS: f64 = 1e12;
-/// It grows by this factor after a whole step that used over this share of it.
+/// The factor by which the trust radius grows after a step that needed no backtracking and used a large part
+/// of the radius.
 const RADIUS_GROWTH: f64 = 3.0;
+/// The trust radius grows only after a step whose largest component exceeded this fraction of it.
 const BINDING_SHARE: f64 = 0.2;
-/// A step is shortened by this factor, at most this many times, until the dual gains this share of what its slope promised.
+/// The factor by which the line search shortens a rejected Newton step.
 const BACKTRACKING: f64 = 0.3;
+/// The most times that the line search shortens a Newton step before it abandons the step.
 const MAX_BACKTRACKS: i32 = 6;
+/// The Armijo constant: a step is accepted if the dual gains this fraction of the gain that its slope
+/// predicts.
 const SUFFICIENT_GAIN: f64 = 0.05;
-/// Sweeps after a step. They remove the error of its linearisation, which is local.
-const SWEEPS: usize = 2;
-/// Each point is grounded by at least this share of its marginal, as a constant shift may have no curvature at all.
+/// The number of Sinkhorn iterations after each Newton step. They remove the step's linearisation error,
+/// which is local.
+const SMOOTHING_ITERATIONS: usize = 2;
+/// The fraction of each point's marginal that is added to its diagonal entry of the Newton system. It keeps
+/// the system nonsingular, because a constant shift of the potentials may have no curvature.
 const MIN_GROUND: f64 = 1e-13;
-/// A point with under this share of the mass is left to the sweeps,
+/// A point with less than this fraction of the total mass is left out of the Newton system, and only Sinkhorn
+/// iterations update it.
 const MIN_MARGINAL: f64 = 1e-100;
-/// and so is one whose update follows its softmin less than this.
+/// A point is left out of the Newton system if the derivative of its Sinkhorn update with respect to its
+/// softmin is below this, as at a kink of its penalty.
 const MIN_SLOPE: f64 = 1e-9;
-/// A pair with under this share of both its points' marginals adds nothing to the Hessian that f64 would keep.
+/// A pair is dropped from the Hessian if its mass is below this fraction of both its points' marginals,
+/// because f64 would round its contribution away.
 const MIN_PAIR_SHARE: f64 = 1e-15;
-/// Roundings in the dual, relative to the size of its terms.
+/// The assumed rounding error of the dual objective, in multiples of `f64::EPSILON` times the magnitude of
+/// its terms.
 const DUAL_ROUNDINGS: f64 = 8.0;
 
-/// An iterate in which a's potential is the exact update for b's, and the means to improve it.
-pub(super) struct Stepper<'a> {
+/// Improves an iterate by Newton steps and Sinkhorn iterations on a pair list. The potential of a is always
+/// the exact Sinkhorn update for the potential of b, so only b's is a free variable.
+pub(super) struct NewtonStepper<'a> {
     sides: &'a [Constraint; 2],
     pub pairs: PairList,
     pub iterate: Iterate,
+    /// The trust radius: the largest change of any potential in one Newton step, in units of ε.
     radius: f64,
-    /// The longest Newton step at this ε, in ε, and whether the last one doubled that.
+    /// The longest Newton step so far at the current ε (maximum norm, in units of ε), or the initial trust
+    /// radius if that is more.
     longest_step: f64,
+    /// Whether the last Newton step was over twice as long as every earlier one at the current ε.
     is_accelerating: bool,
     solver: LaplacianSolver,
 }
 
+/// Returns the iterate for `potential_b` on the listed pairs: a's exact Sinkhorn update, and both sides'
+/// softmins.
 fn evaluate(sides: &[Constraint; 2], pairs: &PairList, potential_b: Vec<f64>, epsilon: f64) -> Iterate {
     let softmin_a = pairs.softmin(Side::A, epsilon, &sides[Side::B].bias(&potential_b, epsilon));
     let potential_a = sides[Side::A].update(&softmin_a, epsilon);
@@ -56,7 +82,7 @@ fn evaluate(sides: &[Constraint; 2], pairs: &PairList, potential_b: Vec<f64>, ep
     Iterate { epsilon, potentials: [potential_a, potential_b], softmins: [softmin_a, softmin_b] }
 }
 
-impl<'a> Stepper<'a> {
+impl<'a> NewtonStepper<'a> {
     pub fn new(sides: &'a [Constraint; 2], pairs: PairList, potential_b: Vec<f64>, epsilon: f64) -> Self {
         let iterate = evaluate(sides, &pairs, potential_b, epsilon);
         Self {
@@ -70,6 +96,8 @@ impl<'a> Stepper<'a> {
         }
     }
 
+    /// Replaces the iterate by the one for `potential_b` at `epsilon`. A change of ε also resets the trust
+    /// radius.
     pub fn restart(&mut self, potential_b: Vec<f64>, epsilon: f64) {
         if epsilon != self.iterate.epsilon {
             (self.radius, self.longest_step, self.is_accelerating) = (FIRST_RADIUS, FIRST_RADIUS, false);
@@ -82,7 +110,7 @@ impl<'a> Stepper<'a> {
         self.restart(self.iterate.potentials[Side::B].clone(), self.iterate.epsilon);
     }
 
-    /// Moves to this potential of b if that raises the dual.
+    /// Moves to `potential_b` if that raises the dual objective, and otherwise keeps the current iterate.
     pub fn try_potential(&mut self, potential_b: Vec<f64>) {
         let trial = evaluate(self.sides, &self.pairs, potential_b, self.iterate.epsilon);
         if self.dual_of(&trial) > self.dual() {
@@ -94,8 +122,8 @@ impl<'a> Stepper<'a> {
         self.is_accelerating
     }
 
-    /// b's potential and the dual.
-    pub fn mark(&self) -> (Vec<f64>, f64) {
+    /// Returns a copy of the current potential of b, with the dual objective there.
+    pub fn potential_and_dual(&self) -> (Vec<f64>, f64) {
         (self.iterate.potentials[Side::B].clone(), self.dual())
     }
 
@@ -120,7 +148,9 @@ impl<'a> Stepper<'a> {
         self.dual_of(&self.iterate)
     }
 
-    /// The mean size of the exponents' terms under the plan, and the plan's mass.
+    /// Returns the typical magnitude of the terms in the exponent of a plan entry (1 plus both sides'
+    /// mass-weighted means of `|softmin| / ε + |log weight|`), and the plan's total mass. These set the size
+    /// of rounding errors.
     fn exponent_size(&self) -> (f64, f64) {
         let (errors, Iterate { softmins, epsilon, .. }) = (self.errors_of(&self.iterate), &self.iterate);
         let size = |side: Side| {
@@ -131,16 +161,19 @@ impl<'a> Stepper<'a> {
         (1.0 + size(Side::A) + size(Side::B), errors[Side::A].mass)
     }
 
-    /// About the residual that rounding leaves.
+    /// Returns an estimate of the residual that f64 rounding of the plan's exponents causes by itself.
     pub fn rounding(&self) -> f64 {
         f64::EPSILON * self.exponent_size().0
     }
 
+    /// Returns an estimate of the absolute rounding error of the dual objective.
     pub fn dual_rounding(&self) -> f64 {
         let (size, mass) = self.exponent_size();
         DUAL_ROUNDINGS * f64::EPSILON * (self.dual().abs() + self.iterate.epsilon * size * mass)
     }
 
+    /// Returns the mass of each listed pair, with each row of the plan scaled to sum to its entry of
+    /// `marginal_a`.
     fn masses(&self, marginal_a: &[f64]) -> Vec<f64> {
         let Iterate { epsilon, potentials: [_, potential_b], .. } = &self.iterate;
         self.pairs.masses(*epsilon, &self.sides[Side::B].bias(potential_b, *epsilon), marginal_a)
@@ -151,40 +184,47 @@ impl<'a> Stepper<'a> {
         self.pairs.pairs().zip(masses).map(|(pair, mass)| pair.2 * mass).sum()
     }
 
-    fn swept(&self, iterate: &Iterate) -> Iterate {
+    /// Returns the result of one plain Sinkhorn iteration from `iterate`, on the listed pairs.
+    fn sinkhorn_iteration(&self, iterate: &Iterate) -> Iterate {
         let potential_b = self.sides[Side::B].update(&iterate.softmins[Side::B], iterate.epsilon);
         evaluate(self.sides, &self.pairs, potential_b, iterate.epsilon)
     }
 
-    /// Sinkhorn sweeps, the first of which is translation-invariant.
-    pub fn relax(&mut self) {
+    /// Runs `SMOOTHING_ITERATIONS` Sinkhorn iterations on the listed pairs, the first with a
+    /// translation-invariant update.
+    pub fn smooth(&mut self) {
         let Iterate { epsilon, potentials: [potential_a, _], softmins: [_, softmin_b] } = &mut self.iterate;
         let potential_b = translated_update(self.sides, Side::B, potential_a, softmin_b, *epsilon);
         self.restart(potential_b, self.iterate.epsilon);
-        for _ in 1..SWEEPS {
-            self.iterate = self.swept(&self.iterate);
+        for _ in 1..SMOOTHING_ITERATIONS {
+            self.iterate = self.sinkhorn_iteration(&self.iterate);
         }
     }
 
-    /// The dual does not fall. The Newton step moves no potential by more than `max_radius` times ε.
+    /// Takes one Newton step with a line search, and then smoothing Sinkhorn iterations. The dual objective
+    /// does not decrease. The Newton step changes no potential by more than `max_radius · ε`.
     pub fn step(&mut self, max_radius: f64) {
         (self.radius, self.is_accelerating) = (self.radius.min(max_radius), false);
         if let Some((direction, slope)) = self.direction() {
-            self.search_line(&direction, slope);
+            self.line_search(&direction, slope);
         }
-        self.relax();
+        self.smooth();
     }
 
-    fn search_line(&mut self, direction: &[f64], slope: f64) {
+    /// Backtracks along `direction` (a change of b's potential, in units of ε) until the Armijo condition
+    /// holds, and adapts the trust radius. `slope` is the dual's directional derivative. If no step is
+    /// accepted, the iterate stays as it is.
+    fn line_search(&mut self, direction: &[f64], slope: f64) {
         let (dual, noise, residual) = (self.dual(), self.dual_rounding(), self.residual());
         let (from, epsilon) = (&self.iterate.potentials[Side::B], self.iterate.epsilon);
         let longest = highest(&direction.iter().map(|change| change.abs()).collect::<Vec<_>>());
         for length in (0..=MAX_BACKTRACKS).map(|backtracks| BACKTRACKING.powi(backtracks)) {
             let moved = self.sides[Side::B]
                 .map(|j, entropy| entropy.limit_step(from[j], from[j] + length * epsilon * direction[j]));
-            let trial = self.swept(&evaluate(self.sides, &self.pairs, moved, epsilon));
+            let trial = self.sinkhorn_iteration(&evaluate(self.sides, &self.pairs, moved, epsilon));
             let (gain, wanted) = (self.dual_of(&trial) - dual, SUFFICIENT_GAIN * length * slope);
-            // Where the dual cannot tell the two apart, the residual decides.
+            // If the dual's gain is within rounding error, accept the step unless it raises the residual by
+            // 1% or more.
             if gain > wanted.max(noise)
                 || gain >= wanted - noise && self.residual_of(&trial) < 1.01 * residual
             {
@@ -201,12 +241,15 @@ impl<'a> Stepper<'a> {
         self.radius = (BACKTRACKING.powi(MAX_BACKTRACKS) * longest).max(MIN_RADIUS);
     }
 
-    /// The change of b's potential over ε, and the dual's slope along it.
+    /// Solves the Newton system. Returns the change of b's potential in units of ε, and the dual's
+    /// directional derivative along the step. Returns `None` if the linear solve fails.
     fn direction(&mut self) -> Option<(Vec<f64>, f64)> {
         let (sides, iterate, epsilon) = (self.sides, &self.iterate, self.iterate.epsilon);
-        // Masses are shares of the total, which may underflow.
+        // Work with fractions of the total mass, through its logarithm, because the total itself may
+        // underflow.
         let log_mass = iterate.marginal_error(sides, Side::A, 0.0).log_target;
-        // For each of a's points and then b's: its marginal, or 0 if it is no unknown.
+        // These have one entry for each point of a and then of b. `marginals` is 0 for a point that is not an
+        // unknown, and `ground` is the diagonal added to the Laplacian.
         let (mut marginals, mut ground, mut gradient) = (Vec::new(), Vec::new(), Vec::new());
         for side in Side::BOTH {
             for (i, &softmin) in iterate.softmins[side].iter().enumerate() {

@@ -1,8 +1,15 @@
-//! Anderson acceleration of the map from one potential of b to the next, safeguarded on the dual value.
+//! Anderson acceleration (Anderson, 1965) of the Sinkhorn map `g ↦ T(g)` on the potential of b, safeguarded
+//! by the dual objective.
 //!
-//! The next potential is the combination of the last few plain steps whose changes cancel best. A mixed
-//! potential that lowers the dual is dropped for the plain step before it, so the dual never falls by
-//! more than its rounding.
+//! With `r_k = T(g_k) − g_k` the change made by each of the last few plain steps, and `n` the newest step:
+//!
+//! ```text
+//! γ      = argmin ‖r_n + Σ_k γ_k (r_k − r_n)‖        (a weighted least-squares problem)
+//! g_next = T(g_n) + Σ_k γ_k (T(g_k) − T(g_n))
+//! ```
+//!
+//! If a mixed potential lowers the dual, the plain step `T(g_n)` replaces it, so the dual never falls by more
+//! than its rounding error.
 
 use std::collections::VecDeque;
 
@@ -11,46 +18,60 @@ use rayon::prelude::*;
 
 use crate::numeric::statistics::dot;
 
-/// Plain steps in a mixture. More gain few iterations, and the least squares grow with its square.
+/// The default number of past Sinkhorn steps that Anderson mixing combines. A longer history saves few
+/// iterations, and the cost of the least-squares problem grows with its square.
 const MEMORY: usize = 10;
-/// Keeps the least squares well posed, relative to the size of its terms.
+/// The ridge (Tikhonov) regularisation of Anderson's least-squares problem, relative to the squared norms of
+/// its terms. It keeps the Gram matrix positive definite.
 const RIDGE: f64 = 1e-8;
-/// A mixture that leaves more than this share of the squared change has found nothing to cancel.
+/// If the best Anderson combination leaves more than this fraction of the newest step's squared norm
+/// uncancelled, the potentials are taken to be drifting at a constant rate.
 const DRIFT_THRESHOLD: f64 = 0.9;
 
-/// The step along a drift stops doubling here, at about 10¹² plain steps.
+/// The most times that the step size along a constant drift of the potentials is doubled. 2⁴⁰ is about 10¹²
+/// plain steps.
 const MAX_DOUBLINGS: i32 = 40;
 
-/// Points that are worked on together, so that all their steps stay in the cache.
+/// The number of points that are mixed at a time, so that their entries in all stored steps stay in the
+/// cache.
 const BLOCK: usize = 512;
-/// Fewer blocks are done before another thread wakes.
+/// The fewest blocks of points given to one thread. Fewer would be finished before another thread had woken
+/// up.
 const MIN_PARALLEL_BLOCKS: usize = 16;
 
-/// One plain Sinkhorn step.
+/// One unaccelerated Sinkhorn step `g ↦ T(g)`, as stored in the Anderson history.
 struct PlainStep {
-    /// Where the plain step led.
+    /// The step's result `T(g)`, in cost units.
     image: Vec<f64>,
-    /// That, less where it started, over ε.
+    /// The step's change of the potential in units of ε: `(T(g) − g) / ε`.
     change: Vec<f64>,
 }
 
-/// What the safeguard compares two iterates by.
+/// The measures of an iterate's quality, by which Anderson's safeguard accepts or rejects a mixed step.
 #[derive(Clone, Copy)]
 pub(crate) struct Merit {
+    /// The dual objective. Higher is better.
     pub dual: f64,
-    /// Differences of the dual below this are rounding.
+    /// The error of `dual`. Smaller differences between two duals cannot be told from rounding.
     pub uncertainty: f64,
+    /// The relative error of the marginals, which decides when two duals are equal within their uncertainty.
     pub residual: f64,
 }
 
+/// The state of Anderson acceleration: the recent plain steps, and what the safeguard needs to undo a mixed
+/// one.
 pub(crate) struct Anderson {
+    /// The maximum number of plain steps kept in the history.
     memory: usize,
     steps: VecDeque<PlainStep>,
-    /// Of the last iterate that was kept, if the current one is mixed.
+    /// The merit of the last accepted iterate, which the current one must match. `None` if the current
+    /// iterate is a plain step and so needs no check.
     last_merit: Option<Merit>,
-    /// The plain step that the current iterate took the place of, if that came from elsewhere.
+    /// The plain step to fall back on if the safeguard rejects an iterate that defect correction, rather than
+    /// Anderson mixing, proposed.
     replaced: Option<Vec<f64>>,
-    /// How many times in a row no mixture has cancelled the change.
+    /// The number of consecutive iterations in which mixing failed to cancel the step's change. The step size
+    /// along that drift is `2^drifts`.
     drifts: i32,
 }
 
@@ -61,19 +82,25 @@ impl Default for Anderson {
 }
 
 impl Anderson {
+    /// Returns an accelerator with an empty history that holds at most `memory` steps.
     pub fn with_memory(memory: usize) -> Self {
         Self { memory, steps: VecDeque::new(), last_merit: None, replaced: None, drifts: 0 }
     }
 
-    /// With no steps yet, and the safeguard on a potential that was proposed in place of the plain step to `image`.
-    pub fn guarding(image: Vec<f64>, merit: Merit) -> Self {
+    /// Returns an accelerator with an empty history, whose safeguard will check a potential that another
+    /// method proposed. If that potential is worse than `merit`, the safeguard falls back on the plain step's
+    /// result, `image`.
+    pub fn with_fallback(image: Vec<f64>, merit: Merit) -> Self {
         Self { last_merit: Some(merit), replaced: Some(image), ..Self::default() }
     }
 
-    /// If the current iterate is a mixture that did harm, the plain step to take in its place.
+    /// Checks the current iterate, whose quality is `merit`, against the last accepted one. Returns `None` to
+    /// accept it. If a mixed step made things worse, clears the history and returns the plain step to take
+    /// instead.
     pub fn safeguard(&mut self, merit: Merit) -> Option<Vec<f64>> {
         let (last, replaced) = (self.last_merit.take()?, self.replaced.take());
-        // Where the dual cannot tell the two apart, the residual decides.
+        // If the two duals are equal within rounding error, accept the iterate unless the residual has
+        // doubled.
         let gain = merit.dual - last.dual;
         if gain > last.uncertainty || gain >= -last.uncertainty && merit.residual < 2.0 * last.residual {
             return None;
@@ -83,8 +110,12 @@ impl Anderson {
         Some(plain)
     }
 
-    /// The next potential, given the plain step from `start` to `image`. `weights` weigh the points, and
-    /// `confine(point, mixed, plain)` keeps each in its domain.
+    /// Adds the plain Sinkhorn step from `start` to `image` to the history, and returns the Anderson-mixed
+    /// next potential.
+    ///
+    /// `weights` are the points' weights in the least-squares norm, and `merit` is the quality of the iterate
+    /// at `start`. `confine(point, mixed, plain)` clamps one mixed value to the domain of that point's
+    /// penalty.
     pub fn mix(
         &mut self,
         start: &[f64],
@@ -103,8 +134,9 @@ impl Anderson {
         self.steps.push_back(PlainStep { image, change });
         let Some((coefficients, uncancelled)) = self.coefficients(weights) else { return mixed };
 
-        // Where a group of points exchanges almost no mass with the rest, its potentials drift at a constant rate
-        // until it does. No mixture cancels that, so the step along it doubles each time.
+        // If a group of points exchanges almost no mass with the rest, its potentials drift at a constant
+        // rate until it does. No combination of steps cancels a constant change, so the step size along the
+        // drift doubles at each iteration.
         self.drifts = if uncancelled > DRIFT_THRESHOLD { (self.drifts + 1).min(MAX_DOUBLINGS) } else { 0 };
         let drift_step = epsilon * (2f64.powi(self.drifts) - 1.0);
         let newest = &self.steps[self.steps.len() - 1];
@@ -127,8 +159,9 @@ impl Anderson {
         mixed
     }
 
-    /// The γ that minimises the weighted norm of `newest change + Σ γ_k (change k − newest change)`, and the
-    /// share of the newest change's squared norm that it leaves.
+    /// Solves Anderson's least-squares problem. Returns the γ that minimises the weighted norm of
+    /// `r_n + Σ γ_k (r_k − r_n)`, where `r_k` is step k's change and `n` the newest step, and the fraction of
+    /// `‖r_n‖²` that remains. Returns `None` with fewer than two steps, or if the solve breaks down.
     fn coefficients(&self, weights: &[f64]) -> Option<(DVector<f64>, f64)> {
         let older = self.steps.len().checked_sub(1).filter(|&older| older > 0)?;
         let blocks = weights.par_chunks(BLOCK).enumerate().with_min_len(MIN_PARALLEL_BLOCKS);
@@ -137,7 +170,7 @@ impl Anderson {
         let product = |k: usize, l: usize| products[(k.max(l), k.min(l))];
 
         let (size, projections) = (product(older, older), DVector::from_fn(older, |k, _| product(k, older)));
-        // Cholesky reads the lower triangle alone.
+        // The Cholesky factorisation reads only the lower triangle.
         let mut gram = DMatrix::from_fn(older, older, |k, l| if l <= k { product(k, l) } else { 0.0 });
         for k in 0..older {
             gram[(k, k)] += RIDGE * (gram[(k, k)] + size);
@@ -147,8 +180,9 @@ impl Anderson {
         uncancelled.is_finite().then_some((coefficients, uncancelled))
     }
 
-    /// The lower triangle of the weighted inner products, over the points from `first` on, among each older change's
-    /// distance to the newest, and then the newest.
+    /// Returns the lower triangle of the weighted Gram matrix of the vectors `r_n − r_k`, for each older step
+    /// k, followed by `r_n`, the newest step's change. It sums over one block: the `weights.len()` points
+    /// that start at `first`.
     fn products(&self, first: usize, weights: &[f64]) -> DMatrix<f64> {
         let (len, older) = (weights.len(), self.steps.len() - 1);
         let newest = &self.steps[older].change[first..];

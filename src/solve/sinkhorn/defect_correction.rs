@@ -1,8 +1,16 @@
-//! Defect correction: between two true iterations, many on [inexact steps](INEXACT) that are exact at the first.
+//! Defect correction: between two full Sinkhorn iterations, a *round* of many cheap *inexact steps*.
 //!
-//! A inexact step has nearly the Jacobian of the true softmin, slow modes included, so its fixed point is much nearer the true one
-//! than a step would get. It only proposes. The next true iteration measures it, and the safeguard drops it if it lowered
-//! the dual.
+//! An inexact step is a Sinkhorn iteration on [inexact softmins](INEXACT), which come from a sampled kernel
+//! or a coarse lattice. Each is corrected so that it is exact at `bias₀`, the bias of the last full
+//! iteration:
+//!
+//! ```text
+//! softmin(bias) ≈ inexact(bias) + (softmin(bias₀) − inexact(bias₀))
+//! ```
+//!
+//! The inexact softmin has nearly the Jacobian of the full one, slow modes included, so the round's fixed
+//! point is much nearer the solution than one full step would get. The result is only a proposal: the next
+//! full iteration evaluates it, and Anderson's safeguard rejects it if it lowered the dual.
 
 use std::ops::ControlFlow;
 
@@ -16,59 +24,75 @@ use crate::plan::{Iterate, Progress};
 use crate::solve::plateau::{Plateau, PlateauDetector};
 use crate::strategy::Path;
 
-/// Inexact steps go on to this share of the true residual, about where their own error takes over,
+/// A round of inexact steps stops once its residual is this fraction of the last full iteration's. Below
+/// about that level, the steps' own approximation error dominates.
 const REDUCTION: f64 = 0.02;
-/// or to this share of the stage's tolerance, which leaves room for that error.
+/// A round of inexact steps also stops at this fraction of the current ε stage's tolerance, which leaves a
+/// margin for the steps' approximation error.
 const TOLERANCE_SHARE: f64 = 0.4;
-/// The most in one round: the time of a few true iterations.
+/// The most inexact steps between two full iterations. Together they cost about as much as four full ones.
 const MAX_INEXACT_STEPS: usize = 40;
-/// The corrected inexact steps are not quite one problem's softmins, so their residual has a floor, which ends a round too.
+/// The plateau that ends a round of inexact steps early. Their residual has a floor, because the corrected
+/// softmins of the two sides do not come from exactly the same kernel.
 const PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 5 };
-/// A true iteration takes at least as long as this many inexact steps.
+/// A full Sinkhorn iteration takes at least as long as this many inexact steps.
 const INEXACT_STEPS_PER_ITERATION: f64 = 10.0;
-/// After the first round that fails, this many true iterations go without. It doubles with each.
+/// The number of full iterations that run without inexact steps after the first round that fails to help. The
+/// pause doubles with each further failure.
 const FIRST_PAUSE: usize = 2;
 
-/// How a run's rounds of inexact steps have gone.
+/// Tracks whether rounds of inexact steps are helping a run, and pauses them with exponential backoff when
+/// they are not.
 #[derive(Default)]
 pub(super) struct InexactRounds {
-    /// Whether the backend held a sample of the kernel at the last softmin.
+    /// Whether the backend reported at the last softmin that it holds a sampled kernel or a coarse lattice,
+    /// which makes inexact softmins cheap.
     pub is_sampled: bool,
-    /// If the current iterate is a round's, the residual that it should be under.
-    promised: Option<f64>,
-    /// No round starts before this iteration.
+    /// The residual that the next full iteration must reach for the last round of inexact steps to count as a
+    /// success. `None` if the current iterate did not come from a round.
+    residual_to_beat: Option<f64>,
+    /// The first iteration at which another round of inexact steps may start.
     paused_until: usize,
     failures: u32,
 }
 
 impl InexactRounds {
-    /// Judges the last round by the true iteration that followed it.
+    /// Judges the last round of inexact steps, if any, by the full iteration that followed it. Further rounds
+    /// are paused if it lowered the dual or reduced the residual less than full iterations would have.
     pub fn observe(&mut self, iteration: usize, residual: f64, lowered_dual: bool) {
-        if self.promised.take().is_some_and(|promised| lowered_dual || residual > promised) {
+        if self
+            .residual_to_beat
+            .take()
+            .is_some_and(|residual_to_beat| lowered_dual || residual > residual_to_beat)
+        {
             self.paused_until = iteration + (FIRST_PAUSE << self.failures.min(16));
             self.failures += 1;
         }
     }
 }
 
-/// A constant for each row that makes its inexact step exact at one bias, and so near the true softmin at any bias nearby.
+/// The per-row offsets `exact − inexact` that make an inexact softmin equal the full one at a reference bias,
+/// and so approximate it well at nearby biases.
 pub(super) struct DefectCorrection {
-    /// By side: the true softmins at that bias, and the inexact steps there.
+    /// The full softmins at the reference bias, indexed by side.
     exact: [Vec<f64>; 2],
-    inexact_steps: [Vec<f64>; 2],
+    /// The inexact softmins at the reference bias, indexed by side.
+    inexact: [Vec<f64>; 2],
 }
 
 impl DefectCorrection {
-    /// The corrected inexact step of a softmin. A row that the sample has missed moves by the others' mean.
+    /// Returns the inexact softmin of `pass` plus each row's correction. A row whose inexact softmin is not
+    /// finite, because the sample missed it, changes by the mean of the other rows' changes. `update` is a
+    /// hint for the backend, and is shifted by the same correction.
     pub fn softmin(
         &self,
         operators: &Uploaded,
         pass: Pass,
         mut update: Option<AffineUpdate>,
     ) -> Result<Vec<f64>> {
-        let (exact, inexact_steps) = (&self.exact[pass.side], &self.inexact_steps[pass.side]);
+        let (exact, inexact) = (&self.exact[pass.side], &self.inexact[pass.side]);
         if let Some(AffineUpdate { slope, offsets }) = &mut update {
-            for ((offset, exact), inexact) in offsets.iter_mut().zip(exact).zip(inexact_steps) {
+            for ((offset, exact), inexact) in offsets.iter_mut().zip(exact).zip(inexact) {
                 *offset = Some(*offset + *slope * (exact - inexact))
                     .filter(|offset| offset.is_finite())
                     .unwrap_or(f64::NEG_INFINITY);
@@ -76,7 +100,7 @@ impl DefectCorrection {
         }
         let hint = PassHint { update: update.as_ref(), ..PassHint::default() };
         let now = operators.softmin_with(Pass { truncation_tolerance: INEXACT, ..pass }, hint)?.values;
-        let changes = || now.iter().zip(inexact_steps).map(|(now, then)| now - then);
+        let changes = || now.iter().zip(inexact).map(|(now, then)| now - then);
         let finite = || changes().filter(|change| change.is_finite());
         let mean = finite().sum::<f64>() / finite().count().max(1) as f64;
         Ok(changes()
@@ -87,25 +111,28 @@ impl DefectCorrection {
 }
 
 impl Run<'_> {
-    pub(super) fn can_use_inexact(&self) -> bool {
+    /// Returns whether the run's method and the device's strategy allow defect correction with inexact steps.
+    pub(super) fn can_take_inexact_steps(&self) -> bool {
         self.method == Method::Auto && !self.symmetric && self.operators.strategy.allows(Path::SampledKernel)
     }
 
-    /// b's next potential by a round of inexact steps from `image`, the plain step after `iterate`, if a round is due.
-    pub(super) fn inexact(
+    /// Runs one round of inexact steps, and returns the potential of b that it proposes. It starts from
+    /// `image`, the plain Sinkhorn step from `iterate`, whose residual is `residual`. Returns `None` if
+    /// rounds are unavailable or paused, or if this one diverged.
+    pub(super) fn inexact_round(
         &mut self,
         iterate: &Iterate,
         image: &[f64],
         residual: f64,
     ) -> Result<Option<Vec<f64>>> {
         let is_due =
-            self.iterations >= self.inexact_steps.paused_until && !self.cancelled && residual < f64::MAX;
-        if !(is_due && self.can_use_inexact() && self.inexact_steps.is_sampled) {
+            self.iterations >= self.inexact_rounds.paused_until && !self.cancelled && residual < f64::MAX;
+        if !(is_due && self.can_take_inexact_steps() && self.inexact_rounds.is_sampled) {
             return Ok(None);
         }
         let epsilon = iterate.epsilon;
         let biases = iterate.biases(self.sides);
-        let inexact = |side: Side| {
+        let inexact_softmin = |side: Side| {
             self.operators.softmin(Pass {
                 side,
                 epsilon,
@@ -115,7 +142,7 @@ impl Run<'_> {
         };
         let correction = Some(DefectCorrection {
             exact: iterate.softmins.clone(),
-            inexact_steps: Side::try_both(inexact)?,
+            inexact: Side::try_both(inexact_softmin)?,
         });
         let target =
             (REDUCTION * residual.min(1.0)).max(TOLERANCE_SHARE * self.schedule.tolerance().min(residual));
@@ -124,25 +151,27 @@ impl Run<'_> {
             ..RunSettings::preliminary(Schedule::new(epsilon, epsilon, target), MAX_INEXACT_STEPS)
         };
         let mut residuals = Vec::new();
-        // The inexact steps' passes are recorded by their backend, and they do not count as iterations.
+        // The inner run gets a throwaway meter: inexact steps do not count as iterations, and the backend
+        // records their passes itself.
         let round = Run::inner(self.operators, self.sides, &Meter::default(), settings);
         let round = Run { plateau: PlateauDetector::new(PLATEAU), correction, ..round };
         let mut end = round.finish(&mut |progress: Progress| {
             residuals.push(progress.residual);
             ControlFlow::Continue(())
         })?;
-        self.inexact_steps.promised = Some(residual_without_inexact_steps(residual, &residuals));
+        self.inexact_rounds.residual_to_beat = Some(residual_without_inexact_steps(residual, &residuals));
         Ok(Some(std::mem::take(&mut end.iterate.potentials[Side::B])).filter(|_| end.residual < f64::MAX))
     }
 }
 
-/// About where true iterations would have taken the residual from `start` in the time of a round and of the iteration
-/// that judges it. They contract as the round's `inexact_steps` did before those neared their floor.
-fn residual_without_inexact_steps(start: f64, inexact_steps: &[f64]) -> f64 {
-    let lowest = inexact_steps.iter().copied().fold(start, f64::min);
-    let rate = inexact_steps
+/// Estimates the residual that full iterations would have reached from `start` in the time taken by a round
+/// of inexact steps and one full iteration. It assumes the convergence rate that the round's `residuals`
+/// showed before they came within a factor of 2 of their minimum.
+fn residual_without_inexact_steps(start: f64, residuals: &[f64]) -> f64 {
+    let lowest = residuals.iter().copied().fold(start, f64::min);
+    let rate = residuals
         .iter()
         .position(|&residual| residual <= 2.0 * lowest)
-        .map_or(1.0, |at| (inexact_steps[at] / start).powf(1.0 / (at + 1) as f64).min(1.0));
-    start * rate.powf(1.0 + inexact_steps.len() as f64 / INEXACT_STEPS_PER_ITERATION)
+        .map_or(1.0, |at| (residuals[at] / start).powf(1.0 / (at + 1) as f64).min(1.0));
+    start * rate.powf(1.0 + residuals.len() as f64 / INEXACT_STEPS_PER_ITERATION)
 }

@@ -1,7 +1,13 @@
-//! Sinkhorn's iterations on one problem.
+//! Log-domain Sinkhorn iterations for unbalanced transport, on one problem.
 //!
-//! The host runs them here, in f64, asking for one softmin at a time. A device that can runs its twin of them by itself
-//! (`on_device.rs`), and the host then measures the result as it would one of its own.
+//! ```text
+//! f_i ← −aprox_a(−softmin_i)      softmin_i = −ε log Σ_j β_j exp((g_j − C_ij) / ε)
+//! g_j ← −aprox_b(−softmin_j)      softmin_j = −ε log Σ_i α_i exp((f_i − C_ij) / ε)
+//! ```
+//!
+//! This file runs the loop on the host in f64, and calls the backend for one softmin at a time. A GPU can
+//! also run the whole loop by itself (`on_device.rs`). The host then tests the GPU's last iterate exactly as
+//! it tests its own.
 
 pub(super) mod anderson;
 mod defect_correction;
@@ -29,32 +35,37 @@ use crate::strategy::Path;
 
 use crate::plan::{Callback, Iterate, MarginalError, Progress, Status};
 
-/// A coarse level only gives a start, so it gives up soon.
+/// The plateau at which the iterations on a coarse level give up. It is short, because that level only
+/// provides a warm start.
 const COARSE_PLATEAU: Plateau = Plateau { min_improvement: 0.1, patience: 30 };
-/// An inner solve that gives up fails the outer loop's step, so it waits out slow modes.
+/// The plateau at which a solve inside an outer loop (Gromov-Wasserstein or a barycenter) gives up. It is
+/// long enough to wait out slow modes, because giving up fails the outer step.
 const INNER_PLATEAU: Plateau = Plateau { min_improvement: 0.01, patience: 300 };
-/// A coarse level that gives up under this residual is still a good start for the next.
+/// An unaudited run that reaches a plateau below this residual ends as `Stalled`, and is still a good warm
+/// start for the next level. Above it, the run ends as `IterationLimit`.
 const USABLE_RESIDUAL: f64 = 0.02;
 
-/// Where a run starts, and when it must stop.
+/// The starting point, the annealing schedule and the limits of one run of Sinkhorn iterations.
 pub(crate) struct RunSettings {
     pub method: Method,
     pub schedule: Schedule,
-    /// The potential of b. Without one, that of a starts at 0.
+    /// The potential of b to warm-start from. With `None`, the run starts from a zero potential.
     pub start: Option<Vec<f64>>,
-    /// Iterations spent before this run, and the most in all.
+    /// The number of iterations that the solve spent before this run.
     pub iterations: usize,
+    /// The limit on the solve's total iterations, including those spent before this run.
     pub max_iterations: usize,
-    /// Whether the result is only a start for another run, and so needs no audit.
+    /// Whether the run skips the rounding audit and the certificate, because its result is only a warm start
+    /// or an inner step.
     pub is_preliminary: bool,
-    /// Whether the two sides are one, so that a single potential serves both.
+    /// Whether the problem is a measure against itself, so that one potential serves both sides.
     pub symmetric: bool,
-    /// How many softmins the first stage is known to take, or 0.
+    /// The expected number of softmins at the first ε, as a hint for the backend. 0 if it is unknown.
     pub expected_passes: usize,
 }
 
 impl RunSettings {
-    /// A run by the default method from a cold start, with no audit.
+    /// Returns the settings for an unaudited run of [`Method::Auto`] from a cold start.
     pub fn preliminary(schedule: Schedule, max_iterations: usize) -> Self {
         Self {
             method: Method::Auto,
@@ -69,52 +80,65 @@ impl RunSettings {
     }
 }
 
+/// One run of Sinkhorn iterations in progress, through the stages of an ε-annealing schedule.
 pub(crate) struct Run<'a> {
     operators: &'a Uploaded,
     sides: &'a [Constraint; 2],
     meter: Meter,
-    /// `None` if the run is preliminary.
+    /// The stopping test that audits rounding and certifies the value. `None` in an unaudited run, which
+    /// stops on the residual alone.
     stopping: Option<Stopping<'a>>,
     method: Method,
     schedule: Schedule,
     max_iterations: usize,
     symmetric: bool,
     iterations: usize,
-    /// `None` before a cold start's first update.
+    /// The potential of b that the next iteration starts from. `None` before a cold start's first update.
     potential_b: Option<Vec<f64>>,
     anderson: Anderson,
-    inexact_steps: InexactRounds,
-    /// In a round of inexact steps, what makes them exact at its start.
+    inexact_rounds: InexactRounds,
+    /// The defect correction to apply to each softmin. `Some` only in the inner run that takes inexact steps.
     correction: Option<DefectCorrection>,
-    /// About how many more softmins this ε will take.
+    /// An estimate of how many more softmins the run will take at the current ε, as a hint for the backend.
     remaining_passes: usize,
-    /// Ends a preliminary run.
+    /// Detects that the residual has stopped falling, which ends an unaudited run.
     plateau: PlateauDetector,
-    /// An iterate at the last ε whose residual is within twice the lowest.
+    /// A saved iterate at the final ε, with its residual, which is within a factor of 2 of the lowest so far.
+    /// The run returns it if it ends unconverged on a much worse iterate.
     best: Option<(f64, Iterate)>,
     cancelled: bool,
     handover: Handover,
 }
 
 impl<'a> Run<'a> {
+    /// Returns a run on `setup`, whose result is audited and certified unless `settings.is_preliminary`.
     pub fn new(setup: &'a Setup, settings: RunSettings) -> Self {
         Self {
             stopping: (!settings.is_preliminary).then(|| Stopping::new(setup, settings.symmetric)),
-            ..Self::on(&setup.operators, &setup.sides, setup.device.meter(), settings)
+            ..Self::unaudited(&setup.operators, &setup.sides, setup.device.meter(), settings)
         }
     }
 
-    /// A run with no audit, for an outer loop that has a stopping test of its own.
+    /// Returns an unaudited run, for an outer loop that has its own stopping test.
     pub fn inner(
         operators: &'a Uploaded,
         sides: &'a [Constraint; 2],
         meter: &Meter,
         settings: RunSettings,
     ) -> Self {
-        Self { plateau: PlateauDetector::new(INNER_PLATEAU), ..Self::on(operators, sides, meter, settings) }
+        Self {
+            plateau: PlateauDetector::new(INNER_PLATEAU),
+            ..Self::unaudited(operators, sides, meter, settings)
+        }
     }
 
-    fn on(operators: &'a Uploaded, sides: &'a [Constraint; 2], meter: &Meter, settings: RunSettings) -> Self {
+    /// Returns a run with no audit or certificate, which gives up after a short plateau.
+    fn unaudited(
+        operators: &'a Uploaded,
+        sides: &'a [Constraint; 2],
+        meter: &Meter,
+        settings: RunSettings,
+    ) -> Self {
         let RunSettings {
             method,
             schedule,
@@ -138,7 +162,7 @@ impl<'a> Run<'a> {
             iterations,
             potential_b: start,
             anderson: Anderson::default(),
-            inexact_steps: InexactRounds::default(),
+            inexact_rounds: InexactRounds::default(),
             correction: None,
             remaining_passes: expected_passes,
             plateau: PlateauDetector::new(COARSE_PLATEAU),
@@ -150,7 +174,8 @@ impl<'a> Run<'a> {
         run
     }
 
-    /// Iterates to the end, on the problem's own operators.
+    /// Iterates until the run converges, stalls, is cancelled or reaches its iteration limit. It never
+    /// switches to another method.
     pub fn finish(mut self, callback: Callback) -> Result<RunResult> {
         loop {
             if let Some(end) = self.advance(callback)? {
@@ -159,7 +184,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Takes one iteration on the host, or as many on a device as that does by itself.
+    /// Runs one iteration on the host, or hands the run to the GPU for as many iterations as that takes by
+    /// itself. Returns the result if the run has ended, and `None` otherwise.
     pub fn advance(&mut self, callback: Callback) -> Result<Option<RunResult>> {
         self.start()?;
         if !self.is_due_on_device() {
@@ -187,17 +213,19 @@ impl<'a> Run<'a> {
         self.iterations
     }
 
-    /// That of the next iteration, once the run has started.
+    /// Returns the potential of b that the next iteration starts from. On a cold start it is empty until
+    /// [`start`](Self::start) has run.
     pub fn potential_b(&self) -> &[f64] {
         self.potential_b.as_deref().unwrap_or_default()
     }
 
-    /// Whether the next iteration must be the last.
+    /// Returns whether the next iteration must be the last, because of a cancellation or the iteration limit.
     pub fn is_ending(&self) -> bool {
         self.cancelled || self.iterations + 1 >= self.max_iterations
     }
 
-    /// A cold start updates b against a zero potential. The host does that, as its translation may dwarf ε.
+    /// On a cold start, computes the first potential of b from a zero potential of a. The host does this in
+    /// f64, because the first optimal translation may be far larger than ε.
     pub fn start(&mut self) -> Result<()> {
         if self.potential_b.is_none() {
             let softmin = self.softmin(Side::B, &vec![0.0; self.sides[Side::A].len()])?;
@@ -206,13 +234,15 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    /// The ε and the bias of the softmin at b's points that [`start`](Self::start) needs, if it needs one.
+    /// Returns the ε and the bias of the softmin at b's points that a cold start needs first, so that a batch
+    /// can compute it in a shared pass. Returns `None` if the run already has a potential of b.
     pub fn starting_pass(&self) -> Option<(f64, Vec<f64>)> {
         let (a, epsilon) = (&self.sides[Side::A], self.schedule.epsilon());
         self.potential_b.is_none().then(|| (epsilon, a.bias(&vec![0.0; a.len()], epsilon)))
     }
 
-    /// Starts from the result of [`starting_pass`](Self::starting_pass).
+    /// Sets a cold start's first potential of b from `softmin`, the result of the pass that
+    /// [`starting_pass`](Self::starting_pass) describes.
     pub fn start_from(&mut self, mut softmin: Vec<f64>) {
         let mut zeros = vec![0.0; self.sides[Side::A].len()];
         self.potential_b = Some(self.update(Side::B, &mut zeros, &mut softmin));
@@ -246,7 +276,7 @@ impl<'a> Run<'a> {
         self.check_convergence(&iterate, &errors)
     }
 
-    /// At the points of `side`, of the other side's potential.
+    /// Returns the softmin at each point of `side`, given the other side's `potential`, at the current ε.
     fn softmin(&mut self, side: Side, potential: &[f64]) -> Result<Vec<f64>> {
         let epsilon = self.schedule.epsilon();
         let bias = self.sides[side.other()].bias(potential, epsilon);
@@ -258,14 +288,16 @@ impl<'a> Run<'a> {
         let hint = PassHint {
             remaining_passes: self.remaining_passes,
             update: update.as_ref(),
-            wants_sample: self.can_use_inexact(),
+            wants_sample: self.can_take_inexact_steps(),
         };
         let Softmin { values, is_sampled } = self.operators.softmin_with(pass, hint)?;
-        self.inexact_steps.is_sampled = is_sampled;
+        self.inexact_rounds.is_sampled = is_sampled;
         Ok(values)
     }
 
-    /// a's update, if it is affine in the softmin and the backend can use it.
+    /// Returns a's next bias as an affine function of its softmin, which lets a backend compute both sides'
+    /// softmins in one visit to the pairs. Returns `None` unless a's penalty is balanced or KL with one ρ,
+    /// and the backend can use it.
     fn affine_update(&self) -> Option<AffineUpdate> {
         if self.symmetric || !self.operators.strategy.allows(Path::BothSides) {
             return None;
@@ -281,13 +313,16 @@ impl<'a> Run<'a> {
         Side::both_at_once(sides[0].len().min(sides[1].len()), error)
     }
 
+    /// Increments the iteration count, reports progress to `callback`, and records whether that cancelled the
+    /// run.
     fn count_iteration(&mut self, residual: f64, callback: Callback) {
         self.iterations += 1;
         let progress = Progress { iterations: self.iterations, residual, epsilon: self.schedule.epsilon() };
         self.cancelled = self.cancelled || callback(progress).is_break();
     }
 
-    /// Inexact steps have no bound on their error, so none counts in their residual.
+    /// Returns the fraction of a row's mass that a pass may skip, which is added to the residual. It is 0
+    /// during inexact steps, whose error has no bound to add.
     fn truncation_tolerance(&self) -> f64 {
         if self.correction.is_some() {
             0.0
@@ -296,7 +331,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// The new potential of `side`. The other side's potential, and `softmin` with it, may be translated.
+    /// Returns the new potential of `side`, given its `softmin`. Except under [`Method::Plain`], it first
+    /// applies the optimal translation in place to `other`, the other side's potential, and to `softmin`.
     fn update(&self, side: Side, other: &mut [f64], softmin: &mut [f64]) -> Vec<f64> {
         match self.method {
             Method::Plain => self.sides[side].update(softmin, self.schedule.epsilon()),
@@ -304,7 +340,9 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Ends the run at a finished iteration, or picks the next potential of b.
+    /// Applies the stopping test to a completed iteration, and returns the result if the run has ended.
+    /// Otherwise it advances the schedule, chooses the next potential of b (a plain, Anderson-mixed or
+    /// defect-corrected step), and returns `None`.
     fn check_convergence(
         &mut self,
         iterate: &Iterate,
@@ -321,7 +359,7 @@ impl<'a> Run<'a> {
 
         let merit = (self.method == Method::Auto).then(|| self.merit(iterate, errors, residual));
         let plain = merit.and_then(|merit| self.anderson.safeguard(merit));
-        self.inexact_steps.observe(self.iterations, residual, plain.is_some());
+        self.inexact_rounds.observe(self.iterations, residual, plain.is_some());
         if let Some(plain) = plain {
             self.potential_b = Some(plain);
         } else {
@@ -331,10 +369,10 @@ impl<'a> Run<'a> {
                     self.anderson = Anderson::default();
                     image
                 }
-                Some(merit) => match self.inexact(iterate, &image, residual)? {
-                    Some(inexact) => {
-                        self.anderson = Anderson::guarding(image, merit);
-                        inexact
+                Some(merit) => match self.inexact_round(iterate, &image, residual)? {
+                    Some(proposed) => {
+                        self.anderson = Anderson::with_fallback(image, merit);
+                        proposed
                     }
                     None => self.anderson.mix(
                         &iterate.potentials[Side::B],
@@ -354,22 +392,25 @@ impl<'a> Run<'a> {
         Ok(None)
     }
 
-    /// b's potential after one step with no mixing.
+    /// Returns the potential of b after one Sinkhorn update from the iterate, without Anderson mixing.
     fn next_potential(&self, Iterate { potentials, softmins, epsilon }: &Iterate) -> Vec<f64> {
         if !self.symmetric {
             return self.update(Side::B, &mut potentials[Side::A].clone(), &mut softmins[Side::B].clone());
         }
-        // A full step would swing between two potentials, as it moves both sides at once.
+        // The symmetric update moves both sides at once, so a full step would oscillate between two
+        // potentials. Average it with the current potential instead.
         let mut next = self.sides[Side::B].update(&softmins[Side::B], *epsilon);
         next.iter_mut().zip(&potentials[Side::B]).for_each(|(next, current)| *next = next.midpoint(*current));
         next
     }
 
-    /// The dual objective, with a bound on its error.
+    /// Returns the iterate's dual objective, an estimate of that value's error, and its residual, for
+    /// Anderson's safeguard.
     fn merit(&self, iterate: &Iterate, errors: &[MarginalError; 2], residual: f64) -> Merit {
         let (sides, mass) = (self.sides, errors[Side::A].mass);
         let dual = iterate.dual(sides, mass);
-        // Each softmin is off by a rounding at its own size, and by what its pass left out.
+        // Each softmin has a rounding error proportional to its magnitude, and a truncation error from the
+        // pairs that its pass skipped.
         let softmin = &iterate.softmins[Side::A];
         let rows = || errors[Side::A].shares.iter().zip(softmin).filter(|pair| *pair.0 > 0.0);
         let centre: f64 = rows().map(|(share, s)| share * s).sum();
@@ -383,7 +424,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Whatever stops a run, its last iteration is at the problem's own ε.
+    /// Jumps to the final ε if only one iteration remains, so that even an interrupted run returns potentials
+    /// for the problem's own ε.
     fn reserve_last_iteration(&mut self) {
         if self.is_ending() && !self.schedule.is_last() {
             self.schedule.skip_to_last();
@@ -391,7 +433,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// The stopping test, at the problem's own ε.
+    /// Applies the stopping test to an iterate at the final ε. Returns the run's result if it has ended, and
+    /// `None` to continue. `unaudited` is the residual without the kernels' rounding error.
     fn result_if_done(
         &mut self,
         iterate: &Iterate,
@@ -419,25 +462,28 @@ impl<'a> Run<'a> {
             Decision::Converged { residual, certificate } => {
                 return Ok(end(iterate.clone(), Status::Converged, residual, Some(certificate)));
             }
-            // Where f64 would go on, the interruption is what ends the solve.
+            // A stall in f32 would only switch the solve to f64, so a cancellation or the iteration limit
+            // takes precedence as the status.
             Decision::Stalled if stopping.setup.device.can_raise_precision() => {
                 interrupted.or(Some(Status::Stalled))
             }
             Decision::Stalled => Some(Status::Stalled),
             Decision::Tighten(target) if interrupted.is_none() => {
                 self.schedule.tighten(target);
-                // An earlier iterate's passes skipped more than the new target allows for.
+                // Discard the saved iterate: its passes skipped more mass than the tighter target residual
+                // allows.
                 self.best = None;
                 return Ok(None);
             }
-            Decision::Tighten(_) | Decision::GoOn => interrupted,
+            Decision::Tighten(_) | Decision::Continue => interrupted,
         };
-        // Only an iterate that halves the residual is worth a copy.
+        // To limit copying, save an iterate only if it halves the saved residual.
         if self.best.as_ref().is_none_or(|best| 2.0 * unaudited <= best.0) {
             self.best = Some((unaudited, iterate.clone()));
         }
         let Some(status) = status else { return Ok(None) };
-        // Rounding or a failed mixture can leave the last iterate far worse than an earlier one.
+        // Rounding or a bad Anderson step can leave the last iterate far worse than the saved one. If so,
+        // return the saved one.
         let best = self.best.take().filter(|best| 2.0 * best.0 < unaudited);
         let (residual, iterate) = best.unwrap_or_else(|| (unaudited, iterate.clone()));
         Ok(end(iterate, status, residual, None))

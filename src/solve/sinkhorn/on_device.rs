@@ -1,6 +1,8 @@
-//! Hands runs to a device, follows their progress, and takes them back to certify them in f64.
+//! Hands runs of Sinkhorn iterations to a GPU that runs the whole loop by itself, follows their progress, and
+//! takes them back to certify them in f64.
 //!
-//! The device only proposes: the host decides how a run ends, from the last iterate that the device accepted.
+//! The GPU never decides how a run ends. The host does, from the last iterate that the GPU's safeguard
+//! accepted.
 
 use std::ops::ControlFlow;
 
@@ -20,28 +22,38 @@ use crate::solve::plateau::Plateau;
 use crate::solve::run_result::RunResult;
 use crate::strategy::{Path, device_loop_is_accurate};
 
-/// The device gives a run back after this plateau. It is longer than a drift takes to end, as its step doubles.
+/// The plateau at which the GPU returns a run to the host as stuck. Its patience outlasts a constant drift of
+/// the potentials, along which Anderson's step size doubles at each iteration.
 const STUCK_PLATEAU: Plateau = Plateau { min_improvement: 0.001, patience: 60 };
-/// The host then takes this many iterations, which is enough for its own tests to find a stall.
+/// The number of iterations that the host runs after the GPU first returns a run, before it tries the GPU
+/// again. It is enough for the host's own stopping test to detect a stall.
 const FIRST_HOST_ITERATIONS: usize = 40;
-/// A device that is stuck within this many times the tolerance has met f32's floor, and the host takes all the rest.
+/// If the GPU is stuck at a residual within this factor of the tolerance, it has reached the limit of f32,
+/// and the host runs all remaining iterations.
 const NEAR_TOLERANCE: f64 = 4.0;
-/// How many times the device goes on after an iterate that fell just short in f64.
+/// The most times that the GPU's loop is resumed after it met its tolerance but the host's f64 test narrowly
+/// failed.
 const MAX_RESUMES: usize = 3;
-/// It then aims this far under the residual that the audit leaves room for,
+/// A resumed GPU loop aims for this fraction of the residual that would pass the host's audit, or of its own
+/// last residual if that is lower.
 const RESUME_MARGIN: f64 = 0.9;
-/// unless that is under this share of the tolerance, which is for the host to judge.
+/// The GPU's loop is not resumed if its new target residual would be below this fraction of the tolerance.
+/// The host iterates instead, and judges whether the tolerance can be reached.
 const MIN_RESUMED_SHARE: f64 = 0.1;
 
-/// The device's residual is trusted if the host's is within this factor of it.
+/// The GPU's loop is resumed only if the host's f64 residual of the same iterate is at most this many times
+/// the residual that the GPU reported.
 const MAX_DISAGREEMENT: f64 = 1.25;
 
-/// When a run next goes to the device.
+/// Decides at which iterations a run moves between the host's loop and the GPU's.
 pub(crate) struct Handover {
+    /// The iteration count from which the run is next handed to the GPU. `usize::MAX` means never.
     at_iteration: usize,
-    /// The host's iterations before that, next time. They double, so a run that the device cannot help settles here.
+    /// How many iterations the host runs the next time that the GPU returns the run. It doubles each time, so
+    /// a run that the GPU cannot help ends up staying on the host.
     host_iterations: usize,
-    /// The device gives the run back after this iteration, however it is going.
+    /// The iteration count at which the GPU must return the run, converged or not, so that the host can
+    /// consider a method switch.
     recall_at: usize,
 }
 
@@ -52,115 +64,125 @@ impl Default for Handover {
 }
 
 impl Handover {
+    /// Returns whether a run that has taken `iterations` iterations should go to the GPU.
     pub fn is_due(&self, iterations: usize) -> bool {
         iterations >= self.at_iteration
     }
 
-    /// The device has given the run back after this many iterations in all.
+    /// Records that the GPU returned the run at a total of `iterations`, and schedules the next handover with
+    /// exponential backoff.
     pub fn postpone(&mut self, iterations: usize) {
         self.at_iteration = self.at_iteration.max(iterations.saturating_add(self.host_iterations));
         self.host_iterations = self.host_iterations.saturating_mul(2);
     }
 
+    /// Cancels all future handovers to the GPU.
     pub fn keep_on_host(&mut self) {
         self.at_iteration = usize::MAX;
     }
 }
 
-/// One run, while the device has it.
-struct Watch {
-    /// The run's iterations when it was handed over.
+/// The host's record of one run while the GPU iterates on it.
+struct RunTracker {
+    /// The run's iteration count when it was handed to the GPU.
     first_iteration: usize,
-    /// The device's last residual.
+    /// The last residual that the GPU reported.
     residual: f64,
+    /// Why the GPU's loop stopped on this run. `None` while it is still iterating.
     stop: Option<Stop>,
     is_on_device: bool,
+    /// The run's result, if the host's stopping test has ended it.
     end: Option<RunResult>,
 }
 
-/// Iterates on each run until the device stops, and gives the results of those that then end. The others are ready to go
-/// on by themselves. `callback` gets the number of a run with its progress.
+/// Iterates all `runs` on the GPU until each stops, and then applies the host's stopping test to each.
+/// Returns a result for each run that has ended, and `None` for each that must continue. `callback` receives
+/// a run's index and its progress.
 pub(in crate::solve) fn iterate_on_device(
     resident: &Resident,
     runs: &mut [Run],
     callback: &mut dyn FnMut(usize, Progress) -> ControlFlow<()>,
 ) -> Result<Vec<Option<RunResult>>> {
-    let watch = |run: &Run| Watch {
+    let tracker = |run: &Run| RunTracker {
         first_iteration: run.iterations,
         residual: f64::MAX,
         stop: None,
         is_on_device: true,
         end: None,
     };
-    let mut watches: Vec<Watch> = runs.iter().map(watch).collect();
+    let mut trackers: Vec<RunTracker> = runs.iter().map(tracker).collect();
     let Some(mut device) = resident.start(&runs.iter().map(Run::loop_start).collect::<Vec<_>>())? else {
         runs.iter_mut().for_each(|run| run.handover.keep_on_host());
-        return Ok(watches.into_iter().map(|watch| watch.end).collect());
+        return Ok(trackers.into_iter().map(|tracker| tracker.end).collect());
     };
     runs[0].meter.record_path(Path::DeviceLoop);
     for resumes in 0..=MAX_RESUMES {
-        let is_working = follow(&mut device, runs, &mut watches, callback)? && device.read_back()?;
-        let take_back = |(index, (run, watch)): (usize, (&mut Run, &mut Watch))| {
-            if !watch.is_on_device {
+        let is_working =
+            poll_until_stopped(&mut device, runs, &mut trackers, callback)? && device.read_back()?;
+        let take_back = |(index, (run, tracker)): (usize, (&mut Run, &mut RunTracker))| {
+            if !tracker.is_on_device {
                 return Ok(None);
             }
             let snapshot = device.snapshot(index, run.sides);
-            let tolerance = run.take_back(snapshot, watch)?.filter(|_| is_working && resumes < MAX_RESUMES);
-            (watch.is_on_device, watch.stop) = (tolerance.is_some(), None);
+            let tolerance = run.take_back(snapshot, tracker)?.filter(|_| is_working && resumes < MAX_RESUMES);
+            (tracker.is_on_device, tracker.stop) = (tolerance.is_some(), None);
             Ok(tolerance)
         };
         let tolerances: Vec<Option<f64>> =
-            runs.par_iter_mut().zip(&mut watches).enumerate().map(take_back).collect::<Result<_>>()?;
+            runs.par_iter_mut().zip(&mut trackers).enumerate().map(take_back).collect::<Result<_>>()?;
         if tolerances.iter().all(Option::is_none) || !device.resume(&tolerances)? {
             break;
         }
     }
     runs.iter_mut().for_each(|run| run.handover.postpone(run.iterations));
-    Ok(watches.into_iter().map(|watch| watch.end).collect())
+    Ok(trackers.into_iter().map(|tracker| tracker.end).collect())
 }
 
-/// Passes the device's progress on until each run has stopped or is cancelled. It is `false` if the device failed first.
-fn follow(
+/// Reads the GPU's progress, one burst of iterations at a time, and reports it to `callback`, until every run
+/// has stopped or is cancelled. Returns `false` if the GPU failed first and the CPU must take over.
+fn poll_until_stopped(
     device: &mut ResidentLoop,
     runs: &mut [Run],
-    watches: &mut [Watch],
+    trackers: &mut [RunTracker],
     callback: &mut dyn FnMut(usize, Progress) -> ControlFlow<()>,
 ) -> Result<bool> {
     while runs
         .iter()
-        .zip(&*watches)
-        .any(|(run, watch)| watch.is_on_device && watch.stop.is_none() && !run.cancelled)
+        .zip(&*trackers)
+        .any(|(run, tracker)| tracker.is_on_device && tracker.stop.is_none() && !run.cancelled)
     {
         let Some(reports) = device.next_burst()? else { return Ok(false) };
-        for (index, ((run, watch), BurstReport { log, stop })) in
-            runs.iter_mut().zip(&mut *watches).zip(reports).enumerate()
+        for (index, ((run, tracker), BurstReport { log, stop })) in
+            runs.iter_mut().zip(&mut *trackers).zip(reports).enumerate()
         {
-            if !watch.is_on_device {
+            if !tracker.is_on_device {
                 continue;
             }
             let mut gives_up = false;
             for (residual, stage) in log {
-                // `min` turns a NaN into the largest residual.
-                watch.residual = residual.min(f64::MAX);
-                run.schedule.follow(stage, watch.residual);
-                run.count_iteration(watch.residual, &mut |progress| callback(index, progress));
+                // `min` maps a NaN residual to `f64::MAX`.
+                tracker.residual = residual.min(f64::MAX);
+                run.schedule.record_iteration(stage, tracker.residual);
+                run.count_iteration(tracker.residual, &mut |progress| callback(index, progress));
                 gives_up = residual.is_nan()
-                    || run.stopping.is_none() && stage == 0 && run.plateau.observe(watch.residual)
+                    || run.stopping.is_none() && stage == 0 && run.plateau.observe(tracker.residual)
                     || run.iterations == run.handover.recall_at;
             }
-            watch.stop = stop.or(watch.stop).or(gives_up.then_some(Stop::Stuck));
+            tracker.stop = stop.or(tracker.stop).or(gives_up.then_some(Stop::Stuck));
         }
     }
     Ok(true)
 }
 
 impl Run<'_> {
-    /// The host takes a run's last iteration if it is its only one, as there is nothing to gain.
+    /// Returns whether the run should be handed to the GPU at this iteration. A run with one iteration left
+    /// stays on the host, because a handover would gain nothing.
     pub fn is_due_on_device(&self) -> bool {
         self.handover.is_due(self.iterations) && !self.is_ending()
     }
 
-    /// Has a device give the run back once it has taken this many iterations in all. With `None` the host keeps it.
+    /// Sets the total iteration count at which the GPU must return the run to the host. `None` keeps the run
+    /// on the host for good.
     pub fn recall_at(&mut self, iterations: Option<usize>) {
         match iterations {
             Some(iterations) => self.handover.recall_at = iterations,
@@ -168,12 +190,14 @@ impl Run<'_> {
         }
     }
 
-    /// Whether f32 resolves the potentials well enough for the value.
+    /// Returns whether the GPU's loop, which holds the potentials in f32, resolves the value accurately
+    /// enough. It does not if ε is far larger than the spread of the costs.
     pub fn suits_device(&self) -> bool {
         let blur = self.stopping.as_ref().map_or(0.0, |stopping| blurring_epsilon(&stopping.setup.problem));
         device_loop_is_accurate(self.schedule.last_epsilon(), blur)
     }
 
+    /// Returns the settings and the current potential from which the GPU's loop continues this run.
     fn loop_start(&self) -> LoopStart<'_> {
         let settings = LoopSettings {
             epsilon: self.schedule.last_epsilon(),
@@ -194,40 +218,45 @@ impl Run<'_> {
         LoopStart { settings, sides: self.sides, potential_b: self.potential_b() }
     }
 
-    /// Goes on from the device's iterate as from one of the host's. If that fell just short of the tolerance, it gives a
-    /// tighter one for the device to go on to.
-    fn take_back(&mut self, snapshot: Option<Snapshot>, watch: &mut Watch) -> Result<Option<f64>> {
+    /// Adopts the GPU's last iterate, `snapshot`, and applies the host's stopping test to it, storing any
+    /// result in `tracker.end`. If the iterate narrowly failed, returns a tighter tolerance at which to
+    /// resume the GPU's loop, and otherwise `None`.
+    fn take_back(&mut self, snapshot: Option<Snapshot>, tracker: &mut RunTracker) -> Result<Option<f64>> {
         let Some(Snapshot { potentials, softmins, stage, iterations }) = snapshot else {
-            // The run still has the potential that it was handed over with, and needs one iteration to end on.
+            // The GPU produced no usable iterate. The run keeps the potential that it had at the handover,
+            // and needs at least one host iteration to produce a result.
             self.iterations = self.iterations.min(self.max_iterations - 1);
             self.reserve_last_iteration();
             self.handover.keep_on_host();
             return Ok(None);
         };
-        (self.iterations, self.anderson) = (watch.first_iteration + iterations, Anderson::default());
+        (self.iterations, self.anderson) = (tracker.first_iteration + iterations, Anderson::default());
         self.schedule.set_stage(stage);
         let iterate = Iterate { epsilon: self.schedule.epsilon(), potentials, softmins };
         let errors = self.marginal_errors(&iterate);
-        watch.end = self.check_convergence(&iterate, &errors)?;
+        tracker.end = self.check_convergence(&iterate, &errors)?;
 
         let tolerance = self.schedule.last_tolerance();
-        let may_go_on = self.stopping.is_some() && self.iterations < self.max_iterations && !self.cancelled;
-        if watch.end.take_if(|end| may_go_on && end.status == Status::Stalled).is_some() {
-            // The host's iterations round less, so only they can tell that the tolerance is out of reach.
+        let may_continue =
+            self.stopping.is_some() && self.iterations < self.max_iterations && !self.cancelled;
+        if tracker.end.take_if(|end| may_continue && end.status == Status::Stalled).is_some() {
+            // Ignore a stall of the GPU's iterate: the host's iterations have less rounding error, so only
+            // they can show that the tolerance is unreachable.
             let [_, potential_b] = iterate.potentials;
             self.potential_b = Some(potential_b);
             self.stopping =
                 self.stopping.take().map(|stopping| Stopping::new(stopping.setup, self.symmetric));
             self.handover.keep_on_host();
         }
-        if watch.stop == Some(Stop::Stuck) && watch.residual < NEAR_TOLERANCE * tolerance {
+        if tracker.stop == Some(Stop::Stuck) && tracker.residual < NEAR_TOLERANCE * tolerance {
             self.handover.keep_on_host();
         }
         let passing =
             self.stopping.as_ref().map_or(tolerance, |stopping| stopping.passing_residual(tolerance));
-        let target = RESUME_MARGIN * watch.residual.min(passing);
-        let agrees = errors[0].residual.max(errors[1].residual) <= MAX_DISAGREEMENT * watch.residual;
-        let goes_on = watch.end.is_none() && watch.stop == Some(Stop::AtTolerance) && self.is_due_on_device();
-        Ok((goes_on && agrees && target >= MIN_RESUMED_SHARE * tolerance).then_some(target))
+        let target = RESUME_MARGIN * tracker.residual.min(passing);
+        let agrees = errors[0].residual.max(errors[1].residual) <= MAX_DISAGREEMENT * tracker.residual;
+        let continues =
+            tracker.end.is_none() && tracker.stop == Some(Stop::AtTolerance) && self.is_due_on_device();
+        Ok((continues && agrees && target >= MIN_RESUMED_SHARE * tolerance).then_some(target))
     }
 }

@@ -1,64 +1,80 @@
-//! ε-annealing: loose solves at falling ε, each the start of the next.
+//! ε-annealing, also called ε-scaling: loose solves at decreasing ε, each of which warm-starts the next.
+//!
+//! ```text
+//! ε_stage = 2^stage · ε        for stage = n, n − 1, …, 0
+//! ```
 
 use crate::model::Problem;
 
-/// The residual at which ε halves. Halving it undoes a finer convergence anyway.
+/// The residual at which an intermediate annealing stage ends and ε is halved. Converging further would be
+/// wasted, because halving ε raises the residual again.
 pub(super) const STAGE_TOLERANCE: f64 = 0.05;
-/// A stage that takes this long is held up by something that the next will meet too.
+/// The most iterations in an intermediate annealing stage. Whatever slows a stage down this much will slow
+/// the next one too, so the run moves on.
 pub(super) const MAX_STAGE_ITERATIONS: usize = 100;
-/// Points a side that estimate the costs' spread. The first ε need only be right to a factor of two.
+/// The number of points sampled on each side to estimate the spread of the costs. Few are needed, because the
+/// initial ε only has to be right within a factor of two.
 const SPREAD_SAMPLE: usize = 8;
-/// A cold start takes a few iterations while the costs spread over this many ε, or while ρ is this many ε.
+/// A cold start converges in a few iterations if the spread of the costs (mean minus minimum) is at most this
+/// many times ε.
 const SPREAD_OVER_EPSILON: f64 = 10.0;
+/// A cold start converges in a few iterations if a penalty's strength ρ is at most this many times ε.
 const RHO_OVER_EPSILON: f64 = 4.0;
-/// The forecast takes the log of the residual to fall by at least this in an iteration, so that it stays finite.
+/// The smallest decrease of `ln(residual)` per iteration that the forecast of remaining iterations assumes.
+/// It keeps the forecast finite.
 const MIN_PROGRESS: f64 = 0.01;
 
-/// The ε from which most pairs count: nothing is sparse, and a solve takes a handful of iterations.
+/// Returns the ε above which most pairs carry mass, so that the kernel is dense and a solve takes a handful
+/// of iterations. It is `(mean cost − minimum cost) / SPREAD_OVER_EPSILON`, on a sample of the pairs.
 pub(crate) fn blurring_epsilon(problem: &Problem) -> f64 {
     let costs = problem.sample_costs(SPREAD_SAMPLE);
     let least = costs.iter().map(|pair| pair.0).fold(f64::INFINITY, f64::min);
     costs.iter().map(|(cost, share)| (cost - least) * share).sum::<f64>() / SPREAD_OVER_EPSILON
 }
 
-/// The stages of ε, each half the one before.
+/// An ε-annealing schedule, in which each stage halves ε, and the run's progress through it.
 pub(crate) struct Schedule {
-    /// The ε of the last stage, and the residual that ends it.
+    /// The ε of the final stage, which is the problem's own.
     last: f64,
+    /// The residual at which the final stage ends.
     tolerance: f64,
-    /// Stages before the last.
+    /// The number of halvings of ε that remain: 0 in the final stage.
     remaining: i32,
     stage_iterations: usize,
-    /// The residual of this stage's last iteration.
+    /// The residual of the latest iteration in the current stage. `None` before the stage's first iteration.
     residual: Option<f64>,
-    /// The iterations that this stage would still take at its last rate.
+    /// The number of further iterations that the current stage would take at its latest convergence rate.
     forecast: f64,
 }
 
 impl Schedule {
-    /// From about `first` down to `last`, which is solved to `tolerance`.
+    /// Returns a schedule that halves ε from about `first` down to `last`, and solves that final stage to a
+    /// residual of `tolerance`. If `first ≤ last` there is only the final stage.
     pub fn new(first: f64, last: f64, tolerance: f64) -> Self {
         let span = (first / last).clamp(1.0, 1e20);
         let remaining = span.log2().round() as i32;
         Self { last, tolerance, remaining, stage_iterations: 0, residual: None, forecast: 0.0 }
     }
 
-    /// The ε at which a cold start converges in a few iterations.
+    /// Returns the ε to start annealing from: one at which a cold start converges in a few iterations. 0
+    /// means that no annealing is needed.
     pub fn easy_epsilon(problem: &Problem) -> f64 {
         if problem.is_symmetric() {
-            // A zero potential is nearly right for a measure and itself, at any ε.
+            // For a measure against itself a zero potential is nearly optimal at any ε, so there is no need
+            // to anneal.
             return 0.0;
         }
-        // Past ρ, the penalty itself makes the iterations contract.
+        // Once ε is comparable to ρ, the penalty alone makes the iteration a strong contraction.
         let rho = problem.penalties.iter().filter_map(|penalty| penalty.uniform()?.rho());
         blurring_epsilon(problem).min(rho.fold(f64::INFINITY, f64::min) / RHO_OVER_EPSILON)
     }
 
+    /// Returns the ε of the current stage.
     pub fn epsilon(&self) -> f64 {
         self.last * 2f64.powi(self.remaining)
     }
 
-    /// The residual that ends this stage.
+    /// Returns the residual at which the current annealing stage ends.
     pub fn tolerance(&self) -> f64 {
         if self.is_last() { self.tolerance } else { self.tolerance.max(STAGE_TOLERANCE) }
     }
@@ -67,7 +83,7 @@ impl Schedule {
         self.last
     }
 
-    /// The stages before the last.
+    /// Returns the number of halvings of ε that remain: 0 in the final stage.
     pub fn stage(&self) -> u32 {
         self.remaining as u32
     }
@@ -80,7 +96,7 @@ impl Schedule {
         self.tolerance
     }
 
-    /// Lowers the residual that ends the last stage.
+    /// Lowers the residual at which the final annealing stage ends to `tolerance`.
     pub fn tighten(&mut self, tolerance: f64) {
         self.tolerance = tolerance;
     }
@@ -89,9 +105,10 @@ impl Schedule {
         self.remaining == 0
     }
 
-    /// Counts an iteration, and says whether it ended the stage.
+    /// Records an iteration with this `residual`, and halves ε if that completes an intermediate stage.
+    /// Returns whether ε changed.
     pub fn advance(&mut self, residual: f64) -> bool {
-        self.follow(self.stage(), residual);
+        self.record_iteration(self.stage(), residual);
         let done = !self.is_last()
             && (residual <= self.tolerance() || self.stage_iterations >= MAX_STAGE_ITERATIONS);
         if done {
@@ -100,8 +117,9 @@ impl Schedule {
         done
     }
 
-    /// Counts an iteration at the stage that a device has got to.
-    pub fn follow(&mut self, stage: u32, residual: f64) {
+    /// Records an iteration that ran at `stage` and reached `residual`, and updates the forecast. It never
+    /// advances the stage by itself, so it can replay the log of a GPU's loop.
+    pub fn record_iteration(&mut self, stage: u32, residual: f64) {
         self.set_stage(stage);
         self.stage_iterations += 1;
         let progress = self
@@ -111,6 +129,7 @@ impl Schedule {
         self.forecast = (residual / self.tolerance()).ln() / progress;
     }
 
+    /// Moves to `stage`, and resets the per-stage counters if that is a different one.
     pub fn set_stage(&mut self, stage: u32) {
         if stage != self.stage() {
             *self =
@@ -118,7 +137,8 @@ impl Schedule {
         }
     }
 
-    /// About how many more iterations this stage will take. Early on it errs low.
+    /// Returns an estimate of how many more iterations the current stage will take. Early in a stage it tends
+    /// to be too low.
     pub fn forecast(&self) -> usize {
         self.forecast as usize
     }

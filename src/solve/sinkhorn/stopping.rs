@@ -1,4 +1,5 @@
-//! Decides when a solve is over.
+//! The stopping test of an audited run. It decides when to measure the kernels' rounding error (the *audit*)
+//! and to bound the value (the *certificate*), and whether the run has converged or stalled.
 
 use crate::certificate::{Audited, next_target};
 use crate::certificate::{Certificate, Effort};
@@ -7,32 +8,41 @@ use crate::error::Result;
 use crate::plan::{Iterate, MarginalError};
 use crate::solve::plateau::{Plateau, PlateauDetector};
 
-/// A residual that has stopped falling suggests that rounding has taken over.
+/// A residual that falls by under 0.1% in 30 iterations triggers an audit, because rounding error is the
+/// likely cause.
 const FLAT: Plateau = Plateau { min_improvement: 0.001, patience: 30 };
-/// When it takes this long to halve, it is worth an audit to learn whether the tolerance is in reach.
+/// A residual that fails to halve in 500 iterations triggers an audit, to find out whether rounding error
+/// makes the tolerance unreachable.
 const SLOW: Plateau = Plateau { min_improvement: 0.5, patience: 500 };
-/// The same where f64 can take over, so that giving up costs little.
+/// When the solve can continue in f64, a residual that fails to halve in only 40 iterations triggers an
+/// audit, because giving up on f32 costs little.
 const SLOW_BEFORE_F64: Plateau = Plateau { min_improvement: 0.5, patience: 40 };
-/// A residual within this many times the kernels' error may be held up by it.
+/// A residual that has plateaued within this factor of the kernels' measured rounding error is considered
+/// stalled by rounding.
 const NEAR_ROUNDING: f64 = 4.0;
 
-/// What the stopping test finds.
+/// The stopping test's verdict on one iterate.
 pub(super) enum Decision {
-    GoOn,
-    /// The residual is met but the bounds are too far apart, so this lower residual is the next to reach.
+    Continue,
+    /// The residual meets its target but the bounds on the value are too far apart. Continue to this lower
+    /// target residual.
     Tighten(f64),
+    /// The residual, with the kernels' rounding error added, and the bounds on the value both meet the
+    /// tolerance.
     Converged {
         residual: f64,
         certificate: Certificate,
     },
+    /// Rounding or overflow keeps the residual or the bounds from meeting the tolerance in this precision.
     Stalled,
 }
 
-/// The stopping test of a solve whose result is audited.
+/// The stopping test of a run that must measure its rounding error and certify its value before it converges.
 pub(super) struct Stopping<'a> {
     pub setup: &'a Setup,
     symmetric: bool,
-    /// The kernels' error at the last audit.
+    /// The kernels' rounding error as measured by the last audit, in units of the residual. 0 before the
+    /// first audit.
     rounding: f64,
     flat: PlateauDetector,
     slow: PlateauDetector,
@@ -50,47 +60,56 @@ impl<'a> Stopping<'a> {
         }
     }
 
-    /// The unaudited residual from which the next audit could end the solve, on the way to `target`.
+    /// Returns the highest residual, before rounding error is added, that could pass the next audit:
+    /// `min(target, tolerance − last measured rounding error)`.
     pub fn passing_residual(&self, target: f64) -> f64 {
         target.min(self.setup.accuracy.tolerance - self.rounding)
     }
 
-    /// `target` is the residual that the run is iterating to.
+    /// Decides whether the run has converged, has stalled or should continue at `iterate`, whose marginal
+    /// errors are `errors`. `target` is the residual that the run is aiming for.
     pub fn check(&mut self, iterate: &Iterate, errors: &[MarginalError; 2], target: f64) -> Result<Decision> {
         let (setup, unaudited) = (self.setup, errors[0].residual.max(errors[1].residual));
         let (flat, slow) = (self.flat.reached(unaudited), self.slow.reached(unaudited));
-        // An audit is due if the residual could pass it, or is down to what rounding alone would leave.
+        // Audit only on a plateau, or if the residual is low enough to pass, or if it is down to the level of
+        // rounding error.
         let floor = |rounding: f64| (rounding / 2.0).max(4.0 * setup.operators.roundoff());
         if !(flat || slow || unaudited <= floor(self.rounding).max(self.passing_residual(target))) {
-            return Ok(Decision::GoOn);
+            return Ok(Decision::Continue);
         }
         let audited = Audited::new(setup, iterate, errors, setup.truncation_tolerance(target));
         let (rounding, tolerance) = (audited.rounding, setup.accuracy.tolerance);
         self.rounding = rounding;
-        let may_hand_over = setup.device.can_raise_precision();
-        let is_held_up = (flat || slow && may_hand_over) && unaudited <= NEAR_ROUNDING * rounding;
+        let may_switch_to_f64 = setup.device.can_raise_precision();
+        let is_limited_by_rounding =
+            (flat || slow && may_switch_to_f64) && unaudited <= NEAR_ROUNDING * rounding;
         if flat && unaudited == f64::MAX {
-            // The marginals are past f64's range, and stay there.
+            // The marginals have overflowed f64 and are not recovering.
             return Ok(Decision::Stalled);
         }
         if !audited.meets_residual() {
             let is_out_of_reach = rounding >= tolerance
-                && (unaudited <= rounding || slow && (may_hand_over || rounding >= 2.0 * tolerance));
-            return Ok(if is_out_of_reach || is_held_up { Decision::Stalled } else { Decision::GoOn });
+                && (unaudited <= rounding || slow && (may_switch_to_f64 || rounding >= 2.0 * tolerance));
+            return Ok(if is_out_of_reach || is_limited_by_rounding {
+                Decision::Stalled
+            } else {
+                Decision::Continue
+            });
         }
         let certificate = audited.certify(Effort::Usual, self.symmetric)?;
         let excess = certificate.excess(tolerance);
-        // Skipped pairs count as rounding, and a lower target skips fewer.
+        // The certificate counts skipped pairs as rounding error, and a lower target would skip fewer. So its
+        // error is only final once truncation is smaller than the true rounding error.
         let is_at_floor = unaudited <= floor(rounding)
             || certificate.is_out_of_reach(tolerance) && setup.truncation_tolerance(target) <= rounding;
         Ok(if excess <= 1.0 {
             Decision::Converged { residual: audited.residual, certificate }
-        } else if is_at_floor || is_held_up {
+        } else if is_at_floor || is_limited_by_rounding {
             Decision::Stalled
         } else if unaudited <= target {
             Decision::Tighten(next_target(unaudited, excess))
         } else {
-            Decision::GoOn
+            Decision::Continue
         })
     }
 }

@@ -1,11 +1,14 @@
-// The k best columns of each row within one split of the columns, in a binary heap whose root is the worst of them. The
-// host fills the heaps with unreachable scores, and merges the heaps of a row's splits.
+// The top-k kernel: it finds the k highest-scoring columns of each row, within one split (subset) of the
+// columns. Each (row, split) has a binary min-heap, whose root is the worst of its k matches. The host fills
+// the heaps with unreachable scores beforehand, and merges a row's heaps afterwards. `common/scan.wgsl` has
+// the loop.
 
 struct Params {
     @size(64) window: Window,
-    // For each split in turn, `heaps` holds the heaps of this many vec4s, from a multiple of it on.
+    // The number of vec4s (4 rows each) whose heaps the buffer holds at a time, for each split of the
+    // columns. A row's heap is found from its index modulo 4 · heap_vec4s.
     heap_vec4s: u32,
-    // Entries in a heap.
+    // The number of matches kept for each row, which is the size of each heap.
     k: u32,
 }
 
@@ -16,23 +19,28 @@ struct Match {
 
 @group(0) @binding(2) var<storage, read_write> heaps: array<Match>;
 
+// Returns the index in `heaps` of the root of this row's heap, for this thread's split of the columns.
 fn root(row: u32) -> u32 {
     let rows = 4u * params.heap_vec4s;
-    return (own_split * rows + row % rows) * params.k;
+    return (thread_split * rows + row % rows) * params.k;
 }
 
+// Returns the score that a column must exceed to enter the heap of each of four rows: the worst one kept so
+// far.
 fn floors(vec4_index: u32) -> vec4f {
     let row = 4u * vec4_index;
     let roots = vec4u(root(row), root(row + 1u), root(row + 2u), root(row + 3u));
     return vec4f(heaps[roots.x].score, heaps[roots.y].score, heaps[roots.z].score, heaps[roots.w].score);
 }
 
-// Among equal scores the later column is worse.
+// Returns whether match `a` ranks below match `b`. Of two equal scores, the one with the higher column index
+// ranks lower.
 fn worse(a: Match, b: Match) -> bool {
     return a.score < b.score || (a.score == b.score && a.column > b.column);
 }
 
-fn found(row: u32, column: u32, score: f32) {
+// Replaces the root (worst match) of the row's heap by this match if it is better, and sifts it down.
+fn record_hit(row: u32, column: u32, score: f32) {
     let heap = root(row);
     let entry = Match(score, column);
     if !worse(heaps[heap], entry) {

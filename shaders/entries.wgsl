@@ -1,8 +1,10 @@
-// Lists every score above its row's floor. The host gives a dispatch no more pairs than the list holds.
+// The kernel that lists every pair whose score exceeds its row's threshold, as (row, column, score) in no
+// particular order. The host gives a dispatch no more pairs than the list can hold. `common/scan.wgsl` has
+// the loop.
 
 struct Params {
     @size(64) window: Window,
-    // Entries that the list has room for.
+    // The maximum number of entries that the output list can hold.
     capacity: u32,
 }
 
@@ -24,7 +26,9 @@ fn floors(vec4_index: u32) -> vec4f {
     return row_floors[vec4_index];
 }
 
-fn found(row: u32, column: u32, score: f32) {
+// Appends a pair to the output list. If the list is full it only increments the length, so that the host sees
+// the overflow.
+fn record_hit(row: u32, column: u32, score: f32) {
     let at = atomicAdd(&list.len, 1u);
     if at < params.capacity {
         list.entries[at] = Entry(row, column, score);

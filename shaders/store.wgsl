@@ -1,5 +1,6 @@
-// Writes the costs of a block of pairs, so that later passes in high dimension load one number per pair.
-// `sources/stored.wgsl` reads them.
+// The kernel that computes a block of the cost matrix K and stores it, so that later passes in high dimension
+// load one number per pair instead of recomputing it. `sources/stored.wgsl` reads the result. One thread
+// writes THREAD_VEC4S vec4s of rows against one split (subset) of the columns.
 
 struct Params {
     @size(64) window: Window,
@@ -13,7 +14,7 @@ fn store(vec4_index: u32, split: u32) {
     while has_column_tile() {
         let column_tile = next_column_tile();
         score(column_tile, mat2x4f());
-        let at = slot(vec4_index, 8u * params.window.column_tiles) + 32u * column_tile;
+        let at = panel_offset(vec4_index, 8u * params.window.column_tiles) + 32u * column_tile;
         for (var r = 0u; r < THREAD_VEC4S; r++) {
             for (var c = 0u; c < TILE_COLUMNS; c++) {
                 costs[at + 4u * c + r] = -tile[r][c];

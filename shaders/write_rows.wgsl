@@ -1,19 +1,26 @@
-// Writes rows of numbers into an application's buffer, and leaves what lies between them. A thread takes one row.
+// The kernel that writes per-point results into a strided buffer owned by the application, and leaves the
+// rest of that buffer untouched. One thread writes one row i:
 //
-// Number k of a row is `offsets[k] + factor · scales[k] · mean_k`, where the means are those of a reduction's features.
+//     number_ik = offsets_ik + factor_i · scales_k · mean_ik,
+//
+// where mean_ik is the weighted mean of feature k that a reduction found for the row.
 
 struct Params {
     first_row: u32,
     end_row: u32,
-    // The numbers that each row gets, and where the first of them goes within its row.
+    // The number of f32 values that this dispatch writes in each row.
     count: u32,
+    // The position, within each destination row, of the first value written.
     first_number: u32,
-    // The numbers from one row's start in the buffer to the next's.
+    // The distance, in f32 elements, between the starts of consecutive rows of the destination buffer.
     stride: u32,
-    // The vec4fs of a vec4 in `sums`, as `merge/sums.wgsl` writes them, or 0 if there are no means.
+    // The number of vec4fs that `sums` holds for every four rows: the maximum scores, the sums of weights,
+    // and one per feature. If it is 0, there are no means and only the offsets are written.
     width: u32,
 }
 
+// For one row of the result: the index of the row to write in the application's buffer, and the factor on its
+// means.
 struct Row {
     destination: u32,
     factor: f32,

@@ -1,11 +1,16 @@
-// KL, and with a softness of 0, balanced.
+// The Kullback-Leibler penalty of strength ρ, for the iteration kernels. The balanced constraint is its limit
+// 1/ρ = 0. `common.wgsl` describes the functions. In terms of absolute potentials, the update is
+//
+//     f = softmin · ρ / (ρ + ε).
 
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
+// translation.
 const HAS_KINKS_own = false;
 
 struct Entropy_own {
-    // (origin + shift) / ρ
+    // (origin + shift) / ρ, where origin + shift is the constant that the stored potential is measured from.
     offset: vec4f,
-    // 1/ρ
+    // 1/ρ, the reciprocal of the penalty's strength. It is 0 for a balanced marginal.
     softness: vec4f,
 }
 
@@ -25,7 +30,8 @@ fn log_target_ratio_own(entropy: Entropy_own, f: vec4f, softmin: vec4f, epsilon:
     return log_ratio_own(entropy, f);
 }
 
-// 1 / (stiffness + extra)
+// Returns 1 / (ρ + extra): how fast the log of a point's mass falls as its potential rises (`extra` = 0), or
+// as its softmin rises before an update (`extra` = ε).
 fn compliance_own(entropy: Entropy_own, f: vec4f, extra: f32) -> vec4f {
     return entropy.softness / (1.0 + extra * entropy.softness);
 }

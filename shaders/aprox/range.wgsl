@@ -1,11 +1,18 @@
-// The range constraint.
+// The range constraint, low · weight ≤ marginal ≤ high · weight, for the iteration kernels. `common.wgsl`
+// describes the functions. In terms of absolute potentials, the update is
+//
+//     f = clamp(0, softmin + ε log(low), softmin + ε log(high)).
 
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
+// translation.
 const HAS_KINKS_own = true;
-// The logs of a bound of 0 or ∞ are past this.
+// A bound whose log exceeds this in magnitude stands for low = 0 or high = ∞. The host sends such logs as
+// ±10¹⁵.
 const UNBOUNDED_own = 1e10;
 
 struct Entropy_own {
-    // Where the potential is 0.
+    // The stored potential that corresponds to an absolute potential of 0, where the range constraint has its
+    // kink.
     zero: vec4f,
     log_low: f32,
     log_high: f32,
@@ -36,7 +43,8 @@ fn dual_gain_own(entropy: Entropy_own, f: vec4f, step: vec4f, log_weight: vec4f)
     let is_capped = entropy.log_high < UNBOUNDED_own;
     let below = select(vec4f(0.0), min(end, vec4f(0.0)) - min(end - step, vec4f(0.0)), is_capped);
     let above = step - below;
-    return capped_exp(log_weight + entropy.log_high) * below + capped_exp(log_weight + entropy.log_low) * above;
+    return capped_exp(log_weight + entropy.log_high) * below
+        + capped_exp(log_weight + entropy.log_low) * above;
 }
 
 fn lowest_potential_own(entropy: Entropy_own) -> vec4f {

@@ -1,9 +1,15 @@
-// Total variation.
+// The total variation penalty of strength ρ, for the iteration kernels. `common.wgsl` describes the
+// functions. In terms of absolute potentials, the update is
+//
+//     f = clamp(softmin, −ρ, ρ).
 
+// Whether the penalty's conjugate φ* has kinks, which rules out Newton's method in the search for the
+// translation.
 const HAS_KINKS_own = true;
 
 struct Entropy_own {
-    // Where the potential is −ρ and ρ.
+    // The bounds on the stored potential, which correspond to absolute potentials of −ρ (`lowest`) and ρ
+    // (`highest`).
     lowest: vec4f,
     highest: vec4f,
 }

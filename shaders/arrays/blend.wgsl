@@ -1,4 +1,8 @@
-// result = left_factor · left + right_factor · right
+// The array kernel for a linear combination of two arrays, entry by entry:
+//
+//     result = left_factor · left + right_factor · right.
+//
+// One thread fills 4 rows by 8 columns. `tile.wgsl` has the entry point.
 
 struct Params {
     @size(16) block: Block,

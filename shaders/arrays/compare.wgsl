@@ -1,10 +1,15 @@
-// Σ xy and Σ |x − y| along a vec4's rows, over a segment of column tiles. The dispatch runs over segments, where the other
-// kernels' run over column tiles.
+// The array kernel for the inner product and the L¹ distance of two arrays. One thread computes
+//
+//     Σ_j left_ij · right_ij    and    Σ_j |left_ij − right_ij|
+//
+// for four rows i, over one segment of the columns j. The host adds up these partial sums. The dispatch's y
+// index counts segments, where in the other array kernels it counts column tiles.
 
 struct Params {
     @size(16) block: Block,
-    // Column tiles in the block, and in a segment.
+    // The number of column tiles (8 columns each) in the block.
     column_tiles: u32,
+    // The number of column tiles in a segment, which one thread adds up in f32.
     segment_column_tiles: u32,
 }
 
@@ -15,8 +20,12 @@ fn fill(vec4_index: u32, segment: u32, unused: u32) {
     var products = vec4f(0.0);
     var gaps = vec4f(0.0);
     let first_column_tile = segment * params.segment_column_tiles;
-    for (var column_tile = first_column_tile; column_tile < min(first_column_tile + params.segment_column_tiles, params.column_tiles); column_tile++) {
-        let at = slot(vec4_index, params.block.lines) + 32u * column_tile;
+    for (
+        var column_tile = first_column_tile;
+        column_tile < min(first_column_tile + params.segment_column_tiles, params.column_tiles);
+        column_tile++
+    ) {
+        let at = panel_offset(vec4_index, params.block.lines) + 32u * column_tile;
         for (var c = 0u; c < TILE_COLUMNS; c++) {
             let x = left[at + 4u * c];
             let y = right[at + 4u * c];

@@ -1,11 +1,13 @@
-// Shared by the two kernels of the product.
+// The parameters of the three matrix product kernels: `product.wgsl`, `staged_product.wgsl` and
+// `matrix_units_product.wgsl`.
 
 struct Params {
     @size(16) block: Block,
-    // The terms of each inner product that this dispatch adds.
+    // This dispatch adds the terms first_line..end_line of each inner product, counted along the operands'
+    // shared dimension.
     first_line: u32,
     end_line: u32,
-    // Lines in a panel of `left` or of `right`.
+    // The length of the dimension that the two operands share (their number of columns), including padding.
     operand_lines: u32,
     factor: f32,
 }

@@ -1,4 +1,6 @@
-// The entry point of the array kernels whose threads share nothing. A thread takes THREAD_VEC4S vec4s of rows by one column tile.
+// The entry point of the array kernels that use no workgroup memory. One thread handles THREAD_VEC4S vec4s of
+// rows by one column tile (8 columns). The kernel defines `fill(vec4_index, column_tile, at)`, where `at` is
+// the index in `result` of the thread's first entry.
 
 @compute @workgroup_size(WORKGROUP)
 fn main(
@@ -8,7 +10,11 @@ fn main(
 ) {
     if THREAD_VEC4S * id.x < params.block.vec4s {
         let column_tile = params.block.first_column_tile + group.y;
-        fill(THREAD_VEC4S * id.x, column_tile, slot(THREAD_VEC4S * id.x, params.block.lines) + 32u * column_tile);
+        fill(
+            THREAD_VEC4S * id.x,
+            column_tile,
+            panel_offset(THREAD_VEC4S * id.x, params.block.lines) + 32u * column_tile,
+        );
     }
     finish(thread);
 }

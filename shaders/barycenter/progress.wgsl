@@ -1,26 +1,38 @@
-// A barycenter on a fixed support. It is the twin of `barycenter/fixed/mod.rs`, in units of ε.
+// The state shared by the kernels that iterate a Sinkhorn barycenter on a fixed support. They are the GPU
+// version of `barycenter/fixed/`, and work in units of ε.
 //
-// Each *term* is a transport problem whose side a is the support: one for each member, and last, when debiasing, the
-// support against itself. In an iteration each term takes its bias from the shared state, runs its passes and leaves a
-// softmin, and `combine.wgsl` then makes the next state. Numbers are relative to levels that the host keeps in f64.
+// Each *term* is a transport problem whose side a is the support. There is one for each member (input
+// measure) and, when debiasing, a last one of the support against itself. In each iteration, every term reads
+// its bias from the shared state (`scatter.wgsl`), runs its passes, and writes back a softmin
+// (`gather.wgsl`). `combine.wgsl` then computes the next state.
+//
+// All numbers are stored relative to *levels*: one large constant for each term, which the host keeps in f64.
 
 struct Progress {
+    // Why the iterations have stopped: one of the codes in `iteration/stop.wgsl`, or RUNNING.
     stop: u32,
     iterations: u32,
-    // The terms that have left their softmin in this iteration.
+    // The number of terms (transport problems) that have written their softmin in the current iteration.
     gathered: u32,
-    // The lowest residual, that of the last state which the safeguard accepted, and that at the last improvement.
+    // The lowest residual of any iteration so far.
     lowest_residual: f32,
+    // The residual of the last iterate that Anderson's safeguard accepted.
     accepted_residual: f32,
+    // The residual at the last iteration that improved it significantly. `waited` counts the iterations
+    // since.
     last_improved: f32,
     waited: u32,
-    // As in `iteration/state.wgsl`.
+    // The number of plain steps recorded in Anderson's history since it was last cleared.
     steps: u32,
+    // The number of consecutive iterations in which Anderson mixing could not cancel the change of the state.
+    // Each one doubles the step along that change.
     drifts: u32,
+    // 1 if the current iterate is an Anderson mixture, and so must pass the safeguard.
     is_mixed: u32,
 }
 
-// In sections: the state, the softmins, the best state so far, and the softmins' mean. Each but the last has the
-// support once for each member, and once more.
+// The barycenter's per-point data, in four sections: the current biases, the softmins, the best biases so
+// far, and the mean of the softmins. The first three each have members + 1 vectors over the support, and the
+// last has one.
 @group(0) @binding(7) var<storage, read_write> shared_numbers: array<Number>;
 @group(0) @binding(8) var<storage, read_write> shared_progress: Progress;

@@ -1,15 +1,19 @@
-// The online log-sum-exp, in blocks of 64 rows by 64 columns whose inner products a workgroup takes together.
+// The main loop of the block reduction kernel: an online log-sum-exp fused with a tiled matrix product, as in
+// FlashAttention. A workgroup computes the costs of one block of 64 rows by 64 columns at a time.
 //
-// A workgroup has one block of rows, and eight splits of the columns: thread t holds the vec4s 2(t mod 8) and the next,
-// against the column tile t / 8 of each block. The other pieces in this folder choose three things:
+// A workgroup owns one block of rows and eight splits (subsets) of the columns. Thread t accumulates 8 rows
+// (vec4s 2(t mod 8) and 2(t mod 8) + 1) against column tile t / 8 of each block. One piece from each
+// subfolder completes the kernel:
 //
-// - the product: `block_product` leaves in `tile` the sums of the cost's terms;
-// - the blocks of columns: `visits_rows`, `visits_block`, `panel_stride` and `mark_block`;
-// - what is summed: `add_column_tile` takes minus the costs from `tile`.
+// - `product/` defines `block_product`, which sets `tile` to the sums of the cost's per-coordinate terms.
+// - `columns/` defines `visits_rows` and `visits_block`, which say which blocks to compute; `panel_stride`,
+//   which exceeds 1 when the columns are only sampled; and `mark_block`, which updates the screening mask.
+// - `sums/` defines `add_column_tile`, which reads −K_ij from `tile` and adds the pairs to the running sums.
 
 var<private> thread: u32;
 
-// Where a thread is working. Past the edge of the pairs it repeats the last vec4s or the last column tile, with no mass.
+// The rows and columns that a thread is working on. Past the last row or column, the indices are clamped to
+// valid ones and `has_rows` or `has_columns` is false, so that the duplicated pairs contribute nothing.
 struct Place {
     vec4_index: u32,
     split: u32,
@@ -18,6 +22,8 @@ struct Place {
     has_columns: bool,
 }
 
+// Reduces block `group.x` of this dispatch's rows over the blocks of columns assigned to `group.y`, and
+// stores the partial sums.
 fn reduce_blocks(group: vec3u) {
     let window = params.window;
     let row_block = window.first_vec4 / 16u + group.x;
@@ -25,27 +31,38 @@ fn reduce_blocks(group: vec3u) {
     if is_due(state, window.side) && visits_rows(row_block) {
         inverse_temperature = state.inverse_temperature;
         let vec4_index = 16u * row_block + 2u * (thread % 8u);
-        var place = Place(min(vec4_index, window.end_vec4 - 2u), 8u * group.y + thread / 8u, 0u, vec4_index < window.end_vec4, true);
+        var place = Place(
+            min(vec4_index, window.end_vec4 - 2u),
+            8u * group.y + thread / 8u,
+            0u,
+            vec4_index < window.end_vec4,
+            true,
+        );
         clear_sums();
         if params.starts_sums == 0u {
             for (var r = 0u; r < THREAD_VEC4S; r++) {
-                top[r] = partials[partial_slot(place.split, place.vec4_index + r)];
+                top[r] = partials[partial_offset(place.split, place.vec4_index + r)];
             }
         }
         let step = window.splits / 8u;
-        // In a batch, rows visit the columns of their own slot, which holds whole blocks.
+        // In a batch, rows visit only the columns of their own problem. Each problem is padded to whole
+        // blocks of 64.
         let is_batch = window.slot_vec4s > 0u;
         let first = select(0u, row_block - row_block % max(window.slot_vec4s / 16u, 1u), is_batch);
-        let end = first + min(window.end_step * step, (select(window.column_tiles, state.column_tiles, is_batch) + 7u) / 8u);
+        let end = first + min(
+            window.end_step * step,
+            (select(window.column_tiles, state.column_tiles, is_batch) + 7u) / 8u,
+        );
         for (var block = first + window.first_step * step + group.y; block < end; block += step) {
             if visits_block(row_block, block) {
-                // Skipping panels is for an estimate, so it needs no accuracy.
+                // A stride above 1 means a pilot pass, which only estimates the sums, so a low-accuracy
+                // product is enough.
                 let stride = panel_stride();
                 block_product(4u * row_block, 4u * block, stride, state.is_rough == 1u || stride > 1u);
                 let column_tile = 8u * block + 2u * stride * (thread / 16u) + thread / 8u % 2u;
                 place.column_tile = min(column_tile, window.column_tiles - 1u);
                 place.has_columns = column_tile < window.column_tiles;
-                take_costs();
+                apply_cost();
                 mark_block(row_block, block, place);
                 add_column_tile(place, bias_at(place));
             }
@@ -57,7 +74,8 @@ fn reduce_blocks(group: vec3u) {
     finish(thread);
 }
 
-fn take_costs() {
+// Turns the sums of per-coordinate terms in `tile` into minus the costs, and saves the squared distances.
+fn apply_cost() {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         for (var c = 0u; c < TILE_COLUMNS; c++) {
             squared_distances[r][c] = -tile[r][c];
@@ -66,7 +84,11 @@ fn take_costs() {
     }
 }
 
+// Returns the biases of the thread's 8 columns, or −FAR (no mass) if the thread is past the last column.
 fn bias_at(place: Place) -> mat2x4f {
-    let own = column_tile_bias(place.column_tile);
-    return mat2x4f(select(vec4f(-FAR), own[0], place.has_columns), select(vec4f(-FAR), own[1], place.has_columns));
+    let column_bias = column_tile_bias(place.column_tile);
+    return mat2x4f(
+        select(vec4f(-FAR), column_bias[0], place.has_columns),
+        select(vec4f(-FAR), column_bias[1], place.has_columns),
+    );
 }

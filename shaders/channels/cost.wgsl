@@ -1,18 +1,24 @@
-// One channel: the cost of the pair plus its column's offset.
+// The piece of the register-tiled reduction that sums the transport cost, in one channel:
+//
+//     channel_i = Σ_j weight_ij · (K_ij + offsets_j).
 
 @group(0) @binding(7) var<storage, read> offsets: array<vec4f>;
 
+// K_ij + offsets_j for the pairs of the current tile.
 var<private> pair_costs: Tile;
 
+// Sets `tile` to the scores of this thread's rows against `column_tile`, and saves the pairs' costs in
+// `pair_costs`.
 fn score_column_tile(column_tile: u32) {
     let offset = mat2x4f(offsets[2u * column_tile], offsets[2u * column_tile + 1u]);
-    let own_bias = column_tile_bias(column_tile);
-    // The cost comes first and the bias after, as a large bias would round a small cost away.
+    let column_bias = column_tile_bias(column_tile);
+    // Compute the costs alone and add the bias afterwards, because a large bias would round a small cost
+    // away.
     score(column_tile, mat2x4f());
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         for (var c = 0u; c < TILE_COLUMNS; c++) {
             pair_costs[r][c] = offset[c / 4u][c % 4u] - tile[r][c];
-            tile[r][c] += own_bias[c / 4u][c % 4u];
+            tile[r][c] += column_bias[c / 4u][c % 4u];
         }
     }
 }

@@ -1,22 +1,27 @@
-// Each row tile of 16 rows visits the column tiles that `tiles/search.wgsl` listed for it. A split takes a run of the entries.
+// The column iterator of a sparse pass whose tile lists were built on the GPU by `tiles/search.wgsl`. Each
+// row tile (16 rows) has a list in the format of `tiles/format.wgsl`, and each split visits a contiguous
+// range of its entries.
 
 @group(0) @binding(6) var<storage, read> lists: array<u32>;
 
-// With fewer entries, a split would spend its time loading rows and storing sums. So short lists leave splits idle,
-// and the few long ones do not hold up the pass.
+// The minimum number of list entries given to one thread (split). With fewer, a thread would spend most of
+// its time loading rows and storing sums. Short lists therefore leave some splits idle, while the few long
+// lists use them all and do not delay the pass.
 const MIN_SPLIT_ENTRIES = 4u;
 
 var<private> position: u32;
 var<private> end_position: u32;
-// The current entry, less the column tiles that were visited.
+// The current list entry. The mask bit of each column tile is cleared as that tile is visited.
 var<private> entry: u32;
 
+// Starts this thread's loop over its `split` of the column tiles listed for the row tile that contains
+// `vec4_index`.
 fn start_walk(vec4_index: u32, split: u32) {
     let span = SPAN_WORDS * (vec4_index / 4u);
     let entries = lists[span + 1u];
-    let share = max((entries + params.window.splits - 1u) / params.window.splits, MIN_SPLIT_ENTRIES);
-    position = lists[span] + split * share;
-    end_position = lists[span] + min((split + 1u) * share, entries);
+    let split_entries = max((entries + params.window.splits - 1u) / params.window.splits, MIN_SPLIT_ENTRIES);
+    position = lists[span] + split * split_entries;
+    end_position = lists[span] + min((split + 1u) * split_entries, entries);
     entry = 0u;
 }
 

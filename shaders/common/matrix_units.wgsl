@@ -1,36 +1,51 @@
-// A tile of 64 rows by 64 columns of a matrix product on matrix units, which multiply square fragments of f16 into f32.
-// Each thread ends with the part that it has in `staged.wgsl`.
+// A matrix product on matrix units (cooperative matrices, or tensor cores), which multiply SIDE × SIDE
+// fragments of f16 and accumulate in f32. The block reductions and `arrays/matrix_units_product.wgsl` use it.
+// A workgroup computes a block of 64 rows by 64 columns, and each thread ends with the same 8 × 8 part of the
+// block as in `staged.wgsl`.
 //
-// `halves.wgsl` has split each coordinate as high + low, so x·y = high·high + high·low + low·high to 22 bits. A rough
-// product takes the first term alone, and has 11. `shader.rs` defines SIDE, and the fragments' types Rows, Columns and Sums.
+// `halves.wgsl` has split each coordinate into two f16, high + low. Then, to 22 bits,
+//
+//     x·y = x_high·y_high + x_high·y_low + x_low·y_high.
+//
+// A rough product computes only the first term, and is accurate to 11 bits. `shader.rs` defines SIDE and the
+// fragment types `Rows`, `Columns` and `Sums`.
 
-// For each panel of 16 points: the lines of its high halves and then of its low ones, each padded to a multiple of SIDE.
+// The row points split into f16 halves, in panels of 16 points. A panel holds the high halves of all the
+// coordinates and then the low halves, each padded to a multiple of SIDE coordinates. `columns` has the same
+// layout.
 @group(0) @binding(3) var<storage, read> rows: array<f16>;
 @group(0) @binding(4) var<storage, read> columns: array<f16>;
 
-// Column after column.
+// The block's 64 × 64 inner products, in column-major order.
 var<workgroup> products: array<f32, 64u * 64u>;
 
-// A subgroup takes a square of two fragments by two at a time. A block has this many along each edge.
+// A subgroup computes one square of 2 × 2 fragments at a time. This is the number of squares along each edge
+// of the 64 × 64 block.
 const SQUARES = 32u / SIDE;
 
-// A subgroup's size cannot be set, so the squares are dealt among as many as there are. The entry point sets these.
+// This thread's subgroup index, and the number of subgroups in the workgroup, both set by the entry point.
+// The subgroup size cannot be chosen, so the block's squares are distributed over however many subgroups
+// there are.
 var<private> subgroup: u32;
 var<private> subgroups: u32;
 
-// Where the fragment starts that is `offset` points into a block. Past an operand's end its last panel is taken again.
+// Returns the index, in f16 elements, of the fragment that starts `offset` points into a block. The block's
+// panels of 16 points start at `first_panel` and are `panel_stride` apart. A panel past the end of the
+// operand is clamped to `last_panel`.
 fn fragment_at(first_panel: u32, panel_stride: u32, last_panel: u32, offset: u32, lines: u32) -> u32 {
     return min(first_panel + offset / 16u * panel_stride, last_panel) * 32u * lines + offset % 16u;
 }
 
-// `row_at` and `column_at` are where the square's two fragments of each operand start, and `corner` is its place in
-// `products`. `span` is the lines to sum over, and `low` the step to the low halves, both in numbers.
+// Computes one square of 2 × 2 fragments of the product, and stores it in `products` at index `corner`.
+// `row_at` and `column_at` are the start indices of each operand's two fragments. `span` is the range of
+// coordinates to sum over, and `low` is the offset from a high half to its low half, both in f16 elements.
+// `is_rough` skips the terms that involve a low half.
 fn multiply_square(row_at: vec2u, column_at: vec2u, corner: u32, span: vec2u, low: u32, is_rough: bool) {
     var sums_00: Sums;
     var sums_01: Sums;
     var sums_10: Sums;
     var sums_11: Sums;
-    // The small terms come first, as matrix units may round their sums towards 0.
+    // Accumulate the small high × low terms first, because matrix units may round their sums towards 0.
     for (var at = select(span.x, span.y, is_rough); at < span.y; at += 16u * SIDE) {
         add_products(&sums_00, &sums_01, &sums_10, &sums_11, row_at + at + low, column_at + at);
         add_products(&sums_00, &sums_01, &sums_10, &sums_11, row_at + at, column_at + at + low);
@@ -44,6 +59,7 @@ fn multiply_square(row_at: vec2u, column_at: vec2u, corner: u32, span: vec2u, lo
     coopStore(sums_11, &products[corner + 65u * SIDE], 64u);
 }
 
+// Loads two fragments of rows and two of columns, and adds their four products to the four accumulators.
 fn add_products(
     sums_00: ptr<function, Sums>,
     sums_01: ptr<function, Sums>,
@@ -62,10 +78,21 @@ fn add_products(
     *sums_11 = coopMultiplyAdd(rows_1, columns_1, *sums_11);
 }
 
-// Leaves in `tile` the products of the scaled halves, over a `line_range` that starts at a multiple of SIDE. Each operand has
-// `unpadded_lines` lines, and is given as the tile's first panel and the operand's last. The columns also have the step from
-// one of the tile's four panels to the next.
-fn matrix_product(thread: u32, row_panels: vec2u, column_panels: vec3u, unpadded_lines: u32, line_range: vec2u, is_rough: bool) {
+// Sets `tile` to this thread's part of a 64 × 64 block of inner products, still multiplied by the operands'
+// f16 scale factors. Every thread of the workgroup must call it.
+//
+// - `row_panels` is (the block's first panel of 16 rows, the last panel of `rows`).
+// - `column_panels` is the same pair for `columns`, then the stride between the block's four panels.
+// - `line_range` is the coordinates to sum over, out of `unpadded_lines`. It starts at a multiple of SIDE.
+// - `is_rough` selects the 11-bit product of the high halves alone.
+fn matrix_product(
+    thread: u32,
+    row_panels: vec2u,
+    column_panels: vec3u,
+    unpadded_lines: u32,
+    line_range: vec2u,
+    is_rough: bool,
+) {
     let lines = (unpadded_lines + SIDE - 1u) / SIDE * SIDE;
     for (var square = subgroup; square < SQUARES * SQUARES; square += subgroups) {
         let row = 2u * SIDE * (square % SQUARES);
@@ -74,7 +101,8 @@ fn matrix_product(thread: u32, row_panels: vec2u, column_panels: vec3u, unpadded
         var column_at: vec2u;
         for (var half = 0u; half < HALVES; half++) {
             row_at[half] = fragment_at(row_panels.x, 1u, row_panels.y, row + half * SIDE, lines);
-            column_at[half] = fragment_at(column_panels.x, column_panels.z, column_panels.y, column + half * SIDE, lines);
+            column_at[half] =
+                fragment_at(column_panels.x, column_panels.z, column_panels.y, column + half * SIDE, lines);
         }
         multiply_square(row_at, column_at, 64u * column + row, 16u * line_range, 16u * lines, is_rough);
     }

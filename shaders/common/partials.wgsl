@@ -1,22 +1,34 @@
-// The online log-sum-exp. A partial sum is a top score and sums of weights relative to that score's.
-// Each split of the columns has its own: the top, the sum of weights, then one sum per channel.
+// The representation of a partial log-sum-exp, shared by the reductions and the kernels that merge them.
+//
+// For each split (subset of the columns) and each vec4 of rows, `partials` holds 2 + CHANNELS vec4fs:
+//
+//     top       = the row's maximum score in the split
+//     sum       = Σ_j w_j, where w_j = 2^(inverse_temperature · (score_j − top))
+//     channel f = Σ_j w_j · (the pair's value in channel f)
 
-// Stands for a sum that has vanished, as only the rounding of scores of over 10⁸ ε can make it.
+// A floor on a sum of weights, so that its logarithm and its reciprocal are finite. A sum underflows only
+// through the rounding of scores larger than 10⁸ ε.
 const SMALLEST_SUM = 1e-30;
 
-// That of the pass, which each kernel sets as it starts.
+// log₂(e) / ε in kernel units, for the current pass. Each entry point copies it from the pass's state.
 var<private> inverse_temperature: f32;
 
-fn partial_slot(split: u32, vec4_index: u32) -> u32 {
+// Returns the index in `partials` of the maximum scores of one vec4 of rows within one split of the columns.
+// The sums of weights and then the channels' sums follow.
+fn partial_offset(split: u32, vec4_index: u32) -> u32 {
     return (split * params.vec4s + vec4_index) * (2u + CHANNELS);
 }
 
-// The weight of a score relative to a top at least as high. Subtracting first keeps it at most 1.
+// Returns 2^(inverse_temperature · (score − top)), for `top` ≥ `score`. Subtracting before scaling keeps the
+// result at most 1.
 fn weight(score: vec4f, top: vec4f) -> vec4f {
     return exp2((score - top) * inverse_temperature);
 }
 
-// The sums of a second product follow all the others. The eight splits of a workgroup share one top, and one set of them.
-fn product_slot(split: u32, vec4_index: u32, feature: u32) -> u32 {
-    return partial_slot(params.window.splits, 0u) + (split / 8u * params.window.features + feature) * params.vec4s + vec4_index;
+// Returns the index in `partials` of the weighted sum of one feature, for one vec4 of rows. The feature sums
+// follow all the other partial sums. The eight splits of a workgroup share one maximum score and one set of
+// feature sums, hence `split / 8`.
+fn product_offset(split: u32, vec4_index: u32, feature: u32) -> u32 {
+    return partial_offset(params.window.splits, 0u)
+        + (split / 8u * params.window.features + feature) * params.vec4s + vec4_index;
 }

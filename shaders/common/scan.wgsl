@@ -1,17 +1,23 @@
-// The entry point of the kernels that pick out high scores. A thread takes one vec4 of rows. The kernel
-// defines `floors(vec4_index)` and `found(row, column, score)`, which may raise that row's floor.
+// The entry point of the kernels that select high scores (`best.wgsl` and `entries.wgsl`). One thread scans
+// one vec4 of rows against one split (subset) of the columns.
+//
+// The kernel defines `floors(vec4_index)`, the four rows' current thresholds, and `record_hit(row, column,
+// score)`, which is called for each score above its row's threshold and may raise that threshold.
 
-// The split of the columns that this thread scans.
-var<private> own_split: u32;
+// The index of the split (subset of the columns) that this thread scans.
+var<private> thread_split: u32;
 
+// Calls `record_hit` for each pair of these four rows and this thread's columns whose score exceeds the row's
+// threshold.
 fn scan(vec4_index: u32) {
     load_rows(vec4_index);
     var floor = floors(vec4_index);
-    start_walk(vec4_index, own_split);
+    start_walk(vec4_index, thread_split);
     while has_column_tile() {
         let column_tile = next_column_tile();
         score(column_tile, column_tile_bias(column_tile));
-        // Bit 4·column + row marks a score above its floor.
+        // Build a bit mask of the tile's 32 pairs: bit 4·column + row is set if the score exceeds the row's
+        // threshold.
         var marks = vec4u(0u);
         for (var c = 0u; c < TILE_COLUMNS; c++) {
             marks |= select(vec4u(0u), vec4u(1u, 2u, 4u, 8u) << vec4u(4u * c), tile[0][c] > floor);
@@ -27,7 +33,11 @@ fn scan(vec4_index: u32) {
             let lane = bit % 4u;
             let pair = select(scores.xy, scores.zw, lane > 1u);
             let value = select(pair.x, pair.y, lane % 2u == 1u);
-            found(4u * vec4_index + lane, params.window.first_column + 8u * column_tile + bit / 4u, value);
+            record_hit(
+                4u * vec4_index + lane,
+                params.window.first_column + 8u * column_tile + bit / 4u,
+                value,
+            );
             floor = floors(vec4_index);
         }
     }
@@ -41,7 +51,7 @@ fn main(
 ) {
     let vec4_index = params.window.first_vec4 + id.x;
     if vec4_index < params.window.end_vec4 {
-        own_split = group.y;
+        thread_split = group.y;
         scan(vec4_index);
     }
     finish(thread);

@@ -1,30 +1,40 @@
-// The pairs of one dispatch, within a chunk of rows and a chunk of columns.
+// The range of pairs that one dispatch visits, within one chunk of rows and one chunk of columns (a chunk is
+// as many points as fit one binding). It is the first field of `Params` in the kernels that visit pairs.
 struct Window {
+    // The dispatch's rows are first_vec4..end_vec4, counted in vec4s (4 rows) from the start of their chunk.
     first_vec4: u32,
     end_vec4: u32,
-    // Column tiles in the chunk of columns.
+    // The number of column tiles (8 columns each) in the chunk of columns.
     column_tiles: u32,
-    // This many threads share a row's columns: at each step, each takes one column tile.
+    // The number of threads that share one row's columns. At each step of its loop, each visits one column
+    // tile.
     splits: u32,
+    // The dispatch runs steps first_step..end_step of each thread's loop over the column tiles.
     first_step: u32,
     end_step: u32,
-    // Lines in a panel of `rows`.
+    // The number of coordinates stored for each point of `rows`. For a cost matrix, it is the number of
+    // columns.
     lines: u32,
-    // Where the chunk of columns starts among all the columns.
+    // The index of this chunk's first column among all the problem's columns.
     first_column: u32,
-    // Of the squared distance, for `costs/power.wgsl`.
+    // The power to which `costs/power.wgsl` raises the squared distance. Other costs ignore it.
     cost_exponent: f32,
-    // The side of the rows.
+    // The side whose points are the rows of this pass: 0 for a, 1 for b.
     side: u32,
-    // Where the chunk's bias starts in its buffer, in vec4s.
+    // The offset, in vec4fs, of this chunk of columns in the buffer `bias`.
     bias_offset: u32,
-    // The dispatch takes one workgroup of rows in this many.
+    // The dispatch handles every group_stride-th workgroup of rows. Interleaving the dispatches of a sparse
+    // pass in this way gives them about equal work.
     group_stride: u32,
-    // In a batch, the vec4s of one problem, and else 0.
+    // In a batch, the number of vec4s (4 points each) reserved for each problem. It is 0 for a single
+    // problem.
     slot_vec4s: u32,
-    // In a second product, the features of each column: a multiple of 8.
+    // The number of features per column when the weights are multiplied by a feature matrix
+    // (`blocks/sums/features.wgsl`), padded to a multiple of 8.
     features: u32,
-    // In a screened pass, the blocks of columns under one bit of the mask. A pilot pass takes one panel in `pilot_stride`.
+    // In a screened pass, the number of consecutive blocks of 64 columns that share one bit of the mask.
     mask_grain: u32,
+    // A pilot pass, which finds a lower bound on each row's sum before screening, samples one panel of 16
+    // columns in every `pilot_stride`.
     pilot_stride: u32,
 }

@@ -1,5 +1,6 @@
-// Sums and maxima over the FAN² threads of a workgroup, in a set order. Every thread must call them, and gets the
-// result.
+// Sums and maxima across the FAN² threads of a workgroup, by a two-level tree in workgroup memory. The order
+// of additions is fixed, so results are reproducible. The reductions contain barriers: every thread must call
+// them, and every thread receives the result.
 
 const THREADS = FAN * FAN;
 
@@ -10,14 +11,15 @@ fn combined(x: vec4f, y: vec4f, is_sum: bool) -> vec4f {
     return select(max(x, y), x + y, is_sum);
 }
 
-// The loops are not unrolled: a kernel has many reductions, and a software driver is slow to compile each load. A
-// result that is not wanted costs only the barriers.
-fn workgroup_reduce(thread: u32, value: vec4f, is_sum: bool, is_wanted: bool) -> vec4f {
+// Returns the component-wise sum (if `is_sum`) or maximum of `value` over the workgroup. If `is_enabled` is
+// false, it runs only the barriers and returns the identity element. The loops are not unrolled, because a
+// kernel has many reductions and a software driver is slow to compile each load.
+fn workgroup_reduce(thread: u32, value: vec4f, is_sum: bool, is_enabled: bool) -> vec4f {
     let identity = vec4f(select(LOWEST, 0.0, is_sum));
     thread_values[thread] = value;
     workgroupBarrier();
     var part = identity;
-    for (var at = select(THREADS, thread, is_wanted && thread < FAN); at < THREADS; at += FAN) {
+    for (var at = select(THREADS, thread, is_enabled && thread < FAN); at < THREADS; at += FAN) {
         part = combined(part, thread_values[at], is_sum);
     }
     if thread < FAN {
@@ -25,7 +27,7 @@ fn workgroup_reduce(thread: u32, value: vec4f, is_sum: bool, is_wanted: bool) ->
     }
     workgroupBarrier();
     var all = identity;
-    for (var at = select(FAN, 0u, is_wanted); at < FAN; at++) {
+    for (var at = select(FAN, 0u, is_enabled); at < FAN; at++) {
         all = combined(all, fan_values[at], is_sum);
     }
     return all;

@@ -1,5 +1,8 @@
-// Costs of the distance sum −|x − y|² over the coordinates.
+// The per-coordinate term of every cost that is a function of the Euclidean distance, for the kernels that
+// visit pairs. `add_term` accumulates −|x − y|² = −Σ_k (x_k − y_k)², for four rows against one column.
 
+// Whether `add_term` accumulates squared differences, which the tile search needs to know to choose its
+// bound.
 const SUMS_SQUARES = true;
 
 fn add_term(sum: vec4f, x: vec4f, y: f32) -> vec4f {

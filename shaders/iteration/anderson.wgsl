@@ -1,40 +1,71 @@
-// The twin of `solve/sinkhorn/anderson.rs`. It keeps the differences between the last MEMORY + 1 steps, which span the
-// same space as the steps and are better conditioned, as f32 needs.
+// Anderson acceleration, for `mixed_update.wgsl` and `barycenter/combine.wgsl`. It is the GPU version of
+// `solve/sinkhorn/anderson.rs`. A plain step maps the iterate x to its *image* g, and its *change* is
+// r = (g − x) / ε. With Δ the differences between successive steps,
+//
+//     γ = argmin ‖r − Σ_m γ_m Δr_m‖,    next x = g − Σ_m γ_m Δg_m,
+//
+// in a norm weighted by the points' masses. The history holds the MEMORY differences of the last MEMORY + 1
+// steps, which span the same space as the steps and are better conditioned, as f32 needs. The kernel defines
+// `history_stride`, the number of vec4fs in one section of the history.
 
-// Of the least squares: relative to a difference's own size, at f32's precision, and to that of the newest change.
-const OWN_RIDGE = 1e-6;
+// Tikhonov regularisation of Anderson's normal equations: each diagonal entry is increased by this fraction
+// of itself, which is about its rounding error in f32.
+const DIAGONAL_RIDGE = 1e-6;
+// Tikhonov regularisation of Anderson's normal equations: each diagonal entry is increased by this fraction
+// of the newest change's squared norm.
 const RIDGE = 1e-8;
+// If the best mixture leaves more than this fraction of the newest change's squared norm, the potential is
+// drifting at a constant rate, and the step along the change is doubled.
 const DRIFT_THRESHOLD = 0.9;
+// The maximum number of times that the step along a constant drift is doubled, which gives about 10¹² plain
+// steps.
 const MAX_DOUBLINGS = 40u;
 
-// Each of the history's two buffers has the newest step in its first section, then a ring of differences, and then one more:
-// the square roots of the newest step's weights, and a step that the kernel sets aside.
+// The section of the history buffers `images` and `changes` that holds the newest plain step.
 const NEWEST = 0u;
+// The first of the MEMORY sections of `images` and `changes` that form a ring buffer of differences between
+// successive steps.
 const DIFFERENCES = 1u;
-const ROOT = 1u + MEMORY;
-const SET_ASIDE = 1u + MEMORY;
+// The last section of `changes`, which holds the square roots of the points' weights in the least-squares
+// norm.
+const SQRT_WEIGHTS = 1u + MEMORY;
+// The last section of `images`, which holds the plain step to fall back on if a round of inexact steps is
+// rejected.
+const SAVED_STEP = 1u + MEMORY;
 
+// Anderson's history of images: the iterates that the plain steps led to.
 @group(0) @binding(5) var<storage, read_write> images: array<vec4f>;
+// Anderson's history of changes (fixed-point residuals): each plain step's image minus its start, in units of
+// ε.
 @group(0) @binding(6) var<storage, read_write> changes: array<vec4f>;
 
-// This thread's part of the normal equations. Row m of the Gram matrix is `low` and then `high`, up to the diagonal.
+// This thread's partial sums for the Gram matrix of Anderson's normal equations. Row m has its columns 0 to 3
+// in `gram_low[m]` and 4 to 7 in `gram_high[m]`. Only the lower triangle is used.
 var<private> gram_low: array<vec4f, MEMORY>;
 var<private> gram_high: array<vec4f, MEMORY>;
+// This thread's partial sums for the right-hand side: the inner products of the newest change with the 8
+// differences.
 var<private> projections: mat2x4f;
+// This thread's partial sum for the weighted squared norm of the newest change.
 var<private> change_size: f32;
-// The coefficients, for the two halves of the rings.
+// Anderson's mixing coefficients γ, one for each of the 8 stored differences: γ_m is `coefficients[m / 4][m %
+// 4]`.
 var<private> coefficients: mat2x4f;
 
-// The equations by rows, with the projections as a ninth.
+// Anderson's normal equations: the MEMORY × MEMORY Gram matrix in row-major order, followed by the right-hand
+// side as an extra row.
 var<workgroup> equations: array<f32, MEMORY * (MEMORY + 1u)>;
 
-// The differences that the memory holds once it has `steps` steps.
+// Returns the number of differences that Anderson's history holds after `steps` plain steps: one fewer, and
+// at most MEMORY.
 fn differences(steps: u32) -> u32 {
     return min(max(steps, 1u) - 1u, MEMORY);
 }
 
-// Records step number `steps`, from 1. `root` is the square root of the points' weights.
-fn remember(index: u32, steps: u32, image: vec4f, change: vec4f, root: vec4f) {
+// Stores one vec4 of a plain step, at `index`, in Anderson's history. `steps` numbers the step from 1. If it
+// is 0, only the image is stored, and no mixing follows. `sqrt_weight` is the square root of the points'
+// weights in the least-squares norm.
+fn record_step(index: u32, steps: u32, image: vec4f, change: vec4f, sqrt_weight: vec4f) {
     let stride = history_stride();
     if steps > 1u {
         let ring = (steps - 2u) % MEMORY;
@@ -44,18 +75,19 @@ fn remember(index: u32, steps: u32, image: vec4f, change: vec4f, root: vec4f) {
     images[NEWEST * stride + index] = image;
     if steps > 0u {
         changes[NEWEST * stride + index] = change;
-        changes[ROOT * stride + index] = root;
+        changes[SQRT_WEIGHTS * stride + index] = sqrt_weight;
     }
 }
 
-// Adds a vec4 to the normal equations. It has a loop of its own, as these sums fill the registers.
+// Adds the four points at `index` to this thread's partial sums for Anderson's normal equations. Callers give
+// it a loop of its own, because these sums use most of the registers.
 fn add_to_equations(index: u32, steps: u32) {
     let stride = history_stride();
-    let root = changes[ROOT * stride + index];
+    let sqrt_weight = changes[SQRT_WEIGHTS * stride + index];
     var d: array<vec4f, MEMORY>;
     for (var m = 0u; m < MEMORY; m++) {
         if m < differences(steps) {
-            d[m] = root * changes[(DIFFERENCES + m) * stride + index];
+            d[m] = sqrt_weight * changes[(DIFFERENCES + m) * stride + index];
         }
     }
     let low = mat4x4f(d[0], d[1], d[2], d[3]);
@@ -64,25 +96,34 @@ fn add_to_equations(index: u32, steps: u32) {
         gram_low[m] += d[m] * low;
         gram_high[m] += d[m] * high;
     }
-    let newest = root * changes[NEWEST * stride + index];
+    let newest = sqrt_weight * changes[NEWEST * stride + index];
     projections += mat2x4f(newest * low, newest * high);
     change_size += dot(newest, newest);
 }
 
-// Adds up the threads' parts, four entries at a time. It returns the newest change's squared norm.
+// Sums all the threads' parts of the normal equations into `equations`, four entries per reduction. It
+// returns the weighted squared norm of the newest change.
 fn sum_equations() -> f32 {
     var all = vec4f(0.0);
     for (var part = 0u; part <= 2u * MEMORY + 2u; part++) {
-        var own = vec4f(change_size);
-        // Leaving out what is past the diagonal frees its registers.
+        var local_sum = vec4f(change_size);
+        // Entries above the diagonal are never read, so the compiler need not keep them in registers.
         for (var m = 0u; m < MEMORY; m++) {
-            own = select(own, select(vec4f(0.0), gram_low[m], vec4u(0u, 1u, 2u, 3u) <= vec4u(m)), part == 2u * m);
-            own = select(own, select(vec4f(0.0), gram_high[m], vec4u(4u, 5u, 6u, 7u) <= vec4u(m)), part == 2u * m + 1u);
+            local_sum = select(
+                local_sum,
+                select(vec4f(0.0), gram_low[m], vec4u(0u, 1u, 2u, 3u) <= vec4u(m)),
+                part == 2u * m,
+            );
+            local_sum = select(
+                local_sum,
+                select(vec4f(0.0), gram_high[m], vec4u(4u, 5u, 6u, 7u) <= vec4u(m)),
+                part == 2u * m + 1u,
+            );
         }
         for (var half = 0u; half < HALVES; half++) {
-            own = select(own, projections[half], part == 2u * MEMORY + half);
+            local_sum = select(local_sum, projections[half], part == 2u * MEMORY + half);
         }
-        all = problem_sum(part_of(own));
+        all = problem_sum(reduction_input(local_sum));
         if thread < 4u && part < 2u * MEMORY + 2u {
             equations[4u * part + thread] = dot(all, vec4f(vec4u(thread) == vec4u(0u, 1u, 2u, 3u)));
         }
@@ -90,27 +131,28 @@ fn sum_equations() -> f32 {
     return all.x;
 }
 
-// Solves the equations in place by Cholesky's method, with the projections as the factor's last row. It leaves the
-// coefficients there, and in the first entry the share of the newest change's squared norm that they do not cancel,
-// or −1 if the matrix is singular.
+// Solves the regularised normal equations for `count` differences in place, by Cholesky factorisation. `size`
+// is the newest change's squared norm. The coefficients replace the right-hand side, in the last row of
+// `equations`. `equations[0]` becomes the fraction of `size` that the mixture does not cancel, or −1 if the
+// matrix is singular.
 fn solve_equations(count: u32, size: f32) {
     let last = MEMORY * MEMORY;
     var cancelled = 0.0;
     var is_regular = size > 1e-30;
     for (var k = 0u; k < count; k++) {
-        var pivot = (1.0 + OWN_RIDGE) * equations[k * MEMORY + k] + RIDGE * size;
+        var pivot = (1.0 + DIAGONAL_RIDGE) * equations[k * MEMORY + k] + RIDGE * size;
         for (var l = 0u; l < k; l++) {
             pivot -= equations[k * MEMORY + l] * equations[k * MEMORY + l];
         }
         is_regular = is_regular && pivot > 1e-35;
-        let root = sqrt(select(1.0, pivot, is_regular));
-        equations[k * MEMORY + k] = root;
+        let diagonal = sqrt(select(1.0, pivot, is_regular));
+        equations[k * MEMORY + k] = diagonal;
         for (var row = k + 1u; row <= MEMORY; row++) {
             var entry = equations[row * MEMORY + k];
             for (var l = 0u; l < k; l++) {
                 entry -= equations[row * MEMORY + l] * equations[k * MEMORY + l];
             }
-            equations[row * MEMORY + k] = select(0.0, entry / root, is_regular);
+            equations[row * MEMORY + k] = select(0.0, entry / diagonal, is_regular);
         }
         cancelled += equations[last + k] * equations[last + k];
     }
@@ -124,12 +166,13 @@ fn solve_equations(count: u32, size: f32) {
     equations[0] = select(-1.0, max(1.0 - cancelled / max(size, 1e-30), 0.0), is_regular);
 }
 
-// Sets `coefficients` to the γ that minimises the weighted norm of `newest change − Σ γ_m (difference m)`. It returns
-// the share that is left uncancelled, or −1 if there is no mixture. It ends the walk that added to the equations.
+// Sets `coefficients` to the γ that minimises the weighted norm of (newest change − Σ_m γ_m · difference m).
+// It returns the fraction of the newest change's squared norm that remains, or −1 if the history is too short
+// or the equations are singular. It ends the walk (loop over the points) that called `add_to_equations`.
 fn find_coefficients(steps: u32) -> f32 {
     let size = sum_equations();
     end_walk();
-    if has_turn && thread == 0u {
+    if is_active && thread == 0u {
         solve_equations(differences(steps), size);
     }
     workgroupBarrier();
@@ -141,21 +184,26 @@ fn find_coefficients(steps: u32) -> f32 {
     return select(-1.0, equations[0], steps > 1u);
 }
 
-// The steps in a row that were a drift, which no mixture cancels.
+// Returns the updated count of consecutive steps in which the potential drifted at a constant rate, which
+// mixing cannot cancel. `uncancelled` is the fraction of the squared change that the best mixture left. A
+// small fraction resets the count to 0.
 fn drifts_after(drifts: u32, uncancelled: f32) -> u32 {
     return select(0u, min(drifts + 1u, MAX_DOUBLINGS), uncancelled > DRIFT_THRESHOLD);
 }
 
-// The changes to add to a mixture, so that a drift's step doubles each time.
+// Returns 2^drifts − 1, the multiple of the change that is added to the mixture, so that the total step
+// doubles with each consecutive iteration of constant drift.
 fn drift_factor(drifts: u32) -> f32 {
     return ldexp(1.0, i32(drifts)) - 1.0;
 }
 
+// Returns one vec4 of the iterate that the newest plain (unaccelerated) step led to.
 fn plain_step(index: u32) -> vec4f {
     return images[NEWEST * history_stride() + index];
 }
 
-// The mixture of the images, plus `drift_step` times that of the changes.
+// Returns one vec4 of the Anderson-mixed iterate: the mixture of the plain steps' images, plus `drift_step`
+// times the same mixture of their changes.
 fn mixture(index: u32, steps: u32, drift_step: f32) -> vec4f {
     var image = plain_step(index);
     var change = changes[NEWEST * history_stride() + index];

@@ -1,49 +1,68 @@
-// Rounds of inexact steps between the true iterations. It is the twin of `solve/sinkhorn/defect_correction.rs`, with inexact steps that are exact at
-// the true iteration which drew their sample, and so need no correction.
+// Defect correction, for `mixed_update.wgsl`: between two full iterations it runs a *round* of cheap inexact
+// steps, whose softmins come from a sampled kernel. It is the GPU version of
+// `solve/sinkhorn/defect_correction.rs`. Here the inexact softmin is already exact at the full iteration that
+// drew the sample, so no correction term is needed.
 //
-// A round goes on from that iteration's plain step, with its own Anderson mixing. The next true iteration judges its end as
-// it would a mixture, and falls back on the plain step.
+// A round starts from that iteration's plain step, with a fresh Anderson history. The next full iteration
+// tests the round's result with the same safeguard as an Anderson mixture, and falls back on the plain step
+// if it fails.
 
-// A round ends at this share of the true residual, about where the sample's error takes over, or of the stage's tolerance.
+// A round of inexact steps ends once its residual is this fraction of the last full iteration's, which is
+// about where the sampling error starts to dominate.
 const INEXACT_REDUCTION = 0.02;
+// A round of inexact steps also ends once its residual is this fraction of the current stage's tolerance.
 const INEXACT_TOLERANCE_SHARE = 0.4;
+// The maximum number of inexact steps between two full iterations.
 const MAX_INEXACT_STEPS = 48u;
-// It also ends once this many inexact steps have not taken the residual under this share of what it was.
+// A round ends after this many consecutive inexact steps that do not improve the residual by
+// IMPROVEMENT_RATIO.
 const INEXACT_PATIENCE = 6u;
-const PROGRESS = 0.9;
-// After the first round that fails, this many true iterations go without. It doubles with each.
+// An inexact step, or a whole round of them, counts as progress only if it takes the residual under this
+// fraction of its earlier value.
+const IMPROVEMENT_RATIO = 0.9;
+// The number of full iterations that run without inexact steps after the first failed round. The pause
+// doubles with each further failure.
 const FIRST_PAUSE = 2u;
 
+// Starts a round of inexact steps after a full iteration with this residual, and sets the round's target
+// residual.
 fn start_round(residual: f32) {
     state.is_in_round = 1u;
     state.round_inexact_steps = 0u;
-    state.round_target = max(INEXACT_REDUCTION * min(residual, 1.0), INEXACT_TOLERANCE_SHARE * min(tolerance(), residual));
+    state.round_target =
+        max(INEXACT_REDUCTION * min(residual, 1.0), INEXACT_TOLERANCE_SHARE * min(tolerance(), residual));
     state.round_residual = residual;
     state.round_improved = residual;
     state.round_waited = 0u;
     state.round_shift = state.shift;
 }
 
-// Inexact steps are not one problem's softmins, and have no dual. So the residual alone guards their mixtures.
+// Returns whether the current iterate of a round of inexact steps is accepted. An Anderson mixture is
+// rejected if it doubles the residual. The dual cannot be the test here, because the two sides' sampled
+// softmins do not belong to any single problem.
 fn accepts_inexact(residual: f32) -> bool {
     return state.is_mixed == 0u || residual < 2.0 * state.round_residual;
 }
 
-// Counts a inexact step, and says whether it is the round's last.
+// Records one inexact step with this residual, and returns whether the round ends: at its target residual, on
+// a plateau, or at its step limit.
 fn ends_round(residual: f32, is_accepted: bool) -> bool {
     state.inexact_steps++;
     state.round_inexact_steps++;
     state.round_residual = select(state.round_residual, residual, is_accepted);
-    let improves = residual < PROGRESS * state.round_improved;
+    let improves = residual < IMPROVEMENT_RATIO * state.round_improved;
     state.round_improved = select(state.round_improved, residual, improves);
     state.round_waited = select(state.round_waited + 1u, 0u, improves);
-    return residual <= state.round_target || state.round_waited >= INEXACT_PATIENCE || state.round_inexact_steps >= MAX_INEXACT_STEPS;
+    return residual <= state.round_target || state.round_waited >= INEXACT_PATIENCE
+        || state.round_inexact_steps >= MAX_INEXACT_STEPS;
 }
 
-// For the true iteration after a round, before its iterate is accepted.
+// Closes a round of inexact steps, given the full iteration that followed it. If that iterate is rejected or
+// barely improves the residual, further rounds are paused, with exponential back-off. It must be called
+// before `accept` overwrites `state.accepted_residual`.
 fn judge_round(residual: f32, is_accepted: bool) {
     state.is_in_round = 0u;
-    if !is_accepted || residual > PROGRESS * state.accepted_residual {
+    if !is_accepted || residual > IMPROVEMENT_RATIO * state.accepted_residual {
         state.paused_until = state.iterations + (FIRST_PAUSE << min(state.failed_rounds, 16u));
         state.failed_rounds++;
     }

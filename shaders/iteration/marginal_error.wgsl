@@ -1,26 +1,38 @@
-// The twin of `Iterate::marginal_error`, with this side's part of the dual.
+// The piece of `mixed_update.wgsl` that measures one side's residual, and the change in its term of the dual
+// objective. It is the GPU version of `Iterate::marginal_error`:
+//
+//     marginal_i = weight_i · exp((potential_i − softmin_i) / ε)
+//     residual   = (Σ_i |marginal_i − target_i| + the mass that truncation may have left out) / Σ_i target_i,
+//
+// where the target is the marginal that the penalty requires at the current potential.
 
 struct MarginalError_own {
     residual: f32,
-    // The logs of Σ marginal and of Σ target.
+    // The log of the plan's total mass, summed from this side's marginal.
     log_mass: f32,
+    // The log of the total mass of the target marginal, which the penalty requires at the current potential.
     log_target: f32,
-    // How much this side's term of the dual has risen since the last accepted iterate, over Σ marginal.
+    // The increase of this side's term of the dual objective since the last accepted iterate, divided by the
+    // plan's total mass.
     gain: f32,
-    // The mean size of a softmin, and the relative error that rounding at that size leaves in the marginal.
+    // The mean of |softmin| over the points, weighted by the target marginal, in kernel units.
     size: f32,
+    // An estimate of the relative error that f32 rounding leaves in the marginal, below which the residual is
+    // noise.
     rounding: f32,
 }
 
 fn marginal_error_own() -> MarginalError_own {
-    // Sums relative to e^top: the difference, the marginal, the target, the gain, the size and the rounding.
+    // Running sums relative to e^top, where `top` is the largest log mass so far. The columns of `sums` are
+    // |marginal − target|, the marginal and the target. Those of `extra_sums` are the dual's gain,
+    // target · |softmin| and target · rounding error.
     var top = vec4f(LOWEST);
     var sums = mat3x4f();
-    var others = mat3x4f();
-    for (var vec4_index = first_vec4(); vec4_index < vec4s_own(true); vec4_index += vec4_step()) {
+    var extra_sums = mat3x4f();
+    for (var vec4_index = first_vec4(); vec4_index < walk_end_own(true); vec4_index += vec4_step()) {
         let points = points_own(vec4_index);
         let entropy = entropy_at_own(vec4_index, state.shift);
-        let potential = vectors[at_own(POTENTIAL, vec4_index)];
+        let potential = vectors[index_own(POTENTIAL, vec4_index)];
         let log_ratio = (potential - points.softmin) / epsilon();
         let log_marginal = select(vec4f(-FAR), points.log_weight + log_ratio, points.is_live);
         let log_target_ratio = log_target_ratio_own(entropy, potential, points.softmin, epsilon());
@@ -29,32 +41,37 @@ fn marginal_error_own() -> MarginalError_own {
         top = max(top, max(log_marginal, log_target));
         let decay = capped_exp(previous - top);
         let marginal = capped_exp(log_marginal - top);
-        let wanted = capped_exp(log_target - top);
+        let target_mass = capped_exp(log_target - top);
         let translation = SIGN_own * (state.shift - state.accepted_shift);
-        let step = (potential - vectors[at_own(ACCEPTED_POTENTIAL, vec4_index)]) + translation;
-        let gain = dual_gain_own(entropy, potential, clamp(step, vec4f(-1e6), vec4f(1e6)), points.log_weight - top);
+        let step = (potential - vectors[index_own(ACCEPTED_POTENTIAL, vec4_index)]) + translation;
+        let gain =
+            dual_gain_own(entropy, potential, clamp(step, vec4f(-1e6), vec4f(1e6)), points.log_weight - top);
         let size = min(abs(points.softmin), vec4f(1e15));
         let target_rounding = min(abs(potential) * compliance_own(entropy, potential, 0.0), vec4f(1e15));
         let rounding = abs(points.log_weight) + size / epsilon() + target_rounding;
-        sums = mat3x4f(decay * sums[0] + abs(marginal - wanted), decay * sums[1] + marginal, decay * sums[2] + wanted);
-        others = mat3x4f(
-            decay * others[0] + select(vec4f(0.0), gain, points.is_live),
-            decay * others[1] + wanted * size,
-            decay * others[2] + select(vec4f(0.0), wanted * rounding, points.is_live),
+        sums = mat3x4f(
+            decay * sums[0] + abs(marginal - target_mass),
+            decay * sums[1] + marginal,
+            decay * sums[2] + target_mass,
+        );
+        extra_sums = mat3x4f(
+            decay * extra_sums[0] + select(vec4f(0.0), gain, points.is_live),
+            decay * extra_sums[1] + target_mass * size,
+            decay * extra_sums[2] + select(vec4f(0.0), target_mass * rounding, points.is_live),
         );
     }
-    let own_top = part_of(vec4f(lane_max(top)));
-    let highest = problem_max(own_top).x;
-    let scale = capped_exp(own_top - highest);
+    let local_top = reduction_input(vec4f(lane_max(top)));
+    let highest = problem_max(local_top).x;
+    let scale = capped_exp(local_top - highest);
     let decay = capped_exp(top - lane_max(top));
-    let totals = problem_sum(scale * part_of(vec4f(decay * sums, 0.0)));
-    let other_totals = problem_sum(scale * part_of(vec4f(decay * others, 0.0)));
+    let totals = problem_sum(scale * reduction_input(vec4f(decay * sums, 0.0)));
+    let extra_totals = problem_sum(scale * reduction_input(vec4f(decay * extra_sums, 0.0)));
     let mass = max(totals.y, 1e-20);
-    let wanted = max(totals.z, 1e-20);
+    let target_mass = max(totals.z, 1e-20);
     let skipped = mass * truncation_tolerance() / (1.0 - truncation_tolerance());
-    let gain = clamp(other_totals.x, -1e15, 1e15) / mass;
-    let residual = (totals.x + skipped) / wanted;
-    let size = other_totals.y / wanted;
-    let rounding = ROUNDOFF * (4.0 + other_totals.z / wanted);
-    return MarginalError_own(residual, highest + log(mass), highest + log(wanted), gain, size, rounding);
+    let gain = clamp(extra_totals.x, -1e15, 1e15) / mass;
+    let residual = (totals.x + skipped) / target_mass;
+    let size = extra_totals.y / target_mass;
+    let rounding = ROUNDOFF * (4.0 + extra_totals.z / target_mass);
+    return MarginalError_own(residual, highest + log(mass), highest + log(target_mass), gain, size, rounding);
 }

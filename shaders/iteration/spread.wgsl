@@ -1,84 +1,106 @@
-// Sums and maxima over a problem's points, which several workgroups may share.
+// Sums and maxima over all of a problem's points, for the update kernels. A large problem is shared among
+// several workgroups, which can synchronise only between dispatches.
 //
-// A kernel is a series of *walks* over the points, each of which may end in reductions that the next depends on. One
-// workgroup takes them all in one dispatch. Several take a dispatch for each walk, in which they run the whole kernel:
+// A kernel is a sequence of *walks*: loops over the points, each of which may end in reductions that the next
+// walk depends on. With one workgroup, one dispatch runs all the walks. With several, the host dispatches the
+// whole kernel once per walk, and in each dispatch:
 //
-// - an earlier walk visits no point, and its reductions join what each workgroup left in scratch memory;
-// - the dispatch's own walk visits the workgroup's share of the points, and leaves its reductions there;
-// - a later walk visits no point, and its results are not used.
+// - an earlier walk visits no points, and its reductions combine the workgroups' results from scratch memory;
+// - the dispatch's own walk visits this workgroup's points, and writes its reductions to scratch memory;
+// - a later walk visits no points, and its results are ignored.
 //
-// A last dispatch, of one workgroup, has every walk behind it and stores the state. A thread takes the same vec4s in each
-// walk. The kernel defines `scratch` and `set_scratch`, and its `Params` start with this.
+// A final dispatch of one workgroup replays the reductions of all the walks, and stores the state. A thread
+// visits the same vec4s in every walk. The kernel defines `scratch` and `set_scratch`.
+
+// How an update kernel's loops over the points (walks) are divided among workgroups and dispatches. It is the
+// first field of the kernel's `Params`.
 struct Spread {
-    // The workgroups that share a problem: at most THREADS.
+    // The number of workgroups that share one problem. It is at most THREADS, because one thread reads each
+    // workgroup's partial result.
     groups: u32,
-    // The walk of this dispatch, or LAST_DISPATCH.
+    // The index of the walk (loop over the points) that this dispatch executes, or LAST_DISPATCH.
     walk: u32,
-    // Where the scratch memory starts in its buffer, in vec4fs.
+    // The offset, in vec4fs, of the scratch memory that holds the workgroups' partial reductions.
     scratch: u32,
 }
 
+// The value of `Spread.walk` in a kernel's final dispatch, which stores the state. With one workgroup per
+// problem, that is the only dispatch.
 const LAST_DISPATCH = 0xffffu;
 
 var<private> thread: u32;
-// This workgroup's number among the problem's.
-var<private> own_group: u32;
-// Whether the problem is due at all, and the walks and the reductions that have ended.
-var<private> has_turn: bool;
-var<private> walks: u32;
-var<private> reductions: u32;
+// The index of this workgroup among those that share the problem.
+var<private> group_index: u32;
+// Whether this kernel has work to do for the problem. If not, it only runs through its barriers and changes
+// nothing.
+var<private> is_active: bool;
+// The number of walks (loops over the points) that this thread has passed so far in the kernel.
+var<private> finished_walks: u32;
+// The number of reductions that this thread has passed so far in the kernel. It selects the next one's
+// scratch memory.
+var<private> finished_reductions: u32;
 
 fn first_vec4() -> u32 {
-    return own_group * THREADS + thread;
+    return group_index * THREADS + thread;
 }
 
 fn vec4_step() -> u32 {
     return params.spread.groups * THREADS;
 }
 
+// Returns whether this dispatch executes the current walk (loop over the points), rather than skipping it.
 fn is_walking() -> bool {
-    return has_turn && (params.spread.groups == 1u || walks == params.spread.walk);
+    return is_active && (params.spread.groups == 1u || finished_walks == params.spread.walk);
 }
 
-fn is_walk_over() -> bool {
-    return has_turn && params.spread.groups > 1u && walks < params.spread.walk;
+// Returns whether an earlier dispatch executed the current walk (loop over the points), so that its partial
+// results are in scratch memory.
+fn is_walk_finished() -> bool {
+    return is_active && params.spread.groups > 1u && finished_walks < params.spread.walk;
 }
 
 fn end_walk() {
-    walks++;
+    finished_walks++;
 }
 
-// Whether this is the one thread that may change the problem's state.
-fn keeps_state() -> bool {
-    return has_turn && thread == 0u && params.spread.walk == LAST_DISPATCH;
+// Returns whether this is the one thread that writes the problem's state: thread 0 of the kernel's final
+// dispatch.
+fn is_state_writer() -> bool {
+    return is_active && thread == 0u && params.spread.walk == LAST_DISPATCH;
 }
 
-fn scratch_slot(group: u32) -> u32 {
-    return params.spread.scratch + reductions * params.spread.groups + group;
+// Returns the index in scratch memory of workgroup `group`'s partial result for the next reduction.
+fn scratch_offset(group: u32) -> u32 {
+    return params.spread.scratch + finished_reductions * params.spread.groups + group;
 }
 
-// What this thread brings to the next reduction: `own`, or once the walk is over, one workgroup's result.
-fn part_of(own: vec4f) -> vec4f {
-    if is_walk_over() && thread < params.spread.groups {
-        return scratch(scratch_slot(thread));
+// Returns this thread's input to the next reduction. Normally that is `local_value`. If an earlier dispatch
+// already ran this loop over the points, thread g instead supplies workgroup g's stored partial result.
+fn reduction_input(local_value: vec4f) -> vec4f {
+    if is_walk_finished() && thread < params.spread.groups {
+        return scratch(scratch_offset(thread));
     }
-    return own;
+    return local_value;
 }
 
+// Returns the sum (if `is_sum`) or the maximum of `part` over the workgroup. If several workgroups share the
+// problem, the result is partial at first, and is saved in scratch memory for later dispatches to combine.
 fn problem_reduce(part: vec4f, is_sum: bool) -> vec4f {
-    let result = workgroup_reduce(thread, part, is_sum, is_walking() || is_walk_over());
+    let result = workgroup_reduce(thread, part, is_sum, is_walking() || is_walk_finished());
     if is_walking() && params.spread.groups > 1u && thread == 0u {
-        set_scratch(scratch_slot(own_group), result);
+        set_scratch(scratch_offset(group_index), result);
     }
-    reductions++;
+    finished_reductions++;
     return result;
 }
 
-// Each takes a value from `part_of`, which it may have scaled.
+// Returns the sum over all the threads that share the problem. `part` must come from `reduction_input`, and
+// may have been rescaled since.
 fn problem_sum(part: vec4f) -> vec4f {
     return problem_reduce(part, true);
 }
 
+// Returns the maximum over all the threads that share the problem. `part` must come from `reduction_input`.
 fn problem_max(part: vec4f) -> vec4f {
     return problem_reduce(part, false);
 }

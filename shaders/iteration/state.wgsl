@@ -1,42 +1,63 @@
-// The O(N) half of a Sinkhorn iteration, which runs between the passes. It is the twin of `solve/sinkhorn/mod.rs`.
+// The parameters, state and buffers of the update kernels, which do the O(N) work of a Sinkhorn iteration
+// between its two passes. They are the GPU version of `solve/sinkhorn/mod.rs`. One iteration is
 //
-// A problem has one workgroup or, if it is large, several: see `spread.wgsl`. Each thread keeps its own copy of the state,
-// which is the same in all. Every barrier is always reached: a problem that is not due has no vec4s to visit.
+//     pass over a's rows, `plain_update.wgsl` for a, pass over b's rows, `mixed_update.wgsl` for b.
+//
+// A problem is handled by one workgroup or, if it is large, by several (see `spread.wgsl`). Every thread
+// keeps an identical private copy of the state. No thread returns early, so every barrier is reached: when
+// the kernel has nothing to do for a problem, its loops over the points are empty.
 
 struct Params {
     @size(16) spread: Spread,
-    // The vec4s of one problem on each side, and those of all the problems.
+    // The number of vec4s (4 points each) reserved for one problem on side a, and on side b.
     slot_vec4s_a: u32,
     slot_vec4s_b: u32,
+    // The number of vec4s (4 points each) of all the batch's problems together on side a, and on side b.
     vec4s_a: u32,
     vec4s_b: u32,
-    // The most evaluations in the search for a translation: 0 for none, and 1 where Newton's first step is exact.
+    // The maximum number of function evaluations in the search for the optimal translation of the potentials.
+    // 0 disables the translation, and 1 means that the first Newton step is exact, as under KL.
     translation_steps: u32,
+    // 1 if Anderson acceleration is enabled.
     mixes: u32,
-    // 1 if one potential serves both sides.
+    // 1 if the problem is symmetric, so that both sides share one potential and an iteration needs only one
+    // pass.
     is_symmetric: u32,
-    // 1 if true passes draw a sample for inexact steps. `inexact` is INEXACT in the dispatches that follow a inexact step's passes, and else 0.
+    // 1 if full passes draw a sample of the kernel, so that inexact steps can run between full iterations.
     allows_inexact: u32,
+    // INEXACT if this dispatch is part of an inexact step on the sampled kernel, and 0 if it is part of a
+    // full iteration.
     inexact: u32,
 }
 
 const SIDE_a = 0u;
 const SIDE_b = 1u;
-// The sign of the translation in each side's potential.
+// The sign with which the translation `State.shift` enters each side's potential: it is added to a's and
+// subtracted from b's.
 const SIGN_a = 1.0;
 const SIGN_b = -1.0;
+// A stage number that matches no real annealing stage. It marks a softmin or tile lists as not yet computed.
 const NO_STAGE = 0xffffu;
 
+// The settings and the progress of one problem's Sinkhorn iterations. The host initialises it, and reads it
+// back after each burst. Its layout is mirrored by `IterationState` in `params.rs`.
 struct State {
-    // The settings, as `LoopSettings` has them, and the penalties' constants.
+    // The ε of the final stage of annealing, in kernel units.
     last_epsilon: f32,
+    // The residual at which the final stage has converged.
     tolerance: f32,
+    // The residual at which an earlier stage of annealing ends, unless `tolerance` is larger.
     stage_tolerance: f32,
+    // The truncation tolerance of a pass, as a fraction of the current stage's tolerance. 0 means dense
+    // passes.
     truncation_share: f32,
     max_stage_iterations: u32,
     max_iterations: u32,
+    // The iterations stop as STUCK if the residual has not fallen by the fraction `min_improvement` within
+    // `patience` iterations.
     min_improvement: f32,
     patience: u32,
+    // The two constants of each side's penalty that all its points share, from `Entropy::shader_constants`.
     first_constant_a: f32,
     second_constant_a: f32,
     first_constant_b: f32,
@@ -44,48 +65,69 @@ struct State {
     column_tiles_a: u32,
     column_tiles_b: u32,
 
+    // Why the iterations have stopped: one of the codes in `stop.wgsl`, or RUNNING.
     stop: u32,
     iterations: u32,
-    // ε is 2^stage times the last.
+    // The current stage of ε-annealing, which counts down to 0: ε = 2^stage · last_epsilon.
     stage: u32,
     stage_iterations: u32,
-    // The translation so far. a's potential is this above its stored value, and b's this below.
+    // The translation accumulated so far: a's potential is its stored value plus `shift`, and b's is its
+    // stored value minus `shift`.
     shift: f32,
-    // The stage at which each side's last softmin, and its tile lists, were computed.
+    // The annealing stage at which each side's stored softmin was computed, or NO_STAGE.
     softmin_stage_a: u32,
     softmin_stage_b: u32,
+    // The annealing stage at which each side's tile lists were built, or NO_STAGE.
     listed_stage_a: u32,
     listed_stage_b: u32,
-    // The residual at its last improvement, and the iterations since.
+    // The residual at the last iteration that improved it by the fraction `min_improvement`.
     last_improved: f32,
+    // The number of iterations since the residual last improved by the fraction `min_improvement`.
     waited: u32,
 
-    // Of the last iterate that the safeguard accepted.
+    // The annealing stage of the last iterate that Anderson's safeguard accepted. The other `accepted_`
+    // fields describe the same iterate.
     accepted_stage: u32,
     accepted_shift: f32,
+    // The log of the plan's total mass at the last accepted iterate.
     accepted_log_mass: f32,
     accepted_residual: f32,
+    // The error from rounding and truncation in the dual objective at the last accepted iterate, per unit of
+    // mass. Smaller changes of the dual are treated as noise.
     accepted_uncertainty: f32,
-    // The translation of the plain step from it.
+    // The translation after the plain (unaccelerated) step from the last accepted iterate. It is restored if
+    // the Anderson mixture is rejected.
     plain_shift: f32,
-    // The plain steps in Anderson's memory, how many in a row were a drift, and whether the iterate is a mixture.
+    // The number of plain steps recorded in Anderson's history since it was last cleared.
     steps: u32,
+    // The number of consecutive iterations in which Anderson mixing could not cancel the change of the
+    // potential. Each one doubles the step along that change.
     drifts: u32,
+    // 1 if the current iterate is an Anderson mixture or the result of a round of inexact steps, and so must
+    // pass the safeguard.
     is_mixed: u32,
 
-    // Of `defect_correction.wgsl`. The inexact steps in all, and in this round.
+    // The total number of inexact steps so far. This field and those below belong to
+    // `defect_correction.wgsl`.
     inexact_steps: u32,
+    // The number of inexact steps in the current round, which is the run of them between two full iterations.
     round_inexact_steps: u32,
-    // 1 from a round's start until a true iteration has judged it.
+    // 1 from the start of a round of inexact steps until the next full iteration has accepted or rejected its
+    // result.
     is_in_round: u32,
-    // The residual that ends the round, that of its last accepted inexact step, and that at its last improvement.
+    // The residual at which the current round of inexact steps ends.
     round_target: f32,
+    // The residual of the round's last accepted inexact step.
     round_residual: f32,
+    // The residual at the last inexact step that improved it significantly. `round_waited` counts the steps
+    // since.
     round_improved: f32,
     round_waited: u32,
-    // The translation of the plain step that the round started from.
+    // The translation at the start of the round of inexact steps. It is restored if the round's result is
+    // rejected.
     round_shift: f32,
-    // No round starts before this iteration.
+    // No round of inexact steps starts before this iteration number. It implements the back-off after a
+    // failed round.
     paused_until: u32,
     failed_rounds: u32,
 }
@@ -97,23 +139,29 @@ struct LogEntry {
 
 const LOG_LENGTH = 16u;
 
+// One problem's record, which the host reads back after each burst of iterations.
 struct Problem {
     state: State,
-    // The differences between successive `plain_shift`s, which are mixed as the potential's are.
+    // The ring buffer of differences between successive values of `State.plain_shift`. Anderson mixing
+    // combines them with the same coefficients as the potential's differences.
     shift_differences: array<f32, MEMORY>,
-    // The latest iterations, in a ring.
+    // The residual and stage of the latest iterations, in a ring buffer indexed by iteration number modulo
+    // LOG_LENGTH.
     log: array<LogEntry, LOG_LENGTH>,
 }
 
-// The sections of `vectors`. Each has a number for every point of a, and then of b.
+// The indices of the sections of the buffer `vectors`, starting with the points' log weights. Each section
+// has one number for every point of a, followed by one for every point of b.
 const LOG_WEIGHT = 0u;
+// The two sections of `vectors` with each point's penalty parameters, from `Entropy::shader_parameters`.
 const FIRST_PARAMETER = 1u;
 const SECOND_PARAMETER = 2u;
 const POTENTIAL = 3u;
 const BIAS = 4u;
 const SOFTMIN = 5u;
-// The bias that the other side's tile lists were found for.
+// The section of `vectors` with each side's bias as it was when the other side's tile lists were built.
 const LISTED_BIAS = 6u;
+// The two sections of `vectors` with the last iterate that the safeguard accepted, which the host reads back.
 const ACCEPTED_POTENTIAL = 7u;
 const ACCEPTED_SOFTMIN = 8u;
 
@@ -121,11 +169,15 @@ const ACCEPTED_SOFTMIN = 8u;
 @group(0) @binding(3) var<storage, read_write> problems: array<Problem>;
 @group(0) @binding(4) var<storage, read_write> pass_states: array<PassState>;
 
+// The unit roundoff of f32, about 2⁻²⁴.
 const ROUNDOFF = 6e-8;
 const LOG2_E = 1.442695;
-// A pass sums relative to a bound on each row's top only if that is within this much, in log₂, so that no sum vanishes.
+// The maximum slack, in log₂ units, of the upper bound on a row's scores that comes from its previous
+// softmin. With a looser bound the sum of weights could underflow, so the pass finds the true maximum
+// instead.
 const MAX_TOP_ERROR = 40.0;
 
+// The index, within the batch, of the problem that this workgroup handles.
 var<private> problem: u32;
 var<private> state: State;
 var<private> pass_state: PassState;
@@ -138,17 +190,19 @@ fn set_scratch(at: u32, value: vec4f) {
     vectors[at] = value;
 }
 
-fn load_state(group: vec3u, own_thread: u32) {
+// Sets this thread's indices, and loads its private copies of the problem's state and pass state.
+fn load_state(group: vec3u, thread_index: u32) {
     problem = group.x;
-    own_group = group.y;
-    thread = own_thread;
+    group_index = group.y;
+    thread = thread_index;
     state = problems[problem].state;
     pass_state = pass_states[problem];
 }
 
+// Ends the kernel: one thread writes the problem's state and pass state back. Every thread must call it.
 fn store_state() {
     storageBarrier();
-    if keeps_state() {
+    if is_state_writer() {
         problems[problem].state = state;
         pass_states[problem] = pass_state;
     }
@@ -159,11 +213,12 @@ fn epsilon() -> f32 {
     return ldexp(state.last_epsilon, i32(state.stage));
 }
 
-// The residual that ends this stage.
+// Returns the residual at which the current stage of ε-annealing ends.
 fn tolerance() -> f32 {
     return select(max(state.tolerance, state.stage_tolerance), state.tolerance, state.stage == 0u);
 }
 
+// Returns the fraction of any row's mass that a pass may leave out at the current stage.
 fn truncation_tolerance() -> f32 {
     return state.truncation_share * min(tolerance(), 1.0);
 }

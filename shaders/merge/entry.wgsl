@@ -1,10 +1,11 @@
-// The entry point of the kernels that merge a reduction's partial sums. Each defines `write`.
+// The entry point of the kernels that merge a reduction's partial sums over the splits (subsets) of the
+// columns. One thread merges one vec4 of rows, and passes the result to the kernel's own `write`.
 
 struct Params {
     @size(64) window: Window,
-    // Vec4s in the chunk of rows.
+    // The number of vec4s (4 rows each) in the chunk of rows.
     vec4s: u32,
-    // Where the chunk starts in the result, in vec4fs.
+    // The offset, in vec4fs, at which this chunk of rows starts in `result`.
     result_offset: u32,
 }
 

@@ -1,4 +1,8 @@
-// Writes each vec4's softmin, for an iteration that stays on the device. It is FAR where a row reaches nothing.
+// The merge kernel of iterations that stay on the GPU. One thread writes the softmins of one vec4 of rows:
+//
+//     softmin = −top − log₂(sum) / inverse_temperature,
+//
+// where `top` is the row's maximum score. A row with no finite score gets FAR, which stands for +∞.
 
 fn write(id: vec2u, all: Merged) {
     let vec4_index = id.x;

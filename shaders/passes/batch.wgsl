@@ -1,7 +1,9 @@
-// A batch, in which each problem has a slot of rows and a state of its own.
+// The source of the pass's state for a batch of problems. Each problem owns `slot_vec4s` consecutive vec4s of
+// rows, and has its own `PassState`.
 
 @group(0) @binding(8) var<storage, read> pass_states: array<PassState>;
 
+// Returns the pass state of the problem that owns this vec4 of rows.
 fn state_of(vec4_index: u32) -> PassState {
     return pass_states[vec4_index / params.window.slot_vec4s];
 }

@@ -1,4 +1,5 @@
-// One problem. Its state is a uniform, so barriers may depend on it.
+// The source of the pass's state for a single problem. The state is bound as a uniform, so that control flow
+// around barriers may depend on it.
 
 @group(0) @binding(8) var<uniform> pass_state: PassState;
 

@@ -1,32 +1,44 @@
-// What changes from one pass to the next. The host writes it for a single pass, and `iteration/` for its own.
+// The settings that change from one pass to the next. They live in GPU memory, so that a fixed list of
+// dispatches can be queued ahead. The host writes them for a single pass, and the kernels of `iteration/`
+// write them during iterations on the GPU.
 
 struct PassState {
-    // The side whose rows are due, plus INEXACT if from a sample, or NO_SIDE. Any other pass returns at once.
+    // Which pass runs next: the side of its rows (0 for a, 1 for b), plus INEXACT for an inexact softmin, or
+    // NO_SIDE for none. The dispatches of every other pass return at once.
     side: u32,
-    // 0 while the tile lists hold more work than the dispatches were planned for.
+    // 1 if the pass may run. It is 0 while the tile lists hold more work than the host sized the dispatches
+    // for, and after a screened pass that failed its check and could not screen again.
     is_ready: u32,
-    // A pair weighs 2^(inverse temperature · score).
+    // log₂(e) / ε in kernel units: a pair's weight is 2^(inverse_temperature · score).
     inverse_temperature: f32,
-    // 1 if each row's log-sum-exp is just under minus its last softmin, plus `drift`.
+    // 1 if `drift` − (the row's previous softmin) is a tight upper bound on every row's log-sum-exp. The
+    // centred reduction then skips its search for the maximum score.
     knows_top: u32,
+    // The largest increase of any column's bias since the previous pass over these rows, in kernel units.
     drift: f32,
-    // 1 if the tile lists must be found again. New tiles leave out at most 2^log_tolerance of any row's mass.
+    // 1 if the pass must first rebuild its lists of the tiles that hold mass.
     searches: u32,
+    // log₂ of the fraction of any row's mass that newly built tile lists, or a new screening mask, may leave
+    // out.
     log_tolerance: f32,
-    // In a batch, the column tiles of this problem's columns.
+    // In a batch, the number of column tiles (8 columns each) that this problem has.
     column_tiles: u32,
-    // The tiles in each side's lists.
+    // The number of tiles (16 × 8 pairs) in the latest sparse pass over a's rows, and over b's rows.
     tiles_a: f32,
     tiles_b: f32,
-    // The listed tiles of all the passes so far, for the account of the solve's work.
+    // The total number of tiles visited by all the sparse passes so far, for the solve's work statistics.
     tiles_visited: f32,
-    // 1 if the pass only proposes, so that matrix units may take one product of f16 in place of three.
+    // 1 if the pass needs only low accuracy, as in an early stage of ε-annealing. Matrix units then compute
+    // one f16 product instead of three.
     is_rough: u32,
 }
 
+// The value of `PassState.side` when no pass is to run.
 const NO_SIDE = 2u;
+// Added to `PassState.side` to request an inexact softmin, on the sampled kernel, instead of a full pass.
 const INEXACT = 4u;
 
+// Returns whether `state` requests the pass over the rows of `side`, and nothing is holding that pass back.
 fn is_due(state: PassState, side: u32) -> bool {
     return state.side == side && state.is_ready == 1u;
 }

@@ -1,8 +1,14 @@
-// The LANES highest scores of each row, from the highest down, each followed by its column.
+// The extended-precision top-k kernel, with k = LANES = 4. For each row and each split (subset) of the
+// columns, `results` holds four (score, column) pairs in descending order of score. `pairs.wgsl` has the
+// loop.
 
+// The current row's highest scores so far, in descending order.
 var<private> scores: array<Wide, LANES>;
+// The column index of each entry of `scores`, as an f32.
 var<private> partners: array<f32, LANES>;
 
+// Loads the best scores that earlier dispatches left for row number `result`, or clears them in the first
+// dispatch.
 fn start_row(result: u32) {
     for (var rank = 0u; rank < LANES; rank++) {
         scores[rank] = select(results[8u * result + 2u * rank], widened(LOWEST), params.starts == 1u);
@@ -10,11 +16,12 @@ fn start_row(result: u32) {
     }
 }
 
+// Inserts a column into the current row's sorted list of best scores, if it beats the last entry.
 fn visit(column: u32, score: Wide) {
     if narrow(minus(score, scores[LANES - 1u])) > 0.0 {
         var carried = score;
         var partner = f32(column);
-        // Once it has found its place, each of the rest moves down by one.
+        // Insertion sort: once the new score has found its rank, every later entry moves down by one.
         var is_placed = false;
         for (var rank = 0u; rank < LANES; rank++) {
             is_placed = is_placed || narrow(minus(carried, scores[rank])) > 0.0;

@@ -1,4 +1,5 @@
-// A wide number as an f64. `split.wgsl` has the same functions for a device that has none.
+// The extended-precision type `Wide` of the precise kernels, as a native f64. `split.wgsl` defines the same
+// functions on pairs of f32, for a GPU without f64.
 
 alias Wide = f64;
 

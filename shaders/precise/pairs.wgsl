@@ -1,24 +1,30 @@
-// Passes in wide numbers, for a certificate that f32 is too coarse for. A thread takes a vec4 of rows, one after another,
-// against one split of the columns. The kernel defines `start_row`, `visit` and `end_row`, and the host merges the splits.
+// The entry point and main loop of the precise kernels, which compute the scores bias_j − K_ij in extended
+// precision (`Wide`: f64, or a pair of f32). They are used when f32 is too coarse for a certificate.
+//
+// One thread scans four rows, one after another, against one split (subset) of the columns, and the host
+// merges the splits. `softmin.wgsl` or `best.wgsl` defines `start_row`, `visit` and `end_row`.
 
 struct Params {
     @size(64) window: Window,
-    // The rows and the columns, with their padding.
+    // The numbers of rows and of columns, including padding.
     rows: u32,
     columns: u32,
-    // 1 if `results` holds nothing yet.
+    // 1 if this is the pass's first dispatch over these rows, and so initialises `results`. 0 if it continues
+    // from them.
     starts: u32,
-    // A pair weighs 2^(inverse temperature · score), where the inverse temperature is the sum of these two.
+    // The inverse temperature β as the sum of two f32, high + low, for extra precision. A pair's weight is
+    // 2^(β · score).
     inverse_temperature_high: f32,
     inverse_temperature_low: f32,
 }
 
 @group(0) @binding(2) var<storage, read_write> results: array<Wide>;
-// Coordinate after coordinate.
+// The row points, with coordinate k of row i at index k · params.rows + i. `columns` is laid out likewise.
 @group(0) @binding(3) var<storage, read> rows: array<Wide>;
 @group(0) @binding(4) var<storage, read> columns: array<Wide>;
 @group(0) @binding(5) var<storage, read> bias: array<Wide>;
 
+// The sums of the cost's per-coordinate terms, for the current row against the 8 columns of a column tile.
 var<private> costs: array<Wide, TILE_COLUMNS>;
 
 fn widened(x: f32) -> Wide {
@@ -29,7 +35,8 @@ fn minus(x: Wide, y: Wide) -> Wide {
     return plus(x, -y);
 }
 
-// `result` numbers the row among those of all the splits.
+// Calls `visit` with the score of `row` against each column of one split of the columns. `result` is the
+// index of this (split, row) pair's record in `results`.
 fn scan_row(row: u32, split: u32, result: u32) {
     start_walk(row / 4u, split);
     if params.starts == 0u && !has_column_tile() {

@@ -1,39 +1,49 @@
-// A wide number as the sum of two f32s, the second under a rounding of the first: double-single arithmetic, after Dekker
-// and Knuth. A sum or a product is off by under 2⁻⁴⁴ of its operands' size.
+// The extended-precision type `Wide` of the precise kernels, for a GPU without f64: double-single
+// (float-float) arithmetic, after Dekker and Knuth. A number is the unevaluated sum of two f32, of which the
+// second is within the rounding error of the first. A sum or a product has an error under 2⁻⁴⁴ times its
+// operands' size.
 
 alias Wide = vec2f;
 
-// Returns x. Any driver may regroup a sum, but not across a `max`, so x is rounded as it is written before it is used.
-fn settled(x: f32) -> f32 {
+// Returns x unchanged, and acts as a barrier to reassociation. A driver may regroup a floating-point sum, but
+// not across a `max`. So x is rounded as written, and the error terms of float-float arithmetic are not
+// optimised to 0.
+fn fenced(x: f32) -> f32 {
     return max(x, -3e38);
 }
 
+// Returns high + low as a normalised pair of f32, by Dekker's Fast2Sum, which is exact if |high| ≥ |low|.
 fn wide(high: f32, low: f32) -> Wide {
-    let sum = settled(high + low);
-    return Wide(sum, settled(low - settled(sum - high)));
+    let sum = fenced(high + low);
+    return Wide(sum, fenced(low - fenced(sum - high)));
 }
 
 fn narrow(x: Wide) -> f32 {
     return x.x;
 }
 
+// Returns x + y in float-float arithmetic. Knuth's 2Sum recovers the rounding error of the high parts' sum.
 fn plus(x: Wide, y: Wide) -> Wide {
-    let sum = settled(x.x + y.x);
-    let from_y = settled(sum - x.x);
-    let lost = settled(x.x - settled(sum - from_y)) + settled(y.x - from_y);
-    return wide(sum, settled(lost + (x.y + y.y)));
+    let sum = fenced(x.x + y.x);
+    let from_y = fenced(sum - x.x);
+    let lost = fenced(x.x - fenced(sum - from_y)) + fenced(y.x - from_y);
+    return wide(sum, fenced(lost + (x.y + y.y)));
 }
 
-// The first 12 bits of x and the rest, so that a product of two parts is exact. `fma` may round twice, so it is no use.
-fn parts(x: f32) -> vec2f {
+// Splits x into its leading 12 significant bits and the remainder, so that the product of any two such parts
+// is exact in f32. `fma` cannot be used to find a product's error instead, because WGSL allows it to round
+// twice.
+fn split_mantissa(x: f32) -> vec2f {
     let high = bitcast<f32>(bitcast<u32>(x) & 0xfffff000u);
-    return vec2f(high, settled(x - high));
+    return vec2f(high, fenced(x - high));
 }
 
+// Returns x · y in float-float arithmetic. Dekker's product recovers the rounding error of the high parts'
+// product.
 fn times(x: Wide, y: Wide) -> Wide {
-    let product = settled(x.x * y.x);
-    let u = parts(x.x);
-    let v = parts(y.x);
-    let lost = settled(settled(settled(u.x * v.x - product) + u.x * v.y) + u.y * v.x) + u.y * v.y;
-    return wide(product, settled(lost + (x.x * y.y + x.y * y.x)));
+    let product = fenced(x.x * y.x);
+    let u = split_mantissa(x.x);
+    let v = split_mantissa(y.x);
+    let lost = fenced(fenced(fenced(u.x * v.x - product) + u.x * v.y) + u.y * v.x) + u.y * v.y;
+    return wide(product, fenced(lost + (x.x * y.y + x.y * y.x)));
 }

@@ -1,31 +1,38 @@
-// The softmin under the squared distance in up to four dimensions, at one multiply-add per dimension, one more, an
-// exp2 and an addition for each pair.
+// The centred reduction kernel: the log-sum-exp under the squared distance in up to four dimensions. Each
+// pair costs DIMENSION + 1 multiply-adds, one exp2 and one addition.
 //
-// A thread takes a row tile. With c its first row, u = x − c and v = y − c,
+// One thread reduces a row tile (16 rows). With c the tile's first point, u = x − c and v = y − c,
 //
 //     bias − |x − y|² = (bias − |v|²) + 2u·v − |u|².
 //
-// The first term is shared by the 16 rows, and the last leaves the sum. u is small when the points are in spatial
-// order, so little is lost to rounding; the host checks that. The sum is relative to a bound on each row's top that is
-// known beforehand, so nothing is rescaled. An iteration has one from its last softmin. Otherwise a first walk finds
-// it.
+// The first term is shared by the 16 rows, and the last is constant along a row, so it factors out of the
+// sum. u is small when the points are in spatial order, so the expansion loses little to rounding. The host
+// checks this before it chooses the kernel.
+//
+// The weights are relative to an upper bound on each row's maximum score that is known beforehand, so the
+// sums are never rescaled. Within Sinkhorn iterations the bound comes from the previous softmin. Otherwise an
+// extra loop over the columns finds the maximum.
 
-// Returns x, as no score is under LOWEST. Any driver may regroup a sum, but not across a `max`, so the terms of x are
-// added to each other before they meet any other. Terms of the size of the bias then cancel before small ones are
-// added.
+// Returns x unchanged (no score is under LOWEST), and acts as a barrier to reassociation. A driver may
+// regroup a floating-point sum, but not across a `max`. So the large terms within x cancel each other before
+// smaller terms are added to the result.
 fn grouped(x: vec4f) -> vec4f {
     return max(x, vec4f(LOWEST));
 }
 
-// 2u for each vec4 of rows.
+// 2u for each of this thread's rows, where u is the row's point minus `centre`.
 var<private> doubled_offsets: array<Coordinates, THREAD_VEC4S>;
+// The coordinates of the first point of this thread's row tile, from which all its points are measured.
 var<private> centre: vec4f;
-// The first row's bound. It leaves the shared term, so that what follows is rounded at a small size.
+// The upper bound on the first row's scores. It is subtracted from the term that all 16 rows share, so that
+// the rest of each score is computed, and rounded, at a small magnitude.
 var<private> level: f32;
-// Each row's bound on its top, and later minus the inverse temperature times that bound's excess over `level`.
+// For each row, at first an upper bound on its scores without the −|u|² term. Before the summation it becomes
+// −inverse_temperature · (bound − level), the constant added to each exponent.
 var<private> shift: array<vec4f, THREAD_VEC4S>;
 
-// bias − |v|²
+// Returns bias − |v|², the part of a column's score that is the same for all 16 rows of the tile. v is the
+// column's point minus the tile's centre.
 fn shared_term_of(v: vec4f, column_bias: f32) -> f32 {
     var shared_term = column_bias;
     for (var k = 0u; k < DIMENSION; k++) {
@@ -34,7 +41,8 @@ fn shared_term_of(v: vec4f, column_bias: f32) -> f32 {
     return shared_term;
 }
 
-// shared_term + 2u·v, for one vec4 of rows.
+// Returns shared_term + 2u·v for four rows, where `doubled_offset` is 2u: their scores against one column,
+// without the −|u|² term.
 fn with_cross_term(shared_term: f32, doubled_offset: Coordinates, v: vec4f) -> vec4f {
     var total = vec4f(shared_term);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -43,7 +51,7 @@ fn with_cross_term(shared_term: f32, doubled_offset: Coordinates, v: vec4f) -> v
     return total;
 }
 
-// |u|², for one vec4 of rows.
+// Returns |u|², the squared distances of four rows from the tile's centre, given `doubled_offset` = 2u.
 fn squared_radius(doubled_offset: Coordinates) -> vec4f {
     var total = vec4f(0.0);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -52,6 +60,7 @@ fn squared_radius(doubled_offset: Coordinates) -> vec4f {
     return 0.25 * total;
 }
 
+// Updates each row's running maximum score, held in `shift`, with one column.
 fn raise_tops(column: vec4f, column_bias: f32) {
     let v = column - centre;
     let shared_term = shared_term_of(v, column_bias);
@@ -60,6 +69,7 @@ fn raise_tops(column: vec4f, column_bias: f32) {
     }
 }
 
+// Adds one column's weight to the sum of each of the 16 rows.
 fn add_column(column: vec4f, column_bias: f32) {
     let v = column - centre;
     let shared_term = grouped(vec4f(shared_term_of(v, column_bias) - level)).x;
@@ -69,7 +79,8 @@ fn add_column(column: vec4f, column_bias: f32) {
     }
 }
 
-// Four columns, one in each column of the matrix.
+// Loads the four column points whose first coordinates are at index `at`, and returns them transposed: one
+// point in each column of the matrix.
 fn column_vec4(at: u32) -> mat4x4f {
     var lines = mat4x4f();
     for (var k = 0u; k < DIMENSION; k++) {
@@ -78,7 +89,7 @@ fn column_vec4(at: u32) -> mat4x4f {
     return transpose(lines);
 }
 
-// Sets `shift` to each row's highest score, plus |u|².
+// Sets `shift` to each row's maximum score over this split of the columns, without the score's −|u|² term.
 fn find_tops(vec4_index: u32, split: u32) {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         shift[r] = vec4f(LOWEST);
@@ -87,7 +98,7 @@ fn find_tops(vec4_index: u32, split: u32) {
     while has_column_tile() {
         let column_tile = next_column_tile();
         for (var half = 0u; half < HALVES; half++) {
-            let y = column_vec4(slot(2u * column_tile, DIMENSION) + half);
+            let y = column_vec4(panel_offset(2u * column_tile, DIMENSION) + half);
             let biases = bias[params.window.bias_offset + 2u * column_tile + half];
             for (var lane = 0u; lane < LANES; lane++) {
                 raise_tops(y[lane], biases[lane]);
@@ -96,8 +107,9 @@ fn find_tops(vec4_index: u32, split: u32) {
     }
 }
 
+// Sets `top` and `sum` to the log-sum-exp of the 16 rows from `vec4_index` on, over one split of the columns.
 fn reduce(vec4_index: u32, split: u32) {
-    let first = slot(vec4_index, DIMENSION);
+    let first = panel_offset(vec4_index, DIMENSION);
     for (var k = 0u; k < DIMENSION; k++) {
         centre[k] = rows[first + 4u * k].x;
         for (var r = 0u; r < THREAD_VEC4S; r++) {
@@ -108,25 +120,28 @@ fn reduce(vec4_index: u32, split: u32) {
     let state = state_of(vec4_index);
     if state.knows_top == 1u {
         for (var r = 0u; r < THREAD_VEC4S; r++) {
-            shift[r] = state.drift - bias[params.softmin_offset + vec4_index + r] + squared_radius(doubled_offsets[r]);
+            shift[r] = state.drift - bias[params.softmin_offset + vec4_index + r]
+                + squared_radius(doubled_offsets[r]);
         }
     } else {
         find_tops(vec4_index, split);
     }
-    // A split that has only columns with no mass adds 0, and must not set the top of the merge.
+    // If no column of this split has mass, its sum is 0 and its maximum score must be LOWEST, so that it does
+    // not affect the merge of the splits.
     let is_reached = shift[0].x > UNREACHABLE;
     level = select(0.0, shift[0].x, is_reached);
     for (var r = 0u; r < THREAD_VEC4S; r++) {
-        // A bound is raised by its own rounding, so that no exponent is positive.
+        // Raise each bound by its own rounding error, a few f32 roundoffs, so that no exponent is positive.
         let margin = 2.4e-7 * (abs(shift[r]) + abs(level));
-        shift[r] = select(vec4f(0.0), -inverse_temperature * (grouped(shift[r] - level) + margin), is_reached);
+        shift[r] =
+            select(vec4f(0.0), -inverse_temperature * (grouped(shift[r] - level) + margin), is_reached);
     }
 
     start_walk(vec4_index, split);
     while has_column_tile() {
         let column_tile = next_column_tile();
         for (var half = 0u; half < HALVES; half++) {
-            let y = column_vec4(slot(2u * column_tile, DIMENSION) + half);
+            let y = column_vec4(panel_offset(2u * column_tile, DIMENSION) + half);
             let biases = bias[params.window.bias_offset + 2u * column_tile + half];
             for (var lane = 0u; lane < LANES; lane++) {
                 add_column(y[lane], biases[lane]);
@@ -134,9 +149,11 @@ fn reduce(vec4_index: u32, split: u32) {
         }
     }
     for (var r = 0u; r < THREAD_VEC4S; r++) {
-        // The sum takes up what the top loses to rounding.
+        // `top` = level + excess is rounded to f32. The sum is then rescaled by that rounding error, so that
+        // the log-sum-exp is unaffected.
         let excess = grouped(-shift[r] / inverse_temperature - squared_radius(doubled_offsets[r]));
         top[r] = select(vec4f(LOWEST), grouped(level + excess), is_reached);
-        sum[r] *= exp2(clamp(inverse_temperature * (excess - grouped(top[r] - level)), vec4f(-1.0), vec4f(1.0)));
+        sum[r] *=
+            exp2(clamp(inverse_temperature * (excess - grouped(top[r] - level)), vec4f(-1.0), vec4f(1.0)));
     }
 }

@@ -1,6 +1,12 @@
-// The online log-sum-exp: Σ_j 2^(inverse temperature · (bias_j − K_ij)), which leaves the weights in `tile`. The sums, the
-// channels' too, are rescaled once per column tile.
+// The online log-sum-exp (online softmax) of the register-tiled reduction. For each column tile of 8 columns,
+//
+//     new_top = max(top, max_j score_j)
+//     sum     = sum · 2^(β (top − new_top)) + Σ_j 2^(β (score_j − new_top)),
+//
+// where β is the inverse temperature. So the sums are rescaled once per column tile, not once per pair.
 
+// Adds the scores in `tile` to each row's running maximum and sum, and rescales the channels' sums to the new
+// maximum. It leaves the pairs' weights in `tile`.
 fn add_tile() {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         let previous = top[r];

@@ -1,12 +1,15 @@
-// What the kernels around a screened reduction share.
+// The parameters and bindings of the screening kernels that run before and after a screened reduction:
+// `drift`, `renew`, `check`, `adopt` and `tally`. `layout.wgsl` describes the method and the buffers.
 
 struct Params {
     @size(64) window: Window,
-    // Vec4s of rows.
+    // The number of rows in the pass, in vec4s (4 rows each).
     vec4s: u32,
-    // 0 if the pass may only use the screen. It is then held back if any row fails, and the host takes a dense one.
+    // 1 if the pass may rebuild the mask for rows that fail their check. If it is 0 and any row fails, the
+    // pass is marked as not ready, and the host runs a dense pass instead.
     may_rescreen: u32,
-    // The workgroups of `drift`, at most WORKGROUP.
+    // The number of workgroups that run `drift.wgsl`. It is at most WORKGROUP, because `renew.wgsl` has one
+    // thread to read each workgroup's result.
     drift_groups: u32,
 }
 

@@ -1,32 +1,45 @@
-// Joins the parts of the drift, and decides whether the screen is reset. One workgroup runs it.
+// The screening kernel that combines the partial results of `drift.wgsl` into the drift D, and decides
+// whether to reset the screen (step 1 in `layout.wgsl`). It runs as one workgroup.
+//
+//     D = log₂ Σ_j 2^(inverse_temperature · (h − h⁰)_j) / inverse_temperature
 
-// Past this drift of any column, in log₂ weight, f32 would round the bound by a part of a bit that matters.
+// The screen is reset once any column's bias is this far from its reference, in log₂ units of weight. Beyond
+// that, f32 would round the bound on the skipped mass by a significant fraction of a bit.
 const MAX_DRIFT = 1e4;
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(local_invocation_index) thread: u32) {
     inverse_temperature = pass_state.inverse_temperature;
-    let part = select(vec4f(LOWEST, 0.0, 0.0, 0.0), screen[DRIFT_PARTS + thread], thread < params.drift_groups);
+    let part =
+        select(vec4f(LOWEST, 0.0, 0.0, 0.0), screen[DRIFT_PARTS + thread], thread < params.drift_groups);
     let highest = workgroup_max(thread, part);
     let total = workgroup_sum(thread, part.y * weight(part.xxxx, highest.xxxx)).x;
     if is_due(pass_state, params.window.side) && thread == 0u {
-        var summary = summary_from(screen[SUMMARY]);
-        // A column that has gained or lost all its mass has drifted by FAR. Screening afresh costs a dense pass, so it is
-        // due once the failures have cost as much.
-        let has_strayed = highest.z * inverse_temperature > MAX_DRIFT || highest.z > 0.5 * FAR;
+        var summary = unpack_summary(screen[SUMMARY]);
+        // Check whether any column's bias has moved too far from its reference. A column that has gained or
+        // lost all its mass has moved by about FAR.
+        let has_large_drift = highest.z * inverse_temperature > MAX_DRIFT || highest.z > 0.5 * FAR;
+        // A reset costs one dense pass, so it is worthwhile once the failed blocks of rows have cost as much.
         var is_loose = summary.failed_blocks >= f32(row_blocks());
         if params.may_rescreen == 0u {
-            // Some row would fail a much finer check, and the pilot pass is the quickest way to give up.
+            // At a tolerance much tighter than the mask was verified at, some row would fail its check. A
+            // reset runs only the cheap pilot pass, and so is the quickest way to fall back to a dense pass.
             is_loose = pass_state.log_tolerance < screen[CHECKED_TOLERANCE].x - 1.0;
         }
-        let is_reset = summary.inverse_temperature != inverse_temperature || summary.is_open == 1.0 || has_strayed || is_loose;
+        let is_reset = summary.inverse_temperature != inverse_temperature || summary.is_open == 1.0
+            || has_large_drift || is_loose;
         summary.drift = highest.x + log2(max(total, 1.0)) / inverse_temperature;
         if is_reset {
-            summary = Summary(inverse_temperature, log2(f32(8u * params.window.column_tiles)) / inverse_temperature, 0.0, 1.0);
+            summary = Summary(
+                inverse_temperature,
+                log2(f32(8u * params.window.column_tiles)) / inverse_temperature,
+                0.0,
+                1.0,
+            );
         }
         if params.may_rescreen == 1u {
             summary.is_open = 1.0;
-            screen[SUMMARY] = numbers_of(summary);
+            screen[SUMMARY] = pack_summary(summary);
             screen[CHECKED_TOLERANCE] = vec4f(pass_state.log_tolerance);
         } else {
             screen[SUMMARY].y = summary.drift;

@@ -1,8 +1,10 @@
-// Ends a screened pass: adds its blocks to the account of the solve's work. One thread runs it.
+// The last kernel of a screened pass (step 5 in `layout.wgsl`), run by a single thread. It adds the blocks
+// that the pass visited to the solve's work statistics. If rows failed their check and could not be screened
+// again, it marks the pass as not ready.
 
 @group(0) @binding(3) var<storage, read_write> state: PassState;
 
-// The account is in tiles of 16 by 8 pairs.
+// Work is counted in tiles of 16 × 8 pairs, and a block of 64 × 64 pairs contains this many.
 const TILES_PER_BLOCK = 32.0;
 
 @compute @workgroup_size(1)
@@ -15,10 +17,10 @@ fn main() {
         var blocks = select(kept, f32(row_blocks()) * f32(pilot), is_reset);
         if params.may_rescreen == 1u {
             blocks += failed * f32(column_blocks());
-            var summary = summary_from(screen[SUMMARY]);
+            var summary = unpack_summary(screen[SUMMARY]);
             summary.failed_blocks += select(failed, 0.0, is_reset);
             summary.is_open = 0.0;
-            screen[SUMMARY] = numbers_of(summary);
+            screen[SUMMARY] = pack_summary(summary);
         } else {
             state.is_ready = u32(failed == 0.0);
         }

@@ -1,9 +1,11 @@
-// Counts the tiles in a side's lists, and holds the pass back if its dispatches were planned for fewer. The host then
-// plans again, so no dispatch can outlast a watchdog however the lists grow.
+// The kernel that counts the tiles in one side's tile lists before a sparse pass. It runs as one workgroup.
+// If there are more tiles than the pass's dispatches were sized for, it blocks the pass until the host has
+// resized them. So no dispatch can trigger the driver's watchdog, however much the lists grow.
 
 struct Params {
     side: u32,
     row_tiles: u32,
+    // The largest number of tiles for which the pass may still run.
     max_tiles: f32,
 }
 
@@ -12,14 +14,14 @@ struct Params {
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(local_invocation_index) thread: u32) {
-    let has_turn = state.side == params.side;
-    var own = 0.0;
-    for (var row_tile = thread; row_tile < select(0u, params.row_tiles, has_turn); row_tile += THREADS) {
-        own += f32(lists[SPAN_WORDS * row_tile + 2u]);
+    let is_active = state.side == params.side;
+    var local_tiles = 0.0;
+    for (var row_tile = thread; row_tile < select(0u, params.row_tiles, is_active); row_tile += THREADS) {
+        local_tiles += f32(lists[SPAN_WORDS * row_tile + 2u]);
     }
-    let tiles = workgroup_sum(thread, vec4f(own)).x;
+    let tiles = workgroup_sum(thread, vec4f(local_tiles)).x;
     storageBarrier();
-    if has_turn && thread == 0u {
+    if is_active && thread == 0u {
         state.searches = 0u;
         state.is_ready = u32(tiles <= params.max_tiles);
         state.tiles_visited += select(0.0, tiles, tiles <= params.max_tiles);

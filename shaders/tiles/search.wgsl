@@ -1,51 +1,73 @@
-// One level of the search for the tiles that matter. It is the twin of `TileTruncation` in `ops/truncation/search.rs`,
-// which derives the bounds. A workgroup takes one cell, and its four children are the lanes of a vec4f. Each thread
-// takes a run of the cell's entries.
+// The tile search kernel, for kernel truncation: it finds the column tiles that can hold mass for each cell
+// of the rows' k-d tree, one level of the tree at a time from the top. It is the GPU version of
+// `TileTruncation` in `ops/truncation/search.rs`, which derives the bounds.
 //
-// A child whose list would not fit its room shares its parent's, so memory is fixed and no result depends on timing.
+// One workgroup filters the list of one parent cell for its four children, which are the lanes of a vec4f.
+// Each thread tests a contiguous range of the parent's entries. A child keeps a column j if
+//
+//     ceiling_j ≥ logsumexp_k(floor_k) + log₂(tolerance / candidate columns) / inverse_temperature,
+//
+// where floor and ceiling are lower and upper bounds on a column's score over the child's bounding box.
+//
+// A child whose list would exceed its capacity reuses its parent's list. So the memory is fixed, and no
+// result depends on the timing of threads.
 
 struct Params {
     @size(64) window: Window,
-    // The first parent of this dispatch, and the children of the whole level.
+    // The index, within its level of the k-d tree, of the parent cell that this dispatch's first workgroup
+    // handles.
     first_parent: u32,
+    // The number of child cells in the whole level.
     children: u32,
-    // Where the parents' spans start, and the words between two. The top level's parents share one.
+    // The offset in `lists` of the parent cells' spans (list descriptors), in words.
     parent_spans: u32,
+    // The words from one parent's span to the next. It is 0 at the top level, where all parents share the
+    // full list.
     parent_stride: u32,
-    // Where the children's spans and lists start, and the entries that a child has room for.
+    // The offsets in `lists`, in words, of the child cells' spans (list descriptors) and of their lists.
     child_spans: u32,
     child_lists: u32,
+    // The maximum number of entries in one child's list.
     capacity: u32,
-    // The level's first parent in `boxes`.
+    // The index of this level's first parent cell among the parents in `boxes`.
     first_box: u32,
-    // log₂ of the share of the truncation tolerance that this level spends.
+    // log₂ of the fraction of the truncation tolerance that this level of the tree may use.
     log_share: f32,
 }
 
 @group(0) @binding(2) var<storage, read_write> lists: array<u32>;
-// For each parent, its children's centres along each axis, and then their half-widths.
+// The bounding boxes of the k-d tree. For each parent cell: DIMENSION vec4fs of centres and then DIMENSION of
+// half-widths, with one of its four children in each lane.
 @group(0) @binding(3) var<storage, read> boxes: array<vec4f>;
 @group(0) @binding(4) var<storage, read> columns: array<vec4f>;
 @group(0) @binding(5) var<storage, read> bias: array<vec4f>;
-// For each entry of each parent, the four children's masks.
+// Scratch memory with one word for each entry of each parent's list: four 8-bit masks, which say which of the
+// entry's column tiles each child keeps.
 @group(0) @binding(6) var<storage, read_write> masks: array<u32>;
 
-// A parent with over this many times a child's room is not searched: few of its children would fit.
+// A parent cell whose list has more than this many times a child's capacity is not searched, because few of
+// its children's lists would fit. The children then reuse the parent's list.
 const MAX_SHRINKAGE = 4u;
 const IS_SQUARED_DISTANCE = ADDITIVE && SUMS_SQUARES;
+// The bit position of each child's 8-bit mask within a word of `masks`.
 const LANE_SHIFTS = vec4u(0u, 8u, 16u, 24u);
 
+// The number of entries that each thread keeps for each of the four children. A prefix sum over it gives each
+// thread its place in the children's lists.
 var<workgroup> kept_entries: array<vec4u, THREADS>;
 
 var<private> centre: Coordinates;
 var<private> half_width: Coordinates;
-// The columns' mean under each child's shares, less the first child's centre.
+// For each child cell, the mean position of the columns weighted by their mass at the child's centre. It is
+// measured from the first child's centre, and used only under the squared distance.
 var<private> mean: Coordinates;
-// The current vec4 of columns. Taking half a column tile at a time halves the registers.
+// The coordinates of the four columns being tested. Loading four at a time, instead of a column tile's eight,
+// halves the registers needed.
 var<private> y: Coordinates;
 var<private> vec4_bias: vec4f;
 
-// An entry's mask with two bits for each column tile, one for each of its vec4s.
+// Returns the 8-bit mask of a list entry with each bit doubled, so that there is one bit for each vec4
+// (4 columns) instead of one for each column tile (8 columns).
 fn vec4_mask(entry: u32) -> u32 {
     var bits = entry & MASK;
     bits = (bits | (bits << 4u)) & 0x0f0fu;
@@ -53,16 +75,20 @@ fn vec4_mask(entry: u32) -> u32 {
     return 3u * ((bits | (bits << 1u)) & 0x5555u);
 }
 
+// Loads into `y` and `vec4_bias` the four columns of `entry` that the lowest set bit of the mask `vec4s`
+// selects.
 fn load_lowest_vec4(entry: u32, vec4s: u32) {
     let vec4_index = 16u * (entry >> 8u) + firstTrailingBit(vec4s);
-    let at = slot(vec4_index, params.window.lines);
+    let at = panel_offset(vec4_index, params.window.lines);
     for (var k = 0u; k < DIMENSION; k++) {
         y[k] = columns[at + 4u * k];
     }
     vec4_bias = bias[params.window.bias_offset + vec4_index];
 }
 
-// The score that a column reaches from every row of each child, up to the term that is linear in the row.
+// Returns, for each of the four child cells, a lower bound on the score of the loaded column `lane` over the
+// cell's rows. Under the squared distance it returns the score at the cell's centre instead, and
+// `ceiling_score` accounts for the term that is linear in the row.
 fn floor_score(lane: u32) -> vec4f {
     var sum = vec4f(0.0);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -72,7 +98,8 @@ fn floor_score(lane: u32) -> vec4f {
     return vec4_bias[lane] - cost(-sum);
 }
 
-// A column's highest score over each child, on the same scale.
+// Returns, for each of the four child cells, an upper bound on the score of the loaded column `lane` over the
+// cell's rows. Under the squared distance the bound omits terms common to a whole row, as `floor_score` does.
 fn ceiling_score(lane: u32) -> vec4f {
     var sum = vec4f(0.0);
     if IS_SQUARED_DISTANCE {
@@ -87,8 +114,10 @@ fn ceiling_score(lane: u32) -> vec4f {
     return vec4_bias[lane] - cost(-sum);
 }
 
-// The log-sum-exp of the floors over the parent's column tiles. It also sets the means.
-fn log_total(thread: u32, first: u32, end: u32) -> vec4f {
+// Returns, for each of the four child cells, the log-sum-exp of `floor_score` over all the columns in the
+// parent's list, and sets `mean`. Every thread must call it, with its own range first..end of the list's
+// entries.
+fn log_sum_of_floors(thread: u32, first: u32, end: u32) -> vec4f {
     let inverse_temperature = pass_state.inverse_temperature;
     var top = vec4f(LOWEST);
     var total = vec4f(0.0);
@@ -115,14 +144,15 @@ fn log_total(thread: u32, first: u32, end: u32) -> vec4f {
         }
     }
     let highest = workgroup_max(thread, top);
-    let share = exp2((top - highest) * inverse_temperature);
-    total = max(workgroup_sum(thread, share * total), vec4f(1.0));
+    let rescale = exp2((top - highest) * inverse_temperature);
+    total = max(workgroup_sum(thread, rescale * total), vec4f(1.0));
     for (var k = 0u; k < DIMENSION; k++) {
-        mean[k] = workgroup_sum(thread, share * mean[k]) / total;
+        mean[k] = workgroup_sum(thread, rescale * mean[k]) / total;
     }
     return highest + log2(total) / inverse_temperature;
 }
 
+// Builds the tile lists of the four children of cell `parent`, by filtering the parent's list.
 fn search(parent: u32, thread: u32) {
     let first_box = 2u * DIMENSION * (params.first_box + parent);
     for (var k = 0u; k < DIMENSION; k++) {
@@ -133,14 +163,17 @@ fn search(parent: u32, thread: u32) {
     let inherited = vec3u(lists[span], lists[span + 1u], lists[span + 2u]);
     let is_searched = inherited.y <= MAX_SHRINKAGE * params.capacity;
     let entries = select(0u, inherited.y, is_searched);
-    let share = (entries + THREADS - 1u) / THREADS;
-    let first = min(thread * share, entries);
-    let end = min(first + share, entries);
+    let thread_entries = (entries + THREADS - 1u) / THREADS;
+    let first = min(thread * thread_entries, entries);
+    let end = min(first + thread_entries, entries);
 
-    // Each candidate column may hold an equal part of this level's tolerance.
+    // Divide this level's truncation tolerance equally among the parent's columns. A column is dropped if its
+    // fraction of a row's mass is surely below its part.
     let log_part = pass_state.log_tolerance + params.log_share - log2(8.0 * f32(max(inherited.z, 1u)));
-    var threshold = log_total(thread, inherited.x + first, inherited.x + end) + log_part / pass_state.inverse_temperature;
-    // The kernels compute the same scores in another order, so allow for a few roundings.
+    var threshold = log_sum_of_floors(thread, inherited.x + first, inherited.x + end)
+        + log_part / pass_state.inverse_temperature;
+    // Lower the threshold by a few rounding errors, because the reductions compute the same scores in a
+    // different order.
     threshold = max(threshold - 1e-6 * (abs(threshold) + 1.0), vec4f(UNREACHABLE));
 
     let first_mask = MAX_SHRINKAGE * params.capacity * parent;
@@ -190,11 +223,12 @@ fn search(parent: u32, thread: u32) {
     if thread == 0u {
         let at = params.child_spans + SPAN_WORDS * child;
         for (var lane = 0u; lane < LANES; lane++) {
-            let own = select(inherited, vec3u(start[lane], all_entries[lane], all_column_tiles[lane]), fits[lane]);
+            let child_span =
+                select(inherited, vec3u(start[lane], all_entries[lane], all_column_tiles[lane]), fits[lane]);
             if exists[lane] {
-                lists[at[lane]] = own.x;
-                lists[at[lane] + 1u] = own.y;
-                lists[at[lane] + 2u] = own.z;
+                lists[at[lane]] = child_span.x;
+                lists[at[lane] + 1u] = child_span.y;
+                lists[at[lane] + 2u] = child_span.z;
             }
         }
     }

@@ -1,4 +1,5 @@
-// Every block of rows visits every block of its problem's columns.
+// The column selection of a dense block reduction: every block of 64 rows visits every block of 64 columns of
+// its problem. `blocks/reduce.wgsl` describes the four functions.
 
 fn visits_rows(row_block: u32) -> bool {
     return true;

@@ -1,5 +1,7 @@
-// A block of rows visits the blocks of columns that the mask keeps. While there is no mask it takes a pilot sample of the
-// columns, whose sum is a lower bound on each row's. See `screen/layout.wgsl`.
+// The column selection of a screened block reduction: a block of 64 rows visits only the blocks of 64 columns
+// whose bit is set in the mask. Just after a reset there is no valid mask, so it runs a pilot pass instead: a
+// sum over one panel of 16 columns in every `pilot_stride`, which is a lower bound on each row's full sum.
+// `screen/layout.wgsl` describes the method.
 
 @group(0) @binding(6) var<storage, read> mask: array<u32>;
 

@@ -1,5 +1,6 @@
-// Each block of rows that has failed its check sums over all the columns, and keeps in the mask the blocks in which a row
-// reaches its floor. See `screen/layout.wgsl`.
+// The column selection of the screening pass, which rebuilds the mask. Each block of 64 rows that failed its
+// check sums over all the columns, and sets the mask's bit for each block of columns in which some pair has
+// reference_j − K_ij ≥ floor_i. `screen/layout.wgsl` describes the method.
 
 @group(0) @binding(6) var<storage, read_write> mask: array<atomic<u32>>;
 @group(0) @binding(7) var<storage, read> screen: array<vec4f>;
@@ -16,8 +17,11 @@ fn panel_stride() -> u32 {
     return 1u;
 }
 
+// Sets the mask's bit for this block if any of this thread's pairs, scored with the reference bias, reaches
+// its row's floor (threshold). `tile` must hold minus the costs.
 fn mark_block(row_block: u32, block: u32, place: Place) {
-    let reference = mat2x4f(screen[REFERENCE + 2u * place.column_tile], screen[REFERENCE + 2u * place.column_tile + 1u]);
+    let reference =
+        mat2x4f(screen[REFERENCE + 2u * place.column_tile], screen[REFERENCE + 2u * place.column_tile + 1u]);
     var reaches_floor = false;
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         var best = vec4f(LOWEST);

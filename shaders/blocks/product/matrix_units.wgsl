@@ -1,5 +1,8 @@
-// A block's inner products on matrix units, with the entry point of the reductions that take them.
+// The piece of the block reduction that computes the inner products x_i·y_j of a 64 × 64 block on matrix
+// units. It has its own entry point, because it needs the subgroup built-ins.
 
+// Sets `tile` to this thread's part of the inner products of 64 rows and 64 columns, which start at the given
+// panels of 16 points. The four column panels are `panel_stride` apart. `is_rough` allows 11-bit accuracy.
 fn block_product(row_panel: u32, column_panel: u32, panel_stride: u32, is_rough: bool) {
     let window = params.window;
     let row_panels = vec2u(row_panel, (window.end_vec4 - 1u) / 4u);
@@ -15,12 +18,12 @@ fn block_product(row_panel: u32, column_panel: u32, panel_stride: u32, is_rough:
 @compute @workgroup_size(WORKGROUP)
 fn main(
     @builtin(workgroup_id) group: vec3u,
-    @builtin(local_invocation_index) own_thread: u32,
-    @builtin(subgroup_id) own_subgroup: u32,
+    @builtin(local_invocation_index) thread_index: u32,
+    @builtin(subgroup_id) subgroup_index: u32,
     @builtin(num_subgroups) subgroup_count: u32,
 ) {
-    thread = own_thread;
-    subgroup = own_subgroup;
+    thread = thread_index;
+    subgroup = subgroup_index;
     subgroups = subgroup_count;
     reduce_blocks(group);
 }

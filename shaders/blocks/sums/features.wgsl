@@ -1,32 +1,40 @@
-// The second product: the block's weights times its columns' features, however many, in the pass that computes the weights.
+// The piece of the block reduction that multiplies the weights by any number of column features, in the same
+// pass that computes the weights. This is the "second product", as in FlashAttention's product with V:
 //
-// The workgroup stages one column tile's weights at a time, and each thread sums eight features of its rows. Those sums are too
-// many for registers, so they stay in `partials`, relative to a top that the eight threads of a row share. A further piece
-// defines `pair_factor`.
+//     result_if = Σ_j weight_ij · pair_factor_ij · features_jf.
+//
+// The workgroup stages the weights of one column tile at a time, and each thread sums eight features of its
+// rows. The sums are too many for registers, so they stay in `partials`, relative to a maximum score that the
+// eight threads of a row share. `plain.wgsl` or `sloped.wgsl` defines `pair_factor`.
 
-// Column after column, each with `window.features` numbers.
+// The columns' features, with `window.features` consecutive numbers for each column.
 @group(0) @binding(7) var<storage, read> features: array<vec4f>;
 
+// Each thread's maximum scores within its column tile, through which the eight threads of a row agree on one
+// maximum.
 var<workgroup> column_tile_tops: array<vec4f, THREAD_VEC4S * WORKGROUP>;
 
+// This thread's part of one block's product of weights and features: 8 rows by 8 features.
 var<private> feature_sums: Tile;
 
+// Adds the current block to the rows' running sums of weights and of features. `tile` holds minus the costs,
+// and `start` the biases of this thread's 8 columns. Every thread of the workgroup must call it.
 fn add_column_tile(place: Place, start: mat2x4f) {
-    var own_tops: array<vec4f, THREAD_VEC4S>;
+    var local_tops: array<vec4f, THREAD_VEC4S>;
     var totals: array<vec4f, THREAD_VEC4S>;
     for (var r = 0u; r < THREAD_VEC4S; r++) {
-        own_tops[r] = vec4f(LOWEST);
+        local_tops[r] = vec4f(LOWEST);
         totals[r] = vec4f(0.0);
         for (var c = 0u; c < TILE_COLUMNS; c++) {
             tile[r][c] += start[c / 4u][c % 4u];
-            own_tops[r] = max(own_tops[r], tile[r][c]);
+            local_tops[r] = max(local_tops[r], tile[r][c]);
         }
         for (var c = 0u; c < TILE_COLUMNS; c++) {
-            let own = weight(tile[r][c], own_tops[r]);
-            totals[r] += own;
-            tile[r][c] = own * pair_factor(squared_distances[r][c]);
+            let pair_weight = weight(tile[r][c], local_tops[r]);
+            totals[r] += pair_weight;
+            tile[r][c] = pair_weight * pair_factor(squared_distances[r][c]);
         }
-        column_tile_tops[r * WORKGROUP + thread] = own_tops[r];
+        column_tile_tops[r * WORKGROUP + thread] = local_tops[r];
     }
     workgroupBarrier();
 
@@ -36,12 +44,13 @@ fn add_column_tile(place: Place, start: mat2x4f) {
         for (var column_tile = 0u; column_tile < TILE_COLUMNS; column_tile++) {
             top[r] = max(top[r], column_tile_tops[r * WORKGROUP + 8u * column_tile + thread % 8u]);
         }
-        // Before the first block, the sums in memory are another pass's.
+        // Before a row's first block, `partials` still holds another pass's sums, so a factor of 0 discards
+        // them.
         decays[r] = select(vec4f(0.0), weight(previous, top[r]), previous > vec4f(LOWEST));
-        let share = select(vec4f(0.0), weight(own_tops[r], top[r]), place.has_columns);
-        sum[r] = sum[r] * decays[r] + totals[r] * share;
+        let rescale = select(vec4f(0.0), weight(local_tops[r], top[r]), place.has_columns);
+        sum[r] = sum[r] * decays[r] + totals[r] * rescale;
         for (var c = 0u; c < TILE_COLUMNS; c++) {
-            tile[r][c] *= share;
+            tile[r][c] *= rescale;
         }
     }
 
@@ -51,7 +60,7 @@ fn add_column_tile(place: Place, start: mat2x4f) {
         if place.has_rows && feature < params.window.features {
             for (var r = 0u; r < THREAD_VEC4S; r++) {
                 for (var c = 0u; c < TILE_COLUMNS; c++) {
-                    let at = product_slot(place.split, place.vec4_index + r, feature + c);
+                    let at = product_offset(place.split, place.vec4_index + r, feature + c);
                     partials[at] = partials[at] * decays[r] + feature_sums[r][c];
                 }
             }
@@ -59,7 +68,8 @@ fn add_column_tile(place: Place, start: mat2x4f) {
     }
 }
 
-// Leaves in `feature_sums` the product of the weights in all the threads' `tile`s with 64 features, from `first` on.
+// Sets `feature_sums` to this thread's part of a matrix product: the block's 64 × 64 weights, held in all the
+// threads' `tile`s, times the 64 features numbered from `first`.
 fn multiply_by_features(place: Place, first: u32) {
     let feature_vec4s = params.window.features / 4u;
     let feature_vec4 = min(first / 4u + thread % 16u, feature_vec4s - 1u);

@@ -1,5 +1,6 @@
-// The softmin alone.
+// The piece of the block reduction for a plain softmin, which has no channels (extra weighted sums) to
+// update.
 
-fn with_column_tile(earlier: Channels, column_tile: ColumnTile) -> Channels {
+fn updated_channels(earlier: Channels, terms: TileTerms) -> Channels {
     return earlier;
 }

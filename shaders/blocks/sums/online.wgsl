@@ -1,17 +1,28 @@
-// Adds a column tile to a thread's own running sums. A further piece defines `with_column_tile`, which adds it to the channels.
+// The online log-sum-exp (online softmax) of the block reduction, with each thread keeping its own sums. For
+// each column tile of 8 columns, with β the inverse temperature,
+//
+//     new_top = max(top, max_j score_j)
+//     sum     = sum · 2^(β (top − new_top)) + Σ_j 2^(β (score_j − new_top)).
+//
+// `none.wgsl`, `cost.wgsl` or `draw.wgsl` defines `updated_channels`, which accumulates anything else.
 
-// One vec4 of rows against one column tile.
-struct ColumnTile {
+// The costs and weights of four rows against the 8 columns of one column tile, as passed to
+// `updated_channels`.
+struct TileTerms {
     vec4_index: u32,
-    index: u32,
+    column_tile: u32,
     minus_costs: array<vec4f, TILE_COLUMNS>,
     weights: array<vec4f, TILE_COLUMNS>,
+    // Each row's sum of the 8 `weights`.
     total: vec4f,
-    // The factor that takes the earlier sums to the new top, and the earlier sum of weights after it.
+    // The factor that rescales a row's earlier sums to its new maximum score.
     decay: vec4f,
+    // Each row's sum of weights before this column tile, already multiplied by `decay`.
     earlier: vec4f,
 }
 
+// Adds 8 columns to this thread's running maxima, sums and channels. `tile` holds minus their costs, and
+// `start` their biases.
 fn add_column_tile(place: Place, start: mat2x4f) {
     for (var r = 0u; r < THREAD_VEC4S; r++) {
         let previous = top[r];
@@ -27,7 +38,10 @@ fn add_column_tile(place: Place, start: mat2x4f) {
         }
         let decay = weight(previous, top[r]);
         let earlier = sum[r] * decay;
-        channels[r] = with_column_tile(channels[r], ColumnTile(place.vec4_index + r, place.column_tile, tile[r], weights, total, decay, earlier));
+        channels[r] = updated_channels(
+            channels[r],
+            TileTerms(place.vec4_index + r, place.column_tile, tile[r], weights, total, decay, earlier),
+        );
         sum[r] = earlier + total;
     }
 }

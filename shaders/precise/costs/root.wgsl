@@ -1,4 +1,6 @@
-// K = |x − y|, by two steps of Newton's method from f32's root. Vulkan promises no more than that of an f64's.
+// The Euclidean cost K = √total, where total = |x − y|², for the extended-precision kernels. It refines the
+// f32 square root by two steps of Newton's method, because Vulkan guarantees only f32 accuracy even for the
+// square root of an f64.
 
 fn wide_cost(total: Wide) -> Wide {
     let squared = max(narrow(total), 1e-30);

@@ -1,7 +1,12 @@
-//! Measures the error that the kernels leave in the marginals.
+//! The audit: estimates, by importance sampling, the rounding error that the kernels leave in the marginals.
 //!
 //! f32 iterations can reach an exact fixed point of their own arithmetic, where the residual that they
-//! see is 0 and the true one is not. So the reference recomputes a sample of rows in f64.
+//! compute is 0 and the true one is not. So the reference backend recomputes a sample of rows in f64, drawn
+//! in proportion to their predicted error. With `w_i` the predicted error that sampled row `i` represents,
+//!
+//! ```text
+//! error ≈ margin · Σ_sample (w_i / predicted_i) |marginal_i − true marginal_i| / Σ target
+//! ```
 
 use rayon::prelude::*;
 
@@ -13,74 +18,90 @@ use crate::numeric::statistics::{highest, systematic_sample, weighted_quantile};
 use crate::ops::Pass;
 use crate::plan::Iterate;
 
-/// How many rows of a side are recomputed, and the factor on their error that covers sampling so few: over three
-/// standard deviations, for errors of one scale.
+/// The size of the audit's sample of rows, with the safety factor that this size needs.
 #[derive(Clone, Copy)]
 struct SampleSize {
+    /// The number of rows of one side that are recomputed in f64.
     rows: usize,
+    /// The factor on the estimated error that covers its sampling variance. It is over three standard
+    /// deviations if the rows' errors are of similar size.
     margin: f64,
 }
 
+/// The default number of rows that the audit recomputes in f64, with its safety factor.
 const FULL_SAMPLE: SampleSize = SampleSize { rows: 32, margin: 1.5 };
+/// A smaller sample of rows for the audit, with a larger safety factor, used when the predicted rounding
+/// error is negligible.
 const QUICK_SAMPLE: SampleSize = SampleSize { rows: 8, margin: 5.0 };
-/// The quick sample is used when the predicted error is under this share of the tolerance, so that its wide margin
-/// does not hold up convergence.
-const NEGLIGIBLE_SHARE: f64 = 1e-3;
-/// Shorter rows are recomputed faster than other threads wake.
+/// [`QUICK_SAMPLE`] is used only when the predicted error is below this fraction of the tolerance, so that
+/// its wide margin does not delay convergence.
+const NEGLIGIBLE_FRACTION: f64 = 1e-3;
+/// The fewest columns for which the audit runs in parallel. Shorter rows are recomputed in less time than it
+/// takes to wake other threads.
 const MIN_PARALLEL_COLUMNS: usize = 512;
-/// The rows that one thread recomputes together.
+/// The number of sampled rows that one thread recomputes together.
 const GROUP_ROWS: usize = 16;
-/// The rows whose median softmin is the origin of the exponents.
+/// The number of rows sampled to estimate the median softmin, from which the size of each row's exponent is
+/// measured.
 const MEDIAN_SAMPLE: usize = 255;
-/// Caps on a row's exponent and on its radius over the median one, which keep its predicted error finite.
+/// The cap on a row's `|softmin − median softmin| / ε`, which keeps its predicted error finite.
 const MAX_EXPONENT_SIZE: f64 = 1e300;
+/// The cap on a point's distance from the centre divided by the median distance, which keeps its predicted
+/// error finite.
 const MAX_RELATIVE_RADIUS: f64 = 1e12;
 
-/// A point's error is bounded by its part of this many times the total that was measured,
+/// The safety factor on the measured total error, when that total is divided among the points to give an
+/// error bound for each.
 const MEASURED_MARGIN: f64 = 2.0;
-/// plus this many roundings of its exponents, which a small sample can miss.
+/// The number of roundings of its own exponent that is added to every point's error bound, because a small
+/// sample can miss that error.
 const MIN_ROUNDINGS: f64 = 2.0;
 
-/// The error of one side's marginal.
+/// The estimated rounding error that the kernels leave in one side's marginal.
 pub(super) struct KernelError {
-    /// Σ|marginal − true marginal| / Σ target.
+    /// The relative L1 error: `Σ|marginal − true marginal| / Σ target`.
     pub total: f64,
-    /// A bound for each point, on the log of its marginal.
-    pub of_points: Vec<f64>,
+    /// For each point, a bound on the absolute error of the log of its marginal.
+    pub per_point: Vec<f64>,
 }
 
-/// It is an importance-sampling estimate: rows are drawn in proportion to the error that is predicted of them.
-/// `log_target` is log Σ target.
+/// Estimates the rounding error in the marginal of `side` by importance sampling: rows are drawn in
+/// proportion to their predicted error, and recomputed in f64. `log_target` is the log of the total mass of
+/// the target marginal, to which the error is relative.
 pub(super) fn kernel_error(setup: &Setup, iterate: &Iterate, side: Side, log_target: f64) -> KernelError {
     let rows = AuditableRows::new(setup, iterate, side, log_target);
     let likely = rows.likely_errors();
-    // Capped at the whole mass, so that one row that is far off does not take the whole sample.
+    // Each row's predicted error is capped at the total mass, so that one very inaccurate row does not take
+    // up the whole sample.
     let log_error = |(error, log_share): (&f64, &f64)| (log_share + error.ln() + error).min(0.0);
     let mut predicted: Vec<f64> = likely.iter().zip(&rows.log_shares).map(log_error).collect();
     let top = highest(&predicted);
     exponentiate(&mut predicted, top);
 
     let is_negligible =
-        top.exp() * predicted.iter().sum::<f64>() < NEGLIGIBLE_SHARE * setup.accuracy.tolerance;
+        top.exp() * predicted.iter().sum::<f64>() < NEGLIGIBLE_FRACTION * setup.accuracy.tolerance;
     let measured = rows.sampled_error(&predicted, if is_negligible { QUICK_SAMPLE } else { FULL_SAMPLE });
     KernelError {
         total: (measured + rows.mean(&rows.reference_errors)).min(f64::MAX),
-        of_points: rows.bounds(&likely, measured),
+        per_point: rows.bounds(&likely, measured),
     }
 }
 
-/// The rows of one side that have weight and a finite softmin.
+/// The rows of one side that the audit can sample: those with positive weight and a finite softmin.
 struct AuditableRows<'a> {
     setup: &'a Setup,
     iterate: &'a Iterate,
     side: Side,
+    /// For each row that can be audited, its index among the side's points. The other vectors are in this
+    /// order.
     indices: Vec<usize>,
-    /// Each one's marginal over Σ target, and the log of that.
+    /// Each row's marginal, as a fraction of the total target mass.
     shares: Vec<f64>,
+    /// The log of each row's marginal as a fraction of the total target mass.
     log_shares: Vec<f64>,
-    /// How far each one's softmin is from the median one, over ε.
+    /// For each row, `|softmin − median softmin| / ε`. The kernels' rounding error grows with it.
     exponent_sizes: Vec<f64>,
-    /// The reference's own rounding of each, in f64.
+    /// For each row, the relative rounding error of the f64 reference computation itself.
     reference_errors: Vec<f64>,
 }
 
@@ -92,7 +113,7 @@ impl<'a> AuditableRows<'a> {
             indices.iter().map(|&i| iterate.log_marginal(&setup.sides, side, i) - log_target).collect();
         let mut shares = log_shares.clone();
         exponentiate(&mut shares, 0.0);
-        // By mass, as the softmins of points that keep none may be of any size.
+        // The median is weighted by mass, because the softmin of a point with no mass can be of any size.
         let (softmins, masses): (Vec<f64>, Vec<f64>) = systematic_sample(&shares, MEDIAN_SAMPLE)
             .into_iter()
             .map(|(at, mass)| (iterate.softmins[side][indices[at]], mass))
@@ -108,13 +129,13 @@ impl<'a> AuditableRows<'a> {
         Self { setup, iterate, side, indices, shares, log_shares, exponent_sizes, reference_errors }
     }
 
-    /// The mean of a value for each row, under the marginal.
+    /// Returns the mean of `values`, one for each row, weighted by the rows' fractions of the total mass.
     fn mean(&self, values: &[f64]) -> f64 {
         values.iter().zip(&self.shares).map(|(value, share)| share.min(1.0) * value).sum()
     }
 
-    /// The relative error that rounding is likely to leave in each row. The rounding error of a row's exponents grows
-    /// with their size, and that of its coordinates with their distance from the centre.
+    /// Predicts the relative rounding error of each row's marginal. The error of a row's exponents grows with
+    /// their size, and the error of its coordinates with their distance from the centre.
     fn likely_errors(&self) -> Vec<f64> {
         let relative_radius = |i: usize| {
             self.setup.prepared.clouds.as_ref().map_or(1.0, |clouds| {
@@ -132,7 +153,8 @@ impl<'a> AuditableRows<'a> {
             .collect()
     }
 
-    /// Spreads the measured error over the rows in proportion to their likely ones, with margins.
+    /// Returns an error bound for the log marginal of each of the side's points. The `measured` total error
+    /// is divided among the rows in proportion to their `likely` errors, and safety margins are added.
     fn bounds(&self, likely: &[f64], measured: f64) -> Vec<f64> {
         let total: f64 = likely.iter().zip(&self.shares).map(|(error, share)| error.min(1.0) * share).sum();
         let factor = MEASURED_MARGIN * measured / total.max(f64::MIN_POSITIVE);
@@ -145,7 +167,8 @@ impl<'a> AuditableRows<'a> {
         bounds
     }
 
-    /// The total error of the shares, from rows that the reference recomputes.
+    /// Estimates the marginal's relative L1 error from a sample of rows, drawn in proportion to `predicted`
+    /// and recomputed in f64. The safety margin is applied unless the sample includes every row.
     fn sampled_error(&self, predicted: &[f64], size: SampleSize) -> f64 {
         let (Iterate { epsilon, potentials, softmins }, side) = (self.iterate, self.side);
         let reference = Reference::new(self.setup.problem.geometry.clone());

@@ -1,32 +1,36 @@
-//! Repairs a plan whose pairs are listed. Its marginals are then sums of stored numbers, exact to f64's rounding
-//! whatever the size of the potentials, and mass can move along its own pairs, which costs little and avoids
-//! forbidden ones.
+//! Makes a plan feasible, for the upper bound, when its pairs are stored in a list.
+//!
+//! The marginals are then sums of stored numbers, exact to f64 rounding whatever the size of the potentials.
+//! Mass can also be moved along a maximum spanning forest of the plan's own pairs, which adds little cost and
+//! avoids forbidden pairs.
 
 use super::routing::{Routing, added_entropy};
-use super::{Evidence, Gap, Repair};
+use super::{CertificateInputs, Gap, Repair};
 use crate::model::Side;
 use crate::numeric::forest::{Components, Edge, degrees};
 use crate::ops::pair_list::PairList;
 
-/// Marginals that miss by under this many times the rounding of a sum are taken as met, as the weights themselves are
-/// rounded.
+/// A marginal counts as meeting its constraint if it misses by less than this many times the rounding error
+/// of a sum, because the weights themselves are rounded.
 const MET_ROUNDINGS: f64 = 4.0;
 
-/// A plan as a graph on a's points and then b's.
+/// A sparse plan as a weighted bipartite graph. The nodes are a's points followed by b's, and an edge's
+/// weight is the mass of its pair.
 #[derive(Clone)]
-struct Listed {
+struct PlanGraph {
     edges: Vec<Edge>,
     lens: [usize; 2],
 }
 
-impl Listed {
+impl PlanGraph {
     fn marginals(&self) -> [Vec<f64>; 2] {
         let mut rows = degrees(self.lens[0] + self.lens[1], &self.edges);
         let columns = rows.split_off(self.lens[0]);
         [rows, columns]
     }
 
-    /// Scales each point of `side` to its target, by a factor of at most `max_factor`.
+    /// Scales the edges at each point of `side` so that its marginal equals its target. The factor is capped
+    /// at `max_factor`.
     fn scale(&mut self, side: Side, targets: &[f64], max_factor: f64) {
         let factor =
             |(mass, target): (&f64, &f64)| if *mass > 0.0 { (target / mass).min(max_factor) } else { 1.0 };
@@ -35,24 +39,30 @@ impl Listed {
         self.edges.iter_mut().for_each(|edge| edge.weight *= factors[edge.ends[side] as usize - first]);
     }
 
-    /// From the leaves of a forest inwards, each point takes what it lacks through its last edge, as far as that leaves
-    /// the edge's mass positive. It gives what the points then lack, which is negative where they have too much.
-    fn push(&mut self, forest: &[usize], mut lacking: Vec<f64>) -> Vec<f64> {
-        // Each node's number of edges, and the exclusive or of their indices, which for a leaf is its edge.
+    /// Corrects the marginals by changing the masses of the edges in `forest` (indices into `edges`). From
+    /// the leaves inwards, each point's deficit is added to its one remaining edge, as far as that edge's
+    /// mass stays non-negative.
+    ///
+    /// `lacking` is each node's target minus its marginal. Returns the deficits that remain, which are
+    /// negative where a point has too much mass.
+    fn correct_along_forest(&mut self, forest: &[usize], mut lacking: Vec<f64>) -> Vec<f64> {
+        // For each node, its number of forest edges and the XOR of their indices. At a leaf, the XOR is the
+        // index of its only edge.
         let mut links = vec![(0u32, 0); lacking.len()];
         for &index in forest {
             for end in self.edges[index].ends {
                 links[end as usize] = (links[end as usize].0 + 1, links[end as usize].1 ^ index);
             }
         }
-        // The lightest go first, so that the rounding of the masses ends up at a heavy point.
+        // Points are processed in order of increasing mass, so that the rounding error ends up at a heavy
+        // point, where it is relatively small.
         let degrees = degrees(lacking.len(), &self.edges);
         let mut order: Vec<usize> = (0..lacking.len()).collect();
         order.sort_unstable_by(|&x, &y| degrees[x].total_cmp(&degrees[y]));
-        let mut is_due = vec![false; lacking.len()];
+        let mut is_visited = vec![false; lacking.len()];
         for mut node in order {
-            is_due[node] = true;
-            while is_due[node] && links[node].0 == 1 {
+            is_visited[node] = true;
+            while is_visited[node] && links[node].0 == 1 {
                 let index = links[node].1;
                 let edge = &mut self.edges[index];
                 let inner = (edge.ends[0] ^ edge.ends[1]) as usize ^ node;
@@ -68,48 +78,55 @@ impl Listed {
 }
 
 impl Repair<'_> {
+    /// Returns the duality gap of a feasible plan made by correcting the masses of the listed `pairs`. It
+    /// first tries to fit one side's marginal only, and fits both if that gap is too large.
     pub(super) fn by_pairs(&self, pairs: &PairList) -> Gap {
-        let Evidence { sides, iterate, .. } = *self.evidence;
+        let CertificateInputs { sides, iterate, .. } = *self.inputs;
         let lens = sides.each_ref().map(|side| side.len());
         let masses = pairs.masses(iterate.epsilon, &iterate.biases(sides)[Side::B], &self.marginals[Side::A]);
         let edge =
             |((i, j, _), weight): ((u32, u32, f64), f64)| Edge { ends: [i, lens[0] as u32 + j], weight };
-        let plan = Listed { edges: pairs.pairs().zip(masses).map(edge).collect(), lens };
+        let plan = PlanGraph { edges: pairs.pairs().zip(masses).map(edge).collect(), lens };
         let mismatch = self.mismatch(&plan.marginals());
 
-        // The pairs that are not listed lose their mass, and the listed ones have it only to rounding.
+        // The KL cost of replacing the iterate's plan by the list: unlisted pairs lose their mass, and the
+        // masses of listed pairs have rounding error.
         let skipped = if pairs.is_complete() { 0.0 } else { 2.0 * self.listed_truncation() };
         let lost =
-            |(i, mass): (usize, &f64)| mass * (skipped + 4.0 * self.evidence.rounding_at(Side::A, i).powi(2));
+            |(i, mass): (usize, &f64)| mass * (skipped + 4.0 * self.inputs.rounding_at(Side::A, i).powi(2));
         let base = iterate.epsilon * self.marginals[Side::A].iter().enumerate().map(lost).sum::<f64>();
 
         let mut gap = Gap::of(f64::INFINITY);
         for side in Side::BOTH.into_iter().filter(|side| !sides[side.other()].penalty.is_hard()) {
-            gap = gap.better(Gap::of(base + self.fitting_one_side(&plan, side)), self.allowed);
+            gap = gap.better(Gap::of(base + self.gap_fitting_one_side(&plan, side)), self.allowed);
         }
         if gap.bound > self.allowed {
-            gap = gap.better(self.fitting_both_sides(&plan, base), self.allowed);
+            gap = gap.better(self.gap_fitting_both_sides(&plan, base), self.allowed);
         }
         Gap { tested: gap.tested.max(mismatch), ..gap }
     }
 
-    /// ε KL(repaired | plan), with room for other additions to each pair.
-    fn entropy(&self, repaired: &Listed, plan: &Listed) -> f64 {
+    /// Returns an upper bound on `ε KL(repaired | plan)`, which stays valid when other steps of the repair
+    /// add mass to the same pairs.
+    fn relative_entropy(&self, repaired: &PlanGraph, plan: &PlanGraph) -> f64 {
         let term = |(new, old): (&Edge, &Edge)| match new.weight - old.weight {
             0.0 => 0.0,
-            // Both are upper bounds, and the first is cheaper.
+            // This quadratic and `added_entropy` are both upper bounds on the KL term. The quadratic is
+            // cheaper to compute.
             change if change < 0.5 * old.weight => {
                 change * (change / old.weight) * if change < 0.0 { 1.0 } else { 1.5 }
             }
             change => added_entropy(old.weight.ln(), change),
         };
-        self.evidence.iterate.epsilon * repaired.edges.iter().zip(&plan.edges).map(term).sum::<f64>()
+        self.inputs.iterate.epsilon * repaired.edges.iter().zip(&plan.edges).map(term).sum::<f64>()
     }
 
-    /// Scales one side's points to their targets, and lets the other side's penalty take what follows.
-    fn fitting_one_side(&self, plan: &Listed, side: Side) -> f64 {
-        let (Evidence { sides, iterate, .. }, mut repaired) = (self.evidence, plan.clone());
-        // The other side goes first, for its points whose potentials are too large for f64 to set their marginals.
+    /// Returns the duality gap after scaling the points of `side` to their target marginal. The other side's
+    /// marginal is left as it comes out, and is charged by that side's soft penalty.
+    fn gap_fitting_one_side(&self, plan: &PlanGraph, side: Side) -> f64 {
+        let (CertificateInputs { sides, iterate, .. }, mut repaired) = (self.inputs, plan.clone());
+        // The other side is scaled first, because some of its potentials may be too large for f64 to
+        // determine their marginals accurately.
         [side.other(), side]
             .into_iter()
             .for_each(|side| repaired.scale(side, &self.targets.masses[side], f64::MAX));
@@ -120,8 +137,7 @@ impl Repair<'_> {
                 let (ratio, (low, high)) =
                     (marginals[side][i] / own.weights[i], own.penalty.at(i).ratio_bounds());
                 let inside = ratio.clamp(low, high);
-                let ratio = if (ratio - inside).abs() <= MET_ROUNDINGS * self.evidence.sum_rounding() * inside
-                {
+                let ratio = if (ratio - inside).abs() <= MET_ROUNDINGS * self.inputs.sum_rounding() * inside {
                     inside
                 } else {
                     ratio
@@ -130,41 +146,42 @@ impl Repair<'_> {
             };
             own.support().map(term).sum::<f64>()
         };
-        self.entropy(&repaired, plan) + penalty(Side::A) + penalty(Side::B)
+        self.relative_entropy(&repaired, plan) + penalty(Side::A) + penalty(Side::B)
     }
 
-    /// Moves mass along a spanning forest of the plan, routes what that could not carry, and tries the forest again on
-    /// what routing left.
-    fn fitting_both_sides(&self, plan: &Listed, base: f64) -> Gap {
+    /// Returns the duality gap after fitting both marginals to their targets. It moves mass along a spanning
+    /// forest of the plan, routes what the forest could not carry through other pairs, and tries the forest
+    /// again on the remainder. `base` is the gap already incurred by listing the pairs.
+    fn gap_fitting_both_sides(&self, plan: &PlanGraph, base: f64) -> Gap {
         let (targets, base) = (&self.targets.masses, base + self.targets.gap);
         let forest = Components::new(plan.lens[0] + plan.lens[1]).heaviest_bridges(&plan.edges);
-        let lacking = |plan: &Listed| {
+        let lacking = |plan: &PlanGraph| {
             let marginals = plan.marginals();
             Side::BOTH.map(|side| {
                 targets[side].iter().zip(&marginals[side]).map(|(t, m)| t - m).collect::<Vec<_>>()
             })
         };
-        let rounding = MET_ROUNDINGS * self.evidence.sum_rounding() * targets[Side::A].iter().sum::<f64>();
+        let rounding = MET_ROUNDINGS * self.inputs.sum_rounding() * targets[Side::A].iter().sum::<f64>();
         let is_met = |lacking: &[f64]| lacking.iter().map(|mass| mass.abs()).sum::<f64>() <= rounding;
 
         let mut repaired = plan.clone();
-        if is_met(&repaired.push(&forest, lacking(plan).concat())) {
-            let gap = Gap::of(base + self.entropy(&repaired, plan));
+        if is_met(&repaired.correct_along_forest(&forest, lacking(plan).concat())) {
+            let gap = Gap::of(base + self.relative_entropy(&repaired, plan));
             if gap.bound <= self.allowed {
                 return gap;
             }
         }
         Side::BOTH.into_iter().for_each(|side| repaired.scale(side, &targets[side], 1.0));
         let deficits = lacking(&repaired).map(|own| own.into_iter().map(|mass| mass.max(0.0)).collect());
-        let scaled = base + self.entropy(&repaired, plan);
+        let scaled = base + self.relative_entropy(&repaired, plan);
         self.route(deficits, |Routing { deficits, gap }| {
             if is_met(&deficits.concat()) {
                 return Gap::of(scaled + gap);
             }
-            let (priced, mut pushed) =
-                (self.with_product(scaled + gap, &deficits, &self.prices(true)), repaired.clone());
-            if is_met(&pushed.push(&forest, deficits.concat())) {
-                priced.better(Gap::of(base + gap + self.entropy(&pushed, plan)), self.allowed)
+            let (priced, mut corrected) =
+                (self.with_product_plan(scaled + gap, &deficits, &self.prices(true)), repaired.clone());
+            if is_met(&corrected.correct_along_forest(&forest, deficits.concat())) {
+                priced.better(Gap::of(base + gap + self.relative_entropy(&corrected, plan)), self.allowed)
             } else {
                 priced
             }

@@ -1,27 +1,36 @@
-//! Repairs a plan whose marginals have only a ceiling, as in partial transport, with no pass.
+//! Makes a plan feasible, with no pass, when its marginals have only upper limits, as in partial transport.
 //!
-//! Each row and each column that may be over its ceiling is scaled down to it, and the mass that this removes is not put back. Where a
-//! column's loss falls among the rows is not known, so it is charged at the steepest slope of any row's duality gap, and likewise for
-//! the rows. That slope is about the price of mass, however far apart the points are.
+//! Each row and column that may exceed its limit is scaled down to it, and the removed mass is not put back.
+//! It is not known which rows lose the mass removed from a column, so that mass is charged at the steepest
+//! slope of any row's duality gap, and vice versa:
+//!
+//! ```text
+//! gap ≤ gap_a + gap_b + slope_a · removed_b + slope_b · removed_a
+//! ```
+//!
+//! The slope is about the Lagrange multiplier of the mass, however far apart the points are.
 
-use super::{Evidence, Gap};
+use super::{CertificateInputs, Gap};
 use crate::model::Side;
 
-/// What scaling one side's points to their ceilings does.
+/// The effect of scaling one side's marginals down to their upper limits.
 #[derive(Default)]
 struct Clipped {
-    /// This side's terms of the duality gap, before the other side is scaled.
+    /// This side's terms of the duality gap, in cost units, before the other side is scaled.
     gap: f64,
-    /// The most that those grow for each unit of mass that a point then loses.
+    /// An upper bound on the growth of this side's duality gap per unit of mass that its points lose when the
+    /// other side is scaled.
     slope: f64,
-    /// The most mass that is removed.
+    /// An upper bound on the total mass that the scaling removes.
     removed: f64,
-    /// The least and the most mass that is left.
+    /// Lower and upper bounds on the total mass that remains after the scaling.
     mass: (f64, f64),
 }
 
-impl Evidence<'_> {
-    /// The gap of the clipped plan, with the least and the most of its mass. It is `None` unless every point may lose all its mass.
+impl CertificateInputs<'_> {
+    /// Returns the duality gap of the plan scaled down to its marginals' upper limits, with lower and upper
+    /// bounds on that plan's mass. Returns `None` unless the penalties allow every point to lose all its
+    /// mass.
     pub(super) fn clipped(&self, marginals: &[Vec<f64>; 2]) -> Option<(Gap, (f64, f64))> {
         let [a, b] = Side::both_at_once(marginals[0].len().min(marginals[1].len()), |side| {
             self.clip(side, &marginals[side])
@@ -31,6 +40,8 @@ impl Evidence<'_> {
         Some((Gap::of(gap), (a.mass.0 - b.removed, a.mass.1)))
     }
 
+    /// Bounds the effect of scaling one side's `marginal` down to its upper limits. Returns `None` if a
+    /// point's penalty forbids a marginal of 0.
     fn clip(&self, side: Side, marginal: &[f64]) -> Option<Clipped> {
         let (own, skipped, mut clipped) = (&self.sides[side], self.log_skipped(), Clipped::default());
         for i in own.support() {
@@ -45,11 +56,13 @@ impl Evidence<'_> {
             if empty == f64::INFINITY {
                 return None;
             }
-            // ε KL(uπv | π) is at most ε Σ π (1 − uv)², and so at most 2ε Σ π ((1 − u)² + (1 − v)²).
+            // Scaling rows by u and columns by v costs ε KL(uπv | π) ≤ ε Σ π (1 − uv)², which is at most 2ε Σ
+            // π ((1 − u)² + (1 − v)²). This is one point's term of that bound.
             let scaling = 2.0 * self.iterate.epsilon * most * (1.0 - scale).powi(2);
             clipped.gap += weight * (low.max(high) + scaling);
             if empty > low && kept_least > 0.0 {
-                // The gap is convex in the marginal, so it stays under its chord from 0.
+                // A point's duality gap is convex in its marginal, so the chord from a marginal of 0 to
+                // `kept_least` bounds it from above.
                 clipped.slope = clipped.slope.max((empty - low) / kept_least);
             }
             clipped.removed += weight * (most - kept_most);

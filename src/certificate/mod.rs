@@ -1,17 +1,22 @@
-//! Verifies an iterate. `audit.rs` measures the kernels' error in its marginals, and the rest bounds the true value by weak
-//! duality.
+//! Verifies an iterate. `audit.rs` measures the kernels' rounding error in its marginals, and the other files
+//! bound the optimal value by weak duality.
 //!
-//! The dual objective D(f, g) is a lower bound, and the objective of any plan π′ an upper one. With π the plan of the
-//! potentials, the difference between the two is a sum of terms that are not negative, so it does not cancel:
+//! The dual objective `D(f, g)` is a lower bound, and the primal objective of any plan π′ is an upper bound.
+//! With π the plan of the potentials, the duality gap is a sum of non-negative terms, so it is computed
+//! without cancellation:
 //!
 //! ```text
 //! objective(π′) − D(f, g) = ε KL(π′ | π) + Σ_i α_i gap(f_i, π′₁ᵢ / α_i) + Σ_j β_j gap(g_j, π′₂ⱼ / β_j)
 //! ```
 //!
-//! where `gap` is [`Entropy::duality_gap`](crate::model::Entropy::duality_gap). Under soft penalties π′ = π often
-//! does, and under a ceiling alone so does π scaled down to it (`clipping.rs`). Otherwise π is *repaired*: its rows and columns are scaled down to fit `targets.rs`, and what each point then
-//! lacks, its *deficit*, is added on a few pairs by `routing.rs`. `by_passes.rs` does that to a plan that is never
-//! stored, and `by_pairs.rs`, more tightly, to a list of its pairs.
+//! where `gap` is [`Entropy::duality_gap`](crate::model::Entropy::duality_gap). Under soft penalties, π′ = π
+//! is often close enough. If the marginals have only upper limits, so is π scaled down to them
+//! (`clipping.rs`).
+//!
+//! Otherwise π is *repaired*. Its rows and columns are scaled down to fit target marginals (`targets.rs`).
+//! The mass that each point then lacks, its *deficit*, is added on a few pairs (`routing.rs`). `by_passes.rs`
+//! repairs a plan that is never stored, and `by_pairs.rs` repairs a list of its pairs, which gives a tighter
+//! bound.
 
 mod audit;
 mod by_pairs;
@@ -31,59 +36,70 @@ use crate::ops::pair_list::{PairList, PairSearch};
 use crate::ops::{Accuracy, Prepared, Uploaded};
 use crate::plan::Iterate;
 
-/// The bounds must be within this many times the tolerance of each other, relatively.
+/// A value is certified when the relative distance between its lower and upper bounds is at most this many
+/// times the tolerance.
 const GAP_OVER_TOLERANCE: f64 = 10.0;
-/// A value under this share of the mass times ε and the mean cost is nearly 0, and may have no relative accuracy.
+/// A value below this fraction of `mass · min(ε, mean cost)` counts as nearly 0, where relative accuracy may
+/// be unattainable.
 const NEAR_ZERO: f64 = 0.01;
-/// Bounds within this many f64 roundings of the mass times ε, or times 1 if that is less, can get no closer.
+/// Bounds on the value cannot be expected to come closer than this many f64 roundings of `mass · min(ε, 1)`.
 const ZERO_ROUNDINGS: f64 = 1e3;
-/// Roundings in one term of the dual, besides those that grow with the length of a sum.
+/// The number of f64 roundings allowed for one term of the dual objective, in addition to those that grow
+/// with the length of a sum.
 const ROUNDINGS_PER_TERM: f64 = 16.0;
 
-/// Where the true value lies, relative to the dual value that was computed.
+/// Lower and upper bounds on the optimal value, stored as offsets from the computed dual objective.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Certificate {
-    /// The most that rounding and skipped pairs can have moved the dual.
+    /// A bound on the error of the computed dual objective from rounding and truncated pairs, in cost units.
     dual_error: f64,
-    /// The relative error of a sum over the points.
+    /// The relative f64 rounding error of a sum over the points.
     rounding: f64,
     gap: Gap,
-    /// What the distance between the bounds is relative to.
+    /// The magnitude, in cost units, by which the distance between the bounds is divided to make it relative.
     scale: f64,
-    /// Under hard constraints, the least and the most mass of the plan that gives the upper bound.
+    /// Lower and upper bounds on the total mass of the feasible plan that gives the upper bound on the value.
+    /// Used under hard constraints.
     pub feasible_mass: (f64, f64),
 }
 
-/// How far a plan's objective is above the dual.
+/// A duality gap: a plan's primal objective minus the dual objective, in cost units.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Gap {
-    /// A bound on that. It is infinite if no feasible plan was found.
+    /// A rigorous upper bound on the duality gap. It is infinite if no feasible plan was found.
     bound: f64,
-    /// What the stopping test takes. In place of an infinite bound it takes the price of a long way round the forbidden pairs.
+    /// The gap that the stopping test uses. Where forbidden pairs make `bound` infinite, this is a finite
+    /// estimate, which charges leftover mass the cost of a long detour through allowed pairs. After a repair
+    /// it also covers [`Repair::mismatch`].
     tested: f64,
 }
 
 impl Gap {
+    /// Returns a gap with this rigorous bound. NaN becomes infinity, and a negative bound becomes 0.
     fn of(bound: f64) -> Self {
         let bound = if bound.is_nan() { f64::INFINITY } else { bound.max(0.0) };
         Self { bound, tested: bound }
     }
 
-    /// The one that passes the test, and of two that do, the one with a bound.
+    /// Returns the gap with the smaller `tested` value or, if both are within `allowed`, the gap with the
+    /// smaller rigorous `bound`.
     fn better(self, other: Self, allowed: f64) -> Self {
         let rank = |gap: Self| (gap.tested.max(allowed), gap.bound);
         if rank(other) < rank(self) { other } else { self }
     }
 }
 
-/// How far apart the bounds on a value of this size may be.
+/// Returns the largest distance between the lower and upper bounds that certifies a value of magnitude
+/// `scale` at this `tolerance`.
 pub(crate) fn allowed_width(scale: f64, tolerance: f64) -> f64 {
-    // Relative to either bound, and not just to the value between them.
+    // This is slightly less than `GAP_OVER_TOLERANCE · tolerance · scale`, so that the relative gap holds
+    // against either bound, and not only against the value between them.
     scale / (1.0 + 1.0 / (GAP_OVER_TOLERANCE * tolerance))
 }
 
 impl Certificate {
-    /// The bounds around `value`, which is the dual plus `constant`. Each is infinite if there is none.
+    /// Returns the lower and upper bounds on the optimal value, given the computed `value`, which is the dual
+    /// objective plus `constant`. A bound that could not be established is infinite.
     pub fn bounds(&self, value: f64, constant: f64) -> (f64, f64) {
         let error = self.dual_error + self.rounding * constant.abs();
         if (value + error).is_finite() {
@@ -93,16 +109,19 @@ impl Certificate {
         }
     }
 
-    /// The distance between the bounds over what the tolerance allows. The value is certified if it is at most 1.
+    /// Returns the distance between the bounds divided by the distance that `tolerance` allows. The value is
+    /// certified if this ratio is at most 1.
     pub fn excess(&self, tolerance: f64) -> f64 {
         ((2.0 * self.dual_error + self.gap.tested) / allowed_width(self.scale, tolerance)).min(f64::MAX)
     }
 
-    /// The same for the problem in which the plan must have the given mass, where the one that was solved paid `price`
-    /// for each unit that it moved. `dual` is that one's, with no constant.
+    /// Converts this certificate into one for partial transport, where the plan must have the given total
+    /// `mass`. The problem that was solved instead subtracted the Lagrange multiplier `price` per unit of
+    /// mass moved, and `dual` is its dual objective without the constant term.
     ///
-    /// `dual + price · mass` is a lower bound. The objective is convex and 0 at the empty plan, constants aside, so a
-    /// feasible plan that is scaled down to the mass costs at most that share of its own objective.
+    /// `dual + price · mass` is a lower bound. The objective is convex and, constants aside, 0 at the empty
+    /// plan. So scaling a feasible plan down to `mass` by a factor `t` gives at most `t` times its objective,
+    /// which is the upper bound.
     pub fn at_mass(self, mass: f64, price: f64, dual: f64) -> Self {
         let (least, most) = self.feasible_mass;
         let scaled = |gap: f64| {
@@ -120,12 +139,15 @@ impl Certificate {
         }
     }
 
-    /// Whether rounding alone keeps the bounds too far apart.
+    /// Returns whether the dual's own error makes the bounds too wide for `tolerance`, even with a duality
+    /// gap of 0.
     pub fn is_out_of_reach(&self, tolerance: f64) -> bool {
         Self { gap: Gap::of(0.0), ..*self }.excess(tolerance) > 1.0
     }
 
-    /// The same with a floor under its scale, as the last resort for a value that is nearly 0.
+    /// Returns this certificate with a floor on its `scale`, which makes the test on the bounds absolute
+    /// instead of relative. It is the last resort for a value that is nearly 0. `mass` is the plan's total
+    /// mass.
     pub fn near_zero(self, problem: &Problem, accuracy: Accuracy, mass: f64) -> Self {
         let of_costs = NEAR_ZERO * accuracy.epsilon.min(problem.mean_cost());
         let of_rounding = ZERO_ROUNDINGS * f64::EPSILON * accuracy.epsilon.min(1.0)
@@ -134,31 +156,34 @@ impl Certificate {
     }
 }
 
-/// How much work a certificate is worth.
+/// How much work to spend on finding a feasible plan for a certificate's upper bound.
 #[derive(Clone, Copy)]
 pub(crate) enum Effort<'a> {
-    /// The solve has not converged: two passes on its own device at most.
+    /// At most two passes, on the solve's own device and in its precision. For a solve that has not
+    /// converged.
     Least,
-    /// Passes in f64 where f32 would not do, and a list of pairs where some are forbidden.
+    /// Use high-precision passes if f32 is too coarse, and list the plan's pairs if some pairs are forbidden.
     Usual,
-    /// Also a list of pairs where passes fall short.
+    /// Do everything that [`Effort::Usual`] does, then list the plan's pairs if the gap is still too large.
     Most,
-    /// The solve has a list, which left out no more than the truncation tolerance.
+    /// Repair the plan on a list of pairs that the solve already has. The list must omit no more mass than
+    /// the truncation tolerance.
     On(&'a PairList),
 }
 
-/// An iterate, and how far its softmins can be trusted.
-struct Evidence<'a> {
+/// Everything that a certificate is computed from: a problem, an iterate, and the error bounds of the
+/// iterate's softmins.
+struct CertificateInputs<'a> {
     pub problem: &'a Problem,
     pub sides: &'a [Constraint; 2],
     pub iterate: &'a Iterate,
-    /// For each point, the most that rounding has moved the log of its marginal.
+    /// For each side and point, a bound on the rounding error of its log marginal.
     pub rounding: &'a [Vec<f64>; 2],
-    /// The share of each marginal that its pass may have left out.
+    /// The fraction of each point's marginal that the pass which computed it may have left out.
     pub truncation_tolerance: f64,
-    /// Whether both sides are one measure with one potential.
+    /// Whether both sides are the same measure, with the same potential.
     pub symmetric: bool,
-    /// The part of the value that is not in the dual of `sides`.
+    /// The constant to add to the dual objective of `sides` to get the problem's value.
     pub constant: f64,
     pub device: &'a Device,
     pub prepared: &'a Prepared,
@@ -166,14 +191,16 @@ struct Evidence<'a> {
     pub accuracy: Accuracy,
 }
 
-impl Evidence<'_> {
-    /// It stops at the first plan that meets the tolerance.
+impl CertificateInputs<'_> {
+    /// Computes the certificate. It tries the iterate's own plan, the clipped plan and a repaired plan in
+    /// turn, and stops at the first whose duality gap meets the tolerance.
     pub fn certify(&self, effort: Effort) -> Result<Certificate> {
         let points = self.sides[0].len().min(self.sides[1].len());
         let marginals = Side::both_at_once(points, |side| self.iterate.marginal(self.sides, side));
         let (dual_error, scale) = (self.dual_error(&marginals[Side::A]), self.scale(&marginals[Side::A]));
         let width = allowed_width(scale, self.accuracy.tolerance);
-        // Where rounding leaves no room, the gap is still kept as small as the rounding.
+        // The gap may use what the dual's error leaves of `width`. If little or nothing is left, aim for a
+        // gap no larger than that error.
         let allowed = (width - 2.0 * dual_error).max(dual_error.min(width));
         let mut gap = Gap::of(
             Side::both_at_once(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
@@ -185,12 +212,8 @@ impl Evidence<'_> {
             (gap, feasible_mass) = clipped;
         }
         if gap.bound > allowed {
-            let repair = Repair {
-                evidence: self,
-                targets: Targets::new(self.sides, self.iterate),
-                marginals,
-                allowed,
-            };
+            let repair =
+                Repair { inputs: self, targets: Targets::new(self.sides, self.iterate), marginals, allowed };
             let unrepaired = gap;
             gap = gap.better(repair.gap(effort)?, allowed);
             if gap != unrepaired || gap.bound == f64::INFINITY {
@@ -201,7 +224,8 @@ impl Evidence<'_> {
         Ok(Certificate { dual_error, rounding: self.sum_rounding(), gap, scale, feasible_mass })
     }
 
-    /// The least and the most that the plan's mass can be.
+    /// Returns lower and upper bounds on the total mass of the iterate's plan, allowing for rounding and
+    /// truncation.
     fn mass_range(&self, marginal_a: &[f64]) -> (f64, f64) {
         marginal_a.iter().enumerate().fold((0.0, 0.0), |(least, most), (i, mass)| {
             let rounding = self.rounding_at(Side::A, i);
@@ -209,8 +233,9 @@ impl Evidence<'_> {
         })
     }
 
-    /// The value, or its part that depends on where the mass goes if that is smaller. The rest is the entropy of a
-    /// product plan, which at large masses would hide any error.
+    /// Returns the magnitude to which the bounds are relative: that of the value or, if smaller, of the part
+    /// of it that depends on where the mass goes. The other part is the entropy of a product plan, which at
+    /// large masses would hide any error.
     fn scale(&self, marginal_a: &[f64]) -> f64 {
         let (mass, epsilon) = (marginal_a.iter().sum::<f64>(), self.iterate.epsilon);
         let (dual, [mass_a, mass_b]) =
@@ -224,16 +249,19 @@ impl Evidence<'_> {
         }
     }
 
+    /// Returns a bound on the error of the computed dual objective, from rounding and truncated pairs.
     fn dual_error(&self, marginal_a: &[f64]) -> f64 {
         let (Iterate { epsilon, potentials, .. }, skipped) = (self.iterate, self.log_skipped());
         let top = |side: Side| {
             self.sides[side].support().map(|i| potentials[side][i]).fold(f64::NEG_INFINITY, f64::max)
         };
         if self.problem.infinite_from.is_some_and(|big_m| top(Side::A) + top(Side::B) > big_m / 2.0) {
-            // These potentials would pay a big-M cost that is solved as ∞, so their dual is not that of the true costs.
+            // Some pair's `f + g` may approach a big-M cost that the solve replaced by ∞. The dual of these
+            // potentials may then not be a lower bound for the true, finite costs.
             return f64::INFINITY;
         }
-        // Past an error of 1, the bound is that of a potential lowered by the error.
+        // The relative error of a mass whose log is off by `error`. Past an error of 1 it grows only
+        // linearly, because the dual is then bounded at a potential lowered by the excess error.
         let growth = |error: f64| error.min(1.0).exp_m1() + (error - 1.0).max(0.0);
         let rows = marginal_a.iter().zip(&self.rounding[Side::A]).filter(|row| *row.0 > 0.0);
         let mass_error: f64 = rows.map(|(mass, rounding)| mass * growth(rounding + skipped)).sum();
@@ -248,7 +276,8 @@ impl Evidence<'_> {
         epsilon * mass_error + self.sum_rounding() * terms
     }
 
-    /// The relative error in f64 of a sum over the points, of terms that may be sums over the coordinates.
+    /// Returns the relative f64 rounding error of a sum over the points, whose terms may themselves be sums
+    /// over the coordinates.
     fn sum_rounding(&self) -> f64 {
         let dimension =
             if let Geometry::Clouds { points, .. } = &self.problem.geometry { points[0].ncols() } else { 0 };
@@ -256,18 +285,21 @@ impl Evidence<'_> {
             * (ROUNDINGS_PER_TERM + ((dimension + self.sides[0].len() + self.sides[1].len()) as f64).sqrt())
     }
 
-    /// The most that skipped pairs add to the log of a marginal.
+    /// Returns the most that truncated pairs can add to the log of a marginal:
+    /// `−log(1 − truncation_tolerance)`.
     fn log_skipped(&self) -> f64 {
         -(-self.truncation_tolerance).ln_1p()
     }
 
-    /// The rounding of a point's log marginal. Where that is over 1, f64 cannot hold the potential either, which then
-    /// stands for the one within its rounding that has about this marginal.
+    /// Returns the bound on the rounding error of a point's log marginal, capped at 1. A larger error means
+    /// that f64 cannot represent the potential accurately either. The stored potential then stands for one,
+    /// within its rounding error, that gives about the computed marginal.
     fn rounding_at(&self, side: Side, i: usize) -> f64 {
         self.rounding[side][i].min(1.0)
     }
 
-    /// One side's terms for π′ = π. They are convex in the marginal, so largest at an end of its range of error.
+    /// Returns one side's penalty terms of the duality gap for the iterate's own plan. Each term is convex in
+    /// the marginal, so its maximum is at an end of the marginal's error interval.
     fn unrepaired_gap(&self, side: Side, marginal: &[f64]) -> f64 {
         let (own, skipped, mut total) = (&self.sides[side], self.log_skipped(), 0.0);
         for i in own.support() {
@@ -283,19 +315,21 @@ impl Evidence<'_> {
     }
 }
 
-/// The search for a plan near π that has the targets for marginals.
+/// The search for a feasible plan, close to the iterate's plan π, whose marginals equal `targets`. Its
+/// objective is the upper bound on the value.
 struct Repair<'a> {
-    evidence: &'a Evidence<'a>,
+    inputs: &'a CertificateInputs<'a>,
     targets: Targets,
-    /// Those of π.
+    /// The marginals of the iterate's plan before any repair, indexed by side.
     marginals: [Vec<f64>; 2],
-    /// A gap that is small enough.
+    /// The largest duality gap that meets the tolerance, in cost units. The search stops once it is reached.
     allowed: f64,
 }
 
 impl Repair<'_> {
+    /// Returns the duality gap of the best repaired plan found with this much `effort`.
     fn gap(&self, effort: Effort) -> Result<Gap> {
-        let Evidence { problem, symmetric, .. } = *self.evidence;
+        let CertificateInputs { problem, symmetric, .. } = *self.inputs;
         match effort {
             Effort::On(pairs) => Ok(self.by_pairs(pairs)),
             Effort::Least => self.by_passes(false),
@@ -311,11 +345,12 @@ impl Repair<'_> {
         }
     }
 
-    /// The pairs of π, if they are few enough.
+    /// Lists the pairs that hold the mass of the iterate's plan. Returns `None` if there are too many to
+    /// store.
     fn list(&self) -> Result<Option<PairList>> {
-        let Evidence { problem, sides, iterate, operators, .. } = *self.evidence;
+        let CertificateInputs { problem, sides, iterate, operators, .. } = *self.inputs;
         let search =
-            PairSearch::new(problem, self.evidence.device.meter(), iterate.epsilon, self.listed_truncation());
+            PairSearch::new(problem, self.inputs.device.meter(), iterate.epsilon, self.listed_truncation());
         let biases = iterate.biases(sides);
         if search.estimate(&sides[Side::A].weights, &biases[Side::B]) > search.max_pairs {
             return Ok(None);
@@ -323,17 +358,20 @@ impl Repair<'_> {
         Ok(search.run(&**operators, &biases)?.ok())
     }
 
-    /// The most of π that a list leaves out: the solve's own truncation, or if it has none, a rounding.
+    /// Returns the fraction of the plan's mass that a list of pairs may omit: the solve's truncation
+    /// tolerance, or the kernels' roundoff if that is larger.
     fn listed_truncation(&self) -> f64 {
-        self.evidence.truncation_tolerance.max(self.evidence.operators.roundoff())
+        self.inputs.truncation_tolerance.max(self.inputs.operators.roundoff())
     }
 
-    /// How far the plan's parts, the transport cost among them, are from adding up to the value because its marginals
-    /// miss the targets. A repair can be cheap while that is large, if a few pairs of high cost have the wrong mass.
+    /// Returns `|Σ (potential − its mean) · (marginal − target)|` over both sides. This is the amount by
+    /// which the plan's reported terms, such as the transport cost, fail to add up to the value because its
+    /// marginals miss the targets. It can be large even when the duality gap is small, if a few pairs of high
+    /// cost have the wrong mass.
     fn mismatch(&self, marginals: &[Vec<f64>; 2]) -> f64 {
-        let (potentials, targets) = (&self.evidence.iterate.potentials, &self.targets.masses);
+        let (potentials, targets) = (&self.inputs.iterate.potentials, &self.targets.masses);
         let term = |side: Side| {
-            let points = || self.evidence.sides[side].support();
+            let points = || self.inputs.sides[side].support();
             let mass = points().map(|i| targets[side][i]).sum::<f64>().max(f64::MIN_POSITIVE);
             let centre: f64 = points().map(|i| targets[side][i] / mass * potentials[side][i]).sum();
             points()

@@ -1,7 +1,10 @@
-//! Adds to a plan the mass that its rows and columns lack, and bounds what that adds to ε KL(π′ | π).
+//! Routes deficits: adds to a plan π the mass that its rows and columns lack, and bounds the resulting
+//! increase of `ε KL(π′ | π)`.
 //!
-//! Deficits that are known go on explicit pairs, by the north-west corner rule within pairs of cells, the cheapest
-//! first. What is left, or is known only to lie in a range, goes in a product plan at the worst price.
+//! Known deficits are put on explicit pairs by the north-west corner rule, either in index order or between
+//! clusters of points (cells), cheapest pair of cells first. Deficits `d` and `e` that remain, or that are
+//! known only to lie in an interval, are joined by the product plan `d_i e_j / total`, which is charged at
+//! worst-case reduced costs.
 
 use rayon::prelude::*;
 
@@ -12,50 +15,62 @@ use crate::numeric::statistics::{highest, weighted_sum};
 use crate::ops::pair_list::max_listed_pairs;
 use crate::plan::Cells;
 
-/// A pair can gain mass in this many steps of a repair. By convexity each is charged as a share of one that many
-/// times larger.
-const ADDITIONS: f64 = 3.0;
-/// Cells are as many as the root of the number of points, within these limits.
+/// The number of steps of a repair that can add mass to the same pair. KL is convex, so with `k` steps it
+/// suffices to charge each addition `1/k` of the KL cost of an addition `k` times as large.
+const ADDITIONS_PER_PAIR: f64 = 3.0;
+/// The lower limit on the number of cells (clusters) for routing deficits, which is otherwise `√(N + M)`.
 const MIN_CELLS: usize = 8;
+/// The upper limit on the number of cells (clusters) for routing deficits. The work grows with its square.
 const MAX_CELLS: usize = 96;
-/// A row looks at this many columns of a cell for one that is not forbidden.
+/// The number of columns that the north-west corner rule tries for a row, to find a pair that is not
+/// forbidden. The rule gives up after this many rows have found none.
 const LOOKAHEAD: usize = 64;
-/// A connected graph has paths of at most this many times its nodes over their least degree.
-const DENSE_CHAIN: f64 = 3.0;
+/// The diameter of a connected graph is at most this factor times `nodes / minimum degree`. That bounds the
+/// length of a detour around forbidden pairs.
+const DIAMETER_FACTOR: f64 = 3.0;
 
-/// `KL(mass + added | mass)`, shared with the pair's other additions.
+/// Returns one addition's part of a pair's KL cost: `KL(mass + k · added | mass) / k`, where `mass` is
+/// `exp(log_mass)` and `k` is [`ADDITIONS_PER_PAIR`]. The parts of up to `k` additions sum to an upper bound
+/// on their joint cost.
 pub(super) fn added_entropy(log_mass: f64, added: f64) -> f64 {
     if added <= 0.0 {
         return 0.0;
     }
-    let log_ratio = (ADDITIONS * added).ln() - log_mass;
+    let log_ratio = (ADDITIONS_PER_PAIR * added).ln() - log_mass;
     let log_growth = log_ratio.max(0.0) + (-log_ratio.abs()).exp().ln_1p();
-    (log_mass.exp() / ADDITIONS + added) * log_growth - added
+    (log_mass.exp() / ADDITIONS_PER_PAIR + added) * log_growth - added
 }
 
-/// Deficits, and the gap that the pairs added so far have cost.
+/// The state of a repair while deficits are being put on explicit pairs.
 #[derive(Clone)]
 pub(super) struct Routing {
+    /// For each side and point, the mass that it still lacks.
     pub deficits: [Vec<f64>; 2],
+    /// The duality gap, in cost units, caused by the mass added so far.
     pub gap: f64,
 }
 
-/// A price for each point. Those of a pair add up to at least its reduced cost `C − f − g`, less ε log of the mass.
+/// Per-point upper bounds on the cost of routing a unit of mass through any pair.
 pub(super) struct RoutingPrices {
-    pub of_points: [Vec<f64>; 2],
-    /// Whether that holds for forbidden pairs too.
+    /// A price for each side and point, such that `price_i + price_j ≥ C_ij − f_i − g_j − ε log(total mass)`.
+    pub per_point: [Vec<f64>; 2],
+    /// Whether the prices bound the reduced cost of every pair. If not, some pairs are forbidden, and a gap
+    /// computed from the prices is only an estimate.
     cover_all_pairs: bool,
 }
 
 impl Repair<'_> {
+    /// Returns `log π_ij`, the log of the mass that the iterate's plan puts on the pair `(i, j)` of this
+    /// `cost`.
     pub(super) fn log_mass_of(&self, i: usize, j: usize, cost: f64) -> f64 {
-        let (sides, iterate) = (self.evidence.sides, self.evidence.iterate);
+        let (sides, iterate) = (self.inputs.sides, self.inputs.iterate);
         (iterate.potentials[0][i] + (iterate.potentials[1][j] - cost)) / iterate.epsilon
             + sides[0].log_weights[i]
             + sides[1].log_weights[j]
     }
 
-    /// Routes the deficits in the order of the points, or by cells if `finish` finds that too dear.
+    /// Routes `deficits` in index order, and returns the duality gap that `finish` computes from the result.
+    /// If that gap is too large, it also routes them between cells, and returns the better of the two.
     pub(super) fn route(&self, deficits: [Vec<f64>; 2], finish: impl Fn(Routing) -> Gap) -> Gap {
         let start = Routing { deficits, gap: 0.0 };
         let mut in_order = start.clone();
@@ -66,11 +81,13 @@ impl Repair<'_> {
         if gap.bound <= self.allowed { gap } else { gap.better(finish(self.by_cells(start)), self.allowed) }
     }
 
+    /// Clusters the points that have deficits into cells, and applies the north-west corner rule to each pair
+    /// of cells, in order of increasing reduced cost between their landmark points.
     fn by_cells(&self, mut routing: Routing) -> Routing {
-        let (geometry, iterate) = (&self.evidence.problem.geometry, self.evidence.iterate);
+        let (geometry, iterate) = (&self.inputs.problem.geometry, self.inputs.iterate);
         let count = (geometry.len(Side::A) + geometry.len(Side::B)).isqrt().clamp(MIN_CELLS, MAX_CELLS);
         let Cells { landmarks, members: [mut rows, mut columns] } = Cells::new(
-            self.evidence.device.meter(),
+            self.inputs.device.meter(),
             geometry,
             iterate,
             routing.deficits.each_ref().map(Vec::as_slice),
@@ -95,21 +112,22 @@ impl Repair<'_> {
         routing
     }
 
-    /// Adds so many costs that the repair computed or read to the account of the call's work.
+    /// Records in the call's work report that the repair computed or read the costs of this many `pairs`.
     fn record_costs(&self, pairs: usize) {
         let what = "part of the repair that makes the plan feasible, for the upper bound";
-        self.evidence.device.meter().record_costs(&self.evidence.problem.geometry, what, pairs);
+        self.inputs.device.meter().record_costs(&self.inputs.problem.geometry, what, pairs);
     }
 
-    /// Matches two stacks of points from their tops, and leaves in them the points that still lack mass. It returns the
-    /// number of costs that it computed.
+    /// Matches the deficits of `rows` with those of `columns` by the north-west corner rule, starting from
+    /// the end of each list and skipping forbidden pairs. The lists are left with the points that still lack
+    /// mass. Returns the number of costs computed.
     fn north_west_corner(
         &self,
         routing: &mut Routing,
         rows: &mut Vec<usize>,
         columns: &mut Vec<usize>,
     ) -> usize {
-        let (problem, Routing { deficits: [lacking_a, lacking_b], gap }) = (self.evidence.problem, routing);
+        let (problem, Routing { deficits: [lacking_a, lacking_b], gap }) = (self.inputs.problem, routing);
         let (mut blocked, mut pairs) = (Vec::new(), 0);
         while !columns.is_empty()
             && blocked.len() < LOOKAHEAD
@@ -127,7 +145,7 @@ impl Repair<'_> {
             };
             let j = columns[at];
             let mass = lacking_a[i].min(lacking_b[j]);
-            *gap += self.evidence.iterate.epsilon * added_entropy(self.log_mass_of(i, j, cost), mass);
+            *gap += self.inputs.iterate.epsilon * added_entropy(self.log_mass_of(i, j, cost), mass);
             (lacking_a[i], lacking_b[j]) = (lacking_a[i] - mass, lacking_b[j] - mass);
             if lacking_a[i] > 0.0 {
                 rows.push(i);
@@ -140,14 +158,15 @@ impl Repair<'_> {
         pairs
     }
 
+    /// Returns the total mass of the target marginals, kept positive so that it can be a divisor.
     fn mass(&self) -> f64 {
         self.targets.masses[Side::A].iter().sum::<f64>().max(f64::MIN_POSITIVE)
     }
 
-    /// For a plan that `is_listed`, the prices cover the finite costs that stand for forbidden pairs.
+    /// Computes a price for each point, such that the two prices of a pair bound its reduced cost. If the
+    /// plan `is_listed`, the prices also cover big-M costs. Otherwise big-M pairs are treated as forbidden.
     pub(super) fn prices(&self, is_listed: bool) -> RoutingPrices {
-        let (problem, iterate, targets) =
-            (self.evidence.problem, self.evidence.iterate, &self.targets.masses);
+        let (problem, iterate, targets) = (self.inputs.problem, self.inputs.iterate, &self.targets.masses);
         let mut prices = match &problem.geometry {
             Geometry::Clouds { points, cost } => {
                 let centre = self.centre(points, *cost);
@@ -171,7 +190,8 @@ impl Repair<'_> {
                 [rows.map(price).collect(), vec![0.0; g.len()]]
             }
         };
-        // A constant may move from one side's prices to the other's. Equal means lose least to the clamp at 0.
+        // A constant can be moved from one side's prices to the other's. Making their means equal loosens the
+        // bound least when the prices are then clamped at 0.
         let mass = self.mass();
         let [mean_a, mean_b] = Side::BOTH.map(|side| weighted_sum(&targets[side], &prices[side]) / mass);
         for side in Side::BOTH {
@@ -181,24 +201,25 @@ impl Repair<'_> {
         let cover_all_pairs =
             !problem.geometry.has_infinite_costs() && (is_listed || problem.big_m.is_none());
         if !cover_all_pairs {
-            // Mass may have to go round by a chain of allowed pairs, each as dear as any. A plan that is too dense to
-            // list has many partners a point, and so only short chains.
+            // Leftover mass may need a detour through `chain` allowed pairs, each charged the mean price. A
+            // plan too dense to list has many partners per point, so its detours are short.
             let [rows, columns] = targets.each_ref().map(|own| own.len() as f64);
             let chain = rows.min(columns).min(if is_listed {
                 f64::INFINITY
             } else {
-                DENSE_CHAIN * rows * columns / max_listed_pairs(problem) as f64
+                DIAMETER_FACTOR * rows * columns / max_listed_pairs(problem) as f64
             });
             let mean = (mean_a + mean_b).max(0.0) / 2.0 + iterate.epsilon;
             prices.iter_mut().flatten().for_each(|price| *price += chain * mean);
         }
-        RoutingPrices { of_points: prices, cover_all_pairs }
+        RoutingPrices { per_point: prices, cover_all_pairs }
     }
 
-    /// The mean of both clouds under the targets. Cosine has no cost to a mean of 0, so it takes a point.
+    /// Returns the point from which the bounds on the costs are measured: the mean of both clouds, weighted
+    /// by the target marginals. The cosine cost is undefined at a mean of 0, so for it a point of a is used.
     fn centre(&self, points: &[Matrix; 2], cost: Cost) -> Vec<f64> {
         if cost == Cost::Cosine {
-            return points[Side::A].row(self.evidence.sides[Side::A].support().next().unwrap_or(0)).to_vec();
+            return points[Side::A].row(self.inputs.sides[Side::A].support().next().unwrap_or(0)).to_vec();
         }
         let (mut centre, mass) = (vec![0.0; points[0].ncols()], 2.0 * self.mass());
         for side in Side::BOTH {
@@ -212,24 +233,28 @@ impl Repair<'_> {
         centre
     }
 
-    /// `gap`, plus the most that it costs to join any deficits up to `left` by their product plan.
-    pub(super) fn with_product(&self, gap: f64, left: &[Vec<f64>; 2], prices: &RoutingPrices) -> Gap {
-        let (sides, epsilon) = (self.evidence.sides, self.evidence.iterate.epsilon);
+    /// Returns `gap` plus an upper bound on the cost of joining the remaining deficits by their product plan.
+    /// `left` is an upper bound on each point's deficit. If `prices` do not cover all pairs, the result is
+    /// only an estimate, and its rigorous bound is infinite.
+    pub(super) fn with_product_plan(&self, gap: f64, left: &[Vec<f64>; 2], prices: &RoutingPrices) -> Gap {
+        let (sides, epsilon) = (self.inputs.sides, self.inputs.iterate.epsilon);
         let total = left.iter().map(|own| own.iter().sum::<f64>()).fold(f64::INFINITY, f64::min);
         if total == 0.0 {
             return Gap::of(gap);
         }
-        // A pair gets q = d_i e_j / total, which adds at most q log(1 + ADDITIONS q/π). That log splits by factors.
+        // With deficits d and e, a pair of mass π gains q = d_i e_j / total, which adds at most q log(1 +
+        // ADDITIONS_PER_PAIR q/π) to the KL. That log is bounded by a sum of a row term, a column term and a
+        // shared term.
         let term = |side: Side| {
             let price = |i: usize| {
-                prices.of_points[side][i] + epsilon * (left[side][i] / sides[side].weights[i]).ln_1p()
+                prices.per_point[side][i] + epsilon * (left[side][i] / sides[side].weights[i]).ln_1p()
             };
             (0..left[side].len())
                 .filter(|&i| left[side][i] > 0.0)
                 .map(|i| left[side][i] * price(i))
                 .sum::<f64>()
         };
-        let shared = epsilon * total * (ADDITIONS * self.mass() / total).ln_1p();
+        let shared = epsilon * total * (ADDITIONS_PER_PAIR * self.mass() / total).ln_1p();
         let gap = Gap::of(gap + term(Side::A) + term(Side::B) + shared);
         if prices.cover_all_pairs { gap } else { Gap { bound: f64::INFINITY, ..gap } }
     }

@@ -1,24 +1,30 @@
-//! Marginals for a repaired plan: allowed by the penalties, of one total mass, and near what the potentials ask for.
+//! Chooses the marginals of a repaired plan. They satisfy the penalties' constraints, have equal total mass
+//! on both sides, and are close to the marginals that are optimal for the current potentials.
 
 use crate::model::{Constraint, Side};
 use crate::numeric::statistics::dot;
 use crate::plan::Iterate;
 
-/// Total masses this close, relatively, are equal but for rounding.
+/// Two total masses whose relative difference is at most this are equal up to rounding.
 const EQUAL_MASSES: f64 = 4.0 * f64::EPSILON;
-/// The translation grows by this factor, at most this many times, until the heavier side is the lighter.
+/// The factor by which the trial translation of the potentials grows, until the difference between the two
+/// sides' total masses changes sign.
 const GROWTH: f64 = 4.0;
+/// The most trial translations in the search for one that reverses which side has more mass.
 const MAX_GROWTHS: usize = 64;
 
+/// The marginals that a repaired plan must have.
 pub(super) struct Targets {
+    /// The target mass of each point, indexed by side.
     pub masses: [Vec<f64>; 2],
-    /// The penalties' terms of the duality gap at these marginals.
+    /// The penalties' terms of the duality gap at the target marginals, in cost units.
     pub gap: f64,
 }
 
 impl Targets {
-    /// Each side's marginal after an exact update. To make their totals agree, they are blended with those after a
-    /// translation of the potentials, which moves mass where the penalties mind it least.
+    /// Takes as targets the marginal that each side would have after an exact Sinkhorn update. If the two
+    /// totals differ, they are interpolated towards the marginals after a translation `(f + t, g − t)`, which
+    /// changes the mass where the penalties charge least for it.
     pub fn new(sides: &[Constraint; 2], iterate: &Iterate) -> Self {
         let ratios_at = |translation: f64| {
             Side::BOTH.map(|side| {

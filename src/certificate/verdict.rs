@@ -1,33 +1,40 @@
-//! Verifies an iterate: its residual with the kernels' error, and the bounds on its value.
+//! The solvers' entry point for verifying an iterate: its residual including the kernels' rounding error, the
+//! bounds on its value, and the target residual to reach next if those bounds are too wide.
 
 use super::audit::kernel_error;
-use super::{Certificate, Effort, Evidence};
+use super::{Certificate, CertificateInputs, Effort};
 use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::Side;
 use crate::ops::Phase;
 use crate::plan::{Iterate, MarginalError};
 
-/// When the bounds are too far apart, the next residual to reach is the last one divided by their excess and times this,
+/// The safety factor on the next target residual after a certificate whose bounds were `excess` times too
+/// wide: `target = residual · TARGET_MARGIN / excess`.
 const TARGET_MARGIN: f64 = 0.8;
-/// but within these shares of it: far enough to be worth another certificate, and no further than the gap is linear.
-const MAX_TARGET_SHARE: f64 = 0.7;
-const MIN_TARGET_SHARE: f64 = 0.1;
+/// The next target residual is at most this fraction of the current residual, so that there is enough
+/// progress to justify another certificate.
+const MAX_TARGET_FRACTION: f64 = 0.7;
+/// The next target residual is at least this fraction of the current residual, because the duality gap is
+/// assumed proportional to the residual only over a short range.
+const MIN_TARGET_FRACTION: f64 = 0.1;
 
-/// An iterate whose rounding has been measured.
+/// An iterate whose marginals' rounding error has been measured against the f64 reference.
 pub(crate) struct Audited<'a> {
     setup: &'a Setup,
     iterate: &'a Iterate,
     truncation_tolerance: f64,
+    /// For each side and point, a bound on the rounding error of its log marginal.
     point_errors: [Vec<f64>; 2],
-    /// The kernels' error.
+    /// The relative L1 error that the kernels' rounding leaves in a marginal, for the worse of the two sides.
     pub rounding: f64,
-    /// With that error.
+    /// The marginal residual plus the kernels' rounding error, for the worse of the two sides.
     pub residual: f64,
 }
 
 impl<'a> Audited<'a> {
-    /// `truncation_tolerance` is that of the passes that gave the iterate's softmins.
+    /// Audits `iterate` by recomputing a sample of each side's rows in f64. `errors` are its marginal errors
+    /// before the audit, and `truncation_tolerance` is the one used by the passes that gave its softmins.
     pub fn new(
         setup: &'a Setup,
         iterate: &'a Iterate,
@@ -44,7 +51,7 @@ impl<'a> Audited<'a> {
             truncation_tolerance,
             rounding: a.total.max(b.total),
             residual: (errors[0].residual + a.total).max(errors[1].residual + b.total).min(f64::MAX),
-            point_errors: [a.of_points, b.of_points],
+            point_errors: [a.per_point, b.per_point],
         }
     }
 
@@ -52,11 +59,13 @@ impl<'a> Audited<'a> {
         self.residual <= self.setup.accuracy.tolerance
     }
 
+    /// Computes lower and upper bounds on the optimal value by weak duality. `symmetric` means that both
+    /// sides are the same measure, with the same potential.
     pub fn certify(&self, effort: Effort, symmetric: bool) -> Result<Certificate> {
         let Setup { problem, sides, device, prepared, operators, accuracy, .. } = self.setup;
         let _certifying = device.meter().phase(Phase::Certify);
         self.setup.record("certificate: bounds on the value, by weak duality", 0);
-        let evidence = Evidence {
+        let inputs = CertificateInputs {
             problem,
             sides,
             iterate: self.iterate,
@@ -69,11 +78,12 @@ impl<'a> Audited<'a> {
             operators,
             accuracy: *accuracy,
         };
-        evidence.certify(effort)
+        inputs.certify(effort)
     }
 }
 
-/// The residual to reach before the next certificate, after one at `residual` whose bounds were `excess` times too wide.
+/// Returns the target residual to reach before the next certificate, given that the certificate at `residual`
+/// had bounds `excess` times too wide.
 pub(crate) fn next_target(residual: f64, excess: f64) -> f64 {
-    (residual * (TARGET_MARGIN / excess).clamp(MIN_TARGET_SHARE, MAX_TARGET_SHARE)).max(f64::EPSILON)
+    (residual * (TARGET_MARGIN / excess).clamp(MIN_TARGET_FRACTION, MAX_TARGET_FRACTION)).max(f64::EPSILON)
 }

@@ -1,23 +1,32 @@
-//! Bertsekas's auction, for a plan that matches each of N rows to one of N columns.
+//! Bertsekas's auction algorithm with ε-scaling, for matching each of N rows to one of N columns.
 //!
-//! A row with no column bids for the one of least reduced cost `C_ij − g_j`. It lowers that column's potential until its
-//! second choice is better by a *slack* δ, and turns out the row that held it. A phase ends when nearly all rows hold a column,
-//! and the next starts afresh from its potentials with a smaller slack (ε-scaling). The auction only brings the potentials
-//! near the optimum. Shortest augmenting paths then make the matching exact.
+//! An unmatched row `i` bids for the column `j` of least reduced cost `C_ij − g_j`, and displaces the row
+//! that held it. The bid lowers that column's potential until the row's second choice is better by the
+//! *slack* δ (Bertsekas's ε):
+//!
+//! ```text
+//! g_j ← g_j − (second least reduced cost − least reduced cost + δ)
+//! ```
+//!
+//! A *phase* ends when nearly all rows are matched. The next phase keeps the potentials, clears the matching
+//! and uses a smaller slack. The auction only brings the potentials near the optimum. Shortest augmenting
+//! paths then make the matching exact.
 
 use std::collections::VecDeque;
 
 use crate::numeric::checkpoint;
 use crate::plan::PlanEntry;
 
-/// The partner of a point that has none.
+/// The sentinel in a [`Matching`] for a row or column that has no partner.
 pub(super) const UNMATCHED: u32 = u32::MAX;
-/// The factor by which the slack falls from one phase to the next.
-pub(super) const SLACK_FALL: f64 = 5.0;
-/// Bids between two checkpoints.
+/// The factor by which the auction's slack (the minimum bid increment) shrinks from one ε-scaling phase to
+/// the next.
+pub(super) const SLACK_DIVISOR: f64 = 5.0;
+/// The number of bids between two checks for cancellation.
 const BIDS_PER_CHECK: usize = 1 << 12;
 
-/// A row's best column, with its two least reduced costs. `second` may be a lower bound.
+/// A row's column of least reduced cost `C_ij − g_j`, with the row's two least reduced costs. `second` may be
+/// only a lower bound.
 #[derive(Clone, Copy)]
 pub(super) struct BestColumn {
     pub column: usize,
@@ -25,27 +34,30 @@ pub(super) struct BestColumn {
     pub second: f64,
 }
 
-/// What rows bid on.
+/// The source of costs for an auction, which finds each bidding row's best column and sets its slack.
 pub(super) trait Market {
+    /// Returns the column of least reduced cost for `row`, under the matching's current potential.
     fn choose(&mut self, row: usize, matching: &Matching) -> BestColumn;
 
-    /// The slack δ of a row's bids in this phase, in the cost's units.
+    /// Returns the slack δ (the minimum bid increment) of a row's bids in this phase, in cost units.
     fn slack(&self, row: usize) -> f64;
 }
 
 /// A partial matching, and the columns' potentials.
 pub(super) struct Matching {
-    /// `g`. It may go on past the last column.
+    /// The columns' potential `g`. It may have padding after the last column.
     pub potential: Vec<f64>,
+    /// For each column, its matched row or [`UNMATCHED`].
     pub row_of: Vec<u32>,
+    /// For each row, its matched column or [`UNMATCHED`].
     pub column_of: Vec<u32>,
 }
 
-/// What a run of bids came to.
+/// Statistics of one run of the auction.
 pub(super) struct BidCounts {
     pub bids: usize,
-
-    /// The rows whose first bid was mostly slack, as their two best columns were within it.
+    /// The number of rows whose two best columns were within the slack of each other at their first bid. A
+    /// large count means that the slack is still too coarse.
     pub undecided: usize,
 }
 
@@ -68,7 +80,8 @@ impl Matching {
         (0..self.len()).filter(|&row| self.column_of[row] == UNMATCHED)
     }
 
-    /// The rows that have no column bid, until only `tail` are left or there have been `max_bids`.
+    /// Lets the unmatched rows bid until at most `tail` of them remain, or until `max_bids` bids have been
+    /// made.
     #[inline(always)]
     pub fn run_auction(&mut self, market: &mut impl Market, tail: usize, max_bids: usize) -> BidCounts {
         let (mut bidders, mut bids, mut undecided) =
@@ -95,14 +108,14 @@ impl Matching {
         BidCounts { bids, undecided }
     }
 
-    /// The plan in which each match has this mass. Every row must have one.
+    /// Returns the matching as plan entries of this `mass` each. Every row must be matched.
     pub fn entries(&self, mass: f64) -> Vec<PlanEntry> {
         let entry = |(row, &column): (usize, &u32)| PlanEntry { row, column: column as usize, mass };
         self.column_of.iter().enumerate().map(entry).collect()
     }
 
-    /// Gives `column`, which is free, to the row that a search reached it from, that row's column to the row before, and so on
-    /// back to a row that had none.
+    /// Flips the matching along an augmenting path that ends at the free `column` and starts at an unmatched
+    /// row. `reached_from` gives the row that precedes each column on the path.
     #[inline]
     pub fn augment(&mut self, mut column: u32, reached_from: impl Fn(usize) -> u32) {
         while column != UNMATCHED {
@@ -113,7 +126,8 @@ impl Matching {
     }
 }
 
-/// Whether a balanced problem is an assignment: as many rows as columns, and each side's weights equal.
+/// Returns whether a balanced problem is an assignment: as many rows as columns, and uniform weights on each
+/// side.
 pub(crate) fn is_assignment(weights: [&[f64]; 2]) -> bool {
     weights[0].len() == weights[1].len()
         && weights.iter().all(|own| own.iter().all(|&weight| weight == own[0]))

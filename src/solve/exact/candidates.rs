@@ -1,19 +1,23 @@
-//! The pairs that the simplex may use, listed under each of their two points.
+//! The sparse set of candidate pairs on which the network simplex works, stored as adjacency lists.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-/// A point of a, a point of b numbered after all of a's, and their cost.
+/// A pair as `(i, j, cost)`, where `i` indexes a's points and `j` indexes b's, offset to follow all of a's.
 pub(super) type Pair = (u32, u32, f64);
 
-/// A number that looks random and is repeatable, to spread the points' choices among tied partners.
-pub(super) fn scatter(point: usize, draw: usize) -> usize {
+/// Returns a deterministic hash of `point` and `draw`, used as a random number to spread the points' choices
+/// among tied partners.
+pub(super) fn pseudo_random(point: usize, draw: usize) -> usize {
     let mut hasher = DefaultHasher::new();
     (point as u32, draw as u32).hash(&mut hasher);
     hasher.finish() as usize
 }
 
+/// The pairs that the network simplex may use, in compressed sparse row form. Each pair is listed under both
+/// of its points, which are numbered with a's first.
 pub(super) struct Candidates {
     len_a: usize,
+    /// For each point, the offset of its list in `partners` and `costs`, followed by their total length.
     starts: Vec<usize>,
     partners: Vec<u32>,
     costs: Vec<f64>,
@@ -32,7 +36,7 @@ impl Candidates {
         self.starts[point as usize + 1] - self.starts[point as usize]
     }
 
-    /// A point's partners, with their costs.
+    /// Returns the candidate partners of `point`, each with the pair's cost.
     #[inline]
     pub fn of(&self, point: u32) -> impl Iterator<Item = (u32, f64)> + Clone {
         let range = self.starts[point as usize]..self.starts[point as usize + 1];
@@ -43,12 +47,12 @@ impl Candidates {
         (0..self.len_a as u32).flat_map(|i| self.of(i).map(move |(j, cost)| (i, j, cost)))
     }
 
-    /// The listed pairs that pass `keep`, and `more`, each once.
+    /// Removes the pairs that fail `keep`, and adds those in `more`, without duplicates.
     pub fn revise(&mut self, keep: impl Fn(Pair) -> bool, mut more: Vec<Pair>) {
         more.sort_unstable_by_key(|pair| pair.0);
         let mut pairs = Vec::with_capacity(self.len() + more.len());
         let mut more = more.into_iter().peekable();
-        // The last row in which each column was seen.
+        // For each column, the last row in which it was seen, to detect duplicates.
         let mut seen = vec![u32::MAX; self.starts.len()];
         for i in 0..self.len_a as u32 {
             let kept = self.of(i).map(|(j, cost)| (i, j, cost)).filter(|&pair| keep(pair));
@@ -58,7 +62,8 @@ impl Candidates {
         self.list(&pairs);
     }
 
-    /// A counting sort by either point.
+    /// Rebuilds the adjacency lists from `pairs` by a counting sort, listing each pair under both of its
+    /// points.
     fn list(&mut self, pairs: &[Pair]) {
         let entries = || pairs.iter().flat_map(|&(i, j, cost)| [(i, j, cost), (j, i, cost)]);
         self.starts.fill(0);

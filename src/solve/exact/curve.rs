@@ -1,37 +1,51 @@
-//! The marginal that a point under a smooth penalty asks for, as a function of its potential.
+//! The optimal marginal of a point under a smooth penalty, as a decreasing function of its potential `f`:
+//!
+//! ```text
+//! mass(f) = weight · φ*′(−f)
+//! ```
+//!
+//! where φ* is the convex conjugate of the penalty's entropy function. Both ends are modified to stay
+//! positive and finite in f64.
 
-use super::candidates::scatter;
+use super::candidates::pseudo_random;
 use crate::model::Entropy;
 
-/// Every point asks for about this much mass at least, so that those whose mass underflows still have a best partner.
-pub(super) const LEAST_MASS: f64 = 1e-280;
-/// None asks for more than this, which leaves room for sums.
-pub(super) const MOST_MASS: f64 = 1e280;
-/// Some curves rise to infinity at a lowest potential. From this share above it they go on as a steep line, as f64 could
-/// not follow them.
+/// The approximate floor on a point's marginal under a smooth penalty, so that a point whose mass underflows
+/// still has a best partner.
+pub(super) const MASS_FLOOR: f64 = 1e-280;
+/// The cap on a point's marginal under a smooth penalty, low enough that sums of marginals do not overflow.
+pub(super) const MASS_CEILING: f64 = 1e280;
+/// Under some penalties the marginal tends to infinity at a lowest potential, too steeply for f64 to resolve.
+/// Within this relative distance of that potential, the curve is replaced by a steep straight line.
 const KNEE: f64 = 2e-7;
-/// Others end at a highest potential, and from this share under it they decay exponentially instead.
+/// Under some penalties the marginal reaches 0 at a highest potential. From this relative distance below that
+/// potential, the curve is replaced by an exponential decay, which stays positive.
 const TAIL: f64 = 1e-9;
-/// A potential that ends this share under its lowest has a mass that nothing bounds.
+/// If a final potential is below the penalty's lowest potential by more than this fraction, the point's mass
+/// is taken to be unbounded.
 const MAX_OVERSHOOT: f64 = 1e-3;
 
+/// The optimal marginal of one point under a smooth penalty, as a decreasing function of its potential.
 #[derive(Clone, Copy)]
-pub(super) struct Curve {
+pub(super) struct MarginalCurve {
     entropy: Entropy,
     weight: f64,
     least_mass: f64,
-    /// The potential at which the line begins, and its least slope.
+    /// The potential below which the curve is replaced by a steep straight line.
     knee: f64,
+    /// The minimum steepness of the straight line below `knee`, in mass per unit of potential.
     line_slope: f64,
-    /// The potential at which the decay begins.
+    /// The potential above which the curve is replaced by an exponential decay.
     tail: f64,
 }
 
-impl Curve {
-    /// `total_weight` is that of the whole problem, which the line reaches before the lowest potential.
+impl MarginalCurve {
+    /// Returns the curve of the point with index `point`. `total_weight` is the sum of all the problem's
+    /// weights: the line below the knee is steep enough to reach that mass by the lowest potential.
     pub fn new(point: usize, entropy: Entropy, weight: f64, total_weight: f64) -> Self {
-        // Unequal, so that the points with no mass have no ties.
-        let least_mass = LEAST_MASS * (1.0 + (scatter(point, 0) % 4_096) as f64 / 4_096.0);
+        // Each point gets a slightly different floor, so that points with no mass are not tied with each
+        // other.
+        let least_mass = MASS_FLOOR * (1.0 + (pseudo_random(point, 0) % 4_096) as f64 / 4_096.0);
         let lowest = entropy.lowest_potential();
         Self {
             tail: entropy.highest_potential() * (1.0 - TAIL),
@@ -43,7 +57,8 @@ impl Curve {
         }
     }
 
-    /// The mass, and how fast it falls with the potential.
+    /// Returns the marginal at `potential`, and its slope `−d mass / d potential`. The slope is 0 where the
+    /// marginal is clamped.
     #[inline]
     pub fn at(&self, potential: f64) -> (f64, f64) {
         let on_curve = potential.max(self.knee).min(self.tail);
@@ -56,26 +71,30 @@ impl Curve {
             mass *= ((self.tail - potential) / (TAIL * self.tail)).exp();
             slope = mass / (TAIL * self.tail);
         }
-        if self.least_mass < mass && mass < MOST_MASS {
+        if self.least_mass < mass && mass < MASS_CEILING {
             (mass, slope)
         } else {
-            (mass.clamp(self.least_mass, MOST_MASS), 0.0)
+            (mass.clamp(self.least_mass, MASS_CEILING), 0.0)
         }
     }
 
-    /// The change of potential over which the mass changes by a factor of order 1.
+    /// Returns the change of potential, in cost units, over which the marginal changes by a factor of about
+    /// e.
     pub fn scale(&self) -> f64 {
         self.entropy.stiffness(0.0)
     }
 
+    /// Returns whether `potential` is on the steep straight line that replaces the curve near its pole.
     pub fn is_steep_at(&self, potential: f64) -> bool {
         potential < self.knee
     }
 
+    /// Returns `−d mass / d potential` on the steep straight line below the knee.
     pub fn steep_slope(&self) -> f64 {
         self.at(self.knee.next_down()).1
     }
 
+    /// Returns whether `potential` is so far below the penalty's domain that the point's mass is unbounded.
     pub fn is_unbounded_at(&self, potential: f64) -> bool {
         potential < self.knee * (1.0 + MAX_OVERSHOOT)
     }

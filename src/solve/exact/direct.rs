@@ -1,4 +1,5 @@
-//! Picks out the balanced problems that have a specialised solver: small ones, and assignments between clouds of low dimension.
+//! Dispatches balanced problems at ε = 0 to a specialised solver, if one applies: the dense solver for small
+//! problems, or the multiscale auction for assignments between clouds of low dimension.
 
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
@@ -18,10 +19,13 @@ use crate::plan::{Callback, Progress, Status};
 use crate::strategy::exact::{ExactMethod, dense_pays, exact_method};
 use crate::strategy::{Path, Shape};
 
-/// Within these, no product of a mass and a cost overflows.
+/// The total masses that [`solve_small`] accepts. In this range, no product of a mass and an accepted cost
+/// overflows.
 const ORDINARY_MASSES: RangeInclusive<f64> = 1e-100..=1e100;
 
-/// The optimum, if one of those solvers suits the problem and certifies its plan to `tolerance`.
+/// Solves `problem` at ε = 0 with the dense solver or the multiscale auction. Returns `Ok(None)` if neither
+/// applies, or if the plan was not certified to `tolerance`, in which case the caller uses the general
+/// solver.
 pub(crate) fn solve(
     device: &Device,
     problem: &Problem,
@@ -64,8 +68,11 @@ pub(crate) fn solve(
         .map(|vertex| Optimum { status, ..Optimum::of_vertex(sides, vertex, iterations) }))
 }
 
-/// The optimal plan for a small matrix of `costs`, row after row, on this thread and with no account of its work. That saves a call
-/// in a loop most of its time. It is `None` for any problem that needs more, bad input included, which a solve then reports.
+/// Returns the optimal balanced plan for a small row-major matrix of `costs` between the weights `a` and `b`.
+/// It runs on the calling thread and records no work report, which saves most of the time of a tiny solve.
+///
+/// Returns `None` if the problem is too large, if the plan cannot be certified, or if the input is invalid.
+/// The caller should then run a full solve, which reports any error.
 pub fn solve_small(costs: &[f64], [a, b]: [&[f64]; 2]) -> Option<Vertex> {
     let [mass_a, mass_b] = [a, b].map(compensated_sum);
     let is_valid = a.iter().chain(b).all(|&weight| weight >= 0.0)
@@ -80,6 +87,8 @@ pub fn solve_small(costs: &[f64], [a, b]: [&[f64]; 2]) -> Option<Vertex> {
     DenseTransport::new([a, &b]).solve(costs)
 }
 
+/// Solves on the whole cost matrix, computing it first for clouds, and records the work. Returns `None` if
+/// the plan cannot be certified.
 fn solve_dense(device: &Device, geometry: &Geometry, weights: [&[f64]; 2]) -> Option<Vertex> {
     let meter = device.meter();
     let preparing = meter.phase(Phase::Prepare);

@@ -1,24 +1,28 @@
-//! Whether forbidden pairs leave any plan that meets the hard constraints.
+//! Checks, by a maximum flow, whether any plan meets the hard marginal constraints without using a forbidden
+//! pair.
 //!
-//! By the theorem of Mendelsohn and Dulmage, one exists if each side's least marginal can be sent within the other's
-//! greatest. That is a maximum flow: transport at no cost, which gains 1 for each unit that it sends.
+//! By the Mendelsohn-Dulmage theorem, such a plan exists if each side can send its minimum marginal without
+//! exceeding the other side's maximum marginal. Each of these two maximum flows is solved by the network
+//! simplex, as transport at zero cost with a reward of 1 per unit sent.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 
-use super::candidates::{Candidates, Pair, scatter};
+use super::candidates::{Candidates, Pair, pseudo_random};
 use super::simplex::{PivotsEnd, Simplex};
 use super::staircase::Staircases;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::model::{Constraint, Geometry, MASS_ROUNDING, Side};
 
-/// The allowed pairs that a round adds to a point that could send more.
+/// The most pairs of finite cost that one round of the maximum flow adds for each point that could send more
+/// mass.
 const NEW_PARTNERS: usize = 4;
 
-/// The mass that every plan leaves short of the constraints, if that is only a rounding of the weights. `mass` is what
-/// a partial plan must move.
+/// Returns the mass by which the best plan on pairs of finite cost falls short of the hard constraints.
+/// `mass` is the total that a partial plan must move. A shortfall larger than the rounding of the weights
+/// ([`MASS_ROUNDING`]) is an [`Error::Infeasible`].
 pub(crate) fn unmatched_mass(
     device: &Device,
     geometry: &Geometry,
@@ -39,22 +43,23 @@ pub(crate) fn unmatched_mass(
         let Some(sent) = maximum_flow(device, geometry, side, &limits, needed) else { break };
         if sent < needed * (1.0 - MASS_ROUNDING) {
             return Err(Error::Infeasible(format!(
-                "the pairs of finite cost can carry a mass of {sent:.6}, but {} needs {needed:.6}; allow more pairs, or \
-                 use a penalty that can lose mass, such as kl:RHO or tv:RHO",
+                "the pairs of finite cost can carry a mass of {sent:.6}, but {} needs {needed:.6}; allow more \
+                 pairs, or use a penalty that can lose mass, such as kl:RHO or tv:RHO",
                 if mass.is_some() { "the plan" } else { side.pick("a", "b") }
             )));
         }
         unmatched = unmatched.max(needed - sent);
         if low == high {
-            // Both sides are balanced, so the other flow is the same.
+            // Both marginals are fixed, so the flow in the other direction has the same value.
             break;
         }
     }
     Ok(unmatched)
 }
 
-/// The most that `side` can send, or at least `enough`, where `limits` bound its marginal and then the other's. It is
-/// `None` after an interrupt.
+/// Returns the most mass that `side` can send over pairs of finite cost, stopping early once it reaches
+/// `enough`. `limits` are the capacities of the points of `side`, then of the other side. Returns `None` if
+/// interrupted.
 fn maximum_flow(
     device: &Device,
     geometry: &Geometry,
@@ -71,7 +76,8 @@ fn maximum_flow(
     simplex.set_staircases(stairs);
     for round in 0.. {
         let sent: f64 = simplex.flows().map(|flow| flow.3).sum();
-        // The potentials mark a cut: 1 on the senders that could send more, and 0 on the receivers that could take it.
+        // The potentials mark a minimum cut: they are 1 at the senders from which more flow could leave, and
+        // 0 at the receivers that could accept it. Only pairs between these two sets can increase the flow.
         let (senders, receivers) = simplex.potentials().split_at(lens[0]);
         let marked = |potentials: &[f64], limits: &[f64], mark: f64| -> Vec<usize> {
             (0..limits.len()).filter(|&i| limits[i] > 0.0 && potentials[i] == mark).collect()
@@ -82,7 +88,8 @@ fn maximum_flow(
         }
         let costs_read = AtomicUsize::new(0);
         let across = |&i: &usize| {
-            let ((before, after), mut read) = (receivers.split_at(scatter(i, round) % receivers.len()), 0);
+            let ((before, after), mut read) =
+                (receivers.split_at(pseudo_random(i, round) % receivers.len()), 0);
             let tried = after.iter().chain(before).inspect(|_| read += 1);
             let allowed = tried.filter(|&&j| geometry.cost(side, i, j).is_finite()).take(NEW_PARTNERS);
             let pairs: Vec<Pair> = allowed.map(|j| (i as u32, (lens[0] + j) as u32, 0.0)).collect();

@@ -1,35 +1,43 @@
-//! Column generation: the simplex on its candidates, and the search for more.
+//! Column generation for exact transport. The network simplex solves on a sparse set of candidate pairs, and
+//! a *pricing* pass over all pairs finds those that violate dual feasibility, `f_i + g_j > C_ij`, to add to
+//! the set.
 
-use super::candidates::{Candidates, Pair, scatter};
-use super::network::{MIN_MASS, Network};
+use super::candidates::{Candidates, Pair, pseudo_random};
+use super::network::{NEGLIGIBLE_MASS, Network};
 use super::pricing::{Pricing, Ranking};
 use super::simplex::Simplex;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
 use crate::numeric::statistics::{median, weighted_sum};
 
-/// A round offers each point this many partners,
+/// The most new candidate partners that one pricing pass finds for each point.
 const NEW_PARTNERS: usize = 4;
-/// of those that are within this share of the typical gap of being tight. Pairs that nearly gain would do so next.
+/// A pair becomes a candidate if its reduced cost `C_ij − f_i − g_j` is below this fraction of the typical
+/// gap between a point's best partners. Pairs that are nearly violated are likely to be violated next.
 const NEARLY_TIGHT: f64 = 0.5;
-/// The partners that are drawn for a point among those that are tied.
+/// The number of extra candidates drawn at random for a point whose best partners appear to be tied.
 const TIED_PARTNERS: usize = 8;
-/// From this many candidates a point, the half that are furthest from tight are dropped.
+/// The initial limit on candidate pairs per point. Past it, up to half are dropped: those with the largest
+/// reduced costs.
 const MAX_CANDIDATES_PER_POINT: usize = 32;
 
-pub(super) struct Generation<'a> {
+/// The state of column generation: the network simplex, its candidate pairs, and the pricing passes that find
+/// more.
+pub(super) struct ColumnGeneration<'a> {
     pricing: Pricing<'a>,
     pub sides: [Constraint; 2],
     pub network: Network,
     pub simplex: Simplex,
     pub candidates: Candidates,
     max_candidates: usize,
-    /// The typical gap between a point's best scores.
+    /// The typical difference, in cost units, between the scores of a point's best and eighth-best partners.
+    /// It is the scale on which a reduced cost counts as small.
     gap: f64,
 }
 
-impl<'a> Generation<'a> {
-    /// The first candidates are those of `rankings`.
+impl<'a> ColumnGeneration<'a> {
+    /// Sets up the simplex with no flow, and with each point's best partners in `rankings` as the first
+    /// candidates. `mass` is the total that a partial plan must move, and `gap` is from `typical_gap`.
     pub fn new(
         pricing: Pricing<'a>,
         sides: [Constraint; 2],
@@ -51,6 +59,8 @@ impl<'a> Generation<'a> {
         generation
     }
 
+    /// Adds `more` to the candidates. If there are already too many, it first drops those with the largest
+    /// reduced costs.
     pub fn add(&mut self, more: Vec<Pair>) {
         if more.is_empty() {
             return;
@@ -59,7 +69,8 @@ impl<'a> Generation<'a> {
         let (simplex, network, mut least_excess) = (&self.simplex, &self.network, f64::NEG_INFINITY);
         if self.candidates.len() > self.max_candidates {
             least_excess = median(self.candidates.pairs().map(|pair| simplex.excess(pair))).min(-self.gap);
-            // The limit grows, so that the rounds cannot drop and add the same pairs for ever.
+            // The limit grows at each pruning, so that the rounds cannot drop and re-add the same pairs for
+            // ever.
             self.max_candidates += network.len();
         }
         let is_kept = |pair| {
@@ -70,11 +81,13 @@ impl<'a> Generation<'a> {
         self.candidates.revise(is_kept, more);
     }
 
-    /// The best partners that are nearly tight or better, and for a point with no mass, the best whatever they are.
+    /// Runs a pricing pass for the points of `side`, and returns each point's best partners among those whose
+    /// reduced cost is negative or nearly 0. A point with no mass in `marginals` gets its best partners
+    /// whatever their reduced cost.
     pub fn rank(&self, side: Side, marginals: &[f64]) -> Result<Ranking> {
         let potentials = self.simplex.potentials();
         let floor = |point: usize| {
-            if marginals[point] < MIN_MASS {
+            if marginals[point] < NEGLIGIBLE_MASS {
                 f64::NEG_INFINITY
             } else {
                 -potentials[point] - NEARLY_TIGHT * self.gap
@@ -90,10 +103,13 @@ impl<'a> Generation<'a> {
         )
     }
 
-    /// The last ranking of b's points, which is needed only if some have no mass. Its transform also keeps their potentials
-    /// within the costs to a's weightless points, whose own come from `rows`.
+    /// Runs the final pricing pass for b's points, or returns `None` if they all have mass and so need none.
+    ///
+    /// If both sides have points of zero weight, the result's c-transform also runs over a's points of zero
+    /// weight, so that `f_i + g_j ≤ C_ij` holds between two such points. Their potential `f` is taken from
+    /// `rows`, the ranking of a's points.
     pub fn rank_columns(&self, marginals: &[f64], rows: &Ranking) -> Result<Option<Ranking>> {
-        if marginals[self.network.points(Side::B)].iter().all(|&mass| mass >= MIN_MASS) {
+        if marginals[self.network.points(Side::B)].iter().all(|&mass| mass >= NEGLIGIBLE_MASS) {
             return Ok(None);
         }
         let mut columns = self.rank(Side::B, marginals)?;
@@ -108,25 +124,31 @@ impl<'a> Generation<'a> {
         Ok(Some(columns))
     }
 
-    /// New candidates, of which there are none if no pair's potentials exceed its cost, and the ranking of a's points.
-    /// With `allowed_doubt`, that there are none is verified to within so much of the value.
+    /// Prices all pairs, and returns the new candidates and the ranking of a's points. There are no new
+    /// candidates if `f_i + g_j ≤ C_ij` on every pair.
+    ///
+    /// If `allowed_uncertainty` is given, an empty result is rechecked at higher precision until the kernels'
+    /// rounding could hide at most that much of the value, in cost units. `round` seeds the choice among
+    /// ties.
     pub fn price(
         &mut self,
         marginals: &[f64],
-        allowed_doubt: Option<f64>,
+        allowed_uncertainty: Option<f64>,
         round: usize,
     ) -> Result<(Vec<Pair>, Ranking)> {
         let rows = self.rank(Side::A, marginals)?;
         let violating_rows = self.violating(Side::A, &rows);
         if violating_rows.is_empty() {
-            // An objective of 0 between clouds needs no proof, as no cost is negative.
-            let is_in_doubt = |allowed: f64| {
-                self.pricing.is_in_f32() || allowed > 0.0 && weighted_sum(marginals, &rows.doubts) > allowed
+            // `allowed` is 0 when the objective is 0. Between clouds no cost is negative, so that objective
+            // is optimal without further proof.
+            let is_uncertain = |allowed: f64| {
+                self.pricing.is_in_f32()
+                    || allowed > 0.0 && weighted_sum(marginals, &rows.uncertainties) > allowed
             };
-            if allowed_doubt.is_some_and(is_in_doubt) {
+            if allowed_uncertainty.is_some_and(is_uncertain) {
                 let _certifying = self.pricing.certifying();
                 self.pricing.refine()?;
-                return self.price(marginals, allowed_doubt, round);
+                return self.price(marginals, allowed_uncertainty, round);
             }
             return Ok((Vec::new(), rows));
         }
@@ -145,7 +167,8 @@ impl<'a> Generation<'a> {
         self.network.pair(side, own, other, self.pricing.geometry.cost(side, own, other))
     }
 
-    /// The points that have a pair whose potentials exceed its cost.
+    /// Returns the points of `side` that have a partner in `ranking` with `f_i + g_j > C_ij` beyond rounding
+    /// error.
     fn violating(&self, side: Side, ranking: &Ranking) -> Vec<usize> {
         let potentials = &self.simplex.potentials()[self.network.points(side)];
         let violates = |&i: &usize| {
@@ -161,8 +184,9 @@ impl<'a> Generation<'a> {
             .flat_map(move |i| ranking.partners(i).map(move |(j, _)| self.pair(side, i, j)))
     }
 
-    /// Tied points all rank the same few partners first, so that a round would move only those partners' mass. Such a
-    /// point also gets some of the partners that made the same first choice as its own first choice did.
+    /// Returns extra candidates for those of `points` whose costs appear tied. Tied points all rank the same
+    /// few partners first, so a round would move only those partners' mass. A point whose best partner is `j`
+    /// therefore also gets random partners among the points that have the same best partner as `j`.
     fn tied_pairs(&self, side: Side, rankings: &[Ranking; 2], points: &[usize], round: usize) -> Vec<Pair> {
         let (own, other) = (&rankings[side], &rankings[side.other()]);
         let mut choices: Vec<(usize, usize)> =
@@ -175,7 +199,7 @@ impl<'a> Generation<'a> {
             let alike = &choices[first..choices.partition_point(|other| other.0 <= choice)];
             if alike.len() > TIED_PARTNERS {
                 let draw = |draw: usize| {
-                    self.pair(side, i, alike[scatter(i, round * TIED_PARTNERS + draw) % alike.len()].1)
+                    self.pair(side, i, alike[pseudo_random(i, round * TIED_PARTNERS + draw) % alike.len()].1)
                 };
                 pairs.extend((0..TIED_PARTNERS).map(draw).filter(|pair| pair.2.is_finite()));
             }

@@ -1,29 +1,51 @@
-//! Transport on the line, where the plan that keeps the order is optimal for every convex cost.
+//! Closed-form balanced transport in one dimension. The monotone plan, which is the north-west corner rule on
+//! sorted points, is optimal for every cost that is convex in `x − y`.
 
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, MASS_ROUNDING, Measure};
 use crate::plan::PlanEntry;
 
-/// Transport on the line, by sorting: the least cost, and a plan of under N + M entries that has it.
+/// Solves balanced transport in one dimension exactly, by sorting. Returns the optimal cost, and an optimal
+/// plan with fewer than N + M entries.
 ///
-/// The masses must be equal, and the cost `|x − y|^p` with `p ≥ 1`.
+/// Returns [`Error::InvalidInput`] unless the points are one-dimensional and the cost is `|x − y|^p` with
+/// `p ≥ 1`. Returns [`Error::Infeasible`] if the total masses differ by more than a relative 1e-5.
 ///
 /// ```
 /// use ferrot::{Cost, Measure, exact};
 ///
 /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[4.0], [1.0]])?);
-/// assert_eq!(exact::on_the_line(&a, &b, Cost::SqEuclidean)?.0, 5.0);
+/// let (value, plan) = exact::on_the_line(&a, &b, Cost::SqEuclidean)?;
+///
+/// // Half the mass moves from 0 to 1, and half from 1 to 4.
+/// assert_eq!(value, 0.5 * 1.0 + 0.5 * 9.0);
+/// let pairs: Vec<_> = plan.iter().map(|entry| (entry.row, entry.column, entry.mass)).collect();
+/// assert_eq!(pairs, [(0, 1, 0.5), (1, 0, 0.5)]);
 /// # Ok::<(), ferrot::Error>(())
 /// ```
 pub fn on_the_line(a: &Measure, b: &Measure, cost: Cost) -> Result<(f64, Vec<PlanEntry>)> {
     if a.points().ncols() != 1 || b.points().ncols() != 1 {
-        return Err(invalid("points", "sorting needs one dimension"));
+        return Err(invalid(
+            "points",
+            format!(
+                "sorting needs one dimension, but a has {} and b has {}; in higher dimensions, solve a \
+                 problem with an epsilon of 0",
+                a.points().ncols(),
+                b.points().ncols()
+            ),
+        ));
     }
     if !matches!(
         cost,
         Cost::SqEuclidean | Cost::Euclidean | Cost::Cityblock | Cost::Power(1.0..f64::INFINITY)
     ) {
-        return Err(invalid("cost", "sorting is optimal only for |x − y|^p with p ≥ 1"));
+        return Err(invalid(
+            "cost",
+            format!(
+                "sorting is optimal only for |x − y|^p with p ≥ 1, not {cost}; for other costs, solve a \
+                 problem with an epsilon of 0"
+            ),
+        ));
     }
     let scale = a.mass() / b.mass();
     if (scale - 1.0).abs() > MASS_ROUNDING {
@@ -47,8 +69,8 @@ pub fn on_the_line(a: &Measure, b: &Measure, cost: Cost) -> Result<(f64, Vec<Pla
     Ok((value, entries))
 }
 
-/// The north-west corner rule. Each side is a list of atoms with positive masses, from left to right, and `visit`
-/// gets each pair of atoms with the mass that moves between them.
+/// Computes the monotone plan by the north-west corner rule. `a` and `b` list (point, positive mass) from
+/// left to right. `visit` is called with each matched pair of points and the mass moved between them.
 #[inline]
 pub(crate) fn monotone_plan<T: Copy>(a: &[(T, f64)], b: &[(T, f64)], mut visit: impl FnMut(T, T, f64)) {
     let (mut sources, mut targets) = (a.iter().copied(), b.iter().copied());

@@ -1,5 +1,21 @@
-//! Transport with no entropy, where it has a closed form. For any other problem, set its
-//! [`epsilon`](crate::Problem::epsilon) to 0.
+//! Closed forms of unregularised transport: [`on_the_line`] in one dimension, and [`Gaussian`] between normal
+//! distributions.
+//!
+//! To solve any other problem exactly, set its [`epsilon`](crate::Problem::epsilon) to 0.
+//!
+//! ```
+//! use ferrot::{Cost, Device, Measure, Problem, Sinkhorn, exact};
+//!
+//! // Every point moves by 2, at a squared distance of 4.
+//! let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[2.0], [3.0]])?);
+//! let (value, _plan) = exact::on_the_line(&a, &b, Cost::SqEuclidean)?;
+//! assert_eq!(value, 4.0);
+//!
+//! // The general solver agrees, and works in any dimension and under any penalty.
+//! let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+//! assert!((solution.value() - 4.0).abs() < 1e-12);
+//! # Ok::<(), ferrot::Error>(())
+//! ```
 
 mod assignment;
 mod auction;

@@ -1,34 +1,42 @@
-//! A problem's points as the simplex numbers them, and the staircases that stand for their penalties.
+//! Translates a problem into the network simplex's terms: one numbering of both sides' points, and a
+//! staircase (the marginal as a step function of the potential) for each point's penalty.
 //!
-//! A staircase is exact only up to a *width* above a given potential. Past that, mass is dropped at a fixed price. So the
-//! simplex starts near the optimum, and needs no artificial cost that dwarfs the rest.
+//! A staircase follows its penalty only up to the potential `centre + width`. At that potential the point may
+//! drop its mass, as under a big-M cost that is only as large as needed. So the simplex starts near the
+//! optimum, and needs no artificial cost that dwarfs the real ones.
 //!
-//! A partial plan is a balanced one with a *sink* after each side's points, which takes at no cost what the other side
-//! does not move.
+//! Partial transport is reduced to balanced transport by adding a dummy point, the *sink*, after each side's
+//! points. It absorbs, at zero cost, the mass that the other side does not move.
 
 use std::ops::Range;
 
 use super::candidates::Pair;
-use super::curve::{Curve, LEAST_MASS, MOST_MASS};
+use super::curve::{MASS_CEILING, MASS_FLOOR, MarginalCurve};
 use super::simplex::Simplex;
 use super::staircase::Staircases;
 use crate::model::{Constraint, Entropy, Penalty, Side};
 use crate::numeric::statistics::weighted_quantile;
 
-/// A flow under this stands for none.
-pub(super) const MIN_MASS: f64 = 1e10 * LEAST_MASS;
-/// A point or a plan with under this share of its weight has lost its mass. A residual is then relative to that share.
-const LOST_SHARE: f64 = 1e-8;
-/// The most that a potential is lowered for its rounding, relatively. A small one that is the difference of two huge
-/// numbers has no digits, and its partner's lowering covers it.
+/// A flow or marginal below this counts as 0, because it can come from the floor on smooth penalties'
+/// marginals alone.
+pub(super) const NEGLIGIBLE_MASS: f64 = 1e10 * MASS_FLOOR;
+/// A point whose marginal is at most this fraction of its weight counts as having lost its mass. The same
+/// fraction of the weight is the floor on each point's term in the denominator of the residual.
+const LOST_FRACTION: f64 = 1e-8;
+/// The largest fraction of its magnitude by which a potential is lowered to cover its rounding error. A small
+/// potential that is the difference of two huge numbers has a larger error, but lowering its partner's
+/// potential covers that.
 const MAX_LOWERING: f64 = 1e-12;
-/// A smooth point starts with at most this many times its weight, as its first potential may be far off.
+/// Under a smooth penalty, a point's initial marginal is capped at this many times its weight, because its
+/// initial potential may be far from optimal.
 const MAX_FIRST_RATIO: f64 = 1e3;
 
+/// The nodes of the network simplex, each with its weight and penalty: a's points, then b's. In partial
+/// transport, each side ends with a dummy point (its sink) that absorbs unmoved mass.
 pub(super) struct Network {
-    /// With the sinks.
+    /// The number of nodes on each side, including its sink if there is one.
     pub lens: [usize; 2],
-    /// That of a partial plan.
+    /// The total mass that a partial plan must move. `None` if the mass is not fixed, and there are no sinks.
     pub mass: Option<f64>,
     weights: Vec<f64>,
     entropies: Vec<Entropy>,
@@ -56,18 +64,20 @@ impl Network {
         self.weights.len()
     }
 
-    /// The numbers of one side's own points. Its sink is the next.
+    /// Returns the node indices of one side's real points. The side's sink, if any, is the node at the
+    /// range's end.
     pub fn points(&self, side: Side) -> Range<usize> {
         let first = side.pick(0, self.lens[Side::A]);
         first..first + self.lens[side] - usize::from(self.mass.is_some())
     }
 
-    /// That of each point which has weight and a smooth penalty, unless none has.
-    pub fn curves(&self) -> Option<Vec<Option<Curve>>> {
+    /// Returns the marginal curve of each node that has positive weight and a smooth penalty, and `None` for
+    /// the other nodes. Returns `None` as a whole if there is no such node.
+    pub fn curves(&self) -> Option<Vec<Option<MarginalCurve>>> {
         let total = self.weights.iter().sum();
         let curve = |point| {
             self.is_smooth(point)
-                .then(|| Curve::new(point, self.entropies[point], self.weights[point], total))
+                .then(|| MarginalCurve::new(point, self.entropies[point], self.weights[point], total))
         };
         (0..self.len()).any(|point| self.is_smooth(point)).then(|| (0..self.len()).map(curve).collect())
     }
@@ -76,12 +86,13 @@ impl Network {
         self.weights[point] > 0.0 && self.entropies[point].steps().is_none()
     }
 
-    /// With the sink.
+    /// Returns the node indices of one side, including its sink.
     fn all_points(&self, side: Side) -> Range<usize> {
         side.pick(0..self.lens[Side::A], self.lens[Side::A]..self.len())
     }
 
-    /// From a point of `side` and one of the other, each numbered within its side.
+    /// Returns the [`Pair`] of point `own` of `side` and point `other` of the other side, each indexed within
+    /// its side.
     pub fn pair(&self, side: Side, own: usize, other: usize, cost: f64) -> Pair {
         let (i, j) = side.pick((own, other), (other, own));
         (i as u32, (self.lens[Side::A] + j) as u32, cost)
@@ -91,14 +102,17 @@ impl Network {
         i as usize == self.points(Side::A).end || j as usize == self.points(Side::B).end
     }
 
+    /// Returns the zero-cost pairs from each real point to the other side's sink. There are none unless the
+    /// plan is partial.
     pub fn sink_pairs(&self) -> impl Iterator<Item = Pair> {
         Side::BOTH.into_iter().filter(|_| self.mass.is_some()).flat_map(move |side| {
             (0..self.lens[side] - 1).map(move |i| self.pair(side, i, self.lens[side.other()] - 1, 0.0))
         })
     }
 
-    /// Both sides' potentials in one list. In a partial plan, those of the points that need not move are cut down to a
-    /// ceiling, which sets the other side's sink.
+    /// Concatenates both sides' potentials in node order. In partial transport, each side's potentials are
+    /// capped at the quantile below which its points hold the mass to move, and the other side's sink gets
+    /// minus that cap.
     pub fn join(&self, potentials: &[Vec<f64>; 2]) -> Vec<f64> {
         let Some(mass) = self.mass else { return potentials.concat() };
         let ceilings = Side::BOTH
@@ -109,14 +123,16 @@ impl Network {
         Side::BOTH.into_iter().flat_map(own).collect()
     }
 
-    /// For the empty plan. Each smooth point is held to the mass that its centre asks for, scaled so that the sides agree.
+    /// Returns the initial staircases, for a plan with no flow. `centres` are the nodes' initial potentials,
+    /// and a node may drop its mass at `centre + width`. A point with a smooth penalty is held at the
+    /// marginal that is optimal for its centre, rescaled to bring the two sides' totals into agreement.
     pub fn first_staircases(&self, centres: &[f64], width: f64) -> Staircases {
-        let asked = |point: usize| {
+        let optimal_mass = |point: usize| {
             let entropy = self.entropies[point];
             self.weights[point]
                 * entropy.log_ratio(centres[point].max(entropy.lowest_potential())).exp().min(MAX_FIRST_RATIO)
         };
-        let masses: Vec<f64> = (0..self.len()).map(asked).collect();
+        let masses: Vec<f64> = (0..self.len()).map(optimal_mass).collect();
         let totals = Side::BOTH.map(|side| masses[self.all_points(side)].iter().sum::<f64>());
         let mut stairs = Staircases::default();
         for side in Side::BOTH {
@@ -135,7 +151,7 @@ impl Network {
             };
             for point in self.all_points(side) {
                 if self.is_smooth(point) {
-                    stairs.push(0.0, [(centres[point] + width, (factor * masses[point]).min(MOST_MASS))]);
+                    stairs.push(0.0, [(centres[point] + width, (factor * masses[point]).min(MASS_CEILING))]);
                 } else {
                     stairs.push(0.0, self.levels(point, centres[point], width));
                 }
@@ -144,7 +160,9 @@ impl Network {
         stairs
     }
 
-    /// For a plan with these marginals. Smooth points follow their curves, and have no steps.
+    /// Returns the staircases for a plan with these `marginals`, in which a node may drop its mass at the
+    /// potential `centre + width`. Points with a smooth penalty follow their curves instead, and get no
+    /// finite step.
     pub fn staircases(&self, centres: &[f64], width: f64, marginals: &[f64]) -> Staircases {
         let mut stairs = Staircases::default();
         for (point, &marginal) in marginals.iter().enumerate() {
@@ -157,6 +175,8 @@ impl Network {
         stairs
     }
 
+    /// Returns the steps of a node's piecewise linear penalty, as (potential, marginal at the step's end),
+    /// with the potentials capped at about `centre + width`.
     fn levels(&self, point: usize, centre: f64, width: f64) -> [(f64, f64); 3] {
         let (entropy, weight) = (self.entropies[point], self.weights[point]);
         let top = entropy.update(entropy.update(centre, 0.0) + width, 0.0);
@@ -164,12 +184,13 @@ impl Network {
         steps.map(|(potential, ratio)| (potential.min(top), ratio * weight))
     }
 
-    /// One side's potentials. That of a point that has lost its mass may be so large that its rounding would break every other
-    /// pair's constraint. It is lowered by that rounding, which costs the dual next to nothing.
+    /// Returns the potentials of one side's real points. A point that has lost its mass may have a potential
+    /// so large that its rounding error would violate `f_i + g_j ≤ C_ij` on its other pairs. Such a potential
+    /// is lowered by that error, which barely changes the dual objective.
     pub fn potential(&self, side: Side, simplex: &Simplex, marginals: &[f64]) -> Vec<f64> {
         let lowered = |point: usize| {
             let (f, entropy) = (simplex.potentials()[point], self.entropies[point]);
-            if marginals[point] <= LOST_SHARE * self.weights[point] {
+            if marginals[point] <= LOST_FRACTION * self.weights[point] {
                 (f - (4.0 * simplex.error(point)).min(MAX_LOWERING * f.abs())).max(entropy.lowest_potential())
             } else {
                 f
@@ -178,7 +199,9 @@ impl Network {
         self.points(side).map(lowered).collect()
     }
 
-    /// The larger of the two sides' Σ|marginal − target| / Σ target, where only some points' errors are counted.
+    /// Returns the larger of the two sides' `Σ|marginal − target| / Σ target`, where a node's target is the
+    /// nearest marginal that is optimal for its potential. Only the nodes that pass `is_counted` add to the
+    /// numerator.
     pub fn residual(&self, simplex: &Simplex, marginals: &[f64], is_counted: impl Fn(usize) -> bool) -> f64 {
         let of_side = |side: Side| {
             let (mut missed, mut total) = (0.0, 0.0f64);
@@ -194,14 +217,15 @@ impl Network {
                 };
                 let target = marginal.max(least).min(most);
                 (missed, total) =
-                    (missed + (marginal - target).abs(), total + target.max(LOST_SHARE * weight));
+                    (missed + (marginal - target).abs(), total + target.max(LOST_FRACTION * weight));
             }
             missed / total.max(f64::MIN_POSITIVE)
         };
         of_side(Side::A).max(of_side(Side::B))
     }
 
-    /// The size of the plan's objective, to which a gap is relative.
+    /// Returns the absolute value of the plan's objective (transport cost plus finite penalties), which is
+    /// the scale for relative errors.
     pub fn objective_size(&self, simplex: &Simplex, marginals: &[f64]) -> f64 {
         let penalty = |point: usize| match self.weights[point] {
             0.0 => 0.0,

@@ -1,8 +1,9 @@
-//! Passes over all pairs that find each point's best partners: those of highest score, which is the partner's potential
-//! less the cost.
+//! Pricing for column generation: passes over all pairs that find each point's best partners, which are those
+//! of highest score `g_j − C_ij`.
 //!
-//! A matrix is scanned on the host. Clouds are priced on their device, and in the end by its precise kernels.
-//! Whatever finds a pair, the host computes its cost by the definition.
+//! A cost matrix is scanned on the host. Clouds are priced by their device's kernels, and the final pass by
+//! its high-precision kernels. Whichever finds a pair, the host recomputes its cost in f64 from the cost's
+//! definition.
 
 use rayon::prelude::*;
 
@@ -18,20 +19,24 @@ use crate::ops::{Accuracy, Pass, Phase, Prepared, Uploaded};
 use crate::strategy::Path;
 use crate::strategy::exact::MAX_STORED_EXACT_PAIRS;
 
-/// The pairs of one thread's task,
+/// The number of pairs in one parallel task of a scan on the host.
 const TASK_PAIRS: usize = 1 << 18;
-/// and the least columns of a task that reads a matrix across its rows.
+/// The fewest columns in one parallel task that ranks partners for b's points. Such a task reads a slice of
+/// this width from every row of the matrix.
 const MIN_TASK_COLUMNS: usize = 64;
-/// A scan passes over this many scores at once if none is high enough.
+/// The number of scores that a scan tests at once, so that it can skip them together if none enters the
+/// ranking.
 const CHUNK: usize = 8;
-/// The kernels' scores are taken to be within this many times their largest error on a row's best pairs.
+/// The error of a row's scores from the kernels is assumed to be at most this many times the largest error
+/// measured on that row's best pairs.
 const ERROR_MARGIN: f64 = 4.0;
 
-/// A place in a point's ranking.
+/// One slot in a point's list of best partners.
 #[derive(Clone, Copy)]
 struct RankedPartner {
     score: f64,
-    /// [`RankedPartner::EMPTY`] while the score is only the floor.
+    /// The partner's index, or [`RankedPartner::EMPTY`] if the slot is unfilled. `score` is then the
+    /// threshold that a partner must exceed.
     partner: u32,
 }
 
@@ -39,7 +44,8 @@ impl RankedPartner {
     const EMPTY: u32 = u32::MAX;
 }
 
-/// Puts a pair into a ranking if it beats the last. It returns the score that is then to be beaten.
+/// Inserts `partner` into `places`, which is sorted by decreasing score, if `score` beats the last slot's.
+/// Returns the last slot's new score, which the next partner must exceed.
 #[inline]
 fn rank(places: &mut [RankedPartner], score: f64, partner: usize) -> f64 {
     let mut at = places.len() - 1;
@@ -53,16 +59,18 @@ fn rank(places: &mut [RankedPartner], score: f64, partner: usize) -> f64 {
     places[places.len() - 1].score
 }
 
-/// The best partners of one side's points.
+/// The `k` highest-scoring partners of each point of one side, as found by a pricing pass.
 pub(super) struct Ranking {
     k: usize,
+    /// `k` slots for each point, best first.
     places: Vec<RankedPartner>,
-    /// For each point, how far the kernels' rounding may hide a pair that is better than its first.
-    pub doubts: Vec<f64>,
+    /// For each point, the most by which a pair missed through the kernels' rounding could outscore the best
+    /// partner found, in cost units.
+    pub uncertainties: Vec<f64>,
 }
 
 impl Ranking {
-    /// Best first.
+    /// Returns the ranked partners of `point` as (index, score), best first.
     pub fn partners(&self, point: usize) -> impl Iterator<Item = (usize, f64)> {
         let places = self.places[point * self.k..][..self.k].iter();
         places
@@ -70,32 +78,36 @@ impl Ranking {
             .map(|place| (place.partner as usize, place.score))
     }
 
+    /// Returns the best partner of `point`, or `None` if no partner scored above its threshold.
     pub fn first(&self, point: usize) -> Option<usize> {
         self.partners(point).next().map(|(partner, _)| partner)
     }
 
-    /// Makes the transform that over both rankings' partners. The partners stay this one's.
+    /// Raises each point's best score to that in `other` where it is higher, so that
+    /// [`transform`](Self::transform) covers the partners of both rankings. The partner indices do not
+    /// change.
     pub fn include(&mut self, other: &Ranking) {
         let firsts = self.places.iter_mut().step_by(self.k).zip(other.places.iter().step_by(other.k));
         firsts.for_each(|(own, other)| own.score = own.score.max(other.score));
     }
 
-    /// The c-transform of the other side's potential, or minus the floor if that is less.
+    /// Returns the c-transform `min_j (C_ij − g_j)` for each point, or minus the point's score threshold if
+    /// that is smaller.
     pub fn transform(&self) -> Vec<f64> {
         self.places.iter().step_by(self.k).map(|first| -first.score).collect()
     }
 }
 
-/// A problem's costs, and what runs the passes over them.
+/// Runs pricing passes, which find each point's best partners among all pairs, on a device or on the host.
 pub(crate) struct Pricing<'a> {
     device: &'a Device,
-    /// The problem's, or its costs if they are few.
+    /// The problem's geometry, or its stored cost matrix if there are few pairs.
     pub geometry: Geometry,
-    /// `None` where the host scans.
+    /// The device kernels that run the passes. `None` if the host scans the costs in f64.
     kernels: Option<PricingKernels>,
 }
 
-/// A geometry on a device, in units that suit `epsilon`.
+/// A geometry uploaded to a device for pricing passes. `epsilon` only sets the scale of its kernel units.
 struct PricingKernels {
     prepared: Prepared,
     operators: Uploaded,
@@ -117,7 +129,9 @@ impl PricingKernels {
 }
 
 impl<'a> Pricing<'a> {
-    /// `geometry` is the problem's, or [`stored_if_small`] of it. `annealed` is the last entropic problem on it.
+    /// Prepares pricing passes on `geometry`, which is the problem's own or the result of
+    /// [`stored_if_small`]. `annealed` is the last entropic stage of the warm start, if there was one, whose
+    /// uploaded points are reused.
     pub fn new(
         device: &'a Device,
         problem: &Problem,
@@ -134,12 +148,13 @@ impl<'a> Pricing<'a> {
         Ok(Self { device, geometry, kernels })
     }
 
-    /// Adds a step of the host's to the account of the call's work, with the number of costs that it computed or read.
+    /// Records a step done on the host in the call's work report, with the number of costs that it computed
+    /// or read.
     pub(super) fn record(&self, what: &'static str, pairs: usize) {
         self.device.meter().record_costs(&self.geometry, what, pairs);
     }
 
-    /// Counts the time as that of the certificate, until the guard is dropped.
+    /// Attributes the elapsed time to the certification phase of the work report, until the guard is dropped.
     pub(super) fn certifying(&self) -> PhaseGuard {
         self.device.meter().phase(Phase::Certify)
     }
@@ -148,8 +163,9 @@ impl<'a> Pricing<'a> {
         self.kernels.as_ref().is_some_and(PricingKernels::is_in_f32)
     }
 
-    /// Goes to the next more precise way: from f32 to a GPU's precise kernels, from any short of f64 to the CPU's in f64, and
-    /// from f64 to the host's scan, which has no doubts.
+    /// Switches the passes to the next higher precision: from f32 to a GPU's precise kernels if it has them,
+    /// from anything below f64 to the CPU's f64 kernels, and from f64 kernels to the host's scan, which is
+    /// exact.
     pub(super) fn refine(&mut self) -> Result<()> {
         let Some(kernels) =
             self.kernels.take().filter(|kernels| !kernels.operators.strategy.profile.is_f64())
@@ -169,18 +185,22 @@ impl<'a> Pricing<'a> {
         Ok(())
     }
 
-    /// As [`rank`](Self::rank), with no floors.
+    /// Returns the `k` highest-scoring partners of each point of `side`, with no threshold on the score.
+    /// `bias` is the other side's potential, with −∞ at points of zero weight.
     pub(super) fn best(&self, side: Side, bias: &[f64], k: usize) -> Result<Ranking> {
         self.rank(side, bias, &vec![f64::NEG_INFINITY; self.geometry.len(side)], k)
     }
 
-    /// The `k` best partners of each point of `side` that score above its floor. `bias` is the other side's potential,
-    /// and −∞ where that has no weight.
+    /// Returns, for each point `i` of `side`, up to `k` partners of highest score `bias_j − C_ij` among those
+    /// that score above `floors[i]`. `bias` is the other side's potential, with −∞ at points of zero weight.
     pub(super) fn rank(&self, side: Side, bias: &[f64], floors: &[f64], k: usize) -> Result<Ranking> {
         let empty =
             |&score: &f64| std::iter::repeat_n(RankedPartner { score, partner: RankedPartner::EMPTY }, k);
-        let mut ranking =
-            Ranking { k, places: floors.iter().flat_map(empty).collect(), doubts: vec![0.0; floors.len()] };
+        let mut ranking = Ranking {
+            k,
+            places: floors.iter().flat_map(empty).collect(),
+            uncertainties: vec![0.0; floors.len()],
+        };
         match &self.kernels {
             Some(PricingKernels { operators, epsilon, .. }) => {
                 self.by_kernels(operators, Pass::exact(side, *epsilon, bias), &mut ranking)?
@@ -190,6 +210,8 @@ impl<'a> Pricing<'a> {
         Ok(ranking)
     }
 
+    /// Fills `ranking` with the partners that the device's kernels pick, rescored in f64, and estimates each
+    /// point's uncertainty from the differences between the two scores.
     fn by_kernels(&self, operators: &Uploaded, pass: Pass, ranking: &mut Ranking) -> Result<()> {
         let k = ranking.k;
         let mut found = vec![
@@ -201,8 +223,8 @@ impl<'a> Pricing<'a> {
             Ok(())
         })?;
         self.record("costs of the pairs that a pass picked", found.len());
-        let rows = ranking.places.par_chunks_mut(k).zip(found.par_chunks(k)).zip(&mut ranking.doubts);
-        rows.enumerate().for_each(|(row, ((places, found), doubt))| {
+        let rows = ranking.places.par_chunks_mut(k).zip(found.par_chunks(k)).zip(&mut ranking.uncertainties);
+        rows.enumerate().for_each(|(row, ((places, found), uncertainty))| {
             let mut error = 0.0f64;
             for place in found.iter().filter(|place| place.partner != RankedPartner::EMPTY) {
                 let partner = place.partner as usize;
@@ -210,7 +232,7 @@ impl<'a> Pricing<'a> {
                 error = error.max(if score.is_finite() { (score - place.score).abs() } else { 0.0 });
                 rank(places, score, partner);
             }
-            *doubt = (found[k - 1].score + ERROR_MARGIN * error - places[0].score).max(0.0);
+            *uncertainty = (found[k - 1].score + ERROR_MARGIN * error - places[0].score).max(0.0);
         });
         Ok(())
     }
@@ -250,7 +272,8 @@ impl<'a> Pricing<'a> {
     }
 }
 
-/// The same costs, as a matrix if they are few.
+/// Returns the geometry as a stored cost matrix if it is a pair of clouds with few enough pairs, and
+/// otherwise unchanged.
 pub(crate) fn stored_if_small(device: &Device, geometry: &Geometry) -> Geometry {
     if matches!(geometry, Geometry::Clouds { .. }) && geometry.pairs() <= MAX_STORED_EXACT_PAIRS {
         let _preparing = device.meter().phase(Phase::Prepare);
@@ -262,28 +285,29 @@ pub(crate) fn stored_if_small(device: &Device, geometry: &Geometry) -> Geometry 
     }
 }
 
-/// Ranks each point's one best partner.
-fn firsts(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Ranking> {
+/// Runs one pricing pass that finds the single best partner of each point of `side`.
+fn rank_best_only(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Ranking> {
     Pricing::new(device, problem, stored_if_small(device, &problem.geometry), None)?.best(side, bias, 1)
 }
 
-/// The least of the cost less `bias`, for each point of `side`.
+/// Returns the c-transform `min_j (C_ij − bias_j)` for each point `i` of `side`.
 pub(crate) fn c_transform(device: &Device, problem: &Problem, side: Side, bias: &[f64]) -> Result<Vec<f64>> {
-    Ok(firsts(device, problem, side, bias)?.transform())
+    Ok(rank_best_only(device, problem, side, bias)?.transform())
 }
 
-/// The partner at which each point of `side` has that least, if it has one at a finite cost.
+/// Returns `argmin_j (C_ij − bias_j)` for each point `i` of `side`, or `None` for a point with no partner at
+/// a finite cost.
 pub(crate) fn best_partners(
     device: &Device,
     problem: &Problem,
     side: Side,
     bias: &[f64],
 ) -> Result<Vec<Option<usize>>> {
-    let ranking = firsts(device, problem, side, bias)?;
+    let ranking = rank_best_only(device, problem, side, bias)?;
     Ok((0..problem.geometry.len(side)).map(|point| ranking.first(point)).collect())
 }
 
-/// Ranks all the partners of one point.
+/// Scans one point's `costs` to all its partners, and keeps in `places` those of highest score `bias − cost`.
 fn rank_along(places: &mut [RankedPartner], bias: &[f64], costs: &[f64]) {
     let mut floor = places[0].score;
     let ((bias_chunks, bias_rest), (cost_chunks, cost_rest)) =
@@ -298,7 +322,8 @@ fn rank_along(places: &mut [RankedPartner], bias: &[f64], costs: &[f64]) {
     }
 }
 
-/// Offers one partner to each of several points.
+/// Tries to insert `partner` into the ranking of each of several points, whose costs to it are `costs`.
+/// `floors` caches the score that each point's ranking must exceed.
 fn rank_across(places: &mut [RankedPartner], floors: &mut [f64], partner: usize, bias: f64, costs: &[f64]) {
     let (k, costs) = (places.len() / floors.len(), &costs[..floors.len()]);
     let mut offer = |point: usize| rank(&mut places[point * k..][..k], bias - costs[point], partner);
@@ -311,13 +336,14 @@ fn rank_across(places: &mut [RankedPartner], floors: &mut [f64], partner: usize,
     (rest..).zip(floor_rest).for_each(|(point, floor)| *floor = offer(point));
 }
 
-/// The lanes of a chunk that pass a test. All are tested first, with no branch, which the compiler vectorises.
+/// Returns the lanes in `0..CHUNK` for which `passes` is true. All lanes are tested first, without branching,
+/// so that the compiler can vectorise the test.
 #[inline(always)]
 fn lanes_where(passes: impl Fn(usize) -> bool) -> SetBits {
     SetBits((0..CHUNK).fold(0, |mask, lane| mask | u32::from(passes(lane)) << lane))
 }
 
-/// The set bits of a mask.
+/// An iterator over the positions of a mask's set bits, lowest first.
 struct SetBits(u32);
 
 impl Iterator for SetBits {

@@ -1,10 +1,15 @@
-//! Exact transport in rounds: the simplex solves on a few candidates a point, a pass over all pairs finds those whose
-//! potentials exceed their cost, and they join the candidates. While the staircases make some point drop mass that its
-//! penalty would keep, they are moved to the new potentials and widened.
+//! The general exact solver: the network simplex with column generation.
+//!
+//! In each round, the simplex solves on a few candidate pairs per point. A pricing pass over all pairs then
+//! finds those with `f_i + g_j > C_ij`, and adds them to the candidates.
+//!
+//! The penalties are modelled by staircases that are exact only within a width above given potentials
+//! (`network.rs`). While that makes some point drop mass that its true penalty would keep, the staircases are
+//! recentred on the new potentials and widened.
 
 use super::feasibility::unmatched_mass;
-use super::generation::Generation;
-use super::optimum::{Ending, Optimum};
+use super::generation::ColumnGeneration;
+use super::optimum::{Optimum, RoundsOutcome};
 use super::pricing::Pricing;
 use super::simplex::PivotsEnd;
 use super::start::{SimplexStart, typical_gap};
@@ -14,40 +19,52 @@ use crate::model::{Constraint, Problem, Side, reconcile_masses};
 use crate::ops::Phase;
 use crate::plan::{Callback, Progress, Status};
 
-/// The kernels that find the pairs may leave this share of the value in doubt.
-const RELATIVE_DOUBT: f64 = 1e-11;
-/// The staircases' first width, in typical gaps, and the factor by which it grows. Where a point has many partners, a
-/// smaller change of its potential wins it one more, so the width is also times the ratio of the sides' sizes.
+/// The fraction of the objective that rounding in the final pricing pass may leave unverified. Past it, the
+/// pass is repeated at a higher precision.
+const RELATIVE_UNCERTAINTY: f64 = 1e-11;
+/// How far a potential may initially rise before its point drops mass (the staircases' width), as a multiple
+/// of the typical gap between a point's best partners. It is also multiplied by `min(N, M) / max(N, M)`,
+/// because a point with many partners gains another after a smaller change of its potential.
 const FIRST_WIDTH: f64 = 8.0;
+/// The factor by which the staircases' width grows after a round in which some point dropped mass that its
+/// true penalty would keep.
 const WIDENING: f64 = 4.0;
-/// Mass is missing only by rounding if it is under this many roundings of the total, and one more for each point.
+/// A plan counts as feasible if the fraction of its mass that is missing is within this many f64 roundings,
+/// plus one for each point.
 const MASS_ROUNDINGS: usize = 64;
 
-/// An exact solve.
+/// The inputs of the general exact solver, which alternates rounds of the network simplex with pricing
+/// passes.
 pub(crate) struct Rounds<'a> {
     pub device: &'a Device,
-    /// Its mass, if it has one, is neither side's whole.
+    /// The problem to solve. If it fixes the plan's mass, that mass must be less than each side's total, as
+    /// `Problem::with_mass_as_penalties` ensures.
     pub problem: &'a Problem,
     pub pricing: Pricing<'a>,
-    /// A potential of b that is near the optimum.
+    /// A warm start for b's potential. If `None`, one is guessed from the costs.
     pub start: Option<Vec<f64>>,
     pub tolerance: f64,
-    /// Those taken so far. Each round counts as one more.
+    /// The number of iterations already spent on the warm start. Each round of the simplex adds one.
     pub iterations: usize,
     pub max_iterations: usize,
 }
 
-/// What the forbidden pairs leave of a problem's sides.
-struct Reachable {
+/// A problem's two sides after removing the weight of isolated points, which have no partner at a finite
+/// cost.
+struct ReducedSides {
     sides: [Constraint; 2],
+    /// The penalty for the isolated points' lost mass, in cost units.
     isolated_penalty: f64,
-    /// The share of the mass that no plan matches, because of the rounding of the weights.
-    unmatched_share: f64,
+    /// The fraction of the lighter side's mass that no plan can match, because of the rounding of the
+    /// weights.
+    unmatched_fraction: f64,
 }
 
 impl Rounds<'_> {
-    fn reachable(&self) -> Result<Reachable> {
-        let (mut sides, mut isolated_penalty, mut unmatched_share) =
+    /// Removes the isolated points' weight, and caps the weights of a partial problem. Returns an error if
+    /// the forbidden pairs leave no feasible plan.
+    fn reduced_sides(&self) -> Result<ReducedSides> {
+        let (mut sides, mut isolated_penalty, mut unmatched_fraction) =
             (self.problem.constraints(0.0)?, 0.0, 0.0);
         if self.problem.geometry.has_infinite_costs() {
             for side in Side::BOTH {
@@ -58,21 +75,24 @@ impl Rounds<'_> {
             }
             reconcile_masses(&mut sides)?;
             let lighter = sides[Side::A].mass().min(sides[Side::B].mass()).max(f64::MIN_POSITIVE);
-            unmatched_share =
+            unmatched_fraction =
                 unmatched_mass(self.device, &self.pricing.geometry, &sides, self.problem.mass)? / lighter;
         }
         if let Some(mass) = self.problem.mass {
-            // No point can move more than the whole mass. Without this, a small mass would be lost in the sinks' rounding.
+            // No point can move more than the plan's total mass, so this cap changes nothing. Without it, a
+            // small mass would be lost in the rounding error of the sinks' much larger weights.
             let capped = |own: &Constraint| {
                 Constraint::new(own.weights.iter().map(|w| w.min(2.0 * mass)).collect(), own.penalty.clone())
             };
             sides = sides.each_ref().map(capped);
         }
-        Ok(Reachable { sides, isolated_penalty, unmatched_share })
+        Ok(ReducedSides { sides, isolated_penalty, unmatched_fraction })
     }
 
+    /// Runs rounds until no pair violates dual feasibility, the iteration limit is reached or the solve is
+    /// cancelled. Returns an error if the problem is infeasible or unbounded, or overflows f64.
     pub fn solve(self, callback: Callback) -> Result<Optimum> {
-        let Reachable { sides, isolated_penalty, unmatched_share } = self.reachable()?;
+        let ReducedSides { sides, isolated_penalty, unmatched_fraction } = self.reduced_sides()?;
         let Self { device, problem, pricing, start, tolerance, mut iterations, max_iterations } = self;
         let SimplexStart { potentials, rankings } = SimplexStart::new(problem, &pricing, &sides, start)?;
         let gap = match typical_gap(device.meter(), problem, &pricing.geometry, &potentials) {
@@ -80,49 +100,52 @@ impl Rounds<'_> {
             gap => gap,
         };
         let (mut state, mut width) = (
-            Generation::new(pricing, sides, problem.mass, &rankings, gap),
+            ColumnGeneration::new(pricing, sides, problem.mass, &rankings, gap),
             FIRST_WIDTH * gap * problem.geometry.aspect(),
         );
         drop(rankings);
         state.simplex.set_staircases(state.network.first_staircases(&state.network.join(&potentials), width));
-        let optimise = |state: &mut Generation| match state
+        let optimise = |state: &mut ColumnGeneration| match state
             .simplex
             .optimise(&state.candidates, || device.is_interrupted())
         {
             PivotsEnd::Unbounded if !problem.geometry.has_negative_costs() => Ok(PivotsEnd::Exhausted),
             PivotsEnd::Unbounded => Err(invalid(
                 "costs",
-                "some are so negative that the value has no lower bound without entropy",
+                "some are so negative that the value has no lower bound without entropy; use a positive \
+                 epsilon, or a penalty that limits the mass, such as kl:RHO",
             )),
             end => Ok(end),
         };
-        let centre = |Generation { network, simplex, .. }: &mut Generation, width: f64| {
+        let centre = |ColumnGeneration { network, simplex, .. }: &mut ColumnGeneration, width: f64| {
             simplex.set_staircases(network.staircases(simplex.potentials(), width, &simplex.marginals()));
         };
         if let Some(curves) = state.network.curves() {
-            // With the marginals held, the simplex finds most of the forest, and far sooner than the active set would.
+            // Solve first with the smooth points' marginals held fixed. The plain simplex then finds most of
+            // the optimal forest, much faster than the active-set method would.
             optimise(&mut state)?;
             state.simplex.follow(curves);
             centre(&mut state, width);
         }
 
         let allowed_loss =
-            f64::EPSILON * (MASS_ROUNDINGS + state.network.len()) as f64 + 2.0 * unmatched_share;
+            f64::EPSILON * (MASS_ROUNDINGS + state.network.len()) as f64 + 2.0 * unmatched_fraction;
         let (status, is_feasible, marginals, rows) = loop {
             let end = optimise(&mut state)?;
             iterations += 1;
             let what = "round of the network simplex, on a few candidates for each point";
             device.meter().record_costs(&problem.geometry, what, state.candidates.len());
-            let (Generation { network, simplex, .. }, marginals) = (&state, state.simplex.marginals());
+            let (ColumnGeneration { network, simplex, .. }, marginals) = (&state, state.simplex.marginals());
             let loss = network.residual(simplex, &marginals, |point| simplex.is_on_step(point));
             let is_feasible = loss <= allowed_loss;
-            let allowed_doubt =
-                is_feasible.then(|| RELATIVE_DOUBT * network.objective_size(simplex, &marginals));
-            let (more, rows) = state.price(&marginals, allowed_doubt, iterations)?;
+            let allowed_uncertainty =
+                is_feasible.then(|| RELATIVE_UNCERTAINTY * network.objective_size(simplex, &marginals));
+            let (more, rows) = state.price(&marginals, allowed_uncertainty, iterations)?;
             let is_cancelled = callback(Progress { iterations, residual: loss, epsilon: 0.0 }).is_break();
             let status = match end {
                 PivotsEnd::Interrupted => Some(Status::Cancelled),
-                // The bounds have the last word on these two.
+                // The next two statuses are provisional: `Optimum::new` changes them to `Stalled` if the
+                // bounds do not confirm convergence.
                 PivotsEnd::Exhausted => Some(Status::Converged),
                 _ if is_feasible && more.is_empty() => Some(Status::Converged),
                 _ if is_cancelled => Some(Status::Cancelled),
@@ -143,9 +166,10 @@ impl Rounds<'_> {
 
         let _certifying = device.meter().phase(Phase::Certify);
         let columns = state.rank_columns(&marginals, &rows)?;
-        let Generation { sides, network, simplex, .. } = state;
+        let ColumnGeneration { sides, network, simplex, .. } = state;
         let residual = network.residual(&simplex, &marginals, |_| true);
-        let ending = Ending { status, iterations, residual, is_feasible, tolerance, isolated_penalty };
-        Optimum::new(problem, sides, &network, &simplex, (&rows, columns.as_ref()), ending)
+        let outcome =
+            RoundsOutcome { status, iterations, residual, is_feasible, tolerance, isolated_penalty };
+        Optimum::new(problem, sides, &network, &simplex, (&rows, columns.as_ref()), outcome)
     }
 }

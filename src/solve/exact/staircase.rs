@@ -1,24 +1,29 @@
-//! A point's marginal as a falling step function of its potential.
+//! Staircases: a point's optimal marginal as a decreasing step function of its potential.
 //!
-//! It is the graph of the derivative of a convex, piecewise linear penalty. On a *step* the potential is fixed and the
-//! marginal is free between two *corners*. At a corner the marginal is fixed, and the potential free between two steps.
+//! A staircase is the graph of the subdifferential of a convex, piecewise linear penalty. On a *step*, the
+//! potential is fixed and the marginal is free between two *corners*. At a corner, the marginal is fixed and
+//! the potential is free between those of the two adjacent steps.
 
-/// A marginal within this share of a corner is at that corner.
+/// A marginal within this relative distance of a corner (a breakpoint of its piecewise linear penalty) counts
+/// as being at that corner.
 const CORNER_ROUNDING: f64 = 32.0 * f64::EPSILON;
 
-/// The staircases of all points, one after another. Steps are numbered across them.
+/// The piecewise linear penalties of all points, each as a list of *steps*: ranges of the marginal over which
+/// the optimal potential is constant. The lists are concatenated, and share one numbering of steps.
 #[derive(Default)]
 pub(super) struct Staircases {
     /// Each step's potential, and the marginals at which it begins and ends.
     steps: Vec<(f64, [f64; 2])>,
-    /// For each point, the step that begins at its present marginal.
+    /// For each point, the index of the step that begins at the marginal given to [`push`](Self::push).
     starts: Vec<u32>,
 }
 
 impl Staircases {
-    /// Adds the next point's, with a corner at `marginal`. Each of `levels` is a potential, lower than the one before,
-    /// and the marginal up to which it holds. The first step has no lower end, which bounds the potential of a point
-    /// that has no mass. The last goes on to `marginal` if that is past its end.
+    /// Appends the next point's staircase, splitting a step if necessary so that one begins at `marginal`.
+    /// Each of `levels` is a step, as (potential, marginal at its end), in order of decreasing potential.
+    ///
+    /// The first step extends to a marginal of −∞, which bounds the potential of a point that has no mass.
+    /// The last step is extended to `marginal` if it ends before that.
     pub fn push(&mut self, marginal: f64, levels: impl IntoIterator<Item = (f64, f64)>) {
         let (mut corner, mut start, mut last) = (f64::NEG_INFINITY, None, f64::INFINITY);
         for (potential, end) in levels {
@@ -42,16 +47,19 @@ impl Staircases {
         self.steps.push((f64::NEG_INFINITY, [corner; 2]));
     }
 
+    /// Returns the index of the step that begins at the marginal which `point` had when its staircase was
+    /// built.
     pub fn start(&self, point: u32) -> u32 {
         self.starts[point as usize]
     }
 
-    /// It is −∞ past a point's last step.
+    /// Returns the potential of `step`. It is −∞ for the sentinel that follows each point's last step.
     #[inline]
     pub fn potential(&self, step: u32) -> f64 {
         self.steps[step as usize].0
     }
 
+    /// Returns the marginals at which `step` begins and ends.
     pub fn corners(&self, step: u32) -> [f64; 2] {
         self.steps[step as usize].1
     }

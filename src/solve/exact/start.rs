@@ -1,4 +1,5 @@
-//! The potentials that an exact solve starts from, and the scale of what it has left to settle.
+//! The initial potentials and candidate pairs of the general exact solver, and an estimate of the scale of
+//! the cost differences that it must resolve.
 
 use super::line::monotone_plan;
 use super::pricing::{Pricing, Ranking};
@@ -7,30 +8,34 @@ use crate::model::{Constraint, Cost, Entropy, Geometry, Problem, Side};
 use crate::numeric::statistics::{highest, median, systematic_sample};
 use crate::ops::Meter;
 
-/// The partners that each point starts with.
+/// The number of best partners of each point that are the simplex's initial candidates.
 pub(super) const FIRST_PARTNERS: usize = 8;
-/// A gap is measured among no more than this share of the partners, as the rest may be far clusters.
-const MAX_GAP_SHARE: usize = 4;
-/// The rows from which a typical gap is measured.
+/// [`typical_gap`] looks no further down a point's ranking than its number of partners divided by this,
+/// because the rest may lie in distant clusters.
+const GAP_RANK_DIVISOR: usize = 4;
+/// The number of points sampled to estimate [`typical_gap`].
 const SAMPLED_ROWS: usize = 24;
-/// Scores this close, relatively, are tied.
-const TIED: f64 = 1e-12;
+/// Two scores count as tied if their relative difference is at most this.
+const TIE_TOLERANCE: f64 = 1e-12;
 
-/// Potentials that no pair exceeds, as far as their penalties allow, with each side's best partners.
+/// The starting point of the network simplex: potentials with `f_i + g_j ≤ C_ij`, as far as the penalties'
+/// domains allow, and the best partners of each side's points.
 pub(super) struct SimplexStart {
     pub potentials: [Vec<f64>; 2],
     pub rankings: [Ranking; 2],
 }
 
 impl SimplexStart {
-    /// Two c-transforms of a potential of b, which is guessed if there is none.
+    /// Computes the start by two c-transforms, from `potential_b` to a's potential and back. If `potential_b`
+    /// is `None`, it is guessed from the costs.
     pub fn new(
         problem: &Problem,
         pricing: &Pricing,
         sides: &[Constraint; 2],
         potential_b: Option<Vec<f64>>,
     ) -> Result<Self> {
-        // The bounds on a partial plan's potentials depend on the price of its mass, which is not yet known.
+        // Potentials are clamped to their penalty's range, except in partial transport, where that range
+        // depends on the Lagrange multiplier of the mass, which is not yet known.
         let confined = |side: Side, potential: Vec<f64>| {
             let confine = |i, entropy: Entropy| {
                 let value: f64 = potential[i];
@@ -52,8 +57,9 @@ impl SimplexStart {
     }
 }
 
-/// A potential of b from the costs alone. Under a penalty, each point pays half the cost of its nearest partner. With
-/// none, taking out each column's mean cost makes up for a shift between the clouds.
+/// Guesses b's potential from the costs alone. For a balanced problem on a matrix with no forbidden pairs, it
+/// is each column's mean cost up to a constant, which cancels a translation between the clouds. Otherwise it
+/// is half the cost to each point's nearest partner.
 fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Result<Vec<f64>> {
     if let (Geometry::Dense(costs), true) =
         (&pricing.geometry, problem.is_balanced() && !problem.forbids_pairs())
@@ -73,8 +79,9 @@ fn guess(problem: &Problem, pricing: &Pricing, [a, _]: &[Constraint; 2]) -> Resu
     Ok(least_costs.into_iter().map(|cost| cost / 2.0).collect())
 }
 
-/// b's optimal potential, if the problem is balanced, on a line, and of a convex cost. The sorted plan is then optimal,
-/// and the potentials add up to the cost along it.
+/// Returns b's optimal potential for a balanced one-dimensional problem with a convex cost, and `None` for
+/// any other problem. The monotone plan is then optimal, and `f_i + g_j = C_ij` along it determines the
+/// potential.
 pub(crate) fn potential_on_the_line(problem: &Problem) -> Option<Vec<f64>> {
     let Geometry::Clouds { points, cost } = &problem.geometry else { return None };
     let is_convex =
@@ -98,8 +105,12 @@ pub(crate) fn potential_on_the_line(problem: &Problem) -> Option<Vec<f64>> {
     Some(potential)
 }
 
-/// How far a typical point's best score is above that of the last partner that it starts with, or if those are tied, the next one that is not.
-/// It is 0 if all are. The rows are the side with more points, each of which has the fewest partners in the plan.
+/// Estimates the typical difference, in cost units, between a point's best score `potential_j − C_ij` and its
+/// score at rank [`FIRST_PARTNERS`]. If those are tied, the next lower score is used. Returns 0 if all scores
+/// are tied.
+///
+/// The result is the median over a sample of the side with more points, because those have the fewest
+/// partners each in the plan.
 pub(crate) fn typical_gap(
     meter: &Meter,
     problem: &Problem,
@@ -119,8 +130,8 @@ pub(crate) fn typical_gap(
             .map(|((cost, potential), _)| potential - cost)
             .collect();
         let (top, len) = (highest(&scores), scores.len());
-        scores.retain(|&score| top - score > TIED * top.abs());
-        let rank = FIRST_PARTNERS.min(len / MAX_GAP_SHARE);
+        scores.retain(|&score| top - score > TIE_TOLERANCE * top.abs());
+        let rank = FIRST_PARTNERS.min(len / GAP_RANK_DIVISOR);
         let place = rank.saturating_sub(len - scores.len() + 1).min(scores.len().checked_sub(1)?);
         Some(top - *scores.select_nth_unstable_by(place, |x, y| y.total_cmp(x)).1)
     };

@@ -1,49 +1,55 @@
-//! A balanced plan that a specialised solver has found, with the bounds that prove it optimal.
+//! Certifies, by weak duality, a balanced plan that a specialised solver has found.
 //!
-//! With f the c-transform of g, the dual `Σ α f + Σ β g` is a lower bound. It is under the plan's cost by
+//! With `f` the c-transform of `g`, the dual objective `Σ α f + Σ β g` is a lower bound on the optimal cost.
+//! The plan's cost exceeds it by
 //!
 //! ```text
 //! Σ π_ij (C_ij − f_i − g_j)  +  Σ (π₁ − α) f  +  Σ (π₂ − β) g
 //! ```
 //!
-//! Each term of that is about 0, so summing them loses far fewer digits than subtracting the two values would.
+//! Every term of this gap is nearly 0, so summing them loses far less precision than subtracting the two
+//! objectives would.
 
 use crate::model::Side;
 use crate::numeric::statistics::dot;
 use crate::plan::PlanEntry;
 
-/// A reduced cost and a marginal are off by at most this share of the sizes of their terms.
+/// A bound on the rounding error of a reduced cost `C_ij − f_i − g_j`, as a fraction of `|f_i| + |g_j|`.
 const TERM_ROUNDING: f64 = 4.0 * f64::EPSILON;
 
-/// The relative error in f64 of a sum over so many points.
+/// Returns the relative f64 rounding error allowed for a sum with one term for each of `points` points.
 pub(super) fn sum_rounding(points: usize) -> f64 {
     f64::EPSILON * (16.0 + (points as f64).sqrt())
 }
 
-/// An optimal plan of a balanced problem, with fewer than N + M pairs.
+/// An optimal plan of a balanced problem. It is a vertex of the transport polytope, so it has fewer than N +
+/// M entries.
 pub struct Vertex {
     /// The pairs that have mass.
     pub entries: Vec<PlanEntry>,
-    /// f and g, whose means under the weights are equal.
+    /// The dual potentials `f` and `g`, shifted so that their weighted means are equal.
     pub potentials: [Vec<f64>; 2],
-    /// The plan's cost.
+    /// The plan's transport cost, `Σ π_ij C_ij`.
     pub value: f64,
+    /// Lower and upper bounds on the optimal cost, which allow for rounding error.
     pub(crate) value_bounds: (f64, f64),
     /// The larger of the two sides' Σ|marginal − weight| / Σ weight.
     pub(crate) residual: f64,
 }
 
-/// A plan, and a potential of b that is said to prove it optimal.
-pub(super) struct Claim<'a> {
+/// A balanced plan that is not yet certified, with the potential of b that should prove it optimal.
+pub(super) struct ProposedPlan<'a> {
     pub weights: [&'a [f64]; 2],
     pub entries: Vec<PlanEntry>,
-    /// The cost of each entry.
+    /// The cost `C_ij` of each pair in `entries`.
     pub costs: Vec<f64>,
     pub potential_b: Vec<f64>,
 }
 
-impl Claim<'_> {
-    /// The plan, if its bounds are within `max_gap` of each other, relatively. `transform` gives the c-transform of a potential of b.
+impl ProposedPlan<'_> {
+    /// Bounds the optimal cost by weak duality, and returns the plan if the relative gap between the bounds
+    /// and the marginal residual are both at most `max_gap`. `transform` must return the c-transform
+    /// `min_j (C_ij − g_j)` of a potential `g` of b.
     #[inline(always)]
     pub fn certify(self, max_gap: f64, mut transform: impl FnMut(&[f64]) -> Vec<f64>) -> Option<Vertex> {
         let Self { weights, entries, costs, potential_b: mut g } = self;
@@ -59,7 +65,8 @@ impl Claim<'_> {
 
         let level = dot(weights[Side::B], &g) / mass;
         g.iter_mut().for_each(|g| *g -= level);
-        // Between near copies the value is too small for the rounding of any potential but 0, which then proves it.
+        // The second attempt uses `g = 0`. Between nearly identical measures the value is smaller than the
+        // rounding error of any other potential, and the zero potential certifies it.
         for _ in 0..2 {
             let mut f = transform(&g);
             let slack = |(entry, cost): (&PlanEntry, &f64)| {

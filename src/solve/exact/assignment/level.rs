@@ -1,8 +1,10 @@
-//! The auction between two clouds, from potentials that are right but for the scale of a few neighbours.
+//! Bertsekas's forward/reverse auction on one level of the multiscale assignment. It starts from potentials
+//! that are accurate except at the scale of a few neighbouring points.
 //!
-//! Bids only lower the columns' potentials. A few columns whose potentials are too low could therefore be matched only by
-//! lowering all the others, one slack at a time. So when the rows have not finished after a few bids each, the sides change
-//! places and the free columns bid for rows, which raises just those potentials (Bertsekas's reverse auction).
+//! Bids only lower the columns' potentials, so a few columns whose potentials are too low could be matched
+//! only by lowering all the others, one slack at a time. A phase therefore runs in *turns* of a few bids per
+//! row. Between turns the sides are swapped, so that the free columns bid for rows (the reverse auction),
+//! which raises just those columns' potentials.
 
 use super::paths::PathSearch;
 use super::shortlists::Shortlists;
@@ -10,24 +12,29 @@ use super::tree::padded;
 use crate::numeric::statistics::median;
 use crate::solve::exact::auction::{BestColumn, Market, Matching, UNMATCHED};
 
-/// A slack follows its row's own width between these multiples of the typical one. An outlier's larger slack would leave errors
-/// that the others could not mend.
-const MIN_WIDTH: f64 = 0.01;
-const MAX_WIDTH: f64 = 1.0;
-/// The first turn of a phase has this many bids for each row, and each further turn this many times more.
+/// The lower clamp on the shortlist width that sets a row's bidding slack, as a multiple of the median width.
+const MIN_RELATIVE_WIDTH: f64 = 0.01;
+/// The upper clamp on the shortlist width that sets a row's bidding slack, as a multiple of the median width.
+/// An outlier's larger slack would leave errors in the potentials that the other rows could not correct.
+const MAX_RELATIVE_WIDTH: f64 = 1.0;
+/// The number of bids per row in the first turn of an auction phase. After each turn, rows and columns swap
+/// roles.
 const FIRST_TURN_BIDS: f64 = 4.0;
+/// The factor by which the limit on bids grows from one turn of an auction phase to the next.
 const TURN_GROWTH: f64 = 1.3;
+/// The most turns (alternating forward and reverse auctions) in one phase.
 const MAX_TURNS: usize = 9;
-/// With no more unmatched rows than this, of which two turns match under a fifth, paths match them sooner than bids. That
-/// happens where mass must cross between far clusters.
+/// An auction phase switches to shortest augmenting paths when at most this many rows are unmatched and the
+/// last two turns reduced their number by no more than a fifth. Bidding stalls like this where mass must
+/// cross between distant clusters.
 const MAX_STUCK_ROWS: usize = 64;
 
-/// One side's bids for the other's points.
+/// One direction of the auction, in which the points of one cloud (the rows) bid for those of the other.
 struct CloudAuction<'a> {
     lists: Shortlists<'a>,
-    /// The median width of the first shortlists.
+    /// The median [`width`](super::shortlists::Shortlist::width) of a's initial shortlists, in cost units.
     typical_width: f64,
-    /// A row's slack over its width.
+    /// A row's bidding slack in the current phase, as a fraction of its shortlist's width.
     relative_slack: f64,
 }
 
@@ -40,22 +47,27 @@ impl Market for CloudAuction<'_> {
     #[inline]
     fn slack(&self, row: usize) -> f64 {
         let width = self.lists.lists[row].width;
-        self.relative_slack * width.clamp(MIN_WIDTH * self.typical_width, MAX_WIDTH * self.typical_width)
+        self.relative_slack
+            * width.clamp(MIN_RELATIVE_WIDTH * self.typical_width, MAX_RELATIVE_WIDTH * self.typical_width)
     }
 }
 
+/// The forward/reverse auction between two clouds, at one level of the multiscale assignment.
 pub(super) struct AuctionLevel<'a> {
     pub matching: Matching,
-    /// The side that bids, and the other. Between phases the first is a.
+    /// The auction of the side that is bidding, then that of the other side. Between phases, a is first.
     sides: [CloudAuction<'a>; 2],
-    /// Whether a potential has risen since a's shortlists were renewed, so that their bounds may not hold.
+    /// Whether a column's potential may have risen since a's shortlists were rebuilt, which invalidates their
+    /// lower bounds.
     has_risen: bool,
-    /// The work from which it gives up. Ties in bulk make every search long, and the general solver suits them better.
+    /// The limit on [`work`](Self::work) past which the auction gives up. Many tied costs make every tree
+    /// search long, and the general solver handles them better.
     max_work: usize,
 }
 
 impl<'a> AuctionLevel<'a> {
-    /// `lists` are a's and b's, and `potential` is b's.
+    /// Starts an auction with no matches. `lists` are the shortlists of a's points and of b's points, and
+    /// `potential` is b's initial potential.
     pub fn new(mut lists: [Shortlists<'a>; 2], potential: Vec<f64>, max_work: usize) -> Self {
         lists[0].renew_all(&potential);
         let typical_width = median(lists[0].lists.iter().map(|list| list.width));
@@ -64,16 +76,20 @@ impl<'a> AuctionLevel<'a> {
         Self { matching, sides, has_risen: false, max_work }
     }
 
-    /// The cells that its searches have opened, and the columns that they and its bids have read.
+    /// Returns the work done so far: the number of tree cells opened, plus the columns read by searches and
+    /// bids.
     pub fn work(&self) -> usize {
         self.sides.iter().map(|side| side.lists.found.work).sum()
     }
 
-    fn may_go_on(&self) -> Option<()> {
+    /// Returns `None` if the auction must give up, because its work exceeds `max_work` or because ties have
+    /// made the typical shortlist width, and so the slack, 0.
+    fn check_budget(&self) -> Option<()> {
         (self.work() <= self.max_work && self.sides[0].typical_width > 0.0).then_some(())
     }
 
-    /// One phase of the auction, which may leave some rows unmatched. It is `None` if the work has run out.
+    /// Runs one ε-scaling phase from an empty matching, with each row's slack `relative_slack` times its
+    /// shortlist's width. Some rows may stay unmatched. Returns `None` if the auction has given up.
     pub fn run_phase(&mut self, relative_slack: f64) -> Option<()> {
         self.renew_if_risen();
         self.sides.iter_mut().for_each(|side| side.relative_slack = relative_slack);
@@ -81,9 +97,9 @@ impl<'a> AuctionLevel<'a> {
         let (mut max_bids, mut unmatched, mut is_stuck) =
             (FIRST_TURN_BIDS * self.matching.len() as f64, Vec::new(), false);
         while unmatched.last() != Some(&0) && unmatched.len() < MAX_TURNS && !is_stuck {
-            self.may_go_on()?;
+            self.check_budget()?;
             if !unmatched.is_empty() {
-                self.change_places();
+                self.swap_sides();
             }
             self.sides[0].lists.found.work +=
                 2 * self.matching.run_auction(&mut self.sides[0], 0, max_bids as usize).bids;
@@ -92,13 +108,14 @@ impl<'a> AuctionLevel<'a> {
             max_bids *= TURN_GROWTH;
         }
         if unmatched.len().is_multiple_of(2) {
-            self.change_places();
+            self.swap_sides();
         }
         if is_stuck { self.complete() } else { Some(()) }
     }
 
-    /// Transposes the problem. The potential of the new columns is the reduced cost of their matches, or else their least.
-    fn change_places(&mut self) {
+    /// Swaps the roles of rows and columns. Each new column's potential is the reduced cost `C_ij − g_j` of
+    /// its match or, if it is unmatched, its least reduced cost.
+    fn swap_sides(&mut self) {
         let Matching { potential, row_of, column_of } = &mut self.matching;
         let lists = &mut self.sides[0].lists;
         *potential = padded(column_of.iter().enumerate().map(|(row, &column)| match column {
@@ -107,32 +124,35 @@ impl<'a> AuctionLevel<'a> {
         }));
         std::mem::swap(row_of, column_of);
         self.sides.swap(0, 1);
-        // The shortlists' bounds may no longer hold, which only costs the auction a few more bids.
+        // The shortlists are not rebuilt, although their lower bounds may be stale. That only costs the
+        // auction a few more bids.
         self.sides[0].lists.set_floors(potential);
         self.has_risen = true;
     }
 
+    /// Rebuilds a's shortlists if a rise in the potential has invalidated their lower bounds.
     fn renew_if_risen(&mut self) {
         if std::mem::take(&mut self.has_risen) {
             self.sides[0].lists.renew_all(&self.matching.potential);
         }
     }
 
-    /// Matches the rows that are left, by shortest paths.
+    /// Matches the remaining rows by shortest augmenting paths. Returns `None` if the work limit is exceeded.
     pub fn complete(&mut self) -> Option<()> {
         let unmatched: Vec<usize> = self.matching.unmatched_rows().collect();
         if !unmatched.is_empty() {
             self.renew_if_risen();
             let mut search = PathSearch::new(&self.matching);
             for row in unmatched {
-                self.may_go_on()?;
+                self.check_budget()?;
                 search.match_row(&mut self.sides[0].lists, &mut self.matching, row);
             }
         }
         Some(())
     }
 
-    /// Undoes each match that is only within the slack of its row's best, and completes the rest to the optimal matching.
+    /// Makes the matching optimal: unmatches every row whose column is not exactly its best, then rematches
+    /// those rows by shortest augmenting paths. Returns `None` if the work limit is exceeded.
     pub fn make_exact(&mut self) -> Option<()> {
         self.renew_if_risen();
         let (Matching { potential, row_of, column_of }, lists) =
@@ -147,7 +167,7 @@ impl<'a> AuctionLevel<'a> {
         self.complete()
     }
 
-    /// The shortlists of a's points, with the tree of b's.
+    /// Returns the matching and the shortlists of a's points, which include the k-d tree of b's points.
     pub fn into_parts(self) -> (Matching, Shortlists<'a>) {
         let [rows, _] = self.sides;
         (self.matching, rows.lists)

@@ -1,8 +1,16 @@
-//! The assignment between two large clouds of low dimension under the squared distance, in about N log N steps.
+//! A multiscale auction for the assignment between two large clouds of low dimension, under the squared
+//! Euclidean cost. It takes about N log N steps.
 //!
-//! Each eight neighbours are merged into their mean, and that coarser assignment is solved in the same way. Its potentials, extended
-//! by a c-transform, are right at every scale but the finest. An auction mends the rest (`level.rs`), and shortest paths make it exact
-//! (`paths.rs`). No pass visits all pairs: a row finds its best columns in a k-d tree (`tree.rs`, `shortlists.rs`).
+//! Each group of eight neighbours is merged into its mean, and that coarser assignment is solved recursively.
+//! Its potential `f` is extended to the fine points by the c-transform
+//!
+//! ```text
+//! g_j = min over the coarse points i of (|x_i − y_j|² − f_i)
+//! ```
+//!
+//! which is accurate at every scale but the finest. An auction corrects the remaining error (`level.rs`), and
+//! shortest augmenting paths make the matching exact (`paths.rs`). No step visits all pairs: each row finds
+//! its best columns in a k-d tree (`tree.rs`, `shortlists.rs`).
 
 mod level;
 mod paths;
@@ -14,9 +22,9 @@ use std::ops::ControlFlow;
 use self::level::AuctionLevel;
 use self::shortlists::Shortlists;
 use self::tree::{CellTree, PaddedPoint, mean, padded, squared_distance};
-use super::auction::{Matching, SLACK_FALL};
+use super::auction::{Matching, SLACK_DIVISOR};
 use super::dense::optimal_matching;
-use super::vertex::{Claim, Vertex};
+use super::vertex::{ProposedPlan, Vertex};
 use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::{CELL, spatial_order};
@@ -24,30 +32,34 @@ use crate::ops::{Meter, Phase, Processor};
 use crate::plan::{Callback, PlanEntry, Progress};
 use crate::strategy::exact::MAX_COARSEST_POINTS;
 
-/// The slack of a level's first phase, over the width of a shortlist. A larger one would spoil the coarse level's potentials.
+/// The bidding slack of a level's first auction phase, as a fraction of the spread of reduced costs in a
+/// row's shortlist. A larger slack would destroy the accuracy of the coarse level's potentials.
 const FIRST_SLACK: f64 = 0.3;
-/// The phases of a coarse level. The finest has one more.
+/// The number of ε-scaling phases of the auction on each coarse level. The finest level runs one more.
 const COARSE_PHASES: usize = 4;
-/// A level gives up after this much work for each point. Most take under a tenth of it.
+/// A level's auction gives up after this much work (tree cells opened plus columns read) per point. Most
+/// problems need under a tenth of it.
 const MAX_WORK_PER_POINT: usize = 20_000;
 
-/// One solve.
+/// The multiscale auction solver for an assignment between two point clouds of low dimension.
 pub(crate) struct CloudAssignment<'a> {
     pub meter: &'a Meter,
     pub callback: Callback<'a>,
-    /// The phases of the auction so far, on every level.
+    /// The number of auction phases run so far, summed over all levels.
     pub iterations: usize,
 }
 
-/// A level's result: each row's column, and the rows' potential.
-struct Coarse {
+/// The solution of a coarse level, from which the next finer level starts: each row's matched column, and the
+/// rows' potential.
+struct CoarseMatching {
     column_of: Vec<usize>,
     potential_a: Vec<f64>,
 }
 
 impl CloudAssignment<'_> {
-    /// The optimal plan between clouds of as many points, if its bounds are within `max_gap` of each other, relatively. It is `None`
-    /// too if the callback has stopped it, or if ties make it slow.
+    /// Returns the optimal plan between two clouds with equally many points and uniform weights. Returns
+    /// `None` if the relative gap between its bounds exceeds `max_gap`, if the callback stops the solve, or
+    /// if tied costs make the auction exceed its work limit.
     pub fn solve(&mut self, points: &[Matrix; 2], weights: [&[f64]; 2], max_gap: f64) -> Option<Vertex> {
         let (dimension, lens) = (points[Side::A].ncols(), weights.map(<[f64]>::len));
         let preparing = self.meter.phase(Phase::Prepare);
@@ -73,7 +85,7 @@ impl CloudAssignment<'_> {
         let entries = matching.entries(weights[Side::A][0]);
         let costs = entries.iter().map(|entry| lists.cost(entry.row, entry.column)).collect();
         matching.potential.truncate(lens[Side::B]);
-        let mut vertex = Claim { weights, entries, costs, potential_b: matching.potential }.certify(
+        let mut vertex = ProposedPlan { weights, entries, costs, potential_b: matching.potential }.certify(
             max_gap,
             |potential| {
                 let (best, work) = lists.tree.best_of_each(lists.rows, &padded(potential.iter().copied()));
@@ -100,7 +112,8 @@ impl CloudAssignment<'_> {
         Some(vertex)
     }
 
-    /// A level after so many phases of its auction. The clouds are in spatial order.
+    /// Solves the coarser levels, then runs `phases` auction phases between the clouds `x` and `y`, which
+    /// must be in k-d order. Returns the auction's state, or `None` if it was cancelled or gave up.
     fn auction<'p>(
         &mut self,
         [x, y]: [&'p [PaddedPoint]; 2],
@@ -108,7 +121,7 @@ impl CloudAssignment<'_> {
         phases: usize,
     ) -> Option<AuctionLevel<'p>> {
         let [cells_x, cells_y] = [x, y].map(|points| points.chunks(CELL).map(mean).collect::<Vec<_>>());
-        let Coarse { column_of, potential_a } = self.coarse([&cells_x, &cells_y], dimension)?;
+        let CoarseMatching { column_of, potential_a } = self.coarse([&cells_x, &cells_y], dimension)?;
         let images: Vec<PaddedPoint> = column_of.iter().map(|&column| cells_y[column]).collect();
         let (nearest_cells, work) =
             CellTree::new(&cells_x, dimension, &images).best_of_each(y, &padded(potential_a.into_iter()));
@@ -133,7 +146,7 @@ impl CloudAssignment<'_> {
             CELL * work,
         );
         for phase in 0..phases {
-            level.run_phase(FIRST_SLACK / SLACK_FALL.powi(phase as i32))?;
+            level.run_phase(FIRST_SLACK / SLACK_DIVISOR.powi(phase as i32))?;
             let work = level.work() - std::mem::replace(&mut counted_work, level.work());
             self.meter.record(
                 Processor::CpuF64,
@@ -152,20 +165,22 @@ impl CloudAssignment<'_> {
         Some(level)
     }
 
-    fn coarse(&mut self, [x, y]: [&[PaddedPoint]; 2], dimension: usize) -> Option<Coarse> {
+    /// Matches all the points of a coarse level: on the dense cost matrix if the level is small, and
+    /// otherwise by a further multiscale auction. Returns `None` if that was cancelled or gave up.
+    fn coarse(&mut self, [x, y]: [&[PaddedPoint]; 2], dimension: usize) -> Option<CoarseMatching> {
         if x.len() <= MAX_COARSEST_POINTS {
             let costs: Vec<f64> = x.iter().flat_map(|x| y.iter().map(|y| squared_distance(x, y))).collect();
             let (matching, pairs) = optimal_matching(&costs, x.len());
             self.meter.record(Processor::CpuF64, [x.len(); 2], "assignment of the coarsest level", pairs);
-            return Some(Coarse::new([x, y], &matching));
+            return Some(CoarseMatching::new([x, y], &matching));
         }
         let mut level = self.auction([x, y], dimension, COARSE_PHASES)?;
         level.complete()?;
-        Some(Coarse::new([x, y], &level.matching))
+        Some(CoarseMatching::new([x, y], &level.matching))
     }
 }
 
-impl Coarse {
+impl CoarseMatching {
     fn new([x, y]: [&[PaddedPoint]; 2], matching: &Matching) -> Self {
         let column_of: Vec<usize> = matching.column_of.iter().map(|&column| column as usize).collect();
         let potential = |(x, &column): (&PaddedPoint, &usize)| {

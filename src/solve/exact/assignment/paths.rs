@@ -1,7 +1,8 @@
-//! Shortest augmenting paths between clouds: Dijkstra's algorithm on the rows' shortlists.
+//! Shortest augmenting paths between clouds: Dijkstra's algorithm on the reduced costs `C_ij − g_j`, using
+//! each row's shortlist of best columns.
 //!
-//! The columns that a shortlist leaves out are one entry of the queue, at the distance that its bound gives. Only if the search
-//! gets that far does the row look for more columns, among those that are not settled.
+//! All the columns outside a row's shortlist share one queue entry, at the distance given by the shortlist's
+//! lower bound. Only if that entry is popped does the row search the k-d tree for more unsettled columns.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,28 +12,35 @@ use super::tree::Floors;
 use crate::numeric::checkpoint;
 use crate::solve::exact::auction::{Matching, UNMATCHED};
 
-/// What the queue holds. Of those at one distance, a free column comes first, as it ends the search.
+/// An entry in Dijkstra's priority queue. Among entries at equal distance a free column sorts first, because
+/// it ends the search.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Target {
+enum QueueEntry {
     FreeColumn(u32),
-    HeldColumn(u32),
-    /// The columns that this row has not yet been extended to.
+    MatchedColumn(u32),
+    /// Stands for all the columns whose edges from this row have not yet been relaxed.
     RestOfRow(u32),
 }
 
+/// The working arrays of Dijkstra's algorithm, reused from one augmenting path to the next.
 pub(super) struct PathSearch {
-    /// For each column, the length of the shortest path so far and the row that it comes from.
+    /// For each column, the length of the shortest path found so far and the row that precedes it on that
+    /// path.
     paths: Vec<(f64, u32)>,
-    /// For each row that has been reached, what turns its reduced costs into lengths.
+    /// For each row reached, the offset that turns its reduced costs into path lengths:
+    /// `length = offset + C_ij − g_j`.
     offsets: Vec<f64>,
-    /// The potential, with −∞ at the settled columns.
+    /// The columns' potential, with −∞ at the settled columns to exclude them from the search.
     open_potential: Vec<f64>,
-    /// The columns that have a path, and those of them that are settled.
+    /// The columns to which the current search has found a path.
     reached: Vec<u32>,
+    /// The columns whose shortest distance is final in the current search.
     settled: Vec<u32>,
-    /// By the bits of a length, which order as it does.
-    queue: BinaryHeap<Reverse<(u64, Target)>>,
-    /// Floors that know of the settled columns, once this search has needed them, and its work since they were computed.
+    /// Dijkstra's priority queue, keyed by the bits of the path length, which sort like the non-negative
+    /// float.
+    queue: BinaryHeap<Reverse<(u64, QueueEntry)>>,
+    /// Tighter k-d tree bounds that exclude the settled columns (`None` until the current search needs them),
+    /// and the work done since they were last computed.
     open_floors: (Option<Floors>, usize),
 }
 
@@ -49,26 +57,28 @@ impl PathSearch {
         }
     }
 
-    /// Matches one more row. If each matched row holds a best column, that stays so. Otherwise none gets further from it.
+    /// Matches `first_row` along a shortest augmenting path, and updates the potential. No matched row's
+    /// reduced cost moves further from its minimum, so if every row held a best column before, it still does.
     pub fn match_row(&mut self, lists: &mut Shortlists, matching: &mut Matching, first_row: usize) {
         checkpoint();
         let least = lists.choose(first_row, &matching.potential).least;
         self.extend(lists, matching, first_row, least, 0.0);
 
         let (column, length) = loop {
-            let Reverse((bits, target)) = self.queue.pop().expect("a free column is in reach of every row");
+            let Reverse((bits, entry)) = self.queue.pop().expect("a free column is in reach of every row");
             let length = f64::from_bits(bits);
-            match target {
-                Target::FreeColumn(column) => break (column, length),
-                Target::HeldColumn(column) if self.open_potential[column as usize] == f64::NEG_INFINITY => {}
-                Target::HeldColumn(column) => {
+            match entry {
+                QueueEntry::FreeColumn(column) => break (column, length),
+                QueueEntry::MatchedColumn(column)
+                    if self.open_potential[column as usize] == f64::NEG_INFINITY => {}
+                QueueEntry::MatchedColumn(column) => {
                     self.settled.push(column);
                     let (column, row) = (column as usize, matching.row_of[column as usize] as usize);
                     self.open_potential[column] = f64::NEG_INFINITY;
                     let own = lists.cost(row, column) - matching.potential[column];
                     self.extend(lists, matching, row, own, length);
                 }
-                Target::RestOfRow(row) => self.extend_further(lists, matching, row, length),
+                QueueEntry::RestOfRow(row) => self.extend_further(lists, matching, row, length),
             }
         };
 
@@ -82,7 +92,8 @@ impl PathSearch {
         self.open_floors = (None, 0);
     }
 
-    /// Goes on through a row that is reached at `length`, by a pair of the reduced cost `own`.
+    /// Relaxes the edges from `row` to the columns in its shortlist. The search reached `row` at distance
+    /// `length`, through a pair whose reduced cost is `own`.
     fn extend(&mut self, lists: &mut Shortlists, matching: &Matching, row: usize, own: f64, length: f64) {
         if lists.lists[row].bound < own {
             lists.renew(row, &matching.potential);
@@ -97,7 +108,8 @@ impl PathSearch {
         lists.found.work += list.columns.len();
     }
 
-    /// Goes on through a row to the nearest columns that are not settled, once the search is as far as its bound.
+    /// Relaxes the edges from `row` to its best unsettled columns, found in the k-d tree. It is called when
+    /// the search's distance `length` reaches the lower bound on the row's remaining columns.
     fn extend_further(&mut self, lists: &mut Shortlists, matching: &Matching, row: u32, length: f64) {
         let Shortlists { rows, tree, floors, lists, found, .. } = lists;
         if self.open_floors.1 > tree.floors_work() {
@@ -111,7 +123,8 @@ impl PathSearch {
         self.relax(matching, row, found.columns.iter().copied(), bound, length);
     }
 
-    /// Offers paths through `row` to columns of these reduced costs, and to the rest at `bound`. None is shorter than `length`.
+    /// Relaxes the edges from `row` to `columns`, each given as (reduced cost, index), and queues one entry
+    /// for all other columns at the reduced cost `bound`. Distances are clamped to at least `length`.
     #[inline]
     fn relax(
         &mut self,
@@ -129,10 +142,11 @@ impl PathSearch {
                 self.reached.extend((path.0 == f64::INFINITY).then_some(column));
                 *path = (distance, row);
                 let is_free = matching.row_of[column as usize] == UNMATCHED;
-                let target = if is_free { Target::FreeColumn(column) } else { Target::HeldColumn(column) };
-                self.queue.push(Reverse((distance.to_bits(), target)));
+                let entry =
+                    if is_free { QueueEntry::FreeColumn(column) } else { QueueEntry::MatchedColumn(column) };
+                self.queue.push(Reverse((distance.to_bits(), entry)));
             }
         }
-        self.queue.push(Reverse((distance(bound).to_bits(), Target::RestOfRow(row))));
+        self.queue.push(Reverse((distance(bound).to_bits(), QueueEntry::RestOfRow(row))));
     }
 }

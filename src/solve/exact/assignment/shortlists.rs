@@ -1,6 +1,8 @@
-//! Each row's few best columns, with a lower bound on the reduced cost of every other.
+//! A cache of each row's few columns of least reduced cost `C_ij − g_j`, with a lower bound on the reduced
+//! cost of every other column.
 //!
-//! While potentials only fall a bound stays valid, so a row searches the tree again only when its shortlist no longer beats it.
+//! The bound stays valid as long as potentials only fall, so a row searches the k-d tree again only when the
+//! best reduced cost in its shortlist exceeds the bound.
 
 use std::hint::select_unpredictable;
 
@@ -10,20 +12,25 @@ use super::tree::{CellTree, Floors, NearestColumns, PaddedPoint, TASK_POINTS, sq
 use crate::numeric::checkpoint;
 use crate::solve::exact::auction::BestColumn;
 
-/// The columns of a shortlist.
+/// The number of columns in each row's shortlist.
 pub(super) const SHORTLIST: usize = 16;
-/// A search reaches this many times as far as the last shortlist did, so that it seldom finds too few columns.
-const OVERREACH: f64 = 1.3;
-/// A search with no width to go by first reaches this share of the least reduced cost.
-const FIRST_REACH: f64 = 1e-9;
+/// A tree search covers this many times the range of reduced costs in the previous shortlist, so that it
+/// seldom finds too few columns.
+const SEARCH_MARGIN: f64 = 1.3;
+/// The smallest range of reduced costs that a tree search covers, as a fraction of the row's least reduced
+/// cost. It applies when there is no previous shortlist to estimate the range from.
+const MIN_RELATIVE_REACH: f64 = 1e-9;
 
+/// One row's columns of least reduced cost `C_ij − g_j`, with their costs, as of its last tree search.
 #[derive(Clone, Copy)]
 pub(super) struct Shortlist {
     pub costs: [f64; SHORTLIST],
     pub columns: [u32; SHORTLIST],
-    /// No other column has a lower reduced cost. It is −∞ until the row has searched.
+    /// A lower bound on the reduced cost of every column outside the shortlist. It is −∞ before the first
+    /// search.
     pub bound: f64,
-    /// How far that was above the row's least reduced cost when it searched.
+    /// `bound` minus the row's least reduced cost at the time of the search. It is the row's local scale of
+    /// cost differences.
     pub width: f64,
 }
 
@@ -31,12 +38,12 @@ impl Shortlist {
     const EMPTY: Self =
         Self { costs: [0.0; SHORTLIST], columns: [0; SHORTLIST], bound: f64::NEG_INFINITY, width: 0.0 };
 
-    /// The best of its own columns.
+    /// Returns the shortlist's best column under `potential`, with its two least reduced costs.
     #[inline(always)]
     fn choose(&self, potential: &[f64]) -> BestColumn {
         let (mut least, mut second, mut best) = (f64::INFINITY, f64::INFINITY, 0);
         for (cost, &column) in self.costs.iter().zip(&self.columns) {
-            // Comparisons, as `f64::min` takes more instructions for the sake of NaN.
+            // Plain comparisons, because `f64::min` needs extra instructions to handle NaN.
             let reduced = cost - potential[column as usize];
             let higher = if reduced > least { reduced } else { least };
             best = select_unpredictable(reduced < least, column, best);
@@ -48,7 +55,9 @@ impl Shortlist {
         BestColumn { column: best as usize, least, second }
     }
 
-    /// Finds the best columns for `x`. `last_width` is that of the last shortlist that was renewed, which is a neighbour's.
+    /// Rebuilds the shortlist of the point `x` by searching `tree`. `prices` are the columns' potential and
+    /// the tree's bounds for it. A first search estimates its range from `last_width`, the width of the most
+    /// recently rebuilt shortlist, which belongs to a neighbour.
     fn renew(
         &mut self,
         tree: &CellTree,
@@ -61,10 +70,10 @@ impl Shortlist {
             true => (tree.best(x, prices, &mut found.work).0, *last_width),
             false => (self.choose(prices.0).least, self.width),
         };
-        let mut reach = (OVERREACH * width).max(FIRST_REACH * least.abs()).max(f64::MIN_POSITIVE);
+        let mut reach = (SEARCH_MARGIN * width).max(MIN_RELATIVE_REACH * least.abs()).max(f64::MIN_POSITIVE);
         tree.within(x, prices, least + reach, found);
         while found.columns.len() < SHORTLIST {
-            reach *= (OVERREACH * SHORTLIST as f64 / found.columns.len() as f64).min(SHORTLIST as f64);
+            reach *= (SEARCH_MARGIN * SHORTLIST as f64 / found.columns.len() as f64).min(SHORTLIST as f64);
             tree.within(x, prices, least + reach, found);
         }
         self.bound = least + reach;
@@ -79,21 +88,22 @@ impl Shortlist {
     }
 }
 
-/// The shortlists of all the rows, and the tree of the columns that they come from.
+/// The shortlists of best columns for all the rows, with the k-d tree of columns from which they are rebuilt.
 pub(super) struct Shortlists<'a> {
     pub rows: &'a [PaddedPoint],
     pub tree: CellTree<'a>,
     pub floors: Floors,
     pub lists: Vec<Shortlist>,
-    /// For the searches of single rows. Its count of work includes all the others.
+    /// The buffers for single-row tree searches. Its `work` is the running total for all searches, including
+    /// the parallel ones.
     pub found: NearestColumns,
-    /// That count when the floors were computed.
+    /// The value of `found.work` when `floors` was last computed.
     work_at_floors: usize,
     last_width: f64,
 }
 
 impl<'a> Shortlists<'a> {
-    /// No row has searched yet, and none may before the floors are set.
+    /// Creates empty shortlists. Call `set_floors` or `renew_all` before any row searches the tree.
     pub fn new(rows: &'a [PaddedPoint], tree: CellTree<'a>) -> Self {
         let (lists, found) = (vec![Shortlist::EMPTY; rows.len()], NearestColumns::default());
         Self { rows, tree, floors: Floors::default(), lists, found, work_at_floors: 0, last_width: 0.0 }
@@ -104,11 +114,13 @@ impl<'a> Shortlists<'a> {
         squared_distance(&self.rows[row], &self.tree.points[column])
     }
 
+    /// Recomputes the tree's per-cell bounds for `potential`.
     pub fn set_floors(&mut self, potential: &[f64]) {
         (self.floors, self.work_at_floors) = (self.tree.floors(potential), self.found.work);
     }
 
-    /// A row's best column of all.
+    /// Returns the column of least reduced cost for `row` among all columns, rebuilding the row's shortlist
+    /// if a column outside it could be better.
     #[inline]
     pub fn choose(&mut self, row: usize, potential: &[f64]) -> BestColumn {
         let mut choice = self.lists[row].choose(potential);
@@ -119,9 +131,11 @@ impl<'a> Shortlists<'a> {
         BestColumn { second: choice.second.min(self.lists[row].bound).max(choice.least), ..choice }
     }
 
+    /// Rebuilds one row's shortlist. The potential must not have risen since the floors were computed.
     #[inline(never)]
     pub fn renew(&mut self, row: usize, potential: &[f64]) {
-        // Floors loosen as the potential falls, so they are computed again once the searches have taken as long as that does.
+        // The floors get looser as the potential falls, which slows the searches. They are recomputed once
+        // the searches have done as much work as recomputing takes.
         if self.found.work - self.work_at_floors > self.tree.floors_work() {
             self.set_floors(potential);
         }
@@ -134,7 +148,8 @@ impl<'a> Shortlists<'a> {
         );
     }
 
-    /// Renews every shortlist, in parallel. The potential may have risen.
+    /// Recomputes the floors and rebuilds every shortlist in parallel, which is valid even if the potential
+    /// has risen.
     pub fn renew_all(&mut self, potential: &[f64]) {
         self.floors = self.tree.floors(potential);
         let task = |(lists, rows): (&mut [Shortlist], &[PaddedPoint])| {

@@ -1,13 +1,16 @@
-//! Finds the columns of least reduced cost `|x − y_j|² − g_j` for one row x, by branch and bound on their k-d tree.
+//! Finds the columns of least reduced cost `|x − y_j|² − g_j` for one row `x`, by branch and bound on a k-d
+//! tree of the columns.
 //!
-//! For a cell with centre c and half-widths h, and any *anchor* p,
+//! For a cell with centre `c` and half-widths `h`, and any *anchor* point `p`,
 //!
 //! ```text
-//! |x − y_j|² − g_j  =  |x − c|² + 2(p − x)·(y_j − c) + (|p − y_j|² − |p − c|² − g_j)  ≥  |x − c|² − 2 Σ_k |p − x|_k h_k + floor
+//! |x − y_j|² − g_j  =  |x − c|² + 2(p − x)·(y_j − c) + (|p − y_j|² − |p − c|² − g_j)
+//!                   ≥  |x − c|² − 2 Σ_k |p − x|_k h_k + floor
 //! ```
 //!
-//! where the cell's *floor* is the least of the bracket over its columns. With the anchor where the cell's columns are sent, the
-//! potential's slope across the cell has cancelled, and the bound is tight. A floor stays valid while potentials only fall.
+//! where the cell's *floor* is the minimum of the last bracket over its columns. If the anchor is near the
+//! rows that the cell's columns are matched to, the potential's slope across the cell cancels and the bound
+//! is tight. A floor stays valid as long as potentials only fall.
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f64x8, mask64x8};
@@ -16,16 +19,17 @@ use rayon::prelude::*;
 use crate::numeric::checkpoint;
 use crate::numeric::kd_order::{CELL, LOW_DIMENSION};
 
-/// A point, with 0 in the dimensions that it lacks.
+/// A point's coordinates, padded with zeros to a fixed dimension.
 pub(super) type PaddedPoint = [f64; LOW_DIMENSION];
-/// One number for each of a cell's children.
+/// One value for each of the eight children of a tree cell, which fills one SIMD vector.
 type ChildValues = [f64; CELL];
 
-/// Each term of a bound is lowered by this share of its size, for its rounding.
+/// Each term of a cell's lower bound is loosened by this fraction of its magnitude, to cover its rounding
+/// error.
 const ROUNDING: f64 = 16.0 * f64::EPSILON;
-/// Enough for as many points as `u32` numbers.
+/// The greatest depth of the eight-way tree, which is enough for as many points as a `u32` can index.
 const MAX_LEVELS: usize = 11;
-/// The positions of each byte's set bits, lowest first.
+/// A lookup table from a byte to the positions of its set bits, lowest first.
 const SET_BITS: [[u8; CELL]; 256] = {
     let (mut table, mut byte) = ([[0; CELL]; 256], 0usize);
     while byte < 256 {
@@ -38,12 +42,13 @@ const SET_BITS: [[u8; CELL]; 256] = {
     }
     table
 };
-/// The points whose searches make one thread's task.
+/// The number of points whose tree searches form one parallel task.
 pub(super) const TASK_POINTS: usize = 512;
-/// The fewest points whose floors are worth a thread.
+/// The fewest points in one parallel task when computing the cells' lower bounds (floors). Smaller tasks are
+/// not worth a thread.
 const MIN_FLOOR_TASK: usize = 1 << 14;
 
-/// As [`Cost::between`](crate::Cost) rounds it.
+/// Returns `|x − y|²`, with the same rounding as [`Cost::between`](crate::Cost).
 #[inline(always)]
 pub(super) fn squared_distance(x: &PaddedPoint, y: &PaddedPoint) -> f64 {
     (0..LOW_DIMENSION).fold(0.0, |sum, k| sum + (x[k] - y[k]) * (x[k] - y[k]))
@@ -53,48 +58,55 @@ pub(super) fn mean(points: &[PaddedPoint]) -> PaddedPoint {
     std::array::from_fn(|k| points.iter().map(|point| point[k]).sum::<f64>() / points.len() as f64)
 }
 
-/// A potential of the columns, with −∞ up to the end of the last leaf.
+/// Collects the columns' potential, padded with −∞ to a whole number of leaves so that no search picks the
+/// padding.
 pub(super) fn padded(potential: impl Iterator<Item = f64>) -> Vec<f64> {
     let mut potential: Vec<f64> = potential.collect();
     potential.resize(potential.len().next_multiple_of(CELL), f64::NEG_INFINITY);
     potential
 }
 
-/// Eight sibling cells along one axis.
+/// The bounding boxes and anchors of eight sibling cells, along one coordinate axis.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct ChildExtents {
     centres: ChildValues,
+    /// The full width of each cell, twice its half-width, rounded up.
     widths: ChildValues,
     anchors: ChildValues,
 }
 
-/// The cells of a cloud that is in spatial order. Each has eight children, and those of level 0 have eight points.
+/// A k-d tree with eight children per cell, over a cloud that is in k-d order. The cells of level 0 are the
+/// leaves, and hold eight points each.
 pub(super) struct CellTree<'a> {
     pub points: &'a [PaddedPoint],
     dimension: usize,
-    /// The coordinates of each eight points, axis after axis.
+    /// The points' coordinates, transposed for SIMD and indexed by `leaf * dimension + axis`.
     leaves: Vec<ChildValues>,
-    /// For each level, each eight siblings' extents, axis after axis.
+    /// For each level from the leaves up, the extents of each group of eight siblings, indexed by
+    /// `group * dimension + axis`.
     levels: Vec<Vec<ChildExtents>>,
 }
 
-/// The floor of each cell of each level, for one potential. It is +∞ past the last cell.
+/// The part of each cell's lower bound that depends on the potential `g`, indexed by level and cell: the
+/// minimum of `|anchor − y_j|² − |anchor − centre|² − g_j` over its columns. The padding is +∞.
 #[derive(Default)]
 pub(super) struct Floors(Vec<Vec<f64>>);
 
-/// The columns that a search has found, and its working space.
+/// The result of a range search in a [`CellTree`], with its reusable buffers and a work counter.
 #[derive(Default)]
 pub(super) struct NearestColumns {
-    /// Each with its reduced cost, in no order.
+    /// The (reduced cost, column index) pairs found by the last search, in no particular order.
     pub columns: Vec<(f64, u32)>,
-    /// The cells that all the searches have opened, and the columns that they have found.
+    /// The number of cells opened plus the number of columns found, summed over all searches.
     pub work: usize,
+    /// Buffers for the cells to open at the current level and at the next.
     cells: [Vec<u32>; 2],
 }
 
 impl<'a> CellTree<'a> {
-    /// `anchors` has for each point about where it is sent.
+    /// Builds the tree over `points`, which are in k-d order. `anchors` gives, for each point, roughly the
+    /// position of the point that it will be matched to. Better anchors give tighter bounds.
     pub fn new(points: &'a [PaddedPoint], dimension: usize, anchors: &[PaddedPoint]) -> Self {
         let axis =
             |leaf: &[PaddedPoint], k: usize| std::array::from_fn(|lane| leaf[lane.min(leaf.len() - 1)][k]);
@@ -123,11 +135,12 @@ impl<'a> CellTree<'a> {
         Self { points, dimension, leaves, levels }
     }
 
-    /// The points that computing all the floors reads.
+    /// Returns the work of one call to [`floors`](Self::floors), as the number of points that it reads.
     pub fn floors_work(&self) -> usize {
         self.points.len() * self.levels.len()
     }
 
+    /// Computes every cell's floor (the potential's part of its lower bound) for the columns' `potential`.
     pub fn floors(&self, potential: &[f64]) -> Floors {
         let of_level = |(level, extents): (usize, &Vec<ChildExtents>)| {
             let size = CELL.pow(level as u32 + 1);
@@ -156,9 +169,11 @@ impl<'a> CellTree<'a> {
         Floors(self.levels.iter().enumerate().map(of_level).collect())
     }
 
-    /// The least reduced cost from `x` and its column, or +∞ if no potential is finite. It adds the cells that it opens to `work`.
+    /// Returns the least reduced cost from `x` and the column that attains it. The cost is +∞ if no potential
+    /// is finite. Adds the number of cells opened to `work`.
     ///
-    /// In each search `potential` is padded with −∞ to whole leaves, and is nowhere above the one that `floors` are of.
+    /// `potential` must be padded with −∞ to whole leaves, and nowhere exceed the potential from which
+    /// `floors` was computed.
     pub fn best(
         &self,
         x: &PaddedPoint,
@@ -166,7 +181,8 @@ impl<'a> CellTree<'a> {
         work: &mut usize,
     ) -> (f64, u32) {
         dispatch!(Level::new(), simd => {
-            // Depth first, nearest child first. Each level has the bounds of the open siblings, with +∞ for those that are done.
+            // Depth-first search, lowest bound first. `bounds[level]` holds the lower bounds of the current
+            // eight siblings, with +∞ for those already visited.
             let (infinity, top) = (f64x8::splat(simd, f64::INFINITY), self.levels.len() - 1);
             let (mut bounds, mut level, mut siblings) = ([infinity; MAX_LEVELS], top, 0);
             let mut best = (f64::INFINITY, 0);
@@ -186,14 +202,17 @@ impl<'a> CellTree<'a> {
                 if level > 0 {
                     (level, siblings) = (level - 1, cell);
                     bounds[level] = self.bounds(simd, x, floors, level, siblings);
-                } else if let (least, lane) = least_lane(self.reduced_costs(simd, x, potential, cell)) && least < best.0 {
+                } else if let (least, lane) = least_lane(self.reduced_costs(simd, x, potential, cell))
+                    && least < best.0
+                {
                     best = (least, (cell * CELL + lane) as u32);
                 }
             }
         })
     }
 
-    /// Finds every column whose reduced cost from `x` is at most `limit`, which is finite.
+    /// Puts in `found` every column whose reduced cost from `x` is at most `limit`, which must be finite.
+    /// `potential` and `floors` have the same requirements as in [`best`](Self::best).
     pub fn within(
         &self,
         x: &PaddedPoint,
@@ -203,14 +222,17 @@ impl<'a> CellTree<'a> {
     ) {
         let NearestColumns { columns, work, cells: [cells, children] } = found;
         dispatch!(Level::new(), simd => {
-            // Level by level and with no branch on a bound, so that the processor overlaps the cells.
+            // Breadth-first, with no branch on a bound, so that the processor can overlap the work on several
+            // cells.
             let mut count = 1;
-            with_room(cells, 1)[0] = 0;
+            grow_to(cells, 1)[0] = 0;
             for level in (0..self.levels.len()).rev() {
-                let (slots, mut kept) = (with_room(children, CELL * count), 0);
+                let (slots, mut kept) = (grow_to(children, CELL * count), 0);
                 for &cell in &cells[..count] {
-                    let is_open = self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
-                    let open = SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane));
+                    let is_open =
+                        self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
+                    let open =
+                        SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane));
                     slots[kept..][..CELL].copy_from_slice(&open);
                     kept += is_open.count_ones() as usize;
                 }
@@ -231,7 +253,8 @@ impl<'a> CellTree<'a> {
         *work += columns.len();
     }
 
-    /// [`best`](Self::best) for each of `rows`, in parallel, with the work of all.
+    /// Returns the least reduced cost and best column of each of `rows`, searched in parallel, and the total
+    /// number of cells opened.
     pub fn best_of_each(&self, rows: &[PaddedPoint], potential: &[f64]) -> (Vec<(f64, u32)>, usize) {
         let (floors, mut found) = (self.floors(potential), vec![(0.0, 0); rows.len()]);
         let task = |(found, rows): (&mut [(f64, u32)], &[PaddedPoint])| {
@@ -247,7 +270,8 @@ impl<'a> CellTree<'a> {
         (found, work)
     }
 
-    /// From `x` to the eight points of a leaf, rounded as [`squared_distance`] is.
+    /// Returns the reduced costs from `x` to the eight points of `leaf`, with the same rounding as
+    /// [`squared_distance`].
     #[inline(always)]
     fn reduced_costs<S: Simd>(&self, simd: S, x: &PaddedPoint, potential: &[f64], leaf: usize) -> f64x8<S> {
         let mut costs = f64x8::splat(simd, 0.0);
@@ -258,7 +282,8 @@ impl<'a> CellTree<'a> {
         costs - f64x8::from_slice(simd, &potential[leaf * CELL..][..CELL])
     }
 
-    /// A lower bound on the reduced costs in each of eight sibling cells.
+    /// Returns a lower bound on the reduced costs from `x` for each of the eight cells in group `siblings` of
+    /// `level`.
     #[inline(always)]
     fn bounds<S: Simd>(
         &self,
@@ -280,15 +305,16 @@ impl<'a> CellTree<'a> {
     }
 }
 
+/// Returns the minimum of `values` and the first lane that holds it.
 #[inline(always)]
 fn least_lane<S: Simd>(values: f64x8<S>) -> (f64, usize) {
     let least = values.reduce_min();
     (least, values.simd_eq(least).to_bitmask().trailing_zeros() as usize % CELL)
 }
 
-/// The buffer, grown to at least `len` numbers.
+/// Grows `buffer` to at least `len` elements if it is shorter, and returns it as a slice.
 #[inline(always)]
-fn with_room(buffer: &mut Vec<u32>, len: usize) -> &mut [u32] {
+fn grow_to(buffer: &mut Vec<u32>, len: usize) -> &mut [u32] {
     if buffer.len() < len {
         buffer.resize(2 * len, 0);
     }

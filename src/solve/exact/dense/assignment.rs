@@ -1,26 +1,36 @@
-//! Equal weights on a square matrix: an auction, and then Jonker and Volgenant's shortest augmenting paths.
+//! The assignment problem on a dense square matrix: an auction, followed by Jonker and Volgenant's shortest
+//! augmenting paths.
 //!
-//! Each matched row holds a column of least reduced cost `C_ij − g_j`. For a row that has none, Dijkstra's algorithm finds the
-//! cheapest way to a free column by which rows pass their columns on. Lowering the potentials of the columns that it settled
-//! keeps every match a best one.
+//! Each matched row holds a column of least reduced cost `C_ij − g_j`. For an unmatched row, Dijkstra's
+//! algorithm finds the shortest alternating path to a free column. The settled columns' potentials are then
+//! lowered, so that every row still holds a best column:
+//!
+//! ```text
+//! g_j ← g_j − (length of the path − distance to column j)
+//! ```
 
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
-use super::rows::{CostRows, LANES, Minimum, reduced};
+use super::rows::{ArgMin, CostRows, LANES, reduced};
 use crate::numeric::checkpoint;
-use crate::solve::exact::auction::{BestColumn, Market, Matching, SLACK_FALL, UNMATCHED};
+use crate::solve::exact::auction::{BestColumn, Market, Matching, SLACK_DIVISOR, UNMATCHED};
 use crate::strategy::exact::auction_pays;
 
-/// The auction's first slack, as a share of how far a row's best column is under its mean one.
+/// The auction's initial slack (minimum bid increment), as a fraction of a typical row's mean reduced cost
+/// minus its least.
 const FIRST_SLACK: f64 = 0.1;
-/// A phase ends with one row in this many unmatched, as the last few would take most of its bids.
+/// An auction phase ends when at most `N / TAIL_RATIO` rows are unmatched, because the last few would need
+/// most of its bids.
 const TAIL_RATIO: usize = 32;
-/// The auction ends once under one row in this many cannot tell its two best columns apart.
+/// The auction ends after a phase in which fewer than `N / UNDECIDED_RATIO` rows had their two best columns
+/// within the slack of each other.
 const UNDECIDED_RATIO: usize = 4;
-/// The auction ends in any case after this many bids a row for each doubling of the rows. Among tied costs no slack is small enough.
+/// The auction is limited to this many times `N log2(N)` bids, because with tied costs no slack is ever small
+/// enough to end it.
 const MAX_BIDS_PER_OCTAVE: usize = 4;
 
+/// An auction on a dense cost matrix, with the same slack for every row.
 struct MatrixAuction<'a, S> {
     simd: S,
     costs: &'a CostRows<'a>,
@@ -39,13 +49,14 @@ impl<S: Simd> Market for MatrixAuction<'_, S> {
     }
 }
 
-/// Makes `matching` the optimal one, and gives the number of rows that it read. It may start with the matches of other costs.
+/// Makes `matching` optimal for `costs`, and returns the number of matrix rows read. `matching` may hold a
+/// warm start from different costs.
 #[inline(always)]
 pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> usize {
     let (len, mut unmatched) = (matching.len(), keep_best_matches(simd, costs, matching));
     let mut rows_read = len - unmatched.len();
     if auction_pays(unmatched.len(), len) {
-        rows_read += hold_auction(simd, costs, matching) + len;
+        rows_read += run_auction_phases(simd, costs, matching) + len;
         unmatched = keep_best_matches(simd, costs, matching);
     }
     let mut search = DijkstraArrays::new(costs);
@@ -55,9 +66,10 @@ pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matchi
     rows_read
 }
 
-/// Phases at a falling slack, until most rows tell their two best columns apart. It gives the number of bids.
+/// Runs ε-scaling phases with a shrinking slack, until for most rows the two best columns differ by more than
+/// the slack. Returns the number of bids.
 #[inline(always)]
-fn hold_auction<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> usize {
+fn run_auction_phases<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> usize {
     let (len, mut bids) = (matching.len(), 0);
     let max_bids = MAX_BIDS_PER_OCTAVE * len.ilog2() as usize * len;
     let slack = FIRST_SLACK * costs.typical_spread(simd, &matching.potential);
@@ -69,12 +81,12 @@ fn hold_auction<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> 
         if end.undecided < len / UNDECIDED_RATIO {
             break;
         }
-        bidding.slack /= SLACK_FALL;
+        bidding.slack /= SLACK_DIVISOR;
     }
     bids
 }
 
-/// Undoes each match that is not the row's best, and lists the rows that have none.
+/// Unmatches each row whose column is not one of least reduced cost, and returns all the unmatched rows.
 #[inline(always)]
 fn keep_best_matches<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> Vec<usize> {
     let mut unmatched = Vec::with_capacity(matching.len());
@@ -91,14 +103,17 @@ fn keep_best_matches<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching
     unmatched
 }
 
-/// The arrays of Dijkstra's algorithm, each with a number for each column.
+/// The working arrays of Dijkstra's algorithm on a dense cost matrix, reused for each augmenting path.
 struct DijkstraArrays<'a> {
     costs: &'a CostRows<'a>,
-    /// The length of the shortest path so far, and +∞ once the column is settled.
+    /// For each column, the length of the shortest path found so far. It is reset to +∞ once the column is
+    /// settled.
     distances: Vec<f64>,
-    /// The row that this path comes from. It is a float, so that one mask selects it and the distance.
+    /// For each column, the row that precedes it on its shortest path. It is stored as a float, so that one
+    /// SIMD mask selects both it and the distance.
     sources: Vec<f64>,
-    /// The settled columns, each with the potential that it is to have less the length of the whole path.
+    /// The settled columns, each with `potential + distance`. Subtracting the final path's length gives the
+    /// column's new potential.
     settled: Vec<(usize, f64)>,
 }
 
@@ -113,7 +128,7 @@ impl<'a> DijkstraArrays<'a> {
         }
     }
 
-    /// Matches one more row, and gives the number of rows that it read.
+    /// Matches `first_row` along a shortest augmenting path, and returns the number of matrix rows read.
     #[inline(always)]
     fn match_row<S: Simd>(&mut self, simd: S, matching: &mut Matching, first_row: usize) -> usize {
         checkpoint();
@@ -122,7 +137,7 @@ impl<'a> DijkstraArrays<'a> {
         let mut last_length = f64::NEG_INFINITY;
         loop {
             if length <= last_length && self.settled.len().is_power_of_two() {
-                // Among ties, a free column ends the search.
+                // Several columns are tied at this distance. Prefer a free one, which ends the search.
                 let is_free =
                     |&other: &usize| self.distances[other] <= length && matching.row_of[other] == UNMATCHED;
                 column = (0..matching.len()).find(is_free).unwrap_or(column);
@@ -131,7 +146,7 @@ impl<'a> DijkstraArrays<'a> {
             if row == UNMATCHED as usize {
                 break;
             }
-            // A potential of −∞ keeps the column out of the rest of the search.
+            // A potential of −∞ excludes the settled column from the rest of the search.
             let potential = std::mem::replace(&mut matching.potential[column], f64::NEG_INFINITY);
             self.settled.push((column, potential + length));
             self.distances[column] = f64::INFINITY;
@@ -147,11 +162,11 @@ impl<'a> DijkstraArrays<'a> {
         rows_read
     }
 
-    /// Extends the paths through `row`, whose reduced costs are lengths once `offset` is added. It gives the nearest column that
-    /// is not settled, with its distance.
+    /// Relaxes the edges from `row` to every column, at the path lengths `offset + C_ij − g_j`. Returns the
+    /// nearest unsettled column and its distance.
     #[inline(always)]
     fn relax<S: Simd>(&mut self, simd: S, row: usize, offset: f64, potential: &[f64]) -> (usize, f64) {
-        let (mut nearest, source) = (Minimum::new(simd), f64x8::splat(simd, row as u32 as f64));
+        let (mut nearest, source) = (ArgMin::new(simd), f64x8::splat(simd, row as u32 as f64));
         let paths =
             self.distances.as_chunks_mut::<LANES>().0.iter_mut().zip(self.sources.as_chunks_mut::<LANES>().0);
         for ((costs, potential), (distances, sources)) in

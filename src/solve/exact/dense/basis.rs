@@ -1,8 +1,9 @@
-//! A vertex of the balanced transport polytope, as a spanning tree on the rows and the columns.
+//! The basis of the dense network simplex: a vertex of the balanced transport polytope, as a spanning tree on
+//! the rows and columns.
 //!
-//! Nodes are numbered with the columns first, and the root is a column. The tree is kept in preorder, so a subtree is a slice of
-//! one array. It is *strongly feasible*: an edge with no flow goes from a row up to a column. With Cunningham's choice of the
-//! leaving edge, that keeps degenerate pivots from cycling.
+//! Nodes are numbered with the columns first, and the root is column 0. The tree is stored in preorder, so a
+//! subtree is a slice of one array. It is *strongly feasible*: on every edge with no flow, the child is a
+//! row. Together with Cunningham's rule for the leaving edge, that keeps degenerate pivots from cycling.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -10,32 +11,36 @@ use std::ops::Range;
 use crate::plan::PlanEntry;
 
 const NO_PARENT: u32 = u32::MAX;
-/// A flow under this share of the weight below its edge is what rounding left of none.
+/// An edge's flow is treated as 0, being only rounding error, if it is below this fraction of the total
+/// weight of the subtree under the edge.
 const FLOW_ROUNDING: f64 = 2.0 * f64::EPSILON;
 
 #[derive(Clone, Copy)]
 struct BasisNode {
     parent: u32,
-    /// The number of nodes in its subtree.
+    /// The number of nodes in this node's subtree, including itself.
     size: u32,
-    /// On the edge to its parent.
+    /// The mass on the edge from this node to its parent.
     flow: f64,
 }
 
+/// A basis of the dense network simplex: a spanning tree on the columns and rows, with a flow on each edge.
 pub(super) struct Basis {
-    /// The node of the first row. Those between it and the last column are unused.
+    /// The node index of row 0. Columns are numbered from 0, and the indices between the last column and this
+    /// one are unused padding.
     first_row: usize,
     nodes: Vec<BasisNode>,
     preorder: Vec<u32>,
-    /// Each node's place in the preorder.
+    /// For each node, its index in `preorder`.
     places: Vec<u32>,
-    /// Room for a subtree that is moving.
+    /// The buffer for the nodes of the subtree that a pivot moves.
     moving: Vec<u32>,
 }
 
 impl Basis {
-    /// From `entries` that form a forest on all the points. `link` gives the column that a row of a further tree hangs from,
-    /// among those that it is told are in the tree so far.
+    /// Builds the spanning tree from `entries`, which must form a forest that covers all the points. Each
+    /// component without the root is attached by an edge with no flow: `link(row, columns)` chooses the
+    /// parent of `row` among the `columns` already in the tree.
     #[inline(always)]
     pub fn new(
         [rows, columns]: [usize; 2],
@@ -45,7 +50,8 @@ impl Basis {
     ) -> Self {
         const END: u32 = u32::MAX;
         let len = first_row + rows;
-        // Each node's edges as a linked list. Entry k has the links 2k, at its column, and 2k + 1, at its row.
+        // Each node's edges form a linked list. Entry k is link 2k in its column's list, and link 2k + 1 in
+        // its row's.
         let (mut heads, mut next) = (vec![END; len], Vec::with_capacity(2 * entries.len()));
         for entry in entries {
             for node in [entry.column, first_row + entry.row] {
@@ -79,7 +85,8 @@ impl Basis {
             }
         }
 
-        // Parents come before their children in `reached`, so sizes add up backwards and places are dealt forwards.
+        // Parents precede their children in `reached`, so a backward loop sums the subtree sizes and a
+        // forward loop assigns the preorder positions.
         for &node in reached[1..].iter().rev() {
             let BasisNode { parent, size, .. } = nodes[node as usize];
             nodes[parent as usize].size += size;
@@ -96,7 +103,8 @@ impl Basis {
         Self { first_row, nodes, preorder, places, moving: reached }
     }
 
-    /// The tree's edges, each after the one above it, with whether its row is the lower end.
+    /// Returns the tree's edges in preorder, parents before children. The flag is true if the edge's row is
+    /// the child and its column the parent.
     #[inline(always)]
     pub fn edges(&self) -> impl DoubleEndedIterator<Item = (PlanEntry, bool)> {
         self.preorder[1..].iter().map(|&node| {
@@ -106,9 +114,11 @@ impl Basis {
         })
     }
 
-    /// The pairs that have mass. The flows are summed afresh from the leaves up, so the pivots' rounding is not in them.
+    /// Returns the pairs with positive mass, for the weights `a` and `b`. The flows are recomputed from the
+    /// leaves up, so they carry no rounding error from the pivots.
     pub fn plan(&self, [a, b]: [&[f64]; 2]) -> Vec<PlanEntry> {
-        // For each node, its weight less its children's flows, and its subtree's weight, to which the rounding is proportional.
+        // For each node: its weight minus its children's flows, and its subtree's total weight, to which the
+        // rounding error is proportional.
         let mut sums = vec![(0.0, 0.0); self.nodes.len()];
         b.iter().zip(&mut sums).for_each(|(&weight, sum)| *sum = (weight, weight));
         a.iter().zip(&mut sums[self.first_row..]).for_each(|(&weight, sum)| *sum = (weight, weight));
@@ -126,19 +136,23 @@ impl Basis {
         entries
     }
 
+    /// Returns the range of `preorder` that holds the subtree of `node`.
     #[inline(always)]
     fn subtree(&self, node: usize) -> Range<usize> {
         let place = self.places[node] as usize;
         place..place + self.nodes[node].size as usize
     }
 
-    /// Brings a pair into the tree. It gives the nodes that now hang from the new edge, and whether its row is among them.
+    /// Performs a simplex pivot in which the pair `(row, column)` enters the tree. Returns the nodes of the
+    /// subtree that now hangs from the new edge, and whether `row`, rather than `column`, is in that subtree.
     #[inline(always)]
     pub fn pivot(&mut self, row: usize, column: usize) -> (&[u32], bool) {
-        // Flow goes down from the apex to the row, along the pair, and up from the column. So it falls on the edges over the
-        // first path's rows and the second's columns, and of those that empty, the last from the apex on leaves.
+        // Flow is pushed round the cycle: from the apex (the lowest common ancestor) down to the row, across
+        // the new pair, and from the column back up. It decreases on the parent edges of the first path's
+        // rows and of the second path's columns. Of the edges that reach 0 first, the last in that order
+        // leaves (Cunningham's rule).
         let (row, column_place) = (self.first_row + row, self.places[column] as usize);
-        // The bits of flows order as the flows do, and integers are selected without a branch.
+        // Non-negative floats sort like their bits, and integers can be selected without a branch.
         let (mut flow, mut leaving) = (u64::MAX, row);
         let mut apex = row;
         while !self.subtree(apex).contains(&column_place) {
@@ -165,7 +179,8 @@ impl Basis {
         let old_places = self.subtree(leaving);
         let size = old_places.len() as u32;
 
-        // The subtree under the leaving edge turns to hang by `top`, so the edges from there up to `leaving` turn round.
+        // The subtree below the leaving edge is re-rooted at `top`, which reverses the edges on the path from
+        // `top` up to `leaving`.
         let sign = |node: usize, start: usize| {
             if (node < self.first_row) == (start < self.first_row) { -flow } else { flow }
         };
@@ -193,7 +208,8 @@ impl Basis {
             }
         }
 
-        // It becomes its new parent's first child, and the nodes between make way.
+        // In the preorder, the moved subtree becomes its new parent's first child, and the nodes between its
+        // old and new positions are shifted.
         let after_parent = self.places[parent] as usize + 1;
         let (changed, first) = if after_parent <= old_places.start {
             self.preorder.copy_within(after_parent..old_places.start, after_parent + old_places.len());

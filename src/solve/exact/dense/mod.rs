@@ -1,7 +1,9 @@
-//! Exact balanced transport on a small matrix of finite costs, with every pair in view and next to no set-up.
+//! Exact balanced transport on a small dense matrix of finite costs. Every pair is considered, and there is
+//! almost no set-up cost.
 //!
-//! Equal weights are an assignment (`assignment.rs`). Any others go to the network simplex (`simplex.rs`), from a start by matrix
-//! scaling (`scaling.rs`). A plan is given only with its certificate, and the general solver takes the problems that have none.
+//! Square problems with uniform weights are solved as assignments (`assignment.rs`). Others use the network
+//! simplex (`simplex.rs`), warm-started by matrix scaling (`scaling.rs`). A plan is returned only if its
+//! duality gap proves it optimal. Otherwise the caller falls back to the general solver.
 
 mod assignment;
 mod basis;
@@ -15,37 +17,41 @@ use fearless_simd::{Level, dispatch};
 use self::basis::Basis;
 use self::rows::CostRows;
 use super::auction::{Matching, is_assignment};
-use super::vertex::{Claim, Vertex};
+use super::vertex::{ProposedPlan, Vertex};
 use crate::model::Side;
 use crate::numeric::statistics::highest;
 use crate::strategy::exact::scaling_pays;
 
-/// A plan is accepted if its bounds are this close, relatively. The general solver keeps its potentials smaller, and does better
-/// on the rest.
+/// The largest relative duality gap at which the dense solver accepts a plan. Past it, the general solver
+/// does better, because it keeps its potentials smaller.
 const MAX_GAP: f64 = 1e-10;
-/// Larger costs, as those that stand for forbidden pairs are, would leave the potentials no digits or overflow them.
+/// The largest cost magnitude that the dense solver accepts. Larger costs, such as extreme big-M costs, would
+/// make the potentials overflow or lose all their precision.
 const MAX_COST: f64 = 1e100;
-/// A cap on the costs is this many times further above the least cost than any that the last plan used.
+/// When huge costs are capped for a retry, `cap − least cost` is this many times
+/// `highest cost used by the last plan − least cost`.
 const CAP_MARGIN: f64 = 100.0;
 
-/// Solves for one matrix after another between the same weights, each from the plan of the one before.
+/// An exact solver for a sequence of small cost matrices between the same weights. Each solve is warm-started
+/// from the previous plan.
 pub(crate) struct DenseTransport<'a> {
-    /// Their masses are equal.
+    /// The weights of a and b, which must have equal total mass.
     weights: [&'a [f64]; 2],
-    /// The points that have weight, with their weights, unless all have.
+    /// For each side, the indices and weights of the points with positive weight. `None` if no weight is 0.
     supports: Option<[(Vec<usize>, Vec<f64>); 2]>,
     last: Option<DenseWarmStart>,
-    /// The costs that all its solves have read.
+    /// The number of cost entries read, summed over all solves, for the work report.
     pub pairs_read: usize,
 }
 
-/// A plan that its bounds did not prove optimal.
+/// The failure of a dense solve: it found a plan, but the duality gap was too wide to prove it optimal.
 struct Uncertified {
-    /// The highest cost of a pair that has mass.
+    /// The highest cost among the pairs to which that plan gives mass.
     highest_cost: f64,
 }
 
-/// What a solve leaves for the next.
+/// The state that a dense solve keeps to warm-start the next: a matching for an assignment, and otherwise a
+/// simplex basis.
 enum DenseWarmStart {
     Matching(Matching),
     Basis(Basis),
@@ -58,43 +64,48 @@ impl<'a> DenseTransport<'a> {
         Self { weights, supports, last: None, pairs_read: 0 }
     }
 
-    /// Makes the next solve start afresh, which is faster when its costs have little to do with the last ones.
+    /// Discards the warm start. A cold start is faster when the next costs are unrelated to the previous
+    /// ones.
     pub fn forget(&mut self) {
         self.last = None;
     }
 
-    /// The optimal plan for `costs`, row after row. It is `None` if one is not finite, or if rounding leaves the plan in doubt.
+    /// Returns the optimal plan for the row-major N x M matrix `costs`. Returns `None` if a cost is NaN or
+    /// exceeds [`MAX_COST`] in magnitude, or if rounding error prevents proving the plan optimal.
     pub fn solve(&mut self, costs: &[f64]) -> Option<Vertex> {
         let is_ordinary =
             dispatch!(Level::new(), _ => costs.iter().fold(true, |all, cost| all & (cost.abs() <= MAX_COST)));
-        is_ordinary.then(|| self.attempt(costs).or_else(|doubt| self.solve_capped(costs, doubt)).ok())?
+        is_ordinary
+            .then(|| self.attempt(costs).or_else(|uncertified| self.solve_capped(costs, uncertified)).ok())?
     }
 
-    /// Huge costs that no plan uses still enter the potentials, whose rounding then hides the small ones. So they are lowered to a cap.
-    /// A plan that is optimal under those costs, and has no mass on a capped pair, is optimal under the true ones.
-    fn solve_capped(&mut self, costs: &[f64], mut doubt: Uncertified) -> Result<Vertex, Uncertified> {
+    /// Retries an uncertified solve with the largest costs lowered to a cap. Huge costs that no plan uses
+    /// still enter the potentials, whose rounding error then hides the small costs. A plan that is optimal
+    /// for the capped costs, and has no mass on a capped pair, is also optimal for the true costs.
+    fn solve_capped(&mut self, costs: &[f64], mut uncertified: Uncertified) -> Result<Vertex, Uncertified> {
         let (least, mut last_cap, width) = (
             costs.iter().copied().fold(f64::INFINITY, f64::min),
             highest(costs),
             self.weights[Side::B].len(),
         );
         loop {
-            let cap = least + CAP_MARGIN * (doubt.highest_cost - least);
+            let cap = least + CAP_MARGIN * (uncertified.highest_cost - least);
             if cap - least >= (last_cap - least) / 2.0 {
-                return Err(doubt);
+                return Err(uncertified);
             }
             self.forget();
             match self.attempt(&costs.iter().map(|cost| cost.min(cap)).collect::<Vec<_>>()) {
                 Ok(vertex) => {
                     let is_true =
                         vertex.entries.iter().all(|entry| costs[entry.row * width + entry.column] <= cap);
-                    return if is_true { Ok(vertex) } else { Err(doubt) };
+                    return if is_true { Ok(vertex) } else { Err(uncertified) };
                 }
-                Err(again) => (doubt, last_cap) = (again, cap),
+                Err(again) => (uncertified, last_cap) = (again, cap),
             }
         }
     }
 
+    /// Solves once on the points with positive weight, and returns the plan if its duality gap certifies it.
     fn attempt(&mut self, costs: &[f64]) -> Result<Vertex, Uncertified> {
         dispatch!(Level::new(), simd => {
             let (width, on_support) = (self.weights[Side::B].len(), self.supports.is_some());
@@ -111,7 +122,9 @@ impl<'a> DenseTransport<'a> {
         .map(|vertex| self.with_weightless_points(vertex, costs))
     }
 
-    /// Numbers the points as the problem does. One with no weight gets the potential that a vanishing weight would have.
+    /// Extends a solution on the points with positive weight to all the points, with their original indices.
+    /// A point of zero weight gets the c-transform, which is its potential in the limit of a vanishing
+    /// weight.
     fn with_weightless_points(&self, mut vertex: Vertex, costs: &[f64]) -> Vertex {
         let Some([(rows, _), (columns, _)]) = &self.supports else { return vertex };
         for entry in &mut vertex.entries {
@@ -131,7 +144,8 @@ impl<'a> DenseTransport<'a> {
     }
 }
 
-/// The best matching of a square matrix of `len` rows, with no certificate, and the number of costs that were read.
+/// Returns the optimal matching for the row-major `len` x `len` matrix `costs`, without certifying it, and
+/// the number of cost entries read.
 pub(super) fn optimal_matching(costs: &[f64], len: usize) -> (Matching, usize) {
     let costs = CostRows::new(costs, [len; 2]);
     let mut matching = Matching::empty(len, costs.column_means());
@@ -139,7 +153,8 @@ pub(super) fn optimal_matching(costs: &[f64], len: usize) -> (Matching, usize) {
     (matching, (rows_read + 1) * len)
 }
 
-/// The certified plan between positive weights, and the number of rows that were read.
+/// Solves between strictly positive `weights`, using and updating the warm start in `last`. Returns the plan
+/// if its duality gap certifies it, and the number of matrix rows read.
 #[inline(always)]
 fn solve_positive<S: Simd>(
     simd: S,
@@ -175,13 +190,13 @@ fn solve_positive<S: Simd>(
         None => unreachable!("it has just been started"),
     };
     potential_b.truncate(columns);
-    let claim = Claim {
+    let claim = ProposedPlan {
         weights,
         costs: entries.iter().map(|entry| costs.get(entry.row, entry.column)).collect(),
         entries,
         potential_b,
     };
-    let doubt = Uncertified { highest_cost: highest(&claim.costs) };
+    let uncertified = Uncertified { highest_cost: highest(&claim.costs) };
     let (mut padded, mut transforms) = (vec![f64::NEG_INFINITY; costs.stride], 0);
     let vertex = claim.certify(
         MAX_GAP,
@@ -196,5 +211,5 @@ fn solve_positive<S: Simd>(
             transform
         },
     );
-    (vertex.ok_or(doubt), rows_read + transforms * rows)
+    (vertex.ok_or(uncertified), rows_read + transforms * rows)
 }

@@ -1,4 +1,4 @@
-//! Vector scans of one row of a cost matrix for its least reduced costs `C_ij − g_j`.
+//! SIMD scans of one row of a cost matrix, which find its least reduced costs `C_ij − g_j`.
 
 use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
@@ -6,20 +6,21 @@ use fearless_simd::prelude::*;
 use crate::numeric::statistics::median;
 use crate::solve::exact::auction::BestColumn;
 
-/// The rows from which a typical gap between costs is measured.
+/// The most rows sampled to estimate the typical spread of a row's reduced costs.
 const SAMPLED_ROWS: usize = 7;
 
 pub(super) const LANES: usize = 8;
 pub(super) type Lanes = [f64; LANES];
 
-/// A matrix of finite costs whose rows are read in whole vectors. The lanes past a row's end hold other costs, so a potential
-/// of the columns is *padded* with −∞ to hide them.
+/// A row-major matrix of finite costs whose rows are read in whole SIMD vectors. The lanes past a row's end
+/// hold unrelated costs, so the columns' potential must be *padded* with −∞ up to `stride` to mask them.
 pub(super) struct CostRows<'a> {
     costs: &'a [f64],
     pub lens: [usize; 2],
-    /// The columns, rounded up to whole vectors.
+    /// The number of columns, rounded up to a whole number of SIMD vectors.
     pub stride: usize,
-    /// The first cost of the rows that would be read past the matrix's end, and a copy from there on with padding.
+    /// The offset in `costs` from which reading `stride` values would run past the end, and a zero-padded
+    /// copy of `costs` from that offset on.
     last_rows: (usize, Vec<f64>),
 }
 
@@ -43,7 +44,8 @@ impl<'a> CostRows<'a> {
         numbers[..self.stride].as_chunks().0
     }
 
-    /// Each column's mean cost, padded. As a first potential it makes up for a shift between two clouds.
+    /// Returns each column's mean cost, padded with −∞. As an initial potential, it cancels the effect of a
+    /// translation between two clouds.
     #[inline(always)]
     pub fn column_means(&self) -> Vec<f64> {
         let (mut means, share) = (vec![0.0; self.stride], (self.lens[0] as f64).recip());
@@ -54,19 +56,19 @@ impl<'a> CostRows<'a> {
         means
     }
 
-    /// A few rows that stand for all.
+    /// Returns the indices of up to [`SAMPLED_ROWS`] evenly spaced rows.
     #[inline(always)]
     pub fn sampled_rows(&self) -> impl Iterator<Item = usize> + use<> {
         (0..self.lens[0]).step_by(self.lens[0].div_ceil(SAMPLED_ROWS))
     }
 
-    /// A row's reduced costs.
+    /// Returns the reduced costs `C_ij − g_j` of `row`, without padding.
     #[inline(always)]
     pub fn reduced_row(&self, row: usize, potential: &[f64]) -> Vec<f64> {
         self.row(row).as_flattened()[..self.lens[1]].iter().zip(potential).map(|(cost, g)| cost - g).collect()
     }
 
-    /// How far a typical row's least reduced cost is under its mean one.
+    /// Returns the median, over a sample of rows, of a row's mean reduced cost minus its least.
     #[inline(always)]
     pub fn typical_spread<S: Simd>(&self, simd: S, potential: &[f64]) -> f64 {
         let mut spreads = Vec::with_capacity(SAMPLED_ROWS);
@@ -77,13 +79,13 @@ impl<'a> CostRows<'a> {
         median(spreads.into_iter())
     }
 
-    /// A row's least reduced cost.
+    /// Returns the least reduced cost `C_ij − g_j` of `row`. `potential` is `g`, padded with −∞.
     #[inline(always)]
     pub fn least<S: Simd>(&self, simd: S, row: usize, potential: &[f64]) -> f64 {
         let (costs, potential) = (self.row(row), potential[..self.stride].as_chunks::<LANES>().0);
         let ((costs, last_costs), (potential, last_potential)) =
             (costs.as_chunks::<2>(), potential.as_chunks::<2>());
-        // Two minima, so that neither waits for the other.
+        // Two independent accumulators, so that the latency of one `min` overlaps with the other's.
         let mut least = [f64x8::splat(simd, f64::INFINITY); 2];
         for (costs, potential) in costs.iter().zip(potential) {
             least[0] = least[0].min(reduced(simd, &costs[0], &potential[0]));
@@ -95,10 +97,10 @@ impl<'a> CostRows<'a> {
         least[0].min(least[1]).reduce_min()
     }
 
-    /// A row's best column and its two least reduced costs.
+    /// Returns the column of least reduced cost for `row`, with the row's two least reduced costs.
     #[inline(always)]
     pub fn choose<S: Simd>(&self, simd: S, row: usize, potential: &[f64]) -> BestColumn {
-        let (mut best, mut second) = (Minimum::new(simd), f64x8::splat(simd, f64::INFINITY));
+        let (mut best, mut second) = (ArgMin::new(simd), f64x8::splat(simd, f64::INFINITY));
         for (costs, potential) in self.row(row).iter().zip(potential.as_chunks::<LANES>().0) {
             let values = reduced(simd, costs, potential);
             second = second.min(values.max(best.values));
@@ -120,14 +122,14 @@ fn lane_numbers<S: Simd>(simd: S) -> f64x8<S> {
     f64x8::from_slice(simd, &[0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0])
 }
 
-/// The least of a sequence of vectors' numbers, and its position.
-pub(super) struct Minimum<S: Simd> {
+/// A running minimum over a sequence of SIMD vectors, which also tracks the index of the minimum.
+pub(super) struct ArgMin<S: Simd> {
     values: f64x8<S>,
     positions: f64x8<S>,
     next_positions: f64x8<S>,
 }
 
-impl<S: Simd> Minimum<S> {
+impl<S: Simd> ArgMin<S> {
     #[inline(always)]
     pub fn new(simd: S) -> Self {
         let positions = lane_numbers(simd);
@@ -141,6 +143,7 @@ impl<S: Simd> Minimum<S> {
         self.next_positions += LANES as f64;
     }
 
+    /// Returns the index and the value of the smallest number pushed.
     #[inline(always)]
     pub fn finish(&self) -> (usize, f64) {
         let least = self.values.reduce_min();

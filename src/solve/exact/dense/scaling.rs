@@ -1,7 +1,14 @@
-//! A start for the simplex on a small matrix: Sinkhorn's iterations on the kernel `exp((f_i + g_j − C_ij) / ε)` itself, in f32,
-//! at a falling ε.
+//! A warm start for the dense network simplex: Sinkhorn's matrix scaling in f32, annealed over a few
+//! decreasing values of ε.
 //!
-//! Any potential is a valid start, so nothing here is audited or certified. That makes it several times cheaper than a solve.
+//! ```text
+//! K_ij = exp((f_i + g_j − C_ij) / ε)
+//! u ← α / (K v),  v ← β / (Kᵀ u)      in each iteration
+//! g ← g + ε log v                     after each stage
+//! ```
+//!
+//! Any potential is a valid start, so nothing here is audited or certified. That makes it several times
+//! cheaper than a full Sinkhorn solve.
 
 use std::f64::consts::LOG2_E;
 
@@ -14,25 +21,34 @@ use crate::numeric::simd::{Exp2, Float};
 use crate::numeric::statistics::median;
 
 const LANES: usize = <f32 as Float>::LANES;
-/// The first ε is at least this share of how far a row's best column is under its mean one.
-const FIRST_EPSILON: f64 = 0.05;
-/// The last ε is this share of the gap from a row's best column to the one of this rank.
-const LAST_EPSILON: f64 = 0.12;
+/// The first stage's ε is at least this fraction of a typical row's mean reduced cost minus its least.
+const FIRST_EPSILON_FRACTION: f64 = 0.05;
+/// The annealing stops lowering ε at this fraction of the typical gap between a row's least reduced cost and
+/// the one at rank [`GAP_RANK`].
+const LAST_EPSILON_FRACTION: f64 = 0.12;
+/// The rank, counted from 0, of the reduced cost whose distance from a row's least sets the final ε.
 const GAP_RANK: usize = 7;
-/// The least and the greatest factor by which ε falls from one stage to the next.
-const MIN_FALL: f64 = 2.0;
-const MAX_FALL: f64 = 4.0;
+/// The annealing stops when the next stage would divide ε by less than this.
+const MIN_EPSILON_RATIO: f64 = 2.0;
+/// The most by which ε is divided from one annealing stage to the next.
+const MAX_EPSILON_RATIO: f64 = 4.0;
 const MAX_STAGES: usize = 4;
-/// A stage ends at this residual, or after this many iterations.
+/// An annealing stage ends once the L1 error of the column marginal is at most this fraction of the total
+/// mass.
 const STAGE_TOLERANCE: f32 = 0.02;
+/// The most Sinkhorn iterations in one annealing stage.
 const STAGE_ITERATIONS: usize = 20;
-/// From this iteration of a stage on, the columns' steps are half as long again (over-relaxation).
+/// From this iteration of a stage on, the columns' updates are over-relaxed: the step in log scale is up to
+/// 1.5 times as long.
 const FIRST_RELAXED_ITERATION: usize = 2;
-/// The kernel's exponents and the scalings stay within these limits, so that f32 neither overflows nor meets subnormals.
+/// The floor on the natural log of a kernel entry, which keeps f32 products out of the subnormal range.
 const MIN_EXPONENT: f32 = -40.0;
+/// The column scalings are clamped between `1 / MAX_SCALING` and this, so that f32 neither overflows nor
+/// becomes subnormal.
 const MAX_SCALING: f32 = 1e8;
 
-/// Brings the columns' padded `potential` near the optimum, and gives the number of rows that it read.
+/// Moves the columns' `potential` (padded with −∞) close to the optimum by annealed Sinkhorn iterations.
+/// Returns the number of matrix rows read.
 #[inline(always)]
 pub(super) fn anneal<S: Simd>(
     simd: S,
@@ -46,22 +62,24 @@ pub(super) fn anneal<S: Simd>(
     });
     let mut kernel = vec![f32x16::splat(simd, 0.0); rows * columns.div_ceil(LANES)];
     let (mut last_epsilon, mut passes) = (f64::INFINITY, 0);
-    let mut least_epsilon = FIRST_EPSILON * costs.typical_spread(simd, potential);
+    let mut least_epsilon = FIRST_EPSILON_FRACTION * costs.typical_spread(simd, potential);
     for _ in 0..MAX_STAGES {
         checkpoint();
-        let epsilon = least_epsilon.max(LAST_EPSILON * typical_gap(costs, potential));
-        if !epsilon.is_normal() || epsilon * MIN_FALL > last_epsilon {
+        let epsilon = least_epsilon.max(LAST_EPSILON_FRACTION * typical_gap(costs, potential));
+        if !epsilon.is_normal() || epsilon * MIN_EPSILON_RATIO > last_epsilon {
             break;
         }
         fill_kernel(simd, costs, potential, epsilon, &mut kernel);
         let (scalings, iterations) = scale(simd, &kernel, &shares);
         potential.iter_mut().zip(scalings).for_each(|(g, scaling)| *g += epsilon * f64::from(scaling.ln()));
-        (last_epsilon, least_epsilon, passes) = (epsilon, epsilon / MAX_FALL, passes + 1 + iterations);
+        (last_epsilon, least_epsilon, passes) =
+            (epsilon, epsilon / MAX_EPSILON_RATIO, passes + 1 + iterations);
     }
     passes * rows
 }
 
-/// The gap from a typical row's least reduced cost to that of rank [`GAP_RANK`].
+/// Returns the median, over a sample of rows, of the gap between a row's least reduced cost and the one at
+/// rank [`GAP_RANK`], or at a quarter of the columns if that rank is lower.
 fn typical_gap(costs: &CostRows, potential: &[f64]) -> f64 {
     median(costs.sampled_rows().map(|row| {
         let mut reduced = costs.reduced_row(row, potential);
@@ -71,7 +89,8 @@ fn typical_gap(costs: &CostRows, potential: &[f64]) -> f64 {
     }))
 }
 
-/// Each row's largest entry is 1. The lanes past the columns are multiplied by a scaling of 0.
+/// Fills `kernel` with `exp((g_j − C_ij) / ε)`, scaled so that each row's largest entry is 1. The padding
+/// lanes need no masking, because they are later multiplied by a scaling of 0.
 #[inline(always)]
 fn fill_kernel<S: Simd>(
     simd: S,
@@ -94,7 +113,8 @@ fn fill_kernel<S: Simd>(
     }
 }
 
-/// The columns' scalings after one stage, and its iterations. One reading of a row scales it and adds it to the columns' sums.
+/// Runs one stage of Sinkhorn iterations on `kernel`, and returns the column scalings and the iteration
+/// count. Each row is normalised and added to the column sums in one visit.
 #[inline(always)]
 fn scale<S: Simd>(simd: S, kernel: &[f32x16<S>], [a, b]: &[Vec<f32>; 2]) -> (Vec<f32>, usize) {
     let (vectors, zero) = (b.len().div_ceil(LANES), f32x16::splat(simd, 0.0));

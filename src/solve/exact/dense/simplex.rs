@@ -1,7 +1,9 @@
-//! The network simplex on every pair of a small matrix, for balanced transport between positive weights.
+//! The primal network simplex on all the pairs of a small matrix, for balanced transport between positive
+//! weights.
 //!
-//! The potentials add up to the cost on each edge of the [`Basis`]. A pair on which they exceed it enters the tree, and those of
-//! the subtree that moves shift by that excess.
+//! The potentials satisfy `f_i + g_j = C_ij` on each edge of the [`Basis`]. A pair whose *gain*
+//! `f_i + g_j − C_ij` is positive enters the tree, and the potentials of the subtree that it moves are
+//! shifted by that gain.
 
 use fearless_simd::prelude::*;
 
@@ -10,16 +12,21 @@ use super::rows::CostRows;
 use crate::numeric::checkpoint;
 use crate::plan::PlanEntry;
 
-/// The best pair of this many rows enters, or of as many more as it takes to find one that gains.
+/// The block size of partial pricing: the entering pair is the best in this many rows. More rows are scanned
+/// only until one has a pair with negative reduced cost.
 const PRICED_ROWS: usize = 6;
-/// A pair enters only if it gains this many roundings of the largest potential, so that ties do not cycle.
+/// A pair enters the basis only if `f_i + g_j − C_ij` exceeds this many f64 roundings of the largest
+/// potential, so that tied costs do not cause cycling.
 const GAIN_ROUNDINGS: f64 = 32.0;
-/// The potentials are computed afresh after this many pivots for each point.
+/// The potentials are recomputed from the tree after this many pivots per point, to discard accumulated
+/// rounding error.
 const PIVOTS_PER_REFRESH: usize = 4;
-/// The search gives up after this many pivots for each point, when rounding must have made it cycle. The bounds then refuse its plan.
+/// The simplex gives up after this many pivots per point, on the assumption that rounding has made it cycle.
+/// The duality gap check then rejects a plan that is not optimal.
 const MAX_PIVOTS_PER_POINT: usize = 100;
 
-/// A basis from the plan in which each row in turn fills the columns of least reduced cost that still have room.
+/// Returns an initial basis by the row minimum rule: each row in turn sends its mass to the columns of least
+/// reduced cost that are not yet full.
 #[inline(always)]
 pub(super) fn greedy_basis<S: Simd>(
     simd: S,
@@ -27,23 +34,24 @@ pub(super) fn greedy_basis<S: Simd>(
     [a, b]: [&[f64]; 2],
     potential: &[f64],
 ) -> Basis {
-    let (mut rooms, mut open_potential, mut open_columns) = (b.to_vec(), potential.to_vec(), b.len());
+    let (mut capacities, mut open_potential, mut open_columns) = (b.to_vec(), potential.to_vec(), b.len());
     let mut entries = Vec::with_capacity(a.len() + b.len());
     for (row, &weight) in a.iter().enumerate() {
-        // The last row and the last column take what the others leave, so that rounding leaves no point out.
+        // The last row and the last open column absorb whatever mass remains, so that rounding leaves no
+        // point out of the tree.
         let mut left = if row + 1 == a.len() { f64::INFINITY } else { weight };
         while left > 0.0 {
             let column = costs.choose(simd, row, &open_potential).column;
             if open_columns == 1 {
-                let mass = if row + 1 == a.len() { rooms[column].max(f64::MIN_POSITIVE) } else { left };
+                let mass = if row + 1 == a.len() { capacities[column].max(f64::MIN_POSITIVE) } else { left };
                 entries.push(PlanEntry { row, column, mass });
-                rooms[column] -= mass;
+                capacities[column] -= mass;
                 break;
             }
-            let mass = left.min(rooms[column]);
+            let mass = left.min(capacities[column]);
             entries.push(PlanEntry { row, column, mass });
-            (left, rooms[column]) = (left - mass, rooms[column] - mass);
-            if rooms[column] == 0.0 {
+            (left, capacities[column]) = (left - mass, capacities[column] - mass);
+            if capacities[column] == 0.0 {
                 (open_potential[column], open_columns) = (f64::NEG_INFINITY, open_columns - 1);
             }
         }
@@ -54,7 +62,8 @@ pub(super) fn greedy_basis<S: Simd>(
     })
 }
 
-/// `g`, padded, and then `−f`, so that a subtree's potentials all shift alike.
+/// Computes the potentials of `basis` into `potentials`: `g`, padded to `costs.stride`, followed by `−f`.
+/// With `f` negated, a pivot shifts all the entries of a subtree by the same amount.
 #[inline(always)]
 fn potentials_of(costs: &CostRows, basis: &Basis, potentials: &mut [f64]) {
     potentials[0] = 0.0;
@@ -68,14 +77,16 @@ fn potentials_of(costs: &CostRows, basis: &Basis, potentials: &mut [f64]) {
     }
 }
 
-/// Pivots to the optimum. It gives the columns' padded potential there, and the number of rows that it read.
+/// Pivots until `basis` is optimal or the pivot limit is reached. Returns the columns' potential, padded with
+/// −∞, and the number of matrix rows read.
 #[inline(always)]
 pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, basis: &mut Basis) -> (Vec<f64>, usize) {
     let ([rows, columns], first_row) = (costs.lens, costs.stride);
     let mut potentials = vec![f64::NEG_INFINITY; first_row + rows];
     let (mut rows_read, mut pivots, mut row) = (0, 0usize, 0);
     loop {
-        // Shifts add up their rounding, so the search ends only when potentials that are computed afresh find no pair.
+        // Incremental shifts accumulate rounding error, so optimality is declared only when freshly computed
+        // potentials find no entering pair.
         potentials_of(costs, basis, &mut potentials);
         let size = potentials[..columns]
             .iter()

@@ -1,11 +1,16 @@
-//! The primal network simplex for transport on a list of pairs, where each marginal has a piecewise linear price.
+//! The primal network simplex for transport on a sparse list of pairs, with a convex, piecewise linear
+//! penalty on each marginal.
 //!
-//! Points are numbered with a's first. Flow runs from a root to a's points, along pairs to b's, and back to the root.
-//! The tree stays *strongly feasible*: some flow can go from the root to any point. With Cunningham's choice of the
-//! leaving edge, that keeps degenerate pivots from cycling. An edge enters only if its gain exceeds the rounding of its
-//! potentials, so ties do not cycle either.
+//! Points are numbered with a's first. Flow runs from an artificial root to a's points, along pairs to b's
+//! points, and back to the root. The edges between a point and the root are the *steps* of its staircase, one
+//! for each linear piece of its penalty (`staircase.rs`). A pair's *gain* is `f_i + g_j − C_ij`, the negative
+//! of its reduced cost.
 //!
-//! `smooth.rs` extends it to an active-set method for smooth penalties.
+//! The tree stays *strongly feasible*: some flow can be sent from the root to any point. Together with
+//! Cunningham's rule for the leaving edge, that keeps degenerate pivots from cycling. An edge enters only if
+//! its gain exceeds the rounding error of its potentials, so tied costs do not cause cycling either.
+//!
+//! `smooth.rs` extends this to an active-set method for smooth penalties.
 
 mod smooth;
 mod tree;
@@ -14,62 +19,74 @@ use std::collections::VecDeque;
 
 use self::tree::{NONE, Tree, TreeEdge};
 use super::candidates::{Candidates, Pair};
-use super::curve::Curve;
+use super::curve::MarginalCurve;
 use super::staircase::Staircases;
 
-/// Pivots between two looks at the interrupt.
+/// The number of pivots between two checks for an interrupt.
 const PIVOTS_PER_CHECK: usize = 1 << 8;
 
-/// This many points that have a gaining edge are collected, and the best few of those pivot. That takes about half the
-/// pivots of taking each in turn.
+/// The size of the candidate list in partial pricing: this many points with an improving edge are collected
+/// before the best of them pivot. That needs about half as many pivots as taking each point in turn.
 const COMPARED_POINTS: usize = 32;
+/// The number of points, those with the most negative reduced costs, that pivot from each list of
+/// [`COMPARED_POINTS`].
 const PIVOTED_POINTS: usize = 8;
-/// Under a smooth penalty, more pivots than this many a point mean that they cycle.
+/// The limit on pivots per point under a smooth penalty. Exceeding it is taken to mean that the pivots are
+/// cycling.
 const MAX_SMOOTH_PIVOTS: usize = 50;
-/// A point with more partners than this is a hub.
+/// A point with more candidate partners than this is a hub. Its improving pairs are queued at their other
+/// ends, to avoid rescanning its long list for each pivot.
 const MAX_SCANNED_PARTNERS: usize = 64;
 
-/// Why the pivots ended.
+/// The reason why [`Simplex::optimise`] stopped pivoting.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum PivotsEnd {
     Optimal,
-    /// A cycle gains without limit.
+    /// The objective has no lower bound: flow round some cycle lowers it without limit.
     Unbounded,
     Interrupted,
-    /// Rounding has made the active-set method cycle.
+    /// The pivot limit under a smooth penalty was reached, because rounding error made the active-set method
+    /// cycle.
     Exhausted,
 }
 
-/// An edge that would lower the objective.
+/// An edge at a given point that would lower the objective by entering the basis.
 #[derive(Clone, Copy)]
-enum Entering {
+enum EnteringEdge {
     Pair {
         partner: u32,
         cost: f64,
     },
-    /// The step after the point's corner, which adds to its marginal.
+    /// The step of the point's staircase that begins at its current marginal. Entering it increases the
+    /// marginal.
     Raise,
-    /// The step before it.
+    /// The step of the point's staircase that ends at its current marginal. Entering it decreases the
+    /// marginal.
     Lower,
 }
 
+/// The state of the sparse network simplex: the basis tree, each point's position on its staircase (its
+/// penalty), and the queue of points to price.
 pub(super) struct Simplex {
     len_a: u32,
     tree: Tree,
     stairs: Staircases,
-    /// For a point that hangs from the root, its step. For any other, the step that begins at its marginal.
+    /// For each point, an index into `stairs`. For a child of the root, it is the step that forms its basis
+    /// edge. For any other point, it is the step that begins at its marginal.
     steps: Vec<u32>,
-    /// The potential of that step: under it, the point would take more mass.
+    /// For each point, the potential of its step in `steps`. Below that potential, increasing the point's
+    /// marginal lowers the objective.
     floors: Vec<f64>,
-    /// The points at which an edge may have become worth entering.
+    /// The points to price, because one of their edges may have a negative reduced cost.
     queue: VecDeque<u32>,
     is_queued: Vec<bool>,
-    /// Those of the points under a smooth penalty, once they follow them. Until then it is empty.
-    curves: Vec<Option<Curve>>,
+    /// For each point, its marginal curve if its penalty is smooth. Empty until [`follow`](Self::follow) is
+    /// called.
+    curves: Vec<Option<MarginalCurve>>,
 }
 
 impl Simplex {
-    /// With no mass on any pair.
+    /// Creates a simplex with no flow on any pair. Call `set_staircases` before optimising.
     pub fn new([len_a, len_b]: [usize; 2]) -> Self {
         let len = len_a + len_b;
         Self {
@@ -88,12 +105,12 @@ impl Simplex {
         &self.tree.potentials
     }
 
-    /// A bound on the rounding of a point's potential.
+    /// Returns a bound on the absolute rounding error of a point's potential.
     pub fn error(&self, point: usize) -> f64 {
         self.tree.nodes[point].error
     }
 
-    /// The pairs that carry mass: a point of a, a point of b, the cost and the mass.
+    /// Returns the pairs that carry mass, as `(node of a, node of b, cost, mass)`.
     pub fn flows(&self) -> impl Iterator<Item = (u32, u32, f64, f64)> + Clone {
         let pairs = (0u32..).zip(&self.tree.nodes).filter(|(_, node)| node.parent != NONE);
         pairs
@@ -103,7 +120,8 @@ impl Simplex {
             .filter(|flow| flow.3 > 0.0)
     }
 
-    /// Whether a point's potential is that of a step, along which its marginal is free.
+    /// Returns whether a point's potential equals, up to rounding, that of its current staircase step, along
+    /// which its marginal can vary freely.
     pub fn is_on_step(&self, point: usize) -> bool {
         self.tree.potentials[point] - self.floors[point] <= 4.0 * self.error(point)
     }
@@ -117,7 +135,8 @@ impl Simplex {
         marginals
     }
 
-    /// Keeps the plan, and prices its marginals anew. Each staircase must have a corner at its point's marginal.
+    /// Replaces the staircases that model the penalties, keeping the current flows. Each new staircase must
+    /// have a corner at its point's current marginal.
     pub fn set_staircases(&mut self, stairs: Staircases) {
         self.stairs = stairs;
         for point in 0..self.steps.len() as u32 {
@@ -132,12 +151,13 @@ impl Simplex {
                     TreeEdge::floating(self.tree.potentials[point as usize]);
                 continue;
             }
-            // It hangs by the step that has room away from the root. At the top of its stairs a sliver stands for that.
+            // For strong feasibility, attach the point by the step that has spare capacity away from the
+            // root. A point of a at its maximum marginal has none, so its last step is given a tiny capacity.
             let is_top = self.stairs.potential(corner) == f64::NEG_INFINITY;
             let (step, edge) = match point < self.len_a {
                 true if is_top => {
-                    let TreeEdge { cost, room_up, .. } = self.step_edge(corner - 1).reversed();
-                    (corner - 1, TreeEdge { cost, room_down: f64::MIN_POSITIVE, room_up })
+                    let TreeEdge { cost, capacity_up, .. } = self.step_edge(corner - 1).reversed();
+                    (corner - 1, TreeEdge { cost, capacity_down: f64::MIN_POSITIVE, capacity_up })
                 }
                 true => (corner, self.step_edge(corner)),
                 false => (corner - 1, self.step_edge(corner - 1)),
@@ -148,17 +168,17 @@ impl Simplex {
         }
     }
 
-    /// A step as an edge with all its room away from the root.
+    /// Returns a staircase step as a tree edge whose whole capacity is available away from the root.
     fn step_edge(&self, step: u32) -> TreeEdge {
         let [begin, end] = self.stairs.corners(step);
-        TreeEdge { cost: self.stairs.potential(step), room_down: end - begin, room_up: 0.0 }
+        TreeEdge { cost: self.stairs.potential(step), capacity_down: end - begin, capacity_up: 0.0 }
     }
 
     fn set_step(&mut self, point: u32, step: u32) {
         (self.steps[point as usize], self.floors[point as usize]) = (step, self.stairs.potential(step));
     }
 
-    /// Pivots until no edge gains.
+    /// Pivots until no candidate pair or staircase step improves the objective, and returns why it stopped.
     pub fn optimise(&mut self, candidates: &Candidates, is_interrupted: impl Fn() -> bool) -> PivotsEnd {
         self.queue.clear();
         self.queue.extend(0..self.steps.len() as u32);
@@ -195,10 +215,11 @@ impl Simplex {
                 return PivotsEnd::Exhausted;
             }
         }
-        if self.has_left_its_domain() { PivotsEnd::Unbounded } else { PivotsEnd::Optimal }
+        if self.has_unbounded_mass() { PivotsEnd::Unbounded } else { PivotsEnd::Optimal }
     }
 
-    /// Leaves the edges of a point that has very many to their other ends, so that it is not scanned for each pivot.
+    /// Queues the partners with which `point` has an improving pair. A point with very many partners then
+    /// need not be rescanned for each pivot.
     fn queue_partners(&mut self, point: u32, candidates: &Candidates) {
         for (partner, cost) in candidates.of(point) {
             if self.excess((point, partner, cost)) > 0.0 {
@@ -207,53 +228,57 @@ impl Simplex {
         }
     }
 
-    /// By how much a pair's potentials exceed its cost, beyond their rounding.
+    /// Returns `f_i + g_j − C_ij` minus a bound on its rounding error. If this is positive, the pair
+    /// certainly violates dual feasibility.
     #[inline]
     pub fn excess(&self, (i, j, cost): Pair) -> f64 {
         let (i, j) = (i as usize, j as usize);
         self.tree.potentials[i] + self.tree.potentials[j] - cost - 4.0 * (self.error(i) + self.error(j))
     }
 
-    /// The edge at a point that gains most per unit of flow, and that gain.
+    /// Returns the edge at `point` that lowers the objective most per unit of flow, with that rate. Returns
+    /// `None` if no edge does so by more than rounding error.
     #[inline]
-    fn best_edge(&self, point: u32, candidates: &Candidates) -> Option<(f64, Entering)> {
+    fn best_edge(&self, point: u32, candidates: &Candidates) -> Option<(f64, EnteringEdge)> {
         let (nodes, potentials) = (&self.tree.nodes, &self.tree.potentials);
         let (node, potential) = (&nodes[point as usize], potentials[point as usize]);
         let (mut gain, mut best) = (2.0 * node.error, None);
         if node.parent != NONE {
             let ceiling = self.stairs.potential(self.steps[point as usize] - 1);
             if potential - ceiling > gain {
-                (gain, best) = (potential - ceiling, Some(Entering::Lower));
+                (gain, best) = (potential - ceiling, Some(EnteringEdge::Lower));
             } else if self.floors[point as usize] - potential > gain {
-                (gain, best) = (self.floors[point as usize] - potential, Some(Entering::Raise));
+                (gain, best) = (self.floors[point as usize] - potential, Some(EnteringEdge::Raise));
             }
         }
         for (partner, cost) in candidates.of(point) {
             let excess = potential + potentials[partner as usize] - cost;
             if excess > gain && excess > 2.0 * (node.error + nodes[partner as usize].error) {
-                (gain, best) = (excess, Some(Entering::Pair { partner, cost }));
+                (gain, best) = (excess, Some(EnteringEdge::Pair { partner, cost }));
             }
         }
         best.map(|entering| (gain, entering))
     }
 
-    /// Sends flow round the cycle that an edge closes, and swaps it for the edge that fills. False if none does.
-    fn pivot(&mut self, point: u32, entering: Entering) -> bool {
-        // The flow goes down the tree to `tail`, along the new edge to `head`, and up the tree.
+    /// Sends flow round the cycle that `entering` closes, and swaps that edge into the basis for the one that
+    /// saturates. Returns `false` if no edge saturates, which means that the problem is unbounded.
+    fn pivot(&mut self, point: u32, entering: EnteringEdge) -> bool {
+        // The flow goes down the tree to `tail`, along the new edge to `head`, and back up. `NONE` is the
+        // root.
         let (step, is_a) = (self.steps[point as usize], point < self.len_a);
         let (tail, head, mut edge) = match entering {
-            Entering::Pair { partner, cost } => (
+            EnteringEdge::Pair { partner, cost } => (
                 point.min(partner),
                 point.max(partner),
-                TreeEdge { cost, room_down: f64::INFINITY, room_up: 0.0 },
+                TreeEdge { cost, capacity_down: f64::INFINITY, capacity_up: 0.0 },
             ),
-            Entering::Raise if is_a => (NONE, point, self.step_edge(step)),
-            Entering::Raise => (point, NONE, self.step_edge(step)),
-            Entering::Lower if is_a => (point, NONE, self.step_edge(step - 1)),
-            Entering::Lower => (NONE, point, self.step_edge(step - 1)),
+            EnteringEdge::Raise if is_a => (NONE, point, self.step_edge(step)),
+            EnteringEdge::Raise => (point, NONE, self.step_edge(step)),
+            EnteringEdge::Lower if is_a => (point, NONE, self.step_edge(step - 1)),
+            EnteringEdge::Lower => (NONE, point, self.step_edge(step - 1)),
         };
         let Cycle { apex, down, up } = self.cycle(tail, head);
-        let flow = down.0.min(up.0).min(edge.room_down);
+        let flow = down.0.min(up.0).min(edge.capacity_down);
         if flow == f64::INFINITY {
             return false;
         }
@@ -261,9 +286,9 @@ impl Simplex {
             self.send_down(tail, apex, flow);
             self.send_down(head, apex, -flow);
         }
-        // Of the edges that fill, the first from the apex on leaves.
-        let is_lower = matches!(entering, Entering::Lower);
-        if down.0 > flow && edge.room_down == flow {
+        // Cunningham's rule: of the edges that saturate, the first along the cycle from the apex leaves.
+        let is_lower = matches!(entering, EnteringEdge::Lower);
+        if down.0 > flow && edge.capacity_down == flow {
             self.set_step(point, if is_lower { step - 1 } else { step + 1 });
             return true;
         }
@@ -289,7 +314,8 @@ impl Simplex {
         true
     }
 
-    /// Computes a subtree's potentials, and queues its points at which an edge may now gain.
+    /// Recomputes the potentials in the subtree of `top`, and queues the points at which an edge may have
+    /// become improving.
     fn update_from(&mut self, top: u32) {
         let (queue, is_queued, floors) = (&mut self.queue, &mut self.is_queued, &self.floors);
         self.tree.update_from(top, |point, old, new| {
@@ -306,7 +332,8 @@ impl Simplex {
         }
     }
 
-    /// Walks up from both ends of an entering edge until the two paths meet.
+    /// Finds the cycle closed by an entering edge from `tail` to `head`, by walking up the tree from both
+    /// ends until the paths meet.
     fn cycle(&self, mut tail: u32, mut head: u32) -> Cycle {
         let nodes = &self.tree.nodes;
         let height = |point: u32| nodes.get(point as usize).map_or(0, |node| node.depth + 1);
@@ -315,14 +342,14 @@ impl Simplex {
         while tail != head {
             if tail_height >= head_height {
                 let node = &nodes[tail as usize];
-                if node.edge.room_down <= down.0 {
-                    down = (node.edge.room_down, tail);
+                if node.edge.capacity_down <= down.0 {
+                    down = (node.edge.capacity_down, tail);
                 }
                 (tail, tail_height) = (node.parent, tail_height - 1);
             } else {
                 let node = &nodes[head as usize];
-                if node.edge.room_up < up.0 {
-                    up = (node.edge.room_up, head);
+                if node.edge.capacity_up < up.0 {
+                    up = (node.edge.capacity_up, head);
                 }
                 (head, head_height) = (node.parent, head_height - 1);
             }
@@ -330,6 +357,7 @@ impl Simplex {
         Cycle { apex: tail, down, up }
     }
 
+    /// Sends `flow` down the tree path from `apex` to its descendant `point`. A negative flow goes up.
     fn send_down(&mut self, mut point: u32, apex: u32, flow: f64) {
         while point != apex {
             let node = &mut self.tree.nodes[point as usize];
@@ -339,11 +367,14 @@ impl Simplex {
     }
 }
 
-/// The cycle that an entering edge closes.
+/// The cycle that an entering edge closes in the basis tree, with its bottlenecks.
 struct Cycle {
+    /// The lowest common ancestor of the entering edge's two ends. `NONE` is the root.
     apex: u32,
-    /// On the way down from the apex, and on the way back up: the least room, and the point under the first edge that
-    /// has so little.
+    /// The bottleneck on the path from the apex down to the entering edge: the least spare capacity, and the
+    /// child end of the first edge that has it.
     down: (f64, u32),
+    /// The bottleneck on the path from the entering edge up to the apex: the least spare capacity, and the
+    /// child end of the first edge that has it.
     up: (f64, u32),
 }

@@ -1,77 +1,99 @@
-//! Smooth penalties, by an active-set method on the simplex's forest.
+//! An active-set method for smooth penalties, on the forest of the network simplex.
 //!
-//! A tree fixes its potentials up to a translation. Unless one of its points is on a step, it *floats*: the translation
-//! is the one at which its two sides ask for the same mass. The marginals that they then ask for fix the tree's flows. To
-//! *settle* a tree, its flows move towards those in a straight line, which lowers the objective. If one reaches 0 first,
-//! its edge is cut and both parts settle in turn. Each pivot is followed by that, so the forest never comes back.
+//! Each tree of the forest determines its potentials up to a translation `(f + t, g − t)`. If the tree's
+//! *top* (its child of the root) is on a staircase step, that step fixes `t`. Otherwise the tree *floats*,
+//! and `t` balances the marginals that are optimal for the potentials (`curve.rs`):
+//!
+//! ```text
+//! Σ_{i in a} mass_i(f_i + t) = Σ_{j in b} mass_j(g_j − t)
+//! ```
+//!
+//! Those marginals determine the tree's target flows. To *settle* a tree is to move its flows towards the
+//! targets in a straight line, which lowers the objective. If a flow reaches 0 first, its edge is cut and
+//! both parts are settled in turn. Every pivot is followed by settling, so no forest is visited twice.
 
 use super::Simplex;
 use super::tree::{NONE, TreeEdge};
 use crate::solve::exact::candidates::Candidates;
-use crate::solve::exact::curve::{Curve, LEAST_MASS};
+use crate::solve::exact::curve::{MASS_FLOOR, MarginalCurve};
 
-/// A mass is rounded about this many times on its way into a flow.
+/// The approximate number of f64 roundings between evaluating a point's marginal and summing it into a flow.
 const MASS_ROUNDINGS: f64 = 8.0;
-/// No more than this share of a mass is put down to rounding. A potential that is less certain than that comes through a
-/// huge cost, whose edge must still be cut.
-const MAX_NOISE_SHARE: f64 = 1e-4;
-/// A floating tree's top takes whatever mass its flows leave, so the rounding of its own does no harm. It is the point whose
-/// mass is least certain, to within this factor: a heavy one, or one whose curve is nearly vertical.
-const MIN_TOP_SHARE: f64 = 1e-2;
-/// A translation of this many times the potentials that it leads to has lost their digits, and is found again.
+/// The largest fraction of a marginal that is attributed to rounding error. A potential that is less accurate
+/// than that was computed through a huge cost, whose edge must still be cut.
+const MAX_NOISE_FRACTION: f64 = 1e-4;
+/// A tree whose potentials are free to translate is re-rooted if the rounding error of its top point's
+/// marginal is below this fraction of the largest in the tree. The top absorbs whatever mass the flows leave,
+/// so its own rounding error is harmless. It should therefore be the least certain point: a heavy one, or one
+/// whose curve is nearly vertical.
+const MIN_TOP_UNCERTAINTY: f64 = 1e-2;
+/// If a tree's translation exceeds this many times the size of the resulting potentials, cancellation has
+/// cost them precision, and the translation is computed again.
 const MAX_CANCELLATION: f64 = 16.0;
-/// Each step of a tree that settles cuts an edge, changes its top, or is its last.
+/// The limit on active-set steps, per point, in one call to [`Simplex::settle`]. Each step cuts an edge,
+/// re-roots a tree or finishes one.
 const MAX_STEPS_PER_POINT: usize = 8;
-/// Enough to grow a bracket over f64's range, and then to halve it over its digits.
+/// The limit on root-finding steps for a tree's translation. It is enough to grow a bracket across the range
+/// of f64, and then to bisect it to full precision.
 const MAX_TRANSLATION_STEPS: usize = 500;
+/// The factor by which the search step for a tree's translation grows until the balancing value is bracketed.
 const BRACKET_GROWTH: f64 = 8.0;
-/// The log of a ratio of two masses is under this. A longer step comes of a slope that `Curve` has cut off.
+/// The cap on a Newton step for a tree's translation, in multiples of the search stride, which starts at the
+/// curve's scale. The log of a ratio of two f64 masses is smaller than this, so a longer step can only come
+/// from a slope that [`MarginalCurve`] has clamped to 0.
 const MAX_NEWTON_STRIDES: f64 = 2e3;
 
-/// A point of the tree that is settling.
+/// The working values for one point of a tree, during an active-set step on that tree.
 #[derive(Clone, Copy)]
 struct TreePoint {
     point: u32,
-    /// Its parent's place in the list.
+    /// The index of this point's parent in the list of the tree's points.
     parent: u32,
-    /// The marginal that it asks for, and then the flow on the edge to its parent.
+    /// At first, the marginal that is optimal for the point's potential. After `sum_flows`, the target flow
+    /// on the edge to its parent.
     mass: f64,
-    /// How fast that marginal falls with its potential.
+    /// `−d marginal / d potential` at this point. It is 0 under a piecewise linear penalty.
     slope: f64,
-    /// A bound on the rounding of the flow.
+    /// A bound on the rounding error of the target flow.
     noise: f64,
-    /// The smooth point in its subtree whose mass is least certain, with that uncertainty.
+    /// The largest uncertainty of a marginal among the smooth-penalty points in this subtree, and the point
+    /// that has it.
     noisiest: (f64, u32),
 }
 
-/// What stops a tree's flows on their way.
+/// The constraint that stops an active-set step before a tree's flows reach their targets.
 enum BlockingConstraint {
-    /// The edge over this member empties.
+    /// The flow reaches 0 on the edge above the point with this index in the list of the tree's points.
     Edge(usize),
-    /// The top's marginal reaches the corner that begins this step.
+    /// The marginal of the tree's top point reaches the corner at which this staircase step begins.
     Corner(u32),
 }
 
 impl Simplex {
-    /// From now on these points follow their curves. Their staircases must be set again, to have no step.
-    pub fn follow(&mut self, curves: Vec<Option<Curve>>) {
+    /// Switches to the active-set method, in which each point that has a curve takes its marginal from it.
+    /// The staircases must then be set again, with no finite step for those points.
+    pub fn follow(&mut self, curves: Vec<Option<MarginalCurve>>) {
         self.curves = curves;
     }
 
+    /// Returns the marginal curve of `point`, or `None` if its marginal is governed by its staircase.
     #[inline]
-    pub fn curve(&self, point: u32) -> Option<&Curve> {
+    pub fn curve(&self, point: u32) -> Option<&MarginalCurve> {
         self.curves.get(point as usize)?.as_ref()
     }
 
-    /// Whether a settled point's potential is so low that its penalty would make mass without limit.
-    pub(super) fn has_left_its_domain(&self) -> bool {
+    /// Returns whether some point's potential is so far below its smooth penalty's domain that the penalty
+    /// would create unlimited mass.
+    pub(super) fn has_unbounded_mass(&self) -> bool {
         let mut points = self.curves.iter().zip(&self.tree.potentials);
         points.any(|(curve, &potential)| curve.is_some_and(|curve| curve.is_unbounded_at(potential)))
     }
 
-    /// False after an interrupt.
+    /// Runs [`settle`](Self::settle) on every tree of the forest, if there are smooth penalties. Returns
+    /// `false` if interrupted.
     pub(super) fn settle_all(&mut self, candidates: &Candidates, is_interrupted: &impl Fn() -> bool) -> bool {
-        // A point alone would ask for an infinite potential, so it joins its best partner.
+        // A smooth point with no partner could be balanced only at an infinite potential, so it is first
+        // attached to its candidate of least reduced cost.
         for point in 0..self.curves.len() as u32 {
             let slack = |&(partner, cost): &(u32, f64)| cost - self.tree.potentials[partner as usize];
             if self.curve(point).is_some()
@@ -89,16 +111,19 @@ impl Simplex {
         tops.into_iter().all(|top| self.settle(top, is_interrupted))
     }
 
-    /// The edge from a point to a parent that is its partner.
+    /// Returns the tree edge from `point` up to a parent on the other side, for a pair with this `cost` and
+    /// `flow`.
     fn pair_edge(&self, point: u32, cost: f64, flow: f64) -> TreeEdge {
-        let towards_b = TreeEdge { cost, room_down: f64::INFINITY, room_up: flow };
+        let towards_b = TreeEdge { cost, capacity_down: f64::INFINITY, capacity_up: flow };
         if point < self.len_a { towards_b.reversed() } else { towards_b }
     }
 
-    /// False after an interrupt.
+    /// Moves the flows of the tree under `top` to their optimum for the smooth penalties, cutting edges whose
+    /// flow reaches 0 and repeating on the parts. Returns `false` if interrupted.
     pub(super) fn settle(&mut self, top: u32, is_interrupted: impl Fn() -> bool) -> bool {
         let mut tops = vec![top];
-        // Only rounding could make more steps than this, and the bounds would then show it.
+        // Only rounding error could need more steps than this, and the final duality gap would then reveal
+        // it.
         for _ in 0..MAX_STEPS_PER_POINT * self.steps.len() {
             let Some(top) = tops.pop() else { break };
             if is_interrupted() {
@@ -111,7 +136,8 @@ impl Simplex {
         true
     }
 
-    /// Moves a tree's flows as far as they go, and adds to `unsettled` what is left to do.
+    /// Takes one active-set step on the tree under `top`: moves its flows towards their targets until a
+    /// constraint blocks. Pushes onto `unsettled` the top of each resulting tree that needs another step.
     fn step_towards_curves(&mut self, top: u32, unsettled: &mut Vec<u32>) {
         let member = |(point, parent): (u32, u32)| {
             let mass = self.stairs.corners(self.steps[point as usize])[0].max(0.0);
@@ -121,7 +147,7 @@ impl Simplex {
         let is_floating = self.curve(top).is_some();
         let mut translation = 0.0;
         if !is_floating {
-            self.ask(&mut members, 0.0);
+            self.evaluate_marginals(&mut members, 0.0);
         } else if let Some(point) = self.idle_point(&members) {
             let edge = self.step_edge(self.steps[point as usize]);
             self.tree.rehang(top, point, NONE, if point < self.len_a { edge } else { edge.reversed() });
@@ -132,7 +158,8 @@ impl Simplex {
             self.tree.nodes[top as usize].edge.cost +=
                 if top < self.len_a { translation } else { -translation };
             self.update_from(top);
-            let size = self.tree.potentials[top as usize].abs() + self.curve(top).map_or(0.0, Curve::scale);
+            let size =
+                self.tree.potentials[top as usize].abs() + self.curve(top).map_or(0.0, MarginalCurve::scale);
             if translation.abs() > MAX_CANCELLATION * size {
                 return unsettled.push(top);
             }
@@ -142,26 +169,33 @@ impl Simplex {
         let top_noise = self.uncertainty(&members[0]);
         self.sum_flows(&mut members, translation);
         let (most_noise, noisiest) = members[0].noisiest;
-        if is_floating && top_noise < MIN_TOP_SHARE * most_noise {
+        if is_floating && top_noise < MIN_TOP_UNCERTAINTY * most_noise {
             return unsettled.push(self.float(top, noisiest));
         }
-        // On a step, the top takes whatever its partners bring.
+        // If the top is on a staircase step, its marginal is free, and is the sum of its children's target
+        // flows.
         let top_marginal = top_mass - members[0].mass;
-        let (share, block) = self.longest_step(&members, (!is_floating).then_some(top_marginal));
+        let (fraction, block) = self.longest_step(&members, (!is_floating).then_some(top_marginal));
         let mut marginal = 0.0;
         for member in &members[1..] {
             let edge = self.tree.nodes[member.point as usize].edge;
-            let flow =
-                if share == 1.0 { member.mass } else { edge.flow() + share * (member.mass - edge.flow()) }
-                    .max(0.0);
+            let flow = if fraction == 1.0 {
+                member.mass
+            } else {
+                edge.flow() + fraction * (member.mass - edge.flow())
+            }
+            .max(0.0);
             self.tree.nodes[member.point as usize].edge = self.pair_edge(member.point, edge.cost, flow);
             marginal += if member.parent == 0 { flow } else { 0.0 };
         }
         if !is_floating {
             let ([begin, end], cost) =
                 (self.stairs.corners(self.steps[top as usize]), self.tree.potentials[top as usize]);
-            let edge =
-                TreeEdge { cost, room_down: (end - marginal).max(0.0), room_up: (marginal - begin).max(0.0) };
+            let edge = TreeEdge {
+                cost,
+                capacity_down: (end - marginal).max(0.0),
+                capacity_up: (marginal - begin).max(0.0),
+            };
             self.tree.nodes[top as usize].edge = if top < self.len_a { edge } else { edge.reversed() };
         }
         match block {
@@ -177,19 +211,22 @@ impl Simplex {
         }
     }
 
-    /// Cuts the edge over `cut`, and lets that subtree float by its smooth point `top`.
+    /// Cuts the edge above `cut`, and re-roots that subtree at `top`, a point with a smooth penalty, so that
+    /// its potentials are free to translate. Returns `top`.
     fn float(&mut self, cut: u32, top: u32) -> u32 {
         self.tree.rehang(cut, top, NONE, TreeEdge::floating(self.tree.potentials[top as usize]));
         self.update_from(top);
         top
     }
 
-    /// If the points under a linear penalty have no mass to give, no translation balances the tree. It then goes as far
-    /// as the first of them that would take some.
+    /// Returns the point that stops a tree's translation when no translation can balance it, because all its
+    /// points with piecewise linear penalties have zero marginals. It is the one whose potential is closest
+    /// to a step at which it would take mass. Returns `None` if any such point has mass, or none has such a
+    /// step.
     fn idle_point(&self, members: &[TreePoint]) -> Option<u32> {
         let linear = || members.iter().filter(|member| self.curve(member.point).is_none());
         let slack = |point: &u32| self.tree.potentials[*point as usize] - self.floors[*point as usize];
-        if linear().any(|member| member.mass > 4.0 * LEAST_MASS * members.len() as f64) {
+        if linear().any(|member| member.mass > 4.0 * MASS_FLOOR * members.len() as f64) {
             return None;
         }
         linear()
@@ -198,9 +235,9 @@ impl Simplex {
             .min_by(|x, y| slack(x).total_cmp(&slack(y)))
     }
 
-    /// Sets the masses that the smooth points ask for once a's potentials rise and b's fall by `translation`. It gives each
-    /// side's total, with how fast that falls as its potentials rise.
-    fn ask(&self, members: &mut [TreePoint], translation: f64) -> [(f64, f64); 2] {
+    /// Sets each smooth member's marginal and slope from its curve, with a's potentials raised and b's
+    /// lowered by `translation`. Returns each side's total marginal and total `−d marginal / d potential`.
+    fn evaluate_marginals(&self, members: &mut [TreePoint], translation: f64) -> [(f64, f64); 2] {
         let mut totals = [(0.0, 0.0); 2];
         for member in members {
             let is_b = member.point >= self.len_a;
@@ -215,16 +252,17 @@ impl Simplex {
         totals
     }
 
-    /// The translation at which both sides ask for the same mass, by Newton's method on the log of their ratio. Under KL
-    /// that is affine, so one step does it.
+    /// Returns the translation of a tree's potentials at which its two sides have equal total marginals. It
+    /// uses Newton's method on the log of their ratio, safeguarded by bisection. Under KL that log is affine,
+    /// so one step is enough.
     fn balance(&self, members: &mut [TreePoint]) -> f64 {
         let rounding = MASS_ROUNDINGS * f64::EPSILON * (members.len() as f64).sqrt();
         let size = self.tree.potentials[members[0].point as usize].abs();
-        let mut stride = self.curve(members[0].point).map_or(1.0, Curve::scale);
+        let mut stride = self.curve(members[0].point).map_or(1.0, MarginalCurve::scale);
         let (mut translation, mut low, mut high, mut last_excess) =
             (0.0, f64::NEG_INFINITY, f64::INFINITY, f64::INFINITY);
         for _ in 0..MAX_TRANSLATION_STEPS {
-            let [(mass_a, slope_a), (mass_b, slope_b)] = self.ask(members, translation);
+            let [(mass_a, slope_a), (mass_b, slope_b)] = self.evaluate_marginals(members, translation);
             let excess = if (0.5..2.0).contains(&(mass_a / mass_b)) {
                 (mass_a / mass_b).ln()
             } else {
@@ -236,7 +274,8 @@ impl Simplex {
             if excess.abs() <= rounding || high - low <= 2.0 * resolution {
                 break;
             }
-            // Where a curve is infinitely steep, Newton's step would not move the potential.
+            // The step is at least `resolution`, because where a curve is nearly vertical Newton's step would
+            // be too small to change the potential.
             let next =
                 translation + newton.abs().min(MAX_NEWTON_STRIDES * stride).max(resolution).copysign(excess);
             translation = if low < next && next < high && excess.abs() < last_excess / 2.0 {
@@ -252,7 +291,8 @@ impl Simplex {
         translation
     }
 
-    /// That of a smooth point's mass, in roundings, if its potential were rounded only once.
+    /// Returns the rounding error of a point's marginal, in units of `f64::EPSILON`, assuming that its
+    /// potential is rounded only once. It is 0 for a point without a smooth penalty.
     fn uncertainty(&self, member: &TreePoint) -> f64 {
         let (potential, error) =
             (self.tree.potentials[member.point as usize], self.error(member.point as usize));
@@ -266,12 +306,13 @@ impl Simplex {
         })
     }
 
-    /// From the leaves up, a point's flow to its parent is its marginal less those of its children.
+    /// Turns the members' marginals into target flows, with error bounds. From the leaves up, a point's flow
+    /// to its parent is its marginal minus its children's flows.
     fn sum_flows(&self, members: &mut [TreePoint], translation: f64) {
         for member in members.iter_mut() {
             let potential_error = self.error(member.point as usize) + f64::EPSILON * translation.abs();
             let noise = MASS_ROUNDINGS * (f64::EPSILON * member.mass + member.slope * potential_error);
-            member.noise = noise.min(MAX_NOISE_SHARE * member.mass);
+            member.noise = noise.min(MAX_NOISE_FRACTION * member.mass);
             if self.curve(member.point).is_some() {
                 member.noisiest = (self.uncertainty(member), member.point);
             }
@@ -286,20 +327,22 @@ impl Simplex {
         }
     }
 
-    /// The share of the way that the flows can go. A bound that is missed only by rounding does not stop them, or its edge
-    /// could leave and enter for ever.
+    /// The ratio test: returns the fraction of the way to their targets that the flows can move, and the
+    /// constraint that blocks them, if any. `top_marginal` is the target marginal of a top that is on a
+    /// staircase step. A constraint violated only by rounding error is ignored, or its edge could leave and
+    /// re-enter for ever.
     fn longest_step(
         &self,
         members: &[TreePoint],
         top_marginal: Option<f64>,
     ) -> (f64, Option<BlockingConstraint>) {
-        let (mut share, mut block) = (1.0, None);
+        let (mut fraction, mut block) = (1.0, None);
         for (at, member) in
             members.iter().enumerate().skip(1).filter(|(_, member)| member.mass < -member.noise)
         {
             let flow = self.tree.nodes[member.point as usize].edge.flow();
-            if flow / (flow - member.mass) <= share {
-                (share, block) = (flow / (flow - member.mass), Some(BlockingConstraint::Edge(at)));
+            if flow / (flow - member.mass) <= fraction {
+                (fraction, block) = (flow / (flow - member.mass), Some(BlockingConstraint::Edge(at)));
             }
         }
         if let Some(wanted) = top_marginal {
@@ -307,14 +350,15 @@ impl Simplex {
             let (step, edge) = (self.steps[top as usize], self.tree.nodes[top as usize].edge);
             let ([begin, end], edge) =
                 (self.stairs.corners(step), if top < self.len_a { edge } else { edge.reversed() });
-            for (room, overshoot, corner) in
-                [(edge.room_down, wanted - end, step + 1), (edge.room_up, begin - wanted, step)]
+            for (capacity, overshoot, corner) in
+                [(edge.capacity_down, wanted - end, step + 1), (edge.capacity_up, begin - wanted, step)]
             {
-                if overshoot > noise && room / (room + overshoot) <= share {
-                    (share, block) = (room / (room + overshoot), Some(BlockingConstraint::Corner(corner)));
+                if overshoot > noise && capacity / (capacity + overshoot) <= fraction {
+                    (fraction, block) =
+                        (capacity / (capacity + overshoot), Some(BlockingConstraint::Corner(corner)));
                 }
             }
         }
-        (share, block)
+        (fraction, block)
     }
 }

@@ -1,46 +1,52 @@
-//! The basis of the network simplex: a forest on the points, whose trees hang from one root.
+//! The basis of the sparse network simplex: a forest on the points, whose trees all hang from one artificial
+//! root.
 //!
-//! An edge between two points is a pair that may carry mass, and their potentials add up to its cost. An edge to the
-//! root is a step of that point's staircase, and sets its potential.
+//! An edge between two points is a pair that may carry mass, with `f_i + g_j = C_ij`. An edge to the root is
+//! a step of that point's staircase (a linear piece of its penalty), and sets its potential. A child of the
+//! root is called the *top* of its tree.
 
-/// The parent of a point that hangs from the root, and the end of a list.
+/// The null node index. As a parent it means the artificial root, and as a child or sibling it ends a list.
 pub(super) const NONE: u32 = u32::MAX;
 
-/// The edge from a point to its parent.
+/// The basis edge from a point to its parent, with its residual capacity in each direction.
 #[derive(Clone, Copy)]
 pub(super) struct TreeEdge {
-    /// The pair's cost, or the step's potential.
+    /// The pair's cost or, for an edge to the root, the potential that it gives the point.
     pub cost: f64,
-    /// How much more flow it can take away from the root, and towards it.
-    pub room_down: f64,
-    pub room_up: f64,
+    /// The further flow that the edge can carry from the parent to the child.
+    pub capacity_down: f64,
+    /// The further flow that the edge can carry from the child to the parent.
+    pub capacity_up: f64,
 }
 
 impl TreeEdge {
     pub fn reversed(self) -> Self {
-        Self { cost: self.cost, room_down: self.room_up, room_up: self.room_down }
+        Self { cost: self.cost, capacity_down: self.capacity_up, capacity_up: self.capacity_down }
     }
 
-    /// It holds a tree at a potential, and takes no flow.
+    /// Returns an edge to the root that carries no flow, and only fixes the `potential` of its tree's top
+    /// point.
     pub fn floating(potential: f64) -> Self {
-        Self { cost: potential, room_down: 0.0, room_up: 0.0 }
+        Self { cost: potential, capacity_down: 0.0, capacity_up: 0.0 }
     }
 
-    /// The mass on a pair's edge.
+    /// Returns the mass on an edge between two points. It equals the finite one of the two residual
+    /// capacities.
     pub fn flow(self) -> f64 {
-        self.room_down.min(self.room_up)
+        self.capacity_down.min(self.capacity_up)
     }
 
     pub fn send_down(&mut self, flow: f64) {
-        self.room_down -= flow;
-        self.room_up += flow;
+        self.capacity_down -= flow;
+        self.capacity_up += flow;
     }
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct TreeNode {
     pub edge: TreeEdge,
-    /// A bound on the rounding of its potential.
+    /// A bound on the absolute rounding error of this point's potential, accumulated along its path from the
+    /// root.
     pub error: f64,
     pub parent: u32,
     pub depth: u32,
@@ -49,16 +55,17 @@ pub(super) struct TreeNode {
     previous_sibling: u32,
 }
 
+/// The basis of the sparse network simplex, as a rooted tree with linked lists of children.
 pub(super) struct Tree {
     pub nodes: Vec<TreeNode>,
-    /// Apart from the nodes, as pricing reads nothing else.
+    /// Each point's potential. It is stored apart from `nodes`, because pricing reads little else.
     pub potentials: Vec<f64>,
-    /// The points that an update has yet to visit.
+    /// The queue for the breadth-first traversal in [`update_from`](Self::update_from).
     pending: Vec<u32>,
 }
 
 impl Tree {
-    /// Every point hangs from the root.
+    /// Creates a tree of `len` points, each a child of the root with potential 0.
     pub fn new(len: usize) -> Self {
         let node = TreeNode {
             edge: TreeEdge::floating(0.0),
@@ -72,8 +79,8 @@ impl Tree {
         Self { nodes: vec![node; len], potentials: vec![0.0; len], pending: vec![0; len + 1] }
     }
 
-    /// Cuts the edge above `cut`, and hangs that subtree from `parent` by its point `top`, with `edge`. The edges on the
-    /// way from `top` to `cut` turn round.
+    /// Cuts the edge above `cut`, re-roots that subtree at its point `top`, and attaches `top` to `parent` by
+    /// `edge`. The edges on the path from `top` to `cut` are reversed. Potentials are not updated.
     pub fn rehang(&mut self, cut: u32, top: u32, mut parent: u32, mut edge: TreeEdge) {
         let mut point = top;
         loop {
@@ -87,6 +94,7 @@ impl Tree {
         }
     }
 
+    /// Returns the child of the root whose subtree contains `point`.
     pub fn top_of(&self, mut point: u32) -> u32 {
         while self.nodes[point as usize].parent != NONE {
             point = self.nodes[point as usize].parent;
@@ -94,11 +102,13 @@ impl Tree {
         point
     }
 
+    /// Returns whether `point` has no basis edge to another point.
     pub fn is_alone(&self, point: u32) -> bool {
         self.nodes[point as usize].parent == NONE && self.nodes[point as usize].first_child == NONE
     }
 
-    /// The points of a tree, each after its parent, with that one's place in the list.
+    /// Returns the points of the subtree of `top` in breadth-first order, each with its parent's index in the
+    /// returned list.
     pub fn list(&self, top: u32) -> Vec<(u32, u32)> {
         let (mut points, mut read) = (vec![(top, NONE)], 0);
         while let Some(&(point, _)) = points.get(read) {
@@ -136,8 +146,9 @@ impl Tree {
         *node = TreeNode { edge, parent, next_sibling, previous_sibling: NONE, ..*node };
     }
 
-    /// Computes the potentials and depths from `top` down, and calls `changed` with each point, its old potential and
-    /// its new one. A potential comes from its parent's and not from a shift, so rounding does not build up over pivots.
+    /// Recomputes the potentials and depths in the subtree of `top`, and calls `changed(point, old, new)`
+    /// with each point's potentials. A potential is computed from its parent's rather than shifted, so
+    /// rounding error does not accumulate over pivots.
     #[inline]
     pub fn update_from(&mut self, top: u32, mut changed: impl FnMut(u32, f64, f64)) {
         // Breadth first, so that the processor can overlap the loads of several points.

@@ -1,5 +1,7 @@
-//! What the command, the Python package and the benchmarks need beyond the library's interface: devices by name, single
-//! kernels, small exact solves, and abandoning a call. It exists only with the feature `internals`, and may change in any release.
+//! Items that the command, the Python package and the benchmarks need beyond the public API: opening devices
+//! by name, running single kernels, small exact solves, implicit derivatives, and abandoning a call.
+//!
+//! This module exists only with the feature `internals`, and may change in any release.
 
 use crate::device::Device;
 pub use crate::device::kernel_rates::{KernelRate, PairKernel, TimedGpu, best_adapter};
@@ -16,7 +18,8 @@ pub use crate::solve::exact::vertex::Vertex;
 pub use crate::solve::response::Response;
 use crate::solve::response::{self, Linearised};
 
-/// Uploads a problem, and returns a function that takes the softmin at a's points of a zero potential.
+/// Uploads a problem, and returns a function that runs one dense softmin pass, for checks and benchmarks. The
+/// function returns `−ε log Σ_j β_j exp(−C_ij / ε)` for each point `i` of a.
 pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result<Vec<f64>> + use<>> {
     let epsilon = problem.checked_epsilon()?;
     check_positive("epsilon", epsilon)?;
@@ -26,7 +29,8 @@ pub fn softmin(device: &Device, problem: &Problem) -> Result<impl Fn() -> Result
     Ok(move || operators.softmin(Pass::exact(Side::A, epsilon, &bias)))
 }
 
-/// The loss of each problem, with the gradients in a and in b only where they are `wanted`. A training step seldom wants its target's.
+/// Evaluates `loss` on each problem. `wanted` says whether to compute the gradient in a and in b, because a
+/// training step seldom needs the gradient in its target.
 pub fn losses(
     loss: &Loss,
     device: &Device,
@@ -40,25 +44,32 @@ pub fn losses(
     }
 }
 
-/// For each point of an entropic solution, the derivative of its update in its softmin. It is 0 where a kink holds its potential.
+/// Returns, for each point of a and of b, the derivative of its updated potential (the aprox) with respect to
+/// its softmin. It is 0 where a kink of the penalty pins the potential. Fails for a solution at ε = 0.
 pub fn update_slopes(solution: &Solution) -> Result<[Vec<f64>; 2]> {
     solution.entropic().map(|(setup, iterate)| response::update_slopes(setup, iterate))
 }
 
-/// Whether a solution must be found again in f64 before it is differentiated.
+/// Returns whether `solution` was computed in f32 and must be solved again in f64, for its derivatives from
+/// [`respond`] to be accurate.
 pub fn needs_f64_to_respond(solution: &Solution) -> bool {
     solution.needs_f64_to_respond()
 }
 
-/// Solves Sinkhorn's fixed point, linearised at an entropic solution, for these changes of the softmins over ε and of a given mass.
+/// Returns the first-order change of a solution's potentials under a perturbation of its problem, by implicit
+/// differentiation of Sinkhorn's fixed point. Fails for a solution at ε = 0.
+///
+/// `loads` has the change of each point's softmin at fixed potentials, divided by ε, for a and for b.
+/// `mass_load` is the change of the prescribed mass in partial transport.
 pub fn respond(solution: &Solution, loads: &[Vec<f64>; 2], mass_load: f64) -> Result<Response> {
     let (setup, iterate) = solution.entropic()?;
     Side::try_both(|side| check_len("loads", loads[side].len(), setup.sides[side].len()))?;
     Linearised::new(setup, iterate)?.respond(loads, mass_load)
 }
 
-/// Uploads two matrices, and returns a function that multiplies the first by the transpose of the second, and
-/// gives the sum of the squares of the result if asked to.
+/// Uploads two matrices, and returns a function that computes `left · rightᵀ` on the device, for checks and
+/// benchmarks. Given `true`, the function returns the sum of the squares of the product's entries, and given
+/// `false`, 0.
 pub fn product(
     device: &Device,
     left: &Matrix,
@@ -73,28 +84,33 @@ pub fn product(
     })
 }
 
-/// Each of [`Device::adapters`], with the reason that it does not open or pass its check, if it does not.
+/// Opens and checks every GPU adapter. Returns each description from [`Device::adapters`], with the adapter's
+/// error if it failed.
 pub fn checked_adapters() -> Vec<(String, Option<Error>)> {
     Device::checked_adapters()
 }
 
-/// The cause and the cure, if this machine has an NVIDIA GPU that Vulkan cannot see.
+/// Returns an explanation and a cure for the user if this machine has an NVIDIA GPU that Vulkan cannot see,
+/// and otherwise `None`.
 pub fn missing_vulkan_driver() -> Option<&'static str> {
     crate::backend::gpu::missing_vulkan_driver()
 }
 
-/// A GPU's driver and tuning.
+/// Describes the GPU's driver and tuning parameters, for a bug report. Returns `None` if `device` is not
+/// using a GPU.
 pub fn details(device: &Device) -> Option<String> {
     device.details()
 }
 
-/// A GPU with each tile that tuning can give its kernels, and the tile's name.
+/// Returns a copy of a GPU device for each tiling (division of the pairs among threads) that tuning could
+/// choose, with the tiling's name. The list is empty for any other device.
 pub fn with_each_tile(device: &Device) -> Vec<(String, Device)> {
     device.with_each_tile()
 }
 
-/// The device, on which a small problem takes the kernels of a large one. In high dimension it stores the costs if `stores`,
-/// and else screens them.
+/// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so that
+/// those can be checked cheaply. In high dimension it stores the cost matrix if `stores`, and otherwise uses
+/// screening passes.
 pub fn as_if_large(device: &Device, stores: bool) -> Device {
     device.as_if_large(stores)
 }

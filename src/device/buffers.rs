@@ -1,4 +1,5 @@
-//! Measures and results in an application's own wgpu buffers.
+//! Exchanges data with an application through wgpu buffers: reads measures from them, and writes results into
+//! them.
 
 use std::sync::Arc;
 
@@ -12,7 +13,22 @@ use crate::error::{Error, Result, invalid};
 use crate::model::Measure;
 use crate::numeric::Matrix;
 
-/// A point cloud in an application's buffers of f32, for [`Device::read_measure`]. They need `COPY_SRC`.
+/// The location and layout of a point cloud in an application's GPU buffers, for [`Device::read_measure`].
+///
+/// The buffers hold f32 values, and need the usage `COPY_SRC`.
+///
+/// ```no_run
+/// use ferrot::{BufferMeasure, Device, Matrix};
+///
+/// let device = Device::gpu()?;
+/// // Two points in 3-D, each padded to four values as in WGSL's `array<vec3f>`.
+/// let points = device.matrix_buffer(&Matrix::from([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]), 4)?;
+/// let weights = device.vector_buffer(&[0.25, 0.75])?;
+///
+/// let measure = device.read_measure(&BufferMeasure::new(&points, 2, 3).stride(4).weights(&weights)).wait()?;
+/// assert_eq!((measure.points()[(1, 0)], measure.weights()[1]), (4.0, 0.75));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BufferMeasure {
@@ -24,37 +40,47 @@ pub struct BufferMeasure {
 }
 
 impl BufferMeasure {
-    /// The first `len` points of a buffer, each of `dimension` numbers, one after another. Each has the weight `1/len`.
+    /// Describes `len` points of `dimension` f32 coordinates each, stored point after point from the start of
+    /// the buffer. By default they are tightly packed, and each has the weight `1/len`.
     pub fn new(points: &Buffer, len: usize, dimension: usize) -> Self {
         Self { points: points.clone(), len, dimension, stride: dimension, weights: None }
     }
 
-    /// Sets the numbers from one point's start to the next's: 4 for WGSL's `array<vec3f>`.
+    /// Sets the distance from the start of one point to the start of the next, in f32 values and not in
+    /// bytes. It is 4 for WGSL's `array<vec3f>`.
     pub fn stride(self, stride: usize) -> Self {
         Self { stride, ..self }
     }
 
-    /// Takes the weights from a buffer that has one for each point.
+    /// Sets the buffer to read the weights from, which holds one f32 for each point.
     pub fn weights(self, weights: &Buffer) -> Self {
         Self { weights: Some(weights.clone()), ..self }
     }
 
-    /// Each buffer, with the numbers of it that are read.
+    /// Returns the buffer of points and then that of weights, if any, each with the number of f32 values to
+    /// read from it. Fails if the layout is invalid, or a buffer is too small or lacks `COPY_SRC`.
     fn regions(&self) -> Result<Vec<(&Buffer, usize)>> {
         let Self { len, dimension, stride, .. } = *self;
         if len == 0 || dimension == 0 {
-            return Err(invalid("points", format!("is empty ({len} × {dimension})")));
+            return Err(invalid(
+                "points",
+                format!("is empty ({len} × {dimension}); the length and the dimension must be at least 1"),
+            ));
         }
         check_stride(stride, dimension)?;
         let points = ("points", &self.points, (len - 1).saturating_mul(stride).saturating_add(dimension));
         let weights = self.weights.as_ref().map(|weights| ("weights", weights, len));
         let checked = |(argument, buffer, numbers): (_, &'_ Buffer, usize)| {
             if !buffer.usage().contains(BufferUsages::COPY_SRC) {
-                Err(invalid(argument, "its buffer needs the usage COPY_SRC"))
+                Err(invalid(argument, "its buffer cannot be read; create it with the usage COPY_SRC"))
             } else if buffer.size() / 4 < numbers as u64 {
                 Err(invalid(
                     argument,
-                    format!("its buffer has {} numbers, and {len} points take {numbers}", buffer.size() / 4),
+                    format!(
+                        "its buffer has {} numbers, but {len} points need {numbers}; \
+                         pass a larger buffer or fewer points",
+                        buffer.size() / 4
+                    ),
                 ))
             } else {
                 Ok(())
@@ -67,22 +93,38 @@ impl BufferMeasure {
     }
 }
 
-/// Rows of f32 in an application's own buffer, which results are written into. [`Device::rows_in`] makes one.
+/// A destination for results: rows of f32 in an application's own GPU buffer. [`Device::rows_in`] makes one,
+/// and has an example.
 ///
-/// A write is submitted to the queue before it returns, so later work of the application's sees it. It changes nothing
-/// between the rows or after them.
+/// A write is submitted to the queue before it returns, so the application's later GPU work sees it. It
+/// leaves the padding between rows, and everything after the last row, unchanged.
 #[derive(Clone)]
 pub struct BufferRows(pub(crate) GpuRows);
 
 impl BufferRows {
-    /// Writes numbers that the host has, such as a potential as a matrix of one column.
+    /// Uploads a matrix into the buffer as f32, row by row. Write a potential as a matrix of one column.
+    ///
+    /// Fails if the matrix is empty, is wider than the stride or does not fit the buffer, or if the GPU
+    /// fails.
+    ///
+    /// ```no_run
+    /// use ferrot::{BufferMeasure, Device, Matrix};
+    ///
+    /// let device = Device::gpu()?;
+    /// let buffer = device.vector_buffer(&[9.0; 4])?;
+    /// device.rows_in(&buffer, 2)?.write(&Matrix::from([[1.0], [2.0]]))?;
+    ///
+    /// let contents = device.read_measure(&BufferMeasure::new(&buffer, 4, 1)).wait()?;
+    /// assert_eq!(contents.points().as_slice(), [1.0, 9.0, 2.0, 9.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn write(&self, rows: &Matrix) -> Result<()> {
         rows.check_not_empty("values")?;
         self.check_room(rows.nrows(), rows.ncols())?;
         self.0.write(rows)
     }
 
-    /// Checks that `len` rows of `dimension` numbers fit.
+    /// Returns an error unless `len` rows of `dimension` f32 values fit in the buffer at its stride.
     pub(crate) fn check_room(&self, len: usize, dimension: usize) -> Result<()> {
         check_stride(self.0.stride, dimension)?;
         let (needed, numbers) =
@@ -90,7 +132,10 @@ impl BufferRows {
         if needed as u64 <= numbers {
             Ok(())
         } else {
-            Err(invalid("buffer", format!("has {numbers} numbers, and {len} rows take {needed}")))
+            Err(invalid(
+                "buffer",
+                format!("has {numbers} numbers, but {len} rows need {needed}; use a larger buffer"),
+            ))
         }
     }
 }
@@ -105,17 +150,21 @@ fn check_stride(stride: usize, dimension: usize) -> Result<()> {
     if stride >= dimension {
         Ok(())
     } else {
-        Err(invalid("stride", format!("is {stride}, but a row has {dimension} numbers")))
+        Err(invalid("stride", format!("is {stride}, but must be at least the {dimension} numbers of a row")))
     }
 }
 
 impl Device {
-    /// The measure that some buffers of this device hold after the work that has been submitted so far. It does not block,
-    /// and the buffers may be written again at once.
+    /// Starts reading a measure from GPU buffers, and returns without blocking.
     ///
-    /// The numbers cross to the host, which sorts the points and certifies each solve in f64.
+    /// The measure is what the buffers hold after all the work submitted so far, and the application may
+    /// overwrite them as soon as this returns. The values are copied to the CPU, because it sorts the points
+    /// and certifies each solve in f64. [`BufferMeasure`] has an example.
+    ///
+    /// The task gives an error if this device was not opened on a GPU, if a buffer is too small or lacks the
+    /// usage `COPY_SRC`, if the values are not a valid [`Measure`], or if the GPU fails.
     pub fn read_measure(&self, buffers: &BufferMeasure) -> Task<Measure> {
-        let copy = self.context().and_then(|context| BufferCopy::start(context, &buffers.regions()?));
+        let copy = self.fixed_gpu().and_then(|context| BufferCopy::start(context, &buffers.regions()?));
         let BufferMeasure { len, dimension, stride, .. } = *buffers;
         self.spawn(move |_| {
             let numbers = copy?.wait()?;
@@ -124,23 +173,45 @@ impl Device {
         })
     }
 
-    /// A new buffer on this device with `values` in f32: a potential, a marginal, or the gradient in the weights. It can be
-    /// bound as storage or as vertices, and copied.
+    /// Uploads `values`, such as a potential, a marginal or a gradient in the weights, to a new GPU buffer of
+    /// f32. The buffer can be bound as storage or as vertices, and copied.
+    ///
+    /// Fails if this device was not opened on a GPU, or if `values` is empty or too large for one buffer.
+    ///
+    /// ```no_run
+    /// let buffer = ferrot::Device::gpu()?.vector_buffer(&[0.25, 0.75])?;
+    /// assert_eq!(buffer.size(), 2 * 4);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn vector_buffer(&self, values: &[f64]) -> Result<Buffer> {
         self.matrix_buffer(&Matrix::new(values.len(), 1, values.to_vec()), 1)
     }
 
-    /// The same for a barycentric map or the gradient in the points, with `stride` numbers from one row's start to the
-    /// next's. What lies between is 0.
+    /// Uploads a matrix, such as a barycentric map or a gradient in the points, to a new GPU buffer of f32.
+    /// Rows start `stride` values apart, and the padding is 0. The buffer can be bound as storage or as
+    /// vertices, and copied.
+    ///
+    /// Fails if this device was not opened on a GPU, or if the matrix is empty, wider than `stride` or too
+    /// large for one buffer.
+    ///
+    /// ```no_run
+    /// use ferrot::{Device, Matrix};
+    ///
+    /// // Two rows of WGSL's `array<vec3f>`, at 16 bytes each.
+    /// let buffer = Device::gpu()?.matrix_buffer(&Matrix::from([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]), 4)?;
+    /// assert_eq!(buffer.size(), 2 * 16);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn matrix_buffer(&self, rows: &Matrix, stride: usize) -> Result<Buffer> {
-        let context = self.context()?;
+        let context = self.fixed_gpu()?;
         rows.check_not_empty("values")?;
         check_stride(stride, rows.ncols())?;
         let (bytes, most) =
             (rows.nrows().saturating_mul(stride).saturating_mul(4), context.device.limits().max_buffer_size);
         if bytes as u64 > most {
             return Err(Error::TooLarge(format!(
-                "the buffer would take {bytes} bytes, and this device's max_buffer_size is {most}"
+                "the buffer would take {bytes} bytes, and this device's max_buffer_size is {most}; \
+                 raise that limit, or upload fewer rows"
             )));
         }
         let mut numbers = vec![0.0; bytes / 4];
@@ -152,19 +223,41 @@ impl Device {
         context.application_buffer(&numbers)
     }
 
-    /// A buffer of this device as a place for results, with `stride` numbers from one row's start to the next's. The buffer
-    /// needs the usage `STORAGE`, and must fit one binding.
+    /// Wraps a buffer on this device as a destination for results, whose rows start `stride` f32 values
+    /// apart.
     ///
     /// [`Solution::write_barycentric_map`](crate::Solution::write_barycentric_map) and
-    /// [`Solution::write_gradient_a`](crate::Solution::write_gradient_a) fill it from the GPU.
+    /// [`Solution::write_gradient_a`](crate::Solution::write_gradient_a) fill it directly on the GPU.
+    ///
+    /// Fails if this device was not opened on a GPU, or if the buffer lacks the usage `STORAGE`, has a size
+    /// that is not a multiple of 4 bytes, or is larger than one storage binding.
+    ///
+    /// ```no_run
+    /// use ferrot::{BufferMeasure, Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let device = Device::gpu()?;
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[3.0]])?);
+    /// let solution = Sinkhorn::default().solve(&device, &Problem::new(&a, &b))?;
+    /// let buffer = device.vector_buffer(&[0.0; 2])?;
+    /// solution.write_barycentric_map(&device.rows_in(&buffer, 1)?)?;
+    ///
+    /// // Both points of a go to the one point of b.
+    /// let map = device.read_measure(&BufferMeasure::new(&buffer, 2, 1)).wait()?;
+    /// assert_eq!(map.points().as_slice(), [3.0, 3.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn rows_in(&self, buffer: &Buffer, stride: usize) -> Result<BufferRows> {
-        let context = self.context()?;
+        let context = self.fixed_gpu()?;
         if !buffer.usage().contains(BufferUsages::STORAGE) || !buffer.size().is_multiple_of(4) {
-            return Err(invalid("buffer", "needs the usage STORAGE, and a whole number of f32s"));
+            return Err(invalid(
+                "buffer",
+                "needs the usage STORAGE, and a size that is a multiple of 4 bytes",
+            ));
         }
         if buffer.size() > context.tuning.binding_bytes as u64 {
             return Err(Error::TooLarge(format!(
-                "the buffer has {} bytes, and this device binds at most {}",
+                "the buffer has {} bytes, and this device binds at most {}; \
+                 use a smaller buffer, or raise max_storage_buffer_binding_size",
                 buffer.size(),
                 context.tuning.binding_bytes
             )));
@@ -172,13 +265,15 @@ impl Device {
         Ok(BufferRows(GpuRows { context: context.clone(), buffer: buffer.clone(), stride }))
     }
 
-    /// The GPU that the application gave.
-    fn context(&self) -> Result<&Arc<Context>> {
-        match (self.fallback.as_ref().and_then(|fallback| fallback.given()), &self.engine) {
+    /// Returns the GPU that this device was opened on, with or without a CPU fallback. Fails for a CPU device
+    /// and for `Device::auto`, which has no fixed GPU to share buffers with.
+    fn fixed_gpu(&self) -> Result<&Arc<Context>> {
+        match (self.fallback.as_ref().and_then(|fallback| fallback.given_gpu()), &self.engine) {
             (Some(context), _) | (_, Engine::Gpu(context)) => Ok(context),
-            _ => {
-                Err(invalid("device", "only one from `Device::from_wgpu` shares buffers with an application"))
-            }
+            _ => Err(invalid(
+                "device",
+                "has no fixed GPU to share buffers with; create it with `Device::from_wgpu`",
+            )),
         }
     }
 }

@@ -1,7 +1,8 @@
-//! What has been measured of this machine's GPUs, kept on disk from one process to the next.
+//! An on-disk cache of GPU measurements and compiled kernels, so that later processes need not repeat them.
 //!
-//! Each measurement, and each driver's compiled kernels, is a file whose first line says what it is of. One that is
-//! missing, damaged or of another adapter, driver or version is made again, and one that cannot be written is not kept.
+//! Each entry is one file: a header line with its key, then the value, then a checksum line. An entry that is
+//! missing, damaged, or for another adapter, driver or version is a cache miss. Failures to write are
+//! ignored.
 
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -14,20 +15,25 @@ use etcetera::BaseStrategy;
 
 use crate::backend::gpu::{KernelFamily, Measured};
 
-/// It changes with the files' format, and with any kernel whose speed they hold.
+/// The version in every cache file's header. Increase it to invalidate old files when their format changes,
+/// or when a kernel whose speed they record changes.
 const FORMAT_VERSION: u32 = 2;
-/// No file of ours is longer. A driver's kernels that outgrow it start afresh.
+/// The most bytes read from one cache file. A driver's compiled kernels are discarded once they reach half of
+/// this, and then accumulate again from nothing.
 const MAX_BYTES: usize = 32 << 20;
-/// A stored opening time is believed up to this, so that one slow start does not keep `auto` off the GPU for good.
+/// The cap on the cached time to open a GPU, so that one slow start cannot keep `Device::auto` off the GPU
+/// for ever.
 const MAX_OPENING_TIME: Duration = Duration::from_secs(1);
 
+/// The folder that caches each GPU's best tilings, measured rates and compiled kernels between processes.
 pub(super) struct TuningCache {
-    /// `None` keeps nothing.
+    /// The folder of cache files. `None` disables the cache.
     pub folder: Option<PathBuf>,
 }
 
 impl TuningCache {
-    /// In `FERROT_CACHE_DIR`, which keeps nothing if it is empty, or else in the user's cache folder.
+    /// Returns the cache in `$FERROT_CACHE_DIR`, or if that is unset, in `ferrot` under the user's cache
+    /// folder. An empty `FERROT_CACHE_DIR` disables the cache.
     pub fn of_machine() -> Self {
         let folder = match std::env::var_os("FERROT_CACHE_DIR") {
             Some(folder) => (!folder.is_empty()).then(|| folder.into()),
@@ -36,6 +42,7 @@ impl TuningCache {
         Self { folder }
     }
 
+    /// Returns the cached tiling and rate of a kernel family on this adapter, or `None` on a cache miss.
     pub fn load(&self, adapter: &wgpu::AdapterInfo, family: KernelFamily) -> Option<Measured> {
         let text = self.read_text(&key(adapter, family))?;
         let [tile, rate, is_best] = text.split(' ').collect::<Vec<_>>()[..] else { return None };
@@ -55,7 +62,8 @@ impl TuningCache {
         self.write(&key(adapter, family), format!("{tile:?} {rate:e} {is_best}").as_bytes());
     }
 
-    /// How long it last took to find, open and check the best hardware GPU.
+    /// Returns how long it last took to find, open and check the best hardware GPU, capped at
+    /// [`MAX_OPENING_TIME`], or `None` on a cache miss.
     pub fn opening_time(&self) -> Option<Duration> {
         Some(
             Duration::try_from_secs_f64(self.read_text("opening time")?.parse().ok()?)
@@ -68,7 +76,8 @@ impl TuningCache {
         self.write("opening time", time.as_secs_f64().to_string().as_bytes());
     }
 
-    /// The machine code that this adapter's driver has compiled.
+    /// Returns the kernels that this adapter's driver compiled in earlier processes, as wgpu pipeline cache
+    /// data, or `None` on a cache miss.
     pub fn machine_code(&self, adapter: &wgpu::AdapterInfo) -> Option<Vec<u8>> {
         self.read(&key(adapter, "kernels")).filter(|code| !code.is_empty())
     }
@@ -77,13 +86,14 @@ impl TuningCache {
         self.write(&key(adapter, "kernels"), if code.len() < MAX_BYTES / 2 { code } else { &[] });
     }
 
-    /// The file of a key, and its first line.
+    /// Returns the path and the header line of the cache file for `key`, or `None` if the cache is disabled.
     fn file(&self, key: &str) -> Option<(PathBuf, String)> {
         let heading = format!("ferrot {} tuning {FORMAT_VERSION}: {key}\n", env!("CARGO_PKG_VERSION"));
         Some((self.folder.as_ref()?.join(format!("{}.txt", digest(heading.as_bytes()))), heading))
     }
 
-    /// The last line of a file is the digest of its value, so damage does not pass for a number.
+    /// Returns the value cached under `key`, or `None` if its file is missing or damaged. The file's last
+    /// line is a checksum of the value, so that corrupt bytes are not mistaken for a measurement.
     fn read(&self, key: &str) -> Option<Vec<u8>> {
         let ((path, heading), mut bytes) = (self.file(key)?, Vec::new());
         fs::File::open(path.is_file().then_some(path)?)
@@ -100,7 +110,8 @@ impl TuningCache {
         String::from_utf8(self.read(key)?).ok()
     }
 
-    /// Whole or not at all, as other processes may be reading.
+    /// Caches `value` under `key`, ignoring any failure. It writes a temporary file and renames it, so that
+    /// other processes never read a partial one.
     fn write(&self, key: &str, value: &[u8]) {
         static WRITES: AtomicUsize = AtomicUsize::new(0);
         let Some(((path, heading), folder)) = self.file(key).zip(self.folder.as_ref()) else { return };

@@ -1,4 +1,5 @@
-//! Times kernels, to choose between the CPU and a GPU and among a GPU's tiles, when a solve will repay it.
+//! Autotuning: times kernels on synthetic problems, to choose between the CPU and a GPU, and among a GPU's
+//! tilings. Timing is done only when a solve is long enough to repay it.
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use fearless_simd::Level;
 
 use super::cache::TuningCache;
 use super::engine::{Engine, Precision};
-use super::known_answers::{self, POINTS, check_all, first_right_tile, wrong_answer};
+use super::known_answers::{self, POINTS, check_all, first_correct_tiling, wrong_answer};
 use crate::backend::gpu::{Context, KernelFamily, Measured, lock};
 use crate::backend::reference::Reference;
 use crate::error::Result;
@@ -17,50 +18,57 @@ use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass, Prepared};
 use crate::strategy::devices::tuning_pays;
 use crate::strategy::{Shape, Strategy};
 
-/// A timed problem doubles until it takes this long, or has this many points a side.
-const LONG_ENOUGH: Duration = Duration::from_millis(10);
+/// A problem for timing a GPU kernel is doubled in size until one run takes at least this long.
+const MIN_TIMED_DURATION: Duration = Duration::from_millis(10);
+/// The most points per side of a problem for timing the softmin.
 const MAX_POINTS: usize = 1 << 15;
+/// The largest side of the square matrices for timing the matrix product.
 const MAX_PRODUCT_SIDE: usize = 1 << 11;
-/// Another tile must be this much faster to replace the default, so that noise does not choose.
-const CLEAR_GAIN: f64 = 1.15;
+/// The speed-up that another tiling needs to replace the default, so that timing noise does not decide.
+const MIN_SPEEDUP: f64 = 1.15;
 
-/// The dimension that stands for those above four.
+/// The dimension in which the high-dimension kernels, which serve more than four dimensions, are timed.
 const HIGH_DIMENSION: usize = 32;
 
-/// Measures `family` if a solve whose passes have `work` multiply-adds is long enough to repay it. A failure here only
-/// leaves the default tile, and the solve will meet it again if it is the device's.
+/// Times every tiling of a kernel family and keeps the fastest, if a solve whose dense pass has `work`
+/// multiply-adds is long enough to repay that.
+///
+/// Errors are ignored, and leave the default tiling in place. If the GPU itself has failed, the solve will
+/// report it.
 pub(super) fn tune_for(context: &Arc<Context>, family: KernelFamily, work: usize) {
     if !context.tuning.may_tune || work < context.tuning.dispatch_work {
         return;
     }
     let (context, _opening) = &context.for_trials();
-    if let Ok(known) = measured(context, family)
+    if let Ok(known) = load_or_measure(context, family)
         && !known.is_best
         && tuning_pays(work, known.rate)
     {
         let mut best = Measured { is_best: true, ..known };
-        for tile in context.tuning.tiles_of(family).into_iter().filter(|&tile| tile != known.tile) {
-            // A tile that this driver gets wrong is passed over.
-            match rate(&context.with_tile(family, tile), family) {
-                Ok(rate) if rate > best.rate.max(CLEAR_GAIN * known.rate) => {
-                    (best.tile, best.rate) = (tile, rate)
+        for tiling in context.tuning.tiles_of(family).into_iter().filter(|&tiling| tiling != known.tile) {
+            // A tiling that fails, or that this driver computes wrongly, is skipped.
+            match measure_rate(&context.with_tile(family, tiling), family) {
+                Ok(rate) if rate > best.rate.max(MIN_SPEEDUP * known.rate) => {
+                    (best.tile, best.rate) = (tiling, rate)
                 }
                 _ => {}
             }
         }
-        remember(context, family, best);
+        store_measurement(context, family, best);
     }
 }
 
-/// What this process or an earlier one has measured, or else a measurement of the first tile that is right.
-pub(super) fn measured(context: &Arc<Context>, family: KernelFamily) -> Result<Measured> {
+/// Returns the tiling and measured rate of a kernel family, from memory or from the on-disk cache. If neither
+/// has them, it times the first tiling that gives correct answers, and caches the result.
+pub(super) fn load_or_measure(context: &Arc<Context>, family: KernelFamily) -> Result<Measured> {
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
     }
-    // The shader compiler may have changed under a driver of the same name.
-    let is_right = |tile| {
-        context.checked_tiles[family as usize].get() == Some(&tile)
-            || check_all(&context.with_tile(family, tile), family).is_ok()
+    // A cached tiling is checked again, because the shader compiler may have changed while the driver's name
+    // and version did not.
+    let is_right = |tiling| {
+        context.checked_tiles[family as usize].get() == Some(&tiling)
+            || check_all(&context.with_tile(family, tiling), family).is_ok()
     };
     if let Some(cached) = TuningCache::of_machine()
         .load(&context.device.adapter_info(), family)
@@ -69,36 +77,38 @@ pub(super) fn measured(context: &Arc<Context>, family: KernelFamily) -> Result<M
         lock(&context.measured)[family as usize] = Some(cached);
         return Ok(cached);
     }
-    let (tile, rate) = first_right_tile(context, family, |trial| rate(trial, family))?;
-    let known = Measured { tile, rate, is_best: false };
-    remember(context, family, known);
+    let (tiling, rate) = first_correct_tiling(context, family, |trial| measure_rate(trial, family))?;
+    let known = Measured { tile: tiling, rate, is_best: false };
+    store_measurement(context, family, known);
     Ok(known)
 }
 
-fn remember(context: &Context, family: KernelFamily, measured: Measured) {
+fn store_measurement(context: &Context, family: KernelFamily, measured: Measured) {
     lock(&context.measured)[family as usize] = Some(measured);
     TuningCache::of_machine().store(&context.device.adapter_info(), family, measured);
 }
 
-/// The CPU's multiply-adds per second in the softmin that [`KernelFamily::LowDimension`] is timed on.
+/// Returns the CPU's speed in multiply-adds per second, measured once per process. It times the same 3-D
+/// softmin as [`KernelFamily::LowDimension`] does on a GPU, so the two rates are comparable.
 pub(super) fn cpu_rate() -> f64 {
     static RATE: OnceLock<f64> = OnceLock::new();
-    // Not `get_or_init` around the pass, whose lock would be held across parallel work.
+    // Timing inside `get_or_init` would hold its lock across rayon work, which can deadlock.
     let rate = RATE.get().copied().unwrap_or_else(|| {
         let engine = Engine::Cpu(Level::new(), Precision::F32);
-        let timed = KnownSoftmin::new(&engine, 4 * POINTS, 3, Cost::Euclidean).and_then(|known| known.time());
+        let timed = SoftminTrial::new(&engine, 4 * POINTS, 3, Cost::Euclidean).and_then(|known| known.time());
         timed.map_or(f64::INFINITY, |(work, time)| work as f64 / time.as_secs_f64())
     });
     *RATE.get_or_init(|| rate)
 }
 
-/// The multiply-adds per second of a family's current tile, once it has given the right answers.
-fn rate(context: &Arc<Context>, family: KernelFamily) -> Result<f64> {
+/// Checks a kernel family's current tiling against known answers, and returns its speed in multiply-adds per
+/// second. A wrong answer is an error.
+fn measure_rate(context: &Arc<Context>, family: KernelFamily) -> Result<f64> {
     check_all(context, family)?;
     let (engine, mut len) = (Engine::Gpu(context.clone()), POINTS);
     loop {
         let softmin = |dimension, cost| {
-            let known = KnownSoftmin::new(&engine, len, dimension, cost)?;
+            let known = SoftminTrial::new(&engine, len, dimension, cost)?;
             known.check(context).and_then(|()| known.time())
         };
         let ((work, time), most) = match family {
@@ -106,15 +116,15 @@ fn rate(context: &Arc<Context>, family: KernelFamily) -> Result<f64> {
             KernelFamily::HighDimension => (softmin(HIGH_DIMENSION, Cost::SqEuclidean)?, MAX_POINTS),
             KernelFamily::Product => (time_product(context, len)?, MAX_PRODUCT_SIDE),
         };
-        if time >= LONG_ENOUGH && len > POINTS || 2 * len > most {
+        if time >= MIN_TIMED_DURATION && len > POINTS || 2 * len > most {
             return Ok(work as f64 / time.as_secs_f64());
         }
         len = 2 * len + 1;
     }
 }
 
-/// The shorter of two runs.
-fn timed(run: impl Fn() -> Result<()>) -> Result<Duration> {
+/// Calls `run` twice, and returns the shorter wall-clock time.
+fn best_of_two(run: impl Fn() -> Result<()>) -> Result<Duration> {
     let once = || {
         let start = Instant::now();
         run().map(|()| start.elapsed())
@@ -122,13 +132,14 @@ fn timed(run: impl Fn() -> Result<()>) -> Result<Duration> {
     Ok(once()?.min(once()?))
 }
 
-struct KnownSoftmin {
+/// A synthetic softmin pass, uploaded to an engine so that it can be checked and timed.
+struct SoftminTrial {
     geometry: Geometry,
     operators: Arc<dyn Operators>,
     bias: Vec<f64>,
 }
 
-impl KnownSoftmin {
+impl SoftminTrial {
     const EPSILON: f64 = 0.5;
     const TOLERANCE: f64 = 1e-4;
 
@@ -150,7 +161,8 @@ impl KnownSoftmin {
         Pass::exact(Side::A, Self::EPSILON, &self.bias)
     }
 
-    /// Compares a panel of rows, and the last, with the reference.
+    /// Returns an error unless the softmin of the first 16 rows, and of the last row, matches the reference
+    /// backend's.
     fn check(&self, context: &Context) -> Result<()> {
         let (found, reference) =
             (self.operators.softmin(self.pass())?, Reference::new(self.geometry.clone()));
@@ -163,16 +175,17 @@ impl KnownSoftmin {
         }
     }
 
-    /// Its multiply-adds, and their time.
+    /// Returns the number of multiply-adds in one softmin pass, and the time that the pass takes.
     fn time(&self) -> Result<(usize, Duration)> {
         Ok((
             Shape::new(&self.geometry, None, false).work(),
-            timed(|| self.operators.softmin(self.pass()).map(drop))?,
+            best_of_two(|| self.operators.softmin(self.pass()).map(drop))?,
         ))
     }
 }
 
+/// Checks a product of two `len` × `len` matrices, and returns its multiply-adds and the time that it takes.
 fn time_product(context: &Arc<Context>, len: usize) -> Result<(usize, Duration)> {
     let matrix = known_answers::product(context, len)?;
-    Ok((len.pow(3), timed(|| matrix.times_transpose(&*matrix, 1.0).map(drop))?))
+    Ok((len.pow(3), best_of_two(|| matrix.times_transpose(&*matrix, 1.0).map(drop))?))
 }

@@ -1,4 +1,5 @@
-//! One backend in one precision, and its kernels for each kind of geometry.
+//! [`Precision`], and [`Engine`]: one backend in one precision, which builds the kernels for point clouds,
+//! cost matrices and grids.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,23 +22,34 @@ use crate::ops::truncation::{TileSearch, TileTruncation};
 use crate::ops::{Accuracy, Array, MemoryBudget, Meter, Operators, Prepared};
 use crate::strategy::{DeviceProfile, Path, Strategy};
 
-/// The numbers that the O(N·M) kernels compute in. Everything else is in f64.
+/// The floating-point type that the O(N·M) kernels compute in. All other arithmetic is in f64.
 ///
-/// It parses from, and displays as, `f32`, `f64` and `auto`.
+/// It parses from, and displays as, `f32`, `f64` and `auto`. Parsing any other text is an error.
+///
+/// ```
+/// use ferrot::{Device, Precision};
+///
+/// let precision: Precision = "f64".parse()?;
+/// assert_eq!(Device::cpu(precision).precision(), Precision::F64);
+/// // `Auto` starts in f32.
+/// assert_eq!(Device::cpu(Precision::Auto).precision(), Precision::F32);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Precision {
-    /// Reaches a residual of about `1e-7 · cost / ε`.
+    /// Single precision. Rounding keeps the marginal residual above about `1e-7 · cost / ε`.
     F32,
-    /// On the CPU only, at a third of the speed.
+    /// Double precision. It runs on the CPU only, at about a third of the speed of f32.
     F64,
-    /// f32, and then f64 on the CPU from where that stops. [`Device::auto`](crate::Device::auto) and every GPU have it.
+    /// Starts in f32, and continues in f64 on the CPU if rounding stalls the solve. This is what
+    /// [`Device::auto`](crate::Device::auto) and every GPU device do by default.
     #[default]
     Auto,
 }
 
 impl Precision {
-    /// The precision of two solves together.
+    /// Returns the precision to report for a result that combines two solves: f64 if either one used it.
     pub(crate) fn higher(self, other: Self) -> Self {
         if other == Self::F64 { other } else { self }
     }
@@ -53,10 +65,12 @@ impl fmt::Display for Precision {
     }
 }
 
+/// The backend that runs a device's kernels, without the device's settings or fallback.
 #[derive(Clone)]
 pub(super) enum Engine {
     Gpu(Arc<Context>),
-    /// With its instruction set. Its precision is f32 or f64.
+    /// The SIMD backend, with its instruction set and its precision, which is `F32` or `F64` and never
+    /// `Auto`.
     Cpu(Level, Precision),
     Reference,
 }
@@ -70,11 +84,13 @@ impl Engine {
         }
     }
 
-    /// This engine, with its GPU's work recorded by `meter`. The other backends are given the meter with each upload.
+    /// Returns a copy of the engine whose GPU work is recorded by `meter`. A CPU or reference engine is
+    /// returned unchanged, because those are passed a meter with each upload.
     pub fn with_meter(&self, meter: &Meter) -> Self {
         if let Engine::Gpu(context) = self { Engine::Gpu(context.with_meter(meter)) } else { self.clone() }
     }
 
+    /// Returns the engine's speed, latency, roundoff and features, from which a [`Strategy`] is chosen.
     pub fn profile(&self, budget: &MemoryBudget) -> DeviceProfile {
         let threads = rayon::current_num_threads();
         let profile = match self {
@@ -86,7 +102,8 @@ impl Engine {
         DeviceProfile { memory: budget.total(), ..profile }
     }
 
-    /// The kernels on a geometry's pairs, as `strategy` has them.
+    /// Converts the prepared clouds or cost matrix to kernel units, uploads them to this backend, and returns
+    /// the operators (softmin and the other passes) on them. `strategy` says which fast paths those may use.
     pub fn operators(
         &self,
         prepared: &Prepared,
@@ -97,7 +114,8 @@ impl Engine {
     ) -> Result<Arc<dyn Operators>> {
         let lower = || {
             if let geometry @ Geometry::Dense(_) = &prepared.geometry {
-                // One reading finds the rows' and the columns' least costs. A GPU packs the matrix once for each side.
+                // The matrix is read once to find its row and column minima, and then once to pack it. A GPU
+                // packs it twice, once for each side.
                 let readings = if let Engine::Gpu(_) = self { 3 } else { 2 };
                 meter.record_costs(
                     geometry,
@@ -125,7 +143,10 @@ impl Engine {
         })
     }
 
-    /// The separable kernels on two grids. The operators that pick out pairs take their cells as `clouds`.
+    /// Returns the operators between two grids, which sum along one axis at a time.
+    ///
+    /// `clouds` lazily uploads the grids' cells as point clouds, for the operators that select individual
+    /// pairs and so are not separable. The reference backend uses `clouds` for everything.
     pub fn grid_operators(
         &self,
         grids: [Grid; 2],
@@ -147,6 +168,7 @@ impl Engine {
         })
     }
 
+    /// Stores a dense matrix of `shape` on this backend, with `entry(i, j)` in row `i` and column `j`.
     pub fn array(&self, shape: [usize; 2], entry: Entries, meter: &Meter) -> Result<Array> {
         Ok(match self {
             Engine::Gpu(context) => GpuArray::upload(context, shape, entry)?,
@@ -162,7 +184,9 @@ impl Engine {
     }
 }
 
-/// Gives kernels the problem's units and order of rows. The host searches for tiles with the instruction set `level`.
+/// Wraps a backend's kernels, which work in kernel units on spatially sorted points, as operators in the
+/// problem's own units and point order. `level` is the instruction set for the CPU's search for
+/// non-negligible tiles.
 pub(super) fn lowered<K: Kernels + 'static>(
     kernels: K,
     geometry: LoweredGeometry,

@@ -1,4 +1,5 @@
-//! A GPU that takes the large problems for as long as it works, and the CPU once it fails.
+//! Falling back from a GPU to the CPU. [`Fallback`] decides which problems go to the GPU and remembers its
+//! failures, and [`WithFallback`] moves a solve to the CPU when its GPU fails midway.
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
@@ -13,104 +14,115 @@ use crate::ops::resident::Resident;
 use crate::ops::{Features, Meter, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 use crate::strategy::devices::MIN_GIVEN_GPU_WORK;
 
-/// How long a device keeps to the CPU after its GPU fails. A driver takes some seconds to reset a GPU.
-const PAUSE: Duration = Duration::from_secs(10);
+/// How long a device stays on the CPU after a GPU failure before it tries the GPU again. A driver takes a few
+/// seconds to reset a GPU.
+const RETRY_DELAY: Duration = Duration::from_secs(10);
 
-/// Chooses the device for passes of so many multiply-adds. The meter records the time that choosing takes.
+/// A function that chooses the CPU or a GPU, given the multiply-adds of one dense pass. The meter records the
+/// time spent in opening and timing the GPU.
 pub(super) type Chooser = fn(usize, &Meter) -> Result<GpuChoice>;
 
 const GPU_FAILED: &str = "the GPU failed";
 
-/// Shared by the clones of a device, so that they all leave a failed GPU.
+/// The state of a device that uses a GPU for large problems and the CPU otherwise. The device's clones share
+/// it, so that they all stop using a GPU that fails.
 pub(super) struct Fallback {
-    /// Without one, `choose` is asked.
-    given: Option<Arc<Context>>,
+    /// The GPU that the user opened, for `Device::or_cpu`. If it is `None`, `choose` finds a GPU.
+    given_gpu: Option<Arc<Context>>,
     choose: Chooser,
-    pause: Duration,
-    /// The GPU of the last large problem, unless it has failed since.
-    in_use: Mutex<Option<Arc<Context>>>,
+    /// How long to stay on the CPU after a GPU failure.
+    retry_delay: Duration,
+    /// The GPU that was last chosen for a problem, or `None` if none has been or it has failed since.
+    gpu_in_use: Mutex<Option<Arc<Context>>>,
     first_failure: OnceLock<Error>,
     last_failed_at: Mutex<Option<Instant>>,
 }
 
-/// The best hardware GPU takes the problems that it is measured to be faster on.
+/// The fallback of `Device::auto`, which uses the best hardware GPU wherever it is measured to beat the CPU.
 impl Default for Fallback {
     fn default() -> Self {
-        Self::choosing(auto::choose, PAUSE)
+        Self::with_chooser(auto::choose, RETRY_DELAY)
     }
 }
 
 impl Fallback {
-    pub fn choosing(choose: Chooser, pause: Duration) -> Self {
+    /// Returns a fallback that asks `choose` for a GPU, and stays on the CPU for `retry_delay` after a
+    /// failure.
+    pub fn with_chooser(choose: Chooser, retry_delay: Duration) -> Self {
         Self {
-            given: None,
+            given_gpu: None,
             choose,
-            pause,
-            in_use: Mutex::default(),
+            retry_delay,
+            gpu_in_use: Mutex::default(),
             first_failure: OnceLock::new(),
             last_failed_at: Mutex::default(),
         }
     }
 
-    pub fn of(gpu: Arc<Context>) -> Self {
-        Self { given: Some(gpu), ..Self::default() }
+    /// Returns a fallback that sends every large problem to `gpu`, without timing it against the CPU.
+    pub fn with_gpu(gpu: Arc<Context>) -> Self {
+        Self { given_gpu: Some(gpu), ..Self::default() }
     }
 
-    pub fn given(&self) -> Option<&Arc<Context>> {
-        self.given.as_ref()
+    pub fn given_gpu(&self) -> Option<&Arc<Context>> {
+        self.given_gpu.as_ref()
     }
 
+    /// Returns the first GPU failure that was recorded, even if the GPU has since recovered.
     pub fn failure(&self) -> Option<&Error> {
         self.first_failure.get()
     }
 
-    pub fn in_use(&self) -> Option<Arc<Context>> {
-        lock(&self.in_use).clone()
+    pub fn gpu_in_use(&self) -> Option<Arc<Context>> {
+        lock(&self.gpu_in_use).clone()
     }
 
     fn last_failed_at(&self) -> Option<Instant> {
         *lock(&self.last_failed_at)
     }
 
-    /// The GPU, if a pass of this many multiply-adds should run on it. One that cannot be opened counts as a failure.
+    /// Returns the GPU to run passes of `work` multiply-adds on, or `None` for the CPU, and records the
+    /// reason in `meter`. A GPU that cannot be opened is recorded as a failure.
     pub fn gpu_for(&self, work: usize, meter: &Meter) -> Option<Arc<Context>> {
         let last_failed_at = self.last_failed_at();
-        let (gpu, reason) = match &self.given {
-            _ if last_failed_at.is_some_and(|time| time.elapsed() < self.pause) => (None, GPU_FAILED),
-            // It cannot be opened again from here.
+        let (gpu, reason) = match &self.given_gpu {
+            _ if last_failed_at.is_some_and(|time| time.elapsed() < self.retry_delay) => (None, GPU_FAILED),
+            // The user's own GPU was lost or has hung, and only the user can reopen it.
             Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => (None, GPU_FAILED),
             Some(gpu) if work >= MIN_GIVEN_GPU_WORK => {
                 (Some(gpu.clone()), "the problem is large enough for the GPU")
             }
             Some(_) => (None, TOO_SMALL),
             None => (self.choose)(work, meter)
-                .inspect_err(|error| self.leave_gpu(error))
+                .inspect_err(|error| self.record_failure(error))
                 .unwrap_or((None, GPU_FAILED)),
         };
         meter.record_choice(DeviceChoice { work, is_gpu: gpu.is_some(), reason });
-        gpu.inspect(|gpu| *lock(&self.in_use) = Some(gpu.clone()))
+        gpu.inspect(|gpu| *lock(&self.gpu_in_use) = Some(gpu.clone()))
     }
 
-    /// Whether the CPU takes over after this error.
+    /// Returns whether `error` is a GPU failure, after which the CPU should take over, and if so records it.
     pub fn recovers_from(&self, error: &Error) -> bool {
         let is_gpu_failure = matches!(error, Error::Gpu(_));
         if is_gpu_failure {
-            self.leave_gpu(error);
+            self.record_failure(error);
         }
         is_gpu_failure
     }
 
-    fn leave_gpu(&self, error: &Error) {
+    fn record_failure(&self, error: &Error) {
         self.first_failure.get_or_init(|| error.clone());
         *lock(&self.last_failed_at) = Some(Instant::now());
-        *lock(&self.in_use) = None;
+        *lock(&self.gpu_in_use) = None;
     }
 }
 
-/// A geometry on a GPU, which moves to the CPU for good when that fails.
+/// Operators that run on a GPU until it fails, and from then on run on the CPU. The geometry is uploaded to
+/// the CPU only when that happens.
 pub(super) struct WithFallback {
     fallback: Arc<Fallback>,
-    /// The device's last failure before this upload.
+    /// The time of the device's last GPU failure before these operators were made. If the device's latest
+    /// failure has a different time, the GPU has failed since.
     earlier_failure: Option<Instant>,
     gpu: Arc<dyn Operators>,
     cpu: Deferred,
@@ -126,11 +138,13 @@ impl WithFallback {
         }
     }
 
-    /// Why it has left the GPU, if it has.
+    /// Returns the device's first GPU error if the GPU has failed since these operators were made, and `None`
+    /// while they still run on it.
     fn failure(&self) -> Option<&Error> {
         self.fallback.failure().filter(|_| self.fallback.last_failed_at() != self.earlier_failure)
     }
 
+    /// Runs `operator` on the GPU, or on the CPU if the GPU has already failed or fails in this call.
     fn run<T>(&self, mut operator: impl FnMut(&dyn Operators) -> Result<T>) -> Result<T> {
         if self.failure().is_none() {
             match operator(&*self.gpu) {
@@ -141,8 +155,9 @@ impl WithFallback {
         operator(&self.cpu)
     }
 
-    /// A pass that has given some of its entries cannot start again, so its error stands.
-    fn select(&self, sink: Sink, pick: impl Fn(&dyn Operators, Sink) -> Result<()>) -> Result<()> {
+    /// Runs a pass that streams entries to `sink`, falling back to the CPU if the GPU fails. If some entries
+    /// were already delivered, a rerun would duplicate them, so the GPU's error is returned instead.
+    fn run_selection(&self, sink: Sink, pick: impl Fn(&dyn Operators, Sink) -> Result<()>) -> Result<()> {
         let mut has_begun = false;
         self.run(|operators| match self.failure() {
             Some(error) if has_begun => Err(error.clone()),
@@ -172,11 +187,11 @@ impl Operators for WithFallback {
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.select(sink, |operators, sink| operators.best(pass, k, sink))
+        self.run_selection(sink, |operators, sink| operators.best(pass, k, sink))
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
-        self.select(sink, |operators, sink| operators.entries(pass, floors, sink))
+        self.run_selection(sink, |operators, sink| operators.entries(pass, floors, sink))
     }
 
     fn resident(&self, epsilon: f64) -> Option<Resident<'_>> {

@@ -1,4 +1,5 @@
-//! Measures each GPU kernel's pairs a second by timestamp queries, for the hardware benchmark.
+//! Measures the throughput of each GPU kernel, in pairs per second, with timestamp queries. The hardware
+//! benchmark uses it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,52 +18,65 @@ use crate::ops::{Features, PassHint};
 
 use crate::strategy::Path;
 
-/// The points a side of a kernel's first run, and the most of any.
+/// The points per side of the first, smallest problem that a kernel is timed on.
 const FIRST_POINTS: usize = 256;
+/// The most points per side of any timed problem.
 const MAX_POINTS: usize = 1 << 17;
-/// The most points a side of a kernel that reads or writes a number for each pair.
+/// The most points per side when timing a kernel that reads or writes an N × M matrix.
 const MAX_STORED_POINTS: usize = 1 << 13;
-/// The features of a product with the plan, and the partners of a search for the best.
+/// The number of feature columns when timing a product with the plan, and the `k` when timing a top-k search.
 const WIDTH: usize = 8;
-/// The features of a second product.
-const PRODUCT_WIDTH: usize = 64;
+/// The number of feature columns when timing [`PairKernel::SecondProduct`], the kernel that multiplies the
+/// plan by many features.
+const SECOND_PRODUCT_WIDTH: usize = 64;
 
-/// A kernel that visits pairs.
+/// A GPU kernel that visits pairs of points, and that [`TimedGpu`] can time.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[allow(missing_docs, reason = "each is named for the operator that it serves")]
 pub enum PairKernel {
+    /// The softmin, with costs computed from the points.
     Softmin,
+    /// The softmin over a stored cost matrix.
     StoredSoftmin,
+    /// Each row's mean cost under the plan.
     MeanCost,
+    /// The product of the plan with a few features, accumulated in registers.
     Features,
+    /// The product of the plan with many features, as a second matrix product after that of the scores.
     SecondProduct,
+    /// The search for each row's `k` highest scores.
     Best,
+    /// The search for the entries whose score is above their row's floor.
     Entries,
+    /// The screening pass, which finds the tiles that hold mass.
     Screening,
+    /// The product of two dense matrices.
     MatrixProduct,
 }
 
-/// One kernel's speed.
+/// The result of timing one GPU kernel. Its throughput is `pairs / seconds`.
 #[derive(Clone, Debug)]
 pub struct KernelRate {
-    /// The number of points a side.
+    /// The number of points on each side of the timed problem.
     pub points: usize,
-    /// The pairs of the timed run.
+    /// The number of pairs that the timed run visited.
     pub pairs: u64,
-    /// The device's time in its kernels, for the faster of two runs.
+    /// The seconds that the GPU spent in kernels, by its own clock, in the faster of two runs.
     pub seconds: f64,
 }
 
-/// A GPU whose kernels are timed, each with one of its tiles.
+/// A GPU opened with timestamp queries, for benchmarking its kernels under one choice of tilings (divisions
+/// of the pairs among threads).
 pub struct TimedGpu(Arc<Context>);
 
 impl TimedGpu {
-    /// Opens the best adapter. It is not checked, so that a wrong kernel does not hide the speed of the others.
+    /// Opens the best adapter for timing. The known-answer checks are skipped, so that one wrong kernel does
+    /// not prevent timing the others.
     pub fn open() -> Result<Self> {
         Ok(Self(Arc::new(Context::open_timed(&best_adapter()?)?)))
     }
 
-    /// Every kernel that a solve in this dimension can take, on a device with each tile that it has, and the tile's name.
+    /// Lists every combination of kernel and tiling that a solve in `dimension` dimensions can use. Each item
+    /// has the kernel, the tiling's name, and a handle on this GPU that is set to that tiling.
     pub fn variants(&self, dimension: usize) -> Vec<(PairKernel, String, Self)> {
         let is_low = dimension <= LOW_DIMENSION;
         let family = if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension };
@@ -72,7 +86,7 @@ impl TimedGpu {
             kernels.push((PairKernel::Softmin, family, vec![Tiling::Centred]));
             kernels.push((PairKernel::StoredSoftmin, family, tiles));
         } else {
-            let blocks: Vec<Tiling> = tiles.into_iter().filter(|tile| tile.is_block()).collect();
+            let blocks: Vec<Tiling> = tiles.into_iter().filter(|tiling| tiling.is_block()).collect();
             let of_blocks = [PairKernel::Screening, PairKernel::MeanCost, PairKernel::SecondProduct];
             kernels.extend(of_blocks.map(|kernel| (kernel, family, blocks.clone())));
             kernels.push((
@@ -86,12 +100,13 @@ impl TimedGpu {
         let variants = kernels.into_iter().flat_map(|(kernel, family, tiles)| {
             tiles
                 .into_iter()
-                .map(move |tile| (kernel, format!("{tile:?}"), Self(self.0.with_tile(family, tile))))
+                .map(move |tiling| (kernel, format!("{tiling:?}"), Self(self.0.with_tile(family, tiling))))
         });
         variants.collect()
     }
 
-    /// Grows the problem until one run of `kernel` takes `long_enough`.
+    /// Times `kernel` on random points in `dimension` dimensions, enlarging the problem until one run takes
+    /// at least `long_enough` or the size limit is reached.
     pub fn rate(&self, kernel: PairKernel, dimension: usize, long_enough: Duration) -> Result<KernelRate> {
         let is_stored = matches!(kernel, PairKernel::StoredSoftmin | PairKernel::MatrixProduct);
         self.grow(if is_stored { MAX_STORED_POINTS } else { MAX_POINTS }, long_enough, |points| {
@@ -100,8 +115,11 @@ impl TimedGpu {
         })
     }
 
-    /// The same for any work on this GPU. `prepare` takes the points a side, and gives a function that returns the number
-    /// of pairs that it visited.
+    /// Times arbitrary work on this GPU, enlarging it until one run takes at least `long_enough` or it has
+    /// `max_points` points per side.
+    ///
+    /// `prepare(points)` sets up a problem of that size, and returns the function to time, which returns the
+    /// number of pairs that it visited.
     pub fn grow<F: Fn() -> Result<u64>>(
         &self,
         max_points: usize,
@@ -125,12 +143,14 @@ impl TimedGpu {
         }
     }
 
-    /// This GPU as a device for solvers. It keeps its default tiles, so that no trial of another is timed.
+    /// Returns this GPU as a [`Device`] for solvers. Tuning is disabled, so that trial runs of other tilings
+    /// do not count in the measured time.
     pub fn device(&self) -> Device {
-        Device::of_gpu(self.0.with_tuning(Tuning { may_tune: false, ..self.0.tuning }))
+        Device::from_context(self.0.with_tuning(Tuning { may_tune: false, ..self.0.tuning }))
     }
 
-    /// Uploads a problem, and returns a function that runs `kernel` once over all its pairs.
+    /// Uploads a random problem with `points` points per side, and returns a function that runs `kernel` once
+    /// over all its pairs.
     fn prepare(
         &self,
         kernel: PairKernel,
@@ -162,10 +182,11 @@ impl TimedGpu {
                 PairKernel::Best => gpu.best(pass, WIDTH, &mut |_| Ok(())),
                 PairKernel::Entries => gpu.entries(pass, &unreached_floors, &mut |_| Ok(())),
                 PairKernel::SecondProduct => {
-                    reduce(Channels::Features(Features::new(PRODUCT_WIDTH, &|_, _| 1.0)))
+                    reduce(Channels::Features(Features::new(SECOND_PRODUCT_WIDTH, &|_, _| 1.0)))
                 }
                 PairKernel::Screening => {
-                    // A new inverse temperature resets the screen, so the time is that of a pilot pass and a dense one.
+                    // Changing the inverse temperature discards the last screening result, so every run times
+                    // both the pilot pass and the dense screening pass.
                     let hint = PassHint { remaining_passes: usize::MAX, ..PassHint::default() };
                     let inverse_temperature = inverse_temperature.replace(1.01 * inverse_temperature.get());
                     gpu.reduce(
@@ -180,12 +201,13 @@ impl TimedGpu {
     }
 }
 
-/// The adapter that [`Device::gpu`] tries first.
+/// Returns the adapter that [`Device::gpu`] tries first, or an error if there is none.
 pub fn best_adapter() -> Result<wgpu::Adapter> {
     adapter::candidates().into_iter().next().ok_or_else(none_found)
 }
 
-/// Points that are uniform in a cube whose diagonal is 1, or costs that are uniform too, in kernel units.
+/// Reproducible random input for timing, in kernel units: points uniform in a cube whose diagonal is 1, or
+/// for `Form::Stored`, a matrix of uniform costs.
 struct RandomClouds {
     form: Form,
     points: usize,

@@ -1,10 +1,11 @@
-//! Small problems that a GPU's kernels must solve before they are trusted, as some drivers compile a shader without
-//! complaint and then compute something else.
+//! Known-answer tests: small problems that a GPU's kernels must solve correctly before they are used, because
+//! some drivers compile a shader without an error and then compute something else.
 //!
-//! Their coordinates and biases are large multiples of a power of two, chosen so that each subtraction of like sizes is
-//! exact in f32 in the order that the shaders write it. A compiler that moves a product or a sum across one then rounds
-//! at ten times the tolerance or more, and one that only reorders a sum changes nothing. `shaders/README.md` lists
-//! those subtractions.
+//! The tests also detect harmful reassociation (fast math). Their coordinates and biases are large multiples
+//! of a power of two, so that each cancelling subtraction is exact in f32 in the order that the shaders write
+//! it. If a compiler moves a product or a sum across such a subtraction, the rounding error is at least ten
+//! times the tolerance. If it only reorders a sum, nothing changes. `shaders/README.md` lists those
+//! subtractions.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -19,24 +20,32 @@ use crate::ops::lowering::{Coordinates, TILE_ROWS};
 use crate::ops::{Array, Features, MemoryBudget, Meter};
 use crate::strategy::{Path, Shape, Strategy};
 
-/// Points a side. It is prime, so that the last panel and the last column tile are partial.
+/// The points per side of each test problem. It is prime, so that the last panel of 16 points and the last
+/// column tile are only partly filled.
 pub(super) const POINTS: usize = 251;
-/// Of a row's log-sum-exp, in log₂.
+/// The largest absolute error accepted in a row's log-sum-exp, in log₂ units, and in a mean of features.
 const TOLERANCE: f64 = 1e-4;
-/// Of the mean entry of a product. Matrix units that lose the low halves are off by five times this.
+/// The largest mean absolute error accepted in the entries of a matrix product. Matrix units take each f32 as
+/// a high and a low f16 half, and losing the low halves gives five times this error.
 const PRODUCT_TOLERANCE: f64 = 1e-6;
-/// An f32 with all its digits, so that its product with a score rounds.
+/// The inverse temperature, log₂(e) / ε, of the tests. It is an f32 that uses its whole mantissa, so that
+/// multiplying a score by it always rounds.
 const INVERSE_TEMPERATURE: f64 = std::f32::consts::LOG2_E as f64;
-/// Added to each coordinate of a distance, so that its square rounds and a difference does not.
+/// An offset added to the test points' coordinates under the squared distance. In f32 it leaves `x − y` exact
+/// and makes `x²` round, which exposes a compiler that expands `(x − y)²`.
 const CLOUD_OFFSET: f64 = 1_024.0;
-/// Added to each bias. f32 has steps of 2⁻⁹ there, and the lattice's costs are multiples of 2⁻⁸.
+/// A large constant added to every bias, to expose reordered arithmetic. The spacing of f32 there is 2⁻⁹, and
+/// the test costs are multiples of 2⁻⁸, so `bias − cost` is still exact.
 const BIAS_LEVEL: f64 = -20_000.0;
-/// The first columns have no mass, so that a row's running top starts as a sentinel.
+/// The number of leading columns that have no mass, so that each row's running maximum score starts at the
+/// huge negative sentinel that stands for log 0.
 const MASSLESS_COLUMNS: usize = 32;
 
-/// Checks a device as it opens: the dense softmin, and the sparse one with its search for tiles. A tile that is wrong is
-/// passed over.
-pub(super) fn checked(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
+/// Runs the known-answer tests on a newly opened GPU: the dense softmin, and the sparse softmin with its
+/// search for non-negligible tiles.
+///
+/// Returns the context, set to avoid any tiling that failed. It is an error if no tiling passes.
+pub(super) fn check_on_open(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
     context.check_second_product = second_product_is_right;
     let (context, family) = (context.with_meter(&meter.for_trials()), KernelFamily::LowDimension);
     let is_centred_right = match sparse_softmin(&context.with_tile(family, Tiling::Centred)) {
@@ -44,39 +53,46 @@ pub(super) fn checked(mut context: Context, meter: &Meter) -> Result<Arc<Context
         result => result.is_ok(),
     };
     let context = context.with_tuning(Tuning { may_centre: is_centred_right, ..context.tuning });
-    // The centred tile has checked the search and the lists, if it was right.
+    // If the centred tiling passed, it has already tested the tile search and the tile lists, and only the
+    // dense kernel remains.
     let trial = if is_centred_right { check_dense } else { check_all };
-    let (tile, ()) = first_right_tile(&context, family, |context| trial(context, family))?;
-    context.checked_tiles[family as usize].get_or_init(|| tile);
+    let (tiling, ()) = first_correct_tiling(&context, family, |context| trial(context, family))?;
+    context.checked_tiles[family as usize].get_or_init(|| tiling);
     Ok(context.with_meter(&Meter::default()))
 }
 
-/// Checks a family of kernels before its first use.
+/// Runs a kernel family's known-answer tests before its first use, and records the first tiling that passes.
+/// It is an error if none does. Does nothing on later calls, or if tuning is disabled.
 pub(super) fn check_once(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     let checked = &context.checked_tiles[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
         let (context, _opening) = context.for_trials();
-        let (tile, ()) = first_right_tile(&context, family, |trial| check_all(trial, family))?;
-        checked.get_or_init(|| tile);
+        let (tiling, ()) = first_correct_tiling(&context, family, |trial| check_all(trial, family))?;
+        checked.get_or_init(|| tiling);
     }
     Ok(())
 }
 
-/// The family's current tile if it passes `trial`, or else the first other that does. The error is the current tile's.
-pub(super) fn first_right_tile<T>(
+/// Runs `trial` with the family's current tiling, and then with each other tiling until one succeeds. Returns
+/// that tiling and the trial's result, or the current tiling's error if all fail.
+pub(super) fn first_correct_tiling<T>(
     context: &Context,
     family: KernelFamily,
     trial: impl Fn(&Arc<Context>) -> Result<T>,
 ) -> Result<(Tiling, T)> {
     let current = context.tile(family);
-    let attempt = |tile: Tiling| trial(&context.with_tile(family, tile)).map(|found| (tile, found));
+    let attempt = |tiling: Tiling| trial(&context.with_tile(family, tiling)).map(|found| (tiling, found));
     attempt(current).or_else(|error| {
-        let others = context.tuning.tiles_of(family).into_iter().filter(|&tile| tile != current);
-        others.take_while(|_| context.breakdown().is_none()).find_map(|tile| attempt(tile).ok()).ok_or(error)
+        let others = context.tuning.tiles_of(family).into_iter().filter(|&tiling| tiling != current);
+        others
+            .take_while(|_| context.breakdown().is_none())
+            .find_map(|tiling| attempt(tiling).ok())
+            .ok_or(error)
     })
 }
 
-/// Checks a family's current tile, in its sparse kernel too if it has one.
+/// Runs the known-answer tests on a kernel family's current tiling: the dense kernel, and in low dimension
+/// the sparse softmin too.
 pub(super) fn check_all(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     check_dense(context, family)?;
     if family == KernelFamily::LowDimension { sparse_softmin(context) } else { Ok(()) }
@@ -84,15 +100,16 @@ pub(super) fn check_all(context: &Arc<Context>, family: KernelFamily) -> Result<
 
 fn check_dense(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     let dense = |form, dimension| {
-        softmin(context, &DyadicPoints { form, dimension, has_fine_rows: false }, BIAS_LEVEL, 0.0)
+        softmin(context, &DyadicPoints { form, dimension, has_off_lattice_rows: false }, BIAS_LEVEL, 0.0)
     };
     match family {
         KernelFamily::LowDimension => dense(Form::Square, 3),
         KernelFamily::HighDimension => {
-            // Matrix units leave these two to the staged tile.
+            // `Tiling::MatrixUnits` hands these two problems to `Tiling::Staged`, so it needs the extra test
+            // below.
             dense(Form::Inner, 9).and_then(|()| dense(Form::Square, 9))?;
             if let Tiling::MatrixUnits(_) = context.tile(family) {
-                softmin(context, &Waves, 0.0, 0.0)
+                softmin(context, &SinePoints, 0.0, 0.0)
             } else {
                 Ok(())
             }
@@ -101,27 +118,35 @@ fn check_dense(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
     }
 }
 
-/// The softmin over the tiles that the device finds for itself, as large solves take it.
+/// Tests the sparse softmin that large solves use, in which the GPU finds the non-negligible tiles itself and
+/// skips the others.
 fn sparse_softmin(context: &Arc<Context>) -> Result<()> {
-    let has_fine_rows = context.tile(KernelFamily::LowDimension) == Tiling::Centred;
+    let has_off_lattice_rows = context.tile(KernelFamily::LowDimension) == Tiling::Centred;
     softmin(
         context,
-        &DyadicPoints { form: Form::Square, dimension: 3, has_fine_rows },
+        &DyadicPoints { form: Form::Square, dimension: 3, has_off_lattice_rows },
         BIAS_LEVEL,
         0.1 * TOLERANCE,
     )
 }
 
+/// Returns the error for a GPU whose `kernel`, named for the user, failed a known-answer test.
 pub(super) fn wrong_answer(context: &Context, kernel: &str) -> Error {
-    Error::Gpu(format!("{} gave a wrong answer to a known problem, in its {kernel}", context.describe()))
+    Error::Gpu(format!(
+        "{} gave a wrong answer to a known problem, in its {kernel}; \
+         update its driver, or use the CPU backend",
+        context.describe()
+    ))
 }
 
-/// Points on multiples of 1/16, in order along the first axis, which is long enough for half the tiles to be negligible.
+/// Test points whose coordinates are multiples of 1/16, so that their costs are exact in f32. They are sorted
+/// along the first axis, and spread far enough along it that about half the tiles are negligible.
 struct DyadicPoints {
     form: Form,
     dimension: usize,
-    /// Moves each row but the first of a row tile off the lattice. Only the centred tile is exact then.
-    has_fine_rows: bool,
+    /// Whether to shift the points of a by multiples of 1/1024, except the first of each row tile. Only
+    /// `Tiling::Centred`, which works relative to that first point, is then still exact.
+    has_off_lattice_rows: bool,
 }
 
 impl Coordinates for DyadicPoints {
@@ -139,17 +164,18 @@ impl Coordinates for DyadicPoints {
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
         let steps = if k == 0 { point } else { (point * (2 * k + 1) + 3 * side as usize) % (7 + k) };
-        let fine_steps = if self.has_fine_rows && side == Side::A { point % TILE_ROWS } else { 0 };
+        let fine_steps = if self.has_off_lattice_rows && side == Side::A { point % TILE_ROWS } else { 0 };
         let offset = if self.form == Form::Inner { 0.0 } else { CLOUD_OFFSET };
         offset + steps as f64 / 16.0 + fine_steps as f64 / 1_024.0
     }
 }
 
-/// Points for matrix units, in a dimension that ends within a fragment. Their coordinates have all their digits, so a
-/// product that lacks a term in their low halves is off by over ten times the tolerance.
-struct Waves;
+/// Test points whose coordinates are sines, and so use every bit of an f32. On matrix units, which split each
+/// f32 into two f16 halves, dropping a term with a low half then gives over ten times the tolerance. The
+/// dimension, 21, leaves the last matrix fragment partly filled.
+struct SinePoints;
 
-impl Coordinates for Waves {
+impl Coordinates for SinePoints {
     fn form(&self) -> Form {
         Form::Inner
     }
@@ -175,7 +201,11 @@ fn cost(points: &impl Coordinates, row: usize, column: usize) -> f64 {
     (0..points.dimension(Side::A)).map(term).sum()
 }
 
-/// The sentinels rise, so each is the running top in turn, and their products with the inverse temperature round both ways.
+/// Returns the test bias of `column`: `level` plus a small dyadic term, or a huge negative sentinel if the
+/// column has no mass.
+///
+/// The sentinels increase, so that each in turn is the row's running maximum score, and their products with
+/// the inverse temperature round both up and down.
 fn bias(column: usize, level: f64) -> f64 {
     if column < MASSLESS_COLUMNS {
         return -FAR * (2.0 - column as f64 / MASSLESS_COLUMNS as f64);
@@ -183,7 +213,7 @@ fn bias(column: usize, level: f64) -> f64 {
     level + (column * 37 % 64) as f64 / 32.0
 }
 
-/// log₂ Σ 2^(inverse temperature · score)
+/// Returns `log₂ Σ 2^(INVERSE_TEMPERATURE · score)`, computed in f64.
 fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
     let scores: Vec<f64> = scores.collect();
     let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
@@ -191,7 +221,8 @@ fn log_sum_exp(scores: impl Iterator<Item = f64>) -> f64 {
         + scores.iter().map(|score| (INVERSE_TEMPERATURE * (score - top)).exp2()).sum::<f64>().log2()
 }
 
-/// The kernels on some points, which take `path` or none, whatever their size.
+/// Uploads `points` and returns the GPU kernels on them. `path` forces one fast path on whatever the
+/// problem's size, and `None` gives plain dense passes.
 pub(super) fn gpu_kernels(
     context: &Arc<Context>,
     points: &impl Coordinates,
@@ -208,7 +239,9 @@ pub(super) fn gpu_kernels(
     Gpu::new(context, points, TOLERANCE, &strategy, &MemoryBudget::default())
 }
 
-/// The largest error in log₂ of a row's sum, in a reduction with no channels. It is infinite if any is NaN.
+/// Returns the largest error over the rows, in log₂ units, of a GPU's log-sum-exp. `reduction` holds two
+/// values per row: the maximum score, and the sum of exponentials relative to it. A NaN counts as an infinite
+/// error.
 fn largest_error(reduction: &[f64], points: &impl Coordinates, bias: &[f64]) -> f64 {
     let error = |(row, top_and_sum): (usize, &[f64])| {
         let expected = log_sum_exp((0..POINTS).map(|column| bias[column] - cost(points, row, column)));
@@ -217,7 +250,8 @@ fn largest_error(reduction: &[f64], points: &impl Coordinates, bias: &[f64]) -> 
     reduction.chunks(2).enumerate().map(error).fold(0.0, f64::max)
 }
 
-/// `level` is added to each bias.
+/// Tests the GPU's softmin on `points`, with `level` added to every bias. A positive `truncation_tolerance`
+/// selects the sparse kernel, and 0 the dense one.
 fn softmin(
     context: &Arc<Context>,
     points: &impl Coordinates,
@@ -233,7 +267,9 @@ fn softmin(
     if is_right { Ok(()) } else { Err(wrong_answer(context, kernel)) }
 }
 
-/// Checks the product of a pass's weights with features, which no audit follows. If it is wrong, features go into registers.
+/// Returns whether the *second product* kernel, which multiplies a pass's softmax weights by many features,
+/// passes its known-answer test. No audit checks that kernel's results later. If it fails, the slower kernel
+/// that accumulates features in registers is used.
 fn second_product_is_right(context: &Context) -> bool {
     const FEATURES: usize = 70;
     let (trial, _opening) = context.for_trials();
@@ -244,7 +280,7 @@ fn second_product_is_right(context: &Context) -> bool {
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, 0.0)).collect();
     let values: Vec<f64> = (0..POINTS * FEATURES).map(|at| (at * 37 % 101) as f64 / 101.0).collect();
     let value = |column: usize, k: usize| values[column * FEATURES + k];
-    let found = gpu_kernels(&Arc::new(trial), &Waves, None).and_then(|kernels| {
+    let found = gpu_kernels(&Arc::new(trial), &SinePoints, None).and_then(|kernels| {
         kernels.reduce(
             KernelPass::dense(Side::A, INVERSE_TEMPERATURE, &bias),
             Channels::Features(Features::new(FEATURES, &value)),
@@ -252,7 +288,7 @@ fn second_product_is_right(context: &Context) -> bool {
     });
     let is_right = |(row, sums): (usize, &[f64])| {
         let weight = |column: usize| {
-            (INVERSE_TEMPERATURE * (bias[column] - cost(&Waves, row, column) - sums[0])).exp2() / sums[1]
+            (INVERSE_TEMPERATURE * (bias[column] - cost(&SinePoints, row, column) - sums[0])).exp2() / sums[1]
         };
         let weights: Vec<f64> = (0..POINTS).map(weight).collect();
         (0..FEATURES).all(|k| {
@@ -261,19 +297,23 @@ fn second_product_is_right(context: &Context) -> bool {
             (sums[2 + k] / sums[1] - expected).abs() < TOLERANCE
         })
     };
-    // A thread has eight rows, so every fifth row tries them all.
+    // A GPU thread handles eight rows. As 5 and 8 are coprime, checking every fifth row covers all eight
+    // positions.
     found.is_ok_and(|found| found.chunks(2 + FEATURES).enumerate().step_by(5).all(is_right))
 }
 
-/// Checks the precise softmin before its first use, on a bias at which f32 would be off by ten thousand times the tolerance.
-/// A driver that regroups the arithmetic of pairs of f32 fails this, and leaves those passes to the CPU.
+/// Returns whether the GPU's extended-precision softmin passes its known-answer test, which runs only once.
+/// An error means that the GPU was lost or has hung.
+///
+/// The test's bias is so large that plain f32 would be off by ten thousand times the tolerance. A driver that
+/// reassociates the arithmetic on pairs of f32 fails, and the CPU then runs the precise passes.
 pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
     if let Some(&is_right) = context.precise_passes_are_right.get() {
         return Ok(is_right);
     }
     let (trial, _opening) = context.for_trials();
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, BIAS_LEVEL) + (column as f64).sin()).collect();
-    let found = PreciseGpu::new(&trial, &Waves).and_then(|kernels| {
+    let found = PreciseGpu::new(&trial, &SinePoints).and_then(|kernels| {
         kernels
             .map(|kernels| {
                 kernels.reduce(KernelPass::dense(Side::A, INVERSE_TEMPERATURE, &bias), Channels::None)
@@ -285,12 +325,13 @@ pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
         found => found
             .ok()
             .flatten()
-            .is_some_and(|found| largest_error(&found, &Waves, &bias) < PreciseGpu::SUM_ERROR),
+            .is_some_and(|found| largest_error(&found, &SinePoints, &bias) < PreciseGpu::SUM_ERROR),
     };
     Ok(*context.precise_passes_are_right.get_or_init(|| is_right))
 }
 
-/// Checks the softmin along a grid's axis before its first use. Its result is an f32, so the bias has no level.
+/// Tests the GPU's softmin along one axis of a grid, before its first use. That kernel returns a single f32,
+/// which could not resolve the answer beside a large constant, so `BIAS_LEVEL` is not added.
 pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
     const OUTPUTS: usize = 7;
     if context.has_checked_axes.load(Ordering::Relaxed) {
@@ -313,7 +354,8 @@ pub(super) fn check_axes_once(context: &Arc<Context>) -> Result<()> {
     Ok(())
 }
 
-/// Multiplies a matrix of rank one by its transpose, which gives a multiple of it. It returns that matrix.
+/// Tests the GPU's matrix product on the `len` × `len` matrix `A = v vᵀ`, for which `A Aᵀ = |v|² A`. Returns
+/// `A`, still on the GPU, or an error if the product is wrong.
 pub(super) fn product(context: &Arc<Context>, len: usize) -> Result<Array> {
     let vector: Vec<f64> = (0..len).map(|i| (i as f64).sin()).collect();
     let matrix = GpuArray::upload(context, [len; 2], &|i, k| vector[i] * vector[k])?;

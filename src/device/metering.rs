@@ -1,4 +1,5 @@
-//! Gives each call of the library a meter, which its device carries to every backend that it uses.
+//! Attaches a [`Meter`] to each library call, to count its work and time. The call works on a clone of the
+//! user's device, which passes the meter to every backend that it uses.
 
 use std::sync::Arc;
 
@@ -8,16 +9,18 @@ use crate::ops::meter::Tally;
 use crate::ops::{Meter, Phase, Processor};
 
 impl Device {
-    /// The GPU that `open` gives. Its first call reports the time that this took.
-    pub(super) fn opening<E>(open: impl FnOnce(&Meter) -> Result<Arc<Context>, E>) -> Result<Self, E> {
+    /// Opens a GPU by calling `open`, and returns it as a device. The time spent is reported in the work of
+    /// the first library call on that device.
+    pub(super) fn open_metered<E>(open: impl FnOnce(&Meter) -> Result<Arc<Context>, E>) -> Result<Self, E> {
         let meter = Meter::start();
         let _opening = meter.phase(Phase::Open);
-        let device = Self::of_gpu(open(&meter)?);
+        let device = Self::from_context(open(&meter)?);
         lock(&device.unreported).add(&meter.read());
         Ok(device)
     }
 
-    /// The clone of this device that a call works on. A call that is made by another shares the outer one's meter.
+    /// Returns a clone of the device with a running meter, for one library call to work on. If the device is
+    /// already metered, as in a nested call, the clone shares the outer call's meter.
     pub(crate) fn metered(&self) -> Self {
         if self.meter.is_running() { self.clone() } else { self.with_meter(&Meter::start()) }
     }
@@ -30,26 +33,30 @@ impl Device {
         &self.meter
     }
 
-    /// Leaves the work of a call that has no result of its own to the next call that ends on this device.
+    /// Saves the work recorded on `call`, a metered clone of this device, for the next library call to
+    /// report. This is for steps that have no result of their own. It does nothing inside an outer call,
+    /// whose meter already has that work.
     pub(crate) fn defer_report(&self, call: &Device) {
         if !self.meter.is_running() {
             lock(&self.unreported).add(&call.meter.read());
         }
     }
 
-    /// The work of this clone's call so far, and where it ran and why.
+    /// Returns the work that this device's meter has recorded so far, including any that was awaiting a
+    /// report, and a phrase for the user that says which hardware ran it and why.
     pub(crate) fn report(&self) -> (Tally, String) {
         self.meter.add(&std::mem::take(&mut *lock(&self.unreported)));
         let tally = self.meter.read();
-        // A device that chooses is a GPU from one large problem to the next, whatever ran in between.
+        // A device with a fallback displays as its GPU once any call has used that. If this call did not,
+        // describe the device's own engine instead.
         let used_gpu = tally.steps.iter().any(|total| total.step.processor == Processor::Gpu);
-        let ran_on = if used_gpu { self } else { &self.on(self.engine.clone()) };
+        let ran_on = if used_gpu { self } else { &self.with_engine(self.engine.clone()) };
         let failure =
             self.gpu_failure().map(|failure| format!(", after this: {failure}")).unwrap_or_default();
-        let passed_over_gpu =
+        let gpu_declined_problem =
             !used_gpu && tally.choice.map_or(self.stands_in_for_gpu, |choice| choice.is_gpu);
         let reason = match tally.choice {
-            _ if passed_over_gpu => "the GPU does not take this problem",
+            _ if gpu_declined_problem => "the GPU does not take this problem",
             Some(choice) => choice.reason,
             None if self.fallback.is_some() => "no step of this problem has a kernel for a GPU",
             None => "it was asked for",

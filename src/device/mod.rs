@@ -1,4 +1,5 @@
-//! Where a solve runs: choosing a backend, opening and checking a GPU, and falling back to the CPU.
+//! [`Device`], which decides where a solve runs. This module chooses a backend, opens a GPU and checks its
+//! kernels, and falls back to the CPU when the GPU fails.
 
 mod auto;
 mod buffers;
@@ -34,7 +35,7 @@ pub use task::Task;
 
 use self::engine::Engine;
 use self::fallback::Fallback;
-use self::known_answers::checked;
+use self::known_answers::check_on_open;
 use crate::backend::Ranks;
 use crate::backend::cpu::instruction_set;
 use crate::backend::gpu::{Context, KernelFamily, Tiling, adapter};
@@ -44,82 +45,173 @@ use crate::ops::meter::Tally;
 use crate::ops::{MemoryBudget, Meter};
 use crate::strategy::Shape;
 
-/// The kind of a [`Device`]. It displays as `gpu`, `cpu` or `reference`.
+/// The kind of processor that a [`Device`] runs on. It displays as `gpu`, `cpu` or `reference`.
+///
+/// ```
+/// use ferrot::{Backend, Device, Precision};
+///
+/// assert_eq!(Device::cpu(Precision::Auto).backend(), Backend::Cpu);
+/// assert_eq!(Device::reference().backend().to_string(), "reference");
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Backend {
-    /// WGSL kernels through wgpu.
+    /// A GPU, which runs WGSL compute shaders through wgpu.
     Gpu,
-    /// SIMD kernels on threads.
+    /// The CPU, which runs SIMD kernels on several threads.
     Cpu,
-    /// Plain f64 loops.
+    /// Plain single-threaded f64 loops on the CPU, for checking the other backends.
     Reference,
 }
 
-/// Takes a solve's iterations, residual and ε.
+/// A progress observer. Its arguments are a solve's iteration count, residual and current ε.
 type Watcher = Arc<dyn Fn(usize, f64, f64) + Send + Sync + RefUnwindSafe>;
 
-/// Where the O(N·M) work runs. Cheap to clone, and shareable between threads.
+/// The CPU or GPU that runs a solver's O(N·M) work on the pairs of points.
 ///
-/// It displays as a description of the hardware.
+/// A `Device` is cheap to clone, and threads can share one. It displays as a description of the hardware.
+/// Start with [`Device::auto`].
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use ferrot::{Backend, Device, Precision, Problem, Sinkhorn};
+///
+/// let device = Device::auto().f32_only().memory_budget(256 << 20).submission_time(Duration::from_millis(5));
+/// let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
+/// let solution = Sinkhorn::default().solve(&device, &problem)?;
+/// assert!((solution.transport_cost() - 2.0).abs() < 1e-6);
+///
+/// // So small a problem stays on the CPU.
+/// assert_eq!((device.backend(), device.precision()), (Backend::Cpu, Precision::F32));
+/// assert!(device.gpu_failure().is_none());
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Device {
     engine: Engine,
-    /// Whether a solve must stay in f32.
+    /// Whether a solve must stay in f32, even if rounding stalls it and f64 would let it converge.
     is_f32_only: bool,
+    /// The memory that solves may spend on caching kernel entries and costs. Clones of the device share it.
     budget: MemoryBudget,
+    /// The user's cancellation flag, from [`Device::interrupted_by`].
     interrupt: Option<Arc<AtomicBool>>,
-    /// Those of the tasks that this device was handed to, which act as `interrupt` does.
+    /// The cancellation flags of the [`Task`]s that this device runs inside. Any of them cancels a solve.
     task_interrupts: Vec<Arc<AtomicBool>>,
     watcher: Option<Watcher>,
-    /// A GPU for the large problems, while it works. The engine is then the CPU.
+    /// Chooses a GPU for large problems, and tracks its failures. When this is `Some`, `engine` is the CPU,
+    /// which runs the small problems and takes over from a failed GPU.
     fallback: Option<Arc<Fallback>>,
-    /// Other processes that share the rows.
+    /// The MPI ranks among which the rows of each pass are distributed, or `None` in a single process.
     ranks: Option<Arc<dyn Ranks>>,
-    /// Whether this is the CPU, taking the problems that a GPU does not.
+    /// Whether this device is the CPU substitute, from [`Device::host`], for problems that a GPU cannot run.
+    /// It only affects the reason that [`Device::report`] gives.
     stands_in_for_gpu: bool,
-    /// Records the work of the call that made this clone. It is not running in a device that the user holds.
+    /// Records the work and time of the library call that owns this clone of the device. In a device that the
+    /// user holds, the meter is inactive and records nothing.
     meter: Meter,
-    /// Work that no call has yet reported, such as opening the GPU. The next call to end reports it.
+    /// Work that no library call has reported yet, such as opening the GPU. The next call to finish on this
+    /// device or a clone adds it to its own report.
     unreported: Arc<Mutex<Tally>>,
 }
 
 impl Device {
-    /// The best hardware GPU for the problems that it is measured to solve sooner, and else the CPU backend, which
-    /// also takes over if the GPU cannot be opened, gives a wrong answer to a known problem, or fails later.
-    /// [`gpu_failure`](Self::gpu_failure) then says why, and a later solve tries the GPU afresh.
+    /// Returns a device that runs each problem on the CPU or on the best hardware GPU, whichever is measured
+    /// to be faster at the problem's size.
     ///
-    /// The GPU is not opened until the process's solves on the CPU add up to the time that opening it takes.
+    /// The CPU also takes over if the GPU cannot be opened, gives a wrong answer to a known problem, or fails
+    /// later. [`gpu_failure`](Self::gpu_failure) then returns the cause, and a later solve tries the GPU
+    /// again.
+    ///
+    /// Opening a GPU is slow, so it is put off until the time that a GPU could have saved on this process's
+    /// solves adds up to the time that opening one takes.
+    ///
+    /// ```
+    /// use ferrot::{Device, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &problem)?;
+    /// assert!((solution.transport_cost() - 2.0).abs() < 1e-6);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn auto() -> Self {
         Self { fallback: Some(Arc::default()), ..Self::cpu(Precision::Auto) }
     }
 
-    /// The best adapter that works, which is a software one only if there is no other. It never falls back.
-    /// `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` narrow the choice.
+    /// Opens the best GPU adapter that works, and uses it for problems of any size. There is no fallback to
+    /// the CPU if the GPU fails.
+    ///
+    /// A software adapter is used only if no hardware one works. The environment variables `WGPU_BACKEND` and
+    /// `WGPU_ADAPTER_NAME` narrow the choice.
+    ///
+    /// Fails with [`Error::NoAdapter`] if there is no adapter, and with [`Error::Gpu`] if every adapter fails
+    /// to open or gives a wrong answer to a known problem.
+    ///
+    /// ```no_run
+    /// use ferrot::{Backend, Device};
+    ///
+    /// assert_eq!(Device::gpu()?.backend(), Backend::Gpu);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gpu() -> Result<Self> {
         Self::nth_gpu(0)
     }
 
-    /// As [`gpu`](Self::gpu), counting round the adapters of the best kind, so that processes can take one each.
+    /// Opens GPU number `index`, so that the processes on a machine with several GPUs can use one each.
+    ///
+    /// Only adapters with the device type and graphics API of the best one are numbered, and `index` wraps
+    /// around. If that adapter fails, the others are tried. The errors are those of [`gpu`](Self::gpu).
+    ///
+    /// ```no_run
+    /// use ferrot::{Backend, Device};
+    ///
+    /// // The second GPU, or the first if the machine has only one.
+    /// assert_eq!(Device::nth_gpu(1)?.backend(), Backend::Gpu);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn nth_gpu(index: usize) -> Result<Self> {
-        Self::opening(|meter| Ok(gpus::open_nth(index, meter)?.context))
+        Self::open_metered(|meter| Ok(gpus::open_nth(index, meter)?.context))
     }
 
-    /// The GPU that [`auto`](Self::auto) would take: the best hardware adapter that works. The process keeps it open until it fails.
+    /// Returns the best hardware GPU that works, which is the one that [`auto`](Self::auto) uses, or `None`
+    /// if there is none. The process keeps that GPU open until it fails, so later calls are cheap.
+    ///
+    /// ```no_run
+    /// use ferrot::{Device, Precision};
+    ///
+    /// let device = Device::hardware_gpu().unwrap_or_else(|| Device::cpu(Precision::Auto));
+    /// println!("solving on {device}");
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn hardware_gpu() -> Option<Self> {
-        Self::opening(|meter| gpus::best_hardware(meter).ok().flatten().map(|gpu| gpu.context).ok_or(())).ok()
+        Self::open_metered(|meter| gpus::best_hardware(meter).ok().flatten().map(|gpu| gpu.context).ok_or(()))
+            .ok()
     }
 
-    /// Keeps small problems off this GPU and on the CPU, and goes on there if the GPU fails. A solve keeps its
-    /// potentials, and [`gpu_failure`](Self::gpu_failure) says what happened. Any other device is left as it is.
+    /// Adds a CPU fallback to a GPU device: small problems run on the CPU, and so does a solve whose GPU
+    /// fails.
+    ///
+    /// Such a solve continues from its last potentials, and [`gpu_failure`](Self::gpu_failure) returns the
+    /// cause. A device that was not opened on a GPU is returned unchanged.
+    ///
+    /// ```no_run
+    /// use ferrot::{Device, Problem, Sinkhorn};
+    ///
+    /// let device = Device::gpu()?.or_cpu();
+    /// let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
+    /// let solution = Sinkhorn::default().solve(&device, &problem)?;
+    /// assert_eq!(solution.work().host_pairs, solution.work().pairs); // Too small for the GPU.
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     #[must_use]
     pub fn or_cpu(self) -> Self {
         let Engine::Gpu(context) = &self.engine else { return self };
-        let fallback = Some(Arc::new(Fallback::of(context.clone())));
+        let fallback = Some(Arc::new(Fallback::with_gpu(context.clone())));
         Self { engine: Engine::Cpu(Level::new(), Precision::F32), fallback, ..self }
     }
 
-    /// Why this device first took the CPU in place of a GPU that failed, if it ever has.
+    /// Returns the first GPU error that made this device fall back to the CPU, or `None` if it never has.
     pub fn gpu_failure(&self) -> Option<&Error> {
         self.fallback
             .as_ref()
@@ -127,109 +219,183 @@ impl Device {
             .or_else(|| self.ranks.as_ref()?.gpu_failure())
     }
 
-    /// Runs on an application's own wgpu device. It needs no optional feature, and a device that is short of a limit is
-    /// refused with that limit's name.
+    /// Returns a device that runs on an application's own wgpu device and queue, and can share its buffers.
+    ///
+    /// No optional wgpu feature is needed. Fails with [`Error::InvalidInput`], naming the limit, if one of
+    /// the device's limits is too low (see [`required_limits`](Self::required_limits)), and with
+    /// [`Error::Gpu`] if the device fails or gives a wrong answer to a known problem.
+    ///
+    /// ```no_run
+    /// use ferrot::{Backend, Device, wgpu};
+    ///
+    /// let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
+    /// let adapter = pollster::block_on(instance.request_adapter(&Default::default())).expect("an adapter");
+    /// let required_limits = Device::required_limits();
+    /// let descriptor = wgpu::DeviceDescriptor { required_limits, ..Default::default() };
+    /// let (own, queue) = pollster::block_on(adapter.request_device(&descriptor)).expect("a device");
+    ///
+    /// assert_eq!(Device::from_wgpu(own, queue)?.backend(), Backend::Gpu);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
         adapter::check_limits(&device.limits())?;
-        Self::opening(|meter| checked(Context::wrap(device, queue), meter))
+        Self::open_metered(|meter| check_on_open(Context::wrap(device, queue), meter))
     }
 
-    /// Limits that suit [`from_wgpu`](Self::from_wgpu): wgpu's downlevel defaults, with seven storage buffers per
-    /// stage. wgpu's own defaults exceed them.
+    /// Returns limits to request for a wgpu device that will be passed to [`from_wgpu`](Self::from_wgpu).
+    ///
+    /// They are wgpu's downlevel defaults, raised to seven storage buffers per shader stage.
+    /// `wgpu::Limits::default()` is higher, and also suffices.
+    ///
+    /// ```
+    /// assert_eq!(ferrot::Device::required_limits().max_storage_buffers_per_shader_stage, 7);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn required_limits() -> wgpu::Limits {
         adapter::required_limits()
     }
 
-    /// The widest SIMD instructions of this processor, on rayon's current thread pool.
+    /// Returns a CPU device, whose kernels compute in `precision`. They use this processor's widest SIMD
+    /// instructions, and run on rayon's current thread pool.
+    ///
+    /// ```
+    /// use ferrot::{Device, Precision, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::from_cost_matrix([[0.1]], [1.0], [1.0])?;
+    /// let solution = Sinkhorn::default().solve(&Device::cpu(Precision::F64), &problem)?;
+    /// assert!((solution.transport_cost() - 0.1).abs() < 1e-12);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn cpu(precision: Precision) -> Self {
         let first = if precision == Precision::F64 { precision } else { Precision::F32 };
-        Self { is_f32_only: precision == Precision::F32, ..Self::of(Engine::Cpu(Level::new(), first)) }
+        Self {
+            is_f32_only: precision == Precision::F32,
+            ..Self::from_engine(Engine::Cpu(Level::new(), first))
+        }
     }
 
-    /// The same device, on which a solve ends as [`Stalled`](crate::Status::Stalled) where it would go on in f64. One
-    /// that computes in f64 is left as it is.
+    /// Forbids the switch from f32 to f64: a solve that f32 cannot finish ends as
+    /// [`Stalled`](crate::Status::Stalled). A device that already computes in f64 is returned unchanged.
     #[must_use]
     pub fn f32_only(self) -> Self {
         Self { is_f32_only: self.precision() == Precision::F32, ..self }
     }
 
-    /// The same device, which spends at most `bytes` on storing kernels that it could compute again. The default is 1 GiB.
+    /// Sets the most memory, in bytes, to spend on caching kernel entries and costs. The default is 1 GiB.
     ///
-    /// What does not fit is computed on each pass, so the budget sets the time and not the accuracy. It is of the GPU's
-    /// memory on a GPU, and the solves on this device and its clones share it. Memory that is linear in the input, and
-    /// the arrays of a dense Gromov-Wasserstein solve, come on top.
+    /// Entries that do not fit are recomputed on each pass, so the budget affects speed and not accuracy. On
+    /// a GPU it limits GPU memory. All solves on this device and its clones share the one budget. It does not
+    /// cover memory that is linear in the input, or the arrays of a dense Gromov-Wasserstein solve.
     #[must_use]
     pub fn memory_budget(self, bytes: usize) -> Self {
         Self { budget: MemoryBudget::new(bytes), ..self }
     }
 
-    /// The same device, whose GPU gets its work in submissions of about `time` at most, so that an application's own wait
-    /// less on the queue. Two are queued at once. The default is 0.1 s, and `time` is kept between 0.2 ms and 0.5 s.
+    /// Limits each submission to the GPU's queue to about `time`, so that an application's own submissions
+    /// wait less behind a solve.
     ///
-    /// A solve takes longer in short submissions. Any device but one that was opened on a GPU is left as it is.
+    /// Two submissions are queued at once, and shorter ones make a solve slower. The default is 0.1 s, and
+    /// `time` is clamped to between 0.2 ms and 0.5 s. This has no effect on a CPU device or on
+    /// [`auto`](Self::auto), only on a device that was opened on a GPU.
     #[must_use]
     pub fn submission_time(self, time: Duration) -> Self {
         if let Engine::Gpu(context) = &self.engine {
             return Self { engine: Engine::Gpu(context.with_submission_time(time)), ..self };
         }
-        let given = self.fallback.as_ref().and_then(|fallback| fallback.given());
-        let shortened = given.map(|context| Arc::new(Fallback::of(context.with_submission_time(time))));
+        let given = self.fallback.as_ref().and_then(|fallback| fallback.given_gpu());
+        let shortened = given.map(|context| Arc::new(Fallback::with_gpu(context.with_submission_time(time))));
         Self { fallback: shortened.or(self.fallback), ..self }
     }
 
-    /// The bytes that it may spend on storing what it could compute again.
+    /// Returns the device's total [memory budget](Self::memory_budget) for cached kernels and costs, in
+    /// bytes.
     pub(crate) fn memory(&self) -> usize {
         self.budget.total()
     }
 
-    /// Whether a solve may compute in f64, from the start or later.
+    /// Returns whether a solve may compute in f64, either from the start or after f32 has stalled.
     pub(crate) fn allows_f64(&self) -> bool {
         !self.is_f32_only
     }
 
-    /// Whether a solve that f32 cannot finish goes on in f64.
+    /// Returns whether the device computes in f32 and may switch to f64 when f32 cannot finish a solve.
     pub(crate) fn can_raise_precision(&self) -> bool {
         self.allows_f64() && self.precision() == Precision::F32
     }
 
-    /// The CPU backend in f64, under the same interrupt.
+    /// Returns a CPU device in f64 that shares this device's interrupts, memory budget and meter.
     pub(crate) fn in_f64(&self) -> Self {
-        Self { is_f32_only: false, ..self.on(Engine::Cpu(Level::new(), Precision::F64)) }
+        Self { is_f32_only: false, ..self.with_engine(Engine::Cpu(Level::new(), Precision::F64)) }
     }
 
-    /// Slow, single-threaded f64 loops, for checking the other backends.
+    /// Returns the reference device: slow, single-threaded f64 loops, for checking the other backends.
+    ///
+    /// ```
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[0.5], [1.5]])?);
+    /// let problem = Problem::new(&a, &b).epsilon(0.5);
+    /// let expected = Sinkhorn::default().solve(&Device::reference(), &problem)?;
+    /// let found = Sinkhorn::default().solve(&Device::auto(), &problem)?;
+    /// assert!((found.value() - expected.value()).abs() < 1e-3);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn reference() -> Self {
-        Self::of(Engine::Reference)
+        Self::from_engine(Engine::Reference)
     }
 
-    /// The same device, on which every solver ends as [`Cancelled`](crate::Status::Cancelled), with its result so
-    /// far, once `flag` is set.
+    /// Attaches a cancellation flag. Once `flag` is `true`, every solver on this device stops, and returns
+    /// its result so far with the status [`Cancelled`](crate::Status::Cancelled).
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use std::sync::atomic::{AtomicBool, Ordering};
+    ///
+    /// use ferrot::{Device, Measure, Problem, Sinkhorn, Status};
+    ///
+    /// let flag = Arc::new(AtomicBool::new(false));
+    /// let device = Device::auto().interrupted_by(flag.clone());
+    /// flag.store(true, Ordering::Relaxed); // From a Ctrl-C handler, say.
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[0.5], [1.5], [2.5]])?);
+    /// let solution = Sinkhorn::default().solve(&device, &Problem::new(&a, &b))?;
+    /// assert_eq!(solution.status(), Status::Cancelled);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     #[must_use]
     pub fn interrupted_by(self, flag: Arc<AtomicBool>) -> Self {
         Self { interrupt: Some(flag), ..self }
     }
 
-    /// The same device, whose solves all show their progress to `watcher`, from any thread.
+    /// Makes every solve on this device report its iteration count, residual and ε to `watcher`, which may be
+    /// called from any thread. `None` removes the watcher.
     #[doc(hidden)]
     #[must_use]
     pub fn watched_by(self, watcher: Option<Watcher>) -> Self {
         Self { watcher, ..self }
     }
 
+    /// Passes a solve's progress to the device's watcher, if it has one.
     pub(crate) fn show_progress(&self, iterations: usize, residual: f64, epsilon: f64) {
         self.watcher.iter().for_each(|watcher| watcher(iterations, residual, epsilon));
     }
 
+    /// Returns whether the user's cancellation flag, or that of an enclosing [`Task`], is set.
     pub(crate) fn is_interrupted(&self) -> bool {
         self.interrupt.iter().chain(&self.task_interrupts).any(|flag| flag.load(Ordering::Relaxed))
     }
 
-    /// The GPU that this device falls back from, if a pass of this many multiply-adds should run on it.
+    /// Returns a device on the GPU that should run passes of `work` multiply-adds, opening the GPU if need
+    /// be.
+    ///
+    /// Returns `None` if the passes should run on this device's own engine. That is always so for a device
+    /// with no CPU fallback, even one whose engine is a GPU.
     pub(crate) fn gpu_for(&self, work: usize) -> Option<Device> {
-        Some(self.on(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work, &self.meter)?)))
+        Some(self.with_engine(Engine::Gpu(self.fallback.as_ref()?.gpu_for(work, &self.meter)?)))
     }
 
-    /// The same for a batch, which fills a GPU as one problem of all its work would.
+    /// Calls [`gpu_for`](Self::gpu_for) with the total work of `problems`, because a batch fills a GPU as
+    /// well as a single problem of that much work would.
     pub(crate) fn gpu_for_all(&self, problems: &[Problem]) -> Option<Device> {
         self.gpu_for(
             problems
@@ -239,22 +405,26 @@ impl Device {
         )
     }
 
-    /// Whether passes of `work` multiply-adds would run on this process's CPU backend alone.
+    /// Returns whether passes of `work` multiply-adds would run on this process's CPU backend, and so not on
+    /// a GPU, on the reference or across MPI ranks.
     pub(crate) fn keeps_to_own_cpu(&self, work: usize) -> bool {
         matches!(self.engine, Engine::Cpu(..)) && self.ranks.is_none() && self.gpu_for(work).is_none()
     }
 
-    /// Whether the CPU takes over after this error.
+    /// Returns whether `error` is a GPU failure after which this device falls back to the CPU. If so, the
+    /// failure is recorded, and the caller should repeat its work on the CPU.
     pub(crate) fn recovers_from(&self, error: &Error) -> bool {
         self.fallback.as_ref().is_some_and(|fallback| fallback.recovers_from(error))
     }
 
-    /// The CPU backend in f32, under the same interrupt.
+    /// Returns a CPU device in f32, for work that a GPU cannot or should not run. It shares this device's
+    /// interrupts, memory budget and meter.
     pub(crate) fn host(&self) -> Self {
-        Self { stands_in_for_gpu: true, ..self.on(Engine::Cpu(Level::new(), Precision::F32)) }
+        Self { stands_in_for_gpu: true, ..self.with_engine(Engine::Cpu(Level::new(), Precision::F32)) }
     }
 
-    fn on(&self, engine: Engine) -> Self {
+    /// Returns a device with this one's settings that runs on `engine` alone, with no fallback or MPI ranks.
+    fn with_engine(&self, engine: Engine) -> Self {
         Self {
             is_f32_only: self.is_f32_only,
             budget: self.budget.clone(),
@@ -270,44 +440,48 @@ impl Device {
         }
     }
 
-    /// This device with each tile that its kernels can take, and the tile's name.
+    /// Returns a copy of this GPU device for each [`Tiling`] that tuning could choose, with the tiling's
+    /// name, so that all of them can be checked. The list is empty if the engine is not a GPU.
     pub(crate) fn with_each_tile(&self) -> Vec<(String, Self)> {
         let Engine::Gpu(context) = &self.engine else { return Vec::new() };
-        let with = |tile: Tiling| {
-            let families = KernelFamily::ALL.into_iter().filter(|family| family.tiles().contains(&tile));
-            let context = families.fold(context.clone(), |context, family| context.with_tile(family, tile));
-            (format!("{tile:?}"), self.on(Engine::Gpu(context)))
+        let with = |tiling: Tiling| {
+            let families = KernelFamily::ALL.into_iter().filter(|family| family.tiles().contains(&tiling));
+            let context = families.fold(context.clone(), |context, family| context.with_tile(family, tiling));
+            (format!("{tiling:?}"), self.with_engine(Engine::Gpu(context)))
         };
         context.tuning.tiles_of(KernelFamily::HighDimension).into_iter().map(with).collect()
     }
 
-    /// This device, with a GPU's kernels of large problems for small ones too. In high dimension it stores the costs if
-    /// `stores`, and else screens them.
+    /// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so
+    /// that those can be tested cheaply. In high dimension it stores the cost matrix if `stores`, and
+    /// otherwise uses screening passes. Any other device is cloned unchanged.
     pub(crate) fn as_if_large(&self, stores: bool) -> Self {
         match &self.engine {
-            Engine::Gpu(context) => self.on(Engine::Gpu(context.as_if_large(stores))),
+            Engine::Gpu(context) => self.with_engine(Engine::Gpu(context.as_if_large(stores))),
             _ => self.clone(),
         }
     }
 
-    /// A GPU's driver and tuning.
+    /// Describes the GPU's driver and tuning parameters, for a bug report. Returns `None` if no GPU is in
+    /// use.
     pub(crate) fn details(&self) -> Option<String> {
-        if let Engine::Gpu(context) = self.current() { Some(context.details()) } else { None }
+        if let Engine::Gpu(context) = self.current_engine() { Some(context.details()) } else { None }
     }
 
-    /// The engine that the last large problem ran on.
-    fn current(&self) -> Engine {
+    /// Returns the GPU that the fallback last chose, unless it has failed since, and otherwise the device's
+    /// own engine.
+    fn current_engine(&self) -> Engine {
         self.fallback
             .as_ref()
-            .and_then(|fallback| fallback.in_use())
+            .and_then(|fallback| fallback.gpu_in_use())
             .map_or_else(|| self.engine.clone(), Engine::Gpu)
     }
 
-    fn of_gpu(context: Arc<Context>) -> Self {
-        Self::of(Engine::Gpu(context))
+    fn from_context(context: Arc<Context>) -> Self {
+        Self::from_engine(Engine::Gpu(context))
     }
 
-    fn of(engine: Engine) -> Self {
+    fn from_engine(engine: Engine) -> Self {
         Self {
             engine,
             is_f32_only: false,
@@ -323,26 +497,36 @@ impl Device {
         }
     }
 
-    /// A description of each adapter that [`Device::gpu`] would try, in its order.
+    /// Describes each GPU adapter that [`Device::gpu`] would try, best first, without opening any.
+    ///
+    /// ```
+    /// for adapter in ferrot::Device::adapters() {
+    ///     println!("{adapter}"); // Its name, graphics API and kind.
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn adapters() -> Vec<String> {
         adapter::candidates().iter().map(|found| adapter::describe(&found.get_info())).collect()
     }
 
-    /// The same, each with the reason that it does not open or pass its check, if it does not.
+    /// Opens and checks every GPU adapter. Returns each one's description, with its error if it failed.
     pub(crate) fn checked_adapters() -> Vec<(String, Option<Error>)> {
-        gpus::try_each()
+        gpus::check_each_adapter()
     }
 
-    /// The kind of this device. One that chooses is a GPU from each use of one until that fails.
+    /// Returns the kind of processor that this device runs on.
+    ///
+    /// For [`auto`](Self::auto) and [`or_cpu`](Self::or_cpu), this is `Gpu` once a solve has used the GPU,
+    /// and `Cpu` before that or after the GPU fails.
     pub fn backend(&self) -> Backend {
-        match self.current() {
+        match self.current_engine() {
             Engine::Gpu(_) => Backend::Gpu,
             Engine::Cpu(..) => Backend::Cpu,
             Engine::Reference => Backend::Reference,
         }
     }
 
-    /// The precision that its solves start in.
+    /// Returns the precision that solves on this device start in: `F32` or `F64`, and never `Auto`.
     pub fn precision(&self) -> Precision {
         self.engine.precision()
     }
@@ -350,7 +534,7 @@ impl Device {
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.current() {
+        match self.current_engine() {
             Engine::Gpu(context) => f.write_str(&context.describe()),
             Engine::Cpu(level, precision) => {
                 write!(f, "{}, {} threads, {precision}", instruction_set(level), rayon::current_num_threads())

@@ -1,7 +1,8 @@
-//! Shares each pass among MPI ranks. It needs the feature `mpi`.
+//! Distributes each pass over the pairs among MPI ranks. This module needs the Cargo feature `mpi`.
 //!
-//! Rank 0 runs the solver, unchanged. Every rank keeps a share of the rows of a, against all of
-//! b, on a device of its own. A rank is sent only its own share of whatever is per point of a.
+//! Rank 0 runs the ordinary solver. Every rank holds a block of the points of a (rows of the cost matrix) and
+//! all the points of b, on its own device. Of any vector indexed by the points of a, a rank is sent only its
+//! own block.
 
 use std::fmt::Display;
 
@@ -14,12 +15,15 @@ use crate::error::{Error, Result};
 
 use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
 
-/// Runs `work` on rank 0, with a device that spreads point clouds and cost matrices over all the ranks. Every
-/// rank of `communicator` must call it, each with its `own` device or its failure to open one.
+/// Runs `work` on rank 0, with a device that distributes point clouds and cost matrices over all the ranks.
 ///
-/// It gives `Some` result on rank 0 and `None` on the others. If any rank fails and `work` returns that error, or
-/// `work` fails on its own, every rank gives an error with that message. Use a solution's plan within `work`, as the
-/// ranks part after it. MPI is called only from this thread, so `Threading::Funneled` suffices, and a lower level is an error.
+/// Every rank of `communicator` must call this function. `own` is that rank's device, or its error in opening
+/// one. The result is `Some` on rank 0 and `None` on the other ranks. Use a solution's plan inside `work`,
+/// because the other ranks stop serving passes when it returns.
+///
+/// If `work` returns an error, whether its own or one caused by a failed rank, every rank returns an error
+/// with that message. MPI is called only from the calling thread, so the thread level `Threading::Funneled`
+/// suffices, and a lower level is an error.
 ///
 /// ```no_run
 /// use ferrot::mpi::rsmpi::{Threading, initialize_with_threading};

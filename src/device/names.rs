@@ -1,4 +1,5 @@
-//! Devices by the names that the command and the Python package take.
+//! Parses the backend and precision names that the command and the Python package accept, and opens the
+//! device that they name.
 
 use std::str::FromStr;
 
@@ -7,36 +8,38 @@ use super::{Device, gpus};
 use crate::backend::gpu::adapter;
 use crate::error::{Error, Result, invalid};
 
-/// What `--backend` and Python's `backend` can name.
+/// A value of the command's `--backend` option, or of Python's `backend` argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BackendName {
-    /// [`Device::auto`]
+    /// `auto`: the CPU or a hardware GPU, whichever is faster, as in [`Device::auto`].
     Auto,
-    /// [`Device::gpu`]
+    /// `gpu`: a GPU with no fallback, as in [`Device::gpu`].
     Gpu,
-    /// [`Device::cpu`]
+    /// `cpu`: the SIMD kernels, as in [`Device::cpu`].
     Cpu,
-    /// [`Device::reference`]
+    /// `reference`: plain f64 loops, as in [`Device::reference`].
     Reference,
 }
 
 impl BackendName {
-    /// The texts that it parses from.
+    /// The accepted backend names, in the order of the variants.
     pub const NAMES: [&str; 4] = ["auto", "gpu", "cpu", "reference"];
 
-    /// Whether this process was forked from one that had looked for a GPU, and so can use none.
+    /// Returns whether this process was forked from one that had loaded the GPU drivers. Such a process
+    /// cannot use any GPU.
     pub fn is_cut_off_from_gpus() -> bool {
         adapter::has_inherited_drivers()
     }
 
-    /// Refuses a precision that this backend does not compute in.
+    /// Returns an error if this backend cannot compute in `precision`: f64 on `gpu`, or f32 on `reference`.
     pub fn check(self, precision: Option<Precision>) -> Result<()> {
         match (self, precision) {
             (Self::Gpu, Some(asked @ Precision::F64)) | (Self::Reference, Some(asked @ Precision::F32)) => {
                 Err(invalid(
                     "precision",
                     format!(
-                        "{asked} is not this backend's; auto and cpu take any, gpu auto or f32, and reference auto or f64"
+                        "this backend cannot compute in {asked}; change the backend or the precision \
+                         (auto and cpu accept any, gpu auto or f32, and reference auto or f64)"
                     ),
                 ))
             }
@@ -44,15 +47,16 @@ impl BackendName {
         }
     }
 
-    /// Opens the device. `index` spreads the processes of one machine over its GPUs.
+    /// Opens the named device in `precision`, or in its default precision for `None`. `index` selects among
+    /// several GPUs as in [`Device::nth_gpu`], so that the processes on one machine can use one each.
     pub fn open(self, precision: Option<Precision>, index: usize) -> Result<Device> {
         self.open_with(precision, index, || Device::nth_gpu(index))
     }
 
-    /// The same for a process that solves many problems. It keeps its GPU open until that fails, as opening one takes
-    /// longer than many solves.
+    /// Opens the named device for a process that solves many problems. Unlike [`open`](Self::open), it reuses
+    /// one GPU for the whole process until that fails, because opening a GPU takes longer than many solves.
     pub fn open_shared(self, precision: Option<Precision>) -> Result<Device> {
-        self.open_with(precision, 0, || Device::opening(|meter| Ok(gpus::best(meter)?.context)))
+        self.open_with(precision, 0, || Device::open_metered(|meter| Ok(gpus::best(meter)?.context)))
     }
 
     fn open_with(
@@ -69,8 +73,8 @@ impl BackendName {
                 let open = |meter: &_| {
                     gpus::nth_hardware(index, meter).ok().flatten().map(|gpu| gpu.context).ok_or(())
                 };
-                // `auto` will meet the same failure, and report it.
-                Device::opening(open).map_or_else(|()| Device::auto(), Device::or_cpu)
+                // The error is dropped here, because `Device::auto` will meet the same failure and report it.
+                Device::open_metered(open).map_or_else(|()| Device::auto(), Device::or_cpu)
             }
             (Self::Auto, _) => Device::auto(),
             (Self::Gpu, _) => open_gpu()?,
@@ -84,12 +88,12 @@ impl FromStr for BackendName {
 
     fn from_str(text: &str) -> Result<Self> {
         let known = [Self::Auto, Self::Gpu, Self::Cpu, Self::Reference].into_iter().zip(Self::NAMES);
-        named("backend", text, known)
+        parse_name("backend", text, known)
     }
 }
 
 impl Precision {
-    /// The texts that it parses from.
+    /// The strings that parse as a `Precision`.
     #[doc(hidden)]
     pub const NAMES: [&str; 3] = ["auto", "f32", "f64"];
 }
@@ -98,11 +102,11 @@ impl FromStr for Precision {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        named("precision", text, [Self::Auto, Self::F32, Self::F64].into_iter().zip(Self::NAMES))
+        parse_name("precision", text, [Self::Auto, Self::F32, Self::F64].into_iter().zip(Self::NAMES))
     }
 }
 
-fn named<T>(
+fn parse_name<T>(
     argument: &'static str,
     text: &str,
     known: impl Iterator<Item = (T, &'static str)> + Clone,

@@ -1,4 +1,5 @@
-//! Puts a geometry on a GPU for the passes that a certificate needs beyond f32.
+//! Uploads a geometry for a GPU's *precise passes*, which compute in f64 or in pairs of f32 (double-single
+//! arithmetic). A certificate uses them when f32 is too coarse for its bounds.
 
 use std::sync::Arc;
 
@@ -15,11 +16,15 @@ use crate::ops::{Accuracy, Phase, Prepared, Uploaded};
 use crate::strategy::{DeviceProfile, Path, Strategy, precise_passes_pay};
 
 impl Device {
-    /// The relative error of a row's sum in a GPU's precise passes, beyond that of its scores.
+    /// The relative error in a row's sum of exponentials from a GPU's extended-precision softmin, in addition
+    /// to the error caused by rounding the scores.
     pub(crate) const PRECISE_SUM_ERROR: f64 = PreciseGpu::SUM_ERROR;
 
-    /// The geometry on this device's GPU, for the softmin and for up to four best partners in f64 or in pairs of f32. It
-    /// gives `None` if the CPU should take those passes.
+    /// Uploads the geometry to the GPU for passes in f64 or in pairs of f32. Only the softmin and the search
+    /// for up to four best partners per row are supported.
+    ///
+    /// Returns `None` if the CPU should run those passes instead: there is no GPU, the problem is too small,
+    /// unsupported or distributed over MPI ranks, or the GPU's precise kernels fail their check.
     pub(crate) fn upload_precise(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Option<Uploaded>> {
         let shape = prepared.shape(accuracy.may_truncate);
         let gpu = self.gpu_for(shape.work());
@@ -29,7 +34,7 @@ impl Device {
         }
         match (upload(context, prepared, accuracy), &self.fallback) {
             (Ok(Some(on_gpu)), Some(fallback)) => {
-                let on_cpu = self.in_f64().deferred(prepared, accuracy);
+                let on_cpu = self.in_f64().deferred_upload(prepared, accuracy);
                 Ok(Some(on_gpu.behind(|gpu| WithFallback::new(fallback, gpu, on_cpu))))
             }
             (Err(error), _) if self.recovers_from(&error) => Ok(None),

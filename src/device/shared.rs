@@ -1,4 +1,5 @@
-//! A GPU that a process keeps open from one solve to the next, and opens afresh after it fails.
+//! [`SharedGpu`]: a GPU that the process keeps open between solves, and reopens after a failure, with
+//! exponential backoff.
 
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -7,36 +8,43 @@ use std::time::{Duration, Instant};
 use crate::backend::gpu::{Context, lock};
 use crate::error::{Error, Result};
 
-/// The pause after a second failure, which doubles with each further one. A GPU that always hangs costs a timeout each
-/// time that it is tried.
-const FIRST_PAUSE: Duration = Duration::from_secs(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// The wait before reopening a GPU after its second failure. It doubles with each further failure, because a
+/// GPU that always hangs costs a full timeout on every attempt.
+const FIRST_BACKOFF: Duration = Duration::from_secs(10);
+/// The longest wait before reopening a GPU that keeps failing.
+const MAX_BACKOFF: Duration = Duration::from_secs(600);
 
-/// A device that has passed its check.
+/// An open GPU that has passed its known-answer checks.
 #[derive(Clone)]
-pub(super) struct Opened {
+pub(super) struct OpenedGpu {
     pub context: Arc<Context>,
-    /// Why a better adapter was passed over, if one was.
-    pub passed_over: Option<Error>,
+    /// The error of a preferred adapter that was tried first and failed, or `None` if this GPU was the first
+    /// choice.
+    pub preferred_adapter_error: Option<Error>,
 }
 
+/// A lazily opened GPU that all threads share, and that is reopened if it is lost.
 pub(super) struct SharedGpu {
     slot: Mutex<SharedGpuSlot>,
 }
 
 struct SharedGpuSlot {
-    /// The last attempt's outcome, which a loss of the device replaces. `Ok(None)` means that there is no such adapter.
-    outcome: Option<Result<Option<Opened>>>,
-    /// How many failures came in close succession, and when the last did.
+    /// The result of the last attempt to open the GPU, or `None` before the first. `Ok(None)` means that no
+    /// suitable adapter exists. If the GPU is later lost, that error replaces the result.
+    outcome: Option<Result<Option<OpenedGpu>>>,
+    /// The number of recent failures and the time of the latest, which set the backoff. The count restarts
+    /// after `2 * MAX_BACKOFF` without a failure.
     failures: Option<(u32, Instant)>,
 }
 
-/// When a GPU that has failed is tried again, if no other has taken its place.
+/// When to try opening a GPU again, after a failure that left no working adapter.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Retry {
+pub(super) enum RetryPolicy {
+    /// Try again on every request.
     AtOnce,
-    /// At once the first time. Until then its last error stands.
-    AfterPause,
+    /// Try again at once after the first failure, and with exponential backoff after later ones. While
+    /// waiting, requests return the last error.
+    WithBackoff,
 }
 
 impl SharedGpu {
@@ -44,17 +52,22 @@ impl SharedGpu {
         Self { slot: Mutex::new(SharedGpuSlot { outcome: None, failures: None }) }
     }
 
-    /// Whether there is a GPU, if that is settled. It does not wait for a thread that is opening one.
+    /// Returns whether the last attempt found a GPU, without blocking. Returns `None` if there has been no
+    /// attempt, if the last one failed, or if another thread holds the lock, as it does while opening the
+    /// GPU.
     pub fn is_present(&self) -> Option<bool> {
         Some(self.slot.try_lock().ok()?.outcome.as_ref()?.as_ref().ok()?.is_some())
     }
 
-    /// The GPU, from `open` unless one is open and works. `None` if the machine has none.
+    /// Returns the shared GPU, calling `open` first unless a working one is already open. `Ok(None)` means
+    /// that the machine has no suitable adapter.
+    ///
+    /// If the open GPU only replaces a preferred adapter that failed, `open` is tried again, with backoff.
     pub fn get(
         &self,
-        retry: Retry,
-        open: impl FnOnce() -> Result<Option<Opened>> + Send,
-    ) -> Result<Option<Opened>> {
+        retry: RetryPolicy,
+        open: impl FnOnce() -> Result<Option<OpenedGpu>> + Send,
+    ) -> Result<Option<OpenedGpu>> {
         let mut slot = lock(&self.slot);
         if let Some(Ok(Some(opened))) = &slot.outcome
             && let Some(error) = opened.context.breakdown()
@@ -62,15 +75,16 @@ impl SharedGpu {
             slot.outcome = Some(Err(error));
             slot.count_failure();
         }
-        let stands = |outcome: &Result<Option<Opened>>| match outcome {
-            Ok(opened) => !is_substitute(opened) || slot.is_pausing(),
-            Err(_) => retry == Retry::AfterPause && slot.is_pausing(),
+        let is_reusable = |outcome: &Result<Option<OpenedGpu>>| match outcome {
+            Ok(opened) => !is_substitute(opened) || slot.is_backing_off(),
+            Err(_) => retry == RetryPolicy::WithBackoff && slot.is_backing_off(),
         };
-        if let Some(outcome) = slot.outcome.clone().filter(stands) {
+        if let Some(outcome) = slot.outcome.clone().filter(is_reusable) {
             return outcome;
         }
         let outcome = match (on_own_threads(open), slot.outcome.take()) {
-            // An adapter is not listed while its driver resets it.
+            // An adapter disappears from the list while its driver resets it. Keep the earlier error, so that
+            // a later call retries instead of concluding that there is no GPU.
             (Ok(None), Some(Err(error))) => Err(error),
             (outcome, _) => outcome,
         };
@@ -81,27 +95,31 @@ impl SharedGpu {
     }
 }
 
-fn is_substitute(opened: &Option<Opened>) -> bool {
-    opened.as_ref().is_some_and(|opened| opened.passed_over.is_some())
+/// Returns whether the open GPU replaces a preferred adapter that failed.
+fn is_substitute(opened: &Option<OpenedGpu>) -> bool {
+    opened.as_ref().is_some_and(|opened| opened.preferred_adapter_error.is_some())
 }
 
 impl SharedGpuSlot {
     fn count_failure(&mut self) {
-        let recent = self.failures.filter(|(_, last)| last.elapsed() < 2 * LONGEST_PAUSE);
+        let recent = self.failures.filter(|(_, last)| last.elapsed() < 2 * MAX_BACKOFF);
         self.failures = Some((recent.map_or(1, |(count, _)| count.saturating_add(1)), Instant::now()));
     }
 
-    fn is_pausing(&self) -> bool {
+    fn is_backing_off(&self) -> bool {
         self.failures.is_some_and(|(count, last)| {
             count >= 2
                 && last.elapsed()
-                    < FIRST_PAUSE.saturating_mul(2u32.saturating_pow(count - 2)).min(LONGEST_PAUSE)
+                    < FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(count - 2)).min(MAX_BACKOFF)
         })
     }
 }
 
-/// Opening a GPU is parallel work, and every thread of the caller's pool may be waiting for it at the lock. A thread of that
-/// pool could also take up another solve while it waits, and so meet its own lock.
+/// Runs `work`, which opens a GPU, on a temporary rayon thread pool, and joins that pool's threads.
+///
+/// The caller's pool could deadlock. Opening a GPU uses parallel iterators while holding the [`SharedGpu`]
+/// lock, for which every other thread of that pool may be waiting. The thread that holds the lock could also
+/// steal another solve, and then block on its own lock.
 fn on_own_threads<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let failed =
         |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot start a thread to open it: {error}"));
@@ -118,7 +136,8 @@ fn on_own_threads<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T>
             .join()
             .unwrap_or_else(|_| Err(Error::Gpu("wgpu panicked as it opened the device".into())))
     });
-    // OpenGL's loader frees a thread's state both as the thread ends and as the process does, so the two must not overlap.
+    // OpenGL's loader frees thread-local state both at thread exit and at process exit. Join the workers now,
+    // so that those two cannot race.
     workers.into_iter().for_each(|worker| drop(worker.join()));
     outcome
 }

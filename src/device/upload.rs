@@ -1,4 +1,5 @@
-//! Puts a geometry on a device: the one place that stacks adapters on a backend.
+//! Uploads a problem's geometry (point clouds, grids or a cost matrix) to a device. This is the one place
+//! that wraps a backend's kernels in the adapters of `ops::adapters`.
 
 use std::sync::Arc;
 
@@ -25,12 +26,18 @@ use crate::strategy::gauss::may_expand;
 use crate::strategy::{Path, Shape, Strategy};
 
 impl Device {
-    /// That of this device's own engine, whatever GPU or ranks it may hand a problem to.
+    /// Returns the strategy (the fast paths allowed) for a problem of `shape` on this device's own engine. It
+    /// ignores any GPU or MPI ranks that the device may delegate the problem to.
     pub(crate) fn strategy(&self, shape: Shape) -> Strategy {
         Strategy::new(shape, self.engine.profile(&self.budget))
     }
 
-    /// The adapters in their order, outermost first: ranks, fallback, grid, far points, Gauss transform, sorting, lowering.
+    /// Uploads a geometry to wherever it should run, and returns the operators (softmin and the other passes)
+    /// on it.
+    ///
+    /// The kernels are wrapped in whichever adapters are needed. From the outermost, those are: MPI ranks,
+    /// CPU fallback, separable grid, far points in f64, fast Gauss transform, spatial sorting, and lowering
+    /// to kernel units.
     pub(crate) fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
         let (shape, _preparing) = (prepared.shape(accuracy.may_truncate), self.meter.phase(Phase::Prepare));
         let ranks = self.ranks.as_ref().filter(|_| prepared.grids.is_none());
@@ -40,8 +47,9 @@ impl Device {
             shared?
         } else if let (Some(fallback), Some(gpu)) = (&self.fallback, self.gpu_for(shape.work())) {
             match gpu.upload_to_engine(prepared, accuracy) {
-                Ok(on_gpu) => on_gpu
-                    .behind(|gpu| WithFallback::new(fallback, gpu, self.host().deferred(prepared, accuracy))),
+                Ok(on_gpu) => on_gpu.behind(|gpu| {
+                    WithFallback::new(fallback, gpu, self.host().deferred_upload(prepared, accuracy))
+                }),
                 Err(error) if fallback.recovers_from(&error) || matches!(error, Error::TooLarge(_)) => {
                     self.host().upload_to_engine(prepared, accuracy)?
                 }
@@ -54,24 +62,26 @@ impl Device {
         Ok(uploaded)
     }
 
+    /// Uploads a geometry to this device's own engine, ignoring its fallback GPU and its MPI ranks.
     fn upload_to_engine(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded> {
         let shape = prepared.shape(accuracy.may_truncate);
         let on_grids = self.strategy(shape);
         if let Some(grids) = prepared.grids.clone().filter(|_| on_grids.allows(Path::SeparableGrid)) {
             self.meter.record_path(Path::SeparableGrid);
-            let clouds = self.clone().deferred(&prepared.as_clouds(), accuracy);
+            let clouds = self.clone().deferred_upload(&prepared.as_clouds(), accuracy);
             return Ok(Uploaded {
                 operators: self.engine.grid_operators(grids, clouds, &self.meter)?,
                 strategy: on_grids,
             });
         }
-        // Tuning measures a GPU's rate, which the strategy then takes.
-        self.choose_tile(&prepared.geometry, Shape { grids: None, ..shape })?;
+        // Tuning may measure the GPU's rate, so it comes before the strategy, which depends on that rate.
+        self.check_and_tune(&prepared.geometry, Shape { grids: None, ..shape })?;
         let direct = self.strategy(shape);
-        let Uploaded { mut operators, strategy } = match self.through_midpoints(prepared, accuracy, direct)? {
-            Some(expanded) => expanded,
-            None => Uploaded { operators: self.kernels(prepared, accuracy)?, strategy: direct },
-        };
+        let Uploaded { mut operators, strategy } =
+            match self.upload_gauss_transform(prepared, accuracy, direct)? {
+                Some(expanded) => expanded,
+                None => Uploaded { operators: self.kernels(prepared, accuracy)?, strategy: direct },
+            };
         let in_f64 = |far: &Prepared| {
             Ok(self.in_f64().upload_to_engine(far, Accuracy { may_truncate: false, ..accuracy })?.operators)
         };
@@ -84,7 +94,8 @@ impl Device {
         Ok(Uploaded { operators, strategy })
     }
 
-    /// This device's own kernels on the pairs of two clouds or of a matrix.
+    /// Uploads two clouds or a cost matrix to this device's own engine, and returns operators that visit the
+    /// pairs directly: with no Gauss transform, grid or far-point adapter.
     fn kernels(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Arc<dyn Operators>> {
         let (strategy, _preparing) = (
             self.strategy(prepared.as_clouds().shape(accuracy.may_truncate)),
@@ -93,8 +104,9 @@ impl Device {
         self.engine.operators(prepared, accuracy, &strategy, &self.budget, &self.meter)
     }
 
-    /// The geometry behind a fast Gauss transform, if that is faster than the `direct` strategy.
-    fn through_midpoints(
+    /// Uploads two clouds behind a fast Gauss transform. Returns `None` if the transform does not apply, or
+    /// would be no faster than visiting the pairs under the `direct` strategy.
+    fn upload_gauss_transform(
         &self,
         prepared: &Prepared,
         accuracy: Accuracy,
@@ -127,19 +139,22 @@ impl Device {
         Ok(Some(Uploaded { operators, strategy }))
     }
 
-    /// As [`upload`](Self::upload) on the CPU, where nothing is packed until an operator is called.
+    /// A lazy [`upload`](Self::upload) for a CPU device: the points or costs are not packed until an operator
+    /// is first called.
     pub(crate) fn upload_when_needed(&self, prepared: &Prepared, accuracy: Accuracy) -> Uploaded {
-        let operators = Arc::new(Deferred::new(self.clone().deferred(prepared, accuracy)));
+        let operators = Arc::new(Deferred::new(self.clone().deferred_upload(prepared, accuracy)));
         Uploaded { operators, strategy: self.strategy(prepared.shape(accuracy.may_truncate)) }
     }
 
-    /// An upload to this device, for an adapter that may never need it.
-    pub(super) fn deferred(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
+    /// Returns a closure that uploads the geometry to this device when called, for an adapter that may never
+    /// need it.
+    pub(super) fn deferred_upload(self, prepared: &Prepared, accuracy: Accuracy) -> DeferredUpload {
         let prepared = prepared.clone();
         Box::new(move || Ok(self.upload(&prepared, accuracy)?.operators))
     }
 
-    /// An array of this device as a cost matrix, in which an entry of 1 costs `unit`.
+    /// Returns operators that treat `array`, which is already on this device, as the cost matrix
+    /// `C_ij = unit · array_ij`. `may_truncate` lets their passes skip negligible pairs.
     pub(crate) fn array_as_costs(
         &self,
         array: &Array,
@@ -159,11 +174,13 @@ impl Device {
         Ok(Uploaded { operators, strategy })
     }
 
+    /// Stores a dense matrix of `shape` on this device's own engine, with `entry(i, j)` in row `i` and column
+    /// `j`.
     pub(crate) fn upload_array(&self, shape: [usize; 2], entry: Entries) -> Result<Array> {
         let _preparing = self.meter.phase(Phase::Prepare);
         if let Engine::Gpu(context) = &self.engine {
             check_once(context, KernelFamily::Product)?;
-            // An array is the operand of products with others of its size.
+            // Tune for the expected use of the array: matrix products with others of about its size.
             tune_for(
                 context,
                 KernelFamily::Product,
@@ -179,12 +196,14 @@ impl Device {
         self.engine.array(shape, entry, &self.meter)
     }
 
-    /// Lets a GPU check and tune the kernels that a geometry's softmin will take.
-    fn choose_tile(&self, geometry: &Geometry, shape: Shape) -> Result<()> {
+    /// On a GPU, checks the softmin kernels that `geometry` will use against known answers, and tunes their
+    /// tiling if the problem is large enough. Does nothing on other engines.
+    fn check_and_tune(&self, geometry: &Geometry, shape: Shape) -> Result<()> {
         let Engine::Gpu(context) = &self.engine else { return Ok(()) };
         let family = match geometry {
             _ if shape.is_high_dimension() => KernelFamily::HighDimension,
-            // These iterate on the centred tile, of which there is one.
+            // In low dimension these costs use `Tiling::Centred`, which was checked when the GPU was opened
+            // and has no variants to tune.
             Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Cosine, .. } if context.tuning.may_centre => {
                 return Ok(());
             }
@@ -195,17 +214,20 @@ impl Device {
         Ok(())
     }
 
-    /// Whether small problems gain from sharing passes here, as they do on a GPU.
+    /// Returns whether this device's engine solves small problems together in shared passes, as a GPU does.
     pub(crate) fn takes_batches(&self) -> bool {
         self.engine.profile(&self.budget).features.contains(Path::Batch)
     }
 
-    /// The most points of a side of one batch, if each has `dimension` coordinates.
+    /// Returns the most points that one side of a batch can hold over all its problems, in `dimension`
+    /// dimensions. It is 0 unless the engine is a GPU.
     pub(crate) fn batch_capacity(&self, dimension: usize) -> usize {
         if let Engine::Gpu(context) = &self.engine { Gpu::batch_capacity(context, dimension) } else { 0 }
     }
 
-    /// One of [`BatchMember::groups`], if this device [`takes_batches`](Self::takes_batches).
+    /// Uploads one of the groups from [`BatchMember::groups`] as a batch of problems that share their passes.
+    /// Call it only if the device [`takes_batches`](Self::takes_batches). Returns `None` unless the engine is
+    /// a GPU.
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };
         let _preparing = self.meter.phase(Phase::Prepare);

@@ -1,26 +1,37 @@
-//! Groups the points of both sides into cells, within which a plan moves mass cheaply.
+//! Clusters the points of both sides into cells, within which a plan moves mass cheaply, by weighted
+//! farthest-point sampling (greedy k-centre).
 //!
-//! The measure of distance is the *reduced cost* `C_ij − f_i − g_j`, so this serves cost matrices too. Each cell is
-//! around a *landmark*: a point that was far from all earlier landmarks for its weight, with its best partner. Far
-//! clusters and lone points therefore get cells of their own.
+//! The distance is the *reduced cost*, so this works for cost matrices as well as for points:
+//!
+//! ```text
+//! d(i, j) = C_ij − f_i − g_j
+//! next landmark = argmax over the points of  weight · (max(d to the nearest landmark, 0) + ε)
+//! ```
+//!
+//! A *landmark* is the chosen point together with its nearest partner on the other side, and each point joins
+//! the cell of its nearest landmark. Distant clusters and outliers therefore get cells of their own.
 
 use super::iterate::Iterate;
 use crate::model::{Geometry, Side};
 use crate::numeric::statistics::highest;
 use crate::ops::Meter;
 
-/// An infinite distance counts as this, so that weights still rank the points that are out of reach.
-const OUT_OF_REACH: f64 = 1e100;
+/// The finite stand-in for an infinite distance to every landmark, so that `weight · distance` still ranks
+/// such points by weight.
+const UNREACHED_DISTANCE: f64 = 1e100;
 
+/// A partition of the points of a and b into cells, each gathered around a landmark pair by reduced cost.
 pub(crate) struct Cells {
-    /// Each cell's point of a and point of b.
+    /// For each cell, the pair at its centre: the index of a point of a, and that of a point of b.
     pub landmarks: Vec<[usize; 2]>,
-    /// For each side and cell, the points that have weight, ascending.
+    /// `members[side][cell]` lists the indices of that cell's points in ascending order. Points of zero
+    /// weight are in no cell.
     pub members: [Vec<Vec<usize>>; 2],
 }
 
 impl Cells {
-    /// At most `count` cells, or none if no point with weight has a partner.
+    /// Clusters the points of positive weight into at most `count` cells, by their reduced costs under
+    /// `iterate`. There are no cells if none of those points has a partner at a finite cost.
     pub fn new(
         meter: &Meter,
         geometry: &Geometry,
@@ -28,25 +39,25 @@ impl Cells {
         weights: [&[f64]; 2],
         count: usize,
     ) -> Self {
-        let mut sides = Side::BOTH.map(|side| Points::new(weights[side], &iterate.potentials[side]));
+        let mut sides = Side::BOTH.map(|side| CellAssignment::new(weights[side], &iterate.potentials[side]));
         let (mut landmarks, mut pairs) = (Vec::new(), 0);
         for _ in 0..count {
-            let [a, b] = sides.each_ref().map(|points| points.most_remote(iterate.epsilon));
+            let [a, b] = sides.each_ref().map(|points| points.farthest(iterate.epsilon));
             let (side, (remoteness, at)) = if b.0 > a.0 { (Side::B, b) } else { (Side::A, a) };
             if remoteness < 0.0 {
                 break;
             }
             let (cell, point) = (landmarks.len(), sides[side].indices[at]);
-            let mut attract = |side: Side, point: usize| {
+            let mut assign_to_cell = |side: Side, point: usize| {
                 pairs += geometry.len(side.other());
-                sides[side.other()].attract(
+                sides[side.other()].assign_to_cell(
                     cell,
                     &geometry.costs_from(side, point),
                     iterate.potentials[side][point],
                 )
             };
-            if let Some(partner) = attract(side, point) {
-                attract(side.other(), partner);
+            if let Some(partner) = assign_to_cell(side, point) {
+                assign_to_cell(side.other(), partner);
                 landmarks.push(side.pick([point, partner], [partner, point]));
                 sides[side].cells[at] = cell;
             }
@@ -64,17 +75,20 @@ impl Cells {
     }
 }
 
-/// One side's points that have weight.
-struct Points {
+/// The points of one side that have positive weight, and the cell that each is currently assigned to. All the
+/// vectors are parallel to `indices`.
+struct CellAssignment {
     indices: Vec<usize>,
     weights: Vec<f64>,
     potentials: Vec<f64>,
-    /// The nearest landmark, and the reduced cost to it: −∞ for a point that has been tried as one.
+    /// For each point, the cell of its nearest landmark so far.
     cells: Vec<usize>,
+    /// For each point, the reduced cost to its nearest landmark, or −∞ once it has been tried as a landmark
+    /// itself.
     distances: Vec<f64>,
 }
 
-impl Points {
+impl CellAssignment {
     fn new(weights: &[f64], potentials: &[f64]) -> Self {
         let indices: Vec<usize> = (0..weights.len()).filter(|&i| weights[i] > 0.0).collect();
         let [weights, potentials] =
@@ -83,13 +97,14 @@ impl Points {
             weights,
             potentials,
             cells: vec![0; indices.len()],
-            distances: vec![OUT_OF_REACH; indices.len()],
+            distances: vec![UNREACHED_DISTANCE; indices.len()],
             indices,
         }
     }
 
-    /// The largest weighted distance and its place. It is negative if every point has been tried.
-    fn most_remote(&self, epsilon: f64) -> (f64, usize) {
+    /// Returns the best candidate for the next landmark: the largest `weight · (distance + ε)`, and its
+    /// position in `indices`. The value is negative if every point has been tried.
+    fn farthest(&self, epsilon: f64) -> (f64, usize) {
         let remoteness = |(weight, &distance): (&f64, &f64)| {
             if distance == f64::NEG_INFINITY { -1.0 } else { weight * (distance.max(0.0) + epsilon) }
         };
@@ -98,10 +113,13 @@ impl Points {
         (top, values.iter().position(|&value| value == top).unwrap_or(0))
     }
 
-    /// Moves to a new cell the points that are nearest to its landmark, which has these costs and this potential. It
-    /// gives the nearest of all.
-    fn attract(&mut self, cell: usize, costs: &[f64], potential: f64) -> Option<usize> {
-        let mut partner = (None, OUT_OF_REACH);
+    /// Reassigns to `cell` every point that is nearer to that cell's landmark than to its current one.
+    /// `costs` and `potential` belong to the landmark's point on the other side.
+    ///
+    /// Returns the index of the point with the lowest reduced cost to that landmark, or `None` if all are
+    /// infinite.
+    fn assign_to_cell(&mut self, cell: usize, costs: &[f64], potential: f64) -> Option<usize> {
+        let mut partner = (None, UNREACHED_DISTANCE);
         let nearest = self.cells.iter_mut().zip(&mut self.distances);
         for ((&point, own_potential), (own_cell, own_distance)) in
             self.indices.iter().zip(&self.potentials).zip(nearest)

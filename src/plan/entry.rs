@@ -1,14 +1,24 @@
-//! One pair of a plan.
+//! [`PlanEntry`]: one entry of a transport plan, as a row, a column and a mass.
 
-/// The mass that a [`Plan`](crate::Plan) puts on one pair.
+/// One entry of a [`Plan`](crate::Plan): the mass transported between one pair of points.
+///
+/// ```
+/// use ferrot::{Device, Measure, Problem, Sinkhorn};
+///
+/// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.0], [0.0]])?);
+/// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+/// let entry = solution.plan().to_sparse(0.0)?[0];
+/// assert_eq!((entry.row, entry.column, entry.mass), (0, 1, 0.5));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PlanEntry {
-    /// A point of a, or of b in a transposed plan.
+    /// The index of a point of a, or of b in a transposed plan.
     pub row: usize,
-    /// A point of the other side.
+    /// The index of a point of b, or of a in a transposed plan.
     pub column: usize,
-    /// The mass moved between them.
+    /// The mass transported between the points `row` and `column`.
     pub mass: f64,
 }
 
@@ -19,7 +29,8 @@ impl PlanEntry {
     }
 }
 
-/// The pairs that have mass in a plan that is stored row after row, with so many columns.
+/// Lists the positive entries of a dense plan. `masses` is in row-major order, with `columns` entries per
+/// row.
 pub(crate) fn positive_entries(masses: &[f64], columns: usize) -> Vec<PlanEntry> {
     let entries = masses.iter().enumerate().filter(|entry| *entry.1 > 0.0);
     entries.map(|(at, &mass)| PlanEntry { row: at / columns, column: at % columns, mass }).collect()

@@ -1,4 +1,11 @@
-//! An entropic plan, which is never stored: each operation is a pass over the pairs on its device.
+//! The entropic (Gibbs) transport plan, which is defined by the potentials `f` and `g` and never stored:
+//!
+//! ```text
+//! π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε) = exp((bias_i + score_ij) / ε)
+//! ```
+//!
+//! Here `bias_i = f_i + ε log α_i`, and `score_ij = g_j + ε log β_j − C_ij`. Each operation recomputes the
+//! entries that it needs, usually in one pass over the pairs on the solution's device.
 
 use rayon::prelude::*;
 
@@ -10,43 +17,53 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Pass, Uploaded};
 
-/// The exponential of this, or of anything lower, is 0 in f64.
+/// The logarithm at which `exp` underflows: `exp(x)` is 0 in f64 for every `x` at or below this.
 pub(super) const LOG_UNDERFLOW: f64 = -746.0;
-/// The kernels select entries down to this far under a threshold, in log mass, so that their rounding loses none.
-/// The exact test follows in f64.
+/// How far below a mass threshold, in natural log units, the kernels still select entries, so that their
+/// rounding cannot lose one that is above it. The host then applies the exact threshold in f64.
 const SELECTION_MARGIN: f64 = 0.1;
-/// Fewer entries are computed faster than another thread wakes.
+/// The fewest plan entries in one parallel task. Computing fewer takes less time than waking another thread.
 const MIN_TASK_ENTRIES: usize = 1 << 13;
-/// The rows whose costs are computed together, so that they share each reading of the other side's points.
+/// The number of rows whose costs are computed together, so that they share each load of the other side's
+/// points.
 const BLOCK_ROWS: usize = 16;
 
-/// A plan's costs where the host can read them: `geometry_ij + offsets[A][i] + offsets[B][j]`.
+/// A plan's costs in a form that the CPU can evaluate directly:
+/// `C_ij = geometry_ij + offsets[A][i] + offsets[B][j]`, where `None` means offsets of 0.
 #[derive(Clone, Copy)]
 pub(crate) struct HostCosts<'a> {
     pub geometry: &'a Geometry,
     pub offsets: Option<&'a [Vec<f64>; 2]>,
 }
 
-/// The potentials and the geometry that define a plan. In each method, `side` is that of the rows.
+/// A borrowed view of an entropic plan, `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`, whose entries are
+/// computed on demand. In each method, `side` is the side whose points are the rows, so `Side::B` gives the
+/// transpose.
 #[derive(Clone, Copy)]
 pub(crate) struct GibbsPlan<'a> {
     pub operators: &'a Uploaded,
     pub sides: &'a [Constraint; 2],
     pub iterate: &'a Iterate,
+    /// The plan's row sums and column sums, indexed by side.
     pub marginals: &'a [Vec<f64>; 2],
-    /// Without them, even one row takes a whole pass.
+    /// The costs, if the CPU can evaluate them directly. With `None`, reading even one row of the plan takes
+    /// a whole pass on the device.
     pub costs: Option<HostCosts<'a>>,
 }
 
 impl GibbsPlan<'_> {
+    /// Returns the product `π · features`.
     pub(super) fn apply(self, side: Side, features: &Matrix) -> Result<Matrix> {
         let features = Features { count: features.ncols(), value: &|j, k| features[(j, k)], sloped: false };
         let means = self.run(side, |pass| self.operators.average(pass, features))?;
         Ok(means.map(|i, _, mean| self.marginals[side][i] * mean))
     }
 
+    /// Returns each row's plan-weighted mean of `targets`. A row with no partner at a finite cost gets its
+    /// own point from `sources`.
     pub(super) fn barycentric_map(self, side: Side, sources: &Matrix, targets: &Matrix) -> Result<Matrix> {
-        // Centred, as f32 would lose coordinates that are far from the origin.
+        // Average the targets relative to their centre, because f32 would lose the digits of coordinates that
+        // are far from the origin.
         let weights = self.sides[side.other()].weights.as_slice();
         let centre = Spread::of_cloud(targets, weights).centre;
         let centred =
@@ -56,6 +73,7 @@ impl GibbsPlan<'_> {
         Ok(means.map(|i, k, mean| if softmin[i].is_finite() { mean + centre[k] } else { sources[(i, k)] }))
     }
 
+    /// Returns the `k` largest entries of each row, largest first.
     pub(super) fn top_k(self, side: Side, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let mut rows = vec![Vec::new(); self.sides[side].len()];
         let mut collect = |entry: Entry| {
@@ -64,7 +82,7 @@ impl GibbsPlan<'_> {
         };
         self.run(side, |pass| self.operators.best(pass, k, &mut collect))?;
         let with_mass = self.entry_masses(side);
-        // Ranked by score, which tells pairs apart even where their masses underflow.
+        // Sort by score and not by mass, because scores still differ where the masses underflow to 0.
         let rank = |mut row: Vec<Entry>| {
             row.sort_by(|x, y| y.score.total_cmp(&x.score).then(x.column.cmp(&y.column)));
             row.into_iter().take(k).map(&with_mass).collect()
@@ -72,6 +90,7 @@ impl GibbsPlan<'_> {
         Ok(rows.into_iter().map(rank).collect())
     }
 
+    /// Calls `visit` on every entry whose mass exceeds `threshold`, in no particular order.
     pub(super) fn for_each_above(
         self,
         side: Side,
@@ -85,7 +104,8 @@ impl GibbsPlan<'_> {
             entry if entry.mass > threshold => visit(entry),
             _ => Ok(()),
         };
-        // An entry above the threshold has more than this share of its row.
+        // An entry above the threshold holds over `threshold / largest marginal` of its row's mass, so a pass
+        // that skips at most half of that fraction cannot miss one.
         let truncation_tolerance =
             (0.5 * threshold / highest(&self.marginals[side]).max(f64::MIN_POSITIVE)).min(0.5);
         self.run(side, |pass| {
@@ -93,7 +113,7 @@ impl GibbsPlan<'_> {
         })
     }
 
-    /// Some rows in full, one after another.
+    /// Returns every entry of the given rows, as a row-major `rows.len()` × columns array.
     pub(super) fn rows(self, side: Side, rows: &[usize]) -> Result<Vec<f64>> {
         let (epsilon, own, other) = (self.iterate.epsilon, self.bias(side), self.bias(side.other()));
         let mut masses = vec![0.0; rows.len() * other.len()];
@@ -133,13 +153,15 @@ impl GibbsPlan<'_> {
         self.iterate.bias(self.sides, side)
     }
 
-    /// Runs a pass that skips no more of a row than rounding would lose.
+    /// Calls `operator` with the plan's pass over the rows of `side`. The pass may skip a fraction of each
+    /// row's mass no larger than the kernels' unit roundoff.
     pub(super) fn run<T>(self, side: Side, operator: impl FnOnce(Pass) -> Result<T>) -> Result<T> {
         let (epsilon, bias) = (self.iterate.epsilon, self.bias(side.other()));
         operator(Pass { side, epsilon, bias: &bias, truncation_tolerance: self.operators.roundoff() })
     }
 
-    /// Turns scores into masses.
+    /// Returns a function that converts a kernel's entry, which has a score, into a plan entry with the mass
+    /// `exp((bias[row] + score) / ε)`.
     fn entry_masses(self, side: Side) -> impl Fn(Entry) -> PlanEntry {
         let (bias, epsilon) = (self.bias(side), self.iterate.epsilon);
         move |Entry { row, column, score }| PlanEntry {

@@ -1,31 +1,50 @@
-//! A pair of potentials, and how far it is from optimal.
+//! [`Iterate`]: a pair of dual potentials, with the marginals, dual objective and residual that follow from
+//! it.
+//!
+//! With weights `α`, potential `f` and `softmin_i = −ε log Σ_j β_j exp((g_j − C_ij) / ε)`, and likewise for
+//! b:
+//!
+//! ```text
+//! marginal_i = α_i exp((f_i − softmin_i) / ε)
+//! residual   = Σ_i |marginal_i − target_i| / Σ_i target_i
+//! ```
+//!
+//! The *target* is the marginal that the penalty's optimality condition requires at `f`. It is `α` in a
+//! balanced problem, and `α exp(−f / ρ)` under KL.
 
 use crate::model::{Constraint, Entropy, Side};
 use crate::numeric::exponentiate;
 use crate::numeric::statistics::{dot, highest};
 
-/// Potentials with their softmins: all that the marginals and the dual value depend on.
+/// A pair of dual potentials with their softmins, from which the plan's marginals and the dual objective
+/// follow in O(N + M).
 #[derive(Clone)]
 pub(crate) struct Iterate {
     pub epsilon: f64,
+    /// The dual potentials `f` and `g`, indexed by side, in cost units.
     pub potentials: [Vec<f64>; 2],
-    /// At each side's points, of the other side's potential.
+    /// For each side, the softmin of the other side's potential at this side's points. For a it is
+    /// `−ε log Σ_j β_j exp((g_j − C_ij) / ε)`.
     pub softmins: [Vec<f64>; 2],
 }
 
-/// One side's distance from its optimality condition.
+/// How far one marginal of the plan is from its *target*, the marginal that the penalty's optimality
+/// condition requires at the current potential.
 pub(crate) struct MarginalError {
-    /// Σ|marginal − target| / Σ target, with the most that skipped pairs could add.
+    /// The relative L1 error `Σ |marginal − target| / Σ target`, plus a bound on the effect of the pairs that
+    /// the pass skipped.
     pub residual: f64,
-    /// log Σ target, as the mass may underflow.
+    /// `log Σ target`, the logarithm of the target marginal's total mass. The mass itself may underflow.
     pub log_target: f64,
-    /// Σ marginal
+    /// The total mass of the plan's marginal on this side.
     pub mass: f64,
-    /// Each point's share of Σ target.
+    /// The target marginal, normalised to sum to 1.
     pub shares: Vec<f64>,
 }
 
 impl Iterate {
+    /// Returns the logarithm of the plan's marginal at point `i` of `side`, which is −∞ if the point has no
+    /// weight.
     #[inline]
     pub fn log_marginal(&self, sides: &[Constraint; 2], side: Side, i: usize) -> f64 {
         match sides[side].log_weights[i] {
@@ -38,24 +57,27 @@ impl Iterate {
         (0..sides[side].len()).map(|i| self.log_marginal(sides, side, i).exp()).collect()
     }
 
-    /// `potential + ε log weight` of each side.
+    /// Returns each side's bias, `potential + ε log weight`.
     pub fn biases(&self, sides: &[Constraint; 2]) -> [Vec<f64>; 2] {
         Side::BOTH.map(|side| self.bias(sides, side))
     }
 
-    /// The bias of `side`, for a pass whose rows are the other side's points.
+    /// Returns `potential + ε log weight` at the points of `side`: the bias for a pass in which they are the
+    /// columns.
     pub fn bias(&self, sides: &[Constraint; 2], side: Side) -> Vec<f64> {
         sides[side].bias(&self.potentials[side], self.epsilon)
     }
 
-    /// Multiplies the plan by e^`log_factor`.
+    /// Multiplies the plan by `exp(log_factor)`, by shifting both potentials equally. The softmins are
+    /// shifted to match.
     pub fn scale_plan(&mut self, log_factor: f64) {
         let shift = self.epsilon * log_factor / 2.0;
         self.potentials.iter_mut().flatten().for_each(|potential| *potential += shift);
         self.softmins.iter_mut().flatten().for_each(|softmin| *softmin -= shift);
     }
 
-    /// Gives each point without weight the potential that a vanishing weight would have.
+    /// Sets the potential of each point of zero weight to its limit as the weight tends to 0, which is the
+    /// Sinkhorn update of its softmin.
     pub fn extend_to_weightless(&mut self, sides: &[Constraint; 2]) {
         for side in Side::BOTH {
             for i in (0..sides[side].len()).filter(|&i| sides[side].weights[i] == 0.0) {
@@ -65,7 +87,8 @@ impl Iterate {
         }
     }
 
-    /// The dual objective, less its constant part, given the plan's mass.
+    /// Returns the dual objective without its constant terms: `−Σ α φ*(−f) − Σ β φ*(−g) − ε · mass`, where
+    /// `φ*` is the conjugate of each side's penalty and `mass` is the plan's total mass.
     pub fn dual(&self, sides: &[Constraint; 2], mass: f64) -> f64 {
         let penalty = |side: Side| {
             let constraint = &sides[side];
@@ -77,7 +100,9 @@ impl Iterate {
         penalty(Side::A) + penalty(Side::B) - self.epsilon * mass
     }
 
-    /// `truncation_tolerance` is the share of each marginal that its pass may have left out.
+    /// Measures how far the marginal of `side` is from its optimality condition. `truncation_tolerance` is
+    /// the fraction of each point's marginal that the softmin pass may have skipped, and is charged to the
+    /// residual.
     pub fn marginal_error(
         &self,
         sides: &[Constraint; 2],
@@ -113,7 +138,7 @@ impl Iterate {
         difference +=
             if has_nan { f64::INFINITY } else { mass * truncation_tolerance / (1.0 - truncation_tolerance) };
         shares.iter_mut().for_each(|target| *target *= 1.0 / total);
-        // `min` also turns a NaN into the largest residual.
+        // `f64::min` ignores a NaN, so a NaN residual becomes `f64::MAX` too.
         MarginalError {
             residual: (difference / total).min(f64::MAX),
             log_target: top + total.ln(),

@@ -1,16 +1,27 @@
-//! Tells when a plan has lost nearly all its mass, and which ρ would keep it.
+//! Detects an unbalanced plan that has lost nearly all its mass, and suggests a penalty strength ρ that would
+//! keep it.
 
-/// A plan with under this share of the lighter side's mass has lost nearly all of it.
-const LOST_MASS: f64 = 0.05;
-/// From this many ε, it is ρ and not the entropy that sets the plan's mass.
-const RHO_OVER_EPSILON: f64 = 10.0;
+/// A plan that transports less than this fraction of the lighter measure's mass is deemed to have lost it.
+const MIN_KEPT_FRACTION: f64 = 0.05;
+/// The smallest ratio ρ / ε to suggest. From there on, the marginal penalty and not the entropy determines
+/// the plan's mass.
+const MIN_RHO_OVER_EPSILON: f64 = 10.0;
 
-/// A ρ of one significant digit that would keep most of the mass, for a plan that kept too small a `share` of the lighter
-/// side's. `scales` gives the problem's largest ρ, or 0 if it has none, and the product plan's mean cost.
-pub(crate) fn rho_to_keep_mass(share: f64, epsilon: f64, scales: impl FnOnce() -> (f64, f64)) -> Option<f64> {
-    let (current, mean_cost) = (share < LOST_MASS).then(scales)?;
-    // By Jensen's inequality, KL then keeps over e^−½ of the mass. A larger ε would itself set the mass.
-    let rho = mean_cost.max(RHO_OVER_EPSILON * epsilon);
+/// Suggests a larger penalty strength ρ, rounded up to one significant digit, that would keep most of the
+/// mass. Returns `None` if the plan kept enough mass, or if the problem has no ρ or one that is already that
+/// large.
+///
+/// `kept_fraction` is the plan's mass over the lighter measure's. `scales` returns the problem's largest ρ (0
+/// if it has none) and the mean cost under the product plan `α ⊗ β`, and is called only if mass was lost.
+pub(crate) fn rho_to_keep_mass(
+    kept_fraction: f64,
+    epsilon: f64,
+    scales: impl FnOnce() -> (f64, f64),
+) -> Option<f64> {
+    let (current, mean_cost) = (kept_fraction < MIN_KEPT_FRACTION).then(scales)?;
+    // With ρ at least the mean cost, Jensen's inequality shows that a KL penalty keeps over exp(−½) of the
+    // mass. ρ must also be well above ε, or the entropy would determine the mass.
+    let rho = mean_cost.max(MIN_RHO_OVER_EPSILON * epsilon);
     let digit = 10f64.powf(rho.log10().floor());
     (current > 0.0 && rho > current).then(|| (rho / digit).ceil() * digit)
 }

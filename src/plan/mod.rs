@@ -1,4 +1,5 @@
-//! What every solver returns: potentials, the plan that they stand for, and how the solve went.
+//! The result types that all solvers share: dual potentials, the transport plan that they define, and a
+//! solve's status, progress and work.
 
 mod cells;
 

@@ -1,4 +1,4 @@
-//! The transport plan as an operator.
+//! [`Plan`]: the public view of a transport plan, as a linear operator whose entries are computed on demand.
 
 use std::fmt;
 
@@ -9,11 +9,17 @@ use crate::error::{Error, Result, check_len, invalid};
 use crate::model::Side;
 use crate::numeric::Matrix;
 
-/// The most entries of `to_sparse` and `top_k`: 6 GiB.
+/// The most entries that `to_sparse`, `top_k` or `sample` may return. That many `PlanEntry`s take 6 GiB.
 const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 
-/// The N×M plan of a solution, or its transpose. Each method streams over the pairs on the solution's
-/// device, in memory of the order of its argument and its result. At ε = 0 it runs over the few pairs that have mass.
+/// The N × M transport plan of a solution, or its transpose, as an operator.
+///
+/// An entropic plan is never stored. Each method recomputes the entries that it needs on the solution's
+/// device, in memory proportional to its argument and its result. At ε = 0, the methods read a stored list of
+/// the few pairs that have mass.
+///
+/// Besides the errors that each method lists, those that compute entries fail if the solution's GPU fails and
+/// the device has no CPU fallback.
 ///
 /// ```
 /// use ferrot::{Device, Measure, Precision, Problem, Sinkhorn};
@@ -23,6 +29,7 @@ const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 /// let solution = Sinkhorn::default().solve(&Device::cpu(Precision::F32), &Problem::new(&a, &b))?;
 /// let plan = solution.plan();
 ///
+/// assert_eq!((plan.nrows(), plan.ncols()), (2, 2));
 /// assert_eq!(plan.top_k(1)?[0][0].column, 1);
 /// assert!((plan.barycentric_map()?[(0, 0)] - 0.1).abs() < 1e-6);
 /// // Carry one-hot labels from a over to b.
@@ -33,12 +40,14 @@ const MAX_SPARSE_ENTRIES: usize = 1 << 28;
 #[derive(Clone, Copy)]
 pub struct Plan<'a> {
     source: PlanForm<'a>,
-    /// Those of each side that has them.
+    /// The coordinates of the points of a and of b, for the barycentric map. `None` for a side that is given
+    /// only by a matrix.
     points: [Option<&'a Matrix>; 2],
-    /// The side of the rows.
+    /// The side whose points are the rows: `A` normally, and `B` in a transposed plan.
     side: Side,
 }
 
+/// How a plan is represented: by potentials (ε > 0), or by a list of its non-zero entries (ε = 0).
 #[derive(Clone, Copy)]
 enum PlanForm<'a> {
     Gibbs(GibbsPlan<'a>),
@@ -52,7 +61,8 @@ impl fmt::Debug for Plan<'_> {
 }
 
 impl<'a> Plan<'a> {
-    /// The most entries of [`to_dense`](Self::to_dense): 8 GiB.
+    /// The most entries that [`to_dense`](Self::to_dense) or [`rows`](Self::rows) may return. They take 8
+    /// GiB.
     pub const MAX_DENSE_ENTRIES: usize = 1 << 30;
 
     pub(crate) fn gibbs(plan: GibbsPlan<'a>, points: [Option<&'a Matrix>; 2]) -> Self {
@@ -63,14 +73,14 @@ impl<'a> Plan<'a> {
         Self { source: PlanForm::Sparse(plan), points, side: Side::A }
     }
 
-    /// The same plan, whose barycentric maps go to these points.
+    /// Returns the plan with `points` as the coordinates of a and of b, which its barycentric maps then use.
     #[doc(hidden)]
     #[must_use]
     pub fn between(self, points: &'a [Matrix; 2]) -> Self {
         Self { points: points.each_ref().map(Some), ..self }
     }
 
-    /// The sum of each row.
+    /// Returns the plan's row sums.
     pub(crate) fn marginal(self) -> &'a [f64] {
         match self.source {
             PlanForm::Gibbs(plan) => &plan.marginals[self.side],
@@ -78,28 +88,41 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// Whether its pairs are stored, and so are few.
+    /// Returns whether the plan is stored as a short list of entries (ε = 0), and not computed from
+    /// potentials.
     pub(crate) fn is_sparse(self) -> bool {
         matches!(self.source, PlanForm::Sparse(_))
     }
 
-    /// The plan from b to a. It costs nothing.
+    /// Returns the transposed plan, from b to a. Nothing is copied or computed.
     #[must_use]
     pub fn transpose(self) -> Self {
         Self { side: self.side.other(), ..self }
     }
 
-    /// The number of rows.
+    /// Returns the number of rows: the points of a, or of b in a transposed plan.
     pub fn nrows(self) -> usize {
         self.marginal().len()
     }
 
-    /// The number of columns.
+    /// Returns the number of columns: the points of b, or of a in a transposed plan.
     pub fn ncols(self) -> usize {
         self.transpose().nrows()
     }
 
-    /// The product `π · features`, where `features` has a row for each column of the plan.
+    /// Returns the matrix product `π · features`, without forming the plan `π`.
+    ///
+    /// Fails unless `features` is non-empty and finite, and has one row for each column of the plan.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// // The plan is [[0, 0.5], [0.5, 0]].
+    /// let product = solution.plan().apply([[10.0], [20.0]])?;
+    /// assert_eq!(product.as_slice(), [10.0, 5.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn apply(self, features: impl Into<Matrix>) -> Result<Matrix> {
         let features = features.into();
         check_len("features", features.nrows(), self.ncols())?;
@@ -111,18 +134,30 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// Where each row's point goes: the mean of the other side's points, weighted by that row.
+    /// Returns where each row's point is sent: the mean of the other side's points, weighted by that row of
+    /// the plan (the barycentric projection).
     ///
-    /// It holds even for a point that keeps no mass. A point with no partner at a finite cost stays where
-    /// it is. It needs point clouds.
+    /// The map is defined even for a point that keeps no mass. A point with no partner at a finite cost stays
+    /// where it is. Fails if the other side has no coordinates, as with a cost matrix.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// // The point at 0 goes to 0.25, and the point at 1 goes to 1.25.
+    /// assert_eq!(solution.plan().barycentric_map()?.as_slice(), [0.25, 1.25]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn barycentric_map(self) -> Result<Matrix> {
         let Some(targets) = self.points[self.side.other()] else {
             return Err(invalid(
                 "plan",
-                "a matrix has no points to map to; use `apply` and divide by the marginal",
+                "a matrix has no points to map to; multiply the plan by the target points (`apply` in Rust), \
+                 and divide each row by its marginal",
             ));
         };
-        // Only a cost between points leaves a row with no partner.
+        // `sources` is read only for a row with no partner, which is expected only under a cost between
+        // points. If the rows have no coordinates, `targets` is passed as a placeholder.
         let sources = self.points[self.side].unwrap_or(targets);
         match self.source {
             PlanForm::Gibbs(plan) => plan.barycentric_map(self.side, sources, targets),
@@ -130,8 +165,19 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// The `k` heaviest entries of each row, heaviest first. A row has fewer if it has fewer partners with
-    /// weight at a finite cost, or at ε = 0, fewer that it sends mass to.
+    /// Returns the `k` largest entries of each row, largest first.
+    ///
+    /// A row has fewer than `k` if it has fewer partners of positive weight at a finite cost, or at ε = 0, if
+    /// it sends mass to fewer. Fails if an entropic plan's result could exceed 2²⁸ entries.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// let best: Vec<usize> = solution.plan().top_k(1)?.iter().map(|row| row[0].column).collect();
+    /// assert_eq!(best, [1, 0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn top_k(self, k: usize) -> Result<Vec<Vec<PlanEntry>>> {
         let k = k.min(self.ncols());
         match self.source {
@@ -143,7 +189,19 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// The entries whose mass is above `threshold`, by row and then by column. Over 2²⁸ are an error.
+    /// Returns the entries whose mass exceeds `threshold`, sorted by row and then by column.
+    ///
+    /// Fails if `threshold` is negative or NaN, or if more than 2²⁸ entries exceed it.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// let entries = solution.plan().to_sparse(0.1)?;
+    /// let entries: Vec<_> = entries.iter().map(|entry| (entry.row, entry.column, entry.mass)).collect();
+    /// assert_eq!(entries, [(0, 1, 0.5), (1, 0, 0.5)]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn to_sparse(self, threshold: f64) -> Result<Vec<PlanEntry>> {
         if threshold.is_nan() || threshold < 0.0 {
             return Err(invalid("threshold", format!("must be 0 or more, not {threshold}")));
@@ -160,14 +218,28 @@ impl<'a> Plan<'a> {
         Ok(entries)
     }
 
-    /// Some rows in full, in the order given, up to 8 GiB.
+    /// Returns the given rows of the plan as a dense matrix, in the order given.
+    ///
+    /// Fails if an index is out of range, or if the result would exceed 8 GiB.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// // The point at 1 sends all its mass to the first point of b.
+    /// assert_eq!(solution.plan().rows(&[1])?.as_slice(), [0.5, 0.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn rows(self, rows: &[usize]) -> Result<Matrix> {
         if let Some(row) = rows.iter().find(|&&row| row >= self.nrows()) {
-            return Err(invalid("rows", format!("there is no row {row} among {}", self.nrows())));
+            return Err(invalid(
+                "rows",
+                format!("there is no row {row} among {}; rows count from 0", self.nrows()),
+            ));
         }
         if rows.len().saturating_mul(self.ncols()) > Self::MAX_DENSE_ENTRIES {
             return Err(Error::TooLarge(format!(
-                "{} rows of {} entries are past the limit of 8 GiB",
+                "{} rows of {} entries are past the limit of 8 GiB; ask for fewer rows at a time",
                 rows.len(),
                 self.ncols()
             )));
@@ -179,20 +251,46 @@ impl<'a> Plan<'a> {
         Ok(Matrix::new(rows.len(), self.ncols(), masses))
     }
 
-    /// Up to 2²⁸ pairs of a row and a column, drawn independently in proportion to their mass. A seed gives the same ones
-    /// each time.
+    /// Draws `count` pairs `[row, column]` independently, each with probability proportional to its mass. The
+    /// same `seed` gives the same pairs.
+    ///
+    /// Fails if `count` exceeds 2²⁸, or if the plan has no mass.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// let pairs = solution.plan().sample(100, 7)?;
+    /// assert!(pairs.iter().all(|&pair| pair == [0, 1] || pair == [1, 0]));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn sample(self, count: usize, seed: u64) -> Result<Vec<[usize; 2]>> {
         if count > MAX_SPARSE_ENTRIES {
-            return Err(too_many_entries("draw fewer"));
+            return Err(too_many_entries("draw fewer pairs at a time"));
         }
         let pairs = match self.source {
             PlanForm::Gibbs(plan) => plan.draw(self.side, count, seed)?,
             PlanForm::Sparse(plan) => plan.draw(self.side, count, seed),
         };
-        if pairs.len() == count { Ok(pairs) } else { Err(invalid("plan", "has no mass to draw from")) }
+        if pairs.len() == count {
+            Ok(pairs)
+        } else {
+            Err(invalid("plan", "has no mass to draw from; raise the penalty's ρ so that it keeps some"))
+        }
     }
 
-    /// Every entry.
+    /// Returns the whole plan as a dense matrix.
+    ///
+    /// Fails if it has more than [`MAX_DENSE_ENTRIES`](Self::MAX_DENSE_ENTRIES) entries, or if the memory
+    /// cannot be allocated.
+    ///
+    /// ```
+    /// # use ferrot::{Device, Measure, Problem, Sinkhorn};
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[1.25], [0.25]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// assert_eq!(solution.plan().to_dense()?.as_slice(), [0.0, 0.5, 0.5, 0.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn to_dense(self) -> Result<Matrix> {
         let (rows, columns) = (self.nrows(), self.ncols());
         let mut values = Vec::new();
@@ -202,7 +300,7 @@ impl<'a> Plan<'a> {
             let gib = 8.0 * rows as f64 * columns as f64 / f64::from(1 << 30);
             return Err(Error::TooLarge(format!(
                 "a dense {rows} × {columns} plan takes {gib:.1} GiB, past the limit of 8 GiB or the memory at hand; \
-                 use `to_sparse`, `top_k` or `apply`"
+                 keep only its large entries (`to_sparse`, `top_k`), or multiply by it without forming it"
             )));
         }
         values.resize(rows * columns, 0.0);
@@ -223,6 +321,6 @@ impl<'a> Plan<'a> {
     }
 }
 
-fn too_many_entries(remedy: &str) -> Error {
-    Error::TooLarge(format!("the result would have over {} entries; {remedy}", MAX_SPARSE_ENTRIES))
+fn too_many_entries(advice: &str) -> Error {
+    Error::TooLarge(format!("the result would have over {} entries; {advice}", MAX_SPARSE_ENTRIES))
 }

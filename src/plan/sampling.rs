@@ -1,4 +1,12 @@
-//! Pairs that are drawn from a plan, independently and in proportion to their mass.
+//! Draws pairs from a plan, independently and in proportion to their mass.
+//!
+//! A sparse plan uses inverse transform sampling on its entries. An entropic plan draws each row from its
+//! marginal in that way. It then draws the column either likewise from the dense row, or for all rows in one
+//! pass by an *exponential race* (equivalent to the Gumbel-max trick):
+//!
+//! ```text
+//! column = argmax_j  π_ij / E_j,    with E_j = −log U_j and U_j uniform in (0, 1)
+//! ```
 
 use super::gibbs::{GibbsPlan, LOG_UNDERFLOW};
 use super::sparse::SparsePlan;
@@ -8,13 +16,15 @@ use crate::numeric::random::uniform_at;
 use crate::ops::Entry;
 use crate::strategy::solvers::sampling_races;
 
-/// A race leaves out entries that hold this share of a row in all.
-const UNDRAWN_SHARE: f64 = 1e-4;
+/// When columns are drawn by an exponential race, tiny entries are ignored. Together they hold at most this
+/// fraction of their row's mass.
+const IGNORED_MASS_FRACTION: f64 = 1e-4;
 
-/// Whole rows are read this many entries at a time.
+/// When columns are drawn from dense rows, about this many plan entries are held in memory at a time.
 const ENTRIES_AT_ONCE: usize = 1 << 22;
 
-/// The random numbers of one seed. Each depends on its draw and its use alone.
+/// A counter-based source of uniform random numbers for one seed. Each number depends only on its indices, so
+/// the samples do not depend on the order in which a pass delivers entries.
 #[derive(Clone, Copy)]
 struct Variates(u64);
 
@@ -23,12 +33,15 @@ impl Variates {
         Self(uniform_at(seed).to_bits().rotate_left(12))
     }
 
+    /// Returns the uniform number in (0, 1) for sample number `draw`. `purpose` distinguishes the several
+    /// numbers that one sample needs: 0 for its row, and 1 upwards for its column.
     fn at(self, draw: usize, purpose: usize) -> f64 {
         uniform_at(self.0.wrapping_add(((draw as u64) << 32) + purpose as u64))
     }
 }
 
-/// Takes a number in (0, 1) to an index, by the inverse of the masses' distribution function. It gives none if they are all 0.
+/// Returns the inverse cumulative distribution function of `masses`, which maps a uniform number in (0, 1) to
+/// an index. That function returns `None` if all the masses are 0.
 fn quantile_function(masses: impl Iterator<Item = f64>) -> impl Fn(f64) -> Option<usize> {
     let accumulate = |total: &mut f64, mass: f64| {
         *total += mass;
@@ -42,6 +55,7 @@ fn quantile_function(masses: impl Iterator<Item = f64>) -> impl Fn(f64) -> Optio
 }
 
 impl SparsePlan {
+    /// Draws `count` pairs `[row, column]` in proportion to their mass, or none if the plan has no mass.
     pub(super) fn draw(&self, side: Side, count: usize, seed: u64) -> Vec<[usize; 2]> {
         let (entries, variates): (Vec<_>, _) = (self.entries(side).collect(), Variates::new(seed));
         let quantile = quantile_function(entries.iter().map(|entry| entry.mass));
@@ -53,7 +67,8 @@ impl SparsePlan {
 }
 
 impl GibbsPlan<'_> {
-    /// `count` pairs of a row and a column, or fewer if the masses underflow.
+    /// Draws `count` pairs `[row, column]` in proportion to their mass. It returns fewer if the masses
+    /// underflow to 0.
     pub(crate) fn draw(self, side: Side, count: usize, seed: u64) -> Result<Vec<[usize; 2]>> {
         let ([len, width], variates) =
             ([side, side.other()].map(|side| self.sides[side].len()), Variates::new(seed));
@@ -65,7 +80,7 @@ impl GibbsPlan<'_> {
         let (rows, mut pairs): (Vec<usize>, _) =
             ((0..len).filter(|&row| !draws[row].is_empty()).collect(), vec![None; count]);
         if sampling_races([len, width], rows.len(), count, self.costs.is_some()) {
-            self.race(side, &draws, variates, &mut pairs)?;
+            self.draw_by_race(side, &draws, variates, &mut pairs)?;
         } else {
             for rows in rows.chunks(ENTRIES_AT_ONCE.div_ceil(width)) {
                 for (&row, masses) in rows.iter().zip(self.rows(side, rows)?.chunks(width)) {
@@ -79,8 +94,12 @@ impl GibbsPlan<'_> {
         Ok(pairs.into_iter().flatten().collect())
     }
 
-    /// One pass serves the draws of every row: each takes the entry with the highest mass over an exponential variate.
-    fn race(
+    /// Draws the columns of all samples in one pass, by an exponential race: each sample takes the entry of
+    /// its row that maximises `mass / E`, for independent exponential variates `E`.
+    ///
+    /// `draws[row]` lists the samples that fell in that row, and each one's result is written to
+    /// `pairs[sample]`.
+    fn draw_by_race(
         self,
         side: Side,
         draws: &[Vec<usize>],
@@ -90,17 +109,19 @@ impl GibbsPlan<'_> {
         let (epsilon, bias, width) = (self.iterate.epsilon, self.bias(side), self.sides[side.other()].len());
         let floor = |row: usize| match draws[row].is_empty() {
             true => f64::INFINITY,
-            false => epsilon * (self.marginals[side][row] * UNDRAWN_SHARE / width as f64).ln() - bias[row],
+            false => {
+                epsilon * (self.marginals[side][row] * IGNORED_MASS_FRACTION / width as f64).ln() - bias[row]
+            }
         };
-        let (floors, mut leads): (Vec<f64>, _) =
+        let (floors, mut best_keys): (Vec<f64>, _) =
             ((0..draws.len()).map(floor).collect(), vec![0.0; pairs.len()]);
         let mut enter = |Entry { row, column, score }| {
             let mass = ((score - floors[row]) / epsilon).min(-LOG_UNDERFLOW / 2.0).exp();
             for &draw in &draws[row] {
                 let uniform = variates.at(draw, 1 + column);
-                // As −log u ≥ 1 − u, most entries lose before their logarithm is taken.
-                if mass > leads[draw] * (1.0 - uniform) && mass / -uniform.ln() > leads[draw] {
-                    (leads[draw], pairs[draw]) = (mass / -uniform.ln(), Some([row, column]));
+                // Since `−log u ≥ 1 − u`, the first test rejects most entries without computing a logarithm.
+                if mass > best_keys[draw] * (1.0 - uniform) && mass / -uniform.ln() > best_keys[draw] {
+                    (best_keys[draw], pairs[draw]) = (mass / -uniform.ln(), Some([row, column]));
                 }
             }
             Ok(())

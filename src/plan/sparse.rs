@@ -1,20 +1,25 @@
-//! A plan that is stored as the list of its pairs, as an exact solver gives it.
+//! A transport plan stored as a list of its non-zero entries, as the exact (ε = 0) solvers produce it.
 
 use super::entry::PlanEntry;
 use crate::model::Side;
 use crate::numeric::Matrix;
 
-/// In each method, `side` is that of the rows.
+/// A transport plan stored as a list of its non-zero entries. In each method, `side` is the side whose points
+/// are the rows, so `Side::B` gives the transpose.
 #[derive(Clone)]
 pub(crate) struct SparsePlan {
-    /// From a to b, each with a positive mass.
+    /// The entries with positive mass. Each `row` is a point of a, and each `column` a point of b.
     entries: Vec<PlanEntry>,
+    /// The plan's row sums and column sums, indexed by side.
     pub marginals: [Vec<f64>; 2],
-    /// For a point with no mass, the partner that it would take first, if it has one.
+    /// For each point that transports no mass, the partner of lowest reduced cost, to which the barycentric
+    /// map sends it. It is `None` for other points, and where no partner is known. Indexed by side.
     pub nearest: [Vec<Option<u32>>; 2],
 }
 
 impl SparsePlan {
+    /// Builds a plan between `lens[0]` points of a and `lens[1]` of b from its entries, and sums its
+    /// marginals.
     pub fn new(lens: [usize; 2], entries: Vec<PlanEntry>) -> Self {
         let mut marginals = lens.map(|len| vec![0.0; len]);
         for entry in &entries {
@@ -25,10 +30,11 @@ impl SparsePlan {
     }
 
     pub fn entries(&self, side: Side) -> impl Iterator<Item = PlanEntry> + Clone {
-        let turned = |entry: PlanEntry| PlanEntry { row: entry.column, column: entry.row, ..entry };
-        self.entries.iter().map(move |&entry| side.pick(entry, turned(entry)))
+        let transposed = |entry: PlanEntry| PlanEntry { row: entry.column, column: entry.row, ..entry };
+        self.entries.iter().map(move |&entry| side.pick(entry, transposed(entry)))
     }
 
+    /// Returns the product `π · features`.
     pub fn apply(&self, side: Side, features: &Matrix) -> Matrix {
         let (rows, count) = (self.marginals[side].len(), features.ncols());
         let mut sums = vec![0.0; rows * count];
@@ -39,6 +45,8 @@ impl SparsePlan {
         Matrix::new(rows, count, sums)
     }
 
+    /// Returns each row's plan-weighted mean of `targets`. A row with no mass gets its `nearest` partner, or
+    /// if it has none, its own point from `sources`.
     pub(super) fn barycentric_map(&self, side: Side, sources: &Matrix, targets: &Matrix) -> Matrix {
         self.apply(side, targets).map(|i, k, sum| match (self.marginals[side][i], self.nearest[side][i]) {
             (0.0, Some(partner)) => targets[(partner as usize, k)],
@@ -47,7 +55,7 @@ impl SparsePlan {
         })
     }
 
-    /// Some rows in full, one after another.
+    /// Returns every entry of the given rows, zeros included, as a row-major `rows.len()` × columns array.
     pub(super) fn rows(&self, side: Side, rows: &[usize]) -> Vec<f64> {
         let (width, mut places) =
             (self.marginals[side.other()].len(), vec![Vec::new(); self.marginals[side].len()]);

@@ -1,36 +1,53 @@
-//! How a solve is going, and how it ended.
+//! [`Progress`], which a running solve reports to its callback, and [`Status`], which says how it ended.
 
 use std::fmt;
 use std::ops::ControlFlow;
 
 use crate::device::Device;
 
-/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`,
-/// `inner_failure`, `collapsed` or `approximate`.
+/// How a solve ended. It displays as `converged`, `iteration_limit`, `stalled`, `cancelled`, `inner_failure`,
+/// `collapsed` or `approximate`.
+///
+/// A solve that does not converge still returns `Ok` with its result so far, so check the status.
+///
+/// ```
+/// use ferrot::{Device, Measure, Problem, Sinkhorn, Status};
+///
+/// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[0.5], [1.5], [2.5]])?);
+/// let (device, problem) = (Device::auto(), Problem::new(&a, &b));
+/// assert_eq!(Sinkhorn::default().solve(&device, &problem)?.status(), Status::Converged);
+///
+/// let status = Sinkhorn::default().max_iterations(1).solve(&device, &problem)?.status();
+/// assert_eq!((status, status.to_string().as_str()), (Status::IterationLimit, "iteration_limit"));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// The residual met the tolerance, the bounds on the value are within ten times that of each other, and every
-    /// output is finite.
+    /// The residual met the tolerance, the relative gap between the lower and upper bounds on the value is at
+    /// most ten times the tolerance, and every output is finite.
     Converged,
-    /// The iterations ran out first.
+    /// The solve reached its maximum number of iterations before it converged.
     IterationLimit,
-    /// Rounding keeps the residual above the tolerance, or the bounds apart. Use a larger ε or tolerance, or allow f64.
+    /// Rounding error keeps the residual above the tolerance, or the bounds on the value too far apart. Use a
+    /// larger ε or tolerance, or allow f64.
     Stalled,
-    /// The progress callback or the device's interrupt stopped it.
+    /// The solve was stopped early, by its progress callback, its device's cancellation flag or its task.
     Cancelled,
-    /// Gromov-Wasserstein only: the Sinkhorn solves inside it keep failing to converge.
+    /// Gromov-Wasserstein only: the inner Sinkhorn solves repeatedly failed to converge.
     InnerFailure,
-    /// A Gromov-Wasserstein plan or a free barycenter kept under a millionth of the mass, as losing it costs less than
-    /// matching it. Raise ρ.
+    /// A Gromov-Wasserstein plan or a free-support barycenter kept under a millionth of the mass, because
+    /// destroying mass costs less than matching it. Raise the marginal penalty's strength ρ.
     Collapsed,
-    /// Gromov-Wasserstein only: the spaces are too large to store, and the plan is stationary only for approximate
-    /// distances that are over 10% off. Subsample them.
+    /// Gromov-Wasserstein only: the distance matrices are too large to store, so they were approximated, with
+    /// an error of over 10%. The plan is stationary only for those approximate distances. Subsample the
+    /// spaces.
     Approximate,
 }
 
 impl Status {
-    /// The status of two solves together: the first that is not `Converged`.
+    /// Combines the statuses of two solves: returns the first that is not `Converged`, or `Converged` if both
+    /// are.
     pub(crate) fn and(self, other: Status) -> Status {
         if self == Status::Converged { other } else { self }
     }
@@ -50,30 +67,48 @@ impl fmt::Display for Status {
     }
 }
 
-/// What the progress callback sees.
+/// The state of a running solve, as passed to the callback of
+/// [`Sinkhorn::solve_with`](crate::Sinkhorn::solve_with).
+///
+/// ```
+/// use std::ops::ControlFlow;
+///
+/// use ferrot::{Device, Measure, Problem, Progress, Sinkhorn, Status};
+///
+/// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[0.5], [1.5], [2.5]])?);
+/// let stop_early = |progress: Progress| {
+///     println!("residual {:.1e} at ε = {}", progress.residual, progress.epsilon);
+///     if progress.iterations < 2 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+/// };
+/// let solution = Sinkhorn::default().solve_with(&Device::auto(), &Problem::new(&a, &b), stop_early)?;
+/// assert_eq!(solution.status(), Status::Cancelled);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Iterations so far.
+    /// The number of iterations completed so far.
     pub iterations: usize,
-    /// The residual of the latest one.
+    /// The residual of the latest iteration, which the solve compares with its tolerance.
     pub residual: f64,
-    /// The ε that it ran at.
+    /// The ε of the latest iteration. During ε-scaling it is larger than the problem's ε.
     pub epsilon: f64,
 }
 
 impl Progress {
-    /// Shows it to the device's watcher. `Break` if the device's interrupt is then set.
+    /// Passes this progress to the device's watcher, and then returns `Break` if the solve has been cancelled
+    /// through the device.
     pub(crate) fn report(self, device: &Device) -> ControlFlow<()> {
         device.show_progress(self.iterations, self.residual, self.epsilon);
         if device.is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
 
-/// Sees the progress, and cancels the solve with `Break`.
+/// A function that a solver calls with its progress, and that returns `Break` to cancel the solve.
 pub(crate) type Callback<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
-/// Once `callback` has cancelled, this cancels at every later step without asking it again. A solve in stages needs that.
+/// Wraps `callback` so that cancellation is sticky: after one `Break`, every later call returns `Break`
+/// without calling it. A solve with several stages needs this, so that its next stage stops too.
 pub(crate) fn latched(callback: Callback<'_>) -> impl FnMut(Progress) -> ControlFlow<()> {
     let mut flow = ControlFlow::Continue(());
     move |progress| {

@@ -1,4 +1,4 @@
-//! What a call cost, and the account of it for a person.
+//! [`Work`]: the counts and timings of one library call, and the report that `--explain` prints from them.
 
 use std::fmt;
 use std::iter::Sum;
@@ -8,9 +8,11 @@ use crate::device::Device;
 use crate::ops::meter::{Phase, Processor, StepTotal, Tally};
 use crate::strategy::{Path, Strategy};
 
-/// What a solve, a loss or a barycenter cost, its certificate included.
+/// The computational cost of a solve, a loss or a barycenter, including its certificate: pairs visited, waits
+/// for the GPU, and time.
 ///
-/// It displays as an account of what ran and where the time went. The works of several calls add up with [`Sum`].
+/// It displays as a report of which steps ran on which device, and where the time went. Use [`Sum`] to add up
+/// the work of several calls.
 ///
 /// ```
 /// use ferrot::{Device, Measure, Precision, Problem, Sinkhorn};
@@ -24,53 +26,71 @@ use crate::strategy::{Path, Strategy};
 /// ```
 #[derive(Clone, Default)]
 pub struct Work {
-    /// The pairs of points whose cost or kernel entry was computed or read, at any precision, on any device. A pair counts
-    /// once for each pass that visits it. A pass that skips tiles counts the others whole, so this is an upper bound.
+    /// The number of pairs of points whose cost or kernel entry was computed or read, at any precision and on
+    /// any device. A pair counts once for each pass that visits it. A pass that skips tiles counts every pair
+    /// of each tile that it visits, padding included, so this is an upper bound.
     pub pairs: u64,
-    /// The part of `pairs` that the CPU visited.
+    /// How many of the visited `pairs` were visited on the CPU and not on a GPU.
     pub host_pairs: u64,
-    /// The times that the host blocked on a GPU.
+    /// The number of times that the CPU blocked to wait for a GPU.
     pub waits: u64,
-    /// The elapsed time, by phase.
+    /// The call's wall-clock time, split by phase.
     pub seconds: PhaseSeconds,
-    account: Arc<WorkLog>,
+    log: Arc<WorkLog>,
 }
 
-/// The elapsed seconds of a call. Each moment counts in one phase, so they add up to its whole time.
+/// The wall-clock seconds of one call, split by phase. The phases do not overlap, so they add up to the
+/// call's whole time.
+///
+/// ```
+/// use ferrot::{Device, Problem, Sinkhorn};
+///
+/// let problem = Problem::from_cost_matrix([[2.0]], [1.0], [1.0])?;
+/// let seconds = Sinkhorn::default().solve(&Device::auto(), &problem)?.work().seconds;
+/// assert_eq!(seconds.by_name()[3], ("iterate", seconds.iterate));
+/// assert!(seconds.iterate <= seconds.total());
+/// assert_eq!(seconds.compile, 0.0); // The CPU compiles no shaders.
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct PhaseSeconds {
-    /// Choosing and opening a GPU, and checking and timing its kernels. A GPU that was opened before the call counts in
-    /// the first call on it.
+    /// Seconds spent choosing and opening a GPU, and checking and timing its kernels. If the GPU was opened
+    /// beforehand, that time counts in the first call that uses the device.
     pub open: f64,
-    /// Compiling shaders.
+    /// Seconds spent compiling GPU shaders.
     pub compile: f64,
-    /// Checking, sorting, scaling and uploading the problem and its coarse levels.
+    /// Seconds spent validating, sorting, scaling and uploading the problem and its coarser multiscale
+    /// levels.
     pub prepare: f64,
-    /// The iterations and the gradients.
+    /// Seconds spent on the solver's iterations and on gradients.
     pub iterate: f64,
-    /// The audit in f64, the bounds on the value, and the plan's cost.
+    /// Seconds spent certifying the result: the audit of rounding errors in f64, the bounds on the value, and
+    /// the plan's transport cost.
     pub certify: f64,
 }
 
+/// The details behind a [`Work`]'s totals, which its report prints.
 #[derive(Clone, Default)]
 struct WorkLog {
     tally: Tally,
-    /// The backend, the hardware, and why it was chosen.
+    /// The phrase that follows "Ran on" in the report: the backend, the hardware, and why it was chosen.
     device: String,
-    /// The number of problems that were solved together and share this account, or 0 if it is one call's own.
-    sharers: usize,
+    /// The number of problems that were solved as one batch and share this log, or 0 if the log belongs to a
+    /// single call.
+    batch_len: usize,
 }
 
 impl Work {
-    /// Runs `call` on a clone of `device` that records its work. Calls of the library within it report the work so far.
+    /// Runs `call` on a clone of `device` that records its work, and returns the result with that work.
+    /// Library calls nested in `call` share the record, so each reports the running total.
     #[doc(hidden)]
     pub fn of<T, E>(device: &Device, call: impl FnOnce(&Device) -> Result<T, E>) -> Result<(T, Self), E> {
         let device = device.metered();
         Ok((call(&device)?, Self::so_far(&device)))
     }
 
-    /// The work of the call that `device` was [metered](Device::metered) for.
+    /// Returns the work recorded so far on `device`, which must come from [`Device::metered`].
     pub(crate) fn so_far(device: &Device) -> Self {
         let (tally, device) = device.report();
         let pairs = |counts: fn(Processor) -> bool| {
@@ -82,14 +102,14 @@ impl Work {
             host_pairs: pairs(|processor| processor != Processor::Gpu),
             waits: tally.waits,
             seconds: PhaseSeconds::of(phases.map(|phase| tally.times[phase as usize].as_secs_f64())),
-            account: Arc::new(WorkLog { tally, device, sharers: 0 }),
+            log: Arc::new(WorkLog { tally, device, batch_len: 0 }),
         }
     }
 
-    /// Shares this work among problems that were solved together, in proportion to their `sizes`. The counts of the shares
-    /// add up to this one's.
+    /// Divides a batch's work among its problems, in proportion to their `sizes`. The integer counts are
+    /// rounded so that the parts add up exactly to the whole.
     pub(crate) fn split(&self, sizes: &[usize]) -> Vec<Self> {
-        let account = Arc::new(WorkLog { sharers: sizes.len(), ..WorkLog::clone(&self.account) });
+        let log = Arc::new(WorkLog { batch_len: sizes.len(), ..WorkLog::clone(&self.log) });
         let (total, mut end) = (sizes.iter().map(|&size| size as u128).sum::<u128>().max(1), 0);
         let share = |&size: &usize| {
             let start = end;
@@ -104,19 +124,20 @@ impl Work {
                 seconds: PhaseSeconds::of(
                     self.seconds.by_name().map(|(_, own)| own * size as f64 / total as f64),
                 ),
-                account: account.clone(),
+                log: log.clone(),
             }
         };
         sizes.iter().map(share).collect()
     }
 
-    /// The paths that the call took.
+    /// Returns the set of fast paths and method switches that the call used.
     #[cfg(test)]
     pub(crate) fn paths(&self) -> crate::strategy::Paths {
-        self.account.tally.paths
+        self.log.tally.paths
     }
 
-    /// The strategy, which steps ran on which device, why there, and where the time went. It is the text that this displays as.
+    /// Returns a report for a person to read: the strategy, which steps ran on which device and why, and
+    /// where the time went. It is the same text as `to_string()`.
     pub fn explain(&self) -> String {
         self.to_string()
     }
@@ -127,7 +148,7 @@ impl PhaseSeconds {
         Self { open, compile, prepare, iterate, certify }
     }
 
-    /// Each field's name and value.
+    /// Returns the name and the seconds of each phase, in the order of the fields.
     pub fn by_name(&self) -> [(&'static str, f64); 5] {
         let Self { open, compile, prepare, iterate, certify } = *self;
         [
@@ -139,7 +160,7 @@ impl PhaseSeconds {
         ]
     }
 
-    /// The time of all the phases.
+    /// Returns the call's whole time in seconds, summed over the phases.
     pub fn total(&self) -> f64 {
         self.by_name().iter().map(|(_, seconds)| seconds).sum()
     }
@@ -147,24 +168,24 @@ impl PhaseSeconds {
 
 impl<'a> Sum<&'a Work> for Work {
     fn sum<I: Iterator<Item = &'a Work>>(works: I) -> Self {
-        let (mut sum, mut account, mut shared) = (Self::default(), WorkLog::default(), Vec::new());
+        let (mut sum, mut log, mut shared) = (Self::default(), WorkLog::default(), Vec::new());
         for work in works {
             sum.pairs += work.pairs;
             sum.host_pairs += work.host_pairs;
             sum.waits += work.waits;
             let (own, other) = (sum.seconds.by_name(), work.seconds.by_name());
             sum.seconds = PhaseSeconds::of(std::array::from_fn(|phase| own[phase].1 + other[phase].1));
-            // The steps of a batch count once, however many of its problems are here.
-            if work.account.sharers > 0 {
-                if shared.contains(&Arc::as_ptr(&work.account)) {
+            // The problems of a batch share one log, whose steps must be added only once.
+            if work.log.batch_len > 0 {
+                if shared.contains(&Arc::as_ptr(&work.log)) {
                     continue;
                 }
-                shared.push(Arc::as_ptr(&work.account));
+                shared.push(Arc::as_ptr(&work.log));
             }
-            account.tally.add(&work.account.tally);
-            account.device.clone_from(&work.account.device);
+            log.tally.add(&work.log.tally);
+            log.device.clone_from(&work.log.device);
         }
-        Self { account: Arc::new(account), ..sum }
+        Self { log: Arc::new(log), ..sum }
     }
 }
 
@@ -179,7 +200,7 @@ impl fmt::Debug for Work {
     }
 }
 
-/// What each phase is, in the order of [`PhaseSeconds::by_name`].
+/// The description of each phase in the printed report, in the order of [`PhaseSeconds::by_name`].
 const PHASE_MEANINGS: [&str; 5] = [
     "choosing and opening a GPU, and checking and timing its kernels",
     "compiling shaders",
@@ -188,7 +209,8 @@ const PHASE_MEANINGS: [&str; 5] = [
     "the audit in f64, the bounds on the value, and the plan's cost",
 ];
 
-/// The strategy of the call's largest passes, and each path that it allowed or that the call took.
+/// Writes the report's "Strategy" section: the shape of the call's largest problem, and each fast path that
+/// was taken, or was allowed and not needed.
 fn write_strategy(f: &mut fmt::Formatter<'_>, tally: &Tally) -> fmt::Result {
     match tally.strategy {
         Some(Strategy { shape, profile, .. }) => {
@@ -209,12 +231,13 @@ fn write_strategy(f: &mut fmt::Formatter<'_>, tally: &Tally) -> fmt::Result {
 
 impl fmt::Display for Work {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let WorkLog { tally, device, sharers } = &*self.account;
+        let WorkLog { tally, device, batch_len } = &*self.log;
         writeln!(f, "Ran on {device}.")?;
-        if *sharers > 1 {
+        if *batch_len > 1 {
             writeln!(
                 f,
-                "The steps are those of {sharers} problems together. The time and the totals are this one's share."
+                "The steps are those of {batch_len} problems together. \
+                 The time and the totals are this one's share."
             )?;
         }
 

@@ -1,4 +1,5 @@
-//! The operations on arrays, at sizes that end inside a panel and that span several blocks.
+//! Tests the operations on dense device arrays against the reference backend, at sizes that end inside a
+//! panel and that span several blocks.
 
 use super::on_every_kernel;
 use crate::device::Device;
@@ -12,7 +13,8 @@ fn random(device: &Device, shape: [usize; 2], seed: u64, range: [f64; 2]) -> Arr
     device.upload_array(shape, &|i, j| values[i * shape[1] + j]).unwrap()
 }
 
-/// Numbers that depend on every entry, in both layouts, and on the padding being 0.
+/// Returns a fingerprint of `array`: values that depend on every entry, in both its row and its column
+/// layout, and that change if its padding is not 0.
 fn probe(device: &Device, array: &Array, shape: [usize; 2]) -> Vec<f64> {
     let weights = shape.map(|len| Rng(9).vector(len, 0.1, 1.0));
     let operators = device.array_as_costs(array, 2.0, [&weights[0], &weights[1]], false).unwrap();
@@ -62,7 +64,7 @@ fn plans_match(devices: &[Device]) {
 fn direct_contractions_match(devices: &[Device]) {
     for exponent in [0.5, 1.0, 3.0] {
         check(devices, &[[1, 1], [19, 11], [3, 135], [131, 2]], |device, shape| {
-            // One seed, so that some distances are equal.
+            // Both distance matrices use the same seed, so that some differences `A_ik − B_jl` are exactly 0.
             let [a, b] = shape.map(|len| random(device, [len, len], 4, [0.0, 1.0]));
             let factor = 3.0 / (shape[0] * shape[1]) as f64;
             random(device, shape, 1, [0.0, 1.0]).contract_directly([&*a, &*b], exponent, factor).unwrap()

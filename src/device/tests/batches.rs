@@ -1,11 +1,11 @@
-//! The passes that the members of a batch share on a GPU.
+//! Tests batches of small problems that share their passes on a GPU.
 
 use ferrot::{Cost, Device, Loss, Measure, Penalty, Problem, Sinkhorn, Status, Work};
 
 use super::{gpu, gpu_as_hardware};
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// Problems of many sizes, scales and ε, so that no two slots of a batch are alike.
+/// Returns `count` problems of varied size, scale and ε, so that mixing up two slots of a batch would show.
 fn problems(count: usize, dimension: usize, cost: Cost) -> Vec<Problem> {
     let problem = |k: usize| {
         let (mut rng, scale) = (Rng(k as u64), 1.0 + (k % 3) as f64);
@@ -25,7 +25,7 @@ fn a_gpus_shared_passes_give_each_members_cost_and_gradients() {
     for (dimension, cost) in [3, 7, 70].into_iter().flat_map(|dimension| costs.map(|cost| (dimension, cost)))
     {
         let mut problems = problems(7, dimension, cost);
-        // So small an ε takes this member off the batch's kernels.
+        // This ε is too small for the batch's shared kernels, so this problem is solved separately.
         problems[3] = problems[3].clone().epsilon(1e-5);
         let expected = loss.values_and_gradients(&Device::reference(), &problems);
         let devices = if cost == Cost::SqEuclidean { gpu() } else { Vec::new() };

@@ -1,4 +1,5 @@
-//! Measured rates: how they are kept on disk, and how they choose between the GPU and the CPU.
+//! Tests the on-disk cache of measured rates, and how `Device::auto` uses the rates to choose the GPU or the
+//! CPU.
 
 use std::fs;
 use std::time::Duration;
@@ -7,7 +8,7 @@ use super::gpu_with;
 use crate::backend::gpu::{KernelFamily, Measured, Tiling, lock};
 use crate::device::auto::PossibleSavings;
 use crate::device::cache::TuningCache;
-use crate::device::shared::Opened;
+use crate::device::shared::OpenedGpu;
 use crate::error::Error;
 use crate::ops::Meter;
 
@@ -53,7 +54,7 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
     cache.store(&adapter, KernelFamily::Product, MEASURED);
     assert_eq!(cache.load(&adapter, KernelFamily::Product), Some(MEASURED));
 
-    // No user, not even root, can make a folder inside a file.
+    // A path inside a regular file is unwritable even for root, unlike a read-only folder.
     for folder in [Some(file.join("cache")), None] {
         let cache = TuningCache { folder };
         cache.store(&adapter, KernelFamily::Product, MEASURED);
@@ -61,34 +62,34 @@ fn a_damaged_or_unwritable_cache_of_gpu_tunings_holds_nothing() {
     }
 }
 
-/// Whether a process with these earlier savings takes the GPU, where the CPU does 10¹⁰ multiply-adds a second and opening
-/// takes 0.2 s.
+/// Returns whether a solve of `work` multiply-adds per pass goes to the GPU, given the earlier `savings`. The
+/// CPU is assumed to do 10¹⁰ multiply-adds per second, and opening the GPU to take 0.2 s.
 fn takes_gpu(
     savings: &PossibleSavings,
     work: usize,
-    open: impl FnOnce() -> Option<Opened>,
+    open: impl FnOnce() -> Option<OpenedGpu>,
 ) -> Result<bool, Error> {
     let choice = savings.choose(work, 1e10, Duration::from_millis(200), &Meter::default(), || Ok(open()));
     choice.map(|(gpu, _)| gpu.is_some())
 }
 
-/// An open GPU that was measured at this many multiply-adds a second.
-fn gpu_of_rate(rate: f64) -> Option<Opened> {
+/// Opens a GPU, and records `rate` as its measured speed in multiply-adds per second.
+fn gpu_of_rate(rate: f64) -> Option<OpenedGpu> {
     let (_, context) = gpu_with(|tuning| tuning)?;
     lock(&context.measured)[KernelFamily::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
-    Some(Opened { context, passed_over: None })
+    Some(OpenedGpu { context, preferred_adapter_error: None })
 }
 
 #[test]
 fn the_gpu_is_chosen_when_its_measured_rate_repays_opening_it() {
     let (Some(fast), Some(slow)) = (gpu_of_rate(1e12), gpu_of_rate(5e9)) else { return };
-    let first_solve = |work, gpu: Option<Opened>| takes_gpu(&PossibleSavings::default(), work, || gpu);
+    let first_solve = |work, gpu: Option<OpenedGpu>| takes_gpu(&PossibleSavings::default(), work, || gpu);
     assert_eq!(first_solve(1 << 32, Some(fast)), Ok(true));
     assert_eq!(first_solve(1 << 32, Some(slow.clone())), Ok(false));
     assert_eq!(first_solve(1 << 32, None), Ok(false));
     let failure = Error::Gpu("a better one".into());
     assert_eq!(
-        first_solve(1 << 32, Some(Opened { passed_over: Some(failure.clone()), ..slow })),
+        first_solve(1 << 32, Some(OpenedGpu { preferred_adapter_error: Some(failure.clone()), ..slow })),
         Err(failure)
     );
 }
@@ -97,9 +98,10 @@ fn the_gpu_is_chosen_when_its_measured_rate_repays_opening_it() {
 fn a_loop_of_middling_solves_opens_the_gpu_once_they_would_have_repaid_it() {
     let Some(gpu) = gpu_of_rate(1e12) else { return };
     let (savings, not_yet) = (PossibleSavings::default(), || panic!("the GPU was opened too soon"));
-    // Solves that take less than a GPU's latency never add up to anything.
+    // Solves that are faster than a GPU's latency add nothing to the savings, however many there are.
     (0..1_000).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 22, not_yet), Ok(false)));
-    // Each of these takes the CPU 0.08 s, of which a GPU could save 0.07.
+    // Each of these solves takes the CPU 0.08 s, of which a GPU could save 0.07 s, so the third repays the
+    // 0.2 s.
     (0..2).for_each(|_| assert_eq!(takes_gpu(&savings, 1 << 26, not_yet), Ok(false)));
     assert_eq!(takes_gpu(&savings, 1 << 26, || Some(gpu)), Ok(true));
 }

@@ -1,4 +1,5 @@
-//! Failures of the device, each really caused.
+//! Tests real GPU failures, caused without mocks: a destroyed device, a timeout, a hang, and running out of
+//! memory.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -18,7 +19,7 @@ pub(super) fn problem(len: usize) -> Problem {
     Problem::new(&a, &b).epsilon(0.02).penalty(Penalty::kl(0.1))
 }
 
-/// Large enough that a device that chooses takes its GPU.
+/// A number of points per side at which `Device::or_cpu` sends a 3-D problem to its GPU.
 const LARGE: usize = 4_300;
 
 #[track_caller]
@@ -29,7 +30,7 @@ fn assert_gpu_error<T: std::fmt::Debug>(result: ferrot::Result<T>, words: &str) 
 #[test]
 fn a_destroyed_gpu_is_an_error() {
     let Some((device, context)) = gpu_with(|tuning| tuning) else { return };
-    // An application's own device has no callback of ours.
+    // `from_wgpu` installs no device-lost callback, so its failure is detected differently.
     let wrapped = Device::from_wgpu(context.device.clone(), context.queue.raw.clone()).unwrap();
     let solution = Sinkhorn::default().solve(&device, &problem(50)).unwrap();
     let destroy = |_| {
@@ -50,13 +51,13 @@ fn a_gpu_timeout_is_an_error() {
     assert_gpu_error(Sinkhorn::default().method(Method::Plain).solve(&device, &problem(LARGE)), "timed out");
 }
 
-/// The process ends with the device still busy.
+/// Dropping a hung GPU must not block. The test runs in its own process, which exits with the GPU still busy.
 #[cfg(target_os = "linux")]
 #[test]
 #[ignore = "needs lavapipe, which has no watchdog; `scripts/test.sh --all` runs it"]
 fn a_gpu_that_hangs_past_its_timeout_can_be_dropped() {
     support::alone(|| {
-        // Each thread of the softmin first spins for as long as lavapipe lets a loop run.
+        // Simulate a hang: each softmin thread first spins for about as many iterations as lavapipe allows.
         let miscompile = |wgsl: String| {
             let spin = "for (var k = 0; k < 50000; k++) { atomicAdd(&finished_workgroups, 1u); }";
             wgsl.replace("load_rows(vec4_index);", &format!("{spin} load_rows(vec4_index);"))
@@ -91,7 +92,8 @@ fn running_out_of_memory_is_an_error() {
         solve(&device).unwrap();
         context.flush().unwrap();
 
-        // The process may grow by less than one of the allocator's blocks, and the blocks that it has are filled.
+        // Cap the address space so that the GPU allocator cannot add a block, and then fill the blocks that
+        // it has.
         let limit = support::memory("VmSize") as u64 + (50 << 20);
         let arguments = [format!("--pid={}", std::process::id()), format!("--as={limit}")];
         assert!(std::process::Command::new("prlimit").args(arguments).status().unwrap().success());
@@ -124,7 +126,8 @@ fn the_cpu_goes_on_from_where_the_gpu_failed() {
     assert!(device.gpu_failure().unwrap().to_string().contains("lost"));
     assert_eq!(found.plan().top_k(1).unwrap().len(), LARGE);
 
-    // Batches and stored Gromov-Wasserstein go to the GPU by other ways.
+    // Batches, and Gromov-Wasserstein on stored distances, reach the GPU by other code paths, which must fall
+    // back too.
     let device = gpu.clone().or_cpu();
     assert!(Sinkhorn::default().solve_batch(&device, &vec![problem(500); 80]).iter().all(Result::is_ok));
     assert!(device.gpu_failure().is_some());

@@ -1,4 +1,4 @@
-//! The fast Gauss transform, against the reference.
+//! Tests the fast Gauss transform against the reference backend.
 
 use std::sync::Arc;
 
@@ -11,12 +11,12 @@ use crate::ops::adapters::{Deferred, GaussTransform};
 use crate::ops::{Accuracy, Features, INEXACT, Operators, Pass};
 use crate::support::{Rng, assert_all_close};
 
-/// Clouds in cubes of diagonal 1, the second moved by `shift` along each axis.
+/// Returns two random clouds in cubes of diagonal 1, with the second translated by `shift` along every axis.
 fn clouds(lens: [usize; 2], dimension: usize, shift: f64) -> [Matrix; 2] {
     [0, 1].map(|side| Rng(side as u64).cloud(lens[side], dimension).map(|_, _, x| x + side as f64 * shift))
 }
 
-/// A bias that is far from smooth, with columns that have no mass.
+/// Returns a bias with noise of ±8ε from point to point, in which some columns have no mass.
 fn rough_bias(columns: &Matrix, epsilon: f64) -> Vec<f64> {
     let mut rng = Rng(3);
     let bias = |j: usize| match j % 17 {
@@ -60,7 +60,8 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                     ]
                 };
                 let (found, expected) = (run(&expanded), run(&reference));
-                // Like a truncated pass, it may lose mass and must add none.
+                // Like a truncated pass, the transform may underestimate a row's sum but never overestimate
+                // it, so the softmin may only be too high.
                 for (found, expected) in found[0].iter().zip(&expected[0]) {
                     let range = -3e-7..epsilon * tolerance + 3e-7;
                     assert!(range.contains(&(found - expected)), "{what}: {found} for {expected}");
@@ -68,11 +69,12 @@ fn expanded_operators_stay_within_their_tolerance(devices: &[Device]) {
                 assert_all_close(&found[1], &expected[1], tolerance, &format!("mean cost, {what}"));
                 assert_all_close(&found[2], &expected[2], tolerance, &format!("average, {what}"));
 
-                // A inexact step follows a smooth change of the bias, which moves the softmin by up to 0.3 ε.
-                let tilted: Vec<f64> =
+                // An inexact softmin must track a smooth change of the bias, which here moves the softmin by
+                // up to 0.3 ε.
+                let sloped_bias: Vec<f64> =
                     (0..bias.len()).map(|j| bias[j] + 0.3 * epsilon * columns[(j, 0)]).collect();
                 let change = |operators: &dyn Operators| -> Vec<f64> {
-                    let [before, after] = [&bias, &tilted].map(|bias| {
+                    let [before, after] = [&bias, &sloped_bias].map(|bias| {
                         operators.softmin(Pass { bias, truncation_tolerance: INEXACT, ..pass }).unwrap()
                     });
                     after.iter().zip(before).map(|(after, before)| after - before).collect()

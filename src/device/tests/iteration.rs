@@ -1,4 +1,5 @@
-//! Iterations that stay on the GPU, with no help from the host, against the reference.
+//! Tests the Sinkhorn loop that runs wholly on the GPU, without the host's corrections, against the reference
+//! backend.
 
 use ferrot::{Measure, Method, Problem, Sinkhorn, Status};
 
@@ -34,7 +35,7 @@ const PENALTIES: [&str; 12] = [
     "power:0.1:-2",
 ];
 
-/// The default method, from four times ε.
+/// Loop settings like those of the default method: ε-scaling from 4ε, with translation and Anderson mixing.
 const DEFAULT: LoopSettings = LoopSettings {
     epsilon: EPSILON,
     stage: 2,
@@ -51,7 +52,8 @@ const DEFAULT: LoopSettings = LoopSettings {
     mixes: true,
     is_symmetric: false,
 };
-/// Four iterations of Algorithm 1.
+/// Loop settings for four plain Sinkhorn iterations (Algorithm 1 of Séjourné, Peyré and Vialard), with no
+/// acceleration or truncation.
 const PLAIN: LoopSettings = LoopSettings {
     stage: 0,
     tolerance: 0.0,
@@ -62,7 +64,8 @@ const PLAIN: LoopSettings = LoopSettings {
     ..DEFAULT
 };
 
-/// One point of each side has no weight, and ρ varies over a's. The masses differ if the penalty allows.
+/// Returns random weights for both sides under `penalty`, with one point of zero weight on each. Unless the
+/// penalty is a hard constraint, the total masses differ, and ρ varies over the points of a.
 fn sides(geometry: &Geometry, penalty: &str, rng: &mut Rng) -> [Constraint; 2] {
     Side::BOTH.map(|side| {
         let (len, mut penalty) = (geometry.len(side), penalty.parse::<Penalty>().unwrap());
@@ -76,7 +79,7 @@ fn sides(geometry: &Geometry, penalty: &str, rng: &mut Rng) -> [Constraint; 2] {
     })
 }
 
-/// Lets the device run until every problem has stopped, and gives why each did and where.
+/// Runs the GPU's loop until every problem has stopped, and returns each one's reason and final state.
 fn iterate(resident: &Resident, starts: &[LoopStart]) -> Vec<(Stop, Snapshot)> {
     let mut device = resident.start(starts).unwrap().unwrap();
     loop {
@@ -102,7 +105,7 @@ fn iterate_alone(device: &Device, geometry: &Geometry, start: LoopStart) -> (Sto
     iterate(&operators.resident(accuracy.epsilon).unwrap(), &[start]).remove(0)
 }
 
-/// At the points of `side`, of the other side's potential.
+/// Returns the reference softmin at the points of `side`, where `potential` is the other side's.
 fn exact_softmin(
     geometry: &Geometry,
     sides: &[Constraint; 2],
@@ -137,7 +140,7 @@ fn plain_iterations_of_every_penalty_match_the_reference_on_the_gpu() {
     let (geometry, mut rng) = (clouds([300, 37], 3, Cost::SqEuclidean), Rng(1));
     for penalty in PENALTIES {
         let sides = sides(&geometry, penalty, &mut rng);
-        // A constant in the potentials, as a large ρ brings about, must cost no accuracy.
+        // A large constant offset in the potentials, such as a large ρ causes, must not reduce the accuracy.
         let level = if penalty == "balanced" { 50.0 } else { 0.0 };
         let start = rng.vector(37, level, level + 0.05);
         let mut expected = [Vec::new(), start.clone()];
@@ -168,7 +171,8 @@ fn plain_iterations_of_every_penalty_match_the_reference_on_the_gpu() {
 #[test]
 fn the_gpu_converges_by_itself_under_every_penalty() {
     let (geometry, mut rng) = (clouds([300, 211], 2, Cost::SqEuclidean), Rng(2));
-    // Under Berg with ρ ≪ ε, f32 cannot tell a potential from the edge of its domain, and the host takes the last step.
+    // Skip Berg with ρ ≪ ε: f32 cannot resolve the potential's distance from the edge of its domain, so a
+    // real solve finishes on the host.
     for penalty in PENALTIES.into_iter().filter(|&penalty| penalty != "berg:1e-4") {
         let sides = sides(&geometry, penalty, &mut rng);
         for device in [gpu_as_hardware(), cramped_gpu()].concat() {
@@ -181,7 +185,7 @@ fn the_gpu_converges_by_itself_under_every_penalty() {
 #[test]
 fn the_gpu_converges_by_itself_on_every_geometry() {
     let lens = [701, 1_030];
-    // The first two are sharp enough that most tiles are left out.
+    // In the first two cases, ε is small enough that most tiles are skipped.
     for (geometry, epsilon) in [
         (clouds(lens, 2, Cost::SqEuclidean), 2e-4),
         (clouds(lens, 3, Cost::Euclidean), 4e-3),
@@ -209,7 +213,8 @@ fn the_gpu_converges_by_itself_on_every_geometry() {
     }
 }
 
-/// The first plan expects far fewer tiles than a large ε keeps, and the lists then shrink stage by stage.
+/// The GPU's dispatches are first sized for far fewer tiles than a large ε keeps, and the tile lists then
+/// shrink as ε falls. The loop must resize its dispatches both times.
 #[test]
 fn the_gpu_plans_again_as_its_tile_lists_change() {
     let Some((device, _)) = gpu_with(|tuning| Tuning { dispatch_work: 1 << 17, may_tune: false, ..tuning })
@@ -261,7 +266,7 @@ fn each_member_of_a_batch_converges_by_itself_on_the_gpu() {
     }
 }
 
-/// The mixing and the translation in f32 must do as well as the host's in f64.
+/// Anderson mixing and translation in f32 on the GPU must accelerate about as well as in f64 on the host.
 #[test]
 fn the_gpu_takes_about_as_many_iterations_as_the_cpu() {
     let mut totals = [0, 0];
@@ -282,7 +287,7 @@ fn the_gpu_takes_about_as_many_iterations_as_the_cpu() {
     assert!(5 * totals[0] <= 6 * totals[1], "{totals:?}");
 }
 
-/// Small submissions end within a pass, so the loop is set going again from every kind of place.
+/// Tiny submissions end in the middle of a pass, so this resumes the GPU's loop from many different points.
 #[test]
 fn the_gpu_resumes_to_a_tighter_tolerance() {
     let geometry = clouds([300, 211], 2, Cost::SqEuclidean);
@@ -313,7 +318,8 @@ fn the_gpu_resumes_to_a_tighter_tolerance() {
     }
 }
 
-/// The centred kernel must round no worse than the plain one, when the mass moves far and the potentials dwarf ε.
+/// `Tiling::Centred` must round no worse than the CPU's f32 kernel, even when mass moves far and the
+/// potentials are much larger than ε.
 #[test]
 fn the_gpu_reaches_the_residual_that_the_cpu_does_in_f32() {
     let mut rng = Rng(7);

@@ -1,4 +1,5 @@
-//! The paths that keep a large problem on a GPU: screening, inexact steps, and O(N) work in many workgroups.
+//! Tests the paths that keep a large problem on the GPU: screening passes, inexact steps on a sampled kernel,
+//! and O(N) updates spread over many workgroups.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -12,7 +13,8 @@ use crate::numeric::Matrix;
 use crate::strategy::{DeviceProfile, Path};
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// Four clusters in 17-D whose shares differ between the sides, so that mass must cross from one to another.
+/// Returns a problem on four clusters in 17-D. Each cluster's mass differs between a and b, so some mass must
+/// cross between clusters.
 fn clusters(lens: [usize; 2], penalty: &str) -> Problem {
     let [a, b] = [0, 1].map(|side| {
         let mut rng = Rng(side as u64);
@@ -42,7 +44,7 @@ fn in_f64(problem: &Problem) -> Solution {
 }
 
 #[test]
-fn inexact_steps_on_a_gpu_halve_the_true_iterations_under_every_penalty() {
+fn inexact_steps_on_a_gpu_halve_the_full_iterations_under_every_penalty() {
     let Some((plain, _)) = gpu_with(|own| Tuning { update_fan: 8, ..as_hardware(own) }) else { return };
     let (proposing, mut totals) = (plain.as_if_large(false), [0, 0]);
     for penalty in ["balanced", "kl:0.3", "tv:0.05", "range:0.9:1.1", "berg:0.3"] {
@@ -56,7 +58,8 @@ fn inexact_steps_on_a_gpu_halve_the_true_iterations_under_every_penalty() {
     assert!(2 * totals[0] <= totals[1], "{totals:?}");
 }
 
-/// Inexact steps only propose, so even wrong ones must not change the answer.
+/// Inexact steps only propose iterates, which full iterations then measure, so even wrong ones must not
+/// change the answer.
 #[test]
 fn a_gpu_converges_in_spite_of_inexact_steps_that_mislead() {
     let miscompile =
@@ -84,7 +87,8 @@ fn a_gpus_screen_skips_most_pairs_and_serves_the_plan() {
     }
 }
 
-/// Small submissions end within a pass, which a cancelled solve then leaves with half a mask.
+/// Tiny submissions end in the middle of a pass, so cancelling leaves the tile mask half written. Later
+/// passes on the solution must not rely on that mask.
 #[test]
 fn a_pass_that_is_abandoned_on_the_gpu_spoils_no_later_one() {
     let problem = clusters([300, 323], "kl:0.3");
@@ -127,7 +131,8 @@ fn a_barycenters_work_is_spread_over_a_gpus_workgroups() {
     assert_all_close(spread.measure().weights(), alone.measure().weights(), 1e-5, "weights");
 }
 
-/// Either side has more points than Anderson's history in one binding of 128 MiB would hold.
+/// With three million points on either side, the history of Anderson mixing does not fit in one binding of
+/// 128 MiB. The iterations must still run on the GPU.
 #[test]
 #[ignore = "takes 15 s on lavapipe; `scripts/test.sh --all` runs it"]
 fn three_million_points_stay_on_the_device() {

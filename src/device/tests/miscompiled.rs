@@ -1,25 +1,29 @@
-//! The known answers, against shaders that are rewritten as a faulty or a reassociating compiler would.
+//! Tests that the known-answer checks catch bad drivers, by rewriting the shaders as a faulty or a
+//! reassociating compiler would.
 
 use std::sync::Arc;
 
 use ferrot::{Cost, Device, Grid, Loss, Measure, Penalty, Problem, Sinkhorn, Status, internals};
 
 use crate::backend::gpu::{Context, KernelFamily, Tiling, adapter};
-use crate::device::known_answers::checked;
+use crate::device::known_answers::check_on_open;
 use crate::error::Result;
 use crate::ops::Meter;
 use crate::support::{self, Rng, assert_all_close, assert_close};
 
-/// Opens the GPU under a compiler that rewrites its shaders.
+/// Opens the GPU and runs its known-answer checks, with `miscompile` applied to the source of every shader.
 fn open(miscompile: fn(String) -> String) -> Result<Arc<Context>> {
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
     context.tuning.miscompile = miscompile;
     (context.tuning.tiles, context.tuning.matrix_side) = ([Tiling::Registers(2); 3], None);
-    checked(context, &Meter::default())
+    check_on_open(context, &Meter::default())
 }
 
-/// Gives a shader `rounded(x)`, which is x, and hides from the real compiler that it could undo a rewrite. `fused` is
-/// `(score − top) · inverse_temperature` with the product distributed and one half of it fused, which leaves the other's rounding.
+/// Appends the WGSL functions that the rewrites call.
+///
+/// `rounded(x)` returns `x` opaquely, so that the real compiler cannot undo a rewrite. `fused` computes
+/// `(score − top) · inverse_temperature` as `fma(score, inverse_temperature, −top · inverse_temperature)`
+/// would, which rounds only one of the two products.
 fn with_helpers(wgsl: String) -> String {
     wgsl + "
         fn rounded(x: vec4f) -> vec4f {
@@ -35,7 +39,7 @@ fn with_helpers(wgsl: String) -> String {
         }"
 }
 
-/// Rewrites the shaders that have `from`.
+/// Replaces `from` with `to` in a shader, and appends the helper functions if anything changed.
 fn rewritten(wgsl: String, from: &str, to: &str) -> String {
     let changed = wgsl.replace(from, to);
     if changed == wgsl { wgsl } else { with_helpers(changed) }
@@ -55,7 +59,7 @@ fn clouds(dimension: usize) -> Problem {
 #[track_caller]
 fn assert_solves(context: &Arc<Context>, problem: &Problem) {
     let solve = |device| Sinkhorn::default().tolerance(1e-4).solve(&device, problem).unwrap();
-    let (found, expected) = (solve(Device::of_gpu(context.clone())), solve(Device::reference()));
+    let (found, expected) = (solve(Device::from_context(context.clone())), solve(Device::reference()));
     assert_eq!(found.status(), Status::Converged);
     assert_close(found.value(), expected.value(), 1e-4 * expected.value(), "value");
 }
@@ -72,7 +76,7 @@ fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
         )
     }));
     assert_refused(open(|wgsl| rewritten(wgsl, WEIGHT, "exp2(fused(score, top, inverse_temperature))")));
-    // In the search for tiles, which only the sparse kernel uses.
+    // Distribute the product in the tile search too, which only the sparse softmin uses.
     assert_refused(open(|wgsl| {
         rewritten(
             wgsl,
@@ -90,7 +94,7 @@ fn a_gpu_that_scales_a_score_before_subtracting_its_top_is_refused() {
     });
     let image = Measure::on_grid(&Grid::new(&[3, 2]).unwrap(), [1.0; 6]).unwrap();
     assert_refused(
-        Sinkhorn::default().solve(&Device::of_gpu(on_grids.unwrap()), &Problem::new(&image, &image)),
+        Sinkhorn::default().solve(&Device::from_context(on_grids.unwrap()), &Problem::new(&image, &image)),
     );
 }
 
@@ -111,7 +115,8 @@ fn a_gpu_whose_tile_lists_are_wrong_is_refused() {
 #[test]
 fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
     let Some(_) = support::gpu() else { return };
-    // A hardware driver is free to reorder it by itself.
+    // The unmodified centred tiling must pass on a software adapter. It may fail on hardware, whose driver is
+    // free to reorder the arithmetic itself.
     let untouched = open(|wgsl| wgsl).unwrap();
     assert!(untouched.tuning.may_centre || !adapter::is_software(&untouched.device.adapter_info()));
     let miscompilers: [fn(String) -> String; 3] = [
@@ -142,8 +147,10 @@ fn a_gpu_that_reorders_the_centred_tile_iterates_without_it() {
 fn a_gpu_whose_second_product_is_wrong_takes_features_in_registers() {
     let Some(_) = support::gpu() else { return };
     let gradient_pairs = |miscompile: fn(String) -> String| {
-        let (device, loss) =
-            (Device::of_gpu(open(miscompile).unwrap()), Loss::Transport(Sinkhorn::default().tolerance(1e-5)));
+        let (device, loss) = (
+            Device::from_context(open(miscompile).unwrap()),
+            Loss::Transport(Sinkhorn::default().tolerance(1e-5)),
+        );
         let [found, expected] = [&device, &Device::reference()]
             .map(|device| loss.value_and_gradients(device, &clouds(40)).unwrap());
         let [found_points, expected_points] =
@@ -170,7 +177,7 @@ fn a_gpus_wrong_default_tile_is_passed_over() {
     .unwrap();
     assert_solves(&context, &clouds(3).cost(Cost::Euclidean));
     assert_solves(&context, &clouds(9));
-    let (device, matrix) = (Device::of_gpu(context.clone()), Rng(1).cloud(40, 30));
+    let (device, matrix) = (Device::from_context(context.clone()), Rng(1).cloud(40, 30));
     let [found, expected] = [device, Device::reference()]
         .map(|device| internals::product(&device, &matrix, &matrix).unwrap()(true).unwrap());
     assert_close(found, expected, 1e-5 * expected, "product");

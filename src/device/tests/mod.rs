@@ -1,4 +1,4 @@
-//! The CPU and GPU operators against the reference's.
+//! Tests of the CPU and GPU operators against the reference backend, and the devices that they run on.
 
 mod arrays;
 mod batches;
@@ -28,7 +28,7 @@ use crate::model::{Geometry, Side};
 use crate::ops::{Accuracy, Prepared, Uploaded};
 use crate::support;
 
-/// A geometry with equal weights.
+/// Prepares `geometry` for upload, with a weight of 1 on every point.
 fn prepared(geometry: &Geometry) -> Prepared {
     let [a, b] = Side::BOTH.map(|side| vec![1.0; geometry.len(side)]);
     Prepared::new(geometry.clone(), [&a, &b])
@@ -38,7 +38,7 @@ fn upload(device: &Device, geometry: &Geometry, accuracy: Accuracy) -> Uploaded 
     device.upload(&prepared(geometry), accuracy).unwrap()
 }
 
-/// Every instruction set of this processor, in both precisions.
+/// Returns a CPU device for each instruction set that this processor supports, in f32 and in f64.
 fn cpus() -> Vec<Device> {
     let level = Level::new();
     #[cfg(target_arch = "x86_64")]
@@ -46,21 +46,23 @@ fn cpus() -> Vec<Device> {
         [level.as_avx512().map(Level::Avx512), level.as_avx2().map(Level::Avx2), Some(Level::baseline())];
     #[cfg(not(target_arch = "x86_64"))]
     let levels = [Some(level)];
-    let both =
-        |level| [Precision::F32, Precision::F64].map(|precision| Device::of(Engine::Cpu(level, precision)));
+    let both = |level| {
+        [Precision::F32, Precision::F64].map(|precision| Device::from_engine(Engine::Cpu(level, precision)))
+    };
     levels.into_iter().flatten().flat_map(both).collect()
 }
 
-/// A GPU of its own, with its tuning changed.
+/// Opens a GPU that no other test shares, and applies `change` to its tuning. Returns `None` if GPU tests are
+/// skipped.
 pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device, Arc<Context>)> {
     support::gpu()?;
     let mut context = Context::open(&adapter::candidates()[0]).unwrap();
     context.tuning = change(context.tuning);
     let context = Arc::new(context);
-    Some((Device::of(Engine::Gpu(context.clone())), context))
+    Some((Device::from_engine(Engine::Gpu(context.clone())), context))
 }
 
-/// The GPU with each tile that an adapter may get.
+/// Returns one GPU device for each tiling that tuning could choose, or none if GPU tests are skipped.
 fn gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let open =
@@ -68,7 +70,8 @@ fn gpu() -> Vec<Device> {
     support::gpu().map_or(Vec::new(), |_| DEVICES.get_or_init(open).clone())
 }
 
-/// The tuning of a discrete GPU that has this adapter's matrix units, if any.
+/// Returns the default tuning of a discrete GPU, with this adapter's f64 support and matrix units, so that a
+/// software adapter runs the code paths that hardware would.
 fn as_hardware(own: Tuning) -> Tuning {
     Tuning {
         may_tune: false,
@@ -77,7 +80,7 @@ fn as_hardware(own: Tuning) -> Tuning {
     }
 }
 
-/// The GPU with the tuning of hardware adapters.
+/// Returns the test GPU under a discrete GPU's tuning, or no device if GPU tests are skipped.
 fn gpu_as_hardware() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
 
@@ -86,7 +89,8 @@ fn gpu_as_hardware() -> Vec<Device> {
     })
 }
 
-/// The GPU with the tuning of hardware adapters, and with limits so small that every kind of chunking runs.
+/// Returns the test GPU under a discrete GPU's tuning, but with limits so small that even small problems are
+/// split over several bindings, dispatches and workgroups.
 fn cramped_gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let cramped = |own| Tuning {
@@ -103,7 +107,8 @@ fn cramped_gpu() -> Vec<Device> {
     })
 }
 
-/// Turns each `fn name(devices: &[Device])` into a test per family of devices.
+/// Turns each `fn name(devices: &[Device])` into three tests: on the CPUs, on the GPUs, and on the GPU with
+/// tiny limits.
 macro_rules! on_every_kernel {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {

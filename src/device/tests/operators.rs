@@ -1,4 +1,5 @@
-//! Each operator, at awkward sizes and for every cost.
+//! Tests each operator against the reference backend, for every cost and at sizes that do not fill whole
+//! tiles.
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use crate::support::{Rng, assert_all_close};
 const EPSILON: f64 = 0.02;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: false };
 
-/// In the cost's units, where costs are of order 1.
+/// Returns the absolute error allowed on `device`, in cost units. The test costs are of order 1.
 fn tolerance(device: &Device) -> f64 {
     if device.precision() == Precision::F64 { 1e-13 } else { 2e-6 }
 }
@@ -26,12 +27,14 @@ fn upload(device: &Device, geometry: &Geometry) -> Arc<dyn Operators> {
 
 pub(super) fn clouds(lens: [usize; 2], dimension: usize, cost: Cost) -> Geometry {
     let mut rng = Rng((lens[0] + 7 * lens[1] + dimension) as u64);
-    // The cube's diagonal is 1 under either norm.
+    // Rescale for the cityblock cost, so that the cube's diagonal is 1 in the L1 norm as it otherwise is in
+    // L2.
     let scale = if cost == Cost::Cityblock { (dimension as f64).sqrt().recip() } else { 1.0 };
     Geometry::Clouds { points: lens.map(|len| rng.cloud(len, dimension).map(|_, _, x| scale * x)), cost }
 }
 
-/// Costs of both signs, a tenth of them infinite, as is the whole of row 2.
+/// Returns a random cost matrix with entries of both signs. About a tenth of them, and all of row 2, are
+/// infinite.
 pub(super) fn stored([rows, columns]: [usize; 2]) -> Geometry {
     let mut rng = Rng(rows as u64);
     Geometry::Dense(Matrix::from_fn(rows, columns, |i, _| match rng.between(-0.5, 0.6) {
@@ -40,13 +43,14 @@ pub(super) fn stored([rows, columns]: [usize; 2]) -> Geometry {
     }))
 }
 
-/// One column in eleven has no mass.
+/// Returns a random bias for `len` columns, in which every eleventh is −∞ (a column with no mass).
 pub(super) fn bias(len: usize) -> Vec<f64> {
     let mut rng = Rng(len as u64);
     (0..len).map(|j| if j % 11 == 5 { f64::NEG_INFINITY } else { rng.between(-0.1, 0.1) }).collect()
 }
 
-/// Checks that `operator` gives the reference's numbers from both sides, within `margin` tolerances.
+/// Asserts that `operator` gives the reference's values on every device, with each side as the rows in turn.
+/// The error allowed is `margin` times [`tolerance`].
 fn compare(
     devices: &[Device],
     geometry: &Geometry,
@@ -74,7 +78,8 @@ fn compare_softmin(devices: &[Device], geometry: &Geometry) {
     compare(devices, geometry, 1.0, |operators, pass| operators.softmin(pass).unwrap());
 }
 
-/// The entries in order, as numbers.
+/// Runs a pass that emits entries, and returns them as flat `row, column, score` triples, sorted by row and
+/// column.
 pub(super) fn collect(run: impl FnOnce(Sink) -> Result<()>) -> Vec<f64> {
     let mut entries = Vec::new();
     let mut sink = |entry: Entry| {
@@ -88,7 +93,7 @@ pub(super) fn collect(run: impl FnOnce(Sink) -> Result<()>) -> Vec<f64> {
 
 fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usize, k: usize) {
     compare(devices, geometry, 1.0, |operators, pass| operators.mean_cost(pass).unwrap());
-    // A share moves by the score's error over ε.
+    // A wider margin, because a softmax weight's relative error is the score's error divided by ε.
     compare(devices, geometry, 5.0, |operators, pass| {
         let mut rng = Rng(1);
         let features = Matrix::from_fn(pass.bias.len(), features, |_, _| rng.between(-1.0, 1.0));
@@ -98,7 +103,7 @@ fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usi
             .as_slice()
             .to_vec()
     });
-    // Scores alone, as f32 may swap two columns that all but tie.
+    // Compare only the top-k scores and not their columns, because f32 may swap two columns that nearly tie.
     compare(devices, geometry, 1.0, |operators, pass| {
         let mut scores: Vec<(f64, f64)> = Vec::new();
         for entry in collect(|sink| operators.best(pass, k, sink)).chunks(3) {
@@ -113,7 +118,8 @@ fn compare_plan_operators(devices: &[Device], geometry: &Geometry, features: usi
         scores.into_iter().flat_map(<[f64; 2]>::from).collect()
     });
     compare(devices, geometry, 1.0, |operators, pass| {
-        // Each floor is halfway across the first clear gap below its row's third score.
+        // Put each row's floor in the middle of the first clear gap below its third-best score, so that
+        // rounding cannot change which entries are above it.
         let floor = |row| {
             let mut scores: Vec<f64> =
                 (0..pass.bias.len()).map(|j| pass.bias[j] - geometry.cost(pass.side, row, j)).collect();
@@ -157,7 +163,8 @@ fn softmin_of_every_cost(devices: &[Device]) {
     }
 }
 
-/// Two tight clusters far apart, where |x|² + |y|² − 2x·y would lose every digit that counts.
+/// Tests the softmin on two tight clusters far apart, where expanding the cost as |x|² + |y|² − 2x·y would
+/// cancel catastrophically in f32.
 fn high_dimension_keeps_its_accuracy(devices: &[Device]) {
     let mut rng = Rng(1);
     let points = [40, 50]
@@ -175,7 +182,8 @@ fn plan_operators(devices: &[Device]) {
     compare_plan_operators(devices, &stored([150, 263]), 4, 2);
 }
 
-/// Features on either side of a block's 64, alone and times the cost's slope.
+/// Tests `average` with feature counts below, at and above the 64 of one GPU block, both plain and multiplied
+/// by the cost's derivative (`sloped`).
 fn many_features(devices: &[Device]) {
     let in_cube = |dimension, cost| clouds([70, 131], dimension, cost);
     for (geometry, count, sloped) in [
@@ -193,14 +201,16 @@ fn many_features(devices: &[Device]) {
     }
 }
 
-/// Under the tiny limits, these rows' partial sums in the staged tile take more than a binding, though their points fit one.
+/// Tests a size at which, under `cramped_gpu`'s limits, the points fit in one binding and the staged tiling's
+/// partial sums do not.
 fn many_rows_in_a_middling_dimension(devices: &[Device]) {
     for dimension in [5, 15] {
         compare_softmin(devices, &clouds([3_500, 128], dimension, Cost::SqEuclidean));
     }
 }
 
-/// The CPU's fused loop works from the top score of a row's earlier columns, which later ones may dwarf.
+/// The CPU's fused softmin scales its sum by the maximum score of a row's earlier columns. It must stay
+/// accurate when later scores are far larger.
 #[test]
 fn long_rows_whose_scores_rise_in_steps_of_any_size() {
     const COLUMNS: usize = 5_000;
@@ -217,7 +227,8 @@ fn long_rows_whose_scores_rise_in_steps_of_any_size() {
     }
 }
 
-/// Several threads share each row, and the best columns tie across their shares.
+/// Tests top-k on rows so long that several threads split each one, with tied best columns in different
+/// threads' parts.
 fn best_matches_of_a_long_row(devices: &[Device]) {
     const PERIOD: usize = 1_500;
     let points = [
@@ -248,12 +259,13 @@ on_every_kernel!(
 fn few_rows_by_many_columns(devices: &[Device]) {
     let geometry = clouds([64, 300_000], 3, Cost::SqEuclidean);
     compare_softmin(devices, &geometry);
-    // These reach lavapipe's cap on loops by other routes: matches along a long row, and many dimensions.
+    // Top-k along a long row, and a softmin in high dimension, also reach lavapipe's limit on loop
+    // iterations.
     compare_plan_operators(devices, &clouds([3, 70_000], 3, Cost::SqEuclidean), 2, 3);
     compare_softmin(devices, &clouds([16, 1_500], 784, Cost::SqEuclidean));
 }
 
-/// 144 MB in f32, and a binding holds 128 MiB.
+/// Tests a cost matrix of 144 MB in f32, which must be split because a binding holds 128 MiB.
 fn matrix_larger_than_a_binding(devices: &[Device]) {
     compare_softmin(devices, &stored([6_001, 6_003]));
 }

@@ -1,4 +1,4 @@
-//! A GPU's passes beyond f32, in f64 and in pairs of f32, against the reference.
+//! Tests a GPU's precise passes, in f64 and in pairs of f32, against the reference backend.
 
 use ferrot::{Measure, Problem, Sinkhorn, Status, Work};
 
@@ -12,7 +12,8 @@ use crate::model::{Cost, Side};
 use crate::ops::{Accuracy, Operators, Pass};
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// With f64 if the adapter has it, and without it in many small dispatches.
+/// Returns two GPU devices: one that uses f64 if the adapter has it, and one that uses pairs of f32 in many
+/// small dispatches.
 fn gpus() -> Vec<Device> {
     let tunings: [fn(Tuning) -> Tuning; 2] =
         [as_hardware, |own| Tuning { has_f64: false, dispatch_work: 1 << 26, ..as_hardware(own) }];
@@ -58,7 +59,8 @@ fn a_gpu_that_regroups_pairs_of_f32_leaves_the_precise_passes_to_the_cpu() {
     assert_eq!(precise_passes_are_right(&context), Ok(false));
 }
 
-/// The host's share of the work is linear, and the device has taken a precise pass.
+/// Asserts that the GPU ran a precise pass for the certificate, and that the CPU visited only O(`points`)
+/// pairs.
 #[track_caller]
 fn assert_certified_on_the_gpu(work: &Work, points: u64) {
     assert!(work.explain().contains(", for the certificate") && work.host_pairs <= 256 * points, "{work}");
@@ -81,7 +83,8 @@ fn a_certificate_that_f32_is_too_coarse_for_stays_on_the_gpu() {
 
 #[test]
 fn an_exact_solves_last_pass_stays_on_the_gpu() {
-    // Too large for the whole matrix, and no assignment.
+    // The sizes are too large for the dense exact solver, and unequal so that this is not an assignment
+    // problem.
     let [a, b] = [2_000, 2_200].map(|len| Measure::uniform(Rng(len as u64).cloud(len, 3)).unwrap());
     let solve =
         |device: &Device| Sinkhorn::default().solve(device, &Problem::new(&a, &b).epsilon(0.0)).unwrap();

@@ -1,4 +1,4 @@
-//! What a GPU keeps from one call, or one process, to the next.
+//! Tests what a GPU reuses between calls and between processes: buffers, pipelines and compiled kernels.
 
 use std::sync::{Arc, Mutex};
 
@@ -26,7 +26,7 @@ fn a_second_call_of_one_shape_on_a_gpu_compiles_nothing_and_makes_few_buffers() 
     let made = context.buffers_made().len();
     assert_eq!(call(3).1, 0.0);
     assert!(context.buffers_made().len() <= made + 5, "{} after {made}", context.buffers_made().len());
-    // Nothing that another problem left in the buffers shows.
+    // Repeating the first problem gives identical results, so no stale data leaks from the reused buffers.
     assert_eq!(call(1).0, first);
 }
 

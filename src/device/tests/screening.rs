@@ -1,4 +1,5 @@
-//! Screening passes, both sides from one sweep, and the memory budget, against the reference.
+//! Tests screening passes, the matvec that gives both sides' softmins at once, and the memory budget, against
+//! the reference backend.
 
 use std::sync::OnceLock;
 
@@ -18,10 +19,11 @@ const LONG_RUN: PassHint = PassHint { remaining_passes: 100, update: None, wants
 const EPSILON: f64 = 0.02;
 const TOLERANCE: f64 = 1e-3;
 const ACCURACY: Accuracy = Accuracy { epsilon: EPSILON, tolerance: 1e-3, may_truncate: true };
-/// Room for nothing, for part of the kernel, and for all of it.
+/// Memory budgets, in bytes, that hold none, part and all of the stored kernel.
 const BUDGETS: [usize; 3] = [0, 600_000, 1 << 30];
 
-/// Nine clusters in high dimension, between which most tiles hold nothing. The last point is far from all.
+/// Returns nine clusters in 17-D, so that most tiles pair different clusters and are negligible. The last
+/// point of each side is far from every cluster.
 fn clusters(cost: Cost) -> Geometry {
     let points = LENS.map(|len| {
         let mut rng = Rng(len as u64);
@@ -31,7 +33,8 @@ fn clusters(cost: Cost) -> Geometry {
     Geometry::Clouds { points, cost }
 }
 
-/// GPUs that screen at any size: with their own tuning, with a discrete GPU's, and with that in many small dispatches.
+/// Returns three GPU devices that use screening at any problem size: with the adapter's own tuning, with a
+/// discrete GPU's, and with a discrete GPU's in many small dispatches.
 pub(super) fn gpus() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let tunings: [fn(Tuning) -> Tuning; 3] = [
@@ -50,8 +53,10 @@ pub(super) fn gpus() -> Vec<Device> {
     DEVICES.get_or_init(open).clone()
 }
 
-/// Iterations whose bias drifts, jumps and gains a point, and whose update is at times not the one announced. It gives the
-/// softmins, and then the means.
+/// Runs Sinkhorn-like passes designed to invalidate cached state: the bias drifts and jumps, a massless
+/// column gains mass, and the update sometimes differs from the one in the `PassHint`.
+///
+/// Returns all the softmins, and then all the mean costs and feature averages.
 fn iterate(operators: &dyn Operators) -> [Vec<f64>; 2] {
     let (mut rng, mut found, mut means) = (Rng(3), Vec::new(), Vec::new());
     let mut bias: Vec<f64> =
@@ -110,7 +115,8 @@ fn passes_stay_within_their_tolerance(devices: &[Device], budgets: &[usize]) {
             devices.iter().flat_map(|device| budgets.iter().map(move |&budget| (device, budget)))
         {
             let operators = upload(&device.clone().memory_budget(budget), &geometry, ACCURACY);
-            // b's softmin inherits the error of a's.
+            // Allow twice the tolerance, because b's bias is computed from a's softmin and inherits its
+            // error.
             let what = format!("{device:?} within {budget} bytes, on {geometry:?}");
             assert_all_close(&iterate(&*operators).concat(), &expected, 2.0 * EPSILON * TOLERANCE, &what);
         }

@@ -1,4 +1,4 @@
-//! Skipped tiles and stored kernels, against the reference.
+//! Tests passes that skip negligible tiles or reuse a stored kernel, against the reference backend.
 
 use fearless_simd::Level;
 
@@ -21,7 +21,8 @@ fn accuracy(epsilon: f64) -> Accuracy {
     Accuracy { epsilon, tolerance: 1e-3, may_truncate: true }
 }
 
-/// A slope of many ε across each cell, with ripples, noise, and columns that have no mass.
+/// Returns a bias that is hard to bound over a k-d cell: it rises by many ε across each cell, and has
+/// ripples, noise and columns with no mass.
 fn steep_bias(geometry: &Geometry, columns: Side, epsilon: f64) -> Vec<f64> {
     let mut rng = Rng(1);
     let bias = |j: usize| {
@@ -73,14 +74,16 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
     }
 }
 
-/// A few rows may need far more than their share of a pattern's memory, as a lattice's nodes do in the core of a cloud.
+/// A few rows may need far more than an equal share of the tile lists' memory, as the Gauss transform's
+/// lattice nodes do in the dense core of a cloud. Their lists must not be coarsened.
 #[test]
 fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     const COLUMNS: usize = 60_000;
     let on_line = |len: usize, low: f64, high: f64| {
         Matrix::from_fn(len, 1, |i, _| low + (high - low) * i as f64 / len as f64)
     };
-    // Each row over the columns needs about a third of them, and those rows are 32 row tiles of 4,096.
+    // Only 32 of the 4,096 row tiles lie within the columns' interval, and each of those needs about a third
+    // of the columns.
     let points = [on_line(4_096 * TILE_ROWS, -64.0, 64.0), on_line(COLUMNS, 0.0, 1.0)];
     let (prepared, epsilon) = (prepared(&Geometry::Clouds { points, cost: Cost::SqEuclidean }), 1e-3);
     let unsorted = Strategy::new(prepared.shape(false), DeviceProfile::cpu::<f64>(1));
@@ -92,7 +95,8 @@ fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     assert_ne!(pattern.list(middle), pattern.list(middle + 1));
 }
 
-/// Tile lists and stored kernels outlive a pass, so the bias drifts, jumps and changes its support.
+/// Tile lists and stored kernels are reused between passes, so this checks the softmin while the bias drifts,
+/// jumps, and gives mass to a column that had none.
 fn softmins_stay_within_their_tolerance(devices: &[Device]) {
     let (epsilon, truncation_tolerance) = (5e-4, 1e-3);
     for geometry in [clouds(LENS, 2, Cost::SqEuclidean), clouds(LENS, 70, Cost::SqEuclidean), stored(LENS)] {
@@ -144,7 +148,8 @@ fn selections_miss_nothing(devices: &[Device]) {
     let pass = Pass { truncation_tolerance: 1e-3, ..Pass::exact(Side::A, epsilon, &bias) };
     let floors: Vec<f64> =
         reference.softmin(pass).unwrap().iter().map(|softmin| -softmin - 5.0 * epsilon).collect();
-    // Each row's sum of scores above its floor, to which a tie or a score at the floor makes no difference.
+    // Compare each row's sum of `score − floor`, which does not depend on how ties are broken or on whether
+    // an entry exactly at the floor is included.
     let sums = |entries: Vec<f64>| {
         let mut sums = vec![0.0; LENS[0]];
         entries.chunks(3).for_each(|entry| sums[entry[0] as usize] += entry[2] - floors[entry[0] as usize]);

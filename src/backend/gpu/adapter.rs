@@ -1,4 +1,4 @@
-//! Finds and opens an adapter.
+//! Lists the GPU adapters, opens one, and checks that a device's limits suffice for the kernels.
 
 use std::sync::{Mutex, OnceLock};
 
@@ -7,31 +7,34 @@ use wgpu::{Adapter, AdapterInfo, DeviceType, Features};
 use super::lock;
 use crate::error::{Error, Result, invalid};
 
-/// NVIDIA's driver crashes if two threads create or destroy Vulkan instances at once. So the process keeps its instance,
-/// and has a second only if `WGPU_BACKEND` changes.
+/// The process's wgpu instances, one for each value that `WGPU_BACKEND` has had. They are never dropped,
+/// because NVIDIA's driver crashes if two threads create or destroy Vulkan instances at once.
 static INSTANCES: Mutex<Vec<(wgpu::Backends, wgpu::Instance)>> = Mutex::new(Vec::new());
 
-/// The process that first loaded the drivers.
+/// The ID of the process that first loaded the GPU drivers. A forked child inherits it, and so can detect the
+/// fork.
 static DRIVERS_PROCESS: OnceLock<u32> = OnceLock::new();
 
-/// Whether this process is a fork of one that had loaded the drivers. It has their state and not their threads, so a call
-/// to them may never return.
+/// Returns whether this process was forked from one that had loaded the GPU drivers. The child has the
+/// drivers' state but not their threads, so a call into them may hang.
 pub(crate) fn has_inherited_drivers() -> bool {
     DRIVERS_PROCESS.get().is_some_and(|&process| process != std::process::id())
 }
 
-/// Whether this process may load the drivers, which from then on none that is forked from it may.
+/// Records this process as the one that loads the GPU drivers, so that children forked later avoid them.
+/// Returns false if an ancestor process had already loaded them, in which case this one must not use them.
 pub(crate) fn claims_drivers() -> bool {
     *DRIVERS_PROCESS.get_or_init(std::process::id) == std::process::id()
 }
 
-/// Every adapter of the graphics APIs that `WGPU_BACKEND` allows, with those APIs. It is `None` in a fork of a process
-/// that had loaded the drivers.
+/// Returns every adapter of the graphics APIs that `WGPU_BACKEND` allows, and the set of those APIs. Returns
+/// `None` in a process forked from one that had loaded the drivers.
 pub(super) fn enumerate() -> Option<(Vec<Adapter>, wgpu::Backends)> {
     if !claims_drivers() {
         return None;
     }
-    // wgpu's default flags follow the user's build profile, and in a debug build they turn off DX12's shader optimisation.
+    // Set the flags explicitly: wgpu's defaults follow the build profile, and in a debug build they turn off
+    // DX12's shader optimisation.
     let descriptor = wgpu::InstanceDescriptor {
         backends: wgpu::Backends::PRIMARY,
         flags: wgpu::InstanceFlags::empty(),
@@ -40,7 +43,8 @@ pub(super) fn enumerate() -> Option<(Vec<Adapter>, wgpu::Backends)> {
     .with_env();
     let (backends, mut instances) = (descriptor.backends, lock(&INSTANCES));
     if backends.contains(wgpu::Backends::GL) {
-        // An instance has one OpenGL context, and listing its adapters panics while another thread is using that.
+        // Use a fresh instance for OpenGL. An instance has a single OpenGL context, and listing its adapters
+        // panics while another thread is using that context.
         return Some((
             pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends)),
             backends,
@@ -53,7 +57,8 @@ pub(super) fn enumerate() -> Option<(Vec<Adapter>, wgpu::Backends)> {
     Some((pollster::block_on(instances[index].1.enumerate_adapters(backends)), backends))
 }
 
-/// The adapters that can run the kernels and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`, best first.
+/// Returns the adapters that have compute shaders and match `WGPU_BACKEND` and `WGPU_ADAPTER_NAME`. Discrete
+/// GPUs come first, then integrated ones, and software drivers last.
 pub(crate) fn candidates() -> Vec<Adapter> {
     let Some((mut adapters, _)) = enumerate() else { return Vec::new() };
     let name = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
@@ -70,10 +75,16 @@ pub(crate) fn candidates() -> Vec<Adapter> {
     adapters
 }
 
-/// The error for having no adapter. `missing_driver` is advice for this machine, in place of the general one.
+/// Returns the error to report when no adapter is usable. `missing_driver`, if given, is advice specific to
+/// this machine, which replaces the general advice on installing a driver.
 pub(crate) fn none_found(missing_driver: Option<&str>) -> Error {
     if has_inherited_drivers() {
-        return Error::NoAdapter("this process was forked after its parent had looked for one".into());
+        return Error::NoAdapter(
+            "this process was forked after its parent had looked for one, and GPU drivers do not survive a \
+             fork. Use the CPU backend, or start workers as new processes (in Python, with the \"spawn\" \
+             start method)"
+                .into(),
+        );
     }
     let set = |name: &str| std::env::var(name).ok().map(|value| format!("{name}={value}"));
     let filters: Vec<_> = ["WGPU_BACKEND", "WGPU_ADAPTER_NAME"].into_iter().filter_map(set).collect();
@@ -104,12 +115,14 @@ pub(crate) fn describe(info: &AdapterInfo) -> String {
     format!("{}, {}, {kind}", info.name, info.backend)
 }
 
-/// What the kernels need to use matrix units. They also take this much workgroup memory.
+/// The wgpu features that the kernels on matrix units (tensor cores) need.
 const MATRIX_UNITS: Features =
     Features::EXPERIMENTAL_COOPERATIVE_MATRIX.union(Features::SHADER_F16).union(Features::SUBGROUP);
+/// The workgroup memory that the kernels on matrix units need, in bytes.
 const MATRIX_WORKGROUP_BYTES: u32 = 24 << 10;
 
-/// The side of the largest square tile that the adapter's matrix units multiply from f16 into f32, if it has any.
+/// Returns the side, 16 or 8, of the largest square fragments that the adapter's matrix units multiply from
+/// f16 into f32. `None` if it has no usable matrix units.
 pub(super) fn matrix_side(adapter: &Adapter) -> Option<usize> {
     use wgpu::CooperativeScalarType::{F16, F32};
     let has_units = adapter.features().contains(MATRIX_UNITS)
@@ -124,7 +137,8 @@ pub(super) fn matrix_side(adapter: &Adapter) -> Option<usize> {
     [16, 8].into_iter().find(has_side)
 }
 
-/// Opens a device with the adapter's own limits, these features, and those that the kernels use where they are offered.
+/// Opens a device with the adapter's full limits and the required `features`. It also enables f64, the
+/// pipeline cache and matrix units where the adapter offers them.
 #[allow(unsafe_code, reason = "matrix units are an experimental feature of wgpu")]
 pub(super) fn open(adapter: &Adapter, features: Features) -> Result<(wgpu::Device, wgpu::Queue)> {
     let mut descriptor = wgpu::DeviceDescriptor {
@@ -135,15 +149,17 @@ pub(super) fn open(adapter: &Adapter, features: Features) -> Result<(wgpu::Devic
     };
     if matrix_side(adapter).is_some() {
         descriptor.required_features |= MATRIX_UNITS;
-        // SAFETY: this accepts that wgpu may have bugs in the feature. Only our own shaders use it, on whole tiles within
-        // their buffers, and they must give known answers before a solve takes them.
+        // SAFETY: enabling experimental features accepts that wgpu may have bugs in them. Only ferrot's own
+        // shaders use matrix units, on whole fragments within their buffers, and they must pass a
+        // known-answer check before a solve uses them.
         descriptor.experimental_features = unsafe { wgpu::ExperimentalFeatures::enabled() };
     }
     pollster::block_on(adapter.request_device(&descriptor))
         .map_err(|error| Error::Gpu(format!("cannot open {}: {error}", adapter.get_info().name)))
 }
 
-/// The least that the kernels need of a device. Larger bindings only save cutting a problem into chunks.
+/// Returns limits to request for a device that are sufficient for the kernels. Larger bindings are optional:
+/// they only reduce the number of chunks that a problem is cut into.
 pub(crate) fn required_limits() -> wgpu::Limits {
     wgpu::Limits {
         max_storage_buffers_per_shader_stage: 7,
@@ -152,7 +168,8 @@ pub(crate) fn required_limits() -> wgpu::Limits {
     }
 }
 
-/// Names the first limit that a device has too little of. Those that the kernels do not meet are not asked about.
+/// Returns an error that names the first of `limits` that is too low for the kernels. Limits that the kernels
+/// do not depend on are not checked.
 pub(crate) fn check_limits(limits: &wgpu::Limits) -> Result<()> {
     macro_rules! at_least {
         ($($name:ident: $least:expr),+ $(,)?) => { [$((stringify!($name), u64::from(limits.$name), $least)),+] };

@@ -1,4 +1,5 @@
-//! Arrays in device memory, in square blocks that fit a binding. Each block is in panels, as stored costs are.
+//! Dense f32 matrices in GPU memory, with the operations that Gromov-Wasserstein needs. A matrix is cut into
+//! square blocks that each fit in a binding, and a block has the same panel layout as stored costs.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,45 +27,52 @@ use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::{Array, ArrayCosts, Operators, Processor};
 
-/// A product adds at most this many terms into one f32 sum.
-const DEPTH: usize = 512;
-/// A comparison adds this many column tiles into one.
-const SEGMENT: usize = 16;
-/// The direct contraction adds at most this many rows of the plan into one.
-const DISTORT_DEPTH: usize = 64;
-/// In multiply-adds: an entry that is only loaded and stored, and a term `|x − y|^p`.
+/// The most terms of each inner product that one dispatch of a matrix product adds into an f32 sum.
+const MAX_PRODUCT_TERMS: usize = 512;
+/// The column tiles per f32 partial sum when two matrices are compared. The host adds the partial sums in
+/// f64.
+const SEGMENT_COLUMN_TILES: usize = 16;
+/// The most rows of the plan that one dispatch of `contract_directly` adds into an f32 sum.
+const MAX_DISTORT_ROWS: usize = 64;
+/// The time to load and store one matrix entry, in multiply-adds.
 const LOAD_WORK: usize = 8;
+/// The time to compute one term `|x − y|^p`, in multiply-adds.
 const POWER_WORK: usize = 32;
 
+/// A dense f32 matrix in GPU memory, stored as a grid of blocks.
 pub(crate) struct GpuArray {
     context: Arc<Context>,
+    /// The ranges of rows (index 0) and of columns (index 1) that delimit the blocks.
     chunks: [Vec<Range<usize>>; 2],
-    /// By chunk of rows, then by chunk of columns.
+    /// The blocks' buffers, indexed by chunk of rows and then by chunk of columns.
     blocks: Vec<Vec<Buffer>>,
 }
 
+/// Returns the number of columns that a block stores for `chunk`: its length, padded to whole column tiles.
 fn lines(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(TILE_COLUMNS)
 }
 
-/// One block that is being filled.
+/// One block of a result matrix, and the list that collects the dispatches which compute it.
 struct OutputBlock<'a> {
     dispatches: &'a mut Vec<Dispatch>,
     context: &'a Context,
     output: Buffer,
-    /// Its chunk of rows and of columns.
+    /// The block's position: the index of its chunk of rows, and of its chunk of columns.
     at: [usize; 2],
     vec4s: usize,
+    /// The number of columns, padding included.
     lines: usize,
     column_tiles: usize,
 }
 
 impl OutputBlock<'_> {
-    /// Runs a kernel over the block. `work` is the multiply-adds of one entry.
+    /// Appends the dispatches that run the kernel `fill` over the whole block. `work` is the multiply-adds
+    /// per entry.
     fn fill(&mut self, fill: ArrayKernel, work: usize, params: impl Pod, inputs: &[&Buffer]) {
-        let (tuning, column_tile_work, tile) =
-            (&self.context.tuning, 4 * self.vec4s * TILE_COLUMNS * work, fill.tile());
-        let group_column_tiles = tile.workgroup_splits();
+        let (tuning, column_tile_work, tiling) =
+            (&self.context.tuning, 4 * self.vec4s * TILE_COLUMNS * work, fill.tiling());
+        let group_column_tiles = tiling.workgroup_splits();
         let most_column_tiles = (tuning.dispatch_work / column_tile_work / group_column_tiles)
             .clamp(1, tuning.workgroups)
             * group_column_tiles;
@@ -80,7 +88,7 @@ impl OutputBlock<'_> {
                 buffers: std::iter::once(&self.output).chain(inputs.iter().copied()).cloned().collect(),
                 state: None,
                 groups: [
-                    (self.vec4s / tile.vec4s()).div_ceil(tile.row_threads()),
+                    (self.vec4s / tiling.vec4s()).div_ceil(tiling.row_threads()),
                     column_tiles.len().div_ceil(group_column_tiles),
                 ],
                 work: column_tile_work * column_tiles.len(),
@@ -90,8 +98,10 @@ impl OutputBlock<'_> {
 }
 
 impl GpuArray {
+    /// Uploads the matrix of `shape` (rows, columns) whose entries are `entry(i, j)`, rounded to f32.
     pub fn upload(context: &Arc<Context>, shape: [usize; 2], entry: Entries) -> Result<Array> {
-        // A staged workgroup takes 64 rows.
+        // A block tiling covers only 64 rows per workgroup, so the workgroup limit also bounds a block's
+        // side.
         let side = max_chunk_len(&context.tuning, 0)
             .min(64 * context.tuning.workgroups)
             .min(max_block_entries(&context.tuning).isqrt());
@@ -100,12 +110,13 @@ impl GpuArray {
             let entry = |i, j| entry(rows.start + i, columns.start + j);
             context.upload(Panels::<f32>::pack(rows.len(), columns.len(), lines(columns), entry).as_slice())
         };
-        let row_tile = |rows| chunks[1].iter().map(|columns| block(rows, columns)).collect();
-        let blocks = context.capturing_errors(|| chunks[0].iter().map(row_tile).collect())?;
+        let row_of_blocks = |rows| chunks[1].iter().map(|columns| block(rows, columns)).collect();
+        let blocks = context.capturing_errors(|| chunks[0].iter().map(row_of_blocks).collect())?;
         Ok(Arc::new(Self { context: context.clone(), chunks, blocks }))
     }
 
-    /// An array that starts as zeros, and whose blocks `fill` then works on.
+    /// Returns a new matrix with the given chunks of rows and columns. Each block starts as zeros, and `fill`
+    /// adds the dispatches that compute it. Waits until they have run.
     fn build(
         &self,
         chunks: [&Vec<Range<usize>>; 2],
@@ -130,7 +141,8 @@ impl GpuArray {
                         lines,
                         column_tiles,
                     })?;
-                    // Block by block, so that what one needed can serve the next.
+                    // Queue each block's dispatches at once, so that the pool can reuse their temporary
+                    // buffers for later blocks.
                     submitter.run_once(&dispatches)?;
                 }
             }
@@ -141,16 +153,17 @@ impl GpuArray {
         Ok(built)
     }
 
-    /// Adds an operation that visits each entry to the account of the call's work.
+    /// Records in the call's meter one operation that visits every entry of this matrix.
     fn record_visit(&self) {
         let shape = self.chunks.each_ref().map(|chunks| chunks.last().map_or(0, |chunk| chunk.end));
         record_array_step(&self.context.meter, Processor::Gpu, shape);
     }
 
-    /// A block as an operand of a product with this tile. Matrix units take its halves and its rows' units, which `target`'s
-    /// dispatches then start by making.
-    fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tile: Tiling) -> Result<Vec<Buffer>> {
-        let Tiling::MatrixUnits(side) = tile else { return Ok(vec![self.block(at).clone()]) };
+    /// Returns the buffers through which a product with `tiling` reads the block `at`. That is the block
+    /// itself, except for matrix units, which read its f16 parts and its rows' inverse scales. The dispatch
+    /// that computes those is appended to `target`.
+    fn operand(&self, target: &mut OutputBlock, at: [usize; 2], tiling: Tiling) -> Result<Vec<Buffer>> {
+        let Tiling::MatrixUnits(side) = tiling else { return Ok(vec![self.block(at).clone()]) };
         let shape = [vec4s(&self.chunks[0][at[0]]), lines(&self.chunks[1][at[1]])];
         let (dispatch, buffers) = split(&self.context, self.block(at), shape, side, None)?;
         target.dispatches.push(dispatch);
@@ -164,19 +177,19 @@ impl GpuArray {
 
 impl DeviceArray for GpuArray {
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array> {
-        let (other, tile) = (downcast::<Self>(other), self.context.tile(KernelFamily::Product));
+        let (other, tiling) = (downcast::<Self>(other), self.context.tile(KernelFamily::Product));
         Ok(Arc::new(self.build([&self.chunks[0], &other.chunks[0]], |target| {
             for (k, chunk) in self.chunks[1].iter().enumerate() {
                 let (rows, columns) = (
-                    self.operand(target, [target.at[0], k], tile)?,
-                    other.operand(target, [target.at[1], k], tile)?,
+                    self.operand(target, [target.at[0], k], tiling)?,
+                    other.operand(target, [target.at[1], k], tiling)?,
                 );
                 let inputs: Vec<&Buffer> = rows.iter().zip(&columns).flat_map(<[_; 2]>::from).collect();
-                for steps in ranges(0..chunk.len(), DEPTH) {
+                for steps in ranges(0..chunk.len(), MAX_PRODUCT_TERMS) {
                     let [first_line, end_line, operand_lines] =
                         [steps.start, steps.end, lines(chunk)].map(|n| n as u32);
                     let params = ProductParams { first_line, end_line, operand_lines, factor: factor as f32 };
-                    target.fill(ArrayKernel::Product(tile), steps.len(), params, &inputs);
+                    target.fill(ArrayKernel::Product(tiling), steps.len(), params, &inputs);
                 }
             }
             Ok(())
@@ -218,11 +231,11 @@ impl DeviceArray for GpuArray {
             for (r, rows) in self.chunks[0].iter().enumerate() {
                 for (c, columns) in self.chunks[1].iter().enumerate() {
                     let (vec4s, lines, at) = (vec4s(rows), lines(columns), [r, c]);
-                    let segments = (lines / TILE_COLUMNS).div_ceil(SEGMENT);
+                    let segments = (lines / TILE_COLUMNS).div_ceil(SEGMENT_COLUMN_TILES);
                     let (output, mut dispatches) = (context.storage(32 * vec4s * segments)?, Vec::new());
                     let params = CompareParams {
                         column_tiles: (lines / TILE_COLUMNS) as u32,
-                        segment_column_tiles: SEGMENT as u32,
+                        segment_column_tiles: SEGMENT_COLUMN_TILES as u32,
                     };
                     OutputBlock {
                         dispatches: &mut dispatches,
@@ -235,7 +248,7 @@ impl DeviceArray for GpuArray {
                     }
                     .fill(
                         ArrayKernel::Compare,
-                        LOAD_WORK * SEGMENT,
+                        LOAD_WORK * SEGMENT_COLUMN_TILES,
                         params,
                         &[self.block(at), downcast::<Self>(other).block(at)],
                     );
@@ -266,7 +279,7 @@ impl DeviceArray for GpuArray {
                         ([a.block([i, k]), b.block([j, l]), self.block([k, l])], POWER_WORK * lines(columns));
                     let affordable =
                         self.context.tuning.dispatch_work / (4 * target.vec4s * TILE_COLUMNS * work);
-                    let depth = affordable.min(LOOP_BUDGET / (lines(columns) + 2)).clamp(1, DISTORT_DEPTH);
+                    let depth = affordable.min(LOOP_BUDGET / (lines(columns) + 2)).clamp(1, MAX_DISTORT_ROWS);
                     for steps in ranges(0..rows.len(), depth) {
                         let params = DistortParams {
                             first_k: steps.start as u32,
@@ -295,6 +308,6 @@ impl DeviceArray for GpuArray {
         })?;
         let geometry =
             GpuGeometry::of_costs(&self.context, &self.chunks, [self.blocks.clone(), transposed.blocks]);
-        Ok(Arc::new(Lowered::new(Arc::new(Gpu::streaming(geometry)), costs.units(), costs.strategy, None)))
+        Ok(Arc::new(Lowered::new(Arc::new(Gpu::dense(geometry)), costs.units(), costs.strategy, None)))
     }
 }

@@ -1,4 +1,11 @@
-//! The axes of a grid, one dispatch after another, with the data staying on the device between them.
+//! The separable softmin on a regular grid, as one log-sum-exp per axis. The data stay on the GPU between
+//! axes.
+//!
+//! With `t` the inverse temperature, and `line` indexing the cells of all the other axes, each axis computes
+//!
+//! ```text
+//! result[line][output] = log₂ Σ_input 2^(t · (table[output][input] + data[input][line])) / t
+//! ```
 
 use std::sync::Arc;
 
@@ -15,22 +22,27 @@ use crate::ops::adapters::{AxisKernels, GridPasses, grid_pass_terms};
 use crate::ops::lowering::kernels::FAR;
 use crate::ops::{Meter, Processor};
 
-/// A thread takes four lines by four outputs.
+/// The results that one thread computes: four output cells along the axis, at each of four positions on the
+/// other axes.
 const THREAD_OUTPUTS: usize = 16;
 
+/// The GPU's kernel for the log-sum-exp along one axis of a grid.
 pub(crate) struct GpuAxes(pub Arc<Context>);
 
+/// The table of one grid axis on the GPU: the negated cost between each of `outputs` cells of the rows' grid
+/// and each of `inputs` cells of the columns' grid.
 pub(crate) struct GpuAxisCosts {
     outputs: usize,
     inputs: usize,
     buffer: Buffer,
 }
 
-/// A buffer, and the number in it at which some data starts.
+/// A buffer, and the offset of some data in it, counted in f32s.
 type BufferOffset = (Buffer, usize);
 
 impl GpuAxes {
-    /// As [`AxisKernels::run`], where a term weighs `2^(inverse_temperature · term)`.
+    /// Applies the log-sum-exp of each axis in `tables` to `data`, and reads the result back. It generalises
+    /// [`AxisKernels::run`] to a term having the weight `2^(inverse_temperature · term)`.
     pub fn run_at(
         &self,
         inverse_temperature: f64,
@@ -55,7 +67,8 @@ impl GpuAxes {
         })
     }
 
-    /// Takes `data` through each table in turn, to `result` and times `sign`.
+    /// Returns the dispatches that apply the log-sum-exp of each axis in `tables` to `data`, in order. The
+    /// last axis multiplies its output by `sign` and writes it to `result`.
     fn dispatches(
         &self,
         tables: &[&GpuAxisCosts],
@@ -132,9 +145,11 @@ impl AxisKernels for GpuAxes {
     }
 }
 
-/// Two grids' passes, as the steps of an iteration on the device.
+/// The [`SoftminSource`] for a problem between two grids, which supplies the separable softmin's dispatches
+/// to an iteration loop on the GPU.
 struct GridSource {
     axes: GpuAxes,
+    /// The table of each axis, indexed by the side of the rows.
     tables: [Vec<GpuAxisCosts>; 2],
 }
 

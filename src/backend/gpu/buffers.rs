@@ -1,4 +1,4 @@
-//! Copies between an application's own buffers and the host.
+//! Copies data between the host and GPU buffers that belong to the application.
 
 use std::sync::Arc;
 
@@ -9,14 +9,15 @@ use super::pool;
 use super::submission::Submitter;
 use crate::error::Result;
 
-/// A copy of some buffers' numbers that is on its way to the host.
+/// An asynchronous readback of f32 values from an application's GPU buffers.
 pub(crate) struct BufferCopy {
     context: Arc<Context>,
     submitters: Vec<Submitter>,
 }
 
 impl BufferCopy {
-    /// Queues a copy of the first so many f32s of each buffer, as they are after the work submitted so far.
+    /// Submits a readback of the first `len` f32s of each `(buffer, len)`, without waiting. It sees the
+    /// effects of all work submitted so far.
     pub fn start(context: &Arc<Context>, buffers: &[(&Buffer, usize)]) -> Result<Self> {
         let start = |&(buffer, len): &(&Buffer, usize)| {
             let mut submitter = Submitter::new(context)?;
@@ -26,6 +27,7 @@ impl BufferCopy {
         Ok(Self { context: context.clone(), submitters })
     }
 
+    /// Blocks until the readback has finished, and returns the values of each buffer.
     pub fn wait(mut self) -> Result<Vec<Vec<f32>>> {
         let receive = |submitter: &mut Submitter| Ok(bytemuck::cast_vec(submitter.wait_for_oldest(1)?.words));
         self.context.capturing_errors(|| self.submitters.iter_mut().map(receive).collect())
@@ -33,7 +35,8 @@ impl BufferCopy {
 }
 
 impl Context {
-    /// A buffer that an application can bind as storage or as vertices, or copy from.
+    /// Creates a buffer holding `values`, which the application can bind as storage or as vertices, or copy
+    /// from.
     pub fn application_buffer(&self, values: &[f32]) -> Result<Buffer> {
         let usage =
             BufferUsages::STORAGE | BufferUsages::VERTEX | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;

@@ -1,4 +1,5 @@
-//! The sizes of the chunks that points and costs are cut into, so that each fits a binding.
+//! Sizes of *chunks*: the ranges into which a side's points, or a cost matrix, are cut so that each buffer
+//! fits in one storage binding.
 
 use std::ops::Range;
 
@@ -7,33 +8,37 @@ use super::tuning::Tuning;
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::simd::Float;
 
+/// The points in one f32 panel: 16.
 pub(super) const PANEL: usize = <f32 as Float>::LANES;
-/// The most features that one reduction takes. More would need over 128 registers.
+/// The most features that one reduction sums in registers. More would need over 128 registers per thread.
 pub(super) const MAX_CHANNELS: usize = 8;
-/// The host packs stored costs one block at a time, so a block is no larger than this whatever a binding holds.
+/// The size limit of one buffer of stored costs, even where bindings may be larger, because the host packs a
+/// whole buffer in its own memory before uploading it.
 const MAX_BLOCK_BYTES: usize = 128 << 20;
 
-/// The vec4s of a chunk, with the padding of its last panel.
+/// Returns the number of vec4s (groups of four points) in `chunk`, once it is padded to whole panels.
 pub(super) fn vec4s(chunk: &Range<usize>) -> usize {
     chunk.len().next_multiple_of(PANEL) / 4
 }
 
-/// A chunk of `values`, in whole panels.
+/// Returns `values[chunk]` as f32, extended with `padding` to a whole number of panels.
 pub(super) fn padded(values: &[f64], chunk: &Range<usize>, padding: f64) -> Vec<f32> {
     let mut numbers: Vec<f32> = values[chunk.clone()].iter().map(|&value| value as f32).collect();
     numbers.resize(4 * vec4s(chunk), padding as f32);
     numbers
 }
 
-/// The most entries in one block of stored costs, or of an array.
+/// Returns the most f32 entries in one buffer of a stored cost matrix or a `GpuArray`.
 pub(super) fn max_block_entries(tuning: &Tuning) -> usize {
     tuning.binding_bytes.min(MAX_BLOCK_BYTES) / 4
 }
 
-/// The longest chunk whose points and partial sums fit a binding, and whose rows fit a dispatch.
+/// Returns the most points in a chunk, such that their coordinates and their partial sums each fit in one
+/// binding, and one dispatch has enough workgroups for all of them.
 pub(super) fn max_chunk_len(tuning: &Tuning, dimension: usize) -> usize {
-    // In each split a row has a top score, a sum of weights, and a sum for each channel. A workgroup has one split with many
-    // channels or, in high dimension, the splits of a block with one channel.
+    // The partial sums per row that one workgroup writes. Each split has a maximum score, a sum of weights
+    // and one sum per channel. The worst case is one split with `MAX_CHANNELS` channels or, in high
+    // dimension, the eight splits of a block tiling with one channel each.
     let sums =
         if dimension > LOW_DIMENSION { 3 * Tiling::Staged.workgroup_splits() } else { 2 + MAX_CHANNELS };
     (tuning.binding_bytes / 4 / dimension.max(sums)).min(4 * WORKGROUP * tuning.workgroups)

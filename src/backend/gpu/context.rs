@@ -1,4 +1,5 @@
-//! An open device: its pipelines, its buffers, and its failures as errors.
+//! An open GPU device. It caches pipelines and buffers, tracks the device's speed, and turns wgpu's failures
+//! into `Error::Gpu`.
 
 use std::collections::HashSet;
 use std::sync::atomic::AtomicBool;
@@ -22,44 +23,49 @@ use crate::error::{Error, Result};
 use crate::ops::meter::{Meter, Phase, PhaseGuard};
 use crate::strategy::DeviceProfile;
 
-/// A submission of a fast device holds this many of the largest dispatches.
+/// On a fast device, dispatches are enlarged until about this many of them fill one submission.
 const DISPATCHES_PER_SUBMISSION: usize = 8;
-/// A submission that the host was late to look at seems to have taken no time, so a measurement is trusted this far.
+/// The largest factor by which one measurement may raise the estimate of the device's speed. If the host
+/// polls late, a submission appears to have taken no time, which would inflate the estimate without bound.
 const MAX_RATE_GROWTH: f64 = 4.0;
 
-/// The usage of a buffer for kernels.
+/// The usage flags of a buffer that kernels bind as storage, and that the host copies to and from.
 const STORAGE: BufferUsages =
     BufferUsages::STORAGE.union(BufferUsages::COPY_SRC).union(BufferUsages::COPY_DST);
 
-/// Clones share the device, and all that is known of it.
+/// A handle on an open GPU device. Clones share the device, its caches, its measured speed and the results of
+/// its known-answer checks.
 #[derive(Clone)]
 pub(crate) struct Context {
     pub device: wgpu::Device,
     pub queue: Arc<Queue>,
     pub tuning: Tuning,
-    /// The meter of the call that is using the device through this handle.
+    /// Records the work and timings of the library call that is using this handle.
     pub meter: Meter,
-    /// Times each submission by the device's own clock, in a benchmark.
+    /// GPU timestamp queries around each submission. `Some` only on a device opened for benchmarking.
     pub(super) stopwatch: Option<Arc<Stopwatch>>,
-    /// For each [`KernelFamily`] of kernels, the first tile that gave the known answers.
+    /// For each [`KernelFamily`], the first tiling that passed the known-answer check. Unset until checked.
     pub checked_tiles: Arc<[OnceLock<Tiling>; KernelFamily::ALL.len()]>,
-    /// Whether the kernel of grids has given them.
+    /// Whether the separable-grid kernel (`axis.wgsl`) has passed its known-answer check.
     pub has_checked_axes: Arc<AtomicBool>,
-    /// Whether the precise passes gave them, once they have been tried.
+    /// Whether the extended-precision kernels passed their known-answer check. Unset until checked.
     pub precise_passes_are_right: Arc<OnceLock<bool>>,
-    /// Says whether the second product gives them. It is called before that kernel's first use, and its answer is kept.
+    /// The known-answer check of the kernel for [`Payload::Product`](super::shader::Payload::Product), which
+    /// multiplies a block's weights by the columns' features. It runs once, before that kernel's first use.
     pub check_second_product: fn(&Context) -> bool,
+    /// The cached result of `check_second_product`.
     second_product_is_right: Arc<OnceLock<bool>>,
-    /// What each [`KernelFamily`] of kernels has been measured to do.
+    /// For each [`KernelFamily`], the fastest tiling timed so far and its speed. `None` until timed.
     pub measured: Arc<Mutex<[Option<Measured>; KernelFamily::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
     pool: Arc<BufferPool>,
     uploads: Arc<Mutex<Uploads>>,
-    /// Multiply-adds per second, as last measured.
+    /// The device's speed in multiply-adds per second, from the last timed submission. 0 before the first.
     rate: Arc<Mutex<f64>>,
-    /// Why the device was lost. An application's own device keeps its callback, so only a failed upload sets this for it.
+    /// The reason why the device was lost, if it was. ferrot installs no device-lost callback on a device
+    /// that an application lent it, so there only a failed upload sets this.
     lost: Arc<Mutex<Option<String>>>,
-    /// The first submission that failed, timed out or was cut short.
+    /// The error of the first submission that failed, timed out or was only partly executed.
     queue_failure: Arc<OnceLock<Error>>,
 }
 
@@ -68,6 +74,8 @@ impl Context {
         Self::open_with(adapter, wgpu::Features::empty())
     }
 
+    /// Opens `adapter` with `features` in addition to those that the kernels use, and watches for device
+    /// loss.
     pub(super) fn open_with(adapter: &wgpu::Adapter, features: wgpu::Features) -> Result<Self> {
         let (device, queue) = adapter::open(adapter, features)?;
         let mut context = Self::wrap(device, queue);
@@ -79,7 +87,7 @@ impl Context {
         Ok(context)
     }
 
-    /// Leaves the device's callbacks to its owner.
+    /// Wraps a device that is already open, without installing callbacks, which belong to the device's owner.
     pub fn wrap(device: wgpu::Device, queue: wgpu::Queue) -> Self {
         let tuning = Tuning::of(&device, None);
         Self {
@@ -103,15 +111,18 @@ impl Context {
         }
     }
 
-    /// The same device, on which the kernels of `family` take `tile`, and none is checked or tuned.
-    pub fn with_tile(&self, family: KernelFamily, tile: Tiling) -> Arc<Self> {
+    /// Returns a handle on which the kernels of `family` use `tiling`, and every other family keeps its
+    /// current one. Automatic checking and tuning of tilings are turned off.
+    pub fn with_tile(&self, family: KernelFamily, tiling: Tiling) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
-        tuning.tiles = KernelFamily::ALL.map(|own| if own == family { tile } else { self.tile(own) });
+        tuning.tiles = KernelFamily::ALL.map(|own| if own == family { tiling } else { self.tile(own) });
         self.with_tuning(tuning)
     }
 
-    /// The same device, which takes the paths of large problems at any size: it stores the costs of clouds in high
-    /// dimension if `stores`, and else screens and samples them, and it spreads an iteration's O(N) work.
+    /// Returns a handle that runs the code paths of large problems at any size, so that tests can reach them.
+    ///
+    /// High-dimensional clouds have their costs stored if `stores` is true, and are screened and sampled
+    /// otherwise. An iteration's O(N) update is shared among several workgroups.
     pub fn as_if_large(&self, stores: bool) -> Arc<Self> {
         let tiles = KernelFamily::ALL.map(|family| self.tile(family));
         let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
@@ -120,12 +131,13 @@ impl Context {
         self.with_tuning(Tuning { tiles, may_tune: false, profile, ..tuning })
     }
 
-    /// The same device, whose submissions each take about this long at most.
+    /// Returns a handle on this device whose submissions are sized to take at most about `time` each.
     pub fn with_submission_time(&self, time: Duration) -> Arc<Self> {
         Arc::new(Self { tuning: self.tuning.with_submission_time(time), ..self.clone() })
     }
 
-    /// The same device, with dispatches as large as its rate allows. They are for passes whose work is known beforehand.
+    /// Returns a handle whose dispatches are as large as the device's measured speed allows. Use it only for
+    /// passes whose work is known in advance, as an underestimate could trigger the driver's watchdog.
     pub(super) fn with_long_dispatches(&self) -> Arc<Self> {
         let dispatch_work = self.tuning.dispatch_work.max(self.submission_work() / DISPATCHES_PER_SUBMISSION);
         let may_grow = self.tuning.may_tune || self.tuning.assumed_rate.is_some();
@@ -133,21 +145,25 @@ impl Context {
         Arc::new(Self { tuning, ..self.clone() })
     }
 
-    /// Whether passes may be screened, which takes a tile of blocks: unless the known answers have passed such a tile over.
+    /// Returns whether passes may be screened. Screening needs a 64 x 64 block tiling, so this is false if
+    /// the known-answer check rejected the default block tiling in favour of a register tiling.
     pub(super) fn may_screen(&self) -> bool {
         let family = KernelFamily::HighDimension as usize;
         !self.tuning.tiles[family].is_block()
-            || self.checked_tiles[family].get().is_none_or(|tile| tile.is_block())
+            || self.checked_tiles[family].get().is_none_or(|tiling| tiling.is_block())
     }
 
+    /// Returns whether the kernel that multiplies a block's weights by the columns' features passes its
+    /// known-answer check. The first call runs the check.
     pub(super) fn may_take_second_product(&self) -> bool {
-        // Not `get_or_init` around the check, whose lock would be held across parallel work.
+        // The check runs outside `get_or_init`, which would hold a lock across rayon's parallel work.
         let is_right =
             self.second_product_is_right.get().copied().unwrap_or_else(|| (self.check_second_product)(self));
         *self.second_product_is_right.get_or_init(|| is_right)
     }
 
-    /// The tuning's profile, with a hardware adapter's rate once that is measured. A software adapter's varies with the load.
+    /// Returns the device's profile for choosing methods. A hardware GPU's nominal speed is replaced by the
+    /// measured one once that is known. A software driver's is not, because it varies with the CPU's load.
     pub fn profile(&self) -> DeviceProfile {
         let measured = lock(&self.measured).iter().flatten().map(|measured| measured.rate).next();
         let rate = measured.filter(|_| !adapter::is_software(&self.device.adapter_info()));
@@ -158,6 +174,8 @@ impl Context {
         }
     }
 
+    /// Returns a handle on this device with another `tuning`, and with no known-answer checks or kernel
+    /// timings on record.
     pub fn with_tuning(&self, tuning: Tuning) -> Arc<Self> {
         Arc::new(Self {
             tuning,
@@ -170,24 +188,27 @@ impl Context {
         })
     }
 
-    /// A handle on this device whose work `meter` records.
+    /// Returns a handle on this device whose work is recorded in `meter`.
     pub fn with_meter(&self, meter: &Meter) -> Arc<Self> {
         Arc::new(Self { meter: meter.clone(), ..self.clone() })
     }
 
-    /// A handle for checking or timing kernels, and a guard that counts the time as that of opening the device.
+    /// Returns a handle for checking or timing kernels, whose passes are not counted as the solve's work.
+    /// Until the guard is dropped, the elapsed time is recorded as time spent opening the device.
     pub fn for_trials(&self) -> (Arc<Self>, PhaseGuard) {
         (self.with_meter(&self.meter.for_trials()), self.meter.phase(Phase::Open))
     }
 
-    /// The fastest tile that has been measured, or else the first that was right, or else the default.
+    /// Returns the tiling to use for `family`: the fastest one measured, or else the first that passed the
+    /// known-answer check, or else the default.
     pub fn tile(&self, family: KernelFamily) -> Tiling {
         let measured = lock(&self.measured)[family as usize].map(|measured| measured.tile);
         let checked = self.checked_tiles[family as usize].get().copied();
         measured.or(checked).unwrap_or(self.tuning.tiles[family as usize])
     }
 
-    /// Why the device should be opened again, if it was lost or has hung. A wrong answer or a lack of memory is no reason.
+    /// Returns the error that makes this device unusable until it is reopened: it was lost, or a submission
+    /// failed or hung. A wrong answer or a failed allocation does not count.
     pub fn breakdown(&self) -> Option<Error> {
         self.loss().or_else(|| self.queue_failure.get().cloned())
     }
@@ -196,15 +217,18 @@ impl Context {
         lock(&self.lost).as_ref().map(|reason| Error::Gpu(format!("the device was lost: {}", reason.trim())))
     }
 
-    pub(super) fn noting_failure<T>(&self, result: Result<T>) -> Result<T> {
+    /// Passes `result` through, and keeps the first error for [`Self::breakdown`] to report.
+    pub(super) fn recording_failure<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| drop(self.queue_failure.set(error.clone())))
     }
 
-    /// The multiply-adds that should go into one submission.
+    /// Returns the multiply-adds that fit in one submission at the device's estimated speed. This is never
+    /// less than the limit for one dispatch.
     pub(super) fn submission_work(&self) -> usize {
         let mut rate = self.tuning.assumed_rate.unwrap_or(*lock(&self.rate));
         if rate == 0.0 {
-            // Screened passes give no rate, so a process may know only that of its tuning, which is of its fastest kernel.
+            // No submission has been timed yet, as screened passes are not. Fall back on the speeds measured
+            // during tuning, halved because each is that of a family's fastest kernel.
             rate = lock(&self.measured)
                 .iter()
                 .flatten()
@@ -215,8 +239,9 @@ impl Context {
         ((rate * self.tuning.submission_seconds) as usize).max(self.tuning.dispatch_work)
     }
 
+    /// Updates the estimate of the device's speed, given that `work` multiply-adds took `time`.
     pub(super) fn record_rate(&self, work: usize, time: Duration) {
-        // A short submission measures the round trip and not the device.
+        // The time of a short submission is mostly round-trip latency, so it is ignored.
         if work > self.tuning.dispatch_work / 2 {
             let limit = MAX_RATE_GROWTH * self.submission_work() as f64 / self.tuning.submission_seconds;
             *lock(&self.rate) = (work as f64 / time.as_secs_f64()).min(limit);
@@ -227,19 +252,21 @@ impl Context {
         adapter::describe(&self.device.adapter_info())
     }
 
-    /// The driver and the tuning, for a bug report.
+    /// Returns the driver's name and version and the tuning in use, for a bug report.
     pub fn details(&self) -> String {
         let info = self.device.adapter_info();
         let tuning = Tuning { tiles: KernelFamily::ALL.map(|family| self.tile(family)), ..self.tuning };
         format!("driver {} {}; {tuning:?}", info.driver, info.driver_info)
     }
 
-    /// Runs `work` with wgpu's errors captured. Every use of the device is inside such a call.
+    /// Runs `work` inside wgpu error scopes, and returns a captured error or a device loss as `Error::Gpu`.
+    /// Every use of the device must be inside such a call, because wgpu panics on an uncaptured error.
     pub fn capturing_errors<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         use wgpu::ErrorFilter::{Internal, OutOfMemory, Validation};
         let scopes = [Validation, Internal, OutOfMemory].map(|filter| self.device.push_error_scope(filter));
         let result = work();
-        // Running out of memory is the cause of the validation errors that follow it, so it comes first.
+        // Pop the out-of-memory scope first, because that error is the cause of any validation errors after
+        // it.
         let errors: Vec<_> =
             scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
         if !errors.is_empty() || matches!(result, Err(Error::Gpu(_))) {
@@ -252,13 +279,14 @@ impl Context {
         errors.first().map_or(result, |error| Err(Error::Gpu(error.to_string())))
     }
 
-    /// Submits the writes that are queued, by any thread, and then `commands`.
+    /// Submits the buffer writes that any thread has queued, and then `commands`, without waiting.
     pub(super) fn submit(
         &self,
         commands: Option<wgpu::CommandBuffer>,
     ) -> Result<Option<wgpu::SubmissionIndex>> {
         let mut uploads = lock(&self.uploads);
-        // They go by themselves, so that an error in `commands` cannot lose another thread's writes.
+        // The writes get a submission of their own, so that an error in `commands` cannot discard another
+        // thread's writes.
         let written = self.capturing_errors(|| {
             uploads.take(&self.device).map_or(Ok(None), |writes| self.queue.submit(Some(writes)))
         });
@@ -267,23 +295,24 @@ impl Context {
             return Err(error);
         }
         drop(uploads);
-        self.noting_failure(self.queue.submit(commands))
+        self.recording_failure(self.queue.submit(commands))
     }
 
-    /// Waits for a submission, or without one for all.
+    /// Blocks until the given submission has finished, or all submissions if `submission_index` is `None`.
     pub(super) fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
         self.meter.record_waits(1);
-        // The device works meanwhile.
+        // Save the pipeline cache here, while the device is busy and the host would be idle.
         self.pipelines.save();
-        self.noting_failure(self.queue.wait(submission_index, self.tuning.timeout))
+        self.recording_failure(self.queue.wait(submission_index, self.tuning.timeout))
     }
 
-    /// Runs the writes that are queued.
+    /// Submits the queued buffer writes, and waits for them and for all earlier submissions.
     pub fn flush(&self) -> Result<()> {
         self.wait(self.submit(None)?)
     }
 
-    /// A buffer that holds anything, and whether it has been used before. One for the host to write to is mapped.
+    /// Takes a buffer from the pool, or creates one. The flag is true for a reused buffer, which still holds
+    /// its old contents. A `MAP_WRITE` buffer is returned mapped.
     fn lease(&self, bytes: usize, usage: BufferUsages) -> Result<(Buffer, bool)> {
         if let Some(used) = self.pool.take(bytes, usage) {
             return Ok((used, true));
@@ -292,11 +321,11 @@ impl Context {
         let descriptor =
             wgpu::BufferDescriptor { label: None, size: bytes as u64, usage, mapped_at_creation };
         let create = || self.capturing_errors(|| Ok(self.device.create_buffer(&descriptor)));
-        // A failure frees the idle buffers, which may leave room.
+        // Retry once: a failed allocation empties the pool of idle buffers, which may free enough memory.
         Ok((self.pool.adopt(create().or_else(|_| create())?), false))
     }
 
-    /// A buffer whose contents the caller must write before they are read.
+    /// Returns a buffer with unspecified contents, which the caller must write before anything reads them.
     pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
         let (buffer, is_used) = self.lease(bytes, usage)?;
         if is_used && usage.contains(BufferUsages::MAP_READ) {
@@ -310,7 +339,7 @@ impl Context {
         lock(&self.pool.made).clone()
     }
 
-    /// A zeroed buffer for kernels.
+    /// Returns a zero-filled storage buffer of `bytes` bytes.
     pub fn storage(&self, bytes: usize) -> Result<Buffer> {
         let (buffer, is_used) = self.lease(bytes, STORAGE)?;
         if is_used {
@@ -319,12 +348,13 @@ impl Context {
         Ok(buffer)
     }
 
-    /// A buffer of pass states, which kernels both write and take as a uniform.
+    /// Uploads `states` into a buffer that kernels can bind either as writable storage or as a uniform.
     pub(super) fn pass_states(&self, states: &[PassState]) -> Result<Buffer> {
         self.upload_as(states, STORAGE | BufferUsages::UNIFORM)
     }
 
-    /// Queues a write, which runs before the next submission.
+    /// Queues a write of `values` into `buffer` at the byte `offset`. The write runs before the next
+    /// submission.
     pub(super) fn write<T: Pod>(&self, buffer: &Buffer, mut offset: usize, values: &[T]) -> Result<()> {
         let mut bytes: &[u8] = bytemuck::cast_slice(values);
         loop {
@@ -344,6 +374,7 @@ impl Context {
         }
     }
 
+    /// Returns a storage buffer that will hold `values` from the next submission on.
     pub(super) fn upload<T: Pod>(&self, values: &[T]) -> Result<Buffer> {
         self.upload_as(values, STORAGE)
     }
@@ -353,6 +384,7 @@ impl Context {
         self.write(&buffer, 0, values).map(|()| buffer)
     }
 
+    /// Returns the pipeline of `kernel`, compiling it on first use.
     pub(super) fn pipeline(&self, kernel: Shader) -> Result<Pipeline> {
         if let Some(pipeline) = self.pipelines.get(kernel) {
             return Ok(pipeline);
@@ -365,7 +397,8 @@ impl Context {
         Ok(self.pipelines.insert(kernel, pipeline))
     }
 
-    /// Compiles those that are new side by side, as a first solve waits for them all. OpenGL takes one call at a time.
+    /// Compiles the uncached `kernels` in parallel, because a first solve must wait for all of them. Under
+    /// OpenGL, which serialises calls, it does nothing and each kernel is compiled on first use.
     pub(super) fn compile_together(&self, kernels: impl Iterator<Item = Shader>) -> Result<()> {
         let new: HashSet<Shader> = kernels.filter(|&kernel| self.pipelines.get(kernel).is_none()).collect();
         if new.len() < 2 || self.device.adapter_info().backend == wgpu::Backend::Gl {

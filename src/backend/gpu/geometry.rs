@@ -1,4 +1,5 @@
-//! A geometry in device memory, cut into chunks that fit a binding.
+//! A problem's points or costs in GPU memory, cut into chunks that each fit in a binding. It also builds the
+//! dispatches that run a kernel over a pair of chunks.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
@@ -8,12 +9,12 @@ use bytemuck::{Pod, Zeroable};
 use super::chunks::{PANEL, max_block_entries, max_chunk_len, padded, vec4s};
 use super::context::Context;
 use super::halves::Halves;
-use super::lists::{Lists, Piece};
+use super::lists::{ListSegment, UploadedLists};
 use super::lock;
 use super::params::{Uniform, WindowParams};
 use super::pool::Buffer;
 use super::screen::Screen;
-use super::shader::{ScoreInput, Shader, Tiling, WORKGROUP, Walk};
+use super::shader::{ColumnWalk, ScoreInput, Shader, Tiling, WORKGROUP};
 use super::submission::Dispatch;
 use super::tiles::{TileLists, TilePlan};
 use super::tuning::{BlockSize, KernelFamily, LOOP_BUDGET, Window, ranges};
@@ -26,80 +27,99 @@ use crate::ops::lowering::{Coordinates, TILE_COLUMNS, TILE_ROWS, TilePattern};
 use crate::ops::{LOOSEST_TOLERANCE, Panels, Processor};
 use crate::strategy::MIN_MATRIX_UNIT_DIMENSION;
 
-/// The loop over the coordinates of one column tile must fit the budget of an invocation.
+/// The highest dimension that the GPU backend accepts, because one thread's loop over the coordinates of a
+/// column tile must fit within `LOOP_BUDGET`.
 const MAX_DIMENSIONS: usize = LOOP_BUDGET - 10_000;
 
-/// The most error that centring on row tiles may leave in the marginals, over the tolerance: on average, and in the few
-/// row tiles that span a gap between clusters.
+/// The limit on the mean rounding error that [`Tiling::Centred`] may cause in the marginals, as a multiple of
+/// the solver's tolerance.
 const CENTRED_MEAN_ERROR: f64 = 0.1;
+/// The limit on the rounding error that [`Tiling::Centred`] may cause in any one row's marginal, as a
+/// multiple of the solver's tolerance. It is loose because only a few row tiles span a gap between clusters.
 const CENTRED_WORST_ERROR: f64 = 30.0;
 
+/// Both sides' points, or their cost matrix, in GPU buffers and in kernel units.
 pub(super) struct GpuGeometry {
     pub(super) context: Arc<Context>,
     form: Form,
-    /// How the softmin is tiled where rows visit every column: in a single pass, and in an iteration on the device. Only
-    /// that has the last softmin, without which the centred tile is no faster and rounds a little more.
-    pub(super) tile: Tiling,
-    pub(super) iteration_tile: Tiling,
-    /// 0 for stored costs.
+    /// The tiling of a softmin pass that the host drives. It is never [`Tiling::Centred`], which without the
+    /// previous softmin as a bound is no faster and rounds a little more.
+    pub(super) tiling: Tiling,
+    /// The tiling of the softmin in an iteration on the GPU, which has the previous softmin and so may be
+    /// [`Tiling::Centred`].
+    pub(super) iteration_tiling: Tiling,
+    /// The number of coordinates per point, or 0 for a stored cost matrix.
     dimension: usize,
+    /// The ranges of point indices that each fit in a binding, indexed by side.
     pub(super) chunks: [Vec<Range<usize>>; 2],
-    /// By side and chunk: the points, or for stored costs one block per chunk of the other side.
+    /// Indexed by side, then by chunk: one buffer of points or, for stored costs, one buffer of costs for
+    /// each chunk of the other side.
     buffers: [Vec<Vec<Buffer>>; 2],
-    /// The points again, if the tile is of matrix units.
+    /// A copy of the points split into f16 parts, if the tiling is [`Tiling::MatrixUnits`].
     halves: Option<Halves>,
-    /// The last pattern of each side.
+    /// The tile pattern that was last uploaded for each side's rows, cached for the next pass.
     lists: [Mutex<Option<UploadedPattern>>; 2],
 }
 
-/// A pattern, and its copy on the device.
-type UploadedPattern = (Weak<TilePattern>, Arc<Lists>);
+/// A tile pattern on the host, which serves as a cache key by its address, and its copy on the GPU.
+type UploadedPattern = (Weak<TilePattern>, Arc<UploadedLists>);
 
-/// The rows of one chunk against the columns of another.
+/// The pairs between one chunk of rows and one chunk of columns.
 #[derive(Clone, Copy)]
 pub(super) struct ChunkPair<'a> {
+    /// The side whose points are the rows.
     pub side: Side,
+    /// The index of the chunk of rows.
     pub rows: usize,
+    /// The index of the chunk of columns.
     pub columns: usize,
     pub columns_visited: VisitedColumns<'a>,
-    /// Where the chunk of columns' bias starts in its buffer, in vec4s.
+    /// The offset of the columns' bias in its buffer, in vec4s.
     pub bias_offset: usize,
 }
 
-/// The columns that each row visits.
+/// Which columns each row visits in a pass, with the GPU data that lists them.
 #[derive(Clone, Copy)]
 pub(super) enum VisitedColumns<'a> {
     All,
-    /// Lists that the host found.
-    Listed(&'a Lists),
-    /// Lists that the device finds, in dispatches that suit their size.
+    /// The column tiles in lists that the host computed and uploaded.
+    Listed(&'a UploadedLists),
+    /// The column tiles in lists that the GPU's tile search writes, with the plan that sizes the dispatches.
     Masked(&'a TileLists, TilePlan),
-    /// In a batch whose slots have this many points, those of the row's own problem.
+    /// In a batch, the columns of the row's own problem. The value is the padded number of points per
+    /// problem.
     OwnSlot(usize),
-    /// The blocks that a screen keeps, and all of them for the rows that have failed its check.
+    /// The 64 x 64 blocks that the screening mask keeps.
     Kept(&'a Screen),
+    /// Every column, but only for the rows that failed the screening check, whose part of the mask is
+    /// rebuilt.
     Screening(&'a Screen),
 }
 
 impl<'a> VisitedColumns<'a> {
-    pub fn of(lists: Option<&'a Lists>) -> Self {
+    /// Returns `Listed` if the host uploaded tile lists, and otherwise `All`.
+    pub fn of(lists: Option<&'a UploadedLists>) -> Self {
         lists.map_or(VisitedColumns::All, VisitedColumns::Listed)
     }
 
-    pub fn walk(self) -> Walk {
+    /// Returns the shader option that iterates over these columns.
+    pub fn walk(self) -> ColumnWalk {
         match self {
-            VisitedColumns::All => Walk::All,
-            VisitedColumns::Listed(_) => Walk::Listed,
-            VisitedColumns::Masked(..) => Walk::Masked,
-            VisitedColumns::OwnSlot(_) => Walk::OwnSlot,
-            VisitedColumns::Kept(_) => Walk::Kept,
-            VisitedColumns::Screening(_) => Walk::Screening,
+            VisitedColumns::All => ColumnWalk::All,
+            VisitedColumns::Listed(_) => ColumnWalk::Listed,
+            VisitedColumns::Masked(..) => ColumnWalk::Masked,
+            VisitedColumns::OwnSlot(_) => ColumnWalk::OwnSlot,
+            VisitedColumns::Kept(_) => ColumnWalk::Kept,
+            VisitedColumns::Screening(_) => ColumnWalk::Screening,
         }
     }
 }
 
-/// Whether the centred softmin is accurate enough. It rounds a row's exponents about three times at the squared distance
-/// from the row to its row tile's first, which in kernel units is over ε.
+/// Returns whether the row tiles of both sides are small enough for [`Tiling::Centred`] to meet `tolerance`.
+///
+/// That kernel rounds a row's exponents about three times at the magnitude `|x − c|²`, where `c` is the first
+/// point of the row's tile. In kernel units ε is about 1, so the row's relative error is about
+/// `3 · roundoff · |x − c|²`.
 fn row_tiles_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
     Side::BOTH.into_iter().all(|side| {
         let panels = source.panels::<f32>(side);
@@ -117,7 +137,9 @@ fn row_tiles_are_compact(source: &impl Coordinates, tolerance: f64) -> bool {
 }
 
 impl GpuGeometry {
-    /// `stores_costs` cuts chunks small enough that the costs between two of them fit a binding.
+    /// Uploads the points or costs of `source`, and chooses the tilings that are accurate enough for the
+    /// target residual `tolerance`. If `stores_costs` is true, chunks are small enough that the costs between
+    /// any two fit in a binding. Too high a dimension is an `Error::TooLarge`.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -136,7 +158,8 @@ impl GpuGeometry {
         }
         let mut points = max_chunk_len(tuning, dimension);
         if form == Form::Stored || stores_costs {
-            // Square blocks, unless one side is short.
+            // Make the blocks of costs square. If one side is shorter than that, the other's chunks can be
+            // longer.
             let shorter = source.len(Side::A).min(source.len(Side::B)).next_multiple_of(PANEL);
             let entries = max_block_entries(tuning);
             points = points.min(entries / shorter.min(entries.isqrt()));
@@ -145,7 +168,7 @@ impl GpuGeometry {
         let chunks = Side::BOTH.map(|side| ranges(0..source.len(side), points).collect::<Vec<_>>());
 
         let costs = |side: Side, rows: &Range<usize>, columns: &Range<usize>| {
-            // The padding repeats the last row, as that of points does.
+            // Padding rows repeat the last real row, just as padding points repeat the last real point.
             let cost =
                 |i: usize, j| source.coordinate(side, (rows.start + i).min(rows.end - 1), columns.start + j);
             let lines = columns.len().next_multiple_of(TILE_COLUMNS);
@@ -164,23 +187,23 @@ impl GpuGeometry {
         };
         let buffers = context.capturing_errors(|| Side::try_both(upload))?;
         let is_low = form == Form::BlockDiagonal || dimension <= LOW_DIMENSION;
-        let mut tile =
+        let mut tiling =
             context.tile(if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension });
         let mut halves = None;
-        if let Tiling::MatrixUnits(side) = tile {
+        if let Tiling::MatrixUnits(side) = tiling {
             if form == Form::Inner && dimension >= MIN_MATRIX_UNIT_DIMENSION {
                 halves =
                     context.capturing_errors(|| Halves::new(context, source, &chunks, &buffers, side))?;
             }
-            tile = if halves.is_some() { tile } else { Tiling::Staged };
+            tiling = if halves.is_some() { tiling } else { Tiling::Staged };
         }
         let is_centred =
             tuning.may_centre && form == Form::Square && is_low && row_tiles_are_compact(source, tolerance);
         Ok(Self {
             context: if is_low { context.clone() } else { context.with_long_dispatches() },
             halves,
-            tile,
-            iteration_tile: if is_centred { Tiling::Centred } else { tile },
+            tiling,
+            iteration_tiling: if is_centred { Tiling::Centred } else { tiling },
             form,
             dimension,
             chunks,
@@ -189,7 +212,8 @@ impl GpuGeometry {
         })
     }
 
-    /// A geometry from a block of costs for each side and pair of chunks.
+    /// Wraps a cost matrix that is already on the GPU. `buffers[side][r][c]` has the costs between chunk `r`
+    /// of `side` and chunk `c` of the other side.
     pub(super) fn of_costs(
         context: &Arc<Context>,
         chunks: &[Vec<Range<usize>>; 2],
@@ -197,8 +221,8 @@ impl GpuGeometry {
     ) -> Self {
         let (context, chunks) = (context.clone(), chunks.clone());
         Self {
-            tile: context.tile(KernelFamily::LowDimension),
-            iteration_tile: context.tile(KernelFamily::LowDimension),
+            tiling: context.tile(KernelFamily::LowDimension),
+            iteration_tiling: context.tile(KernelFamily::LowDimension),
             context,
             form: Form::Stored,
             halves: None,
@@ -209,7 +233,8 @@ impl GpuGeometry {
         }
     }
 
-    /// A geometry in one chunk, whose points are wide numbers for the precise passes alone.
+    /// Wraps `points` that are already uploaded in extended precision, as one chunk per side. Only the
+    /// kernels of `shaders/precise/` can read such a geometry.
     pub(super) fn of_wide_points(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -225,21 +250,24 @@ impl GpuGeometry {
         self.dimension
     }
 
+    /// Returns the WGSL pieces that compute this geometry's scores.
     pub(super) fn source(&self) -> ScoreInput {
         ScoreInput::new(self.form, self.dimension)
     }
 
-    /// What scores a tile of blocks, which unrolls no dimension.
+    /// Returns the WGSL pieces that compute this geometry's scores under a 64 x 64 block tiling, which
+    /// never unrolls the loop over coordinates.
     pub(super) fn block_source(&self) -> ScoreInput {
         ScoreInput::new(self.form, LOW_DIMENSION + 1)
     }
 
-    /// What undoes the scaling of the operands of matrix units.
+    /// Returns the factor that undoes, in an inner product, the scaling of the points into f16's range. It is
+    /// 1 unless matrix units are used.
     pub(super) fn product_scale(&self) -> f32 {
         self.halves.as_ref().map_or(1.0, |halves| halves.product_scale)
     }
 
-    /// A screen for the rows of `side`, if each side is in one chunk.
+    /// Allocates the screening state for the rows of `side`. Each side must be a single chunk.
     pub(super) fn new_screen(&self, side: Side) -> Result<Screen> {
         Screen::new(&self.context, [self.len(side), self.len(side.other())])
     }
@@ -248,19 +276,20 @@ impl GpuGeometry {
         self.chunks.iter().all(|chunks| chunks.len() == 1)
     }
 
-    /// The pass's pattern on the device.
-    pub(super) fn lists(&self, pass: KernelPass) -> Result<Option<Arc<Lists>>> {
+    /// Returns the tile pattern of `pass` as lists on the GPU, uploading it unless it was the last one used
+    /// for that side. `None` if the pass has no pattern.
+    pub(super) fn lists(&self, pass: KernelPass) -> Result<Option<Arc<UploadedLists>>> {
         let Some(pattern) = pass.pattern else { return Ok(None) };
         let last = lock(&self.lists[pass.side]).take().filter(|last| last.0.as_ptr() == Arc::as_ptr(pattern));
         let lists = match last {
             Some((_, lists)) => lists,
-            None => Arc::new(Lists::upload(&self.context, &self.chunks, pass.side, pattern)?),
+            None => Arc::new(UploadedLists::upload(&self.context, &self.chunks, pass.side, pattern)?),
         };
         *lock(&self.lists[pass.side]) = Some((Arc::downgrade(pattern), lists.clone()));
         Ok(Some(lists))
     }
 
-    /// The points of a side that is in one chunk.
+    /// Returns the buffer of the points of `side`, which must be a single chunk.
     pub(super) fn points(&self, side: Side) -> &Buffer {
         &self.buffers[side][0][0]
     }
@@ -269,23 +298,25 @@ impl GpuGeometry {
         self.chunks[side].last().map_or(0, |chunk| chunk.end)
     }
 
-    /// The pairs of a pass over some lists of tiles, or without lists over every tile.
-    pub(super) fn pairs_in(&self, lists: Option<&Lists>) -> usize {
-        self.pairs_in_tiles(lists.map(Lists::tiles))
+    /// Returns the number of pairs that a pass over `lists` visits, or N x M if there are none.
+    pub(super) fn pairs_in(&self, lists: Option<&UploadedLists>) -> usize {
+        self.pairs_in_tiles(lists.map(UploadedLists::tiles))
     }
 
-    /// The pairs in so many tiles, or else in all. A tile at the edge counts whole, up to the total.
+    /// Returns the number of pairs in `tiles` tiles, or N x M for `None`. Partial tiles at the edges count as
+    /// whole ones, so the result is capped at N x M.
     pub(super) fn pairs_in_tiles(&self, tiles: Option<usize>) -> usize {
         let all = self.len(Side::A) * self.len(Side::B);
         tiles.map_or(all, |tiles| all.min(tiles * TILE_ROWS * TILE_COLUMNS))
     }
 
-    /// Adds a step on this geometry to the account of the call's work.
+    /// Records in the call's meter that the step named `what` visited `pairs` pairs on the GPU.
     pub(super) fn record(&self, what: &'static str, pairs: usize) {
         self.context.meter.record(Processor::Gpu, Side::BOTH.map(|side| self.len(side)), what, pairs);
     }
 
-    /// Multiply-adds per pair. A logarithm or a series counts as two or three more exponentials.
+    /// Returns the estimated multiply-adds to score and exponentiate one pair. The logarithm or series in the
+    /// power and WFR costs is counted as three more exponentials.
     pub(super) fn pair_work(&self) -> usize {
         match self.form {
             Form::BlockDiagonal => EXP_WORK,
@@ -294,12 +325,14 @@ impl GpuGeometry {
         }
     }
 
-    /// One number per point of a side, in a buffer per chunk.
+    /// Uploads one value per point of `side`, in one buffer per chunk, each filled to whole panels with
+    /// `padding`.
     pub(super) fn upload_vector(&self, side: Side, values: &[f64], padding: f64) -> Result<Vec<Buffer>> {
         self.chunks[side].iter().map(|chunk| self.context.upload(&padded(values, chunk, padding))).collect()
     }
 
-    /// Several numbers per point of a side, in panels of `lines` lines, in a buffer per chunk.
+    /// Uploads `value(point, k)` for `k < count` and each point of `side`, in one buffer per chunk. The
+    /// layout is panels with `lines ≥ count` values per point, padded with zeros.
     pub(super) fn upload_panels(
         &self,
         side: Side,
@@ -316,7 +349,8 @@ impl GpuGeometry {
         self.chunks[side].iter().map(upload).collect()
     }
 
-    /// All the pairs of two chunks, for a kernel with one vec4 per thread and no work of its own.
+    /// Returns the default [`BlockSize`] for all the pairs of `chunk_pair`: one vec4 of rows per thread, one
+    /// split, and only the work of scoring. Callers override the fields in which their kernel differs.
     pub(super) fn block(&self, chunk_pair: ChunkPair) -> BlockSize {
         BlockSize {
             vec4s: 0..vec4s(&self.chunks[chunk_pair.side][chunk_pair.rows]),
@@ -333,8 +367,11 @@ impl GpuGeometry {
         }
     }
 
-    /// The dispatches of `kernel` over a block. `inputs` are the bias and the kernel's own, and `params`
-    /// gives its own parameters, from whether the dispatch is the first to visit its rows.
+    /// Returns the dispatches that run `kernel` over the pairs in `block`, within the device's limits.
+    ///
+    /// `inputs` is the bias, then any further buffers that the kernel reads. `params(is_first)` gives the
+    /// parameters after the window, where `is_first` is true if no earlier dispatch has visited the same
+    /// rows.
     pub(super) fn dispatches<P: Pod>(
         &self,
         chunk_pair: ChunkPair,
@@ -346,20 +383,21 @@ impl GpuGeometry {
     ) -> Vec<Dispatch> {
         let ChunkPair { side, rows, columns, columns_visited, .. } = chunk_pair;
         let points = match (kernel, &self.halves) {
-            (Shader::Reduce { tile: Tiling::MatrixUnits(_), .. }, Some(Halves { buffers, .. })) => {
+            (Shader::Reduce { tiling: Tiling::MatrixUnits(_), .. }, Some(Halves { buffers, .. })) => {
                 [&buffers[side][rows], &buffers[side.other()][columns]]
             }
             _ if self.form == Form::Stored => [&self.buffers[side][rows][columns]; 2],
             _ => [&self.buffers[side][rows][0], &self.buffers[side.other()][columns][0]],
         };
-        let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, piece)| {
+        let dispatches = self.windows(chunk_pair, block).into_iter().map(|(window, segment)| {
             let lists = match columns_visited {
                 VisitedColumns::Masked(lists, _) => Some(&lists.words),
                 VisitedColumns::Kept(screen) | VisitedColumns::Screening(screen) => Some(&screen.mask),
-                _ => piece.map(|piece| &piece.buffer),
+                _ => segment.map(|segment| &segment.buffer),
             };
 
-            // A kernel that has no lists declares no binding for them, so any buffer holds their place.
+            // A kernel without tile lists does not declare their binding, so `output` serves as a
+            // placeholder.
             let buffers = [output, points[0], points[1], inputs[0], lists.unwrap_or(output)];
             let header = WindowParams {
                 first_vec4: window.vec4s.start as u32,
@@ -387,7 +425,8 @@ impl GpuGeometry {
         dispatches.collect()
     }
 
-    /// What the kernels are told of two chunks, with no window within them.
+    /// Returns the [`WindowParams`] that all dispatches over a pair of chunks share. The fields that select
+    /// one dispatch's rows, steps and splits are left at 0.
     pub(super) fn header(
         &self,
         ChunkPair { side, columns, columns_visited, bias_offset, .. }: ChunkPair,
@@ -415,10 +454,15 @@ impl GpuGeometry {
         }
     }
 
-    /// A block's dispatches, each with its piece of the host's lists.
-    fn windows<'a>(&self, chunk_pair: ChunkPair<'a>, block: &BlockSize) -> Vec<(Window, Option<&'a Piece>)> {
+    /// Cuts `block` into the ranges of rows and steps of its dispatches. If the host listed the tiles, each
+    /// range comes with the segment of the lists that it reads.
+    fn windows<'a>(
+        &self,
+        chunk_pair: ChunkPair<'a>,
+        block: &BlockSize,
+    ) -> Vec<(Window, Option<&'a ListSegment>)> {
         let tuning = &self.context.tuning;
-        let with = |windows: Vec<Window>, piece| windows.into_iter().map(move |window| (window, piece));
+        let with = |windows: Vec<Window>, segment| windows.into_iter().map(move |window| (window, segment));
         match chunk_pair.columns_visited {
             VisitedColumns::All | VisitedColumns::Kept(_) | VisitedColumns::Screening(_) => {
                 with(tuning.dense_windows(block), None).collect()
@@ -429,18 +473,18 @@ impl GpuGeometry {
             )
             .collect(),
             VisitedColumns::Masked(_, plan) => with(plan.windows(block), None).collect(),
-            VisitedColumns::Listed(Lists(pieces)) => {
+            VisitedColumns::Listed(UploadedLists(segments)) => {
                 let (row_tile_vec4s, mut windows) = (TILE_ROWS / 4, Vec::new());
-                for piece in &pieces[chunk_pair.rows][chunk_pair.columns] {
-                    let vec4s = block.vec4s.start.max(row_tile_vec4s * piece.row_tiles.start)
-                        ..block.vec4s.end.min(row_tile_vec4s * piece.row_tiles.end);
+                for segment in &segments[chunk_pair.rows][chunk_pair.columns] {
+                    let vec4s = block.vec4s.start.max(row_tile_vec4s * segment.row_tiles.start)
+                        ..block.vec4s.end.min(row_tile_vec4s * segment.row_tiles.end);
                     if !vec4s.is_empty() {
                         let column_tiles =
-                            |vec4_index| piece.lens[vec4_index / row_tile_vec4s - piece.row_tiles.start];
+                            |vec4_index| segment.lens[vec4_index / row_tile_vec4s - segment.row_tiles.start];
 
                         windows.extend(with(
                             tuning.windows(&BlockSize { vec4s, ..block.clone() }, column_tiles),
-                            Some(piece),
+                            Some(segment),
                         ));
                     }
                 }

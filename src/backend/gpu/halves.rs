@@ -1,4 +1,11 @@
-//! Clouds and arrays as the operands of matrix units: each number split into a high and a low half in f16.
+//! Splits f32 points and matrices into pairs of f16, the input type of matrix units (tensor cores).
+//!
+//! ```text
+//! scale · x = high + low
+//! x·y ≈ (high_x·high_y + high_x·low_y + low_x·high_y) / (scale_x · scale_y)
+//! ```
+//!
+//! Each scale is a power of two. The three products together have about 22 significant bits.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,22 +20,24 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::Coordinates;
 
-/// A cloud is scaled so that its largest coordinate is at most this, well inside f16's range.
+/// The upper bound on a cloud's coordinates after scaling, safely below f16's maximum of 65,504.
 const LARGEST_HALF: f32 = 32_768.0;
-/// A typical coordinate must then be this large. Its low half is 2⁻¹¹ of it, and hardware may flush what is under 2⁻¹⁴, so
-/// the error stays near f32's.
+/// The least mean absolute coordinate, after scaling, for which matrix units are used. A low part is about
+/// 2⁻¹¹ of its number, and hardware may flush values under 2⁻¹⁴ to zero, so this keeps the error near f32's.
 const MIN_TYPICAL_HALF: f32 = 128.0;
 
+/// Both sides' points on the GPU, scaled and split into high and low f16 parts for matrix units.
 pub(super) struct Halves {
-    /// By side and chunk.
+    /// The split points, indexed by side and then by chunk.
     pub buffers: [Vec<Buffer>; 2],
-    /// What undoes both sides' scaling in an inner product.
+    /// `1 / (scale_a · scale_b)`: the factor that undoes both sides' scaling in an inner product.
     pub product_scale: f32,
 }
 
 impl Halves {
-    /// Splits on the device the `points` of each side and chunk, for fragments of this `side`. It gives `None` if f16 lacks
-    /// the range for them, or a binding the room.
+    /// Splits the uploaded `points` on the GPU, for matrix units whose fragments are `matrix_side` square.
+    /// Returns `None` if the coordinates span too wide a range for f16, or a split chunk would exceed a
+    /// binding.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -65,8 +74,11 @@ impl Halves {
     }
 }
 
-/// The dispatch that splits panels of so many vec4s and lines, with its two results: the halves, and what undoes each row's
-/// scaling. That is by `scale`, or without one, by a power of two of the row's own.
+/// Returns the dispatch that splits `panels`, a matrix of `4 · vec4s` rows and `lines` columns, into f16
+/// parts, and its two output buffers: the parts, and the inverse of each row's scale.
+///
+/// If `scale` is given, all rows use it and the second buffer is unused. Otherwise each row gets its own
+/// power of two.
 pub(super) fn split(
     context: &Context,
     panels: &Buffer,
@@ -76,7 +88,7 @@ pub(super) fn split(
 ) -> Result<(Dispatch, [Buffer; 2])> {
     let padded_lines = lines.next_multiple_of(matrix_side);
     let halves = context.storage(16 * vec4s * padded_lines)?;
-    let units = context.storage(16 * if scale.is_some() { 1 } else { vec4s })?;
+    let inverse_scales = context.storage(16 * if scale.is_some() { 1 } else { vec4s })?;
     let params = HalvesParams {
         vec4s: vec4s as u32,
         lines: lines as u32,
@@ -86,15 +98,16 @@ pub(super) fn split(
     let dispatch = Dispatch {
         kernel: Shader::Halves,
         params: Uniform::new(params),
-        buffers: vec![halves.clone(), panels.clone(), units.clone()],
+        buffers: vec![halves.clone(), panels.clone(), inverse_scales.clone()],
         state: None,
         groups: [vec4s.div_ceil(WORKGROUP), 1],
         work: 64 * vec4s * lines,
     };
-    Ok((dispatch, [halves, units]))
+    Ok((dispatch, [halves, inverse_scales]))
 }
 
-/// The power of two that brings whole panels of coordinates into f16's range, if one does.
+/// Returns the largest power of two that keeps `coordinates` (whole panels) within `LARGEST_HALF`. `None` if
+/// that scale is extreme, or leaves the mean absolute coordinate under `MIN_TYPICAL_HALF`.
 fn scale_for(coordinates: &[f32]) -> Option<f32> {
     let (mut largest, mut total) = ([0.0f32; PANEL], [0.0f64; PANEL]);
     for line in coordinates.as_chunks::<PANEL>().0 {
@@ -106,7 +119,7 @@ fn scale_for(coordinates: &[f32]) -> Option<f32> {
     }
     let typical = (total.iter().sum::<f64>() / coordinates.len() as f64) as f32;
     let exponent = (LARGEST_HALF / largest.into_iter().fold(0.0, f32::max)).log2().floor();
-    // The product of two scales must be a normal f32.
+    // The exponent is limited so that the product of the two sides' scales is a normal f32.
     Some(exponent.exp2()).filter(|scale| exponent.abs() < 60.0 && scale * typical >= MIN_TYPICAL_HALF)
 }
 

@@ -1,4 +1,5 @@
-//! A pattern in device memory, cut to the chunks of a geometry.
+//! Uploads a [`TilePattern`], the host's list of column tiles for each row tile, cut to match a geometry's
+//! chunks and the size limit of a binding.
 
 use std::ops::Range;
 
@@ -8,25 +9,26 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS, TilePattern};
 
-/// The lists of some row tiles of one chunk of rows, within one chunk of columns.
+/// One buffer of uploaded tile lists: those of consecutive row tiles, restricted to one chunk of columns.
 #[derive(Clone)]
-pub(super) struct Piece {
-    /// Within the chunk.
+pub(super) struct ListSegment {
+    /// The row tiles that this segment covers, counted from the start of their chunk.
     pub row_tiles: Range<usize>,
-    /// The length of each row tile's list.
+    /// The number of column tiles in each row tile's list.
     pub lens: Vec<usize>,
-    /// As `shaders/columns/listed.wgsl` reads it.
+    /// The lists on the GPU, in the layout that `shaders/columns/listed.wgsl` reads.
     pub buffer: Buffer,
 }
 
-/// By chunk of rows, then of columns. The pieces of a pair of chunks cover all its row tiles.
+/// A [`TilePattern`] on the GPU, indexed by chunk of rows and then by chunk of columns. Each pair of chunks
+/// has one or more segments, which together cover all its row tiles.
 #[derive(Clone)]
-pub(super) struct Lists(pub Vec<Vec<Vec<Piece>>>);
+pub(super) struct UploadedLists(pub Vec<Vec<Vec<ListSegment>>>);
 
-impl Lists {
-    /// The tiles that a pass over them visits.
+impl UploadedLists {
+    /// Returns the total number of tiles in the lists, which is what one pass visits.
     pub fn tiles(&self) -> usize {
-        self.0.iter().flatten().flatten().flat_map(|piece| &piece.lens).sum()
+        self.0.iter().flatten().flatten().flat_map(|segment| &segment.lens).sum()
     }
 
     pub fn upload(
@@ -36,18 +38,20 @@ impl Lists {
         pattern: &TilePattern,
     ) -> Result<Self> {
         let row = |rows| {
-            chunks[side.other()].iter().map(|columns| pieces(context, pattern, rows, columns)).collect()
+            chunks[side.other()].iter().map(|columns| segments(context, pattern, rows, columns)).collect()
         };
         chunks[side].iter().map(row).collect::<Result<_>>().map(Self)
     }
 }
 
-fn pieces(
+/// Uploads the part of `pattern` between the chunks `rows` and `columns`, in as many segments as are needed
+/// for each to fit in a binding.
+fn segments(
     context: &Context,
     pattern: &TilePattern,
     rows: &Range<usize>,
     columns: &Range<usize>,
-) -> Result<Vec<Piece>> {
+) -> Result<Vec<ListSegment>> {
     let (first_row_tile, row_tiles) = (rows.start / TILE_ROWS, rows.len().div_ceil(TILE_ROWS));
     let (first_column_tile, end_column_tile) =
         ((columns.start / TILE_COLUMNS) as u32, columns.end.div_ceil(TILE_COLUMNS) as u32);
@@ -57,9 +61,9 @@ fn pieces(
             ..list.partition_point(|&column_tile| column_tile < end_column_tile)]
     };
     let capacity = context.tuning.binding_bytes / 4;
-    let (mut pieces, mut start) = (Vec::new(), 0);
+    let (mut segments, mut start) = (Vec::new(), 0);
     while start < row_tiles {
-        // Neighbours that share a list store it once.
+        // Consecutive row tiles that share a list in the pattern also share one copy of it in the buffer.
         let (mut spans, mut column_tiles): (Vec<Range<usize>>, Vec<u32>) = Default::default();
         for row_tile in start..row_tiles {
             let shared = row_tile > start
@@ -80,8 +84,12 @@ fn pieces(
             spans.iter().flat_map(|span| [(1 + 2 * spans.len() + span.start) as u32, span.len() as u32]);
         let words: Vec<u32> = std::iter::once(start as u32).chain(header).chain(column_tiles).collect();
         let lens = spans.iter().map(Range::len).collect();
-        pieces.push(Piece { row_tiles: start..start + spans.len(), lens, buffer: context.upload(&words)? });
+        segments.push(ListSegment {
+            row_tiles: start..start + spans.len(),
+            lens,
+            buffer: context.upload(&words)?,
+        });
         start += spans.len();
     }
-    Ok(pieces)
+    Ok(segments)
 }

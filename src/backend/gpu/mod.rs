@@ -1,4 +1,12 @@
-//! The GPU backend: the kernels of `shaders/`, run through wgpu.
+//! The GPU backend, which runs the compute kernels of `shaders/` through wgpu.
+//!
+//! [`Context`] is an open device, and [`Gpu`] is one problem's geometry on it. These terms recur:
+//!
+//! - A *chunk* is a range of one side's points that is small enough for one buffer binding.
+//! - A *vec4* is four consecutive points, one in each lane of a `vec4f`.
+//! - A *line* of a panel holds one coordinate (or one column of stored costs) of the panel's 16 points.
+//! - A *split* is one thread's share of a row's columns. Each split has its own partial sums.
+//! - *Work* is an estimate of running time, in multiply-adds, by which dispatches and submissions are sized.
 
 pub(crate) mod adapter;
 mod array;
@@ -65,26 +73,31 @@ use crate::ops::lowering::{Coordinates, TILE_ROWS};
 use crate::ops::{Features, MemoryBudget, RowsOfMeans, Sink};
 use crate::strategy::{Path, Strategy};
 
-/// Nothing behind these locks can be left half-written.
+/// Locks `mutex` and ignores poisoning, because a panic cannot leave the guarded values half-written.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A lowered geometry on a GPU.
+/// One problem's points or costs, in kernel units, uploaded to a GPU, with the state that speeds up repeated
+/// passes over them.
 pub(crate) struct Gpu {
     geometry: GpuGeometry,
-    /// Clouds in high dimension have one of these two, by their size.
+    /// The cache of all N x M costs, for high-dimensional clouds that are small enough to store them.
     store: Option<CostStore>,
+    /// `Some` if passes may be screened, as for high-dimensional clouds too large to store their costs. The
+    /// strategy decides when screening starts, and the budget limits the memory of the sampled kernel.
     screening: Option<(Strategy, MemoryBudget)>,
-    /// Each side's k-d tree, if the device searches for tiles.
+    /// The k-d tree of each side's points, if the GPU itself searches for the tiles that hold mass.
     trees: Option<[TileTree; 2]>,
+    /// The buffers and tile lists that are reused from pass to pass, indexed by the side of the rows.
     workspaces: [Mutex<Workspace>; 2],
-    /// The points of each problem's slot, in a batch.
+    /// For a batch, the number of points reserved for each problem on each side. `None` for a single problem.
     slot: Option<usize>,
 }
 
 impl Gpu {
-    /// `tolerance` is the residual that its passes must be accurate enough for.
+    /// Uploads the points or costs of `source`, and sets up the cheaper passes that `strategy` allows.
+    /// `tolerance` is the target residual, which determines how much rounding error the kernels may have.
     pub fn new(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -107,11 +120,11 @@ impl Gpu {
             store: stores_all.then(|| CostStore::new(strategy, budget)),
             screening: screens.then(|| (*strategy, budget.clone())),
             trees,
-            ..Self::streaming(geometry)
+            ..Self::dense(geometry)
         }))
     }
 
-    /// The members of a batch, in slots of `slot` points.
+    /// Uploads a batch of problems that `source` lays end to end, each padded to `slot` points on each side.
     pub fn of_batch(
         context: &Arc<Context>,
         source: &impl Coordinates,
@@ -120,17 +133,20 @@ impl Gpu {
     ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             slot: Some(slot),
-            ..Self::streaming(GpuGeometry::new(context, source, tolerance, false)?)
+            ..Self::dense(GpuGeometry::new(context, source, tolerance, false)?)
         }))
     }
 
-    /// The most points of a side of one batch, if each has `dimension` coordinates.
+    /// Returns the most points, padding included, that one side of a batch can have in `dimension`
+    /// dimensions.
     pub fn batch_capacity(context: &Context, dimension: usize) -> usize {
-        // The iteration takes a workgroup for each problem.
+        // The iteration kernels need one workgroup per problem, and a problem fills at least one row tile.
         max_chunk_len(&context.tuning, dimension).min(TILE_ROWS * context.tuning.workgroups)
     }
 
-    fn streaming(geometry: GpuGeometry) -> Self {
+    /// Wraps `geometry` with no cost cache, screening or tile search, so that a pass visits every pair unless
+    /// the host gives it a tile pattern.
+    fn dense(geometry: GpuGeometry) -> Self {
         Self {
             geometry,
             store: None,
@@ -141,18 +157,21 @@ impl Gpu {
         }
     }
 
+    /// Returns the geometry as a stored cost matrix, computing it first if `remaining_passes` justifies that.
+    /// `None` means that the pass should compute its costs from the points.
     fn stored_costs(&self, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
         self.store.as_ref()?.for_pass(&self.geometry, remaining_passes)
     }
 
-    /// Gives `run` all that a single pass with these channels needs.
+    /// Calls `run` with a [`PassRunner`] for `pass`, after choosing among stored costs, tile search and
+    /// screening. wgpu's errors during the call are returned as `Error::Gpu`.
     fn with_runner<T>(
         &self,
         pass: KernelPass,
         channels: Channels,
         run: impl FnOnce(PassRunner) -> Result<T>,
     ) -> Result<T> {
-        // A slope needs the distances, and not only the costs.
+        // Features weighted by the cost's derivative need the distances, which stored costs do not keep.
         let is_sloped = matches!(channels, Channels::Features(Features { sloped: true, .. }));
         let stored = self.stored_costs(pass.hint.remaining_passes).filter(|_| !is_sloped);
         let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
@@ -176,7 +195,8 @@ impl Gpu {
         Ok(result)
     }
 
-    /// No lock is held during a pass, so a caller that finds the workspace taken starts one of its own.
+    /// Moves the workspace of `side` out, and leaves an empty one. No lock is held during a pass, so a
+    /// concurrent caller gets the empty workspace and allocates its own buffers.
     fn take_workspace(&self, side: Side) -> Workspace {
         std::mem::take(&mut lock(&self.workspaces[side]))
     }
@@ -186,7 +206,7 @@ impl Gpu {
     }
 }
 
-/// Shared, as the iterations that are under way hold it too.
+/// Implemented on the `Arc`, because a running iteration loop keeps its own reference to the [`Gpu`].
 impl Kernels for Arc<Gpu> {
     type Float = f32;
 
@@ -247,7 +267,7 @@ impl BatchKernels for Arc<Gpu> {
         bias: &[f64],
         channels: Channels,
     ) -> Result<Vec<f64>> {
-        // Each slot's inverse temperature takes the place of the pass's.
+        // The inverse temperature of 1 is a placeholder: each problem uses the one in its `BatchSlot`.
         let pass = KernelPass::dense(side, 1.0, bias);
         self.with_runner(pass, channels, |runner| PassRunner { slots, ..runner }.reduce(channels))
     }

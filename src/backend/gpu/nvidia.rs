@@ -12,14 +12,15 @@ const ADVICE: &str = "This machine has an NVIDIA GPU that Vulkan does not list, 
     container with --gpus all and NVIDIA_DRIVER_CAPABILITIES=all. If the driver's nvidia_icd.json is outside \
     /usr/share/vulkan/icd.d and /etc/vulkan/icd.d, set VK_DRIVER_FILES to its path.";
 
-/// The cause and the cure, if Linux has an NVIDIA GPU and no adapter is NVIDIA's. Only then does it load any driver.
+/// Returns advice on installing NVIDIA's Vulkan driver, if Linux shows an NVIDIA GPU but Vulkan lists none.
+/// It loads the graphics drivers only if the file system shows such a GPU.
 pub(crate) fn missing_vulkan_driver() -> Option<&'static str> {
     let (adapters, backends) = has_nvidia_device(Path::new("/")).then(adapter::enumerate)??;
     let is_listed = adapters.iter().any(|adapter| adapter.get_info().vendor == PCI_VENDOR_ID);
     (backends.contains(wgpu::Backends::VULKAN) && !is_listed).then_some(ADVICE)
 }
 
-/// Whether NVIDIA's kernel driver shows a GPU in the file system at `root`.
+/// Returns whether the `dev` or `proc` folder under `root` shows a GPU of NVIDIA's kernel driver.
 fn has_nvidia_device(root: &Path) -> bool {
     let entries = |folder: &str| fs::read_dir(root.join(folder)).into_iter().flatten().flatten();
     entries("dev").any(|entry| entry.file_name().to_string_lossy().starts_with("nvidia"))

@@ -1,4 +1,5 @@
-//! Single passes that the host asks for. A side's softmin keeps its buffers and its plan from one to the next.
+//! Runs one pass at a time for the host: uploads the bias, runs the reduction and reads the sums back. Each
+//! side's softmin caches its buffers and dispatches for the next call.
 
 use std::ops::Range;
 
@@ -7,13 +8,13 @@ use rayon::prelude::*;
 use super::chunks::{MAX_CHANNELS, padded, vec4s};
 use super::context::Context;
 use super::geometry::{GpuGeometry, VisitedColumns};
-use super::lists::Lists;
+use super::lists::UploadedLists;
 use super::params::PassState;
 use super::pool::Buffer;
-use super::reduce::{Output, PassInputs, ReductionBuffers, ReductionTerms};
-use super::rows::{GpuRows, Means};
+use super::reduce::{PassInputs, ReductionBuffers, ReductionOutput, ReductionTerms};
+use super::rows::{GpuFeatureSums, GpuRows};
 use super::screen::Screen;
-use super::shader::{DRIFT_MARGIN, Payload, Walk};
+use super::shader::{ColumnWalk, DRIFT_MARGIN, Payload};
 use super::submission::{BoundDispatch, Submitter};
 use super::tiles::{TileLists, TilePlan, TileTree};
 use super::tuning::ranges;
@@ -24,101 +25,123 @@ use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::SearchRecord;
 use crate::ops::{Features, RowsOfMeans};
 
-/// A second product takes as many features in one pass as fit in buffers of this size, or 64 if that is more.
+/// The size limit, in bytes, of a buffer of features in one pass of a [`Payload::Product`]. A pass may exceed
+/// it to process 64 features.
 const MAX_FEATURE_BYTES: usize = 256 << 20;
-/// And no more than this, for the budget of a thread's loops.
+/// The most features in one pass of a [`Payload::Product`], which keeps a thread within its limit on loop
+/// iterations.
 const MAX_FEATURES: usize = 1 << 14;
 
-/// What one side's passes keep between them. One caller at a time has it.
+/// The GPU buffers and truncation state that are reused between passes over one side's rows. Only one caller
+/// holds a workspace at a time.
 #[derive(Default)]
 pub(super) struct Workspace {
+    /// The buffers of the GPU's tile search, allocated on first use.
     pub lists: Option<TileLists>,
-    /// What the lists hold, if a single pass found them.
-    pub found: Option<SearchRecord>,
-    /// Their tiles when last counted.
+    /// The bias and tolerance that `lists` were built for, to decide whether they are still valid. `None`
+    /// unless a host-driven pass built them.
+    pub last_search: Option<SearchRecord>,
+    /// The number of tiles in `lists` when they were last counted.
     pub tiles: Option<usize>,
+    /// The screening mask and its bounds, once screening has started.
     pub screen: Option<Screen>,
+    /// The buffers and dispatches of the last plain softmin, cached for the next.
     softmin: Option<SinglePass>,
 }
 
 impl Workspace {
-    /// Frees all but the screen, which is small and serves the passes of a plan and of gradients.
+    /// Returns the workspace with everything freed but the screen, which is small and speeds up later passes
+    /// for the plan and for gradients.
     pub fn release(self) -> Self {
         Self { screen: self.screen, ..Self::default() }
     }
 }
 
-/// A reduction whose bias comes from the host, and whose sums go back there.
+/// The buffers and bound dispatches of one reduction whose bias is uploaded by the host.
 struct SinglePass {
     submitter: Submitter,
     state: Buffer,
-    /// By chunk of columns, and by chunk of rows.
+    /// The bias, in one buffer per chunk of columns.
     bias: Vec<Buffer>,
+    /// The merged sums, in one buffer per chunk of rows.
     results: Vec<Buffer>,
     reduction: ReductionBuffers,
-    /// Whether it reads stored costs, and how it walks the columns.
-    kind: (bool, Walk),
+    /// Whether the pass reads stored costs, and which columns it visits. A cached pass is reused only if both
+    /// match.
+    kind: (bool, ColumnWalk),
     steps: Vec<BoundDispatch>,
+    /// The plan that `steps` were sized for, if the pass runs over the GPU's own tile lists.
     plan: Option<TilePlan>,
 }
 
-/// What a pass has left.
+/// The result of one pass: the data read back, the buffers left on the GPU, and the number of tiles visited.
 struct PassOutput {
-    /// Its state, followed by the sums of each chunk of rows if those were read back.
+    /// The data read back: the `PassState`, then the sums of each chunk of rows if they were requested.
     words: Vec<u32>,
-    /// The sums on the device, by chunk of rows.
+    /// The merged sums on the GPU, in one buffer per chunk of rows.
     results: Vec<Buffer>,
-    /// The tiles that it visited, unless that was all.
+    /// The number of tiles that the pass visited. `None` for a dense pass.
     tiles: Option<usize>,
 }
 
-/// One pass's share of a reduction's channels.
-struct Part<'a> {
+/// The sums of one pass, for a reduction whose channels may be divided among several passes.
+struct ChannelGroupSums<'a> {
     sums: ReductionTerms,
+    /// The indices, among all the reduction's channels, of those that this pass summed.
     channels: Range<usize>,
-    /// As in [`PassOutput`], without the state.
+    /// The sums as f32 bit patterns, chunk after chunk of rows. Empty if they were not read back.
     numbers: &'a [u32],
+    /// The sums on the GPU, in one buffer per chunk of rows.
     results: &'a [Buffer],
 }
 
-/// One pass on one geometry.
+/// Everything needed to run one host-driven pass over one geometry.
 pub(super) struct PassRunner<'a> {
     pub geometry: &'a GpuGeometry,
+    /// Whether `geometry` is the cached cost matrix rather than the points.
     pub reads_stored_costs: bool,
-    /// The rows' tree, if the device searches for this pass's tiles.
+    /// The k-d tree of the rows, if the GPU searches for this pass's tiles.
     pub tree: Option<&'a TileTree>,
-    /// Whether the pass uses the workspace's screen.
+    /// Whether the pass skips blocks of pairs by the screening mask in `workspace`.
     pub is_screened: bool,
-    /// The problems, if the geometry is a batch.
+    /// The size and inverse temperature of each problem in a batch. Empty for a single problem.
     pub slots: &'a [BatchSlot],
     pub workspace: &'a mut Workspace,
     pub pass: KernelPass<'a>,
 }
 
 impl PassRunner<'_> {
+    /// Runs the reduction, and returns `channels.width()` numbers per row: the row's maximum score, the sum
+    /// of weights relative to it, and each channel's weighted sum. A non-finite result is an error.
     pub fn reduce(mut self, channels: Channels) -> Result<Vec<f64>> {
         let (geometry, side, width) = (self.geometry, self.pass.side, channels.width());
         let mut result = vec![0.0; geometry.len(side) * width];
-        self.for_each_part(channels, true, |Part { numbers, sums, channels, .. }| {
-            let (mut vec4s_left, own_width): (&[[f32; 4]], _) = (bytemuck::cast_slice(numbers), sums.width());
-            for chunk in &geometry.chunks[side] {
-                for (i, row) in chunk.clone().enumerate() {
-                    for k in 0..2 + channels.len() {
-                        let number = vec4s_left[i / 4 * own_width + k][i % 4];
-                        if !number.is_finite() {
-                            return Err(Error::Gpu(format!("a kernel returned {number}")));
+        self.for_each_channel_group(
+            channels,
+            true,
+            |ChannelGroupSums { numbers, sums, channels, .. }| {
+                let (mut vec4s_left, own_width): (&[[f32; 4]], _) =
+                    (bytemuck::cast_slice(numbers), sums.width());
+                for chunk in &geometry.chunks[side] {
+                    for (i, row) in chunk.clone().enumerate() {
+                        for k in 0..2 + channels.len() {
+                            let number = vec4s_left[i / 4 * own_width + k][i % 4];
+                            if !number.is_finite() {
+                                return Err(Error::Gpu(format!("a kernel returned {number}")));
+                            }
+                            result[row * width + if k < 2 { k } else { channels.start + k }] = number.into();
                         }
-                        result[row * width + if k < 2 { k } else { channels.start + k }] = number.into();
                     }
+                    vec4s_left = &vec4s_left[vec4s(chunk) * own_width..];
                 }
-                vec4s_left = &vec4s_left[vec4s(chunk) * own_width..];
-            }
-            Ok(())
-        })?;
+                Ok(())
+            },
+        )?;
         Ok(result)
     }
 
-    /// Writes the rows of `rule` into `target`, from the means of features that were divided by `scales`.
+    /// Averages `features` along each row, and writes `offset + factor · mean`, as `rule` defines them, into
+    /// `target` without a readback. The features arrive divided by `scales`, which the kernel undoes.
     pub fn write_means(
         mut self,
         features: Features,
@@ -127,26 +150,35 @@ impl PassRunner<'_> {
         target: &GpuRows,
     ) -> Result<()> {
         let chunks = &self.geometry.chunks[self.pass.side];
-        self.for_each_part(Channels::Features(features), false, |Part { results, sums, channels, .. }| {
-            chunks.iter().zip(results).try_for_each(|(chunk, result)| {
-                let means = Means { sums: result, width: sums.width(), scales: &scales[channels.clone()] };
-                target.write_part(rule, chunk.clone(), channels.clone(), Some(means))
-            })
-        })
+        self.for_each_channel_group(
+            Channels::Features(features),
+            false,
+            |ChannelGroupSums { results, sums, channels, .. }| {
+                chunks.iter().zip(results).try_for_each(|(chunk, result)| {
+                    let means = GpuFeatureSums {
+                        sums: result,
+                        width: sums.width(),
+                        scales: &scales[channels.clone()],
+                    };
+                    target.write_part(rule, chunk.clone(), channels.clone(), Some(means))
+                })
+            },
+        )
     }
 
-    /// Runs as many passes as the channels take, and gives each one's result to `take`.
-    fn for_each_part(
+    /// Runs as many passes as are needed to cover `channels`, and calls `take` with the result of each. If
+    /// `reads_back` is false, the sums stay on the GPU.
+    fn for_each_channel_group(
         &mut self,
         channels: Channels,
         reads_back: bool,
-        mut take: impl FnMut(Part) -> Result<()>,
+        mut take: impl FnMut(ChannelGroupSums) -> Result<()>,
     ) -> Result<()> {
         let (geometry, columns) = (self.geometry, self.pass.side.other());
         let product_features = self.product_features(channels.width() - 2);
         let mut run = |sums: ReductionTerms, values: &[Buffer], own: Range<usize>| {
             let PassOutput { words, results, .. } = self.run(sums, values, channels, reads_back)?;
-            take(Part {
+            take(ChannelGroupSums {
                 sums,
                 channels: own,
                 numbers: &words[size_of::<PassState>() / 4..],
@@ -182,12 +214,17 @@ impl PassRunner<'_> {
         }
     }
 
-    /// How many of `count` features a pass takes as a second product, or `None` if they go into registers. They do where
-    /// those hold them all, and on lists of tiles, which are narrower than the product's blocks.
+    /// Returns how many of the `count` features one pass should sum as a [`Payload::Product`]: a multiple of
+    /// 8.
+    ///
+    /// `None` means that they are summed in registers instead. That is so if they all fit there and the pass
+    /// is not screened, if the pass runs over tile lists (whose tiles are smaller than the product's 64 x 64
+    /// blocks), or if the product kernel failed its known-answer check.
     fn product_features(&self, count: usize) -> Option<usize> {
         let (context, chunks) = (&self.geometry.context, &self.geometry.chunks);
         let feature_bytes = 16 * vec4s(&chunks[0][0]).max(vec4s(&chunks[1][0]));
-        // A workgroup's eight splits each have a top and a sum beside the features.
+        // Reserve 16 numbers per row: a maximum score and a sum of weights for each of a workgroup's 8
+        // splits.
         let fitting = (context.tuning.binding_bytes / feature_bytes).saturating_sub(16);
         let most = fitting
             .min((MAX_FEATURE_BYTES / feature_bytes).max(64))
@@ -195,11 +232,12 @@ impl PassRunner<'_> {
             .min(MAX_FEATURES);
         let features = count.next_multiple_of(TILE_COLUMNS).min(most - most % TILE_COLUMNS);
         let is_listed = self.tree.is_some() || self.pass.pattern.is_some();
-        let pays = features > MAX_CHANNELS || features > 0 && self.is_screened;
-        (pays && !is_listed && context.may_take_second_product()).then_some(features)
+        let is_worthwhile = features > MAX_CHANNELS || features > 0 && self.is_screened;
+        (is_worthwhile && !is_listed && context.may_take_second_product()).then_some(features)
     }
 
-    /// One pass, which it adds to the account of the call's work. It runs again with no screen if that holds it back.
+    /// Runs one pass, and records its pairs in the meter. A screened pass that fails its check and cannot
+    /// rebuild the mask is run again without screening.
     fn run(
         &mut self,
         sums: ReductionTerms,
@@ -212,7 +250,8 @@ impl PassRunner<'_> {
             let outcome = self.attempt(sums, values, reads_back)?;
             let pairs = match outcome.tiles {
                 _ if !self.slots.is_empty() => self.slots.iter().map(|slot| slot.rows * slot.columns).sum(),
-                // Screening visits a sample of the pairs, and then all of them.
+                // Not capped at N x M, because rebuilding the mask visits a sample of the pairs and then all
+                // of them.
                 Some(tiles) if self.is_screened => tiles * TILE_ROWS * TILE_COLUMNS,
                 tiles => self.geometry.pairs_in_tiles(tiles),
             };
@@ -226,6 +265,8 @@ impl PassRunner<'_> {
         }
     }
 
+    /// Runs one pass, reusing the cached buffers, dispatches and tile lists where they are still valid. The
+    /// sums are valid only if the returned `PassState` has `is_ready == 1`.
     fn attempt(&mut self, sums: ReductionTerms, values: &[Buffer], reads_back: bool) -> Result<PassOutput> {
         let Self { geometry, tree, pass, is_screened, slots, .. } = *self;
         let (context, workspace) = (&geometry.context, &mut *self.workspace);
@@ -245,26 +286,31 @@ impl PassRunner<'_> {
         };
 
         let columns = columns_for(plan_for(workspace.tiles));
-        let (kind, is_kept) = (
+        let (kind, is_cacheable) = (
             (self.reads_stored_costs, columns.walk()),
             sums.payload == Payload::None && host_lists.is_none(),
         );
-        let mut single = match workspace.softmin.take_if(|_| is_kept).filter(|kept| kept.kind == kind) {
-            Some(kept) => kept,
-            None => SinglePass::new(geometry, pass.side, (columns, density), sums, kind)?,
-        };
+        let mut single =
+            match workspace.softmin.take_if(|_| is_cacheable).filter(|cached| cached.kind == kind) {
+                Some(cached) => cached,
+                None => SinglePass::new(geometry, pass.side, (columns, density), sums, kind)?,
+            };
         for (buffer, chunk) in single.bias.iter().zip(&geometry.chunks[pass.side.other()]) {
             context.write(buffer, 0, &padded(pass.bias, chunk, -FAR))?;
         }
-        let found = tree.and_then(|_| workspace.found.take()).filter(|found| found.holds_for(pass));
-        let searches = tree.is_some() && found.is_none();
-        let found = found.or_else(|| tree.map(|_| SearchRecord::new(pass)));
+        let last_search =
+            tree.and_then(|_| workspace.last_search.take()).filter(|last_search| last_search.holds_for(pass));
+        let searches = tree.is_some() && last_search.is_none();
+        let last_search = last_search.or_else(|| tree.map(|_| SearchRecord::new(pass)));
         let mut tolerance = match screen {
             Some(_) => Some(pass.truncation_tolerance.clamp(1e-30, 1.0) / DRIFT_MARGIN.exp2()),
-            None => found.as_ref().filter(|_| searches).map(|found| found.truncation_tolerance),
+            None => {
+                last_search.as_ref().filter(|_| searches).map(|last_search| last_search.truncation_tolerance)
+            }
         };
 
-        // A pass that its lists have outgrown runs again with a new plan.
+        // If the tile lists have outgrown the planned dispatches, the GPU skips the pass. It is then planned
+        // again for the size that was counted, and run a second time.
         let (mut words, mut tiles) = (Vec::new(), workspace.tiles);
         for _ in 0..2 {
             let plan = plan_for(tiles);
@@ -273,7 +319,7 @@ impl PassRunner<'_> {
             {
                 let bias = single.bias.iter().map(|buffer| (buffer, 0)).collect();
                 let inputs = PassInputs { state: &single.state, bias, values, softmin_offset: 0 };
-                let output = Output::Sums(&single.results);
+                let output = ReductionOutput::Sums(&single.results);
                 let dispatches =
                     single.reduction.dispatches(geometry, tree, columns_for(plan), &inputs, output);
                 (single.steps, single.plan) = (single.submitter.prepare(&dispatches)?, plan);
@@ -286,17 +332,19 @@ impl PassRunner<'_> {
             }
         }
         if tree.is_some() {
-            (workspace.tiles, workspace.found) = (tiles, found);
+            (workspace.tiles, workspace.last_search) = (tiles, last_search);
         }
-        let visited =
-            tiles.filter(|_| tree.is_some() || screen.is_some()).or(host_lists.as_deref().map(Lists::tiles));
+        let visited = tiles
+            .filter(|_| tree.is_some() || screen.is_some())
+            .or(host_lists.as_deref().map(UploadedLists::tiles));
         let results = single.results.clone();
-        workspace.softmin = is_kept.then_some(single).or(workspace.softmin.take());
+        workspace.softmin = is_cacheable.then_some(single).or(workspace.softmin.take());
         Ok(PassOutput { words, results, tiles: visited })
     }
 }
 
-/// The state of a pass, or in a batch that of each slot. With a truncation tolerance, it starts with a search for tiles.
+/// Returns the initial `PassState` of `pass`, or one per problem in a batch. If `search_tolerance` is given,
+/// a single problem's pass first searches for its tiles at that truncation tolerance.
 fn states_of(pass: KernelPass, slots: &[BatchSlot], search_tolerance: Option<f64>) -> Vec<PassState> {
     if slots.is_empty() {
         return vec![PassState::new(pass.side, pass.inverse_temperature, search_tolerance)];
@@ -308,12 +356,13 @@ fn states_of(pass: KernelPass, slots: &[BatchSlot], search_tolerance: Option<f64
     slots.iter().map(state).collect()
 }
 
-/// The state at the start of what a pass has read back.
+/// Decodes the `PassState` at the start of the words that a pass read back.
 fn state_in(words: &[u32]) -> PassState {
     bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words[..size_of::<PassState>() / 4]))
 }
 
-/// The `count` features of each column and then zeros up to `padded_count`, column after column, in a buffer per chunk.
+/// Uploads the features `value(column, k)` for `k < count`, in one buffer per chunk of columns. Each column's
+/// features are contiguous, and padded with zeros to `padded_count`.
 fn upload_by_column(
     geometry: &GpuGeometry,
     columns: Side,
@@ -337,7 +386,7 @@ impl SinglePass {
         side: Side,
         (columns, density): (VisitedColumns, f64),
         sums: ReductionTerms,
-        kind: (bool, Walk),
+        kind: (bool, ColumnWalk),
     ) -> Result<Self> {
         let context = &geometry.context;
         let per_vec4 = |side: Side, bytes: usize| {
@@ -347,7 +396,7 @@ impl SinglePass {
                 .collect::<Result<_>>()
         };
         let mut submitter = Submitter::new(context)?;
-        submitter.measures_rate = columns.walk() != Walk::Kept;
+        submitter.measures_rate = columns.walk() != ColumnWalk::Kept;
         let problems =
             if let VisitedColumns::OwnSlot(slot) = columns { geometry.len(side) / slot } else { 1 };
         Ok(Self {
@@ -355,13 +404,15 @@ impl SinglePass {
             state: context.pass_states(&vec![PassState::new(side, 1.0, None); problems])?,
             bias: per_vec4(side.other(), 16)?,
             results: per_vec4(side, 16 * sums.width())?,
-            reduction: ReductionBuffers::new(geometry, side, (columns, density), geometry.tile, sums)?,
+            reduction: ReductionBuffers::new(geometry, side, (columns, density), geometry.tiling, sums)?,
             kind,
             steps: Vec::new(),
             plan: None,
         })
     }
 
+    /// Runs the dispatches from the initial `states`. Returns the final state of the first problem, followed
+    /// by the sums if `reads_back` is true.
     fn run(&mut self, context: &Context, states: &[PassState], reads_back: bool) -> Result<Vec<u32>> {
         context.write(&self.state, 0, states)?;
         self.submitter.run(&self.steps)?;
@@ -370,7 +421,7 @@ impl SinglePass {
             return self.submitter.read_regions(&[first_state]);
         }
         let mut words = self.submitter.read_regions(&[first_state, self.results[0].whole()])?;
-        // Together the chunks could exceed the largest buffer.
+        // Read the other chunks one at a time, because together they could exceed the maximum buffer size.
         for result in &self.results[1..] {
             words.extend(self.submitter.read_regions(&[result.whole()])?);
         }

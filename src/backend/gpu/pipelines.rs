@@ -1,4 +1,5 @@
-//! Compiled kernels, kept for the life of a device and, where the driver allows it, from one process to the next.
+//! The cache of compiled kernels. It lasts as long as the device, and where the driver has a pipeline cache,
+//! it is also saved for later processes.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -7,41 +8,47 @@ use std::sync::{Mutex, OnceLock};
 use super::lock;
 use super::shader::Shader;
 
-/// Stores the driver's machine code for a later process.
+/// A callback that saves the bytes of the driver's pipeline cache, for a later process to load.
 pub(crate) type SaveMachineCode = Box<dyn Fn(&[u8]) + Send + Sync>;
 
+/// A compiled kernel, with the layout of its bind group.
 #[derive(Clone)]
 pub(super) struct Pipeline {
     pub compiled: wgpu::ComputePipeline,
     pub layout: wgpu::BindGroupLayout,
-    /// The numbers of the bindings that it declares.
+    /// The binding numbers that the kernel's WGSL declares.
     pub bindings: Vec<u32>,
 }
 
+/// A device's cache of compiled kernels, keyed by shader variant.
 #[derive(Default)]
 pub(crate) struct Pipelines {
     compiled: Mutex<HashMap<Shader, Pipeline>>,
     driver_cache: OnceLock<(wgpu::PipelineCache, SaveMachineCode)>,
-    /// Whether a kernel has been compiled since the driver's cache was last saved, and its size then.
+    /// Whether a kernel has been compiled since the driver's pipeline cache was last saved.
     has_compiled: AtomicBool,
+    /// The size of the driver's pipeline cache when it was last loaded or saved.
     saved_bytes: AtomicUsize,
 }
 
 impl Pipelines {
-    /// Has the driver start from `saved`, which an earlier `save` was given for this adapter. Only Vulkan has such a cache.
+    /// Enables the driver's pipeline cache, which only Vulkan has. `saved` is the data that an earlier
+    /// process passed to its `save` callback for this adapter. `save` is called after new kernels change the
+    /// cache.
     #[allow(unsafe_code, reason = "wgpu cannot verify a driver's machine code")]
     pub fn keep_between_runs(&self, device: &wgpu::Device, saved: Option<&[u8]>, save: SaveMachineCode) {
         if device.features().contains(wgpu::Features::PIPELINE_CACHE) {
             let descriptor = wgpu::PipelineCacheDescriptor { label: None, data: saved, fallback: true };
-            // SAFETY: the data came from `get_data`, and the caller has checked its digest. wgpu and the driver each drop
-            // data of another adapter or version.
+            // SAFETY: the data came from `get_data`, and the caller has checked its digest. wgpu and the
+            // driver each discard data of another adapter or version.
             let cache = unsafe { device.create_pipeline_cache(&descriptor) };
             self.saved_bytes.store(saved.map_or(0, <[u8]>::len), Ordering::Relaxed);
             self.driver_cache.get_or_init(|| (cache, save));
         }
     }
 
-    /// Saves the driver's cache if it has grown.
+    /// Passes the driver's pipeline cache to the save callback, if newly compiled kernels have changed its
+    /// size.
     pub(super) fn save(&self) {
         if let Some((cache, save)) = self.driver_cache.get()
             && self.has_compiled.swap(false, Ordering::Relaxed)
@@ -56,7 +63,8 @@ impl Pipelines {
         lock(&self.compiled).get(&kernel).cloned()
     }
 
-    /// Returns the kernel's pipeline, which is another thread's if that was first.
+    /// Caches `pipeline` for `kernel` and returns it. If another thread cached one first, returns that one
+    /// instead.
     pub(super) fn insert(&self, kernel: Shader, pipeline: Pipeline) -> Pipeline {
         self.has_compiled.store(true, Ordering::Relaxed);
         lock(&self.compiled).entry(kernel).or_insert(pipeline).clone()
@@ -86,7 +94,8 @@ impl Pipelines {
     }
 }
 
-/// The binding that a line of WGSL declares. wgpu's own layouts have no dynamic offsets, which the parameters need.
+/// Parses one line of WGSL into a bind group layout entry, or returns `None` if it declares no binding. The
+/// layout is built by hand because wgpu's automatic ones lack the dynamic offset that the parameters need.
 fn declared_binding(line: &str) -> Option<wgpu::BindGroupLayoutEntry> {
     let (binding, declaration) = line.strip_prefix("@group(0) @binding(")?.split_once(") var<")?;
     let binding = binding.parse().ok()?;

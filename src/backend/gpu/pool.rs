@@ -1,4 +1,4 @@
-//! Buffers that outlive their use, so that the next call of a loop makes none.
+//! A pool of GPU buffers, so that repeated passes and solves reuse them instead of allocating new ones.
 
 use std::collections::VecDeque;
 use std::ops::Deref;
@@ -8,33 +8,38 @@ use wgpu::BufferUsages;
 
 use super::lock;
 
-/// The most bytes, and the most buffers, that wait for another use. The oldest go first.
+/// The most bytes of idle buffers that the pool keeps. Beyond this, the oldest are freed.
 const MAX_IDLE_BYTES: u64 = 256 << 20;
+/// The most idle buffers that the pool keeps. Beyond this, the oldest are freed.
 const MAX_IDLE_BUFFERS: usize = 1_024;
 
-/// From the oldest to the newest.
-type Idle = Mutex<VecDeque<wgpu::Buffer>>;
+/// The buffers that are available for reuse, ordered from the longest idle to the most recently returned.
+type IdleBuffers = Mutex<VecDeque<wgpu::Buffer>>;
 
-/// A device's idle buffers. The queue runs in order, so a buffer is idle once the last work on it has been submitted.
+/// A device's pool of reusable buffers. The queue executes in order, so a buffer can be reused as soon as the
+/// last work on it has been submitted, even if that work has not finished.
 #[derive(Default)]
 pub(super) struct BufferPool {
-    idle: Mutex<Arc<Idle>>,
-    /// The size and the usage of each buffer that it has adopted.
+    idle: Mutex<Arc<IdleBuffers>>,
+    /// The size in bytes and the usage of every buffer that was ever added to the pool, for tests to count.
     #[cfg(test)]
     pub made: Mutex<Vec<(u64, BufferUsages)>>,
 }
 
-/// A buffer that goes back to its pool when its last clone is dropped. One that can be mapped goes back mapped.
+/// A shared handle on a GPU buffer, which returns to its pool when the last clone is dropped. A mappable
+/// buffer returns in the mapped state.
 #[derive(Clone)]
 pub(crate) struct Buffer(Arc<Lease>);
 
+/// The owner of a buffer that is in use. Dropping it returns the buffer to `pool`, if that still exists.
 struct Lease {
     raw: wgpu::Buffer,
-    pool: Weak<Idle>,
+    pool: Weak<IdleBuffers>,
 }
 
 impl BufferPool {
-    /// An idle buffer of exactly this size and usage, with whatever it last held.
+    /// Removes and returns an idle buffer of exactly this size and usage, if there is one. It keeps its old
+    /// contents.
     pub fn take(&self, bytes: usize, usage: BufferUsages) -> Option<Buffer> {
         let pool = lock(&self.idle).clone();
         let mut idle = lock(&pool);
@@ -42,26 +47,27 @@ impl BufferPool {
         idle.remove(at).map(|raw| Buffer(Arc::new(Lease { raw, pool: Arc::downgrade(&pool) })))
     }
 
-    /// Makes a new buffer one of this pool's.
+    /// Wraps the newly created buffer `raw`, so that it joins this pool when it is dropped.
     pub fn adopt(&self, raw: wgpu::Buffer) -> Buffer {
         #[cfg(test)]
         lock(&self.made).push((raw.size(), raw.usage()));
         Buffer(Arc::new(Lease { raw, pool: Arc::downgrade(&lock(&self.idle)) }))
     }
 
-    /// Frees the idle buffers. Those in use are freed when they are dropped, as a failure may have left them in any state.
+    /// Frees the idle buffers. Buffers in use will be freed instead of pooled when they are dropped, because
+    /// a GPU failure may have left them in any state.
     pub fn clear(&self) {
         *lock(&self.idle) = Arc::default();
     }
 }
 
 impl Buffer {
-    /// An application's buffer, which is in no pool.
+    /// Wraps a buffer that belongs to the application, and so never joins a pool.
     pub(super) fn borrowed(raw: &wgpu::Buffer) -> Self {
         Self(Arc::new(Lease { raw: raw.clone(), pool: Weak::new() }))
     }
 
-    /// All its bytes, as a region to read back.
+    /// Returns the whole buffer as a region to read back.
     pub(super) fn whole(&self) -> (&Self, std::ops::Range<usize>) {
         (self, 0..self.size() as usize)
     }

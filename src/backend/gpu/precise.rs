@@ -1,6 +1,8 @@
-//! The two passes that certificates need beyond f32: the softmin, and each row's few best partners.
+//! The two passes that certificates need in more than f32 precision: the softmin, and each row's few highest
+//! scores.
 //!
-//! They compute in f64 where the device has it, and else in pairs of f32. `shaders/precise/` has the kernels.
+//! They compute in f64 if the device has it. Otherwise they use double-single arithmetic, in which a number
+//! is the unevaluated sum `high + low` of two f32s. `shaders/precise/` has the kernels.
 
 use std::sync::Arc;
 
@@ -21,29 +23,35 @@ use crate::ops::lowering::kernels::{Channels, FAR, KernelPass, Kernels, UNREACHA
 use crate::ops::lowering::{Coordinates, TILE_COLUMNS};
 use crate::ops::{Entry, Sink};
 
-/// The most partners that a row keeps.
+/// The number of highest scores per row that the kernel `precise/best.wgsl` keeps, and so the largest `k`.
 const MAX_PARTNERS: usize = 4;
-/// The relative error of one operation on a pair of f32.
+/// The relative error of one operation in double-single arithmetic, where a number is a pair of f32s.
 const SPLIT_ROUNDOFF: f64 = 1.0 / (1u64 << 44) as f64;
-/// A pair takes up to this many times as long as in f32, as it does in f64 on a card for games.
+/// An upper bound on how many times slower a pair is in extended precision than in f32. Consumer GPUs reach
+/// it in f64.
 const SLOWDOWN: usize = 64;
+/// The bytes of one extended-precision number: an f64, or a pair of f32s.
 const WIDE_BYTES: usize = 8;
 
+/// A problem's points on a GPU in extended precision, with the passes that certificates need.
 pub(crate) struct PreciseGpu {
     geometry: GpuGeometry,
     cost: PreciseCost,
 }
 
 impl PreciseGpu {
-    /// The relative error of a row's sum of weights, beyond that of its scores.
+    /// A bound on the relative error of a row's sum of weights, apart from the error that comes from rounding
+    /// its scores.
     pub const SUM_ERROR: f64 = 5e-8;
 
-    /// The relative error of one operation on a device's wide numbers.
+    /// Returns the relative error of one extended-precision operation on this device: in f64 if it has that,
+    /// and otherwise in pairs of f32.
     pub fn roundoff(context: &Context) -> f64 {
         if context.tuning.has_f64 { f64::ROUNDOFF } else { SPLIT_ROUNDOFF }
     }
 
-    /// `None` for a cost that takes a logarithm or is stored, and past the limits of one binding or one dispatch.
+    /// Uploads the points of `source` in extended precision. Returns `None` for power, WFR and stored costs,
+    /// which have no such kernel, and for a problem too large for one binding or one dispatch.
     pub fn new(context: &Arc<Context>, source: &impl Coordinates) -> Result<Option<Self>> {
         let (Some(cost), tuning) = (PreciseCost::new(source.form()), &context.tuning) else {
             return Ok(None);
@@ -66,7 +74,8 @@ impl PreciseGpu {
         Ok(Some(Self { geometry: GpuGeometry::of_wide_points(context, source, points), cost }))
     }
 
-    /// Each row's results, split after split: `width` numbers for each. It also gives the rows of a split, with the padding.
+    /// Runs the kernel `kind`, which writes `width` numbers per row and split. Returns those numbers, indexed
+    /// by split and then by row, and the padded number of rows.
     fn run(&self, pass: KernelPass, kind: PreciseKernel, width: usize) -> Result<(Vec<f64>, usize)> {
         let (geometry, context) = (&self.geometry, &self.geometry.context);
         let [rows, columns] = [pass.side, pass.side.other()].map(|side| 4 * vec4s(&(0..geometry.len(side))));
@@ -102,7 +111,8 @@ impl PreciseGpu {
                 is_f64: context.tuning.has_f64,
             };
             let mut submitter = Submitter::new(context)?;
-            // The dispatches' work is counted for the slowest device, so their time would overstate this one's rate.
+            // The work estimate assumes the worst `SLOWDOWN`, so timing these dispatches would overstate the
+            // device's speed.
             submitter.measures_rate = false;
             submitter.run_once(&geometry.dispatches(pairs, &block, kernel, params, &results, &[&bias]))?;
             let what = if context.tuning.has_f64 {
@@ -125,16 +135,17 @@ impl PreciseGpu {
     }
 }
 
-/// The loop iterations that a thread spends on one column tile.
+/// Returns an upper bound on the loop iterations that a thread spends on one column tile.
 fn step_loops(dimension: usize) -> usize {
     4 * (dimension + TILE_COLUMNS + 4)
 }
 
-/// A number as the nearest f32, and what that leaves.
+/// Returns `[high, low]`: the f32 nearest to `number`, and the remainder rounded to f32.
 fn split(number: f64) -> [f32; 2] {
     [number as f32, (number - f64::from(number as f32)) as f32]
 }
 
+/// Uploads `number(i)` for `i < len`, as f64 if the device has it, and otherwise as pairs of f32.
 fn upload_wide(context: &Context, len: usize, number: impl Fn(usize) -> f64 + Sync) -> Result<Buffer> {
     let has_f64 = context.tuning.has_f64;
     let wide = |at| if has_f64 { bytemuck::cast(number(at)) } else { split(number(at)) };
@@ -142,7 +153,9 @@ fn upload_wide(context: &Context, len: usize, number: impl Fn(usize) -> f64 + Sy
 }
 
 fn unsupported() -> Error {
-    Error::Gpu(format!("its precise passes only sum a softmin, or keep up to {MAX_PARTNERS} partners"))
+    Error::Gpu(format!(
+        "the extended-precision kernels compute only a softmin or up to {MAX_PARTNERS} matches per point"
+    ))
 }
 
 impl Kernels for PreciseGpu {
@@ -171,7 +184,7 @@ impl Kernels for PreciseGpu {
                 .filter(|found| found[0] > UNREACHABLE);
             found.map(|&[score, column]| Entry { row, column: column as usize, score }).try_for_each(
                 |entry| {
-                    // The host indexes by what the device sends.
+                    // Validate the column index from the GPU, because the host addresses its arrays with it.
                     if entry.column < pass.bias.len() {
                         sink(entry)
                     } else {

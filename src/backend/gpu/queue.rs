@@ -1,4 +1,4 @@
-//! A device's queue, which can be dropped even if the device hangs.
+//! A wrapper of wgpu's queue that turns device loss into errors, and can be dropped even if the device hangs.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
@@ -9,7 +9,8 @@ use wgpu::{PollError, SubmissionIndex};
 use super::lock;
 use crate::error::{Error, Result};
 
-/// How long a drop waits for the submissions under way. Windows resets a GPU that is busy for as long.
+/// How long dropping a queue waits for its unfinished submissions. Windows resets a GPU that is busy for this
+/// long.
 const DROP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Queue {
@@ -25,19 +26,20 @@ impl Queue {
 
     pub fn submit(&self, commands: Option<wgpu::CommandBuffer>) -> Result<Option<SubmissionIndex>> {
         let mut last = lock(&self.last_submission);
-        let index = unless_lost(|| self.raw.submit(commands))?;
+        let index = catching_device_loss(|| self.raw.submit(commands))?;
         *last = index.clone().or(last.take());
         Ok(index)
     }
 
-    /// Waits for a submission, or without one for all.
+    /// Blocks until the given submission has finished, or all submissions if `submission_index` is `None`. It
+    /// is an error if that takes longer than `timeout`.
     pub fn wait(&self, submission_index: Option<SubmissionIndex>, timeout: Duration) -> Result<()> {
         self.poll(submission_index, timeout)?.map_err(|error| Error::Gpu(error.to_string()))
     }
 
-    /// wgpu reports some losses of a device only when it is next polled.
+    /// Polls the device without blocking, because wgpu reports some device losses only on the next poll.
     pub fn run_callbacks(&self) {
-        drop(unless_lost(|| self.device.poll(wgpu::PollType::Poll)));
+        drop(catching_device_loss(|| self.device.poll(wgpu::PollType::Poll)));
     }
 
     fn poll(
@@ -45,13 +47,14 @@ impl Queue {
         submission_index: Option<SubmissionIndex>,
         timeout: Duration,
     ) -> Result<Result<(), PollError>> {
-        unless_lost(|| {
+        catching_device_loss(|| {
             self.device.poll(wgpu::PollType::Wait { submission_index, timeout: Some(timeout) }).map(drop)
         })
     }
 }
 
-/// Dropping the last handle of a wgpu queue waits for the device without limit, so that of a hung device is leaked.
+/// Leaks the wgpu queue if the device has hung, because dropping its last handle would wait without a
+/// timeout.
 impl Drop for Queue {
     fn drop(&mut self) {
         let last = lock(&self.last_submission).take();
@@ -61,7 +64,7 @@ impl Drop for Queue {
     }
 }
 
-/// wgpu panics in some calls when the driver reports a lost device.
-fn unless_lost<T>(call: impl FnOnce() -> T) -> Result<T> {
+/// Runs `call` and converts a panic into an error, because some wgpu calls panic when the device is lost.
+fn catching_device_loss<T>(call: impl FnOnce() -> T) -> Result<T> {
     catch_unwind(AssertUnwindSafe(call)).map_err(|_| Error::Gpu("the device was lost".into()))
 }

@@ -1,11 +1,21 @@
-//! The dispatches of a reduction along one side's rows: the search for tiles, the partial sums, and their merge.
+//! Builds the dispatches of a row-wise online log-sum-exp: an optional tile search or screening, the partial
+//! sums, and their merge.
+//!
+//! Several threads may share a row, each with one *split* `s` of the columns. With `t` the inverse
+//! temperature:
+//!
+//! ```text
+//! top_s = max_{j in s} score_j    sum_s = Σ_{j in s} 2^(t · (score_j − top_s))
+//! top   = max_s top_s             sum   = Σ_s sum_s · 2^(t · (top_s − top))
+//! softmin = −top − log₂(sum) / t
+//! ```
 
 use super::chunks::vec4s;
 use super::geometry::{ChunkPair, GpuGeometry, VisitedColumns};
 use super::params::{MergeParams, ReduceParams, Uniform, WindowParams};
 use super::pool::Buffer;
 use super::screen::{Screen, ScreenedPass};
-use super::shader::{Payload, ScreenKernel, Shader, Tiling, WORKGROUP, Walk};
+use super::shader::{ColumnWalk, Payload, ScreenKernel, Shader, Tiling, WORKGROUP};
 use super::submission::Dispatch;
 use super::tiles::TileTree;
 use super::tuning::{BlockSize, LOOP_BUDGET, Tuning};
@@ -14,43 +24,51 @@ use crate::model::{EXP_WORK, Side};
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::strategy::Path;
 
-/// A list has a split for this many of the other side's column tiles at most, as it holds few of them.
+/// A pass over the GPU's tile lists uses at most one thread per row tile for every this many column tiles in
+/// the problem, because a list holds only a small fraction of them.
 const COLUMN_TILES_PER_MASKED_SPLIT: usize = 32;
-/// The partial sums of a second product take at most this many bytes, unless one workgroup's splits need more.
+/// The size limit, in bytes, of the partial sums of a [`Payload::Product`]. It is exceeded only if a single
+/// workgroup's splits need more.
 const MAX_PRODUCT_BYTES: usize = 64 << 20;
-/// The least column tiles that a split takes suit a pair of this many multiply-adds. Dearer pairs get splits of fewer column tiles.
+/// The multiply-adds per pair for which the usual minimum of column tiles per split applies. Under a block
+/// tiling, pairs that cost `k` times as much allow splits of `1 / k` as many column tiles.
 const WORK_PER_SPLIT: usize = 32;
-/// Matrix units take a product at least this many times sooner than it is counted as, for the size of a submission.
+/// A lower bound on how much faster matrix units compute inner products than their multiply-add count
+/// suggests. Their estimated work is divided by this when sizing dispatches and submissions.
 const MATRIX_UNIT_SPEEDUP: usize = 2;
 
-/// Where a pass finds its inputs.
+/// The GPU buffers that a pass reads, other than the geometry.
 pub(super) struct PassInputs<'a> {
-    /// One [`PassState`](super::params::PassState), or in a batch one for each problem.
+    /// The buffer of one [`PassState`](super::params::PassState), or of one per problem in a batch.
     pub state: &'a Buffer,
-    /// By chunk of columns: a buffer, and the vec4 at which the chunk's bias starts in it.
+    /// For each chunk of columns, the buffer that holds its bias, and the bias's offset there in vec4s.
     pub bias: Vec<(&'a Buffer, usize)>,
-    /// By chunk of columns, the numbers of a [`Payload`] that has any.
+    /// For each chunk of columns, the features or cost offsets that the [`Payload`] sums. Empty if it needs
+    /// none.
     pub values: &'a [Buffer],
-    /// The vec4 at which the rows' last softmins start in the bias's buffer, if the state can say that it knows them.
+    /// The offset, in vec4s, of the rows' previous softmins in the bias's buffer. The centred tiling reads
+    /// them if the state has `knows_top` set, and an inexact step writes its result there.
     pub softmin_offset: usize,
 }
 
-/// Where a reduction leaves its result.
+/// The form and the destination of a reduction's result.
 #[derive(Clone, Copy)]
-pub(super) enum Output<'a> {
-    /// By chunk of rows: for each vec4, its top score, its sum of weights and each channel's sum.
+pub(super) enum ReductionOutput<'a> {
+    /// The raw sums, in one buffer per chunk of rows. Each vec4 of rows has its maximum scores, its sums of
+    /// weights, and then the sums of each channel.
     Sums(&'a [Buffer]),
-    /// The softmin, from this vec4 of the buffer on.
+    /// The softmins, written into the buffer at the given offset in vec4s.
     Softmin(&'a Buffer, usize),
 }
 
-/// What a reduction sums.
+/// What a reduction accumulates along each row, with the sizes that are not compiled into its shader.
 #[derive(Clone, Copy)]
 pub(super) struct ReductionTerms {
     pub payload: Payload,
-    /// The features of a [`Payload::Product`]: a multiple of 8.
+    /// The number of features under [`Payload::Product`], a multiple of 8. Otherwise 0.
     pub features: usize,
-    /// The columns that each row should draw under [`Payload::Draw`], one from each split.
+    /// The number of columns to sample per row under [`Payload::Draw`]. Each split draws one, so this sets
+    /// the number of splits, as far as the device's limits allow.
     pub draws: usize,
 }
 
@@ -59,83 +77,94 @@ impl ReductionTerms {
         Self { payload, features: 0, draws: 0 }
     }
 
-    /// The numbers in a row of the result.
+    /// Returns the numbers per row in the result: the maximum score, the sum of weights, and the payload's
+    /// sums.
     pub fn width(self) -> usize {
         2 + self.payload.channels() + self.features
     }
 }
 
-/// The memory for a reduction's partial sums.
+/// The GPU buffers for the partial sums of a reduction over one side's rows, and the tiling that they are
+/// laid out for.
 pub(super) struct ReductionBuffers {
     side: Side,
     sums: ReductionTerms,
-    tile: Tiling,
-    /// By chunk of rows: the number of splits, and their partial sums.
+    tiling: Tiling,
+    /// For each chunk of rows, the number of splits of the columns, and the buffer of their partial sums.
     partials: Vec<(usize, Buffer)>,
 }
 
-/// The tile of a reduction, where a dense softmin takes `softmin_tile`.
-pub(super) fn tile_for(softmin_tile: Tiling, walk: Walk, payload: Payload) -> Tiling {
-    let block_tile = if softmin_tile.is_block() { softmin_tile } else { Tiling::Staged };
+/// Returns the tiling of a reduction with this `walk` and `payload`, on a geometry whose dense softmin uses
+/// `softmin_tiling`.
+pub(super) fn tiling_for(softmin_tiling: Tiling, walk: ColumnWalk, payload: Payload) -> Tiling {
+    let block_tiling = if softmin_tiling.is_block() { softmin_tiling } else { Tiling::Staged };
     match (walk, payload) {
-        (Walk::Kept | Walk::Screening, _) | (_, Payload::Product { .. }) => block_tile,
-        (Walk::All | Walk::OwnSlot, Payload::None | Payload::Cost) if softmin_tile.is_block() => softmin_tile,
-        (_, Payload::None) if !softmin_tile.is_block() => softmin_tile,
-        // Channels take the registers that more rows would.
+        (ColumnWalk::Kept | ColumnWalk::Screening, _) | (_, Payload::Product { .. }) => block_tiling,
+        (ColumnWalk::All | ColumnWalk::OwnSlot, Payload::None | Payload::Cost)
+            if softmin_tiling.is_block() =>
+        {
+            softmin_tiling
+        }
+        (_, Payload::None) if !softmin_tiling.is_block() => softmin_tiling,
+        // Use the fewest rows per thread, which leaves registers free for the channels' accumulators.
         _ => Tiling::Registers(1),
     }
 }
 
 impl ReductionBuffers {
-    /// `density` is the share of the columns that a row visits, if the host has listed them.
+    /// Chooses the number of splits for each chunk of rows, and allocates their partial sums. `density` is
+    /// the fraction of the columns that a row visits if the host listed the tiles, and otherwise 1.
     pub fn new(
         geometry: &GpuGeometry,
         side: Side,
         (columns, density): (VisitedColumns, f64),
-        softmin_tile: Tiling,
+        softmin_tiling: Tiling,
         sums: ReductionTerms,
     ) -> Result<Self> {
-        let (tuning, tile) = (&geometry.context.tuning, tile_for(softmin_tile, columns.walk(), sums.payload));
+        let (tuning, tiling) =
+            (&geometry.context.tuning, tiling_for(softmin_tiling, columns.walk(), sums.payload));
         let visited = if let VisitedColumns::OwnSlot(slot) = columns {
             slot
         } else {
             geometry.chunks[side.other()][0].len()
         };
-        let (column_tiles, group_splits) = (visited.div_ceil(TILE_COLUMNS), tile.workgroup_splits());
+        let (column_tiles, group_splits) = (visited.div_ceil(TILE_COLUMNS), tiling.workgroup_splits());
         let partials = geometry.chunks[side].iter().map(|chunk| {
-            let row_threads = vec4s(chunk) / tile.vec4s();
+            let row_threads = vec4s(chunk) / tiling.vec4s();
             let splits = match columns {
                 VisitedColumns::Masked(..) => masked_splits(tuning, column_tiles),
-                _ if tile.is_block() => {
-                    let worth = ((geometry.pair_work() + sums.features) / WORK_PER_SPLIT).max(1);
+                _ if tiling.is_block() => {
+                    let relative_work = ((geometry.pair_work() + sums.features) / WORK_PER_SPLIT).max(1);
                     let draws = sums.draws.min(group_splits * tuning.workgroups);
-                    tuning.splits(row_threads, worth * column_tiles).max(draws).min(column_tiles)
+                    tuning.splits(row_threads, relative_work * column_tiles).max(draws).min(column_tiles)
                 }
                 _ => tuning.splits(row_threads, (density * column_tiles as f64) as usize),
             };
             let bytes = 16 * vec4s(chunk) * (2 + sums.payload.channels() + sums.features / group_splits);
-            let room =
+            let max_bytes =
                 tuning.binding_bytes.min(if sums.features > 0 { MAX_PRODUCT_BYTES } else { usize::MAX });
-            // `max_chunk_len` leaves room in the binding for one workgroup's splits.
-            let splits = (splits.min(room / bytes) / group_splits).max(1) * group_splits;
+            // Keep at least one workgroup's splits, which `max_chunk_len` guarantees to fit in a binding.
+            let splits = (splits.min(max_bytes / bytes) / group_splits).max(1) * group_splits;
             Ok((splits, geometry.context.storage(splits * bytes)?))
         });
-        Ok(Self { side, sums, tile, partials: partials.collect::<Result<_>>()? })
+        Ok(Self { side, sums, tiling, partials: partials.collect::<Result<_>>()? })
     }
 
-    /// The splits of the first chunk of rows. Under [`Payload::Draw`], each draws a column for each row.
+    /// Returns the number of splits of the columns for the first chunk of rows. Under [`Payload::Draw`], this
+    /// is the number of columns sampled per row.
     pub fn splits(&self) -> usize {
         self.partials[0].0
     }
 
-    /// The whole pass. `tree` is that of the rows, if the columns are masked.
+    /// Returns all the dispatches of one pass, in order. `tree` is the rows' k-d tree, which is needed if
+    /// `columns_visited` is `Masked`.
     pub fn dispatches(
         &self,
         geometry: &GpuGeometry,
         tree: Option<&TileTree>,
         columns_visited: VisitedColumns,
         inputs: &PassInputs,
-        output: Output,
+        output: ReductionOutput,
     ) -> Vec<Dispatch> {
         let (side, mut dispatches) = (self.side, Vec::new());
         let chunk_pair = |rows, columns: usize| ChunkPair {
@@ -160,7 +189,7 @@ impl ReductionBuffers {
         }
         if let VisitedColumns::Kept(screen) = columns_visited {
             geometry.context.meter.record_path(Path::Screening);
-            dispatches = self.screened(geometry, screen, inputs, output);
+            dispatches = self.screened_dispatches(geometry, screen, inputs, output);
             dispatches.iter_mut().for_each(|dispatch| dispatch.state = Some(inputs.state.clone()));
             return dispatches;
         }
@@ -175,14 +204,21 @@ impl ReductionBuffers {
         dispatches
     }
 
-    /// A inexact step, from the draws of this reduction's last pass. Its softmins go into the bias's buffer, at `inputs`' offset.
-    pub fn inexact(&self, geometry: &GpuGeometry, screen: &Screen, inputs: &PassInputs) -> Vec<Dispatch> {
-        let pass = self.screened_pass(geometry, self.whole(VisitedColumns::Kept(screen), inputs), inputs);
-        screen.inexact(&pass, inputs.softmin_offset, geometry.context.tuning.workgroups)
+    /// Returns the dispatches that estimate the softmins from the columns that this reduction's last full
+    /// pass sampled. They write into the bias's buffer at `inputs.softmin_offset`.
+    pub fn inexact_step(
+        &self,
+        geometry: &GpuGeometry,
+        screen: &Screen,
+        inputs: &PassInputs,
+    ) -> Vec<Dispatch> {
+        let pass =
+            self.screened_pass(geometry, self.only_chunk_pair(VisitedColumns::Kept(screen), inputs), inputs);
+        screen.inexact_step(&pass, inputs.softmin_offset, geometry.context.tuning.workgroups)
     }
 
-    /// The pairs of a geometry whose sides are each one chunk.
-    fn whole<'a>(&self, columns_visited: VisitedColumns<'a>, inputs: &PassInputs) -> ChunkPair<'a> {
+    /// Returns the only pair of chunks of a geometry whose sides are each a single chunk.
+    fn only_chunk_pair<'a>(&self, columns_visited: VisitedColumns<'a>, inputs: &PassInputs) -> ChunkPair<'a> {
         ChunkPair { side: self.side, rows: 0, columns: 0, columns_visited, bias_offset: inputs.bias[0].1 }
     }
 
@@ -197,20 +233,22 @@ impl ReductionBuffers {
             bias: inputs.bias[0].0,
             partials: &self.partials[0].1,
             state: inputs.state,
-            // Binding 7 holds either a payload's values or the floors that screening reads.
+            // Rebuilding the mask needs binding 7 for the rows' thresholds, so it is impossible with a
+            // payload that binds its own values there.
             may_rescreen: matches!(self.sums.payload, Payload::None | Payload::Draw),
         }
     }
 
-    /// The steps of `shaders/screen/layout.wgsl`.
-    fn screened(
+    /// Returns the dispatches of a screened pass: measure the drift, sum the kept blocks, check each row's
+    /// bound, redo the rows that failed, and merge. `shaders/screen/layout.wgsl` has the method.
+    fn screened_dispatches(
         &self,
         geometry: &GpuGeometry,
         screen: &Screen,
         inputs: &PassInputs,
-        output: Output,
+        output: ReductionOutput,
     ) -> Vec<Dispatch> {
-        let kept = self.whole(VisitedColumns::Kept(screen), inputs);
+        let kept = self.only_chunk_pair(VisitedColumns::Kept(screen), inputs);
         let pass = self.screened_pass(geometry, kept, inputs);
         let step = |kernel| screen.dispatch(kernel, &pass);
         let mut dispatches = vec![step(ScreenKernel::Drift), step(ScreenKernel::Renew)];
@@ -222,7 +260,7 @@ impl ReductionBuffers {
             let inputs = PassInputs { values, bias: inputs.bias.clone(), ..*inputs };
             dispatches.extend(self.partial_sums(
                 geometry,
-                self.whole(VisitedColumns::Screening(screen), &inputs),
+                self.only_chunk_pair(VisitedColumns::Screening(screen), &inputs),
                 &inputs,
             ));
         }
@@ -230,22 +268,23 @@ impl ReductionBuffers {
         dispatches
     }
 
+    /// Returns the dispatches that add the pairs of `chunk_pair` to the partial sums of its rows.
     fn partial_sums(
         &self,
         geometry: &GpuGeometry,
         chunk_pair: ChunkPair,
         inputs: &PassInputs,
     ) -> Vec<Dispatch> {
-        let (&Self { sums: ReductionTerms { payload, features, .. }, tile, .. }, (splits, partials)) =
+        let (&Self { sums: ReductionTerms { payload, features, .. }, tiling, .. }, (splits, partials)) =
             (self, &self.partials[chunk_pair.rows]);
         let mut block = BlockSize {
-            thread_vec4s: tile.vec4s(),
-            row_threads: tile.row_threads(),
+            thread_vec4s: tiling.vec4s(),
+            row_threads: tiling.row_threads(),
             splits: *splits,
             features,
             ..geometry.block(chunk_pair)
         };
-        if let Tiling::MatrixUnits(_) = tile {
+        if let Tiling::MatrixUnits(_) = tiling {
             block.pair_work = EXP_WORK + (block.pair_work - EXP_WORK) / MATRIX_UNIT_SPEEDUP;
         }
         block.pair_work += payload.channels() + features;
@@ -262,29 +301,32 @@ impl ReductionBuffers {
             .chain(inputs.values.get(chunk_pair.columns))
             .collect();
         let kernel = Shader::Reduce {
-            source: if tile.is_block() { geometry.block_source() } else { geometry.source() },
+            source: if tiling.is_block() { geometry.block_source() } else { geometry.source() },
             walk: chunk_pair.columns_visited.walk(),
-            tile,
+            tiling,
             payload,
         };
         geometry.dispatches(chunk_pair, &block, kernel, params, partials, &buffers)
     }
 
-    fn merge(&self, geometry: &GpuGeometry, chunk_pair: ChunkPair, output: Output) -> Dispatch {
+    /// Returns the dispatch that merges the splits' partial sums for one chunk of rows into `output`.
+    fn merge(&self, geometry: &GpuGeometry, chunk_pair: ChunkPair, output: ReductionOutput) -> Dispatch {
         let (chunk, (splits, partials)) =
             (&geometry.chunks[self.side][chunk_pair.rows], &self.partials[chunk_pair.rows]);
-        let is_batch = chunk_pair.columns_visited.walk() == Walk::OwnSlot;
+        let is_batch = chunk_pair.columns_visited.walk() == ColumnWalk::OwnSlot;
         let (channels, features) = (self.sums.payload.channels(), self.sums.features);
         let (kernel, result, offset) = match output {
-            Output::Sums(buffers) if features > 0 => {
+            ReductionOutput::Sums(buffers) if features > 0 => {
                 (Shader::MergeFeatures { is_batch }, &buffers[chunk_pair.rows], 0)
             }
-            Output::Sums(buffers) => (Shader::MergeSums { channels, is_batch }, &buffers[chunk_pair.rows], 0),
-            Output::Softmin(buffer, offset) => {
+            ReductionOutput::Sums(buffers) => {
+                (Shader::MergeSums { channels, is_batch }, &buffers[chunk_pair.rows], 0)
+            }
+            ReductionOutput::Softmin(buffer, offset) => {
                 (Shader::MergeSoftmin { channels, is_batch }, buffer, offset + chunk.start / 4)
             }
         };
-        let feature_column_tiles = (features / TILE_COLUMNS).max(1);
+        let feature_groups = (features / TILE_COLUMNS).max(1);
         let header =
             WindowParams { splits: *splits as u32, features: features as u32, ..geometry.header(chunk_pair) };
         Dispatch {
@@ -295,13 +337,14 @@ impl ReductionBuffers {
             ),
             buffers: vec![result.clone(), partials.clone()],
             state: None,
-            groups: [vec4s(chunk).div_ceil(WORKGROUP), feature_column_tiles],
-            work: chunk.len() * splits * feature_column_tiles * (EXP_WORK + 4),
+            groups: [vec4s(chunk).div_ceil(WORKGROUP), feature_groups],
+            work: chunk.len() * splits * feature_groups * (EXP_WORK + 4),
         }
     }
 }
 
-/// The threads that share a row tile's list, which at its longest has all the column tiles and may be walked twice.
+/// Returns how many threads share one row tile's list from the GPU's tile search. There must be enough to
+/// stay within `LOOP_BUDGET` if the list has all `column_tiles` and the kernel loops over it twice.
 fn masked_splits(tuning: &Tuning, column_tiles: usize) -> usize {
     let filling = tuning.masked_splits.min(column_tiles / COLUMN_TILES_PER_MASKED_SPLIT);
     filling.max((2 * column_tiles).div_ceil(LOOP_BUDGET)).min(tuning.workgroups)

@@ -1,4 +1,5 @@
-//! Writes results into an application's buffer by a kernel, so that a pass's means need not cross to the host.
+//! Writes rows of results, such as a barycentric map or a gradient, into an application's GPU buffer. A
+//! kernel does the writing, so the output of a pass need not be read back to the host.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,10 +14,10 @@ use crate::error::Result;
 use crate::numeric::Matrix;
 use crate::ops::RowsOfMeans;
 
-/// A number that is loaded, scaled and stored takes about as long as this many multiply-adds.
+/// The time to load, scale and store one number, in multiply-adds.
 const NUMBER_WORK: usize = 64;
 
-/// An application's buffer, in which rows start `stride` numbers apart.
+/// An application's GPU buffer, viewed as a matrix of f32 whose rows start `stride` numbers apart.
 #[derive(Clone)]
 pub(crate) struct GpuRows {
     pub context: Arc<Context>,
@@ -24,21 +25,23 @@ pub(crate) struct GpuRows {
     pub stride: usize,
 }
 
-/// A reduction's result for one chunk of rows, on the device.
-pub(super) struct Means<'a> {
+/// The weighted sums of features that a reduction left on the GPU, for one chunk of rows.
+pub(super) struct GpuFeatureSums<'a> {
     pub sums: &'a Buffer,
-    /// The numbers of each row in it.
+    /// The numbers per row in `sums`: the maximum score, the sum of weights, and the features' sums.
     pub width: usize,
-    /// What each of its features was divided by.
+    /// The factor by which each feature was divided before the reduction, and by which its mean is multiplied
+    /// back.
     pub scales: &'a [f64],
 }
 
+/// Rounds `number` to f32, clamping it to the finite range instead of overflowing.
 fn saturated(number: f64) -> f32 {
     number.clamp(f32::MIN.into(), f32::MAX.into()) as f32
 }
 
 impl GpuRows {
-    /// Writes numbers that the host has.
+    /// Uploads `matrix`, and writes its row `i` into row `i` of the application's buffer.
     pub fn write(&self, matrix: &Matrix) -> Result<()> {
         let rule = RowsOfMeans {
             target: self,
@@ -55,13 +58,15 @@ impl GpuRows {
         })
     }
 
-    /// Submits the kernel that writes some `numbers` of some `rows`, which fit a binding. It does not wait for it.
+    /// Submits, without waiting, the kernel that writes `offset + factor · mean` into the columns `numbers`
+    /// of `rows`, as `rule` defines them. Without `means`, it writes only the offsets. `rows` by `numbers`
+    /// must fit in one binding.
     pub(super) fn write_part(
         &self,
         rule: RowsOfMeans,
         rows: Range<usize>,
         numbers: Range<usize>,
-        means: Option<Means>,
+        means: Option<GpuFeatureSums>,
     ) -> Result<()> {
         let (context, count) = (&self.context, numbers.len());
         let row = |i: usize| WrittenRow {
@@ -74,12 +79,13 @@ impl GpuRows {
             context.upload(&rows.clone().map(row).collect::<Vec<_>>())?,
         );
         let (scales, sums, width) = match means {
-            Some(Means { sums, width, scales }) => (
+            Some(GpuFeatureSums { sums, width, scales }) => (
                 context.upload(&scales.iter().copied().map(saturated).collect::<Vec<_>>())?,
                 sums.clone(),
                 width,
             ),
-            // They are not read, so any buffer holds their place.
+            // The kernel reads neither the scales nor the sums when `width` is 0, so `offsets` is a
+            // placeholder for both.
             None => (offsets.clone(), offsets.clone(), 0),
         };
         let buffers = vec![Buffer::borrowed(&self.buffer), written, offsets, scales, sums];

@@ -1,6 +1,9 @@
-//! The blocks of pairs that one side's rows skip in high dimension, which the device finds and checks by itself.
+//! Screening on the GPU: in high dimension, a pass skips the 64 x 64 blocks of pairs that an earlier dense
+//! pass found negligible. The GPU builds the mask of blocks and checks that it is still valid, without a
+//! readback.
 //!
-//! `shaders/screen/layout.wgsl` has the method and the memory's layout.
+//! This file allocates the buffers and builds the dispatches. `shaders/screen/layout.wgsl` has the error
+//! bound and the memory layout.
 
 use super::chunks::vec4s;
 use super::context::Context;
@@ -13,46 +16,61 @@ use crate::error::Result;
 use crate::model::EXP_WORK;
 use crate::ops::lowering::{BLOCK, TILE_COLUMNS};
 
-/// A mask takes at most this many bytes a point. Past that, one bit stands for several blocks of columns.
+/// The size limit of a screening mask, in bytes per point of the two sides. To stay within it, one bit may
+/// cover several blocks of columns.
 const MASK_BYTES_PER_POINT: usize = 64;
-/// The words before the mask in its buffer.
+/// The offset of the screening mask in its buffer, in u32 words, after the counters. Must equal the constant
+/// in `screen/layout.wgsl`.
 const MASK_START: usize = 4;
-/// The vec4fs before the reference in the buffer of numbers.
+/// The offset, in `vec4f`s, of the reference bias (the bias that the mask was built for) in
+/// [`Screen::numbers`]. Must equal the constant in `screen/layout.wgsl`.
 const REFERENCE: usize = 2 + WORKGROUP;
-/// A pilot pass takes at least this many columns. Fewer give a looser bound on a row's sum, and so a mask that keeps more.
+/// The fewest columns in a pilot pass, which sums a subsample of the columns to bound each row's sum from
+/// below. Fewer would give a looser bound, and so a mask that keeps more blocks.
 const MIN_PILOT_COLUMNS: usize = 2_048;
-/// It skips no more than all but one panel in this many.
+/// A pilot pass, which sums a subsample of the columns, visits at least one panel in this many.
 const MAX_PILOT_STRIDE: usize = 16;
-/// The vec4s of columns that one workgroup finds the drift of, unless that would take too many workgroups.
+/// The vec4s of columns per workgroup in the kernel that measures the bias's drift. A workgroup takes more if
+/// the number of workgroups is at its limit.
 const DRIFT_VEC4S: usize = 4 * WORKGROUP;
-/// The vec4s of rows that a workgroup inexact steps.
+/// The vec4s of rows per workgroup in `screen/sampled_softmin.wgsl`, the kernel of an inexact step.
 const INEXACT_VEC4S: usize = 8;
-/// A draw's three loads and two gathers take about as long as this many multiply-adds.
+/// The time that an inexact step spends on one sampled column (three loads and two gathers), in
+/// multiply-adds.
 const DRAW_WORK: usize = 256;
 
+/// The screening state of one side's rows on the GPU: a mask of the 64 x 64 blocks to visit, and the data
+/// that bound the mass of the others.
 pub(super) struct Screen {
+    /// The floating-point state: the drift, the reference bias, the last bias, each row's threshold, and
+    /// which blocks of rows failed their check.
     pub numbers: Buffer,
+    /// A few counters, then a bit mask of the blocks of columns that each block of rows visits.
     pub mask: Buffer,
-    /// The blocks of columns under one bit, and the panels from one of a pilot pass to the next.
+    /// The number of consecutive blocks of columns that one bit of the mask covers.
     pub grain: usize,
+    /// A pilot pass, which sums a subsample of the columns, visits one panel in this many.
     pub pilot_stride: usize,
-    /// Of the rows.
+    /// The number of vec4s of rows.
     vec4s: usize,
+    /// The number of workgroups in the kernel that measures the bias's drift.
     drift_groups: usize,
 }
 
-/// One pass, as the kernels around its reduction see it.
+/// The parameters and buffers of one screened pass that the auxiliary kernels ([`ScreenKernel`]) need.
 pub(super) struct ScreenedPass<'a> {
     pub header: WindowParams,
     pub bias: &'a Buffer,
     pub partials: &'a Buffer,
     pub state: &'a Buffer,
-    /// Whether rows that fail their check are screened again. Otherwise the pass is held back.
+    /// Whether rows that fail their check get their mask rebuilt within the pass. If false, a failure marks
+    /// the pass as not ready, and the host repeats it without screening.
     pub may_rescreen: bool,
 }
 
 impl Screen {
-    /// For rows and columns that are each one chunk. Its first pass resets it.
+    /// Allocates the state for `rows` by `columns` points, each side in a single chunk. The first pass builds
+    /// the mask.
     pub fn new(context: &Context, [rows, columns]: [usize; 2]) -> Result<Self> {
         let (vec4s, column_tiles) = (vec4s(&(0..rows)), columns.div_ceil(TILE_COLUMNS));
         let (row_blocks, column_blocks) = (rows.div_ceil(BLOCK), columns.div_ceil(BLOCK));
@@ -72,7 +90,8 @@ impl Screen {
         })
     }
 
-    /// Any of the kernels but the inexact step's.
+    /// Returns the dispatch of one auxiliary kernel of a screened pass. For [`ScreenKernel::SampledSoftmin`],
+    /// use [`Self::inexact_step`] instead.
     pub fn dispatch(&self, kernel: ScreenKernel, pass: &ScreenedPass) -> Dispatch {
         let params = ScreenParams {
             vec4s: self.vec4s as u32,
@@ -99,12 +118,18 @@ impl Screen {
         }
     }
 
-    /// A inexact step from the draws in the pass's partial sums. It writes its softmins into the bias's buffer, from the vec4
-    /// `result_offset` on. No dispatch has over `most_groups` workgroups.
-    pub fn inexact(&self, pass: &ScreenedPass, result_offset: usize, most_groups: usize) -> Vec<Dispatch> {
+    /// Returns the dispatches that estimate the softmins from the columns sampled by the last full pass,
+    /// which are in `pass.partials`. The result goes into `pass.bias`'s buffer at `result_offset`, in vec4s.
+    /// No dispatch has more than `most_groups` workgroups.
+    pub fn inexact_step(
+        &self,
+        pass: &ScreenedPass,
+        result_offset: usize,
+        most_groups: usize,
+    ) -> Vec<Dispatch> {
         let params = MergeParams { vec4s: self.vec4s as u32, result_offset: result_offset as u32 };
         let dispatches = ranges(0..self.vec4s, INEXACT_VEC4S * most_groups).map(|vec4s| Dispatch {
-            kernel: Shader::Screen(ScreenKernel::Inexact),
+            kernel: Shader::Screen(ScreenKernel::SampledSoftmin),
             params: Uniform::with_header(
                 WindowParams { first_vec4: vec4s.start as u32, end_vec4: vec4s.end as u32, ..pass.header },
                 params,

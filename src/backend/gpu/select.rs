@@ -1,4 +1,5 @@
-//! Picks out high scores on the device, so that only they cross to the host.
+//! Selects pairs by their score on the GPU, so that only those are read back: the top k of each row, or all
+//! above a threshold.
 
 use super::chunks::vec4s;
 use super::context::Context;
@@ -13,23 +14,27 @@ use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{BEST_STEP, ENTRIES_STEP, FAR, KernelPass, UNREACHABLE};
 use crate::ops::{Entry, Sink};
 
-/// The pairs of a vec4 and a column tile.
-const TILE_PAIRS: usize = 4 * TILE_COLUMNS;
-/// The most entries that one dispatch may list: 48 MiB.
+/// The pairs between one vec4 of rows and one column tile.
+const VEC4_TILE_PAIRS: usize = 4 * TILE_COLUMNS;
+/// The largest capacity of the GPU's list of selected pairs. At 12 bytes each, this is 48 MiB.
 const MAX_ENTRIES: usize = 1 << 22;
-/// The dispatches that list entries before anything is known of how many they find.
-const FIRST_RUN: usize = 16;
-/// This many entries come back with their count, as they take less time than a second trip would.
-const SHORT_LIST: usize = 1 << 16;
-/// A heap of best matches covers at least this many columns, and this many for each match that it keeps, so that the host
-/// merges a small share of the pairs.
+/// How many dispatches run before the first readback of selected pairs, when their yield is still unknown.
+const FIRST_RUN_DISPATCHES: usize = 16;
+/// The number of selected pairs that are read back together with their count, before the count is known.
+/// Copying this many takes less time than a second round trip would.
+const EAGER_READBACK_ENTRIES: usize = 1 << 16;
+/// The fewest columns that one top-k heap covers, so that the host merges only a small fraction of the pairs.
 const MIN_HEAP_COLUMNS: usize = 4_096;
+/// The fewest columns that a top-k heap covers for each of its k elements, which limits the host's merging
+/// when k is large.
 const MIN_COLUMNS_PER_MATCH: usize = 16;
-/// A dispatch with too few threads to fill the device lasts as long as one thread's loop, which may be 20 ms however
-/// few its multiply-adds are. A submission takes at most this many of them, to stay clear of the driver's watchdog.
+/// The most dispatches in one submission when they have too few threads to saturate the device. Each then
+/// lasts as long as one thread's loop, up to 20 ms however small its work, and too many would trigger the
+/// driver's watchdog.
 const MAX_NARROW_DISPATCHES: usize = 8;
 
-/// The host indexes by what the device sends, so it trusts none of it.
+/// Returns `entry`, or an error if the GPU sent an index out of range or a non-finite score. The host uses
+/// the indices to address its arrays, so it validates them first.
 fn checked(geometry: &GpuGeometry, pass: KernelPass, entry: Entry) -> Result<Entry> {
     if entry.row < geometry.len(pass.side) && entry.column < pass.bias.len() && entry.score.is_finite() {
         return Ok(entry);
@@ -37,12 +42,15 @@ fn checked(geometry: &GpuGeometry, pass: KernelPass, entry: Entry) -> Result<Ent
     Err(Error::Gpu(format!("a kernel returned {entry:?}")))
 }
 
+/// Sends the `k` highest reachable scores of each row to `sink`, in no particular order within a row. Each
+/// split of a row's columns fills a binary heap on the GPU, and the host merges the heaps.
 pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sink) -> Result<()> {
     let (context, side) = (&geometry.context, pass.side);
     let most_matches = context.tuning.binding_bytes / (4 * size_of::<Match>());
     if k > most_matches {
         return Err(Error::TooLarge(format!(
-            "the GPU backend keeps at most {most_matches} matches per point, not {k}"
+            "the GPU backend keeps at most {most_matches} matches per point, not {k}; \
+             ask for fewer, or use the CPU backend"
         )));
     }
     let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
@@ -64,7 +72,7 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
             for (columns, bias) in bias.iter().enumerate() {
                 let chunk_pair = ChunkPair { side, rows, columns, columns_visited, bias_offset: 0 };
                 let mut block = BlockSize { vec4s: window.clone(), splits, ..geometry.block(chunk_pair) };
-                block.step_loops += TILE_PAIRS * (depth + 1);
+                block.step_loops += VEC4_TILE_PAIRS * (depth + 1);
                 block.pair_work += 16 * depth;
                 let kernel = Shader::Best(source, columns_visited.walk());
                 let dispatches = geometry.dispatches(chunk_pair, &block, kernel, params, &heaps, &[bias]);
@@ -91,13 +99,14 @@ pub(super) fn best(geometry: &GpuGeometry, pass: KernelPass, k: usize, sink: Sin
     Ok(())
 }
 
-/// How many threads share the `columns` of each of `vec4s` vec4s of rows, in a search for the `k` best of each row.
+/// Returns how many threads, each with its own heap, should share a row's `columns` columns in a top-`k`
+/// search over `vec4s` vec4s of rows.
 fn heap_splits(tuning: &Tuning, vec4s: usize, columns: usize, k: usize) -> usize {
     let most = columns / MIN_HEAP_COLUMNS.max(MIN_COLUMNS_PER_MATCH * k);
     tuning.splits(vec4s, columns.div_ceil(TILE_COLUMNS)).min(most).max(1)
 }
 
-/// The `k` best reachable matches in the heaps of one row. Among equal scores the earlier column wins.
+/// Merges one row's heaps into its `k` highest reachable scores, unsorted. Ties go to the lower column index.
 fn merge_heaps<'a>(heaps: impl Iterator<Item = &'a [Match]>, k: usize) -> Vec<Match> {
     let mut matches: Vec<Match> =
         heaps.flatten().copied().filter(|found| found.score > UNREACHABLE as f32).collect();
@@ -108,6 +117,7 @@ fn merge_heaps<'a>(heaps: impl Iterator<Item = &'a [Match]>, k: usize) -> Vec<Ma
     matches
 }
 
+/// Sends to `sink` every pair whose score exceeds its row's threshold in `floors`.
 pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()> {
     let (context, side) = (&geometry.context, pass.side);
     let bias = geometry.upload_vector(side.other(), pass.bias, -FAR)?;
@@ -126,8 +136,9 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
         for (columns, bias) in bias.iter().enumerate() {
             let chunk_pair = ChunkPair { side, rows, columns, columns_visited, bias_offset: 0 };
             let mut block = BlockSize { max_pairs: capacity, ..geometry.block(chunk_pair) };
-            block.splits = context.tuning.splits(vec4s(chunk), block.column_tiles).min(capacity / TILE_PAIRS);
-            block.step_loops += TILE_PAIRS + 1;
+            block.splits =
+                context.tuning.splits(vec4s(chunk), block.column_tiles).min(capacity / VEC4_TILE_PAIRS);
+            block.step_loops += VEC4_TILE_PAIRS + 1;
             let kernel = Shader::Entries(source, columns_visited.walk());
             dispatches.extend(geometry.dispatches(
                 chunk_pair,
@@ -145,14 +156,16 @@ pub(super) fn entries(geometry: &GpuGeometry, pass: KernelPass, floors: &[f64], 
             sink(checked(geometry, pass, Entry { row, column, score: listed.score.into() })?)
         })?;
     }
-    // Each step that ran again visited no more pairs than the list holds.
+    // A dispatch that was repeated after an overflow is counted at its upper bound of `capacity` pairs.
     let pairs = geometry.pairs_in(lists.as_deref()) + (steps_run - planned_steps) * capacity;
     geometry.record(ENTRIES_STEP, pairs);
     Ok(())
 }
 
-/// Runs steps that each list at most the list's capacity, as many at a time as seem likely to fill half of it. A run
-/// that overflows it is done again in smaller ones. It returns the number of steps that ran, repeats included.
+/// Runs `steps`, each of which appends at most `capacity` entries to `list`, and sends the entries to `sink`.
+///
+/// The list is read back after as many dispatches as are expected to fill half of it. If it overflows, those
+/// dispatches are repeated in smaller groups. Returns the number of dispatches run, repeats included.
 fn collect(
     context: &Context,
     submitter: &mut Submitter,
@@ -160,8 +173,8 @@ fn collect(
     (list, capacity): (&Buffer, usize),
     sink: &mut dyn FnMut(ListedEntry) -> Result<()>,
 ) -> Result<usize> {
-    // The list's count must not wrap.
-    let (most, mut per_step) = (u32::MAX as usize / capacity, capacity / (2 * FIRST_RUN));
+    // `most` limits the dispatches between two readbacks, so that the list's u32 counter cannot overflow.
+    let (most, mut per_step) = (u32::MAX as usize / capacity, capacity / (2 * FIRST_RUN_DISPATCHES));
     let bytes = |entries: usize| 4 + entries * size_of::<ListedEntry>();
     let mut steps_run = 0;
     while !steps.is_empty() {
@@ -169,7 +182,7 @@ fn collect(
         context.write(list, 0, &[0u32])?;
         submitter.run(&steps[..run])?;
         steps_run += run;
-        let sent = SHORT_LIST.min(capacity);
+        let sent = EAGER_READBACK_ENTRIES.min(capacity);
         let mut words = submitter.read_regions(&[(list, 0..bytes(sent))])?;
         let len = words[0] as usize;
         per_step = len.div_ceil(run);

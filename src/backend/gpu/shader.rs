@@ -1,4 +1,5 @@
-//! Assembles a kernel's WGSL from the pieces in `shaders/`.
+//! Assembles each kernel's WGSL by concatenating *pieces*, the files of `shaders/`, and defining the
+//! constants that vary between its variants.
 
 use super::unroll::unrolled;
 use crate::model::Side;
@@ -6,45 +7,52 @@ use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::ops::lowering::kernels::Form;
 use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 
+/// Includes the text of `shaders/<path>.wgsl`.
 macro_rules! piece {
     ($path:literal) => {
         include_str!(concat!("../../../shaders/", $path, ".wgsl"))
     };
 }
 
-/// Threads per workgroup, as in `prelude.wgsl`.
+/// The default number of threads per workgroup. Must equal the constant in `common/prelude.wgsl`.
 pub(super) const WORKGROUP: usize = 64;
-/// The row threads of a workgroup that stages its tile. Eight threads share each one's columns.
+/// The threads along the rows of a 64 x 64 block. Each holds 8 rows, and the workgroup has eight threads for
+/// each such group of rows, one per column tile.
 pub(super) const STAGED_THREADS: usize = 8;
-/// The coordinates that such a workgroup stages at a time.
+/// The coordinates per point that [`Tiling::Staged`] loads into workgroup memory at a time.
 const STAGED_LINES: usize = 8;
-/// The differences between steps that Anderson's mixing keeps.
+/// The history length of Anderson mixing: the number of differences between iterates that it keeps.
 pub(super) const ANDERSON_MEMORY: usize = 8;
 
-/// An iteration finds its tile lists for a tolerance smaller by 2^DRIFT_MARGIN, so that they outlast that much drift of
-/// the bias. It is wider than the host's, as a search on the device costs more than a pass, and a bit adds 3% to a list.
+/// The safety margin of truncation on the GPU, in bits. Tile lists and screens are built for the truncation
+/// tolerance divided by `2^DRIFT_MARGIN`, so they stay valid until the bias has drifted by that many bits of
+/// weight. The margin is wider than the host's, because a search on the GPU costs more than a pass, while
+/// each extra bit lengthens a list by only 3%.
 pub(super) const DRIFT_MARGIN: f64 = 6.0;
 
-/// How the threads of a kernel share a block of pairs.
+/// How the threads of a workgroup divide the pairs of rows and columns among themselves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Tiling {
-    /// Each holds this many vec4s of rows by a column tile in registers, and loads its own operands.
+    /// Each thread loads its own operands, and holds in registers the scores of this many vec4s of rows (four
+    /// rows each) against one column tile.
     Registers(usize),
-    /// A workgroup stages the operands of 64 rows by 64 columns in its memory.
+    /// The workgroup loads the operands of a block of 64 rows by 64 columns into its shared memory once.
     Staged,
-    /// A workgroup takes the inner products of as many on matrix units, in fragments of this side.
+    /// The workgroup computes the inner products of a 64 x 64 block on matrix units (tensor cores). The value
+    /// is the side of the square fragments that they multiply: 8 or 16.
     MatrixUnits(usize),
-    /// Each takes a row tile, relative to the row tile's first point. Only the softmin under the squared distance has it.
+    /// Each thread holds one row tile, with coordinates taken relative to that tile's first point. Only for
+    /// the softmin under the squared distance in up to four dimensions.
     Centred,
 }
 
 impl Tiling {
-    /// Whether a workgroup takes a block of 64 rows by 64 columns together.
+    /// Returns whether the threads of a workgroup cooperate on a block of 64 rows by 64 columns.
     pub(crate) fn is_block(self) -> bool {
         matches!(self, Tiling::Staged | Tiling::MatrixUnits(_))
     }
 
-    /// A thread's vec4s of rows.
+    /// Returns the number of vec4s of rows (four rows each) that one thread holds.
     pub(super) fn vec4s(self) -> usize {
         match self {
             Tiling::Registers(vec4s) => vec4s,
@@ -53,51 +61,72 @@ impl Tiling {
         }
     }
 
-    /// A thread's vec4s in a kernel that stages nothing.
+    /// Returns the vec4s of rows per thread for a kernel that exists only with a register tiling: the count
+    /// in `Registers`, or 2 for any other tiling.
     pub(super) fn register_vec4s(self) -> usize {
         if let Tiling::Registers(vec4s) = self { vec4s } else { 2 }
     }
 
-    /// The threads of a workgroup that have rows of their own.
+    /// Returns the number of threads along the rows in a workgroup. Any further threads have the same rows as
+    /// these, and other columns.
     pub(super) fn row_threads(self) -> usize {
         if self.is_block() { STAGED_THREADS } else { WORKGROUP }
     }
 
-    /// The splits of the columns that one workgroup covers. A reduction has a multiple of this many, each with partial
-    /// sums of its own for every row.
+    /// Returns how many threads of one workgroup share each row's columns: 8 for a block tiling, and
+    /// otherwise 1. A reduction's number of splits is a multiple of this, and each split has its own partial
+    /// sums.
     pub(super) fn workgroup_splits(self) -> usize {
         WORKGROUP / self.row_threads()
     }
 }
 
-/// Which column tiles a row visits: a file of `shaders/columns/`, or for a tile of blocks, of `shaders/blocks/columns/`.
+/// Which column tiles each row visits. It selects a file of `shaders/columns/`, or of
+/// `shaders/blocks/columns/` under a block tiling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Walk {
+pub(super) enum ColumnWalk {
+    /// Every column tile.
     All,
+    /// The column tiles in lists that the host computed and uploaded.
     Listed,
+    /// The column tiles in bit-masked lists that the GPU's own tile search wrote.
     Masked,
+    /// In a batch, the column tiles of the row's own problem.
     OwnSlot,
-    /// These two are for blocks alone.
+    /// The 64 x 64 blocks that the screening mask keeps. Needs a block tiling.
     Kept,
+    /// Every block, but only for the rows that failed the screening check, whose part of the mask is rebuilt.
+    /// Needs a block tiling.
     Screening,
 }
 
-/// The pieces that score a tile.
+/// The WGSL pieces that compute the scores (bias minus cost) of a tile, for one cost and dimension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ScoreInput {
+    /// The file of `shaders/sources/` that loads the points or the stored costs.
     loads: &'static str,
+    /// The file of `shaders/costs/` that gives one coordinate's term, such as `(x_k − y_k)²`. Empty for
+    /// stored costs.
     term: &'static str,
+    /// The file of `shaders/costs/` that maps the sum of the terms to the cost. Empty for stored costs.
     cost: &'static str,
-    /// The dimension, if it is unrolled.
-    unrolled: usize,
+    /// The dimension if the loop over coordinates is unrolled (up to four dimensions), and otherwise 0.
+    unrolled_dimension: usize,
 }
 
 impl ScoreInput {
     pub fn new(form: Form, dimension: usize) -> Self {
         let (term, cost) = match form {
-            Form::Stored => return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled: 0 },
+            Form::Stored => {
+                return Self { loads: piece!("sources/stored"), term: "", cost: "", unrolled_dimension: 0 };
+            }
             Form::BlockDiagonal => {
-                return Self { loads: piece!("sources/block_diagonal"), term: "", cost: "", unrolled: 0 };
+                return Self {
+                    loads: piece!("sources/block_diagonal"),
+                    term: "",
+                    cost: "",
+                    unrolled_dimension: 0,
+                };
             }
             Form::Inner => (piece!("costs/product"), piece!("costs/identity")),
             Form::Square => (piece!("costs/difference"), piece!("costs/identity")),
@@ -107,28 +136,29 @@ impl ScoreInput {
             Form::Wfr => (piece!("costs/difference"), piece!("costs/wfr")),
         };
         if dimension <= LOW_DIMENSION {
-            Self { loads: piece!("sources/low"), term, cost, unrolled: dimension }
+            Self { loads: piece!("sources/low"), term, cost, unrolled_dimension: dimension }
         } else {
-            Self { loads: piece!("sources/high"), term, cost, unrolled: 0 }
+            Self { loads: piece!("sources/high"), term, cost, unrolled_dimension: 0 }
         }
     }
 
-    fn pieces(self, walk: Walk) -> Vec<&'static str> {
+    /// Returns the WGSL pieces that load, score and iterate over pairs when threads work independently.
+    fn pieces(self, walk: ColumnWalk) -> Vec<&'static str> {
         let walk: &[&str] = match walk {
-            Walk::All => &[piece!("columns/all")],
-            Walk::Listed => &[piece!("columns/listed")],
-            Walk::Masked => &[piece!("tiles/format"), piece!("columns/masked")],
-            Walk::OwnSlot => &[piece!("columns/own_slot")],
-            Walk::Kept | Walk::Screening => unreachable!("only blocks are screened"),
+            ColumnWalk::All => &[piece!("columns/all")],
+            ColumnWalk::Listed => &[piece!("columns/listed")],
+            ColumnWalk::Masked => &[piece!("tiles/format"), piece!("columns/masked")],
+            ColumnWalk::OwnSlot => &[piece!("columns/own_slot")],
+            ColumnWalk::Kept | ColumnWalk::Screening => unreachable!("only blocks are screened"),
         };
         let shared = [piece!("common/window"), piece!("common/operands"), piece!("common/pairs")];
         [&shared[..], &[self.loads, self.term, self.cost], walk].concat()
     }
 
-    /// The pieces that take a block's product with this tile.
-    fn block_pieces(self, tile: Tiling) -> Vec<&'static str> {
+    /// Returns the WGSL pieces that compute the costs of a 64 x 64 block under the block tiling `tiling`.
+    fn block_pieces(self, tiling: Tiling) -> Vec<&'static str> {
         let (operands, entry) = (piece!("common/operands"), piece!("blocks/entry"));
-        match tile {
+        match tiling {
             Tiling::MatrixUnits(_) => {
                 vec![self.cost, piece!("common/matrix_units"), piece!("blocks/product/matrix_units")]
             }
@@ -147,24 +177,30 @@ impl ScoreInput {
     }
 }
 
-/// What a reduction sums beside the weights.
+/// What a reduction accumulates along each row, in addition to the maximum score and the sum of weights.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Payload {
     None,
+    /// The weighted sum of the costs.
     Cost,
-    /// This many features, in registers: alone, or times the cost's slope.
+    /// The weighted sums of this many features of the columns, held in registers.
     Features(usize),
+    /// The weighted sums of this many features of the columns, each multiplied by the cost's derivative with
+    /// respect to the squared distance.
     Slopes(usize),
-    /// Any number of features, as a second product. Only blocks have it.
+    /// The weighted sums of any number of features, computed as a *second product*: the block's weights times
+    /// the matrix of features. `sloped` also multiplies by the cost's derivative. Needs a block tiling.
     Product {
         sloped: bool,
     },
-    /// A column that each split draws, for inexact steps. Only blocks have it.
+    /// The index of one column per split, drawn with probability proportional to its weight. The draws form
+    /// the sampled kernel of inexact steps. Needs a block tiling.
     Draw,
 }
 
 impl Payload {
-    /// The sums that a thread keeps in registers for each row, beside that of the weights.
+    /// Returns the number of accumulators that a thread keeps in registers for each row, not counting the
+    /// maximum score and the sum of weights.
     pub fn channels(self) -> usize {
         match self {
             Payload::None | Payload::Product { .. } => 0,
@@ -174,36 +210,43 @@ impl Payload {
     }
 }
 
-/// What fills a block of an array.
+/// A kernel of `shaders/arrays/`, which computes one block of the result of an operation on matrices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ArrayKernel {
+    /// A matrix product, `factor · A Bᵀ`.
     Product(Tiling),
+    /// A linear combination of two matrices.
     Blend,
+    /// The Gibbs kernel, `exp(row_log_i + column_log_j − C_ij)`.
     Gibbs,
     Transpose,
+    /// Partial sums of the inner product and of the L¹ distance of two matrices.
     Compare,
+    /// The Gromov-Wasserstein distortion, `factor · Σ_kl |A_ik − B_jl|^p · plan_kl`.
     Distort,
 }
 
 impl ArrayKernel {
-    pub fn tile(self) -> Tiling {
-        if let ArrayKernel::Product(tile) = self { tile } else { Tiling::Registers(1) }
+    pub fn tiling(self) -> Tiling {
+        if let ArrayKernel::Product(tiling) = self { tiling } else { Tiling::Registers(1) }
     }
 }
 
-/// A kernel of `shaders/precise/`.
+/// An extended-precision kernel of `shaders/precise/`: each row's softmin, or its few highest scores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum PreciseKernel {
     Softmin,
     Best,
 }
 
-/// The pieces of a cost in wide numbers: the term of one coordinate, and the function of their sum.
+/// The two WGSL pieces of a cost in extended precision: the term of one coordinate, and the function that
+/// maps the sum of the terms to the cost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct PreciseCost([&'static str; 2]);
 
 impl PreciseCost {
-    /// `None` for the costs that take a logarithm or are stored.
+    /// Returns `None` for costs with no extended-precision kernel: stored costs, and the power and WFR costs,
+    /// which need a logarithm.
     pub fn new(form: Form) -> Option<Self> {
         let (difference, identity) = (piece!("precise/costs/difference"), piece!("precise/costs/identity"));
         Some(Self(match form {
@@ -216,71 +259,126 @@ impl PreciseCost {
     }
 }
 
-/// A kernel around a screened reduction: a file of `shaders/screen/`.
+/// An auxiliary kernel of a screened pass, from `shaders/screen/`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum ScreenKernel {
+    /// Computes each workgroup's part of the drift: the log-sum-exp of the bias minus the reference bias.
     Drift,
+    /// Merges the parts of the drift, and decides whether to reset the screening mask.
     Renew,
+    /// After a reset, makes the current bias the reference bias.
     Adopt,
+    /// Checks each row's bound on its skipped pairs against the sum of the visited ones. `channels` is that
+    /// of the reduction, and gives the layout of its partial sums.
     Check { channels: usize },
+    /// Ends the pass, and adds the visited tiles to the work count in the pass's state.
     Tally,
-    Inexact,
+    /// Estimates the softmin from the columns that the last full pass drew, for an inexact step.
+    SampledSoftmin,
 }
 
-/// The kernels that run between the passes of an iteration.
+/// The compile-time options of the O(N) update kernels that run between the passes of an iteration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Control {
-    /// The WGSL of each side's penalty.
+    /// The WGSL source of the aprox of each side's penalty, indexed by side.
     pub aprox: [&'static str; 2],
-    /// The square root of its threads.
+    /// The square root of the workgroup size. Workgroup reductions have two levels, each with this fan-in.
     pub fan: usize,
 }
 
-/// What such a kernel does for a problem.
+/// Which O(N) update kernel of a Sinkhorn or barycenter iteration to assemble.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Duty {
-    /// Translates, and takes a side's aprox.
+    /// Applies the optimal translation of the potentials, then the aprox of this side, with no Anderson
+    /// mixing.
     PlainUpdate(Side),
-    /// The same on b, with the residual, the mixing and the stopping test.
+    /// Updates side b as `PlainUpdate` does, and also computes the residual, Anderson mixing and the stopping
+    /// test.
     MixedUpdate,
-    /// In a barycenter, fetches a's bias from the shared state, or leaves a side's softmin there.
+    /// In a barycenter, copies the bias on the support (side a) from the state that all members share.
     Scatter,
+    /// In a barycenter, writes this side's softmin into the state that all members share.
     Gather(Side),
 }
 
-/// One compiled variant. Its bindings are the parameters, the count of finished workgroups, one output and then the
-/// inputs, with the state of the pass at 8.
+/// Identifies one shader variant, and is the key of the pipeline cache.
+///
+/// Every variant has its parameters at binding 0, the count of finished workgroups at 1, its output at 2 and
+/// its inputs from 3 on. The `PassState`, if it reads one, is at 8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Shader {
-    Reduce { source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload },
-    MergeSums { channels: usize, is_batch: bool },
-    MergeFeatures { is_batch: bool },
-    MergeSoftmin { channels: usize, is_batch: bool },
-    SearchTiles { source: ScoreInput, fan: usize },
+    /// The online log-sum-exp over the pairs, which writes partial sums for each split of the columns.
+    Reduce {
+        source: ScoreInput,
+        walk: ColumnWalk,
+        tiling: Tiling,
+        payload: Payload,
+    },
+    /// Merges the splits' partial sums into one maximum score and one set of sums per row.
+    MergeSums {
+        channels: usize,
+        is_batch: bool,
+    },
+    /// Merges the splits' partial sums of a [`Payload::Product`].
+    MergeFeatures {
+        is_batch: bool,
+    },
+    /// Merges the splits' partial sums and takes the logarithm, for an iteration that stays on the GPU.
+    MergeSoftmin {
+        channels: usize,
+        is_batch: bool,
+    },
+    /// One level of the k-d tree search for the tiles that hold mass, with `fan²` threads per workgroup.
+    SearchTiles {
+        source: ScoreInput,
+        fan: usize,
+    },
+    /// Counts the tiles in the lists, and blocks the pass if its dispatches were planned for fewer.
     CountTiles,
+    /// An O(N) update between the passes of an iteration.
     Iteration(Duty, Control),
-    CombineBarycenter { fan: usize },
-    Best(ScoreInput, Walk),
-    Entries(ScoreInput, Walk),
+    /// Ends a barycenter iteration: computes the residual, the stopping test and the next shared state.
+    CombineBarycenter {
+        fan: usize,
+    },
+    /// Finds the k highest scores of each row.
+    Best(ScoreInput, ColumnWalk),
+    /// Lists the pairs whose score exceeds their row's threshold.
+    Entries(ScoreInput, ColumnWalk),
+    /// The log-sum-exp along one axis of a separable grid.
     Axis,
-    Store { source: ScoreInput, vec4s: usize },
+    /// Computes the costs and stores them as a matrix, with `vec4s` vec4s of rows per thread.
+    Store {
+        source: ScoreInput,
+        vec4s: usize,
+    },
     Screen(ScreenKernel),
+    /// Splits f32 numbers into high and low f16 parts, for matrix units.
     Halves,
+    /// Writes rows of results into an application's buffer.
     WriteRows,
-    Precise { kind: PreciseKernel, cost: PreciseCost, walk: Walk, is_f64: bool },
+    /// A pass in extended precision: f64 if `is_f64`, and otherwise pairs of f32.
+    Precise {
+        kind: PreciseKernel,
+        cost: PreciseCost,
+        walk: ColumnWalk,
+        is_f64: bool,
+    },
     Array(ArrayKernel),
 }
 
-/// The pieces of a kernel, and the constants that they are compiled with.
+/// The WGSL pieces of one shader variant, and the values of the constants that they are compiled with.
 struct Assembly {
     pieces: Vec<&'static str>,
-    /// By side: the pieces in which `_own` stands for that side.
+    /// The pieces to instantiate for each side, indexed by side. Their name suffixes `_own` and `_other`
+    /// become `_a` and `_b`, or the reverse.
     side_pieces: [Vec<&'static str>; 2],
+    /// `THREAD_VEC4S`: the vec4s of rows per thread.
     vec4s: usize,
     dimension: usize,
     channels: usize,
     fan: usize,
-    /// What must come before all else, for an optional feature.
+    /// The `enable` directives and type aliases of optional features, which must precede all other code.
     preamble: String,
 }
 
@@ -297,16 +395,19 @@ impl Assembly {
         }
     }
 
-    fn over_pairs(source: ScoreInput, walk: Walk, pieces: &[&[&'static str]]) -> Self {
-        Self { dimension: source.unrolled, ..Self::of(&[&source.pieces(walk), &pieces.concat()]) }
+    /// Returns the assembly of a kernel that visits pairs: the pieces of `source` and `walk`, then
+    /// `pieces`.
+    fn over_pairs(source: ScoreInput, walk: ColumnWalk, pieces: &[&[&'static str]]) -> Self {
+        Self { dimension: source.unrolled_dimension, ..Self::of(&[&source.pieces(walk), &pieces.concat()]) }
     }
 
+    /// Returns the complete WGSL source, with the constants defined and the loops over them unrolled.
     fn wgsl(self) -> String {
         let mut text = piece!("common/prelude").to_owned() + &self.pieces.concat();
         for (pieces, [own, other]) in self.side_pieces.iter().zip([["_a", "_b"], ["_b", "_a"]]) {
             text += &pieces.concat().replace("_own", own).replace("_other", other);
         }
-        // Comments are left out, as parsing is part of a first solve's time.
+        // Strip comment lines, because parsing adds to the latency of a first solve.
         let code: String =
             text.split_inclusive('\n').filter(|line| !line.trim_start().starts_with("//")).collect();
         let counts = [
@@ -327,31 +428,33 @@ impl Assembly {
     }
 }
 
-/// What a kernel with this tile starts with. WGSL has the side of matrix units in the names of their types.
-fn preamble(tile: Tiling) -> String {
-    let Tiling::MatrixUnits(side) = tile else { return String::new() };
+/// Returns the directives and type aliases that a kernel on matrix units must start with, or an empty string
+/// for any other tiling. They are generated because WGSL puts the fragment size in the type's name.
+fn preamble(tiling: Tiling) -> String {
+    let Tiling::MatrixUnits(side) = tiling else { return String::new() };
     let aliases = [("Rows", "f16, A"), ("Columns", "f16, B"), ("Sums", "f32, C")]
         .map(|(name, kind)| format!("alias {name} = coop_mat{side}x{side}<{kind}>;\n"));
     format!("enable f16;\nenable wgpu_cooperative_matrix;\nconst SIDE = {side}u;\n{}", aliases.concat())
 }
 
 impl Shader {
+    /// Returns the complete WGSL source of this variant.
     pub fn wgsl(self) -> String {
         let (window, workgroup, state) =
             (piece!("common/window"), piece!("common/workgroup"), piece!("passes/state"));
         let merge = [window, piece!("common/partials"), piece!("common/merged"), piece!("merge/entry")];
         match self {
-            Shader::Reduce { source, walk, tile, payload } if tile.is_block() => {
-                blocks(source, walk, tile, payload)
+            Shader::Reduce { source, walk, tiling, payload } if tiling.is_block() => {
+                blocks(source, walk, tiling, payload)
             }
-            Shader::Reduce { source, walk, tile, payload } => {
+            Shader::Reduce { source, walk, tiling, payload } => {
                 let sums = [piece!("common/partials"), piece!("reduce/sums"), piece!("channels/joined")];
                 let assembly = Assembly::over_pairs(
                     source,
                     walk,
-                    &[&pass_state(walk == Walk::OwnSlot), &sums, &reduction(tile, payload)],
+                    &[&pass_state(walk == ColumnWalk::OwnSlot), &sums, &reduction(tiling, payload)],
                 );
-                Assembly { vec4s: tile.vec4s(), channels: payload.channels(), ..assembly }
+                Assembly { vec4s: tiling.vec4s(), channels: payload.channels(), ..assembly }
             }
             Shader::MergeSums { channels, is_batch } => Assembly {
                 channels,
@@ -375,7 +478,7 @@ impl Shader {
                 ];
                 Assembly {
                     vec4s: 4,
-                    dimension: source.unrolled,
+                    dimension: source.unrolled_dimension,
                     fan,
                     ..Assembly::of(&[&pass_state(false), &own])
                 }
@@ -405,15 +508,15 @@ impl Shader {
             }
             Shader::Axis => Assembly { vec4s: 4, ..Assembly::of(&[&pass_state(false), &[piece!("axis")]]) },
             Shader::Store { source, vec4s } => {
-                Assembly { vec4s, ..Assembly::over_pairs(source, Walk::All, &[&[piece!("store")]]) }
+                Assembly { vec4s, ..Assembly::over_pairs(source, ColumnWalk::All, &[&[piece!("store")]]) }
             }
             Shader::Screen(kernel) => screen(kernel),
             Shader::Precise { kind, cost, walk, is_f64 } => precise(kind, cost, walk, is_f64),
             Shader::WriteRows => Assembly::of(&[&[piece!("write_rows")]]),
             Shader::Halves => Assembly::of(&[&[piece!("halves")]]),
             Shader::Array(kernel) => Assembly {
-                vec4s: kernel.tile().vec4s(),
-                preamble: preamble(kernel.tile()),
+                vec4s: kernel.tiling().vec4s(),
+                preamble: preamble(kernel.tiling()),
                 ..Assembly::of(&[&[piece!("arrays/block")], &array(kernel)])
             },
         }
@@ -421,7 +524,8 @@ impl Shader {
     }
 }
 
-/// The pieces that give a kernel the state of its pass: the only one, or in a batch that of each row's problem.
+/// Returns the WGSL pieces through which a kernel reads its `PassState`: a single uniform, or in a batch
+/// the state of each row's own problem.
 fn pass_state(is_batch: bool) -> [&'static str; 2] {
     [piece!("passes/state"), if is_batch { piece!("passes/batch") } else { piece!("passes/single") }]
 }
@@ -459,9 +563,9 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
     Assembly { side_pieces, fan, ..Assembly::of(&[&pieces]) }
 }
 
-/// The pieces of a reduction whose threads share nothing.
-fn reduction(tile: Tiling, payload: Payload) -> Vec<&'static str> {
-    if tile == Tiling::Centred {
+/// Returns the WGSL pieces of a reduction whose threads work independently, with no workgroup memory.
+fn reduction(tiling: Tiling, payload: Payload) -> Vec<&'static str> {
+    if tiling == Tiling::Centred {
         return vec![piece!("reduce/centred"), piece!("reduce/entry")];
     }
     let channels = match payload {
@@ -474,8 +578,8 @@ fn reduction(tile: Tiling, payload: Payload) -> Vec<&'static str> {
     [channels, vec![piece!("reduce/online"), piece!("reduce/registers"), piece!("reduce/entry")]].concat()
 }
 
-/// A reduction in blocks of 64 rows by 64 columns.
-fn blocks(source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload) -> Assembly {
+/// Returns the assembly of a reduction in which each workgroup cooperates on blocks of 64 rows by 64 columns.
+fn blocks(source: ScoreInput, walk: ColumnWalk, tiling: Tiling, payload: Payload) -> Assembly {
     let shared = [
         piece!("common/window"),
         piece!("common/pairs"),
@@ -484,8 +588,8 @@ fn blocks(source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload) -> Ass
     ];
     let reduce = [piece!("reduce/sums"), piece!("blocks/reduce")];
     let columns: &[&str] = match walk {
-        Walk::Kept => &[piece!("screen/layout"), piece!("blocks/columns/kept")],
-        Walk::Screening => &[piece!("screen/layout"), piece!("blocks/columns/screening")],
+        ColumnWalk::Kept => &[piece!("screen/layout"), piece!("blocks/columns/kept")],
+        ColumnWalk::Screening => &[piece!("screen/layout"), piece!("blocks/columns/screening")],
         _ => &[piece!("blocks/columns/all")],
     };
     let (online, features, joined) =
@@ -499,26 +603,26 @@ fn blocks(source: ScoreInput, walk: Walk, tile: Tiling, payload: Payload) -> Ass
         Payload::Features(_) | Payload::Slopes(_) => unreachable!("blocks take features as a second product"),
     };
     Assembly {
-        vec4s: tile.vec4s(),
+        vec4s: tiling.vec4s(),
         channels: payload.channels(),
-        preamble: preamble(tile),
+        preamble: preamble(tiling),
         ..Assembly::of(&[
             &shared,
-            &pass_state(walk == Walk::OwnSlot),
+            &pass_state(walk == ColumnWalk::OwnSlot),
             &reduce,
-            &source.block_pieces(tile),
+            &source.block_pieces(tiling),
             columns,
             sums,
         ])
     }
 }
 
-fn precise(kind: PreciseKernel, cost: PreciseCost, walk: Walk, is_f64: bool) -> Assembly {
+fn precise(kind: PreciseKernel, cost: PreciseCost, walk: ColumnWalk, is_f64: bool) -> Assembly {
     let pieces = [
         piece!("common/window"),
         piece!("precise/pairs"),
         if is_f64 { piece!("precise/f64") } else { piece!("precise/split") },
-        if walk == Walk::Listed { piece!("columns/listed") } else { piece!("columns/all") },
+        if walk == ColumnWalk::Listed { piece!("columns/listed") } else { piece!("columns/all") },
         if kind == PreciseKernel::Best { piece!("precise/best") } else { piece!("precise/softmin") },
     ];
     Assembly {
@@ -540,7 +644,9 @@ fn screen(kernel: ScreenKernel) -> Assembly {
             (&[params, state, piece!("common/merged"), piece!("screen/check")], channels)
         }
         ScreenKernel::Tally => (&[params, piece!("screen/tally")], 0),
-        ScreenKernel::Inexact => (&[state, piece!("screen/sampled_softmin")], Payload::Draw.channels()),
+        ScreenKernel::SampledSoftmin => {
+            (&[state, piece!("screen/sampled_softmin")], Payload::Draw.channels())
+        }
     };
     Assembly { channels, ..Assembly::of(&[&shared, own]) }
 }

@@ -1,4 +1,5 @@
-//! A geometry's passes, as the steps of an iteration on the device.
+//! Supplies the softmin dispatches over point clouds or a cost matrix to an iteration loop that runs on the
+//! GPU.
 
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use super::geometry::{GpuGeometry, VisitedColumns};
 use super::iteration::{PassKind, PassVectors, SoftminSource};
 use super::params::PassState;
 use super::pass::Workspace;
-use super::reduce::{Output, PassInputs, ReductionBuffers, ReductionTerms};
+use super::reduce::{PassInputs, ReductionBuffers, ReductionOutput, ReductionTerms};
 
 use super::shader::Payload;
 use super::submission::Dispatch;
@@ -17,24 +18,28 @@ use crate::model::Side;
 use crate::ops::Reservation;
 use crate::strategy::Path;
 
-/// It holds both sides' workspaces until it is dropped.
+/// The [`SoftminSource`] for the point clouds or cost matrix of a [`Gpu`]. It takes both sides' workspaces
+/// from the `Gpu`, and returns them when it is dropped.
 pub(super) struct GeometrySource {
     gpu: Arc<Gpu>,
     stored_costs: Option<Arc<GpuGeometry>>,
     workspaces: [Workspace; 2],
     reductions: [Option<ReductionBuffers>; 2],
-    /// One plan serves both sides, whose lists are of much the same size.
+    /// The number of listed tiles that the current dispatches are planned for. One number serves both sides,
+    /// because their lists have similar sizes.
     tiles: Option<usize>,
-    /// The budget's memory for the draws of inexact steps, once a pass takes any.
+    /// The memory reserved from the budget for the sampled kernel of inexact steps. `None` until a pass needs
+    /// it.
     sample_memory: Option<Reservation>,
 }
 
 impl GeometrySource {
     pub fn new(gpu: Arc<Gpu>) -> Self {
         let mut workspaces = Side::BOTH.map(|side| gpu.take_workspace(side));
-        workspaces.iter_mut().for_each(|workspace| workspace.found = None);
+        workspaces.iter_mut().for_each(|workspace| workspace.last_search = None);
         let tiles = workspaces[0].tiles.max(workspaces[1].tiles);
-        // Any run of iterations repays storing the costs.
+        // `usize::MAX` remaining passes: an iteration loop is always long enough to justify storing the
+        // costs.
         Self {
             stored_costs: gpu.stored_costs(usize::MAX),
             gpu,
@@ -45,7 +50,8 @@ impl GeometrySource {
         }
     }
 
-    /// What a pass of this kind sums.
+    /// Returns what a pass of this `kind` accumulates: sampled columns if the pass is screened and is not a
+    /// plain one, and otherwise only the weights. The first such call reserves the sample's memory.
     fn sums(&mut self, kind: PassKind) -> ReductionTerms {
         let Some((strategy, budget)) = self.gpu.screening.as_ref().filter(|_| kind != PassKind::Plain) else {
             return ReductionTerms::of(Payload::None);
@@ -55,6 +61,8 @@ impl GeometrySource {
         ReductionTerms { draws: strategy.gpu_draws(memory.bytes()), ..ReductionTerms::of(Payload::Draw) }
     }
 
+    /// Returns the dispatch plan for lists of about `tiles` tiles over the rows of `side`. `None` if the GPU
+    /// does not search for tiles.
     fn plan(&self, side: Side, tiles: Option<usize>) -> Option<TilePlan> {
         let geometry = &self.gpu.geometry;
         Some(self.gpu.trees.as_ref()?[side].plan(&geometry.context.tuning, geometry.pair_work(), tiles))
@@ -96,26 +104,32 @@ impl SoftminSource for GeometrySource {
         let geometry = self.stored_costs.as_deref().unwrap_or(&self.gpu.geometry);
         let columns = match (tree.zip(plan), self.gpu.slot) {
             (Some((tree, plan)), _) => VisitedColumns::Masked(
-                made_once(&mut workspace.lists, || tree.allocate(&geometry.context))?,
+                get_or_try_insert(&mut workspace.lists, || tree.allocate(&geometry.context))?,
                 plan,
             ),
             (None, Some(slot)) => VisitedColumns::OwnSlot(slot),
             _ if self.gpu.screening.is_some() => {
-                VisitedColumns::Kept(made_once(&mut workspace.screen, || geometry.new_screen(side))?)
+                VisitedColumns::Kept(get_or_try_insert(&mut workspace.screen, || geometry.new_screen(side))?)
             }
             _ => VisitedColumns::All,
         };
         let bias =
             geometry.chunks[side.other()].iter().map(|chunk| (vectors, bias + chunk.start / 4)).collect();
         let inputs = PassInputs { state, bias, values: &[], softmin_offset: softmin };
-        let reduction = made_once(&mut self.reductions[side], || {
-            ReductionBuffers::new(geometry, side, (columns, 1.0), geometry.iteration_tile, sums)
+        let reduction = get_or_try_insert(&mut self.reductions[side], || {
+            ReductionBuffers::new(geometry, side, (columns, 1.0), geometry.iteration_tiling, sums)
         })?;
         Ok(match columns {
             VisitedColumns::Kept(screen) if kind == PassKind::Inexact => {
-                reduction.inexact(geometry, screen, &inputs)
+                reduction.inexact_step(geometry, screen, &inputs)
             }
-            _ => reduction.dispatches(geometry, tree, columns, &inputs, Output::Softmin(vectors, softmin)),
+            _ => reduction.dispatches(
+                geometry,
+                tree,
+                columns,
+                &inputs,
+                ReductionOutput::Softmin(vectors, softmin),
+            ),
         })
     }
 
@@ -135,8 +149,8 @@ impl SoftminSource for GeometrySource {
     }
 }
 
-/// What `slot` holds, after `make` has filled it if it was empty.
-fn made_once<T>(slot: &mut Option<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+/// Returns the value in `slot`, first filling it with the result of `make` if it is empty.
+fn get_or_try_insert<T>(slot: &mut Option<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
     let value = slot.take().map_or_else(make, Ok)?;
     Ok(slot.insert(value))
 }

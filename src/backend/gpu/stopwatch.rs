@@ -1,15 +1,17 @@
-//! Timestamp queries around each submission, which time kernels without the host's work or the trips to the device.
+//! GPU timestamp queries around each submission. They measure the kernels' time alone, without the host's
+//! work or the latency of round trips.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::error::{Error, Result};
 
-/// The most timestamps between two readings. Each submission takes two.
+/// The most timestamps that can be recorded between two resets of a [`Stopwatch`]. Each submission uses two.
 const CAPACITY: u32 = wgpu::QUERY_SET_MAX_QUERIES;
 
+/// A set of GPU timestamp queries that records the start and the end of each submission's compute pass.
 pub(super) struct Stopwatch {
     pub timestamps: wgpu::QuerySet,
-    /// The timestamps that were asked for since the last reading.
+    /// The number of timestamps requested since the last reset, which may exceed `CAPACITY`.
     used: AtomicU32,
 }
 
@@ -20,7 +22,7 @@ impl Stopwatch {
         Self { timestamps: device.create_query_set(&descriptor), used: AtomicU32::new(0) }
     }
 
-    /// Where the next compute pass writes its start and its end, unless the stopwatch is full.
+    /// Reserves the two queries for the start and the end of the next compute pass. `None` if all are in use.
     pub fn next_writes(&self) -> Option<wgpu::ComputePassTimestampWrites<'_>> {
         let first = self.used.fetch_add(2, Ordering::Relaxed);
         (first < CAPACITY).then_some(wgpu::ComputePassTimestampWrites {
@@ -30,7 +32,8 @@ impl Stopwatch {
         })
     }
 
-    /// Returns the number of timestamps that were written, and starts again from the first.
+    /// Returns the number of timestamps recorded since the last reset, and starts again from the first query.
+    /// It is an error if more than `CAPACITY` were requested.
     pub fn reset(&self) -> Result<u32> {
         match self.used.swap(0, Ordering::Relaxed) {
             used @ ..=CAPACITY => Ok(used),

@@ -1,7 +1,8 @@
-//! Stores the costs of clouds in high dimension on the device.
+//! Caches the N x M cost matrix of high-dimensional clouds on the GPU, where loading a cost is faster than
+//! computing it.
 //!
-//! A GPU's exponential is all but free beside a load, so a pass over stored costs takes as long as a product
-//! with a stored kernel would, and needs no absorbing.
+//! On a GPU an exponential costs almost nothing next to a memory load. So a pass over stored costs is as fast
+//! as a product with a stored Gibbs kernel, and needs no absorption of the potentials.
 
 use std::sync::{Arc, Mutex};
 
@@ -18,18 +19,19 @@ use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::{MemoryBudget, Reservation};
 use crate::strategy::{Path, Strategy};
 
-/// What storing is called in the account of a call's work.
+/// The name under which the pass that stores the costs appears in the report of a call's work.
 const STORE_STEP: &str = "pass that stores the costs, as loading them is faster than computing them";
 
-/// The costs of all the pairs, with their part of the budget.
-type Stored = (Arc<GpuGeometry>, Arc<Reservation>);
+/// The full cost matrix on the GPU, and the reservation of its memory in the budget.
+type GpuCostMatrix = (Arc<GpuGeometry>, Arc<Reservation>);
 
-/// The costs of all the pairs, or of none.
+/// A lazily computed cache of the cost matrix on the GPU. It stores all the costs or none.
 pub(super) struct CostStore {
     strategy: Strategy,
     budget: MemoryBudget,
-    /// `None` until storing pays. The inner `None` is for a budget or a device that had no memory for the costs.
-    stored: Mutex<Option<Option<Stored>>>,
+    /// `None` until enough passes are expected to justify storing the costs. `Some(None)` if storing failed
+    /// for lack of memory in the budget or on the device, so that it is not tried again.
+    stored: Mutex<Option<Option<GpuCostMatrix>>>,
 }
 
 impl CostStore {
@@ -37,7 +39,8 @@ impl CostStore {
         Self { strategy: *strategy, budget: budget.clone(), stored: Mutex::default() }
     }
 
-    /// The stored costs of `clouds`, if a pass should run on them.
+    /// Returns the stored cost matrix of `clouds`, computing it first if `remaining_passes` justifies that.
+    /// `None` means that the pass should compute its costs from the points.
     pub fn for_pass(&self, clouds: &GpuGeometry, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
         let mut stored = lock(&self.stored).clone();
         if stored.is_none() && self.strategy.storing_pays(remaining_passes) {
@@ -47,25 +50,27 @@ impl CostStore {
         Some(stored??.0)
     }
 
-    fn store_within_budget(&self, clouds: &GpuGeometry) -> Option<Stored> {
+    fn store_within_budget(&self, clouds: &GpuGeometry) -> Option<GpuCostMatrix> {
         let [rows, columns] = Side::BOTH.map(|side| clouds.len(side).next_multiple_of(TILE_ROWS));
-        // Each cost is stored once for each side.
+        // The matrix is stored twice: once with each side as the rows.
         let memory =
             self.budget.reserve(rows.saturating_mul(columns).saturating_mul(2 * size_of::<f32>()))?;
         Some((Arc::new(clouds.context.capturing_errors(|| store(clouds)).ok()?), Arc::new(memory)))
     }
 
+    /// Frees the stored costs. A later pass may store them again.
     pub fn release(&self) {
         *lock(&self.stored) = None;
     }
 }
 
+/// Computes the cost matrix of `clouds` and its transpose on the GPU, and returns them as a geometry.
 fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     let (context, tuning) = (&clouds.context, &clouds.context.tuning);
-    let thread_vec4s = clouds.tile.register_vec4s();
+    let thread_vec4s = clouds.tiling.register_vec4s();
     let (kernel, mut dispatches) =
         (Shader::Store { source: clouds.source(), vec4s: thread_vec4s }, Vec::new());
-    // The kernel reads no bias.
+    // The kernel declares a bias binding that it never reads, so a dummy buffer fills it.
     let no_bias = context.storage(16)?;
     let blocks = Side::try_both(|side| {
         let mut block = |rows: usize, columns: usize| {
@@ -84,6 +89,7 @@ fn store(clouds: &GpuGeometry) -> Result<GpuGeometry> {
     })?;
     let mut submitter = Submitter::new(context)?;
     submitter.run_once(&dispatches)?;
+    // Read one number back to wait for the kernels, so that a failure is reported here.
     submitter.read::<f32>(&blocks[0][0][0], 1)?;
     Side::BOTH.iter().for_each(|_| clouds.record(STORE_STEP, clouds.pairs_in(None)));
     context.meter.record_path(Path::StoredKernel);

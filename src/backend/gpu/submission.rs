@@ -1,4 +1,5 @@
-//! Groups dispatches into submissions of about a tenth of a second, keeps the device fed, and reads results back.
+//! Groups dispatches into submissions of about 0.1 s, keeps one queued so that the GPU is not idle, and reads
+//! results back.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -17,77 +18,94 @@ use super::shader::Shader;
 use crate::error::{Error, Result};
 use crate::numeric::checkpoint;
 
-/// Bounds the time spent recording before the device gets any work.
+/// The most dispatches in one submission, which bounds the time that the GPU waits while the host records
+/// them.
 const MAX_DISPATCHES: usize = 1_024;
-/// With two submissions queued, the device has the second to run while the host reads the first.
+/// The most submissions queued at once. With two, the GPU runs the second while the host reads the first's
+/// results.
 pub(super) const MAX_IN_FLIGHT: usize = 2;
-/// The alignment of a uniform's offset that every device accepts.
+/// The bytes between consecutive dispatches' parameters in a uniform buffer: an offset alignment that every
+/// device accepts.
 const PARAMS_STRIDE: usize = 256;
-/// The binding of a pass's state.
+/// The binding number at which kernels declare their `PassState`.
 const STATE_BINDING: u32 = 8;
 
+/// The description of one kernel launch, before its pipeline and bind group are created.
 #[derive(Clone)]
 pub(super) struct Dispatch {
     pub kernel: Shader,
     pub params: Uniform,
-    /// The output and then the inputs, from binding 2 on.
+    /// The buffers for bindings 2, 3 and so on: the output, then the inputs.
     pub buffers: Vec<Buffer>,
+    /// The buffer of `PassState`s, for a kernel that declares one at `STATE_BINDING`.
     pub state: Option<Buffer>,
+    /// The number of workgroups along x and y.
     pub groups: [usize; 2],
-    /// Multiply-adds. A dispatch of none stays in the submission of the one before it.
+    /// The estimated multiply-adds. A dispatch with 0 always goes in the same submission as the one before
+    /// it.
     pub work: usize,
 }
 
-/// A dispatch with its pipeline and its bind group, ready to run any number of times on the submitter that made it.
+/// A dispatch with its pipeline and bind group. It can run any number of times, but only on the [`Submitter`]
+/// that prepared it, whose workgroup counter it binds.
 #[derive(Clone)]
 pub(super) struct BoundDispatch {
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
-    /// Those that it binds, which must not go back to the pool before it is submitted.
+    /// Keeps the bound buffers alive, so that the pool does not reuse them before the dispatch is submitted.
     _buffers: Arc<[Buffer]>,
     params_offset: u32,
     groups: [u32; 2],
     work: usize,
 }
 
-/// Bytes of a buffer to read back.
+/// A buffer, and a range of its bytes to read back to the host.
 pub(super) type Region<'a> = (&'a Buffer, Range<usize>);
 
+/// A submission that the host has not yet waited for.
 struct InFlight {
     index: Option<wgpu::SubmissionIndex>,
     submitted: Instant,
     work: usize,
-    /// What the count of finished workgroups must have reached.
+    /// The value that the GPU's counter of finished workgroups must have after this submission.
     launched: u32,
     readback: Option<Readback>,
 }
 
+/// A pending copy of results into a staging buffer that the host can map.
 struct Readback {
     staging: Buffer,
     bytes: usize,
-    /// The lock only lets threads share the submitter.
+    /// Receives the result of mapping `staging`. The mutex is there only to make [`Submitter`] `Sync`.
     mapped: Mutex<mpsc::Receiver<Result<(), wgpu::BufferAsyncError>>>,
 }
 
-/// A submission that the device has run.
+/// The results and timing of one or more submissions that the GPU has finished.
 pub(super) struct Completed {
-    /// The regions that it read back, end to end.
+    /// The contents of the regions that were read back, concatenated.
     pub words: Vec<u32>,
+    /// The estimated multiply-adds of the dispatches.
     pub work: usize,
+    /// The wall-clock time from submission, or from the end of the previous wait if that is later, to
+    /// completion.
     pub time: Duration,
 }
 
-/// Submits steps, which run in order.
+/// Collects dispatches into submissions of bounded duration, and runs them on the GPU in order.
 pub(super) struct Submitter {
     context: Arc<Context>,
+    /// The dispatches of the next submission.
     pending: Vec<BoundDispatch>,
     pending_work: usize,
     in_flight: VecDeque<InFlight>,
     last_completed: Instant,
-    /// Counts the workgroups that finished.
+    /// A u32 counter that every workgroup increments as it ends. It detects dropped work, because Metal
+    /// reports a timed-out submission as a success.
     finished_workgroups: Buffer,
+    /// The number of workgroups submitted so far, modulo 2³².
     launched: u32,
-    /// Whether its steps do all the work that they are counted as, so that their time gives the device's rate.
+    /// Whether the timings of submissions update the estimate of the device's speed. Set it to false if the
+    /// dispatches may do less work than their `work` field says.
     pub measures_rate: bool,
 }
 
@@ -105,14 +123,15 @@ impl Submitter {
         })
     }
 
-    /// Uploads the parameters and makes the bind groups. Neighbours that differ only in their parameters share one.
+    /// Compiles the kernels, uploads the parameters and creates the bind groups of `dispatches`. Consecutive
+    /// dispatches with the same kernel and buffers share one bind group.
     pub fn prepare(&self, dispatches: &[Dispatch]) -> Result<Vec<BoundDispatch>> {
         self.context.compile_together(
             dispatches.chunk_by(|x, y| x.kernel == y.kernel).map(|alike| alike[0].kernel),
         )?;
         let mut steps = Vec::with_capacity(dispatches.len());
         for dispatches in dispatches.chunks(self.context.tuning.binding_bytes / PARAMS_STRIDE / 2) {
-            // Sizes are rounded up, here and for reading back, so that the pool has the buffer more often.
+            // Round the size up to a power of two, so that the pool is more likely to have a matching buffer.
             let mut bytes = vec![0u8; dispatches.len().next_power_of_two() * PARAMS_STRIDE];
             for (slot, dispatch) in bytes.chunks_exact_mut(PARAMS_STRIDE).zip(dispatches) {
                 slot[..size_of::<Uniform>()].copy_from_slice(&dispatch.params.0);
@@ -141,7 +160,8 @@ impl Submitter {
     }
 
     fn bind(&self, pipeline: &Pipeline, dispatch: &Dispatch, uniforms: &Buffer) -> wgpu::BindGroup {
-        // Tests lower this limit under the device's own, so wgpu would not see it overrun.
+        // Tests set `binding_bytes` below the device's real limit, so wgpu would not catch an oversized
+        // buffer.
         #[cfg(test)]
         for buffer in &dispatch.buffers {
             let limit = self.context.tuning.binding_bytes as u64;
@@ -167,7 +187,7 @@ impl Submitter {
         })
     }
 
-    /// Adds a step to the next submission, unless that is full.
+    /// Adds `step` to the next submission. Returns false, and adds nothing, if that submission is full.
     pub fn try_add(&mut self, step: &BoundDispatch) -> bool {
         let fits = self.pending.is_empty()
             || step.work == 0
@@ -180,7 +200,8 @@ impl Submitter {
         fits
     }
 
-    /// Queues steps, and submits as it goes.
+    /// Queues `steps`, submitting whenever a submission is full. The last ones stay pending until the next
+    /// submit or read.
     pub fn run(&mut self, steps: &[BoundDispatch]) -> Result<()> {
         for step in steps {
             while !self.try_add(step) {
@@ -190,7 +211,8 @@ impl Submitter {
         Ok(())
     }
 
-    /// Submits the steps that were added, if any, and waits until the device has room for another submission.
+    /// Submits the pending dispatches, if any, and then waits until fewer than [`MAX_IN_FLIGHT`] submissions
+    /// are in flight.
     pub fn end_submission(&mut self) -> Result<()> {
         if !self.pending.is_empty() {
             self.submit(&[])?;
@@ -199,23 +221,26 @@ impl Submitter {
         Ok(())
     }
 
-    /// The same for dispatches that run once.
+    /// Prepares and queues `dispatches` that will not be reused. The last ones stay pending until the next
+    /// submit or read.
     pub fn run_once(&mut self, dispatches: &[Dispatch]) -> Result<()> {
         self.run(&self.prepare(dispatches)?)
     }
 
-    /// Runs all that is queued, and then gives the regions end to end.
+    /// Submits the pending dispatches, waits for everything, and returns the contents of `regions`,
+    /// concatenated.
     pub fn read_regions(&mut self, regions: &[Region]) -> Result<Vec<u32>> {
         self.submit(regions)?;
         self.wait_until_at_most(0)
     }
 
-    /// The same for the first `len` values of one buffer.
+    /// Submits the pending dispatches, waits for everything, and returns the first `len` values of `buffer`.
     pub fn read<T: Pod>(&mut self, buffer: &Buffer, len: usize) -> Result<Vec<T>> {
         Ok(bytemuck::pod_collect_to_vec(&self.read_regions(&[(buffer, 0..len * size_of::<T>())])?))
     }
 
-    /// Gives what the last submission that it waited for read back.
+    /// Waits until at most `in_flight` submissions remain. Returns the words that the last awaited submission
+    /// read back, which are empty if there was no wait or no readback.
     fn wait_until_at_most(&mut self, in_flight: usize) -> Result<Vec<u32>> {
         if self.in_flight.len() <= in_flight {
             return Ok(Vec::new());
@@ -231,7 +256,8 @@ impl Submitter {
         self.in_flight.len()
     }
 
-    /// Submits the steps that were added, and then a copy of the regions for the host. It does not wait.
+    /// Submits the pending dispatches, followed by a copy of `regions` for the host to read. It does not
+    /// wait.
     pub fn submit(&mut self, regions: &[Region]) -> Result<()> {
         checkpoint();
         let mut encoder = self.context.device.create_command_encoder(&Default::default());
@@ -255,10 +281,12 @@ impl Submitter {
         Ok(())
     }
 
-    /// The count of finished workgroups goes last.
+    /// Records the copy of `regions` into a staging buffer, followed by the counter of finished workgroups,
+    /// and requests that the buffer be mapped.
     fn copy_back(&self, encoder: &mut wgpu::CommandEncoder, regions: &[Region]) -> Result<Readback> {
         let regions = [regions, &[(&self.finished_workgroups, 0..4)]].concat();
         let bytes: usize = regions.iter().map(|region| region.1.len()).sum();
+        // Round small sizes up to a power of two, so that the pool is more likely to have a matching buffer.
         let size = if bytes < self.context.tuning.max_carried_bytes.min(self.context.tuning.binding_bytes / 2)
         {
             bytes.next_power_of_two()
@@ -272,7 +300,8 @@ impl Submitter {
             end += range.len() as u64;
         }
         let (sender, mapped) = mpsc::channel();
-        // Nobody listens any more if the submitter was dropped. The buffer then goes back to the pool once it is mapped.
+        // The callback keeps the buffer out of the pool until it is mapped, even if the submitter is dropped
+        // first. In that case nothing receives the result, so a failed send is ignored.
         let held = staging.clone();
         encoder.map_buffer_on_submit(&staging, wgpu::MapMode::Read, ..end, move |result| {
             drop(held);
@@ -281,8 +310,8 @@ impl Submitter {
         Ok(Readback { staging, bytes, mapped: Mutex::new(mapped) })
     }
 
-    /// Waits once for the `count` oldest submissions, while the device goes on with any other. It gives their work and time
-    /// together, and what the last of them read back.
+    /// Waits for the `count` oldest submissions in a single wait, while the GPU continues with any later
+    /// ones. Returns their total work and time, and the words that the last of them read back.
     pub fn wait_for_oldest(&mut self, count: usize) -> Result<Completed> {
         let together = |first: InFlight, next: InFlight| InFlight {
             submitted: first.submitted,
@@ -294,14 +323,16 @@ impl Submitter {
         self.context.wait(index)?;
         let started = submitted.max(std::mem::replace(&mut self.last_completed, Instant::now()));
         let words = readback.map(|readback| self.receive(readback, launched)).transpose();
-        let words = self.context.noting_failure(words)?;
+        let words = self.context.recording_failure(words)?;
         Ok(Completed { words: words.unwrap_or_default(), work, time: self.last_completed - started })
     }
 
+    /// Returns the words of a finished readback. It is an error if the GPU's count of finished workgroups
+    /// differs from `launched`.
     fn receive(&self, Readback { staging, bytes, mapped }: Readback, launched: u32) -> Result<Vec<u32>> {
         let failed =
             |error: &dyn std::fmt::Display| Error::Gpu(format!("cannot read a result back: {error}"));
-        // Another thread's poll may be the one that runs the callback.
+        // Wait for the mapping callback, because another thread's poll may be the one that runs it.
         lock(&mapped)
             .recv_timeout(self.context.tuning.timeout)
             .map_err(|e| failed(&e))?
@@ -311,7 +342,9 @@ impl Submitter {
 
         if words.pop() != Some(launched) {
             return Err(Error::Gpu(
-                "the driver dropped part of a computation, as it does after a timeout".into(),
+                "the driver dropped part of a computation, as it does after a timeout; \
+                 close other programs that use the GPU, or use the CPU backend"
+                    .into(),
             ));
         }
         Ok(words)

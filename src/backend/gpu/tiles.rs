@@ -1,6 +1,9 @@
-//! Tile lists that the device finds for itself: the rows' k-d tree, the lists' memory, and the dispatches of a search.
+//! The host's part of kernel truncation on the GPU, in up to four dimensions: the k-d tree of the rows, the
+//! memory of the tile lists, and the dispatches of the search that fills them.
 //!
-//! `shaders/tiles/format.wgsl` describes the lists.
+//! The search descends the tree one level at a time. Each cell of rows inherits its parent's list of column
+//! tiles, and drops those that a bound over its bounding box shows to be negligible.
+//! `ops/truncation/search.rs` derives the bounds, and `shaders/tiles/format.wgsl` describes the lists.
 
 use std::ops::Range;
 
@@ -15,72 +18,93 @@ use crate::model::Side;
 use crate::ops::lowering::{Coordinates, TILE_COLUMNS, TILE_ROWS};
 use crate::ops::truncation::ROW_TILE_SHARE;
 
-/// Children per cell: the lanes of a vec4f.
+/// The children of each tree cell. There are four so that a `vec4f` tests all of them at once.
 const FANOUT: usize = 4;
-/// Column tiles per entry of a list.
+/// The consecutive column tiles that one list entry covers, with one mask bit for each.
 const GROUP: usize = 8;
+/// The u32 words in a cell's *span*: the offset of its list, its number of entries, and its number of column
+/// tiles.
 const SPAN_WORDS: usize = 3;
-/// A row tile has room for this many entries per point of the longer side, which keeps memory linear. Each level above has
-/// twice the room in a quarter of the cells.
+/// The total capacity of the row tiles' lists, in entries per point of the longer side, which keeps memory
+/// linear in the points. Each level above has a quarter of the cells, each with twice the capacity.
 const ENTRIES_PER_POINT: usize = 16;
-/// With less room than this, few lists would fit.
+/// The smallest capacity, in entries, of a row tile's list for which the GPU searches. Below it, few lists
+/// would fit.
 const MIN_CAPACITY: usize = 4;
-/// As in `search.wgsl`.
+/// A cell is not searched if its list is over this many times a child's capacity, as few of the children's
+/// lists would fit. Must equal the constant in `tiles/search.wgsl`.
 const MAX_SHRINKAGE: usize = 4;
-/// The search starts at the level that has no more parents than this, as a dispatch of fewer would leave the device idle.
+/// The search starts at the first level, counting from the leaves, with at most this many parent cells. Each
+/// gets one workgroup, so the levels above would leave the device mostly idle.
 const TOP_PARENTS: usize = 32;
-/// The multiply-adds of testing one entry against four children, in both of the search's walks.
+/// The multiply-adds to test one list entry against a cell's four children, over both of the search kernel's
+/// loops through the list.
 const ENTRY_WORK: usize = GROUP * TILE_COLUMNS * FANOUT * 40;
-/// The most loop iterations that they spend on it: one for each vec4, and a few more.
+/// The most loop iterations that the search kernel spends on one list entry: in each of its two loops through
+/// the list, one per vec4 of columns and three of overhead.
 const ENTRY_LOOPS: usize = 2 * (2 * GROUP + 3);
-/// A search is cut into dispatches by the work of lists that fill their room, which few do. This much takes under a second
-/// on the slowest adapter.
+/// The most multiply-adds in one dispatch of the search, assuming that every list is full, which few are.
+/// This takes under a second on the slowest adapter.
 const MAX_SEARCH_WORK: usize = 1 << 35;
-/// A pass is planned for lists that grow by this factor before the host next sees their size.
-const GROWTH: usize = 3;
-/// The pairs of a tile.
+/// The factor by which the tile lists may grow beyond their last known size before a pass must be planned
+/// again.
+const MAX_LIST_GROWTH: usize = 3;
+/// The pairs in one tile of 16 rows by 8 columns.
 const TILE_PAIRS: usize = TILE_ROWS * TILE_COLUMNS;
 
-/// The cells of one level of the tree, as the children of the level above.
+/// The memory layout of one level of the rows' k-d tree. The cells of level 0 are the row tiles.
 struct TreeLevel {
     cells: usize,
-    /// Where their spans and their lists start, in words, and each one's room.
+    /// The offset, in u32 words, of the cells' spans: the headers that locate and count each cell's list.
     spans: usize,
+    /// The offset of the cells' lists, in u32 words.
     lists: usize,
+    /// The most entries in one cell's list.
     capacity: usize,
-    /// Their first parent among the boxes.
+    /// The index, in the buffer of bounding boxes, of the record for this level's first four cells.
     first_box: usize,
 }
 
-/// The k-d tree of one side's rows, from the row tiles up.
+/// The k-d tree of one side's rows, with the layout of the tile lists of its cells.
 pub(super) struct TileTree {
+    /// The levels, from the row tiles upwards.
     levels: Vec<TreeLevel>,
+    /// The bounding boxes of all cells, on the GPU.
     boxes: Buffer,
-    /// Of the other side.
+    /// The number of column tiles, which are made of the other side's points.
     column_tiles: usize,
-    /// Where the root's span starts, and the words in all. The root's list has every column tile, and follows its span.
+    /// The offset, in u32 words, of the root's span (its list header). The root's list follows it, and has
+    /// every column tile.
     root: usize,
+    /// The total size of the buffer of spans and lists, in u32 words.
     words: usize,
 }
 
-/// Device memory for one side's lists.
+/// The GPU buffers into which the tile search writes the lists of one side's rows.
 pub(super) struct TileLists {
+    /// The spans and lists of all tree cells, as `shaders/tiles/format.wgsl` lays them out.
     pub words: Buffer,
+    /// Scratch memory for the search: the four children's bit masks for each entry of each parent.
     masks: Buffer,
 }
 
-/// How a pass over device lists is cut into dispatches.
+/// How to divide a pass over the GPU's tile lists into dispatches, given that the host knows their size only
+/// approximately.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct TilePlan {
-    /// The tiles that it expects, and the most at which it still runs.
+    /// The expected total number of tiles in the lists.
     expected: usize,
+    /// The most tiles for which the pass still runs. With more, the GPU skips it so that the host can plan
+    /// again.
     limit: usize,
-    /// Dispatches, which take the workgroups of rows in turn so that each has about as much work.
+    /// The number of dispatches. Dispatch `p` takes the workgroups of rows `p, p + parts, …`, which balances
+    /// the work.
     pub parts: usize,
 }
 
 impl TileTree {
-    /// For clouds of low dimension in spatial order, each in one chunk. `None` if the lists would not fit a binding.
+    /// Builds and uploads the tree over the points of `side`. The cloud must be low-dimensional, in k-d order
+    /// and in a single chunk. Returns `None` if even the smallest useful lists would exceed a binding.
     pub fn new(context: &Context, source: &impl Coordinates, side: Side) -> Result<Option<Self>> {
         let (row_tiles, column_tiles) =
             (source.len(side).div_ceil(TILE_ROWS), source.len(side.other()).div_ceil(TILE_COLUMNS));
@@ -104,6 +128,7 @@ impl TileTree {
         }))
     }
 
+    /// Allocates the buffers for this tree's tile lists, and fills the root's list with every column tile.
     pub fn allocate(&self, context: &Context) -> Result<TileLists> {
         let entry = |group: usize| {
             (group << GROUP | ((1 << (self.column_tiles - GROUP * group).min(GROUP)) - 1)) as u32
@@ -119,23 +144,28 @@ impl TileTree {
         Ok(TileLists { words, masks: context.storage(4 * mask_words(&self.levels))? })
     }
 
-    /// The plan for lists of about `tiles` tiles, or before any are known, for two dispatches' worth.
+    /// Plans a pass over lists of about `tiles` tiles in total, at `pair_work` multiply-adds per pair. If the
+    /// size is not yet known, the plan allows for two full dispatches of work.
     pub fn plan(&self, tuning: &Tuning, pair_work: usize, tiles: Option<usize>) -> TilePlan {
         let (row_tiles, per_dispatch) =
             (self.levels[0].cells, (tuning.dispatch_work / (pair_work * TILE_PAIRS)).max(1));
         let all = row_tiles * self.column_tiles;
-        // Below a small share of a dispatch, the size of the lists makes no difference.
-        let expected =
-            tiles.unwrap_or(2 * per_dispatch / GROWTH).max(per_dispatch / (4 * GROWTH)).clamp(1, all);
-        let limit = (GROWTH * expected).min(all);
-        // A thread may have as little as one vec4.
+        // Expect at least a small fraction of one dispatch. Below that the size makes no difference to the
+        // plan.
+        let expected = tiles
+            .unwrap_or(2 * per_dispatch / MAX_LIST_GROWTH)
+            .max(per_dispatch / (4 * MAX_LIST_GROWTH))
+            .clamp(1, all);
+        let limit = (MAX_LIST_GROWTH * expected).min(all);
+        // The fewest dispatches that respect the workgroup limit, in the worst case of one vec4 per thread.
         let fewest = (row_tiles * TILE_ROWS / 4).div_ceil(WORKGROUP * tuning.workgroups);
         let parts = limit.div_ceil(per_dispatch).min(row_tiles.div_ceil(WORKGROUP)).max(fewest);
         TilePlan { expected, limit: if limit == all { usize::MAX } else { limit }, parts }
     }
 
-    /// The search, which runs if the pass's state asks for it, and the count that lets the pass go ahead. `inputs` are the
-    /// columns' points and their bias.
+    /// Returns the dispatches that rebuild the tile lists, followed by one that counts the tiles and enables
+    /// the pass if they are within `plan`. The rebuild does nothing unless the `PassState` in `state`
+    /// requests a search. `inputs` are the columns' points and their bias.
     pub fn search(
         &self,
         tuning: &Tuning,
@@ -169,7 +199,8 @@ impl TileTree {
                     first_box: level.first_box as u32,
                     log_share: share.log2() as f32,
                 };
-                // A parent has about twice the column tiles of a child, and as many entries as it has quarters of them.
+                // An estimate: a parent lists about twice the column tiles of a child, at about four per
+                // entry.
                 let expected_entries = ((plan.expected / self.levels[0].cells) << height) / 2;
                 Dispatch {
                     kernel: Shader::SearchTiles { source, fan },
@@ -201,11 +232,13 @@ impl TileTree {
 }
 
 impl TilePlan {
-    /// Whether `other`, which was made for the lists as they are now, differs enough to take this one's place.
+    /// Returns whether the newer plan `other` should replace this one, because the expected number of tiles
+    /// has grown by over half or fallen below half.
     pub fn is_outdated_by(self, other: TilePlan) -> bool {
         2 * other.expected > 3 * self.expected || 2 * other.expected < self.expected
     }
 
+    /// Returns the rows and workgroups of each of the plan's dispatches over `block`.
     pub fn windows(self, block: &BlockSize) -> Vec<Window> {
         let group_vec4s = WORKGROUP * block.thread_vec4s;
         let groups = block.vec4s.len().div_ceil(group_vec4s);
@@ -219,7 +252,8 @@ impl TilePlan {
     }
 }
 
-/// The levels, and where the root's span starts, if each row tile has room for `capacity` of the `groups` entries.
+/// Lays out the tree's lists in one buffer, given `capacity` entries per row tile and `groups` entries in a
+/// complete list. Returns the levels from the row tiles upwards, and the word offset of the root's span.
 fn layout(row_tiles: usize, groups: usize, capacity: usize) -> (Vec<TreeLevel>, usize) {
     let (mut levels, mut cells, mut words, mut first_box) = (Vec::new(), row_tiles, 0, 0);
     loop {
@@ -241,7 +275,8 @@ fn layout(row_tiles: usize, groups: usize, capacity: usize) -> (Vec<TreeLevel>, 
     }
 }
 
-/// The scratch memory of a search, which the levels use in turn.
+/// Returns the size of the search's scratch buffer in u32 words: the largest need of any level, as the levels
+/// use it one after another.
 fn mask_words(levels: &[TreeLevel]) -> usize {
     levels
         .iter()
@@ -250,20 +285,21 @@ fn mask_words(levels: &[TreeLevel]) -> usize {
         .unwrap_or(0)
 }
 
-/// The `boxes` of `search.wgsl`. They hold the points as f32 has rounded them.
+/// Returns the cells' bounding boxes, level by level, as `tiles/search.wgsl` reads them: for each parent, its
+/// four children's centres along each axis, then their half-widths. They bound the points as rounded to f32.
 fn boxes(source: &impl Coordinates, side: Side, levels: usize) -> Vec<[f32; FANOUT]> {
     let (len, dimension, panels) = (source.len(side), source.dimension(side), source.panels::<f32>(side));
     let hull = |x: Range<f32>, y: Range<f32>| x.start.min(y.start)..x.end.max(y.end);
     let row_tile = |k: usize, rows: Range<usize>| {
         rows.map(|i| panels.get(i, k)).map(|x| x..x).reduce(hull).unwrap_or_default()
     };
-    // By axis, then by cell.
+    // The coordinate ranges of the current level's cells, indexed by axis and then by cell.
     let mut extents: Vec<Vec<Range<f32>>> =
         (0..dimension).map(|k| ranges(0..len, TILE_ROWS).map(|rows| row_tile(k, rows)).collect()).collect();
     let mut boxes = Vec::new();
     for _ in 0..levels {
         for children in ranges(0..extents[0].len(), FANOUT) {
-            // A parent's missing children repeat its last.
+            // A parent with fewer than four children repeats its last child in the spare lanes.
             let lanes = |axis: &[Range<f32>], value: fn(&Range<f32>) -> f32| {
                 std::array::from_fn(|lane| value(&axis[(children.start + lane).min(children.end - 1)]))
             };

@@ -1,4 +1,5 @@
-//! Opens a device with a [`Stopwatch`], and reads that back.
+//! For benchmarks: opens a device that records GPU timestamps in a [`Stopwatch`], and reads the kernels'
+//! time.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +28,8 @@ impl Context {
             return Ok(Duration::ZERO);
         }
         let timestamps: Vec<[u64; 2]> = self.capturing_errors(|| {
-            // An iteration may have left a submission in flight, whose timestamps are not yet written.
+            // Wait first: an iteration loop may have left a submission in flight, whose timestamps are not
+            // yet written.
             self.flush()?;
             let bytes = used as usize * size_of::<u64>();
             let resolved = self.buffer(bytes, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC)?;

@@ -1,4 +1,5 @@
-//! Every shader variant, through each of naga's translations.
+//! Checks that naga validates every shader variant and translates it to SPIR-V, MSL and HLSL, and that the
+//! Rust structs have the same layouts as their WGSL twins.
 
 use std::collections::HashSet;
 use std::fs;
@@ -19,10 +20,10 @@ use super::params::{
     LogEntry, Match, MergeParams, PassState, PreciseParams, ProductParams, ReduceParams, RowsParams,
     ScreenParams, SearchParams, SpreadParams, TransposeParams, WindowParams, WrittenRow,
 };
-use super::reduce::tile_for;
+use super::reduce::tiling_for;
 use super::shader::{
-    ArrayKernel, Control, Duty, Payload, PreciseCost, PreciseKernel, ScoreInput, ScreenKernel, Shader,
-    Tiling, Walk,
+    ArrayKernel, ColumnWalk, Control, Duty, Payload, PreciseCost, PreciseKernel, ScoreInput, ScreenKernel,
+    Shader, Tiling,
 };
 use super::tuning::KernelFamily;
 use crate::model::{Entropy, Side};
@@ -32,6 +33,7 @@ use crate::ops::lowering::kernels::Form;
 const OF_DISTANCE: [Form; 5] = [Form::Square, Form::Absolute, Form::Root, Form::Power(0.75), Form::Wfr];
 const HIGH_DIMENSION: usize = LOW_DIMENSION + 1;
 
+/// Returns the shader variants to test, without duplicates.
 fn variants() -> Vec<Shader> {
     let mut kernels = vec![Shader::Axis, Shader::CountTiles, Shader::Halves, Shader::WriteRows];
     let checks = [0, 1].map(|channels| ScreenKernel::Check { channels });
@@ -40,7 +42,7 @@ fn variants() -> Vec<Shader> {
         ScreenKernel::Renew,
         ScreenKernel::Adopt,
         ScreenKernel::Tally,
-        ScreenKernel::Inexact,
+        ScreenKernel::SampledSoftmin,
     ];
     kernels.extend(around.into_iter().chain(checks).map(Shader::Screen));
     for is_batch in [false, true] {
@@ -86,6 +88,7 @@ fn variants() -> Vec<Shader> {
     kernels
 }
 
+/// Returns the variants of the kernels that visit pairs, for one form of cost and one dimension.
 fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Shader> {
     let (source, mut kernels) = (ScoreInput::new(form, dimension), Vec::new());
     let mut payloads =
@@ -93,46 +96,51 @@ fn variants_over_pairs(form: Form, dimension: usize) -> Vec<Shader> {
     if OF_DISTANCE[2..].contains(&form) {
         payloads.extend([4, MAX_CHANNELS].map(Payload::Slopes));
     }
-    let (mut tiles, mut walks) = (KernelFamily::LowDimension.tiles().to_vec(), vec![Walk::All, Walk::Listed]);
+    let (mut tilings, mut walks) =
+        (KernelFamily::LowDimension.tiles().to_vec(), vec![ColumnWalk::All, ColumnWalk::Listed]);
     if dimension <= LOW_DIMENSION {
-        tiles.extend((form == Form::Square).then_some(Tiling::Centred));
-        walks.push(Walk::Masked);
+        tilings.extend((form == Form::Square).then_some(Tiling::Centred));
+        walks.push(ColumnWalk::Masked);
         kernels.extend([4, 8].map(|fan| Shader::SearchTiles { source, fan }));
     } else if !matches!(form, Form::Stored | Form::BlockDiagonal) {
         kernels.extend([1, 2, 4].map(|vec4s| Shader::Store { source, vec4s }));
-        kernels.extend(variants_in_blocks(form, &[Walk::All, Walk::OwnSlot, Walk::Kept, Walk::Screening]));
+        kernels.extend(variants_in_blocks(
+            form,
+            &[ColumnWalk::All, ColumnWalk::OwnSlot, ColumnWalk::Kept, ColumnWalk::Screening],
+        ));
     } else if form == Form::Stored {
-        kernels.extend(variants_in_blocks(form, &[Walk::All]));
+        kernels.extend(variants_in_blocks(form, &[ColumnWalk::All]));
     }
     kernels.extend(
         walks[..2].iter().flat_map(|&walk| [Shader::Best(source, walk), Shader::Entries(source, walk)]),
     );
-    walks.push(Walk::OwnSlot);
+    walks.push(ColumnWalk::OwnSlot);
     let passes = walks.into_iter().flat_map(|walk| payloads.iter().map(move |&payload| (walk, payload)));
     for (walk, payload) in passes {
-        kernels.extend(tiles.iter().map(|&tile| Shader::Reduce {
+        kernels.extend(tilings.iter().map(|&tiling| Shader::Reduce {
             source,
             walk,
-            tile: tile_for(tile, walk, payload),
+            tiling: tiling_for(tiling, walk, payload),
             payload,
         }));
     }
     kernels
 }
 
-fn variants_in_blocks(form: Form, walks: &[Walk]) -> Vec<Shader> {
+/// Returns the variants of the reduction under the 64 x 64 block tilings, for each of `walks`.
+fn variants_in_blocks(form: Form, walks: &[ColumnWalk]) -> Vec<Shader> {
     let (source, mut kernels) = (ScoreInput::new(form, HIGH_DIMENSION), Vec::new());
-    let tiles = KernelFamily::HighDimension
+    let tilings = KernelFamily::HighDimension
         .tiles()
         .iter()
-        .filter(|&&tile| tile == Tiling::Staged || tile.is_block() && form == Form::Inner);
+        .filter(|&&tiling| tiling == Tiling::Staged || tiling.is_block() && form == Form::Inner);
     let mut read_only = vec![Payload::Cost, Payload::Product { sloped: false }];
     read_only.extend(OF_DISTANCE[2..].contains(&form).then_some(Payload::Product { sloped: true }));
-    for (&tile, &walk) in tiles.flat_map(|tile| walks.iter().map(move |walk| (tile, walk))) {
+    for (&tiling, &walk) in tilings.flat_map(|tiling| walks.iter().map(move |walk| (tiling, walk))) {
         let mut payloads = vec![Payload::None];
-        payloads.extend(matches!(walk, Walk::Kept | Walk::Screening).then_some(Payload::Draw));
-        payloads.extend(read_only.iter().filter(|_| walk != Walk::Screening));
-        kernels.extend(payloads.into_iter().map(|payload| Shader::Reduce { source, walk, tile, payload }));
+        payloads.extend(matches!(walk, ColumnWalk::Kept | ColumnWalk::Screening).then_some(Payload::Draw));
+        payloads.extend(read_only.iter().filter(|_| walk != ColumnWalk::Screening));
+        kernels.extend(payloads.into_iter().map(|payload| Shader::Reduce { source, walk, tiling, payload }));
     }
     kernels
 }
@@ -142,7 +150,7 @@ fn precise_variants() -> Vec<Shader> {
     for cost in OF_DISTANCE.into_iter().chain([Form::Inner]).filter_map(PreciseCost::new) {
         for (kind, walk) in [PreciseKernel::Softmin, PreciseKernel::Best]
             .into_iter()
-            .flat_map(|kind| [(kind, Walk::All), (kind, Walk::Listed)])
+            .flat_map(|kind| [(kind, ColumnWalk::All), (kind, ColumnWalk::Listed)])
         {
             kernels.extend([false, true].map(|is_f64| Shader::Precise { kind, cost, walk, is_f64 }));
         }
@@ -157,12 +165,13 @@ fn uses_f64(kernel: Shader) -> bool {
 fn uses_matrix_units(kernel: Shader) -> bool {
     matches!(
         kernel,
-        Shader::Reduce { tile: Tiling::MatrixUnits(_), .. }
+        Shader::Reduce { tiling: Tiling::MatrixUnits(_), .. }
             | Shader::Array(ArrayKernel::Product(Tiling::MatrixUnits(_)))
     )
 }
 
-/// Valid with no optional capability, but for those of matrix units and of f64.
+/// Parses and validates `kernel`, and panics if it is invalid. No optional capability is allowed, except
+/// those of matrix units or f64 for the variants that use them.
 fn parse(kernel: Shader) -> (Module, ModuleInfo) {
     let wgsl = kernel.wgsl();
     let module =
@@ -175,7 +184,8 @@ fn parse(kernel: Shader) -> (Module, ModuleInfo) {
     (module, info)
 }
 
-/// With the options that wgpu uses on a Vulkan 1.1 device that checks its own buffers' bounds.
+/// Translates `module` to SPIR-V, with the options that wgpu uses on a Vulkan 1.1 device with robust buffer
+/// access.
 fn spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
     let options = spv::Options {
         lang_version: (1, 3),
@@ -189,7 +199,7 @@ fn spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
     spv::write_vec(module, info, &options, None).unwrap()
 }
 
-/// Describes a kernel, with the name of each piece of WGSL in place of its text.
+/// Returns the debug form of `kernel`, with each WGSL piece's file name in place of its source text.
 fn describe(kernel: Shader) -> String {
     let shaders = Path::new(env!("CARGO_MANIFEST_DIR")).join("shaders");
     let pieces = ["aprox", "costs", "sources", "precise/costs"]
@@ -203,7 +213,8 @@ fn describe(kernel: Shader) -> String {
     })
 }
 
-/// If `FERROT_SHADER_DIR` names a folder, the translations are kept there, for `scripts/platforms.sh` to compile.
+/// If `FERROT_SHADER_DIR` names a folder, the translations are written there, for `scripts/platforms.sh` to
+/// compile.
 #[test]
 fn every_variant_translates() {
     let folder = std::env::var_os("FERROT_SHADER_DIR").map(PathBuf::from);
@@ -216,7 +227,7 @@ fn every_variant_translates() {
                 .iter()
                 .for_each(|folder| fs::write(folder.join(format!("{index:04}.{extension}")), bytes).unwrap())
         };
-        // Only Vulkan has f64.
+        // Variants in f64 run only on Vulkan, so they need no other translation.
         if uses_f64(kernel) {
             keep("txt", describe(kernel).as_bytes());
             return keep("spv", bytemuck::cast_slice(&words));
@@ -229,7 +240,8 @@ fn every_variant_translates() {
         let (metal, translation) = msl::write_string(&module, &info, &options, &Default::default()).unwrap();
         assert!(metal.contains("kernel void") && translation.entry_point_names[0].is_ok(), "{kernel:?}");
 
-        // DX12 has no matrix units, and Tint knows them by other names.
+        // Skip HLSL and the saved files for matrix units: DX12 has none, and Tint, Google's WGSL compiler,
+        // uses other names for them.
         if uses_matrix_units(kernel) {
             return;
         }
@@ -270,8 +282,8 @@ fn assert_valid_spirv(is_wanted: fn(Shader) -> bool) {
             .unwrap();
         let mut words = spirv(&module, &info);
         if uses_matrix_units(kernel) {
-            // wgpu enables `vulkanMemoryModelDeviceScope` with matrix units, for atomics. naga 31 does not declare it, so this
-            // puts that `OpCapability` after the header.
+            // With matrix units, wgpu enables `vulkanMemoryModelDeviceScope` for atomics, but naga 31 does
+            // not declare it. Insert that `OpCapability` after the five words of the SPIR-V header.
             words.splice(5..5, [2 << 16 | 17, 5_346]);
         }
         validator.stdin.take().unwrap().write_all(bytemuck::cast_slice(&words)).unwrap();
@@ -279,7 +291,8 @@ fn assert_valid_spirv(is_wanted: fn(Shader) -> bool) {
     });
 }
 
-/// The name, offset and type of each scalar in a WGSL struct, with offsets from the end of a leading struct.
+/// Returns the name, byte offset and type of each scalar field of the WGSL struct `name` in `kernel`. If the
+/// first member is itself a struct, it is skipped, and offsets count from its padded end.
 fn scalar_fields(kernel: Shader, name: &str) -> Vec<(String, usize, &'static str)> {
     let module = parse(kernel).0;
     let found = module.types.iter().find(|(_, found)| found.name.as_deref() == Some(name)).unwrap().1;
@@ -302,12 +315,13 @@ fn scalar_fields(kernel: Shader, name: &str) -> Vec<(String, usize, &'static str
 #[test]
 fn rust_structs_have_the_shaders_layouts() {
     let source = ScoreInput::new(Form::Square, 2);
-    let reduce = Shader::Reduce { source, walk: Walk::All, tile: Tiling::Centred, payload: Payload::None };
+    let reduce =
+        Shader::Reduce { source, walk: ColumnWalk::All, tiling: Tiling::Centred, payload: Payload::None };
     let update = Shader::Iteration(
         Duty::MixedUpdate,
         Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan: 8 },
     );
-    let (best, entries) = (Shader::Best(source, Walk::All), Shader::Entries(source, Walk::All));
+    let (best, entries) = (Shader::Best(source, ColumnWalk::All), Shader::Entries(source, ColumnWalk::All));
     for (kernel, name, fields) in [
         (reduce, "Window", WindowParams::FIELDS),
         (reduce, "Params", ReduceParams::FIELDS),
@@ -319,7 +333,7 @@ fn rust_structs_have_the_shaders_layouts() {
         (Shader::MergeSums { channels: 0, is_batch: false }, "Params", MergeParams::FIELDS),
         (Shader::SearchTiles { source, fan: 8 }, "Params", SearchParams::FIELDS),
         (Shader::Screen(ScreenKernel::Drift), "Params", ScreenParams::FIELDS),
-        (Shader::Screen(ScreenKernel::Inexact), "Params", MergeParams::FIELDS),
+        (Shader::Screen(ScreenKernel::SampledSoftmin), "Params", MergeParams::FIELDS),
         (precise_variants()[0], "Params", PreciseParams::FIELDS),
         (Shader::WriteRows, "Params", RowsParams::FIELDS),
         (Shader::WriteRows, "Row", WrittenRow::FIELDS),

@@ -1,4 +1,4 @@
-//! How work is sized for an adapter, and cut into dispatches.
+//! The tuning parameters of an adapter, and the cutting of a pass into dispatches that respect its limits.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -9,35 +9,40 @@ use super::shader::{Tiling, WORKGROUP};
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::strategy::DeviceProfile;
 
-/// lavapipe silently ends an invocation's loops after 65,535 iterations in all.
+/// The most loop iterations that one thread may run in a dispatch, nested loops included. lavapipe, Mesa's
+/// software Vulkan driver, silently ends a thread's loops after 65,535 in total.
 pub(super) const LOOP_BUDGET: usize = 60_000;
-/// A thread adds at most this many column tiles into one f32 sum.
+/// The most column tiles that a thread adds into one f32 sum within a dispatch.
 const MAX_STEPS: usize = 512;
-/// One thread merges a row's splits in a loop, which must stay short.
+/// The most threads that share one row's columns. A single thread merges their partial sums in a loop, which
+/// must stay short.
 const MAX_SPLITS: usize = 512;
 
-/// A split of fewer column tiles spends its time loading rows and storing sums.
+/// The fewest column tiles per thread when a row's columns are shared among threads. With fewer, loading the
+/// rows and storing the sums would dominate the time.
 const MIN_SPLIT_COLUMN_TILES: usize = 16;
 
-/// A thread that finds nothing left in its list has taken about as long as this many multiply-adds.
+/// The overhead, in multiply-adds, of launching a thread whose tile list is already exhausted.
 const IDLE_THREAD_WORK: usize = 512;
-/// How long a submission should take. Windows resets a GPU that is busy for 2 s.
+/// The default target duration of a submission, in seconds. Windows resets a GPU that is busy for 2 s.
 const SUBMISSION_SECONDS: f64 = 0.1;
-/// The range that an application may set it in. Under the first, the round trips would take most of the time.
+/// The shortest and longest target duration of a submission that an application may set, in seconds. Below
+/// the minimum, round trips to the GPU would take most of the time.
 const SUBMISSION_RANGE: (f64, f64) = (2e-4, 0.5);
-/// The largest binding that is used. Shaders index in u32, and some drivers take a byte's offset as signed.
+/// The largest binding that is used on any device: just under 2 GiB, because shaders index in u32 and some
+/// drivers treat a byte offset as signed.
 const MAX_BINDING_BYTES: u64 = (1 << 31) - (1 << 20);
-/// How long to wait for a submission that was sized for a tenth of a second.
+/// How long the host waits for a submission, which is sized to take about 0.1 s, before it reports a hang.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Kernels that are tuned together.
+/// A group of kernels that share one choice of [`Tiling`], and are checked and timed together.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum KernelFamily {
-    /// The online softmin in up to four dimensions, or on stored costs.
+    /// The softmin on points in up to four dimensions, or on stored costs.
     LowDimension,
-    /// The softmin above that.
+    /// The softmin on points in more than four dimensions.
     HighDimension,
-    /// The product of two arrays.
+    /// The product of two matrices, as in Gromov-Wasserstein.
     Product,
 }
 
@@ -45,75 +50,85 @@ impl KernelFamily {
     pub const ALL: [KernelFamily; 3] =
         [KernelFamily::LowDimension, KernelFamily::HighDimension, KernelFamily::Product];
 
-    /// The tiles that an adapter may get, in the order that they replace a wrong one.
+    /// Returns the candidate tilings of this family, in the order in which they are tried when one fails its
+    /// known-answer check.
     pub fn tiles(self) -> &'static [Tiling] {
         use Tiling::{MatrixUnits, Registers, Staged};
-        const TILES: [Tiling; 6] =
+        const TILINGS: [Tiling; 6] =
             [MatrixUnits(16), MatrixUnits(8), Staged, Registers(1), Registers(2), Registers(4)];
         match self {
-            KernelFamily::HighDimension | KernelFamily::Product => &TILES,
-            KernelFamily::LowDimension => &TILES[3..],
+            KernelFamily::HighDimension | KernelFamily::Product => &TILINGS,
+            KernelFamily::LowDimension => &TILINGS[3..],
         }
     }
 }
 
-/// The speed of a family of kernels on one adapter.
+/// The result of timing one [`KernelFamily`] on one adapter.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Measured {
+    /// The tiling that the timings selected.
     pub tile: Tiling,
-    /// Multiply-adds per second.
+    /// The speed with that tiling, in multiply-adds per second.
     pub rate: f64,
-    /// Whether the other tiles were tried too.
+    /// Whether all the family's tilings were timed, rather than only the first correct one.
     pub is_best: bool,
 }
 
-/// The sizes of work that suit an adapter. Work is counted in multiply-adds.
+/// An adapter's limits, and the tilings and work sizes that suit it. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
-    /// Each [`KernelFamily`]'s tile until it is tuned.
+    /// The default tiling of each [`KernelFamily`], used until a check or a timing replaces it.
     pub tiles: [Tiling; 3],
-    /// Whether a tile that is wrong or slow may be replaced.
+    /// Whether tilings are checked and timed, so that a wrong or slow one is replaced.
     pub may_tune: bool,
-    /// Whether iterations may take [`Tiling::Centred`].
+    /// Whether iterations on the GPU may use [`Tiling::Centred`]. False if it failed its known-answer check.
     pub may_centre: bool,
-    /// The side of the tile that the adapter's matrix units multiply, if it has any.
+    /// The side of the square fragments that the adapter's matrix units multiply. `None` if it has no such
+    /// units.
     pub matrix_side: Option<usize>,
-    /// Whether its shaders have f64.
+    /// Whether the device supports f64 in shaders.
     pub has_f64: bool,
-    /// This many threads fill the device.
+    /// The number of threads that a dispatch needs to saturate the device.
     pub threads: usize,
-    /// The most work in one dispatch: under 100 ms on the slowest hardware.
+    /// The most multiply-adds in one dispatch, chosen to take under 100 ms on the slowest hardware.
     pub dispatch_work: usize,
-    /// How long a submission should take.
+    /// The target duration of a submission, in seconds.
     pub submission_seconds: f64,
-    /// The multiply-adds a second that submissions are sized for, in place of the rate by the clock.
+    /// A fixed speed, in multiply-adds per second, by which to size submissions. `None` uses the measured
+    /// speed.
     pub assumed_rate: Option<f64>,
-    /// The most bytes of an iterate that come back with each burst of iterations, as they take less time than a round trip.
+    /// The size in bytes up to which the iterate is read back with every burst of iterations. Copying this
+    /// much takes less time than a separate round trip would.
     pub max_carried_bytes: usize,
-    /// The largest binding.
+    /// The size limit of one storage buffer binding, in bytes.
     pub binding_bytes: usize,
-    /// The most workgroups along one dimension.
+    /// The most workgroups along one dimension of a dispatch.
     pub workgroups: usize,
-    /// What is assumed of the adapter until its rate is measured.
+    /// The nominal speed, latency and features of this kind of adapter. A measured speed takes precedence.
     pub profile: DeviceProfile,
-    /// The square root of the threads that search one cell for tiles, and of those in a workgroup of an iteration's O(N) work.
+    /// The square root of the workgroup size in the tile search, where one workgroup handles one k-d tree
+    /// cell.
     pub search_fan: usize,
+    /// The square root of the workgroup size in an iteration's O(N) update kernels.
     pub update_fan: usize,
-    /// That work gets a workgroup for each this many vec4s of points.
+    /// An iteration's O(N) update gets one workgroup for every this many vec4s of points.
     pub vec4s_per_workgroup: usize,
-    /// The threads that share a row tile's tile list. Only the few long lists use them all.
+    /// The most threads that share one row tile's list from the GPU's tile search, unless the limit on loop
+    /// iterations requires more. Only the few long lists keep all of them busy.
     pub masked_splits: usize,
-    /// How long to wait for a submission.
+    /// How long the host waits for a submission before it reports a timeout.
     pub timeout: Duration,
-    /// Rewrites each kernel's WGSL, as a faulty compiler would.
+    /// A test hook that rewrites each kernel's WGSL before compilation, to imitate a faulty compiler.
     #[cfg(test)]
     pub miscompile: fn(String) -> String,
 }
 
 impl Tuning {
-    /// The tuning of an open device. With `FERROT_GPU_TUNING=discrete`, any adapter gets the defaults of a discrete GPU
-    /// and keeps them, with submissions of the size that such a card gets. A software driver can then test the paths that
-    /// hardware takes, and count its waits.
+    /// Returns the tuning for an open device, from its type and limits.
+    ///
+    /// With `FERROT_GPU_TUNING=discrete`, any adapter gets the defaults and submission sizes of a discrete
+    /// GPU, and is never retuned. A software driver can then test the code paths of hardware, and count their
+    /// waits.
     pub fn of(device: &wgpu::Device, matrix_side: Option<usize>) -> Self {
         let has_f64 = device.features().contains(wgpu::Features::SHADER_F64);
         if std::env::var_os("FERROT_GPU_TUNING").is_some_and(|value| value == "discrete") {
@@ -124,6 +139,8 @@ impl Tuning {
         Self { has_f64, ..Self::new(device.adapter_info().device_type, &device.limits(), matrix_side) }
     }
 
+    /// Returns the default tuning for an adapter of this `kind`. `matrix_side` is the fragment size of its
+    /// matrix units, if it has any.
     pub fn new(kind: DeviceType, limits: &wgpu::Limits, matrix_side: Option<usize>) -> Self {
         let profile = match kind {
             DeviceType::Cpu => DeviceProfile::software_gpu,
@@ -133,10 +150,11 @@ impl Tuning {
         let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(MAX_BINDING_BYTES);
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
         let is_discrete = kind == DeviceType::DiscreteGpu;
-        // Three products of halves beat one in f32 only where the units are several times faster, as a card's are.
-        let block_tile = matrix_side.filter(|_| is_discrete).map_or(Tiling::Staged, Tiling::MatrixUnits);
+        // Matrix units need three f16 products in place of one in f32. That is a gain only where they are
+        // several times faster, as on a discrete GPU.
+        let block_tiling = matrix_side.filter(|_| is_discrete).map_or(Tiling::Staged, Tiling::MatrixUnits);
         let hardware = Self {
-            tiles: [Tiling::Registers(2), block_tile, block_tile],
+            tiles: [Tiling::Registers(2), block_tiling, block_tiling],
             matrix_side,
             has_f64: false,
             may_tune: true,
@@ -160,14 +178,16 @@ impl Tuning {
         if kind != DeviceType::Cpu {
             return hardware;
         }
-        // A software driver has a few wide threads, to which workgroup memory is only more memory.
+        // A software driver runs on a few SIMD threads, for which workgroup memory is no faster than any
+        // other, so staging gains nothing.
         Self {
             tiles: [Tiling::Registers(2); 3],
             threads: 8 * WORKGROUP * rayon::current_num_threads(),
-            // It has no watchdog, and wakes its threads anew for each dispatch.
+            // A software driver has no watchdog, and wakes its threads for each dispatch, so dispatches can
+            // be long.
             dispatch_work: 1 << 31,
             search_fan: 4,
-            // More threads would only take turns.
+            // A software driver would run the extra threads of a larger workgroup one after another.
             update_fan: 8,
             vec4s_per_workgroup: 1 << 14,
             masked_splits: 1,
@@ -175,7 +195,8 @@ impl Tuning {
         }
     }
 
-    /// With submissions of about `time`, and dispatches that fit into one on the slowest hardware.
+    /// Returns this tuning with a target of `time` per submission, clamped to `SUBMISSION_RANGE`. Below the
+    /// default of 0.1 s, dispatches shrink in proportion, so that one still fits on the slowest hardware.
     pub fn with_submission_time(self, time: Duration) -> Self {
         let submission_seconds = time.as_secs_f64().clamp(SUBMISSION_RANGE.0, SUBMISSION_RANGE.1);
         let share =
@@ -183,14 +204,15 @@ impl Tuning {
         Self { submission_seconds, dispatch_work: (share * self.dispatch_work as f64) as usize, ..self }
     }
 
-    /// The tiles of a family that this adapter can run.
+    /// Returns the candidate tilings of `family`, without those on matrix units that this adapter lacks.
     pub fn tiles_of(&self, family: KernelFamily) -> Vec<Tiling> {
         let can_run =
-            |tile: &Tiling| !matches!(*tile, Tiling::MatrixUnits(side) if self.matrix_side != Some(side));
+            |tiling: &Tiling| !matches!(*tiling, Tiling::MatrixUnits(side) if self.matrix_side != Some(side));
         family.tiles().iter().copied().filter(can_run).collect()
     }
 
-    /// How many threads should share the columns of a row, when `row_threads` threads cover the rows.
+    /// Returns how many threads should share each row's `column_tiles` column tiles in order to saturate the
+    /// device, given that it takes `row_threads` threads to cover the rows once.
     pub fn splits(&self, row_threads: usize, column_tiles: usize) -> usize {
         self.threads
             .div_ceil(row_threads)
@@ -199,8 +221,14 @@ impl Tuning {
             .clamp(1, MAX_SPLITS)
     }
 
-    /// The pairs of one step of a row thread with all its splits, the most such steps in a dispatch, and the most of one
-    /// thread's. Rows come first, up to a full device; then steps; then more rows.
+    /// Returns the limits of a dispatch over `block`, as `(step_pairs, most_steps, depth)`. In one *step*, a
+    /// thread's rows visit one column tile in each split.
+    ///
+    /// - `step_pairs`: the pairs in one step.
+    /// - `most_steps`: the most steps in one dispatch, summed over its rows' threads.
+    /// - `depth`: the most steps of any one thread.
+    ///
+    /// The work limit is spent first on enough rows to saturate the device, then on depth, then on more rows.
     fn window_sizes(&self, block: &BlockSize) -> (usize, usize, usize) {
         let step_pairs = 4 * block.thread_vec4s * TILE_COLUMNS * block.splits;
         let most_steps = (block.max_pairs.min(self.dispatch_work / block.pair_work) / step_pairs).max(1);
@@ -212,12 +240,14 @@ impl Tuning {
         )
     }
 
-    /// As [`windows`](Self::windows) when every row visits every column tile, in time that does not grow with the rows.
+    /// Cuts `block` into dispatches within the device's limits, when every row visits every column tile.
+    /// Unlike [`windows`](Self::windows), it does not loop over the rows.
     pub(super) fn dense_windows(&self, block: &BlockSize) -> Vec<Window> {
         let (step_pairs, most_steps, depth) = self.window_sizes(block);
         let mut windows = Vec::new();
         for steps in ranges(0..block.column_tiles.div_ceil(block.splits), depth) {
-            // Whole workgroups, so that a block of rows is the same in every window.
+            // Round down to whole workgroups, so that 64-row blocks have the same boundaries in every
+            // dispatch.
             let threads =
                 (most_steps / steps.len() / block.row_threads).clamp(1, self.workgroups) * block.row_threads;
             for vec4s in ranges(block.vec4s.clone(), threads * block.thread_vec4s) {
@@ -235,10 +265,12 @@ impl Tuning {
         windows
     }
 
-    /// Cuts a block of pairs into dispatches within the device's limits. The thread that starts at a vec4
-    /// visits `column_tiles(vec4_index)` column tiles.
+    /// Cuts `block` into dispatches within the device's limits, when rows have tile lists of different
+    /// lengths. `column_tiles(vec4_index)` is the length of the list of the thread whose rows start at that
+    /// vec4.
     pub(super) fn windows(&self, block: &BlockSize, column_tiles: impl Fn(usize) -> usize) -> Vec<Window> {
-        // The first vec4 and the steps of each thread that has any left. All take the first steps, which start their sums.
+        // `active` has the first vec4 and the step count of each thread with steps left. Every thread is in
+        // the first range of steps, even with an empty list, because that dispatch initialises its sums.
         let threads = block.vec4s.clone().step_by(block.thread_vec4s);
         let mut active: Vec<(usize, usize)> =
             threads.map(|vec4_index| (vec4_index, column_tiles(vec4_index).div_ceil(block.splits))).collect();
@@ -273,33 +305,44 @@ impl Tuning {
     }
 }
 
-/// Rows by columns, as one kernel sees them.
+/// The extent and the cost of one kernel's work on a pair of chunks, from which its dispatches are planned.
 #[derive(Clone)]
 pub(super) struct BlockSize {
+    /// The rows to process, as a range of vec4s within their chunk.
     pub vec4s: Range<usize>,
+    /// The number of column tiles in the chunk of columns.
     pub column_tiles: usize,
+    /// The vec4s of rows that one thread holds.
     pub thread_vec4s: usize,
-    /// The threads of a workgroup that have rows of their own. The others take further splits.
+    /// The number of threads along the rows in a workgroup. Any further threads take other splits of the
+    /// columns.
     pub row_threads: usize,
+    /// The number of threads that share each row's columns.
     pub splits: usize,
+    /// The estimated multiply-adds per pair.
     pub pair_work: usize,
-    /// The most loop iterations that a thread spends on one column tile.
+    /// An upper bound on the loop iterations that a thread spends on one column tile.
     pub step_loops: usize,
-    /// The most pairs in one dispatch.
+    /// A limit on the pairs in one dispatch, in addition to the limit on its work.
     pub max_pairs: usize,
-    /// The features of a second product.
+    /// The number of features per column under [`Payload::Product`](super::shader::Payload::Product), or else
+    /// 0.
     pub features: usize,
 }
 
-/// One dispatch's part of a [`BlockSize`].
+/// The part of a [`BlockSize`]'s rows and columns that one dispatch covers.
 pub(super) struct Window {
+    /// The rows, as a range of vec4s within their chunk.
     pub vec4s: Range<usize>,
+    /// The range of steps. At each step, every split of a row visits one column tile.
     pub steps: Range<usize>,
+    /// The number of workgroups along the rows, and along the splits of the columns.
     pub groups: [usize; 2],
+    /// The dispatch's estimated work, in multiply-adds.
     pub work: usize,
 }
 
-/// `whole` in pieces of `len`.
+/// Cuts `whole` into consecutive ranges of length `len`. The last may be shorter.
 pub(super) fn ranges(whole: Range<usize>, len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
     whole.clone().step_by(len).map(move |start| start..whole.end.min(start + len))
 }

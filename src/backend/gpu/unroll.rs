@@ -1,8 +1,10 @@
 //! Unrolls the loops of a kernel's WGSL whose bounds are constants.
 
-/// Unrolls each loop `for (var i = 0u; i < NAME; i++) { … }` whose bound is one of `counts`, which must have no `break`
-/// or `continue`. The code means the same either way, but naga adds a counter to every loop, which keeps a driver from
-/// unrolling it and so from holding the arrays that it indexes in registers.
+/// Returns `code` with each loop `for (var i = 0u; i < NAME; i++) { … }` unrolled, where `counts` gives the
+/// value of `NAME`. Such a loop must have no `break` or `continue`.
+///
+/// Unrolling does not change the meaning. It is needed because naga adds a counter to every loop, which stops
+/// the driver from unrolling it, and so from keeping the arrays that it indexes in registers.
 pub(super) fn unrolled(code: &str, counts: &[(&str, usize)]) -> String {
     const LOOP: &str = "for (var ";
     let (mut result, mut rest) = (String::new(), code);
@@ -26,7 +28,8 @@ pub(super) fn unrolled(code: &str, counts: &[(&str, usize)]) -> String {
     result + rest
 }
 
-/// The bytes from just inside a block's opening brace to just past its closing one.
+/// Returns the length in bytes of a braced block, its closing brace included. `code` starts just after the
+/// opening brace.
 fn block_length(code: &str) -> usize {
     let mut depth = 1;
     let closing = code.find(|letter| {

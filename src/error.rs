@@ -1,22 +1,32 @@
 //! The library's error type.
 
-/// Why a call gave no result. How a solve *ended* is a [`Status`](crate::Status), not an error.
+/// The reason that a call gave no result. A solve that does not converge is not an error: it returns a
+/// solution whose [`Status`](crate::Status) says how it ended.
+///
+/// ```
+/// use ferrot::{Error, Measure};
+///
+/// let error = Measure::new([[0.0], [1.0]], [1.0, -1.0]).unwrap_err();
+/// assert!(matches!(error, Error::InvalidInput { argument: "weights", .. }));
+/// assert!(error.to_string().starts_with("weights: row 1 is -1"));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// An argument is malformed. Rows count from 0.
+    /// An argument is malformed or out of range. Row numbers in the message count from 0.
     #[error("{argument}: {reason}")]
     #[non_exhaustive]
     InvalidInput {
-        /// The argument at fault.
+        /// The name of the invalid argument.
         argument: &'static str,
-        /// What is wrong with it, and in which row.
+        /// What is wrong with the argument and, for an array, in which row.
         reason: String,
     },
     /// No plan satisfies the penalties' hard constraints.
     #[error("no feasible plan: {0}")]
     Infeasible(String),
-    /// The input or the result is past a stated limit.
+    /// The input or the result exceeds a limit on size, memory or numeric range, which the message states.
     #[error("too large: {0}")]
     TooLarge(String),
     /// No usable GPU adapter was found.
@@ -25,12 +35,20 @@ pub enum Error {
     /// The GPU ran out of memory, was lost, timed out or computed a wrong answer.
     #[error("GPU failure: {0}")]
     Gpu(String),
-    /// An MPI rank failed, or the ranks have parted.
+    /// An MPI rank failed, or a result was used after the `mpi::run` that computed it had returned.
     #[error("{0}")]
     Rank(String),
 }
 
-/// A result with ferrot's [`Error`].
+/// A result whose error type defaults to ferrot's [`Error`].
+///
+/// ```
+/// fn origin() -> ferrot::Result<ferrot::Measure> {
+///     ferrot::Measure::uniform([[0.0, 0.0]])
+/// }
+/// assert_eq!(origin()?.mass(), 1.0);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub(crate) fn invalid(argument: &'static str, reason: impl Into<String>) -> Error {
@@ -45,7 +63,8 @@ pub(crate) fn check_positive(argument: &'static str, value: f64) -> Result<()> {
     }
 }
 
-/// Names the first row that is not `expected`.
+/// Checks every value with `accept`. The error names `argument` and the first row that fails, and says that
+/// the value must be `expected`, a phrase such as "finite".
 pub(crate) fn check_each(
     argument: &'static str,
     values: &[f64],
@@ -58,10 +77,11 @@ pub(crate) fn check_each(
     }
 }
 
+/// Checks that `argument`, which has `found` rows, has one for each of `points` points.
 pub(crate) fn check_len(argument: &'static str, found: usize, points: usize) -> Result<()> {
     if found == points {
         Ok(())
     } else {
-        Err(invalid(argument, format!("has {found} rows for {points} points")))
+        Err(invalid(argument, format!("has {found} rows for {points} points; give one for each point")))
     }
 }

@@ -1,4 +1,5 @@
-//! Gradient flows of particles, on their positions and their masses.
+//! Particle gradient flows: gradient descent on the positions of a measure's points and mirror descent on
+//! their masses, with a backtracking (Armijo) line search. [`Flow`] states the update rule.
 
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
@@ -9,34 +10,42 @@ use crate::numeric::statistics::dot;
 use crate::plan::{Status, Work};
 use crate::solve::Gradient;
 
-/// The default rate of the positions and of the masses. For positions it is the paper's, per unit of mass.
+/// The default step size for both positions and masses. For positions it is that of Séjourné, Peyré and
+/// Vialard, expressed per unit of mass.
 const DEFAULT_RATE: f64 = 0.3;
-/// The lengths that one step tries.
+/// The most step lengths that the line search of one step tries.
 const MAX_TRIALS: usize = 12;
-/// No loss is negative, so a step whose slope promises to lower it by this many times itself is halved untried.
-const MAX_PROMISE: f64 = 16.0;
-/// A halved step must lower the loss by this share of what its slope promises, so that it does not settle on a length
-/// that barely converges.
+/// A step whose first-order predicted decrease exceeds this multiple of the loss is halved without being
+/// evaluated, because a loss is not expected to fall below 0.
+const MAX_PREDICTED_DECREASE: f64 = 16.0;
+/// The Armijo constant: once the line search has halved a step, the loss must fall by this fraction of the
+/// first-order prediction. That keeps it from settling on a step size at which the flow barely converges.
 const SUFFICIENT_DECREASE: f64 = 0.25;
-/// After this many steps in a row with no halving, a shortened step is doubled.
+/// After this many consecutive steps of unchanged length, a step size that the line search had reduced is
+/// doubled.
 const STEPS_BEFORE_DOUBLING: usize = 10;
-/// A rise of the loss may be the solver's error if it is under this share of the distance between the bounds,
+/// The line search attributes a rise of the loss to solver error if it is below this fraction of the gap
+/// between the loss's lower and upper bounds.
 const NOISE_OF_BOUNDS: f64 = 0.02;
-/// or, where there are none, under this share of the loss.
+/// For a loss without finite bounds, the line search attributes a rise to numerical error if it is below this
+/// fraction of the loss.
 const NOISE_OF_VALUE: f64 = 1e-6;
 
-/// Moves the particles of a problem's a down a loss, towards its b.
+/// A gradient flow that moves and reweights the particles of a problem's measure a, to minimise a loss
+/// against its fixed measure b.
 ///
-/// With masses `α_i = r_i²`, a step is
+/// With positions `x_i` and masses `α_i = r_i²`, and writing `∇x_i` and `∇r_i` for the loss's gradients, a
+/// step is
 ///
 /// ```text
 /// x_i ← x_i − position_rate · ∇x_i / α_i
 /// r_i ← r_i · exp(−2 · mass_rate · ∇r_i)
 /// ```
 ///
-/// The first is per unit of mass, so it does not depend on the number of particles: the paper's rate of 60 is
-/// 0.3 here for 200 of them. The second is the paper's mirror step. Where the loss needs the total mass to
-/// stay, the masses are then scaled back to it.
+/// The position step is per unit of mass, so it does not depend on the number of particles: the rate of 60
+/// for 200 particles in Séjourné, Peyré and Vialard's *Unbalanced Optimal Transport, from Theory to Numerics*
+/// is 0.3 here. The mass step is that paper's mirror descent. If the loss needs a fixed total mass, the
+/// masses are then rescaled to it.
 ///
 /// A step that would raise the loss is halved until it does not: see [`step_share`](Self::step_share).
 ///
@@ -58,15 +67,17 @@ pub struct Flow {
     measure: Measure,
     position_rate: f64,
     mass_rate: f64,
+    /// Whether the loss needs a fixed total mass, so that the masses are rescaled to it after each step.
     keeps_mass: bool,
-    /// The loss at `measure`, once it is known.
+    /// The cached loss and gradient at `measure`, or `None` if they have yet to be computed.
     evaluation: Option<Evaluation>,
     step_share: f64,
     steps_since_halving: usize,
     work: Work,
 }
 
-/// What a flow descends.
+/// The loss that a flow minimises: one between measures in a common space, or a Gromov-Wasserstein loss
+/// between two spaces.
 #[derive(Clone, Debug)]
 enum FlowLoss {
     Measures(Box<Objective>),
@@ -83,7 +94,25 @@ impl FlowLoss {
 }
 
 impl Flow {
-    /// Both rates start at 0.3, save that masses stay fixed where their total must.
+    /// Creates a flow that starts at the problem's a and minimises `loss` against its b. Both rates start at
+    /// 0.3, except that the mass rate starts at 0 if the loss needs a fixed total mass: under hard
+    /// constraints on both marginals, or the energy kernel.
+    ///
+    /// Fails if the problem has a cost matrix, or if a transport loss's settings are invalid.
+    ///
+    /// ```
+    /// use ferrot::{Device, Flow, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[2.0]])?);
+    /// let flow = Flow::new(Loss::Divergence(Sinkhorn::default()), &Device::auto(), &problem)?;
+    /// // Under the squared Euclidean cost, a step at the rate 0.5 reaches the target.
+    /// let mut flow = flow.position_rate(0.5).mass_rate(0.0);
+    /// flow.step()?;
+    /// assert!((flow.measure().points()[(0, 0)] - 2.0).abs() < 1e-2);
+    /// assert_eq!(flow.step_share(), 1.0);
+    /// println!("{}", flow.work());
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn new(loss: Loss, device: &Device, problem: &Problem) -> Result<Self> {
         let keeps_mass = match loss {
             Loss::Mmd(kernel) => kernel == Kernel::Energy,
@@ -93,13 +122,49 @@ impl Flow {
         Ok(Self::of(FlowLoss::Measures(Box::new(objective)), measure, keeps_mass))
     }
 
-    /// Descends GW_ε, so that a takes the shape of b, which may be in any dimension. a must be points under the
-    /// Euclidean metric or its square.
+    /// Creates a flow that minimises the entropic Gromov-Wasserstein loss GW_ε, so that a takes the shape of
+    /// b, which may have another dimension.
+    ///
+    /// Fails unless a is a point cloud under the Euclidean or squared Euclidean metric, or if the problem's
+    /// settings are invalid.
+    ///
+    /// ```
+    /// use ferrot::{Device, Flow, Gromov, GromovProblem, Measure, Metric, Space};
+    ///
+    /// // Two points at distance 1 move apart, to match two points of the plane at distance 2.
+    /// let a = Space::from_points(&Measure::uniform([[0.0], [1.0]])?, Metric::Euclidean)?;
+    /// let b = Space::from_points(&Measure::uniform([[0.0, 0.0], [0.0, 2.0]])?, Metric::Euclidean)?;
+    /// let mut flow = Flow::gromov(Gromov::default(), &Device::auto(), &GromovProblem::new(&a, &b))?;
+    /// for _ in 0..20 {
+    ///     flow.step()?;
+    /// }
+    /// let points = flow.measure().points();
+    /// assert!((points[(1, 0)] - points[(0, 0)] - 2.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gromov(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
         GromovLoss::new(solver, device, problem, Last::Value(None)).map(Self::between_spaces)
     }
 
-    /// The same for the [divergence](Gromov::divergence) SGW_ε, which does not shrink a.
+    /// Creates a flow that minimises the debiased Gromov-Wasserstein [divergence](Gromov::divergence) SGW_ε,
+    /// so that a takes the shape of b without the shrinkage that GW_ε causes.
+    ///
+    /// Fails where [`gromov`](Self::gromov) does.
+    ///
+    /// ```
+    /// use ferrot::{Device, Flow, Gromov, GromovProblem, Measure, Metric, Space};
+    ///
+    /// let a = Space::from_points(&Measure::uniform([[0.0], [1.0]])?, Metric::Euclidean)?;
+    /// let b = Space::from_points(&Measure::uniform([[0.0, 0.0], [0.0, 2.0]])?, Metric::Euclidean)?;
+    /// let problem = GromovProblem::new(&a, &b);
+    /// let mut flow = Flow::gromov_divergence(Gromov::default(), &Device::auto(), &problem)?;
+    /// for _ in 0..20 {
+    ///     flow.step()?;
+    /// }
+    /// // The two spaces are now isometric, so their divergence is 0.
+    /// assert!(flow.evaluation()?.value().abs() < 1e-3);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gromov_divergence(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
         GromovLoss::new(solver, device, problem, Last::Divergence(None)).map(Self::between_spaces)
     }
@@ -123,24 +188,37 @@ impl Flow {
         }
     }
 
-    /// Sets the rate of the positions. Under the squared Euclidean cost, 0.5 takes each particle to its match.
+    /// Sets the step size for the positions. Under the squared Euclidean cost, 0.5 moves each particle all
+    /// the way to its match in one step, and 0 keeps the positions fixed.
     #[must_use]
     pub fn position_rate(self, position_rate: f64) -> Self {
         Self { position_rate, ..self }
     }
 
-    /// Sets the rate of the masses.
+    /// Sets the step size of the mirror descent on the masses. At 0 the masses stay fixed.
     #[must_use]
     pub fn mass_rate(self, mass_rate: f64) -> Self {
         Self { mass_rate, ..self }
     }
 
-    /// The particles now.
+    /// Returns the particles' current positions and masses.
     pub fn measure(&self) -> &Measure {
         &self.measure
     }
 
-    /// The loss at the particles now. After a step it is already known.
+    /// Returns the loss and its gradient at the current particles. The result is cached, and a successful
+    /// step has already computed it.
+    ///
+    /// Fails if the loss cannot be evaluated, as when the problem is infeasible or the device fails.
+    ///
+    /// ```
+    /// use ferrot::{Device, Flow, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[2.0]])?);
+    /// let mut flow = Flow::new(Loss::Divergence(Sinkhorn::default()), &Device::auto(), &problem)?;
+    /// assert!((flow.evaluation()?.value() - 4.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn evaluation(&mut self) -> Result<Evaluation> {
         if let Some(known) = self.evaluation.clone().filter(|known| known.status() != Status::Cancelled) {
             return Ok(known);
@@ -150,7 +228,7 @@ impl Flow {
         Ok(self.evaluation.insert(evaluation).clone())
     }
 
-    /// The work of every evaluation so far, those of rejected steps included.
+    /// Returns the total work of all the loss evaluations so far, including those of rejected steps.
     pub fn work(&self) -> &Work {
         &self.work
     }
@@ -159,76 +237,109 @@ impl Flow {
         self.work = [&self.work, evaluation.work()].into_iter().sum();
     }
 
-    /// The share of the rates that the last step took. It is under 1 if they would have raised the loss.
+    /// Returns the factor by which the line search scaled both rates in the latest step. It is below 1 if
+    /// steps at the full rates would have raised the loss.
     pub fn step_share(&self) -> f64 {
         self.step_share
     }
 
-    /// Takes a step, and returns the loss from before it. The particles are as they were after an error, and where no
-    /// step lowers the loss.
+    /// Takes one descent step, and returns the loss from before the step. The particles stay where they were
+    /// if no step length lowers the loss, and after an error.
+    ///
+    /// Fails if a rate is negative, not finite or so large that the step overflows, or where
+    /// [`evaluation`](Self::evaluation) does.
+    ///
+    /// ```
+    /// use ferrot::{Device, Flow, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[1.0]])?);
+    /// let mut flow = Flow::new(Loss::Divergence(Sinkhorn::default()), &Device::auto(), &problem)?;
+    /// // The loss (x − 1)² starts at 1 with the gradient −2, so x moves by 0.3 · 2.
+    /// assert!((flow.step()?.value() - 1.0).abs() < 1e-2);
+    /// assert!((flow.measure().points()[(0, 0)] - 0.6).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn step(&mut self) -> Result<Evaluation> {
         if ![self.position_rate, self.mass_rate].iter().all(|rate| (0.0..f64::INFINITY).contains(rate)) {
-            return Err(invalid("rates", "must be finite and not negative"));
+            return Err(invalid(
+                "rates",
+                format!(
+                    "must be finite and not negative, not {} for the positions and {} for the masses",
+                    self.position_rate, self.mass_rate
+                ),
+            ));
         }
         let mut before = self.evaluation()?;
         let Some(gradient) = before.gradient_a() else { return Ok(before) };
         let ((lower, upper), value, slope) = (before.value_bounds(), before.value(), self.slope(gradient));
         if !slope.is_finite() {
-            return Err(invalid("rates", "the flow diverged, so lower them (its step overflows)"));
+            return Err(invalid(
+                "rates",
+                "the flow diverged (its step overflows); lower the position rate or the mass rate",
+            ));
         }
         let noise = if (upper - lower).is_finite() {
             NOISE_OF_BOUNDS * (upper - lower)
         } else {
             NOISE_OF_VALUE * value.abs()
         };
-        let is_calm = self.steps_since_halving >= STEPS_BEFORE_DOUBLING;
-        let first_share = (self.step_share * if is_calm { 2.0 } else { 1.0 }).min(1.0);
-        let mut share = first_share;
-        while share * slope > MAX_PROMISE * (value.abs() + noise) && value > noise {
-            share /= 2.0;
+        let may_double = self.steps_since_halving >= STEPS_BEFORE_DOUBLING;
+        let first_fraction = (self.step_share * if may_double { 2.0 } else { 1.0 }).min(1.0);
+        let mut fraction = first_fraction;
+        while fraction * slope > MAX_PREDICTED_DECREASE * (value.abs() + noise) && value > noise {
+            fraction /= 2.0;
         }
 
         let mut iterations = 0;
         for _ in 0..MAX_TRIALS {
-            if let Some((objective, measure, mut after)) = self.try_step(gradient, share)? {
+            if let Some((objective, measure, mut after)) = self.try_step(gradient, fraction)? {
                 self.add_work(&after);
                 if after.status() == Status::Cancelled {
                     before.status = Status::Cancelled;
                     return Ok(before);
                 }
                 iterations += after.iterations();
-                let wanted = if share == first_share { 0.0 } else { SUFFICIENT_DECREASE * share * slope };
-                if after.value() <= value - wanted + noise {
+                let required_decrease =
+                    if fraction == first_fraction { 0.0 } else { SUFFICIENT_DECREASE * fraction * slope };
+                if after.value() <= value - required_decrease + noise {
                     after.iterations = iterations;
                     (self.objective, self.measure, self.evaluation) = (objective, measure, Some(after));
                     self.steps_since_halving =
-                        if share == self.step_share { self.steps_since_halving + 1 } else { 0 };
-                    self.step_share = share;
+                        if fraction == self.step_share { self.steps_since_halving + 1 } else { 0 };
+                    self.step_share = fraction;
                     return Ok(before);
                 }
-                if share * slope <= noise {
-                    // The solver's error hides what a shorter step would gain, so the loss is measured afresh next time.
+                if fraction * slope <= noise {
+                    // Solver error would hide the decrease from any shorter step. Give up, and clear the
+                    // cached loss so that the next step computes it again.
                     self.evaluation = None;
                     return Ok(before);
                 }
             }
-            share /= 2.0;
+            fraction /= 2.0;
         }
-        (self.step_share, self.steps_since_halving, self.evaluation) = (share, 0, None);
+        (self.step_share, self.steps_since_halving, self.evaluation) = (fraction, 0, None);
         Ok(before)
     }
 
-    /// The state after this share of a step, unless the particles leave f64's range or each other's reach.
-    fn try_step(&self, gradient: &Gradient, share: f64) -> Result<Option<(FlowLoss, Measure, Evaluation)>> {
+    /// Evaluates a trial step of `fraction` times the full step, and returns the loss's updated state, the
+    /// moved particles and their loss. Returns `None` if the step makes the problem invalid or infeasible, as
+    /// when a value overflows or a particle moves out of reach of every target point.
+    fn try_step(
+        &self,
+        gradient: &Gradient,
+        fraction: f64,
+    ) -> Result<Option<(FlowLoss, Measure, Evaluation)>> {
         let mut objective = self.objective.clone();
-        match self.moved(gradient, share).and_then(|measure| Ok((objective.evaluate(&measure)?, measure))) {
+        match self.moved(gradient, fraction).and_then(|measure| Ok((objective.evaluate(&measure)?, measure)))
+        {
             Ok((evaluation, measure)) => Ok(Some((objective, measure, evaluation))),
             Err(Error::InvalidInput { .. } | Error::Infeasible(_)) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    /// The rate at which the loss falls at the start of a whole step.
+    /// Returns the decrease of the loss that its `gradient` predicts, to first order, for a full step.
     fn slope(&self, gradient: &Gradient) -> f64 {
         let weights = self.measure.weights();
         let growth = |i: usize| self.log_growth(gradient, i);
@@ -245,19 +356,24 @@ impl Flow {
         points().map(term).sum()
     }
 
-    /// ∇r = 2r ∇α, and α grows by the square of r's factor, so α ← α · exp(−8 · mass_rate · √α · ∇α).
+    /// Returns the change of the log of particle `i`'s mass α in a full step, before any rescaling:
+    /// `−8 · mass_rate · √α · ∇α`. It follows from the mirror step on `r = √α`, as `∇r = 2r ∇α` and `α = r²`.
     fn log_growth(&self, gradient: &Gradient, i: usize) -> f64 {
         -8.0 * self.mass_rate * self.measure.weights()[i].sqrt() * gradient.weights[i]
     }
 
-    /// The particles after this share of a step.
-    fn moved(&self, gradient: &Gradient, share: f64) -> Result<Measure> {
+    /// Returns the particles after `fraction` times a full step along `gradient`.
+    fn moved(&self, gradient: &Gradient, fraction: f64) -> Result<Measure> {
         let old = self.measure.weights();
         let moved = |i: usize, k: usize, x: f64| {
-            if old[i] > 0.0 { x - share * self.position_rate * gradient.points[(i, k)] / old[i] } else { x }
+            if old[i] > 0.0 {
+                x - fraction * self.position_rate * gradient.points[(i, k)] / old[i]
+            } else {
+                x
+            }
         };
         let weights: Vec<f64> =
-            (0..old.len()).map(|i| old[i] * (share * self.log_growth(gradient, i)).exp()).collect();
+            (0..old.len()).map(|i| old[i] * (fraction * self.log_growth(gradient, i)).exp()).collect();
         let scale = if self.keeps_mass { self.measure.mass() / weights.iter().sum::<f64>() } else { 1.0 };
         Measure::new(self.measure.points().clone().map(moved), weights.iter().map(|weight| weight * scale))
     }

@@ -1,7 +1,13 @@
-//! Geodesics: displacement interpolation, and that of Wasserstein-Fisher-Rao.
+//! Geodesics between measures: McCann's displacement interpolation, and the Wasserstein-Fisher-Rao (WFR)
+//! geodesic.
 //!
-//! The cone over a segment is a flat sector, with the radius √mass and the angle distance/2δ. Each pair of a
-//! lifted plan crosses its sector in a straight line, at constant speed.
+//! Under WFR, the cone over a segment is a flat sector, with radius √mass and angle θ = |x − y| / 2δ. Each
+//! pair of a lifted plan, with radii `r` and `s`, crosses its sector in a straight line at constant speed:
+//!
+//! ```text
+//! z(t) = (1 − t) r + t s e^(iθ)
+//! mass(t) = |z|²        position(t) = x + (arg z / θ) (y − x)
+//! ```
 
 use super::Cone;
 use super::displacement::Displacement;
@@ -11,9 +17,12 @@ use crate::model::{Cost, Geometry};
 use crate::numeric::Matrix;
 use crate::solve::Solution;
 
-/// The path from a to b. Under the WFR cost it moves and grows mass at the least `∫∫ ½(|v|² + δ² growth²) dμ dt`.
-/// Under any other cost it is the displacement interpolation: mass moves in straight lines at constant
-/// speed, and what is not moved fades or appears where it is.
+/// The path of measures from a at time 0 to b at time 1, represented by particles.
+///
+/// Under the Wasserstein-Fisher-Rao cost ([`Cost::Wfr`]) it moves and grows mass so as to minimise the action
+/// `∫∫ ½(|v|² + δ² growth²) dμ dt`, where `v` is the velocity. Under any other cost it is the displacement
+/// interpolation: mass moves in straight lines at constant speed, and mass that is not moved fades out or in
+/// where it is.
 ///
 /// ```
 /// use ferrot::{Cone, Device, Geodesic, Measure, Sinkhorn};
@@ -35,33 +44,59 @@ enum GeodesicKind {
     Straight(Displacement),
 }
 
-/// One particle at one time.
+/// The state of one particle of a geodesic at one time, as it moves along the segment between its `ends`.
 struct ParticleState<'a> {
     ends: [&'a [f64]; 2],
-    /// The share of the way that it has gone, and the derivative of that.
+    /// The fraction of its segment that the particle has covered, from 0 to 1.
     travelled: f64,
+    /// The time derivative of `travelled`.
     speed: f64,
     mass: f64,
     mass_rate: f64,
 }
 
-/// A geodesic at one time. Each particle keeps its row at all times.
+/// The particles of a [`Geodesic`] at one time. A particle has the same row index at every time.
+///
+/// ```
+/// use ferrot::{Device, Geodesic, Measure, Problem, Sinkhorn};
+///
+/// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[4.0]])?).epsilon(0.0);
+/// let particles = Geodesic::new(&Sinkhorn::default().solve(&Device::auto(), &problem)?)?.at(0.25)?;
+/// assert_eq!((particles.positions[(0, 0)], particles.velocities[(0, 0)]), (1.0, 4.0));
+/// assert_eq!((particles.masses[0], particles.growth_rates[0]), (1.0, 0.0));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Particles {
-    /// One per row.
+    /// The position of each particle, one per row.
     pub positions: Matrix,
-    /// Mass that only appears is 0 at the start, and mass that only vanishes is 0 at the end.
+    /// The mass of each particle. It is 0 at time 0 for mass that is created, and 0 at time 1 for mass that
+    /// is destroyed.
     pub masses: Vec<f64>,
-    /// One per row.
+    /// The velocity of each particle, one per row.
     pub velocities: Matrix,
-    /// The derivative of the log of each mass, or 0 where the mass is.
+    /// The relative growth rate of each particle, `d log(mass) / dt`, or 0 where its mass is 0.
     pub growth_rates: Vec<f64>,
 }
 
 impl Geodesic {
-    /// From a solution between points: of the [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`], or of one under another
-    /// cost of their distance. There is a particle for each pair with mass, so an ε of 0 gives the fewest.
+    /// Builds the geodesic from a solution between points. For a Wasserstein-Fisher-Rao geodesic, solve the
+    /// [`problem`](Cone::problem) of [`Cone::WassersteinFisherRao`]. Any other cost of the distance gives the
+    /// displacement interpolation. Each pair with mass becomes a particle, so ε = 0 gives the fewest.
+    ///
+    /// Fails for a cost matrix or the cosine cost, or if there are too many pairs for
+    /// [`Plan::to_sparse`](crate::Plan::to_sparse).
+    ///
+    /// ```
+    /// use ferrot::{Device, Geodesic, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0], [1.0]])?, Measure::uniform([[2.0], [5.0]])?);
+    /// let solution = Sinkhorn::default().solve(&Device::auto(), &Problem::new(&a, &b).epsilon(0.0))?;
+    /// let geodesic = Geodesic::new(&solution)?;
+    /// assert_eq!(geodesic.at(0.5)?.positions.as_slice(), [1.0, 3.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn new(solution: &Solution) -> Result<Self> {
         let problem = solution.problem();
         let kind = match &problem.geometry {
@@ -72,14 +107,27 @@ impl Geodesic {
                 GeodesicKind::Straight(Displacement::new(solution, points)?)
             }
             _ => {
-                let reason = "a geodesic needs points, under a cost of their distance";
+                let reason = "a geodesic needs points, under a cost of their distance such as sqeuclidean or \
+                              wfr:DELTA, not a cost matrix or the cosine cost";
                 return Err(invalid("solution", reason));
             }
         };
         Ok(Self { kind })
     }
 
-    /// The integral above, which is `2δ²` times the transport value at ε = 0. For a displacement it has no term for growth.
+    /// Returns the path's action. Under the Wasserstein-Fisher-Rao cost that is
+    /// `∫∫ ½(|v|² + δ² growth²) dμ dt`, which at ε = 0 is `2δ²` times the transport value. For a displacement
+    /// interpolation it is the kinetic energy `∫∫ ½|v|² dμ dt` alone.
+    ///
+    /// ```
+    /// use ferrot::{Device, Geodesic, Measure, Problem, Sinkhorn};
+    ///
+    /// // A unit of mass moves at speed 4.
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[4.0]])?).epsilon(0.0);
+    /// let geodesic = Geodesic::new(&Sinkhorn::default().solve(&Device::auto(), &problem)?)?;
+    /// assert_eq!(geodesic.action(), 0.5 * 4.0 * 4.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn action(&self) -> f64 {
         match &self.kind {
             GeodesicKind::Conic { plan, delta } => 2.0 * delta * delta * plan.cost(),
@@ -87,7 +135,19 @@ impl Geodesic {
         }
     }
 
-    /// The particles at a time from 0 to 1.
+    /// Returns the particles at `time`, which runs from 0 (the measure a) to 1 (the measure b).
+    ///
+    /// Fails if `time` is outside that interval.
+    ///
+    /// ```
+    /// use ferrot::{Device, Geodesic, Measure, Problem, Sinkhorn};
+    ///
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[4.0]])?).epsilon(0.0);
+    /// let geodesic = Geodesic::new(&Sinkhorn::default().solve(&Device::auto(), &problem)?)?;
+    /// assert_eq!(geodesic.at(0.75)?.positions[(0, 0)], 3.0);
+    /// assert!(geodesic.at(1.5).is_err());
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn at(&self, time: f64) -> Result<Particles> {
         if !(0.0..=1.0).contains(&time) {
             return Err(invalid("time", format!("must be from 0 to 1, not {time}")));
@@ -115,21 +175,23 @@ impl Geodesic {
     }
 }
 
-/// `value / by`, or 0 where that is 0.
-fn per(value: f64, by: f64) -> f64 {
+/// Returns `value / by`, or 0 if `by` is not positive.
+fn ratio_or_zero(value: f64, by: f64) -> f64 {
     if by > 0.0 { value / by } else { 0.0 }
 }
 
+/// Returns the state at `time` of the particle for `pair`, on a Wasserstein-Fisher-Rao geodesic of length
+/// scale `delta`.
 fn on_cone<'a>(plan: &'a ConicPlan, pair: &ConicPair, delta: f64, time: f64) -> ParticleState<'a> {
     let angle = plan.distance(pair) / (2.0 * delta);
-    // z = (1 − t) r + t s e^(i·angle)
+    // In the flattened sector, the particle is at the complex number z = (1 − t) r + t s e^(i·angle).
     let (rate_re, rate_im) = (pair.s * angle.cos() - pair.r, pair.s * angle.sin());
     let (re, im) = ((1.0 - time) * pair.r + time * pair.s * angle.cos(), time * rate_im);
     let mass = re * re + im * im;
     ParticleState {
         ends: plan.ends(pair),
-        travelled: per(im.atan2(re), angle),
-        speed: per(per(re * rate_im - im * rate_re, mass), angle),
+        travelled: ratio_or_zero(im.atan2(re), angle),
+        speed: ratio_or_zero(ratio_or_zero(re * rate_im - im * rate_re, mass), angle),
         mass,
         mass_rate: 2.0 * (re * rate_re + im * rate_im),
     }
@@ -141,7 +203,7 @@ fn particles<'a>(dimension: usize, states: impl Iterator<Item = ParticleState<'a
     for ParticleState { ends: [x, y], travelled, speed, mass, mass_rate } in states {
         positions.extend(x.iter().zip(y).map(|(x, y)| x + travelled * (y - x)));
         velocities.extend(x.iter().zip(y).map(|(x, y)| speed * (y - x)));
-        growth_rates.push(per(mass_rate, mass));
+        growth_rates.push(ratio_or_zero(mass_rate, mass));
         masses.push(mass);
     }
     let matrix = |values| Matrix::new(masses.len(), dimension, values);

@@ -1,4 +1,9 @@
-//! Lifts a plan to the cone.
+//! Lifts a transport plan π to a plan on the cone, by dividing each point's weight among its pairs in
+//! proportion to the plan. With a radius `r` standing for the mass `r^p`, the pair `(i, j)` gets the radii
+//!
+//! ```text
+//! r^p = α_i π_ij / Σ_k π_ik        s^p = β_j π_ij / Σ_k π_kj
+//! ```
 
 use super::Cone;
 use crate::error::{Result, invalid};
@@ -7,26 +12,58 @@ use crate::numeric::Matrix;
 use crate::plan::{Plan, PlanEntry};
 use crate::solve::Solution;
 
-/// The lift takes the plan's heaviest pairs, up to at least this share of its mass.
-const KEPT_SHARE: f64 = 0.9999;
-/// Each try at a threshold is a pass over the pairs, so it falls by this large factor.
+/// A lift or a geodesic keeps the heaviest entries of an entropic plan, which hold at least this fraction of
+/// its mass.
+const KEPT_FRACTION: f64 = 0.9999;
+/// The factor by which the threshold on plan entries falls when those above it hold too little mass. It is
+/// large because each attempt takes a pass over all pairs.
 const THRESHOLD_STEP: f64 = 30.0;
 
-/// A unit of mass in a conic plan, from `[x, r]` to `[y, s]`. It carries `r^p` of a and `s^p` of b.
+/// One atom of a [`ConicPlan`], of unit weight, from the cone point `[x, r]` to the cone point `[y, s]`.
+///
+/// It accounts for the mass `r^p` of a at `x`, and `s^p` of b at `y`, where `p` is 2 or 1, as the [`Cone`]
+/// states.
+///
+/// ```
+/// use ferrot::{Cone, Device, Measure, Sinkhorn};
+///
+/// let (a, b) = (Measure::new([[0.0]], [4.0])?, Measure::new([[0.5]], [9.0])?);
+/// let cone = Cone::GaussianHellinger { rho: 1.0 };
+/// let solution = Sinkhorn::default().solve(&Device::auto(), &cone.problem(&a, &b)?)?;
+/// let pair = cone.lift(&solution)?.pairs()[0];
+/// // On this cone a radius is the square root of a mass.
+/// assert_eq!((pair.row, pair.column, pair.r, pair.s), (Some(0), Some(0), 2.0, 3.0));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct ConicPair {
-    /// The point of a. `None` is the apex: the mass only appears.
+    /// The index of the source point in a. `None` is the cone's apex: the pair's mass is created at its point
+    /// of b.
     pub row: Option<usize>,
-    /// The point of b. `None` is the apex: the mass only vanishes.
+    /// The index of the target point in b. `None` is the cone's apex: the pair's mass is destroyed at its
+    /// point of a.
     pub column: Option<usize>,
-    /// The radius at a.
+    /// The radius at the source, which encodes the mass taken from a. It is 0 at the apex.
     pub r: f64,
-    /// The radius at b.
+    /// The radius at the target, which encodes the mass delivered to b. It is 0 at the apex.
     pub s: f64,
 }
 
-/// A plan on the cone whose two projections are exactly the weights of a and of b.
+/// A transport plan on the cone, made by [`Cone::lift`]. At each point of a and of b, the masses that its
+/// pairs account for sum exactly to that point's weight.
+///
+/// ```
+/// use ferrot::{Cone, Device, Measure, Sinkhorn};
+///
+/// // The points are farther apart than πδ, so each is paired with the apex.
+/// let (a, b) = (Measure::new([[0.0]], [4.0])?, Measure::new([[10.0]], [9.0])?);
+/// let cone = Cone::WassersteinFisherRao { delta: 1.0 };
+/// let plan = cone.lift(&Sinkhorn::default().solve(&Device::auto(), &cone.problem(&a, &b)?)?)?;
+/// let ends: Vec<_> = plan.pairs().iter().map(|pair| (pair.row, pair.column)).collect();
+/// assert_eq!(ends, [(Some(0), None), (None, Some(0))]);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct ConicPlan {
     cone: Cone,
@@ -35,14 +72,32 @@ pub struct ConicPlan {
 }
 
 impl Cone {
-    /// Lifts a solution between point clouds: each point's weight is shared among its pairs as the plan
-    /// shares its marginal. The lightest pairs, with at most 0.01% of the mass, are left out, and a point with
-    /// none left goes to the apex.
+    /// Lifts a solution between point clouds to a plan on this cone. Each point's weight is divided among its
+    /// pairs in proportion to the plan's entries. The lightest pairs, which hold at most 0.01% of the mass,
+    /// are dropped, and a point that is left with no pair is paired with the apex.
+    ///
+    /// Fails if the cone's parameters are invalid, if the problem has a cost matrix, or if there are too many
+    /// pairs for [`Plan::to_sparse`].
+    ///
+    /// ```
+    /// use ferrot::{Cone, Device, Measure, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::new([[0.0]], [4.0])?, Measure::uniform([[-0.5], [0.5]])?);
+    /// let cone = Cone::GaussianHellinger { rho: 1.0 };
+    /// let plan = cone.lift(&Sinkhorn::default().solve(&Device::auto(), &cone.problem(&a, &b)?)?)?;
+    /// // By symmetry, each of the two pairs carries half of a's mass: r² = 2.
+    /// assert_eq!(plan.pairs().len(), 2);
+    /// assert!(plan.pairs().iter().all(|pair| (pair.r * pair.r - 2.0).abs() < 1e-3));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn lift(self, solution: &Solution) -> Result<ConicPlan> {
-        self.setting()?;
+        self.cost_and_penalty()?;
         let problem = solution.problem();
         let Geometry::Clouds { points, .. } = &problem.geometry else {
-            return Err(invalid("solution", "a cost matrix has no points to lift"));
+            return Err(invalid(
+                "solution",
+                "a cost matrix has no points to lift; solve between point clouds",
+            ));
         };
         let pair = |pair: &LiftedPair| ConicPair {
             row: Some(pair.row),
@@ -63,17 +118,19 @@ impl Cone {
     }
 }
 
-/// A plan's heaviest pairs, with each point's weight shared among its pairs as the plan shares its marginal.
+/// A plan's heaviest pairs, with each point's weight divided among its pairs in proportion to the plan's
+/// entries.
 pub(crate) struct Lift {
     pub pairs: Vec<LiftedPair>,
-    /// The points of each side that have weight and no pair.
+    /// For each side, the indices of the points that have positive weight but belong to no pair.
     unmatched: [Vec<usize>; 2],
 }
 
+/// A pair of a plan (point `row` of a and point `column` of b), with the weight that it carries from each.
 pub(crate) struct LiftedPair {
     pub row: usize,
     pub column: usize,
-    /// The weight of a, and that of b, which the pair carries.
+    /// The part of each end point's weight that is assigned to this pair, indexed by side.
     pub carried: [f64; 2],
 }
 
@@ -98,18 +155,20 @@ impl Lift {
     }
 }
 
-/// The entries above a threshold that falls until they hold [`KEPT_SHARE`] of the mass.
+/// Returns the plan's heaviest entries, lowering a threshold until those above it hold [`KEPT_FRACTION`] of
+/// the mass. A sparse plan returns all of its entries.
 pub(super) fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
     if plan.is_sparse() {
         return plan.to_sparse(0.0);
     }
     let mass: f64 = plan.marginal().iter().sum();
-    // Below this threshold all the pairs together are too light to matter.
-    let least = (1.0 - KEPT_SHARE) * mass / (plan.nrows() as f64 * plan.ncols() as f64);
-    let mut threshold = (1.0 - KEPT_SHARE) * mass / (plan.nrows() + plan.ncols()) as f64;
+    // Even if all N·M entries were below this threshold, together they would hold no more than the mass that
+    // may be dropped.
+    let least = (1.0 - KEPT_FRACTION) * mass / (plan.nrows() as f64 * plan.ncols() as f64);
+    let mut threshold = (1.0 - KEPT_FRACTION) * mass / (plan.nrows() + plan.ncols()) as f64;
     loop {
         let entries = plan.to_sparse(threshold)?;
-        if threshold <= least || entries.iter().map(|entry| entry.mass).sum::<f64>() >= KEPT_SHARE * mass {
+        if threshold <= least || entries.iter().map(|entry| entry.mass).sum::<f64>() >= KEPT_FRACTION * mass {
             return Ok(entries);
         }
         threshold /= THRESHOLD_STEP;
@@ -117,18 +176,31 @@ pub(super) fn heavy_entries(plan: Plan) -> Result<Vec<PlanEntry>> {
 }
 
 impl ConicPlan {
-    /// Its pairs.
+    /// Returns the plan's pairs, including those with the cone's apex.
     pub fn pairs(&self) -> &[ConicPair] {
         &self.pairs
     }
 
-    /// The sum of their cone costs. It is at least the unregularised transport value, and tends to it as the
-    /// ε of the cone's own [`problem`](Cone::problem) shrinks.
+    /// Returns the sum of the pairs' cone costs ([`Cone::cost`]). It is an upper bound on the unregularised
+    /// transport value, and tends to that value as the ε of the cone's own [`problem`](Cone::problem) tends
+    /// to 0.
+    ///
+    /// ```
+    /// use ferrot::{Cone, Device, Measure, Sinkhorn};
+    ///
+    /// // The mass grows in place from 4 to 9, at the cost (√9 − √4)².
+    /// let (a, b) = (Measure::new([[0.0]], [4.0])?, Measure::new([[0.0]], [9.0])?);
+    /// let cone = Cone::GaussianHellinger { rho: 1.0 };
+    /// let plan = cone.lift(&Sinkhorn::default().solve(&Device::auto(), &cone.problem(&a, &b)?)?)?;
+    /// assert_eq!(plan.cost(), 1.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn cost(&self) -> f64 {
         self.pairs.iter().map(|pair| self.cone.cost(self.distance(pair), pair.r, pair.s)).sum()
     }
 
-    /// A pair with the apex stays at its one point.
+    /// Returns the start and end positions of `pair`. If one end is the cone's apex, both are the position of
+    /// the other end.
     pub(super) fn ends(&self, pair: &ConicPair) -> [&[f64]; 2] {
         let (x, y) = (pair.row.map(|i| self.points[0].row(i)), pair.column.map(|j| self.points[1].row(j)));
         [x.or(y), y.or(x)].map(Option::unwrap_or_default)

@@ -1,4 +1,8 @@
-//! The conic and dynamic formulations: cone costs, lifted plans, and geodesics.
+//! The conic and dynamic formulations of unbalanced transport: cone costs, lifted plans, and geodesics.
+//!
+//! A point `[x, r]` of the cone is a position `x` with a radius `r ≥ 0`, and stands for the mass `r²` or `r`
+//! at `x`. Unbalanced transport between positions equals balanced transport on the cone (Liero, Mielke and
+//! Savaré, 2018).
 
 mod displacement;
 mod geodesic;
@@ -16,7 +20,11 @@ use crate::losses::{Evaluation, Loss};
 use crate::model::{Cost, Measure, Penalty, Problem};
 use crate::solve::Sinkhorn;
 
-/// A cost and a penalty under which the `q`-th root of unbalanced transport is a distance between measures.
+/// A cone metric: a pairing of a cost and a penalty under which the `q`-th root of the unregularised
+/// transport value is a distance between measures.
+///
+/// A point `[x, r]` of the cone is a position `x` with a radius `r`, which encodes a mass. Each variant
+/// states that encoding, and its `q`.
 ///
 /// ```
 /// use ferrot::{Cone, Device, Measure, Sinkhorn};
@@ -32,36 +40,49 @@ use crate::solve::Sinkhorn;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Cone {
-    /// The squared distance with `ρ KL`. Mass is `r²`, and `q = 2`.
+    /// Gaussian-Hellinger: the squared Euclidean cost with a KL penalty. A radius `r` stands for the mass
+    /// `r²`, and the distance is the square root of the value (`q = 2`).
     GaussianHellinger {
-        /// The strength of the penalty.
+        /// The strength ρ of the KL penalty, in units of squared distance.
         rho: f64,
     },
-    /// The WFR cost with KL, also called Hellinger-Kantorovich. Mass is `r²`, and `q = 2`.
+    /// Wasserstein-Fisher-Rao, also called Hellinger-Kantorovich: [`Cost::Wfr`] with a KL penalty of strength
+    /// 1. A radius `r` stands for the mass `r²`, and the distance is the square root of the value (`q = 2`).
     WassersteinFisherRao {
-        /// No mass moves farther than `πδ`.
+        /// The length scale δ. No mass moves farther than `πδ`.
         delta: f64,
     },
-    /// The squared distance with a power entropy. Mass is `r`, and `q = 2`.
+    /// The squared Euclidean cost with a power entropy ([`Penalty::power`]). A radius `r` stands for the mass
+    /// `r`, and the distance is the square root of the value (`q = 2`).
     Power {
-        /// The strength of the penalty.
+        /// The strength ρ of the power entropy, in units of squared distance.
         rho: f64,
-        /// The entropy's exponent, above 1.
+        /// The exponent `s` of the power entropy, which must be above 1.
         exponent: f64,
     },
-    /// The distance to the power `q` with `ρ TV`. Mass is `r`.
+    /// Partial transport: the cost `|x − y|^q` with a total variation penalty. A radius `r` stands for the
+    /// mass `r`, and the distance is the `q`-th root of the value.
     Partial {
-        /// The strength of the penalty.
+        /// The strength ρ of the total variation penalty: the cost of creating or destroying a unit of mass.
         rho: f64,
-        /// `q`, at least 1.
+        /// The power `q` of the distance in the cost, which must be at least 1.
         exponent: f64,
     },
 }
 
 impl Cone {
-    /// `d([x, r], [y, s])^q` on the cone, where `distance` is `|x − y|`.
+    /// Returns `d([x, r], [y, s])^q`: the cost between two points of the cone, with radii `r` and `s`, whose
+    /// positions are `distance = |x − y|` apart.
+    ///
+    /// ```
+    /// let cone = ferrot::Cone::Partial { rho: 2.0, exponent: 1.0 };
+    /// // Over a long distance it is cheaper to destroy a unit of mass and create another, for 2ρ.
+    /// assert_eq!(cone.cost(1.0, 1.0, 1.0), 1.0);
+    /// assert_eq!(cone.cost(9.0, 1.0, 1.0), 4.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn cost(self, distance: f64, r: f64, s: f64) -> f64 {
-        // r² + s² − 2rs(1 − gap), without its cancellation.
+        // The law of cosines, r² + s² − 2rs cos θ, with gap = 1 − cos θ, rearranged to avoid cancellation.
         let chord = |gap: f64| (r - s).powi(2) + 2.0 * r * s * gap;
         match self {
             Cone::GaussianHellinger { rho } => rho * chord(-(-distance * distance / (2.0 * rho)).exp_m1()),
@@ -80,14 +101,39 @@ impl Cone {
         }
     }
 
-    /// The problem with this cone's cost and penalty.
+    /// Returns the transport problem from `a` to `b` with this cone's cost and penalty.
+    ///
+    /// Fails if `rho` or `delta` is not positive and finite, or the exponent is out of range.
+    ///
+    /// ```
+    /// use ferrot::{Cone, Device, Measure, Sinkhorn};
+    ///
+    /// // One unit of mass moves a distance of 1, and the other is destroyed at the cost ρ = 2.
+    /// let (a, b) = (Measure::new([[0.0]], [2.0])?, Measure::new([[1.0]], [1.0])?);
+    /// let problem = Cone::Partial { rho: 2.0, exponent: 1.0 }.problem(&a, &b)?.epsilon(0.0);
+    /// assert!((Sinkhorn::default().solve(&Device::auto(), &problem)?.value() - 3.0).abs() < 1e-9);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn problem(self, a: &Measure, b: &Measure) -> Result<Problem> {
-        let (cost, penalty) = self.setting()?;
+        let (cost, penalty) = self.cost_and_penalty()?;
         Ok(Problem::new(a, b).cost(cost).penalty(penalty))
     }
 
-    /// The distance, as the `q`-th root of the Sinkhorn divergence at `epsilon`. It is 0 from a measure to
-    /// itself, and tends to the true distance as ε shrinks.
+    /// Computes the distance between `a` and `b`, as the `q`-th root of the Sinkhorn divergence at `epsilon`.
+    /// It is 0 from a measure to itself, and tends to the exact distance as ε → 0.
+    ///
+    /// Fails where [`problem`](Self::problem) or [`Loss::value`] does.
+    ///
+    /// ```
+    /// use ferrot::{Cone, Device, Measure, Sinkhorn};
+    ///
+    /// // Between masses at one point, this is the Hellinger distance |√9 − √1|.
+    /// let (a, b) = (Measure::new([[0.0]], [9.0])?, Measure::new([[0.0]], [1.0])?);
+    /// let cone = Cone::GaussianHellinger { rho: 1.0 };
+    /// let distance = cone.distance(&Sinkhorn::default(), &Device::auto(), &a, &b, 0.0)?;
+    /// assert!((distance.value() - 2.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn distance(
         self,
         solver: &Sinkhorn,
@@ -105,8 +151,10 @@ impl Cone {
         Ok(evaluation)
     }
 
-    fn setting(self) -> Result<(Cost, Penalty)> {
-        let (scale, setting) = match self {
+    /// Returns the ground cost and the marginal penalty that define this cone, or an error if a parameter is
+    /// out of range.
+    fn cost_and_penalty(self) -> Result<(Cost, Penalty)> {
+        let (scale, cost_and_penalty) = match self {
             Cone::GaussianHellinger { rho } => (rho, (Cost::SqEuclidean, Penalty::kl(rho))),
             Cone::WassersteinFisherRao { delta } => (delta, (Cost::Wfr(delta), Penalty::kl(1.0))),
             Cone::Power { rho, exponent } if exponent > 1.0 => {
@@ -122,10 +170,11 @@ impl Cone {
                 ));
             }
         };
-        check_positive("the cone's rho or delta", scale).map(|()| setting)
+        check_positive("the cone's rho or delta", scale).map(|()| cost_and_penalty)
     }
 
-    /// The radius at which a unit of conic mass stands for `mass`.
+    /// Returns the radius on the cone that stands for `mass`: its square root under KL, and otherwise `mass`
+    /// itself.
     fn radius(self, mass: f64) -> f64 {
         if let Cone::Power { .. } | Cone::Partial { .. } = self { mass } else { mass.sqrt() }
     }

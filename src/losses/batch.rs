@@ -1,4 +1,5 @@
-//! A loss on many problems in one call.
+//! Evaluates a loss on many problems in one call. On a GPU all their transport terms are solved as one batch.
+//! Otherwise small problems run in parallel, and large ones in turn.
 
 use rayon::prelude::*;
 
@@ -14,21 +15,55 @@ use crate::plan::{Status, Work};
 use crate::solve::{Gradient, Sinkhorn, Solution};
 use crate::strategy::devices::MAX_SINGLE_THREADED_PAIRS;
 
+/// The solution of one transport term of a loss, with the gradients that were requested, indexed by side.
 type SolvedTerm = (Solution, [Option<Gradient>; 2]);
 
 impl Loss {
-    /// The [`value`](Self::value) of each of many problems, of any sizes. They share the device as in
+    /// Computes the loss of each of many problems, which may differ in size. They share the device as in
     /// [`Sinkhorn::solve_batch`].
+    ///
+    /// The results are in the order of `problems`. Each fails on its own, for the reasons that
+    /// [`value`](Self::value) does.
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// let at = |x: f64| Measure::uniform([[x]]);
+    /// let problems = [Problem::new(&at(0.0)?, &at(1.0)?), Problem::new(&at(0.0)?, &at(2.0)?)];
+    /// let results = Loss::Divergence(Sinkhorn::default()).values(&Device::auto(), &problems);
+    /// for (result, expected) in results.into_iter().zip([1.0, 4.0]) {
+    ///     assert!((result?.value() - expected).abs() < 1e-2);
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn values(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
         self.batch(device, problems, &[])
     }
 
-    /// The [`value_and_gradients`](Self::value_and_gradients) of each of many problems, of any sizes.
+    /// Computes the loss of each of many problems, which may differ in size, with its gradients for both
+    /// measures.
+    ///
+    /// The results are in the order of `problems`. Each fails on its own, for the reasons that
+    /// [`value_and_gradients`](Self::value_and_gradients) does.
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// // Each loss is (x − y)², whose gradient in x is 2(x − y).
+    /// let at = |x: f64| Measure::uniform([[x]]);
+    /// let problems = [Problem::new(&at(1.0)?, &at(0.0)?), Problem::new(&at(2.0)?, &at(0.0)?)];
+    /// let results = Loss::Divergence(Sinkhorn::default()).values_and_gradients(&Device::auto(), &problems);
+    /// for (result, expected) in results.into_iter().zip([2.0, 4.0]) {
+    ///     assert!((result?.gradient_a().unwrap().points[(0, 0)] - expected).abs() < 1e-2);
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn values_and_gradients(&self, device: &Device, problems: &[Problem]) -> Vec<Result<Evaluation>> {
         self.batch(device, problems, &Side::BOTH)
     }
 
-    /// The loss of each problem, with the gradients of the `wanted` sides.
+    /// Computes the loss of each problem, with gradients for only the sides in `wanted`. An infinite gradient
+    /// makes that problem's result an error.
     pub(crate) fn batch(
         &self,
         device: &Device,
@@ -41,30 +76,31 @@ impl Loss {
             .collect()
     }
 
+    /// Computes the loss of each problem, without checking that the gradients are finite.
     fn unchecked_batch(
         &self,
         device: &Device,
         problems: &[Problem],
         wanted: &[Side],
     ) -> Vec<Result<Evaluation>> {
-        let together = device.metered();
-        let has_gpu = together.gpu_for_all(problems).as_ref().unwrap_or(&together).takes_batches();
+        let metered = device.metered();
+        let has_gpu = metered.gpu_for_all(problems).as_ref().unwrap_or(&metered).takes_batches();
         if let Loss::Transport(solver) | Loss::Divergence(solver) = self
             && has_gpu
         {
-            let mut results = self.together(solver, &together, problems, wanted);
+            let mut results = self.solve_as_one_batch(solver, &metered, problems, wanted);
             let (sizes, evaluations): (Vec<usize>, Vec<&mut Evaluation>) = problems
                 .iter()
                 .zip(&mut results)
                 .filter_map(|(problem, result)| Some((problem.geometry.pairs(), result.as_mut().ok()?)))
                 .unzip();
-            for (evaluation, share) in evaluations.into_iter().zip(Work::so_far(&together).split(&sizes)) {
+            for (evaluation, share) in evaluations.into_iter().zip(Work::so_far(&metered).split(&sizes)) {
                 evaluation.solution = evaluation.solution.take().map(|own| own.with_work(share.clone()));
                 evaluation.work = share;
             }
             return results;
         }
-        device.defer_report(&together);
+        device.defer_report(&metered);
         let evaluate =
             |device: &Device, problem: &Problem| Objective::new(self.clone(), device, problem)?.run(wanted);
         let threaded = if has_gpu { &device.host() } else { device };
@@ -80,8 +116,9 @@ impl Loss {
             .collect()
     }
 
-    /// Solves every term of every problem in one batch. The work is left for the caller to share out.
-    fn together(
+    /// Evaluates a transport loss on all `problems` by solving all their terms in one batch. The caller must
+    /// divide the batch's [`Work`] among the results.
+    fn solve_as_one_batch(
         &self,
         solver: &Sinkhorn,
         device: &Device,
@@ -90,10 +127,10 @@ impl Loss {
     ) -> Vec<Result<Evaluation>> {
         let terms_of = |problem: &Problem| {
             let problem = Objective::new(self.clone(), device, problem)?.problem;
-            // At ε = 0 the self terms are 0.
+            // At ε = 0 a divergence's self terms are 0, so they need no solve.
             let is_debiased = matches!(self, Loss::Divergence(_)) && problem.given_epsilon() != Some(0.0);
-            let selves = is_debiased.then(|| Side::BOTH.map(|side| problem.against_itself(side)));
-            Ok([problem].into_iter().chain(selves.into_iter().flatten()).collect())
+            let self_problems = is_debiased.then(|| Side::BOTH.map(|side| problem.against_itself(side)));
+            Ok([problem].into_iter().chain(self_problems.into_iter().flatten()).collect())
         };
         let terms: Vec<Result<Vec<Problem>>> = problems.iter().map(terms_of).collect();
         let all: Vec<Problem> = terms.iter().flatten().flatten().cloned().collect();
@@ -106,10 +143,12 @@ impl Loss {
         let tolerance = solver.tolerance_to_reach();
         let evaluate = |(solved, problem): (Result<Vec<SolvedTerm>>, &Problem)| {
             let (solutions, gradients): (Vec<Solution>, Vec<_>) = solved?.into_iter().unzip();
-            let mut total = combined(&solutions, gradients);
+            let mut total = combine_terms(&solutions, gradients);
             if solutions.len() > 1 && total.status == Status::Converged {
                 if finer_tolerance(problem, &total, tolerance, tolerance).is_some() {
-                    // Its terms nearly cancel, and a batch runs all its problems to one tolerance.
+                    // The divergence's terms nearly cancel and need a finer tolerance. A batch runs all its
+                    // problems to one tolerance, so this problem is solved again on its own, from a warm
+                    // start.
                     let is_small = problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS;
                     let alone = Loss::Divergence(solver.clone().warm_start(solutions[0].potential_b()));
                     return Objective::new(
@@ -127,8 +166,9 @@ impl Loss {
     }
 }
 
-/// From the solution between a and b, and then those of each against itself if the loss has them.
-fn combined(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> LossTerm {
+/// Combines solved terms into a loss. `solutions` holds the solution between a and b, followed for a
+/// divergence by those of a against a and of b against b. `gradients` is in the same order.
+fn combine_terms(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> LossTerm {
     let mut terms: Vec<LossTerm> = solutions
         .iter()
         .zip(gradients)
@@ -137,19 +177,23 @@ fn combined(solutions: &[Solution], gradients: Vec<[Option<Gradient>; 2]>) -> Lo
     let (cross, mut total) = (&solutions[0], terms.remove(0));
     let slope = |side: Side| cross.problem().mass_term_slope(cross.epsilon(), side);
     for (side, mut term) in Side::BOTH.into_iter().zip(terms) {
-        // This side's half of ½ε(m(α) − m(β))² is taken away with its self term.
-        let rise = slope(side.other()) - slope(side);
-        let mass_term = rise
+        // Each side accounts for half of the term ½ε(m(α) − m(β))². That half is folded into the side's self
+        // term, which is then subtracted from the total.
+        let mass_slope = slope(side.other()) - slope(side);
+        let mass_term = mass_slope
             * (cross.problem().weights[side].iter().sum::<f64>()
                 - cross.problem().weights[side.other()].iter().sum::<f64>())
             / 2.0;
         (term.value, term.bounds) =
             (term.value - mass_term, (term.bounds.0 - mass_term, term.bounds.1 - mass_term));
         if let [Some(first), Some(second)] = std::mem::take(&mut term.gradients) {
-            // The two potentials may differ by a constant, which their mean has not.
+            // Average the self term's gradients in its two arguments. Its two potentials may be shifted by
+            // opposite constants, which cancel in the mean.
             let Gradient { points, weights } = first.clone().add(-0.5, &first).add(0.5, &second);
-            term.gradients[Side::A] =
-                Some(Gradient { points, weights: weights.iter().map(|weight| weight - rise).collect() });
+            term.gradients[Side::A] = Some(Gradient {
+                points,
+                weights: weights.iter().map(|weight| weight - mass_slope).collect(),
+            });
         }
         total.subtract_self_term(side, &term);
     }

@@ -1,6 +1,11 @@
-//! Sums of the cost over all pairs, weighted by α⊗β.
+//! Weighted sums of the costs over all pairs, computed by the transport kernels.
 //!
-//! They are the mean costs of a pass at an ε so large that the kernel is flat, and the weights alone set the shares.
+//! A mean-cost pass averages each row's costs with the weights `β_j exp(−C_ij / ε)`. At a huge ε the
+//! exponential is 1, which leaves the plain weighted mean:
+//!
+//! ```text
+//! Σ_j β_j C_ij = m(β) · mean_cost_i,  where m(β) = Σ_j β_j
+//! ```
 
 use crate::device::Device;
 use crate::error::Result;
@@ -9,12 +14,13 @@ use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Pass, Prepared, Uploaded};
 use crate::solve::point_gradient;
 
-/// ε over the mean cost. At this ratio no cost changes a share in f64.
+/// The ε of a cost sum, as a multiple of the mean cost. It is so large that `exp(−C/ε)` rounds to 1 in f64.
 const FLAT_EPSILON: f64 = 1e18;
-/// The relative accuracy that is asked of a kernel sum. It is tighter than a solve's, as an MMD is a difference of sums.
+/// The relative accuracy requested for a sum of costs or kernel values over all pairs. It is tighter than a
+/// solve's default tolerance, because an MMD is a difference of such sums and suffers cancellation.
 pub(super) const SUM_TOLERANCE: f64 = 1e-5;
 
-/// A problem's costs on a device.
+/// A problem's geometry, uploaded to a device to compute weighted sums of its costs and their gradients.
 pub(crate) struct CostSums {
     prepared: Prepared,
     operators: Uploaded,
@@ -29,23 +35,24 @@ impl CostSums {
         Ok(Self { operators: device.upload(&prepared, accuracy)?, prepared, epsilon: FLAT_EPSILON * scale })
     }
 
-    /// `Σ_j β_j C_ij` for each point `i` of `side`, where β is the other side's weights.
+    /// Returns `Σ_j β_j C_ij` for each point `i` of `side`, where β is the opposite side's weights.
     pub fn rows(&self, side: Side) -> Result<Vec<f64>> {
-        let (bias, mass) = self.columns(side);
+        let (bias, mass) = self.bias_and_mass(side);
         let means = self.operators.mean_cost(Pass::exact(side, self.epsilon, &bias))?;
         Ok(means.iter().map(|mean| mass * mean).collect())
     }
 
-    /// The gradient of `ΣΣ α_i β_j C_ij` in the points of `side`.
+    /// Returns the gradient of `ΣΣ α_i β_j C_ij` with respect to the points of `side`, one row for each
+    /// point.
     pub fn point_gradient(&self, side: Side) -> Result<Matrix> {
-        let (bias, mass) = self.columns(side);
+        let (bias, mass) = self.bias_and_mass(side);
         let masses: Vec<f64> = self.prepared.weights[side].iter().map(|weight| weight * mass).collect();
         let pass = Pass::exact(side, self.epsilon, &bias);
         point_gradient(&self.operators, &self.prepared, pass, &masses)
     }
 
-    /// The bias of the other side, and its mass.
-    fn columns(&self, side: Side) -> (Vec<f64>, f64) {
+    /// Returns the bias `ε log β` and the total mass of the side opposite to `side`, whose weights are β.
+    fn bias_and_mass(&self, side: Side) -> (Vec<f64>, f64) {
         let weights = &self.prepared.weights[side.other()];
         (weights.iter().map(|weight| self.epsilon * weight.ln()).collect(), weights.iter().sum())
     }

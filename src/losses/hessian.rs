@@ -1,4 +1,11 @@
 //! Hessian-vector products of a loss.
+//!
+//! A transport term is differentiated implicitly, by solving Sinkhorn's fixed-point equation linearised at
+//! its solution. An MMD is differentiated in closed form. For a direction `v` in the points and weights:
+//!
+//! ```text
+//! H v = d/dt ∇loss(points + t v_points, weights + t v_weights)  at t = 0
+//! ```
 
 use rayon::prelude::*;
 
@@ -11,7 +18,20 @@ use crate::numeric::{Matrix, Real, checkpoint, widen};
 use crate::plan::Status;
 use crate::solve::{Gradient, Sinkhorn, Solution};
 
-/// A change of the points and the weights of both measures. What is not given stays as it is.
+/// The vector that a [`Hessian`] multiplies: a rate of change of the points and weights of both measures.
+/// Parts that are not set are 0.
+///
+/// ```
+/// use ferrot::{Device, Direction, Loss, Measure, Problem, Sinkhorn};
+///
+/// // Translating both measures together changes no gradient.
+/// let translation = Direction::default().points_a([[1.0]]).points_b([[1.0]]);
+/// let direction = translation.weights_a([0.0]).weights_b([0.0]);
+/// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[1.0]])?).epsilon(0.1);
+/// let hessian = Loss::Transport(Sinkhorn::default()).hessian(&Device::auto(), &problem)?;
+/// assert!(hessian.times(&direction)?.a.points[(0, 0)].abs() < 1e-3);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Direction {
@@ -20,32 +40,36 @@ pub struct Direction {
 }
 
 impl Direction {
-    /// The velocity of each of a's points, a row each.
+    /// Sets the velocities of a's points, one row for each point.
     pub fn points_a(mut self, velocities: impl Into<Matrix>) -> Self {
         self.points[Side::A] = Some(velocities.into().widened());
         self
     }
 
-    /// The velocity of each of b's points, a row each.
+    /// Sets the velocities of b's points, one row for each point.
     pub fn points_b(mut self, velocities: impl Into<Matrix>) -> Self {
         self.points[Side::B] = Some(velocities.into().widened());
         self
     }
 
-    /// The change of each of a's weights. A weight of 0 must stay 0, and in a balanced problem both masses must change alike.
+    /// Sets the rate of change of each of a's weights. It must be 0 where the weight is 0, and in a balanced
+    /// problem the total masses of a and b must change equally.
     pub fn weights_a(mut self, changes: impl IntoIterator<Item: Real>) -> Self {
         self.weights[Side::A] = Some(widen(changes));
         self
     }
 
-    /// The change of each of b's weights, under the rules of [`weights_a`](Self::weights_a).
+    /// Sets the rate of change of each of b's weights. It must be 0 where the weight is 0, and in a balanced
+    /// problem the total masses of a and b must change equally.
     pub fn weights_b(mut self, changes: impl IntoIterator<Item: Real>) -> Self {
         self.weights[Side::B] = Some(widen(changes));
         self
     }
 
-    /// One side's part, checked against the problem, with zeros for what was not given.
-    fn of(&self, problem: &Problem, side: Side) -> Result<Gradient> {
+    /// Returns the velocities and weight changes of `side`, stored in a [`Gradient`], with zeros for the
+    /// parts that were not set. Fails if their shapes do not match the problem, a value is not finite, or a
+    /// weight of 0 would change.
+    fn checked_part(&self, problem: &Problem, side: Side) -> Result<Gradient> {
         let (weights, name) = (&problem.weights[side], side.pick("direction of a", "direction of b"));
         let dimension = problem.geometry.points()[side].map_or(0, Matrix::ncols);
         let points = self.points[side]
@@ -53,7 +77,7 @@ impl Direction {
             .unwrap_or_else(|| Matrix::from_fn(weights.len(), dimension, |_, _| 0.0));
         if (points.nrows(), points.ncols()) != (weights.len(), dimension) {
             let shapes = format!(
-                "is {} × {}, and the points are {} × {dimension}",
+                "is {} × {}, but must have the shape of the points, {} × {dimension}",
                 points.nrows(),
                 points.ncols(),
                 weights.len()
@@ -74,14 +98,17 @@ impl Direction {
     }
 }
 
-/// The second derivatives of a [`Loss`] at one problem, as an operator that takes memory linear in the points.
+/// The second derivatives of a [`Loss`] at one problem, as a matrix-free operator whose memory is linear in
+/// the number of points. [`Loss::hessian`] creates it.
 ///
-/// It keeps the loss's solutions, so each product costs a linear solve and no new iterations.
+/// It stores the solutions of the loss's terms, so a product needs only linear solves, and no further
+/// Sinkhorn solve.
 ///
 /// ```
 /// use ferrot::{Device, Direction, Loss, Measure, Problem, Sinkhorn};
 ///
-/// // Moving all of a by t adds |t|² and terms linear in t, so each gradient changes by twice its point's weight.
+/// // Translating a by t adds |t|² and terms linear in t to the loss, so each point's gradient
+/// // changes at twice its weight.
 /// let a = Measure::uniform([[0.0], [1.0]])?;
 /// let b = Measure::uniform([[0.5], [2.0]])?;
 /// let loss = Loss::Divergence(Sinkhorn::default());
@@ -94,34 +121,60 @@ impl Direction {
 pub struct Hessian {
     problem: Problem,
     kernel: Option<Kernel>,
-    /// The solution between a and b, and then those of a and of b against itself if the loss has them. MMD has none.
+    /// The solution between a and b, followed for a divergence by those of a against a and of b against b. It
+    /// is empty for an MMD.
     solutions: Vec<Solution>,
 }
 
-/// How the gradients of a loss change along a [`Direction`].
+/// A Hessian-vector product: the rate of change of a loss's gradients along a [`Direction`].
+///
+/// ```
+/// use ferrot::{Device, Direction, HessianProduct, Loss, Measure, Problem, Sinkhorn, Status};
+///
+/// // The loss is (x − y)². Moving x changes the gradient in x at the rate 2, and that in y at −2.
+/// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[1.0]])?).epsilon(0.1);
+/// let hessian = Loss::Transport(Sinkhorn::default()).hessian(&Device::auto(), &problem)?;
+/// let HessianProduct { a, b, status, .. } = hessian.times(&Direction::default().points_a([[1.0]]))?;
+/// assert_eq!(status, Status::Converged);
+/// assert!((a.points[(0, 0)] - 2.0).abs() < 1e-2 && (b.points[(0, 0)] + 2.0).abs() < 1e-2);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct HessianProduct {
-    /// The change of the gradient in a.
+    /// The rate of change of the gradient with respect to a's points and weights.
     pub a: Gradient,
-    /// The change of the gradient in b.
+    /// The rate of change of the gradient with respect to b's points and weights.
     pub b: Gradient,
-    /// Converged if the loss's solves did, and each linear system met its tolerance.
+    /// `Converged` if the loss's solves converged and every linear solve met its tolerance.
     pub status: Status,
 }
 
 impl Loss {
-    /// The second derivatives in the points and the weights of both measures, by implicit differentiation. It needs a positive ε.
+    /// Solves the loss's terms, and returns its second derivatives with respect to the points and weights of
+    /// both measures, as an operator. Transport terms are differentiated implicitly.
+    ///
+    /// Fails where [`value`](Self::value) does, and also for a transport loss at ε = 0.
+    ///
+    /// ```
+    /// use ferrot::{Device, Direction, Kernel, Loss, Measure, Problem};
+    ///
+    /// // The loss is 2 − 2 exp(−(x − y)² / 2), whose second derivative in x is 2 at x = y.
+    /// let a = Measure::uniform([[0.0]])?;
+    /// let hessian = Loss::Mmd(Kernel::Gaussian(1.0)).hessian(&Device::auto(), &Problem::new(&a, &a))?;
+    /// assert_eq!(hessian.times(&Direction::default().points_a([[1.0]]))?.a.points[(0, 0)], 2.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn hessian(&self, device: &Device, problem: &Problem) -> Result<Hessian> {
         let problem = Objective::new(self.clone(), device, problem)?.problem;
         let (mut kernel, mut solutions) = (None, Vec::new());
         match self {
             Loss::Mmd(own) => kernel = Some(own.check(&problem).map(|()| *own)?),
             Loss::Transport(solver) | Loss::Divergence(solver) => {
-                solutions.push(solve_to_respond(solver, device, &problem)?);
+                solutions.push(solve_for_derivatives(solver, device, &problem)?);
                 solutions[0].entropic()?;
                 for side in Side::BOTH.into_iter().filter(|_| matches!(self, Loss::Divergence(_))) {
-                    solutions.push(solve_to_respond(
+                    solutions.push(solve_for_derivatives(
                         &solver.without_warm_start(),
                         device,
                         &problem.against_itself(side),
@@ -133,15 +186,30 @@ impl Loss {
     }
 }
 
-fn solve_to_respond(solver: &Sinkhorn, device: &Device, problem: &Problem) -> Result<Solution> {
+/// Solves `problem`, and solves it again in f64 if an f32 solution is too coarse to differentiate accurately.
+fn solve_for_derivatives(solver: &Sinkhorn, device: &Device, problem: &Problem) -> Result<Solution> {
     let solution = solver.solve(device, problem)?;
     if solution.needs_f64_to_respond() { solver.solve(&device.in_f64(), problem) } else { Ok(solution) }
 }
 
 impl Hessian {
-    /// The derivative of the loss's gradients along `direction`.
+    /// Returns the Hessian-vector product: the derivative of the loss's gradients along `direction`.
+    ///
+    /// Fails if `direction` does not match the problem's shapes, is not finite, or changes a weight of 0.
+    ///
+    /// ```
+    /// use ferrot::{Device, Direction, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// // The loss is |x − y|², whose Hessian in x is twice the identity.
+    /// let (a, b) = (Measure::uniform([[0.0, 0.0]])?, Measure::uniform([[1.0, 1.0]])?);
+    /// let problem = Problem::new(&a, &b).epsilon(0.1);
+    /// let hessian = Loss::Divergence(Sinkhorn::default()).hessian(&Device::auto(), &problem)?;
+    /// let product = hessian.times(&Direction::default().points_a([[0.0, 3.0]]))?.a.points;
+    /// assert!(product[(0, 0)].abs() < 1e-2 && (product[(0, 1)] - 6.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn times(&self, direction: &Direction) -> Result<HessianProduct> {
-        let moves = Side::try_both(|side| direction.of(&self.problem, side))?;
+        let moves = Side::try_both(|side| direction.checked_part(&self.problem, side))?;
         if let (Some(kernel), Geometry::Clouds { points, .. }) = (self.kernel, &self.problem.geometry) {
             let [a, b] =
                 Side::BOTH.map(|side| kernel.gradient_change(points, self.problem.weights(), &moves, side));
@@ -159,9 +227,10 @@ impl Hessian {
                 status = status.and(own_status).and(solution.status());
             }
             if !self.problem.counts_entropy {
-                // The term ½ε(m(α) − m(β))².
-                let rise = cross.epsilon() * (mass_changes[side] - mass_changes[side.other()]);
-                changes[side].weights.iter_mut().for_each(|weight| *weight += rise);
+                // Add the second derivative of the divergence's term ½ε(m(α) − m(β))², where m is the total
+                // mass.
+                let mass_slope_change = cross.epsilon() * (mass_changes[side] - mass_changes[side.other()]);
+                changes[side].weights.iter_mut().for_each(|weight| *weight += mass_slope_change);
             }
         }
         let [a, b] = changes;
@@ -170,9 +239,11 @@ impl Hessian {
 }
 
 impl Kernel {
-    /// The kernel at a squared distance, and its first two derivatives in that. A corner has none.
+    /// Returns the kernel's value at the squared distance `squared`, and its first and second derivatives
+    /// with respect to `squared`. At distance 0 the Laplacian and energy kernels are not differentiable, and
+    /// both derivatives are returned as 0.
     fn derivatives(self, squared: f64) -> [f64; 3] {
-        // For k = h(r) at the distance r, from h, h′ and h″.
+        // Chain rule: converts h, h′ and h″ of a kernel h(r) of the distance r into derivatives in r².
         let of_distance = |[value, first, second]: [f64; 3], r: f64| match squared {
             0.0 => [value, 0.0, 0.0],
             _ => [value, first / (2.0 * r), (second - first / r) / (4.0 * squared)],
@@ -186,7 +257,8 @@ impl Kernel {
         }
     }
 
-    /// The change of an MMD's gradient in one side, summed over all pairs on the host.
+    /// Returns the rate of change of an MMD's gradient for `side`, as the points and weights of both sides
+    /// change by `moves` (indexed by side). It sums over all pairs on the host, in f64.
     fn gradient_change(
         self,
         points: &[Matrix; 2],

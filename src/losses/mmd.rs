@@ -1,6 +1,11 @@
-//! The maximum mean discrepancy, from the same passes as transport.
+//! The maximum mean discrepancy (MMD), computed by the same passes as transport.
 //!
-//! A kernel exp(−C/ε) sums to the exponential of a softmin, and the energy kernel is minus a cost.
+//! ```text
+//! ‖α − β‖² = ⟨α, k ∗ α⟩ + ⟨β, k ∗ β⟩ − 2⟨α, k ∗ β⟩,  where (k ∗ β)_i = Σ_j β_j k(x_i, y_j)
+//! ```
+//!
+//! For a kernel `k = exp(−C/ε)`, `k ∗ β` is `exp(−softmin / ε)` at a zero potential. For the energy kernel
+//! `k = −C`, it is minus a weighted sum of costs.
 
 use std::str::FromStr;
 
@@ -14,15 +19,29 @@ use crate::numeric::statistics::dot;
 use crate::ops::{Accuracy, Pass, Prepared};
 use crate::solve::{Gradient, point_gradient};
 
-/// The kernel of an MMD. It parses from `gaussian:SIGMA`, `laplacian:SCALE` and `energy`.
+/// The kernel `k(x, y)` of a maximum mean discrepancy ([`Loss::Mmd`](crate::Loss::Mmd)).
+///
+/// It parses from `gaussian:SIGMA`, `laplacian:SCALE` and `energy`. Parsing fails on any other text, and on a
+/// parameter that is not positive and finite.
+///
+/// ```
+/// use ferrot::{Device, Kernel, Loss, Measure, Problem};
+///
+/// // Between two unit masses the loss is k(x, x) + k(y, y) − 2 k(x, y), here 0 + 0 + 2 · 3.
+/// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[3.0]])?);
+/// assert!((Loss::Mmd(Kernel::Energy).value(&Device::auto(), &problem)?.value() - 6.0).abs() < 1e-4);
+/// assert_eq!("gaussian:0.5".parse::<Kernel>()?, Kernel::Gaussian(0.5));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Kernel {
-    /// `exp(−|x − y|² / 2σ²)`.
+    /// The Gaussian kernel `exp(−|x − y|² / 2σ²)`. The parameter is the standard deviation σ.
     Gaussian(f64),
-    /// `exp(−|x − y| / scale)`.
+    /// The Laplacian kernel `exp(−|x − y| / scale)`. The parameter is the length `scale`.
     Laplacian(f64),
-    /// `−|x − y|`. It gives a norm only between equal masses, and refuses others.
+    /// The energy-distance kernel `−|x − y|`. It defines a norm only between measures of equal mass, so
+    /// unequal masses are an error.
     Energy,
 }
 
@@ -37,18 +56,22 @@ impl Kernel {
         }
     }
 
+    /// Checks the kernel's parameter and, for the energy kernel, that the problem's two masses are equal.
     pub(super) fn check(self, problem: &Problem) -> Result<()> {
         let [a, b] = problem.weights().map(|weights| weights.iter().sum::<f64>());
         if self == Kernel::Energy && (a / b - 1.0).abs() > MASS_ROUNDING {
             let reason = format!(
-                "the energy kernel needs equal masses, not {a:.6} and {b:.6}; normalise them, or use gaussian or laplacian"
+                "the energy kernel needs equal masses, not {a:.6} and {b:.6}; normalise them, or use \
+                 gaussian or laplacian"
             );
             return Err(invalid("kernel", reason));
         }
         self.check_scale()
     }
 
-    /// −2 ΣΣ α_i β_j k(x_i, y_j), which enters ‖α − β‖² as the transport term enters a divergence.
+    /// Computes the MMD's term `T(α, β) = −2 ΣΣ α_i β_j k(x_i, y_j)`, with gradients for the sides in
+    /// `wanted`. The factor −2 gives the MMD the form of a Sinkhorn divergence:
+    /// `T(α, β) − ½T(α, α) − ½T(β, β)`.
     pub(super) fn term(self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<LossTerm> {
         let problem = problem.clone().cost(if let Kernel::Gaussian(_) = self {
             Cost::SqEuclidean
@@ -65,7 +88,8 @@ impl Kernel {
     }
 }
 
-/// [`Kernel::term`] for k = exp(−C/ε).
+/// Computes the MMD's term `−2 ΣΣ α_i β_j k(x_i, y_j)` for the kernel `k = exp(−C/ε)`, by softmin passes. `C`
+/// is the problem's cost.
 fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[Side]) -> Result<LossTerm> {
     let prepared = Prepared::of(problem);
     let operators =
@@ -76,7 +100,8 @@ fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[
         let pass = Pass { side, epsilon, bias: &bias, truncation_tolerance: operators.roundoff() };
         let rows: Vec<f64> =
             operators.softmin(pass)?.iter().map(|softmin| -2.0 * (-softmin / epsilon).exp()).collect();
-        // ∇ₓk = −k ∇ₓC / ε
+        // ∇ₓk = −k ∇ₓC / ε, so the gradient is a transport gradient in which row i has the mass −α_i ·
+        // rows[i] / ε.
         let masses: Vec<f64> =
             rows.iter().zip(&*problem.weights[side]).map(|(row, weight)| -row / epsilon * weight).collect();
         let gradient = || point_gradient(&operators, &prepared, pass, &masses);
@@ -84,7 +109,8 @@ fn exponential_term(device: &Device, problem: &Problem, epsilon: f64, wanted: &[
     })
 }
 
-/// [`Kernel::term`] for k = −C.
+/// Computes the MMD's term `−2 ΣΣ α_i β_j k(x_i, y_j)` for the energy kernel `k = −C`, from sums of the
+/// problem's costs.
 fn energy_term(device: &Device, problem: &Problem, wanted: &[Side]) -> Result<LossTerm> {
     let sums = CostSums::new(device, problem)?;
     term_from_rows(problem, wanted, |side, with_gradient| {
@@ -94,8 +120,9 @@ fn energy_term(device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Lo
     })
 }
 
-/// `rows` gives −2 Σ_j β_j k(x_i, y_j) at each point of a side, which is the gradient in its weight, and if asked
-/// to, the gradient in the points.
+/// Assembles an MMD's term, with gradients for the sides in `wanted`. `rows(side, with_gradient)` must return
+/// `−2 Σ_j β_j k(x_i, y_j)` at each point `i` of `side`, which is also the gradient in that point's weight,
+/// and if `with_gradient` is true, the gradient in the side's points.
 fn term_from_rows(
     problem: &Problem,
     wanted: &[Side],

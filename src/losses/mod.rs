@@ -1,4 +1,5 @@
-//! Losses between measures, with their gradients: entropic transport, the Sinkhorn divergence and MMD.
+//! Losses between measures, with their gradients and Hessian-vector products: entropic transport, the
+//! Sinkhorn divergence and the maximum mean discrepancy (MMD).
 
 mod batch;
 mod cost_sums;
@@ -38,30 +39,60 @@ use crate::solve::Sinkhorn;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Loss {
-    /// The problem's own value, OT_ε(α, β). It is not 0 at α = β, and minimising it shrinks α.
+    /// The entropic transport cost OT_ε(α, β): the problem's optimal value, computed by the given solver. It
+    /// is biased: it is not 0 at α = β, and minimising it over α shrinks the cloud.
     Transport(Sinkhorn),
-    /// The Sinkhorn divergence, `OT_ε(α, β) − ½OT_ε(α, α) − ½OT_ε(β, β) + ½ε(m(α) − m(β))²`. Each self term
-    /// has its own side's penalty twice. It needs points. The solver's tolerance holds for the divergence and its
-    /// gradients, down to a divergence of 10⁻⁹ of its terms.
+    /// The Sinkhorn divergence, `OT_ε(α, β) − ½OT_ε(α, α) − ½OT_ε(β, β) + ½ε(m(α) − m(β))²`, where `m` is the
+    /// total mass. Each self term applies its own side's penalty to both marginals. It needs points, not a
+    /// cost matrix. The solver's tolerance applies to the divergence itself and its gradients, as long as the
+    /// divergence is at least 10⁻⁹ of the size of its terms.
     Divergence(Sinkhorn),
-    /// The squared kernel norm `‖α − β‖²`, with no factor ½. It needs points, and takes nothing else from the
-    /// problem.
+    /// The squared maximum mean discrepancy, `‖α − β‖²` in the kernel's norm, with no factor ½. It needs
+    /// points, and ignores the problem's cost, penalties and ε.
     Mmd(Kernel),
 }
 
 impl Loss {
-    /// The value alone.
+    /// Computes the loss between the problem's two measures, without gradients.
+    ///
+    /// Fails if the problem is invalid or infeasible, if the loss needs points and the problem has a cost
+    /// matrix, or if the device fails. A solve that does not converge is not an error: check
+    /// [`Evaluation::status`].
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// let (a, b) = (Measure::uniform([[0.0]])?, Measure::uniform([[3.0]])?);
+    /// let evaluation = Loss::Transport(Sinkhorn::default()).value(&Device::auto(), &Problem::new(&a, &b))?;
+    /// assert!((evaluation.value() - 9.0).abs() < 1e-2);
+    /// assert!(evaluation.gradient_a().is_none());
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn value(&self, device: &Device, problem: &Problem) -> Result<Evaluation> {
         self.evaluate(device, problem, &[])
     }
 
-    /// The value, and the gradients in the points and weights of both measures. A gradient that is infinite, as it can
-    /// be in a weight of 0, is an error.
+    /// Computes the loss and its gradients with respect to the points and weights of both measures.
+    ///
+    /// Fails where [`value`](Self::value) does, and also if a gradient is infinite, as the gradient with
+    /// respect to a weight of 0 can be.
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Problem, Sinkhorn};
+    ///
+    /// // The loss is (x − y)², so its gradients are 2(x − y) and 2(y − x).
+    /// let problem = Problem::new(&Measure::uniform([[0.0]])?, &Measure::uniform([[3.0]])?);
+    /// let loss = Loss::Divergence(Sinkhorn::default());
+    /// let evaluation = loss.value_and_gradients(&Device::auto(), &problem)?;
+    /// assert!((evaluation.gradient_a().unwrap().points[(0, 0)] + 6.0).abs() < 1e-2);
+    /// assert!((evaluation.gradient_b().unwrap().points[(0, 0)] - 6.0).abs() < 1e-2);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn value_and_gradients(&self, device: &Device, problem: &Problem) -> Result<Evaluation> {
         self.evaluate(device, problem, &Side::BOTH)
     }
 
-    /// The value, and the gradients of the `wanted` sides.
+    /// Computes the loss, with gradients for only the sides in `wanted`. An infinite gradient is an error.
     pub(crate) fn evaluate(&self, device: &Device, problem: &Problem, wanted: &[Side]) -> Result<Evaluation> {
         Objective::new(self.clone(), device, problem)?.run(wanted)?.with_finite_gradients()
     }

@@ -1,4 +1,5 @@
-//! A loss against a fixed target, for evaluating many times.
+//! Evaluates a loss repeatedly against a fixed target, with warm starts and a cached self term of the target.
+//! Single evaluations of a [`Loss`] go through it too.
 
 use super::Loss;
 use super::evaluation::Evaluation;
@@ -13,13 +14,15 @@ use crate::plan::{Status, Work};
 use crate::solve::{Sinkhorn, Solution};
 use crate::strategy::solvers::MAX_WARM_DISPLACEMENT;
 
-/// f32 rounds an MMD's terms by about 2·10⁻⁷ of their size, which is 1% of an MMD at this share of that size.
-const MIN_F32_SHARE: f64 = 2e-5;
+/// An MMD below this fraction of the magnitude of its terms is too small for f32, and is recomputed in f64.
+/// f32 rounds the terms by about 2·10⁻⁷ of their magnitude, which is 1% of an MMD at this threshold.
+const MIN_F32_RELATIVE_MMD: f64 = 2e-5;
 
-/// A [`Loss`] as a function of a, with the problem's b as a fixed target.
+/// A [`Loss`] as a function of the measure a, with the problem's b as a fixed target, for use in an
+/// optimisation loop.
 ///
-/// The target's self term is computed once, ε is fixed at the start, and each solve starts from the last unless
-/// the points have moved far.
+/// The target's self term is computed once, and ε is fixed when the objective is created. Each solve is
+/// warm-started from the previous one, unless the points have moved far.
 ///
 /// ```
 /// use ferrot::{Device, Loss, Measure, Objective, Problem, Sinkhorn};
@@ -35,19 +38,36 @@ pub struct Objective {
     pub(crate) loss: Loss,
     device: Device,
     pub(crate) problem: Problem,
-    /// Whether a divergence is held to the tolerance as a whole, and not only each of its terms.
+    /// Whether the tolerance applies to a divergence as a whole, so that terms which nearly cancel are solved
+    /// again more finely. If false, it applies only to each term.
     refines: bool,
-    /// b's self term once it is known, with the tolerance that it was solved at.
+    /// The cached term of the target b against itself, with the tolerance at which it was solved.
     target_term: Option<(LossTerm, f64)>,
-    /// Warm starts: the last potential of the term between a and b, and that of a's self term.
+    /// The warm start for the term between a and b: b's potential from the previous solve.
     cross_start: Option<Vec<f64>>,
+    /// The warm start for the term of a against itself: its potential from the previous solve.
     self_start: Option<Vec<f64>>,
-    /// The last geometry between a and b, from which the self terms and the next evaluation update theirs.
+    /// The prepared geometry of the latest solve between a and b. The self terms and the next evaluation
+    /// update it instead of preparing theirs from scratch.
     prepared: Option<Prepared>,
 }
 
 impl Objective {
-    /// The problem's own a only sets the default ε.
+    /// Creates the objective `a ↦ loss(a, b)`, with the b and the settings of `problem`. The problem's own a
+    /// sets the default ε, and is then replaced by each call to [`evaluate`](Self::evaluate).
+    ///
+    /// Fails if a transport loss's settings are invalid, or if the loss needs points and the problem has a
+    /// cost matrix.
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Objective, Problem, Sinkhorn};
+    ///
+    /// let (start, target) = (Measure::uniform([[0.0]])?, Measure::uniform([[3.0]])?);
+    /// let loss = Loss::Divergence(Sinkhorn::default());
+    /// let mut objective = Objective::new(loss, &Device::auto(), &Problem::new(&start, &target))?;
+    /// assert_eq!(objective.evaluate(&target)?.value(), 0.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn new(loss: Loss, device: &Device, problem: &Problem) -> Result<Self> {
         if matches!(problem.geometry, Geometry::Dense(_)) && !matches!(loss, Loss::Transport(_)) {
             return Err(invalid(
@@ -71,13 +91,31 @@ impl Objective {
         })
     }
 
-    /// Holds each term to the tolerance, and not their difference. That suffices for a descent whose steps are measured
-    /// against the size of the cloud.
+    /// Applies the tolerance to each term of a divergence, and not to their difference. That is accurate
+    /// enough for a descent whose steps are measured relative to the size of the cloud.
     pub(crate) fn term_by_term(self) -> Self {
         Self { refines: false, ..self }
     }
 
-    /// The value at `a`, with the gradient in `a`.
+    /// Computes the loss between `a` and the target, with its gradient with respect to a's points and
+    /// weights.
+    ///
+    /// Fails if the problem has a cost matrix, if it is invalid or infeasible with this `a`, or if the device
+    /// fails.
+    ///
+    /// ```
+    /// use ferrot::{Device, Loss, Measure, Objective, Problem, Sinkhorn};
+    ///
+    /// let (start, target) = (Measure::uniform([[0.0]])?, Measure::uniform([[3.0]])?);
+    /// let loss = Loss::Divergence(Sinkhorn::default());
+    /// let mut objective = Objective::new(loss, &Device::auto(), &Problem::new(&start, &target))?;
+    /// // The loss is (x − 3)², whose gradient is 2(x − 3).
+    /// for x in [1.0, 2.0] {
+    ///     let evaluation = objective.evaluate(&Measure::uniform([[x]])?)?;
+    ///     assert!((evaluation.gradient_a().unwrap().points[(0, 0)] - 2.0 * (x - 3.0)).abs() < 1e-2);
+    /// }
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
         if self.has_moved_far(a) {
             self.cross_start = None;
@@ -86,6 +124,8 @@ impl Objective {
         self.run(&[Side::A])
     }
 
+    /// Returns whether the points of `a` have moved so far since the previous evaluation that ε-annealing
+    /// from a cold start is better than a warm start.
     fn has_moved_far(&self, a: &Measure) -> bool {
         let (Loss::Transport(solver) | Loss::Divergence(solver)) = &self.loss else { return false };
         let Geometry::Clouds { points: [last, _], cost } = &self.problem.geometry else { return false };
@@ -98,11 +138,13 @@ impl Objective {
         self.problem.given_epsilon().is_some_and(|epsilon| displacement > MAX_WARM_DISPLACEMENT * epsilon)
     }
 
-    /// The loss, with the gradients of the `wanted` sides.
+    /// Evaluates the loss on the current problem, with gradients for the sides in `wanted`. If its terms
+    /// nearly cancel, they are computed again at a finer tolerance (a divergence) or in f64 (an MMD).
     pub(super) fn run(&mut self, wanted: &[Side]) -> Result<Evaluation> {
         let device = &self.device.metered();
         let (mut total, mut solution) = self.terms(device, &self.loss.clone(), wanted)?;
-        // At ε = 0 the self terms are 0, and from a measure to itself the three terms are one.
+        // Cancellation loses no accuracy at ε = 0, where the self terms are 0, or between identical measures,
+        // where one solve gives all three terms.
         let has_cancellation = self.problem.given_epsilon() != Some(0.0) && !self.problem.is_symmetric();
         if let (Loss::Divergence(solver), true) = (self.loss.clone(), has_cancellation && self.refines) {
             let mut current = solver.tolerance_to_reach();
@@ -116,7 +158,9 @@ impl Objective {
                     (total.iterations, Loss::Divergence(solver.clone().tolerance(finer)));
                 (total, solution) = self.terms(device, &finer_loss, wanted)?;
                 (total.iterations, current) = (total.iterations + iterations, finer);
-                // The finer tolerance was only a means, and rounding in f64 is the floor that the loss states.
+                // Missing the finer tolerance is not a failure, as the caller did not ask for it. The loss
+                // has converged if it is accurate enough, or if f64's rounding, its documented limit, stalled
+                // the solve.
                 let is_at_floor = total.status == Status::Stalled && device.allows_f64();
                 let suffices =
                     finer_tolerance(&self.problem, &total, solver.tolerance_to_reach(), f64::INFINITY)
@@ -130,7 +174,7 @@ impl Objective {
             total.clamp_to_zero();
         }
         if matches!(self.loss, Loss::Mmd(_)) && !self.problem.is_symmetric() {
-            if total.value < MIN_F32_SHARE * total.size && device.precision() == Precision::F32 {
+            if total.value < MIN_F32_RELATIVE_MMD * total.magnitude && device.precision() == Precision::F32 {
                 if device.allows_f64() {
                     let what = "summing the terms again in f64 on the CPU, as they nearly cancel";
                     device.meter().record_costs(&self.problem.geometry, what, 0);
@@ -144,7 +188,8 @@ impl Objective {
         Ok(total.into_evaluation(device, solution, Work::so_far(device)))
     }
 
-    /// The term between a and b, less half of each self term if `loss` has them, with the solution between a and b.
+    /// Computes the term between a and b and, for a divergence or an MMD, subtracts half of each self term.
+    /// Returns the total, and the solution between a and b (`None` for an MMD).
     fn terms(
         &mut self,
         device: &Device,
@@ -166,7 +211,8 @@ impl Objective {
         Ok((total, solution))
     }
 
-    /// OT_ε(α, β) with its solution, or for MMD −2⟨α, k ∗ β⟩.
+    /// Computes the loss's term between a and b. For a transport loss it is [`LossTerm::transport`], returned
+    /// with its solution. For an MMD it is `−2⟨α, k ∗ β⟩`, with no solution.
     fn cross_term(
         &self,
         device: &Device,
@@ -188,7 +234,9 @@ impl Objective {
         }
     }
 
-    /// The same between one side and itself. A term that is already known well enough takes no iterations.
+    /// Computes the loss's term between the measure of `side` and itself. It reuses `cross`, the term between
+    /// a and b, if the problem is symmetric, or b's cached term if that is accurate enough. A reused term
+    /// reports 0 iterations.
     fn self_term(
         &mut self,
         device: &Device,
@@ -226,7 +274,7 @@ impl Objective {
         };
         match side {
             Side::A => self.self_start = Some(term.potential.clone()),
-            // A term that fell short of its tolerance is solved again for the next evaluation.
+            // Cache b's term only if it converged, so that otherwise the next evaluation solves it again.
             Side::B if term.status == Status::Converged => self.target_term = Some((term.clone(), tolerance)),
             Side::B => {}
         }

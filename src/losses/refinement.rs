@@ -1,31 +1,44 @@
-//! Holds a Sinkhorn divergence to the tolerance as a whole.
+//! Chooses the tolerance at which to solve the terms of a Sinkhorn divergence again, so that the divergence
+//! as a whole meets the caller's tolerance.
 //!
-//! Each of its three terms is certified relative to itself. Between near copies the terms almost cancel, so they must be
-//! solved to a tolerance that is finer by the ratio of the divergence S to their size V.
+//! Each of the three terms is certified relative to its own magnitude V. Between nearly identical measures
+//! the terms almost cancel, so they need a tolerance that is finer by the ratio S/V, where S is the
+//! divergence.
+//!
+//! ```text
+//! excess        = the largest ratio of an error (of the value or a gradient) to its allowed size
+//! new tolerance = residual · SAFETY_FACTOR / excess,  if excess > 1
+//! ```
 
 use super::term::LossTerm;
 use crate::certificate::allowed_width;
 use crate::model::{Cost, Geometry, Problem, Side};
 use crate::numeric::statistics::dot;
 
-/// A divergence is resolved down to this share of the size of its terms. Under that, f64's rounding would decide.
-const SMALLEST_SHARE: f64 = 1e-9;
-/// No term is solved to a lower residual.
+/// The smallest divergence, as a fraction of the magnitude of its terms, that is computed to the relative
+/// tolerance. Below that, f64's rounding errors would dominate.
+const MIN_RELATIVE_DIVERGENCE: f64 = 1e-9;
+/// The lowest tolerance at which a divergence's terms are solved again.
 const FINEST_TOLERANCE: f64 = 1e-13;
-/// The gradient's size goes as √S and its error as the residual times √V. So the residual must be under the tolerance
-/// times this many √(S/V).
+/// For an accurate gradient, the residual must be below `GRADIENT_MARGIN · tolerance · √(S/V)`, where S is
+/// the divergence and V the magnitude of its terms. The gradient scales as √S, and its error as residual ·
+/// √V.
 const GRADIENT_MARGIN: f64 = 3.0;
-/// Between copies whose weights differ, the gradient is far smaller than that. So where it has been computed, its relative
-/// error must also be under this many times the tolerance, were the residual's mass to cross the whole cloud. That mass
-/// seldom goes a tenth as far.
-const MEASURED_MARGIN: f64 = 50.0;
-/// A round aims this far under the residual that should just suffice,
-const SAFETY: f64 = 0.3;
-/// and at no less than this share of the last residual, as S may not be known yet.
-const MIN_STEP: f64 = 1e-4;
+/// The limit on a computed gradient's worst-case relative error ([`gradient_error`]), as a multiple of the
+/// tolerance. It covers measures that differ only in their weights, whose gradient is far smaller than the
+/// usual √divergence. The limit is loose because the worst case moves the misplaced mass across the whole
+/// cloud, and that mass seldom goes a tenth as far.
+const WORST_CASE_MARGIN: f64 = 50.0;
+/// The tolerance for solving the terms again is this fraction of the residual that is predicted to just
+/// suffice.
+const SAFETY_FACTOR: f64 = 0.3;
+/// The tolerance for solving the terms again is at least this fraction of the previous residual, because the
+/// divergence that it is derived from may still be mostly error.
+const MIN_TOLERANCE_RATIO: f64 = 1e-4;
 
-/// The tolerance at which to solve the terms of `total` again, or `None` if it meets the caller's `tolerance` or f64 can
-/// do no better. `current` is the tolerance that they were solved at.
+/// Returns the tolerance at which to solve the terms of the divergence `total` again, or `None` if it already
+/// meets the caller's `tolerance` or f64 can do no better. `current` is the tolerance at which the terms were
+/// last solved.
 pub(super) fn finer_tolerance(
     problem: &Problem,
     total: &LossTerm,
@@ -33,21 +46,24 @@ pub(super) fn finer_tolerance(
     current: f64,
 ) -> Option<f64> {
     let (lower, upper) = total.bounds;
-    let scale = total.value.abs().max(SMALLEST_SHARE * total.size);
-    // With forbidden pairs a converged term may have no upper bound. Its error is then taken to be the residual's share.
-    let width = if (upper - lower).is_finite() { upper - lower } else { total.residual * total.size };
+    let scale = total.value.abs().max(MIN_RELATIVE_DIVERGENCE * total.magnitude);
+    // With forbidden pairs, a converged term may have no upper bound. The error is then estimated as the
+    // residual times the magnitude of the terms.
+    let width = if (upper - lower).is_finite() { upper - lower } else { total.residual * total.magnitude };
     let value_excess = width / allowed_width(scale, tolerance);
-    let gradient_excess = total.residual / (tolerance * GRADIENT_MARGIN * (scale / total.size).sqrt());
+    let gradient_excess = total.residual / (tolerance * GRADIENT_MARGIN * (scale / total.magnitude).sqrt());
     let measured =
-        Side::BOTH.map(|side| gradient_error(problem, total, side, scale) / (MEASURED_MARGIN * tolerance));
+        Side::BOTH.map(|side| gradient_error(problem, total, side, scale) / (WORST_CASE_MARGIN * tolerance));
     let excess = value_excess.max(gradient_excess).max(measured[0]).max(measured[1]);
     let reached = total.residual.min(current);
     (excess > 1.0 && current > FINEST_TOLERANCE)
-        .then(|| (reached * (SAFETY / excess).max(MIN_STEP)).max(FINEST_TOLERANCE))
+        .then(|| (reached * (SAFETY_FACTOR / excess).max(MIN_TOLERANCE_RATIO)).max(FINEST_TOLERANCE))
 }
 
-/// The larger relative error of the gradients in a side's points and weights, if the residual's mass were sent from
-/// the cloud's centre to its edge. It is 0 without such a gradient. `divergence` sets a floor for a gradient that vanishes.
+/// Estimates the worst-case relative error of the divergence's gradient for `side`, in its points or its
+/// weights, whichever is larger. It assumes that the misplaced mass (the residual) is moved from the cloud's
+/// centre to its edge. `divergence` is a floor on the gradient's size, in case that vanishes. Returns 0 if
+/// the gradient was not computed or the side has no points.
 fn gradient_error(problem: &Problem, total: &LossTerm, side: Side, divergence: f64) -> f64 {
     let (Some(gradient), Geometry::Clouds { points, cost }) = (&total.gradients[side], &problem.geometry)
     else {
@@ -63,14 +79,15 @@ fn gradient_error(problem: &Problem, total: &LossTerm, side: Side, divergence: f
         centre.iter_mut().zip(points.row(i)).for_each(|(centre, x)| *centre += weight / mass * x);
     }
     let radius = (sum(&|point| Cost::SqEuclidean.between(point, &centre)) / mass).sqrt();
-    // The cost of the residual's mass is the error of the potentials, and over the radius it is that of their slopes.
+    // The cost of moving the misplaced mass estimates the error of the potentials, which are the gradient in
+    // the weights. Divided by the radius, it estimates the error of the gradient in the points.
     let error = total.residual * 2.0 * sum(&|point| cost.between(point, &centre));
     let in_points: f64 =
         (0..weights.len()).map(|i| dot(gradient.points.row(i), gradient.points.row(i)).sqrt()).sum();
     let level = dot(weights, &gradient.weights) / mass;
     let in_weights: f64 =
         weights.iter().zip(&gradient.weights).map(|(weight, slope)| weight * (slope - level).abs()).sum();
-    // A cost may be infinite at the centre.
+    // The cost from a point to the centre may be infinite, and the estimate is then ignored.
     Some(error / (radius * in_points).min(in_weights).max(divergence))
         .filter(|ratio| ratio.is_finite())
         .unwrap_or(0.0)

@@ -1,4 +1,4 @@
-//! One of the three terms of a loss: between a and b, or between a measure and itself.
+//! The terms of a loss (a against b, a against a, and b against b), and the arithmetic that combines them.
 
 use super::evaluation::Evaluation;
 use crate::device::{Device, Precision};
@@ -8,30 +8,36 @@ use crate::ops::{LOOSEST_TOLERANCE, Prepared};
 use crate::plan::{Status, Work};
 use crate::solve::{Finished, Gradient, Sinkhorn, Solution, gradient};
 
+/// One term of a loss, or a running total of its terms: a value with its gradients and convergence
+/// information.
 #[derive(Clone)]
 pub(super) struct LossTerm {
     pub value: f64,
-    /// The magnitude of what was summed to give the value, which its error is relative to.
-    pub size: f64,
-    /// Infinite where there is none.
+    /// The magnitude of the quantities that were summed to give `value`. The value's error is relative to
+    /// this, which matters when the sum cancels.
+    pub magnitude: f64,
+    /// A lower and an upper bound on the exact value. A bound that is not known is infinite.
     pub bounds: (f64, f64),
-    /// That of its iterations, if it had any.
+    /// The floating-point precision in which the term was computed, or the highest among a total's terms.
     pub precision: Precision,
-    /// The partial gradients in the first and the second argument. The other is held fixed, even in a self term.
+    /// The partial gradients with respect to the first and the second measure, or `None` where not requested.
+    /// Each holds the other argument fixed, even in a self term, whose two arguments are the same measure.
     pub gradients: [Option<Gradient>; 2],
     pub status: Status,
     pub iterations: usize,
     pub residual: f64,
-    /// The potential of the second argument, to start the next solve from.
+    /// The dual potential of the second measure, kept to warm-start the next solve. It is empty if the term
+    /// needed no solve.
     pub potential: Vec<f64>,
 }
 
 impl LossTerm {
-    /// A term that took no iterations.
+    /// Creates a term that was computed directly, with no solve: it is converged, with 0 iterations and no
+    /// bounds.
     pub fn exact(value: f64, gradients: [Option<Gradient>; 2]) -> Self {
         Self {
             value,
-            size: value.abs(),
+            magnitude: value.abs(),
             bounds: (f64::NEG_INFINITY, f64::INFINITY),
             precision: Precision::F32,
             gradients,
@@ -42,7 +48,9 @@ impl LossTerm {
         }
     }
 
-    /// OT_ε less ε m(α) m(β). That part cancels in a divergence, and with large masses it would swamp the rest.
+    /// Solves `problem`, and returns the term `OT_ε − ε m(α) m(β)` with its solution, where `m` is the total
+    /// mass. The mass product is left out because it cancels in a divergence, and with large masses it would
+    /// swamp the rest. `earlier` is a prepared geometry to update, if there is one.
     pub fn transport(
         solver: &Sinkhorn,
         device: &Device,
@@ -55,10 +63,11 @@ impl LossTerm {
             return Ok((Self::of_solution(&solution, wanted)?, solution));
         }
         let end = solver.iterate(device, problem, problem.is_symmetric(), earlier)?;
-        Ok((Self::of(&end, wanted)?, Solution::new(end)?.with_work(Work::so_far(device))))
+        Ok((Self::of_run(&end, wanted)?, Solution::new(end)?.with_work(Work::so_far(device))))
     }
 
-    /// The same between a measure and itself.
+    /// Solves `problem`, which must have one measure on both sides, and returns the self term
+    /// `OT_ε(α, α) − ε m(α)²`. `earlier` is a prepared geometry to update, if there is one.
     pub fn self_transport(
         solver: &Sinkhorn,
         device: &Device,
@@ -67,11 +76,11 @@ impl LossTerm {
         earlier: Option<&Prepared>,
     ) -> Result<Self> {
         if problem.given_epsilon() == Some(0.0) {
-            // Each point stays where it is, at no cost.
+            // At ε = 0 the identity plan is optimal, and costs nothing.
             return Ok(Self { bounds: (0.0, 0.0), ..Self::exact(0.0, [None, None]) });
         }
         let end = solver.iterate(device, problem, true, earlier)?;
-        let term = Self::of(&end, wanted);
+        let term = Self::of_run(&end, wanted);
         end.setup.operators.release();
         term
     }
@@ -82,10 +91,11 @@ impl LossTerm {
         Evaluation { value, bounds, precision, status, iterations, residual, gradients, solution, work }
     }
 
-    /// Takes half of `side`'s self term away. Its two arguments move together, so its gradient in one counts whole.
+    /// Subtracts half of `term`, the self term of `side`, from this total. The measure is both arguments of a
+    /// self term, so the gradient of that half equals the whole partial gradient in one argument.
     pub fn subtract_self_term(&mut self, side: Side, term: &LossTerm) {
         self.value -= term.value / 2.0;
-        self.size = self.size.max(term.size);
+        self.magnitude = self.magnitude.max(term.magnitude);
         self.bounds = (self.bounds.0 - term.bounds.1 / 2.0, self.bounds.1 - term.bounds.0 / 2.0);
         self.precision = self.precision.higher(term.precision);
         if let Some(own) = &term.gradients[Side::A] {
@@ -96,14 +106,16 @@ impl LossTerm {
         self.status = self.status.and(term.status);
     }
 
-    /// A divergence that only its error makes negative is 0.
+    /// Raises a negative value to 0 if it is negative only through numerical error: the solves converged, and
+    /// the upper bound is not negative.
     pub fn clamp_to_zero(&mut self) {
         if self.status == Status::Converged && self.bounds.1 >= 0.0 {
             self.value = self.value.max(0.0);
         }
     }
 
-    /// Puts back the ε m(α) m(β) that [`transport`](Self::transport) leaves out.
+    /// Adds the term `ε m(α) m(β)`, which [`transport`](Self::transport) leaves out, back to the value, the
+    /// bounds and the gradients in the weights.
     pub fn add_mass_term(&mut self, solution: &Solution) {
         (self.value, self.bounds) = (solution.value(), solution.value_bounds());
         for side in Side::BOTH {
@@ -115,21 +127,23 @@ impl LossTerm {
         }
     }
 
-    /// The whole value, with its term ε m(α) m(β).
+    /// Creates a term from the full value of `solution`, including `ε m(α) m(β)`, and computes the gradients
+    /// of the sides in `wanted`.
     pub fn of_solution(solution: &Solution, wanted: &[Side]) -> Result<Self> {
         let gradients =
             Side::try_both(|side| wanted.contains(&side).then(|| solution.gradient(side)).transpose())?;
         Ok(Self::with_gradients(solution, gradients))
     }
 
-    /// A solution's whole value, with gradients that are already known.
+    /// Creates a term from the full value of `solution`, including `ε m(α) m(β)`, and from `gradients` that
+    /// are already computed.
     pub fn with_gradients(solution: &Solution, gradients: [Option<Gradient>; 2]) -> Self {
         let problem = solution.problem();
         let mass_term = problem.mass_term_slope(solution.epsilon(), Side::A)
             * problem.weights[Side::A].iter().sum::<f64>();
         Self {
             value: solution.value(),
-            size: (solution.value() - mass_term).abs().max(solution.epsilon() * solution.mass()),
+            magnitude: (solution.value() - mass_term).abs().max(solution.epsilon() * solution.mass()),
             bounds: solution.value_bounds(),
             precision: solution.precision(),
             gradients,
@@ -140,7 +154,9 @@ impl LossTerm {
         }
     }
 
-    fn of(end: &Finished, wanted: &[Side]) -> Result<Self> {
+    /// Creates the term `OT_ε − ε m(α) m(β)` from a finished Sinkhorn run, and computes the gradients of the
+    /// sides in `wanted`.
+    fn of_run(end: &Finished, wanted: &[Side]) -> Result<Self> {
         let Finished { setup, iterate, status, iterations, residual, certificate, .. } = end;
         let truncation_tolerance =
             setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
@@ -151,7 +167,7 @@ impl LossTerm {
         let value = iterate.dual(&setup.sides, mass) + setup.constant;
         Ok(Self {
             value,
-            size: value.abs().max(iterate.epsilon * mass),
+            magnitude: value.abs().max(iterate.epsilon * mass),
             bounds: certificate.bounds(value, setup.constant),
             precision: setup.device.precision(),
             gradients,

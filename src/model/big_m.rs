@@ -1,32 +1,38 @@
-//! Large entries of a cost matrix that stand for "forbidden".
+//! Detects big-M costs: huge finite entries of a cost matrix that stand for "forbidden".
 //!
-//! They are told by a gap: they dwarf every other entry, and are huge or are one constant give or take the other costs.
+//! They are recognised by a gap in the sorted costs. The entries above the gap must dwarf all the others, and
+//! must either be nearly equal (one constant M plus ordinary costs) or be huge in absolute terms.
 
 use crate::numeric::Matrix;
 
-/// A big-M cost is at least this, and this many times the largest other cost.
+/// A big-M cost must be at least this large, and also at least this multiple of the largest ordinary cost.
 const MIN_BIG_M: f64 = 100.0;
-/// Big-M costs differ by at most this many times the largest other cost, as they do when a constant is added to some costs,
+/// Large costs count as one big-M constant if they differ by at most this multiple of the largest ordinary
+/// cost, as they do when M has been added to some ordinary costs.
 const MAX_RELATIVE_SPREAD: f64 = 4.0;
-/// unless they are at least this, and this many times the largest other cost.
+/// Costs of at least this size may be big-M costs even if they differ widely, provided that they also clear
+/// [`HUGE_GAP`].
 const HUGE_BIG_M: f64 = 1e9;
+/// Big-M costs that differ widely must be at least this multiple of the largest ordinary cost.
 const HUGE_GAP: f64 = 1e4;
-/// Where all other costs are 0, a big-M cost is at least this.
+/// The smallest big-M cost in a matrix whose ordinary costs are all 0, and so give no scale to compare with.
 const MIN_BIG_M_AMONG_ZEROS: f64 = 1e6;
 
-/// The gap under the big-M costs of a matrix.
+/// The gap that separates the big-M ("forbidden") costs of a matrix from its ordinary costs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BigM {
-    /// Every cost from this one up is a big-M cost.
+    /// The smallest big-M cost. Every cost at or above it stands for a forbidden pair.
     pub least: f64,
-    /// The largest magnitude of the other costs.
+    /// The largest absolute value of the ordinary (not big-M) costs.
     pub largest_other: f64,
 }
 
 impl BigM {
+    /// Returns the gap below the big-M costs of a matrix, or `None` if it has no big-M costs.
     pub fn find(costs: &Matrix) -> Option<Self> {
         costs.find(|cost| cost >= MIN_BIG_M)?;
-        // The least and the largest cost of each binary exponent.
+        // A histogram with one bin for each binary exponent, holding the smallest and largest cost in the
+        // bin.
         let mut octaves = vec![(f64::INFINITY, 0.0f64); 1 << 11];
         let (mut most_negative, mut has_other) = (0.0f64, false);
         for cost in
@@ -41,18 +47,19 @@ impl BigM {
         }
         octaves.retain(|octave| octave.1 > 0.0);
 
-        // From the top down, one group of big-M costs after another.
-        let (mut big_m, mut top) = (None, octaves.last()?.1);
+        // Scan the bins from the largest costs down. There may be several groups of big-M costs, so the
+        // lowest gap that qualifies is kept.
+        let (mut big_m, mut group_max) = (None, octaves.last()?.1);
         while let Some((least, _)) = octaves.pop() {
             let largest_other = octaves.last().map_or(0.0, |octave| octave.1).max(-most_negative);
             if least < MIN_BIG_M || octaves.is_empty() && !has_other {
                 break;
             }
             let is_constant = least >= MIN_BIG_M * largest_other
-                && top - least <= MAX_RELATIVE_SPREAD * largest_other
+                && group_max - least <= MAX_RELATIVE_SPREAD * largest_other
                 && (largest_other > 0.0 || least >= MIN_BIG_M_AMONG_ZEROS);
             if is_constant || least >= HUGE_BIG_M.max(HUGE_GAP * largest_other) && largest_other > 0.0 {
-                (big_m, top) = (Some(Self { least, largest_other }), largest_other);
+                (big_m, group_max) = (Some(Self { least, largest_other }), largest_other);
             }
         }
         big_m

@@ -1,4 +1,5 @@
-//! One side of a problem as the iterations see it.
+//! One side's weights and marginal penalty, in the form that the solvers use, and the check that the two
+//! sides' total masses are compatible.
 
 use super::measure::MASS_ROUNDING;
 use super::penalty::{Entropy, Penalty};
@@ -6,11 +7,11 @@ use super::side::Side;
 use crate::error::{Error, Result};
 use crate::numeric::statistics::compensated_sum;
 
-/// The weights that a marginal is held to, and the penalty that holds it.
+/// One side's marginal constraint, hard or soft: the target weights, and the penalty for deviating from them.
 #[derive(Clone, Debug)]
 pub(crate) struct Constraint {
     pub weights: Vec<f64>,
-    /// −∞ where the weight is 0.
+    /// The natural logarithm of each weight, which is −∞ where the weight is 0.
     pub log_weights: Vec<f64>,
     pub penalty: Penalty,
 }
@@ -28,12 +29,13 @@ impl Constraint {
         compensated_sum(&self.weights)
     }
 
-    /// The points that have weight.
+    /// Returns the indices of the points whose weight is positive.
     pub fn support(&self) -> impl Iterator<Item = usize> + Clone + '_ {
         (0..self.len()).filter(|&i| self.weights[i] > 0.0)
     }
 
-    /// `value(i, entropy at i)` for each point.
+    /// Returns `value(i, entropy)` for each point `i`, where `entropy` is the penalty's entropy function at
+    /// that point.
     #[inline(always)]
     pub fn map(&self, value: impl Fn(usize, Entropy) -> f64) -> Vec<f64> {
         match self.penalty.uniform() {
@@ -42,12 +44,14 @@ impl Constraint {
         }
     }
 
-    /// −aprox(−softmin), point by point.
+    /// Returns this side's potential after a Sinkhorn update: `−aprox(−softmin)` at each point.
     pub fn update(&self, softmin: &[f64], epsilon: f64) -> Vec<f64> {
         self.map(|i, entropy| entropy.update(softmin[i], epsilon))
     }
 
-    /// Takes the weight off points whose softmin is infinite, and returns the penalty for losing it.
+    /// Sets to 0 the weight of each isolated point (one whose softmin is +∞, as it has no partner at a finite
+    /// cost), and returns the total penalty for destroying that mass. Fails if the penalty forbids destroying
+    /// it. `side` only labels the error.
     pub fn drop_isolated(&mut self, side: Side, softmin: &[f64]) -> Result<f64> {
         let mut penalty_paid = 0.0;
         for i in (0..self.len()).filter(|&i| softmin[i] == f64::INFINITY) {
@@ -56,8 +60,8 @@ impl Constraint {
             }
             if penalty_paid == f64::INFINITY {
                 return Err(Error::Infeasible(format!(
-                    "row {i} of {} reaches no mass at a finite cost, and its penalty forbids losing all of its own; \
-                     use one that allows it, such as kl:RHO or tv:RHO",
+                    "row {i} of {} reaches no mass at a finite cost, and its penalty forbids losing all of \
+                     its own mass; use a penalty that allows it, such as kl:RHO or tv:RHO",
                     side.pick("a", "b")
                 )));
             }
@@ -66,7 +70,8 @@ impl Constraint {
         Ok(penalty_paid)
     }
 
-    /// f + ε log α: all that the other side's softmin needs to know of this one. It is −∞ where there is no weight.
+    /// Returns the bias `f + ε log α` of each point, from its potential `f` and weight `α`. The bias is all
+    /// that the other side's softmin needs from this side. It is −∞ where the weight is 0.
     pub fn bias(&self, potential: &[f64], epsilon: f64) -> Vec<f64> {
         let bias = |(f, &log_weight): (&f64, &f64)| {
             if log_weight == f64::NEG_INFINITY { log_weight } else { f + epsilon * log_weight }
@@ -75,7 +80,8 @@ impl Constraint {
     }
 }
 
-/// Checks that some total mass suits both sides, scaling b's weights if it takes only a rounding.
+/// Checks that some total mass of the plan satisfies the hard constraints of both sides. If they conflict by
+/// at most [`MASS_ROUNDING`], rescales b's weights to remove the conflict. A larger conflict is an error.
 pub(crate) fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
     let masses = sides.each_ref().map(Constraint::mass);
     let [(low_a, high_a), (low_b, high_b)] = Side::BOTH.map(|side| {
@@ -94,19 +100,20 @@ pub(crate) fn reconcile_masses(sides: &mut [Constraint; 2]) -> Result<()> {
         sides[Side::B] = Constraint::new(b.weights.iter().map(|w| w * scale).collect(), b.penalty.clone());
         return Ok(());
     }
-    // Ten digits hide the rounding of the sums.
+    // Print ten significant digits, which hides the rounding error of the summed weights.
     let tidy = |mass: f64| format!("{mass:.9e}").parse().unwrap_or(mass);
     let [mass_a, mass_b] = masses.map(tidy);
-    let (conflict, remedy) = if low_a == high_a && low_b == high_b {
+    let (conflict, cure) = if low_a == high_a && low_b == high_b {
         ("balanced transport needs them equal".into(), "normalise the weights")
     } else {
         let [low_a, high_a, low_b, high_b] = [low_a, high_a, low_b, high_b].map(tidy);
         (
-            format!("the plan's must be both in [{low_a}, {high_a}] and in [{low_b}, {high_b}]"),
+            format!("the plan's mass must be both in [{low_a}, {high_a}] and in [{low_b}, {high_b}]"),
             "widen the range, rescale the weights",
         )
     };
     Err(Error::Infeasible(format!(
-        "a has mass {mass_a} and b has mass {mass_b}, but {conflict}; {remedy}, or use an unbalanced penalty such as kl:RHO"
+        "a has mass {mass_a} and b has mass {mass_b}, but {conflict}; {cure}, or use an unbalanced penalty \
+         such as kl:RHO"
     )))
 }

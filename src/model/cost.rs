@@ -7,29 +7,46 @@ use std::str::FromStr;
 use crate::error::{Error, Result, check_positive, invalid};
 use crate::numeric::Matrix;
 
-/// The largest power of a coordinate that a cost may hold. It leaves room in f64 for sums over dimensions and pairs.
+/// The upper limit on `|coordinate|^p`, where `p` is the cost's exponent (at least 2). It is far enough below
+/// `f64::MAX` that sums over dimensions and pairs cannot overflow.
 const MAX_COORDINATE_POWER: f64 = 1e280;
-/// The WFR cost within a rounding of its cut-off.
+/// An upper bound on the finite values of the Wasserstein-Fisher-Rao cost in f64. The cost approaches it when
+/// the distance is one rounding error short of the cut-off `πδ`.
 const MAX_FINITE_WFR: f64 = 75.0;
 
-/// The cost of moving a unit of mass from `x` to `y`.
+/// The ground cost: the cost of moving a unit of mass from the point `x` to the point `y`.
 ///
-/// It parses from, and displays as, `sqeuclidean`, `euclidean`, `cityblock`, `power:P`, `cosine` and `wfr:DELTA`.
+/// It parses from, and displays as, `sqeuclidean`, `euclidean`, `cityblock`, `power:P`, `cosine` and
+/// `wfr:DELTA`. Parsing fails on any other text, and on a parameter that is not positive and finite.
+///
+/// ```
+/// use ferrot::{Cost, Device, Measure, Problem, Sinkhorn};
+///
+/// let (a, b) = (Measure::uniform([[0.0, 0.0]])?, Measure::uniform([[3.0, 4.0]])?);
+/// for (cost, expected) in [(Cost::SqEuclidean, 25.0), (Cost::Euclidean, 5.0), (Cost::Cityblock, 7.0)] {
+///     let problem = Problem::new(&a, &b).cost(cost).epsilon(0.0);
+///     let solution = Sinkhorn::default().solve(&Device::auto(), &problem)?;
+///     assert!((solution.value() - expected).abs() < 1e-9);
+/// }
+/// assert_eq!("power:1.5".parse::<Cost>()?, Cost::Power(1.5));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Cost {
-    /// `|x − y|²`, with no factor ½.
+    /// The squared Euclidean distance `|x − y|²`, with no factor ½.
     #[default]
     SqEuclidean,
-    /// `|x − y|`.
+    /// The Euclidean distance `|x − y|`.
     Euclidean,
-    /// `|x − y|^p`, for `p > 0`.
+    /// A power of the Euclidean distance, `|x − y|^p`. The parameter is `p > 0`.
     Power(f64),
-    /// `1 − cos(x, y)`. No point may be 0.
+    /// One minus the cosine of the angle between `x` and `y`. No point may be the zero vector.
     Cosine,
-    /// Wasserstein-Fisher-Rao with length scale `δ`: `−log cos²(|x − y| / 2δ)`, infinite from `πδ` on.
+    /// The Wasserstein-Fisher-Rao cost `−log cos²(|x − y| / 2δ)`, which is infinite at distances of `πδ` or
+    /// more. The parameter is the length scale `δ > 0`.
     Wfr(f64),
-    /// `Σ_k |x_k − y_k|`.
+    /// The L1 (Manhattan) distance `Σ_k |x_k − y_k|`.
     Cityblock,
 }
 
@@ -39,7 +56,8 @@ pub(super) fn squared_distance(x: &[f64], y: &[f64]) -> f64 {
 }
 
 impl Cost {
-    /// The cost between two points of one dimension, by its definition.
+    /// Returns the cost between two points, evaluated directly from its definition in f64. `x` and `y` must
+    /// have the same number of coordinates.
     #[inline]
     pub(crate) fn between(self, x: &[f64], y: &[f64]) -> f64 {
         let squared = || squared_distance(x, y);
@@ -49,19 +67,22 @@ impl Cost {
             Cost::Cityblock => x.iter().zip(y).map(|(x, y)| (x - y).abs()).sum(),
             Cost::Power(p) => squared().powf(p / 2.0),
             Cost::Cosine => {
-                // ½|x̂ − ŷ|², which does not cancel at small angles.
+                // 1 − cos = ½|x̂ − ŷ|² for the unit vectors x̂ and ŷ. This form avoids cancellation at small
+                // angles.
                 let (nx, ny) = (norm(x), norm(y));
                 x.iter().zip(y).map(|(x, y)| (x / nx - y / ny).powi(2)).sum::<f64>() / 2.0
             }
             Cost::Wfr(delta) => match squared().sqrt() / (2.0 * delta) {
-                // −log cos² = log(1 + tan²), which does not cancel at small angles either.
+                // −log cos² = log(1 + tan²). This form avoids cancellation at small angles.
                 angle if angle < FRAC_PI_2 => angle.tan().powi(2).ln_1p(),
                 _ => f64::INFINITY,
             },
         }
     }
 
-    /// The derivative in `|x − y|²` of a cost of the distance. It is 0 where the points meet.
+    /// Returns `dC / d(|x − y|²)` for a cost `C` that is a function of the Euclidean distance. At `x = y` it
+    /// returns 0, except for the squared Euclidean cost, whose slope is always 1. Cosine and cityblock are
+    /// not such functions, and return 1.
     pub(crate) fn slope(self, x: &[f64], y: &[f64]) -> f64 {
         match (self, Cost::Euclidean.between(x, y)) {
             (Cost::SqEuclidean | Cost::Cosine | Cost::Cityblock, _) => 1.0,
@@ -72,7 +93,8 @@ impl Cost {
         }
     }
 
-    /// Adds `mass · ∇ₓC(x, y)` to `sum`. A cost with a corner has the subgradient 0 there.
+    /// Adds `mass · ∇ₓC(x, y)` to `sum`. Where the cost is not differentiable, as the distance is at `x = y`,
+    /// it uses the subgradient 0.
     pub(crate) fn add_gradient(self, x: &[f64], y: &[f64], mass: f64, sum: &mut [f64]) {
         let coordinates = sum.iter_mut().zip(x.iter().zip(y));
         match self {
@@ -90,11 +112,12 @@ impl Cost {
         }
     }
 
-    /// A term for `x` such that the terms of any two points add up to at least their cost, if that is finite. It is
-    /// the smaller, the nearer that `x` is to `centre`.
+    /// Returns `h(x)` for a separable upper bound on the cost: `C(x, y) ≤ h(x) + h(y)` wherever `C` is
+    /// finite. `h(x)` shrinks as `x` approaches `centre`, which must be the same for both points.
     pub(crate) fn envelope(self, x: &[f64], centre: &[f64]) -> f64 {
         match self {
-            // The triangle inequality, and then convexity.
+            // The bound follows from the triangle inequality through `centre`, and then from convexity: (u +
+            // v)² ≤ 2u² + 2v².
             Cost::SqEuclidean | Cost::Cosine => 2.0 * self.between(x, centre),
             Cost::Euclidean | Cost::Cityblock => self.between(x, centre),
             Cost::Power(p) => (p - 1.0).max(0.0).exp2() * self.between(x, centre),
@@ -102,6 +125,7 @@ impl Cost {
         }
     }
 
+    /// Checks that the cost's parameter, if it has one, is positive and finite.
     pub(crate) fn check(self) -> Result<()> {
         match self {
             Cost::Power(p) => check_positive("the cost's exponent", p),
@@ -110,7 +134,7 @@ impl Cost {
         }
     }
 
-    /// Refuses points at which the cost is undefined or overflows.
+    /// Checks that the cost is defined and cannot overflow at `points`. `argument` names them in the error.
     pub(crate) fn check_points(self, argument: &'static str, points: &Matrix) -> Result<()> {
         let exponent = if let Cost::Power(p) = self { p.max(2.0) } else { 2.0 };
         let limit = MAX_COORDINATE_POWER.powf(1.0 / exponent);
@@ -120,7 +144,9 @@ impl Cost {
         {
             return Err(invalid(
                 argument,
-                format!("row {row} has length 0, so its cosine cost is undefined"),
+                format!(
+                    "row {row} has length 0, so its cosine cost is undefined; remove it or use another cost"
+                ),
             ));
         }
         Ok(())
@@ -131,7 +157,8 @@ fn norm(x: &[f64]) -> f64 {
     x.iter().map(|x| x * x).sum::<f64>().sqrt()
 }
 
-/// Splits `name:1:2` into its name and its numbers.
+/// Splits a text such as `name:1:2` into its name and its numbers. Returns `None` if a part after the name is
+/// not a number.
 pub(crate) fn split_spec(text: &str) -> Option<(&str, Vec<f64>)> {
     let mut parts = text.split(':');
     Some((parts.next()?, parts.map(|part| part.parse().ok()).collect::<Option<_>>()?))

@@ -1,4 +1,4 @@
-//! A typical cost, for giving ε and ρ without units.
+//! Statistics of a problem's costs, so that ε and ρ can be given as multiples of a typical cost.
 
 use std::str::FromStr;
 
@@ -11,20 +11,32 @@ use crate::error::{Error, Result, invalid};
 use crate::numeric::checkpoint;
 use crate::numeric::statistics::{highest, systematic_sample};
 
-/// The points of a side that a statistic looks at.
+/// The most points of each side on which a cost statistic is computed. Larger sides are subsampled.
 const MAX_POINTS: usize = 2_048;
-/// The costs to this many points of the other side rank a side's points by how far out they are.
+/// When estimating the largest cost between clouds, each point is ranked by its largest cost to this many
+/// sampled points of the other side.
 const PROBES: usize = 16;
 
-/// A statistic of the costs' magnitudes, for [`Problem::cost_scale`]. It parses from `mean`, `median` and `max`.
+/// A statistic of the absolute values of a problem's costs, for [`Problem::cost_scale`].
+///
+/// It parses from `mean`, `median` and `max`.
+///
+/// ```
+/// use ferrot::{CostScale, Problem};
+///
+/// let problem = Problem::from_cost_matrix([[1.0, 2.0, 9.0]], [3.0], [1.0, 1.0, 1.0])?;
+/// assert_eq!(problem.cost_scale(CostScale::Median)?, 2.0);
+/// assert_eq!(problem.cost_scale("max".parse()?)?, 9.0);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CostScale {
-    /// The mean under α⊗β.
+    /// The mean absolute cost, with the pair `(i, j)` weighted by `α_i β_j`.
     Mean,
-    /// The median under α⊗β.
+    /// The median absolute cost, with the pair `(i, j)` weighted by `α_i β_j`.
     Median,
-    /// The largest between points that have weight.
+    /// The largest absolute cost between two points of positive weight.
     Max,
 }
 
@@ -42,7 +54,10 @@ impl FromStr for CostScale {
 }
 
 impl Problem {
-    /// A typical cost, forbidden pairs aside, or 1 if that is 0. Beyond 2,048 points a side it is taken on that many.
+    /// Returns a statistic of the absolute costs of the pairs that are not forbidden, or 1 if the statistic
+    /// is 0. A side with more than 2,048 points is subsampled to that many.
+    ///
+    /// Fails if the two sides differ in dimension, or if the cost is invalid or undefined at their points.
     ///
     /// ```
     /// use ferrot::{CostScale, Penalty, Problem};
@@ -50,7 +65,7 @@ impl Problem {
     /// let problem = Problem::from_cost_matrix([[100.0, 300.0]], [1.0], [0.5, 0.5])?;
     /// let unit = problem.cost_scale(CostScale::Mean)?;
     /// assert_eq!(unit, 200.0);
-    /// // ε is 10, and ρ is 200.
+    /// // Scaled by the mean cost, ε is 10 and ρ is 200.
     /// let problem = problem.epsilon(0.05).penalty(Penalty::kl(1.0)).scale_strengths(unit);
     /// # Ok::<(), ferrot::Error>(())
     /// ```
@@ -82,21 +97,22 @@ impl Problem {
         Ok(if scale > 0.0 { scale } else { 1.0 })
     }
 
-    /// The points of a side among which its largest cost is likeliest, with their weights.
+    /// Returns up to [`MAX_POINTS`] points of `side`, as (index, weight), that are most likely to attain the
+    /// largest cost: those whose largest cost to a sample of the other side is highest.
     fn outermost(&self, side: Side) -> Vec<(usize, f64)> {
         let probes = match self.geometry {
             Geometry::Clouds { .. } => PROBES,
             Geometry::Dense(_) => usize::MAX,
         };
         let probes = systematic_sample(&self.weights[side.other()], probes);
-        let reach = |i: usize| {
+        let largest_cost = |i: usize| {
             checkpoint();
             let costs = probes.iter().map(|&(j, _)| self.geometry.cost(side, i, j));
             highest(&costs.filter(|&cost| self.allows(cost)).map(f64::abs).collect::<Vec<_>>())
         };
         let mut points: Vec<(f64, (usize, f64))> = systematic_sample(&self.weights[side], usize::MAX)
             .into_par_iter()
-            .map(|point| (reach(point.0), point))
+            .map(|point| (largest_cost(point.0), point))
             .collect();
         points.sort_by(|x, y| y.0.total_cmp(&x.0));
         points.into_iter().take(MAX_POINTS).map(|ranked| ranked.1).collect()

@@ -1,7 +1,15 @@
-//! The default ε: a share of the cost that a good plan saves over the product plan.
+//! The default ε: a fraction of the *matching gain*, the cost per unit of mass that a good plan saves over
+//! the product plan α⊗β.
 //!
-//! A constant that is added to a row or a column of the costs changes no balanced plan, and a few outliers should not blur
-//! everything else, so the estimate depends on neither. Between two samples of one distribution it is the mean cost.
+//! ```text
+//! ε = 0.01 · gain
+//! clouds:  gain = √(c_a · c_b), where c_a and c_b are the mean costs within each cloud
+//! matrix:  gain = the mean over rows of −min_j C_ij, after Tukey's median polish has centred C
+//! ```
+//!
+//! Adding a constant to a row or a column of the costs changes no balanced plan, and a few outliers should
+//! not blur everything else, so the estimate depends on neither. Between two samples of one distribution the
+//! gain is the mean cost.
 
 use super::geometry::Geometry;
 use super::grid::Grid;
@@ -9,46 +17,56 @@ use super::problem::Problem;
 use super::side::Side;
 use crate::numeric::statistics::{median, systematic_sample, weighted_quantile};
 
-/// The default ε, as a share of [`Problem::matching_gain`].
+/// The default ε, as a fraction of the cost that a good plan saves over the product plan
+/// ([`Problem::matching_gain`]).
 const RELATIVE_EPSILON: f64 = 0.01;
-/// The default ε is at least this share of a cost that every plan pays. f64 rounds the potentials by 10⁻¹⁶ of that cost,
-/// which must stay well under the tolerance in units of ε.
-const RESOLVED_SHARE: f64 = 1e-11;
-/// The points of a side that the estimate looks at, so that it takes no pass over all pairs.
-const SAMPLE: usize = 128;
-/// A point is an outlier if its median cost is over `OUTLIER_RATIO` times that of the point at this quantile of the mass.
-const ORDINARY_SHARE: f64 = 0.85;
+/// A lower limit on the default ε, as a fraction of the cost that every feasible plan must pay. The
+/// potentials are as large as that cost, and their f64 rounding error (10⁻¹⁶ of it) divided by ε must stay
+/// well below the tolerance.
+const MIN_RESOLVED_FRACTION: f64 = 1e-11;
+/// The number of points sampled from each side to estimate the default ε, which avoids a pass over all pairs.
+const SAMPLE_SIZE: usize = 128;
+/// The quantile, by mass, of the points' median costs that serves as the reference for detecting outliers.
+const REFERENCE_QUANTILE: f64 = 0.85;
+/// A point is an outlier if its median cost exceeds this multiple of the reference at [`REFERENCE_QUANTILE`].
 const OUTLIER_RATIO: f64 = 4.0;
-/// A cloud's mean cost within itself counts as at least this share of the other cloud's. A divergence solves the wider
-/// one against itself at the same ε.
+/// In the default ε, the narrower cloud's mean internal cost is raised to at least this fraction of the wider
+/// cloud's. A Sinkhorn divergence also solves the wider cloud against itself at that ε, so it must not be
+/// tiny.
 const MIN_SPREAD_RATIO: f64 = 0.01;
-/// A gain under this share of the mean cost is rounding, and every plan then costs the same.
+/// A matching gain below this fraction of the mean cost is rounding error: every plan then costs the same.
 const NEGLIGIBLE_GAIN: f64 = 1e-12;
-/// A row of a matrix with under this share of a typical row's weight is left out, as its statistics are not weighted.
+/// When estimating a cost matrix's matching gain, rows and columns lighter than this fraction of the typical
+/// weight are dropped, because the medians and minima used there ignore weights.
 const MIN_RELATIVE_WEIGHT: f64 = 0.1;
-/// The rounds of Tukey's median polish, which centres a matrix's rows and columns.
+/// The number of rounds of Tukey's median polish. Each subtracts the median from every column of the sampled
+/// costs, and then from every row.
 const POLISH_ROUNDS: usize = 2;
 
-/// Indices of points, each with the weight that it stands for.
+/// A weighted subsample of one side: each entry is a point's index and the weight that the point represents.
 type Sample = Vec<(usize, f64)>;
 
 impl Problem {
+    /// Returns the ε to use when none is given, in cost units: a fraction of the matching gain, raised if a
+    /// grid's spacing or f64's precision could not resolve it.
     pub(super) fn default_epsilon(&self) -> f64 {
         let grids = self.separable_grids();
         let finest = grids.iter().flatten().map(finest_default_epsilon).fold(0.0, f64::max);
         let epsilon = (RELATIVE_EPSILON * self.matching_gain()).max(finest);
-        let unavoidable = Side::BOTH.map(|side| self.unavoidable_cost(side, epsilon / RESOLVED_SHARE));
-        epsilon.max(RESOLVED_SHARE * unavoidable[0].max(unavoidable[1]))
+        let unavoidable = Side::BOTH.map(|side| self.unavoidable_cost(side, epsilon / MIN_RESOLVED_FRACTION));
+        epsilon.max(MIN_RESOLVED_FRACTION * unavoidable[0].max(unavoidable[1]))
     }
 
-    /// The size of the potentials that a hard constraint forces on `side`: the mean cost from its points to their nearest
-    /// partners, or with a given mass, that of the farthest point which must move. It is exact only above `negligible`.
+    /// Estimates the size of the potentials that a hard constraint forces on `side`: the mean cost from its
+    /// points to their nearest sampled partners or, in partial transport, the largest such cost among the
+    /// points that must move. Costs up to `negligible` count as 0. Returns 0 if the side may drop all of its
+    /// mass.
     fn unavoidable_cost(&self, side: Side, negligible: f64) -> f64 {
         let weights = &self.weights[side];
         if self.mass.is_none() && self.penalties[side].at(0).ratio_bounds().0 == 0.0 {
             return 0.0;
         }
-        let partners = systematic_sample(&self.weights[side.other()], SAMPLE);
+        let partners = systematic_sample(&self.weights[side.other()], SAMPLE_SIZE);
         let nearest = |i: usize| {
             let mut least = f64::NAN;
             for cost in partners
@@ -68,12 +86,14 @@ impl Problem {
             .map_or_else(|| weighted_mean(&costs, weights), |mass| weighted_quantile(&costs, weights, mass))
     }
 
-    /// About how much less than the product plan a good plan costs, for each unit of mass, outliers aside. Where every
-    /// plan costs the same, it is the mean cost.
+    /// Estimates how much less a good plan costs than the product plan α⊗β, per unit of mass and ignoring
+    /// outliers. If every plan costs the same, returns the mean cost instead.
     pub(crate) fn matching_gain(&self) -> f64 {
         let gain = match &self.geometry {
             Geometry::Clouds { .. } => {
-                // Under the squared distance the plan depends only on x · y, which scales with the size of each cloud.
+                // Under the squared distance the plan depends only on x · y, which is proportional to the
+                // radius of each cloud. So the gain is the geometric mean of the two clouds' mean internal
+                // costs.
                 let [a, b] = Side::BOTH.map(|side| self.against_itself(side).mean_cost_of_inliers());
                 let widest = a.max(b);
                 widest * (a.min(b) / widest).max(MIN_SPREAD_RATIO).sqrt()
@@ -85,7 +105,8 @@ impl Problem {
         if gain > 0.0 { gain } else { self.mean_cost() }
     }
 
-    /// The costs from each of `rows` to each of `columns`, with NaN for a forbidden pair.
+    /// Returns the matrix of costs from the sampled `rows` of a to the sampled `columns` of b, with NaN for
+    /// each forbidden pair.
     fn costs_between(&self, rows: &Sample, columns: &Sample) -> Vec<Vec<f64>> {
         let cost = |i, j| Some(self.geometry.cost(Side::A, i, j)).filter(|&cost| self.allows(cost));
         let row =
@@ -93,21 +114,23 @@ impl Problem {
         rows.iter().map(row).collect()
     }
 
-    /// For a cloud against itself. It is 0 if the cloud is one point.
+    /// Returns the mean cost between two points of one cloud, ignoring outliers, or 0 if the cloud is a
+    /// single point. `self` must have that cloud on both sides.
     fn mean_cost_of_inliers(&self) -> f64 {
-        let sample = systematic_sample(&self.weights[Side::A], SAMPLE);
+        let sample = systematic_sample(&self.weights[Side::A], SAMPLE_SIZE);
         let costs = self.costs_between(&sample, &sample);
-        let sizes: Vec<f64> =
+        let median_costs: Vec<f64> =
             costs.iter().map(|row| median(row.iter().copied().filter(|&cost| cost > 0.0))).collect();
-        let weights = inlier_weights(&sample, &sizes);
+        let weights = inlier_weights(&sample, &median_costs);
         let row_means: Vec<f64> = costs.iter().map(|row| weighted_mean(row, &weights)).collect();
         weighted_mean(&row_means, &weights)
     }
 
-    /// The mean depth of a row's least cost under its median, once the rows and the columns are centred.
+    /// Estimates the matching gain of a cost matrix: how far a row's smallest cost lies below its median, on
+    /// average, once the rows and columns have been centred by median polish.
     fn gain_of_matrix(&self) -> f64 {
         let [rows, columns] = self.weights().map(|weights| {
-            let mut sample = systematic_sample(weights, SAMPLE);
+            let mut sample = systematic_sample(weights, SAMPLE_SIZE);
             let own: Vec<f64> = sample.iter().map(|point| point.1).collect();
             let typical = weighted_quantile(&own, &own, own.iter().sum::<f64>() / 2.0);
             sample.retain(|point| point.1 >= MIN_RELATIVE_WEIGHT * typical);
@@ -123,9 +146,9 @@ impl Problem {
             }
         }
         let inliers = |sample: &Sample, lines: &[Vec<f64>]| {
-            let sizes: Vec<f64> =
+            let median_costs: Vec<f64> =
                 lines.iter().map(|line| median(line.iter().map(|cost| cost.abs()))).collect();
-            inlier_weights(sample, &sizes)
+            inlier_weights(sample, &median_costs)
         };
         let (row_weights, column_weights) = (inliers(&rows, &costs), inliers(&columns, &transposed(&costs)));
         let depth = |row: &Vec<f64>| {
@@ -136,22 +159,30 @@ impl Problem {
     }
 }
 
-/// A blur under a cell's width resolves nothing more. On a coarse grid that is still a large share of the costs.
+/// Returns a lower limit on the default ε for `grid`: the smallest squared spacing, because a blur narrower
+/// than a cell resolves nothing more. On a coarse grid that would be large relative to the costs, so it is
+/// capped at [`RELATIVE_EPSILON`] times the mean cost between cells.
 fn finest_default_epsilon(grid: &Grid) -> f64 {
     let axes = || grid.shape().iter().zip(grid.spacing()).filter(|(len, _)| **len > 1);
     let mean_cost: f64 = axes().map(|(&len, step)| (len as f64 * step).powi(2) / 6.0).sum();
     axes().map(|(_, step)| step * step).fold(RELATIVE_EPSILON * mean_cost, f64::min)
 }
 
-/// The sample's weights, with 0 for each point whose size is an outlier's.
-fn inlier_weights(sample: &Sample, sizes: &[f64]) -> Vec<f64> {
+/// Returns the sample's weights with those of outliers set to 0. `median_costs` holds each sampled point's
+/// median cost, which is unusually large for an outlier.
+fn inlier_weights(sample: &Sample, median_costs: &[f64]) -> Vec<f64> {
     let weights: Vec<f64> = sample.iter().map(|point| point.1).collect();
-    let ordinary = weighted_quantile(sizes, &weights, ORDINARY_SHARE * weights.iter().sum::<f64>());
-    let is_outlier = |size: f64| ordinary > 0.0 && size > OUTLIER_RATIO * ordinary;
-    weights.iter().zip(sizes).map(|(&weight, &size)| if is_outlier(size) { 0.0 } else { weight }).collect()
+    let ordinary =
+        weighted_quantile(median_costs, &weights, REFERENCE_QUANTILE * weights.iter().sum::<f64>());
+    let is_outlier = |cost: f64| ordinary > 0.0 && cost > OUTLIER_RATIO * ordinary;
+    weights
+        .iter()
+        .zip(median_costs)
+        .map(|(&weight, &cost)| if is_outlier(cost) { 0.0 } else { weight })
+        .collect()
 }
 
-/// Of the values that have weight and are not NaN. It is 0 if there is none.
+/// Returns the weighted mean of `values`, skipping NaNs and zero weights, or 0 if nothing is left.
 fn weighted_mean(values: &[f64], weights: &[f64]) -> f64 {
     let terms = || values.iter().zip(weights).filter(|(value, weight)| **weight > 0.0 && !value.is_nan());
     let mass: f64 = terms().map(|term| term.1).sum();
@@ -162,8 +193,8 @@ fn transposed(rows: &[Vec<f64>]) -> Vec<Vec<f64>> {
     (0..rows.first().map_or(0, Vec::len)).map(|j| rows.iter().map(|row| row[j]).collect()).collect()
 }
 
-/// Subtracts from each row and column the constant that makes the costs 0 along a spanning forest of the allowed pairs.
-/// The result is the same whatever constants the rows and the columns had.
+/// Subtracts a constant from each row and each column so that the costs become 0 along a spanning forest of
+/// the allowed (not NaN) pairs. The result is invariant to constants added to the input's rows and columns.
 fn remove_offsets(costs: &mut [Vec<f64>]) {
     let mut row_offsets: Vec<Option<f64>> = vec![None; costs.len()];
     let mut column_offsets: Vec<Option<f64>> = vec![None; costs.first().map_or(0, Vec::len)];

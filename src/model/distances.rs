@@ -1,4 +1,4 @@
-//! The matrix of squared distances between two clouds.
+//! Computes the dense matrix of squared Euclidean distances between two clouds, in f64 with SIMD and threads.
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
@@ -8,16 +8,18 @@ use crate::numeric::simd::{Float, Vector};
 use crate::numeric::{Matrix, checkpoint};
 
 const LANES: usize = <f64 as Float>::LANES;
-/// The points of x that are summed side by side.
+/// The number of points of x whose distances are accumulated together, one in each lane of two SIMD vectors.
 const BLOCK: usize = 2 * LANES;
-/// Multiply-adds, under which waking a thread costs more than it saves.
+/// The fewest multiply-adds in one parallel task. Below this, waking a thread costs more time than it saves.
 const MIN_TASK_WORK: usize = 1 << 22;
 
-/// One coordinate of a block's points, on whole cache lines.
+/// One coordinate of all the [`BLOCK`] points in a block, aligned to cache lines for vector loads.
 #[repr(align(64))]
 struct CoordinateLines([f64; BLOCK]);
 
-/// Vectorised over blocks of x's points, so that each sum keeps its order.
+/// Returns the N×M matrix of squared distances from the rows of `x` to the rows of `y`. `FUSED` selects fused
+/// multiply-adds. SIMD lanes hold different points of `x`, so each distance sums its coordinates in the same
+/// order as a scalar loop.
 pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -> Matrix {
     let (columns, is_symmetric, mut values) = (y.nrows(), x == y, vec![0.0; x.nrows() * y.nrows()]);
     let min_blocks = MIN_TASK_WORK.div_ceil(BLOCK * columns * y.ncols().max(1));
@@ -41,7 +43,8 @@ pub(super) fn all_squared_distances<const FUSED: bool>(x: &Matrix, y: &Matrix) -
     Matrix::new(x.nrows(), columns, values)
 }
 
-/// With as many sums at once as fit in the registers.
+/// Computes the squared distances of one block of rows by [`fill_rows`], with as many columns at a time as
+/// the instruction set has registers to accumulate.
 #[inline(always)]
 fn fill_block<S: Simd, const FUSED: bool>(
     simd: S,
@@ -57,7 +60,8 @@ fn fill_block<S: Simd, const FUSED: bool>(
     }
 }
 
-/// A block's rows, from the column `start` on. `COLUMNS` columns share each load of the block's `coordinates`.
+/// Writes to `values` (row-major) the squared distances from one block's points to the points of `y` from
+/// index `start` on. Each load of the block's `coordinates` is reused for `COLUMNS` points of `y`.
 #[inline(always)]
 fn fill_rows<S: Simd, const FUSED: bool, const COLUMNS: usize>(
     simd: S,

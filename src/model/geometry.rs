@@ -1,4 +1,4 @@
-//! Where a problem's costs come from.
+//! The source of a problem's costs: two point clouds with a ground cost, or a stored matrix.
 
 use super::cost::{Cost, squared_distance};
 use super::distances::all_squared_distances;
@@ -7,22 +7,24 @@ use crate::error::{Result, invalid};
 use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::{Matrix, checkpoint};
 
-/// Work is counted in multiply-adds. One exponential takes about as long as this many.
+/// The time of one exponential, in multiply-adds, which are the unit of work estimates.
 pub(crate) const EXP_WORK: usize = 12;
 
-/// The N×M costs, given implicitly or stored.
+/// A problem's N×M costs: computed on demand from two clouds (indexed by side), or stored as a dense matrix.
 #[derive(Clone, Debug)]
 pub(crate) enum Geometry {
     Clouds { points: [Matrix; 2], cost: Cost },
     Dense(Matrix),
 }
 
-/// With the dimension known, the compiler vectorises over the points.
+/// Returns the squared distances from `x` to each point of the row-major `others`. The dimension `D` is a
+/// constant so that the compiler can vectorise over the points.
 fn squared_distances<const D: usize>(x: [f64; D], others: &[f64]) -> Vec<f64> {
     others.as_chunks::<D>().0.iter().map(|y| squared_distance(&x, y)).collect()
 }
 
 impl Geometry {
+    /// Returns the number of points of `side`.
     pub fn len(&self, side: Side) -> usize {
         match self {
             Geometry::Clouds { points, .. } => points[side].nrows(),
@@ -30,7 +32,7 @@ impl Geometry {
         }
     }
 
-    /// The cost between point `own` of `side` and point `other` of the other side.
+    /// Returns the cost between point `own` of `side` and point `other` of the opposite side.
     #[inline]
     pub fn cost(&self, side: Side, own: usize, other: usize) -> f64 {
         let (i, j) = side.pick((own, other), (other, own));
@@ -40,7 +42,8 @@ impl Geometry {
         }
     }
 
-    /// From one point of `side` to each of the other's. The commonest cost has a loop of its own, as audits ask for many.
+    /// Returns the costs from point `own` of `side` to every point of the opposite side. The squared
+    /// Euclidean cost has specialised loops, because audits recompute many rows with this function.
     pub fn costs_from(&self, side: Side, own: usize) -> Vec<f64> {
         checkpoint();
         match self {
@@ -58,7 +61,9 @@ impl Geometry {
         }
     }
 
-    /// [`costs_from`](Self::costs_from) each of some points, one after another. In high dimension that is many times faster.
+    /// Returns the costs from each of the points `own` of `side` to every point of the opposite side,
+    /// row-major. In high dimension this is many times faster than calling [`costs_from`](Self::costs_from)
+    /// for each.
     pub fn costs_from_each(&self, side: Side, own: &[usize]) -> Vec<f64> {
         match self {
             Geometry::Clouds { points, cost } if points[side].ncols() > LOW_DIMENSION => {
@@ -69,12 +74,13 @@ impl Geometry {
         }
     }
 
-    /// Every cost, each as [`cost`](Self::cost) gives it.
+    /// Returns the dense N×M cost matrix, whose entries equal those of [`cost`](Self::cost) exactly.
     pub fn to_matrix(&self) -> Matrix {
         self.all_costs::<false>()
     }
 
-    /// With `FUSED` multiply-adds it is faster, and each cost may differ from that in its last digits.
+    /// Returns the dense N×M cost matrix. With `FUSED` it uses fused multiply-adds, which are faster, but an
+    /// entry may then differ from [`cost`](Self::cost) in its last digits.
     pub fn all_costs<const FUSED: bool>(&self) -> Matrix {
         match self {
             Geometry::Dense(costs) => costs.clone(),
@@ -90,7 +96,7 @@ impl Geometry {
         }
     }
 
-    /// The points of each side, if it has them.
+    /// Returns the points of each side, or `[None, None]` for a cost matrix.
     pub fn points(&self) -> [Option<&Matrix>; 2] {
         match self {
             Geometry::Clouds { points, .. } => points.each_ref().map(Some),
@@ -98,7 +104,8 @@ impl Geometry {
         }
     }
 
-    /// [`Cost::slope`] between the same two points.
+    /// Returns `dC / d(|x − y|²)` ([`Cost::slope`]) between point `own` of `side` and point `other` of the
+    /// opposite side, or 1 for a cost matrix.
     pub fn slope(&self, side: Side, own: usize, other: usize) -> f64 {
         match self {
             Geometry::Clouds { points, cost } => {
@@ -108,12 +115,13 @@ impl Geometry {
         }
     }
 
-    /// The smaller side's number of points over the larger's.
+    /// Returns the aspect ratio of the cost matrix, `min(N, M) / max(N, M)`.
     pub fn aspect(&self) -> f64 {
         let [a, b] = Side::BOTH.map(|side| self.len(side) as f64);
         a.min(b) / a.max(b)
     }
 
+    /// Returns the number of pairs, N·M, saturating at `usize::MAX`.
     pub fn pairs(&self) -> usize {
         self.len(Side::A).saturating_mul(self.len(Side::B))
     }
@@ -122,6 +130,8 @@ impl Geometry {
         matches!(self, Geometry::Dense(costs) if costs.find(|cost| cost < 0.0).is_some())
     }
 
+    /// Returns whether a cost may be +∞. It is true for any clouds under the Wasserstein-Fisher-Rao cost,
+    /// even if no pair is beyond the cut-off.
     pub fn has_infinite_costs(&self) -> bool {
         match self {
             Geometry::Clouds { cost, .. } => matches!(cost, Cost::Wfr(_)),
@@ -129,10 +139,16 @@ impl Geometry {
         }
     }
 
+    /// Checks that two clouds have the same dimension, and that the cost is valid and defined at all their
+    /// points. A cost matrix always passes.
     pub fn check(&self) -> Result<()> {
         let Geometry::Clouds { points: [x, y], cost } = self else { return Ok(()) };
         if x.ncols() != y.ncols() {
-            let reason = format!("the dimensions differ: {} in a, {} in b", x.ncols(), y.ncols());
+            let reason = format!(
+                "the dimensions differ: {} in a, {} in b; give both sides the same number of columns",
+                x.ncols(),
+                y.ncols()
+            );
             return Err(invalid("points", reason));
         }
         cost.check()?;

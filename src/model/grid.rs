@@ -3,13 +3,15 @@
 use crate::error::{Result, check_len, check_positive, invalid};
 use crate::numeric::Matrix;
 
-/// The most cells of a grid. A measure stores their coordinates, which then take 256 MiB per axis.
+/// The most cells that a grid may have. A measure stores the cells' coordinates in f64, which at this limit
+/// take 256 MiB per axis.
 const MAX_CELLS: usize = 1 << 25;
 
 /// A regular grid in one to three dimensions, whose first cell is at the origin.
 ///
-/// Cells are in row-major order, and coordinate `k` runs along axis `k`: an image's are (row, column).
-/// Between two measures on grids, a pass under the squared Euclidean cost takes O(N^(1 + 1/d)).
+/// Cells are in row-major order, and coordinate `k` runs along axis `k`, so an image's coordinates are (row,
+/// column). Between two measures on grids of N cells in d dimensions, the squared Euclidean cost separates by
+/// axis, and a Sinkhorn iteration takes O(N^(1 + 1/d)) time instead of O(N²).
 ///
 /// ```
 /// use ferrot::{Grid, Measure};
@@ -25,7 +27,17 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// Square cells, with the longest axis running from 0 to 1. It may have up to 2²⁵ cells.
+    /// Creates a grid with `shape[k]` cells along axis `k`. The cells are square, and are spaced so that the
+    /// longest axis runs from 0 to 1.
+    ///
+    /// Fails unless the shape has 1 to 3 axes and 1 to 2²⁵ cells in total.
+    ///
+    /// ```
+    /// let grid = ferrot::Grid::new(&[3, 5])?;
+    /// assert_eq!(grid.shape(), [3, 5]);
+    /// assert_eq!(grid.spacing(), [0.25, 0.25]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn new(shape: &[usize]) -> Result<Self> {
         let cells = shape.iter().fold(1usize, |cells, &len| cells.saturating_mul(len));
         if !(1..=3).contains(&shape.len()) || !(1..=MAX_CELLS).contains(&cells) {
@@ -39,23 +51,43 @@ impl Grid {
     }
 
     /// Sets the distance between neighbouring cells along each axis.
+    ///
+    /// Fails unless `spacing` has one positive, finite number for each axis.
+    ///
+    /// ```
+    /// use ferrot::{Grid, Measure};
+    ///
+    /// let grid = Grid::new(&[2, 2])?.with_spacing(&[3.0, 0.5])?;
+    /// assert_eq!(Measure::on_grid(&grid, [1.0; 4])?.points().row(3), [3.0, 0.5]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn with_spacing(self, spacing: &[f64]) -> Result<Self> {
-        check_len("spacing", spacing.len(), self.shape.len())?;
+        check_len("spacing", spacing.len(), self.shape.len()).map_err(|_| {
+            invalid(
+                "spacing",
+                format!(
+                    "has {} numbers for {} axes; give one for each axis",
+                    spacing.len(),
+                    self.shape.len()
+                ),
+            )
+        })?;
         spacing.iter().try_for_each(|&step| check_positive("spacing", step))?;
         Ok(Self { spacing: spacing.to_vec(), ..self })
     }
 
-    /// The cells along each axis.
+    /// Returns the number of cells along each axis.
     pub fn shape(&self) -> &[usize] {
         &self.shape
     }
 
-    /// The distance between neighbouring cells along each axis.
+    /// Returns the distance between neighbouring cells along each axis.
     pub fn spacing(&self) -> &[f64] {
         &self.spacing
     }
 
-    /// The grid of every other cell along each axis, up to the last one or just past it.
+    /// Returns the coarse grid with twice the spacing, which keeps every other cell along each axis. An axis
+    /// of even length extends one fine cell past its end, so that the coarse grid covers the fine one.
     pub(crate) fn halved(&self) -> Self {
         Self {
             shape: self.shape.iter().map(|len| len / 2 + 1).collect(),
@@ -63,8 +95,8 @@ impl Grid {
         }
     }
 
-    /// Moves a mass per cell onto the [`halved`](Self::halved) grid. A cell between two is shared by them, which keeps
-    /// the centre of mass.
+    /// Transfers `masses`, one for each cell, to the coarse grid of [`halved`](Self::halved). A fine cell
+    /// that lies between two coarse cells gives half its mass to each, which preserves the centre of mass.
     pub(crate) fn halve(&self, masses: &[f64]) -> Vec<f64> {
         let mut masses = masses.to_vec();
         for (axis, &len) in self.shape.iter().enumerate() {
@@ -82,6 +114,7 @@ impl Grid {
         masses
     }
 
+    /// Returns the coordinates of the cells, one row for each, in row-major order of the cells.
     pub(crate) fn points(&self) -> Matrix {
         let strides: Vec<usize> = (1..=self.shape.len()).map(|k| self.shape[k..].iter().product()).collect();
         let cells = strides[0] * self.shape[0];

@@ -1,4 +1,5 @@
-//! What a problem is: measures, costs, penalties, and their validation.
+//! The definition of a transport problem: measures, ground costs and marginal penalties, with their
+//! validation.
 
 mod big_m;
 mod constraint;

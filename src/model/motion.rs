@@ -1,9 +1,18 @@
-//! The derivatives of a cost, and of its gradient, as both of its points move.
+//! Directional derivatives of a ground cost and of its gradient, for Hessian-vector products.
+//!
+//! `δ` is the derivative as the points `x` and `y` move with velocities `δx` and `δy`. For a radial cost
+//! `C(x, y) = c(|x − y|²)`:
+//!
+//! ```text
+//! δ|x − y|² = 2 (x − y) · (δx − δy)
+//! δC        = c′ δ|x − y|²
+//! δ∇ₓC      = 2 c′ (δx − δy) + 2 c″ δ|x − y|² (x − y)
+//! ```
 
 use super::cost::Cost;
 use crate::numeric::statistics::dot;
 
-/// A point and the direction that it moves in.
+/// A point `x` with a velocity `δx`, the direction along which derivatives are taken.
 #[derive(Clone, Copy)]
 pub(crate) struct MovingPoint<'a> {
     pub position: &'a [f64],
@@ -11,18 +20,20 @@ pub(crate) struct MovingPoint<'a> {
 }
 
 impl MovingPoint<'_> {
-    /// For each coordinate, `x − y` and `δx − δy`.
+    /// Returns, for each coordinate, the differences of the positions and of the velocities:
+    /// `(x − y, δx − δy)`.
     fn gaps_to(self, y: Self) -> impl Iterator<Item = (f64, f64)> {
         (0..self.position.len())
             .map(move |k| (self.position[k] - y.position[k], self.velocity[k] - y.velocity[k]))
     }
 
-    /// `δ|x − y|²`
+    /// Returns the rate of change of `|x − y|²` as both points move: `2 (x − y) · (δx − δy)`.
     pub fn squared_distance_change(self, y: Self) -> f64 {
         2.0 * self.gaps_to(y).map(|(gap, change)| gap * change).sum::<f64>()
     }
 
-    /// Adds `mass · δ∇ₓ c(|x − y|²)` to `sum`, given c′ and c″ there.
+    /// Adds to `sum` `mass` times the rate of change of the gradient `∇ₓ c(|x − y|²)` as both points move.
+    /// `slope` and `curvature` are `c′` and `c″` at the current squared distance.
     pub fn add_radial_change(self, y: Self, [slope, curvature]: [f64; 2], mass: f64, sum: &mut [f64]) {
         let slope_change = curvature * self.squared_distance_change(y);
         for (sum, (gap, change)) in sum.iter_mut().zip(self.gaps_to(y)) {
@@ -30,7 +41,7 @@ impl MovingPoint<'_> {
         }
     }
 
-    /// `|x|`, and the change of its log.
+    /// Returns the norm `|x|` and the rate of change of its logarithm, `x · δx / |x|²`.
     fn length(self) -> (f64, f64) {
         let squared = dot(self.position, self.position);
         (squared.sqrt(), dot(self.position, self.velocity) / squared)
@@ -38,7 +49,8 @@ impl MovingPoint<'_> {
 }
 
 impl Cost {
-    /// `δC(x, y)`. A corner adds nothing.
+    /// Returns the rate of change of the cost `C(x, y)` as both points move with their velocities. Where the
+    /// cost is not differentiable, it uses the subgradient 0.
     pub(crate) fn change(self, x: MovingPoint, y: MovingPoint) -> f64 {
         match self {
             Cost::Cityblock => {
@@ -53,7 +65,8 @@ impl Cost {
         }
     }
 
-    /// Adds `mass · δ∇ₓC(x, y)` to `sum`. A corner adds nothing.
+    /// Adds to `sum` `mass` times the rate of change of the gradient `∇ₓC(x, y)` as both points move with
+    /// their velocities. It adds nothing where the cost is not differentiable.
     pub(crate) fn add_gradient_change(self, x: MovingPoint, y: MovingPoint, mass: f64, sum: &mut [f64]) {
         let squared = Cost::SqEuclidean.between(x.position, y.position);
         let slope = self.slope(x.position, y.position);
@@ -65,7 +78,8 @@ impl Cost {
             _ if squared == 0.0 => return,
             Cost::Euclidean => [slope, -0.5 * slope / squared],
             Cost::Power(p) => [slope, (p / 2.0 - 1.0) * slope / squared],
-            // The slope is tan θ / 2δr at the distance r = 2δθ, and (tan θ)′ = 1 + tan² θ.
+            // With r = |x − y| and θ = r / 2δ, the slope is tan θ / 2δr. Its derivative in r² follows from
+            // (tan θ)′ = 1 + tan² θ.
             Cost::Wfr(delta) => {
                 [slope, (0.25 / (delta * delta) + slope * slope * squared - slope) / (2.0 * squared)]
             }
@@ -74,7 +88,8 @@ impl Cost {
     }
 }
 
-/// `∇ₓ(1 − cos) = cos · x / |x|² − y / |x||y|`
+/// Adds to `sum` `mass` times the rate of change, as both points move, of the cosine cost's gradient
+/// `∇ₓ(1 − cos) = cos · x / |x|² − y / (|x| |y|)`.
 fn add_cosine_change(x: MovingPoint, y: MovingPoint, mass: f64, sum: &mut [f64]) {
     let ((length_x, growth_x), (length_y, growth_y)) = (x.length(), y.length());
     let (cosine, cosine_change) =

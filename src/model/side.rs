@@ -4,7 +4,8 @@ use std::ops::{Index, IndexMut};
 
 use crate::error::Result;
 
-/// The source (`A`, the plan's rows) or the target (`B`, its columns). It indexes pairs `[T; 2]`.
+/// One side of a problem: the source (`A`, the plan's rows) or the target (`B`, its columns). A `Side` can
+/// index any array `[T; 2]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Side {
@@ -19,6 +20,7 @@ impl Side {
         self.pick(Side::B, Side::A)
     }
 
+    /// Returns `a` for side A, and `b` for side B.
     pub fn pick<T>(self, a: T, b: T) -> T {
         match self {
             Side::A => a,
@@ -26,14 +28,15 @@ impl Side {
         }
     }
 
-    /// Builds a pair with a function that can fail.
+    /// Returns `[make(A), make(B)]`, or the first error.
     pub fn try_both<T, E>(mut make: impl FnMut(Side) -> Result<T, E>) -> Result<[T; 2], E> {
         Ok([make(Side::A)?, make(Side::B)?])
     }
 
-    /// A value for each side, from O(N) work on `points` points or more. The two run side by side if that is many.
+    /// Returns `[make(A), make(B)]`, computed on two threads if `points` is large enough. `make` should take
+    /// time linear in a side's size, and `points` is a lower bound on that size.
     pub(crate) fn both_at_once<T: Send>(points: usize, make: impl Fn(Side) -> T + Sync) -> [T; 2] {
-        // Fewer are done before another thread wakes.
+        // With fewer points, the work finishes before a second thread would wake.
         const MIN_PARALLEL_POINTS: usize = 1 << 14;
         if points < MIN_PARALLEL_POINTS {
             Side::BOTH.map(make)

@@ -1,36 +1,43 @@
-//! A centre and a radius for two clouds, which outliers and weightless points do not move.
+//! Estimates a centre and a radius of two clouds from medians, so that outliers and points of zero weight do
+//! not affect them.
 
 use super::cost::squared_distance;
 use super::side::Side;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::{median, systematic_sample};
 
-/// Points sampled from each side, by weight. The medians only set units, so a rough estimate serves.
-const SAMPLE: usize = 15;
-/// A sampled point is central if its squared radius is within this factor of the median one, or of its side's least
-/// if that is larger. That leaves outliers out, and keeps at least one point of each side.
+/// The number of points sampled by weight from each side to estimate the centre and radius. Those only set
+/// the origin and the units, so a rough estimate is enough.
+const SAMPLE_SIZE: usize = 15;
+/// A sampled point is central if its squared distance from the centre is at most this multiple of the median
+/// squared distance, or of the smallest on its side if that is larger. This excludes outliers, and keeps at
+/// least one point of each side.
 const CENTRAL_SQUARED_RADIUS: f64 = 4.0;
 
-/// An earlier centre is kept while its squared distance from the median is under this share of the median squared radius.
+/// A previous centre is reused if its squared distance from the new median is at most this fraction of the
+/// median squared radius.
 const MAX_SQUARED_OFFSET: f64 = 0.05;
 
-/// The robust location and scale of two clouds, on which f32 coordinates are centred.
+/// Robust estimates of the location and scale of two clouds. Coordinates are centred on this location before
+/// they are rounded to f32.
 #[derive(Clone)]
 pub(crate) struct Spread {
-    /// The median of each coordinate, over both sides.
+    /// The coordinate-wise median of a sample of both clouds, or a previous centre that is close to that
+    /// median.
     pub centre: Vec<f64>,
-    /// Of the squared distances from the points to the centre.
+    /// The median squared distance from the sampled points to their coordinate-wise median.
     pub median_squared_radius: f64,
-    /// A few points of each side that have weight and are among its nearest to the centre, ascending.
+    /// For each side, the ascending indices of a few sampled points that have positive weight and are not
+    /// outliers.
     pub central_points: [Vec<usize>; 2],
 }
 
 impl Spread {
-    /// It keeps an `earlier` centre that is still nearly the median, so that points which have not moved keep their
-    /// coordinates relative to it.
+    /// Estimates the centre and radius of two clouds. An `earlier` centre is reused if it is still close to
+    /// the median, so that points which have not moved keep the same centred coordinates.
     pub fn new(points: [&Matrix; 2], weights: [&[f64]; 2], earlier: Option<&[f64]>) -> Self {
         let samples = weights.map(|weights| {
-            systematic_sample(weights, SAMPLE).into_iter().map(|(i, _)| i).collect::<Vec<_>>()
+            systematic_sample(weights, SAMPLE_SIZE).into_iter().map(|(i, _)| i).collect::<Vec<_>>()
         });
         let sampled = || {
             Side::BOTH.into_iter().flat_map(|side| samples[side].iter().map(move |&i| points[side].row(i)))
@@ -55,7 +62,7 @@ impl Spread {
         }
     }
 
-    /// That of one cloud.
+    /// Estimates the centre and radius of a single cloud.
     pub fn of_cloud(points: &Matrix, weights: &[f64]) -> Self {
         Self::new([points; 2], [weights; 2], None)
     }

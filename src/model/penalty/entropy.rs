@@ -1,21 +1,32 @@
-//! Each kind of penalty: its name, its entropy function φ, the conjugate φ*, and the aprox operator.
+//! The entropy function φ of each kind of penalty, its convex conjugate φ*, and its anisotropic proximity
+//! operator (aprox), as in Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to
+//! Numerics*.
 //!
-//! [`EntropyKind`] is private to this file, so a new penalty is written here and in one file of `shaders/aprox/`.
+//! ```text
+//! p        = marginal / weight, the mass ratio at a point
+//! φ*(q)    = sup over p ≥ 0 of (p q − φ(p))
+//! aprox(x) = argmin over q of (ε exp((x − q) / ε) + φ*(q))
+//! f        ← −aprox(−softmin), the Sinkhorn update of a potential
+//! ```
+//!
+//! [`EntropyKind`] is private to this file, so adding a penalty takes changes here and one file in
+//! `shaders/aprox/`.
 
 use std::fmt;
 
 use super::Penalty;
 use crate::error::{Result, check_positive, invalid};
 
-/// The texts that [`Penalty::named`] reads.
+/// The list of penalty names and their parameters, for the error message when parsing fails.
 pub(super) const NAMES: &str =
     "balanced, free, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO, power:RHO:S";
 
-/// The entropy function φ at one point, with its strength ρ folded in.
+/// The entropy function φ of a marginal penalty at one point, scaled by its strength ρ.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Entropy {
     kind: EntropyKind,
-    /// A price per unit of mass, which adds `multiplier · p` to φ(p), and so moves every function of the potential by `−multiplier`.
+    /// The Lagrange multiplier λ: a price per unit of mass that adds `λ p` to φ(p). The conjugate and the
+    /// formulas derived from it are therefore evaluated at `f + λ` instead of the potential `f`.
     multiplier: f64,
 }
 
@@ -32,7 +43,8 @@ enum EntropyKind {
         low: f64,
         high: f64,
     },
-    /// `s ≠ 1`. Berg is `s = 0`. Formulas use `t = 1/(1 − s)`.
+    /// The power entropy with exponent `s ≠ 1`, which is Berg's entropy at `s = 0`. Formulas in this file
+    /// write `t = 1/(1 − s)`.
     Power {
         rho: f64,
         s: f64,
@@ -42,47 +54,103 @@ enum EntropyKind {
 use EntropyKind::{Balanced, Kl, Power, Range, Tv};
 
 impl Penalty {
-    /// The marginal must equal the weights.
+    /// Returns the hard constraint that the marginal equals the weights.
+    ///
+    /// ```
+    /// let penalty = ferrot::Penalty::balanced();
+    /// assert_eq!(penalty.divergence([1.0], [1.0])?, 0.0);
+    /// assert_eq!(penalty.divergence([0.9], [1.0])?, f64::INFINITY);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn balanced() -> Self {
         Self::of(Entropy::of(Balanced))
     }
 
-    /// The marginal may be anything, at no cost: the range from 0 to ∞.
+    /// Returns the penalty that allows any marginal at no cost. It equals the [`range`](Self::range) from 0
+    /// to ∞.
+    ///
+    /// ```
+    /// assert_eq!(ferrot::Penalty::free().divergence([0.0, 7.0], [1.0, 1.0])?, 0.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn free() -> Self {
         Self::range(0.0, f64::INFINITY)
     }
 
-    /// Kullback-Leibler: `φ(p) = ρ(p log p − p + 1)`.
+    /// Returns the Kullback-Leibler penalty of strength `rho > 0`: `φ(p) = ρ(p log p − p + 1)`.
+    ///
+    /// ```
+    /// // Destroying a unit of mass costs φ(0) = ρ.
+    /// assert_eq!(ferrot::Penalty::kl(0.5).divergence([0.0], [1.0])?, 0.5);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn kl(rho: f64) -> Self {
         Self::of(Entropy::of(Kl { rho }))
     }
 
-    /// Total variation: `φ(p) = ρ|p − 1|`.
+    /// Returns the total variation penalty of strength `rho > 0`: `φ(p) = ρ|p − 1|`.
+    ///
+    /// ```
+    /// // Each unit of mass that is created or destroyed costs ρ.
+    /// assert_eq!(ferrot::Penalty::tv(0.5).divergence([4.0], [1.0])?, 1.5);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn tv(rho: f64) -> Self {
         Self::of(Entropy::of(Tv { rho }))
     }
 
-    /// The marginal must lie between `low` and `high` times the weights, with `0 ≤ low ≤ 1 ≤ high`.
+    /// Returns the hard constraint that the marginal lies between `low` and `high` times the weights, with
+    /// `0 ≤ low ≤ 1 ≤ high`.
+    ///
+    /// ```
+    /// let penalty = ferrot::Penalty::range(0.5, 2.0);
+    /// assert_eq!(penalty.divergence([1.5], [1.0])?, 0.0);
+    /// assert_eq!(penalty.divergence([3.0], [1.0])?, f64::INFINITY);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn range(low: f64, high: f64) -> Self {
         Self::of(Entropy::of(Range { low, high }))
     }
 
-    /// Power entropy: `φ(p) = ρ(pˢ − s(p − 1) − 1) / (s(s − 1))`. `s = 1` is KL and `s = 0` is Berg.
+    /// Returns the power entropy of strength `rho > 0` and exponent `s`:
+    /// `φ(p) = ρ(pˢ − s(p − 1) − 1) / (s(s − 1))`. `s = 1` gives [`kl`](Self::kl), and `s = 0` gives
+    /// [`berg`](Self::berg).
+    ///
+    /// ```
+    /// // With s = 2, φ(p) = ρ(p − 1)² / 2.
+    /// let divergence = ferrot::Penalty::power(1.0, 2.0).divergence([3.0], [1.0])?;
+    /// assert!((divergence - 2.0).abs() < 1e-12);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn power(rho: f64, s: f64) -> Self {
         if s == 1.0 { Self::kl(rho) } else { Self::of(Entropy::of(Power { rho, s })) }
     }
 
-    /// Hellinger, the power entropy with `s = ½`: `φ(p) = 2ρ(√p − 1)²`.
+    /// Returns the Hellinger penalty of strength `rho > 0`, which is the power entropy with `s = ½`:
+    /// `φ(p) = 2ρ(√p − 1)²`.
+    ///
+    /// ```
+    /// let divergence = ferrot::Penalty::hellinger(1.0).divergence([4.0], [1.0])?;
+    /// assert!((divergence - 2.0).abs() < 1e-12);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn hellinger(rho: f64) -> Self {
         Self::power(rho, 0.5)
     }
 
-    /// Berg, or reverse KL: `φ(p) = ρ(p − 1 − log p)`.
+    /// Returns the Berg (reverse Kullback-Leibler) penalty of strength `rho > 0`: `φ(p) = ρ(p − 1 − log p)`.
+    ///
+    /// ```
+    /// // No point may lose all of its mass.
+    /// assert_eq!(ferrot::Penalty::berg(1.0).divergence([0.0], [1.0])?, f64::INFINITY);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn berg(rho: f64) -> Self {
         Self::power(rho, 0.0)
     }
 
-    /// The penalty that `name:number:number` stands for.
+    /// Returns the penalty for the parts of a text such as `range:0.5:2`, or `None` if the name is unknown or
+    /// has the wrong number of parameters.
     pub(super) fn named(name: &str, numbers: &[f64]) -> Option<Self> {
         Some(match (name, numbers) {
             ("balanced", []) => Self::balanced(),
@@ -103,13 +171,13 @@ impl Entropy {
         Self { kind, multiplier: 0.0 }
     }
 
-    /// The same with a further price per unit of mass.
+    /// Returns a copy with `price` added to the Lagrange multiplier, which adds `price · p` to φ(p).
     #[inline]
     pub fn plus_multiplier(self, price: f64) -> Self {
         Self { multiplier: self.multiplier + price, ..self }
     }
 
-    /// One entropy of each kind, for the tests that must reach every shader.
+    /// One entropy of each kind, so that tests can cover every aprox shader.
     #[cfg(test)]
     pub const EXAMPLES: [Self; 5] = [
         Self::of(Balanced),
@@ -134,7 +202,7 @@ impl Entropy {
         }
     }
 
-    /// The strength ρ. A hard constraint has none.
+    /// Returns the strength ρ, or `None` for a hard constraint (balanced or a range).
     #[inline]
     pub fn rho(self) -> Option<f64> {
         match self.kind {
@@ -143,7 +211,8 @@ impl Entropy {
         }
     }
 
-    /// The same φ at another strength. A hard constraint stays as it is.
+    /// Returns a copy with its strength set to `rho`. A hard constraint has no strength, and is returned
+    /// unchanged.
     #[inline]
     pub fn with_rho(self, rho: f64) -> Self {
         let kind = match self.kind {
@@ -155,7 +224,8 @@ impl Entropy {
         Self { kind, ..self }
     }
 
-    /// The same entropy when costs are measured in `unit`.
+    /// Returns the entropy for costs that have been divided by `unit`: ρ and the Lagrange multiplier are
+    /// divided by `unit` too.
     pub fn in_units_of(self, unit: f64) -> Self {
         Self {
             multiplier: self.multiplier / unit,
@@ -163,7 +233,8 @@ impl Entropy {
         }
     }
 
-    /// ρ if this is KL with no Lagrange multiplier, and ∞ if it is balanced, which is KL's limit. The aprox of these two is linear.
+    /// Returns ρ for KL with no Lagrange multiplier, ∞ for a balanced constraint (KL's limit as ρ → ∞), and
+    /// `None` otherwise. In those two cases the aprox operator is linear.
     pub fn kl_rho(self) -> Option<f64> {
         match self.kind {
             Balanced => Some(f64::INFINITY),
@@ -172,13 +243,13 @@ impl Entropy {
         }
     }
 
-    /// ρ if this is Berg's entropy.
+    /// Returns ρ for Berg's entropy (reverse KL), and `None` for any other.
     pub fn berg_rho(self) -> Option<f64> {
         if let Power { rho, s: 0.0 } = self.kind { Some(rho) } else { None }
     }
 
-    /// `value(i, self)` for `len` points. The commonest kinds get loops of their own, which have no branch and so
-    /// can be vectorised.
+    /// Returns `value(i, self)` for each `i` in `0..len`. Balanced and KL, the commonest kinds, get separate
+    /// loops in which the kind is a constant, so that the compiler can remove the branch on it and vectorise.
     #[inline(always)]
     pub fn map_points(self, len: usize, value: impl Fn(usize, Self) -> f64) -> Vec<f64> {
         let mut values = vec![0.0; len];
@@ -191,7 +262,8 @@ impl Entropy {
         values
     }
 
-    /// φ(p), for a ratio of masses `p ≥ 0`.
+    /// Returns φ(p), the penalty per unit of weight at the ratio `p = marginal / weight ≥ 0`, including the
+    /// Lagrange multiplier's term.
     pub fn phi(self, p: f64) -> f64 {
         let without_multiplier = match self.kind {
             Balanced | Range { .. } => {
@@ -207,7 +279,8 @@ impl Entropy {
         if self.multiplier == 0.0 { without_multiplier } else { without_multiplier + self.multiplier * p }
     }
 
-    /// The limit of φ(p)/p: the price of mass where the reference has none.
+    /// Returns the recession constant, the limit of φ(p)/p as p → ∞. It is the penalty per unit of marginal
+    /// mass at a point whose weight is 0.
     pub fn recession(self) -> f64 {
         self.multiplier
             + match self.kind {
@@ -218,7 +291,8 @@ impl Entropy {
             }
     }
 
-    /// The closure of the ratios at which φ is finite.
+    /// Returns the lowest and the highest ratio `p = marginal / weight` that the penalty allows: the ends of
+    /// the interval on which φ is finite. φ may be infinite at an end itself.
     pub fn ratio_bounds(self) -> (f64, f64) {
         match self.kind {
             Balanced => (1.0, 1.0),
@@ -227,7 +301,8 @@ impl Entropy {
         }
     }
 
-    /// The lowest potential `f` at which φ*(−f) is finite.
+    /// Returns the lowest potential `f` at which the dual term −φ*(−f) is finite, or −∞ if there is no such
+    /// limit.
     #[inline]
     pub fn lowest_potential(self) -> f64 {
         let without_multiplier = match self.kind {
@@ -236,12 +311,13 @@ impl Entropy {
             Power { rho, s } if s < 1.0 => -rho / (1.0 - s) * (1.0 - 2.0 * f64::EPSILON),
             _ => f64::NEG_INFINITY,
         };
-        // Rounded up, so that adding the Lagrange multiplier back stays in the domain.
+        // Round up if needed, so that `lowest + multiplier` is still in the domain of the conjugate.
         let lowest = without_multiplier - self.multiplier;
         if lowest + self.multiplier < without_multiplier { lowest.next_up() } else { lowest }
     }
 
-    /// The potential from which the point asks for no mass, if there is one.
+    /// Returns the potential above which the point's optimal marginal is 0, or +∞ if it is positive at every
+    /// potential.
     pub fn highest_potential(self) -> f64 {
         0.0 - self.multiplier
             + match self.kind {
@@ -252,8 +328,10 @@ impl Entropy {
             }
     }
 
-    /// If φ is piecewise linear, each potential at which the ratio jumps, highest first, and the ratio under it. The
-    /// first is ∞.
+    /// For a piecewise linear φ (balanced, TV or range), returns the optimal ratio marginal/weight as a step
+    /// function of the potential. Each entry is `(potential, ratio just below that potential)`, in descending
+    /// order of potential, starting at +∞. Unused entries have the potential −∞. Returns `None` for a smooth
+    /// φ.
     pub fn steps(self) -> Option<[(f64, f64); 3]> {
         let none = (f64::NEG_INFINITY, 0.0);
         let steps = match self.kind {
@@ -265,7 +343,7 @@ impl Entropy {
         Some(steps.map(|(potential, ratio)| (potential - self.multiplier, ratio)))
     }
 
-    /// −φ*(−f): a point's share of the dual objective, per unit of weight.
+    /// Returns −φ*(−f): the term of the dual objective for a point with potential `f`, per unit of weight.
     #[inline]
     pub fn dual(self, f: f64) -> f64 {
         let f = f + self.multiplier;
@@ -279,8 +357,8 @@ impl Entropy {
         }
     }
 
-    /// log φ*′(−f): the log of the ratio marginal/weight that the potential `f` asks for.
-    /// At the kinks of TV and range it is the value just above `f`.
+    /// Returns log φ*′(−f): the log of the ratio marginal/weight that is optimal at the potential `f`. At the
+    /// kinks of TV and range it returns the limit from above `f`.
     #[inline]
     pub fn log_ratio(self, f: f64) -> f64 {
         let f = f + self.multiplier;
@@ -294,18 +372,22 @@ impl Entropy {
         }
     }
 
-    /// The ratio that [`steps`](Self::steps) give just above the potential `f`.
+    /// For a piecewise linear φ, returns the optimal ratio marginal/weight just above the potential `f`, read
+    /// from [`steps`](Self::steps). Returns 0 for a smooth φ.
     pub fn ratio_on_steps(self, f: f64) -> f64 {
         self.steps().into_iter().flatten().rfind(|step| step.0 > f).map_or(0.0, |step| step.1)
     }
 
-    /// log(target / weight), where the target is the marginal that the residual compares the plan's with.
+    /// Returns log(target / weight) at a point with potential `f`. The target is the marginal that optimality
+    /// requires there, which the residual compares with the plan's marginal.
     #[inline(always)]
     pub fn log_target_ratio(self, f: f64, softmin: f64, epsilon: f64) -> f64 {
         match self.kind {
-            // φ* has kinks, so the target is the marginal after an exact update.
+            // φ* has kinks, where its derivative is not unique, so the target is the marginal after an exact
+            // Sinkhorn update.
             Tv { .. } | Range { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
-            // φ*′ is infinitely steep where 1 + f/ρt is 0, so there it takes every value within a rounding of f.
+            // log φ*′ is infinitely steep where 1 + f/ρt = 0, so near there the rounding of f spans a wide
+            // interval of ratios. The target is the ratio in that interval that is nearest to the plan's.
             Power { rho, s } if (f + self.multiplier) * (1.0 - s) < -0.999 * rho => {
                 let rounding = 4.0 * f64::EPSILON * (f.abs() + self.multiplier.abs());
                 let (low, high) = (self.log_ratio(f + rounding), self.log_ratio(f - rounding));
@@ -315,8 +397,9 @@ impl Entropy {
         }
     }
 
-    /// How far `f` must rise for the ratio to fall by a factor e, near `f`. NaN for TV and range, whose
-    /// ratio only jumps.
+    /// Returns the local stiffness `−1 / (d log ratio / df)`, in cost units: the rise of the potential `f`
+    /// that divides the optimal ratio marginal/weight by e. It is ρ for KL, ∞ if balanced, and NaN for TV and
+    /// range, whose ratio is a step function.
     #[inline]
     pub fn stiffness(self, f: f64) -> f64 {
         match self.kind {
@@ -327,40 +410,44 @@ impl Entropy {
         }
     }
 
-    /// φ(p) + f·p + φ*(−f) ≥ 0: a point's share of the duality gap per unit of weight, at the ratio `p`.
+    /// Returns the Fenchel-Young gap `φ(p) + f·p + φ*(−f) ≥ 0`: the duality gap per unit of weight at a point
+    /// with potential `f` and ratio `p = marginal / weight`.
     #[inline]
     pub fn duality_gap(self, f: f64, p: f64) -> f64 {
         self.duality_gaps(f, [p])[0]
     }
 
-    /// [`duality_gap`](Self::duality_gap) at one potential and several ratios.
+    /// Returns the Fenchel-Young gap `φ(p) + f·p + φ*(−f)` for each `p` in `ratios`, evaluating the conjugate
+    /// only once. A gap that is NaN becomes +∞.
     #[inline]
     pub fn duality_gaps<const N: usize>(self, f: f64, ratios: [f64; N]) -> [f64; N] {
         let dual = self.dual(f);
         ratios.map(|p| self.phi(p) + (f * p - dual)).map(|gap| if gap.is_nan() { f64::INFINITY } else { gap })
     }
 
-    /// log(marginal / weight) after an exact update.
+    /// Returns log(marginal / weight) at a point just after its potential has had an exact Sinkhorn update
+    /// from `softmin`.
     #[inline]
     pub fn log_updated_ratio(self, softmin: f64, epsilon: f64) -> f64 {
-        let plus_multiplier = softmin + self.multiplier;
+        let shifted = softmin + self.multiplier;
         match self.kind {
             Balanced => 0.0,
-            Kl { rho } => -plus_multiplier / (rho + epsilon),
-            Range { low, high } => (-plus_multiplier / epsilon).clamp(low.ln(), high.ln()),
+            Kl { rho } => -shifted / (rho + epsilon),
+            Range { low, high } => (-shifted / epsilon).clamp(low.ln(), high.ln()),
             Tv { .. } | Power { .. } => (self.update(softmin, epsilon) - softmin) / epsilon,
         }
     }
 
-    /// The derivative of [`update`](Self::update) in the softmin. It is 0 where a kink of φ* holds the potential.
+    /// Returns the derivative of the updated potential ([`update`](Self::update)) with respect to `softmin`.
+    /// It is 0 where the potential is pinned at a kink of φ*.
     #[inline]
     pub fn update_slope(self, softmin: f64, epsilon: f64) -> f64 {
-        let plus_multiplier = softmin + self.multiplier;
+        let shifted = softmin + self.multiplier;
         match self.kind {
             Balanced => 1.0,
-            Tv { rho } => f64::from(plus_multiplier.abs() < rho),
+            Tv { rho } => f64::from(shifted.abs() < rho),
             Range { low, high } => {
-                f64::from(!(low.ln() < -plus_multiplier / epsilon && -plus_multiplier / epsilon < high.ln()))
+                f64::from(!(low.ln() < -shifted / epsilon && -shifted / epsilon < high.ln()))
             }
             Kl { .. } | Power { .. } => {
                 1.0 / (1.0 + epsilon / self.stiffness(self.update(softmin, epsilon)).max(0.0))
@@ -368,7 +455,8 @@ impl Entropy {
         }
     }
 
-    /// Stops a step of a potential at the first kink of φ* that it would cross, or short of the domain's edge.
+    /// Returns where a step of a potential from `from` to `to` should end: at the first kink of φ* that it
+    /// would cross, short of the edge of φ*'s domain, or else at `to`.
     #[inline]
     pub fn limit_step(self, from: f64, to: f64) -> f64 {
         match self.kind {
@@ -379,18 +467,21 @@ impl Entropy {
         }
     }
 
-    /// Brings an extrapolated potential back among those that `update` can give, near the `updated` one.
+    /// Clamps an extrapolated potential `f` to the range of values that [`update`](Self::update) can return.
+    /// `updated` is a valid potential, such as the plain update. Under a power entropy with `s < 1`, the
+    /// result goes at most 90% of the way from `updated` to the lower end of that range.
     #[inline]
     pub fn confine(self, f: f64, updated: f64) -> f64 {
         match self.kind {
             Balanced | Kl { .. } => f,
-            // The dual is infinitely steep at the lowest potential.
+            // The dual is infinitely steep at the lowest potential, so stop short of it.
             Power { s, .. } if s < 1.0 => f.max(0.9 * self.lowest_potential() + 0.1 * updated),
             _ => f.max(self.lowest_potential()).min(self.highest_potential()),
         }
     }
 
-    /// −aprox(−softmin): the potential that maximises the dual while the other side is fixed.
+    /// Returns the Sinkhorn update `−aprox(−softmin)`: the potential that maximises the dual at one point
+    /// while the other side's potential is fixed. The result is finite even for a softmin of +∞.
     #[inline(always)]
     pub fn update(self, softmin: f64, epsilon: f64) -> f64 {
         if softmin == f64::INFINITY {
@@ -410,7 +501,9 @@ impl Entropy {
             Power { rho, s } => {
                 let t = 1.0 / (1.0 - s);
                 let y = log_omega_ratio(rho / epsilon, softmin / (epsilon * t));
-                // Two equal forms. For a softmin that dwarfs ε, only the first keeps its distance from the potential.
+                // The two branches are mathematically equal. When the softmin dwarfs ε, only the first
+                // preserves the small difference between softmin and potential, which determines the
+                // marginal.
                 let drop = epsilon * t * y;
                 let potential = if y > 1.0 && drop.abs() < softmin.abs() / 2.0 {
                     softmin - drop
@@ -422,10 +515,12 @@ impl Entropy {
         }
     }
 
-    /// [`dual`](Self::dual), from the log of the marginal's ratio to its weight, where that ratio is so large that a power
-    /// entropy's potential has rounded to the end of its domain. `None` anywhere else.
+    /// Returns the dual term −φ*(−f) computed from `log_ratio` = log(marginal / weight) instead of from the
+    /// potential `f`. It applies to a power entropy at a ratio so large that `f` has rounded to the edge of
+    /// its domain, where [`dual`](Self::dual) is inaccurate. Returns `None` in every other case.
     pub fn dual_at_edge(self, log_ratio: f64) -> Option<f64> {
-        /// From here on, the potential keeps under five digits of its distance from that end.
+        /// Above this log ratio, f64 keeps under five digits of the distance from the potential to the edge
+        /// of its domain.
         const MAX_LOG_RATIO: f64 = 25.0;
         match self.kind {
             Power { rho, s } if log_ratio > MAX_LOG_RATIO && s < 1.0 && self.multiplier == 0.0 => {
@@ -435,7 +530,8 @@ impl Entropy {
         }
     }
 
-    /// The WGSL twin of these functions. `shaders/aprox/common.wgsl` says what it defines.
+    /// Returns the WGSL source that implements this kind of entropy on the GPU. `shaders/aprox/common.wgsl`
+    /// describes what each such file defines.
     pub fn aprox_shader(self) -> &'static str {
         match self.kind {
             Balanced | Kl { .. } => include_str!("../../../shaders/aprox/kl.wgsl"),
@@ -445,7 +541,9 @@ impl Entropy {
         }
     }
 
-    /// The two numbers per point that the shader's `entropy` takes, when potentials are measured from `origin`.
+    /// Returns the two per-point parameters of the aprox shader's `entropy` function. The shader stores
+    /// potentials relative to `origin`, so `origin` and the Lagrange multiplier are folded into the
+    /// parameters in f64.
     #[inline]
     pub fn shader_parameters(self, origin: f64) -> [f64; 2] {
         let origin = origin + self.multiplier;
@@ -458,7 +556,8 @@ impl Entropy {
         }
     }
 
-    /// The two that all the points share.
+    /// Returns the aprox shader's two parameters that are the same at every point: the logs of a range's
+    /// bounds, or `1/(1 − s)` and 0 for a power entropy. Other kinds give zeros.
     pub fn shader_constants(self) -> [f64; 2] {
         match self.kind {
             Range { low, high } => [low, high].map(|bound| bound.ln().clamp(-1e15, 1e15)),
@@ -467,11 +566,12 @@ impl Entropy {
         }
     }
 
-    /// A finite potential for a point that reaches nothing: one that asks for no mass, if any does.
+    /// Returns a finite stand-in for the potential of an isolated point (one with no partner at a finite
+    /// cost). If the penalty allows it, the optimal marginal at that potential is 0.
     fn isolated_potential(self) -> f64 {
         match self.kind {
             Balanced | Range { .. } => 0.0,
-            // e^−750 is 0 in f64.
+            // The optimal ratio exp(−f/ρ) is then e^−750, which underflows to 0 in f64.
             Kl { rho } => 750.0 * rho,
             Tv { rho } => rho,
             Power { rho, s } if s > 1.0 => rho / (s - 1.0),
@@ -486,14 +586,17 @@ impl fmt::Debug for Entropy {
     }
 }
 
-/// log (1 + f/ρt)₊
+/// Returns `log max(1 + f/ρt, 0)` with `t = 1/(1 − s)`: the log of the base that is raised to a power in the
+/// power entropy's conjugate.
 fn log_base(f: f64, rho: f64, s: f64) -> f64 {
     (f * (1.0 - s) / rho).max(-1.0).ln_1p()
 }
 
-/// The root `y` of κ(e^y − 1) + y = c, which is log(ω(z)/κ) for Wright's ω at z = log κ + κ + c.
+/// Solves `κ(e^y − 1) + y = c` for `y` by Newton's method, for the power entropy's aprox. The root is
+/// `log(ω(z)/κ)`, where ω is the Wright omega function and `z = log κ + κ + c`.
 ///
-/// Solving for `y` avoids both the overflow of e^z and the cancellation in ρt − εt·ω when κ ≫ 1.
+/// Solving for `y` rather than ω avoids both the overflow of `e^z` and, when κ ≫ 1, the cancellation in the
+/// potential `εt·ω − ρt`.
 fn log_omega_ratio(kappa: f64, c: f64) -> f64 {
     let z = kappa.ln() + kappa + c;
     let mut y = if c.abs() < 0.5 * kappa {
@@ -503,7 +606,7 @@ fn log_omega_ratio(kappa: f64, c: f64) -> f64 {
     } else {
         kappa + c - z.exp() / (1.0 + z.exp())
     };
-    // The start is within 0.35 of the root, and each Newton step at least squares the error.
+    // The initial guess is within 0.35 of the root, and each Newton step at least squares the error.
     for _ in 0..6 {
         let growth = y.exp_m1();
         let step = (kappa * growth + y - c) / (kappa * (growth + 1.0) + 1.0);
@@ -577,7 +680,7 @@ mod tests {
 
     #[test]
     fn omega_is_exact_at_every_scale() {
-        // ω(0) is the omega constant.
+        // With κ = 1 and c = −1, z is 0, and Wright's ω(0) is the omega constant 0.567….
         assert!((log_omega_ratio(1.0, -1.0).exp() - 0.567_143_290_409_783_8).abs() < 1e-15);
         for kappa in [1e-6, 1e-2, 1.0, 30.0, 1e6, 1e12] {
             for y in [-1e4, -30.0, -8.0, -0.69, -1e-9, 1e-12, 0.4, 0.5, 3.0, 200.0] {

@@ -1,4 +1,7 @@
-//! Marginal penalties: the φ-divergences. Everything that depends on the kind of penalty is in `entropy.rs`.
+//! Marginal penalties: Csiszár φ-divergences, `D(μ | α) = Σ α_i φ(μ_i / α_i)`.
+//!
+//! This file handles what is common to all penalties, including parameters that vary by point. The formulas
+//! for each kind of φ are in `entropy.rs`.
 
 mod entropy;
 
@@ -12,10 +15,14 @@ use super::measure::check_weights;
 use crate::error::{Error, Result, check_each, check_len, invalid};
 use crate::numeric::{Real, widen};
 
-/// The price of a marginal `μ` that differs from the weights `α`: `Σ α_i φ(μ_i / α_i)`.
+/// The penalty on a marginal `μ` of the plan that differs from the weights `α`: the φ-divergence
+/// `Σ α_i φ(μ_i / α_i)`.
+///
+/// The strength ρ of a soft penalty is in the cost's units. A larger ρ keeps the marginal closer to the
+/// weights. The default penalty is [`balanced`](Self::balanced).
 ///
 /// It parses from `balanced`, `free`, `kl:RHO`, `tv:RHO`, `range:LO:HI`, `berg:RHO`, `hellinger:RHO` and
-/// `power:RHO:S`. Parameters are checked when the penalty is used.
+/// `power:RHO:S`. The constructors do not check their parameters: parsing or using the penalty does.
 ///
 /// ```
 /// use ferrot::Penalty;
@@ -27,9 +34,9 @@ use crate::numeric::{Real, widen};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Penalty {
     entropy: Entropy,
-    /// Replaces the ρ of `entropy`, point by point.
+    /// A strength ρ for each point, which overrides the ρ of `entropy`.
     strengths: Option<Arc<[f64]>>,
-    /// Adds to the Lagrange multiplier of `entropy`, point by point.
+    /// A Lagrange multiplier (a price per unit of mass) for each point, added to the multiplier of `entropy`.
     multipliers: Option<Arc<[f64]>>,
 }
 
@@ -44,7 +51,8 @@ impl Penalty {
         Self { entropy, strengths: None, multipliers: None }
     }
 
-    /// Replaces the constant ρ by one per point. Balanced and range have no ρ to replace.
+    /// Replaces the constant strength ρ by one for each point. Hard constraints (balanced, free and range)
+    /// have no ρ, so using one of them with this setting is an error.
     ///
     /// ```
     /// let penalty = ferrot::Penalty::tv(1.0).rho_per_point([1.0, 10.0]);
@@ -56,8 +64,17 @@ impl Penalty {
         Self { strengths: Some(widen(rho).into()), ..self }
     }
 
-    /// The φ-divergence `D(weights | reference)` between two weight vectors on one support.
-    /// It may be infinite.
+    /// Returns the φ-divergence `D(weights | reference)` between two weight vectors on the same points. It
+    /// may be infinite.
+    ///
+    /// Fails if the lengths differ, a weight is negative or not finite, or the penalty's parameters are
+    /// invalid.
+    ///
+    /// ```
+    /// // Total variation: ρ (|3 − 1| + |1 − 2|), with ρ = 2.
+    /// assert_eq!(ferrot::Penalty::tv(2.0).divergence([3.0, 1.0], [1.0, 2.0])?, 6.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn divergence(
         &self,
         weights: impl IntoIterator<Item: Real>,
@@ -80,7 +97,7 @@ impl Penalty {
         weights.iter().zip(reference).enumerate().map(term).sum()
     }
 
-    /// The entropy at point `i`.
+    /// Returns the entropy function φ at point `i`, with that point's own ρ and Lagrange multiplier.
     #[inline]
     pub(crate) fn at(&self, i: usize) -> Entropy {
         let entropy =
@@ -88,24 +105,28 @@ impl Penalty {
         self.multipliers.as_ref().map_or(entropy, |multipliers| entropy.plus_multiplier(multipliers[i]))
     }
 
-    /// The entropy of every point, unless ρ or the Lagrange multiplier varies.
+    /// Returns the entropy function that all points share, or `None` if ρ or the Lagrange multiplier is given
+    /// per point.
     pub(crate) fn uniform(&self) -> Option<Entropy> {
         (self.strengths.is_none() && self.multipliers.is_none()).then_some(self.entropy)
     }
 
-    /// The same penalty with `change` applied to whatever it has per point.
+    /// Returns a copy with `change` applied to each per-point array that it has (strengths ρ and Lagrange
+    /// multipliers), for example to average them over merged points.
     pub(crate) fn map_strengths(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
         let [strengths, multipliers] =
             [&self.strengths, &self.multipliers].map(|own| own.as_deref().map(|own| change(own).into()));
         Self { entropy: self.entropy, strengths, multipliers }
     }
 
-    /// The same penalty with a further price per unit of mass.
+    /// Returns a copy with `price` added to every point's Lagrange multiplier, so that each unit of marginal
+    /// mass costs `price` more.
     pub(crate) fn plus_multiplier(&self, price: f64) -> Self {
         Self { entropy: self.entropy.plus_multiplier(price), ..self.clone() }
     }
 
-    /// The same with a price for each point. It may be given once.
+    /// Returns a copy in which each unit of marginal mass at point `i` costs `prices[i]` more. Call it at
+    /// most once on a penalty, because per-point multipliers are overwritten, not accumulated.
     pub(crate) fn plus_multipliers(&self, prices: Vec<f64>) -> Self {
         match prices[..] {
             [first, ..] if prices.iter().all(|&price| price == first) => self.plus_multiplier(first),
@@ -113,27 +134,33 @@ impl Penalty {
         }
     }
 
-    /// Whether the marginal may be anything, at no cost.
+    /// Returns whether the marginal is unconstrained and unpenalised, as under [`Penalty::free`].
     pub(crate) fn is_free(&self) -> bool {
         self.is_hard() && self.entropy.ratio_bounds() == (0.0, f64::INFINITY)
     }
 
-    /// The same penalty with every ρ multiplied by `factor`.
+    /// Returns a copy with every strength ρ multiplied by `factor`.
     pub(crate) fn scaled(&self, factor: f64) -> Self {
         let entropy = self.entropy.rho().map_or(self.entropy, |rho| self.entropy.with_rho(rho * factor));
         Self { entropy, ..self.map_strengths(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
     }
 
-    /// Whether φ takes only the values 0 and ∞, its Lagrange multiplier aside.
+    /// Returns whether the penalty is a hard constraint (balanced or a range): φ takes only the values 0 and
+    /// ∞, apart from its Lagrange multiplier.
     pub(crate) fn is_hard(&self) -> bool {
         self.entropy.rho().is_none()
     }
 
+    /// Checks the penalty's parameters for a side with `points` points. `argument` names the penalty in the
+    /// error.
     pub(crate) fn check(&self, argument: &'static str, points: usize) -> Result<()> {
         self.entropy.check(argument)?;
         let Some(strengths) = &self.strengths else { return Ok(()) };
         if self.is_hard() {
-            return Err(invalid(argument, "balanced and range have no rho to set per point"));
+            return Err(invalid(
+                argument,
+                "balanced and range have no rho to set per point; use a penalty such as kl or tv",
+            ));
         }
         check_len("rho per point", strengths.len(), points)
             .and_then(|()| check_each("rho", strengths, "positive and finite", |r| r > 0.0 && r.is_finite()))

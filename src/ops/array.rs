@@ -1,4 +1,5 @@
-//! Matrices that stay on a device, with the operations that the Gromov-Wasserstein contraction is made of.
+//! Matrices that stay in a device's memory, with the operations that Gromov-Wasserstein needs to contract its
+//! distance matrices with a plan.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -10,44 +11,48 @@ use crate::error::Result;
 use crate::numeric::statistics::median;
 use crate::strategy::Strategy;
 
+/// A shared handle on a matrix in a device's memory.
 pub(crate) type Array = Arc<dyn DeviceArray>;
-/// The entry at a row and a column.
+/// A matrix given as a function from `(row, column)` to the entry there.
 pub(crate) type Entries<'a> = &'a (dyn Fn(usize, usize) -> f64 + Sync);
 
-/// Sums over the entries of two arrays.
+/// The inner product and the L¹ distance of two arrays x and y of the same shape.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Comparison {
-    /// Σ xy
+    /// The Frobenius inner product, `Σ_ij x_ij y_ij`.
     pub dot: f64,
-    /// Σ |x − y|
+    /// The entrywise L¹ distance, `Σ_ij |x_ij − y_ij|`.
     pub distance: f64,
 }
 
-/// How an array is to be read as costs.
+/// The settings with which [`DeviceArray::operators`] uses an array as a cost matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct ArrayCosts<'a> {
-    /// The cost of an entry of 1.
+    /// The scale of the costs: `C_ij = unit · array_ij`.
     pub unit: f64,
     pub weights: [&'a [f64]; 2],
     pub strategy: &'a Strategy,
     pub budget: &'a MemoryBudget,
 }
 
-/// Finite numbers of moderate size, in a device's precision. The operands of one operation must be on one device.
+/// A matrix in a device's memory and precision, whose entries must be finite and far from overflow. All
+/// operands of an operation must be on the same device.
 pub(crate) trait DeviceArray: Any + Send + Sync {
-    /// `factor · self · otherᵀ`
+    /// Returns the matrix product `factor · self · otherᵀ`.
     fn times_transpose(&self, other: &dyn DeviceArray, factor: f64) -> Result<Array>;
 
-    /// `factors[0] · self + factors[1] · other`
+    /// Returns the linear combination `factors[0] · self + factors[1] · other`.
     fn blend(&self, other: &dyn DeviceArray, factors: [f64; 2]) -> Result<Array>;
 
-    /// `exp(logs[0][i] + logs[1][j] − self_ij)`, which must not overflow. A log may be −∞.
+    /// Returns the Gibbs plan `exp(logs[0][i] + logs[1][j] − self_ij)`. The caller must ensure that it does
+    /// not overflow. Entries of `logs` may be −∞.
     fn gibbs(&self, logs: [&[f64]; 2]) -> Result<Array>;
 
-    /// The inner product and the L¹ distance.
+    /// Returns the Frobenius inner product and the entrywise L¹ distance of `self` and `other`.
     fn compare(&self, other: &dyn DeviceArray) -> Result<Comparison>;
 
-    /// `factor · Σ_kl |A_ik − B_jl|^exponent · self_kl`, for the two square arrays A and B.
+    /// Returns the matrix with entries `factor · Σ_kl |A_ik − B_jl|^exponent · self_kl`, where A and B are
+    /// the two square matrices `distances`. The sum is taken term by term, in O(N²M²).
     fn contract_directly(
         &self,
         distances: [&dyn DeviceArray; 2],
@@ -55,32 +60,34 @@ pub(crate) trait DeviceArray: Any + Send + Sync {
         factor: f64,
     ) -> Result<Array>;
 
-    /// The array as a cost matrix.
+    /// Returns the [`Operators`] of the geometry whose cost matrix is `costs.unit · self`.
     fn operators(&self, costs: ArrayCosts) -> Result<Arc<dyn Operators>>;
 }
 
-/// An array as its backend's own type.
+/// Downcasts an array to its backend's concrete type. Panics if it belongs to another backend.
 pub(crate) fn downcast<T: DeviceArray>(array: &dyn DeviceArray) -> &T {
     (array as &dyn Any).downcast_ref().expect("a solve keeps its arrays on one device")
 }
 
 impl ArrayCosts<'_> {
+    /// Returns the conversion to kernel units, in which the array's entries are the costs, with no offsets.
     pub fn units(self) -> Units {
         Units::of_matrix(self.unit, self.weights.map(|weights| vec![0.0; weights.len()]), self.weights)
     }
 }
 
-/// The logs of [`DeviceArray::gibbs`], made finite for the kernels. The columns' median moves to the rows, so that a
-/// large constant of opposite signs on the two sides cancels in f64 and not in f32.
+/// Returns the `logs` of [`DeviceArray::gibbs`] clamped to finite values for the kernels. The median of the
+/// columns' logs is first moved to the rows', so that a large constant with opposite signs on the two sides
+/// cancels in f64 rather than in f32.
 pub(crate) fn lower_logs(logs: [&[f64]; 2]) -> [Vec<f64>; 2] {
     let level = median(logs[1].iter().copied());
     [(logs[0], level), (logs[1], -level)]
         .map(|(logs, shift)| logs.iter().map(|log| (log + shift).clamp(-FAR, FAR)).collect())
 }
 
-/// Adds an operation on an array of this shape to the account of a call's work. Each entry counts as a pair.
+/// Records in `meter` one operation on a `rows` × `columns` array. Each entry counts as one visited pair.
 pub(crate) fn record_array_step(meter: &Meter, processor: Processor, [rows, columns]: [usize; 2]) {
     let what = "product, sum or exponential of Gromov-Wasserstein's stored matrices";
-    // An array and its transpose share a line of the account.
+    // The sizes are sorted so that an array and its transpose share one line of the work report.
     meter.record(processor, [rows.min(columns), rows.max(columns)], what, rows * columns);
 }

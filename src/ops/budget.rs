@@ -1,18 +1,20 @@
-//! The memory that a device may spend on numbers that it could compute again.
+//! The limit on the memory that a device may use to cache numbers that it could recompute, such as a stored
+//! kernel.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 const DEFAULT_BYTES: usize = 1 << 30;
 
-/// Shared by its clones, so that the solves on one device stay within it together.
+/// A limit in bytes on a device's caches. Clones share one counter, so that concurrent solves on a device
+/// stay within the limit together.
 #[derive(Clone)]
 pub(crate) struct MemoryBudget {
     total: usize,
     free: Arc<AtomicUsize>,
 }
 
-/// Bytes of a budget, which go back to it when this is dropped.
+/// Bytes reserved from a [`MemoryBudget`]. They return to the budget when the reservation is dropped.
 pub(crate) struct Reservation {
     free: Arc<AtomicUsize>,
     bytes: usize,
@@ -33,14 +35,14 @@ impl MemoryBudget {
         self.total
     }
 
-    /// `bytes`, or as many as are free.
+    /// Reserves `bytes`, or all the free bytes if there are fewer.
     pub fn reserve_up_to(&self, bytes: usize) -> Reservation {
         let take = |free: usize| Some(free.saturating_sub(bytes));
         let (Ok(free) | Err(free)) = self.free.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
         Reservation { free: self.free.clone(), bytes: bytes.min(free) }
     }
 
-    /// All of `bytes`, or nothing.
+    /// Reserves exactly `bytes`. Returns `None`, and keeps nothing reserved, if fewer are free.
     pub fn reserve(&self, bytes: usize) -> Option<Reservation> {
         Some(self.reserve_up_to(bytes)).filter(|reservation| reservation.bytes == bytes)
     }
@@ -51,7 +53,7 @@ impl Reservation {
         self.bytes
     }
 
-    /// Gives back whatever it holds over `bytes`.
+    /// Reduces the reservation to at most `bytes`, and returns the excess to the budget.
     pub fn shrink_to(&mut self, bytes: usize) {
         let excess = self.bytes.saturating_sub(bytes);
         self.free.fetch_add(excess, Ordering::Relaxed);

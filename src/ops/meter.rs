@@ -1,6 +1,7 @@
-//! Counts what one call of the library does: its steps, the pairs that they visit, its waits for a GPU, and its time.
+//! Records the work of one library call, for `Work` and `--explain`: the steps that ran, the pairs that they
+//! visited, the waits for a GPU, and the time of each phase.
 //!
-//! A step is recorded once for a whole pass, never for a row or a pair, so counting takes no time beside the pass.
+//! A step is recorded once for a whole pass, never for each row or pair, so the overhead is negligible.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -10,24 +11,29 @@ use crate::numeric::checkpoint;
 use crate::numeric::simd::Float;
 use crate::strategy::{Path, Paths, Strategy};
 
-/// A call lists this many different steps, and lumps any more together. Only a batch of many sizes has more.
+/// The most distinct steps that one call's work report lists. Any more are merged under "other steps". Only a
+/// batch of problems of many sizes reaches this limit.
 const MAX_STEPS: usize = 64;
 
-/// What a call is doing. Phases nest, and overlap between threads, so each moment counts once, in the first of these
-/// that is under way.
+/// The categories into which a call's elapsed time is divided. Phases can nest, and can overlap between
+/// threads, so each moment is attributed only to the active phase that is declared first here.
 #[derive(Clone, Copy)]
 pub(crate) enum Phase {
+    /// Compiling shaders.
     Compile,
+    /// Choosing and opening a GPU, and checking and timing its kernels.
     Open,
+    /// Auditing the rounding error, bounding the value and summing the plan's cost.
     Certify,
+    /// Checking, sorting, scaling and uploading the problem.
     Prepare,
-    /// Under way whenever no other phase is.
+    /// Iterations and gradients. This is the default phase, which gets all the time when no other is active.
     Iterate,
 }
 
 const PHASES: usize = Phase::Iterate as usize + 1;
 
-/// Where a step ran, and in which precision.
+/// The hardware and the precision in which a recorded step ran.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Processor {
@@ -37,23 +43,23 @@ pub(crate) enum Processor {
 }
 
 impl Processor {
-    /// The CPU, computing in `T`.
+    /// Returns the variant for the CPU computing in the float type `T`.
     pub fn cpu<T: Float>() -> Self {
         if T::ROUNDOFF > f64::EPSILON { Self::CpuF32 } else { Self::CpuF64 }
     }
 }
 
-/// One kind of work on one size of problem.
+/// Identifies one line of the work report: a kind of operation, on one size of problem, on one processor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct WorkStep {
     /// The numbers of points of a and of b.
     pub lens: [usize; 2],
     pub processor: Processor,
-    /// What it is and what it is for, in words for the user.
+    /// The description of the operation and its purpose, which `--explain` shows to the user.
     pub what: &'static str,
 }
 
-/// How often a step ran, and the pairs that it visited in all.
+/// The number of times that a [`WorkStep`] ran, and the total number of pairs that those runs visited.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct StepTotal {
     pub step: WorkStep,
@@ -61,28 +67,32 @@ pub(crate) struct StepTotal {
     pub pairs: u64,
 }
 
-/// All that a [`Meter`] has recorded.
+/// The totals that a [`Meter`] has recorded for one call.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tally {
-    /// In the order of their first run.
+    /// The totals of each distinct step, in the order in which the steps first ran.
     pub steps: Vec<StepTotal>,
-    /// The times that the host blocked on a GPU.
+    /// The number of times that the host blocked to wait for a GPU.
     pub waits: u64,
-    /// Indexed by [`Phase`].
+    /// The elapsed time of each phase, indexed by [`Phase`].
     pub times: [Duration; PHASES],
-    /// The last choice of a device for the call's largest passes.
+    /// The choice between CPU and GPU that was made for the call's largest problem. Among equally large
+    /// problems, the latest choice is kept.
     pub choice: Option<DeviceChoice>,
-    /// The first strategy for the call's largest passes.
+    /// The strategy of the call's problem with the most pairs. Among equally large problems, the first
+    /// strategy is kept.
     pub strategy: Option<Strategy>,
-    /// Those that any part of the call took.
+    /// The optional methods ([`Path`]s) that any part of the call used.
     pub paths: Paths,
 }
 
-/// Whether passes of `work` multiply-adds were given to a GPU, and why, in words for the user.
+/// A decision to run a problem on a GPU or on the CPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct DeviceChoice {
+    /// The size of the problem, in multiply-adds per dense pass.
     pub work: usize,
     pub is_gpu: bool,
+    /// The reason for the decision, which `--explain` shows to the user.
     pub reason: &'static str,
 }
 
@@ -115,15 +125,17 @@ impl Tally {
     }
 }
 
+/// The mutable state behind a [`Meter`]: its totals, and what is needed to attribute time to phases.
 struct Recording {
     tally: Tally,
-    /// For each [`Phase`], how many of its guards are alive.
+    /// The number of live [`PhaseGuard`]s of each phase, indexed by [`Phase`].
     guards: [usize; PHASES],
-    /// The time up to which `tally` is complete.
+    /// The instant up to which elapsed time has been added to `tally`.
     counted_until: Instant,
 }
 
 impl Recording {
+    /// Adds the time since the last call to the active phase of highest priority.
     fn count_time(&mut self) {
         let phase = self.guards.iter().position(|&guards| guards > 0).unwrap_or(Phase::Iterate as usize);
         let now = Instant::now();
@@ -131,31 +143,33 @@ impl Recording {
     }
 }
 
-/// A handle on the counts of one call, which its clones share. The default one records nothing.
+/// Records the steps, pairs and time of one library call. Clones write to the same totals. `Meter::default()`
+/// is disabled and records nothing.
 #[derive(Clone, Default)]
 pub(crate) struct Meter {
     recording: Option<Arc<Mutex<Recording>>>,
     ignores_steps: bool,
 }
 
-/// Keeps a [`Phase`] under way until it is dropped.
+/// Keeps a [`Phase`] of a [`Meter`] active until the guard is dropped.
 #[must_use]
 pub(crate) struct PhaseGuard(Meter, Phase);
 
 impl Meter {
-    /// A meter whose clock runs from now.
+    /// Returns a new meter that records, with its clock started.
     pub fn start() -> Self {
         let recording =
             Recording { tally: Tally::default(), guards: [0; PHASES], counted_until: Instant::now() };
         Self { recording: Some(Arc::new(Mutex::new(recording))), ignores_steps: false }
     }
 
+    /// Returns whether this meter records. It is `false` for `Meter::default()`.
     pub fn is_running(&self) -> bool {
         self.recording.is_some()
     }
 
-    /// A handle for checking and timing a device. It records time and waits, but no steps, as those are not on the
-    /// caller's problem.
+    /// Returns a handle for a device's self-tests and benchmarks. It records time and waits in this meter,
+    /// but no steps or paths, because those runs are not on the caller's problem.
     pub fn for_trials(&self) -> Self {
         Self { ignores_steps: true, ..self.clone() }
     }
@@ -165,7 +179,8 @@ impl Meter {
         locked.map_or_else(T::default, |mut recording| change(&mut recording))
     }
 
-    /// Records one run of a step, which computed or read the costs or the kernel entries of so many pairs.
+    /// Records one run of the step `what`, which computed or read the costs or kernel entries of `pairs`
+    /// pairs. `lens` holds the numbers of points of a and of b.
     pub fn record(&self, processor: Processor, lens: [usize; 2], what: &'static str, pairs: usize) {
         self.record_total(StepTotal {
             step: WorkStep { lens, processor, what },
@@ -174,7 +189,8 @@ impl Meter {
         });
     }
 
-    /// Records one run of a step in which the host computed or read so many of a geometry's costs, in f64.
+    /// Records one run of the step `what`, in which the CPU computed or read `pairs` of the costs of
+    /// `geometry`, in f64.
     pub fn record_costs(&self, geometry: &Geometry, what: &'static str, pairs: usize) {
         self.record(Processor::CpuF64, Side::BOTH.map(|side| geometry.len(side)), what, pairs);
     }
@@ -186,7 +202,7 @@ impl Meter {
         }
     }
 
-    /// Records that the call has taken a path.
+    /// Records that the call used the optional method `path`.
     pub fn record_path(&self, path: Path) {
         if !self.ignores_steps {
             self.update(|Recording { tally, .. }| {
@@ -211,11 +227,12 @@ impl Meter {
         });
     }
 
-    /// Adds work that another meter recorded.
+    /// Adds the totals that another meter recorded to this meter's.
     pub fn add(&self, other: &Tally) {
         self.update(|recording| recording.tally.add(other));
     }
 
+    /// Returns a guard that keeps `phase` active, for timing, until it is dropped.
     pub fn phase(&self, phase: Phase) -> PhaseGuard {
         self.update(|recording| {
             recording.count_time();
@@ -224,7 +241,7 @@ impl Meter {
         PhaseGuard(self.clone(), phase)
     }
 
-    /// The counts so far.
+    /// Returns a copy of the totals so far, with the times brought up to date.
     pub fn read(&self) -> Tally {
         self.update(|recording| {
             recording.count_time();
@@ -232,7 +249,7 @@ impl Meter {
         })
     }
 
-    /// The counts so far, after which the meter starts again from zero.
+    /// Returns the totals so far, and resets them to zero.
     pub fn take(&self) -> Tally {
         self.update(|recording| std::mem::take(&mut recording.tally))
     }

@@ -1,4 +1,5 @@
-//! The contract between the solvers and the backends: the O(N·M) operators and the arrays that stay on a device.
+//! The interface between the solvers and the backends: the O(N·M) operators of a geometry, and the arrays
+//! that stay in a device's memory.
 
 pub(crate) mod adapters;
 pub(crate) mod array;
@@ -28,77 +29,87 @@ use crate::model::Side;
 use crate::numeric::Matrix;
 use crate::strategy::Strategy;
 
-/// A solve to a looser tolerance still gets the kernels of this one, so that its plan and gradients stay accurate.
+/// The loosest tolerance for which kernels are chosen. A solve with a looser tolerance gets kernels as
+/// accurate as at this one, so that its plan and gradients stay accurate.
 pub(crate) const LOOSEST_TOLERANCE: f64 = 1e-3;
 
-/// The share of the tolerance that is spent on skipped pairs.
+/// The fraction of a solve's tolerance that is allotted to truncation, that is, to the mass of the pairs that
+/// passes skip.
 pub(crate) const TRUNCATION_SHARE: f64 = 0.02;
 
-/// The truncation tolerance of a *inexact step*: a softmin of which nothing is promised but that it changes with the bias much as
-/// the true one does. It is cheap once a [`Softmin`] has said that the kernel is sampled.
+/// The value of [`Pass::truncation_tolerance`] that requests an *inexact softmin*: an approximation with no
+/// error bound, which only has to respond to changes of the bias much as the full softmin does. It is cheap
+/// once [`Softmin::is_sampled`] has been true.
 pub(crate) const INEXACT: f64 = f64::INFINITY;
 
-/// How accurate a geometry's passes must be. It decides the kernels' units and formulas.
+/// The accuracy that is required of a geometry's passes. It determines the kernel units and the formula by
+/// which the kernels compute costs.
 #[derive(Clone, Copy)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Accuracy {
     /// The smallest ε that will be used.
     pub epsilon: f64,
-    /// The residual to reach.
+    /// The residual (the relative error of the marginals) that the solve must reach.
     pub tolerance: f64,
     /// Whether passes may leave out negligible pairs, by skipping tiles or by storing a truncated kernel.
     pub may_truncate: bool,
 }
 
-/// One pass over the pairs. The points of `side` are its rows and the others its columns.
+/// The inputs of one pass, an O(N·M) reduction over the pairs. The points of `side` are its rows `i`, and the
+/// other side's points are its columns `j`.
 ///
-/// A pair scores `bias_j − C_ij`, and row `i` spreads its mass as `P_ij ∝ exp(score / ε)`.
+/// The score of a pair is `bias_j − C_ij`. Row `i` distributes its mass as `P_ij ∝ exp(score_ij / ε)`, with
+/// `Σ_j P_ij = 1`.
 #[derive(Clone, Copy)]
 pub(crate) struct Pass<'a> {
     pub side: Side,
     pub epsilon: f64,
-    /// `g + ε log β` for each column: −∞ where it has no mass.
+    /// For each column, `g + ε log β` in cost units, where g is its potential and β its weight. It is −∞ for
+    /// a column with no mass.
     pub bias: &'a [f64],
-    /// The share of any row's mass that the pass may leave out.
+    /// The largest fraction of any row's mass that the pass may skip, or [`INEXACT`].
     pub truncation_tolerance: f64,
 }
 
 impl<'a> Pass<'a> {
+    /// Returns a pass with a truncation tolerance of 0, which skips no mass.
     pub fn exact(side: Side, epsilon: f64, bias: &'a [f64]) -> Self {
         Self { side, epsilon, bias, truncation_tolerance: 0.0 }
     }
 }
 
-/// How the next pass's bias follows from this pass's softmin: `offsets_i + slope · softmin_i`, plus any constant. The
-/// aprox of a balanced or a KL penalty has this form, translated or not.
+/// The affine map from one pass's softmin to the next pass's bias: `bias_i = offsets_i + slope · softmin_i`,
+/// up to a constant common to all rows. The aprox of a balanced or a KL penalty has this form, with or
+/// without a translation of the potentials.
 #[derive(Clone)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct AffineUpdate {
     pub slope: f64,
-    /// −∞ where a row has no mass.
+    /// The constant term of each row, in cost units. It is −∞ for a row with no mass.
     pub offsets: Vec<f64>,
 }
 
 impl AffineUpdate {
-    /// The same update, on costs that are lower by `row_offsets`.
-    pub fn without(&self, row_offsets: &[f64]) -> Self {
+    /// Returns the equivalent update for the costs `C_ij − row_offsets[i]`.
+    pub fn minus_row_offsets(&self, row_offsets: &[f64]) -> Self {
         let offset = |(own, row): (&f64, &f64)| own + (self.slope - 1.0) * row;
         Self { slope: self.slope, offsets: self.offsets.iter().zip(row_offsets).map(offset).collect() }
     }
 
-    /// That of some rows, in this order.
+    /// Returns the update restricted to `rows`, in the order given.
     pub fn select(&self, rows: &[usize]) -> Self {
         Self { slope: self.slope, offsets: rows.iter().map(|&i| self.offsets[i]).collect() }
     }
 }
 
-/// Numbers to average along each row: `value(j, k)` for each column `j` and each `k < count`.
+/// Values to average along each row of the plan: `value(j, k)` is feature `k < count` of column `j`.
 #[derive(Clone, Copy)]
 pub(crate) struct Features<'a> {
     pub count: usize,
     pub value: &'a (dyn Fn(usize, usize) -> f64 + Sync),
-    /// Whether each pair's value is multiplied by the cost's derivative in the squared distance. Only for
-    /// costs of the distance other than its square.
+    /// Whether each pair's value is multiplied by the derivative of its cost with respect to the squared
+    /// distance, as a gradient needs. Only for costs that are a function of the distance other than its
+    /// square.
     pub sloped: bool,
 }
 
@@ -107,7 +118,8 @@ impl<'a> Features<'a> {
         Self { count, value, sloped: false }
     }
 
-    /// The largest size of each feature over so many columns, which scales it into [−1, 1] whatever its units.
+    /// Returns the largest absolute value of each feature over the first `columns` columns. Dividing by it
+    /// scales the feature into [−1, 1], whatever its units.
     pub fn scales(self, columns: usize) -> Vec<f64> {
         let mut scales = vec![f64::MIN_POSITIVE; self.count];
         for j in 0..columns {
@@ -117,32 +129,37 @@ impl<'a> Features<'a> {
     }
 }
 
-/// Rows to leave in a device's memory: number `k` of row `destination(i)` is `offset(i, k) + factor(i) · mean_ik`, where the
-/// means are those of some [`Features`].
+/// Describes how [`Operators::write_means`] writes its result into a device buffer. Entry `k` of the buffer's
+/// row `destination(i)` becomes `offset(i, k) + factor(i) · mean_ik`, where `mean_ik` is the average of
+/// feature `k` along row `i` of the plan.
 #[derive(Clone, Copy)]
 pub(crate) struct RowsOfMeans<'a> {
-    /// The memory, in its backend's own type.
+    /// The buffer to write to, which the backend downcasts to its own buffer type.
     pub target: &'a dyn Any,
     pub destination: &'a dyn Fn(usize) -> usize,
     pub factor: &'a dyn Fn(usize) -> f64,
     pub offset: &'a dyn Fn(usize, usize) -> f64,
 }
 
-/// What a run expects to ask for after a softmin. A backend may work ahead by it, and no result depends on its coming true.
+/// A solver's forecast of the passes that will follow a softmin. A backend may use it to compute or store
+/// results in advance. Results stay correct if the forecast is wrong.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PassHint<'a> {
     /// About how many more softmins there will be at this ε.
     pub remaining_passes: usize,
-    /// At a's rows, how the bias of the next pass follows from this one. Both can then be summed from one visit to each pair.
+    /// In a pass over a's rows, the map from this softmin to the bias of the next pass, over b's rows. It
+    /// lets a backend compute both sides' softmins from one visit to each pair.
     pub update: Option<&'a AffineUpdate>,
-    /// Whether the run can make use of [`INEXACT`]s.
+    /// Whether the solver can use inexact softmins (see [`INEXACT`]), so that sampling the kernel is useful.
     pub wants_sample: bool,
 }
 
 /// The result of [`Operators::softmin_with`].
 pub(crate) struct Softmin {
+    /// The softmin of each row, in cost units.
     pub values: Vec<f64>,
-    /// Whether the backend now holds a sample of the kernel at this ε, or can expand it coarsely, so that a [`INEXACT`] costs a small part of a pass.
+    /// Whether an inexact softmin (see [`INEXACT`]) at this ε costs only a small fraction of a full pass,
+    /// because the backend holds a sampled kernel or can use a coarse lattice.
     pub is_sampled: bool,
 }
 
@@ -156,7 +173,7 @@ impl Softmin {
     }
 }
 
-/// A pair with a finite score.
+/// A pair of points with its score `bias[column] − C[row][column]`, which is finite.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Entry {
@@ -165,47 +182,55 @@ pub(crate) struct Entry {
     pub score: f64,
 }
 
-/// Receives entries in no set order, and may stop the pass with an error.
+/// A callback that receives the entries of a pass, in no particular order. Returning an error stops the pass.
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(Entry) -> Result<()>;
 
-/// The operations on a geometry that is on a device. Everything is in the problem's units and row order.
+/// The passes over the pairs of a geometry that has been uploaded to a device. All inputs and results are in
+/// the problem's own cost units and order of points.
 pub(crate) trait Operators: Send + Sync {
-    /// `−ε log Σ_j exp(score_ij / ε)` for each row: +∞ if it has no finite score.
+    /// Returns `−ε log Σ_j exp(score_ij / ε)` for each row, or +∞ for a row with no finite score. `hint`
+    /// forecasts the passes that will follow.
     fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin>;
 
-    /// A softmin that is no part of a run.
+    /// Returns the softmin of each row for a one-off pass, with no hint about later passes.
     fn softmin(&self, pass: Pass) -> Result<Vec<f64>> {
         Ok(self.softmin_with(pass, PassHint::default())?.values)
     }
 
-    /// `Σ_j P_ij C_ij` for each row: 0 if it has no finite score.
+    /// Returns each row's mean cost `Σ_j P_ij C_ij`, where the rows of P sum to 1. It is 0 for a row with no
+    /// finite score.
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>>;
 
-    /// `P · features`, with zeros for a row that has no finite score.
+    /// Returns `P · features` (rows × `features.count`), where the rows of P sum to 1. A row with no finite
+    /// score gets zeros.
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix>;
 
-    /// [`average`](Self::average) of features that are not sloped, written where `rows` says with no trip through the host.
-    /// It gives `false`, and does nothing, unless the whole pass runs on that memory's device.
+    /// Computes [`average`](Self::average) and writes it straight into the device buffer that `rows`
+    /// describes, with no copy through the host. The features must not be [`sloped`](Features::sloped).
+    /// Returns `false`, having done nothing, unless the whole pass runs on the device that owns the buffer.
     fn write_means(&self, _pass: Pass, _features: Features, _rows: RowsOfMeans) -> Result<bool> {
         Ok(false)
     }
 
-    /// The `k` highest finite scores of each row, and perhaps others.
+    /// Sends the `k` highest finite scores of each row to `sink`. Further entries may be sent too.
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()>;
 
-    /// Every score above its row's floor, save those whose share is under the truncation tolerance.
+    /// Sends to `sink` every entry whose score exceeds `floors[row]`. Entries that together hold less than
+    /// the truncation tolerance of their row's mass may be omitted.
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// The same geometry for iterations that stay on its device, if that can run them. `epsilon` is their last ε.
+    /// Returns a handle for running whole Sinkhorn iterations on the device, or `None` if the device cannot
+    /// run them on this geometry. `epsilon` is the ε of the last annealing stage.
     fn resident(&self, _epsilon: f64) -> Option<Resident<'_>> {
         None
     }
 
-    /// Frees the kernel that a run has stored. Later passes compute it again.
+    /// Frees any kernel matrix that was cached during a solve. Later passes recompute its entries.
     fn release(&self) {}
 }
 
-/// A geometry on a device: its [`Operators`], and the strategy that they follow. It is cheap to clone.
+/// A geometry that has been uploaded to a device: its [`Operators`], and the [`Strategy`] by which they run.
+/// It is cheap to clone.
 #[derive(Clone)]
 pub(crate) struct Uploaded {
     pub operators: Arc<dyn Operators>,
@@ -218,7 +243,8 @@ impl Uploaded {
         self.strategy.profile.roundoff
     }
 
-    /// The same geometry behind the adapter that `wrap` puts around its operators.
+    /// Returns this geometry with its operators wrapped in the adapter that `wrap` builds. The strategy is
+    /// unchanged.
     pub fn behind<O: Operators + 'static>(&self, wrap: impl FnOnce(Arc<dyn Operators>) -> O) -> Self {
         Self { operators: Arc::new(wrap(self.operators.clone())), strategy: self.strategy }
     }

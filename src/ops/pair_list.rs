@@ -1,7 +1,14 @@
-//! The pairs that hold nearly all of a sharp plan's mass, with their costs in f64.
+//! A sparse list of the pairs that hold nearly all of a plan's mass at a small ε, with their costs in f64.
+//! This is kernel truncation (Schmitzer, 2019).
 //!
-//! A device finds them, in its own precision: those whose score is within a depth of their row's or their column's
-//! best, and a few more of each. Passes over the list then run on the host.
+//! A device selects the pairs, in its own precision. It keeps the few best pairs of every row and column, and
+//! every pair whose score is within `depth` of the maximum score of its row or of its column:
+//!
+//! ```text
+//! depth = ε · (log(max(N, M) / truncation_tolerance) + DRIFT_MARGIN)
+//! ```
+//!
+//! Passes over the list then run on the host.
 
 use std::ops::Range;
 
@@ -14,77 +21,94 @@ use crate::numeric::exponentiate;
 use crate::numeric::statistics::{highest, systematic_sample};
 use crate::strategy::solvers::MAX_COMPLETE_LIST;
 
-/// Every point keeps this many partners, so that mass has somewhere to go when the potentials move.
+/// The number of highest-scoring partners that every point keeps in a pair list, however low they score, so
+/// that its mass has somewhere to go when the potentials move.
 const MIN_PARTNERS: usize = 8;
-/// A list may have this many pairs, or this many per point,
+/// The limit on the length of a pair list, unless the problem's size ([`MAX_PAIRS_PER_POINT`]) or big-M costs
+/// raise it.
 const MAX_PAIRS: usize = 1 << 22;
+/// The limit on the length of a large problem's pair list, per point of both sides.
 const MAX_PAIRS_PER_POINT: usize = 64;
-/// or this many from a matrix with finite big-M costs, whose bounds are wide without a list.
+/// The limit on the length of a pair list for a cost matrix with big-M costs (huge finite costs that stand
+/// for "forbidden"). It is higher because, without a list, the bounds on such a problem's value are far
+/// apart.
 const MAX_PAIRS_WITH_BIG_M_COSTS: usize = 1 << 25;
-/// A list is deeper than its tolerance needs by this many ε, so that it outlasts that much drift.
+/// How much further below a row's maximum score a pair list reaches than its tolerance requires, in units of
+/// ε. The list then stays valid while the potentials drift by that much.
 const DRIFT_MARGIN: f64 = 4.0;
-/// The device's scores are taken to be within this many times their largest error on the best pairs.
+/// The safety factor on the rounding error of the device's scores. Every score is assumed accurate to this
+/// many times the largest error that was measured on the highest-scoring pairs.
 const ERROR_MARGIN: f64 = 4.0;
-/// A device whose scores are off by more than this many ε cannot tell the pairs that count.
+/// The largest rounding error of the device's scores, in units of ε, at which a pair list is built. With more
+/// error, the device cannot tell which pairs hold mass.
 const MAX_SCORE_ERROR: f64 = 25.0;
-/// The rows from which a list's length is estimated.
+/// The number of rows that are sampled to estimate the length of a pair list.
 const SAMPLED_ROWS: usize = 16;
-/// Pairs of one thread's task.
+/// The approximate number of listed pairs in each parallel task of a softmin.
 const TASK_PAIRS: usize = 1 << 14;
-/// What computing the costs of picked pairs is called in the account of a call's work.
+/// The name that `--explain` shows for computing the f64 costs of the selected pairs.
 const COSTS_STEP: &str = "costs of the pairs that a pass picked";
 
-/// One side's points, each with its partners.
+/// The listed pairs grouped by the points of one side, in compressed sparse row (CSR) form.
 struct PartnerLists {
+    /// Point `i` owns the entries `starts[i]..starts[i + 1]` of `partners` and `costs`.
     starts: Vec<usize>,
     partners: Vec<u32>,
     costs: Vec<f64>,
 }
 
-/// The pass that one side's pairs were picked from.
+/// A record of the pass that selected one side's pairs, kept to bound the mass of the unlisted pairs later.
 struct ListingPass {
     bias: Vec<f64>,
-    /// No pair that was left out scored above its row's floor.
+    /// For each row, an upper bound on the scores of its unlisted pairs, at the recorded `bias`.
     floors: Vec<f64>,
-    /// The largest error of the device's scores on the best pairs.
+    /// The largest rounding error of the device's scores, in cost units, measured against f64 on the
+    /// highest-scoring pairs.
     score_error: f64,
 }
 
+/// A sparse list of the pairs that hold nearly all of a plan's mass, with their costs in f64. Passes over it
+/// run on the host.
 pub(crate) struct PairList {
+    /// The listed pairs, stored twice: grouped by a's points and grouped by b's points. Indexed by side.
     rows: [PartnerLists; 2],
-    /// `None` if no pair was left out.
-    selections: Option<[ListingPass; 2]>,
+    /// The pass that selected each side's pairs, or `None` if the list has every pair of finite cost.
+    listing_passes: Option<[ListingPass; 2]>,
     meter: Meter,
 }
 
-/// What a list must hold.
+/// The settings for building a [`PairList`]: the geometry, the ε and the accuracy that the list must serve.
 #[derive(Clone, Copy)]
 pub(crate) struct PairSearch<'a> {
     geometry: &'a Geometry,
     meter: &'a Meter,
     pub epsilon: f64,
-    /// The share of any row's or column's mass that it may leave out.
+    /// The largest fraction of any row's or column's mass that the list may omit.
     pub truncation_tolerance: f64,
+    /// The search fails with [`NoList::TooLong`] if either side selects more pairs than this.
     pub max_pairs: usize,
 }
 
-/// Pairs as a point of a and a point of b, and how they were picked.
-type Selected = (Vec<[u32; 2]>, ListingPass);
+/// The pairs that one side selected, each as `[index in a, index in b]`, and the record of the pass that
+/// selected them.
+type SelectedPairs = (Vec<[u32; 2]>, ListingPass);
 
-/// Why a search gave no list.
+/// The reason why a [`PairSearch`] produced no list.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum NoList {
+    /// The list would exceed [`PairSearch::max_pairs`].
     TooLong,
-    /// The device's rounding is too coarse for this ε.
+    /// The rounding error of the device's scores is too large, relative to ε, to tell which pairs hold mass.
     TooSharp,
 }
 
-/// What f64 itself loses of a score. For a very far point that is many ε, and no list would be any the better for it.
+/// Returns an allowance for the rounding error of `score` in f64 itself. It is subtracted from measured
+/// errors: for a very distant point it can be many times ε, and no list could do better.
 fn f64_rounding(score: f64) -> f64 {
     8.0 * f64::EPSILON * score.abs()
 }
 
-/// The longest list of pairs that a solve of this problem keeps.
+/// Returns the largest number of pairs that a pair list for `problem` may hold.
 pub(crate) fn max_listed_pairs(problem: &Problem) -> usize {
     let least = if problem.big_m.is_some() { MAX_PAIRS_WITH_BIG_M_COSTS } else { MAX_PAIRS };
     least.max(MAX_PAIRS_PER_POINT * (problem.weights[0].len() + problem.weights[1].len()))
@@ -101,17 +125,18 @@ impl<'a> PairSearch<'a> {
         }
     }
 
-    /// How far under a row's best score its listed pairs go.
+    /// Returns how far below its row's maximum score a pair may score and still be listed, in cost units.
     fn depth(self) -> f64 {
         let longer = self.geometry.len(Side::A).max(self.geometry.len(Side::B)) as f64;
         self.epsilon * ((longer / self.truncation_tolerance).ln() + DRIFT_MARGIN)
     }
 
+    /// Returns whether the problem is small enough for the list to hold every pair, with no search.
     pub fn lists_all(self) -> bool {
         self.geometry.pairs() <= MAX_COMPLETE_LIST
     }
 
-    /// About how many pairs the list would have, from a few of a's rows.
+    /// Estimates the number of pairs that the list would have, by counting them in a sample of a's rows.
     pub fn estimate(self, weights_a: &[f64], bias_b: &[f64]) -> usize {
         if self.lists_all() {
             return self.geometry.pairs();
@@ -129,6 +154,8 @@ impl<'a> PairSearch<'a> {
         by_rows.max(MIN_PARTNERS * weights_a.len().max(bias_b.len())).min(self.geometry.pairs())
     }
 
+    /// Builds the list. `biases` holds the bias of each side's points. The outer error is a failure of the
+    /// device, and the inner one says why no usable list exists.
     pub fn run(self, operators: &dyn Operators, biases: &[Vec<f64>; 2]) -> Result<Result<PairList, NoList>> {
         let (rows, columns) = (self.geometry.len(Side::A) as u32, self.geometry.len(Side::B) as u32);
         if self.lists_all() {
@@ -146,8 +173,9 @@ impl<'a> PairSearch<'a> {
         Ok(Ok(PairList::new(self, pairs, Some([of_rows, of_columns]))))
     }
 
-    /// The pairs that one side's rows need.
-    fn select(self, operators: &dyn Operators, pass: Pass) -> Result<Result<Selected, NoList>> {
+    /// Selects the pairs that hold the mass of each row of `pass`. The inner error says why no usable list
+    /// exists.
+    fn select(self, operators: &dyn Operators, pass: Pass) -> Result<Result<SelectedPairs, NoList>> {
         let (side, len, depth) = (pass.side, self.geometry.len(pass.side), self.depth());
         let ends = |Entry { row, column, .. }| side.pick([row, column], [column, row]).map(|end| end as u32);
         let mut best = Vec::with_capacity(MIN_PARTNERS * len);
@@ -155,7 +183,7 @@ impl<'a> PairSearch<'a> {
             best.push(entry);
             Ok(())
         })?;
-        // Each row's highest score, and its `MIN_PARTNERS`th highest: −∞ if it has fewer.
+        // Each row's `MIN_PARTNERS` highest scores in descending order, padded with −∞ if it has fewer.
         let mut ranked = vec![[f64::NEG_INFINITY; MIN_PARTNERS]; len];
         for entry in &best {
             let (scores, mut score) = (&mut ranked[entry.row], entry.score);
@@ -174,29 +202,33 @@ impl<'a> PairSearch<'a> {
         let margin = ERROR_MARGIN * error;
         let depth = depth + margin + error;
 
-        // A row whose best pairs already reach that deep needs no more.
-        let wanted: Vec<f64> = ranked
+        // The threshold down to which each row still needs entries. It is +∞, meaning none, if the row's best
+        // pairs already reach `depth` below its maximum score.
+        let thresholds: Vec<f64> = ranked
             .iter()
             .map(|&[top, .., last]| if last > top - depth { top - depth } else { f64::INFINITY })
             .collect();
         let mut pairs: Vec<_> =
-            best.into_iter().filter(|entry| entry.score <= wanted[entry.row]).map(ends).collect();
-        if wanted.iter().any(|floor| floor.is_finite()) {
+            best.into_iter().filter(|entry| entry.score <= thresholds[entry.row]).map(ends).collect();
+        if thresholds.iter().any(|floor| floor.is_finite()) {
             let truncation_tolerance = (-depth / self.epsilon).exp() * pass.bias.len() as f64;
-            let listed = operators.entries(Pass { truncation_tolerance, ..pass }, &wanted, &mut |entry| {
-                pairs.push(ends(entry));
-                if pairs.len() > self.max_pairs {
-                    Err(Error::TooLarge("too many pairs".into()))
-                } else {
-                    Ok(())
-                }
-            });
+            let listed =
+                operators.entries(Pass { truncation_tolerance, ..pass }, &thresholds, &mut |entry| {
+                    pairs.push(ends(entry));
+                    if pairs.len() > self.max_pairs {
+                        Err(Error::TooLarge("too many pairs".into()))
+                    } else {
+                        Ok(())
+                    }
+                });
             if pairs.len() > self.max_pairs {
                 return Ok(Err(NoList::TooLong));
             }
             listed?;
         }
-        // The error was measured near the top, so only half of any further depth is counted on.
+        // No unlisted pair scores above this floor. The rounding error was measured only near each row's
+        // maximum score, so where the best pairs reach below `depth`, the floor goes at most halfway down to
+        // the last of them.
         let floor = |&[top, .., last]: &[f64; MIN_PARTNERS]| (top - depth).min(last.midpoint(top)) + margin;
         Ok(Ok((
             pairs,
@@ -210,7 +242,7 @@ impl<'a> PairSearch<'a> {
 }
 
 impl PartnerLists {
-    /// A counting sort of `(point, partner, cost)`, which keeps the order within a point.
+    /// Groups `(point, partner, cost)` triples by point, for `len` points, with a stable counting sort.
     fn sorted(len: usize, pairs: impl Iterator<Item = (u32, u32, f64)> + Clone) -> Self {
         let mut starts = vec![0; len + 1];
         pairs.clone().for_each(|(point, ..)| starts[point as usize + 1] += 1);
@@ -233,13 +265,13 @@ impl PartnerLists {
         self.starts[point]..self.starts[point + 1]
     }
 
-    /// The same, counted from the first pair of the point `first`.
+    /// Returns the index range of the pairs of `point`, relative to the first pair of the point `first`.
     fn range_from(&self, first: usize, point: usize) -> Range<usize> {
         self.starts[point] - self.starts[first]..self.starts[point + 1] - self.starts[first]
     }
 
-    /// For as many points from `first` on as `tops` has room for, each one's top score, and the weight of each of its
-    /// pairs relative to that.
+    /// For the points `first..first + tops.len()`, writes each point's maximum score to `tops`, and returns
+    /// the weight `exp((score − maximum) / ε)` of each of their pairs, in storage order.
     fn weights(&self, first: usize, epsilon: f64, bias: &[f64], tops: &mut [f64]) -> Vec<f64> {
         let pairs = self.starts[first]..self.starts[first + tops.len()];
         let pairs = self.partners[pairs.clone()].iter().zip(&self.costs[pairs]);
@@ -261,13 +293,14 @@ impl PartnerLists {
 }
 
 impl PairList {
-    /// `pairs` may repeat. Those of infinite cost are dropped.
-    fn new(search: PairSearch, pairs: Vec<[u32; 2]>, selections: Option<[ListingPass; 2]>) -> Self {
+    /// Builds the list from `pairs`, computing their costs in f64. Duplicates and pairs of infinite cost are
+    /// dropped.
+    fn new(search: PairSearch, pairs: Vec<[u32; 2]>, listing_passes: Option<[ListingPass; 2]>) -> Self {
         let PairSearch { geometry, meter, .. } = search;
         let [rows, columns] = Side::BOTH.map(|side| geometry.len(side));
         let mut by_row = PartnerLists::sorted(rows, pairs.iter().map(|&[i, j]| (i, j, 0.0)));
         drop(pairs);
-        // The last row in which each column was seen.
+        // `seen[j]` is the last row in which column `j` appeared, which detects duplicates.
         let (mut seen, mut kept, mut computed) = (vec![usize::MAX; columns], 0, 0);
         for i in 0..rows {
             let range = by_row.range(i);
@@ -286,7 +319,7 @@ impl PairList {
         by_row.partners.truncate(kept);
         by_row.costs.truncate(kept);
         let by_column = PartnerLists::sorted(columns, by_row.iter().map(|(i, j, cost)| (j, i, cost)));
-        Self { rows: [by_row, by_column], selections, meter: meter.clone() }
+        Self { rows: [by_row, by_column], listing_passes, meter: meter.clone() }
     }
 
     fn record_pass(&self) {
@@ -298,22 +331,24 @@ impl PairList {
         self.rows[Side::A].costs.len()
     }
 
+    /// Returns whether the list holds every pair of finite cost.
     pub fn is_complete(&self) -> bool {
-        self.selections.is_none()
+        self.listing_passes.is_none()
     }
 
-    /// Each pair's point of a, point of b, and cost.
+    /// Iterates over the listed pairs as `(index in a, index in b, cost)`, grouped by a's points.
     pub fn pairs(&self) -> impl Iterator<Item = (u32, u32, f64)> + Clone {
         self.rows[Side::A].iter()
     }
 
-    /// How far the device that found the pairs may be off in a softmin of a's rows.
+    /// Returns the measured rounding error, in cost units, of the device that selected the pairs. It
+    /// estimates that device's error in a softmin over a's rows, and is 0 for a complete list.
     pub fn score_error(&self) -> f64 {
-        self.selections.as_ref().map_or(0.0, |selections| selections[Side::A].score_error)
+        self.listing_passes.as_ref().map_or(0.0, |listing_passes| listing_passes[Side::A].score_error)
     }
 
-    /// The mass of each pair, in the order of [`pairs`](Self::pairs). Each row shares out its marginal, so that is exact
-    /// however its potential is rounded.
+    /// Returns the plan's mass on each pair, in the order of [`pairs`](Self::pairs). Each row is normalised
+    /// to sum to its entry of `marginal_a`, so that marginal is exact however a's potential was rounded.
     pub fn masses(&self, epsilon: f64, bias_b: &[f64], marginal_a: &[f64]) -> Vec<f64> {
         self.record_pass();
         let rows = &self.rows[Side::A];
@@ -326,7 +361,8 @@ impl PairList {
         masses
     }
 
-    /// As [`Operators::softmin`], over the listed pairs.
+    /// Returns `−ε log Σ_j exp((bias_j − C_ij) / ε)` for each point `i` of `side`, summed over the listed
+    /// pairs only.
     pub fn softmin(&self, side: Side, epsilon: f64, bias: &[f64]) -> Vec<f64> {
         self.record_pass();
         let rows = &self.rows[side];
@@ -347,10 +383,11 @@ impl PairList {
         softmins
     }
 
-    /// A bound on the share of any row that [`softmin`](Self::softmin) left out when it gave `softmins`.
+    /// Returns an upper bound on the fraction of any row's mass that lies on unlisted pairs. `softmins` must
+    /// be the result of [`softmin`](Self::softmin) for the same `side`, `epsilon` and `bias`.
     pub fn skipped_share(&self, side: Side, epsilon: f64, bias: &[f64], softmins: &[f64]) -> f64 {
-        let Some(selections) = &self.selections else { return 0.0 };
-        let ListingPass { bias: listed, floors, .. } = &selections[side];
+        let Some(listing_passes) = &self.listing_passes else { return 0.0 };
+        let ListingPass { bias: listed, floors, .. } = &listing_passes[side];
         let rise = highest(
             &bias.iter().zip(listed).map(|(&now, then)| now - then - f64_rounding(now)).collect::<Vec<_>>(),
         );

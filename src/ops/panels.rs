@@ -1,26 +1,31 @@
-//! The memory layout of points, stored costs and features, on the CPU and on the GPU.
+//! The memory layout of points, stored costs and features on the CPU and the GPU: an array of structures of
+//! arrays.
 //!
-//! A *panel* holds as many points as fit in a 64-byte line, 16 in f32 and 8 in f64. Line `k` of a panel
-//! has coordinate `k` of each of them. Whatever lies past the last point or coordinate is 0, unless it is said otherwise.
+//! A *panel* holds as many points as there are numbers in a 64-byte line: 16 in f32 and 8 in f64. Line `k` of
+//! a panel holds coordinate `k` of each of those points. Padding past the last point or coordinate is 0,
+//! unless a constructor says otherwise.
 
 use rayon::prelude::*;
 
 use crate::numeric::checkpoint;
 use crate::numeric::simd::{Float, VECTOR_BYTES};
 
-/// Fewer numbers are packed faster than other threads wake.
+/// The fewest numbers that are packed in parallel. One thread packs fewer before other threads could wake.
 const MIN_PARALLEL_NUMBERS: usize = 1 << 16;
 
+/// Points packed for SIMD loads, in panels of `T::LANES` points. A panel is a sequence of 64-byte lines, and
+/// line `k` holds coordinate `k` of each of its points.
 pub(crate) struct Panels<T> {
     storage: Vec<T>,
-    /// Where the first line starts, aligned.
+    /// The index in `storage` of the first line, chosen so that lines are aligned for vector loads.
     start: usize,
-    /// Lines per panel.
+    /// The number of 64-byte lines in each panel: one for each coordinate, plus any padding.
     lines: usize,
 }
 
 impl<T: Float> Panels<T> {
-    /// Packs `value(point, k)`, with `lines ≥ dimension` lines in each panel.
+    /// Packs `value(point, k)`, coordinate `k` of each point, into panels of `lines ≥ dimension` lines.
+    /// Padding is 0.
     pub fn pack(
         points: usize,
         dimension: usize,
@@ -32,7 +37,8 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Packs a line at a time: `fill_line(first, k, line)` writes coordinate `k` of the points from `first` on.
+    /// Packs points one line at a time. `fill_line(first, k, line)` must write coordinate `k` of the points
+    /// `first..first + line.len()`.
     pub fn of_lines(
         points: usize,
         dimension: usize,
@@ -47,7 +53,8 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Packs a cloud point by point, from `coordinates(point)`. The padding is as in [`of_points`](Self::of_points).
+    /// Packs a cloud of `len` points, where `coordinates(point)` yields all of one point's coordinates. The
+    /// last panel is padded with copies of the last point.
     pub fn of_rows<I: Iterator<Item = f64>>(
         len: usize,
         dimension: usize,
@@ -65,7 +72,7 @@ impl<T: Float> Panels<T> {
         })
     }
 
-    /// Panels of zeros, each of which `fill_panel` is then given with its number.
+    /// Allocates zeroed panels for `points` points, and calls `fill_panel(index, numbers)` on each panel.
     fn filled(points: usize, lines: usize, fill_panel: impl Fn(usize, &mut [T]) + Sync) -> Self {
         let len = points.div_ceil(T::LANES) * lines * T::LANES;
         let mut storage = bytemuck::zeroed_vec::<T>(len + T::LANES);
@@ -83,8 +90,8 @@ impl<T: Float> Panels<T> {
         Self { storage, start, lines }
     }
 
-    /// Packs a cloud. The padding repeats the last point, so whatever bounds the scores of a panel's points holds for all
-    /// its lanes.
+    /// Packs a cloud of `len` points from `coordinate(point, k)`. The last panel is padded with copies of the
+    /// last point, so that any bound on the scores of a panel's points holds for all its SIMD lanes.
     pub fn of_points(len: usize, dimension: usize, coordinate: impl Fn(usize, usize) -> f64 + Sync) -> Self {
         Self::pack(len.next_multiple_of(T::LANES), dimension, dimension, |point, k| {
             coordinate(point.min(len - 1), k)

@@ -1,8 +1,9 @@
-//! What is derived from a geometry before any pass: its centre, each point's radius, its spatial order and its packed points.
+//! Data that is derived from a geometry before any pass: its centre, each point's distance from the centre,
+//! the k-d order of its points, and the points packed for the kernels.
 //!
-//! A problem has one [`Prepared`], which its iterations in either precision, its certificate and its gradients share. The
-//! next problem of a flow, of Gromov-Wasserstein, of a divergence or of a coarse level is [`updated`](Prepared::updated)
-//! from it, and derives anew only what has changed.
+//! A problem has one [`Prepared`], shared by its iterations in either precision, its certificate and its
+//! gradients. Flows, Gromov-Wasserstein, divergences and coarse levels solve a series of related problems.
+//! They call [`Prepared::updated`], which recomputes only what has changed.
 
 use std::any::Any;
 use std::f64::consts::SQRT_2;
@@ -18,48 +19,57 @@ use crate::numeric::simd::Float;
 use crate::numeric::statistics::dot;
 use crate::strategy::Shape;
 
-/// Coordinates are clamped to this many units of length, so that a squared distance is far from overflowing f32.
+/// The largest absolute value of a centred coordinate, in kernel units. Larger ones are clamped, so that a
+/// squared distance stays far from overflowing f32.
 const LARGEST_COORDINATE: f64 = 1e10;
-/// Fewer coordinates are measured faster than another thread wakes.
+/// The fewest coordinates in one parallel task that computes distances from the centre. One thread handles
+/// fewer before another could wake.
 const MIN_TASK_COORDINATES: usize = 1 << 16;
 
-/// A geometry and its weights, with all that is derived from them. It is cheap to clone.
+/// A geometry and its weights, with the data derived from them that passes share: the centre, radii, k-d
+/// order and packed points. It is cheap to clone.
 #[derive(Clone)]
 pub(crate) struct Prepared {
     pub geometry: Geometry,
-    /// They tell which points the kernels' units should suit.
+    /// The weights of a and of b. They determine which points are typical, and so how the problem is centred
+    /// for the kernels.
     pub weights: [Arc<[f64]>; 2],
-    /// The grids that the points are the cells of, if the cost separates along their axes.
+    /// The two regular grids whose cells are the points, if the cost is a sum over their axes. Otherwise
+    /// `None`.
     pub grids: Option<[Grid; 2]>,
-    /// `None` for a cost matrix.
+    /// The centred point clouds, or `None` if the geometry is a cost matrix.
     pub clouds: Option<Clouds>,
     least_costs: Arc<OnceLock<[Vec<f64>; 2]>>,
 }
 
-/// Two clouds around one centre.
+/// The point clouds of a and of b, measured from one common centre.
 #[derive(Clone)]
 pub(crate) struct Clouds {
     pub spread: Spread,
     pub sides: [Arc<Cloud>; 2],
 }
 
-/// One side's points, relative to the centre.
+/// One side's point cloud, with its distances from the centre and a cache of its packed coordinates.
 pub(crate) struct Cloud {
+    /// The points as the user gave them. Their k-d order is cached with this matrix.
     given: Matrix,
-    /// Those that the kernels measure distances between. Under the cosine cost they are scaled onto a sphere.
+    /// The points between which the kernels measure distances: the user's points, scaled onto a sphere under
+    /// the cosine cost.
     points: Matrix,
     centre: Vec<f64>,
     /// Each point's squared distance from the centre.
     pub squared_radii: Vec<f64>,
-    /// The last [`Panels`] that were packed, in either precision.
+    /// A cache of the most recently packed [`Panels`] (of f32 or of f64), with the [`Packing`] that they
+    /// used.
     packed: Mutex<Option<(Packing, Arc<dyn Any + Send + Sync>)>>,
 }
 
-/// How the kernels see a cloud.
+/// The scale and the order in which a cloud's points are packed for the kernels.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Packing {
-    /// Coordinates are divided by this.
+    /// The kernels' unit of length, in the problem's units. Centred coordinates are divided by it.
     pub length: f64,
+    /// Whether the points are packed in k-d order rather than in the user's order.
     pub is_sorted: bool,
 }
 
@@ -72,8 +82,9 @@ impl Prepared {
         Self::updated(None, problem)
     }
 
-    /// That of `problem`, from an `earlier` one's. A cloud that both have keeps its radii and its packed points while the
-    /// centre stays, and one that has moved smoothly keeps its order.
+    /// Prepares `problem`, reusing what it can from the `earlier` problem. A cloud that both problems share
+    /// keeps its radii and packed points if the centre is unchanged. A cloud that has moved smoothly keeps
+    /// its k-d order.
     pub fn updated(earlier: Option<&Self>, problem: &Problem) -> Self {
         let clouds = match &problem.geometry {
             Geometry::Dense(_) => None,
@@ -86,7 +97,7 @@ impl Prepared {
         Self { geometry, weights, grids: problem.separable_grids(), clouds, least_costs: Arc::default() }
     }
 
-    /// The same points, with no grids.
+    /// Returns a copy without the grid structure, so that the cells are treated as ordinary point clouds.
     pub fn as_clouds(&self) -> Self {
         Self { grids: None, ..self.clone() }
     }
@@ -99,7 +110,8 @@ impl Prepared {
         [&self.weights[0], &self.weights[1]]
     }
 
-    /// The least cost of each row, and the least of each column once those are taken out. It is 0 where none is finite.
+    /// Returns the row minima `r_i = min_j C_ij`, and the column minima `min_i (C_ij − r_i)` of what remains.
+    /// A row or column with no finite cost gets 0. The result is computed once and cached.
     pub fn least_costs(&self) -> &[Vec<f64>; 2] {
         self.least_costs.get_or_init(|| {
             let finite = |least: f64| if least.is_finite() { least } else { 0.0 };
@@ -160,26 +172,32 @@ impl Cloud {
         self.centre.len()
     }
 
-    /// The row at each sorted position.
+    /// Returns the k-d order: for each sorted position, the index of the point in the user's order.
     pub fn order(&self) -> Arc<[usize]> {
         spatial_order(&self.given)
     }
 
-    /// A coordinate of a row relative to the centre, in units of `length`.
+    /// Returns coordinate `k` of point `row`, relative to the centre and divided by `length`.
     #[inline]
     pub fn coordinate(&self, row: usize, k: usize, length: f64) -> f64 {
-        in_lengths(self.points[(row, k)], self.centre[k], length)
+        centred_coordinate(self.points[(row, k)], self.centre[k], length)
     }
 
+    /// Returns the centred and scaled points packed into panels, reusing the last result if it had the same
+    /// `packing` and precision.
     pub fn panels<T: Float>(&self, packing: Packing) -> Arc<Panels<T>> {
-        // The lock is not held while packing, which is parallel work.
+        // The cache's lock is not held while packing, because packing is parallel and rayon may run another
+        // task that needs the lock on this thread.
         let slot = || self.packed.lock().unwrap_or_else(PoisonError::into_inner);
         let last = slot().clone().filter(|last| last.0 == packing);
         last.and_then(|last| last.1.downcast().ok()).unwrap_or_else(|| {
             let order = packing.is_sorted.then(|| self.order());
             let coordinates = |at: usize| {
                 let point = self.points.row(order.as_ref().map_or(at, |order| order[at]));
-                point.iter().zip(&self.centre).map(|(&x, &centre)| in_lengths(x, centre, packing.length))
+                point
+                    .iter()
+                    .zip(&self.centre)
+                    .map(|(&x, &centre)| centred_coordinate(x, centre, packing.length))
             };
             let panels = Arc::new(Panels::of_rows(self.points.nrows(), self.dimension(), coordinates));
             *slot() = Some((packing, panels.clone()));
@@ -188,13 +206,14 @@ impl Cloud {
     }
 }
 
-/// A coordinate relative to the centre's, in units of `length`.
+/// Returns `(coordinate − centre) / length`, clamped to ±[`LARGEST_COORDINATE`].
 #[inline]
-fn in_lengths(coordinate: f64, centre: f64, length: f64) -> f64 {
+fn centred_coordinate(coordinate: f64, centre: f64, length: f64) -> f64 {
     ((coordinate - centre) / length).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE)
 }
 
-/// Scales each point to the length 1/√2, where the squared distance is the cosine cost.
+/// Returns the cloud with each point scaled to the norm 1/√2. On that sphere the squared distance equals the
+/// cosine cost, `1 − cos θ`.
 fn on_sphere(cloud: &Matrix) -> Matrix {
     let lengths: Vec<f64> =
         (0..cloud.nrows()).map(|i| SQRT_2 * dot(cloud.row(i), cloud.row(i)).sqrt()).collect();
@@ -225,7 +244,7 @@ mod tests {
         );
         assert!(Arc::ptr_eq(&cloud(&next, Side::A).order(), &cloud(&first, Side::A).order()));
 
-        // Far from the old centre, f32 would lose the distances within the cloud.
+        // The centre must follow a cloud that moves far away, or f32 would lose the distances within it.
         let far = moved(1e6);
         let itself = Prepared::updated(Some(&first), &Problem::new(&far, &far));
         assert!(cloud(&itself, Side::A).squared_radii.iter().all(|&radius| radius < 10.0));

@@ -1,4 +1,5 @@
-//! Iterations that stay on a device, in the problem's own units and row order.
+//! The host's interface to Sinkhorn iterations that run entirely on a device (*resident* iterations). It
+//! converts between the problem's units and order of points, in f64, and the kernels', in f32.
 
 use rayon::prelude::*;
 
@@ -12,48 +13,57 @@ use crate::error::{Error, Result};
 use crate::model::{Constraint, Entropy, Side};
 use crate::numeric::statistics::{median, systematic_sample};
 
-/// The potential's level is its median over this many points of b.
+/// The number of b's points that are sampled to find the *level*: the median of b's potential, which is
+/// subtracted in f64 before the device iterates in f32.
 const LEVEL_SAMPLE: usize = 21;
 
-/// A geometry on a device that can iterate by itself. Each adapter adds what it does to the frames.
+/// An uploaded geometry on which a device can run whole Sinkhorn iterations without the host. Each adapter
+/// that wraps the geometry adds its offsets or its order of points to `frames`.
 pub(crate) struct Resident<'a> {
     pub kernels: Box<dyn LoopKernels + 'a>,
-    /// One, or one for each problem of a batch.
+    /// The conversion to kernel units and order for each problem: a single entry, except in a batch.
     pub frames: Vec<ResidentUnits<'a>>,
-    /// Says whether the CPU takes over after an error.
+    /// Returns, for an error of the device, whether the solve falls back to the CPU rather than failing.
     pub recovers_from: Box<dyn Fn(&Error) -> bool + Send + Sync + 'a>,
 }
 
-/// How a problem's costs and rows relate to its kernels': `C = unit · K + offsets[A] + offsets[B]`.
+/// The conversion between a problem's costs C and its kernels' costs K,
+/// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, and between their orders of points.
 pub(crate) struct ResidentUnits<'a> {
     pub unit: f64,
-    /// In the kernels' order.
+    /// The cost offset of each point, in cost units, indexed by side and then by position in the kernels'
+    /// order.
     pub offsets: [Vec<f64>; 2],
-    /// The problem's row at each of the kernels' positions, if they are sorted.
+    /// For each side, the problem's index of the point at each position in the kernels' order. `None` if the
+    /// two orders are the same.
     pub orders: Option<[&'a [usize]; 2]>,
 }
 
-/// A problem to iterate on, from a potential of b.
+/// The inputs of a device's Sinkhorn loop for one problem: its settings, each side's weights and penalty, and
+/// the initial potential of b.
 pub(crate) struct LoopStart<'a> {
     pub settings: LoopSettings,
     pub sides: &'a [Constraint; 2],
     pub potential_b: &'a [f64],
 }
 
-/// The last iterate that the device accepted.
+/// The last iterate that a device's loop accepted, converted back to the problem's units and order of points.
 pub(crate) struct Snapshot {
     pub potentials: [Vec<f64>; 2],
     pub softmins: [Vec<f64>; 2],
+    /// The annealing stage of the iterate: its ε is `2^stage` times the final ε.
     pub stage: u32,
-    /// Those of this loop so far, rejected ones included.
+    /// The number of iterations since the device's loop started, including those whose step was rejected.
     pub iterations: usize,
 }
 
-/// Iterations that are under way. A failure that the CPU takes over from only ends them.
+/// A Sinkhorn loop that is running on a device. If the device fails and the solve can fall back to the CPU,
+/// its methods return `None` or `false` rather than an error.
 pub(crate) struct ResidentLoop<'a> {
     resident: &'a Resident<'a>,
     kernels: Box<dyn KernelLoop>,
-    /// For each problem, the constant that was moved from b's potential to a's.
+    /// For each problem, the constant (in cost units) that was subtracted from b's potential and added to a's
+    /// before the conversion to f32.
     levels: Vec<f64>,
 }
 
@@ -62,7 +72,8 @@ impl<'a> Resident<'a> {
         Self { kernels: Box::new(kernels), frames, recovers_from: Box::new(|_| false) }
     }
 
-    /// `None` if the device declines, or has failed and left the work to the CPU.
+    /// Starts the device's loop, with one entry of `starts` for each problem. Returns `None` if the problems
+    /// exceed the device's limits, or if the device failed and the solve falls back to the CPU.
     pub fn start(&'a self, starts: &[LoopStart]) -> Result<Option<ResidentLoop<'a>>> {
         let (problems, levels): (Vec<_>, Vec<_>) =
             self.frames.par_iter().zip(starts).map(|(frame, start)| frame.lower(start)).unzip();
@@ -72,7 +83,8 @@ impl<'a> Resident<'a> {
         Ok(kernels.map(|kernels| ResidentLoop { resident: self, kernels, levels }))
     }
 
-    /// `None` after an error that the CPU takes over from.
+    /// Maps a success to `Ok(Some(..))`, and a device error after which the solve falls back to the CPU to
+    /// `Ok(None)`. Other errors are passed on.
     pub fn unless_recovered<T>(&self, result: Result<T>) -> Result<Option<T>> {
         result.map(Some).or_else(|error| if (self.recovers_from)(&error) { Ok(None) } else { Err(error) })
     }
@@ -83,19 +95,22 @@ impl ResidentUnits<'_> {
         Self { unit: units.unit, offsets: units.offsets.clone(), orders: None }
     }
 
-    /// The problem's row at one of the kernels' positions.
+    /// Returns the problem's index of the point of `side` that is at `position` in the kernels' order.
     #[inline]
     pub fn row(&self, side: Side, position: usize) -> usize {
         self.orders.map_or(position, |orders| orders[side][position])
     }
 
-    /// What the device measures a point's potential and softmin from.
+    /// Returns the value, in cost units, that is subtracted from a point's potential and softmin on the
+    /// device: its cost offset, minus `level` on side a and plus `level` on side b.
     #[inline]
     pub fn origin(&self, side: Side, position: usize, level: f64) -> f64 {
         self.offsets[side][position] + side.pick(-level, level)
     }
 
-    /// Also gives the level: a typical potential of b, which may dwarf what varies when ρ ≫ ε.
+    /// Converts a problem to kernel units, and also returns the *level* that was subtracted from b's
+    /// potential. The level is that potential's median, which can dwarf its variation when ρ ≫ ε. It is 0 for
+    /// a symmetric problem.
     fn lower(&self, start: &LoopStart) -> (LoweredProblem, f64) {
         let LoopStart { settings, sides, potential_b } = start;
         let weights: Vec<f64> =
@@ -107,7 +122,8 @@ impl ResidentUnits<'_> {
         (self.lower_at(start, level), level)
     }
 
-    /// With `level` moved from b's potential to a's.
+    /// Converts a problem to kernel units and order, with the constant `level` (in cost units) subtracted
+    /// from b's potential and added to a's.
     pub fn lower_at(
         &self,
         LoopStart { settings, sides, potential_b }: &LoopStart,
@@ -146,22 +162,26 @@ impl ResidentUnits<'_> {
 }
 
 impl ResidentLoop<'_> {
-    /// A report for each problem, or `None` once the CPU has taken over.
+    /// Waits for the next burst of iterations and returns a report for each problem. Returns `None` if the
+    /// device failed and the solve falls back to the CPU.
     pub fn next_burst(&mut self) -> Result<Option<Vec<BurstReport>>> {
         self.resident.unless_recovered(self.kernels.next_burst())
     }
 
-    /// As [`KernelLoop::read_back`]. It is `false` if the CPU has taken over.
+    /// Copies the last accepted iterates from the device, for [`snapshot`](Self::snapshot). Returns `false`
+    /// if the device failed and the solve falls back to the CPU.
     pub fn read_back(&mut self) -> Result<bool> {
         Ok(self.resident.unless_recovered(self.kernels.read_back())?.is_some())
     }
 
-    /// As [`KernelLoop::resume`]. It is `false` if the CPU has taken over.
+    /// Restarts each stopped problem whose entry in `tolerances` is `Some`, with that new tolerance. Returns
+    /// `false` if the device failed and the solve falls back to the CPU.
     pub fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<bool> {
         Ok(self.resident.unless_recovered(self.kernels.resume(tolerances))?.is_some())
     }
 
-    /// `None` before the first iteration, or if f32 has overflowed.
+    /// Returns the last accepted iterate that was read back for the problem of index `problem`, in that
+    /// problem's units and order. Returns `None` before the first iteration, or if f32 has overflowed.
     pub fn snapshot(&self, problem: usize, sides: &[Constraint; 2]) -> Option<Snapshot> {
         let LoweredIterate { potentials, softmins, shift, stage, iterations } =
             self.kernels.accepted(problem)?;
@@ -183,7 +203,8 @@ impl ResidentLoop<'_> {
                 .chain(&softmins)
                 .all(|numbers| numbers.iter().all(|number| number.is_finite()));
         is_finite.then(|| Snapshot {
-            // Rounding may have left a potential just outside the domain of φ*.
+            // Rounding may have left a potential just outside the domain of the penalty's conjugate φ*, so it
+            // is clamped.
             potentials: Side::both_at_once(points, |side| {
                 let raised = raise(side, potentials[side]);
                 sides[side].map(|i, entropy| raised[i].max(entropy.lowest_potential()))

@@ -1,26 +1,32 @@
-//! How a plan is differentiated.
+//! Chooses the method and the precision with which a transport plan is differentiated.
 
-/// A plan's derivatives factor its graph if that has at most this many pairs per point. Past it, the factor fills in, and
-/// conjugate gradients by passes take few steps.
+/// The most mass-carrying pairs per point for which a plan's derivatives are solved by factorising its sparse
+/// graph Laplacian. With more, the factor fills in, while conjugate gradients with passes over the pairs
+/// converges in few steps.
 const FACTORED_PAIRS_PER_POINT: usize = 32;
-/// The most coordinates whose products are averaged on the device.
+/// The highest dimension d in which a Hessian product is computed on the device, by averaging d² products of
+/// coordinates over the plan.
 const MAX_MEANS_DIMENSION: usize = 48;
-/// A second derivative is a difference of terms that grow with the cost over ε, so its relative error is up to f32's rounding
-/// times the square of that ratio. At this one, that is about 0.3%.
+/// The largest ratio of mean cost to ε at which second derivatives are computed in f32. They are differences
+/// of terms that grow with this ratio, so their relative error is up to f32's roundoff times its square:
+/// about 0.3% at this limit.
 const MAX_F32_COST_PER_EPSILON: f64 = 300.0;
 
-/// Whether f32 can differentiate a plan whose mass moves at this mean cost.
+/// Returns whether f32 is accurate enough to differentiate a plan whose transport cost per unit of mass is
+/// `mean_cost`.
 pub(crate) fn f32_suffices(mean_cost: f64, epsilon: f64) -> bool {
     mean_cost.abs() <= MAX_F32_COST_PER_EPSILON * epsilon
 }
 
-/// Whether the derivatives of a plan with so many `pairs` that hold mass are solved on its graph.
+/// Returns whether to solve the linear system of a plan's derivatives by factorising its sparse graph, rather
+/// than by conjugate gradients with passes. `pairs` is the number of pairs that hold mass.
 pub(crate) fn factors_plan(pairs: usize, [rows, columns]: [usize; 2]) -> bool {
     pairs <= FACTORED_PAIRS_PER_POINT * (rows + columns)
 }
 
-/// Whether a Hessian's sums over a plan go by means of d² features on the device. In more dimensions, it is faster for the
-/// device to pick the pairs that hold mass, and for the host to sum over them.
+/// Returns whether a Hessian product's sums over the plan are computed on the device, as averages of
+/// `dimension²` features. In higher dimension it is faster for the device to list the pairs that hold mass,
+/// and for the host to sum over them.
 pub(crate) fn curves_by_means(dimension: usize) -> bool {
     dimension <= MAX_MEANS_DIMENSION
 }

@@ -1,43 +1,53 @@
-//! The choices of the exact solver.
+//! Chooses among the methods of the exact (ε = 0) solver.
 
 use super::shape::Shape;
 
-/// The general solver starts from an entropic solve past this many pairs. With fewer, the simplex is done sooner.
+/// The most pairs for which the general exact solver runs the network simplex from a cold start. Larger
+/// problems get a warm start from an entropic solve, which on smaller ones would take longer than the
+/// simplex.
 pub(crate) const MAX_UNANNEALED_PAIRS: usize = 1 << 12;
-/// The general solver stores the costs of up to this many pairs, which it then scans faster than a device's kernels start.
+/// The most pairs for which the general exact solver stores the whole cost matrix. Scanning a matrix of this
+/// size is faster than launching a device's kernels.
 pub(crate) const MAX_STORED_EXACT_PAIRS: usize = 1 << 20;
-/// The dense solver takes up to this many pairs, and this many points in all. Past those, the matrix is far larger than the caches,
-/// and a pivot moves too many points.
+/// The most pairs for which the dense exact solver is used. A larger cost matrix is far bigger than the CPU's
+/// caches.
 const MAX_DENSE_PAIRS: usize = 1 << 22;
+/// The most points, on both sides together, for which the dense exact solver is used. With more, each simplex
+/// pivot updates too many points.
 const MAX_DENSE_POINTS: usize = 5_000;
-/// From this many points a side, searching a tree is faster than scanning each row of an assignment.
+/// The fewest points per side for which an assignment between clouds searches a k-d tree, which from this
+/// size is faster than scanning each row of the cost matrix.
 const MIN_TREE_POINTS: usize = 1_200;
-/// The coarsest level of an assignment between clouds has at most this many points, and is solved on its matrix.
+/// The most points at the coarsest level of a multiscale assignment between clouds. That level is solved on
+/// its dense cost matrix.
 pub(crate) const MAX_COARSEST_POINTS: usize = 512;
-/// With fewer rows, shortest paths match them all sooner than an auction starts.
+/// The fewest rows for which a dense assignment begins with an auction. With fewer, shortest augmenting paths
+/// match every row in less time than the auction's overhead.
 const MIN_AUCTION_ROWS: usize = 48;
-/// With fewer points on a side, the simplex ends sooner than matrix scaling would start it.
+/// The fewest points per side for which the dense simplex gets a warm start from matrix scaling (Sinkhorn
+/// iterations). With fewer, the simplex alone finishes sooner.
 const MIN_SCALED_POINTS: usize = 24;
 
-/// A solver of balanced problems at ε = 0.
+/// The algorithm that solves a balanced problem exactly, at ε = 0.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum ExactMethod {
-    /// On the whole matrix of costs.
+    /// A simplex or assignment algorithm on the whole stored cost matrix.
     Dense,
-    /// An auction from coarse to fine, on k-d trees.
+    /// A multiscale auction for an assignment between clouds, which searches k-d trees for partners.
     CloudAssignment,
-    /// The network simplex on candidates that passes find.
+    /// The network simplex with column generation: passes over the pairs find the candidate edges.
     General,
 }
 
-/// `is_squared` says that the cost is the squared distance, and `memory` is the bytes that may be spent on storing costs.
+/// Chooses the algorithm for an exact balanced problem. `is_squared` says that the cost is the squared
+/// Euclidean distance, and `memory` is the number of bytes available for storing costs.
 pub(crate) fn exact_method(
     shape: Shape,
     is_assignment: bool,
     is_squared: bool,
     memory: usize,
 ) -> ExactMethod {
-    // On a line the sorted plan is optimal, and the general solver starts from it.
+    // In one dimension no tree is needed: the sorted plan is optimal, and the general solver starts from it.
     let has_tree = is_squared && shape.is_low_dimension() && shape.dimension != Some(1);
     let is_dense = dense_pays(shape.lens, memory);
     if is_assignment && has_tree && (shape.lens[0] >= MIN_TREE_POINTS || !is_dense) {
@@ -49,18 +59,21 @@ pub(crate) fn exact_method(
     }
 }
 
-/// Whether a balanced problem of these sizes is solved on its whole matrix, for which `memory` bytes are at hand.
+/// Returns whether an exact balanced problem of `rows` × `columns` is small enough to solve on its whole cost
+/// matrix. `memory` is the number of bytes available for storing costs.
 pub(crate) fn dense_pays([rows, columns]: [usize; 2], memory: usize) -> bool {
     rows + columns <= MAX_DENSE_POINTS
         && rows * columns <= (memory / size_of::<f64>()).clamp(MAX_STORED_EXACT_PAIRS, MAX_DENSE_PAIRS)
 }
 
-/// Whether an auction should come before the shortest paths, when so many of the rows are unmatched.
+/// Returns whether a dense assignment should run an auction before its shortest augmenting paths, given that
+/// `unmatched` of its `rows` have no partner yet.
 pub(crate) fn auction_pays(unmatched: usize, rows: usize) -> bool {
     rows >= MIN_AUCTION_ROWS && 2 * unmatched > rows
 }
 
-/// Whether the dense simplex starts from a few of Sinkhorn's iterations.
+/// Returns whether the dense simplex gets a warm start from a few Sinkhorn iterations, for sides of `lens`
+/// points.
 pub(crate) fn scaling_pays(lens: [usize; 2]) -> bool {
     lens.iter().all(|&len| len >= MIN_SCALED_POINTS)
 }

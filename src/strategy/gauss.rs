@@ -1,51 +1,66 @@
-//! When passes go through a fast Gauss transform.
+//! The cost model that decides whether passes use the fast Gauss transform. It measures time in *pairs*: the
+//! time that a pass takes to visit one pair.
 
 use super::passes::Strategy;
 use super::path::Path;
 
-/// The fewest points on each side from which a Gauss transform may pay, in one, two and three dimensions. In more, its lattice is too large.
+/// The fewest points per side for which the fast Gauss transform is considered, in 1, 2 and 3 dimensions. In
+/// higher dimensions its lattice is too large.
 const MIN_POINTS: [usize; 3] = [2_000, 3_000, 12_000];
-/// The nodes that a point visits in one, two and three dimensions, with the rest of their tiles.
+/// The estimated number of lattice nodes that each point visits in a Gauss transform, in 1, 2 and 3
+/// dimensions. It includes the other nodes in the visited tiles.
 const NODES_PER_POINT: [f64; 3] = [80.0, 400.0, 2_400.0];
-/// The factor by which whole tiles add to the pairs that a direct pass needs, in one, two and three dimensions.
+/// The ratio of the pairs that a direct truncated pass visits to the pairs that it needs, in 1, 2 and 3
+/// dimensions. The excess comes from visiting whole tiles.
 const TILE_EXCESS: [f64; 3] = [1.0, 1.5, 2.5];
-/// Besides its pairs, each row and each column of a pass takes about as long as this many.
+/// The fixed overhead of each row and each column of a pass, as the number of pairs that take the same time.
 const PAIRS_PER_POINT: f64 = 150.0;
-/// A lattice has at most this many nodes for each point, so that memory stays linear.
+/// The most lattice nodes per point of the two clouds, which keeps the Gauss transform's memory linear in the
+/// input.
 const MAX_NODES_PER_POINT: f64 = 8.0;
-/// A tile search keeps columns this much further down, in log weight, than the truncation tolerance.
+/// The estimated margin of a tile search, in natural-log weight: it keeps columns down to
+/// `exp(−SEARCH_DEPTH)` times the truncation tolerance.
 const SEARCH_DEPTH: f64 = 7.0;
-/// Seconds of one core for each point of a pass that the host drives, where a GPU would otherwise iterate by itself.
+/// The host's overhead in a pass that it drives, in seconds of one core per point. It is charged to the Gauss
+/// transform where the GPU would otherwise run whole iterations without the host.
 const CONTROL_SECONDS: f64 = 100e-9;
-/// The transform must be this many times faster, as it also sorts and uploads its lattice.
+/// The smallest estimated speed-up for which the Gauss transform is used. The margin covers sorting and
+/// uploading its lattice.
 const MIN_GAIN: f64 = 1.5;
 
-/// What a sample of two clouds shows of their passes.
+/// Statistics of two clouds, estimated from a sample, from which the cost of a pass is predicted with and
+/// without the Gauss transform.
 pub(crate) struct SampledCounts {
     pub lens: [usize; 2],
     pub dimension: usize,
-    /// The nodes of the lattice.
+    /// The number of nodes in the Gauss transform's lattice.
     pub nodes: f64,
-    /// The share of a cloud that a point visits in a direct pass, and that a node visits.
+    /// The mean fraction of the other cloud's points that one row visits in a direct truncated pass.
     pub direct_share: f64,
+    /// The mean fraction of a cloud's points that one lattice node visits.
     pub node_share: f64,
-    /// The shares of the two clouds that the lattice does not cover, added up.
+    /// The fraction of a's points that lie outside the lattice's coverage, plus the same fraction for b.
     pub stray_share: f64,
 }
 
-/// The time of one pass, in pairs.
+/// The estimated time of one pass with and without the Gauss transform, each as the number of pair visits
+/// that would take as long.
 #[derive(Clone, Copy)]
 pub(crate) struct PairCounts {
+    /// The time of a direct truncated pass, in pair visits.
     pub direct: f64,
+    /// The time of a pass through the Gauss transform, in pair visits. It is infinite if the lattice is too
+    /// large.
     pub expanded: f64,
 }
 
 impl SampledCounts {
-    /// How far under a row's best score a pass goes, in units of ε.
+    /// Estimates how far below a row's maximum score a truncated pass keeps pairs, in units of ε.
     pub fn depth(truncation_tolerance: f64) -> f64 {
         SEARCH_DEPTH - truncation_tolerance.ln()
     }
 
+    /// Estimates the time of one pass with and without the Gauss transform.
     pub fn pairs(&self) -> PairCounts {
         let [rows, columns] = self.lens.map(|len| len as f64);
         let (points, direct) =
@@ -69,13 +84,16 @@ impl SampledCounts {
     }
 }
 
-/// Whether clouds of these sizes, under the squared distance, are worth sampling to see if a transform pays.
+/// Returns whether clouds of `lens` points in `dimension` dimensions are candidates for the fast Gauss
+/// transform, so that sampling them to estimate its cost is worthwhile. The cost must be the squared
+/// distance.
 pub(crate) fn may_expand(lens: [usize; 2], dimension: usize) -> bool {
     MIN_POINTS.get(dimension.wrapping_sub(1)).is_some_and(|&least| lens.iter().all(|&len| len >= least))
 }
 
 impl Strategy {
-    /// This strategy with its passes through a transform, if that is faster.
+    /// Returns this strategy changed to use the fast Gauss transform, or `None` if the estimates in `pairs`
+    /// show too little gain over direct passes.
     pub fn expanded(&self, pairs: PairCounts) -> Option<Self> {
         let Self { shape, profile, .. } = self;
         let seconds = |pairs: f64| profile.pass_seconds(pairs * shape.pair_work() as f64);
@@ -86,7 +104,8 @@ impl Strategy {
             MIN_GAIN * (seconds(pairs.expanded) + 2.0 * profile.latency + control) < seconds(pairs.direct);
         let paths = Path::ALL.into_iter().filter(|&path| match path {
             Path::GaussTransform => true,
-            // In fewer dimensions a pass is mostly its O(N) work, which a inexact step has too.
+            // Inexact steps help only in 3-D. In fewer dimensions a pass is dominated by its O(N) work, which
+            // an inexact step must do too.
             Path::SampledKernel => shape.dimension == Some(3),
             Path::DeviceLoop => false,
             _ => self.allows(path),

@@ -1,100 +1,143 @@
-//! When Sinkhorn's iterations give way to Newton's method, to a coarse correction, or to iterations in f64.
+//! Decides when a solve switches from Sinkhorn iterations to Newton's method, to a coarse correction, or to
+//! iterations in f64.
 //!
-//! A remedy is taken when it should cost less than the iterations that are expected to remain. For a cold start at a
-//! small ε, theory gives their number. Otherwise it is taken to be as many again as have been spent, which wastes at most
-//! half the time. The iterations are priced on their device and the remedies on the host, so a fast GPU keeps a solve long
-//! after a CPU would have changed method.
+//! A switch is made when it is estimated to cost less than the Sinkhorn iterations that remain:
+//!
+//! ```text
+//! seconds(other method) < remaining iterations · seconds(one iteration)
+//! ```
+//!
+//! For a cold start at a small ε, theory predicts the number of iterations. Otherwise as many are assumed to
+//! remain as have been done. That is the break-even rule of the ski-rental problem, and wastes at most half
+//! the time.
+//!
+//! Iterations are timed for their device and the other methods for the host, so a fast GPU keeps iterating
+//! long after a CPU would have switched.
 
 use super::passes::Strategy;
 use super::path::Path;
 use super::profile::DeviceProfile;
 
-/// A pass that skips tiles visits this many pairs for each that counts, and this many more per row.
+/// The estimated number of pairs that a truncated pass visits for each pair that holds mass.
 const VISITS_PER_PAIR: f64 = 8.0;
+/// The estimated number of pairs that a truncated pass visits for each point, in addition to those in
+/// proportion to the pairs that hold mass.
 const VISITS_PER_ROW: f64 = 300.0;
-/// The seconds of an iteration's O(N) work on one core, for each point and once, and on a GPU for each point.
+/// The host's O(N) work in one Sinkhorn iteration, outside the passes, in seconds of one core per point.
 const CONTROL_SECONDS: f64 = 100e-9;
+/// The host's fixed overhead in one Sinkhorn iteration, in seconds of one core.
 const ITERATION_SECONDS: f64 = 4e-6;
+/// The O(N) work in one Sinkhorn iteration that runs entirely on a GPU, outside the passes, in seconds per
+/// point.
 const GPU_CONTROL_SECONDS: f64 = 5e-9;
-/// One stage of Newton's method: seconds of one core per listed pair and per point, and the passes that find its list.
+/// The time of one annealing stage of Newton's method, in seconds of one core per listed pair, before
+/// allowing for fill-in.
 const NEWTON_PAIR_SECONDS: f64 = 250e-9;
+/// The additional time of one annealing stage of Newton's method, in seconds of one core per point.
 const NEWTON_POINT_SECONDS: f64 = 3e-6;
+/// The number of passes that each annealing stage of Newton's method needs to build its list of pairs.
 const NEWTON_PASSES: f64 = 5.0;
-/// The Cholesky factor fills in as the list lengthens: a pair's time has doubled at this many pairs per point.
-const FILLING_PAIRS: f64 = 24.0;
-/// A coarse correction merges each side into this many cells, all of whose pairs are few enough to list.
+/// The list length, in pairs per point, at which fill-in of the Cholesky factor doubles the time per pair of
+/// Newton's method.
+const FILL_IN_PAIRS_PER_POINT: f64 = 24.0;
+/// The number of cells into which a coarse correction merges each side. It is small enough for the merged
+/// problem to list all its pairs.
 pub(crate) const CORRECTION_CELLS: usize = 128;
-/// Its seconds of one core: per pair in f64, per coordinate of a pair, and for the merged problem.
+/// The time of a coarse correction's f64 visit to every pair, in seconds of one core per pair.
 const CORRECTION_PAIR_SECONDS: f64 = 4e-9;
+/// The additional time of a coarse correction, in seconds of one core per pair and per coordinate.
 const CORRECTION_COORDINATE_SECONDS: f64 = 0.5e-9;
+/// The time to solve a coarse correction's merged problem, in seconds of one core.
 const MERGED_PROBLEM_SECONDS: f64 = 0.02;
 
-/// Accelerated iterations from a cold start number about this times √(spread of the costs / ε).
-const ITERATIONS_PER_ROOT: f64 = 6.0;
-/// A prediction of fewer is within the model's error, and is not acted on.
+/// Accelerated Sinkhorn takes about `COLD_START_FACTOR · √(blur / ε)` iterations from a cold start. `blur` is
+/// the ε above which most pairs hold mass, which grows with the spread of the costs.
+const COLD_START_FACTOR: f64 = 6.0;
+/// The smallest predicted number of cold-start iterations that can trigger an early switch to Newton's
+/// method. A smaller prediction is within the model's error, and is ignored.
 const MIN_PREDICTED_ITERATIONS: f64 = 150.0;
-/// The last rate of convergence tends to be optimistic, so the iterations that it forecasts are multiplied by this.
+/// The safety factor on the forecast of the remaining iterations. The forecast extrapolates the last
+/// convergence rate, which tends to be optimistic.
 const FORECAST_MARGIN: usize = 4;
-/// The first review of a run is after this many iterations, and each later one after a quarter as many again.
+/// The number of iterations before a method switch is first considered. Later reviews come each time the
+/// iteration count has grown by a quarter, and at least half this number apart.
 const FIRST_REVIEW: usize = 24;
-/// A device that iterates by itself is interrupted for a review only after this many, and twice as many each time.
+/// The number of iterations after which a loop on the GPU first returns control to the host, so that a method
+/// switch can be considered. Later returns come each time the count has doubled.
 const FIRST_RECALL: usize = 160;
-/// After this many iterations Newton's method is taken at any cost, as they may never end. A GPU that iterates faster than
-/// its host takes more in proportion, up to the second number.
+/// The number of Sinkhorn iterations after which a solve switches to Newton's method whatever its estimated
+/// time, because they may never converge. On a GPU it is multiplied by the speed-up over the host, up to
+/// [`MAX_PATIENCE`].
 const PATIENCE: usize = 400;
+/// The most Sinkhorn iterations, on however fast a GPU, before a solve switches to Newton's method whatever
+/// its estimated time.
 const MAX_PATIENCE: usize = 4_000;
-/// While ε is still falling, Newton's method waits for a list of at most this many pairs per point.
-const ENTRY_PAIRS_PER_POINT: usize = 24;
+/// The longest pair list, in pairs per point, with which Newton's method is chosen for its speed while ε is
+/// still being annealed.
+const MAX_ANNEALING_PAIRS_PER_POINT: usize = 24;
 
-/// The list of pairs that Newton's method would work on at one ε.
+/// The estimated size of the sparse list of pairs on which Newton's method would work at one ε.
 #[derive(Clone, Copy)]
 pub(crate) struct ListSize {
-    /// An estimate.
+    /// The estimated number of pairs in the list.
     pub pairs: usize,
-    /// Whether that is within the limit on a list's memory.
+    /// Whether the estimated number of pairs is within the memory limit for a list.
     pub fits: bool,
-    /// Whether it has every pair.
+    /// Whether the list would hold all N·M pairs.
     pub is_complete: bool,
 }
 
-/// Where a run of Sinkhorn's iterations stands.
+/// The progress of a run of Sinkhorn iterations, as the [`Planner`] needs it.
 #[derive(Clone, Copy)]
 pub(crate) struct RunState {
     pub iterations: usize,
-    /// The halvings of ε that remain.
+    /// The annealing stage, as the number of halvings of ε that remain. It is 0 at the final ε.
     pub stage: u32,
-    /// The iterations that this stage would still take at its last rate.
+    /// The number of further iterations that the current annealing stage would need at its last convergence
+    /// rate.
     pub forecast: usize,
 }
 
-/// Follows the iterations on a problem's own points, and says when to change method.
+/// Monitors the Sinkhorn iterations on a problem's finest level, and decides when to switch to Newton's
+/// method or to apply a coarse correction.
 pub(crate) struct Planner {
-    /// The iterations before those.
+    /// The solve's iteration count when the planner was created, such as the iterations spent on coarse
+    /// levels.
     first_iteration: usize,
-    /// How many of them theory predicts, if Newton's method would cost less than that many. Otherwise 0.
+    /// The number of Sinkhorn iterations that theory predicts for a cold start, if Newton's method is
+    /// estimated to be faster than that many. Otherwise 0.
     predicted: f64,
+    /// The iteration count at which a method switch is next considered.
     next_review: usize,
+    /// The annealing stage at the last call of `review`, or `u32::MAX` before the first.
     reviewed_stage: u32,
-    /// The iteration of the last coarse correction, and how many there have been.
+    /// The iteration count at the last coarse correction, or at the start if there has been none.
     last_correction: usize,
+    /// The number of coarse corrections so far.
     corrections: i32,
-    /// Newton's method is not tried again before this iteration.
+    /// The iteration count before which Newton's method is not retried. It is 0 until an attempt has failed
+    /// to finish the solve.
     newton_from: usize,
 }
 
 impl Planner {
-    /// For a run that starts after `iterations`. `blur_over_epsilon` is 0 unless it starts cold, and `list` is at its last ε.
+    /// Returns a planner for a run that starts when the solve has done `iterations` iterations.
+    ///
+    /// For a cold start, `blur_over_epsilon` is the ε above which most pairs hold mass, divided by the final
+    /// ε. For a warm start it is 0. `list` estimates Newton's pair list at the final ε, and is called only if
+    /// needed.
     pub fn new(
         strategy: &Strategy,
         iterations: usize,
         blur_over_epsilon: f64,
         list: impl FnOnce() -> ListSize,
     ) -> Self {
-        let predicted = ITERATIONS_PER_ROOT * blur_over_epsilon.sqrt();
-        // On grids, the coarse levels remove the slow modes that the theory counts.
+        let predicted = COLD_START_FACTOR * blur_over_epsilon.sqrt();
+        // The prediction does not apply to grids, whose coarse levels remove the slow modes on which it is
+        // based.
         let is_slow = predicted >= MIN_PREDICTED_ITERATIONS && strategy.shape.grids.is_none() && {
-            let prices = MethodSeconds { strategy, list: list() };
-            prices.newton(0) < predicted * prices.iteration(strategy)
+            let seconds = MethodSeconds { strategy, list: list() };
+            seconds.newton(0) < predicted * seconds.iteration(strategy)
         };
         Self {
             first_iteration: iterations,
@@ -107,19 +150,23 @@ impl Planner {
         }
     }
 
-    /// The iteration at which a device gives back a run that it takes now. `None` if the host should keep the run, as it is
-    /// about to change method.
+    /// Returns the iteration count at which a GPU loop that starts after `iterations` must return control to
+    /// the host. Returns `None` if the run should stay on the host, because a switch to Newton's method is
+    /// expected soon.
     pub fn next_recall(&self, iterations: usize) -> Option<usize> {
         let spent = iterations - self.first_iteration;
         (self.predicted == 0.0).then(|| self.first_iteration + FIRST_RECALL.max(2 * spent))
     }
 
-    /// Newton's method has left the solve at this iteration without ending it.
+    /// Records that Newton's method handed the solve back unfinished at the count `iterations`, and rules out
+    /// another attempt until that count has more than doubled.
     pub fn postpone_newton(&mut self, iterations: usize) {
         (self.newton_from, self.predicted) = (2 * iterations + PATIENCE, 0.0);
     }
 
-    /// What to do in place of the run's next iteration: [`Path::Newton`], [`Path::CoarseCorrection`] or nothing.
+    /// Decides whether to switch method before the run's next iteration. Returns [`Path::Newton`],
+    /// [`Path::CoarseCorrection`], or `None` to keep iterating. `list` estimates Newton's pair list at the
+    /// current ε, and is called only if needed.
     pub fn review(
         &mut self,
         strategy: &Strategy,
@@ -133,22 +180,23 @@ impl Planner {
         }
         let spent = iterations - self.first_iteration;
         self.next_review = iterations + (FIRST_REVIEW / 2).max(spent / 4);
-        let prices = MethodSeconds { strategy, list: list() };
-        let (list, iteration) = (prices.list, prices.iteration(strategy));
-        let most_remaining = if stage == 0 { FORECAST_MARGIN * forecast } else { usize::MAX };
+        let seconds = MethodSeconds { strategy, list: list() };
+        let (list, iteration) = (seconds.list, seconds.iteration(strategy));
+        let max_remaining = if stage == 0 { FORECAST_MARGIN * forecast } else { usize::MAX };
 
-        let remaining = self.predicted.max(spent.min(most_remaining) as f64);
-        let is_ripe = stage == 0
+        let remaining = self.predicted.max(spent.min(max_remaining) as f64);
+        let may_start_newton = stage == 0
             || list.is_complete
-            || list.pairs as f64 <= ENTRY_PAIRS_PER_POINT as f64 * prices.points();
-        let newton_pays = is_ripe && prices.newton(stage) < remaining * iteration;
-        if iterations >= self.newton_from && (newton_pays || list.fits && spent >= prices.patience()) {
+            || list.pairs as f64 <= MAX_ANNEALING_PAIRS_PER_POINT as f64 * seconds.points();
+        let newton_pays = may_start_newton && seconds.newton(stage) < remaining * iteration;
+        if iterations >= self.newton_from && (newton_pays || list.fits && spent >= seconds.patience()) {
             return Some(Path::Newton);
         }
-        // Each correction that did not end the solve makes the next one less likely to.
-        let since_correction = (iterations - self.last_correction).min(most_remaining) as f64;
+        // Each coarse correction that failed to finish the solve makes the next less likely to, so the
+        // required saving grows by a factor of 1.5 each time.
+        let since_correction = (iterations - self.last_correction).min(max_remaining) as f64;
         let correction_pays =
-            since_correction * iteration >= prices.correction() * 1.5f64.powi(self.corrections);
+            since_correction * iteration >= seconds.correction() * 1.5f64.powi(self.corrections);
         if stage == 0 && !list.is_complete && correction_pays {
             (self.last_correction, self.corrections) = (iterations, self.corrections + 1);
             return Some(Path::CoarseCorrection);
@@ -156,17 +204,18 @@ impl Planner {
         None
     }
 
-    /// Whether Newton's method should take over from iterations that rounding has stalled. It gets one such try. From f32,
-    /// the other way is as many iterations again on the host in f64.
+    /// Returns whether Newton's method should take over from Sinkhorn iterations that rounding has stalled.
+    /// It is `false` once Newton's method has failed to finish this solve. After a stall in f32, Newton's
+    /// method must also be faster than repeating as many iterations in f64 on the host.
     pub fn prefers_newton(&self, strategy: &Strategy, iterations: usize, list: ListSize) -> bool {
-        let prices = MethodSeconds { strategy, list };
-        let in_f64 = prices.on_host(DeviceProfile::cpu::<f64>);
-        let again = (iterations - self.first_iteration).max(FIRST_REVIEW) as f64 * prices.iteration(&in_f64);
-        self.newton_from == 0 && list.fits && (strategy.profile.is_f64() || prices.newton(0) < again)
+        let seconds = MethodSeconds { strategy, list };
+        let in_f64 = seconds.on_host(DeviceProfile::cpu::<f64>);
+        let again = (iterations - self.first_iteration).max(FIRST_REVIEW) as f64 * seconds.iteration(&in_f64);
+        self.newton_from == 0 && list.fits && (strategy.profile.is_f64() || seconds.newton(0) < again)
     }
 }
 
-/// The seconds that each method takes at one ε.
+/// The cost model that estimates each method's time in seconds, for one problem at one ε.
 struct MethodSeconds<'a> {
     strategy: &'a Strategy,
     list: ListSize,
@@ -177,24 +226,28 @@ impl MethodSeconds<'_> {
         self.strategy.shape.lens.iter().sum::<usize>() as f64
     }
 
-    /// The same problem on the host's CPU.
+    /// Returns the strategy that the same problem would have on the host's CPU. `cpu` builds that CPU's
+    /// profile, in the wanted precision, from a thread count.
     fn on_host(&self, cpu: fn(usize) -> DeviceProfile) -> Strategy {
         let Strategy { shape, profile, expanded_pairs, .. } = *self.strategy;
         Strategy { expanded_pairs, ..Strategy::new(shape, cpu(profile.host_threads)) }
     }
 
-    /// The kernels' time for a pass over all the pairs, or over the tiles that hold the list's.
+    /// Estimates the seconds that the kernels take for one pass: over all pairs or, if `skips_tiles`, over
+    /// only the tiles that contain the listed pairs.
     fn pass(&self, Strategy { shape, profile, .. }: &Strategy, skips_tiles: bool) -> f64 {
         let in_tiles = VISITS_PER_PAIR * self.list.pairs as f64 + VISITS_PER_ROW * self.points();
         let pairs = (shape.pairs() as f64).min(if skips_tiles { in_tiles } else { f64::INFINITY });
         profile.pass_seconds(pairs * shape.pair_work() as f64)
     }
 
-    /// One of Sinkhorn's iterations, under any strategy for this problem.
+    /// Estimates the seconds of one Sinkhorn iteration under `strategy`, which may be for another device than
+    /// the solve's own.
     fn iteration(&self, strategy: &Strategy) -> f64 {
         let (shape, profile) = (strategy.shape, strategy.profile);
         let passes = if strategy.allows(Path::SeparableGrid) {
-            // A pass between grids takes about as long as the O(N) work does.
+            // A separable pass between grids takes about as long as the iteration's O(N) work, so it is not
+            // counted apart from `control` below.
             0.0
         } else if let Some(pairs) = strategy.expanded_pairs {
             2.0 * profile.pass_seconds(pairs * shape.pair_work() as f64)
@@ -211,29 +264,34 @@ impl MethodSeconds<'_> {
         passes + control
     }
 
-    /// The iterations after which Newton's method is taken at any cost.
+    /// Returns the number of iterations after which the solve switches to Newton's method whatever its
+    /// estimated time. It grows with the device's speed-up over the host.
     fn patience(&self) -> usize {
         let speedup =
             self.iteration(&self.on_host(DeviceProfile::cpu::<f32>)) / self.iteration(self.strategy);
         ((PATIENCE as f64 * speedup) as usize).clamp(PATIENCE, MAX_PATIENCE)
     }
 
-    /// Newton's method to the end, from this many stages before the last.
+    /// Estimates the seconds that Newton's method needs to finish the solve, with `stage` halvings of ε still
+    /// to go. It is infinite if the pair list does not fit in memory.
     fn newton(&self, stage: u32) -> f64 {
         let (Strategy { shape, profile, .. }, list) = (self.strategy, self.list);
         if !list.fits {
             return f64::INFINITY;
         }
-        // The list about halves from stage to stage.
+        // The list roughly halves at each annealing stage, so the lengths sum as a geometric series.
         let pairs = list.pairs as f64 * (2.0 - (-f64::from(stage)).exp2());
-        let filling =
-            if list.is_complete { 1.0 } else { 1.0 + list.pairs as f64 / self.points() / FILLING_PAIRS };
+        let fill_in = if list.is_complete {
+            1.0
+        } else {
+            1.0 + list.pairs as f64 / self.points() / FILL_IN_PAIRS_PER_POINT
+        };
         let search = NEWTON_PASSES * (self.pass(self.strategy, shape.is_low_dimension()) + profile.latency);
-        profile.host_seconds(NEWTON_PAIR_SECONDS * filling * pairs)
+        profile.host_seconds(NEWTON_PAIR_SECONDS * fill_in * pairs)
             + f64::from(stage + 1) * (profile.host_seconds(NEWTON_POINT_SECONDS * self.points()) + search)
     }
 
-    /// One coarse correction, which visits every pair on the host.
+    /// Estimates the seconds of one coarse correction, which visits every pair on the host.
     fn correction(&self) -> f64 {
         let Strategy { shape, profile, .. } = self.strategy;
         let pairs = shape.pairs() as f64 + CORRECTION_CELLS as f64 * self.points();

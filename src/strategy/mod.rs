@@ -1,15 +1,16 @@
-//! Every choice among methods. It is a function of a problem's [`Shape`] and a [`DeviceProfile`], with no I/O and no clock,
-//! so a solve is repeatable and a test can ask what any device would do.
+//! Every choice among methods. Each choice is a pure function of a problem's [`Shape`] and a
+//! [`DeviceProfile`], with no I/O and no clock. A solve is therefore repeatable, and a test can check what
+//! any device would choose.
 //!
 //! | file | chooses |
 //! |---|---|
 //! | `passes.rs` | how passes over the pairs run: the [`Strategy`] |
-//! | `gauss.rs` | whether they go through a fast Gauss transform |
-//! | `screening.rs` | during a run, when to screen the tiles, and to store or sample the kernel |
-//! | `method_switch.rs` | during a run, when to change to Newton's method, a coarse correction or f64 |
+//! | `gauss.rs` | whether passes use the fast Gauss transform |
+//! | `screening.rs` | during a run, when to screen the tiles, and when to store or sample the kernel |
+//! | `method_switch.rs` | during a run, when to switch to Newton's method, a coarse correction or f64 |
 //! | `devices.rs` | between the CPU, a GPU, a batch and MPI ranks |
 //! | `exact.rs` | the methods of the exact solver |
-//! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling |
+//! | `solvers.rs` | coarse levels, and the methods of Gromov-Wasserstein and of sampling a plan |
 //! | `derivatives.rs` | how a plan is differentiated, and in which precision |
 
 pub(crate) mod derivatives;

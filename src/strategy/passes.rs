@@ -1,40 +1,55 @@
-//! How the passes over one problem's pairs run on one device.
+//! Chooses how the passes over one problem's pairs run on one device: which kind of truncation, caching and
+//! precision they use.
 
 use super::path::{Path, Paths};
 use super::profile::DeviceProfile;
 use super::shape::Shape;
 
-/// With fewer points on a side, truncation does not repay its preparation.
+/// The fewest points per side for which passes are truncated. With fewer, the setup costs more than
+/// truncation saves.
 const MIN_TRUNCATED_POINTS: usize = 128;
-/// Passes are truncated only at an ε under this many times the one that blurs the costs. Past that, most pairs count.
+/// Passes are truncated only if ε is below this multiple of the *blurring ε*, the scale at which the kernel
+/// spreads over the whole problem. At a larger ε, most pairs hold mass.
 const MAX_TRUNCATED_BLUR: f64 = 2.0;
-/// With fewer pairs, sorting the points and searching for tiles to skip costs more than it saves.
+/// The fewest pairs for which the points are sorted in k-d order and searched for tiles to skip. With fewer,
+/// that costs more than it saves.
 const MIN_SORTED_PAIRS: usize = 1 << 19;
-/// An axis's table has the square of its length in entries. Grids with a longer axis are solved as point clouds.
+/// The most cells along one axis for which grids are solved one axis at a time, because an axis of length n
+/// needs a table of n² entries. Grids with a longer axis are solved as point clouds.
 const LONGEST_AXIS: usize = 2_048;
-/// A GPU screens and samples only if a dense pass takes this many round trips, which is about the time of ten inexact steps.
+/// A GPU uses screening and a sampled kernel only if a dense pass takes at least as long as this many round
+/// trips between host and GPU. That is about the time of ten inexact steps.
 const MIN_SCREENED_ROUND_TRIPS: f64 = 5.0;
-/// Matrix units hand their products over through workgroup memory, which takes as long as this many multiply-adds.
+/// The lowest dimension in which a GPU's matrix units (tensor cores) compute the inner products. Their
+/// results pass through workgroup memory, which takes as long as this many multiply-adds per pair.
 pub(crate) const MIN_MATRIX_UNIT_DIMENSION: usize = 16;
-/// Past this many times the ε that blurs the costs, f32 potentials lose the value's digits to ε log(weight). Such a solve
-/// takes an iteration or two, so the host keeps it.
+/// The largest ε at which whole iterations run on the GPU, as a multiple of the *blurring ε* (above which
+/// most pairs hold mass). Beyond it the terms `ε log(weight)` dominate, and f32 potentials lose the value's
+/// digits. Such a solve needs only an iteration or two, so the host drives it.
 const MAX_DEVICE_LOOP_BLUR: f64 = 100.0;
-/// Between grids, f32 serves while its rounding of the costs is under this share of the tolerance.
+/// The CPU solves between grids in f32 only if the rounding error of the costs, in units of ε, is at most
+/// this fraction of the tolerance.
 const MAX_GRID_ROUNDING: f64 = 0.05;
-/// Under this many coordinates, a pass over the points is about as fast as one over their stored costs.
+/// The lowest dimension in which the CPU precomputes the cost matrix of two clouds. In lower dimensions, a
+/// pass over the points is about as fast as one over stored costs.
 const MIN_WIDE_DIMENSION: usize = 96;
-/// The most costs that are stored for each coordinate of the input, so that memory stays linear.
+/// The most entries of a precomputed cost matrix per coordinate of the input clouds, which keeps memory
+/// linear in the input.
 const MAX_COSTS_PER_COORDINATE: usize = 2;
-/// A cost matrix with fewer entries is faster to copy than to read where it is.
+/// The fewest entries for which f64 kernels read an f32 cost matrix in place. A smaller matrix is faster to
+/// copy into the kernels' packed layout.
 const MIN_IN_PLACE_PAIRS: usize = 1 << 22;
 
-/// The paths that are open to one problem's passes on one device.
+/// The choice of how one problem's passes run on one device: the optimisations ([`Path`]s) that they may use,
+/// with the shape and profile from which those were chosen.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Strategy {
     pub shape: Shape,
     pub profile: DeviceProfile,
+    /// The optimisations that the passes are allowed to use. A solve need not use them all.
     pub paths: Paths,
-    /// The pairs that take as long as a pass through a fast Gauss transform, if passes go that way.
+    /// If passes use the fast Gauss transform, the estimated time of one pass, as the number of pair visits
+    /// that would take as long. Otherwise `None`.
     pub expanded_pairs: Option<f64>,
 }
 
@@ -54,7 +69,8 @@ impl Strategy {
             let cost_bytes = size_of::<f32>();
             let loads_faster =
                 shape.dimension.unwrap_or(0) as f64 >= cost_bytes as f64 * profile.work_per_byte;
-            // Every cost is stored, once for each side.
+            // A GPU stores the costs only if the whole matrix fits in memory twice, once for each side's
+            // passes.
             let stores = loads_faster && shape.pairs() <= profile.memory / (2 * cost_bytes);
             (shape.is_high_dimension() && is_long && !stores, shape.is_high_dimension() && stores)
         } else {
@@ -79,44 +95,50 @@ impl Strategy {
         self.paths.contains(path)
     }
 
-    /// Whether passes make use of their truncation tolerance.
+    /// Returns whether passes may skip negligible tiles, by a tile search or by screening, and so use up
+    /// their truncation tolerance.
     pub fn truncates(&self) -> bool {
         self.allows(Path::TileSearch) || self.allows(Path::Screening)
     }
 
-    /// Whether the points are sorted along a k-d tree, so that tiles are compact in space.
+    /// Returns whether the points are sorted in k-d order, so that the points of each tile are close
+    /// together.
     pub fn sorts(&self) -> bool {
         self.truncates() && self.shape.dimension.is_some() && self.shape.pairs() >= MIN_SORTED_PAIRS
     }
 }
 
-/// Whether enough pairs are negligible, and the sides long enough, to look for them. `epsilon_over_blur` is ε over the one
-/// from which most pairs count.
+/// Returns whether truncation is worthwhile: both sides have enough points, and ε is small enough for many
+/// pairs to be negligible. `epsilon_over_blur` computes ε divided by the *blurring ε*, above which most pairs
+/// hold mass.
 pub(crate) fn truncation_pays(lens: [usize; 2], epsilon_over_blur: impl FnOnce() -> f64) -> bool {
     lens.iter().all(|&len| len >= MIN_TRUNCATED_POINTS) && epsilon_over_blur() < MAX_TRUNCATED_BLUR
 }
 
-/// Whether iterations in f32 resolve the value at `epsilon`. Most pairs count from the ε `blur` on, and that is 0 if a
-/// sample of the costs had no spread.
+/// Returns whether iterations in f32 on the GPU resolve the transport value at `epsilon`. `blur` is the ε
+/// above which most pairs hold mass, or 0 if all sampled costs were equal.
 pub(crate) fn device_loop_is_accurate(epsilon: f64, blur: f64) -> bool {
     blur == 0.0 || epsilon <= MAX_DEVICE_LOOP_BLUR * blur
 }
 
-/// Whether the CPU solves between grids in f64 from the start. Its passes there take little of the time, and near the floor of f32 the
-/// iterations' acceleration fails. `blur_over_epsilon` is the ε from which most pairs count over the problem's own.
+/// Returns whether the CPU should solve between grids in f64 from the start. Separable passes take little of
+/// the time, so f64 is cheap there, and the iterations' acceleration fails near f32's rounding error.
+/// `blur_over_epsilon` is the ε above which most pairs hold mass, divided by the problem's ε.
 pub(crate) fn grids_need_f64(blur_over_epsilon: f64, tolerance: f64) -> bool {
     f64::from(f32::EPSILON) * blur_over_epsilon > MAX_GRID_ROUNDING * tolerance
 }
 
-/// Whether a GPU takes a certificate's passes beyond f32. The CPU has shorter ones done before their kernels are compiled,
-/// reads a cost matrix where it is, and goes between grids one axis at a time.
+/// Returns whether the GPU of `profile`, rather than the CPU, should run the passes that a certificate needs
+/// in more than f32 precision. The CPU is better for short passes, which it finishes before the GPU's kernels
+/// compile, for a cost matrix, which it reads in place, and for grids, which it handles one axis at a time.
 pub(crate) fn precise_passes_pay(shape: Shape, profile: DeviceProfile) -> bool {
     shape.dimension.is_some()
         && shape.grids.is_none()
         && shape.work() as f64 / profile.rate >= profile.latency
 }
 
-/// Whether the CPU computes the costs of these clouds once, and solves on that matrix.
+/// Returns whether the CPU should precompute the cost matrix of high-dimensional clouds of this `shape`, and
+/// solve on that matrix.
 pub(crate) fn stores_wide_costs(shape: Shape) -> bool {
     shape.dimension.is_some_and(|dimension| {
         let coordinates = (shape.lens[0] + shape.lens[1]) * dimension;
@@ -124,7 +146,8 @@ pub(crate) fn stores_wide_costs(shape: Shape) -> bool {
     })
 }
 
-/// Whether the CPU's kernels in f64 read a cost matrix of f32 where it is, with no packed copy.
+/// Returns whether the CPU's f64 kernels read an f32 cost matrix of `rows` × `columns` in place, rather than
+/// from a packed copy.
 pub(crate) fn reads_costs_in_place([rows, columns]: [usize; 2]) -> bool {
     rows.saturating_mul(columns) >= MIN_IN_PLACE_PAIRS
 }

@@ -1,30 +1,55 @@
-//! The ways through a solve that are taken only where they pay.
+//! The optional methods and optimisations of a solve, each used only where it is expected to help.
 
-/// One such way. [`describe`](Self::describe) says what each is.
+/// An optional method or optimisation that a solve can use. [`describe`](Self::describe) gives the text that
+/// `--explain` shows for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Path {
+    /// The cost matrix of two clouds is computed once and stored.
     StoredCosts,
+    /// Passes between two grids reduce one axis at a time.
     SeparableGrid,
+    /// The rows and columns of a few distant outliers are computed in f64.
     FarPoints,
+    /// The solve gets a warm start from coarser problems (multiscale).
     CoarseLevels,
+    /// A coarse level keeps the scattered points of a heavy-tailed cloud unmerged, and is solved in full.
     HeavyTails,
+    /// Bounding boxes in a k-d tree rule out the tiles of pairs that hold negligible mass.
     TileSearch,
+    /// Passes go through a lattice of nodes, by the fast Gauss transform.
     GaussTransform,
+    /// One dense pass finds the tiles of pairs that hold mass, and later passes visit only those.
     Screening,
+    /// Passes read cached entries of the absorbed kernel (on a GPU, cached costs) instead of recomputing
+    /// them.
     StoredKernel,
+    /// One visit to each pair gives the softmins of both sides.
     BothSides,
+    /// Cheap inexact steps, on a sampled kernel or a coarse lattice, run between full iterations.
     SampledKernel,
+    /// Whole iterations run on the GPU, with no readback after each pass.
     DeviceLoop,
+    /// Many small problems share the same GPU dispatches.
     Batch,
+    /// Newton's method, on a sparse list of pairs, takes over from Sinkhorn iterations.
     Newton,
+    /// A problem between merged cells is solved, to correct the slow modes of the potentials.
     CoarseCorrection,
+    /// The solve continues in f64 on the CPU, because f32 is too coarse.
     ChangeToF64,
+    /// An exact (ε = 0) problem is solved on its whole cost matrix.
     DenseExact,
+    /// An exact assignment between clouds is solved by a multiscale auction on k-d trees.
     CloudAssignment,
+    /// The network simplex gets a warm start from annealed entropic solves.
     ExactAnnealing,
+    /// Gromov-Wasserstein works on low-rank factors of the distance matrices.
     GromovFactors,
+    /// Gromov-Wasserstein takes steps on a low-rank approximation of the distance matrices.
     GromovSurrogate,
+    /// Gromov-Wasserstein chooses its initial plan on a sample of the points.
     GromovSample,
+    /// Gromov-Wasserstein takes its first steps between cells of merged points.
     GromovCells,
 }
 
@@ -55,37 +80,43 @@ impl Path {
         Path::GromovCells,
     ];
 
-    /// Its name and the reason for it, in words for the user.
+    /// Returns the path's name and the reason for using it, as `--explain` shows them to the user.
     pub fn describe(self) -> &'static str {
         match self {
-            Path::StoredCosts => "stored costs, as the pairs are few or the coordinates many",
-            Path::SeparableGrid => "one axis at a time, as the cost between two grids separates",
-            Path::FarPoints => "far points in f64, as f32 would round their costs by many times epsilon",
-            Path::CoarseLevels => "coarse levels, whose solution is a cheap start for a large problem",
-            Path::HeavyTails => "scattered points settled on a coarse level, as they are slow to converge",
-            Path::TileSearch => "tile search, as a k-d tree rules out most pairs in up to 4 dimensions",
-            Path::GaussTransform => "fast Gauss transform, as the kernel is wide beside the points' spacing",
-            Path::Screening => "screening, as one dense pass finds the tiles that hold mass",
-            Path::StoredKernel => "stored kernel, as reading a pair is faster than computing it again",
-            Path::BothSides => "both sides from one pass, as a's update is affine in its softmin",
-            Path::SampledKernel => "sampled kernel, to propose steps where a pass over the whole is slow",
+            Path::StoredCosts => "stored costs, because the matrix is small or the dimension is high",
+            Path::SeparableGrid => "one axis at a time, because the cost between grids is separable",
+            Path::FarPoints => "far points in f64, because f32 would round their costs too coarsely",
+            Path::CoarseLevels => "coarse levels, which give a large problem a cheap warm start",
+            Path::HeavyTails => "scattered points solved on a coarse level, because they converge slowly",
+            Path::TileSearch => "tile search, in which a k-d tree finds negligible pairs to skip (up to 4-D)",
+            Path::GaussTransform => {
+                "fast Gauss transform, because the kernel is wide relative to the points' spacing"
+            }
+            Path::Screening => "screening, in which one pass over all pairs finds negligible ones to skip",
+            Path::StoredKernel => "stored kernel, because reading an entry is faster than recomputing it",
+            Path::BothSides => "both sides from one pass, which a balanced or KL penalty on a allows",
+            Path::SampledKernel => "sampled kernel, for cheap approximate steps between full iterations",
             Path::DeviceLoop => "iterations on the GPU, so that the host does not wait for each pass",
-            Path::Batch => "shared dispatches, as one small problem would not fill the GPU",
-            Path::Newton => "Newton's method, as Sinkhorn's iterations are slow at this epsilon",
+            Path::Batch => "problems batched together, because one alone would not fill the GPU",
+            Path::Newton => "Newton's method, because Sinkhorn converges slowly at this epsilon",
             Path::CoarseCorrection => "coarse correction, for mass that is slow to cross between clusters",
-            Path::ChangeToF64 => "change to f64 on the CPU, as f32's rounding holds up the iterations",
-            Path::DenseExact => "exact solve on the whole matrix, as the problem is small and balanced",
-            Path::CloudAssignment => "auction from coarse to fine, as equal weights make an assignment",
-            Path::ExactAnnealing => "entropic start, which leaves the network simplex few pivots",
-            Path::GromovFactors => "distances as factors of low rank, so that no N x M array is formed",
-            Path::GromovSurrogate => "approximate factors of the distances, as the spaces are large",
-            Path::GromovSample => "start chosen on a sample, as each trial is a solve of its own",
-            Path::GromovCells => "first steps between merged cells, which leave few to take on the points",
+            Path::ChangeToF64 => {
+                "change to f64 on the CPU, because f32's rounding would stall the iterations"
+            }
+            Path::DenseExact => "exact solve on the whole matrix, because the problem is small and balanced",
+            Path::CloudAssignment => {
+                "auction from coarse to fine, because equal weights make this an assignment problem"
+            }
+            Path::ExactAnnealing => "entropic warm start, so that the network simplex needs few pivots",
+            Path::GromovFactors => "low-rank factors of the distances, so that no N x M array is formed",
+            Path::GromovSurrogate => "low-rank approximation of the distances, because the spaces are large",
+            Path::GromovSample => "initial plan chosen on a sample, because each candidate needs a solve",
+            Path::GromovCells => "first steps between merged cells, so that few are needed on all the points",
         }
     }
 }
 
-/// A set of [`Path`]s.
+/// A set of [`Path`]s, stored as a bit mask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[cfg_attr(feature = "mpi", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Paths(u32);

@@ -1,40 +1,44 @@
-//! What a choice of method needs to know of a device.
+//! A performance model of a device: the speed, memory and features on which the choice of method depends.
 
 use super::path::{Path, Paths};
 use crate::numeric::simd::Float;
 
-/// Multiply-adds a second of one CPU core, in a pass in f32. It is nominal, so that a solve on the CPU is repeatable.
+/// The assumed speed of one CPU core in an f32 pass, in multiply-adds per second. It is fixed rather than
+/// measured, so that solves on the CPU are repeatable.
 const CORE_RATE: f64 = 6.3e10;
-/// A pass in f64 takes this many times as long.
+/// The time of a CPU pass in f64, as a multiple of its time in f32.
 const F64_SLOWDOWN: f64 = 3.0;
-/// A pass keeps one more thread busy for each this many multiply-adds.
+/// The multiply-adds that a CPU pass needs for each thread that it keeps busy. A small pass cannot use all
+/// the threads.
 const WORK_PER_THREAD: f64 = (1 << 24) as f64;
-/// The host's work besides its passes gains little from more threads than this.
+/// The most threads that speed up the host's work outside passes. More threads gain little there.
 const MAX_CONTROL_THREADS: usize = 2;
 
 /// A device's speed, memory and features, to within a factor of a few. Work is counted in multiply-adds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct DeviceProfile {
     pub is_gpu: bool,
-    /// Multiply-adds a second in a dense pass. A hardware GPU's is measured before its first long solve.
+    /// The speed of a dense pass, in multiply-adds per second. For a hardware GPU it is measured before the
+    /// first long solve, and otherwise it is a nominal value.
     pub rate: f64,
-    /// The seconds of a round trip from the host to the device and back.
+    /// The time of a round trip from the host to the device and back, in seconds.
     pub latency: f64,
-    /// The multiply-adds that take as long as reading a byte of a GPU's memory.
+    /// The number of multiply-adds that take as long as reading one byte of a GPU's memory. It is 0 for a
+    /// CPU.
     pub work_per_byte: f64,
-    /// The bytes that may be spent on stored kernels.
+    /// The memory budget for stored kernels and costs, in bytes.
     pub memory: usize,
-    /// The most numbers in one array.
+    /// The most elements that one array on the device can hold.
     pub largest_array: usize,
-    /// The unit roundoff of its kernels: the relative error of one rounding.
+    /// The unit roundoff of the device's kernels: the relative error of one rounding.
     pub roundoff: f64,
     pub host_threads: usize,
-    /// The paths that its backend has kernels for.
+    /// The optimisations ([`Path`]s) that the device's backend implements.
     pub features: Paths,
 }
 
 impl DeviceProfile {
-    /// The CPU backend, computing in `T`.
+    /// Returns the profile of the CPU backend, computing in the float type `T` on `threads` threads.
     pub fn cpu<T: Float>(threads: usize) -> Self {
         use Path::{BothSides, SampledKernel, Screening, SeparableGrid, StoredKernel, TileSearch};
         let slowdown = if T::ROUNDOFF > f64::EPSILON { 1.0 } else { F64_SLOWDOWN };
@@ -53,12 +57,14 @@ impl DeviceProfile {
         }
     }
 
-    /// The reference has dense passes alone. It takes the CPU's rates, so that it changes method where the CPU would.
+    /// Returns the profile of the reference backend, which has only dense passes. It borrows the f64 CPU's
+    /// speed, so that it switches method where the CPU would.
     pub fn reference(threads: usize) -> Self {
         Self { features: Paths::default(), ..Self::cpu::<f64>(threads) }
     }
 
-    /// A graphics card of the middle range, until it is measured.
+    /// Returns the nominal profile of a mid-range graphics card, which is used until the GPU has been
+    /// measured.
     pub fn discrete_gpu(host_threads: usize) -> Self {
         use Path::{Batch, DeviceLoop, SampledKernel, Screening, SeparableGrid, StoredKernel, TileSearch};
         Self {
@@ -73,12 +79,13 @@ impl DeviceProfile {
         }
     }
 
-    /// A GPU that shares the CPU's memory, until it is measured.
+    /// Returns the nominal profile of a GPU that shares the CPU's memory, which is used until the GPU has
+    /// been measured.
     pub fn integrated_gpu(host_threads: usize) -> Self {
         Self { rate: 1e12, ..Self::discrete_gpu(host_threads) }
     }
 
-    /// A driver that runs the shaders on the CPU, such as lavapipe.
+    /// Returns the nominal profile of a driver that runs shaders on the CPU, such as lavapipe.
     pub fn software_gpu(threads: usize) -> Self {
         Self {
             rate: 1e10 * threads as f64,
@@ -92,14 +99,16 @@ impl DeviceProfile {
         self.roundoff < f64::EPSILON
     }
 
-    /// The seconds that the kernels take for one pass of this much work.
+    /// Estimates the seconds that the kernels take for a pass of `work` multiply-adds. On a CPU, it allows
+    /// for a small pass using only some of the threads.
     pub(super) fn pass_seconds(&self, work: f64) -> f64 {
         let busy_threads = (work / WORK_PER_THREAD).max(MAX_CONTROL_THREADS as f64);
         let share = if self.is_gpu { 1.0 } else { (busy_threads / self.host_threads as f64).min(1.0) };
         work / (share * self.rate)
     }
 
-    /// The seconds of work on the host, other than a pass, that would take one core `core_seconds`.
+    /// Estimates the elapsed seconds of host work, other than a pass, that would take `core_seconds` on one
+    /// core.
     pub(super) fn host_seconds(&self, core_seconds: f64) -> f64 {
         core_seconds / self.host_threads.min(MAX_CONTROL_THREADS) as f64
     }

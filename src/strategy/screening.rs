@@ -1,47 +1,62 @@
-//! The choices that follow from how many tiles hold mass, and from how many passes are left at one ε.
+//! Decides when to screen tiles, store the kernel or sample it. These choices depend on how many tiles hold
+//! mass, and on how many passes remain at the current ε.
 //!
-//! A *density* is the share of all the pairs that lie in a pass's tiles.
+//! A *density* is the fraction of all pairs that lie in the tiles that a pass visits.
 
 use super::passes::Strategy;
 use super::path::Path;
 
-/// A tile search that keeps more of the pairs saves less time than it takes.
+/// The largest fraction of the pairs that a tile search may keep for its pattern to be used. A denser pattern
+/// saves less time than it costs.
 pub(crate) const MAX_SEARCHED_DENSITY: f64 = 0.7;
-/// A screening pass that keeps more of the pairs keeps them all. With nothing skipped, the potentials can move ten times
-/// as far before another is needed.
+/// If a screening pass keeps more than this fraction of the pairs, all pairs are kept instead. With nothing
+/// skipped, the potentials can move ten times as far before another screening pass is needed.
 pub(crate) const MAX_SCREENED_DENSITY: f64 = 0.75;
-/// The tiles are screened again once the rows that outgrew them have cost this many dense passes, as screening does.
-pub(crate) const MAX_RESTREAMED_PASSES: f64 = 1.0;
+/// Screening is repeated once recomputing the rows that failed its bound has cost more than this many dense
+/// passes. A screening pass itself costs about one.
+pub(crate) const MAX_RECOMPUTED_PASSES: f64 = 1.0;
 
-/// Screening pays if dense passes would take this many more multiply-adds a pair.
+/// Screening is worthwhile if the remaining passes at the current ε, run densely, would total at least this
+/// many multiply-adds per pair.
 const SCREENING_WORK: usize = 240;
-/// From this many pairs on, one iteration repays it if each tile serves both sides,
+/// The fewest pairs for which screening is worthwhile even for a single iteration, provided that one visit to
+/// each tile serves both sides. See also [`MIN_WORK_FOR_ONE_ITERATION`].
 const MIN_PAIRS_FOR_ONE_ITERATION: usize = 1 << 20;
-/// unless a pair takes fewer multiply-adds than this, as a stored cost does.
+/// The fewest multiply-adds per pair for which screening is worthwhile even for a single iteration. Cheaper
+/// pairs, such as those of a stored cost matrix, need more iterations to repay it.
 const MIN_WORK_FOR_ONE_ITERATION: usize = 16;
-/// The CPU stores a kernel that would take this many more multiply-adds an entry: twice what filling new memory does.
+/// The CPU stores the kernel if recomputing it in the remaining passes would take at least this many
+/// multiply-adds per entry. That is twice the cost of writing an entry to newly allocated memory.
 const CPU_STORING_WORK: usize = 160;
-/// A GPU stores costs for this many more passes. Storing both sides' takes as long as two, and more in new memory.
+/// A GPU stores the costs if at least this many passes remain at the current ε. Storing them for both sides
+/// takes as long as two passes, and longer in newly allocated memory.
 const GPU_STORING_PASSES: usize = 6;
 
-/// The columns that a GPU draws for each row, at most and at least. A round of inexact steps cuts the residual by about the square
-/// root of their number. The least count as linear memory, and the rest against the budget.
+/// The most columns that a GPU's sampled kernel draws for each row. A round of inexact steps divides the
+/// residual by about the square root of the number of draws.
 const MAX_GPU_DRAWS: usize = 256;
+/// The fewest columns that a GPU's sampled kernel draws for each row. These count as memory linear in the
+/// input, and only further draws are charged to the memory budget.
 const MIN_GPU_DRAWS: usize = 32;
-/// A draw is a top score, a sum and a column.
+/// The bytes that a GPU stores for each draw of a sampled kernel: a maximum score, a sum of weights and a
+/// column index.
 const GPU_DRAW_BYTES: usize = 12;
 
-/// The tiles that a sampled kernel has for each column tile of the larger side, at most and at least. More take fewer true
-/// iterations, and make each pass over the sample slower.
-const MAX_DRAWS: usize = 64;
-const MIN_DRAWS: usize = 12;
-/// A sample has at most one tile in this many. If that leaves under half of the draws, storing the kernel is as fast.
+/// The most tiles in the CPU's sampled kernel, per column tile of the larger side. A larger sample needs
+/// fewer full iterations, but makes each inexact step slower.
+const MAX_TILE_DRAWS: usize = 64;
+/// The fewest tiles in a useful sampled kernel on the CPU, per column tile of the larger side.
+const MIN_TILE_DRAWS: usize = 12;
+/// The CPU's sampled kernel holds at most `1 / MIN_SAMPLING_RATIO` of the kernel's tiles. If that allows
+/// under half of [`MAX_TILE_DRAWS`], nothing is sampled, because storing the kernel is as fast.
 const MIN_SAMPLING_RATIO: usize = 10;
-/// A kernel that fits in half the memory is sampled only if it has this many times the sample's tiles.
+/// A kernel that fits in half of the memory budget is sampled, rather than stored, only if it has at least
+/// this many times as many tiles as the sample.
 const MIN_SAMPLING_RATIO_IF_STORABLE: usize = 20;
 
 impl Strategy {
-    /// Whether to screen the tiles, with so many passes left at this ε.
+    /// Returns whether a screening pass is expected to save time, with `remaining_passes` passes left at the
+    /// current ε. `sums_both_sides` says that one visit to each tile can serve both sides' softmins.
     pub fn screening_pays(&self, remaining_passes: usize, sums_both_sides: bool) -> bool {
         let pair_work = self.shape.pair_work();
         let pays_at_once =
@@ -49,7 +64,8 @@ impl Strategy {
         sums_both_sides && pays_at_once || remaining_passes.saturating_mul(pair_work) >= SCREENING_WORK
     }
 
-    /// Whether to store what a pass computes, with so many passes left at this ε.
+    /// Returns whether storing the kernel (on a GPU, the costs) is allowed and expected to save time, with
+    /// `remaining_passes` passes left at the current ε.
     pub fn storing_pays(&self, remaining_passes: usize) -> bool {
         let least = if self.profile.is_gpu {
             GPU_STORING_PASSES
@@ -59,28 +75,30 @@ impl Strategy {
         self.allows(Path::StoredKernel) && remaining_passes >= least
     }
 
-    /// The most of its budget that a GPU spends on a sample of both sides.
+    /// Returns the most bytes of the memory budget that a GPU uses for the sampled kernels of both sides.
     pub fn gpu_sample_bytes(&self) -> usize {
         (MAX_GPU_DRAWS - MIN_GPU_DRAWS) * GPU_DRAW_BYTES * (self.shape.lens[0] + self.shape.lens[1])
     }
 
-    /// The columns that a GPU draws for each row, with `bytes` of its budget.
+    /// Returns the number of columns that a GPU's sampled kernel draws for each row, given `bytes` of the
+    /// memory budget.
     pub fn gpu_draws(&self, bytes: usize) -> usize {
         MIN_GPU_DRAWS + bytes / (GPU_DRAW_BYTES * (self.shape.lens[0] + self.shape.lens[1]))
     }
 
-    /// The fewest and the most tiles of a useful sample, if sampling pays. The kernel has `tiles` tiles of `tile_bytes`
-    /// each, and its larger side has `column_tiles` column tiles.
+    /// Returns the minimum and maximum number of tiles for the CPU's sampled kernel, or `None` if sampling is
+    /// not worthwhile. The kernel has `tiles` tiles of `tile_bytes` bytes each, and its larger side has
+    /// `column_tiles` column tiles.
     pub fn sample_size(
         &self,
         tiles: usize,
         tile_bytes: usize,
         column_tiles: usize,
     ) -> Option<(usize, usize)> {
-        let most = (tiles / MIN_SAMPLING_RATIO).min(MAX_DRAWS * column_tiles);
+        let most = (tiles / MIN_SAMPLING_RATIO).min(MAX_TILE_DRAWS * column_tiles);
         let is_better_stored =
             tiles * tile_bytes <= self.profile.memory / 2 && tiles < MIN_SAMPLING_RATIO_IF_STORABLE * most;
-        (2 * most >= MAX_DRAWS * column_tiles && !is_better_stored)
-            .then_some((MIN_DRAWS * column_tiles, most))
+        (2 * most >= MAX_TILE_DRAWS * column_tiles && !is_better_stored)
+            .then_some((MIN_TILE_DRAWS * column_tiles, most))
     }
 }

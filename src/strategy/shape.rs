@@ -1,30 +1,33 @@
-//! What a choice of method needs to know of a problem.
+//! A summary of a problem's geometry: the sizes on which the choice of method depends.
 
 use std::fmt;
 
 use crate::model::{EXP_WORK, Geometry, Grid, Side};
 use crate::numeric::kd_order::LOW_DIMENSION;
 
-/// The sizes of a problem's geometry.
+/// The sizes and structure of a problem's geometry, from which its methods are chosen.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Shape {
     /// The numbers of points of a and of b.
     pub lens: [usize; 2],
-    /// `None` for a cost matrix.
+    /// The number of coordinates of each point, or `None` for a cost matrix.
     pub dimension: Option<usize>,
-    /// If the points are the cells of two grids, along whose axes the cost separates.
+    /// The sizes of the two grids, if the points are grid cells and the cost is a sum over the axes.
+    /// Otherwise `None`.
     pub grids: Option<GridSizes>,
     /// Whether passes may leave out negligible pairs.
     pub may_truncate: bool,
 }
 
-/// The sizes of a pass that takes two grids one axis at a time.
+/// The sizes that determine the memory and the work of a separable pass between two grids, which reduces one
+/// axis at a time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct GridSizes {
     pub longest_axis: usize,
-    /// On its way from one grid to the other, the data may have the longer of each pair of axes.
+    /// An upper bound on the length of the pass's intermediate arrays: the product, over the axes, of the
+    /// longer of the two grids' lengths.
     pub most_cells: usize,
-    /// In multiply-adds.
+    /// The estimated work of a separable pass, in multiply-adds.
     pub work: usize,
 }
 
@@ -52,20 +55,26 @@ impl Shape {
         self.lens[0].saturating_mul(self.lens[1])
     }
 
-    /// The multiply-adds of one pair of a pass.
+    /// Returns the estimated work of visiting one pair, in multiply-adds: one exponential, plus one for each
+    /// coordinate.
     pub fn pair_work(&self) -> usize {
         EXP_WORK + self.dimension.unwrap_or(0)
     }
 
-    /// The multiply-adds of a pass that skips nothing.
+    /// Returns the estimated work of a pass with no truncation, in multiply-adds. Between grids, that pass is
+    /// separable.
     pub fn work(&self) -> usize {
         self.grids.map_or_else(|| self.pairs().saturating_mul(self.pair_work()), |grids| grids.work)
     }
 
+    /// Returns whether the geometry is point clouds with at most [`LOW_DIMENSION`] coordinates. It is `false`
+    /// for a cost matrix.
     pub fn is_low_dimension(&self) -> bool {
         self.dimension.is_some_and(|dimension| dimension <= LOW_DIMENSION)
     }
 
+    /// Returns whether the geometry is point clouds with more than [`LOW_DIMENSION`] coordinates. It is
+    /// `false` for a cost matrix.
     pub fn is_high_dimension(&self) -> bool {
         self.dimension.is_some_and(|dimension| dimension > LOW_DIMENSION)
     }

@@ -1,19 +1,25 @@
-//! The choices that a solver makes from the numbers of points alone.
+//! The solvers' choices that do not depend on the device: coarse levels and warm starts, the methods of
+//! Gromov-Wasserstein, and how to sample pairs from a plan.
 
 use std::ops::Range;
 
 use super::shape::Shape;
 use crate::numeric::kd_order::CELL;
 
-/// Under this many pairs, a coarse level saves less than it costs. In high dimension it is a poorer start.
+/// The fewest pairs for which low-dimensional clouds get a warm start from a coarse level. With fewer, the
+/// coarse level costs more than it saves.
 const MIN_COARSENED_PAIRS: usize = 1 << 21;
+/// The fewest pairs for which high-dimensional clouds get a warm start from a coarse level. It is higher than
+/// in low dimension, because a coarse level is a poorer start there.
 const MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION: usize = 1 << 23;
-/// A grid's passes are cheap, so it is coarsened from this many cells a side.
+/// The fewest cells in each grid for which grids get a warm start from a coarse level. Their passes are
+/// cheap, so the threshold counts cells rather than pairs.
 const MIN_COARSENED_CELLS: usize = 2_048;
-/// A side with fewer points is not coarsened, as its cells would be too few to stand for it.
+/// The fewest points for which one side is merged into cells on a coarse level. A smaller side is kept whole,
+/// because its cells would be too few to represent it.
 pub(crate) const MIN_COARSENED_POINTS: usize = 1_000;
 
-/// Whether a cold start goes by way of a coarser problem.
+/// Returns whether a cold start on a problem of this `shape` first solves a coarser problem (multiscale).
 pub(crate) fn coarsens(shape: Shape) -> bool {
     if shape.grids.is_some() {
         return shape.lens.iter().all(|&cells| cells >= MIN_COARSENED_CELLS);
@@ -22,99 +28,130 @@ pub(crate) fn coarsens(shape: Shape) -> bool {
         || shape.is_high_dimension() && shape.pairs() >= MIN_COARSENED_PAIRS_IN_HIGH_DIMENSION
 }
 
-/// A cloud has a heavy tail if this share of its mass is in very wide leaves of its k-d tree. That is half of the default
-/// tolerance, so a thinner tail seldom holds a solve up.
+/// A cloud counts as heavy-tailed if at least this fraction of its mass is in very wide leaves of its k-d
+/// tree (see [`TAIL_WIDTH`]). It is half of the default tolerance, so a thinner tail seldom delays
+/// convergence.
 const MIN_TAIL_SHARE: f64 = 5e-4;
-/// A leaf is very wide if its radius costs this many times ε, or a typical leaf's width if that is more.
+/// A k-d leaf counts as very wide if the cost from its centre to its farthest point exceeds this multiple of
+/// ε, or of the same cost in a typical leaf if that is larger.
 const TAIL_WIDTH: f64 = 64.0;
-/// In units of ε, the cost across a leaf up to which its centre stands for its points. The coarse level of a heavy-tailed cloud
-/// keeps the points of wider leaves.
+/// The largest cost from a k-d leaf's centre to its points, in units of ε, at which the centre can represent
+/// them. The coarse level of a heavy-tailed cloud keeps the points of wider leaves unmerged.
 const KEPT_LEAF_WIDTH: f64 = 4.0;
 
-/// `width` is a typical leaf's, and `share_over` gives the share of the mass in leaves whose radius costs more than a limit.
+/// Returns whether a cloud has a heavy tail of scattered points. `width` is the typical cost from a k-d
+/// leaf's centre to its points. `share_over(limit)` returns the fraction of the mass in leaves whose radius,
+/// as a cost, exceeds `limit`.
 pub(crate) fn is_heavy_tailed(width: f64, epsilon: f64, share_over: impl FnOnce(f64) -> f64) -> bool {
     share_over(TAIL_WIDTH * width.max(epsilon)) >= MIN_TAIL_SHARE
 }
 
-/// The cost of a leaf's radius past which a coarse level of a heavy-tailed cloud keeps its points.
+/// Returns the leaf radius, in cost units, above which the coarse level of a heavy-tailed cloud keeps a k-d
+/// leaf's points unmerged. `width` is the typical cost from a leaf's centre to its points.
 pub(crate) fn kept_leaf_width(width: f64, epsilon: f64) -> f64 {
     KEPT_LEAF_WIDTH * epsilon.max(2.0 * width)
 }
 
-/// Once the points have moved by a mean cost of this many ε, the last potentials are a worse start than annealing.
+/// The largest displacement of the points between two solves, as a mean cost in units of ε, for which the
+/// previous potentials are used as a warm start. Beyond it, annealing from a cold start is faster.
 pub(crate) const MAX_WARM_DISPLACEMENT: f64 = 2.0;
-/// Newton's method lists every pair of a problem with no more than this, which is faster than picking some.
+/// The most pairs for which a pair list, such as that of Newton's method, simply holds all of them. Up to
+/// this size that is faster than selecting those with mass.
 pub(crate) const MAX_COMPLETE_LIST: usize = 1 << 14;
 
-/// Gromov-Wasserstein's contraction on factors is cheap at any size in up to this many dimensions,
+/// The highest dimension in which Gromov-Wasserstein always uses the exact low-rank factors of a cloud's
+/// squared distances, because the contraction on them is cheap for any number of points.
 pub(crate) const MAX_CHEAP_FACTORS: usize = 64;
-/// and in more if a side has this many points for each.
+/// Above [`MAX_CHEAP_FACTORS`] dimensions, Gromov-Wasserstein uses the low-rank factors of a cloud's squared
+/// distances only if the cloud has at least this many points per dimension.
 const MIN_POINTS_PER_FACTOR: usize = 4;
-/// A step on stored distances takes N + M multiply-adds a pair. From this N + M on, one on approximate factors takes far less.
+/// The smallest N + M for which Gromov-Wasserstein takes steps on an accurate low-rank approximation of the
+/// distances. A step on the stored distances costs N + M multiply-adds per pair, which from this size is far
+/// more than a step on the approximation.
 const MIN_SURROGATE_POINTS: usize = 2_000;
-/// The range of N + M in which an exact step is too cheap to repay accurate factors, and rough ones serve if they do not
-/// have to choose among starts.
+/// The range of N + M in which Gromov-Wasserstein begins on a rough low-rank approximation of the distances,
+/// because exact steps are too cheap to repay an accurate one. It applies only to a start from the product
+/// plan, because a rough approximation cannot be trusted to choose among starts.
 const ROUGH_SURROGATE_POINTS: Range<usize> = 1_024..2_500;
-/// Up to this many points a side, a solve always ends on the exact distances.
+/// The most points per side for which a Gromov-Wasserstein solve always finishes on the exact distances,
+/// rather than on a low-rank approximation.
 pub(crate) const MAX_EXACT_DISTANCE_POINTS: usize = 4_096;
-/// With more points on a side, the starts are tried on a sample.
+/// The most points per side for which Gromov-Wasserstein compares its candidate initial plans on the whole
+/// problem. Larger problems compare them on a sample or on merged cells.
 pub(crate) const MAX_UNSAMPLED_POINTS: usize = 2_048;
-/// With no more pairs than this, steps are cheap enough to follow each start to the full tolerance.
+/// The most pairs for which Gromov-Wasserstein solves from each candidate initial plan to the full tolerance,
+/// because steps are cheap. Larger problems compare the candidates at a looser tolerance.
 pub(crate) const MAX_THOROUGH_PAIRS: usize = 1 << 16;
-/// A step's inner solve takes about this many passes.
+/// The estimated number of passes in the inner transport solve of one Gromov-Wasserstein step.
 const PASSES_PER_STEP: usize = 16;
-/// A graph of nearest neighbours is found by the kernels from this many points on. Fewer are compared sooner than those start.
+/// The fewest points for which a nearest-neighbour graph is built with the transport kernels. With fewer,
+/// comparing all pairs directly takes less time than setting the kernels up.
 pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
 
-/// Whether Gromov-Wasserstein contracts on the factors of a cloud's squared distances, and not on their matrix.
+/// Returns whether Gromov-Wasserstein should represent a cloud's squared distances by their exact low-rank
+/// factors, rather than by the full matrix.
 pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
     dimension <= (points / MIN_POINTS_PER_FACTOR).max(MAX_CHEAP_FACTORS)
 }
 
-/// The points in a merged cell of each of Gromov-Wasserstein's spaces, unless neither has enough for [`MIN_COARSENED_POINTS`] cells.
+/// Returns the number of points to merge into each cell, for each space, in Gromov-Wasserstein's coarse
+/// problem. A space too small to make [`MIN_COARSENED_POINTS`] cells gets 1. Returns `None` if both spaces
+/// are that small.
 pub(crate) fn merged_cell_sizes(lens: [usize; 2]) -> Option<[usize; 2]> {
     let sizes = lens.map(|len| if len >= CELL * MIN_COARSENED_POINTS { CELL } else { 1 });
     sizes.contains(&CELL).then_some(sizes)
 }
 
-/// How closely Gromov-Wasserstein's first steps, on approximate factors of the distances, follow the true problem.
+/// The accuracy and the budget of Gromov-Wasserstein's first steps, which run on a *surrogate*: a low-rank
+/// approximation of the distances.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct SurrogateEffort {
+    /// The highest rank of the approximation of each distance matrix.
     pub max_rank: usize,
-    /// The lowest residual that those steps go to if exact ones follow, whose fixed point is a little apart anyway.
+    /// The residual at which the surrogate steps stop if exact steps follow. A lower one would be wasted,
+    /// because the exact problem's fixed point is slightly different.
     pub tolerance: f64,
-    /// The most of those steps, if exact ones follow.
+    /// The most steps on the surrogate, if steps on the exact distances follow.
     pub max_steps: usize,
 }
 
-/// For a solve that has `steps` left. `None` if they should all be exact.
+/// Chooses the low-rank surrogate for a Gromov-Wasserstein solve that may take `steps` more steps. Returns
+/// `None` if every step should use the exact distances. `starts_from_product` says that the initial plan is
+/// the product of the weights.
 pub(crate) fn surrogate_effort(
     [rows, columns]: [usize; 2],
     starts_from_product: bool,
     steps: usize,
 ) -> Option<SurrogateEffort> {
     if starts_from_product && ROUGH_SURROGATE_POINTS.contains(&(rows + columns)) {
-        // Rough steps that do not settle soon must leave the exact ones room to.
+        // Rough steps get at most half of the budget, so that if they fail to converge, enough is left for
+        // the exact steps.
         return Some(SurrogateEffort { max_rank: 16, tolerance: 2e-2, max_steps: (steps / 2).min(50) });
     }
     let accurate = SurrogateEffort { max_rank: 64, tolerance: 1e-3, max_steps: steps.saturating_sub(1) };
     (rows + columns >= MIN_SURROGATE_POINTS).then_some(accurate)
 }
 
-/// The work by which a device is picked for Gromov-Wasserstein on stored distances. The contraction takes N·M·(N + M)
-/// multiply-adds under the exponent 2, which are spread over a step's passes, and (N·M)² under any other.
+/// Returns the multiply-adds per pass by which a device is chosen for Gromov-Wasserstein on stored distances.
+/// With a loss `exponent` of 2, the contraction takes N·M·(N + M), which is spread over the passes of a step.
+/// With any other exponent it takes (N·M)².
 pub(crate) fn contraction_work([rows, columns]: [usize; 2], exponent: f64) -> usize {
     rows * columns * if exponent == 2.0 { (rows + columns) / PASSES_PER_STEP } else { rows * columns }
 }
 
-/// An entry of a plan costs the host about this many times what it costs a pass on the device,
+/// The time that the host takes to compute one entry of a plan, as a multiple of the time per entry of a pass
+/// on the device.
 const HOST_ENTRY_SLOWDOWN: usize = 16;
-/// and as much as this many draws in a race.
+/// The time that the host takes to compute one entry of a plan, as a multiple of the time to test one entry
+/// for one draw in an exponential race (Gumbel-max sampling).
 const DRAWS_PER_ENTRY: usize = 4;
-/// Rows with no more entries than this in all are read sooner than a pass starts.
+/// The most entries, over all drawn rows, for which sampling a plan always reads those rows whole. Reading so
+/// few takes less time than launching a pass.
 const MAX_FEW_ENTRIES: usize = 1 << 22;
 
-/// Whether `draws` pairs, which fall in `drawn_rows` rows of a plan, come from a race in one pass and not from whole rows.
+/// Returns whether to sample pairs from a plan by an exponential race (Gumbel-max sampling) in one pass,
+/// rather than by reading each drawn row whole. There are `draws` samples, which fall in `drawn_rows`
+/// distinct rows. `host_has_costs` says that the host can compute those rows without the device.
 pub(crate) fn sampling_races(
     [rows, columns]: [usize; 2],
     drawn_rows: usize,

@@ -1,4 +1,5 @@
-//! What is picked for devices that the tests do not have.
+//! Tests of the methods that are chosen for various devices. They use nominal profiles, so they need no such
+//! hardware.
 
 use super::devices::gpu_saving;
 use super::method_switch::{ListSize, Planner, RunState};
@@ -9,7 +10,8 @@ fn clouds(points: usize, dimension: usize) -> Shape {
     Shape { lens: [points; 2], dimension: Some(dimension), grids: None, may_truncate: true }
 }
 
-/// A large discrete GPU, an integrated one, and two cores, each with 1 GiB for kernels.
+/// Returns the profiles of a large discrete GPU, an integrated GPU and a two-core CPU, each with a memory
+/// budget of 1 GiB.
 fn devices() -> [DeviceProfile; 3] {
     let large = DeviceProfile { rate: 3e13, ..DeviceProfile::discrete_gpu(16) };
     [large, DeviceProfile::integrated_gpu(8), DeviceProfile::cpu::<f32>(2)]
@@ -58,8 +60,9 @@ fn grids_go_one_axis_at_a_time_within_the_devices_largest_array() {
     assert!(cramped.allows(Path::TileSearch) && !cramped.allows(Path::SeparableGrid));
 }
 
-/// The iteration at which a run that never converges first changes method, and to which.
-fn first_remedy(shape: Shape, profile: DeviceProfile, pairs_per_point: usize) -> (usize, Path) {
+/// Returns the iteration at which a run that never converges first switches method, and the method that it
+/// switches to.
+fn first_method_switch(shape: Shape, profile: DeviceProfile, pairs_per_point: usize) -> (usize, Path) {
     let list = || ListSize { pairs: pairs_per_point * shape.lens[0], fits: true, is_complete: false };
     let strategy = Strategy::new(shape, profile);
     let mut planner = Planner::new(&strategy, 0, 0.0, list);
@@ -72,7 +75,8 @@ fn first_remedy(shape: Shape, profile: DeviceProfile, pairs_per_point: usize) ->
 
 #[test]
 fn a_faster_device_keeps_a_slow_solve_for_longer() {
-    let [large, integrated, cpu] = devices().map(|profile| first_remedy(clouds(100_000, 3), profile, 30));
+    let [large, integrated, cpu] =
+        devices().map(|profile| first_method_switch(clouds(100_000, 3), profile, 30));
     assert_eq!([large.1, integrated.1, cpu.1], [Path::Newton; 3]);
     assert!(
         cpu.0 < 100 && 3 * cpu.0 < integrated.0 && integrated.0 < large.0,
@@ -92,7 +96,7 @@ fn a_cold_start_at_a_small_epsilon_changes_to_newton_at_once_only_where_that_is_
 #[test]
 fn a_small_problem_changes_method_alike_on_any_number_of_cores() {
     let [two, many] =
-        [2, 64].map(|threads| first_remedy(clouds(1_000, 3), DeviceProfile::cpu::<f32>(threads), 20));
+        [2, 64].map(|threads| first_method_switch(clouds(1_000, 3), DeviceProfile::cpu::<f32>(threads), 20));
     assert_eq!(two, many);
 }
 

@@ -1,6 +1,7 @@
-//! Many small geometries as one, so that their iterations and passes share dispatches.
+//! Packs many small geometries into one, so that their iterations and passes share GPU dispatches.
 //!
-//! Each geometry takes a slot of the same number of points on both sides, and its rows visit only its own columns.
+//! Each geometry occupies a *slot*, padded to the same number of points on both sides. Its rows visit only
+//! the columns of its own slot.
 
 use rayon::prelude::*;
 
@@ -14,25 +15,27 @@ use crate::ops::resident::{Resident, ResidentUnits};
 use crate::ops::{Accuracy, Features, Pass, Prepared};
 use crate::strategy::Strategy;
 
-/// A problem that can go into a batch.
+/// One problem's geometry in kernel units, ready to be packed into a [`Batch`].
 pub(crate) struct BatchMember {
     geometry: LoweredGeometry,
     shape: BatchShape,
     tolerance: f64,
 }
 
-/// What all the members of a batch share, as their kernels are compiled for it.
+/// The properties that all members of a batch must share, because the batch's kernels are compiled for them.
 #[derive(Clone, Copy, PartialEq)]
 struct BatchShape {
     form: Form,
     dimension: usize,
-    /// Points a side, padded to a power of two.
+    /// The number of points that each member is padded to on each side. It is a power of two.
     slot: usize,
+    /// The WGSL source of each side's aprox, which identifies its kind of penalty.
     aprox: [&'static str; 2],
 }
 
 impl BatchMember {
-    /// `None` if it has points that f32 alone would get wrong. `strategy` is for its dense passes on the GPU.
+    /// Lowers a problem for a batch. Returns `None` if it has far points, whose costs f32 would round too
+    /// coarsely. `strategy` must be the problem's strategy for dense passes on the GPU.
     pub fn new(
         prepared: &Prepared,
         penalties: &[Penalty; 2],
@@ -40,7 +43,7 @@ impl BatchMember {
         strategy: &Strategy,
     ) -> Option<Self> {
         let [rows, columns] = strategy.shape.lens;
-        // No block of pairs may span two slots.
+        // A slot is at least as large as the kernels' block of pairs, so that no block spans two slots.
         let least_slot = if strategy.shape.is_high_dimension() { BLOCK } else { TILE_ROWS };
         let slot = rows.max(columns).next_power_of_two().max(least_slot);
         far_points(prepared, accuracy).iter().all(Vec::is_empty).then(|| {
@@ -58,8 +61,9 @@ impl BatchMember {
         })
     }
 
-    /// Sorts labelled members into groups that each make a batch of at most `capacity(dimension)` points a side. A
-    /// member that is past that by itself is left out.
+    /// Partitions labelled members into groups that can each form one batch: they have the same
+    /// [`BatchShape`], and at most `capacity(dimension)` padded points on each side in total. A member that
+    /// alone exceeds the capacity is in no group.
     pub fn groups<L>(
         members: impl Iterator<Item = (L, BatchMember)>,
         capacity: impl Fn(usize) -> usize,
@@ -77,10 +81,10 @@ impl BatchMember {
     }
 }
 
-/// The members side by side, each padded to its slot.
-pub(crate) struct Members(Vec<BatchMember>);
+/// The members of a batch, viewed as one geometry in which each member is padded to the slot size.
+pub(crate) struct PaddedMembers(Vec<BatchMember>);
 
-impl Members {
+impl PaddedMembers {
     fn slot(&self) -> usize {
         self.0[0].shape.slot
     }
@@ -89,8 +93,8 @@ impl Members {
         &self.0[member].geometry.units
     }
 
-    /// Each member's numbers, padded to its slot.
-    fn side_by_side(&self, numbers: impl Iterator<Item = impl AsRef<[f64]>>, padding: f64) -> Vec<f64> {
+    /// Concatenates one vector for each member, filling each up to the slot size with `padding`.
+    fn concatenate_padded(&self, numbers: impl Iterator<Item = impl AsRef<[f64]>>, padding: f64) -> Vec<f64> {
         let mut all = vec![padding; self.0.len() * self.slot()];
         for (slot, own) in all.chunks_mut(self.slot()).zip(numbers) {
             slot[..own.as_ref().len()].copy_from_slice(own.as_ref());
@@ -99,7 +103,7 @@ impl Members {
     }
 }
 
-impl Coordinates for Members {
+impl Coordinates for PaddedMembers {
     fn form(&self) -> Form {
         self.0[0].shape.form
     }
@@ -123,20 +127,23 @@ impl Coordinates for Members {
     }
 }
 
-/// Geometries that share a device's dispatches. Its methods are [`Operators`](crate::ops::Operators) for all the members at
-/// once, on passes over one side. Each takes and gives an entry for every member, which is `None` if that sits the pass out.
+/// A batch of geometries that share a GPU's dispatches. Its methods run one of the
+/// [`Operators`](crate::ops::Operators) on all members at once, over the same side. Their inputs and results
+/// have one entry for each member, which is `None` for a member that is skipped.
 pub(crate) struct Batch {
     kernels: Box<dyn BatchKernels>,
-    members: Members,
+    members: PaddedMembers,
 }
 
 impl Batch {
-    /// Uploads one of [`BatchMember::groups`]. `upload` also gets the tolerance and the slot.
+    /// Uploads one of the groups from [`BatchMember::groups`]. `upload` creates the kernels from the padded
+    /// members, their tolerance and the slot size.
     pub fn new<K: BatchKernels + 'static>(
         members: Vec<BatchMember>,
-        upload: impl FnOnce(&Members, f64, usize) -> Result<K>,
+        upload: impl FnOnce(&PaddedMembers, f64, usize) -> Result<K>,
     ) -> Result<Self> {
-        let (tolerance, slot, members) = (members[0].tolerance, members[0].shape.slot, Members(members));
+        let (tolerance, slot, members) =
+            (members[0].tolerance, members[0].shape.slot, PaddedMembers(members));
         Ok(Self { kernels: Box::new(upload(&members, tolerance, slot)?), members })
     }
 
@@ -157,13 +164,14 @@ impl Batch {
         let own = |(member, pass): (usize, &Option<Pass>)| {
             pass.map_or(Vec::new(), |pass| self.members.units(member).cost_offsets(pass.side))
         };
-        let offsets = self.members.side_by_side(passes.iter().enumerate().map(own), 0.0);
+        let offsets = self.members.concatenate_padded(passes.iter().enumerate().map(own), 0.0);
         self.reduce(passes, Channels::Cost { offsets: &offsets }, |member, pass, _, sums| {
             self.members.units(member).mean_cost(pass.side, sums)
         })
     }
 
-    /// All the members must have as many features, and have them sloped or not.
+    /// Returns each member's `P · features`, or `None` for a member with no request. All requests must have
+    /// the same number of features and the same [`sloped`](Features::sloped) flag.
     pub fn averages(&self, requests: &[Option<(Pass, Features)>]) -> Result<Vec<Option<Matrix>>> {
         let Some(&(_, shared)) = requests.iter().flatten().next() else {
             return Ok(vec![None; requests.len()]);
@@ -191,7 +199,9 @@ impl Batch {
         )
     }
 
-    /// `raise` gets a member's number, its pass, the level that was taken out of its bias, and its rows of the reduction.
+    /// Runs one reduction over the batch, and converts each active member's part with `raise`. That closure
+    /// receives the member's index, its pass, the constant that was subtracted from its bias, and its rows of
+    /// the reduction.
     fn reduce<T: Send>(
         &self,
         passes: &[Option<Pass>],
@@ -217,7 +227,8 @@ impl Batch {
         };
         let slots: Vec<BatchSlot> = members.0.iter().zip(&scaled).map(slot_of).collect();
         let biases = scaled.iter().map(|scaled| scaled.as_ref().map_or(&[][..], |scaled| &scaled.bias));
-        let sums = self.kernels.reduce_slots(side, &slots, &members.side_by_side(biases, -FAR), channels)?;
+        let sums =
+            self.kernels.reduce_slots(side, &slots, &members.concatenate_padded(biases, -FAR), channels)?;
 
         let own_result = |(member, sums): (usize, &[f64])| {
             let own = &sums[..slots[member].rows * channels.width()];

@@ -1,4 +1,4 @@
-//! A geometry that is uploaded only if an operator is called.
+//! Lazy uploading: a geometry that is uploaded only when one of its operators is first called.
 
 use std::sync::{Arc, OnceLock};
 
@@ -7,7 +7,8 @@ use crate::error::Result;
 use crate::numeric::Matrix;
 use crate::ops::{Features, Operators, Pass, PassHint, Sink, Softmin};
 
-/// It offers no iterations on a device and no writing into one's memory, so asking for those uploads nothing.
+/// Operators that upload their geometry on first use. They support neither [`Operators::resident`] nor
+/// [`Operators::write_means`], so calling those triggers no upload.
 pub(crate) struct Deferred {
     upload: DeferredUpload,
     uploaded: OnceLock<Arc<dyn Operators>>,
@@ -18,13 +19,13 @@ impl Deferred {
         Self { upload, uploaded: OnceLock::new() }
     }
 
-    /// `None` until an operator has been called.
+    /// Returns the uploaded operators, or `None` if no call has triggered the upload yet.
     pub fn uploaded(&self) -> Option<&Arc<dyn Operators>> {
         self.uploaded.get()
     }
 
     fn operators(&self) -> Result<&Arc<dyn Operators>> {
-        // Not `get_or_init` around the upload, whose lock would be held across parallel work.
+        // The upload runs outside `get_or_init`, whose lock would otherwise be held across parallel work.
         let operators = self.uploaded().cloned().map_or_else(&self.upload, Ok)?;
         Ok(self.uploaded.get_or_init(|| operators))
     }

@@ -1,8 +1,10 @@
-//! Takes a few very distant points out of the f32 kernels.
+//! Handles a few very distant points (outliers) outside the f32 kernels.
 //!
-//! The scores of such a point round by many ε. That is harmless if the plan gives it no mass, but it keeps
-//! mass under a heavy-tailed penalty, or if the other side has a point near it. So its row and its column are
-//! computed by the CPU's f64 kernels and merged in. A fast Gauss transform keeps stray points off its lattice in the same way.
+//! In f32, the scores of such a point have a rounding error of many times ε. That is harmless if the plan
+//! gives it no mass, but it keeps its mass under a heavy-tailed penalty, or if the other side has a point
+//! near it. So its row and its column are computed by the CPU's f64 kernels, and merged into the results.
+//!
+//! The fast Gauss transform uses the same adapter for the points that its lattice does not cover.
 
 use std::sync::Arc;
 
@@ -14,26 +16,32 @@ use crate::ops::{
     Accuracy, Entry, Features, LOOSEST_TOLERANCE, Operators, Pass, PassHint, Prepared, Sink, Softmin,
 };
 
-/// The most far points of a side, each of which costs a row of f64 work on the host. The farthest are taken.
+/// The most points of one side that are treated as far, because each costs a row of f64 work on the host. If
+/// more qualify, the farthest are chosen.
 const MAX_POINTS: usize = 256;
-/// A far point is over ten times as far from the centre as the median one. Without this test, a small ε would make
-/// far points of the edge of any cloud.
+/// A point counts as far only if its squared distance from the centre exceeds this multiple of the median
+/// one, that is, if it is over ten times as distant. Without this test, a small ε would make the edge of any
+/// cloud count as far.
 const MIN_SQUARED_RADIUS_RATIO: f64 = 100.0;
 
-/// The far points of one side, against all the points of the other.
+/// The far points of one side, with the operators of the geometry between them and all points of the other
+/// side.
 struct FarSide {
-    /// Ascending.
+    /// The indices of the far points in their side, in ascending order.
     points: Vec<usize>,
     operators: Arc<dyn Operators>,
 }
 
+/// An adapter that computes the rows and columns of a few outlying points with separate operators, and merges
+/// them into the results for the remaining points.
 pub(crate) struct FarPoints {
-    /// All the points. Its results for the far ones are not used.
+    /// The operators of the whole geometry. Their results for the far points are discarded.
     bulk: Arc<dyn Operators>,
     far: [Option<FarSide>; 2],
 }
 
-/// The points of each side that are far out, and whose cost to the centre f32 rounds by over the tolerance.
+/// Returns the ascending indices of each side's far points: those that lie far outside the cloud, and whose
+/// cost to the centre has an f32 rounding error above `ε · tolerance`. A cost matrix has none.
 pub(super) fn far_points(prepared: &Prepared, accuracy: Accuracy) -> [Vec<usize>; 2] {
     let (Geometry::Clouds { cost, .. }, Some(Clouds { spread, sides })) =
         (&prepared.geometry, &prepared.clouds)
@@ -56,8 +64,8 @@ pub(super) fn far_points(prepared: &Prepared, accuracy: Accuracy) -> [Vec<usize>
     })
 }
 
-/// Merges into a row's softmin and means over some columns those over a disjoint set of columns. The means are
-/// weighted by each set's share of the row's mass.
+/// Merges two partial results for one row, taken over disjoint sets of columns. `softmin` and `means` are
+/// updated in place to cover both sets, with the means weighted by each set's fraction of the row's mass.
 pub(crate) fn merge_rows(
     epsilon: f64,
     (softmin, means): (&mut f64, &mut [f64]),
@@ -70,10 +78,13 @@ pub(crate) fn merge_rows(
     }
 }
 
-/// One of the three blocks of a pass. `None` stands for all the rows, or all the columns.
+/// One of the up to three blocks into which far points split a pass: the bulk, the far columns, or the far
+/// rows.
 struct PassBlock<'a> {
     operators: &'a dyn Operators,
+    /// The indices of the block's rows in the whole pass, or `None` for all rows.
     rows: Option<&'a [usize]>,
+    /// The indices of the block's columns in the whole pass, or `None` for all columns.
     columns: Option<&'a [usize]>,
     bias: Vec<f64>,
 }
@@ -93,7 +104,9 @@ impl PassBlock<'_> {
 }
 
 impl FarPoints {
-    /// `None` if the geometry has no far points. Any that it has go to `upload_in_f64`, against all the other side's.
+    /// Wraps `bulk` so that the geometry's far points are computed in f64, or returns `None` if there are
+    /// none. `upload_in_f64` uploads the geometry between one side's far points and all points of the other
+    /// side.
     pub fn around(
         bulk: &Arc<dyn Operators>,
         prepared: &Prepared,
@@ -103,7 +116,9 @@ impl FarPoints {
         Self::apart_from(bulk, prepared, far_points(prepared, accuracy), upload_in_f64)
     }
 
-    /// `None` if there are no `rows`, which ascend on each side. Any that there are go to `upload`, against all the other side's points.
+    /// Wraps `bulk` so that the points `rows` (ascending indices, for each side) are computed separately, or
+    /// returns `None` if there are none. `upload` uploads the geometry between one side's chosen points and
+    /// all points of the other side.
     pub fn apart_from(
         bulk: &Arc<dyn Operators>,
         prepared: &Prepared,
@@ -116,7 +131,7 @@ impl FarPoints {
             if rows.is_empty() {
                 return Ok(None);
             }
-            // With no weight, the far points leave the centre among the others.
+            // The far points get zero weight, so that this geometry is centred on the other side's points.
             let (mut points, mut weights, none) = (points.clone(), prepared.weights(), vec![0.0; rows.len()]);
             (points[side], weights[side]) = (points[side].select_rows(&rows), &none);
             let operators = upload(&Prepared::new(Geometry::Clouds { points, cost: *cost }, weights))?;
@@ -125,7 +140,8 @@ impl FarPoints {
         Ok(far.iter().any(Option::is_some).then(|| Self { bulk: bulk.clone(), far }))
     }
 
-    /// The bulk, the far columns, then the far rows. The last overrides the others.
+    /// Splits a pass into blocks, in this order: the bulk (with the far columns masked out), the far columns,
+    /// and the far rows. For the far rows, the last block replaces the results of the others.
     fn blocks(&self, pass: Pass) -> Vec<PassBlock<'_>> {
         let mut blocks =
             vec![PassBlock { operators: &*self.bulk, rows: None, columns: None, bias: pass.bias.to_vec() }];
@@ -147,7 +163,8 @@ impl FarPoints {
         blocks
     }
 
-    /// The softmin, and the `width` means per row that `mean` gives, mixed by each block's share of the row's mass.
+    /// Runs a pass on each block and merges the results. Returns each row's softmin and its `width` means.
+    /// `mean` computes one block's means, which are then weighted by that block's fraction of the row's mass.
     fn reduce(
         &self,
         pass: Pass,
@@ -192,7 +209,8 @@ impl FarPoints {
 
 impl Operators for FarPoints {
     fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
-        // The bulk's next pass gives the far points no mass.
+        // The next pass masks the far points out of the bulk's columns, so the hint gives them a bias of −∞
+        // too.
         let mut update = hint.update.cloned();
         if let Some((update, far)) = update.as_mut().zip(self.far[pass.side].as_ref()) {
             far.points.iter().for_each(|&i| update.offsets[i] = f64::NEG_INFINITY);

@@ -1,6 +1,8 @@
-//! Where the lattice of a fast Gauss transform (`gauss_transform.rs`) would lie, and the pairs that a pass would then visit.
+//! Chooses the region that the lattice of the fast Gauss transform (`gauss_transform.rs`) covers, and
+//! estimates by sampling how many pairs a pass would then visit.
 //!
-//! A few stray points would make the lattice huge, so it covers only a box of each cloud. The points outside are paired directly.
+//! A few outliers would make the lattice huge, so it covers only a trimmed bounding box of each cloud. The
+//! points outside the box, called *strays*, are paired directly.
 
 use super::gauss_transform::{Extents, Lattice};
 use crate::model::{Cost, Geometry, Side};
@@ -8,27 +10,33 @@ use crate::numeric::Matrix;
 use crate::numeric::random::uniform_at;
 use crate::strategy::gauss::{PairCounts, SampledCounts};
 
-/// The shares of a cloud's points that may be left out of its box, at each end of each axis.
+/// The candidate fractions of a cloud's points to trim from its bounding box, at each end of each axis. The
+/// candidate with the cheapest passes is used.
 const TRIMMED_SHARES: [f64; 4] = [0.0, 3e-4, 2e-3, 1e-2];
-/// The points of a cloud from which its box is found, and those that stand for it as rows and as columns.
+/// The most points that are sampled from a cloud to estimate the quantiles of its trimmed bounding boxes.
 const BOX_SAMPLE: usize = 8_192;
+/// The number of rows (points or lattice nodes) that are sampled for each side, to estimate how many pairs a
+/// row visits.
 const ROW_SAMPLE: usize = 24;
+/// The number of a cloud's points that are sampled as columns, to estimate how many pairs a row visits.
 const COLUMN_SAMPLE: usize = 768;
 
+/// The region that a fast Gauss transform's lattice covers, with the estimated cost of a pass.
 pub(crate) struct GaussLayout {
-    /// The box of the midpoints between the two clouds' boxes.
+    /// The bounding box of the midpoints `(x + y) / 2`, for x in a's box and y in b's box.
     pub midpoints: Extents,
+    /// The trimmed bounding box of each side's cloud.
     boxes: [Extents; 2],
     pub pairs: PairCounts,
 }
 
-/// About `count` of a cloud's points, drawn at random.
+/// Returns `count` of a cloud's points, drawn uniformly with replacement. The draw is determined by `seed`.
 fn sample(points: &Matrix, count: usize, seed: u64) -> impl Iterator<Item = &[f64]> + Clone {
     (0..count as u64)
         .map(move |draw| points.row((uniform_at((seed << 32) + draw) * points.nrows() as f64) as usize))
 }
 
-/// A cloud's box for each of [`TRIMMED_SHARES`].
+/// Returns the cloud's bounding box for each of the trimming fractions in [`TRIMMED_SHARES`].
 fn boxes_of(points: &Matrix) -> [Extents; TRIMMED_SHARES.len()] {
     let mut boxes = TRIMMED_SHARES.map(|_| Extents::new());
     for k in 0..points.ncols() {
@@ -53,8 +61,9 @@ fn is_outside(point: &[f64], extents: &Extents) -> bool {
     point.iter().zip(extents).any(|(x, [low, high])| x < low || x > high)
 }
 
-/// The share of a cloud whose costs from `x` are within `depth` of the least: what a row at `x` visits if the bias is level. The
-/// nearest sampled point stands for as many as it is apart from the others, which may be none.
+/// Estimates the fraction of `points` whose cost from `x` is within `depth` of the smallest, which is what a
+/// row at `x` visits under a constant bias. The nearest sampled point always passes the test, and may have no
+/// others near it, so it counts as only a tenth of a sample.
 fn share_near(x: &[f64], points: &Matrix, depth: f64) -> f64 {
     let costs: Vec<f64> = sample(points, COLUMN_SAMPLE, 1).map(|y| Cost::SqEuclidean.between(x, y)).collect();
     let least = costs.iter().copied().fold(f64::INFINITY, f64::min);
@@ -62,12 +71,14 @@ fn share_near(x: &[f64], points: &Matrix, depth: f64) -> f64 {
 }
 
 impl GaussLayout {
-    /// The one whose passes at `epsilon` and this truncation `tolerance` would visit the fewest pairs.
+    /// Returns the layout whose passes would visit the fewest pairs, at `epsilon` and the truncation
+    /// `tolerance`. Returns `None` unless the geometry is two clouds under the squared Euclidean cost.
     pub fn best(geometry: &Geometry, epsilon: f64, tolerance: f64) -> Option<Self> {
         let Geometry::Clouds { points, cost: Cost::SqEuclidean } = geometry else { return None };
         let depth = SampledCounts::depth(tolerance) * epsilon;
         let mean = |shares: &mut dyn Iterator<Item = f64>| shares.sum::<f64>() / (2 * ROW_SAMPLE) as f64;
-        // The potentials send each row to where the columns' mass is, so it visits what one of the columns would.
+        // The potentials steer each row to where the columns' mass is, so a row visits about as many columns
+        // as lie near a typical column. Each cloud is therefore sampled against itself.
         let direct_share = mean(
             &mut points.iter().flat_map(|own| sample(own, ROW_SAMPLE, 2).map(|x| share_near(x, own, depth))),
         );
@@ -76,7 +87,8 @@ impl GaussLayout {
             let midpoints: Extents =
                 a.iter().zip(&b).map(|(a, b)| [0, 1].map(|end| a[end].midpoint(b[end]))).collect();
             let (lattice, boxes) = (Lattice::new(&midpoints, epsilon, tolerance), [a, b]);
-            // Likewise they carry the lattice onto each cloud's own box.
+            // The potentials also map the lattice onto each cloud's own box, so the nodes are sampled from
+            // that box, widened by the lattice's margin.
             let at_nodes = |side: Side| {
                 let along = |draw: usize, k: usize| uniform_at((3 << 32) + (4 * draw + k) as u64);
                 let extents = boxes[side]
@@ -105,7 +117,8 @@ impl GaussLayout {
         layouts.min_by(|x, y| x.pairs.expanded.total_cmp(&y.pairs.expanded))
     }
 
-    /// The points of each side that are outside its box, ascending.
+    /// Returns the ascending indices of each side's points that lie outside its trimmed box, and so must
+    /// bypass the lattice.
     pub fn strays(&self, geometry: &Geometry) -> [Vec<usize>; 2] {
         Side::BOTH.map(|side| {
             let points = geometry.points()[side].into_iter();

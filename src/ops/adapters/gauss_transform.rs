@@ -1,16 +1,21 @@
-//! A fast Gauss transform: passes between large clouds under a wide kernel, in time linear in their points.
+//! A fast Gauss transform, by the trapezoidal rule on a lattice. It computes passes between large clouds
+//! under a wide Gaussian kernel, in time linear in the number of points.
 //!
-//! With m the midpoint of x and y, `|x − z|² + |z − y|² = ½|x − y|² + 2|z − m|²`. So a sum over the nodes z of a lattice of spacing h
-//! expands the kernel into positive terms that separate x from y:
+//! With m the midpoint of x and y, `|x − z|² + |z − y|² = ½|x − y|² + 2|z − m|²`. So a sum over the nodes z
+//! of a lattice of spacing h expands the kernel into positive terms that separate x from y:
 //!
 //! ```text
-//! Σ_z exp(−|x − z|² / ½ε) exp(−|z − y|² / ½ε)  =  exp(−|x − y|² / ε) · Σ_z exp(−4|z − m|² / ε)
+//! Σ_z exp(−2|x − z|² / ε) exp(−2|z − y|² / ε)  =  exp(−|x − y|² / ε) · Σ_z exp(−4|z − m|² / ε)
 //! ```
 //!
-//! By Poisson's summation formula the last sum is `(πε / 4h²)^(d/2)`, to within a share `2d · exp(−π²ε / 4h²)` wherever m is. That error
-//! is relative on every pair, so it holds under any bias. A softmin is then two at ε/2, from the columns to the nodes and from the
-//! nodes to the rows, each of which visits only the nodes near a point. The lattice's error, the nodes past its edge and the tiles that
-//! the two passes skip each take a share of the truncation tolerance, and the result is scaled down so that it is never too high.
+//! By Poisson's summation formula the last sum is `(πε / 4h²)^(d/2)`, with a relative error of about
+//! `2d · exp(−π²ε / 4h²)` at most, wherever m is. The error is relative on every pair, so the bound holds
+//! under any bias.
+//!
+//! A softmin then becomes two *half passes* at ε/2: from the columns to the nodes, and from the nodes to the
+//! rows. Each visits only the nodes near a point. The truncation tolerance is divided among the lattice's
+//! spacing, the nodes missing beyond its edge, and the tiles that the half passes skip. The sums are scaled
+//! down so that they never overestimate the kernel.
 
 use std::collections::VecDeque;
 use std::f64::consts::PI;
@@ -23,50 +28,64 @@ use crate::numeric::Matrix;
 use crate::ops::{Accuracy, Features, INEXACT, Meter, Operators, Pass, PassHint, Prepared, Sink, Softmin};
 use crate::strategy::Path;
 
-/// The shares of the truncation tolerance for the lattice's spacing, which errs either way, and for its edge.
+/// The fraction of the truncation tolerance that is allotted to the quadrature error from the lattice's
+/// spacing. That error can have either sign, so the budget counts it twice.
 const SPACING_SHARE: f64 = 0.2;
+/// The fraction of the truncation tolerance that is allotted to the nodes missing beyond the lattice's edge.
 const EDGE_SHARE: f64 = 0.1;
-/// The share for each of the two passes. What is left covers their rounding in f64.
+/// The fraction of the truncation tolerance that is allotted to the tiles skipped in each of the two half
+/// passes. What the lattice and both half passes leave over covers rounding in f64.
 const PASS_SHARE: f64 = 0.24;
-/// Under this truncation tolerance, the passes' rounding in f64 would exceed its share, so the kernel is not expanded.
+/// The smallest truncation tolerance at which the fast Gauss transform is used. Below it, rounding in f64
+/// would exceed its part of the tolerance, so passes visit the pairs directly.
 pub(crate) const MIN_EXPANDED_TOLERANCE: f64 = 1e-11;
-/// Except for inexact steps, a lattice is never coarser than this tolerance asks, so that its error is within this factor of its
-/// series' first terms.
+/// The loosest tolerance for which a lattice is built, except in inexact steps. It keeps the lattice fine
+/// enough that the leading terms of its error series dominate, to within [`SERIES_MARGIN`].
 const MAX_TOLERANCE: f64 = 1e-3;
+/// An upper bound on the ratio of the lattice's whole quadrature error to the leading terms of its Poisson
+/// series. It holds for tolerances up to [`MAX_TOLERANCE`].
 const SERIES_MARGIN: f64 = 1.01;
-/// The tolerance of a [`INEXACT`]'s lattice and passes. The lattice's error is then a ripple in the kernel, which the smooth modes
-/// that hold Sinkhorn up do not feel, and in 3-D it has a tenth of the nodes.
+/// The tolerance of the coarse lattice and the half passes that compute an inexact softmin (see [`INEXACT`]).
+/// The lattice's error is then a high-frequency ripple in the kernel, which barely affects the smooth modes
+/// that slow Sinkhorn down. In 3-D this lattice has a tenth of the nodes.
 const INEXACT_TOLERANCE: f64 = 3.0;
-/// The passes whose softmin at the nodes is kept. A solve's cost and gradients repeat the biases of its last iteration, which
-/// the certificate's two passes follow.
+/// The number of recent passes whose softmin at the lattice's nodes is cached. A solve's cost and gradients
+/// reuse the two biases of its last iteration, and the certificate's two passes come in between.
 const KEPT_PASSES: usize = 4;
 
-/// The lowest and the highest coordinate along each axis.
+/// An axis-aligned box, as `[lowest, highest]` coordinate along each axis.
 pub(crate) type Extents = Vec<[f64; 2]>;
 
-/// The nodes that expand the kernel at one ε, to one tolerance.
+/// The regular lattice of quadrature nodes on which the fast Gauss transform expands the kernel, for one ε
+/// and one tolerance.
 pub(crate) struct Lattice {
     epsilon: f64,
     tolerance: f64,
-    /// The side of its cubes, and how far past the midpoints it reaches.
+    /// The side length h of the lattice's cubes, in the points' units.
     spacing: f64,
+    /// The distance by which the lattice extends beyond the box of the pairs' midpoints, in the points'
+    /// units.
     pub margin: f64,
-    /// Along each axis, the first corner's coordinate and the number of cubes.
+    /// For each axis, the coordinate of the first cube's corner and the number of cubes.
     axes: Vec<(f64, f64)>,
-    /// 1, or in three dimensions 2: a cube's corner and its centre. That lattice needs a quarter fewer nodes for the same error.
+    /// The number of nodes in each cube: 1 (its corner), or in 3-D 2 (its corner and its centre). That
+    /// body-centred cubic lattice needs a quarter fewer nodes for the same error.
     nodes_per_cube: usize,
 }
 
 impl Lattice {
-    /// For pairs whose midpoints are within `midpoints`.
+    /// Returns a lattice that expands the kernel at `epsilon` to within the relative `tolerance`, for all
+    /// pairs whose midpoint lies in the box `midpoints`.
     pub fn new(midpoints: &Extents, epsilon: f64, tolerance: f64) -> Self {
         let tolerance = if tolerance == INEXACT { INEXACT_TOLERANCE } else { tolerance.min(MAX_TOLERANCE) };
         let faces = 2.0 * midpoints.len() as f64;
-        // The dual lattice has this many shortest vectors, whose squared length is `nodes_per_cube / h²`.
+        // The leading error terms come from the dual lattice's shortest vectors. There are `shortest` of
+        // them, with the squared length `nodes_per_cube / h²`.
         let (nodes_per_cube, shortest) = if midpoints.len() == 3 { (2, 12.0) } else { (1, faces) };
         let depth = (SERIES_MARGIN * shortest / (SPACING_SHARE * tolerance)).ln();
         let spacing = PI / 2.0 * (nodes_per_cube as f64 * epsilon / depth).sqrt();
-        // The nodes further than this from a midpoint, beyond one face, hold under exp(−4 margin² / ε) of its sum.
+        // The nodes missing beyond one face of the lattice are at least `margin` from every midpoint, so they
+        // hold under exp(−4 margin² / ε) of its sum over the nodes.
         let margin = (epsilon / 4.0 * (faces / (EDGE_SHARE * tolerance)).ln()).sqrt();
         let layer = spacing / nodes_per_cube as f64;
         let axis = |&[low, high]: &[f64; 2]| {
@@ -82,7 +101,7 @@ impl Lattice {
         }
     }
 
-    /// The number of nodes, which may be past any integer.
+    /// Returns the number of nodes, as a float because it can overflow any integer type.
     pub fn len(&self) -> f64 {
         self.nodes_per_cube as f64 * self.axes.iter().map(|axis| axis.1).product::<f64>()
     }
@@ -97,7 +116,8 @@ impl Lattice {
         })
     }
 
-    /// The log of the most that the sum over the nodes multiplies the kernel by, with room for rounding.
+    /// Returns the log of an upper bound on the factor `Σ_z exp(−4|z − m|² / ε)`, by which the sum over the
+    /// nodes z exceeds the true kernel. It includes an allowance for rounding.
     fn log_factor(&self) -> f64 {
         let mean = self.nodes_per_cube as f64
             * (PI * self.epsilon / (4.0 * self.spacing.powi(2))).powf(self.axes.len() as f64 / 2.0);
@@ -106,35 +126,43 @@ impl Lattice {
     }
 }
 
-/// Puts two clouds on a device, with no expansion of their kernel.
+/// A function that uploads a geometry of two clouds for direct passes, with no Gauss transform.
 pub(crate) type UploadClouds = Box<dyn Fn(&Prepared, Accuracy) -> Result<Arc<dyn Operators>> + Send + Sync>;
 
-/// A lattice on a device.
+/// A [`Lattice`] with the uploaded geometries between its nodes and each side's points.
 struct Expansion {
     lattice: Lattice,
-    /// For each side, its points against the nodes, which take the other side's place.
+    /// For each side, the operators of the geometry that has that side's points, and the lattice's nodes in
+    /// place of the other side's points.
     halves: [Arc<dyn Operators>; 2],
-    /// The last [`KEPT_PASSES`], oldest first.
-    recent: Mutex<VecDeque<Arc<Biases>>>,
+    /// The biases of the last [`KEPT_PASSES`] passes, oldest first, cached so that a repeated pass skips its
+    /// first half.
+    recent: Mutex<VecDeque<Arc<HalfPassBiases>>>,
 }
 
-/// The biases of the two halves of one pass, at ε/2.
-struct Biases {
+/// The biases of the two half passes, at ε/2, into which the Gauss transform splits one pass.
+struct HalfPassBiases {
     side: Side,
     truncation_tolerance: f64,
+    /// The bias of the first half pass, from the columns to the nodes: half of the whole pass's bias.
     columns: Vec<f64>,
+    /// The bias of the second half pass, from the nodes to the rows: minus the first half pass's softmin.
     nodes: Vec<f64>,
 }
 
+/// An adapter that computes the softmins and averages between two clouds, under the squared Euclidean cost,
+/// through a lattice of nodes rather than pair by pair.
 pub(crate) struct GaussTransform {
     prepared: Prepared,
     accuracy: Accuracy,
-    /// Pairs whose midpoints are outside these get too little mass, so the points that have any must be kept out of the passes.
+    /// The box of pair midpoints that the lattice covers. A pair whose midpoint is outside it gets too little
+    /// mass, so the caller must handle the points of such pairs separately.
     midpoints: Extents,
     upload: UploadClouds,
-    /// The clouds themselves, for the operators that pick out pairs or may skip none.
+    /// The operators of the two clouds with no transform, uploaded on first use. They serve `best`,
+    /// `entries`, and any pass whose tolerance or ε is too small for the lattice.
     direct: Deferred,
-    /// The expansions of the last true pass and of the last inexact step.
+    /// The cached expansions: index 0 for full passes, and index 1 for inexact softmins.
     last: [Mutex<Option<Arc<Expansion>>>; 2],
     meter: Meter,
 }
@@ -159,13 +187,15 @@ impl GaussTransform {
         }
     }
 
-    /// The expansion for a pass, unless it must be direct. The last one is kept for as long as it is fine enough.
+    /// Returns the expansion to use for `pass`, or `None` if its tolerance or ε is so small that it must
+    /// visit the pairs directly. The cached expansion is reused if it has the same ε and is fine enough.
     fn expansion(&self, pass: Pass) -> Result<Option<Arc<Expansion>>> {
         let Pass { epsilon, truncation_tolerance: tolerance, .. } = pass;
         if tolerance < MIN_EXPANDED_TOLERANCE || epsilon < self.accuracy.epsilon {
             return Ok(None);
         }
-        // Not locked while uploading, which is parallel work.
+        // The cache's lock is not held while uploading, because that is parallel work and rayon may run
+        // another caller's pass on this thread.
         let slot =
             || self.last[usize::from(tolerance == INEXACT)].lock().unwrap_or_else(PoisonError::into_inner);
         let last = slot()
@@ -181,7 +211,7 @@ impl GaussTransform {
 
     fn expand(&self, lattice: Lattice) -> Result<Expansion> {
         let nodes = lattice.nodes();
-        // With no weight, the nodes leave the kernels' centre among the points.
+        // The nodes get zero weight, so that each geometry is centred on the cloud's points.
         let (no_weights, accuracy) =
             (vec![0.0; nodes.nrows()], Accuracy { epsilon: lattice.epsilon / 2.0, ..self.accuracy });
         let halves = Side::try_both(|side| {
@@ -199,7 +229,8 @@ impl GaussTransform {
     }
 }
 
-/// One half of the pass `whole`, from columns that have this `bias`.
+/// Returns one of the two half passes of `whole`. It runs at ε/2, with its part of the truncation tolerance,
+/// over columns that have the given `bias`.
 fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
     let truncation_tolerance = match whole.truncation_tolerance {
         INEXACT => INEXACT_TOLERANCE,
@@ -208,20 +239,22 @@ fn half_pass<'a>(whole: Pass, bias: &'a [f64]) -> Pass<'a> {
     Pass { side: whole.side, epsilon: whole.epsilon / 2.0, bias, truncation_tolerance }
 }
 
-/// The two halves of one pass.
+/// One pass, split into its two half passes: from the columns to the lattice's nodes, and from the nodes to
+/// the rows.
 struct HalfPasses<'a> {
     expansion: &'a Expansion,
     whole: Pass<'a>,
-    biases: Arc<Biases>,
+    biases: Arc<HalfPassBiases>,
 }
 
 impl<'a> HalfPasses<'a> {
-    /// Takes the softmin at the nodes, unless a recent pass had the same bias.
+    /// Splits the pass `whole`. This computes the first half pass, the softmin at the nodes, unless a recent
+    /// pass with the same bias has cached it.
     fn new(expansion: &'a Expansion, whole: Pass<'a>) -> Result<Self> {
         let Pass { side, truncation_tolerance, .. } = whole;
         let columns: Vec<f64> = whole.bias.iter().map(|bias| bias / 2.0).collect();
         let recent = || expansion.recent.lock().unwrap_or_else(PoisonError::into_inner);
-        let serves = |known: &&Arc<Biases>| {
+        let serves = |known: &&Arc<HalfPassBiases>| {
             known.side == side
                 && known.truncation_tolerance <= truncation_tolerance
                 && known.columns == columns
@@ -232,7 +265,7 @@ impl<'a> HalfPasses<'a> {
         let softmins = expansion.halves[side.other()].softmin(half_pass(whole, &columns))?;
         let nodes = softmins.into_iter().map(|softmin| -softmin).collect();
         let (biases, mut recent) =
-            (Arc::new(Biases { side, truncation_tolerance, columns, nodes }), recent());
+            (Arc::new(HalfPassBiases { side, truncation_tolerance, columns, nodes }), recent());
         recent.push_back(biases.clone());
         if recent.len() > KEPT_PASSES {
             recent.pop_front();
@@ -240,17 +273,17 @@ impl<'a> HalfPasses<'a> {
         Ok(Self { expansion, whole, biases })
     }
 
-    /// The pass whose rows are the nodes.
+    /// Returns the operators and the inputs of the first half pass, whose rows are the lattice's nodes.
     fn to_nodes(&self) -> (&dyn Operators, Pass<'_>) {
         (&*self.expansion.halves[self.whole.side.other()], half_pass(self.whole, &self.biases.columns))
     }
 
-    /// The pass whose columns are the nodes.
+    /// Returns the operators and the inputs of the second half pass, whose columns are the lattice's nodes.
     fn to_rows(&self) -> (&dyn Operators, Pass<'_>) {
         (&*self.expansion.halves[self.whole.side], half_pass(self.whole, &self.biases.nodes))
     }
 
-    /// Each row's mean of numbers that the nodes have.
+    /// Returns each row's average of `at_nodes` (nodes × features), weighted as in the second half pass.
     fn mean_of(&self, at_nodes: &Matrix) -> Result<Matrix> {
         let (operators, pass) = self.to_rows();
         operators.average(pass, Features::new(at_nodes.ncols(), &|node, k| at_nodes[(node, k)]))
@@ -267,7 +300,8 @@ impl Operators for GaussTransform {
         Ok(Softmin { values, is_sampled: hint.wants_sample })
     }
 
-    /// `|x − y|²` is twice the two halves' costs less `4|z − m|²`, whose mean is `dε/2`.
+    /// Returns each row's mean cost, from `|x − y|² = 2(|x − z|² + |z − y|²) − 4|z − m|²`, where z is a node
+    /// and m the midpoint of x and y. In d dimensions the mean of `4|z − m|²` over the nodes is `dε/2`.
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
         let Some(expansion) = self.expansion(pass)? else { return self.direct.mean_cost(pass) };
         let halves = HalfPasses::new(&expansion, pass)?;

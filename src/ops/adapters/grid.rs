@@ -1,4 +1,9 @@
-//! Grids under the squared Euclidean cost, where the softmin is one small log-sum-exp along each axis.
+//! The separable softmin between two regular grids, under the squared Euclidean cost. The cost is a sum over
+//! the axes, so the log-sum-exp (LSE) over all cells is one small LSE along each axis. In 2-D:
+//!
+//! ```text
+//! softmin(i₁, i₂) = −ε · LSE_j₂ (−C₂(i₂, j₂) / ε + LSE_j₁ ((bias(j₁, j₂) − C₁(i₁, j₁)) / ε))
+//! ```
 
 use std::f64::consts::{LN_2, LOG2_E};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -14,13 +19,16 @@ use crate::ops::lowering::kernels::{FAR, LARGEST, UNREACHABLE};
 use crate::ops::resident::{Resident, ResidentUnits};
 use crate::ops::{Features, Meter, Operators, Pass, PassHint, Processor, Sink, Softmin};
 
-/// The bias's median is taken over one cell in this many. A prime stride meets every row and column of most grids.
+/// The stride at which a grid's cells are sampled to find the median bias. It is prime, so that the sample
+/// meets every row and column of most grids.
 const LEVEL_STRIDE: usize = 61;
-/// A grid with fewer cells uses them all.
+/// The fewest cells for which a grid's median bias is taken from a strided sample. Smaller grids use every
+/// cell.
 const MIN_STRIDED_CELLS: usize = 4_096;
 
-/// The terms that a pass sums at most, if it takes each axis in turn from so many inputs to so many outputs. They count as
-/// its pairs.
+/// Returns an upper bound on the number of terms that a separable pass between grids sums. `axes` yields each
+/// axis's `(input length, output length)`, in the order of reduction. The work report counts these terms as
+/// pairs.
 pub(crate) fn grid_pass_terms(axes: impl Iterator<Item = (usize, usize)> + Clone) -> usize {
     let mut len: usize = axes.clone().map(|(inputs, _)| inputs).product();
     let terms = |(inputs, outputs): (usize, usize)| {
@@ -30,35 +38,42 @@ pub(crate) fn grid_pass_terms(axes: impl Iterator<Item = (usize, usize)> + Clone
     axes.map(terms).sum()
 }
 
-/// Products in the semiring (log-sum-exp, +), in base 2, with `−FAR` for log 0.
+/// A backend's kernels for separable passes between grids: matrix products in the (log-sum-exp, +) semiring,
+/// in base 2, with `−FAR` standing for log 0.
 pub(crate) trait AxisKernels: Send + Sync {
+    /// The log₂ kernel matrix of one axis, in the backend's own storage.
     type Table: Send + Sync;
 
-    /// The meter of the call that uses them, and where they run.
+    /// Returns the meter in which to record these kernels' passes, and the processor on which they run.
     fn meter(&self) -> (&Meter, Processor);
 
-    /// Takes `outputs × inputs` numbers, row after row.
+    /// Uploads the table of one axis, from `outputs × inputs` values in row-major order.
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<Self::Table>;
 
-    /// For each table in turn, takes `data[input][line]` to `result[line][output]`, the log-sum-exp over
-    /// inputs of `table[output][input] + data[input][line]`. So each axis moves from first to last.
+    /// Applies each of `tables` in turn along the leading axis of `data`, computing
+    /// `result[line][output] = log₂ Σ_input 2^(table[output][input] + data[input][line])`. Each step moves
+    /// that axis from first to last, so the axes end in their original order.
     fn run(&self, tables: &[&Self::Table], data: &[f64]) -> Result<Vec<f64>>;
 
-    /// For a device that can iterate by itself.
+    /// The constructor of the passes for an iteration loop on the device, or `None` if this backend cannot
+    /// run whole iterations.
     const PASSES: Option<GridPasses<Self>> = None;
 }
 
-/// Makes the passes of an iteration from each side's tables of minus the costs, in kernel units.
+/// A function that builds the passes of a device's iteration loop between grids. It takes, for each side, one
+/// table for each axis that holds the negated costs in kernel units.
 pub(crate) type GridPasses<A> = fn(&A, [Vec<<A as AxisKernels>::Table>; 2]) -> Box<dyn DevicePasses>;
 
-/// One side's table for each axis, and the ε that they were made for.
-type Tables<T> = Option<(f64, Arc<Vec<T>>)>;
+/// A cache of one side's log-kernel tables, one for each axis, with the ε for which they were built.
+type AxisTables<T> = Option<(f64, Arc<Vec<T>>)>;
 
+/// The operators between two regular grids under the squared Euclidean cost, computed one axis at a time.
 pub(crate) struct SeparableGrid<A: AxisKernels> {
     axes: A,
     grids: [Grid; 2],
-    tables: [Mutex<Tables<A::Table>>; 2],
-    /// The cells as point clouds, for the operators that pick out pairs.
+    tables: [Mutex<AxisTables<A::Table>>; 2],
+    /// The grids' cells as point clouds, uploaded on first use. They serve `best` and `entries`, which select
+    /// single pairs and so are not separable.
     clouds: Deferred,
 }
 
@@ -67,7 +82,8 @@ impl<A: AxisKernels> SeparableGrid<A> {
         Self { axes, grids, tables: Default::default(), clouds: Deferred::new(upload) }
     }
 
-    /// `value` takes the cost along `axis` to its entry.
+    /// Builds the table of one `axis`, for passes over the rows of `side`. Each entry is `value(cost)`, where
+    /// `cost` is the squared distance along that axis.
     fn table(&self, side: Side, axis: usize, value: impl Fn(f64) -> f64) -> Result<A::Table> {
         let [(outputs, row_step), (inputs, step)] = [side, side.other()]
             .map(|side| (self.grids[side].shape()[axis], self.grids[side].spacing()[axis]));
@@ -87,7 +103,7 @@ impl<A: AxisKernels> SeparableGrid<A> {
         Ok(tables)
     }
 
-    /// The pass's softmin through these tables.
+    /// Returns the softmin of `pass`, in cost units, using `tables` (one for each axis) as the log₂ kernel.
     fn softmin_through(&self, tables: &[&A::Table], pass: Pass) -> Result<Vec<f64>> {
         let Pass { side, epsilon, bias, .. } = pass;
         let [outputs, inputs] = [side, side.other()].map(|side| self.grids[side].shape().iter().copied());
@@ -100,7 +116,7 @@ impl<A: AxisKernels> SeparableGrid<A> {
             grid_pass_terms(inputs.zip(outputs)),
         );
 
-        // A typical bias is taken out, so that f32 rounds only what varies.
+        // Subtract the median bias, so that f32 has to represent only the variation.
         let level = median(bias.iter().copied().step_by(if bias.len() < MIN_STRIDED_CELLS {
             1
         } else {
@@ -121,7 +137,8 @@ fn lower(log: f64) -> f64 {
     if log == f64::NEG_INFINITY { -FAR } else { log.clamp(-LARGEST, LARGEST) }
 }
 
-/// The mean of a positive factor is the ratio of the sums with it and without.
+/// Returns each row's mean of a positive factor, `exp((without − with) / ε)`. `with` and `without` are the
+/// rows' softmins with and without that factor in the sum.
 fn means(with: Vec<f64>, without: &[f64], epsilon: f64) -> Vec<f64> {
     let log = |(with, without): (f64, &f64)| {
         if with.is_finite() { (without - with) / epsilon } else { f64::NEG_INFINITY }
@@ -153,14 +170,15 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
     fn average(&self, pass: Pass, Features { count, value, .. }: Features) -> Result<Matrix> {
         let softmin = self.softmin(pass)?;
         let mut result = vec![0.0; softmin.len() * count];
-        // Logarithms need the positive and the negative part of a feature apart.
+        // The sums are taken in the log domain, so the positive and negative parts of each feature are
+        // averaged separately.
         for (k, sign) in (0..count).flat_map(|k| [(k, 1.0), (k, -1.0)]) {
             let scale = (0..pass.bias.len()).map(|j| sign * value(j, k)).fold(0.0, f64::max);
             if scale > 0.0 {
-                let tilt = |(j, bias): (usize, &f64)| {
+                let weighted_bias = |(j, bias): (usize, &f64)| {
                     bias + pass.epsilon * (sign * value(j, k) / scale).max(0.0).ln()
                 };
-                let bias: Vec<f64> = pass.bias.iter().enumerate().map(tilt).collect();
+                let bias: Vec<f64> = pass.bias.iter().enumerate().map(weighted_bias).collect();
                 let own = means(self.softmin(Pass { bias: &bias, ..pass })?, &softmin, pass.epsilon);
                 result.chunks_mut(count).zip(own).for_each(|(row, own)| row[k] += sign * scale * own);
             }
@@ -187,7 +205,7 @@ impl<A: AxisKernels> Operators for SeparableGrid<A> {
     }
 }
 
-/// The loop of a grid's kernels, on costs in a given unit.
+/// A [`SeparableGrid`] as the kernels of a device's iteration loop, with its costs divided by `unit`.
 struct GridLoop<'a, A: AxisKernels> {
     grid: &'a SeparableGrid<A>,
     unit: f64,

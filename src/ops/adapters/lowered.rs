@@ -1,5 +1,6 @@
-//! Operators from kernels: the host's half of the CPU and GPU backends. It lowers a pass to the kernels' units,
-//! picks the tiles that they visit, and raises their results, all in f64.
+//! Implements [`Operators`] on top of a backend's [`Kernels`]. This is the host's half of the CPU and GPU
+//! backends: it converts each pass to kernel units, chooses the tiles to visit, and converts the results
+//! back, all in f64.
 
 use std::sync::Arc;
 
@@ -13,16 +14,21 @@ use crate::ops::truncation::{Keep, PatternCache, ScreeningCache, TileSearch};
 use crate::ops::{Features, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 use crate::strategy::{Path, Strategy};
 
+/// An adapter that turns the kernels `K`, which work in kernel units, into [`Operators`] in the problem's
+/// units.
 pub(crate) struct Lowered<K> {
     kernels: K,
     units: Units,
-    /// At most one of these two truncates the passes.
+    /// The host's tile search and its cached patterns, if passes are truncated by tile search. At most one of
+    /// `patterns` and `screening_cache` is set.
     patterns: Option<PatternCache>,
+    /// The latest screening pass's result, if passes are truncated by screening on the CPU.
     screening_cache: Option<ScreeningCache>,
 }
 
 impl<K: Kernels> Lowered<K> {
-    /// `search` is for a strategy that has [`Path::TileSearch`].
+    /// Wraps `kernels` as operators. `search` is the tile search to use if `strategy` allows
+    /// [`Path::TileSearch`], and otherwise `None`.
     pub fn new(kernels: K, units: Units, strategy: &Strategy, search: Option<Box<dyn TileSearch>>) -> Self {
         let screening_cache = (strategy.allows(Path::Screening) && !strategy.profile.is_gpu)
             .then(|| ScreeningCache::new(*strategy));
@@ -30,7 +36,7 @@ impl<K: Kernels> Lowered<K> {
     }
 
     fn pattern(&self, pass: KernelPass) -> Option<Arc<TilePattern>> {
-        self.patterns.as_ref()?.for_mass(pass)
+        self.patterns.as_ref()?.for_pass(pass)
     }
 
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
@@ -40,7 +46,7 @@ impl<K: Kernels> Lowered<K> {
             return screening_cache.reduce(&self.kernels, pass, channels);
         }
         let pattern = if self.kernels.searches_tiles() { None } else { self.pattern(pass) };
-        self.kernels.reduce(pass.over(&pattern), channels)
+        self.kernels.reduce(pass.with_pattern(&pattern), channels)
     }
 }
 
@@ -88,8 +94,9 @@ impl<K: Kernels> Operators for Lowered<K> {
             return Ok(());
         }
         let pattern = self.patterns.as_ref().and_then(|patterns| patterns.find(scaled.pass(), Keep::Best(k)));
-        self.kernels
-            .best(scaled.pass().over(&pattern), k, &mut |entry| sink(self.units.raise(&scaled, entry)))
+        self.kernels.best(scaled.pass().with_pattern(&pattern), k, &mut |entry| {
+            sink(self.units.raise(&scaled, entry))
+        })
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
@@ -98,13 +105,16 @@ impl<K: Kernels> Operators for Lowered<K> {
             ((floor + offset - scaled.level) / units.unit).clamp(UNREACHABLE, FAR)
         };
         let floors: Vec<f64> = floors.iter().zip(&units.offsets[pass.side]).map(lower).collect();
-        self.kernels.entries(scaled.pass().over(&self.pattern(scaled.pass())), &floors, &mut |entry| {
-            sink(units.raise(&scaled, entry))
-        })
+        self.kernels.entries(
+            scaled.pass().with_pattern(&self.pattern(scaled.pass())),
+            &floors,
+            &mut |entry| sink(units.raise(&scaled, entry)),
+        )
     }
 
     fn resident(&self, _: f64) -> Option<Resident<'_>> {
-        // A device that cannot find its own tiles is better served by the host's.
+        // If passes are truncated and the device cannot search for tiles itself, its own loop would be dense.
+        // Passes that the host drives, with the host's tile search, are then faster.
         let kernels = self
             .kernels
             .loop_kernels()

@@ -1,4 +1,5 @@
-//! Operators that are made from other operators, or from kernels. `device/upload.rs` stacks them.
+//! Adapters: implementations of [`Operators`] that wrap other operators or a backend's kernels.
+//! `device/upload.rs` stacks those that a problem needs.
 
 mod batch;
 mod deferred;
@@ -27,5 +28,6 @@ use std::sync::Arc;
 use super::Operators;
 use crate::error::Result;
 
-/// An upload that is made only if it turns out to be needed.
+/// A function that uploads a geometry and returns its operators. It is called only if they turn out to be
+/// needed.
 pub(crate) type DeferredUpload = Box<dyn Fn() -> Result<Arc<dyn Operators>> + Send + Sync>;

@@ -1,4 +1,5 @@
-//! Adds a number per row and a number per column to a geometry's costs, on the host.
+//! Adds a constant for each row and each column to a geometry's costs. The host adjusts the inputs and
+//! results of each pass, so the uploaded geometry does not change.
 
 use std::sync::Arc;
 
@@ -8,17 +9,20 @@ use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
 use crate::ops::{Entry, Features, Operators, Pass, PassHint, Sink, Softmin};
 
-/// The costs `inner_ij + offsets[A][i] + offsets[B][j]`.
+/// An adapter for the costs `C_ij + offsets[A][i] + offsets[B][j]`, where C is the cost of the geometry
+/// `inner`.
 pub(crate) struct Offset {
     pub inner: Arc<dyn Operators>,
     pub offsets: [Vec<f64>; 2],
 }
 
+/// Returns `values + sign · offsets`, element by element.
 fn plus(values: &[f64], sign: f64, offsets: &[f64]) -> Vec<f64> {
     values.iter().zip(offsets).map(|(value, offset)| value + sign * offset).collect()
 }
 
 impl Offset {
+    /// Calls `operator` on `pass`, with the columns' offsets subtracted from its bias.
     fn run<T>(&self, pass: Pass, operator: impl FnOnce(Pass) -> T) -> T {
         operator(Pass { bias: &plus(pass.bias, -1.0, &self.offsets[pass.side.other()]), ..pass })
     }
@@ -31,7 +35,7 @@ impl Offset {
 impl Operators for Offset {
     fn softmin_with(&self, pass: Pass, hint: PassHint) -> Result<Softmin> {
         let own = &self.offsets[pass.side];
-        let update = hint.update.map(|update| update.without(own));
+        let update = hint.update.map(|update| update.minus_row_offsets(own));
         let softmin = self
             .run(pass, |pass| self.inner.softmin_with(pass, PassHint { update: update.as_ref(), ..hint }))?;
         Ok(softmin.map(|values| plus(values, 1.0, own)))

@@ -1,4 +1,4 @@
-//! Gives the problem's order of rows to operators whose points are sorted along k-d trees.
+//! Translates between the problem's order of points and the k-d order in which the kernels hold them.
 
 use std::sync::Arc;
 
@@ -8,9 +8,10 @@ use crate::numeric::Matrix;
 use crate::ops::resident::Resident;
 use crate::ops::{Entry, Features, Operators, Pass, PassHint, RowsOfMeans, Sink, Softmin};
 
+/// An adapter that presents `inner`, whose points are in k-d order, in the problem's own order of points.
 pub(crate) struct Sorted {
     pub inner: Arc<dyn Operators>,
-    /// The problem's row at each sorted position.
+    /// For each side, the problem's index of the point at each position in k-d order.
     pub orders: [Arc<[usize]>; 2],
 }
 
@@ -25,6 +26,7 @@ impl Sorted {
         values
     }
 
+    /// Calls `operator` on `pass`, with its bias permuted into k-d order.
     fn run<T>(&self, pass: Pass, operator: impl FnOnce(Pass) -> T) -> T {
         operator(Pass { bias: &self.sort(pass.side.other(), pass.bias), ..pass })
     }

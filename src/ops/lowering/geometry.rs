@@ -1,4 +1,8 @@
-//! Centres and scales a geometry, in f64, so that f32 kernels lose as little of it as they can.
+//! Lowers a geometry to kernel units: centres and scales it in f64, so that f32 kernels lose as little
+//! accuracy as possible.
+//!
+//! Points are centred and divided by a unit of length, which for most costs is the distance at which the cost
+//! equals ε. A cost matrix has its row and column minima subtracted, and is divided by ε.
 
 use std::f64::consts::{LOG2_E, PI, SQRT_2};
 
@@ -14,43 +18,50 @@ use crate::ops::prepared::{Cloud, Clouds, Packing};
 use crate::ops::{Accuracy, LOOSEST_TOLERANCE, Panels, Prepared};
 use crate::strategy::Strategy;
 
-/// The inner-product form is used only if it rounds the marginals by under this share of the tolerance.
+/// The squared distance is computed from an inner product only if the resulting rounding error of the
+/// marginals is below this fraction of the tolerance.
 const INNER_PRODUCT_ERROR_SHARE: f64 = 0.1;
-/// Under an exponent below 1, the unit of length stays within these multiples of the clouds' radius. The blur radius
-/// ε^(1/p) can be too far from the data's scale for f32.
+/// The smallest unit of length for a cost `|x − y|^p` with p < 1, as a multiple of the clouds' median radius.
+/// The usual unit, the blur radius `ε^(1/p)`, can be too far below the data's scale for f32.
 const MIN_RELATIVE_LENGTH: f64 = 1e-4;
+/// The largest unit of length for a cost `|x − y|^p` with p < 1, as a multiple of the clouds' median radius.
+/// The usual unit, the blur radius `ε^(1/p)`, can be too far above the data's scale for f32.
 const MAX_RELATIVE_LENGTH: f64 = 1e4;
 
-/// The numbers that a backend packs into its panels.
+/// A source of the point coordinates or stored costs, in kernel units and order, that a backend packs into
+/// its [`Panels`].
 pub(crate) trait Coordinates: Sync {
     fn form(&self) -> Form;
 
     fn len(&self, side: Side) -> usize;
 
-    /// The number of coordinates of a point. Stored costs are the coordinates of their row.
+    /// Returns the number of coordinates of each point of `side`. For a cost matrix, a point's "coordinates"
+    /// are its costs to the other side's points.
     fn dimension(&self, side: Side) -> usize;
 
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64;
 
-    /// The points of a side. It is not for stored costs.
+    /// Returns the points of `side` packed into panels. It must not be called for a cost matrix.
     fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
         Arc::new(Panels::of_points(self.len(side), self.dimension(side), |point, k| {
             self.coordinate(side, point, k)
         }))
     }
 
-    /// Writes the stored costs from a's point `row` to b's points from `first` on.
+    /// Fills `costs` with the entries `first..first + costs.len()` of row `row` of the cost matrix, in kernel
+    /// units.
     fn write_costs<T: Float>(&self, row: usize, first: usize, costs: &mut [T]) {
         (first..).zip(costs).for_each(|(column, cost)| *cost = T::of(self.coordinate(Side::A, row, column)));
     }
 
-    /// The user's costs, if they are a matrix in f32.
+    /// Returns a view of the user's cost matrix if that is stored in f32, and otherwise `None`.
     fn f32_costs(&self) -> Option<F32Costs> {
         None
     }
 }
 
-/// A cost matrix in f32 that is taken to kernel units as it is read, as a copy in f64 would have twice its size.
+/// A view of the user's f32 cost matrix that converts entries to kernel units as they are read. It avoids a
+/// converted copy in f64, which would be twice the matrix's size.
 pub(crate) struct F32Costs {
     costs: Matrix,
     offsets: [Vec<f64>; 2],
@@ -58,7 +69,8 @@ pub(crate) struct F32Costs {
 }
 
 impl F32Costs {
-    /// One column tile of columns of a row, with 0 past the matrix's edges.
+    /// Returns the costs of `row` in the [`TILE_COLUMNS`] columns of the tile `column_tile`, in kernel units.
+    /// Entries outside the matrix are 0.
     #[inline(always)]
     pub fn column_tile(&self, row: usize, column_tile: usize) -> [f64; TILE_COLUMNS] {
         let (columns, first) = (self.costs.ncols(), column_tile * TILE_COLUMNS);
@@ -76,6 +88,7 @@ impl F32Costs {
     }
 }
 
+/// Converts one cost to kernel units, given its row and column offsets. An infinite cost becomes [`FAR`].
 #[inline(always)]
 fn lowered_cost(cost: f64, offsets: [f64; 2], unit: f64) -> f64 {
     let lowered = ((cost - offsets[0] - offsets[1]) / unit).min(LARGEST);
@@ -85,15 +98,16 @@ fn lowered_cost(cost: f64, offsets: [f64; 2], unit: f64) -> f64 {
 /// A view of a prepared geometry in kernel units, and in the kernels' order of points.
 pub(crate) struct LoweredGeometry {
     pub units: Units,
-    /// The problem's row at each position, if the points are sorted.
+    /// For each side, the problem's index of the point at each position in k-d order. `None` if the points
+    /// are not sorted.
     pub orders: Option<[Arc<[usize]>; 2]>,
     form: Form,
-    data: Data,
+    data: GeometryData,
 }
 
-enum Data {
+enum GeometryData {
     Clouds([Arc<Cloud>; 2]),
-    /// As the user gave it.
+    /// The cost matrix as the user gave it. Entries are converted to kernel units when they are read.
     Dense(Matrix),
 }
 
@@ -107,7 +121,7 @@ impl LoweredGeometry {
                 units: Units::of_matrix(accuracy.epsilon, prepared.least_costs().clone(), prepared.weights()),
                 orders: None,
                 form: Form::Stored,
-                data: Data::Dense(costs.to_matrix()),
+                data: GeometryData::Dense(costs.to_matrix()),
             },
         }
     }
@@ -118,7 +132,8 @@ impl LoweredGeometry {
         accuracy: Accuracy,
         strategy: &Strategy,
     ) -> Self {
-        // Lengths are measured in blur radii, at which the cost is ε.
+        // `length` and `unit` are the kernels' units of length and of cost. For most costs, `length` is the
+        // blur radius: the distance at which the cost equals ε.
         let epsilon = accuracy.epsilon;
         let (form, length, unit) = match cost {
             Cost::Wfr(delta) => (Form::Wfr, PI * delta, 1.0),
@@ -135,7 +150,8 @@ impl LoweredGeometry {
                 (Form::Power(p / 2.0), length, length.powf(p))
             }
             _ => {
-                // |x|² + |y|² − 2x·y takes half the operations, but rounds at the size of |x|² + |y|².
+                // The expansion |x|² + |y|² − 2x·y needs half the operations of |x − y|², but its rounding
+                // error is proportional to |x|² + |y|².
                 let mean = |radii: &[f64]| radii.iter().sum::<f64>() / radii.len() as f64;
                 let size: f64 = sides.iter().map(|cloud| mean(&cloud.squared_radii)).sum();
                 let is_accurate = 2.0 * strategy.profile.roundoff * LOG2_E * size / epsilon
@@ -165,7 +181,7 @@ impl LoweredGeometry {
             units: Units { unit, length, offsets, central_points },
             orders,
             form,
-            data: Data::Clouds(sides.clone()),
+            data: GeometryData::Clouds(sides.clone()),
         }
     }
 }
@@ -181,19 +197,19 @@ impl Coordinates for LoweredGeometry {
 
     fn dimension(&self, side: Side) -> usize {
         match &self.data {
-            Data::Clouds(clouds) => clouds[side].dimension(),
-            Data::Dense(_) => self.len(side.other()),
+            GeometryData::Clouds(clouds) => clouds[side].dimension(),
+            GeometryData::Dense(_) => self.len(side.other()),
         }
     }
 
     #[inline]
     fn coordinate(&self, side: Side, point: usize, k: usize) -> f64 {
         match &self.data {
-            Data::Clouds(clouds) => {
+            GeometryData::Clouds(clouds) => {
                 let row = self.orders.as_ref().map_or(point, |orders| orders[side][point]);
                 clouds[side].coordinate(row, k, self.units.length)
             }
-            Data::Dense(costs) => {
+            GeometryData::Dense(costs) => {
                 let (i, j) = side.pick((point, k), (k, point));
                 lowered_cost(
                     costs.get(i, j),
@@ -205,13 +221,13 @@ impl Coordinates for LoweredGeometry {
     }
 
     fn panels<T: Float>(&self, side: Side) -> Arc<Panels<T>> {
-        let Data::Clouds(clouds) = &self.data else { unreachable!("a cost matrix has no points") };
+        let GeometryData::Clouds(clouds) = &self.data else { unreachable!("a cost matrix has no points") };
         clouds[side].panels(Packing { length: self.units.length, is_sorted: self.orders.is_some() })
     }
 
     #[inline]
     fn write_costs<T: Float>(&self, row: usize, first: usize, costs: &mut [T]) {
-        let Data::Dense(matrix) = &self.data else { unreachable!("clouds have no stored costs") };
+        let GeometryData::Dense(matrix) = &self.data else { unreachable!("clouds have no stored costs") };
         let (Units { unit, offsets: [rows, columns], .. }, start) =
             (&self.units, row * matrix.ncols() + first);
         let lower = |cost: f64, offset: f64| T::of(lowered_cost(cost, [rows[row], offset], *unit));
@@ -227,7 +243,7 @@ impl Coordinates for LoweredGeometry {
     }
 
     fn f32_costs(&self) -> Option<F32Costs> {
-        let Data::Dense(costs) = &self.data else { return None };
+        let GeometryData::Dense(costs) = &self.data else { return None };
         costs.as_f32()?;
         Some(F32Costs { costs: costs.clone(), offsets: self.units.offsets.clone(), unit: self.units.unit })
     }

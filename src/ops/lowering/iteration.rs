@@ -1,44 +1,61 @@
-//! The contract of iterations that stay on a device.
+//! The interface, in kernel units, to Sinkhorn and barycenter iterations that run entirely on a device.
 //!
-//! The host keeps each point's *origin* in f64, and the device iterates in f32 on the potentials' distance from it.
+//! The host keeps an *origin* for each point's potential in f64. The device iterates in f32 on the difference
+//! between the potential and that origin, which keeps its numbers small.
 
 use std::any::Any;
 
 use crate::error::Result;
 use crate::model::Entropy;
 
-/// How a problem is to be iterated on, and when the device should stop.
+/// The ε-annealing schedule, acceleration and stopping rules of an iteration loop that runs on a device.
 #[derive(Clone, Copy)]
 pub(crate) struct LoopSettings {
-    /// The ε of the last stage.
+    /// The final ε, at which the last annealing stage runs.
     pub epsilon: f64,
-    /// The stage to start at, whose ε is 2^stage times that, and the iterations that it has had.
+    /// The annealing stage to start at. Its ε is `2^stage · epsilon`, so 0 is the last stage.
     pub stage: u32,
+    /// The number of iterations already done in the starting stage.
     pub stage_iterations: usize,
-    /// The residual that ends the last stage, and the others.
+    /// The residual at which the last annealing stage, and so the loop, ends.
     pub tolerance: f64,
+    /// The residual at which each annealing stage before the last ends.
     pub stage_tolerance: f64,
+    /// The number of iterations after which an annealing stage before the last ends, whatever its residual.
     pub max_stage_iterations: usize,
-    /// The share of a stage's tolerance that a pass may leave out.
+    /// The truncation tolerance of each pass, as a fraction of the current stage's tolerance.
     pub truncation_share: f64,
-    /// The solve's iterations so far, and the most in all.
+    /// The number of iterations that the solve has done before this loop starts.
     pub iterations: usize,
+    /// The limit on the solve's total number of iterations, including those before this loop.
     pub max_iterations: usize,
-    /// The device is stuck once the residual has not fallen by this share in this many iterations.
+    /// The relative decrease of the residual that counts as progress. The loop stops with [`Stop::Stuck`]
+    /// after `patience` iterations without such a decrease.
     pub min_improvement: f64,
+    /// The number of iterations without progress (see `min_improvement`) after which the loop stops with
+    /// [`Stop::Stuck`].
     pub patience: usize,
-    /// These three are the same for all the problems of a batch.
+    /// Whether each iteration applies the optimal translation `(f + λ, g − λ)` of the potentials
+    /// (translation-invariant Sinkhorn). It must be the same for all problems of a batch.
     pub translates: bool,
+    /// Whether the loop uses Anderson acceleration. It must be the same for all problems of a batch.
     pub mixes: bool,
+    /// Whether the problem is between a measure and itself, so that both sides share one potential. It must
+    /// be the same for all problems of a batch.
     pub is_symmetric: bool,
 }
 
-/// What it takes to find the best translation, from the least work to the most.
+/// How the optimal translation `(f + λ, g − λ)` of the potentials is found. The variants are ordered from the
+/// cheapest to the most expensive.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum TranslationKind {
-    /// Between two balanced sides it changes nothing.
+    /// No translation is needed: with both sides balanced, translating the potentials does not change the
+    /// dual objective.
     None,
+    /// The optimal translation has a closed form, because each side is balanced or has a KL penalty with one
+    /// ρ for all its points.
     ClosedForm,
+    /// The optimal translation is found by a one-dimensional search, which works for any penalties.
     Search,
 }
 
@@ -49,87 +66,107 @@ pub(crate) struct LoweredProblem {
     pub sides: [LoweredSide; 2],
 }
 
+/// One side of a [`LoweredProblem`]: its kind of marginal penalty, and the data of each point.
 pub(crate) struct LoweredSide {
-    /// That of the first point. The others differ only in ρ.
+    /// The marginal penalty of the side's first point. The other points' penalties differ from it only in ρ.
     pub entropy: Entropy,
     pub points: Vec<LoweredPoint>,
 }
 
+/// One point's inputs to a device's loop, in kernel units.
 #[derive(Clone, Copy)]
 pub(crate) struct LoweredPoint {
     pub log_weight: f32,
-    /// [`Entropy::shader_parameters`] at the point's origin.
+    /// The two numbers that describe the point's penalty to the shader, for a potential measured from the
+    /// point's origin. See [`Entropy::shader_parameters`].
     pub parameters: [f32; 2],
-    /// To start from, on b.
+    /// The initial potential of a point of b, relative to its origin. It is 0 for a point of a.
     pub potential: f32,
 }
 
 /// Why the device has stopped iterating on a problem.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Stop {
+    /// The residual reached the tolerance.
     AtTolerance,
+    /// The iteration limit was reached.
     AtLimit,
-    /// The residual is on a plateau, or down to f32's rounding.
+    /// The residual stopped falling: it is on a plateau, or at the level of f32's rounding error.
     Stuck,
 }
 
-/// What one problem did in a burst of iterations.
+/// The progress of one problem during a burst (the device's iterations between two readbacks).
 pub(crate) struct BurstReport {
-    /// Each iteration's residual and stage.
+    /// The residual and the annealing stage of each iteration in the burst.
     pub log: Vec<(f64, u32)>,
+    /// Why the device stopped iterating on the problem, or `None` if it is still iterating.
     pub stop: Option<Stop>,
 }
 
-/// The last iterate that the safeguard accepted. The vectors may have padding after the last point.
+/// The last iterate that the safeguard of the device's Anderson acceleration accepted, in kernel units and
+/// order. The slices are indexed by side, and may have padding after the last point.
 pub(crate) struct LoweredIterate<'a> {
     pub potentials: [&'a [f32]; 2],
     pub softmins: [&'a [f32]; 2],
-    /// To be added to a's numbers, and taken from b's.
+    /// A translation, in kernel units, that the reader must add to a's potentials and softmins and subtract
+    /// from b's.
     pub shift: f64,
+    /// The annealing stage of the iterate: its ε is `2^stage` times the final ε.
     pub stage: u32,
-    /// Those of this loop so far, rejected ones included.
+    /// The number of iterations since the device's loop started, including those whose step was rejected.
     pub iterations: usize,
 }
 
-/// A barycenter on a fixed support, in units of ε and relative to the host's levels.
+/// A fixed-support barycenter problem, as a device iterates on it. Biases are in units of ε, and relative to
+/// constants (*levels*) that the host keeps in f64.
 pub(crate) struct LoweredBarycenter {
-    /// Of these, the tolerance and the limits on the iterations count.
+    /// The loop's settings. The barycenter's loop uses the tolerance and the limits on iterations, but does
+    /// no annealing or translation.
     pub settings: LoopSettings,
-    /// ε / (ρ + ε)
+    /// `ε / (ρ + ε)`, where ρ is the strength of the KL penalty. It is 0 for a balanced barycenter.
     pub softness: f64,
-    /// Each member's bias on the support, and then the support's own.
+    /// The initial iterate, as vectors over the support: the bias of each input measure's transport problem,
+    /// followed by the support's own bias.
     pub state: Vec<Vec<f32>>,
-    /// One for each member, and when debiasing one more: the support against itself.
+    /// One transport problem for each input measure and, for a debiased barycenter, a last one between the
+    /// support and itself.
     pub terms: Vec<LoweredTerm>,
 }
 
-/// A problem whose side a is the support.
+/// One of the transport problems in a barycenter's objective. Its side a is the barycenter's support.
 pub(crate) struct LoweredTerm {
     pub problem: LoweredProblem,
-    /// A member's share in the mean of the softmins.
+    /// The weight of this term in the mean of the input measures' softmins. It is 0 for the debiasing term.
     pub share: f32,
-    /// What the levels leave in its update.
+    /// A constant, in units of ε, that is added to this term's bias update. It makes up for the levels that
+    /// the host subtracted from the biases and softmins.
     pub constant: f32,
-    /// For each of the kernels' positions, on a. The support against itself has its softmin on b.
+    /// For each point of side a, in the kernels' order, the map between this term's bias and the barycenter's
+    /// shared state.
     pub bias_links: Vec<Link>,
+    /// For each point in the kernels' order, the map from this term's softmin to the barycenter's shared
+    /// state. The points are those of side a, or of side b for the debiasing term.
     pub softmin_links: Vec<Link>,
 }
 
-/// A number at this point of the support is `offset` plus the kernels' own over ε.
+/// Maps one position in a barycenter term's kernel order to the support point `point`. The barycenter's value
+/// at that point, in units of ε, is `offset + (the kernels' value) / ε`.
 #[derive(Clone, Copy)]
 pub(crate) struct Link {
     pub point: usize,
     pub offset: f32,
 }
 
+/// The progress of a barycenter's loop on a device, after a burst of iterations.
 pub(crate) struct BarycenterReport {
-    /// Those of this loop so far.
+    /// The number of iterations since the device's loop started.
     pub iterations: usize,
     pub stop: Option<Stop>,
 }
 
-/// A geometry on a device that can iterate by itself.
+/// An uploaded geometry whose device can run whole iterations without the host.
 pub(crate) trait LoopKernels: Sync {
+    /// Returns the geometry's passes in the form that one device loop consumes.
     fn passes(&self) -> Result<Box<dyn DevicePasses>>;
 }
 
@@ -139,12 +176,15 @@ impl<K: LoopKernels + ?Sized> LoopKernels for &K {
     }
 }
 
-/// A geometry's passes, for one loop to take. Starting gives `None` past the device's limits.
+/// A geometry's softmin passes on a device, which are consumed to start one iteration loop there.
 pub(crate) trait DevicePasses: Any {
-    /// One problem, or one for each slot of a batch, all with the same kinds of penalty.
+    /// Starts a Sinkhorn loop on one problem, or on one for each slot of a batch. All must have the same
+    /// kinds of penalty. Returns `None` if they exceed the device's limits.
     fn start(self: Box<Self>, problems: &[LoweredProblem]) -> Result<Option<Box<dyn KernelLoop>>>;
 
-    /// These passes are the first term's. It also gives `None` if the other terms' are on another device.
+    /// Starts a barycenter's loop. `self` holds the passes of its first term, and `others` those of the
+    /// remaining terms. Returns `None` if the problem exceeds the device's limits, or if the terms are not
+    /// all on one device.
     fn start_barycenter(
         self: Box<Self>,
         others: Vec<Box<dyn DevicePasses>>,
@@ -152,32 +192,38 @@ pub(crate) trait DevicePasses: Any {
     ) -> Result<Option<Box<dyn BarycenterLoop>>>;
 }
 
-/// A barycenter's iterations that are under way.
+/// A fixed-support barycenter's iteration loop that is running on a device.
 pub(crate) trait BarycenterLoop {
-    /// Waits for the next burst, with another queued behind it.
+    /// Waits for the next burst of iterations and returns its report. Another burst is queued first, so that
+    /// the device stays busy.
     fn next_burst(&mut self) -> Result<BarycenterReport>;
 
-    /// The state of the lowest residual as of the last burst, with padding after each part. It is empty before the first.
+    /// Returns the iterate with the lowest residual as of the last burst, laid out like
+    /// [`LoweredBarycenter::state`] with padding after each vector. It is empty before the first burst.
     fn best_state(&self) -> Vec<&[f32]>;
 }
 
-/// Iterations that are under way.
+/// A Sinkhorn loop that is running on a device, in kernel units, on one problem or on a batch.
 pub(crate) trait KernelLoop: Send + Sync {
-    /// Waits for the next burst, with another queued behind it, and gives a report for each problem.
+    /// Waits for the next burst of iterations and returns a report for each problem. Another burst is queued
+    /// first, so that the device stays busy.
     fn next_burst(&mut self) -> Result<Vec<BurstReport>>;
 
-    /// Fetches the accepted iterates, unless the last burst brought them. Those of large problems seldom come with one.
+    /// Copies the last accepted iterates to the host, unless the last burst's readback included them. For
+    /// large problems it seldom does.
     fn read_back(&mut self) -> Result<()>;
 
-    /// The last that came back. It outlives a failure of the device.
+    /// Returns the last accepted iterate that was read back for the problem of index `problem`, or `None` if
+    /// there is none yet. It is held on the host, so it survives a failure of the device.
     fn accepted(&self, problem: usize) -> Option<LoweredIterate<'_>>;
 
-    /// Sets each problem that is given a tolerance going again, once it has stopped at its last.
+    /// Restarts problems that stopped at their tolerance. Each problem whose entry in `tolerances` is `Some`
+    /// iterates on to that new tolerance.
     fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<()>;
 }
 
 impl LoweredProblem {
-    /// The numbers of points of a and of b.
+    /// Returns the numbers of points of a and of b.
     pub fn lens(&self) -> [usize; 2] {
         self.sides.each_ref().map(|side| side.points.len())
     }

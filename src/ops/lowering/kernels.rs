@@ -1,6 +1,7 @@
-//! The contract between the host's f64 bookkeeping and the CPU and GPU kernels.
+//! The interface between the host's f64 code and the CPU and GPU kernels.
 //!
-//! Kernels see only finite numbers of moderate size, in the units of a [`LoweredGeometry`](super::LoweredGeometry).
+//! Kernels see only finite numbers that are far from overflow, in the kernel units of a
+//! [`LoweredGeometry`](super::LoweredGeometry).
 
 use std::sync::Arc;
 
@@ -13,59 +14,69 @@ use crate::model::Side;
 use crate::numeric::simd::Float;
 use crate::ops::{Features, PassHint, RowsOfMeans, Sink};
 
-/// Stands for an infinite cost and, negated, for the bias of a column with no mass.
+/// The finite sentinel that stands for +∞ in the kernels: `FAR` for an infinite cost, and `−FAR` for the bias
+/// of a column with no mass.
 pub(crate) const FAR: f64 = 1e28;
-/// Finite costs and biases are clamped to this.
+/// The largest magnitude of a finite cost or bias in kernel units. Larger values are clamped to it, which
+/// keeps them distinct from the sentinel [`FAR`].
 pub(crate) const LARGEST: f64 = 1e26;
-/// Below every score, so a running maximum starts here.
+/// A value below every possible score, used to initialise a running maximum.
 pub(crate) const LOWEST: f64 = -4.0 * FAR;
-/// A score below this involves [`FAR`].
+/// The threshold below which a score stands for −∞, because it includes the sentinel [`FAR`]: the pair has an
+/// infinite cost, or its column has no mass.
 pub(crate) const UNREACHABLE: f64 = -FAR / 2.0;
 
-/// What the other passes are called in the account of a call's work.
+/// The name that `--explain` shows for a pass of [`Kernels::best`].
 pub(crate) const BEST_STEP: &str = "pass that finds each point's best partners";
+/// The name that `--explain` shows for a pass of [`Kernels::entries`].
 pub(crate) const ENTRIES_STEP: &str = "pass that lists the pairs above a threshold";
+/// The name that `--explain` shows for a screening pass.
 pub(crate) const SCREENING_STEP: &str = "screening pass over all pairs, to find the tiles that hold mass";
 
-/// How a kernel gets the cost K of a pair.
+/// The formula by which a kernel computes the cost K of a pair of points x and y, in kernel units.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
-    /// |x − y|²
+    /// The squared Euclidean distance, `|x − y|²`.
     Square,
-    /// |x − y|
+    /// The Euclidean distance, `|x − y|`.
     Root,
-    /// (|x − y|²) to this power
+    /// The squared Euclidean distance raised to the given exponent: `|x − y|^p` has the exponent p / 2.
     Power(f64),
-    /// The WFR cost with its cut-off at |x − y| = 1
+    /// The Wasserstein-Fisher-Rao cost `−2 log cos(π|x − y| / 2)`, which is infinite from `|x − y| = 1` on.
     Wfr,
-    /// Σ|x_k − y_k|
+    /// The L¹ (cityblock) distance, `Σ_k |x_k − y_k|`.
     Absolute,
-    /// −x·y
+    /// The negated inner product `−x·y`. It stands for the squared distance, whose squared norms the host
+    /// adds as offsets.
     Inner,
-    /// Coordinate `j` of the row
+    /// A cost matrix: the cost to column `j` is stored as coordinate `j` of the row's point.
     Stored,
-    /// Coordinate `j mod dimension` of the row. Only the GPU has it, for batches.
+    /// The cost matrices of a batch: the cost to column `j` is stored as coordinate `j mod dimension` of the
+    /// row's point. Only the GPU implements it.
     BlockDiagonal,
 }
 
-/// A pass in which a pair scores `bias_j − K_ij` and weighs `2^(inverse_temperature · score)`.
+/// A pass as the kernels see it, in kernel units. A pair has the score `bias_j − K_ij` and the weight
+/// `2^(inverse_temperature · score)`.
 #[derive(Clone, Copy)]
 pub(crate) struct KernelPass<'a> {
     pub side: Side,
     pub inverse_temperature: f64,
     pub bias: &'a [f64],
-    /// The share of any row's weight that the pass may leave out.
+    /// The largest fraction of any row's total weight that the pass may skip.
     pub truncation_tolerance: f64,
-    /// The pairs to visit, if not all.
+    /// The tiles of pairs to visit, or `None` if no tile search restricts the pass.
     pub pattern: Option<&'a Arc<TilePattern>>,
-    /// Without a pattern, a screening pass whose tiles suffice. The caller checks the rows against its bound.
+    /// The result of a screening pass. If there is no `pattern`, the kernels may visit only the tiles that it
+    /// kept. The caller must then check each row against its error bound.
     pub screening: Option<&'a Arc<Screening>>,
-    /// Its update is in kernel units, with −[`FAR`] for −∞.
+    /// The forecast of the passes to come. Its affine update is in kernel units, with −[`FAR`] in place of
+    /// −∞.
     pub hint: PassHint<'a>,
 }
 
 impl<'a> KernelPass<'a> {
-    /// A pass over every pair.
+    /// Returns a pass that visits every pair, with no truncation and no hint.
     pub fn dense(side: Side, inverse_temperature: f64, bias: &'a [f64]) -> Self {
         Self {
             side,
@@ -78,25 +89,27 @@ impl<'a> KernelPass<'a> {
         }
     }
 
-    /// The same pass, restricted to a pattern if there is one.
-    pub fn over(self, pattern: &'a Option<Arc<TilePattern>>) -> Self {
+    /// Returns this pass restricted to the tiles of `pattern`, or with no pattern if that is `None`.
+    pub fn with_pattern(self, pattern: &'a Option<Arc<TilePattern>>) -> Self {
         Self { pattern: pattern.as_ref(), ..self }
     }
 }
 
-/// What a reduction averages along each row, besides summing the weights.
+/// The extra quantities, if any, whose weighted sums a reduction computes for each row, besides the sum of
+/// the weights.
 #[derive(Clone, Copy)]
 pub(crate) enum Channels<'a> {
+    /// No extra quantity: the reduction gives a softmin only.
     None,
-    /// `K_ij + offsets[j]`
-    Cost {
-        offsets: &'a [f64],
-    },
+    /// One channel for the cost, `K_ij + offsets[j]`, in kernel units.
+    Cost { offsets: &'a [f64] },
+    /// One channel for each feature of the columns.
     Features(Features<'a>),
 }
 
 impl Channels<'_> {
-    /// What a pass with these channels is called in the account of a call's work.
+    /// Returns the name that `--explain` shows for a pass with these channels. `is_dense` says whether the
+    /// pass visits every pair.
     pub fn step_name(self, is_dense: bool) -> &'static str {
         match (self, is_dense) {
             (Channels::None, true) => "softmin pass over all pairs",
@@ -106,8 +119,10 @@ impl Channels<'_> {
         }
     }
 
-    /// The length of a row of a reduction: its top score, its sum of weights, then the weighted sum of
-    /// each channel. Weights are relative to that of the top score.
+    /// Returns the number of values for each row in a reduction's result: the row's maximum score, its sum of
+    /// weights, and then the weighted sum of each channel. Weights are relative to the weight of that first
+    /// value, which kernels that sum an absorbed kernel set to a reference score rather than the true
+    /// maximum.
     pub fn width(self) -> usize {
         2 + match self {
             Channels::None => 0,
@@ -117,15 +132,20 @@ impl Channels<'_> {
     }
 }
 
-/// A lowered geometry on a device.
+/// A backend's compute kernels for one uploaded geometry. All inputs and results are in kernel units and in
+/// the kernels' order of points.
 pub(crate) trait Kernels: Send + Sync {
-    /// The precision that they compute in.
+    /// The float type in which the kernels compute.
     type Float: Float;
 
-    /// A row of [`Channels::width`] numbers for each point of the pass's side.
+    /// Runs one log-sum-exp reduction. Returns [`Channels::width`] consecutive values for each point of
+    /// `pass.side`: its maximum score, its sum of weights, and the weighted sum of each channel.
     fn reduce(&self, pass: KernelPass, channels: Channels) -> Result<Vec<f64>>;
 
-    /// As [`Operators::write_means`](crate::ops::Operators::write_means), for features that were divided by `scales`.
+    /// Writes each row's mean features into a device buffer, as
+    /// [`Operators::write_means`](crate::ops::Operators::write_means) does. Feature `k` was divided by
+    /// `scales[k]`, which this undoes. Returns `false`, having done nothing, if these kernels cannot write to
+    /// that buffer.
     fn write_means(
         &self,
         _pass: KernelPass,
@@ -136,49 +156,59 @@ pub(crate) trait Kernels: Send + Sync {
         Ok(false)
     }
 
-    /// The `k` highest reachable scores of each row, for `1 ≤ k ≤` the number of columns.
+    /// Sends the `k` highest scores of each row to `sink`, omitting any below [`UNREACHABLE`]. `k` must be
+    /// between 1 and the number of columns.
     fn best(&self, pass: KernelPass, k: usize, sink: Sink) -> Result<()>;
 
-    /// Every score above its row's floor.
+    /// Sends to `sink` every entry whose score exceeds `floors[row]`.
     fn entries(&self, pass: KernelPass, floors: &[f64], sink: Sink) -> Result<()>;
 
-    /// Whether reductions find their own tiles, and so need no pattern.
+    /// Returns whether these kernels run the tile search themselves in a reduction, so that the host need not
+    /// supply a [`TilePattern`].
     fn searches_tiles(&self) -> bool {
         false
     }
 
-    /// The kernels of a whole iteration, if this device has them.
+    /// Returns the kernels that run whole iterations on the device, or `None` if this backend has none.
     fn loop_kernels(&self) -> Option<&dyn LoopKernels> {
         None
     }
 
-    /// Measures every pair. It gives the tiles to keep, and a's shifts: each is about minus its row's log-sum-exp,
-    /// and −[`FAR`] only if that is unreachable. A GPU gives `None`, as its reductions screen their own tiles.
+    /// Runs a screening pass over every pair. Returns the mask of the tiles to keep, and the shift of each
+    /// point of a. A shift is about minus its row's log-sum-exp, and is −[`FAR`] only if the row has no
+    /// finite score.
+    ///
+    /// A GPU returns `None`, because its reductions screen their own tiles.
     fn screening(&self, _request: ScreeningRequest) -> Option<(TileMask, Vec<f64>)> {
         None
     }
 
-    /// Whether they hold a sample of the tiles at this inverse temperature, from which they answer a [`INEXACT`](crate::ops::INEXACT).
+    /// Returns whether these kernels hold a sampled kernel for `inverse_temperature`, from which they can
+    /// compute inexact softmins (see [`INEXACT`](crate::ops::INEXACT)).
     fn have_sampled_kernel(&self, _inverse_temperature: f64) -> bool {
         false
     }
 
-    /// Frees whatever they have stored.
+    /// Frees any kernel entries or costs that were cached during earlier passes.
     fn release(&self);
 }
 
-/// One problem's part in a pass over a batch.
+/// The parameters of one problem in a pass over a batch, where each problem occupies a padded slot of points.
 #[derive(Clone, Copy)]
 pub(crate) struct BatchSlot {
     pub inverse_temperature: f64,
-    /// Its own points, which lead the slot. A problem that sits the pass out has none.
+    /// The number of the problem's own rows, which come before the slot's padding. It is 0 if the problem is
+    /// skipped in this pass.
     pub rows: usize,
+    /// The number of the problem's own columns, which come before the slot's padding. It is 0 if the problem
+    /// is skipped in this pass.
     pub columns: usize,
 }
 
-/// The lowered geometries of a batch on a device, side by side in slots of one size.
+/// The kernels of a batch of geometries on a device, stored one after another in padded slots of equal size.
 pub(crate) trait BatchKernels: LoopKernels {
-    /// As [`Kernels::reduce`] on each slot, with nothing left out. The bias, the channels and the result cover the padding too.
+    /// Runs [`Kernels::reduce`] on every slot, with no truncation. `bias`, `channels` and the result all span
+    /// whole slots, padding included.
     fn reduce_slots(
         &self,
         side: Side,

@@ -1,16 +1,19 @@
-//! The tiles that a screening pass keeps, at a bit each. One mask serves the passes of both sides.
+//! A bit mask of the tiles that a screening pass keeps. One mask serves the passes over both sides.
 
 use super::pattern::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 use crate::model::Side;
 use crate::ops::{MemoryBudget, Reservation};
 
-/// A mask of up to this many bytes a point counts as linear memory, and not against the budget.
+/// The size of a tile mask, in bytes per point, that is not charged to the memory budget, because it is only
+/// linear in the problem's size.
 const FREE_BYTES_PER_POINT: usize = 64;
-/// A larger one takes at most one part in this many of the budget. Past that, its tiles are widened.
+/// A tile mask may reserve at most `1 / BUDGET_PARTS` of the memory budget. If it would need more, each bit
+/// covers more columns instead.
 const BUDGET_PARTS: usize = 4;
 const WORD_BITS: usize = u32::BITS as usize;
 
-/// A bit for each row tile of a against each `grain` row tiles of b.
+/// The blocks of pairs that a screening pass keeps, as a bit matrix. Each bit covers one row tile of a's
+/// points ([`TILE_ROWS`] of them) against `grain` consecutive row tiles of b's points.
 pub(crate) struct TileMask {
     lens: [usize; 2],
     grain: usize,
@@ -19,7 +22,8 @@ pub(crate) struct TileMask {
 }
 
 impl TileMask {
-    /// It keeps no tile yet.
+    /// Returns a mask that keeps no tile, for sides of `lens` points, with the finest grain that `budget`
+    /// allows.
     pub fn empty(lens: [usize; 2], budget: &MemoryBudget) -> Self {
         let [rows, columns] = lens.map(|len| len.div_ceil(TILE_ROWS));
         let (finest, free) =
@@ -30,17 +34,19 @@ impl TileMask {
         Self { lens, grain, words: vec![0; rows * columns.div_ceil(WORD_BITS * grain)], _memory: memory }
     }
 
-    /// The row tiles of b under one bit.
+    /// Returns the number of consecutive row tiles of b that one bit covers. It is 1 unless memory is short.
     pub fn grain(&self) -> usize {
         self.grain
     }
 
-    /// The words of one row tile of a.
+    /// Returns the number of 32-bit words in each row of the mask. There is one such row for each row tile of
+    /// a.
     pub fn row_words(&self) -> usize {
         self.lens[Side::B].div_ceil(TILE_ROWS * WORD_BITS * self.grain)
     }
 
-    /// Row tile after row tile of a. Bit `k mod 32` of a row tile's word `k / 32` is its `k`-th tile.
+    /// Returns the mask's bits, as [`row_words`](Self::row_words) words for each row tile of a in turn. Bit
+    /// `k mod 32` of word `k / 32` in a row covers the `k`-th group of `grain` row tiles of b.
     pub fn words_mut(&mut self) -> &mut [u32] {
         &mut self.words
     }
@@ -53,14 +59,16 @@ impl TileMask {
         }
     }
 
-    /// Its share of all the pairs.
+    /// Returns the fraction of the mask's bits that are set, which is about the fraction of all pairs that it
+    /// keeps.
     pub fn density(&self) -> f64 {
         let tiles: usize = self.words.iter().map(|word| word.count_ones() as usize).sum();
         tiles as f64
             / (self.lens[0].div_ceil(TILE_ROWS) * self.lens[1].div_ceil(TILE_ROWS * self.grain)) as f64
     }
 
-    /// The other side's row tiles that a row tile of `side` visits, ascending.
+    /// Returns the indices of the other side's row tiles that the mask pairs with `row_tile` of `side`, in
+    /// ascending order.
     pub fn row_tiles(&self, side: Side, row_tile: usize) -> Vec<usize> {
         let (row_words, count) = (self.row_words(), self.lens[side.other()].div_ceil(TILE_ROWS));
         if side == Side::B {
@@ -78,7 +86,8 @@ impl TileMask {
         row_tiles
     }
 
-    /// The same as column tiles.
+    /// Returns the indices of the column tiles (groups of [`TILE_COLUMNS`] points of the other side) that
+    /// `row_tile` of `side` must visit, in ascending order.
     pub fn column_tiles(&self, side: Side, row_tile: usize) -> Vec<u32> {
         let count = self.lens[side.other()].div_ceil(TILE_COLUMNS);
         let column_tiles = |row_tile: usize| {

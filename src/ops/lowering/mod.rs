@@ -1,6 +1,8 @@
-//! What the CPU and GPU kernels may assume: finite numbers of moderate size, in a set memory layout.
+//! Conversion of a problem to the form that the CPU and GPU kernels assume: finite numbers far from overflow,
+//! in a fixed memory layout.
 //!
-//! *Lowering* centres and scales a problem in f64 until that holds, and *raising* takes results back.
+//! *Lowering* centres and scales a problem, in f64, into these *kernel units*. *Raising* converts results
+//! back to the problem's units.
 
 mod geometry;
 pub(crate) mod iteration;
@@ -19,5 +21,6 @@ pub(crate) use mask::TileMask;
 pub(crate) use pattern::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS, TilePattern};
 pub(crate) use units::{ScaledPass, Units};
 
-/// The rows, and the columns, of the block of pairs that a GPU's workgroup takes together in high dimension.
+/// The side, in points, of the square block of pairs that one GPU workgroup processes at a time in high
+/// dimension.
 pub(crate) const BLOCK: usize = 64;

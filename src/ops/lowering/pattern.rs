@@ -1,28 +1,31 @@
-//! The sparsity pattern of a truncated pass. A *tile* is a row tile of rows by a column tile of columns.
+//! The block-sparse pattern of a truncated pass. A *tile* is a block of pairs: one *row tile* of 16
+//! consecutive rows by one *column tile* of 8 consecutive columns.
 
 use std::ops::Range;
 
-/// Columns in a column tile. Kernels take that many at a time.
+/// The number of consecutive columns in a column tile. Kernels process or skip that many columns at a time.
 pub(crate) const TILE_COLUMNS: usize = 8;
-/// Rows in a row tile, which share one list of column tiles.
+/// The number of consecutive rows in a row tile. They share one list of column tiles to visit.
 pub(crate) const TILE_ROWS: usize = 16;
-/// The column tiles that the points of one row tile make as columns.
+/// The number of column tiles that the points of one row tile span when they are the columns of a pass.
 pub(crate) const COLUMN_TILES_PER_ROW_TILE: usize = TILE_ROWS / TILE_COLUMNS;
 
-/// The tiles that a pass visits.
+/// The tiles of pairs that a truncated pass visits, as a list of column tiles for each row tile.
 pub(crate) struct TilePattern {
-    /// For each row tile of rows, its part of `column_tiles`. Neighbours may share one.
+    /// For each row tile, the range of `column_tiles` that holds its list. Adjacent row tiles may share a
+    /// range.
     pub lists: Vec<Range<usize>>,
-    /// Ascending within a list.
+    /// The concatenated lists of column tile indices. Each list is in ascending order.
     pub column_tiles: Vec<u32>,
 }
 
 impl TilePattern {
+    /// Returns the indices of the column tiles that `row_tile` visits, in ascending order.
     pub fn list(&self, row_tile: usize) -> &[u32] {
         &self.column_tiles[self.lists[row_tile].clone()]
     }
 
-    /// Its share of all the pairs.
+    /// Returns the fraction of all tiles that the pattern visits, in a pass with `columns` columns.
     pub fn density(&self, columns: usize) -> f64 {
         let visited: usize = self.lists.iter().map(Range::len).sum();
         visited as f64 / (self.lists.len() as f64 * columns.div_ceil(TILE_COLUMNS) as f64)

@@ -1,12 +1,14 @@
-//! Costs as functions of the squared distance, on SIMD vectors. Their WGSL twins are in `shaders/costs/`.
+//! Costs as functions of the squared distance, and their derivatives, on SIMD vectors. The GPU's versions are
+//! in `shaders/costs/`.
 
 use fearless_simd::prelude::*;
 
 use super::kernels::{FAR, Form, LARGEST};
 use crate::numeric::simd::{Exp2, Float, Vector, log_quotient, log2, polynomial};
 
-/// With q = (r/πδ)², the WFR cost is −2 log(1 − q) + q Σ_k WFR_SERIES[k] qᵏ. It follows from Euler's
-/// product for the cosine: coefficient k − 1 is (2/k) Σ_{n = 3, 5, …} n^(−2k).
+/// The series coefficients of the Wasserstein-Fisher-Rao (WFR) cost at the distance r. With `q = (r/πδ)²`,
+/// the cost is `−2 log(1 − q) + q Σ_k WFR_SERIES[k] qᵏ`. This follows from Euler's product for the cosine:
+/// coefficient `k − 1` is `(2/k) Σ_{n = 3, 5, …} n^(−2k)`.
 const WFR_SERIES: [f64; 16] = [
     0.46740110027233966,
     0.014678031604192055,
@@ -26,13 +28,16 @@ const WFR_SERIES: [f64; 16] = [
     6.745744633575096e-17,
 ];
 
-/// Under this squared distance, in kernel units, two points are taken to meet. It keeps a slope such as 1/√q finite.
+/// The squared distance, in kernel units, below which two points count as coincident. It keeps derivatives
+/// such as `1/√q` finite.
 const MIN_SQUARED_DISTANCE: f64 = 1e-20;
 
-/// The cost at the squared distance `q`.
+/// Returns the cost of `form` at the squared distance `q`, in kernel units. For forms that need no such
+/// transform, `q` is already the cost and is returned unchanged.
 #[inline(always)]
 pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) -> Vector<T, S> {
-    // Twice the least normal number of this precision, as `log2` takes no subnormal.
+    // Twice the smallest normal number of `T`. It is a lower limit for `log2`, which does not handle
+    // subnormals.
     let tiny = T::splat(simd, f64::from_bits(((1023.0 + 2.0 - T::EXPONENT_BIAS) as u64) << 52));
     match form {
         Form::Root => q.sqrt(),
@@ -43,7 +48,8 @@ pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) ->
         Form::Wfr => {
             let (one, two) = (T::splat(simd, 1.0), T::splat(simd, 2.0));
             let inside = q.min(one);
-            // −log(1 − q), by a series where 1 − q would round q away.
+            // `pole` is −log(1 − q). For q < 1/2 it comes from a series, because computing 1 − q would lose
+            // the digits of a small q.
             let near = log_quotient::<T, S>(simd, inside / (two - inside));
             let far = log2::<T, S>(simd, (one - inside).max(tiny)) * T::of(-std::f64::consts::LN_2);
             let pole = q.simd_lt(T::of(0.5)).select(near, far);
@@ -54,7 +60,8 @@ pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) ->
     }
 }
 
-/// The derivative of [`radial`]. A cost with a corner has the subgradient 0 where two points meet.
+/// Returns the derivative of the cost [`radial`] with respect to the squared distance. Where two points
+/// coincide it returns 0, which is a subgradient of a cost that is not differentiable there.
 #[inline(always)]
 pub(crate) fn slope<T: Float, S: Simd>(simd: S, form: Form, squared: Vector<T, S>) -> Vector<T, S> {
     const SERIES: [f64; 16] = {

@@ -1,30 +1,43 @@
-//! The bound that a [screening pass](super::screening) gives on what a later pass skips, and the rows for which it is too loose.
+//! Bounds the mass that a pass skips when it visits only the tiles of a [screening pass](super::screening),
+//! and finds the rows for which that bound exceeds the truncation tolerance.
+//!
+//! With G the absorbed kernel, θ the screening threshold and v the columns' scaling factors, row `i` is
+//! accurate enough if, apart from small allowances for rounding,
+//!
+//! ```text
+//! θ · Σ_j v_j  ≤  truncation_tolerance · Σ_{j kept} G_ij v_j
+//! ```
 
 use super::kernels::{FAR, KernelPass, UNREACHABLE};
 use super::screening::Screening;
 use crate::model::Side;
 use crate::numeric::exponentiate;
 
-/// A kernel may use factors that are off by this share of the truncation tolerance.
+/// The fraction of the truncation tolerance that is set aside for inexact scaling factors. It lets a kernel
+/// reuse sums that it computed in advance, with factors whose relative error is within that allowance.
 pub(crate) const MISMATCH_SHARE: f64 = 1.0 / 64.0;
 
 impl Screening {
-    /// Whether its bound holds for a pass.
+    /// Returns whether this screening's error bound applies to `pass`: the inverse temperature must be the
+    /// same, and every column with mass must have been screened.
     pub fn covers(&self, pass: KernelPass) -> bool {
-        // A point of a has no entries only if it is out of reach, but one of b may have had no mass.
+        // A point of a has no entries only if none of its pairs has a finite score. A point of b may have
+        // none because it had no mass when screened, so only b's points are checked.
         let is_measured = |(&bias, &shift): (&f64, &f64)| bias < UNREACHABLE || shift > UNREACHABLE;
         self.inverse_temperature == pass.inverse_temperature
             && (pass.side == Side::B || pass.bias.iter().zip(&self.shifts[Side::B]).all(is_measured))
     }
 
-    /// h − s for each column of a pass.
+    /// Returns `bias_j − shift_j` for each column of `pass`, in kernel units, or −[`FAR`] where either stands
+    /// for −∞.
     fn excesses(&self, pass: KernelPass) -> Vec<f64> {
         let excess =
             |(&bias, &shift): (&f64, &f64)| if bias.min(shift) < UNREACHABLE { -FAR } else { bias - shift };
         pass.bias.iter().zip(&self.shifts[pass.side.other()]).map(excess).collect()
     }
 
-    /// The highest of the [`excesses`](Self::excesses), and the factors v over their largest.
+    /// Returns `top = max_j (bias_j − shift_j)`, and each column's scaling factor
+    /// `v_j = 2^(inverse_temperature · (bias_j − shift_j − top))`, of which the largest is 1.
     pub fn factors(&self, pass: KernelPass) -> (f64, Vec<f64>) {
         let mut factors = self.excesses(pass);
         let top = factors.iter().copied().fold(-FAR, f64::max);
@@ -34,19 +47,23 @@ impl Screening {
         (top, factors)
     }
 
-    /// The least Σ_j G_ij v_j over the kept tiles that leaves a row within a truncation tolerance.
+    /// Returns the smallest row sum `Σ_j G_ij v_j` over the kept tiles for which the skipped mass is certain
+    /// to be within the truncation `tolerance`. G is the absorbed kernel, and v is `factors`.
     pub fn least_sum(&self, factors: &[f64], tolerance: f64) -> f64 {
         let skipped = self.log_threshold.exp2() * factors.iter().sum::<f64>();
         let flushed = 2.0 * self.log_floor.exp2() * factors.len() as f64;
         (skipped + flushed) / ((1.0 - MISMATCH_SHARE) * tolerance)
     }
 
-    /// Which rows of a reduction over the kept tiles may be outside the pass's tolerance.
+    /// Returns, for each row, whether the skipped tiles may hold more than the pass's truncation tolerance,
+    /// so that the row must be recomputed. `reduction` is the result over the kept tiles, with `width` values
+    /// per row.
     pub fn failed_rows(&self, pass: KernelPass, reduction: &[f64], width: usize) -> Vec<bool> {
         let (top, factors) = self.factors(pass);
         let least = self.least_sum(&factors, pass.truncation_tolerance);
         let holds = |row: &[f64], shift: f64| {
-            // Kernels that sum G itself give this very top.
+            // `scale` converts the row's sum of weights to Σ_j G_ij v_j. Kernels that sum G directly report
+            // exactly `top − shift` as the row's maximum score, and need no exponential.
             let scale = if row[0] == top - shift {
                 1.0
             } else {

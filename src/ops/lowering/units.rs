@@ -1,4 +1,4 @@
-//! Converts a pass to the kernels' units, and its results back.
+//! Converts a pass from the problem's units to kernel units, and its results back, in f64.
 
 use std::f64::consts::LOG2_E;
 
@@ -8,29 +8,37 @@ use crate::numeric::statistics::{median, systematic_sample};
 use crate::numeric::{Matrix, take_logs};
 use crate::ops::{AffineUpdate, Entry, Pass};
 
-/// Rows of a cost matrix that stand for their side. Their median bias only sets an origin, so few suffice.
+/// The number of points of each side that are sampled as the central points of a cost matrix. Their median
+/// bias is only a constant to subtract before rounding, so few suffice.
 const MATRIX_SAMPLE: usize = 21;
-/// The level of a pass is the median bias of at most this many central points. It is found on every pass, and
-/// only sets an origin.
+/// The most central points whose median bias is taken as a pass's *level*, the constant that is subtracted
+/// from the bias. Few suffice, because the level only has to be typical and is recomputed in every pass.
 const LEVEL_SAMPLE: usize = 7;
 
-/// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`, where a kernel computes only K.
+/// The conversion between a problem's costs C and the costs K that its kernels compute:
+/// `C_ij = unit · K_ij + offsets[A][i] + offsets[B][j]`.
 pub(crate) struct Units {
+    /// The size of one kernel unit of cost, in the problem's cost units.
     pub unit: f64,
-    /// Coordinates are divided by this.
+    /// The kernels' unit of length, in the problem's units. Centred coordinates are divided by it.
     pub length: f64,
+    /// The part of the cost that depends on one point alone, in cost units, indexed by side and then by
+    /// position in the kernels' order.
     pub offsets: [Vec<f64>; 2],
-    /// Points whose bias is typical of their side.
+    /// For each side, the positions of a few points whose bias is typical of that side. Their median bias is
+    /// subtracted in each pass.
     pub central_points: [Vec<usize>; 2],
 }
 
-/// A pass in kernel units. The true score of a pair is `unit · score + level − offsets[side][row]`.
+/// A pass converted to kernel units, which owns its bias. A pair's score in the problem's units is
+/// `unit · kernel score + level − offsets[side][row]`.
 pub(crate) struct ScaledPass {
     pub side: Side,
     pub inverse_temperature: f64,
     pub truncation_tolerance: f64,
     pub bias: Vec<f64>,
-    /// The constant taken out of the bias, which may dwarf the rest when ρ ≫ ε.
+    /// The constant, in cost units, that was subtracted from the bias. When ρ ≫ ε it can dwarf the variation
+    /// of the bias, which f32 would then lose.
     pub level: f64,
 }
 
@@ -44,24 +52,28 @@ impl ScaledPass {
 }
 
 impl Units {
-    /// For stored costs, from which `offsets` were taken.
+    /// Returns the units of a cost matrix that has `offsets` subtracted from its rows and columns and is then
+    /// divided by `unit`. The central points are sampled in proportion to `weights`.
     pub fn of_matrix(unit: f64, offsets: [Vec<f64>; 2], weights: [&[f64]; 2]) -> Self {
         let sample =
             |weights| systematic_sample(weights, MATRIX_SAMPLE).into_iter().map(|(i, _)| i).collect();
         Self { unit, length: 1.0, offsets, central_points: weights.map(sample) }
     }
 
-    /// A value in kernel units, where `−FAR` stands for −∞.
+    /// Converts `value` from cost units to kernel units, clamped to ±[`LARGEST`]. −∞ becomes −[`FAR`].
     #[inline]
     pub fn lower(&self, value: f64) -> f64 {
         if value == f64::NEG_INFINITY { -FAR } else { (value / self.unit).clamp(-LARGEST, LARGEST) }
     }
 
-    /// log₂e / ε in kernel units: a pair weighs 2^(inverse temperature · score).
+    /// Returns log₂e / ε with ε in kernel units, so that a pair's weight is
+    /// `2^(inverse_temperature · score)`.
     pub fn inverse_temperature(&self, epsilon: f64) -> f64 {
         LOG2_E * (self.unit / epsilon)
     }
 
+    /// Converts `pass` to kernel units. The columns' offsets and a typical value (the *level*) are subtracted
+    /// from its bias.
     pub fn scale(&self, pass: Pass) -> ScaledPass {
         let (offsets, central_points) =
             (&self.offsets[pass.side.other()], &self.central_points[pass.side.other()]);
@@ -86,14 +98,15 @@ impl Units {
         }
     }
 
-    /// An update of a's rows in kernel units.
+    /// Converts the affine update of a pass over a's rows to kernel units.
     pub fn scale_update(&self, update: &AffineUpdate) -> AffineUpdate {
-        let mut scaled = update.without(&self.offsets[Side::A]);
+        let mut scaled = update.minus_row_offsets(&self.offsets[Side::A]);
         scaled.offsets.iter_mut().for_each(|offset| *offset = self.lower(*offset));
         scaled
     }
 
-    /// The softmin from a reduction with no channels, of a pass whose bias had `level` taken out.
+    /// Returns each row's softmin in cost units. `reduction` holds each row's maximum score and sum of
+    /// weights in kernel units, and `level` is the constant that was subtracted from the pass's bias.
     pub fn softmin(&self, side: Side, level: f64, epsilon: f64, reduction: &[f64]) -> Vec<f64> {
         let (rows, offsets) = (reduction.as_chunks::<2>().0, &self.offsets[side]);
         let mut softmin: Vec<f64> = rows[..offsets.len()].iter().map(|[_, sum]| *sum).collect();
@@ -108,12 +121,14 @@ impl Units {
         softmin
     }
 
-    /// What [`Channels::Cost`](super::kernels::Channels::Cost) adds for each column, in a pass over the rows of `side`.
+    /// Returns the cost offset of each column in kernel units, for a pass over the rows of `side`. These are
+    /// the `offsets` of [`Channels::Cost`](super::kernels::Channels::Cost).
     pub fn cost_offsets(&self, side: Side) -> Vec<f64> {
         self.offsets[side.other()].iter().map(|&offset| self.lower(offset)).collect()
     }
 
-    /// Each row's mean cost, from a reduction with that channel.
+    /// Returns each row's mean cost in cost units, from a reduction with
+    /// [`Channels::Cost`](super::kernels::Channels::Cost). A row with no finite score gets 0.
     pub fn mean_cost(&self, side: Side, reduction: &[f64]) -> Vec<f64> {
         let mean = |(row, offset): (&[f64], &f64)| {
             if row[0] < UNREACHABLE { 0.0 } else { self.unit * row[2] / row[1] + offset }
@@ -121,10 +136,13 @@ impl Units {
         reduction.chunks_exact(3).zip(&self.offsets[side]).map(mean).collect()
     }
 
-    /// Each row's mean features, from a reduction of features that were divided by `scales`.
+    /// Returns each row's mean features in the problem's units, from a reduction in which feature `k` was
+    /// divided by `scales[k]`. `sloped` says that the kernels multiplied each value by the cost's derivative
+    /// in the squared distance.
     pub fn means(&self, side: Side, mut reduction: Vec<f64>, scales: &[f64], sloped: bool) -> Matrix {
         let slope_unit = if sloped { self.unit / self.length / self.length } else { 1.0 };
-        // The means overwrite the reduction from its start, as the result may be the largest array here.
+        // The means overwrite the reduction in place, from its start, because it may be the largest array in
+        // use.
         let (rows, count) = (self.offsets[side].len(), scales.len());
         for i in 0..rows {
             let row = i * (2 + count);
@@ -137,7 +155,7 @@ impl Units {
         Matrix::new(rows, count, reduction)
     }
 
-    /// An entry with its score in the problem's units.
+    /// Converts the score of an `entry` of the pass `scaled` from kernel units to the problem's units.
     pub fn raise(&self, scaled: &ScaledPass, entry: Entry) -> Entry {
         Entry {
             score: self.unit * entry.score + scaled.level - self.offsets[scaled.side][entry.row],

@@ -1,4 +1,4 @@
-//! Which tiles a pass may skip, and the bound on the mass that they hold.
+//! Kernel truncation: finds the tiles of pairs that a pass may skip, and bounds the mass that they hold.
 
 mod cache;
 mod screening;
@@ -11,22 +11,24 @@ pub(crate) use search::TileTruncation;
 use super::lowering::TilePattern;
 use super::lowering::kernels::KernelPass;
 
-/// The share of the truncation tolerance that the row tiles spend, as their boxes give the tightest bounds. The levels
-/// above divide the rest.
+/// The fraction of the truncation tolerance that a tile search spends on the leaves of its tree (single row
+/// tiles), because their bounding boxes give the tightest bounds. The higher levels share the rest equally.
 pub(crate) const ROW_TILE_SHARE: f64 = 0.75;
-/// A pattern is found for a truncation tolerance smaller by 2^DRIFT_MARGIN, so that it outlasts that much drift of the bias.
+/// The drift of the bias, in log₂ weight, that a tile pattern is built to withstand. The search uses a
+/// truncation tolerance that is smaller than the pass's by a factor of `2^DRIFT_MARGIN`.
 pub(crate) const DRIFT_MARGIN: f64 = 2.0;
 
-/// What a pattern must keep of each row.
+/// The criterion of a tile search: which entries of each row its tiles must contain.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Keep {
-    /// All but this share of its weight.
+    /// Keep all of each row's mass except at most this fraction.
     Mass(f64),
-    /// This many of its highest scores.
+    /// Keep each row's highest scores, as many as given.
     Best(usize),
 }
 
-/// Finds the tiles that a pass needs, in one geometry.
+/// A search, on one geometry, for the tiles of pairs that a pass cannot skip.
 pub(crate) trait TileSearch: Send + Sync {
+    /// Returns tiles that contain what `keep` requires of every row of `pass`.
     fn find(&self, pass: KernelPass, keep: Keep) -> TilePattern;
 }

@@ -1,4 +1,5 @@
-//! Decides when to take a [`Screening`], and redoes the rows for which its bound has failed.
+//! Manages screening on the CPU: decides when to run a new screening pass (see [`Screening`]), and recomputes
+//! densely the rows whose bound on the skipped mass exceeds the tolerance.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,27 +11,35 @@ use crate::ops::lowering::screening::{Screening, ScreeningRequest, log_floor};
 use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS, TilePattern};
 use crate::ops::{INEXACT, PassHint};
 use crate::strategy::Strategy;
-use crate::strategy::screening::{MAX_RESTREAMED_PASSES, MAX_SCREENED_DENSITY};
+use crate::strategy::screening::{MAX_RECOMPUTED_PASSES, MAX_SCREENED_DENSITY};
 
-/// The threshold is this far under what the tolerance needs, in log₂ weight. More lets the potentials move further
-/// before rows fail, and keeps more tiles.
+/// How far the screening threshold is set below what the tolerance requires, in log₂ weight. A larger value
+/// lets the potentials move further before rows must be recomputed, but keeps more tiles.
 const HEADROOM: f64 = 5.0;
-/// Each further screening pass at one ε adds this much, up to a limit.
+/// The increase of the screening threshold's headroom, in log₂ weight, each time that screening is repeated
+/// at the same ε.
 const HEADROOM_STEP: f64 = 2.0;
+/// The upper limit on the screening threshold's headroom, in log₂ weight.
 const MAX_HEADROOM: f64 = 9.0;
-/// A screening pass serves a pass if its bound on a row that sums to 1 is under this share of the pass's tolerance.
+/// A screening is reused for a mean cost or an average only if its bound on the skipped mass of a row that
+/// sums to 1 is at most this fraction of the pass's truncation tolerance.
 const MAX_SKIPPED_SHARE: f64 = 0.5;
 
 #[derive(Default)]
 struct ScreeningState {
-    /// The inverse temperature and the reduction of the last softmin at b's rows.
+    /// The inverse temperature of the last softmin over b's rows, and its reduction: each row's maximum score
+    /// and sum of weights. The next screening pass takes b's shifts from it.
     last_b: Option<(f64, Vec<f64>)>,
     screening: Option<Arc<Screening>>,
+    /// How far the current screening threshold is below what the tolerance required, in log₂ weight.
     headroom: f64,
-    /// The rows that were streamed again since that screening pass, in whole passes.
-    restreamed: f64,
+    /// The work spent since the last screening pass on recomputing rows that failed its bound, in units of
+    /// one dense pass.
+    recomputed: f64,
 }
 
+/// Holds a geometry's latest [`Screening`], and runs reductions over the tiles that it kept, renewing it when
+/// needed.
 pub(crate) struct ScreeningCache {
     strategy: Strategy,
     state: Mutex<ScreeningState>,
@@ -41,23 +50,27 @@ impl ScreeningCache {
         Self { strategy, state: Mutex::default() }
     }
 
-    /// Never held across parallel work, as rayon may run another caller's pass on the same thread.
+    /// Locks the state. The guard must not be held across parallel work, because rayon may run another
+    /// caller's pass on the same thread.
     fn state(&self) -> MutexGuard<'_, ScreeningState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The screening pass outlives its run, to serve the gradients' passes.
+    /// Resets the state at the end of a solve. The screening itself is kept, for the passes that compute
+    /// gradients.
     pub fn release(&self) {
         let mut state = self.state();
         *state = ScreeningState { screening: state.screening.take(), ..ScreeningState::default() };
     }
 
-    /// A reduction within the pass's truncation tolerance. Only a softmin takes a new screening pass.
+    /// Runs a reduction that is accurate to the pass's truncation tolerance, over the screened tiles where
+    /// possible. Only a softmin ([`Channels::None`]) can trigger a new screening pass.
     pub fn reduce(&self, kernels: &impl Kernels, pass: KernelPass, channels: Channels) -> Result<Vec<f64>> {
         if let Channels::None = channels {
             return self.softmin(kernels, pass);
         }
-        // Most rows would fail the bound of a screening pass that is too coarse, and be summed twice.
+        // If the screening threshold is too high for this tolerance, most rows would fail the bound and be
+        // summed twice, so the pass ignores the screening.
         let is_too_coarse = self.state().screening.as_ref().is_some_and(|screening| {
             screening.log_threshold.exp2() * pass.bias.len() as f64
                 > MAX_SKIPPED_SHARE * pass.truncation_tolerance
@@ -65,7 +78,7 @@ impl ScreeningCache {
         if is_too_coarse {
             kernels.reduce(pass, channels)
         } else {
-            Ok(self.checked(kernels, pass, channels)?.0)
+            Ok(self.reduce_and_check(kernels, pass, channels)?.0)
         }
     }
 
@@ -75,19 +88,20 @@ impl ScreeningCache {
             return kernels.reduce(KernelPass { screening: screening.as_ref(), ..pass }, Channels::None);
         }
         if pass.side == Side::A {
-            self.renew(kernels, pass);
+            self.screen_if_needed(kernels, pass);
         }
-        let (reduction, restreamed) = self.checked(kernels, pass, Channels::None)?;
+        let (reduction, recomputed) = self.reduce_and_check(kernels, pass, Channels::None)?;
         let mut state = self.state();
-        state.restreamed += restreamed;
+        state.recomputed += recomputed;
         if pass.side == Side::B {
             state.last_b = Some((pass.inverse_temperature, reduction.clone()));
         }
         Ok(reduction)
     }
 
-    /// A reduction, and the share of it that had to be streamed again.
-    fn checked(
+    /// Runs a reduction over the screened tiles, and recomputes the rows that fail the bound. Returns the
+    /// reduction, and the fraction of its row tiles that were recomputed.
+    fn reduce_and_check(
         &self,
         kernels: &impl Kernels,
         pass: KernelPass,
@@ -96,37 +110,40 @@ impl ScreeningCache {
         let screening = self.state().screening.clone().filter(|screening| screening.covers(pass));
         let mut reduction = kernels.reduce(KernelPass { screening: screening.as_ref(), ..pass }, channels)?;
         let Some(screening) = screening else { return Ok((reduction, 0.0)) };
-        let restreamed = self.restream_failed_rows(kernels, &screening, pass, channels, &mut reduction)?;
-        Ok((reduction, restreamed))
+        let recomputed = self.recompute_failed_rows(kernels, &screening, pass, channels, &mut reduction)?;
+        Ok((reduction, recomputed))
     }
 
-    fn renew<K: Kernels>(&self, kernels: &K, pass: KernelPass) {
+    /// Runs a new screening pass if none applies to `pass` and the strategy expects one to save time, or if
+    /// recomputing failed rows has become too expensive.
+    fn screen_if_needed<K: Kernels>(&self, kernels: &K, pass: KernelPass) {
         let mut state = self.state();
         let is_current = state.screening.as_ref().is_some_and(|screening| screening.covers(pass));
         let is_wanted = match is_current {
-            true => state.restreamed > MAX_RESTREAMED_PASSES,
+            true => state.recomputed > MAX_RECOMPUTED_PASSES,
             false => self.strategy.screening_pays(pass.hint.remaining_passes, pass.hint.update.is_some()),
         };
         if !is_wanted {
             return;
         }
         let headroom = if is_current { MAX_HEADROOM.min(state.headroom + HEADROOM_STEP) } else { HEADROOM };
-        // Minus the last log-sum-exp gives entries to a column however little mass it has. Before there is one, the bias
-        // stands in: the two differ by the log of b's marginal.
+        // Shift each column by minus its last log-sum-exp. That normalises it, so that a column of tiny mass
+        // keeps its largest entries. Before b's first softmin, use the bias instead: the two differ by the
+        // log of b's marginal.
         let last_b = state.last_b.as_ref().filter(|last| last.0 == pass.inverse_temperature);
         let shift = |j: usize| match last_b.map(|last| &last.1[2 * j..]) {
             Some(&[top, sum, ..]) if top > UNREACHABLE => -top - sum.log2() / pass.inverse_temperature,
             _ => pass.bias[j].max(-FAR),
         };
         let shifts: Vec<f64> = (0..pass.bias.len()).map(|j| K::Float::of(shift(j)).into()).collect();
-        // Its mask's memory may be needed for the next.
+        // Drop the old screening first, because the new mask may need its share of the memory budget.
         state.screening = None;
         drop(state);
 
         let (inverse_temperature, log_floor) = (pass.inverse_temperature, log_floor::<K::Float>());
         let share = pass.truncation_tolerance / pass.bias.len() as f64;
         let mut log_threshold = (share.log2() - headroom).max(log_floor);
-        let Some((mut mask, own)) =
+        let Some((mut mask, shifts_a)) =
             kernels.screening(ScreeningRequest { inverse_temperature, log_threshold, shifts: &shifts })
         else {
             return;
@@ -139,16 +156,17 @@ impl ScreeningCache {
             inverse_temperature,
             log_threshold,
             log_floor,
-            shifts: [own, shifts],
+            shifts: [shifts_a, shifts],
             density: mask.density(),
             mask,
         };
         let mut state = self.state();
-        (state.screening, state.headroom, state.restreamed) = (Some(Arc::new(screening)), headroom, 0.0);
+        (state.screening, state.headroom, state.recomputed) = (Some(Arc::new(screening)), headroom, 0.0);
     }
 
-    /// Streams every pair of the row tiles that hold a failed row, and returns their share of the pass.
-    fn restream_failed_rows(
+    /// Recomputes over all columns each row tile that has a row which fails the screening bound, and
+    /// overwrites those rows in `result`. Returns the fraction of the row tiles that were recomputed.
+    fn recompute_failed_rows(
         &self,
         kernels: &impl Kernels,
         screening: &Screening,
@@ -167,8 +185,8 @@ impl ScreeningCache {
         if share > 0.0 {
             let pattern =
                 Some(Arc::new(TilePattern { lists, column_tiles: (0..column_tiles as u32).collect() }));
-            let exact =
-                kernels.reduce(KernelPass { hint: PassHint::default(), ..pass.over(&pattern) }, channels)?;
+            let exact = kernels
+                .reduce(KernelPass { hint: PassHint::default(), ..pass.with_pattern(&pattern) }, channels)?;
             let rows = result.chunks_exact_mut(width).zip(exact.chunks_exact(width));
             rows.zip(failed).filter(|row| row.1).for_each(|((row, exact), _)| row.copy_from_slice(exact));
         }

@@ -1,17 +1,24 @@
-//! Finds the columns that can matter to each cell of rows, from the top of the rows' k-d tree down.
+//! Tile search: kernel truncation by branch and bound on a k-d tree of the rows. From the root down, it finds
+//! the columns that can hold mass for each *cell*, a node of the tree that covers consecutive row tiles.
 //!
-//! For the rows x = c + u of a box with centre c and half-widths h, under the squared distance,
+//! For the rows `x = c + u` in a cell's bounding box, which has the centre c, the squared distance gives
 //!
 //! ```text
 //! score(x, j) = score(c, j) + 2u·(y_j − c) − |u|²
 //! ```
 //!
-//! The last term is common to a row and the middle one is linear in u, so by Jensen's inequality a column's
-//! share of row x is at most its share of c times `2^(inverse_temperature · 2u·(y_j − ȳ))`, where ȳ is the mean of the
-//! columns under c's shares. The potential's slope across the box, which is many ε, has cancelled. Other
-//! costs are bounded by the nearest and the farthest point of the box.
+//! The last term is the same for all columns, and the middle one is linear in u. Let `p(x, j)` be the
+//! fraction of row x's mass in column j, and `ȳ = Σ_j p(c, j) y_j`. By Jensen's inequality,
 //!
-//! A cell drops each column whose bound is under its part of the truncation tolerance, and hands the rest to its children.
+//! ```text
+//! p(x, j) ≤ p(c, j) · 2^(inverse_temperature · 2u·(y_j − ȳ))
+//! ```
+//!
+//! The potential's variation across the box, which is many times ε, cancels in this bound. Other costs are
+//! bounded by the distances to the nearest and the farthest point of the box.
+//!
+//! A cell drops each column whose bound is below its part of the truncation tolerance, and passes the
+//! remaining columns to its children.
 
 use std::sync::Arc;
 
@@ -29,25 +36,27 @@ use crate::ops::lowering::kernels::{FAR, Form, KernelPass, LOWEST, UNREACHABLE};
 use crate::ops::lowering::radial::radial;
 use crate::ops::lowering::{Coordinates, LoweredGeometry, TILE_COLUMNS, TILE_ROWS, TilePattern};
 
-/// Children per cell. Testing the columns at every level of a binary tree costs more than it saves.
+/// The number of children of each cell in the search tree. Testing the columns at every level of a binary
+/// tree would cost more than it saves.
 const FANOUT: usize = 4;
-/// The cells are not split if their children could list over this many column tiles in all, per point of the longer side. That
-/// keeps a pattern's memory linear in the points.
+/// The limit on a pattern's total number of listed column tiles, per point of the larger side. The search
+/// stops descending if the next level could exceed it, which keeps memory linear in the number of points.
 const MAX_COLUMN_TILES_PER_POINT: usize = 64;
-/// A thread takes cells that have at least this many column tiles to test. Fewer are done before another thread wakes.
+/// The fewest column tiles to test in one parallel task. One thread tests fewer before another could wake.
 const MIN_PARALLEL_TESTS: usize = 1 << 12;
-/// The threshold is lowered by this many units in the last place, as the kernels compute the same scores in another
-/// order. A wider margin only keeps more tiles.
+/// The safety margin by which the score threshold is lowered, in units in the last place. The kernels compute
+/// the same scores in a different order, and so round differently. A wider margin only keeps more tiles.
 const THRESHOLD_ULPS: f64 = 8.0;
 
-/// The lowest and the highest coordinates of some rows.
+/// An axis-aligned bounding box, as `[lower corner, upper corner]`, in kernel units.
 type BoundingBox = [[f64; LOW_DIMENSION]; 2];
 
 fn union([low, high]: BoundingBox, [other_low, other_high]: &BoundingBox) -> BoundingBox {
     [std::array::from_fn(|k| low[k].min(other_low[k])), std::array::from_fn(|k| high[k].max(other_high[k]))]
 }
 
-/// A closure can carry `#[inline(always)]` only as an argument, and SIMD code must be inlined to be fast.
+/// Returns `closure` unchanged. Rust accepts `#[inline(always)]` on a closure only where it is a function
+/// argument, and SIMD closures must be inlined to be fast.
 #[inline(always)]
 fn inlined<F>(closure: F) -> F {
     closure
@@ -55,37 +64,40 @@ fn inlined<F>(closure: F) -> F {
 
 const EMPTY: BoundingBox = [[f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; LOW_DIMENSION]];
 
-/// The search for the tiles that hold all but a tolerance of each row's mass.
+/// The CPU's tile search between two low-dimensional clouds. It uses bounding boxes to find the tiles that
+/// hold all but a tolerance of each row's mass.
 pub(crate) struct TileTruncation<T> {
+    /// The SIMD instruction set to dispatch to.
     level: Level,
     form: Form,
     panels: [Arc<Panels<T>>; 2],
-    /// The box of each row tile of each side.
-    row_tiles: [Vec<BoundingBox>; 2],
+    /// The bounding box of each row tile, indexed by side.
+    row_tile_boxes: [Vec<BoundingBox>; 2],
 }
 
 impl<T: Float> TileTruncation<T> {
-    /// For clouds of low dimension in spatial order.
+    /// Prepares the search. The clouds of `lowering` must be in k-d order, with at most [`LOW_DIMENSION`]
+    /// coordinates.
     pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
         let dimension = lowering.dimension(Side::A);
         let panels = Side::BOTH.map(|side| lowering.panels::<T>(side));
-        let row_tiles = Side::BOTH.map(|side| {
+        let row_tile_boxes = Side::BOTH.map(|side| {
             let point = |i| {
                 [std::array::from_fn(|k| if k < dimension { panels[side].get(i, k).into() } else { 0.0 }); 2]
             };
-            let row_tile = |first: usize| {
+            let bounding_box = |first: usize| {
                 (first..lowering.len(side).min(first + TILE_ROWS))
                     .fold(EMPTY, |bounds, i| union(bounds, &point(i)))
             };
-            (0..lowering.len(side)).step_by(TILE_ROWS).map(row_tile).collect()
+            (0..lowering.len(side)).step_by(TILE_ROWS).map(bounding_box).collect()
         });
-        Self { level, form: lowering.form(), panels, row_tiles }
+        Self { level, form: lowering.form(), panels, row_tile_boxes }
     }
 }
 
 impl<T: Float> TileSearch for TileTruncation<T> {
     fn find(&self, pass: KernelPass, keep: Keep) -> TilePattern {
-        let row_tiles = self.row_tiles[pass.side].len();
+        let row_tiles = self.row_tile_boxes[pass.side].len();
         let panels = pass.bias.len().div_ceil(T::LANES);
         let mut bias = vec![T::of(-FAR); panels * T::LANES];
         bias.iter_mut().zip(pass.bias).for_each(|(slot, &value)| *slot = T::of(value));
@@ -98,12 +110,13 @@ impl<T: Float> TileSearch for TileTruncation<T> {
             keep,
             depth,
         };
-        let most_column_tiles = MAX_COLUMN_TILES_PER_POINT * pass.bias.len().max(row_tiles * TILE_ROWS);
+        let max_column_tiles = MAX_COLUMN_TILES_PER_POINT * pass.bias.len().max(row_tiles * TILE_ROWS);
 
-        // The cells of one level, each of `span` row tiles but the last, as the column tiles that they keep.
+        // `cells` holds the kept column tiles of each cell at the current level of the tree. Each cell covers
+        // `span` row tiles, except that the last may cover fewer.
         let mut span = FANOUT.pow(depth);
         let mut cells = vec![search.column_tiles_of(0, span, &(0..panels as u32).collect::<Vec<_>>())];
-        while span > 1 && FANOUT * column_tile_count(&cells) <= most_column_tiles {
+        while span > 1 && FANOUT * column_tile_count(&cells) <= max_column_tiles {
             span /= FANOUT;
             cells = search.children(cells, span);
         }
@@ -126,35 +139,37 @@ fn column_tile_count(cells: &[Vec<u32>]) -> usize {
     cells.iter().map(Vec::len).sum()
 }
 
-/// The search for one pass.
+/// The inputs of one tile search, shared by all the cells of its tree.
 struct PassSearch<'a, T> {
     truncation: &'a TileTruncation<T>,
     side: Side,
     inverse_temperature: f64,
-    /// In whole panels.
+    /// The bias of each column in kernel units, padded with −[`FAR`] to a whole number of panels.
     bias: Vec<T>,
     keep: Keep,
-    /// Levels above the row tiles.
+    /// The number of levels of the search tree above its leaves, which are single row tiles.
     depth: u32,
 }
 
 impl<T: Float> PassSearch<'_, T> {
-    /// The column tiles of each cell of `span` row tiles, from those of the level above.
+    /// Descends one level of the tree. Given the column tiles that each parent cell kept, returns those that
+    /// each child cell keeps. A child covers `span` row tiles.
     fn children(&self, mut parents: Vec<Vec<u32>>, span: usize) -> Vec<Vec<u32>> {
         let cells_per_task = MIN_PARALLEL_TESTS * parents.len() / column_tile_count(&parents).max(1);
         parents.par_iter_mut().with_min_len(FANOUT * cells_per_task).for_each(|column_tiles| {
             column_tiles.iter_mut().for_each(|column_tile| *column_tile /= (T::LANES / TILE_COLUMNS) as u32);
             column_tiles.dedup();
         });
-        let (panels, cells) = (parents, 0..self.truncation.row_tiles[self.side].len().div_ceil(span));
+        let (panels, cells) = (parents, 0..self.truncation.row_tile_boxes[self.side].len().div_ceil(span));
         let child = |cell: usize| self.column_tiles_of(cell * span, span, &panels[cell / FANOUT]);
         cells.into_par_iter().with_min_len(cells_per_task).map(child).collect()
     }
 
-    /// The column tiles of the candidate panels that a cell needs. It has `span` row tiles from `first`, or as many as there are.
+    /// Returns the column tiles that one cell keeps, among the column panels `candidates`. The cell covers up
+    /// to `span` row tiles, starting at the row tile `first`.
     fn column_tiles_of(&self, first: usize, span: usize, candidates: &[u32]) -> Vec<u32> {
         checkpoint();
-        let bounds = self.truncation.row_tiles[self.side][first..].iter().take(span).fold(EMPTY, union);
+        let bounds = self.truncation.row_tile_boxes[self.side][first..].iter().take(span).fold(EMPTY, union);
 
         let tolerance_share =
             if span == 1 { ROW_TILE_SHARE } else { (1.0 - ROW_TILE_SHARE) / f64::from(self.depth) };
@@ -166,7 +181,9 @@ impl<T: Float> PassSearch<'_, T> {
         })
     }
 
-    /// The column tiles of the candidate panels that the rows in a box need.
+    /// Returns the column tiles, among the column panels `candidates`, that may matter to some row in the box
+    /// `[low, high]`. `tolerance_share` is the fraction of the truncation tolerance that this level of the
+    /// tree may spend.
     #[inline(always)]
     fn kept_column_tiles<S: Simd, const D: usize>(
         &self,
@@ -189,8 +206,9 @@ impl<T: Float> PassSearch<'_, T> {
             },
         );
 
-        // Each column's score from the box's centre under the squared distance, or else from its farthest point.
-        let mut floors = Vec::with_capacity(candidates.len());
+        // Each column's base score. Under the squared distance it is the score from the box's centre. Under
+        // other costs it is the score from the box's farthest point, a lower bound for every row.
+        let mut base_scores = Vec::with_capacity(candidates.len());
         let mut top = T::splat(simd, LOWEST);
         for &panel in candidates {
             let (bias, offsets) = self.load::<S, D>(simd, panel, centre);
@@ -199,17 +217,18 @@ impl<T: Float> PassSearch<'_, T> {
                 let reach = if form == Form::Square { offsets[k] } else { offsets[k].abs() + half[k] };
                 squared = add_term(squared, reach);
             }
-            let floor = bias - radial::<T, S>(simd, form, squared);
-            top = top.max(floor);
-            floors.push(floor);
+            let base_score = bias - radial::<T, S>(simd, form, squared);
+            top = top.max(base_score);
+            base_scores.push(base_score);
         }
         let top = top.reduce_max();
 
-        // The total weight of those scores, and ȳ − c under them.
+        // The total weight of the base scores, and the weighted mean of the columns relative to the box's
+        // centre, ȳ − c.
         let exp2 = Exp2::<T, S>::new(simd, self.inverse_temperature);
         let (mut total, mut mean) = (zero, [zero; D]);
-        for (&panel, &floor) in candidates.iter().zip(&floors) {
-            let (weight, offsets) = (exp2.of(floor - top), self.load::<S, D>(simd, panel, centre).1);
+        for (&panel, &base_score) in candidates.iter().zip(&base_scores) {
+            let (weight, offsets) = (exp2.of(base_score - top), self.load::<S, D>(simd, panel, centre).1);
             total += weight;
             for k in 0..D {
                 mean[k] = weight.mul_add(offsets[k], mean[k]);
@@ -220,23 +239,24 @@ impl<T: Float> PassSearch<'_, T> {
             *mean = T::splat(simd, mean.reduce_sum().into() / total.max(1.0));
         }
 
-        // Each column's highest and lowest score over the box, on a scale common to each row.
+        // Returns upper and lower bounds on each column's score over the rows in the box, up to a term that
+        // depends only on the row.
         let bounds = inlined(
             #[inline(always)]
-            |panel: u32, floor: Vector<T, S>| {
+            |panel: u32, base_score: Vector<T, S>| {
                 let (bias, offsets) = self.load::<S, D>(simd, panel, centre);
                 let mut sum = zero;
                 if form == Form::Square {
                     for k in 0..D {
                         sum = (offsets[k] - mean[k]).abs().mul_add(half[k] + half[k], sum);
                     }
-                    return (floor + sum, floor - sum);
+                    return (base_score + sum, base_score - sum);
                 }
                 for k in 0..D {
                     let gap = (offsets[k].abs() - half[k]).max(zero);
                     sum = add_term(sum, gap);
                 }
-                (bias - radial::<T, S>(simd, form, sum), floor)
+                (bias - radial::<T, S>(simd, form, sum), base_score)
             },
         );
         let threshold = match self.keep {
@@ -248,8 +268,8 @@ impl<T: Float> PassSearch<'_, T> {
             }
             Keep::Best(k) => {
                 let mut lows: Vec<f64> = Vec::with_capacity(candidates.len() * T::LANES);
-                for (&panel, &floor) in candidates.iter().zip(&floors) {
-                    lows.extend(bounds(panel, floor).1.as_slice().iter().map(|&low| low.into()));
+                for (&panel, &base_score) in candidates.iter().zip(&base_scores) {
+                    lows.extend(bounds(panel, base_score).1.as_slice().iter().map(|&low| low.into()));
                 }
                 if k > lows.len() {
                     UNREACHABLE
@@ -263,8 +283,8 @@ impl<T: Float> PassSearch<'_, T> {
 
         let column_tiles_per_panel = T::LANES / TILE_COLUMNS;
         let (mut column_tiles, mut len) = (vec![0; candidates.len() * column_tiles_per_panel + 1], 0);
-        for (&panel, &floor) in candidates.iter().zip(&floors) {
-            let kept = bounds(panel, floor).0.simd_ge(threshold).to_bitmask();
+        for (&panel, &base_score) in candidates.iter().zip(&base_scores) {
+            let kept = bounds(panel, base_score).0.simd_ge(threshold).to_bitmask();
             for at in 0..column_tiles_per_panel {
                 column_tiles[len] = panel * column_tiles_per_panel as u32 + at as u32;
                 len += usize::from((kept >> (at * TILE_COLUMNS)) as u8 != 0);
@@ -274,7 +294,7 @@ impl<T: Float> PassSearch<'_, T> {
         column_tiles[..len].to_vec()
     }
 
-    /// A panel's bias, and its columns less the box's centre.
+    /// Loads one panel of columns. Returns their biases, and their coordinates relative to `centre`.
     #[inline(always)]
     fn load<S: Simd, const D: usize>(
         &self,

@@ -1,4 +1,12 @@
-//! The conic Gromov-Wasserstein cost of a lifted plan.
+//! The conic Gromov-Wasserstein cost (Séjourné, Vialard and Peyré, 2021) of a plan lifted to the cone.
+//!
+//! Each pair s of the lifted plan joins a point of a to a point of b, and carries the weights `a_s` and `b_s`
+//! of them. With `d_st` and `d′_st` the distances between the points of two pairs, and ρ = ρ_a + ρ_b:
+//!
+//! ```text
+//! cost = ρ_a m(α)² + ρ_b m(β)² − ρ Σ_st w_s w_t exp(−|d_st − d′_st|^p / ρ)
+//! w_s  = a_s^(ρ_a/ρ) b_s^(ρ_b/ρ)
+//! ```
 
 use rayon::prelude::*;
 
@@ -8,14 +16,29 @@ use super::solution::GromovSolution;
 use crate::conic::Lift;
 use crate::error::{Error, Result, invalid};
 
-/// The most pairs of a lifted plan. The cost sums over every two of them, so this bounds it to 2³² terms.
+/// The most pairs that a lifted plan may have. The conic cost is a double sum over them, so this limits it to
+/// 2³² terms.
 const MAX_PAIRS: usize = 1 << 16;
 
 impl GromovSolution {
-    /// The conic GW cost of the plan, lifted as [`Cone::lift`](crate::Cone::lift) lifts one. It is at least the
-    /// conic distance between the spaces, and at most the plan's objective without its entropic term.
+    /// Returns the conic Gromov-Wasserstein cost of the plan, after lifting it to the cone as
+    /// [`Cone::lift`](crate::Cone::lift) does. The cost is at least the conic distance between the spaces,
+    /// and at most the plan's objective without its entropic term.
     ///
-    /// It needs KL on both sides, no features, and a plan with 99.99% of its mass on at most 65,536 pairs.
+    /// It is an error unless both penalties are KL, the problem has neither features nor the KL loss, and
+    /// 99.99% of the plan's mass lies on at most 65,536 pairs.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Penalty, Space};
+    ///
+    /// // Two single points differ only in mass, which costs ρ (3 − 1)².
+    /// let a = Space::from_distances([[0.0]], [1.0])?;
+    /// let b = Space::from_distances([[0.0]], [3.0])?;
+    /// let problem = GromovProblem::new(&a, &b).penalty(Penalty::kl(1.0));
+    /// let solution = Gromov::default().solve(&Device::auto(), &problem)?;
+    /// assert!((solution.conic_cost()? - 4.0).abs() < 1e-9);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn conic_cost(&self) -> Result<f64> {
         let problem = &self.problem;
         let ([Some(ProductPenalty::Kl(rho_a)), Some(ProductPenalty::Kl(rho_b))], None, Mismatch::Power(_)) =
@@ -23,18 +46,21 @@ impl GromovSolution {
         else {
             return Err(invalid(
                 "problem",
-                "the conic cost needs kl on both sides, and no features or kl loss",
+                "the conic cost needs a kl penalty on both sides, and no features or kl loss",
             ));
         };
         let entries = Lift::new(self.plan(), problem.weights())?.pairs;
         if entries.len() > MAX_PAIRS {
             let pairs = entries.len();
             return Err(Error::TooLarge(format!(
-                "the lifted plan has {pairs} pairs, and the conic cost takes at most {MAX_PAIRS}; lower epsilon"
+                "the lifted plan has {pairs} pairs, and the conic cost takes at most {MAX_PAIRS}; \
+                 lower epsilon, or subsample the points"
             )));
         }
-        // Between the masses a and b at the cost c, the cone's cost is ρ_a a + ρ_b b − ρ a^(ρ_a/ρ) b^(ρ_b/ρ) e^(−c/ρ),
-        // where ρ = ρ_a + ρ_b. Here a and b are products over two pairs, so the first two terms sum to constants.
+        // The cone's cost between masses a and b at the ground cost c is
+        //     ρ_a a + ρ_b b − ρ a^(ρ_a/ρ) b^(ρ_b/ρ) e^(−c/ρ),  with ρ = ρ_a + ρ_b.
+        // Here a and b are products of the weights that two pairs carry, so the first two terms sum to ρ_a
+        // m(α)² + ρ_b m(β)², and only the last needs the double sum.
         let (rho, [a, b]) = (rho_a + rho_b, &problem.spaces);
         let geometric_mean = |[a, b]: [f64; 2]| a.powf(rho_a / rho) * b.powf(rho_b / rho);
         let means: Vec<f64> = entries.iter().map(|pair| geometric_mean(pair.carried)).collect();

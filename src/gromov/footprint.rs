@@ -1,6 +1,8 @@
-//! The most memory that each method on stored distances takes, so that it is refused where it would run out.
+//! Estimates of the peak memory of each Gromov-Wasserstein method on stored distances, so that a problem that
+//! would run out of memory is rejected before it starts.
 //!
-//! Each count is of the arrays that are alive at the method's peak. Memory that is linear in the points is left out.
+//! Each estimate counts the arrays that are allocated at the method's peak. Memory that is linear in the
+//! number of points is ignored.
 
 use super::objective::mismatch::Mismatch;
 use super::problem::GromovProblem;
@@ -11,37 +13,43 @@ use crate::model::{Cost, Side};
 use crate::numeric::check_memory;
 
 const F64_BYTES: f64 = 8.0;
-/// N×M arrays of an entropic solve: the plans and linearised costs of two starts, and the operands of a product.
+/// The number of N×M arrays at the peak of an entropic solve: the plans and linearised costs of two starts,
+/// and the operands of a matrix product.
 const ENTROPIC_ARRAYS: f64 = 18.0;
-/// N×M arrays of conditional gradient: the plan, two costs, two contractions, a product's operands, and three for pairwise steps.
+/// The number of N×M arrays at the peak of conditional gradient: the plan, two costs, two contractions, the
+/// operands of a matrix product, and three for pairwise steps.
 const EXACT_ARRAYS: f64 = 10.0;
-/// The KL loss, or asymmetry, adds this many matrices of a space's size: its parts, and the copy that each is made from.
+/// The number of extra N×N matrices that a space needs if it is asymmetric or the loss is KL: the parts that
+/// its distances are split into, and the copy that each part is made from.
 const SPLIT_MATRICES: f64 = 3.0;
 
 impl GromovProblem {
-    /// For the alternating scheme on `device`. A GPU holds the arrays itself, and reports its own lack of memory.
+    /// Returns an error if the host lacks the memory for an entropic solve on `device`. Arrays on a GPU are
+    /// not counted, because the GPU reports its own allocation failures.
     pub(super) fn check_entropic_memory(&self, device: &Device) -> Result<()> {
         let number_bytes = match (device.backend(), device.precision()) {
             (Backend::Gpu, _) => 0.0,
             (_, Precision::F64) => F64_BYTES,
             _ => F64_BYTES / 2.0,
         };
-        // The device's copy of the distances, and its transpose within a product.
+        // The distances count twice: the device's copy, and its transpose inside a matrix product.
         let bytes = number_bytes * (ENTROPIC_ARRAYS * self.pairs() + 2.0 * self.distance_entries());
-        self.check_memory_beside_distances(bytes + F64_BYTES * self.pairs())
+        self.check_memory_with_distances(bytes + F64_BYTES * self.pairs())
     }
 
-    /// For conditional gradient, which holds the distances' transposes too while it compares them.
+    /// Returns an error if the host lacks the memory for conditional gradient (ε = 0). The estimate includes
+    /// a second copy of the distance matrices, for their transposes.
     pub(super) fn check_exact_memory(&self) -> Result<()> {
         let arrays = EXACT_ARRAYS + if self.features.is_some() { 1.0 } else { 0.0 };
-        self.check_memory_beside_distances(F64_BYTES * (arrays * self.pairs() + self.distance_entries()))
+        self.check_memory_with_distances(F64_BYTES * (arrays * self.pairs() + self.distance_entries()))
     }
 
-    /// For the gradient in one side's points or distances.
+    /// Returns an error if the host lacks the memory for the gradient in the points or distances of `side`.
     pub(super) fn check_gradient_memory(&self, side: Side) -> Result<()> {
         let [own, other] = [side, side.other()].map(|side| &self.spaces[side]);
         let [own_entries, other_entries] = [own, other].map(|space| (space.len() as f64).powi(2));
-        // The plan and its products with the other side's distances, unless the plan's moments stand for them.
+        // Count the plan and its products with the other side's distances. They are not formed if that side
+        // is squared Euclidean, because the plan's moments replace them.
         let products = match other.distances {
             Distances::Between(_, Cost::SqEuclidean) if self.mismatch() != Mismatch::KullbackLeibler => 0.0,
             _ => 3.0 * self.pairs() + own_entries + 2.0 * other_entries,
@@ -50,13 +58,16 @@ impl GromovProblem {
         check_memory(F64_BYTES * (products + result), || format!("the gradient at {} points", own.len()))
     }
 
-    /// For the bound from local histograms, which holds each point's sorted distances with their masses, and a cost matrix.
+    /// Returns an error if the host lacks the memory for the local-histogram bound, which stores each point's
+    /// sorted distances with their masses, and an N×M cost matrix.
     pub(super) fn check_histogram_memory(&self) -> Result<()> {
         let bytes = F64_BYTES * (3.0 * self.pairs() + 2.0 * self.distance_entries());
         check_memory(bytes, || "the bound from local histograms".into())
     }
 
-    fn check_memory_beside_distances(&self, bytes: f64) -> Result<()> {
+    /// Returns an error if the host lacks `bytes` plus the memory for the distance matrices that must still
+    /// be built or split.
+    fn check_memory_with_distances(&self, bytes: f64) -> Result<()> {
         let entries = |space: &Space| {
             let is_split = self.mismatch() == Mismatch::KullbackLeibler || !space.is_symmetric();
             let own = if matches!(space.distances, Distances::Stored(..)) { 0.0 } else { 1.0 };
@@ -68,10 +79,12 @@ impl GromovProblem {
         })
     }
 
+    /// Returns N·M, the number of entries in a plan.
     fn pairs(&self) -> f64 {
         self.lens().iter().map(|&len| len as f64).product()
     }
 
+    /// Returns N² + M², the number of entries in the two distance matrices.
     fn distance_entries(&self) -> f64 {
         self.lens().iter().map(|&len| (len as f64).powi(2)).sum()
     }

@@ -1,4 +1,11 @@
-//! Gradients of the value, by the envelope theorem: the plan is held where it is stationary.
+//! Gradients of the Gromov-Wasserstein value by the envelope theorem: the objective is differentiated with
+//! the plan held fixed, which is valid because the plan is stationary. For the loss ℓ between two distances:
+//!
+//! ```text
+//! ∂GW/∂d_ik = θ Σ_jl π_ij π_kl ∂ℓ/∂d (d_ik, d′_jl)
+//! ```
+//!
+//! The chain rule then gives the gradient in the points of a cloud.
 
 use rayon::prelude::*;
 
@@ -15,14 +22,16 @@ use crate::numeric::{Matrix, checkpoint};
 use crate::plan::Plan;
 use crate::solve::Gradient;
 
-/// Under an exponent other than 2, the sum over two pairs leaves out pairs that hold this share of the mass in all.
+/// With an exponent other than 2, the gradient's double sum over plan entries skips the smallest entries,
+/// which together hold at most this fraction of the mass.
 const NEGLIGIBLE_MASS: f64 = 1e-9;
 
-/// The distortion's derivative in the distance from one point of a side to another.
-type Slopes<'a> = Box<dyn Fn(usize, usize) -> f64 + Sync + 'a>;
+/// A square matrix over the points of one space, evaluated on demand at `(i, k)` instead of being stored.
+type PairFunction<'a> = Box<dyn Fn(usize, usize) -> f64 + Sync + 'a>;
 
 impl GromovProblem {
-    /// Refuses, before it is solved, a problem that is too large to have both its gradients.
+    /// Returns an error if the problem is too large for both of its gradients to be computed, so that a
+    /// caller can fail before solving it.
     #[doc(hidden)]
     pub fn check_gradients(&self) -> Result<()> {
         let has_moments = |space: &Space| matches!(space.distances, Distances::Between(_, Cost::SqEuclidean));
@@ -31,20 +40,52 @@ impl GromovProblem {
             return Ok(());
         }
         Err(Error::TooLarge(format!(
-            "gradients take at most {} points a side, not {points}, unless the metric is sqeuclidean",
+            "gradients take at most {} points a side, not {points}, unless the metric is sqeuclidean on \
+             both sides; subsample the points",
             Space::MAX_STORED_POINTS
         )))
     }
 }
 
 impl GromovSolution {
-    /// The gradient of the value in the points and weights of a. Where its space is not under the Euclidean metric or its
-    /// square, `points` is N×N and has the gradient in the distances. Features are held fixed.
+    /// Returns the gradient of the value in the points and weights of a, with any features held fixed.
+    ///
+    /// If a is not a Euclidean or squared Euclidean cloud, the result's `points` is N×N and holds the
+    /// gradient in a's distances. It is an error if memory is short, or if a square matrix must be formed
+    /// over a space of over 10,000 points. None is needed if a is such a cloud and b is squared Euclidean.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};
+    ///
+    /// let a = Space::from_points(&Measure::uniform([[0.0], [1.0]])?, Metric::Euclidean)?;
+    /// let b = Space::from_points(&Measure::uniform([[0.0], [3.0]])?, Metric::Euclidean)?;
+    /// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b).epsilon(0.0))?;
+    ///
+    /// // With a's second point at x, the value is (x − 3)² / 2.
+    /// assert!((solution.gradient_a()?.points[(1, 0)] + 2.0).abs() < 1e-9);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gradient_a(&self) -> Result<Gradient> {
         self.gradient(Side::A)
     }
 
-    /// The same for b.
+    /// Returns the gradient of the value in the points and weights of b, with any features held fixed.
+    ///
+    /// If b is not a Euclidean or squared Euclidean cloud, the result's `points` is M×M and holds the
+    /// gradient in b's distances. It is an error if memory is short, or if a square matrix must be formed
+    /// over a space of over 10,000 points. None is needed if b is such a cloud and a is squared Euclidean.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space};
+    ///
+    /// let a = Space::from_points(&Measure::uniform([[0.0], [1.0]])?, Metric::Euclidean)?;
+    /// let b = Space::from_points(&Measure::uniform([[0.0], [3.0]])?, Metric::Euclidean)?;
+    /// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b).epsilon(0.0))?;
+    ///
+    /// // With b's second point at y, the value is (1 − y)² / 2.
+    /// assert!((solution.gradient_b()?.points[(1, 0)] - 2.0).abs() < 1e-9);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn gradient_b(&self) -> Result<Gradient> {
         self.gradient(Side::B)
     }
@@ -54,7 +95,12 @@ impl GromovSolution {
         self.problem.check_gradient_memory(side)?;
         let plan = side.pick(self.plan(), self.plan().transpose());
         let (slopes, len) = (
-            slopes(space, &self.problem.spaces[side.other()], plan, (self.problem.mismatch(), side))?,
+            distance_derivatives(
+                space,
+                &self.problem.spaces[side.other()],
+                plan,
+                (self.problem.mismatch(), side),
+            )?,
             space.len(),
         );
         let row = |i: usize| match &space.distances {
@@ -80,7 +126,9 @@ impl GromovSolution {
         })
     }
 
-    /// A hard constraint gives its multiplier. A penalty and the entropy are differentiated in their reference measure.
+    /// Returns the derivative of the value in each weight of `side`. A hard constraint contributes its
+    /// Lagrange multiplier. A soft penalty and the entropic term are differentiated in their reference
+    /// measure.
     fn weight_gradient(&self, side: Side) -> Vec<f64> {
         let (mass, last) = match &self.source {
             GromovPlanForm::Entropic(last) => (self.mass(), last),
@@ -94,7 +142,8 @@ impl GromovSolution {
         let log_ratios: Vec<f64> =
             potential.iter().zip(&last.iterate.softmins[side]).map(|(f, s)| (f - s) / epsilon).collect();
         let log_ratio_sum = weighted_sum(&own.weights, &log_ratios);
-        // A very large ρ is solved as balanced.
+        // Use the penalty that was actually solved for, because a very large ρ is replaced by a balanced
+        // constraint.
         let soft = ProductPenalty::of(&self.problem.penalties[side]).filter(|_| !own.penalty.is_hard());
         own.map(|i, entropy| {
             let sent = mass * log_ratios[i].exp();
@@ -108,15 +157,19 @@ impl GromovSolution {
     }
 }
 
-/// `Σ_jl π_ij π_kl` times the mismatch's derivative in d_ik, where `plan` goes from `own`, which is `side`, to `other`.
-fn slopes<'a>(
+/// Returns the distortion's derivative in each distance `d_ik` of the space `own`:
+/// `Σ_jl π_ij π_kl ∂mismatch(d_ik, d′_jl)/∂d_ik`.
+///
+/// `side` says whether `own` is a or b. The rows of `plan` are the points of `own`, and its columns those of
+/// `other`.
+fn distance_derivatives<'a>(
     own: &'a Space,
     other: &'a Space,
     plan: Plan<'a>,
     (mismatch, side): (Mismatch, Side),
-) -> Result<Slopes<'a>> {
+) -> Result<PairFunction<'a>> {
     let marginal = plan.marginal();
-    let distance: Slopes = match &own.distances {
+    let distance: PairFunction = match &own.distances {
         Distances::Between(points, cost) => Box::new(|i, k| cost.between(points.row(i), points.row(k))),
         _ => {
             let distances = own.distances()?;
@@ -138,9 +191,11 @@ fn slopes<'a>(
             rows[i].iter().map(|&(j, mass)| mass * from(j)).sum()
         }));
     }
-    // The entries of π D′ πᵀ, with the factors of D′.
-    let matched: Slopes = match &other.distances {
-        // |y − y′|² = |y|² + |y′|² − 2 y·y′, so they follow from the plan's first two moments, with no N×M array.
+    // `matched(i, k)` is the entry (i, k) of π D′ πᵀ, where D′ holds `Mismatch::factor` of the other space's
+    // distances.
+    let matched: PairFunction = match &other.distances {
+        // As |y − y′|² = |y|² + |y′|² − 2 y·y′, the entries follow from the first two moments of y under each
+        // row of the plan, and no N×M array is needed.
         Distances::Between(points, Cost::SqEuclidean) if mismatch != Mismatch::KullbackLeibler => {
             let (centre, dimension) = (Spread::of_cloud(points, other.weights()).centre, points.ncols());
             let moment = |j: usize, k: usize| {

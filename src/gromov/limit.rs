@@ -1,4 +1,10 @@
-//! The limits as ε grows: kernel sums between the two spaces' histograms of distances.
+//! The limits of balanced Gromov-Wasserstein, and of its debiased divergence, as ε → ∞. The plan tends to
+//! α⊗β, so both are kernel sums between the two spaces' 1-D histograms of distances:
+//!
+//! ```text
+//! GW_∞(a, b)  = Σ_ik Σ_jl |d_ik − d′_jl|^p α_i α_k β_j β_l
+//! SGW_∞(a, b) = GW_∞(a, b) − ½GW_∞(a, a) − ½GW_∞(b, b)
+//! ```
 
 use super::problem::GromovProblem;
 use super::space::{Distances, Space};
@@ -10,32 +16,81 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::plan::Work;
 
-/// The most points of a side. A histogram has a bin per pair of points, so a kernel sum has up to 2⁴⁰ terms.
+/// The most points per side for which the limits are computed. A histogram has one bin per pair of points, so
+/// a kernel sum between two histograms has up to 2⁴⁰ terms.
 const MAX_POINTS: usize = 1_024;
 
-/// `GW_∞` or `SGW_∞`, with its gradients in the points.
+/// The limit of Gromov-Wasserstein as ε → ∞, with its gradients in the points. It is `GW_∞` from
+/// [`GromovProblem::limit`], or `SGW_∞` from [`GromovProblem::debiased_limit`].
+///
+/// ```
+/// use ferrot::{Device, GromovProblem, Measure, Metric, Space};
+///
+/// let a = Space::from_points(&Measure::uniform([[0.0], [1.0]])?, Metric::Euclidean)?;
+/// let b = Space::from_distances([[0.0, 3.0], [3.0, 0.0]], [0.5, 0.5])?;
+/// let limit = GromovProblem::new(&a, &b).debiased_limit(&Device::auto())?;
+///
+/// // With a's second point at x, the value is (x − 3)² / 4. The space b has no points to move.
+/// assert!((limit.value - 1.0).abs() < 1e-4);
+/// assert!((limit.gradient_a.unwrap()[(1, 0)] + 1.0).abs() < 1e-4);
+/// assert!(limit.gradient_b.is_none());
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct GromovLimit {
-    /// The value.
+    /// The value of `GW_∞` or `SGW_∞`, in the units of `|d − d′|^p`.
     pub value: f64,
-    /// A row per point of a, if its metric is Euclidean or squared Euclidean.
+    /// The gradient in the points of a, with one row per point. `None` unless a is a Euclidean or squared
+    /// Euclidean cloud.
     pub gradient_a: Option<Matrix>,
-    /// The same for b.
+    /// The gradient in the points of b, with one row per point. `None` unless b is a Euclidean or squared
+    /// Euclidean cloud.
     pub gradient_b: Option<Matrix>,
-    /// What it cost. Its pairs are those of the two histograms' bins.
+    /// The work and time of the computation. The pairs that it counts are pairs of histogram bins, and each
+    /// bin is itself a pair of points.
     pub work: Work,
 }
 
 impl GromovProblem {
-    /// `GW_∞`: the distortion of `α⊗β`, to which balanced GW tends as ε grows. Of the problem's settings it reads
-    /// only the exponent, which must be at least 1. It takes O(N²M²) time, and up to 1,024 points a side.
+    /// Returns `GW_∞`, the distortion of the product plan `α⊗β`, to which balanced Gromov-Wasserstein tends
+    /// as ε → ∞. ε, the penalties and any features are ignored. It takes O(N²M²) time.
+    ///
+    /// It is an error if the exponent is outside `[1, 4]`, if the loss is KL, or if a side has over 1,024
+    /// points.
+    ///
+    /// ```
+    /// use ferrot::{Device, GromovProblem, Space};
+    ///
+    /// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])?;
+    /// let b = Space::from_distances([[0.0, 3.0], [3.0, 0.0]], [0.5, 0.5])?;
+    ///
+    /// // The mean of (d − d′)² over d in {0, 1} and d′ in {0, 3}.
+    /// let limit = GromovProblem::new(&a, &b).limit(&Device::auto())?;
+    /// assert!((limit.value - (0.0 + 9.0 + 1.0 + 4.0) / 4.0).abs() < 1e-4);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn limit(&self, device: &Device) -> Result<GromovLimit> {
         self.limit_of(device, false)
     }
 
-    /// `SGW_∞ = GW_∞(a, b) − ½GW_∞(a, a) − ½GW_∞(b, b)`, for equal masses. It is not negative for exponents up to 2,
-    /// and at 2 it sees only the mean distances.
+    /// Returns `SGW_∞ = GW_∞(a, b) − ½GW_∞(a, a) − ½GW_∞(b, b)`, the limit of the debiased divergence as
+    /// ε → ∞. It is non-negative for exponents up to 2, and at 2 it depends only on each space's mean
+    /// distance.
+    ///
+    /// It is an error if the two total masses differ, or if [`limit`](Self::limit) would reject the problem.
+    ///
+    /// ```
+    /// use ferrot::{Device, GromovProblem, Space};
+    ///
+    /// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])?;
+    /// let b = Space::from_distances([[0.0, 3.0], [3.0, 0.0]], [0.5, 0.5])?;
+    ///
+    /// // The squared difference of the mean distances, which are 0.5 and 1.5.
+    /// let limit = GromovProblem::new(&a, &b).debiased_limit(&Device::auto())?;
+    /// assert!((limit.value - 1.0).abs() < 1e-4);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn debiased_limit(&self, device: &Device) -> Result<GromovLimit> {
         let [a, b] = self.spaces.each_ref().map(Space::mass);
         if (a / b - 1.0).abs() > MASS_ROUNDING {
@@ -65,13 +120,14 @@ impl GromovProblem {
                 let (sum, own) = self.kernel_sum(device, &histograms[side], &histograms[side])?;
                 (value, slopes) = (value - sum / 2.0, slopes.map(|i, _, slope| slope - own[(i, 0)]));
             }
-            gradients[side] = pull_back(&self.spaces[side], slopes.as_slice());
+            gradients[side] = point_gradient(&self.spaces[side], slopes.as_slice());
         }
         let [gradient_a, gradient_b] = gradients;
         Ok(GromovLimit { value, gradient_a, gradient_b, work: Work::so_far(device) })
     }
 
-    /// `ΣΣ |s − t|^p` between two measures on the line, and its derivative in each point of the first.
+    /// Returns `Σ_st own(s) other(t) |s − t|^p` for two measures on the real line, and a column of its
+    /// derivatives in the position of each point of `own`.
     fn kernel_sum(&self, device: &Device, own: &Measure, other: &Measure) -> Result<(f64, Matrix)> {
         if self.exponent == 1.0 {
             return Ok(sorted_sum(own, other));
@@ -82,12 +138,14 @@ impl GromovProblem {
     }
 }
 
-/// The same for p = 1, by sorting. The kernels would lose the sign of a gap that is near their rounding.
+/// Returns `Σ_st own(s) other(t) |s − t|` for two measures on the real line, and its derivative in each point
+/// of `own`, by sorting and prefix sums. The derivative depends on the sign of `s − t`, which the device's
+/// kernels would get wrong for differences near their rounding error.
 fn sorted_sum(own: &Measure, other: &Measure) -> (f64, Matrix) {
     let mut bins: Vec<(f64, f64)> =
         other.points().as_slice().iter().copied().zip(other.weights().iter().copied()).collect();
     bins.sort_by(|x, y| x.0.total_cmp(&y.0));
-    // The mass and the first moment below each bin.
+    // Prefix sums: `below[k]` is the mass and the first moment of the first k bins.
     let mut below = vec![(0.0, 0.0)];
     for (at, (value, weight)) in bins.iter().enumerate() {
         below.push((below[at].0 + weight, below[at].1 + weight * value));
@@ -106,7 +164,8 @@ fn sorted_sum(own: &Measure, other: &Measure) -> (f64, Matrix) {
     (sum, slopes)
 }
 
-/// The pairs of points in a histogram, each with the number of ordered pairs that it stands for.
+/// Lists the bins of a space's histogram of distances as `(i, k, multiplicity)`. Stored distances may be
+/// asymmetric, so all their ordered pairs are listed. Other spaces list `k ≤ i`, and count `k < i` twice.
 fn pairs(space: &Space) -> impl Iterator<Item = (usize, usize, f64)> {
     let (len, is_stored) = (space.len(), matches!(space.distances, Distances::Stored(..)));
     (0..len).flat_map(move |i| {
@@ -115,6 +174,7 @@ fn pairs(space: &Space) -> impl Iterator<Item = (usize, usize, f64)> {
     })
 }
 
+/// Returns the distribution of a space's pairwise distances as a 1-D measure, in the order of [`pairs`].
 fn histogram(space: &Space) -> Result<Measure> {
     let (distances, weights): (Vec<f64>, Vec<f64>) = pairs(space)
         .map(|(i, k, count)| (space.distances_from(i).to(k), count * space.weights[i] * space.weights[k]))
@@ -122,8 +182,9 @@ fn histogram(space: &Space) -> Result<Measure> {
     Measure::new(Matrix::new(distances.len(), 1, distances), weights)
 }
 
-/// The gradient in the points, from the derivative in each pair's distance.
-fn pull_back(space: &Space, slopes: &[f64]) -> Option<Matrix> {
+/// Applies the chain rule to turn `slopes`, the derivatives in the distance of each of [`pairs`], into the
+/// gradient in the points. Returns `None` unless the space is a Euclidean or squared Euclidean cloud.
+fn point_gradient(space: &Space, slopes: &[f64]) -> Option<Matrix> {
     let Distances::Between(points, cost) = &space.distances else { return None };
     let (dimension, mut gradient) = (points.ncols(), vec![0.0; points.as_slice().len()]);
     for ((i, k, _), slope) in pairs(space).zip(slopes) {

@@ -1,4 +1,5 @@
-//! GW_ε or SGW_ε as a function of a's points and weights, for a flow.
+//! The Gromov-Wasserstein value GW_ε, or its debiased divergence SGW_ε, as a function of the points and
+//! weights of a. This is the loss that a [`Flow`](crate::Flow) descends.
 
 use std::ops::ControlFlow;
 
@@ -14,19 +15,23 @@ use crate::model::{Cost, Measure, Penalty, Side};
 use crate::ops::meter::Tally;
 use crate::plan::Work;
 
-/// Each solve starts from the last one's plan, so the loss follows one basin and changes smoothly.
+/// The Gromov-Wasserstein loss of a gradient flow. Each evaluation is warm-started from the previous plan, so
+/// the loss follows one local minimum and changes smoothly.
 #[derive(Clone, Debug)]
 pub(crate) struct GromovLoss {
     solver: Gromov,
     device: Device,
     problem: GromovProblem,
+    /// The metric with which the space a is rebuilt from the moved points.
     metric: Metric,
     last: Last,
-    /// The device of the last evaluation. Its meter records the passes that read that evaluation's plans.
+    /// The metered device of the previous evaluation. Passes that read that evaluation's plans are recorded
+    /// in its meter, so the next evaluation adds them to its own work.
     last_call: Option<Device>,
 }
 
-/// Which loss it is, with its last result.
+/// Selects a flow's loss, GW_ε (`Value`) or SGW_ε (`Divergence`), and holds the result of its previous
+/// evaluation as a warm start. The result is `None` before the first evaluation.
 #[derive(Clone, Debug)]
 pub(crate) enum Last {
     Value(Option<Box<GromovSolution>>),
@@ -34,7 +39,10 @@ pub(crate) enum Last {
 }
 
 impl GromovLoss {
-    /// The loss, and the problem's own a.
+    /// Returns the loss, and the points and weights of the problem's space a, from which the flow starts.
+    ///
+    /// ε is fixed here, so that a default ε does not change as the points move. It is an error if a is not a
+    /// Euclidean or squared Euclidean cloud.
     pub fn new(
         solver: Gromov,
         device: &Device,
@@ -53,26 +61,29 @@ impl GromovLoss {
         Ok((Self { solver, device: device.clone(), problem, metric, last, last_call: None }, measure))
     }
 
+    /// Returns whether both penalties are hard constraints, so that a flow must hold a's total mass fixed.
     pub fn keeps_mass(&self) -> bool {
         self.problem.penalties.iter().all(Penalty::is_hard)
     }
 
+    /// Solves the problem with `a` as its first space, and returns the loss and its gradient in `a`.
     pub fn evaluate(&mut self, a: &Measure) -> Result<Evaluation> {
         let Self { solver, device, problem, metric, last, last_call } = self;
         let device = &device.metered();
         problem.spaces[Side::A] = Space::from_points(a, *metric)?;
         let (value, status, gradient, solutions): (_, _, _, Vec<&GromovSolution>) = match last {
             Last::Value(last) => {
-                let origin =
-                    last.as_ref().map_or(StartOverride::Start, |last| StartOverride::Plan(last.plan()));
-                let found = solver.search(device, problem, origin, &mut |_| ControlFlow::Continue(()))?;
+                let start_override =
+                    last.as_ref().map_or(StartOverride::None, |last| StartOverride::Plan(last.plan()));
+                let found =
+                    solver.search(device, problem, start_override, &mut |_| ControlFlow::Continue(()))?;
                 let found = &**last.insert(Box::new(found));
                 (found.value(), found.status(), found.gradient_a()?, vec![found])
             }
             Last::Divergence(last) => {
-                let found = solver.divergence_after(device, problem, last.as_deref())?;
+                let found = solver.warm_started_divergence(device, problem, last.as_deref())?;
                 let found = &**last.insert(Box::new(found));
-                (found.value(), found.status(), found.gradient_a()?, found.moving_solutions().collect())
+                (found.value(), found.status(), found.gradient_a()?, found.solutions_involving_a().collect())
             }
         };
         if let Some(earlier) = last_call.replace(device.clone()) {

@@ -1,4 +1,9 @@
-//! Gromov-Wasserstein: transport between spaces that have distances within them and none between them.
+//! Gromov-Wasserstein (GW): transport between two spaces that each have their own distances, with no cost
+//! between a point of one and a point of the other.
+//!
+//! `space` represents the distances, `objective` evaluates and linearises the objective at a plan, and
+//! `solver` searches for a stationary plan. The unbalanced formulation and its alternating scheme are those
+//! of Séjourné, Peyré and Vialard, *Unbalanced Optimal Transport, from Theory to Numerics*.
 
 mod bounds;
 mod conic;

@@ -1,4 +1,4 @@
-//! A Gromov-Wasserstein problem.
+//! The definition of a Gromov-Wasserstein problem, the validation of its settings, and its default ε.
 
 use super::objective::mismatch::Mismatch;
 use super::objective::penalty::ProductPenalty;
@@ -8,40 +8,92 @@ use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, par
 use crate::numeric::Matrix;
 use crate::strategy::solvers::factors_pay;
 
-/// The default ε, as a share of the product plan's cost.
+/// The default ε is this fraction of the product plan's cost between the inliers (`inlier_cost`).
 const RELATIVE_EPSILON: f64 = 0.01;
-/// The most pairs N·M under an exponent other than 2, where each step's contraction sums (N·M)² terms.
+/// The largest N·M accepted when the exponent is not 2. The distortion then does not factor into matrix
+/// products, so each outer iteration sums (N·M)² terms.
 const MAX_DIRECT_PAIRS: usize = 1 << 16;
-/// The inliers' cost sets the default ε down to this share of the cost over all the points, which f64 must also resolve.
+/// The cost that sets the default ε leaves out outliers, but is at least this fraction of the cost with them,
+/// so that ε is not lost in the f64 rounding of the outliers' costs.
 const MIN_INLIER_COST: f64 = 1e-9;
-/// Above this ratio of the costs to ε, one f64 rounding of a cost is about ε or more.
+/// The largest accepted ratio of the typical cost to ε. Beyond it, the f64 rounding error of a single cost is
+/// about ε or more.
 const MAX_COST_OVER_EPSILON: f64 = 1e16;
 
-/// Minimise, over plans `π ≥ 0` between two [`Space`]s,
+/// A Gromov-Wasserstein problem: minimise, over plans `π ≥ 0` between two [`Space`]s with weights α and β,
 ///
 /// ```text
-/// Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl + D_a(π₁⊗π₁ | α⊗α) + D_b(π₂⊗π₂ | β⊗β) + ε KL(π⊗π | (α⊗β)⊗(α⊗β))
+/// Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl
+///     + D_a(π₁⊗π₁ | α⊗α) + D_b(π₂⊗π₂ | β⊗β) + ε KL(π⊗π | (α⊗β)⊗(α⊗β))
 /// ```
 ///
-/// The first term is the *distortion*. The defaults are `p = 2`, balanced marginals, and an ε of 1% of the
-/// mean of `|d − d′|^p`, far outliers aside where they can be dropped. A problem is cheap to clone. Solving checks the settings.
+/// The first term is the *distortion*. π₁ and π₂ are the plan's marginals, and `D_a` and `D_b` their
+/// penalties. The defaults are `p = 2`, balanced marginals, and an ε of 1% of the mean of `|d − d′|^p`,
+/// leaving out far outliers. A problem is cheap to clone. Its settings are validated when it is solved.
+///
+/// ```
+/// use ferrot::{Device, Gromov, GromovProblem, Penalty, Space};
+///
+/// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])?;
+/// let b = Space::from_distances([[0.0, 3.0], [3.0, 0.0]], [0.5, 0.5])?;
+/// let solve = |problem: GromovProblem| Gromov::default().solve(&Device::auto(), &problem);
+/// let problem = GromovProblem::new(&a, &b).epsilon(0.0);
+///
+/// // Half of all pairs of matches compare the distance 1 with the distance 3.
+/// assert!((solve(problem.clone())?.distortion() - 2.0).abs() < 1e-9);
+/// assert!((solve(problem.clone().exponent(1.0))?.distortion() - 1.0).abs() < 1e-9);
+/// let kl = (1.0f64 / 3.0).ln() - 1.0 + 3.0;
+/// assert!((solve(problem.clone().kl_loss())?.distortion() - kl / 2.0).abs() < 1e-9);
+///
+/// // A partial plan can match a single pair of points, which distorts nothing.
+/// assert!(solve(problem.clone().mass(0.5))?.distortion() < 1e-9);
+///
+/// // A free side need not keep its weights, so all of a goes to one point of b.
+/// let semi_relaxed = problem.clone().penalty_a(Penalty::balanced()).penalty_b(Penalty::free());
+/// assert!((solve(semi_relaxed)?.distortion() - 0.5).abs() < 1e-9);
+///
+/// // Features, or their costs, decide between the two equally good matchings.
+/// let fused = problem.clone().features([[0.0], [1.0]], [[1.0], [0.0]], 0.5);
+/// assert_eq!(solve(fused)?.plan().top_k(1)?[0][0].column, 1);
+/// let fused = problem.clone().feature_costs([[0.0, 1.0], [1.0, 0.0]], 0.5);
+/// assert_eq!(solve(fused)?.plan().top_k(1)?[0][0].column, 0);
+///
+/// // Under a KL penalty, the plan gives up some mass to lower its distortion.
+/// assert!(solve(problem.epsilon(0.1).penalty(Penalty::kl(1.0)))?.mass() < 0.9);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct GromovProblem {
     pub(super) spaces: [Space; 2],
     pub(super) penalties: [Penalty; 2],
+    /// The exponent p in `|d − d′|^p`.
     pub(super) exponent: f64,
     has_kl_loss: bool,
+    /// The feature cost F of a fused problem: two clouds under the squared distance, or an N×M matrix.
     pub(super) features: Option<Geometry>,
-    /// The distortion's share θ, which is 1 without features.
+    /// The weight θ of the distortion in a fused problem, where the feature cost has the weight 1 − θ. It is
+    /// 1 without features.
     pub(super) trade_off: f64,
-    /// The mass that the plan must have, if it is partial.
+    /// The total mass required of a partial plan. `None` if the problem is not partial.
     mass: Option<f64>,
+    /// The ε that the user set. `None` selects the default, which `checked_epsilon` computes.
     pub(super) epsilon: Option<f64>,
 }
 
 impl GromovProblem {
-    /// Matches the points of `a` to those of `b`.
+    /// Creates the problem of matching the points of `a` to those of `b`, with the default settings.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Space};
+    ///
+    /// // Point 0 of a, which is the heavier, corresponds to point 1 of b.
+    /// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.7, 0.3])?;
+    /// let b = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.3, 0.7])?;
+    /// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b))?;
+    /// assert_eq!(solution.plan().top_k(1)?[0][0].column, 1);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn new(a: &Space, b: &Space) -> Self {
         let (spaces, penalties) = ([a.clone(), b.clone()], Default::default());
         Self {
@@ -56,19 +108,20 @@ impl GromovProblem {
         }
     }
 
-    /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`. At 0 the solve is by conditional
-    /// gradient, and the marginals must be balanced, partial, or one of them free.
+    /// Sets the strength ε of the entropic term, in the units of `|d − d′|^p`. At ε = 0 the problem is solved
+    /// by conditional gradient (Frank-Wolfe), and must be balanced, partial or semi-relaxed.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon: Some(epsilon), ..self }
     }
 
-    /// Makes the matching partial: the plan has this mass, and neither marginal exceeds its weights. That takes the place
-    /// of the penalties.
+    /// Makes the matching partial: the plan has the total mass `mass`, and neither marginal exceeds its
+    /// weights. These constraints replace the penalties, which must be left at their default.
     pub fn mass(self, mass: f64) -> Self {
         Self { mass: Some(mass), ..self }
     }
 
-    /// Sets the penalty of both marginals: balanced, KL, Berg or free. One free side makes the problem *semi-relaxed*.
+    /// Sets the penalty of both marginals: balanced, KL, Berg or free. Making only one side free, with
+    /// [`penalty_a`](Self::penalty_a) or [`penalty_b`](Self::penalty_b), gives a *semi-relaxed* problem.
     pub fn penalty(self, penalty: Penalty) -> Self {
         self.penalty_a(penalty.clone()).penalty_b(penalty)
     }
@@ -85,34 +138,43 @@ impl GromovProblem {
         self
     }
 
-    /// Sets the exponent `p` of the distortion, up to 4. Any but 2 takes O(N²M²) time, and N·M of at most 65,536.
+    /// Sets the exponent `p` of the distortion, in (0, 4]. With any exponent other than the default of 2, an
+    /// iteration takes O(N²M²) time, and N·M must be at most 65,536.
     pub fn exponent(self, exponent: f64) -> Self {
         Self { exponent, ..self }
     }
 
-    /// Compares distances by `d log(d / d′) − d + d′`, in place of a power of their difference. They must not be negative,
-    /// and 10⁻¹⁸ is added under the logarithm. It takes up to 10,000 points a side.
+    /// Compares two distances by the KL loss `d log(d / d′) − d + d′` instead of `|d − d′|^p`.
+    ///
+    /// Distances must not be negative, and 10⁻¹⁸ is added to each inside the logarithm. Each space may have
+    /// up to 10,000 points.
     pub fn kl_loss(self) -> Self {
         Self { has_kl_loss: true, ..self }
     }
 
+    /// Returns the loss that compares a distance in a with a distance in b.
     pub(super) fn mismatch(&self) -> Mismatch {
         if self.has_kl_loss { Mismatch::KullbackLeibler } else { Mismatch::Power(self.exponent) }
     }
 
-    /// Fuses in a cost `F` between the points of the two spaces. With `θ = trade_off`, from 0 to 1, the first
-    /// term becomes `θ · distortion + (1 − θ) · m(π) ⟨F, π⟩`, where `m(π)` is the plan's mass.
+    /// Makes the problem *fused*, by adding an N×M matrix `F` of costs between the points of the two spaces.
+    ///
+    /// With `θ = trade_off`, from 0 to 1, the objective's first term becomes
+    /// `θ · distortion + (1 − θ) · m(π) ⟨F, π⟩`, where `m(π)` is the plan's mass.
     pub fn feature_costs(self, costs: impl Into<Matrix>, trade_off: f64) -> Self {
         Self { features: Some(Geometry::Dense(costs.into())), trade_off, ..self }
     }
 
-    /// As [`feature_costs`](Self::feature_costs), with the squared distances between features, a row per point.
+    /// Makes the problem *fused*, with the squared distances between feature vectors as the cost `F` of
+    /// [`feature_costs`](Self::feature_costs). `a` and `b` have one row of features per point, and
+    /// `trade_off` is the weight of the distortion, from 0 to 1.
     pub fn features(self, a: impl Into<Matrix>, b: impl Into<Matrix>, trade_off: f64) -> Self {
         let features =
             Geometry::Clouds { points: [a.into(), b.into()].map(Matrix::widened), cost: Cost::SqEuclidean };
         Self { features: Some(features), trade_off, ..self }
     }
 
+    /// Returns the numbers of points, `[N, M]`.
     pub(super) fn lens(&self) -> [usize; 2] {
         self.spaces.each_ref().map(Space::len)
     }
@@ -121,46 +183,56 @@ impl GromovProblem {
         self.spaces.each_ref().map(Space::weights)
     }
 
-    /// The penalties that the solver applies, and the plan's mass if they do not imply it.
+    /// Returns the penalties that the solver applies, and a total mass to enforce separately, if any.
+    ///
+    /// In a partial problem, each marginal is capped at its weights. A side whose whole mass must be
+    /// transported is balanced instead, which fixes the mass, so none is returned.
     pub(super) fn applied_penalties(&self) -> ([Penalty; 2], Option<f64>) {
         self.mass
             .map_or_else(|| (self.penalties.clone(), None), |mass| partial_penalties(mass, self.weights()))
     }
 
-    /// The plan's mass, if the constraints leave no choice of it.
+    /// Returns the plan's total mass if a balanced side or a partial problem fixes it, or `None` if the
+    /// solver optimises the mass.
     pub(super) fn fixed_mass(&self) -> Option<f64> {
         let balanced = Side::BOTH.into_iter().find(|&side| !self.may_drop_points(side));
         balanced.map(|side| self.spaces[side].mass()).or(self.mass)
     }
 
+    /// Returns whether the marginal on `side` is not balanced, so that a plan may leave points unmatched.
     pub(super) fn may_drop_points(&self, side: Side) -> bool {
         self.applied_penalties().0[side] != Penalty::balanced()
     }
 
-    /// Whether the linearised cost has a rank that is low enough to pay.
+    /// Returns whether to solve on low-rank factors of the distances instead of on their matrices.
+    ///
+    /// Both spaces must have factors. Those of a squared Euclidean cloud are used if its dimension is low
+    /// enough to make them faster, or if a space is too large to store.
     pub(super) fn is_low_rank(&self) -> bool {
         let is_large = self.lens().iter().any(|&len| len > Space::MAX_STORED_POINTS);
-        let pays = |space: &Space| match &space.distances {
+        let uses_factors = |space: &Space| match &space.distances {
             Distances::Between(points, Cost::SqEuclidean) => {
                 is_large || factors_pay(points.nrows(), points.ncols())
             }
             Distances::Factored(..) => true,
             _ => false,
         };
-        self.is_bilinear() && self.spaces.iter().all(pays)
+        self.is_bilinear() && self.spaces.iter().all(uses_factors)
     }
 
-    /// Whether it can first be solved on approximate factors of its distances.
+    /// Returns whether the problem can be approximated by a *surrogate*: the same problem on low-rank
+    /// approximations of its distances. It is false if the problem is already solved on factors.
     pub(super) fn has_surrogate(&self) -> bool {
         self.is_bilinear() && !self.is_low_rank() && self.spaces.iter().all(Space::is_symmetric)
     }
 
-    /// Whether distances of low rank would give a linearised cost of low rank.
+    /// Returns whether low-rank distances would give a low-rank linearised cost. That needs the loss
+    /// `(d − d′)²`, and any features as points instead of a cost matrix.
     fn is_bilinear(&self) -> bool {
         self.mismatch() == Mismatch::Power(2.0) && !matches!(self.features, Some(Geometry::Dense(_)))
     }
 
-    /// Checks the settings, and gives the ε to solve at.
+    /// Validates the problem's settings, and returns the ε to solve at: the user's, or else the default.
     pub(super) fn checked_epsilon(&self) -> Result<f64> {
         self.check_exponent()?;
         self.check_size()?;
@@ -172,8 +244,9 @@ impl GromovProblem {
             if matches!(ProductPenalty::of(penalty), None | Some(ProductPenalty::AtMost)) {
                 return Err(invalid(
                     argument,
-                    "Gromov-Wasserstein takes balanced, free, a mass, or kl or berg with one rho: it penalises the marginal's product \
-                     with itself, and only these split that into a problem that Sinkhorn solves",
+                    "Gromov-Wasserstein takes balanced, free, a mass, or kl or berg with one rho for all \
+                     points; choose one of those. It penalises the marginal's product with itself, and only \
+                     those penalties turn that into a problem that Sinkhorn solves",
                 ));
             }
         }
@@ -198,18 +271,23 @@ impl GromovProblem {
         if cost / epsilon > MAX_COST_OVER_EPSILON {
             return Err(invalid(
                 "epsilon",
-                format!("{epsilon:e} is lost in the rounding of costs near {cost:.1e}"),
+                format!("{epsilon:e} is lost in the rounding of costs near {cost:.1e}; raise it"),
             ));
         }
         Ok(epsilon)
     }
 
+    /// Returns an error unless the loss is `|d − d′|^p` with p in `[1, 4]`, as the lower bounds and the
+    /// limits at infinite ε require.
     pub(super) fn check_convex_exponent(&self) -> Result<()> {
         if self.has_kl_loss {
-            return Err(invalid("loss", "kl has no lower bound and no limit"));
+            return Err(invalid("loss", "kl has no lower bound and no limit; use the default loss"));
         }
         if self.exponent < 1.0 {
-            return Err(invalid("exponent", "must be at least 1 for a lower bound or a limit"));
+            return Err(invalid(
+                "exponent",
+                format!("must be at least 1 for a lower bound or a limit, not {}", self.exponent),
+            ));
         }
         self.check_exponent()
     }
@@ -223,7 +301,10 @@ impl GromovProblem {
 
     fn check_kl_loss(&self) -> Result<()> {
         if self.has_kl_loss && self.exponent != 2.0 {
-            return Err(invalid("exponent", "has no part in the kl loss"));
+            return Err(invalid(
+                "exponent",
+                "has no part in the kl loss; leave it at 2, or use the default loss",
+            ));
         }
         self.spaces.iter().try_for_each(|space| match &space.distances {
             Distances::Stored(distances, _) if self.has_kl_loss => {
@@ -237,7 +318,8 @@ impl GromovProblem {
         let [rows, columns] = self.lens();
         if self.exponent != 2.0 && rows.saturating_mul(columns) > MAX_DIRECT_PAIRS {
             return Err(Error::TooLarge(format!(
-                "an exponent other than 2 takes at most {} pairs of points, not {rows} × {columns}; subsample them",
+                "an exponent other than 2 takes at most {} pairs of points, not {rows} × {columns}; \
+                 subsample them, or use the exponent 2",
                 MAX_DIRECT_PAIRS
             )));
         }
@@ -253,7 +335,10 @@ impl GromovProblem {
         if [rows, columns] != [n, m] {
             return Err(invalid(
                 "features",
-                format!("are of {rows} and {columns} points, and the spaces have {n} and {m}"),
+                format!(
+                    "are of {rows} and {columns} points, and the spaces have {n} and {m}; \
+                     give features for every point of each space"
+                ),
             ));
         }
         let matrices = match features {
@@ -267,7 +352,8 @@ impl GromovProblem {
         features.check()
     }
 
-    /// The problem between some points of each side, with their new weights.
+    /// Returns the problem restricted to the points `rows[side]` of each side, which are given the new
+    /// weights `weights[side]`.
     pub(super) fn select(&self, rows: &[Vec<usize>; 2], weights: [Vec<f64>; 2]) -> Self {
         let [a, b] = weights;
         let features = self.features.as_ref().map(|features| match features {

@@ -1,4 +1,5 @@
-//! The inliers of a space, and the size of a problem's costs among them.
+//! Estimates of the typical size of a Gromov-Wasserstein problem's costs, which set the default ε. Outliers
+//! are found by the median absolute deviation of the points' mean distances, and can be left out.
 
 use rayon::prelude::*;
 
@@ -8,22 +9,22 @@ use super::space::{Distances, Space};
 use crate::model::{Geometry, Problem, Side};
 use crate::numeric::statistics::{median, systematic_sample};
 
-/// The points of a side that stand for it, in the default ε and in the search for outliers. The work grows
-/// with its square.
-const SAMPLE: usize = 256;
-/// The same where only an order of magnitude is needed.
-const QUICK_SAMPLE: usize = 24;
-/// A point is an outlier if its mean distance exceeds the median one by this many median absolute deviations.
-/// A lower value would drop the far ends of a shape too.
+/// The number of points sampled from each side to compute the default ε and to detect outliers. The work of
+/// the default ε grows with its square.
+const SAMPLE_SIZE: usize = 256;
+/// The number of points sampled from each side when only the order of magnitude of the costs is needed.
+const QUICK_SAMPLE_SIZE: usize = 24;
+/// A point is an outlier if its mean distance to the others exceeds the median of those means by this many
+/// median absolute deviations. A lower value would also reject the extremities of a shape.
 const OUTLIER_DEVIATIONS: f64 = 8.0;
-/// The least deviation, as a share of the median. In a symmetric space the deviations are almost 0, and any point
-/// that differs at all would be an outlier.
+/// The floor on the median absolute deviation in the outlier test, as a fraction of the median. In a highly
+/// symmetric space the deviation is almost 0, and any point that differed at all would be an outlier.
 const MIN_RELATIVE_DEVIATION: f64 = 0.05;
 
-/// From each point to a weighted sample.
+/// Returns, for each point of `space`, its mean distance to the `(index, probability)` points of `sample`.
 fn mean_distances(space: &Space, sample: &[(usize, f64)]) -> Vec<f64> {
     if let Distances::Graph(graph, _) = &space.distances {
-        // One search gives every distance to a point of the sample.
+        // Search from each sampled point, because one graph search gives its distance to every other point.
         let mut means = vec![0.0; space.len()];
         for &(k, share) in sample {
             means
@@ -41,32 +42,33 @@ fn mean_distances(space: &Space, sample: &[(usize, f64)]) -> Vec<f64> {
 }
 
 impl GromovProblem {
-    /// A side's weights, scaled to mass 1, without the outliers if its penalty lets it drop them.
-    pub(super) fn inlier_shares(&self, side: Side) -> Vec<f64> {
+    /// Returns the weights of `side` scaled to sum to 1. Unless that side is balanced, its outliers are first
+    /// given the weight 0.
+    pub(super) fn inlier_probabilities(&self, side: Side) -> Vec<f64> {
         if self.may_drop_points(side) {
-            self.shares_without_outliers(side)
+            self.probabilities_without_outliers(side)
         } else {
-            self.spaces[side].shares()
+            self.spaces[side].probabilities()
         }
     }
 
-    fn shares_without_outliers(&self, side: Side) -> Vec<f64> {
-        let (space, mut shares) = (&self.spaces[side], self.spaces[side].shares());
-        let sample = systematic_sample(&shares, SAMPLE);
+    fn probabilities_without_outliers(&self, side: Side) -> Vec<f64> {
+        let (space, mut probabilities) = (&self.spaces[side], self.spaces[side].probabilities());
+        let sample = systematic_sample(&probabilities, SAMPLE_SIZE);
         let means = mean_distances(space, &sample);
         let centre = median(sample.iter().map(|&(i, _)| means[i]));
         let deviation = median(sample.iter().map(|&(i, _)| (means[i] - centre).abs()))
             .max(MIN_RELATIVE_DEVIATION * centre.abs());
-        shares
+        probabilities
             .iter_mut()
             .zip(means)
             .filter(|(_, mean)| *mean > centre + OUTLIER_DEVIATIONS * deviation)
             .for_each(|(share, _)| *share = 0.0);
-        let kept: f64 = shares.iter().sum();
-        shares.iter().map(|share| share / kept).collect()
+        let kept: f64 = probabilities.iter().sum();
+        probabilities.iter().map(|share| share / kept).collect()
     }
 
-    /// An estimate of the distortion of the product plan, from a sample of each side.
+    /// Estimates the distortion of the product plan of mass 1, from a weighted sample of each side's points.
     fn product_distortion(&self, samples: &[Vec<(usize, f64)>; 2]) -> f64 {
         let [a, b] = Side::BOTH.map(|side| {
             let (space, sample): (&Space, _) = (&self.spaces[side], &samples[side]);
@@ -80,21 +82,24 @@ impl GromovProblem {
             / (a.len() * b.len()) as f64
     }
 
-    /// What the default ε is a share of: the product plan's distortion between the inliers, and what matching gains on
-    /// any features.
+    /// Returns the cost scale of which the default ε is a fraction. It is θ times the product plan's
+    /// distortion, plus 1 − θ times the feature cost that a good plan saves over the product plan, both
+    /// without outliers.
     pub(super) fn inlier_cost(&self) -> f64 {
-        let shares = Side::BOTH.map(|side| self.shares_without_outliers(side));
+        let probabilities = Side::BOTH.map(|side| self.probabilities_without_outliers(side));
         let distortion =
-            self.product_distortion(&shares.each_ref().map(|own| systematic_sample(own, SAMPLE)));
+            self.product_distortion(&probabilities.each_ref().map(|own| systematic_sample(own, SAMPLE_SIZE)));
         let gain = |features: &Geometry| {
-            Problem::of(features.clone(), shares.clone().map(Into::into)).matching_gain()
+            Problem::of(features.clone(), probabilities.clone().map(Into::into)).matching_gain()
         };
         self.trade_off * distortion + (1.0 - self.trade_off) * self.features.as_ref().map_or(0.0, gain)
     }
 
-    /// The order of magnitude of the objective's first term at the product plan, over all the points.
+    /// Returns a rough estimate of the objective's first term (distortion and feature cost) at the product
+    /// plan of mass 1, outliers included.
     pub(super) fn cost_magnitude(&self) -> f64 {
-        let samples = self.spaces.each_ref().map(|space| systematic_sample(&space.shares(), QUICK_SAMPLE));
+        let samples =
+            self.spaces.each_ref().map(|space| systematic_sample(&space.probabilities(), QUICK_SAMPLE_SIZE));
         let features = self.features.iter().map(|features| {
             let row =
                 |i| samples[1].iter().map(|&(j, q)| q * features.cost(Side::A, i, j).abs()).sum::<f64>();

@@ -1,4 +1,4 @@
-//! The solver's settings and entry points.
+//! The Gromov-Wasserstein solver's settings and its public entry points.
 
 use std::ops::ControlFlow;
 
@@ -15,19 +15,25 @@ use crate::ops::Phase;
 use crate::plan::{Callback, Plan, Progress, Work};
 use crate::solve::Method;
 
-/// The Gromov-Wasserstein solver. The problem is not convex, so it finds a stationary plan, which depends on
-/// the [`Start`].
+/// The Gromov-Wasserstein solver. The problem is not convex, so the solver finds a stationary plan, which
+/// depends on the [`Start`].
 ///
-/// It stops on the *residual*: the share of the plan's mass that its last step moved, or that step's Sinkhorn
-/// residual if larger, with an allowance for rounding. At ε = 0 it is the Frank-Wolfe gap, relative to the objective.
+/// It stops when the *residual* meets the tolerance. The residual is the fraction of the plan's mass that the
+/// last outer iteration moved, or that iteration's Sinkhorn residual if larger, plus an allowance for
+/// rounding. At ε = 0 it is the Frank-Wolfe gap relative to the objective.
 ///
 /// ```
-/// use ferrot::{Device, Gromov, GromovProblem, Measure, Metric, Space, Status};
+/// use ferrot::{Device, Gromov, GromovProblem, Measure, Method, Metric, Space, Start, Status};
 ///
 /// // One shape on a line, and mirrored in a plane.
-/// let a = Space::from_points(&Measure::uniform([[0.0], [1.0], [3.0]])?, Metric::Euclidean)?;
-/// let b = Space::from_points(&Measure::uniform([[5.0, 0.0], [5.0, 2.0], [5.0, 3.0]])?, Metric::Euclidean)?;
-/// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b))?;
+/// let line = Measure::uniform([[0.0], [1.0], [3.0]])?;
+/// let plane = Measure::uniform([[5.0, 0.0], [5.0, 2.0], [5.0, 3.0]])?;
+/// let a = Space::from_points(&line, Metric::Euclidean)?;
+/// let b = Space::from_points(&plane, Metric::Euclidean)?;
+///
+/// let solver = Gromov::default().tolerance(1e-3).max_iterations(500);
+/// let solver = solver.start(Start::Auto).method(Method::Auto);
+/// let solution = solver.solve(&Device::auto(), &GromovProblem::new(&a, &b))?;
 ///
 /// assert_eq!(solution.status(), Status::Converged);
 /// assert_eq!(solution.plan().top_k(1)?[0][0].column, 2);
@@ -42,14 +48,14 @@ pub struct Gromov {
     method: Method,
 }
 
-/// The plan that a solve takes in place of its [`Start`].
+/// An initial plan that an internal caller substitutes for the solver's [`Start`] setting.
 #[derive(Clone, Copy)]
 pub(super) enum StartOverride<'a> {
-    /// None: it takes its own.
-    Start,
-    /// For a space against itself.
+    /// No override: the solve uses its [`Start`] setting.
+    None,
+    /// Starts from the identity plan, for a space matched against itself.
     Identity,
-    /// That of a solve of nearly the same problem.
+    /// Warm-starts from the plan of a nearly identical problem.
     Plan(Plan<'a>),
 }
 
@@ -60,48 +66,84 @@ impl Default for Gromov {
 }
 
 impl Gromov {
-    /// Sets the residual to reach. The default is 1e-3.
+    /// Sets the residual at which the solve has converged. The default is 1e-3.
     pub fn tolerance(self, tolerance: f64) -> Self {
         Self { tolerance, ..self }
     }
 
-    /// Sets the most outer iterations over all the starts, each of which is a Sinkhorn solve. The default is 2,000.
+    /// Sets the maximum number of outer iterations, summed over all the starts. Each outer iteration is one
+    /// transport solve. The default is 2,000.
     pub fn max_iterations(self, max_iterations: usize) -> Self {
         Self { max_iterations, ..self }
     }
 
-    /// Sets the start. The default is [`Start::Auto`].
+    /// Sets the initial plan, which decides the local minimum that is found. The default is [`Start::Auto`].
     pub fn start(self, start: Start) -> Self {
         Self { start, ..self }
     }
 
-    /// Sets the method. [`Method::Plain`] is the paper's Algorithm 2 and nothing else, with the product plan as its
-    /// automatic start. The default is [`Method::Auto`], and there is no other.
+    /// Sets the method, which must be [`Method::Auto`] (the default) or, at a positive ε, [`Method::Plain`].
+    ///
+    /// `Plain` runs Algorithm 2 of Séjourné, Peyré and Vialard with no acceleration: plain Sinkhorn solves
+    /// and full steps. Under it, [`Start::Auto`] means the product plan.
     pub fn method(self, method: Method) -> Self {
         Self { method, ..self }
     }
 
-    /// Solves a problem. A solve that does not converge still gives a solution: check its status.
+    /// Finds a stationary plan of `problem`. A solve that does not converge still returns a solution, so
+    /// check its [`status`](GromovSolution::status).
+    ///
+    /// It is an error if a setting of the solver or the problem is invalid, if the constraints admit no plan,
+    /// if the problem exceeds a size or memory limit, or if the device fails.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Space};
+    ///
+    /// // The same path of three nodes, numbered from opposite ends.
+    /// let a = Space::from_graph([(0, 1, 1.0), (1, 2, 2.0)], [1.0; 3])?;
+    /// let b = Space::from_graph([(0, 1, 2.0), (1, 2, 1.0)], [1.0; 3])?;
+    /// let solution = Gromov::default().solve(&Device::auto(), &GromovProblem::new(&a, &b))?;
+    ///
+    /// let partners: Vec<usize> = solution.plan().top_k(1)?.iter().map(|row| row[0].column).collect();
+    /// assert_eq!(partners, [2, 1, 0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn solve(&self, device: &Device, problem: &GromovProblem) -> Result<GromovSolution> {
         self.solve_with(device, problem, |_| ControlFlow::Continue(()))
     }
 
-    /// Solves a problem, calling `callback` at each inner iteration with the outer progress.
-    /// `ControlFlow::Break` ends the solve with the plan so far.
+    /// Solves a problem as [`solve`](Self::solve) does, with the same errors, and reports progress.
+    ///
+    /// `callback` is called at each inner iteration, with the outer iteration count and residual. If it
+    /// returns `ControlFlow::Break`, the solve ends with its current plan and the status `Cancelled`.
+    ///
+    /// ```
+    /// use std::ops::ControlFlow;
+    ///
+    /// use ferrot::{Device, Gromov, GromovProblem, Space, Status};
+    ///
+    /// let a = Space::from_graph([(0, 1, 1.0), (1, 2, 2.0)], [1.0; 3])?;
+    /// let problem = GromovProblem::new(&a, &a);
+    /// let solution = Gromov::default().solve_with(&Device::auto(), &problem, |_| ControlFlow::Break(()))?;
+    /// assert_eq!(solution.status(), Status::Cancelled);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn solve_with(
         &self,
         device: &Device,
         problem: &GromovProblem,
         mut callback: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<GromovSolution> {
-        self.search(device, problem, StartOverride::Start, &mut callback)
+        self.search(device, problem, StartOverride::None, &mut callback)
     }
 
+    /// Validates the settings and runs the solve: conditional gradient at ε = 0, and otherwise the entropic
+    /// search.
     pub(super) fn search(
         &self,
         device: &Device,
         problem: &GromovProblem,
-        origin: StartOverride,
+        start_override: StartOverride,
         callback: Callback,
     ) -> Result<GromovSolution> {
         check_positive("tolerance", self.tolerance)?;
@@ -110,10 +152,15 @@ impl Gromov {
         }
         let device = &device.metered();
         let preparing = device.meter().phase(Phase::Prepare);
-        let (epsilon, start) =
-            (problem.checked_epsilon()?, matches!(origin, StartOverride::Start).then_some(&self.start));
+        let (epsilon, start) = (
+            problem.checked_epsilon()?,
+            matches!(start_override, StartOverride::None).then_some(&self.start),
+        );
         if self.method != Method::Auto && (self.method != Method::Plain || epsilon == 0.0) {
-            return Err(invalid("method", "Gromov-Wasserstein takes auto, or at a positive epsilon, plain"));
+            return Err(invalid(
+                "method",
+                "Gromov-Wasserstein takes only auto, or plain if epsilon is positive; use auto",
+            ));
         }
         if let Some(Start::Plan(plan)) = start {
             check_start(plan, problem.lens())?;
@@ -123,7 +170,7 @@ impl Gromov {
             callback(progress)
         };
         let mut counters = Counters { iterations: 0, inner_iterations: 0, cancelled: false, callback };
-        // The inner solves' progress is not this one's.
+        // Detach the device's progress watcher, so that it sees only outer progress, not each inner solve's.
         let device = &device.clone().watched_by(None);
         let search = StartSearch {
             device,
@@ -132,7 +179,7 @@ impl Gromov {
             start,
             tolerance: self.tolerance,
             limit: self.max_iterations,
-            resumed: if let StartOverride::Plan(plan) = origin { Some(plan) } else { None },
+            resumed: if let StartOverride::Plan(plan) = start_override { Some(plan) } else { None },
             method: self.method,
         };
         drop(preparing);
@@ -150,7 +197,12 @@ fn check_start(plan: &Matrix, [rows, columns]: [usize; 2]) -> Result<()> {
     if [plan.nrows(), plan.ncols()] != [rows, columns] {
         return Err(invalid(
             "start",
-            format!("is {} × {} for {rows} and {columns} points", plan.nrows(), plan.ncols()),
+            format!(
+                "is {} × {} for {rows} and {columns} points; the initial plan needs a row for each point of \
+                 a and a column for each point of b",
+                plan.nrows(),
+                plan.ncols()
+            ),
         ));
     }
     plan.check("start", "finite and not negative", |mass| mass >= 0.0 && mass.is_finite())?;

@@ -5,7 +5,7 @@ use std::fmt;
 use super::objective::mass::AtBestMass;
 use super::problem::GromovProblem;
 use super::solver::alternation::Counters;
-use super::solver::conditional_gradient::Stationary;
+use super::solver::conditional_gradient::StationaryPlan;
 use super::solver::search::SearchResult;
 use super::solver::step::StepPlan;
 use super::space::Space;
@@ -15,7 +15,35 @@ use crate::model::{Geometry, Measure, Side};
 use crate::numeric::Matrix;
 use crate::plan::{Plan, Status, Work, rho_to_keep_mass};
 
-/// A stationary plan of a [`GromovProblem`]. It keeps the last linearised cost on its device, until it is dropped.
+/// The result of solving a [`GromovProblem`]: a stationary plan, its objective, and how the solve ended. The
+/// last linearised cost, which defines the plan, stays in device memory until the solution is dropped.
+///
+/// ```
+/// use ferrot::{Device, Gromov, GromovProblem, Precision, Space, Status};
+///
+/// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])?;
+/// let b = Space::from_distances([[0.0, 3.0], [3.0, 0.0]], [0.5, 0.5])?;
+/// let problem = GromovProblem::new(&a, &b).epsilon(0.01);
+/// let solution = Gromov::default().solve(&Device::auto(), &problem)?;
+///
+/// assert_eq!(solution.status(), Status::Converged);
+/// assert!(solution.residual() <= 1e-3 && solution.iterations() > 0);
+/// assert!(matches!(solution.precision(), Precision::F32 | Precision::F64));
+/// println!("{} Sinkhorn iterations, {} pairs", solution.inner_iterations(), solution.work().pairs);
+///
+/// // The plan matches the points one to one.
+/// assert!((solution.plan().top_k(1)?[0][0].mass - 0.5).abs() < 1e-3);
+/// assert!((solution.mass() - 1.0).abs() < 1e-3);
+/// assert!((solution.marginal_a()[0] - solution.marginal_b()[0]).abs() < 1e-3);
+/// assert_eq!((solution.potential_a().len(), solution.potential_b().len()), (2, 2));
+///
+/// // The value is the distortion (3 − 1)² / 2, plus the entropic term 2ε log 2.
+/// assert!((solution.distortion() - 2.0).abs() < 1e-3);
+/// assert!((solution.value() - 2.0 - 2.0 * solution.epsilon() * 2f64.ln()).abs() < 1e-3);
+/// assert_eq!(solution.feature_cost(), 0.0);
+/// assert_eq!((solution.value_error(), solution.distance_error()), (0.0, 0.0));
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct GromovSolution {
     pub(super) problem: GromovProblem,
@@ -34,14 +62,17 @@ pub struct GromovSolution {
     pub(super) work: Work,
 }
 
-/// What a solution's plan comes from.
+/// How a solution stores its plan: as potentials and a linearised cost if ε > 0 (`Entropic`), or as sparse
+/// entries if ε = 0 (`Exact`).
 #[derive(Clone)]
 pub(super) enum GromovPlanForm {
     Entropic(Box<StepPlan>),
-    Exact(Box<Stationary>),
+    Exact(Box<StationaryPlan>),
 }
 
 impl GromovSolution {
+    /// Builds the solution of an entropic solve. It rescales the search's plan from mass 1 to its true mass,
+    /// and adds any surrogate's correction to the value and the distortion.
     pub(super) fn new(
         problem: &GromovProblem,
         SearchResult { plan: mut last, status, residual, precision, correction }: SearchResult,
@@ -57,7 +88,7 @@ impl GromovSolution {
         last.marginals.iter_mut().flatten().for_each(|share| *share *= log_mass.exp());
         let Counters { iterations, inner_iterations, .. } = *counters;
         let mass = log_mass.exp();
-        // A mass that has overflowed must not turn an absent correction into NaN.
+        // Test for 0 first: if the mass has overflowed, ∞ · 0 would make the value NaN.
         let in_value = |distortion: f64| {
             if distortion == 0.0 { 0.0 } else { problem.trade_off * mass.powi(2) * distortion }
         };
@@ -79,8 +110,9 @@ impl GromovSolution {
         })
     }
 
-    pub(super) fn exact(problem: &GromovProblem, found: Stationary, counters: &Counters) -> Self {
-        let Stationary { value, distortion, feature_cost, status, residual, .. } = found;
+    /// Builds the solution of a solve at ε = 0 from the result of conditional gradient.
+    pub(super) fn exact(problem: &GromovProblem, found: StationaryPlan, counters: &Counters) -> Self {
+        let StationaryPlan { value, distortion, feature_cost, status, residual, .. } = found;
         Self {
             problem: problem.clone(),
             value,
@@ -106,37 +138,38 @@ impl GromovSolution {
         }
     }
 
-    /// How the solve ended. `IterationLimit` is of the outer iterations.
+    /// Returns how the solve ended. `IterationLimit` means that the outer iterations ran out.
     pub fn status(&self) -> Status {
         self.status
     }
 
-    /// The number of outer iterations, over all the starts.
+    /// Returns the number of outer iterations, summed over all the starts.
     pub fn iterations(&self) -> usize {
         self.iterations
     }
 
-    /// The number of Sinkhorn iterations in them.
+    /// Returns the total number of iterations of the inner transport solves, over all outer iterations.
     pub fn inner_iterations(&self) -> usize {
         self.inner_iterations
     }
 
-    /// The residual of the last step. See [`Gromov`](crate::Gromov).
+    /// Returns the residual of the last outer iteration, which is compared with the tolerance.
+    /// [`Gromov`](crate::Gromov) defines it.
     pub fn residual(&self) -> f64 {
         self.residual
     }
 
-    /// The precision that the solve ended in.
+    /// Returns the floating-point precision in which the solve ended.
     pub fn precision(&self) -> Precision {
         self.precision
     }
 
-    /// What the solve ran and what it cost. Later uses of the plan and its gradients are not in it.
+    /// Returns the work and time of the solve. Later operations on the plan, and gradients, are not counted.
     pub fn work(&self) -> &Work {
         &self.work
     }
 
-    /// The ε of the problem, given or default.
+    /// Returns the ε that was solved at: the one set on the problem, or else the default.
     pub fn epsilon(&self) -> f64 {
         match &self.source {
             GromovPlanForm::Entropic(last) => last.iterate.epsilon,
@@ -144,41 +177,61 @@ impl GromovSolution {
         }
     }
 
-    /// The whole objective.
+    /// Returns the whole objective at the plan: the distortion, any feature cost, the penalties and the
+    /// entropic term.
     pub fn value(&self) -> f64 {
         self.value
     }
 
-    /// How far [`value`](Self::value) may be from the objective at this plan: three standard errors of the sample that
-    /// measured the distortion. It is 0 where that was summed exactly, as it always is up to 4,096 points a side unless the
-    /// solve is cancelled.
+    /// Returns an estimate of how far [`value`](Self::value) may be from the true objective at this plan.
+    ///
+    /// If the solve ended on approximate distances, the true distortion is estimated by sampling, and this is
+    /// three standard errors of that estimate. Otherwise it is 0, as it always is up to 4,096 points a side
+    /// unless the solve is cancelled.
     pub fn value_error(&self) -> f64 {
         self.value_error
     }
 
-    /// The error of the distances that the plan is stationary for: its root mean square over their standard deviation, on
-    /// the side where that is larger. It is 0 if they are the exact ones.
+    /// Returns the relative error of the low-rank distances on which the solve ended, or 0 if it ended on the
+    /// exact distances. It is their root mean square error divided by the standard deviation of the true
+    /// distances, on the side where that ratio is larger.
     pub fn distance_error(&self) -> f64 {
         self.distance_error
     }
 
-    /// `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`.
+    /// Returns the plan's distortion, `Σ |d(x_i, x_k) − d(y_j, y_l)|^p π_ij π_kl`, or the same sum of the KL
+    /// loss if the problem uses it.
     pub fn distortion(&self) -> f64 {
         self.distortion
     }
 
-    /// `⟨F, π⟩`, which is 0 unless the problem is fused.
+    /// Returns the plan's feature cost `⟨F, π⟩`, which is 0 unless the problem is fused.
     pub fn feature_cost(&self) -> f64 {
         self.feature_cost
     }
 
-    /// The plan's total mass.
+    /// Returns the plan's total mass.
     pub fn mass(&self) -> f64 {
         self.mass
     }
 
-    /// If the plan has under 5% of the lighter side's mass because ρ is small beside the distortion, a round ρ at which it
-    /// would keep most of it.
+    /// Suggests a larger ρ, if the plan kept under 5% of the lighter side's mass because ρ is small compared
+    /// with the costs. The suggestion has one significant digit, and would keep most of the mass. Otherwise
+    /// it returns `None`.
+    ///
+    /// ```
+    /// use ferrot::{Device, Gromov, GromovProblem, Penalty, Space};
+    ///
+    /// // Matching these two points costs far more than destroying their mass.
+    /// let point = Space::from_distances([[0.0]], [1.0])?;
+    /// let problem = GromovProblem::new(&point, &point).feature_costs([[40.0]], 0.5).epsilon(0.01);
+    /// let device = Device::auto();
+    /// let solve = |rho| Gromov::default().solve(&device, &problem.clone().penalty(Penalty::kl(rho)));
+    ///
+    /// let rho = solve(1.0)?.rho_to_keep_mass().expect("the plan lost its mass");
+    /// assert!(solve(rho)?.mass() > 0.5);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn rho_to_keep_mass(&self) -> Option<f64> {
         let Self { problem, mass, .. } = self;
         let available = problem.spaces.iter().map(Space::mass).fold(f64::INFINITY, f64::min);
@@ -186,28 +239,31 @@ impl GromovSolution {
         rho_to_keep_mass(mass / available, self.epsilon(), || (rho, problem.cost_magnitude()))
     }
 
-    /// `f` of the last transport solve, whose cost is the linearised cost per unit of mass, up to a constant.
+    /// Returns the dual potential `f` on the points of a, from the last inner transport solve. That solve's
+    /// cost is the linearised cost per unit of mass, up to a constant.
     pub fn potential_a(&self) -> &[f64] {
         &self.potentials()[Side::A]
     }
 
-    /// `g` of that solve.
+    /// Returns the dual potential `g` on the points of b, from the last inner transport solve. That solve's
+    /// cost is the linearised cost per unit of mass, up to a constant.
     pub fn potential_b(&self) -> &[f64] {
         &self.potentials()[Side::B]
     }
 
-    /// The mass that each point of a sends: the plan's row sums.
+    /// Returns the mass that each point of a sends: the plan's row sums.
     pub fn marginal_a(&self) -> &[f64] {
         self.plan().marginal()
     }
 
-    /// The mass that each point of b receives: the plan's column sums.
+    /// Returns the mass that each point of b receives: the plan's column sums.
     pub fn marginal_b(&self) -> &[f64] {
         self.plan().transpose().marginal()
     }
 
-    /// Two measures and their potentials whose transport plan, under the squared distance at the same ε, is this one. Only
-    /// a solve that ended on factors has them.
+    /// Expresses the plan as ordinary entropic transport. Returns a point cloud and a potential for each
+    /// side, which give this same plan under the squared distance at the same ε. Returns `None` unless the
+    /// solve ended on low-rank factors.
     #[doc(hidden)]
     pub fn as_transport(&self) -> Option<[(Measure, Vec<f64>); 2]> {
         let GromovPlanForm::Entropic(last) = &self.source else { return None };
@@ -221,13 +277,13 @@ impl GromovSolution {
         Side::try_both(of).ok()
     }
 
-    /// The points of each space, if it has them.
+    /// Returns the coordinates of each space's points, or `None` for a space built from distances or edges.
     #[doc(hidden)]
     pub fn points(&self) -> [Option<&Matrix>; 2] {
         self.problem.spaces.each_ref().map(Space::points)
     }
 
-    /// The plan, as an operator.
+    /// Returns the transport plan, as an operator that can be applied or queried without forming its matrix.
     pub fn plan(&self) -> Plan<'_> {
         match &self.source {
             GromovPlanForm::Entropic(last) => last.plan(&self.problem),

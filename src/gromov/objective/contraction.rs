@@ -1,47 +1,61 @@
-//! The linearised cost of a plan: half the gradient there of the objective's first term.
+//! The linearised cost of a plan π, which is the cost of the next inner transport problem. It is half the
+//! gradient at π of the objective's first term. For the loss ℓ, feature costs F and a plan of mass 1:
 //!
-//! It is the paper's c^ε_γ without its constant terms, per unit of mass.
+//! ```text
+//! C_ij = θ Σ_kl ℓ(d_ik, d′_jl) π_kl + (1 − θ) F_ij / 2
+//! ```
+//!
+//! The sum is the tensor-matrix product, or *contraction*, of Peyré, Cuturi and Solomon (2016). C is the cost
+//! c^ε_γ of Séjourné, Peyré and Vialard per unit of mass, without the terms that are equal for all pairs,
+//! which `mass.rs` supplies.
 
 use super::initial_plan::InitialPlan;
 use crate::error::Result;
 use crate::model::Geometry;
 use crate::ops::{Accuracy, Uploaded};
 
-/// The cost `cross_ij + offsets[A][i] + offsets[B][j]`
+/// A linearised cost, split as `C_ij = cross_ij + offsets[A][i] + offsets[B][j]`. `Cross` is the
+/// representation of the term that depends on both points: an N×M array, or a low-rank form.
 #[derive(Clone)]
 pub(crate) struct LinearisedCost<Cross> {
     pub cross: Cross,
     pub offsets: [Vec<f64>; 2],
 }
 
-/// The plan `exp((biases[A][i] + biases[B][j] − cross_ij) / ε)`, of mass 1.
+/// An entropic plan scaled to mass 1, held implicitly as
+/// `π_ij = exp((biases[A][i] + biases[B][j] − cross_ij) / ε)`, with its two marginals.
 pub(crate) struct NormalisedPlan<Cross> {
     pub cross: Cross,
     pub biases: [Vec<f64>; 2],
     pub marginals: [Vec<f64>; 2],
 }
 
-/// The first term at a plan of mass 1, and its linearisation there.
+/// The distortion and feature cost of a plan of mass 1, and the cost linearised at that plan.
 pub(crate) struct Linearisation<C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
+    /// The plan at which the cost was linearised, in the form that [`Contraction::change`] compares.
     pub plan: C::Plan,
     pub distortion: f64,
     pub feature_cost: f64,
-    /// The size of the cross term where the plan has mass, in the cost's units. The kernels' rounding error is
-    /// proportional to it.
+    /// The typical magnitude of the cost's cross term on the pairs where the plan has mass, in cost units.
+    /// The kernels' rounding error is proportional to it.
     pub cost_scale: f64,
 }
 
-/// A representation of plans and of their linearised costs: stored, or of low rank.
+/// Computes linearised Gromov-Wasserstein costs from plans, in one representation of both: dense N×M arrays,
+/// or low-rank factors.
 pub(crate) trait Contraction: Sized {
-    /// The part of a cost that depends on both points.
+    /// The representation of a cost's cross term, the part that depends on both the row and the column.
     type Cross: Clone;
-    /// As much of a plan as `change` needs.
+    /// The data kept about a plan so that [`change`](Self::change) can compare it with another: all its
+    /// entries, or only its moments.
     type Plan;
 
+    /// Returns the cost linearised at an initial plan.
     fn linearise_initial(&self, initial: &InitialPlan) -> Result<Linearisation<Self>>;
 
-    /// The cross term as a geometry, for a plan with about these marginals.
+    /// Uploads the cross term as a transport cost on which the device can run passes. `marginals` are
+    /// approximately those of the plan to be solved for, and are used to centre and scale the cost.
     fn operators(
         &self,
         cross: &Self::Cross,
@@ -49,12 +63,14 @@ pub(crate) trait Contraction: Sized {
         accuracy: Accuracy,
     ) -> Result<Uploaded>;
 
-    /// The same as clouds with row and column offsets, if it has that form.
+    /// Returns the cross term as squared distances between two point clouds, plus row and column offsets.
+    /// Returns `None` if this representation has no such form.
     fn clouds(&self, _cross: &Self::Cross, _marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {
         None
     }
 
-    /// Linearises at a plan, and also gives ⟨cross, plan⟩ for the plan's own cross term, whose `operators` these are.
+    /// Returns the cost linearised at the plan `normalised`, and `⟨normalised.cross, π⟩`, from which the
+    /// caller derives the plan's entropy. `operators` must be the upload of `normalised.cross`.
     fn linearise(
         &self,
         normalised: &NormalisedPlan<Self::Cross>,
@@ -62,12 +78,14 @@ pub(crate) trait Contraction: Sized {
         truncation_tolerance: f64,
     ) -> Result<(Linearisation<Self>, f64)>;
 
-    /// Σ|π − π′|, or a bound on it.
+    /// Returns the L¹ distance `Σ|π − π′|` between two plans of mass 1, or an upper bound on it.
     fn change(&self, plans: [(&NormalisedPlan<Self::Cross>, &Self::Plan); 2]) -> Result<f64>;
 
+    /// Returns the cross term `factors[0] · crosses[0] + factors[1] · crosses[1]`.
     fn blend_crosses(&self, crosses: [&Self::Cross; 2], factors: [f64; 2]) -> Result<Self::Cross>;
 
-    /// `from + share · (to − from)`
+    /// Returns the cost `from + share · (to − from)`. A `share` under 1 damps a step, and one over 1
+    /// extrapolates it.
     fn blend(
         &self,
         from: &LinearisedCost<Self::Cross>,

@@ -1,10 +1,16 @@
-//! The contraction on stored distances A and B.
+//! The linearised Gromov-Wasserstein cost from stored distance matrices A and B, by the factorisation of
+//! Peyré, Cuturi and Solomon (2016). For p = 2 and a plan π with marginals π₁ and π₂:
 //!
-//! The distortion is a quadratic form, so its gradient sees the mean of `|A_ik − B_jl|^p` and `|A_ki − B_lj|^p`.
-//! For p = 2 that is the sum of the squares for the matrices' symmetric and antisymmetric parts, and each square
-//! expands into a term per row, a term per column and the product `−2 A π Bᵀ`. The matrices lose their means
-//! first, so that f32 rounds only what varies. The KL loss expands likewise, with log B in the product. Any other p takes
-//! the sum term by term.
+//! ```text
+//! Σ_kl (A_ik − B_jl)² π_kl = Σ_k A_ik² π₁_k + Σ_l B_jl² π₂_l − 2 (A π Bᵀ)_ij
+//! ```
+//!
+//! The distortion is a quadratic form in π, so for asymmetric distances its gradient uses the mean of
+//! `|A_ik − B_jl|^p` and `|A_ki − B_lj|^p`. For p = 2 that mean is the formula above for the matrices'
+//! symmetric parts, plus the same for their antisymmetric parts. Each matrix has its mean subtracted first,
+//! so that f32 rounds only the variation about it.
+//!
+//! The KL loss factors in the same way, with log B in the product. Any other exponent is summed term by term.
 
 use rayon::prelude::*;
 
@@ -20,31 +26,40 @@ use crate::numeric::statistics::dot;
 use crate::numeric::{Matrix, checkpoint};
 use crate::ops::{Accuracy, Array, Phase, Uploaded};
 
-/// The least rows of a thread's task, so that a small matrix is not split among threads that cost more to wake.
+/// The fewest rows in one parallel task, so that a small matrix is not split among threads that take longer
+/// to wake than to do the work.
 const MIN_TASK_ROWS: usize = 128;
 
-/// The contraction that keeps plans and cross terms as N×M arrays on a device, the latter in units of ε.
-pub(crate) struct Dense<'a> {
+/// The [`Contraction`] for stored distances. It keeps plans and cross terms as N×M arrays on the device, with
+/// the cross terms divided by ε.
+pub(crate) struct DenseContraction<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,
-    /// The pairs of matrices whose contractions add up, each with its factor.
+    /// The terms whose contractions sum to the cross term. Each is an N×N and an M×M device array, scaled to
+    /// entries of at most 1, and a factor that undoes that scaling and divides by ε.
     terms: Vec<([Array; 2], f64)>,
-    /// For p = 2 and the KL loss.
+    /// Each side's distances on the host, from which the row and column offsets are computed. `None` if the
+    /// loss does not factor, which is for exponents other than 2.
     parts: Option<[SplitDistances; 2]>,
+    /// The N×M feature costs of a fused problem, divided by ε.
     features: Option<Array>,
 }
 
-/// One side's factor in the product: its distances, or their logarithms.
+/// One side's matrix in the product `A π Bᵀ`, split into its symmetric and antisymmetric parts. The matrix
+/// holds that side's distances, or their logarithms for side b under the KL loss.
 struct SplitDistances {
     symmetric: Matrix,
+    /// The antisymmetric part of the matrix, or `None` if the space is symmetric.
     antisymmetric: Option<Matrix>,
+    /// The mean entry of `symmetric` under the space's normalised weights, which is subtracted to centre it.
     mean: f64,
-    /// Under the KL loss, the symmetric part of the term that has this side alone.
+    /// Under the KL loss, the symmetrised matrix of [`Mismatch::own_term`], the part of the loss that depends
+    /// on this side's distance alone. `None` under the squared loss.
     own_terms: Option<Matrix>,
 }
 
-/// The largest `|entry − centre|`, or 1 if that is 0.
+/// Returns the largest `|entry − centre|` in the matrix, or 1 if that is 0, so that it is safe to divide by.
 fn largest_deviation(matrix: &Matrix, centre: f64) -> f64 {
     checkpoint();
     let largest = matrix.as_slice().iter().fold(0.0, |largest, entry| (entry - centre).abs().max(largest));
@@ -62,12 +77,17 @@ impl SplitDistances {
         let part = |sign: f64| distances.clone().map(|i, k, d| (d + sign * distances[(k, i)]) / 2.0);
         let (symmetric, antisymmetric) =
             if space.is_symmetric() { (distances.clone(), None) } else { (part(1.0), Some(part(-1.0))) };
-        let shares = space.shares();
-        let mean = shares.iter().enumerate().map(|(i, share)| share * dot(symmetric.row(i), &shares)).sum();
+        let probabilities = space.probabilities();
+        let mean = probabilities
+            .iter()
+            .enumerate()
+            .map(|(i, share)| share * dot(symmetric.row(i), &probabilities))
+            .sum();
         Self { symmetric, antisymmetric, mean, own_terms }
     }
 
-    /// For each row, the mean of the centred distances and that of their squares.
+    /// Returns two vectors with an entry per row: the mean of that row's centred distances under `marginal`,
+    /// and the mean of their squares. The squares include the antisymmetric part.
     fn moments(&self, marginal: &[f64]) -> (Vec<f64>, Vec<f64>) {
         let row = |scratch: &mut Vec<f64>, i: usize| {
             checkpoint();
@@ -84,7 +104,8 @@ impl SplitDistances {
     }
 }
 
-impl<'a> Dense<'a> {
+impl<'a> DenseContraction<'a> {
+    /// Centres, scales and uploads the distances and any feature costs. It is an error if memory is short.
     pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Result<Self> {
         let _preparing = device.meter().phase(Phase::Prepare);
         problem.check_entropic_memory(device)?;
@@ -127,6 +148,7 @@ impl<'a> Dense<'a> {
         Ok(Self { device, problem, epsilon, terms, parts, features: features.transpose()? })
     }
 
+    /// Returns the cost linearised at `plan`, an N×M device array of mass 1 with the given `marginals`.
     fn contract(&self, plan: Array, marginals: &[Vec<f64>; 2]) -> Result<Linearisation<Self>> {
         let term = |([a, b], factor): &([Array; 2], f64)| match self.parts {
             Some(_) => a.times_transpose(&*b.times_transpose(&*plan, 1.0)?, *factor),
@@ -141,15 +163,17 @@ impl<'a> Dense<'a> {
             (marginals.each_ref().map(|marginal| vec![0.0; marginal.len()]), 4.0 * distortion);
         let theta = self.problem.trade_off;
         if let Some(parts) = &self.parts {
-            // With A′ and B′ the centred distances, and δ the difference of their means,
-            // (A′ − B′ + δ)² = (A′² + 2δA′ + δ²/2) + (B′² − 2δB′ + δ²/2) − 2A′B′
+            // With A′ and B′ the centred distances and δ = mean(A) − mean(B), the squared loss splits into a
+            // row term, a column term and the cross term:
+            //     (A′ − B′ + δ)² = (A′² + 2δA′ + δ²/2) + (B′² − 2δB′ + δ²/2) − 2A′B′
             cost_scale = 2.0;
             for side in Side::BOTH {
                 let (firsts, seconds) = parts[side].moments(&marginals[side]);
                 let (mean, other_mean) = (parts[side].mean, parts[side.other()].mean);
                 let delta = mean - other_mean;
                 let own = |(i, (first, second)): (usize, (&f64, &f64))| match &parts[side].own_terms {
-                    // With the means m and n, (A′ + m)(B′ + n) = n (A′ + m/2) + m (B′ + n/2) + A′B′
+                    // Under the KL loss, with m and n the means of the two factors, their product splits as
+                    //     (A′ + m)(B′ + n) = n (A′ + m/2) + m (B′ + n/2) + A′B′
                     Some(terms) => dot(terms.row(i), &marginals[side]) - other_mean * (first + mean / 2.0),
                     None => second + delta * (2.0 * first + delta / 2.0),
                 };
@@ -175,7 +199,7 @@ impl<'a> Dense<'a> {
     }
 }
 
-impl Contraction for Dense<'_> {
+impl Contraction for DenseContraction<'_> {
     type Cross = Array;
     type Plan = Array;
 

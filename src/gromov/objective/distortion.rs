@@ -1,4 +1,12 @@
-//! The distortion as a quadratic form in the plan, in f64 on the host.
+//! The Gromov-Wasserstein distortion as a quadratic form in the plan, evaluated in f64 on the host for
+//! conditional gradient. For distance matrices A and B and the loss ℓ:
+//!
+//! ```text
+//! contraction(π)_ij = Σ_kl ½ (ℓ(A_ik, B_jl) + ℓ(A_ki, B_lj)) π_kl
+//! distortion(π)     = ⟨contraction(π), π⟩
+//! ```
+//!
+//! The squared and KL losses factor into matrix products (Peyré, Cuturi and Solomon, 2016).
 
 use nalgebra::{DMatrixView, DMatrixViewMut};
 use rayon::prelude::*;
@@ -10,21 +18,26 @@ use crate::model::Side;
 use crate::numeric::{Matrix, checkpoint};
 use crate::plan::{PlanEntry, positive_entries};
 
-/// The least rows of a thread's share of a matrix product.
+/// The fewest rows of a matrix product that one parallel task computes.
 const MIN_TASK_ROWS: usize = 128;
-/// Between two checkpoints, a product takes at most this many rows, and this many terms of each sum.
+/// The most rows of a matrix product that one parallel task computes. With `BLOCK_DEPTH`, it bounds the work
+/// between two checks for interruption.
 const MAX_TASK_ROWS: usize = 1_024;
+/// The length of the inner dimension that a matrix product sums between two checks for interruption.
 const BLOCK_DEPTH: usize = 256;
-/// A product with no more terms in each sum is done sooner than a matrix routine packs its operands.
+/// A matrix product whose inner dimension is at most this uses a plain loop, which finishes sooner than a
+/// GEMM routine would pack its operands.
 const MAX_DIRECT_DEPTH: usize = 6;
 
-/// The *contraction* of a plan π is the matrix `Σ_kl mismatch(A_ik, B_jl) π_kl`, averaged with the same for the transposes of A
-/// and B. It is half the distortion's gradient, and its inner product with π is the distortion.
+/// Computes the *contraction* of a plan π: the N×M matrix `Σ_kl mismatch(A_ik, B_jl) π_kl` for the distance
+/// matrices A and B, averaged with the same sum for their transposes. The contraction is half the
+/// distortion's gradient, and its inner product with π is the distortion.
 pub(crate) struct Distortion {
     mismatch: Mismatch,
-    /// Both sides' distances, and their transposes too unless they are symmetric.
+    /// The distance matrices `[A, B]`, followed by `[Aᵀ, Bᵀ]` unless both are symmetric.
     orientations: Vec<[Matrix; 2]>,
-    /// The factors of b's distances in each orientation, if the mismatch has them. Those of a are its distances.
+    /// For each entry of `orientations`, [`Mismatch::factor`] applied to b's distances: log B under the KL
+    /// loss, and otherwise B. Side a needs no such copy, because its factor is its distances.
     factors: Vec<Matrix>,
 }
 
@@ -32,13 +45,14 @@ pub(crate) fn transposed(matrix: &Matrix) -> Matrix {
     Matrix::from_fn(matrix.ncols(), matrix.nrows(), |i, k| matrix[(k, i)])
 }
 
-/// `sums += factor · values`
+/// Computes `sums += factor · values`, element by element.
 #[inline]
 fn add_multiple(sums: &mut [f64], factor: f64, values: &[f64]) {
     sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
 }
 
-/// `sums += factor · left · right`, all three row after row, where `right` has `depth` rows.
+/// Computes the matrix product `sums += factor · left · right`. All three are row-major, and `depth` is the
+/// inner dimension.
 fn add_product(sums: &mut [f64], factor: f64, left: &[f64], right: &[f64], depth: usize) {
     let (rows, columns) = (left.len() / depth, right.len() / depth);
     let task = |(sums, left): (&mut [f64], &[f64])| {
@@ -50,7 +64,7 @@ fn add_product(sums: &mut [f64], factor: f64, left: &[f64], right: &[f64], depth
             }
             return;
         }
-        // nalgebra's matrices are by columns, so it sees the transposes.
+        // nalgebra is column-major, so it sees each matrix transposed and computes sumsᵀ += rightᵀ leftᵀ.
         let (rows, right) = (left.len() / depth, DMatrixView::from_slice(right, columns, depth));
         let (mut sums, left) =
             (DMatrixViewMut::from_slice(sums, columns, rows), DMatrixView::from_slice(left, depth, rows));
@@ -83,7 +97,7 @@ impl Distortion {
         self.orientations[0].each_ref().map(Matrix::nrows)
     }
 
-    /// The contraction of a plan with all its entries, row after row.
+    /// Returns the contraction of a dense plan. Both are N×M and row-major.
     pub fn contract(&self, plan: &[f64]) -> Vec<f64> {
         let ([rows, columns], mut sums) = (self.lens(), vec![0.0; plan.len()]);
 
@@ -102,15 +116,19 @@ impl Distortion {
         sums
     }
 
-    /// Adds to `sums` the contraction of `entries`, which are in the order of their rows and may be negative. The time is in
-    /// proportion to the rows that they are in, so a plan that has changed in few is contracted cheaply by its difference.
+    /// Adds the contraction of a sparse plan to the row-major N×M matrix `sums`. `entries` must be sorted by
+    /// row, and their masses may be negative.
+    ///
+    /// The time is proportional to the number of rows that have entries, so when few rows of a plan change,
+    /// contracting the difference updates its contraction cheaply.
     pub fn add_contraction(&self, sums: &mut [f64], entries: &[PlanEntry]) {
         let Some(weight) = self.mismatch.product_weight().filter(|_| !entries.is_empty()) else {
             return self.add_term_by_term(sums, entries);
         };
         let ([rows, columns], by_row) =
             (self.lens(), entries.chunk_by(|x, y| x.row == y.row).collect::<Vec<_>>());
-        // Each marginal, with the size of its terms. Between two balanced plans they cancel, but for rounding.
+        // Accumulate each marginal as (sum, sum of magnitudes). In the difference of two balanced plans the
+        // sums cancel up to rounding, which the magnitudes let us detect and set to 0.
         let mut marginals = [vec![(0.0, 0.0); rows], vec![(0.0, 0.0); columns]];
         for &PlanEntry { row, column, mass } in entries {
             for (sum, size) in marginals.iter_mut().zip([row, column]).map(|(own, point)| &mut own[point]) {
@@ -142,8 +160,9 @@ impl Distortion {
         }
     }
 
-    /// A square or a KL expands into a term for each row, a term for each column, and a product such as `−2 A π Bᵀ`. This adds the
-    /// first two, which depend on the plan's marginals alone.
+    /// Adds the row and column terms of a factored contraction to `sums`. The squared and KL losses expand
+    /// into those two, which depend only on the plan's `marginals`, and a product such as `−2 A π Bᵀ`, which
+    /// the caller adds.
     fn add_own_terms(&self, sums: &mut [f64], marginals: &[Vec<f64>; 2]) {
         if marginals.iter().flatten().all(|&mass| mass == 0.0) {
             return;
@@ -167,7 +186,8 @@ impl Distortion {
         }
     }
 
-    /// The contraction by its definition, for a mismatch that does not expand.
+    /// Adds the contraction of `entries` to `sums` by summing its definition directly, in O(N·M) time per
+    /// entry. This is for losses that do not factor into matrix products.
     fn add_term_by_term(&self, sums: &mut [f64], entries: &[PlanEntry]) {
         let share = 1.0 / self.orientations.len() as f64;
         for [a, b] in self.orientations.iter().filter(|_| !entries.is_empty()) {

@@ -1,4 +1,5 @@
-//! The plan that a solve starts from.
+//! The plans that a Gromov-Wasserstein solve can start from, and their conversion to the forms that the dense
+//! and low-rank contractions need.
 
 use std::str::FromStr;
 
@@ -12,19 +13,35 @@ use crate::numeric::statistics::systematic_sample;
 use crate::ops::{Array, Processor};
 use crate::plan::Plan;
 
-/// The plan that a solve starts from. It parses from `auto`, `product` and `lower-bound`.
+/// The initial plan of a Gromov-Wasserstein solve. The problem is not convex, so the start decides which
+/// stationary plan is found. It parses from `auto`, `product` and `lower-bound`.
+///
+/// ```
+/// use ferrot::{Device, Gromov, GromovProblem, Space, Start};
+///
+/// assert_eq!("lower-bound".parse::<Start>()?, Start::LowerBound);
+///
+/// // Two points can be matched to themselves in two ways. The start picks the one that swaps them.
+/// let a = Space::from_distances([[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])?;
+/// let solver = Gromov::default().start(Start::Plan([[0.1, 0.4], [0.4, 0.1]].into()));
+/// let solution = solver.solve(&Device::auto(), &GromovProblem::new(&a, &a))?;
+/// assert_eq!(solution.plan().top_k(1)?[0][0].column, 1);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Start {
-    /// The product plan, and the plans that match local histograms and eccentricities. The best of those is
-    /// then nudged off any symmetry. The lowest objective wins.
+    /// Tries several starts and keeps the lowest objective: the product plan, the plans that match local
+    /// histograms and eccentricities, and a perturbation of the best of those that breaks any symmetry. At
+    /// ε = 0, the entropic solution replaces the last two.
     #[default]
     Auto,
-    /// `α⊗β`.
+    /// The product plan `α⊗β`, which spreads each point over all the points of the other space.
     Product,
-    /// The plan that matches the points' histograms of distances.
+    /// The plan that matches points with similar histograms of distances, as Mémoli's local lower bound does.
     LowerBound,
-    /// An N×M plan, of any mass.
+    /// A given N×M plan. Its entries must be finite and non-negative, and it may have any positive total
+    /// mass.
     Plan(Matrix),
 }
 
@@ -41,23 +58,27 @@ impl FromStr for Start {
     }
 }
 
-/// The shares of the mass that go to a few pairs to break a symmetry. They are unequal, so that they cannot cancel.
+/// The fractions of a plan's mass that [`InitialPlan::nudged`] moves onto four pairs to break a symmetry.
+/// They differ so that their effects cannot cancel.
 const NUDGES: [f64; 4] = [0.04, 0.02, 0.01, 0.005];
-/// A smaller entry of a plan of mass 1 is uploaded as 0. It would only make subnormal f32 products, which are slow.
+/// Entries of a plan of mass 1 that are below this are uploaded as 0. They would only produce subnormal f32
+/// products, which are slow.
 const MIN_ENTRY: f64 = 1e-30;
 
+/// Where the entries of an [`InitialPlan`] come from.
 enum InitialPlanForm<'a> {
     Product,
     Identity,
-    /// A user's plan, and its mass.
+    /// A user's N×M plan, and its total mass, by which the entries are divided.
     Given(&'a Matrix, f64),
-    /// A solution between the listed points, and its mass.
-    Lazy(Plan<'a>, &'a [Vec<usize>; 2], f64),
-    /// A solution between cells, and its mass.
+    /// A solved plan between subsets of the points, the indices of those points on each side, and the divisor
+    /// that normalises the plan's entries.
+    Subset(Plan<'a>, &'a [Vec<usize>; 2], f64),
+    /// A solved plan between merged cells, each side's partition into cells, and the plan's total mass.
     Merged(Plan<'a>, &'a [SpacePartition; 2], f64),
 }
 
-/// Every entry of a plan that a search starts from.
+/// Returns `plan` as a dense matrix to start a search from, and records that work in the device's meter.
 pub(crate) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
     let dense = plan.to_dense()?;
     let lens = [dense.nrows(), dense.ncols()];
@@ -65,10 +86,11 @@ pub(crate) fn dense_start(device: &Device, plan: Plan) -> Result<Matrix> {
     Ok(dense)
 }
 
-/// A plan of mass 1.
+/// A starting plan for the alternating scheme, scaled to mass 1. Its entries are formed only on demand.
 pub(crate) struct InitialPlan<'a> {
     source: InitialPlanForm<'a>,
-    /// Pairs with the share of the mass that each has. The source has the rest.
+    /// Extra `(row, column, mass)` entries that break a symmetry. `source` supplies the rest of the unit
+    /// mass.
     nudges: Vec<(usize, usize, f64)>,
     pub marginals: [Vec<f64>; 2],
 }
@@ -78,15 +100,16 @@ impl<'a> InitialPlan<'a> {
         Self {
             source: InitialPlanForm::Product,
             nudges: Vec::new(),
-            marginals: problem.spaces.each_ref().map(|space| space.shares()),
+            marginals: problem.spaces.each_ref().map(|space| space.probabilities()),
         }
     }
 
-    /// For a space against itself.
+    /// Returns the plan that matches each point with itself, for a problem whose two spaces are the same.
     pub fn identity(problem: &GromovProblem) -> Self {
         Self { source: InitialPlanForm::Identity, ..Self::product(problem) }
     }
 
+    /// Returns the user's N×M `plan`, scaled to mass 1.
     pub fn given(plan: &'a Matrix) -> Self {
         let mass: f64 = plan.as_slice().iter().sum();
         let mut marginals = [vec![0.0; plan.nrows()], vec![0.0; plan.ncols()]];
@@ -99,8 +122,9 @@ impl<'a> InitialPlan<'a> {
         Self { source: InitialPlanForm::Given(plan, mass), nudges: Vec::new(), marginals }
     }
 
-    /// From a plan between subsets of the points: its point `i` of a side is the problem's point `rows[side][i]`.
-    pub fn lazy(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Self {
+    /// Extends a `plan` between subsets of the points to the whole problem, with no mass on the other points.
+    /// Point `i` of the plan on a side is the problem's point `rows[side][i]`.
+    pub fn from_subset(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Self {
         let marginals = Side::BOTH.map(|side| {
             let own = side.pick(plan, plan.transpose()).marginal();
             let (mass, mut marginal) = (own.iter().sum::<f64>(), vec![0.0; problem.lens()[side]]);
@@ -108,13 +132,14 @@ impl<'a> InitialPlan<'a> {
             marginal
         });
         Self {
-            source: InitialPlanForm::Lazy(plan, rows, plan.marginal().iter().sum()),
+            source: InitialPlanForm::Subset(plan, rows, plan.marginal().iter().sum()),
             nudges: Vec::new(),
             marginals,
         }
     }
 
-    /// From a plan between cells, each of whose entries is shared among the two cells' points by their weights.
+    /// Extends a `plan` between merged cells to the points. The mass between two cells is divided among their
+    /// points in proportion to the points' weights.
     pub fn merged(problem: &GromovProblem, plan: Plan<'a>, cells: &'a [SpacePartition; 2]) -> Self {
         let mass: f64 = plan.marginal().iter().sum();
         let marginals = Side::BOTH.map(|side| {
@@ -124,10 +149,10 @@ impl<'a> InitialPlan<'a> {
         Self { source: InitialPlanForm::Merged(plan, cells, mass), nudges: Vec::new(), marginals }
     }
 
-    /// A plan over all the points, with a little more mass on a few of its heaviest pairs. That breaks every
-    /// symmetry of the spaces.
+    /// Returns `plan` with a few percent of its mass moved onto the heaviest entries of up to four rows,
+    /// which breaks any symmetry of the spaces. `rows` must list all the points of each side, in order.
     pub fn nudged(problem: &GromovProblem, plan: Plan<'a>, rows: &'a [Vec<usize>; 2]) -> Result<Self> {
-        let (mut initial, best) = (Self::lazy(problem, plan, rows), plan.top_k(1)?);
+        let (mut initial, best) = (Self::from_subset(problem, plan, rows), plan.top_k(1)?);
         let pairs = systematic_sample(plan.marginal(), NUDGES.len())
             .into_iter()
             .filter_map(|(i, _)| best[i].first().copied());
@@ -138,17 +163,18 @@ impl<'a> InitialPlan<'a> {
             initial.marginals[0][i] += share;
             initial.marginals[1][j] += share;
         }
-        initial.source = InitialPlanForm::Lazy(plan, rows, plan.marginal().iter().sum::<f64>() / rest);
+        initial.source = InitialPlanForm::Subset(plan, rows, plan.marginal().iter().sum::<f64>() / rest);
         Ok(initial)
     }
 
-    /// The place of each point of a side among `rows`.
-    fn places(&self, side: Side, rows: &[Vec<usize>; 2]) -> Vec<Option<usize>> {
-        let mut places = vec![None; self.marginals[side].len()];
-        rows[side].iter().enumerate().for_each(|(place, &i)| places[i] = Some(place));
-        places
+    /// Returns, for each point of `side`, its position in `rows[side]`, or `None` if it is not listed.
+    fn subset_positions(&self, side: Side, rows: &[Vec<usize>; 2]) -> Vec<Option<usize>> {
+        let mut subset_positions = vec![None; self.marginals[side].len()];
+        rows[side].iter().enumerate().for_each(|(place, &i)| subset_positions[i] = Some(place));
+        subset_positions
     }
 
+    /// Uploads the plan to `device` as a dense N×M array.
     pub fn upload(&self, device: &Device) -> Result<Array> {
         let ([p, q], shape) = (&self.marginals, self.marginals.each_ref().map(Vec::len));
         let flush = |entry: f64| if entry < MIN_ENTRY { 0.0 } else { entry };
@@ -166,9 +192,9 @@ impl<'a> InitialPlan<'a> {
                     flush(a.part_of(i, |k| b.part_of(j, |l| plan[(k, l)] / mass)))
                 })
             }
-            InitialPlanForm::Lazy(plan, rows, mass) => {
+            InitialPlanForm::Subset(plan, rows, mass) => {
                 let (plan, [a, b]) =
-                    (dense_start(device, plan)?, Side::BOTH.map(|side| self.places(side, rows)));
+                    (dense_start(device, plan)?, Side::BOTH.map(|side| self.subset_positions(side, rows)));
                 let nudge = |i, j| {
                     self.nudges.iter().find(|nudge| (nudge.0, nudge.1) == (i, j)).map_or(0.0, |nudge| nudge.2)
                 };
@@ -179,7 +205,7 @@ impl<'a> InitialPlan<'a> {
         }
     }
 
-    /// The plan times `features`.
+    /// Returns the matrix product of the plan and `features`, which has one row per point of b.
     pub fn apply(&self, features: &Matrix) -> Result<Matrix> {
         let ([p, q], width) = (&self.marginals, features.ncols());
         let mean = |weights: &[f64], k: usize| {
@@ -198,9 +224,9 @@ impl<'a> InitialPlan<'a> {
                 let applied = plan.apply(b.means(features))?;
                 Matrix::from_fn(p.len(), width, |i, k| a.part_of(i, |cell| applied[(cell, k)] / mass))
             }
-            InitialPlanForm::Lazy(plan, rows, mass) => {
-                let (applied, places) =
-                    (plan.apply(features.select_rows(&rows[Side::B]))?, self.places(Side::A, rows));
+            InitialPlanForm::Subset(plan, rows, mass) => {
+                let (applied, subset_positions) =
+                    (plan.apply(features.select_rows(&rows[Side::B]))?, self.subset_positions(Side::A, rows));
                 let nudge = |i, k| {
                     self.nudges
                         .iter()
@@ -208,7 +234,7 @@ impl<'a> InitialPlan<'a> {
                         .map_or(0.0, |nudge| nudge.2 * features[(nudge.1, k)])
                 };
                 Matrix::from_fn(p.len(), width, |i, k| {
-                    places[i].map_or(0.0, |place| applied[(place, k)] / mass) + nudge(i, k)
+                    subset_positions[i].map_or(0.0, |place| applied[(place, k)] / mass) + nudge(i, k)
                 })
             }
         })

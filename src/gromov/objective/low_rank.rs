@@ -1,13 +1,20 @@
-//! The contraction on distances that have [`Factors`], with no N×M array.
+//! The linearised Gromov-Wasserstein cost for distances with low-rank [`Factors`], in memory linear in the
+//! number of points.
 //!
-//! A distance is the bilinear form `u_iᵀ G u_k`. So the linearised cost depends on the plan only through its second
-//! moments W of u and v, and its cross term is `−2 u_iᵀ Γ v_j` with `Γ = G W G′`. The constant coordinates give row and
-//! column offsets. A singular value decomposition turns the rest into the squared distance between two clouds, in as
-//! many dimensions as the lower rank, which the streaming kernels take as they take any other. Features add their own
-//! dimensions.
+//! Each distance is a bilinear form, so the cost depends on the plan only through its second moments:
 //!
-//! Between steps a plan is W and two potentials. The decomposition and the offsets cancel, so they are computed in f64 on
-//! the host, in parallel sweeps over the points.
+//! ```text
+//! d_ik = u_iᵀ G u_k        d′_jl = v_jᵀ G′ v_l
+//! W = Σ_ij π_ij u_i v_jᵀ        Γ = G W G′        cross_ij = −2 u_iᵀ Γ v_j
+//! ```
+//!
+//! The first coordinate of u and of v is the constant 1, which contributes row and column offsets. A singular
+//! value decomposition turns the rest into the squared distance between two point clouds, whose dimension is
+//! the lower of the two ranks, so the ordinary point-cloud kernels solve the inner problem. Features are
+//! appended as further dimensions.
+//!
+//! Between steps, a plan is represented by W and two potentials. The squared distances and the offsets
+//! largely cancel, so both are computed in f64 on the host, in parallel loops over the points.
 
 use std::cell::RefCell;
 use std::ops::{Add, Range};
@@ -28,40 +35,43 @@ use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Features, Pass, Prepared, Uploaded};
 use crate::strategy::Path;
 
-/// Keeps a covariance invertible, in units of the cloud's size.
+/// Added to the diagonal of a cloud's covariance, times 1 + that variance, so that its Cholesky factorisation
+/// exists. The coordinates are of order 1.
 const RIDGE: f64 = 1e-9;
-/// Only a guard against a decomposition that never ends: the matrix is small.
+/// The iteration limit of the SVD. The matrix is small, so this only guards against an endless loop.
 const MAX_SVD_ITERATIONS: usize = 100_000;
-/// The numbers of a cloud's table that one task takes, which then stay in its cache.
-const BLOCK_NUMBERS: usize = 1 << 15;
+/// The number of f64 values of [`LowRankSide::table`] in one parallel block, chosen so that a block stays in
+/// cache.
+const BLOCK_VALUES: usize = 1 << 15;
 
-/// One side.
+/// One space's low-rank factors, `d_ik = u_iᵀ G u_k` with `u = (1, coordinates)`, and its features.
 struct LowRankSide {
-    /// A column per point: the coordinates, then the features.
+    /// One column per point, holding its `rank` factor coordinates and then its features, if any.
     table: DMatrix<f64>,
-    /// The number of coordinates.
+    /// The number of factor coordinates per point, not counting the constant 1.
     rank: usize,
-    /// G, with the constant coordinate first.
+    /// The matrix G of the bilinear form, of size `rank + 1`. Row and column 0 belong to the constant 1.
     form: DMatrix<f64>,
 }
 
-/// The mean and the covariance of a cloud, weighted by a marginal.
+/// The mean and covariance of one side's factor coordinates and features, weighted by a plan's marginal.
 struct Moments {
-    /// Of the whole table.
+    /// The mean of the factor coordinates, followed by the mean of the features.
     mean: DVector<f64>,
-    /// Of the coordinates.
+    /// The covariance of the factor coordinates, without the features.
     covariance: DMatrix<f64>,
     /// The sum of the features' variances.
     feature_variance: f64,
 }
 
-/// The contraction that keeps a cross term as Γ and a plan as W, each without its first row and column.
-pub(crate) struct LowRank<'a> {
+/// The [`Contraction`] for low-rank distances. It stores a plan as its second moments `W = Σ π_ij u_i v_jᵀ`,
+/// and a cross term as `θ G W G′`, both without the row and column of the constant coordinate.
+pub(crate) struct LowRankContraction<'a> {
     device: &'a Device,
     problem: &'a GromovProblem,
     epsilon: f64,
     clouds: [LowRankSide; 2],
-    /// The last step's embedded clouds, whose order the next step's keep while they move little.
+    /// The previous step's embedded clouds. The next step reuses their k-d order if they have moved little.
     prepared: RefCell<Option<Prepared>>,
 }
 
@@ -78,9 +88,9 @@ impl LowRankSide {
         Self { table, rank, form }
     }
 
-    /// What `task` gives for each block of points, in their order.
+    /// Runs `task` in parallel on consecutive ranges of point indices, and returns the results in order.
     fn by_blocks<T: Send>(&self, task: impl Fn(Range<usize>) -> T + Sync) -> Vec<T> {
-        let (len, block) = (self.table.ncols(), BLOCK_NUMBERS.div_ceil(self.table.nrows()));
+        let (len, block) = (self.table.ncols(), BLOCK_VALUES.div_ceil(self.table.nrows()));
         let task = |first: usize| {
             checkpoint();
             task(first..len.min(first + block))
@@ -88,12 +98,13 @@ impl LowRankSide {
         (0..len).into_par_iter().step_by(block).map(task).collect()
     }
 
-    /// The sum of `term` over the blocks of points. Its rounding does not depend on the threads.
+    /// Sums `term` over consecutive ranges of point indices. The order of summation is fixed, so the rounding
+    /// does not depend on the number of threads.
     fn sum<T: Send + Add<Output = T>>(&self, term: impl Fn(Range<usize>) -> T + Sync) -> T {
         self.by_blocks(term).into_iter().reduce(T::add).expect("a space has a point")
     }
 
-    /// The table's columns for these points, less `mean`.
+    /// Returns the columns `points` of the table, with `mean` subtracted from each.
     fn centred(&self, points: Range<usize>, mean: &DVector<f64>) -> DMatrix<f64> {
         let mut centred = self.table.columns_range(points).into_owned();
         centred.column_iter_mut().for_each(|mut point| point -= mean);
@@ -103,7 +114,8 @@ impl LowRankSide {
     fn moments(&self, marginal: &[f64]) -> Moments {
         let mean = self
             .sum(|points| self.table.columns_range(points.clone()) * DVectorView::from(&marginal[points]));
-        // The covariance of the coordinates, and then in a last column the features' variance.
+        // Each block yields the coordinates' covariance, with an extra column that carries the features'
+        // variance, so that one reduction sums both.
         let sums = self.sum(|points| {
             let mut scaled = self.centred(points.clone(), &mean);
             scaled
@@ -117,12 +129,12 @@ impl LowRankSide {
         Moments { mean, feature_variance: sums[(0, self.rank)], covariance: sums.remove_column(self.rank) }
     }
 
-    /// The mean of u.
+    /// Returns the mean of `u = (1, coordinates)`: a 1 followed by the mean factor coordinates.
     fn mean_u(&self, moments: &Moments) -> DVector<f64> {
         moments.mean.rows(0, self.rank).insert_row(0, 1.0)
     }
 
-    /// `constant + linear · coordinates` at a point, from `(constant, linear)`.
+    /// Evaluates the affine function `function[0] + function[1..] · coordinates` at the point `point`.
     fn affine(&self, function: &DVector<f64>, point: usize) -> f64 {
         function[0]
             + dot(
@@ -132,17 +144,20 @@ impl LowRankSide {
     }
 }
 
-/// The second moments of u and v, from their means and the covariance of their coordinates.
+/// Returns the second moments `E[u vᵀ]` for u and v of the form `(1, coordinates)`, given their `means` and
+/// the cross-covariance of their coordinates.
 fn second_moments(means: [&DVector<f64>; 2], covariance: DMatrix<f64>) -> DMatrix<f64> {
     covariance.insert_row(0, 0.0).insert_column(0, 0.0) + means[0] * means[1].transpose()
 }
 
+/// Returns `matrix` without row 0 and column 0, which belong to the constant coordinate.
 fn without_constants(matrix: &DMatrix<f64>) -> DMatrix<f64> {
     matrix.clone().remove_row(0).remove_column(0)
 }
 
-impl<'a> LowRank<'a> {
-    /// If the problem [`is_low_rank`](GromovProblem::is_low_rank).
+impl<'a> LowRankContraction<'a> {
+    /// Returns the low-rank contraction of `problem`, or `None` unless the problem
+    /// [`is_low_rank`](GromovProblem::is_low_rank).
     pub fn new(device: &'a Device, problem: &'a GromovProblem, epsilon: f64) -> Option<Self> {
         if !problem.is_low_rank() {
             return None;
@@ -158,9 +173,11 @@ impl<'a> LowRank<'a> {
         Some(Self { device, problem, epsilon, clouds: [a?, b?], prepared: RefCell::default() })
     }
 
-    /// A cross term as the squared distances between two clouds, with row and column offsets.
+    /// Rewrites the cross term `−2 uᵀ Γ v`, with Γ = `cross`, plus any feature cost, as the squared distance
+    /// between two point clouds plus row and column offsets. Returns the clouds and the offsets.
     fn embedded(&self, cross: &DMatrix<f64>, marginals: &[Vec<f64>; 2]) -> Result<(Geometry, [Vec<f64>; 2])> {
-        // Whitened where the mass is, the two clouds come out with one covariance, so neither dwarfs the other.
+        // Whiten each side under its marginal before the SVD. The two embedded clouds then have the same
+        // covariance, so neither is much larger than the other.
         let moments = Side::BOTH.map(|side| self.clouds[side].moments(&marginals[side]));
         let degenerate = || invalid("points", "their scales are too far apart for f64; rescale them");
         let roots = Side::try_both(|side| {
@@ -188,7 +205,8 @@ impl<'a> LowRank<'a> {
             let map =
                 roots[side].tr_solve_lower_triangular(&(&axes[side] * &scales)).ok_or_else(degenerate)?;
             let (map, features) = (map.transpose(), cloud.table.nrows() - cloud.rank);
-            // −2 uᵀΓv = |X − Y|² − |X|² − |Y|², and the terms that centring u and v took out.
+            // With X and Y the embedded points, −2 uᵀΓv = |X − Y|² − |X|² − |Y|² for centred u and v.
+            // `linear` restores the affine terms that the centring removed.
             let linear = -2.0 * if side == Side::A { cross * &means[1] } else { cross.tr_mul(&means[0]) };
             let linear = linear.insert_row(0, level);
             let blocks = cloud.by_blocks(|points| {
@@ -210,7 +228,8 @@ impl<'a> LowRank<'a> {
         Ok((Geometry::Clouds { points: [x, y], cost: Cost::SqEuclidean }, [rows, columns]))
     }
 
-    /// Linearises at the plan with these marginals. `apply` multiplies that plan by a matrix with a row per point of b.
+    /// Returns the cost linearised at a plan of mass 1 with the given `marginals`. `apply` must return that
+    /// plan times its argument, a matrix with one row per point of b.
     fn contract(
         &self,
         marginals: &[Vec<f64>; 2],
@@ -234,11 +253,12 @@ impl<'a> LowRank<'a> {
         let offsets = Side::BOTH.map(|side| {
             let (cloud, mean) = (&self.clouds[side], &means[side]);
             let own = second_moments([mean; 2], moments[side].covariance.clone());
-            // Σ_k d(x_i, x_k)² π_k is this quadratic form in u_i.
+            // `squares` is the matrix Q for which Σ_k d(x_i, x_k)² marginal_k = u_iᵀ Q u_i.
             let squares = &cloud.form * &own * &cloud.form;
             distortion += squares.dot(&own);
             cost_scale *= (squares.dot(&own) - mean.dot(&(&cloud.form * mean)).powi(2)).max(0.0).sqrt();
-            // The terms of Γ that depend on this side alone. The two sides share its constant.
+            // Column 0 of Γ (row 0 for side b) multiplies the other side's constant coordinate, so it is an
+            // offset of this side. The two sides split the corner entry equally.
             let mut edge: DVector<f64> = side.pick(gamma.column(0).into(), gamma.row(0).transpose());
             edge[0] /= 2.0;
             let mut linear = 2.0 * (squares.column(0) - edge);
@@ -264,7 +284,7 @@ impl<'a> LowRank<'a> {
     }
 }
 
-impl Contraction for LowRank<'_> {
+impl Contraction for LowRankContraction<'_> {
     type Cross = DMatrix<f64>;
     type Plan = DMatrix<f64>;
 
@@ -311,7 +331,8 @@ impl Contraction for LowRank<'_> {
         Ok((linearised, mean))
     }
 
-    /// Pinsker's bound, √⟨π − π′, log π − log π′⟩, which needs only the moments.
+    /// Returns an upper bound on `Σ|π − π′|` from Pinsker's inequality, `√⟨π − π′, log π − log π′⟩`. It needs
+    /// only the plans' moments, marginals and biases.
     fn change(
         &self,
         [(old, old_plan), (new, new_plan)]: [(&NormalisedPlan<DMatrix<f64>>, &DMatrix<f64>); 2],

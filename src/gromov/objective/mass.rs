@@ -1,18 +1,24 @@
-//! The objective as a function of the plan's mass, once π̂, the plan over its mass, is fixed.
+//! The Gromov-Wasserstein objective as a function of the plan's total mass, and its exact minimisation over
+//! that mass.
 //!
-//! Write π = m·π̂ with π̂ of mass 1, and u = m². With H the mean of log(π̂ / α⊗β) under π̂, and H_s that of
-//! log(π̂_s / weights) on a side, every term but Berg's is u times a constant or a logarithm:
+//! Write π = m·π̂, where π̂ has mass 1, and let u = m². For a side s, m_s is the total of its weights and
+//! π̂_s the marginal of π̂. Apart from Berg's penalty, the objective A depends on u only through u and u log
+//! u:
 //!
 //! ```text
-//! E = cost(π̂) + 2εH + Σ_KL 2ρ H_s          k = ε + Σ_KL ρ
-//! A = u (E + k (log u − 1)) + ε m_a² m_b² + Σ_KL ρ m_s² + Σ_Berg ρ (u + m_s² (2 B_s − log u − 1))
+//! H   = Σ π̂ log(π̂ / α⊗β)        H_s = Σ π̂_s log(π̂_s / weights)
+//! B_s = the mean of log(weights / π̂_s) under the weights
+//! E   = cost(π̂) + 2εH + Σ_KL 2ρ H_s        k = ε + Σ_KL ρ
+//! A   = u (E + k (log u − 1)) + ε m_a² m_b² + Σ_KL ρ m_s² + Σ_Berg ρ (u + m_s² (2 B_s − log u − 1))
 //! ```
 //!
-//! where B_s is the mean of log(weights / π̂_s) under the weights. A is convex in u, and its minimum is found in
-//! log u, so no mass underflows. It has the fixed points of the paper's rescaling by √(old mass / new mass).
+//! Σ_KL and Σ_Berg run over the sides that have that penalty. A is convex in u, and its minimum is found in
+//! log u, so that no mass underflows. Taking that minimum at each step has the same fixed points as rescaling
+//! each plan by √(old mass / new mass), as `solver/plain.rs` does.
 //!
-//! A marginal is only within a residual of the one that its potential asks for. Each penalty is therefore
-//! linearised at that target, which leaves an error of second order that does not grow with ρ.
+//! An inner solve's marginal matches the target implied by its potential only up to the residual. Each
+//! penalty is therefore linearised at that target, which leaves a second-order error that does not grow with
+//! ρ.
 
 use super::penalty::ProductPenalty;
 use crate::error::Result;
@@ -20,67 +26,80 @@ use crate::gromov::problem::GromovProblem;
 use crate::model::{Constraint, Penalty, Side, reconcile_masses};
 use crate::numeric::statistics::{log_sum_exp, weighted_sum};
 
-/// A side whose ρ is over this many times the costs is solved as balanced. The relative error of doing so, costs / ρ,
-/// is then smaller than the f64 rounding of the terms in ρ, which grows as ρ / costs.
+/// A side whose ρ exceeds the typical cost by this factor is solved as balanced. The relative error of doing
+/// so, cost / ρ, is then smaller than the f64 rounding error of the penalty terms, which grows as ρ / cost.
 const BALANCED_RHO: f64 = 1e8;
-/// Masses whose ratio is this near 1 differ only by the f64 rounding of their sums.
-const EQUAL_MASSES: f64 = 1e-12;
-/// log u is sought within ± this, where its exponential is a normal f64.
+/// Two total masses count as equal if their ratio is within this of 1, which allows for f64 rounding in the
+/// sums.
+const EQUAL_MASS_TOLERANCE: f64 = 1e-12;
+/// The bisection for log u, where u is the plan's squared mass, searches within ± this bound, so that u is a
+/// normal f64.
 const MAX_LOG: f64 = 700.0;
-/// Enough to narrow that interval to about 1e-18.
+/// The number of bisection steps for the plan's log squared mass. It narrows the initial interval of
+/// ±`MAX_LOG` to about 1e-18.
 const BISECTIONS: usize = 70;
 
+/// Evaluates the whole Gromov-Wasserstein objective for a plan that is known up to scale, and chooses the
+/// plan's total mass.
 pub(crate) struct MassObjective {
     pub epsilon: f64,
+    /// Each side's weights and penalty, with a very large ρ replaced by a balanced constraint.
     pub sides: [Constraint; 2],
-    /// The log of the mass that the product plan would have at no cost.
+    /// The log of the optimal mass of the product plan if all costs were 0. A plan's mass is compared with it
+    /// to detect collapse.
     pub natural_log_mass: f64,
-    /// That of a partial plan, unless one side is balanced.
+    /// The total mass required of a partial plan. `None` if the problem is not partial, or if a balanced side
+    /// already implies the mass.
     pub partial_mass: Option<f64>,
-    /// The plan's mass, if the constraints leave no choice of it.
+    /// The plan's total mass if a balanced side or a partial problem fixes it. `None` if it is optimised.
     fixed_mass: Option<f64>,
 }
 
-/// What the objective needs to know of π̂.
+/// The statistics of a plan π̂ of mass 1 from which the objective at any multiple of π̂ can be computed.
 pub(crate) struct PlanSummary<'a> {
-    /// The objective's first term (the distortion, and any feature cost), less `feature_constant`.
+    /// The objective's first term at π̂ (the weighted distortion and feature cost), minus `feature_constant`.
     pub cost: f64,
-    /// What the feature cost adds to every linearised cost.
+    /// `(1 − θ) ⟨F, π̂⟩ / 2`: the constant that the feature term adds to every entry of the linearised cost.
     pub feature_constant: f64,
-    /// H, the mean of log(π̂ / α⊗β) under π̂.
+    /// The relative entropy `H = Σ π̂ log(π̂ / α⊗β)`.
     pub entropy: f64,
     pub marginals: &'a [Vec<f64>; 2],
-    /// Of the inner problem, with its penalties.
+    /// The dual potentials of the inner transport problem whose solution is π̂.
     pub potentials: &'a [Vec<f64>; 2],
+    /// The weights and penalties of the inner transport problem whose solution is π̂.
     pub sides: &'a [Constraint; 2],
 }
 
-/// Which multiple of a plan π̂ a step takes.
+/// How a step chooses the total mass of its plan, when no constraint fixes that mass.
 #[derive(Clone, Copy)]
 pub(crate) enum MassRule {
+    /// Uses the mass that minimises the objective.
     Best,
-    /// For the paper's own iteration, whose next cost then has its constants as printed.
-    Given {
-        log_mass: f64,
-    },
+    /// Uses the mass `exp(log_mass)`. This is for `Method::Plain`, whose next cost then has exactly the
+    /// constant terms of the published algorithm.
+    Given { log_mass: f64 },
 }
 
-/// The objective at a multiple of a plan π̂, which is the best one unless the method is plain.
+/// The total mass chosen for a normalised plan, and the objective at that mass. The mass is the optimal one,
+/// unless a constraint fixes it or the method is `Plain`.
 #[derive(Clone, Copy)]
 pub(crate) struct AtBestMass {
     pub log_mass: f64,
     pub value: f64,
-    /// What plans are compared by, lowest best: E, or under Berg the part of A that depends on the plan. It ranks
-    /// them as the value does, but keeps its precision when the mass is small.
+    /// The score by which plans are compared, where lower is better. It ranks them as `value` does, but stays
+    /// accurate when the mass is tiny. It is [`MassTerms::energy`], or under Berg's penalty the part of the
+    /// objective that depends on the plan.
     merit: f64,
-    /// Dividing a difference of merits by this puts it in the cost's units.
+    /// The divisor that converts a difference of `merit` to cost units: the squared mass under Berg's
+    /// penalty, and otherwise 1.
     scale: f64,
-    /// What the next inner problem adds to every cost.
+    /// The constant that the next inner transport problem adds to every entry of its linearised cost.
     pub constant: f64,
 }
 
 impl AtBestMass {
-    /// How much lower its objective is than `other`'s, in the cost's units.
+    /// Returns how much better this plan is than `other`, in cost units. It is positive if this plan has the
+    /// lower objective.
     pub fn gain_over(self, other: AtBestMass) -> f64 {
         (other.merit - self.merit) / self.scale
     }
@@ -93,9 +112,10 @@ impl MassObjective {
             Side::BOTH.map(|side| Constraint::new(problem.weights()[side].to_vec(), penalties[side].clone()));
         let (scale, masses) = (epsilon + problem.cost_magnitude(), sides.each_ref().map(Constraint::mass));
         let rhos = sides.each_ref().map(stiffness);
-        let are_equal = (masses[0] / masses[1] - 1.0).abs() < EQUAL_MASSES;
+        let are_equal = (masses[0] / masses[1] - 1.0).abs() < EQUAL_MASS_TOLERANCE;
         for side in Side::BOTH {
-            // Between unequal masses, the other side's penalty pulls on this one too.
+            // If the total masses differ, the other side's penalty also pulls this marginal away from its
+            // weights, so ρ must dominate that side's ρ as well as the costs.
             if rhos[side] > BALANCED_RHO * (scale + if are_equal { 0.0 } else { rhos[side.other()] }) {
                 sides[side].penalty = Penalty::balanced();
             }
@@ -108,7 +128,8 @@ impl MassObjective {
         Ok(objective)
     }
 
-    /// [`at_mass`](Self::at_mass) for a plan with this cost, and the entropy and marginals of α⊗β.
+    /// Evaluates [`at_mass`](Self::at_mass) for a plan with the entropy and marginals of the product α⊗β, and
+    /// the given [`PlanSummary::cost`] and [`PlanSummary::feature_constant`].
     pub fn at_product(&self, cost: f64, feature_constant: f64, rule: MassRule) -> AtBestMass {
         let masses = self.sides.each_ref().map(Constraint::mass);
         self.at_mass(
@@ -125,10 +146,11 @@ impl MassObjective {
         )
     }
 
-    /// A at the mass that the constraints fix, or else at the rule's.
+    /// Scales the normalised `plan` to the mass that the constraints fix, or else to the mass that `rule`
+    /// selects, and returns that mass with the objective there.
     pub fn at_mass(&self, rule: MassRule, plan: &PlanSummary) -> AtBestMass {
         let terms = self.terms(plan);
-        let Terms { energy, k, berg, .. } = terms;
+        let MassTerms { energy, k, berg, .. } = terms;
         let log_u = match (self.fixed_mass, rule) {
             (Some(mass), _) => 2.0 * mass.ln(),
             (None, MassRule::Given { log_mass }) => 2.0 * log_mass,
@@ -142,9 +164,10 @@ impl MassObjective {
         AtBestMass { log_mass, value: varying + terms.constant, merit, scale, constant }
     }
 
-    fn terms(&self, plan: &PlanSummary) -> Terms {
+    /// Returns the coefficients of the objective as a function of the squared mass of `plan`.
+    fn terms(&self, plan: &PlanSummary) -> MassTerms {
         let (epsilon, masses) = (self.epsilon, self.sides.each_ref().map(Constraint::mass));
-        let mut terms = Terms {
+        let mut terms = MassTerms {
             energy: plan.cost + plan.feature_constant,
             entropies: epsilon * plan.entropy,
             k: epsilon,
@@ -171,7 +194,8 @@ impl MassObjective {
                 }
                 Some(ProductPenalty::Free) => {}
                 Some(ProductPenalty::Balanced | ProductPenalty::AtMost) | None => {
-                    // The potential is the constraint's Lagrange multiplier, so it prices the marginal's error.
+                    // The potential is the constraint's Lagrange multiplier, so potential × violation
+                    // corrects the objective to first order for the marginal's error.
                     let mass = self.fixed_mass.unwrap_or(mass);
                     let error = |i: usize| {
                         inner.penalty.at(i).dual(potential[i]) * (inner.weights[i] / mass - marginal[i])
@@ -184,10 +208,12 @@ impl MassObjective {
         terms
     }
 
-    /// The terms of the paper's c^ε_γ that are the same for every pair, per unit of mass.
-    fn cost_constant(&self, terms: &Terms, feature_constant: f64, log_mass: f64, rule: MassRule) -> f64 {
-        let Terms { entropies, k, berg, .. } = *terms;
-        // Without Berg, a constant changes only the inner plan's mass, which is kept near the natural one.
+    /// Returns the constant to add to every entry of the next linearised cost, per unit of mass. It gathers
+    /// the terms of the cost c^ε_γ of Séjourné, Peyré and Vialard that do not depend on the pair.
+    fn cost_constant(&self, terms: &MassTerms, feature_constant: f64, log_mass: f64, rule: MassRule) -> f64 {
+        let MassTerms { entropies, k, berg, .. } = *terms;
+        // Without Berg's penalty, a constant in the cost only rescales the inner plan. `MassRule::Best` uses
+        // that freedom to keep the inner plan's log mass near `natural_log_mass`.
         let mass_term = match rule {
             _ if berg.rho > 0.0 => berg.rho - berg.rho_mass / log_mass.exp(),
             MassRule::Best => k * (log_mass - self.natural_log_mass),
@@ -196,7 +222,8 @@ impl MassObjective {
         entropies + feature_constant + k * log_mass + mass_term
     }
 
-    /// The penalties of the inner problem around a plan of this mass, per unit of that mass.
+    /// Returns the weights and penalties of the inner transport problem linearised at a plan of mass
+    /// `exp(log_mass)`, with that problem divided by the mass. Only the ρ of Berg's penalty depends on it.
     pub fn inner_sides(&self, log_mass: f64) -> [Constraint; 2] {
         self.sides.each_ref().map(|side| match ProductPenalty::of(&side.penalty) {
             Some(ProductPenalty::Berg(rho)) => {
@@ -207,50 +234,64 @@ impl MassObjective {
     }
 }
 
-/// The coefficients of A, as the head of this file writes it.
+/// The coefficients of the objective as a function of the plan's squared mass u:
+///
+/// ```text
+/// A(u) = u (energy + k (log u − 1) + berg.rho) − berg.rho_squared_mass · log u + berg.entropy + constant
+/// ```
 #[derive(Clone, Copy)]
-struct Terms {
-    /// E
+struct MassTerms {
+    /// The normalised plan's cost plus twice `entropies`, corrected for any violation of a hard constraint.
+    /// The module's formulas call it E.
     energy: f64,
-    /// εH + Σ_KL ρ H_s, which E holds twice.
+    /// The normalised plan's weighted relative entropies: ε times that of the plan, plus ρ times that of each
+    /// marginal with a KL penalty.
     entropies: f64,
+    /// ε plus the ρ of each side with a KL penalty: the coefficient of `u (log u − 1)` in the objective.
     k: f64,
-    /// ε m_a² m_b² + Σ_KL ρ m_s²
+    /// The part of the objective that does not depend on the plan: ε m_a² m_b², plus ρ m_s² for each side s
+    /// with a KL penalty, where m_s is that side's total weight.
     constant: f64,
     berg: BergSums,
 }
 
-/// Sums over the sides that have Berg's penalty.
+/// The objective's coefficients that come from Berg's penalty. Each is a sum over the sides that have that
+/// penalty, so all are 0 if neither does.
 #[derive(Clone, Copy, Default)]
 struct BergSums {
-    /// Σ ρ
+    /// The sum of ρ over the sides with Berg's penalty.
     rho: f64,
-    /// Σ ρ m_s
+    /// The sum of ρ times the side's total weight, over the sides with Berg's penalty.
     rho_mass: f64,
-    /// Σ ρ m_s²
+    /// The sum of ρ times the square of the side's total weight, over the sides with Berg's penalty.
     rho_squared_mass: f64,
-    /// Σ ρ m_s² (2 B_s − 1)
+    /// The sum of `ρ m² (2B − 1)` over the sides with Berg's penalty, where m is the side's total weight and
+    /// B is the mean of log(weight / normalised marginal) under the weights.
     entropy: f64,
 }
 
-impl Terms {
-    /// The root of dA/du = E + k log u + Σ_Berg ρ (1 − m_s² / u).
+impl MassTerms {
+    /// Returns log u for the squared mass u that minimises the objective: the root of its derivative
+    /// `energy + k log u + berg.rho − berg.rho_squared_mass / u`. Without Berg's penalty it has a closed
+    /// form.
     fn best_log_u(&self) -> f64 {
         let Self { energy, k, berg, .. } = *self;
         if berg.rho > 0.0 {
-            root(|log_u| energy + k * log_u + berg.rho - berg.rho_squared_mass * (-log_u).exp())
+            bisect(|log_u| energy + k * log_u + berg.rho - berg.rho_squared_mass * (-log_u).exp())
         } else {
             -energy / k
         }
     }
 }
 
-/// A side's ρ: ∞ if it is balanced, and 0 where its marginal has room to move at no cost.
+/// Returns the strength ρ of a side's penalty. It is ∞ for a balanced side, and 0 for a free or partial side,
+/// whose marginal can vary at no cost.
 pub(crate) fn stiffness(side: &Constraint) -> f64 {
     side.penalty.at(0).stiffness(0.0).max(0.0)
 }
 
-/// log(target / weight) at each point, for the marginal of mass 1 that `potential` asks for.
+/// Returns `log(target / weight)` at each point, where the target is the marginal for which `potential` is
+/// optimal, normalised to mass 1.
 fn log_target_ratios(side: &Constraint, potential: &[f64]) -> Vec<f64> {
     let mut ratios = side.map(|i, entropy| entropy.log_ratio(potential[i]));
     let total = log_sum_exp(side.support().map(|i| side.log_weights[i] + ratios[i]));
@@ -258,8 +299,8 @@ fn log_target_ratios(side: &Constraint, potential: &[f64]) -> Vec<f64> {
     ratios
 }
 
-/// The root of an increasing function, by bisection.
-fn root(function: impl Fn(f64) -> f64) -> f64 {
+/// Returns the root of an increasing function within ±`MAX_LOG`, by bisection.
+fn bisect(function: impl Fn(f64) -> f64) -> f64 {
     let halve = |[low, high]: [f64; 2], _| {
         let middle = low.midpoint(high);
         if function(middle) < 0.0 { [middle, high] } else { [low, middle] }

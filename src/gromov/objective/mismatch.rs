@@ -1,23 +1,27 @@
-//! The price of matching a distance d in a to a distance d′ in b.
+//! The loss ℓ(d, d′) that Gromov-Wasserstein charges for matching a distance d in a with a distance d′ in b.
 
 use crate::model::Side;
 
-/// Added to d′ under its logarithm, as POT does, so that a distance of 0 has a finite price.
+/// Added to a distance inside the KL loss's logarithms, as POT does, so that the loss is finite at a distance
+/// of 0.
 const LOG_FLOOR: f64 = 1e-18;
 
+/// The loss between a distance d in the space a and a distance d′ in the space b.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Mismatch {
-    /// `|d − d′|^p`
+    /// The loss `|d − d′|^p`, with its exponent p.
     Power(f64),
-    /// `d log(d / d′) − d + d′`
+    /// The loss `d log(d / d′) − d + d′`.
     KullbackLeibler,
 }
 
+/// Returns `|gap|^exponent`, avoiding `powf` for the common exponent 2.
 pub(crate) fn power(gap: f64, exponent: f64) -> f64 {
     if exponent == 2.0 { gap * gap } else { gap.abs().powf(exponent) }
 }
 
 impl Mismatch {
+    /// Returns the loss between the distance `d` in a and the distance `other` in b.
     pub fn of(self, d: f64, other: f64) -> f64 {
         match self {
             Mismatch::Power(exponent) => power(d - other, exponent),
@@ -25,7 +29,9 @@ impl Mismatch {
         }
     }
 
-    /// If it is `own_term(d) + own_term(d′) − weight · factor(d) · factor(d′)`, that weight.
+    /// Returns the weight w for which the loss factors as
+    /// `own_term(A, d) + own_term(B, d′) − w · factor(A, d) · factor(B, d′)`. Returns `None` if the loss does
+    /// not factor, which is for exponents other than 2.
     pub fn product_weight(self) -> Option<f64> {
         match self {
             Mismatch::Power(exponent) => (exponent == 2.0).then_some(2.0),
@@ -33,6 +39,8 @@ impl Mismatch {
         }
     }
 
+    /// Returns the term of the factored loss that depends only on the distance `d` on `side`. See
+    /// [`product_weight`](Self::product_weight).
     pub fn own_term(self, side: Side, d: f64) -> f64 {
         match (self, side) {
             (Mismatch::Power(_), _) => d * d,
@@ -41,11 +49,13 @@ impl Mismatch {
         }
     }
 
+    /// Returns what the distance `d` on `side` contributes to the factored loss's product term: `log d` for
+    /// side b under the KL loss, and otherwise `d`.
     pub fn factor(self, side: Side, d: f64) -> f64 {
         if (self, side) == (Mismatch::KullbackLeibler, Side::B) { (d + LOG_FLOOR).ln() } else { d }
     }
 
-    /// The derivatives of the own term and of the factor.
+    /// Returns the derivatives in `d` of [`own_term`](Self::own_term) and of [`factor`](Self::factor).
     pub fn slopes(self, side: Side, d: f64) -> (f64, f64) {
         match (self, side) {
             (Mismatch::Power(_), _) => (2.0 * d, 1.0),

@@ -1,4 +1,5 @@
-//! The objective at a plan: its distortion, its penalties, its best mass, and the cost that linearises it there.
+//! Evaluates the Gromov-Wasserstein objective at a plan: the distortion, the penalties, the optimal total
+//! mass, and the linearised cost for the next transport solve.
 
 pub(super) mod contraction;
 pub(super) mod dense;

@@ -1,22 +1,24 @@
-//! The penalties that Gromov-Wasserstein can take.
+//! The marginal penalties that Gromov-Wasserstein supports.
 
 use crate::model::Penalty;
 
-/// A divergence whose value between products, D(μ⊗ν | α⊗α), splits into divergences of μ and of ν. Only then is a
-/// step of the alternating scheme a problem that Sinkhorn solves.
+/// A marginal penalty whose value between product measures, D(μ⊗ν | α⊗α), splits into divergences of μ and of
+/// ν. Only for these is a step of the alternating Gromov-Wasserstein scheme a problem that Sinkhorn can
+/// solve.
 #[derive(Clone, Copy)]
 pub(crate) enum ProductPenalty {
     Balanced,
-    /// With its ρ.
+    /// The Kullback-Leibler penalty, with its strength ρ.
     Kl(f64),
-    /// With its ρ.
+    /// Berg's penalty (reverse KL), with its strength ρ.
     Berg(f64),
     Free,
-    /// A side of a partial plan, whose marginal is at most its weights.
+    /// The constraint on each side of a partial plan: the marginal must not exceed the weights.
     AtMost,
 }
 
 impl ProductPenalty {
+    /// Classifies `penalty`. Returns `None` if it is of an unsupported kind, or varies from point to point.
     pub fn of(penalty: &Penalty) -> Option<Self> {
         let entropy = penalty.uniform()?;
         let kl = entropy.kl_rho().map(|rho| if rho.is_finite() { Self::Kl(rho) } else { Self::Balanced });

@@ -1,18 +1,23 @@
-//! Pairwise steps of conditional gradient (Lacoste-Julien and Jaggi, 2015).
+//! The active set of pairwise Frank-Wolfe (Lacoste-Julien and Jaggi, 2015).
 //!
-//! When the optimum lies within a face, plain steps zigzag between its vertices and converge as 1/k. The plan is then kept as a mixture
-//! of the vertices that it has stepped towards, and a step may move weight from the worst of them straight to the new one. That
-//! converges linearly.
+//! When the optimum lies inside a face of the polytope, plain Frank-Wolfe steps zigzag between its vertices
+//! and converge as 1/k. The plan is then tracked as a convex combination of the vertices that it has stepped
+//! towards. A pairwise step moves a weight γ from the worst of those (the *away* vertex) directly to the new
+//! vertex, which converges linearly:
+//!
+//! ```text
+//! π ← π + γ (vertex − worst),    0 ≤ γ ≤ the weight of worst
+//! ```
 
 use super::vertices::ContractedVertex;
 use crate::gromov::objective::distortion::Distortion;
 use crate::numeric::statistics::dot;
 use crate::plan::PlanEntry;
 
-/// With more vertices than this, the mixture starts again from the plan itself.
+/// The most vertices in an active set. Beyond this it is restarted, with the current plan as its only member.
 const MAX_VERTICES: usize = 256;
 
-/// A plan with all its entries, and its contraction.
+/// A plan and its contraction (half the distortion's gradient), both as row-major N×M arrays.
 #[derive(Clone)]
 pub(super) struct DensePlan {
     pub masses: Vec<f64>,
@@ -20,7 +25,7 @@ pub(super) struct DensePlan {
 }
 
 impl DensePlan {
-    /// Becomes `kept` times itself and `added` times a vertex.
+    /// Sets the plan to `kept · self + added · vertex`, and updates its contraction to match. `columns` is M.
     pub fn blend(&mut self, kept: f64, vertex: &ContractedVertex, added: f64, columns: usize) {
         self.contraction
             .iter_mut()
@@ -34,19 +39,23 @@ impl DensePlan {
     }
 }
 
-/// The plan as a mixture of an earlier plan and of the vertices since.
+/// The active set of pairwise Frank-Wolfe: the current plan as a convex combination of a dense base plan and
+/// the sparse vertices visited since.
 pub(super) struct ActiveSet {
     columns: usize,
-    /// Each with its weight in the mixture.
+    /// The plan from which the active set was started, and its weight in the convex combination.
     base: (DensePlan, f64),
+    /// The entries of each visited vertex, and its weight in the convex combination.
     vertices: Vec<(Vec<PlanEntry>, f64)>,
-    /// The last of those vertices that was the worst.
+    /// The vertex that `pick_worst` most recently selected, with its contraction. It is stale while
+    /// `worst_index` is `None`.
     worst: ContractedVertex,
-    /// Its place among them, or `None` if the base was the worst.
-    worst_place: Option<usize>,
+    /// The index in `vertices` of the member with the highest linearised cost, or `None` if that is `base`.
+    worst_index: Option<usize>,
 }
 
-/// `Σ mass · value` over some entries of a matrix of so many columns.
+/// Returns the inner product of the sparse plan `entries` with `values`, a row-major matrix with `columns`
+/// columns.
 pub(super) fn sparse_dot(entries: &[PlanEntry], values: &[f64], columns: usize) -> f64 {
     entries.iter().map(|entry| entry.mass * values[entry.row * columns + entry.column]).sum()
 }
@@ -54,55 +63,58 @@ pub(super) fn sparse_dot(entries: &[PlanEntry], values: &[f64], columns: usize) 
 impl ActiveSet {
     pub fn new(plan: &DensePlan, columns: usize) -> Self {
         let worst = ContractedVertex::empty(plan.masses.len());
-        Self { columns, base: (plan.clone(), 1.0), vertices: Vec::new(), worst, worst_place: None }
+        Self { columns, base: (plan.clone(), 1.0), vertices: Vec::new(), worst, worst_index: None }
     }
 
     pub fn is_full(&self) -> bool {
         self.vertices.len() > MAX_VERTICES
     }
 
-    /// Picks the member of the mixture that costs most under the linearised `costs`, and gives its weight.
+    /// Selects the away member, which is the one with the highest linearised cost under `costs`. Returns its
+    /// weight, which is the longest feasible pairwise step.
     pub fn pick_worst(&mut self, distortion: &Distortion, costs: &[f64]) -> f64 {
         let base_cost = if self.base.1 > 0.0 { dot(&self.base.0.masses, costs) } else { f64::NEG_INFINITY };
         let vertex_costs =
             self.vertices.iter().map(|(entries, _)| sparse_dot(entries, costs, self.columns)).enumerate();
-        self.worst_place = vertex_costs
+        self.worst_index = vertex_costs
             .max_by(|x, y| x.1.total_cmp(&y.1))
             .filter(|worst| worst.1 > base_cost)
             .map(|worst| worst.0);
-        let Some(place) = self.worst_place else { return self.base.1 };
-        self.worst.move_to(distortion, &self.vertices[place].0);
-        self.vertices[place].1
+        let Some(index) = self.worst_index else { return self.base.1 };
+        self.worst.move_to(distortion, &self.vertices[index].0);
+        self.vertices[index].1
     }
 
-    /// The inner product of the worst member with a matrix.
+    /// Returns the inner product of the member that `pick_worst` selected with the row-major matrix `values`.
     pub fn worst_dot(&self, values: &[f64]) -> f64 {
-        match self.worst_place {
+        match self.worst_index {
             Some(_) => sparse_dot(&self.worst.entries, values, self.columns),
             None => dot(&self.base.0.masses, values),
         }
     }
 
+    /// Returns the contraction of the member that `pick_worst` selected.
     pub fn worst_contraction(&self) -> &[f64] {
-        if self.worst_place.is_some() { &self.worst.contraction } else { &self.base.0.contraction }
+        if self.worst_index.is_some() { &self.worst.contraction } else { &self.base.0.contraction }
     }
 
-    /// Takes `weight` of the worst member out of the mixture, and out of the plan.
+    /// Subtracts `weight` times the member that `pick_worst` selected from `plan`, and lowers that member's
+    /// weight by as much.
     pub fn remove_worst(&mut self, weight: f64, plan: &mut DensePlan) {
         plan.contraction
             .iter_mut()
             .zip(self.worst_contraction())
             .for_each(|(own, worst)| *own -= weight * worst);
-        // What rounding leaves of a mass that has all gone is 0.
+        // If an entry loses all its mass up to rounding, set it to exactly 0.
         let remove = |own: &mut f64, mass: f64| {
             *own = if weight * mass < (1.0 - 1e-9) * *own { *own - weight * mass } else { 0.0 }
         };
-        match self.worst_place {
-            Some(place) => {
+        match self.worst_index {
+            Some(index) => {
                 self.worst.entries.iter().for_each(|entry| {
                     remove(&mut plan.masses[entry.row * self.columns + entry.column], entry.mass)
                 });
-                self.vertices[place].1 -= weight;
+                self.vertices[index].1 -= weight;
             }
             None => {
                 plan.masses.iter_mut().zip(&self.base.0.masses).for_each(|(own, &mass)| remove(own, mass));
@@ -111,12 +123,14 @@ impl ActiveSet {
         }
     }
 
-    /// Multiplies every weight by `factor`.
+    /// Multiplies the weight of every member of the active set by `factor`.
     pub fn scale(&mut self, factor: f64) {
         self.base.1 *= factor;
         self.vertices.iter_mut().for_each(|vertex| vertex.1 *= factor);
     }
 
+    /// Adds `weight` to the vertex `entries`, inserting it if it is new. Vertices with no weight left are
+    /// dropped first.
     pub fn add(&mut self, entries: &[PlanEntry], weight: f64) {
         self.vertices.retain(|vertex| vertex.1 > 0.0);
         match self.vertices.iter_mut().find(|vertex| vertex.0 == entries) {

@@ -1,9 +1,17 @@
-//! The paper's alternating scheme (its Algorithm 2), from one start.
+//! Entropic Gromov-Wasserstein from one start, by alternating minimisation (Algorithm 2 of Séjourné, Peyré
+//! and Vialard) with an adaptive step size and Nesterov momentum.
 //!
-//! A plain step is a Sinkhorn solve on the cost linearised at the last plan. Solving instead for a blend of that cost
-//! and the one before is mirror descent with a step size under 1, which is used after a step that raises the objective
-//! or oscillates. Once the plan has settled into a basin, Nesterov's momentum extrapolates the costs. Convergence is
-//! only declared after a step without momentum.
+//! With `L(π)` the cost linearised at a plan, each outer step is:
+//!
+//! ```text
+//! T_n = (1 − τ) C_{n−1} + τ L(π_{n−1})        step size τ ≤ 1
+//! C_n = T_n + μ (T_n − T_{n−1})               momentum μ = k / (k + 3), or 0
+//! π_n = the Sinkhorn plan for the cost C_n
+//! ```
+//!
+//! A *plain* step has τ = 1 and μ = 0. A smaller τ is mirror descent, and is used after a step that raises
+//! the objective or oscillates. Momentum starts once the plan has settled into a basin, and k counts the
+//! steps since its last restart. Convergence is only declared after a step without momentum.
 //!
 //! The *change* of a step is Σ|π − π′| between the plans before and after it, each scaled to mass 1.
 
@@ -17,46 +25,59 @@ use crate::gromov::objective::initial_plan::InitialPlan;
 use crate::gromov::objective::mass::MassRule;
 use crate::plan::{Callback, Progress, Status};
 
-/// Σ|π − π′| between plans of mass 1 is at most this.
+/// The largest possible L¹ distance Σ|π − π′| between two plans of mass 1.
 pub(crate) const MAX_CHANGE: f64 = 2.0;
-/// The inner tolerance is this share of the plan's last change, so that early steps are cheap,
-pub(crate) const INNER_SHARE: f64 = 0.05;
-/// but never looser than this, beyond which the inner error can change the basin.
-const LOOSEST_INNER: f64 = 1e-2;
-/// The inner tolerance of the first step. It spends more iterations than the loosest, for a more accurate start.
-const FIRST_INNER: f64 = LOOSEST_INNER / 3.0;
-/// About how far a settled plan moves when its distances or its precision become exact.
+/// The tolerance of an inner Sinkhorn solve, as a fraction of the plan's L¹ change in the previous outer
+/// step, so that early steps are cheap. `Method::Plain` takes this fraction of the outer tolerance instead.
+pub(crate) const INNER_TOLERANCE_FRACTION: f64 = 0.05;
+/// The loosest tolerance of an inner Sinkhorn solve. A larger inner error could send the plan to a different
+/// local minimum.
+const LOOSEST_INNER_TOLERANCE: f64 = 1e-2;
+/// The Sinkhorn tolerance of the first outer step. It is tighter than the loosest, which costs iterations but
+/// gives a more accurate start.
+const FIRST_INNER_TOLERANCE: f64 = LOOSEST_INNER_TOLERANCE / 3.0;
+/// The L¹ change expected of a nearly converged plan when the solve resumes from it with exact distances or a
+/// higher precision. It sets the inner tolerance of the first steps.
 const RESUMED_CHANGE: f64 = 1e-2;
-/// Such a plan often converges within this many plain steps. Momentum would take as many to build up and to end.
+/// The number of steps without momentum after resuming from a nearly converged plan. Such a plan often
+/// converges within this many, and momentum would take as many to build up and wind down.
 const RESUMED_PLAIN_STEPS: usize = 4;
-/// Above this change the last potentials are a good start only at a larger ε.
+/// If a step changes the plan by more than this in L¹, its potentials are a poor warm start at the final ε,
+/// so the next inner solve anneals from a larger ε.
 const LARGE_CHANGE: f64 = 0.5;
-/// ε-annealing starts at the costs' scale divided by these: with no potentials, and after a large change. A higher
-/// start takes more stages, and a lower one more iterations in its first.
-const COLD_ANNEALING: f64 = 10.0;
-const WARM_ANNEALING: f64 = 100.0;
-/// Below this change the plan has picked its basin, and momentum cannot throw it into another.
+/// An inner solve with no warm start anneals ε from the cost scale divided by this. A higher first ε needs
+/// more stages, and a lower one needs more iterations in the first stage.
+const COLD_ANNEALING_DIVISOR: f64 = 10.0;
+/// An inner solve that follows a large change of the plan anneals ε from the cost scale divided by this. It
+/// has a warm start, so it begins lower than a cold solve does.
+const WARM_ANNEALING_DIVISOR: f64 = 100.0;
+/// Momentum is used only once a step changes the plan by less than this in L¹. The plan has then settled into
+/// a basin, and momentum will not throw it into another.
 const SETTLED_CHANGE: f64 = 0.1;
-/// Momentum ends once a plain step would change the plan by under this share of the tolerance. It is under 1 so
-/// that the plain step that follows is likely to converge.
+/// Momentum stops once a step without it would change the plan by less than this fraction of the tolerance.
+/// The fraction is under 1 so that the next step, which has no momentum, is likely to converge.
 const MOMENTUM_END: f64 = 0.7;
 
-/// A change that is over this share of the one before is tested for oscillation, which takes one more comparison
-/// of plans. A change that falls faster is converging.
-const SLOW_CONTRACTION: f64 = 0.8;
-/// A rise of the objective under this share of the costs may be rounding.
+/// A step is tested for oscillation only if its change of the plan exceeds this fraction of the previous
+/// step's. A change that shrinks faster is converging, and the test costs an extra comparison of plans.
+const SLOW_CONVERGENCE_RATIO: f64 = 0.8;
+/// An increase of the objective by less than this fraction of the cost scale may be rounding error, and does
+/// not reject a step.
 const MIN_RISE: f64 = 1e-5;
-/// This many inner solves in a row that miss their tolerance end the run.
+/// A run ends with `InnerFailure` after this many consecutive Sinkhorn solves miss their tolerance.
 pub(crate) const MAX_INNER_FAILURES: usize = 5;
-/// The run has stalled after this many steps with no new lowest residual, each with a change that may be rounding.
-const PATIENCE: usize = 50;
-/// A change under this many times the rounding allowance may be rounding alone.
+/// A run has stalled after this many consecutive steps that neither reach a new lowest residual nor change
+/// the plan by more than rounding could.
+const STALL_STEPS: usize = 50;
+/// A change of the plan by less than this multiple of the rounding allowance ([`StepSolver::rounding`]) may
+/// be only rounding error.
 const NEAR_ROUNDING: f64 = 4.0;
-/// The least residual that a step can show, in rounding allowances: one that every residual includes, and one for
-/// a change that is rounding alone.
+/// The lowest residual that a step can be expected to reach, as a multiple of the rounding allowance. One
+/// allowance is added to every residual, and rounding alone changes the plan by up to another.
 pub(crate) const RESIDUAL_FLOOR: f64 = 2.0;
 
-/// The iterations of all the starts of one solve, and whether its callback has cancelled it.
+/// The state that all the starts of one Gromov-Wasserstein solve share: the outer and inner iteration counts,
+/// the user's progress callback, and whether that callback has cancelled the solve.
 pub(crate) struct Counters<'a> {
     pub iterations: usize,
     pub inner_iterations: usize,
@@ -64,34 +85,37 @@ pub(crate) struct Counters<'a> {
     pub callback: Callback<'a>,
 }
 
+/// One run of the alternating Gromov-Wasserstein scheme from one initial plan. It can be advanced in stages,
+/// so that several starts can be tried before the best is finished.
 pub(crate) struct Alternation<'a, C: Contraction> {
     solver: &'a StepSolver<'a, C>,
-    /// The last step that was accepted.
+    /// The most recent outer step that was accepted, which holds the current plan.
     pub last: OuterStep<C>,
-    /// The plan before that.
+    /// The plan of the accepted step before `last`, kept to detect oscillation.
     previous: Option<(NormalisedPlan<C::Cross>, C::Plan)>,
-    /// Σ|π − π′| of the last step.
+    /// The L¹ change Σ|π − π′| that the last accepted step made to the normalised plan.
     change: f64,
     pub residual: f64,
 
     step_size: StepSize,
     momentum: Momentum<C::Cross>,
-    /// No step has momentum before the counters reach this iteration.
-    plain_until: usize,
-    /// The latest inner solves in a row that missed their tolerance.
+    /// Momentum is disabled until the outer iteration count reaches this value.
+    no_momentum_until: usize,
+    /// The number of consecutive inner solves, up to the latest, that missed their tolerance.
     inner_failures: usize,
-    /// The lowest residual since the plan last moved by more than rounding, and the steps since that.
+    /// The lowest residual since the plan last changed by more than rounding error, kept to detect a stall.
     lowest_residual: f64,
+    /// The number of accepted steps since `lowest_residual` was last set.
     steps_since_lowest: usize,
 }
 
-/// The state of Nesterov's extrapolation.
+/// The state of Nesterov's momentum, which extrapolates the sequence of linearised costs.
 struct Momentum<Cross> {
-    /// The cost that the last step would have solved for without it.
+    /// The previous step's cost before extrapolation. `None` at the start and after a rejected step.
     last_target: Option<LinearisedCost<Cross>>,
-    /// Steps since it restarted.
+    /// The number of accepted steps since momentum restarted: the k of the factor k / (k + 3).
     steps: usize,
-    /// The length of the last step over that of a plain one.
+    /// The estimated length of the last step, as a multiple of its length without momentum.
     speedup: f64,
 }
 
@@ -100,7 +124,8 @@ impl<Cross> Momentum<Cross> {
         (self.steps, self.last_target) = (0, None);
     }
 
-    /// Counts a step that was accepted, with the factor that it was extrapolated by.
+    /// Records an accepted step. `target` is its cost before extrapolation, and `factor` its momentum, if it
+    /// had any. `overshot` means that it oscillated or raised the objective, which resets the momentum to 0.
     fn record(&mut self, target: LinearisedCost<Cross>, factor: Option<f64>, overshot: bool) {
         self.speedup = factor.map_or(1.0, |factor| 1.0 + factor * self.speedup);
         self.steps = if overshot { 0 } else { factor.map_or(1, |_| self.steps + 1) };
@@ -109,7 +134,8 @@ impl<Cross> Momentum<Cross> {
 }
 
 impl Counters<'_> {
-    /// Takes a step and counts it. The callback sees `residual` at each inner iteration.
+    /// Runs one outer step, and adds it and its Sinkhorn iterations to the counts. The user's callback is
+    /// called at each inner iteration, with `residual` as the outer residual.
     pub fn step<C: Contraction>(
         &mut self,
         solver: &StepSolver<C>,
@@ -128,29 +154,33 @@ impl Counters<'_> {
 }
 
 impl<'a, C: Contraction> Alternation<'a, C> {
-    /// Takes the first step.
+    /// Starts a run from the plan `initial`, and takes its first outer step.
     pub fn new(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
         counters: &mut Counters,
     ) -> Result<Self> {
-        Self::starting(solver, initial, None, MAX_CHANGE, counters)
+        Self::with_first_step(solver, initial, None, MAX_CHANGE, counters)
     }
 
-    /// The same from a plan that has settled on nearly this problem, whose first steps must be accurate to gain anything.
-    /// With that plan's `potential` of b, the first step needs no annealing.
+    /// Starts a run from a plan that has converged on a nearly identical problem, and takes its first step.
+    ///
+    /// The first inner solves are tight, because loose ones would not improve such a plan. If `potential`
+    /// gives that plan's potential on b, the first solve is warm-started from it and skips ε-annealing.
     pub fn resume(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
         potential: Option<Vec<f64>>,
         counters: &mut Counters,
     ) -> Result<Self> {
-        let run = Self::starting(solver, initial, potential, RESUMED_CHANGE, counters)?;
-        Ok(Self { plain_until: counters.iterations + RESUMED_PLAIN_STEPS, ..run })
+        let run = Self::with_first_step(solver, initial, potential, RESUMED_CHANGE, counters)?;
+        Ok(Self { no_momentum_until: counters.iterations + RESUMED_PLAIN_STEPS, ..run })
     }
 
-    /// `change` is what the first step is expected to make.
-    fn starting(
+    /// Takes the first outer step from `initial`, and returns the new run. `change` is the L¹ change of the
+    /// plan expected of that step, which sets its inner tolerance. `potential` is an optional warm start for
+    /// b.
+    fn with_first_step(
         solver: &'a StepSolver<'a, C>,
         initial: &InitialPlan,
         potential: Option<Vec<f64>>,
@@ -161,11 +191,11 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         let (cost, feature_constant) = solver.costs(&start);
         let settings = StepSettings {
             at_best_mass: solver.objective.at_product(cost, feature_constant, MassRule::Best),
-            // The initial plan may have mass on a few points only.
+            // Use the full weights, because the initial plan may have mass on only a few points.
             marginals: &InitialPlan::product(solver.problem).marginals,
-            first_epsilon: if potential.is_some() { 0.0 } else { start.cost_scale / COLD_ANNEALING },
+            first_epsilon: if potential.is_some() { 0.0 } else { start.cost_scale / COLD_ANNEALING_DIVISOR },
             warm_start: potential.map_or(WarmStart::None, WarmStart::Potential),
-            tolerance: FIRST_INNER.min(INNER_SHARE * change),
+            tolerance: FIRST_INNER_TOLERANCE.min(INNER_TOLERANCE_FRACTION * change),
 
             cost: start.cost,
         };
@@ -178,14 +208,15 @@ impl<'a, C: Contraction> Alternation<'a, C> {
 
             step_size: StepSize::default(),
             momentum: Momentum { last_target: None, steps: 0, speedup: 1.0 },
-            plain_until: 0,
+            no_momentum_until: 0,
             inner_failures: 0,
             lowest_residual: f64::INFINITY,
             steps_since_lowest: 0,
         })
     }
 
-    /// Steps until the residual meets `tolerance`, or the counters reach `limit`.
+    /// Takes outer steps until the residual meets `tolerance`, the outer iteration count reaches `limit`, or
+    /// the run stalls, fails or is cancelled. Returns how it ended.
     pub fn advance(&mut self, tolerance: f64, limit: usize, counters: &mut Counters) -> Result<Status> {
         let status = loop {
             let rounding = self.solver.rounding(&self.last);
@@ -197,7 +228,7 @@ impl<'a, C: Contraction> Alternation<'a, C> {
                 return Ok(Status::InnerFailure);
             } else if self.residual <= tolerance {
                 break Status::Converged;
-            } else if is_at_rounding || self.steps_since_lowest >= PATIENCE {
+            } else if is_at_rounding || self.steps_since_lowest >= STALL_STEPS {
                 break Status::Stalled;
             } else if counters.iterations >= limit {
                 break Status::IterationLimit;
@@ -207,17 +238,20 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         Ok(if self.solver.has_collapsed(&self.last) { Status::Collapsed } else { status })
     }
 
-    /// About what the last step would have changed without momentum.
-    fn plain_change(&self) -> f64 {
+    /// Estimates the L¹ change that the last step would have made to the plan without momentum.
+    fn change_without_momentum(&self) -> f64 {
         self.change / self.momentum.speedup
     }
 
-    /// Half of Algorithm 2's loop, whose two halves are alike: form the cost, solve for it, and keep the plan unless
-    /// it raises the objective. The final step takes no momentum, so that its residual is a measured one.
+    /// Attempts one outer step: forms the damped and extrapolated cost, and solves transport on it. If the
+    /// objective rises, the plan is discarded, and momentum restarts or else the step size is halved.
+    ///
+    /// `is_final` marks the last step allowed, which has no momentum so that its residual is a true one. The
+    /// published Algorithm 2 takes two such steps per loop, one for each of its two plans.
     fn step(&mut self, tolerance: f64, is_final: bool, counters: &mut Counters) -> Result<()> {
         let (contraction, rounding) = (&self.solver.contraction, self.solver.rounding(&self.last));
         let target = contraction.blend(&self.last.cost, &self.last.linearised.cost, self.step_size.value)?;
-        let is_plain = is_final || counters.iterations < self.plain_until;
+        let is_plain = is_final || counters.iterations < self.no_momentum_until;
         let momentum = self.momentum_factor(tolerance, rounding).filter(|_| !is_plain);
         let cost = match momentum.zip(self.momentum.last_target.as_ref()) {
             Some((factor, last_target)) => contraction.blend(last_target, &target, 1.0 + factor)?,
@@ -244,7 +278,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         }
 
         let change = contraction.change([self.last.plan(), step.plan()])?;
-        // The change of an extrapolated step is no fixed-point residual, so it must not pass the stopping test.
+        // The change of a step with momentum is not a fixed-point residual, so keep the residual above the
+        // tolerance until a step without momentum confirms it.
         let floor = momentum.map_or(0.0, |_| tolerance.max(RESIDUAL_FLOOR * rounding));
         self.record_residual(change, inner.residual.max(floor), rounding);
         let oscillates = self.oscillates(&step, change, rounding)?;
@@ -255,14 +290,16 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         Ok(())
     }
 
-    /// Nesterov's k/(k + 3), from when the plan has settled until a plain step could converge.
+    /// Returns Nesterov's momentum factor k / (k + 3) for the next step. Returns `None` just after a restart,
+    /// before the plan has settled into a basin, and once a step without momentum could converge.
     fn momentum_factor(&self, tolerance: f64, rounding: f64) -> Option<f64> {
-        let (change, steps) = (self.plain_change(), self.momentum.steps as f64);
+        let (change, steps) = (self.change_without_momentum(), self.momentum.steps as f64);
         let least = MOMENTUM_END * self.step_size.value * (tolerance - rounding).max(rounding);
         (steps > 0.0 && change < SETTLED_CHANGE && change > least).then_some(steps / (steps + 3.0))
     }
 
-    /// A Sinkhorn solve for `cost` from the last potentials, only as accurate as the last change calls for.
+    /// Returns the settings of the next Sinkhorn solve on `cost`. It is warm-started from the last
+    /// potentials, and its tolerance is proportional to the last change of the plan.
     fn inner_settings(
         &self,
         cost: LinearisedCost<C::Cross>,
@@ -277,16 +314,17 @@ impl<'a, C: Contraction> Alternation<'a, C> {
             marginals: &last.inner.normalised.marginals,
             warm_start: WarmStart::Last(last),
             first_epsilon: if self.change > LARGE_CHANGE {
-                last.linearised.cost_scale / WARM_ANNEALING
+                last.linearised.cost_scale / WARM_ANNEALING_DIVISOR
             } else {
                 0.0
             },
-            tolerance: (INNER_SHARE * change).max(rounding / 2.0).min(LOOSEST_INNER),
+            tolerance: (INNER_TOLERANCE_FRACTION * change).max(rounding / 2.0).min(LOOSEST_INNER_TOLERANCE),
         }
     }
 
-    /// How far the objective may seem to rise from the last step to `step` through their inner errors alone. It is of
-    /// first order in their residuals, because the potentials of a sharp plan can be far off at a small residual.
+    /// Returns how much the objective may appear to rise from the last accepted step to `step` purely because
+    /// their inner solves are inexact, in cost units. It is linear in their residuals, because at a small ε
+    /// the potentials can be far off even when the residual is small.
     fn objective_noise(&self, step: &OuterStep<C>) -> f64 {
         let last = &self.last;
         let scale =
@@ -294,7 +332,8 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         scale * (step.inner.end.residual + last.inner.end.residual + MIN_RISE)
     }
 
-    /// The residual is the change that a step of size 1 would make, or `floor` if that is larger, plus the rounding.
+    /// Sets the residual to `max(change / step size, floor) + rounding`, where the quotient is the change
+    /// that a full step would make, and updates the stall detection.
     fn record_residual(&mut self, change: f64, floor: f64, rounding: f64) {
         self.residual = (change / self.step_size.value).max(floor) + rounding;
         if self.residual < self.lowest_residual || change > NEAR_ROUNDING * rounding {
@@ -304,11 +343,12 @@ impl<'a, C: Contraction> Alternation<'a, C> {
         }
     }
 
-    /// Whether `step` has gone most of the way back to the plan before the last.
+    /// Returns whether `step` oscillates, meaning that its plan is within `change / 2` of the plan from two
+    /// steps earlier. `change` is the L¹ change that `step` made.
     fn oscillates(&self, step: &OuterStep<C>, change: f64, rounding: f64) -> Result<bool> {
         Ok(match &self.previous {
             Some((normalised, plan))
-                if change > SLOW_CONTRACTION * self.change && change > NEAR_ROUNDING * rounding =>
+                if change > SLOW_CONVERGENCE_RATIO * self.change && change > NEAR_ROUNDING * rounding =>
             {
                 self.solver.contraction.change([(normalised, plan), step.plan()])? < change / 2.0
             }

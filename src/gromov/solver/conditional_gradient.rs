@@ -1,7 +1,13 @@
-//! ε = 0, by conditional gradient (Frank-Wolfe). Exact transport on the cost linearised at the plan gives a vertex, and
-//! the plan moves towards it as far as lowers the objective, which is a parabola along the way.
+//! Gromov-Wasserstein at ε = 0, by conditional gradient (Frank-Wolfe) with an exact line search:
 //!
-//! The residual is the Frank-Wolfe gap, which is the objective's slope towards that vertex, relative to the objective.
+//! ```text
+//! s = argmin ⟨∇f(π), s⟩ over feasible plans s        an exact transport solve, which gives a vertex
+//! π ← π + t (s − π)                                  t in [0, 1] minimises the objective f
+//! ```
+//!
+//! f is quadratic along the segment, so t has a closed form. The residual is the Frank-Wolfe gap
+//! `⟨∇f(π), π − s⟩` divided by the objective. A descent that zigzags switches to the pairwise steps of
+//! `active_set.rs`.
 
 use super::active_set::{ActiveSet, DensePlan, sparse_dot};
 use super::alternation::Counters;
@@ -21,26 +27,32 @@ use crate::solve::Method;
 use crate::solve::exact::DenseTransport;
 use crate::strategy::exact::dense_pays;
 
-/// An objective under this share of the product plan's is nearly 0, and the gap is then relative to that share.
-const NEAR_ZERO: f64 = 0.01;
-/// A decrease under this share of the product plan's objective may be rounding.
-const ROUNDING: f64 = 1e-13;
-/// A start whose marginals meet the constraints this closely, relatively, is a feasible plan.
-const FEASIBLE: f64 = 1e-9;
-/// A price of this share of the product plan's objective breaks ties, and changes no other choice.
+/// The residual is the Frank-Wolfe gap divided by the objective, or by this fraction of the product plan's
+/// objective if that is larger, so that a descent to an objective near 0 can converge.
+const MIN_OBJECTIVE_FRACTION: f64 = 0.01;
+/// A decrease of the objective by less than this fraction of the product plan's objective may be rounding
+/// error, and counts as no progress.
+const MIN_DECREASE: f64 = 1e-13;
+/// An initial plan counts as feasible if its marginals meet the constraints to within this relative error.
+const FEASIBILITY_TOLERANCE: f64 = 1e-9;
+/// The size of the perturbation that breaks ties between optimal vertices, as a fraction of the product
+/// plan's objective. It is small enough not to change any choice that is not a tie. The vertex that it finds
+/// must also lower the objective by this fraction.
 const TIE_BREAK: f64 = 1e-9;
-/// After this many steps in a row that stop short of their vertex, the descent is zigzagging, and takes pairwise steps.
+/// After this many consecutive steps that stop short of their vertex, the descent is taken to be zigzagging,
+/// and pairwise steps are enabled.
 const ZIGZAG_STEPS: usize = 16;
-/// The residual of the entropic solve that is one of the starts.
+/// The tolerance of the entropic solve whose plan is one of the automatic starts at ε = 0.
 const ENTROPIC_TOLERANCE: f64 = 1e-2;
 
-/// The plan that a descent ended on.
+/// The result of conditional gradient: the sparse plan on which it ended, its objective, and its status.
 #[derive(Clone)]
-pub(crate) struct Stationary {
+pub(crate) struct StationaryPlan {
     pub plan: SparsePlan,
-    /// Of the last exact solve, whose cost is the linearised one per unit of mass.
+    /// The dual potentials of the last exact transport solve, whose cost is the linearised cost per unit of
+    /// mass.
     pub potentials: [Vec<f64>; 2],
-    /// The derivatives of that solve's value in the weights.
+    /// The derivatives of the last exact transport solve's value in each side's weights.
     pub multipliers: [Vec<f64>; 2],
     pub distortion: f64,
     pub feature_cost: f64,
@@ -49,7 +61,7 @@ pub(crate) struct Stationary {
     pub residual: f64,
 }
 
-/// The objective along a line, on which it falls by `gap · t − curvature · t²`.
+/// The objective along a search direction: a step of length `t` lowers it by `gap · t − curvature · t²`.
 #[derive(Clone, Copy)]
 struct Parabola {
     gap: f64,
@@ -57,31 +69,37 @@ struct Parabola {
 }
 
 impl Parabola {
-    /// The `t` from 0 to `limit` at which the objective is lowest.
+    /// Returns the step length in `[0, limit]` that minimises the objective.
     fn best_length(self, limit: f64) -> f64 {
         if self.gap < 2.0 * self.curvature * limit { self.gap / (2.0 * self.curvature) } else { limit }
     }
 
-    fn fall(self, length: f64) -> f64 {
+    /// Returns how much a step of `length` lowers the objective.
+    fn decrease(self, length: f64) -> f64 {
         length * (self.gap - self.curvature * length)
     }
 }
 
-struct Descent<'a> {
+/// The data that every Frank-Wolfe descent on one problem shares, whichever plan it starts from.
+struct FrankWolfe<'a> {
     search: StartSearch<'a>,
     distortion: Distortion,
+    /// The N×M feature costs of a fused problem.
     features: Option<Matrix>,
-    /// The constraints, with no costs yet.
+    /// The linear transport subproblem's weights and constraints. Its costs are empty, and each step supplies
+    /// its own.
     linear: Problem,
+    /// The total mass of every feasible plan.
     mass: f64,
-    /// The size of the product plan's objective.
+    /// A rough estimate of the objective at the product plan, to which the descent's thresholds are relative.
     scale: f64,
 }
 
-/// Descends from each of the search's starts, and keeps the lowest.
-pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<Stationary> {
+/// Solves a problem at ε = 0 by running conditional gradient from each start that `search` calls for, and
+/// returns the result with the lowest objective.
+pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<StationaryPlan> {
     let StartSearch { device, problem, limit, .. } = search;
-    let (descent, [a, b]) = (Descent::new(search)?, problem.weights());
+    let (descent, [a, b]) = (FrankWolfe::new(search)?, problem.weights());
     let product = || Matrix::from_fn(a.len(), b.len(), |i, j| a[i] * b[j]);
     let lower_bound = || dense_start(device, matching(device, problem, LowerBound::LocalHistograms)?.plan());
     let first = match (search.resumed, search.start) {
@@ -91,7 +109,8 @@ pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<Stat
         (_, Some(Start::LowerBound)) => lower_bound()?,
         (_, Some(Start::Product)) => product(),
         (_, Some(Start::Auto)) => {
-            // Each of the three descents gets a quarter of the iterations, and so does the entropic solve.
+            // A quarter of the iterations goes to each of the three descents, and a quarter to the entropic
+            // solve that provides the third start.
             let budget = limit.div_ceil(4);
             let mut best = descent.run(product(), budget, counters)?;
             for is_entropic in [false, true] {
@@ -115,7 +134,8 @@ pub(crate) fn solve(search: StartSearch, counters: &mut Counters) -> Result<Stat
     descent.run(first, limit, counters)
 }
 
-/// Entropy smooths the objective, so its plan is often in a better basin.
+/// Returns the plan of a loose entropic solve at the default ε, in at most `budget` outer iterations, as a
+/// start for conditional gradient. Entropy smooths the objective, so this plan is often in a better basin.
 fn entropic_plan(search: StartSearch, budget: usize, counters: &mut Counters) -> Result<Matrix> {
     let mut problem = search.problem.clone();
     problem.epsilon = None;
@@ -132,7 +152,7 @@ fn entropic_plan(search: StartSearch, budget: usize, counters: &mut Counters) ->
     dense_start(search.device, entropic.run(counters)?.plan.plan(problem))
 }
 
-impl<'a> Descent<'a> {
+impl<'a> FrankWolfe<'a> {
     fn new(search: StartSearch<'a>) -> Result<Self> {
         let problem: &GromovProblem = search.problem;
         let weights = problem.spaces.each_ref().map(|space| space.weights.clone());
@@ -152,6 +172,7 @@ impl<'a> Descent<'a> {
         })
     }
 
+    /// Returns whether the marginals of the row-major N×M `plan` meet the problem's constraints.
     fn is_feasible(&self, plan: &[f64]) -> bool {
         let ((penalties, _), columns) =
             (self.search.problem.applied_penalties(), self.search.problem.lens()[1]);
@@ -164,7 +185,8 @@ impl<'a> Descent<'a> {
             marginals[side].iter().zip(&*self.linear.weights[side]).all(|(&mass, &weight)| {
                 mass == 0.0 && weight == 0.0
                     || weight > 0.0
-                        && (low * (1.0 - FEASIBLE)..=high * (1.0 + FEASIBLE)).contains(&(mass / weight))
+                        && (low * (1.0 - FEASIBILITY_TOLERANCE)..=high * (1.0 + FEASIBILITY_TOLERANCE))
+                            .contains(&(mass / weight))
             })
         })
     }
@@ -173,7 +195,8 @@ impl<'a> Descent<'a> {
         self.features.as_ref().map_or(0.0, |features| dot(features.as_slice(), plan))
     }
 
-    /// Sets `costs` to the objective's gradient over twice the mass.
+    /// Writes the linearised cost at `plan` into `costs`: the objective's gradient divided by twice the
+    /// plan's mass. `feature_cost` is `⟨F, plan⟩`.
     fn linearise(&self, plan: &DensePlan, feature_cost: f64, costs: &mut [f64]) {
         let theta = self.search.problem.trade_off;
         let (factor, mean, terms) =
@@ -191,9 +214,13 @@ impl<'a> Descent<'a> {
         theta * distortion + (1.0 - theta) * self.mass * feature_cost
     }
 
-    /// Among tied costs, as those of graphs are, many vertices are optimal for a stationary plan's linearised `costs`. The objective
-    /// has no slope towards them, but may curve down. This tries the one that shares least with the plan, and moves there if it is lower.
-    fn leaves_saddle(
+    /// Tries to escape a saddle point, and returns whether `plan` moved. It overwrites `costs` and `vertex`.
+    ///
+    /// When costs are tied, as they often are on graphs, many vertices are optimal for a stationary plan's
+    /// linearised `costs`. The objective has zero slope towards them, but may have negative curvature. This
+    /// finds the optimal vertex that overlaps the plan least, and moves there if its objective is lower. It
+    /// needs the dense exact solver, and returns `false` without it.
+    fn try_escape_saddle(
         &self,
         plan: &mut DensePlan,
         vertex: &mut ContractedVertex,
@@ -205,7 +232,7 @@ impl<'a> Descent<'a> {
             TIE_BREAK * self.scale / self.mass.powi(2) / highest(&plan.masses),
         );
         costs.iter_mut().zip(&plan.masses).for_each(|(cost, mass)| *cost += price * mass);
-        let Some(farthest) = solver.solve_densely(costs, 0.0) else { return false };
+        let Some(farthest) = solver.solve_with_dense_solver(costs, 0.0) else { return false };
         vertex.move_to(&self.distortion, &farthest.entries);
         let at_vertex = |values: &[f64]| sparse_dot(&vertex.entries, values, columns);
         let vertex_features = self.features.as_ref().map_or(0.0, |features| at_vertex(features.as_slice()));
@@ -218,7 +245,9 @@ impl<'a> Descent<'a> {
         is_lower
     }
 
-    fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<Stationary> {
+    /// Runs one Frank-Wolfe descent from the N×M plan `start`, until it converges or the outer iteration
+    /// count reaches `limit`. If `start` is infeasible, the first step goes all the way to its vertex.
+    fn run(&self, start: Matrix, limit: usize, counters: &mut Counters) -> Result<StationaryPlan> {
         let (StartSearch { device, problem, tolerance, .. }, lens) =
             (self.search, self.search.problem.lens());
         let (pairs, columns) = (lens[0] * lens[1], lens[1]);
@@ -251,23 +280,24 @@ impl<'a> Descent<'a> {
             let (mixed, vertex_distortion) = (at_vertex(&plan.contraction), at_vertex(&vertex.contraction));
             let vertex_features =
                 self.features.as_ref().map_or(0.0, |features| at_vertex(features.as_slice()));
-            let towards = Parabola {
+            let frank_wolfe_line = Parabola {
                 gap: self.objective(2.0 * (distortion - mixed), feature_cost - vertex_features).max(0.0),
                 curvature: problem.trade_off * (distortion - 2.0 * mixed + vertex_distortion),
             };
-            let length = if is_feasible { towards.best_length(1.0) } else { 1.0 };
-            let is_settled = is_feasible && towards.fall(length) <= ROUNDING * self.scale;
+            let length = if is_feasible { frank_wolfe_line.best_length(1.0) } else { 1.0 };
+            let is_settled = is_feasible && frank_wolfe_line.decrease(length) <= MIN_DECREASE * self.scale;
             if is_feasible {
-                residual =
-                    towards.gap / self.objective(distortion, feature_cost).abs().max(NEAR_ZERO * self.scale);
+                residual = frank_wolfe_line.gap
+                    / self.objective(distortion, feature_cost).abs().max(MIN_OBJECTIVE_FRACTION * self.scale);
             }
 
             let progress = Progress { iterations: counters.iterations, residual, epsilon: 0.0 };
             counters.cancelled = counters.cancelled || (counters.callback)(progress).is_break();
-            // Whole steps go from vertex to vertex and soon end, so they are taken whatever the residual.
+            // Full steps (length 1) go from vertex to vertex and soon run out, so keep taking them even when
+            // the residual already meets the tolerance.
             if is_feasible && residual <= tolerance && (is_settled || length < 1.0) {
-                let may_go_on = is_settled && !counters.cancelled && counters.iterations < limit;
-                if may_go_on && self.leaves_saddle(&mut plan, &mut vertex, &mut costs, &mut solver) {
+                let may_continue = is_settled && !counters.cancelled && counters.iterations < limit;
+                if may_continue && self.try_escape_saddle(&mut plan, &mut vertex, &mut costs, &mut solver) {
                     (short_steps, last) = (0, Some(optimum));
                     continue;
                 }
@@ -283,18 +313,19 @@ impl<'a> Descent<'a> {
                 active_set = Some(ActiveSet::new(&plan, columns));
             }
             let pairwise = active_set.as_mut().and_then(|active_set| {
-                let most = active_set.pick_worst(&self.distortion, &costs);
+                let max_weight = active_set.pick_worst(&self.distortion, &costs);
                 let worst_contraction = active_set.worst_contraction();
-                let across = Parabola {
+                let pairwise_line = Parabola {
                     gap: 2.0 * self.mass * (active_set.worst_dot(&costs) - at_vertex(&costs)).max(0.0),
                     curvature: problem.trade_off
                         * (active_set.worst_dot(worst_contraction) - 2.0 * at_vertex(worst_contraction)
                             + vertex_distortion),
                 };
-                let weight = across.best_length(most);
-                // A step that drops a member is taken however little it gains, as the next may then go further.
-                let is_better =
-                    weight == most && across.fall(weight) > 0.0 || across.fall(weight) > towards.fall(length);
+                let weight = pairwise_line.best_length(max_weight);
+                // Take a pairwise step that removes the worst member entirely however little it gains,
+                // because the next step may then be longer.
+                let is_better = weight == max_weight && pairwise_line.decrease(weight) > 0.0
+                    || pairwise_line.decrease(weight) > frank_wolfe_line.decrease(length);
                 is_better.then(|| active_set.remove_worst(weight, &mut plan)).map(|()| weight)
             });
             let (kept, added) = pairwise.map_or((1.0 - length, length), |weight| (1.0, weight));
@@ -310,7 +341,7 @@ impl<'a> Descent<'a> {
         };
         let (distortion, feature_cost) =
             (dot(&plan.contraction, &plan.masses).max(0.0), self.feature_cost(&plan.masses));
-        Ok(Stationary {
+        Ok(StationaryPlan {
             plan: SparsePlan::new(lens, positive_entries(&plan.masses, columns)),
             potentials: optimum.potentials,
             multipliers: optimum.multipliers,

@@ -1,4 +1,5 @@
-//! The searches for a stationary plan: alternating Sinkhorn solves, conditional gradient, and the choice of starts.
+//! The algorithms that search for a stationary Gromov-Wasserstein plan: alternating Sinkhorn solves at ε > 0,
+//! conditional gradient at ε = 0, and the choice among initial plans.
 
 mod active_set;
 pub(super) mod alternation;

@@ -1,7 +1,16 @@
-//! The paper's Algorithm 2 and nothing else: plain Sinkhorn on the cost linearised at the last plan, whose result is
-//! scaled by √(old mass / new mass). The paper leaves that scaling out, and without it the two plans' masses need not agree.
+//! `Method::Plain` for Gromov-Wasserstein: Algorithm 2 of Séjourné, Peyré and Vialard, with no acceleration.
+//!
+//! ```text
+//! γ = the plain Sinkhorn plan for the cost linearised at π
+//! π ← γ · √(m(π) / m(γ))
+//! ```
+//!
+//! m is a plan's total mass. The published algorithm omits the rescaling, but without it the masses of
+//! successive plans need not agree.
 
-use super::alternation::{Counters, INNER_SHARE, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR};
+use super::alternation::{
+    Counters, INNER_TOLERANCE_FRACTION, MAX_CHANGE, MAX_INNER_FAILURES, RESIDUAL_FLOOR,
+};
 use super::step::{OuterStep, StepSettings, StepSolver, WarmStart};
 use crate::error::Result;
 use crate::gromov::objective::contraction::Contraction;
@@ -9,7 +18,8 @@ use crate::gromov::objective::initial_plan::InitialPlan;
 use crate::gromov::objective::mass::MassRule;
 use crate::plan::Status;
 
-/// Iterates until the residual meets `tolerance`, or the counters reach `limit`. It gives the last step and its residual.
+/// Runs the unaccelerated alternating scheme from `initial`, until the residual meets `tolerance` or the
+/// outer iteration count reaches `limit`. Returns the last step, the status and the residual.
 pub(crate) fn iterate<C: Contraction>(
     solver: &StepSolver<C>,
     initial: &InitialPlan,
@@ -19,7 +29,7 @@ pub(crate) fn iterate<C: Contraction>(
 ) -> Result<(OuterStep<C>, Status, f64)> {
     let start = solver.contraction.linearise_initial(initial)?;
     let (cost, feature_constant) = solver.costs(&start);
-    // That of α⊗β / √(m(α) m(β)).
+    // The initial plan is given the mass of α⊗β / √(m(α) m(β)), which is √(m(α) m(β)).
     let log_mass = solver.problem.spaces.iter().map(|space| space.mass().ln() / 2.0).sum();
     let first = StepSettings {
         cost: start.cost,
@@ -27,7 +37,7 @@ pub(crate) fn iterate<C: Contraction>(
         marginals: &InitialPlan::product(solver.problem).marginals,
         warm_start: WarmStart::None,
         first_epsilon: 0.0,
-        tolerance: INNER_SHARE * tolerance,
+        tolerance: INNER_TOLERANCE_FRACTION * tolerance,
     };
     let (mut last, mut residual, mut failures) = (counters.step(solver, first, MAX_CHANGE)?, MAX_CHANGE, 0);
     let status = loop {
@@ -51,7 +61,7 @@ pub(crate) fn iterate<C: Contraction>(
             marginals: &last.inner.normalised.marginals,
             warm_start: WarmStart::Last(&last),
             first_epsilon: 0.0,
-            tolerance: (INNER_SHARE * tolerance).max(rounding / 2.0),
+            tolerance: (INNER_TOLERANCE_FRACTION * tolerance).max(rounding / 2.0),
         };
         let step = counters.step(solver, settings, residual)?;
         if !counters.cancelled {

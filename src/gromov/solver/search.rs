@@ -1,17 +1,21 @@
-//! Picks the starts of a solve and keeps the best. A large problem does that on a sample of its points, and goes on through merged cells.
+//! The driver of an entropic Gromov-Wasserstein solve. It tries several initial plans and finishes the best.
+//!
+//! A large problem is first solved in a cheaper form: on low-rank approximations of its distances (the
+//! surrogate), between merged cells, or on a subsample of its points. This file also chooses the device, and
+//! retries in f64 if f32 stalls.
 
 use super::alternation::{Alternation, Counters};
 use super::plain;
 use super::step::{StepPlan, StepSolver};
-use super::surrogate::{Correction, MAX_DISTANCE_ERROR, Surrogate};
+use super::surrogate::{MAX_DISTANCE_ERROR, Surrogate, SurrogateCorrection};
 use crate::device::{Device, Precision};
 use crate::error::Result;
 use crate::gromov::bounds;
 use crate::gromov::bounds::LowerBound;
 use crate::gromov::objective::contraction::Contraction;
-use crate::gromov::objective::dense::Dense;
+use crate::gromov::objective::dense::DenseContraction;
 use crate::gromov::objective::initial_plan::{InitialPlan, Start};
-use crate::gromov::objective::low_rank::LowRank;
+use crate::gromov::objective::low_rank::LowRankContraction;
 use crate::gromov::objective::mass::{AtBestMass, MassObjective};
 use crate::gromov::problem::GromovProblem;
 use crate::gromov::space::cells::SpacePartition;
@@ -26,57 +30,69 @@ use crate::strategy::solvers::{
     merged_cell_sizes, surrogate_effort,
 };
 
-/// A sample has one point in this many, and is itself sampled if it is still too large.
+/// A subsample keeps one point in this many. If it is still too large, it is subsampled in turn.
 const SAMPLING_RATIO: usize = 4;
-/// The residual that ends a sample's solve, and the trial of a start. Both only choose a basin, so it is loose.
+/// The tolerance for solving a subsample, and for the trial run from each start unless the problem is small.
+/// Both only select a basin, so it is loose.
 const TRIAL_TOLERANCE: f64 = 1e-2;
 
-/// Merged cells are solved to this share of the tolerance, as the slow motions that they leave, such as a small rotation, would take
-/// many steps on the points.
-const MERGED_TOLERANCE_SHARE: f64 = 0.5;
-/// A finer tolerance than this is not passed on to merged cells, whose optimum is further than that from the points'.
+/// The problem between merged cells is solved to this fraction of the tolerance. Slowly converging errors
+/// that it left, such as a small rotation, would take many expensive steps to remove on the full points.
+const MERGED_TOLERANCE_FRACTION: f64 = 0.5;
+/// The floor on the user's tolerance when it is passed to the problem between merged cells. That problem's
+/// optimum differs from the full one's by more than this, so a tighter solve would be wasted.
 const FINEST_MERGED_TOLERANCE: f64 = 1e-3;
 
-/// The iterations are split into this many equal budgets: one for each of four trials, and one to finish the best.
+/// The remaining outer iterations are split into this many equal budgets: one for each of the four trial
+/// starts, and one to finish the best.
 const TRIAL_BUDGETS: usize = 5;
 
-/// f64 goes on from the plan that f32 stalled on if its residual is under this. Otherwise rounding may have chosen the
-/// basin, and the search starts again.
+/// After f32 stalls, the f64 solve resumes from its plan only if the residual is below this. Otherwise
+/// rounding may have chosen the basin, so the search starts again.
 const MAX_RESUMED_RESIDUAL: f64 = 0.1;
-/// Where the exact distances can be stored, a surrogate's plan is final only if they are this near its own,
+/// If the exact distances can be stored, the steps on them are skipped only when the surrogate's relative
+/// distance error is at most this (and its value meets `MAX_VALUE_ERROR`).
 const MAX_FINAL_DISTANCE_ERROR: f64 = 0.05;
-/// and the value's error is within this many times the tolerance, relatively, as a certificate's would be.
+/// If the exact distances can be stored, the steps on them are skipped only when the relative sampling error
+/// of the surrogate's value is at most this multiple of the tolerance, as a certificate would require.
 const MAX_VALUE_ERROR: f64 = 10.0;
-/// A surrogate's plan has converged for the user's distances only if they are this near its own. Shortest paths on a
-/// surface are, and the plan then finds an isometry.
+/// A solve that ends on a surrogate is `Approximate` instead of `Converged` if its relative distance error
+/// exceeds this. Shortest paths on a surface stay within it, and the plan then recovers an isometry.
 const MAX_CONVERGED_DISTANCE_ERROR: f64 = 0.1;
 
+/// The inputs of one search for a stationary Gromov-Wasserstein plan. Nested solves on coarser or approximate
+/// problems copy it and override some fields.
 #[derive(Clone, Copy)]
 pub(crate) struct StartSearch<'a> {
     pub device: &'a Device,
     pub problem: &'a GromovProblem,
     pub epsilon: f64,
-    /// `None` is the identity, for a space against itself.
+    /// The user's choice of initial plan. `None` means the identity plan, for a space matched against itself,
+    /// unless `resumed` is set.
     pub start: Option<&'a Start>,
     pub tolerance: f64,
-    /// The most outer iterations, as the counters count them.
+    /// The value of the shared outer iteration count, [`Counters::iterations`], at which this search stops.
     pub limit: usize,
-    /// A plan to go on from, in place of the start.
+    /// A nearly converged plan to warm-start from. It takes precedence over `start`.
     pub resumed: Option<Plan<'a>>,
     pub method: Method,
 }
 
+/// The outcome of an entropic Gromov-Wasserstein search: its final plan, scaled to mass 1, and how it ended.
 pub(crate) struct SearchResult {
     pub plan: StepPlan,
     pub status: Status,
     pub residual: f64,
     pub precision: Precision,
-    /// Zero unless the plan is a surrogate's.
-    pub correction: Correction,
+    /// The sampled correction from the surrogate's distortion to the true one. It is zero unless the search
+    /// ended on a surrogate.
+    pub correction: SurrogateCorrection,
 }
 
 impl StartSearch<'_> {
-    /// Solves a large problem's surrogate first, and the problem itself from there unless it is too large to need that.
+    /// Runs the whole entropic search. A large problem is first solved on its low-rank surrogate, and then
+    /// refined on the exact distances. The refinement is skipped if the spaces are too large to store, or if
+    /// they are large and the surrogate is accurate enough.
     pub fn run(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { problem, tolerance, .. } = self;
         let storable = check_stored(problem.lens()[0].max(problem.lens()[1]));
@@ -100,7 +116,7 @@ impl StartSearch<'_> {
             if !problem.is_low_rank() {
                 storable?;
             }
-            return self.run_as_given(counters);
+            return self.run_with_f64_fallback(counters);
         };
         self.device.meter().record_path(Path::GromovSurrogate);
         let mut first = StartSearch { problem: &surrogate.problem, ..self };
@@ -108,7 +124,7 @@ impl StartSearch<'_> {
             (first.tolerance, first.limit) =
                 (tolerance.max(effort.tolerance), counters.iterations + effort.max_steps);
         }
-        let mut found = first.run_as_given(counters)?;
+        let mut found = first.run_with_f64_fallback(counters)?;
         if !ends_exactly || counters.cancelled {
             let _certifying = self.device.meter().phase(Phase::Certify);
             let what = "estimate of the true distortion, from a sample of the plan";
@@ -119,7 +135,7 @@ impl StartSearch<'_> {
             let is_accurate = surrogate.distance_error <= MAX_FINAL_DISTANCE_ERROR
                 && error <= MAX_VALUE_ERROR * tolerance * value.abs();
             if !is_accurate && storable.is_ok() && counters.iterations >= self.limit {
-                // The exact steps that it needs have no iterations left.
+                // The surrogate's plan needs refining on the exact distances, but no iterations are left.
                 found.status = found.status.and(Status::IterationLimit);
             }
             if is_accurate || storable.is_err() || counters.cancelled || counters.iterations >= self.limit {
@@ -130,14 +146,15 @@ impl StartSearch<'_> {
             }
         }
         let resumed = found.plan.at_best_mass.value.is_finite().then(|| found.plan.plan(problem));
-        StartSearch { resumed: resumed.or(self.resumed), ..self }.run_as_given(counters)
+        StartSearch { resumed: resumed.or(self.resumed), ..self }.run_with_f64_fallback(counters)
     }
 
-    /// Goes on in f64 if f32 is held up.
-    fn run_as_given(self, counters: &mut Counters) -> Result<SearchResult> {
+    /// Solves `self.problem` itself, without building a surrogate. If f32 stalls or its inner solves fail,
+    /// the solve continues in f64, provided that the device allows it and iterations remain.
+    fn run_with_f64_fallback(self, counters: &mut Counters) -> Result<SearchResult> {
         let found = self.run_on_device(counters)?;
-        let is_held_up = matches!(found.status, Status::Stalled | Status::InnerFailure);
-        if !(is_held_up && self.device.can_raise_precision() && counters.iterations < self.limit) {
+        let is_stuck = matches!(found.status, Status::Stalled | Status::InnerFailure);
+        if !(is_stuck && self.device.can_raise_precision() && counters.iterations < self.limit) {
             return Ok(found);
         }
         let resumed =
@@ -146,10 +163,12 @@ impl StartSearch<'_> {
         StartSearch { device: &self.device.in_f64(), resumed, ..self }.run_on_device(counters)
     }
 
+    /// Solves `self.problem` at the device's precision, with the low-rank contraction if it applies and
+    /// otherwise the dense one.
     fn run_on_device(self, counters: &mut Counters) -> Result<SearchResult> {
         let Self { device, problem, epsilon, method, .. } = self;
         let (meter, objective) = (device.meter(), || MassObjective::new(problem, epsilon));
-        if let Some(contraction) = LowRank::new(device, problem, epsilon) {
+        if let Some(contraction) = LowRankContraction::new(device, problem, epsilon) {
             return self.run_with(
                 &StepSolver { problem, meter, objective: objective()?, contraction, method },
                 counters,
@@ -162,7 +181,7 @@ impl StartSearch<'_> {
                     problem,
                     meter,
                     objective: objective()?,
-                    contraction: Dense::new(device, problem, epsilon)?,
+                    contraction: DenseContraction::new(device, problem, epsilon)?,
                     method,
                 },
                 counters,
@@ -170,12 +189,13 @@ impl StartSearch<'_> {
         };
         let gpu = device.gpu_for(contraction_work(problem.lens(), problem.exponent));
         match gpu.as_ref().map(&mut dense) {
-            // The plan was on the GPU, so the CPU starts again.
+            // The GPU failed and the plan was in its memory, so restart the solve on the CPU.
             Some(Err(error)) if device.recovers_from(&error) => dense(device),
             result => result.unwrap_or_else(|| dense(device)),
         }
     }
 
+    /// Chooses the initial plan, and iterates from it with `solver` until the run ends.
     fn run_with<C: Contraction>(
         self,
         solver: &StepSolver<C>,
@@ -185,12 +205,12 @@ impl StartSearch<'_> {
         let (problem, all) = (self.problem, self.problem.lens().map(|len| (0..len).collect()));
         let is_plain = self.method == Method::Plain;
         let initial = match (self.resumed, self.start) {
-            (Some(plan), _) => Some(InitialPlan::lazy(problem, plan, &all)),
+            (Some(plan), _) => Some(InitialPlan::from_subset(problem, plan, &all)),
             (_, None) => Some(InitialPlan::identity(problem)),
             (_, Some(Start::Plan(plan))) => Some(InitialPlan::given(plan)),
             (_, Some(Start::LowerBound)) if is_plain => {
                 matching = bounds::matching(self.device, problem, LowerBound::LocalHistograms)?;
-                Some(InitialPlan::lazy(problem, matching.plan(), &all))
+                Some(InitialPlan::from_subset(problem, matching.plan(), &all))
             }
             _ => is_plain.then(|| InitialPlan::product(problem)),
         };
@@ -205,7 +225,7 @@ impl StartSearch<'_> {
                     status,
                     residual,
                     precision,
-                    correction: Correction::default(),
+                    correction: SurrogateCorrection::default(),
                 });
             }
             Some(initial) if self.resumed.is_some() => Alternation::resume(solver, &initial, None, counters)?,
@@ -221,18 +241,19 @@ impl StartSearch<'_> {
             status,
             residual: run.residual,
             precision,
-            correction: Correction::default(),
+            correction: SurrogateCorrection::default(),
         })
     }
 
-    /// Starts from the solution between merged cells where they are still many, and otherwise from that of a sample.
+    /// Solves a coarser version of a large problem, and starts a run on the full problem from its plan. The
+    /// coarser problem is between merged cells if [`merged`] applies, and otherwise between subsamples.
     fn start_from_coarser<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
         start: &Start,
         counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
-        // The coarser problem's steps are cheap and choose the basin, so they get most of the iterations.
+        // The coarser problem's steps are cheap and select the basin, so they get 3/4 of the iterations.
         let budget = self.limit.saturating_sub(counters.iterations) * 3 / 4;
         if budget == 0 {
             return Alternation::new(solver, &InitialPlan::product(self.problem), counters);
@@ -246,12 +267,17 @@ impl StartSearch<'_> {
         let rows = [rows, columns];
         let problem = &self.problem.select(&rows, [a, b]);
         let tolerance = self.tolerance.max(TRIAL_TOLERANCE);
-        let coarse =
-            StartSearch { problem, start: Some(start), tolerance, limit, ..self }.run_as_given(counters)?;
-        Alternation::new(solver, &InitialPlan::lazy(self.problem, coarse.plan.plan(problem), &rows), counters)
+        let coarse = StartSearch { problem, start: Some(start), tolerance, limit, ..self }
+            .run_with_f64_fallback(counters)?;
+        Alternation::new(
+            solver,
+            &InitialPlan::from_subset(self.problem, coarse.plan.plan(problem), &rows),
+            counters,
+        )
     }
 
-    /// Solves the problem between cells until the counters reach `limit`, and resumes from its plan on the points.
+    /// Solves the problem between merged cells, stopping by the outer iteration count `limit`, and starts a
+    /// run on the full problem from its plan.
     fn start_from_cells<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
@@ -261,11 +287,13 @@ impl StartSearch<'_> {
         counters: &mut Counters,
     ) -> Result<Alternation<'a, C>> {
         self.device.meter().record_path(Path::GromovCells);
-        let tolerance = MERGED_TOLERANCE_SHARE * self.tolerance.max(FINEST_MERGED_TOLERANCE);
+        let tolerance = MERGED_TOLERANCE_FRACTION * self.tolerance.max(FINEST_MERGED_TOLERANCE);
         let coarse =
             StartSearch { problem, start: Some(start), tolerance, limit, ..self }.run_on_device(counters)?;
         let initial = InitialPlan::merged(self.problem, coarse.plan.plan(problem), cells);
-        // Under other penalties a constant may take a potential out of its domain.
+        // The coarse potential is right only up to a constant. Reuse it only if adding a constant cannot take
+        // it out of a penalty's domain, as it can under Berg's penalty or on a free side, and only if the
+        // plan is not partial.
         let is_shiftable = solver.objective.partial_mass.is_none()
             && solver
                 .objective
@@ -277,6 +305,8 @@ impl StartSearch<'_> {
         Alternation::resume(solver, &initial, potential, counters)
     }
 
+    /// Returns a run begun from `start`. For `Start::Auto`, it gives each of four initial plans a trial run,
+    /// and returns the run with the lowest objective.
     fn best_start<'a, C: Contraction>(
         self,
         solver: &'a StepSolver<C>,
@@ -291,7 +321,11 @@ impl StartSearch<'_> {
             };
             Alternation::new(
                 solver,
-                &InitialPlan::lazy(problem, bounds::matching(self.device, problem, bound)?.plan(), all),
+                &InitialPlan::from_subset(
+                    problem,
+                    bounds::matching(self.device, problem, bound)?.plan(),
+                    all,
+                ),
                 counters,
             )
         };
@@ -311,7 +345,8 @@ impl StartSearch<'_> {
             let run = match bound {
                 _ if counters.cancelled || best.last.at_best_mass.value.is_nan() && bound.is_none() => break,
                 Some(_) => begin(bound, counters)?,
-                // The other starts have every symmetry of the spaces, and can end on a saddle that has them too.
+                // The first three starts share every symmetry of the spaces, so they can end on a symmetric
+                // saddle point. The last start perturbs the best plan to escape it.
                 None => Alternation::new(
                     solver,
                     &InitialPlan::nudged(problem, solver.plan_of(&best.last).plan(problem), all)?,
@@ -330,7 +365,8 @@ impl StartSearch<'_> {
     }
 }
 
-/// The problem between each side's cells, if it is large and on factors. Features may vary within a cell, so they rule it out.
+/// Returns each side's partition into cells, and the problem between those cells. Returns `None` unless the
+/// problem is large, low-rank and without features, which could vary within a cell.
 fn merged(problem: &GromovProblem) -> Option<([SpacePartition; 2], GromovProblem)> {
     let sizes =
         merged_cell_sizes(problem.lens()).filter(|_| problem.is_low_rank() && problem.features.is_none())?;
@@ -340,7 +376,8 @@ fn merged(problem: &GromovProblem) -> Option<([SpacePartition; 2], GromovProblem
     Some(([cells_a, cells_b], merged))
 }
 
-/// Points that are spread evenly over a space, with weights of the same total.
+/// Returns the indices of an evenly spread subsample of `space`, and weights for them that keep its total
+/// mass. A space that is already small enough keeps all its points of positive weight.
 fn sample(space: &Space) -> (Vec<usize>, Vec<f64>) {
     let sample = space.spread_sample(if space.len() > MAX_UNSAMPLED_POINTS {
         space.len() / SAMPLING_RATIO

@@ -1,4 +1,9 @@
-//! One step of the alternating scheme: a Sinkhorn solve on a linearised cost, and the linearised cost of its plan.
+//! One outer step of entropic Gromov-Wasserstein. It solves the inner transport problem on a linearised cost
+//! C by Sinkhorn's algorithm, and linearises the objective at the new plan:
+//!
+//! ```text
+//! π = argmin ⟨C, π⟩ + D_a(π₁ | α) + D_b(π₂ | β) + ε KL(π | α⊗β)
+//! ```
 
 use crate::error::Result;
 use crate::gromov::objective::contraction::{Contraction, Linearisation, LinearisedCost, NormalisedPlan};
@@ -14,84 +19,102 @@ use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::solve::{Method, Run, RunResult, RunSettings, Schedule, partial_run};
 use crate::strategy::truncation_pays;
 
-/// An inner solve that takes more iterations counts as failed. This bounds the time of one outer step.
+/// The iteration limit of one inner Sinkhorn solve, which bounds the time of an outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
-/// The same for plain Sinkhorn, whose iterations gain less.
+/// The iteration limit of one inner Sinkhorn solve under `Method::Plain`. It is higher than the usual limit
+/// because unaccelerated iterations converge more slowly.
 const MAX_PLAIN_ITERATIONS: usize = 20_000;
 
-/// A warm start under Berg's penalty is kept above this share of the lowest potential, at which φ* is infinite.
-const BERG_DOMAIN_SHARE: f64 = 0.999;
-/// The exponent (f + g − C)/ε of a plan's entry is rounded about this many times: in the contraction, in the two
-/// softmins, and as the plan is formed. The rounding allowance is as many roundoffs of its size. That is an estimate,
-/// and is not audited in f64.
+/// Under Berg's penalty, a warm-start potential is clamped to at least this fraction of the lowest valid
+/// potential, −ρ, because the penalty's conjugate φ* is infinite there.
+const BERG_DOMAIN_FRACTION: f64 = 0.999;
+/// The approximate number of times that the exponent (f + g − C) / ε of a plan's entry is rounded: in the
+/// contraction, in the two softmins, and when the plan is formed. The rounding allowance is this many
+/// roundoffs of the exponent's magnitude. It is an estimate, and is not audited in f64.
 const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
-/// The size of that exponent is taken as this plus the costs' scale over ε, so that the allowance does not vanish at
-/// a large ε.
+/// The rounding allowance takes the magnitude of a plan entry's exponent to be this constant plus
+/// `cost_scale / ε`, so that the allowance does not vanish at a large ε.
 const BASE_EXPONENT_SIZE: f64 = 4.0;
-/// A plan has collapsed if its mass is under this share of the mass that it would have at no cost.
-const COLLAPSED_SHARE: f64 = 1e-6;
+/// A plan has collapsed if its mass is below this fraction of the mass that it would have if all costs were
+/// 0.
+const COLLAPSED_FRACTION: f64 = 1e-6;
 
-/// Takes steps on one problem, on a device.
+/// Performs the outer steps of one entropic Gromov-Wasserstein problem, using the contraction `C` to
+/// linearise its objective.
 pub(crate) struct StepSolver<'a, C> {
     pub problem: &'a GromovProblem,
     pub meter: &'a Meter,
     pub objective: MassObjective,
     pub contraction: C,
-    /// `Plain` is the paper's step, with its inner solver and its rescaling.
+    /// `Method::Plain` selects unaccelerated Sinkhorn and rescales each plan by √(old mass / new mass).
+    /// `Method::Auto` selects the accelerated inner solver and the optimal mass.
     pub method: Method,
 }
 
-/// What a step starts from.
+/// The inputs of one outer step: the cost to solve transport on, and how to start and stop that solve.
 pub(crate) struct StepSettings<'a, C: Contraction> {
     pub cost: LinearisedCost<C::Cross>,
+    /// The previous plan's mass, which scales the inner penalties, and the constant to add to `cost`.
     pub at_best_mass: AtBestMass,
+    /// An estimate of the new plan's normalised marginals, used to centre and scale the cost on the device.
     pub marginals: &'a [Vec<f64>; 2],
     pub warm_start: WarmStart<'a, C>,
-    /// The ε that annealing starts at.
+    /// The ε from which the inner solve anneals down to the problem's. 0 means no annealing.
     pub first_epsilon: f64,
+    /// The tolerance of the inner Sinkhorn solve.
     pub tolerance: f64,
 }
 
-/// Where an inner solve takes its first potential from.
+/// The source of the initial potential of an inner Sinkhorn solve.
 pub(crate) enum WarmStart<'a, C: Contraction> {
     None,
+    /// The previous outer step, whose potential on b is adjusted for the change in the cost's offsets.
     Last(&'a OuterStep<C>),
-    /// b's potential for nearly the same cost, up to a constant.
+    /// A potential on b that solves nearly the same cost, up to an additive constant.
     Potential(Vec<f64>),
 }
 
-/// An inner problem's solution.
+/// The solution of one outer step's inner transport problem.
 pub(crate) struct InnerSolution<C: Contraction> {
     sides: [Constraint; 2],
+    /// The final iterate, status and residual of the Sinkhorn solve.
     pub end: RunResult,
+    /// The log of the inner plan's total mass, before it was normalised.
     log_mass: f64,
-    /// What a partial plan earned for each unit of mass.
+    /// For a partial plan, the Lagrange multiplier of the total-mass constraint, as a reward per unit of
+    /// mass. Otherwise 0.
     price: f64,
     mass_rule: MassRule,
     pub normalised: NormalisedPlan<C::Cross>,
 }
 
-/// An inner solution, and the linearisation at its plan.
+/// The result of one outer step: the inner transport solution, and the objective and linearised cost at its
+/// plan.
 pub(crate) struct OuterStep<C: Contraction> {
-    /// The cost that it solved for.
+    /// The linearised cost on which this step solved transport, without `constant`.
     pub cost: LinearisedCost<C::Cross>,
-    /// What was added to every entry of that cost.
+    /// The constant that was added to every entry of `cost` for the inner solve.
     constant: f64,
-    /// That cost on the device, and the offsets of its rows and columns with their halves of the constant.
+    /// The inner problem's whole cost on the device: the cross term plus `offsets`.
     operators: Uploaded,
+    /// The row and column offsets of `cost`, each with half of `constant` added.
     offsets: [Vec<f64>; 2],
     pub inner: InnerSolution<C>,
+    /// The linearisation at this step's new plan, from which the next step's cost is formed.
     pub linearised: Linearisation<C>,
     pub at_best_mass: AtBestMass,
 }
 
 impl<C: Contraction> StepSolver<'_, C> {
-    /// The `cost` and the `feature_constant` of a [`PlanSummary`], whose sum is the objective's first term.
+    /// Splits the objective's first term at `plan` into the `(cost, feature_constant)` of a [`PlanSummary`].
+    /// `feature_constant` is half of the weighted feature cost, and `cost` is the rest.
     pub fn costs(&self, plan: &Linearisation<C>) -> (f64, f64) {
         let half = (1.0 - self.problem.trade_off) / 2.0 * plan.feature_cost;
         (self.problem.trade_off * plan.distortion + half, half)
     }
 
+    /// Performs one outer step: solves transport on the given cost, normalises the plan, chooses its mass and
+    /// linearises the objective there. `callback` is called at each Sinkhorn iteration.
     pub fn step(&self, step_settings: StepSettings<C>, callback: Callback) -> Result<OuterStep<C>> {
         let StepSettings { cost, at_best_mass, marginals, warm_start, first_epsilon, tolerance } =
             step_settings;
@@ -116,15 +139,17 @@ impl<C: Contraction> StepSolver<'_, C> {
             .map(|own| own.iter().map(|offset| offset + at_best_mass.constant / 2.0).collect());
         let offset_costs = cross.behind(|inner| Offset { inner, offsets: offsets.clone() });
 
-        // Warm start: b's last potential, moved as its update would move it for the change in b's offsets.
+        // Warm-start from b's previous potential, shifted as one Sinkhorn update would shift it in response
+        // to the change in b's cost offsets.
         let start = last.map(|last| {
             let moved = |(j, g): (usize, &f64)| {
                 let shift = cost.offsets[1][j] - last.cost.offsets[1][j]
                     + (at_best_mass.constant - last.constant) / 2.0;
                 let entropy = sides[Side::B].penalty.at(j);
-                // Berg's aprox is not linear, so its potential only moves into the new domain.
+                // Berg's aprox is nonlinear, so skip the shift and only clamp the potential to the new
+                // penalty's domain.
                 if entropy.berg_rho().is_some() {
-                    g.max(BERG_DOMAIN_SHARE * entropy.lowest_potential())
+                    g.max(BERG_DOMAIN_FRACTION * entropy.lowest_potential())
                 } else if entropy.steps().is_some() {
                     (g + shift).max(entropy.lowest_potential())
                 } else {
@@ -141,7 +166,8 @@ impl<C: Contraction> StepSolver<'_, C> {
             RunSettings { method: self.method, start, ..RunSettings::preliminary(schedule, max_iterations) };
         let (sides, end, price) = match self.objective.partial_mass {
             Some(mass) => {
-                // The price follows the mean of the costs.
+                // Warm-start the mass constraint's multiplier: shift the previous one by the change in the
+                // mean of the cost's offsets.
                 let level = |offsets: &[Vec<f64>; 2]| {
                     Side::BOTH.map(|side| weighted_sum(&marginals[side], &offsets[side]))
                 };
@@ -157,7 +183,7 @@ impl<C: Contraction> StepSolver<'_, C> {
             }
         };
 
-        // Scale the plan to mass 1, in logs, as its own mass may underflow.
+        // Normalise the plan to mass 1 in the log domain, because its own mass may underflow.
         let mut log_masses = [0.0; 2];
         let marginals = Side::BOTH.map(|side| {
             let mut logs: Vec<f64> =
@@ -191,6 +217,8 @@ impl<C: Contraction> StepSolver<'_, C> {
         Ok(OuterStep { cost, constant, operators: offset_costs, offsets, inner, linearised, at_best_mass })
     }
 
+    /// Linearises the objective at the plan of `inner`, and returns that with the plan's chosen mass and its
+    /// objective. `cross` is the uploaded cross term on which `inner` was solved.
     fn linearise(
         &self,
         inner: &InnerSolution<C>,
@@ -216,8 +244,11 @@ impl<C: Contraction> StepSolver<'_, C> {
         Ok((linearised, at_best_mass))
     }
 
-    /// The allowance for the plan's relative error from the kernels. The marginals' rounding enters the next cost,
-    /// and an unbalanced side amplifies it by the costs over ε + ρ, less what averages out over its points.
+    /// Returns the *rounding allowance*: an estimate of the relative error in `step`'s plan from the kernels'
+    /// rounding, which is added to the residual.
+    ///
+    /// Rounding in the marginals also enters the next cost. An unbalanced side amplifies it by
+    /// `cost_scale / (ε + ρ)`, divided by the square root of its number of points because errors average out.
     pub fn rounding(&self, step: &OuterStep<C>) -> f64 {
         let (MassObjective { epsilon, sides, .. }, scale) = (&self.objective, step.linearised.cost_scale);
         let amplifications =
@@ -227,11 +258,12 @@ impl<C: Contraction> StepSolver<'_, C> {
             * (ROUNDINGS_PER_EXPONENT + amplifications.fold(0.0, f64::max))
     }
 
+    /// Returns whether `step`'s plan has lost almost all of its mass, as happens when ρ is too small.
     pub fn has_collapsed(&self, step: &OuterStep<C>) -> bool {
-        step.at_best_mass.log_mass < self.objective.natural_log_mass + COLLAPSED_SHARE.ln()
+        step.at_best_mass.log_mass < self.objective.natural_log_mass + COLLAPSED_FRACTION.ln()
     }
 
-    /// The step's plan, at mass 1.
+    /// Returns `step`'s plan, scaled to mass 1, in a form that outlives the solver.
     pub fn plan_of(&self, step: &OuterStep<C>) -> StepPlan {
         let mut clouds = self.contraction.clouds(&step.cost.cross, &step.inner.normalised.marginals);
         for (offsets, own) in clouds.iter_mut().flat_map(|clouds| &mut clouds.1).zip(&step.offsets) {
@@ -253,38 +285,44 @@ impl<C: Contraction> StepSolver<'_, C> {
 }
 
 impl<C: Contraction> OuterStep<C> {
-    /// As [`Contraction::change`] takes it.
+    /// Returns the step's plan in the form that [`Contraction::change`] compares.
     pub fn plan(&self) -> (&NormalisedPlan<C::Cross>, &C::Plan) {
         (&self.inner.normalised, &self.linearised.plan)
     }
 
-    /// Whether its Sinkhorn solve missed its own tolerance, and half of the outer one.
+    /// Returns whether the step's Sinkhorn solve failed: it did not converge, and its residual is not even
+    /// below half of the outer `tolerance`.
     pub fn has_failed(&self, tolerance: f64) -> bool {
         !(self.inner.end.status == Status::Converged || self.inner.end.residual < tolerance / 2.0)
     }
 }
 
-/// The plan of one step, as a solution keeps it.
+/// The plan of one outer step, held implicitly as potentials and a cost on the device. An entropic
+/// Gromov-Wasserstein solution stores its plan in this form.
 #[derive(Clone)]
 pub(crate) struct StepPlan {
     pub operators: Uploaded,
-    /// Their costs as clouds with row and column offsets, if they have that form.
+    /// The cost of `operators` on the host, as squared distances between two clouds plus row and column
+    /// offsets. `None` unless the contraction is low-rank.
     pub clouds: Option<(Geometry, [Vec<f64>; 2])>,
     pub sides: [Constraint; 2],
     pub iterate: Iterate,
     pub marginals: [Vec<f64>; 2],
-    /// This and the feature cost are those of the plan scaled to mass 1.
+    /// The distortion of the plan scaled to mass 1.
     pub distortion: f64,
+    /// The feature cost `⟨F, π⟩` of the plan scaled to mass 1.
     pub feature_cost: f64,
     pub at_best_mass: AtBestMass,
 }
 
 impl StepPlan {
-    /// Multiplies the potentials' plan by e^`log_factor`.
+    /// Shifts the potentials so that the plan they define is multiplied by `exp(log_factor)`. The caller must
+    /// scale `marginals` to match.
     pub fn scale_potentials(&mut self, log_factor: f64) {
         self.iterate.scale_plan(log_factor);
     }
 
+    /// Borrows the plan as `π_ij = α_i β_j exp((f_i + g_j − C_ij) / ε)`, for sampling and other passes.
     pub fn gibbs(&self) -> GibbsPlan<'_> {
         let Self { operators, sides, iterate, marginals, .. } = self;
         let costs =
@@ -292,6 +330,7 @@ impl StepPlan {
         GibbsPlan { operators, sides, iterate, marginals, costs }
     }
 
+    /// Borrows the plan as the public [`Plan`] operator, with the points of `problem`'s spaces attached.
     pub fn plan<'a>(&'a self, problem: &'a GromovProblem) -> Plan<'a> {
         Plan::gibbs(self.gibbs(), problem.spaces.each_ref().map(Space::points))
     }

@@ -1,18 +1,26 @@
-//! The step size of the mirror descent: 1 is the paper's plain step.
+//! The adaptive step size τ of the alternating Gromov-Wasserstein scheme, seen as mirror descent. τ = 1 is
+//! the undamped step. It halves when the objective rises or the plan oscillates, and doubles after calm
+//! steps.
 
-/// The step size stops halving here, and a step is then accepted even if it raises the objective, so the run goes on.
+/// The smallest step size. At this size a step is accepted even if it raises the objective, so that the run
+/// can continue.
 const MIN_STEP_SIZE: f64 = 1e-3;
-/// Oscillations in a row that halve the step. A single one may be the inner solves' error.
+/// The step size is halved after this many consecutive oscillating steps. A single one may be caused by the
+/// inner solves' error.
 const MAX_OSCILLATIONS: usize = 2;
-/// A halved step doubles after this many steps with no oscillation, and each halving adds as many to the wait.
+/// The initial number of consecutive steps without oscillation after which the step size doubles. Each
+/// halving lengthens that wait by this many steps.
 const RECOVERY_STEPS: usize = 5;
 
+/// The adaptive step size of the outer iterations, with the history that decides when it changes.
 pub(crate) struct StepSize {
+    /// The step size in (0, 1]: the weight of the newly linearised cost in its blend with the previous cost.
     pub value: f64,
-    /// The latest steps in a row that oscillated, or that did not.
+    /// The number of consecutive oscillating steps, up to the latest.
     oscillations: usize,
+    /// The number of consecutive steps without oscillation since the step size last changed.
     calm_steps: usize,
-    /// Calm steps after which it doubles.
+    /// The value of `calm_steps` at which the step size doubles.
     wait: usize,
 }
 
@@ -32,7 +40,8 @@ impl StepSize {
         (self.oscillations, self.calm_steps, self.wait) = (0, 0, self.wait + RECOVERY_STEPS);
     }
 
-    /// Counts a step that was accepted.
+    /// Records whether an accepted step oscillated. Repeated oscillation halves the step size, and a long
+    /// enough run without any doubles it, up to 1.
     pub fn record(&mut self, oscillates: bool) {
         (self.oscillations, self.calm_steps) =
             if oscillates { (self.oscillations + 1, 0) } else { (0, self.calm_steps + 1) };

@@ -1,4 +1,9 @@
-//! A large problem's stand-in, on distances of low rank, and how far its distortion is from the true one.
+//! The *surrogate* of a large Gromov-Wasserstein problem: the same problem on low-rank approximations d̃ of
+//! its distances. A Monte Carlo estimate corrects the distortion of its plan to that of the true distances:
+//!
+//! ```text
+//! correction = the mean over (i, j) and (k, l), drawn from π, of (d_ik − d′_jl)² − (d̃_ik − d̃′_jl)²
+//! ```
 
 use rayon::prelude::*;
 
@@ -10,34 +15,48 @@ use crate::model::{Cost, Side};
 use crate::plan::GibbsPlan;
 use crate::strategy::solvers::MAX_CHEAP_FACTORS;
 
-/// The distortion is a mean over two pairs of the plan, which are drawn apart: this many first pairs, each of which takes
-/// a search of a graph, against this many second ones.
+/// The number of pairs (i, j) drawn from the plan to estimate its true distortion. Each is compared with
+/// every one of `SECOND_PAIRS` other pairs. They are the fewer because on a graph each costs a search.
 const FIRST_PAIRS: usize = 512;
+/// The number of pairs (k, l) drawn from the plan, independently of the `FIRST_PAIRS`, with which each of
+/// those is compared to estimate the true distortion.
 const SECOND_PAIRS: usize = 2_048;
-/// The stated error is this many standard errors.
+/// The reported error of a sampled distortion is this many standard errors.
 const STANDARD_ERRORS: f64 = 3.0;
-/// A surrogate whose distances are further off solves too different a problem, and is used only where nothing else fits.
+/// The largest relative error of the low-rank distances at which a surrogate is used. Beyond it the surrogate
+/// is too different a problem, and is used only if the exact distances are too large to store.
 pub(crate) const MAX_DISTANCE_ERROR: f64 = 0.45;
 
+/// A Gromov-Wasserstein problem with its distances replaced by low-rank approximations, so that each outer
+/// step needs only linear memory.
 pub(crate) struct Surrogate {
     pub problem: GromovProblem,
-    /// As [`GromovSolution::distance_error`](crate::GromovSolution::distance_error).
+    /// The root mean square error of the low-rank distances divided by the standard deviation of the true
+    /// ones, on the side where that ratio is larger.
     pub distance_error: f64,
 }
 
-/// What the true distances add to the distortion of a plan of mass 1, to within an error.
+/// A sampled estimate of the true distortion minus the surrogate's, for a plan of mass 1. The default, all
+/// zeros, is for a plan that was solved on the exact distances.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Correction {
+pub(crate) struct SurrogateCorrection {
+    /// The amount to add to the surrogate's distortion.
     pub distortion: f64,
+    /// Three standard errors of the estimate, or ∞ if the plan could not be sampled.
     pub error: f64,
+    /// The relative error of the surrogate's distances, copied from [`Surrogate::distance_error`].
     pub distance_error: f64,
 }
 
 impl Surrogate {
-    /// For a problem that [`has_surrogate`](GromovProblem::has_surrogate), unless a decomposition fails.
+    /// Approximates both spaces of `problem` by factors of rank at most `max_rank`. A squared Euclidean cloud
+    /// of low dimension keeps its exact factors. Returns `None` if a matrix decomposition fails.
+    ///
+    /// The problem must satisfy [`has_surrogate`](GromovProblem::has_surrogate).
     pub fn new(problem: &GromovProblem, max_rank: usize) -> Option<Self> {
         let approximate = |space: &Space| {
-            if matches!(&space.distances, Distances::Between(points, Cost::SqEuclidean) if points.ncols() <= MAX_CHEAP_FACTORS)
+            if matches!(&space.distances, Distances::Between(points, Cost::SqEuclidean)
+                if points.ncols() <= MAX_CHEAP_FACTORS)
             {
                 return Some((space.clone(), 0.0));
             }
@@ -53,8 +72,10 @@ impl Surrogate {
         Some(Self { problem, distance_error: error_a.max(error_b) })
     }
 
-    /// Samples the difference between the two distortions, which varies far less than either.
-    pub fn correction(&self, truth: &GromovProblem, plan: GibbsPlan) -> Result<Correction> {
+    /// Estimates how much the distortion of `plan` under the exact problem `truth` exceeds its distortion
+    /// under the surrogate. It samples the difference, whose variance is far lower than that of either
+    /// distortion.
+    pub fn correction(&self, truth: &GromovProblem, plan: GibbsPlan) -> Result<SurrogateCorrection> {
         let pairs = plan.draw(Side::A, FIRST_PAIRS + SECOND_PAIRS, 0)?;
         let (first, second) = pairs.split_at(FIRST_PAIRS.min(pairs.len() / 2));
         let gaps = |problem: &GromovProblem, pair: [usize; 2]| {
@@ -73,9 +94,10 @@ impl Surrogate {
             mean(means.iter().map(|own| (own - distortion).powi(2))) / (means.len() as f64 - 1.0)
         };
         let error = STANDARD_ERRORS * (squared_error(&rows) + squared_error(&columns)).sqrt();
-        // A plan that is too broken to draw from leaves the distortion unknown.
+        // If too few pairs could be drawn from the plan, the error is NaN. Report no correction and an
+        // infinite error.
         let (distortion, error) = if error.is_nan() { (0.0, f64::INFINITY) } else { (distortion, error) };
-        Ok(Correction { distortion, error, distance_error: self.distance_error })
+        Ok(SurrogateCorrection { distortion, error, distance_error: self.distance_error })
     }
 }
 

@@ -1,4 +1,5 @@
-//! The vertices of the transport polytope that conditional gradient steps towards, and their contractions.
+//! The linear minimisation oracle of conditional gradient: exact transport on the linearised cost, whose
+//! solution is a vertex of the transport polytope. A vertex's contraction is updated from the last vertex's.
 
 use crate::device::Device;
 use crate::error::Result;
@@ -11,47 +12,53 @@ use crate::solve::Sinkhorn;
 use crate::solve::exact::DenseTransport;
 use crate::strategy::Path;
 
-/// Under these residuals the last solve is a better start than none: its plan for the dense solver, and its potentials for the
-/// general one.
+/// The dense exact solver is warm-started from its previous plan only if the Frank-Wolfe residual is below
+/// this. Otherwise the costs have changed so much that a cold start is better.
 const MAX_DENSE_WARM_RESIDUAL: f64 = 0.05;
+/// The general exact solver is warm-started from the previous potentials only if the Frank-Wolfe residual is
+/// below this. Otherwise the costs have changed so much that a cold start is better.
 const MAX_WARM_RESIDUAL: f64 = 0.01;
 
-/// The optimum of exact transport on a linearised cost.
+/// The solution of exact transport on a linearised cost: the vertex that a Frank-Wolfe step moves towards.
 pub(super) struct LinearOptimum {
-    /// In the order of their rows, and then of their columns.
+    /// The plan's non-zero entries, sorted by row and then by column.
     pub entries: Vec<PlanEntry>,
     pub potentials: [Vec<f64>; 2],
-    /// The derivatives of its value in the weights.
+    /// The derivatives of the optimal transport cost in each side's weights.
     pub multipliers: [Vec<f64>; 2],
     pub iterations: usize,
     pub is_cancelled: bool,
 }
 
-/// Solves exact transport on one cost after another.
+/// Solves a sequence of exact transport problems that have the same constraints and different costs.
 pub(super) struct LinearSolver<'a> {
     pub device: &'a Device,
-    /// The constraints, with no costs.
+    /// The weights and constraints of every problem in the sequence. Its own costs are empty and unused.
     pub problem: &'a Problem,
-    /// For a problem that is small and balanced. It keeps its basis from one cost to the next.
+    /// The dense exact solver, which keeps its basis from one cost to the next. `None` unless the problem is
+    /// small and balanced.
     pub dense: Option<DenseTransport<'a>>,
 }
 
 impl LinearSolver<'_> {
-    /// `last` is the last step's optimum, and `residual` tells how far the costs have moved since.
+    /// Solves exact transport on the row-major N×M `costs`. `last` is the previous step's optimum. `residual`
+    /// is the Frank-Wolfe residual, which indicates how far the costs have changed and so whether to
+    /// warm-start.
     pub fn solve(
         &mut self,
         costs: &[f64],
         last: Option<&LinearOptimum>,
         residual: f64,
     ) -> Result<LinearOptimum> {
-        match self.solve_densely(costs, residual) {
+        match self.solve_with_dense_solver(costs, residual) {
             Some(optimum) => Ok(optimum),
-            None => self.solve_generally(costs, last.filter(|_| residual < MAX_WARM_RESIDUAL)),
+            None => self.solve_with_general_solver(costs, last.filter(|_| residual < MAX_WARM_RESIDUAL)),
         }
     }
 
-    /// `None` unless the problem suits the dense solver, and that certifies its plan.
-    pub fn solve_densely(&mut self, costs: &[f64], residual: f64) -> Option<LinearOptimum> {
+    /// Solves exact transport on `costs` with the dense solver, warm-started if `residual` is small. Returns
+    /// `None` if the problem has no dense solver, or if that solver cannot certify its plan as optimal.
+    pub fn solve_with_dense_solver(&mut self, costs: &[f64], residual: f64) -> Option<LinearOptimum> {
         let dense = self.dense.as_mut()?;
         if residual >= MAX_DENSE_WARM_RESIDUAL {
             dense.forget();
@@ -64,7 +71,7 @@ impl LinearSolver<'_> {
         );
         meter.record(Processor::CpuF64, lens, what, std::mem::take(&mut dense.pairs_read));
         vertex.map(|vertex| LinearOptimum {
-            entries: in_order(vertex.entries),
+            entries: sorted_by_pair(vertex.entries),
             multipliers: vertex.potentials.clone(),
             potentials: vertex.potentials,
             iterations: 1,
@@ -72,7 +79,13 @@ impl LinearSolver<'_> {
         })
     }
 
-    fn solve_generally(&self, costs: &[f64], warm: Option<&LinearOptimum>) -> Result<LinearOptimum> {
+    /// Solves exact transport on `costs` with the library's general solver, which handles any size and any
+    /// hard constraints. It is warm-started from the potentials of `warm`, if given.
+    fn solve_with_general_solver(
+        &self,
+        costs: &[f64],
+        warm: Option<&LinearOptimum>,
+    ) -> Result<LinearOptimum> {
         let (mut problem, [rows, columns]) = (self.problem.clone(), self.problem.weights().map(<[f64]>::len));
         problem.geometry = Geometry::Dense(Matrix::new(rows, columns, costs.to_vec()));
         let solver = warm
@@ -80,7 +93,7 @@ impl LinearSolver<'_> {
             .fold(Sinkhorn::default(), |solver, last| solver.warm_start(&last.potentials[Side::B]));
         let solution = solver.solve(self.device, &problem)?;
         Ok(LinearOptimum {
-            entries: in_order(solution.plan().to_sparse(0.0)?),
+            entries: sorted_by_pair(solution.plan().to_sparse(0.0)?),
             potentials: [solution.potential_a(), solution.potential_b()].map(<[f64]>::to_vec),
             multipliers: Side::try_both(|side| solution.gradient(side).map(|gradient| gradient.weights))?,
             iterations: solution.iterations(),
@@ -89,25 +102,26 @@ impl LinearSolver<'_> {
     }
 }
 
-fn in_order(mut entries: Vec<PlanEntry>) -> Vec<PlanEntry> {
+fn sorted_by_pair(mut entries: Vec<PlanEntry>) -> Vec<PlanEntry> {
     entries.sort_unstable_by_key(|entry| (entry.row, entry.column));
     entries
 }
 
-/// A sparse plan with its contraction.
+/// A sparse plan, with its contraction (half the distortion's gradient) as a row-major N×M array.
 pub(super) struct ContractedVertex {
-    /// In the order of their rows, and then of their columns.
+    /// The plan's non-zero entries, sorted by row and then by column.
     pub entries: Vec<PlanEntry>,
     pub contraction: Vec<f64>,
 }
 
 impl ContractedVertex {
-    /// The plan with no mass, of so many pairs.
+    /// Returns the zero plan, for a problem with `pairs` = N·M.
     pub fn empty(pairs: usize) -> Self {
         Self { entries: Vec::new(), contraction: vec![0.0; pairs] }
     }
 
-    /// Becomes the plan of `entries`, by contracting only what differs.
+    /// Replaces the plan by `entries`, and updates the contraction. Only the difference between the two plans
+    /// is contracted, if it has fewer entries than the new plan.
     pub fn move_to(&mut self, distortion: &Distortion, entries: &[PlanEntry]) {
         let negated = self.entries.iter().map(|&entry| PlanEntry { mass: -entry.mass, ..entry });
         let mut difference: Vec<PlanEntry> = negated.chain(entries.iter().copied()).collect();
@@ -117,7 +131,8 @@ impl ContractedVertex {
             first.mass += if is_same_pair { later.mass } else { 0.0 };
             is_same_pair
         });
-        // A flow that two bases share may be summed in another order in each.
+        // Drop differences at the level of rounding: an entry that both vertices share may have been summed
+        // in a different order in each.
         let rounding =
             4.0 * f64::EPSILON * entries.iter().map(|entry| entry.mass).sum::<f64>() / entries.len() as f64;
         difference.retain(|entry| entry.mass.abs() > rounding);

@@ -1,7 +1,9 @@
-//! A space merged into cells of neighbouring points.
+//! Coarsens a space with low-rank distances by merging neighbouring points into cells, for a multiscale
+//! Gromov-Wasserstein solve.
 //!
-//! Distances on factors are bilinear, so those between the cells' mean coordinates are the mean distances between their points. The
-//! merged problem's optimum is therefore off by the square of a cell's width, where a sample's is off by the width itself.
+//! The distances are bilinear in the factor coordinates, so the distance between two cells' mean coordinates
+//! is exactly the mean distance between their points. The error of the merged problem's optimum is therefore
+//! of second order in a cell's width, whereas that of a subsample is of first order.
 
 use super::factors::Factors;
 use super::{Distances, Space};
@@ -10,18 +12,20 @@ use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::numeric::statistics::median;
 
-/// A cell whose squared width is over this many times the median one has outliers, which its mean would not stand for. It is not merged.
+/// A cell whose squared width exceeds the median by this factor is left as single points, because it contains
+/// outliers that its mean would represent poorly.
 const MAX_RELATIVE_WIDTH: f64 = 16.0;
 
-/// A partition of a space's points.
+/// A partition of a space's points into cells of neighbours.
 pub(crate) struct SpacePartition {
-    /// The cell of each point, and the point's share of that cell's mass.
+    /// For each point, the index of its cell and its fraction of that cell's mass.
     members: Vec<(usize, f64)>,
+    /// The total weight of each cell.
     masses: Vec<f64>,
 }
 
 impl SpacePartition {
-    /// A row for each cell, which is the weighted mean of its points' rows.
+    /// Averages `rows`, which has one row per point, within each cell by weight. Returns one row per cell.
     pub fn means(&self, rows: &Matrix) -> Matrix {
         let (width, mut means) = (rows.ncols(), vec![0.0; self.masses.len() * rows.ncols()]);
         for (point, &(cell, share)) in self.members.iter().enumerate() {
@@ -33,12 +37,12 @@ impl SpacePartition {
         Matrix::new(self.masses.len(), width, means)
     }
 
-    /// The value of each point's cell.
+    /// Expands `values`, which has one entry per cell, to one entry per point, by copying.
     pub fn at_points(&self, values: &[f64]) -> Vec<f64> {
         self.members.iter().map(|&(cell, _)| values[cell]).collect()
     }
 
-    /// A point's part of an amount that each cell has.
+    /// Returns the part of its cell's `amount(cell)` that belongs to `point`, in proportion to its weight.
     pub fn part_of(&self, point: usize, amount: impl FnOnce(usize) -> f64) -> f64 {
         let (cell, share) = self.members[point];
         share * amount(cell)
@@ -46,7 +50,8 @@ impl SpacePartition {
 }
 
 impl Space {
-    /// Its cells of up to `size` points, and the space between them. `None` unless the distances have factors.
+    /// Merges neighbouring points into cells of up to `size`, and returns the partition and the space whose
+    /// points are those cells. Returns `None` unless the distances have low-rank factors.
     pub(crate) fn merged(&self, size: usize) -> Option<(SpacePartition, Space)> {
         let Factors { coordinates, form } = self.factors()?;
         let order = spatial_order(self.points().unwrap_or(&coordinates));

@@ -1,4 +1,8 @@
-//! Distances as a bilinear form of low rank: `d_ik = u_iᵀ G u_k`, where u is 1 and then a point's *coordinates*.
+//! Distances as a low-rank bilinear form:
+//!
+//! ```text
+//! d_ik = u_iᵀ G u_k,    u_i = (1, coordinates of point i)
+//! ```
 
 use nalgebra::{DMatrix, DVector};
 
@@ -6,23 +10,28 @@ use crate::model::Cost;
 use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 
+/// A low-rank factorisation of a distance matrix: `d_ik = u_iᵀ G u_k`, where `u_i` is 1 followed by row `i`
+/// of `coordinates`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Factors {
-    /// A row per point. They are centred, and of order 1.
+    /// The factor coordinates, with one row per point. They are centred, and scaled to be of order 1.
     pub coordinates: Matrix,
-    /// G, with the constant first.
+    /// The symmetric matrix G of the bilinear form, of size `rank + 1`. Row and column 0 belong to the
+    /// constant 1.
     pub form: DMatrix<f64>,
 }
 
 impl Factors {
-    /// Exactly the squared distances. The coordinates are x, centred and divided by the cloud's root mean square radius,
-    /// and then |x|² less its mean.
-    pub fn of_squared_distances(points: &Matrix, shares: &[f64]) -> Self {
+    /// Returns the exact factors of the squared Euclidean distances between `points`, of rank dimension + 1.
+    ///
+    /// A point's coordinates are `(z, |z|² − 1)`, where z is its position after centring the cloud and
+    /// dividing by its root mean square radius, both under the weights `probabilities`.
+    pub fn of_squared_distances(points: &Matrix, probabilities: &[f64]) -> Self {
         let (len, dimension) = (points.nrows(), points.ncols());
         let centre: Vec<f64> =
-            (0..dimension).map(|k| (0..len).map(|i| shares[i] * points[(i, k)]).sum()).collect();
+            (0..dimension).map(|k| (0..len).map(|i| probabilities[i] * points[(i, k)]).sum()).collect();
         let squares: Vec<f64> = (0..len).map(|i| Cost::SqEuclidean.between(points.row(i), &centre)).collect();
-        let unit = Some(dot(&squares, shares)).filter(|&mean| mean > 0.0).unwrap_or(1.0);
+        let unit = Some(dot(&squares, probabilities)).filter(|&mean| mean > 0.0).unwrap_or(1.0);
         let rank = dimension + 1;
         let coordinates = Matrix::from_fn(len, rank, |i, k| {
             if k == dimension { squares[i] / unit - 1.0 } else { (points[(i, k)] - centre[k]) / unit.sqrt() }
@@ -32,17 +41,20 @@ impl Factors {
         Self { coordinates, form: form * unit }
     }
 
+    /// Returns the number of factor coordinates per point, not counting the constant 1.
     pub fn rank(&self) -> usize {
         self.coordinates.ncols()
     }
 
-    /// G u_i, from which [`distance`](Self::distance) gives those from point `i`.
-    pub fn image(&self, i: usize) -> DVector<f64> {
+    /// Returns the vector `G u_i`, from which [`distance`](Self::distance) computes the distance from point
+    /// `i` to any other by one dot product.
+    pub fn row_coefficients(&self, i: usize) -> DVector<f64> {
         &self.form * DVector::from_column_slice(self.coordinates.row(i)).insert_row(0, 1.0)
     }
 
+    /// Returns the distance from a point i to the point `k`, given `coefficients` = `row_coefficients(i)`.
     #[inline]
-    pub fn distance(&self, image: &DVector<f64>, k: usize) -> f64 {
-        image[0] + dot(&image.as_slice()[1..], self.coordinates.row(k))
+    pub fn distance(&self, coefficients: &DVector<f64>, k: usize) -> f64 {
+        coefficients[0] + dot(&coefficients.as_slice()[1..], self.coordinates.row(k))
     }
 }

@@ -1,8 +1,16 @@
-//! [`Factors`] for any symmetric distances, from those to a few *landmarks*, in time and memory linear in the points.
+//! Low-rank [`Factors`] for any symmetric distances, fitted to the distances to a few *landmark* points. It
+//! is a least-squares variant of the Nyström approximation, in time and memory linear in the number of
+//! points.
 //!
-//! With C the distances to the landmarks, the coordinates are C's leading principal components under the weights. G is
-//! then fitted to C by least squares. There are several landmarks to each coordinate, so the fit averages out what a low
-//! rank cannot hold, where Nyström's formula would interpolate it.
+//! With C the N×L matrix of distances to the L landmarks:
+//!
+//! ```text
+//! u_i = (1, the leading principal components of row i of C, whitened under the weights)
+//! G   = argmin Σ_il weight_i (u_iᵀ G u_landmark(l) − C_il)², then symmetrised
+//! ```
+//!
+//! There are several landmarks per coordinate, so the fit averages out what a low rank cannot represent,
+//! whereas Nyström's formula would interpolate it.
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
@@ -11,57 +19,68 @@ use super::Space;
 use super::factors::Factors;
 use crate::numeric::{Matrix, checkpoint};
 
-/// The rank is a multiple of this: the lowest that meets the target, or else the most that is allowed. A pass takes about
-/// that many multiply-adds a pair.
+/// The ranks tried are the multiples of this. The first that meets `TARGET_ERROR` is used, or else the most
+/// accurate. A pass costs about one multiply-add per pair for each unit of rank.
 const RANK_STEP: usize = 16;
+/// The rank stops growing once the factors' root mean square error is at most this fraction of the standard
+/// deviation of the distances.
 const TARGET_ERROR: f64 = 0.03;
-/// For each unit of the highest rank: the landmarks that are spread by mass, and then those that are each the farthest from
-/// all before. The first stand for the measure, and the second reach outliers and small components.
+/// The number of landmarks sampled in proportion to mass, per unit of the maximum rank. They represent the
+/// bulk of the measure.
 const LANDMARKS_BY_MASS: usize = 3;
+/// The number of landmarks added by farthest-point sampling, per unit of the maximum rank. They cover
+/// outliers and small components.
 const FARTHEST_LANDMARKS: usize = 1;
-/// One more point by mass is held out for each this many, to measure the error.
+/// For every this many landmarks sampled by mass, one more point is sampled and held out of the fit, to
+/// measure the factors' error.
 const HOLD_OUT_PERIOD: usize = 6;
-/// A principal component or a singular value under this share of the largest, in squares, is rounding.
-const NEGLIGIBLE: f64 = 1e-13;
-/// Only a guard against a decomposition that never ends.
+/// An eigenvalue of the covariance, or a squared singular value, below this fraction of the largest is
+/// treated as rounding error and dropped.
+const NEGLIGIBLE_EIGENVALUE: f64 = 1e-13;
+/// The iteration limit of the eigendecomposition and the SVD, which only guards against an endless loop.
 const MAX_ITERATIONS: usize = 100_000;
-/// Rows of one task in the products with C.
+/// The number of points per block in the matrix products with the distances to the landmarks.
 const TASK_ROWS: usize = 1_024;
 
-/// Factors of up to `max_rank`, a multiple of 16, and the root mean square of their error over the standard deviation of the
-/// distances.
+/// Fits factors of rank at most `max_rank`, which must be a multiple of 16, to the distances of `space`.
+///
+/// Returns the factors and their relative error: the root mean square error on held-out points, divided by
+/// the standard deviation of the distances. Returns `None` if a decomposition fails or the error is not
+/// finite.
 pub(crate) fn factorise(space: &Space, max_rank: usize) -> Option<(Factors, f64)> {
-    let (len, shares) = (space.len(), space.shares());
+    let (len, probabilities) = (space.len(), space.probabilities());
     let by_mass = LANDMARKS_BY_MASS * max_rank;
     let count = by_mass + by_mass / HOLD_OUT_PERIOD;
     let spread = space.spread_sample(count);
-    let is_whole = shares.iter().filter(|&&share| share > 0.0).count() <= count;
+    let is_whole = probabilities.iter().filter(|&&share| share > 0.0).count() <= count;
     let is_held_out = |at: usize| at % (HOLD_OUT_PERIOD + 1) == HOLD_OUT_PERIOD / 2;
     let part = |held_out: bool| {
         spread.iter().enumerate().filter(move |point| is_whole || is_held_out(point.0) == held_out)
     };
-    // A point heavy enough to be drawn many times can leave none to hold out.
+    // If a few heavy points absorb the sample, none may be left to hold out. Test on the sample itself then.
     let mut tests: Vec<(usize, f64)> = part(true).map(|point| *point.1).collect();
     if tests.is_empty() {
         tests.clone_from(&spread);
     }
     let mut landmarks: Vec<usize> = part(false).map(|point| point.1.0).collect();
     let mut columns = distances_to(space, &landmarks);
-    add_farthest(space, &shares, FARTHEST_LANDMARKS * max_rank, &mut landmarks, &mut columns);
+    add_farthest(space, &probabilities, FARTHEST_LANDMARKS * max_rank, &mut landmarks, &mut columns);
 
-    // A column per point, and a row per landmark.
+    // `centred` holds the distances to the landmarks, with a column per point and a row per landmark.
     let by_point = Matrix::from_fn(len, landmarks.len(), |i, l| columns[l][i]);
     let mut centred = DMatrix::from_vec(landmarks.len(), len, by_point.into_vec());
     drop(columns);
-    let means = &centred * DVector::from_column_slice(&shares);
+    let means = &centred * DVector::from_column_slice(&probabilities);
     centred.column_iter_mut().for_each(|mut point| point -= &means);
-    let components = covariance(&centred, &shares).try_symmetric_eigen(f64::EPSILON, MAX_ITERATIONS)?;
+    let components =
+        covariance(&centred, &probabilities).try_symmetric_eigen(f64::EPSILON, MAX_ITERATIONS)?;
     let mut order: Vec<usize> = (0..landmarks.len()).collect();
     order.sort_by(|&k, &l| components.eigenvalues[l].total_cmp(&components.eigenvalues[k]));
-    let least = NEGLIGIBLE * components.eigenvalues[order[0]];
+    let least = NEGLIGIBLE_EIGENVALUE * components.eigenvalues[order[0]];
     order.retain(|&k| components.eigenvalues[k] > least);
     order.truncate(max_rank);
-    // With no spread at all, one coordinate of zeros keeps the shapes whole.
+    // `scaled(power)` has a row per kept eigenvector, times its eigenvalue to that power. If none is kept,
+    // because the distances do not vary, a single row of zeros avoids empty matrices.
     let scaled = |power: f64| {
         DMatrix::from_fn(order.len().max(1), landmarks.len(), |k, l| {
             order
@@ -76,7 +95,8 @@ pub(crate) fn factorise(space: &Space, max_rank: usize) -> Option<(Factors, f64)
         let count = TASK_ROWS.min(len - first);
         whitening.mul_to(&centred.columns(first, count), &mut coordinates.columns_mut(first, count));
     }
-    // The projection of C on u, which is orthonormal under the weights.
+    // Project the landmark distances onto u = (1, coordinates), whose entries are orthonormal under the
+    // weights. Row 0 is their mean.
     let mut projection = scaled(0.5).insert_row(0, 0.0);
     projection.set_row(0, &means.transpose());
 
@@ -88,13 +108,13 @@ pub(crate) fn factorise(space: &Space, max_rank: usize) -> Option<(Factors, f64)
             if k == 0 { 1.0 } else { coordinates[(k - 1, landmarks[l])] }
         });
         let svd = at_landmarks.try_svd(true, true, f64::EPSILON, MAX_ITERATIONS)?;
-        let cutoff = NEGLIGIBLE.sqrt() * svd.singular_values.max();
+        let cutoff = NEGLIGIBLE_EIGENVALUE.sqrt() * svd.singular_values.max();
         let form = projection.rows(0, rank + 1) * svd.pseudo_inverse(cutoff).ok()?;
         let factors = Factors {
             coordinates: Matrix::from_fn(len, rank, |i, k| coordinates[(k, i)]),
             form: (&form + form.transpose()) / 2.0,
         };
-        let error = relative_error(&factors, &shares, &tests, &truth);
+        let error = relative_error(&factors, &probabilities, &tests, &truth);
         if best.as_ref().is_none_or(|best| error < best.1) {
             best = Some((factors, error));
         }
@@ -105,19 +125,22 @@ pub(crate) fn factorise(space: &Space, max_rank: usize) -> Option<(Factors, f64)
     best.filter(|best| best.1.is_finite())
 }
 
+/// Returns, for each of `sources`, its distances to all the points of `space`.
 fn distances_to(space: &Space, sources: &[usize]) -> Vec<Vec<f64>> {
     sources.par_iter().map(|&source| space.distances_from(source).all()).collect()
 }
 
+/// Appends up to `count` landmarks by farthest-point sampling among the points with mass, and appends each
+/// one's distances to all points to `columns`.
 fn add_farthest(
     space: &Space,
-    shares: &[f64],
+    probabilities: &[f64],
     count: usize,
     landmarks: &mut Vec<usize>,
     columns: &mut Vec<Vec<f64>>,
 ) {
     let mut gaps: Vec<f64> =
-        shares.iter().map(|&share| if share > 0.0 { f64::INFINITY } else { 0.0 }).collect();
+        probabilities.iter().map(|&share| if share > 0.0 { f64::INFINITY } else { 0.0 }).collect();
     let approach = |gaps: &mut [f64], column: &[f64]| {
         gaps.iter_mut().zip(column).for_each(|(gap, own)| *gap = gap.min(*own))
     };
@@ -132,14 +155,14 @@ fn add_farthest(
     }
 }
 
-/// Σ_i shares_i c_i c_iᵀ over the columns.
-fn covariance(centred: &DMatrix<f64>, shares: &[f64]) -> DMatrix<f64> {
-    let part = |(task, shares): (usize, &[f64])| {
+/// Returns the weighted covariance `Σ_i probabilities[i] c_i c_iᵀ`, where `c_i` is column `i` of `centred`.
+fn covariance(centred: &DMatrix<f64>, probabilities: &[f64]) -> DMatrix<f64> {
+    let part = |(task, probabilities): (usize, &[f64])| {
         checkpoint();
-        let own = centred.columns(task * TASK_ROWS, shares.len());
-        own * DMatrix::from_fn(shares.len(), own.nrows(), |i, l| shares[i] * own[(l, i)])
+        let own = centred.columns(task * TASK_ROWS, probabilities.len());
+        own * DMatrix::from_fn(probabilities.len(), own.nrows(), |i, l| probabilities[i] * own[(l, i)])
     };
-    shares
+    probabilities
         .par_chunks(TASK_ROWS)
         .enumerate()
         .with_max_len(1)
@@ -148,19 +171,29 @@ fn covariance(centred: &DMatrix<f64>, shares: &[f64]) -> DMatrix<f64> {
         .unwrap_or_default()
 }
 
-/// `truth` has the distances from each of the `tests`.
-fn relative_error(factors: &Factors, shares: &[f64], tests: &[(usize, f64)], truth: &[Vec<f64>]) -> f64 {
+/// Returns the weighted root mean square error of `factors`, divided by the standard deviation of the true
+/// distances. `tests` lists `(point, weight)`, and `truth[t]` has the true distances from `tests[t]` to all
+/// points.
+fn relative_error(
+    factors: &Factors,
+    probabilities: &[f64],
+    tests: &[(usize, f64)],
+    truth: &[Vec<f64>],
+) -> f64 {
     let total: f64 = tests.iter().map(|test| test.1).sum();
     let mean_of = |value: &(dyn Fn(&DVector<f64>, usize, f64) -> f64 + Sync)| {
         let row = |(&(i, weight), truth): (&(usize, f64), &Vec<f64>)| {
             checkpoint();
-            let image = factors.image(i);
-            weight / total * (0..shares.len()).map(|k| shares[k] * value(&image, k, truth[k])).sum::<f64>()
+            let coefficients = factors.row_coefficients(i);
+            weight / total
+                * (0..probabilities.len())
+                    .map(|k| probabilities[k] * value(&coefficients, k, truth[k]))
+                    .sum::<f64>()
         };
         tests.par_iter().zip(truth).map(row).collect::<Vec<_>>().iter().sum::<f64>()
     };
     let mean = mean_of(&|_, _, distance| distance);
     let variance = mean_of(&|_, _, distance| (distance - mean).powi(2));
-    let error = mean_of(&|image, k, distance| (factors.distance(image, k) - distance).powi(2));
+    let error = mean_of(&|coefficients, k, distance| (factors.distance(coefficients, k) - distance).powi(2));
     if variance > 0.0 { (error / variance).sqrt() } else { 0.0 }
 }

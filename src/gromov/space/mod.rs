@@ -1,4 +1,5 @@
-//! Metric measure spaces: clouds, graphs, surfaces and stored distances, and factors of low rank for any of them.
+//! Metric measure spaces, the inputs of Gromov-Wasserstein: point clouds, graphs, triangle meshes and
+//! distance matrices, and low-rank factors of their distances.
 
 pub(super) mod cells;
 pub(super) mod factors;
@@ -24,23 +25,40 @@ use crate::numeric::statistics::systematic_sample;
 use crate::numeric::{Matrix, Real, check_memory, checkpoint, widen};
 use crate::strategy::solvers::MAX_EXACT_DISTANCE_POINTS;
 
-/// The largest coordinate or distance. The objective holds up to their eighth powers, which must fit in f64.
-const LARGEST: f64 = 1e30;
+/// The largest magnitude accepted for a coordinate or a distance. The objective can contain a coordinate's
+/// eighth power (a squared distance at p = 4), which must not overflow f64.
+const MAX_MAGNITUDE: f64 = 1e30;
 
-/// The most nodes of a graph, and the most neighbours of all its points together: about 8 GiB while they are found.
+/// The most nodes that a graph may have, and the most entries (points × k) in a nearest-neighbour graph's
+/// lists. Finding that many neighbours takes about 8 GiB.
 const MAX_GRAPH_SIZE: usize = 1 << 28;
 
-/// How a point cloud measures its distances. It parses from `euclidean`, `sqeuclidean` and `knn:K`.
+/// How [`Space::from_points`] measures the distances within a point cloud. It parses from `euclidean`,
+/// `sqeuclidean` and `knn:K`.
+///
+/// ```
+/// use ferrot::{Measure, Metric, Space};
+///
+/// let cloud = Measure::uniform([[0.0], [1.0], [3.0]])?;
+/// let second_to_third = |metric| Space::from_points(&cloud, metric)?.distances().map(|d| d[(1, 2)]);
+///
+/// assert_eq!(second_to_third(Metric::Euclidean)?, 2.0);
+/// assert_eq!(second_to_third(Metric::SqEuclidean)?, 4.0);
+/// // One hop, in a graph whose diameter is two hops.
+/// assert_eq!(second_to_third("knn:1".parse()?)?, 0.5);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Metric {
-    /// `|x − x′|`.
+    /// The Euclidean distance `|x − x′|`.
     #[default]
     Euclidean,
-    /// `|x − x′|²`. Between two such spaces a solve is exact in linear memory.
+    /// The squared Euclidean distance `|x − x′|²`. It has exact low-rank factors, so at the exponent 2 and a
+    /// positive ε, two such spaces are solved in linear memory with no approximation.
     SqEuclidean,
-    /// Hops in the graph that joins each point to this many nearest others, scaled to a diameter of 1.
-    /// Separate components are at distance 1.
+    /// The number of hops in the graph that joins each point to this many nearest neighbours, scaled so that
+    /// the diameter is 1. Points in separate components are at the distance 1.
     Knn(usize),
 }
 
@@ -60,39 +78,48 @@ impl FromStr for Metric {
     }
 }
 
+/// How a [`Space`] stores or computes its distances.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Distances {
+    /// A point cloud, and the cost (Euclidean or squared Euclidean) that computes its distances on demand.
     Between(Matrix, Cost),
-    /// With the points that they came from, if any.
+    /// An N×N distance matrix, and the coordinates of the points that it was computed from, if any.
     Stored(Matrix, Option<Matrix>),
-    /// A large graph, whose distances are found when they are needed.
+    /// A large graph whose shortest paths are computed on demand, and its nodes' coordinates, if any.
     Graph(Arc<Graph>, Option<Matrix>),
-    /// An approximation of another space.
+    /// Low-rank factors that approximate another space's distances, and the points' coordinates, if any.
     Factored(Factors, Option<Matrix>),
 }
 
-/// The distances from one point to the others.
+/// One row of a space's distance matrix: the distances from a fixed point to every point, which may be
+/// computed on demand.
 pub(crate) struct DistancesFrom<'a> {
     len: usize,
     source: DistanceSource<'a>,
 }
 
+/// The data from which a [`DistancesFrom`] produces its distances.
 enum DistanceSource<'a> {
+    /// The fixed point's coordinates, the whole cloud, and the cost between two points.
     Point(&'a [f64], &'a Matrix, Cost),
+    /// The distances themselves, from a stored matrix or a graph search.
     Known(Cow<'a, [f64]>),
-    Image(DVector<f64>, &'a Factors),
+    /// The fixed point's [`Factors::row_coefficients`], and the factors.
+    Factored(DVector<f64>, &'a Factors),
 }
 
 impl DistancesFrom<'_> {
+    /// Returns the distance from the fixed point to the point `k`.
     #[inline]
     pub fn to(&self, k: usize) -> f64 {
         match &self.source {
             DistanceSource::Point(point, points, cost) => cost.between(point, points.row(k)),
             DistanceSource::Known(distances) => distances[k],
-            DistanceSource::Image(image, factors) => factors.distance(image, k),
+            DistanceSource::Factored(coefficients, factors) => factors.distance(coefficients, k),
         }
     }
 
+    /// Returns the distances from the fixed point to every point of the space.
     pub fn all(self) -> Vec<f64> {
         match self.source {
             DistanceSource::Known(distances) => distances.into_owned(),
@@ -102,7 +129,9 @@ impl DistancesFrom<'_> {
 }
 
 impl Distances {
-    fn along(graph: Graph, len: usize, points: Option<Matrix>) -> Result<Self> {
+    /// Returns the distances of a graph with `len` nodes: a stored matrix if it is small, and otherwise the
+    /// graph itself, to be searched on demand.
+    fn of_graph(graph: Graph, len: usize, points: Option<Matrix>) -> Result<Self> {
         if len > MAX_EXACT_DISTANCE_POINTS {
             return Ok(Self::Graph(Arc::new(graph), points));
         }
@@ -111,13 +140,18 @@ impl Distances {
     }
 }
 
-/// Points with a weight each and a distance between each two. Cheap to clone.
+/// A metric measure space: weighted points with a distance between every two of them. It is one side of a
+/// [`GromovProblem`](crate::GromovProblem), and is cheap to clone.
+///
+/// Every constructor returns an error unless there is one finite, non-negative weight per point and their
+/// total is from 10⁻⁶⁰ to 10⁶⁰.
 ///
 /// ```
 /// use ferrot::Space;
 ///
 /// let path = Space::from_graph([(0, 1, 2.0), (1, 2, 3.0)], [1.0, 1.0, 1.0])?;
 /// assert_eq!(path.distances()?[(0, 2)], 5.0);
+/// assert_eq!(path.weights(), [1.0, 1.0, 1.0]);
 /// # Ok::<(), ferrot::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq)]
@@ -127,26 +161,52 @@ pub struct Space {
 }
 
 impl Space {
-    /// The most points of a space whose distances are stored. Larger clouds and graphs are solved on factors of theirs.
+    /// The most points for which a space's full distance matrix is formed. Larger clouds and graphs can only
+    /// be solved on low-rank factors of their distances.
     pub const MAX_STORED_POINTS: usize = 10_000;
 
-    /// A point cloud under a metric.
+    /// Creates a space from a weighted point cloud, with distances measured by `metric`.
+    ///
+    /// It is an error if a coordinate is beyond ±10³⁰, or, for `Metric::Knn(k)`, if k is 0 or the points have
+    /// over 2²⁸ neighbours in all.
+    ///
+    /// ```
+    /// use ferrot::{Measure, Metric, Space};
+    ///
+    /// let cloud = Measure::uniform([[0.0, 0.0], [3.0, 4.0]])?;
+    /// assert_eq!(Space::from_points(&cloud, Metric::Euclidean)?.distances()?[(0, 1)], 5.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_points(measure: &Measure, metric: Metric) -> Result<Self> {
         let points = measure.points().clone();
-        points.check("points", "within ±1e30", |x| x.abs() <= LARGEST)?;
+        points.check("points", "within ±1e30", |x| x.abs() <= MAX_MAGNITUDE)?;
         let distances = match metric {
             Metric::Euclidean => Distances::Between(points, Cost::Euclidean),
             Metric::SqEuclidean => Distances::Between(points, Cost::SqEuclidean),
-            Metric::Knn(0) => return Err(invalid("metric", "a point needs at least 1 neighbour")),
+            Metric::Knn(0) => {
+                return Err(invalid("metric", "a point needs at least 1 neighbour; use knn:K with K ≥ 1"));
+            }
             Metric::Knn(k) => {
                 check_graph("neighbours", points.nrows().saturating_mul(k.min(points.nrows())))?;
-                Distances::along(Graph::of_neighbours(&points, k)?, points.nrows(), Some(points))?
+                Distances::of_graph(Graph::of_neighbours(&points, k)?, points.nrows(), Some(points))?
             }
         };
         Self::new(distances, measure.weights(), measure.weights().len())
     }
 
-    /// `distances[(i, k)]` is from point `i` to point `k`. They may be asymmetric or negative.
+    /// Creates a space from a square matrix, where `distances[(i, k)]` is the distance from point `i` to
+    /// point `k`, and one weight per point. The distances may be asymmetric or negative.
+    ///
+    /// It is an error if the matrix is empty, is not square, has over 10,000 rows, or has an entry that is
+    /// NaN or beyond ±10³⁰.
+    ///
+    /// ```
+    /// use ferrot::Space;
+    ///
+    /// let one_way = Space::from_distances([[0.0, 1.0], [4.0, 0.0]], [0.5, 0.5])?;
+    /// assert_eq!(one_way.distances()?[(1, 0)], 4.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_distances(
         distances: impl Into<Matrix>,
         weights: impl IntoIterator<Item: Real>,
@@ -158,12 +218,25 @@ impl Space {
             return Err(invalid("distances", format!("must be square, not {rows} × {columns}")));
         }
         check_stored(rows)?;
-        distances.check("distances", "a number within ±1e30", |d| d.abs() <= LARGEST)?;
+        distances.check("distances", "a number within ±1e30", |d| d.abs() <= MAX_MAGNITUDE)?;
         Self::new(Distances::Stored(distances.widened(), None), weights, rows)
     }
 
-    /// Shortest paths along undirected edges `(node, node, length)`, with a weight for each node. Separate
-    /// components are as far apart as the longest of those paths.
+    /// Creates a space whose distances are the shortest paths along undirected `edges`, each given as
+    /// `(node, node, length)`, with one weight per node. The distance between disconnected nodes is the
+    /// longest finite shortest path.
+    ///
+    /// It is an error if an edge names a node that has no weight, if a length is not from 0 to 10³⁰, or if
+    /// there are over 2²⁸ nodes.
+    ///
+    /// ```
+    /// use ferrot::Space;
+    ///
+    /// // The detour through node 1 is shorter than the direct edge from 0 to 2.
+    /// let triangle = Space::from_graph([(0, 1, 1.0), (1, 2, 1.0), (0, 2, 5.0)], [1.0; 3])?;
+    /// assert_eq!(triangle.distances()?[(0, 2)], 2.0);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_graph(
         edges: impl IntoIterator<Item = (usize, usize, f64)>,
         weights: impl IntoIterator<Item: Real>,
@@ -173,10 +246,11 @@ impl Space {
         checked_weights("weights", &weights, weights.len())?;
         let mut neighbours = vec![Vec::new(); weights.len()];
         for (row, (i, k, length)) in edges.into_iter().enumerate() {
-            if i.max(k) >= weights.len() || !(0.0..=LARGEST).contains(&length) {
+            if i.max(k) >= weights.len() || !(0.0..=MAX_MAGNITUDE).contains(&length) {
                 let nodes = weights.len();
                 let reason = format!(
-                    "row {row} is ({i}, {k}, {length}), but needs nodes below {nodes} and a length from 0 to 1e30"
+                    "row {row} is ({i}, {k}, {length}), but needs nodes below {nodes} \
+                     and a length from 0 to 1e30"
                 );
                 return Err(invalid("edges", reason));
             }
@@ -184,20 +258,25 @@ impl Space {
             neighbours[k].push((i as u32, length));
         }
         Self::new(
-            Distances::along(Graph::of_edges(neighbours), weights.len(), None)?,
+            Distances::of_graph(Graph::of_edges(neighbours), weights.len(), None)?,
             &weights,
             weights.len(),
         )
     }
 
-    /// Geodesic distances along a triangle mesh, whose `faces` are rows of `vertices`. Paths cross the faces, and are not
-    /// held to the edges. Separate components are as far apart as the longest of them.
+    /// Creates a space whose distances are geodesics on a triangle mesh. Each of `faces` holds the indices of
+    /// three `vertices`. Paths may cross the faces, and are not restricted to the edges. The distance between
+    /// disconnected vertices is the longest finite geodesic.
+    ///
+    /// It is an error if there are no faces, if an index is out of range, if a coordinate is beyond ±10³⁰, or
+    /// if there are over 10,000 vertices or too little memory for their distances.
     ///
     /// ```
     /// use ferrot::{Measure, Space};
     ///
     /// // A unit square, folded along the diagonal from corner 0 to corner 2.
-    /// let corners = Measure::uniform([[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [1.0, 1.0, 0.0], [0.5, 0.5, 0.5f64.sqrt()]])?;
+    /// let raised = [0.5, 0.5, 0.5f64.sqrt()];
+    /// let corners = Measure::uniform([[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [1.0, 1.0, 0.0], raised])?;
     /// let distances = Space::from_mesh(&corners, [[0, 1, 2], [0, 2, 3]])?.distances()?;
     /// assert!((distances[(1, 3)] - 2f64.sqrt()).abs() < 1e-12);
     /// # Ok::<(), ferrot::Error>(())
@@ -205,9 +284,12 @@ impl Space {
     pub fn from_mesh(vertices: &Measure, faces: impl IntoIterator<Item = [usize; 3]>) -> Result<Self> {
         let (points, faces) = (vertices.points().clone(), faces.into_iter().collect::<Vec<_>>());
         check_distances_fit(points.nrows())?;
-        points.check("points", "within ±1e30", |x| x.abs() <= LARGEST)?;
+        points.check("points", "within ±1e30", |x| x.abs() <= MAX_MAGNITUDE)?;
         if faces.is_empty() {
-            return Err(invalid("faces", "there are none"));
+            return Err(invalid(
+                "faces",
+                "there are none, and geodesic distances need at least one triangle",
+            ));
         }
         if let Some(row) = faces.iter().position(|face| face.iter().any(|&corner| corner >= points.nrows())) {
             let reason =
@@ -220,19 +302,32 @@ impl Space {
 
     fn new(distances: Distances, weights: impl IntoIterator<Item: Real>, len: usize) -> Result<Self> {
         let space = Self { distances, weights: checked_weights("weights", weights, len)? };
-        // The objective holds products of four weights, which must fit in f64.
+        // The objective contains products of four weights, which must not overflow or underflow f64.
         match space.mass() {
             1e-60..=1e60 => Ok(space),
-            mass => Err(invalid("weights", format!("the total mass is {mass:e}, outside 1e-60 to 1e60"))),
+            mass => Err(invalid(
+                "weights",
+                format!("the total mass is {mass:e}, outside 1e-60 to 1e60; rescale the weights"),
+            )),
         }
     }
 
-    /// The weight of each point.
+    /// Returns the weight of each point.
     pub fn weights(&self) -> &[f64] {
         &self.weights
     }
 
-    /// The distance from each point to each.
+    /// Returns the N×N matrix of distances between all the points. It is an error if the space has over
+    /// [`MAX_STORED_POINTS`](Self::MAX_STORED_POINTS) points, or if there is too little memory for the
+    /// matrix.
+    ///
+    /// ```
+    /// use ferrot::{Measure, Metric, Space};
+    ///
+    /// let space = Space::from_points(&Measure::uniform([[0.0], [2.0]])?, Metric::SqEuclidean)?;
+    /// assert_eq!(space.distances()?.as_slice(), [0.0, 4.0, 4.0, 0.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn distances(&self) -> Result<Matrix> {
         if let Distances::Stored(distances, _) = &self.distances {
             return Ok(distances.clone());
@@ -258,12 +353,13 @@ impl Space {
         self.weights.iter().sum()
     }
 
-    /// The weights over their total.
-    pub(crate) fn shares(&self) -> Vec<f64> {
+    /// Returns the weights divided by their total, so that they sum to 1.
+    pub(crate) fn probabilities(&self) -> Vec<f64> {
         let mass = self.mass();
         self.weights.iter().map(|weight| weight / mass).collect()
     }
 
+    /// Returns the points' coordinates, or `None` if the space was built from distances or edges.
     pub(crate) fn points(&self) -> Option<&Matrix> {
         match &self.distances {
             Distances::Between(points, _) => Some(points),
@@ -273,18 +369,21 @@ impl Space {
         }
     }
 
-    /// On a large graph this takes a search.
+    /// Returns the distances from point `i` to every point. On a large graph this runs a shortest-path
+    /// search.
     pub(crate) fn distances_from(&self, i: usize) -> DistancesFrom<'_> {
         checkpoint();
         let source = match &self.distances {
             Distances::Between(points, cost) => DistanceSource::Point(points.row(i), points, *cost),
             Distances::Stored(distances, _) => DistanceSource::Known(distances.row(i).into()),
             Distances::Graph(graph, _) => DistanceSource::Known(graph.distances_from(i).into()),
-            Distances::Factored(factors, _) => DistanceSource::Image(factors.image(i), factors),
+            Distances::Factored(factors, _) => DistanceSource::Factored(factors.row_coefficients(i), factors),
         };
         DistancesFrom { len: self.len(), source }
     }
 
+    /// Returns whether the distances are exactly symmetric. A stored matrix is scanned, in O(N²) time, and
+    /// every other kind of space is symmetric by construction.
     pub(crate) fn is_symmetric(&self) -> bool {
         let Distances::Stored(distances, _) = &self.distances else { return true };
         (0..self.len())
@@ -293,25 +392,27 @@ impl Space {
             .all(|i| (0..i).all(|k| distances[(i, k)] == distances[(k, i)]))
     }
 
-    /// The distances' exact factors, if they have any.
+    /// Returns low-rank factors that reproduce this space's distances exactly. Returns `None` unless it is a
+    /// squared Euclidean cloud or is already stored as factors.
     pub(crate) fn factors(&self) -> Option<Factors> {
         match &self.distances {
             Distances::Between(points, Cost::SqEuclidean) => {
-                Some(Factors::of_squared_distances(points, &self.shares()))
+                Some(Factors::of_squared_distances(points, &self.probabilities()))
             }
             Distances::Factored(factors, _) => Some(factors.clone()),
             _ => None,
         }
     }
 
-    /// About `count` points that are spread evenly over the mass, with the weight that each stands for.
+    /// Returns a systematic sample of at most `count` points, as `(index, the weight that it represents)`.
+    /// Points with coordinates are sampled in k-d order, so the sample is spread evenly over the mass.
     pub(crate) fn spread_sample(&self, count: usize) -> Vec<(usize, f64)> {
         let order = self.points().map_or_else(|| (0..self.len()).collect(), spatial_order);
         let weights: Vec<f64> = order.iter().map(|&i| self.weights[i]).collect();
         systematic_sample(&weights, count).into_iter().map(|(at, weight)| (order[at], weight)).collect()
     }
 
-    /// Some of the points, with new weights.
+    /// Returns the space restricted to the points `rows`, in that order, with the new `weights`.
     pub(crate) fn select(&self, rows: &[usize], weights: Vec<f64>) -> Self {
         let points = || self.points().map(|points| points.select_rows(rows));
         let distances = match &self.distances {
@@ -335,29 +436,31 @@ impl Space {
     }
 }
 
+/// Returns an error if `count`, a graph's number of `what` (nodes or neighbours), exceeds the limit.
 fn check_graph(what: &str, count: usize) -> Result<()> {
     if count > MAX_GRAPH_SIZE {
         return Err(Error::TooLarge(format!(
-            "a graph takes at most {MAX_GRAPH_SIZE} {what} in all, not {count}"
+            "a graph takes at most {MAX_GRAPH_SIZE} {what} in all, not {count}; use fewer {what}"
         )));
     }
     Ok(())
 }
 
-/// Checks that the distances between so many points are within the limit, and that there is memory for them.
+/// Returns an error if a `points` × `points` distance matrix exceeds the size limit or the available memory.
 fn check_distances_fit(points: usize) -> Result<()> {
     check_stored(points)?;
     check_memory(8.0 * (points as f64).powi(2), || format!("storing the distances between {points} points"))
 }
 
+/// Returns an error if a space of `points` points is too large for its distance matrix to be formed.
 pub(crate) fn check_stored(points: usize) -> Result<()> {
     if points <= Space::MAX_STORED_POINTS {
         return Ok(());
     }
     Err(Error::TooLarge(format!(
-        "this needs the distances between {points} points, which take {:.1} GiB, and the limit is {} points; subsample \
-         them. Larger clouds and graphs can be solved at a positive epsilon by the method auto, with the exponent 2 and \
-         no matrix of feature costs",
+        "this needs the distances between {points} points, which take {:.1} GiB, and the limit is {} points; \
+         subsample them. Larger clouds and graphs can be solved at a positive epsilon by the method auto, \
+         with the exponent 2, no kl loss and no matrix of feature costs",
         8.0 * (points as f64).powi(2) / f64::from(1 << 30),
         Space::MAX_STORED_POINTS
     )))

@@ -1,4 +1,5 @@
-//! Each point's nearest others. Of two at one distance, the earlier row is the nearer.
+//! Exact k-nearest-neighbour search within one cloud. The CPU's top-k kernels propose candidates, which are
+//! verified in f64, with a brute-force search as the fallback for any point that fails.
 
 use rayon::prelude::*;
 
@@ -9,17 +10,21 @@ use crate::numeric::{Matrix, checkpoint};
 use crate::ops::{Accuracy, Pass, Prepared};
 use crate::strategy::solvers::MIN_NEIGHBOUR_KERNEL_POINTS;
 
-/// The kernels find this many candidates more than are needed, so that a few ties do not reach the end of the list.
+/// The kernels return this many more candidates than the k needed, so that a few ties at the k-th distance do
+/// not force a brute-force search.
 const SPARE_CANDIDATES: usize = 8;
-/// A squared distance from the kernels is trusted if it is this near the true one, relatively.
+/// A squared distance from the kernels is trusted if its relative error is at most this.
 const KERNEL_ERROR: f64 = 1e-10;
 
+/// Returns the indices of each point's `k` nearest other points, in no particular order. Ties in distance go
+/// to the lower index.
 pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
     let len = points.nrows();
     let squared = |i: usize, j: usize| Cost::SqEuclidean.between(points.row(i), points.row(j));
-    // The k nearest among some points, with the squared distance of the farthest.
+    // `among` returns the k points of `others` that are nearest to point i, and the largest of their squared
+    // distances.
     let among = |i: usize, others: &mut dyn Iterator<Item = usize>| {
-        // The bits of a number that is not negative sort as it does.
+        // Sort by f64 bit patterns, which for non-negative numbers are in numerical order.
         let mut others: Vec<_> =
             others.filter(|&j| j != i).map(|j| (squared(i, j).to_bits(), j as u32)).collect();
         if k < others.len() {
@@ -38,7 +43,8 @@ pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
     let row = |(i, list): (usize, Vec<(usize, f64)>)| {
         checkpoint();
         let (found, reach) = among(i, &mut list.iter().map(|candidate| candidate.0));
-        // Whatever the kernels left out is at least as far as their last candidate.
+        // Every point that the kernels left out is at least as far as their farthest candidate. So the result
+        // is exact if their distances are accurate and some candidate is clearly beyond the k-th nearest.
         let is_accurate = list.iter().all(|&(j, own)| (own - squared(i, j)).abs() <= KERNEL_ERROR * own);
         let is_complete = list.iter().any(|&(_, own)| own > reach * (1.0 + 4.0 * KERNEL_ERROR));
         if is_accurate && is_complete { found } else { among(i, &mut (0..len)).0 }
@@ -46,11 +52,13 @@ pub(crate) fn nearest(points: &Matrix, k: usize) -> Result<Vec<Vec<u32>>> {
     Ok(lists.into_par_iter().enumerate().map(row).collect())
 }
 
-/// Each point's `count` nearest by the CPU's kernels, itself included, with their squared distances.
+/// Returns each point's `count` nearest points, itself included, as `(index, squared distance)` from the
+/// CPU's f64 top-k kernel.
 fn candidates(points: &Matrix, count: usize) -> Result<Vec<Vec<(usize, f64)>>> {
     let (clouds, ones) = ([points.clone(), points.clone()], vec![1.0; points.nrows()]);
     let scale = Spread::of_cloud(points, &ones).median_squared_radius;
-    // A tolerance of 0 rules out the inner-product form, which loses the digits of short distances.
+    // A tolerance of 0 stops the kernels from expanding |x − y|² into inner products, which would lose the
+    // digits of short distances to cancellation.
     let accuracy =
         Accuracy { epsilon: if scale.is_normal() { scale } else { 1.0 }, tolerance: 0.0, may_truncate: true };
     let geometry = Geometry::Clouds { points: clouds, cost: Cost::SqEuclidean };

@@ -1,8 +1,14 @@
 //! Geodesic distances on a triangle mesh, by fast marching with a circular front (Novotni and Klein, 2002).
 //!
-//! The distances at two corners of a triangle place a *virtual source* in its plane. If the straight line from there to
-//! the third corner crosses the edge between the two, its length is that corner's distance. So paths cross the faces,
-//! and are exact on a convex flat mesh. Elsewhere their error falls with the length of the edges.
+//! The known distances at two corners A and B of a triangle locate a *virtual source* S in its plane, on the
+//! far side of the edge AB from the third corner C:
+//!
+//! ```text
+//! |S − A| = d(A),  |S − B| = d(B),  d(C) ← min(d(C), |S − C|) if the segment SC crosses the edge AB
+//! ```
+//!
+//! Paths therefore cross the faces, and are exact on a convex flat mesh. Elsewhere their error falls with the
+//! length of the edges.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -12,21 +18,25 @@ use rayon::prelude::*;
 use crate::model::Cost;
 use crate::numeric::{Matrix, checkpoint};
 
-/// A distance that falls by less than this share is not passed on again. Obtuse triangles reach a vertex out of order.
+/// A vertex that has already been processed is queued again only if its distance falls by more than this
+/// fraction. Such updates occur because obtuse triangles make the front reach vertices out of order.
 const MIN_IMPROVEMENT: f64 = 1e-6;
 
-/// A triangle, from one of its corners.
+/// A triangle of the mesh, as seen from one of its three corners.
 struct Corner {
-    /// The other two.
+    /// The vertex indices of the triangle's other two corners.
     others: [usize; 2],
-    /// From this corner to each of them, and between them.
+    /// The lengths of the edges from this corner to each of `others`.
     lengths: [f64; 2],
+    /// The length of the edge between the two `others`.
     opposite: f64,
 }
 
-/// Separate components are as far apart as the longest distance within one.
+/// Returns the symmetric matrix of geodesic distances between all the vertices `points` of a triangle mesh.
+/// The distance between disconnected vertices is the longest finite one.
 pub(crate) fn surface_distances(points: &Matrix, faces: &[[usize; 3]]) -> Matrix {
-    // Files repeat a vertex along a seam, which must not cut the surface.
+    // Merge vertices with identical coordinates: mesh files repeat vertices along seams, and that must not
+    // cut the surface.
     let mut first_at = HashMap::new();
     let place = |i: usize| points.row(i).iter().map(|x| (x + 0.0).to_bits()).collect::<Vec<_>>();
     let vertices: Vec<usize> = (0..points.nrows()).map(|i| *first_at.entry(place(i)).or_insert(i)).collect();
@@ -42,14 +52,16 @@ pub(crate) fn surface_distances(points: &Matrix, faces: &[[usize; 3]]) -> Matrix
         }
     }
     let (distances, diameter) =
-        from_each(vertices.len(), |source, distances| march(&corners, source, distances));
-    // The two directions' errors differ.
+        all_pairs_distances(vertices.len(), |source, distances| fast_march(&corners, source, distances));
+    // Marching from i to k and from k to i gives slightly different errors, so average the two.
     let between = |i: usize, k: usize| distances[(i, k)].midpoint(distances[(k, i)]).min(diameter);
     Matrix::from_fn(vertices.len(), vertices.len(), |i, k| between(vertices[i], vertices[k]))
 }
 
-fn march(corners: &[Vec<Corner>], source: usize, distances: &mut [f64]) {
-    // The bits of a number that is not negative sort as it does.
+/// Fills `distances` with the geodesic distances from `source`. On entry it must be 0 at `source` and ∞
+/// elsewhere. `corners[v]` lists the triangles at the vertex v.
+fn fast_march(corners: &[Vec<Corner>], source: usize, distances: &mut [f64]) {
+    // The heap's keys are f64 bit patterns, which for non-negative numbers sort in numerical order.
     let (mut heap, mut is_reached) = (BinaryHeap::from([(Reverse(0), source)]), vec![false; corners.len()]);
     while let Some((Reverse(bits), vertex)) = heap.pop() {
         if bits != distances[vertex].to_bits() {
@@ -61,7 +73,11 @@ fn march(corners: &[Vec<Corner>], source: usize, distances: &mut [f64]) {
                 let mut distance = distances[vertex] + lengths[target];
                 if is_reached[others[known]] {
                     let from = [distances[vertex], distances[others[known]]];
-                    distance = distance.min(across(lengths[known], from, [lengths[target], *opposite]));
+                    distance = distance.min(distance_across_edge(
+                        lengths[known],
+                        from,
+                        [lengths[target], *opposite],
+                    ));
                 }
                 let margin = if is_reached[others[target]] { MIN_IMPROVEMENT } else { 0.0 };
                 if distance < (1.0 - margin) * distances[others[target]] {
@@ -73,10 +89,12 @@ fn march(corners: &[Vec<Corner>], source: usize, distances: &mut [f64]) {
     }
 }
 
-/// The distance between two points on opposite sides of an edge, each given by its distances to the edge's ends. It is
-/// infinite unless their line crosses the edge.
-fn across(edge: f64, source: [f64; 2], target: [f64; 2]) -> f64 {
-    // Along the edge from its first end, and away from it. The second is NaN if no point has those distances.
+/// Returns the planar distance between `source` and `target`, which lie on opposite sides of an edge of
+/// length `edge`, and are each given by their distances to its two ends. Returns ∞ unless the segment between
+/// them crosses the edge.
+fn distance_across_edge(edge: f64, source: [f64; 2], target: [f64; 2]) -> f64 {
+    // Place each point at (x, y), with x along the edge from its first end and y perpendicular to it. y is
+    // NaN if the distances violate the triangle inequality.
     let [(source_x, source_y), (target_x, target_y)] = [source, target].map(|[first, second]| {
         let x = ((first - second) * (first + second) / edge + edge) / 2.0;
         (x, ((first - x) * (first + x)).sqrt())
@@ -89,9 +107,9 @@ fn across(edge: f64, source: [f64; 2], target: [f64; 2]) -> f64 {
     }
 }
 
-/// Runs a search from each node on its row, which starts infinite but for that node. Also gives the largest
-/// finite distance.
-fn from_each(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
+/// Builds a `len` × `len` distance matrix by running `search(source, row)` for every source in parallel. Each
+/// row starts at ∞, with 0 at its source. Also returns the largest finite distance.
+fn all_pairs_distances(len: usize, search: impl Fn(usize, &mut [f64]) + Sync) -> (Matrix, f64) {
     let mut distances = vec![f64::INFINITY; len * len];
     distances.par_chunks_mut(len).enumerate().for_each(|(source, row)| {
         checkpoint();

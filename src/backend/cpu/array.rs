@@ -1,4 +1,4 @@
-//! Row-major arrays.
+//! The CPU's [`DeviceArray`]: row-major matrices with the operations that Gromov-Wasserstein needs.
 
 use std::f64::consts::LOG2_E;
 use std::sync::Arc;
@@ -18,13 +18,16 @@ use crate::ops::lowering::Coordinates;
 use crate::ops::lowering::kernels::Form;
 use crate::ops::{Array, ArrayCosts, Meter, Operators, Processor};
 
-/// Fewer entries are not worth a thread.
-const SERIAL_ENTRIES: usize = 1 << 15;
-/// A sum moves to f64 after this many vectors, so that its rounding does not grow with the array.
+/// The fewest array entries (or terms summed) in one parallel task. Fewer are not worth waking a thread.
+const MIN_TASK_ENTRIES: usize = 1 << 15;
+/// The number of SIMD vectors that are summed in the array's precision before the sum is moved to f64, so
+/// that its rounding error does not grow with the array's size.
 const VECTORS_PER_SUM: usize = 16;
-/// A smaller gap between two distances counts as 0, as `log2` takes only normal numbers.
+/// A difference between two distances that is no larger than this is treated as 0, because the vector `log2`
+/// accepts only normal numbers.
 const MIN_GAP: f64 = 1e-30;
 
+/// A row-major matrix in host memory, in precision `T`.
 pub(crate) struct CpuArray<T> {
     level: Level,
     shape: [usize; 2],
@@ -32,7 +35,7 @@ pub(crate) struct CpuArray<T> {
     meter: Meter,
 }
 
-/// Up to a vector's worth of `values` from `start` on, and then zeros.
+/// Loads one SIMD vector from `values` at offset `start`, padding with zeros past the end of the slice.
 #[inline(always)]
 fn load<T: GemmFloat, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T, S> {
     if let Some(whole) = values.get(start..start + T::LANES) {
@@ -44,6 +47,7 @@ fn load<T: GemmFloat, S: Simd>(simd: S, values: &[T], start: usize) -> Vector<T,
 }
 
 impl<T: GemmFloat> CpuArray<T> {
+    /// Builds an array of the given `[rows, columns]` shape from `entry(i, j)`, rounded to `T`.
     pub fn upload(level: Level, meter: &Meter, shape: [usize; 2], entry: Entries) -> Array {
         let values = Self::by_rows(shape, 1, |i, row| {
             row.iter_mut().enumerate().for_each(|(j, value)| *value = T::of(entry(i, j)));
@@ -51,21 +55,24 @@ impl<T: GemmFloat> CpuArray<T> {
         Arc::new(Self { level, shape, values, meter: meter.clone() })
     }
 
-    /// The result of an operation on this array, which is added to the account of the call's work.
+    /// Wraps the `values` that an operation computed in a new array, and records the operation in the call's
+    /// meter.
     fn result(&self, shape: [usize; 2], values: Vec<T>) -> Array {
         record_array_step(&self.meter, Processor::cpu::<T>(), shape);
         Arc::new(Self { level: self.level, shape, values, meter: self.meter.clone() })
     }
 
-    /// A result of this array's shape, filled as [`by_rows`](Self::by_rows) does.
+    /// Returns a new array of this array's shape, with row `i` written by `fill(i, row)`, and records the
+    /// operation. `work` is the number of terms summed per entry.
     fn result_by_rows(&self, work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Array {
         self.result(self.shape, Self::by_rows(self.shape, work, fill))
     }
 
-    /// Fills an array row by row. `work` is the terms that one entry sums, which sets the rows of a thread's task.
+    /// Returns a row-major buffer whose rows are written in parallel by `fill(i, row)`. `work` is the number
+    /// of terms summed per entry, which determines how many rows a task gets.
     fn by_rows(shape: [usize; 2], work: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Vec<T> {
         let mut values = bytemuck::zeroed_vec(shape[0] * shape[1]);
-        let rows = values.par_chunks_mut(shape[1]).with_min_len(SERIAL_ENTRIES.div_ceil(shape[1] * work));
+        let rows = values.par_chunks_mut(shape[1]).with_min_len(MIN_TASK_ENTRIES.div_ceil(shape[1] * work));
         rows.enumerate().for_each(|(i, row)| {
             checkpoint();
             fill(i, row);
@@ -78,7 +85,8 @@ impl<T: GemmFloat> CpuArray<T> {
         &self.values[i * self.shape[1]..][..self.shape[1]]
     }
 
-    /// `Σ_kl |a_k − b_l|^exponent · self_kl`
+    /// Returns `Σ_kl |a_k − b_l|^exponent · self_kl`: one entry of the Gromov-Wasserstein contraction, where
+    /// `self` is the plan and `a` and `b` are one row of each distance matrix.
     #[inline(always)]
     fn distortion<S: Simd>(&self, simd: S, a: &[T], b: &[T], exponent: f64) -> f64 {
         let (exp2, least, mut total) = (Exp2::<T, S>::new(simd, exponent), T::of(MIN_GAP), 0.0);
@@ -145,7 +153,7 @@ impl<T: GemmFloat> DeviceArray for CpuArray<T> {
                 sums
             })
         };
-        let [x, y] = [self, downcast(other)].map(|array: &Self| array.values.par_chunks(SERIAL_ENTRIES));
+        let [x, y] = [self, downcast(other)].map(|array: &Self| array.values.par_chunks(MIN_TASK_ENTRIES));
         record_array_step(&self.meter, Processor::cpu::<T>(), self.shape);
         let parts: Vec<Comparison> = x.zip(y).map(part).collect();
         Ok(Comparison {

@@ -1,13 +1,20 @@
-//! The log-sum-exp along one axis of a grid, at close to the speed of a matrix product.
+//! One axis of a separable log-sum-exp convolution on a grid, at close to the speed of a matrix product:
 //!
-//! The outputs are taken in row tiles. A row tile's largest entry for each input, its envelope, moves from the table to
-//! the data, which leaves a flat table. The inputs are taken in blocks. Within a block, the data less its
-//! maximum and the table less its maximum are exponentiated once, and multiplied. Only the blocks' sums are
-//! joined in the log domain. A block is as long as it can be while the table's range in it keeps every term that
-//! counts from underflowing, so this is exact to rounding at any ε, and ends at one input per block.
+//! ```text
+//! result[line][i] = log₂ Σ_j 2^(table[i][j] + data[j][line])       i: output, j: input
+//! ```
 //!
-//! At a small ε, each output needs only a window of the inputs. Under a squared distance the table has the Monge
-//! property, so both ends of the window rise with the output, and bisection over the outputs finds them all.
+//! The outputs are taken in runs of [`ENVELOPE_OUTPUTS`]. A run's *envelope* is its largest table entry for
+//! each input. The envelope is subtracted from the table and added to the data, which leaves a flatter table.
+//!
+//! The inputs are taken in blocks. Within a block, the data minus its maximum and the table minus its maximum
+//! are each exponentiated once and then multiplied. Only the blocks' sums are combined in the log domain. The
+//! block length is the largest at which the table's range within a block lets no significant term underflow.
+//! The result is therefore exact to rounding at any ε, and the length falls to one input as ε shrinks.
+//!
+//! At small ε, each output needs only a *window* of the inputs. A squared distance has the Monge property, so
+//! both ends of the window increase with the output, and divide and conquer over the outputs finds all
+//! windows.
 
 use std::marker::PhantomData;
 use std::ops::Range;
@@ -16,7 +23,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 use rayon::prelude::*;
 
-use super::{GemmFloat, SERIAL_WORK};
+use super::{GemmFloat, MIN_PARALLEL_WORK};
 use crate::error::Result;
 use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
@@ -24,25 +31,32 @@ use crate::ops::adapters::AxisKernels;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 use crate::ops::{Meter, Processor};
 
-/// Longer blocks save few more exponentials.
+/// The most inputs in a block that is summed outside the log domain. Longer blocks would save few further
+/// exponentials.
 const LONGEST_BLOCK: usize = 64;
-/// Data this many times [`widest_range`] below its block's maximum is dropped. What is lost is under a rounding.
+/// Data that is more than this many times [`widest_range`] below its block's maximum, in log₂, is treated as
+/// zero weight. The terms lost are smaller than a rounding error.
 const DROPPED_DEPTH: f64 = 1.6;
-/// The share of the precision's exponent range that a table may span within a block. In f32 that is 48 binary orders,
-/// so its least product with data that is kept is 2^(−48 · 2.6), just above the subnormals.
-const RANGE_SHARE: f64 = 0.48;
-/// Outputs that share an envelope. A wider row tile exponentiates the data less often, but leaves a less flat table and
-/// so shorter blocks.
-const TILE_ROWS: usize = 32;
-/// Outputs whose sums are held in registers during one loop over the inputs.
-const OUTPUTS: usize = 4;
-/// Outputs that share a window of inputs.
+/// The fraction of the precision's usable exponent range that a table's entries may span within a block of
+/// inputs. In f32 that is 48 in log₂, so the smallest product of a table factor with data that is not dropped
+/// is `2^(−48 · (1 + DROPPED_DEPTH))`, just above the subnormals.
+const RANGE_FRACTION: f64 = 0.48;
+/// The number of consecutive outputs that share an envelope (their maximum table entry for each input). With
+/// more, the data is exponentiated less often, but the table is less flat and so its blocks are shorter.
+const ENVELOPE_OUTPUTS: usize = 32;
+/// The number of outputs in a group, whose sums are held in registers during one loop over the inputs.
+const GROUP_OUTPUTS: usize = 4;
+/// The number of consecutive outputs that share one window, the range of inputs whose terms are not
+/// negligible.
 const WINDOW_OUTPUTS: usize = 8;
-/// Longer blocks mean a larger ε, at which the windows are too wide to repay their search.
+/// The longest block of inputs at which negligible inputs are searched for and skipped. Longer blocks mean a
+/// larger ε, at which too few inputs are skipped to repay the search.
 const LONGEST_WINDOWED_BLOCK: usize = 16;
-/// A window's floor is lowered by this many roundings of its top, as the sums compute the same terms in another order.
+/// The safety margin by which the threshold for skipping an input is lowered, in rounding errors of the
+/// output's largest term. It is needed because the sums compute the same terms in a different order.
 const WINDOW_ROUNDINGS: f64 = 16.0;
 
+/// The CPU's kernels for a log-sum-exp along each axis of a grid in turn, in precision `T`.
 pub(crate) struct CpuAxes<T> {
     level: Level,
     meter: Meter,
@@ -55,22 +69,30 @@ impl<T> CpuAxes<T> {
     }
 }
 
+/// The `outputs × inputs` table of log₂ kernel entries for one grid axis, split into envelopes, block maxima
+/// and exponentiated factors so that most of a log-sum-exp is multiply-adds.
 pub(crate) struct CpuAxisCosts<T> {
     outputs: usize,
     inputs: usize,
+    /// The number of inputs in a block that is summed outside the log domain: a power of two.
     block: usize,
-    /// By row tile, then by input.
+    /// The maximum table entry over each run of [`ENVELOPE_OUTPUTS`] outputs, in log₂. Indexed by run, then
+    /// by input.
     envelopes: Vec<T>,
-    /// By group of outputs, then by block: the largest entry.
-    tops: Vec<[T; OUTPUTS]>,
-    /// By group of outputs, then by input: 2^(entry − its block's largest).
-    factors: Vec<[T; OUTPUTS]>,
-    /// The rows of the outputs at which windows are searched: each window's first, and the last of all. It is empty if
-    /// every output takes every input.
+    /// Each output's maximum of `entry − envelope` within each block of inputs, in log₂. Indexed by group of
+    /// outputs, then by block.
+    block_maxima: Vec<[T; GROUP_OUTPUTS]>,
+    /// `2^(entry − envelope − block maximum)` for each table entry. Indexed by group of outputs, then by
+    /// input.
+    factors: Vec<[T; GROUP_OUTPUTS]>,
+    /// The original table rows of the outputs at which the range of significant inputs is searched for: every
+    /// [`WINDOW_OUTPUTS`]-th output, and the last. Empty if there is no search and every output sums every
+    /// input.
     probes: Vec<Vec<T>>,
 }
 
-/// Whether each row of a table rises faster along the inputs than the row before.
+/// Returns whether the row-major table has `t[i+1][j+1] − t[i+1][j] ≥ t[i][j+1] − t[i][j]` everywhere, that
+/// is, whether its negation (the cost) is a Monge matrix.
 fn is_monge(values: &[f64], inputs: usize) -> bool {
     let rises_faster = |(before, after): (&[f64], &[f64])| after[1] - after[0] >= before[1] - before[0];
     let rows = || values.chunks(inputs);
@@ -79,9 +101,10 @@ fn is_monge(values: &[f64], inputs: usize) -> bool {
         .all(|(before, after)| before.windows(2).zip(after.windows(2)).all(rises_faster))
 }
 
-/// The widest range of a table within a block, in log₂.
+/// Returns the largest allowed difference between an output's table entries within one block of inputs, in
+/// log₂.
 fn widest_range<T: GemmFloat>() -> f64 {
-    RANGE_SHARE * -T::MIN_EXPONENT
+    RANGE_FRACTION * -T::MIN_EXPONENT
 }
 
 impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
@@ -93,10 +116,10 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
 
     fn table(&self, outputs: usize, inputs: usize, values: &[f64]) -> Result<CpuAxisCosts<T>> {
         let (given, mut values, mut envelopes) = (values, values.to_vec(), Vec::new());
-        for row_tile in values.chunks_mut(TILE_ROWS * inputs) {
+        for rows in values.chunks_mut(ENVELOPE_OUTPUTS * inputs) {
             for j in 0..inputs {
-                let envelope = T::of(row_tile[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
-                row_tile[j..].iter_mut().step_by(inputs).for_each(|entry| *entry -= envelope.into());
+                let envelope = T::of(rows[j..].iter().step_by(inputs).copied().fold(-FAR, f64::max));
+                rows[j..].iter_mut().step_by(inputs).for_each(|entry| *entry -= envelope.into());
                 envelopes.push(envelope);
             }
         }
@@ -108,15 +131,17 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
                 .all(|block| top(block) - block.iter().copied().fold(FAR, f64::min) <= widest_range::<T>())
         };
         let block = (0..=LONGEST_BLOCK.ilog2()).rev().map(|power| 1 << power).find(fits).unwrap_or(1);
-        let (groups, blocks) = (outputs.div_ceil(OUTPUTS), inputs.div_ceil(block));
-        let (mut tops, mut factors) =
-            (vec![[T::default(); OUTPUTS]; groups * blocks], vec![[T::default(); OUTPUTS]; groups * inputs]);
+        let (groups, blocks) = (outputs.div_ceil(GROUP_OUTPUTS), inputs.div_ceil(block));
+        let (mut block_maxima, mut factors) = (
+            vec![[T::default(); GROUP_OUTPUTS]; groups * blocks],
+            vec![[T::default(); GROUP_OUTPUTS]; groups * inputs],
+        );
         for (i, row) in values.chunks(inputs).enumerate() {
             for (b, entries) in row.chunks(block).enumerate() {
                 let top = top(entries);
-                tops[i / OUTPUTS * blocks + b][i % OUTPUTS] = T::of(top);
+                block_maxima[i / GROUP_OUTPUTS * blocks + b][i % GROUP_OUTPUTS] = T::of(top);
                 for (j, entry) in (b * block..).zip(entries) {
-                    factors[i / OUTPUTS * inputs + j][i % OUTPUTS] = T::of((entry - top).exp2());
+                    factors[i / GROUP_OUTPUTS * inputs + j][i % GROUP_OUTPUTS] = T::of((entry - top).exp2());
                 }
             }
         }
@@ -127,7 +152,7 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
         } else {
             Vec::new()
         };
-        Ok(CpuAxisCosts { outputs, inputs, block, envelopes, tops, factors, probes })
+        Ok(CpuAxisCosts { outputs, inputs, block, envelopes, block_maxima, factors, probes })
     }
 
     fn run(&self, tables: &[&CpuAxisCosts<T>], data: &[f64]) -> Result<Vec<f64>> {
@@ -136,8 +161,12 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
             checkpoint();
             let lines = data.len() / table.inputs;
             let mut result = vec![T::default(); lines * table.outputs];
-            let panel = |(panel, result): (usize, &mut [T])| dispatch!(self.level, simd => table.lines(simd, &data, panel * T::LANES, result));
-            if data.len() * table.outputs < SERIAL_WORK {
+            let panel = |(panel, result): (usize, &mut [T])| {
+                dispatch!(self.level, simd => {
+                    table.reduce_lines(simd, &data, panel * T::LANES, result)
+                })
+            };
+            if data.len() * table.outputs < MIN_PARALLEL_WORK {
                 result.chunks_mut(T::LANES * table.outputs).enumerate().for_each(panel);
             } else {
                 result.par_chunks_mut(T::LANES * table.outputs).enumerate().for_each(panel);
@@ -149,7 +178,9 @@ impl<T: GemmFloat> AxisKernels for CpuAxes<T> {
 }
 
 impl<T: GemmFloat> CpuAxisCosts<T> {
-    /// For each run of [`WINDOW_OUTPUTS`], the blocks outside which its terms add up to under a rounding in every line.
+    /// Returns, for each run of [`WINDOW_OUTPUTS`] outputs, the range of input blocks that must be summed.
+    /// The terms outside it add up to less than a rounding error in every grid line. `data` has one vector
+    /// per input, with one line per lane.
     #[inline(always)]
     fn windows<S: Simd>(&self, simd: S, data: &[Vector<T, S>]) -> Vec<Range<usize>> {
         if self.probes.is_empty() {
@@ -157,9 +188,10 @@ impl<T: GemmFloat> CpuAxisCosts<T> {
         }
         let depth = T::of((self.inputs as f64 / T::ROUNDOFF).log2());
         let mut found = vec![0..0; self.probes.len()];
-        // Probes that are still to search, and the inputs that hold all their windows.
-        let mut open = vec![(0..self.probes.len(), 0..self.inputs)];
-        while let Some((probes, inputs)) = open.pop() {
+        // A stack of ranges of probes still to be searched, each with a range of inputs that contains all
+        // their windows.
+        let mut pending = vec![(0..self.probes.len(), 0..self.inputs)];
+        while let Some((probes, inputs)) = pending.pop() {
             let probe = probes.start + probes.len() / 2;
             let (data, entries) = (&data[inputs.clone()], &self.probes[probe][inputs.clone()]);
             let mut top = T::splat(simd, -FAR);
@@ -180,15 +212,16 @@ impl<T: GemmFloat> CpuAxisCosts<T> {
                 (probes.start..probe, inputs.start..window.end),
                 (probe + 1..probes.end, window.start..inputs.end),
             ];
-            open.extend(halves.into_iter().filter(|half| !half.0.is_empty()));
+            pending.extend(halves.into_iter().filter(|half| !half.0.is_empty()));
             found[probe] = window;
         }
         found.windows(2).map(|ends| ends[0].start / self.block..ends[1].end.div_ceil(self.block)).collect()
     }
 
-    /// Fills `result` for up to a vector's worth of lines from `first` on.
+    /// Computes the log-sum-exp along this axis for up to `T::LANES` grid lines, starting at line `first`.
+    /// `data` is indexed by input, then by line, and `result` by line, then by output.
     #[inline(always)]
-    fn lines<S: Simd>(&self, simd: S, data: &[T], first: usize, result: &mut [T]) {
+    fn reduce_lines<S: Simd>(&self, simd: S, data: &[T], first: usize, result: &mut [T]) {
         let (zero, far, exp2) = (T::splat(simd, 0.0), T::splat(simd, -FAR), Exp2::<T, S>::new(simd, 1.0));
         let count = result.len() / self.outputs;
         let mut terms = vec![far; self.inputs];
@@ -203,17 +236,17 @@ impl<T: GemmFloat> CpuAxisCosts<T> {
 
         let windows = self.windows(simd, &given);
 
-        let groups = self.tops.chunks_exact(levels.len()).zip(self.factors.chunks_exact(self.inputs));
-        for (first_output, (tops, factors)) in (0..).step_by(OUTPUTS).zip(groups) {
+        let groups = self.block_maxima.chunks_exact(levels.len()).zip(self.factors.chunks_exact(self.inputs));
+        for (first_output, (tops, factors)) in (0..).step_by(GROUP_OUTPUTS).zip(groups) {
             let inputs_of = |blocks: &Range<usize>| {
                 self.inputs.min(blocks.start * self.block)..self.inputs.min(blocks.end * self.block)
             };
             let blocks = windows[first_output / WINDOW_OUTPUTS].clone();
-            if first_output % TILE_ROWS == 0 {
-                let last = windows.len().min((first_output + TILE_ROWS) / WINDOW_OUTPUTS) - 1;
+            if first_output % ENVELOPE_OUTPUTS == 0 {
+                let last = windows.len().min((first_output + ENVELOPE_OUTPUTS) / WINDOW_OUTPUTS) - 1;
                 let blocks = blocks.start..windows[last].end;
                 let (inputs, envelope) =
-                    (inputs_of(&blocks), &self.envelopes[first_output / TILE_ROWS * self.inputs..]);
+                    (inputs_of(&blocks), &self.envelopes[first_output / ENVELOPE_OUTPUTS * self.inputs..]);
                 for input in inputs.clone() {
                     terms[input] = given[input] + envelope[input];
                 }
@@ -232,27 +265,27 @@ impl<T: GemmFloat> CpuAxisCosts<T> {
             }
             let (terms, factors) = (&terms[inputs_of(&blocks)], &factors[inputs_of(&blocks)]);
             let (levels, tops) = (&levels[blocks.clone()], &tops[blocks]);
-            let mut top = [far + far; OUTPUTS];
+            let mut top = [far + far; GROUP_OUTPUTS];
             for (&level, tops) in levels.iter().zip(tops) {
-                for o in 0..OUTPUTS {
+                for o in 0..GROUP_OUTPUTS {
                     top[o] = top[o].max(level + tops[o]);
                 }
             }
-            let mut totals = [zero; OUTPUTS];
+            let mut totals = [zero; GROUP_OUTPUTS];
             for ((terms, factors), (&level, tops)) in
                 terms.chunks(self.block).zip(factors.chunks(self.block)).zip(levels.iter().zip(tops))
             {
-                let mut sums = [zero; OUTPUTS];
+                let mut sums = [zero; GROUP_OUTPUTS];
                 for (term, factors) in terms.iter().zip(factors) {
-                    for o in 0..OUTPUTS {
+                    for o in 0..GROUP_OUTPUTS {
                         sums[o] = term.mul_add(factors[o], sums[o]);
                     }
                 }
-                for o in 0..OUTPUTS {
+                for o in 0..GROUP_OUTPUTS {
                     totals[o] = exp2.of(level + tops[o] - top[o]).mul_add(sums[o], totals[o]);
                 }
             }
-            for o in 0..OUTPUTS.min(self.outputs - first_output) {
+            for o in 0..GROUP_OUTPUTS.min(self.outputs - first_output) {
                 let log =
                     top[o].simd_gt(T::of(UNREACHABLE)).select(top[o] + log2::<T, S>(simd, totals[o]), far);
                 for (line, &log) in result.chunks_exact_mut(self.outputs).zip(log.as_slice()) {

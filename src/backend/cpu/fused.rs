@@ -1,7 +1,13 @@
-//! The softmin's inner loop in up to three dimensions, from the coordinates to the sum with no score stored.
+//! The fused inner loop of the log-sum-exp for squared distances in up to three dimensions. It goes from
+//! coordinates to the sum in registers and stores no scores:
 //!
-//! It weighs each pair relative to a top score that is known beforehand, from the row's earlier columns. The highest score that it
-//! meets tells the caller whether that top was too low, and the weights overflowed.
+//! ```text
+//! sum_i = Σ_j 2^(inverse_temperature · (bias_j − |x_i − y_j|² − top_i))
+//! ```
+//!
+//! `top_i` is the row's maximum score over its earlier columns, so no separate loop is needed to find the
+//! maximum. The caller is told how far the new scores rose above it, and discards the sum if the weights may
+//! have overflowed.
 
 use fearless_simd::prelude::*;
 
@@ -10,8 +16,9 @@ use crate::numeric::simd::{Exp2, Vector};
 use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 
-/// `Σ_j 2^(inverse_temperature · (start_j − |x − y_j|² − top))` over some column tiles, for the rows `x` of one panel, and the highest of those
-/// differences from `top`, or 0 if that is more.
+/// Returns two values for each row of the panel `x`, over the columns `j` of `column_tiles`, with
+/// `d_j = start_j − |x − y_j|² − top`: the sum `Σ_j 2^(inverse_temperature · d_j)`, and the rise
+/// `max(0, max_j d_j)` of the scores above `top`.
 #[inline(never)]
 pub(super) fn sum_weights<T: GemmFloat, S: Simd, const D: usize>(
     simd: S,
@@ -27,13 +34,13 @@ pub(super) fn sum_weights<T: GemmFloat, S: Simd, const D: usize>(
                 *coordinate = Vector::<T, S>::from_slice(simd, line);
             }
             let zero = T::splat(simd, 0.0);
-            let (mut sums, mut highest, below_top) = ([zero; 2], zero, -top);
+            let (mut sums, mut highest, minus_top) = ([zero; 2], zero, -top);
             for &column_tile in column_tiles {
                 let (y, lane) = microkernel::locate(columns, column_tile);
                 let (y, start) =
                     (&y[lane..][..(D - 1) * T::LANES + TILE_COLUMNS], &start[column_tile as usize]);
                 for c in 0..TILE_COLUMNS {
-                    let mut score = below_top + start[c];
+                    let mut score = minus_top + start[c];
                     for k in 0..D {
                         let difference = coordinates[k] - y[k * T::LANES + c];
                         score = (-difference).mul_add(difference, score);

@@ -1,22 +1,27 @@
-//! The matrix product, from `matrixmultiply`, on rayon's threads.
+//! The dense matrix product (GEMM), which calls the `matrixmultiply` crate from each of rayon's threads.
 
 use rayon::prelude::*;
 
-use super::SERIAL_WORK;
+use super::MIN_PARALLEL_WORK;
 use crate::numeric::checkpoint;
 
-/// A thread's rows are a multiple of this, so that they fill the routine's register blocks.
+/// The number of rows given to each thread is a multiple of this, so that they fill `matrixmultiply`'s
+/// register blocks.
 const ROW_MULTIPLE: usize = 16;
-/// One call of the routine takes this many columns of the result and this many terms of each sum, so that a checkpoint
-/// comes soon. They are the routine's own outermost blocks, so splitting there costs nothing.
+/// The most columns of the result in one call to `matrixmultiply`, so that cancellation is checked often.
+/// This is that crate's own outermost block size, so the split costs nothing.
 const BLOCK_COLUMNS: usize = 1_024;
+/// The most terms of each dot product in one call to `matrixmultiply`, so that cancellation is checked often.
+/// This is that crate's own block depth, so the split costs nothing.
 const BLOCK_DEPTH: usize = 256;
-/// A transposition goes in square tiles of this side, which stay in the first-level cache.
-const TILE: usize = 16;
-/// The least row tiles of tiles in a thread's task, so that a small matrix is transposed on one thread.
-const MIN_TASK_ROW_TILES: usize = 8;
+/// The side, in entries, of the square tiles in which a matrix is transposed so as to stay in the L1 cache.
+const TRANSPOSE_TILE: usize = 16;
+/// The fewest rows of tiles in one parallel task of a transposition, so that a small matrix is transposed on
+/// one thread.
+const MIN_TILE_ROWS_PER_TASK: usize = 8;
 
-/// `C ← αAB + βC`, as (m, k, n, α, A and its two strides, B and its, β, C and its).
+/// The signature of `matrixmultiply`'s GEMM, `C ← αAB + βC`. The arguments are m, k, n, α, A, B, β and C,
+/// where each matrix is a pointer, a row stride and a column stride.
 type Routine<T> = unsafe fn(
     usize,
     usize,
@@ -34,28 +39,30 @@ type Routine<T> = unsafe fn(
     isize,
 );
 
+/// A floating-point type for which `matrixmultiply` has a GEMM routine.
 pub(crate) trait Gemm: bytemuck::Pod + Send + Sync {
     const ROUTINE: Routine<Self>;
-    const UNIT: Self;
+    const ONE: Self;
 }
 
 impl Gemm for f32 {
     const ROUTINE: Routine<f32> = matrixmultiply::sgemm;
-    const UNIT: f32 = 1.0;
+    const ONE: f32 = 1.0;
 }
 
 impl Gemm for f64 {
     const ROUTINE: Routine<f64> = matrixmultiply::dgemm;
-    const UNIT: f64 = 1.0;
+    const ONE: f64 = 1.0;
 }
 
-/// `factor · left · rightᵀ`. All three are row-major, and the rows of the first two have `depth` entries.
+/// Returns `factor · left · rightᵀ`. The operands and the result are row-major, and `left` and `right` both
+/// have `depth` columns.
 #[allow(unsafe_code, reason = "matrixmultiply takes only pointers")]
 pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, factor: T) -> Vec<T> {
     let (rows, columns) = (left.len() / depth, right.len() / depth);
     let (mut result, right) = (bytemuck::zeroed_vec(rows * columns), transpose(right, depth));
-    // Each part packs all of `right`, so there is one per thread.
-    let parts = if left.len() * columns < SERIAL_WORK { 1 } else { rayon::current_num_threads() };
+    // Each part of the rows repacks the whole of `right`, so there is only one part per thread.
+    let parts = if left.len() * columns < MIN_PARALLEL_WORK { 1 } else { rayon::current_num_threads() };
     let part = rows.div_ceil(parts).next_multiple_of(ROW_MULTIPLE);
     result.par_chunks_mut(part * columns).zip(left.par_chunks(part * depth)).for_each(|(result, left)| {
         let (rows, left) = (result.len() / columns, transpose(left, depth));
@@ -65,8 +72,9 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
                 checkpoint();
                 let (a, b, c) =
                     (&left[term * rows..], &right[term * columns + column..], &mut result[column..]);
-                // SAFETY: the block's strides stay within depth × rows of `left`, depth × columns of `right` and
-                // rows × columns of `result`, which each slice holds, and `result` is borrowed exclusively.
+                // SAFETY: the block's strides stay within depth × rows of `left`, depth × columns of `right`
+                // and rows × columns of `result`, which each slice holds, and `result` is borrowed
+                // exclusively.
                 unsafe {
                     T::ROUTINE(
                         rows,
@@ -79,7 +87,7 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
                         b.as_ptr(),
                         columns as isize,
                         1,
-                        if term == 0 { T::zeroed() } else { T::UNIT },
+                        if term == 0 { T::zeroed() } else { T::ONE },
                         c.as_mut_ptr(),
                         columns as isize,
                         1,
@@ -91,14 +99,15 @@ pub(super) fn times_transpose<T: Gemm>(left: &[T], right: &[T], depth: usize, fa
     result
 }
 
-/// The routine packs its operands several times faster when neighbouring rows are neighbours in memory.
+/// Returns the transpose of the row-major matrix `values`. GEMM operands are transposed first because
+/// `matrixmultiply` packs them several times faster when consecutive rows are adjacent in memory.
 fn transpose<T: Gemm>(values: &[T], columns: usize) -> Vec<T> {
     let (rows, mut result) = (values.len() / columns, bytemuck::zeroed_vec(values.len()));
-    result.par_chunks_mut(TILE * rows).with_min_len(MIN_TASK_ROW_TILES).enumerate().for_each(
-        |(row_tile, lines)| {
+    result.par_chunks_mut(TRANSPOSE_TILE * rows).with_min_len(MIN_TILE_ROWS_PER_TASK).enumerate().for_each(
+        |(tile_row, lines)| {
             checkpoint();
-            for (first, tile) in (0..).step_by(TILE).zip(values.chunks(TILE * columns)) {
-                for (k, line) in (row_tile * TILE..).zip(lines.chunks_exact_mut(rows)) {
+            for (first, tile) in (0..).step_by(TRANSPOSE_TILE).zip(values.chunks(TRANSPOSE_TILE * columns)) {
+                for (k, line) in (tile_row * TRANSPOSE_TILE..).zip(lines.chunks_exact_mut(rows)) {
                     line[first..]
                         .iter_mut()
                         .zip(tile.chunks_exact(columns))

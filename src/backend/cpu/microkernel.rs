@@ -1,4 +1,10 @@
-//! The two register-blocked matrix products: points by points, and weights by features.
+//! Register-blocked GEMM microkernels: row points times column points, for scores, and weights times
+//! features, for averages.
+//!
+//! ```text
+//! scores_ij = start_j + Σ_k term(x_ik, y_jk)       term = x·y, −(x − y)² or −|x − y|
+//! sums_ik   ← decay_i · sums_ik + Σ_j weights_ij · features_jk
+//! ```
 
 use fearless_simd::prelude::*;
 
@@ -7,27 +13,33 @@ use crate::numeric::simd::Vector;
 use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 
-/// Features are taken this many at a time.
+/// The number of features whose weighted sums are held in registers at once. The feature count is padded to a
+/// multiple of it.
 pub(super) const FEATURE_BLOCK: usize = 4;
 
-/// What a pair sums over its coordinates: x·y, −(x − y)² or −|x − y|.
+/// Selects `x_k · y_k` as the term that is summed over the coordinates `k`, for an inner product.
 pub(super) const PRODUCT: u8 = 0;
+/// Selects `−(x_k − y_k)²` as the term that is summed over the coordinates `k`, for a squared distance.
 pub(super) const SQUARE: u8 = 1;
+/// Selects `−|x_k − y_k|` as the term that is summed over the coordinates `k`, for an L¹ distance.
 pub(super) const ABSOLUTE: u8 = 2;
 
-/// The vectors of one column tile, a column each.
+/// The scores or weights of one panel of rows against one column tile: one SIMD vector per column, with one
+/// row per lane.
 pub(super) type ColumnTile<T, S> = [Vector<T, S>; TILE_COLUMNS];
 
-/// The panel that holds a column tile, and the column tile's first lane in it.
+/// Returns the panel that contains the points of `column_tile`, and the lane in that panel at which they
+/// start.
 #[inline(always)]
 pub(super) fn locate<T: GemmFloat>(panels: &Panels<T>, column_tile: u32) -> (&[T], usize) {
     let first = column_tile as usize * TILE_COLUMNS;
     (panels.panel(first / T::LANES), first % T::LANES)
 }
 
-/// `start` plus the sum of the `TERM`s between the panel `x` and the column tile at `lane` of the panel `y`.
+/// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `scores`, for the rows `i` of the panel `x` and the column
+/// tile that starts at `lane` of the panel `y`.
 #[inline(always)]
-pub(super) fn products<T: GemmFloat, S: Simd, const TERM: u8>(
+pub(super) fn sum_terms<T: GemmFloat, S: Simd, const TERM: u8>(
     simd: S,
     x: &[T],
     y: &[T],
@@ -35,17 +47,20 @@ pub(super) fn products<T: GemmFloat, S: Simd, const TERM: u8>(
     start: &[T; TILE_COLUMNS],
     scores: &mut ColumnTile<T, S>,
 ) {
-    // Eight registers of sums hide the latency of two multiply-add units.
+    // Eight accumulator registers hide the latency of two multiply-add units. That is eight columns with
+    // AVX-512, and four with AVX2, where a vector takes two registers.
     if S::f32s::LEN == 16 {
-        block::<T, S, TERM, TILE_COLUMNS>(simd, x, y, lane, start, scores);
+        sum_terms_in_registers::<T, S, TERM, TILE_COLUMNS>(simd, x, y, lane, start, scores);
     } else {
-        block::<T, S, TERM, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
-        block::<T, S, TERM, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
+        sum_terms_in_registers::<T, S, TERM, 4>(simd, x, y, lane, &start[..4], &mut scores[..4]);
+        sum_terms_in_registers::<T, S, TERM, 4>(simd, x, y, lane + 4, &start[4..], &mut scores[4..]);
     }
 }
 
+/// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `scores` for the `C` columns from `lane` of the panel `y`,
+/// with one accumulator per column.
 #[inline(always)]
-fn block<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
+fn sum_terms_in_registers<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
     simd: S,
     x: &[T],
     y: &[T],
@@ -53,7 +68,8 @@ fn block<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
     start: &[T],
     scores: &mut [Vector<T, S>],
 ) {
-    // The bias comes last, so that the sum does not round at its size in every dimension.
+    // `start` (the bias) is added last, so that the partial sums are not rounded at its larger magnitude once
+    // per coordinate.
     let mut sums = [T::splat(simd, 0.0); C];
     for (x, y) in x.chunks_exact(T::LANES).zip(y.chunks_exact(T::LANES)) {
         let x = Vector::<T, S>::from_slice(simd, x);
@@ -70,7 +86,8 @@ fn block<T: GemmFloat, S: Simd, const TERM: u8, const C: usize>(
     }
 }
 
-/// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]` over the columns of a tile.
+/// Updates each row's weighted sum of every feature `k` with the columns `j` of `column_tiles`:
+/// `sums[k] = decay · sums[k] + Σ_j weights_j · features[j][k]`.
 #[inline(always)]
 pub(super) fn accumulate<T: GemmFloat, S: Simd>(
     simd: S,

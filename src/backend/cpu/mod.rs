@@ -1,4 +1,5 @@
-//! The CPU backend: SIMD picked at run time, on rayon's threads.
+//! The CPU backend. Its kernels use the SIMD instruction set detected at run time, and run on rayon's
+//! threads.
 
 mod absorbed;
 mod array;
@@ -22,7 +23,7 @@ pub(crate) use self::array::CpuArray;
 pub(crate) use self::axes::CpuAxes;
 use self::gemm::Gemm;
 use self::microkernel::FEATURE_BLOCK;
-use self::reduce::{ChannelData, CpuReduction, SPAN};
+use self::reduce::{ChannelData, CpuReduction, SPAN_COLUMN_TILES};
 use self::select::EntrySelection;
 use self::tile::Pairs;
 use crate::error::Result;
@@ -38,30 +39,39 @@ use crate::ops::lowering::{Coordinates, F32Costs, TILE_COLUMNS, TILE_ROWS, TileM
 use crate::ops::{Entry, Features, MemoryBudget, Meter, Panels, Processor, Sink};
 use crate::strategy::{Path, Strategy, reads_costs_in_place};
 
-/// Rows of one task. They reuse each tile's columns while those are in the cache.
-const BLOCK: usize = 64;
-/// With fewer blocks of rows per thread, some threads would idle, so the spans of columns run in parallel too.
+/// The number of rows in one parallel task. The rows of a block reuse each chunk of columns while it is in
+/// the cache.
+const BLOCK_ROWS: usize = 64;
+/// With fewer blocks of rows per thread than this, some threads would be idle, so a reduction is also
+/// parallelised over spans of columns.
 const MIN_BLOCKS_PER_THREAD: usize = 4;
-/// Below this many multiply-adds, waking other threads takes longer than the pass.
-const SERIAL_WORK: usize = 1 << 21;
-/// A selection takes about this many pairs at a time, which bounds the entries that wait for the sink.
+/// The fewest multiply-adds for which work is run in parallel. Below this, waking the other threads takes
+/// longer than the work itself.
+const MIN_PARALLEL_WORK: usize = 1 << 21;
+/// The approximate number of pairs that a top-k or threshold pass scans before it hands its entries to the
+/// sink. This bounds the memory of the buffered entries.
 const PAIRS_PER_SELECTION: usize = 1 << 20;
 
-/// A precision that has a matrix product too.
+/// A floating-point type (`f32` or `f64`) that has both SIMD vectors and a dense matrix product (GEMM).
 pub(crate) trait GemmFloat: Float + Gemm {}
 
 impl<T: Float + Gemm> GemmFloat for T {}
 
-/// A lowered geometry in panels.
+/// The CPU's kernels for one geometry, with its points or costs in kernel units and packed into panels of
+/// precision `T`.
 pub(crate) struct Cpu<T> {
+    /// The SIMD instruction set to dispatch to.
     level: Level,
     form: Form,
+    /// The numbers of points of a and of b.
     lens: [usize; 2],
-    /// Stored costs are held once, in the panels of b.
+    /// The packed points, indexed by side. A cost matrix is packed only once, in the panels of b, and the
+    /// panels of a are then empty.
     panels: [Arc<Panels<T>>; 2],
-    /// The costs, in place of those panels.
-    unpacked: Option<F32Costs>,
-    /// Every column tile of each side.
+    /// The user's f32 cost matrix, if the kernels read it in place. The panels of both sides are then empty.
+    in_place_costs: Option<F32Costs>,
+    /// The indices `0, 1, …` of all the column tiles of each side's points: the list that a dense pass
+    /// visits.
     column_tiles: [Vec<u32>; 2],
     absorbed: Absorbed,
     strategy: Strategy,
@@ -69,7 +79,7 @@ pub(crate) struct Cpu<T> {
     meter: Meter,
 }
 
-/// The name of an instruction set.
+/// Returns the display name of the SIMD instruction set of `level`, such as "AVX2".
 pub(crate) fn instruction_set(level: Level) -> &'static str {
     #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
     let sets = [
@@ -82,7 +92,7 @@ pub(crate) fn instruction_set(level: Level) -> &'static str {
     sets.into_iter().find(|set| set.0).map_or("no SIMD", |set| set.1)
 }
 
-/// Per-column numbers in whole column tiles.
+/// Rounds one value per column to `T` and groups them by column tile, filling the last tile with `padding`.
 fn in_column_tiles<T: Float>(
     values: impl ExactSizeIterator<Item = f64>,
     padding: f64,
@@ -93,6 +103,8 @@ fn in_column_tiles<T: Float>(
 }
 
 impl<T: GemmFloat> Cpu<T> {
+    /// Packs `geometry` for the kernels. Stored kernel tiles are charged to `budget`, and `meter` records the
+    /// passes.
     pub fn new(
         level: Level,
         geometry: &impl Coordinates,
@@ -101,15 +113,18 @@ impl<T: GemmFloat> Cpu<T> {
         meter: &Meter,
     ) -> Self {
         let lens = Side::BOTH.map(|side| geometry.len(side));
-        // In f64 a panel has as many points as a column tile.
-        let unpacked =
+        // Reading costs in place needs a panel to have as many points as a column tile, which holds only in
+        // f64.
+        let in_place_costs =
             (T::LANES == TILE_COLUMNS && reads_costs_in_place(lens)).then(|| geometry.f32_costs()).flatten();
         let panels = Side::BOTH.map(|side| {
             if geometry.form() != Form::Stored {
                 return geometry.panels(side);
             }
-            let (points, columns) =
-                (if side == Side::B && unpacked.is_none() { lens[side] } else { 0 }, lens[side.other()]);
+            let (points, columns) = (
+                if side == Side::B && in_place_costs.is_none() { lens[side] } else { 0 },
+                lens[side.other()],
+            );
             Arc::new(Panels::of_lines(
                 points,
                 columns,
@@ -124,7 +139,7 @@ impl<T: GemmFloat> Cpu<T> {
             form: geometry.form(),
             lens,
             panels,
-            unpacked,
+            in_place_costs,
             column_tiles,
             absorbed: Absorbed::default(),
             strategy: *strategy,
@@ -133,17 +148,19 @@ impl<T: GemmFloat> Cpu<T> {
         }
     }
 
-    /// Adds a step to the account of the call's work.
+    /// Records in the call's meter one step, described by `what`, that visited `pairs` pairs.
     fn record(&self, what: &'static str, pairs: usize) {
         self.meter.record(Processor::cpu::<T>(), self.lens, what, pairs);
     }
 
-    /// The fewest runs of this many rows of a that are worth a thread, in a dense pass.
-    fn min_task(&self, rows: usize) -> usize {
-        SERIAL_WORK.div_ceil(rows * self.lens[Side::B] * self.strategy.shape.pair_work())
+    /// Returns how many blocks of `block_rows` rows of a, each against all of b, one parallel task needs to
+    /// be worth waking a thread.
+    fn min_blocks_per_task(&self, block_rows: usize) -> usize {
+        MIN_PARALLEL_WORK.div_ceil(block_rows * self.lens[Side::B] * self.strategy.shape.pair_work())
     }
 
-    /// The column tiles that a pass visits from a row.
+    /// Returns the column tiles that `pass` visits for `row`: those of the pass's pattern, or else those that
+    /// its screening pass kept, or else all.
     fn column_tiles_of<'a>(&'a self, pass: KernelPass<'a>, row: usize) -> Cow<'a, [u32]> {
         match (pass.pattern, pass.screening.filter(|screening| screening.density < 1.0)) {
             (Some(pattern), _) => pattern.list(row / TILE_ROWS).into(),
@@ -152,17 +169,20 @@ impl<T: GemmFloat> Cpu<T> {
         }
     }
 
+    /// Returns the data from which to compute scores, with the points of `side` as rows.
     fn pairs(&self, side: Side) -> Pairs<'_, T> {
         Pairs {
             form: self.form,
             side,
             rows: &self.panels[side],
             columns: &self.panels[side.other()],
-            unpacked: self.unpacked.as_ref(),
+            in_place_costs: self.in_place_costs.as_ref(),
         }
     }
 
-    /// Runs `pick` on every panel, a few at a time, so that the entries in flight stay few. `what` names the pass.
+    /// Runs `pick(selection, panel, column_tiles)` on every panel of rows and sends the entries that it
+    /// returns to `sink`. Panels are processed a few at a time to bound the buffered entries. `what` names
+    /// the pass in the meter.
     fn select(
         &self,
         what: &'static str,
@@ -192,11 +212,12 @@ impl<T: GemmFloat> Cpu<T> {
         outcome
     }
 
-    /// The online reduction, which stores no score.
+    /// Reduces each row by an online log-sum-exp, which computes the scores on the fly and stores no kernel.
+    /// Returns [`Channels::width`] numbers per row.
     fn stream(&self, pass: KernelPass, channels: Channels) -> Vec<f64> {
         let (rows, columns, width) = (self.lens[pass.side], pass.bias.len(), channels.width());
         let bias = || in_column_tiles(pass.bias.iter().copied(), -FAR);
-        let (start, payload) = match channels {
+        let (start, channel_data) = match channels {
             Channels::None => (bias(), ChannelData::None),
             Channels::Cost { offsets } => {
                 let offsets = in_column_tiles(offsets.iter().copied(), 0.0);
@@ -218,17 +239,19 @@ impl<T: GemmFloat> Cpu<T> {
             pairs,
             inverse_temperature: pass.inverse_temperature,
             start: &start,
-            payload: &payload,
+            channels: &channel_data,
             width,
         };
 
-        // Reduces consecutive rows that visit the same column tiles.
+        // Reduces consecutive rows that share one list of column tiles, one span of columns at a time.
         let run = |first_row: usize, column_tiles: &[u32], result: &mut [f64]| {
             let span = |column_tiles: &[u32], result: &mut [f64]| {
                 checkpoint();
-                dispatch!(self.level, simd => reduction.span(simd, first_row / T::LANES, column_tiles, result));
+                dispatch!(self.level, simd => {
+                    reduction.span(simd, first_row / T::LANES, column_tiles, result)
+                });
             };
-            let (first, rest) = column_tiles.split_at(column_tiles.len().min(SPAN));
+            let (first, rest) = column_tiles.split_at(column_tiles.len().min(SPAN_COLUMN_TILES));
             span(first, result);
             let len = result.len();
             let partial = |column_tiles: &[u32]| {
@@ -236,16 +259,17 @@ impl<T: GemmFloat> Cpu<T> {
                 span(column_tiles, &mut partial);
                 partial
             };
-            if rows < MIN_BLOCKS_PER_THREAD * BLOCK * rayon::current_num_threads() && !rest.is_empty() {
-                let partials: Vec<_> = rest.par_chunks(SPAN).map(partial).collect();
+            if rows < MIN_BLOCKS_PER_THREAD * BLOCK_ROWS * rayon::current_num_threads() && !rest.is_empty() {
+                let partials: Vec<_> = rest.par_chunks(SPAN_COLUMN_TILES).map(partial).collect();
                 partials.iter().for_each(|partial| reduction.merge(result, partial));
             } else {
-                rest.chunks(SPAN).for_each(|column_tiles| reduction.merge(result, &partial(column_tiles)));
+                rest.chunks(SPAN_COLUMN_TILES)
+                    .for_each(|column_tiles| reduction.merge(result, &partial(column_tiles)));
             }
         };
         // Reduces a block of rows, and returns the number of pairs that it visited.
         let block = |(block, mut result): (usize, &mut [f64])| {
-            let (mut row, mut pairs) = (block * BLOCK, 0);
+            let (mut row, mut pairs) = (block * BLOCK_ROWS, 0);
             while !result.is_empty() {
                 let column_tiles = self.column_tiles_of(pass, row);
                 let has_same_column_tiles = |&offset: &usize| match &column_tiles {
@@ -258,8 +282,8 @@ impl<T: GemmFloat> Cpu<T> {
                     ((0..result.len() / width).step_by(TILE_ROWS).take_while(has_same_column_tiles).count()
                         * TILE_ROWS)
                         .min(result.len() / width);
-                let (own, rest) = result.split_at_mut(len * width);
-                run(row, &column_tiles, own);
+                let (run_result, rest) = result.split_at_mut(len * width);
+                run(row, &column_tiles, run_result);
                 pairs += len * columns.min(TILE_COLUMNS * column_tiles.len());
                 (row, result) = (row + len, rest);
             }
@@ -268,11 +292,11 @@ impl<T: GemmFloat> Cpu<T> {
         let mut result = vec![0.0; rows * width];
 
         let pairs = if rows.saturating_mul(columns).saturating_mul(self.strategy.shape.pair_work() + width)
-            < SERIAL_WORK
+            < MIN_PARALLEL_WORK
         {
-            result.chunks_mut(BLOCK * width).enumerate().map(block).sum()
+            result.chunks_mut(BLOCK_ROWS * width).enumerate().map(block).sum()
         } else {
-            result.par_chunks_mut(BLOCK * width).enumerate().map(block).sum()
+            result.par_chunks_mut(BLOCK_ROWS * width).enumerate().map(block).sum()
         };
         self.record(channels.step_name(pairs == rows * columns), pairs);
         result
@@ -306,7 +330,7 @@ impl<T: GemmFloat> Kernels for Cpu<T> {
         self.absorbed.free();
         self.meter.record_path(Path::Screening);
         self.record(SCREENING_STEP, self.lens[0] * self.lens[1]);
-        Some(screening::screening(self, request))
+        Some(screening::screen_tiles(self, request))
     }
 
     fn release(&self) {

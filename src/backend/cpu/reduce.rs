@@ -1,59 +1,78 @@
-//! The online log-sum-exp along rows, with weighted sums beside it.
+//! The online (streaming) log-sum-exp along rows, with optional weighted sums of costs or features.
 //!
-//! Each row keeps its top score so far, and sums weights relative to it. A tile that raises the top
-//! rescales the sums once. Sums run in the kernel's precision over a span of columns, and spans merge
-//! in f64.
+//! Each row keeps its running maximum score `top` and a sum of weights relative to it. With β the inverse
+//! temperature, each chunk of columns updates them as
+//!
+//! ```text
+//! top' = max(top, max_j score_j)
+//! sum' = sum · 2^(β (top − top')) + Σ_j 2^(β (score_j − top'))
+//! ```
+//!
+//! Sums are accumulated in the kernel's precision within a span of columns, and spans are merged in f64.
 
 use fearless_simd::prelude::*;
 
 use super::microkernel::ColumnTile;
-use super::tile::{Pairs, TILE};
+use super::tile::{CHUNK_COLUMN_TILES, Pairs};
 use super::{GemmFloat, fused, microkernel};
 use crate::numeric::simd::{Exp2, Vector};
 use crate::ops::Panels;
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{Form, LOWEST, UNREACHABLE};
 
-/// Column tiles per span. Sums move to f64 after 8,192 columns, so that their rounding does not grow with the row.
-pub(super) const SPAN: usize = 64 * TILE;
+/// The number of column tiles in a span (8,192 columns). A row's sums are moved to f64 after each span, so
+/// that their rounding error does not grow with the length of the row.
+pub(super) const SPAN_COLUMN_TILES: usize = 64 * CHUNK_COLUMN_TILES;
 
-/// The most that a score of the fused loop may be above the top that it works from, in log₂ weight. Its rounding grows with that.
+/// The most, in log₂ weight, by which a score in the fused loop may exceed the row's previous maximum score.
+/// The loop's rounding error grows with this rise, so beyond it the chunk is redone unfused.
 const MAX_FUSED_RISE: f64 = 48.0;
-/// Fewer column tiles are those of a sharp kernel, whose scores rise by more than that too often for the fused loop to pay.
-const MIN_FUSED_COLUMN_TILES: usize = 16 * TILE;
+/// The fewest column tiles in a span for which the fused loop is tried. Shorter lists come from a sharply
+/// peaked kernel, whose scores exceed [`MAX_FUSED_RISE`] too often for the fused loop to save time.
+const MIN_FUSED_COLUMN_TILES: usize = 16 * CHUNK_COLUMN_TILES;
 
-/// [`Channels`](crate::ops::lowering::kernels::Channels) in the kernel's precision and layout.
+/// The per-column values that a reduction averages: [`Channels`](crate::ops::lowering::kernels::Channels)
+/// converted to the kernel's precision and layout.
 pub(super) enum ChannelData<T> {
     None,
-    /// The tile starts from 0 and takes the bias after, as a large bias would round a small cost away.
+    /// Averages `cost_ij + offsets_j`. The costs are computed on their own and `bias` is added afterwards,
+    /// because a small cost would be lost to rounding in a sum with a large bias.
     Cost {
         bias: Vec<[T; TILE_COLUMNS]>,
         offsets: Vec<[T; TILE_COLUMNS]>,
     },
+    /// Averages each column's feature vector. If `sloped`, each pair's weight is multiplied by the cost's
+    /// derivative with respect to the squared distance.
     Features {
         values: Panels<T>,
         sloped: bool,
     },
 }
 
+/// The inputs of one online log-sum-exp pass on the CPU.
 pub(super) struct CpuReduction<'a, T> {
     pub pairs: Pairs<'a, T>,
     pub inverse_temperature: f64,
+    /// The per-column value from which the cost is subtracted: the bias, or zeros under
+    /// [`ChannelData::Cost`], which adds the bias later.
     pub start: &'a [[T; TILE_COLUMNS]],
-    pub payload: &'a ChannelData<T>,
-    /// Numbers per row of the result.
+    pub channels: &'a ChannelData<T>,
+    /// The length of each row of the result, which holds the maximum score, the sum of weights, then one
+    /// weighted sum per channel.
     pub width: usize,
 }
 
 impl<T: GemmFloat> CpuReduction<'_, T> {
-    /// Reduces the rows of `result`, which start at `first_panel`, over one span.
+    /// Reduces consecutive rows, starting at panel `first_panel`, over one span of `column_tiles`. Overwrites
+    /// `result` with `width` numbers per row.
     #[inline(always)]
     pub fn span<S: Simd>(&self, simd: S, first_panel: usize, column_tiles: &[u32], result: &mut [f64]) {
         let zero = T::splat(simd, 0.0);
         let exp2 = Exp2::<T, S>::new(simd, self.inverse_temperature);
-        let mut tile = [[zero; TILE_COLUMNS]; TILE];
-        // Each panel's state is its top score, its sum of weights, then a sum per channel.
-        let state_len = if let ChannelData::Features { values, .. } = self.payload {
+        let mut chunk = [[zero; TILE_COLUMNS]; CHUNK_COLUMN_TILES];
+        // A panel's running state is one vector each for the maximum score, the sum of weights and each
+        // channel's sum.
+        let state_len = if let ChannelData::Features { values, .. } = self.channels {
             2 + values.lines()
         } else {
             self.width
@@ -63,27 +82,30 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
             state[0] = T::splat(simd, LOWEST);
         }
 
-        // The panels take turns on a tile's columns while those are in the cache.
-        let may_fuse = matches!(self.payload, ChannelData::None)
+        // The fused loop handles only a plain softmin of squared distances in up to three dimensions.
+        let may_fuse = matches!(self.channels, ChannelData::None)
             && self.pairs.form == Form::Square
             && self.pairs.rows.lines() <= 3
             && column_tiles.len() >= MIN_FUSED_COLUMN_TILES;
-        // The first column tile gives the fused loop a top score to work from.
+        // The first column tile is reduced unfused, to give the fused loop an initial maximum score.
         let (first, rest) = column_tiles.split_at(usize::from(may_fuse));
         for (column_tiles, fuses) in first
             .chunks(1)
             .map(|column_tiles| (column_tiles, false))
-            .chain(rest.chunks(TILE).map(|column_tiles| (column_tiles, may_fuse)))
+            .chain(rest.chunks(CHUNK_COLUMN_TILES).map(|column_tiles| (column_tiles, may_fuse)))
         {
-            let tile = &mut tile[..column_tiles.len()];
+            let chunk = &mut chunk[..column_tiles.len()];
+            // The loop over panels is the inner one, so that they all reuse the chunk's columns from the
+            // cache.
             for (panel, state) in states.chunks_exact_mut(state_len).enumerate() {
                 if fuses && self.add_fused(simd, exp2, first_panel + panel, column_tiles, state) {
                     continue;
                 }
-                let mut top = self.pairs.fill(simd, first_panel + panel, column_tiles, self.start, tile);
-                if let ChannelData::Cost { bias, .. } = self.payload {
+                let mut top =
+                    self.pairs.fill_scores(simd, first_panel + panel, column_tiles, self.start, chunk);
+                if let ChannelData::Cost { bias, .. } = self.channels {
                     top = T::splat(simd, LOWEST);
-                    for (&column_tile, costs) in column_tiles.iter().zip(&*tile) {
+                    for (&column_tile, costs) in column_tiles.iter().zip(&*chunk) {
                         for (&minus_cost, &bias) in costs.iter().zip(&bias[column_tile as usize]) {
                             top = top.max(minus_cost + bias);
                         }
@@ -91,11 +113,11 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
                 }
                 top = top.max(state[0]);
                 let decay = exp2.of(state[0] - top);
-                let sum = match self.payload {
-                    ChannelData::None => sum_weights(simd, exp2, top, tile),
+                let sum = match self.channels {
+                    ChannelData::None => sum_weights(simd, exp2, top, chunk),
                     ChannelData::Cost { bias, offsets } => {
                         let (mut sum, mut total) = (zero, zero);
-                        for (&column_tile, costs) in column_tiles.iter().zip(&*tile) {
+                        for (&column_tile, costs) in column_tiles.iter().zip(&*chunk) {
                             for (c, &minus_cost) in costs.iter().enumerate() {
                                 let weight = exp2.of(minus_cost + bias[column_tile as usize][c] - top);
                                 sum += weight;
@@ -107,16 +129,16 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
                     }
                     ChannelData::Features { values, sloped } => {
                         let mut sum = zero;
-                        for score in tile.as_flattened_mut() {
+                        for score in chunk.as_flattened_mut() {
                             *score = exp2.of(*score - top);
                             sum += *score;
                         }
                         if *sloped {
-                            self.pairs.apply_slopes(simd, first_panel + panel, column_tiles, tile);
+                            self.pairs.apply_slopes(simd, first_panel + panel, column_tiles, chunk);
                         }
                         microkernel::accumulate::<T, S>(
                             simd,
-                            tile,
+                            chunk,
                             column_tiles,
                             values,
                             decay,
@@ -139,8 +161,11 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
         }
     }
 
-    /// Adds some column tiles to a panel's top score and sum in one loop. It gives `false`, and changes nothing, if a score is too far above
-    /// that top.
+    /// Updates a panel's running maximum score (`state[0]`) and sum of weights (`state[1]`) with
+    /// `column_tiles`, in one loop that stores no scores.
+    ///
+    /// Returns `false` and leaves `state` unchanged if some row has no finite maximum yet, or has a score
+    /// more than [`MAX_FUSED_RISE`] above it.
     #[inline(always)]
     fn add_fused<S: Simd>(
         &self,
@@ -155,7 +180,8 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
             (column_tiles, self.start),
             (exp2, state[0]),
         );
-        // The difference of two scores that stand for −∞ would round to anything.
+        // A maximum below `UNREACHABLE` is a huge sentinel for −∞, and its difference from another such score
+        // would be pure rounding error.
         if state[0].simd_lt(T::of(UNREACHABLE)).any_true() {
             return false;
         }
@@ -172,7 +198,8 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
         true
     }
 
-    /// Folds the reduction of the same rows over other columns into `result`.
+    /// Merges into `result` the reduction `other` of the same rows over different columns, rescaling each
+    /// row's sums to the larger of the two maximum scores.
     pub fn merge(&self, result: &mut [f64], other: &[f64]) {
         for (row, other) in result.chunks_exact_mut(self.width).zip(other.chunks_exact(self.width)) {
             let decay = (-self.inverse_temperature * (row[0] - other[0]).abs()).exp2();
@@ -185,15 +212,16 @@ impl<T: GemmFloat> CpuReduction<'_, T> {
     }
 }
 
+/// Returns `Σ_j 2^(inverse_temperature · (score_j − top))` for each row, over the scores in `chunk`.
 #[inline(always)]
 fn sum_weights<T: GemmFloat, S: Simd>(
     simd: S,
     exp2: Exp2<T, S>,
     top: Vector<T, S>,
-    tile: &[ColumnTile<T, S>],
+    chunk: &[ColumnTile<T, S>],
 ) -> Vector<T, S> {
     let mut sums = [T::splat(simd, 0.0); 2];
-    for pair in tile.as_flattened().chunks_exact(2) {
+    for pair in chunk.as_flattened().chunks_exact(2) {
         sums[0] = exp2.add_to(sums[0], pair[0] - top);
         sums[1] = exp2.add_to(sums[1], pair[1] - top);
     }

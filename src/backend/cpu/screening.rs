@@ -1,11 +1,22 @@
-//! The dense pass of a [screening pass](crate::ops::lowering::screening). It needs only the highest score of each row in each tile,
-//! so it takes one exponential a tile and none a pair.
+//! The CPU's [screening pass](crate::ops::lowering::screening): a dense pass that finds the tiles that hold
+//! mass.
+//!
+//! With β the inverse temperature, `s_j` the shifts of b and θ the threshold:
+//!
+//! ```text
+//! m_it = max over the columns j of tile t of (s_j − cost_ij)
+//! s_i  = −log₂(Σ_t 2^(β m_it)) / β
+//! tile t is kept if 2^(β (s_i + m_it)) ≥ θ for any of its rows i
+//! ```
+//!
+//! Only each row's maximum in each tile is needed, so there is one exponential per row and tile instead of
+//! one per pair.
 
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use rayon::prelude::*;
 
-use super::{BLOCK, Cpu, GemmFloat, in_column_tiles};
+use super::{BLOCK_ROWS, Cpu, GemmFloat, in_column_tiles};
 use crate::model::Side;
 use crate::numeric::checkpoint;
 use crate::numeric::simd::{Exp2, Vector, log2};
@@ -13,39 +24,49 @@ use crate::ops::lowering::kernels::{FAR, LOWEST, UNREACHABLE};
 use crate::ops::lowering::screening::ScreeningRequest;
 use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS, TileMask};
 
-pub(super) fn screening<T: GemmFloat>(cpu: &Cpu<T>, request: ScreeningRequest) -> (TileMask, Vec<f64>) {
+/// Scores every pair. Returns the mask of the tiles that have a kernel entry at or above the request's
+/// threshold, and the shifts of a: about minus each row's log-sum-exp, or −[`FAR`] for a row with no finite
+/// score.
+pub(super) fn screen_tiles<T: GemmFloat>(cpu: &Cpu<T>, request: ScreeningRequest) -> (TileMask, Vec<f64>) {
     let mut mask = TileMask::empty(cpu.lens, &cpu.budget);
     let (row_words, grain, mut shifts) = (mask.row_words(), mask.grain(), vec![0.0; cpu.lens[Side::A]]);
     let screener =
-        Screener { cpu, request, start: in_column_tiles(request.shifts.iter().copied(), -FAR), grain };
-    let blocks =
-        mask.words_mut().par_chunks_mut(BLOCK / TILE_ROWS * row_words).zip(shifts.par_chunks_mut(BLOCK));
-    blocks.enumerate().with_min_len(cpu.min_task(BLOCK)).for_each_init(
+        Screener { cpu, request, shifts_b: in_column_tiles(request.shifts.iter().copied(), -FAR), grain };
+    let blocks = mask
+        .words_mut()
+        .par_chunks_mut(BLOCK_ROWS / TILE_ROWS * row_words)
+        .zip(shifts.par_chunks_mut(BLOCK_ROWS));
+    blocks.enumerate().with_min_len(cpu.min_blocks_per_task(BLOCK_ROWS)).for_each_init(
         Vec::new,
-        |tops, (block, (words, shifts))| {
+        |tile_maxima, (block, (words, shifts))| {
             checkpoint();
-            dispatch!(cpu.level, simd => screener.block(simd, block * BLOCK / T::LANES, tops, words, shifts));
+            dispatch!(cpu.level, simd => {
+                screener.screen_block(simd, block * BLOCK_ROWS / T::LANES, tile_maxima, words, shifts)
+            });
         },
     );
     (mask, shifts)
 }
 
+/// The inputs of one screening pass, shared by its threads.
 struct Screener<'a, T> {
     cpu: &'a Cpu<T>,
     request: ScreeningRequest<'a>,
-    /// The shifts of b.
-    start: Vec<[T; TILE_COLUMNS]>,
+    /// The shifts of b's points, in kernel units, which take the place of the bias in the scores.
+    shifts_b: Vec<[T; TILE_COLUMNS]>,
+    /// The width of the tile that one bit of the mask covers, in units of [`TILE_ROWS`] columns.
     grain: usize,
 }
 
 impl<T: GemmFloat> Screener<'_, T> {
-    /// Writes the mask's `words` and the `shifts` of the rows from `first_panel` on. `tops` is scratch memory.
+    /// Screens one block of a's rows, starting at panel `first_panel`. Sets the bits of its kept tiles in the
+    /// mask's `words` and writes its rows' `shifts`. `tile_maxima` is scratch memory.
     #[inline(always)]
-    fn block<S: Simd>(
+    fn screen_block<S: Simd>(
         &self,
         simd: S,
         first_panel: usize,
-        tops: &mut Vec<T>,
+        tile_maxima: &mut Vec<T>,
         words: &mut [u32],
         shifts: &mut [f64],
     ) {
@@ -54,38 +75,39 @@ impl<T: GemmFloat> Screener<'_, T> {
             shifts.len().div_ceil(T::LANES),
             column_tiles.len().div_ceil(COLUMN_TILES_PER_ROW_TILE * self.grain),
         );
-        tops.resize(panels * tiles * T::LANES, T::default());
+        tile_maxima.resize(panels * tiles * T::LANES, T::default());
         let mut scores = [[T::splat(simd, 0.0); TILE_COLUMNS]; COLUMN_TILES_PER_ROW_TILE];
-        // The panels take turns on a tile's columns while those are in the cache.
+        // The loop over panels is the inner one, so that they all reuse the tile's columns from the cache.
         for (tile, column_tiles) in column_tiles.chunks(COLUMN_TILES_PER_ROW_TILE * self.grain).enumerate() {
             for panel in 0..panels {
                 let mut top = T::splat(simd, LOWEST);
                 for column_tiles in column_tiles.chunks(COLUMN_TILES_PER_ROW_TILE) {
-                    top = top.max(pairs.fill(
+                    top = top.max(pairs.fill_scores(
                         simd,
                         first_panel + panel,
                         column_tiles,
-                        &self.start,
+                        &self.shifts_b,
                         &mut scores,
                     ));
                 }
-                top.store_slice(&mut tops[(panel * tiles + tile) * T::LANES..][..T::LANES]);
+                top.store_slice(&mut tile_maxima[(panel * tiles + tile) * T::LANES..][..T::LANES]);
             }
         }
 
         let ScreeningRequest { inverse_temperature, log_threshold, .. } = self.request;
         let (exp2, row_words) = (Exp2::<T, S>::new(simd, inverse_temperature), tiles.div_ceil(32));
-        for (panel, (tops, shifts)) in
-            tops.chunks_exact(tiles * T::LANES).zip(shifts.chunks_mut(T::LANES)).enumerate()
+        for (panel, (tile_maxima, shifts)) in
+            tile_maxima.chunks_exact(tiles * T::LANES).zip(shifts.chunks_mut(T::LANES)).enumerate()
         {
             let (mut top, mut sum) = (T::splat(simd, LOWEST), T::splat(simd, 0.0));
-            for line in tops.chunks_exact(T::LANES) {
+            for line in tile_maxima.chunks_exact(T::LANES) {
                 top = top.max(Vector::<T, S>::from_slice(simd, line));
             }
-            for line in tops.chunks_exact(T::LANES) {
+            for line in tile_maxima.chunks_exact(T::LANES) {
                 sum = exp2.add_to(sum, Vector::<T, S>::from_slice(simd, line) - top);
             }
-            // This lies between a row's highest score and its log-sum-exp.
+            // The log-sum-exp of a row's tile maxima, which lies between its maximum score and its full
+            // log-sum-exp.
             let levels =
                 log2::<T, S>(simd, sum.max(T::of(1.0))).mul_add(T::of(1.0 / inverse_temperature), top);
             for (shift, &level) in shifts.iter_mut().zip(levels.as_slice()) {
@@ -94,7 +116,7 @@ impl<T: GemmFloat> Screener<'_, T> {
             let mut floors = (levels + T::of(log_threshold / inverse_temperature)).max(T::of(UNREACHABLE));
             floors.as_mut_slice()[shifts.len()..].fill(T::of(FAR));
             let words = &mut words[panel * T::LANES / TILE_ROWS * row_words..][..row_words];
-            for (tile, line) in tops.chunks_exact(T::LANES).enumerate() {
+            for (tile, line) in tile_maxima.chunks_exact(T::LANES).enumerate() {
                 let is_kept = Vector::<T, S>::from_slice(simd, line).simd_ge(floors).any_true();
                 words[tile / 32] |= u32::from(is_kept) << (tile % 32);
             }

@@ -1,4 +1,5 @@
-//! Picks out the high scores of a panel's rows.
+//! Selects entries from the rows of one panel: the `k` highest scores of each row, or all scores above a
+//! per-row threshold (its *floor*).
 
 use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
@@ -7,20 +8,22 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::GemmFloat;
-use super::tile::{Pairs, TILE};
+use super::tile::{CHUNK_COLUMN_TILES, Pairs};
 use crate::numeric::simd::Vector;
 use crate::ops::Entry;
 use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
-/// Most of a ranking's updates come from its first columns, so these many column tiles are scored once beforehand to set a floor.
+/// The number of leading column tiles that a top-k search scores beforehand, to get a lower bound on each
+/// row's k-th best score. Without that bound, most heap updates would come from these first columns.
 const PREVIEWED_COLUMN_TILES: usize = 64;
 
+/// The inputs of a pass that selects entries by their score `bias_j − cost_ij`, in kernel units.
 pub(super) struct EntrySelection<'a, T> {
     pub level: Level,
     pub pairs: Pairs<'a, T>,
     pub bias: &'a [[T; TILE_COLUMNS]],
-    /// The number of rows in all panels.
+    /// The total number of rows of the pass, not counting the padding of the last panel.
     pub rows: usize,
 }
 
@@ -43,6 +46,7 @@ impl PartialOrd for Ranked {
 }
 
 impl<T: GemmFloat> EntrySelection<'_, T> {
+    /// Returns the entries of `panel` in `column_tiles` whose score exceeds `floors[row]`.
     pub fn above(&self, panel: usize, column_tiles: &[u32], floors: &[f64]) -> Vec<Entry> {
         let mut entries = Vec::new();
         self.scan(panel, column_tiles, &|row| floors[row], &mut |entry| {
@@ -52,6 +56,8 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         entries
     }
 
+    /// Returns the `k` highest-scoring entries of each row of `panel` among `column_tiles`, in no particular
+    /// order. A row with fewer than `k` finite scores gives only those.
     pub fn best(&self, panel: usize, column_tiles: &[u32], k: usize) -> Vec<Entry> {
         let mut heaps: Vec<_> = (0..T::LANES)
             .map(|_| BinaryHeap::with_capacity(k.min(TILE_COLUMNS * column_tiles.len())))
@@ -59,7 +65,7 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         let mut floors = vec![UNREACHABLE; T::LANES];
         if k <= TILE_COLUMNS {
             let first = &column_tiles[..column_tiles.len().min(PREVIEWED_COLUMN_TILES)];
-            dispatch!(self.level, simd => self.preview(simd, panel, first, &mut floors));
+            dispatch!(self.level, simd => self.raise_floors(simd, panel, first, &mut floors));
         }
         self.scan(panel, column_tiles, &|row| floors[row % T::LANES], &mut |entry| {
             let heap = &mut heaps[entry.row % T::LANES];
@@ -75,15 +81,16 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         heaps.into_iter().flatten().map(|ranked| ranked.0.0).collect()
     }
 
-    /// Raises each row's floor to just under a score that a column tile's worth of its columns reach: the least, over the places
-    /// in a column tile, of the best score in that place.
+    /// Raises each row's entry of `floors` to just below a score that at least [`TILE_COLUMNS`] of its
+    /// columns reach, which is a valid threshold for a top-k search with `k ≤ TILE_COLUMNS`. That score is
+    /// the minimum, over the positions within a column tile, of the maximum score at that position.
     #[inline(always)]
-    fn preview<S: Simd>(&self, simd: S, panel: usize, column_tiles: &[u32], floors: &mut [f64]) {
+    fn raise_floors<S: Simd>(&self, simd: S, panel: usize, column_tiles: &[u32], floors: &mut [f64]) {
         let mut tops: [Vector<T, S>; TILE_COLUMNS] = [T::splat(simd, -FAR); TILE_COLUMNS];
-        let mut tile = [tops; TILE];
-        for column_tiles in column_tiles.chunks(TILE) {
-            self.pairs.fill(simd, panel, column_tiles, self.bias, &mut tile);
-            for scores in &tile[..column_tiles.len()] {
+        let mut chunk = [tops; CHUNK_COLUMN_TILES];
+        for column_tiles in column_tiles.chunks(CHUNK_COLUMN_TILES) {
+            self.pairs.fill_scores(simd, panel, column_tiles, self.bias, &mut chunk);
+            for scores in &chunk[..column_tiles.len()] {
                 for (top, &score) in tops.iter_mut().zip(scores) {
                     *top = top.max(score);
                 }
@@ -91,12 +98,13 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         }
         for (lane, floor) in floors.iter_mut().enumerate() {
             let least = tops.iter().map(|top| top[lane].into()).fold(FAR, f64::min);
-            // By a margin that survives rounding to f32.
+            // The margin keeps the floor strictly below `least` even after it is rounded to f32.
             *floor = floor.max(least - 1e-6 * least.abs() - 1e-30);
         }
     }
 
-    /// Calls `found` on each score above its row's floor. `found` returns that row's new floor.
+    /// Calls `found` on each entry of `panel` in `column_tiles` whose score exceeds its row's threshold.
+    /// `floor(row)` gives the initial threshold, and `found` returns the row's new one.
     fn scan(
         &self,
         panel: usize,
@@ -121,12 +129,17 @@ impl<T: GemmFloat> EntrySelection<'_, T> {
         for row in first_row..self.rows.min(first_row + T::LANES) {
             floors[row - first_row] = T::of(floor(row));
         }
-        let mut tile = [[floors; TILE_COLUMNS]; TILE];
-        for column_tiles in column_tiles.chunks(TILE) {
-            if !self.pairs.fill(simd, panel, column_tiles, self.bias, &mut tile).simd_gt(floors).any_true() {
+        let mut chunk = [[floors; TILE_COLUMNS]; CHUNK_COLUMN_TILES];
+        for column_tiles in column_tiles.chunks(CHUNK_COLUMN_TILES) {
+            if !self
+                .pairs
+                .fill_scores(simd, panel, column_tiles, self.bias, &mut chunk)
+                .simd_gt(floors)
+                .any_true()
+            {
                 continue;
             }
-            for (&column_tile, scores) in column_tiles.iter().zip(&tile) {
+            for (&column_tile, scores) in column_tiles.iter().zip(&chunk) {
                 for (column, scores) in (column_tile as usize * TILE_COLUMNS..).zip(scores) {
                     let mut lanes = scores.simd_gt(floors).to_bitmask();
                     while lanes != 0 {

@@ -1,7 +1,8 @@
-//! Scores for one panel of rows against a few column tiles of columns, kept in the first-level cache.
+//! Computes the scores of one panel of rows against a *chunk* of columns, small enough to stay in the L1
+//! cache.
 //!
-//! A vector's lanes are rows, and a column is broadcast to them, so no reduction crosses lanes and any
-//! list of column tiles is as fast as a contiguous run.
+//! Each SIMD lane holds one row, and a column's values are broadcast to all lanes. So no reduction crosses
+//! lanes, and a scattered list of column tiles is as fast as a contiguous one.
 
 use fearless_simd::prelude::*;
 
@@ -14,63 +15,93 @@ use crate::ops::lowering::kernels::{Form, LOWEST};
 use crate::ops::lowering::radial::{radial, slope};
 use crate::ops::lowering::{F32Costs, TILE_COLUMNS};
 
-/// Column tiles per tile: 8 KiB of scores.
-pub(super) const TILE: usize = 16;
+/// The number of column tiles whose scores are computed at once. For one panel of rows that is 128 columns
+/// and 8 KiB of scores, which stay in the L1 cache.
+pub(super) const CHUNK_COLUMN_TILES: usize = 16;
 
-/// The pairs of one pass.
+/// The points or stored costs from which the scores of one pass are computed, arranged as rows and columns.
 #[derive(Clone, Copy)]
 pub(super) struct Pairs<'a, T> {
     pub form: Form,
-    /// That of the rows.
+    /// The side whose points are the rows.
     pub side: Side,
     pub rows: &'a Panels<T>,
     pub columns: &'a Panels<T>,
-    /// Stored costs that are in no panels.
-    pub unpacked: Option<&'a F32Costs>,
+    /// The user's f32 cost matrix, if costs are read directly from it and not from packed panels.
+    pub in_place_costs: Option<&'a F32Costs>,
 }
 
 impl<T: GemmFloat> Pairs<'_, T> {
-    /// Writes `start_j − K_ij` into `tile` and returns each row's highest.
+    /// Writes the scores `start_j − cost_ij` of the rows of `panel` against `column_tiles` into `chunk`, in
+    /// kernel units. Returns each row's maximum score.
     #[inline(never)]
-    pub fn fill<S: Simd>(
+    pub fn fill_scores<S: Simd>(
         self,
         simd: S,
         panel: usize,
         column_tiles: &[u32],
         start: &[[T; TILE_COLUMNS]],
-        tile: &mut [ColumnTile<T, S>],
+        chunk: &mut [ColumnTile<T, S>],
     ) -> Vector<T, S> {
         simd.vectorize(
             #[inline(always)]
             || {
-                if let Some(costs) = self.unpacked {
-                    return unpacked::<T, S>(simd, (costs, self.side), panel, column_tiles, start, tile);
+                if let Some(costs) = self.in_place_costs {
+                    return scores_from_user_matrix::<T, S>(
+                        simd,
+                        (costs, self.side),
+                        panel,
+                        column_tiles,
+                        start,
+                        chunk,
+                    );
                 }
                 if (self.form, self.side) == (Form::Stored, Side::A) {
-                    return transposed::<T, S>(simd, self.columns, panel, column_tiles, start, tile);
+                    return scores_from_transposed_costs::<T, S>(
+                        simd,
+                        self.columns,
+                        panel,
+                        column_tiles,
+                        start,
+                        chunk,
+                    );
                 }
                 let x = self.rows.panel(panel);
-                // Only the squared distance is subtracted straight from `start`. The other radial forms compute
-                // −|x − y|² first, and apply their function to it below.
+                // The squared distance can be subtracted from `start` directly. The other radial costs are
+                // functions of it, so they get `−|x − y|²` here and apply their function below.
                 let fused_start = matches!(self.form, Form::Square).then_some(start);
                 let top = match (self.form, self.rows.lines()) {
-                    (Form::Stored, _) => return stored::<T, S>(simd, x, column_tiles, start, tile),
+                    (Form::Stored, _) => {
+                        return scores_from_packed_costs::<T, S>(simd, x, column_tiles, start, chunk);
+                    }
                     (Form::Inner, _) => {
-                        return self.blocked::<S, PRODUCT>(simd, x, column_tiles, Some(start), tile);
+                        return self.any_dimension_scores::<S, PRODUCT>(
+                            simd,
+                            x,
+                            column_tiles,
+                            Some(start),
+                            chunk,
+                        );
                     }
                     (Form::Absolute, _) => {
-                        return self.blocked::<S, ABSOLUTE>(simd, x, column_tiles, Some(start), tile);
+                        return self.any_dimension_scores::<S, ABSOLUTE>(
+                            simd,
+                            x,
+                            column_tiles,
+                            Some(start),
+                            chunk,
+                        );
                     }
-                    (_, 1) => self.in_registers::<S, 1>(simd, x, column_tiles, fused_start, tile),
-                    (_, 2) => self.in_registers::<S, 2>(simd, x, column_tiles, fused_start, tile),
-                    (_, 3) => self.in_registers::<S, 3>(simd, x, column_tiles, fused_start, tile),
-                    _ => self.blocked::<S, SQUARE>(simd, x, column_tiles, fused_start, tile),
+                    (_, 1) => self.low_dimension_scores::<S, 1>(simd, x, column_tiles, fused_start, chunk),
+                    (_, 2) => self.low_dimension_scores::<S, 2>(simd, x, column_tiles, fused_start, chunk),
+                    (_, 3) => self.low_dimension_scores::<S, 3>(simd, x, column_tiles, fused_start, chunk),
+                    _ => self.any_dimension_scores::<S, SQUARE>(simd, x, column_tiles, fused_start, chunk),
                 };
                 if fused_start.is_some() {
                     return top;
                 }
                 let mut top = T::splat(simd, LOWEST);
-                for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+                for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
                     for (score, &start) in scores.iter_mut().zip(&start[column_tile as usize]) {
                         *score =
                             Vector::<T, S>::splat(simd, start) - radial::<T, S>(simd, self.form, -*score);
@@ -82,20 +113,21 @@ impl<T: GemmFloat> Pairs<'_, T> {
         )
     }
 
-    /// Multiplies each weight in `tile` by the cost's derivative in the squared distance.
+    /// Multiplies each pair's weight in `chunk` by the derivative of its cost with respect to the squared
+    /// distance.
     #[inline(never)]
     pub fn apply_slopes<S: Simd>(
         self,
         simd: S,
         panel: usize,
         column_tiles: &[u32],
-        tile: &mut [ColumnTile<T, S>],
+        chunk: &mut [ColumnTile<T, S>],
     ) {
         simd.vectorize(
             #[inline(always)]
             || {
-                let mut minus_squares = [[T::splat(simd, 0.0); TILE_COLUMNS]; TILE];
-                self.blocked::<S, SQUARE>(
+                let mut minus_squares = [[T::splat(simd, 0.0); TILE_COLUMNS]; CHUNK_COLUMN_TILES];
+                self.any_dimension_scores::<S, SQUARE>(
                     simd,
                     self.rows.panel(panel),
                     column_tiles,
@@ -103,7 +135,7 @@ impl<T: GemmFloat> Pairs<'_, T> {
                     &mut minus_squares,
                 );
                 for (weight, &minus_square) in
-                    tile.as_flattened_mut().iter_mut().zip(minus_squares.as_flattened())
+                    chunk.as_flattened_mut().iter_mut().zip(minus_squares.as_flattened())
                 {
                     *weight *= slope::<T, S>(simd, self.form, -minus_square);
                 }
@@ -111,22 +143,23 @@ impl<T: GemmFloat> Pairs<'_, T> {
         );
     }
 
-    /// Subtracts squared distances, with the rows' coordinates held in registers.
+    /// Writes `start_j − |x_i − y_j|²` into `chunk`, keeping the `D` coordinates of the row panel `x` in
+    /// registers. Returns each row's maximum. A `start` of `None` means zeros.
     #[inline(always)]
-    fn in_registers<S: Simd, const D: usize>(
+    fn low_dimension_scores<S: Simd, const D: usize>(
         self,
         simd: S,
         x: &[T],
         column_tiles: &[u32],
         start: Option<&[[T; TILE_COLUMNS]]>,
-        tile: &mut [ColumnTile<T, S>],
+        chunk: &mut [ColumnTile<T, S>],
     ) -> Vector<T, S> {
         let mut coordinates = [T::splat(simd, 0.0); D];
         for (coordinate, line) in coordinates.iter_mut().zip(x[..D * T::LANES].chunks_exact(T::LANES)) {
             *coordinate = Vector::<T, S>::from_slice(simd, line);
         }
         let (mut top, zeros) = (T::splat(simd, LOWEST), [T::default(); TILE_COLUMNS]);
-        for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+        for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
             let (y, lane) = microkernel::locate(self.columns, column_tile);
             let y = &y[lane..][..(D - 1) * T::LANES + TILE_COLUMNS];
             let start = start.map_or(&zeros, |start| &start[column_tile as usize]);
@@ -143,21 +176,22 @@ impl<T: GemmFloat> Pairs<'_, T> {
         top
     }
 
-    /// Sums a term over the coordinates, in any dimension.
+    /// Writes `start_j + Σ_k TERM(x_ik, y_jk)` into `chunk`, for the row panel `x` and any number of
+    /// coordinates `k`. Returns each row's maximum. A `start` of `None` means zeros.
     #[inline(always)]
-    fn blocked<S: Simd, const TERM: u8>(
+    fn any_dimension_scores<S: Simd, const TERM: u8>(
         self,
         simd: S,
         x: &[T],
         column_tiles: &[u32],
         start: Option<&[[T; TILE_COLUMNS]]>,
-        tile: &mut [ColumnTile<T, S>],
+        chunk: &mut [ColumnTile<T, S>],
     ) -> Vector<T, S> {
         let (mut top, zeros) = (T::splat(simd, LOWEST), [T::default(); TILE_COLUMNS]);
-        for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+        for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
             let (y, lane) = microkernel::locate(self.columns, column_tile);
             let start = start.map_or(&zeros, |start| &start[column_tile as usize]);
-            microkernel::products::<T, S, TERM>(simd, x, y, lane, start, scores);
+            microkernel::sum_terms::<T, S, TERM>(simd, x, y, lane, start, scores);
             for &score in &*scores {
                 top = top.max(score);
             }
@@ -166,16 +200,18 @@ impl<T: GemmFloat> Pairs<'_, T> {
     }
 }
 
+/// Writes `start_j − cost_ij` into `chunk` and returns each row's maximum. `costs` is one panel of a packed
+/// cost matrix, with a vector of rows for each column.
 #[inline(always)]
-fn stored<T: GemmFloat, S: Simd>(
+fn scores_from_packed_costs<T: GemmFloat, S: Simd>(
     simd: S,
     costs: &[T],
     column_tiles: &[u32],
     start: &[[T; TILE_COLUMNS]],
-    tile: &mut [ColumnTile<T, S>],
+    chunk: &mut [ColumnTile<T, S>],
 ) -> Vector<T, S> {
     let mut top = T::splat(simd, LOWEST);
-    for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+    for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
         let costs = &costs[column_tile as usize * TILE_COLUMNS * T::LANES..][..TILE_COLUMNS * T::LANES];
         for ((score, &start), line) in
             scores.iter_mut().zip(&start[column_tile as usize]).zip(costs.chunks_exact(T::LANES))
@@ -187,18 +223,19 @@ fn stored<T: GemmFloat, S: Simd>(
     top
 }
 
-/// The same for a panel of a, from `costs` whose lanes are points of b.
+/// Writes `start_j − cost_ij` into `chunk` for a panel of rows of a, and returns each row's maximum. `costs`
+/// is packed with the points of b along the lanes, so each tile is transposed in registers.
 #[inline(always)]
-fn transposed<T: GemmFloat, S: Simd>(
+fn scores_from_transposed_costs<T: GemmFloat, S: Simd>(
     simd: S,
     costs: &Panels<T>,
     panel: usize,
     column_tiles: &[u32],
     start: &[[T; TILE_COLUMNS]],
-    tile: &mut [ColumnTile<T, S>],
+    chunk: &mut [ColumnTile<T, S>],
 ) -> Vector<T, S> {
     let mut top = T::splat(simd, LOWEST);
-    for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+    for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
         let (lines, lane) = microkernel::locate(costs, column_tile);
         let lines = &lines[panel * T::LANES * T::LANES..][..T::LANES * T::LANES];
         let mut vectors = [top; TILE_COLUMNS];
@@ -210,7 +247,8 @@ fn transposed<T: GemmFloat, S: Simd>(
                 part.copy_from_slice(&line[lane..][..TILE_COLUMNS]);
             }
         }
-        // The vectors hold the tile row after row. Each round moves one bit of the column's number to the front.
+        // `vectors` holds the tile in row-major order. Each round of deinterleaving moves one bit of the
+        // column index to the most significant place, so the rounds leave one column per vector.
         for _ in 0..TILE_COLUMNS.ilog2() {
             let before = vectors;
             for k in 0..TILE_COLUMNS / 2 {
@@ -225,18 +263,20 @@ fn transposed<T: GemmFloat, S: Simd>(
     top
 }
 
-/// The same from the user's matrix, for a panel of `side` that has as many points as a column tile.
+/// Writes `start_j − cost_ij` into `chunk` for a panel of rows of `side`, reading the user's unpacked f32
+/// matrix, and returns each row's maximum. A panel must have as many points as a column tile, as it does in
+/// f64.
 #[inline(always)]
-fn unpacked<T: GemmFloat, S: Simd>(
+fn scores_from_user_matrix<T: GemmFloat, S: Simd>(
     simd: S,
     (costs, side): (&F32Costs, Side),
     panel: usize,
     column_tiles: &[u32],
     start: &[[T; TILE_COLUMNS]],
-    tile: &mut [ColumnTile<T, S>],
+    chunk: &mut [ColumnTile<T, S>],
 ) -> Vector<T, S> {
     let mut top = T::splat(simd, LOWEST);
-    for (&column_tile, scores) in column_tiles.iter().zip(tile) {
+    for (&column_tile, scores) in column_tiles.iter().zip(chunk) {
         let (of_a, of_b) = side.pick((panel, column_tile as usize), (column_tile as usize, panel));
         let mut block = [[0.0; TILE_COLUMNS]; TILE_COLUMNS];
         for (i, row) in block.iter_mut().enumerate() {

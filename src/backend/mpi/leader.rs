@@ -1,9 +1,12 @@
-//! The operators that the solver on rank 0 sees.
+//! Rank 0's side of the MPI backend: the [`Operators`] that the solver calls, which turn each pass into
+//! requests to all ranks.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
-use super::message::{Common, GeometryMessage, Operator, RankRequest, Reply, WireMatrix, share};
+use super::message::{
+    GeometryMessage, RankBroadcast, RankOperator, RankRequest, Reply, WireMatrix, rows_of_rank,
+};
 use crate::backend::Ranks;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Side};
@@ -14,18 +17,20 @@ use crate::ops::{Accuracy, Features, Meter, Operators, Pass, PassHint, Prepared,
 use crate::strategy::devices::MIN_SHARED_PAIRS;
 use crate::strategy::{DeviceProfile, Strategy};
 
-/// What the solver asks of the thread that talks to the other ranks.
+/// One request for all ranks, passed from the solver's thread to the thread that makes the MPI calls.
 pub(super) struct LeaderCommand {
-    pub common: Common,
-    /// That of each rank.
+    pub common: RankBroadcast,
+    /// Builds the request for the rank with the given number.
     pub request: Box<dyn Fn(usize) -> RankRequest + Send>,
+    /// The channel for the ranks' merged reply, or `None` if the solver does not wait for one.
     pub reply: Option<mpsc::Sender<Reply>>,
 }
 
-/// `None` ends the stream.
+/// The channel from the solver to the thread that makes the MPI calls. Sending `None` ends that thread's
+/// loop.
 type Commands = mpsc::Sender<Option<LeaderCommand>>;
 
-/// Ends the commands when the solver's thread ends, however it does.
+/// A guard that ends the MPI thread's command loop when the solver's thread finishes, even by a panic.
 pub(super) struct EndOnDrop(pub Commands);
 
 impl Drop for EndOnDrop {
@@ -34,19 +39,22 @@ impl Drop for EndOnDrop {
     }
 }
 
+/// Rank 0's handle to all the ranks, through which the solver uploads geometries.
 pub(super) struct Leader {
     commands: Commands,
-    size: usize,
-    uploads: AtomicU64,
+    rank_count: usize,
+    next_geometry_id: AtomicU64,
+    /// The first error that made any rank fall back from its GPU to its CPU.
     pub gpu_failure: OnceLock<Error>,
 }
 
-/// A geometry that the ranks hold between them.
-struct Distributed {
+/// The operators of a geometry whose points of a are divided among the ranks. Dropping it frees the geometry
+/// on every rank.
+struct DistributedOperators {
     commands: Commands,
     id: u64,
-    /// Each rank's rows of a.
-    shares: Arc<Vec<Vec<usize>>>,
+    /// The indices of the points of a that each rank holds.
+    rows_by_rank: Arc<Vec<Vec<usize>>>,
 
     /// The numbers of points of a and of b.
     lens: [usize; 2],
@@ -54,8 +62,8 @@ struct Distributed {
 }
 
 impl Leader {
-    pub fn new(commands: Commands, size: usize) -> Self {
-        Self { commands, size, uploads: AtomicU64::new(0), gpu_failure: OnceLock::new() }
+    pub fn new(commands: Commands, rank_count: usize) -> Self {
+        Self { commands, rank_count, next_geometry_id: AtomicU64::new(0), gpu_failure: OnceLock::new() }
     }
 }
 
@@ -68,15 +76,15 @@ impl Ranks for Leader {
         &self,
         prepared: &Prepared,
         accuracy: Accuracy,
-        alone: Strategy,
+        local_strategy: Strategy,
         meter: &Meter,
     ) -> Option<Result<Uploaded>> {
         let (geometry, weights) = (&prepared.geometry, prepared.weights());
         let [rows, columns] = weights.map(<[f64]>::len);
-        if self.size == 1 || rows < self.size || rows.saturating_mul(columns) < MIN_SHARED_PAIRS {
+        if self.rank_count == 1 || rows < self.rank_count || rows.saturating_mul(columns) < MIN_SHARED_PAIRS {
             return None;
         }
-        let (own, table, cost, order) = match geometry {
+        let (table_of_a, table, cost, order) = match geometry {
             Geometry::Clouds { points: [x, y], cost } => (
                 x.clone(),
                 WireMatrix::F64(y.ncols(), y.as_slice().to_vec()),
@@ -85,28 +93,31 @@ impl Ranks for Leader {
             ),
             Geometry::Dense(costs) => (costs.clone(), WireMatrix::default(), None, (0..rows).collect()),
         };
-        let (id, [a, b]) = (self.uploads.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
-        let shares = Arc::new((0..self.size).map(|rank| share(&order, rank, self.size)).collect());
-        let distributed = Distributed {
+        let (id, [a, b]) =
+            (self.next_geometry_id.fetch_add(1, Ordering::Relaxed), weights.map(<[f64]>::to_vec));
+        let rows_by_rank =
+            Arc::new((0..self.rank_count).map(|rank| rows_of_rank(&order, rank, self.rank_count)).collect());
+        let distributed = DistributedOperators {
             commands: self.commands.clone(),
             id,
-            shares,
+            rows_by_rank,
 
             lens: [rows, columns],
             meter: meter.clone(),
         };
-        let reply = distributed.ask(Common { vector: b, table }, move |rows| {
-            let (table, weights) = (WireMatrix::of(&own, rows), select(&a, rows));
+        let reply = distributed.send_and_wait(RankBroadcast { vector: b, table }, move |rows| {
+            let (table, weights) = (WireMatrix::of(&table_of_a, rows), select(&a, rows));
             RankRequest::Upload(
                 id,
                 GeometryMessage { rows: rows.to_vec(), table, cost: cost.clone(), weights, accuracy },
             )
         });
         Some(reply.map(|reply| {
-            let profile = DeviceProfile { roundoff: reply.roundoff, rate: reply.rate, ..alone.profile };
+            let profile =
+                DeviceProfile { roundoff: reply.roundoff, rate: reply.rate, ..local_strategy.profile };
             Uploaded {
                 operators: Arc::new(distributed),
-                strategy: Strategy { paths: reply.allowed, profile, ..alone },
+                strategy: Strategy { paths: reply.allowed_paths, profile, ..local_strategy },
             }
         }))
     }
@@ -116,8 +127,10 @@ fn select(values: &[f64], rows: &[usize]) -> Vec<f64> {
     rows.iter().map(|&i| values[i]).collect()
 }
 
-/// A table with a row for each point of `side`, as what is broadcast and what goes to the rank of some rows.
-fn deal(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> WireMatrix + Send + 'static) {
+/// Splits a `table` with one row per point of `side` into the part to broadcast and a function that gives a
+/// rank its own part from its rows of a. A table of b is broadcast whole, a table of a is divided, and the
+/// other part is empty.
+fn split_table(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> WireMatrix + Send + 'static) {
     let common = if side == Side::B {
         WireMatrix::F64(table.ncols(), table.as_slice().to_vec())
     } else {
@@ -131,19 +144,25 @@ fn deal(side: Side, table: Matrix) -> (WireMatrix, impl Fn(&[usize]) -> WireMatr
     )
 }
 
-impl Distributed {
-    /// `request` gives that of the rank with some rows.
-    fn ask(
+impl DistributedOperators {
+    /// Broadcasts `common`, sends each rank `request(rows)` for the rows of a that it holds, and waits for
+    /// the merged reply, whose work it records in the meter. Returns an error if a rank failed or the ranks
+    /// have stopped.
+    fn send_and_wait(
         &self,
-        common: Common,
+        common: RankBroadcast,
         request: impl Fn(&[usize]) -> RankRequest + Send + 'static,
     ) -> Result<Reply> {
-        let ((sender, replies), shares) = (mpsc::channel(), self.shares.clone());
-        let request = Box::new(move |rank: usize| request(&shares[rank]));
+        let ((sender, replies), rows_by_rank) = (mpsc::channel(), self.rows_by_rank.clone());
+        let request = Box::new(move |rank: usize| request(&rows_by_rank[rank]));
         drop(self.commands.send(Some(LeaderCommand { common, request, reply: Some(sender) })));
-        let reply = replies
-            .recv()
-            .map_err(|_| Error::Rank("the ranks have parted; use the plan within `mpi::run`".into()))?;
+        let reply = replies.recv().map_err(|_| {
+            Error::Rank(
+                "the MPI ranks stopped when `mpi::run` returned; use the solution and its plan \
+                 inside the closure given to it"
+                    .into(),
+            )
+        })?;
 
         for &(processor, pairs) in &reply.pairs {
             self.meter.record(
@@ -153,38 +172,42 @@ impl Distributed {
                 pairs as usize,
             );
         }
-        self.meter.add(&Tally { waits: reply.waits, paths: reply.taken, ..Tally::default() });
+        self.meter.add(&Tally { waits: reply.waits, paths: reply.taken_paths, ..Tally::default() });
         reply.error.clone().map_or(Ok(reply), |message| Err(Error::Rank(message)))
     }
 
-    /// For requests with no reply, which do not matter once the ranks have ended. `request` takes the geometry's id.
+    /// Sends `request(id)`, for this geometry's id, to every rank without waiting for a reply. Does nothing
+    /// if the ranks have stopped, since the request then no longer matters.
     fn send(&self, request: impl Fn(u64) -> RankRequest + Send + 'static) {
         let id = self.id;
         drop(self.commands.send(Some(LeaderCommand {
-            common: Common::default(),
+            common: RankBroadcast::default(),
             request: Box::new(move |_| request(id)),
             reply: None,
         })));
     }
 
+    /// Runs `pass` on all ranks and returns their merged reply. `table` is broadcast, and `operator(rows)`
+    /// builds the operator for the rank that holds those rows of a.
     fn pass(
         &self,
         pass: Pass,
         table: WireMatrix,
-        operator: impl Fn(&[usize]) -> Operator + Send + 'static,
+        operator: impl Fn(&[usize]) -> RankOperator + Send + 'static,
     ) -> Result<Reply> {
         let (Pass { side, epsilon, truncation_tolerance, .. }, id) = (pass, self.id);
-        let (vector, dealt) =
+        let (vector, bias_of_a) =
             if side == Side::A { (pass.bias.to_vec(), None) } else { (Vec::new(), Some(pass.bias.to_vec())) };
-        self.ask(Common { vector, table }, move |rows| {
-            let bias = dealt.as_ref().map_or_else(Vec::new, |bias| select(bias, rows));
+        self.send_and_wait(RankBroadcast { vector, table }, move |rows| {
+            let bias = bias_of_a.as_ref().map_or_else(Vec::new, |bias| select(bias, rows));
             RankRequest::Pass { id, side, epsilon, bias, truncation_tolerance, operator: operator(rows) }
         })
     }
 }
 
-/// A reduction's numbers, row after row: at b's rows the means if it has any, and else the softmin.
-fn numbers(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
+/// Extracts a reduction's result from the merged reply, row-major and in the problem's order of points. For a
+/// pass on side b, that is the means if there are any, and otherwise the softmin.
+fn reduction_values(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
     match columns {
         Some(columns) if columns.means.is_empty() => columns.softmin,
         Some(columns) => columns.means,
@@ -192,47 +215,49 @@ fn numbers(Reply { rows: (rows, values), columns, .. }: Reply) -> Vec<f64> {
     }
 }
 
-impl Drop for Distributed {
+impl Drop for DistributedOperators {
     fn drop(&mut self) {
         self.send(RankRequest::Free);
     }
 }
 
-impl Operators for Distributed {
+impl Operators for DistributedOperators {
     fn softmin_with(
         &self,
         pass: Pass,
         PassHint { remaining_passes, update, wants_sample }: PassHint,
     ) -> Result<Softmin> {
         let update = update.cloned();
-        let reply = self.pass(pass, WireMatrix::default(), move |rows| Operator::Softmin {
+        let reply = self.pass(pass, WireMatrix::default(), move |rows| RankOperator::Softmin {
             remaining_passes,
             update: update.as_ref().map(|update| update.select(rows)),
             wants_sample,
         })?;
-        Ok(Softmin { is_sampled: reply.is_sampled, values: numbers(reply) })
+        Ok(Softmin { is_sampled: reply.is_sampled, values: reduction_values(reply) })
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        self.pass(pass, WireMatrix::default(), |_| Operator::MeanCost).map(numbers)
+        self.pass(pass, WireMatrix::default(), |_| RankOperator::MeanCost).map(reduction_values)
     }
 
     fn average(&self, pass: Pass, Features { count, value, sloped }: Features) -> Result<Matrix> {
-        let (common, own) = deal(pass.side.other(), Matrix::from_fn(pass.bias.len(), count, value));
-        let reply = self.pass(pass, common, move |rows| Operator::Average(own(rows), sloped))?;
-        Ok(WireMatrix::F64(count, numbers(reply)).into_matrix())
+        let (common, table_for_rows) =
+            split_table(pass.side.other(), Matrix::from_fn(pass.bias.len(), count, value));
+        let reply =
+            self.pass(pass, common, move |rows| RankOperator::Average(table_for_rows(rows), sloped))?;
+        Ok(WireMatrix::F64(count, reduction_values(reply)).into_matrix())
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.pass(pass, WireMatrix::default(), move |_| Operator::Best(k))?
+        self.pass(pass, WireMatrix::default(), move |_| RankOperator::Best(k))?
             .entries
             .into_iter()
             .try_for_each(sink)
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
-        let (common, own) = deal(pass.side, Matrix::new(floors.len(), 1, floors.to_vec()));
-        self.pass(pass, common, move |rows| Operator::Entries(own(rows)))?
+        let (common, table_for_rows) = split_table(pass.side, Matrix::new(floors.len(), 1, floors.to_vec()));
+        self.pass(pass, common, move |rows| RankOperator::Entries(table_for_rows(rows)))?
             .entries
             .into_iter()
             .try_for_each(sink)

@@ -1,4 +1,4 @@
-//! What the ranks say to each other.
+//! The requests that rank 0 sends to the MPI ranks, their replies, and how rows are divided among the ranks.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,111 +9,138 @@ use crate::ops::adapters::merge_rows;
 use crate::ops::{Accuracy, AffineUpdate, Entry, Processor};
 use crate::strategy::Paths;
 
-/// The most rows that are dealt to a rank at a time. Longer runs keep neighbours together, which truncation needs,
-/// and shorter ones balance the work.
-const MAX_DEALT_ROWS: usize = 64;
-/// With few rows the runs are shortened, so that each rank still gets this many.
+/// The most consecutive rows (one run) that are assigned to an MPI rank at a time. Longer runs keep
+/// neighbouring points together, which truncation needs, and shorter ones balance the load.
+const MAX_RUN_ROWS: usize = 64;
+/// The fewest runs of consecutive rows that each MPI rank should get. If there are few rows, the runs are
+/// shortened to reach this number.
 const MIN_RUNS_PER_RANK: usize = 4;
 
-/// What rank 0 asks of one rank. Whatever is per point of a is of that rank's rows alone.
+/// A request from rank 0 to one rank. Data that is indexed by the points of a covers only that rank's points.
 #[derive(Serialize, Deserialize)]
 pub(super) enum RankRequest {
+    /// Creates the rank's part of a geometry, under the given id.
     Upload(u64, GeometryMessage),
+    /// Runs one pass on the geometry `id`, with the points of `side` as rows.
     Pass {
         id: u64,
         side: Side,
         epsilon: f64,
-        /// Only at b's rows. At a's, it is broadcast.
+        /// For a pass on side b, the bias of this rank's points of a. Empty for a pass on side a, whose bias
+        /// is in the [`RankBroadcast`].
         bias: Vec<f64>,
         truncation_tolerance: f64,
-        operator: Operator,
+        operator: RankOperator,
     },
+    /// Frees the stored kernel of the geometry with this id, and keeps the geometry.
     Release(u64),
+    /// Drops the geometry with this id.
     Free(u64),
-    /// With the message of a failure.
+    /// Tells the rank to stop serving requests. Holds the error message if rank 0's work failed.
     End(Option<String>),
 }
 
-/// The part of a request that is per point of b, and so the same for every rank.
+/// The part of a request that is indexed by the points of b. It is the same for every rank, so it is
+/// broadcast.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Common {
-    /// The weights of an upload, or the bias of a pass at a's rows.
+pub(super) struct RankBroadcast {
+    /// One number per point of b: the weights for an upload, or the bias for a pass on side a. Otherwise
+    /// empty.
     pub vector: Vec<f64>,
-    /// The points of an upload, the features of a pass at a's rows, or the floors of one at b's.
+    /// One row per point of b: the coordinates for an upload, the features for a pass on side a, or the score
+    /// thresholds for a pass on side b. Empty if the request needs none of these.
     pub table: WireMatrix,
 }
 
+/// One rank's points of a, as sent to it when a geometry is uploaded.
 #[derive(Serialize, Deserialize)]
 pub(super) struct GeometryMessage {
-    /// The whole problem's numbers of the rows.
+    /// The indices of this rank's points of a in the whole problem.
     pub rows: Vec<usize>,
-    /// Their points, with the cost, or their rows of a cost matrix.
+    /// The coordinates of this rank's points of a, or, if `cost` is `None`, their rows of the cost matrix.
     pub table: WireMatrix,
+    /// The cost function of point clouds, in the text form that `Cost` parses, or `None` for a cost matrix.
     pub cost: Option<String>,
     pub weights: Vec<f64>,
     pub accuracy: Accuracy,
 }
 
-/// A matrix, as its number of columns and its values.
+/// A matrix in a form that can be sent between ranks: its number of columns and its row-major values.
 #[derive(Serialize, Deserialize)]
 pub(super) enum WireMatrix {
     F32(usize, Vec<f32>),
     F64(usize, Vec<f64>),
 }
 
-/// Where a table is of b's points, it is empty here and [`Common`] has it.
+/// The operator that a pass computes, with its arguments. A matrix argument that is indexed by the points of
+/// b is empty here, and is sent in the [`RankBroadcast`] instead.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Operator {
-    /// With the fields of its [`PassHint`](crate::ops::PassHint).
+pub(super) enum RankOperator {
+    /// Computes each row's softmin. The fields are those of the pass's [`PassHint`](crate::ops::PassHint).
     Softmin {
         remaining_passes: usize,
         update: Option<AffineUpdate>,
         wants_sample: bool,
     },
     MeanCost,
-    /// The features, and whether they are [`sloped`](crate::ops::Features::sloped).
+    /// Averages the columns' features along each row. Holds the features, and whether they are
+    /// [`sloped`](crate::ops::Features::sloped).
     Average(WireMatrix, bool),
+    /// Lists this many highest-scoring entries of each row.
     Best(usize),
-    /// The floors.
+    /// Lists the entries whose score exceeds their row's threshold. Holds the thresholds, as one column.
     Entries(WireMatrix),
 }
 
-/// The answer of one rank, or of several. Rows are numbered as in the whole problem.
+/// One rank's reply to a request, or the merged replies of several ranks. Points are indexed as in the whole
+/// problem.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
+    /// The message of the first error on any of these ranks, prefixed with that rank's number.
     pub error: Option<String>,
-    /// Why a rank fell back to its CPU.
+    /// The message of the error that made one of these ranks fall back from its GPU to its CPU, if any has.
     pub gpu_failure: Option<String>,
-    /// For an upload, the ranks' strategies: their coarsest rounding, their rates added up, and the paths that any allows.
+    /// For an upload, the largest unit roundoff of these ranks' kernels.
     pub roundoff: f64,
+    /// For an upload, the total speed of these ranks, in multiply-adds per second.
     pub rate: f64,
-    pub allowed: Paths,
-    /// For a softmin, whether every rank holds a sample of its kernel.
+    /// For an upload, the optimisation paths that the strategy of at least one of these ranks allows.
+    pub allowed_paths: Paths,
+    /// For a softmin, whether all of these ranks can answer an inexact softmin cheaply, as from a sampled
+    /// kernel.
     pub is_sampled: bool,
-    /// For a pass over a's rows: the indices of some of them, and their results, row after row.
+    /// For a reduction on side a, the indices of these ranks' points of a, and the results for those points,
+    /// row-major in the same order.
     pub rows: (Vec<usize>, Vec<f64>),
+    /// For a reduction on side b, the partial results over these ranks' points of a.
     pub columns: Option<ColumnPartials>,
     pub entries: Vec<Entry>,
-    /// The pairs that the ranks visited on each processor, their waits for a GPU, and the paths that they took.
+    /// The number of pairs that these ranks visited in each step of their work, with the processor that ran
+    /// it.
     pub pairs: Vec<(Processor, u64)>,
+    /// The number of times that these ranks waited for a GPU.
     pub waits: u64,
-    pub taken: Paths,
+    /// The optimisation paths that at least one of these ranks took.
+    pub taken_paths: Paths,
 }
 
-/// For a pass over b's rows: each one's softmin and means over the points of a that some ranks hold.
+/// The partial result of a reduction on side b, over only the points of a that some of the ranks hold.
 #[derive(Serialize, Deserialize)]
 pub(super) struct ColumnPartials {
     pub epsilon: f64,
+    /// The partial softmin of each point of b, in cost units.
     pub softmin: Vec<f64>,
+    /// The partial mean cost or mean features of each point of b, row-major. Empty for a plain softmin.
     pub means: Vec<f64>,
 }
 
-/// A rank's rows. They are dealt in short runs, so that each rank has some of every region and as much work.
-pub(super) fn share(order: &[usize], rank: usize, size: usize) -> Vec<usize> {
+/// Returns the rows that belong to `rank`. `order` is cut into short runs that are assigned round-robin, so
+/// that every rank covers every region of space and has about the same work.
+pub(super) fn rows_of_rank(order: &[usize], rank: usize, rank_count: usize) -> Vec<usize> {
     order
-        .chunks((order.len() / (MIN_RUNS_PER_RANK * size)).clamp(1, MAX_DEALT_ROWS))
+        .chunks((order.len() / (MIN_RUNS_PER_RANK * rank_count)).clamp(1, MAX_RUN_ROWS))
         .skip(rank)
-        .step_by(size)
+        .step_by(rank_count)
         .flatten()
         .copied()
         .collect()
@@ -126,7 +153,7 @@ impl Default for WireMatrix {
 }
 
 impl WireMatrix {
-    /// Some rows of a matrix, in its own precision.
+    /// Copies the given `rows` of `matrix`, keeping its precision (f32 or f64).
     pub fn of(matrix: &Matrix, rows: &[usize]) -> Self {
         let width = matrix.ncols();
         match matrix.as_f32() {
@@ -146,19 +173,22 @@ impl WireMatrix {
 }
 
 impl Reply {
+    /// Returns the reply in `result`, or for an error a reply that carries its message, prefixed with `rank`.
     pub fn of(rank: usize, result: Result<Reply>) -> Self {
         result
             .unwrap_or_else(|error| Self { error: Some(format!("rank {rank}: {error}")), ..Self::default() })
     }
 
+    /// Combines the reply of other ranks with this one. Rows and entries are concatenated, counters are
+    /// added, and the partial softmins of b's points are combined by log-sum-exp.
     pub fn merge(&mut self, other: Reply) {
         self.error = self.error.take().or(other.error);
         self.gpu_failure = self.gpu_failure.take().or(other.gpu_failure);
         self.roundoff = self.roundoff.max(other.roundoff);
         self.rate += other.rate;
-        self.allowed = self.allowed.union(other.allowed);
+        self.allowed_paths = self.allowed_paths.union(other.allowed_paths);
         self.is_sampled &= other.is_sampled;
-        self.taken = self.taken.union(other.taken);
+        self.taken_paths = self.taken_paths.union(other.taken_paths);
         self.rows.0.extend(other.rows.0);
         self.rows.1.extend(other.rows.1);
         self.entries.extend(other.entries);

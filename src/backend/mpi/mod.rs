@@ -1,5 +1,7 @@
-//! Operators whose rows are dealt among MPI ranks. Rank 0 broadcasts what a pass has for b's points, sends each rank
-//! what it has for that rank's rows of a, and gets the replies merged up a binary tree.
+//! The MPI backend, which divides the points of a among the ranks and gives each rank all of b.
+//!
+//! For each pass, rank 0 broadcasts the data that is indexed by b's points and sends each rank the data for
+//! its own points of a. The replies are merged up a binary tree.
 
 mod leader;
 mod message;
@@ -15,7 +17,7 @@ use ::mpi::environment::threading_support;
 use ::mpi::traits::Communicator;
 
 use self::leader::{EndOnDrop, Leader, LeaderCommand};
-use self::message::{Common, RankRequest, Reply};
+use self::message::{RankBroadcast, RankRequest, Reply};
 use self::wire::Wire;
 use self::worker::Worker;
 use super::Ranks;
@@ -23,23 +25,30 @@ use crate::error::{Error, Result};
 
 use crate::ops::{Accuracy, Meter, Prepared, Uploaded};
 
-/// The device of one rank.
+/// The CPU or GPU device on which one MPI rank computes its part of each pass.
 pub(crate) trait LocalDevice: Clone + Send + Sync {
+    /// Prepares a geometry on this device and returns its operators.
     fn upload(&self, prepared: &Prepared, accuracy: Accuracy) -> Result<Uploaded>;
 
+    /// Returns the error that made this device fall back from its GPU to the CPU, if that has happened.
     fn gpu_failure(&self) -> Option<&Error>;
 
-    /// This device, with its work recorded by `meter`.
+    /// Returns a handle to this device that records its work in `meter`.
     fn with_meter(&self, meter: &Meter) -> Self;
 }
 
-/// Runs `work` on rank 0, with its own device and the ranks, while every rank answers the passes that it asks for.
+/// Runs `work` on rank 0 while every rank serves the passes that it requests. All ranks must call this, each
+/// with its `own` device or the error from opening it. `work` receives rank 0's device and a handle to the
+/// ranks.
+///
+/// Returns `Some(result)` on rank 0 and `None` on the others. Every rank returns an error if any rank cannot
+/// start or if `work` fails.
 pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
     communicator: &impl Communicator,
     own: Result<D>,
     work: impl FnOnce(D, Arc<dyn Ranks>) -> Result<T, E> + Send,
 ) -> Result<Option<T>, E> {
-    // A duplicate keeps these messages apart from the caller's.
+    // A duplicate communicator keeps ferrot's messages separate from the caller's.
     let wire = Wire(communicator.duplicate());
     let worker =
         check_threading(threading_support()).and(own).and_then(|device| Worker::new(device, wire.rank()));
@@ -51,7 +60,7 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
     let mut worker = worker?;
     if wire.rank() > 0 {
         loop {
-            let common = wire.broadcast(&Common::default());
+            let common = wire.broadcast(&RankBroadcast::default());
             match wire.receive(0) {
                 RankRequest::End(message) => {
                     return message.map_or(Ok(None), |message| Err(Error::Rank(message).into()));
@@ -71,7 +80,7 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
             work(device, ranks)
         });
         while let Ok(Some(LeaderCommand { common, request, reply })) = commands.recv() {
-            let common = ask(&wire, &common, &request);
+            let common = send_requests(&wire, &common, &request);
             let merged = wire.merge(worker.answer(request(0), common));
             if let Some(failure) = &merged.gpu_failure {
                 leader.gpu_failure.get_or_init(|| Error::Rank(failure.clone()));
@@ -87,22 +96,30 @@ pub(crate) fn run<D: LocalDevice, T: Send, E: From<Error> + Display + Send>(
         Ok(result) => result.as_ref().err().map(|error| format!("{error:#}")),
         Err(_) => Some("rank 0 panicked".into()),
     };
-    ask(&wire, &Common::default(), &|_| RankRequest::End(failure.clone()));
+    send_requests(&wire, &RankBroadcast::default(), &|_| RankRequest::End(failure.clone()));
     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(Some)
 }
 
-/// Sends the other ranks their requests, one at a time so that rank 0 holds one share at most.
-fn ask(wire: &Wire, common: &Common, request: &dyn Fn(usize) -> RankRequest) -> Common {
+/// Broadcasts `common` from rank 0 and sends `request(rank)` to every other rank. Requests are built one at a
+/// time, so that rank 0 holds at most one rank's data. Returns rank 0's own copy of `common`.
+fn send_requests(
+    wire: &Wire,
+    common: &RankBroadcast,
+    request: &dyn Fn(usize) -> RankRequest,
+) -> RankBroadcast {
     let common = wire.broadcast(common);
     (1..wire.size()).for_each(|rank| wire.send(rank, &request(rank)));
     common
 }
 
-/// The solver and the kernels have threads of their own, which MPI must allow for.
+/// Returns an error unless the thread level that MPI `granted` is at least `Funneled`, which is needed
+/// because the solver and the kernels run on other threads than the one that calls MPI.
 fn check_threading(granted: Threading) -> Result<()> {
     if granted < Threading::Funneled {
         return Err(Error::Rank(
-            "MPI has granted the thread level Single, and ferrot needs Funneled; start it with `initialize_with_threading`".into(),
+            "MPI has granted the thread level Single, and ferrot needs Funneled; start MPI with \
+             `initialize_with_threading(Threading::Funneled)`"
+                .into(),
         ));
     }
     Ok(())

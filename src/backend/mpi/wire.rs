@@ -1,4 +1,4 @@
-//! Messages over a communicator.
+//! Sends serialised values of any size between MPI ranks.
 
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, Destination, Root, Source};
@@ -7,9 +7,11 @@ use serde::de::DeserializeOwned;
 
 use super::message::Reply;
 
-/// The most bytes of one MPI message, whose length is a signed 32-bit number.
-const PIECE: usize = 1 << 30;
+/// The most bytes in one MPI message. MPI lengths are signed 32-bit integers, so a larger value is sent in
+/// pieces.
+const MAX_MESSAGE_BYTES: usize = 1 << 30;
 
+/// An MPI communicator that sends serialisable values, each as its length followed by its `postcard` bytes.
 pub(super) struct Wire(pub SimpleCommunicator);
 
 fn encode(value: &impl Serialize) -> Vec<u8> {
@@ -29,33 +31,34 @@ impl Wire {
         self.0.size() as usize
     }
 
-    /// Rank 0's value.
+    /// Broadcasts rank 0's `value` and returns it on every rank. The other ranks' `value` is ignored.
     pub fn broadcast<T: Serialize + DeserializeOwned>(&self, value: &T) -> T {
         let (root, mut bytes) =
             (self.0.process_at_rank(0), if self.rank() == 0 { encode(value) } else { Vec::new() });
         let mut len = bytes.len() as u64;
         root.broadcast_into(&mut len);
         bytes.resize(len as usize, 0);
-        bytes.chunks_mut(PIECE).for_each(|piece| root.broadcast_into(piece));
+        bytes.chunks_mut(MAX_MESSAGE_BYTES).for_each(|piece| root.broadcast_into(piece));
         decode(&bytes)
     }
 
     pub fn send(&self, rank: usize, value: &impl Serialize) {
         let (receiver, bytes) = (self.0.process_at_rank(rank as i32), encode(value));
         receiver.send(&(bytes.len() as u64));
-        bytes.chunks(PIECE).for_each(|piece| receiver.send(piece));
+        bytes.chunks(MAX_MESSAGE_BYTES).for_each(|piece| receiver.send(piece));
     }
 
     pub fn receive<T: DeserializeOwned>(&self, rank: usize) -> T {
         let sender = self.0.process_at_rank(rank as i32);
         let mut bytes = vec![0u8; sender.receive::<u64>().0 as usize];
-        for piece in bytes.chunks_mut(PIECE) {
+        for piece in bytes.chunks_mut(MAX_MESSAGE_BYTES) {
             sender.receive_into(piece);
         }
         decode(&bytes)
     }
 
-    /// Merges the replies up a binary tree. Rank 0 gets them all, in an order that never varies.
+    /// Merges every rank's `reply` up a binary tree, in a fixed order so that the result is reproducible.
+    /// Returns the merge of all replies on rank 0, and of its own subtree on any other rank.
     pub fn merge(&self, mut reply: Reply) -> Reply {
         for child in (2 * self.rank() + 1..self.size()).take(2) {
             reply.merge(self.receive(child));

@@ -1,4 +1,4 @@
-//! The operations on arrays, by their definitions.
+//! The reference [`DeviceArray`]: each matrix operation written directly from its definition, in f64.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use crate::numeric::Matrix;
 use crate::ops::array::{Comparison, DeviceArray, downcast, record_array_step};
 use crate::ops::{Array, ArrayCosts, Meter, Operators, Processor};
 
+/// An f64 matrix whose operations are plain loops, against which the other backends' arrays are checked.
 pub(crate) struct ReferenceArray {
     pub matrix: Matrix,
     pub meter: Meter,
@@ -19,11 +20,12 @@ fn matrix_of(array: &dyn DeviceArray) -> &Matrix {
 }
 
 impl ReferenceArray {
-    /// Adds an operation that visits each entry of `matrix` to the account of the call's work.
+    /// Records in the call's meter one operation that visits every entry of `matrix`.
     fn record_visit(&self, matrix: &Matrix) {
         record_array_step(&self.meter, Processor::CpuF64, [matrix.nrows(), matrix.ncols()]);
     }
 
+    /// Wraps the `matrix` that an operation computed in a new array, and records the operation.
     fn result(&self, matrix: Matrix) -> Result<Array> {
         self.record_visit(&matrix);
         Ok(Arc::new(Self { matrix, meter: self.meter.clone() }))

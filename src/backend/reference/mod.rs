@@ -1,5 +1,10 @@
-//! Plain f64 loops that read like the paper: the judge of the other backends. It shares no kernel
-//! code with them.
+//! The reference backend: single-threaded f64 loops written directly from the definitions, such as
+//!
+//! ```text
+//! softmin_i = −ε log Σ_j exp((bias_j − C_ij) / ε)
+//! ```
+//!
+//! The other backends are checked against it, so it shares no kernel code with them.
 
 mod array;
 
@@ -11,32 +16,35 @@ use crate::numeric::kd_order::LOW_DIMENSION;
 use crate::numeric::statistics::highest;
 use crate::ops::{Entry, Features, Meter, Operators, Pass, PassHint, Sink, Softmin};
 
-/// Terms under e^−60 of the largest change no sum of fewer than 10¹⁰ in f64, and their exponentials are the slow part.
+/// A log-sum-exp skips the terms below `exp(−NEGLIGIBLE_EXPONENT)` times its largest. Fewer than 10¹⁰ such
+/// terms cannot change an f64 sum, and their exponentials are the slow part.
 const NEGLIGIBLE_EXPONENT: f64 = 60.0;
 
+/// The reference implementation of [`Operators`]: plain f64 loops over all pairs, in the problem's own units.
 pub(crate) struct Reference {
     geometry: Geometry,
     meter: Meter,
 }
 
 impl Reference {
-    /// Operators whose passes no call's account records.
+    /// Returns reference operators on `geometry` whose passes are not recorded in any call's meter.
     pub fn new(geometry: Geometry) -> Self {
         Self { geometry, meter: Meter::default() }
     }
 
+    /// Returns these operators with their passes recorded in `meter`.
     pub fn with_meter(self, meter: &Meter) -> Self {
         Self { meter: meter.clone(), ..self }
     }
 
-    /// Starts a pass: adds it to the account of the call's work, and gives its rows.
-    fn rows(&self, pass: Pass) -> std::ops::Range<usize> {
+    /// Records one pass over all pairs in the meter, and returns the range of its row indices.
+    fn start_pass(&self, pass: Pass) -> std::ops::Range<usize> {
         self.meter.record_costs(&self.geometry, "pass over all pairs, in plain loops", self.geometry.pairs());
         0..self.geometry.len(pass.side)
     }
 
-    /// The finite scores of a row.
-    fn row(&self, pass: Pass, row: usize) -> Vec<Entry> {
+    /// Returns the entries of `row` whose score `bias_j − C_ij` is finite.
+    fn finite_entries(&self, pass: Pass, row: usize) -> Vec<Entry> {
         let entry =
             |(column, bias)| Entry { row, column, score: bias - self.geometry.cost(pass.side, row, column) };
         let mut entries: Vec<Entry> = pass.bias.iter().enumerate().map(entry).collect();
@@ -44,20 +52,23 @@ impl Reference {
         entries
     }
 
-    /// The columns `j` of a row with their shares `P_ij`.
-    fn shares(&self, pass: Pass, row: usize) -> Vec<(usize, f64)> {
-        let entries = self.row(pass, row);
+    /// Returns `(j, P_ij)` for each column `j` that has a finite score in `row`, where
+    /// `P_ij ∝ exp(score_ij / ε)` is normalised to sum to 1 over the row.
+    fn probabilities(&self, pass: Pass, row: usize) -> Vec<(usize, f64)> {
+        let entries = self.finite_entries(pass, row);
         let top = top_score(&entries);
         let weight = |entry: &Entry| ((entry.score - top) / pass.epsilon).exp();
         let total: f64 = entries.iter().map(weight).sum();
         entries.iter().map(|entry| (entry.column, weight(entry) / total)).collect()
     }
 
+    /// Returns the softmin of a single `row`, in cost units. The work is not recorded in the meter.
     pub fn softmin_at(&self, pass: Pass, row: usize) -> f64 {
         softmin_of(pass, &mut self.geometry.costs_from(pass.side, row))
     }
 
-    /// The softmin at each of a few rows. In high dimension they share each reading of the columns' points.
+    /// Returns the softmin of each of a few `rows`. In high dimension their costs are computed together, so
+    /// that the rows share each read of the column points.
     pub fn softmins_at(&self, pass: Pass, rows: &[usize]) -> Vec<f64> {
         match &self.geometry {
             Geometry::Clouds { points, cost } if points[0].ncols() > LOW_DIMENSION => {
@@ -70,7 +81,8 @@ impl Reference {
     }
 }
 
-/// The softmin of a row, from its costs, which it turns into `scores`.
+/// Returns the softmin of one row. `scores` holds the row's costs on entry, and is overwritten with
+/// `bias − cost`.
 fn softmin_of(pass: Pass, scores: &mut [f64]) -> f64 {
     scores.iter_mut().zip(pass.bias).for_each(|(score, bias)| *score = bias - *score);
     let top = highest(scores);
@@ -84,20 +96,21 @@ fn top_score(entries: &[Entry]) -> f64 {
 
 impl Operators for Reference {
     fn softmin_with(&self, pass: Pass, _: PassHint) -> Result<Softmin> {
-        Ok(Softmin::unsampled(self.rows(pass).map(|i| self.softmin_at(pass, i)).collect()))
+        Ok(Softmin::unsampled(self.start_pass(pass).map(|i| self.softmin_at(pass, i)).collect()))
     }
 
     fn mean_cost(&self, pass: Pass) -> Result<Vec<f64>> {
-        let mean =
-            |i| self.shares(pass, i).iter().map(|&(j, p)| p * self.geometry.cost(pass.side, i, j)).sum();
-        Ok(self.rows(pass).map(mean).collect())
+        let mean = |i| {
+            self.probabilities(pass, i).iter().map(|&(j, p)| p * self.geometry.cost(pass.side, i, j)).sum()
+        };
+        Ok(self.start_pass(pass).map(mean).collect())
     }
 
     fn average(&self, pass: Pass, features: Features) -> Result<Matrix> {
         let width = features.count;
         let mut result = vec![0.0; self.geometry.len(pass.side) * width];
-        for i in self.rows(pass) {
-            for (j, p) in self.shares(pass, i) {
+        for i in self.start_pass(pass) {
+            for (j, p) in self.probabilities(pass, i) {
                 let slope = if features.sloped { self.geometry.slope(pass.side, i, j) } else { 1.0 };
                 for k in 0..width {
                     result[i * width + k] += p * slope * (features.value)(j, k);
@@ -108,15 +121,15 @@ impl Operators for Reference {
     }
 
     fn best(&self, pass: Pass, k: usize, sink: Sink) -> Result<()> {
-        self.rows(pass).try_for_each(|i| {
-            let mut entries = self.row(pass, i);
+        self.start_pass(pass).try_for_each(|i| {
+            let mut entries = self.finite_entries(pass, i);
             entries.sort_by(|x, y| y.score.total_cmp(&x.score));
             entries.into_iter().take(k).try_for_each(&mut *sink)
         })
     }
 
     fn entries(&self, pass: Pass, floors: &[f64], sink: Sink) -> Result<()> {
-        let entries = self.rows(pass).flat_map(|i| self.row(pass, i));
+        let entries = self.start_pass(pass).flat_map(|i| self.finite_entries(pass, i));
         entries.filter(|entry| entry.score > floors[entry.row]).try_for_each(sink)
     }
 }

@@ -1,141 +1,166 @@
-//! One visit to the kept tiles of G, which sums its rows, its columns or both.
+//! One loop over the kept tiles of the absorbed kernel G, which computes `G v`, `Gᵀ u` or both.
 //!
-//! The row tiles of a are dealt in turn to a few *shares*, so each has some of every region and as much work. A share
-//! stores its first column tiles, as far as its part of the budget goes, and computes the others on each matvec. The entries are
-//! the same either way, so no softmin depends on the budget.
+//! The row tiles of a are assigned round-robin to a few *shards*, which run in parallel. Each shard thus
+//! covers every region of space and has about the same work. A shard stores its first row tiles, up to its
+//! part of the memory budget, and recomputes the others in every matvec. Stored and recomputed entries are
+//! identical, so the budget does not affect the result of an exact softmin.
 
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use rayon::prelude::*;
 
-use super::stored::{StoredKernel, StoredShare};
-use super::tiles::{Evaluator, Scratch, TILE_BYTES};
+use super::stored::{StoredKernel, StoredShard};
+use super::tiles::{GROUP_ROWS, GROUPS_PER_ROW_TILE, GroupScratch, TILE_BYTES, TileEvaluator};
 use crate::backend::cpu::{Cpu, GemmFloat};
 use crate::model::Side;
 use crate::numeric::checkpoint;
 use crate::ops::Reservation;
+use crate::ops::lowering::TILE_ROWS;
 use crate::ops::lowering::screening::Screening;
-use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 
-/// Kept pairs per share, below which waking a thread costs more than it saves.
-const MIN_SHARE_PAIRS: usize = 1 << 18;
-/// More shares than threads let the others make up for a thread that is held up.
-const SHARES_PER_THREAD: usize = 3;
-/// A column's sum moves to f64 after this many row tiles, so that its rounding does not grow with the column.
+/// The fewest kept pairs per shard (parallel task). With fewer, waking a thread costs more time than it
+/// saves.
+const MIN_SHARD_PAIRS: usize = 1 << 18;
+/// The most shards (parallel tasks) per thread. Having several lets the other threads take over the work of
+/// one that is delayed.
+const SHARDS_PER_THREAD: usize = 3;
+/// The number of row tiles that are summed in the kernel's precision before a column's sum is moved to f64,
+/// so that its rounding error does not grow with the number of rows.
 const ROW_TILES_PER_SUM: usize = 64;
 
-/// What a matvec keeps of the tiles that it visits.
+/// Which of the kernel tiles that a matvec computes are stored for later passes.
 #[derive(Clone, Copy)]
 enum TilesToStore {
     Nothing,
-    /// Whole row tiles, up to this many tiles in each share.
+    /// Stores whole row tiles exactly, up to this many kernel tiles per shard.
     RowTiles(usize),
-    /// A sample of this many tiles of each column tile.
+    /// Stores a random sample of at most this many kernel tiles per row group.
     Sample(usize),
 }
 
-/// The factor of each row in the sums of the columns.
+/// The source of the row factors `u_i` in the column sums `Σ_i G_ij u_i` of the absorbed kernel G.
 #[derive(Clone, Copy)]
 pub(super) enum RowFactors<'a> {
-    /// The columns are not summed.
+    /// There are no row factors, and the column sums are not computed.
     None,
+    /// One factor per point of a. A row tile whose factors are all 0 is skipped.
     Given(&'a [f64]),
-    /// From the row and its own sum.
-    OfSum(&'a (dyn Fn(usize, f64) -> f64 + Sync)),
+    /// A function `(row, row_sum) ↦ factor`, which lets one loop over the tiles compute the row sums and then
+    /// the column sums.
+    FromRowSum(&'a (dyn Fn(usize, f64) -> f64 + Sync)),
 }
 
+/// A request for products with the absorbed kernel G: the row sums `G v`, the column sums `Gᵀ u`, or both.
 pub(super) struct Matvec<'a, T> {
     pub cpu: &'a Cpu<T>,
     pub screening: &'a Screening,
-    /// The factor of each column in the sums of the rows, in whole panels, if the rows are summed.
+    /// The factors `v_j` in the row sums `Σ_j G_ij v_j`, padded to whole panels. `None` skips the row sums.
     pub column_factors: Option<&'a [T]>,
     pub row_factors: RowFactors<'a>,
-    /// If the rows' costs are summed too, each column's shift plus its offset, in whole panels.
+    /// Each column's shift plus its cost offset, in kernel units and padded to whole panels, from which costs
+    /// are recovered from the kernel's entries. `None` skips the rows' weighted sums of costs.
     pub cost_shifts: Option<&'a [T]>,
 }
 
-/// What was not summed is empty, or 0.
+/// The result of a [`Matvec`]. Sums that it was not asked for are empty or 0.
 pub(super) struct MatvecSums {
-    /// Each row's sum, and that of its costs.
+    /// `[Σ_j G_ij v_j, Σ_j G_ij v_j (cost_ij + offset_j)]` for each point `i` of a, where G is the absorbed
+    /// kernel and v the column factors.
     pub rows: Vec<[f64; 2]>,
+    /// `Σ_i G_ij u_i` for each point `j` of b, where G is the absorbed kernel and u the row factors.
     pub columns: Vec<f64>,
-    /// The entries that were computed or read, in whole tiles.
+    /// The number of kernel entries that were computed or read, counting each tile in full.
     pub pairs: usize,
 }
 
 impl<T: GemmFloat> Matvec<'_, T> {
+    /// Returns the number of pairs in the tiles that the screening pass kept, including padding.
     fn kept_pairs(&self) -> usize {
         let [rows, columns] = self.cpu.lens.map(|len| len.next_multiple_of(TILE_ROWS) as f64);
         (self.screening.density * rows * columns) as usize
     }
 
-    fn shares(&self) -> usize {
-        let most = (SHARES_PER_THREAD * rayon::current_num_threads())
+    fn shard_count(&self) -> usize {
+        let most = (SHARDS_PER_THREAD * rayon::current_num_threads())
             .min(self.cpu.lens[Side::A].div_ceil(TILE_ROWS));
-        (self.kept_pairs() / MIN_SHARE_PAIRS).clamp(1, most)
+        (self.kept_pairs() / MIN_SHARD_PAIRS).clamp(1, most)
     }
 
+    /// Computes the requested sums, reading the tiles that are in `stored` and computing the others.
     pub fn run(&self, stored: Option<&StoredKernel>) -> MatvecSums {
-        self.over(
-            stored.map_or_else(|| self.shares(), |stored| stored.shares.len()),
+        self.run_shards(
+            stored.map_or_else(|| self.shard_count(), |stored| stored.shards.len()),
             stored,
             TilesToStore::Nothing,
         )
         .0
     }
 
-    /// The same, which also stores what the budget has room for.
+    /// Computes the requested sums, and returns with them as many of the kernel's tiles as fit in the memory
+    /// budget.
     pub fn run_and_store(&self) -> (MatvecSums, StoredKernel) {
-        // Shares differ a little in size, and what they leave unused goes back to the budget.
-        let wanted = 2 * self.kept_pairs().div_ceil(TILE_COLUMNS * T::LANES) * TILE_BYTES;
-        let (memory, count) = (self.cpu.budget.reserve_up_to(wanted), self.shares());
-        self.keeping(count, TilesToStore::RowTiles(memory.bytes() / TILE_BYTES / count), memory)
+        // Reserves twice the estimated size, because shards get equal parts of the memory but differ a little
+        // in size. The unused part is returned to the budget afterwards.
+        let wanted = 2 * self.kept_pairs().div_ceil(GROUP_ROWS * T::LANES) * TILE_BYTES;
+        let (memory, shard_count) = (self.cpu.budget.reserve_up_to(wanted), self.shard_count());
+        self.run_and_keep(
+            shard_count,
+            TilesToStore::RowTiles(memory.bytes() / TILE_BYTES / shard_count),
+            memory,
+        )
     }
 
-    /// The same, which also draws a sampled kernel. It does nothing if a sampled kernel would be too large a part of the kernel to save
-    /// time, or if the budget has no room for a useful one.
+    /// Computes the requested sums, and draws a sampled kernel from the tiles on the way.
+    ///
+    /// Returns `None`, with nothing computed, if the sample would be too large a fraction of the kernel to
+    /// save time, or if the memory budget cannot hold a useful sample.
     pub fn run_and_sample(&self) -> Option<(MatvecSums, StoredKernel)> {
-        let [column_tiles_a, column_tiles_b] =
-            self.cpu.lens.map(|len| len.div_ceil(TILE_ROWS) * COLUMN_TILES_PER_ROW_TILE);
-        let kept = self.kept_pairs() / (TILE_COLUMNS * T::LANES);
-        let (fewest, wanted) =
-            self.cpu.strategy.sample_size(kept, TILE_BYTES, column_tiles_a.max(column_tiles_b))?;
+        let [groups_a, groups_b] = self.cpu.lens.map(|len| len.div_ceil(TILE_ROWS) * GROUPS_PER_ROW_TILE);
+        let kept = self.kept_pairs() / (GROUP_ROWS * T::LANES);
+        let (fewest, wanted) = self.cpu.strategy.sample_size(kept, TILE_BYTES, groups_a.max(groups_b))?;
         let memory = self.cpu.budget.reserve_up_to(wanted * TILE_BYTES);
         let tiles = memory.bytes() / TILE_BYTES;
         (tiles >= fewest)
-            .then(|| self.keeping(self.shares(), TilesToStore::Sample(tiles / column_tiles_a), memory))
+            .then(|| self.run_and_keep(self.shard_count(), TilesToStore::Sample(tiles / groups_a), memory))
     }
 
-    fn keeping(
+    /// Computes the requested sums and stores the tiles that `keep` selects. `memory` is the reservation for
+    /// those tiles, and is shrunk to what they use.
+    fn run_and_keep(
         &self,
-        count: usize,
+        shard_count: usize,
         keep: TilesToStore,
         mut memory: Reservation,
     ) -> (MatvecSums, StoredKernel) {
-        let (sums, shares) = self.over(count, None, keep);
-        memory.shrink_to(shares.iter().map(|share| share.tiles() * TILE_BYTES).sum());
-        (sums, StoredKernel { shares, _memory: memory })
+        let (sums, shards) = self.run_shards(shard_count, None, keep);
+        memory.shrink_to(shards.iter().map(|shard| shard.tile_count() * TILE_BYTES).sum());
+        (sums, StoredKernel { shards, _memory: memory })
     }
 
-    /// In `count` shares.
-    fn over(
+    /// Runs the matvec as `shard_count` parallel shards, reading the tiles that are in `stored`. Returns the
+    /// merged sums, and each shard's newly stored tiles as selected by `keep`.
+    fn run_shards(
         &self,
-        count: usize,
+        shard_count: usize,
         stored: Option<&StoredKernel>,
         keep: TilesToStore,
-    ) -> (MatvecSums, Vec<StoredShare>) {
-        let (evaluator, nothing) =
-            (Evaluator::new(self.cpu, self.screening, self.cost_shifts.is_some()), StoredShare::default());
+    ) -> (MatvecSums, Vec<StoredShard>) {
+        let (evaluator, empty) = (
+            TileEvaluator::new(self.cpu, self.screening, self.cost_shifts.is_some()),
+            StoredShard::default(),
+        );
         let rows = self.cpu.lens[Side::A];
-        let share = |index: usize| {
-            let row_tiles = (index..rows.div_ceil(TILE_ROWS)).step_by(count);
-            let mut new = StoredShare::with_room(match keep {
+        let shard = |index: usize| {
+            let row_tiles = (index..rows.div_ceil(TILE_ROWS)).step_by(shard_count);
+            let mut new = StoredShard::with_capacity(match keep {
                 TilesToStore::Nothing => 0,
                 TilesToStore::RowTiles(tiles) => tiles,
-                TilesToStore::Sample(draws) => draws * row_tiles.len() * COLUMN_TILES_PER_ROW_TILE,
+                TilesToStore::Sample(draws) => draws * row_tiles.len() * GROUPS_PER_ROW_TILE,
             });
-            let old = stored.map_or(&nothing, |stored| &stored.shares[index]);
-            let sums = dispatch!(self.cpu.level, simd => self.share(simd, &evaluator, row_tiles, old, (keep, &mut new)));
+            let old = stored.map_or(&empty, |stored| &stored.shards[index]);
+            let sums = dispatch!(self.cpu.level, simd => {
+                self.run_shard(simd, &evaluator, row_tiles, old, (keep, &mut new))
+            });
             (vec![(sums.rows, new, sums.pairs)], sums.columns)
         };
         let merge = |(mut parts, mut columns): (Vec<_>, Vec<f64>), (more, other): (Vec<_>, Vec<f64>)| {
@@ -143,30 +168,35 @@ impl<T: GemmFloat> Matvec<'_, T> {
             columns.iter_mut().zip(other).for_each(|(sum, other)| *sum += other);
             (parts, columns)
         };
-        // Single shares fix the tree of additions, so that a result does not depend on the threads' timing.
-        let all = if count == 1 {
-            Some(share(0))
+        // One shard per rayon task fixes the order of the additions, so that the result does not depend on
+        // thread timing.
+        let all = if shard_count == 1 {
+            Some(shard(0))
         } else {
-            (0..count).into_par_iter().with_max_len(1).map(share).reduce_with(merge)
+            (0..shard_count).into_par_iter().with_max_len(1).map(shard).reduce_with(merge)
         };
         let (parts, mut columns) = all.unwrap_or_default();
         columns.truncate(self.cpu.lens[Side::B]);
         let rows = (0..rows)
-            .map(|i| parts[i / TILE_ROWS % count].0[i / TILE_ROWS / count * TILE_ROWS + i % TILE_ROWS])
+            .map(|i| {
+                parts[i / TILE_ROWS % shard_count].0[i / TILE_ROWS / shard_count * TILE_ROWS + i % TILE_ROWS]
+            })
             .collect();
         let pairs = parts.iter().map(|part| part.2).sum::<usize>().min(self.cpu.lens[0] * self.cpu.lens[1]);
         (MatvecSums { rows, columns, pairs }, parts.into_iter().map(|part| part.1).collect())
     }
 
-    /// The sums of a share's rows, row tile after row tile, and its part of the columns'.
+    /// Runs the matvec on one shard's `row_tiles`. Returns the sums of those rows, in that order, and their
+    /// contribution to the column sums. Tiles are read from `stored` where it has them, and those that `keep`
+    /// selects are appended to `new`.
     #[inline(always)]
-    fn share<S: Simd>(
+    fn run_shard<S: Simd>(
         &self,
         simd: S,
-        evaluator: &Evaluator<T>,
+        evaluator: &TileEvaluator<T>,
         row_tiles: impl ExactSizeIterator<Item = usize>,
-        stored: &StoredShare,
-        (keep, new): (TilesToStore, &mut StoredShare),
+        stored: &StoredShard,
+        (keep, new): (TilesToStore, &mut StoredShard),
     ) -> MatvecSums {
         let (len, count) = (self.cpu.lens[Side::A], row_tiles.len());
         let width = if let RowFactors::None = self.row_factors {
@@ -176,43 +206,44 @@ impl<T: GemmFloat> Matvec<'_, T> {
         };
         let mut sums =
             MatvecSums { rows: vec![[0.0; 2]; count * TILE_ROWS], columns: vec![0.0; width], pairs: 0 };
-        let (mut recent, mut scratch) =
-            (vec![T::default(); width], <[Scratch; COLUMN_TILES_PER_ROW_TILE]>::default());
+        let (mut partial_columns, mut scratch) =
+            (vec![T::default(); width], <[GroupScratch; GROUPS_PER_ROW_TILE]>::default());
         for (at, row_tile) in row_tiles.enumerate() {
             checkpoint();
-            let is_idle = matches!(self.row_factors, RowFactors::Given(factors)
-                if factors[row_tile * TILE_ROWS..len.min((row_tile + 1) * TILE_ROWS)].iter().all(|&factor| factor == 0.0));
-            let is_stored = at * COLUMN_TILES_PER_ROW_TILE < stored.column_tiles();
-            if !is_idle && !is_stored {
-                sums.pairs += evaluator.row_tile(simd, row_tile, &mut scratch);
-                if matches!(keep, TilesToStore::RowTiles(_))
-                    && new.column_tiles() == at * COLUMN_TILES_PER_ROW_TILE
+            let is_skipped = matches!(self.row_factors, RowFactors::Given(factors)
+                if factors[row_tile * TILE_ROWS..len.min((row_tile + 1) * TILE_ROWS)]
+                    .iter()
+                    .all(|&factor| factor == 0.0));
+            let is_stored = at * GROUPS_PER_ROW_TILE < stored.group_count();
+            if !is_skipped && !is_stored {
+                sums.pairs += evaluator.compute_row_tile(simd, row_tile, &mut scratch);
+                if matches!(keep, TilesToStore::RowTiles(_)) && new.group_count() == at * GROUPS_PER_ROW_TILE
                 {
                     new.add_row_tile(&scratch);
                 }
             }
-            for (column_tile, scratch) in scratch.iter().enumerate().filter(|_| !is_idle) {
+            for (group, scratch) in scratch.iter().enumerate().filter(|_| !is_skipped) {
                 let tiles = if is_stored {
-                    stored.column_tile(at * COLUMN_TILES_PER_ROW_TILE + column_tile)
+                    stored.group_tiles(at * GROUPS_PER_ROW_TILE + group)
                 } else {
                     scratch.tiles()
                 };
-                sums.pairs += if is_stored { tiles.panels.len() * TILE_COLUMNS * T::LANES } else { 0 };
-                let own = &mut sums.rows[at * TILE_ROWS + column_tile * TILE_COLUMNS..][..TILE_COLUMNS];
+                sums.pairs += if is_stored { tiles.panels.len() * GROUP_ROWS * T::LANES } else { 0 };
+                let group_sums = &mut sums.rows[at * TILE_ROWS + group * GROUP_ROWS..][..GROUP_ROWS];
                 if let Some(factors) = self.column_factors {
                     let totals = tiles.row_sums::<T, S>(simd, factors);
-                    own.iter_mut().zip(totals).for_each(|(row, sum)| row[0] = sum);
+                    group_sums.iter_mut().zip(totals).for_each(|(row, sum)| row[0] = sum);
                     if let TilesToStore::Sample(draws) = keep {
                         new.add_sample::<T, S>(
                             simd,
                             tiles,
                             (factors, totals),
-                            (draws, row_tile * COLUMN_TILES_PER_ROW_TILE + column_tile),
+                            (draws, row_tile * GROUPS_PER_ROW_TILE + group),
                         );
                     }
                     if let Some(shifts) = evaluator
                         .shifts_a
-                        .get(row_tile * COLUMN_TILES_PER_ROW_TILE + column_tile)
+                        .get(row_tile * GROUPS_PER_ROW_TILE + group)
                         .copied()
                         .zip(self.cost_shifts)
                     {
@@ -224,28 +255,28 @@ impl<T: GemmFloat> Matvec<'_, T> {
                             self.screening.inverse_temperature,
                             exponents,
                         );
-                        own.iter_mut().zip(costs).for_each(|(row, cost)| row[1] = cost);
+                        group_sums.iter_mut().zip(costs).for_each(|(row, cost)| row[1] = cost);
                     }
                 }
-                let mut factors = [T::default(); TILE_COLUMNS];
+                let mut factors = [T::default(); GROUP_ROWS];
                 for ((factor, row), &[sum, _]) in
-                    factors.iter_mut().zip(row_tile * TILE_ROWS + column_tile * TILE_COLUMNS..len).zip(&*own)
+                    factors.iter_mut().zip(row_tile * TILE_ROWS + group * GROUP_ROWS..len).zip(&*group_sums)
                 {
                     match self.row_factors {
                         RowFactors::None => {}
                         RowFactors::Given(given) => *factor = T::of(given[row]),
-                        RowFactors::OfSum(of_sum) => *factor = T::of(of_sum(row, sum)),
+                        RowFactors::FromRowSum(factor_from_sum) => *factor = T::of(factor_from_sum(row, sum)),
                     }
                 }
                 if width > 0 {
-                    tiles.add_to_columns::<T, S>(simd, factors, &mut recent);
+                    tiles.add_to_columns::<T, S>(simd, factors, &mut partial_columns);
                 }
             }
             if (at + 1) % ROW_TILES_PER_SUM == 0 || at + 1 == count {
                 sums.columns
                     .iter_mut()
-                    .zip(&mut recent)
-                    .for_each(|(sum, recent)| *sum += std::mem::take(recent).into());
+                    .zip(&mut partial_columns)
+                    .for_each(|(sum, partial_columns)| *sum += std::mem::take(partial_columns).into());
             }
         }
         sums

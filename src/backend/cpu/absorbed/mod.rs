@@ -1,8 +1,21 @@
-//! The matrix-vector form of the softmin, on the absorbed kernel G of a [screening pass](crate::ops::lowering::screening).
+//! The softmin as a matrix-vector product (matvec) with the absorbed kernel G of a
+//! [screening pass](crate::ops::lowering::screening), as in stabilised scaling with log-domain absorption
+//! (Schmitzer, 2019).
 //!
-//! A softmin at a's rows is a product with G, and one at b's a product with its transpose. Where a's update is affine,
-//! a row's factor in the second follows from its sum in the first, so one matvec gives both. Those sums of the columns are
-//! only a guess until b's pass comes, and its bias is compared with the factors that were used.
+//! With β the inverse temperature and s the screening pass's shifts, in kernel units:
+//!
+//! ```text
+//! G_ij      = 2^(β (s_i + s_j − cost_ij))
+//! v_j       = 2^(β (bias_j − s_j − top))              top = max_j (bias_j − s_j)
+//! softmin_i = s_i − top − log₂(Σ_j G_ij v_j) / β
+//! ```
+//!
+//! The scalings v are called *factors*. The softmin on side b is the corresponding product with Gᵀ. In this
+//! module, rows are always points of a and columns points of b.
+//!
+//! If the update of a's potential is affine, a row's factor in the product with Gᵀ follows from its sum in
+//! the product with G, so one matvec computes both. The column sums are then speculative: b's pass uses them
+//! only if the factors from its actual bias match the predicted ones.
 
 mod arena;
 mod matvec;
@@ -22,30 +35,40 @@ use crate::ops::lowering::screening_bound::MISMATCH_SHARE;
 use crate::ops::{AffineUpdate, INEXACT};
 use crate::strategy::Path;
 
-/// No factor is larger, in log₂, so that no sum overflows.
+/// The upper limit on log₂ of a row's predicted factor. A row that reaches it is left out of the speculative
+/// column sums, so that they cannot overflow.
 const MAX_LOG_FACTOR: f64 = 60.0;
-/// A looser pass, such as a inexact step, still needs the factors that this one does.
-const MAX_TOLERANCE: f64 = 1e-3;
+/// The cap on the truncation tolerance that is used to compare predicted row factors with the actual ones. A
+/// looser pass, such as an inexact softmin with its infinite tolerance, still needs factors this accurate.
+const MAX_MATCH_TOLERANCE: f64 = 1e-3;
 
-/// The sums of the columns that a matvec has found ahead of their pass.
-struct EarlySums {
-    /// Each row's factor, which is 0 if it was left out.
+/// The column sums for b's next softmin, computed ahead of time during a's softmin from predicted row
+/// factors.
+struct SpeculativeSums {
+    /// The predicted factor `u_i` of each point of a, or 0 for a row that was left out of the column sums.
     factors: Vec<f64>,
+    /// `Σ_i G_ij u_i` for each point `j` of b, where G is the absorbed kernel and u is `factors`.
     columns: Vec<f64>,
+    /// Whether the sums come from an inexact softmin, in which case only another inexact softmin may use
+    /// them.
     is_inexact: bool,
 }
 
+/// The cached data that is valid for one screening pass.
 #[derive(Default)]
 struct AbsorbedState {
-    /// The screening pass that the rest belongs to.
+    /// The screening pass from which the other fields were computed.
     screening: Weak<Screening>,
+    /// The exact tiles of the absorbed kernel, as many as fit in the memory budget.
     kernel: Option<Arc<StoredKernel>>,
+    /// A random sample of the absorbed kernel's tiles, for inexact softmins.
     sampled_kernel: Option<Arc<StoredKernel>>,
-    early: Option<EarlySums>,
+    speculative: Option<SpeculativeSums>,
 }
 
 impl AbsorbedState {
-    /// The tiles that a pass reads.
+    /// Returns the stored tiles for `pass` to read: the sampled kernel if the pass is inexact and there is
+    /// one, or else the exact tiles. `None` means that every tile must be computed.
     fn tiles_for(&self, pass: KernelPass) -> Option<Arc<StoredKernel>> {
         self.sampled_kernel
             .clone()
@@ -54,16 +77,19 @@ impl AbsorbedState {
     }
 }
 
+/// Computes softmins as products with the absorbed kernel, and caches its tiles between passes.
 #[derive(Default)]
 pub(super) struct Absorbed(Mutex<AbsorbedState>);
 
 impl Absorbed {
-    /// Never held across parallel work, as rayon may run another caller's pass on the same thread.
+    /// Locks the cached state. The guard must not be held across parallel work, because rayon may run another
+    /// caller's pass on the same thread, which would deadlock.
     fn state(&self) -> MutexGuard<'_, AbsorbedState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The state, rid of whatever belongs to another screening pass.
+    /// Locks the cached state, first clearing it if it was computed from a screening pass other than
+    /// `screening`.
     fn state_for(&self, screening: &Arc<Screening>) -> MutexGuard<'_, AbsorbedState> {
         let mut state = self.state();
         if state.screening.as_ptr() != Arc::as_ptr(screening) {
@@ -72,11 +98,12 @@ impl Absorbed {
         state
     }
 
-    /// Gives the memory of the stored tiles back to the budget.
+    /// Drops the stored tiles and speculative sums, and returns the tiles' memory to the budget.
     pub fn free(&self) {
         *self.state() = AbsorbedState::default();
     }
 
+    /// Returns whether a sampled kernel is cached for a live screening pass at this inverse temperature.
     pub fn has_sampled_kernel(&self, inverse_temperature: f64) -> bool {
         let state = self.state();
         state.sampled_kernel.is_some()
@@ -86,7 +113,9 @@ impl Absorbed {
                 .is_some_and(|screening| screening.inverse_temperature == inverse_temperature)
     }
 
-    /// Runs a matvec over a's rows, and keeps a sampled kernel or the kernel from it if it is time to.
+    /// Runs `matvec` for a softmin on side a, on the stored tiles if there are any. Otherwise it computes the
+    /// tiles, and on the way samples them if the pass's hint asks for a sample, or stores them if enough
+    /// passes remain to repay that.
     fn run<T: GemmFloat>(
         &self,
         matvec: &Matvec<T>,
@@ -114,7 +143,9 @@ impl Absorbed {
         }
     }
 
-    /// The softmin's reduction at a's rows, over a screening pass's tiles. With b's `offsets`, it has the channel of costs too.
+    /// Reduces a pass on side a over the tiles that `screening` kept. Returns a reference score and a sum of
+    /// weights relative to it for each row. With per-column `offsets`, each row also gets the weighted sum of
+    /// `cost_ij + offsets[j]`.
     pub fn reduce_rows<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
@@ -122,16 +153,18 @@ impl Absorbed {
         pass: KernelPass,
         offsets: Option<&[f64]>,
     ) -> Vec<f64> {
-        // A column with no entries still has some at the floor, whose costs must be of no size.
+        // A column whose shift stands for −∞ still has tiny entries in the kept tiles, because entries are
+        // clamped from below. A shift of 0 keeps the costs recovered from them from being huge.
         let cost_shift =
             |(&shift, offset): (&f64, &f64)| if shift < UNREACHABLE { 0.0 } else { shift + offset };
         let cost_shifts = offsets
             .map(|offsets| in_panels(screening.shifts[Side::B].iter().zip(offsets).map(cost_shift), 0.0));
         let (top, factors) = screening.factors(pass);
         let least_sum = screening.least_sum(&factors, pass.truncation_tolerance);
-        let factors = in_panels(factors.into_iter().map(flushed(screening)), 0.0);
+        let factors = in_panels(factors.into_iter().map(flush_to_zero(screening)), 0.0);
         let next_factor = pass.hint.update.map(|update| next_factor(screening, update, least_sum));
-        let row_factors = next_factor.as_ref().map_or(RowFactors::None, |factor| RowFactors::OfSum(factor));
+        let row_factors =
+            next_factor.as_ref().map_or(RowFactors::None, |factor| RowFactors::FromRowSum(factor));
         let matvec = Matvec {
             cpu,
             screening,
@@ -145,18 +178,22 @@ impl Absorbed {
         let factors = next_factor
             .as_ref()
             .map(|factor| rows.iter().enumerate().map(|(i, row)| factor(i, row[0])).collect());
-        self.state_for(screening).early = factors.map(|factors| EarlySums {
+        self.state_for(screening).speculative = factors.map(|factors| SpeculativeSums {
             factors,
             columns,
             is_inexact: pass.truncation_tolerance == INEXACT,
         });
         let row = |([sum, cost], shift): ([f64; 2], &f64)| {
-            reduced(top - shift, sum).into_iter().chain(offsets.map(|_| cost))
+            reduction_row(top - shift, sum).into_iter().chain(offsets.map(|_| cost))
         };
         rows.into_iter().zip(&screening.shifts[Side::A]).flat_map(row).collect()
     }
 
-    /// The same at b's rows. If the last matvec guessed its factors, only the rows that it left out remain to be summed.
+    /// Reduces a softmin on side b over the tiles that `screening` kept. Returns a reference score and a sum
+    /// of weights relative to it for each point of b.
+    ///
+    /// If the preceding matvec predicted the factors of a's points correctly, its column sums are reused, and
+    /// only the points that it left out are summed here.
     pub fn reduce_columns<T: GemmFloat>(
         &self,
         cpu: &Cpu<T>,
@@ -164,23 +201,25 @@ impl Absorbed {
         pass: KernelPass,
     ) -> Vec<f64> {
         let mut state = self.state_for(screening);
-        let (early, kernel) = (state.early.take(), state.tiles_for(pass));
+        let (speculative, kernel) = (state.speculative.take(), state.tiles_for(pass));
         drop(state);
         let (top, mut factors) = screening.factors(pass);
-        let confirmed = early
-            .filter(|early| !early.is_inexact || pass.truncation_tolerance == INEXACT)
-            .and_then(|early| {
-                let scale = early
-                    .scale_of(&factors, MISMATCH_SHARE * pass.truncation_tolerance.min(MAX_TOLERANCE))?;
+        let confirmed = speculative
+            .filter(|speculative| !speculative.is_inexact || pass.truncation_tolerance == INEXACT)
+            .and_then(|speculative| {
+                let scale = speculative.scale_of(
+                    &factors,
+                    MISMATCH_SHARE * pass.truncation_tolerance.min(MAX_MATCH_TOLERANCE),
+                )?;
                 factors
                     .iter_mut()
-                    .zip(&early.factors)
+                    .zip(&speculative.factors)
                     .filter(|pair| *pair.1 > 0.0)
                     .for_each(|(factor, _)| *factor = 0.0);
                 cpu.meter.record_path(Path::BothSides);
-                Some(early.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
+                Some(speculative.columns.into_iter().map(|sum| sum / scale).collect::<Vec<_>>())
             });
-        let factors: Vec<f64> = factors.into_iter().map(flushed(screening)).collect();
+        let factors: Vec<f64> = factors.into_iter().map(flush_to_zero(screening)).collect();
         let mut sums = confirmed.unwrap_or_else(|| vec![0.0; cpu.lens[Side::B]]);
         if factors.iter().any(|&factor| factor > 0.0) {
             let matvec = Matvec {
@@ -192,26 +231,27 @@ impl Absorbed {
             };
             let MatvecSums { columns, pairs, .. } = matvec.run(kernel.as_deref());
             cpu.record(step_name(pass), pairs);
-            sums.iter_mut().zip(columns).for_each(|(sum, rest)| *sum += rest);
+            sums.iter_mut().zip(columns).for_each(|(sum, remainder)| *sum += remainder);
         }
         sums.into_iter()
             .zip(&screening.shifts[Side::B])
-            .flat_map(|(sum, shift)| reduced(top - shift, sum))
+            .flat_map(|(sum, shift)| reduction_row(top - shift, sum))
             .collect()
     }
 }
 
-impl EarlySums {
-    /// Its factors over the `true_factors`, if that is one number to within `mismatch` wherever it used any.
-    fn scale_of(&self, true_factors: &[f64], mismatch: f64) -> Option<f64> {
-        let used = || self.factors.iter().zip(true_factors).filter(|pair| *pair.0 > 0.0);
+impl SpeculativeSums {
+    /// Returns the common ratio of the predicted factors to `actual_factors`, over the rows whose predicted
+    /// factor is not 0. Returns `None` if there is no such ratio to within the relative error `mismatch`.
+    fn scale_of(&self, actual_factors: &[f64], mismatch: f64) -> Option<f64> {
+        let used = || self.factors.iter().zip(actual_factors).filter(|pair| *pair.0 > 0.0);
         let scale = used().max_by(|x, y| x.0.total_cmp(y.0)).map(|(used, factor)| used / factor)?;
-        let is_right = used().all(|(used, factor)| (scale * factor - used).abs() <= mismatch * used);
-        (is_right && scale.is_normal()).then_some(scale)
+        let all_match = used().all(|(used, factor)| (scale * factor - used).abs() <= mismatch * used);
+        (all_match && scale.is_normal()).then_some(scale)
     }
 }
 
-/// What a matvec for this pass is called in the account of a call's work.
+/// Returns the description under which the matvec for `pass` is recorded in the call's meter.
 fn step_name(pass: KernelPass) -> &'static str {
     if pass.truncation_tolerance == INEXACT {
         "pass over a sample of the screened tiles, which only proposes a step"
@@ -220,24 +260,32 @@ fn step_name(pass: KernelPass) -> &'static str {
     }
 }
 
-/// A row of a reduction. One that has no tile reaches nothing, as far as these tiles tell.
-fn reduced(top: f64, sum: f64) -> [f64; 2] {
+/// Returns one row of a reduction, `[top, sum]`. If `sum` is not a normal number, as for a row with no kept
+/// tile, returns a score of −[`FAR`] instead, which marks the row as having no reachable column in these
+/// tiles.
+fn reduction_row(top: f64, sum: f64) -> [f64; 2] {
     if sum.is_normal() { [top, sum] } else { [-FAR, 1.0] }
 }
 
-/// Takes a factor under the screening pass's floor as 0.
-fn flushed(screening: &Screening) -> impl Fn(f64) -> f64 {
+/// Returns a function that maps a factor below `2^screening.log_floor` to 0, so that no product is subnormal.
+fn flush_to_zero(screening: &Screening) -> impl Fn(f64) -> f64 {
     let floor = screening.log_floor.exp2();
     move |factor| if factor >= floor { factor } else { 0.0 }
 }
 
-/// A row's factor after `update`, from its sum. It is 0 for a row that will be streamed again, as its sum is not final.
+/// Returns a function `(row, sum) ↦ factor` that predicts, from a row's sum in a's softmin, its scaling
+/// factor in b's next softmin after `update`.
+///
+/// The function gives 0, which leaves the row out, if the factor is out of range or `sum < least_sum`. Such a
+/// sum is not final, because the row fails the truncation bound and will be recomputed over all columns.
 fn next_factor(
     screening: &Screening,
     update: &AffineUpdate,
     least_sum: f64,
 ) -> impl Fn(usize, f64) -> f64 + Sync {
-    // Up to a constant, the softmin is s − log₂(sum) / inverse temperature, and the next excess is offset + slope · softmin − s.
+    // With s the row's shift, its softmin is `s − log₂(sum) / inverse_temperature` up to a constant. The
+    // excess of its next bias over s is `offset + slope · softmin − s`, of which this is the part that does
+    // not depend on `sum`.
     let excess = |(&offset, &shift): (&f64, &f64)| {
         if offset.min(shift) < UNREACHABLE { -FAR } else { offset + (update.slope - 1.0) * shift }
     };

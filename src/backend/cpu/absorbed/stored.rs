@@ -1,57 +1,73 @@
-//! Tiles of G that are kept between sweeps: as many as fit, or a *sampled kernel* of them.
+//! The tiles of the absorbed kernel that are stored between matvecs: either as many exact tiles as fit in
+//! memory, or a *sampled kernel*.
 //!
-//! A sampled kernel draws each tile with a probability that grows with its share of its rows, and divides its entries by that. So
-//! its products are unbiased, its size is linear in the points, and the few pairs that dominate a row are always in it.
+//! A sampled kernel is drawn by systematic importance sampling with Horvitz-Thompson weights. In each row
+//! group,
+//!
+//! ```text
+//! p_t = min(1, rate · importance_t)       Σ_t p_t ≈ draws
+//! ```
+//!
+//! is the probability of keeping tile t, whose entries are then divided by `p_t`. A tile's importance grows
+//! with its fraction of its rows' mass. So the sample's products are unbiased, its size is linear in the
+//! number of points, and the few pairs that dominate a row are always in it.
 
 use fearless_simd::prelude::*;
 
 use super::arena::Arena;
-use super::tiles::{Scratch, Tiles};
+use super::tiles::{GROUP_ROWS, GROUPS_PER_ROW_TILE, GroupScratch, GroupTiles};
 use crate::backend::cpu::GemmFloat;
 use crate::numeric::random::uniform_at;
 use crate::ops::Reservation;
-use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS};
 
-/// Rounds in which the draws that the certain tiles leave over go to the others.
-const FILLING_ROUNDS: usize = 4;
+/// The number of fixed-point iterations for the sampling rate. Each one caps the most important tiles at
+/// probability 1 and redistributes their surplus draws to the other tiles.
+const RATE_ITERATIONS: usize = 4;
 
+/// Stored tiles of the absorbed kernel, exact or sampled, divided among the shards of the matvec that
+/// computed them.
 pub(super) struct StoredKernel {
-    pub shares: Vec<StoredShare>,
+    pub shards: Vec<StoredShard>,
+    /// The tiles' reservation in the memory budget, which is released on drop.
     pub _memory: Reservation,
 }
 
-/// The first column tiles of one share of a [`Matvec`](super::matvec::Matvec).
+/// The stored kernel tiles of one shard (parallel task) of a [`Matvec`](super::matvec::Matvec). They cover
+/// the shard's first row groups, and the matvec recomputes the rest.
 #[derive(Default)]
-pub(super) struct StoredShare {
+pub(super) struct StoredShard {
+    /// The index of the panel of b that each stored tile covers.
     panels: Vec<u32>,
     entries: Arena,
-    /// Where each column tile's tiles end.
+    /// For each stored row group, the offset in `panels` and `entries` just past its last tile.
     ends: Vec<usize>,
 }
 
-impl StoredShare {
-    pub fn with_room(tiles: usize) -> Self {
-        Self { entries: Arena::with_room(tiles), ..Self::default() }
+impl StoredShard {
+    pub fn with_capacity(tiles: usize) -> Self {
+        Self { entries: Arena::with_capacity(tiles), ..Self::default() }
     }
 
-    pub fn column_tiles(&self) -> usize {
+    pub fn group_count(&self) -> usize {
         self.ends.len()
     }
 
-    pub fn tiles(&self) -> usize {
+    pub fn tile_count(&self) -> usize {
         self.panels.len()
     }
 
-    pub fn column_tile(&self, at: usize) -> Tiles<'_> {
-        let range = at.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[at];
-        Tiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
+    /// Returns the stored tiles of the row group whose index within this shard is `group`.
+    pub fn group_tiles(&self, group: usize) -> GroupTiles<'_> {
+        let range = group.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[group];
+        GroupTiles { panels: &self.panels[range.clone()], entries: &self.entries.tiles()[range] }
     }
 
-    /// Stores the share's next row tile, if there is room.
-    pub fn add_row_tile(&mut self, column_tiles: &[Scratch; COLUMN_TILES_PER_ROW_TILE]) {
-        let tiles: usize = column_tiles.iter().map(|column_tile| column_tile.tiles().panels.len()).sum();
-        if tiles <= self.entries.room() {
-            for Tiles { panels, entries } in column_tiles.iter().map(Scratch::tiles) {
+    /// Appends the tiles of both row `groups` of the shard's next row tile, or nothing if they do not all
+    /// fit.
+    pub fn add_row_tile(&mut self, groups: &[GroupScratch; GROUPS_PER_ROW_TILE]) {
+        let tiles: usize = groups.iter().map(|group| group.tiles().panels.len()).sum();
+        if tiles <= self.entries.spare_capacity() {
+            for GroupTiles { panels, entries } in groups.iter().map(GroupScratch::tiles) {
                 self.panels.extend_from_slice(panels);
                 self.entries.extend(entries);
                 self.ends.push(self.panels.len());
@@ -59,26 +75,28 @@ impl StoredShare {
         }
     }
 
-    /// Stores at most `draws` tiles of the share's next column tile, whose rows have these `sums` under the columns' `factors`.
-    /// `seed` sets the draw.
+    /// Appends a random sample of at most `draws` of `tiles`, the shard's next row group, each divided by its
+    /// probability of being drawn. `factors` are the column factors and `sums` the group's row sums under
+    /// them, which set the probabilities. The same `seed` gives the same sample.
     #[inline(always)]
     pub fn add_sample<T: GemmFloat, S: Simd>(
         &mut self,
         simd: S,
-        tiles: Tiles,
-        (factors, sums): (&[T], [f64; TILE_COLUMNS]),
+        tiles: GroupTiles,
+        (factors, sums): (&[T], [f64; GROUP_ROWS]),
         (draws, seed): (usize, usize),
     ) {
-        let shares = tiles.shares::<T, S>(simd, factors, sums);
-        let (rate, mut position) = (sampling_rate(&shares, draws as f64), uniform_at(seed as u64));
-        // Systematic sampling spreads the draws over the columns, which are in spatial order.
-        for ((&panel, mut tile), share) in tiles.panels.iter().zip(tiles.entries.iter().copied()).zip(shares)
+        let importances = tiles.importances::<T, S>(simd, factors, sums);
+        let (rate, mut position) = (sampling_rate(&importances, draws as f64), uniform_at(seed as u64));
+        // Systematic sampling spreads the draws evenly over the columns, which are in spatial order.
+        for ((&panel, mut tile), importance) in
+            tiles.panels.iter().zip(tiles.entries.iter().copied()).zip(importances)
         {
-            let chance = (rate * share).min(1.0);
-            position += chance;
-            if position >= 1.0 && self.entries.room() > 0 {
+            let probability = (rate * importance).min(1.0);
+            position += probability;
+            if position >= 1.0 && self.entries.spare_capacity() > 0 {
                 position -= 1.0;
-                tile.scale::<T, S>(simd, 1.0 / chance);
+                tile.scale::<T, S>(simd, 1.0 / probability);
                 self.panels.push(panel);
                 self.entries.extend(&[tile]);
             }
@@ -87,13 +105,14 @@ impl StoredShare {
     }
 }
 
-/// A rate at which the chances `min(1, rate · share)` add up to nearly `draws`, and no more.
-fn sampling_rate(shares: &[f64], draws: f64) -> f64 {
-    (0..FILLING_ROUNDS).fold(0.0, |rate, _| {
-        let add = |(certain, rest), &share: &f64| {
-            if rate * share >= 1.0 { (certain + 1.0, rest) } else { (certain, rest + share) }
+/// Returns a `rate` at which the probabilities `min(1, rate · importance)` sum to nearly `draws`, and never
+/// to more.
+fn sampling_rate(importances: &[f64], draws: f64) -> f64 {
+    (0..RATE_ITERATIONS).fold(0.0, |rate, _| {
+        let add = |(certain, rest), &importance: &f64| {
+            if rate * importance >= 1.0 { (certain + 1.0, rest) } else { (certain, rest + importance) }
         };
-        let (certain, rest) = shares.iter().fold((0.0, 0.0), add);
+        let (certain, rest) = importances.iter().fold((0.0, 0.0), add);
         Some((draws - certain) / rest).filter(|next: &f64| next.is_finite()).unwrap_or(rate)
     })
 }

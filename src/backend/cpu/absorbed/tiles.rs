@@ -1,5 +1,13 @@
-//! Tiles of the absorbed kernel G, and their two products. Here a tile is a column tile of a by a panel of b, so a vector's
-//! lanes are points of b and neither product sums across lanes until a row ends.
+//! Tiles of the absorbed kernel G, and their products with a vector from either side:
+//!
+//! ```text
+//! G_ij       = 2^(inverse_temperature · (shift_i + shift_j − cost_ij))
+//! row sum    = Σ_j G_ij v_j
+//! column sum = Σ_i G_ij u_i
+//! ```
+//!
+//! Here a tile is a *row group* (8 points of a) by one panel of b. The SIMD lanes hold points of b, so
+//! neither product sums across lanes inside its loop over tiles.
 
 use bytemuck::{Pod, Zeroable};
 use fearless_simd::prelude::*;
@@ -11,22 +19,33 @@ use crate::ops::lowering::kernels::FAR;
 use crate::ops::lowering::screening::Screening;
 use crate::ops::lowering::{COLUMN_TILES_PER_ROW_TILE, TILE_COLUMNS, TILE_ROWS};
 
-/// A row's sum moves to f64 after this many tiles, so that its rounding does not grow with the row.
+/// The number of rows (points of a) in a row group. It equals the width of a column tile because scores are
+/// computed with the sides swapped: b along the SIMD lanes, and a in the role of columns.
+pub(super) const GROUP_ROWS: usize = TILE_COLUMNS;
+/// The number of row groups (8 rows each) in a row tile (16 rows).
+pub(super) const GROUPS_PER_ROW_TILE: usize = COLUMN_TILES_PER_ROW_TILE;
+
+/// The number of tiles that are summed in the kernel's precision before a row's sum is moved to f64, so that
+/// its rounding error does not grow with the length of the row.
 const TILES_PER_SUM: usize = 256;
-/// A row with a lower sum has nothing but entries at the floor.
+/// A row whose kernel sum is no larger than this has only entries that were clamped up to the underflow
+/// floor, so it is ignored when tiles are weighted for sampling.
 const MIN_SUM: f64 = 1e-15;
 
-/// A vector for each row of a column tile.
+/// The entries of the absorbed kernel for one row group (8 points of a) against one panel of b: one SIMD
+/// vector per row, held as bytes so that it serves f32 and f64.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub(super) struct Tile([u8; TILE_COLUMNS * VECTOR_BYTES]);
+pub(super) struct KernelTile([u8; GROUP_ROWS * VECTOR_BYTES]);
 
-impl Tile {
+impl KernelTile {
+    /// Loads the tile's entries for one `row` of its row group.
     #[inline(always)]
     fn line<T: GemmFloat, S: Simd>(&self, simd: S, row: usize) -> Vector<T, S> {
         Vector::<T, S>::from_slice(simd, &bytemuck::cast_slice(&self.0)[row * T::LANES..][..T::LANES])
     }
 
+    /// Multiplies every entry of the tile by `factor`.
     #[inline(always)]
     pub fn scale<T: GemmFloat, S: Simd>(&mut self, simd: S, factor: f64) {
         for line in bytemuck::cast_slice_mut(&mut self.0).chunks_exact_mut(T::LANES) {
@@ -35,47 +54,53 @@ impl Tile {
     }
 }
 
-/// The memory of one stored tile.
-pub(super) const TILE_BYTES: usize = size_of::<Tile>() + size_of::<u32>();
+/// The bytes that one stored tile takes: its entries and the index of its panel of b.
+pub(super) const TILE_BYTES: usize = size_of::<KernelTile>() + size_of::<u32>();
 
-/// Some tiles, each with its panel of b.
+/// The kept tiles of one row group (8 points of a) of the absorbed kernel. `entries[k]` is the tile against
+/// the panel of b whose index is `panels[k]`.
 #[derive(Clone, Copy)]
-pub(super) struct Tiles<'a> {
+pub(super) struct GroupTiles<'a> {
     pub panels: &'a [u32],
-    pub entries: &'a [Tile],
+    pub entries: &'a [KernelTile],
 }
 
-/// The tiles of one column tile while they are not stored.
+/// A reusable buffer for the freshly computed kernel tiles of one row group.
 #[derive(Default)]
-pub(super) struct Scratch {
+pub(super) struct GroupScratch {
+    /// The index of the panel of b that each tile covers.
     panels: Vec<u32>,
-    /// Those past the last panel are left from earlier column tiles.
-    entries: Vec<Tile>,
-    /// `log₂ G / inverse_temperature` for each entry, in a matvec that sums the costs. Otherwise it is empty.
-    exponents: Vec<Tile>,
+    /// The kernel entries of each tile. Only the first `panels.len()` are valid, and the rest are left over
+    /// from earlier row groups.
+    entries: Vec<KernelTile>,
+    /// `log₂ G_ij / inverse_temperature` for each kernel entry `G_ij`, from which its cost is recovered.
+    /// Empty unless the matvec also sums costs.
+    exponents: Vec<KernelTile>,
 }
 
-impl Scratch {
-    pub fn exponents(&self) -> &[Tile] {
+impl GroupScratch {
+    pub fn exponents(&self) -> &[KernelTile] {
         &self.exponents[..self.panels.len()]
     }
 
-    pub fn tiles(&self) -> Tiles<'_> {
-        Tiles { panels: &self.panels, entries: &self.entries[..self.panels.len()] }
+    pub fn tiles(&self) -> GroupTiles<'_> {
+        GroupTiles { panels: &self.panels, entries: &self.entries[..self.panels.len()] }
     }
 }
 
-/// Computes the tiles that a screening pass has kept.
-pub(super) struct Evaluator<'a, T> {
+/// Computes the absorbed kernel's entries in the tiles that a screening pass kept.
+pub(super) struct TileEvaluator<'a, T> {
     cpu: &'a Cpu<T>,
     screening: &'a Screening,
-    pub shifts_a: Vec<[T; TILE_COLUMNS]>,
-    /// In whole panels.
+    /// The screening pass's shifts of a, in kernel units, by row group.
+    pub shifts_a: Vec<[T; GROUP_ROWS]>,
+    /// The screening pass's shifts of b, in kernel units, padded to whole panels.
     shifts_b: Vec<T>,
+    /// Whether each entry's exponent is saved beside it, for a matvec that also sums costs.
     keeps_exponents: bool,
 }
 
-impl<'a, T: GemmFloat> Evaluator<'a, T> {
+impl<'a, T: GemmFloat> TileEvaluator<'a, T> {
     pub fn new(cpu: &'a Cpu<T>, screening: &'a Screening, keeps_exponents: bool) -> Self {
         let [a, b] = &screening.shifts;
         Self {
@@ -87,39 +112,39 @@ impl<'a, T: GemmFloat> Evaluator<'a, T> {
         }
     }
 
-    /// Leaves in `column_tiles` the tiles of a row tile that have an entry above the threshold. It returns the number of pairs
-    /// that it scored to find them.
+    /// Computes the kernel tiles of one `row_tile` of a into `groups`, one buffer per row group, and drops
+    /// those with no entry at or above the screening threshold. Returns the number of pairs scored.
     #[inline(always)]
-    pub fn row_tile<S: Simd>(
+    pub fn compute_row_tile<S: Simd>(
         &self,
         simd: S,
         row_tile: usize,
-        column_tiles: &mut [Scratch; COLUMN_TILES_PER_ROW_TILE],
+        groups: &mut [GroupScratch; GROUPS_PER_ROW_TILE],
     ) -> usize {
         let Screening { inverse_temperature, log_threshold, log_floor, .. } = *self.screening;
         let (pairs, exp2) = (self.cpu.pairs(Side::B), Exp2::<T, S>::new(simd, inverse_temperature));
         let (threshold, floor) =
             (T::of(log_threshold / inverse_temperature), T::of(log_floor / inverse_temperature));
         let (zero, columns) = (T::splat(simd, 0.0), self.screening.mask.row_tiles(Side::A, row_tile));
-        for column_tile in column_tiles.iter_mut() {
-            column_tile.panels.clear();
-            column_tile
+        for group in groups.iter_mut() {
+            group.panels.clear();
+            group
                 .entries
-                .resize(column_tile.entries.len().max(columns.len() * TILE_ROWS / T::LANES), Tile::zeroed());
-            column_tile
+                .resize(group.entries.len().max(columns.len() * TILE_ROWS / T::LANES), KernelTile::zeroed());
+            group
                 .exponents
-                .resize(if self.keeps_exponents { column_tile.entries.len() } else { 0 }, Tile::zeroed());
+                .resize(if self.keeps_exponents { group.entries.len() } else { 0 }, KernelTile::zeroed());
         }
-        let own = &self.cpu.column_tiles[Side::A][row_tile * COLUMN_TILES_PER_ROW_TILE..];
-        let mut scores = [[zero; TILE_COLUMNS]; COLUMN_TILES_PER_ROW_TILE];
+        let group_indices = &self.cpu.column_tiles[Side::A][row_tile * GROUPS_PER_ROW_TILE..];
+        let mut scores = [[zero; GROUP_ROWS]; GROUPS_PER_ROW_TILE];
         for &first in &columns {
             for panel in
                 first * TILE_ROWS / T::LANES..((first + 1) * TILE_ROWS).min(self.shifts_b.len()) / T::LANES
             {
                 let shifts = Vector::<T, S>::from_slice(simd, &self.shifts_b[panel * T::LANES..][..T::LANES]);
-                let own = &own[..own.len().min(COLUMN_TILES_PER_ROW_TILE)];
-                pairs.fill(simd, panel, own, &self.shifts_a, &mut scores);
-                for (column_tile, scores) in column_tiles.iter_mut().zip(&scores[..own.len()]) {
+                let group_indices = &group_indices[..group_indices.len().min(GROUPS_PER_ROW_TILE)];
+                pairs.fill_scores(simd, panel, group_indices, &self.shifts_a, &mut scores);
+                for (group, scores) in groups.iter_mut().zip(&scores[..group_indices.len()]) {
                     let mut top = scores[0];
                     for &score in &scores[1..] {
                         top = top.max(score);
@@ -128,18 +153,19 @@ impl<'a, T: GemmFloat> Evaluator<'a, T> {
                         continue;
                     }
                     let entries: &mut [T] =
-                        bytemuck::cast_slice_mut(&mut column_tile.entries[column_tile.panels.len()].0);
+                        bytemuck::cast_slice_mut(&mut group.entries[group.panels.len()].0);
                     for (line, &score) in entries.chunks_exact_mut(T::LANES).zip(scores) {
-                        // Only rounding can make an exponent positive.
+                        // The shifts make every entry at most 1, so a positive exponent is rounding error and
+                        // is clamped to 0.
                         exp2.in_range((score + shifts).min(zero).max(floor)).store_slice(line);
                     }
-                    if let Some(tile) = column_tile.exponents.get_mut(column_tile.panels.len()) {
+                    if let Some(tile) = group.exponents.get_mut(group.panels.len()) {
                         let lines = bytemuck::cast_slice_mut(&mut tile.0).chunks_exact_mut(T::LANES);
                         for (line, &score) in lines.zip(scores) {
                             (score + shifts).max(floor).store_slice(line);
                         }
                     }
-                    column_tile.panels.push(panel as u32);
+                    group.panels.push(panel as u32);
                 }
             }
         }
@@ -147,20 +173,20 @@ impl<'a, T: GemmFloat> Evaluator<'a, T> {
     }
 }
 
-/// Per-column numbers in whole panels.
+/// Rounds one value per column to `T`, and pads the result with `padding` to a whole number of panels.
 pub(super) fn in_panels<T: GemmFloat>(values: impl Iterator<Item = f64>, padding: f64) -> Vec<T> {
     let mut numbers: Vec<T> = values.map(T::of).collect();
     numbers.resize(numbers.len().next_multiple_of(T::LANES), T::of(padding));
     numbers
 }
 
-impl Tiles<'_> {
-    /// Σ_j G_ij factors_j for each row of a column tile.
+impl GroupTiles<'_> {
+    /// Returns `Σ_j G_ij · factors[j]` for each row `i` of the row group, where G is the absorbed kernel.
     #[inline(always)]
-    pub fn row_sums<T: GemmFloat, S: Simd>(self, simd: S, factors: &[T]) -> [f64; TILE_COLUMNS] {
-        let mut totals = [0.0; TILE_COLUMNS];
+    pub fn row_sums<T: GemmFloat, S: Simd>(self, simd: S, factors: &[T]) -> [f64; GROUP_ROWS] {
+        let mut totals = [0.0; GROUP_ROWS];
         for (panels, tiles) in self.panels.chunks(TILES_PER_SUM).zip(self.entries.chunks(TILES_PER_SUM)) {
-            let mut sums = [T::splat(simd, 0.0); TILE_COLUMNS];
+            let mut sums = [T::splat(simd, 0.0); GROUP_ROWS];
             for (&panel, tile) in panels.iter().zip(tiles) {
                 let factors =
                     Vector::<T, S>::from_slice(simd, &factors[panel as usize * T::LANES..][..T::LANES]);
@@ -175,21 +201,23 @@ impl Tiles<'_> {
         totals
     }
 
-    /// Σ_j G_ij factors_j cost_ij for each row of a column tile. An entry gives its cost back, as
-    /// `row_shifts_i + column_shifts_j − log₂ G_ij / inverse_temperature`. Tiles that were just computed have that last term in
-    /// `exponents`, and stored ones take the logarithm.
+    /// Returns `Σ_j G_ij · factors[j] · cost_ij` for each row `i` of the row group, where G is the absorbed
+    /// kernel and `cost_ij = row_shifts[i] + column_shifts[j] − log₂ G_ij / inverse_temperature`.
+    ///
+    /// `exponents` holds `log₂ G_ij / inverse_temperature` for freshly computed tiles. For stored tiles it is
+    /// `None`, and the logarithm is taken here.
     #[inline(always)]
     pub fn row_costs<T: GemmFloat, S: Simd>(
         self,
         simd: S,
         factors: &[T],
-        (row_shifts, column_shifts): ([T; TILE_COLUMNS], &[T]),
+        (row_shifts, column_shifts): ([T; GROUP_ROWS], &[T]),
         inverse_temperature: f64,
-        exponents: Option<&[Tile]>,
-    ) -> [f64; TILE_COLUMNS] {
-        let (mut totals, slope) = ([0.0; TILE_COLUMNS], T::of(-1.0 / inverse_temperature));
+        exponents: Option<&[KernelTile]>,
+    ) -> [f64; GROUP_ROWS] {
+        let (mut totals, slope) = ([0.0; GROUP_ROWS], T::of(-1.0 / inverse_temperature));
         for first in (0..self.panels.len()).step_by(TILES_PER_SUM) {
-            let mut sums = [T::splat(simd, 0.0); TILE_COLUMNS];
+            let mut sums = [T::splat(simd, 0.0); GROUP_ROWS];
             for at in first..self.panels.len().min(first + TILES_PER_SUM) {
                 let (panel, tile) = (self.panels[at], &self.entries[at]);
                 let columns = panel as usize * T::LANES..(panel as usize + 1) * T::LANES;
@@ -211,15 +239,17 @@ impl Tiles<'_> {
         totals
     }
 
-    /// For each tile, the sum over its columns of the largest share that each has of a row. `sums` are the rows' totals.
+    /// Returns each tile's weight for importance sampling, `Σ_j max_i G_ij · factors[j] / sums[i]`: the
+    /// largest fraction of any row's total that a column holds, summed over the tile's columns. `sums` are
+    /// the rows' totals.
     #[inline(always)]
-    pub fn shares<T: GemmFloat, S: Simd>(
+    pub fn importances<T: GemmFloat, S: Simd>(
         self,
         simd: S,
         factors: &[T],
-        sums: [f64; TILE_COLUMNS],
+        sums: [f64; GROUP_ROWS],
     ) -> Vec<f64> {
-        let (inverses, mut shares) =
+        let (inverses, mut importances) =
             (sums.map(|sum| T::of(if sum > MIN_SUM { 1.0 / sum } else { 0.0 })), Vec::new());
         for (&panel, tile) in self.panels.iter().zip(self.entries) {
             let mut top = T::splat(simd, 0.0);
@@ -228,14 +258,15 @@ impl Tiles<'_> {
                 top = top.max(Vector::<T, S>::from_slice(simd, line) * inverse);
             }
             let factors = Vector::<T, S>::from_slice(simd, &factors[panel as usize * T::LANES..][..T::LANES]);
-            shares.push((top * factors).reduce_sum().into());
+            importances.push((top * factors).reduce_sum().into());
         }
-        shares
+        importances
     }
 
-    /// Adds Σ_i G_ij factors_i over the rows of a column tile to each column's sum.
+    /// Adds `Σ_i G_ij · factors[i]`, over the rows `i` of the row group, to `sums[j]` for each column `j` of
+    /// its tiles. G is the absorbed kernel.
     #[inline(always)]
-    pub fn add_to_columns<T: GemmFloat, S: Simd>(self, simd: S, factors: [T; TILE_COLUMNS], sums: &mut [T]) {
+    pub fn add_to_columns<T: GemmFloat, S: Simd>(self, simd: S, factors: [T; GROUP_ROWS], sums: &mut [T]) {
         for (&panel, tile) in self.panels.iter().zip(self.entries) {
             let mut sum = T::splat(simd, 0.0);
             for (&factor, line) in factors.iter().zip(bytemuck::cast_slice(&tile.0).chunks_exact(T::LANES)) {

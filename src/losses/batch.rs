@@ -134,8 +134,11 @@ impl Loss {
         };
         let terms: Vec<Result<Vec<Problem>>> = problems.iter().map(terms_of).collect();
         let all: Vec<Problem> = terms.iter().flatten().flatten().cloned().collect();
+        // A self term depends on its measure through both arguments, so it needs both of its gradients.
+        let needs_both = matches!(self, Loss::Divergence(_)) && !wanted.is_empty();
+        let differentiated = if needs_both { &Side::BOTH[..] } else { wanted };
         let mut solutions =
-            solver.without_warm_start().solve_batch_with_gradients(device, &all, wanted).into_iter();
+            solver.without_warm_start().solve_batch_with_gradients(device, &all, differentiated).into_iter();
         let grouped: Vec<Result<Vec<SolvedTerm>>> = terms
             .into_iter()
             .map(|terms| solutions.by_ref().take(terms?.len()).collect::<Vec<_>>().into_iter().collect())
@@ -144,6 +147,9 @@ impl Loss {
         let evaluate = |(solved, problem): (Result<Vec<SolvedTerm>>, &Problem)| {
             let (solutions, gradients): (Vec<Solution>, Vec<_>) = solved?.into_iter().unzip();
             let mut total = combine_terms(&solutions, gradients);
+            for side in Side::BOTH.into_iter().filter(|side| !wanted.contains(side)) {
+                total.gradients[side] = None;
+            }
             if solutions.len() > 1 && total.status == Status::Converged {
                 if finer_tolerance(problem, &total, tolerance, tolerance).is_some() {
                     // The divergence's terms nearly cancel and need a finer tolerance. A batch runs all its

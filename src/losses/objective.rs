@@ -98,7 +98,8 @@ impl Objective {
     }
 
     /// Computes the loss between `a` and the target, with its gradient with respect to a's points and
-    /// weights.
+    /// weights. The gradient in a weight of 0 may be infinite, which is not an error here, so that a descent
+    /// can carry points that have lost all their mass.
     ///
     /// Fails if the problem has a cost matrix, if it is invalid or infeasible with this `a`, or if the device
     /// fails.

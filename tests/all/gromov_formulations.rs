@@ -214,3 +214,24 @@ fn the_kl_loss_is_valued_by_its_definition_and_has_its_gradient() {
     let problem = GromovProblem::new(&negative, &negative).kl_loss();
     assert!(Gromov::default().solve(&Device::reference(), &problem).is_err());
 }
+
+#[test]
+fn an_exact_plan_maps_a_point_with_no_mass_to_its_best_partner() {
+    // The first three points of each side are isometric. The last has no mass, and lies beside the third.
+    let (along, weights) = ([0.0, 1.0, 3.0, 3.1], [0.5, 0.3, 0.2, 0.0]);
+    let line = |dimension: usize, start: f64| {
+        let points = Matrix::from_fn(4, dimension, |i, k| if k == 0 { start + along[i] } else { 0.0 });
+        Space::from_points(&ferrot::Measure::new(points, weights).unwrap(), Metric::Euclidean).unwrap()
+    };
+    let stored = Space::from_distances(line(1, 0.0).distances().unwrap(), weights).unwrap();
+    for (a, b) in [(line(1, 0.0), line(3, 10.0)), (line(2, 0.0), line(2, 10.0)), (stored, line(1, 10.0))] {
+        for (problem, is_transposed) in
+            [(GromovProblem::new(&a, &b), false), (GromovProblem::new(&b, &a), true)]
+        {
+            let solution = Gromov::default().solve(&Device::auto(), &problem.epsilon(0.0)).unwrap();
+            let plan = if is_transposed { solution.plan().transpose() } else { solution.plan() };
+            let destinations = plan.barycentric_map().unwrap().select_columns(&[0]);
+            assert_all_close(destinations.as_slice(), &[10.0, 11.0, 13.0, 13.0], 1e-9, "destinations");
+        }
+    }
+}

@@ -3,6 +3,7 @@
 use ferrot::{Cost, Device, Loss, Measure, Penalty, Problem, Sinkhorn, Status, Work};
 
 use super::{gpu, gpu_as_hardware};
+use crate::model::Side;
 use crate::support::{Rng, assert_all_close, assert_close};
 
 /// Returns `count` problems of varied size, scale and ε, so that mixing up two slots of a batch would show.
@@ -66,5 +67,25 @@ fn the_host_only_audits_a_batch_on_a_gpu() {
         let work: Work = found.iter().map(|found| found.as_ref().unwrap().work()).sum();
         let account = work.to_string();
         assert!(account.contains("GPU f32") && !account.contains("CPU f32"), "{account}");
+    }
+}
+
+#[test]
+fn a_gpus_batch_gives_the_gradient_of_one_side_alone() {
+    let (solver, problems) = (Sinkhorn::default().tolerance(1e-4), problems(4, 3, Cost::SqEuclidean));
+    for loss in [Loss::Transport(solver.clone()), Loss::Divergence(solver)] {
+        let expected = loss.values_and_gradients(&Device::reference(), &problems);
+        for (device, side) in gpu().iter().flat_map(|device| Side::BOTH.map(|side| (device, side))) {
+            for (found, expected) in loss.batch(device, &problems, &[side]).iter().zip(&expected) {
+                let [found, expected] = [found, expected].map(|own| {
+                    let own = own.as_ref().unwrap();
+                    [own.gradient_a(), own.gradient_b()]
+                });
+                assert!(found[side.other()].is_none());
+                let (found, expected) = (found[side].unwrap(), expected[side].unwrap());
+                assert_all_close(found.points.as_slice(), expected.points.as_slice(), 1e-3, "points");
+                assert_all_close(&found.weights, &expected.weights, 1e-2, "weights");
+            }
+        }
     }
 }

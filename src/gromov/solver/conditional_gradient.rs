@@ -341,8 +341,10 @@ impl<'a> FrankWolfe<'a> {
         };
         let (distortion, feature_cost) =
             (dot(&plan.contraction, &plan.masses).max(0.0), self.feature_cost(&plan.masses));
+        let mut plan = SparsePlan::new(lens, positive_entries(&plan.masses, columns));
+        record_best_partners(&mut plan, &costs, &optimum.potentials);
         Ok(StationaryPlan {
-            plan: SparsePlan::new(lens, positive_entries(&plan.masses, columns)),
+            plan,
             potentials: optimum.potentials,
             multipliers: optimum.multipliers,
             distortion,
@@ -351,5 +353,24 @@ impl<'a> FrankWolfe<'a> {
             status,
             residual,
         })
+    }
+}
+
+/// Records, for each point that `plan` moves no mass from or to, its partner of least reduced cost among the points
+/// that have mass. The barycentric map sends it there. `costs` is the N×M linearised cost that `potentials` solve.
+fn record_best_partners(plan: &mut SparsePlan, costs: &[f64], potentials: &[Vec<f64>; 2]) {
+    let columns = plan.marginals[Side::B].len();
+    for side in Side::BOTH {
+        let (own_masses, other_masses) = (&plan.marginals[side], &plan.marginals[side.other()]);
+        for point in (0..own_masses.len()).filter(|&point| own_masses[point] == 0.0) {
+            let reduced_cost = |partner: usize| {
+                let pair = side.pick(point * columns + partner, partner * columns + point);
+                costs[pair] - potentials[side.other()][partner]
+            };
+            plan.nearest[side][point] = (0..other_masses.len())
+                .filter(|&partner| other_masses[partner] > 0.0)
+                .min_by(|&first, &second| reduced_cost(first).total_cmp(&reduced_cost(second)))
+                .map(|partner| partner as u32);
+        }
     }
 }

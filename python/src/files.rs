@@ -1,4 +1,5 @@
-//! The command's file readers, and its rule for matching names and labels.
+//! Exposes `ferrot-io` to Python: the file readers that the command uses, and its rules for pairing columns
+//! by name and points by label.
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use pyo3::types::PyDict;
 
 use crate::threads::interruptible;
 
-/// The keywords of `ferrot.read`.
+/// The keyword arguments of `ferrot.read`, extracted from a dict.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Options {
@@ -28,7 +29,7 @@ pub struct Options {
     decimal_comma: Option<bool>,
 }
 
-/// Each remark, with whether it is a warning.
+/// Collects a reader's notes and warnings about a file, as `(is_warning, message)`, for Python to report.
 #[derive(Default)]
 struct Remarks(RefCell<Vec<(bool, String)>>);
 
@@ -38,8 +39,9 @@ impl Observer for Remarks {
     }
 }
 
-/// The parts of a measure or a matrix, with its numbers row after row.
-struct Parts {
+/// The contents of a file, read as a measure or as a matrix, before conversion to NumPy arrays.
+struct DatasetParts {
+    /// The points' coordinates, or the matrix's entries, in row-major order.
     values: Vec<f64>,
     weights: Vec<f64>,
     labels: Option<Vec<String>>,
@@ -51,7 +53,7 @@ struct Parts {
 }
 
 impl Options {
-    fn read(&self, path: &Path, observer: &Remarks) -> Result<Parts, FileError> {
+    fn read(&self, path: &Path, observer: &Remarks) -> Result<DatasetParts, FileError> {
         let Self { grid, invert, area, normalize, header, .. } = *self;
         let decimal =
             self.decimal_comma.map(|is_comma| if is_comma { Decimal::Comma } else { Decimal::Point });
@@ -66,7 +68,7 @@ impl Options {
             let weights =
                 reader.weights(self.weights.as_deref(), matrix.values.nrows(), matrix.labels.as_deref())?;
             let (labels, origin) = (matrix.labels, matrix.origin);
-            return Ok(Parts {
+            return Ok(DatasetParts {
                 values: io::into_numbers(matrix.values),
                 weights,
                 labels,
@@ -82,7 +84,7 @@ impl Options {
         let Input { measure, labels, triangles, origin, is_calibrated, placement } = input;
         let (weights, grid) = (measure.weights().to_vec(), measure.grid().cloned());
         drop(measure);
-        Ok(Parts {
+        Ok(DatasetParts {
             values: io::into_numbers(points),
             weights,
             labels,
@@ -95,14 +97,15 @@ impl Options {
     }
 }
 
-/// The fields of a `Dataset`, and the remarks on the file.
+/// Reads the file at `path`, and returns a dict with the fields of a Python `Dataset`. Its key `remarks`
+/// lists the reader's notes and warnings as `(is_warning, message)`.
 #[pyfunction]
 pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'_, PyDict>> {
     let (parts, remarks) = interruptible(py, || {
         let remarks = Remarks::default();
         Ok((options.read(&path, &remarks), remarks.0.into_inner()))
     })?;
-    let Parts { values, weights, labels, triangles, grid, is_calibrated, placement, origin } =
+    let DatasetParts { values, weights, labels, triangles, grid, is_calibrated, placement, origin } =
         parts.map_err(|error| PyValueError::new_err(error.to_string()))?;
     let shape = [weights.len(), values.len() / weights.len().max(1)];
     let corners = PyArray1::from_iter(py, triangles.as_flattened().iter().map(|&corner| corner as i64));
@@ -121,23 +124,27 @@ pub fn read(py: Python<'_>, path: PathBuf, options: Options) -> PyResult<Bound<'
     Ok(fields)
 }
 
-/// Places in a list, or none for all of it as it is.
+/// The indices at which to take a list's items to reorder it, or `None` to keep the list as it is.
 type Reordering = Option<Vec<usize>>;
 
-/// The order in which to take each table's columns. The error starts with the name of the table that is at fault.
+/// Returns, for each table, the column order that lines its columns up by name with the other tables'.
+/// `tables` holds each table's column names. If they cannot be paired, the `ValueError` starts with the
+/// offending table's entry in `names`.
 #[pyfunction]
 pub fn pair_columns(names: Vec<String>, tables: Vec<Vec<String>>) -> PyResult<Vec<Reordering>> {
     io::pair_columns(&tables.iter().map(Vec::as_slice).collect::<Vec<_>>())
         .map_err(|(table, reason)| PyValueError::new_err(format!("{}: {reason}", names[table])))
 }
 
-/// Where each wanted label is among those given.
+/// Returns the index in `given` of each label in `wanted`, or `None` if they are to be paired by position.
+/// Raises `ValueError` if a label has no partner.
 #[pyfunction]
 pub fn pair_labels(wanted: Vec<String>, given: Vec<String>) -> PyResult<Reordering> {
     io::pair_labels(&wanted, &given).map_err(PyValueError::new_err)
 }
 
-/// Whether volumes with these placements can be solved on their grids.
+/// Returns whether volumes with these placements in the scanner's frame can be solved on their grids, which
+/// needs all of them to have the same placement, with no shear.
 #[pyfunction]
 pub fn share_a_grid(placements: Vec<Option<io::Placement>>) -> bool {
     io::share_a_grid(&placements)

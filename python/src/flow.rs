@@ -1,4 +1,4 @@
-//! Gradient flows.
+//! The Python binding of `ferrot::Flow`, which moves particles by gradient descent on a loss.
 
 use std::sync::{Mutex, MutexGuard};
 
@@ -14,14 +14,16 @@ use crate::results::loss_report;
 use crate::solvers::Solver;
 use crate::work::PyWork;
 
+/// The loss that a flow minimises, extracted from a Python tuple.
 #[derive(FromPyObject)]
 enum FlowKind<'py> {
-    /// With its loss, as `Solver.evaluate` names it.
+    /// A transport problem, and the name of its loss: `transport`, `divergence`, or the kernel of an MMD.
     Measures(PyRef<'py, PyProblem>, String),
-    /// With whether to debias.
+    /// A Gromov-Wasserstein problem, and whether to minimise its debiased divergence instead of its value.
     Spaces(PyRef<'py, PyGromovProblem>, bool),
 }
 
+/// A gradient flow in progress, with the solver whose device and callback its steps use.
 #[pyclass(frozen, name = "Flow")]
 pub struct PyFlow {
     flow: ProcessOwned<Mutex<ferrot::Flow>>,
@@ -30,12 +32,19 @@ pub struct PyFlow {
 
 impl PyFlow {
     fn lock(&self) -> PyResult<MutexGuard<'_, ferrot::Flow>> {
-        self.flow.try_lock().map_err(|_| PyRuntimeError::new_err("the flow is in the middle of a step"))
+        self.flow.try_lock().map_err(|_| {
+            PyRuntimeError::new_err(
+                "the flow is in the middle of a step; \
+                 do not use it from a callback or another thread until the step returns",
+            )
+        })
     }
 }
 
 #[pymethods]
 impl PyFlow {
+    /// Starts a flow that minimises the loss `descended`. `rates` holds the step sizes of the positions and
+    /// of the masses, with `None` for the default.
     #[new]
     fn new(py: Python, solver: Py<Solver>, descended: FlowKind, rates: [Option<f64>; 2]) -> PyResult<Self> {
         let own = solver.get();
@@ -56,12 +65,14 @@ impl PyFlow {
         Ok(Self { flow: ProcessOwned::new(Mutex::new(flow)), solver })
     }
 
-    /// The loss now, after a step if `steps`.
+    /// Returns the report of the loss at the current particles, after first taking one step if `steps` is
+    /// true.
     fn evaluate<'py>(&self, py: Python<'py>, steps: bool) -> PyResult<Bound<'py, PyDict>> {
         let solver = self.solver.get();
         if self.flow.is_inherited() && solver.runner.device.backend() == ferrot::Backend::Gpu {
             return Err(PyRuntimeError::new_err(
-                "this flow is on the GPU of the parent process; start another",
+                "this flow is on the GPU of the parent process, which a forked process cannot use; \
+                 create a new Flow in this process",
             ));
         }
         let flow = &mut *self.lock()?;

@@ -1,4 +1,5 @@
-//! `ferrot._native`: the library's types, one for one. The package around it gives them their Python names.
+//! The extension module `ferrot._native`: thin PyO3 wrappers of the Rust library's types. The Python package
+//! `ferrot` builds the public API on top of them.
 
 mod convert;
 mod files;

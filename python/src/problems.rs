@@ -1,4 +1,5 @@
-//! Measures, spaces and problems.
+//! The Python bindings of the library's inputs: measures, metric spaces, and transport and Gromov-Wasserstein
+//! problems.
 
 use std::sync::Arc;
 
@@ -13,7 +14,9 @@ use crate::convert::{
 };
 use crate::threads::{detach, interruptible};
 
-fn or_lighter(mass: f64, weights: [&[f64]; 2]) -> f64 {
+/// Returns the mass that a partial plan must move: `mass` itself, or if that is infinite, the total weight of
+/// the lighter side.
+fn partial_mass(mass: f64, weights: [&[f64]; 2]) -> f64 {
     if mass == f64::INFINITY { weights.iter().map(|own| own.iter().sum()).fold(mass, f64::min) } else { mass }
 }
 
@@ -57,26 +60,32 @@ impl PyMeasure {
     }
 }
 
+/// A transport problem, with the inputs that it was built from, which Python reads back to pickle a result.
 #[pyclass(frozen, name = "Problem")]
 pub struct PyProblem {
     pub problem: ferrot::Problem,
     weights: Arc<[Vec<f64>; 2]>,
     origin: ProblemInput,
     is_exact: bool,
-    /// The arguments of `penalised`.
+    /// The arguments of the `penalised` call that made this problem, as
+    /// `(epsilon, marginals, counts_entropy, unit)`, or `None` if there was no such call.
     #[pyo3(get)]
     settings: Option<Py<PyTuple>>,
 }
 
-/// An exact solve of no more pairs, or coordinates of pairs, ends within a few hundredths of a second.
+/// The most pairs (N·M) in an exact solve that runs without checks for Ctrl-C. Such a solve ends within a few
+/// hundredths of a second.
 const MAX_BRIEF_PAIRS: usize = 1 << 14;
+/// The largest N·M·dimension, the work of computing the costs, in an exact solve that runs without checks for
+/// Ctrl-C.
 const MAX_BRIEF_COORDINATES: usize = 1 << 22;
 
-/// Exact Gromov-Wasserstein between no more points than this in all ends too soon to need watching for Ctrl-C.
+/// The most points, over both spaces, in an exact Gromov-Wasserstein solve that is quick enough to run
+/// without checks for Ctrl-C.
 const MAX_BRIEF_GROMOV_POINTS: usize = 64;
 
 impl PyProblem {
-    /// Whether its solve is too short to need watching for Ctrl-C.
+    /// Returns whether the problem is exact (ε = 0) and small enough to solve without checks for Ctrl-C.
     pub fn is_brief(&self) -> bool {
         let pairs = self.weights[0].len().saturating_mul(self.weights[1].len());
         let dimension =
@@ -85,10 +94,10 @@ impl PyProblem {
     }
 }
 
-/// What a problem was made from.
+/// The data that define a transport problem's costs: two measures and a cost function, or a cost matrix.
 #[derive(Clone)]
 enum ProblemInput {
-    /// With the cost's name.
+    /// The measures a and b, and the name of the cost between their points, such as `sqeuclidean`.
     Measures([ferrot::Measure; 2], String),
     Costs(Matrix),
 }
@@ -116,14 +125,15 @@ impl PyProblem {
         Ok(Self { problem, weights, origin: ProblemInput::Costs(costs), is_exact: false, settings: None })
     }
 
-    /// The two measures and the cost's name, unless it has a cost matrix.
+    /// Returns the measures a and b and the name of the cost, or `None` if the problem has a cost matrix.
     #[getter]
     fn measures(&self) -> Option<(PyMeasure, PyMeasure, &str)> {
         let ProblemInput::Measures([a, b], cost) = &self.origin else { return None };
         Some((PyMeasure(a.clone()), PyMeasure(b.clone()), cost))
     }
 
-    /// A copy of the cost matrix, in the precision that it came in.
+    /// Returns a copy of the cost matrix in its original precision, or `None` if the problem has points
+    /// instead.
     fn costs<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
         let ProblemInput::Costs(costs) = &self.origin else { return Ok(None) };
         Ok(Some(match costs.as_f32() {
@@ -144,7 +154,9 @@ impl PyProblem {
         interruptible(py, || self.problem.cost_scale(statistic))
     }
 
-    /// ε and ρ are multiples of `unit`.
+    /// Returns a copy of the problem with this ε (`None` for the default) and these [`Marginals`]. ε and ρ
+    /// are given as multiples of the cost `unit`. `counts_entropy` takes the entropy relative to the counting
+    /// measure instead of the product of the weights.
     fn penalised(
         &self,
         epsilon: Option<f64>,
@@ -156,7 +168,7 @@ impl PyProblem {
         let settings = (epsilon, &marginals, counts_entropy, unit).into_pyobject(marginals.py())?.unbind();
         let mut problem = self.problem.clone().penalty_a(penalty(&a)?).penalty_b(penalty(&b)?);
         if let Some(mass) = mass {
-            problem = problem.mass(or_lighter(mass, [&self.weights[0], &self.weights[1]]));
+            problem = problem.mass(partial_mass(mass, [&self.weights[0], &self.weights[1]]));
         }
         if counts_entropy {
             problem = problem.counting_entropy();
@@ -189,6 +201,8 @@ impl PySpace {
         detach(py, || ferrot::Space::from_distances(distances, weights)).map(Self)
     }
 
+    /// Builds a space of shortest-path distances in a graph. Edge k joins the nodes `ends[0][k]` and
+    /// `ends[1][k]`, and has length `lengths[k]`. `weights` has one mass per node.
     #[staticmethod]
     fn from_graph(
         py: Python,
@@ -212,7 +226,8 @@ impl PySpace {
     }
 }
 
-/// What a fused problem compares across the two spaces.
+/// The feature term of a fused Gromov-Wasserstein problem: an N × M matrix of costs, or each side's feature
+/// vectors, whose squared distances are the costs.
 #[derive(FromPyObject)]
 enum FusedFeatures<'py> {
     Costs(InputMatrix<'py>),
@@ -222,12 +237,15 @@ enum FusedFeatures<'py> {
 #[pyclass(frozen, name = "GromovProblem")]
 pub struct PyGromovProblem {
     pub problem: ferrot::GromovProblem,
-    /// Whether its solve is too short to need watching for Ctrl-C.
+    /// Whether the problem is exact (ε = 0) and small enough to solve without checks for Ctrl-C.
     pub is_brief: bool,
 }
 
 #[pymethods]
 impl PyGromovProblem {
+    /// Builds the problem between the spaces `a` and `b`. `mismatch` is the distortion's exponent, and
+    /// whether to use the KL loss instead. `features` is the fused term, with the distortion's weight against
+    /// it.
     #[new]
     fn new(
         a: &PySpace,
@@ -255,7 +273,7 @@ impl PyGromovProblem {
             None => problem,
         };
         if let Some(mass) = mass {
-            problem = problem.mass(or_lighter(mass, [a.0.weights(), b.0.weights()]));
+            problem = problem.mass(partial_mass(mass, [a.0.weights(), b.0.weights()]));
         }
         let points = a.0.weights().len() + b.0.weights().len();
         let is_brief =

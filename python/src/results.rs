@@ -1,4 +1,5 @@
-//! Solutions, and their plans' operators.
+//! The Python bindings of the library's results: reports as dicts, the operators of a lazy plan, and
+//! geodesics.
 
 use ferrot::internals::{self, Response};
 use ferrot::{
@@ -15,28 +16,33 @@ use crate::problems::PyMeasure;
 use crate::threads::{detach, interruptible};
 use crate::work::PyWork;
 
-/// A dense plan of no more entries is formed too soon to need watching for Ctrl-C.
+/// The most entries in a dense plan that is quick enough to compute without checks for Ctrl-C.
 const MAX_BRIEF_ENTRIES: usize = 1 << 16;
 
 type OutputArray<'py, T> = Bound<'py, PyArray1<T>>;
-/// Rows, columns and masses.
+/// A plan's entries in coordinate (COO) format: arrays of row indices, column indices and masses.
 type SparseTriplets<'py> = (OutputArray<'py, i64>, OutputArray<'py, i64>, OutputArray<'py, f64>);
 
+/// The solution of either a transport problem or a Gromov-Wasserstein problem.
 #[allow(clippy::large_enum_variant, reason = "it lives in a Python object, on the heap")]
-pub enum Either {
+pub enum AnySolution {
     Transport(Solution),
     Gromov(GromovSolution),
 }
 
+/// A solution held for Python, which evaluates its plan on demand. In the methods, `transposed` selects the
+/// plan from b to a.
 #[pyclass(frozen)]
 pub struct Solved {
-    found: ProcessOwned<Either>,
-    /// Where the barycentric maps go, if it is the transport that stands for a stored Gromov-Wasserstein plan.
+    found: ProcessOwned<AnySolution>,
+    /// The original points of both spaces, if this is a Gromov-Wasserstein result that was unpickled as an
+    /// equivalent transport solution. Barycentric maps then average these points. Otherwise `None`.
     pub space_points: Option<[Matrix; 2]>,
 }
 
-/// How iterations ended, to which the caller adds its results.
-pub fn ending<'py>(
+/// Returns a new report dict with how a solve ended: its status, iteration count, residual, precision and
+/// work. The caller adds its own results.
+pub fn status_report<'py>(
     py: Python<'py>,
     status: Status,
     iterations: usize,
@@ -53,7 +59,8 @@ pub fn ending<'py>(
     Ok(report)
 }
 
-/// A side that has no gradient gets `None`.
+/// Adds `grad_points` and `grad_weights` to `report`, each as a pair for sides a and b, with `None` for a
+/// side that has no gradient.
 pub fn add_gradients(report: &Bound<'_, PyDict>, gradients: [Option<&Gradient>; 2]) -> PyResult<()> {
     let py = report.py();
     let [a, b] = gradients.map(|own| own.map(|own| to_numpy(py, &own.points)).transpose());
@@ -62,9 +69,16 @@ pub fn add_gradients(report: &Bound<'_, PyDict>, gradients: [Option<&Gradient>; 
     report.set_item("grad_weights", (a, b))
 }
 
+/// Returns the report dict of a loss: how its solves ended, its value and bounds, ε, and any gradients.
 pub fn loss_report<'py>(py: Python<'py>, found: &Evaluation) -> PyResult<Bound<'py, PyDict>> {
-    let report =
-        ending(py, found.status(), found.iterations(), found.residual(), found.precision(), found.work())?;
+    let report = status_report(
+        py,
+        found.status(),
+        found.iterations(),
+        found.residual(),
+        found.precision(),
+        found.work(),
+    )?;
     report.set_item("value", found.value())?;
     report.set_item("value_bounds", found.solution().map(|_| found.value_bounds()))?;
     report.set_item(
@@ -91,14 +105,16 @@ fn entries<'py>(py: Python<'py>, entries: &[PlanEntry]) -> SparseTriplets<'py> {
 }
 
 impl Solved {
-    pub fn new(found: Either) -> Self {
+    pub fn new(found: AnySolution) -> Self {
         Self { found: ProcessOwned::new(found), space_points: None }
     }
 
+    /// Returns the transport solution. For a Gromov-Wasserstein solution it raises `ValueError`, with
+    /// `consequence` completing the message.
     fn transport(&self, consequence: &str) -> PyResult<&Solution> {
         match &*self.found {
-            Either::Transport(solution) => Ok(solution),
-            Either::Gromov(_) => Err(PyValueError::new_err(format!(
+            AnySolution::Transport(solution) => Ok(solution),
+            AnySolution::Gromov(_) => Err(PyValueError::new_err(format!(
                 "a Gromov-Wasserstein plan is between two spaces, so {consequence}"
             ))),
         }
@@ -106,8 +122,8 @@ impl Solved {
 
     fn plan(&self, transposed: bool) -> Plan<'_> {
         let plan = match &*self.found {
-            Either::Transport(solution) => solution.plan(),
-            Either::Gromov(solution) => solution.plan(),
+            AnySolution::Transport(solution) => solution.plan(),
+            AnySolution::Gromov(solution) => solution.plan(),
         };
         let plan = self.space_points.iter().fold(plan, Plan::between);
         if transposed { plan.transpose() } else { plan }
@@ -116,11 +132,20 @@ impl Solved {
 
 #[pymethods]
 impl Solved {
+    /// Returns a dict with how the solve ended, its potentials, marginals, mass and ε, and its value and the
+    /// parts of that value.
     fn report<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        // The two kinds of solution have these methods, and no trait, in common.
+        // A macro, because `Solution` and `GromovSolution` have methods of the same names but share no trait.
         macro_rules! report {
             ($found:ident, $($key:literal: $own:ident),+) => {{
-                let report = ending(py, $found.status(), $found.iterations(), $found.residual(), $found.precision(), $found.work())?;
+                let report = status_report(
+                    py,
+                    $found.status(),
+                    $found.iterations(),
+                    $found.residual(),
+                    $found.precision(),
+                    $found.work(),
+                )?;
                 let pair = |a, b| (PyArray1::from_slice(py, a), PyArray1::from_slice(py, b));
                 report.set_item("potentials", pair($found.potential_a(), $found.potential_b()))?;
                 report.set_item("marginals", pair($found.marginal_a(), $found.marginal_b()))?;
@@ -132,11 +157,17 @@ impl Solved {
             }};
         }
         match &*self.found {
-            Either::Transport(found) => {
+            AnySolution::Transport(found) => {
                 report!(found, "value_linear": transport_cost, "value_bounds": value_bounds)
             }
-            Either::Gromov(found) => {
-                report!(found, "value_linear": feature_cost, "value_quad": distortion, "value_error": value_error, "distance_error": distance_error)
+            AnySolution::Gromov(found) => {
+                report!(
+                    found,
+                    "value_linear": feature_cost,
+                    "value_quad": distortion,
+                    "value_error": value_error,
+                    "distance_error": distance_error
+                )
             }
         }
     }
@@ -144,13 +175,13 @@ impl Solved {
     fn rho_to_keep_mass(&self, py: Python) -> PyResult<Option<f64>> {
         detach(py, || {
             Ok(match &*self.found {
-                Either::Transport(solution) => solution.rho_to_keep_mass(),
-                Either::Gromov(solution) => solution.rho_to_keep_mass(),
+                AnySolution::Transport(solution) => solution.rho_to_keep_mass(),
+                AnySolution::Gromov(solution) => solution.rho_to_keep_mass(),
             })
         })
     }
 
-    /// Whether it was solved in a process that this one was forked from.
+    /// Returns whether the solution was computed in a parent process, before this one was forked.
     #[getter]
     fn is_inherited(&self) -> bool {
         self.found.is_inherited()
@@ -167,18 +198,25 @@ impl Solved {
         Ok(gradients.map(|gradient| PyArray1::from_vec(py, gradient.weights)))
     }
 
+    /// Returns, for each point of a and of b, the derivative of its Sinkhorn update with respect to its
+    /// softmin.
     fn update_slopes<'py>(&self, py: Python<'py>) -> PyResult<[OutputArray<'py, f64>; 2]> {
         let slopes = internals::update_slopes(self.transport("it has no such derivative")?).or_raise()?;
         Ok(slopes.map(|own| PyArray1::from_vec(py, own)))
     }
 
-    /// Whether it must be solved again in f64 before it is differentiated.
+    /// Returns whether the solution, found in f32, must be solved again in f64 for its derivatives to be
+    /// accurate.
     fn needs_f64_to_respond(&self, py: Python<'_>) -> PyResult<bool> {
         let solution = self.transport("it has no such derivative")?;
         interruptible(py, || Ok(internals::needs_f64_to_respond(solution)))
     }
 
-    /// The changes of both potentials and of the price over ε, and whether their linear system was solved.
+    /// Solves Sinkhorn's fixed-point equations linearised at this solution, for implicit differentiation.
+    ///
+    /// `loads` are the changes of each side's softmins at fixed potentials, divided by ε, and `mass_load` is
+    /// the right-hand side of a partial plan's mass constraint. Returns the changes of both potentials and of
+    /// that constraint's Lagrange multiplier, all divided by ε, and whether the linear solve converged.
     fn respond<'py>(
         &self,
         py: Python<'py>,
@@ -192,13 +230,17 @@ impl Solved {
         Ok((potentials.map(|own| PyArray1::from_vec(py, own)), price, status == Status::Converged))
     }
 
+    /// Evaluates the barycentric map at new `points` of side a, or of side b if `transposed`.
     fn map_points<'py>(
         &self,
         py: Python<'py>,
         transposed: bool,
         points: InputMatrix,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        let (solution, points) = (self.transport("it has no cost for new points")?, matrix(&points)?);
+        let (solution, points) = (
+            self.transport("it cannot map new points; call barycentric_map() without points")?,
+            matrix(&points)?,
+        );
         to_numpy(
             py,
             &interruptible(py, || {
@@ -207,9 +249,11 @@ impl Solved {
         )
     }
 
-    /// Measures and potentials whose transport plan is this Gromov-Wasserstein one, if it has factors.
+    /// Returns a measure and a potential for each side, whose entropic transport plan under the squared
+    /// distance equals this Gromov-Wasserstein plan. Returns `None` unless this is a Gromov-Wasserstein solve
+    /// that ended on low-rank factors of the distances.
     fn as_transport<'py>(&self, py: Python<'py>) -> Option<[(PyMeasure, OutputArray<'py, f64>); 2]> {
-        let Either::Gromov(solution) = &*self.found else { return None };
+        let AnySolution::Gromov(solution) = &*self.found else { return None };
         Some(
             solution
                 .as_transport()?
@@ -217,9 +261,10 @@ impl Solved {
         )
     }
 
-    /// The points of both spaces of a Gromov-Wasserstein problem, if they have them.
+    /// Returns the points of both spaces of a Gromov-Wasserstein solution. Returns `None` for a transport
+    /// solution, or if either space has only distances.
     fn space_points<'py>(&self, py: Python<'py>) -> PyResult<Option<[Bound<'py, PyArray2<f64>>; 2]>> {
-        let Either::Gromov(solution) = &*self.found else { return Ok(None) };
+        let AnySolution::Gromov(solution) = &*self.found else { return Ok(None) };
         let [Some(a), Some(b)] = solution.points() else { return Ok(None) };
         Ok(Some([to_numpy(py, a)?, to_numpy(py, b)?]))
     }
@@ -291,7 +336,8 @@ impl PyGeodesic {
         interruptible(py, || Ok(self.0.action()))
     }
 
-    /// Positions, masses, velocities and growth rates.
+    /// Returns the particles at `time`, from 0 to 1, as arrays of positions, masses, velocities and growth
+    /// rates.
     fn at<'py>(&self, py: Python<'py>, time: f64) -> PyResult<Bound<'py, PyTuple>> {
         let at = interruptible(py, || self.0.at(time))?;
         let [masses, growth_rates] =

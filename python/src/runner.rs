@@ -1,4 +1,5 @@
-//! Runs a solver on other threads, while the caller's thread looks out for Ctrl-C and calls the callback.
+//! Runs a solve on worker threads, while the calling Python thread checks for Ctrl-C and calls the user's
+//! progress callback.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Sender};
@@ -9,24 +10,29 @@ use pyo3::prelude::*;
 
 use crate::convert::OrRaise;
 use crate::fork::ProcessOwned;
-use crate::threads::{detach, watched};
+use crate::threads::{detach, run_watched};
 
-/// The iterations, the residual and ε, and a channel whose closing lets the solve go on.
-type Event = ((usize, f64, f64), Sender<()>);
+/// A progress report from the solver: `(iterations, residual, ε)`, and a reply channel. The solver blocks
+/// until that channel is dropped, so it does not advance while the callback runs.
+type ProgressEvent = ((usize, f64, f64), Sender<()>);
 
+/// A device whose solves can be stopped from Python, by Ctrl-C or by the progress callback.
 pub struct Runner {
     pub device: ProcessOwned<Device>,
+    /// The device's interrupt flag. Setting it stops the solve after its current iteration.
     stop: Arc<AtomicBool>,
-    /// Where progress goes during a run.
-    events: Arc<Mutex<Option<Sender<Option<Event>>>>>,
-    /// Takes the progress, and returns whether to stop.
+    /// The sender through which the device's progress reports reach the calling thread. Each run installs its
+    /// own.
+    events: Arc<Mutex<Option<Sender<Option<ProgressEvent>>>>>,
+    /// The Python progress callback, called with `(iterations, residual, ε)`. A truthy result stops the
+    /// solve.
     pub callback: Option<Py<PyAny>>,
 }
 
 impl Runner {
     pub fn new(device: Device, callback: Option<Py<PyAny>>) -> Self {
         let (stop, events) =
-            (Arc::<AtomicBool>::default(), Arc::<Mutex<Option<Sender<Option<Event>>>>>::default());
+            (Arc::<AtomicBool>::default(), Arc::<Mutex<Option<Sender<Option<ProgressEvent>>>>>::default());
         let mut device = device.interrupted_by(stop.clone());
         if callback.is_some() {
             let events = events.clone();
@@ -43,20 +49,24 @@ impl Runner {
         Self { device: ProcessOwned::new(device), stop, events, callback }
     }
 
+    /// Runs `work` on worker threads with the GIL released, and passes its progress to the callback. Returns
+    /// `Err` if Ctrl-C or the callback raises an exception.
     pub fn run<T: Send>(&self, py: Python, work: impl FnOnce(&Device) -> T + Send) -> PyResult<T> {
         let channel = mpsc::channel();
         *self.events.lock().unwrap_or_else(PoisonError::into_inner) = Some(channel.0.clone());
-        let watch = |py: Python, event: Option<&Event>| {
+        let watch = |py: Python, event: Option<&ProgressEvent>| {
             let stops = self.asks_to_stop(py, event.map(|event| event.0));
             self.stop.fetch_or(!matches!(stops, Ok(false)), Ordering::Relaxed);
             stops.map(drop)
         };
-        let result = watched(py, channel, || work(&self.device), watch);
+        let result = run_watched(py, channel, || work(&self.device), watch);
         self.stop.store(false, Ordering::Relaxed);
         result
     }
 
-    /// As [`run`](Self::run), on this thread if the work `is_brief` and has no callback. That saves waking another.
+    /// Runs `work` on the calling thread if `is_brief` is set and there is no callback, which saves waking a
+    /// worker but does not check for Ctrl-C. Otherwise it calls [`run`](Self::run). A library error becomes
+    /// an exception.
     pub fn run_here_if<T: Send>(
         &self,
         py: Python,
@@ -70,6 +80,8 @@ impl Runner {
         }
     }
 
+    /// Raises any pending signal's exception, then passes `progress` to the callback, and returns whether the
+    /// callback asked to stop.
     fn asks_to_stop(&self, py: Python, progress: Option<(usize, f64, f64)>) -> PyResult<bool> {
         py.check_signals()?;
         let progress = progress.filter(|_| !self.stop.load(Ordering::Relaxed));

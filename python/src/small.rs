@@ -1,4 +1,5 @@
-//! Exact transport straight from NumPy's arrays, for small problems in a loop.
+//! A fast path for POT's `emd` and `emd2`: solves small exact transport problems directly on NumPy's arrays,
+//! avoiding the set-up that would dominate when many are solved in a loop.
 
 use std::borrow::Cow;
 
@@ -8,16 +9,22 @@ use numpy::{Element, PyArray, PyArray1, PyArray2, PyArrayMethods, PyReadonlyArra
 use pyo3::prelude::*;
 use pyo3::types::PyList;
 
-/// A solve of fewer pairs takes under a tenth of a millisecond, and keeps the interpreter's lock.
+/// The fewest pairs (N·M) for which the GIL is released. A smaller solve takes under a tenth of a
+/// millisecond.
 const MIN_DETACHED_PAIRS: usize = 1 << 12;
-/// A larger matrix is not read here, as it would go to the full solver anyway.
+/// The most pairs (N·M) that the fast path accepts. A larger problem would go to the general solver anyway,
+/// so its matrix is not read or copied here.
 const MAX_PAIRS: usize = 1 << 22;
 
-/// The plan, the value, and both potentials. The first and the last are there only if they were asked for.
-type Answer<'py> = (Option<Bound<'py, PyArray2<f64>>>, f64, Option<[Bound<'py, PyArray1<f64>>; 2]>);
+/// The result of [`small_transport`]: the dense plan, the optimal cost, and the potentials of a and b. The
+/// plan and the potentials are `None` unless they were requested.
+type SmallTransportResult<'py> =
+    (Option<Bound<'py, PyArray2<f64>>>, f64, Option<[Bound<'py, PyArray1<f64>>; 2]>);
 
-/// A plain `ndarray` of this type. A subclass, such as a masked array, may mean more than its numbers.
-fn plain<'py, T: Element, D: Dimension>(
+/// Borrows `values` if it is an aligned array of element type `T` and dimension `D` whose class is exactly
+/// `numpy_type` (`numpy.ndarray`). Subclasses give `None`, because one such as a masked array carries meaning
+/// beyond its numbers.
+fn plain_array<'py, T: Element, D: Dimension>(
     values: &Bound<'py, PyAny>,
     numpy_type: &Bound<'py, PyAny>,
 ) -> Option<PyReadonlyArray<'py, T, D>> {
@@ -28,19 +35,21 @@ fn plain<'py, T: Element, D: Dimension>(
     array.try_readonly().ok()
 }
 
-/// The numbers row after row, which are copied only if they lie otherwise.
-fn in_order<'a, D: Dimension>(array: &'a PyReadonlyArray<f64, D>) -> Cow<'a, [f64]> {
+/// Returns the array's elements in row-major order, copying them only if the array is not C-contiguous.
+fn row_major<'a, D: Dimension>(array: &'a PyReadonlyArray<f64, D>) -> Cow<'a, [f64]> {
     let view = array.as_array();
     view.to_slice().map_or_else(|| view.iter().copied().collect(), Cow::Borrowed)
 }
 
-/// POT takes `None` or an empty list for uniform weights.
+/// Returns whether `weights` is `None` or an empty list, which in POT's API both mean uniform weights.
 fn is_absent(weights: &Bound<PyAny>) -> bool {
     weights.is_none() || weights.cast_exact::<PyList>().is_ok_and(|list| list.is_empty())
 }
 
-/// The optimum of balanced transport, if `costs` and the weights are arrays of `numpy_type` whose results are in float64, and
-/// [`solve_small`] takes them.
+/// Solves a small balanced problem exactly, or returns `None` if the caller must use the general solver.
+///
+/// It needs `costs` and any `weights` to be plain arrays of `numpy_type` (`numpy.ndarray`), with dtypes for
+/// which the results are float64, and a problem that [`solve_small`] accepts.
 #[pyfunction]
 pub fn small_transport<'py>(
     weights: (Bound<'py, PyAny>, Bound<'py, PyAny>),
@@ -48,25 +57,30 @@ pub fn small_transport<'py>(
     numpy_type: &Bound<'py, PyAny>,
     wants_plan: bool,
     wants_potentials: bool,
-) -> PyResult<Option<Answer<'py>>> {
+) -> PyResult<Option<SmallTransportResult<'py>>> {
     let (py, weights) = (costs.py(), <[_; 2]>::from(weights));
-    let arrays = weights.each_ref().map(|own| plain::<f64, Ix1>(own, numpy_type));
+    let arrays = weights.each_ref().map(|own| plain_array::<f64, Ix1>(own, numpy_type));
     if weights.iter().zip(&arrays).any(|(own, array)| array.is_none() && !is_absent(own)) {
         return Ok(None);
     }
-    let in_f64 = plain::<f64, Ix2>(costs, numpy_type);
+    let in_f64 = plain_array::<f64, Ix2>(costs, numpy_type);
     let (shape, costs): (Ix2, Cow<[f64]>) = match &in_f64 {
-        Some(costs) if costs.len() <= MAX_PAIRS => (costs.dims(), in_order(costs)),
-        // With no weights, the results take the costs' type.
-        _ => match plain::<f32, Ix2>(costs, numpy_type).filter(|_| arrays.iter().any(Option::is_some)) {
-            Some(costs) if costs.len() <= MAX_PAIRS => {
-                (costs.dims(), costs.as_array().iter().map(|&cost| f64::from(cost)).collect())
+        Some(costs) if costs.len() <= MAX_PAIRS => (costs.dims(), row_major(costs)),
+        // Float32 costs are accepted only alongside float64 weights. With no weights the results must have
+        // the costs' dtype, and this path returns only float64.
+        _ => {
+            match plain_array::<f32, Ix2>(costs, numpy_type).filter(|_| arrays.iter().any(Option::is_some)) {
+                Some(costs) if costs.len() <= MAX_PAIRS => {
+                    (costs.dims(), costs.as_array().iter().map(|&cost| f64::from(cost)).collect())
+                }
+                _ => return Ok(None),
             }
-            _ => return Ok(None),
-        },
+        }
     };
     let [a, b] = [0, 1].map(|side| {
-        arrays[side].as_ref().map_or_else(|| vec![(shape[side] as f64).recip(); shape[side]].into(), in_order)
+        arrays[side]
+            .as_ref()
+            .map_or_else(|| vec![(shape[side] as f64).recip(); shape[side]].into(), row_major)
     });
     if [a.len(), b.len()] != [shape[0], shape[1]] {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! The solvers, on a device and with a stopping rule.
+//! The Python `Solver` class, through which the package runs solves, losses and barycenters on a device.
 
 use ferrot::internals::BackendName;
 use ferrot::{
@@ -13,16 +13,18 @@ use crate::convert::{
     Indices, InputMatrix, InputVector, OrRaise, PenaltySpec, indices, matrix, parse, penalty, to_numpy,
 };
 use crate::problems::{PyGromovProblem, PyMeasure, PyProblem};
-use crate::results::{Either, Solved, add_gradients, ending, loss_report};
+use crate::results::{AnySolution, Solved, add_gradients, loss_report, status_report};
 use crate::runner::Runner;
 use crate::threads::detach;
 use crate::work::PyWork;
 
-/// A gradient in the points of each side, or none.
+/// The gradients with respect to the points of a and then of b, each with one row per point. A side is left
+/// out unless its metric is Euclidean or squared Euclidean.
 type Gradients<'py> = Vec<Bound<'py, PyArray2<f64>>>;
 
-/// A batch's results, or the first error with its problem's number.
-fn all_of<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
+/// Returns all the results of a batch, or raises its first error. If the batch has several problems, the
+/// message starts with the index of the one that failed.
+fn collect_batch<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
     let is_alone = results.len() == 1;
     let numbered = |(index, result): (usize, ferrot::Result<T>)| {
         result.or_raise().map_err(|error| {
@@ -35,6 +37,7 @@ fn all_of<T>(py: Python, results: Vec<ferrot::Result<T>>) -> PyResult<Vec<T>> {
     results.into_iter().enumerate().map(numbered).collect()
 }
 
+/// Returns whether this process was forked from one that had looked for a GPU, and so cannot use any.
 #[pyfunction]
 pub fn is_cut_off_from_gpus() -> bool {
     BackendName::is_cut_off_from_gpus()
@@ -45,15 +48,17 @@ pub fn adapters(py: Python) -> Vec<String> {
     py.detach(Device::adapters)
 }
 
-/// Where a barycenter has its mass.
+/// The support of a barycenter, as Python passes it.
 #[derive(FromPyObject)]
 enum Support<'py> {
+    /// A fixed support, given by the square matrix of costs between the points that all the measures share.
     Costs(InputMatrix<'py>),
-    /// With whether they are free, and so only a start.
+    /// The support's points, and whether they are free to move, in which case they are only the starting
+    /// point.
     Points(PyRef<'py, PyMeasure>, bool),
 }
 
-/// A device and a stopping rule.
+/// A device together with a method, a tolerance and an iteration limit, which apply to every solve run on it.
 #[pyclass(frozen)]
 pub struct Solver {
     pub runner: Runner,
@@ -65,6 +70,8 @@ pub struct Solver {
 }
 
 impl Solver {
+    /// Returns a Gromov-Wasserstein solver with these settings. It starts from `plan` if that is given, and
+    /// otherwise from the initialisation that `start` names.
     pub fn gromov_solver(&self, start: &str, plan: Option<InputMatrix>) -> PyResult<Gromov> {
         let start = plan.as_ref().map_or_else(|| parse(start), |plan| matrix(plan).map(Start::Plan))?;
         let method = if self.method == Method::Plain { Method::Plain } else { Method::Auto };
@@ -75,7 +82,7 @@ impl Solver {
             .method(method))
     }
 
-    /// `name` is `transport`, `divergence`, or the kernel of an MMD.
+    /// Returns the loss called `name`: `transport`, `divergence`, or for an MMD its kernel, such as `energy`.
     pub fn loss(&self, name: &str) -> PyResult<Loss> {
         Ok(match name {
             "transport" => Loss::Transport(self.sinkhorn.clone()),
@@ -87,6 +94,8 @@ impl Solver {
 
 #[pymethods]
 impl Solver {
+    /// Opens a device. `stopping` is the tolerance and the iteration limit, and `memory_budget` is in bytes.
+    /// `callback` receives `(iterations, residual, ε)`, and stops a solve by returning a truthy value.
     #[new]
     fn new(
         py: Python,
@@ -120,20 +129,23 @@ impl Solver {
         self.runner.device.gpu_failure().map(ToString::to_string)
     }
 
+    /// Solves one transport problem. `start` is an optional potential of side b to warm-start from.
     fn solve(&self, py: Python, problem: &PyProblem, start: Option<InputVector>) -> PyResult<Solved> {
         let solver = start
             .iter()
             .fold(self.sinkhorn.clone(), |solver, start| solver.warm_start(start.as_array().iter()));
-        Ok(Solved::new(Either::Transport(
-            self.runner
-                .run_here_if(py, problem.is_brief(), |device| solver.solve(device, &problem.problem))?,
-        )))
+        Ok(Solved::new(AnySolution::Transport(self.runner.run_here_if(
+            py,
+            problem.is_brief(),
+            |device| solver.solve(device, &problem.problem),
+        )?)))
     }
 
     fn solve_batch(&self, py: Python, problems: Vec<PyRef<PyProblem>>) -> PyResult<Vec<Solved>> {
         let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
-        let found = all_of(py, self.runner.run(py, |device| self.sinkhorn.solve_batch(device, &problems))?)?;
-        Ok(found.into_iter().map(Either::Transport).map(Solved::new).collect())
+        let found =
+            collect_batch(py, self.runner.run(py, |device| self.sinkhorn.solve_batch(device, &problems))?)?;
+        Ok(found.into_iter().map(AnySolution::Transport).map(Solved::new).collect())
     }
 
     fn gromov(
@@ -144,11 +156,13 @@ impl Solver {
         plan: Option<InputMatrix>,
     ) -> PyResult<Solved> {
         let solver = self.gromov_solver(start, plan)?;
-        Ok(Solved::new(Either::Gromov(
+        Ok(Solved::new(AnySolution::Gromov(
             self.runner.run_here_if(py, problem.is_brief, |device| solver.solve(device, &problem.problem))?,
         )))
     }
 
+    /// Returns the report of the Gromov-Wasserstein value, or of its divergence if `debiased`. `start` is the
+    /// name of an initialisation, and an optional starting plan that overrides it.
     fn gromov_loss<'py>(
         &self,
         py: Python<'py>,
@@ -161,7 +175,8 @@ impl Solver {
         if gradients {
             problem.problem.check_gradients().or_raise()?;
         }
-        // A divergence and a solution have these methods, and no trait, in common.
+        // A macro, because `GromovDivergence` and `GromovSolution` have methods of the same names but share
+        // no trait.
         macro_rules! parts {
             ($found:ident, $solution:expr) => {{
                 let gradients =
@@ -185,8 +200,14 @@ impl Solver {
         };
         let (([value, error, distance_error], status, gradients, solution), work) =
             self.runner.run(py, |device| Work::of(device, evaluate))?.or_raise()?;
-        let report =
-            ending(py, status, solution.iterations(), solution.residual(), solution.precision(), &work)?;
+        let report = status_report(
+            py,
+            status,
+            solution.iterations(),
+            solution.residual(),
+            solution.precision(),
+            &work,
+        )?;
         report.set_item("value", value)?;
         report.set_item("value_error", error)?;
         report.set_item("distance_error", distance_error)?;
@@ -210,7 +231,8 @@ impl Solver {
         self.runner.run(py, |device| problem.problem.lower_bound(device, bound))?.or_raise()
     }
 
-    /// The loss at an infinite ε, its gradients in the points if it has them, and its work.
+    /// Returns the limit of the Gromov-Wasserstein loss (or of its divergence, if `debiased`) as ε → ∞, its
+    /// gradients with respect to the points where they exist, and the work done.
     fn gromov_limit<'py>(
         &self,
         py: Python<'py>,
@@ -225,7 +247,8 @@ impl Solver {
         Ok((found.value, gradients.collect::<PyResult<_>>()?, PyWork(found.work)))
     }
 
-    /// `gradients` says for a and for b whether its gradient is wanted.
+    /// Evaluates the loss named `loss` on each problem, and returns one report dict per problem. `gradients`
+    /// says, for side a and for side b, whether to compute that side's gradient.
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
@@ -235,14 +258,15 @@ impl Solver {
     ) -> PyResult<Vec<Bound<'py, PyDict>>> {
         let problems: Vec<_> = problems.iter().map(|problem| problem.problem.clone()).collect();
         let loss = self.loss(loss)?;
-        let found = all_of(
+        let found = collect_batch(
             py,
             self.runner.run(py, |device| ferrot::internals::losses(&loss, device, &problems, gradients))?,
         )?;
         found.iter().map(|found| loss_report(py, found)).collect()
     }
 
-    /// `cone` is a name and its numbers.
+    /// Returns the report of the conic distance between `a` and `b`. `cone` is the cone's name and its
+    /// numeric parameters, such as `("wfr", [delta])`.
     fn cone_distance<'py>(
         &self,
         py: Python<'py>,
@@ -267,7 +291,11 @@ impl Solver {
         loss_report(py, &found.or_raise()?)
     }
 
-    /// A plan from its stored potentials and marginals, and at ε = 0 its rows, columns and masses.
+    /// Rebuilds a pickled solution of `problem` without iterating.
+    ///
+    /// `vectors` is `[potentials, marginals]`, each for sides a and b. `entries` holds the plan's rows,
+    /// columns and masses, which are used only at ε = 0. `space_points` holds the original points of both
+    /// spaces if the solution represents a Gromov-Wasserstein plan.
     fn restore(
         &self,
         py: Python,
@@ -285,18 +313,22 @@ impl Solver {
             .run(py, |device| self.sinkhorn.restore(device, &problem.problem, vectors, pairs))?
             .or_raise()?;
         let lens = [found.marginal_a().len(), found.marginal_b().len()];
-        let mut solved = Solved::new(Either::Transport(found));
+        let mut solved = Solved::new(AnySolution::Transport(found));
         if let Some([a, b]) = space_points {
             let points = [matrix(&a)?, matrix(&b)?];
             if points.each_ref().map(Matrix::nrows) != lens {
-                return Err(PyValueError::new_err("points: their numbers are not the plan's"));
+                return Err(PyValueError::new_err(
+                    "points: the stored points do not match the stored plan's shape, so the saved result \
+                     is damaged; solve the problem again",
+                ));
             }
             solved.space_points = Some(points);
         }
         Ok(solved)
     }
 
-    /// `settings` are the cost, ε, the penalty and whether to debias.
+    /// Computes the barycenter of `measures`, weighted by `shares`, and returns its report dict. `settings`
+    /// is the cost's name, ε (`None` for the default), the penalty, and whether to debias.
     fn barycenter<'py>(
         &self,
         py: Python<'py>,
@@ -327,7 +359,7 @@ impl Solver {
             }
         }?
         .or_raise()?;
-        let report = ending(
+        let report = status_report(
             py,
             found.status(),
             found.iterations(),

@@ -1,4 +1,4 @@
-//! The threads that a call to the library runs on, off the interpreter's lock.
+//! Runs library calls with the GIL released, on threads whose work Ctrl-C can abandon.
 
 use std::cell::Cell;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -14,18 +14,22 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::convert::OrRaise;
 use crate::fork::{ProcessOwned, is_importer};
 
+/// How long the calling thread waits for an event before it checks for Ctrl-C.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// The pools that no call is using. It is locked only with the interpreter's lock, which a fork also holds.
+/// Thread pools that no call is using, kept for reuse. The mutex is locked only while the GIL is held, and a
+/// fork also holds the GIL, so a forked child never inherits it locked.
 static IDLE_POOLS: Mutex<Vec<ProcessOwned<CallThreads>>> = Mutex::new(Vec::new());
 
-/// Threads that work for one call at a time, so that all their work can be abandoned at once.
+/// A thread pool that serves one call at a time, so that setting `switch` abandons that call's work and no
+/// other's.
 struct CallThreads {
     threads: ThreadPool,
     switch: Switch,
 }
 
 impl CallThreads {
+    /// Takes an idle pool, or starts a new one. The `Python` token proves that the GIL is held.
     fn borrow(_: Python) -> PyResult<ProcessOwned<Self>> {
         let mut idle = IDLE_POOLS.lock().unwrap_or_else(PoisonError::into_inner);
         idle.retain(|pool| !pool.is_inherited());
@@ -35,7 +39,11 @@ impl CallThreads {
         let switch = Switch::default();
         let own = switch.clone();
         let threads = ThreadPoolBuilder::new().start_handler(move |_| own.bind_this_thread()).build();
-        let threads = threads.map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+        let threads = threads.map_err(|error| {
+            PyRuntimeError::new_err(format!(
+                "cannot start the worker threads: {error}; set RAYON_NUM_THREADS to use fewer"
+            ))
+        })?;
         Ok(ProcessOwned::new(Self { threads, switch }))
     }
 
@@ -45,7 +53,7 @@ impl CallThreads {
     }
 }
 
-/// Only the main thread gets signals.
+/// Returns whether this is Python's main thread, which is the only one that receives signals such as Ctrl-C.
 fn is_main_thread(py: Python) -> PyResult<bool> {
     thread_local!(static IS_MAIN: Cell<Option<bool>> = const { Cell::new(None) });
     if let Some(is_main) = IS_MAIN.get() {
@@ -57,10 +65,10 @@ fn is_main_thread(py: Python) -> PyResult<bool> {
     Ok(is_main)
 }
 
-/// Carries events from the work to the calling thread. `None` is the end of the work.
+/// A channel that carries events from a worker to the calling thread. `None` signals that the work has ended.
 pub type Channel<E> = (Sender<Option<E>>, Receiver<Option<E>>);
 
-/// Announces the end of the work, even if that panics.
+/// A guard that sends the end-of-work message, `None`, when dropped, so that it is sent even after a panic.
 struct EndSignal<E>(Sender<Option<E>>);
 
 impl<E> Drop for EndSignal<E> {
@@ -69,15 +77,19 @@ impl<E> Drop for EndSignal<E> {
     }
 }
 
-/// Runs `work` on other threads. Meanwhile this one calls `watch` with each event, and with `None` every 50 ms, until that
-/// raises. The work is then abandoned where it can be, and the exception is the result.
-pub fn watched<T: Send, E: Send>(
+/// Runs `work` on worker threads with the GIL released, and returns its result.
+///
+/// Meanwhile the calling thread calls `watch` with each event from the channel, and with `None` after every
+/// 50 ms without one. If `watch` raises, it is not called again, the work is abandoned if it runs on a
+/// dedicated pool, and the exception is returned once the work has ended.
+pub fn run_watched<T: Send, E: Send>(
     py: Python,
     (sender, events): Channel<E>,
     work: impl FnOnce() -> T + Send,
     mut watch: impl FnMut(Python, Option<&E>) -> PyResult<()> + Send,
 ) -> PyResult<T> {
-    // Other threads share rayon's global pool, so that many calls at once start no more threads than there are cores.
+    // Only the main thread, which receives Ctrl-C, and a forked child need a dedicated pool. Calls from other
+    // Python threads share rayon's global pool, so that many at once do not oversubscribe the cores.
     let pool = if is_importer() && !is_main_thread(py)? { None } else { Some(CallThreads::borrow(py)?) };
     let (own, mut result) = (pool.as_deref(), None);
     let job = || {
@@ -109,13 +121,15 @@ pub fn watched<T: Send, E: Send>(
     outcome.map(|()| result.expect("work is abandoned only after an exception"))
 }
 
-/// Runs a call that may take long, and stops it at Ctrl-C.
+/// Runs a possibly long library call on worker threads with the GIL released. Ctrl-C abandons it and raises
+/// `KeyboardInterrupt`.
 pub fn interruptible<T: Send>(py: Python, work: impl FnOnce() -> ferrot::Result<T> + Send) -> PyResult<T> {
-    watched::<_, ()>(py, mpsc::channel(), work, |py, _| py.check_signals())?.or_raise()
+    run_watched::<_, ()>(py, mpsc::channel(), work, |py, _| py.check_signals())?.or_raise()
 }
 
-/// Runs a call whose time is linear in its input on this thread, which saves waking another.
+/// Runs a short library call, such as one that is linear in its input, on the calling thread with the GIL
+/// released. This saves waking a worker, but does not check for Ctrl-C.
 pub fn detach<T: Send>(py: Python, work: impl FnOnce() -> ferrot::Result<T> + Send) -> PyResult<T> {
-    // The threads of rayon's global pool do not exist in a fork.
+    // A forked child does not have the threads of rayon's global pool, so it must use a pool of its own.
     if is_importer() { py.detach(work).or_raise() } else { interruptible(py, work) }
 }

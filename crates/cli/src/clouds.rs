@@ -1,4 +1,4 @@
-//! `--save-cloud`: points and weights in a file that a viewer or a spreadsheet opens.
+//! `--save-cloud`: writes points and their weights as PLY, for a 3-D viewer, or as CSV, for a spreadsheet.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -8,23 +8,27 @@ use ferrot::{Matrix, Measure};
 use ferrot_io::Input;
 
 use crate::BadInput;
-use crate::output::as_text;
-use crate::whole_file::{probe, write_whole};
+use crate::output::escape_formula;
+use crate::whole_file::{check_writable, write_whole};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
 pub struct CloudArgs {
-    /// Write the points and their weights as .ply or .csv; several times go to NAME_0, NAME_1 and so on
-    #[arg(long, value_name = "FILE")]
+    /// Write the resulting points and their weights to this .ply or .csv file
+    ///
+    /// PLY holds at most three coordinates. With several --times, interpolate writes one file for
+    /// each: NAME_0, NAME_1 and so on.
+    #[arg(long, value_name = "FILE", verbatim_doc_comment)]
     save_cloud: Option<PathBuf>,
 }
 
+/// A weighted point cloud to be written by `--save-cloud`.
 pub struct SavedCloud<'a> {
     pub points: &'a Matrix,
     pub weights: &'a [f64],
-    /// Of the coordinates. Empty if they have none.
+    /// The names of the coordinate columns, or empty if the input file named none.
     pub names: &'a [String],
     pub labels: Option<&'a [String]>,
 }
@@ -38,7 +42,8 @@ impl CloudArgs {
         self.save_cloud.is_some()
     }
 
-    /// The file of one of `count` clouds.
+    /// Returns the path for cloud number `index` of `count`: the path as given if `count` is 1, and otherwise
+    /// `NAME_{index}.EXT`. Returns `None` without `--save-cloud`.
     fn path(&self, index: usize, count: usize) -> Option<PathBuf> {
         let path = self.save_cloud.as_ref()?;
         let (mut name, extension) = (path.file_stem()?.to_owned(), path.extension()?);
@@ -46,7 +51,8 @@ impl CloudArgs {
         Some(if count == 1 { path.clone() } else { path.with_file_name(name) })
     }
 
-    /// Refuses before the work what could not be written after it.
+    /// Checks that `count` clouds of points in `dimension` dimensions can be saved at the given path. Call it
+    /// before solving, so that a bad path wastes no work.
     pub fn check(&self, dimension: usize, count: usize) -> Result<()> {
         match &self.save_cloud {
             Some(path) if has_extension(path, "ply") && dimension > AXES.len() => {
@@ -57,10 +63,13 @@ impl CloudArgs {
             Some(path) if !has_extension(path, "ply") && !has_extension(path, "csv") => {
                 bail!(BadInput(format!("--save-cloud: {} must end in .ply or .csv", path.display())))
             }
-            _ => (0..count).filter_map(|index| self.path(index, count)).try_for_each(|path| probe(&path)),
+            _ => (0..count)
+                .filter_map(|index| self.path(index, count))
+                .try_for_each(|path| check_writable(&path)),
         }
     }
 
+    /// Writes `cloud` as number `index` of `count` clouds. Does nothing without `--save-cloud`.
     pub fn write(&self, cloud: &SavedCloud, index: usize, count: usize) -> Result<()> {
         let Some(path) = self.path(index, count) else { return Ok(()) };
         write_whole(&path, |file| {
@@ -70,13 +79,14 @@ impl CloudArgs {
 }
 
 impl<'a> SavedCloud<'a> {
-    /// A measure that has a point for each of an input's.
+    /// Returns `measure` as a cloud with the column names of `input`. The labels of `input` are kept only if
+    /// it has as many points as `measure`.
     pub fn of_measure(measure: &'a Measure, input: &'a Input) -> Self {
         let labels = input.labels.as_deref().filter(|labels| labels.len() == measure.weights().len());
         Self { points: measure.points(), weights: measure.weights(), names: &input.origin.names, labels }
     }
 
-    /// Viewers need all three coordinates, so those that the points lack are 0.
+    /// Writes the cloud as binary PLY. Viewers need x, y and z, so missing coordinates are written as 0.
     fn write_ply(&self, file: &mut impl Write) -> Result<()> {
         writeln!(file, "ply\nformat binary_little_endian 1.0\nelement vertex {}", self.weights.len())?;
         AXES.iter().chain(&["weight"]).try_for_each(|name| writeln!(file, "property double {name}"))?;
@@ -91,7 +101,7 @@ impl<'a> SavedCloud<'a> {
     fn write_csv(&self, file: &mut impl Write) -> Result<()> {
         let (mut table, dimension) = (csv::Writer::from_writer(file), self.points.ncols());
         let name = |axis: usize| match self.names.get(axis).filter(|name| name.parse::<f64>().is_err()) {
-            Some(name) => as_text(name.clone()),
+            Some(name) => escape_formula(name.clone()),
             None if dimension <= AXES.len() => AXES[axis].into(),
             None => format!("x{}", axis + 1),
         };
@@ -105,7 +115,7 @@ impl<'a> SavedCloud<'a> {
         for (row, weight) in self.weights.iter().enumerate() {
             let numbers = self.points.row(row).iter().chain([weight]).map(|number| format!("{number:?}"));
             table.write_record(
-                self.labels.map(|labels| as_text(labels[row].clone())).into_iter().chain(numbers),
+                self.labels.map(|labels| escape_formula(labels[row].clone())).into_iter().chain(numbers),
             )?;
         }
         Ok(table.flush()?)

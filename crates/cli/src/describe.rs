@@ -1,4 +1,4 @@
-//! What was read from each file, for the summary and the JSON.
+//! Describes what was read from each input file, for the summary's `read` lines and the JSON's `inputs`.
 
 use ferrot::Measure;
 use ferrot_io::{Input, Origin};
@@ -7,14 +7,16 @@ use serde_json::{Value, json};
 use crate::output::{number, printable};
 use crate::sides::InputSide;
 
-/// The summary names this many columns, and this much of each, so that it stays on a line.
+/// The most column names that the summary lists for one input, so that its description fits on a line.
 const MAX_NAMES: usize = 6;
+/// The most characters of a column's name that the summary shows.
 const MAX_NAME_CHARACTERS: usize = 24;
 
+/// What was read from one input file: its path, format, size and columns.
 #[derive(Clone, Copy)]
 pub struct Description<'a> {
     origin: &'a Origin,
-    /// None for one side of a matrix.
+    /// The input's points, or `None` if it is the rows or columns of a cost or distance matrix.
     measure: Option<&'a Measure>,
     points: usize,
 }
@@ -32,17 +34,20 @@ impl<'a> From<&'a InputSide> for Description<'a> {
 }
 
 impl Description<'_> {
+    /// Returns the number of coordinates of the input's points, or `None` if it has only a matrix.
     pub fn dimension(self) -> Option<usize> {
         self.measure.map(|measure| measure.points().ncols())
     }
 
-    /// The coordinates' columns in the file, from 1.
+    /// Returns the positions in the file, counted from 1, of the columns that were read as coordinates.
+    /// Returns `None` for a grid or a matrix.
     fn column_numbers(self) -> Option<Vec<usize>> {
         let dimension = self.measure.filter(|measure| measure.grid().is_none())?.points().ncols();
         let all = || (0..dimension).collect();
         Some(self.origin.positions.clone().unwrap_or_else(all).iter().map(|position| position + 1).collect())
     }
 
+    /// Returns the input's entry in the JSON report's `inputs` array.
     pub fn json(self) -> Value {
         let (grid, numbers) = (self.measure.and_then(Measure::grid), self.column_numbers());
         json!({
@@ -57,6 +62,7 @@ impl Description<'_> {
         })
     }
 
+    /// Returns the description for the summary, such as `x.csv (table): 200 points in 2-D`.
     pub fn line(self) -> String {
         let file = format!(
             "{} ({})",

@@ -1,7 +1,8 @@
-//! The folder of `--out`, which holds one run, whole, with its report.
+//! The `--out` folder, which holds the files of exactly one complete run and that run's report.
 //!
-//! A run's files are written into a hidden folder inside it. Only when all are complete do they take the place of the
-//! files that the earlier run's report lists. No other file is touched, unless the run writes one of its name.
+//! A run first writes its files into a hidden staging folder inside `--out`. Only when all are complete do
+//! they replace the files that the earlier run's report lists. Any other file is left alone, unless the run
+//! writes a file of the same name.
 
 use std::fs;
 use std::io::{self, BufWriter, Write};
@@ -11,46 +12,52 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, bail};
 use serde_json::{Map, Value, json};
 
-use crate::inputs::{Purpose, protect};
-use crate::whole_file::{check_replaceable, probe, with_retries};
+use crate::inputs::{Purpose, check_not_input};
+use crate::whole_file::{check_replaceable, check_writable, with_retries};
 use crate::{BadInput, interrupt, warn};
 
-/// The run's JSON, with the names of its files.
+/// The name of the file that holds a run's JSON report, including the list of the run's other files.
 const REPORT: &str = "ferrot-report.json";
-/// Formats 1 and 2 have the same arrays, and no report.
+/// The version of the results folder's layout, recorded in the report. Versions 1 and 2 have the same arrays
+/// but no report.
 const FORMAT_VERSION: u32 = 3;
 
-/// The hidden folder that is being filled. It is locked while its files move, so that no signal ends the process then.
+/// The path of the staging folder, once a run has one, for [`exit`] to delete. The lock is held while files
+/// are moved into place, so that a second Ctrl-C cannot end the process halfway through.
 static STAGING: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn staging() -> MutexGuard<'static, Option<PathBuf>> {
     STAGING.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Ends the process with any folder of results as it was before the run, or else as the run leaves it.
+/// Deletes the staging folder and ends the process with `status`. Waits for a commit in progress, so that the
+/// `--out` folder holds either the earlier run or the new one, never a mixture.
 pub fn exit(status: i32) -> ! {
     let staging = staging();
     staging.iter().for_each(|path| drop(fs::remove_dir_all(path)));
     std::process::exit(status)
 }
 
-/// A folder that results can be written into.
+/// The folder for a run's results, which exists and is known to be writable.
 pub struct Folder(PathBuf);
 
-/// A run's files so far. Dropping it discards them.
+/// A run's output files, written to a hidden staging folder until [`StagedRun::commit`] moves them into the
+/// results folder. Dropping it without committing deletes them.
 pub struct StagedRun {
     folder: PathBuf,
     hidden: PathBuf,
 }
 
 impl Folder {
-    /// Call it before the work, so that none is wasted if `files` cannot be written into the folder.
+    /// Creates the results folder at `path`, and checks that `files` can be written there without overwriting
+    /// an input or a file that no earlier run wrote. Call it before solving, so that no work is wasted.
     pub fn create(path: &Path, files: &[impl AsRef<Path>]) -> Result<Self> {
         for file in files.iter().map(|name| path.join(name)).chain([path.join(REPORT)]) {
-            protect(&file, Some(Purpose::Checkpoint))?;
+            check_not_input(&file, Some(Purpose::Checkpoint))?;
             check_replaceable(&file)?;
         }
-        // With no report, a folder that has every one of these files holds this command's run in format 1 or 2.
+        // Skip the check for unrelated files if the folder has no report but already has every one of
+        // `files`: it then holds an earlier run of this subcommand in format version 1 or 2.
         let is_there = |name: &Path| path.join(name).is_file();
         if is_there(Path::new(REPORT)) || !files.iter().all(|name| is_there(name.as_ref())) {
             let earlier = earlier_files(path).unwrap_or_default();
@@ -58,17 +65,19 @@ impl Folder {
                 |name: &&Path| is_there(name) && !earlier.iter().any(|own| Path::new(own) == *name);
             if let Some(name) = files.iter().map(AsRef::as_ref).find(is_foreign) {
                 bail!(BadInput(format!(
-                    "{} would be replaced, and is not of an earlier run; move it, or give --out another folder",
+                    "{} would be overwritten, and it is not of an earlier run of ferrot; \
+                     move it, or give --out another folder",
                     path.join(name).display()
                 )));
             }
         }
         fs::create_dir_all(path).with_context(|| format!("cannot write into {}", path.display()))?;
-        probe(&path.join(".probe"))?;
+        check_writable(&path.join(".probe"))?;
         Ok(Self(path.into()))
     }
 
-    /// `given`, or else a temporary folder if the work was interrupted, so that it is not lost.
+    /// Returns the `given` folder if there is one. Otherwise, if the run was interrupted, creates a temporary
+    /// folder and prints its path, so that the partial results are not lost. `None` means write nothing.
     pub fn or_temporary(given: Option<Self>) -> Result<Option<Self>> {
         if given.is_some() || !interrupt::was_requested() {
             return Ok(given);
@@ -78,6 +87,7 @@ impl Folder {
         Ok(Some(Self(path)))
     }
 
+    /// Creates the hidden staging folder that this run's files are written to.
     pub fn stage(self) -> Result<StagedRun> {
         let hidden = self.0.join(format!(".ferrot-{}.partial", std::process::id()));
         let mut staging = staging();
@@ -86,7 +96,8 @@ impl Folder {
         Ok(StagedRun { folder: self.0, hidden })
     }
 
-    /// Replaces the folder's run by the files that `write` makes, with the keys of `report`.
+    /// Calls `write` to stage this run's files, then replaces the folder's earlier run with them. `report`
+    /// holds the keys to save in `ferrot-report.json`.
     pub fn replace_run(
         self,
         report: &Map<String, Value>,
@@ -99,9 +110,10 @@ impl Folder {
 }
 
 impl StagedRun {
+    /// Creates the staged file `name`, and calls `fill` to write its contents.
     pub fn write(&self, name: &str, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
         let path = self.folder.join(name);
-        protect(&path, Some(Purpose::Checkpoint))?;
+        check_not_input(&path, Some(Purpose::Checkpoint))?;
         let write = || -> Result<()> {
             let mut file = BufWriter::new(fs::File::create(self.hidden.join(name))?);
             fill(&mut file)?;
@@ -110,16 +122,21 @@ impl StagedRun {
         write().with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// If some file cannot take its place, the earlier run stays, and this one is kept in a folder of its own.
+    /// Writes `report`, and moves the staged files into the results folder in place of the earlier run's.
+    ///
+    /// If a move fails, the earlier run is restored, the new files are kept in a subfolder `new-N`, and the
+    /// error names that subfolder.
     pub fn commit(self, report: &Map<String, Value>) -> Result<()> {
         let mut names = file_names(&self.hidden)?;
         let mut report = report.clone();
         report.extend([("format_version".into(), FORMAT_VERSION.into()), ("files".into(), json!(names))]);
         self.write(REPORT, |file| Ok(writeln!(file, "{:#}", Value::Object(report))?))?;
-        // The earlier report leaves first and the new one comes last, so a folder that has a report is whole.
-        let is_no_input = |name: &String| protect(&self.folder.join(name), Some(Purpose::Checkpoint)).is_ok();
+        // The old report is removed first and the new one is added last, so a folder that has a report always
+        // holds a complete run.
+        let is_not_input =
+            |name: &String| check_not_input(&self.folder.join(name), Some(Purpose::Checkpoint)).is_ok();
         let mut leaving = vec![REPORT.to_owned()];
-        leaving.extend(earlier_files(&self.folder)?.into_iter().filter(is_no_input).chain(names.clone()));
+        leaving.extend(earlier_files(&self.folder)?.into_iter().filter(is_not_input).chain(names.clone()));
         names.push(REPORT.into());
 
         let _signals_wait = staging();
@@ -135,7 +152,8 @@ impl StagedRun {
         Err(error.context(format!("the results are in {}", kept.display())))
     }
 
-    /// Moves the files that are `leaving` out of the folder and those that are `coming` into it, and lists each move.
+    /// Moves the files named in `leaving` from the results folder to a backup folder, then the staged files
+    /// named in `coming` into the results folder. Appends each (from, to) to `moves`, for rolling back.
     fn exchange(
         &self,
         leaving: &[String],
@@ -174,7 +192,9 @@ fn file_names(folder: &Path) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
-/// The files of the run that the folder holds. A solve in format 1 or 2 has no report, and is known by its four vectors.
+/// Returns the names of the files in `folder` that belong to an earlier run, as listed in its report. Format
+/// versions 1 and 2 have no report, so a solve's files are recognised by name if both potentials and both
+/// marginals are there.
 fn earlier_files(folder: &Path) -> io::Result<Vec<String>> {
     const VECTORS: [&str; 4] = ["potential_a.npy", "potential_b.npy", "marginal_a.npy", "marginal_b.npy"];
     let mut names = file_names(folder)?;

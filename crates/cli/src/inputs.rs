@@ -1,4 +1,4 @@
-//! The files that have been read, which no output may replace.
+//! Records which files have been read, so that no output overwrites an input.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
@@ -10,11 +10,13 @@ use crate::{BadInput, warn};
 
 static OPENED: Mutex<Vec<(PathBuf, Purpose)>> = Mutex::new(Vec::new());
 
-/// What a file is read for. As an observer, it prints the remarks on the file and remembers it.
+/// Why a file is being read, which decides whether an output may overwrite it. As the reader's [`Observer`],
+/// it prints the notes and warnings about the file, and records the file's path.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
+    /// Input data, which no output may overwrite.
     Data,
-    /// An earlier run's result to go on from, which this run's `--out` may bring up to date.
+    /// An earlier run's result to resume from (`--warm-start`, `--init-plan`), which `--out` may overwrite.
     Checkpoint,
 }
 
@@ -32,15 +34,16 @@ impl Observer for Purpose {
     }
 }
 
-/// Refuses an output that is an input under any name, unless that was read for the purpose that is `spared` the check.
-pub fn protect(output: &Path, spared: Option<Purpose>) -> Result<()> {
-    // A pipe is not opened again, as that could wait for ever.
+/// Returns an error if `output` is a file that has been read, even through a link or another path. Files that
+/// were read for the purpose `exempt` may be overwritten.
+pub fn check_not_input(output: &Path, exempt: Option<Purpose>) -> Result<()> {
+    // Only regular files are compared, because the comparison opens them, and reopening a pipe can block.
     let is_same = |input: &Path| {
         input.is_file() && output.is_file() && same_file::is_same_file(input, output).unwrap_or(false)
     };
     let opened = OPENED.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((input, _)) =
-        opened.iter().find(|(input, purpose)| Some(*purpose) != spared && is_same(input))
+        opened.iter().find(|(input, purpose)| Some(*purpose) != exempt && is_same(input))
     {
         bail!(BadInput(format!(
             "{} would overwrite the input {}; write it elsewhere",

@@ -1,4 +1,5 @@
-//! Ctrl-C or SIGTERM ends the work with its results so far, and a second Ctrl-C ends the process.
+//! Signal handling. Ctrl-C or SIGTERM stops the solve after its current iteration and keeps the results so
+//! far. A second Ctrl-C ends the process at once.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -12,7 +13,8 @@ const INTERRUPTED: i32 = 130;
 
 static FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
-/// `exit` ends the process at the second Ctrl-C.
+/// Installs the Ctrl-C and SIGTERM handlers, and returns `device` set to stop its solves at either signal. A
+/// Ctrl-C after an earlier signal calls `exit` to end the process.
 pub fn watch(device: Device, exit: fn(i32) -> !) -> Device {
     let handler = move || {
         if FLAG.swap(true, Ordering::Relaxed) {
@@ -23,13 +25,15 @@ pub fn watch(device: Device, exit: fn(i32) -> !) -> Device {
     if let Err(error) = ctrlc::set_handler(handler) {
         warn(&format!("warning: Ctrl-C will not keep the results so far: {error}"));
     }
-    // `timeout` and batch schedulers may send SIGTERM twice, so a second one does not quit. They follow it with SIGKILL.
+    // `timeout` and batch schedulers may send SIGTERM twice, so a second SIGTERM does not quit. They send
+    // SIGKILL when they need the process gone.
     if let Err(error) = signal_hook::flag::register(signal_hook::consts::SIGTERM, FLAG.clone()) {
         warn(&format!("warning: SIGTERM will not keep the results so far: {error}"));
     }
     device.interrupted_by(FLAG.clone())
 }
 
+/// Returns whether Ctrl-C or SIGTERM has been received.
 pub fn was_requested() -> bool {
     FLAG.load(Ordering::Relaxed)
 }

@@ -1,26 +1,31 @@
-//! A plan as people read it: a table of matches, and a plot.
+//! Human-readable views of a plan: the `--matches` table of best partners, and the `--plot` of a matching.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::output::{as_text, number};
+use crate::output::{escape_formula, number};
 use crate::plot::{self, PlotArgs};
 use crate::sides::{Coupling, InputSide, MatchedSide};
-use crate::whole_file::{probe, write_whole};
+use crate::whole_file::{check_writable, write_whole};
 use crate::{BadInput, interrupt};
 
-/// A partner is negligible under this share of the point's weight, or under this share of what its best partner gets.
+/// The table omits a partner that receives less than this fraction of the point's weight.
 const MIN_SHARE: f64 = 1e-6;
+/// The table omits a partner that receives less than this fraction of the mass that the point's best partner
+/// receives.
 const MIN_SHARE_OF_BEST: f64 = 1e-4;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
 pub struct MatchArgs {
-    /// Write a CSV table of each point's best partners and the share of its mass that it keeps
-    #[arg(long, value_name = "FILE")]
+    /// Write a CSV table of each point's best partners to this file
+    ///
+    /// The table has one row per point of both sides, with the fraction of the point's weight
+    /// that is matched and the fraction that goes to each partner.
+    #[arg(long, value_name = "FILE", verbatim_doc_comment)]
     matches: Option<PathBuf>,
-    /// The most partners of each point in that table
+    /// Maximum number of partners per point in the --matches table, from 1 to 1000
     #[arg(long, value_name = "K", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=1000))]
     partners: u16,
     #[command(flatten)]
@@ -28,17 +33,22 @@ pub struct MatchArgs {
 }
 
 impl MatchArgs {
-    /// Refuses before the work what could not be written after it.
+    /// Checks that the requested table and plot can be written for these inputs. Call it before solving, so
+    /// that a bad option wastes no work.
     pub fn check(&self, input_sides: &[InputSide; 2]) -> Result<()> {
         if self.plot.check()? && input_sides.iter().any(|input| input.measure.is_none()) {
-            bail!(BadInput("--plot needs points, and a matrix has none; --matches gives a table".into()));
+            bail!(BadInput(
+                "--plot needs points, and a cost or distance matrix has none; use --matches for a table"
+                    .into()
+            ));
         }
         if self.matches.is_some() && self.matches.as_ref() == self.plot.path() {
-            bail!(BadInput("--matches and --plot name the same file".into()));
+            bail!(BadInput("--matches and --plot name the same file; give each its own".into()));
         }
-        self.matches.iter().try_for_each(|path| probe(path))
+        self.matches.iter().try_for_each(|path| check_writable(path))
     }
 
+    /// Writes the table and the plot, if requested. Writes neither after an interrupt.
     pub fn write(&self, [a, b]: &[InputSide; 2], coupling: Coupling) -> Result<()> {
         if interrupt::was_requested() {
             return Ok(());
@@ -66,15 +76,23 @@ fn write_table(path: &Path, sides: [MatchedSide; 2], partners: usize) -> Result<
                 if is_grid && weight == 0.0 {
                     continue;
                 }
-                // With room for the whole other side, the table is the plan, and only rounding is left out of it.
-                let least = match best.first().map_or(0.0, |entry| entry.mass) {
+                // The mass at or below which a partner is omitted. If the table has a column for every point
+                // of the other side, it shows the whole plan, and omits only masses at the level of rounding.
+                let threshold = match best.first().map_or(0.0, |entry| entry.mass) {
                     _ if other.marginal.len() <= partners => f64::EPSILON * weight,
-                    most => (MIN_SHARE * weight).max(MIN_SHARE_OF_BEST * most),
+                    best_mass => (MIN_SHARE * weight).max(MIN_SHARE_OF_BEST * best_mass),
                 };
-                let mut record =
-                    vec![name.into(), row.to_string(), as_text(own.input.label(row)), number(own.kept(row))];
-                for entry in best.iter().filter(|entry| entry.mass > least) {
-                    record.extend([as_text(other.input.label(entry.column)), number(entry.mass / weight)]);
+                let mut record = vec![
+                    name.into(),
+                    row.to_string(),
+                    escape_formula(own.input.label(row)),
+                    number(own.kept(row)),
+                ];
+                for entry in best.iter().filter(|entry| entry.mass > threshold) {
+                    record.extend([
+                        escape_formula(other.input.label(entry.column)),
+                        number(entry.mass / weight),
+                    ]);
                 }
                 record.resize(4 + 2 * partners, String::new());
                 table.write_record(record)?;

@@ -13,10 +13,11 @@ use crate::folder::StagedRun;
 use crate::sides::Coupling;
 
 impl StagedRun {
-    /// What [`Self::write_measure`] writes.
+    /// The names of the files that [`Self::write_measure`] writes.
     pub const MEASURE_FILES: [&str; 2] = ["points.npy", "weights.npy"];
 
-    /// What [`Self::write_solution`] writes.
+    /// Returns the names of the files that [`Self::write_solution`] writes. `is_exact` (ε = 0) adds the
+    /// sparse `pairs.npy`, and `with_plan` adds the dense `plan.npy`.
     pub fn solution_files(is_exact: bool, with_plan: bool) -> Vec<String> {
         let vectors = ["potential_a", "potential_b", "marginal_a", "marginal_b"].into_iter();
         vectors
@@ -26,7 +27,8 @@ impl StagedRun {
             .collect()
     }
 
-    /// What [`Self::write_gradient`] writes for both sides.
+    /// Returns the names of the files that [`Self::write_gradient`] writes for sides a and b. `variable` is
+    /// `"points"` or `"distances"`.
     pub fn gradient_files(variable: &str) -> Vec<String> {
         ["a", "b"]
             .into_iter()
@@ -34,7 +36,7 @@ impl StagedRun {
             .collect()
     }
 
-    /// Writes `name.npy`, in float64.
+    /// Writes `values`, which are in row-major order, to `{name}.npy` as a float64 array of this `shape`.
     pub fn write_array(&self, name: &str, shape: &[usize], values: &[f64]) -> Result<()> {
         self.write(&format!("{name}.npy"), |file| {
             let shape: Vec<u64> = shape.iter().map(|&len| len as u64).collect();
@@ -58,13 +60,15 @@ impl StagedRun {
         self.write_vector("weights", measure.weights())
     }
 
-    /// `variable` is what the rows of the gradient's matrix are in.
+    /// Writes the gradient of one `side` (`"a"` or `"b"`) as two arrays: one with respect to its weights, and
+    /// one with respect to `variable`, which is `"points"` or `"distances"`.
     pub fn write_gradient(&self, side: &str, variable: &str, gradient: &Gradient) -> Result<()> {
         self.write_matrix(&format!("gradient_{variable}_{side}"), &gradient.points)?;
         self.write_vector(&format!("gradient_weights_{side}"), &gradient.weights)
     }
 
-    /// Writes the potentials and the marginals, an exact plan's pairs, and with `with_plan` the dense plan.
+    /// Writes both sides' potentials and marginals. At ε = 0 it also writes the plan's nonzero entries as
+    /// rows of (row, column, mass), and if `with_plan` is set, the dense plan.
     pub fn write_solution(&self, coupling: Coupling, with_plan: bool) -> Result<()> {
         for (side, name) in ["a", "b"].into_iter().enumerate() {
             self.write_vector(&format!("potential_{name}"), coupling.potentials[side])?;
@@ -79,7 +83,8 @@ impl StagedRun {
         if with_plan { self.write_matrix("plan", &coupling.plan.to_dense()?) } else { Ok(()) }
     }
 
-    /// Writes `name.png` if the grid has two axes, with the weight `peak` as white, or inverted as black.
+    /// Writes `weights` as the greyscale image `{name}.png`, in which 0 is black and `peak` is white, or the
+    /// reverse if `invert` is set. Does nothing unless the grid has two axes.
     pub fn write_image(
         &self,
         name: &str,
@@ -102,7 +107,7 @@ impl StagedRun {
     }
 }
 
-/// Refuses `--save-plan` before the work, if the plan would be too large.
+/// Returns an error if a dense plan of this shape is too large for `--save-plan`. Call it before solving.
 pub fn check_dense_plan([rows, columns]: [usize; 2]) -> Result<()> {
     if rows.saturating_mul(columns) > Plan::MAX_DENSE_ENTRIES {
         let gib = 8.0 * rows as f64 * columns as f64 / f64::from(1 << 30);
@@ -114,7 +119,7 @@ pub fn check_dense_plan([rows, columns]: [usize; 2]) -> Result<()> {
     Ok(())
 }
 
-/// Prints a line. A reader that has left, such as `head`, is no error.
+/// Prints a line on standard output. A broken pipe, as when the output goes to `head`, is not an error.
 pub fn print(line: &str) -> Result<()> {
     match writeln!(std::io::stdout(), "{line}") {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
@@ -124,21 +129,22 @@ pub fn print(line: &str) -> Result<()> {
     }
 }
 
-/// An apostrophe keeps a spreadsheet from running a label as a formula.
-pub fn as_text(label: String) -> String {
+/// Returns `label` for a CSV cell, with a leading apostrophe if a spreadsheet would run it as a formula.
+pub fn escape_formula(label: String) -> String {
     let is_formula = label.trim_start().starts_with(['=', '+', '-', '@'])
         && !label.parse::<f64>().is_ok_and(f64::is_finite);
     if is_formula { format!("'{label}") } else { label }
 }
 
-/// The start of a user's text, without the control characters that a terminal would obey and XML cannot hold.
-pub fn printable(text: &str, most: usize) -> String {
+/// Returns `text` without control characters, which a terminal would act on and XML cannot hold. Text longer
+/// than `max_characters` is cut there and ends with an ellipsis.
+pub fn printable(text: &str, max_characters: usize) -> String {
     let mut shown = text.chars().filter(|c| !c.is_control() && !matches!(c, '\u{fffe}' | '\u{ffff}'));
-    let start: String = shown.by_ref().take(most).collect();
+    let start: String = shown.by_ref().take(max_characters).collect();
     if shown.next().is_some() { start + "…" } else { start }
 }
 
-/// Six significant digits, for people.
+/// Formats `value` to six significant digits, in scientific notation below 1e-4 and from 1e7.
 pub fn number(value: f64) -> String {
     let rounded: f64 = format!("{value:.5e}").parse().unwrap_or(value);
     if rounded == 0.0 || (1e-4..1e7).contains(&rounded.abs()) {

@@ -1,15 +1,16 @@
-//! The progress bar of long work.
+//! The progress bar that long solves and flows show on a terminal.
 
 use std::time::{Duration, Instant};
 
 use ferrot::Progress;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// Work shorter than this shows nothing.
+/// How long the work runs before the bar appears, so that short runs show none.
 const DELAY: Duration = Duration::from_millis(500);
+/// The number of positions from an empty bar to a full one.
 const STEPS: u64 = 1000;
 
-/// Draws on standard error if that is a terminal, and clears itself when dropped.
+/// A progress bar on standard error, drawn only if that is a terminal, and erased when dropped.
 pub struct Bar {
     start: Instant,
     bar: Option<ProgressBar>,
@@ -22,7 +23,8 @@ impl Default for Bar {
 }
 
 impl Bar {
-    /// `done` runs from 0 to 1.
+    /// Updates the bar to the completed fraction `done`, from 0 to 1, with `message` beside it. Does nothing
+    /// until [`DELAY`] has passed.
     pub fn show(&mut self, done: f64, message: impl FnOnce() -> String) {
         if self.start.elapsed() < DELAY {
             return;
@@ -39,7 +41,8 @@ impl Bar {
         bar.set_message(message());
     }
 
-    /// How far the residual has fallen towards the tolerance, on a log scale.
+    /// Updates the bar with a solve's progress, measured as `ln(residual) / ln(tolerance)`: empty at a
+    /// residual of 1, and full at the tolerance.
     pub fn show_solve(&mut self, Progress { iterations, residual, epsilon, .. }: Progress, tolerance: f64) {
         self.show(residual.ln() / tolerance.ln(), || {
             format!("iteration {iterations}, eps {epsilon:.1e}, residual {residual:.1e}")

@@ -1,4 +1,4 @@
-//! `--mpi`: rank 0 runs the command, and the others take their share of its passes.
+//! `--mpi`: rank 0 runs the subcommand, and the other ranks compute their share of the rows of each pass.
 
 use std::process::ExitCode;
 use std::sync::OnceLock;
@@ -8,12 +8,13 @@ use ferrot::Device;
 
 static SHARED: OnceLock<Device> = OnceLock::new();
 
-/// The device of all the ranks, while a command runs under [`run`].
+/// Returns the device that distributes passes over all MPI ranks, or `None` outside [`run`].
 pub fn shared_device() -> Option<Device> {
     SHARED.get().cloned()
 }
 
-/// `open_nth` opens the device of a machine's n-th rank. Every rank ends with rank 0's exit status.
+/// Starts MPI and runs `command` on rank 0, while the other ranks serve its passes. Every rank returns rank
+/// 0's exit status. `open_nth(n)` opens the local device for the n-th rank on a machine.
 #[cfg(feature = "mpi")]
 pub fn run(
     open_nth: impl FnOnce(usize) -> Result<Device>,
@@ -25,13 +26,16 @@ pub fn run(
 
     let (universe, _) = initialize_with_threading(Threading::Funneled).context("MPI has started already")?;
     let world = universe.world();
-    let own = open_nth(world.split_shared(world.rank()).rank() as usize);
-    let outcome =
-        ferrot::mpi::run(&world, own.map_err(|error| ferrot::Error::Rank(format!("{error:#}"))), |device| {
+    let local_device = open_nth(world.split_shared(world.rank()).rank() as usize);
+    let outcome = ferrot::mpi::run(
+        &world,
+        local_device.map_err(|error| ferrot::Error::Rank(format!("{error:#}"))),
+        |device| {
             SHARED.get_or_init(|| device.clone());
             command()
-        });
-    // Said before MPI ends, after which `mpirun` may kill the ranks that are left.
+        },
+    );
+    // Rank 0 prints any error before MPI is finalised, because `mpirun` may then kill the remaining ranks.
     let code = if world.rank() == 0 {
         outcome.map_or_else(crate::fail, Option::unwrap_or_default)
     } else {
@@ -42,11 +46,16 @@ pub fn run(
     Ok(number.into())
 }
 
+/// Returns an error that says how to build with MPI, because this build lacks the `mpi` feature.
 #[cfg(not(feature = "mpi"))]
 pub fn run(
     _: impl FnOnce(usize) -> Result<Device>,
     _: impl FnOnce() -> Result<ExitCode>,
 ) -> Result<ExitCode> {
-    Err(crate::BadInput("--mpi needs a build with it: cargo install --path crates/cli --features mpi".into())
-        .into())
+    Err(crate::BadInput(
+        "--mpi: this build has no MPI support; in a clone of ferrot, \
+         run cargo install --path crates/cli --features mpi"
+            .into(),
+    )
+    .into())
 }

@@ -1,4 +1,4 @@
-//! What a command prints, and its exit status.
+//! Builds and prints a subcommand's report: the summary or JSON, the warnings, and the exit status.
 
 use std::process::ExitCode;
 
@@ -12,24 +12,25 @@ use crate::describe::Description;
 use crate::output::{number, print};
 use crate::{NOT_CONVERGED, warn};
 
-/// The same facts as one JSON object and as lines for a person.
+/// A builder for a run's results in two forms: a JSON object for `--json`, and the lines of the summary.
 #[derive(Default)]
 pub struct Report {
     json: Map<String, Value>,
     lines: Vec<String>,
-    /// Why the solve did not converge.
+    /// The warning that gives the cause and cure of a failure to converge. `None` if the solve converged.
     failure: Option<String>,
     warnings: Vec<String>,
 }
 
-/// A report that has been printed.
+/// What is left of a [`Report`] after printing: the exit status, and the JSON to save in the `--out` folder.
 pub struct Printed {
     pub code: ExitCode,
     pub json: Map<String, Value>,
 }
 
 impl Report {
-    /// Starts with how the iterations ended.
+    /// Starts a report with a solve's status, iteration count, residual and final precision. Any status but
+    /// `Converged` adds a warning with its cause and cure, and makes the exit status 3.
     pub fn of_solve(
         status: Status,
         iterations: usize,
@@ -39,29 +40,41 @@ impl Report {
     ) -> Self {
         let advice = match (status, precision) {
             (Status::Stalled, Precision::F32) => {
-                "f32 cannot reach that at this eps; use --precision auto, or raise --tol or --eps"
+                "rounding in f32 prevents further progress at this eps; use --precision auto \
+                 to continue in f64, or raise --tol or --eps"
             }
-            (Status::Stalled, _) => "f64 cannot reach that at this eps; raise --tol or --eps",
-            (Status::InnerFailure, _) => "the Sinkhorn solves inside it fail at this eps; raise --eps",
+            (Status::Stalled, _) => {
+                "rounding prevents further progress at this eps, even in f64; raise --tol or --eps"
+            }
+            (Status::InnerFailure, _) => {
+                "the inner Sinkhorn solves keep failing to converge at this eps; raise --eps"
+            }
             (Status::Collapsed, _) => {
-                "the plan lost nearly all its mass; raise rho, or rescale the distances"
+                "the result lost nearly all its mass, because dropping mass costs less than matching it; \
+                 raise RHO in --penalty, or rescale the inputs"
             }
             (Status::Approximate, _) => {
-                "use more neighbours or fewer dimensions, or subsample to 10000 points"
+                "subsample each input to 10000 points, use fewer dimensions, or raise K in --metric knn:K"
             }
             (Status::Cancelled, _) => {
-                "solve goes on from its results with --warm-start DIR, and gw with --init-plan"
+                "Ctrl-C or SIGTERM interrupted the run; run it again, or resume from its results folder \
+                 with solve --warm-start DIR or gw --init-plan DIR/plan.npy"
             }
-            _ => "raise --max-iter, --tol or --eps",
+            _ => "the iterations ran out; raise --max-iter, --tol or --eps",
         };
-        let obstacle = if status == Status::Approximate {
-            "the plan is stationary only for distances that are over 10% off".into()
+        let shortfall = if status == Status::Approximate {
+            "the inputs are too large to store their distances, so the plan was found with approximate \
+             distances that are over 10% off"
+                .into()
         } else if residual <= tolerance && matches!(status, Status::Stalled | Status::IterationLimit) {
-            format!("the value is not certified to ten times the tolerance of {tolerance:e}")
+            format!(
+                "the residual meets the tolerance of {tolerance:e}, but the value is not certified to ten \
+                 times that"
+            )
         } else {
-            format!("the residual is {residual:.1e} and the tolerance {tolerance:e}")
+            format!("the residual is {residual:.1e} and the tolerance is {tolerance:e}")
         };
-        let failure = format!("warning: not converged ({status}): {obstacle}; {advice}");
+        let failure = format!("warning: not converged ({status}): {shortfall}; {advice}");
         Self { failure: (status != Status::Converged).then_some(failure), ..Self::default() }
             .key("precision", precision.to_string())
             .key("status", status.to_string())
@@ -70,7 +83,7 @@ impl Report {
             .line("status", format!("{status} after {iterations} iterations, residual {residual:.1e}"))
     }
 
-    /// The same for a transport solution.
+    /// Starts a report with how a transport solve ended. `tolerance` is the residual that it was to reach.
     pub fn of_solution(solution: &Solution, tolerance: f64) -> Self {
         Self::of_solve(
             solution.status(),
@@ -81,12 +94,13 @@ impl Report {
         )
     }
 
-    /// The same for a loss.
+    /// Starts a report with how the solves behind a loss ended. `tolerance` is the residual that they were to
+    /// reach.
     pub fn of_evaluation(found: &Evaluation, tolerance: f64) -> Self {
         Self::of_solve(found.status(), found.iterations(), found.residual(), tolerance, found.precision())
     }
 
-    /// A value and its bounds. One that is infinite is null in the JSON.
+    /// Adds the objective's value, with its lower and upper bounds. An infinite bound is null in the JSON.
     pub fn value(self, value: f64, (lower, upper): (f64, f64)) -> Self {
         let report = self.number("value", value).key("value_lower", lower).key("value_upper", upper);
         match (lower.is_finite(), upper.is_finite()) {
@@ -98,51 +112,55 @@ impl Report {
         }
     }
 
-    /// ε and the unit of --scale-cost, with a warning if the plan has lost nearly all its mass.
-    pub fn strengths(self, solution: &Solution, cost_scale: Option<f64>) -> Self {
+    /// Adds the solution's ε, and `cost_scale`, the cost statistic of `--scale-cost` if that was given. Also
+    /// adds a warning if the plan has lost nearly all its mass.
+    pub fn epsilon_and_scale(self, solution: &Solution, cost_scale: Option<f64>) -> Self {
         let rho = solution.rho_to_keep_mass().map(|rho| rho / cost_scale.unwrap_or(1.0));
         let advice = cost_scale.map_or(", or give rho relative to the costs with --scale-cost mean", |_| "");
         let report = self.lost_mass(solution.mass(), rho, advice).number("eps", solution.epsilon());
         cost_scale.into_iter().fold(report, |report, scale| report.number("cost_scale", scale))
     }
 
-    /// Warns if there is a `rho` that would keep a plan's mass, of which `mass` is left. `advice` ends the sentence.
+    /// Adds a warning that the plan has lost nearly all its mass, unless `rho` is `None`. `mass` is the
+    /// plan's total mass, `rho` is a ρ that would keep most of the inputs' mass, and `advice` ends the
+    /// message.
     pub fn lost_mass(self, mass: f64, rho: Option<f64>, advice: &str) -> Self {
         let Some(rho) = rho.map(number) else { return self };
         self.warning(format!(
-            "the plan has lost nearly all its mass, and keeps {mass:.1e}; a rho of {rho} would keep most of it{advice}"
+            "the plan has lost nearly all its mass, and keeps only {mass:.1e}; \
+             a rho of {rho} in --penalty would keep most of it{advice}"
         ))
     }
 
-    /// For standard error. It leaves the exit status as it is.
+    /// Adds a warning to print on standard error. It does not change the exit status.
     pub fn warning(mut self, text: String) -> Self {
         self.warnings.push(format!("warning: {text}"));
         self
     }
 
-    /// For the JSON alone.
+    /// Adds a key to the JSON object, and nothing to the summary.
     pub fn key(mut self, key: &str, value: impl Into<Value>) -> Self {
         self.json.insert(key.into(), value.into());
         self
     }
 
-    /// For a person alone.
+    /// Adds a labelled line to the summary, and nothing to the JSON object.
     pub fn line(mut self, label: &str, text: String) -> Self {
         self.lines.push(format!("{label:<15} {text}"));
         self
     }
 
-    /// For both.
+    /// Adds a number to both the JSON object and the summary, where its label is `key` with spaces for `_`.
     pub fn number(self, key: &str, value: f64) -> Self {
         self.key(key, value).line(&key.replace('_', " "), number(value))
     }
 
-    /// For the JSON, and for a person unless it is 0.
-    pub fn error(self, key: &str, error: f64) -> Self {
+    /// Adds an error estimate to the JSON object, and also to the summary unless it is 0.
+    pub fn error_estimate(self, key: &str, error: f64) -> Self {
         if error == 0.0 { self.key(key, error) } else { self.number(key, error) }
     }
 
-    /// What was read, and its dimension if all the inputs have one.
+    /// Adds a description of each input file, and the points' dimension if it is the same in all of them.
     pub fn inputs<'a>(self, inputs: impl IntoIterator<Item: Into<Description<'a>>>) -> Self {
         let inputs: Vec<Description> = inputs.into_iter().map(Into::into).collect();
         let dimension = inputs[0]
@@ -154,15 +172,16 @@ impl Report {
         inputs.iter().fold(report, |report, input| report.line("read", input.line()))
     }
 
-    /// What became of one side's mass.
+    /// Adds a summary line for side `name`: its number of points, its total mass, and how many of its points
+    /// have a `marginal` under 1% of their weight.
     pub fn side(self, name: &str, weights: &[f64], marginal: &[f64]) -> Self {
         let dropped = weights.iter().zip(marginal).filter(|&(weight, kept)| *kept < 0.01 * weight).count();
         let mass = number(weights.iter().sum());
         self.line(name, format!("{} points of mass {mass}; {dropped} keep under 1% of theirs", weights.len()))
     }
 
-    /// Prints it with where and how long the work ran. Call it before writing files, so that a full disk does
-    /// not lose the report too.
+    /// Adds the device and the elapsed `seconds`, prints the report and its warnings, and returns the exit
+    /// status. Call it before writing any files, so that the report is not lost too if the disk is full.
     pub fn print(
         mut self,
         output: &OutputArgs,
@@ -175,9 +194,9 @@ impl Report {
             self = self.key("gpu_failure", failure.to_string());
         }
         let first_precision = device.precision().to_string();
-        let is_raised =
+        let switched_to_f64 =
             *self.json.entry("precision").or_insert(first_precision.as_str().into()) != first_precision;
-        let finish = if is_raised { ", finished in f64" } else { "" };
+        let finish = if switched_to_f64 { ", finished in f64" } else { "" };
         let report = self
             .key("backend", device.backend().to_string())
             .key("device", device.to_string())
@@ -188,7 +207,8 @@ impl Report {
         if output.explain {
             let account = work.explain();
             warn(&format!("\n{account}"));
-            // The account has this advice only if the solve was large enough to look for a GPU.
+            // The `--explain` text already has the advice about the Vulkan driver if the solve was large
+            // enough to look for a GPU. Otherwise it is printed here.
             if let Some(advice) = missing_vulkan_driver().filter(|advice| !account.contains(advice)) {
                 warn(&format!("\n{advice}"));
             }

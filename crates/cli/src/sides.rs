@@ -1,23 +1,24 @@
-//! The two sides of a result, as the outputs show them.
+//! Views of a problem's two sides and of its solution, shared by the code that writes tables, plots and
+//! files.
 
 use ferrot::{GromovSolution, Measure, Plan, Solution};
 use ferrot_io::{Input, Origin};
 
-/// One side, as it was given.
+/// One side (a or b) of a problem as read from its file, whether that held points or a matrix.
 pub struct InputSide {
-    /// None for the rows or the columns of a matrix.
+    /// The side's points and weights, or `None` if it is the rows or columns of a cost or distance matrix.
     pub measure: Option<Measure>,
     pub weights: Vec<f64>,
     pub labels: Option<Vec<String>>,
     pub origin: Origin,
 }
 
-/// One side, with what the plan does to it.
+/// One input side together with its part of the solution: its marginal, and the plan seen from that side.
 #[derive(Clone, Copy)]
 pub struct MatchedSide<'a> {
     pub input: &'a InputSide,
     pub marginal: &'a [f64],
-    /// From this side.
+    /// The plan with this side's points as its rows, so transposed for side b.
     pub plan: Plan<'a>,
 }
 
@@ -28,33 +29,35 @@ impl From<Input> for InputSide {
 }
 
 impl InputSide {
-    /// The rows or the columns of a matrix.
+    /// Returns a side that has no coordinates, because its points are the rows or the columns of a matrix.
     pub fn of_matrix(weights: Vec<f64>, labels: Option<&[String]>, origin: &Origin) -> Self {
         Self { measure: None, weights, labels: labels.map(<[String]>::to_vec), origin: origin.clone() }
     }
 
-    /// The row's number, from 0, where there are no labels.
+    /// Returns the label of point `row`, or its index from 0 if the input has no labels.
     pub fn label(&self, row: usize) -> String {
         self.labels.as_ref().map_or_else(|| row.to_string(), |labels| labels[row].clone())
     }
 }
 
 impl MatchedSide<'_> {
-    /// The share of a point's mass that the plan moves.
+    /// Returns the fraction of point `row`'s weight that the plan moves (marginal / weight), or 0 if the
+    /// weight is 0. It exceeds 1 where an unbalanced plan creates mass.
     pub fn kept(&self, row: usize) -> f64 {
         if self.input.weights[row] > 0.0 { self.marginal[row] / self.input.weights[row] } else { 0.0 }
     }
 }
 
-/// What a transport solution and a Gromov-Wasserstein one have in common.
+/// The parts that a transport solution and a Gromov-Wasserstein solution have in common, so that one set of
+/// writers serves both. The arrays are indexed by side.
 #[derive(Clone, Copy)]
 pub struct Coupling<'a> {
     pub potentials: [&'a [f64]; 2],
     pub marginals: [&'a [f64]; 2],
     pub plan: Plan<'a>,
-    /// Whether the two sides' points are in one space.
+    /// Whether the two sides' points lie in the same space: true for transport, false for Gromov-Wasserstein.
     pub shares_a_space: bool,
-    /// Whether ε is 0, so that few pairs have mass.
+    /// Whether ε is 0, in which case the plan is sparse.
     pub is_exact: bool,
 }
 

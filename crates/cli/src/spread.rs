@@ -1,14 +1,15 @@
-//! Particles as weights on a grid.
+//! Rasterises weighted particles onto a grid, by multilinear (cloud-in-cell) deposition.
 
 use ferrot::{Grid, Matrix};
 use ferrot_io::Input;
 
-/// The grid that both inputs are on, if there is one.
+/// Returns the grid of the two inputs if both are on the same one, and otherwise `None`.
 pub fn common_grid([a, b]: &[Input; 2]) -> Option<&Grid> {
     a.measure.grid().filter(|&grid| Some(grid) == b.measure.grid())
 }
 
-/// Shares each particle's mass among the corners of its cell, linearly.
+/// Returns row-major weights on `grid`, made by splitting each particle's mass among the 2^d grid points
+/// around its position, with multilinear interpolation weights.
 pub fn spread_onto(grid: &Grid, positions: &Matrix, masses: &[f64]) -> Vec<f64> {
     let mut weights = vec![0.0; grid.shape().iter().product()];
     for (i, &mass) in masses.iter().enumerate() {
@@ -25,7 +26,8 @@ pub fn spread_onto(grid: &Grid, positions: &Matrix, masses: &[f64]) -> Vec<f64> 
     weights
 }
 
-/// Averages each cell with its neighbours by 1, 2, 1 along each axis. Particles that left a lattice beat against the grid.
+/// Returns `weights` smoothed by the binomial filter (1, 2, 1) / 4 along each axis of `grid`. This removes
+/// the moiré pattern that appears when particles that started on a lattice are deposited on the grid.
 pub fn without_moire(grid: &Grid, mut weights: Vec<f64>) -> Vec<f64> {
     for (axis, &len) in grid.shape().iter().enumerate() {
         let stride: usize = grid.shape()[axis + 1..].iter().product();

@@ -1,4 +1,5 @@
-//! Writes a file whole or not at all, and keeps what it wrote when the old file cannot be replaced.
+//! Atomic file writes: the contents go to a temporary file, which is then renamed over the destination. If
+//! the rename fails, the result is kept under another name.
 
 use std::fs;
 use std::io::{self, BufWriter, Write};
@@ -8,21 +9,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::inputs::{Purpose, protect};
+use crate::inputs::{Purpose, check_not_input};
 use crate::warn;
 
-/// On Windows a virus scanner or an indexer holds a new file for a moment, so replacing it is tried again after these pauses.
+/// The pauses, in milliseconds, before each retry of a failed file replacement. Only Windows retries, because
+/// a virus scanner or an indexer may hold a new file open there for a moment.
 const RETRY_PAUSES_MS: &[u64] = if cfg!(windows) { &[10, 40, 150, 500] } else { &[] };
 
 static IS_ANY_DIVERTED: AtomicBool = AtomicBool::new(false);
 
-/// Whether a result went under another name than the one that was asked for.
+/// Returns whether any output was saved under a fallback name because its destination could not be replaced.
 pub fn is_any_diverted() -> bool {
     IS_ANY_DIVERTED.load(Ordering::Relaxed)
 }
 
-/// The hidden file beside `path` that it is first written to.
-fn partial(path: &Path) -> PathBuf {
+/// Returns the path of the hidden temporary file, beside `path`, that is written and then renamed to `path`.
+fn partial_path(path: &Path) -> PathBuf {
     path.with_file_name(format!(
         ".{}.{}.partial",
         path.file_name().unwrap_or_default().display(),
@@ -30,22 +32,25 @@ fn partial(path: &Path) -> PathBuf {
     ))
 }
 
-/// Checks that a file could be written there, and is no input.
-pub fn probe(path: &Path) -> Result<()> {
-    protect(path, None)?;
+/// Checks that `path` is not an input and can be written, by creating and deleting a temporary file beside
+/// it.
+pub fn check_writable(path: &Path) -> Result<()> {
+    check_not_input(path, None)?;
     check_replaceable(path)?;
-    let probe = partial(path);
+    let probe = partial_path(path);
     fs::write(&probe, [])
         .and_then(|()| fs::remove_file(&probe))
         .with_context(|| format!("cannot write into {}", probe.with_file_name(".").display()))
 }
 
-/// Windows does not replace a file that a program such as a spreadsheet has open.
+/// Returns an error if another program, such as a spreadsheet, has `path` open, because Windows cannot
+/// replace the file then.
 #[cfg(windows)]
 pub fn check_replaceable(path: &Path) -> Result<()> {
     use std::os::windows::fs::OpenOptionsExt;
-    /// The right that replacing a file needs, and the error when another handle does not share it.
+    /// The Win32 access right that is needed to replace a file.
     const DELETE: u32 = 0x1_0000;
+    /// The Win32 error for a file that another handle has open without sharing the requested access.
     const SHARING_VIOLATION: i32 = 32;
     let opened = with_retries(|| match fs::OpenOptions::new().access_mode(DELETE).open(path) {
         Err(error) if error.raw_os_error() == Some(SHARING_VIOLATION) => Err(error),
@@ -54,11 +59,13 @@ pub fn check_replaceable(path: &Path) -> Result<()> {
     opened.with_context(|| format!("cannot replace {}; close the program that has it open", path.display()))
 }
 
+/// Always succeeds, because systems other than Windows can replace a file that is open.
 #[cfg(not(windows))]
 pub fn check_replaceable(_: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Calls `attempt`, and while it fails, calls it again after each of [`RETRY_PAUSES_MS`].
 pub fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     RETRY_PAUSES_MS.iter().fold(attempt(), |result, &pause| {
         result.or_else(|_| {
@@ -68,9 +75,11 @@ pub fn with_retries(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     })
 }
 
+/// Writes the file `path` atomically, with the contents that `fill` writes. If the existing file cannot be
+/// replaced, saves the result beside it and still returns `Ok`: see [`is_any_diverted`].
 pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> Result<()>) -> Result<()> {
-    protect(path, Some(Purpose::Checkpoint))?;
-    let partial = partial(path);
+    check_not_input(path, Some(Purpose::Checkpoint))?;
+    let partial = partial_path(path);
     let write = || -> Result<()> {
         let mut file = BufWriter::new(fs::File::create(&partial)?);
         fill(&mut file)?;
@@ -83,7 +92,8 @@ pub fn write_whole(path: &Path, fill: impl FnOnce(&mut BufWriter<fs::File>) -> R
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Keeps a result that cannot take the place of `path` beside it, under the first free name such as `name.new-1.npy`.
+/// Renames the temporary file `partial`, which could not replace `path`, to the first free name such as
+/// `name.new-1.npy`, and tells the user. Returns the original `error` if that fails too.
 fn divert(partial: &Path, path: &Path, error: io::Error) -> Result<()> {
     let beside = |number: usize| {
         let extension = path.extension().map(|extension| format!(".{}", extension.display()));

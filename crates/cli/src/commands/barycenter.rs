@@ -1,4 +1,4 @@
-//! `ferrot barycenter`.
+//! `ferrot barycenter`: the barycenter of several measures, on a fixed support or with free points.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -20,40 +20,68 @@ use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct BarycenterArgs {
-    /// Images or volumes, or point clouds or meshes
+    /// The measures to average: images, volumes, point clouds or meshes
     #[arg(required = true)]
     inputs: Vec<PathBuf>,
-    /// A file of weights for each input that is a point cloud, separated by commas [default: 1/n each]
+    /// Comma-separated files of point weights, one per input cloud [default: 1/n each, for n points]
     #[arg(long, value_name = "FILES", value_delimiter = ',')]
     weights: Vec<PathBuf>,
-    /// Each input's share, separated by commas [default: equal]
-    #[arg(long, value_delimiter = ',')]
+    /// Comma-separated weight of each input in the average, such as 1,3 [default: equal]
+    ///
+    /// The shares are scaled to sum to 1.
+    #[arg(long, value_delimiter = ',', verbatim_doc_comment)]
     shares: Vec<f64>,
-    /// Find weights on these points or this image's grid [default: the first input, if it is a grid]
-    #[arg(long, value_name = "FILE")]
+    /// Fix the barycenter's points to those of this cloud or image, and find only their weights
+    ///
+    /// If neither --support nor --start is given and the first input is an image or a volume, its
+    /// grid is the support.
+    #[arg(long, value_name = "FILE", verbatim_doc_comment)]
     support: Option<PathBuf>,
-    /// Move these points [default: the first input, if it is a point cloud]
-    #[arg(long, value_name = "FILE", conflicts_with = "support")]
+    /// Let the barycenter's points move, starting from the points in this file
+    ///
+    /// If neither --support nor --start is given and the first input is a point cloud, its points
+    /// are the start.
+    #[arg(long, value_name = "FILE", conflicts_with = "support", verbatim_doc_comment)]
     start: Option<PathBuf>,
-    /// Costs between the points that all the inputs share; each input is then a vector of weights
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["support", "start", "weights", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column", "plot", "save_cloud"])]
+    /// Square matrix of costs between points that all the inputs share
+    ///
+    /// Each input is then a file with one weight per row of the matrix.
+    #[arg(long, value_name = "FILE", verbatim_doc_comment)]
+    #[arg(conflicts_with_all = [
+        "support", "start", "weights", "cost", "grid", "invert", "area", "columns", "weight_column",
+        "label_column", "plot", "save_cloud",
+    ])]
     cost_matrix: Option<PathBuf>,
-    /// Minimise entropic transport in place of the Sinkhorn divergence
-    #[arg(long)]
+    /// Minimise the entropic transport value instead of the Sinkhorn divergence
+    ///
+    /// On a fixed support the result is then blurred by about √eps.
+    #[arg(long, verbatim_doc_comment)]
     no_debias: bool,
-    /// sqeuclidean, or with a fixed support euclidean, cityblock, power:P or cosine
-    #[arg(long, default_value = "sqeuclidean")]
+    /// Cost between two points: sqeuclidean, euclidean, cityblock, power:P or cosine
+    ///
+    /// Any cost but sqeuclidean needs a fixed support. `ferrot solve --help` defines the costs.
+    #[arg(long, default_value = "sqeuclidean", verbatim_doc_comment)]
     cost: Cost,
-    /// The blur (ε), in the cost's units: smaller is sharper and slower [default: 1% of the mean cost within a cloud, or less for images]
-    #[arg(long)]
+    /// Entropic blur ε, in cost units [default: about 1% of the mean cost within a cloud]
+    ///
+    /// A smaller value gives a sharper result and takes longer. The default is lower for images.
+    /// 0 is allowed only if the points move.
+    #[arg(long, verbatim_doc_comment)]
     eps: Option<f64>,
-    /// What it costs to leave mass unmatched: balanced, kl:RHO, tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO or power:RHO:S
-    #[arg(long, default_value = "balanced")]
+    /// Penalty for leaving mass unmatched: balanced, kl:RHO and others
+    ///
+    /// The others are tv:RHO, range:LO:HI, berg:RHO, hellinger:RHO and power:RHO:S. RHO is in
+    /// cost units. `ferrot solve --help` describes each penalty.
+    #[arg(long, default_value = "balanced", verbatim_doc_comment)]
     penalty: Penalty,
-    /// The residual to reach
-    #[arg(long, default_value_t = 1e-3)]
+    /// Tolerance on the residual, which is a relative error
+    ///
+    /// On a fixed support, the residual is the largest relative error of a plan's marginal. If
+    /// the points move, it is their last step relative to the cloud's radius, or the relative
+    /// change of their weights if that is larger.
+    #[arg(long, default_value_t = 1e-3, verbatim_doc_comment)]
     tol: f64,
-    /// The most iterations
+    /// Maximum number of iterations
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     max_iter: usize,
     #[command(flatten)]
@@ -80,7 +108,8 @@ impl BarycenterArgs {
         if self.shares.is_empty() { problem } else { problem.shares(&self.shares) }
     }
 
-    /// Solves and prints the report. `solve` is given the problem.
+    /// Opens the device, builds the barycenter problem of `measures`, solves it by calling `solve`, and
+    /// prints the report. `inputs` are the files that the report describes.
     fn run<'a>(
         &self,
         measures: &[Measure],
@@ -112,7 +141,8 @@ pub fn run(args: &BarycenterArgs) -> Result<ExitCode> {
     }
 }
 
-/// Each input is weights on points that are only the rows' numbers.
+/// Runs `barycenter --cost-matrix`, in which each input file is a vector of weights on the rows of `costs`. A
+/// `Measure` needs points, so the row indices serve as placeholders.
 fn of_histograms(args: &BarycenterArgs, costs: &LabelledMatrix) -> Result<ExitCode> {
     let (reader, len, labels) = (args.format.reader(), costs.values.nrows(), costs.labels.as_deref());
     let rows = Matrix::from_row_major(len, 1, (0..len).map(|row| row as f64))?;
@@ -133,11 +163,11 @@ fn of_histograms(args: &BarycenterArgs, costs: &LabelledMatrix) -> Result<ExitCo
     Ok(printed.code)
 }
 
-/// The inputs, and after them any support or start.
+/// Reads the input measures, followed by the `--support` or `--start` file if one was given.
 fn read_measures(args: &BarycenterArgs) -> Result<Vec<Input>> {
     if !args.weights.is_empty() && args.weights.len() != args.inputs.len() {
         bail!(BadInput(format!(
-            "--weights names {} files for {} inputs",
+            "--weights names {} files for {} inputs; give one file per input, separated by commas",
             args.weights.len(),
             args.inputs.len()
         )));
@@ -151,6 +181,7 @@ fn read_measures(args: &BarycenterArgs) -> Result<Vec<Input>> {
     Ok(inputs)
 }
 
+/// Runs `barycenter` on point clouds or grids, as opposed to on a cost matrix.
 fn of_measures(args: &BarycenterArgs) -> Result<ExitCode> {
     let all = read_measures(args)?;
     let (inputs, support) = (&all[..args.inputs.len()], all.get(args.inputs.len()).unwrap_or(&all[0]));

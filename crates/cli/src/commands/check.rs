@@ -1,4 +1,5 @@
-//! `ferrot check`: small problems that between them reach every kernel, each against the reference.
+//! `ferrot check`: runs small problems that together use every kernel of a device, compares each result with
+//! the f64 reference backend's, and measures the device's throughput.
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
@@ -13,19 +14,23 @@ use ferrot::{
 use crate::args::one_of;
 use crate::output::print;
 
-/// The relative error that a working kernel stays under, on these problems.
-const LIMIT: f64 = 1e-3;
+/// The largest relative error against the reference backend with which a check passes.
+const MAX_ERROR: f64 = 1e-3;
 
 #[derive(clap::Args)]
 pub struct CheckArgs {
-    /// gpu takes the adapter that solves would; WGPU_BACKEND and WGPU_ADAPTER_NAME pick another
-    #[arg(long, default_value = "gpu", value_parser = one_of::<BackendName>(&["gpu", "cpu"]))]
+    /// Device whose kernels to test
+    ///
+    /// gpu tests the adapter that solves would use. To test another, set the environment variable
+    /// WGPU_BACKEND (vulkan, metal, dx12 or gl) or WGPU_ADAPTER_NAME (part of its name).
+    #[arg(long, default_value = "gpu", value_parser = one_of::<BackendName>(&["gpu", "cpu"]), verbatim_doc_comment)]
     backend: BackendName,
 }
 
-/// Groups of numbers that a device computes, each compared on its own scale.
-type Numbers = Vec<Vec<f64>>;
-type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<Numbers>>);
+/// The output vectors of one check on one device. Each vector's error is measured relative to its own size.
+type CheckOutputs = Vec<Vec<f64>>;
+/// A check's name, and the function that computes its outputs on a given device.
+type Check = (String, Box<dyn Fn(&Device) -> ferrot::Result<CheckOutputs>>);
 
 pub fn run(args: &CheckArgs) -> Result<ExitCode> {
     let device = args.backend.open(None, 0)?;
@@ -34,12 +39,12 @@ pub fn run(args: &CheckArgs) -> Result<ExitCode> {
     print(&format!("ferrot {version} on {system}, {processor}\n{}: {device}", device.backend()))?;
     internals::details(&device).iter().try_for_each(|details| print(details))?;
 
-    print(&format!("\n{:<40}relative error (limit {LIMIT:e})", "kernels"))?;
+    print(&format!("\n{:<40}relative error (limit {MAX_ERROR:e})", "kernels"))?;
     let mut failures = 0;
     let mut compare = |name: &str, device: &Device, (_, check): &Check| -> Result<()> {
         let expected = check(&Device::reference())?;
-        let (passed, text) = match check(device).map(|found| error(&found, &expected)) {
-            Ok(error) => (error <= LIMIT, format!("{error:.1e}")),
+        let (passed, text) = match check(device).map(|found| relative_error(&found, &expected)) {
+            Ok(error) => (error <= MAX_ERROR, format!("{error:.1e}")),
             Err(error) => (false, error.to_string()),
         };
         failures += usize::from(!passed);
@@ -51,8 +56,8 @@ pub fn run(args: &CheckArgs) -> Result<ExitCode> {
         let solve = move |device: &Device| screened_kernels(device, cost);
         compare(&name, &internals::as_if_large(&device, false), &(name.clone(), Box::new(solve)))?;
     }
-    for (tile, device) in internals::with_each_tile(&device) {
-        compare(&format!("tile {tile}"), &device, &(tile, Box::new(tunable_kernels)))?;
+    for (tiling, device) in internals::with_each_tile(&device) {
+        compare(&format!("tile {tiling}"), &device, &(tiling, Box::new(tunable_kernels)))?;
     }
 
     print(&format!("\n{:<40}per second", "throughput"))?;
@@ -60,38 +65,43 @@ pub fn run(args: &CheckArgs) -> Result<ExitCode> {
         let pass = |len| {
             internals::softmin(&device, &clouds([len; 2], dimension)?).map(|pass| move || pass().map(drop))
         };
-        print(&format!("{:<40}{} pairs", format!("softmin, {dimension}-D"), rate(pass, 2, 1 << 16)))?;
+        print(&format!("{:<40}{} pairs", format!("softmin, {dimension}-D"), throughput(pass, 2, 1 << 16)))?;
     }
     let product = |len| {
         let matrix = cloud(len, len, 0)?;
         internals::product(&device, &matrix, &matrix).map(|product| move || product(false).map(drop))
     };
-    print(&format!("{:<40}{} multiply-adds", "matrix product", rate(product, 3, 1 << 12)))?;
+    print(&format!("{:<40}{} multiply-adds", "matrix product", throughput(product, 3, 1 << 12)))?;
     print(&if failures == 0 {
         "\nAll kernels agree with the reference.".into()
     } else {
-        format!("\n{failures} FAILED.")
+        format!("\n{failures} FAILED. Solve with another --backend, and paste this output into a bug report.")
     })?;
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// The worst group's Σ|found − expected| / Σ|expected|.
-fn error(found: &Numbers, expected: &Numbers) -> f64 {
-    let own = |(found, expected): (&Vec<f64>, &Vec<f64>)| {
+/// Returns the largest relative L1 error, `Σ|found − expected| / Σ|expected|`, over the output vectors. A NaN
+/// or a vector of the wrong length gives infinity.
+fn relative_error(found: &CheckOutputs, expected: &CheckOutputs) -> f64 {
+    let vector_error = |(found, expected): (&Vec<f64>, &Vec<f64>)| {
         let gap: f64 = found.iter().zip(expected).map(|(x, y)| (x - y).abs()).sum();
         if found.len() != expected.len() || gap.is_nan() {
             return f64::INFINITY;
         }
         gap / expected.iter().map(|x| x.abs()).sum::<f64>().max(f64::MIN_POSITIVE)
     };
-    found.iter().zip(expected).map(own).fold(0.0, f64::max)
+    found.iter().zip(expected).map(vector_error).fold(0.0, f64::max)
 }
 
-/// Doubles the size until a run is long enough to time. Its work is the size to the power `order`.
-fn rate<F: Fn() -> ferrot::Result<()>>(
+/// Measures a kernel's throughput, and returns it formatted, in operations per second, or else the error's
+/// text.
+///
+/// `prepare(len)` returns a closure that performs `len^order` operations. `len` doubles until a run takes
+/// over 30 ms or `len` reaches `max_len`.
+fn throughput<F: Fn() -> ferrot::Result<()>>(
     prepare: impl Fn(usize) -> ferrot::Result<F>,
     order: i32,
-    most: usize,
+    max_len: usize,
 ) -> String {
     let measure = || -> ferrot::Result<f64> {
         let mut len = 256;
@@ -99,7 +109,7 @@ fn rate<F: Fn() -> ferrot::Result<()>>(
             let run = prepare(len)?;
             let start = run().map(|()| Instant::now())?;
             let time = run().map(|()| start.elapsed())?;
-            if time > Duration::from_millis(30) || len == most {
+            if time > Duration::from_millis(30) || len == max_len {
                 return Ok((len as f64).powi(order) / time.as_secs_f64());
             }
             len *= 2;
@@ -108,7 +118,7 @@ fn rate<F: Fn() -> ferrot::Result<()>>(
     measure().map_or_else(|error| format!("({error})"), |rate| format!("{rate:.2e}"))
 }
 
-/// Fixed scattered points in a cube whose diagonal is 1.
+/// Returns `len` pseudo-random points, determined by `seed`, in a cube whose diagonal has length 1.
 pub fn cloud(len: usize, dimension: usize, seed: usize) -> ferrot::Result<Matrix> {
     let coordinate = |at: usize| {
         (((at + 7_919 * seed) as f64).sin() * 4_375.85).rem_euclid(1.0) / (dimension as f64).sqrt()
@@ -116,13 +126,15 @@ pub fn cloud(len: usize, dimension: usize, seed: usize) -> ferrot::Result<Matrix
     Matrix::from_row_major(len, dimension, (1..=len * dimension).map(coordinate))
 }
 
+/// Returns a test problem, with KL penalties, between two pseudo-random clouds of `lens` points.
 fn clouds(lens: [usize; 2], dimension: usize) -> ferrot::Result<Problem> {
     let [a, b] = [0, 1].map(|side| Measure::uniform(cloud(lens[side], dimension, side)?));
     Ok(Problem::new(&a?, &b?).epsilon(0.02).penalty(Penalty::kl(0.2)))
 }
 
-/// What each of the plan's operators gives.
-fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
+/// Returns the outputs of `solution` that exercise the plan's kernels: the transport cost, the marginals, a
+/// gradient, a product with features, the top two matches and the dense plan.
+fn plan_outputs(solution: &Solution) -> ferrot::Result<CheckOutputs> {
     let plan = solution.plan();
     Ok(vec![
         vec![solution.transport_cost()],
@@ -135,28 +147,31 @@ fn operators(solution: &Solution) -> ferrot::Result<Numbers> {
     ])
 }
 
-/// One pass of each family of kernels whose tile a GPU tunes.
-fn tunable_kernels(device: &Device) -> ferrot::Result<Numbers> {
+/// Returns the outputs of one pass from each family of GPU kernels whose tiling is tuned: a low-dimensional
+/// softmin, a high-dimensional softmin and a matrix product.
+fn tunable_kernels(device: &Device) -> ferrot::Result<CheckOutputs> {
     let softmin = |dimension, cost| internals::softmin(device, &clouds([70, 53], dimension)?.cost(cost))?();
     let product = internals::product(device, &cloud(70, 41, 0)?, &cloud(53, 41, 1)?)?(true)?;
     Ok(vec![softmin(3, Cost::Euclidean)?, softmin(19, Cost::SqEuclidean)?, vec![product]])
 }
 
-/// A solve between clouds of four clusters, most of whose blocks of pairs hold no mass.
-fn screened_kernels(device: &Device, cost: Cost) -> ferrot::Result<Numbers> {
+/// Solves a 19-D problem between clouds of four separate clusters, and returns the plan's outputs. Most
+/// blocks of pairs hold no mass, which exercises the screening pass.
+fn screened_kernels(device: &Device, cost: Cost) -> ferrot::Result<CheckOutputs> {
     let [a, b] = [(340, 0), (331, 1)].map(|(len, seed)| {
         let noise = cloud(len, 19, seed)?;
         let coordinate = |at: usize| noise.as_slice()[at] + f64::from(u8::from(at / 19 * 4 / len == at % 19));
         Measure::uniform(Matrix::from_row_major(len, 19, (0..len * 19).map(coordinate))?)
     });
     let problem = Problem::new(&a?, &b?).cost(cost).epsilon(0.03).penalty(Penalty::kl(0.3));
-    operators(&Sinkhorn::default().tolerance(2e-4).solve(device, &problem)?)
+    plan_outputs(&Sinkhorn::default().tolerance(2e-4).solve(device, &problem)?)
 }
 
+/// Returns the checks that run on the device as it was opened, with no tiling or large-problem path forced.
 fn checks() -> ferrot::Result<Vec<Check>> {
     let solved = |name: String, solver: &Sinkhorn, problem: Problem| -> Check {
         let solver = solver.clone();
-        (name, Box::new(move |device| operators(&solver.solve(device, &problem)?)))
+        (name, Box::new(move |device| plan_outputs(&solver.solve(device, &problem)?)))
     };
     let (plain, auto) =
         (Sinkhorn::default().method(Method::Plain).max_iterations(6), Sinkhorn::default().tolerance(5e-5));

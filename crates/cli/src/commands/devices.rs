@@ -1,4 +1,4 @@
-//! `ferrot devices`.
+//! `ferrot devices`: lists the GPU adapters and CPU backends, and says which `--backend auto` would use.
 
 use std::process::ExitCode;
 

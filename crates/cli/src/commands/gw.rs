@@ -1,4 +1,4 @@
-//! `ferrot gw`.
+//! `ferrot gw`: Gromov-Wasserstein matching between two point clouds, meshes or distance matrices.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -21,54 +21,81 @@ use crate::{BadInput, interrupt, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct GwArgs {
-    /// Points of a, one per row, or with --distances a square matrix
+    /// The first space (side a): points, one per row, a mesh, or with --distances a square matrix
     x: PathBuf,
-    /// The same for b, in any dimension
+    /// The second space (side b), in the same form as X but in any dimension
     y: PathBuf,
-    /// X and Y are matrices of distances
+    /// Read X and Y as square matrices of distances, and not as points
     #[arg(long, conflicts_with_all = ["metric", "grid", "invert", "area"])]
     distances: bool,
-    /// euclidean, sqeuclidean, knn:K (hops to the K nearest, scaled to a diameter of 1),
-    /// or geodesic (along the faces of two meshes)
-    #[arg(long, default_value = "euclidean")]
+    /// Distance within each space: euclidean, sqeuclidean, knn:K or geodesic
+    ///
+    ///   euclidean    |x - x'|
+    ///   sqeuclidean  |x - x'|²
+    ///   knn:K        hops in the graph of each point's K nearest neighbours, scaled to a diameter of 1
+    ///   geodesic     the shortest path along the surface; X and Y must be meshes
+    #[arg(long, default_value = "euclidean", verbatim_doc_comment)]
     metric: MetricChoice,
-    /// auto, or plain for the paper's Algorithm 2 and nothing else
-    #[arg(long, default_value = "auto")]
+    /// Algorithm: auto or plain
+    ///
+    ///   auto   adds step control, momentum and, for large inputs, low-rank distances
+    ///   plain  Algorithm 2 of Séjourné, Peyré and Vialard, with no acceleration
+    #[arg(long, default_value = "auto", verbatim_doc_comment)]
     method: Method,
-    /// auto, product or lower-bound
-    #[arg(long, default_value = "auto")]
+    /// Starting plan: auto, product or lower-bound
+    ///
+    ///   auto         tries three starts, and keeps the result with the lowest value
+    ///   product      the product of the two sides' weights
+    ///   lower-bound  matches points whose histograms of distances are alike
+    #[arg(long, default_value = "auto", verbatim_doc_comment)]
     init: Start,
-    /// Start from the plan in this file
-    #[arg(long, value_name = "FILE", conflicts_with = "init")]
+    /// Start from the plan in this file, such as a plan.npy from --save-plan
+    ///
+    /// The matrix has one row per point of X and one column per point of Y.
+    #[arg(long, value_name = "FILE", conflicts_with = "init", verbatim_doc_comment)]
     init_plan: Option<PathBuf>,
-    /// How much the matching is blurred (ε), in the distortion's units; 0 solves by conditional gradient [default: 1% of the product plan's]
-    #[arg(long)]
+    /// Entropic blur ε, in the distortion's units [default: 1% of the product plan's distortion]
+    ///
+    /// A smaller value gives a sharper plan and takes longer. 0 solves without entropy, by
+    /// conditional gradient (Frank-Wolfe).
+    #[arg(long, verbatim_doc_comment)]
     eps: Option<f64>,
-    /// The distortion is |d - d'| to this power
-    #[arg(long, value_name = "P", default_value_t = 2.0)]
+    /// Exponent of the distortion |d - d'|^P, which compares a distance in X with one in Y
+    ///
+    /// P must be above 0 and at most 4. Any value but 2 is limited to 65,536 pairs of points.
+    #[arg(long, value_name = "P", default_value_t = 2.0, verbatim_doc_comment)]
     exponent: f64,
-    /// Compare distances by d log(d/d') - d + d', in place of a power of their difference
+    /// Use d log(d/d') - d + d' as the distortion between distances, instead of |d - d'|^P
     #[arg(long, conflicts_with = "exponent")]
     kl_loss: bool,
-    /// Fuse in these costs: a row per point of a, a column per point of b
-    #[arg(long, value_name = "FILE", group = "fused")]
+    /// Fused matching: add the costs between points' features in this matrix
+    ///
+    /// The matrix has one row per point of X and one column per point of Y.
+    #[arg(long, value_name = "FILE", group = "fused", verbatim_doc_comment)]
     feature_costs: Option<PathBuf>,
-    /// Fuse in the squared distances between the rows of these two files
-    #[arg(long, num_args = 2, value_names = ["A", "B"], group = "fused")]
+    /// Fused matching: add the squared distances between the features in these two files
+    ///
+    /// A has one row per point of X, and B one row per point of Y, with the same columns.
+    #[arg(long, num_args = 2, value_names = ["A", "B"], group = "fused", verbatim_doc_comment)]
     features: Vec<PathBuf>,
-    /// The distortion's share against the features, from 0 to 1
-    #[arg(long, default_value_t = 0.5, requires = "fused")]
+    /// Weight of the distortion in fused matching, from 0 to 1
+    ///
+    /// The feature cost has the remaining weight, so 0 matches by features alone.
+    #[arg(long, default_value_t = 0.5, requires = "fused", verbatim_doc_comment)]
     trade_off: f64,
-    /// Also report the debiased divergence
+    /// Also report the debiased Gromov-Wasserstein divergence, which is 0 between identical inputs
     #[arg(long)]
     debias: bool,
-    /// Also write the gradients of the value, or with --debias of the divergence, in both sides' points and weights
-    #[arg(long, requires = "out")]
+    /// Also write gradients with respect to both sides' points and weights; needs --out
+    ///
+    /// They are gradients of the value, or with --debias of the divergence. With --distances, or
+    /// a knn or geodesic metric, they are with respect to the distances instead of the points.
+    #[arg(long, requires = "out", verbatim_doc_comment)]
     gradient: bool,
-    /// The residual to reach: the share of the mass that a step moves
+    /// Tolerance on the residual, which is the fraction of the plan's mass that a step moves
     #[arg(long, default_value_t = 1e-3)]
     tol: f64,
-    /// The most outer iterations
+    /// Maximum number of outer iterations, each a transport solve, summed over all starts
     #[arg(long, value_name = "N", default_value_t = 2_000)]
     max_iter: usize,
     #[command(flatten)]
@@ -81,11 +108,12 @@ pub struct GwArgs {
     output: OutputArgs,
     #[command(flatten)]
     matches: MatchArgs,
-    /// Also write the dense plan, as plan.npy
+    /// Also write the dense plan as plan.npy, up to 8 GiB; needs --out
     #[arg(long, requires = "out")]
     save_plan: bool,
 }
 
+/// The value of `--metric`: a library metric on points, or geodesic distance, which needs a mesh's faces.
 #[derive(Clone, Copy)]
 enum MetricChoice {
     OfPoints(Metric),
@@ -112,7 +140,7 @@ pub fn run(args: &GwArgs) -> Result<ExitCode> {
     }
     problem = match (&args.feature_costs, &args.features[..]) {
         (Some(costs), _) => {
-            problem.feature_costs(between_sides(reader, reader.costs(costs)?, &input_sides)?, args.trade_off)
+            problem.feature_costs(align_to_sides(reader, reader.costs(costs)?, &input_sides)?, args.trade_off)
         }
         (_, [a, b]) => {
             let read = |path: &Path, side: &InputSide| {
@@ -124,14 +152,14 @@ pub fn run(args: &GwArgs) -> Result<ExitCode> {
             problem.features(a, b, args.trade_off)
         }
         (_, []) => problem,
-        _ => bail!(BadInput("give --features once".into())),
+        _ => bail!(BadInput("--features was given more than once; give it once, with two files".into())),
     };
     let start = args
         .init_plan
         .as_deref()
         .map(|path| {
             let reader = args.measures.format.checkpoint_reader();
-            between_sides(reader, reader.matrix(path, Picks::default())?, &input_sides)
+            align_to_sides(reader, reader.matrix(path, Picks::default())?, &input_sides)
         })
         .transpose()?
         .map_or(args.init.clone(), Start::Plan);
@@ -176,16 +204,20 @@ pub fn run(args: &GwArgs) -> Result<ExitCode> {
     let mut report =
         Report::of_solve(status, solution.iterations(), solution.residual(), args.tol, solution.precision())
             .key("inner_iterations", solution.inner_iterations())
-            // A stationary plan of a problem that is not convex has no certificate.
+            // Gromov-Wasserstein is not convex, so there are no bounds on the optimal value to report.
             .value(solution.value(), (f64::NEG_INFINITY, f64::INFINITY))
-            .error("value_error", solution.value_error())
+            .error_estimate("value_error", solution.value_error())
             .number("distortion", solution.distortion())
-            .error("distance_error", distance_error)
-            .lost_mass(solution.mass(), solution.rho_to_keep_mass(), ", or scale the two spaces alike");
+            .error_estimate("distance_error", distance_error)
+            .lost_mass(
+                solution.mass(),
+                solution.rho_to_keep_mass(),
+                ", or rescale the inputs so that their distances are comparable",
+            );
     if let Some(divergence) = &divergence {
         report = report
             .number("divergence", divergence.value())
-            .error("divergence_error", divergence.value_error());
+            .error_estimate("divergence_error", divergence.value_error());
     }
     if args.feature_costs.is_some() || !args.features.is_empty() {
         report = report.number("feature_cost", solution.feature_cost());
@@ -199,7 +231,8 @@ pub fn run(args: &GwArgs) -> Result<ExitCode> {
         .print(&args.output, &device, work, seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         folder.replace_run(&printed.json, |run| {
-            // Only the plan lets an interrupted solve go on.
+            // An interrupted solve can be resumed only from its plan (`--init-plan`), so the plan is saved
+            // even without `--save-plan`, if it is small enough.
             let is_small = a.weights().len().max(b.weights().len()) <= Space::MAX_STORED_POINTS;
             run.write_solution((&solution).into(), args.save_plan || interrupt::was_requested() && is_small)?;
             if args.gradient && !interrupt::was_requested() {
@@ -218,11 +251,13 @@ pub fn run(args: &GwArgs) -> Result<ExitCode> {
     Ok(printed.code)
 }
 
-/// A matrix with a row for each point of a, and a column for each point of b.
-fn between_sides(reader: Reader, matrix: LabelledMatrix, sides: &[InputSide; 2]) -> Result<Matrix> {
+/// Returns the values of an N × M `matrix`, with its rows reordered to match the labels of side a and its
+/// columns those of side b.
+fn align_to_sides(reader: Reader, matrix: LabelledMatrix, sides: &[InputSide; 2]) -> Result<Matrix> {
     Ok(reader.arrange(matrix, sides.each_ref().map(|side| side.labels.as_deref()))?.values)
 }
 
+/// Reads X and Y as metric spaces. Also returns each side's points, weights and labels, for the outputs.
 fn read_spaces(args: &GwArgs) -> Result<([Space; 2], [InputSide; 2])> {
     let MeasureArgs { weights_a, weights_b, format, .. } = &args.measures;
     let reader = Reader { faces: matches!(args.metric, MetricChoice::Geodesic), ..format.reader() };

@@ -1,4 +1,4 @@
-//! `ferrot interpolate`.
+//! `ferrot interpolate`: solves transport from X to Y, and samples the geodesic between them at given times.
 
 use std::process::ExitCode;
 use std::time::Instant;
@@ -16,18 +16,24 @@ use crate::report::Report;
 use crate::spread::{common_grid, spread_onto};
 use crate::{BadInput, suggest_normalize};
 
-/// What `--out` gets for each time.
+/// The (name, extension) of the files that `--out` gets for each time when both inputs are on one grid. Time
+/// number k is written to `{name}_{k}.{extension}`.
 const GRID_FILES: [(&str, &str); 2] = [("frame", "npy"), ("frame", "png")];
+/// The (name, extension) of the files that `--out` gets for each time when the inputs share no grid, so that
+/// the result is a set of particles.
 const PARTICLE_FILES: [(&str, &str); 4] =
     [("positions", "npy"), ("masses", "npy"), ("velocities", "npy"), ("growth_rates", "npy")];
 
 #[derive(clap::Args)]
 pub struct InterpolateArgs {
-    /// Take the Wasserstein-Fisher-Rao geodesic, on which no mass moves farther than pi times this. Without it mass moves in
-    /// straight lines, and --eps is 0 by default
-    #[arg(long)]
+    /// Follow the Wasserstein-Fisher-Rao geodesic with this length scale
+    ///
+    /// DELTA is in the units of the coordinates. No mass moves farther than π times DELTA: it
+    /// fades and appears instead. This sets the cost and the penalties.
+    /// Without --delta, mass moves in straight lines, and --eps defaults to 0.
+    #[arg(long, verbatim_doc_comment)]
     delta: Option<f64>,
-    /// The times to write, from 0 to 1, separated by commas
+    /// Comma-separated times at which to write a frame, from 0 (X) to 1 (Y)
     #[arg(long, value_delimiter = ',', default_value = "0,0.25,0.5,0.75,1")]
     times: Vec<f64>,
     #[command(flatten)]
@@ -46,14 +52,16 @@ pub struct InterpolateArgs {
 
 pub fn run(args: &InterpolateArgs) -> Result<ExitCode> {
     if let Some(time) = args.times.iter().find(|time| !(0.0..=1.0).contains(*time)) {
-        bail!(BadInput(format!("--times: {time} is not from 0 to 1")));
+        bail!(BadInput(format!("--times: each time must be from 0 to 1, not {time}")));
     }
     let inputs = args.pair.read(Spaces::Shared)?;
     let ([a, b], grid) = (inputs.each_ref().map(|input| &input.measure), common_grid(&inputs));
     let problem = match args.delta {
-        Some(_) if args.problem.describe_costs() || args.problem.penalties.are_given() => {
+        Some(_) if args.problem.has_cost_options() || args.problem.penalties.are_given() => {
             bail!(BadInput(
-                "--delta sets the cost and the penalties, so of their options it takes only --eps".into()
+                "--delta sets the cost and the penalties, so it cannot be combined with --cost, \
+                 --scale-cost, --entropy, --penalty or --mass; remove those, or --delta"
+                    .into()
             ))
         }
         Some(delta) => args
@@ -122,7 +130,7 @@ pub fn run(args: &InterpolateArgs) -> Result<ExitCode> {
         }
     }
     run.map(|run| run.commit(&printed.json)).transpose()?;
-    // The inputs are the geodesic's ends.
+    // The plot shows the inputs themselves at times 0 and 1, so `frames` holds only the times in between.
     let [first, last] = inputs.each_ref().map(SeriesFrame::of_input);
     args.plot.write(|up| plot::series([first].into_iter().chain(frames).chain([last]).collect(), up))?;
     Ok(printed.code)

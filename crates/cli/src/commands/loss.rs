@@ -1,4 +1,4 @@
-//! `ferrot divergence` and `ferrot mmd`.
+//! `ferrot divergence` and `ferrot mmd`: evaluate a loss between two measures, and optionally its gradients.
 
 use std::process::ExitCode;
 use std::time::Instant;
@@ -29,8 +29,13 @@ pub struct DivergenceArgs {
 
 #[derive(clap::Args)]
 pub struct MmdArgs {
-    /// gaussian:SIGMA, laplacian:SCALE or energy
-    #[arg(long, default_value = "energy")]
+    /// Kernel that compares two points: gaussian:SIGMA, laplacian:SCALE or energy
+    ///
+    /// SIGMA and SCALE are in the units of the coordinates.
+    ///   gaussian:SIGMA   exp(-|x - y|² / (2 SIGMA²))
+    ///   laplacian:SCALE  exp(-|x - y| / SCALE)
+    ///   energy           -|x - y|; X and Y need equal total masses
+    #[arg(long, default_value = "energy", verbatim_doc_comment)]
     kernel: Kernel,
     #[command(flatten)]
     common: CommonArgs,
@@ -38,13 +43,14 @@ pub struct MmdArgs {
     device: DeviceArgs,
 }
 
+/// The options that `divergence` and `mmd` share.
 #[derive(clap::Args)]
 struct CommonArgs {
     #[command(flatten)]
     pair: PairArgs,
     #[command(flatten)]
     output: OutputArgs,
-    /// Also compute the gradients in the points and weights of both sides, which --out writes
+    /// Also compute the gradients with respect to both sides' points and weights; --out writes them
     #[arg(long)]
     gradient: bool,
 }
@@ -55,10 +61,10 @@ pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
     let (loss, input_sides) = (Loss::Divergence(args.solver.sinkhorn()), inputs.map(InputSide::from));
     args.matches.check(&input_sides)?;
     let folder = args.common.folder(StagedRun::solution_files(args.problem.eps == Some(0.0), false))?;
-    let task = LossJob { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
-    let (code, found) = task.run(&args.common, &args.solver.device, folder)?;
+    let job = LossJob { loss, problem, input_sides, tolerance: args.solver.tol, cost_scale };
+    let (code, found) = job.run(&args.common, &args.solver.device, folder)?;
     if let Some(solution) = found.solution() {
-        args.matches.write(&task.input_sides, solution.into())?;
+        args.matches.write(&job.input_sides, solution.into())?;
     }
     Ok(code)
 }
@@ -66,19 +72,21 @@ pub fn divergence(args: &DivergenceArgs) -> Result<ExitCode> {
 pub fn mmd(args: &MmdArgs) -> Result<ExitCode> {
     let inputs = args.common.pair.read(Spaces::Shared)?;
     let (loss, problem) = (Loss::Mmd(args.kernel), Problem::new(&inputs[0].measure, &inputs[1].measure));
-    let task =
+    let job =
         LossJob { loss, problem, input_sides: inputs.map(InputSide::from), tolerance: 0.0, cost_scale: None };
-    Ok(task.run(&args.common, &args.device, args.common.folder(Vec::new())?)?.0)
+    Ok(job.run(&args.common, &args.device, args.common.folder(Vec::new())?)?.0)
 }
 
 impl CommonArgs {
-    /// For `files`, and any gradients.
+    /// Creates the `--out` folder, checking that it can take `files` and, with `--gradient`, the gradient
+    /// files. Returns `None` without `--out`.
     fn folder(&self, mut files: Vec<String>) -> Result<Option<Folder>> {
         files.extend(StagedRun::gradient_files("points").into_iter().filter(|_| self.gradient));
         self.output.folder(&files)
     }
 }
 
+/// A loss to evaluate on a problem, with what its report needs to know about the inputs and options.
 struct LossJob {
     loss: Loss,
     problem: Problem,
@@ -88,6 +96,7 @@ struct LossJob {
 }
 
 impl LossJob {
+    /// Evaluates the loss, prints the report, and writes the results into `folder` if there is one.
     fn run(
         &self,
         args: &CommonArgs,
@@ -109,7 +118,7 @@ impl LossJob {
                 .value(found.value(), found.value_bounds())
                 .number("transport_cost", solution.transport_cost())
                 .number("mass", solution.mass())
-                .strengths(solution, self.cost_scale),
+                .epsilon_and_scale(solution, self.cost_scale),
             None => Report::default()
                 .key("status", found.status().to_string())
                 .value(found.value(), found.value_bounds()),

@@ -1,4 +1,5 @@
-//! `ferrot profile`: what the adapter offers and how fast each kernel runs on it, for `benches/hardware`.
+//! `ferrot profile`: prints a GPU adapter's features and limits, or the throughput of each kernel on it, as
+//! JSON for the benchmark in `benches/hardware`.
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -11,16 +12,17 @@ use serde_json::{Map, Value, json};
 use super::check::cloud;
 use crate::output::print;
 
-/// The iterations that are timed together, and the most points a side that they take.
+/// The number of Sinkhorn iterations in the solve that [`iteration_rate`] times.
 const ITERATIONS: usize = 8;
+/// The most points per side in the solve that [`iteration_rate`] times.
 const MAX_ITERATED_POINTS: usize = 1 << 16;
 
 #[derive(clap::Args)]
 pub struct ProfileArgs {
-    /// Time the kernels in this dimension [default: describe the adapter]
+    /// Time the kernels on points of this dimension [default: only describe the adapter]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     dimension: Option<u16>,
-    /// Grow each kernel's problem until a run takes this many milliseconds
+    /// Grow each kernel's problem until one run takes this many milliseconds
     #[arg(long, default_value_t = 10)]
     milliseconds: u64,
 }
@@ -35,7 +37,7 @@ pub fn run(args: &ProfileArgs) -> Result<ExitCode> {
 fn describe(adapter: &wgpu::Adapter) -> Value {
     let info = adapter.get_info();
     let features: Vec<_> = adapter.features().iter_names().map(|(name, _)| name).collect();
-    // wgpu has no list of its limits but the fields that it prints.
+    // wgpu cannot iterate over its limits, so they are parsed from the `Debug` output of `Limits`.
     let printed_limits = format!("{:#?}", adapter.limits());
     let limit = |line: &str| {
         let (name, number) = line.trim().strip_suffix(',')?.split_once(": ")?;
@@ -62,11 +64,13 @@ fn describe(adapter: &wgpu::Adapter) -> Value {
     })
 }
 
-/// Prints each rate as it is measured. A kernel that fails has an error in place of its rate, and the others go on.
+/// Times every kernel and tiling on points of this `dimension`, and prints one JSON line for each. Each
+/// problem grows until a run takes `long_enough`. A kernel that fails gets an `error` key instead of a rate
+/// and makes the exit status 1, but the other kernels still run.
 fn time_kernels(dimension: usize, long_enough: Duration) -> Result<ExitCode> {
     let (gpu, mut code) = (TimedGpu::open()?, ExitCode::SUCCESS);
-    let mut report = |kernel: &str, tile: &str, rate: ferrot::Result<KernelRate>| {
-        let mut line = json!({ "kernel": kernel, "tile": tile });
+    let mut report = |kernel: &str, tiling: &str, rate: ferrot::Result<KernelRate>| {
+        let mut line = json!({ "kernel": kernel, "tile": tiling });
         match rate {
             Ok(KernelRate { points, pairs, seconds }) => {
                 (line["points"], line["seconds"]) = (points.into(), seconds.into());
@@ -76,15 +80,16 @@ fn time_kernels(dimension: usize, long_enough: Duration) -> Result<ExitCode> {
         }
         print(&line.to_string())
     };
-    for (kernel, tile, gpu) in gpu.variants(dimension) {
-        report(&format!("{kernel:?}"), &tile, gpu.rate(kernel, dimension, long_enough))?;
+    for (kernel, tiling, gpu) in gpu.variants(dimension) {
+        report(&format!("{kernel:?}"), &tiling, gpu.rate(kernel, dimension, long_enough))?;
     }
     report("Iteration", "default", iteration_rate(&gpu, dimension, long_enough))?;
     Ok(code)
 }
 
-/// The rate of a short solve over all pairs, with the kernels between its passes. It is the only measure of the centred
-/// tile as solves run it, with a bound on each row's top score from the iteration before.
+/// Measures the pairs per second of a short, dense Sinkhorn solve, including the kernels that run between its
+/// passes. No other measurement times the centred tiling as solves use it, with a bound on each row's maximum
+/// score taken from the previous iteration.
 fn iteration_rate(gpu: &TimedGpu, dimension: usize, long_enough: Duration) -> ferrot::Result<KernelRate> {
     gpu.grow(MAX_ITERATED_POINTS, long_enough * ITERATIONS as u32, |points| {
         let [a, b] = [0, 1].map(|side| Measure::uniform(cloud(points, dimension, side)?));

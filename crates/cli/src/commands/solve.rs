@@ -1,4 +1,4 @@
-//! `ferrot solve`.
+//! `ferrot solve`: one transport problem, between two measures or for a cost matrix.
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -20,14 +20,23 @@ use crate::{BadInput, suggest_normalize};
 
 #[derive(clap::Args)]
 pub struct SolveArgs {
-    /// Points of a, one per row, a mesh or an image; FILE:KEY picks an array of an .h5ad or .npz
-    #[arg(required_unless_present = "cost_matrix")]
+    /// The source (side a): a table with one point per row, a mesh or an image
+    ///
+    /// Write FILE:KEY to pick one array of an .h5ad or .npz file.
+    #[arg(required_unless_present = "cost_matrix", verbatim_doc_comment)]
     x: Option<PathBuf>,
-    /// The same for b
+    /// The target (side b): a table with one point per row, a mesh or an image
     #[arg(required_unless_present = "cost_matrix")]
     y: Option<PathBuf>,
-    /// Costs in place of points: a row per point of a, a column per point of b; inf forbids a pair
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["x", "y", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column"])]
+    /// Read the costs from this matrix, instead of computing them from the points X and Y
+    ///
+    /// The matrix has one row per source point and one column per target point. An entry of inf
+    /// forbids that pair. --weights-a and --weights-b give the weights of the rows and of the
+    /// columns.
+    #[arg(long, value_name = "FILE", verbatim_doc_comment)]
+    #[arg(conflicts_with_all = [
+        "x", "y", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column",
+    ])]
     cost_matrix: Option<PathBuf>,
     #[command(flatten)]
     measures: MeasureArgs,
@@ -39,10 +48,12 @@ pub struct SolveArgs {
     output: OutputArgs,
     #[command(flatten)]
     matches: MatchArgs,
-    /// Start from the potentials that --out wrote into this folder, or from a file with those of b
-    #[arg(long, value_name = "DIR")]
+    /// Resume from the potentials in an earlier run's --out folder
+    ///
+    /// DIR may also be a file with one potential per point of Y, such as potential_b.npy.
+    #[arg(long, value_name = "DIR", verbatim_doc_comment)]
     warm_start: Option<PathBuf>,
-    /// Also write the dense plan, as plan.npy
+    /// Also write the dense plan as plan.npy, up to 8 GiB; needs --out
     #[arg(long, requires = "out")]
     save_plan: bool,
 }
@@ -83,7 +94,7 @@ pub fn run(args: &SolveArgs) -> Result<ExitCode> {
         .inputs(&input_sides)
         .side("a", weights[0], solution.marginal_a())
         .side("b", weights[1], solution.marginal_b())
-        .strengths(&solution, cost_scale)
+        .epsilon_and_scale(&solution, cost_scale)
         .print(&args.output, &device, solution.work(), seconds)?;
     if let Some(folder) = Folder::or_temporary(folder)? {
         folder.replace_run(&printed.json, |run| run.write_solution((&solution).into(), args.save_plan))?;

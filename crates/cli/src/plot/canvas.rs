@@ -1,4 +1,4 @@
-//! Marks and images in a grid of panels, written as PNG or SVG.
+//! A page of panels that collects drawing primitives and images, and renders them as PNG or SVG.
 
 use std::io::{Cursor, Write};
 use std::path::Path;
@@ -13,31 +13,41 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use crate::output::printable;
 use crate::whole_file::write_whole;
 
+/// The width of every plot, in pixels.
 const WIDTH: f64 = 1_200.0;
-/// In pixels: a line of text, and the room in a panel for its two lines of title, its scale and its sides.
-const LINE: f64 = 24.0;
-const TITLE_ROOM: f64 = 68.0;
-const SCALE_ROOM: f64 = 52.0;
-const SIDE_ROOM: [f64; 2] = [64.0, 20.0];
-/// The tallest that a panel's drawing is.
+/// The height of a line of text, in pixels.
+const LINE_HEIGHT: f64 = 24.0;
+/// The space above a panel for its two title lines, in pixels.
+const TITLE_HEIGHT: f64 = 68.0;
+/// The space below a panel for its axis ticks or scale bar, in pixels.
+const SCALE_HEIGHT: f64 = 52.0;
+/// The left and right margins of a panel, in pixels.
+const SIDE_MARGINS: [f64; 2] = [64.0, 20.0];
+/// The maximum height of a panel's drawing area, in pixels.
 const MAX_DRAWING_HEIGHT: f64 = 720.0;
 const FONT: &str = "sans-serif";
-/// A character's mean width over the font's size, which says how many fit.
+/// The mean width of a character as a fraction of the font size, used to estimate how much of a title fits.
 const CHARACTER_WIDTH: f64 = 0.47;
 
-/// The sides a and b, and what is only a guide.
+/// The colours of side a (orange) and side b (purple). A series draws results in the first and inputs in the
+/// second.
 pub const COLOURS: [RGBColor; 2] = [RGBColor(217, 95, 2), RGBColor(94, 60, 153)];
+/// The colour of a panel's frame and tick marks.
 pub const GREY: RGBColor = RGBColor(110, 110, 110);
 
-/// Across and down, in pixels.
+/// A position or size on the canvas as `[x, y]` in pixels, with the origin at the top left and y pointing
+/// down.
 pub type Pixel = [f64; 2];
 
+/// The rectangle of the canvas in which one subplot is drawn, excluding its titles and scale.
 #[derive(Clone, Copy)]
 pub struct Panel {
+    /// The top left corner.
     pub corner: Pixel,
     pub size: Pixel,
 }
 
+/// A drawing primitive. The `u32` is the radius of a dot or cross, or the font size of text, in pixels.
 enum Mark {
     Dot(Pixel, u32, RGBAColor),
     Cross(Pixel, u32, RGBAColor),
@@ -45,11 +55,12 @@ enum Mark {
     Text(Pixel, String, u32, RGBColor, HPos),
 }
 
+/// A plot under construction: a grid of panels, and the marks and images to draw on them.
 pub struct Canvas {
-    /// Where each panel's drawing goes, row after row.
+    /// The drawing area of each panel, in row-major order.
     pub panels: Vec<Panel>,
     height: f64,
-    /// They lie under all the marks.
+    /// Raster images, each with the position of its top left corner. They are drawn beneath all the marks.
     images: Vec<(Pixel, RgbImage)>,
     marks: Vec<Mark>,
 }
@@ -65,35 +76,48 @@ impl Panel {
 }
 
 impl Canvas {
-    /// `aspect` is the height of a panel's drawing over its width. The `key` goes under the panels.
-    pub fn new(count: usize, columns: usize, aspect: f64, key: &[String]) -> Self {
+    /// Lays out `count` panels in rows of `columns`, with the lines of `legend` below them. `aspect` is the
+    /// desired height / width of each panel's drawing area.
+    pub fn new(count: usize, columns: usize, aspect: f64, legend: &[String]) -> Self {
         let cell_width = WIDTH / columns as f64;
-        let width = cell_width - SIDE_ROOM[0] - SIDE_ROOM[1];
+        let width = cell_width - SIDE_MARGINS[0] - SIDE_MARGINS[1];
         let size = [width, (width * aspect.clamp(0.25, 1.4)).min(MAX_DRAWING_HEIGHT).round()];
-        let cell_height = TITLE_ROOM + size[1] + SCALE_ROOM;
+        let cell_height = TITLE_HEIGHT + size[1] + SCALE_HEIGHT;
         let corner = |at: usize| {
             [
-                (at % columns) as f64 * cell_width + SIDE_ROOM[0],
-                (at / columns) as f64 * cell_height + TITLE_ROOM,
+                (at % columns) as f64 * cell_width + SIDE_MARGINS[0],
+                (at / columns) as f64 * cell_height + TITLE_HEIGHT,
             ]
         };
         let panels = (0..count).map(|at| Panel { corner: corner(at), size }).collect();
-        let key_top = count.div_ceil(columns) as f64 * cell_height + LINE;
-        let mut canvas =
-            Self { panels, height: key_top + LINE * key.len() as f64, images: Vec::new(), marks: Vec::new() };
-        for (line, text) in key.iter().enumerate() {
-            canvas.text([SIDE_ROOM[0], key_top + LINE * line as f64], text, 18, BLACK, HPos::Left);
+        let legend_top = count.div_ceil(columns) as f64 * cell_height + LINE_HEIGHT;
+        let mut canvas = Self {
+            panels,
+            height: legend_top + LINE_HEIGHT * legend.len() as f64,
+            images: Vec::new(),
+            marks: Vec::new(),
+        };
+        for (line, text) in legend.iter().enumerate() {
+            canvas.text(
+                [SIDE_MARGINS[0], legend_top + LINE_HEIGHT * line as f64],
+                text,
+                18,
+                BLACK,
+                HPos::Left,
+            );
         }
         canvas
     }
 
-    /// One of the two lines above a panel, cut to its width.
+    /// Draws `text` as title line 0 (upper) or 1 (lower) above `panel`, truncated to the panel's width.
     pub fn title(&mut self, panel: Panel, line: usize, text: &str, colour: RGBColor) {
         let size = 20;
-        let text =
-            printable(text, ((panel.size[0] + SIDE_ROOM[1]) / (CHARACTER_WIDTH * f64::from(size))) as usize);
+        let text = printable(
+            text,
+            ((panel.size[0] + SIDE_MARGINS[1]) / (CHARACTER_WIDTH * f64::from(size))) as usize,
+        );
         self.text(
-            [panel.corner[0], panel.corner[1] - LINE * (1.7 - line as f64)],
+            [panel.corner[0], panel.corner[1] - LINE_HEIGHT * (1.7 - line as f64)],
             &text,
             size,
             colour,
@@ -113,7 +137,8 @@ impl Canvas {
         self.marks.push(Mark::Line(points.into(), colour));
     }
 
-    /// `at` is halfway up the text.
+    /// Draws `text` with a font `size` in pixels. It is centred vertically on `at`, and `anchor` says whether
+    /// it starts, is centred or ends there.
     pub fn text(&mut self, at: Pixel, text: &str, size: u32, colour: RGBColor, anchor: HPos) {
         self.marks.push(Mark::Text(at, printable(text, usize::MAX), size, colour, anchor));
     }
@@ -158,7 +183,8 @@ impl Canvas {
         write_whole(path, |file| Ok(page.write_to(file, ImageFormat::Png)?))
     }
 
-    /// plotters would write a rectangle for each pixel of an image, so the images go in as PNG, after the opening tag.
+    /// Writes the canvas as SVG. Images are embedded as base64 PNG right after the opening tag, because
+    /// plotters would write one rectangle per pixel.
     pub fn write_svg(&self, path: &Path) -> Result<()> {
         let mut text = String::new();
         self.draw_marks(SVGBackend::with_string(&mut text, self.size()).into_drawing_area())?;

@@ -1,4 +1,4 @@
-//! Two sides, what is matched with what, and where mass is made and lost.
+//! Plots a transport plan: the two sides, which points are matched, and where mass is created or lost.
 
 use anyhow::{Context, Result};
 use ferrot::Measure;
@@ -12,23 +12,29 @@ use super::view::{Axis, View, file_name, sample};
 use crate::output::printable;
 use crate::sides::MatchedSide;
 
-/// The most points of a side, and lines, that are drawn. More would hide each other.
+/// The most points drawn for one cloud. Larger clouds are subsampled, because the dots would hide each other.
 pub const MAX_POINTS: usize = 3_000;
+/// The most lines drawn from points to their best partners. More would hide each other.
 const MAX_LINES: usize = 250;
+/// The most displacement arrows drawn over an image.
 const MAX_ARROWS: usize = 60;
-/// A side with more points is drawn without labels, which would overlap.
+/// The most points that a side may have for its labels to be drawn. More labels would overlap.
 const MAX_LABELS: usize = 40;
 const MAX_LABEL_CHARACTERS: usize = 30;
-/// A point that keeps less of its mass is drawn as a cross.
+/// The fraction of its weight that a point must keep in the plan to be drawn as a dot rather than a cross.
 const MIN_DOT_SHARE: f64 = 0.1;
+/// The colour (red) of pixels where the plan loses mass.
 const LOST: RGBColor = RGBColor(202, 0, 32);
-const MADE: RGBColor = RGBColor(5, 113, 176);
+/// The colour (blue) of pixels where the plan creates mass.
+const CREATED: RGBColor = RGBColor(5, 113, 176);
 
-/// In pixels, for a cloud of so many points.
+/// Returns the radius of a dot, in pixels, for a cloud of this many `points`. Large clouds get smaller dots.
 pub fn dot_radius(points: usize) -> u32 {
     if points > 500 { 2 } else { 4 }
 }
 
+/// Draws a plan between two sides, as images if both are grids and otherwise as dots joined by lines. Dots
+/// share one panel if `shares_a_space` is set. `up` is the vertical axis for 3-D points.
 pub fn matching(sides: [MatchedSide; 2], shares_a_space: bool, up: Option<Axis>) -> Result<Canvas> {
     let [a, b] = sides.map(|side| side.input.measure.as_ref().context("there are no points to draw"));
     let measures = [a?, b?];
@@ -57,38 +63,41 @@ fn name(side: usize, own: MatchedSide) -> String {
     format!("{}: {}", ["a", "b"][side], file_name(&own.input.origin))
 }
 
-/// The percentage of a side's mass that the plan does not move.
+/// Returns the percentage of a side's mass that the plan does not move.
 fn unmatched(side: MatchedSide) -> f64 {
     let weights = &side.input.weights;
     100.0 * weights.iter().zip(side.marginal).map(|(weight, kept)| (weight - kept).max(0.0)).sum::<f64>()
         / weights.iter().sum::<f64>()
 }
 
-/// Up to `most` of the rows that have mass.
-pub fn weighted_rows(weights: &[f64], most: usize) -> Vec<usize> {
+/// Returns the indices of the points with positive weight, in order, subsampled to at most `max_count`.
+pub fn weighted_rows(weights: &[f64], max_count: usize) -> Vec<usize> {
     let rows: Vec<usize> = (0..weights.len()).filter(|&row| weights[row] > 0.0).collect();
-    sample(rows.len(), most).map(|at| rows[at]).collect()
+    sample(rows.len(), max_count).map(|at| rows[at]).collect()
 }
 
-/// Both sides in one panel, or with two `scenes` each in its own.
+/// Draws the two sides as dots, with lines from points of a to their best partners. `scenes` holds the
+/// projection and bounds of each panel: one that both sides share, or one for each side.
 fn dots(sides: [MatchedSide; 2], measures: [&Measure; 2], scenes: &[(&View, Bounds)]) -> Result<Canvas> {
-    let key = ["Lines join points of a to their best partners. Paler points keep less of their mass, and crosses under a tenth.".into()];
+    let legend = ["Lines join points of a to their best partners. \
+         Paler points keep less of their mass, and crosses under a tenth."
+        .into()];
     let aspect = scenes.iter().map(|(_, bounds)| bounds.aspect()).fold(0.0, f64::max);
-    let mut canvas = Canvas::new(scenes.len(), scenes.len(), aspect, &key);
-    let stages: Vec<Viewport> = scenes
+    let mut canvas = Canvas::new(scenes.len(), scenes.len(), aspect, &legend);
+    let viewports: Vec<Viewport> = scenes
         .iter()
         .zip(&canvas.panels)
         .map(|(&(view, bounds), &panel)| Viewport::new(view, bounds, panel))
         .collect();
-    stages.iter().for_each(|stage| stage.draw_scale(&mut canvas));
-    let stage = |side: usize| stages[side % stages.len()];
+    viewports.iter().for_each(|viewport| viewport.draw_scale(&mut canvas));
+    let viewport = |side: usize| viewports[side % viewports.len()];
     let place = |side: usize, row: usize| {
-        let (point, height) = (measures[side].points().row(row), stage(side).panel.size[1]);
-        let [across, down] = stage(side).place(point);
-        // Two clouds on one line go one above the other.
+        let (point, height) = (measures[side].points().row(row), viewport(side).panel.size[1]);
+        let [across, down] = viewport(side).place(point);
+        // Two 1-D clouds in one panel would overlap, so a is drawn above the centre line and b below it.
         [
             across,
-            if point.len() == 1 && stages.len() == 1 {
+            if point.len() == 1 && viewports.len() == 1 {
                 down + height * (side as f64 - 0.5) / 2.0
             } else {
                 down
@@ -116,7 +125,7 @@ fn dots(sides: [MatchedSide; 2], measures: [&Measure; 2], scenes: &[(&View, Boun
             }
             if own.input.labels.is_some() && count <= MAX_LABELS {
                 let label = printable(&own.input.label(row), MAX_LABEL_CHARACTERS);
-                let (shift, anchor) = if at[0] > stage(side).panel.centre()[0] {
+                let (shift, anchor) = if at[0] > viewport(side).panel.centre()[0] {
                     (-7.0, HPos::Right)
                 } else {
                     (7.0, HPos::Left)
@@ -125,19 +134,20 @@ fn dots(sides: [MatchedSide; 2], measures: [&Measure; 2], scenes: &[(&View, Boun
             }
         }
         let summary = format!("{count} points, {:.1}% of their mass unmatched", unmatched(own));
-        if stages.len() == 1 {
-            canvas.title(stage(side).panel, side, &format!("{}, {summary}", name(side, own)), colour);
+        if viewports.len() == 1 {
+            canvas.title(viewport(side).panel, side, &format!("{}, {summary}", name(side, own)), colour);
         } else {
             [name(side, own), summary]
                 .iter()
                 .enumerate()
-                .for_each(|(line, text)| canvas.title(stage(side).panel, line, text, colour));
+                .for_each(|(line, text)| canvas.title(viewport(side).panel, line, text, colour));
         }
     }
     Ok(canvas)
 }
 
-/// Each image, and under it what becomes of its mass.
+/// Draws a plan between two grids in four panels: the two input images, and below each a map of where its
+/// mass is lost or created.
 fn images(
     sides: [MatchedSide; 2],
     measures: [&Measure; 2],
@@ -151,12 +161,17 @@ fn images(
             .context("there is no image to draw")
     };
     let given = [raster(0, measures[0].weights())?, raster(1, measures[1].weights())?];
-    let mut key = vec!["Below, red is mass that is lost and blue is mass that is made, in full colour where it is as much as the image's peak.".into()];
-    key.extend(
+    let mut legend = vec![
+        "Below, red is mass that is lost and blue is mass that is made, \
+         in full colour where it is as much as the image's peak."
+            .into(),
+    ];
+    legend.extend(
         shares_a_space.then(|| "Arrows show where the mass of some pixels of a goes, on average.".into()),
     );
-    key.extend(measures.iter().find_map(|measure| raster::key(measure.grid()?)));
-    let mut canvas = Canvas::new(4, 2, given[0].bounds.aspect().max(given[1].bounds.aspect()).min(0.8), &key);
+    legend.extend(measures.iter().find_map(|measure| raster::legend(measure.grid()?)));
+    let mut canvas =
+        Canvas::new(4, 2, given[0].bounds.aspect().max(given[1].bounds.aspect()).min(0.8), &legend);
     for (side, (own, image)) in sides.into_iter().zip(&given).enumerate() {
         let bounds = if shares_a_space { given[0].bounds.union(given[1].bounds) } else { image.bounds };
         let [above, below] =
@@ -165,19 +180,21 @@ fn images(
         canvas.title(above.panel, 1, &name(side, own), BLACK);
         image.draw_grey(&mut canvas, above, peak, own.input.origin.is_inverted);
 
-        // What a has and does not send is lost, and what b has and does not get is made.
-        let made = |at: usize| [1.0, -1.0][side] * (moved.masses[at] - image.masses[at]);
+        // The mass created at a pixel, negative if lost. Weight of a that the plan does not send is lost, and
+        // weight of b that the plan does not deliver is created.
+        let created = |at: usize| [1.0, -1.0][side] * (moved.masses[at] - image.masses[at]);
         let mass: f64 = image.masses.iter().sum();
-        let [lost_share, made_share] = [-1.0, 1.0].map(|sign| {
-            100.0 * (0..image.masses.len()).map(|at| (sign * made(at)).max(0.0)).sum::<f64>() / mass
+        let [lost_share, created_share] = [-1.0, 1.0].map(|sign| {
+            100.0 * (0..image.masses.len()).map(|at| (sign * created(at)).max(0.0)).sum::<f64>() / mass
         });
-        let title = format!("{}: {lost_share:.1}% of its mass lost, {made_share:.1}% made", ["a", "b"][side]);
+        let title =
+            format!("{}: {lost_share:.1}% of its mass lost, {created_share:.1}% made", ["a", "b"][side]);
         canvas.title(below.panel, 1, &title, BLACK);
         image.draw(&mut canvas, below, |at| {
             let (RGBColor(red, green, blue), share) =
-                (if made(at) > 0.0 { MADE } else { LOST }, (made(at).abs() / peak).min(1.0));
-            let ground = 246.0 - 56.0 * image.masses[at] / peak;
-            [red, green, blue].map(|level| share * f64::from(level) + (1.0 - share) * ground)
+                (if created(at) > 0.0 { CREATED } else { LOST }, (created(at).abs() / peak).min(1.0));
+            let background = 246.0 - 56.0 * image.masses[at] / peak;
+            [red, green, blue].map(|level| share * f64::from(level) + (1.0 - share) * background)
         });
         if shares_a_space && side == 0 {
             draw_arrows(&mut canvas, below, own, measures)?;
@@ -186,8 +203,14 @@ fn images(
     Ok(canvas)
 }
 
-/// From pixels of a, drawn in proportion to the mass that they send, to the mean of their partners.
-fn draw_arrows(canvas: &mut Canvas, stage: Viewport, side: MatchedSide, [a, b]: [&Measure; 2]) -> Result<()> {
+/// Draws arrows from a sample of the pixels of `a` to their mean destinations in `b` (the barycentric map).
+/// Pixels are sampled in proportion to the mass that they send.
+fn draw_arrows(
+    canvas: &mut Canvas,
+    viewport: Viewport,
+    side: MatchedSide,
+    [a, b]: [&Measure; 2],
+) -> Result<()> {
     let sent: Vec<f64> =
         side.marginal.iter().scan(0.0, |sum, mass| Some(*sum + mass).inspect(|&next| *sum = next)).collect();
     let resolution = 1 << 20;
@@ -204,7 +227,7 @@ fn draw_arrows(canvas: &mut Canvas, stage: Viewport, side: MatchedSide, [a, b]: 
             masses.as_slice().iter().enumerate().map(|(j, mass)| mass / total * b.points()[(j, axis)]).sum()
         };
         let target: Vec<f64> = (0..b.points().ncols()).map(mean).collect();
-        arrow(canvas, stage.place(a.points().row(row)), stage.place(&target));
+        arrow(canvas, viewport.place(a.points().row(row)), viewport.place(&target));
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
-//! `--plot`: pictures of a matching, or of a series of measures.
+//! `--plot`: draws a matching, or a series of measures, as PNG or SVG.
 //!
-//! A `view` projects points, and a `stage` scales that into a panel of the `canvas`. `raster` draws grids as images.
+//! A `view::View` projects the data to 2-D, and a `stage::Viewport` maps that projection to pixels in one
+//! panel of a `canvas::Canvas`. `raster` draws grids as images.
 
 mod canvas;
 mod matching;
@@ -18,20 +19,21 @@ pub use self::matching::matching;
 pub use self::series::{SeriesFrame, series};
 pub use self::view::Axis;
 use crate::BadInput;
-use crate::whole_file::probe;
+use crate::whole_file::check_writable;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
 pub struct PlotArgs {
-    /// Draw the result, as .png or .svg
+    /// Draw the result to this .png or .svg file
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
-    /// The axis that points up in a plot of 3-D points [default: y, or z for STL]
+    /// Axis that points up in a --plot of 3-D points [default: y, or z for STL files]
     #[arg(long, value_name = "AXIS", value_enum, requires = "plot")]
     up: Option<Axis>,
 }
 
 impl PlotArgs {
+    /// Returns `true` if the plot's file name ends in .svg and `false` if in .png. Anything else is an error.
     fn is_svg(&self) -> Result<bool> {
         match self
             .plot
@@ -48,14 +50,16 @@ impl PlotArgs {
         self.plot.as_ref()
     }
 
-    /// Refuses before the work what could not be written after it. Returns whether a plot is wanted.
+    /// Returns whether a plot was requested, or an error if its file could not be written. Call it before
+    /// solving, so that a bad path wastes no work.
     pub fn check(&self) -> Result<bool> {
         let Some(path) = &self.plot else { return Ok(false) };
         self.is_svg()?;
-        probe(path).map(|()| true)
+        check_writable(path).map(|()| true)
     }
 
-    /// `draw` is given the axis that the user wants to point up.
+    /// Calls `draw` and writes the canvas that it returns to the `--plot` file. Does nothing without
+    /// `--plot`. `draw` receives the `--up` axis, if one was given.
     pub fn write(&self, draw: impl FnOnce(Option<Axis>) -> Result<Canvas>) -> Result<()> {
         let Some(path) = &self.plot else { return Ok(()) };
         let canvas = draw(self.up)?;

@@ -1,4 +1,4 @@
-//! Weights on a grid, drawn as an image.
+//! Draws weights on a grid as a raster image.
 
 use ferrot::Grid;
 use image::imageops::{self, FilterType};
@@ -8,17 +8,17 @@ use super::canvas::Canvas;
 use super::stage::{Bounds, Viewport};
 use super::view::{View, ViewKind};
 
-/// A grid as a view sees it. A volume is summed along the line of sight.
+/// A grid's weights projected to a 2-D image. A volume is summed along the viewing direction.
 pub struct ProjectedGrid {
-    /// Across and down.
+    /// The image's width and height, in grid cells.
     size: [usize; 2],
-    /// Row after row, from the top.
+    /// The mass of each image cell, in row-major order from the top left.
     pub masses: Vec<f64>,
     pub bounds: Bounds,
 }
 
 impl ProjectedGrid {
-    /// None unless the view is a grid's.
+    /// Projects `weights` on `grid` through `view`. Returns `None` unless `view` is of kind `Image`.
     pub fn new(view: &View, grid: &Grid, weights: &[f64]) -> Option<Self> {
         let ViewKind::Image { across, down, is_flipped, .. } = view.kind else { return None };
         let (shape, spacing) = (grid.shape(), grid.spacing());
@@ -29,7 +29,7 @@ impl ProjectedGrid {
             let [column, row] = [0, 1].map(|axis| cell / strides[axis] % size[axis]);
             masses[if is_flipped { size[1] - 1 - row } else { row } * size[0] + column] += weight;
         }
-        // A pixel reaches half a step past its point.
+        // Each cell is centred on its grid point, so the image extends half a step past the outermost points.
         let [first, last] = [0.0, 1.0].map(|end| {
             view.project(
                 &shape
@@ -46,20 +46,23 @@ impl ProjectedGrid {
         Some(Self { size, masses, bounds })
     }
 
+    /// Returns the largest mass of a cell, raised to a tiny positive number if all are 0.
     pub fn peak(&self) -> f64 {
         self.masses.iter().copied().fold(f64::MIN_POSITIVE, f64::max)
     }
 
-    /// `colour` gives that of each of `masses`, by its place there.
-    pub fn draw(&self, canvas: &mut Canvas, stage: Viewport, colour: impl Fn(usize) -> [f64; 3]) {
+    /// Draws the image and its scale bar in `viewport`. `colour(i)` gives the RGB levels, from 0 to 255, of
+    /// the cell whose mass is `masses[i]`.
+    pub fn draw(&self, canvas: &mut Canvas, viewport: Viewport, colour: impl Fn(usize) -> [f64; 3]) {
         let Bounds { low, high } = self.bounds;
         let [columns, rows] = self.size.map(|len| len as u32);
         let pixels = RgbImage::from_fn(columns, rows, |x, y| {
             Rgb(colour((y * columns + x) as usize).map(|level| level.round() as u8))
         });
         let [width, height] =
-            [0, 1].map(|axis| ((high[axis] - low[axis]) * stage.scale).round().max(1.0) as u32);
-        // Whole copies of each pixel, and then an average, keep the pixels sharp and of one size.
+            [0, 1].map(|axis| ((high[axis] - low[axis]) * viewport.scale).round().max(1.0) as u32);
+        // Enlarge by a whole factor with nearest-neighbour sampling, then filter down to the final size. This
+        // keeps the cells sharp and of equal size.
         let copied = imageops::resize(
             &pixels,
             columns * width.div_ceil(columns),
@@ -67,20 +70,22 @@ impl ProjectedGrid {
             FilterType::Nearest,
         );
         canvas.image(
-            stage.pixel([low[0], high[1]]),
+            viewport.pixel([low[0], high[1]]),
             imageops::resize(&copied, width, height, FilterType::Triangle),
         );
-        stage.draw_scale(canvas);
+        viewport.draw_scale(canvas);
     }
 
-    /// Mass is light on black, or if the file's darkness was read as mass, dark on white.
-    pub fn draw_grey(&self, canvas: &mut Canvas, stage: Viewport, peak: f64, is_inverted: bool) {
+    /// Draws the image in greyscale, from black at no mass to white at `peak`. `is_inverted` swaps black and
+    /// white, for a file that was read with `--invert`.
+    pub fn draw_grey(&self, canvas: &mut Canvas, viewport: Viewport, peak: f64, is_inverted: bool) {
         let share = |at: usize| (self.masses[at] / peak).min(1.0);
-        self.draw(canvas, stage, |at| [255.0 * if is_inverted { 1.0 - share(at) } else { share(at) }; 3]);
+        self.draw(canvas, viewport, |at| [255.0 * if is_inverted { 1.0 - share(at) } else { share(at) }; 3]);
     }
 }
 
-/// What a picture of this grid leaves out.
-pub fn key(grid: &Grid) -> Option<String> {
+/// Returns the legend line that says a volume is shown as a projection, or `None` if `grid` has at most two
+/// axes.
+pub fn legend(grid: &Grid) -> Option<String> {
     (grid.shape().len() > 2).then(|| "Volumes are summed along the line of sight.".into())
 }

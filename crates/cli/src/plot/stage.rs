@@ -1,4 +1,5 @@
-//! Puts what a view sees into a panel, at one scale for both axes, and draws that scale.
+//! Maps projected 2-D coordinates to the pixels of a panel, at the same scale on both axes, and draws the
+//! axes or scale bar.
 
 use ferrot::Matrix;
 use plotters::prelude::BLACK;
@@ -8,35 +9,41 @@ use super::canvas::{Canvas, GREY, Panel, Pixel};
 use super::view::{View, ViewKind};
 use crate::output::number;
 
-/// In pixels: the room around a cloud, the least between ticks, and an axis in the corner of a 3-D view.
+/// The padding between a point cloud and the edge of its panel, in pixels.
 const MARGIN: f64 = 16.0;
+/// The minimum distance between axis ticks, in pixels.
 const TICK_SPACING: f64 = 70.0;
+/// The length, in pixels before foreshortening, of each axis of the orientation marker in a 3-D plot.
 const CORNER_AXIS: f64 = 24.0;
 const TEXT_SIZE: u32 = 16;
 
-/// A box around what is seen, in the data's units.
+/// A bounding box of projected points, as `[right, up]` coordinates in the data's units.
 #[derive(Clone, Copy)]
 pub struct Bounds {
     pub low: [f64; 2],
     pub high: [f64; 2],
 }
 
+/// The mapping from data points to the pixels of one panel: a projection, then a uniform scale and a shift.
 #[derive(Clone, Copy)]
 pub struct Viewport<'a> {
     pub view: &'a View,
     pub panel: Panel,
+    /// The projected coordinates, in the data's units, that map to the centre of the panel.
     centre: [f64; 2],
-    /// Pixels per unit of the data.
+    /// The number of pixels per unit of length in the data.
     pub scale: f64,
 }
 
 impl Bounds {
+    /// Returns the bounding box of all the points of `clouds`, as projected by `view`.
     pub fn of(view: &View, clouds: &[&Matrix]) -> Self {
         let mut bounds = Self { low: [f64::INFINITY; 2], high: [f64::NEG_INFINITY; 2] };
-        for seen in clouds.iter().flat_map(|cloud| (0..cloud.nrows()).map(|row| view.project(cloud.row(row))))
+        for projected in
+            clouds.iter().flat_map(|cloud| (0..cloud.nrows()).map(|row| view.project(cloud.row(row))))
         {
-            bounds.low = [0, 1].map(|axis| bounds.low[axis].min(seen[axis]));
-            bounds.high = [0, 1].map(|axis| bounds.high[axis].max(seen[axis]));
+            bounds.low = [0, 1].map(|axis| bounds.low[axis].min(projected[axis]));
+            bounds.high = [0, 1].map(|axis| bounds.high[axis].max(projected[axis]));
         }
         bounds
     }
@@ -48,7 +55,8 @@ impl Bounds {
         }
     }
 
-    /// A single point is given an extent, so that it has a scale.
+    /// Returns the box's width and height. A box around a single point gets a nonzero size, so that the
+    /// plot's scale is finite.
     fn extents(self) -> [f64; 2] {
         match [0, 1].map(|axis| self.high[axis] - self.low[axis]) {
             [0.0, 0.0] => [self.low[0].abs().max(self.low[1].abs()).max(1.0); 2],
@@ -56,13 +64,13 @@ impl Bounds {
         }
     }
 
-    /// Its height over its width.
+    /// Returns the box's height divided by its width.
     pub fn aspect(self) -> f64 {
         self.extents()[1] / self.extents()[0]
     }
 }
 
-/// The least of 1, 2 and 5 times a power of ten that is at least `length`.
+/// Rounds `length` up to the nearest 1, 2 or 5 times a power of ten, for tick steps and scale bars.
 fn round_length(length: f64) -> f64 {
     let power = 10f64.powf(length.log10().floor());
     [1.0, 2.0, 5.0]
@@ -73,6 +81,7 @@ fn round_length(length: f64) -> f64 {
 }
 
 impl<'a> Viewport<'a> {
+    /// Returns the viewport that centres `bounds` in `panel`, at the largest scale that fits.
     pub fn new(view: &'a View, bounds: Bounds, panel: Panel) -> Self {
         let margin = if matches!(view.kind, ViewKind::Image { .. }) { 0.0 } else { MARGIN };
         let [across, up] = [0, 1].map(|axis| (panel.size[axis] - 2.0 * margin) / bounds.extents()[axis]);
@@ -84,16 +93,21 @@ impl<'a> Viewport<'a> {
         }
     }
 
-    /// The pixel of what is seen so far right and up.
-    pub fn pixel(self, seen: [f64; 2]) -> Pixel {
+    /// Returns the canvas position of projected coordinates `[right, up]`, given in the data's units.
+    pub fn pixel(self, projected: [f64; 2]) -> Pixel {
         let [across, down] = self.panel.centre();
-        [across + self.scale * (seen[0] - self.centre[0]), down - self.scale * (seen[1] - self.centre[1])]
+        [
+            across + self.scale * (projected[0] - self.centre[0]),
+            down - self.scale * (projected[1] - self.centre[1]),
+        ]
     }
 
+    /// Projects a data point, and returns its position on the canvas.
     pub fn place(self, point: &[f64]) -> Pixel {
         self.pixel(self.view.project(point))
     }
 
+    /// Draws the panel's scale: axes with ticks for 1-D and 2-D points, and otherwise a scale bar.
     pub fn draw_scale(self, canvas: &mut Canvas) {
         match &self.view.kind {
             ViewKind::Flat(names) => self.draw_ticks(canvas, names),
@@ -141,7 +155,8 @@ impl<'a> Viewport<'a> {
             for value in
                 (0..=(self.panel.size[axis] / TICK_SPACING) as usize).map(|k| (first + k as f64) * step)
             {
-                // Far from 0, six digits may not tell the ticks apart.
+                // Far from 0, six significant digits may not tell neighbouring ticks apart, so such labels
+                // get as many decimals as the tick step has.
                 let decimals = (-step.log10().floor()).max(0.0) as usize;
                 let text =
                     if value.abs() < 1e5 * step { number(value) } else { format!("{value:.decimals$}") };

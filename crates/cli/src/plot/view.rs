@@ -1,4 +1,4 @@
-//! From where points are seen.
+//! Chooses the orthographic projection from the data's space to the plane of a plot.
 
 use std::path::is_separator;
 
@@ -8,11 +8,15 @@ use ferrot_io::Origin;
 
 use crate::output::printable;
 
-/// The points of each cloud, and the subspace iterations, that find the principal axes. They only choose a view.
+/// The most points sampled from each cloud to orient the view. The result only chooses a viewpoint, so it
+/// need not be accurate.
 const AXES_SAMPLE: usize = 500;
+/// The number of subspace iterations used to estimate the two principal axes.
 const AXES_ITERATIONS: usize = 40;
-/// In degrees: how far 3-D points are turned from facing the eye, and how far the eye is above them.
-const TURN: f64 = 25.0;
+/// The camera's azimuth for 3-D points: its rotation about the vertical axis, in degrees, from a face-on
+/// view.
+const AZIMUTH: f64 = 25.0;
+/// The camera's elevation above the horizontal plane for 3-D points, in degrees.
 const ELEVATION: f64 = 15.0;
 const MAX_NAME_CHARACTERS: usize = 20;
 
@@ -23,42 +27,48 @@ pub enum Axis {
     Z,
 }
 
-/// An orthographic projection.
+/// An orthographic projection from the data's space to the plane of the plot.
 pub struct View {
-    /// The directions, in the data's space, that point right and up.
+    /// The unit vectors in the data's space that point right and up in the plot. For 1-D data the second is
+    /// zero.
     directions: [Vec<f64>; 2],
     pub kind: ViewKind,
 }
 
+/// The kind of data that a [`View`] shows, which decides how its scale is drawn.
 pub enum ViewKind {
-    /// The picture's axes are the data's. It has a name for each that the data has.
+    /// 1-D or 2-D points, drawn along their own axes. Holds the name of each axis.
     Flat(Vec<String>),
-    /// With the three axes' names.
+    /// 3-D points, seen at an angle. Holds the names of the three axes.
     Solid(Vec<String>),
+    /// Points in more than three dimensions, projected onto their first two principal axes.
     Principal,
-    /// Of a grid, with its axes that run across and down the picture, and whether the second in fact runs up.
+    /// A grid, drawn as an image. `across` and `down` are the indices of the grid axes that run horizontally
+    /// and vertically, and `is_flipped` means that the vertical one runs upwards.
     Image {
         across: usize,
         down: usize,
         is_flipped: bool,
-        /// What follows a length, if the file gives its unit.
+        /// The suffix of the scale bar's label: `" mm"` for a NIfTI volume, and otherwise empty.
         length_unit: &'static str,
     },
 }
 
-/// The name of the file, without its folders.
+/// Returns an input's file name without its folders, keeping any `:KEY` suffix.
 pub fn file_name(origin: &Origin) -> String {
     let path = origin.path.to_string_lossy();
-    // A key may have slashes of its own. A drive's colon, as in `C:` or `\\?\C:`, starts no key.
+    // The KEY of `FILE:KEY` may contain slashes, so folders are looked for only before the last colon. The
+    // colon of a Windows drive, as in `C:` or `\\?\C:`, does not start a key.
     let drive_end = if path.starts_with(r"\\?\") { 5 } else { 1 };
     let file_end = path.rfind(':').filter(|&at| at > drive_end).unwrap_or(path.len());
     let start = path[..file_end].trim_end_matches(is_separator).rfind(is_separator).map_or(0, |at| at + 1);
     path[start..].into()
 }
 
-/// Up to `most` of `0..len`, in order. Each is at a random place in its stretch, as even steps would draw a lattice's moiré.
-pub fn sample(len: usize, most: usize) -> impl Iterator<Item = usize> + Clone {
-    let count = len.min(most);
+/// Returns up to `max_count` increasing indices from `0..len`, by deterministic stratified sampling: one
+/// pseudo-random index from each equal interval. A fixed stride would draw moiré patterns on a lattice.
+pub fn sample(len: usize, max_count: usize) -> impl Iterator<Item = usize> + Clone {
+    let count = len.min(max_count);
     (0..count).map(move |k| {
         let (start, end) = (k * len / count, (k + 1) * len / count);
         let mixed = (k as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -71,7 +81,10 @@ fn unit(dimension: usize, axis: usize, sign: f64) -> Vec<f64> {
 }
 
 impl View {
-    /// An image's rows go down, and a stack is seen from its top. NIfTI's first axis goes across and its second up.
+    /// Returns the view that shows `grid` as an image, or `None` if it has only one axis.
+    ///
+    /// The last axis runs right and the one before it runs down, so a stack of slices is seen from above. In
+    /// a NIfTI volume, the first axis runs right and the second runs up.
     pub fn of_grid(grid: &Grid, origin: &Origin) -> Option<Self> {
         let dimension = grid.shape().len();
         let is_flipped = origin.format == "NIfTI";
@@ -83,7 +96,8 @@ impl View {
             .then_some(Self { directions, kind: ViewKind::Image { across, down, is_flipped, length_unit } })
     }
 
-    /// For clouds in one space, the first of which is from `origin`.
+    /// Returns one view for all of `clouds`, which have the same dimension. `origin` is the first cloud's
+    /// file, which supplies the axis names and the default for `up`, the vertical axis of 3-D points.
     pub fn of_clouds(clouds: &[&Matrix], origin: &Origin, up: Option<Axis>) -> Self {
         let dimension = clouds[0].ncols();
         let name = |axis: usize| match origin.names.get(axis).filter(|name| !name.is_empty()) {
@@ -106,34 +120,37 @@ impl View {
             },
             3 => {
                 let up = up.unwrap_or(if origin.format == "STL" { Axis::Z } else { Axis::Y }) as usize;
-                Self { directions: upright(&centred, up), kind: ViewKind::Solid(names()) }
+                Self { directions: upright_directions(&centred, up), kind: ViewKind::Solid(names()) }
             }
-            _ => Self { directions: principal(&centred), kind: ViewKind::Principal },
+            _ => Self { directions: principal_axes(&centred), kind: ViewKind::Principal },
         }
     }
 
-    /// How far right and up a point is seen, in the data's units.
+    /// Returns the `[right, up]` coordinates of `point` in the plane of the plot, in the data's units.
     pub fn project(&self, point: &[f64]) -> [f64; 2] {
         self.directions.each_ref().map(|direction| direction.iter().zip(point).map(|(x, y)| x * y).sum())
     }
 }
 
-/// Keeps the axis `up` upright, and runs the wider of the other two across the picture.
-fn upright(centred: &DMatrix<f64>, up: usize) -> [Vec<f64>; 2] {
-    // With these across and towards the eye, the axes are right-handed.
+/// Returns the right and up directions of an oblique view of the 3-D points `centred` (one per row). The axis
+/// with index `up` stays vertical, and the wider of the other two runs across the picture.
+fn upright_directions(centred: &DMatrix<f64>, up: usize) -> [Vec<f64>; 2] {
+    // With `across` pointing right and `towards` pointing at the viewer, the three axes are right-handed.
     let (towards, across) = ((up + 1) % 3, (up + 2) % 3);
     let is_deep = centred.column(towards).norm() > 1.2 * centred.column(across).norm();
-    let (turn, elevation) = (if is_deep { 90.0 - TURN } else { TURN }.to_radians(), ELEVATION.to_radians());
+    let (azimuth, elevation) =
+        (if is_deep { 90.0 - AZIMUTH } else { AZIMUTH }.to_radians(), ELEVATION.to_radians());
     let mut directions = [vec![0.0; 3], vec![0.0; 3]];
-    (directions[0][across], directions[0][towards]) = (turn.cos(), -turn.sin());
+    (directions[0][across], directions[0][towards]) = (azimuth.cos(), -azimuth.sin());
     (directions[1][across], directions[1][towards]) =
-        (-elevation.sin() * turn.sin(), -elevation.sin() * turn.cos());
+        (-elevation.sin() * azimuth.sin(), -elevation.sin() * azimuth.cos());
     directions[1][up] = elevation.cos();
     directions
 }
 
-/// By subspace iteration, from a start that no axis is orthogonal to.
-fn principal(centred: &DMatrix<f64>) -> [Vec<f64>; 2] {
+/// Returns the first two principal axes of the points `centred` (one per row), by subspace iteration on their
+/// covariance. The starting vectors have no zero entry, so no coordinate axis is orthogonal to them.
+fn principal_axes(centred: &DMatrix<f64>) -> [Vec<f64>; 2] {
     let mut axes =
         DMatrix::from_fn(centred.ncols(), 2, |k, axis| ((k + 1) as f64 * (axis as f64 + 0.7)).sin());
     for _ in 0..AXES_ITERATIONS {

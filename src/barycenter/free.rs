@@ -1,7 +1,19 @@
-//! Barycenters on a free support, by gradient descent with a diagonal preconditioner. Each point moves to the mean
-//! of its barycentric images in the measures, corrected by the gradient of the self term if the loss is debiased.
+//! Free-support barycenters, by gradient descent with a diagonal preconditioner. Balanced and not debiased,
+//! this is the fixed-point iteration of Cuturi and Doucet (2014).
 //!
-//! Under a penalty, a measure that is out of the start's reach exerts no pull. Other starts are then tried.
+//! With L the objective, w_i the weight of point x_i, and m_i the mass that it sends, averaged over the
+//! plans:
+//!
+//! ```text
+//! x_i     ← x_i − (∂L/∂x_i) / (2 max(m_i, w_i))
+//! log w_i ← log w_i − (∂L/∂w_i) / (ρ + ε)
+//! ```
+//!
+//! So each point moves towards the mean of its barycentric projections onto the input measures, corrected by
+//! the gradient of the self-transport term if the loss is debiased.
+//!
+//! Under an unbalanced penalty, an input that is too far from the starting points exchanges no mass with them
+//! and contributes no gradient. The descent is then repeated from other starting points.
 
 use std::collections::HashMap;
 
@@ -17,30 +29,37 @@ use crate::numeric::statistics::{dot, weighted_sum};
 use crate::plan::{Status, Work};
 use crate::solve::{Gradient, Sinkhorn};
 
-/// The most that one step changes the log of a weight, as the estimate of the curvature holds only nearby.
+/// The largest change of a log weight in one step, because the curvature estimate is only valid locally.
 const MAX_LOG_GROWTH: f64 = 1.0;
-/// A measure's point is out of reach if it sends under this share of its weight,
+/// A point of an input measure counts as unreached if the plan transports less than this fraction of its
+/// weight.
 const REACHED_RATIO: f64 = 0.25;
-/// and other starts are tried if such points have over this share of a measure's mass.
+/// The descent is repeated from other starting points if more than this fraction of any input measure's mass
+/// is on unreached points (see [`REACHED_RATIO`]).
 const MAX_UNREACHED_SHARE: f64 = 0.05;
-/// The residual and the most iterations of the balanced barycenter that is one of them.
+/// The tolerance of the rough balanced barycenter that [`balanced_start`] computes as a starting point.
 const START_TOLERANCE: f64 = 1e-2;
+/// The iteration limit of the rough balanced barycenter that [`balanced_start`] computes.
 const START_ITERATIONS: usize = 20;
-/// A start that is out of the measures' reach only loses mass. It is given up at this share of the lightest one's.
+/// The descent stops as `Collapsed` once the barycenter's mass is below this fraction of the lightest
+/// input's. Points that are too far from every input would only keep losing mass.
 const COLLAPSED_SHARE: f64 = 1e-6;
-/// A rate is halved when its step turns round, and otherwise recovers by this factor.
-const RATE_RECOVERY: f64 = 1.2;
-/// Duplicate points are parted by this share of the blur √ε.
-const PARTING: f64 = 0.01;
+/// The factor by which a step size of the log weights grows, up to 1, in each iteration in which the step
+/// keeps its direction. The step size is halved when the direction reverses.
+const STEP_SIZE_RECOVERY: f64 = 1.2;
+/// The largest random offset that separates duplicate starting points, as a fraction of the blur radius √ε.
+const DUPLICATE_JITTER: f64 = 0.01;
 
-/// A local minimum.
+/// The result of one descent, with what is needed to compare it with descents from other starting points.
 struct LocalMinimum {
     solution: BarycenterSolution,
     loss: f64,
-    /// The largest share of a measure's mass that is out of its reach.
+    /// The largest fraction of any input measure's mass that is on unreached points (see [`REACHED_RATIO`]).
     unreached: f64,
 }
 
+/// Descends from `checked.start`, and from two other starting measures if that leaves too much of an input
+/// unreached. Returns the result with the lowest loss.
 pub(super) fn solve(
     settings: &Barycenter,
     device: &Device,
@@ -63,7 +82,8 @@ pub(super) fn solve(
     Ok(BarycenterSolution { iterations, status, ..best.solution })
 }
 
-/// Roughly the balanced barycenter of the measures, each scaled to the start's mass. Every one pulls on it.
+/// Returns a rough balanced barycenter of the inputs, each rescaled to the mass of `checked.start`. It is a
+/// useful starting measure because balanced transport reaches every input, however distant.
 fn balanced_start(settings: &Barycenter, device: &Device, checked: &CheckedBarycenter) -> Result<Measure> {
     let scaled = |measure: &Measure| {
         let factor = checked.start.mass() / measure.mass();
@@ -80,26 +100,28 @@ fn balanced_start(settings: &Barycenter, device: &Device, checked: &CheckedBaryc
     Ok(balanced.free_support(device, &checked.start)?.measure)
 }
 
-/// As many points as the start has, spread evenly over the measures by their shares. Where they are too far apart to
-/// meet, the barycenter is a part of each.
+/// Returns a starting measure with as many points as `checked.start`, drawn from the inputs in proportion to
+/// their shares by systematic sampling. When the inputs are too far apart to exchange mass, the barycenter is
+/// such a mixture.
 fn mixed_start(_: &Barycenter, _: &Device, checked: &CheckedBarycenter) -> Result<Measure> {
     let (len, dimension) = (checked.start.weights().len(), checked.start.points().ncols());
-    let (mut coordinates, mut due) = (Vec::new(), 0.5);
-    for InputMeasure { share, problem } in &checked.members {
+    let (mut coordinates, mut points_owed) = (Vec::new(), 0.5);
+    for InputMeasure { share, problem } in &checked.inputs {
         let measure = problem.measure(Side::B)?;
         let points_per_mass = share * len as f64 / measure.mass();
         for &i in spatial_order(measure.points()).iter() {
-            due += points_per_mass * measure.weights()[i];
-            while due >= 1.0 {
+            points_owed += points_per_mass * measure.weights()[i];
+            while points_owed >= 1.0 {
                 coordinates.extend(measure.points().row(i));
-                due -= 1.0;
+                points_owed -= 1.0;
             }
         }
     }
     Measure::new(Matrix::new(len, dimension, coordinates), vec![checked.start.mass() / len as f64; len])
 }
 
-/// `iterations` have been spent on other starts.
+/// Runs gradient descent from `measure` until it converges or must stop. `iterations` is the number already
+/// spent on other starting measures, which counts towards the limit.
 fn descend(
     settings: &Barycenter,
     device: &Device,
@@ -107,19 +129,20 @@ fn descend(
     mut measure: Measure,
     mut iterations: usize,
 ) -> Result<LocalMinimum> {
-    let CheckedBarycenter { members, epsilon, .. } = checked;
+    let CheckedBarycenter { inputs, epsilon, .. } = checked;
     let solver = Sinkhorn::default().tolerance(settings.tolerance);
     let loss = if settings.debiased { Loss::Divergence(solver) } else { Loss::Transport(solver) };
-    let mut objectives = members
+    let mut objectives = inputs
         .iter()
-        .map(|member| Objective::new(loss.clone(), device, &member.problem).map(Objective::term_by_term))
+        .map(|input| Objective::new(loss.clone(), device, &input.problem).map(Objective::term_by_term))
         .collect::<Result<Vec<_>>>()?;
     let lightest = settings.measures.iter().map(Measure::mass).fold(f64::INFINITY, f64::min);
     let mut growth_rule = GrowthRule::new(checked);
-    // Parted points start near a saddle, where a small step that is still growing is no sign of a minimum.
+    // Jittered duplicates start near a saddle point, where the steps are small but growing. So a residual
+    // below the tolerance only counts as convergence once it has stopped growing.
     let (mut is_leaving_saddle, mut last_residual) = (false, 0.0);
-    if let Some(parted) = with_duplicates_parted(&measure, PARTING * epsilon.sqrt())? {
-        (measure, is_leaving_saddle) = (parted, true);
+    if let Some(jittered) = with_duplicates_jittered(&measure, DUPLICATE_JITTER * epsilon.sqrt())? {
+        (measure, is_leaving_saddle) = (jittered, true);
     }
     loop {
         let (points, weights) = (measure.points(), measure.weights());
@@ -128,7 +151,7 @@ fn descend(
             Gradient { points: Matrix::from_fn(len, dimension, |_, _| 0.0), weights: vec![0.0; len] };
         let (mut sent, mut status, mut precision) = (vec![0.0; len], Status::Converged, device.precision());
         let (mut loss, mut unreached) = (0.0, 0.0f64);
-        for (objective, InputMeasure { share, problem }) in objectives.iter_mut().zip(members) {
+        for (objective, InputMeasure { share, problem }) in objectives.iter_mut().zip(inputs) {
             let evaluation = objective.evaluate(&measure)?;
             if let (Some(gradient), Some(solution)) = (evaluation.gradient_a(), evaluation.solution()) {
                 total = total.add(*share, gradient);
@@ -139,7 +162,8 @@ fn descend(
             (status, precision) = (status.and(evaluation.status()), precision.higher(evaluation.precision()));
         }
 
-        // The loss's curvature in a point's position is twice the mass that it sends.
+        // The second derivative of the loss in a point's position is about twice the mass that the point
+        // sends, so this is a diagonal Newton step.
         let step = total
             .points
             .map(|i, _, slope| if weights[i] > 0.0 { slope / (2.0 * sent[i].max(weights[i])) } else { 0.0 });
@@ -149,7 +173,7 @@ fn descend(
         };
         let centre: Vec<f64> = (0..dimension).map(|k| mean(&|i| points[(i, k)])).collect();
         let spread = mean(&|i| Cost::SqEuclidean.between(points.row(i), &centre)) + epsilon;
-        let radius = if spread > 0.0 { spread } else { members[0].problem.mean_cost() }.sqrt();
+        let radius = if spread > 0.0 { spread } else { inputs[0].problem.mean_cost() }.sqrt();
         let residual =
             (mean(&|i| dot(step.row(i), step.row(i)).sqrt()) / radius).max(mean(&|i| growth[i].abs()));
 
@@ -174,7 +198,7 @@ fn descend(
                 residual,
                 epsilon: *epsilon,
                 precision,
-                rings: false,
+                may_have_ripples: false,
                 work: Work::default(),
             };
             return Ok(LocalMinimum { solution, loss, unreached });
@@ -182,9 +206,12 @@ fn descend(
     }
 }
 
-/// Points at one place get the same gradient, so they would move as one for ever. This moves each by up to `distance`
-/// along each axis, or gives `None` if no two are that close. At ε = 0 the plan itself parts them.
-fn with_duplicates_parted(measure: &Measure, distance: f64) -> Result<Option<Measure>> {
+/// Returns `measure` with each duplicate point moved by a pseudo-random offset of up to `distance` along each
+/// axis, because coincident points get the same gradient and would never separate.
+///
+/// Points are duplicates if they round to the same multiple of `distance`. Returns `None` if there are no
+/// duplicates, or if `distance` is 0: at ε = 0 the plan itself separates them.
+fn with_duplicates_jittered(measure: &Measure, distance: f64) -> Result<Option<Measure>> {
     if distance == 0.0 {
         return Ok(None);
     }
@@ -207,50 +234,63 @@ fn with_duplicates_parted(measure: &Measure, distance: f64) -> Result<Option<Mea
         .map(Some)
 }
 
+/// Returns the fraction of the total weight that is on points whose `marginal` is below [`REACHED_RATIO`]
+/// times their weight.
 fn unreached_share(weights: &[f64], marginal: &[f64]) -> f64 {
     let unreached = weights.iter().zip(marginal).filter(|&(weight, sent)| *sent < REACHED_RATIO * weight);
     unreached.map(|(weight, _)| weight).sum::<f64>() / weights.iter().sum::<f64>()
 }
 
-/// Turns the loss's gradient in the weights into a step of their logs.
+/// The update rule for the barycenter's weights: it turns the gradient of the loss with respect to the
+/// weights into a step in their logarithms.
 struct GrowthRule {
-    /// About the loss's curvature in the log of a weight, per unit of weight: ρ + ε.
+    /// An estimate of the loss's second derivative in a log weight, per unit of weight: ρ + ε, in cost units.
+    /// It is infinite for a balanced penalty, whose weights therefore stay fixed.
     curvature: f64,
-    /// That curvature holds only under KL. Under TV and a range the loss has kinks, and under Berg it can be far steeper, so
-    /// a step could swing for ever. The step's mean and its deviations from that then each have a rate, here with their last
-    /// values.
-    rates: Option<[(f64, Vec<f64>); 2]>,
-    /// The least and the most total mass.
-    masses: (f64, f64),
+    /// Adaptive step sizes, each paired with the previous unscaled step: one for the step's weighted mean,
+    /// and one for the deviations from that mean. `None` under KL or a balanced penalty, where `curvature` is
+    /// accurate.
+    ///
+    /// Under TV and range penalties the loss has kinks, and under Berg's it can be far steeper than
+    /// `curvature`, so full steps could oscillate for ever.
+    step_sizes: Option<[(f64, Vec<f64>); 2]>,
+    /// The lower and upper bound on the barycenter's total mass.
+    mass_bounds: (f64, f64),
 }
 
 impl GrowthRule {
-    fn new(CheckedBarycenter { members, epsilon, entropy, masses, .. }: &CheckedBarycenter) -> Self {
-        let rho = entropy.kl_rho().or(entropy.rho()).unwrap_or_else(|| members[0].problem.mean_cost());
-        let may_swing = entropy.kl_rho().is_none();
+    fn new(CheckedBarycenter { inputs, epsilon, entropy, mass_bounds, .. }: &CheckedBarycenter) -> Self {
+        let rho = entropy.kl_rho().or(entropy.rho()).unwrap_or_else(|| inputs[0].problem.mean_cost());
+        let may_oscillate = entropy.kl_rho().is_none();
         Self {
             curvature: rho + epsilon,
-            rates: may_swing.then(|| [(1.0, Vec::new()), (1.0, Vec::new())]),
-            masses: *masses,
+            step_sizes: may_oscillate.then(|| [(1.0, Vec::new()), (1.0, Vec::new())]),
+            mass_bounds: *mass_bounds,
         }
     }
 
+    /// Returns the change of each log weight, given the derivatives `slopes` of the loss in the `weights`.
     fn log_growth(&mut self, weights: &[f64], slopes: &[f64]) -> Vec<f64> {
         let newton = |slope: &f64| (-slope / self.curvature).clamp(-MAX_LOG_GROWTH, MAX_LOG_GROWTH);
         let mut growth: Vec<f64> = slopes.iter().map(newton).collect();
-        let Some(rates) = &mut self.rates else { return growth };
+        let Some(step_sizes) = &mut self.step_sizes else { return growth };
         let mean = weighted_sum(weights, &growth) / weights.iter().sum::<f64>();
-        let parts = [vec![mean; growth.len()], growth.iter().map(|own| own - mean).collect()];
+        let parts = [vec![mean; growth.len()], growth.iter().map(|value| value - mean).collect()];
         growth.fill(0.0);
-        for ((rate, last), part) in rates.iter_mut().zip(parts) {
-            let agreement: f64 =
-                last.iter().zip(&part).zip(weights).map(|((last, own), weight)| last * own * weight).sum();
-            *rate = if agreement < 0.0 { *rate / 2.0 } else { (*rate * RATE_RECOVERY).min(1.0) };
-            growth.iter_mut().zip(&part).for_each(|(growth, own)| *growth += *rate * own);
+        for ((step_size, last), part) in step_sizes.iter_mut().zip(parts) {
+            let agreement: f64 = last
+                .iter()
+                .zip(&part)
+                .zip(weights)
+                .map(|((last, value), weight)| last * value * weight)
+                .sum();
+            *step_size =
+                if agreement < 0.0 { *step_size / 2.0 } else { (*step_size * STEP_SIZE_RECOVERY).min(1.0) };
+            growth.iter_mut().zip(&part).for_each(|(growth, value)| *growth += *step_size * value);
             *last = part;
         }
         let mass: f64 = weights.iter().zip(&growth).map(|(weight, growth)| weight * growth.exp()).sum();
-        let correction = (mass.max(self.masses.0).min(self.masses.1) / mass).ln();
+        let correction = (mass.max(self.mass_bounds.0).min(self.mass_bounds.1) / mass).ln();
         growth.iter().map(|growth| growth + correction).collect()
     }
 }

@@ -1,45 +1,52 @@
-//! Stops a computation whose result nobody wants any more, from within its longest loops.
+//! Cooperative cancellation by unwinding, for a computation whose result is no longer wanted.
 //!
-//! A device's interrupt ends a solve between iterations, with a certified result, which takes several more passes. After
-//! Ctrl-C in Python that result would be thrown away. So the threads of such a call share a [`Switch`], and every long loop
-//! calls `checkpoint`, which unwinds the stack once the switch is thrown. No other thread ever unwinds there.
+//! Interrupting a device ends a solve between iterations and still certifies the result, which takes several
+//! more passes. After Ctrl-C in Python that result would be discarded. So the threads of such a call share a
+//! [`Switch`], and every long loop calls `checkpoint`, which unwinds the stack once the switch is on. Threads
+//! that are not bound to that switch are unaffected.
 
 use std::cell::OnceCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-/// The switches of the process that are thrown. While there is none, a checkpoint is one load.
-static THROWN: AtomicUsize = AtomicUsize::new(0);
+/// The number of cancellation switches in the process that are on. While it is 0, a checkpoint costs one
+/// atomic load.
+static ACTIVE_SWITCHES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
-    static OBEYED: OnceCell<Switch> = const { OnceCell::new() };
+    /// The cancellation switch that this thread is bound to, if any.
+    static THREAD_SWITCH: OnceCell<Switch> = const { OnceCell::new() };
 }
 
-/// Abandons the work of the threads that obey it. Its clones are the same switch.
+/// A cancellation flag. While it is on, every thread that is bound to it unwinds at its next [`checkpoint`].
+/// Clones share the same flag.
 #[derive(Clone, Default)]
 pub struct Switch(Arc<AtomicBool>);
 
-/// What a checkpoint unwinds with.
+/// The panic payload with which [`checkpoint`] unwinds, which tells cancellation apart from a real panic.
 struct Abandoned;
 
 impl Switch {
-    /// Makes the calling thread obey this switch for the rest of its life, unless it obeys one already.
+    /// Binds the calling thread to this switch for the rest of the thread's life. It does nothing if the
+    /// thread is already bound to a switch.
     pub fn bind_this_thread(&self) {
-        OBEYED.with(|obeyed| drop(obeyed.set(self.clone())));
+        THREAD_SWITCH.with(|bound| drop(bound.set(self.clone())));
     }
 
-    /// Throws the switch, or resets it for the threads' next work.
-    pub fn set(&self, is_thrown: bool) {
-        match (self.0.swap(is_thrown, Ordering::Relaxed), is_thrown) {
-            (false, true) => THROWN.fetch_add(1, Ordering::Relaxed),
-            (true, false) => THROWN.fetch_sub(1, Ordering::Relaxed),
+    /// Turns the switch on, which cancels the bound threads' work, or off again so that they can run new
+    /// work.
+    pub fn set(&self, is_on: bool) {
+        match (self.0.swap(is_on, Ordering::Relaxed), is_on) {
+            (false, true) => ACTIVE_SWITCHES.fetch_add(1, Ordering::Relaxed),
+            (true, false) => ACTIVE_SWITCHES.fetch_sub(1, Ordering::Relaxed),
             _ => 0,
         };
     }
 }
 
-/// The result of `work`, or `None` if it was abandoned. What it was changing must be left valid at every checkpoint.
+/// Runs `work` and returns its result, or `None` if a [`checkpoint`] cancelled it. Other panics propagate.
+/// Any data that outlives `work` must be in a valid state at every checkpoint.
 pub fn unless_abandoned<T>(work: impl FnOnce() -> T) -> Option<T> {
     match catch_unwind(AssertUnwindSafe(work)) {
         Err(payload) if !payload.is::<Abandoned>() => resume_unwind(payload),
@@ -47,18 +54,20 @@ pub fn unless_abandoned<T>(work: impl FnOnce() -> T) -> Option<T> {
     }
 }
 
-/// Unwinds to [`unless_abandoned`] if this thread's switch is thrown. A loop calls it at least every tenth of a second.
+/// Unwinds to [`unless_abandoned`] if the calling thread's cancellation [`Switch`] is on. Long loops should
+/// call it at least every tenth of a second.
 #[inline]
 pub fn checkpoint() {
-    if THROWN.load(Ordering::Relaxed) > 0 {
-        unwind_if_thrown();
+    if ACTIVE_SWITCHES.load(Ordering::Relaxed) > 0 {
+        unwind_if_switched_on();
     }
 }
 
 #[cold]
-fn unwind_if_thrown() {
-    let is_thrown = OBEYED.with(|obeyed| obeyed.get().is_some_and(|switch| switch.0.load(Ordering::Relaxed)));
-    if is_thrown && !std::thread::panicking() {
+fn unwind_if_switched_on() {
+    let is_on =
+        THREAD_SWITCH.with(|bound| bound.get().is_some_and(|switch| switch.0.load(Ordering::Relaxed)));
+    if is_on && !std::thread::panicking() {
         resume_unwind(Box::new(Abandoned));
     }
 }

@@ -1,13 +1,14 @@
-//! Maximum spanning forests of weighted graphs.
+//! Maximum spanning forests of weighted graphs, by Borůvka's algorithm on a union-find structure: in each
+//! round, every component adds the heaviest edge that leaves it.
 
-/// An undirected edge between two numbered nodes.
+/// An undirected weighted edge. `ends` holds the indices of its two nodes.
 #[derive(Clone, Copy)]
 pub(crate) struct Edge {
     pub ends: [u32; 2],
     pub weight: f64,
 }
 
-/// The total weight of the edges at each node.
+/// Returns the weighted degree of each of the `nodes`: the total weight of its edges.
 pub(crate) fn degrees(nodes: usize, edges: &[Edge]) -> Vec<f64> {
     let mut degrees = vec![0.0; nodes];
     for edge in edges {
@@ -16,7 +17,7 @@ pub(crate) fn degrees(nodes: usize, edges: &[Edge]) -> Vec<f64> {
     degrees
 }
 
-/// The connected components of a graph that grows an edge at a time: a union-find structure.
+/// A union-find structure that tracks the connected components of a graph as edges are added.
 pub(crate) struct Components {
     parents: Vec<u32>,
 }
@@ -26,6 +27,7 @@ impl Components {
         Self { parents: (0..nodes as u32).collect() }
     }
 
+    /// Returns the representative of the component that contains `node`, halving the path to it on the way.
     fn root(&mut self, mut node: u32) -> u32 {
         while self.parents[node as usize] != node {
             let grandparent = self.parents[self.parents[node as usize] as usize];
@@ -34,14 +36,15 @@ impl Components {
         node
     }
 
-    /// Adds an edge, and says whether its ends were apart.
+    /// Merges the components of the two nodes in `ends`. Returns `false` if they were already connected.
     pub fn join(&mut self, ends: [u32; 2]) -> bool {
         let [first, second] = ends.map(|end| self.root(end));
         self.parents[first.max(second) as usize] = first.min(second);
         first != second
     }
 
-    /// The indices of the heaviest edges that join these components as far as they can be joined, by Borůvka's method.
+    /// Returns the indices in `edges` of a maximum spanning forest over the current components, found by
+    /// Borůvka's algorithm. Only edges of positive weight are used.
     pub fn heaviest_bridges(mut self, edges: &[Edge]) -> Vec<usize> {
         let (mut bridges, mut candidates) = (Vec::new(), (0..edges.len()).collect::<Vec<_>>());
         while !candidates.is_empty() {

@@ -1,64 +1,77 @@
-//! Sorts a cloud along a k-d tree, so that points near each other in the order are near each other in space.
+//! Sorts a point cloud in the leaf order of a k-d tree, so that points that are close in the order are close
+//! in space. A cell of the tree is split along its widest coordinate in low dimension, and along its
+//! principal axis in high dimension.
 
 use std::sync::Arc;
 
-use super::keyed::Keyed;
+use super::keyed::KeyedRow;
 use super::matrix::Matrix;
-use super::principal_axis::RoundedCloud;
+use super::principal_axis::NormalisedCloud;
 use crate::numeric::checkpoint;
 
-/// Points in a leaf of the tree: one column tile of the kernels.
+/// The number of points in a leaf of the k-d tree, which equals one column tile of the kernels.
 pub(crate) const CELL: usize = 8;
-/// Up to this dimension a point fits in registers, and boxes around cells are tight.
+/// The highest dimension that counts as low. Up to it, a point's coordinates fit in registers, and
+/// axis-aligned bounding boxes of k-d cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;
-/// The points that a cell's widest axis is judged by. A poor choice only makes looser cells.
+/// The approximate number of points that are sampled to find a cell's widest axis. A poor choice of axis only
+/// makes the cells less compact.
 const AXIS_SAMPLE: usize = 64;
-/// A cell with fewer coordinates is split faster than another thread wakes.
+/// The two halves of a cell are sorted in parallel only if it has more coordinates (points × dimension) than
+/// this. A smaller cell is finished before another thread would wake.
 const MIN_PARALLEL_COORDINATES: usize = 1 << 13;
 
-/// The cells whose widths stand for all, and the factor by which they may grow before moved points are sorted again.
+/// The maximum number of pairs of leaves that are sampled to estimate [`relative_cell_width`].
 const MEASURED_CELLS: usize = 256;
+/// The factor by which [`relative_cell_width`] may grow, as the points move, before they must be sorted
+/// again.
 const MAX_WIDENING: f64 = 1.1;
-/// A random order has a relative cell width of 1. An order that is wider than this, as that of noise in high dimension is,
-/// cannot be told from one, and is never carried over.
+/// An order is never reused for moved points if its [`relative_cell_width`] exceeds this. A random order has
+/// a width of 1, and one that is nearly as wide, as for noise in high dimension, cannot be told apart from
+/// it.
 const MAX_CARRIED_WIDTH: f64 = 0.8;
 
-/// The leaves of a k-d tree, left to right. Every run of `CELL · 2ᵏ` points that starts at a multiple of
-/// its length is one cell of the tree. The matrix keeps it, so a cloud is sorted once.
+/// Returns the row indices of `points` in the order of a k-d tree's leaves. Every run of `CELL · 2ᵏ` entries
+/// that starts at a multiple of its length is one cell of the tree. The order is cached in the matrix, so a
+/// cloud is sorted only once.
 pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
-    // Not `get_or_init` around the sorting, whose lock would be held across parallel work.
-    if let Some((order, _)) = points.known_spatial_order().get() {
+    // The sort runs outside `get_or_init`, which would hold its lock during the parallel work.
+    if let Some((order, _)) = points.cached_spatial_order().get() {
         return order.clone();
     }
-    let mut keyed: Vec<Keyed> = (0..points.nrows()).map(|row| Keyed::new(0.0, row)).collect();
+    let mut keyed: Vec<KeyedRow> = (0..points.nrows()).map(|row| KeyedRow::new(0.0, row)).collect();
     let dimension = points.ncols();
     if dimension <= LOW_DIMENSION {
         split(&mut keyed, dimension, &|cell| key_by_widest_axis(points.as_slice(), dimension, cell));
     } else if keyed.len() > CELL {
-        let rounded = RoundedCloud::new(points);
-        split(&mut keyed, dimension, &|cell| rounded.key_by_principal_axis(cell));
+        let normalised = NormalisedCloud::new(points);
+        split(&mut keyed, dimension, &|cell| normalised.key_by_principal_axis(cell));
     }
     keep_order(points, keyed.iter().map(|keyed| keyed.row()).collect())
 }
 
-/// Makes `order` the cloud's spatial order, unless it has one. Any order gives right answers, and a poor one slow passes.
+/// Caches `order` as the spatial order of `points` unless one is cached already, and returns the cached
+/// order. Any permutation gives correct results; a poor one only makes the passes slower.
 pub(crate) fn keep_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[usize]> {
     let width = relative_cell_width(points, &order);
-    points.known_spatial_order().get_or_init(|| (order, width)).0.clone()
+    points.cached_spatial_order().get_or_init(|| (order, width)).0.clone()
 }
 
-/// Gives points that have `moved` the order that they had `before`, if its cells are still about as compact.
+/// Reuses the cached spatial order of `before` for `moved`, the same points at new positions, if its cells
+/// are still about as compact. Otherwise `moved` is left to be sorted when its order is needed.
 pub(crate) fn carry_order(before: &Matrix, moved: &Matrix) {
-    if let Some((order, width)) = before.known_spatial_order().get()
+    if let Some((order, width)) = before.cached_spatial_order().get()
         && order.len() == moved.nrows()
         && *width <= MAX_CARRIED_WIDTH
         && relative_cell_width(moved, order) <= MAX_WIDENING * width
     {
-        moved.known_spatial_order().get_or_init(|| (order.clone(), *width));
+        moved.cached_spatial_order().get_or_init(|| (order.clone(), *width));
     }
 }
 
-/// The mean distance between two sibling leaves, over that between the two halves of the cloud.
+/// Estimates how compact the cells of `order` are: the mean distance between points in sibling leaves,
+/// divided by the mean distance between points half the order apart. It is small for a good order, and 1 for
+/// a random one.
 fn relative_cell_width(points: &Matrix, order: &[usize]) -> f64 {
     let total_distance = |offset: usize| -> f64 {
         let distance = |at: usize| {
@@ -73,8 +86,9 @@ fn relative_cell_width(points: &Matrix, order: &[usize]) -> f64 {
     total_distance(CELL) / total_distance(order.len() / 2)
 }
 
-/// Sorts a cell down to its leaves. `set_keys` gives its points their places along the axis that it is cut across.
-fn split(cell: &mut [Keyed], dimension: usize, set_keys: &(impl Fn(&mut [Keyed]) + Sync)) {
+/// Recursively partitions `cell` into k-d order. `set_keys` sets the key of each point of a cell to its
+/// position along the axis on which that cell is to be split.
+fn split(cell: &mut [KeyedRow], dimension: usize, set_keys: &(impl Fn(&mut [KeyedRow]) + Sync)) {
     let len = cell.len();
     if len <= CELL {
         return;
@@ -92,22 +106,26 @@ fn split(cell: &mut [Keyed], dimension: usize, set_keys: &(impl Fn(&mut [Keyed])
     }
 }
 
-/// `coordinates` has the points row after row.
-fn key_by_widest_axis(coordinates: &[f64], dimension: usize, cell: &mut [Keyed]) {
+/// Sets the key of each point in `cell` to its coordinate on the axis along which the cell is widest.
+/// `coordinates` holds the whole cloud in row-major order.
+fn key_by_widest_axis(coordinates: &[f64], dimension: usize, cell: &mut [KeyedRow]) {
     let (mut low, mut high) = ([f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; LOW_DIMENSION]);
-    // An odd stride does not follow the lines of a grid whose side is a power of two.
+    // The stride is odd so that the sample does not line up with a grid whose side is a power of two.
     for keyed in cell.iter().step_by((cell.len() / AXIS_SAMPLE) | 1) {
         for (k, &x) in coordinates[keyed.row() * dimension..][..dimension].iter().enumerate() {
             (low[k], high[k]) = (if x < low[k] { x } else { low[k] }, if x > high[k] { x } else { high[k] });
         }
     }
     let axis = (0..dimension).max_by(|&k, &l| (high[k] - low[k]).total_cmp(&(high[l] - low[l]))).unwrap_or(0);
-    // Relative to the cell, so that f32 resolves it wherever it lies and whatever its size.
+    // Centre and scale the keys to the cell, so that f32 can tell them apart whatever the cell's position and
+    // size.
     let origin = coordinates[cell[cell.len() / 2].row() * dimension + axis];
     let scale = (high[axis] - low[axis]).max(f64::MIN_POSITIVE).recip();
     for keyed in cell {
-        *keyed =
-            Keyed::new(((coordinates[keyed.row() * dimension + axis] - origin) * scale) as f32, keyed.row());
+        *keyed = KeyedRow::new(
+            ((coordinates[keyed.row() * dimension + axis] - origin) * scale) as f32,
+            keyed.row(),
+        );
     }
 }
 
@@ -134,6 +152,6 @@ mod tests {
         let [noise, other] = [1, 2].map(|seed| crate::support::Rng(seed).cloud(2_000, 100));
         spatial_order(&noise);
         carry_order(&noise, &other);
-        assert!(other.known_spatial_order().get().is_none());
+        assert!(other.cached_spatial_order().get().is_none());
     }
 }

@@ -1,8 +1,9 @@
-//! Linear systems in a weighted graph's Laplacian plus a positive diagonal.
+//! Solves `(L + D) x = b`, where L is the Laplacian of a weighted graph and D is a positive diagonal, by
+//! preconditioned conjugate gradients with a subgraph (support graph) preconditioner.
 //!
-//! Conjugate gradients solve them, preconditioned by the sparse Cholesky factor of a subgraph: the heavy edges, and
-//! the heaviest of the others that keep it connected. The subgraph is thinned until its factor is affordable, and a
-//! spanning forest always is.
+//! The preconditioner is the sparse Cholesky factorisation of a subgraph: the heavy edges, plus the heaviest
+//! of the others that are needed to keep it connected. The threshold for a heavy edge is raised until the
+//! factorisation is cheap enough. In the limit the subgraph is a spanning forest, which has no fill-in.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::linalg::cholesky::{
@@ -15,30 +16,40 @@ use super::forest::{Components, Edge, degrees};
 use super::statistics::dot;
 use crate::numeric::checkpoint;
 
-/// An edge is heavy if it has this share of the degree of one of its ends. A lower share gives a denser factor and
-/// fewer iterations.
+/// The initial threshold for keeping an edge in the preconditioner: its weight must exceed this fraction of
+/// the weighted degree of either end. A lower fraction gives a denser factor and fewer iterations.
 const HEAVY_SHARE: f64 = 0.04;
-/// The share grows by this factor while the factor is too dense.
-const THINNING: f64 = 2.0;
-/// A graph with no more nodes is factored whole.
+/// The factor by which the threshold for keeping an edge grows each time that the preconditioner is too
+/// expensive to factorise.
+const THINNING_FACTOR: f64 = 2.0;
+/// A graph with at most this many nodes is factorised with all its edges.
 const SMALL_GRAPH: usize = 256;
-/// A factorisation may take this many multiply-adds per edge, which is about the time of the iterations that it saves.
+/// The budget for factorising the preconditioner, in multiply-adds per edge of the full graph. It is about
+/// the cost of the conjugate gradient iterations that the factorisation saves.
 const MAX_WORK_PER_EDGE: f64 = 3e3;
-/// This share of a node's degree is added to the factored diagonal, so that rounding leaves every pivot positive.
+/// The fraction of each node's weighted degree that is added to the preconditioner's diagonal, so that every
+/// Cholesky pivot stays positive despite rounding.
 const PIVOT_MARGIN: f64 = 1e-13;
-/// The iterations end when the error's energy has fallen by this factor, or after this many.
+/// Conjugate gradients stop once `rᵀ M⁻¹ r`, for the residual r and the preconditioner M, has fallen to this
+/// fraction of its initial value. That product estimates the squared energy norm of the error.
 const ENERGY_REDUCTION: f64 = 1e-4;
+/// The maximum number of conjugate gradient iterations in one solve.
 const MAX_ITERATIONS: usize = 60;
 
-/// The matrix of the quadratic form `Σ_edges weight (x_from − x_to)² + Σ_nodes ground x²`.
+/// A graph Laplacian plus a positive diagonal: the matrix of the quadratic form
+/// `Σ_edges weight (x_from − x_to)² + Σ_nodes ground x²`.
 pub(crate) struct Laplacian {
     pub edges: Vec<Edge>,
-    /// Positive.
+    /// The diagonal that is added to the Laplacian: one positive value for each node, like a conductance to
+    /// ground.
     pub ground: Vec<f64>,
 }
 
-/// Solves a sequence of systems on similar graphs, and remembers how far it had to thin them.
+/// A preconditioned conjugate gradient solver for a sequence of Laplacian systems on similar graphs. It
+/// remembers how sparse the preconditioner had to be, and starts from that for the next system.
 pub(crate) struct LaplacianSolver {
+    /// The current threshold for keeping an edge in the preconditioner, as a fraction of the weighted degree
+    /// of either end.
     heavy_share: f64,
 }
 
@@ -49,7 +60,9 @@ impl Default for LaplacianSolver {
 }
 
 impl LaplacianSolver {
-    /// An approximate solution, whose product with `rhs` is positive. `None` if the factorisation fails.
+    /// Returns an approximate solution x of `system · x = rhs`. Its dot product with `rhs` is positive, so it
+    /// is a valid search direction even if inexact. Returns `None` if the preconditioner cannot be
+    /// factorised.
     pub fn solve(&mut self, system: &Laplacian, rhs: &[f64]) -> Option<Vec<f64>> {
         let mut factor = self.factor(system)?;
         let (mut solution, mut residual) = (vec![0.0; rhs.len()], rhs.to_vec());
@@ -58,12 +71,15 @@ impl LaplacianSolver {
         let target = ENERGY_REDUCTION * energy;
         for _ in 0..MAX_ITERATIONS {
             let product = system.times(&direction);
-            let length = energy / dot(&direction, &product);
-            if !(length > 0.0 && length.is_finite()) {
+            let step_size = energy / dot(&direction, &product);
+            if !(step_size > 0.0 && step_size.is_finite()) {
                 break;
             }
-            solution.iter_mut().zip(&direction).for_each(|(x, direction)| *x += length * direction);
-            residual.iter_mut().zip(&product).for_each(|(residual, product)| *residual -= length * product);
+            solution.iter_mut().zip(&direction).for_each(|(x, direction)| *x += step_size * direction);
+            residual
+                .iter_mut()
+                .zip(&product)
+                .for_each(|(residual, product)| *residual -= step_size * product);
             let correction = factor.solve(&residual);
             let last_energy = std::mem::replace(&mut energy, dot(&residual, &correction));
             if energy <= target {
@@ -76,7 +92,9 @@ impl LaplacianSolver {
         Some(solution)
     }
 
-    fn factor(&mut self, system: &Laplacian) -> Option<Factor> {
+    /// Factorises the preconditioner, raising `heavy_share` until the factorisation fits the budget or only a
+    /// spanning forest is left.
+    fn factor(&mut self, system: &Laplacian) -> Option<CholeskyFactor> {
         checkpoint();
         let is_small = system.ground.len() <= SMALL_GRAPH;
         loop {
@@ -90,14 +108,15 @@ impl LaplacianSolver {
             .ok()?;
             let is_affordable = factor_work(&symbolic) <= MAX_WORK_PER_EDGE * system.edges.len() as f64;
             if is_small || is_affordable || self.heavy_share > 1.0 {
-                return Factor::new(symbolic, &matrix);
+                return CholeskyFactor::new(symbolic, &matrix);
             }
-            self.heavy_share *= THINNING;
+            self.heavy_share *= THINNING_FACTOR;
         }
     }
 }
 
 impl Laplacian {
+    /// Returns the product of this matrix with the vector `x`.
     pub fn times(&self, x: &[f64]) -> Vec<f64> {
         checkpoint();
         let mut product: Vec<f64> = self.ground.iter().zip(x).map(|(ground, x)| ground * x).collect();
@@ -109,6 +128,8 @@ impl Laplacian {
         product
     }
 
+    /// Returns the system restricted to the edges whose weight exceeds `heavy_share` times the weighted
+    /// degree of either end, plus the heaviest other edges needed to keep the graph's components connected.
     fn subgraph(&self, heavy_share: f64) -> Self {
         let degrees = degrees(self.ground.len(), &self.edges);
         let is_heavy =
@@ -134,7 +155,8 @@ impl Laplacian {
     }
 }
 
-/// The multiply-adds of a factorisation: half the sum of the squared lengths of the factor's columns.
+/// Returns the number of multiply-adds in a Cholesky factorisation: half the sum, over the factor's columns,
+/// of their squared numbers of non-zeros.
 fn factor_work(symbolic: &SymbolicCholesky<u32>) -> f64 {
     let squares: f64 = match symbolic.raw() {
         SymbolicCholeskyRaw::Simplicial(factor) => {
@@ -151,13 +173,14 @@ fn factor_work(symbolic: &SymbolicCholesky<u32>) -> f64 {
     squares / 2.0
 }
 
-struct Factor {
+/// A sparse Cholesky factorisation, with the workspace for its triangular solves.
+struct CholeskyFactor {
     symbolic: SymbolicCholesky<u32>,
     values: Vec<f64>,
     scratch: MemBuffer,
 }
 
-impl Factor {
+impl CholeskyFactor {
     fn new(symbolic: SymbolicCholesky<u32>, matrix: &SparseColMat<u32, f64>) -> Option<Self> {
         let size = symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
         let mut scratch =
@@ -194,7 +217,8 @@ mod tests {
     use super::*;
     use crate::support::Rng;
 
-    /// A small graph is factored whole, and a large random one fills in and must be thinned.
+    /// Covers both preconditioners: a small graph is factorised with all its edges, and a large random one
+    /// has so much fill-in that edges must be dropped.
     #[test]
     fn the_energy_of_the_error_is_small() {
         let mut rng = Rng(3);

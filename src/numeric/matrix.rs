@@ -1,4 +1,4 @@
-//! The matrix that carries points, costs and features in and out of the library.
+//! [`Matrix`], the dense matrix type in which points, costs and features enter and leave the library.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,10 +11,12 @@ use nalgebra::{DMatrix, Dim, RawStorage, Scalar};
 use crate::error::{Result, invalid};
 use crate::numeric::checkpoint;
 
-/// `Debug` leaves out the entries of a larger matrix, so that printing a problem stays short.
+/// `Debug` omits the entries of a matrix that has more than this many, so that printing a problem stays
+/// short.
 const MAX_DEBUG_ENTRIES: usize = 256;
 
 mod sealed {
+    /// Converts an input number to f64. The trait is unnameable outside the crate, which seals `Real`.
     pub trait Widen: Copy {
         const IS_F32: bool;
 
@@ -22,7 +24,17 @@ mod sealed {
     }
 }
 
-/// `f32`, `f64` or a reference to one: the numbers that the library takes.
+/// The number types that the library accepts as input: `f32`, `f64`, and references to them. The trait is
+/// sealed.
+///
+/// ```
+/// use ferrot::Matrix;
+///
+/// let from_f64_values = Matrix::from_row_major(1, 2, [0.5f64, 2.0])?;
+/// let from_f32_references = Matrix::from_row_major(1, 2, [0.5f32, 2.0].iter())?;
+/// assert_eq!(from_f64_values, from_f32_references);
+/// # Ok::<(), ferrot::Error>(())
+/// ```
 pub trait Real: sealed::Widen {}
 
 impl<T: sealed::Widen> Real for T {}
@@ -51,21 +63,27 @@ impl<T: sealed::Widen> sealed::Widen for &T {
     }
 }
 
+/// Collects `values` into a vector of f64.
 pub(crate) fn widen(values: impl IntoIterator<Item: Real>) -> Vec<f64> {
     values.into_iter().map(sealed::Widen::widen).collect()
 }
 
-/// An immutable row-major matrix, cheap to clone. As a point cloud it has **one point per row**.
+/// An immutable row-major matrix. Clones share their entries, so cloning is cheap. As a point cloud it has
+/// **one point per row**.
 ///
-/// Numbers that are given in f32 stay in f32, and a cost matrix is solved from them as they are. Indexing, `row` and
-/// `as_slice` give f64, so the first of them makes a copy in f64 that the matrix keeps.
+/// Entries that are given in f32 are stored in f32, and the solvers read such a cost matrix without
+/// converting it. Indexing, [`row`](Self::row) and [`as_slice`](Self::as_slice) return f64, so the first such
+/// call on an f32 matrix makes an f64 copy, which the matrix caches.
 ///
 /// ```
 /// use ferrot::{Matrix, nalgebra::DMatrix};
 ///
 /// let points = Matrix::from([[0.0, 1.0], [2.0, 3.0], [4.0, 5.0]]);
 /// assert_eq!(points, Matrix::from_row_major(3, 2, [0.0f32, 1.0, 2.0, 3.0, 4.0, 5.0])?);
+/// assert_eq!((points.nrows(), points.ncols()), (3, 2));
+/// assert_eq!(points[(2, 1)], 5.0);
 /// assert_eq!(points.row(1), [2.0, 3.0]);
+/// assert_eq!(points.as_slice(), [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]);
 ///
 /// let converted = DMatrix::from(&points);
 /// assert_eq!(converted[(2, 0)], 4.0);
@@ -76,23 +94,25 @@ pub(crate) fn widen(values: impl IntoIterator<Item: Real>) -> Vec<f64> {
 pub struct Matrix {
     nrows: usize,
     ncols: usize,
-    shared: Arc<Shared>,
+    shared: Arc<MatrixData>,
 }
 
+/// The entries and cached data that all the clones of a [`Matrix`] share.
 #[derive(Clone)]
-struct Shared {
+struct MatrixData {
     values: MatrixStorage,
-    /// The rows' k-d order once it has been asked for, as one solve needs it several times.
-    spatial_order: OnceLock<KnownOrder>,
+    /// The k-d order of the rows, cached on first use because one solve needs it several times.
+    spatial_order: OnceLock<CachedOrder>,
 }
 
-/// An order of the rows, and how wide its cells were when it was sorted. `kd_order.rs` makes it.
-pub(super) type KnownOrder = (Arc<[usize]>, f64);
+/// A permutation that sorts a matrix's rows spatially, and the relative width of its cells when it was
+/// computed. See `kd_order.rs`.
+pub(super) type CachedOrder = (Arc<[usize]>, f64);
 
 #[derive(Clone)]
 enum MatrixStorage {
     F64(Vec<f64>),
-    /// With the same numbers in f64, once they have been asked for by reference.
+    /// Entries in f32, and an f64 copy that is made the first time that they are borrowed as f64.
     F32(Arc<dyn AsRef<[f32]> + Send + Sync + RefUnwindSafe>, OnceLock<Vec<f64>>),
 }
 
@@ -124,20 +144,34 @@ impl PartialEq for Matrix {
 }
 
 impl Matrix {
-    /// Takes `nrows × ncols` numbers, row after row.
+    /// Creates a matrix from `nrows × ncols` values in row-major order. Fails if the number of values
+    /// differs.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// let matrix = Matrix::from_row_major(2, 2, [1.0, 2.0, 3.0, 4.0])?;
+    /// assert_eq!(matrix.row(1), [3.0, 4.0]);
+    /// assert!(Matrix::from_row_major(2, 2, [1.0, 2.0, 3.0]).is_err());
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_row_major(nrows: usize, ncols: usize, values: impl IntoIterator<Item: Real>) -> Result<Self> {
         Self::checked(nrows, ncols, MatrixStorage::collect(values))
     }
 
-    /// Takes `nrows × ncols` numbers in f32, row after row, and does not copy them. `values` is any owner or shared
-    /// handle of them, such as a `Vec<f32>`, an `Arc<[f32]>` or a `&'static [f32]`.
+    /// Wraps `nrows × ncols` f32 values in row-major order, without copying them. `values` may be any owner
+    /// or shared handle, such as a `Vec<f32>`, an `Arc<[f32]>` or a `&'static [f32]`. Fails if the number of
+    /// values differs.
     ///
     /// ```
     /// use std::sync::Arc;
-    /// use ferrot::{Matrix, Problem};
+    /// use ferrot::Matrix;
     ///
-    /// let costs: Arc<[f32]> = [0.0, 1.0, 1.0, 0.0].into();
-    /// let problem = Problem::from_cost_matrix(Matrix::from_f32(2, 2, costs.clone())?, [0.5; 2], [0.5; 2])?;
+    /// let values: Arc<[f32]> = [0.0, 1.0, 2.0, 3.0].into();
+    /// let matrix = Matrix::from_f32(2, 2, values.clone())?;
+    /// assert_eq!(matrix, Matrix::from([[0.0, 1.0], [2.0, 3.0]]));
+    /// // The matrix holds the same allocation.
+    /// assert_eq!(Arc::strong_count(&values), 2);
     /// # Ok::<(), ferrot::Error>(())
     /// ```
     pub fn from_f32(
@@ -150,25 +184,39 @@ impl Matrix {
 
     fn checked(nrows: usize, ncols: usize, values: MatrixStorage) -> Result<Self> {
         if nrows.checked_mul(ncols) != Some(values.len()) {
-            return Err(invalid("values", format!("{} numbers do not fill {nrows} × {ncols}", values.len())));
+            let reason = format!(
+                "{} numbers do not fill {nrows} × {ncols} exactly; give one for each entry",
+                values.len()
+            );
+            return Err(invalid("values", reason));
         }
         Ok(Self::of(nrows, ncols, values))
     }
 
+    /// Wraps row-major f64 `values`. The caller must ensure that there are `nrows × ncols` of them.
     pub(crate) fn new(nrows: usize, ncols: usize, values: Vec<f64>) -> Self {
         Self::of(nrows, ncols, MatrixStorage::F64(values))
     }
 
+    /// Wraps row-major f32 `values`. The caller must ensure that there are `nrows × ncols` of them.
     pub(crate) fn of_f32(nrows: usize, ncols: usize, values: Vec<f32>) -> Self {
         Self::of(nrows, ncols, MatrixStorage::F32(Arc::new(values), OnceLock::new()))
     }
 
     fn of(nrows: usize, ncols: usize, values: MatrixStorage) -> Self {
         debug_assert_eq!(nrows * ncols, values.len());
-        Self { nrows, ncols, shared: Arc::new(Shared { values, spatial_order: OnceLock::new() }) }
+        Self { nrows, ncols, shared: Arc::new(MatrixData { values, spatial_order: OnceLock::new() }) }
     }
 
-    /// The matrix whose entry in row `i` and column `j` is `value(i, j)`.
+    /// Creates the matrix whose entry in row `i` and column `j` is `value(i, j)`.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// let distances = Matrix::from_fn(2, 3, |i, j| i.abs_diff(j) as f64);
+    /// assert_eq!(distances, Matrix::from([[0.0, 1.0, 2.0], [1.0, 0.0, 1.0]]));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn from_fn(nrows: usize, ncols: usize, mut value: impl FnMut(usize, usize) -> f64) -> Self {
         let mut values = Vec::with_capacity(nrows * ncols);
         for i in 0..nrows {
@@ -178,23 +226,23 @@ impl Matrix {
         Self::new(nrows, ncols, values)
     }
 
-    /// The number of rows.
+    /// Returns the number of rows, which for a point cloud is the number of points.
     pub fn nrows(&self) -> usize {
         self.nrows
     }
 
-    /// The number of columns.
+    /// Returns the number of columns, which for a point cloud is the dimension.
     pub fn ncols(&self) -> usize {
         self.ncols
     }
 
-    /// Row `i`. Like indexing, it panics out of bounds.
+    /// Returns row `i`. Panics if `i` is out of bounds.
     #[inline]
     pub fn row(&self, i: usize) -> &[f64] {
         &self.as_slice()[i * self.ncols..][..self.ncols]
     }
 
-    /// All the numbers, row after row.
+    /// Returns all the entries in row-major order.
     #[inline]
     pub fn as_slice(&self) -> &[f64] {
         match &self.shared.values {
@@ -203,24 +251,27 @@ impl Matrix {
         }
     }
 
-    /// The numbers, if they are kept in f32.
+    /// Returns the entries in row-major order if they are stored in f32, and `None` if they are stored in
+    /// f64.
     #[doc(hidden)]
     #[inline]
     pub fn as_f32(&self) -> Option<&[f32]> {
         if let MatrixStorage::F32(values, _) = &self.shared.values { Some((**values).as_ref()) } else { None }
     }
 
-    /// An entry. This, `read_row` and `find` never copy a whole matrix to f64, so they are how costs are read.
+    /// Returns the entry in row `i` and column `j`. Unlike indexing, it never copies an f32 matrix to f64, so
+    /// cost matrices should be read with this method, `read_row` or `find`.
     #[inline]
     pub(crate) fn get(&self, i: usize, j: usize) -> f64 {
         self.as_f32().map_or_else(|| self[(i, j)], |values| values[i * self.ncols..][..self.ncols][j].into())
     }
 
+    /// Returns row `i` in f64. For an f32 matrix, only that row is converted.
     pub(crate) fn read_row(&self, i: usize) -> Cow<'_, [f64]> {
         self.read_part(i, 0..self.ncols)
     }
 
-    /// Some columns of a row.
+    /// Returns the given `columns` of row `i` in f64. For an f32 matrix, only those entries are converted.
     #[inline]
     pub(crate) fn read_part(&self, i: usize, columns: Range<usize>) -> Cow<'_, [f64]> {
         match self.as_f32() {
@@ -229,16 +280,17 @@ impl Matrix {
         }
     }
 
-    /// The row and the column of the first entry that passes a test.
+    /// Returns the row and the column of the first entry, in row-major order, for which `test` is true.
     pub(crate) fn find(&self, test: impl Fn(f64) -> bool) -> Option<(usize, usize)> {
-        // A piece is tested whole, with no branch, which the compiler vectorises.
-        const PIECE: usize = 1 << 12;
+        // Each chunk of this many entries is tested without an early exit, so that the compiler can vectorise
+        // it.
+        const CHUNK_LEN: usize = 1 << 12;
         fn position<T: Copy + Into<f64>>(values: &[T], test: impl Fn(f64) -> bool) -> Option<usize> {
-            let has_one = |piece: &[T]| {
+            let has_match = |chunk: &[T]| {
                 checkpoint();
-                piece.iter().fold(false, |found, &value| found | test(value.into()))
+                chunk.iter().fold(false, |found, &value| found | test(value.into()))
             };
-            let first = PIECE * values.chunks(PIECE).position(has_one)?;
+            let first = CHUNK_LEN * values.chunks(CHUNK_LEN).position(has_match)?;
             Some(first + values[first..].iter().position(|&value| test(value.into()))?)
         }
         let at = match self.as_f32() {
@@ -248,17 +300,35 @@ impl Matrix {
         Some((at / self.ncols, at % self.ncols))
     }
 
-    /// The same matrix in f64 alone, for one that is to be indexed.
+    /// Converts the matrix to f64 storage. Use it on a matrix that will be indexed, which would otherwise
+    /// hold both an f32 and an f64 copy.
     pub(crate) fn widened(self) -> Self {
         self.as_f32().map(|values| Self::new(self.nrows, self.ncols, widen(values))).unwrap_or(self)
     }
 
-    /// The same numbers in another shape. They are copied only if the matrix is shared.
+    /// Returns a matrix with the same entries in row-major order and a new shape. The entries are copied only
+    /// if a clone shares them. Fails if `nrows × ncols` is not the number of entries.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// let matrix = Matrix::from([[1.0, 2.0, 3.0, 4.0]]).reshaped(2, 2)?;
+    /// assert_eq!(matrix, Matrix::from([[1.0, 2.0], [3.0, 4.0]]));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn reshaped(self, nrows: usize, ncols: usize) -> Result<Self> {
         Self::checked(nrows, ncols, Arc::unwrap_or_clone(self.shared).values)
     }
 
-    /// All the numbers in f64, row after row. They are copied only if the matrix is shared, or is in f32.
+    /// Returns all the entries as f64, in row-major order. They are copied only if a clone shares them or
+    /// they are stored in f32.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// assert_eq!(Matrix::from([[1.0, 2.0], [3.0, 4.0]]).into_vec(), [1.0, 2.0, 3.0, 4.0]);
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn into_vec(self) -> Vec<f64> {
         match Arc::unwrap_or_clone(self.shared).values {
             MatrixStorage::F64(values) => values,
@@ -266,22 +336,23 @@ impl Matrix {
         }
     }
 
-    /// Whether one is a clone of the other. It compares no numbers.
+    /// Returns whether the two matrices share their storage, as clones do. It compares pointers, not entries.
     pub(crate) fn is_shared_with(&self, other: &Matrix) -> bool {
         Arc::ptr_eq(&self.shared, &other.shared)
     }
 
-    pub(super) fn known_spatial_order(&self) -> &OnceLock<KnownOrder> {
+    pub(super) fn cached_spatial_order(&self) -> &OnceLock<CachedOrder> {
         &self.shared.spatial_order
     }
 
-    /// Moves each row `i` to `destinations[i]`, in place unless the matrix is shared.
+    /// Permutes the rows, moving row `i` to row `destinations[i]`. It works in place unless a clone shares
+    /// the entries or they are stored in f32.
     pub(crate) fn scatter_rows(self, destinations: &[usize]) -> Self {
         let (height, width, mut values, mut destinations) =
             (self.nrows, self.ncols, self.into_vec(), destinations.to_vec());
         for i in 0..destinations.len() {
             while destinations[i] != i {
-                // The rows before `i` are in place, so `j` is after it.
+                // The rows before `i` are already in their final positions, so `j > i`.
                 let j = destinations[i];
                 let (head, tail) = values.split_at_mut(j * width);
                 head[i * width..][..width].swap_with_slice(&mut tail[..width]);
@@ -291,17 +362,36 @@ impl Matrix {
         Self::new(height, width, values)
     }
 
-    /// These rows, in this order. It panics on one that is out of bounds.
+    /// Returns a new matrix made of the given `rows`, in the order given. Panics if an index is out of
+    /// bounds.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// let points = Matrix::from([[0.0, 1.0], [2.0, 3.0], [4.0, 5.0]]);
+    /// assert_eq!(points.select_rows(&[2, 0]), Matrix::from([[4.0, 5.0], [0.0, 1.0]]));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn select_rows(&self, rows: &[usize]) -> Self {
         Self::from_fn(rows.len(), self.ncols, |i, k| self.get(rows[i], k))
     }
 
-    /// These columns, in this order. It panics on one that is out of bounds.
+    /// Returns a new matrix made of the given `columns`, in the order given. Panics if an index is out of
+    /// bounds.
+    ///
+    /// ```
+    /// use ferrot::Matrix;
+    ///
+    /// let points = Matrix::from([[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]]);
+    /// assert_eq!(points.select_columns(&[2, 0]), Matrix::from([[2.0, 0.0], [5.0, 3.0]]));
+    /// # Ok::<(), ferrot::Error>(())
+    /// ```
     pub fn select_columns(&self, columns: &[usize]) -> Self {
         Self::from_fn(self.nrows, columns.len(), |i, k| self.get(i, columns[k]))
     }
 
-    /// Replaces each entry by `change(row, column, entry)`, in place unless the matrix is shared.
+    /// Replaces each entry by `change(row, column, entry)`. It works in place unless a clone shares the
+    /// entries or they are stored in f32.
     pub(crate) fn map(self, change: impl Fn(usize, usize, f64) -> f64) -> Self {
         if Arc::strong_count(&self.shared) > 1 && self.as_f32().is_none() {
             let values = self.as_slice();
@@ -315,7 +405,7 @@ impl Matrix {
         Self::new(height, width, values)
     }
 
-    /// The same matrix, in its own precision, with +∞ for each entry from `limit` up.
+    /// Returns a copy, in the same precision, in which every entry of at least `limit` is replaced by +∞.
     pub(crate) fn infinite_from(&self, limit: f64) -> Self {
         let Some(values) = self.as_f32() else {
             return self.clone().map(|_, _, value| if value < limit { value } else { f64::INFINITY });
@@ -324,7 +414,8 @@ impl Matrix {
         Self::of_f32(self.nrows, self.ncols, values.collect())
     }
 
-    /// Names the first entry that is not `expected`.
+    /// Fails if `accept` is false for any entry. The error names `argument` and the first such entry, and
+    /// says that it "must be `expected`".
     pub(crate) fn check(
         &self,
         argument: &'static str,
@@ -336,9 +427,12 @@ impl Matrix {
         Err(invalid(argument, format!("row {row}, column {column} is {value}, but must be {expected}")))
     }
 
+    /// Fails, naming `argument`, if the matrix has no rows or no columns.
     pub(crate) fn check_not_empty(&self, argument: &'static str) -> Result<()> {
         if self.nrows == 0 || self.ncols == 0 {
-            return Err(invalid(argument, format!("is empty ({} × {})", self.nrows, self.ncols)));
+            let reason =
+                format!("is empty ({} × {}); give at least one row and one column", self.nrows, self.ncols);
+            return Err(invalid(argument, reason));
         }
         Ok(())
     }

@@ -1,17 +1,20 @@
-//! Asks for the memory of a job before it starts, as an allocation that fails later would abort the process.
+//! Checks that enough memory is available before a large computation starts, because an allocation that fails
+//! later would abort the process.
 
 use crate::error::{Error, Result};
 
-/// A smaller job is not checked, as the process could hardly run without that much to spare.
+/// Requests below this many bytes (4 MiB) are not checked, because the process could hardly run without that
+/// much to spare.
 const MIN_CHECKED_BYTES: f64 = (1 << 22) as f64;
 
-/// Fails if the system would not grant `bytes` now. They are reserved and released untouched, which takes microseconds.
-/// `job` is the subject of the error's sentence.
+/// Returns [`Error::TooLarge`] if an allocation of `bytes` would fail at present. The memory is reserved and
+/// released without being touched, which takes microseconds. `job` describes the computation, for the message
+/// "{job} takes N GiB".
 pub(crate) fn check_memory(bytes: f64, job: impl FnOnce() -> String) -> Result<()> {
-    let mut room = Vec::<u8>::new();
-    if bytes < MIN_CHECKED_BYTES || room.try_reserve_exact(bytes as usize).is_ok() {
-        // The compiler would drop an allocation that nothing reads, and take it to have succeeded.
-        std::hint::black_box(&room);
+    let mut probe = Vec::<u8>::new();
+    if bytes < MIN_CHECKED_BYTES || probe.try_reserve_exact(bytes as usize).is_ok() {
+        // Without `black_box`, the compiler would remove the unused allocation and assume that it succeeded.
+        std::hint::black_box(&probe);
         return Ok(());
     }
     Err(Error::TooLarge(format!(

@@ -1,4 +1,5 @@
-//! Numerical tools that know nothing of transport.
+//! General numerical tools that do not depend on optimal transport: matrices, spatial sorting, SIMD
+//! functions, graph algorithms and statistics.
 
 pub mod abandon;
 mod elementwise;

@@ -1,35 +1,44 @@
-//! The axis along which some points in high dimension spread most, where no single coordinate parts clusters.
+//! Estimates the principal axis (first principal component) of a k-d cell, by the power iteration
+//! `v ← Xᵀ X v` on a centred sample X of its points. In high dimension cells are split along this axis,
+//! because no single coordinate separates the clusters.
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x16};
 use rayon::prelude::*;
 
-use super::keyed::Keyed;
+use super::keyed::KeyedRow;
 use super::matrix::Matrix;
 use super::statistics::median;
 
-/// Points, and power iterations, that estimate an axis. A poor estimate only makes looser cells, so both are few.
-const SAMPLE: usize = 48;
+/// The maximum number of a cell's points from which its principal axis is estimated. It is small because a
+/// poor estimate only makes the cells less compact.
+const AXIS_SAMPLE: usize = 48;
+/// The number of power iterations for a cell's principal axis. A rough axis is enough for sorting.
 const POWER_ITERATIONS: usize = 2;
-/// The points whose medians are a cloud's centre and its unit of length.
+/// The maximum number of points that are sampled to find a cloud's centre and length scale, both as medians.
 const CENTRE_SAMPLE: usize = 15;
-/// Coordinates are clamped to this many units, so that no product overflows f32.
+/// The bound to which centred and scaled coordinates are clamped, so that their products do not overflow f32.
 const LARGEST_COORDINATE: f64 = 1e12;
-/// Fewer coordinates are rounded faster than another thread wakes.
+/// The minimum number of coordinates in one parallel task of the conversion to f32. Fewer are converted
+/// before another thread would wake.
 const MIN_TASK_COORDINATES: usize = 1 << 16;
 
 const LANES: usize = 16;
-type Line = [f32; LANES];
+/// Sixteen consecutive coordinates of one point, which fill one SIMD vector.
+type CoordinateBlock = [f32; LANES];
 
-/// A cloud in f32, centred and scaled, with each point padded to whole vectors. An order needs no more digits.
-pub(super) struct RoundedCloud {
-    lines: Vec<Line>,
-    /// The lines of one point.
-    width: usize,
+/// A centred and scaled f32 copy of a point cloud, with each point zero-padded to whole SIMD vectors. It is
+/// used only for sorting, for which f32 is precise enough.
+pub(super) struct NormalisedCloud {
+    /// The coordinates of all the points, one point after another.
+    blocks: Vec<CoordinateBlock>,
+    /// The dimension divided by [`LANES`], rounded up.
+    blocks_per_point: usize,
+    /// The SIMD instruction set that was detected at run time.
     level: Level,
 }
 
-impl RoundedCloud {
+impl NormalisedCloud {
     pub fn new(points: &Matrix) -> Self {
         let (len, dimension) = (points.nrows(), points.ncols());
         let sample = || (0..len).step_by(len.div_ceil(CENTRE_SAMPLE)).map(|row| points.row(row));
@@ -40,60 +49,62 @@ impl RoundedCloud {
         let unit = median(sample().map(radius).filter(|&radius| radius > 0.0));
         let scale = if unit.is_normal() { unit.recip() } else { 1.0 };
 
-        let width = dimension.div_ceil(LANES);
-        let mut lines = vec![[0.0; LANES]; len * width];
-        let rows = lines.par_chunks_mut(width).zip(points.as_slice().par_chunks(dimension));
-        rows.with_min_len(MIN_TASK_COORDINATES.div_ceil(dimension)).for_each(|(lines, point)| {
-            for ((rounded, x), centre) in lines.as_flattened_mut().iter_mut().zip(point).zip(&centre) {
+        let blocks_per_point = dimension.div_ceil(LANES);
+        let mut blocks = vec![[0.0; LANES]; len * blocks_per_point];
+        let rows = blocks.par_chunks_mut(blocks_per_point).zip(points.as_slice().par_chunks(dimension));
+        rows.with_min_len(MIN_TASK_COORDINATES.div_ceil(dimension)).for_each(|(blocks, point)| {
+            for ((rounded, x), centre) in blocks.as_flattened_mut().iter_mut().zip(point).zip(&centre) {
                 *rounded = ((x - centre) * scale).clamp(-LARGEST_COORDINATE, LARGEST_COORDINATE) as f32;
             }
         });
-        Self { lines, width, level: Level::new() }
+        Self { blocks, blocks_per_point, level: Level::new() }
     }
 
-    /// Keys each point of a cell by its place along the cell's principal axis.
-    pub fn key_by_principal_axis(&self, cell: &mut [Keyed]) {
+    /// Sets the sort key of each point in `cell` to its projection onto the cell's principal axis.
+    pub fn key_by_principal_axis(&self, cell: &mut [KeyedRow]) {
         dispatch!(self.level, simd => {
             let axis = self.principal_axis(simd, cell);
             for keyed in cell {
-                *keyed = Keyed::new(dot(simd, self.point(*keyed), &axis), keyed.row());
+                *keyed = KeyedRow::new(dot(simd, self.point(*keyed), &axis), keyed.row());
             }
         })
     }
 
     #[inline(always)]
-    fn point(&self, keyed: Keyed) -> &[Line] {
-        &self.lines[keyed.row() * self.width..][..self.width]
+    fn point(&self, keyed: KeyedRow) -> &[CoordinateBlock] {
+        &self.blocks[keyed.row() * self.blocks_per_point..][..self.blocks_per_point]
     }
 
-    /// Power iteration on a sample, from its farthest point.
+    /// Returns an unnormalised estimate of the principal axis of `cell`, by power iteration on a sample of
+    /// its points. The iteration starts from the sampled point that is farthest from their mean.
     #[inline(always)]
-    fn principal_axis<S: Simd>(&self, simd: S, cell: &[Keyed]) -> Vec<Line> {
-        let sampled = cell.iter().step_by(cell.len().div_ceil(SAMPLE));
+    fn principal_axis<S: Simd>(&self, simd: S, cell: &[KeyedRow]) -> Vec<CoordinateBlock> {
+        let sampled = cell.iter().step_by(cell.len().div_ceil(AXIS_SAMPLE));
         let (share, mut sample) =
-            ((sampled.len() as f32).recip(), Vec::with_capacity(sampled.len() * self.width));
-        let mut axis = vec![[0.0; LANES]; self.width];
+            ((sampled.len() as f32).recip(), Vec::with_capacity(sampled.len() * self.blocks_per_point));
+        let mut axis = vec![[0.0; LANES]; self.blocks_per_point];
         for &keyed in sampled {
             sample.extend_from_slice(self.point(keyed));
-            add(simd, &mut axis, share, self.point(keyed));
+            add_scaled(simd, &mut axis, share, self.point(keyed));
         }
         let (mut scale, mut farthest) = (f32::MIN_POSITIVE, 0);
-        for (at, point) in sample.chunks_exact_mut(self.width).enumerate() {
-            add(simd, point, -1.0, &axis);
+        for (at, point) in sample.chunks_exact_mut(self.blocks_per_point).enumerate() {
+            add_scaled(simd, point, -1.0, &axis);
             let squared_length = dot(simd, point, point);
             if squared_length > scale {
                 (scale, farthest) = (squared_length, at);
             }
         }
-        axis.copy_from_slice(&sample[farthest * self.width..][..self.width]);
+        axis.copy_from_slice(&sample[farthest * self.blocks_per_point..][..self.blocks_per_point]);
         for _ in 0..POWER_ITERATIONS {
-            let mut places = [0.0; SAMPLE];
-            for (place, point) in places.iter_mut().zip(sample.chunks_exact(self.width)) {
-                *place = dot(simd, point, &axis) / scale;
+            let mut projections = [0.0; AXIS_SAMPLE];
+            for (projection, point) in projections.iter_mut().zip(sample.chunks_exact(self.blocks_per_point))
+            {
+                *projection = dot(simd, point, &axis) / scale;
             }
             axis.fill([0.0; LANES]);
-            for (&place, point) in places.iter().zip(sample.chunks_exact(self.width)) {
-                add(simd, &mut axis, place, point);
+            for (&projection, point) in projections.iter().zip(sample.chunks_exact(self.blocks_per_point)) {
+                add_scaled(simd, &mut axis, projection, point);
             }
         }
         axis
@@ -101,7 +112,7 @@ impl RoundedCloud {
 }
 
 #[inline(always)]
-fn dot<S: Simd>(simd: S, x: &[Line], y: &[Line]) -> f32 {
+fn dot<S: Simd>(simd: S, x: &[CoordinateBlock], y: &[CoordinateBlock]) -> f32 {
     let mut sum = f32x16::splat(simd, 0.0);
     for (x, y) in x.iter().zip(y) {
         sum = f32x16::from_slice(simd, x).mul_add(f32x16::from_slice(simd, y), sum);
@@ -109,8 +120,9 @@ fn dot<S: Simd>(simd: S, x: &[Line], y: &[Line]) -> f32 {
     sum.reduce_sum()
 }
 
+/// Adds `factor · x` to `sum`.
 #[inline(always)]
-fn add<S: Simd>(simd: S, sum: &mut [Line], factor: f32, x: &[Line]) {
+fn add_scaled<S: Simd>(simd: S, sum: &mut [CoordinateBlock], factor: f32, x: &[CoordinateBlock]) {
     for (sum, x) in sum.iter_mut().zip(x) {
         f32x16::from_slice(simd, x).mul_add(factor, f32x16::from_slice(simd, sum)).store_slice(sum);
     }

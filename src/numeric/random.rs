@@ -1,6 +1,7 @@
-//! Pseudo-random numbers that depend on nothing but their position, so that results do not vary with threads or order.
+//! Counter-based pseudo-random numbers. Each depends only on its index, so results do not vary with the
+//! number of threads or the order of evaluation.
 
-/// A number in (0, 1), by SplitMix64's finaliser.
+/// Returns a pseudo-random number, uniform in (0, 1), by hashing `position` with the SplitMix64 finaliser.
 pub(crate) fn uniform_at(position: u64) -> f64 {
     let mut bits = position.wrapping_add(1).wrapping_mul(0x9e3779b97f4a7c15);
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58476d1ce4e5b9);

@@ -1,10 +1,16 @@
-//! The root of an increasing function.
+//! Finds the root of an increasing scalar function by Newton's method safeguarded by bisection: the step
+//! `x ← x − f(x) / f′(x)` is taken if it stays in the bracket and is at most half as long as the previous
+//! step.
 
-/// Enough to halve a bracket over f64's digits, with a step of Newton's method between each two.
+/// The iteration limit: enough to bisect a bracket down to f64 precision even if every other step is a Newton
+/// step.
 const MAX_STEPS: usize = 128;
 
-/// Newton's method inside a bracket, which is halved wherever that does not converge. `function` gives the value and
-/// the slope, or an infinite slope where it knows none. It stops at a step under `resolution`.
+/// Returns the root of an increasing `function` in the bracket `[low, high]`, stopping once a step is no
+/// longer than `resolution`.
+///
+/// `function` returns its value and its derivative. It may return an infinite derivative where that is
+/// unknown, which forces a bisection step.
 pub(crate) fn increasing_root(
     [mut low, mut high]: [f64; 2],
     resolution: f64,

@@ -1,4 +1,10 @@
-//! Vector exp2 and log2, written once for every SIMD width and both precisions.
+//! SIMD exp2 and log2 by range reduction and polynomial approximation, generic over the instruction set and
+//! over f32 and f64.
+//!
+//! ```text
+//! 2^x    = 2^n · p(x − n)                           n = round(x), and the polynomial p ≈ 2^t on [−½, ½]
+//! log₂ x = n + 2 log₂e · atanh((m − 1) / (m + 1))   x = 2^n · m, with m in [1/√2, √2)
+//! ```
 
 use std::f64::consts::{LN_2, LOG2_E, SQRT_2};
 
@@ -6,30 +12,36 @@ use bytemuck::Pod;
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x16, f64x8};
 
-/// The width of a [`Float::Vector`], and of a cache line.
+/// The size in bytes of a [`Float::Vector`], which is also that of a cache line.
 pub(crate) const VECTOR_BYTES: usize = 64;
 
-/// A precision that kernels compute in: `f32` or `f64`.
+/// A floating-point type that the CPU kernels compute in: `f32` or `f64`.
 pub trait Float: SimdFloatElement + Pod + Default + Send + Sync + Into<f64> {
-    /// 64 bytes: one AVX-512 register, two of AVX2, four of NEON.
+    /// A 64-byte SIMD vector of this type: one AVX-512 register, two AVX2 registers or four NEON registers.
     type Vector<S: Simd>: SimdFloat<S, Element = Self>;
 
-    /// Numbers in a vector.
+    /// The number of lanes in a [`Float::Vector`]: 16 for f32 and 8 for f64.
     const LANES: usize = VECTOR_BYTES / size_of::<Self>();
+    /// The number of stored mantissa bits, without the implicit leading 1.
     const MANTISSA_BITS: u32;
     /// The unit roundoff: the largest relative error of one rounding.
     const ROUNDOFF: f64 = 0.5 / (1u64 << Self::MANTISSA_BITS) as f64;
+    /// The bias of the IEEE 754 exponent field.
     const EXPONENT_BIAS: f64;
-    /// `exp2` stops here, far enough from the subnormals that products with its result avoid them too.
+    /// The lowest base-2 exponent that [`Exp2`] evaluates. It is far enough above the subnormal range that
+    /// products with the result stay normal too.
     const MIN_EXPONENT: f64;
-    /// 2ˣ on [−½, ½] to within a rounding, lowest degree first.
+    /// The coefficients, lowest degree first, of a polynomial that approximates 2ˣ on `[−½, ½]` to within a
+    /// rounding error.
     const EXP2: &[f64];
-    /// How many terms bring a series of ratio 1/9 to this precision.
+    /// The number of terms after which a power series whose terms shrink by a factor of 9, such as that of
+    /// [`log_quotient`], has converged to this type's precision.
     const TERMS: usize;
 
-    /// Rounds to this precision.
+    /// Rounds `value` to this floating-point type.
     fn of(value: f64) -> Self;
 
+    /// Returns a vector with `value`, rounded to this type, in every lane.
     fn splat<S: Simd>(simd: S, value: f64) -> Self::Vector<S>;
 }
 
@@ -39,7 +51,8 @@ impl Float for f32 {
     const MANTISSA_BITS: u32 = 23;
     const EXPONENT_BIAS: f64 = 127.0;
     const MIN_EXPONENT: f64 = -100.0;
-    /// Minimax in relative error (9.2e-8), exact at 0.
+    /// The degree-5 minimax polynomial for 2ˣ on `[−½, ½]`. Its relative error is 9.2e-8, and it is exact at
+    /// 0.
     const EXP2: &[f64] = &[1.0, 0.6931469776, 0.2402224209, 0.05550733737, 0.00967151264, 0.00132647291];
     const TERMS: usize = 7;
 
@@ -60,7 +73,7 @@ impl Float for f64 {
     const MANTISSA_BITS: u32 = 52;
     const EXPONENT_BIAS: f64 = 1023.0;
     const MIN_EXPONENT: f64 = -900.0;
-    /// Taylor's series.
+    /// The Taylor polynomial of 2ˣ at 0, of degree 12: coefficient k is (ln 2)ᵏ / k!.
     const EXP2: &[f64] = &{
         let mut terms = [1.0; 13];
         let mut k = 1;
@@ -85,6 +98,7 @@ impl Float for f64 {
 
 pub type Vector<T, S> = <T as Float>::Vector<S>;
 
+/// Evaluates a polynomial at each lane of `x` by Horner's rule. `coefficients` has the lowest degree first.
 #[inline(always)]
 pub fn polynomial<T: Float, S: Simd>(simd: S, x: Vector<T, S>, coefficients: &[f64]) -> Vector<T, S> {
     let last = coefficients.len() - 1;
@@ -95,35 +109,38 @@ pub fn polynomial<T: Float, S: Simd>(simd: S, x: Vector<T, S>, coefficients: &[f
     value
 }
 
-/// Adding this rounds a number to an integer, and leaves that integer plus the exponent's bias in the
-/// lowest bits.
+/// Returns the magic constant for rounding by addition: `x + rounder` rounds x to the nearest integer n, and
+/// leaves `n + EXPONENT_BIAS` in the low bits of the mantissa.
 #[inline(always)]
 fn rounder<T: Float, S: Simd>(simd: S) -> Vector<T, S> {
     T::splat(simd, 1.5 * (1u64 << T::MANTISSA_BITS) as f64 + T::EXPONENT_BIAS)
 }
 
-/// 2ⁿ from `n + rounder`.
+/// Returns 2ⁿ, given `rounded = n + rounder` for an integer n, by shifting its low bits into the exponent
+/// field.
 #[inline(always)]
 fn power_of_two<T: Float, S: Simd>(rounded: Vector<T, S>) -> Vector<T, S> {
     Vector::<T, S>::from_bits(rounded.to_bits() << T::MANTISSA_BITS)
 }
 
-/// The function `x ↦ 2^(rate · x)`, for results that do not overflow.
+/// A SIMD evaluator of `x ↦ 2^(rate · x)` for a fixed `rate`. The caller must ensure that the result does not
+/// overflow.
 #[derive(Clone, Copy)]
 pub struct Exp2<T: Float, S: Simd> {
     simd: S,
     rate: Vector<T, S>,
-    /// The `x` at which the result stops falling.
-    least: Vector<T, S>,
+    /// The lower clamp on `x`, at which the result is `2^MIN_EXPONENT`.
+    min_input: Vector<T, S>,
 }
 
 impl<T: Float, S: Simd> Exp2<T, S> {
     #[inline(always)]
     pub fn new(simd: S, rate: f64) -> Self {
-        Self { simd, rate: T::splat(simd, rate), least: T::splat(simd, T::MIN_EXPONENT / rate) }
+        Self { simd, rate: T::splat(simd, rate), min_input: T::splat(simd, T::MIN_EXPONENT / rate) }
     }
 
-    /// Two factors of the result, so that the caller can fuse their product with a sum.
+    /// Returns `(2^f, 2^n)`, where n is `rate · x` rounded to an integer and f is the remainder. They are
+    /// left unmultiplied so that the caller can use a fused multiply-add.
     #[inline(always)]
     fn factors(self, x: Vector<T, S>) -> (Vector<T, S>, Vector<T, S>) {
         let rounder = rounder::<T, S>(self.simd);
@@ -132,21 +149,21 @@ impl<T: Float, S: Simd> Exp2<T, S> {
         (polynomial::<T, S>(self.simd, fraction, T::EXP2), power_of_two::<T, S>(rounded))
     }
 
-    /// `sum + 2^(rate · x)`, which adds at least 2^MIN_EXPONENT.
+    /// Returns `sum + 2^(rate · x)`. The exponent is clamped, so at least `2^MIN_EXPONENT` is added.
     #[inline(always)]
     pub fn add_to(self, sum: Vector<T, S>, x: Vector<T, S>) -> Vector<T, S> {
-        let (mantissa, power) = self.factors(x.max(self.least));
+        let (mantissa, power) = self.factors(x.max(self.min_input));
         mantissa.mul_add(power, sum)
     }
 
-    /// `2^(rate · x)`, or exactly 0 below 2^MIN_EXPONENT.
+    /// Returns `2^(rate · x)`, flushed to exactly 0 where it would not exceed `2^MIN_EXPONENT`.
     #[inline(always)]
     pub fn of(self, x: Vector<T, S>) -> Vector<T, S> {
-        let (mantissa, power) = self.factors(x.max(self.least));
-        x.simd_gt(self.least).select(mantissa * power, T::splat(self.simd, 0.0))
+        let (mantissa, power) = self.factors(x.max(self.min_input));
+        x.simd_gt(self.min_input).select(mantissa * power, T::splat(self.simd, 0.0))
     }
 
-    /// `2^(rate · x)`, for an x that gives more than 2^MIN_EXPONENT.
+    /// Returns `2^(rate · x)` with no underflow check. The caller must ensure that `rate · x > MIN_EXPONENT`.
     #[inline(always)]
     pub fn in_range(self, x: Vector<T, S>) -> Vector<T, S> {
         let (mantissa, power) = self.factors(x);
@@ -154,7 +171,7 @@ impl<T: Float, S: Simd> Exp2<T, S> {
     }
 }
 
-/// 2 atanh z = log((1 + z)/(1 − z)), for |z| ≤ 1/3.
+/// Returns `log((1 + z) / (1 − z)) = 2 atanh z` by its Taylor series, which is accurate for `|z| ≤ 1/3`.
 #[inline(always)]
 pub fn log_quotient<T: Float, S: Simd>(simd: S, z: Vector<T, S>) -> Vector<T, S> {
     const SERIES: [f64; 16] = {
@@ -169,7 +186,7 @@ pub fn log_quotient<T: Float, S: Simd>(simd: S, z: Vector<T, S>) -> Vector<T, S>
     z * polynomial::<T, S>(simd, z * z, &SERIES[..T::TERMS])
 }
 
-/// log₂ x, for a normal positive x.
+/// Returns log₂ x in each lane. `x` must be positive, finite and not subnormal.
 #[inline(always)]
 pub fn log2<T: Float, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
     // x = 2ⁿ·m with m in [1/√2, √2), where n is the exponent of x·√2.

@@ -1,6 +1,6 @@
-//! Small deterministic summaries of long vectors.
+//! Deterministic sums, quantiles and samples of f64 vectors.
 
-/// The median of the finite values: 0 if there is none.
+/// Returns the median of the finite `values` (the upper one for an even count), or 0 if none is finite.
 pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.retain(|value| value.is_finite());
@@ -10,7 +10,9 @@ pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
     }
 }
 
-/// The least of the values up to which their weights add up to `total`, or the largest that has weight.
+/// Returns the smallest of `values` at which the cumulative weight, in ascending order of value, reaches
+/// `total`. `total` is an absolute weight, not a fraction. If it exceeds the sum of `weights`, the result is
+/// the largest value with a positive weight.
 pub(crate) fn weighted_quantile(values: &[f64], weights: &[f64], total: f64) -> f64 {
     let mut points: Vec<_> = values.iter().zip(weights).filter(|point| *point.1 > 0.0).collect();
     points.sort_unstable_by(|x, y| x.0.total_cmp(y.0));
@@ -23,10 +25,11 @@ pub(crate) fn weighted_quantile(values: &[f64], weights: &[f64], total: f64) -> 
     quantile
 }
 
-/// At most `count` indices that stand for `weights`, each with the weight that it stands for.
+/// Returns a systematic sample of at most `count` points, as `(index, weight that the point represents)`.
 ///
-/// If no more than `count` weights are positive, those are the sample. Otherwise it takes the evenly
-/// spaced quantiles, so heavy points are always in it and weightless ones change nothing.
+/// If at most `count` weights are positive, the sample is exactly those points. Otherwise it takes evenly
+/// spaced quantiles of the cumulative weight, so a point with at least `1 / count` of the total is always
+/// included, and points of weight 0 have no effect.
 pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f64)> {
     let positive = || weights.iter().copied().enumerate().filter(|&(_, weight)| weight > 0.0);
     if positive().nth(count).is_none() {
@@ -45,22 +48,24 @@ pub(crate) fn systematic_sample(weights: &[f64], count: usize) -> Vec<(usize, f6
     hits.collect()
 }
 
-/// Kahan's sum. A plain one of N equal terms can be off by N roundings.
+/// Returns the sum of `values` by Kahan's compensated summation. A plain sum of N equal terms can be off by N
+/// rounding errors.
 pub(crate) fn compensated_sum(values: &[f64]) -> f64 {
-    let add = |(sum, lost): (f64, f64), value: &f64| {
-        let next = sum + (value + lost);
-        (next, (value + lost) - (next - sum))
+    let add = |(sum, compensation): (f64, f64), value: &f64| {
+        let next = sum + (value + compensation);
+        (next, (value + compensation) - (next - sum))
     };
     values.iter().fold((0.0, 0.0), add).0
 }
 
-/// log Σ exp, which is −∞ for an empty sum.
+/// Returns `log Σ exp(term)`, computed without overflow. It is −∞ if `terms` is empty.
 pub(crate) fn log_sum_exp(terms: impl Iterator<Item = f64> + Clone) -> f64 {
     let top = terms.clone().fold(f64::NEG_INFINITY, f64::max);
     if top.is_infinite() { top } else { top + terms.map(|t| (t - top).exp()).sum::<f64>().ln() }
 }
 
-/// In eight independent sums, which the compiler may then vectorise.
+/// Returns the dot product of `x` and `y`. It uses eight independent accumulators, so that the compiler can
+/// vectorise the loop.
 #[inline]
 pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
     let ((x, x_rest), (y, y_rest)) = (x.as_chunks::<8>(), y.as_chunks::<8>());
@@ -71,11 +76,11 @@ pub(crate) fn dot(x: &[f64], y: &[f64]) -> f64 {
     sums.iter().sum::<f64>() + x_rest.iter().zip(y_rest).map(|(x, y)| x * y).sum::<f64>()
 }
 
-/// The largest value that is not NaN: −∞ if there is none.
+/// Returns the largest of `values`, ignoring NaN, or −∞ if there is none.
 #[inline]
 pub(crate) fn highest(values: &[f64]) -> f64 {
     let higher = |top: f64, &value: &f64| if value > top { value } else { top };
-    // Eight independent maxima, which the compiler may vectorise.
+    // Eight independent running maxima let the compiler vectorise the loop.
     let ((chunks, rest), mut tops) = (values.as_chunks::<8>(), [f64::NEG_INFINITY; 8]);
     for chunk in chunks {
         (0..8).for_each(|k| tops[k] = higher(tops[k], &chunk[k]));
@@ -83,7 +88,7 @@ pub(crate) fn highest(values: &[f64]) -> f64 {
     tops.iter().chain(rest).fold(f64::NEG_INFINITY, higher)
 }
 
-/// Σ mass · value, to which a point with no mass adds nothing, however large its value.
+/// Returns `Σ mass · value`. Points of mass 0 are skipped, so their values may be infinite or NaN.
 pub(crate) fn weighted_sum(masses: &[f64], values: &[f64]) -> f64 {
     masses
         .iter()

@@ -1,23 +1,28 @@
-//! How the members' softmins s_k at a point of the support combine into their mean s̄, under each penalty.
+//! The generalised mean s̄ that combines the input measures' softmins s_k at one point of the barycenter's
+//! support. It extends the geometric mean of iterative Bregman projections to any marginal penalty φ.
 //!
-//! With u the potential's update, the loss's derivative in the point's weight is 0 where
+//! Let ω_k be the inputs' shares, and u(s) the potential that a softmin s gives ([`Entropy::update`]). The
+//! derivative of the loss in the point's weight is 0 where
 //!
 //! ```text
 //! Σ ω_k Ψ(s_k) = Ψ(s̄),  Ψ(s) = −φ*(−u(s)) − ε e^((u(s) − s)/ε)     if it is debiased,
 //! Σ ω_k φ*(−u(s_k − s̄)) = 0                                        if it is not.
 //! ```
 //!
-//! Balanced, both give the plain mean. Under KL they give the soft one, −(ρ + ε) log Σ ω_k e^(−s_k/(ρ + ε)).
+//! For a balanced penalty both equations give the arithmetic mean Σ ω_k s_k. Under KL they give the soft
+//! minimum −(ρ + ε) log Σ ω_k e^(−s_k/(ρ + ε)). Other penalties need a root search.
 
 use crate::model::Entropy;
 use crate::numeric::root::increasing_root;
 use crate::numeric::statistics::log_sum_exp;
 
-/// A mean that has no closed form is found to this share of ε.
+/// The accuracy of the root search for a mean softmin that has no closed form, as a fraction of ε.
 const RESOLUTION: f64 = 1e-11;
-/// The longest damped step, in ε.
+/// The longest step that [`Consensus::damped_mean`] may take, in units of ε.
 const MAX_STEP: f64 = 4.0;
 
+/// The rule that combines the input measures' softmins at one support point into their generalised mean s̄,
+/// and derives the next biases from that mean. All its values are in cost units.
 #[derive(Clone, Copy)]
 pub(super) struct Consensus {
     pub entropy: Entropy,
@@ -26,7 +31,7 @@ pub(super) struct Consensus {
 }
 
 impl Consensus {
-    /// s̄, from each member's share and softmin.
+    /// Returns the generalised mean s̄ of the softmins. `terms` yields each input's `(share, softmin)`.
     #[inline]
     pub fn mean(self, terms: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
         let Self { entropy, epsilon, .. } = self;
@@ -36,11 +41,13 @@ impl Consensus {
                 -(rho + epsilon)
                     * log_sum_exp(terms.map(|(share, softmin)| share.ln() - softmin / (rho + epsilon)))
             }
-            None => self.search(terms),
+            None => self.mean_by_root_finding(terms),
         }
     }
 
-    fn search(self, terms: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
+    /// Solves the optimality condition for the mean s̄ by Newton's method, bracketed by the smallest and the
+    /// largest softmin.
+    fn mean_by_root_finding(self, terms: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
         let Self { entropy, epsilon, is_debiased } = self;
         let ends = |[low, high]: [f64; 2], (_, softmin): (f64, f64)| [low.min(softmin), high.max(softmin)];
         let (bracket, resolution) =
@@ -50,7 +57,8 @@ impl Consensus {
             return increasing_root(bracket, resolution, |mean| {
                 terms.clone().fold((0.0, 0.0), |(value, slope), (share, softmin)| {
                     let (dual, log_ratio) = dual_and_log_ratio(softmin - mean);
-                    // A potential that has rounded to the edge of its domain gives no slope.
+                    // If the potential has rounded to the edge of its domain, the derivative is unknown. An
+                    // infinite slope makes the root finder bisect.
                     let is_at_edge = entropy.dual_at_edge(log_ratio).is_some();
                     let rate = if is_at_edge {
                         f64::INFINITY
@@ -64,54 +72,59 @@ impl Consensus {
                 })
             });
         }
-        let members: Vec<_> = terms.map(|(share, softmin)| (share, dual_and_log_ratio(softmin))).collect();
-        let log_mean_ratio =
-            log_sum_exp(members.iter().map(|(share, (_, log_ratio))| share.ln() + log_ratio));
+        let inputs: Vec<_> = terms.map(|(share, softmin)| (share, dual_and_log_ratio(softmin))).collect();
+        let log_mean_ratio = log_sum_exp(inputs.iter().map(|(share, (_, log_ratio))| share.ln() + log_ratio));
         increasing_root(bracket, resolution, |mean| {
             let (dual, log_ratio) = dual_and_log_ratio(mean);
-            let excess: f64 = members.iter().map(|(share, (own, _))| share * (dual - own)).sum();
-            // Ψ′ is the ratio. The value is divided by it, as under TV the ratios alone decide, and may underflow.
+            let excess: f64 = inputs.iter().map(|(share, (input_dual, _))| share * (dual - input_dual)).sum();
+            // The value is divided by the derivative Ψ′, which is the ratio of marginal to weight, so the
+            // slope is 1. Under TV the ratios alone determine the root, and undivided they may underflow.
             let scaled = if excess == 0.0 { 0.0 } else { excess * (-log_ratio).exp() };
             let value = scaled + epsilon * (log_mean_ratio - log_ratio).exp_m1();
             (if value.is_nan() { excess } else { value }, 1.0)
         })
     }
 
-    /// Whether a step goes to the [`damped_mean`](Self::damped_mean): when debiasing under a smooth penalty other than KL.
+    /// Returns whether the iteration must use [`damped_mean`](Self::damped_mean) instead of
+    /// [`mean`](Self::mean), which is the case when debiasing under a smooth penalty other than KL.
     pub fn needs_damping(self) -> bool {
         self.is_debiased && self.entropy.kl_rho().is_none() && self.entropy.steps().is_none()
     }
 
-    /// One short step of Newton's method towards s̄, from the barycenter's `own` softmin, which equals s̄ at the solution.
+    /// Returns the result of one damped Newton step towards the mean softmin s̄. The step starts from
+    /// `self_softmin`, the softmin of the barycenter against itself, which equals s̄ at the solution. `terms`
+    /// yields each input's `(share, softmin)`.
     ///
-    /// The slope of s̄ in the members' softmins is Σ ω_k Ψ′(s_k) / Ψ′(s̄), where Ψ′ is a marginal's ratio to its weight. That
-    /// is 1 under KL. Under Berg it can be in the thousands, and iterations that went all the way to s̄ would diverge.
-    pub fn damped_mean(self, terms: impl Iterator<Item = (f64, f64)> + Clone, own: f64) -> f64 {
+    /// The sensitivity of s̄ to the inputs' softmins is Σ ω_k Ψ′(s_k) / Ψ′(s̄), where Ψ′ is the ratio of
+    /// marginal to weight. It is 1 under KL, but can be in the thousands under Berg's penalty, where undamped
+    /// iterations would diverge.
+    pub fn damped_mean(self, terms: impl Iterator<Item = (f64, f64)> + Clone, self_softmin: f64) -> f64 {
         let epsilon = self.epsilon;
-        let (own_dual, own_log_ratio) = self.dual_and_log_ratio(own);
-        let members: Vec<_> =
+        let (self_dual, self_log_ratio) = self.dual_and_log_ratio(self_softmin);
+        let inputs: Vec<_> =
             terms.map(|(share, softmin)| (share, self.dual_and_log_ratio(softmin))).collect();
-        let log_mean_ratio =
-            log_sum_exp(members.iter().map(|(share, (_, log_ratio))| share.ln() + log_ratio));
-        let log_slope = log_mean_ratio.max(own_log_ratio);
-        let excess: f64 = members.iter().map(|(share, (dual, _))| share * (own_dual - dual)).sum();
-        // A dual is infinite only beside a ratio that dwarfs it.
-        let of_duals =
+        let log_mean_ratio = log_sum_exp(inputs.iter().map(|(share, (_, log_ratio))| share.ln() + log_ratio));
+        let log_slope = log_mean_ratio.max(self_log_ratio);
+        let excess: f64 = inputs.iter().map(|(share, (dual, _))| share * (self_dual - dual)).sum();
+        // A dual term only overflows where the mass ratio is far larger still, so it can then be dropped.
+        let dual_term =
             Some(excess / epsilon * (-log_slope).exp()).filter(|step| step.is_finite()).unwrap_or(0.0);
-        let step = of_duals + (log_mean_ratio - log_slope).exp() - (own_log_ratio - log_slope).exp();
-        own - epsilon * step.clamp(-MAX_STEP, MAX_STEP)
+        let step = dual_term + (log_mean_ratio - log_slope).exp() - (self_log_ratio - log_slope).exp();
+        self_softmin - epsilon * step.clamp(-MAX_STEP, MAX_STEP)
     }
 
-    /// −φ*(−u) at the potential u that a softmin gives, and the log of the marginal's ratio to its weight.
+    /// Returns the point's dual objective per unit of weight, −φ*(−u), and `log(marginal / weight)`, both at
+    /// the potential u that `softmin` gives.
     fn dual_and_log_ratio(self, softmin: f64) -> (f64, f64) {
         let potential = self.entropy.update(softmin, self.epsilon);
         let log_ratio = (potential - softmin) / self.epsilon;
         (self.entropy.dual_at_edge(log_ratio).unwrap_or_else(|| self.entropy.dual(potential)), log_ratio)
     }
 
-    /// G_k − H
+    /// Returns G_k − H at a support point: how far optimality puts the bias G_k of input k's plan above the
+    /// barycenter's own bias H. `softmin` is that input's softmin, and `mean` is the mean over the inputs.
     #[inline]
-    pub fn member_bias(self, softmin: f64, mean: f64) -> f64 {
+    pub fn bias_offset(self, softmin: f64, mean: f64) -> f64 {
         let update = |softmin: f64| self.entropy.update(softmin, self.epsilon);
         if self.is_debiased && self.entropy.kl_rho().is_none() {
             update(softmin) - update(mean)
@@ -120,9 +133,10 @@ impl Consensus {
         }
     }
 
-    /// H − ε log of the barycenter
+    /// Returns the potential f for which the barycenter's weight at a support point is `exp((H − f) / ε)`,
+    /// where H is the barycenter's own bias. `mean` is the mean of the inputs' softmins there.
     #[inline]
-    pub fn own_potential(self, mean: f64) -> f64 {
+    pub fn barycenter_potential(self, mean: f64) -> f64 {
         if self.is_debiased { self.entropy.update(mean, self.epsilon) } else { mean }
     }
 }

@@ -1,10 +1,22 @@
-//! One iteration of a barycenter on a fixed support.
+//! One fixed-point iteration for a barycenter on a fixed support: iterative Bregman projections (Benamou et
+//! al., 2015) in the log domain, extended to unbalanced penalties and to debiasing (Janati, Cuturi and
+//! Gramfort, 2020).
 //!
-//! Member k's plan has the bias G_k on the support, and gives the softmin s_k back there. With s̄ their mean
-//! (see `consensus.rs`), optimality reads G_k = H + aprox(s_k − s̄), or when debiasing, H + aprox(s_k) − aprox(s̄).
-//! Without debiasing, H is ε log of the uniform measure, and the barycenter is e^((H − s̄)/ε). With it, H is the
-//! bias of the barycenter's plan with itself and must have the softmin s̄, and the barycenter is
-//! e^((H − aprox(s̄))/ε). The iteration updates every G_k and H at once.
+//! The *state* holds vectors over the support: a bias G_k for the plan to each input measure k, and then the
+//! barycenter's own bias H. From G_k, one pass updates input k's potential, and a second gives the softmin
+//! s_k back on the support. Let s̄ be the generalised mean of the s_k (see `consensus.rs`), and u(s) the
+//! potential that a softmin s gives. All the G_k and H are updated at once:
+//!
+//! ```text
+//! not debiased:  H   = ε log(uniform measure)     barycenter = exp((H − s̄) / ε)
+//!                G_k ← H + u(s_k − s̄)
+//!
+//! debiased:      H   ← H + (softmin(H) − s̄) / 2   barycenter = exp((H − u(s̄)) / ε)
+//!                G_k ← H + u(s_k) − u(s̄)
+//! ```
+//!
+//! When debiasing, H is the bias of the barycenter's plan with itself, whose softmin equals s̄ at the
+//! solution.
 
 use rayon::prelude::*;
 
@@ -19,131 +31,155 @@ use crate::numeric::statistics::highest;
 use crate::ops::{Accuracy, Pass, PassHint};
 use crate::solve::set_up;
 
-/// A barycenter takes at least about this many passes at one ε, so storing its kernels pays.
+/// The number of remaining passes that is hinted to the backend. A barycenter takes at least about this many
+/// at one ε, which makes it worthwhile to store the kernels.
 const EXPECTED_PASSES: usize = 100;
-/// An exponent is rounded about this many times on its way through a softmin: the bias, the cost, their difference
-/// and the result. The rounding allowance is this many roundoffs of the exponents' size.
+/// The approximate number of times that an exponent is rounded in a softmin: in the bias, the cost, their
+/// difference and the result. The residual's rounding allowance is this count times the unit roundoff times
+/// the size of the exponents.
 const ROUNDINGS_PER_EXPONENT: f64 = 4.0;
 
-pub(super) struct Iteration<'a> {
+/// The fixed-point map of a barycenter on a fixed support, with its transport problems prepared on a device.
+pub(super) struct BarycenterIteration<'a> {
     pub checked: &'a CheckedBarycenter,
+    /// For each input measure, the prepared problem between the support (side a) and that input (side b).
     pub setups: Vec<Setup>,
-    /// The support against itself, when debiasing.
+    /// The prepared problem between the support and itself. `None` without debiasing.
     pub self_term: Option<Setup>,
 }
 
-/// The problem that an iteration is of. Annealing passes through easier ones on the way to the user's.
+/// The ε and the kind of loss that an iteration uses. Annealing passes through stages with a larger ε and no
+/// debiasing before it reaches the stage that the user asked for.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct AnnealingStage {
     pub epsilon: f64,
     pub is_debiased: bool,
 }
 
-/// What one iteration learns of its state, which is each G_k and then H.
+/// The result of applying one barycenter iteration to a state: the next state, and measurements of the given
+/// one.
 pub(super) struct BarycenterStep {
+    /// The next state, before Anderson acceleration: the bias on the support of each input's plan, and then
+    /// the barycenter's own bias, concatenated.
     pub next: Vec<f64>,
-    /// Each s_k.
+    /// For each input measure, its softmin s_k at every point of the support, in cost units.
     pub softmins: Vec<Vec<f64>>,
+    /// The natural logarithm of the barycenter's weight at each point of the support.
     pub log_barycenter: Vec<f64>,
-    /// The barycenter over its mass.
-    pub shares: Vec<f64>,
+    /// The barycenter's weights, divided by their sum.
+    pub normalised_weights: Vec<f64>,
+    /// The largest relative L1 error of a plan's marginal on the support, plus allowances for rounding and
+    /// truncation.
     pub residual: f64,
-    /// The part of the residual that allows for rounding.
+    /// The part of `residual` that is the estimated rounding error of the passes.
     pub rounding: f64,
 }
 
-impl<'a> Iteration<'a> {
+impl<'a> BarycenterIteration<'a> {
     pub fn new(settings: &Barycenter, device: &Device, checked: &'a CheckedBarycenter) -> Result<Self> {
         let accuracy =
             Accuracy { epsilon: checked.epsilon, tolerance: settings.tolerance, may_truncate: true };
         let setups = checked
-            .members
+            .inputs
             .par_iter()
-            .map(|member| set_up(device, &member.problem, accuracy, None))
+            .map(|input| set_up(device, &input.problem, accuracy, None))
             .collect::<Result<Vec<_>>>()?;
-        let own = settings
+        let self_term = settings
             .debiased
             .then(|| {
                 set_up(
                     device,
-                    &checked.members[0].problem.against_itself(Side::A),
+                    &checked.inputs[0].problem.against_itself(Side::A),
                     accuracy,
                     Some(&setups[0].prepared),
                 )
             })
             .transpose()?;
 
-        Ok(Self { checked, setups, self_term: own })
+        Ok(Self { checked, setups, self_term })
     }
 
-    /// The user's own problem.
+    /// Returns the final annealing stage, which has the ε and the debiasing that the user asked for.
     pub fn last_stage(&self) -> AnnealingStage {
         AnnealingStage { epsilon: self.checked.epsilon, is_debiased: self.self_term.is_some() }
     }
 
+    /// Returns the rule for averaging the inputs' softmins at the given annealing stage.
     pub fn consensus(&self, AnnealingStage { epsilon, is_debiased }: AnnealingStage) -> Consensus {
         Consensus { entropy: self.checked.entropy, epsilon, is_debiased }
     }
 
-    /// The state in which every bias is that of the uniform measure.
+    /// Returns the cold-start state, in which every bias is `ε log(1 / N)` on the N points of the support.
     pub fn uniform_state(&self, epsilon: f64) -> Vec<f64> {
         let len = self.checked.start.weights().len();
         vec![-epsilon * (len as f64).ln(); (self.setups.len() + 1) * len]
     }
 
+    /// Applies one iteration to `state`, which holds the bias on the support of each input's plan and then
+    /// the barycenter's own bias, concatenated.
     pub fn step(
         &self,
         state: &[f64],
         AnnealingStage { epsilon, is_debiased }: AnnealingStage,
     ) -> Result<BarycenterStep> {
-        let CheckedBarycenter { members, entropy, .. } = self.checked;
-        let len = state.len() / (members.len() + 1);
+        let CheckedBarycenter { inputs, entropy, .. } = self.checked;
+        let len = state.len() / (inputs.len() + 1);
         self.setups[0].record("barycenter iteration that the CPU drives, one pass at a time", 0);
-        let (biases, self_bias) = state.split_at(members.len() * len);
-        let sweep = |(setup, bias): (&Setup, &[f64])| {
-            let member = &setup.sides[Side::B];
-            let potential = member.update(&softmin(setup, Side::B, bias, epsilon)?, epsilon);
-            softmin(setup, Side::A, &member.bias(&potential, epsilon), epsilon)
+        let (biases, self_bias) = state.split_at(inputs.len() * len);
+        let input_softmin = |(setup, bias): (&Setup, &[f64])| {
+            let input = &setup.sides[Side::B];
+            let potential = input.update(&softmin(setup, Side::B, bias, epsilon)?, epsilon);
+            softmin(setup, Side::A, &input.bias(&potential, epsilon), epsilon)
         };
-        let (softmins, own) = rayon::join(
-            || self.setups.par_iter().zip(biases.par_chunks(len)).map(sweep).collect::<Result<Vec<_>>>(),
+        let (softmins, self_softmin) = rayon::join(
+            || {
+                self.setups
+                    .par_iter()
+                    .zip(biases.par_chunks(len))
+                    .map(input_softmin)
+                    .collect::<Result<Vec<_>>>()
+            },
             || {
                 self.self_term
                     .as_ref()
                     .filter(|_| is_debiased)
-                    .map(|own| softmin(own, Side::A, self_bias, epsilon))
+                    .map(|setup| softmin(setup, Side::A, self_bias, epsilon))
                     .transpose()
             },
         );
-        let (softmins, own) = (softmins?, own?);
+        let (softmins, self_softmin) = (softmins?, self_softmin?);
 
         let consensus = self.consensus(AnnealingStage { epsilon, is_debiased });
         let terms =
-            |j: usize| members.iter().zip(&softmins).map(move |(member, softmin)| (member.share, softmin[j]));
-        let task_points = if entropy.kl_rho().is_some() { 4_096 } else { 256 };
-        let damped_from = own.as_ref().filter(|_| consensus.needs_damping());
+            |j: usize| inputs.iter().zip(&softmins).map(move |(input, softmin)| (input.share, softmin[j]));
+        let min_points_per_task = if entropy.kl_rho().is_some() { 4_096 } else { 256 };
+        let damped_from = self_softmin.as_ref().filter(|_| consensus.needs_damping());
         let mean_at = |j: usize| {
-            damped_from
-                .map_or_else(|| consensus.mean(terms(j)), |own| consensus.damped_mean(terms(j), own[j]))
+            damped_from.map_or_else(
+                || consensus.mean(terms(j)),
+                |self_softmin| consensus.damped_mean(terms(j), self_softmin[j]),
+            )
         };
-        let mean: Vec<f64> = (0..len).into_par_iter().with_min_len(task_points).map(mean_at).collect();
+        let mean: Vec<f64> =
+            (0..len).into_par_iter().with_min_len(min_points_per_task).map(mean_at).collect();
         let log_barycenter: Vec<f64> = self_bias
             .iter()
             .zip(&mean)
-            .map(|(self_bias, mean)| (self_bias - consensus.own_potential(*mean)) / epsilon)
+            .map(|(self_bias, mean)| (self_bias - consensus.barycenter_potential(*mean)) / epsilon)
             .collect();
 
-        // The plans lag behind a damped step, so it goes only half way.
-        let damped: Option<Vec<f64>> =
-            damped_from.map(|own| own.iter().zip(&mean).map(|(own, mean)| own.midpoint(*mean)).collect());
-        let aim = damped.as_ref().unwrap_or(&mean);
+        // With damping, the biases move only half way to the mean, because the plans lag behind the step.
+        let damped: Option<Vec<f64>> = damped_from.map(|self_softmin| {
+            self_softmin.iter().zip(&mean).map(|(self_softmin, mean)| self_softmin.midpoint(*mean)).collect()
+        });
+        let target_mean = damped.as_ref().unwrap_or(&mean);
         let mut next_self_bias = self_bias.to_vec();
-        if let Some(own) = &own {
+        if let Some(self_softmin) = &self_softmin {
             next_self_bias
                 .iter_mut()
-                .zip(own)
-                .zip(aim)
-                .for_each(|((self_bias, own), mean)| *self_bias += 0.5 * (own - mean));
+                .zip(self_softmin)
+                .zip(target_mean)
+                .for_each(|((self_bias, self_softmin), mean)| *self_bias += 0.5 * (self_softmin - mean));
         }
         let mut next = Vec::with_capacity(state.len());
         for softmin in &softmins {
@@ -151,22 +187,23 @@ impl<'a> Iteration<'a> {
                 next_self_bias
                     .iter()
                     .zip(softmin)
-                    .zip(aim)
-                    .map(|((self_bias, softmin), mean)| self_bias + consensus.member_bias(*softmin, *mean)),
+                    .zip(target_mean)
+                    .map(|((self_bias, softmin), mean)| self_bias + consensus.bias_offset(*softmin, *mean)),
             );
         }
         next.extend(next_self_bias);
 
-        // Each plan's marginal on the support, against the one that optimality asks for.
+        // The relative error between each plan's marginal on the support and the marginal that the optimality
+        // conditions require.
         let error = |(bias, softmin): (&[f64], &Vec<f64>)| {
-            let wanted =
-                |j: usize| (self_bias[j] + consensus.member_bias(softmin[j], mean[j]) - softmin[j]) / epsilon;
+            let optimal =
+                |j: usize| (self_bias[j] + consensus.bias_offset(softmin[j], mean[j]) - softmin[j]) / epsilon;
             relative_error(
                 (0..len).map(|j| (bias[j] - softmin[j]) / epsilon).collect(),
-                (0..len).map(wanted).collect(),
+                (0..len).map(optimal).collect(),
             )
         };
-        let own_error = |own: &Vec<f64>| {
+        let self_error = |self_softmin: &Vec<f64>| {
             let marginal = |softmin: &[f64]| {
                 self_bias
                     .iter()
@@ -174,35 +211,42 @@ impl<'a> Iteration<'a> {
                     .map(|(self_bias, softmin)| (self_bias - softmin) / epsilon)
                     .collect()
             };
-            relative_error(marginal(own), marginal(&mean))
+            relative_error(marginal(self_softmin), marginal(&mean))
         };
-        let errors = biases.par_chunks(len).zip(&softmins).map(error).chain(own.par_iter().map(own_error));
+        let errors =
+            biases.par_chunks(len).zip(&softmins).map(error).chain(self_softmin.par_iter().map(self_error));
         let marginal_error = errors.reduce(|| 0.0, f64::max);
 
-        let shares = normalised(log_barycenter.clone()).0;
-        let size = |softmin: &Vec<f64>| {
-            let centre: f64 = shares.iter().zip(softmin).map(|(share, softmin)| share * softmin).sum();
-            shares.iter().zip(softmin).map(|(share, softmin)| share * (softmin - centre).abs()).sum::<f64>()
+        let normalised_weights = normalised(log_barycenter.clone()).0;
+        let exponent_size = |softmin: &Vec<f64>| {
+            let centre: f64 =
+                normalised_weights.iter().zip(softmin).map(|(weight, softmin)| weight * softmin).sum();
+            normalised_weights
+                .iter()
+                .zip(softmin)
+                .map(|(weight, softmin)| weight * (softmin - centre).abs())
+                .sum::<f64>()
                 / epsilon
         };
         let setup = &self.setups[0];
         let rounding = ROUNDINGS_PER_EXPONENT
             * setup.operators.roundoff()
-            * (4.0 + softmins.iter().map(size).fold(0.0, f64::max));
+            * (4.0 + softmins.iter().map(exponent_size).fold(0.0, f64::max));
         let residual =
             (marginal_error + rounding + setup.truncation_tolerance(setup.accuracy.tolerance)).min(f64::MAX);
-        Ok(BarycenterStep { next, softmins, log_barycenter, shares, residual, rounding })
+        Ok(BarycenterStep { next, softmins, log_barycenter, normalised_weights, residual, rounding })
     }
 }
 
-/// The softmin of `bias` at the points of `side`, as accurate as the setup's tolerance needs.
+/// Returns the softmin at each point of `side`, given the other side's `bias`. The pass is truncated as far
+/// as the tolerance of `setup` allows.
 pub(super) fn softmin(setup: &Setup, side: Side, bias: &[f64], epsilon: f64) -> Result<Vec<f64>> {
     let truncation_tolerance = setup.truncation_tolerance(setup.accuracy.tolerance);
     let hint = PassHint { remaining_passes: EXPECTED_PASSES, ..PassHint::default() };
     Ok(setup.operators.softmin_with(Pass { side, epsilon, bias, truncation_tolerance }, hint)?.values)
 }
 
-/// Masses from their logs, scaled to add up to 1, and the log of their total.
+/// Converts log masses into masses that sum to 1, and also returns the logarithm of their original total.
 fn normalised(mut logs: Vec<f64>) -> (Vec<f64>, f64) {
     let top = highest(&logs);
     exponentiate(&mut logs, top);
@@ -211,7 +255,7 @@ fn normalised(mut logs: Vec<f64>) -> (Vec<f64>, f64) {
     (logs, top + total.ln())
 }
 
-/// Σ|marginal − target| / Σ target, from their logs.
+/// Returns `Σ |marginal − target| / Σ target`. Both arguments hold the logarithms of the masses.
 fn relative_error(mut marginal: Vec<f64>, target: Vec<f64>) -> f64 {
     let (target, log_total) = normalised(target);
     exponentiate(&mut marginal, log_total);

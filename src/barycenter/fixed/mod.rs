@@ -1,4 +1,5 @@
-//! Barycenters on a fixed support: a run of iterations, then annealing if that is slow, then a restart for fine detail.
+//! Barycenters on a fixed support. This file sequences the solver's phases: fixed-point iterations (see
+//! `iteration.rs`), then ε-annealing if those are slow, then a restart that recovers the inputs' fine detail.
 
 mod annealing;
 mod consensus;
@@ -16,27 +17,30 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::plan::{Status, Work};
 
-/// At this residual a first barycenter gives maps that are accurate to a small part of a cell.
+/// The tolerance of the first barycenter, onto which [`PushForward`] maps the input measures, unless the
+/// user's is looser. At this residual the maps are accurate to a small fraction of a grid cell.
 const MAP_TOLERANCE: f64 = 1e-3;
 
+/// Computes the barycenter's weights on the points of `checked.start`.
 pub(super) fn solve(
     settings: &Barycenter,
     device: &Device,
     checked: &CheckedBarycenter,
 ) -> Result<BarycenterSolution> {
     let mut solver = FixedSupportSolver::new(settings, device, checked)?;
-    let (goal, pushes) = (solver.goal(), PushForward::applies(&solver.iteration));
-    let first_goal = Goal { tolerance: goal.tolerance.max(if pushes { MAP_TOLERANCE } else { 0.0 }), ..goal };
+    let (goal, can_push_forward) = (solver.goal(), PushForward::applies(&solver.iteration));
+    let first_goal =
+        Goal { tolerance: goal.tolerance.max(if can_push_forward { MAP_TOLERANCE } else { 0.0 }), ..goal };
     let start = mixture_state(&solver.iteration)?;
     let is_mixture = start.is_some();
     let start = start.unwrap_or_else(|| solver.iteration.uniform_state(checked.epsilon));
     let mut found = converge(&mut solver, start, first_goal)?;
-    // A mixture that needs no iteration has all the detail already.
-    if pushes && found.status == Status::Converged && !(is_mixture && solver.iterations == 1) {
+    // If the mixture of the inputs met the tolerance at the first iteration, it has all their detail already.
+    if can_push_forward && found.status == Status::Converged && !(is_mixture && solver.iterations == 1) {
         found = with_detail(&mut solver, found, first_goal)?;
     }
     if found.status == Status::Converged && found.residual > goal.tolerance {
-        if solver.can_go_on() {
+        if solver.can_continue() {
             found = solver.run(found.state, goal)?;
         } else {
             found.status = Status::IterationLimit;
@@ -56,15 +60,16 @@ pub(super) fn solve(
         residual: found.residual,
         epsilon: checked.epsilon,
         precision: solver.device.precision(),
-        rings: false,
+        may_have_ripples: false,
         work: Work::default(),
     })
 }
 
-/// Iterates from `start`, and if that is slow or stalls in f64, from an annealed start.
+/// Iterates from the state `start` towards `goal`. If that is slow, or stalls with no higher precision to
+/// switch to, it also tries ε-annealing and continues from the better of the two results.
 fn converge(solver: &mut FixedSupportSolver, start: Vec<f64>, goal: Goal) -> Result<BestIterate> {
     let direct = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;
-    if direct.status == Status::Converged || !solver.can_go_on() {
+    if direct.status == Status::Converged || !solver.can_continue() {
         return Ok(direct);
     }
     let (mut best, goal) = (direct, Goal { is_cautious: true, ..goal });
@@ -72,27 +77,29 @@ fn converge(solver: &mut FixedSupportSolver, start: Vec<f64>, goal: Goal) -> Res
         let annealed = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;
         best = if annealed.residual <= best.residual { annealed } else { best };
     }
-    if best.status == Status::IterationLimit && solver.can_go_on() {
+    if best.status == Status::IterationLimit && solver.can_continue() {
         solver.run(best.state, goal)
     } else {
         Ok(best)
     }
 }
 
-/// Starts again from the measures, pushed forward to `found`. It keeps `found` if that does not converge soon.
+/// Restarts the iterations from the input measures pushed forward onto the converged barycenter `found`, to
+/// recover their fine detail. Returns `found` unchanged if the restart does not converge quickly.
 fn with_detail(solver: &mut FixedSupportSolver, mut found: BestIterate, goal: Goal) -> Result<BestIterate> {
-    if !solver.can_go_on() {
+    if !solver.can_continue() {
         return Ok(found);
     }
     let push_forward = PushForward::new(&solver.iteration)?;
-    // Where a restart needs no iteration, only the maps' error is left in it, and a second one takes most of that away.
+    // A restart that converges at its first iteration has no error but that of the transport maps. A second
+    // restart removes most of that error.
     for _ in 0..2 {
         let (start, before) = (push_forward.restart(&solver.iteration, &found)?, solver.iterations);
         let restarted = solver.run(start, Goal { gives_up_if_slow: true, ..goal })?;
         if restarted.status == Status::Converged {
             found = restarted;
         }
-        if solver.iterations > before + 1 || !solver.can_go_on() {
+        if solver.iterations > before + 1 || !solver.can_continue() {
             break;
         }
     }

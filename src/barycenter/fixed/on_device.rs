@@ -1,9 +1,12 @@
-//! Hands a barycenter's iterations to a device, and takes back its best state for the host to measure in f64.
+//! Runs the iterations of a fixed-support barycenter on a GPU, and returns the best state for the host to
+//! evaluate in f64.
 //!
-//! A bias and its softmins may hold a constant that dwarfs ε. So the device gets each term's numbers less a *level*,
-//! their mean under the barycenter, and what the levels leave in the update is folded into one constant for each term.
+//! A bias and its softmins may contain a constant far larger than ε, which f32 cannot afford to carry. So
+//! each *term* (the problem of one input measure, or of the support against itself) has a *level*: its mean
+//! under the barycenter, kept on the host in f64. The GPU gets values relative to the levels, in units of ε,
+//! and the levels' contribution to the update is folded into one constant for each term.
 
-use super::iteration::{BarycenterStep, Iteration};
+use super::iteration::{BarycenterIteration, BarycenterStep};
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
 use crate::device::setup::Setup;
@@ -14,23 +17,32 @@ use crate::ops::lowering::iteration::{BarycenterLoop, Link, LoopSettings, Lowere
 use crate::ops::resident::{LoopStart, Resident, ResidentUnits};
 use crate::strategy::Path;
 
-/// This many iterations with no new lowest residual, near the kernels' rounding, end a run on the host or a device.
+/// The number of iterations without improvement of the residual after which a run counts as stalled. On the
+/// host, this applies only when the residual is close to the kernels' rounding error.
 pub(super) const PATIENCE: usize = 50;
-/// The device aims at this share of what the allowance for rounding and truncation leaves of the tolerance,
+/// The GPU's target residual, as a fraction of what remains of the tolerance after subtracting the allowances
+/// for rounding and truncation.
 const TOLERANCE_MARGIN: f64 = 0.9;
-/// unless that is under this share of the whole, which is for the host to judge.
+/// The iterations stay on the host if the GPU's target residual would be below this fraction of the
+/// tolerance.
 const MIN_TOLERANCE_SHARE: f64 = 0.1;
-/// It gives up once the residual has not fallen by this share in [`PATIENCE`] iterations.
+/// The GPU gives up once the residual has not fallen by this fraction in [`PATIENCE`] iterations.
 const MIN_IMPROVEMENT: f64 = 1e-3;
 
-/// The state of the device's lowest residual, and the iterations that it took in all.
+/// The outcome of a run of barycenter iterations on the GPU.
 pub(super) struct DeviceResult {
+    /// The state that had the lowest residual, in cost units.
     pub state: Vec<f64>,
+    /// The number of iterations that the GPU ran.
     pub iterations: usize,
 }
 
-impl Iteration<'_> {
-    /// Iterates from the state that `step` leads to, until the device stops or is interrupted. `None` if it does none.
+impl BarycenterIteration<'_> {
+    /// Iterates on the GPU from `step.next`, until the GPU stops or is interrupted. `iterations` is the
+    /// number that the solve has already run.
+    ///
+    /// Returns `None` if the device cannot run this problem by itself, or produced no finite state. The
+    /// caller then continues on the host.
     pub(super) fn on_device(
         &self,
         settings: &Barycenter,
@@ -39,7 +51,7 @@ impl Iteration<'_> {
         iterations: usize,
     ) -> Result<Option<DeviceResult>> {
         let epsilon = self.checked.epsilon;
-        // The device has only the means that have a closed form.
+        // The shaders implement only the closed-form means of the softmins: balanced and KL.
         let Some(rho) = self.checked.entropy.kl_rho() else { return Ok(None) };
         let residents = self.setups.iter().chain(&self.self_term).map(|Setup { operators, .. }| {
             operators.strategy.allows(Path::DeviceLoop).then(|| operators.resident(epsilon))?
@@ -49,10 +61,11 @@ impl Iteration<'_> {
         else {
             return Ok(None);
         };
-        let len = step.shares.len();
-        // Each member's is that of its softmin, and the last is that of the support's own bias.
+        let len = step.normalised_weights.len();
+        // The levels, which are kept out of the f32 values: the mean under the barycenter of each input's
+        // softmin, and then of the barycenter's own bias.
         let parts = step.softmins.iter().map(Vec::as_slice).chain([&step.next[step.next.len() - len..]]);
-        let levels: Vec<f64> = parts.map(|part| dot(&step.shares, part)).collect();
+        let levels: Vec<f64> = parts.map(|part| dot(&step.normalised_weights, part)).collect();
         let started = start(&residents, &self.lower(&residents, settings, step, &levels, rho));
         let Some(mut running) = residents[0].unless_recovered(started)?.flatten() else { return Ok(None) };
 
@@ -70,11 +83,13 @@ impl Iteration<'_> {
                 part[..len].iter().map(move |&number| level + epsilon * f64::from(number))
             })
             .collect();
-        let is_sound =
+        let is_valid =
             done > 0 && state.len() == step.next.len() && state.iter().all(|number| number.is_finite());
-        Ok(is_sound.then_some(DeviceResult { state, iterations: done }))
+        Ok(is_valid.then_some(DeviceResult { state, iterations: done }))
     }
 
+    /// Returns the GPU's stopping criteria, or `None` if rounding and truncation use up too much of the
+    /// tolerance for the GPU to reach it.
     fn loop_settings(
         &self,
         settings: &Barycenter,
@@ -101,6 +116,8 @@ impl Iteration<'_> {
         })
     }
 
+    /// Converts the terms' problems and the state `step.next` to the GPU's form: f32 values in units of ε,
+    /// relative to `levels`, which has one constant for each input and one for the barycenter's own bias.
     fn lower(
         &self,
         residents: &[Resident],
@@ -109,31 +126,32 @@ impl Iteration<'_> {
         levels: &[f64],
         rho: f64,
     ) -> LoweredBarycenter {
-        let CheckedBarycenter { ref members, epsilon, .. } = *self.checked;
-        let (len, softness, own_level) =
-            (step.shares.len(), epsilon / (rho + epsilon), levels[members.len()]);
+        let CheckedBarycenter { ref inputs, epsilon, .. } = *self.checked;
+        let (len, softness, self_level) =
+            (step.normalised_weights.len(), epsilon / (rho + epsilon), levels[inputs.len()]);
         let log_terms =
-            || members.iter().zip(levels).map(|(member, level)| member.share.ln() - level / (rho + epsilon));
+            || inputs.iter().zip(levels).map(|(input, level)| input.share.ln() - level / (rho + epsilon));
         let log_total = log_sum_exp(log_terms());
         let mean_level = if rho.is_infinite() {
-            members.iter().zip(levels).map(|(member, level)| member.share * level).sum()
+            inputs.iter().zip(levels).map(|(input, level)| input.share * level).sum()
         } else {
             -(rho + epsilon) * log_total
         };
 
-        // With unit weights, a potential is its own bias.
+        // The support gets unit weights, so that its potential equals its bias (ε log 1 = 0).
         let support = Constraint::new(vec![1.0; len], Penalty::balanced());
         let term = |frame: &ResidentUnits,
                     other: &Constraint,
                     level: f64,
                     softmin: (Side, f64),
                     [share, constant]: [f64; 2]| {
-            let offset: f64 =
-                (0..len).map(|at| step.shares[frame.row(Side::A, at)] * frame.offsets[Side::A][at]).sum();
-            let links = |(side, own_level): (Side, f64)| {
+            let offset: f64 = (0..len)
+                .map(|at| step.normalised_weights[frame.row(Side::A, at)] * frame.offsets[Side::A][at])
+                .sum();
+            let links = |(side, vector_level): (Side, f64)| {
                 let link = |at| Link {
                     point: frame.row(side, at),
-                    offset: ((frame.origin(side, at, offset - level) - own_level) / epsilon) as f32,
+                    offset: ((frame.origin(side, at, offset - level) - vector_level) / epsilon) as f32,
                 };
                 (0..len).map(link).collect()
             };
@@ -150,9 +168,9 @@ impl Iteration<'_> {
                 softmin_links: links(softmin),
             }
         };
-        let member = |(k, log_term): (usize, f64)| {
+        let input = |(k, log_term): (usize, f64)| {
             let (level, share) = (levels[k], (log_term - log_total).exp());
-            let constant = own_level + (1.0 - softness) * (level - mean_level) - level;
+            let constant = self_level + (1.0 - softness) * (level - mean_level) - level;
             term(
                 &residents[k].frames[0],
                 &self.setups[k].sides[Side::B],
@@ -161,13 +179,13 @@ impl Iteration<'_> {
                 [share, constant],
             )
         };
-        let own = |resident: &Resident| {
+        let self_term = |resident: &Resident| {
             term(
                 &resident.frames[0],
                 &support,
-                own_level,
-                (Side::B, -own_level),
-                [0.0, -own_level - mean_level],
+                self_level,
+                (Side::B, -self_level),
+                [0.0, -self_level - mean_level],
             )
         };
         let relative = |(part, level): (&[f64], &f64)| {
@@ -177,11 +195,17 @@ impl Iteration<'_> {
             settings,
             softness,
             state: step.next.chunks(len).zip(levels).map(relative).collect(),
-            terms: log_terms().enumerate().map(member).chain(residents.get(members.len()).map(own)).collect(),
+            terms: log_terms()
+                .enumerate()
+                .map(input)
+                .chain(residents.get(inputs.len()).map(self_term))
+                .collect(),
         }
     }
 }
 
+/// Starts the GPU loop, with one entry of `residents` for each term of `barycenter`. Returns `None` if the
+/// problem exceeds the GPU's limits or the terms are on different devices.
 fn start(residents: &[Resident], barycenter: &LoweredBarycenter) -> Result<Option<Box<dyn BarycenterLoop>>> {
     let mut passes =
         residents.iter().map(|resident| resident.kernels.passes()).collect::<Result<Vec<_>>>()?;

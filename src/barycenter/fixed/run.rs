@@ -1,6 +1,8 @@
-//! Repeats a barycenter's iteration under Anderson acceleration, until it meets a tolerance or must give up.
+//! Repeats the fixed-point iteration of a barycenter with safeguarded Anderson acceleration, until it
+//! converges, stalls or reaches a limit. It also hands the iterations to a GPU, and switches to f64 if f32
+//! stalls.
 
-use super::iteration::{AnnealingStage, BarycenterStep, Iteration};
+use super::iteration::{AnnealingStage, BarycenterIteration, BarycenterStep};
 use super::on_device::PATIENCE;
 use crate::barycenter::{Barycenter, CheckedBarycenter};
 use crate::device::Device;
@@ -8,44 +10,57 @@ use crate::error::Result;
 use crate::plan::Status;
 use crate::solve::{Anderson, Handover, Merit};
 
-/// Steps in a mixture. The state is long, so more cost more than they save.
-const MEMORY: usize = 5;
-/// Damped steps are mixed only under this residual. Above it they are cut short, and the residual cannot show a bad mixture.
-const MAX_DAMPED_MIXING: f64 = 0.3;
-/// Where a run was slow, they are mixed only under this one. At a small ε, mixing throws points of little mass far off, and
-/// damped steps bring them back more slowly than plain steps converge.
-const CAUTIOUS_DAMPED_MIXING: f64 = 1e-3;
-/// A residual within this many times the rounding allowance is near it.
+/// The number of past steps that Anderson acceleration combines. The state has one vector for each input
+/// measure, so a longer history costs more time than it saves.
+const ANDERSON_MEMORY: usize = 5;
+/// When the iteration is damped, Anderson acceleration is used only below this residual. Above it the steps
+/// are clamped, and the residual cannot detect a bad extrapolation.
+const MAX_MIXING_RESIDUAL: f64 = 0.3;
+/// Replaces [`MAX_MIXING_RESIDUAL`] after a run has been slow. At a small ε, Anderson acceleration throws
+/// points of little mass far off, and damped steps take longer to bring them back than unaccelerated steps
+/// take to converge.
+const CAUTIOUS_MIXING_RESIDUAL: f64 = 1e-3;
+/// A run that has stopped improving counts as stalled by rounding if its best residual is within this factor
+/// of the estimated rounding error.
 const NEAR_ROUNDING: f64 = 20.0;
-/// A run's rate is measured over this many iterations. It is slow if that rate would need `SLOW_ITERATIONS` more.
+/// The number of iterations over which a run's convergence rate is measured.
 const RATE_WINDOW: usize = 100;
+/// A run counts as slow if, at its measured convergence rate, it needs more than this many further
+/// iterations.
 const SLOW_ITERATIONS: f64 = 500.0;
 
-/// The iterations of one barycenter, over all its runs.
+/// The solver for one fixed-support barycenter. It holds what persists from one run of iterations to the
+/// next, through annealing stages and restarts.
 pub(super) struct FixedSupportSolver<'a> {
     pub settings: &'a Barycenter,
-    /// In f64 once f32 has stalled.
+    /// The device that runs the passes. It is replaced by an f64 device if f32 rounding stalls the
+    /// iterations.
     pub device: Device,
-    pub iteration: Iteration<'a>,
+    pub iteration: BarycenterIteration<'a>,
+    /// The number of iterations so far, over all runs.
     pub iterations: usize,
 }
 
-/// When a run ends.
+/// The problem that one run of iterations solves, and the conditions on which the run stops.
 #[derive(Clone, Copy)]
 pub(super) struct Goal {
     pub stage: AnnealingStage,
     pub tolerance: f64,
-    /// The most iterations, those of earlier runs included.
+    /// The iteration limit, which also counts the iterations of earlier runs.
     pub limit: usize,
-    /// Whether a slow run ends early, as `IterationLimit`.
+    /// Whether the run stops early, with the status `IterationLimit`, if its convergence rate is slow.
     pub gives_up_if_slow: bool,
-    /// Whether an earlier run on this problem was slow.
+    /// Whether an earlier run on this problem was slow. If so, damped iterations use Anderson acceleration
+    /// only below [`CAUTIOUS_MIXING_RESIDUAL`].
     pub is_cautious: bool,
 }
 
-/// The state of a run's lowest residual, and how the run ended.
+/// The iterate with the lowest residual in a run of barycenter iterations, and the status that the run ended
+/// with.
 pub(super) struct BestIterate {
+    /// The bias on the support of each input's plan, and then the barycenter's own bias, concatenated.
     pub state: Vec<f64>,
+    /// The natural logarithm of the barycenter's weight at each point of the support.
     pub log_barycenter: Vec<f64>,
     pub residual: f64,
     pub status: Status,
@@ -56,12 +71,12 @@ impl<'a> FixedSupportSolver<'a> {
         Ok(Self {
             settings,
             device: device.clone(),
-            iteration: Iteration::new(settings, device, checked)?,
+            iteration: BarycenterIteration::new(settings, device, checked)?,
             iterations: 0,
         })
     }
 
-    /// The user's own problem, tolerance and limit.
+    /// Returns the goal that the user asked for: their ε, debiasing, tolerance and iteration limit.
     pub fn goal(&self) -> Goal {
         let Barycenter { tolerance, max_iterations: limit, .. } = *self.settings;
         Goal {
@@ -73,15 +88,17 @@ impl<'a> FixedSupportSolver<'a> {
         }
     }
 
-    /// Whether there are iterations left for another run, and no interrupt.
-    pub fn can_go_on(&self) -> bool {
+    /// Returns whether another run may start: the iteration limit has not been reached, and the solve has not
+    /// been interrupted.
+    pub fn can_continue(&self) -> bool {
         self.iterations < self.settings.max_iterations && !self.device.is_interrupted()
     }
 
-    /// Takes at least one iteration.
+    /// Iterates from `state` until `goal` is met or the run must stop, and returns the iterate with the
+    /// lowest residual. It always runs at least one iteration.
     pub fn run(&mut self, mut state: Vec<f64>, goal: Goal) -> Result<BestIterate> {
         let (epsilon, terms) = (goal.stage.epsilon, self.iteration.setups.len() + 1);
-        let (mut anderson, mut handover) = (Anderson::with_memory(MEMORY), Handover::default());
+        let (mut anderson, mut handover) = (Anderson::with_memory(ANDERSON_MEMORY), Handover::default());
         let mut best = BestIterate {
             state: Vec::new(),
             log_barycenter: Vec::new(),
@@ -89,8 +106,9 @@ impl<'a> FixedSupportSolver<'a> {
             status: Status::Stalled,
         };
         let mut best_iteration = self.iterations;
-        // The iteration at which the rate was last measured, and the lowest residual then.
-        let mut review = (self.iterations, f64::INFINITY);
+        // The iteration at which the current window for measuring the convergence rate began, and the lowest
+        // residual at that time.
+        let mut window_start = (self.iterations, f64::INFINITY);
         loop {
             self.iterations += 1;
             let (iterations, mut step) = (self.iterations, self.iteration.step(&state, goal.stage)?);
@@ -100,14 +118,14 @@ impl<'a> FixedSupportSolver<'a> {
                 (best.log_barycenter, best.residual) = (std::mem::take(&mut step.log_barycenter), residual);
                 best_iteration = iterations;
             }
-            if review.1.is_infinite() {
-                review.1 = best.residual;
+            if window_start.1.is_infinite() {
+                window_start.1 = best.residual;
             }
             let mut is_slow = false;
-            if iterations >= review.0 + RATE_WINDOW {
-                let rate = (review.1 / best.residual).ln() / (iterations - review.0) as f64;
+            if iterations >= window_start.0 + RATE_WINDOW {
+                let rate = (window_start.1 / best.residual).ln() / (iterations - window_start.0) as f64;
                 is_slow = (best.residual / goal.tolerance).ln() > SLOW_ITERATIONS * rate;
-                review = (iterations, best.residual);
+                window_start = (iterations, best.residual);
             }
             self.device.show_progress(iterations, residual, epsilon);
             let status = if residual <= goal.tolerance {
@@ -125,21 +143,23 @@ impl<'a> FixedSupportSolver<'a> {
             if status == Some(Status::Stalled) && self.device.can_raise_precision() && iterations < goal.limit
             {
                 self.raise_precision()?;
-                (anderson, best.residual) = (Anderson::with_memory(MEMORY), f64::INFINITY);
-                review = (iterations, f64::INFINITY);
+                (anderson, best.residual) = (Anderson::with_memory(ANDERSON_MEMORY), f64::INFINITY);
+                window_start = (iterations, f64::INFINITY);
                 continue;
             }
             if let Some(status) = status {
                 return Ok(BestIterate { status, ..best });
             }
             if goal.stage == self.iteration.last_stage() && handover.is_due(iterations) {
-                // The host measures the rate between a device's turns.
+                // Only the host measures the convergence rate, so a run that may give up takes the iterations
+                // back from the GPU after each window.
                 let limit =
                     if goal.gives_up_if_slow { goal.limit.min(iterations + RATE_WINDOW) } else { goal.limit };
                 let settings = self.settings.clone().tolerance(goal.tolerance).max_iterations(limit);
                 if let Some(found) = self.iteration.on_device(&settings, &self.device, &step, iterations)? {
-                    // The host's next step measures the device's best state, and is not another iteration.
-                    (state, anderson) = (found.state, Anderson::with_memory(MEMORY));
+                    // The host's next step only re-evaluates the GPU's best state, so 1 is subtracted to
+                    // avoid counting it as an iteration.
+                    (state, anderson) = (found.state, Anderson::with_memory(ANDERSON_MEMORY));
                     self.iterations += found.iterations - 1;
                     if self.iterations + 1 < limit {
                         handover.postpone(self.iterations);
@@ -148,16 +168,25 @@ impl<'a> FixedSupportSolver<'a> {
                 }
                 handover.keep_on_host();
             }
-            let BarycenterStep { next, shares, .. } = step;
-            // A debiased barycenter is a saddle point, with no dual to climb, so the residual guards the mixing.
+            let BarycenterStep { next, normalised_weights, .. } = step;
+            // A debiased barycenter is a saddle point, so no dual objective increases monotonically. Anderson
+            // acceleration is therefore safeguarded by the residual alone.
             let merit = Merit { dual: 0.0, uncertainty: 0.0, residual };
             state = anderson.safeguard(merit).unwrap_or_else(|| {
-                let mixes_below = if goal.is_cautious { CAUTIOUS_DAMPED_MIXING } else { MAX_DAMPED_MIXING };
+                let mixes_below =
+                    if goal.is_cautious { CAUTIOUS_MIXING_RESIDUAL } else { MAX_MIXING_RESIDUAL };
                 if residual > mixes_below && self.iteration.consensus(goal.stage).needs_damping() {
-                    anderson = Anderson::with_memory(MEMORY);
+                    anderson = Anderson::with_memory(ANDERSON_MEMORY);
                     return next;
                 }
-                anderson.mix(&state, next, epsilon, &shares.repeat(terms), merit, |_, mixed, _| mixed)
+                anderson.mix(
+                    &state,
+                    next,
+                    epsilon,
+                    &normalised_weights.repeat(terms),
+                    merit,
+                    |_, mixed, _| mixed,
+                )
             });
         }
     }
@@ -166,7 +195,7 @@ impl<'a> FixedSupportSolver<'a> {
         self.iteration.setups[0]
             .record("change to f64 on the CPU, as f32's rounding stalled the iterations", 0);
         self.device = self.device.in_f64();
-        self.iteration = Iteration::new(self.settings, &self.device, self.iteration.checked)?;
+        self.iteration = BarycenterIteration::new(self.settings, &self.device, self.iteration.checked)?;
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
-//! The barycenter's iteration on a GPU, with no help from the host.
+//! Tests that the GPU's barycenter loop converges by itself, with no further iterations on the host.
 
-use super::iteration::Iteration;
+use super::iteration::BarycenterIteration;
 use crate::barycenter::Barycenter;
 use crate::device::{Device, Precision};
 use crate::model::{Grid, Measure, Penalty};
@@ -10,13 +10,15 @@ use crate::support::{self, Rng, assert_all_close};
 fn assert_converges_by_itself(device: &Device, settings: &Barycenter, support: &Measure) {
     let uniform = support.with_weights(vec![1.0; support.weights().len()]).unwrap();
     let checked = settings.checked(&uniform, None).unwrap();
-    let iteration = Iteration::new(settings, device, &checked).unwrap();
+    let iteration = BarycenterIteration::new(settings, device, &checked).unwrap();
     let first = iteration.step(&iteration.uniform_state(checked.epsilon), iteration.last_stage()).unwrap();
     let found = iteration.on_device(settings, device, &first, 1).unwrap().unwrap();
 
     let cpu = Device::cpu(Precision::F64);
-    let end =
-        Iteration::new(settings, &cpu, &checked).unwrap().step(&found.state, iteration.last_stage()).unwrap();
+    let end = BarycenterIteration::new(settings, &cpu, &checked)
+        .unwrap()
+        .step(&found.state, iteration.last_stage())
+        .unwrap();
     assert!(
         end.residual <= settings.tolerance,
         "{} after {} on {settings:?}",
@@ -44,7 +46,7 @@ fn the_gpu_converges_by_itself() {
         (Penalty::kl(2.0), [1.0, 1.2, 0.9]),
     ] {
         let images = masses.map(|mass| Measure::on_grid(&grid, rng.weights(19 * 14, mass)).unwrap());
-        // Large enough to be sorted, and to skip tiles.
+        // These clouds are large enough for the passes to sort them in k-d order and to skip tiles.
         let clouds = masses.map(|mass| Measure::new(rng.cloud(900, 2), rng.weights(900, mass)).unwrap());
         let support = Measure::uniform(rng.cloud(701, 2)).unwrap();
         for debiased in [false, true] {

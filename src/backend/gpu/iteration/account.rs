@@ -1,4 +1,5 @@
-//! Adds the iterations that a device runs by itself to the account of a call's work.
+//! Records the iterations that a GPU runs by itself in the call's [`Meter`], from which its work report is
+//! made.
 
 use super::SoftminSource;
 use crate::backend::gpu::params::PassState;
@@ -7,24 +8,31 @@ use crate::ops::lowering::{TILE_COLUMNS, TILE_ROWS};
 use crate::ops::meter::{Meter, Processor, StepTotal, WorkStep};
 use crate::strategy::Path;
 
-/// The account of one problem on the device, or of one member of a batch.
+/// Converts the GPU's cumulative counters for one problem, or one member of a batch, into entries of the work
+/// report.
 pub(super) struct IterationAccount {
     meter: Meter,
+    /// The line of the work report under which the full iterations are counted.
     step: WorkStep,
-    /// The sides whose rows an iteration passes over.
+    /// The sides whose points are the rows of a pass in each iteration.
     sides: &'static [Side],
-    /// The pairs of an iteration, or `None` if its passes list their tiles, which the device then counts.
+    /// The number of pairs that one iteration visits. `None` if the passes are truncated, in which case the
+    /// GPU counts the tiles that they visit.
     dense_pairs: Option<usize>,
-    /// The iterations, the inexact steps and the listed tiles that have been recorded.
+    /// The number of full iterations recorded so far.
     iterations: u32,
+    /// The number of inexact steps recorded so far.
     inexact_steps: u32,
+    /// The number of visited tiles recorded so far, in f32 as the GPU counts them.
     tiles: f32,
-    /// The pairs of the last iteration.
+    /// The number of pairs that the latest iteration visited, which is the estimate for iterations that are
+    /// never read back.
     last_pairs: usize,
 }
 
 impl IterationAccount {
-    /// For a problem of `lens` points, on which each iteration passes over the rows of `sides`.
+    /// Creates the account of a problem with `lens` points on sides a and b, whose iterations each run one
+    /// pass for every entry of `sides`.
     pub fn new(meter: &Meter, source: &dyn SoftminSource, lens: [usize; 2], sides: &'static [Side]) -> Self {
         let (what, dense_pairs) = if source.truncates() {
             ("iteration that the GPU runs by itself, on the tiles of pairs that hold mass", None)
@@ -45,7 +53,8 @@ impl IterationAccount {
         }
     }
 
-    /// Records a burst, after which the problem has had so many `iterations` in all, and its passes this `state`.
+    /// Records the iterations and pairs since the previous call. `iterations` is the GPU's cumulative count,
+    /// and `state` is the pass state that was read back with it.
     pub fn record_burst(&mut self, iterations: u32, state: &PassState) {
         let times = iterations.saturating_sub(std::mem::replace(&mut self.iterations, iterations)) as usize;
         let new_tiles = state.tiles_visited - std::mem::replace(&mut self.tiles, state.tiles_visited);
@@ -56,7 +65,8 @@ impl IterationAccount {
         self.meter.record_total(StepTotal { step: self.step, times: times as u64, pairs: pairs as u64 });
     }
 
-    /// Records the inexact steps up to `inexact_steps` in all, each of which visits so many `pairs`.
+    /// Records the inexact steps since the previous call. `inexact_steps` is the GPU's cumulative count, and
+    /// `pairs` is the number of pairs that each step visits.
     pub fn record_inexact_steps(&mut self, inexact_steps: u32, pairs: usize) {
         let times = u64::from(
             inexact_steps.saturating_sub(std::mem::replace(&mut self.inexact_steps, inexact_steps)),
@@ -71,10 +81,13 @@ impl IterationAccount {
         }
     }
 
-    /// Records iterations that were queued when the host left the loop. The device runs them, and nobody reads them.
+    /// Records `iterations` that were already queued when the host left the loop. The GPU still runs them,
+    /// but their results are never read.
     pub fn record_unread(&self, iterations: usize) {
-        let step =
-            WorkStep { what: "iteration that was queued when the host took the solve back", ..self.step };
+        let step = WorkStep {
+            what: "iteration that was already queued on the GPU when the CPU took over",
+            ..self.step
+        };
         let (times, pairs) = (iterations as u64, (iterations * self.last_pairs) as u64);
         self.meter.record_total(StepTotal { step, times, pairs });
     }

@@ -1,4 +1,8 @@
-//! The iteration of a barycenter on a fixed support, on the device. `shaders/barycenter/progress.wgsl` outlines it.
+//! The host side of the fixed-support barycenter loop that runs on the GPU.
+//! `shaders/barycenter/progress.wgsl` outlines the iteration.
+//!
+//! Each *term* is a transport problem between the support and one input measure or, when debiasing, the
+//! support itself. The terms exchange their biases and softmins through one shared buffer, `numbers`.
 
 use std::sync::Arc;
 
@@ -6,8 +10,8 @@ use bytemuck::{Pod, Zeroable};
 
 use super::account::IterationAccount;
 use super::bursts::Bursts;
-use super::problems::{DeviceProblems, HISTORY_SECTIONS, MIXING_REDUCTIONS, STOPS, count};
-use super::spread::{Update, WorkgroupSplit};
+use super::problems::{DeviceProblems, HISTORY_SECTIONS, MIXING_REDUCTIONS, STOPS, shader_count};
+use super::spread::{UpdateKernel, WorkgroupSplit};
 use super::{GpuPasses, PassKind};
 use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
@@ -20,50 +24,77 @@ use crate::model::Side;
 use crate::ops::lowering::iteration::{BarycenterLoop, BarycenterReport, Link, LoweredBarycenter};
 use crate::ops::lowering::kernels::FAR;
 
-/// The sections of the shared numbers, as `combine.wgsl` has them.
+/// The index of the section of the shared `numbers` buffer that holds the current biases. The sections must
+/// match those in `combine.wgsl`.
 const STATE: usize = 0;
+/// The index of the section of the shared `numbers` buffer that holds each term's softmin on the support.
 const SOFTMINS: usize = 1;
+/// The index of the section of the shared `numbers` buffer that holds the biases with the lowest residual so
+/// far.
 const BEST: usize = 2;
+/// The index of the last section of the shared `numbers` buffer, a single vector with the mean of the
+/// softmins.
 const MEAN: usize = 3;
-/// That kernel walks over the support this many times for each term, and its mixing takes as long as this many more.
+/// The number of loops over the support that `combine.wgsl` makes for each term, to check against a thread's
+/// loop budget.
 const WALKS_PER_TERM: usize = 7;
+/// The cost of Anderson acceleration in `combine.wgsl`, as an equivalent number of loops over the support, to
+/// check against a thread's loop budget.
 const MIXING_WALKS: usize = 12;
-/// Its walks that each end in reductions.
+/// The number of phases of `combine.wgsl` that end in reductions. Each needs its own dispatch when several
+/// workgroups share the support.
 const COMBINE_WALKS: usize = 3;
 
-/// `Links` of `links.wgsl`.
+/// Maps four consecutive points of a term, in its kernels' order, to the shared buffer of biases and
+/// softmins. Its layout matches `Links` in `links.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Vec4Links {
+    /// Each point's index in the shared buffer, or `u32::MAX` for padding.
     at: [u32; 4],
+    /// Each point's offset in `shared value = offset + term's value / ε`.
     offsets: [f32; 4],
 }
 
+/// One transport problem of a barycenter on the GPU: the support against an input measure, or against itself.
 struct GpuBarycenterTerm {
     problem: DeviceProblems,
-    /// The side at which it leaves its softmin.
+    /// The side on which the term computes its softmin for the support: a for an input measure, and b for the
+    /// support against itself.
     softmin_side: Side,
+    /// The [`Vec4Links`] through which the term reads its bias from the shared buffer.
     bias_links: Buffer,
+    /// The [`Vec4Links`] through which the term writes its softmin to the shared buffer.
     softmin_links: Buffer,
     account: IterationAccount,
 }
 
+/// A running loop of fixed-support barycenter iterations on the GPU.
 pub(super) struct BarycenterLoopOnGpu {
     terms: Vec<GpuBarycenterTerm>,
     bursts: Bursts,
+    /// The dispatches of `combine.wgsl`, which turns the terms' softmins into the residual and the next
+    /// biases.
     combine: Vec<Dispatch>,
+    /// The buffer that the terms share, with the sections [`STATE`], [`SOFTMINS`], [`BEST`] and [`MEAN`].
     numbers: Buffer,
+    /// The loop's [`BarycenterProgress`]: its iteration count, residuals and stopping state.
     progress: Buffer,
-    /// The numbers in a section, and in each of its parts.
+    /// The number of f32 values in one section of `numbers`: `padded_len` for each input measure, and once
+    /// more for the barycenter's own bias.
     section_len: usize,
+    /// The number of points in the support, rounded up to a multiple of 4.
     padded_len: usize,
-    /// As of the last burst.
+    /// The bits of the f32 biases with the lowest residual, as last read back. Empty until the GPU has
+    /// measured a residual.
     best: Vec<u32>,
     has_stopped: bool,
 }
 
 impl BarycenterLoopOnGpu {
-    /// `None` past the limits of a binding or of a thread's loops.
+    /// Uploads the barycenter and prepares the dispatches. `passes` has one entry for each term. Returns
+    /// `None` if a buffer would exceed the binding size limit, a thread would exceed its loop budget, or ε is
+    /// out of range.
     pub fn start(
         context: &Arc<Context>,
         passes: Vec<GpuPasses>,
@@ -88,12 +119,12 @@ impl BarycenterLoopOnGpu {
             let upload = |links, section| {
                 context.upload(&vec4_links(links, vec4s, section * section_len + index * padded_len))
             };
-            let is_member = index + 1 < parts;
-            let sides: &[Side] = if is_member { &Side::BOTH } else { &[Side::B] };
+            let is_input = index + 1 < parts;
+            let sides: &[Side] = if is_input { &Side::BOTH } else { &[Side::B] };
             terms.push(GpuBarycenterTerm {
                 account: IterationAccount::new(&context.meter, &*problem.source, term.problem.lens(), sides),
                 problem,
-                softmin_side: if is_member { Side::A } else { Side::B },
+                softmin_side: if is_input { Side::A } else { Side::B },
                 bias_links: upload(&term.bias_links, STATE)?,
                 softmin_links: upload(&term.softmin_links, SOFTMINS)?,
             });
@@ -114,10 +145,10 @@ impl BarycenterLoopOnGpu {
         constants.resize(parts, [0.0; 2]);
         let (constants, history) =
             (context.upload(&constants)?, || context.storage(4 * section_len * HISTORY_SECTIONS));
-        let combine = spread.dispatches(Update {
+        let combine = spread.dispatches(UpdateKernel {
             kernel: Shader::CombineBarycenter { fan: spread.fan },
             params: combine_params(barycenter, vec4s),
-            // It declares no bindings 3 and 4, so any buffer holds their place.
+            // `combine.wgsl` does not declare bindings 3 and 4, so `constants` is repeated as a placeholder.
             buffers: [&constants, &constants, &constants, &history()?, &history()?, &numbers, &progress]
                 .map(Buffer::clone)
                 .into(),
@@ -137,13 +168,16 @@ impl BarycenterLoopOnGpu {
             best: Vec::new(),
             has_stopped: false,
         };
-        started.plan().map(|()| Some(started))
+        started.build_dispatches().map(|()| Some(started))
     }
 
-    fn plan(&mut self) -> Result<()> {
+    /// Builds the dispatches of one iteration: each term reads its bias, runs its passes and writes its
+    /// softmin, and then `combine.wgsl` computes the next biases.
+    fn build_dispatches(&mut self) -> Result<()> {
         let mut dispatches = Vec::new();
         for GpuBarycenterTerm { problem, softmin_side, bias_links, softmin_links, .. } in &mut self.terms {
-            // Neither kernel declares binding 6.
+            // The scatter and gather kernels do not declare binding 6, so `links` is repeated as a
+            // placeholder.
             let shared = |links| [links, links, &self.numbers, &self.progress];
             let kind = PassKind::Plain;
             dispatches.extend(problem.update(Duty::Scatter, kind, &shared(bias_links)));
@@ -155,7 +189,7 @@ impl BarycenterLoopOnGpu {
             dispatches.extend(problem.update(Duty::Gather(*softmin_side), kind, &shared(softmin_links)));
         }
         dispatches.extend_from_slice(&self.combine);
-        self.bursts.plan(&dispatches)
+        self.bursts.set_iteration(&dispatches)
     }
 
     fn run_burst(&mut self) -> Result<BarycenterReport> {
@@ -169,7 +203,7 @@ impl BarycenterLoopOnGpu {
         let progress: BarycenterProgress = bytemuck::pod_read_unaligned(bytemuck::cast_slice(progress));
         let states: Vec<PassState> = bytemuck::pod_collect_to_vec(states);
         let Some(&stop) = STOPS.get(progress.stop as usize) else {
-            return Err(Error::Gpu(format!("an iteration returned {progress:?}")));
+            return Err(Error::Gpu(format!("an iteration returned an invalid state: {progress:?}")));
         };
         words.truncate(if progress.lowest_residual < FAR as f32 { self.section_len } else { 0 });
         (self.best, self.has_stopped) = (words, stop.is_some());
@@ -180,7 +214,7 @@ impl BarycenterLoopOnGpu {
             is_outdated |= term.problem.source.is_outdated(state);
         }
         if stop.is_none() && is_outdated {
-            self.plan()?;
+            self.build_dispatches()?;
         } else if stop.is_none()
             && !self.terms.iter().any(|term| term.problem.source.is_screened())
             && states.iter().all(|state| state.is_ready == 1)
@@ -221,19 +255,19 @@ fn combine_params(
         damping: (1.0 - softness) as f32,
         softness: softness.max(1e-15) as f32,
         tolerance: settings.tolerance as f32,
-        max_iterations: count(settings.max_iterations - settings.iterations),
+        max_iterations: shader_count(settings.max_iterations - settings.iterations),
         min_improvement: settings.min_improvement as f32,
-        patience: count(settings.patience),
+        patience: shader_count(settings.patience),
     }
 }
 
-/// Links to the shared numbers from `first` on. The padding links nowhere.
+/// Packs `links` in groups of four, padded to `vec4s` groups. `first` is the index in the shared buffer of
+/// the vector that they point into. Padding gets the index `u32::MAX`, which the shaders ignore.
 fn vec4_links(links: &[Link], vec4s: usize, first: usize) -> Vec<Vec4Links> {
     let mut packed = vec![Vec4Links { at: [u32::MAX; 4], offsets: [0.0; 4] }; vec4s];
     for (position, link) in links.iter().enumerate() {
-        let vec4_index = &mut packed[position / 4];
-        (vec4_index.at[position % 4], vec4_index.offsets[position % 4]) =
-            ((first + link.point) as u32, link.offset);
+        let group = &mut packed[position / 4];
+        (group.at[position % 4], group.offsets[position % 4]) = ((first + link.point) as u32, link.offset);
     }
     packed
 }

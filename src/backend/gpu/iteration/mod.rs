@@ -1,7 +1,9 @@
-//! Whole iterations on the device, many to a submission.
+//! Runs whole Sinkhorn or barycenter iterations on the GPU, several in each submission, so that the host does
+//! not wait for every pass.
 //!
-//! An iteration is a fixed list of steps. What varies from one to the next is in device memory, and once a problem has
-//! stopped its kernels return at once. So the host can queue a burst before it has read the last.
+//! An iteration is a fixed list of dispatches. Everything that varies between iterations is in GPU memory,
+//! and the kernels of a problem that has stopped return immediately. So the host can queue the next burst of
+//! iterations before it has read back the previous one.
 
 mod account;
 mod barycenter;
@@ -25,63 +27,77 @@ use crate::ops::lowering::iteration::{
     BarycenterLoop, DevicePasses, KernelLoop, LoweredBarycenter, LoweredProblem,
 };
 
-/// Where an iteration's pass reads its bias and leaves its softmin.
+/// The GPU buffers and offsets at which a pass inside an iteration reads its bias and writes its softmin.
 #[derive(Clone, Copy)]
 pub(super) struct PassVectors<'a> {
+    /// The `PassState` of each problem, which says which pass runs next and at what inverse temperature.
     pub state: &'a Buffer,
+    /// The buffer that holds both the bias and the softmin.
     pub vectors: &'a Buffer,
-    /// In vec4s.
+    /// The offset in `vectors` of the columns' bias, in vec4s.
     pub bias: usize,
+    /// The offset in `vectors` of the rows' softmin, in vec4s.
     pub softmin: usize,
 }
 
+/// How a softmin pass inside a GPU iteration uses the sampled kernel.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum PassKind {
+    /// A full pass that neither draws nor uses a sample.
     Plain,
-    /// A true pass that also draws a sample of each row.
-    Drawing,
-    /// A pass over the sample that the last true one drew.
+    /// A full pass that also samples columns for each row, for the inexact passes that follow it.
+    Sampling,
+    /// An inexact pass, which visits only the columns that the last `Sampling` pass drew.
     Inexact,
 }
 
-/// The passes of an iteration.
+/// A geometry on the GPU, such as point clouds or a grid, that supplies the dispatches of the softmin passes
+/// for the iteration loops.
 pub(super) trait SoftminSource: Send + Sync {
-    /// The points of a side, over all the problems.
+    /// Returns the number of points on `side`, summed over all the problems of a batch.
     fn len(&self, side: Side) -> usize;
 
-    /// Whether passes search for tiles, and so leave some pairs out.
+    /// Returns whether the passes skip tiles of negligible mass, which a tile search or a screening pass
+    /// identifies.
     fn truncates(&self) -> bool {
         false
     }
 
-    /// The pairs that a pass over the rows of `side` visits in a problem of so many points, if it does not truncate.
+    /// Returns the number of pairs that an untruncated pass over `side` visits, in a problem of `rows` ×
+    /// `columns` points.
     fn dense_pass_pairs(&self, _side: Side, [rows, columns]: [usize; 2]) -> usize {
         rows * columns
     }
 
-    /// Whether passes are screened. Their dispatches are sized as if they were dense, so their time gives no rate.
+    /// Returns whether a screening pass selects the tiles to visit. Such dispatches are counted as dense work
+    /// although they skip tiles, so their duration must not be used to estimate the GPU's throughput.
     fn is_screened(&self) -> bool {
         false
     }
 
-    /// Whether it has passes of any other kind than [`PassKind::Plain`].
+    /// Returns whether the source supports [`PassKind::Sampling`] and [`PassKind::Inexact`] passes.
     fn can_use_inexact(&self) -> bool {
         false
     }
 
-    /// The pairs of one inexact step over each side, once their dispatches have been made.
+    /// Returns the number of sampled pairs that one inexact step visits, summed over both sides. It is valid
+    /// once [`dispatches`](Self::dispatches) has been called for both.
     fn inexact_pairs(&self) -> usize {
         0
     }
 
+    /// Returns the dispatches of one softmin pass whose rows are the points of `side`.
     fn dispatches(&mut self, side: Side, kind: PassKind, vectors: PassVectors) -> Result<Vec<Dispatch>>;
 
-    /// Learns how the last burst ended, and says whether the dispatches must be made again.
+    /// Updates the source's tile counts from the pass state that the last burst read back. Returns `true` if
+    /// they have changed so much that the dispatches must be rebuilt.
     fn is_outdated(&mut self, _state: &PassState) -> bool {
         false
     }
 }
 
+/// A geometry's softmin passes together with the GPU that they run on, from which an iteration loop is
+/// started.
 pub(super) struct GpuPasses {
     pub context: Arc<Context>,
     pub source: Box<dyn SoftminSource>,

@@ -1,11 +1,14 @@
-//! Problems in device memory, laid out as `shaders/iteration/state.wgsl` has them.
+//! Uploads the vectors and the iteration state of one problem or a batch, in the layout of
+//! `shaders/iteration/state.wgsl`, and builds the dispatches that work on them.
+//!
+//! The `vectors` buffer is a series of *sections*, each with one f32 for every point of a and then of b.
 
 use std::f64::consts::LOG2_E;
 
 use bytemuck::{Pod, Zeroable};
 
 use super::bursts::MAX_BURST;
-use super::spread::{Update, WorkgroupSplit};
+use super::spread::{UpdateKernel, WorkgroupSplit};
 use super::{GpuPasses, PassKind, PassVectors, SoftminSource};
 use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
@@ -20,54 +23,78 @@ use crate::ops::lowering::TILE_COLUMNS;
 use crate::ops::lowering::iteration::{LoopSettings, LoweredPoint, LoweredProblem, Stop, TranslationKind};
 use crate::ops::lowering::kernels::{FAR, UNREACHABLE};
 
-/// The sections of the vectors. Those up to the bias come from the host.
+/// The index of the section of the `vectors` buffer that holds the biases. The host initialises this section
+/// and those before it: the log weights, two penalty parameters and the potentials.
 const BIAS: usize = 4;
+/// The index of the section of the `vectors` buffer that the passes write their softmins to.
 const SOFTMIN: usize = 5;
+/// The index of the section of the `vectors` buffer that holds the biases for which the tile lists were last
+/// built.
 const LISTED_BIAS: usize = 6;
+/// The index of the first of two sections of the `vectors` buffer that hold the potentials and the softmins
+/// of the last iterate that the Anderson safeguard accepted.
 const ACCEPTED: usize = 7;
+/// The number of sections in the `vectors` buffer. Scratch memory follows them.
 const SECTIONS: usize = 9;
-/// The sections in each of the two buffers of `iteration/anderson.wgsl`, and the reductions of its equations.
+/// The number of vectors in each of the two history buffers of `iteration/anderson.wgsl`: the newest step, a
+/// ring of past differences, and one working vector.
 pub(super) const HISTORY_SECTIONS: usize = 2 + ANDERSON_MEMORY;
+/// The number of vec4 reductions that assemble the normal equations of Anderson acceleration.
 pub(super) const MIXING_REDUCTIONS: usize = 2 * ANDERSON_MEMORY + 3;
-/// The most reductions in an update: the residuals', the translation's, the mixing's and the drift's.
+/// The maximum number of reductions in one update kernel, which sizes its scratch memory. The terms are for
+/// the residuals, the translation search, Anderson acceleration and the drift of the bias.
 const MAX_REDUCTIONS: usize = 6 + 2 * MAX_TRANSLATION_STEPS + MIXING_REDUCTIONS + 1;
-/// What a inexact step adds to the side of a pass's state.
+/// The flag that is added to `PassState::side` to request an inexact pass, on the sampled kernel.
 const INEXACT: u32 = 4;
+/// The sentinel for the annealing stage of a softmin or a tile list that has not been computed yet.
 const NO_STAGE: u32 = 0xffff;
-/// `stop` in a shader is an index into this.
+/// Decodes the shaders' `stop` field, which is an index into this array. `None` means that the problem is
+/// still running.
 pub(super) const STOPS: [Option<Stop>; 4] =
     [None, Some(Stop::AtTolerance), Some(Stop::AtLimit), Some(Stop::Stuck)];
 
-/// The most evaluations in a search for the translation: enough to grow a bracket from ε to 10⁶ ε and halve it back.
+/// The maximum number of evaluations in the search for the optimal translation of the potentials: enough to
+/// grow a bracket from ε to 10⁶ ε and to bisect it back down.
 const MAX_TRANSLATION_STEPS: usize = 32;
-/// The walks over the points that b's update makes besides those, for the budget of a thread's loops.
+/// The number of loops over the points that side b's update kernel makes outside the translation search. They
+/// are reserved from a thread's loop budget, and the search gets the rest.
 const OTHER_WALKS: usize = 10;
 
-/// The range of ε, in kernel units, in which the updates stay finite.
+/// The range of ε, in kernel units, within which the GPU's f32 updates stay finite.
 const EPSILON_RANGE: std::ops::RangeInclusive<f64> = 1e-8..=1e12;
 
-/// `Problem` of the shaders.
+/// The GPU's record of one problem's iterations. Its layout matches `Problem` in
+/// `shaders/iteration/state.wgsl`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Record {
+pub(super) struct ProblemRecord {
     pub state: IterationState,
+    /// The differences between the translations of successive steps, for Anderson acceleration. Only the
+    /// shaders use them.
     shift_differences: [f32; 8],
+    /// The residual and the annealing stage of the latest iterations, in a ring buffer.
     pub log: [LogEntry; MAX_BURST],
 }
 
-/// One problem or a batch, with its passes.
+/// One problem or a batch in GPU memory, with everything needed to build the dispatches of its iterations.
 pub(super) struct DeviceProblems {
     pub source: Box<dyn SoftminSource>,
+    /// The compile-time options of the update kernels: each side's aprox, and the workgroup size.
     control: Control,
     spread: WorkgroupSplit,
     pub params: IterationParams,
+    /// The per-point vectors, in [`SECTIONS`] sections, followed by scratch memory.
     vectors: Buffer,
+    /// One [`ProblemRecord`] for each problem.
     pub records: Buffer,
+    /// One [`PassState`] for each problem.
     pub pass_states: Buffer,
 }
 
 impl DeviceProblems {
-    /// `None` if the problems are past the limits of a binding, of a thread's loops, or of f32.
+    /// Uploads `problems` and their initial state. Returns `None` if the GPU cannot iterate on them: a buffer
+    /// would exceed the binding size limit, a thread would exceed its loop budget, or ε is outside
+    /// [`EPSILON_RANGE`].
     pub fn upload(
         GpuPasses { context, source }: GpuPasses,
         problems: &[LoweredProblem],
@@ -112,8 +139,8 @@ impl DeviceProblems {
             allows_inexact: (mixes && !is_symmetric && source.can_use_inexact()).into(),
             inexact: 0,
         };
-        let records: Vec<Record> =
-            problems.iter().map(|problem| record(problem, source.truncates())).collect();
+        let records: Vec<ProblemRecord> =
+            problems.iter().map(|problem| initial_record(problem, source.truncates())).collect();
         let pass_states = context.pass_states(&records.iter().map(first_pass).collect::<Vec<_>>())?;
         Ok(Some(Self {
             source,
@@ -129,13 +156,15 @@ impl DeviceProblems {
         }))
     }
 
-    /// Where a side's part of a section starts, in vec4s.
+    /// Returns the offset in the `vectors` buffer, in vec4s, at which the values of `side` start within
+    /// `section`.
     pub fn offset(&self, section: usize, side: Side) -> usize {
         let IterationParams { vec4s_a, vec4s_b, .. } = self.params;
         section * (vec4s_a + vec4s_b) as usize + side.pick(0, vec4s_a as usize)
     }
 
-    /// The softmin at the rows of `side`.
+    /// Returns the dispatches of the pass that computes the softmin at every point of `side` from the other
+    /// side's bias.
     pub fn pass(&mut self, side: Side, kind: PassKind) -> Result<Vec<Dispatch>> {
         let (bias, softmin) = (self.offset(BIAS, side.other()), self.offset(SOFTMIN, side));
         self.source.dispatches(
@@ -145,19 +174,21 @@ impl DeviceProblems {
         )
     }
 
-    /// A kernel that runs after a pass of this kind. `buffers` are its own, from binding 5 on.
+    /// Returns the dispatches of the O(N) update kernel that `duty` selects, to run after a pass of the given
+    /// `kind`. `buffers` are the kernel's additional bindings, from binding 5 on.
     pub fn update(&self, duty: Duty, kind: PassKind, buffers: &[&Buffer]) -> Vec<Dispatch> {
-        let own = [&self.vectors, &self.records, &self.pass_states];
-        // The last walk of a kernel that requests a pass only keeps the bias for a search for tiles.
+        let common = [&self.vectors, &self.records, &self.pass_states];
+        // A kernel that requests the next pass loops over the points once to set the bias. If the passes use
+        // a tile search, a second loop saves the bias that the tile lists are built for.
         let request_walks = 1 + usize::from(self.source.truncates() && !self.source.is_screened());
         let translation_walks = self.params.translation_steps as usize;
-        self.spread.dispatches(Update {
+        self.spread.dispatches(UpdateKernel {
             kernel: Shader::Iteration(duty, self.control),
             params: IterationParams {
                 inexact: if kind == PassKind::Inexact { INEXACT } else { 0 },
                 ..self.params
             },
-            buffers: own.iter().chain(buffers).copied().cloned().collect(),
+            buffers: common.iter().chain(buffers).copied().cloned().collect(),
             scratch: self.offset(SECTIONS, Side::A),
             walks: match duty {
                 Duty::PlainUpdate(_) => translation_walks + request_walks,
@@ -169,28 +200,32 @@ impl DeviceProblems {
         })
     }
 
-    /// The state of the first problem's pass.
+    /// Returns the byte range to read back for the first problem's [`PassState`].
     pub fn pass_region(&self) -> Region<'_> {
         (&self.pass_states, 0..size_of::<PassState>())
     }
 
-    /// The accepted potentials and softmins, as sections 0 and 1.
+    /// Returns the byte range to read back for the last accepted iterate. In the data read back, the
+    /// potentials are section 0 and the softmins are section 1.
     pub fn accepted_region(&self) -> Region<'_> {
         (&self.vectors, 16 * self.offset(ACCEPTED, Side::A)..16 * self.offset(SECTIONS, Side::A))
     }
 }
 
-/// A count for a shader, with room to add to it.
-pub(super) fn count(count: usize) -> u32 {
+/// Converts `count` to a `u32` for a shader, saturating at half the range so that the shader can add to it
+/// without overflow.
+pub(super) fn shader_count(count: usize) -> u32 {
     count.min(u32::MAX as usize / 2) as u32
 }
 
-/// Whether problems with this many vec4s in all fit the bindings of an iteration.
+/// Returns whether the `vectors` buffer and the Anderson history each fit in one storage binding. `a` and `b`
+/// are the sizes of the two sides in vec4s, summed over all the problems.
 fn vectors_fit(tuning: &Tuning, [a, b]: [usize; 2], scratch_vec4s: usize) -> bool {
     16 * (SECTIONS * (a + b) + scratch_vec4s).max(HISTORY_SECTIONS * b) <= tuning.binding_bytes
 }
 
-fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> Record {
+/// Returns a problem's record before its first GPU iteration. `truncates` says whether its passes skip tiles.
+fn initial_record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bool) -> ProblemRecord {
     let [[first_constant_a, second_constant_a], [first_constant_b, second_constant_b]] =
         sides.each_ref().map(|side| side.entropy.shader_constants().map(|constant| constant as f32));
     let [column_tiles_a, column_tiles_b] =
@@ -200,10 +235,10 @@ fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bo
         tolerance: settings.tolerance as f32,
         stage_tolerance: settings.stage_tolerance as f32,
         truncation_share: if truncates { settings.truncation_share as f32 } else { 0.0 },
-        max_stage_iterations: count(settings.max_stage_iterations),
-        max_iterations: count(settings.max_iterations - settings.iterations),
+        max_stage_iterations: shader_count(settings.max_stage_iterations),
+        max_iterations: shader_count(settings.max_iterations - settings.iterations),
         min_improvement: settings.min_improvement as f32,
-        patience: count(settings.patience),
+        patience: shader_count(settings.patience),
         first_constant_a,
         second_constant_a,
         first_constant_b,
@@ -211,7 +246,7 @@ fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bo
         column_tiles_a,
         column_tiles_b,
         stage: settings.stage,
-        stage_iterations: count(settings.stage_iterations),
+        stage_iterations: shader_count(settings.stage_iterations),
         softmin_stage_a: NO_STAGE,
         softmin_stage_b: NO_STAGE,
         listed_stage_a: settings.stage,
@@ -219,11 +254,11 @@ fn record(LoweredProblem { settings, sides, .. }: &LoweredProblem, truncates: bo
         last_improved: FAR as f32,
         ..Zeroable::zeroed()
     };
-    Record { state, ..Zeroable::zeroed() }
+    ProblemRecord { state, ..Zeroable::zeroed() }
 }
 
-/// The pass over a's rows that an iteration starts with.
-fn first_pass(Record { state, .. }: &Record) -> PassState {
+/// Returns the pass state that requests a problem's first pass, whose rows are the points of side a.
+fn first_pass(ProblemRecord { state, .. }: &ProblemRecord) -> PassState {
     let tolerance =
         if state.stage == 0 { state.tolerance } else { state.tolerance.max(state.stage_tolerance) };
     let truncation = f64::from(state.truncation_share * tolerance.min(1.0)).max(1e-30) / DRIFT_MARGIN.exp2();
@@ -235,6 +270,8 @@ fn first_pass(Record { state, .. }: &Record) -> PassState {
     }
 }
 
+/// Allocates the `vectors` buffer and fills in the log weights, penalty parameters, potentials and biases.
+/// `vec4s` is the size of each side, summed over all the problems.
 fn upload_vectors(
     context: &Context,
     problems: &[LoweredProblem],
@@ -243,7 +280,7 @@ fn upload_vectors(
 ) -> Result<Buffer> {
     let section = 4 * (vec4s[0] + vec4s[1]);
     let mut numbers = vec![0.0f32; (BIAS + 1) * section];
-    // The padding has no weight.
+    // Padding points get a log weight and a bias of `-FAR`, which stands for log 0, so they carry no mass.
     numbers[..section].fill(-FAR as f32);
     numbers[BIAS * section..].fill(-FAR as f32);
     for (index, problem) in problems.iter().enumerate() {
@@ -268,7 +305,8 @@ fn upload_vectors(
     }
     let vectors = context.storage(4 * SECTIONS * section + 16 * scratch_vec4s)?;
     context.write(&vectors, 0, &numbers)?;
-    // The first pass searches for a's tiles at b's first bias.
+    // The first pass builds side a's tile lists from side b's initial bias, so record that as the listed
+    // bias.
     context.write(&vectors, 4 * LISTED_BIAS * section, &numbers[BIAS * section..])?;
     Ok(vectors)
 }

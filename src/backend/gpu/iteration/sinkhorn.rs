@@ -1,4 +1,5 @@
-//! The Sinkhorn iteration on the device, for one problem or a batch.
+//! The host side of the Sinkhorn loop that runs on the GPU, for one problem or a batch. It queues the
+//! iterations, and reads back their residuals and the accepted iterates.
 
 use std::mem::offset_of;
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use bytemuck::Zeroable;
 
 use super::account::IterationAccount;
 use super::bursts::{Bursts, MAX_BURST};
-use super::problems::{DeviceProblems, HISTORY_SECTIONS, Record, STOPS};
+use super::problems::{DeviceProblems, HISTORY_SECTIONS, ProblemRecord, STOPS};
 use super::{GpuPasses, PassKind};
 use crate::backend::gpu::params::{IterationState, PassState};
 use crate::backend::gpu::pool::Buffer;
@@ -17,33 +18,41 @@ use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::ops::lowering::iteration::{BurstReport, KernelLoop, LoweredIterate, LoweredProblem};
 
-/// The inexact steps that are queued after each true iteration. A longer round goes on after the next, which returns at once.
+/// The number of inexact steps that are queued after each full iteration. A round of inexact steps that needs
+/// more continues in the next group, and the full iteration in between returns immediately.
 const QUEUED_INEXACT_STEPS: usize = 16;
-/// A large iterate comes back this often, for the CPU to go on from if the device fails.
+/// How often an iterate that is too large to read back with every burst is read back, so that the CPU can
+/// resume from it if the GPU fails.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
 
+/// A running Sinkhorn loop on the GPU, for one problem or a batch.
 pub(super) struct SinkhornLoopOnGpu {
     problems: DeviceProblems,
     bursts: Bursts,
-    /// Anderson's images and changes.
+    /// The history of Anderson acceleration: one buffer for the fixed-point map's outputs g(x), and one for
+    /// its changes g(x) − x.
     history: [Buffer; 2],
-    /// As of the last burst.
-    last_records: Vec<Record>,
-    checkpoint: Checkpoint,
-    /// One for each problem.
+    /// Each problem's iteration count, residual log and stopping state, as last read back from the GPU.
+    last_records: Vec<ProblemRecord>,
+    checkpoint: IterateCheckpoint,
+    /// The work accounting for each problem of the batch.
     accounts: Vec<IterationAccount>,
 }
 
-/// The last accepted vectors that came back, with the records of that moment.
-struct Checkpoint {
-    records: Vec<Record>,
+/// The host's latest copy of the accepted iterates, which survives a failure of the GPU.
+struct IterateCheckpoint {
+    /// Each problem's record at the moment when `vectors` was read back.
+    records: Vec<ProblemRecord>,
+    /// The bits of the f32 potentials and then the softmins, for all the problems.
     vectors: Vec<u32>,
-    /// Whether no burst has been read since.
+    /// Whether this copy came from the most recent readback.
     is_current: bool,
+    /// When the periodic readback of large iterates was last requested.
     requested: Instant,
 }
 
 impl SinkhornLoopOnGpu {
+    /// Uploads the problems and prepares the dispatches. Returns `None` if they exceed the GPU's limits.
     pub fn start(passes: GpuPasses, lowered: &[LoweredProblem]) -> Result<Option<Self>> {
         let (context, settings) = (passes.context.clone(), lowered[0].settings);
         let Some(problems) = DeviceProblems::upload(passes, lowered)? else { return Ok(None) };
@@ -53,34 +62,37 @@ impl SinkhornLoopOnGpu {
             IterationAccount::new(&context.meter, &*problems.source, problem.lens(), sides)
         };
         let history = || context.storage(16 * problems.params.vec4s_b as usize * sections);
-        let records = vec![Record::zeroed(); lowered.len()];
+        let records = vec![ProblemRecord::zeroed(); lowered.len()];
         let mut started = Self {
             accounts: lowered.iter().map(account).collect(),
             history: [history()?, history()?],
             problems,
             bursts: Bursts::new(&context, settings.iterations)?,
             last_records: records.clone(),
-            checkpoint: Checkpoint {
+            checkpoint: IterateCheckpoint {
                 records,
                 vectors: Vec::new(),
                 is_current: false,
                 requested: Instant::now(),
             },
         };
-        started.plan().map(|()| Some(started))
+        started.build_dispatches().map(|()| Some(started))
     }
 
-    fn plan(&mut self) -> Result<()> {
+    /// Builds the dispatches that the bursts repeat: one full iteration, followed by inexact steps if the
+    /// source supports them.
+    fn build_dispatches(&mut self) -> Result<()> {
         if self.problems.params.allows_inexact == 0 {
             let dispatches = self.iteration(PassKind::Plain)?;
-            return self.bursts.plan(&dispatches);
+            return self.bursts.set_iteration(&dispatches);
         }
         let (mut dispatches, inexact) =
-            (self.iteration(PassKind::Drawing)?, self.iteration(PassKind::Inexact)?);
+            (self.iteration(PassKind::Sampling)?, self.iteration(PassKind::Inexact)?);
         (0..QUEUED_INEXACT_STEPS).for_each(|_| dispatches.extend_from_slice(&inexact));
-        self.bursts.plan(&dispatches)
+        self.bursts.set_iteration(&dispatches)
     }
 
+    /// Returns the dispatches of one Sinkhorn iteration whose passes are of the given `kind`.
     fn iteration(&mut self, kind: PassKind) -> Result<Vec<Dispatch>> {
         let mut dispatches = self.problems.pass(Side::A, kind)?;
         if self.problems.params.is_symmetric == 0 {
@@ -91,12 +103,13 @@ impl SinkhornLoopOnGpu {
         Ok(dispatches)
     }
 
-    /// Takes in what [`regions`] has read back. It returns the pass's state, and the records that the new ones replace.
-    fn receive(&mut self, mut words: Vec<u32>) -> (PassState, Vec<Record>) {
+    /// Decodes `words`, the data read back for [`regions`], and updates the records, the work accounts and
+    /// the checkpoint. Returns the first problem's pass state and the previous records.
+    fn receive(&mut self, mut words: Vec<u32>) -> (PassState, Vec<ProblemRecord>) {
         let (state_bytes, record_bytes) = (size_of::<PassState>(), self.problems.records.size() as usize);
         let bytes: &[u8] = bytemuck::cast_slice(&words);
         let state: PassState = bytemuck::pod_read_unaligned(&bytes[..state_bytes]);
-        let records: Vec<Record> = bytemuck::pod_collect_to_vec(&bytes[state_bytes..][..record_bytes]);
+        let records: Vec<ProblemRecord> = bytemuck::pod_collect_to_vec(&bytes[state_bytes..][..record_bytes]);
         for (account, record) in self.accounts.iter_mut().zip(&records) {
             account.record_burst(record.state.iterations, &state);
             account.record_inexact_steps(record.state.inexact_steps, self.problems.source.inexact_pairs());
@@ -112,27 +125,29 @@ impl SinkhornLoopOnGpu {
     fn run_burst(&mut self) -> Result<Vec<BurstReport>> {
         let is_small =
             self.problems.accepted_region().1.len() <= self.bursts.context.tuning.max_carried_bytes;
-        let is_due = self.checkpoint.requested.elapsed() >= CHECKPOINT_INTERVAL;
-        if is_due {
+        let needs_checkpoint = self.checkpoint.requested.elapsed() >= CHECKPOINT_INTERVAL;
+        if needs_checkpoint {
             self.checkpoint.requested = Instant::now();
         }
         let Completed { words, work, time } =
-            self.bursts.next(&regions(&self.problems, is_small || is_due))?;
+            self.bursts.next(&regions(&self.problems, is_small || needs_checkpoint))?;
         let (state, earlier) = self.receive(words);
         let reports = self.last_records.iter().zip(&earlier).map(report).collect::<Result<Vec<_>>>()?;
 
         let running = reports.iter().filter(|report| report.stop.is_none()).count();
         if running > 0 && self.problems.source.is_outdated(&state) {
-            self.plan()?;
+            self.build_dispatches()?;
         } else if running == reports.len() && state.is_ready == 1 && !self.problems.source.is_screened() {
-            // Otherwise some kernels returned at once, which would make the device seem fast.
+            // Measure throughput only if every kernel did its nominal work. Kernels that return early would
+            // make the GPU seem faster than it is.
             self.bursts.context.record_rate(work, time);
         }
         Ok(reports)
     }
 }
 
-/// What a burst reads back: the first pass's state, the records, and perhaps the accepted vectors.
+/// Returns the buffer ranges that a burst reads back: the first problem's pass state, every problem's record
+/// and, if `with_vectors`, the accepted potentials and softmins.
 fn regions(problems: &DeviceProblems, with_vectors: bool) -> Vec<Region<'_>> {
     let mut regions = vec![problems.pass_region(), problems.records.whole()];
     regions.extend(with_vectors.then(|| problems.accepted_region()));
@@ -187,7 +202,7 @@ impl KernelLoop for SinkhornLoopOnGpu {
         self.bursts.context.capturing_errors(|| {
             for (problem, tolerance) in tolerances.iter().enumerate() {
                 let Some(tolerance) = tolerance else { continue };
-                let record = problem * size_of::<Record>();
+                let record = problem * size_of::<ProblemRecord>();
                 self.bursts.context.write(
                     &self.problems.records,
                     record + offset_of!(IterationState, tolerance),
@@ -209,15 +224,16 @@ impl KernelLoop for SinkhornLoopOnGpu {
     }
 }
 
-/// What a problem has done since its last record. The host indexes by what the device sends, so it checks it.
-fn report((now, last): (&Record, &Record)) -> Result<BurstReport> {
+/// Returns the residuals that a problem logged between its records `last` and `now`, and whether it stopped.
+/// Fails if the GPU's counters are out of range, because the host uses them as indices.
+fn report((now, last): (&ProblemRecord, &ProblemRecord)) -> Result<BurstReport> {
     let iterations = last.state.iterations as usize..now.state.iterations as usize;
     let stop = STOPS.get(now.state.stop as usize);
-    let is_sound = iterations.start <= iterations.end
+    let is_valid = iterations.start <= iterations.end
         && iterations.len() <= 2 * MAX_BURST
         && now.state.accepted_stage < 64;
-    let Some(&stop) = stop.filter(|_| is_sound) else {
-        return Err(Error::Gpu(format!("an iteration returned {:?}", now.state)));
+    let Some(&stop) = stop.filter(|_| is_valid) else {
+        return Err(Error::Gpu(format!("an iteration returned an invalid state: {:?}", now.state)));
     };
     let entries = iterations.map(|iteration| now.log[iteration % MAX_BURST]);
     Ok(BurstReport { log: entries.map(|entry| (entry.residual.into(), entry.stage.min(63))).collect(), stop })

@@ -1,18 +1,22 @@
-//! The one rule that matches columns by their names, and rows by their labels, in files and in data frames.
+//! Matches columns by name and rows by label. Files and Python's data frames both go through these functions,
+//! so that they follow the same rule.
 
 use std::collections::{HashMap, HashSet};
 
 use super::error::{listed_names, quoted};
 
-/// A name without its case and spaces, and how many before it in its table are the same.
+/// What a column is matched by: its name in lower case without spaces, and the number of earlier columns in
+/// its table with that name, which tells duplicates apart.
 type Key = (String, usize);
 
-/// Whether these are 0, 1, 2 or 1, 2, 3 and so on, which are positions and name nothing.
+/// Whether the names are just a count, `0, 1, 2, …` or `1, 2, 3, …`, and so identify nothing. An empty list
+/// counts too.
 pub(super) fn are_positions(names: &[String]) -> bool {
     (0..2).any(|first| names.iter().zip(first..).all(|(name, number): (_, usize)| name.parse() == Ok(number)))
 }
 
-/// The keys of each table's columns. Names that only their case tells apart in some table keep it in all.
+/// Returns the matching key of every column of each table. If two names in one table differ only in case or
+/// spaces, those names keep their exact spelling in all the tables.
 fn keys(tables: &[&[String]]) -> Vec<Vec<Key>> {
     let fold = |name: &str| name.split_whitespace().collect::<String>().to_lowercase();
     let mut ambiguous = HashSet::new();
@@ -38,10 +42,11 @@ fn keys(tables: &[&[String]]) -> Vec<Vec<Key>> {
     tables.iter().map(of_table).collect()
 }
 
-/// For each table, the order in which to take its columns so that those in one place have one name. `None` is their own.
+/// Pairs the columns of several tables by name, ignoring case and spaces. Returns, for each table, the order
+/// in which to take its columns, or `None` to keep its own order.
 ///
-/// The first table with names sets the order, and one with none goes by position. The error is a table that has other
-/// names than the first, with a reason that speaks of it as "it".
+/// The first table with names sets the order, and a table without names is matched by position. If a table's
+/// names differ from the first's, the error holds its index and a message that calls it "it".
 pub fn pair_columns(tables: &[&[String]]) -> Result<Vec<Option<Vec<usize>>>, (usize, String)> {
     let named = tables.iter().position(|names| !are_positions(names));
     let first = named.or(tables.iter().position(|names| !names.is_empty()));
@@ -80,9 +85,11 @@ pub fn pair_columns(tables: &[&[String]]) -> Result<Vec<Option<Vec<usize>>>, (us
     (0..tables.len()).map(order).collect()
 }
 
-/// Where each `wanted` label is among those `given`, or `None` to go by position.
+/// Returns, for each label in `wanted`, its index in `given`. `None` means matching by position: the lists
+/// are equal, or one is empty or merely counts the rows.
 ///
-/// Labels are compared as they are written. The error names one of each side that has no partner.
+/// Labels are compared exactly. If they do not match one to one, the error names an unmatched label from each
+/// list that has one, or else a repeated label.
 pub fn pair_labels(wanted: &[String], given: &[String]) -> Result<Option<Vec<usize>>, String> {
     if wanted == given || wanted.is_empty() || given.is_empty() {
         return Ok(None);
@@ -93,7 +100,8 @@ pub fn pair_labels(wanted: &[String], given: &[String]) -> Result<Option<Vec<usi
     if partnered.len() == wanted.len() && partnered.len() == given.len() {
         return Ok(Some(order));
     }
-    // A count of the rows names nothing, unless the other side's labels are among its numbers.
+    // Labels that only count the rows (0, 1, 2, …) are ignored, unless the other list is not such a count and
+    // shares some of those numbers.
     let counted = [wanted, given].map(are_positions);
     if counted == [true; 2] || counted.contains(&true) && order.is_empty() {
         return Ok(None);
@@ -113,7 +121,8 @@ pub fn pair_labels(wanted: &[String], given: &[String]) -> Result<Option<Vec<usi
             });
             let label = quoted(repeated.map_or("", String::as_str));
             format!(
-                "its labels are not in the points' order, and cannot be put in it, as {label} is repeated"
+                "its labels differ from the points' in order or number, and cannot be matched because \
+                 {label} is repeated"
             )
         }
     })

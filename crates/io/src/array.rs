@@ -1,39 +1,43 @@
-//! Arrays of numbers, as the binary formats hold them.
+//! Dense arrays, and the decoding of the numbers that binary formats store.
 
 use std::io::Read;
 
-use super::error::{Parsed, because};
+use super::error::{Parsed, SAVE_AGAIN, with_advice};
 use super::limits;
 use super::placement::Placement;
 use ferrot::Matrix;
 
-/// Numbers are read and converted this many at a time, so that the file's bytes are never all in memory.
+/// How many numbers are read and decoded at a time, so that the file's raw bytes are never all in memory.
 const NUMBERS_PER_READ: usize = 1 << 13;
 
+/// A dense n-dimensional array that was read from a file.
 pub struct FileArray {
     pub shape: Vec<usize>,
-    /// One row, in row-major order.
+    /// All the elements in row-major order, stored as a matrix with a single row.
     pub values: Matrix,
 }
 
-/// An image or a volume: masses on a grid.
+/// An image or a volume, as a mass for each cell of a regular grid.
 pub struct Raster {
     pub array: FileArray,
-    /// The distance between cells along each axis, if the file gives it.
+    /// The distance between neighbouring cells along each axis. `None` means the default spacing, with which
+    /// the longest side runs from 0 to 1.
     pub spacing: Option<Vec<f64>>,
-    /// Whether that is in millimetres.
+    /// Whether `spacing` is a physical size in millimetres. Otherwise it is scaled so that the longest side
+    /// runs from 0 to 1.
     pub is_calibrated: bool,
-    /// Where it lies in a scanner's frame, if the file says.
+    /// The origin and axis directions of the grid in a medical scanner's coordinates, if the file states
+    /// them.
     pub placement: Option<Placement>,
 }
 
-/// How one number is stored.
+/// The binary encoding of a number in a file: its size, its byte order and how to convert it to f64.
 #[derive(Clone, Copy)]
 pub struct NumberType {
     pub bytes: usize,
     is_f32: bool,
     is_big_endian: bool,
-    /// Takes the number's bytes as one integer.
+    /// Converts the number's bit pattern, held in the low bits of a `u128`, to its value.
     widen: fn(u128) -> f64,
 }
 
@@ -52,28 +56,30 @@ impl FileArray {
         }
     }
 
-    /// Reads the numbers of an array, whose first axis is the fastest if it `is_column_major`.
+    /// Reads an array of this shape from raw binary numbers, and stores it in row-major order.
+    /// `is_column_major` means that the first axis varies fastest in the file, as in Fortran.
     pub fn read(
         reader: impl Read,
         shape: Vec<usize>,
-        scalar: NumberType,
+        number_type: NumberType,
         is_column_major: bool,
     ) -> Parsed<Self> {
-        // A cost matrix in f32 is solved as it is, in half the memory.
-        if scalar.is_f32 {
-            let values = numbers(reader, &shape, scalar, is_column_major, |value| value as f32)?;
+        // Keep f32 data in f32: the solver can use such a cost matrix directly, in half the memory.
+        if number_type.is_f32 {
+            let values = read_elements(reader, &shape, number_type, is_column_major, |value| value as f32)?;
             return Ok(Self {
                 shape,
                 values: Matrix::from_f32(1, values.len(), values).expect("one row holds them all"),
             });
         }
-        let values = numbers(reader, &shape, scalar, is_column_major, |value| value)?;
+        let values = read_elements(reader, &shape, number_type, is_column_major, |value| value)?;
         Ok(Self::new(shape, values))
     }
 }
 
 impl Raster {
-    /// With `invert`, each mass becomes what it lacks of the greatest.
+    /// Creates a raster with the default spacing from masses in row-major order. With `invert`, each mass
+    /// becomes `max(masses) - mass`.
     pub fn of_masses(shape: Vec<usize>, mut masses: Vec<f64>, invert: bool) -> Self {
         if invert {
             let peak = masses.iter().copied().fold(f64::NEG_INFINITY, f64::max);
@@ -84,8 +90,10 @@ impl Raster {
 }
 
 impl NumberType {
-    pub fn new(family: NumberKind, bytes: usize, is_big_endian: bool) -> Option<Self> {
-        let widen: fn(u128) -> f64 = match (family, bytes) {
+    /// Returns the encoding of numbers of this kind that take `bytes` bytes each, or `None` if that
+    /// combination is not supported.
+    pub fn new(number_kind: NumberKind, bytes: usize, is_big_endian: bool) -> Option<Self> {
+        let widen: fn(u128) -> f64 = match (number_kind, bytes) {
             (NumberKind::Float, 2) => |bits| half::f16::from_bits(bits as u16).into(),
             (NumberKind::Float, 4) => |bits| f32::from_bits(bits as u32).into(),
             (NumberKind::Float, 8) => |bits| f64::from_bits(bits as u64),
@@ -97,10 +105,10 @@ impl NumberType {
             (NumberKind::Unsigned, 1..=8) => |bits| bits as u64 as f64,
             _ => return None,
         };
-        Some(Self { bytes, is_f32: (family, bytes) == (NumberKind::Float, 4), is_big_endian, widen })
+        Some(Self { bytes, is_f32: (number_kind, bytes) == (NumberKind::Float, 4), is_big_endian, widen })
     }
 
-    /// `bytes` are those of one number.
+    /// Decodes one number from its bytes, in the order in which the file stores them.
     pub fn decode(self, bytes: &[u8]) -> f64 {
         let push = |bits: u128, byte: &u8| bits << 8 | u128::from(*byte);
         (self.widen)(if self.is_big_endian {
@@ -111,38 +119,45 @@ impl NumberType {
     }
 }
 
-fn numbers<T: Copy>(
+/// Reads and decodes all the elements of an array, and returns them in row-major order. `narrow` converts
+/// each from f64 to the type in which it is kept.
+fn read_elements<T: Copy>(
     mut reader: impl Read,
     shape: &[usize],
-    scalar: NumberType,
+    number_type: NumberType,
     is_column_major: bool,
     narrow: impl Fn(f64) -> T,
 ) -> Parsed<Vec<T>> {
-    let (count, mut values) = (limits::count(shape)?, limits::room_for(shape)?);
-    let mut buffer = vec![0; scalar.bytes * NUMBERS_PER_READ];
+    let (count, mut values) = (limits::checked_count(shape)?, limits::with_capacity_for(shape)?);
+    let mut buffer = vec![0; number_type.bytes * NUMBERS_PER_READ];
     while values.len() < count {
-        let piece = &mut buffer[..scalar.bytes * (count - values.len()).min(NUMBERS_PER_READ)];
-        reader.read_exact(piece).map_err(|error| {
-            because(format!(
-                "its header promises {} numbers, but it ends before the last",
-                limits::sizes(shape)
-            ))(error)
+        let chunk = &mut buffer[..number_type.bytes * (count - values.len()).min(NUMBERS_PER_READ)];
+        reader.read_exact(chunk).map_err(|error| {
+            with_advice(
+                format!(
+                    "its header promises {} numbers, but the file ends early",
+                    limits::format_shape(shape)
+                ),
+                SAVE_AGAIN,
+            )(error)
         })?;
-        values.extend(piece.chunks_exact(scalar.bytes).map(|bytes| narrow(scalar.decode(bytes))));
+        values.extend(chunk.chunks_exact(number_type.bytes).map(|bytes| narrow(number_type.decode(bytes))));
     }
     if !is_column_major {
         return Ok(values);
     }
-    // Peel the row-major index from its last axis, which is the slowest in column-major order.
+    // Maps a row-major index to a column-major one. The last axis is peeled off first: it varies fastest in
+    // row-major order and slowest in column-major order.
     let place = |at: usize| {
         shape.iter().rev().fold((at, 0), |(rest, place), &len| (rest / len, place * len + rest % len)).1
     };
-    let mut reordered = limits::room_for(shape)?;
+    let mut reordered = limits::with_capacity_for(shape)?;
     reordered.extend((0..count).map(|at| values[place(at)]));
     Ok(reordered)
 }
 
-/// The format that NumPy has on this kind of processor: x87's 80 bits, or else IEEE's 128.
+/// Converts the bits of a NumPy `longdouble` to f64. The file does not state the layout, so that of this
+/// processor is assumed: x87's 80 bits on x86, and IEEE binary128 elsewhere.
 fn long_double(bits: u128) -> f64 {
     let (head, mantissa) = if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
         ((bits >> 64) as u16, bits as u64)

@@ -1,15 +1,17 @@
-//! Matrices whose columns are all data, dense or sparse.
+//! Dense or sparse matrices in which every column is numeric, and the selection of columns from them.
 
 use super::error::{Parsed, bail};
 use super::limits;
 use super::options::{Reading, Role};
-use super::picks::{Finder, Picked, Places, names_of};
+use super::picks::{ColumnFinder, PickedData, PickedPositions, names_of};
 use super::sparse::Sparse;
 use ferrot::Matrix;
 
+/// A matrix in which every column is numeric, with any column names, row labels and row weights that its file
+/// provides.
 pub struct NumberBlock {
     pub values: BlockValues,
-    /// Of the columns. Empty if they have none.
+    /// The name of each column, or empty if the columns are unnamed.
     pub names: Vec<String>,
     pub labels: Option<Vec<String>>,
     pub weights: Option<Vec<f64>>,
@@ -34,12 +36,12 @@ impl BlockValues {
         }
     }
 
-    /// These columns, or else all.
+    /// Returns a dense matrix of the given columns, in that order, or of all columns for `None`.
     fn select(&self, columns: Option<&[usize]>) -> Parsed<Matrix> {
         match (self, columns) {
             (Self::Dense(matrix), None) => Ok(matrix.clone()),
             (Self::Dense(matrix), Some(columns)) => {
-                limits::count(&[matrix.nrows(), columns.len()])?;
+                limits::checked_count(&[matrix.nrows(), columns.len()])?;
                 Ok(matrix.select_columns(columns))
             }
             (Self::Sparse(matrix), columns) => matrix.to_dense(columns),
@@ -48,12 +50,14 @@ impl BlockValues {
 }
 
 impl NumberBlock {
-    /// Weights and labels that the block already has were picked by its format.
-    pub fn pick(self, reading: &Reading) -> Parsed<Picked> {
+    /// Splits the matrix into data, weights and labels by the user's column selection. If it already has
+    /// weights or labels, its format's parser has resolved that option, so they are kept.
+    pub fn pick(self, reading: &Reading) -> Parsed<PickedData> {
         let (width, mut picks) = (self.values.shape()[1], reading.picks);
         picks.weight = picks.weight.filter(|_| self.weights.is_none());
         picks.label = picks.label.filter(|_| self.labels.is_none());
-        let Places { columns, weight, label } = Finder::new(&self.names, width).picks(picks)?;
+        let PickedPositions { columns, weight, label } =
+            ColumnFinder::new(&self.names, width).resolve(picks)?;
         let rest = || (0..width).filter(|&column| ![weight, label].contains(&Some(column))).collect();
         let positions = columns.or_else(|| weight.or(label).map(|_| rest()));
         let [weight, label] = [weight, label].map(|column| {
@@ -64,12 +68,16 @@ impl NumberBlock {
         {
             if holds_costs {
                 bail!(
-                    "it is sparse, and an absent cost or distance could mean 0 or infinity; save it dense, with the one that you mean"
+                    "it is sparse, and an absent cost or distance could mean 0 or infinity; save it as a \
+                     dense matrix, with 0 or inf in those entries"
                 );
             }
-            reading.warn("it is sparse, and its absent entries are taken as 0");
+            reading.warn(
+                "it is sparse, and its absent entries are read as 0; if they mean something else, save it \
+                 as a dense matrix",
+            );
         }
-        Ok(Picked {
+        Ok(PickedData {
             values: self.values.select(positions.as_deref())?,
             names: match &positions {
                 Some(columns) => names_of(&self.names, columns),

@@ -1,187 +1,230 @@
-//! Which columns of a frame are data, where the user has not said.
+//! Infers which columns of a table are data, when the user has not selected them.
 //!
-//! A column is left out only if it is text, or if its name says that it is an index or a class. Every other column of
-//! numbers is data, unless it could as well be an index, which is an error.
+//! A column is left out only if it holds text, or if its name marks it as an index or a class. Every other
+//! numeric column is data, unless it could equally be an index. That ambiguity is an error, which asks the
+//! user to choose.
 
 use std::collections::HashSet;
 
 use super::error::{Parsed, bail, listed};
 use super::frame::DataFrame;
 use super::options::{Reading, Role};
-use super::picks::{Finder, Picked, Places};
+use super::picks::{ColumnFinder, PickedData, PickedPositions};
 
-/// Words that end the name of a column that numbers or classifies its rows.
+/// Words that, as the last word of a column's name, mark whole numbers in it as an index or a class label
+/// rather than data, as in `cell_id`.
 const LABEL_WORDS: [&str; 24] = [
     "#", "id", "index", "idx", "no", "nr", "number", "row", "key", "name", "label", "labels", "class",
     "cluster", "clusters", "barcode", "type", "group", "batch", "category", "target", "sample", "leiden",
     "louvain",
 ];
-/// Those of them that end the names of measurements too, such as `copy_number`, `UV_index` and NO.
+/// The [`LABEL_WORDS`] that also end the names of real measurements, such as `copy_number`, `UV_index` and NO
+/// (nitric oxide). Such a column is left out only if it holds consecutive numbers.
 const AMBIGUOUS_WORDS: [&str; 4] = ["index", "no", "nr", "number"];
-/// What a row may be. It names an index alone, or run into "id" as in `cellid`. No other ending counts: BID is a gene, and a centroid a place.
-const IDENTIFIED: [&str; 14] = [
+/// Nouns for what a row can represent. A column is an index if its name is one of these alone, or joined to
+/// "id" as in `cellid`. Other names that end in "id" do not count: BID is a gene, and a centroid is a
+/// position.
+const ENTITY_WORDS: [&str; 14] = [
     "cell", "spot", "point", "object", "node", "vertex", "sample", "row", "track", "particle", "atom",
     "user", "item", "patient",
 ];
+/// Column names that suggest weights. In a point cloud, the user must say whether such a column holds weights
+/// or a coordinate.
 const WEIGHT_NAMES: [&str; 4] = ["weight", "weights", "mass", "masses"];
+/// Column names that mark a coordinate, even if it holds whole numbers. The first three are the spatial axes.
 const AXES: [&str; 5] = ["x", "y", "z", "t", "time"];
-/// With fewer rows, whole numbers or a run of them are likely chance.
-const MIN_DOUBTFUL_ROWS: usize = 3;
-/// In a table with no header, a column of whole numbers beside fractions is taken as chance under this many rows.
+/// The fewest rows at which a column is suspected of being an index because it holds consecutive numbers, or
+/// whole numbers beside fractional columns. With fewer rows, either is likely to be chance.
+const MIN_AMBIGUOUS_ROWS: usize = 3;
+/// In a table with no header, the fewest rows at which a column of whole numbers beside fractional columns is
+/// suspected of being an index. With fewer rows, it is put down to chance and read as data.
 const MIN_UNNAMED_WHOLE_ROWS: usize = 6;
-/// With fewer rows, a count or distinct numbers may be chance.
+/// The fewest rows at which weaker evidence of an index counts: consecutive numbers in a column other than
+/// the first, or distinct numbers under a name such as `uid`. With fewer rows, either may be chance.
 const MIN_DISTINCT_ROWS: usize = 6;
-/// Whole numbers that are all this large, beside smaller ones, may be identifiers or timestamps.
+/// A column of whole numbers that are all at least this large in magnitude, in a table that also has smaller
+/// numbers, is suspected of holding identifiers or timestamps rather than a coordinate.
 const MIN_IDENTIFIER: f64 = 1e9;
 
-/// A name's words in lower case. They are parted by punctuation, or by a capital after a small letter, as in `PointID`.
+/// Splits a column name into lower-case words: at spaces, at punctuation, and where a capital follows a
+/// lower-case letter, as in `PointID`.
 fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut follows_small) = (String::new(), false);
+    let (mut spaced, mut follows_lowercase) = (String::new(), false);
     for c in name.chars() {
-        if follows_small && c.is_uppercase() {
+        if follows_lowercase && c.is_uppercase() {
             spaced.push(' ');
         }
         spaced.push(if c.is_alphanumeric() || c == '#' { c } else { ' ' });
-        follows_small = c.is_lowercase();
+        follows_lowercase = c.is_lowercase();
     }
     spaced.to_lowercase().split_whitespace().map(String::from).collect()
 }
 
-/// Whether a column of whole numbers with this name is an index or a class. pandas and R leave an index with no name.
-pub fn names_labels(name: &str) -> bool {
+/// Whether a column name marks whole numbers under it as an index or a class label rather than data. An empty
+/// name does, because pandas and R write their index without a name.
+pub fn is_label_name(name: &str) -> bool {
     let words = words(name);
     let Some(last) = words.last() else { return name.trim().is_empty() };
     let is_index = LABEL_WORDS.contains(&last.as_str())
-        || last.strip_suffix("id").is_some_and(|thing| IDENTIFIED.contains(&thing))
-        || words.len() == 1 && IDENTIFIED.contains(&last.as_str())
+        || last.strip_suffix("id").is_some_and(|thing| ENTITY_WORDS.contains(&thing))
+        || words.len() == 1 && ENTITY_WORDS.contains(&last.as_str())
         || words[0] == "unnamed";
     is_index && !words.iter().any(|word| AXES[..3].contains(&word.as_str()))
 }
 
-/// Applies the user's picks, and finds the rest. The data are at most the first `most` columns that could be.
-pub fn pick(frame: DataFrame, most: usize, reading: &Reading) -> Parsed<Picked> {
-    let Places { columns: picked, weight, label } =
-        Finder::new(&frame.names, frame.columns.len()).picks(reading.picks)?;
+/// Splits a table into data, weights and labels, by the user's column selection where there is one and by
+/// inference otherwise. At most the first `max_columns` candidates are inferred to be data.
+pub fn pick(frame: DataFrame, max_columns: usize, reading: &Reading) -> Parsed<PickedData> {
+    let PickedPositions { columns: picked, weight, label } =
+        ColumnFinder::new(&frame.names, frame.columns.len()).resolve(reading.picks)?;
     let (is_guessed, label) = (picked.is_none(), label.or(frame.index));
-    let free: Vec<usize> = (0..frame.columns.len())
+    let candidates: Vec<usize> = (0..frame.columns.len())
         .filter(|&column| ![weight, label, frame.index].contains(&Some(column)))
         .filter(|&column| !frame.columns[column].is_empty())
         .collect();
-    let guess = Guess::new(&frame, &free, reading.role);
+    let classifier = ColumnClassifier::new(&frame, &candidates, reading.role);
     let (columns, index) = match picked.or(frame.coordinates.clone()) {
         Some(columns) => {
-            let index = guess.index_beside(&columns);
+            let index = classifier.index_outside(&columns);
             (columns, index)
         }
-        None => guess.data(most, reading)?,
+        None => classifier.data(max_columns, reading)?,
     };
     let is_named_but_empty =
         |&column: &usize| !frame.names[column].is_empty() && frame.columns[column].is_empty();
     let empty: Vec<usize> = (0..frame.names.len()).filter(is_named_but_empty).collect();
     if is_guessed && !empty.is_empty() {
-        if let Some(&column) = empty.iter().find(|&&column| guess.is_position_axis(column)) {
+        if let Some(&column) = empty.iter().find(|&&column| classifier.is_position_axis(column)) {
             bail!(
-                "{} is named as a coordinate, but is empty; pick the others with --columns",
+                "{} is named as a coordinate, but is empty; fill it in, or pick the other coordinates with \
+                 --columns",
                 frame.describe(column)
             );
         }
         reading.note(&format!(
-            "left out for having no values: {}",
+            "left out because they are empty: {}",
             listed(empty.iter().map(|&column| frame.describe(column)))
         ));
     }
     if columns.is_empty() {
-        bail!("no column is left to hold data; pick them with --columns");
+        bail!(
+            "it has no numeric column other than weights, labels and indices; pick the data columns with \
+             --columns"
+        );
     }
-    let text = free
+    let text = candidates
         .iter()
         .copied()
         .find(|&column| frame.columns[column].is_text && frame.columns[column].text.is_some());
     frame.pick(columns, [weight, label.or(text).or(index)], reading.role)
 }
 
-struct Guess<'a> {
+/// Classifies a table's columns as data or as indices and labels, from their names and values.
+struct ColumnClassifier<'a> {
     frame: &'a DataFrame,
-    /// The columns that are not empty, and not picked for something else.
-    free: &'a [usize],
+    /// The columns to classify: those that are not empty, and not already used as weights, labels or the
+    /// index.
+    candidates: &'a [usize],
     role: Role,
-    /// How many of them hold numbers, and whether any of those has a fraction.
+    /// How many of the candidate columns are numeric.
     numeric: usize,
+    /// Whether any numeric candidate column holds a value that is not a whole number.
     has_fractions: bool,
-    /// Whether the first row has a number under [`MIN_IDENTIFIER`].
+    /// Whether any candidate column's first value is smaller in magnitude than [`MIN_IDENTIFIER`].
     has_small_numbers: bool,
-    /// For each column of the frame.
+    /// For each column of the frame, whether it is numeric and holds only whole numbers.
     are_whole: Vec<bool>,
 }
 
+/// How a column is classified when the user has not selected the data columns.
 enum Verdict {
     Data,
-    /// It may be data or an index.
-    Doubtful,
+    /// The column could be either data or an index, so the user must choose.
+    Ambiguous,
+    /// The column is text, an index or a class label, and is not used as data.
     LeftOut,
 }
 
-impl<'a> Guess<'a> {
-    fn new(frame: &'a DataFrame, free: &'a [usize], role: Role) -> Self {
-        let numeric = || free.iter().copied().filter(|&column| frame.columns[column].holds_numbers());
+impl<'a> ColumnClassifier<'a> {
+    fn new(frame: &'a DataFrame, candidates: &'a [usize], role: Role) -> Self {
+        let numeric = || candidates.iter().copied().filter(|&column| frame.columns[column].holds_numbers());
         let are_whole = frame.whole_columns();
         let has_fractions = numeric().any(|column| !are_whole[column]);
         let first = |column| frame.numbers(column, true).ok()?.next();
         let has_small_numbers = numeric().filter_map(first).any(|value| value.abs() < MIN_IDENTIFIER);
-        Self { frame, free, role, numeric: numeric().count(), has_fractions, has_small_numbers, are_whole }
+        Self {
+            frame,
+            candidates,
+            role,
+            numeric: numeric().count(),
+            has_fractions,
+            has_small_numbers,
+            are_whole,
+        }
     }
 
-    /// The data, and the first column of numbers that is left out as an index. It remarks on what is left out.
-    fn data(&self, most: usize, reading: &Reading) -> Parsed<(Vec<usize>, Option<usize>)> {
-        let places = self.rows_and_columns();
-        let (mut data, mut doubtful, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
-        for &column in self.free {
-            match if places.contains(&column) { Verdict::Data } else { self.verdict(column)? } {
+    /// Returns the data columns, at most `max_columns` of them, and the first numeric column that was left
+    /// out as an index. Notes which columns were left out, and returns an error if any is ambiguous.
+    fn data(&self, max_columns: usize, reading: &Reading) -> Parsed<(Vec<usize>, Option<usize>)> {
+        let paired = self.row_column_pairs();
+        let (mut data, mut ambiguous, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
+        for &column in self.candidates {
+            match if paired.contains(&column) { Verdict::Data } else { self.verdict(column)? } {
                 Verdict::LeftOut => left_out.push(column),
-                _ if data.len() + doubtful.len() == most => {}
+                _ if data.len() + ambiguous.len() == max_columns => {}
                 Verdict::Data => data.push(column),
-                Verdict::Doubtful => doubtful.push(column),
+                Verdict::Ambiguous => ambiguous.push(column),
             }
         }
         let describe = |columns: &[usize]| listed(columns.iter().map(|&column| self.frame.describe(column)));
-        if !places.is_empty() && data.len() + doubtful.len() > 2 || self.mixes_positions_with_counts(&data) {
-            data.extend(doubtful);
+        if !paired.is_empty() && data.len() + ambiguous.len() > 2 || self.mixes_positions_with_counts(&data) {
+            data.extend(ambiguous);
             data.sort_unstable();
-            bail!("it is in doubt which of {} are the coordinates; name them in --columns", describe(&data));
+            bail!(
+                "it is in doubt which of {} are the coordinates, as some may be counts, flags or positions \
+                 of another kind; pick the coordinates with --columns",
+                describe(&data)
+            );
         }
-        if !doubtful.is_empty() {
-            let remedy = match self.role {
-                Role::Cloud => "pick the coordinates with --columns, or name an index in --label-column",
+        if !ambiguous.is_empty() {
+            let advice = match self.role {
+                Role::Cloud => "pick the coordinates with --columns, or name the index in --label-column",
                 Role::Matrix { .. } | Role::Vector => {
-                    "leave an index's name empty in a header, or save the numbers as .npy"
+                    "if it is an index, give it an empty name in the header, and if it is data, save the \
+                     numbers as .npy"
                 }
             };
-            bail!("{} may be data, or an index or a label; {remedy}", describe(&doubtful));
+            bail!("{} may be data, or an index or a label; {advice}", describe(&ambiguous));
         }
         if let Some(&column) = left_out.iter().find(|&&column| self.is_position_axis(column)) {
             bail!(
-                "{} is named as a coordinate, but holds text; mend it, or pick the others with --columns",
+                "{} is named as a coordinate, but holds text; correct it, or pick the other coordinates \
+                 with --columns",
                 self.frame.describe(column)
             );
         }
         if !left_out.is_empty() {
-            reading.note(&format!("not taken as data: {}", describe(&left_out)));
+            reading
+                .note(&format!("left out of the data as text, an index or a class: {}", describe(&left_out)));
         }
-        if data.len() + left_out.len() < self.free.len() {
+        if data.len() + left_out.len() < self.candidates.len() {
             reading.note(&format!(
-                "only its first {most} columns of numbers are coordinates; --columns picks others"
+                "only its first {max_columns} columns of numbers are used as coordinates; to use others, \
+                 pick them with --columns"
             ));
         }
         Ok((data, left_out.into_iter().find(|&column| self.frame.columns[column].slot.is_some())))
     }
 
-    /// Whether it is a cloud's column with the name x, y or z.
+    /// Whether the table is read as a point cloud and this column is named `x`, `y` or `z`, in either case.
     fn is_position_axis(&self, column: usize) -> bool {
         let name = self.frame.names.get(column);
         self.role == Role::Cloud && name.is_some_and(|name| AXES[..3].contains(&&*name.to_lowercase()))
     }
 
-    /// Whether some of `columns` are named as an x and a y, as in `x_centroid`, and another holds flags or counts.
+    /// Whether a point cloud's `columns` include an x and a y by name (such as `x_centroid`), and also a
+    /// column of whole numbers that is not named as an axis, which may hold flags or counts rather than a
+    /// coordinate.
     fn mixes_positions_with_counts(&self, columns: &[usize]) -> bool {
         let axis = |column: usize| {
             let words = words(self.frame.names.get(column)?);
@@ -194,24 +237,27 @@ impl<'a> Guess<'a> {
             && columns.iter().any(|&column| self.are_whole[column] && axis(column).is_none())
     }
 
-    /// The first column that is not among `picked` and that numbers the rows, each with a number of its own.
-    fn index_beside(&self, picked: &[usize]) -> Option<usize> {
+    /// Returns the first column outside `picked` that is classified as an index and has a distinct number in
+    /// every row, so that it can label the rows.
+    fn index_outside(&self, picked: &[usize]) -> Option<usize> {
         let picked: HashSet<&usize> = picked.iter().collect();
         let is_index = |column: &usize| {
             matches!(self.verdict(*column), Ok(Verdict::LeftOut)) && are_distinct(self.frame, *column)
         };
-        self.free.iter().filter(|column| !picked.contains(column)).copied().find(is_index)
+        self.candidates.iter().filter(|column| !picked.contains(column)).copied().find(is_index)
     }
 
-    /// The pairs of a cloud's columns that are named as a row and a column are, such as `array_row` and `array_col`.
-    fn rows_and_columns(&self) -> HashSet<usize> {
+    /// Returns the columns of a point cloud whose names pair up as a row and a column position, such as
+    /// `array_row` and `array_col`. They are coordinates, although a name ending in "row" usually marks an
+    /// index.
+    fn row_column_pairs(&self) -> HashSet<usize> {
         let named = |wanted: &[&str]| -> Vec<(usize, Vec<String>)> {
-            let without = |&column: &usize| {
+            let stem_of = |&column: &usize| {
                 let mut words = words(self.frame.names.get(column)?);
                 words.remove(words.iter().position(|word| wanted.contains(&word.as_str()))?);
                 self.frame.columns[column].slot.map(|_| (column, words))
             };
-            self.free.iter().filter(|_| self.role == Role::Cloud).filter_map(without).collect()
+            self.candidates.iter().filter(|_| self.role == Role::Cloud).filter_map(stem_of).collect()
         };
         let rows = named(&["row"]);
         let columns = if rows.is_empty() { Vec::new() } else { named(&["col", "column"]) };
@@ -221,6 +267,8 @@ impl<'a> Guess<'a> {
         sides.iter().flatten().filter(|(_, stem)| is_paired(stem)).map(|(column, _)| *column).collect()
     }
 
+    /// Classifies one column as data, left out or ambiguous. Returns an error if a point cloud's column is
+    /// named like weights, as the user must then say what it is.
     fn verdict(&self, column: usize) -> Parsed<Verdict> {
         let (frame, rows, is_cloud) = (self.frame, self.frame.rows, self.role == Role::Cloud);
         if frame.columns[column].is_text {
@@ -238,54 +286,62 @@ impl<'a> Guess<'a> {
                 frame.describe(column)
             );
         }
-        // Only the first column of a matrix can be its index.
-        // R calls a column with no name X.
+        // R's `read.csv` gives an unnamed index column the name `X`, so `X` is an axis only if there is a `Y`
+        // too.
         let is_axis = is_named(&AXES)
             && (name.is_none_or(|name| name != "X") || frame.names.iter().any(|name| name == "Y"));
+        // Any column of a point cloud can be an index, but only the first column of a matrix or a vector.
         let is_whole = (is_cloud || column == 0)
             && !is_axis
             && self.are_whole[column]
             && frame.columns[column].fault.is_none();
         let is_unnamed_index = column == 0 && name.is_some_and(String::is_empty);
-        let is_named_index = is_whole && name.is_some_and(|name| names_labels(name));
-        if self.free.len() > 1 && (is_unnamed_index || is_named_index) {
-            let may_measure = |name: &String| {
+        let is_named_index = is_whole && name.is_some_and(|name| is_label_name(name));
+        if self.candidates.len() > 1 && (is_unnamed_index || is_named_index) {
+            let may_be_measurement = |name: &String| {
                 let words = words(name);
                 words != ["index"]
                     && words.last().is_some_and(|last| AMBIGUOUS_WORDS.contains(&last.as_str()))
             };
-            let is_doubtful = name.is_some_and(may_measure) && !is_counter(frame, column);
-            return Ok(if is_doubtful { Verdict::Doubtful } else { Verdict::LeftOut });
+            let is_ambiguous = name.is_some_and(may_be_measurement) && !is_counter(frame, column);
+            return Ok(if is_ambiguous { Verdict::Ambiguous } else { Verdict::LeftOut });
         }
         if !is_whole || self.numeric < 2 || rows < 2 {
             return Ok(Verdict::Data);
         }
         let counts_rows = (column == 0 || rows >= MIN_DISTINCT_ROWS) && is_counter(frame, column);
         Ok(match self.role {
-            // A vector has one column, so a second one that counts the rows can only be its index.
+            // A vector has one column of data, so if one of two columns counts the rows, it must be the
+            // index.
             Role::Vector if counts_rows && self.numeric == 2 => Verdict::LeftOut,
             Role::Matrix { .. }
-                if counts_rows && rows >= MIN_DOUBTFUL_ROWS && self.matrix_may_have_index() =>
+                if counts_rows && rows >= MIN_AMBIGUOUS_ROWS && self.matrix_may_have_index() =>
             {
-                Verdict::Doubtful
+                Verdict::Ambiguous
             }
-            Role::Cloud if self.is_identifier(column) => Verdict::Doubtful,
+            Role::Cloud if self.is_identifier(column) => Verdict::Ambiguous,
             Role::Cloud
-                if rows >= MIN_DOUBTFUL_ROWS && (counts_rows || self.is_odd_beside_fractions(column)) =>
+                if rows >= MIN_AMBIGUOUS_ROWS
+                    && (counts_rows || self.is_suspect_beside_fractions(column)) =>
             {
-                Verdict::Doubtful
+                Verdict::Ambiguous
             }
             _ => Verdict::Data,
         })
     }
 
-    /// A matrix of distances such as |i − j| starts with a count too, but is square or has only whole numbers.
+    /// Whether a matrix whose first column counts the rows might have an index there. Distances such as
+    /// `|i - j|` also start with a count, so a square matrix is ruled out. So is one of whole numbers only,
+    /// unless dropping the first column would make it square.
     fn matrix_may_have_index(&self) -> bool {
         self.numeric != self.frame.rows && (self.has_fractions || self.numeric == self.frame.rows + 1)
     }
 
-    /// For a column of whole numbers. One of zeros is the flat axis of a plane, as is any constant one that has no name.
-    fn is_odd_beside_fractions(&self, column: usize) -> bool {
+    /// Whether a column of whole numbers is suspect as a coordinate because other columns hold fractions.
+    ///
+    /// It is not suspect if it is the flat axis of a plane (all zeros, or any constant if there is no
+    /// header), if it is the only column named for its axis, or if the table has no header and very few rows.
+    fn is_suspect_beside_fractions(&self, column: usize) -> bool {
         let (frame, is_unnamed) = (self.frame, self.frame.names.is_empty());
         let is_flat = frame.numbers(column, true).is_ok_and(|mut values| {
             let level = if is_unnamed { values.next() } else { Some(0.0) };
@@ -299,31 +355,32 @@ impl<'a> Guess<'a> {
         self.has_fractions && !is_flat && !is_only_axis && !may_be_chance
     }
 
-    /// Whether a column of whole numbers is written as codes are, is far larger than the rest, or is named as `uid` is and
-    /// has no number twice.
+    /// Whether a column of whole numbers looks like identifiers: it is written as codes (with leading zeros,
+    /// or more digits than f64 keeps), is far larger than other columns, or has a short name ending in "id"
+    /// and no repeats.
     fn is_identifier(&self, column: usize) -> bool {
         let frame = self.frame;
         let is_large = self.has_small_numbers
             && frame
                 .numbers(column, true)
                 .is_ok_and(|mut values| values.all(|value| value.abs() >= MIN_IDENTIFIER));
-        let is_run_in_id = frame.rows >= MIN_DISTINCT_ROWS
+        let is_short_id = frame.rows >= MIN_DISTINCT_ROWS
             && frame
                 .names
                 .get(column)
                 .is_some_and(|name| name.len() <= 4 && name.to_lowercase().ends_with("id"))
             && are_distinct(frame, column);
-        frame.columns[column].text.is_some() || is_large || is_run_in_id
+        frame.columns[column].text.is_some() || is_large || is_short_id
     }
 }
 
-/// Whether a column holds numbers, and none twice.
+/// Whether a column holds valid, finite numbers with no value repeated.
 fn are_distinct(frame: &DataFrame, column: usize) -> bool {
     let mut seen = HashSet::new();
     frame.numbers(column, false).is_ok_and(|mut values| values.all(|value| seen.insert(value.to_bits())))
 }
 
-/// Whether these whole numbers are consecutive, in any order.
+/// Whether a column of whole numbers holds consecutive values, each once, in any order.
 fn is_counter(frame: &DataFrame, column: usize) -> bool {
     let Ok(values) = frame.numbers(column, false) else { return false };
     let range = || values.clone().fold(f64::MIN, f64::max) - values.clone().fold(f64::MAX, f64::min);

@@ -1,68 +1,74 @@
-//! What has been read, and how it is matched to other files.
+//! The measures and matrices that the readers return, and the alignment of several of them by column name,
+//! row label and spatial placement.
 
 use std::path::{Path, PathBuf};
 
 use super::align::{pair_columns, pair_labels};
 use super::error::{FileError, in_file, listed_names};
 use super::options::{Reader, Severity};
-use super::placement::{Placement, placed, share_a_grid};
+use super::placement::{Placement, share_a_grid, to_scanner_frame};
 use ferrot::Matrix;
 use ferrot::Measure;
 use ferrot::Result;
 
-/// A file, and the columns that were taken from it.
+/// Where an input came from: its file, the file's format, and which columns were used as data.
 #[derive(Clone)]
 pub struct Origin {
-    /// As the user gave it.
+    /// The file's path as the user gave it, including any `:KEY` suffix.
     pub path: PathBuf,
-    /// The name of its format.
+    /// The name of the file's format as shown to users, such as "Parquet" or "table".
     pub format: &'static str,
-    /// The columns' names, or none.
+    /// The name of each column that was used as data, or empty if the columns are unnamed.
     pub names: Vec<String>,
-    /// Where those columns are in the file, from 0, unless it has no others.
+    /// The position in the file of each column that was used as data, counting from 0. `None` for a grid, or
+    /// if all the columns of an array were used in their own order.
     pub positions: Option<Vec<usize>>,
-    /// Whether an image's darkness was taken for its mass.
+    /// Whether the `invert` option was set, so that an image's dark pixels carry the mass.
     pub is_inverted: bool,
-    /// Whether the user picked them.
+    /// Whether the user selected the data columns with `--columns`, in which case they are never reordered by
+    /// name.
     pub(super) is_picked: bool,
 }
 
-/// A measure, with what its file says of it.
+/// A measure that was read from a file, with the file's metadata, such as labels and mesh faces.
 pub struct Input {
     /// The points and their weights.
     pub measure: Measure,
-    /// A label for each point.
+    /// The label of each point, if the file has labels.
     pub labels: Option<Vec<String>>,
-    /// A mesh's faces as rows of the points, if they were asked for.
+    /// The corners of each triangle of a mesh, as indices of the measure's points. It is empty for other
+    /// inputs, and may be empty if faces were not requested.
     pub triangles: Vec<[usize; 3]>,
-    /// Where it came from.
+    /// The file and the columns that the measure was read from.
     pub origin: Origin,
-    /// Whether it is a grid in millimetres. Any other grid's longest side runs from 0 to 1.
+    /// Whether the measure is a grid whose spacing is in millimetres. Any other grid is scaled so that its
+    /// longest side runs from 0 to 1.
     pub is_calibrated: bool,
-    /// Where a volume lies in its scanner's frame. The measure's points are along the grid's own axes, from its first cell.
+    /// The origin and axis directions of a volume in its scanner's coordinates, if the file states them. They
+    /// have not been applied to `measure`, whose points are along the grid's own axes, from its first cell.
     pub placement: Option<Placement>,
 }
 
-/// A matrix, with what its file calls its rows and its columns.
+/// A matrix that was read from a file, with any row labels and column names.
 pub struct LabelledMatrix {
-    /// The numbers.
+    /// The entries of the matrix.
     pub values: Matrix,
-    /// A label for each row.
+    /// The label of each row, if the file has labels.
     pub labels: Option<Vec<String>>,
-    /// Where it came from, with the columns' names.
+    /// The file that the matrix was read from, and the names of the matrix's columns.
     pub origin: Origin,
 }
 
-/// Whether several inputs' coordinates are compared with each other.
+/// Whether the inputs of a problem lie in one space, so that their coordinates must correspond.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Spaces {
-    /// They are, as in transport.
+    /// The inputs lie in one space and distances are measured between them, as in ordinary optimal transport.
     Shared,
-    /// They are not, as in Gromov-Wasserstein.
+    /// Each input has its own space and only distances within it are used, as in Gromov-Wasserstein.
     Separate,
 }
 
-/// A matrix's numbers, row after row, with no copy unless it is shared.
+/// Returns a matrix's entries in row-major order. They are copied only if the storage is shared or in f32.
 pub fn into_numbers(matrix: Matrix) -> Vec<f64> {
     matrix.into_vec()
 }
@@ -77,10 +83,11 @@ impl Origin {
 }
 
 impl Input {
-    /// The measure in the scanner's frame, as a cloud, if it has a placement.
+    /// Returns a volume that has a `placement` as a point cloud in its scanner's coordinates. Any other
+    /// measure is returned unchanged.
     pub fn placed_measure(&self) -> Result<Measure, FileError> {
         let Some(placement) = &self.placement else { return Ok(self.measure.clone()) };
-        in_file(&self.origin.path, || Ok(placed(&self.measure, placement)?))
+        in_file(&self.origin.path, || Ok(to_scanner_frame(&self.measure, placement)?))
     }
 
     fn select(&mut self, columns: &[usize]) -> Result<(), FileError> {
@@ -92,7 +99,8 @@ impl Input {
 }
 
 impl LabelledMatrix {
-    /// The labels of the columns, where those stand for points.
+    /// Returns the column names, or `None` if there are none. In a cost matrix or a plan they are the labels
+    /// of the second set of points.
     pub fn column_labels(&self) -> Option<&[String]> {
         Some(&self.origin.names[..]).filter(|names| !names.is_empty())
     }
@@ -104,7 +112,8 @@ impl LabelledMatrix {
 }
 
 impl Reader<'_> {
-    /// Puts coordinates that are named x, y and z in that order.
+    /// Reorders coordinates that are named `x`, `y` and `z` (or just `x` and `y`) into that order, with a
+    /// note. Columns that the user selected keep the order given.
     pub(super) fn order_axes(&self, input: &mut Input) -> Result<(), FileError> {
         let names = &input.origin.names;
         let place = |axis: &&str| names.iter().position(|name| name.eq_ignore_ascii_case(axis));
@@ -113,17 +122,21 @@ impl Reader<'_> {
             return Ok(());
         }
         input.select(&order)?;
-        let text = format!("its columns are taken in the order {}", listed_names(&input.origin.names));
+        let text = format!("its columns are reordered by name to {}", listed_names(&input.origin.names));
         self.observer.remark(Severity::Note, &input.origin.path, &text);
         Ok(())
     }
 
-    /// The order in which to take each file's columns. `remedy` says how to pair those whose names differ.
+    /// Returns, for each file, the permutation of its columns that pairs them by name with the other files',
+    /// or `None` to keep its order. If the user selected any columns, every file keeps its order.
+    ///
+    /// Names that do not match are an error that ends in `advice`, unless the user selected the columns or
+    /// the spaces are separate.
     fn paired(
         &self,
         origins: &[&Origin],
         spaces: Spaces,
-        remedy: &str,
+        advice: &str,
     ) -> Result<Vec<Option<Vec<usize>>>, FileError> {
         let paired = pair_columns(&origins.iter().map(|origin| &origin.names[..]).collect::<Vec<_>>());
         let is_picked = origins.iter().any(|origin| origin.is_picked);
@@ -131,30 +144,35 @@ impl Reader<'_> {
             Ok(orders) => orders,
             Err(_) if is_picked || spaces == Spaces::Separate => vec![None; origins.len()],
             Err((table, reason)) => {
-                return Err(FileError::new(&origins[table].path, format!("{reason}; {remedy}")));
+                return Err(FileError::new(&origins[table].path, format!("{reason}; {advice}")));
             }
         };
         for (origin, order) in origins.iter().zip(&orders) {
             let Some(order) = order else { continue };
             if !is_picked {
                 let names = listed_names(order.iter().map(|&column| &origin.names[column]));
-                let text = format!("its columns are taken in the order {names}");
+                let text = format!("its columns are reordered to {names}, to match the other input");
                 self.observer.remark(Severity::Note, &origin.path, &text);
             } else if spaces == Spaces::Shared {
-                let text =
-                    "its columns are paired in the order that was picked, though their names pair otherwise";
+                let text = "its columns are paired with the other input's in the order that you picked, \
+                            although their names match in a different order; if that is not intended, pick \
+                            them by name, in the same order for each input";
                 self.observer.remark(Severity::Warning, &origin.path, text);
             }
         }
         Ok(if is_picked { vec![None; origins.len()] } else { orders })
     }
 
-    /// Pairs the inputs' coordinates by their names, and puts volumes that are placed differently in one frame.
+    /// Makes the inputs' coordinates comparable, in place. Columns are reordered to pair by name, and volumes
+    /// that do not share a grid become point clouds in the scanner's coordinates.
+    ///
+    /// In a shared space, it is an error if the column names differ and the user selected no columns, or if
+    /// one grid is in millimetres and another has no physical size.
     pub fn align(&self, inputs: &mut [Input], spaces: Spaces) -> Result<(), FileError> {
         let origins: Vec<&Origin> = inputs.iter().map(|input| &input.origin).collect();
-        let remedy =
-            "pick the coordinates with --columns, or pair them in order with --columns-a and --columns-b";
-        let orders = self.paired(&origins, spaces, remedy)?;
+        let advice = "pick the coordinates with --columns, or pair them in order with --columns-a and \
+                      --columns-b";
+        let orders = self.paired(&origins, spaces, advice)?;
         for (input, columns) in inputs.iter_mut().zip(orders) {
             columns.map(|columns| input.select(&columns)).transpose()?;
         }
@@ -163,7 +181,8 @@ impl Reader<'_> {
         };
         if let (Spaces::Shared, Some(calibrated), Some(plain)) = (spaces, grid(true), grid(false)) {
             let reason = format!(
-                "it states no size, and {} is in millimetres; save both with their sizes, or neither",
+                "it states no physical pixel size, but {} is in millimetres, so their distances cannot be \
+                 compared; save both with a pixel size, or both without",
                 calibrated.origin.path.display()
             );
             return Err(FileError::new(&plain.origin.path, reason));
@@ -173,20 +192,22 @@ impl Reader<'_> {
             let compared = if spaces == Spaces::Shared { &placements[..] } else { &[input.placement] };
             if !share_a_grid(compared) {
                 (input.measure, input.placement) = (input.placed_measure()?, None);
-                let text = "the inputs do not lie on one grid, so its voxels are taken as points in the scanner's frame, \
-                            which is slower";
+                let text = "its grid is sheared, or is placed differently from another input's, so its \
+                            voxels are taken as points in the scanner's frame, which is slower; to avoid \
+                            that, resample the volumes to one orthogonal grid";
                 self.observer.remark(Severity::Note, &input.origin.path, text);
             }
         }
         Ok(())
     }
 
-    /// Pairs the columns of two tables of features by their names.
+    /// Reorders the columns of two feature matrices in place, so that they pair by name. Returns an error if
+    /// the names differ.
     pub fn align_features(&self, tables: &mut [LabelledMatrix; 2]) -> Result<(), FileError> {
         let selections = self.paired(
             &tables.each_ref().map(|table| &table.origin),
             Spaces::Shared,
-            "give both the same columns",
+            "give both files of features the same column names",
         )?;
         for (table, columns) in tables.iter_mut().zip(selections) {
             columns.inspect(|columns| table.select(columns));
@@ -194,7 +215,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Where each of the points' labels is among those of the file at `path`, unless that goes by position.
+    /// Returns, for each label in `wanted` (the points'), its index in `given` (the labels of the file at
+    /// `path`), and notes the reordering. `None` means that the file is matched by position.
     pub(super) fn order(
         &self,
         path: &Path,
@@ -202,14 +224,23 @@ impl Reader<'_> {
         given: Option<&[String]>,
     ) -> Result<Option<Vec<usize>>, FileError> {
         let (Some(wanted), Some(given)) = (wanted, given) else { return Ok(None) };
-        let order = pair_labels(wanted, given).map_err(|reason| FileError::new(path, reason))?;
+        let order = pair_labels(wanted, given).map_err(|reason| {
+            FileError::new(
+                path,
+                format!(
+                    "{reason}; give it the same labels as the points, or remove its labels to match by \
+                     position"
+                ),
+            )
+        })?;
         if order.is_some() {
-            self.observer.remark(Severity::Note, path, "it is matched to the points by its labels");
+            self.observer.remark(Severity::Note, path, "it is reordered by its labels to match the points");
         }
         Ok(order)
     }
 
-    /// Puts a matrix's rows, and its columns, in the order of the points with these labels.
+    /// Reorders a matrix so that its row labels follow `rows` and its column names follow `columns`. An axis
+    /// keeps its order if either list of labels is absent. Returns an error if the labels do not match.
     pub fn arrange(
         &self,
         mut matrix: LabelledMatrix,

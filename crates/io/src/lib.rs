@@ -1,7 +1,8 @@
 //! Reads measures, matrices and weights from files, for the command and the Python package.
 //!
-//! A `source` gives a file's bytes, `recognise` names their format, and one of the `formats` or `table` makes a
-//! `content` of them. `read` picks the columns of that, and `align` matches files by their names and labels.
+//! A file goes through these stages. `source` opens it and decompresses any gzip. `recognise` detects its
+//! format. A parser in `formats` or `table` turns its bytes into a `Content`. `read` selects the columns of
+//! coordinates, weights and labels. Finally `align` matches several files by column name and row label.
 
 mod align;
 mod array;

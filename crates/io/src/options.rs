@@ -1,81 +1,93 @@
-//! How files are to be read, and where remarks on them go.
+//! The user's options for reading files, and the observer that receives notes and warnings about them.
 
 use std::path::Path;
 
-/// The options that apply to every file.
+/// The entry point for reading files. Its fields are the options that apply to every file that it reads.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
-    /// Take each array as weights on a grid of its shape.
+    /// Whether to read an array or a table as the weights of a regular grid of the same shape, like an image,
+    /// rather than as one point per row.
     pub grid: bool,
-    /// In images, dark is mass.
+    /// Whether dark pixels of an image or a volume carry the mass, rather than bright ones.
     pub invert: bool,
-    /// Weight a mesh's vertices by the area around them.
+    /// Whether to weight each vertex of a mesh by its fraction of the surface area, rather than uniformly.
     pub area: bool,
-    /// Keep a mesh's faces.
+    /// Whether the caller needs the triangles of a mesh. If not, the parsers may skip them.
     pub faces: bool,
-    /// Scale each measure to a mass of 1.
+    /// Whether to rescale the weights of each input to a total mass of 1.
     pub normalize: bool,
-    /// Whether a table's first row of numbers names its columns, if the user has said.
+    /// Whether a table's first row is a header even though it consists of numbers. `None` infers this, and
+    /// gives an error where it is ambiguous.
     pub header: Option<bool>,
-    /// The decimal mark, if the user has said.
+    /// The decimal mark of numbers in text tables. `None` infers it from the numbers.
     pub decimal: Option<Decimal>,
-    /// Is told what happens.
+    /// Receives the notes and warnings about each file, and the path of each file that is opened.
     pub observer: &'a dyn Observer,
 }
 
-/// Follows the reading of files.
+/// Callbacks by which the command or Python learns of notes, warnings and opened files during reading.
 pub trait Observer {
-    /// How a file is read, where that may surprise, or what is left out of it.
+    /// Receives a note or a warning about the file at `path`. `text` describes an interpretation that may
+    /// surprise the user, or data that was left out.
     fn remark(&self, severity: Severity, path: &Path, text: &str);
 
-    /// A file is opened. It may be one that the user did not name, such as 10x's barcodes.
+    /// Called for each file that is opened, including companion files that the user did not name, such as the
+    /// `barcodes.tsv` beside a 10x Genomics matrix.
     fn opened(&self, _path: &Path) {}
 }
 
-/// How much a remark on a file matters.
+/// Whether a remark on how a file was interpreted is a note or a warning.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Severity {
-    /// The reading is almost surely the one that was meant.
+    /// The file was almost certainly interpreted as the user intended.
     Note,
-    /// It may not be.
+    /// The file may not have been interpreted as the user intended.
     Warning,
 }
 
-/// The decimal mark.
+/// The character that separates the whole part of a number from its fraction in a text table.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Decimal {
-    /// `1,234.5`
+    /// A decimal point, as in `1,234.5`.
     Point,
-    /// `1.234,5`
+    /// A decimal comma, as in `1.234,5`.
     Comma,
 }
 
-/// What the user picked, by name or by number from 1.
+/// The columns that the user selected from a file, as typed: by name, or by number counting from 1. `None`
+/// means that the option was not given.
 #[derive(Clone, Copy, Default)]
 pub struct Picks<'a> {
-    /// The coordinates: columns and ranges, separated by commas.
+    /// The coordinate columns (`--columns`): names, numbers and ranges separated by commas, such as `x,y,z`
+    /// or `2-4`.
     pub columns: Option<&'a str>,
-    /// The column of weights.
+    /// The column that holds each point's weight (`--weight-column`).
     pub weight: Option<&'a str>,
-    /// The column of labels.
+    /// The column that holds each row's label (`--label-column`).
     pub label: Option<&'a str>,
 }
 
-/// What a file is read as.
+/// What the caller expects a file to hold. It decides which columns count as data, and whether infinite
+/// values are allowed.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
+    /// A point cloud with one point per row. Coordinates must be finite.
     Cloud,
-    /// Its columns may have any name, and hold infinities. Where it `holds_costs`, an absent entry of a sparse file
-    /// could mean 0 or a forbidden pair.
+    /// A matrix, such as costs, features or a plan. Entries may be infinite, only the first column can be an
+    /// index, and names such as `mass` or `x` have no special meaning.
     Matrix {
+        /// Whether the entries are costs or distances. If so, a sparse file with absent off-diagonal entries
+        /// is refused, because an absent entry could mean either 0 or a forbidden pair.
         holds_costs: bool,
     },
+    /// A single column or row of numbers, such as weights.
     Vector,
 }
 
-/// One file that is being read.
+/// The context for reading one file: its path, the user's options and column selection, and what the file is
+/// expected to hold.
 pub(super) struct Reading<'a> {
-    /// As the user gave it, with any key.
+    /// The path as the user gave it, including any `:KEY` suffix that selects an array in the file.
     pub path: &'a Path,
     pub options: &'a Reader<'a>,
     pub picks: Picks<'a>,
@@ -91,6 +103,7 @@ impl Reading<'_> {
         self.options.observer.remark(Severity::Note, self.path, text);
     }
 
+    /// Whether a mesh's faces must be parsed, either for the caller or to compute area weights.
     pub fn wants_faces(&self) -> bool {
         self.options.faces || self.options.area
     }

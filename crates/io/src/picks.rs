@@ -1,4 +1,4 @@
-//! Finds the columns that the user picked.
+//! Resolves the column names, numbers and ranges that the user typed to positions in a file.
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
@@ -7,33 +7,37 @@ use super::error::{Parsed, bail, listed_names, quoted};
 use super::options::Picks;
 use ferrot::Matrix;
 
-/// The data, once it is picked.
-pub struct Picked {
+/// A file's content after column selection: the data matrix, with any weights and labels of its rows.
+pub struct PickedData {
     pub values: Matrix,
-    /// Of the values' columns. Empty if they have none.
+    /// The name of each column of `values`, or empty if the columns are unnamed.
     pub names: Vec<String>,
-    /// Where those columns are in the file, from 0, unless they are all of a block's.
+    /// The position in the file of each column of `values`, counting from 0. `None` means all the columns of
+    /// an all-numeric matrix, in their own order.
     pub positions: Option<Vec<usize>>,
     pub weights: Option<Vec<f64>>,
     pub labels: Option<Vec<String>>,
 }
 
-/// Where the user's picks are, from 0.
-pub struct Places {
+/// The user's selection of coordinate, weight and label columns, resolved to positions that count from 0.
+/// `None` means that the option was not given.
+pub struct PickedPositions {
     pub columns: Option<Vec<usize>>,
     pub weight: Option<usize>,
     pub label: Option<usize>,
 }
 
-/// Finds columns by name, in any case, or by number from 1.
-pub struct Finder<'a> {
+/// Looks up a table's columns by name, ignoring case, or by number counting from 1.
+pub struct ColumnFinder<'a> {
     names: &'a [String],
+    /// The number of columns, which is the largest valid column number.
     width: usize,
-    /// Made for the first pick, as a table may have a great many names.
+    /// Maps each lower-case name to the columns that have it. It is built on first use, because a table may
+    /// have very many columns.
     by_name: OnceCell<HashMap<String, Vec<usize>>>,
 }
 
-impl<'a> Finder<'a> {
+impl<'a> ColumnFinder<'a> {
     pub fn new(names: &'a [String], width: usize) -> Self {
         Self { names, width, by_name: OnceCell::new() }
     }
@@ -50,8 +54,9 @@ impl<'a> Finder<'a> {
         by_name.get(&name.to_lowercase()).map_or(&[], Vec::as_slice)
     }
 
-    /// A pick that could be a name or a number is taken as a number.
-    pub fn one(&self, pick: &str) -> Parsed<usize> {
+    /// Returns the position, from 0, of the column that `pick` names or numbers. A whole number is always
+    /// read as a column number. If several names match ignoring case, an exact match decides.
+    pub fn find(&self, pick: &str) -> Parsed<usize> {
         let pick = pick.trim();
         let named = self.named(pick);
         let exact: Vec<usize> = named.iter().copied().filter(|&column| self.names[column] == pick).collect();
@@ -62,7 +67,8 @@ impl<'a> Finder<'a> {
                 bail!("several columns are named {}; pick one by its number", quoted(pick))
             }
             _ => bail!(
-                "it has no column {}; they count from 1 to {}, and their names are {}",
+                "it has no column {}; pick one by its number, from 1 to {}, or by its name (column names: \
+                 {})",
                 quoted(pick),
                 self.width,
                 listed_names(self.names)
@@ -70,12 +76,14 @@ impl<'a> Finder<'a> {
         }
     }
 
-    /// Columns and ranges such as `2-4`, separated by commas.
-    fn all(&self, picks: &str) -> Parsed<Vec<usize>> {
-        let range = |pick: &str| match (self.one(pick), pick.split_once('-')) {
-            (Err(missing), Some((first, last))) => match (self.one(first), self.one(last)) {
+    /// Resolves a comma-separated list of columns and inclusive ranges, such as `x,2-4`, to positions from 0.
+    fn find_list(&self, picks: &str) -> Parsed<Vec<usize>> {
+        let range = |pick: &str| match (self.find(pick), pick.split_once('-')) {
+            (Err(missing), Some((first, last))) => match (self.find(first), self.find(last)) {
                 (Ok(first), Ok(last)) if first <= last => Ok((first..=last).collect()),
-                (Ok(_), Ok(_)) => bail!("the range {} runs backwards", quoted(pick)),
+                (Ok(_), Ok(_)) => {
+                    bail!("the range {} runs backwards; put the earlier column first", quoted(pick))
+                }
                 (Ok(_), Err(reason)) | (Err(reason), Ok(_)) => Err(reason),
                 (Err(_), Err(_)) => Err(missing),
             },
@@ -84,17 +92,18 @@ impl<'a> Finder<'a> {
         Ok(picks.split(',').map(range).collect::<Parsed<Vec<Vec<usize>>>>()?.concat())
     }
 
-    pub fn picks(&self, picks: Picks) -> Parsed<Places> {
+    pub fn resolve(&self, picks: Picks) -> Parsed<PickedPositions> {
         let [weight, label] =
-            [picks.weight, picks.label].map(|pick| pick.map(|pick| self.one(pick)).transpose());
-        Ok(Places {
-            columns: picks.columns.map(|picks| self.all(picks)).transpose()?,
+            [picks.weight, picks.label].map(|pick| pick.map(|pick| self.find(pick)).transpose());
+        Ok(PickedPositions {
+            columns: picks.columns.map(|picks| self.find_list(picks)).transpose()?,
             weight: weight?,
             label: label?,
         })
     }
 }
 
+/// Returns the names of the given columns, or an empty list if the table has no names.
 pub fn names_of(names: &[String], columns: &[usize]) -> Vec<String> {
     columns.iter().filter_map(|&column| names.get(column).cloned()).collect()
 }

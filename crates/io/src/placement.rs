@@ -1,4 +1,4 @@
-//! Where a volume lies in its scanner's frame.
+//! The position and orientation of a volume in a medical scanner's coordinates, as NIfTI files state them.
 
 use ferrot::nalgebra::{Matrix3, Vector3};
 
@@ -6,35 +6,42 @@ use ferrot::Matrix;
 use ferrot::Measure;
 use ferrot::Result;
 
-/// Origins this close in millimetres, and directions this close, differ by the rounding of f32.
-const ORIGIN_ROUNDING: f64 = 1e-4;
-const DIRECTION_ROUNDING: f64 = 1e-6;
+/// The largest difference, in millimetres per coordinate, at which two grids' origins count as equal. It
+/// allows for the rounding of headers stored in f32.
+const ORIGIN_TOLERANCE: f64 = 1e-4;
+/// The largest difference per component at which two grids' unit axis vectors count as equal, and the
+/// tolerance on their orthogonality. It allows for the rounding of headers stored in f32.
+const DIRECTION_TOLERANCE: f64 = 1e-6;
 
-/// The first cell's place, and then the unit vector along each of the grid's three axes.
+/// The position and orientation of a grid in a scanner's coordinates: the position of its first cell in
+/// millimetres, followed by the unit vector along each of its three axes.
 pub type Placement = [[f64; 3]; 4];
 
-/// That of a grid whose file states none.
-const UNPLACED: Placement = [[0.0; 3], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
+/// The placement assumed for a grid whose file states none: at the origin, and aligned with the axes.
+const IDENTITY_PLACEMENT: Placement = [[0.0; 3], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
 
+/// Returns the matrix whose columns are the unit vectors along the grid's axes.
 fn directions(placement: &Placement) -> Matrix3<f64> {
     Matrix3::from_fn(|row, column| placement[1 + column][row])
 }
 
-/// Whether the distances between the cells of these grids are the same along their own axes as in the scanner's frame.
-/// They are if all have one placement, with no shear.
+/// Whether all the volumes have the same origin and the same orthogonal axes. If so, distances in grid
+/// coordinates equal those in the scanner's coordinates, so the volumes can be solved as grids. `None` stands
+/// for the identity placement.
 pub fn share_a_grid(placements: &[Option<Placement>]) -> bool {
-    let mut all = placements.iter().map(|own| own.unwrap_or(UNPLACED));
+    let mut all = placements.iter().map(|own| own.unwrap_or(IDENTITY_PLACEMENT));
     let Some(first) = all.next() else { return true };
     let axes = directions(&first);
-    (axes.transpose() * axes - Matrix3::identity()).amax() <= DIRECTION_ROUNDING
+    (axes.transpose() * axes - Matrix3::identity()).amax() <= DIRECTION_TOLERANCE
         && all.all(|other| {
-            (Vector3::from(other[0]) - Vector3::from(first[0])).amax() <= ORIGIN_ROUNDING
-                && (directions(&other) - axes).amax() <= DIRECTION_ROUNDING
+            (Vector3::from(other[0]) - Vector3::from(first[0])).amax() <= ORIGIN_TOLERANCE
+                && (directions(&other) - axes).amax() <= DIRECTION_TOLERANCE
         })
 }
 
-/// The cells of a measure on a grid, as a cloud in the scanner's frame.
-pub(super) fn placed(measure: &Measure, placement: &Placement) -> Result<Measure> {
+/// Converts a measure on a grid to a 3-D point cloud in the scanner's coordinates, with one point per cell
+/// and the same weights.
+pub(super) fn to_scanner_frame(measure: &Measure, placement: &Placement) -> Result<Measure> {
     let (cells, [origin, axes @ ..]) = (measure.points(), placement);
     let coordinate = |i: usize, k: usize| {
         origin[k] + cells.row(i).iter().zip(axes).map(|(x, axis)| x * axis[k]).sum::<f64>()

@@ -1,4 +1,4 @@
-//! Files as measures, matrices and vectors.
+//! The entry points that read a file as a measure, a matrix or a vector.
 
 use std::path::Path;
 
@@ -8,16 +8,19 @@ use super::content::Content;
 use super::error::{FileError, Parsed, bail, in_file};
 use super::input::{Input, LabelledMatrix, Origin};
 use super::options::{Picks, Reader, Reading, Role};
-use super::picks::Picked;
+use super::picks::PickedData;
 use super::recognise::Format;
 use super::{formats, guess};
 use ferrot::Result;
 use ferrot::{Grid, Measure};
 
 impl Reading<'_> {
-    fn pick(&self, content: Content, format: Format) -> Parsed<Picked> {
+    /// Splits a file's content into a matrix of data, weights and labels, by the user's column selection or
+    /// else by the defaults for its format.
+    fn pick(&self, content: Content, format: Format) -> Parsed<PickedData> {
         let matrix = match content {
-            // Colours or normals follow the coordinates of an XYZ file.
+            // In an XYZ file only the first three numeric columns are coordinates. Colours or normals may
+            // follow.
             Content::Frame(frame) => {
                 return guess::pick(frame, if format == Format::Xyz { 3 } else { usize::MAX }, self);
             }
@@ -29,7 +32,8 @@ impl Reading<'_> {
                 [rows] => values.reshaped(rows, 1)?,
                 [rows, columns] => values.reshaped(rows, columns)?,
                 _ => bail!(
-                    "it has shape {shape:?}, but must be a vector or a matrix, or else a volume with --grid"
+                    "it has shape {shape:?}, but must be a vector or a matrix; reshape it to one point per \
+                     row, or pass --grid to read it as a volume"
                 ),
             },
         };
@@ -50,17 +54,21 @@ impl Reading<'_> {
     fn matrix(&self) -> Result<LabelledMatrix, FileError> {
         in_file(self.path, || {
             let (content, format) = formats::read(self)?;
-            let Picked { values, names, positions, labels, .. } = self.pick(content, format)?;
+            let PickedData { values, names, positions, labels, .. } = self.pick(content, format)?;
             Ok(LabelledMatrix { values, labels, origin: self.origin(format, names, positions) })
         })
     }
 
-    /// `has_weights` is whether they come from another file.
+    /// Reads the file as a measure: a grid for an image or with `--grid`, and otherwise a point cloud.
+    /// `has_weights` is whether the user gave a separate file of weights.
     fn input(&self, has_weights: bool) -> Parsed<Input> {
         let (content, format) = formats::read(self)?;
         let is_grid = self.options.grid || matches!(content, Content::Raster(_));
         if has_weights && (is_grid || self.picks.weight.is_some()) {
-            bail!("it holds its own weights, and takes no file of them");
+            bail!(
+                "it has its own weights, from its pixels or cells or from --weight-column, so it cannot \
+                 also take a file of weights; leave that file out"
+            );
         }
         if is_grid { self.grid(content, format) } else { self.cloud(content, format, has_weights) }
     }
@@ -90,13 +98,17 @@ impl Reading<'_> {
             triangles = std::mem::take(&mut mesh.triangles);
         }
         match (self.options.area, areas.is_some(), has_weights || self.picks.weight.is_some()) {
-            (true, true, true) => bail!("--area gives it weights, so it takes no others"),
-            (true, false, false) => {
-                self.warn("it has no faces, so --area leaves its points with equal weights")
-            }
+            (true, true, true) => bail!(
+                "--area sets its weights, so it cannot also take a column or a file of weights; give only \
+                 one of them"
+            ),
+            (true, false, false) => self.warn(
+                "it has no faces, so --area has no effect and its points have equal weights; to weight by \
+                 area, give a mesh with faces",
+            ),
             _ => {}
         }
-        let Picked { values, names, positions, weights, labels } = self.pick(content, format)?;
+        let PickedData { values, names, positions, weights, labels } = self.pick(content, format)?;
         let measure = match weights.or(areas) {
             Some(weights) => Measure::new(values, weights),
             None => Measure::uniform(values),
@@ -113,32 +125,37 @@ impl Reading<'_> {
 }
 
 impl Reader<'_> {
-    /// Features, a plan, or a matrix whose use is not known.
+    /// Reads a general matrix, such as features or a transport plan. Absent entries of a sparse file are read
+    /// as 0, with a warning if any is off the diagonal.
     pub fn matrix(&self, path: &Path, picks: Picks) -> Result<LabelledMatrix, FileError> {
         Reading { path, options: self, picks, role: Role::Matrix { holds_costs: false } }.matrix()
     }
 
-    /// Costs or distances, of which a sparse file must give every one off the diagonal.
+    /// Reads a matrix of costs or distances. A sparse file is refused unless it stores every off-diagonal
+    /// entry, because an absent entry could mean 0 or infinity.
     pub fn costs(&self, path: &Path) -> Result<LabelledMatrix, FileError> {
         Reading { path, options: self, picks: Picks::default(), role: Role::Matrix { holds_costs: true } }
             .matrix()
     }
 
-    /// A matrix between a set of points and itself, with its columns in the order of its rows.
+    /// Reads the costs or distances between a set of points and itself. If both rows and columns are
+    /// labelled, the columns are reordered to match the rows.
     pub fn square_matrix(&self, path: &Path) -> Result<LabelledMatrix, FileError> {
         let mut matrix = self.costs(path)?;
         let labels = matrix.labels.take().or_else(|| matrix.column_labels().map(<[String]>::to_vec));
         Ok(LabelledMatrix { labels: labels.clone(), ..self.arrange(matrix, [None, labels.as_deref()])? })
     }
 
-    /// One column or one row, in the order of the points that have these labels.
+    /// Reads a file with a single column or row of numbers. If the file has labels and `labels` gives those
+    /// of the points, the numbers are reordered to match the points.
     pub fn vector(&self, path: &Path, labels: Option<&[String]>) -> Result<Vec<f64>, FileError> {
         let found = Reading { path, options: self, picks: Picks::default(), role: Role::Vector }.matrix()?;
         let own = in_file(path, || match (found.values.nrows(), found.values.ncols()) {
             (_, 1) => Ok(found.labels.as_deref()),
             (1, _) => Ok(found.column_labels()),
             (rows, columns) => bail!(
-                "it must be one column or one row, not {rows} × {columns}; if its commas mark decimals, pass --decimal comma"
+                "it must be one column or one row of numbers, but is {rows} × {columns}; remove the other \
+                 columns, or if its commas mark decimals, pass --decimal comma"
             ),
         })?;
         let values = found.values.as_slice();
@@ -148,7 +165,8 @@ impl Reader<'_> {
         })
     }
 
-    /// The weights in a file, or else `1/len` each.
+    /// Reads weights from `path`, reordered to match the points' `labels`, or returns `len` uniform weights
+    /// of `1 / len` if there is no path. With `normalize`, they are rescaled to sum to 1.
     pub fn weights(
         &self,
         path: Option<&Path>,
@@ -162,7 +180,8 @@ impl Reader<'_> {
         Ok(weights.iter().map(|weight| weight / mass).collect())
     }
 
-    /// A point cloud with its weights, or a grid.
+    /// Reads a file as a measure: a weighted point cloud, or a grid for an image or with the `grid` option.
+    /// `weights_path` is an optional separate file with the weights of a cloud's points.
     pub fn measure(
         &self,
         path: &Path,

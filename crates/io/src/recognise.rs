@@ -1,8 +1,10 @@
-//! Tells a file's format from its first bytes. Only what is nothing else is taken for a table.
+//! Detects a file's format from its first bytes. Known formats that are not supported are refused with advice
+//! on converting them, and a file that matches nothing is treated as a text table.
 
 use super::error::{Parsed, bail};
 use super::source::ByteSource;
 
+/// A file format that ferrot can read.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
     Npy,
@@ -23,11 +25,12 @@ pub enum Format {
     Table,
 }
 
-/// A binary STL file has a title and a count of triangles, and then a record for each.
+/// The size of a binary STL file's header: an 80-byte title and a 4-byte count of triangles.
 pub const STL_HEADER_BYTES: usize = 84;
+/// The size of one triangle's record in a binary STL file: 12 f32 values and a 2-byte attribute.
 pub const STL_TRIANGLE_BYTES: usize = 50;
 
-/// Bytes at an offset.
+/// A format's signature: an offset from the start of the file, and the bytes expected there.
 type Magic = (usize, &'static [u8]);
 
 const MAGIC: [(Magic, Format); 13] = [
@@ -50,10 +53,11 @@ const TO_CSV: &str = "save the table as CSV";
 const TO_PNG: &str = "save it as PNG";
 const TO_PLY: &str = "convert it to PLY, with meshio, trimesh or MeshLab";
 const TO_NIFTI: &str = "convert it to one .nii file of NIfTI-1, with nibabel or SimpleITK";
-const UNPACK: &str = "unpack it first; only gzip is read as it is";
+const UNPACK: &str = "unpack it first, as only gzip is decompressed automatically";
 
-/// Binary formats that are not read: their marks, their name, and a way to convert them.
-const FOREIGN_BINARY: &[(&[Magic], &str, &str)] = &[
+/// Binary formats that are recognised but not supported. Each entry has the alternative signatures, the
+/// format's name for the error message, and advice on converting it.
+const UNSUPPORTED_BINARY: &[(&[Magic], &str, &str)] = &[
     (
         &[(0, b"MATLAB 5.0 MAT"), (0, b"MATLAB 7.3 MAT")],
         "a MATLAB file",
@@ -99,15 +103,16 @@ const FOREIGN_BINARY: &[(&[Magic], &str, &str)] = &[
     (&[(344, b"ni1\0")], "the header of a .hdr and .img pair", TO_NIFTI),
     (
         &[(0, b"\x28\xb5\x2f\xfd"), (4, b"1AY&SY"), (0, b"\xfd7zXZ"), (0, b"7z\xbc\xaf"), (0, b"Rar!\x1a")],
-        "packed with zstd, bzip2, xz, 7-Zip or RAR",
+        "compressed with zstd, bzip2, xz, 7-Zip or RAR",
         UNPACK,
     ),
     (&[(257, b"ustar")], "a tar archive", UNPACK),
     (&[(0, b"\xff\xfe\0\0"), (0, b"\0\0\xfe\xff")], "UTF-32", "save it as UTF-8"),
 ];
 
-/// The same for text, by its first words in lower case.
-const FOREIGN_TEXT: &[(&[&str], &str, &str)] = &[
+/// Text formats that are recognised but not supported. Each entry has the possible openings of the file in
+/// lower case, the format's name for the error message, and advice on converting it.
+const UNSUPPORTED_TEXT: &[(&[&str], &str, &str)] = &[
     (&["# vtk datafile", "<vtkfile"], "VTK", TO_PLY),
     (&["$meshformat"], "a Gmsh mesh", TO_PLY),
     (&["#vrml", "#usda", "iso-10303", "0\nsection"], "a VRML, USD, STEP or DXF model", TO_PLY),
@@ -139,7 +144,8 @@ impl Format {
         }
     }
 
-    /// The format of a binary file, or none for what may be text.
+    /// Detects a binary format by its signature. Returns `None` if nothing matches, so that the file may be
+    /// text, and an error for a known format that is not supported.
     pub fn of_bytes(source: &ByteSource) -> Parsed<Option<Self>> {
         let has = |&(at, magic): &Magic| source.head.get(at..).is_some_and(|rest| rest.starts_with(magic));
         if let Some((_, format)) = MAGIC.iter().find(|(magic, _)| has(magic)) {
@@ -150,76 +156,90 @@ impl Format {
         {
             return Ok(Some(Self::Stl));
         }
-        if let Some((_, name, remedy)) = FOREIGN_BINARY.iter().find(|(marks, ..)| marks.iter().any(has)) {
-            bail!("it is {name}, which is not read; {remedy}");
+        if let Some((_, name, advice)) =
+            UNSUPPORTED_BINARY.iter().find(|(signatures, ..)| signatures.iter().any(has))
+        {
+            bail!("it is {name}, which ferrot does not read; {advice}");
         }
         if has(&(0, b"BM")) && has(&(6, b"\0\0\0\0")) {
-            bail!("it is a BMP image, which is not read; {TO_PNG}");
+            bail!("it is a BMP image, which ferrot does not read; {TO_PNG}");
         }
         Ok(None)
     }
 
-    /// `head` is the start of the file, decoded. A header of text may have binary data after it.
+    /// Detects a text format from `head`, the start of the file decoded as text, which may run into binary
+    /// data after a text header. Falls back to `Table`, and returns an error for a known format that is not
+    /// supported.
     pub fn of_text(head: &str, source: &ByteSource) -> Parsed<Self> {
         let head = head.trim_start().to_ascii_lowercase();
         let lines = || head.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let starting = |start: &str| lines().filter(|line| line.starts_with(start)).count();
+        let lines_starting = |start: &str| lines().filter(|line| line.starts_with(start)).count();
         let first_word = lines().next().and_then(|line| line.split_whitespace().next()).unwrap_or("");
-        let foreign = FOREIGN_TEXT.iter().find(|(marks, ..)| marks.iter().any(|mark| head.starts_with(mark)));
-        let foreign = match foreign {
+        let unsupported = UNSUPPORTED_TEXT
+            .iter()
+            .find(|(signatures, ..)| signatures.iter().any(|opening| head.starts_with(opening)));
+        let unsupported = match unsupported {
             _ if head.starts_with('<') && head.contains("<vtkfile") => Some(("VTK", TO_PLY)),
-            Some(&(_, name, remedy)) => Some((name, remedy)),
+            Some(&(_, name, advice)) => Some((name, advice)),
             None if is_netpbm(lines()) => Some(("a Netpbm image", TO_PNG)),
             None if is_json(&head) => Some(("JSON", "convert it with pandas.read_json(...).to_csv(...)")),
-            None if starting("@relation") > 0 && starting("@attribute") > 0 => Some(("ARFF", TO_CSV)),
-            None if starting("atom  ") + starting("hetatm") > 1
-                || first_word.starts_with("data_") && starting("loop_") > 0 =>
+            None if lines_starting("@relation") > 0 && lines_starting("@attribute") > 0 => {
+                Some(("ARFF", TO_CSV))
+            }
+            None if lines_starting("atom  ") + lines_starting("hetatm") > 1
+                || first_word.starts_with("data_") && lines_starting("loop_") > 0 =>
             {
                 Some(("a PDB or mmCIF structure", "convert it to XYZ, with Open Babel"))
             }
-            None if first_word == "ncols" && starting("nrows") > 0 => {
+            None if first_word == "ncols" && lines_starting("nrows") > 0 => {
                 Some(("an Esri ASCII raster", "convert it to TIFF, with gdal_translate"))
             }
             None => None,
         };
-        if let Some((name, remedy)) = foreign {
-            bail!("it is {name}, which is not read; {remedy}");
+        if let Some((name, advice)) = unsupported {
+            bail!("it is {name}, which ferrot does not read; {advice}");
         }
-        let is_alone = |word: &str| {
+        let is_only_word = |word: &str| {
             lines().next().is_some_and(|line| line[word.len()..].chars().all(|c| !c.is_alphabetic()))
         };
-        // A long file's faces come after its head.
-        let has_more_of_obj = || {
-            ["f ", "vn ", "vt "].into_iter().any(|start| starting(start) > 0)
-                || source.size() != Some(source.head.len() as u64) && 2 * starting("v ") > lines().count()
+        // In a long OBJ file the faces lie beyond `head`, so a majority of vertex lines is evidence enough.
+        let has_obj_evidence = || {
+            ["f ", "vn ", "vt "].into_iter().any(|start| lines_starting(start) > 0)
+                || source.size() != Some(source.head.len() as u64)
+                    && 2 * lines_starting("v ") > lines().count()
         };
         Ok(match () {
             () if head.starts_with("%%matrixmarket") => Self::MatrixMarket,
-            () if ["fields ", "size ", "data "].into_iter().all(|start| starting(start) > 0) => Self::Pcd,
-            () if is_off_keyword(first_word) && (is_alone(first_word) || source.has_extension("off")) => {
+            () if ["fields ", "size ", "data "].into_iter().all(|start| lines_starting(start) > 0) => {
+                Self::Pcd
+            }
+            () if is_off_keyword(first_word) && (is_only_word(first_word) || source.has_extension("off")) => {
                 Self::Off
             }
-            () if first_word == "solid" && starting("facet ") > 0 => Self::Stl,
-            () if source.has_extension("obj") || starting("v ") >= 3 && has_more_of_obj() => Self::Obj,
+            () if first_word == "solid" && lines_starting("facet ") > 0 => Self::Stl,
+            () if source.has_extension("obj") || lines_starting("v ") >= 3 && has_obj_evidence() => Self::Obj,
             () if source.has_extension("xyz") => Self::Xyz,
             () => Self::Table,
         })
     }
 }
 
-/// The size that a binary STL file has, by its count of triangles. Nothing else marks the format.
+/// Returns the size in bytes that a binary STL file would have, given the count of triangles in its header,
+/// or `None` if `head` is too short. STL has no signature, so it is detected by this size.
 pub fn stl_size(head: &[u8]) -> Option<u64> {
     let count = u32::from_le_bytes(*head.get(..STL_HEADER_BYTES)?.last_chunk()?);
     Some(STL_HEADER_BYTES as u64 + STL_TRIANGLE_BYTES as u64 * u64::from(count))
 }
 
-/// `OFF`, after the letters for what else a vertex has, and before any count that is run into it, as in ModelNet.
+/// Whether a lower-case word is the keyword that opens an OFF mesh. It may have prefixes for extra vertex
+/// attributes (`coff`, `noff`), and the vertex count may follow with no space, as in ModelNet's files.
 fn is_off_keyword(word: &str) -> bool {
     let prefix = word.trim_end_matches(|c: char| c.is_ascii_digit()).strip_suffix("off");
     prefix.is_some_and(|prefix| prefix.chars().all(|c| "stcn4".contains(c)))
 }
 
-/// A mark from P1 to P6, and then a width and a height. A table's one column may be named so, but has one number a row.
+/// Whether the lines open as a Netpbm image does: `p1` to `p6`, then a width and a height. A one-column table
+/// with a header such as `p1` does not match, because it has only one number per line.
 fn is_netpbm<'a>(lines: impl Iterator<Item = &'a str>) -> bool {
     let lines: Vec<Vec<&str>> = lines.take(2).map(|line| line.split_whitespace().take(3).collect()).collect();
     let words = lines.concat();
@@ -231,7 +251,8 @@ fn is_netpbm<'a>(lines: impl Iterator<Item = &'a str>) -> bool {
                 && lines.get(1).is_some_and(|line| line[0].parse::<f64>().is_ok() || !line[0].is_ascii()))
 }
 
-/// An object with a key, or a list of lists, objects or numbers. A title in brackets is neither.
+/// Whether the text opens as JSON does: an object with a key, or a list of strings, lists, objects or
+/// numbers. A table's title in brackets does not match.
 fn is_json(head: &str) -> bool {
     let Some(rest) = head.strip_prefix(['{', '[']).map(str::trim_start) else { return false };
     let first_item = rest.split([',', ']']).next().unwrap_or("").trim();

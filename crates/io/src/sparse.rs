@@ -1,24 +1,27 @@
-//! Sparse matrices, which are made dense only once their columns are picked.
+//! Sparse matrices. They are made dense only after columns are selected, so that a few columns of a huge
+//! matrix can be read.
 
 use std::collections::HashMap;
 
-use super::error::{Parsed, bail};
+use super::error::{Parsed, SAVE_AGAIN, bail};
 use super::limits;
 use ferrot::Matrix;
 
+/// A sparse matrix in coordinate (COO) form.
 pub struct Sparse {
     pub shape: [usize; 2],
-    /// A row, a column and a value. Those in one place add up.
+    /// The stored entries as `(row, column, value)`. Duplicates at one position are summed.
     entries: Vec<(u32, u32, f64)>,
 }
 
 impl Sparse {
     pub fn new(shape: [usize; 2]) -> Parsed<Self> {
-        shape.iter().try_for_each(|&len| limits::count(&[len]).map(drop))?;
+        shape.iter().try_for_each(|&len| limits::checked_count(&[len]).map(drop))?;
         Ok(Self { shape, entries: Vec::new() })
     }
 
-    /// From SciPy's CSR, or with `by_columns` its CSC: line `k` has the entries from `starts[k]` to `starts[k + 1]`.
+    /// Builds a matrix from SciPy's CSR arrays (`indptr`, `indices`, `data`), or from CSC if `by_columns`.
+    /// Row `k`, or column `k` for CSC, holds the entries `starts[k]..starts[k + 1]`.
     pub fn compressed(
         shape: [usize; 2],
         by_columns: bool,
@@ -30,7 +33,10 @@ impl Sparse {
             || (starts[0], starts[starts.len() - 1]) != (0.0, values.len() as f64)
             || indices.len() != values.len()
         {
-            bail!("its sparse matrix is damaged: indptr does not fit the shape and the entries");
+            bail!(
+                "its sparse matrix is damaged: its indptr array does not match its shape and its number of \
+                 entries; {SAVE_AGAIN}"
+            );
         }
         for (line, span) in starts.windows(2).enumerate() {
             for at in span[0] as usize..span[1] as usize {
@@ -41,12 +47,16 @@ impl Sparse {
         Ok(matrix)
     }
 
-    /// `place` is a row and a column, from 0.
+    /// Adds `value` at `place`, a `[row, column]` counting from 0. Returns an error if those are not whole
+    /// numbers within the shape.
     pub fn add(&mut self, place: [f64; 2], value: f64) -> Parsed<()> {
         if (0..2)
             .any(|axis| !(0.0..self.shape[axis] as f64).contains(&place[axis]) || place[axis].fract() != 0.0)
         {
-            bail!("an entry lies outside its {} matrix", limits::sizes(&self.shape));
+            bail!(
+                "an entry lies outside its {} matrix; correct the entry's indices or the stated shape",
+                limits::format_shape(&self.shape)
+            );
         }
         limits::reserve(&mut self.entries, 1)?;
         self.entries.push((place[0] as u32, place[1] as u32, value));
@@ -59,7 +69,7 @@ impl Sparse {
         self
     }
 
-    /// Whether any entry off the diagonal is absent.
+    /// Whether any off-diagonal position of the matrix has no stored entry.
     pub fn lacks_entries(&self) -> bool {
         let [rows, columns] = self.shape;
         let mut places: Vec<_> = self
@@ -73,7 +83,8 @@ impl Sparse {
         places.len() < rows * columns - rows.min(columns)
     }
 
-    /// These columns, or else all.
+    /// Returns a dense matrix of the given columns, in that order, or of all columns for `None`. Absent
+    /// entries become 0.
     pub fn to_dense(&self, columns: Option<&[usize]>) -> Parsed<Matrix> {
         let shape = [self.shape[0], columns.map_or(self.shape[1], <[usize]>::len)];
         let mut values = limits::zeros(&shape)?;

@@ -1,4 +1,5 @@
-//! What is read of an HDF5 file: a part of an AnnData (.h5ad), Cell Ranger's matrix, or any dataset.
+//! Selects what to read from an HDF5 file: part of an AnnData object (.h5ad), the count matrix of 10x
+//! Genomics' Cell Ranger, or a plain dataset.
 
 use hdf5_reader::Hdf5File;
 use hdf5_reader::group::Group;
@@ -7,23 +8,29 @@ use super::hdf5;
 use crate::array::FileArray;
 use crate::block::{BlockValues, NumberBlock};
 use crate::content::Content;
-use crate::error::{Parsed, bail, because, listed_names, quoted};
+use crate::error::{Parsed, SAVE_AGAIN, bail, listed_names, quoted, with_advice};
 use crate::frame::{DataFrame, Series};
 use crate::options::Reading;
-use crate::picks::Finder;
+use crate::picks::ColumnFinder;
 
-/// The groups of an AnnData whose members have a row for each cell.
+/// The groups of an AnnData file whose members are matrices with one row per cell (observation).
 const GROUPS_BY_CELL: [&str; 3] = ["obsm", "layers", "obsp"];
 
+/// Reads the array or table that `key` names in an HDF5 file. Without a key, reads `X` of an AnnData file,
+/// the matrix of a Cell Ranger file, or the file's only dataset.
 pub fn read(file: &Hdf5File, key: Option<&str>, reading: &Reading) -> Parsed<Content> {
-    let members = hdf5::members(&file.root_group().map_err(because("it is damaged HDF5"))?)?;
+    let members =
+        hdf5::members(&file.root_group().map_err(with_advice("it is a damaged HDF5 file", SAVE_AGAIN))?)?;
     let has = |name: &str| members.iter().any(|member| member == name);
     let key = key.map(|key| key.trim_matches('/'));
     if has("obs") && has("var") {
         return match file.group("obs") {
             Ok(cells) => AnnData { file, cells, reading }.content(key),
             Err(_) => {
-                bail!("it is damaged, or from anndata before 0.7; open it with anndata, and write it again")
+                bail!(
+                    "it is damaged, or was written by a version of anndata before 0.7; open it with \
+                     anndata, and write it again"
+                )
             }
         };
     }
@@ -33,27 +40,33 @@ pub fn read(file: &Hdf5File, key: Option<&str>, reading: &Reading) -> Parsed<Con
             return cell_ranger(&file.group("matrix")?).map(Content::Block);
         }
         _ if has("row_attrs") => {
-            bail!("it is a Loom file, which is not read; convert it to .h5ad, with anndata")
+            bail!("it is a Loom file, which ferrot does not read; convert it to .h5ad, with anndata")
         }
         (None, [only]) => only,
-        (None, _) => bail!("it holds {}; pick a dataset, as in FILE:KEY", listed_names(&members)),
+        (None, _) => bail!(
+            "it holds {}; pick a dataset by adding its name to the path, as in FILE:KEY",
+            listed_names(&members)
+        ),
     };
     match (file.dataset(key), file.group(key)) {
         (Ok(dataset), _) => hdf5::array(&dataset).map(Content::Array),
         (_, Ok(group)) => bail!(
-            "{} is a group of {}; pick a dataset, as in FILE:GROUP/NAME",
+            "{} is a group that holds {}; pick one of its datasets, as in FILE:GROUP/NAME",
             quoted(key),
             listed_names(hdf5::members(&group)?)
         ),
-        _ => bail!("it has no dataset {}; it holds {}", quoted(key), listed_names(&members)),
+        _ => {
+            bail!("it has no dataset {}; pick one of {}, as in FILE:KEY", quoted(key), listed_names(&members))
+        }
     }
 }
 
-/// Cell Ranger stores a column for each cell.
+/// Reads Cell Ranger's count matrix, labelled by barcodes and feature names. The file has one column per
+/// cell, so the matrix is transposed to have one row per cell.
 fn cell_ranger(group: &Group) -> Parsed<NumberBlock> {
     let names = hdf5::series(&group.group("features")?, "name")?.into_text().unwrap_or_default();
     let labels = hdf5::series(group, "barcodes")?.into_text();
-    checked(NumberBlock {
+    check_lengths(NumberBlock {
         values: BlockValues::Sparse(hdf5::sparse(group, true)?.transposed()),
         names,
         labels,
@@ -61,11 +74,16 @@ fn cell_ranger(group: &Group) -> Parsed<NumberBlock> {
     })
 }
 
-fn checked(block: NumberBlock) -> Parsed<NumberBlock> {
+/// Returns `block` unchanged, or an error if the lengths of its labels, weights or names do not match its
+/// shape.
+fn check_lengths(block: NumberBlock) -> Parsed<NumberBlock> {
     let [rows, columns] = block.values.shape();
     let lengths = [block.labels.as_ref().map(Vec::len), block.weights.as_ref().map(Vec::len)];
     if lengths.iter().flatten().any(|&len| len != rows) || ![0, columns].contains(&block.names.len()) {
-        bail!("it is damaged: its {rows} × {columns} matrix does not have a name for each row and column");
+        bail!(
+            "it is damaged: its {rows} × {columns} matrix does not have a name for each row and column; \
+             {SAVE_AGAIN}"
+        );
     }
     Ok(block)
 }
@@ -74,13 +92,14 @@ fn column_names(frame: &Group) -> Vec<String> {
     frame.attribute("column-order").and_then(|names| names.read_strings()).unwrap_or_default()
 }
 
+/// Reads the row labels of an AnnData data frame, such as `obs` or `var`.
 fn index(frame: &Group) -> Parsed<Series> {
     hdf5::series(frame, &hdf5::text_attribute(frame, "_index").unwrap_or("_index".into()))
 }
 
 struct AnnData<'a> {
     file: &'a Hdf5File,
-    /// `obs`.
+    /// The `obs` group: a data frame of annotations with one row per cell.
     cells: Group,
     reading: &'a Reading<'a>,
 }
@@ -90,6 +109,7 @@ impl AnnData<'_> {
         self.file.dataset(key).is_ok() || self.file.group(key).is_ok()
     }
 
+    /// Returns the paths in the file that the user can select with `FILE:KEY`, such as `X` and `obsm/X_pca`.
     fn keys(&self) -> Vec<String> {
         let of_group = |group: &'static str| {
             let members =
@@ -115,7 +135,10 @@ impl AnnData<'_> {
         };
         let embeddings: Vec<&String> = keys.iter().filter(|key| key.starts_with("obsm/")).collect();
         if given.is_none() && !embeddings.is_empty() {
-            self.reading.note(&format!("its X is read; FILE:KEY picks one of {}", listed_names(embeddings)));
+            self.reading.note(&format!(
+                "its matrix X is read; to use an embedding instead, pick one of {}, as in FILE:KEY",
+                listed_names(embeddings)
+            ));
         }
         let values = match self.file.group(key) {
             Ok(group) => match hdf5::text_attribute(&group, "encoding-type").as_deref() {
@@ -123,29 +146,42 @@ impl AnnData<'_> {
                 Some(layout @ ("csr_matrix" | "csc_matrix")) => {
                     BlockValues::Sparse(hdf5::sparse(&group, layout == "csc_matrix")?)
                 }
-                _ => bail!("its {} is not an array, a sparse matrix or a data frame", quoted(key)),
+                _ => bail!(
+                    "its {} is not an array, a sparse matrix or a data frame; pick another key",
+                    quoted(key)
+                ),
             },
             Err(_) => match hdf5::array(&self.file.dataset(key)?)? {
                 FileArray { shape, values } if matches!(shape.len(), 1 | 2) => {
                     BlockValues::Dense(values.reshaped(shape[0], shape.get(1).copied().unwrap_or(1))?)
                 }
                 FileArray { shape, .. } => {
-                    bail!("its {} has shape {shape:?}, but must be a matrix", quoted(key))
+                    bail!(
+                        "its {} has shape {shape:?}, but must be a vector or a matrix; pick another key",
+                        quoted(key)
+                    )
                 }
             },
         };
         self.block(key, values).map(Content::Block)
     }
 
-    /// A column of `obs`, by its name in any case.
+    /// Reads the column of the `obs` table that is named `pick`, ignoring case. Returns its exact name and
+    /// its values.
     fn cell_column(&self, pick: &str) -> Parsed<(String, Series)> {
         let names = column_names(&self.cells);
-        match Finder::new(&names, 0).one(pick) {
+        match ColumnFinder::new(&names, 0).find(pick) {
             Ok(column) => Ok((names[column].clone(), hdf5::series(&self.cells, &names[column])?)),
-            Err(_) => bail!("its obs has no column {}; it has {}", quoted(pick), listed_names(&names)),
+            Err(_) => bail!(
+                "its obs table has no column {}; pick one by its name (column names: {})",
+                quoted(pick),
+                listed_names(&names)
+            ),
         }
     }
 
+    /// Attaches names to the matrix that was read from `key`: column names from `var` (or the cells' names
+    /// for `obsp`, and none for `obsm`), and row labels and any weights from `obs`.
     fn block(&self, key: &str, values: BlockValues) -> Parsed<NumberBlock> {
         let names = match key.split('/').next() {
             Some("obsm") => None,
@@ -158,20 +194,25 @@ impl AnnData<'_> {
             picks.label.map_or_else(|| index(&self.cells), |pick| Ok(self.cell_column(pick)?.1))?.into_text();
         let weights = match picks.weight.map(|pick| self.cell_column(pick)).transpose()? {
             Some((_, Series::Numbers(weights))) => Some(weights),
-            Some((name, _)) => bail!("the column {} of its obs does not hold numbers", quoted(&name)),
+            Some((name, _)) => bail!(
+                "the column {} of its obs table does not hold numbers; name a numeric column in \
+                 --weight-column",
+                quoted(&name)
+            ),
             None => None,
         };
-        checked(NumberBlock { values, names: names.unwrap_or_default(), labels, weights })
+        check_lengths(NumberBlock { values, names: names.unwrap_or_default(), labels, weights })
     }
 
-    /// These columns of a data frame, then any weights and labels that only `obs` has, and last the cells' names.
+    /// Reads the columns `names` of the data frame in `group`. Appends from `obs` any selected weight or
+    /// label column that is not among them, and finally the cells' names as the index.
     fn frame(&self, group: &Group, names: Vec<String>) -> Parsed<DataFrame> {
         let mut all = names
             .iter()
             .map(|name| Ok((name.clone(), hdf5::series(group, name)?)))
             .collect::<Parsed<Vec<_>>>()?;
         for pick in [self.reading.picks.weight, self.reading.picks.label].into_iter().flatten() {
-            if Finder::new(&names, names.len()).one(pick).is_err() {
+            if ColumnFinder::new(&names, names.len()).find(pick).is_err() {
                 all.push(self.cell_column(pick)?);
             }
         }

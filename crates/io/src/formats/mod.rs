@@ -1,4 +1,4 @@
-//! A reader for each format.
+//! Opens a file, detects its format and dispatches to that format's parser.
 
 mod anndata;
 mod hdf5;
@@ -19,13 +19,15 @@ mod tiff;
 mod xyz;
 
 use super::content::Content;
-use super::error::{Parsed, bail, guarded, quoted};
+use super::error::{Parsed, bail, catch_parser_panic, quoted};
 use super::options::Reading;
 use super::recognise::Format;
 use super::source::{ByteSource, split_key};
 use super::table;
 use super::text::{self, Text};
 
+/// Opens and parses the file of `reading`, and returns its content with the detected format. The path may end
+/// in `:KEY` to select an array, or be a 10x Genomics folder.
 pub fn read(reading: &Reading) -> Parsed<(Content, Format)> {
     let (path, key) = split_key(reading.path);
     let path = if path.is_dir() { &matrix_market::in_folder(path)? } else { path };
@@ -36,11 +38,12 @@ pub fn read(reading: &Reading) -> Parsed<(Content, Format)> {
     };
     if let Some(key) = key.filter(|_| !matches!(format, Format::Npz | Format::Hdf5)) {
         bail!(
-            "it has no array {}: only .npz and HDF5 files hold several; --columns picks columns",
+            "it has no array {}, as only .npz and HDF5 files hold named arrays; leave out the key, and pick \
+             any columns with --columns",
             quoted(key)
         );
     }
-    Ok((guarded(|| parse(source, format, key, reading))?, format))
+    Ok((catch_parser_panic(|| parse(source, format, key, reading))?, format))
 }
 
 fn parse(source: ByteSource, format: Format, key: Option<&str>, reading: &Reading) -> Parsed<Content> {
@@ -65,15 +68,19 @@ fn parse(source: ByteSource, format: Format, key: Option<&str>, reading: &Readin
             let frame = table::read(|| text.next_block(), reading)?;
             let labels = frame.columns.iter().filter_map(|column| column.text.as_ref()).flatten();
             if frame.names.iter().chain(labels).any(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
-                reading.warn("it is not UTF-8, so its names or labels have lost letters; save it as UTF-8 to keep them");
+                reading.warn(
+                    "it is not UTF-8, so some letters of its column names or labels could not be read; save \
+                     it as UTF-8 to keep them",
+                );
             }
             Content::Frame(frame)
         }
     })
 }
 
-/// What bytes packed by LZF, as PCL and h5py write them, unpack to, unless they are damaged or that is over `limit` bytes.
-fn unpack_lzf(packed: &[u8], limit: usize) -> Option<Vec<u8>> {
-    // The whole room is allocated at once, and LZF packs at most 88 bytes into one.
-    lzf::decompress(packed, limit.min(packed.len().saturating_mul(88))).ok()
+/// Decompresses LZF data, as the Point Cloud Library and h5py write it. Returns `None` if the data are
+/// damaged or would exceed `limit` bytes.
+fn decompress_lzf(compressed: &[u8], limit: usize) -> Option<Vec<u8>> {
+    // The output buffer is allocated up front, so cap its size by LZF's greatest compression ratio, 88.
+    lzf::decompress(compressed, limit.min(compressed.len().saturating_mul(88))).ok()
 }

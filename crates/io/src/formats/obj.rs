@@ -1,4 +1,4 @@
-//! Wavefront OBJ meshes.
+//! Reads Wavefront OBJ meshes.
 
 use crate::error::Parsed;
 use crate::mesh::{Mesh, vertex};
@@ -7,7 +7,8 @@ pub fn read(text: &str, wants_faces: bool) -> Parsed<Mesh> {
     let (mut vertices, mut polygons) = (Vec::new(), Vec::new());
     for (line, text) in (1..).zip(text.lines()) {
         let mut words = text.split_whitespace().take_while(|word| !word.starts_with('#'));
-        // A corner is `vertex/texture/normal`, and a vertex counts from 1, or back from the latest.
+        // Converts a face's corner, written `vertex/texture/normal`, to a vertex index from 0. In the file a
+        // positive index counts from 1, and a negative one counts back from the latest vertex.
         let row = |corner: &str| match corner.split('/').next().and_then(|vertex| vertex.parse::<i64>().ok())
         {
             Some(back @ ..0) => vertices.len() as i64 + back,

@@ -1,16 +1,19 @@
-//! OFF meshes, in text.
+//! Reads meshes in the text form of the Object File Format (OFF).
 
-use crate::error::{Parsed, bail};
+use crate::error::{Parsed, SAVE_AGAIN, bail};
 use crate::mesh::{Mesh, vertex};
 
 pub fn read(text: &str, wants_faces: bool) -> Parsed<Mesh> {
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or("").trim());
     let mut lines = (1..).zip(lines).filter(|(_, line)| !line.is_empty());
     let first = lines.next().map_or_else(String::new, |(_, line)| line.to_ascii_uppercase());
-    // The counts may follow the keyword on its line, in ModelNet with no space between.
+    // The vertex and face counts are on the next line, or on the keyword's own. ModelNet's files have no
+    // space between the keyword and the first count.
     let counts = match first.split_once("OFF") {
         Some((prefix, rest)) if prefix.contains('4') || rest.contains("BINARY") => {
-            bail!("it is a binary or 4-D OFF file, which is not read; convert it to PLY, with MeshLab")
+            bail!(
+                "it is a binary or 4-D OFF file, which ferrot does not read; convert it to PLY, with MeshLab"
+            )
         }
         Some((_, "")) => lines.next().map_or("", |(_, line)| line),
         Some((_, rest)) => rest,
@@ -18,7 +21,7 @@ pub fn read(text: &str, wants_faces: bool) -> Parsed<Mesh> {
     };
     let counts: Option<Vec<usize>> = counts.split_whitespace().map(|count| count.parse().ok()).collect();
     let Some(&[vertex_count, face_count] | &[vertex_count, face_count, _]) = counts.as_deref() else {
-        bail!("its OFF header lacks the counts of vertices and faces")
+        bail!("its OFF header lacks the counts of vertices and faces; put them on the line after OFF")
     };
     let vertices =
         lines.by_ref().take(vertex_count).map(|(line, text)| vertex(text.split_whitespace(), line));
@@ -26,10 +29,11 @@ pub fn read(text: &str, wants_faces: bool) -> Parsed<Mesh> {
     let faces: Vec<&str> = lines.take(face_count).map(|(_, text)| text).collect();
     if (vertices.len(), faces.len()) != (vertex_count, face_count) {
         bail!(
-            "its header promises {vertex_count} vertices and {face_count} faces, but it ends before the last"
+            "its header promises {vertex_count} vertices and {face_count} faces, but the file ends early; \
+             {SAVE_AGAIN}"
         );
     }
-    // A face is a count of corners, the corners, and any colour.
+    // A face's line has the number of corners, their vertex indices, and an optional colour.
     let polygon = |text: &&str| {
         let mut numbers = text.split_whitespace().map(|word| word.parse::<i64>().unwrap_or(-1));
         let count = numbers.next().unwrap_or(0).max(0) as usize;

@@ -1,4 +1,5 @@
-//! Unpacks the pages of a Parquet column within the limits. The parquet crate trusts their sizes, and needs C for zstd.
+//! Decompresses the pages of a Parquet column within the size limits. The parquet crate's own decompression
+//! is not used, because it trusts the sizes that the file declares and needs a C library for zstd.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -11,18 +12,22 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
 
+use crate::error::SAVE_AGAIN;
 use crate::limits::MAX_BYTES;
 
+/// A page reader for one column chunk, which gets the pages still compressed and decompresses them itself.
 pub struct ParquetPages {
-    packed: SerializedPageReader<Bytes>,
+    compressed: SerializedPageReader<Bytes>,
     compression: CompressionCodec,
-    /// What the column says that its pages unpack to, in all.
+    /// The declared decompressed size of the whole column chunk, in bytes. It bounds the size of any one
+    /// page.
     size: usize,
-    /// What the whole file has unpacked to so far.
-    unpacked: Arc<AtomicU64>,
+    /// The bytes decompressed so far from the whole file, shared by all its columns to enforce the size
+    /// limit.
+    decompressed_bytes: Arc<AtomicU64>,
 }
 
-fn refusal(text: impl ToString) -> ParquetError {
+fn parquet_error(text: impl ToString) -> ParquetError {
     ParquetError::General(text.to_string())
 }
 
@@ -31,49 +36,61 @@ impl ParquetPages {
         file: &Bytes,
         chunk: &ColumnChunkMetaData,
         rows: usize,
-        unpacked: &Arc<AtomicU64>,
+        decompressed_bytes: &Arc<AtomicU64>,
     ) -> Result<Self> {
         let as_stored =
             chunk.clone().into_builder().set_compression_codec(CompressionCodec::UNCOMPRESSED).build()?;
-        let packed = SerializedPageReader::new(Arc::new(file.clone()), &as_stored, rows, None)?;
+        let compressed = SerializedPageReader::new(Arc::new(file.clone()), &as_stored, rows, None)?;
         let size = chunk.uncompressed_size().clamp(0, MAX_BYTES as i64) as usize;
-        Ok(Self { packed, compression: chunk.compression_codec(), size, unpacked: unpacked.clone() })
+        Ok(Self {
+            compressed,
+            compression: chunk.compression_codec(),
+            size,
+            decompressed_bytes: decompressed_bytes.clone(),
+        })
     }
 
-    /// The first `plain` bytes of a page are not packed.
-    fn unpack(&self, page: &mut Bytes, plain: usize) -> Result<()> {
-        let (levels, packed) = page.split_at_checked(plain).ok_or_else(|| refusal("a page is cut short"))?;
-        let (mut bytes, most) = (levels.to_vec(), self.size as u64 + 1);
+    /// Replaces `page` with its decompressed bytes. The first `plain` bytes, which in a version 2 data page
+    /// hold the repetition and definition levels, are stored uncompressed and are copied as they are.
+    fn decompress(&self, page: &mut Bytes, plain: usize) -> Result<()> {
+        let (levels, compressed) = page
+            .split_at_checked(plain)
+            .ok_or_else(|| parquet_error(format!("a page is truncated; {SAVE_AGAIN}")))?;
+        let (mut bytes, max_bytes) = (levels.to_vec(), self.size as u64 + 1);
         match self.compression {
             CompressionCodec::UNCOMPRESSED => return Ok(()),
-            _ if packed.is_empty() => return Ok(()),
-            CompressionCodec::SNAPPY if snap::raw::decompress_len(packed).map_err(refusal)? > self.size => {
-                return Err(refusal("a page is larger than its column"));
+            _ if compressed.is_empty() => return Ok(()),
+            CompressionCodec::SNAPPY
+                if snap::raw::decompress_len(compressed).map_err(parquet_error)? > self.size =>
+            {
+                return Err(parquet_error(format!("a page is larger than its column; {SAVE_AGAIN}")));
             }
             CompressionCodec::SNAPPY => {
-                bytes.extend(snap::raw::Decoder::new().decompress_vec(packed).map_err(refusal)?)
+                bytes.extend(snap::raw::Decoder::new().decompress_vec(compressed).map_err(parquet_error)?)
             }
             CompressionCodec::GZIP => {
-                flate2::read::MultiGzDecoder::new(packed).take(most).read_to_end(&mut bytes)?;
+                flate2::read::MultiGzDecoder::new(compressed).take(max_bytes).read_to_end(&mut bytes)?;
             }
             CompressionCodec::ZSTD => {
-                ruzstd::decoding::StreamingDecoder::new(packed)
-                    .map_err(refusal)?
-                    .take(most)
+                ruzstd::decoding::StreamingDecoder::new(compressed)
+                    .map_err(parquet_error)?
+                    .take(max_bytes)
                     .read_to_end(&mut bytes)?;
             }
-            // LZ4 packs at most 255 bytes into one.
+            // The output is allocated up front, so cap it by LZ4's greatest compression ratio, 255.
             CompressionCodec::LZ4_RAW => bytes.extend(
-                lz4_flex::block::decompress(packed, self.size.min(255 * packed.len())).map_err(refusal)?,
+                lz4_flex::block::decompress(compressed, self.size.min(255 * compressed.len()))
+                    .map_err(parquet_error)?,
             ),
             other => {
-                return Err(refusal(format!(
-                    "{other:?} compression is not read; write it with snappy, gzip or zstd"
+                return Err(parquet_error(format!(
+                    "it has {other:?} compression, which ferrot does not read; write it with snappy, gzip \
+                     or zstd"
                 )));
             }
         }
-        if self.unpacked.fetch_add(bytes.len() as u64, Ordering::Relaxed) > MAX_BYTES {
-            return Err(refusal("it unpacks to over 1 GiB, which is the limit"));
+        if self.decompressed_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed) > MAX_BYTES {
+            return Err(parquet_error("it decompresses to over 1 GiB, which is the limit; save it as .npy"));
         }
         *page = bytes.into();
         Ok(())
@@ -90,9 +107,9 @@ impl Iterator for ParquetPages {
 
 impl PageReader for ParquetPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
-        let mut page = self.packed.get_next_page()?;
+        let mut page = self.compressed.get_next_page()?;
         match &mut page {
-            Some(Page::DataPage { buf, .. }) => self.unpack(buf, 0)?,
+            Some(Page::DataPage { buf, .. }) => self.decompress(buf, 0)?,
             Some(Page::DataPageV2 {
                 buf,
                 def_levels_byte_len,
@@ -100,12 +117,14 @@ impl PageReader for ParquetPages {
                 is_compressed: true,
                 ..
             }) => {
-                self.unpack(buf, *def_levels_byte_len as usize + *rep_levels_byte_len as usize)?;
+                self.decompress(buf, *def_levels_byte_len as usize + *rep_levels_byte_len as usize)?;
             }
             Some(Page::DictionaryPage { buf, num_values, .. }) => {
-                self.unpack(buf, 0)?;
+                self.decompress(buf, 0)?;
                 if *num_values as usize > buf.len() {
-                    return Err(refusal("a dictionary has fewer values than it promises"));
+                    return Err(parquet_error(format!(
+                        "a dictionary has fewer values than it declares; {SAVE_AGAIN}"
+                    )));
                 }
             }
             _ => {}
@@ -114,10 +133,10 @@ impl PageReader for ParquetPages {
     }
 
     fn peek_next_page(&mut self) -> Result<Option<PageMetadata>> {
-        self.packed.peek_next_page()
+        self.compressed.peek_next_page()
     }
 
     fn skip_next_page(&mut self) -> Result<()> {
-        self.packed.skip_next_page()
+        self.compressed.skip_next_page()
     }
 }

@@ -1,4 +1,4 @@
-//! PNG and JPEG images, as the brightness of their pixels.
+//! Reads PNG and JPEG images as masses on a grid, from the brightness of their pixels.
 
 use std::io::Cursor;
 
@@ -7,27 +7,29 @@ use image::{DynamicImage, ImageDecoder, ImageFormat, ImageReader};
 
 use super::pixel_size::StatedSize;
 use crate::array::Raster;
-use crate::error::{Parsed, bail, because};
+use crate::error::{Parsed, SAVE_AGAIN, bail, with_advice};
 use crate::recognise::Format;
 use ferrot::Grid;
 
-/// JPEG's markers.
+/// The JPEG marker (SOS) that ends the header segments and starts the compressed pixel data.
 const START_OF_SCAN: [u8; 2] = [0xff, 0xda];
+/// The JPEG marker (EOI) that ends an image.
 const END_OF_IMAGE: [u8; 2] = [0xff, 0xd9];
 
-/// Each pixel's mass, from 0 to 1: its brightness, or with `invert` its darkness, times its opacity.
+/// Decodes a PNG or JPEG image to a grid of masses from 0 to 1. A pixel's mass is its brightness, or with
+/// `invert` one minus its brightness, times its opacity.
 pub fn read(bytes: &[u8], format: Format, invert: bool) -> Parsed<Raster> {
-    let unreadable = || because(format!("it is not a readable {}", format.name()));
-    // The decoder would fill in the missing rows of a JPEG with grey.
-    if format == Format::Jpeg && is_cut_short(bytes) {
-        bail!("it is a JPEG that is cut short");
+    let unreadable = || with_advice(format!("it is not a readable {}", format.name()), SAVE_AGAIN);
+    // Refuse a truncated JPEG here, because the decoder would silently fill its missing rows with grey.
+    if format == Format::Jpeg && is_truncated(bytes) {
+        bail!("it is a truncated JPEG; {SAVE_AGAIN}");
     }
     let codec = if format == Format::Png { ImageFormat::Png } else { ImageFormat::Jpeg };
     let mut decoder =
         ImageReader::with_format(Cursor::new(bytes), codec).into_decoder().map_err(unreadable())?;
     let (width, height) = decoder.dimensions();
     Grid::new(&[height as usize, width as usize])?;
-    // A camera stores its sensor's rows, and says how they are to be turned.
+    // A camera stores pixels in its sensor's order, with an EXIF tag that says how to rotate them upright.
     let orientation = decoder.orientation().ok().filter(|_| format == Format::Jpeg);
     let mut image = DynamicImage::from_decoder(decoder).map_err(unreadable())?;
     orientation.inspect(|&orientation| image.apply_orientation(orientation));
@@ -48,21 +50,23 @@ pub fn read(bytes: &[u8], format: Format, invert: bool) -> Parsed<Raster> {
     })
 }
 
-/// The pixels in a unit of length, down the image and across it.
+/// Returns a PNG's resolution in pixels per unit of length, as `[vertical, horizontal]`, if it states one.
 fn png_resolution(png: &[u8]) -> Option<[u32; 2]> {
     let pixels = png::Decoder::new(Cursor::new(png)).read_info().ok()?.info().pixel_dims?;
     Some([pixels.yppu, pixels.xppu])
 }
 
-/// The pixels in a unit of length, down the image and across it, from the JFIF segment that opens most JPEG files.
+/// Returns a JPEG's resolution in pixels per unit of length, as `[vertical, horizontal]`, from the JFIF
+/// segment that opens most JPEG files. Returns `None` if there is no such segment.
 fn jfif_resolution(jpeg: &[u8]) -> Option<[u32; 2]> {
-    // A version and a unit come before the two densities.
+    // Skip two bytes of version and one of unit, which precede the two big-endian densities.
     let [_, _, _, x0, x1, y0, y1, ..] = *jpeg.get(6..)?.strip_prefix(b"JFIF\0")? else { return None };
     Some([[y0, y1], [x0, x1]].map(|density| u16::from_be_bytes(density).into()))
 }
 
-/// Whether no end follows the first scan. The segments before that each give their length, and may hold a thumbnail.
-fn is_cut_short(jpeg: &[u8]) -> bool {
+/// Whether a JPEG lacks an end-of-image marker after the start of its first scan. The segments before the
+/// scan are skipped by their lengths, because they may hold a thumbnail with an end marker of its own.
+fn is_truncated(jpeg: &[u8]) -> bool {
     let mut rest = &jpeg[2..];
     while let [0xff, kind, high, low, ..] = *rest
         && [0xff, kind] != START_OF_SCAN

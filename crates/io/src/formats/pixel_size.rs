@@ -1,4 +1,4 @@
-//! The size of an image's pixels, as the file states it.
+//! Derives the grid spacing of an image or a stack from the pixel size that its file states.
 
 use std::io::{Read, Seek};
 
@@ -6,19 +6,23 @@ use tiff::decoder::Decoder;
 use tiff::decoder::ifd::Value;
 use tiff::tags::Tag;
 
-/// What a file says of the distances between its slices, its rows and its columns.
+/// The size of a pixel or voxel, as far as an image's metadata state it.
 pub struct StatedSize {
+    /// The distance between neighbouring slices, rows and columns, in that order. `None` where it is not
+    /// stated.
     steps: [Option<f64>; 3],
-    /// Whether they are in millimetres. Otherwise only their ratios count, as a printer's resolution is no measurement.
+    /// Whether `steps` are physical sizes in millimetres. Otherwise only their ratios are used, because a
+    /// print resolution (DPI) does not measure the subject.
     pub is_calibrated: bool,
 }
 
-/// The field that follows `key` in a description, up to a quote, a comma, a bracket or the end of the line.
+/// Returns the text that follows the first `key` in a TIFF's description, up to a quote, a comma, a closing
+/// bracket or the end of the line. Returns `None` if the key is absent.
 pub fn text_after<'a>(description: &'a str, key: &str) -> Option<&'a str> {
     description.split_once(key)?.1.split(['"', ',', ']', '\n', '\r']).next()
 }
 
-/// The millimetres in a unit of length.
+/// Returns the length of the named unit in millimetres, or `None` if the unit is unknown.
 fn millimetres(unit: &str) -> Option<f64> {
     Some(match unit {
         "Å" | "\\u00C5" | "&#197;" | "angstrom" => 1e-7,
@@ -33,7 +37,8 @@ fn millimetres(unit: &str) -> Option<f64> {
 }
 
 impl StatedSize {
-    /// From the pixels in a unit of length, down the image and across it. Without both, the pixels are square.
+    /// Creates an uncalibrated pixel size from a resolution in pixels per unit of length, as
+    /// `[vertical, horizontal]`. If the resolution is absent or contains a 0, the pixels are square.
     pub fn of_resolution(resolution: Option<[u32; 2]>) -> Self {
         let steps = resolution
             .filter(|pixels| !pixels.contains(&0))
@@ -41,7 +46,8 @@ impl StatedSize {
         Self { steps: [None, steps.map(|steps| steps[0]), steps.map(|steps| steps[1])], is_calibrated: false }
     }
 
-    /// From a page's tags, and from the description that ImageJ or OME wrote.
+    /// Reads a TIFF's voxel size from the OME metadata in `description`, or else from the page's resolution
+    /// tags and any unit and slice spacing that ImageJ wrote in `description`.
     pub fn of_tiff(page: &mut Decoder<impl Read + Seek>, description: &str) -> Self {
         let number =
             |key: &str| text_after(description, key)?.parse::<f64>().ok().filter(|step| step.is_normal());
@@ -58,7 +64,8 @@ impl StatedSize {
             }
             _ => None,
         };
-        // ImageJ's spacing is in the unit of the resolution's tags, unless an axis has its own.
+        // ImageJ's `unit` applies to the slice spacing and to both resolution tags, unless `zunit` or `yunit`
+        // overrides it for one axis.
         let unit = text_after(description, "\nunit=").and_then(millimetres);
         let depth = number("\nspacing=").map(f64::abs).or(unit.map(|_| 1.0));
         let scaled = |step: Option<f64>, own_unit: &str| {
@@ -73,12 +80,14 @@ impl StatedSize {
         Self { steps, is_calibrated: unit.is_some() }
     }
 
+    /// Whether the distance between the slices of a stack is known.
     pub fn has_depth(&self) -> bool {
         self.steps[0].is_some()
     }
 
-    /// The distance between cells along each axis of an image or a stack. One that is not stated is a pixel's width.
-    /// Without a calibration the longest side runs from 0 to 1.
+    /// Returns the distance between neighbouring cells along each axis of a 2-D or 3-D `shape`. An axis with
+    /// no stated size gets the pixel width. The result is in millimetres if calibrated, and is otherwise
+    /// scaled so that the longest side runs from 0 to 1.
     pub fn spacing(&self, shape: &[usize]) -> Vec<f64> {
         let width = self.steps[2].or(self.steps[1]).unwrap_or(1.0);
         let steps: Vec<f64> =

@@ -1,15 +1,15 @@
-//! PLY meshes and clouds, in text or binary.
+//! Reads PLY meshes and point clouds, in text or binary.
 
 use std::io::{BufReader, Read};
 
 use ply_rs_bw::parser::{Parser, Reader};
 use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 
-use crate::error::{Parsed, bail, because};
+use crate::error::{Parsed, SAVE_AGAIN, bail, with_advice};
 use crate::mesh::Mesh;
 use ferrot::Matrix;
 
-/// NaN where the file gives none.
+/// The x, y and z of a PLY vertex. A coordinate that the file does not give is NaN.
 struct PlyVertex([f64; 3]);
 
 impl PropertyAccess for PlyVertex {
@@ -36,7 +36,7 @@ impl PropertyAccess for PlyVertex {
     }
 }
 
-/// A polygon's corners, as rows of the vertices.
+/// The corners of a PLY polygon, as vertex indices counting from 0.
 struct Face(Vec<i64>);
 
 impl PropertyAccess for Face {
@@ -64,29 +64,32 @@ impl PropertyAccess for Face {
 
 pub fn read(reader: impl Read, wants_faces: bool) -> Parsed<Mesh> {
     let mut reader = Reader::new(BufReader::new(reader));
-    let header =
-        Parser::<PlyVertex>::new().read_header(&mut reader).map_err(because("its PLY header is damaged"))?;
+    let header = Parser::<PlyVertex>::new()
+        .read_header(&mut reader)
+        .map_err(with_advice("its PLY header is damaged", SAVE_AGAIN))?;
     let (mut vertices, mut faces) = (None, None);
     for (name, element) in header.elements.iter().filter(|(_, element)| !element.properties.is_empty()) {
-        let cut_short =
-            because(format!("its header promises {} of {name:?}, which cannot be read", element.count));
+        let unreadable = with_advice(
+            format!("its header promises {} {name:?} elements, but they cannot be read", element.count),
+            SAVE_AGAIN,
+        );
         if name == "vertex" {
             let found = Parser::<PlyVertex>::new()
                 .read_payload_for_element(&mut reader, element, &header)
-                .map_err(cut_short)?;
+                .map_err(unreadable)?;
             let dimension = if element.properties.contains_key("z") { 3 } else { 2 };
             let coordinates = found.iter().flat_map(|vertex| &vertex.0[..dimension]);
             vertices = Some(Matrix::from_row_major(found.len(), dimension, coordinates)?);
         } else {
             let found = Parser::<Face>::new()
                 .read_payload_for_element(&mut reader, element, &header)
-                .map_err(cut_short)?;
+                .map_err(unreadable)?;
             faces = faces.or((name == "face" && wants_faces).then_some(found));
         }
         if vertices.is_some() && (faces.is_some() || !wants_faces) {
             break;
         }
     }
-    let Some(vertices) = vertices else { bail!("it has no vertices") };
+    let Some(vertices) = vertices else { bail!("it has no vertices; export the mesh again") };
     Mesh::new(vertices, faces.into_iter().flatten().map(|face| face.0))
 }

@@ -1,4 +1,4 @@
-//! TIFF images, and stacks of them as volumes.
+//! Reads a TIFF image as masses on a 2-D grid, and a multi-page TIFF stack as a volume.
 
 use std::io::Cursor;
 
@@ -8,28 +8,33 @@ use tiff::tags::Tag;
 
 use super::pixel_size::{StatedSize, text_after};
 use crate::array::Raster;
-use crate::error::{Parsed, bail, because};
+use crate::error::{Parsed, SAVE_AGAIN, bail, with_advice};
 use crate::options::Reading;
 use ferrot::Grid;
 
-/// The brightness of red, green and blue in sRGB, as for PNG.
+/// The weights of red, green and blue in a pixel's brightness (Rec. 709, as in sRGB). They match those used
+/// for PNG and JPEG images.
 const LUMA: [f64; 3] = [0.2126, 0.7152, 0.0722];
 
-/// Values of the tags for a page's colours and for their order.
+/// The value of the TIFF tag PhotometricInterpretation for a greyscale image in which 0 is white.
 const WHITE_IS_ZERO: u16 = 0;
+/// The value of the TIFF tag PlanarConfiguration for an image that stores each colour in a separate plane.
 const SEPARATE_PLANES: u16 = 2;
 
 type TiffPages<'a> = Decoder<Cursor<&'a [u8]>>;
 
-/// Whole numbers are shares of their type's largest, as in PNG. Floating-point numbers are masses as they are.
+/// Decodes a TIFF image or stack to a grid of masses. Integer samples are divided by their type's maximum, as
+/// for PNG. Floating-point samples are used as masses without scaling.
 pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
-    let unreadable = || because("it is not a readable TIFF");
+    let unreadable =
+        || with_advice("it is not a readable TIFF", "download it again, or save it uncompressed");
     let mut pages = Decoder::new(Cursor::new(bytes)).map_err(unreadable())?;
     let (width, height) = pages.dimensions().map_err(unreadable())?;
     let description = pages.get_tag_ascii_string(Tag::ImageDescription).unwrap_or_default();
     let orientation = pages.find_tag_unsigned::<u16>(Tag::Orientation).ok().flatten().unwrap_or(1);
     let stated = StatedSize::of_tiff(&mut pages, &description);
-    // The whole size is known before any page is unpacked.
+    // Walk all the pages first, skipping thumbnails, so that the total size is checked before any is
+    // decompressed.
     let (mut shape, mut slices) = (vec![1, height as usize, width as usize], vec![0]);
     Grid::new(&shape)?;
     for page in 1.. {
@@ -42,7 +47,10 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
             .is_ok_and(|kind| kind.is_some_and(|kind| kind & 1 == 1));
         if !is_preview {
             if pages.dimensions().map_err(unreadable())? != (width, height) {
-                bail!("its pages differ in size; save one, or a stack of one size");
+                bail!(
+                    "its pages differ in size; save a single page, or a stack whose pages all have the same \
+                     size"
+                );
             }
             slices.push(page);
             shape[0] += 1;
@@ -52,12 +60,14 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     let is_white_zero =
         pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO);
     if pages.get_tag_unsigned::<u16>(Tag::PlanarConfiguration).is_ok_and(|code| code == SEPARATE_PLANES) {
-        reading.note("its planes are taken as the colours of one image, as it says that they are");
+        reading
+            .note("its planes are read as the colours of one image, as its tags declare, and not as slices");
     }
     let images = count_after(&description, "images=");
     if images.is_some_and(|images| images > slices.len()) || description.contains("\"truncated\": true") {
         bail!(
-            "it has more images than pages, as ImageJ saves a large stack; save it with a page for each slice"
+            "it has more images than pages, which is how ImageJ saves a large stack; save it with a page \
+             for each slice"
         );
     }
     if slices.len() == 1 {
@@ -66,7 +76,8 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
         check_stack(&description, slices.len())?;
         if !stated.has_depth() {
             reading.note(&format!(
-                "its {} pages are taken as the slices of a volume, a pixel apart",
+                "its {} pages are read as the slices of a volume, one pixel width apart, as it states no \
+                 slice spacing",
                 slices.len()
             ));
         }
@@ -76,10 +87,12 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
         pages.seek_to_image(page).map_err(unreadable())?;
         is_inverted = add_page(&mut pages, reading.options.invert, &mut masses)?;
     }
-    // ImageJ and tifffile save a mask this way, with its foreground black.
+    // A two-level image in which 0 is white is ambiguous. ImageJ and tifffile save masks this way, so the
+    // foreground may be the black pixels.
     if is_white_zero && !reading.options.invert && masses.iter().all(|&mass| mass == 0.0 || mass == 1.0) {
         bail!(
-            "it has two levels and says that 0 is white, so either could be its mass; pass --invert to take the cells that are not 0, or save it with 0 as black"
+            "it is a black-and-white image in which 0 is white, so either colour could be the mass; pass \
+             --invert to put the mass on the nonzero (black) pixels, or save it with 0 as black"
         );
     }
     let mut spacing = stated.spacing(&shape);
@@ -96,7 +109,8 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     })
 }
 
-/// Turns each page as the tag Orientation asks. Its codes from 5 to 8 exchange the rows and the columns.
+/// Rotates or flips each page as the TIFF tag Orientation (1 to 8) specifies. `height` and `width` are those
+/// of a page as stored, and codes 5 to 8 swap them in the result.
 fn upright(masses: Vec<f64>, [height, width]: [usize; 2], orientation: u16) -> Vec<f64> {
     if !(2..=8).contains(&orientation) {
         return masses;
@@ -112,38 +126,44 @@ fn upright(masses: Vec<f64>, [height, width]: [usize; 2], orientation: u16) -> V
     (0..masses.len()).map(stored).collect()
 }
 
-/// The number after `key`, if it is over 1.
+/// Returns the whole number that follows `key` in a TIFF's description, such as a count of channels. Returns
+/// `None` if the number is absent or is at most 1.
 fn count_after(description: &str, key: &str) -> Option<usize> {
     text_after(description, key)?.parse().ok().filter(|&count| count > 1)
 }
 
-/// ImageJ, OME and tifffile say in the description what the pages run over.
+/// Checks that a multi-page TIFF is a plain stack of depth slices. Returns an error if the description that
+/// ImageJ, OME or tifffile wrote says that the pages span channels or time.
 fn check_stack(description: &str, pages: usize) -> Parsed<()> {
     let counts =
         |keys: &[&str]| keys.iter().filter_map(|key| count_after(description, key)).collect::<Vec<_>>();
     let depths = counts(&["slices=", "SizeZ=\"", "\"shape\": ["]);
     let axes = text_after(description, "\"axes\": \"").unwrap_or_default();
-    // OME counts the three samples of a colour image as channels.
+    // OME counts the red, green and blue of a colour image in `SizeC`, so that is ignored if a depth is
+    // stated.
     let is_other = !counts(&["channels=", "frames=", "SizeT=\""]).is_empty()
         || depths.is_empty() && !counts(&["SizeC=\""]).is_empty()
         || axes.contains(['C', 'T']);
     if depths.first().is_some_and(|&depth| depth != pages) {
         bail!(
-            "its {pages} pages run over more than one of depth, time and channel; save one stack of slices"
+            "its {pages} pages run over more than one of depth, time and channel; save the slices of a \
+             single time and channel"
         );
     }
     if is_other {
         bail!(
-            "it says that its {pages} pages are channels or times, and not depth; save one page, or a stack whose axes \
-             are ZYX"
+            "it says that its {pages} pages are channels or times, and not depth; save one page, or a stack \
+             whose axes are ZYX"
         );
     }
     Ok(())
 }
 
-/// Adds the current page's masses. Returns whether its type has a white, from which it could `invert` them.
+/// Decodes the current page and appends its masses. Returns `true` if its samples are integers, in which case
+/// any `invert` has been applied. Floating-point samples have no white level, so the caller must invert them.
 fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parsed<bool> {
-    let unreadable = || because("it is not a readable TIFF");
+    let unreadable =
+        || with_advice("it is not a readable TIFF", "download it again, or save it uncompressed");
     let (colours, has_opacity, bits) = match pages.colortype().ok() {
         Some(ColorType::Gray(bits)) => (1, false, bits),
         Some(ColorType::GrayA(bits) | ColorType::Multiband { bit_depth: bits, num_samples: 2 })
@@ -153,7 +173,10 @@ fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parse
         }
         Some(ColorType::RGB(bits)) => (3, false, bits),
         Some(ColorType::RGBA(bits)) => (3, true, bits),
-        _ => bail!("it has a palette, other channels or another colour space; save it in grey or RGB"),
+        _ => bail!(
+            "it has a palette, extra channels or a colour space that ferrot does not read; save it as \
+             greyscale or RGB"
+        ),
     };
     let (width, height) = pages.dimensions().map(|(width, height)| (width as usize, height as usize))?;
     let mut stored = DecodingResult::U8(Vec::new());
@@ -161,7 +184,10 @@ fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parse
     let (samples, white) = samples(stored, bits, layout.row_stride.map_or(0, usize::from), width)?;
     let (pixels, channels) = (width * height, colours + usize::from(has_opacity));
     if samples.len() != pixels * channels {
-        bail!("it is not a readable TIFF: it has {} samples for {width} × {height} pixels", samples.len());
+        bail!(
+            "it is not a readable TIFF: it has {} samples for {width} × {height} pixels; {SAVE_AGAIN}",
+            samples.len()
+        );
     }
     let sample = |pixel: usize, channel: usize| {
         samples[if layout.planes > 1 { channel * pixels + pixel } else { pixel * channels + channel }]
@@ -176,12 +202,14 @@ fn add_page(pages: &mut TiffPages, invert: bool, masses: &mut Vec<f64>) -> Parse
     Ok(white.is_some())
 }
 
-/// Whether an extra sample is opacity, and not another channel.
+/// Whether the current page has exactly one extra sample per pixel, and declares it to be alpha (opacity)
+/// rather than another data channel.
 fn has_alpha(pages: &mut TiffPages) -> bool {
     pages.get_tag_u16_vec(Tag::ExtraSamples).is_ok_and(|kinds| matches!(kinds[..], [1 | 2]))
 }
 
-/// The samples, and the level of white if they are whole numbers. `row_bytes` matters where several share a byte.
+/// Converts a page's decoded samples to f64. Also returns the value of white, which is the largest value of
+/// an integer type, or `None` for floats. `row_bytes` is the row stride, used to unpack samples under 8 bits.
 fn samples(
     stored: DecodingResult,
     bits: u8,
@@ -205,7 +233,9 @@ fn samples(
                 unsigned,
             )
         }
-        _ if !matches!(bits, 8 | 16 | 32 | 64) => bail!("its samples have {bits} bits; save it with 8 or 16"),
+        _ if !matches!(bits, 8 | 16 | 32 | 64) => bail!(
+            "its samples have {bits} bits, which ferrot does not read; save it with 8 or 16 bits per sample"
+        ),
         DecodingResult::U8(values) => (widen(values), unsigned),
         DecodingResult::U16(values) => (widen(values), unsigned),
         DecodingResult::U32(values) => (widen(values), unsigned),

@@ -1,4 +1,4 @@
-//! XYZ files: tables that may start with a count of points and a comment.
+//! Reads XYZ files: text tables of points, which may start with a line for their count and a comment line.
 
 use crate::error::{Parsed, bail};
 use crate::frame::DataFrame;
@@ -12,9 +12,14 @@ pub fn read(mut text: Text, reading: &Reading) -> Parsed<DataFrame> {
     if let Some(count) = lines().next().and_then(|line| line.trim().parse::<usize>().ok()) {
         let total = lines().count() - lines().rev().take_while(|line| line.trim().is_empty()).count();
         let Some(above @ (1 | 2)) = total.checked_sub(count) else {
-            bail!("line 1 promises {count} points, but {} lines follow; keep one frame", total - 1)
+            bail!(
+                "line 1 promises {count} points, but {} lines follow; correct that count, or if the file \
+                 holds several frames, keep just one",
+                total - 1
+            )
         };
-        // They become blank lines, so that the others keep their numbers.
+        // Blank out the count and the comment rather than removing them, so that errors give true line
+        // numbers.
         blocks[0] = "\n".repeat(above) + blocks[0].splitn(above + 1, '\n').nth(above).unwrap_or("");
     }
     let mut blocks = blocks.into_iter();

@@ -1,57 +1,79 @@
-//! Turns a table's rows into numbers and labels.
+//! Parses the data rows of a text table into numbers and labels, once its layout is known.
 
 use super::layout::{ColumnKind, TableLayout, is_summary};
-use super::number::{is_missing, is_number, plain_count};
+use super::number::{is_missing, is_number, parse_digits};
 use super::rows::{self, Row};
 use crate::error::{Parsed, Reason, bail, quoted};
 use crate::frame::{Column, DataFrame};
 use crate::limits;
 use crate::options::{Decimal, Reading};
-use crate::picks::Finder;
+use crate::picks::ColumnFinder;
 
-/// A table keeps at least this many rows, whatever their labels.
+/// The fewest data rows that must precede a row labelled "Total", "Mean" or the like for it to be treated as
+/// a summary. Any earlier row with such a label is data.
 const MIN_ROWS_ABOVE_SUMMARY: usize = 2;
-/// A spreadsheet sums its numbers before it rounds them, so a summary may be off by this share of their magnitudes.
-const SUMMARY_ERROR: f64 = 0.01;
+/// The tolerance for recognising a total or a mean, relative to the sum or mean of the column's absolute
+/// values. A spreadsheet sums its numbers before rounding them, so the written values need not add up
+/// exactly.
+const SUMMARY_TOLERANCE: f64 = 0.01;
 
-pub struct Body<'a> {
+/// A streaming parser that collects the data rows of a text table into a [`DataFrame`].
+pub struct BodyParser<'a> {
     reading: &'a Reading<'a>,
     layout: TableLayout,
     frame: DataFrame,
-    /// The fields that a row needs to reach its last number.
-    needed: usize,
-    /// The lines of the blocks so far.
+    /// The fewest fields that a row may have: enough to include the last numeric column.
+    min_fields: usize,
+    /// The number of lines in the blocks parsed so far, to turn a line number in a block into one in the
+    /// file.
     lines: usize,
-    /// None until a number can be read with only one of the marks.
+    /// The table's decimal mark: the user's choice, or else `None` until a field is met that is a valid
+    /// number with only one of the two marks.
     decimal: Option<Decimal>,
-    /// Until then, the places of the numbers that the marks read differently, with what a decimal comma makes them.
-    doubts: Vec<(usize, f64)>,
-    first_doubt: Option<(usize, String)>,
-    /// Rows that are left out if they are the last.
+    /// Numbers such as `1,234` that were met while the decimal mark was unknown, and were stored as read with
+    /// a decimal point. Each entry has the index in `frame.numbers` and the value with a decimal comma.
+    ambiguous_numbers: Vec<(usize, f64)>,
+    /// The line number and text of the first number whose value depends on the decimal mark, for the error
+    /// message.
+    first_ambiguous: Option<(usize, String)>,
+    /// Rows labelled "Total", "Mean" or the like that are being held back. They become data if an ordinary
+    /// row follows, and are otherwise checked as summaries and left out.
     summaries: Vec<Row>,
-    /// The first row of empty fields, and how many rows were above it.
-    gap: Option<(usize, usize)>,
-    /// The first comment that has the shape of a row.
+    /// The line number of the first row whose fields are all empty, and the number of data rows above it. It
+    /// is an error only if more data follow.
+    empty_row: Option<(usize, usize)>,
+    /// The line number of the first comment that would also parse as a data row, such as `#1,0.5`. That is
+    /// reported as ambiguous.
     commented_row: Option<usize>,
 }
 
+/// Returns the error for a field of a numeric column that is not a finite number. `line` counts from 1 and
+/// `column` from 0.
 fn fault(line: usize, column: usize, field: &str) -> Reason {
     let cause = match field {
         _ if field.is_empty() || is_missing(field) => "is a missing value; fill it in or remove its row",
-        _ if field.parse::<f64>().is_ok_and(|value| !value.is_finite()) => "is not finite",
-        _ if is_number(field) => "has another decimal mark than the rest",
-        _ => "is not a number; if the column is not data, pick the others with --columns",
+        _ if field.parse::<f64>().is_ok_and(|value| !value.is_finite()) => {
+            "is not finite; replace it with a finite number or remove its row"
+        }
+        _ if is_number(field) => {
+            "has a different decimal mark from the one set by earlier numbers or by --decimal; use one mark \
+             throughout"
+        }
+        _ => "is not a number; correct it, or if the column is not data, pick the others with --columns",
     };
     Reason(format!("line {line}, column {}: {} {cause}", column + 1, quoted(field)))
 }
 
-/// The columns, empty. Only those that may become the labels keep their text.
+/// Creates the table's columns, with no rows yet. Only those that may become the row labels are set to keep
+/// their text.
 fn columns(layout: &TableLayout, reading: &Reading) -> Vec<Column> {
     let kinds = if layout.joins_fields { &[ColumnKind::Numbers][..] } else { &layout.kinds };
-    let picked = reading.picks.label.and_then(|pick| Finder::new(&layout.names, kinds.len()).one(pick).ok());
+    let picked =
+        reading.picks.label.and_then(|pick| ColumnFinder::new(&layout.names, kinds.len()).find(pick).ok());
     let first_text = kinds.iter().position(|&kind| kind == ColumnKind::Text);
-    // An index such as 007, or one with more digits than f64 has, cannot be written again from its value.
-    let is_code = |field: &str| plain_count(field).is_none() || field.len() > 1 && field.starts_with('0');
+    // An index such as 007, or one with more digits than f64 holds, cannot be recovered from its value, so
+    // its text is kept.
+    let is_code = |field: &str| parse_digits(field).is_none() || field.len() > 1 && field.starts_with('0');
     let is_coded_index = |column: usize| {
         layout.rows.iter().all(|row| row.field(column).bytes().all(|byte| byte.is_ascii_digit()))
             && layout.rows.iter().any(|row| is_code(row.field(column)))
@@ -68,27 +90,29 @@ fn columns(layout: &TableLayout, reading: &Reading) -> Vec<Column> {
     kinds.iter().enumerate().map(column).collect()
 }
 
-impl<'a> Body<'a> {
+impl<'a> BodyParser<'a> {
     pub fn new(mut layout: TableLayout, reading: &'a Reading) -> Self {
         let (columns, names) = (columns(&layout, reading), std::mem::take(&mut layout.names));
-        // Only the first row's line is still needed.
+        // The sampled rows will be parsed again from the text. Only the first one's line number is still
+        // needed.
         layout.rows.truncate(1);
         Self {
             reading,
-            needed: layout.numeric().last().map_or(0, |last| last + 1),
+            min_fields: layout.numeric().last().map_or(0, |last| last + 1),
             layout,
             frame: DataFrame { rows: 0, names, columns, numbers: Vec::new(), index: None, coordinates: None },
             lines: 0,
             decimal: reading.options.decimal,
-            doubts: Vec::new(),
-            first_doubt: None,
+            ambiguous_numbers: Vec::new(),
+            first_ambiguous: None,
             summaries: Vec::new(),
-            gap: None,
+            empty_row: None,
             commented_row: None,
         }
     }
 
-    /// `text` is the next whole lines of the file.
+    /// Parses the next block of the file, which must consist of whole lines. Comments and header lines are
+    /// skipped.
     pub fn add_text(&mut self, text: &str) -> Parsed<()> {
         let (above, separator, header_end) = (self.lines, self.layout.separator, self.layout.header_end);
         let is_row = |row: &Row| {
@@ -108,7 +132,7 @@ impl<'a> Body<'a> {
     fn add_row(&mut self, line: usize, fields: &[&str]) -> Parsed<()> {
         if fields.iter().all(|field| field.is_empty()) {
             let is_amid = self.frame.rows > 0 || !self.frame.names.is_empty();
-            self.gap = self.gap.or(is_amid.then_some((line, self.frame.rows)));
+            self.empty_row = self.empty_row.or(is_amid.then_some((line, self.frame.rows)));
             return Ok(());
         }
         if self.frame.rows >= MIN_ROWS_ABOVE_SUMMARY && is_summary(fields[0]) {
@@ -123,11 +147,15 @@ impl<'a> Body<'a> {
 
     fn add_point(&mut self, line: usize, fields: &[&str]) -> Parsed<()> {
         let width = self.layout.kinds.len();
-        if fields.len() < self.needed || fields.iter().skip(width).any(|field| !field.is_empty()) {
-            bail!("line {line} has {} fields, but most have {width}", fields.len());
+        if fields.len() < self.min_fields || fields.iter().skip(width).any(|field| !field.is_empty()) {
+            bail!(
+                "line {line} has {} fields, but most lines have {width}; correct that line, and put quotes \
+                 around any field that contains the separator",
+                fields.len()
+            );
         }
-        limits::count(&[self.frame.rows + 1, self.needed])?;
-        limits::reserve(&mut self.frame.numbers, self.needed)?;
+        limits::checked_count(&[self.frame.rows + 1, self.min_fields])?;
+        limits::reserve(&mut self.frame.numbers, self.min_fields)?;
         self.frame.rows += 1;
         if self.layout.joins_fields {
             self.decimal = Some(Decimal::Comma);
@@ -135,9 +163,9 @@ impl<'a> Body<'a> {
         }
         for place in 0..width {
             let (field, column) = (fields.get(place).copied().unwrap_or(""), &self.frame.columns[place]);
-            // Nearly every field is a finite number that needs no more than this.
+            // Fast path: nearly every field is a finite number that parses directly.
             let plain = || {
-                plain_count(field)
+                parse_digits(field)
                     .or_else(|| (self.decimal == Some(Decimal::Point)).then(|| field.parse().ok())?)
             };
             match (column.slot.is_some() && column.text.is_none()).then(plain).flatten() {
@@ -148,6 +176,8 @@ impl<'a> Body<'a> {
         Ok(())
     }
 
+    /// Stores a field that the fast path could not: text, or a number that is invalid or needs its decimal
+    /// mark resolved. Records the column's first invalid field.
     fn add_field(&mut self, line: usize, place: usize, field: &str) -> Parsed<()> {
         let value = self.frame.columns[place].slot.map(|_| self.parse(line, field));
         let column = &mut self.frame.columns[place];
@@ -164,14 +194,17 @@ impl<'a> Body<'a> {
                 self.frame.numbers.push(value);
             }
             None if column.is_text || field.is_empty() || column.fault.is_some() => {}
-            // The column was empty in the rows that gave the layout.
+            // The column was empty in the rows from which the layout was inferred, so report a missing value
+            // in the first of them.
             None if is_number(field) => column.fault = Some(fault(self.layout.rows[0].line, place, "")),
             None => column.is_text = true,
         }
         Ok(())
     }
 
-    /// NaN for what is no number.
+    /// Parses a numeric field, and returns NaN if it is not a number. While the decimal mark is unknown, a
+    /// field that is valid with only one mark fixes it, and one that is valid with both is recorded as
+    /// ambiguous.
     fn parse(&mut self, line: usize, field: &str) -> f64 {
         let value = match self.decimal {
             Some(decimal) => decimal.parse(field),
@@ -179,8 +212,8 @@ impl<'a> Body<'a> {
             None => match [Decimal::Point, Decimal::Comma].map(|decimal| decimal.parse(field)) {
                 [Some(point), Some(comma)] => {
                     if point != comma {
-                        self.first_doubt.get_or_insert_with(|| (line, field.into()));
-                        self.doubts.push((self.frame.numbers.len(), comma));
+                        self.first_ambiguous.get_or_insert_with(|| (line, field.into()));
+                        self.ambiguous_numbers.push((self.frame.numbers.len(), comma));
                     }
                     Some(point)
                 }
@@ -188,7 +221,7 @@ impl<'a> Body<'a> {
                     point
                         .map(|_| Decimal::Point)
                         .or(comma.map(|_| Decimal::Comma))
-                        .inspect(|&decimal| self.decide(decimal));
+                        .inspect(|&decimal| self.set_decimal(decimal));
                     point.or(comma)
                 }
             },
@@ -196,32 +229,38 @@ impl<'a> Body<'a> {
         value.unwrap_or(f64::NAN)
     }
 
-    fn decide(&mut self, decimal: Decimal) {
+    /// Fixes the table's decimal mark. If it is a comma, corrects the ambiguous numbers that were stored as
+    /// read with a point.
+    fn set_decimal(&mut self, decimal: Decimal) {
         self.decimal = Some(decimal);
         for (place, value) in
-            std::mem::take(&mut self.doubts).into_iter().filter(|_| decimal == Decimal::Comma)
+            std::mem::take(&mut self.ambiguous_numbers).into_iter().filter(|_| decimal == Decimal::Comma)
         {
             self.frame.numbers[place] = value;
         }
     }
 
+    /// Runs the checks that need the whole table (decimal mark, declared row count, empty rows, ambiguous
+    /// comments and summary rows), and returns the frame.
     pub fn finish(mut self) -> Parsed<DataFrame> {
-        // Semicolons go with decimal commas, and everything else with points.
+        // If no number has fixed the decimal mark, assume a comma in a table separated by semicolons, and a
+        // point in any other. It is an error if the first ambiguous number uses the other mark.
         let has_semicolons = self.layout.separator == b';';
-        match self.first_doubt.take().filter(|_| self.decimal.is_none()) {
+        match self.first_ambiguous.take().filter(|_| self.decimal.is_none()) {
             Some((line, field)) if field.contains(',') != has_semicolons => {
                 bail!(
-                    "line {line}: {field} may have decimals or thousands; pass --decimal point or --decimal comma"
+                    "line {line}: the mark in {field} may be a decimal mark or a thousands separator; pass \
+                     --decimal point or --decimal comma"
                 )
             }
-            Some(_) if has_semicolons => self.decide(Decimal::Comma),
+            Some(_) if has_semicolons => self.set_decimal(Decimal::Comma),
             _ => {}
         }
         let rows = self.frame.rows + self.summaries.len();
-        if let Some((line, count)) = self.layout.promised_rows.filter(|&(_, count)| count != rows) {
-            bail!("line {line} promises {count} rows, but {rows} follow");
+        if let Some((line, count)) = self.layout.declared_rows.filter(|&(_, count)| count != rows) {
+            bail!("line {line} promises {count} rows, but {rows} follow; correct or remove that count");
         }
-        if let Some((line, _)) = self.gap.filter(|&(_, above)| above < self.frame.rows) {
+        if let Some((line, _)) = self.empty_row.filter(|&(_, above)| above < self.frame.rows) {
             bail!("line {line} has only missing values; fill them in or remove the line");
         }
         if let Some(line) = self.commented_row {
@@ -230,18 +269,22 @@ impl<'a> Body<'a> {
         for row in &self.summaries {
             if !self.summarises(row) {
                 bail!(
-                    "line {} is labelled {}, but has neither the sums nor the means of the rows above; remove it, or \
-                     give it another label",
+                    "line {} is labelled {}, but has neither the sums nor the means of the rows above; \
+                     remove it, or give it another label",
                     row.line,
                     quoted(row.field(0))
                 );
             }
-            self.reading.note(&format!("line {} sums up the rows above, and is left out", row.line));
+            self.reading.note(&format!(
+                "line {} holds the totals or means of the rows above, so it is left out",
+                row.line
+            ));
         }
         Ok(self.frame)
     }
 
-    /// Whether each number in `row` is its column's sum or mean, to the digits that it is written with.
+    /// Whether every number in `row` equals the sum or the mean of its column, within the rounding of its
+    /// written digits plus [`SUMMARY_TOLERANCE`].
     fn summarises(&self, row: &Row) -> bool {
         let (decimal, rows) = (self.decimal.unwrap_or(Decimal::Point), self.frame.rows as f64);
         (0..self.frame.columns.len()).all(|column| {
@@ -254,7 +297,7 @@ impl<'a> Body<'a> {
             let rounding = 0.5 * 0.1f64.powi(decimals as i32);
             [1.0, rows]
                 .iter()
-                .any(|count| (stated - sum / count).abs() <= rounding + SUMMARY_ERROR * size / count)
+                .any(|count| (stated - sum / count).abs() <= rounding + SUMMARY_TOLERANCE * size / count)
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Finds the header and the kinds of the columns, from the first rows of a table.
+//! Infers a text table's header and column types from its first rows.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::RangeInclusive;
@@ -8,15 +8,18 @@ use super::rows::Row;
 use crate::error::{Parsed, bail, quoted};
 use crate::options::{Decimal, Reading, Role};
 
-/// The rows that decide which columns hold numbers.
-const SAMPLE: usize = 1_000;
-/// A column with up to this many words per number is a damaged column of numbers, and is reported. With more, it
-/// holds labels.
+/// The most non-empty fields of a column that are inspected to decide whether it is numeric.
+const SAMPLE_FIELDS: usize = 1_000;
+/// A column with at most this many non-numeric fields per number is classified as numeric, so that those
+/// fields are reported as errors. A column with more is usually classified as text labels.
 const MAX_WORDS_PER_NUMBER: usize = 3;
-/// A first row of consecutive whole numbers may be a header if it is this long, or starts with a year.
+/// A first row of at least this many consecutive whole numbers is unlikely to be data, so the user is asked
+/// whether it is a header.
 const MIN_UNLIKELY_RUN: usize = 4;
+/// A first row of consecutive whole numbers that starts in this range may be a header of years.
 const YEARS: RangeInclusive<i64> = 1900..=2100;
-const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
+/// Row labels, in lower case, that mark a spreadsheet's closing row of totals or means.
+const SUMMARY_LABELS: [&str; 7] = ["total", "totals", "grand total", "sum", "mean", "average", "summe"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ColumnKind {
@@ -25,25 +28,31 @@ pub enum ColumnKind {
     Empty,
 }
 
+/// The structure of a text table, as inferred from its first rows.
 pub struct TableLayout {
-    /// The first rows of data.
+    /// The data rows from the start of the file that the layout was inferred from, without the titles and
+    /// header.
     pub rows: Vec<Row>,
     pub kinds: Vec<ColumnKind>,
-    /// Empty if there is no header.
+    /// The name of each column, or empty if the table has no header.
     pub names: Vec<String>,
+    /// The byte that separates fields. A space stands for any run of spaces and tabs.
     pub separator: u8,
-    /// Whether each row is one number, which its decimal comma parts into two fields.
+    /// Whether the table is a single column with decimal commas, such as `0,05`, so that the two
+    /// comma-separated fields of each row must be joined into one number.
     pub joins_fields: bool,
-    /// The line and the value of a number above the rows, which must turn out to be their count.
-    pub promised_rows: Option<(usize, usize)>,
-    /// The last line of the titles and the header.
+    /// The line number and value of a lone whole number above the data that declares the number of rows. It
+    /// is checked once the whole table is read.
+    pub declared_rows: Option<(usize, usize)>,
+    /// The line number, from 1, of the last line of titles or header, or 0 if there are none.
     pub header_end: usize,
-    /// Whether `rows` runs to the end of the table.
+    /// Whether the sampled `rows` reach the end of the table.
     is_whole: bool,
 }
 
 impl TableLayout {
-    /// `comment` is the last one above the rows.
+    /// Infers the layout from the first `rows` of a table. `is_whole` is whether they are all of its rows.
+    /// `comment` is the last comment line above them, which may hold the column names.
     pub fn find(
         mut rows: Vec<Row>,
         is_whole: bool,
@@ -55,11 +64,12 @@ impl TableLayout {
         let Some(first) = rows.iter().position(|row| row.fields.iter().any(is_number)) else {
             match rows.last() {
                 Some(row) => bail!(
-                    "it has no numbers outside comments: line {} starts with {}",
+                    "it has no numbers outside comments (line {} starts with {}); check that it is a table \
+                     of numbers separated by commas, semicolons, tabs, bars or spaces",
                     row.line,
                     quoted(row.field(0))
                 ),
-                None => bail!("it is empty"),
+                None => bail!("it is empty, or has only comments; check that it is the right file"),
             }
         };
         let kinds = kinds(&rows[first..]);
@@ -69,7 +79,7 @@ impl TableLayout {
             names: Vec::new(),
             separator,
             joins_fields: false,
-            promised_rows: None,
+            declared_rows: None,
             header_end: 0,
             is_whole,
         };
@@ -80,58 +90,67 @@ impl TableLayout {
         Ok(layout)
     }
 
+    /// Iterates over the positions of the numeric columns.
     pub fn numeric(&self) -> impl Iterator<Item = usize> + Clone {
         (0..self.kinds.len()).filter(|&column| self.kinds[column] == ColumnKind::Numbers)
     }
 
-    /// Removes the titles and the header.
+    /// Finds the titles, header and row of units above the data, and removes them from `rows`. Sets `names`,
+    /// `header_end` and `declared_rows`.
     fn take_header(&mut self, comment: Option<Row>, reading: &Reading) -> Parsed<()> {
         let width = self.kinds.iter().rposition(|&kind| kind != ColumnKind::Empty).map_or(0, |last| last + 1);
         let is_data = |row: &Row| self.numeric().all(|column| is_number(row.field(column)));
         let is_words = |row: &Row| !self.numeric().any(|column| stands_for_a_number(row.field(column)));
         let first_data = self.rows.iter().position(is_data).unwrap_or(self.rows.len());
-        // What lies between the last row of words and the first of data is damaged, and is reported as such.
-        let mut above = self.rows[..first_data].iter().rposition(is_words).map_or(0, |last| last + 1);
+        // The data start after the last row with only words in the numeric columns. Any rows between that and
+        // the first valid row are damaged data, which are kept so that their errors are reported.
+        let mut data_start = self.rows[..first_data].iter().rposition(is_words).map_or(0, |last| last + 1);
+        // A row of dashes directly under the header is a row of units, not missing data.
         let is_dashes = |row: &Row| {
             self.numeric().all(|column| row.field(column) == "-" || !stands_for_a_number(row.field(column)))
         };
-        above += usize::from(above > 0 && above < first_data && is_dashes(&self.rows[above]));
-        // A title may hold a number. It has more words than numbers, where a damaged row has not.
+        data_start +=
+            usize::from(data_start > 0 && data_start < first_data && is_dashes(&self.rows[data_start]));
+        // A title may contain a number. Unlike a damaged data row, it has more words than numbers.
         let is_title = |row: &Row| {
             row.len() != width
                 && 2 * row.fields.iter().filter(|field| stands_for_a_number(field)).count() < row.len()
         };
-        let seen = self.rows.len() - first_data;
+        let data_rows = self.rows.len() - first_data;
         let count = |row: &Row| {
             let count = row.field(0).parse::<usize>().ok().filter(|_| row.len() == 1)?;
-            (count == seen || count > seen && !self.is_whole).then_some((row.line, count))
+            (count == data_rows || count > data_rows && !self.is_whole).then_some((row.line, count))
         };
         let is_count = |row: &Row| count(row).is_some();
         let titles =
-            self.rows[above..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
-        let promised_rows = self.rows[above..][..titles].iter().find_map(count);
-        above += titles;
+            self.rows[data_start..first_data].iter().take_while(|row| is_title(row) || is_count(row)).count();
+        let declared_rows = self.rows[data_start..][..titles].iter().find_map(count);
+        data_start += titles;
 
-        let fits = |row: &Row| {
+        // Whether a row could be the header: it spans the table, and has a field over each numeric column
+        // except perhaps the first.
+        let could_be_header = |row: &Row| {
             row.fields.len() >= width
                 && row.len() <= self.kinds.len()
                 && self.numeric().all(|column| column == 0 || !row.field(column).is_empty())
         };
-        // Under a header, a label with no numbers is a row that lacks them.
-        let is_bare = |row: &Row| {
+        // Below a header, a row with a label and no numbers is a data row with missing values, not a title.
+        let is_label_only = |row: &Row| {
             row.fields.len() >= width && self.numeric().all(|column| row.field(column).is_empty())
         };
-        let worded = self.rows[..above].iter().rposition(|row| !is_bare(row) && !is_count(row));
-        if let Some(header) =
-            worded.filter(|&at| fits(&self.rows[at]) && self.rows[at + 1..above].iter().any(is_bare))
-        {
-            above = header + 1;
+        let last_worded =
+            self.rows[..data_start].iter().rposition(|row| !is_label_only(row) && !is_count(row));
+        if let Some(header) = last_worded.filter(|&at| {
+            could_be_header(&self.rows[at]) && self.rows[at + 1..data_start].iter().any(is_label_only)
+        }) {
+            data_start = header + 1;
         }
-        let is_named = above > 0
-            && (fits(&self.rows[above - 1]) || width > 2 && self.rows[above - 1].len() + 1 == width);
+        let is_named = data_start > 0
+            && (could_be_header(&self.rows[data_start - 1])
+                || width > 2 && self.rows[data_start - 1].len() + 1 == width);
         let is_numbered = match reading.options.header {
             Some(header) => header && !is_named,
-            None => !is_named && self.has_numbered_header(above, reading)?,
+            None => !is_named && self.has_numbered_header(data_start, reading)?,
         };
         let names = |row: &Row| {
             (0..row.len().clamp(width, self.kinds.len()))
@@ -139,31 +158,33 @@ impl TableLayout {
                 .collect::<Vec<_>>()
         };
         if is_numbered {
-            above = (above + 1).min(self.rows.len());
-            self.names = names(&self.rows[above - 1]);
-        } else if above > 0 {
-            // A row of units may follow the names.
+            data_start = (data_start + 1).min(self.rows.len());
+            self.names = names(&self.rows[data_start - 1]);
+        } else if data_start > 0 {
+            // The last row above the data may hold units, in which case the names are in the row before it.
             let is_units = |row: &Row| self.numeric().all(|column| is_unit(row.field(column)));
-            let last = &self.rows[above - 1];
-            let header = self.rows[..above - 1]
+            let last = &self.rows[data_start - 1];
+            let header = self.rows[..data_start - 1]
                 .last()
-                .filter(|row| fits(row) && (is_units(last) || !fits(last)))
+                .filter(|row| could_be_header(row) && (is_units(last) || !could_be_header(last)))
                 .unwrap_or(last);
-            let mut titles = self.rows[..above].iter().take_while(|row| row.line < header.line);
-            if let Some(earlier) = titles.find(|row| fits(row) && !is_count(row) && !is_bare(row)) {
+            let mut titles = self.rows[..data_start].iter().take_while(|row| row.line < header.line);
+            if let Some(earlier) =
+                titles.find(|row| could_be_header(row) && !is_count(row) && !is_label_only(row))
+            {
                 let column = self.numeric().next().unwrap_or(0);
                 bail!(
-                    "line {}, column {}: {} is not a number, and line {} already names the columns; mend or remove \
-                     the rows that are not data, or start a title with #",
+                    "line {}, column {}: {} is not a number, and line {} already names the columns; correct \
+                     or remove the rows that are not data, or start a title with #",
                     header.line,
                     column + 1,
                     quoted(header.field(column)),
                     earlier.line
                 );
             }
-            if fits(header) {
+            if could_be_header(header) {
                 self.names = names(header);
-            } else if header.len() + 1 == width && self.has_row_names(header, above, reading)? {
+            } else if header.len() + 1 == width && self.has_row_names(header, data_start, reading)? {
                 self.names = [String::new()].into_iter().chain(names(header)).take(width).collect();
             } else if width == 2 && header.len() == 1 {
                 self.names = vec![header.field(0).to_owned()];
@@ -171,32 +192,35 @@ impl TableLayout {
         } else if let Some(comment) = comment.filter(|row| row.len() == width && is_words(row)) {
             self.names = names(&comment);
         }
-        self.promised_rows = promised_rows;
-        self.header_end = self.rows.drain(..above).next_back().map_or(0, |row| row.line);
+        self.declared_rows = declared_rows;
+        self.header_end = self.rows.drain(..data_start).next_back().map_or(0, |row| row.line);
         if self.rows.is_empty() {
-            bail!("it has a header and no data");
+            bail!("it has a header but no rows of data; if its only row is data, pass --header no");
         }
         Ok(())
     }
 
-    /// Whether the rows from `first` on start with R's row names, for which its `header` has no field.
+    /// Whether the data rows, which start at index `first`, begin with row names as R's `write.table` writes
+    /// them. R gives that column no field in the header, so `header` is one field short.
     fn has_row_names(&self, header: &Row, first: usize, reading: &Reading) -> Parsed<bool> {
         let rows = &self.rows[first..];
         if self.kinds[0] == ColumnKind::Text || rows.first().is_some_and(|row| row.is_quoted) {
             return Ok(true);
         }
-        // A single word is a title, or names numbers with decimal commas.
+        // A one-field header is read as a title or as the name of a column with decimal commas, not as R's.
         let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.field(0).parse().ok()).collect();
         let Some(numbers) = numbers.filter(|numbers| header.len() > 1 && !numbers.is_empty()) else {
             return Ok(false);
         };
         let are_distinct = numbers.iter().collect::<HashSet<_>>().len() == numbers.len();
-        // Between spaces, any title has several fields.
+        // In a space-separated table a title also splits into several fields, so more evidence is needed: the
+        // row names must be sorted or start at 1.
         let has_row_names =
             are_distinct && (self.separator != b' ' || numbers.is_sorted() || numbers[0] == 1);
         if are_distinct && !has_row_names && reading.picks.label.or(reading.picks.columns).is_none() {
             bail!(
-                "line {} may be a title, or a header over R's row names; pass --label-column 1, or pick the coordinates \
+                "line {} has one field fewer than the rows below, so it may be a title, or a header written \
+                 by R above a column of row names; name column 1 in --label-column, or pick the coordinates \
                  with --columns",
                 header.line
             );
@@ -204,7 +228,8 @@ impl TableLayout {
         Ok(has_row_names)
     }
 
-    /// Whether the row at `at` names its columns by numbers, as pandas does with 0, 1, 2.
+    /// Whether the row at index `at` is a header that names the columns by numbers, as pandas' default
+    /// `0,1,2` does. Returns an error that asks for `--header` if the row could equally be data.
     fn has_numbered_header(&self, at: usize, reading: &Reading) -> Parsed<bool> {
         let [row, rest @ ..] = &self.rows[at..] else { return Ok(false) };
         let numbers: Vec<&str> =
@@ -230,7 +255,7 @@ impl TableLayout {
             .is_some_and(|first| first < 1 << 40 && counts_from(first));
         let is_fractional =
             |column: usize| rest.iter().all(|row| row.field(column).contains(['.', ',', 'e', 'E']));
-        // Years or wavelengths rise along the row, and are whole where nothing under them is.
+        // A header of years or wavelengths is a row of increasing whole numbers above columns of fractions.
         let whole: Option<Vec<i64>> = numbers.iter().map(|field| field.parse().ok()).collect();
         let is_scale = whole.is_some_and(|whole| whole.is_sorted_by(|earlier, later| earlier < later))
             && row.len() > 2
@@ -242,8 +267,11 @@ impl TableLayout {
         }
         let (first, count) = (numbers[0].parse::<i64>().unwrap_or(0), numbers.len());
         if is_run && first == 0 && count > 2 && rest.len() > 2 && self.numeric().all(is_fractional) {
-            reading
-                .note(&format!("line {} counts the columns from 0, and is taken as their names", row.line));
+            reading.note(&format!(
+                "line {} counts the columns from 0, so it is read as a header; if it is data, pass --header \
+                 no",
+                row.line
+            ));
             return Ok(true);
         }
         let may_be_names = match count {
@@ -265,10 +293,12 @@ impl TableLayout {
         Ok(false)
     }
 
-    /// Two columns of whole numbers may be one column with decimal commas.
+    /// Decides whether two comma-separated columns of whole numbers are really one column with decimal
+    /// commas, such as `0,05`, and sets `joins_fields` if so. Returns an error if that looks likely but
+    /// `--decimal` is not given.
     fn find_decimal_commas(&mut self, reading: &Reading) -> Parsed<()> {
         let is_digits = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
-        let may_be = self
+        let may_be_one_column = self
             .rows
             .iter()
             .filter(|row| !is_summary(row.field(0)))
@@ -279,34 +309,39 @@ impl TableLayout {
             self.names.clear();
         }
         match reading.options.decimal {
-            None if may_be && (is_one_name || is_padded && self.names.is_empty()) => bail!(
-                "line {}: the comma may part two numbers or mark the decimals of one; pass --decimal point or --decimal comma",
+            None if may_be_one_column && (is_one_name || is_padded && self.names.is_empty()) => bail!(
+                "line {}: the comma may separate two numbers or be the decimal mark of one; pass --decimal \
+                 point for two columns, or --decimal comma for one",
                 self.rows[0].line
             ),
-            Some(Decimal::Comma) if may_be => (self.joins_fields, self.names) = (true, Vec::new()),
+            Some(Decimal::Comma) if may_be_one_column => (self.joins_fields, self.names) = (true, Vec::new()),
             _ => {}
         }
         Ok(())
     }
 }
 
-/// Whether a field under a column's name is its unit: a common one, words in brackets, or a dash or nothing for none.
+/// Whether a field below a column's name could be the column's unit: a common unit, text in brackets, or
+/// dashes or an empty field for no unit.
 fn is_unit(field: &str) -> bool {
-    const UNITS: &str = "nm um µm μm micron microns mm cm m km in inch ft Å px pixel pixels ns us µs ms s sec min h day days \
-                         mg g kg deg ° rad K °C Pa kPa MPa N V mV A Hz m/s % ppm a.u. au metres meters seconds degrees";
+    const UNITS: &str = "nm um µm μm micron microns mm cm m km in inch ft Å px pixel pixels ns us µs ms s \
+                         sec min h day days mg g kg deg ° rad K °C Pa kPa MPa N V mV A Hz m/s % ppm a.u. au \
+                         metres meters seconds degrees";
     let inside = field.strip_prefix(['[', '(']).and_then(|rest| rest.strip_suffix([']', ')']));
     inside.is_some_and(|inside| inside == "1" || !is_number(inside))
         || field.chars().all(|c| c == '-')
         || UNITS.split_whitespace().any(|unit| unit == field)
 }
 
-/// Whether a last row with this label is not a point.
+/// Whether a row's label, such as "Total" or "Mean", marks it as a summary of the rows above rather than
+/// data.
 pub fn is_summary(label: &str) -> bool {
     let label = label.trim_end_matches(':');
-    SUMMARIES.iter().any(|summary| summary.eq_ignore_ascii_case(label))
+    SUMMARY_LABELS.iter().any(|summary| summary.eq_ignore_ascii_case(label))
 }
 
-/// What each column holds, judged by the rows that have the commonest number of fields.
+/// Classifies each column as numeric, text or empty, using only the rows that have the most common number of
+/// fields.
 fn kinds(rows: &[Row]) -> Vec<ColumnKind> {
     let mut counts = BTreeMap::new();
     rows.iter().for_each(|row| *counts.entry(row.fields.len()).or_insert(0) += 1);
@@ -314,10 +349,11 @@ fn kinds(rows: &[Row]) -> Vec<ColumnKind> {
     let typical: Vec<&Row> = rows.iter().filter(|row| row.fields.len() == commonest).collect();
     let kind = |column: usize| {
         let fields =
-            typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE);
+            typical.iter().map(|row| row.field(column)).filter(|field| !field.is_empty()).take(SAMPLE_FIELDS);
         let (mut numbers, mut words, mut distinct_words) = (0, 0, HashSet::new());
         for field in fields {
-            // Labels may be whole numbers. A fraction or a bound is a measurement, however many words are beside it.
+            // Labels can be whole numbers, but a fraction or a bound such as `<0.5` is a measurement. One is
+            // enough to make the column numeric, however many words it has.
             if is_censored(field) || field.contains(['.', ',']) && is_number(field) {
                 return ColumnKind::Numbers;
             }
@@ -329,15 +365,18 @@ fn kinds(rows: &[Row]) -> Vec<ColumnKind> {
                     distinct_words.insert(field);
                 }
             }
-            // No words in the other rows could outweigh these.
-            if (MAX_WORDS_PER_NUMBER + 1) * numbers >= typical.len().min(SAMPLE) {
+            // Stop early once there are so many numbers that the column is numeric whatever the other rows
+            // hold.
+            if (MAX_WORDS_PER_NUMBER + 1) * numbers >= typical.len().min(SAMPLE_FIELDS) {
                 break;
             }
         }
         match (numbers, words) {
             (0, 0) if typical.iter().all(|row| row.field(column).is_empty()) => ColumnKind::Empty,
             _ if MAX_WORDS_PER_NUMBER * numbers >= words => ColumnKind::Numbers,
-            // Beside the column's name, one word that recurs among numbers marks a missing measurement, as BDL does.
+            // A single word that recurs among numbers is a marker of a missing measurement, such as BDL
+            // (below detection limit). A second distinct word is allowed because the column's name may be
+            // among the rows.
             (2.., _) if distinct_words.len() <= 2 => ColumnKind::Numbers,
             _ => ColumnKind::Text,
         }

@@ -1,25 +1,29 @@
-//! Tables of text: their first rows give a `layout`, by which the `body` takes all rows, a block of text at a time.
+//! Parses delimited text tables. `layout` infers the header and the column types from the first rows, and
+//! `body` then parses all the rows, one block of text at a time.
 
 mod body;
 mod layout;
 mod number;
 mod rows;
 
-use self::body::Body;
+use self::body::BodyParser;
 use self::layout::TableLayout;
 use super::error::{Parsed, bail};
 use super::frame::DataFrame;
 use super::limits::MAX_COLUMNS;
 use super::options::Reading;
 
-/// The layout is found from at least a block of text, and this many lines.
+/// The fewest lines, not counting blanks and comments, from which a table's header and column types are
+/// inferred. More blocks of text are read until there are this many, or the file ends.
 const MIN_LAYOUT_LINES: usize = 16;
 
-/// `next_block` gives whole lines.
+/// Parses a text table, inferring its separator, header and column types. `next_block` returns the next run
+/// of whole lines, or `None` at the end of the file.
 pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Reading) -> Parsed<DataFrame> {
     let (mut head, mut lines) = (String::new(), 0);
     let mut block = next_block()?;
-    // A file's last line comes in a block of its own, so the second block is taken too.
+    // A file's last line arrives in a block of its own, so the layout is inferred from at least two blocks.
+    // It then sees the whole of a short file.
     let mut blocks = 0;
     while let Some(text) = block.take_if(|_| blocks < 2 || lines < MIN_LAYOUT_LINES) {
         lines += rows::without_comments(&text).lines().filter(|line| !line.is_empty()).count();
@@ -38,7 +42,7 @@ pub fn read(mut next_block: impl FnMut() -> Parsed<Option<String>>, reading: &Re
         TableLayout::find(rows::records(&plain, separator), block.is_none(), separator, comment, reading)?;
     drop(plain);
 
-    let mut body = Body::new(layout, reading);
+    let mut body = BodyParser::new(layout, reading);
     body.add_text(&head)?;
     drop(head);
     while let Some(text) = block {

@@ -1,18 +1,20 @@
-//! Numbers as different countries write them.
+//! Parses numbers in text tables, with either decimal mark and with thousands separators.
 
 use crate::options::Decimal;
 
-/// What spreadsheets, R and people write for a missing number.
+/// The markers that spreadsheets, R and people write in place of a missing number.
 const MISSING: [&str; 14] = [
     "#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "NA", "N/A", "<NA>", "null", "None",
     "-", "?",
 ];
 
 impl Decimal {
-    /// Digits may be grouped in threes by the other mark, a space or an apostrophe.
+    /// Parses `field` with this decimal mark, or returns `None` if it is not a number. Thousands may be
+    /// separated by the other mark, a space or an apostrophe.
     pub(super) fn parse(self, field: &str) -> Option<f64> {
         let (mark, other) = if self == Decimal::Point { ('.', ',') } else { (',', '.') };
-        // Rust reads no comma, so only a point can be misread.
+        // Rust's parser accepts only a decimal point. With a decimal comma it would misread a point that
+        // separates thousands, so such a field takes the slow path.
         if let Ok(value) = field.parse()
             && (self == Decimal::Point || !field.contains(other))
         {
@@ -48,25 +50,28 @@ impl Decimal {
     }
 }
 
-/// A count such as `42`, which either mark reads alike. Up to 15 digits are exact in f64.
-pub fn plain_count(field: &str) -> Option<f64> {
+/// Parses a field of 1 to 15 digits and nothing else, such as `42`, or returns `None`. Such a number is exact
+/// in f64 and does not depend on the decimal mark.
+pub fn parse_digits(field: &str) -> Option<f64> {
     let push = |count: i64, byte: u8| byte.is_ascii_digit().then(|| 10 * count + i64::from(byte - b'0'));
     (1..=15).contains(&field.len()).then(|| field.bytes().try_fold(0, push))?.map(|count| count as f64)
 }
 
+/// Whether a field parses as a number with either decimal mark.
 pub fn is_number(field: &str) -> bool {
-    plain_count(field)
+    parse_digits(field)
         .or_else(|| Decimal::Point.parse(field))
         .or_else(|| Decimal::Comma.parse(field))
         .is_some()
 }
 
+/// Whether a field is a marker of a missing number, such as `NA` or `#N/A`. An empty field is not.
 pub fn is_missing(field: &str) -> bool {
     MISSING.iter().any(|marker| marker.eq_ignore_ascii_case(field))
 }
 
-/// Whether it is a number, a marker of a missing one, or a damaged or censored one such as `1.2.3` or `<0.5`.
-/// Such a field is never a column's name.
+/// Whether a field is a number or takes the place of one: a marker such as `NA`, a malformed number such as
+/// `1.2.3`, or a bound such as `<0.5`. Such a field is not mistaken for a column's name.
 pub fn stands_for_a_number(field: &str) -> bool {
     let is_damaged = field.contains(|c: char| c.is_ascii_digit())
         && field.chars().all(|c| c.is_ascii_digit() || "+-.,;eE ".contains(c))
@@ -74,7 +79,8 @@ pub fn stands_for_a_number(field: &str) -> bool {
     is_number(field) || is_missing(field) || is_damaged || is_censored(field)
 }
 
-/// Whether it is a bound in place of a measurement, such as `<0.5`.
+/// Whether a field is a censored measurement: a bound or an approximation in place of a value, such as
+/// `<0.5`.
 pub fn is_censored(field: &str) -> bool {
     let bound = field.trim_start_matches(['<', '>', '≤', '≥', '=', '~', ' ']);
     bound.len() < field.len() && is_number(bound)

@@ -1,4 +1,5 @@
-//! Translation invariance, annealing and Anderson acceleration.
+//! Tests translation-invariant Sinkhorn, ε-annealing and Anderson acceleration against plain Sinkhorn
+//! iterations, the reference solutions of `cases.rs`, and the theoretical convergence rates.
 
 use std::ops::ControlFlow;
 
@@ -10,14 +11,15 @@ use crate::oracle::{Clouds, by_precision, converged, solve};
 use crate::properties::check;
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// Every kind of penalty, at the strength `rho`.
+/// Returns a specification of every kind of penalty: six soft ones of strength `rho`, then three hard
+/// constraints.
 fn penalties(rho: f64) -> Vec<String> {
     let soft = ["kl:R", "tv:R", "berg:R", "hellinger:R", "power:R:2", "power:R:-1"]
         .map(|text| text.replace('R', &rho.to_string()));
     soft.into_iter().chain(["balanced", "range:0.6:1.5", "range:0:1"].map(String::from)).collect()
 }
 
-/// ρ/ε from 1e-2 to 1e6, and unequal masses wherever the penalties allow them.
+/// Generates random problems with ρ/ε from 1e-2 to 1e6, and with unequal masses if either penalty is soft.
 fn hard_clouds() -> impl Strategy<Value = Clouds> {
     (any::<u64>(), [1..40usize, 1..40], 1..4usize, [0..9usize, 0..9], -2.0..6.0, -4.5..-1.0, 0.7..1.4)
         .prop_map(|(seed, lens, dimension, kinds, log_ratio, log_epsilon, mass)| {
@@ -64,7 +66,8 @@ fn translation_invariant_solves_the_conic_cases(device: &Device) {
     }
 }
 
-/// Plain Sinkhorn would need about ρ/ε = 100,000 iterations for each of these.
+/// Checks that the translation-invariant method converges within 60 iterations on problems for which plain
+/// Sinkhorn would need about ρ/ε = 100,000.
 fn translation_removes_the_slow_mode(device: &Device) {
     let mut clouds = Clouds::random(1, [20, 25], 2, "", 0.1);
     clouds.weights[1].iter_mut().for_each(|weight| *weight *= 1.3);
@@ -106,15 +109,18 @@ on_every_backend!(
     an_early_stop_is_at_the_problems_epsilon
 );
 
-/// The potentials after `iterations` updates of b's.
+/// Runs `method` from `start`, a potential of side b, and returns the solution after `iterations` updates of
+/// that potential.
 fn after(method: Method, iterations: usize, start: &[f64], clouds: &Clouds) -> Solution {
     let solver =
         Sinkhorn::default().method(method).tolerance(1e-300).max_iterations(iterations + 1).warm_start(start);
     solver.solve(&Device::cpu(Precision::F64), &clouds.problem()).unwrap()
 }
 
-/// Each iteration shrinks the error by κ = (1 + ε/ρ₁)⁻¹(1 + ε/ρ₂)⁻¹. The translation-invariant one gains the
-/// softmins' own contraction too, at most Birkhoff's tanh(Δ/4ε) each, and ignores constants in the start.
+/// Checks the linear convergence rates under KL penalties. A plain iteration shrinks the error of the
+/// potentials by κ = (1 + ε/ρ₁)⁻¹(1 + ε/ρ₂)⁻¹. A translation-invariant one also gains the contraction of its
+/// two softmins, each at most Birkhoff's tanh(Δ/4ε), where Δ is the largest C_jk + C_il − C_jl − C_ik. It is
+/// unaffected by a constant added to the starting potential.
 #[test]
 fn rates_match_the_convergence_theorem() {
     for (rho_a, rho_b) in [(5.0, 5.0), (2.0, 30.0), (f64::INFINITY, 4.0)] {
@@ -158,7 +164,8 @@ fn rates_match_the_convergence_theorem() {
 
 #[test]
 fn auto_needs_a_fraction_of_the_iterations() {
-    // A range is left out: where it binds few points, plain Sinkhorn is quick too.
+    // Range constraints are skipped: where they are active at few points, plain Sinkhorn converges quickly
+    // too.
     for penalty in penalties(0.1).into_iter().filter(|text| !text.starts_with("range")) {
         let (clouds, device) =
             (Clouds::random(5, [150, 170], 2, &penalty, 5e-4), Device::cpu(Precision::F32));

@@ -1,4 +1,5 @@
-//! An application that lends its wgpu device: its limits, its buffers, and solves that do not block it.
+//! Tests the use of ferrot inside an application that has its own wgpu device: the required limits, input and
+//! output in GPU buffers (against results on the host), and background solves through `Task`.
 
 use std::sync::mpsc;
 
@@ -9,6 +10,7 @@ use ferrot::{
 
 use crate::support::{Rng, assert_all_close, gpu};
 
+/// Opens a wgpu device and queue as an application would. Returns `None` if the GPU tests are skipped.
 fn application(required_limits: wgpu::Limits) -> Option<(wgpu::Device, wgpu::Queue)> {
     gpu()?;
     let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
@@ -58,7 +60,8 @@ fn points_come_from_gpu_buffers_and_results_go_back_to_them() {
         [&padded, &weights].map(|numbers| buffer(&own, numbers, wgpu::BufferUsages::COPY_SRC));
     let read =
         device.read_measure(&BufferMeasure::new(&point_buffer, 800, 3).stride(4).weights(&weight_buffer));
-    // The application may write its buffers again at once.
+    // The application may overwrite its buffers as soon as `read_measure` returns, without waiting for the
+    // read.
     own.1.write_buffer(&point_buffer, 0, &[0; 1_600]);
     own.1.submit([]);
 
@@ -97,7 +100,8 @@ fn points_come_from_gpu_buffers_and_results_go_back_to_them() {
 fn results_are_written_between_an_applications_own_numbers_on_the_gpu() {
     let Some(own) = application(Device::required_limits()) else { return };
     let device = Device::from_wgpu(own.0.clone(), own.1.clone()).unwrap();
-    // The last three go by way of the host, in whole or in part.
+    // In the last three cases the results are computed on the host and uploaded: the gradients under any cost
+    // but the squared distance, and the map too at ε = 0.
     for (dimension, cost, epsilon, shift) in [
         (3, Cost::SqEuclidean, 2e-3, 0.0),
         (70, Cost::SqEuclidean, 0.01, 1e3),
@@ -122,7 +126,8 @@ fn results_are_written_between_an_applications_own_numbers_on_the_gpu() {
             let written = device.read_measure(&BufferMeasure::new(&target, len, stride)).wait().unwrap();
             let size = expected.as_slice().iter().fold(0.0, |size, x| x.abs().max(size));
             for (i, row) in written.points().as_slice().chunks(stride).enumerate() {
-                // A gradient is a difference of points, some ten times smaller than what f32 rounds.
+                // The tolerance allows for cancellation: a gradient is a difference of points, about ten
+                // times smaller than the coordinates that f32 rounds.
                 assert_all_close(
                     &row[..stride - 1],
                     expected.row(i),
@@ -189,7 +194,8 @@ fn a_gpu_under_the_required_limits_is_refused_by_name() {
     }
 }
 
-/// A solve that waits for a word before it starts.
+/// Spawns a solve that blocks until the test releases it. Returns the sender that releases it, a receiver of
+/// its final status (which arrives even if the task is dropped), and the task.
 fn held_solve() -> (mpsc::Sender<()>, mpsc::Receiver<Status>, Task<Status>) {
     let ((release, released), (report, reported)) = (mpsc::channel(), mpsc::channel());
     let task = Device::cpu(Precision::F32).spawn(move |device| {

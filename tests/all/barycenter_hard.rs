@@ -1,4 +1,5 @@
-//! Barycenters on a fixed support at a small ε, with outliers, and with detail that is finer than the blur.
+//! Tests fixed-support barycenters against known answers on hard inputs: a small ε, outliers, and detail
+//! finer than the blur √ε.
 
 use ferrot::{Barycenter, Device, Grid, Matrix, Measure, Penalty, Precision};
 
@@ -9,11 +10,13 @@ fn cpu() -> Device {
     Device::cpu(Precision::Auto)
 }
 
+/// Returns the L1 distance between the weights of two measures, as a fraction of the mass of `expected`.
 fn misplaced_share(found: &Measure, expected: &Measure) -> f64 {
     found.weights().iter().zip(expected.weights()).map(|(x, y)| (x - y).abs()).sum::<f64>() / expected.mass()
 }
 
-/// A block of random levels with a corner at `corner`, which is 0.4 of the grid along each axis.
+/// Returns a measure on `grid` with random weights inside a cube and 0 outside. The cube starts at the index
+/// `corner` and spans 0.4 of the grid along each axis.
 fn texture(grid: &Grid, corner: usize) -> Measure {
     let (side, dimension) = (grid.shape()[0], grid.shape().len() as u32);
     let block = 2 * side / 5;
@@ -27,7 +30,8 @@ fn texture(grid: &Grid, corner: usize) -> Measure {
     Measure::on_grid(grid, (0..side.pow(dimension)).map(level)).unwrap()
 }
 
-/// The divergence is 0 only from a measure to itself, and a translation adds its square to it.
+/// Checks that the debiased barycenter of copies is the original, and that of two translates is the translate
+/// halfway. The Sinkhorn divergence is 0 only between equal measures, and a translation by t adds |t|² to it.
 fn copies_and_translates_keep_their_detail(device: &Device) {
     for shape in [&[200][..], &[64, 64], &[20, 20, 20]] {
         let grid = Grid::new(shape).unwrap();
@@ -92,13 +96,15 @@ fn at_a_tiny_epsilon_two_gaussians_give_the_one_between() {
     let expected = bump(0.5, 0.06);
     for epsilon in [1e-5, 1e-7, 1e-9] {
         let problem = Barycenter::new(&[bump(0.25, 0.04), bump(0.75, 0.08)]).epsilon(epsilon);
-        // Rounding each midpoint to a cell is all that parts it from the continuous answer.
+        // The result differs from the continuous barycenter only because each pair's midpoint is rounded to a
+        // grid cell.
         assert!(misplaced_share(&converged(problem.on_support(&cpu(), &expected)), &expected) < 0.1);
     }
 }
 
-/// Under Berg's penalty at ε = 0, a Dirac of mass m sends a unit Dirac the mass (1 + m) / (2 + c/ρ), and the value's slope in
-/// m is ρ times the log of m over that. Where both measures are at the cost c, the best m is 1 / (1 + c/ρ).
+/// Checks a closed form under Berg's penalty at ε = 0. Between Diracs of masses m and 1 at the cost c, the
+/// plan moves the mass p = (1 + m) / (2 + c/ρ), and the value's derivative in m is ρ log(m / p). So a
+/// barycenter at the cost c from both inputs has the mass m = 1 / (1 + c/ρ).
 #[test]
 fn under_berg_far_measures_keep_a_mass_that_does_not_vanish_with_epsilon() {
     let [a, b, middle] = [0.0, 4.0, 2.0].map(|x| Measure::new([[x]], [1.0]).unwrap());
@@ -109,7 +115,9 @@ fn under_berg_far_measures_keep_a_mass_that_does_not_vanish_with_epsilon() {
         let mass = converged(problem.on_support(&cpu(), &middle)).mass();
         assert_close(mass, 0.2, 5e-3, "the mass at the middle alone");
         let mass = converged(problem.on_support(&cpu(), &support)).mass();
-        // Then it sits at the ends, where the two ratios of weight to marginal, 2 − u and 18 − u, have the product 1.
+        // With the inputs' own positions in the support, the barycenter sits there. Let u be an input's ratio
+        // of weight to marginal. A barycenter point's ratios are then 2 − u (cost 0) and 18 − u (cost 16),
+        // and optimality makes their product 1.
         let u = 10.0 - 65f64.sqrt();
         assert_close(mass, 1.0 / (u * 65f64.sqrt()), 1e-3, "the mass with the ends allowed");
     }

@@ -1,4 +1,5 @@
-//! Barycenters under every penalty, on a cost matrix, and between measures that are far apart.
+//! Tests barycenters under the TV, range, Berg, Hellinger and power penalties, on a cost matrix, and between
+//! distant measures, against optimality conditions, closed forms and brute-force searches.
 
 use ferrot::{Barycenter, Device, Grid, Loss, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn};
 
@@ -8,6 +9,8 @@ use crate::support::{Rng, assert_all_close, assert_close};
 
 const PENALTIES: [&str; 5] = ["tv:0.02", "range:0.7:1.4", "berg:0.05", "hellinger:0.05", "power:0.05:2"];
 
+/// Returns the mean Sinkhorn divergence from `measure` to the two `inputs`, weighted 0.4 and 0.6, and its
+/// gradient in the weights of `measure`.
 fn mean_divergence(
     measure: &Measure,
     inputs: &[Measure; 2],
@@ -28,7 +31,8 @@ fn mean_divergence(
     (value, slopes)
 }
 
-/// The loss is convex in the weights, so they are optimal if its slope is 0 where they are not, and nowhere negative.
+/// Checks the optimality conditions of the barycenter's weights. The loss is convex in them, so they are
+/// optimal if its gradient is 0 wherever the weight is positive, and is nowhere negative.
 fn the_weights_are_optimal_under_every_penalty(device: &Device) {
     let grid = Grid::new(&[2, 30]).unwrap();
     let inputs = [gaussian(&grid, 0.3, 0.1, 1.0), gaussian(&grid, 0.6, 0.15, 1.6)];
@@ -75,7 +79,8 @@ fn a_cost_matrix_gives_what_its_points_do(device: &Device) {
 
 on_every_backend!(the_weights_are_optimal_under_every_penalty, a_cost_matrix_gives_what_its_points_do);
 
-/// On one point with no cost, the loss is that of the masses alone, which a scan minimises.
+/// Checks the barycenter's mass when all measures sit on one point. The cost is then 0, so the loss depends
+/// on the masses alone, and a grid search finds its minimum.
 #[test]
 fn without_debiasing_a_single_weight_is_the_best_one() {
     let inputs = [1.0, 1.8].map(|mass| Measure::new([[0.0]], [mass]).unwrap());
@@ -126,7 +131,9 @@ fn a_free_support_moves_to_the_middle_under_every_penalty() {
     );
 }
 
-/// Under KL, measures that cannot meet each keep their share squared. Under TV they meet halfway while that costs under ρ.
+/// Checks free-support barycenters of two distant clouds. Under KL no mass crosses between them, and the
+/// barycenter has the mass share² on each cloud. Under TV it lies between them, as long as moving there costs
+/// less than ρ.
 #[test]
 fn a_free_support_does_not_stay_on_its_first_cloud() {
     let (device, points) = (Device::cpu(Precision::Auto), Rng(2).cloud(30, 1));

@@ -1,4 +1,4 @@
-//! Barycenters, against closed forms and their own optimality conditions.
+//! Tests barycenters on fixed and free supports against closed forms and their optimality conditions.
 
 use ferrot::{Barycenter, BarycenterSolution, Device, Grid, Loss, Measure, Penalty, Problem, Status};
 
@@ -13,7 +13,7 @@ pub fn converged(found: ferrot::Result<BarycenterSolution>) -> Measure {
     found.measure().clone()
 }
 
-/// A Gaussian along the grid's last axis.
+/// Returns a measure on a 2-D grid that is Gaussian along the second axis and constant along the first.
 pub fn gaussian(grid: &Grid, mean: f64, deviation: f64, mass: f64) -> Measure {
     let (len, step) = (grid.shape()[1], grid.spacing()[1]);
     let weights: Vec<f64> = (0..grid.shape()[0] * len)
@@ -23,7 +23,7 @@ pub fn gaussian(grid: &Grid, mean: f64, deviation: f64, mass: f64) -> Measure {
     Measure::on_grid(grid, weights.iter().map(|weight| weight * mass / total)).unwrap()
 }
 
-/// The mean and the variance of the last coordinate.
+/// Returns the mean and the variance of a measure's last coordinate.
 pub fn moments(measure: &Measure) -> (f64, f64) {
     let (points, last) = (measure.points(), measure.points().ncols() - 1);
     let moment = |power: i32| {
@@ -38,7 +38,8 @@ pub fn moments(measure: &Measure) -> (f64, f64) {
     (moment(1), moment(2) - moment(1).powi(2))
 }
 
-/// With e = ε/4, the variance v solves Σ ω_k √(e² + σ_k² v) = √(e² + v²) when debiased, and = v − e when not.
+/// Checks the barycenter of Gaussians with shares ω_k and variances σ_k². With e = ε/4, its variance v solves
+/// Σ ω_k √(e² + σ_k² v) = √(e² + v²) when debiased, and Σ ω_k √(e² + σ_k² v) = v − e when not.
 fn gaussians_have_the_closed_form_variance(device: &Device) {
     let (grid, epsilon) = (Grid::new(&[1, 80]).unwrap(), 4e-3);
     check(3, (0.03..0.06, 0.03..0.06, 0.2..0.8), |(first, second, share): (f64, f64, f64)| {
@@ -64,7 +65,8 @@ fn gaussians_have_the_closed_form_variance(device: &Device) {
     });
 }
 
-/// The gradient of the mean divergence in the weights vanishes wherever the barycenter has mass.
+/// Checks that the gradient of the mean Sinkhorn divergence in the barycenter's weights vanishes wherever the
+/// barycenter has mass.
 fn an_unbalanced_barycenter_is_stationary(device: &Device) {
     let grid = Grid::new(&[2, 30]).unwrap();
     let inputs = [gaussian(&grid, 0.3, 0.1, 1.0), gaussian(&grid, 0.6, 0.15, 3.0)];
@@ -95,7 +97,8 @@ fn an_unbalanced_barycenter_is_stationary(device: &Device) {
     );
 }
 
-/// Between Diracs at one place, with no debiasing, the barycenter's mass m solves a scalar equation.
+/// Checks the barycenter of two Diracs at the same place, with no debiasing. Its mass must be the mean of the
+/// masses of its two transport plans, which have closed forms.
 fn diracs_under_kl(device: &Device) {
     let inputs = [1.0, 9.0].map(|mass| Measure::new([[0.5]], [mass]).unwrap());
     let found = converged(
@@ -120,7 +123,8 @@ fn a_free_support_finds_the_middle_of_two_translates(device: &Device) {
         let found = converged(
             Barycenter::new(&inputs).epsilon(0.01).penalty(penalty).free_support(device, &inputs[0]),
         );
-        // As ρ grows, the mass tends to the square of the mean square root.
+        // As ρ grows, the barycenter's mass tends to ((√m₁ + √m₂) / 2)², where m₁ and m₂ are the inputs'
+        // masses.
         assert_close(found.mass(), masses[0].sqrt().midpoint(masses[1].sqrt()).powi(2), 0.02, "mass");
         assert_close(moments(&found).1 / moments(&middle).1, 1.0, 0.02, "variance");
         if masses[1] == 1.0 {

@@ -1,4 +1,4 @@
-//! Many problems in one call.
+//! Tests batches of solves and of losses against the same problems solved one at a time.
 
 use ferrot::{Cost, Device, Error, Kernel, Loss, Matrix, Method, Penalty, Problem, Sinkhorn};
 
@@ -87,7 +87,8 @@ fn a_batch_of_losses_gives_what_single_ones_give(device: &Device) {
                     1e-4,
                     "gradient in the points",
                 );
-                // A balanced problem leaves a constant free.
+                // In a balanced problem the gradient in the weights is defined only up to a constant, so
+                // subtract its first entry.
                 let [found, alone] = [found, alone].map(|gradient| {
                     let constant = if index == 0 || index == 4 { gradient.weights[0] } else { 0.0 };
                     gradient.weights.iter().map(|slope| slope - constant).collect::<Vec<_>>()

@@ -1,4 +1,5 @@
-//! Problems solved as primal conic programs by CVXPY and Clarabel: values good to 1e-8, marginals to 1e-5.
+//! Tests entropic solves against the reference solutions in `tests/cases/entropic.json`. CVXPY and Clarabel
+//! computed them from the primal conic programs, with values accurate to 1e-8 and marginals to 1e-5.
 
 use ferrot::{Device, Matrix, Measure, Problem, Sinkhorn};
 use serde_json::Value;
@@ -15,7 +16,7 @@ pub fn matrix(rows: &Value) -> Matrix {
     Matrix::from_row_major(rows.len(), rows[0].len(), rows.concat()).unwrap()
 }
 
-/// Each problem with what is expected of it.
+/// Returns each problem of `tests/cases/entropic.json` with its reference results, as a JSON object.
 pub fn entropic() -> Vec<(Problem, Value)> {
     let cases: Vec<Value> = serde_json::from_str(include_str!("../cases/entropic.json")).unwrap();
     assert_eq!(cases.len(), 24);

@@ -1,12 +1,15 @@
-//! The bounds on the value, and convergence with nothing to tune, on seeded problems of the hardest kinds.
+//! Tests that the certified bounds contain the true value, and that the default settings converge, on
+//! thousands of seeded hard problems. The reference is the dual objective, evaluated here from its
+//! definition.
 
 use ferrot::{Cost, Device, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn, Solution, Status};
 
 use crate::support::Rng;
 
-/// A penalty by its definition: −φ*(−f), written without the library.
+/// A marginal penalty and its parameters. Its dual term −φ*(−f) is implemented here, independently of the
+/// library.
 #[derive(Clone, Copy, Debug)]
-enum Kind {
+enum PenaltyKind {
     Balanced,
     Kl(f64),
     Tv(f64),
@@ -14,54 +17,56 @@ enum Kind {
     Power(f64, f64),
 }
 
-impl Kind {
+impl PenaltyKind {
     fn random(rng: &mut Rng, rho: f64) -> Self {
         match rng.between(0.0, 10.0) as u8 {
-            0..3 => Kind::Balanced,
-            3 | 4 => Kind::Kl(rho),
-            5 => Kind::Tv(rho),
-            6 => Kind::Range(rng.between(-0.3, 0.9).max(0.0), rng.between(1.05, 3.0)),
-            7 => Kind::Power(rho, 0.0),
-            8 => Kind::Power(rho, 0.5),
-            _ => Kind::Power(rho, if rng.between(0.0, 1.0) < 0.7 { 2.0 } else { -1.0 }),
+            0..3 => PenaltyKind::Balanced,
+            3 | 4 => PenaltyKind::Kl(rho),
+            5 => PenaltyKind::Tv(rho),
+            6 => PenaltyKind::Range(rng.between(-0.3, 0.9).max(0.0), rng.between(1.05, 3.0)),
+            7 => PenaltyKind::Power(rho, 0.0),
+            8 => PenaltyKind::Power(rho, 0.5),
+            _ => PenaltyKind::Power(rho, if rng.between(0.0, 1.0) < 0.7 { 2.0 } else { -1.0 }),
         }
     }
 
     fn penalty(self) -> Penalty {
         match self {
-            Kind::Balanced => Penalty::balanced(),
-            Kind::Kl(rho) => Penalty::kl(rho),
-            Kind::Tv(rho) => Penalty::tv(rho),
-            Kind::Range(low, high) => Penalty::range(low, high),
-            Kind::Power(rho, s) => Penalty::power(rho, s),
+            PenaltyKind::Balanced => Penalty::balanced(),
+            PenaltyKind::Kl(rho) => Penalty::kl(rho),
+            PenaltyKind::Tv(rho) => Penalty::tv(rho),
+            PenaltyKind::Range(low, high) => Penalty::range(low, high),
+            PenaltyKind::Power(rho, s) => Penalty::power(rho, s),
         }
     }
 
     fn dual(self, f: f64) -> f64 {
         match self {
-            Kind::Balanced => f,
-            Kind::Kl(rho) => -rho * (-f / rho).exp_m1(),
-            Kind::Tv(rho) if f < -rho => f64::NEG_INFINITY,
-            Kind::Tv(rho) => f.min(rho),
-            Kind::Range(low, high) => (low * f).min(high * f),
-            Kind::Power(rho, 0.0) => rho * (f / rho).ln_1p(),
-            Kind::Power(rho, s) => {
+            PenaltyKind::Balanced => f,
+            PenaltyKind::Kl(rho) => -rho * (-f / rho).exp_m1(),
+            PenaltyKind::Tv(rho) if f < -rho => f64::NEG_INFINITY,
+            PenaltyKind::Tv(rho) => f.min(rho),
+            PenaltyKind::Range(low, high) => (low * f).min(high * f),
+            PenaltyKind::Power(rho, 0.0) => rho * (f / rho).ln_1p(),
+            PenaltyKind::Power(rho, s) => {
                 -rho / s * (s / (s - 1.0) * (f * (1.0 - s) / rho).max(-1.0).ln_1p()).exp_m1()
             }
         }
     }
 }
 
-pub struct Case {
+/// A random hard problem, with the dense costs, weights and penalties from which to evaluate its objectives.
+pub struct HardCase {
     pub description: String,
     costs: Vec<Vec<f64>>,
     weights: [Vec<f64>; 2],
-    kinds: [Kind; 2],
+    kinds: [PenaltyKind; 2],
     epsilon: f64,
     pub problem: Problem,
 }
 
-/// Two clouds: plain, in far clusters, with heavy tails, with outliers, or nearly equal.
+/// Returns two random clouds. `shape` selects uniform points (0), distant clusters (1), heavy tails (2),
+/// outliers (3), or a second cloud that nearly copies the first (4).
 fn clouds(rng: &mut Rng, lens: [usize; 2], dimension: usize, shape: u8) -> [Vec<Vec<f64>>; 2] {
     let (far, clusters) = (10f64.powf(rng.between(1.0, 3.0)), rng.between(2.0, 5.0) as usize);
     let centres: Vec<Vec<f64>> = (0..clusters).map(|_| rng.vector(dimension, -far, far)).collect();
@@ -85,7 +90,7 @@ fn clouds(rng: &mut Rng, lens: [usize; 2], dimension: usize, shape: u8) -> [Vec<
     [x, y]
 }
 
-impl Case {
+impl HardCase {
     pub fn new(seed: u64, most_points: f64) -> Self {
         let rng = &mut Rng(seed);
         let mut lens =
@@ -106,11 +111,12 @@ impl Case {
 
         let rho =
             10f64.powf(rng.between(-2.0, 1.0)) * if rng.between(0.0, 1.0) < 0.5 { 1.0 } else { largest };
-        let first = Kind::random(rng, rho);
-        let kinds = [first, if rng.between(0.0, 1.0) < 0.7 { first } else { Kind::random(rng, rho) }];
-        let is_hard = kinds.iter().all(|kind| matches!(kind, Kind::Balanced | Kind::Range(..)));
+        let first = PenaltyKind::random(rng, rho);
+        let kinds = [first, if rng.between(0.0, 1.0) < 0.7 { first } else { PenaltyKind::random(rng, rho) }];
+        let is_hard = kinds.iter().all(|kind| matches!(kind, PenaltyKind::Balanced | PenaltyKind::Range(..)));
         let masses = [1.0, if is_hard || rng.between(0.0, 1.0) < 0.5 { 1.0 } else { rng.between(0.5, 2.0) }];
-        // Uniform weights make ties, and nearly uniform ones leave a little mass that must travel far.
+        // Uniform weights create ties, and nearly uniform ones leave a small surplus of mass that must travel
+        // far.
         let unevenness = [0.0, 1e-3, 0.9][rng.between(0.0, 3.0) as usize];
         let weights = [0, 1].map(|side| {
             let weights = rng.vector(lens[side], 1.0 - unevenness, 1.0 + unevenness);
@@ -136,7 +142,8 @@ impl Case {
         Self { description, costs, weights, kinds, epsilon, problem }
     }
 
-    /// The dual objective at a solution's potentials, by its definition, and its own rounding.
+    /// Returns the dual objective at the potentials of `solution`, computed from its definition, and a bound
+    /// on the rounding error of that computation.
     fn dual(&self, solution: &Solution) -> (f64, f64) {
         let (potentials, [a, b]) = ([solution.potential_a(), solution.potential_b()], &self.weights);
         let mut terms = Vec::new();
@@ -152,8 +159,10 @@ impl Case {
         (terms.iter().sum(), 16.0 * f64::EPSILON * terms.iter().map(|term| term.abs()).sum::<f64>())
     }
 
-    /// The true value is at least the dual at any potentials, so the upper bound must be too. The dual at those of a far
-    /// tighter solve is also taken for the true value, so the lower bound must be under it.
+    /// Checks the bounds of `solution` against the dual objective at the potentials of a far tighter solve.
+    /// By weak duality the upper bound must be at least that dual. The dual also stands in for the true
+    /// value, so the lower bound must not exceed it. A converged solution must have narrow bounds too. An
+    /// error describes the failure.
     pub fn check(&self, solution: &Solution) -> Result<(), String> {
         let tight = Sinkhorn::default().tolerance(1e-9).max_iterations(2_000);
         let tight = tight.solve(&Device::cpu(Precision::F64), &self.problem).unwrap();
@@ -173,13 +182,14 @@ impl Case {
     }
 }
 
-/// With no entropy, a feasible plan and feasible potentials of one value prove each other optimal.
+/// Checks solutions at ε = 0 by duality: a feasible plan and feasible potentials with equal objectives are
+/// both optimal.
 #[test]
 fn exact_solutions_prove_themselves_by_the_definitions() {
     for (seed, most_points) in
         (5_000..5_600).map(|seed| (seed, 60.0)).chain((6_000..6_012).map(|seed| (seed, 1_500.0)))
     {
-        let case = Case::new(seed, most_points);
+        let case = HardCase::new(seed, most_points);
         let found = Sinkhorn::default()
             .solve(&Device::cpu(Precision::Auto), &case.problem.clone().epsilon(0.0))
             .unwrap();
@@ -194,8 +204,8 @@ fn exact_solutions_prove_themselves_by_the_definitions() {
             pairs.iter().for_each(|pair| marginal[[pair.row, pair.column][side]] += pair.mass);
             let ratios = marginal.iter().zip(weights).map(|(mass, weight)| mass / weight);
             match kind {
-                Kind::Balanced => assert!(ratios.clone().all(|p| (p - 1.0).abs() < 1e-9), "{about}"),
-                Kind::Range(low, high) => {
+                PenaltyKind::Balanced => assert!(ratios.clone().all(|p| (p - 1.0).abs() < 1e-9), "{about}"),
+                PenaltyKind::Range(low, high) => {
                     assert!(ratios.clone().all(|p| low - 1e-9 < p && p < high + 1e-9), "{about}")
                 }
                 _ => primal += kind.penalty().divergence(&marginal, weights).unwrap(),
@@ -221,10 +231,11 @@ fn exact_solutions_prove_themselves_by_the_definitions() {
     }
 }
 
-/// The descriptions of the cases that did not converge.
+/// Solves the random problem of each seed with the default settings, and asserts that its bounds hold.
+/// Returns a description of each problem that did not converge.
 fn unconverged(device: &Device, seeds: std::ops::Range<u64>, most_points: f64) -> Vec<String> {
     let failure = |seed| {
-        let case = Case::new(seed, most_points);
+        let case = HardCase::new(seed, most_points);
         let solution = Sinkhorn::default().solve(device, &case.problem).unwrap();
         case.check(&solution).unwrap();
         (solution.status() != Status::Converged).then(|| format!("{}: {solution:?}", case.description))
@@ -254,7 +265,7 @@ fn so_it_is_on_the_gpu() {
 #[test]
 fn the_bounds_hold_in_f32_alone_and_after_any_number_of_iterations() {
     for seed in 4_000..4_300 {
-        let case = Case::new(seed, 60.0);
+        let case = HardCase::new(seed, 60.0);
         let solver = Sinkhorn::default().max_iterations([1, 7, 40, 300][seed as usize % 4]);
         for precision in [Precision::F32, Precision::Auto] {
             let solution = solver.solve(&Device::cpu(precision), &case.problem).unwrap();

@@ -1,4 +1,5 @@
-//! Cone costs, lifts and geodesics.
+//! Tests the conic formulation of unbalanced transport: cone costs against direct minimisation, lifted plans
+//! against the unregularised value, and Wasserstein-Fisher-Rao geodesics against their end points and action.
 
 use ferrot::{Cone, Device, Geodesic, Measure, Penalty, Precision, Sinkhorn, Solution};
 use proptest::prelude::*;
@@ -21,7 +22,8 @@ fn solve(device: &Device, cone: Cone, [a, b]: &[Measure; 2], epsilon: f64, toler
     )
 }
 
-/// With a point on each side that is out of all reach.
+/// Returns two random measures in the plane, each with one extra point too far from all others to exchange
+/// mass.
 fn measures(seed: u64) -> [Measure; 2] {
     let clouds = Clouds::random(seed, [12, 9], 2, "", 0.0);
     [0, 1].map(|side| {
@@ -34,7 +36,8 @@ fn measures(seed: u64) -> [Measure; 2] {
     })
 }
 
-/// The unregularised value, as that of the plan at a tiny ε in f64.
+/// Estimates the unregularised value, as the objective without its entropic term of the plan at ε = 1e-6 in
+/// f64.
 fn unregularised(cone: Cone, measures: &[Measure; 2]) -> f64 {
     let solution = solve(&Device::cpu(Precision::F64), cone, measures, 1e-6, 1e-6);
     solution.transport_cost() + solution.penalty_a() + solution.penalty_b()
@@ -105,7 +108,8 @@ fn a_geodesic_joins_its_ends_at_the_least_action(device: &Device) {
             assert_close(particles.masses.iter().sum(), measure.mass(), 1e-12, "mass");
         }
 
-        // The velocities and growth rates are the path's derivatives, and its energy is constant.
+        // The velocities and growth rates must be the time derivatives of the positions and the log masses,
+        // and the energy must equal the action at every time.
         for time in [0.2, 0.7] {
             let [before, now, after] =
                 [time - 1e-6, time, time + 1e-6].map(|time| geodesic.at(time).unwrap());

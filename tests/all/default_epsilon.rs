@@ -1,4 +1,5 @@
-//! The default ε follows what the plan does, and not constants in the costs or a few outliers.
+//! Tests the default ε: it is about 1% of the mean cost between samples of one distribution, ignores
+//! constants added to rows or columns of the costs, and changes little with a few outliers.
 
 use ferrot::{
     Device, Gromov, GromovProblem, Matrix, Measure, Metric, Penalty, Precision, Problem, Sinkhorn, Space,
@@ -7,6 +8,7 @@ use ferrot::{
 use crate::oracle::{Clouds, map};
 use crate::support::{Rng, assert_close};
 
+/// Returns the default ε that the solver chooses for the costs and weights of `problem`.
 fn epsilon(problem: &Problem) -> f64 {
     let problem = problem.clone().penalty(Penalty::kl(1e9));
     Sinkhorn::default().max_iterations(1).solve(&Device::cpu(Precision::F64), &problem).unwrap().epsilon()
@@ -22,7 +24,8 @@ fn on_matrix(clouds: &Clouds, cost: impl Fn(usize, usize) -> f64) -> Problem {
     Problem::from_cost_matrix(Matrix::from_row_major(a.len(), b.len(), costs).unwrap(), a, b).unwrap()
 }
 
-/// The cloud with its first `count` points thrown about `distance` away.
+/// Returns `points` with the first `count` replaced by outliers, whose coordinates are random between
+/// `distance / 2` and `distance`.
 fn with_outliers(points: &Matrix, count: usize, distance: f64) -> Matrix {
     let (mut rng, moved) = (Rng(count as u64), count * points.ncols());
     let values = points.as_slice().iter().enumerate();
@@ -38,7 +41,8 @@ fn assert_within_a_factor(found: f64, expected: f64, factor: f64, what: &str) {
 #[test]
 fn between_two_samples_of_a_cube_it_is_a_hundredth_of_the_mean_cost() {
     for dimension in [1, 2, 3, 10, 30, 300] {
-        // The mean squared distance in a cube is a sixth of its diagonal's square.
+        // The mean squared distance between points of a cube is a sixth of its squared diagonal, which is 1
+        // here.
         let (clouds, expected) = (Clouds::random(1, [300, 200], dimension, "balanced", 0.0), 0.01 / 6.0);
         assert_within_a_factor(
             epsilon(&between(&clouds.points[0], &clouds.points[1])),

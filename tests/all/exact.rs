@@ -1,4 +1,5 @@
-//! The closed forms.
+//! Tests the closed forms in `ferrot::exact`: transport on the line against Sinkhorn at a small ε, and the
+//! Bures map and distance between Gaussians against their defining properties.
 
 use ferrot::exact::{Gaussian, on_the_line};
 use ferrot::nalgebra::{DMatrix, dmatrix, dvector};
@@ -21,7 +22,8 @@ fn sorting_is_the_limit_of_sinkhorn() {
                     .tolerance(1e-4)
                     .solve(&Device::cpu(Precision::F64), &clouds.problem().cost(cost)),
             );
-            // The entropic term is between 0 and ε log(1/the least weight).
+            // Sinkhorn's value exceeds the exact one by the entropic term, which is between 0 and
+            // ε log(1 / smallest weight).
             assert!((-1e-6..5e-4).contains(&(solution.value() - value)) && entries.len() < n + m);
             let sent: Vec<f64> = (0..n)
                 .map(|i| entries.iter().filter(|entry| entry.row == i).map(|entry| entry.mass).sum())
@@ -48,7 +50,8 @@ fn the_bures_map_carries_one_gaussian_to_the_other_at_the_distance() {
             Gaussian::new(end.clone(), to.clone()).unwrap(),
         );
         let (matrix, offset) = a.map_to(&b).unwrap();
-        // A symmetric positive map is the gradient of a convex function, so it is the optimal one.
+        // A symmetric positive definite linear map is the gradient of a convex function, so by Brenier's
+        // theorem it is the optimal transport map.
         assert!((&matrix - matrix.transpose()).amax() < 1e-9 && matrix.symmetric_eigenvalues().min() > 0.0);
         assert!(
             (&matrix * &from * &matrix - to).amax() < 1e-9

@@ -1,4 +1,4 @@
-//! Numbers that are given in f32.
+//! Tests matrices stored in f32 against the same numbers stored in f64.
 
 use std::sync::Arc;
 
@@ -20,11 +20,11 @@ fn a_matrix_in_f32_shares_its_numbers_and_reads_as_f64() {
 
 #[test]
 fn costs_in_f32_solve_as_the_same_costs_in_f64() {
-    for (ban, epsilon) in [(0.5, 0.01), (f32::INFINITY, 0.01), (1e30, 1e-4), (1e5, 0.0), (0.5, 0.0)] {
+    for (big_m, epsilon) in [(0.5, 0.01), (f32::INFINITY, 0.01), (1e30, 1e-4), (1e5, 0.0), (0.5, 0.0)] {
         let mut rng = Rng(4);
         let mut costs: Vec<f32> =
             rng.vector(150 * 131, -0.2, 1.0).into_iter().map(|cost| cost as f32).collect();
-        costs.iter_mut().step_by(7).for_each(|cost| *cost = ban);
+        costs.iter_mut().step_by(7).for_each(|cost| *cost = big_m);
         let (a, b) = (rng.weights(150, 1.0), rng.weights(131, 1.0));
         let wide = Matrix::from_row_major(150, 131, costs.iter().map(|&cost| f64::from(cost))).unwrap();
         let narrow = Matrix::from_f32(150, 131, costs).unwrap();

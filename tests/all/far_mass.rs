@@ -1,4 +1,6 @@
-//! Problems on which a small residual hides a wrong value, or on which f32 and Sinkhorn's iteration give up.
+//! Tests problems on which a small residual can hide a wrong value, or on which f32 or plain Sinkhorn
+//! iterations stall: a little mass that must travel far, heavy tails, big-M costs and extreme ε. The
+//! references are closed forms, sorting on the line, and equivalent easier problems.
 
 use ferrot::{
     Barycenter, CostScale, Device, Flow, Grid, Gromov, GromovProblem, Loss, Matrix, Measure, Metric, Penalty,
@@ -7,7 +9,8 @@ use ferrot::{
 
 use crate::support::{self, Rng, assert_all_close, assert_close};
 
-/// Those that start in f32 and may go on in f64.
+/// Returns the devices that start in f32 and may switch to f64: the CPU at automatic precision, and the GPU
+/// unless its tests are skipped.
 fn devices() -> Vec<Device> {
     [Device::cpu(Precision::Auto)].into_iter().chain(support::gpu()).collect()
 }
@@ -16,7 +19,8 @@ fn on_line(points: &[f64]) -> Measure {
     Measure::uniform(Matrix::from_row_major(points.len(), 1, points).unwrap()).unwrap()
 }
 
-/// The cost of matching two samples in order, which is the least that any plan has.
+/// Returns the exact transport cost between two samples of equal size on the line: the mean squared distance
+/// after sorting both.
 fn sorted_cost(x: &[f64], y: &[f64]) -> f64 {
     let [x, y] = [x, y].map(|sample| {
         let mut sorted = sample.to_vec();
@@ -33,7 +37,9 @@ fn converged(device: &Device, problem: &Problem) -> Solution {
     solution
 }
 
-/// The true value lies between the exact cost and that plus ε log n, which is the entropy of a matching.
+/// Asserts that the bounds of `solution` are narrow and consistent with `exact`, the unregularised cost
+/// between two uniform measures of n = `points` points. The entropic value lies between `exact` and
+/// `exact` + ε log n, because log n is the entropic term of a one-to-one matching.
 #[track_caller]
 fn assert_brackets(solution: &Solution, exact: f64, points: usize) {
     let (lower, upper) = solution.value_bounds();
@@ -49,7 +55,8 @@ fn assert_brackets(solution: &Solution, exact: f64, points: usize) {
 #[test]
 fn a_divergence_counts_a_little_mass_that_travels_far() {
     let (a, b, epsilon) = ([0.5, 0.5], [0.5004, 0.4996], 0.1);
-    // At a cost of 9,000 ε, only the mass that must cross does.
+    // The closed form of the entropic value. Crossing between the two points costs 900 = 9,000 ε, so only the
+    // surplus `b[0] - a[0]` crosses.
     let transport = |a: [f64; 2], b: [f64; 2]| {
         let crossing: f64 = b[0] - a[0];
         let term = |mass: f64, reference: f64| if mass > 0.0 { mass * (mass / reference).ln() } else { 0.0 };
@@ -101,7 +108,8 @@ fn heavy_tails_are_matched() {
     assert_brackets(&solution, sorted_cost(&x, &y), x.len());
 }
 
-/// Under a hundredth of this mass is in the tail, which the coarse levels must still settle.
+/// Checks that the coarse levels of the multiscale solve converge on a heavy tail that holds under 1% of the
+/// mass, so that few passes over the full problem are needed.
 #[test]
 fn a_thin_tail_takes_few_iterations_on_all_the_points() {
     const POINTS: usize = 40_000;
@@ -114,7 +122,8 @@ fn a_thin_tail_takes_few_iterations_on_all_the_points() {
     assert!(solution.work().pairs < 5 * (POINTS as u64).pow(2), "{}", solution.work());
 }
 
-/// The bounds must not price the residual's mass as if it went out to the outliers.
+/// Checks that moving the outliers further away does not slow a partial transport solve. The certificate must
+/// not charge the mass of the marginal error the cost of reaching them.
 #[test]
 fn far_outliers_do_not_hold_up_a_partial_plan() {
     let (rng, device) = (&mut Rng(5), Device::cpu(Precision::Auto));
@@ -136,7 +145,8 @@ fn far_outliers_do_not_hold_up_a_partial_plan() {
 
 #[test]
 fn a_tiny_epsilon_takes_few_iterations() {
-    // On a slanted line, so that sorting gives the answer and the solver cannot know it.
+    // The points lie on a slanted line in the plane, so sorting gives the answer but the solver cannot use
+    // its 1-D methods.
     let rng = &mut Rng(3);
     let [x, y] =
         [1.0, 2.0].map(|power| rng.vector(1_500, 0.0, 1.0).iter().map(|x| x.powf(power)).collect::<Vec<_>>());
@@ -146,7 +156,7 @@ fn a_tiny_epsilon_takes_few_iterations() {
         let solution = converged(&device, &Problem::new(&a, &b).epsilon(1e-8));
         assert_brackets(&solution, sorted_cost(&x, &y), x.len());
         assert!(solution.iterations() < 400 && solution.precision() == Precision::F64, "{solution:?}");
-        // The plan's operators are as precise as the solve.
+        // Products with the plan must be as accurate as the solve, which ended in f64.
         let sums = solution.plan().transpose().apply(vec![[1.0]; 1_500]).unwrap();
         assert_all_close(sums.as_slice(), solution.marginal_b(), 1e-9, "column sums");
     }
@@ -191,12 +201,14 @@ fn a_value_of_zero_converges() {
     }
 }
 
-/// Costs between points on a line, with `ban` where `is_banned`.
-fn banned(len: usize, ban: f64, is_banned: fn(usize, usize) -> bool) -> Problem {
+/// Returns a problem on a `len` × `len` matrix of squared distances between random points on a line, in which
+/// the pairs that `is_forbidden` selects cost `big_m` instead.
+fn with_big_m_costs(len: usize, big_m: f64, is_forbidden: fn(usize, usize) -> bool) -> Problem {
     let rng = &mut Rng(6);
     let (x, y) = (rng.vector(len, 0.0, 3.0), rng.vector(len, 0.0, 3.0));
-    let cost =
-        |at: usize| if is_banned(at / len, at % len) { ban } else { (x[at / len] - y[at % len]).powi(2) };
+    let cost = |at: usize| {
+        if is_forbidden(at / len, at % len) { big_m } else { (x[at / len] - y[at % len]).powi(2) }
+    };
     let weights = vec![1.0 / len as f64; len];
     Problem::from_cost_matrix(
         Matrix::from_row_major(len, len, (0..len * len).map(cost)).unwrap(),
@@ -214,17 +226,18 @@ fn large_costs_forbid_pairs_as_infinity_does() {
         for (len, pattern, penalty) in
             [(60, 0, "balanced"), (180, 0, "tv:0.5"), (180, 0, "balanced"), (150, 1, "kl:1")]
         {
-            let problem = |ban| banned(len, ban, patterns[pattern]).penalty(penalty.parse().unwrap());
+            let problem =
+                |big_m| with_big_m_costs(len, big_m, patterns[pattern]).penalty(penalty.parse().unwrap());
             let expected = converged(&device, &problem(f64::INFINITY));
             assert!(expected.value_bounds().1 < 1.01 * expected.value());
-            for ban in [1e4, 1e10, 1e15, 1e30, f64::MAX] {
-                let found = converged(&device, &problem(ban));
+            for big_m in [1e4, 1e10, 1e15, 1e30, f64::MAX] {
+                let found = converged(&device, &problem(big_m));
                 assert_eq!(found.epsilon(), expected.epsilon());
                 assert_close(
                     found.value(),
                     expected.value(),
                     1e-3 * expected.value(),
-                    &format!("{penalty}, {ban:e}"),
+                    &format!("{penalty}, {big_m:e}"),
                 );
             }
         }
@@ -232,12 +245,13 @@ fn large_costs_forbid_pairs_as_infinity_does() {
 }
 
 #[test]
-fn a_ban_that_must_be_paid_is() {
+fn an_unavoidable_big_m_cost_is_paid() {
     let problem = Problem::from_cost_matrix([[1.0, 1e6], [1e6, 2.0]], [0.5, 0.5], [0.5001, 0.4999]).unwrap();
     let solution = converged(&Device::cpu(Precision::Auto), &problem);
     assert_close(solution.transport_cost(), 101.5, 1.0, "transport cost");
 
-    // Berg's penalty never drops all of a point's mass, so a row of bans has a finite price: about ρ log(ban) each.
+    // Berg's penalty never drops all of a point's mass, so a row whose costs are all a big M must still send
+    // some. That adds about ρ log M to the value for each unit of the row's weight.
     let row = Problem::from_cost_matrix([[1.0, 2.0], [1e15, 1e15]], [0.5; 2], [0.5; 2]).unwrap().epsilon(0.1);
     let value = converged(
         &Device::cpu(Precision::Auto),
@@ -246,7 +260,8 @@ fn a_ban_that_must_be_paid_is() {
     .value();
     assert_close(value, 0.5 * 1e15f64.ln(), 1.0, "value");
 
-    // 1% of the mass pays the ban. The rest costs 1.48, and the entropy about 0.01.
+    // 1% of the mass must pay the big-M cost, which gives 1e12. The rest costs 1.48, and the entropic term is
+    // about 0.01.
     let huge = Problem::from_cost_matrix([[1.0, 1e14], [1e14, 2.0]], [0.5, 0.5], [0.51, 0.49]).unwrap();
     let (lower, upper) =
         Sinkhorn::default().solve(&Device::cpu(Precision::Auto), &huge).unwrap().value_bounds();
@@ -350,7 +365,8 @@ fn barycenters_and_gromov_go_on_in_f64() {
 
 #[test]
 fn images_at_a_blur_of_one_pixel_take_few_iterations() {
-    // Products of two profiles, whose transport is that of each axis by itself.
+    // Each image is a product of two 1-D profiles, so the transport value is the sum of the values along the
+    // two axes.
     let (shape, epsilon) = ([96, 81], 95f64.powi(-2));
     let profile = |len: usize, phase: f64| {
         let masses: Vec<f64> = (0..len).map(|i| 1.1 + (phase + i as f64 / 9.0).sin()).collect();

@@ -1,11 +1,13 @@
-//! Gradient flows.
+//! Tests particle gradient flows: single steps against closed forms, and convergence to the target measure.
 
 use ferrot::{Device, Flow, Kernel, Loss, Measure, Penalty, Problem, Sinkhorn};
 
 use crate::oracle::{Clouds, by_precision, map, tight};
 use crate::support::{assert_all_close, assert_close};
 
-/// The paper's step on a particle of mass r², given the loss's derivatives in its position and its mass.
+/// Returns a particle's position and mass after one step of the flow of Séjourné, Peyré and Vialard: a
+/// gradient step on `x`, and a mirror step on r = √mass. `in_position` and `in_mass` are the loss's partial
+/// derivatives.
 fn stepped(
     x: f64,
     mass: f64,
@@ -17,7 +19,8 @@ fn stepped(
     (x - position_rate * in_position / mass, (r * (-2.0 * mass_rate * in_r).exp()).powi(2))
 }
 
-/// Between two Diracs under KL, the plan's mass and the value have closed forms.
+/// Checks three steps of a flow between two Diracs under KL, where the plan's mass and the value have closed
+/// forms.
 fn steps_between_diracs_follow_the_formula(device: &Device) {
     let ((mut x, mut a), (y, b), rho, epsilon, rates) = ((0.2, 0.5), (1.0, 2.0), 0.7, 0.05, [0.1, 0.2]);
     let problem = Problem::new(&Measure::new([[x]], [a]).unwrap(), &Measure::new([[y]], [b]).unwrap());
@@ -38,14 +41,15 @@ fn steps_between_diracs_follow_the_formula(device: &Device) {
     }
 }
 
-/// The energy distance needs equal masses, so the step is followed by a rescaling.
+/// Checks one step of a flow on the energy distance. That loss needs equal total masses, so the weights are
+/// rescaled to their original total after the step.
 fn a_step_that_must_keep_the_mass_follows_the_formula(device: &Device) {
     let (a, b, rates) = ([(0.0, 0.5), (0.3, 0.2), (2.0, 0.8)], [(1.0, 1.0), (1.5, 0.5)], [0.05, 0.1]);
     let measure = |atoms: &[(f64, f64)]| {
         Measure::new(atoms.iter().map(|atom| [atom.0]).collect::<Vec<_>>(), atoms.iter().map(|atom| atom.1))
             .unwrap()
     };
-    // The loss is −ΣΣ μ μ′ |x − x′| for μ = α − β.
+    // The energy distance is −ΣΣ μ(x) μ(x′) |x − x′|, for the signed measure μ = α − β.
     let signed = || a.into_iter().chain(b.map(|(y, mass)| (y, -mass)));
     let (positions, masses): (Vec<f64>, Vec<f64>) = a
         .into_iter()

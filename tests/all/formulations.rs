@@ -1,11 +1,13 @@
-//! Partial transport, a free side, and the entropy against the counting measure, at a positive ε.
+//! Tests three formulations at ε > 0: partial transport against Dykstra's algorithm, a free marginal against
+//! its closed form, and entropy relative to the counting measure against an equivalent change of the costs.
 
 use ferrot::{Device, Loss, Penalty, Precision, Problem, Sinkhorn};
 
 use crate::oracle::{Clouds, by_precision, converged, solve};
 use crate::support::{assert_all_close, assert_close};
 
-/// Dykstra's projections onto the two bounds and the mass, with the objective of the plan that they reach.
+/// Solves entropic partial transport by Dykstra's algorithm, with KL projections onto the upper bounds on the
+/// two marginals and onto the total `mass`. Returns the row-major plan and its objective.
 fn by_projections(clouds: &Clouds, mass: f64) -> (Vec<f64>, f64) {
     let ([a, b], epsilon) = (&clouds.weights, clouds.epsilon);
     let pairs: Vec<(usize, usize)> = (0..a.len()).flat_map(|i| (0..b.len()).map(move |j| (i, j))).collect();
@@ -56,7 +58,8 @@ fn a_given_mass_is_moved_as_projections_move_it(device: &Device) {
     }
 }
 
-/// Each point of a shares its weight among all of b's by a softmin.
+/// Checks the closed form when b's marginal is unconstrained: the value is the weighted sum over a's points
+/// of the softmin of their costs, or of the minimum at ε = 0.
 fn a_free_side_has_its_closed_form(device: &Device) {
     let clouds = Clouds::random(5, [9, 12], 3, "balanced", 0.02);
     let [a, b] = &clouds.weights;
@@ -69,7 +72,8 @@ fn a_free_side_has_its_closed_form(device: &Device) {
     assert_close(exact.value(), (0..9).map(|i| a[i] * nearest(i)).sum(), 1e-14, "exact value");
 }
 
-/// It is the same problem as one against the product of the weights, with ε log α⊗β added to the costs.
+/// Checks that entropy relative to the counting measure gives the same plan as entropy relative to α⊗β with
+/// ε log(α_i β_j) added to the costs.
 fn the_counting_entropy_is_a_change_of_the_costs(device: &Device) {
     for penalty in crate::oracle::PENALTIES {
         let clouds = Clouds::random(6, [10, 7], 2, penalty, 0.05);
@@ -94,7 +98,8 @@ on_every_backend!(
     the_counting_entropy_is_a_change_of_the_costs
 );
 
-/// Enough points for coarse levels, truncation, and a GPU's own loop.
+/// Checks the default solve on each device against a tight f64 solve, with enough points to use coarse
+/// levels, truncation, and iterations that stay on the GPU.
 #[test]
 fn large_problems_agree_between_devices() {
     let clouds = Clouds::random(7, [1_500, 1_450], 2, "kl:0.02", 2e-3);

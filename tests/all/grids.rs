@@ -1,11 +1,13 @@
-//! Grids, against the same cells as point clouds on the reference.
+//! Tests measures on grids, which use the separable softmin, against the reference backend and against the
+//! same cells given as point clouds.
 
 use ferrot::{Device, Grid, Loss, Measure, Penalty, Problem, Sinkhorn};
 
 use crate::oracle::{by_precision, converged, solve, tight};
 use crate::support::{Rng, assert_all_close, assert_close};
 
-/// A fifth of the cells are empty, and so are the first few.
+/// Returns a random measure on `grid` in which the first quarter of the cells, and about a fifth of the rest,
+/// have zero weight.
 fn image(grid: &Grid, seed: u64) -> Measure {
     let (len, mut rng) = (grid.shape().iter().product::<usize>(), Rng(seed));
     let weights =
@@ -61,7 +63,8 @@ fn a_grid_gives_what_its_points_give(device: &Device) {
     }
 }
 
-/// From blocks of 32 inputs down to one: every one is exact.
+/// Checks the separable softmin against the reference backend over a range of ε. It sums each axis in blocks
+/// that shrink, down to one input, as ε falls, and must be exact to rounding at every block length.
 fn any_epsilon_suits_the_separable_softmin(device: &Device) {
     let grid = Grid::new(&[9, 70]).unwrap();
     let (a, b) = (image(&grid, 3), image(&grid, 4));
@@ -84,7 +87,8 @@ fn any_epsilon_suits_the_separable_softmin(device: &Device) {
 
 on_every_backend!(a_grid_gives_what_its_points_give, any_epsilon_suits_the_separable_softmin);
 
-/// A million cells a side, which as point clouds would take minutes per pass at this ε.
+/// Checks that a problem with a million cells in each measure converges. As point clouds they would take
+/// minutes per pass at this ε.
 #[test]
 fn a_large_volume_solves() {
     let grid = Grid::new(&[100, 100, 100]).unwrap();

@@ -1,4 +1,5 @@
-//! The Gromov-Wasserstein solver.
+//! Tests the entropic Gromov-Wasserstein solver against plans from `unbalancedgw` and POT, the definitions in
+//! `gromov_oracle.rs`, and known isometries. Also tests its initial plans, statuses and errors.
 
 use std::ops::ControlFlow;
 
@@ -9,7 +10,7 @@ use ferrot::{
 use serde_json::Value;
 
 use crate::cases::{matrix, numbers};
-use crate::gromov_oracle::Case;
+use crate::gromov_oracle::GromovCase;
 use crate::gromov_oracle::Marginal::{Balanced, Berg, Kl};
 use crate::oracle::by_precision;
 use crate::support::{Rng, assert_all_close, assert_close};
@@ -30,7 +31,8 @@ fn solve(device: &Device, problem: &GromovProblem, start: Start) -> GromovSoluti
     solution
 }
 
-/// Stationary plans from `unbalancedgw` and POT.
+/// Checks the solver against the stationary plans in `tests/cases/gw.json`, computed by `unbalancedgw` and
+/// POT.
 fn peers_plans_are_reproduced(device: &Device) {
     let cases: Vec<Value> = serde_json::from_str(include_str!("../cases/gw.json")).unwrap();
     assert_eq!(cases.len(), 5);
@@ -58,7 +60,8 @@ fn peers_plans_are_reproduced(device: &Device) {
         let plain = plain.solve(device, &problem).unwrap();
         assert_eq!(plain.status(), Status::Converged, "{plain:?}");
         assert_close(plain.value(), found.value(), tolerance, "the plain method's value");
-        // Each is within the tolerance of the stationary plan.
+        // Each method's plan is within the tolerance of the stationary plan, so they may differ by twice the
+        // tolerance.
         assert_all_close(
             plain.plan().to_dense().unwrap().as_slice(),
             plan.as_slice(),
@@ -68,7 +71,8 @@ fn peers_plans_are_reproduced(device: &Device) {
     }
 }
 
-/// Every kind of space, marginal, exponent and start, fused or not.
+/// Checks stationarity and the reported objective against the definitions, over the kinds of space, marginal
+/// penalty, exponent and initial plan, with and without feature costs (fused Gromov-Wasserstein).
 fn solutions_are_stationary_and_valued_by_the_definition(device: &Device) {
     let pairs = [
         [Balanced; 2],
@@ -95,10 +99,10 @@ fn solutions_are_stationary_and_valued_by_the_definition(device: &Device) {
                 .unwrap(),
             }
         });
-        let case = Case {
+        let case = GromovCase {
             exponent: if seed / 7 % 4 == 3 { 1.5 } else { 2.0 },
             features: (seed >= 28).then(|| ([rng.cloud(7, 2), rng.cloud(6, 2)], 0.7)),
-            ..Case::new(spaces, marginals, [0.03, 0.008][seed % 2])
+            ..GromovCase::new(spaces, marginals, [0.03, 0.008][seed % 2])
         };
         let found = solve(
             device,
@@ -114,7 +118,8 @@ fn solutions_are_stationary_and_valued_by_the_definition(device: &Device) {
     }
 }
 
-/// `len` points of an irregular shape, and the same rotated and reordered: point `i` becomes `7i mod len`.
+/// Returns `len` points of an asymmetric 3-D shape, and an isometric copy in which point `i` has the index
+/// `7i mod len`. The copy is followed by `outliers` stray points.
 fn shape_and_copy(len: usize, outliers: usize) -> [Matrix; 2] {
     let mut rng = Rng(5);
     let point = |_| {
@@ -152,7 +157,9 @@ fn a_rotated_copy_is_matched_back(device: &Device) {
     }
 }
 
-/// Large enough for the low-rank approximation, for stored kernels and, at a small ε, for sparse passes.
+/// Checks point clouds, whose squared distances have low-rank factors, against the same distances stored as
+/// matrices. The clouds are large enough to use the low-rank approximation, stored kernels and, at a small ε,
+/// sparse passes.
 fn low_rank_and_stored_distances_agree(device: &Device) {
     let len = if device.backend() == ferrot::Backend::Reference { 40 } else { 730 };
     let [x, _] = shape_and_copy(len, 0);
@@ -172,7 +179,8 @@ fn low_rank_and_stored_distances_agree(device: &Device) {
         assert_eq!(found.status(), Status::Converged, "{found:?}");
         found
     });
-    // The value is stationary at the solution. A plan is within a few of its last steps of the limit.
+    // The value is stationary at the solution, so its error is well below the tolerance. A plan's error is a
+    // few times its last step, so plans get a looser bound.
     assert_close(lazy.value(), dense.value(), 0.1 * tolerance * dense.value(), "value");
     assert_all_close(lazy.marginal_b(), dense.marginal_b(), 10.0 * tolerance / len as f64, "marginal");
     let [lazy, dense] = [lazy, dense].map(|found| found.plan().to_dense().unwrap());
@@ -255,12 +263,13 @@ fn the_conic_cost_is_its_definition_and_below_the_objective() {
         let mut rng = Rng(seed);
         let spaces = [(8, 1.0), (6, 1.5)]
             .map(|(len, mass)| cloud(&rng.cloud(len, 2), &rng.weights(len, mass), Metric::Euclidean));
-        let case = Case::new(spaces, [Kl(0.1), Kl(rng.between(0.03, 0.3))], 1e-3);
+        let case = GromovCase::new(spaces, [Kl(0.1), Kl(rng.between(0.03, 0.3))], 1e-3);
         let found = solve(&cpu(), &case.problem(), Start::Auto);
         let (conic, [ugw, _]) =
             (found.conic_cost().unwrap(), case.objectives(&found.plan().to_dense().unwrap()));
         assert!(0.5 * ugw < conic && conic <= ugw, "seed {seed}: {conic} against {ugw}");
-        // The lift leaves out up to 1e-4 of the plan's mass.
+        // `conic_cost` may omit up to 1e-4 of the plan's mass when it lifts the plan to the cone, hence the
+        // tolerance.
         let expected = case.conic_cost(&found.plan().to_dense().unwrap());
         assert_close(conic, expected, 2e-4 * expected, &format!("seed {seed}"));
     }
@@ -299,13 +308,14 @@ fn each_ending_has_its_status() {
     let cancelled = Gromov::default().solve_with(&cpu(), &problem, |_| ControlFlow::Break(())).unwrap();
     assert_eq!((cancelled.status(), cancelled.iterations()), (Status::Cancelled, 1));
 
-    // Every match costs 10⁵ times what losing the mass does, so the mass underflows.
+    // Matching any pair costs 10⁵ times as much as discarding its mass, so the plan's mass underflows to 0.
     let costly = problem.clone().feature_costs([[2e3; 8]; 9], 0.5).penalty(Penalty::kl(0.01)).epsilon(0.01);
     let collapsed = Gromov::default().solve(&cpu(), &costly).unwrap();
     assert_eq!((collapsed.status(), collapsed.mass()), (Status::Collapsed, 0.0));
     assert_close(collapsed.value(), 0.03, 1e-12, "the price of all the mass");
 
-    // The product plan's mass would be e^−10000, and the solution's is not small.
+    // At its optimal scale the initial product plan would have the mass e^−10000. The solver must not report
+    // a collapse, because the solution keeps all the mass.
     let far = cloud(&[[0.0], [100.0], [300.0]].into(), &[1.0; 3], Metric::Euclidean);
     let problem = GromovProblem::new(&far, &far).penalty(Penalty::kl(0.5)).epsilon(0.1);
     let found = Gromov::default().start(Start::Product).solve(&cpu(), &problem).unwrap();
@@ -329,7 +339,8 @@ fn inner_solves_that_keep_failing_end_the_run() {
     let mut rng = Rng(1);
     let [a, b] = [30, 23].map(|len| uniform(&rng.cloud(len, 2), Metric::Euclidean));
     let solver = Gromov::default().start(Start::Product);
-    // Between unequal numbers of points, Sinkhorn cannot settle how to split them when the costs are 10⁹ ε.
+    // With unequal numbers of points, mass must be split among partners, and the inner Sinkhorn solves cannot
+    // converge on the split when the costs are 10⁹ ε.
     let failed = solver.solve(&cpu(), &GromovProblem::new(&a, &b).epsilon(1e-11)).unwrap();
     assert_eq!(failed.status(), Status::InnerFailure, "{failed:?}");
     assert!(failed.residual() > 1e-3 && (6..100).contains(&failed.iterations()), "{failed:?}");
@@ -339,7 +350,7 @@ fn inner_solves_that_keep_failing_end_the_run() {
         1e-4,
         "the last plan's mass",
     );
-    // The remedy that the manual gives.
+    // The manual's advice for `InnerFailure` is to raise ε, so check that this works.
     assert_eq!(
         solver.solve(&cpu(), &GromovProblem::new(&a, &b).epsilon(1e-3)).unwrap().status(),
         Status::Converged

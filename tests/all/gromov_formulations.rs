@@ -1,4 +1,5 @@
-//! Partial and semi-relaxed Gromov-Wasserstein, and ε = 0.
+//! Tests partial, semi-relaxed and unregularised (ε = 0) Gromov-Wasserstein, and its KL loss, against the
+//! definitions, stationarity conditions and known isometries.
 
 use ferrot::{
     Backend, Device, Gromov, GromovProblem, GromovSolution, Matrix, Metric, Penalty, Precision, Problem,
@@ -10,13 +11,14 @@ use crate::oracle::{by_precision, converged};
 use crate::support::{Rng, assert_all_close, assert_close};
 
 #[derive(Clone, Copy, Debug)]
-enum Marginals {
+enum Formulation {
     Balanced,
     Partial(f64),
     SemiRelaxed,
 }
 
-/// Half the gradient of the distortion, by its definition.
+/// Returns half the gradient of the distortion in the plan, as a row-major N × M matrix, by direct summation.
+/// `a` and `b` are the two distance matrices, which need not be symmetric.
 fn contraction([a, b]: &[Matrix; 2], exponent: f64, plan: &Matrix) -> Vec<f64> {
     let pairs: Vec<(usize, usize)> =
         (0..a.nrows()).flat_map(|i| (0..b.nrows()).map(move |j| (i, j))).collect();
@@ -31,11 +33,17 @@ fn dot(x: &[f64], y: &[f64]) -> f64 {
     x.iter().zip(y).map(|(x, y)| x * y).sum()
 }
 
-/// A plan is stationary if it solves the transport problem on its own linearised cost.
+/// Checks that each solution is stationary: its plan must solve the linear transport problem whose cost is
+/// the Gromov-Wasserstein objective linearised at that plan.
 fn solutions_solve_their_own_linearisation(device: &Device) {
-    let kinds =
-        [Marginals::Balanced, Marginals::Partial(0.7), Marginals::Partial(1.3), Marginals::SemiRelaxed];
-    // Each inner iteration is a dispatch, which a software adapter is slow at.
+    let kinds = [
+        Formulation::Balanced,
+        Formulation::Partial(0.7),
+        Formulation::Partial(1.3),
+        Formulation::SemiRelaxed,
+    ];
+    // A GPU runs only every fifth seed, because each inner iteration is a dispatch, which is slow on a
+    // software adapter.
     for seed in (0..24).step_by(if device.backend() == Backend::Gpu { 5 } else { 1 }) {
         let (rng, kind, epsilon) =
             (&mut Rng(seed as u64), kinds[seed % 4], if seed / 4 % 2 == 0 { 0.0 } else { 0.01 });
@@ -53,17 +61,19 @@ fn solutions_solve_their_own_linearisation(device: &Device) {
             problem = problem.feature_costs(&features, theta);
         }
         problem = match kind {
-            Marginals::Balanced => problem,
-            Marginals::Partial(mass) => problem.mass(mass),
-            Marginals::SemiRelaxed => problem.penalty_b(Penalty::free()),
+            Formulation::Balanced => problem,
+            Formulation::Partial(mass) => problem.mass(mass),
+            Formulation::SemiRelaxed => problem.penalty_b(Penalty::free()),
         };
         let tolerance = if epsilon == 0.0 { 1e-3 } else { by_precision(device, 1e-7, 5e-4) };
         let found = Gromov::default().tolerance(tolerance).solve(device, &problem).unwrap();
         let about = format!("seed {seed}: {found:?}");
         assert_eq!(found.status(), Status::Converged, "{about}");
 
-        let (plan, mass) =
-            (found.plan().to_dense().unwrap(), if let Marginals::Partial(mass) = kind { mass } else { 1.3 });
+        let (plan, mass) = (
+            found.plan().to_dense().unwrap(),
+            if let Formulation::Partial(mass) = kind { mass } else { 1.3 },
+        );
         let contraction =
             contraction(&spaces.each_ref().map(|space| space.distances().unwrap()), exponent, &plan);
         let costs: Vec<f64> = contraction
@@ -78,9 +88,9 @@ fn solutions_solve_their_own_linearisation(device: &Device) {
         )
         .unwrap();
         let linear = match kind {
-            Marginals::Balanced => linear,
-            Marginals::Partial(mass) => linear.mass(mass),
-            Marginals::SemiRelaxed => linear.penalty_b(Penalty::free()),
+            Formulation::Balanced => linear,
+            Formulation::Partial(mass) => linear.mass(mass),
+            Formulation::SemiRelaxed => linear.penalty_b(Penalty::free()),
         };
         let best = converged(
             Sinkhorn::default().tolerance(1e-9).solve(&Device::reference(), &linear.epsilon(epsilon)),

@@ -1,4 +1,5 @@
-//! Gradients of GW_ε and SGW_ε, and flows down them.
+//! Tests the gradients of the Gromov-Wasserstein value GW_ε and divergence SGW_ε against finite differences
+//! and a closed form, and that their gradient flows descend.
 
 use ferrot::{
     Device, Flow, Gradient, Gromov, GromovProblem, Matrix, Measure, Metric, Penalty, Precision, Space, Start,
@@ -72,7 +73,8 @@ fn gradients_are_finite_differences() {
     }
 }
 
-/// Between two pairs of points, the distortion is (d − d′)² / 2.
+/// Checks the value and gradient at ε = 0 between two spaces of two points each, at the distances d and d′.
+/// The distortion is then (d − d′)² / 2.
 #[test]
 fn so_they_are_with_no_entropy() {
     let [a, b] = [3.0, 1.0].map(|length| uniform(&[[0.0], [length]].into(), Metric::Euclidean));

@@ -1,4 +1,6 @@
-//! Gromov-Wasserstein on landmark factors, and graphs whose distances are not stored.
+//! Tests Gromov-Wasserstein on large spaces, whose distances are approximated by low-rank factors fitted to
+//! landmarks, against exact distortions and known isometries. Also tests graph distances against
+//! breadth-first search and known path lengths.
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
@@ -11,7 +13,8 @@ use ferrot::{
 
 use crate::support::{Rng, assert_close};
 
-/// A curved, tapering sheet with no symmetry, and the same turned, mirrored, moved and in the reverse order.
+/// Returns `len` points on a curved, tapering sheet with no symmetry, and a copy that is rotated, mirrored,
+/// translated and listed in reverse order.
 fn sheets(len: usize) -> [Measure; 2] {
     let mut rng = Rng(7);
     let point = |_| {
@@ -34,7 +37,8 @@ fn cpu() -> Device {
     Device::cpu(Precision::Auto)
 }
 
-/// By the definition, with the square expanded.
+/// Returns the exact distortion of a solution's plan from the dense distance matrices, by expanding (d − d′)²
+/// into matrix products.
 fn distortion(solution: &GromovSolution, spaces: &[Space; 2]) -> f64 {
     let plan = DMatrix::from(solution.plan().to_dense().unwrap());
     let [a, b] = spaces.each_ref().map(|space| DMatrix::from(space.distances().unwrap()));
@@ -75,7 +79,8 @@ fn the_stated_error_holds_the_exact_distortion() {
     let measures = [sheets(4_200)[0].clone(), Measure::uniform(Rng(2).cloud(300, 2)).unwrap()];
     for metric in [Metric::Euclidean, Metric::Knn(20)] {
         let (problem, spaces) = problem(&measures, metric);
-        // Ending at the limit keeps exact steps from following.
+        // Stopping at the iteration limit keeps the solver on the low-rank factors, with no final steps on
+        // exact distances.
         let solution =
             Gromov::default().start(Start::Product).max_iterations(12).solve(&cpu(), &problem).unwrap();
         let exact = distortion(&solution, &spaces);
@@ -133,12 +138,14 @@ fn a_large_space_matches_degenerate_ones() {
         let point = Space::from_points(&Measure::uniform(points).unwrap(), Metric::Euclidean).unwrap();
         let solution = Gromov::default().solve(&cpu(), &GromovProblem::new(&large, &point)).unwrap();
         assert_eq!(solution.status(), Status::Converged);
-        // The mean of (x − x′)² on a unit interval, to within the points' sampling.
+        // Against a single point, the distortion is the mean of (x − x′)² over the unit interval: 1/6, up to
+        // sampling error.
         assert_close(solution.distortion(), 1.0 / 6.0, 5e-3, "distortion");
     }
 }
 
-/// Hops by the definition, over their largest.
+/// Returns the row-major matrix of hop counts in the symmetric `k`-nearest-neighbour graph of `points`, by
+/// brute force, divided by the largest finite count. Disconnected pairs get 1.
 fn hops(points: &Matrix, k: usize) -> Vec<f64> {
     let len = points.nrows();
     let mut edges = vec![Vec::new(); len];
@@ -196,7 +203,7 @@ fn neighbour_graphs_have_the_distances_of_their_definition() {
 
 #[test]
 fn a_large_graph_keeps_its_components_at_its_longest_path() {
-    // A path of 4,000 edges of length 2, and one of 199 edges of length 1.
+    // Two components: a path of 4,000 edges of length 2, and a path of 199 edges of length 1.
     let edges = (0..4_200).filter(|&i| i != 4_000).map(|i| (i, i + 1, if i < 4_000 { 2.0 } else { 1.0 }));
     let distances = Space::from_graph(edges, [1.0; 4_201]).unwrap().distances().unwrap();
     assert_eq!(
@@ -207,7 +214,7 @@ fn a_large_graph_keeps_its_components_at_its_longest_path() {
 
 #[test]
 fn separate_components_are_as_far_apart_as_the_longest_path_of_any() {
-    // Paths of three nodes, whose edges grow longer.
+    // A graph of `paths` separate paths with three nodes each. The edges of the k-th path have length k.
     let space = |paths: usize| {
         let edges =
             (0..paths).flat_map(|path| [1, 2].map(|k| (3 * path + k - 1, 3 * path + k, (path + 1) as f64)));
@@ -215,7 +222,7 @@ fn separate_components_are_as_far_apart_as_the_longest_path_of_any() {
     };
     let distances = space(100).distances().unwrap();
     assert_eq!([distances[(0, 2)], distances[(0, 3)], distances[(297, 299)]], [2.0, 200.0, 200.0]);
-    // A search of the whole graph from each node would take 10¹² steps.
+    // Building this space must be fast: a search of the whole graph from each node would take 10¹² steps.
     assert_eq!(space(333_333).weights().len(), 999_999);
 }
 

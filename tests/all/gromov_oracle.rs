@@ -1,7 +1,9 @@
-//! Gromov-Wasserstein by its definitions, in O(N⁴).
+//! A reference for the Gromov-Wasserstein tests: the objective, the conic cost and the fixed-point update,
+//! each evaluated from its definition in O(N²M²) time.
 
 use ferrot::{Device, GromovProblem, Matrix, Penalty, Problem, Sinkhorn, Space};
 
+/// The penalty on one marginal of the plan, with its strength ρ.
 #[derive(Clone, Copy, Debug)]
 pub enum Marginal {
     Balanced,
@@ -9,20 +11,24 @@ pub enum Marginal {
     Berg(f64),
 }
 
+/// A Gromov-Wasserstein problem whose parameters the tests can read.
 #[derive(Clone, Debug)]
-pub struct Case {
+pub struct GromovCase {
     pub spaces: [Space; 2],
     pub marginals: [Marginal; 2],
     pub epsilon: f64,
     pub exponent: f64,
-    /// With the trade-off.
+    /// For a fused problem, each side's feature vectors, and the trade-off θ that weights the distortion
+    /// against them.
     pub features: Option<([Matrix; 2], f64)>,
 }
 
+/// Returns the tensor square of `values`: the product of every ordered pair.
 fn square(values: &[f64]) -> Vec<f64> {
     values.iter().flat_map(|x| values.iter().map(move |y| x * y)).collect()
 }
 
+/// Returns the row sums and the column sums of `plan`.
 fn sums(plan: &Matrix) -> [Vec<f64>; 2] {
     let (rows, columns) = (0..plan.nrows(), 0..plan.ncols());
     [
@@ -35,13 +41,13 @@ fn dot(x: &[f64], y: &[f64]) -> f64 {
     x.iter().zip(y).map(|(x, y)| x * y).sum()
 }
 
-/// Σ μ log(μ/ν)
+/// Returns Σ μ log(μ/ν), which is the KL divergence without its mass terms.
 fn entropy(mu: &[f64], nu: &[f64]) -> f64 {
     mu.iter().zip(nu).filter(|pair| *pair.0 > 0.0).map(|(mu, nu)| mu * (mu / nu).ln()).sum()
 }
 
 impl Marginal {
-    /// With its ρ scaled.
+    /// Returns the library's penalty for this marginal. `berg_scale` multiplies ρ, for Berg's penalty only.
     fn penalty(self, berg_scale: f64) -> Penalty {
         match self {
             Marginal::Balanced => Penalty::balanced(),
@@ -51,7 +57,7 @@ impl Marginal {
     }
 }
 
-impl Case {
+impl GromovCase {
     pub fn new(spaces: [Space; 2], marginals: [Marginal; 2], epsilon: f64) -> Self {
         Self { spaces, marginals, epsilon, exponent: 2.0, features: None }
     }
@@ -83,7 +89,7 @@ impl Case {
         self.table(|i, j| self.spaces[0].weights()[i] * self.spaces[1].weights()[j])
     }
 
-    /// Half the distortion's gradient.
+    /// Returns half the gradient of the distortion at `plan`, as a row-major N × M matrix.
     fn contraction(&self, plan: &Matrix) -> Vec<f64> {
         let [a, b] = self.spaces.each_ref().map(|space| space.distances().unwrap());
         let power = |gap: f64| gap.abs().powf(self.exponent);
@@ -96,7 +102,7 @@ impl Case {
         dot(&self.contraction(plan), plan.as_slice())
     }
 
-    /// Without the entropic term, and with it.
+    /// Returns the Gromov-Wasserstein objective of `plan`, first without the entropic term and then with it.
     pub fn objectives(&self, plan: &Matrix) -> [f64; 2] {
         let (theta, mass) =
             (self.features.as_ref().map_or(1.0, |features| features.1), plan.as_slice().iter().sum::<f64>());
@@ -116,7 +122,8 @@ impl Case {
         ]
     }
 
-    /// The conic cost under KL, of the lift that shares each point's weight among its pairs as the plan does.
+    /// Returns the conic Gromov-Wasserstein cost of `plan` lifted to the cone, where each point's weight is
+    /// divided among its pairs in proportion to the plan. Both penalties must be KL.
     pub fn conic_cost(&self, plan: &Matrix) -> f64 {
         let [Marginal::Kl(rho_a), Marginal::Kl(rho_b)] = self.marginals else { panic!("it needs KL") };
         let ([a, b], marginals) =
@@ -124,7 +131,8 @@ impl Case {
         let carried = |side: usize, point: usize, mass: f64| {
             self.spaces[side].weights()[point] * mass / marginals[side][point]
         };
-        // The cone's cost between the masses r and s is the least, over the mass θ that is matched, of this.
+        // The cone cost between the masses r and s is the minimum over the matched mass θ of
+        // θ · cost + ρ_a KL(θ | r) + ρ_b KL(θ | s), found here by ternary search.
         let cone_cost = |cost: f64, r: f64, s: f64| {
             let kl = |theta: f64, mass: f64| theta * (theta / mass).ln() - theta + mass;
             let total = |theta: f64| theta * cost + rho_a * kl(theta, r) + rho_b * kl(theta, s);
@@ -132,7 +140,7 @@ impl Case {
                 let [left, right] = [(2.0 * low + high) / 3.0, (low + 2.0 * high) / 3.0];
                 if total(left) < total(right) { [low, right] } else { [left, high] }
             };
-            // Masses this small add nothing, and their products underflow.
+            // With a mass this small the matched mass is negligible, and the search would underflow.
             if r.min(s) < 1e-100 {
                 rho_a * r + rho_b * s
             } else {
@@ -154,7 +162,8 @@ impl Case {
         self.table(row).iter().sum()
     }
 
-    /// Σ|π′ − π| / m(π), where π′ is the paper's update of π.
+    /// Returns Σ|π′ − π| / m(π), where m is the total mass, π is `plan`, and π′ solves the entropic transport
+    /// problem linearised at π (the update of Séjourné, Peyré and Vialard). It is 0 at a stationary plan.
     pub fn movement(&self, plan: &Matrix) -> f64 {
         let (theta, mass) =
             (self.features.as_ref().map_or(1.0, |features| features.1), plan.as_slice().iter().sum::<f64>());

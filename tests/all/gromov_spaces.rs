@@ -1,17 +1,18 @@
-//! Spaces, lower bounds and debiasing.
+//! Tests the distances of metric spaces, and Gromov-Wasserstein's lower bounds, large-ε limits and debiased
+//! divergence, against small known cases, the definitions and finite differences.
 
 use ferrot::{
     Device, Gromov, GromovProblem, LowerBound, Matrix, Measure, Metric, Penalty, Precision, Space, Status,
 };
 
 use crate::gromov::{cloud, uniform};
-use crate::gromov_oracle::{Case, Marginal};
+use crate::gromov_oracle::{GromovCase, Marginal};
 use crate::oracle::by_precision;
 use crate::support::{Rng, assert_all_close, assert_close};
 
 #[test]
 fn graphs_give_geodesics() {
-    // A chain of three hops, and a pair on its own.
+    // The nearest-neighbour graph of these points has two components: a chain of three edges, and one pair.
     let line = uniform(&[[0.0], [1.0], [2.5], [4.5], [50.0], [51.0]].into(), Metric::Knn(1));
     let hops = [1.0, 0.0, 1.0, 2.0, 3.0, 3.0].map(|hops| hops / 3.0);
     assert_all_close(line.distances().unwrap().row(1), &hops, 1e-15, "hops");
@@ -58,7 +59,8 @@ fn lower_bounds_are_below_the_distortion() {
             "{first} {second} {third} {distortion}"
         );
     }
-    // Two points at 1 against two at 3: half the pairs are off by 2, and every bound is tight.
+    // Two points at distance 1 against two at distance 3: half of the compared distances differ by 2, so the
+    // distortion is 2, and every lower bound attains it.
     let [a, b] = [1.0, 3.0].map(|gap| uniform(&[[0.0], [gap]].into(), Metric::Euclidean));
     for bound in bounds {
         assert_close(
@@ -79,7 +81,7 @@ fn limits_match_their_definitions_and_central_differences(device: &Device) {
         let product = |a: &Space, b: &Space| {
             let plan = a.weights().iter().flat_map(|p| b.weights().iter().map(move |q| p * q));
             let plan = Matrix::from_row_major(a.weights().len(), b.weights().len(), plan).unwrap();
-            Case { exponent, ..Case::new([a.clone(), b.clone()], [Marginal::Balanced; 2], 1.0) }
+            GromovCase { exponent, ..GromovCase::new([a.clone(), b.clone()], [Marginal::Balanced; 2], 1.0) }
                 .distortion(&plan)
         };
         let [a, b] = spaces(&points);

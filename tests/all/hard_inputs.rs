@@ -1,4 +1,6 @@
-//! Inputs that commonly trouble optimal transport solvers.
+//! Tests inputs that commonly break optimal transport solvers (outliers, zero weights, infinite costs,
+//! extreme scales) against closed forms and equivalent easy problems, and that errors on malformed input name
+//! the cause.
 
 use ferrot::{Cost, Device, Error, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn, Status};
 
@@ -20,7 +22,8 @@ fn two_by_two(device: &Device) {
         .penalty(Penalty::kl(50.0));
     for (problem, value, plan) in [
         (even, 0.35681722, [0.32205357, 0.11847689, 0.11847689, 0.32205357]),
-        // The root of the two optimality conditions, found with 30 digits.
+        // The expected numbers solve this problem's two optimality conditions, and were computed with 30
+        // digits.
         (uneven, 0.59553171, [0.2019989748, 0.0, 0.5900473288, 0.2019989748]),
     ] {
         let solution = solve(device, &problem);
@@ -67,7 +70,7 @@ fn far_outliers_lose_their_mass(device: &Device) {
     }
 }
 
-/// Moves the first `count` points of a side along every axis.
+/// Adds `distance` to every coordinate of the first `count` points of one side.
 fn displace(clouds: &mut Clouds, side: usize, count: usize, distance: f64) {
     let (points, dimension) = (&clouds.points[side], clouds.points[side].ncols());
     let moved = points
@@ -78,7 +81,8 @@ fn displace(clouds: &mut Clouds, side: usize, count: usize, distance: f64) {
     clouds.points[side] = Matrix::from_row_major(points.nrows(), dimension, moved).unwrap();
 }
 
-/// Under these penalties an outlier keeps a little mass at a great cost, and a distant pair keeps all its own.
+/// Checks distant points that still carry mass. Under Berg's and Hellinger's penalties an outlier keeps a
+/// little mass at a high cost, and distant points on both sides that are close to each other keep theirs.
 fn distant_points_that_keep_mass(device: &Device) {
     for (penalty, counts, distance) in [
         ("berg:1", [0, 1], 100.0),
@@ -114,7 +118,8 @@ fn distant_points_that_keep_mass(device: &Device) {
     }
 }
 
-/// Too many for f64 patches, or too far for any kernel: the solve may stall, but not lie.
+/// Checks distant points that are too many to be handled separately in f64, or too far for any kernel's
+/// precision. The solve may stall, but must not report convergence with a true residual above the tolerance.
 fn distant_points_never_converge_falsely(device: &Device) {
     for (len, counts, distances) in [(700, [300, 300], [1e5, 1e5]), (100, [1, 1], [1e10, 2e10])] {
         let mut clouds = Clouds::random(9, [len, len], 2, "kl:0.05", 0.01);
@@ -221,7 +226,8 @@ fn huge_and_tiny_masses(device: &Device) {
 
 fn infinite_and_negative_costs(device: &Device) {
     let tolerance = by_precision(device, 1e-8, 1e-4);
-    // Only the diagonal is allowed, and a constant in the costs moves only the value.
+    // Only the diagonal has finite costs, so adding a constant to the costs changes the value but not the
+    // plan.
     for shift in [0.0, -1e7] {
         let costs = map(&[[-0.5, INF], [INF, 0.25]].into(), |cost| cost + shift);
         let problem = Problem::from_cost_matrix(costs, [0.4, 0.6], [0.4, 0.6]).unwrap().epsilon(0.1);
@@ -233,7 +239,8 @@ fn infinite_and_negative_costs(device: &Device) {
         assert_close(solution.transport_cost() / (shift - 0.05), 1.0, 1e-5, "transport cost");
     }
 
-    // The second row is stranded, so what remains is a single pair.
+    // The second row is an isolated point (all its costs are infinite), so the problem reduces to a single
+    // pair. `price` is the penalty for each unit of that row's lost mass.
     for (penalty, price) in
         [("kl:0.4", 0.4), ("tv:0.4", 0.4), ("hellinger:0.4", 0.8), ("power:0.4:2", 0.2), ("range:0:1", 0.0)]
     {

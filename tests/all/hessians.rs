@@ -1,4 +1,5 @@
-//! Hessian-vector products, against finite differences of the gradients and closed forms.
+//! Tests Hessian-vector products of the losses against finite differences of their gradients, and the default
+//! settings against tight solves in f64.
 
 use ferrot::{
     Cost, Device, Direction, Gradient, Kernel, Loss, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn,
@@ -7,7 +8,8 @@ use ferrot::{
 
 use crate::support::{self, Rng, assert_all_close};
 
-/// Two measures and a direction. Their masses are 1 and stay so, unless they `may_grow`.
+/// Two measures and a direction in which to perturb their points and weights. Both total masses are 1 and
+/// stay 1 along the direction, unless it was built with `may_grow`.
 struct Moving {
     points: [[Matrix; 2]; 2],
     weights: [[Vec<f64>; 2]; 2],
@@ -49,7 +51,9 @@ impl Moving {
     }
 }
 
-/// The parts of two gradients. Where the masses are fixed, those in the weights count only up to a constant.
+/// Returns four vectors: the gradients in a's points, a's weights, b's points and b's weights. Unless the
+/// masses `may_grow`, a gradient in the weights is defined only up to a constant, so its first entry is
+/// subtracted.
 fn parts(gradients: [&Gradient; 2], may_grow: bool) -> Vec<Vec<f64>> {
     let of = |own: &Gradient| {
         let level = if may_grow { 0.0 } else { own.weights[0] };
@@ -65,6 +69,8 @@ fn assert_parts_close(found: &[Vec<f64>], expected: &[Vec<f64>], tolerance: f64,
     }
 }
 
+/// Checks a Hessian-vector product of `loss` against central differences of its gradients, on random clouds.
+/// `vary` sets the problem's ε, cost and penalties.
 fn check(loss: &Loss, lens: [usize; 2], dimension: usize, may_grow: bool, vary: impl Fn(Problem) -> Problem) {
     const STEP: f64 = 1e-6;
     let (device, moving) = (Device::cpu(Precision::F64), Moving::new(lens, dimension, may_grow));
@@ -96,7 +102,8 @@ fn products_are_slopes_of_the_gradients_under_every_penalty() {
         Penalty::tv(0.03),
         Penalty::range(0.7, 1.2),
     ];
-    // The smaller plans are solved on their graph, and the larger by passes.
+    // The Hessian's linear system is solved on the plan's sparse graph for the smaller size, and by conjugate
+    // gradients with a pass per product for the larger.
     for lens in [[9, 7], [160, 150]] {
         for loss in [Loss::Transport(tight()), Loss::Divergence(tight())] {
             check(&loss, lens, 2, false, |problem| problem.epsilon(0.05));
@@ -133,7 +140,8 @@ fn a_sharp_plan_has_a_product_too() {
     check(&Loss::Transport(tight()), [300, 280], 2, false, |problem| problem.epsilon(1e-4));
 }
 
-/// Under the defaults, against f64 at a far lower tolerance.
+/// Checks Hessian-vector products under the default settings on `device` against f64 at a far tighter
+/// tolerance.
 fn defaults_are_accurate(device: &Device) {
     let near = Moving::new([700, 600], 3, true);
     agrees_with_f64(device, &near, &near.at(0.0).penalty(Penalty::kl(1.0)), true);

@@ -1,4 +1,5 @@
-//! The library's documented names, each on a problem small enough to have a closed form or a textbook solver.
+//! Tests the library's documented public API, with its names and types spelt out. Each item runs on a problem
+//! small enough to check against a closed form or a textbook Sinkhorn loop.
 
 use std::fmt::{Debug, Display};
 use std::ops::ControlFlow;
@@ -15,11 +16,11 @@ use ferrot::{
 };
 use nalgebra::{DMatrix, DVector, Matrix2, Point2, dmatrix, dvector};
 
-/// The residual that the solves in f64 are asked for.
+/// The residual tolerance of the f64 solves in this file.
 const TOL: f64 = 1e-8;
-/// The error allowed in what such a solve gives, all of which is of order 1.
+/// The absolute error allowed in the results of a solve to [`TOL`], which are all of order 1.
 const SOLVED: f64 = 100.0 * TOL;
-/// The error allowed where nothing iterates.
+/// The absolute error allowed in results that are computed directly, with no iterative solve.
 const ROUNDING: f64 = 1e-9;
 
 fn cpu() -> Device {
@@ -45,7 +46,7 @@ fn dirac(at: f64, mass: f64) -> Result<Measure> {
     Measure::new([[at]], [mass])
 }
 
-/// `KL(mass | reference)`, for one point.
+/// Returns the generalised Kullback-Leibler divergence `KL(mass | reference)` between two scalar masses.
 fn kl(mass: f64, reference: f64) -> f64 {
     mass * (mass / reference).ln() - mass + reference
 }
@@ -134,7 +135,7 @@ fn errors() {
     assert_eq!(of_another_error, Ok(1));
 }
 
-// Inputs
+// Tests of the input types: matrices, measures, costs and penalties.
 
 #[test]
 fn matrices_come_from_arrays_and_from_nalgebra() -> Result<()> {
@@ -171,7 +172,8 @@ fn matrices_come_from_arrays_and_from_nalgebra() -> Result<()> {
     Ok(())
 }
 
-/// Passes the numbers 1 and 2 to every parameter that takes a sequence of them.
+/// Passes `numbers()`, which must yield 1 and 2, to every public parameter that accepts a sequence of
+/// numbers.
 fn takes_numbers<I: IntoIterator<Item: Real>>(numbers: impl Fn() -> I) -> Result<()> {
     let (points, square) = ([[0.0], [1.0]], [[0.0, 1.0], [1.0, 0.0]]);
     let (measure, expected) = (Measure::new(points, numbers())?, [1.0, 2.0]);
@@ -201,7 +203,7 @@ fn numbers_come_in_any_sequence() -> Result<()> {
     takes_numbers(|| (1..=2).map(f64::from))
 }
 
-/// Passes a 2 × 2 matrix to every parameter that takes one.
+/// Passes `matrix()`, which must be 2 × 2, to every public parameter that accepts a matrix.
 fn takes_matrices<M: Into<Matrix>>(matrix: impl Fn() -> M) -> Result<()> {
     let (measure, weights) = (Measure::uniform(matrix())?, [0.5, 0.5]);
     assert_eq!(Measure::new(matrix(), weights)?.points(), &matrix().into());
@@ -268,7 +270,7 @@ fn costs() -> Result<()> {
 
 #[test]
 fn penalties() -> Result<()> {
-    // A mass of 8 against a weight of 2.
+    // Each penalty with its divergence between a marginal of 8 and a weight of 2.
     let table: [(Penalty, f64); 7] = [
         (Penalty::kl(0.5), 4.0 * 4f64.ln() - 3.0),
         (Penalty::tv(0.5), 3.0),
@@ -282,7 +284,8 @@ fn penalties() -> Result<()> {
         let divergence: f64 = penalty.divergence([8.0], [2.0])?;
         close(divergence, expected, ROUNDING);
 
-        // The balanced side forces that mass.
+        // Side b is balanced with weight 8, so the plan has mass 8, and side a pays the same divergence as
+        // above.
         let problem = Problem::from_cost_matrix([[0.25]], [2.0], [8.0])?.epsilon(0.5).penalty_a(penalty);
         let solution = sinkhorn().solve(&cpu(), &problem)?;
         close(solution.value(), 2.0 + expected + 0.5 * kl(8.0, 16.0), 10.0 * SOLVED);
@@ -292,7 +295,7 @@ fn penalties() -> Result<()> {
     Ok(())
 }
 
-// Entropic transport
+// Tests of entropic transport, on one problem between three points and two on a line.
 
 const X: [f64; 3] = [0.0, 0.4, 1.0];
 const Y: [f64; 2] = [0.1, 0.8];
@@ -314,7 +317,8 @@ fn clouds() -> Result<Problem> {
     Ok(penalised(Problem::new(&a, &b)))
 }
 
-/// The solution of [`clouds`], by the textbook iteration.
+/// The reference solution of the problem [`clouds`], from textbook Sinkhorn iterations: potentials, plan and
+/// value.
 struct Textbook {
     f: [f64; 3],
     g: [f64; 2],
@@ -342,7 +346,7 @@ fn textbook() -> Textbook {
 fn a_solution() -> Result<()> {
     let Textbook { f, g, plan, value } = textbook();
     let (rows, columns) = (plan.column_sum(), plan.row_sum());
-    // It outlives its solver, its device and its problem.
+    // A `Solution` must outlive the solver, the device and the problem, which are all temporaries here.
     let solution: Solution = sinkhorn().solve(&cpu(), &clouds()?)?;
 
     let (status, _, residual): (Status, usize, f64) =
@@ -447,7 +451,8 @@ fn a_solve_stops_and_goes_on() -> Result<()> {
     let (problem, plain) = (clouds()?, sinkhorn().method(Method::Plain));
     assert_eq!(plain.clone().max_iterations(1).solve(&cpu(), &problem)?.status(), Status::IterationLimit);
 
-    // The callback may borrow, and need not be Send.
+    // The progress callback may borrow local variables and need not be `Send`, which capturing an `Rc`
+    // checks.
     let (mut seen, local) = (Vec::<(usize, f64, f64)>::new(), std::rc::Rc::new(()));
     let paused: Solution = plain.solve_with(&cpu(), &problem, |progress: Progress| {
         let (Progress { iterations, residual, epsilon, .. }, _) = (progress, local.clone());
@@ -471,7 +476,7 @@ fn a_solve_stops_and_goes_on() -> Result<()> {
     Ok(())
 }
 
-// Devices
+// Tests of devices.
 
 #[test]
 fn devices() -> Result<()> {
@@ -496,11 +501,12 @@ fn devices() -> Result<()> {
     Ok(())
 }
 
-// Losses
+// Tests of losses, flows and barycenters.
 
 #[test]
 fn losses_and_their_gradients() -> Result<()> {
-    // Unit masses at a distance of 2, with each loss and its derivative in that distance.
+    // Two unit masses at a distance of 2. The table gives each loss, its value, and its derivative in that
+    // distance.
     let problem = Problem::new(&dirac(0.0, 1.0)?, &dirac(2.0, 1.0)?).epsilon(0.1);
     let (bell, tail) = ((-0.5f64).exp(), (-2f64 / 3.0).exp());
     for (loss, value, slope) in [
@@ -547,7 +553,8 @@ fn objectives_and_flows() -> Result<()> {
     let moved: &Measure = flow.measure();
     all_close(&[before.value(), moved.points()[(0, 0)], moved.mass()], &[4.0, 1.2, 1.0], SOLVED);
 
-    // Against twice its mass in the same place, a unit mass α has the loss (α − 2)², whose slope in r = √α is −4.
+    // A mass α against a mass of 2 at the same place has the MMD (α − 2)². At α = 1 its derivative in r = √α
+    // is −4, so one step at the mass rate 0.01 multiplies α by exp(0.16).
     let problem = Problem::new(&dirac(0.0, 1.0)?, &dirac(0.0, 2.0)?);
     let mut flow: Flow =
         Flow::new(Loss::Mmd(Kernel::Gaussian(1.0)), &cpu(), &problem)?.position_rate(0.5).mass_rate(0.01);
@@ -574,7 +581,7 @@ fn barycenters() -> Result<()> {
     assert!(status == Status::Converged && residual <= TOL && epsilon == 0.5);
     all_close(measure.points().as_slice(), &[0.75], 1e-4);
 
-    // Without debiasing, the weights are the Gibbs distribution of the mean cost.
+    // Without debiasing, the barycenter's weights are proportional to exp(−mean cost to the inputs / ε).
     let fixed: BarycenterSolution =
         problem.debiased(false).on_support(&cpu(), &Measure::uniform(X.map(|x| [x]))?)?;
     let gibbs = X.map(|x| (-(x - 0.75).powi(2) / 0.5).exp());
@@ -582,11 +589,12 @@ fn barycenters() -> Result<()> {
     Ok(())
 }
 
-// Cones
+// Tests of cones, geodesics and closed forms.
 
 #[test]
 fn cones() -> Result<()> {
-    // Masses of 1 and 4 at a distance of 1, with the radius of the second and the unregularised value.
+    // Masses of 1 and 4 at a distance of 1. The table gives each cone, the radius to which it lifts the mass
+    // 4, and the unregularised value.
     let (a, b) = (dirac(0.0, 1.0)?, dirac(1.0, 4.0)?);
     for (cone, radius, value) in [
         (Cone::GaussianHellinger { rho: 1f64 }, 2.0, 5.0 - 4.0 * (-0.5f64).exp()),
@@ -613,7 +621,8 @@ fn cones() -> Result<()> {
 
 #[test]
 fn a_geodesic() -> Result<()> {
-    // On the cone it is the chord between two unit vectors at an angle of ½.
+    // Lifted to the cone, the geodesic between these Diracs is the chord between two unit vectors at an angle
+    // of ½ radian.
     let problem = Cone::WassersteinFisherRao { delta: 1.0 }.problem(&dirac(0.0, 1.0)?, &dirac(1.0, 1.0)?)?;
     let geodesic: Geodesic = Geodesic::new(&sinkhorn().solve(&cpu(), &problem.epsilon(0.01))?)?;
     let action: f64 = geodesic.action();
@@ -644,17 +653,18 @@ fn closed_forms() -> Result<()> {
     Ok(())
 }
 
-// Gromov-Wasserstein
+// Tests of Gromov-Wasserstein.
 
-/// The residual that these solves are asked for, and the error allowed in what they give.
+/// The residual tolerance of the Gromov-Wasserstein solves in this file.
 const GROMOV_TOL: f64 = 1e-6;
+/// The absolute error allowed in the results of a solve to [`GROMOV_TOL`].
 const GROMOV_SOLVED: f64 = 100.0 * GROMOV_TOL;
 
 fn gromov() -> Gromov {
     Gromov::default().tolerance(GROMOV_TOL).max_iterations(5_000usize)
 }
 
-/// One shape on a line, and in a plane with its points in reverse.
+/// Returns two isometric spaces: three points on a line, and the same three in a plane in reverse order.
 fn mirrored() -> Result<[Space; 2]> {
     let a = Measure::uniform([[0.0], [1.0], [3.0]])?;
     let b = Measure::uniform([[5.0, 0.0], [5.0, 2.0], [5.0, 3.0]])?;
@@ -780,16 +790,17 @@ fn a_gromov_solution_reports_the_objective_of_its_plan() -> Result<()> {
 
 #[test]
 fn gromov_bounds_and_limits() -> Result<()> {
-    // Two points at a distance of d = 1, against two at e = 3.
+    // One space has two points at the distance d = 1, and the other has two at the distance e = 3.
     let segment = |length: f64| Space::from_points(&Measure::uniform([[0.0], [length]])?, Metric::Euclidean);
     let problem = GromovProblem::new(&segment(1.0)?, &segment(3.0)?);
     for bound in [LowerBound::Eccentricities, LowerBound::GlobalHistogram, LowerBound::LocalHistograms] {
-        // (d − e)² / 2
+        // Every lower bound equals the optimal distortion, (d − e)² / 2.
         let found: f64 = problem.lower_bound(&cpu(), bound)?;
         close(found, 2.0, 1e-2);
     }
 
-    // (d² + e² − de) / 2, and (d − e)² / 4, each with its derivatives in d and e.
+    // As ε grows, the value tends to (d² + e² − de) / 2 and the divergence to (d − e)² / 4. The table gives
+    // each limit with its derivatives in d and in e.
     let limits: [GromovLimit; 2] = [problem.limit(&cpu())?, problem.debiased_limit(&cpu())?];
     for (limit, [expected, in_d, in_e]) in limits.into_iter().zip([[3.5, -0.5, 2.5], [1.0, -1.0, 1.0]]) {
         let GromovLimit { value, gradient_a, gradient_b, .. } = limit;

@@ -1,4 +1,5 @@
-//! Problems large enough for coarse levels, skipped blocks and stored kernels.
+//! Tests problems large enough to use coarse levels, skipped tiles, and stored or sampled kernels, against
+//! residuals and plans that are computed densely from their definitions.
 
 use std::ops::ControlFlow;
 
@@ -7,7 +8,8 @@ use ferrot::{Cost, Device, Matrix, Method, Penalty, Precision, Problem, Sinkhorn
 use crate::oracle::{Clouds, converged};
 use crate::support::{Rng, assert_all_close, assert_close, gpu};
 
-/// With a clump of outliers and some weightless points.
+/// Returns random clouds of 1,500 and 1,603 points, with a cluster of outliers in b and some zero weights in
+/// a.
 fn clouds(dimension: usize, penalty: &str, epsilon: f64) -> Clouds {
     let mut clouds = Clouds::random(1, [1_500, 1_603], dimension, penalty, epsilon);
     let moved = clouds.points[1].as_slice().iter().enumerate().map(|(at, y)| {
@@ -40,7 +42,8 @@ fn converged_is_true_of_the_full_problem(device: &Device) {
     }
 }
 
-/// One exact iteration from the answer finds it converged, whatever the cost or the source of the costs.
+/// Checks the default solve under each cost, on a cost matrix, and with a ρ per point: one plain dense f64
+/// iteration, warm-started from its result, must confirm that it has converged.
 fn every_cost_agrees_with_the_dense_kernels(device: &Device) {
     let flat = clouds(2, "kl:0.1", 2e-3);
     let costs =
@@ -102,7 +105,8 @@ fn high_dimension_starts_from_a_coarse_level(device: &Device) {
     assert!(clouds.residual(&solution) <= solution.residual());
 }
 
-/// Cells that straddle two clusters reach neither, so the coarse problem has no solution.
+/// Checks that a solve converges when its coarse level is infeasible. A merged cell that straddles two
+/// clusters is beyond the cut-off distance of the Wasserstein-Fisher-Rao cost from both.
 fn a_coarse_level_with_no_solution_is_dropped(device: &Device) {
     let mut rng = Rng(4);
     let [a, b] = [50, 48].map(|size| {
@@ -141,7 +145,9 @@ fn on_the_gpu() {
     gpu().iter().for_each(all);
 }
 
-/// The plan is wide enough for a sampled kernel, and its kernel does not fit the budget. With no memory there is no sampled kernel.
+/// Checks that inexact steps on a sampled kernel save full iterations, and that the reported residual still
+/// bounds the true one. The plan is diffuse enough to be sampled, and the whole kernel exceeds the memory
+/// budget. The baseline has a budget of 0, which disables the sampled kernel.
 #[test]
 fn inexact_steps_save_iterations_and_leave_the_residual_true() {
     for (penalty, precision) in [
@@ -151,7 +157,7 @@ fn inexact_steps_save_iterations_and_leave_the_residual_true() {
         ("tv:0.3", Precision::F32),
     ] {
         let mut clouds = Clouds::random(3, [6_003, 6_501], 24, penalty, 0.01);
-        // As in principal components, each coordinate spreads less than the one before.
+        // Coordinate k is scaled by 3 / (k + 1), to mimic the decreasing spread of principal components.
         clouds.points = clouds.points.map(|points| {
             let scaled = points.as_slice().iter().enumerate().map(|(at, x)| 3.0 * x / (1 + at % 24) as f64);
             Matrix::from_row_major(points.nrows(), 24, scaled).unwrap()

@@ -1,5 +1,6 @@
-//! The layers of `docs/architecture.md`, checked on the source. An import counts against the file that defines the
-//! item, whatever re-exports it passes through. Tests may import anything.
+//! Tests the imports in the source against the layers of `docs/architecture.md`, and that they have no
+//! cycles. An import counts as one from the file that defines the item, whatever re-exports it passes
+//! through. Test modules may import anything.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -7,7 +8,8 @@ use std::path::Path;
 
 use syn::visit::{self, Visit};
 
-/// Each may import only from those before it. Modules in one group may not import each other.
+/// The library's layers, lowest first. A module may import only from earlier layers, and the modules listed
+/// together in one layer may not import each other.
 const LAYERS: &[&[&str]] = &[
     &["error"],
     &["numeric"],
@@ -31,14 +33,14 @@ const LAYERS: &[&[&str]] = &[
     &["internals"],
 ];
 
-/// The names from the crate's root down to a module or an item.
+/// The segments of a path from the crate's root to a module or an item, such as `["model", "Cost"]`.
 type ItemPath = Vec<String>;
 
-/// The paths that one file mentions.
+/// The Rust paths that one source file refers to, each made absolute from the crate's root.
 #[derive(Default)]
 struct Mentions {
     module: ItemPath,
-    /// By the name that a `use` gives them.
+    /// The path of each item that the file imports with `use`, keyed by its local name.
     named: BTreeMap<String, ItemPath>,
     paths: Vec<ItemPath>,
 }
@@ -84,7 +86,7 @@ impl Visit<'_> for Mentions {
         }
     }
 
-    /// `pub(crate)` imports nothing.
+    /// Skips visibility modifiers, so that the path in `pub(crate)` is not counted as an import.
     fn visit_visibility(&mut self, _: &syn::Visibility) {}
 
     fn visit_path(&mut self, path: &syn::Path) {
@@ -95,7 +97,8 @@ impl Visit<'_> for Mentions {
         visit::visit_path(self, path);
     }
 
-    /// A macro's arguments are not parsed, so their paths are read from the text.
+    /// Collects the `crate::` and `super::` paths in a macro call from its text, as `syn` does not parse its
+    /// arguments.
     fn visit_macro(&mut self, call: &syn::Macro) {
         let text = call.tokens.to_string().replace(" :: ", "::");
         for word in text.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c)) {
@@ -110,7 +113,7 @@ impl Visit<'_> for Mentions {
 struct Imports(BTreeMap<ItemPath, BTreeSet<ItemPath>>);
 
 impl Imports {
-    /// From each module's path and source.
+    /// Builds the import graph from the path and the source text of each module.
     fn new(sources: impl IntoIterator<Item = (ItemPath, String)>) -> Self {
         let parse = |(module, source): (ItemPath, String)| {
             let mut mentions = Mentions { module: module.clone(), ..Mentions::default() };
@@ -125,6 +128,7 @@ impl Imports {
         Self(files.values().map(imports).collect())
     }
 
+    /// Returns a description of each import that [`LAYERS`] forbids.
     fn against_the_layers(&self) -> Vec<String> {
         let mut faults = Vec::new();
         for (module, imports) in self.0.iter().filter(|(module, _)| !module.is_empty()) {
@@ -139,8 +143,8 @@ impl Imports {
         faults
     }
 
-    /// The modules that import themselves by way of others. Imports between a file and the `mod.rs` of a folder that
-    /// it is in do not count.
+    /// Returns the modules that are part of an import cycle. Imports between a module and its ancestors or
+    /// descendants do not count.
     fn in_cycles(&self) -> Vec<String> {
         let is_in_cycle = |start: &&ItemPath| {
             let (mut reached, mut frontier) = (BTreeSet::new(), vec![*start]);
@@ -156,7 +160,7 @@ impl Imports {
     }
 }
 
-/// The module that defines what `path` names.
+/// Returns the module that defines the item at `path`, following re-exports.
 fn home(files: &BTreeMap<ItemPath, Mentions>, path: &[String]) -> ItemPath {
     let depth = (0..=path.len()).rfind(|&depth| files.contains_key(&path[..depth])).unwrap();
     match path.get(depth).and_then(|name| files[&path[..depth]].named.get(name)) {
@@ -167,7 +171,7 @@ fn home(files: &BTreeMap<ItemPath, Mentions>, path: &[String]) -> ItemPath {
     }
 }
 
-/// The rank and the name of the innermost layer that holds a module.
+/// Returns the index in [`LAYERS`] and the name of the innermost layer that contains `module`.
 fn layer(module: &[String]) -> (usize, &'static str) {
     let layers =
         LAYERS.iter().enumerate().flat_map(|(rank, group)| group.iter().map(move |name| (rank, *name)));
@@ -176,7 +180,8 @@ fn layer(module: &[String]) -> (usize, &'static str) {
     holding.max_by_key(|(_, name)| name.len()).unwrap_or_else(|| panic!("{module:?} is in no layer"))
 }
 
-/// The modules under a folder, but for tests.
+/// Returns the path and source text of every module under `folder`, except test modules. `module` is the
+/// folder's own module path.
 fn sources(folder: &Path, module: &[String]) -> Vec<(ItemPath, String)> {
     let of_entry = |entry: std::io::Result<fs::DirEntry>| {
         let path = entry.unwrap().path();

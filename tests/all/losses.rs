@@ -1,4 +1,5 @@
-//! Divergences, MMD and their gradients.
+//! Tests the Sinkhorn divergence, MMD and their gradients against reference solutions, the definitions,
+//! finite differences, and known bounds and limits.
 
 use ferrot::{
     Cost, Device, Evaluation, Flow, Kernel, Loss, Matrix, Measure, Objective, Penalty, Precision, Problem,
@@ -15,7 +16,8 @@ const KERNELS: [Kernel; 3] = [Kernel::Gaussian(0.3), Kernel::Laplacian(0.4), Ker
 #[track_caller]
 fn divergence(device: &Device, problem: &Problem) -> f64 {
     let found = Loss::Divergence(tight(device)).value(device, problem).unwrap();
-    // f32 alone reaches that tolerance in each term, and not in a divergence that is far smaller than its terms.
+    // Accept a stall in f32 if the residual is small. Each of the three terms then met the tolerance, but f32
+    // cannot resolve a divergence that is far smaller than its terms.
     let is_at_f32_floor = found.status() == Status::Stalled
         && found.precision() == ferrot::Precision::F32
         && found.residual() < 2e-5;
@@ -23,7 +25,8 @@ fn divergence(device: &Device, problem: &Problem) -> f64 {
     found.value()
 }
 
-/// Σ k(x, y) dμ(x) dμ(y) for μ = α·u − β·v, from the definition.
+/// Returns ΣΣ k(x, y) μ(x) μ(y) by direct summation, for μ = α·u − β·v with `factors` = `[u, v]`. `kernel`
+/// gives k as a function of the squared distance.
 fn kernel_norm(clouds: &Clouds, factors: [&[f64]; 2], kernel: impl Fn(f64) -> f64) -> f64 {
     let atoms = (0..2).flat_map(|side| (0..clouds.weights[side].len()).map(move |i| (side, i)));
     let atoms: Vec<(&[f64], f64)> = atoms
@@ -66,7 +69,8 @@ fn mmd_matches_its_definition(device: &Device) {
     }
 }
 
-/// Compares each gradient, along a random direction that keeps the masses, with central differences in f64.
+/// Checks the gradients of `loss` in each side's points and weights against central differences in f64, along
+/// a random direction. With `keeps_mass`, the direction leaves the total mass unchanged.
 fn assert_gradients(
     device: &Device,
     loss: impl Fn(&Device) -> Loss,
@@ -124,7 +128,8 @@ fn gradients_match_central_differences(device: &Device) {
         for penalty in PENALTIES {
             let mut clouds = Clouds::random(2, [7, 6], [2, 6][index % 2], penalty, 0.05);
             let is_hard = penalty == "balanced";
-            // Under TV and range the value has a kink where the two masses are equal.
+            // Make the masses unequal where the penalty allows it: under TV and range the value is not
+            // differentiable at equal masses.
             clouds.weights[1].iter_mut().for_each(|weight| *weight *= if is_hard { 1.0 } else { 1.2 });
             assert_gradients(device, |device| Loss::Transport(tight(device)), &clouds, cost, is_hard);
             assert_gradients(device, |device| Loss::Divergence(tight(device)), &clouds, cost, is_hard);
@@ -144,8 +149,9 @@ fn a_measure_is_at_zero_from_itself(device: &Device) {
         let mut clouds = Clouds::random(4, [40, 40], 200, penalty, 2e-3);
         (clouds.points[1], clouds.weights[1]) = (clouds.points[0].clone(), clouds.weights[0].clone());
         assert_eq!(loss.value(device, &clouds.problem()).unwrap().value(), 0.0, "{penalty}");
-        // In another order it is not recognised as the same, so all three terms are solved. The stated error is the
-        // tolerance squared and a few roundings, at the scale of the costs.
+        // A reordered copy is not recognised as the same measure, so all three terms of the divergence are
+        // solved. The stated error is the tolerance squared plus a few roundings, relative to the scale of
+        // the costs.
         let mut reversed = clouds.clone();
         let rows = clouds.points[0].as_slice().rchunks(200).flatten();
         reversed.points[1] = Matrix::from_row_major(40, 200, rows).unwrap();
@@ -206,7 +212,8 @@ fn the_divergence_is_above_a_kernel_norm(device: &Device) {
                     .epsilon(clouds.epsilon)
                     .penalty(clouds.penalties[side].parse().unwrap()),
             );
-            // The symmetric potential is the mean of any optimal pair.
+            // For a measure against itself, the symmetric potential is (f + g) / 2 for any optimal potentials
+            // f and g.
             solution
                 .potential_a()
                 .iter()
@@ -228,7 +235,8 @@ fn the_divergence_tends_to_an_mmd(device: &Device) {
         let problem = clouds.problem().penalty(Penalty::balanced()).cost(Cost::Euclidean);
         let half_mmd = Loss::Mmd(Kernel::Energy).value(device, &problem).unwrap().value() / 2.0;
         for epsilon in [1.0, 10.0, by_precision(device, 1e4, 30.0)] {
-            // The gap is a variance of costs, which are under 1, over 2ε.
+            // The divergence differs from its limit by about a variance of the costs divided by 2ε, and the
+            // costs are below 1.
             assert_close(
                 divergence(device, &problem.clone().epsilon(epsilon)),
                 half_mmd,
@@ -265,7 +273,8 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
             let found = Loss::Divergence(Sinkhorn::default().tolerance(2e-5))
                 .value_and_gradients(&Device::cpu(precision), &problem);
             let (found, points) = (numbers(&found.unwrap()), 801 * dimension);
-            // The residual bounds a sum over the points, and so does the error, here of two terms.
+            // The residual bounds a sum over the points, so the gradient errors are summed over the points
+            // too. The gradient has two terms, so twice the tolerance is allowed.
             for own in [0..points, points + 801..points + 801 + 750 * dimension] {
                 let rows = found[own.clone()].chunks(dimension).zip(expected[own].chunks(dimension));
                 let error: f64 = rows

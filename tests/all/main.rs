@@ -1,6 +1,8 @@
-//! Tests through the public API and the command, in one binary because each one links wgpu.
+//! Integration tests of the library's public API. They form one binary, because each test binary has to link
+//! wgpu.
 
-/// Turns each `fn name(device: &Device)` into a test per backend.
+/// Turns each `fn name(device: &Device)` into four tests: on the reference backend, the CPU in f64 and in
+/// f32, and the GPU.
 macro_rules! on_every_backend {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {

@@ -1,4 +1,5 @@
-//! Peak memory, which only Linux reports without a dependency.
+//! Tests the peak memory of large solves against fixed limits and the memory budget. They run only on Linux,
+//! where `/proc` reports the peak without an extra dependency.
 #![cfg(target_os = "linux")]
 
 use ferrot::{
@@ -32,7 +33,8 @@ fn a_pass_over_ten_billion_pairs_stays_under_200_mb() {
 
 #[test]
 fn applying_a_large_plan_takes_the_memory_of_its_input_and_output() {
-    // The features take 240 MB and the result 320 MB. The plan would take 2,400 MB.
+    // The features take 240 MB and the result 320 MB. Storing the dense plan would take 2,400 MB and break
+    // the limit.
     assert_peak_under(800.0, || {
         let solution = Sinkhorn::default()
             .max_iterations(1)
@@ -73,7 +75,7 @@ fn gromov_between_large_clouds_stays_under_300_mb() {
 
 #[test]
 fn an_exact_solve_takes_memory_linear_in_the_points() {
-    // The costs would take 3,200 MB.
+    // Storing the dense cost matrix would take 3,200 MB, far above this limit.
     assert_peak_under(200.0, || {
         let problem = problem([20_000, 19_999]).penalty(Penalty::balanced()).epsilon(0.0);
         let solution = Sinkhorn::default().solve(&Device::cpu(Precision::Auto), &problem).unwrap();
@@ -81,7 +83,8 @@ fn an_exact_solve_takes_memory_linear_in_the_points() {
     });
 }
 
-/// What `work` adds to the process's peak, in megabytes.
+/// Runs `work`, and returns how far the process's peak resident memory is above its resident memory before,
+/// in MB.
 fn added_peak(work: impl FnOnce()) -> f64 {
     let before = memory("VmRSS");
     work();
@@ -91,8 +94,9 @@ fn added_peak(work: impl FnOnce()) -> f64 {
 #[test]
 fn a_solve_in_high_dimension_stays_within_its_budget() {
     alone(|| {
-        // Little of the kernel is negligible, and all of it would take 320 MB. Its rows are too short for a sketch, so it
-        // is stored. The points' own copies take about 30 MB.
+        // Few entries of this kernel are negligible, and storing all of it would take 320 MB. Its rows are
+        // too short for a sampled kernel, so the solver stores as much as the budget allows. Copies of the
+        // points add about 30 MB.
         let [a, b] = [20_000, 4_000].map(|len| Measure::uniform(Rng(len as u64).cloud(len, 10)).unwrap());
         let problem = Problem::new(&a, &b).epsilon(3e-3).penalty(Penalty::kl(1.0));
         let solve = |device| {

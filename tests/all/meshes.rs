@@ -1,4 +1,5 @@
-//! Geodesic distances on meshes, against surfaces where they are known.
+//! Tests geodesic distances on triangle meshes against their exact values on a cylinder, a plane and a
+//! sphere.
 
 use std::f64::consts::PI;
 
@@ -6,7 +7,8 @@ use ferrot::{Matrix, Measure, Space};
 
 use crate::support::{Rng, assert_close};
 
-/// A grid of `rows` × `columns` vertices, with each cell cut in two.
+/// Builds a mesh of `rows` × `columns` vertices at `place(row, column)`, with two triangles in each grid
+/// cell. Returns the vertices and the matrix of geodesic distances.
 fn distances(
     rows: usize,
     columns: usize,
@@ -19,7 +21,8 @@ fn distances(
     (vertices, space.distances().unwrap())
 }
 
-/// Along the edges, a diagonal would be up to 41% too long.
+/// Checks that geodesics on part of a cylinder are the straight lines of the unrolled sheet. Shortest paths
+/// along the mesh's edges would be up to 41% too long.
 #[test]
 fn a_rolled_sheet_keeps_its_flat_distances() {
     let angle = |column: usize| 0.3 * column as f64;
@@ -44,7 +47,8 @@ fn so_does_a_sheet_of_obtuse_triangles() {
     }
 }
 
-/// The largest relative error on a sphere of this many bands. Its seam and its poles repeat vertices.
+/// Returns the largest relative error of the geodesic distances on a unit sphere meshed with `bands` bands of
+/// latitude. The mesh has duplicate vertices along its seam and at its poles.
 fn error_on_a_sphere(bands: usize) -> f64 {
     let (vertices, found) = distances(bands + 1, 2 * bands + 1, |row, column| {
         let [latitude, longitude] = [row, column % (2 * bands)].map(|step| PI * step as f64 / bands as f64);

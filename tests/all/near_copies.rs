@@ -1,4 +1,5 @@
-//! Divergences that are far smaller than their terms, and barycenters that start from points at one place.
+//! Tests divergences between nearly equal measures, whose terms almost cancel, against closed forms, scaling
+//! laws and tighter solves. Also tests free-support barycenters that start from coincident points.
 
 use ferrot::{
     Barycenter, Device, Error, Evaluation, Loss, Measure, Penalty, Precision, Problem, Sinkhorn, Status,
@@ -7,7 +8,7 @@ use ferrot::{
 use crate::oracle::map;
 use crate::support::{Rng, assert_close};
 
-/// A weighted cloud against itself moved by `step` along each axis.
+/// Returns the problem between a random weighted cloud and its copy translated by `step` along every axis.
 fn moved_copy(seed: u64, step: f64) -> Problem {
     let (mut rng, len) = (Rng(seed), 20 + 37 * (seed as usize % 5));
     let (points, weights) = (rng.cloud(len, 1 + seed as usize % 4), rng.weights(len, 1.0));
@@ -15,7 +16,8 @@ fn moved_copy(seed: u64, step: f64) -> Problem {
     Problem::new(&a, &b)
 }
 
-/// For a translation by t the balanced divergence is |t|² at any ε, and its gradient in a point is −2t times the weight.
+/// Asserts that `found` is the balanced divergence of a translation t by `step` along every axis. At any ε
+/// its value is |t|², and its gradient in a point is −2t times that point's weight.
 #[track_caller]
 fn assert_is_of_translation(found: &Evaluation, step: f64) {
     let gradient = &found.gradient_a().unwrap().points;
@@ -86,7 +88,7 @@ fn an_infinite_gradient_is_an_error() {
 
 #[test]
 fn a_free_barycenter_parts_duplicate_points() {
-    // The barycenter of a point mass at 0 and of a cloud is that cloud at half its size.
+    // The barycenter of a Dirac at the origin and a cloud is that cloud scaled by ½.
     for (seed, gap) in [(1, 0.0), (2, 1e-12), (3, 1e-6)] {
         let cloud = Rng(seed).cloud(60, 2);
         let [point, other] =
@@ -132,7 +134,9 @@ fn an_mmd_between_near_copies_goes_as_the_square_of_the_step() {
     assert_close(fine, coarse, 0.01 * coarse, "the MMD over the squared step");
 }
 
-/// The value is resolved to 10⁻⁵ of its terms, which is a step of 10⁻³ here. The gradient is of first order, and holds further down.
+/// Checks that the Gromov-Wasserstein divergence scales as the square of a small perturbation, and its
+/// gradient linearly. The value is resolved only to 10⁻⁵ of its terms, which is a step of 10⁻³ here. The
+/// gradient is of first order, so it is checked at a smaller step.
 #[test]
 fn a_gromov_divergence_between_near_copies_goes_as_the_square_of_the_step() {
     use ferrot::{Gromov, GromovProblem, Metric, Space};

@@ -1,9 +1,11 @@
-//! Problems whose residual the tests recompute from the definitions, with none of the library's code.
+//! Shared test problems, and a reference that recomputes a solution's plan and residual from their
+//! definitions with none of the library's code.
 
 use ferrot::{Device, Matrix, Measure, Precision, Problem, Sinkhorn, Solution, Status};
 
 use crate::support::Rng;
 
+/// Specifications that cover every kind of marginal penalty, in the form that `Penalty` parses.
 pub const PENALTIES: [&str; 9] = [
     "balanced",
     "kl:0.3",
@@ -16,17 +18,19 @@ pub const PENALTIES: [&str; 9] = [
     "power:0.3:-1",
 ];
 
-/// One figure for f64 devices and another for f32.
+/// Returns `double` if `device` computes in f64, and `single` otherwise. Tests use it to choose a tolerance.
 pub fn by_precision(device: &Device, double: f64, single: f64) -> f64 {
     if device.precision() == Precision::F64 { double } else { single }
 }
 
-/// Solves as tightly as the device's precision allows at a moderate ε.
+/// Solves `problem` to about the tightest tolerance that the device's precision reaches at a moderate ε, and
+/// asserts that it converged.
 #[track_caller]
 pub fn solve(device: &Device, problem: &Problem) -> Solution {
     converged(tight(device).solve(device, problem))
 }
 
+/// Returns a solver with about the tightest tolerance that the device's precision reaches at a moderate ε.
 pub fn tight(device: &Device) -> Sinkhorn {
     Sinkhorn::default().tolerance(by_precision(device, 1e-10, 2e-5)).max_iterations(200_000)
 }
@@ -38,12 +42,14 @@ pub fn converged(solution: ferrot::Result<Solution>) -> Solution {
     solution
 }
 
+/// Returns `points` with `change` applied to every entry.
 pub fn map(points: &Matrix, change: impl Fn(f64) -> f64) -> Matrix {
     Matrix::from_row_major(points.nrows(), points.ncols(), points.as_slice().iter().map(|&x| change(x)))
         .unwrap()
 }
 
-/// Two clouds under the squared Euclidean cost.
+/// A transport problem between two point clouds under the squared Euclidean cost. Each array holds side a,
+/// then side b.
 #[derive(Clone, Debug)]
 pub struct Clouds {
     pub points: [Matrix; 2],
@@ -53,7 +59,8 @@ pub struct Clouds {
 }
 
 impl Clouds {
-    /// Both masses are 1, which suits every penalty.
+    /// Returns random clouds of `lens` points with `penalty` on both sides. Both have total mass 1, so the
+    /// problem is feasible under every penalty.
     pub fn random(seed: u64, lens: [usize; 2], dimension: usize, penalty: &str, epsilon: f64) -> Self {
         let mut rng = Rng(seed);
         let points = lens.map(|len| rng.cloud(len, dimension));
@@ -79,12 +86,15 @@ impl Clouds {
         self.points[0].row(i).iter().zip(self.points[1].row(j)).map(|(x, y)| (x - y) * (x - y)).sum()
     }
 
+    /// Returns entry (i, j) of the plan of a solution's potentials: α_i β_j exp((f_i + g_j − C_ij) / ε).
     pub fn mass_between(&self, solution: &Solution, i: usize, j: usize) -> f64 {
         let exponent =
             (solution.potential_a()[i] + solution.potential_b()[j] - self.cost(i, j)) / self.epsilon;
         (self.weights[0][i].ln() + self.weights[1][j].ln() + exponent).exp()
     }
 
+    /// Returns the true residual of `solution`: the relative L1 distance between the plan's marginal and the
+    /// marginal that optimality requires, on the side where it is larger.
     pub fn residual(&self, solution: &Solution) -> f64 {
         let mut marginals = self.weights.each_ref().map(|weights| vec![0.0; weights.len()]);
         for i in 0..marginals[0].len() {

@@ -1,4 +1,5 @@
-//! The φ-divergences as functions of weight vectors.
+//! Tests the marginal penalties (φ-divergences between weight vectors) against their closed forms, and that
+//! invalid specifications are refused.
 
 use ferrot::Penalty;
 

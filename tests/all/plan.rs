@@ -1,4 +1,5 @@
-//! The plan's operators, against the plan written out from its definition.
+//! Tests the operations on a `Plan` (products, maps, top-k, sparse entries, samples) against the dense plan,
+//! and the extension of potentials and maps to new points.
 
 use ferrot::nalgebra::DMatrix;
 use ferrot::{Device, Error, Measure, Penalty, Precision, Problem, Sinkhorn};
@@ -68,7 +69,8 @@ fn the_map_keeps_coordinates_far_from_the_origin(device: &Device) {
 fn potentials_extend_to_new_points(device: &Device) {
     for penalty in PENALTIES {
         let mut clouds = Clouds::random(3, [12, 10], 2, penalty, 0.05);
-        // A point without weight is a new point that the solver has seen.
+        // A point of zero weight does not affect the solution, so it acts as a new point whose potential the
+        // solver also reports.
         clouds.weights[0][1] += clouds.weights[0][0];
         clouds.weights[0][0] = 0.0;
         let (solution, tolerance) = (solve(device, &clouds.problem()), by_precision(device, 1e-9, 1e-4));
@@ -87,7 +89,8 @@ fn potentials_extend_to_new_points(device: &Device) {
     }
 }
 
-/// Few draws a row race in one pass, and many read whole rows.
+/// Checks `Plan::rows` and `Plan::sample` against the dense plan. The sizes cover both sampling methods: one
+/// pass over a large plan with few draws per row, and reading whole rows when there are many draws per row.
 fn rows_and_samples_follow_the_dense_plan(device: &Device) {
     for (lens, epsilon, count) in
         [([9, 7], 0.05, 20_000), ([9, 7], 0.0, 20_000), ([2_100, 2_300], 0.05, 8_000)]
@@ -99,7 +102,8 @@ fn rows_and_samples_follow_the_dense_plan(device: &Device) {
             let expected = [4, 0, 4].map(|row| dense.row(row)).concat();
             assert_all_close(rows.as_slice(), &expected, 1e-6, "rows");
 
-            // Both the draws and the plan are summed by the halves of the cube that their two ends are in.
+            // Sort the pairs into four bins, by whether the first coordinate of each end exceeds 0.5. The
+            // frequencies of the drawn pairs are then compared with the plan's mass in each bin.
             let cell = |pair: [usize; 2]| {
                 let [from, to] =
                     [0, 1].map(|end| usize::from(clouds.points[sides[end]].row(pair[end])[0] > 0.5));
@@ -130,7 +134,8 @@ fn the_map_extends_to_new_points(device: &Device) {
     let exact = solve(device, &Problem::new(&a, &b).epsilon(0.0));
     assert_eq!(exact.map_a_at([[-0.5], [1.5]]).unwrap().as_slice(), [5.0, 6.0]);
     assert!(exact.map_a_at([[0.0, 0.0]]).is_err());
-    // The point that a partial plan leaves out still has a first partner.
+    // The partial plan moves no mass from the point at 0, but the barycentric map still sends it to its best
+    // partner.
     let partial = solve(device, &Problem::new(&a, &b).epsilon(0.0).mass(0.25));
     assert_eq!(partial.plan().barycentric_map().unwrap().as_slice(), [5.0, 5.0]);
 }

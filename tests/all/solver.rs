@@ -1,4 +1,5 @@
-//! The loop: its definition, limits, callback and warm starts.
+//! Tests the Sinkhorn solver's plain method against a textbook loop. Also tests cancellation, warm starts, a
+//! ρ per point, the default ε and the choice of device.
 
 use std::ops::ControlFlow;
 
@@ -79,7 +80,7 @@ fn a_warm_start_may_come_from_another_penalty(device: &Device) {
 }
 
 fn rho_may_vary_by_point(device: &Device) {
-    // With only the diagonal allowed, each pair is a problem of its own.
+    // Only the diagonal has finite costs, so the problem splits into one independent problem for each pair.
     let (inf, rho, costs, a, b) = (f64::INFINITY, [0.1, 2.0], [0.3, 0.5], [2.0, 0.7], [0.5, 1.5]);
     for make in [Penalty::kl, Penalty::tv, Penalty::berg, Penalty::hellinger, |rho| Penalty::power(rho, 3.0)]
     {

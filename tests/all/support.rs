@@ -1,22 +1,25 @@
-//! Devices, seeded data and comparisons, for the integration tests and the crate's unit tests.
+//! Helpers shared by the library's unit tests, its integration tests and the command's tests: the GPU device,
+//! seeded random data, approximate comparisons and memory measurement.
 
 use std::io::Write;
 use std::sync::OnceLock;
 
 use ferrot::{Device, Matrix};
 
-/// Whether the user has opted out of the GPU's tests. It then says so.
+/// Returns whether `FERROT_SKIP_GPU_TESTS=1` is set, and if so prints that the calling test is skipped.
 pub fn skips_gpu() -> bool {
     let skips = std::env::var("FERROT_SKIP_GPU_TESTS").is_ok_and(|value| value == "1");
     if skips {
-        // Written past the harness, which would capture `eprintln!`.
+        // Write to standard error directly, because the test harness would capture `eprintln!` and hide the
+        // notice.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
         std::io::stderr().write_all(format!("SKIPPED {test}: FERROT_SKIP_GPU_TESTS=1\n").as_bytes()).unwrap();
     }
     skips
 }
 
-/// The GPU. Without an adapter the test fails, unless the user opted out.
+/// Returns the GPU device that all tests share, or `None` if `FERROT_SKIP_GPU_TESTS=1` is set. Panics if no
+/// adapter can be opened.
 pub fn gpu() -> Option<Device> {
     static GPU: OnceLock<ferrot::Result<Device>> = OnceLock::new();
     if skips_gpu() {
@@ -31,7 +34,7 @@ pub fn gpu() -> Option<Device> {
     }
 }
 
-/// SplitMix64.
+/// The SplitMix64 pseudo-random generator. The field is its state, which starts as the seed.
 pub struct Rng(pub u64);
 
 impl Rng {
@@ -46,13 +49,13 @@ impl Rng {
         (0..len).map(|_| self.between(low, high)).collect()
     }
 
-    /// Points in a cube whose diagonal is 1.
+    /// Returns `len` uniformly random points in a cube whose diagonal has length 1.
     pub fn cloud(&mut self, len: usize, dimension: usize) -> Matrix {
         let side = 1.0 / (dimension as f64).sqrt();
         Matrix::from_row_major(len, dimension, self.vector(len * dimension, 0.0, side)).unwrap()
     }
 
-    /// Uneven weights that add up to `mass`.
+    /// Returns `len` random positive weights that sum to `mass`.
     pub fn weights(&mut self, len: usize, mass: f64) -> Vec<f64> {
         let weights = self.vector(len, 0.2, 1.0);
         let total: f64 = weights.iter().sum();
@@ -76,7 +79,8 @@ pub fn assert_all_close(found: &[f64], expected: &[f64], tolerance: f64, what: &
     }
 }
 
-/// Runs the calling test again, alone in a process, where it does `work`.
+/// Runs `work` in a process of its own, so that other tests do not affect its memory use. It starts the test
+/// binary again on the calling test alone, and asserts that the test passes there.
 #[cfg(target_os = "linux")]
 pub fn alone(work: impl FnOnce()) {
     const ALONE: &str = "FERROT_TEST_ALONE";
@@ -85,7 +89,8 @@ pub fn alone(work: impl FnOnce()) {
     }
     let test = std::thread::current().name().unwrap().to_owned();
     let mut command = std::process::Command::new(std::env::current_exe().unwrap());
-    // The validation layers have memory of their own.
+    // Disable the Vulkan validation layers in the child process, because their allocations would count in its
+    // memory.
     let output = command
         .env_remove("VK_INSTANCE_LAYERS")
         .args(["--exact", &test, "--include-ignored"])
@@ -97,7 +102,7 @@ pub fn alone(work: impl FnOnce()) {
     assert!(output.status.success() && report.contains("1 passed"), "{report}");
 }
 
-/// A line of `/proc/self/status`, in bytes.
+/// Returns the memory figure that `/proc/self/status` gives for `key`, such as `VmHWM` or `VmRSS`, in bytes.
 #[cfg(target_os = "linux")]
 pub fn memory(key: &str) -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();

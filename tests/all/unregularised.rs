@@ -1,4 +1,5 @@
-//! Transport at ε = 0, against closed forms and enumeration. `certificates.rs` checks it by duality.
+//! Tests exact transport (ε = 0) against closed forms, enumeration of matchings and finite differences.
+//! `certificates.rs` also checks it by duality.
 
 use std::ops::ControlFlow;
 
@@ -23,7 +24,8 @@ fn solve(problem: &Problem) -> Solution {
     solve_on(&Device::cpu(Precision::Auto), problem)
 }
 
-/// The least cost of matching `count` of the rows from `row` on to columns that are not in the set `taken`.
+/// Returns, by enumeration, the least cost of matching `count` of the rows from `row` onwards to distinct
+/// columns outside the bit set `taken`. It is infinite if no such matching exists.
 fn best_matching(costs: &Matrix, row: usize, taken: u32, count: usize) -> f64 {
     if count == 0 || row == costs.nrows() {
         return if count == 0 { 0.0 } else { INF };
@@ -33,7 +35,8 @@ fn best_matching(costs: &Matrix, row: usize, taken: u32, count: usize) -> f64 {
     matched.fold(best_matching(costs, row + 1, taken, count), f64::min)
 }
 
-/// With unit weights an optimal plan is a matching. The costs are small integers, some negative and some forbidden.
+/// Checks exact solves against enumeration, since with unit weights some optimal plan is a matching. The
+/// costs are small integers, some negative, with random pairs forbidden by an infinite cost.
 #[test]
 fn matchings_agree_with_enumeration_and_impossible_ones_are_errors_at_any_epsilon() {
     let mut infeasible = 0;
@@ -73,7 +76,8 @@ fn matchings_agree_with_enumeration_and_impossible_ones_are_errors_at_any_epsilo
     assert!((20..200).contains(&infeasible), "{infeasible}");
 }
 
-/// Enough pairs to be annealed and priced on the device. On a line, sorting gives the optimum.
+/// Checks an exact solve that is large enough to run its entropic warm start and its pricing passes (the
+/// search for negative reduced costs) on `device`. The points lie on a line, so sorting gives the optimum.
 fn large_clouds_are_priced_on_the_device(device: &Device) {
     let Clouds { points, weights, .. } = Clouds::random(1, [2_200, 2_000], 1, "balanced", 0.0);
     let on_a_slant = |side: usize| {
@@ -91,7 +95,8 @@ on_every_backend!(large_clouds_are_priced_on_the_device);
 
 #[test]
 fn masses_of_duplicates_are_moved_in_a_few_rounds() {
-    // Each cell of a lattice has 150 copies, and b is a shifted by two cells.
+    // Each point of a 4 × 4 lattice is repeated 150 times, and measure b is measure a shifted by two lattice
+    // steps.
     let lattice =
         |shift: f64| (0..2_400).map(|i| [f64::from(i % 4) + shift, f64::from(i / 4 % 4)]).collect::<Vec<_>>();
     let [a, b] = [0.0, 2.0].map(|shift| Measure::uniform(lattice(shift)).unwrap());
@@ -111,7 +116,8 @@ fn masses_of_duplicates_are_moved_in_a_few_rounds() {
     assert_eq!(solve(&Problem::new(&a, &a)).value(), 0.0);
 }
 
-/// Under the cityblock cost most pairs tie, so the entropic start goes to an ε at which it fails.
+/// Checks that the exact solver's bounds stay tight when its entropic warm start fails. Under the cityblock
+/// cost most pairs tie, so the warm start anneals to an ε at which it does not converge.
 #[test]
 fn a_failed_entropic_start_costs_the_bounds_no_digits() {
     for seed in 0..6 {
@@ -147,11 +153,11 @@ fn cone_distances_between_diracs_are_the_closed_forms() {
 }
 
 #[test]
-fn a_ban_is_paid_only_where_there_is_no_way_round() {
-    for ban in [1e6, 1e20, 1e200] {
-        let costs = [[1.0, ban, ban], [2.0, ban, ban], [3.0, 5.0, 4.0]];
+fn a_big_m_cost_is_paid_only_where_there_is_no_way_round() {
+    for big_m in [1e6, 1e20, 1e200] {
+        let costs = [[1.0, big_m, big_m], [2.0, big_m, big_m], [3.0, 5.0, 4.0]];
         let paying = Problem::from_cost_matrix(costs, [1.0; 3], [1.0; 3]).unwrap();
-        assert_close(solve(&paying).value() / (ban + 5.0), 1.0, 1e-12, "a ban that must be paid");
+        assert_close(solve(&paying).value() / (big_m + 5.0), 1.0, 1e-12, "a big-M cost that must be paid");
         assert_eq!(solve(&paying.mass(2.0)).value(), 5.0);
     }
     let unbounded =
@@ -252,7 +258,8 @@ fn a_solve_that_is_cut_short_says_so_and_keeps_true_bounds() {
     let (device, problem) =
         (Device::cpu(Precision::Auto), Clouds::random(5, [90, 80], 2, "kl:0.05", 0.0).problem());
     let exact = solve(&problem);
-    // A start that is far off takes several rounds.
+    // A random warm start is far from the optimum, so the exact solver needs several rounds and can be
+    // interrupted.
     let solver = Sinkhorn::default().warm_start(Rng(6).vector(80, -0.2, 0.2));
     let cancelled = solver.solve_with(&device, &problem, |_| ControlFlow::Break(())).unwrap();
     let limited = solver.max_iterations(1).solve(&device, &problem).unwrap();
@@ -283,7 +290,8 @@ fn a_translate_is_interpolated_by_translates_and_what_stays_fades() {
     assert_all_close(&quarter.masses, &[1.0, 0.75, 0.5], 1e-15, "masses");
 }
 
-/// Where a weight is next to nothing, these penalties' potentials are next to their poles.
+/// Checks exact solves between Gaussians against entropic solves at a small ε. In the tails the weights are
+/// nearly 0, which puts the potentials close to the poles of the penalties' conjugates.
 #[test]
 fn the_tails_of_gaussians_are_solved_under_every_smooth_penalty() {
     let line: Vec<[f64; 1]> = (0..100).map(|i| [f64::from(i) / 99.0]).collect();
@@ -300,7 +308,8 @@ fn the_tails_of_gaussians_are_solved_under_every_smooth_penalty() {
                 Problem::new(&bump(0.25, width), &bump(0.75, width)).penalty(penalty.parse().unwrap());
             let entropic =
                 Sinkhorn::default().solve(&Device::reference(), &problem.clone().epsilon(1e-5)).unwrap();
-            // The entropic term is under ε times the largest |log α⊗β|, as the masses are about 1 or less.
+            // The entropic term is at most ε times the largest |log(α_i β_j)|, because the total masses are
+            // about 1 or less.
             let (value, (lower, upper)) = (solve(&problem).value(), entropic.value_bounds());
             let entropy = 1e-5 * (10.0 + (0.75 / width).powi(2));
             assert!(
@@ -314,12 +323,12 @@ fn the_tails_of_gaussians_are_solved_under_every_smooth_penalty() {
 #[test]
 fn huge_costs_under_a_smooth_penalty_act_as_forbidden_pairs() {
     for seed in 0..60 {
-        let (rng, ban) = (&mut Rng(seed), [1e12, 1e20, 1e100][seed as usize % 3]);
+        let (rng, big_m) = (&mut Rng(seed), [1e12, 1e20, 1e100][seed as usize % 3]);
         let costs = Matrix::from_row_major(10, 12, rng.vector(120, 0.0, 4.0)).unwrap();
         let penalty: Penalty =
             ["kl:0.1", "hellinger:0.1", "power:0.1:2", "tv:0.1"][seed as usize % 4].parse().unwrap();
-        let [found, expected] = [ban, INF].map(|ban| {
-            let costs = map(&costs, |cost| if cost < 1.0 { cost } else { ban });
+        let [found, expected] = [big_m, INF].map(|big_m| {
+            let costs = map(&costs, |cost| if cost < 1.0 { cost } else { big_m });
             solve(&Problem::from_cost_matrix(costs, [0.1; 10], [0.1; 12]).unwrap().penalty(penalty.clone()))
                 .value()
         });

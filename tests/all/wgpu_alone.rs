@@ -1,4 +1,5 @@
-//! The least that wgpu must do on an adapter, with nothing of ferrot's. If this fails, the fault is the driver's.
+//! Tests that wgpu can run one trivial compute shader on the adapter, with none of ferrot's code. If this
+//! fails, the fault is in the driver.
 
 use ferrot::wgpu::{self, BufferUsages};
 use pollster::block_on;

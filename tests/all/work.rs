@@ -1,4 +1,5 @@
-//! The account of a call's work: its counts against what its method must do, and its time against the clock.
+//! Tests the `Work` that each call reports: its counts of pairs against what the method must visit, and its
+//! times against the wall clock.
 
 use std::time::Instant;
 
@@ -17,7 +18,7 @@ fn clouds(seed: u64) -> Clouds {
     Clouds::random(seed, LENS, 3, "kl:1", 0.002)
 }
 
-/// Checks what holds for every call that made at least `min_pairs` visits on `device`.
+/// Asserts that `work` is consistent with a call that visited at least `min_pairs` pairs on `device`.
 #[track_caller]
 fn assert_accounted(device: &Device, work: &Work, min_pairs: u64) {
     assert!(work.pairs >= min_pairs && work.seconds.iterate > 0.0, "{work}");
@@ -38,7 +39,8 @@ fn a_plain_iteration_visits_every_pair_twice(device: &Device) {
         assert_accounted(device, solution.work(), 2 * ALL_PAIRS * iterations as u64);
         solution.work().pairs
     };
-    // Neither solve converges, so both take the same steps besides their iterations.
+    // Neither solve converges, so both do the same work outside their iterations, and the difference is 20
+    // iterations.
     assert_close(
         (pairs(30) - pairs(10)) as f64,
         (2 * 20 * ALL_PAIRS) as f64,
@@ -48,7 +50,8 @@ fn a_plain_iteration_visits_every_pair_twice(device: &Device) {
 }
 
 fn the_phases_add_up_to_the_calls_time(device: &Device) {
-    // The first call on a GPU also reports its opening.
+    // Warm up first: the first call on a GPU also reports the time to open the device, which the clock below
+    // would miss.
     converged(Sinkhorn::default().solve(device, &clouds(1).problem()));
     let (problem, start) = (clouds(2).problem(), Instant::now());
     let solution = converged(Sinkhorn::default().solve(device, &problem));
@@ -70,7 +73,8 @@ fn every_solver_gives_an_account(device: &Device) {
         Measure::on_grid(&Grid::new(&[10, 12]).unwrap(), weights).unwrap()
     };
     let images = Problem::new(&image(0.0), &image(1.0)).penalty(Penalty::kl(1.0));
-    // A pass along the two axes has 10 + 12 terms for each cell.
+    // The separable softmin on this 10 × 12 grid sums 10 + 12 terms for each of the 120 cells, and there are
+    // two sides.
     assert_accounted(device, converged(solver.solve(device, &images)).work(), 2 * 120 * 22);
 
     let divergence = Loss::Divergence(solver.clone());
@@ -109,7 +113,8 @@ fn a_batch_shares_its_work_among_its_problems(device: &Device) {
     assert_eq!(total.pairs, solutions.iter().map(|solution| solution.work().pairs).sum::<u64>());
     assert_accounted(device, &total, 6 * 2 * ALL_PAIRS);
     let alone = |problem| converged(Sinkhorn::default().solve(device, problem)).work().pairs;
-    // A GPU's bursts may run on for the problems that have converged.
+    // The counts need only be similar, because a GPU may keep iterating a converged problem until the next
+    // readback.
     let ratio = total.pairs as f64 / problems.iter().map(alone).sum::<u64>() as f64;
     assert!((0.5..2.0).contains(&ratio), "{ratio}\n{total}");
 }
@@ -135,7 +140,8 @@ fn skipped_tiles_are_not_counted(device: &Device) {
     let solution = converged(Sinkhorn::default().solve(device, &problem));
     let dense_pairs = 2 * 6_000 * 6_000 * solution.iterations() as u64;
     assert!(solution.work().pairs < dense_pairs / 5, "{}", solution.work());
-    // The last pass at least has visited the entries that hold the plan's mass.
+    // However many tiles are skipped, the last iteration must have visited the entries that hold the plan's
+    // mass.
     let heavy_entries = solution.plan().to_sparse(1e-9).unwrap().len() as u64;
     assert_accounted(device, solution.work(), 2 * heavy_entries);
 }

@@ -1,4 +1,5 @@
-//! The `ferrot` command and its contract.
+//! Tests what the `ferrot` command promises on the shipped example: exit codes, the JSON report, output
+//! files, warnings and error messages. Also defines the helpers with which the other modules run the command.
 
 use std::fs;
 use std::process::Command;
@@ -9,28 +10,29 @@ use tempfile::TempDir;
 
 use crate::support::{assert_all_close, assert_close, gpu};
 
-/// A folder to run the command in, with the shipped example as `x.csv` and `y.csv`.
-pub struct Desk(TempDir);
+/// A temporary folder in which the command runs. It starts with the shipped example clouds, as `x.csv` and
+/// `y.csv`.
+pub struct TestDir(TempDir);
 
-pub struct Outcome {
+pub struct CommandOutput {
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Outcome {
+impl CommandOutput {
     pub fn of(command: &mut Command) -> Self {
         let (output, text) = (command.output().unwrap(), |bytes| String::from_utf8(bytes).unwrap());
         Self { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
     }
 }
 
-impl Desk {
+impl TestDir {
     pub fn new() -> Self {
-        let desk = Self(TempDir::new().unwrap());
-        desk.write("x.csv", include_str!("../../../../examples/data/ring.csv"));
-        desk.write("y.csv", include_str!("../../../../examples/data/ring_with_outliers.csv"));
-        desk
+        let dir = Self(TempDir::new().unwrap());
+        dir.write("x.csv", include_str!("../../../../examples/data/ring.csv"));
+        dir.write("y.csv", include_str!("../../../../examples/data/ring_with_outliers.csv"));
+        dir
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -47,14 +49,15 @@ impl Desk {
         command
     }
 
-    pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> Outcome {
-        Outcome::of(self.command(line).envs(environment.iter().copied()))
+    pub fn run_with(&self, line: &str, environment: &[(&str, &str)]) -> CommandOutput {
+        CommandOutput::of(self.command(line).envs(environment.iter().copied()))
     }
 
-    pub fn run(&self, line: &str) -> Outcome {
+    pub fn run(&self, line: &str) -> CommandOutput {
         self.run_with(line, &[])
     }
 
+    /// Runs the command with `line` and `--json`, asserts that it exits with `code`, and returns its report.
     #[track_caller]
     pub fn json(&self, line: &str, code: i32) -> Value {
         let outcome = self.run(&format!("{line} --json"));
@@ -62,14 +65,17 @@ impl Desk {
         serde_json::from_str(&outcome.stdout).unwrap()
     }
 
+    /// Returns the shape and the values of the .npy file `name`.
     pub fn array(&self, name: &str) -> (Vec<u64>, Vec<f64>) {
         let file = npyz::NpyFile::new(fs::File::open(self.0.path().join(name)).unwrap()).unwrap();
         (file.shape().to_vec(), file.into_vec().unwrap())
     }
 
+    /// Asserts that `line` exits with code 2, prints nothing to standard output, and has all of `words` in
+    /// its error.
     #[track_caller]
     pub fn assert_bad_input(&self, line: &str, words: &[&str]) {
-        let Outcome { code, stdout, stderr } = self.run(line);
+        let CommandOutput { code, stdout, stderr } = self.run(line);
         assert!(
             code == 2 && stdout.is_empty() && words.iter().all(|word| stderr.contains(word)),
             "{line}: {code}, {stderr}"
@@ -92,8 +98,8 @@ pub fn npy<T: npyz::AutoSerialize + Copy>(shape: &[u64], order: npyz::Order, val
 }
 
 fn solves_the_example_on(backend: &str) {
-    let desk = Desk::new();
-    let report = desk.json(
+    let dir = TestDir::new();
+    let report = dir.json(
         &format!("solve x.csv y.csv --eps 0.01 --penalty kl:0.2 --backend {backend} --out out --save-plan"),
         0,
     );
@@ -102,7 +108,7 @@ fn solves_the_example_on(backend: &str) {
         assert!(report[key].as_f64().unwrap() > 0.0, "{key}");
     }
     let ((shape, plan), (_, marginal_a), (_, marginal_b)) =
-        (desk.array("out/plan.npy"), desk.array("out/marginal_a.npy"), desk.array("out/marginal_b.npy"));
+        (dir.array("out/plan.npy"), dir.array("out/marginal_a.npy"), dir.array("out/marginal_b.npy"));
     assert_eq!(shape, [200, 220]);
     assert_all_close(
         &plan.chunks(220).map(|row| row.iter().sum()).collect::<Vec<_>>(),
@@ -115,7 +121,7 @@ fn solves_the_example_on(backend: &str) {
             && marginal_b[200..].iter().all(|&mass| mass < 1e-5)
     );
     assert_eq!(
-        (desk.array("out/potential_a.npy").0, desk.array("out/potential_b.npy").0),
+        (dir.array("out/potential_a.npy").0, dir.array("out/potential_b.npy").0),
         (vec![200], vec![220])
     );
 }
@@ -130,107 +136,108 @@ fn solves_the_example_on_the_cpu() {
 fn solves_the_example_on_the_gpu() {
     if gpu().is_some() {
         solves_the_example_on("gpu");
-        assert!(!Desk::new().json("devices", 0)["gpu"].as_array().unwrap().is_empty());
+        assert!(!TestDir::new().json("devices", 0)["gpu"].as_array().unwrap().is_empty());
     }
 }
 
 #[test]
 fn works_without_an_adapter_but_never_falls_back() {
-    let (desk, hidden) = (Desk::new(), [("WGPU_ADAPTER_NAME", "no such adapter")]);
-    let summary = desk.run_with("solve x.csv y.csv --penalty kl:0.2", &hidden);
+    let (dir, hidden) = (TestDir::new(), [("WGPU_ADAPTER_NAME", "no such adapter")]);
+    let summary = dir.run_with("solve x.csv y.csv --penalty kl:0.2", &hidden);
     assert!(
         summary.code == 0
             && summary.stdout.contains("converged")
             && summary.stdout.contains("20 keep under 1%")
     );
-    assert!(desk.run_with("devices", &hidden).stdout.contains("no adapter"));
-    let refused = desk.run_with("solve x.csv y.csv --backend gpu", &hidden);
+    assert!(dir.run_with("devices", &hidden).stdout.contains("no adapter"));
+    let refused = dir.run_with("solve x.csv y.csv --backend gpu", &hidden);
     assert!(refused.code == 1 && refused.stderr.contains("no such adapter"), "{}", refused.stderr);
 }
 
 #[test]
 fn takes_a_cost_matrix_and_weights() {
-    let desk = Desk::new();
-    desk.write("c.csv", "0,1,inf\n1,0,inf\n");
-    desk.write("a.csv", "0.2\n0.8\n");
-    desk.write("b.npy", npy(&[3], npyz::Order::C, &[0.8, 0.2, 0.0]));
+    let dir = TestDir::new();
+    dir.write("c.csv", "0,1,inf\n1,0,inf\n");
+    dir.write("a.csv", "0.2\n0.8\n");
+    dir.write("b.npy", npy(&[3], npyz::Order::C, &[0.8, 0.2, 0.0]));
     let line = "solve --cost-matrix c.csv --weights-a a.csv --weights-b b.npy --eps 0.01 --penalty-a kl:50 --penalty-b kl:50";
-    let report = desk.json(&format!("{line} --precision f64 --tol 1e-9 --max-iter 100000"), 0);
+    let report = dir.json(&format!("{line} --precision f64 --tol 1e-9 --max-iter 100000"), 0);
     assert_close(report["value"].as_f64().unwrap(), 0.59553171, 1e-8, "value");
 }
 
 #[test]
 fn an_unconverged_solve_exits_with_3_and_keeps_its_results() {
-    let desk = Desk::new();
-    let report = desk.json("solve x.csv y.csv --max-iter 2 --out out", 3);
+    let dir = TestDir::new();
+    let report = dir.json("solve x.csv y.csv --max-iter 2 --out out", 3);
     assert_eq!(
         (report["status"].as_str(), report["iterations"].as_u64()),
         (Some("iteration_limit"), Some(2))
     );
-    assert_eq!(desk.array("out/potential_a.npy").0, [200]);
+    assert_eq!(dir.array("out/potential_a.npy").0, [200]);
 
-    let stalled = desk.run("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10 --precision f32");
+    let stalled = dir.run("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10 --precision f32");
     assert!(
         stalled.code == 3
             && stalled.stdout.contains("stalled")
             && stalled.stderr.contains("--precision auto")
     );
     assert_eq!(
-        desk.json("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10", 0)["precision"],
+        dir.json("solve x.csv y.csv --penalty kl:0.2 --backend cpu --tol 1e-10", 0)["precision"],
         "f64"
     );
 }
 
 #[test]
 fn values_come_with_their_bounds() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     for command in ["solve", "divergence", "flow --steps 1"] {
-        let report = desk.json(&format!("{command} x.csv y.csv"), 0);
+        let report = dir.json(&format!("{command} x.csv y.csv"), 0);
         let [lower, value, upper] =
             ["value_lower", "value", "value_upper"].map(|key| report[key].as_f64().unwrap());
         assert!(lower < value && value < upper && upper < 1.05 * lower, "{report}");
     }
-    assert_eq!(desk.json("mmd x.csv y.csv", 0).get("value_upper"), Some(&Value::Null));
+    assert_eq!(dir.json("mmd x.csv y.csv", 0).get("value_upper"), Some(&Value::Null));
 }
 
 #[test]
 fn lost_mass_and_shortened_steps_are_warned_of() {
-    let desk = Desk::new();
-    desk.write("costs.csv", "400,900\n700,400\n");
-    let lost = desk.run("solve --cost-matrix costs.csv --penalty kl:1");
+    let dir = TestDir::new();
+    dir.write("costs.csv", "400,900\n700,400\n");
+    let lost = dir.run("solve --cost-matrix costs.csv --penalty kl:1");
     assert!(lost.code == 0 && lost.stderr.contains("a rho of 600"), "{}", lost.stderr);
     let relative = "solve --cost-matrix costs.csv --penalty kl:1 --eps 0.1 --scale-cost max";
-    let report = desk.json(relative, 0);
-    assert!(report["eps"] == 90.0 && report["cost_scale"] == 900.0 && desk.run(relative).stderr.is_empty());
+    let report = dir.json(relative, 0);
+    assert!(report["eps"] == 90.0 && report["cost_scale"] == 900.0 && dir.run(relative).stderr.is_empty());
 
     let flow = "flow x.csv y.csv --position-rate 60 --penalty kl:0.1 --eps 1e-3 --steps 5";
-    let report = desk.json(flow, 0);
+    let report = dir.json(flow, 0);
     assert!(
         report["value"].as_f64() < report["initial_value"].as_f64()
             && report["step_share"].as_f64() < Some(0.1)
     );
-    assert!(desk.run(flow).stderr.contains("steps were shortened"));
+    assert!(dir.run(flow).stderr.contains("steps were shortened"));
 }
 
 #[test]
 fn bad_input_exits_with_2_and_names_the_cause() {
-    let desk = Desk::new();
-    desk.write("heavy.csv", "1\n".repeat(200));
-    desk.write("long.csv", "1\n".repeat(33_000));
-    desk.assert_bad_input("solve missing.csv y.csv", &["missing.csv"]);
-    desk.assert_bad_input("solve x.csv y.csv --weights-a heavy.csv", &["mass 200", "mass 1,"]);
-    desk.assert_bad_input("solve x.csv y.csv --weights-b heavy.csv", &["heavy.csv", "220 points"]);
-    desk.assert_bad_input("solve x.csv heavy.csv", &["dimensions"]);
-    desk.assert_bad_input("solve x.csv y.csv --eps -1", &["epsilon"]);
-    desk.assert_bad_input("solve x.csv y.csv --penalty kl", &["kl:RHO"]);
-    desk.assert_bad_input("solve x.csv y.csv --backend gpu --precision f64", &["--backend cpu"]);
-    desk.assert_bad_input("solve long.csv long.csv --out out --save-plan", &["8.1 GiB"]);
+    let dir = TestDir::new();
+    dir.write("heavy.csv", "1\n".repeat(200));
+    dir.write("long.csv", "1\n".repeat(33_000));
+    dir.assert_bad_input("solve missing.csv y.csv", &["missing.csv"]);
+    dir.assert_bad_input("solve x.csv y.csv --weights-a heavy.csv", &["mass 200", "mass 1,"]);
+    dir.assert_bad_input("solve x.csv y.csv --weights-b heavy.csv", &["heavy.csv", "220 points"]);
+    dir.assert_bad_input("solve x.csv heavy.csv", &["dimensions"]);
+    dir.assert_bad_input("solve x.csv y.csv --eps -1", &["epsilon"]);
+    dir.assert_bad_input("solve x.csv y.csv --penalty kl", &["kl:RHO"]);
+    dir.assert_bad_input("solve x.csv y.csv --backend gpu --precision f64", &["--backend cpu"]);
+    dir.assert_bad_input("solve long.csv long.csv --out out --save-plan", &["8.1 GiB"]);
 }
 
 #[test]
 fn check_passes_on_the_cpu_and_the_gpu() {
     for backend in ["cpu"].into_iter().chain(gpu().map(|_| "gpu")) {
-        let Outcome { code, stdout, stderr } = Desk::new().run(&format!("check --backend {backend}"));
+        let CommandOutput { code, stdout, stderr } =
+            TestDir::new().run(&format!("check --backend {backend}"));
         assert!(
             code == 0 && stdout.contains("All kernels agree") && stdout.contains("pairs"),
             "{stdout}{stderr}"

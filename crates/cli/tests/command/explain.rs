@@ -1,8 +1,9 @@
-//! `--explain`, and the JSON's `work`.
+//! Tests that `--explain` and the `work` key of the JSON report give the device, the pairs visited and the
+//! time of each phase.
 
 use serde_json::Value;
 
-use crate::contract::Desk;
+use crate::contract::TestDir;
 use crate::support::gpu;
 
 const PHASES: [&str; 5] = ["open", "compile", "prepare", "iterate", "certify"];
@@ -13,7 +14,7 @@ fn count(report: &Value, key: &str) -> u64 {
 
 #[test]
 fn every_command_that_solves_explains_itself_on_standard_error() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     for command in [
         "solve",
         "solve --eps 0",
@@ -24,7 +25,7 @@ fn every_command_that_solves_explains_itself_on_standard_error() {
         "flow --steps 2",
         "interpolate",
     ] {
-        let outcome = desk.run(&format!("{command} x.csv y.csv --backend cpu --explain --json"));
+        let outcome = dir.run(&format!("{command} x.csv y.csv --backend cpu --explain --json"));
         assert_eq!(outcome.code, 0, "{command}: {}", outcome.stderr);
         let report: Value = serde_json::from_str(&outcome.stdout).unwrap();
         assert!(count(&report, "pairs") >= 200 * 220, "{command}: {report}");
@@ -41,14 +42,14 @@ fn every_command_that_solves_explains_itself_on_standard_error() {
             outcome.stderr
         );
     }
-    assert!(!desk.run("solve x.csv y.csv").stderr.contains("Ran on"));
-    assert!(desk.run("solve x.csv y.csv --explain").stderr.contains("too small to gain from a GPU"));
+    assert!(!dir.run("solve x.csv y.csv").stderr.contains("Ran on"));
+    assert!(dir.run("solve x.csv y.csv --explain").stderr.contains("too small to gain from a GPU"));
 }
 
 #[test]
 fn a_solve_on_the_gpu_reports_opening_compiling_and_waiting() {
-    let (Some(_), desk) = (gpu(), Desk::new()) else { return };
-    let report = desk.json("solve x.csv y.csv --penalty kl:0.2 --backend gpu", 0);
+    let (Some(_), dir) = (gpu(), TestDir::new()) else { return };
+    let report = dir.json("solve x.csv y.csv --penalty kl:0.2 --backend gpu", 0);
     let passes = 2 * report["iterations"].as_u64().unwrap();
     assert!(count(&report, "pairs") - count(&report, "host_pairs") >= passes * 200 * 220 / 10, "{report}");
     assert!(count(&report, "host_pairs") > 0 && count(&report, "waits") > 0, "{report}");

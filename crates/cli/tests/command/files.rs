@@ -1,10 +1,11 @@
-//! The files that people have, and those that they get back.
+//! Tests that the command reads the same points from many file formats and table dialects, and refuses
+//! damaged or ambiguous files. Also tests the labels in its outputs, and resuming after Ctrl-C.
 
 use std::fs;
 
 use npyz::Order;
 
-use crate::contract::{Desk, npy};
+use crate::contract::{TestDir, npy};
 
 const POINTS: [[f64; 3]; 6] = [
     [0.5, 1.25, -2.0],
@@ -15,7 +16,8 @@ const POINTS: [[f64; 3]; 6] = [
     [0.25, 6.0, 4.5],
 ];
 
-/// A line per point, with `{i}` for its row and `{x}`, `{y}`, `{z}` for its coordinates.
+/// Returns `template` repeated for each of [`POINTS`], with `{i}` replaced by the point's index and `{x}`,
+/// `{y}`, `{z}` by its coordinates.
 fn lines(template: &str) -> String {
     let line = |(i, [x, y, z]): (usize, &[f64; 3])| {
         let pairs = [("{i}", i as f64), ("{x}", *x), ("{y}", *y), ("{z}", *z)];
@@ -24,25 +26,27 @@ fn lines(template: &str) -> String {
     POINTS.iter().enumerate().map(line).collect()
 }
 
-/// An .npy file of the points, with each number's bytes from `encode`.
+/// Returns the bytes of an .npy file of [`POINTS`] with the NumPy type string `kind`. `encode` gives each
+/// number's bytes.
 fn raw_npy(kind: &str, encode: impl Fn(f64) -> Vec<u8>) -> Vec<u8> {
     let header = format!("{{'descr': '{kind}', 'fortran_order': False, 'shape': (6, 3), }}\n");
     let numbers = POINTS.as_flattened().iter().flat_map(|&x| encode(x)).collect::<Vec<_>>();
     [b"\x93NUMPY\x01\0", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), &numbers].concat()
 }
 
-/// The points that the command reads from a file, as a flow of no steps writes them back.
+/// Writes `content` to the file `name`, and returns the coordinates that the command reads from it and its
+/// standard error. It runs a flow of zero steps, which writes its input back unchanged.
 #[track_caller]
-fn read(desk: &Desk, name: &str, content: &[u8], options: &str) -> (Vec<f64>, String) {
-    desk.write(name, content);
-    let outcome = desk.run(format!("flow {name} {name} --steps 0 --backend cpu --out out {options}").trim());
+fn read(dir: &TestDir, name: &str, content: &[u8], options: &str) -> (Vec<f64>, String) {
+    dir.write(name, content);
+    let outcome = dir.run(format!("flow {name} {name} --steps 0 --backend cpu --out out {options}").trim());
     assert_eq!(outcome.code, 0, "{}\n{}", String::from_utf8_lossy(content), outcome.stderr);
-    (desk.array("out/points.npy").1, outcome.stderr)
+    (dir.array("out/points.npy").1, outcome.stderr)
 }
 
 #[test]
 fn every_way_to_save_points_reads_alike() {
-    let (desk, plain) = (Desk::new(), lines("{x},{y},{z}\n"));
+    let (dir, plain) = (TestDir::new(), lines("{x},{y},{z}\n"));
     let tables = [
         plain.clone(),
         format!("\u{feff}x,y,z\r\n# a note\r\n\r\n{}", lines("\"{x}\", {y},{z},\r\n")),
@@ -91,42 +95,43 @@ fn every_way_to_save_points_reads_alike() {
     ]);
     for (name, content) in files {
         assert_eq!(
-            read(&desk, name, &content, "").0,
+            read(&dir, name, &content, "").0,
             POINTS.as_flattened(),
             "{}",
             String::from_utf8_lossy(&content)
         );
     }
-    assert_eq!(read(&desk, "array", &npy(&[2], Order::C, &[-3i16, 4]), "").0, [-3.0, 4.0]);
-    assert_eq!(read(&desk, "table", b"0,05\n1,5\n", "--decimal comma").0, [0.05, 1.5]);
+    assert_eq!(read(&dir, "array", &npy(&[2], Order::C, &[-3i16, 4]), "").0, [-3.0, 4.0]);
+    assert_eq!(read(&dir, "table", b"0,05\n1,5\n", "--decimal comma").0, [0.05, 1.5]);
     assert_eq!(
-        read(&desk, "table", "1.234,5;2\n7;1\u{a0}000,5\n".as_bytes(), "").0,
+        read(&dir, "table", "1.234,5;2\n7;1\u{a0}000,5\n".as_bytes(), "").0,
         [1234.5, 2.0, 7.0, 1000.5]
     );
 }
 
 #[test]
 fn options_pick_columns() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     let table = format!("mass,a,b,c\n{}", lines("1{i},{x},{y},{z}\n"));
-    assert_eq!(read(&desk, "table", table.as_bytes(), "--weight-column mass").0, POINTS.as_flattened());
-    assert_eq!(desk.array("out/weights.npy").1[5], 15.0);
-    assert_eq!(read(&desk, "table", table.as_bytes(), "--columns C,2-3").0[..3], [-2.0, 0.5, 1.25]);
-    desk.assert_bad_input("solve table table", &["column 1 (\"mass\")", "--weight-column"]);
-    desk.assert_bad_input("solve table table --columns q", &["no column \"q\""]);
-    desk.write("weights", "name,w\nc,0.7\nb,0.2\na,0.1\n");
-    read(&desk, "table", b"name,x\na,0\nb,1\nc,5\n", "--weights-a weights");
-    assert_eq!(desk.array("out/weights.npy").1, [0.1, 0.2, 0.7]);
-    assert_eq!(read(&desk, "table", b"0,1\n.5,.5\n1.5,.5\n.5,2.5\n", "--header yes").0.len(), 6);
-    assert_eq!(read(&desk, "table", b"1,234\t5\n6\t7\n", "--decimal point").0, [1234.0, 5.0, 6.0, 7.0]);
+    assert_eq!(read(&dir, "table", table.as_bytes(), "--weight-column mass").0, POINTS.as_flattened());
+    assert_eq!(dir.array("out/weights.npy").1[5], 15.0);
+    assert_eq!(read(&dir, "table", table.as_bytes(), "--columns C,2-3").0[..3], [-2.0, 0.5, 1.25]);
+    dir.assert_bad_input("solve table table", &["column 1 (\"mass\")", "--weight-column"]);
+    dir.assert_bad_input("solve table table --columns q", &["no column \"q\""]);
+    dir.write("weights", "name,w\nc,0.7\nb,0.2\na,0.1\n");
+    read(&dir, "table", b"name,x\na,0\nb,1\nc,5\n", "--weights-a weights");
+    assert_eq!(dir.array("out/weights.npy").1, [0.1, 0.2, 0.7]);
+    assert_eq!(read(&dir, "table", b"0,1\n.5,.5\n1.5,.5\n.5,2.5\n", "--header yes").0.len(), 6);
+    assert_eq!(read(&dir, "table", b"1,234\t5\n6\t7\n", "--decimal point").0, [1234.0, 5.0, 6.0, 7.0]);
 }
 
 #[test]
 fn nothing_is_dropped_or_taken_as_a_coordinate_on_a_guess() {
-    let desk = Desk::new();
+    let dir = TestDir::new();
     let counts =
         |header: &str, first: &str| format!("{header}\n{}", lines(&format!("{first},2{{i}}{{i}},7\n")));
-    // Each table, what its error names, and an option that settles it with the dimension that it then has.
+    // Each case has an ambiguous table, a phrase that its error must contain, and optionally a flag that
+    // resolves the ambiguity with the dimension of the points that are then read.
     for (table, named, settled) in [
         (lines("{i},{x},{y},{z}\n"), "--label-column", Some(("--label-column 1", 3))),
         (lines("{i}.0e0 {x} {y} {z}\n"), "--columns", Some(("--columns 1-4", 4))),
@@ -159,23 +164,23 @@ fn nothing_is_dropped_or_taken_as_a_coordinate_on_a_guess() {
         ("x,y\n0.5,1.5\n,\n2.5,1.5\n".into(), "line 3 has only missing", None),
         ("name,x\nA,0.5\nB,0.7\nMean,9.5\n".into(), "line 4 is labelled", None),
     ] {
-        desk.write("table", &table);
-        desk.assert_bad_input("mmd table table", &[named]);
+        dir.write("table", &table);
+        dir.assert_bad_input("mmd table table", &[named]);
         if let Some((option, dimension)) = settled {
-            assert_eq!(desk.json(&format!("mmd table table {option}"), 0)["dimension"], dimension, "{table}");
+            assert_eq!(dir.json(&format!("mmd table table {option}"), 0)["dimension"], dimension, "{table}");
         }
     }
     for (table, numbers) in
         [("1,2,3\n4,5,6\n", 6), ("5,3\n9,1\n2,8\n", 6), ("0.5,1.5,0\n2.5,0.5,0\n1,7,0\n", 9)]
     {
-        let (points, remarks) = read(&desk, "table", table.as_bytes(), "");
+        let (points, remarks) = read(&dir, "table", table.as_bytes(), "");
         assert_eq!((points.len(), &*remarks), (numbers, ""), "{table}");
     }
 }
 
 #[test]
 fn a_damaged_or_ambiguous_file_is_refused_with_its_line() {
-    let (desk, whole) = (Desk::new(), npy(&[300, 2], Order::C, &[0.5; 600]));
+    let (dir, whole) = (TestDir::new(), npy(&[300, 2], Order::C, &[0.5; 600]));
     for (content, words) in [
         (&b"1,2\n3,nan\n"[..], &["line 2, column 2", "not finite"][..]),
         (b"1,2\n3\n", &["line 2", "1 fields"]),
@@ -198,46 +203,47 @@ fn a_damaged_or_ambiguous_file_is_refused_with_its_line() {
         (&whole[..20], &["header"]),
         (&npy(&[1, 1, 2], Order::C, &[0.5; 2]), &["shape"]),
     ] {
-        desk.write("bad", content);
-        desk.assert_bad_input("solve bad y.csv", &[&["bad: "], words].concat());
+        dir.write("bad", content);
+        dir.assert_bad_input("solve bad y.csv", &[&["bad: "], words].concat());
     }
 }
 
 #[test]
 fn matches_and_plots_keep_labels_as_text() {
-    let desk = Desk::new();
-    desk.write("a.csv", "name,x,y\n=1+1,0,0\n<b>&\u{1b},1,0\n");
-    desk.write("b.csv", "name,x,y\n\"Smith, \"\"J\"\"\",1,0.1\n@home,0,0.1\nfar,9,9\n");
-    desk.json(
+    let dir = TestDir::new();
+    dir.write("a.csv", "name,x,y\n=1+1,0,0\n<b>&\u{1b},1,0\n");
+    dir.write("b.csv", "name,x,y\n\"Smith, \"\"J\"\"\",1,0.1\n@home,0,0.1\nfar,9,9\n");
+    dir.json(
         "solve a.csv b.csv --penalty kl:1 --eps 0.01 --backend cpu --matches m.csv --partners 1 --plot p.svg",
         0,
     );
     let rows: Vec<_> =
-        csv::Reader::from_path(desk.path("m.csv")).unwrap().into_records().map(Result::unwrap).collect();
+        csv::Reader::from_path(dir.path("m.csv")).unwrap().into_records().map(Result::unwrap).collect();
     assert_eq!(
         [&rows[0][2], &rows[0][4], &rows[1][4], &rows[4][2]],
         ["'=1+1", "'@home", "Smith, \"J\"", "far"]
     );
     assert!(rows[0][3].parse::<f64>().unwrap() > 0.7 && rows[4][3].parse::<f64>().unwrap() < 1e-9);
-    let svg = fs::read_to_string(desk.path("p.svg")).unwrap();
+    let svg = fs::read_to_string(dir.path("p.svg")).unwrap();
     assert!(svg.contains("&lt;b&gt;&amp;") && !svg.contains("<b>") && !svg.contains('\u{1b}'));
 
-    desk.json("gw a.csv b.csv --backend cpu --plot p.png", 0);
-    assert_eq!(image::open(desk.path("p.png")).unwrap().width(), 1_200);
-    desk.assert_bad_input("solve a.csv b.csv --plot p.pdf", &[".png or .svg"]);
-    assert_eq!(desk.run("solve a.csv b.csv --matches nowhere/m.csv").stdout, "");
+    dir.json("gw a.csv b.csv --backend cpu --plot p.png", 0);
+    assert_eq!(image::open(dir.path("p.png")).unwrap().width(), 1_200);
+    dir.assert_bad_input("solve a.csv b.csv --plot p.pdf", &[".png or .svg"]);
+    assert_eq!(dir.run("solve a.csv b.csv --matches nowhere/m.csv").stdout, "");
 }
 
 #[cfg(unix)]
 #[test]
 fn ctrl_c_keeps_the_potentials_for_a_later_run() {
-    let desk = Desk::new();
-    // Plain iterations would take days here.
+    let dir = TestDir::new();
+    // Plain Sinkhorn iterations would take days on this problem, so the signal is sure to arrive during the
+    // solve.
     let problem = "solve x.csv y.csv --penalty kl:1000 --eps 1e-5 --precision f64 --out out --json";
     let slow = format!("{problem} --method plain --tol 1e-9 --max-iter 1000000000");
-    let child = desk.command(&slow).stdout(std::process::Stdio::piped()).spawn().unwrap();
-    // The folder is made once Ctrl-C is watched.
-    while !desk.path("out").exists() {
+    let child = dir.command(&slow).stdout(std::process::Stdio::piped()).spawn().unwrap();
+    // Wait for the output folder, which the command creates only after installing its Ctrl-C handler.
+    while !dir.path("out").exists() {
         std::thread::sleep(std::time::Duration::from_millis(20));
     }
     assert!(
@@ -251,8 +257,8 @@ fn ctrl_c_keeps_the_potentials_for_a_later_run() {
     assert!(output.status.code() == Some(3) && String::from_utf8_lossy(&output.stdout).contains("cancelled"));
 
     let problem = "solve x.csv y.csv --penalty kl:0.2 --eps 0.01 --precision f64 --out out --warm-start out";
-    let resumed = desk.json(problem, 0);
-    let again = desk.json(problem, 0);
+    let resumed = dir.json(problem, 0);
+    let again = dir.json(problem, 0);
     assert!(again["iterations"].as_u64().unwrap() <= 2);
     crate::support::assert_close(
         again["value"].as_f64().unwrap(),
@@ -264,11 +270,11 @@ fn ctrl_c_keeps_the_potentials_for_a_later_run() {
 
 #[test]
 fn sparse_costs_are_refused_unless_only_the_diagonal_is_absent() {
-    let (desk, head) = (Desk::new(), "%%MatrixMarket matrix coordinate real general\n");
-    desk.write("whole.mtx", format!("{head}2 2 2\n1 2 1.5\n2 1 2.5\n"));
-    assert_eq!(desk.json("solve --cost-matrix whole.mtx --eps 0", 0)["value"], 0.0);
-    desk.write("gaps.mtx", format!("{head}2 2 2\n1 1 1.5\n2 1 2.5\n"));
+    let (dir, head) = (TestDir::new(), "%%MatrixMarket matrix coordinate real general\n");
+    dir.write("whole.mtx", format!("{head}2 2 2\n1 2 1.5\n2 1 2.5\n"));
+    assert_eq!(dir.json("solve --cost-matrix whole.mtx --eps 0", 0)["value"], 0.0);
+    dir.write("gaps.mtx", format!("{head}2 2 2\n1 1 1.5\n2 1 2.5\n"));
     for line in ["solve --cost-matrix gaps.mtx", "gw gaps.mtx whole.mtx --distances"] {
-        desk.assert_bad_input(line, &["gaps.mtx", "0 or infinity"]);
+        dir.assert_bad_input(line, &["gaps.mtx", "0 or infinity"]);
     }
 }

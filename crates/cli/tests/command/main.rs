@@ -1,4 +1,5 @@
-//! Tests of the command, in one binary because each one links wgpu.
+//! Integration tests of the `ferrot` command. They form one binary, because each test binary has to link
+//! wgpu.
 
 mod contract;
 mod explain;

@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
-# Measures the figures of docs/performance.md, on Debian or Ubuntu. Run nothing else meanwhile.
+# Reproduces the measurements in docs/performance.md, on Debian or Ubuntu. Run nothing else at the same time.
 #
 #     benches/figures.sh [SECTION...]
 #
-# With no section it builds ferrot and runs them all; otherwise name `build` first. Three workloads are not generated
-# here, and are left out unless SNARESEQ, COURSE or IMAGE names a folder, as `run.sh` and `peers.solves` take them.
+# With no SECTION it builds ferrot and runs every section. Otherwise, list `build` first. Three workloads are not
+# generated here, and each is skipped unless its variable names a folder:
+#
+#   SNARESEQ   the SNARE-seq data for Gromov-Wasserstein, as two files *_feat.npy
+#   COURSE     a `course-N` workload: x.npy, y.npy, a.npy, b.npy and params.json
+#   IMAGE      those five files for two images, plus image_a.npy and image_b.npy, which are solved on their grid
 set -euo pipefail
 all=(build solves tasks peers sparse exact gromov files kernels gpu)
 for section in "$@"; do
@@ -12,10 +16,12 @@ for section in "$@"; do
 done
 source "$(dirname "$0")/peers/setup.sh"
 ferrot=$FERROT_BUILD/ferrot
-# The features of `scripts/test.sh --all`, whose build then serves.
+# Use the same Cargo features as `scripts/test.sh --all`, so that its build is reused.
 crate=(--locked --manifest-path "$root/Cargo.toml" --workspace --features ferrot-cli/mpi)
 
+# Times ferrot against the other libraries on the given workloads.
 compare() { "$python" -m peers "$@"; }
+# Times `ferrot solve` by itself on the given workloads.
 alone() { "$python" -m peers.solves --ferrot "$ferrot" "$@"; }
 
 build() {
@@ -39,7 +45,7 @@ solves() {
 
 tasks() { "$python" -m peers.tasks --ferrot "$ferrot" losses python default_epsilon exact matrix gromov ranks; }
 
-# Each library's best configurations. `run.sh` tries them all, which takes hours.
+# Times only the fastest configurations of each library. benches/peers/run.sh tries them all, which takes hours.
 peers() {
     local pot='translation_invariant, .* float32' ott='Anderson 10, dense'
     compare shapes-10000 --out "$target/peers/shapes" --limit 90 --only "$pot|$ott|multiscale|PyKeOps"
@@ -47,6 +53,7 @@ peers() {
     compare batch-1000 barycenter-256 loss-32x256x3 loss-1x512x784 --only 'sinkhorn, torch'
 }
 
+# Times only the sparse solvers, MultiScaleOT and RegOT's SPLR, against ferrot.
 sparse() { compare balanced-10000 fine-2000 --limit 30 --only '2 steps|splr'; }
 
 exact() {

@@ -1,4 +1,7 @@
-"""Times reading a long and a wide table, against pandas. It needs the Python package, pandas and Linux."""
+"""Times `ferrot.read` against `pandas.read_csv` on long and wide CSV tables.
+
+It needs Linux, pandas and ferrot's Python package.
+"""
 
 import statistics
 import subprocess
@@ -10,14 +13,15 @@ import numpy as np
 
 RUNS = 3
 READERS = {"ferrot": "ferrot.read(path)", "pandas": "pandas.read_csv(path)"}
-# Each run is a process of its own, so that its peak memory is its own. Importing is not timed.
+# The script for one timed read. Each read has its own process, so that its peak memory (VmHWM) is not mixed with
+# another's. Imports are not timed.
 PROGRAM = """
 import re, sys, time, {library}
 path, start = sys.argv[1], time.perf_counter()
 {call}
 print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-# Rows, columns, what starts each row, and the format of a number.
+# The tables to read, by name: (rows, columns, a label that starts each row, the printf format of a number).
 TABLES = {
     "1,000,000 × 30, 17 digits": (1_000_000, 30, "", "%.17g"),
     "1,000,000 × 30, 6 decimals, quoted labels": (1_000_000, 30, '"a cell",', "%.6f"),
@@ -27,7 +31,7 @@ TABLES = {
 
 
 def measure(library: str, path: Path) -> tuple[float, float]:
-    """Seconds, and the peak in megabytes."""
+    """Returns the seconds that `library` takes to read `path`, and the peak memory of its process in megabytes."""
     program = PROGRAM.format(library=library, call=READERS[library])
     seconds, kilobytes = subprocess.check_output([sys.executable, "-c", program, path]).split()
     return float(seconds), float(kilobytes) / 1e3

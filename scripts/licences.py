@@ -1,6 +1,7 @@
-"""Writes the licences and notices of the crates that this platform's release links, which must travel with it.
+"""Collects the licences and notices of the crates linked into this platform's release, which must ship with it.
 
-It reads every such file of a crate, in any folder, as the font that the command embeds has a licence of its own.
+Usage: licences.py OUTPUT_FILE. Every folder of each crate is searched, not only its root, because the font that the
+command embeds has a licence of its own.
 """
 
 import json

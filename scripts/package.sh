@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Builds this platform's wheel, with the `ferrot` command in it, and an archive of the command alone, in target/dist.
-# It then installs the wheel in a new environment with no Rust on the path, and solves with both.
+# It then installs the wheel in a new environment with no Rust on PATH, and runs a solve from the command and from
+# Python.
 #
-# On Linux, Zig links them against glibc 2.17, which is manylinux2014's.
+# On Linux, the binaries are linked with Zig against glibc 2.17, the version that manylinux2014 requires.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/install.sh
@@ -21,7 +22,8 @@ if [ "$(uname)" = Linux ]; then
 fi
 "$python" -m pip install --quiet "${tools[@]}"
 
-# A wheel of maturin's holds a module or a program, so the program moves from one into the other.
+# maturin puts either an extension module or a program in a wheel, never both. So build one wheel of each kind, and copy
+# the program into the module's wheel.
 "${build[@]}" --out "$parts/module"
 "${build[@]}" --out "$parts/command" --bindings bin --manifest-path crates/cli/Cargo.toml
 for part in module command; do "$python" -m wheel unpack --dest "$parts/$part" "$parts/$part"/*.whl; done

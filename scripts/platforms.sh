@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
-# Tries ferrot on other platforms, from x86-64 Debian 12. It installs what it needs, and keeps its builds in
-# target/platforms.
+# Tests ferrot for other platforms, by cross-compiling and emulating on x86-64 Debian 12. It installs what it needs, and
+# keeps its builds in target/platforms. Each argument names a part to run:
 #
 #   shaders   every shader variant under Google's Tint, Mesa's compiler for AMD and Microsoft's FXC
 #   windows   the library's and the command's tests under Wine, on the CPU and on Vulkan
 #   dx12      the GPU's tests for Windows on DX12, under Debian 13's Wine
 #   arm       the CPU's tests for aarch64 under QEMU
 #
-# Without an argument it runs them all.
+# With no argument it runs every part.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 unset FERROT_SKIP_GPU_TESTS
@@ -17,9 +17,9 @@ here=$PWD/scripts/platforms
 mkdir -p "${CARGO_TARGET_DIR:-target}/platforms"
 work=$(cd "${CARGO_TARGET_DIR:-target}/platforms" && pwd)
 
-# Builds the tests and the command for a target, and sets $unit_tests, $integration_tests, $command_tests and $command to
-# the programs.
-# Debian's compiler comes with the standard library's source, so it needs no download for a target.
+# Cross-compiles the tests and the command for the target triple $1, and sets $unit_tests, $integration_tests,
+# $command_tests and $command to the paths of the programs. It uses Debian's rustc, which comes with the standard
+# library's source, so no target has to be downloaded.
 cross_build() {
     apt_install rustc-web cargo-web rust-web-src
     local log=$work/$1.log
@@ -33,7 +33,8 @@ cross_build() {
     command=$(grep -o '"executable":"[^"]*/release/ferrot[^"]*' "$log" | cut -d '"' -f 4)
 }
 
-# Microsoft's shader compiler is downloaded, and never distributed.
+# Downloads Microsoft's shader compiler FXC (d3dcompiler_47.dll) into $work, and makes Wine prefer it to its own. The
+# DLL is only for these tests, and is never distributed with ferrot.
 download_fxc() {
     apt_install unzip
     make_venv "$work/venv"
@@ -75,7 +76,8 @@ shaders() {
     return $failed
 }
 
-# Wine turns SIGINT into Windows' Ctrl-C event. Plain iterations would take days on this problem.
+# Checks that Ctrl-C on Windows cancels a solve and still writes its results. Wine turns SIGINT into Windows' Ctrl-C
+# event. Plain Sinkhorn would take days on this problem, so it is still running when the signal arrives.
 interrupt_under_wine() {
     local out=$work/interrupted status=0
     rm -rf "$out"
@@ -83,7 +85,7 @@ interrupt_under_wine() {
         examples/data/ring_with_outliers.csv --penalty kl:1000 --eps 1e-5 --precision f64 --method plain --tol 1e-9 \
         --max-iter 1000000000 --out "$out" --json >"$work/interrupted.json" || status=$?
     if [ $status != 3 ] || ! grep -q cancelled "$work/interrupted.json" || [ ! -s "$out/potential_b.npy" ]; then
-        echo "Ctrl-C did not keep the results: status $status." >&2
+        echo "After Ctrl-C, ferrot should exit with status 3 and write its results to $out. Its status was $status." >&2
         return 1
     fi
 }
@@ -91,7 +93,8 @@ interrupt_under_wine() {
 windows() {
     set_up_wine
     cross_build x86_64-pc-windows-gnu
-    # Wine's Vulkan needs a display, and its server keeps the first that it sees.
+    # Wine's Vulkan needs an X display, and wineserver keeps the first that it sees. So wait for any running wineserver
+    # to exit before starting Xvfb.
     wineserver --wait
     exec {display}< <(exec Xvfb -displayfd 1 -nolisten tcp)
     display_server=$!
@@ -107,7 +110,8 @@ windows() {
     interrupt_under_wine
 
     echo "== Windows under Wine: a faulty adapter"
-    # Wine 8's DX12 loses even the one dispatch of `wgpu_alone`, so ferrot must refuse it.
+    # Wine 8's DX12 drops even a single dispatch from bare wgpu (tests/all/wgpu_alone.rs), so `ferrot devices` must list
+    # that adapter as not usable.
     WGPU_BACKEND=dx12 wine "$command" devices | grep -B 1 "not usable"
 }
 
@@ -132,7 +136,8 @@ arm() {
     apt_install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
     cross_build aarch64-unknown-linux-gnu
     export QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
-    # The tests start the command themselves, so a script that emulates it takes its place. Cargo puts it back.
+    # The tests launch the command themselves, so replace it with a script that runs it under QEMU. Cargo restores the
+    # real binary at the next build.
     rm -f "$work/ferrot-aarch64"
     mv "$command" "$work/ferrot-aarch64"
     printf '#!/bin/sh\nexec qemu-aarch64 "%s" "$@"\n' "$work/ferrot-aarch64" >"$command"
@@ -140,9 +145,9 @@ arm() {
 
     echo "== aarch64 under QEMU: the CPU"
     "$command" check --backend cpu
-    # No Vulkan driver is installed for it, and a process's memory would be the emulator's.
+    # Skip the GPU's tests, as no aarch64 Vulkan driver is installed, and the memory tests, which would measure QEMU.
     local skips=(--skip gpu --skip memory:: --skip leak --skip every_variant)
-    # Emulated SIMD is a few hundred times slower, so these would take hours. The unit tests reach their kernels.
+    # Emulated SIMD is a few hundred times slower, so these tests would take hours. The unit tests cover their kernels.
     for slow in gromov_large:: a_large_problem_starts far_outliers_and_huge inexact_steps_save large::cpu_f64 \
         rows_and_samples gradients_from_sparse; do
         skips+=(--skip "$slow")
@@ -159,6 +164,6 @@ for part in "$@"; do
         *) echo "usage: $0 [shaders] [windows] [dx12] [arm]" >&2 && exit 2 ;;
     esac
 done
-# Each part has an environment of its own.
+# Run each part in a subshell, so that its variables and traps do not affect the next.
 for part in "$@"; do ("$part"); done
 echo "Passed: $*."

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Measures what a solve asks of the host and of a GPU, on Linux with no GPU. See `run.sh --help`.
+# Measures the host CPU time and the shader code of ferrot's GPU backend, on Linux with no GPU. See `run.sh --help`.
 # Debian packages: mesa-vulkan-drivers libvulkan-dev gfxreconstruct linux-perf gcc python3-venv
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)

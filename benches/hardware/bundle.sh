@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Builds the hardware benchmark into one file, target/ferrot-hardware.pyz. On a Linux machine of the same architecture,
-# with a GPU driver, the Vulkan loader, Python and NumPy, `python3 ferrot-hardware.pyz` runs it with no Rust or network.
+# Builds the hardware benchmark into one file, target/ferrot-hardware.pyz. `python3 ferrot-hardware.pyz` runs it, with
+# no Rust or network, on a Linux machine of the same architecture that has a GPU driver, the Vulkan loader, Python and
+# NumPy.
 #
 #     benches/hardware/bundle.sh [--prebuilt]
 #
-# --prebuilt takes the command and the extension module that are in target/release as they are.
+# --prebuilt skips the build, and uses the command and the extension module that are already in target/release.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 target=${CARGO_TARGET_DIR:-target}
@@ -24,10 +25,11 @@ install -D "$target/release/ferrot" "$stage/bin/ferrot"
 strip "$stage/bin/ferrot" "$stage/ferrot/_native.abi3.so"
 cp -r benches/hardware/hardware benches/peers/peers "$stage"
 cp benches/hardware/unpack.py "$stage/__main__.py"
-# The peers go without PyTorch, Triton and SciPy, which are too large and must be the machine's own.
+# Bundle the peer libraries without their dependencies. PyTorch, Triton and SciPy are too large, so the machine that
+# runs the benchmark must provide them.
 "$python" -m pip install --quiet --no-deps --no-compile --only-binary :all: --python-version 3.12 \
     --target "$stage/libraries" -r benches/hardware/requirements.txt
-# The debugging symbols of this one library would be over half of the bundle.
+# Strip POT's BSP extension, whose debugging symbols would otherwise be over half of the bundle.
 strip --strip-debug "$stage"/libraries/ot/bsp/*.so
 find "$stage" -name __pycache__ -prune -exec rm -r {} +
 

@@ -1,4 +1,7 @@
-"""The bundle's entry point. A program and an extension module cannot run from within a zip, so it unpacks itself."""
+"""The entry point of ferrot-hardware.pyz, which unpacks the archive into a temporary folder and runs the benchmark.
+
+The ferrot command and the extension module cannot run from inside a zip file.
+"""
 
 import sys
 import tempfile

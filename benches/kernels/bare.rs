@@ -1,5 +1,6 @@
-//! The ceiling of the CPU softmin: one multiply-add per dimension and the kernel's own exp2 for each pair,
-//! on one panel of rows and one column tile of columns, with no maximum to track and nothing to store.
+//! A bare loop whose speed is an upper bound for the CPU softmin kernel. For each pair it does one
+//! multiply-add per dimension and the kernel's own `exp2`. It reuses one panel (16 rows) and one column tile
+//! (8 columns), tracks no maximum and stores nothing.
 
 #[allow(dead_code)]
 #[path = "../../src/numeric/simd.rs"]
@@ -11,11 +12,13 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x16};
 use rayon::prelude::*;
 
-/// The columns that the loop cycles through.
-const RESIDENT: usize = 8;
+/// The number of distinct columns, one column tile. The loop reuses them, so they stay in cache.
+const TILE_COLUMNS: usize = 8;
 
+/// Does the arithmetic of a `rows` x `columns` softmin on dummy points, in parallel. Returns a meaningless
+/// sum, which keeps the work from being optimised away.
 pub fn run(rows: usize, columns: usize, dimension: usize) -> f32 {
-    let (x, y) = (vec![[0.01; 16]; dimension], vec![[-0.02; RESIDENT]; dimension + 1]);
+    let (x, y) = (vec![[0.01; 16]; dimension], vec![[-0.02; TILE_COLUMNS]; dimension + 1]);
     let panel = |_| {
         dispatch!(Level::new(), simd => match dimension {
             3 => panel(simd, &x[..3], &y, columns),
@@ -26,13 +29,21 @@ pub fn run(rows: usize, columns: usize, dimension: usize) -> f32 {
 }
 
 #[inline(always)]
-fn panel<S: Simd>(simd: S, x: &[[f32; 16]], y: &[[f32; RESIDENT]], columns: usize) -> f32 {
-    // As many independent sums as fill the multiply-add units without spilling.
+fn panel<S: Simd>(simd: S, x: &[[f32; 16]], y: &[[f32; TILE_COLUMNS]], columns: usize) -> f32 {
+    // Score 8 columns at a time with 16-lane vectors, and otherwise 4: enough independent accumulators to
+    // fill the multiply-add units without spilling registers.
     if S::f32s::LEN == 16 { blocks::<S, 8>(simd, x, y, columns) } else { blocks::<S, 4>(simd, x, y, columns) }
 }
 
+/// Sums `exp2(score)` over 16 rows and `columns` columns, `C` columns at a time. `x` has an entry per axis,
+/// and `y` has an entry per axis followed by the columns' biases.
 #[inline(always)]
-fn blocks<S: Simd, const C: usize>(simd: S, x: &[[f32; 16]], y: &[[f32; RESIDENT]], columns: usize) -> f32 {
+fn blocks<S: Simd, const C: usize>(
+    simd: S,
+    x: &[[f32; 16]],
+    y: &[[f32; TILE_COLUMNS]],
+    columns: usize,
+) -> f32 {
     let exp2 = math::Exp2::<f32, S>::new(simd, black_box(1.0));
     let mut sums = [f32x16::splat(simd, 0.0); 2];
     for _ in 0..columns / C {

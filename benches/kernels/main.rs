@@ -1,5 +1,6 @@
-//! Pairs per second of one softmin pass on each backend, beside two yardsticks measured in the same run:
-//! a textbook shader, and a bare loop of the CPU kernel's arithmetic. Criterion's "elem" is a pair.
+//! Measures the pairs per second of one softmin pass on each backend, against two baselines from the same
+//! run: a textbook shader, and a bare loop of the CPU kernel's arithmetic. In Criterion's output, an "elem"
+//! is one pair of points. A matrix product is timed too.
 
 mod bare;
 mod runner;
@@ -13,7 +14,7 @@ use ferrot::{Device, Matrix, Measure, Precision, Problem, wgpu};
 
 const EPSILON: f64 = 0.01;
 
-/// A deterministic cloud whose mean squared distance is about 1.
+/// Returns `len` seeded random points, uniform in a cube, whose mean squared distance is about 1.
 fn cloud(len: usize, dimension: usize, seed: u64) -> Matrix {
     let mut state = seed;
     let coordinates = (0..len * dimension).map(|_| {
@@ -94,7 +95,8 @@ fn main() {
     criterion.final_summary();
 }
 
-/// Here an "elem" is a multiply-add.
+/// Times a 1,024 x 1,024 matrix product on the CPU, on the GPU and with the textbook shader. In Criterion's
+/// output for this group, an "elem" is one multiply-add.
 fn products(criterion: &mut Criterion, gpu: Option<(&runner::Gpu, Device)>) {
     const SIDE: usize = 1_024;
     let (left, right) = (cloud(SIDE, SIDE, 1), cloud(SIDE, SIDE, 2));

@@ -6,6 +6,7 @@ use wgpu::util::{BufferInitDescriptor, DeviceExt};
 
 pub type Gpu = (wgpu::Device, wgpu::Queue);
 
+/// A baseline shader, compiled and bound to its buffers, that can be dispatched repeatedly.
 pub struct Runner<'a> {
     gpu: &'a Gpu,
     pipeline: wgpu::ComputePipeline,
@@ -15,6 +16,8 @@ pub struct Runner<'a> {
 }
 
 impl<'a> Runner<'a> {
+    /// Compiles `shader`, and binds `inputs` and a buffer of `outputs` f32s at bindings 0, 1 and 2. `groups`
+    /// is the number of workgroups to dispatch along x and y.
     pub fn new(
         gpu: &'a Gpu,
         shader: wgpu::ShaderModuleDescriptor,
@@ -48,7 +51,7 @@ impl<'a> Runner<'a> {
         Self { gpu, pipeline, bindings, output: buffers[2].clone(), groups }
     }
 
-    /// Returns the first `len` outputs.
+    /// Dispatches the shader, waits for it, and reads back the first `len` numbers of its output.
     pub fn run(&self, len: usize) -> Vec<f32> {
         let (device, queue) = self.gpu;
         let staging = device.create_buffer(&wgpu::BufferDescriptor {

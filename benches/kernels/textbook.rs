@@ -1,4 +1,4 @@
-//! The baselines of the shaders.
+//! Sets up the textbook shaders: naive GPU baselines for ferrot's softmin and matrix product.
 
 use std::f64::consts::{LN_2, LOG2_E};
 
@@ -6,7 +6,8 @@ use ferrot::{Matrix, wgpu};
 
 use crate::runner::{Gpu, Runner};
 
-/// The 3-D softmin, a row per thread.
+/// Uploads two 3-D clouds with uniform weights. Returns a function that computes, with one thread per row,
+/// the softmin of a zero potential at each point of `x`, in cost units.
 pub fn softmin(gpu: &Gpu, x: &Matrix, y: &Matrix, epsilon: f64) -> impl Fn() -> Vec<f32> {
     let inputs = [x, y].map(|cloud| {
         let (scale, log_weight) = ((LOG2_E / epsilon).sqrt(), -(cloud.nrows() as f64).log2());
@@ -20,7 +21,7 @@ pub fn softmin(gpu: &Gpu, x: &Matrix, y: &Matrix, epsilon: f64) -> impl Fn() -> 
     move || runner.run(rows).iter().map(|log_sum| -(epsilon * LN_2) as f32 * log_sum).collect()
 }
 
-/// The product of a square matrix with the transpose of another, an output per thread.
+/// Uploads two square matrices. Returns a runner that computes `left * rightᵀ`, with one thread per entry.
 pub fn product<'a>(gpu: &'a Gpu, left: &Matrix, right: &Matrix) -> Runner<'a> {
     let side = left.nrows();
     let transposed = (0..side * side).map(|at| right[(at % side, at / side)] as f32);

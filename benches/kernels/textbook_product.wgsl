@@ -1,5 +1,6 @@
-// The product of two square row-major matrices, an output per thread. Neighbouring threads read neighbouring
-// entries. The side is the number of workgroups along y.
+// A naive product of two square row-major matrices, as a baseline, with one thread per output entry.
+// Neighbouring threads read neighbouring entries of `right`. The matrices' size is the number of workgroups
+// along y.
 
 @group(0) @binding(0) var<storage, read> left: array<f32>;
 @group(0) @binding(1) var<storage, read> right: array<f32>;

@@ -1,7 +1,7 @@
 //! ferrot's side of the batch benchmark: `peers-batch FOLDER EPSILON TOLERANCE cpu|gpu`.
 //!
-//! It reads `x.npy` and `y.npy` of shape (problems, points, dimension), and prints the seconds and the
-//! potentials of balanced transport with uniform weights, as JSON.
+//! It reads `x.npy` and `y.npy` in `FOLDER`, each of shape (problems, points, dimension), and solves balanced
+//! transport with uniform weights for each pair of clouds. It prints the seconds and the potentials as JSON.
 
 use std::fs::File;
 use std::io::BufReader;
@@ -12,7 +12,9 @@ use ferrot::{Device, Matrix, Measure, Precision, Problem, Sinkhorn, Solution};
 
 fn clouds(path: &str) -> Result<Vec<Matrix>> {
     let file = npyz::NpyFile::new(BufReader::new(File::open(path)?))?;
-    let &[_, points, dimension] = file.shape() else { bail!("{path} must have three axes") };
+    let &[_, points, dimension] = file.shape() else {
+        bail!("{path} must have three axes: (problems, points, dimension)")
+    };
     let (points, dimension) = (points as usize, dimension as usize);
     let values: Vec<f64> = file.into_vec()?;
     values

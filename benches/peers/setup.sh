@@ -1,4 +1,5 @@
-# Installs the other libraries, and sets $python, $target and what `python -m peers` needs. Source it from bash.
+# Installs the peer libraries in a virtual environment. Sets $root, $python and $target, and exports FERROT_BUILD and
+# PYTHONPATH for `python -m peers`. Source it from bash.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
 source "$root/scripts/install.sh"

@@ -1,7 +1,8 @@
-//! Morphs particles from one shape to the next, on an application's own wgpu device.
+//! Morphs a cloud of particles from one shape to the next, with ferrot sharing the application's wgpu device.
 //!
-//! Each frame, the application's shader moves the particles towards their goals. Meanwhile ferrot matches them to the
-//! next shape, and the frame loop only asks whether the new goals are ready. It never waits for a solve.
+//! In each frame, the application's shader moves the particles towards their goals. Meanwhile ferrot matches
+//! them to the next shape in the background. The frame loop only polls for the new goals, and never waits for
+//! a solve.
 //!
 //! ```sh
 //! cargo run --release --example morph
@@ -14,14 +15,15 @@ use std::time::Duration;
 use ferrot::{BufferMeasure, Device, Matrix, Measure, Problem, Sinkhorn, Task, wgpu};
 
 const PARTICLES: usize = 4_000;
-/// The frames that the particles get to reach a shape.
+/// The number of frames that the particles get to reach a shape, counted from when their goals are ready.
 const FRAMES_PER_SHAPE: usize = 60;
 const FRAME_TIME: Duration = Duration::from_millis(16);
-/// The picture, in characters.
+/// The width of the printed picture, in characters.
 const COLUMNS: usize = 60;
+/// The height of the printed picture, in lines.
 const LINES: usize = 24;
 
-/// A filled shape, as its outline's distance from the centre at each angle.
+/// A shape in polar form: a function from an angle in radians to the outline's distance from the origin.
 type Outline = fn(f64) -> f64;
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -64,7 +66,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// Starts matching the particles, where they are now, to a shape. The result is a buffer with each one's goal.
+/// Starts a background task that transports the particles, from their current positions, to `shape`. Its
+/// result is a GPU buffer with each particle's goal: its image under the barycentric map.
 fn match_to(device: &Device, particles: &BufferMeasure, shape: Measure) -> Task<wgpu::Buffer> {
     let particles = device.read_measure(particles);
     device.spawn(move |device| {
@@ -76,6 +79,7 @@ fn match_to(device: &Device, particles: &BufferMeasure, shape: Measure) -> Task<
     })
 }
 
+/// Encodes one frame's dispatch of the `step` shader. `buffers` are the positions and the goals.
 fn move_particles(
     gpu: &wgpu::Device,
     step: &wgpu::ComputePipeline,
@@ -99,7 +103,7 @@ fn move_particles(
     encoder.finish()
 }
 
-/// Points on a sunflower's spiral, stretched to an outline.
+/// Returns `PARTICLES` points that fill the shape: a sunflower (golden-angle) spiral, stretched to `outline`.
 fn fill(outline: Outline) -> ferrot::Result<Matrix> {
     let golden_angle = PI * (3.0 - 5.0_f64.sqrt());
     let point = |i: usize| {
@@ -110,7 +114,7 @@ fn fill(outline: Outline) -> ferrot::Result<Matrix> {
     Matrix::from_row_major(PARTICLES, 2, (0..PARTICLES).flat_map(point))
 }
 
-/// The square from −1 to 1, with a mark in each cell that has a particle.
+/// Draws the square [−1, 1]² as text, with a `*` in each character cell that contains a particle.
 fn picture(particles: &Measure) -> String {
     let cell = |x: f64, cells: usize| ((0.5 * (x + 1.0) * cells as f64) as usize).min(cells - 1);
     let mut marks = [[' '; COLUMNS]; LINES];

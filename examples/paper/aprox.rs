@@ -1,4 +1,5 @@
-//! The map from a softmin p to its potential, −aprox(−p), under six penalties at ε = ρ = 1.
+//! Plots the map `p ↦ −aprox(−p)`, which turns a softmin `p` into a potential, for six penalties at
+//! ε = ρ = 1. Here aprox is the anisotropic proximity operator of the penalty.
 
 use ferrot::{Cost, Device, Measure, Penalty, Problem, Sinkhorn};
 use plotters::prelude::*;
@@ -6,12 +7,15 @@ use plotters::prelude::*;
 use crate::drawing::{Area, FONT, ORANGE, Outcome};
 
 const PENALTIES: [&str; 6] = ["balanced", "kl:1", "tv:1", "range:0.5:2", "berg:1", "hellinger:1"];
-const REACH: f64 = 3.0;
+/// Both axes of each plot run from `−HALF_RANGE` to `HALF_RANGE`.
+const HALF_RANGE: f64 = 3.0;
 
-/// Against one free point of weight e^REACH at the origin, the softmin at x is |x| − REACH. So the potential there is the curve.
+/// Draws each penalty's curve by evaluating a potential. The measure b is one point at the origin, with
+/// weight `exp(HALF_RANGE)` and a free marginal, so the softmin at `x` is `p = |x| − HALF_RANGE`. The
+/// potential of a at `x` is then `−aprox(−p)`.
 pub fn draw(device: &Device, area: &Area) -> Outcome {
-    let (a, b) = (Measure::uniform([[0.0]])?, Measure::new([[0.0]], [REACH.exp()])?);
-    let places: Vec<[f64; 1]> = (0..=120).map(|step| [2.0 * REACH * f64::from(step) / 120.0]).collect();
+    let (a, b) = (Measure::uniform([[0.0]])?, Measure::new([[0.0]], [HALF_RANGE.exp()])?);
+    let places: Vec<[f64; 1]> = (0..=120).map(|step| [2.0 * HALF_RANGE * f64::from(step) / 120.0]).collect();
     for (area, penalty) in area.split_evenly((2, 3)).iter().zip(PENALTIES) {
         let problem = Problem::new(&a, &b)
             .cost(Cost::Euclidean)
@@ -22,12 +26,13 @@ pub fn draw(device: &Device, area: &Area) -> Outcome {
         let mut chart = ChartBuilder::on(area)
             .caption(penalty, FONT)
             .margin(12)
-            .build_cartesian_2d(-REACH..REACH, -REACH..REACH)?;
-        for (x, y, shade) in [(REACH, 0.0, 0.5), (0.0, REACH, 0.5), (REACH, REACH, 0.15)] {
+            .build_cartesian_2d(-HALF_RANGE..HALF_RANGE, -HALF_RANGE..HALF_RANGE)?;
+        for (x, y, shade) in [(HALF_RANGE, 0.0, 0.5), (0.0, HALF_RANGE, 0.5), (HALF_RANGE, HALF_RANGE, 0.15)]
+        {
             chart.draw_series(LineSeries::new([(-x, -y), (x, y)], BLACK.mix(shade)))?;
         }
         chart.draw_series(LineSeries::new(
-            places.iter().map(|[x]| x - REACH).zip(potential),
+            places.iter().map(|[x]| x - HALF_RANGE).zip(potential),
             ORANGE.stroke_width(2),
         ))?;
     }

@@ -1,4 +1,5 @@
-//! The entropic bias: the particles (orange) that minimise OT_ε against a crescent (purple) shrink as ε grows.
+//! Shows the entropic bias: particles (orange) that minimise the entropic transport cost OT_ε to a crescent
+//! (purple) contract towards its mean as ε grows.
 
 use ferrot::{Device, Flow, Loss, Measure, Problem, Sinkhorn};
 use plotters::prelude::*;

@@ -1,4 +1,5 @@
-//! Plain Sinkhorn slows as ρ/ε grows. The translation-invariant iteration does not.
+//! Plots the residual at each iteration, for three methods and three values of ρ. Plain Sinkhorn converges
+//! more slowly as ρ/ε grows, and translation-invariant Sinkhorn does not.
 
 use std::ops::ControlFlow;
 

@@ -1,20 +1,20 @@
-//! Seeded toy measures.
+//! Small, reproducible measures and point clouds for the experiments.
 
 use std::f64::consts::TAU;
 
 use ferrot::{Grid, Measure, Result};
 
-/// A linear congruential generator.
+/// A linear congruential random number generator. The field is its state, which starts as the seed.
 pub struct Random(pub u64);
 
 impl Random {
-    /// From 0 to 1.
+    /// Returns a uniform random number in [0, 1).
     pub fn next(&mut self) -> f64 {
         self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
         (self.0 >> 11) as f64 / (1u64 << 53) as f64
     }
 
-    /// Uniform in a disc.
+    /// Returns `count` points drawn uniformly from the disc with centre `[x, y]` and this `radius`.
     pub fn blob(&mut self, count: usize, [x, y]: [f64; 2], radius: f64) -> Vec<[f64; 2]> {
         let point = |_| {
             let (distance, angle) = (radius * self.next().sqrt(), TAU * self.next());
@@ -23,7 +23,7 @@ impl Random {
         (0..count).map(point).collect()
     }
 
-    /// Along the upper half of a circle.
+    /// Returns `count` points along the upper half of the circle with centre `[x, y]`, with random jitter.
     pub fn arc(&mut self, count: usize, [x, y]: [f64; 2], radius: f64) -> Vec<[f64; 2]> {
         let point = |i| {
             let (distance, angle) =
@@ -34,7 +34,8 @@ impl Random {
     }
 }
 
-/// A density on [0, 1] with Gaussian modes, each a (centre, width, mass).
+/// Returns a mixture of Gaussians on a grid of 200 points in [0, 1]. Each mode is
+/// `(centre, standard deviation, mass)`.
 pub fn mixture(modes: &[(f64, f64, f64)]) -> Result<Measure> {
     const CELLS: usize = 200;
     let density = |x: f64| {
@@ -48,7 +49,8 @@ pub fn mixture(modes: &[(f64, f64, f64)]) -> Result<Measure> {
     Measure::on_grid(&Grid::new(&[CELLS])?, weights.iter().map(|weight| weight * scale))
 }
 
-/// Two densities whose nearby modes have unequal masses.
+/// Returns two densities of mass 1 with two modes each, of masses (0.7, 0.3) and (0.3, 0.7). Balanced
+/// transport between them must carry mass across the gap between the modes.
 pub fn unequal_modes() -> Result<[Measure; 2]> {
     Ok([mixture(&[(0.15, 0.04, 0.7), (0.7, 0.04, 0.3)])?, mixture(&[(0.3, 0.04, 0.3), (0.85, 0.04, 0.7)])?])
 }

@@ -1,4 +1,4 @@
-//! The kinds of panel that the pictures share.
+//! Drawing helpers that the experiments share: panels, point clouds and curves.
 
 use std::ops::Range;
 
@@ -8,8 +8,11 @@ use plotters::coord::ranged1d::ValueFormatter;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
+/// The result of an experiment or a drawing step, which can fail in ferrot or in plotters.
 pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
+/// A rectangular region of an SVG picture.
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+/// A chart with linear x and y coordinates.
 pub type Panel<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
 pub const ORANGE: RGBColor = RGBColor(217, 95, 2);
@@ -17,12 +20,13 @@ pub const PURPLE: RGBColor = RGBColor(94, 60, 153);
 pub const TEAL: RGBColor = RGBColor(27, 158, 119);
 pub const FONT: (&str, i32) = ("sans-serif", 17);
 
-/// A titled panel with no axes, over 0 to 1 across.
+/// Returns a titled chart with no axes drawn, in which x runs from 0 to 1 and y over `heights`.
 pub fn panel<'a, 'b>(area: &'a Area<'b>, title: &str, heights: Range<f64>) -> Outcome<Panel<'a, 'b>> {
     Ok(ChartBuilder::on(area).caption(title, FONT).margin(8).build_cartesian_2d(0.0..1.0, heights)?)
 }
 
-/// A disc for each point, whose area is its mass. One of mass 0.01 has the given radius.
+/// Draws each point of a 2-D measure that lies in the unit square as a disc, with area proportional to its
+/// mass. `radius` is the radius in pixels for a mass of 0.01.
 pub fn discs(panel: &mut Panel, measure: &Measure, radius: f64, style: ShapeStyle) -> Outcome {
     let disc = |(i, weight): (usize, &f64)| {
         let point = measure.points().row(i);
@@ -33,7 +37,7 @@ pub fn discs(panel: &mut Panel, measure: &Measure, radius: f64, style: ShapeStyl
     Ok(())
 }
 
-/// Weights at evenly spaced points from 0 to 1, as a curve.
+/// Converts the weights of evenly spaced points in [0, 1] to the `(position, density)` points of a curve.
 pub fn curve(weights: &[f64]) -> impl Iterator<Item = (f64, f64)> {
     weights
         .iter()
@@ -41,7 +45,8 @@ pub fn curve(weights: &[f64]) -> impl Iterator<Item = (f64, f64)> {
         .map(|(i, weight)| (i as f64 / (weights.len() - 1) as f64, weight * weights.len() as f64))
 }
 
-/// Labelled curves, on axes that the caller has made.
+/// Draws the axes of `chart`, up to three named curves from `series`, and a legend. `axes` holds the titles
+/// of the x and y axes.
 pub fn curves<'a, 'b: 'a, X, Y>(
     mut chart: ChartContext<'a, SVGBackend<'b>, Cartesian2d<X, Y>>,
     axes: [&str; 2],
@@ -75,6 +80,7 @@ where
         .draw()?)
 }
 
+/// Returns a builder for a titled chart with room for axis labels. The caller chooses the axes' ranges.
 pub fn with_axes<'a, 'b, 'c>(area: &'a Area<'c>, title: &str) -> ChartBuilder<'a, 'b, SVGBackend<'c>> {
     let mut builder = ChartBuilder::on(area);
     builder.caption(title, FONT).margin(12).x_label_area_size(36).y_label_area_size(52);

@@ -1,4 +1,4 @@
-//! Particles (orange) descend each loss towards a target (purple).
+//! Shows gradient flows: particles (orange) move towards a target (purple) by descending each of four losses.
 
 use ferrot::{Device, Flow, Kernel, Loss, Measure, Penalty, Problem, Sinkhorn};
 use plotters::prelude::*;
@@ -6,6 +6,7 @@ use plotters::prelude::*;
 use crate::data::Random;
 use crate::drawing::{Area, ORANGE, Outcome, PURPLE, discs, panel};
 
+/// The numbers of steps after which each flow is drawn.
 const STEPS: [usize; 4] = [0, 3, 15, 300];
 
 pub fn draw(device: &Device, area: &Area) -> Outcome {

@@ -1,4 +1,5 @@
-//! Gromov-Wasserstein: a flat shape against one in space, and flows down the limits of large ε.
+//! Two Gromov-Wasserstein experiments: matching a 2-D shape to a 3-D one, and gradient flows of the limits of
+//! the loss as ε → ∞.
 
 use ferrot::{Device, Gromov, GromovProblem, Matrix, Measure, Metric, Penalty, Space};
 use plotters::prelude::*;
@@ -6,7 +7,8 @@ use plotters::prelude::*;
 use crate::data::Random;
 use crate::drawing::{Area, ORANGE, Outcome, PURPLE, discs, panel};
 
-/// A 3-D point takes the colour of its match, or is a grey ring if it keeps under a tenth of its mass.
+/// Matches a 2-D spiral to a 3-D one with outliers, balanced and unbalanced. Each 3-D point has the colour of
+/// its best 2-D match, or is a grey ring if under a tenth of its mass is transported.
 pub fn draw_matching(device: &Device, area: &Area) -> Outcome {
     let mut random = Random(3);
     let mut hook = |i: usize, count: usize| {
@@ -41,7 +43,8 @@ pub fn draw_matching(device: &Device, area: &Area) -> Outcome {
     Ok(())
 }
 
-/// Particles (orange) descend each limit towards a square (purple), up to a rigid motion.
+/// Moves particles (orange) towards a square (purple) by gradient descent with momentum on GW∞, the limit of
+/// the loss as ε → ∞, and on its debiased form SGW∞. The losses see the square only up to a rigid motion.
 pub fn draw_flows(device: &Device, area: &Area) -> Outcome {
     const SIDE: usize = 7;
     const POINTS: usize = SIDE * SIDE;
@@ -59,7 +62,7 @@ pub fn draw_flows(device: &Device, area: &Area) -> Outcome {
             let problem = GromovProblem::new(&Space::from_points(&particles, Metric::Euclidean)?, &target)
                 .exponent(1.5);
             let found = if debiased { problem.debiased_limit(device) } else { problem.limit(device) }?;
-            let gradient = found.gradient_a.ok_or("a cloud has a gradient")?;
+            let gradient = found.gradient_a.ok_or("no gradient was returned for the particles")?;
             for (velocity, slope) in velocity.iter_mut().zip(gradient.as_slice()) {
                 *velocity = 0.95 * *velocity - rate * POINTS as f64 * slope;
             }

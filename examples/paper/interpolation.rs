@@ -1,4 +1,6 @@
-//! Three ways from one density to another: balanced mass crosses the gap, and unbalanced mass grows instead.
+//! Interpolates between two densities in three ways: balanced barycenters, unbalanced (KL) barycenters and
+//! the Wasserstein-Fisher-Rao geodesic. Balanced transport carries mass across the gap between the modes. The
+//! unbalanced methods grow and shrink the modes instead.
 
 use ferrot::{Barycenter, Cone, Device, Geodesic, Penalty, Sinkhorn};
 use plotters::prelude::*;

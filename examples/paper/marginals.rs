@@ -1,4 +1,4 @@
-//! The mass that each penalty moves (filled), against the weights (lines).
+//! Plots the marginals of the optimal plan (filled) against the input weights (lines), for twelve penalties.
 
 use ferrot::{Device, Problem, Sinkhorn};
 use plotters::prelude::*;

@@ -1,4 +1,5 @@
-//! Balanced transport must feed the outliers. Unbalanced transport leaves them.
+//! Draws the matching between two arcs, one of which has a cluster of outliers. Balanced transport must send
+//! mass to the outliers, and unbalanced transport leaves them unmatched.
 
 use ferrot::{Device, Measure, Penalty, Problem, Sinkhorn};
 use plotters::prelude::*;

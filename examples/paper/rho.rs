@@ -1,4 +1,5 @@
-//! The influence of ρ under KL: the plan with its map, its marginals, and the mass that each mode keeps.
+//! Shows the effect of the KL penalty's strength ρ, in three rows: the plan with its barycentric map, the
+//! plan's marginals, and the transported mass of each side's left mode as a function of ρ.
 
 use ferrot::{Device, Penalty, Problem, Sinkhorn};
 use plotters::prelude::*;

@@ -1,5 +1,5 @@
-//! The divergence between two samples of one cube, whose limit is 0. In high dimension it falls slowly, unless ε
-//! is large.
+//! Shows sample complexity: the Sinkhorn divergence between two samples of the unit cube tends to 0 as the
+//! samples grow. In high dimension it decreases slowly, unless ε is large.
 
 use ferrot::{Device, Loss, Matrix, Measure, Penalty, Problem, Sinkhorn};
 use plotters::prelude::*;
@@ -7,6 +7,7 @@ use plotters::prelude::*;
 use crate::data::Random;
 use crate::drawing::{Area, Outcome, curves, with_axes};
 
+/// The number of independent pairs of samples that each plotted value is averaged over.
 const REPEATS: usize = 12;
 
 pub fn draw(device: &Device, area: &Area) -> Outcome {

@@ -1,6 +1,7 @@
-"""Reads damaged copies of files, in a process of its own so that an abort or a hang is seen.
+"""Fuzzes `ferrot.read` with corrupted copies of files, and prints how many copies were rejected with a ValueError.
 
-Its arguments are a seed and how many copies to make of each file, and its input is the files with their options.
+test_files.py runs it as a subprocess, so that an abort or a hang is detected. Usage: damage.py SEED COPIES_PER_FILE.
+Standard input is a JSON list of [path, options for `ferrot.read`].
 """
 
 import json
@@ -11,14 +12,16 @@ from pathlib import Path
 
 import ferrot
 
+# The cap on this process's address space, in bytes, so that a huge allocation fails at once.
 MEMORY_LIMIT = 6 << 30
-# Sizes and counts that no file can honour.
+# Byte strings to splice into a file: impossible sizes and counts, and tokens that break text formats.
 EXTREMES = [b"\xff" * 8, b"\xff\xff\xff\x7f", b"\0" * 8, b"\0\0\0\x20", b"99999999999", b"-1", b"\n", b'"', b"nan"]
 
 
 def damaged(data, rng):
+    """Returns a copy of the bytes `data` with one random kind of corruption."""
     data = bytearray(data)
-    # Headers and footers decide the most.
+    # Corrupt the first and last 400 bytes more often, because headers and footers control most of the parsing.
     anywhere, extreme = rng.randrange(len(data)), rng.choice(EXTREMES)
     at = rng.choice([anywhere, anywhere, anywhere % 400, len(data) - 1 - anywhere % 400])
     match rng.randrange(6):

@@ -1,4 +1,7 @@
-"""Files written by the libraries that their users have, each with what `ferrot.read` must find in it."""
+"""Sample files in each format, written by the format's usual library, with what `ferrot.read` must return for them.
+
+Each function in `KINDS` writes its files into a folder, and yields a `Sample` for each.
+"""
 
 import gzip
 from dataclasses import dataclass, field
@@ -28,6 +31,11 @@ BALL = trimesh.creation.icosphere(1)
 
 @dataclass
 class Sample:
+    """A sample file, and the expected result of `ferrot.read(name, **options)`.
+
+    `values` is the expected array, within the absolute `tolerance`. `fields` gives other expected attributes by name.
+    """
+
     name: str
     values: np.ndarray
     options: dict = field(default_factory=dict)
@@ -120,7 +128,7 @@ def meshes(folder):
     for name, kind in [("ball.ply", "ply"), ("ball.obj", "obj"), ("ball.off", "off")]:
         BALL.export(folder / name, kind)
         yield Sample(name, BALL.vertices, {}, {"faces": BALL.faces}, 1e-7)
-    # STL has the vertices in the order in which the faces first use them.
+    # An STL file has no vertex list, so its vertices are read in the order in which the faces first use them.
     vertices = BALL.vertices[list(dict.fromkeys(BALL.faces.ravel()))]
     BALL.export(folder / "ball.stl")
     BALL.export(folder / "text.stl", "stl_ascii")
@@ -132,7 +140,7 @@ def point_clouds(folder):
     fields = np.c_[WEIGHTS, POINTS].astype(np.float32)
     header = "# .PCD v0.7\nVERSION 0.7\nFIELDS intensity x y z\nSIZE 4 4 4 4\nTYPE F F F F\nCOUNT 1 1 1 1\n"
     header += "WIDTH 12\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS 12\nDATA "
-    # LZF's literal runs, of 32 bytes each.
+    # Encode the data as LZF with no compression: literal runs of 32 bytes, each after the control byte 0x1f.
     packed = b"".join(b"\x1f" + fields.T.tobytes()[at : at + 32] for at in range(0, fields.nbytes, 32))
     for kind, data in {
         "ascii": pd.DataFrame(fields).to_csv(sep=" ", header=False, index=False).encode(),

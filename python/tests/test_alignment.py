@@ -1,4 +1,4 @@
-"""Data frames are matched by their names and labels, in every function that takes them."""
+"""Tests that every function aligns pandas inputs by their column names and row labels, not by position."""
 
 import pickle
 

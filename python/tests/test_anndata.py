@@ -1,4 +1,4 @@
-"""Time courses and alignments of AnnData objects, with planted answers."""
+"""Tests `ferrot.anndata` on synthetic time courses, assays and tissue slices whose true answers are known."""
 
 import anndata
 import ferrot.anndata
@@ -16,7 +16,10 @@ from ott.solvers.linear import solve
 
 @pytest.fixture
 def course():
-    """Two far cell types that drift. Type A doubles each day, and the rows are shuffled."""
+    """A time course over days 0, 1 and 3, with two well-separated cell types that drift along one axis.
+
+    Type A doubles in number each day, and type B stays constant. The rows are shuffled.
+    """
     rng = np.random.default_rng(0)
     counts = {(0, "A"): 20, (0, "B"): 40, (1, "A"): 40, (1, "B"): 40, (3, "A"): 160, (3, "B"): 40}
     obs = pd.DataFrame([key for key, count in counts.items() for _ in range(count)], columns=["day", "type"])
@@ -34,7 +37,7 @@ def test_growth_rates_keep_the_types_apart(course):
     assert found.times == (0, 1, 3)
     for times in ((0, 1), (1, 3), (0, 3)):
         assert_allclose(found.between(*times).transition_table("type"), np.eye(2), atol=5e-3)
-    # A third of the cells are of type A at first, and those double each day.
+    # On day 0, a third of the cells are of type A. They double each day, so their mass on day 3 is 8 / 3.
     assert_allclose(found.between(0, 3).transition_table("type", normalise=None), np.diag([8 / 3, 2 / 3]), atol=0.05)
     without = ferrot.anndata.couple(course, "day", unbalanced=None).between(0, 1)
     assert_allclose(without.transition_table("type").loc["B"], [0.25, 0.75], atol=5e-3)
@@ -115,7 +118,10 @@ def test_posterior_growth_finds_the_planted_rates(course):
 
 
 def test_posterior_growth_is_that_of_moscots_solver(course):
-    """moscot gives OTT-JAX the prior over its sum, and multiplies the marginal by that sum again."""
+    """Checks the estimated growth rates against OTT-JAX, called as moscot calls it.
+
+    moscot normalises the prior growth to sum 1, and multiplies the plan's row marginal by the original sum.
+    """
     earlier, later = (course[course.obs["day"] == day] for day in (1, 3))
     prior = earlier.obs["rate"].to_numpy(float) ** 2
     with jax.experimental.enable_x64():
@@ -160,7 +166,7 @@ def test_genes_that_go_with_a_fate(course, layout):
 def test_a_held_out_time_is_predicted(course):
     found = ferrot.anndata.couple(course, "day", times=(0, 3), growth="rate")
     cells = found.interpolate(1, 20_000, seed=0)
-    # After one day of three, half of the cells are of type A.
+    # On day 1, the cells have drifted by 1 along the first axis, and half are of type A (second coordinate over 6).
     assert_allclose([cells[0].mean(), (cells[1] > 6).mean()], [1, 0.5], atol=0.15)
     assert (course.obs["type"][cells.index.get_level_values("earlier")] == "A").mean() == pytest.approx(0.5, abs=0.03)
     assert found.results[0].interpolate(1).masses.sum() == pytest.approx(10 / 3, 1e-3)
@@ -182,7 +188,10 @@ def test_a_sankey_diagram_has_the_flows_and_keeps_names_as_text(course):
 
 
 def tissue(rng, count, left=0.0):
-    """Spots from `left` to 1 across, whose 60 genes are waves."""
+    """Returns a slice of `count` random spots, whose x runs from `500 * left` to 500.
+
+    Its 60 genes are noisy sine waves of position, and the waves are the same in every slice.
+    """
     places, waves = rng.uniform([left, 0], [1, 0.7], (count, 2)), np.random.default_rng(7).normal(0, 3, (3, 60))
     genes = np.sin(places @ waves[:2] + waves[2]) + rng.normal(0, 0.5, (count, 60))
     return anndata.AnnData(genes, obsm={"spatial": 500 * places, "X_pca": genes})
@@ -197,7 +206,7 @@ def test_a_turned_slice_is_laid_back(left, turn):
     places = moving.obsm["spatial"]
     moving.obsm["spatial"] = places @ turn + 1e4
     ferrot.anndata.align_slices(fixed, moving)
-    # Spots are about 25 apart.
+    # Neighbouring spots are about 25 apart, so an error of 10 is under half their spacing.
     assert np.linalg.norm(moving.obsm["spatial_aligned"] - places, axis=1).mean() < 10
     plan = ferrot.anndata.read(fixed, moving).plan
     assert plan.shape == (300, 250)
@@ -223,7 +232,7 @@ def test_cells_are_mapped_to_where_they_came_from():
     fused, by_genes = (
         np.linalg.norm(plan @ spots.obsm["spatial"] - cells.obsm["spatial"], axis=1).mean() for plan in plans
     )
-    # A spot at random is about 220 away.
+    # For scale, mapping each cell to a random spot would give a mean error of about 220.
     assert fused < 0.8 * by_genes < 80
     spots.var_names = "other " + spots.var_names
     with pytest.raises(ValueError, match="share no gene"):

@@ -1,4 +1,4 @@
-"""Bounds on the value, automatic precision, relative strengths, and options that would be ignored."""
+"""Tests bounds on the value, automatic precision, `scale_cost`, and warnings about lost mass and ignored options."""
 
 import pickle
 

@@ -1,5 +1,6 @@
-"""Second derivatives, and derivatives of plans, in strengths and of barycenters, against finite differences and closed
-forms.
+"""Tests PyTorch derivatives against finite differences and closed forms.
+
+It covers second derivatives, derivatives of plans and barycenters, and derivatives in `reg` and `unbalanced`.
 """
 
 import subprocess
@@ -21,22 +22,22 @@ def tensors(*shapes):
     return [(0.2 + torch.rand(shape, generator=generator, dtype=torch.float64)).requires_grad_() for shape in shapes]
 
 
-def shares(weights):
+def normalised(weights):
     return weights / weights.sum(-1, keepdim=True)
 
 
 def check(function, inputs, step=1e-6):
-    """Both orders, along random directions."""
+    """Checks the first and second derivatives of `function` against finite differences, along random directions."""
     torch.manual_seed(0)
     options = {"eps": step, "atol": 1e-6, "rtol": 1e-4, "fast_mode": True, "nondet_tol": 1e-9}
     assert torch.autograd.gradcheck(function, inputs, **options)
     assert torch.autograd.gradgradcheck(function, inputs, **options)
 
 
-def terms(kind, a, b, strength):
-    """The weights and the options of one kind of problem."""
+def weights_and_options(kind, a, b, strength):
+    """Returns the weights `a` and `b`, normalised if balanced, and the penalty options for `kind`, one of `KINDS`."""
     if kind == "balanced":
-        return shares(a), shares(b), {}
+        return normalised(a), normalised(b), {}
     given = {
         "pair": (strength, None),
         "per point": (strength * a, "berg:1"),
@@ -53,6 +54,7 @@ def terms(kind, a, b, strength):
 
 
 KINDS = ["balanced", "KL", "pair", "per point", "berg", "hellinger", "TV", "partial", "range:0.7:1.2", "power:0.5:2"]
+# The shapes of a test problem's tensors: the two clouds, their weights, `reg` and the penalty's strength.
 PROBLEM = ((5, 2), (4, 2), (5,), (4,), (), ())
 
 
@@ -61,7 +63,7 @@ PROBLEM = ((5, 2), (4, 2), (5,), (4,), (), ())
 @pytest.mark.parametrize("loss", [ft.entropic_ot, ft.sinkhorn_divergence])
 def test_losses(loss, kind, learns):
     def function(x, y, a, b, reg, strength):
-        *weights, options = terms(kind, a, b, strength)
+        *weights, options = weights_and_options(kind, a, b, strength)
         if kind == "per point" and not learns:
             options["unbalanced"] = (torch.linspace(0.5, 1, 5), "berg:1")
         return loss(x, y, *weights, reg=reg / 5, **options, **TIGHT)
@@ -90,7 +92,7 @@ def test_losses_under_each_metric(metric):
         (lambda M: ft.solve(M.where(~torch.eye(4, dtype=bool), torch.inf), reg=0.2, **TIGHT), [(4, 4)]),
         (lambda x, y, a, b: ft.mmd(x, y, a, b, "gaussian:0.5"), PROBLEM[:4]),
         (lambda x, y, a, b: ft.mmd(x, y, a, b, "laplacian:0.5"), PROBLEM[:4]),
-        (lambda x, y, a, b: ft.mmd(x, y, shares(a), shares(b)), PROBLEM[:4]),
+        (lambda x, y, a, b: ft.mmd(x, y, normalised(a), normalised(b)), PROBLEM[:4]),
         (lambda x, y, blur, reach: SamplesLoss(blur=blur, reach=reach, **TIGHT)(x, y), [(5, 2), (4, 2), (), ()]),
         (lambda x, y, blur: SamplesLoss(blur=blur, debias=False, **TIGHT)(x, y), [(5, 2), (4, 2), ()]),
     ],
@@ -103,7 +105,7 @@ def test_other_losses(function, shapes):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_plans_products(kind, metric):
     def function(x, y, a, b, reg, strength, features):
-        *weights, options = terms(kind, a, b, strength)
+        *weights, options = weights_and_options(kind, a, b, strength)
         plan = ft.transport_plan(x, y, *weights, metric, reg=reg / 5, **options, **TIGHT)
         parts = (plan @ features, plan.T @ x[:, 0], plan.barycentric_map(), plan.sum(0), plan.value)
         return torch.cat([own.ravel() for own in parts])
@@ -130,7 +132,7 @@ def test_an_exact_value_has_slopes_in_its_strengths(kind, scale):
 )
 def test_barycenters(place, is_balanced, debiased):
     def function(clouds, masses, weights, support, reg, rho):
-        masses, line = shares(masses) if is_balanced else masses, torch.arange(4.0)[:, None] / 3
+        masses, line = normalised(masses) if is_balanced else masses, torch.arange(4.0)[:, None] / 3
         options = {
             "weights": weights,
             "reg": reg / (20 if place == "free" else 8),
@@ -167,17 +169,19 @@ def test_barycenters(place, is_balanced, debiased):
         "ot.unbalanced.mm_unbalanced2(u, v, M, rho, reg=reg)",
         "ot.partial.entropic_partial_wasserstein(u, v, M, reg, rho + 1)",
         "ot.partial.entropic_partial_wasserstein(u, v / 2, M, 0.1)",
-        "ot.barycenter(A / A.sum(0), C, reg, shares(v[:2]), stopThr=0)",
-        "ot.bregman.barycenter_debiased(A / A.sum(0), C, reg, shares(v[:2]), stopThr=0)",
-        "ot.barycenter_unbalanced(A, C, reg, rho, weights=shares(v[:2]), stopThr=0)",
-        "ot.bregman.convolutional_barycenter2d((A / A.sum(0)).T.reshape(2, 2, 2), reg, shares(v[:2]), stopThr=0)",
+        "ot.barycenter(A / A.sum(0), C, reg, normalised(v[:2]), stopThr=0)",
+        "ot.bregman.barycenter_debiased(A / A.sum(0), C, reg, normalised(v[:2]), stopThr=0)",
+        "ot.barycenter_unbalanced(A, C, reg, rho, weights=normalised(v[:2]), stopThr=0)",
+        "ot.bregman.convolutional_barycenter2d((A / A.sum(0)).T.reshape(2, 2, 2), reg, normalised(v[:2]), stopThr=0)",
     ],
 )
 def test_pots_functions(case):
     def function(x, y, u, v, reg, rho, A):
         line = torch.arange(4.0)[:, None] / 2 + y / 10
-        names = {"a": shares(u), "b": shares(v), "M": ot.dist(x, y), "C": ot.dist(line), "reg": reg / 5}
-        return eval(case, {"ot": ot, "shares": shares, "x": x, "y": y, "u": u, "v": v, "rho": rho, "A": A, **names})
+        names = {"a": normalised(u), "b": normalised(v), "M": ot.dist(x, y), "C": ot.dist(line), "reg": reg / 5}
+        return eval(
+            case, {"ot": ot, "normalised": normalised, "x": x, "y": y, "u": u, "v": v, "rho": rho, "A": A, **names}
+        )
 
     check(function, tensors(*PROBLEM, (4, 2)), 1e-4)
 
@@ -242,7 +246,11 @@ print(product(20_000).abs().mean().item(), (resource.getrusage(resource.RUSAGE_S
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak memory is read in Linux's units")
 def test_a_large_hessian_product_is_right_in_linear_memory():
-    """Shifting a by t adds |t|^2 and terms linear in t, so each gradient changes by twice its point's weight."""
+    """Checks a Hessian-vector product on 20,000 points against its closed form, and bounds its memory.
+
+    Translating the first cloud by t adds |t|^2 and terms linear in t to the divergence. So the Hessian times a unit
+    translation is, at each point, twice that point's weight along the translation.
+    """
     output = subprocess.run([sys.executable, "-c", HESSIAN_PRODUCT], capture_output=True, text=True, check=True).stdout
     error, megabytes = map(float, output.split())
     assert error < 5e-3 and megabytes < 150
@@ -266,7 +274,7 @@ def test_clouds_that_are_far_apart_have_their_derivatives_in_float32(loss, shift
         in_x, in_reg = torch.autograd.grad(loss(x, y, reg), (x, reg), create_graph=True)
         return torch.autograd.grad(in_x, x, x.detach() - 0.7)[0].double(), in_reg.double()
 
-    # Under a squared cost, a shift leaves the plan as it is.
+    # Under the squared Euclidean cost, translating one cloud does not change the plan, so these derivatives must match.
     for found, expected in zip(derivatives(x.float(), y.float() + shift), derivatives(x, y), strict=True):
         assert (found - expected).norm() < 0.01 * expected.norm()
 

@@ -1,4 +1,4 @@
-"""Exact and partial transport, against POT and a conic solver."""
+"""Tests exact (`reg=0`) and partial transport against POT and against a conic solver, Clarabel through CVXPY."""
 
 import cvxpy
 import ferrot
@@ -9,10 +9,13 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 
-def seeded(seed, most):
-    """Unequal sizes, with ties on odd seeds and some weights of 0 on every third."""
+def random_problem(seed, max_points):
+    """Returns a random problem `(x, y, a, b, metric)`, whose two sizes are drawn independently below `max_points`.
+
+    Odd seeds put the points on a lattice, so that costs tie. Multiples of 3 allow weights of 0.
+    """
     rng = np.random.default_rng(seed)
-    x, y = (rng.random((rng.integers(2, most), 2)) for _ in range(2))
+    x, y = (rng.random((rng.integers(2, max_points), 2)) for _ in range(2))
     if seed % 2:
         x, y = np.round(3 * x) / 3, np.round(3 * y) / 3
     a, b = (rng.integers(0 if seed % 3 == 0 else 1, 4, len(points)) + np.eye(len(points))[0] for points in (x, y))
@@ -21,7 +24,7 @@ def seeded(seed, most):
 
 @pytest.mark.parametrize("seed", range(36))
 def test_pots_network_simplex(seed):
-    x, y, a, b, metric = seeded(seed, 2_000 if seed < 8 else 200)
+    x, y, a, b, metric = random_problem(seed, 2_000 if seed < 8 else 200)
     costs, mass = cdist(x, y, metric), 0.3 + seed / 60
     for ours in (ferrot.solve_sample(x, y, a, b, metric, 0), ferrot.solve(costs, a, b, 0)):
         assert ours.value == pytest.approx(ot.emd2(a, b, costs, numItermax=10**8), rel=1e-9, abs=1e-14)
@@ -34,7 +37,7 @@ def test_pots_network_simplex(seed):
 @pytest.mark.parametrize("penalty", ["kl:0.1", "tv:0.1", "range:0.6:1.3"])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_conic_solver(seed, penalty):
-    x, y, a, b, metric = seeded(seed, 25)
+    x, y, a, b, metric = random_problem(seed, 25)
     b, plan = 1.2 * b, cvxpy.Variable((len(a), len(b)), nonneg=True)
     objective, constraints = cvxpy.sum(cvxpy.multiply(cdist(x, y, metric), plan)), []
     for marginal, weights in ((cvxpy.sum(plan, 1), a), (cvxpy.sum(plan, 0), b)):

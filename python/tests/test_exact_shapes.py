@@ -1,4 +1,4 @@
-"""The specialised exact solvers on data of many shapes, against SciPy and POT."""
+"""Tests the specialised exact solvers against SciPy and POT, on many sizes and on degenerate or badly scaled data."""
 
 import ferrot
 import ferrot.pot
@@ -27,11 +27,12 @@ COSTS = {
     "constant": lambda _, shape: np.ones(shape),
     "rank one": lambda rng, shape: np.outer(rng.random(shape[0]), rng.random(shape[1])),
     "many scales": lambda rng, shape: 10 ** rng.uniform(-8, 8, shape),
-    "large bans": lambda rng, shape: rng.random(shape) + 1e12 * (rng.random(shape) < 0.2),
+    "big-M": lambda rng, shape: rng.random(shape) + 1e12 * (rng.random(shape) < 0.2),
 }
 
 
 def assert_optimal_vertex(plan, a, b, costs, expected):
+    """Checks that `plan` is a vertex of the transport polytope between `a` and `b`, and that its cost is `expected`."""
     assert_allclose(plan.sum(1), a, atol=1e-13)
     assert_allclose(plan.sum(0), b, atol=1e-13)
     assert plan.min() >= 0
@@ -47,7 +48,7 @@ def test_assignments_between_clouds(kind, size, dimension):
     costs, weights = cdist(x, y, "sqeuclidean"), np.full(size, 1 / size)
     found = ferrot.solve_sample(x, y, reg=0)
     assert found.status == "converged"
-    # Removing the means changes no assignment's rank, and saves SciPy minutes.
+    # Centring each cloud shifts every assignment's cost equally, so the optimum is the same. It saves SciPy minutes.
     best = linear_sum_assignment(cdist(x - x.mean(0), y - y.mean(0), "sqeuclidean"))
     assert_optimal_vertex(found.plan, weights, weights, costs, costs[best].mean())
     assert found.value == pytest.approx(costs[best].mean(), rel=1e-8, abs=0)
@@ -62,12 +63,12 @@ def test_assignments_on_matrices(kind):
         assert_optimal_vertex(plan, weights, weights, costs, costs[linear_sum_assignment(costs)].mean())
 
 
-@pytest.mark.parametrize("kind", sorted(COSTS.keys() - {"large bans", "many scales"}))
+@pytest.mark.parametrize("kind", sorted(COSTS.keys() - {"big-M", "many scales"}))
 def test_any_weights_on_matrices(kind):
     rng = np.random.default_rng(1)
     for shape in ((1, 9), (9, 1), (3, 200), (17, 16), (24, 48), (150, 131)):
-        for most in (1, 2, 1_000):
-            a, b = (np.r_[1, rng.integers(most == 1, most + 1, size - 1)] for size in shape)
+        for max_weight in (1, 2, 1_000):
+            a, b = (np.r_[1, rng.integers(max_weight == 1, max_weight + 1, size - 1)] for size in shape)
             a, b, costs = a / a.sum(), b / b.sum(), COSTS[kind](rng, shape)
             plan, log = ferrot.pot.emd(a, b, costs, log=True)
             assert_optimal_vertex(plan, a, b, costs, ot.emd2(a, b, costs - costs.min()) + costs.min())

@@ -1,4 +1,4 @@
-"""`ferrot.read`, on files that other libraries wrote."""
+"""Tests `ferrot.read` on files written by other libraries."""
 
 import gzip
 import json
@@ -26,6 +26,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name_
 
 
 def refused(path, match, **options):
+    """Checks that reading `path` raises a ValueError whose message matches the regular expression `match`."""
     with pytest.raises(ValueError, match=match):
         ferrot.read(path, **options)
 
@@ -211,7 +212,8 @@ def test_a_small_file_that_unpacks_past_the_limits_is_refused(tmp_path):
     with h5py.File(tmp_path / "empty.h5", "w") as file:
         file.create_dataset("zeros", (10**6, 10**5), "f4", chunks=(100, 100))
     refused(tmp_path / "empty.h5", "limit")
-    # Members of gzip may follow each other, so that the size at its end is only the last one's.
+    # A gzip file may be several members joined, and its trailer gives only the last one's size. So this file claims
+    # 16 MiB, and unpacks to over 1 GiB.
     (tmp_path / "zeros.gz").write_bytes(gzip.compress(b"0,0\n" * 2**22) * 65)
     refused(tmp_path / "zeros.gz", "over 1 GiB")
     for repeats, message in [(2**23, "over 4194304 columns"), (2**27, "a line of over 128 MiB")]:
@@ -228,7 +230,7 @@ def test_a_small_file_that_unpacks_past_the_limits_is_refused(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_table_of_many_blocks_reads_as_pandas_wrote_it(ending, encoding, tmp_path):
     rng, rows = np.random.default_rng(1), 90_000
-    # Only the last rows show that the comma marks decimals.
+    # A number such as 1,234 could have a thousands separator. Only the last two rows show that the comma is decimal.
     values = np.r_[rng.integers(1_000, 9_000, (rows - 2, 2)) / 1_000, [[0.5, 0.25]] * 2]
     labels = [f'é "{k}";\n{"x" * (k % 40)}|' for k in range(rows)]
     frame = pd.DataFrame(values, labels, ["u", "v"])

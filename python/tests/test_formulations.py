@@ -1,4 +1,4 @@
-"""Exact, partial and semi-relaxed transport, and what is built on them."""
+"""Tests exact, partial and semi-relaxed transport, interpolation, the Gromov loss, mesh distances and barycenters."""
 
 import pickle
 

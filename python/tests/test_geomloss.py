@@ -1,4 +1,4 @@
-"""`ferrot.geomloss` against GeomLoss, annealed slowly enough to converge."""
+"""Tests `ferrot.geomloss` against GeomLoss, whose annealing is slowed (`scaling=0.999`) so that it converges."""
 
 import geomloss
 import pytest

@@ -1,4 +1,4 @@
-"""The hardware benchmark's runner, and the checks that it judges answers by."""
+"""Tests the case runner of benches/hardware, and the NumPy checks with which that benchmark verifies answers."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""No two modules of the package import each other, at the top of a file or inside a function."""
+"""Tests that the package's modules have no import cycle, counting imports inside functions too."""
 
 import ast
 import graphlib

@@ -1,4 +1,4 @@
-"""The package's documented names and parameters, each on a problem small enough to check by a formula."""
+"""Tests the package's documented names and parameters, on problems small enough to check with a formula."""
 
 import importlib.resources
 import os
@@ -14,9 +14,10 @@ import scipy.special
 
 STORED = Path(__file__).parents[2] / "tests" / "released" / "stored"
 
-# The options of a solve whose results, all of order 1, are good to SOLVED.
-EXACTLY = {"backend": "cpu", "precision": "f64", "tol": 1e-8}
-SOLVED = 1e-6
+# Solver options tight enough that results of order 1 are accurate to `SOLVED_ERROR`.
+TIGHT = {"backend": "cpu", "precision": "f64", "tol": 1e-8}
+# The absolute error allowed in the result of a solve with the options `TIGHT`.
+SOLVED_ERROR = 1e-6
 
 X = np.array([[0.1, 0.2], [0.5, 0.3], [0.9, 0.8]])
 Y = np.array([[0.2, 0.1], [0.7, 0.9]])
@@ -37,7 +38,7 @@ def lengths(x, y):
 M = squares(X, Y)
 
 
-def close(found, expected, tolerance=SOLVED):
+def close(found, expected, tolerance=SOLVED_ERROR):
     assert np.shape(found) == np.shape(expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
@@ -47,7 +48,10 @@ def kl(masses, reference):
 
 
 def textbook(costs, a, b, reg, rho=(np.inf, np.inf)):
-    """The value and the plan under KL penalties, by the plain iteration."""
+    """Returns the reference value and plan, by plain Sinkhorn.
+
+    `rho` is each side's KL strength, infinite if balanced.
+    """
     f, g = np.zeros(len(a)), np.zeros(len(b))
     for _ in range(2000):
         f = -reg / (1 + reg / rho[0]) * np.log(np.exp((g - costs) / reg) @ b)
@@ -66,7 +70,7 @@ def check_ending(result, tol):
 
 
 def check_whole(result, shape, tol=1e-3):
-    """Checks that an `OTResult` has every attribute, and that they agree with its plan."""
+    """Checks that an `OTResult` has every documented attribute, and that its marginals and mass agree with its plan."""
     assert isinstance(result, ferrot.OTResult)
     check_ending(result, tol)
     assert all(isinstance(number, float) for number in (result.value, result.value_linear, result.mass, result.reg))
@@ -81,7 +85,7 @@ def check_whole(result, shape, tol=1e-3):
     close(np.r_[rows, columns, result.mass], np.r_[plan.sum(1), plan.sum(0), plan.sum()], 10 * tol)
 
 
-def check_solution(result, costs, a, b, reg, rho=(np.inf, np.inf), tolerance=SOLVED):
+def check_solution(result, costs, a, b, reg, rho=(np.inf, np.inf), tolerance=SOLVED_ERROR):
     value, plan = textbook(costs, a, b, reg, rho)
     close([result.value, result.value_linear, result.reg], [value, (plan * costs).sum(), reg], tolerance)
     close(result.plan, plan, tolerance)
@@ -103,7 +107,7 @@ def test_the_package():
 
 # Entropic transport
 
-# Each entry point on the same problem, by position and by keyword.
+# Each entry point for entropic transport, called on the same problem with positional and with keyword arguments.
 TRANSPORT = {
     "solve": lambda **options: ferrot.solve(M, A, B, 0.2, **options),
     "solve by keyword": lambda **options: ferrot.solve(M=M, a=A, b=B, reg=0.2, **options),
@@ -122,12 +126,12 @@ TRANSPORT = {
 
 @pytest.mark.parametrize("solve", TRANSPORT.values(), ids=TRANSPORT)
 def test_transport(solve):
-    result = solve(reg_type="KL", unbalanced=(0.5, 2.0), unbalanced_type="KL", **EXACTLY)
+    result = solve(reg_type="KL", unbalanced=(0.5, 2.0), unbalanced_type="KL", **TIGHT)
     check_whole(result, (3, 2), 1e-8)
     check_solution(result, M, A, B, 0.2, (0.5, 2.0))
     assert result.value_quad is None
 
-    result, plan = solve(reg_type="entropy", **EXACTLY), textbook(M, A, B, 0.2)[1]
+    result, plan = solve(reg_type="entropy", **TIGHT), textbook(M, A, B, 0.2)[1]
     close(result.value, (plan * (M + 0.2 * np.log(plan))).sum())
 
 
@@ -158,7 +162,7 @@ def test_defaults():
     ],
 )
 def test_forms_of_unbalanced(unbalanced, rho):
-    check_solution(ferrot.solve(M, A, B, 0.2, unbalanced=unbalanced, **EXACTLY), M, A, B, 0.2, rho)
+    check_solution(ferrot.solve(M, A, B, 0.2, unbalanced=unbalanced, **TIGHT), M, A, B, 0.2, rho)
 
 
 @pytest.mark.parametrize(
@@ -177,9 +181,9 @@ def test_forms_of_unbalanced(unbalanced, rho):
     ],
 )
 def test_penalties(unbalanced, kind, price):
-    # The balanced side forces a mass of 8 against a weight of 2.
-    result = ferrot.solve([[0.25]], [2], [8], 0.5, unbalanced=(unbalanced, None), unbalanced_type=kind, **EXACTLY)
-    close(result.value, 2 + price + 0.5 * kl(8, 16), 10 * SOLVED)
+    # Side b is balanced, so the plan's mass is 8, against a weight of 2 on side a. `price` is the penalty on a.
+    result = ferrot.solve([[0.25]], [2], [8], 0.5, unbalanced=(unbalanced, None), unbalanced_type=kind, **TIGHT)
+    close(result.value, 2 + price + 0.5 * kl(8, 16), 10 * SOLVED_ERROR)
 
 
 @pytest.mark.parametrize(
@@ -188,9 +192,9 @@ def test_penalties(unbalanced, kind, price):
 )
 def test_metrics(metric, cost):
     x, y = [[3, 0]], [[3, 4]]
-    close(ferrot.solve_sample(x, y, metric=metric, **EXACTLY).value, cost)
-    close(ferrot.solve_sample_batch([x], [y], metric=metric, **EXACTLY).value, [cost])
-    close(ferrot.sinkhorn_divergence(x, y, metric=metric, **EXACTLY).value, cost)
+    close(ferrot.solve_sample(x, y, metric=metric, **TIGHT).value, cost)
+    close(ferrot.solve_sample_batch([x], [y], metric=metric, **TIGHT).value, [cost])
+    close(ferrot.sinkhorn_divergence(x, y, metric=metric, **TIGHT).value, cost)
 
 
 def test_forms_of_input():
@@ -200,25 +204,25 @@ def test_forms_of_input():
         (np.asfortranarray(X), scipy.sparse.csr_array(Y)),
         (frame, pd.DataFrame(Y[:, ::-1], columns=["v", "u"])),
     ]:
-        close(ferrot.solve_sample(x, y, pd.Series(A), tuple(B), reg=0.2, **EXACTLY).value, expected)
-    close(ferrot.solve_sample([0, 2], [1], **EXACTLY).value, 1)
-    close(ferrot.solve([[np.inf, -1.5], [2.5, np.inf]], reg=1, **EXACTLY).plan, [[0, 0.5], [0.5, 0]])
+        close(ferrot.solve_sample(x, y, pd.Series(A), tuple(B), reg=0.2, **TIGHT).value, expected)
+    close(ferrot.solve_sample([0, 2], [1], **TIGHT).value, 1)
+    close(ferrot.solve([[np.inf, -1.5], [2.5, np.inf]], reg=1, **TIGHT).plan, [[0, 0.5], [0.5, 0]])
 
-    result = ferrot.solve_sample(*IMAGES, reg=0.2, grid=True, **EXACTLY)
+    result = ferrot.solve_sample(*IMAGES, reg=0.2, grid=True, **TIGHT)
     check_solution(result, squares(CELLS, CELLS), IMAGES[0].ravel(), IMAGES[1].ravel(), 0.2)
 
 
 @pytest.mark.parametrize("solve", [TRANSPORT["solve"], TRANSPORT["sample"]])
 def test_warm_starts(solve):
-    earlier = solve(**EXACTLY)
-    # From a cold start, two iterations are too few.
+    earlier = solve(**TIGHT)
+    # A cold start would not converge in two iterations, so this passes only if `potentials_init` is used.
     result = solve(potentials_init=earlier.potentials, method="plain", max_iter=2, precision="f64", tol=1e-6)
     check_ending(result, 1e-6)
     close(result.value, earlier.value)
 
 
 def test_lazy_plans():
-    result, plan = ferrot.solve_sample(X, Y, A, B, reg=0.2, **EXACTLY), textbook(M, A, B, 0.2)[1]
+    result, plan = ferrot.solve_sample(X, Y, A, B, reg=0.2, **TIGHT), textbook(M, A, B, 0.2)[1]
     for lazy, dense, targets in ((result.lazy_plan, plan, Y), (result.lazy_plan.T, plan.T, X)):
         assert isinstance(lazy, ferrot.LazyPlan) and lazy.shape == dense.shape and "LazyPlan" in repr(lazy)
         close(lazy.to_dense(), dense)
@@ -240,7 +244,7 @@ def test_lazy_plans():
     assert isinstance(result.sparse_plan, scipy.sparse.csr_array)
     close(result.sparse_plan.toarray(), plan, 1e-4)
 
-    columns, masses = ferrot.solve([[np.inf, 1], [1, np.inf]], **EXACTLY).lazy_plan.top_k(2)
+    columns, masses = ferrot.solve([[np.inf, 1], [1, np.inf]], **TIGHT).lazy_plan.top_k(2)
     close(columns, [[1, -1], [0, -1]], 0)
     close(masses, [[0.5, 0], [0.5, 0]])
 
@@ -248,7 +252,7 @@ def test_lazy_plans():
 def test_batches():
     costs = np.stack([M, 2 * M])
     values, plans = zip(*(textbook(matrix, *UNIFORM, 0.2) for matrix in costs), strict=True)
-    batch = ferrot.solve_batch(costs, 0.2, **EXACTLY)
+    batch = ferrot.solve_batch(costs, 0.2, **TIGHT)
     assert isinstance(batch, ferrot.BatchResult) and isinstance(batch.results, tuple) and len(batch) == 2
     assert list(batch) == [batch[0], batch[-1]] == list(batch.results)
     assert batch.status == ["converged", "converged"]
@@ -257,7 +261,7 @@ def test_batches():
     close(batch.plan, plans)
     close(ferrot.BatchResult(batch.results[:1]).value, ferrot.BatchResult(results=(batch[0],)).value, 0)
 
-    close(ferrot.solve_sample_batch(iter([X, Y]), iter([Y, X]), 0.2, **EXACTLY).value, [values[0]] * 2)
+    close(ferrot.solve_sample_batch(iter([X, Y]), iter([Y, X]), 0.2, **TIGHT).value, [values[0]] * 2)
 
 
 # Losses
@@ -276,7 +280,7 @@ def check_gradients(loss):
 def test_the_sinkhorn_divergence():
     terms = ((X, Y, A, 2 * B), (X, X, A, A), (Y, Y, 2 * B, 2 * B))
     across, own_a, own_b = (textbook(squares(x, y), a, b, 0.2, (0.5, 0.5))[0] for x, y, a, b in terms)
-    options = {"unbalanced": 0.5, "unbalanced_type": "KL", "gradients": False, "grid": False, **EXACTLY}
+    options = {"unbalanced": 0.5, "unbalanced_type": "KL", "gradients": False, "grid": False, **TIGHT}
     for result in (
         ferrot.sinkhorn_divergence(X, Y, A, 2 * B, "sqeuclidean", 0.2, **options),
         ferrot.sinkhorn_divergence(X_a=X, X_b=Y, a=A, b=2 * B, metric="sqeuclidean", reg=0.2, **options),
@@ -286,11 +290,11 @@ def test_the_sinkhorn_divergence():
         close([result.value, float(result), result.reg], [across - own_a / 2 - own_b / 2 + 0.1] * 2 + [0.2])
 
     close(ferrot.sinkhorn_divergence(X, X).value, 0, 1e-3)
-    on_cells = ferrot.sinkhorn_divergence(CELLS, CELLS, IMAGES[0].ravel(), IMAGES[1].ravel(), reg=0.2, **EXACTLY)
-    close(ferrot.sinkhorn_divergence(*IMAGES, reg=0.2, grid=True, **EXACTLY).value, on_cells.value)
+    on_cells = ferrot.sinkhorn_divergence(CELLS, CELLS, IMAGES[0].ravel(), IMAGES[1].ravel(), reg=0.2, **TIGHT)
+    close(ferrot.sinkhorn_divergence(*IMAGES, reg=0.2, grid=True, **TIGHT).value, on_cells.value)
     check_gradients(
         lambda x, y, a, b, wanted: ferrot.sinkhorn_divergence(
-            x, y, a, b, reg=0.2, unbalanced=0.5, gradients=wanted, **EXACTLY
+            x, y, a, b, reg=0.2, unbalanced=0.5, gradients=wanted, **TIGHT
         )
     )
 
@@ -305,25 +309,25 @@ def test_mmd(kernel, of_distance):
         return signed @ of_distance(lengths(points, points)) @ signed
 
     for result in (
-        ferrot.mmd(X, Y, A, B, kernel, **EXACTLY),
-        ferrot.mmd(X_a=X, X_b=Y, a=A, b=B, kernel=kernel, gradients=False, grid=False, **EXACTLY),
+        ferrot.mmd(X, Y, A, B, kernel, **TIGHT),
+        ferrot.mmd(X_a=X, X_b=Y, a=A, b=B, kernel=kernel, gradients=False, grid=False, **TIGHT),
     ):
         assert isinstance(result, ferrot.LossResult) and result.reg is None
         check_ending(result, 1e-8)
         close(float(result), expected(X, Y, A, B))
-    on_grids = ferrot.mmd(*IMAGES, kernel=kernel, grid=True, **EXACTLY)
+    on_grids = ferrot.mmd(*IMAGES, kernel=kernel, grid=True, **TIGHT)
     close(on_grids.value, expected(CELLS, CELLS, IMAGES[0].ravel(), IMAGES[1].ravel()))
     if kernel == "energy":
         close(ferrot.mmd(X, Y).value, expected(X, Y, *UNIFORM), 1e-3)
     else:
-        check_gradients(lambda x, y, a, b, wanted: ferrot.mmd(x, y, a, b, kernel, gradients=wanted, **EXACTLY))
+        check_gradients(lambda x, y, a, b, wanted: ferrot.mmd(x, y, a, b, kernel, gradients=wanted, **TIGHT))
 
 
 def test_barycenters():
     points, masses = [[[0.0]], [[1.0]]], [[2.0], [2.0]]
     for result in (
-        ferrot.barycenter(points, masses, [1, 3], 0.5, **EXACTLY),
-        ferrot.barycenter(measures=points, masses=masses, weights=[1, 3], reg=0.5, X_init=[[0.3]], **EXACTLY),
+        ferrot.barycenter(points, masses, [1, 3], 0.5, **TIGHT),
+        ferrot.barycenter(measures=points, masses=masses, weights=[1, 3], reg=0.5, X_init=[[0.3]], **TIGHT),
     ):
         assert isinstance(result, ferrot.BarycenterResult) and result.reg == 0.5
         check_ending(result, 1e-8)
@@ -331,22 +335,23 @@ def test_barycenters():
         close(result.masses, [2])
     close(ferrot.barycenter(points).points, [[0.5]], 1e-2)
 
-    # Without debiasing, the weights are the Gibbs distribution of the mean cost.
-    result = ferrot.barycenter([Y[:1], Y[1:]], reg=0.5, support=X, metric="euclidean", debiased=False, **EXACTLY)
+    # Without debiasing, the barycenter of single points has masses proportional to exp(-mean cost / reg).
+    result = ferrot.barycenter([Y[:1], Y[1:]], reg=0.5, support=X, metric="euclidean", debiased=False, **TIGHT)
     close(result.points, X, 0)
     close(result.masses, scipy.special.softmax(-lengths(X, Y).mean(1) / 0.5))
 
-    # With it, the barycenter of copies is the original.
-    close(ferrot.barycenter([IMAGES[0]] * 2, reg=0.05, grid=True, debiased=True, **EXACTLY).masses, IMAGES[0], 1e-4)
+    # With debiasing, the barycenter of two copies of an image is that image.
+    close(ferrot.barycenter([IMAGES[0]] * 2, reg=0.05, grid=True, debiased=True, **TIGHT).masses, IMAGES[0], 1e-4)
 
-    # As reg vanishes, masses in one place meet at the square of their mean root.
+    # As reg tends to 0, the KL barycenter of masses at one point is the square of their mean root: ((1 + 3) / 2)^2 = 4.
     close(ferrot.barycenter([[[0.0]]] * 2, [[1], [9]], reg=0.01, unbalanced=1.0, support=[[0.0]]).masses, [4], 0.1)
 
 
 # Gromov-Wasserstein
 
-# One shape on a line, and in a plane with its points in reverse.
+# Two isometric sets of three points: one in 1-D, and one in 2-D with its points in reverse order.
 LINE, PLANE = np.array([[0.0], [1.0], [3.0]]), np.array([[5.0, 0.0], [5.0, 2.0], [5.0, 3.0]])
+# The hop counts in the nearest-neighbour graph of `LINE`, divided by the largest.
 HOPS = np.array([[0, 0.5, 1], [0.5, 0, 0.5], [1, 0.5, 0]])
 GROMOV = {"backend": "cpu", "precision": "f64", "tol": 1e-6}
 
@@ -375,7 +380,7 @@ def test_gromov_reports_the_objective_of_its_plan(kind):
         check_whole(result, (3, 2), 1e-6)
         plan = result.lazy_plan.to_dense()
         quadratic, linear = 0.25 * distortion(Ca, Cb, plan, 1.5), 0.75 * (M * plan).sum()
-        # `reg` and `unbalanced` are twice the strengths of these terms.
+        # In Gromov-Wasserstein, the objective's KL terms have the coefficients `reg / 2` and `unbalanced / 2`.
         terms = 0.1 * tensor_kl(plan, np.outer(A, B)) + 0.5 * penalty(plan.sum(1), A) + 2 * penalty(plan.sum(0), B)
         close([result.value_quad, result.value_linear, result.reg], [quadratic, linear, 0.2], 1e-4)
         close(result.value, quadratic + plan.sum() * linear + terms, 1e-4)
@@ -403,14 +408,14 @@ def test_gromov_metrics_and_defaults():
         close(result.value, quadratic + 4 * scipy.special.xlogy(result.plan, result.plan).sum(), 1e-4)
 
     Ca, Cb = squares(X, X), squares(Y, Y)
-    # The product plan's cost is estimated.
+    # The default `reg` is 2% of the product plan's distortion. ferrot only estimates that, hence the loose tolerance.
     close(ferrot.solve_gromov(Ca, Cb).reg / distortion(Ca, Cb, np.outer(*UNIFORM)), 0.02, 2e-3)
     for result in (ferrot.solve_gromov(Ca, Cb, M, **GROMOV), ferrot.solve_gromov_sample(X, Y, M, **GROMOV)):
         halves = [distortion(Ca, Cb, result.plan) / 2, (M * result.plan).sum() / 2]
         close([result.value_quad, result.value_linear], halves, 1e-4)
 
 
-# What every function shares
+# Options and behaviour that all the solvers share
 
 SOLVERS = {
     **{name: TRANSPORT[name] for name in ("solve", "sample", "batch", "sample batch")},
@@ -432,7 +437,7 @@ def outcome(result):
 
 @pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 def test_options(solve):
-    expected = outcome(solve(**EXACTLY))
+    expected = outcome(solve(**TIGHT))
     for options in (
         *({"method": method} for method in METHODS + POT_METHODS),
         {"backend": "auto", "precision": None, "tol": 1e-3, "max_iter": 5000},
@@ -460,7 +465,7 @@ def test_the_gpu_backend():
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name != "mmd"])
 def test_an_unfinished_solve_warns_and_returns(name):
     with pytest.warns(ferrot.ConvergenceWarning):
-        result = SOLVERS[name](method="plain", max_iter=1, **EXACTLY)
+        result = SOLVERS[name](method="plain", max_iter=1, **TIGHT)
     assert result.status == "iteration_limit" and np.isfinite(outcome(result)).all()
 
 
@@ -477,7 +482,7 @@ def test_bad_input():
 
 
 def check_results(results, x, y):
-    """Checks results of the calls in `test_results_survive_a_pickle`, each solved to 1e-3."""
+    """Checks the results that `test_results_survive_a_pickle` computes, each solved to a tolerance of 1e-3."""
     costs, a, b = squares(x, y), np.full(12, 1 / 12), np.full(9, 1 / 9)
     check_whole(results["solve"], (12, 9))
     check_solution(results["solve"], costs, a, b, 0.01, (0.5, 0.5), 2e-3)
@@ -503,7 +508,7 @@ def check_results(results, x, y):
     close([loss.value, float(loss), loss.reg], [fresh.value, fresh.value, 0.01], 1e-3)
     for side in (0, 1):
         close(loss.grad_points[side], fresh.grad_points[side], 5e-3)
-        # Between equal masses, it is defined up to a constant.
+        # Between equal masses, the gradient in the weights is defined only up to a constant, so compare differences.
         close(np.diff(loss.grad_weights[side]), np.diff(fresh.grad_weights[side]), 1e-2)
 
     barycenter = results["barycenter"]

@@ -1,4 +1,4 @@
-"""The documented names and parameters of `ferrot.torch`."""
+"""Tests the documented names and parameters of `ferrot.torch`."""
 
 import math
 
@@ -19,7 +19,7 @@ def test_weighted_points(loss):
     inputs = x, y, a, b = tensors([[0.6, 0.8]], [[0.9, 0.4]], [2.0], [1.5])
 
     def transport(cost, a, b):
-        """Between two points, with reg = 0.1 and KL penalties of strength 1."""
+        """Returns the closed-form value between point masses `a` and `b`, at reg = 0.1 and KL strength 1."""
         return a + b + 0.1 * a * b - 2.1 * torch.exp((1.1 * torch.log(a * b) - cost) / 2.1)
 
     expected = transport(torch.linalg.norm(x - y), a, b)
@@ -27,7 +27,7 @@ def test_weighted_points(loss):
         expected = expected - transport(0, a, a) / 2 - transport(0, b, b) / 2 + 0.05 * (a - b) ** 2
     slopes = torch.autograd.grad(3 * expected.sum(), inputs)
 
-    # With float64 points it computes in f64, as this tolerance needs.
+    # A tolerance of 1e-9 needs f64, which float64 tensors select without a `precision` option.
     options = {"reg": 0.1, "unbalanced": 1.0, "unbalanced_type": "KL", "tol": 1e-9}
     for value in (
         loss(x, y, a, b, "euclidean", **options),

@@ -1,4 +1,4 @@
-"""Calls that take long or much memory: Ctrl-C, and a cap on the process."""
+"""Tests long and memory-hungry calls: interruption by Ctrl-C or by a callback, and a limit on the process's memory."""
 
 import _thread
 import signal
@@ -10,7 +10,7 @@ import ferrot
 import numpy as np
 import pytest
 
-# Any one pass over these takes minutes, so a call that waited for it would not pass in reasonable time.
+# Clouds so large that one pass over their pairs takes minutes. The test is quick only if Ctrl-C interrupts a pass.
 X, Y = np.random.default_rng(0).normal(size=(2, 1_000_000, 8))
 
 

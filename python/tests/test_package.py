@@ -1,3 +1,5 @@
+"""Tests the main functions of the package: known answers, forms of input, errors, warnings and Ctrl-C."""
+
 import _thread
 import doctest
 import inspect
@@ -148,9 +150,9 @@ def test_an_unconverged_solve_warns_at_the_caller(clouds):
 
 @pytest.mark.parametrize("function", [ferrot.solve_sample, ferrot.sinkhorn_divergence])
 def test_ctrl_c_stops_a_solve(clouds, function):
-    # The timer's thread needs the interpreter's lock, and plain iterations would take hours.
+    # Plain Sinkhorn would take hours here. The timer's thread needs the GIL, which the solve must release.
     x, y, a, b = clouds
-    # A shell starts background jobs with the signal ignored.
+    # Restore Python's SIGINT handler, because a shell starts background jobs with that signal ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):

@@ -1,4 +1,4 @@
-"""Flows, cones, graphs, bounds, progress and half precision."""
+"""Tests gradient flows, cone distances, Gromov-Wasserstein on graphs and its bounds, callbacks and float16 input."""
 
 import ferrot
 import numpy as np

@@ -1,4 +1,4 @@
-"""The conversions of docs/python.md, against the packages themselves."""
+"""Tests the conversions that docs/python.md gives between ferrot's conventions and POT's, GeomLoss's and OTT-JAX's."""
 
 import ferrot
 import numpy as np
@@ -19,12 +19,12 @@ LONG = {"max_iter": 100_000, "tol": 1e-12}
 def test_pot_solve(clouds, options):
     theirs = ot.solve_sample(*clouds, reg=0.05, **options, **LONG)
     ours = ferrot.solve_sample(*clouds, reg=0.05, **options, **EXACT)
-    # POT's value leaves the masses out of each KL.
+    # POT's value omits the mass terms, sum(q) - sum(p), from each KL(p | q), so subtract them from ferrot's.
     strengths = np.sum(np.broadcast_to(options.get("unbalanced", 0), 2))
     assert ours.value - (0.05 + strengths) * (1 - ours.mass) == pytest.approx(theirs.value, abs=1e-7)
     for name in ("value_linear", "plan", "marginal_a", "marginal_b"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-7, err_msg=name)
-    # POT's are logs of scalings, with the weights in them when it is balanced.
+    # POT's potentials are the logs of the scalings, f / reg. In a balanced problem they include the log weights too.
     logs = np.add.outer(*ours.potentials) / 0.05 + (0 if "unbalanced" in options else np.log(np.outer(*clouds[2:])))
     assert_allclose(logs, np.add.outer(*theirs.potentials), atol=1e-6)
 

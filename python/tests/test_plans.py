@@ -1,4 +1,4 @@
-"""Lazy plans against their dense matrices."""
+"""Tests each kind of `LazyPlan` against its dense matrix."""
 
 import pickle
 
@@ -20,22 +20,24 @@ def entropic(x=X, y=Y):
     return ferrot.solve_sample(x, y, reg=0.05, unbalanced=0.5, tol=1e-9).lazy_plan
 
 
-def of(plan):
+def with_dense(plan):
     return plan, plan.to_dense()
 
 
 PLANS = {
-    "points": lambda: of(entropic()),
+    "points": lambda: with_dense(entropic()),
     "transposed": lambda: (entropic(Y, X).T, entropic(Y, X).to_dense().T),
-    "matrix": lambda: of(ferrot.solve(COSTS, reg=0.05, tol=1e-9).lazy_plan),
-    "exact": lambda: of(ferrot.solve_sample(X, Y, reg=0).lazy_plan),
-    "grid": lambda: of(
+    "matrix": lambda: with_dense(ferrot.solve(COSTS, reg=0.05, tol=1e-9).lazy_plan),
+    "exact": lambda: with_dense(ferrot.solve_sample(X, Y, reg=0).lazy_plan),
+    "grid": lambda: with_dense(
         ferrot.solve_sample(
             LEFT.reshape(3, 4), RIGHT.reshape(3, 3), grid=True, reg=0.1, unbalanced=1, tol=1e-9
         ).lazy_plan
     ),
-    "gromov": lambda: of(ferrot.solve_gromov_sample(X, Y, metric="euclidean", reg=0.1, precision="f64").lazy_plan),
-    "factored gromov": lambda: of(ferrot.solve_gromov_sample(X, Y, reg=0.1, precision="f64").lazy_plan),
+    "gromov": lambda: with_dense(
+        ferrot.solve_gromov_sample(X, Y, metric="euclidean", reg=0.1, precision="f64").lazy_plan
+    ),
+    "factored gromov": lambda: with_dense(ferrot.solve_gromov_sample(X, Y, reg=0.1, precision="f64").lazy_plan),
     "scaled": lambda: (entropic().scaled(LEFT, RIGHT), LEFT[:, None] * entropic().to_dense() * RIGHT),
     "multiple": lambda: (3 * entropic() / 2, 1.5 * entropic().to_dense()),
     "product": lambda: (entropic(X, Z) @ entropic(Z, Y), entropic(X, Z).to_dense() @ entropic(Z, Y).to_dense()),
@@ -112,7 +114,7 @@ def test_labels_follow_the_plan():
     x, y = pd.DataFrame(X, list("abcdefghijkl")), pd.DataFrame(Y, list("rstuvwxyz"), ["u", "v"])
     plan = entropic(x, y.to_numpy())
     assert list(plan.to_frame().columns) == list(range(9))
-    plan, dense = of(entropic(x, y))
+    plan, dense = with_dense(entropic(x, y))
     pd.testing.assert_frame_equal(plan.to_frame(), pd.DataFrame(dense, x.index, y.index))
     pd.testing.assert_frame_equal(plan.apply(y[::-1]), plan.to_frame() @ y)
     pd.testing.assert_series_equal(plan.T.apply(x[0]), (plan.to_frame().T @ x[0]).rename(0))

@@ -1,4 +1,7 @@
-"""`ferrot.pot` against POT. Each case is one expression, which both libraries evaluate."""
+"""Tests `ferrot.pot` against POT.
+
+Each case is a Python expression, evaluated with `ot` bound to each library in turn.
+"""
 
 import inspect
 import pickle
@@ -38,7 +41,8 @@ def inputs(seed):
     }
 
 
-# Free constants, counts and histories differ. Scalings are tested by the plans that they give.
+# Keys of POT's `log` dicts whose values are not compared. Iteration counts, histories and the free constants in
+# potentials differ between the libraries. The scalings are tested separately, through the plans that they give.
 UNCOMPARED = {"err", "error", "niter", "n_iter", "loss", "G", "u", "v", "log_u", "log_v", "logu", "logv", "U", "V"}
 UNCOMPARED |= {"alpha", "beta", "warmstart", "displacement_square_norms", "backend", "duals"}
 
@@ -69,11 +73,15 @@ def compare(found, expected, tolerance):
 
 
 def documented_kl(_, p, q, mass=False, eps=1e-16, axis=None):
-    """POT's unbalanced values leave out KL's terms in the masses. Against ones it is the entropy, with no constant."""
+    """Replaces POT's `kl_div` with the documented KL, since POT's unbalanced values omit the mass terms `q - p`.
+
+    If `q` is all ones, it returns the negative entropy `sum(p log p - p)`, without the constant `sum(q)`.
+    """
     return np.sum(p * np.log(p / q + eps) - p + (0 if np.all(q == 1) else q), axis=axis)
 
 
 def check(case, seed, tolerance):
+    """Evaluates the expression `case` with both libraries on the inputs for `seed`, and compares the results."""
     with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("ignore")
         if "unbalanced" in case.lower() and "gromov" not in case:
@@ -135,7 +143,7 @@ ENTROPIC = [
     *(
         f"ot.sinkhorn_unbalanced(2 * a, b, M, 0.1, {rho}, {method!r}, {kind!r}, log=True, **tight)"
         for method in UNBALANCED_METHODS
-        # With two strengths, POT's translation-invariant plan is not that of its other methods.
+        # Give the translation-invariant method one strength: with two, POT's plan differs from its other methods'.
         for kind, rho in (("kl", 0.5), ("entropy", 2 if "invariant" in method else (0.5, 2)))
     ),
     *(
@@ -186,7 +194,7 @@ GROMOV = [
     for kind in ("", "semirelaxed_", "partial_")
     for fused in ("", "fused_")
     for two, spaces, loss in (("", "C1, C2", "square_loss"), ("2", "D1, D2", "square_loss"), ("2", "D1, D2", "kl_loss"))
-    # POT's plan ignores M here.
+    # Skip entropic partial fused Gromov-Wasserstein, in which POT's plan ignores the feature cost M.
     if not (entropic and kind == "partial_" and fused)
 ] + [
     "ot.gromov_wasserstein(C1, C2, a, b, 'kl_loss'), ot.gromov_wasserstein2(C1, C2, G0=ot.emd([], [], M))",
@@ -198,7 +206,7 @@ GROMOV = [
     *(f"ot.solve_gromov(C1, C2, {M}, a, b, alpha=0.3, reg=0.1, unbalanced=1, tol=1e-10)" for M in ("None", "M")),
     *(f"ot.solve_gromov(C1, C2, None, a, reg={reg}, unbalanced_type='semirelaxed')" for reg in (None, 0.1)),
     *(f"ot.solve_gromov(C1, C2, reg={reg}, unbalanced=0.6, unbalanced_type='partial')" for reg in (None, 0.1)),
-    # Features that all but decide the plan, as POT's proximal steps otherwise take a minute to settle.
+    # The feature cost M nearly determines the plan here. Otherwise POT's proximal steps take a minute to converge.
     "ot.solve_gromov_batch(C1[None], C1[None], 0.2, a[None], a[None], M=D1[None], alpha=0.3, max_iter=500, tol=1e-7)"
     ".value",
 ]
@@ -275,7 +283,7 @@ def test_batches_with_no_reg_are_exact():
 
 
 def test_tv_and_the_fused_partial_plan_meet_their_definitions():
-    """POT's own answers to these are not optimal."""
+    """Checks TV and entropic partial fused plans by their definitions, because POT's answers are not optimal."""
     own = inputs(0)
     a, b, M, C1, C2 = (own[name] for name in ("a", "b", "M", "C1", "C2"))
     found = ferrot.pot.solve(M, a, b, unbalanced=0.05, unbalanced_type="TV")
@@ -310,17 +318,18 @@ def test_every_name_has_pots_signature_or_is_pots(module):
             assert pair[0] == pair[1], name
 
 
-@pytest.mark.parametrize("ban", [1e8, 1e13, 1e30, np.finfo(float).max])
+@pytest.mark.parametrize("big_m", [1e8, 1e13, 1e30, np.finfo(float).max])
 @pytest.mark.parametrize("reg", [0, 0.3])
-def test_a_huge_cost_is_paid_by_the_least_mass_that_must(ban, reg):
+def test_a_huge_cost_is_paid_by_the_least_mass_that_must(big_m, reg):
     M, crosses = inputs(0)["M"], (np.arange(8) < 3)[:, None] != (np.arange(6) < 3)
-    found = ferrot.pot.solve(np.where(crosses, ban, M), reg=reg)
-    # At a cost of 30, any more mass would be under the tolerance.
+    found = ferrot.pot.solve(np.where(crosses, big_m, M), reg=reg)
+    # POT solves with 30 in place of the big-M cost. That is high enough that any avoidable mass on those pairs is under
+    # the tolerance.
     expected = ot.solve(
         np.where(crosses, 30, M), reg=reg, method="sinkhorn_log" if reg else None, max_iter=10**5, tol=1e-11
     )
     assert_allclose(found.plan, expected.plan, atol=1e-8)
-    assert found.value_linear == pytest.approx(ban / 8, rel=1e-6)
+    assert found.value_linear == pytest.approx(big_m / 8, rel=1e-6)
 
 
 def test_labelled_classes_may_have_unequal_shares():

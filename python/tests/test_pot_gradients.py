@@ -1,4 +1,4 @@
-"""The gradients of `ferrot.pot`, against finite differences and POT's."""
+"""Tests the gradients of `ferrot.pot` against finite differences and against POT's gradients."""
 
 import ferrot.pot
 import numpy as np
@@ -23,6 +23,7 @@ def gradient(case, library):
     return torch.autograd.grad(evaluate(case, library, *tensors), tensors, materialize_grads=True)
 
 
+# Expressions whose gradients are compared with POT's, as well as with finite differences.
 SHARED = [
     "ot.emd2(a, b, M)",
     "ot.emd2(a, b, M, log=True)[1]['cost']",
@@ -40,6 +41,7 @@ SHARED = [
     "ot.gromov.entropic_fused_gromov_wasserstein2(M, C1, C2, a, b, epsilon=0.1)",
     "sum(ot.dist(x, y, metric).sum() for metric in ('euclidean', 'cityblock', 'cosine'))",
 ]
+# Expressions whose gradients are compared with finite differences only.
 OURS = [
     "ot.emd2_1d(x[:, 0], y[:, 0], a, b)",
     "ot.sinkhorn2(a, b[:, None], M, 0.1).sum()",

@@ -1,4 +1,4 @@
-"""Memory budgets, float32 costs, and Gromov-Wasserstein on features and on many points."""
+"""Tests memory budgets, float32 cost matrices, and Gromov-Wasserstein with features and on large inputs."""
 
 import pickle
 import subprocess
@@ -22,7 +22,8 @@ print((memory("VmHWM") - before - 3e7) / M.nbytes)
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports the peak")
 def test_float32_costs_add_twice_their_size():
     added = float(subprocess.run([sys.executable, "-c", PEAK], capture_output=True, check=True, text=True).stdout)
-    assert added < 2.15  # The rest is the code's pages, and vectors.
+    # `added` is the extra memory in multiples of the matrix's size. The 0.15 allows for code pages and vectors.
+    assert added < 2.15
 
 
 def test_float32_costs_in_any_layout_solve_as_float64():

@@ -1,4 +1,4 @@
-"""Results in files, in pickles and in other processes."""
+"""Tests that results survive saving, pickling and copying, and that they work in new and forked processes."""
 
 import copy
 import dataclasses
@@ -33,7 +33,7 @@ SOLVES = {
     "exact": lambda **own: ferrot.solve_sample(X, Y, reg=0, **own),
     "exact partial": lambda **own: ferrot.solve_sample(X, Y, reg=0, unbalanced=0.5, unbalanced_type="partial", **own),
     "matrix": lambda **own: ferrot.solve(np.where(COSTS > 0.8, np.inf, COSTS), unbalanced=1, **own),
-    "f32 matrix with bans": lambda **own: ferrot.solve(
+    "f32 matrix with big-M costs": lambda **own: ferrot.solve(
         np.where(COSTS > 0.8, 1e30, COSTS).astype("f"), unbalanced=1, **own
     ),
     "grid": lambda **own: ferrot.solve_sample(A.reshape(3, 4), Y[:, 0].reshape(3, 3), grid=True, unbalanced=1, **own),
@@ -43,10 +43,20 @@ SOLVES = {
     "exact gromov": lambda **own: ferrot.solve_gromov(*DISTANCES, reg=0, **own),
     "exact gromov of points": lambda **own: ferrot.solve_gromov_sample(X, Y, reg=0, **own),
 }
-AT_DEFAULT_REG = {"points", "matrix", "f32 matrix with bans", "grid", "factored gromov", "fused gromov", "gromov"}
+# The keys of `SOLVES` that leave `reg` at its default.
+AT_DEFAULT_REG = {
+    "points",
+    "matrix",
+    "f32 matrix with big-M costs",
+    "grid",
+    "factored gromov",
+    "fused gromov",
+    "gromov",
+}
 
 
 def outcome(call):
+    """Returns `call()`, or NaN if it raises a ValueError."""
     try:
         return call()
     except ValueError:
@@ -96,7 +106,7 @@ def test_other_results_and_plans(tmp_path):
 def test_the_stored_sample_of_version_2_opens():
     batch = ferrot.load(STORED / "cases" / "format-2.zip")
     for found, name in zip(batch, SOLVES, strict=True):
-        # Where it was solved at the default, that was the default of its release.
+        # The default `reg` may differ between releases, so solve those cases again at the stored result's `reg`.
         expected = SOLVES[name](reg=found.reg) if name in AT_DEFAULT_REG else SOLVES[name]()
         assert_allclose(found.value, expected.value, rtol=1e-2)
         assert_allclose(found.lazy_plan.to_dense().sum(0), found.marginal_b, rtol=1e-4, atol=1e-9)
@@ -110,7 +120,10 @@ def test_a_pickle_of_version_1_gets_a_lazy_plan():
 
 
 def run(script, *arguments, **environment):
-    """Gives what it printed on standard error."""
+    """Runs `script` in a new Python process, checks that it succeeds, and returns its standard error.
+
+    Keyword arguments set environment variables, and None unsets one.
+    """
     command = [sys.executable, "-c", script, *map(str, arguments)]
     environment = {key: value for key, value in {**os.environ, **environment}.items() if value is not None}
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)

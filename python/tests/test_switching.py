@@ -1,5 +1,6 @@
-"""Programs that import POT or GeomLoss themselves, under `python -m ferrot.pot`, with those libraries installed and
-without.
+"""Tests that `python -m ferrot.pot` switches unmodified POT and GeomLoss programs to ferrot.
+
+The programs run both with those libraries installed and with them hidden.
 """
 
 import subprocess
@@ -12,12 +13,13 @@ import ot
 import pytest
 from numpy.testing import assert_allclose
 
-# Hides the two libraries from every finder of installed packages.
+# Code to put before a test program, which makes `ot` and `geomloss` appear not to be installed.
 HIDE = """
 from importlib.machinery import PathFinder
 find = PathFinder.find_spec
 PathFinder.find_spec = lambda name, *rest: None if name in ("ot", "geomloss") else find(name, *rest)
 """
+# The preamble of every test program. `ran()` returns the (function, library that ran it) pairs since its last call.
 DATA = """
 import numpy as np, pytest, sys
 x, y = np.random.default_rng(0).random((2, 6, 2))

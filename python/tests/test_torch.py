@@ -1,3 +1,5 @@
+"""Tests the losses of `ferrot.torch`: gradients, batches and low precision."""
+
 import ferrot.torch
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""`work` and `explain`, on every kind of result."""
+"""Tests the `work` counters and `explain()` on every kind of result."""
 
 import pickle
 import time
@@ -32,7 +32,7 @@ def test_a_result_has_its_work_and_keeps_it_when_stored(call, tmp_path):
     assert work.pairs == work.host_pairs >= ALL_PAIRS and work.waits == 0
     assert list(work.seconds) == ["open", "compile", "prepare", "iterate", "certify"]
     assert work["seconds"]["iterate"] == work.seconds.iterate > 0
-    # The problems of a batch run side by side.
+    # The problems of a batch run in parallel, so their times can add up to more than the elapsed time.
     assert sum(work.seconds.values()) <= elapsed * (len(result) if isinstance(result, ferrot.BatchResult) else 1)
     assert result.explain().startswith("Ran on cpu") and "60 x 40" in result.explain()
 

@@ -1,6 +1,7 @@
-"""Puts every shader variant through one compiler, and reports those that fail and the slowest.
+"""Compiles every shader variant with one compiler, and reports the failures and the slowest variant.
 
-The folder has what the test `every_variant_translates` keeps: NNNN.wgsl, .hlsl and .spv, described in NNNN.txt.
+The folder holds the files that the test `every_variant_translates` writes: NNNN.wgsl, NNNN.hlsl and NNNN.spv for each
+variant, with its description in NNNN.txt.
 """
 
 import argparse
@@ -21,11 +22,11 @@ WORKERS = os.cpu_count() or 1
 
 @dataclass(frozen=True)
 class Compiled:
-    """What a compiler made of one variant."""
+    """The result of compiling one shader variant."""
 
     source: Path
     seconds: float
-    # Empty if it compiled as it should.
+    # The compiler's errors, or a note of spilled registers. It is empty if the variant passed.
     fault: str
 
     def __str__(self) -> str:
@@ -33,7 +34,10 @@ class Compiled:
 
 
 def through_program(command: list[str], sources: list[Path]) -> list[Compiled]:
-    """The program reads a file's name from each line, and answers with the seconds, a tab and any fault."""
+    """Compiles `sources` with the external program `command`, split among `WORKERS` processes.
+
+    The program must read one file name per line, and print a line for each: the seconds, a tab, and any error text.
+    """
 
     def compile_share(share: list[Path]) -> list[Compiled]:
         names = "".join(f"{source.name}\n" for source in share)
@@ -49,7 +53,10 @@ def through_program(command: list[str], sources: list[Path]) -> list[Compiled]:
 
 
 def through_radv(chip: str, sources: list[Path]) -> list[Compiled]:
-    """A spill is a fault. The seconds include opening the driver and printing the machine code."""
+    """Compiles the SPIR-V `sources` for the AMD `chip` with RADV, and counts a register spill as a failure.
+
+    Each time includes opening the driver and printing the machine code.
+    """
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(WORKERS) as pool:
         compiler = Compiler(chip, Path(folder))
 
@@ -69,7 +76,7 @@ def main() -> None:
     args = parser.parse_args()
     sources = sorted(args.folder.resolve().glob(f"*.{args.language}"))
     if not sources:
-        sys.exit(f"{args.folder} has no shaders")
+        sys.exit(f"{args.folder} has no .{args.language} files; `scripts/platforms.sh shaders` writes them")
 
     is_amd = args.language == "spv"
     results = through_radv(args.compiler[0], sources) if is_amd else through_program(args.compiler, sources)

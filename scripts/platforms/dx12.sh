@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# What platforms.sh runs inside Debian 13, where Wine turns DX12 into Vulkan for lavapipe.
+# Runs the GPU tests for Windows on DX12. platforms.sh calls it inside a Debian 13 root, whose Wine translates DX12 into
+# Vulkan for lavapipe.
 set -euo pipefail
 fxc=$1 unit_tests=$2 integration_tests=$3 command_tests=$4 command=$5
 export HOME=/tmp XDG_RUNTIME_DIR=/tmp WINEPREFIX=/tmp/wine WGPU_BACKEND=dx12

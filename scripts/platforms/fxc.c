@@ -1,6 +1,6 @@
-// Compiles HLSL with Microsoft's FXC, under the profile and the flags that wgpu gives it.
+// Compiles HLSL with Microsoft's FXC, with the same shader profile and flags as wgpu uses.
 //
-// It reads a file's name from each line of its input, and answers each with a line: the seconds, a tab, and the
+// It reads one file name per line of standard input, and prints a line for each: the CPU seconds, a tab, and the
 // compiler's errors if it failed.
 
 #include <windows.h>

@@ -1,4 +1,4 @@
-// bcryptprimitives.dll, which Rust's standard library takes its random bytes from and Wine 8 lacks.
+// A stand-in for bcryptprimitives.dll, which Wine 8 lacks. Rust's standard library gets its random bytes from it.
 
 #include <windows.h>
 

@@ -1,7 +1,7 @@
 // Compiles WGSL with Google's Tint, on Dawn's null device.
 //
-// It reads a file's name from each line of its input, and answers each with a line: the seconds, a tab, and Tint's
-// errors and warnings. The argument is the folder in which npm installed the package `webgpu`.
+// It reads one file name per line of standard input, and prints a line for each: the seconds, a tab, and Tint's errors
+// and warnings. The argument is the folder in which npm installed the package `webgpu`.
 
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -9,7 +9,7 @@ import { createInterface } from "node:readline";
 import { pathToFileURL } from "node:url";
 
 const { create } = await import(pathToFileURL(join(process.argv[2], "node_modules/webgpu/index.js")));
-// Dawn's devices die with this object, so it must not be collected.
+// Keep this object in a global, because Dawn destroys its devices when it is garbage-collected.
 globalThis.gpu = create(["backend=null"]);
 const device = await (await globalThis.gpu.requestAdapter()).requestDevice();
 

@@ -1,10 +1,10 @@
-"""Measures what a ferrot solve asks of the host and of a GPU, on Linux with no GPU.
+"""Measures the host CPU time and the shader code of ferrot's GPU backend, on Linux with no GPU.
 
-  host      CPU seconds outside the driver's threads, beside those of the CPU backend
+  host      CPU seconds that a GPU solve spends outside the driver's threads, compared with a CPU solve
   kernels   registers, spills and hot loops of the shaders, compiled for an AMD chip
 
-Solves run on lavapipe, Mesa's software Vulkan driver. Its timings say nothing of a GPU's. With a GPU,
-use benches/hardware.
+Solves run on lavapipe, Mesa's software Vulkan driver, whose timings do not predict a GPU's. If you have a GPU, use
+benches/hardware.
 """
 
 import argparse
@@ -20,6 +20,7 @@ PACKAGES = "Debian packages: mesa-vulkan-drivers libvulkan-dev gfxreconstruct li
 
 
 def binary(text: str) -> Path:
+    """Parses a command-line argument as the absolute path of an existing file."""
     if not Path(text).is_file():
         raise argparse.ArgumentTypeError(f"{text} is not a file")
     return Path(text).resolve()
@@ -40,7 +41,9 @@ def main() -> None:
     )
     parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section; may be repeated")
     parser.add_argument("--ferrot", type=binary, metavar="PATH", help="the binary to measure (default: build it)")
-    parser.add_argument("--baseline", type=binary, metavar="PATH", help="the binary to compare with (default: same)")
+    parser.add_argument(
+        "--baseline", type=binary, metavar="PATH", help="the binary to compare with (default: the one measured)"
+    )
     parser.add_argument("--chip", default="navi21", help="a RADV_FORCE_FAMILY (default: navi21, the Radeon RX 6800)")
     args = parser.parse_args()
     sections = args.only or SECTIONS

@@ -1,12 +1,12 @@
-"""Finds the hot loop in AMD GPU assembly, and counts what one lane does in one trip round it."""
+"""Finds the hot loop in AMD GPU assembly, and counts the instructions that one lane runs in one iteration of it."""
 
 import re
 from dataclasses import dataclass
 
 MULTIPLY_ADD = re.compile(r"v_(fma|mad|mac)\w*_f32")
-# Vector loads only: a scalar load (s_buffer_load) is made once for the whole wave.
+# Matches vector loads only, because a scalar load (s_buffer_load) is issued once for the whole wave, not per lane.
 GLOBAL_LOAD = re.compile(r"(?:buffer|global|flat)_load_(\w+)")
-# Bytes per lane, by the load's suffix. RDNA 3 renames the suffixes after their bits.
+# The bytes loaded per lane, by the suffix of the load's opcode. RDNA 3 names the suffixes by their width in bits.
 LOAD_BYTES = {
     **{"ubyte": 1, "sbyte": 1, "ushort": 2, "sshort": 2, "dword": 4, "dwordx2": 8, "dwordx3": 12, "dwordx4": 16},
     **{"u8": 1, "i8": 1, "u16": 2, "i16": 2, "b32": 4, "b64": 8, "b96": 12, "b128": 16},
@@ -20,6 +20,7 @@ class Loop:
     vector_instructions: int
     exps: int
     multiply_adds: int
+    # The bytes that one lane loads from global memory in one iteration.
     global_bytes: int
     uses_workgroup_memory: bool
 
@@ -35,9 +36,9 @@ class Loop:
 
 
 def hot_loop(assembly: str) -> Loop:
-    """Of the loops that contain no other, the one with the most vector instructions; all zeros if there is none.
+    """Returns the counts of the innermost loop with the most vector instructions, or all zeros if there is no loop.
 
-    A loop runs from a label to a branch back to it.
+    A loop is the code from a label to a branch back to that label.
     """
     opcodes: list[str] = []
     label_positions: dict[str, int] = {}
@@ -49,7 +50,8 @@ def hot_loop(assembly: str) -> Loop:
                 label_positions[label.removesuffix(":")] = len(opcodes)
             case [opcode, target] if "branch" in opcode and target in label_positions:
                 opcodes.append(opcode)
-                # Loops are met in order of their ends, so one that started later than this lies inside it.
+                # Loops are found in the order of their ends. So if an earlier loop started after this one's start, it
+                # is nested inside this one, and this one is not innermost.
                 if (start := label_positions[target]) >= latest_start:
                     innermost.append(Loop.count(opcodes[start:]))
                     latest_start = start

@@ -8,7 +8,7 @@ from .programs import Command, lavapipe, run
 
 @dataclass(frozen=True)
 class Capture:
-    """A GFXReconstruct file."""
+    """A GFXReconstruct capture file, which records the Vulkan calls of one process."""
 
     path: Path
 
@@ -17,7 +17,7 @@ class Capture:
             "VK_INSTANCE_LAYERS": "VK_LAYER_LUNARG_gfxreconstruct",
             "GFXRECON_CAPTURE_FILE": str(self.path),
             "GFXRECON_CAPTURE_FILE_TIMESTAMP": "false",
-            # Nothing is replayed, so writes to mapped memory need not be trapped with page faults.
+            # The capture is never replayed, so there is no need to track writes to mapped memory with page faults.
             "GFXRECON_MEMORY_TRACKING_MODE": "assisted",
         }
         run(command, lavapipe() | settings)

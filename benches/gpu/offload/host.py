@@ -1,4 +1,4 @@
-"""The `host` section: the CPU time that a solve on the GPU still takes, beside a solve on the CPU."""
+"""The `host` section: compares the host's CPU time during a GPU solve with the CPU time of a solve on the CPU."""
 
 import json
 from dataclasses import dataclass
@@ -8,30 +8,33 @@ from .problems import TINY_POINTS, Problem
 from .programs import lavapipe, run
 from .sampling import host_seconds
 
-# Start-up varies from run to run by about this much, so a smaller difference is noise.
+# Start-up time varies by about this many seconds between runs, so a smaller net time is only noise.
 RESOLUTION_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
 class Solve:
-    """One profiled solve."""
+    """The timings of one `ferrot solve` that was profiled with perf."""
 
-    # CPU seconds outside the driver's threads, for the workload and for its tiny twin.
+    # The CPU seconds outside the driver's threads for the full workload.
     host: float
+    # The CPU seconds outside the driver's threads for the same problem with `TINY_POINTS` points: the start-up cost.
     start_up: float
-    # As `--json` reports them. `seconds` is elapsed time.
+    # The iteration count that `--json` reports.
     iterations: int
+    # The elapsed time that `--json` reports.
     seconds: float
 
     @property
     def net(self) -> float:
+        """The host's CPU seconds, less the start-up cost."""
         return self.host - self.start_up
 
 
 def measure(problem: Problem, ferrot: Path, backend: str) -> Solve:
     full, tiny = (each.command(ferrot, backend) for each in (problem, problem.tiny()))
     if backend == "gpu":
-        # Fill Mesa's shader cache, so that compiling is not counted. The two sizes use different shaders.
+        # Run both once to fill Mesa's shader cache, so that compilation is not timed. They use different shaders.
         run(tiny, lavapipe())
         run(full, lavapipe())
     start_up, _ = host_seconds(tiny)

@@ -1,7 +1,8 @@
-"""The `kernels` section: the shaders that `ferrot check` builds, as an AMD GPU's compiler sees them.
+"""The `kernels` section: compiles the shaders of `ferrot check` for an AMD GPU, and reports on their machine code.
 
-The capture holds every module of the process, so any that wgpu builds for itself is counted too. The modules carry no
-names, so the two kernels of interest are recognised by the work in their unrolled loops.
+The capture holds every shader module of the process, including any that wgpu builds for itself. The modules have no
+names, so the 3-D softmin and the kernel that stages tiles in workgroup memory are recognised by the instruction counts
+of their unrolled loops.
 """
 
 from pathlib import Path
@@ -10,12 +11,14 @@ from .capture import Capture
 from .programs import ProgramFailed
 from .radv import Compiler, Variant
 
-# Above this many vector registers, fewer than 8 waves fit on a SIMD of navi21 to hide the latency of loads.
+# The vector registers per lane above which a shader is reported. With more, fewer than 8 waves fit on a SIMD of navi21
+# to hide the latency of loads.
 REGISTER_BUDGET = 128
-# One trip of the 3-D softmin's loop: a pair takes an exp, a multiply-add for each axis and one for its exponent.
+# The exp instructions in one iteration of the 3-D softmin's unrolled loop: one for each pair of points.
 SOFTMIN_EXPS = 128
+# The multiply-adds in one iteration of the 3-D softmin's loop. A pair needs one for each axis and one for its exponent.
 SOFTMIN_MULTIPLY_ADDS = 4 * SOFTMIN_EXPS
-# Multiply-adds in one trip of the loop of a tile staged in workgroup memory.
+# The multiply-adds in one iteration of the hot loop of the kernels that stage their tiles in workgroup memory.
 STAGED_MULTIPLY_ADDS = 512
 
 
@@ -52,7 +55,10 @@ def print_staged(variants: list[Variant]) -> None:
 
 
 def report(ferrot: Path, chip: str, scratch: Path) -> None:
-    """If `ferrot check` fails, prints the figures of the shaders that it did build, then fails too."""
+    """Prints the `kernels` section, with the shaders compiled for the AMD chip `chip`.
+
+    If `ferrot check` fails, this prints the figures of the shaders that were built, and then raises that failure.
+    """
     compiler = Compiler(chip, scratch)
     capture = Capture(scratch / "check.gfxr")
     failure = None

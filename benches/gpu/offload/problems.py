@@ -1,4 +1,4 @@
-"""The workloads of the peer benchmark, as `ferrot solve` command lines."""
+"""Generates the workloads of benches/peers, and builds the `ferrot solve` command lines for them."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +7,13 @@ from peers import command, workloads
 
 from .programs import Command
 
-# Few enough points that a solve costs only its start-up.
+# The points per side of a problem so small that its solve time is all start-up.
 TINY_POINTS = 20
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A workload named KIND-N, written to disk."""
+    """A generated workload whose files are on disk. `name` is KIND-N, such as cells-20000, for N points per side."""
 
     name: str
     workload: workloads.Workload
@@ -23,7 +23,7 @@ class Problem:
         return Problem(name, workloads.generate(name, parent / name))
 
     def tiny(self) -> "Problem":
-        """The same dimension, epsilon and penalty with `TINY_POINTS` points a side."""
+        """Returns a problem with the same dimension, epsilon and penalty, but only `TINY_POINTS` points per side."""
         kind = self.name.partition("-")[0]
         return Problem.generate(f"{kind}-{TINY_POINTS}", self.workload.folder.parent)
 

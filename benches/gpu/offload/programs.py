@@ -12,11 +12,11 @@ MANIFESTS = Path("/usr/share/vulkan/icd.d")
 
 
 class ProgramFailed(SystemExit):
-    """A program ended with a non-zero status. Unless caught, this ends the benchmark with its last lines."""
+    """Raised when a program exits with a non-zero status. If uncaught, it exits with the program's last lines."""
 
 
 def run(command: Command, environment: Mapping[str, str] | None = None) -> str:
-    """The standard output of `command`, with `environment` added to this process's."""
+    """Runs `command`, with `environment` added to this process's variables, and returns its standard output."""
     try:
         done = subprocess.run(command, env={**os.environ, **(environment or {})}, capture_output=True, text=True)
     except OSError as error:
@@ -28,7 +28,10 @@ def run(command: Command, environment: Mapping[str, str] | None = None) -> str:
 
 
 def only_driver(name: str) -> dict[str, str]:
-    """The variables that hide every Vulkan driver but one. Loaders before 1.3.207 know only the second."""
+    """Returns the environment variables that hide every Vulkan driver except the Mesa driver `name`.
+
+    Both variables are set because Vulkan loaders before 1.3.207 know only VK_ICD_FILENAMES.
+    """
     for manifest in (MANIFESTS / f"{name}_icd.{platform.machine()}.json", MANIFESTS / f"{name}_icd.json"):
         if manifest.is_file():
             return {"VK_DRIVER_FILES": str(manifest), "VK_ICD_FILENAMES": str(manifest)}
@@ -36,10 +39,10 @@ def only_driver(name: str) -> dict[str, str]:
 
 
 def lavapipe() -> dict[str, str]:
-    """The variables that put wgpu on the software driver, even where there is a GPU."""
+    """Returns the environment variables that make wgpu use Mesa's software driver, even if there is a GPU."""
     return {**only_driver("lvp"), "WGPU_BACKEND": "vulkan"}
 
 
 def radv_null_device(chip: str) -> dict[str, str]:
-    """The variables that make RADV offer a device which compiles for `chip` and cannot execute."""
+    """Returns the environment variables that make RADV offer a null device, which only compiles, for `chip`."""
     return {**only_driver("radeon"), "RADV_FORCE_FAMILY": chip}

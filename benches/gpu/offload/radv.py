@@ -9,19 +9,20 @@ from .programs import radv_null_device, run
 
 @dataclass(frozen=True)
 class Variant:
-    """One compiled shader."""
+    """The statistics of one shader variant, as compiled by RADV."""
 
-    # GFXReconstruct's name for the module; the number grows with the order of creation.
+    # GFXReconstruct's file name for the shader module: "sh" and a number that increases in order of creation.
     name: str
-    # Vector registers per lane.
+    # The vector registers (VGPRs) used per lane.
     registers: int
-    # Memory for the values that did not fit in registers.
+    # The bytes of scratch memory for spilled registers. It is 0 if the shader does not spill.
     scratch_bytes: int
+    # The instruction counts of the shader's hot loop.
     loop: Loop
 
 
 class Compiler:
-    """Builds the helper in `folder`, then compiles shaders for `chip`."""
+    """Compiles shaders for the AMD chip `chip`. The constructor builds the helper radv_report.c into `folder`."""
 
     def __init__(self, chip: str, folder: Path) -> None:
         self.environment = radv_null_device(chip)

@@ -1,17 +1,17 @@
 // Usage: radv_report SHADER.spv
 //
-// Builds a compute pipeline on the first Vulkan device, and prints what VK_KHR_pipeline_executable_properties says of
-// it: a line "name<TAB>value" per statistic, an empty line, then the assembly. Exiting frees everything.
+// Builds a compute pipeline on the first Vulkan device, and prints what VK_KHR_pipeline_executable_properties reports
+// about it: a line "name<TAB>value" per statistic, an empty line, then the assembly. Nothing is freed before exit.
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <vulkan/vulkan.h>
 
-// wgpu's default limit on bind groups, and generous bounds on the rest.
+// MAX_SETS is wgpu's default limit on bind groups. The other three are generous upper bounds.
 enum { MAX_SETS = 4, MAX_BINDINGS = 64, MAX_RESULTS = 64, PUSH_CONSTANT_BYTES = 128 };
 
-// Numbers from the SPIR-V specification.
+// Header layout, opcodes, decorations and storage classes, as numbered in the SPIR-V specification.
 enum { HEADER_WORDS = 5, ID_BOUND_WORD = 3, OP_VARIABLE = 59, OP_DECORATE = 71 };
 enum { DECORATION_BINDING = 33, DECORATION_SET = 34, CLASS_UNIFORM = 2, CLASS_STORAGE_BUFFER = 12 };
 
@@ -38,7 +38,7 @@ static Spirv read_spirv(const char *path) {
     return spirv;
 }
 
-// Robust buffer access is on, as it is under wgpu, because it changes the code of loads.
+// Opens the first Vulkan device. Robust buffer access is enabled, as in wgpu, because it changes the code of loads.
 static VkDevice open_device(void) {
     VkApplicationInfo application = {.sType = VK_STRUCTURE_TYPE_APPLICATION_INFO, .apiVersion = VK_API_VERSION_1_2};
     VkInstanceCreateInfo instance_info = {
@@ -88,7 +88,8 @@ static VkDevice open_device(void) {
     return device;
 }
 
-// The layout of the buffers that the shader declares. In SPIR-V, decorations precede the variables they apply to.
+// Creates a pipeline layout for the buffers that the shader declares. One scan is enough, because in SPIR-V the
+// decorations precede the variables that they apply to.
 static VkPipelineLayout reflect_layout(VkDevice device, Spirv spirv) {
     struct { uint32_t set, binding; } *slot_of_id = calloc(spirv.words[ID_BOUND_WORD], sizeof *slot_of_id);
     VkDescriptorSetLayoutBinding bindings[MAX_SETS][MAX_BINDINGS];
@@ -176,7 +177,7 @@ static void print_assembly(VkDevice device, const VkPipelineExecutableInfoKHR *e
     uint32_t count = MAX_RESULTS;
     for (uint32_t i = 0; i < count; i++)
         listings[i].sType = VK_STRUCTURE_TYPE_PIPELINE_EXECUTABLE_INTERNAL_REPRESENTATION_KHR;
-    // The first query gives each listing's size, and the second fills the one that has been given memory.
+    // The first query gives the size of each listing. The second fills the assembly, the only one with a buffer.
     require(query(device, executable, &count, listings) == VK_SUCCESS, "size the listings");
     uint32_t index = 0;
     while (index < count && strcmp(listings[index].name, "Assembly") != 0) index++;

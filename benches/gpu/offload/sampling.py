@@ -1,8 +1,9 @@
 """Splits a process's CPU time between the host and lavapipe, by sampling its threads with perf.
 
-Lavapipe executes command buffers and shaders on threads of its own, which stand for the GPU. They are recognised by
-where most of their samples fall. All samples of the other threads count as the host's, calls into the driver included.
-Time in the operating system is sampled only for root, or with kernel.perf_event_paranoid at 1 or less.
+Lavapipe executes command buffers and shaders on its own threads, which stand in for the GPU. A thread is counted as
+lavapipe's if over half of its samples are in the driver or in a compiled shader. Every sample of the other threads
+counts as host time, including their calls into the driver. Time in the operating system is sampled only for root, or
+with kernel.perf_event_paranoid at 1 or less.
 """
 
 import tempfile
@@ -15,12 +16,12 @@ SAMPLES_PER_SECOND = 2000
 
 
 def in_driver(code_object: str) -> bool:
-    """Whether perf's name for some code is lavapipe, or a shader that it compiled into anonymous memory."""
+    """Returns whether perf's `code_object` (its "dso") is lavapipe, or a shader JIT-compiled into anonymous memory."""
     return "libvulkan_lvp" in code_object or "anon" in code_object or code_object.endswith(".map")
 
 
 def host_seconds(command: Command) -> tuple[float, str]:
-    """The CPU seconds of `command` outside lavapipe's threads, and its standard output."""
+    """Runs `command` on lavapipe, and returns its CPU seconds outside the driver's threads and its standard output."""
     with tempfile.TemporaryDirectory() as folder:
         profile = Path(folder) / "perf.data"
         sampling = ["--event=cpu-clock", f"--count={10**9 // SAMPLES_PER_SECOND}", "--no-buildid-cache"]

@@ -1,1 +1,1 @@
-"""Measures ferrot, its peers and the card itself on a hardware GPU, within eight minutes."""
+"""Benchmarks ferrot, other optimal transport libraries and the card's peak rates on a real GPU, in eight minutes."""

@@ -1,11 +1,12 @@
-"""What the benchmark measures, from the most informative case to the least."""
+"""Lists the cases of the hardware benchmark, the most informative first, since a run may end before the last."""
 
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+# The point dimensions in which the kernels are timed.
 DIMENSIONS = (3, 30, 64, 784)
-# The sizes that `--quick` gives each workload.
+# The small workload that `--quick` runs in place of each full-size one.
 QUICK_SIZES = {
     "shapes-10000": "shapes-300",
     "cells-20000": "cells-300",
@@ -18,13 +19,18 @@ QUICK_SIZES = {
     "sharp-1000000": "sharp-900",
     "cells-1000000": "cells-500",
 }
-# A software driver on a busy machine takes this many times a case's limit, even at small sizes.
+# `--quick` multiplies each case's time limit by this, because a software driver on a busy machine is slow even at small
+# sizes.
 QUICK_SLOWDOWN = 4
 
 
 @dataclass(frozen=True)
 class Case:
-    """A process that prints a line of JSON for each measurement, and the seconds after which it is killed."""
+    """One benchmark case: a command that prints a line of JSON for each measurement.
+
+    Its process is killed after `limit` seconds. A case with `needs_gpu` is skipped if there is no hardware GPU, except
+    under `--quick`.
+    """
 
     name: str
     command: list[str]
@@ -33,7 +39,10 @@ class Case:
 
 
 def schedule(ferrot: Path, data: list[Path], quick: bool) -> list[Case]:
-    """The cases in order. `ferrot` is the command, and `data` are folders of real data."""
+    """Returns the cases in running order.
+
+    `ferrot` is the path of the command, and `data` lists folders of real data.
+    """
 
     def measure(name: str, limit: float, *arguments: str) -> Case:
         return Case(name, [sys.executable, "-m", "hardware.measure", *arguments], limit, arguments[-1] == "gpu")
@@ -67,7 +76,7 @@ def schedule(ferrot: Path, data: list[Path], quick: bool) -> list[Case]:
         *solves(("gpu",), 100, "cells-1000000"),
         *(peer(library, "shapes-10000") for library in libraries),
         *solves(("cpu",), 40, "cells-160000", "sharp-1000000"),
-        # The other two peers store the costs, which would take 40 GB and more here.
+        # Only FlashSinkhorn runs at these sizes. GeomLoss and POT store the cost matrix, which takes 40 GB or more.
         *(peer("FlashSinkhorn", workload) for workload in ("cells-160000", "sharp-100000")),
         *solves(("cpu",), 300, "cells-1000000"),
     ]

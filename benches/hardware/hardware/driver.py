@@ -1,7 +1,7 @@
-"""Measures ferrot on this machine's GPU, and beside it the CPU backend, the peers on CUDA and the card's own ceilings.
+"""Benchmarks ferrot on this machine's GPU, against its CPU backend, other libraries on CUDA and the card's peak rates.
 
-Each case has its own process and time limit. The results are written again after each, so the file is useful whenever
-the run ends. The exit status is 1 if a case failed, crashed or timed out.
+Each case has its own process and time limit. The results file is rewritten after each case, so it is usable even if the
+run is cut short. The exit status is 1 if a case failed, crashed or timed out.
 """
 
 import argparse
@@ -17,13 +17,16 @@ from . import summary
 from .cases import Case, schedule
 from .runner import Record, run, run_all
 
-# Unpacking the bundle and cleaning up after it take the rest of eight minutes.
+# The default time for all the cases. It leaves 15 s of the eight minutes for unpacking the bundle and cleaning up.
 DEFAULT_SECONDS = 465
+# The default time for all the cases under `--quick`, which may run on a slow software driver.
 QUICK_SECONDS = 1_500
+# The time limit for `ferrot devices`.
 LISTING_SECONDS = 15
 
 
 def data_folder(text: str) -> Path:
+    """Parses a `--data` argument, and checks that the folder has two files of points."""
     from .real_data import point_files
 
     try:
@@ -35,7 +38,9 @@ def data_folder(text: str) -> Path:
 
 def parser() -> argparse.ArgumentParser:
     own = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    own.add_argument("--out", type=Path, default=Path("ferrot-hardware.json"), help="default: %(default)s")
+    own.add_argument(
+        "--out", type=Path, default=Path("ferrot-hardware.json"), help="the results file (default: %(default)s)"
+    )
     own.add_argument(
         "--data",
         type=data_folder,
@@ -45,14 +50,23 @@ def parser() -> argparse.ArgumentParser:
         help="also solve real data: x.npy and y.npy, or any two files of points, with a.npy, b.npy and params.json "
         '({"eps": 0.01, "rho": 1}) if there are any; may be repeated',
     )
-    own.add_argument("--only", action="append", metavar="TEXT", help="run the cases whose names have this text")
-    own.add_argument("--seconds", type=float, help=f"the time for all the cases (default: {DEFAULT_SECONDS})")
+    own.add_argument(
+        "--only", action="append", metavar="TEXT", help="run the cases whose names contain this text; may be repeated"
+    )
+    own.add_argument(
+        "--seconds",
+        type=float,
+        help=f"the time limit in seconds for all the cases together (default: {DEFAULT_SECONDS})",
+    )
     own.add_argument("--quick", action="store_true", help="try the benchmark at small sizes, with PyTorch on the CPU")
     return own
 
 
 def missing_hardware(ferrot: Path) -> str | None:
-    """Why this machine has no hardware GPU for ferrot, if it has none. A driver that crashes is left to the cases."""
+    """Returns ferrot's advice if `ferrot devices` finds no hardware GPU, and otherwise None.
+
+    It also returns None if the listing crashes, so that the cases run and report the crash themselves.
+    """
     listed = run(Case("devices", [str(ferrot), "devices", "--json"], LISTING_SECONDS), LISTING_SECONDS, os.environ)
     for found in listed["records"]:
         if all("software" in adapter for adapter in found["gpu"]):
@@ -61,14 +75,17 @@ def missing_hardware(ferrot: Path) -> str | None:
 
 
 def save(report: Record, path: Path) -> None:
-    """Replaces the file whole, so that it is valid JSON however the run ends."""
-    draft = path.with_name(f"{path.name}.part")
-    draft.write_text(json.dumps(report, indent=1), encoding="utf-8")
-    draft.replace(path)
+    """Writes `report` to `path` atomically, so that the file is valid JSON however the run ends."""
+    temporary = path.with_name(f"{path.name}.part")
+    temporary.write_text(json.dumps(report, indent=1), encoding="utf-8")
+    temporary.replace(path)
 
 
 def main(bundle: Path) -> int:
-    """`bundle` is the unpacked bundle, a temporary folder which also takes the workloads."""
+    """Runs the benchmark, and returns the exit status.
+
+    `bundle` is the temporary folder that the archive was unpacked into. Generated workloads are written there too.
+    """
     start, arguments = time.monotonic(), parser()
     args = arguments.parse_args()
     cases = schedule(bundle / "bin" / "ferrot", args.data, args.quick)
@@ -79,7 +96,7 @@ def main(bundle: Path) -> int:
         "PYTHONPATH": os.pathsep.join(filter(None, [str(bundle), os.environ.get("PYTHONPATH")])),
         # Python would otherwise import `ferrot` from the current folder, if that has one.
         "PYTHONSAFEPATH": "1",
-        # No case inherits another's choice of tiles, and the machine's own cache is left as it is.
+        # Disable ferrot's disk cache, so that no case reuses another's tuning and the user's cache is untouched.
         "FERROT_CACHE_DIR": "",
     }
     machine = {
@@ -92,7 +109,8 @@ def main(bundle: Path) -> int:
         save(report, args.out)
     except OSError as error:
         arguments.error(f"cannot write {args.out}: {error.strerror}")
-    # Ending by an exception kills the case under way, which is in a process group of its own.
+    # Turn SIGTERM into SystemExit, so that the runner's cleanup kills the running case. That case is in its own process
+    # group, and would not receive the signal.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
     deadline = start + (args.seconds or (QUICK_SECONDS if args.quick else DEFAULT_SECONDS))
@@ -102,6 +120,6 @@ def main(bundle: Path) -> int:
     for result in run_all(chosen, deadline, environment):
         report["cases"].append(result)
         save(report, args.out)
-        print(summary.of_case(result), flush=True)
-    print(summary.of_run(report["cases"], time.monotonic() - start, args.out))
+        print(summary.format_case(result), flush=True)
+    print(summary.format_run(report["cases"], time.monotonic() - start, args.out))
     return int(any(result["outcome"] in ("failed", "crashed", "timed out") for result in report["cases"]))

@@ -1,4 +1,4 @@
-"""The process of one case: `python -m hardware.measure KIND ARGUMENT...`."""
+"""The entry point of one benchmark case's process: `python -m hardware.measure KIND ARGUMENT...`."""
 
 import sys
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What runs on PyTorch: the peers, and the card's own rates."""
+"""The benchmark cases that run on PyTorch: FlashSinkhorn, GeomLoss, POT, and the card's peak rates."""
 
 import importlib
 import math
@@ -11,24 +11,30 @@ from functools import partial
 from typing import Any
 
 from peers import solvers
-from peers.search import MOST_ITERATIONS, Point, next_budget
+from peers.search import MAX_ITERATIONS, Trial, next_budget
 from peers.workloads import Workload
 
 from . import checks, problems
 from .cases import DIMENSIONS
 from .channel import BUNDLE, TOLERANCE, emit, exit_as_missing, seconds_left
 
+# The name by which each peer library is imported.
 MODULES = {"FlashSinkhorn": "flash_sinkhorn", "GeomLoss": "geomloss", "POT": "ot"}
-# On the CPU the benchmark is only being tried, so a search gets no more than this many seconds.
-TRIAL_SECONDS = 2.0
-# A run may take this share of the time that its search has left, as POT's goes twice and a check follows.
-RUN_SHARE = 0.4
-# FlashSinkhorn's tuning compiles some 50 kernels for each dimension and precision, which outlasts a case's limit.
+# The seconds that one configuration's search gets on the CPU, where the benchmark is only being smoke-tested.
+SMOKE_TEST_SECONDS = 2.0
+# The fraction of a search's remaining time that one run may take. It is under a half because POT solves twice per run,
+# and the residual is checked afterwards.
+RUN_FRACTION = 0.4
+# FlashSinkhorn's autotuning is off: it compiles about 50 kernels for each dimension and precision, which takes longer
+# than a case's time limit.
 FLASH_AUTOTUNES = False
 
 
 def load_torch(device: str, library: str | None = None) -> Any:
-    """Imports PyTorch and a peer, or ends the case as missing. The machine's own copy of a peer comes first."""
+    """Imports PyTorch and the peer `library`, reports their versions, and returns the `torch` module.
+
+    Ends the case as "missing" if either is unavailable on `device`. An installed peer is preferred to the bundled copy.
+    """
     sys.path.append(str(BUNDLE / "libraries"))
     if library == "FlashSinkhorn" and device != "cuda":
         exit_as_missing("FlashSinkhorn runs only on CUDA")
@@ -49,12 +55,12 @@ def flash_sinkhorn(w: Workload, iterations: int, device: str, anneals: bool, all
     import torch
     from flash_sinkhorn import sinkhorn_solvers as flash
 
-    # Its kernels expand the squared distance, which loses fewer digits near the origin.
+    # Centre the points: FlashSinkhorn computes |x|^2 + |y|^2 - 2 x.y, which loses fewer digits near the origin.
     centre = w.x.mean(0)
     inputs = [torch.tensor(v, dtype=torch.float32, device=device) for v in (w.x - centre, w.y - centre, w.a, w.b)]
     options = {"rho_x": w.rho, "rho_y": w.rho, "allow_tf32": allow_tf32, "autotune": FLASH_AUTOTUNES}
     if anneals:
-        # Epsilon halves from 1, which is about the workloads' largest cost, and then stays at the problem's.
+        # Epsilon halves from about 1, the workloads' largest cost, down to `w.eps`, and stays there for `iterations`.
         schedule = [w.eps * 2.0**stage for stage in range(math.ceil(-math.log2(w.eps)), 0, -1)] + [w.eps] * iterations
         solve = partial(flash.sinkhorn_flashstyle_symmetric, eps_list=schedule, last_extrapolation=False)
     else:
@@ -80,40 +86,46 @@ def configurations(library: str, device: str) -> dict[str, solvers.Solver]:
     return by_library[library]
 
 
-def search(solver: solvers.Solver, w: Workload, deadline: float, points: list[Point]) -> str:
-    """Looks for the fewest iterations that reach the tolerance, adds each run to `points`, and says why it stopped."""
-    # The first run compiles.
+def search(solver: solvers.Solver, w: Workload, deadline: float, trials: list[Trial]) -> str:
+    """Searches for the fewest iterations with which `solver` reaches the tolerance, appending each run to `trials`.
+
+    Returns why it stopped early, or an empty string if the search finished. `deadline` is a `time.monotonic` time.
+    """
+    # An untimed warm-up run, which compiles the solver's kernels.
     solver(w, 2)
-    while (budget := next_budget(points, TOLERANCE)) is not None:
-        if points:
-            affordable = RUN_SHARE * (deadline - time.monotonic()) * points[-1].iterations / points[-1].seconds
-            budget = int(min(budget, affordable, MOST_ITERATIONS))
-            short = [point for point in points if point.residual > TOLERANCE]
-            if budget <= max((point.iterations for point in short), default=0):
-                return f"stopped at a residual of {points[-1].residual:.1e} after {points[-1].seconds:.2f} s"
+    while (budget := next_budget(trials, TOLERANCE)) is not None:
+        if trials:
+            affordable = RUN_FRACTION * (deadline - time.monotonic()) * trials[-1].iterations / trials[-1].seconds
+            budget = int(min(budget, affordable, MAX_ITERATIONS))
+            short = [trial for trial in trials if trial.residual > TOLERANCE]
+            if budget <= max((trial.iterations for trial in short), default=0):
+                return f"stopped at a residual of {trials[-1].residual:.1e} after {trials[-1].seconds:.2f} s"
         seconds, f, g = solver(w, budget)
-        points.append(Point(budget, seconds, checks.entropic(w, f, g).residual))
-        # A case that is killed keeps its runs so far.
-        emit(**asdict(points[-1]))
-        if not math.isfinite(points[-1].residual):
+        trials.append(Trial(budget, seconds, checks.entropic(w, f, g).residual))
+        # Report each run at once, so that the results survive if the case is killed.
+        emit(**asdict(trials[-1]))
+        if not math.isfinite(trials[-1].residual):
             return "its potentials are not finite"
     return ""
 
 
 def measure_peer(name: str, library: str, device: str) -> None:
-    """A peer's time starts with its inputs on the device, and leaves out compilation and any test of convergence."""
+    """Reports how long each configuration of the peer `library` takes to reach the tolerance on the workload `name`.
+
+    The time starts with the inputs already on `device`, and excludes compilation and any test of convergence.
+    """
     load_torch(device, library)
     warnings.simplefilter("ignore")
     w, solvers_left, errors = problems.workload(name), configurations(library, device), []
     for index, (configuration, solver) in enumerate(solvers_left.items()):
         share = seconds_left() / (len(solvers_left) - index)
-        points: list[Point] = []
+        trials: list[Trial] = []
         try:
-            failure = search(solver, w, time.monotonic() + (share if device == "cuda" else TRIAL_SECONDS), points)
+            failure = search(solver, w, time.monotonic() + (share if device == "cuda" else SMOKE_TEST_SECONDS), trials)
         except Exception as error:  # noqa: BLE001 (the other configurations may still run)
             failure = f"{type(error).__name__}: {error}"
             errors.append(failure)
-        best = min((point.seconds for point in points if point.residual <= TOLERANCE), default=None)
+        best = min((trial.seconds for trial in trials if trial.residual <= TOLERANCE), default=None)
         outcome = {"seconds_to_tolerance": best, "failure": None if best else failure}
         emit(configuration=configuration, **outcome)
     if errors:
@@ -121,7 +133,10 @@ def measure_peer(name: str, library: str, device: str) -> None:
 
 
 def best_seconds(torch: Any, device: str, work: Callable[[], object], repeats: int) -> float:
-    """The time of one run, from the best of three rounds of `repeats`, after a run that warms up."""
+    """Returns the mean seconds per call of `work` in the fastest of three rounds of `repeats` calls.
+
+    One untimed call comes first, as a warm-up.
+    """
 
     def one_round(count: int) -> float:
         start = time.perf_counter()
@@ -136,7 +151,10 @@ def best_seconds(torch: Any, device: str, work: Callable[[], object], repeats: i
 
 
 def measure_ceilings(device: str) -> None:
-    """The rates that no kernel of ours can beat: the vendor's matrix products, and a copy within the device."""
+    """Reports the card's peak rates, from the vendor's matrix products and a copy within the device.
+
+    They are upper bounds on the rates of ferrot's kernels.
+    """
     torch = load_torch(device)
     side, copied_bytes = (8192, 2**30) if device == "cuda" else (128, 2**22)
     for name, dtype in {"f32": torch.float32, "tf32": torch.float32, "f16": torch.half, "f64": torch.double}.items():
@@ -150,7 +168,10 @@ def measure_ceilings(device: str) -> None:
 
 
 def measure_flash_kernel(device: str, points: int = 2**15) -> None:
-    """FlashSinkhorn's softmin pass, to set beside ours. The dimension that its paper reports comes first."""
+    """Reports the pairs per second of FlashSinkhorn's softmin kernel, for comparison with ferrot's.
+
+    Dimension 64, which the FlashSinkhorn paper reports, is measured first.
+    """
     torch = load_torch(device, "FlashSinkhorn")
     from flash_sinkhorn.kernels.sinkhorn_flashstyle_sqeuclid import flashsinkhorn_lse_fused
 

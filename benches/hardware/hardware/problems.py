@@ -1,4 +1,4 @@
-"""The problems that ferrot is timed on, each with its own check."""
+"""The problems that the hardware benchmark times ferrot on, each with an independent check of the answer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,14 +21,21 @@ Options = dict[str, Any]
 
 @dataclass(frozen=True)
 class Problem:
-    """`solve` takes ferrot's options, and gives a result with a `status` and a `work`. `check` takes that result."""
+    """A problem to time, and the check of its answer.
+
+    `solve` takes ferrot's keyword options, and returns a result that has `status` and `work`. `check` takes that
+    result, and returns its error.
+    """
 
     solve: Callable[[Options], Any]
     check: Callable[[Any], checks.Residual]
 
 
 def workload(name: str) -> Workload:
-    """A folder of real data, or a generated workload, which is written once for all the cases."""
+    """Returns the real data in the folder `name` if that is an absolute path, or else the generated workload KIND-N.
+
+    A generated workload is written to disk once, and reused by later cases.
+    """
     if Path(name).is_absolute():
         return real_data.load(Path(name))
     folder = BUNDLE / "workloads" / name
@@ -43,7 +50,10 @@ def entropic(w: Workload) -> Problem:
 
 
 def image(size: str) -> Problem:
-    """Two pictures of a blob over stripes, balanced, at a blur of one pixel."""
+    """Returns balanced transport between two `size` x `size` images of a blob over stripes.
+
+    The blur, sqrt(eps), is one pixel.
+    """
     side, rng = int(size), np.random.default_rng(1)
     pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2, indexing="ij"), -1).reshape(-1, 2)
 
@@ -61,7 +71,7 @@ def exact(size: str) -> Problem:
     w = workload(f"balanced-{size}")
 
     def check(result: ferrot.OTResult) -> checks.Residual:
-        # `sparse_plan` would need SciPy.
+        # Read the plan's entries through a private method, because the public `sparse_plan` needs SciPy.
         return checks.exact(w, *result.potentials, *result.lazy_plan._operator.sparse(0.0))
 
     return Problem(lambda options: ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=0, **options), check)
@@ -76,7 +86,10 @@ def gromov(size: str) -> Problem:
 
 
 def loss(shape: str) -> Problem:
-    """A batch of divergences with their gradients, as `ferrot.torch` asks for them, but with no need of PyTorch."""
+    """Returns a batch of Sinkhorn divergences with gradients. `shape` is "BxNxD": batch size, points and dimension.
+
+    It makes the same internal calls as `ferrot.torch`, so PyTorch is not needed.
+    """
     xs, ys = np.random.default_rng(1).uniform(size=(2, *map(int, shape.split("x"))))
 
     def solve(options: Options) -> ferrot.LossResult:
@@ -92,6 +105,7 @@ def loss(shape: str) -> Problem:
 
 
 def named(name: str) -> Problem:
+    """Returns the problem `name`: image-N, exact-N, gromov-N, loss-BxNxD, or else entropic transport on a workload."""
     kind, _, size = name.partition("-")
     special = {"image": image, "exact": exact, "gromov": gromov, "loss": loss}
     return special[kind](size) if kind in special else entropic(workload(name))

@@ -1,4 +1,4 @@
-"""A folder of the user's own data, as a workload."""
+"""Loads a folder of the user's own data, given with `--data`, as a workload."""
 
 import json
 from pathlib import Path
@@ -12,7 +12,7 @@ WEIGHT_FILES = ("a.npy", "b.npy")
 
 
 def point_files(folder: Path) -> list[Path]:
-    """The folder's x.npy and y.npy, or else its two files of points, in the order of their names."""
+    """Returns the folder's x.npy and y.npy if both exist, or else its only two files of points, sorted by name."""
     named = [folder / "x.npy", folder / "y.npy"]
     if all(path.is_file() for path in named):
         return named
@@ -23,11 +23,14 @@ def point_files(folder: Path) -> list[Path]:
 
 
 def load(folder: Path) -> Workload:
-    """Without params.json, epsilon is 1% of the mean cost and the KL penalty's strength is the mean cost."""
+    """Reads the workload in `folder`. The weights are uniform unless it has a.npy or b.npy.
+
+    Unless params.json gives them, `eps` is 1% of the mean cost, and the KL strength `rho` is the mean cost.
+    """
     x, y = (np.asarray(ferrot.read(path).points, float) for path in point_files(folder))
     if x.shape[1] != y.shape[1]:
         raise SystemExit(
-            f"the points in {folder} have {x.shape[1]} and {y.shape[1]} coordinates, and must have as many"
+            f"the points in {folder} have {x.shape[1]} and {y.shape[1]} coordinates, but need the same number"
         )
     a, b = (
         np.load(folder / name).astype(float) if (folder / name).is_file() else np.full(len(points), 1 / len(points))

@@ -1,4 +1,4 @@
-"""Runs each case in a process of its own, so that a crash or a hang loses that case alone."""
+"""Runs each benchmark case in its own process, so that a crash or a hang loses only that case."""
 
 import json
 import os
@@ -14,18 +14,18 @@ from .cases import Case
 
 Record = dict[str, Any]
 
-# A case is not started with fewer seconds left.
+# A case is skipped if fewer than this many seconds remain before the benchmark's deadline.
 MIN_SECONDS = 2.0
-# How long to wait for a killed process, which cannot end while it is stuck in a driver.
+# The seconds to wait for a killed process to exit. The wait is bounded because a process stuck in a driver cannot exit.
 KILL_SECONDS = 1.0
-# The lines of other text that are kept from the end of a case's output.
+# How many of the last lines of a case's non-JSON output are kept in its result.
 MAX_LINES = 80
-# The exit status of a case that needs a library or a device which this machine lacks.
+# The exit status with which a case reports that this machine lacks a library or a device that it needs.
 MISSING_STATUS = 69
 
 
 def run_all(cases: list[Case], deadline: float, environment: Mapping[str, str]) -> Iterator[Record]:
-    """Yields each case's result. `deadline` is on the clock of `time.monotonic`, and no case runs past it."""
+    """Runs the cases in order, and yields each result. No case runs past `deadline`, a `time.monotonic` time."""
     for case in cases:
         limit = min(case.limit, deadline - KILL_SECONDS - time.monotonic())
         if limit < min(MIN_SECONDS, case.limit):
@@ -35,9 +35,12 @@ def run_all(cases: list[Case], deadline: float, environment: Mapping[str, str]) 
 
 
 def run(case: Case, limit: float, environment: Mapping[str, str]) -> Record:
-    """Whatever its outcome, the result has the measurements that the case printed before it ended."""
+    """Runs `case` for at most `limit` seconds, and returns its name, outcome, time, records and other output.
+
+    The records that it printed are kept even if it then crashed or timed out.
+    """
     start = time.monotonic()
-    # The case plans its work to end by then.
+    # Tell the case when it will be killed, so that it can plan its work to end before that.
     environment = {**environment, "FERROT_CASE_DEADLINE": str(start + limit)}
     with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace") as log:
         process = subprocess.Popen(case.command, stdout=log, stderr=log, env=environment, start_new_session=True)
@@ -57,7 +60,10 @@ def run(case: Case, limit: float, environment: Mapping[str, str]) -> Record:
 
 
 def split(lines: list[str]) -> tuple[list[Record], list[str]]:
-    """The lines that are JSON objects, with null for a number that is not finite, and the last of the other lines."""
+    """Splits a case's output into its JSON records and the last `MAX_LINES` of its other lines.
+
+    NaN and infinities in the records become None.
+    """
     records, output = [], []
     for line in lines:
         try:

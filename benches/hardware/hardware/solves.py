@@ -8,23 +8,28 @@ from typing import Any
 from . import problems
 from .channel import TOLERANCE, emit, seconds_left
 
-# A warm time is the median of this many runs, or of as many as there is time for.
+# The most warm runs (repeats after the first solve) to time. Their median is reported. Fewer run if time is short.
 WARM_RUNS = 3
-# No further warm run follows one that took this many seconds.
-LONG_RUN = 1.0
-# A run is started only with this many times the last one's time left.
+# A warm run that takes more than this many seconds is not repeated.
+LONG_RUN_SECONDS = 1.0
+# A warm run starts only if the time left is at least this multiple of the previous run's time.
 TIME_MARGIN = 1.3
-# A solve is cancelled at this share of its case's time, so that one which is too slow still reports its work.
-SOLVE_SHARE = 0.8
-# A sampled residual may exceed the tolerance by this many standard errors.
+# The first solve is cancelled after this fraction of the case's time, so that a slow one still reports its work counts.
+# Warm runs are planned to end by then too.
+SOLVE_FRACTION = 0.8
+# A residual estimated from sampled rows passes if it exceeds the tolerance by at most this many standard errors.
 STANDARD_ERRORS = 3.0
 
 
 def measure(name: str, backend: str) -> None:
-    """The cold run is the process's first, which opens the GPU and compiles. It is checked before any other runs."""
+    """Times the problem `name` on `backend`, cold and then warm, and exits with an error if it misses the tolerance.
+
+    The cold run is the process's first, so it includes opening the GPU and compiling shaders. Its answer is checked
+    before the warm runs start.
+    """
     problem = problems.named(name)
 
-    stop_at = time.monotonic() + SOLVE_SHARE * seconds_left()
+    stop_at = time.monotonic() + SOLVE_FRACTION * seconds_left()
 
     def timed(**options: Any) -> tuple[float, Any]:
         start = time.perf_counter()
@@ -36,7 +41,7 @@ def measure(name: str, backend: str) -> None:
         work = {**result.work, "seconds": dict(result.work.seconds)}
         return {"seconds": seconds, **ending, "work": work, "explanation": result.explain().splitlines()}
 
-    # The warm runs have no callback, which would add to the time of each iteration.
+    # Only the cold run has a callback to cancel it, because a callback adds to the time of each iteration.
     seconds, result = timed(callback=lambda _: time.monotonic() > stop_at)
     emit(run="cold", **describe(seconds, result))
     found = problem.check(result)
@@ -45,13 +50,13 @@ def measure(name: str, backend: str) -> None:
 
     warm: list[dict[str, Any]] = []
     while len(warm) < WARM_RUNS and time.monotonic() + TIME_MARGIN * seconds < stop_at:
-        # The last result holds its problem on the device.
+        # Free the previous result first, because it keeps its problem in the device's memory.
         del result
         seconds, result = timed()
         warm.append(describe(seconds, result))
-        if seconds > LONG_RUN:
+        if seconds > LONG_RUN_SECONDS:
             break
     if warm:
         emit(run="warm", runs=len(warm), **sorted(warm, key=lambda run: run["seconds"])[len(warm) // 2])
     if not is_right or any(run["status"] != "converged" for run in warm):
-        sys.exit(f"the solve did not reach a residual of {TOLERANCE}")
+        sys.exit(f"the solve did not converge to a residual of {TOLERANCE}")

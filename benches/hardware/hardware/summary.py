@@ -1,16 +1,16 @@
-"""The results for a person. The JSON has more."""
+"""Formats the benchmark's results for the terminal. The JSON file has more detail."""
 
 from collections import Counter
 from pathlib import Path
 
 from .runner import Record
 
-# The lines that are shown from the end of the output of a case that did not succeed.
+# How many of the last lines of output are shown for a case that did not succeed.
 SHOWN_LINES = 6
 
 
-def of_record(record: Record) -> str:
-    """One line for a measurement, or an empty string if it is for the JSON alone."""
+def format_record(record: Record) -> str:
+    """Returns a line of text for one measurement, or an empty string for a record that only goes in the JSON file."""
     match record:
         case {"kernel": kernel, "tile": tile, "pairs_per_second": float(rate)}:
             return f"{kernel:<14} {tile:<13} {rate:.2e} pairs/s"
@@ -34,15 +34,15 @@ def of_record(record: Record) -> str:
     return ""
 
 
-def of_case(result: Record) -> str:
-    lines = [line for record in result["records"] if (line := of_record(record))]
+def format_case(result: Record) -> str:
+    lines = [line for record in result["records"] if (line := format_record(record))]
     if result["outcome"] != "ok":
         failures = [line for line in result["output"] if "FAILED" in line]
         lines += failures or result["output"][-SHOWN_LINES:]
     return "\n    ".join([f"{result['name']}: {result['outcome']}, {result['seconds']:.1f} s", *lines])
 
 
-def of_run(results: list[Record], seconds: float, path: Path) -> str:
+def format_run(results: list[Record], seconds: float, path: Path) -> str:
     outcomes = Counter(result["outcome"] for result in results)
     counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
     return f"\n{len(results)} cases in {seconds:.0f} s: {counts}. The results are in {path}."

@@ -1,1 +1,1 @@
-"""Times ferrot and other optimal transport libraries to one independently recomputed residual."""
+"""Times how long ferrot and other optimal transport libraries take to reach one residual, recomputed independently."""

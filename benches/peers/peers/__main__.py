@@ -12,6 +12,10 @@ from .solvers import configurations
 
 
 def compare(workload: workloads.Workload, only: str, tolerance: float, limit: float) -> list[Timing]:
+    """Times ferrot, and each peer configuration that matches the regular expression `only`, on `workload`.
+
+    A configuration is abandoned once it is slower than `limit` seconds or than its library's best time so far.
+    """
     variants = [("cpu", "auto"), ("gpu", "auto"), ("cpu", "plain")]
     timings = [ferrot.measure(workload, backend, method, tolerance) for backend, method in variants]
     for library, names in configurations(workload.rho is None).items():
@@ -24,6 +28,7 @@ def compare(workload: workloads.Workload, only: str, tolerance: float, limit: fl
 
 
 def find(name: str, out: Path) -> workloads.Workload:
+    """Loads the workload in the folder `name`, or else generates the workload KIND-N under `out`."""
     return workloads.Workload.load(Path(name)) if Path(name).is_dir() else workloads.generate(name, out / name)
 
 
@@ -37,11 +42,13 @@ def main() -> None:
         "ugw-FOLDER or gw-FOLDER with two files *_feat.npy, "
         "or a folder with x.npy, y.npy, a.npy, b.npy "
         'and a params.json such as {"eps": 0.001, "rho": 0.1}; '
-        "exact-batch-N, or exact- before KIND-N or a folder for its points with no entropy",
+        "exact-batch-N, or exact- before KIND-N or a folder to solve its points at epsilon = 0",
     )
     parser.add_argument("--tol", type=float, default=1e-3, help="the residual to reach (default 1e-3)")
     parser.add_argument("--limit", type=float, default=60, help="give up on a run after this many seconds")
-    parser.add_argument("--only", default="", help="a regular expression that picks among 'library, configuration'")
+    parser.add_argument(
+        "--only", default="", help="run only the peers whose 'library, configuration' matches this regular expression"
+    )
     parser.add_argument("--out", type=Path, default=Path(os.environ["FERROT_BUILD"]).parent / "peers")
     args = parser.parse_args()
 
@@ -50,18 +57,32 @@ def main() -> None:
     for name in args.workloads:
         (kind, _, size), tolerance = name.partition("-"), args.tol
         if kind == "barycenter" and size.isdigit():
-            timings, tolerance = barycenter.measure(int(size), args.out / name, args.only, args.limit), barycenter.SAME
+            timings, tolerance = (
+                barycenter.measure(int(size), args.out / name, args.only, args.limit),
+                barycenter.DISTANCE_TOLERANCE,
+            )
         elif kind in ("ugw", "gw"):
-            name, rho, tolerance = f"{kind}-{Path(size).name}", gromov.RHO if kind == "ugw" else None, gromov.SAME
+            name, rho, tolerance = (
+                f"{kind}-{Path(size).name}",
+                gromov.RHO if kind == "ugw" else None,
+                gromov.OBJECTIVE_TOLERANCE,
+            )
             timings = gromov.measure(size, args.out / name, args.only, args.limit, rho)
         elif kind == "batch" and size.isdigit():
             timings = batch.measure(int(size), args.out / name, args.only, args.tol)
         elif re.fullmatch(r"loss-\d+x\d+x\d+", name):
             timings, tolerance = loss.measure(tuple(map(int, size.split("x")))), loss.ANY_ERROR
         elif kind == "exact" and re.fullmatch(r"batch-\d+", size):
-            timings, tolerance = exact.measure_batch(int(size.partition("-")[2]), args.out / name), exact.SAME
+            timings, tolerance = (
+                exact.measure_batch(int(size.partition("-")[2]), args.out / name),
+                exact.VALUE_TOLERANCE,
+            )
         elif kind == "exact":
-            name, timings, tolerance = f"exact-{Path(size).name}", exact.measure(find(size, args.out)), exact.SAME
+            name, timings, tolerance = (
+                f"exact-{Path(size).name}",
+                exact.measure(find(size, args.out)),
+                exact.VALUE_TOLERANCE,
+            )
         else:
             workload = find(name, args.out)
             name = workload.folder.resolve().name

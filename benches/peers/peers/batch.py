@@ -1,4 +1,4 @@
-"""Many small balanced problems: ferrot's batch against POT's batch and a loop over `ot.solve`."""
+"""Times many small balanced problems: ferrot's batch solve against `ot.solve_batch` and a loop over `ot.solve`."""
 
 import re
 import warnings
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from . import ferrot
-from .search import Point, Timing
+from .search import Timing, Trial
 from .solvers import timed
 from .workloads import Array, lumpy_sphere, ring
 
@@ -22,6 +22,7 @@ def costs(x: Array, y: Array) -> Array:
 
 
 def worst_residual(plans: Array) -> float:
+    """Returns the largest L1 marginal error of any plan in the batch, on either side, against uniform weights."""
     return float(np.max([np.abs(np.asarray(plans, float).sum(axis) - 1 / POINTS).sum(1) for axis in (1, 2)]))
 
 
@@ -42,16 +43,19 @@ def pot_loop(x: Array, y: Array, threshold: float, method: str) -> Array:
 
 
 def measure_pot(name: str, solver: Callable[[float], Array], tolerance: float) -> Timing:
-    """POT stops on another norm, so this takes the loosest threshold at which every problem passes."""
+    """Times a POT `solver` at the loosest stopping threshold at which every problem's residual meets `tolerance`.
+
+    POT's stopping test uses a different norm, so the threshold is found by halving.
+    """
     timing = Timing("POT", name)
     try:
         for threshold in tolerance * 0.5 ** np.arange(12):
             seconds, plans = timed(partial(solver, threshold))
-            timing.points.append(Point(0, seconds, worst_residual(plans)))
-            if timing.points[-1].residual <= tolerance:
-                timing.points.append(Point(0, timed(partial(solver, threshold))[0], timing.points[-1].residual))
+            timing.trials.append(Trial(0, seconds, worst_residual(plans)))
+            if timing.trials[-1].residual <= tolerance:
+                timing.trials.append(Trial(0, timed(partial(solver, threshold))[0], timing.trials[-1].residual))
                 return timing
-        timing.failure = f"stopped at residual {timing.points[-1].residual:.1e}"
+        timing.failure = f"stopped at residual {timing.trials[-1].residual:.1e}"
     except Exception as error:  # noqa: BLE001 (whatever a peer raises is its result)
         timing.failure = f"{type(error).__name__}: {error}"[:100]
     return timing
@@ -72,7 +76,7 @@ def measure(count: int, folder: Path, only: str, tolerance: float) -> list[Timin
                 report = ferrot.run("examples/peers-batch", folder, EPS, tolerance, backend)
                 sums = np.array(report["f"])[:, :, None] + np.array(report["g"])[:, None]
                 plans = np.exp((sums - costs(x, y)) / EPS) / POINTS**2
-                timings[-1].points.append(Point(0, report["seconds"], worst_residual(plans)))
+                timings[-1].trials.append(Trial(0, report["seconds"], worst_residual(plans)))
         except RuntimeError as error:
             timings[-1].failure = str(error)[:100]
 

@@ -1,4 +1,4 @@
-"""The ferrot command's arguments for a workload, and its runs under GNU time, which gives their peak memory."""
+"""Builds the ferrot command's arguments for a workload, and runs it under GNU time to measure its peak memory."""
 
 import json
 import statistics
@@ -13,14 +13,14 @@ from .workloads import Workload
 
 @dataclass(frozen=True)
 class Run:
-    """One process: what `--json` printed, and its peak memory."""
+    """One run of the ferrot command: the report that `--json` printed, and the peak memory in megabytes."""
 
     report: dict[str, Any]
     megabytes: float
 
 
 def run(folder: Path, *command: object) -> Run:
-    # A child's peak as Python reports it would include this process's own memory.
+    # Use GNU time, because the peak that Python reports for a child would include this process's own memory.
     timed = ["time", "-f", "%M", *map(str, command), "--json"]
     done = subprocess.run(timed, cwd=folder, capture_output=True, text=True, check=False)
     if not done.stdout:
@@ -28,24 +28,27 @@ def run(folder: Path, *command: object) -> Run:
     return Run(json.loads(done.stdout), int(done.stderr.split()[-1]) / 1e3)
 
 
-def take_turns(count: int, folder: Path, *commands: Sequence[object]) -> list[list[Run]]:
-    """Each command's runs. Turns let a shared machine's noise fall on all alike."""
+def run_interleaved(count: int, folder: Path, *commands: Sequence[object]) -> list[list[Run]]:
+    """Runs each command `count` times in `folder`, and returns a list of runs for each command.
+
+    The commands are interleaved, so that the noise of a shared machine affects them equally.
+    """
     turns = [[run(folder, *words) for words in commands] for _ in range(count)]
     return [list(runs) for runs in zip(*turns, strict=True)]
 
 
 def problem(w: Workload) -> list[str]:
-    """The workload's points, weights, epsilon and penalty, as arguments that hold in any folder."""
+    """Returns the command's arguments for the workload's points, weights, epsilon and penalty, with absolute paths."""
     x, y, a, b = (str(w.folder.resolve() / f"{name}.npy") for name in "xyab")
-    return [x, y, "--weights-a", a, "--weights-b", b, *terms(w)]
+    return [x, y, "--weights-a", a, "--weights-b", b, *objective_options(w)]
 
 
-def terms(w: Workload) -> list[str]:
-    """The workload's epsilon and penalty, as options."""
+def objective_options(w: Workload) -> list[str]:
+    """Returns the `--eps` and `--penalty` options for the workload."""
     return ["--eps", str(w.eps), "--penalty", "balanced" if w.rho is None else f"kl:{w.rho}"]
 
 
-def cells(runs: Sequence[Run]) -> str:
-    """The status, the median time, the iterations and the peak memory, for a Markdown table."""
+def table_cells(runs: Sequence[Run]) -> str:
+    """Returns four cells of a Markdown table: the status, the median seconds, the iterations and the peak memory."""
     seconds, peak = statistics.median(run.report["seconds"] for run in runs), max(run.megabytes for run in runs)
     return f"{runs[0].report['status']} | {seconds:.3g} | {runs[0].report['iterations']} | {peak:.0f} MB"

@@ -1,12 +1,13 @@
-"""A training step's Sinkhorn divergence, forward and backward: `SamplesLoss` at its defaults, ours and GeomLoss's."""
+"""Times a Sinkhorn divergence's forward and backward pass with the default `SamplesLoss` of ferrot and of GeomLoss."""
 
 from functools import partial
 from typing import Any
 
-from .search import Point, Timing
+from .search import Timing, Trial
 from .solvers import timed
 
-# The relative error of the value. GeomLoss's defaults do not test for convergence, so any counts.
+# The relative error allowed in the value. It is so large that any run counts, because GeomLoss's defaults do not test
+# for convergence.
 ANY_ERROR = 1.0
 REPEATS = 15
 
@@ -19,7 +20,10 @@ def step(loss: Any, x: Any, y: Any) -> Any:
 
 
 def measure(shape: tuple[int, ...]) -> list[Timing]:
-    """Normal clouds of shape (B, N, D), one shifted. The two take turns, and each reports its median."""
+    """Times ferrot's and GeomLoss's loss between a Gaussian cloud and a shifted one.
+
+    `shape` is (batch, points, dimension). The two libraries run alternately, and each reports its median time.
+    """
     import geomloss
     import torch
     from ferrot.geomloss import SamplesLoss
@@ -28,13 +32,13 @@ def measure(shape: tuple[int, ...]) -> list[Timing]:
     x, y = torch.randn(shape).requires_grad_(), torch.randn(shape) + 0.5
     truth = SamplesLoss(tol=1e-6)(x.detach().double(), y.double())
     losses = {"ferrot": SamplesLoss(backend="cpu"), "GeomLoss": geomloss.SamplesLoss()}
-    points: dict[str, list[Point]] = {library: [] for library in losses}
+    trials: dict[str, list[Trial]] = {library: [] for library in losses}
     for _ in range(REPEATS):
         for library, loss in losses.items():
             seconds, values = timed(partial(step, loss, x, y))
-            points[library].append(Point(0, seconds, float((values / truth - 1).abs().max())))
+            trials[library].append(Trial(0, seconds, float((values / truth - 1).abs().max())))
     timings = [Timing(library, "SamplesLoss") for library in losses]
     for timing in timings:
-        timing.points.append(sorted(points[timing.library], key=lambda point: point.seconds)[REPEATS // 2])
-        timing.note = f"value off by {timing.points[0].residual:.1e}"
+        timing.trials.append(sorted(trials[timing.library], key=lambda trial: trial.seconds)[REPEATS // 2])
+        timing.note = f"value off by {timing.trials[0].residual:.1e}"
     return timings

@@ -1,9 +1,9 @@
-"""Times programs that import POT, as they are and under `python -m ferrot.pot`.
+"""Times programs that import POT, unchanged and under `python -m ferrot.pot`.
 
     python -m peers.programs [--limit SECONDS] FOLDER_OR_SCRIPT...
 
-A folder stands for the `plot_*.py` under it, as in POT's gallery. The two runs of a program go side by side, each on
-one core.
+For a folder, such as POT's gallery, every `plot_*.py` under it is run. The two runs of a program are concurrent, each
+pinned to one core.
 """
 
 import argparse
@@ -16,7 +16,10 @@ from pathlib import Path
 
 
 def run(script: Path, switches: list[str], core: int, limit: float) -> float | str:
-    """The seconds of the whole process, or why it failed."""
+    """Runs `script` pinned to `core`, and returns the seconds of the whole process, or a string saying why it failed.
+
+    `switches` are arguments for the Python interpreter, and `limit` is the timeout in seconds.
+    """
     command = ["taskset", "-c", str(core), sys.executable, *switches, script.name]
     environment, start = {**os.environ, "MPLBACKEND": "agg"}, time.perf_counter()
     try:

@@ -1,4 +1,4 @@
-"""The table, and the plot of residual against time."""
+"""Formats the timings as a Markdown table, and plots residual against time."""
 
 import math
 from pathlib import Path
@@ -17,7 +17,7 @@ COLOURS = {
 
 
 def cell(text: str) -> str:
-    """Text that stays text in a Markdown table."""
+    """Returns `text` on one line, with Markdown's special characters escaped, for a table cell."""
     return "".join(f"\\{c}" if c in "\\|*`<>[]" else c for c in " ".join(text.split()))
 
 
@@ -39,10 +39,15 @@ def table(name: str, timings: list[Timing], tolerance: float) -> str:
 
 
 def best_of_each(timings: list[Timing], tolerance: float) -> list[Timing]:
-    """All of ferrot's, and each peer's fastest configuration, or else its most accurate."""
+    """Returns the timings to plot: all of ferrot's, and each peer's fastest to reach `tolerance`.
+
+    If none of a peer's configurations reaches it, the one with the smallest residual is used.
+    """
 
     def rank(timing: Timing) -> tuple[float, float]:
-        return timing.seconds(tolerance), min((p.residual for p in timing.points if p.residual < 2), default=math.inf)
+        return timing.seconds(tolerance), min(
+            (trial.residual for trial in timing.trials if trial.residual < 2), default=math.inf
+        )
 
     peers = [[t for t in timings if t.library == library] for library in COLOURS if library != "ferrot"]
     return [t for t in timings if t.library == "ferrot"] + [min(own, key=rank) for own in peers if own]
@@ -55,18 +60,22 @@ def plot(results: dict[str, list[Timing]], tolerance: float, path: Path) -> None
     for index, (name, timings) in enumerate(results.items()):
         axes = figure.add_subplot(1, len(results), index + 1)
         for timing in best_of_each(timings, tolerance):
-            # A repeated run counts at its fastest.
-            fastest = {p.iterations: p for p in sorted(timing.points, key=lambda p: -p.seconds) if p.residual < 2}
-            points = [fastest[iterations] for iterations in sorted(fastest)]
+            # Of repeated runs with the same iteration count, plot the fastest.
+            fastest = {
+                trial.iterations: trial
+                for trial in sorted(timing.trials, key=lambda trial: -trial.seconds)
+                if trial.residual < 2
+            }
+            trials = [fastest[iterations] for iterations in sorted(fastest)]
             label = f"ferrot {timing.configuration}" if timing.library == "ferrot" else timing.library
             style = "--" if "gpu" in timing.configuration else ":" if "plain" in timing.configuration else "-"
             axes.loglog(
-                [p.seconds for p in points],
-                [p.residual for p in points],
+                [trial.seconds for trial in trials],
+                [trial.residual for trial in trials],
                 f"o{style}",
                 markersize=3,
                 color=COLOURS[timing.library],
-                label=label if points else f"{label} (failed)",
+                label=label if trials else f"{label} (failed)",
             )
         axes.axhline(tolerance, color="grey", linewidth=0.8)
         axes.set_title(name, parse_math=False)

@@ -1,6 +1,7 @@
-"""Finds how long one configuration takes to reach a residual.
+"""Searches for the fewest iterations, and so the least time, in which a solver's configuration reaches a residual.
 
-Each runs in a process of its own, so that a crash or a hang is one failure and no library warms another.
+Each configuration runs in its own process, so that a crash or a hang is one failure, and no library benefits from
+another's warm-up.
 """
 
 import math
@@ -14,11 +15,16 @@ from pathlib import Path
 from .solvers import configurations
 from .workloads import Workload
 
-MOST_ITERATIONS = 20_000
+MAX_ITERATIONS = 20_000
 
 
 @dataclass(frozen=True)
-class Point:
+class Trial:
+    """One timed run of a solver, and the error that it reached.
+
+    `residual` is the marginal residual, unless the benchmark defines its own error. `iterations` is 0 if not recorded.
+    """
+
     iterations: int
     seconds: float
     residual: float
@@ -26,22 +32,32 @@ class Point:
 
 @dataclass
 class Timing:
-    """What one configuration did on one workload."""
+    """The trials of one library's configuration on one workload.
+
+    In the table, `note` follows the time, and `failure` replaces the time if no trial reached the tolerance.
+    """
 
     library: str
     configuration: str
-    points: list[Point] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
     failure: str = ""
     note: str = ""
 
     def seconds(self, tolerance: float) -> float:
-        return min((point.seconds for point in self.points if point.residual <= tolerance), default=math.inf)
+        """Returns the time of the fastest trial that reached `tolerance`, or infinity if none did."""
+        return min((trial.seconds for trial in self.trials if trial.residual <= tolerance), default=math.inf)
 
 
-def next_budget(points: list[Point], tolerance: float) -> int | None:
-    """The next number of iterations to try, or None once the least that suffices is known within 10%."""
-    enough = min((p.iterations for p in points if p.residual <= tolerance), default=None)
-    short = sorted((p for p in points if p.iterations < (enough or math.inf)), key=lambda p: p.iterations)
+def next_budget(trials: list[Trial], tolerance: float) -> int | None:
+    """Returns the next iteration count to try, or None once the smallest that reaches `tolerance` is known within 10%.
+
+    Until a trial succeeds, it extrapolates the last convergence rate, or doubles the count if the residual is not
+    falling. After that it bisects.
+    """
+    enough = min((trial.iterations for trial in trials if trial.residual <= tolerance), default=None)
+    short = sorted(
+        (trial for trial in trials if trial.iterations < (enough or math.inf)), key=lambda trial: trial.iterations
+    )
     if enough is not None:
         low = short[-1].iterations if short else 0
         return None if enough <= max(1.1 * low, low + 1) else (low + enough) // 2
@@ -54,37 +70,40 @@ def next_budget(points: list[Point], tolerance: float) -> int | None:
 
 
 def explore(timing: Timing, folder: Path, tolerance: float, limit: float, pipe: Connection) -> None:
-    """Sends each point as it is measured, then the reason for failing, if any."""
+    """Runs the search in the child process.
+
+    It sends each `Trial` through `pipe` as it is measured, and finally a string: why it failed, or empty on success.
+    """
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    workload, points = Workload.load(folder), timing.points
+    workload, trials = Workload.load(folder), timing.trials
     solver = configurations(workload.rho is None)[timing.library][timing.configuration]
 
     def attempt(budget: int) -> str:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             seconds, f, g = solver(workload, budget)
-        points.append(Point(budget, seconds, workload.residual(f, g)))
-        pipe.send(points[-1])
+        trials.append(Trial(budget, seconds, workload.residual(f, g)))
+        pipe.send(trials[-1])
         if timing.seconds(tolerance) < math.inf:
             return ""
         if breakdowns := [str(w.message) for w in caught if "umerical errors" in str(w.message)]:
             return breakdowns[0].lower()
-        if not math.isfinite(points[-1].residual):
+        if not math.isfinite(trials[-1].residual):
             return "NaN or infinite potentials"
-        if seconds > limit or budget >= MOST_ITERATIONS:
-            return f"stopped at residual {points[-1].residual:.1e} after {seconds:.1f} s"
+        if seconds > limit or budget >= MAX_ITERATIONS:
+            return f"stopped at residual {trials[-1].residual:.1e} after {seconds:.1f} s"
         return ""
 
     try:
-        while (budget := next_budget(points, tolerance)) is not None:
-            if points and timing.seconds(tolerance) == math.inf:
-                # No run goes much past the limit.
+        while (budget := next_budget(trials, tolerance)) is not None:
+            if trials and timing.seconds(tolerance) == math.inf:
+                # Cap the iterations so that the run is predicted to take at most 1.2 times `limit`.
                 budget = min(
-                    budget, MOST_ITERATIONS, math.ceil(1.2 * limit / points[-1].seconds * points[-1].iterations)
+                    budget, MAX_ITERATIONS, math.ceil(1.2 * limit / trials[-1].seconds * trials[-1].iterations)
                 )
             if failure := attempt(budget):
                 return pipe.send(failure)
-        best = min((p for p in points if p.residual <= tolerance), key=lambda p: p.seconds)
+        best = min((trial for trial in trials if trial.residual <= tolerance), key=lambda trial: trial.seconds)
         for _ in range(2 if best.seconds < 10 else 0):
             attempt(best.iterations)
         pipe.send("")
@@ -93,7 +112,10 @@ def explore(timing: Timing, folder: Path, tolerance: float, limit: float, pipe: 
 
 
 def measure(library: str, configuration: str, folder: Path, tolerance: float, limit: float) -> Timing:
-    """Gives up on a configuration once a run takes `limit` seconds without reaching the tolerance."""
+    """Returns the timing of one configuration on the workload in `folder`, measured in a child process.
+
+    The search is abandoned once a run takes over `limit` seconds without reaching `tolerance`.
+    """
     timing, context = Timing(library, configuration), multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=explore, args=(timing, folder, tolerance, limit, sender))
@@ -105,12 +127,12 @@ def measure(library: str, configuration: str, folder: Path, tolerance: float, li
             if isinstance(message, str):
                 timing.failure = message
                 break
-            timing.points.append(message)
+            timing.trials.append(message)
         else:
             timing.failure = "timed out"
     except EOFError:
         timing.failure = "crashed"
-    # PyKeOps writes its cache on the way out, and cannot read half of one.
+    # Give the child time to exit before killing it: PyKeOps writes its cache at exit, and cannot read a partial one.
     process.join(30)
     process.kill()
     process.join()

@@ -15,13 +15,13 @@ from scipy.optimize import linear_sum_assignment
 from .workloads import Array
 
 SEEDS = 20
-# Calls are repeated until they have taken this long, and the fastest round counts.
+# A round of calls is repeated until the rounds total this many seconds. The fastest round is reported.
 MIN_SECONDS = 0.3
 Arguments = tuple[Array, ...]
 
 
 def per_call(solve: Callable[..., Any], problems: Sequence[Arguments]) -> tuple[float, list[Any]]:
-    """The mean milliseconds of a call, and the results."""
+    """Returns the mean milliseconds per call of `solve` over `problems` in the fastest round, and the results."""
     rounds: list[float] = []
     while sum(rounds) < MIN_SECONDS:
         start = time.perf_counter()
@@ -36,12 +36,12 @@ def random_weights(size: int, rng: np.random.Generator) -> Array:
 
 
 def transport(sizes: Sequence[int]) -> None:
-    """`emd` on the squared distances between two normal clouds."""
+    """Prints the times of `emd` and the assignment solvers, on squared distances between two Gaussian clouds."""
     print("| points | dimension | ferrot | POT | SciPy | lap | random weights: ferrot | POT |\n" + "|---" * 8 + "|")
     for size in sizes:
         for dimension in (2, 30, 784):
             rng = np.random.default_rng(size)
-            # On a few problems that repeat, the processor would learn the branches.
+            # Use many distinct problems, because the CPU's branch predictor would memorise a few repeated ones.
             count = max(3, 2**18 // size**2)
             costs = [(ot.dist(*rng.normal(size=(2, size, dimension))),) for _ in range(count)]
             equal, unequal = (
@@ -53,7 +53,10 @@ def transport(sizes: Sequence[int]) -> None:
 
 
 def gromov_problem(kind: str, size: int, seed: int) -> Arguments:
-    """The arguments of POT's function: distances in normal clouds, unless the kind has matrices of its own."""
+    """Returns random arguments for POT's `gromov_wasserstein2`, or for its fused form if `kind` is "fused".
+
+    The two matrices are distances within Gaussian clouds, except for the kinds "asymmetric" and "graphs".
+    """
     rng = np.random.default_rng(seed)
 
     def community_graph() -> Array:

@@ -1,7 +1,8 @@
-"""Each library's configurations, posed the same problem and returning potentials in ferrot's convention.
+"""Wraps each peer library's Sinkhorn solvers, so that all solve the same problem and return comparable potentials.
 
-A solver takes a number of iterations, or an effort where it has no such limit. Its time runs from the points to the
-answer, so it includes a cost matrix where one is formed, and leaves out imports and compilation.
+The potentials follow ferrot's convention, `plan_ij = a_i b_j exp((f_i + g_j - C_ij) / eps)`. A solver takes a workload
+and a number of iterations, or another measure of effort if its library has no iteration limit. Its time runs from the
+points to the answer, so it includes forming any cost matrix, and excludes imports and compilation.
 """
 
 import time
@@ -13,8 +14,9 @@ import numpy as np
 
 from .workloads import Array, Workload
 
-# Seconds, and the two potentials.
+# The result of one solver run: (seconds, potential f, potential g).
 Attempt = tuple[float, Array, Array]
+# A function that runs a peer on a workload for a given number of iterations.
 Solver = Callable[[Workload, int], Attempt]
 
 
@@ -28,7 +30,7 @@ def pot(w: Workload, iterations: int, method: str, dtype: str, tensors: bool, de
     import ot
     import torch
 
-    # Subnormal kernel entries are slow, and count for nothing.
+    # With PyTorch, flush subnormal numbers to zero. Such kernel entries are slow, and too small to affect the result.
     torch.set_flush_denormal(tensors)
     arrays = [v.astype(dtype) for v in (w.x, w.y, w.a, w.b)]
     x, y, a, b = [torch.from_numpy(v).to(device) for v in arrays] if tensors else arrays
@@ -39,8 +41,8 @@ def pot(w: Workload, iterations: int, method: str, dtype: str, tensors: bool, de
             return ot.sinkhorn(a, b, ot.dist(x, y), w.eps, warn=False, **options)
         return ot.sinkhorn_unbalanced(a, b, ot.dist(x, y), w.eps, w.rho, **options)
 
-    # Asking for the potentials also computes the objective, so that run is not the timed one.
-    # Reading an entry waits for a GPU to finish.
+    # Time a run without `log`, because asking POT for the potentials also makes it compute the objective. Reading one
+    # entry of the plan waits for a GPU to finish.
     seconds = timed(lambda: float(solve(False)[0, 0]))[0]
     log = {key: value.cpu() if torch.is_tensor(value) else value for key, value in solve(True)[1].items()}
     if w.rho is not None:
@@ -59,7 +61,7 @@ def ott(w: Workload, iterations: int, batch: int | None, memory: int, log_domain
     tau = 1.0 if w.rho is None else w.rho / (w.rho + w.eps)
     solver = Sinkhorn(
         lse_mode=log_domain,
-        # One error check, at the end.
+        # Make OTT check its marginal error only once, after the last iteration.
         inner_iterations=iterations,
         min_iterations=iterations,
         max_iterations=iterations,
@@ -72,7 +74,8 @@ def ott(w: Workload, iterations: int, batch: int | None, memory: int, log_domain
         result = solver(LinearProblem(geometry, a, b, tau_a=tau, tau_b=tau))
         return result.f, result.g
 
-    # OTT measures entropy against the counting measure. With these weights its plan is ours.
+    # OTT measures entropy against the counting measure, and ferrot against the product of the weights. Raising the
+    # weights to the power 1 / tau makes OTT's plan equal to ferrot's.
     inputs = [v.astype(np.float32) for v in (w.x, w.y, w.a ** (1 / tau), w.b ** (1 / tau))]
     compiled = jax.jit(solve).lower(*inputs).compile()
     seconds, (f, g) = timed(lambda: jax.block_until_ready(compiled(*inputs)))
@@ -84,7 +87,8 @@ def geomloss(w: Workload, iterations: int, backend: str, device: str = "cpu") ->
     from geomloss import SamplesLoss
 
     x, y, a, b = (torch.tensor(v, dtype=torch.float32, device=device) for v in (w.x, w.y, w.a, w.b))
-    # It halves the cost, and has no iteration count but the length of its annealing.
+    # GeomLoss's cost is |x - y|^2 / 2, so eps and rho are halved. It has no iteration count, so `scaling` is set to
+    # make its annealing last `iterations` steps.
     blur, diameter = (w.eps / 2) ** 0.5, float(np.linalg.norm(np.ptp(np.vstack([w.x, w.y]), axis=0)))
     reach = None if w.rho is None else (w.rho / 2) ** 0.5
     options = {"blur": blur, "reach": reach, "debias": False, "potentials": True, "backend": backend}
@@ -95,7 +99,10 @@ def geomloss(w: Workload, iterations: int, backend: str, device: str = "cpu") ->
 
 
 def keops(w: Workload, iterations: int) -> Attempt:
-    """PyKeOps has no solver, so this is log-domain Sinkhorn with the optimal translation on its reductions."""
+    """Runs log-domain Sinkhorn on PyKeOps's log-sum-exp reductions, because PyKeOps has no solver of its own.
+
+    Under a KL penalty, each iteration ends with the optimal translation `(f + shift, g - shift)`.
+    """
     from pykeops.numpy import LazyTensor
 
     x, y = ((v / w.eps**0.5).astype(np.float32) for v in (w.x, w.y))
@@ -122,13 +129,16 @@ def keops(w: Workload, iterations: int) -> Attempt:
 
 
 def multiscale_ot(w: Workload, effort: int, steps: int, extra_depth: int) -> Attempt:
-    """Schmitzer's sparse multiscale Sinkhorn. It stops on an error of its own, so `effort` sets that."""
+    """Runs Schmitzer's sparse multiscale Sinkhorn, which stops on its own error measure at the threshold 1 / effort^2.
+
+    `steps` is the number of epsilon-scaling steps per layer, and `extra_depth` adds layers to the trees.
+    """
     import MultiScaleOT as msot
 
     if w.x.shape[1] > 3:
-        raise NotImplementedError("its trees have 2^d children a cell")
+        raise NotImplementedError("MultiScaleOT is not run above 3-D, as a tree cell has 2^d children")
     extent = float(np.ptp(np.vstack([w.x, w.y]), axis=0).max())
-    # Leaves of a few points, on a surface.
+    # Choose the tree's depth to leave a few points per leaf. Points on a surface fill about 4^depth leaves.
     depth = round(np.log(len(w.x)) / np.log(4)) - 1 + extra_depth
 
     def solve() -> tuple[Array, Array]:
@@ -137,7 +147,8 @@ def multiscale_ot(w: Workload, effort: int, steps: int, extra_depth: int) -> Att
             for points, weights in ((w.x, w.a), (w.y, w.b))
         ]
         cost, layers = msot.THierarchicalCostFunctionProvider_SquaredEuclidean(*sides), sides[0].getNLayers()
-        # Each layer ends at the blur of its cells or at the problem's, and the last goes on to the problem's.
+        # Each layer anneals epsilon down to its squared cell size, or to `w.eps` if that is larger. The finest layer
+        # then takes `final` more steps down to `w.eps`.
         base = max(w.eps, (extent / 2 ** (depth + 1)) ** 2)
         final = int(np.ceil(steps * np.log(base / w.eps) / np.log(4)))
         schedule = msot.TEpsScalingHandler()
@@ -149,7 +160,7 @@ def multiscale_ot(w: Workload, effort: int, steps: int, extra_depth: int) -> Att
         else:
             solver = msot.TSinkhornSolverKLMarginals(*arguments, w.rho, parameters)
         if code := solver.initialize() or solver.solve():
-            raise RuntimeError(f"it ended with code {code}")
+            raise RuntimeError(f"MultiScaleOT ended with error code {code}")
         return sides[0].getDual(layers - 1), sides[1].getDual(layers - 1)
 
     seconds, (f, g) = timed(solve)
@@ -157,19 +168,22 @@ def multiscale_ot(w: Workload, effort: int, steps: int, extra_depth: int) -> Att
 
 
 def regot(w: Workload, iterations: int, method: str) -> Attempt:
-    """RegOT's second-order methods, which are balanced and take a dense cost matrix."""
+    """Runs one of RegOT's second-order methods, which solve only balanced problems and need a dense cost matrix."""
     import ot
     import regot
 
     solver = getattr(regot, f"sinkhorn_{method}")
     seconds, found = timed(lambda: solver(ot.dist(w.y, w.x).T, w.a, w.b, w.eps, tol=0.0, max_iter=iterations))
-    # Its plan has no weights in it, and its last potential is fixed at 0.
+    # RegOT omits the last entry of g, which it fixes at 0. Its potentials include eps log(weight), which is subtracted.
     f, g = np.split(np.append(found.dual, 0.0), [len(w.a)])
     return seconds, f - w.eps * np.log(w.a), g - w.eps * np.log(w.b)
 
 
 def configurations(balanced: bool) -> dict[str, dict[str, Solver]]:
-    """By library, the likeliest to win first: the others stop once they are slower."""
+    """Returns the peers' solvers by library and configuration name.
+
+    Each library's likely fastest comes first, because later configurations are abandoned once they are slower.
+    """
     methods = ["sinkhorn", "sinkhorn_log"]
     if not balanced:
         methods = ["sinkhorn_translation_invariant", "sinkhorn", "sinkhorn_stabilized"]

@@ -1,7 +1,7 @@
-"""Times `ferrot solve` alone, with its peak memory, and confirms its residual in float64 on a sample of rows.
+"""Times `ferrot solve` alone, with its peak memory, and checks its residual in float64 on a sample of rows.
 
-Run it from benches/peers as `python -m peers.solves`, with NumPy and GNU time. Programs take turns, so that a shared
-machine's noise falls on all alike.
+Run it from benches/peers as `python -m peers.solves`. It needs NumPy and GNU time. If `--ferrot` names several
+programs, their runs are interleaved, so that the noise of a shared machine affects them equally.
 """
 
 import argparse
@@ -18,6 +18,7 @@ SAMPLED_ROWS = 500
 
 
 def sampled_residual(w: Workload, out: Path) -> float:
+    """Estimates the marginal residual of the potentials saved in `out`, from `SAMPLED_ROWS` random points per side."""
     f, g = (np.load(out / f"potential_{side}.npy").ravel() for side in "ab")
     errors = []
     for (x, a, own), (y, b, other) in (((w.x, w.a, f), (w.y, w.b, g)), ((w.y, w.b, g), (w.x, w.a, f))):
@@ -30,16 +31,24 @@ def sampled_residual(w: Workload, out: Path) -> float:
 
 
 def problem(w: Workload) -> list[str]:
-    """A folder with image_a.npy and image_b.npy is solved on its grid, whose longest side runs from 0 to 1."""
+    """Returns the `ferrot solve` arguments for the workload.
+
+    If its folder has image_a.npy and image_b.npy, those are solved on their grid, whose longest side runs from 0 to 1.
+    """
     on_grid = (w.folder / "image_a.npy").exists()
-    return ["image_a.npy", "image_b.npy", "--grid", *command.terms(w)] if on_grid else command.problem(w)
+    return ["image_a.npy", "image_b.npy", "--grid", *command.objective_options(w)] if on_grid else command.problem(w)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="+", help="KIND-N or a folder, as run.sh takes them")
-    parser.add_argument("--ferrot", type=Path, action="append", required=True, help="a program; may be repeated")
-    parser.add_argument("--options", type=shlex.split, default="--backend cpu", help="as in --options='--backend gpu'")
+    parser.add_argument("--ferrot", type=Path, action="append", required=True, help="a ferrot binary; may be repeated")
+    parser.add_argument(
+        "--options",
+        type=shlex.split,
+        default="--backend cpu",
+        help="options for ferrot solve, as in --options='--backend gpu'",
+    )
     parser.add_argument("--runs", type=int, default=3, help="the runs to take the median of (default 3)")
     args = parser.parse_args()
 
@@ -52,8 +61,10 @@ def main() -> None:
             solves = [
                 [program.resolve(), "solve", *problem(w), "--out", out, *args.options] for program, out in programs
             ]
-            for (program, out), runs in zip(programs, command.take_turns(args.runs, w.folder, *solves), strict=True):
-                cells = f"{command.cells(runs)} | {sampled_residual(w, out):.1e}"
+            for (program, out), runs in zip(
+                programs, command.run_interleaved(args.runs, w.folder, *solves), strict=True
+            ):
+                cells = f"{command.table_cells(runs)} | {sampled_residual(w, out):.1e}"
                 print(f"| {w.folder.name} | {program.name} | {cells} |", flush=True)
 
 

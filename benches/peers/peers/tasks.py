@@ -1,4 +1,7 @@
-"""Times ferrot on the CPU at what no peer is timed beside. Run it from benches/peers as `python -m peers.tasks`."""
+"""Times ferrot on the CPU, on tasks that are not compared with another library.
+
+Run it from benches/peers as `python -m peers.tasks`.
+"""
 
 import argparse
 import csv
@@ -16,20 +19,20 @@ from . import command, workloads
 from .command import Run
 from .solvers import timed
 
-# What was run, its processes, and a remark.
+# One row of the results table: (a description of the task, its runs, a remark).
 Row = tuple[str, list[Run], str]
 CPU = ("--backend", "cpu")
 CLOUDS = ("x.npy", "y.npy")
 
 
 def ratio(runs: list[Run], others: list[Run]) -> float:
-    """The median, over the turns, of one's seconds over the other's."""
+    """Returns the median ratio of the seconds of each of `runs` to the seconds of the matching run in `others`."""
     turns = zip(runs, others, strict=True)
     return float(statistics.median(a.report["seconds"] / b.report["seconds"] for a, b in turns))
 
 
 def on_cpu(count: int, folder: Path, *commands: list[object]) -> list[list[Run]]:
-    return command.take_turns(count, folder, *([*words, *CPU] for words in commands))
+    return command.run_interleaved(count, folder, *([*words, *CPU] for words in commands))
 
 
 def losses(program: Path, folder: Path) -> Iterator[Row]:
@@ -90,7 +93,15 @@ def exact(program: Path, folder: Path) -> Iterator[Row]:
 def matrix(program: Path, folder: Path) -> Iterator[Row]:
     w = workloads.generate("cells-5000", folder)
     np.save(folder / "costs.npy", cdist(w.x, w.y, "sqeuclidean").astype(np.float32))
-    problem = ["--cost-matrix", "costs.npy", "--weights-a", "a.npy", "--weights-b", "b.npy", *command.terms(w)]
+    problem = [
+        "--cost-matrix",
+        "costs.npy",
+        "--weights-a",
+        "a.npy",
+        "--weights-b",
+        "b.npy",
+        *command.objective_options(w),
+    ]
     for budget in ("1GiB", "0"):
         (runs,) = on_cpu(3, folder, [program, "solve", *problem, "--memory-budget", budget])
         yield "cells-5000 as a matrix of 100 MB", runs, f"a budget of {budget}"
@@ -120,7 +131,7 @@ def gromov(program: Path, folder: Path) -> Iterator[Row]:
 
 
 def ranks(program: Path, folder: Path) -> Iterator[Row]:
-    """Needs a build with the feature `mpi`. Each rank has one thread."""
+    """Times a solve on one MPI rank and on two, with one thread per rank. `program` must have the feature `mpi`."""
     launch = ["env", "RAYON_NUM_THREADS=1", "mpirun", "--allow-run-as-root", "-n"]
     for name, method, count in (("cells-10000", "plain", 1), ("cells-40000", "auto", 3)):
         w = workloads.generate(name, folder)
@@ -138,14 +149,14 @@ TASKS: dict[str, Callable[[Path, Path], Iterator[Row]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="+", choices=TASKS)
-    parser.add_argument("--ferrot", type=Path, required=True, help="the program")
+    parser.add_argument("--ferrot", type=Path, required=True, help="the ferrot binary to time")
     args = parser.parse_args()
 
     print("| task | status | seconds | iterations | peak memory | |\n" + "|---" * 6 + "|")
     for task in args.tasks:
         with tempfile.TemporaryDirectory() as folder:
             for name, runs, remark in TASKS[task](args.ferrot.resolve(), Path(folder)):
-                print(f"| {name} | {command.cells(runs)} | {remark} |", flush=True)
+                print(f"| {name} | {command.table_cells(runs)} | {remark} |", flush=True)
 
 
 if __name__ == "__main__":

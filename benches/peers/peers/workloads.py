@@ -1,4 +1,4 @@
-"""Problems under the squared Euclidean cost, generated or read from a folder."""
+"""The benchmarks' workloads: transport problems with the squared Euclidean cost, generated or read from a folder."""
 
 import json
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# Epsilon, and the strength of the KL penalty (None when balanced).
+# The (epsilon, rho) of each kind of generated workload. rho is the KL penalty's strength, or None if balanced.
 KINDS: dict[str, tuple[float, float | None]] = {
     "shapes": (1e-3, 0.1),
     "sharp": (1e-4, 0.1),
@@ -22,7 +22,11 @@ KINDS: dict[str, tuple[float, float | None]] = {
 
 @dataclass(frozen=True)
 class Workload:
-    """A folder with x.npy, y.npy, a.npy, b.npy, and params.json with `eps` and `rho`."""
+    """A transport problem, stored in `folder` as x.npy, y.npy, a.npy, b.npy and params.json.
+
+    `x` and `y` are the points, and `a` and `b` their weights. params.json gives `eps` and the KL strength `rho`, which
+    is None for a balanced problem.
+    """
 
     folder: Path
     x: Array
@@ -39,7 +43,11 @@ class Workload:
         return Workload(folder, x, y, a, b, params["eps"], params["rho"])
 
     def residual(self, f: Array, g: Array) -> float:
-        """The larger side's sum|marginal - target| / sum(target), in float64, over every pair."""
+        """Returns the marginal residual of the potentials `f` and `g`, computed in float64 over every pair.
+
+        It is `sum|marginal - target| / sum(target)`, on whichever side that is larger. The target is the weights, times
+        `exp(-potential / rho)` under a KL penalty.
+        """
         f, g = (np.asarray(potential, float).ravel() for potential in (f, g))
         rows, columns = np.zeros(len(f)), np.zeros(len(g))
         with np.errstate(all="ignore"):
@@ -60,7 +68,7 @@ class Workload:
 
 
 def lumpy_sphere(n: int, rng: np.random.Generator) -> Array:
-    """Points on a closed surface with a few bulges, about 1 across."""
+    """Returns `n` random 3-D points on a sphere with a few bulges, of diameter about 1."""
     directions = rng.normal(size=(n, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     waves = rng.normal(scale=2.0, size=(3, 6))
@@ -69,7 +77,7 @@ def lumpy_sphere(n: int, rng: np.random.Generator) -> Array:
 
 
 def ring(n: int, rng: np.random.Generator) -> Array:
-    """Points on a bent torus, 1 across."""
+    """Returns `n` random 3-D points on a bent torus of diameter 1."""
     around, across = rng.uniform(0, 2 * np.pi, (2, n))
     radii = 0.36 + 0.14 * np.cos(across)
     height = 0.14 * np.sin(across) + 0.12 * np.sin(2 * around)
@@ -77,7 +85,10 @@ def ring(n: int, rng: np.random.Generator) -> Array:
 
 
 def populations(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Two samples of twelve clusters in 30 dimensions that move and change in size; the mean cost is 1."""
+    """Returns two samples of `n` cells from twelve Gaussian clusters in 30 dimensions.
+
+    The clusters move and change in size between the samples. The points are scaled so that the mean cost is 1.
+    """
     spread = np.arange(1, 31) ** -0.5
     before = rng.normal(scale=spread, size=(12, 30))
     after = rng.normal(before, spread / 4)
@@ -90,7 +101,7 @@ def populations(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 def generate(name: str, folder: Path) -> Workload:
-    """Writes the workload KIND-N, with N points a side."""
+    """Generates the workload `name`, which is KIND-N for N points per side, writes it to `folder` and returns it."""
     kind, _, size = name.partition("-")
     if kind not in KINDS or not size.isdigit():
         raise SystemExit(f"{name} is neither a folder nor KIND-N with KIND among {', '.join(KINDS)}")

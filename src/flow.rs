@@ -3,7 +3,7 @@
 
 use crate::device::Device;
 use crate::error::{Error, Result, invalid};
-use crate::gromov::{Gromov, GromovLoss, GromovProblem, Last};
+use crate::gromov::{Gromov, GromovLoss, GromovLossState, GromovProblem};
 use crate::losses::{Evaluation, Kernel, Loss, Objective};
 use crate::model::{Measure, Penalty, Problem, Side};
 use crate::numeric::statistics::dot;
@@ -143,7 +143,7 @@ impl Flow {
     /// # Ok::<(), ferrot::Error>(())
     /// ```
     pub fn gromov(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
-        GromovLoss::new(solver, device, problem, Last::Value(None)).map(Self::between_spaces)
+        GromovLoss::new(solver, device, problem, GromovLossState::Value(None)).map(Self::between_spaces)
     }
 
     /// Creates a flow that minimises the debiased Gromov-Wasserstein [divergence](Gromov::divergence) SGW_ε,
@@ -166,7 +166,7 @@ impl Flow {
     /// # Ok::<(), ferrot::Error>(())
     /// ```
     pub fn gromov_divergence(solver: Gromov, device: &Device, problem: &GromovProblem) -> Result<Self> {
-        GromovLoss::new(solver, device, problem, Last::Divergence(None)).map(Self::between_spaces)
+        GromovLoss::new(solver, device, problem, GromovLossState::Divergence(None)).map(Self::between_spaces)
     }
 
     fn between_spaces((loss, measure): (GromovLoss, Measure)) -> Self {

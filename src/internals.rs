@@ -104,8 +104,8 @@ pub fn details(device: &Device) -> Option<String> {
 
 /// Returns a copy of a GPU device for each tiling (division of the pairs among threads) that tuning could
 /// choose, with the tiling's name. The list is empty for any other device.
-pub fn with_each_tile(device: &Device) -> Vec<(String, Device)> {
-    device.with_each_tile()
+pub fn with_each_tiling(device: &Device) -> Vec<(String, Device)> {
+    device.with_each_tiling()
 }
 
 /// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so that

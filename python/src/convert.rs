@@ -43,6 +43,9 @@ impl<T> OrRaise<T> for ferrot::Result<T> {
             Error::InvalidInput { .. } | Error::Infeasible(_) | Error::TooLarge(_) => {
                 PyValueError::new_err(error.to_string())
             }
+            Error::Gpu(_) => PyRuntimeError::new_err(format!(
+                "{error}; backend=\"auto\" continues on the CPU when a GPU fails"
+            )),
             _ => PyRuntimeError::new_err(error.to_string()),
         })
     }

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
-use ferrot_io::{self as io, Decimal, FileError, Input, Observer, Origin, Picks, Reader, Severity};
+use ferrot_io::{self as io, Decimal, FileError, Input, Observer, Picks, Provenance, Reader, Severity};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -49,7 +49,7 @@ struct DatasetParts {
     grid: Option<ferrot::Grid>,
     is_calibrated: bool,
     placement: Option<io::Placement>,
-    origin: Origin,
+    origin: Provenance,
 }
 
 impl Options {
@@ -69,7 +69,7 @@ impl Options {
                 reader.weights(self.weights.as_deref(), matrix.values.nrows(), matrix.labels.as_deref())?;
             let (labels, origin) = (matrix.labels, matrix.origin);
             return Ok(DatasetParts {
-                values: io::into_numbers(matrix.values),
+                values: io::into_row_major(matrix.values),
                 weights,
                 labels,
                 triangles: Vec::new(),
@@ -80,12 +80,12 @@ impl Options {
             });
         }
         let input = reader.measure(path, self.weights.as_deref(), picks)?;
-        let points = input.placed_measure()?.points().clone();
+        let points = input.measure_in_scanner_frame()?.points().clone();
         let Input { measure, labels, triangles, origin, is_calibrated, placement } = input;
         let (weights, grid) = (measure.weights().to_vec(), measure.grid().cloned());
         drop(measure);
         Ok(DatasetParts {
-            values: io::into_numbers(points),
+            values: io::into_row_major(points),
             weights,
             labels,
             triangles,

@@ -139,6 +139,9 @@ def test_a_tiff_that_may_mean_something_else_says_so(tmp_path):
     tifffile.imwrite(path, PIXELS > 128)
     refused(path, "0 is white")
     assert np.array_equal(ferrot.read(path, invert=True), PIXELS > 128)
+    # A thumbnail on the last page has its own colours, which say nothing of the image's.
+    tifffile.imwrite(path, PIXELS[:2, :2], append=True, photometric="minisblack", subfiletype=1)
+    refused(path, "0 is white")
     for axes in ("CYX", "TYX"):
         for flavour in ({"imagej": True}, {"ome": True}, {}):
             tifffile.imwrite(path, VOLUME, photometric="minisblack", metadata={"axes": axes}, **flavour)

@@ -41,7 +41,8 @@ def test_no_case_starts_or_runs_past_the_deadline():
 
 
 @pytest.mark.parametrize("name", ["shapes-600", "cells-600"])
-def test_the_residual_agrees_with_the_dense_one_whether_whole_or_sampled(name, monkeypatch):
+def test_the_residual_agrees_with_the_dense_one_whether_whole_or_sampled(name, monkeypatch, tmp_path):
+    monkeypatch.setattr(problems, "BUNDLE", tmp_path)
     w = problems.workload(name)
     result = ferrot.solve_sample(w.x, w.y, w.a, w.b, reg=w.eps, unbalanced=w.rho)
     f, g = result.potentials

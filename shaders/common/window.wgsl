@@ -33,7 +33,7 @@ struct Window {
     // (`blocks/sums/features.wgsl`), padded to a multiple of 8.
     features: u32,
     // In a screened pass, the number of consecutive blocks of 64 columns that share one bit of the mask.
-    mask_grain: u32,
+    blocks_per_mask_bit: u32,
     // A pilot pass, which finds a lower bound on each row's sum before screening, samples one panel of 16
     // columns in every `pilot_stride`.
     pilot_stride: u32,

@@ -81,7 +81,7 @@ fn request_pass_own(inexact: u32) {
     // softmin, so `top_error` also covers |drift| itself.
     pass_state.drift = drifts.x;
     let top_error = max(drifts.x + drifts.y, abs(drifts.x)) * pass_state.inverse_temperature;
-    pass_state.knows_top = u32(state.softmin_stage_other == state.stage && top_error < MAX_TOP_ERROR);
+    pass_state.has_score_bound = u32(state.softmin_stage_other == state.stage && top_error < MAX_TOP_ERROR);
     // If the changes of the bias span a range of D in log₂ weight, no column's fraction of a row's mass grows
     // by more than 2^D. So the tile lists stay valid while D ≤ DRIFT_MARGIN.
     let drift_span = (drifts.z + drifts.w) * pass_state.inverse_temperature;

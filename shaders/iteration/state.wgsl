@@ -226,7 +226,3 @@ fn truncation_tolerance() -> f32 {
 fn scalar_exp(x: f32) -> f32 {
     return capped_exp(vec4f(x)).x;
 }
-
-fn both(x: vec4<bool>, y: vec4<bool>) -> vec4<bool> {
-    return select(vec4(false), y, x);
-}

@@ -13,7 +13,7 @@ struct PassState {
     inverse_temperature: f32,
     // 1 if `drift` − (the row's previous softmin) is a tight upper bound on every row's log-sum-exp. The
     // centred reduction then skips its search for the maximum score.
-    knows_top: u32,
+    has_score_bound: u32,
     // The largest increase of any column's bias since the previous pass over these rows, in kernel units.
     drift: f32,
     // 1 if the pass must first rebuild its lists of the tiles that hold mass.

@@ -118,7 +118,7 @@ fn reduce(vec4_index: u32, split: u32) {
     }
 
     let state = state_of(vec4_index);
-    if state.knows_top == 1u {
+    if state.has_score_bound == 1u {
         for (var r = 0u; r < THREAD_VEC4S; r++) {
             shift[r] = state.drift - bias[params.softmin_offset + vec4_index + r]
                 + squared_radius(doubled_offsets[r]);

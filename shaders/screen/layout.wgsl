@@ -85,9 +85,9 @@ fn column_blocks() -> u32 {
     return (params.window.column_tiles + 7u) / 8u;
 }
 
-// Returns the number of mask bits for one block of 64 rows: one for every `mask_grain` blocks of columns.
+// Returns the number of mask bits for one block of 64 rows: one for every `blocks_per_mask_bit` blocks of columns.
 fn mask_bits() -> u32 {
-    return (column_blocks() + params.window.mask_grain - 1u) / params.window.mask_grain;
+    return (column_blocks() + params.window.blocks_per_mask_bit - 1u) / params.window.blocks_per_mask_bit;
 }
 
 // Returns the number of 32-bit mask words for one block of 64 rows.

@@ -13,7 +13,7 @@ fn main() {
         let is_reset = atomicLoad(&mask[IS_RESET]) == 1u;
         let failed = f32(atomicLoad(&mask[FAILED_BLOCKS]));
         let pilot = (column_blocks() + params.window.pilot_stride - 1u) / params.window.pilot_stride;
-        let kept = f32(atomicLoad(&mask[KEPT_BITS])) * f32(params.window.mask_grain);
+        let kept = f32(atomicLoad(&mask[KEPT_BITS])) * f32(params.window.blocks_per_mask_bit);
         var blocks = select(kept, f32(row_blocks()) * f32(pilot), is_reset);
         if params.may_rescreen == 1u {
             blocks += failed * f32(column_blocks());

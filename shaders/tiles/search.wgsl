@@ -1,6 +1,6 @@
 // The tile search kernel, for kernel truncation: it finds the column tiles that can hold mass for each cell
 // of the rows' k-d tree, one level of the tree at a time from the top. It is the GPU version of
-// `TileTruncation` in `ops/truncation/search.rs`, which derives the bounds.
+// `BoxTileSearch` in `ops/truncation/search.rs`, which derives the bounds.
 //
 // One workgroup filters the list of one parent cell for its four children, which are the lanes of a vec4f.
 // Each thread tests a contiguous range of the parent's entries. A child keeps a column j if

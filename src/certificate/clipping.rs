@@ -32,7 +32,7 @@ impl CertificateInputs<'_> {
     /// bounds on that plan's mass. Returns `None` unless the penalties allow every point to lose all its
     /// mass.
     pub(super) fn clipped(&self, marginals: &[Vec<f64>; 2]) -> Option<(Gap, (f64, f64))> {
-        let [a, b] = Side::both_at_once(marginals[0].len().min(marginals[1].len()), |side| {
+        let [a, b] = Side::map_parallel(marginals[0].len().min(marginals[1].len()), |side| {
             self.clip(side, &marginals[side])
         });
         let (a, b) = (a?, b?);

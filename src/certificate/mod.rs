@@ -148,7 +148,7 @@ impl Certificate {
     /// Returns this certificate with a floor on its `scale`, which makes the test on the bounds absolute
     /// instead of relative. It is the last resort for a value that is nearly 0. `mass` is the plan's total
     /// mass.
-    pub fn near_zero(self, problem: &Problem, accuracy: Accuracy, mass: f64) -> Self {
+    pub fn with_scale_floor(self, problem: &Problem, accuracy: Accuracy, mass: f64) -> Self {
         let of_costs = NEAR_ZERO * accuracy.epsilon.min(problem.mean_cost());
         let of_rounding = ZERO_ROUNDINGS * f64::EPSILON * accuracy.epsilon.min(1.0)
             / allowed_width(1.0, accuracy.tolerance);
@@ -196,14 +196,14 @@ impl CertificateInputs<'_> {
     /// turn, and stops at the first whose duality gap meets the tolerance.
     pub fn certify(&self, effort: Effort) -> Result<Certificate> {
         let points = self.sides[0].len().min(self.sides[1].len());
-        let marginals = Side::both_at_once(points, |side| self.iterate.marginal(self.sides, side));
+        let marginals = Side::map_parallel(points, |side| self.iterate.marginal(self.sides, side));
         let (dual_error, scale) = (self.dual_error(&marginals[Side::A]), self.scale(&marginals[Side::A]));
         let width = allowed_width(scale, self.accuracy.tolerance);
         // The gap may use what the dual's error leaves of `width`. If little or nothing is left, aim for a
         // gap no larger than that error.
         let allowed = (width - 2.0 * dual_error).max(dual_error.min(width));
         let mut gap = Gap::of(
-            Side::both_at_once(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
+            Side::map_parallel(points, |side| self.unrepaired_gap(side, &marginals[side])).iter().sum(),
         );
         let mut feasible_mass = self.mass_range(&marginals[Side::A]);
         if gap.bound == f64::INFINITY

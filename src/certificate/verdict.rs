@@ -44,7 +44,7 @@ impl<'a> Audited<'a> {
         let _certifying = setup.device.meter().phase(Phase::Certify);
 
         let error = |side| kernel_error(setup, iterate, side, errors[side].log_target);
-        let [a, b] = Side::both_at_once(setup.sides[0].len().min(setup.sides[1].len()), error);
+        let [a, b] = Side::map_parallel(setup.sides[0].len().min(setup.sides[1].len()), error);
         Self {
             setup,
             iterate,

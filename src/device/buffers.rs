@@ -120,12 +120,12 @@ impl BufferRows {
     /// ```
     pub fn write(&self, rows: &Matrix) -> Result<()> {
         rows.check_not_empty("values")?;
-        self.check_room(rows.nrows(), rows.ncols())?;
+        self.check_capacity(rows.nrows(), rows.ncols())?;
         self.0.write(rows)
     }
 
     /// Returns an error unless `len` rows of `dimension` f32 values fit in the buffer at its stride.
-    pub(crate) fn check_room(&self, len: usize, dimension: usize) -> Result<()> {
+    pub(crate) fn check_capacity(&self, len: usize, dimension: usize) -> Result<()> {
         check_stride(self.0.stride, dimension)?;
         let (needed, numbers) =
             ((len - 1).saturating_mul(self.0.stride).saturating_add(dimension), self.0.buffer.size() / 4);

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use etcetera::BaseStrategy;
 
-use crate::backend::gpu::{KernelFamily, Measured};
+use crate::backend::gpu::{KernelFamily, KernelTiming};
 
 /// The version in every cache file's header. Increase it to invalidate old files when their format changes,
 /// or when a kernel whose speed they record changes.
@@ -43,10 +43,10 @@ impl TuningCache {
     }
 
     /// Returns the cached tiling and rate of a kernel family on this adapter, or `None` on a cache miss.
-    pub fn load(&self, adapter: &wgpu::AdapterInfo, family: KernelFamily) -> Option<Measured> {
+    pub fn load(&self, adapter: &wgpu::AdapterInfo, family: KernelFamily) -> Option<KernelTiming> {
         let text = self.read_text(&key(adapter, family))?;
         let [tile, rate, is_best] = text.split(' ').collect::<Vec<_>>()[..] else { return None };
-        Some(Measured {
+        Some(KernelTiming {
             tile: *family.tiles().iter().find(|known| format!("{known:?}") == tile)?,
             rate: rate.parse().ok().filter(|rate: &f64| rate.is_normal() && *rate > 0.0)?,
             is_best: is_best.parse().ok()?,
@@ -57,7 +57,7 @@ impl TuningCache {
         &self,
         adapter: &wgpu::AdapterInfo,
         family: KernelFamily,
-        Measured { tile, rate, is_best }: Measured,
+        KernelTiming { tile, rate, is_best }: KernelTiming,
     ) {
         self.write(&key(adapter, family), format!("{tile:?} {rate:e} {is_best}").as_bytes());
     }

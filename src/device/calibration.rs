@@ -9,13 +9,13 @@ use fearless_simd::Level;
 use super::cache::TuningCache;
 use super::engine::{Engine, Precision};
 use super::known_answers::{self, POINTS, check_all, first_correct_tiling, wrong_answer};
-use crate::backend::gpu::{Context, KernelFamily, Measured, lock};
+use crate::backend::gpu::{Context, KernelFamily, KernelTiming, lock};
 use crate::backend::reference::Reference;
 use crate::error::Result;
 use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::ops::{Accuracy, MemoryBudget, Meter, Operators, Pass, Prepared};
-use crate::strategy::devices::tuning_pays;
+use crate::strategy::devices::should_tune;
 use crate::strategy::{Shape, Strategy};
 
 /// A problem for timing a GPU kernel is doubled in size until one run takes at least this long.
@@ -42,12 +42,12 @@ pub(super) fn tune_for(context: &Arc<Context>, family: KernelFamily, work: usize
     let (context, _opening) = &context.for_trials();
     if let Ok(known) = load_or_measure(context, family)
         && !known.is_best
-        && tuning_pays(work, known.rate)
+        && should_tune(work, known.rate)
     {
-        let mut best = Measured { is_best: true, ..known };
-        for tiling in context.tuning.tiles_of(family).into_iter().filter(|&tiling| tiling != known.tile) {
+        let mut best = KernelTiming { is_best: true, ..known };
+        for tiling in context.tuning.tilings_of(family).into_iter().filter(|&tiling| tiling != known.tile) {
             // A tiling that fails, or that this driver computes wrongly, is skipped.
-            match measure_rate(&context.with_tile(family, tiling), family) {
+            match measure_rate(&context.with_tiling(family, tiling), family) {
                 Ok(rate) if rate > best.rate.max(MIN_SPEEDUP * known.rate) => {
                     (best.tile, best.rate) = (tiling, rate)
                 }
@@ -60,15 +60,15 @@ pub(super) fn tune_for(context: &Arc<Context>, family: KernelFamily, work: usize
 
 /// Returns the tiling and measured rate of a kernel family, from memory or from the on-disk cache. If neither
 /// has them, it times the first tiling that gives correct answers, and caches the result.
-pub(super) fn load_or_measure(context: &Arc<Context>, family: KernelFamily) -> Result<Measured> {
+pub(super) fn load_or_measure(context: &Arc<Context>, family: KernelFamily) -> Result<KernelTiming> {
     if let Some(known) = lock(&context.measured)[family as usize] {
         return Ok(known);
     }
     // A cached tiling is checked again, because the shader compiler may have changed while the driver's name
     // and version did not.
     let is_right = |tiling| {
-        context.checked_tiles[family as usize].get() == Some(&tiling)
-            || check_all(&context.with_tile(family, tiling), family).is_ok()
+        context.checked_tilings[family as usize].get() == Some(&tiling)
+            || check_all(&context.with_tiling(family, tiling), family).is_ok()
     };
     if let Some(cached) = TuningCache::of_machine()
         .load(&context.device.adapter_info(), family)
@@ -78,12 +78,12 @@ pub(super) fn load_or_measure(context: &Arc<Context>, family: KernelFamily) -> R
         return Ok(cached);
     }
     let (tiling, rate) = first_correct_tiling(context, family, |trial| measure_rate(trial, family))?;
-    let known = Measured { tile: tiling, rate, is_best: false };
+    let known = KernelTiming { tile: tiling, rate, is_best: false };
     store_measurement(context, family, known);
     Ok(known)
 }
 
-fn store_measurement(context: &Context, family: KernelFamily, measured: Measured) {
+fn store_measurement(context: &Context, family: KernelFamily, measured: KernelTiming) {
     lock(&context.measured)[family as usize] = Some(measured);
     TuningCache::of_machine().store(&context.device.adapter_info(), family, measured);
 }

@@ -18,7 +18,7 @@ use crate::ops::adapters::{DeferredUpload, Lowered, SeparableGrid, Sorted};
 use crate::ops::array::Entries;
 use crate::ops::lowering::LoweredGeometry;
 use crate::ops::lowering::kernels::Kernels;
-use crate::ops::truncation::{TileSearch, TileTruncation};
+use crate::ops::truncation::{BoxTileSearch, TileSearch};
 use crate::ops::{Accuracy, Array, MemoryBudget, Meter, Operators, Prepared};
 use crate::strategy::{DeviceProfile, Path, Strategy};
 
@@ -193,7 +193,7 @@ pub(super) fn lowered<K: Kernels + 'static>(
     strategy: &Strategy,
     level: Level,
 ) -> Arc<dyn Operators> {
-    let search = || Box::new(TileTruncation::<K::Float>::new(level, &geometry)) as Box<dyn TileSearch>;
+    let search = || Box::new(BoxTileSearch::<K::Float>::new(level, &geometry)) as Box<dyn TileSearch>;
     let search = strategy.allows(Path::TileSearch).then(search);
     let inner = Arc::new(Lowered::new(kernels, geometry.units, strategy, search));
     match geometry.orders {

@@ -88,7 +88,7 @@ impl Fallback {
         let (gpu, reason) = match &self.given_gpu {
             _ if last_failed_at.is_some_and(|time| time.elapsed() < self.retry_delay) => (None, GPU_FAILED),
             // The user's own GPU was lost or has hung, and only the user can reopen it.
-            Some(gpu) if last_failed_at.is_some() && gpu.breakdown().is_some() => (None, GPU_FAILED),
+            Some(gpu) if last_failed_at.is_some() && gpu.fatal_error().is_some() => (None, GPU_FAILED),
             Some(gpu) if work >= MIN_GIVEN_GPU_WORK => {
                 (Some(gpu.clone()), "the problem is large enough for the GPU")
             }

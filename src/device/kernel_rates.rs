@@ -80,7 +80,7 @@ impl TimedGpu {
     pub fn variants(&self, dimension: usize) -> Vec<(PairKernel, String, Self)> {
         let is_low = dimension <= LOW_DIMENSION;
         let family = if is_low { KernelFamily::LowDimension } else { KernelFamily::HighDimension };
-        let tiles = self.0.tuning.tiles_of(family);
+        let tiles = self.0.tuning.tilings_of(family);
         let mut kernels = vec![(PairKernel::Softmin, family, tiles.clone())];
         if is_low {
             kernels.push((PairKernel::Softmin, family, vec![Tiling::Centred]));
@@ -92,7 +92,7 @@ impl TimedGpu {
             kernels.push((
                 PairKernel::MatrixProduct,
                 KernelFamily::Product,
-                self.0.tuning.tiles_of(KernelFamily::Product),
+                self.0.tuning.tilings_of(KernelFamily::Product),
             ));
         }
         let untiled = [PairKernel::MeanCost, PairKernel::Features, PairKernel::Best, PairKernel::Entries];
@@ -100,7 +100,7 @@ impl TimedGpu {
         let variants = kernels.into_iter().flat_map(|(kernel, family, tiles)| {
             tiles
                 .into_iter()
-                .map(move |tiling| (kernel, format!("{tiling:?}"), Self(self.0.with_tile(family, tiling))))
+                .map(move |tiling| (kernel, format!("{tiling:?}"), Self(self.0.with_tiling(family, tiling))))
         });
         variants.collect()
     }

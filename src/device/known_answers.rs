@@ -48,8 +48,8 @@ const MASSLESS_COLUMNS: usize = 32;
 pub(super) fn check_on_open(mut context: Context, meter: &Meter) -> Result<Arc<Context>> {
     context.check_second_product = second_product_is_right;
     let (context, family) = (context.with_meter(&meter.for_trials()), KernelFamily::LowDimension);
-    let is_centred_right = match sparse_softmin(&context.with_tile(family, Tiling::Centred)) {
-        Err(error) if context.breakdown().is_some() => return Err(error),
+    let is_centred_right = match sparse_softmin(&context.with_tiling(family, Tiling::Centred)) {
+        Err(error) if context.fatal_error().is_some() => return Err(error),
         result => result.is_ok(),
     };
     let context = context.with_tuning(Tuning { may_centre: is_centred_right, ..context.tuning });
@@ -57,14 +57,14 @@ pub(super) fn check_on_open(mut context: Context, meter: &Meter) -> Result<Arc<C
     // dense kernel remains.
     let trial = if is_centred_right { check_dense } else { check_all };
     let (tiling, ()) = first_correct_tiling(&context, family, |context| trial(context, family))?;
-    context.checked_tiles[family as usize].get_or_init(|| tiling);
+    context.checked_tilings[family as usize].get_or_init(|| tiling);
     Ok(context.with_meter(&Meter::default()))
 }
 
 /// Runs a kernel family's known-answer tests before its first use, and records the first tiling that passes.
 /// It is an error if none does. Does nothing on later calls, or if tuning is disabled.
 pub(super) fn check_once(context: &Arc<Context>, family: KernelFamily) -> Result<()> {
-    let checked = &context.checked_tiles[family as usize];
+    let checked = &context.checked_tilings[family as usize];
     if context.tuning.may_tune && checked.get().is_none() {
         let (context, _opening) = context.for_trials();
         let (tiling, ()) = first_correct_tiling(&context, family, |trial| check_all(trial, family))?;
@@ -81,11 +81,11 @@ pub(super) fn first_correct_tiling<T>(
     trial: impl Fn(&Arc<Context>) -> Result<T>,
 ) -> Result<(Tiling, T)> {
     let current = context.tile(family);
-    let attempt = |tiling: Tiling| trial(&context.with_tile(family, tiling)).map(|found| (tiling, found));
+    let attempt = |tiling: Tiling| trial(&context.with_tiling(family, tiling)).map(|found| (tiling, found));
     attempt(current).or_else(|error| {
-        let others = context.tuning.tiles_of(family).into_iter().filter(|&tiling| tiling != current);
+        let others = context.tuning.tilings_of(family).into_iter().filter(|&tiling| tiling != current);
         others
-            .take_while(|_| context.breakdown().is_none())
+            .take_while(|_| context.fatal_error().is_none())
             .find_map(|tiling| attempt(tiling).ok())
             .ok_or(error)
     })
@@ -274,7 +274,7 @@ fn second_product_is_right(context: &Context) -> bool {
     const FEATURES: usize = 70;
     let (trial, _opening) = context.for_trials();
     let mut trial = Context::clone(
-        &trial.with_tile(KernelFamily::HighDimension, context.tile(KernelFamily::HighDimension)),
+        &trial.with_tiling(KernelFamily::HighDimension, context.tile(KernelFamily::HighDimension)),
     );
     trial.check_second_product = |_| true;
     let bias: Vec<f64> = (0..POINTS).map(|column| bias(column, 0.0)).collect();
@@ -321,7 +321,7 @@ pub(super) fn precise_passes_are_right(context: &Arc<Context>) -> Result<bool> {
             .transpose()
     });
     let is_right = match found {
-        Err(error) if context.breakdown().is_some() => return Err(error),
+        Err(error) if context.fatal_error().is_some() => return Err(error),
         found => found
             .ok()
             .flatten()

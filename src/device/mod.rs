@@ -407,7 +407,7 @@ impl Device {
 
     /// Returns whether passes of `work` multiply-adds would run on this process's CPU backend, and so not on
     /// a GPU, on the reference or across MPI ranks.
-    pub(crate) fn keeps_to_own_cpu(&self, work: usize) -> bool {
+    pub(crate) fn runs_on_local_cpu(&self, work: usize) -> bool {
         matches!(self.engine, Engine::Cpu(..)) && self.ranks.is_none() && self.gpu_for(work).is_none()
     }
 
@@ -442,14 +442,15 @@ impl Device {
 
     /// Returns a copy of this GPU device for each [`Tiling`] that tuning could choose, with the tiling's
     /// name, so that all of them can be checked. The list is empty if the engine is not a GPU.
-    pub(crate) fn with_each_tile(&self) -> Vec<(String, Self)> {
+    pub(crate) fn with_each_tiling(&self) -> Vec<(String, Self)> {
         let Engine::Gpu(context) = &self.engine else { return Vec::new() };
         let with = |tiling: Tiling| {
             let families = KernelFamily::ALL.into_iter().filter(|family| family.tiles().contains(&tiling));
-            let context = families.fold(context.clone(), |context, family| context.with_tile(family, tiling));
+            let context =
+                families.fold(context.clone(), |context, family| context.with_tiling(family, tiling));
             (format!("{tiling:?}"), self.with_engine(Engine::Gpu(context)))
         };
-        context.tuning.tiles_of(KernelFamily::HighDimension).into_iter().map(with).collect()
+        context.tuning.tilings_of(KernelFamily::HighDimension).into_iter().map(with).collect()
     }
 
     /// Returns a copy of a GPU device that runs even small problems on the kernels meant for large ones, so

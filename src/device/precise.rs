@@ -13,7 +13,7 @@ use crate::backend::gpu::{Context, PreciseGpu};
 use crate::error::Result;
 use crate::ops::lowering::LoweredGeometry;
 use crate::ops::{Accuracy, Phase, Prepared, Uploaded};
-use crate::strategy::{DeviceProfile, Path, Strategy, precise_passes_pay};
+use crate::strategy::{DeviceProfile, Path, Strategy, prefers_precise_passes};
 
 impl Device {
     /// The relative error in a row's sum of exponentials from a GPU's extended-precision softmin, in addition
@@ -29,13 +29,13 @@ impl Device {
         let shape = prepared.shape(accuracy.may_truncate);
         let gpu = self.gpu_for(shape.work());
         let Engine::Gpu(context) = &gpu.as_ref().unwrap_or(self).engine else { return Ok(None) };
-        if self.ranks.is_some() || !precise_passes_pay(shape, context.profile()) {
+        if self.ranks.is_some() || !prefers_precise_passes(shape, context.profile()) {
             return Ok(None);
         }
         match (upload(context, prepared, accuracy), &self.fallback) {
             (Ok(Some(on_gpu)), Some(fallback)) => {
                 let on_cpu = self.in_f64().deferred_upload(prepared, accuracy);
-                Ok(Some(on_gpu.behind(|gpu| WithFallback::new(fallback, gpu, on_cpu))))
+                Ok(Some(on_gpu.wrapped_in(|gpu| WithFallback::new(fallback, gpu, on_cpu))))
             }
             (Err(error), _) if self.recovers_from(&error) => Ok(None),
             (uploaded, _) => uploaded,

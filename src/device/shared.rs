@@ -70,7 +70,7 @@ impl SharedGpu {
     ) -> Result<Option<OpenedGpu>> {
         let mut slot = lock(&self.slot);
         if let Some(Ok(Some(opened))) = &slot.outcome
-            && let Some(error) = opened.context.breakdown()
+            && let Some(error) = opened.context.fatal_error()
         {
             slot.outcome = Some(Err(error));
             slot.count_failure();

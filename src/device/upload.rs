@@ -47,7 +47,7 @@ impl Device {
             shared?
         } else if let (Some(fallback), Some(gpu)) = (&self.fallback, self.gpu_for(shape.work())) {
             match gpu.upload_to_engine(prepared, accuracy) {
-                Ok(on_gpu) => on_gpu.behind(|gpu| {
+                Ok(on_gpu) => on_gpu.wrapped_in(|gpu| {
                     WithFallback::new(fallback, gpu, self.host().deferred_upload(prepared, accuracy))
                 }),
                 Err(error) if fallback.recovers_from(&error) || matches!(error, Error::TooLarge(_)) => {
@@ -131,9 +131,9 @@ impl Device {
         let clouds = Deferred::new(Box::new(move || whole.0.kernels(&whole.1, accuracy)));
         let mut operators: Arc<dyn Operators> =
             Arc::new(GaussTransform::new(prepared, accuracy, layout.midpoints, upload, clouds, &self.meter));
-        if let Some(with_strays) =
-            FarPoints::apart_from(&operators, prepared, strays, |strays| self.kernels(strays, accuracy))?
-        {
+        if let Some(with_strays) = FarPoints::with_separate_points(&operators, prepared, strays, |strays| {
+            self.kernels(strays, accuracy)
+        })? {
             operators = Arc::new(with_strays);
         }
         Ok(Some(Uploaded { operators, strategy }))
@@ -215,7 +215,7 @@ impl Device {
     }
 
     /// Returns whether this device's engine solves small problems together in shared passes, as a GPU does.
-    pub(crate) fn takes_batches(&self) -> bool {
+    pub(crate) fn supports_batches(&self) -> bool {
         self.engine.profile(&self.budget).features.contains(Path::Batch)
     }
 
@@ -226,7 +226,7 @@ impl Device {
     }
 
     /// Uploads one of the groups from [`BatchMember::groups`] as a batch of problems that share their passes.
-    /// Call it only if the device [`takes_batches`](Self::takes_batches). Returns `None` unless the engine is
+    /// Call it only if the device [`supports_batches`](Self::supports_batches). Returns `None` unless the engine is
     /// a GPU.
     pub(crate) fn upload_batch(&self, members: Vec<BatchMember>) -> Option<Result<Batch>> {
         let Engine::Gpu(context) = &self.engine else { return None };

@@ -24,7 +24,7 @@ pub(crate) struct GromovLoss {
     problem: GromovProblem,
     /// The metric with which the space a is rebuilt from the moved points.
     metric: Metric,
-    last: Last,
+    last: GromovLossState,
     /// The metered device of the previous evaluation. Passes that read that evaluation's plans are recorded
     /// in its meter, so the next evaluation adds them to its own work.
     last_call: Option<Device>,
@@ -33,7 +33,7 @@ pub(crate) struct GromovLoss {
 /// Selects a flow's loss, GW_ε (`Value`) or SGW_ε (`Divergence`), and holds the result of its previous
 /// evaluation as a warm start. The result is `None` before the first evaluation.
 #[derive(Clone, Debug)]
-pub(crate) enum Last {
+pub(crate) enum GromovLossState {
     Value(Option<Box<GromovSolution>>),
     Divergence(Option<Box<GromovDivergence>>),
 }
@@ -47,7 +47,7 @@ impl GromovLoss {
         solver: Gromov,
         device: &Device,
         problem: &GromovProblem,
-        last: Last,
+        last: GromovLossState,
     ) -> Result<(Self, Measure)> {
         let Distances::Between(points, cost) = &problem.spaces[Side::A].distances else {
             return Err(invalid(
@@ -72,7 +72,7 @@ impl GromovLoss {
         let device = &device.metered();
         problem.spaces[Side::A] = Space::from_points(a, *metric)?;
         let (value, status, gradient, solutions): (_, _, _, Vec<&GromovSolution>) = match last {
-            Last::Value(last) => {
+            GromovLossState::Value(last) => {
                 let start_override =
                     last.as_ref().map_or(StartOverride::None, |last| StartOverride::Plan(last.plan()));
                 let found =
@@ -80,7 +80,7 @@ impl GromovLoss {
                 let found = &**last.insert(Box::new(found));
                 (found.value(), found.status(), found.gradient_a()?, vec![found])
             }
-            Last::Divergence(last) => {
+            GromovLossState::Divergence(last) => {
                 let found = solver.warm_started_divergence(device, problem, last.as_deref())?;
                 let found = &**last.insert(Box::new(found));
                 (found.value(), found.status(), found.gradient_a()?, found.solutions_involving_a().collect())

@@ -23,7 +23,7 @@ mod space;
 pub use bounds::LowerBound;
 pub use divergence::GromovDivergence;
 pub use limit::GromovLimit;
-pub(crate) use loss::{GromovLoss, Last};
+pub(crate) use loss::{GromovLoss, GromovLossState};
 pub use objective::initial_plan::Start;
 pub use problem::GromovProblem;
 pub use settings::Gromov;

@@ -6,7 +6,7 @@ use super::space::{Distances, Space, check_stored};
 use crate::error::{Error, Result, invalid};
 use crate::model::{Cost, Geometry, Penalty, Side, check_epsilon, check_mass, partial_penalties};
 use crate::numeric::Matrix;
-use crate::strategy::solvers::factors_pay;
+use crate::strategy::solvers::prefers_factors;
 
 /// The default ε is this fraction of the product plan's cost between the inliers (`inlier_cost`).
 const RELATIVE_EPSILON: f64 = 0.01;
@@ -212,7 +212,7 @@ impl GromovProblem {
         let is_large = self.lens().iter().any(|&len| len > Space::MAX_STORED_POINTS);
         let uses_factors = |space: &Space| match &space.distances {
             Distances::Between(points, Cost::SqEuclidean) => {
-                is_large || factors_pay(points.nrows(), points.ncols())
+                is_large || prefers_factors(points.nrows(), points.ncols())
             }
             Distances::Factored(..) => true,
             _ => false,

@@ -84,7 +84,7 @@ impl Loss {
         wanted: &[Side],
     ) -> Vec<Result<Evaluation>> {
         let metered = device.metered();
-        let has_gpu = metered.gpu_for_all(problems).as_ref().unwrap_or(&metered).takes_batches();
+        let has_gpu = metered.gpu_for_all(problems).as_ref().unwrap_or(&metered).supports_batches();
         if let Loss::Transport(solver) | Loss::Divergence(solver) = self
             && has_gpu
         {
@@ -143,7 +143,7 @@ impl Loss {
             .into_iter()
             .map(|terms| solutions.by_ref().take(terms?.len()).collect::<Vec<_>>().into_iter().collect())
             .collect();
-        let tolerance = solver.tolerance_to_reach();
+        let tolerance = solver.residual_tolerance();
         let evaluate = |(solved, problem): (Result<Vec<SolvedTerm>>, &Problem)| {
             let (solutions, gradients): (Vec<Solution>, Vec<_>) = solved?.into_iter().unzip();
             let mut total = combine_terms(&solutions, gradients);

@@ -148,10 +148,10 @@ impl Objective {
         // where one solve gives all three terms.
         let has_cancellation = self.problem.given_epsilon() != Some(0.0) && !self.problem.is_symmetric();
         if let (Loss::Divergence(solver), true) = (self.loss.clone(), has_cancellation && self.refines) {
-            let mut current = solver.tolerance_to_reach();
+            let mut current = solver.residual_tolerance();
             while total.status == Status::Converged
                 && let Some(finer) =
-                    finer_tolerance(&self.problem, &total, solver.tolerance_to_reach(), current)
+                    finer_tolerance(&self.problem, &total, solver.residual_tolerance(), current)
             {
                 let what = "solving the terms again to a finer tolerance, as they nearly cancel";
                 device.meter().record_costs(&self.problem.geometry, what, 0);
@@ -164,9 +164,9 @@ impl Objective {
                 // the solve.
                 let is_at_floor = total.status == Status::Stalled && device.allows_f64();
                 let suffices =
-                    finer_tolerance(&self.problem, &total, solver.tolerance_to_reach(), f64::INFINITY)
+                    finer_tolerance(&self.problem, &total, solver.residual_tolerance(), f64::INFINITY)
                         .is_none();
-                if (is_at_floor || suffices) && total.residual <= solver.tolerance_to_reach() {
+                if (is_at_floor || suffices) && total.residual <= solver.residual_tolerance() {
                     total.status =
                         if total.status == Status::Cancelled { total.status } else { Status::Converged };
                     break;
@@ -246,7 +246,7 @@ impl Objective {
         cross: &LossTerm,
         with_gradient: bool,
     ) -> Result<LossTerm> {
-        let tolerance = if let Loss::Divergence(solver) = loss { solver.tolerance_to_reach() } else { 0.0 };
+        let tolerance = if let Loss::Divergence(solver) = loss { solver.residual_tolerance() } else { 0.0 };
         let target_term = self.target_term.as_ref().filter(|_| side == Side::B);
         let known = target_term
             .filter(|(term, solved_at)| {

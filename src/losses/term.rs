@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::model::{Problem, Side};
 use crate::ops::{LOOSEST_TOLERANCE, Prepared};
 use crate::plan::{Status, Work};
-use crate::solve::{Finished, Gradient, Sinkhorn, Solution, gradient};
+use crate::solve::{FinishedSolve, Gradient, Sinkhorn, Solution, gradient};
 
 /// One term of a loss, or a running total of its terms: a value with its gradients and convergence
 /// information.
@@ -156,8 +156,8 @@ impl LossTerm {
 
     /// Creates the term `OT_ε − ε m(α) m(β)` from a finished Sinkhorn run, and computes the gradients of the
     /// sides in `wanted`.
-    fn of_run(end: &Finished, wanted: &[Side]) -> Result<Self> {
-        let Finished { setup, iterate, status, iterations, residual, certificate, .. } = end;
+    fn of_run(end: &FinishedSolve, wanted: &[Side]) -> Result<Self> {
+        let FinishedSolve { setup, iterate, status, iterations, residual, certificate, .. } = end;
         let truncation_tolerance =
             setup.truncation_tolerance(setup.accuracy.tolerance.min(LOOSEST_TOLERANCE));
         let gradients = Side::try_both(|side| {

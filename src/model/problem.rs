@@ -260,7 +260,7 @@ impl Problem {
 
     /// Returns a copy in which the big-M costs that are too large for f64 to resolve at this ε are replaced
     /// by ∞. The costs are left unchanged if some point has no choice but to pay one.
-    pub(crate) fn with_unpayable_big_m_costs_infinite(&self, epsilon: f64) -> Self {
+    pub(crate) fn with_huge_costs_forbidden(&self, epsilon: f64) -> Self {
         let (Some(big_m), Geometry::Dense(costs)) = (self.big_m, &self.geometry) else { return self.clone() };
         let limit = (UNRESOLVED_BIG_M * epsilon.max(big_m.largest_other).max(self.largest_rho()).max(1.0))
             .max(big_m.least);

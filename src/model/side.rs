@@ -35,7 +35,7 @@ impl Side {
 
     /// Returns `[make(A), make(B)]`, computed on two threads if `points` is large enough. `make` should take
     /// time linear in a side's size, and `points` is a lower bound on that size.
-    pub(crate) fn both_at_once<T: Send>(points: usize, make: impl Fn(Side) -> T + Sync) -> [T; 2] {
+    pub(crate) fn map_parallel<T: Send>(points: usize, make: impl Fn(Side) -> T + Sync) -> [T; 2] {
         // With fewer points, the work finishes before a second thread would wake.
         const MIN_PARALLEL_POINTS: usize = 1 << 14;
         if points < MIN_PARALLEL_POINTS {

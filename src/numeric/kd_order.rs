@@ -10,7 +10,7 @@ use super::principal_axis::NormalisedCloud;
 use crate::numeric::checkpoint;
 
 /// The number of points in a leaf of the k-d tree, which equals one column tile of the kernels.
-pub(crate) const CELL: usize = 8;
+pub(crate) const LEAF_POINTS: usize = 8;
 /// The highest dimension that counts as low. Up to it, a point's coordinates fit in registers, and
 /// axis-aligned bounding boxes of k-d cells are tight.
 pub(crate) const LOW_DIMENSION: usize = 4;
@@ -31,7 +31,7 @@ const MAX_WIDENING: f64 = 1.1;
 /// it.
 const MAX_CARRIED_WIDTH: f64 = 0.8;
 
-/// Returns the row indices of `points` in the order of a k-d tree's leaves. Every run of `CELL · 2ᵏ` entries
+/// Returns the row indices of `points` in the order of a k-d tree's leaves. Every run of `LEAF_POINTS · 2ᵏ` entries
 /// that starts at a multiple of its length is one cell of the tree. The order is cached in the matrix, so a
 /// cloud is sorted only once.
 pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
@@ -43,23 +43,23 @@ pub(crate) fn spatial_order(points: &Matrix) -> Arc<[usize]> {
     let dimension = points.ncols();
     if dimension <= LOW_DIMENSION {
         split(&mut keyed, dimension, &|cell| key_by_widest_axis(points.as_slice(), dimension, cell));
-    } else if keyed.len() > CELL {
+    } else if keyed.len() > LEAF_POINTS {
         let normalised = NormalisedCloud::new(points);
         split(&mut keyed, dimension, &|cell| normalised.key_by_principal_axis(cell));
     }
-    keep_order(points, keyed.iter().map(|keyed| keyed.row()).collect())
+    cache_spatial_order(points, keyed.iter().map(|keyed| keyed.row()).collect())
 }
 
 /// Caches `order` as the spatial order of `points` unless one is cached already, and returns the cached
 /// order. Any permutation gives correct results; a poor one only makes the passes slower.
-pub(crate) fn keep_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[usize]> {
+pub(crate) fn cache_spatial_order(points: &Matrix, order: Arc<[usize]>) -> Arc<[usize]> {
     let width = relative_cell_width(points, &order);
     points.cached_spatial_order().get_or_init(|| (order, width)).0.clone()
 }
 
 /// Reuses the cached spatial order of `before` for `moved`, the same points at new positions, if its cells
 /// are still about as compact. Otherwise `moved` is left to be sorted when its order is needed.
-pub(crate) fn carry_order(before: &Matrix, moved: &Matrix) {
+pub(crate) fn reuse_spatial_order(before: &Matrix, moved: &Matrix) {
     if let Some((order, width)) = before.cached_spatial_order().get()
         && order.len() == moved.nrows()
         && *width <= MAX_CARRIED_WIDTH
@@ -79,18 +79,18 @@ fn relative_cell_width(points: &Matrix, order: &[usize]) -> f64 {
             x.iter().zip(y).map(|(x, y)| (x - y).powi(2)).sum::<f64>().sqrt()
         };
         (0..order.len())
-            .step_by(order.len().div_ceil(MEASURED_CELLS).next_multiple_of(2 * CELL))
+            .step_by(order.len().div_ceil(MEASURED_CELLS).next_multiple_of(2 * LEAF_POINTS))
             .map(distance)
             .sum()
     };
-    total_distance(CELL) / total_distance(order.len() / 2)
+    total_distance(LEAF_POINTS) / total_distance(order.len() / 2)
 }
 
 /// Recursively partitions `cell` into k-d order. `set_keys` sets the key of each point of a cell to its
 /// position along the axis on which that cell is to be split.
 fn split(cell: &mut [KeyedRow], dimension: usize, set_keys: &(impl Fn(&mut [KeyedRow]) + Sync)) {
     let len = cell.len();
-    if len <= CELL {
+    if len <= LEAF_POINTS {
         return;
     }
     set_keys(cell);
@@ -142,7 +142,7 @@ mod tests {
         for (moved, is_carried) in
             [(bent, true), (Rng(2).cloud(5_000, 3), false), (Rng(1).cloud(4_999, 3), false)]
         {
-            carry_order(&points, &moved);
+            reuse_spatial_order(&points, &moved);
             assert_eq!(Arc::ptr_eq(&spatial_order(&moved), &order), is_carried);
         }
     }
@@ -151,7 +151,7 @@ mod tests {
     fn the_order_of_noise_is_not_carried_to_other_points() {
         let [noise, other] = [1, 2].map(|seed| crate::support::Rng(seed).cloud(2_000, 100));
         spatial_order(&noise);
-        carry_order(&noise, &other);
+        reuse_spatial_order(&noise, &other);
         assert!(other.cached_spatial_order().get().is_none());
     }
 }

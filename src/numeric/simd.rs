@@ -36,7 +36,7 @@ pub trait Float: SimdFloatElement + Pod + Default + Send + Sync + Into<f64> {
     const EXP2: &[f64];
     /// The number of terms after which a power series whose terms shrink by a factor of 9, such as that of
     /// [`log_quotient`], has converged to this type's precision.
-    const TERMS: usize;
+    const SERIES_TERMS: usize;
 
     /// Rounds `value` to this floating-point type.
     fn of(value: f64) -> Self;
@@ -54,7 +54,7 @@ impl Float for f32 {
     /// The degree-5 minimax polynomial for 2ˣ on `[−½, ½]`. Its relative error is 9.2e-8, and it is exact at
     /// 0.
     const EXP2: &[f64] = &[1.0, 0.6931469776, 0.2402224209, 0.05550733737, 0.00967151264, 0.00132647291];
-    const TERMS: usize = 7;
+    const SERIES_TERMS: usize = 7;
 
     #[inline(always)]
     fn of(value: f64) -> f32 {
@@ -83,7 +83,7 @@ impl Float for f64 {
         }
         terms
     };
-    const TERMS: usize = 16;
+    const SERIES_TERMS: usize = 16;
 
     #[inline(always)]
     fn of(value: f64) -> f64 {
@@ -183,7 +183,7 @@ pub fn log_quotient<T: Float, S: Simd>(simd: S, z: Vector<T, S>) -> Vector<T, S>
         }
         terms
     };
-    z * polynomial::<T, S>(simd, z * z, &SERIES[..T::TERMS])
+    z * polynomial::<T, S>(simd, z * z, &SERIES[..T::SERIES_TERMS])
 }
 
 /// Returns log₂ x in each lane. `x` must be positive, finite and not subnormal.

@@ -245,7 +245,7 @@ impl Uploaded {
 
     /// Returns this geometry with its operators wrapped in the adapter that `wrap` builds. The strategy is
     /// unchanged.
-    pub fn behind<O: Operators + 'static>(&self, wrap: impl FnOnce(Arc<dyn Operators>) -> O) -> Self {
+    pub fn wrapped_in<O: Operators + 'static>(&self, wrap: impl FnOnce(Arc<dyn Operators>) -> O) -> Self {
         Self { operators: Arc::new(wrap(self.operators.clone())), strategy: self.strategy }
     }
 }

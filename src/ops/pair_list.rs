@@ -99,7 +99,7 @@ pub(crate) enum NoList {
     /// The list would exceed [`PairSearch::max_pairs`].
     TooLong,
     /// The rounding error of the device's scores is too large, relative to ε, to tell which pairs hold mass.
-    TooSharp,
+    TooImprecise,
 }
 
 /// Returns an allowance for the rounding error of `score` in f64 itself. It is subtracted from measured
@@ -197,7 +197,7 @@ impl<'a> PairSearch<'a> {
         self.meter.record_costs(self.geometry, COSTS_STEP, near_top.clone().count());
         let error = near_top.map(error_of).fold(0.0, f64::max);
         if error > MAX_SCORE_ERROR * self.epsilon {
-            return Ok(Err(NoList::TooSharp));
+            return Ok(Err(NoList::TooImprecise));
         }
         let margin = ERROR_MARGIN * error;
         let depth = depth + margin + error;

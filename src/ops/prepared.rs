@@ -14,7 +14,7 @@ use rayon::prelude::*;
 use super::panels::Panels;
 use crate::model::{Cost, Geometry, Grid, Problem, Side, Spread};
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::{carry_order, spatial_order};
+use crate::numeric::kd_order::{reuse_spatial_order, spatial_order};
 use crate::numeric::simd::Float;
 use crate::numeric::statistics::dot;
 use crate::strategy::Shape;
@@ -143,7 +143,7 @@ impl Clouds {
             if let Some(cloud) = known.iter().find(is_same) {
                 return cloud.clone();
             }
-            earlier.iter().for_each(|earlier| carry_order(&earlier.sides[side].given, &given[side]));
+            earlier.iter().for_each(|earlier| reuse_spatial_order(&earlier.sides[side].given, &given[side]));
             let cloud = Arc::new(Cloud::new(&given[side], &points[side], &spread.centre));
             known.push(cloud.clone());
             cloud

@@ -78,14 +78,14 @@ impl<'a> Resident<'a> {
         let (problems, levels): (Vec<_>, Vec<_>) =
             self.frames.par_iter().zip(starts).map(|(frame, start)| frame.lower(start)).unzip();
         let kernels = self
-            .unless_recovered(self.kernels.passes().and_then(|passes| passes.start(&problems)))?
+            .none_on_fallback(self.kernels.passes().and_then(|passes| passes.start(&problems)))?
             .flatten();
         Ok(kernels.map(|kernels| ResidentLoop { resident: self, kernels, levels }))
     }
 
     /// Maps a success to `Ok(Some(..))`, and a device error after which the solve falls back to the CPU to
     /// `Ok(None)`. Other errors are passed on.
-    pub fn unless_recovered<T>(&self, result: Result<T>) -> Result<Option<T>> {
+    pub fn none_on_fallback<T>(&self, result: Result<T>) -> Result<Option<T>> {
         result.map(Some).or_else(|error| if (self.recovers_from)(&error) { Ok(None) } else { Err(error) })
     }
 }
@@ -130,7 +130,7 @@ impl ResidentUnits<'_> {
         level: f64,
     ) -> LoweredProblem {
         let finite = |number: f64| number.clamp(-LARGEST, LARGEST) as f32;
-        let lowered = Side::both_at_once(sides[0].len().min(sides[1].len()), |side| {
+        let lowered = Side::map_parallel(sides[0].len().min(sides[1].len()), |side| {
             let constraint = &sides[side];
             let point = |at: usize| {
                 let (row, origin) = (self.row(side, at), self.origin(side, at, level));
@@ -165,19 +165,19 @@ impl ResidentLoop<'_> {
     /// Waits for the next burst of iterations and returns a report for each problem. Returns `None` if the
     /// device failed and the solve falls back to the CPU.
     pub fn next_burst(&mut self) -> Result<Option<Vec<BurstReport>>> {
-        self.resident.unless_recovered(self.kernels.next_burst())
+        self.resident.none_on_fallback(self.kernels.next_burst())
     }
 
     /// Copies the last accepted iterates from the device, for [`snapshot`](Self::snapshot). Returns `false`
     /// if the device failed and the solve falls back to the CPU.
     pub fn read_back(&mut self) -> Result<bool> {
-        Ok(self.resident.unless_recovered(self.kernels.read_back())?.is_some())
+        Ok(self.resident.none_on_fallback(self.kernels.read_back())?.is_some())
     }
 
     /// Restarts each stopped problem whose entry in `tolerances` is `Some`, with that new tolerance. Returns
     /// `false` if the device failed and the solve falls back to the CPU.
     pub fn resume(&mut self, tolerances: &[Option<f64>]) -> Result<bool> {
-        Ok(self.resident.unless_recovered(self.kernels.resume(tolerances))?.is_some())
+        Ok(self.resident.none_on_fallback(self.kernels.resume(tolerances))?.is_some())
     }
 
     /// Returns the last accepted iterate that was read back for the problem of index `problem`, in that
@@ -205,11 +205,11 @@ impl ResidentLoop<'_> {
         is_finite.then(|| Snapshot {
             // Rounding may have left a potential just outside the domain of the penalty's conjugate φ*, so it
             // is clamped.
-            potentials: Side::both_at_once(points, |side| {
+            potentials: Side::map_parallel(points, |side| {
                 let raised = raise(side, potentials[side]);
                 sides[side].map(|i, entropy| raised[i].max(entropy.lowest_potential()))
             }),
-            softmins: Side::both_at_once(points, |side| raise(side, softmins[side])),
+            softmins: Side::map_parallel(points, |side| raise(side, softmins[side])),
             stage,
             iterations,
         })

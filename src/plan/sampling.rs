@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::model::Side;
 use crate::numeric::random::uniform_at;
 use crate::ops::Entry;
-use crate::strategy::solvers::sampling_races;
+use crate::strategy::solvers::samples_by_race;
 
 /// When columns are drawn by an exponential race, tiny entries are ignored. Together they hold at most this
 /// fraction of their row's mass.
@@ -79,7 +79,7 @@ impl GibbsPlan<'_> {
         }
         let (rows, mut pairs): (Vec<usize>, _) =
             ((0..len).filter(|&row| !draws[row].is_empty()).collect(), vec![None; count]);
-        if sampling_races([len, width], rows.len(), count, self.costs.is_some()) {
+        if samples_by_race([len, width], rows.len(), count, self.costs.is_some()) {
             self.draw_by_race(side, &draws, variates, &mut pairs)?;
         } else {
             for rows in rows.chunks(ENTRIES_AT_ONCE.div_ceil(width)) {

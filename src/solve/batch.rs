@@ -78,7 +78,7 @@ fn solve(
     // A GPU batch only runs Sinkhorn's iterations, so it excludes exact problems (ε = 0) and partial ones,
     // which need more.
     let is_batched = |problem: &Problem| {
-        gpu.takes_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
+        gpu.supports_batches() && problem.given_epsilon() != Some(0.0) && problem.mass.is_none()
     };
     let mut results = solve_together(solver, &together, gpu, problems, wanted, is_batched);
 
@@ -96,7 +96,7 @@ fn solve(
         solutions.into_iter().zip(shares).for_each(|(solution, share)| solution.work = share);
     }
 
-    let threaded = if gpu.takes_batches() { &device.host() } else { device };
+    let threaded = if gpu.supports_batches() { &device.host() } else { device };
     problems.par_iter().zip(&mut results).for_each(|(problem, result)| {
         if !is_batched(problem) && problem.geometry.pairs() <= MAX_SINGLE_THREADED_PAIRS {
             *result = Some(solver.solve(threaded, problem).map(MemberSolution::alone));

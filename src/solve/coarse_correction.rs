@@ -121,7 +121,7 @@ impl<'a> MergedSide<'a> {
             };
             members.iter().map(mean).collect()
         };
-        let (penalty, mut potentials) = (own.penalty.map_strengths(means), means(&iterate.potentials[side]));
+        let (penalty, mut potentials) = (own.penalty.map_per_point(means), means(&iterate.potentials[side]));
         let weight = |(cell, potential): (usize, &mut f64)| {
             *potential = potential.max(penalty.at(cell).lowest_potential());
             let weight =

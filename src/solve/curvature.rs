@@ -23,7 +23,7 @@ use crate::numeric::Matrix;
 use crate::numeric::statistics::dot;
 use crate::ops::{Features, Pass};
 use crate::plan::{Iterate, Status};
-use crate::strategy::derivatives::curves_by_means;
+use crate::strategy::derivatives::hessian_uses_means;
 
 /// Two point clouds with a direction of motion for each point, over which a Hessian-vector product takes
 /// plan-weighted sums.
@@ -155,7 +155,7 @@ impl Solution {
         let clouds = match &self.problem().geometry {
             Geometry::Clouds { points, cost } => {
                 let is_polynomial = matches!(cost, Cost::SqEuclidean | Cost::Power(2.0))
-                    && curves_by_means(points[0].ncols());
+                    && hessian_uses_means(points[0].ncols());
                 let centre = setup
                     .prepared
                     .clouds

@@ -133,7 +133,7 @@ impl Solution {
         else {
             return Ok(false);
         };
-        rows.check_room(setup.sides[side].len(), y.ncols())?;
+        rows.check_capacity(setup.sides[side].len(), y.ncols())?;
         // Centre the coordinates, because f32 loses precision far from the origin.
         let centre = Spread::of_cloud(y, &setup.sides[side.other()].weights).centre;
         let bias = iterate.bias(&setup.sides, side.other());

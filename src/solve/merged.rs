@@ -7,7 +7,7 @@
 
 use crate::model::{Constraint, Cost, Penalty};
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::{CELL, LOW_DIMENSION, keep_order, spatial_order};
+use crate::numeric::kd_order::{LEAF_POINTS, LOW_DIMENSION, cache_spatial_order, spatial_order};
 use crate::numeric::statistics::median;
 use crate::strategy::solvers::{MIN_COARSENED_POINTS, is_heavy_tailed, kept_leaf_width};
 
@@ -27,14 +27,14 @@ impl MergedCloud {
     /// which leaves are too wide to merge. A small cloud is not merged at all.
     pub fn new(points: &Matrix, side: &Constraint, cost: Cost, epsilon: f64) -> Self {
         let (order, size) =
-            (spatial_order(points), if points.nrows() < MIN_COARSENED_POINTS { 1 } else { CELL });
+            (spatial_order(points), if points.nrows() < MIN_COARSENED_POINTS { 1 } else { LEAF_POINTS });
         let leaves: Vec<&[usize]> =
             order.chunks(size).filter(|leaf| leaf.iter().any(|&i| side.weights[i] > 0.0)).collect();
         let merged = Self::of_cells(points, side, cost, &leaves);
         if leaves.len() == order.len().div_ceil(size) {
             // If no weightless leaf was dropped, the centres are already in k-d order, so record that and
             // save a sort.
-            keep_order(&merged.points, (0..leaves.len()).collect());
+            cache_spatial_order(&merged.points, (0..leaves.len()).collect());
         }
         if points.ncols() > LOW_DIMENSION {
             return merged;
@@ -55,7 +55,7 @@ impl MergedCloud {
         let cells = leaves
             .iter()
             .zip(&radii)
-            .flat_map(|(leaf, &radius)| leaf.chunks(if radius > limit { 1 } else { CELL }));
+            .flat_map(|(leaf, &radius)| leaf.chunks(if radius > limit { 1 } else { LEAF_POINTS }));
         let cells: Vec<&[usize]> = cells.filter(|cell| cell.iter().any(|&i| side.weights[i] > 0.0)).collect();
         Self { width: merged.width, has_tail: true, ..Self::of_cells(points, side, cost, &cells) }
     }
@@ -80,6 +80,6 @@ impl MergedCloud {
             };
             cells.iter().zip(&weights).map(mean).collect()
         };
-        Self { points: centres, penalty: side.penalty.map_strengths(means), weights, width, has_tail: false }
+        Self { points: centres, penalty: side.penalty.map_per_point(means), weights, width, has_tail: false }
     }
 }

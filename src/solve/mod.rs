@@ -45,4 +45,4 @@ pub use sinkhorn::method::Method;
 pub(crate) use sinkhorn::schedule::Schedule;
 pub(crate) use sinkhorn::{Handover, Run, RunSettings};
 pub use solution::Solution;
-pub(crate) use supervisor::Finished;
+pub(crate) use supervisor::FinishedSolve;

@@ -15,7 +15,7 @@ use super::set_up::set_up;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::Schedule;
 use super::sinkhorn::{Run, RunSettings};
-use super::supervisor::{Finished, Supervisor};
+use super::supervisor::{FinishedSolve, Supervisor};
 use crate::device::setup::Setup;
 use crate::error::{Error, Result};
 use crate::model::{Geometry, Grid, Measure, Problem, Side};
@@ -61,7 +61,7 @@ const REFINEMENT_TRUNCATION: f64 = 1e-4;
 
 /// Solves the problem to its end with `settings`, first warm-starting it from coarser levels if it is large
 /// enough to benefit.
-pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<Finished> {
+pub(super) fn solve(setup: &Setup, mut settings: RunSettings, callback: Callback) -> Result<FinishedSolve> {
     let cancelled = start_from_coarse(setup, &mut settings, callback)?;
     let (supervisor, run) = (Supervisor::of(&settings), Run::new(setup, settings));
     supervisor.finish(setup, run, None, &mut |progress| {
@@ -204,7 +204,7 @@ fn coarse_clouds(setup: &Setup, first_epsilon: f64) -> Option<CoarseProblem> {
     let Geometry::Clouds { points, cost } = &setup.problem.geometry else { return None };
     let is_low_dimension = points[0].ncols() <= LOW_DIMENSION;
 
-    let [a, b] = Side::both_at_once(points[0].nrows().min(points[1].nrows()), |side| {
+    let [a, b] = Side::map_parallel(points[0].nrows().min(points[1].nrows()), |side| {
         MergedCloud::new(&points[side], &setup.sides[side], *cost, setup.accuracy.epsilon)
     });
     // In low dimension, keep ε at least the cost across a cell, because a smaller ε would resolve the cells
@@ -241,7 +241,7 @@ fn coarse_grids(setup: &Setup, grids: &[Grid; 2], first_epsilon: f64) -> Option<
         };
         Measure::on_grid(&grid.halved(), grid.halve(&own.weights))
             .ok()
-            .map(|measure| (measure, own.penalty.map_strengths(mean)))
+            .map(|measure| (measure, own.penalty.map_per_point(mean)))
     });
     let ((a, penalty_a), (b, penalty_b)) = (a?, b?);
     // Keep the blur √ε at least one coarse cell wide, because a smaller ε would only resolve the cells.

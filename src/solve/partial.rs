@@ -15,7 +15,7 @@ use super::multiscale::{self, CoarseLevel};
 use super::run_result::RunResult;
 use super::sinkhorn::schedule::Schedule;
 use super::sinkhorn::{Run, RunSettings};
-use super::supervisor::Finished;
+use super::supervisor::FinishedSolve;
 use crate::device::setup::Setup;
 use crate::error::Result;
 use crate::model::{Constraint, Side};
@@ -95,7 +95,7 @@ pub(super) fn solve(
     mass: f64,
     settings: RunSettings,
     callback: Callback,
-) -> Result<Finished> {
+) -> Result<FinishedSolve> {
     Ok(search(unpriced, mass, settings, &mut latched(callback))?.0)
 }
 
@@ -129,7 +129,7 @@ fn search(
     mass: f64,
     mut settings: RunSettings,
     callback: Callback,
-) -> Result<(Finished, f64)> {
+) -> Result<(FinishedSolve, f64)> {
     let (epsilon, tolerance) = (unpriced.accuracy.epsilon, unpriced.accuracy.tolerance);
     let (mut price, mut target) =
         (start(unpriced, mass, &mut settings, callback)?, RESIDUAL_SHARE * tolerance);
@@ -272,7 +272,7 @@ fn first_price(
 /// Scales the plan in `end` from the mass `moved` to exactly `mass`, by shifting the price and the potentials
 /// together, and returns the new price. That shift maximises the dual along its direction, so the bounds on
 /// the value still hold.
-fn scale_to_mass(end: &mut Finished, unpriced: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
+fn scale_to_mass(end: &mut FinishedSolve, unpriced: &Setup, price: f64, mass: f64, moved: f64) -> f64 {
     let log_factor = (mass / moved).ln();
     end.iterate.scale_plan(log_factor);
     let price = price + end.iterate.epsilon * log_factor;

@@ -39,7 +39,7 @@ fn set_up_with(
 ) -> Result<Setup> {
     let _preparing = device.meter().phase(Phase::Prepare);
     let problem = problem.with_mass_as_penalties();
-    let with_infinite_costs = problem.with_unpayable_big_m_costs_infinite(accuracy.epsilon);
+    let with_infinite_costs = problem.with_huge_costs_forbidden(accuracy.epsilon);
     let has_new_infinite_costs = with_infinite_costs.infinite_from != problem.infinite_from;
     match set_up_as_given(device, with_infinite_costs, accuracy, earlier, upload) {
         // Some mass cannot avoid the big-M pairs, so solve with their finite costs.

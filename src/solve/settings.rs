@@ -6,7 +6,7 @@ use super::set_up::set_up;
 use super::sinkhorn::RunSettings;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::{Schedule, blurring_epsilon};
-use super::supervisor::Finished;
+use super::supervisor::FinishedSolve;
 use super::wide;
 use super::{multiscale, partial};
 use crate::device::Device;
@@ -17,7 +17,7 @@ use crate::numeric::{Real, widen};
 use crate::ops::{Accuracy, Phase, Prepared};
 use crate::plan::Callback;
 use crate::strategy::gauss::may_expand;
-use crate::strategy::{Path, Shape, grids_need_f64, truncation_pays};
+use crate::strategy::{Path, Shape, grids_need_f64, should_truncate};
 
 /// The typical number of passes in a symmetric solve (a measure against itself), including its gradient. The
 /// backend receives this as a hint of how much precomputation is worthwhile.
@@ -101,7 +101,7 @@ impl Sinkhorn {
         problem: &Problem,
         symmetric: bool,
         earlier: Option<&Prepared>,
-    ) -> Result<Finished> {
+    ) -> Result<FinishedSolve> {
         let setup = self.setup(device, problem, earlier)?;
         let expected_passes = if symmetric { SYMMETRIC_PASSES } else { 0 };
         finish(
@@ -112,7 +112,7 @@ impl Sinkhorn {
     }
 
     /// Returns the residual tolerance that [`tolerance`](Self::tolerance) set.
-    pub(crate) fn tolerance_to_reach(&self) -> f64 {
+    pub(crate) fn residual_tolerance(&self) -> f64 {
         self.tolerance
     }
 
@@ -159,7 +159,7 @@ impl Sinkhorn {
             return false;
         };
         grids_need_f64(blurring_epsilon(problem) / accuracy.epsilon, accuracy.tolerance)
-            && device.keeps_to_own_cpu(Shape::new(&problem.geometry, Some(&grids), false).work())
+            && device.runs_on_local_cpu(Shape::new(&problem.geometry, Some(&grids), false).work())
     }
 
     /// Validates the settings and the problem, and returns the accuracy that the passes must have.
@@ -173,7 +173,7 @@ impl Sinkhorn {
         let is_squared = matches!(problem.geometry, Geometry::Clouds { cost: Cost::SqEuclidean, .. });
         let may_truncate = self.method == Method::Auto
             && (is_squared && may_expand(lens, dimension.unwrap_or(0))
-                || truncation_pays(lens, epsilon_over_blur));
+                || should_truncate(lens, epsilon_over_blur));
         Ok(Accuracy { epsilon, tolerance: self.tolerance, may_truncate })
     }
 
@@ -212,7 +212,7 @@ impl Sinkhorn {
 
 /// Runs an entropic solve to its end: by a search for the Lagrange multiplier if the problem fixes the plan's
 /// mass (partial transport), and otherwise by one coarse-to-fine solve.
-pub(super) fn finish(setup: &Setup, settings: RunSettings, callback: Callback) -> Result<Finished> {
+pub(super) fn finish(setup: &Setup, settings: RunSettings, callback: Callback) -> Result<FinishedSolve> {
     match setup.problem.mass {
         Some(mass) => partial::solve(setup, mass, settings, callback),
         None => multiscale::solve(setup, settings, callback),

@@ -8,7 +8,7 @@ use super::run_result::RunResult;
 use super::settings::Sinkhorn;
 use super::sinkhorn::{Run, iterate_on_device};
 use super::solution::Solution;
-use super::supervisor::{Finished, Supervisor};
+use super::supervisor::{FinishedSolve, Supervisor};
 use crate::device::Precision;
 use crate::device::setup::Setup;
 use crate::error::Result;
@@ -64,7 +64,7 @@ pub(super) fn solve_in_shared_passes(
 
 /// Runs the Sinkhorn iterations of all the batch's problems together on the GPU, and then finishes and
 /// certifies each on the CPU.
-fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Finished>> {
+fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<FinishedSolve>> {
     let mut runs: Vec<Run> =
         setups.par_iter().map(|setup| Run::new(setup, solver.run_settings(setup))).collect();
     let requests: Vec<PassRequest> = runs.par_iter().map(Run::starting_pass).collect();
@@ -94,13 +94,13 @@ fn iterate(solver: &Sinkhorn, batch: &Batch, setups: &[Setup]) -> Result<Vec<Fin
 /// Returns the request for a shared pass over a finished solve's plan, with the points of `side` as rows.
 /// Returns `None` unless the solve converged in f32, because only then are the batch's f32 kernels known to
 /// be accurate enough.
-fn plan_pass(Finished { setup, iterate, status, .. }: &Finished, side: Side) -> PassRequest {
+fn plan_pass(FinishedSolve { setup, iterate, status, .. }: &FinishedSolve, side: Side) -> PassRequest {
     (*status == Status::Converged && setup.device.precision() != Precision::F64)
         .then(|| (iterate.epsilon, iterate.bias(&setup.sides, side.other())))
 }
 
 /// Sets the transport cost of each solve that converged in f32, by one shared pass.
-fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
+fn find_costs(batch: &Batch, ends: &mut [FinishedSolve]) -> Result<()> {
     let _certifying = ends[0].setup.device.meter().phase(Phase::Certify);
     let requests: Vec<PassRequest> = ends.par_iter().map(|end| plan_pass(end, Side::A)).collect();
     let means =
@@ -115,7 +115,7 @@ fn find_costs(batch: &Batch, ends: &mut [Finished]) -> Result<()> {
 
 /// Returns each solve's gradient with respect to the points of `side`, by one shared pass. It is `None` for a
 /// solve that did not converge in f32, or whose gradient is not a mean of features.
-fn point_gradients(batch: &Batch, ends: &[Finished], side: Side) -> Result<Vec<Option<Matrix>>> {
+fn point_gradients(batch: &Batch, ends: &[FinishedSolve], side: Side) -> Result<Vec<Option<Matrix>>> {
     let members: Vec<(PassRequest, Option<GradientByMeans>)> = ends
         .par_iter()
         .map(|end| (plan_pass(end, side), GradientByMeans::new(&end.setup.prepared, side)))

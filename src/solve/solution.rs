@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::gradient::{Gradient, exact_gradient, gradient, weight_gradient};
-use super::supervisor::Finished;
+use super::supervisor::FinishedSolve;
 use crate::device::setup::Setup;
 use crate::device::{Device, Precision};
 use crate::error::{Error, Result};
@@ -70,8 +70,8 @@ pub(super) enum SolutionForm {
 impl Solution {
     /// Builds the solution of a finished entropic solve. It takes one more pass if the transport cost is not
     /// yet known, and fails if the residual met the tolerance but an output overflowed f64.
-    pub(crate) fn new(end: Finished) -> Result<Self> {
-        let Finished { setup, iterate, status, iterations, residual, certificate, transport_cost } = end;
+    pub(crate) fn new(end: FinishedSolve) -> Result<Self> {
+        let FinishedSolve { setup, iterate, status, iterations, residual, certificate, transport_cost } = end;
         let _certifying = setup.device.meter().phase(Phase::Certify);
         let (sides, epsilon) = (&setup.sides, iterate.epsilon);
         let marginals = Side::BOTH.map(|side| iterate.marginal(sides, side));

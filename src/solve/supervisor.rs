@@ -20,7 +20,7 @@ use crate::strategy::Path;
 use crate::strategy::method_switch::{ListSize, Planner, RunState};
 
 /// The final state of an entropic solve, with its audited residual and its certificate.
-pub(crate) struct Finished {
+pub(crate) struct FinishedSolve {
     /// The problem on the device, and in the precision, that the solve ended on.
     pub setup: Setup,
     pub iterate: Iterate,
@@ -68,7 +68,7 @@ impl Supervisor {
         mut run: Run,
         ended: Option<RunResult>,
         callback: Callback,
-    ) -> Result<Finished> {
+    ) -> Result<FinishedSolve> {
         let callback = &mut latched(callback);
         run.start()?;
         // A symmetric solve uses neither Newton's method nor a coarse correction: its iteration has no slow
@@ -159,7 +159,7 @@ impl Supervisor {
 
     /// Builds the solve's final state from `end`, and audits and certifies the iterate if the run did not.
     /// The status becomes `Converged` if the residual and the bounds turn out to meet the tolerance.
-    fn conclude(self, setup: Setup, end: RunResult, transport_cost: Option<f64>) -> Result<Finished> {
+    fn conclude(self, setup: Setup, end: RunResult, transport_cost: Option<f64>) -> Result<FinishedSolve> {
         let RunResult { iterate, mut status, iterations, mut residual, certificate, target } = end;
         let mut certificate = match certificate {
             Some(certificate) => certificate,
@@ -175,13 +175,13 @@ impl Supervisor {
         };
         if status == Status::Stalled {
             let mass = iterate.marginal(&setup.sides, Side::A).iter().sum();
-            certificate = certificate.near_zero(&setup.problem, setup.accuracy, mass);
+            certificate = certificate.with_scale_floor(&setup.problem, setup.accuracy, mass);
         }
         let tolerance = setup.accuracy.tolerance;
         if residual <= tolerance && certificate.excess(tolerance) <= 1.0 {
             status = Status::Converged;
         }
-        Ok(Finished { setup, iterate, status, iterations, residual, certificate, transport_cost })
+        Ok(FinishedSolve { setup, iterate, status, iterations, residual, certificate, transport_cost })
     }
 }
 
@@ -229,7 +229,7 @@ fn run_until_switch(
                     NextMethod::CoarseCorrection(start)
                 });
             }
-            run.recall_at(planner.next_recall(iterations));
+            run.recall_at(planner.next_return_to_host(iterations));
         }
         if let Some(end) = run.advance(callback)? {
             return Ok(NextMethod::Ended(end));

@@ -2,12 +2,14 @@
 //! iterations until each point has only a few likely partners, and warm-starts the network simplex from their
 //! potentials.
 
-use super::exact::{Optimum, Pricing, Rounds, direct, potential_on_the_line, stored_if_small, typical_gap};
+use super::exact::{
+    GeneralExactSolver, Optimum, Pricing, direct, potential_on_the_line, stored_if_small, typical_gap,
+};
 use super::settings::{Sinkhorn, finish};
 use super::sinkhorn::RunSettings;
 use super::sinkhorn::method::Method;
 use super::sinkhorn::schedule::Schedule;
-use super::supervisor::Finished;
+use super::supervisor::FinishedSolve;
 use crate::device::Device;
 use crate::error::{Result, invalid};
 use crate::model::{Geometry, Problem, Side};
@@ -63,8 +65,7 @@ pub(super) fn solve(
     // such costs as infinite, because they would only take precision from the potentials.
     let may_lose_all =
         problem.mass.is_none() && problem.penalties.iter().all(|penalty| penalty.at(0).phi(0.0).is_finite());
-    let problem =
-        &if may_lose_all { problem.with_unpayable_big_m_costs_infinite(0.0) } else { problem.clone() };
+    let problem = &if may_lose_all { problem.with_huge_costs_forbidden(0.0) } else { problem.clone() };
     let geometry = stored_if_small(device, &problem.geometry);
     let mut start = solver
         .start
@@ -87,7 +88,8 @@ pub(super) fn solve(
     }
     let (problem, &Sinkhorn { tolerance, max_iterations, .. }) = (&problem.with_mass_as_penalties(), solver);
     let pricing = Pricing::new(device, problem, geometry, annealed)?;
-    Rounds { device, problem, pricing, start, tolerance, iterations, max_iterations }.solve(callback)
+    GeneralExactSolver { device, problem, pricing, start, tolerance, iterations, max_iterations }
+        .solve(callback)
 }
 
 /// Returns `potential` minus its median if that median is far larger than the costs, and unchanged otherwise.
@@ -107,12 +109,12 @@ fn anneal(
     geometry: &Geometry,
     budget: usize,
     callback: Callback,
-) -> Result<Option<Finished>> {
+) -> Result<Option<FinishedSolve>> {
     let (mut entropic, is_small) = (problem.clone(), geometry.pairs() <= MAX_STORED_EXACT_PAIRS);
     (entropic.geometry, entropic.counts_entropy) = (geometry.clone(), false);
     let ((tolerance, stage_iterations), host) =
         (if is_small { SMALL_STAGE } else { LARGE_STAGE }, device.host());
-    let (loose, mut last) = (Sinkhorn::default().tolerance(tolerance), None::<Finished>);
+    let (loose, mut last) = (Sinkhorn::default().tolerance(tolerance), None::<FinishedSolve>);
     for _ in 0..MAX_STAGES {
         let zeros = problem.weights().map(|weights| vec![0.0; weights.len()]);
         let potentials = last.as_ref().map_or(&zeros, |last| &last.iterate.potentials);
@@ -134,7 +136,7 @@ fn anneal(
         )?;
         let max_iterations = budget.min(iterations + stage_iterations);
         let mut settings = RunSettings { iterations, max_iterations, ..loose.run_settings(&setup) };
-        if let Some(Finished { iterate, .. }) = last.as_ref().filter(|_| fall <= MAX_WARM_FALL) {
+        if let Some(FinishedSolve { iterate, .. }) = last.as_ref().filter(|_| fall <= MAX_WARM_FALL) {
             settings.schedule = Schedule::new(iterate.epsilon / 2.0, epsilon, loose.tolerance);
             settings.start = Some(iterate.potentials[Side::B].clone());
         }

@@ -22,7 +22,7 @@ pub(super) fn on_stored_costs(device: &Device, problem: &Problem) -> Option<Prob
     let shape = Shape::new(geometry, None, false);
     let has_fast_costs =
         matches!(geometry, Geometry::Clouds { cost: Cost::SqEuclidean | Cost::Euclidean, .. });
-    (has_fast_costs && stores_wide_costs(shape) && device.keeps_to_own_cpu(shape.work())).then(|| {
+    (has_fast_costs && stores_wide_costs(shape) && device.runs_on_local_cpu(shape.work())).then(|| {
         device.meter().record_path(Path::StoredCosts);
         device.meter().record_costs(geometry, "storing the costs", geometry.pairs());
         let mut stored = problem.clone();

@@ -27,6 +27,6 @@ pub(crate) fn factors_plan(pairs: usize, [rows, columns]: [usize; 2]) -> bool {
 /// Returns whether a Hessian product's sums over the plan are computed on the device, as averages of
 /// `dimension²` features. In higher dimension it is faster for the device to list the pairs that hold mass,
 /// and for the host to sum over them.
-pub(crate) fn curves_by_means(dimension: usize) -> bool {
+pub(crate) fn hessian_uses_means(dimension: usize) -> bool {
     dimension <= MAX_MEANS_DIMENSION
 }

@@ -39,6 +39,6 @@ pub(crate) fn gpu_saving(work: usize, cpu_rate: f64, gpu_rate: f64) -> f64 {
 
 /// Returns whether a solve is long enough to justify autotuning, which times each tiling of the GPU's kernel.
 /// `work` is the multiply-adds of one dense pass, and `gpu_rate` is in multiply-adds per second.
-pub(crate) fn tuning_pays(work: usize, gpu_rate: f64) -> bool {
+pub(crate) fn should_tune(work: usize, gpu_rate: f64) -> bool {
     SOLVE_PASSES * work as f64 / gpu_rate >= MIN_TUNED_SECONDS
 }

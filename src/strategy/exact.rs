@@ -49,7 +49,7 @@ pub(crate) fn exact_method(
 ) -> ExactMethod {
     // In one dimension no tree is needed: the sorted plan is optimal, and the general solver starts from it.
     let has_tree = is_squared && shape.is_low_dimension() && shape.dimension != Some(1);
-    let is_dense = dense_pays(shape.lens, memory);
+    let is_dense = prefers_dense(shape.lens, memory);
     if is_assignment && has_tree && (shape.lens[0] >= MIN_TREE_POINTS || !is_dense) {
         ExactMethod::CloudAssignment
     } else if is_dense {
@@ -61,19 +61,19 @@ pub(crate) fn exact_method(
 
 /// Returns whether an exact balanced problem of `rows` × `columns` is small enough to solve on its whole cost
 /// matrix. `memory` is the number of bytes available for storing costs.
-pub(crate) fn dense_pays([rows, columns]: [usize; 2], memory: usize) -> bool {
+pub(crate) fn prefers_dense([rows, columns]: [usize; 2], memory: usize) -> bool {
     rows + columns <= MAX_DENSE_POINTS
         && rows * columns <= (memory / size_of::<f64>()).clamp(MAX_STORED_EXACT_PAIRS, MAX_DENSE_PAIRS)
 }
 
 /// Returns whether a dense assignment should run an auction before its shortest augmenting paths, given that
 /// `unmatched` of its `rows` have no partner yet.
-pub(crate) fn auction_pays(unmatched: usize, rows: usize) -> bool {
+pub(crate) fn prefers_auction(unmatched: usize, rows: usize) -> bool {
     rows >= MIN_AUCTION_ROWS && 2 * unmatched > rows
 }
 
 /// Returns whether the dense simplex gets a warm start from a few Sinkhorn iterations, for sides of `lens`
 /// points.
-pub(crate) fn scaling_pays(lens: [usize; 2]) -> bool {
+pub(crate) fn prefers_scaling(lens: [usize; 2]) -> bool {
     lens.iter().all(|&len| len >= MIN_SCALED_POINTS)
 }

@@ -153,7 +153,7 @@ impl Planner {
     /// Returns the iteration count at which a GPU loop that starts after `iterations` must return control to
     /// the host. Returns `None` if the run should stay on the host, because a switch to Newton's method is
     /// expected soon.
-    pub fn next_recall(&self, iterations: usize) -> Option<usize> {
+    pub fn next_return_to_host(&self, iterations: usize) -> Option<usize> {
         let spent = iterations - self.first_iteration;
         (self.predicted == 0.0).then(|| self.first_iteration + FIRST_RECALL.max(2 * spent))
     }
@@ -188,16 +188,16 @@ impl Planner {
         let may_start_newton = stage == 0
             || list.is_complete
             || list.pairs as f64 <= MAX_ANNEALING_PAIRS_PER_POINT as f64 * seconds.points();
-        let newton_pays = may_start_newton && seconds.newton(stage) < remaining * iteration;
-        if iterations >= self.newton_from && (newton_pays || list.fits && spent >= seconds.patience()) {
+        let prefers_newton = may_start_newton && seconds.newton(stage) < remaining * iteration;
+        if iterations >= self.newton_from && (prefers_newton || list.fits && spent >= seconds.patience()) {
             return Some(Path::Newton);
         }
         // Each coarse correction that failed to finish the solve makes the next less likely to, so the
         // required saving grows by a factor of 1.5 each time.
         let since_correction = (iterations - self.last_correction).min(max_remaining) as f64;
-        let correction_pays =
+        let prefers_correction =
             since_correction * iteration >= seconds.correction() * 1.5f64.powi(self.corrections);
-        if stage == 0 && !list.is_complete && correction_pays {
+        if stage == 0 && !list.is_complete && prefers_correction {
             (self.last_correction, self.corrections) = (iterations, self.corrections + 1);
             return Some(Path::CoarseCorrection);
         }

@@ -28,8 +28,8 @@ pub(crate) mod solvers;
 mod tests;
 
 pub(crate) use passes::{
-    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, grids_need_f64, precise_passes_pay,
-    reads_costs_in_place, stores_wide_costs, truncation_pays,
+    MIN_MATRIX_UNIT_DIMENSION, Strategy, device_loop_is_accurate, grids_need_f64, prefers_precise_passes,
+    reads_costs_in_place, should_truncate, stores_wide_costs,
 };
 pub(crate) use path::{Path, Paths};
 pub(crate) use profile::DeviceProfile;

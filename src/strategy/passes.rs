@@ -111,7 +111,7 @@ impl Strategy {
 /// Returns whether truncation is worthwhile: both sides have enough points, and ε is small enough for many
 /// pairs to be negligible. `epsilon_over_blur` computes ε divided by the *blurring ε*, above which most pairs
 /// hold mass.
-pub(crate) fn truncation_pays(lens: [usize; 2], epsilon_over_blur: impl FnOnce() -> f64) -> bool {
+pub(crate) fn should_truncate(lens: [usize; 2], epsilon_over_blur: impl FnOnce() -> f64) -> bool {
     lens.iter().all(|&len| len >= MIN_TRUNCATED_POINTS) && epsilon_over_blur() < MAX_TRUNCATED_BLUR
 }
 
@@ -131,7 +131,7 @@ pub(crate) fn grids_need_f64(blur_over_epsilon: f64, tolerance: f64) -> bool {
 /// Returns whether the GPU of `profile`, rather than the CPU, should run the passes that a certificate needs
 /// in more than f32 precision. The CPU is better for short passes, which it finishes before the GPU's kernels
 /// compile, for a cost matrix, which it reads in place, and for grids, which it handles one axis at a time.
-pub(crate) fn precise_passes_pay(shape: Shape, profile: DeviceProfile) -> bool {
+pub(crate) fn prefers_precise_passes(shape: Shape, profile: DeviceProfile) -> bool {
     shape.dimension.is_some()
         && shape.grids.is_none()
         && shape.work() as f64 / profile.rate >= profile.latency

@@ -57,7 +57,7 @@ const MIN_SAMPLING_RATIO_IF_STORABLE: usize = 20;
 impl Strategy {
     /// Returns whether a screening pass is expected to save time, with `remaining_passes` passes left at the
     /// current ε. `sums_both_sides` says that one visit to each tile can serve both sides' softmins.
-    pub fn screening_pays(&self, remaining_passes: usize, sums_both_sides: bool) -> bool {
+    pub fn should_screen(&self, remaining_passes: usize, sums_both_sides: bool) -> bool {
         let pair_work = self.shape.pair_work();
         let pays_at_once =
             pair_work >= MIN_WORK_FOR_ONE_ITERATION && self.shape.pairs() >= MIN_PAIRS_FOR_ONE_ITERATION;
@@ -66,7 +66,7 @@ impl Strategy {
 
     /// Returns whether storing the kernel (on a GPU, the costs) is allowed and expected to save time, with
     /// `remaining_passes` passes left at the current ε.
-    pub fn storing_pays(&self, remaining_passes: usize) -> bool {
+    pub fn should_store(&self, remaining_passes: usize) -> bool {
         let least = if self.profile.is_gpu {
             GPU_STORING_PASSES
         } else {

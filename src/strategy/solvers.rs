@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::shape::Shape;
-use crate::numeric::kd_order::CELL;
+use crate::numeric::kd_order::LEAF_POINTS;
 
 /// The fewest pairs for which low-dimensional clouds get a warm start from a coarse level. With fewer, the
 /// coarse level costs more than it saves.
@@ -90,7 +90,7 @@ pub(crate) const MIN_NEIGHBOUR_KERNEL_POINTS: usize = 512;
 
 /// Returns whether Gromov-Wasserstein should represent a cloud's squared distances by their exact low-rank
 /// factors, rather than by the full matrix.
-pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
+pub(crate) fn prefers_factors(points: usize, dimension: usize) -> bool {
     dimension <= (points / MIN_POINTS_PER_FACTOR).max(MAX_CHEAP_FACTORS)
 }
 
@@ -98,8 +98,8 @@ pub(crate) fn factors_pay(points: usize, dimension: usize) -> bool {
 /// problem. A space too small to make [`MIN_COARSENED_POINTS`] cells gets 1. Returns `None` if both spaces
 /// are that small.
 pub(crate) fn merged_cell_sizes(lens: [usize; 2]) -> Option<[usize; 2]> {
-    let sizes = lens.map(|len| if len >= CELL * MIN_COARSENED_POINTS { CELL } else { 1 });
-    sizes.contains(&CELL).then_some(sizes)
+    let sizes = lens.map(|len| if len >= LEAF_POINTS * MIN_COARSENED_POINTS { LEAF_POINTS } else { 1 });
+    sizes.contains(&LEAF_POINTS).then_some(sizes)
 }
 
 /// The accuracy and the budget of Gromov-Wasserstein's first steps, which run on a *surrogate*: a low-rank
@@ -152,7 +152,7 @@ const MAX_FEW_ENTRIES: usize = 1 << 22;
 /// Returns whether to sample pairs from a plan by an exponential race (Gumbel-max sampling) in one pass,
 /// rather than by reading each drawn row whole. There are `draws` samples, which fall in `drawn_rows`
 /// distinct rows. `host_has_costs` says that the host can compute those rows without the device.
-pub(crate) fn sampling_races(
+pub(crate) fn samples_by_race(
     [rows, columns]: [usize; 2],
     drawn_rows: usize,
     draws: usize,

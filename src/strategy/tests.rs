@@ -88,7 +88,9 @@ fn a_faster_device_keeps_a_slow_solve_for_longer() {
 fn a_cold_start_at_a_small_epsilon_changes_to_newton_at_once_only_where_that_is_faster() {
     let list = || ListSize { pairs: 3_000_000, fits: true, is_complete: false };
     let stays_on_device = devices().map(|profile| {
-        Planner::new(&Strategy::new(clouds(100_000, 3), profile), 0, 1e3, list).next_recall(0).is_some()
+        Planner::new(&Strategy::new(clouds(100_000, 3), profile), 0, 1e3, list)
+            .next_return_to_host(0)
+            .is_some()
     });
     assert_eq!(stays_on_device, [true, true, false]);
 }

@@ -7,7 +7,7 @@ use ferrot::{Device, Method, Penalty, Precision, Sinkhorn, Solution, Status};
 use proptest::prelude::*;
 
 use crate::cases;
-use crate::oracle::{Clouds, by_precision, converged, solve};
+use crate::oracle::{CloudProblem, by_precision, converged, solve};
 use crate::properties::check;
 use crate::support::{Rng, assert_all_close, assert_close};
 
@@ -20,11 +20,11 @@ fn penalties(rho: f64) -> Vec<String> {
 }
 
 /// Generates random problems with ρ/ε from 1e-2 to 1e6, and with unequal masses if either penalty is soft.
-fn hard_clouds() -> impl Strategy<Value = Clouds> {
+fn hard_clouds() -> impl Strategy<Value = CloudProblem> {
     (any::<u64>(), [1..40usize, 1..40], 1..4usize, [0..9usize, 0..9], -2.0..6.0, -4.5..-1.0, 0.7..1.4)
         .prop_map(|(seed, lens, dimension, kinds, log_ratio, log_epsilon, mass)| {
             let epsilon = 10f64.powf(log_epsilon);
-            let mut clouds = Clouds::random(seed, lens, dimension, "", epsilon);
+            let mut clouds = CloudProblem::random(seed, lens, dimension, "", epsilon);
             clouds.penalties = kinds.map(|kind| penalties(epsilon * 10f64.powf(log_ratio)).swap_remove(kind));
             if kinds.iter().any(|&kind| kind < 6) {
                 clouds.weights[1].iter_mut().for_each(|weight| *weight *= mass);
@@ -69,7 +69,7 @@ fn translation_invariant_solves_the_conic_cases(device: &Device) {
 /// Checks that the translation-invariant method converges within 60 iterations on problems for which plain
 /// Sinkhorn would need about ρ/ε = 100,000.
 fn translation_removes_the_slow_mode(device: &Device) {
-    let mut clouds = Clouds::random(1, [20, 25], 2, "", 0.1);
+    let mut clouds = CloudProblem::random(1, [20, 25], 2, "", 0.1);
     clouds.weights[1].iter_mut().for_each(|weight| *weight *= 1.3);
     let soft = penalties(1e4).into_iter().take(6).map(|text| text.parse::<Penalty>().unwrap());
     for penalty in soft.chain([Penalty::kl(1.0).rho_per_point(Rng(1).vector(20, 1e4, 3e4))]) {
@@ -87,7 +87,7 @@ fn translation_removes_the_slow_mode(device: &Device) {
 }
 
 fn an_early_stop_is_at_the_problems_epsilon(device: &Device) {
-    let clouds = Clouds::random(2, [30, 30], 2, "balanced", 1e-3);
+    let clouds = CloudProblem::random(2, [30, 30], 2, "balanced", 1e-3);
     let mut epsilons = Vec::new();
     let cancelled = Sinkhorn::default().solve_with(device, &clouds.problem(), |progress| {
         epsilons.push(progress.epsilon);
@@ -111,7 +111,7 @@ on_every_backend!(
 
 /// Runs `method` from `start`, a potential of side b, and returns the solution after `iterations` updates of
 /// that potential.
-fn after(method: Method, iterations: usize, start: &[f64], clouds: &Clouds) -> Solution {
+fn after(method: Method, iterations: usize, start: &[f64], clouds: &CloudProblem) -> Solution {
     let solver =
         Sinkhorn::default().method(method).tolerance(1e-300).max_iterations(iterations + 1).warm_start(start);
     solver.solve(&Device::cpu(Precision::F64), &clouds.problem()).unwrap()
@@ -124,7 +124,7 @@ fn after(method: Method, iterations: usize, start: &[f64], clouds: &Clouds) -> S
 #[test]
 fn rates_match_the_convergence_theorem() {
     for (rho_a, rho_b) in [(5.0, 5.0), (2.0, 30.0), (f64::INFINITY, 4.0)] {
-        let mut clouds = Clouds::random(3, [8, 9], 2, "", 0.3);
+        let mut clouds = CloudProblem::random(3, [8, 9], 2, "", 0.3);
         clouds.penalties =
             [rho_a, rho_b].map(|rho| if rho.is_finite() { format!("kl:{rho}") } else { "balanced".into() });
         let optimum =
@@ -168,7 +168,7 @@ fn auto_needs_a_fraction_of_the_iterations() {
     // too.
     for penalty in penalties(0.1).into_iter().filter(|text| !text.starts_with("range")) {
         let (clouds, device) =
-            (Clouds::random(5, [150, 170], 2, &penalty, 5e-4), Device::cpu(Precision::F32));
+            (CloudProblem::random(5, [150, 170], 2, &penalty, 5e-4), Device::cpu(Precision::F32));
         let auto = converged(Sinkhorn::default().solve(&device, &clouds.problem()));
         let plain = Sinkhorn::default()
             .method(Method::Plain)

@@ -2,7 +2,7 @@
 
 use ferrot::{Barycenter, BarycenterSolution, Device, Grid, Loss, Measure, Penalty, Problem, Status};
 
-use crate::oracle::{Clouds, map, tight};
+use crate::oracle::{CloudProblem, map, tight};
 use crate::properties::check;
 use crate::support::{Rng, assert_all_close, assert_close};
 
@@ -114,7 +114,7 @@ fn diracs_under_kl(device: &Device) {
 }
 
 fn a_free_support_finds_the_middle_of_two_translates(device: &Device) {
-    let clouds = Clouds::random(1, [25, 25], 2, "balanced", 0.01);
+    let clouds = CloudProblem::random(1, [25, 25], 2, "balanced", 0.01);
     let middle = Measure::uniform(&clouds.points[0]).unwrap();
     for (penalty, masses) in [(Penalty::balanced(), [1.0f64, 1.0]), (Penalty::kl(10.0), [1.0, 4.0])] {
         let inputs = [0, 1].map(|k| {

@@ -2,13 +2,13 @@
 
 use ferrot::{Cost, Device, Error, Kernel, Loss, Matrix, Method, Penalty, Problem, Sinkhorn};
 
-use crate::oracle::{Clouds, PENALTIES, converged, tight};
+use crate::oracle::{CloudProblem, PENALTIES, converged, tight};
 use crate::support::{assert_all_close, assert_close};
 
 fn a_batch_gives_what_single_solves_give(device: &Device) {
     let mut problems = Vec::new();
     for k in 0..45 {
-        let clouds = Clouds::random(
+        let clouds = CloudProblem::random(
             k as u64,
             [1 + 7 * k % 70, 1 + 11 * k % 40],
             [2, 3, 8][k % 3],
@@ -33,7 +33,7 @@ fn a_batch_gives_what_single_solves_give(device: &Device) {
             _ => clouds.problem(),
         });
     }
-    problems.push(Clouds::random(1, [600, 20], 2, "kl:1", 0.05).problem());
+    problems.push(CloudProblem::random(1, [600, 20], 2, "kl:1", 0.05).problem());
     problems.insert(7, problems[0].clone().epsilon(-1.0));
 
     for method in [Method::Auto, Method::TranslationInvariant] {
@@ -61,7 +61,7 @@ fn a_batch_of_losses_gives_what_single_ones_give(device: &Device) {
         .into_iter()
         .enumerate()
         .map(|(k, (penalty, epsilon))| {
-            Clouds::random(k as u64, [9 + k, 14 - k], 2, penalty, epsilon).problem()
+            CloudProblem::random(k as u64, [9 + k, 14 - k], 2, penalty, epsilon).problem()
         })
         .collect();
     problems.insert(1, Problem::from_cost_matrix([[f64::INFINITY]], [1.0], [1.0]).unwrap());

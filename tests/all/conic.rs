@@ -4,7 +4,7 @@
 use ferrot::{Cone, Device, Geodesic, Measure, Penalty, Precision, Sinkhorn, Solution};
 use proptest::prelude::*;
 
-use crate::oracle::{Clouds, converged};
+use crate::oracle::{CloudProblem, converged};
 use crate::properties::check;
 use crate::support::{assert_all_close, assert_close};
 
@@ -25,7 +25,7 @@ fn solve(device: &Device, cone: Cone, [a, b]: &[Measure; 2], epsilon: f64, toler
 /// Returns two random measures in the plane, each with one extra point too far from all others to exchange
 /// mass.
 fn measures(seed: u64) -> [Measure; 2] {
-    let clouds = Clouds::random(seed, [12, 9], 2, "", 0.0);
+    let clouds = CloudProblem::random(seed, [12, 9], 2, "", 0.0);
     [0, 1].map(|side| {
         let points = [clouds.points[side].as_slice(), &[3.0, 6.0 * side as f64]].concat();
         Measure::new(

@@ -5,7 +5,7 @@ use ferrot::{
     Device, Gromov, GromovProblem, Matrix, Measure, Metric, Penalty, Precision, Problem, Sinkhorn, Space,
 };
 
-use crate::oracle::{Clouds, map};
+use crate::oracle::{CloudProblem, map};
 use crate::support::{Rng, assert_close};
 
 /// Returns the default ε that the solver chooses for the costs and weights of `problem`.
@@ -18,7 +18,7 @@ fn between(x: &Matrix, y: &Matrix) -> Problem {
     Problem::new(&Measure::uniform(x).unwrap(), &Measure::uniform(y).unwrap())
 }
 
-fn on_matrix(clouds: &Clouds, cost: impl Fn(usize, usize) -> f64) -> Problem {
+fn on_matrix(clouds: &CloudProblem, cost: impl Fn(usize, usize) -> f64) -> Problem {
     let [a, b] = &clouds.weights;
     let costs = (0..a.len() * b.len()).map(|at| cost(at / b.len(), at % b.len()));
     Problem::from_cost_matrix(Matrix::from_row_major(a.len(), b.len(), costs).unwrap(), a, b).unwrap()
@@ -43,7 +43,8 @@ fn between_two_samples_of_a_cube_it_is_a_hundredth_of_the_mean_cost() {
     for dimension in [1, 2, 3, 10, 30, 300] {
         // The mean squared distance between points of a cube is a sixth of its squared diagonal, which is 1
         // here.
-        let (clouds, expected) = (Clouds::random(1, [300, 200], dimension, "balanced", 0.0), 0.01 / 6.0);
+        let (clouds, expected) =
+            (CloudProblem::random(1, [300, 200], dimension, "balanced", 0.0), 0.01 / 6.0);
         assert_within_a_factor(
             epsilon(&between(&clouds.points[0], &clouds.points[1])),
             expected,
@@ -64,7 +65,7 @@ fn between_two_samples_of_a_cube_it_is_a_hundredth_of_the_mean_cost() {
 #[test]
 fn constants_in_the_rows_and_the_columns_change_nothing() {
     for seed in 0..12 {
-        let clouds = Clouds::random(seed, [5 + 30 * seed as usize, 40], 3, "balanced", 0.0);
+        let clouds = CloudProblem::random(seed, [5 + 30 * seed as usize, 40], 3, "balanced", 0.0);
         let [x, y] = &clouds.points;
         let moved = epsilon(&between(x, &map(y, |coordinate| coordinate + 1e3)));
         assert_within_a_factor(moved, epsilon(&between(x, y)), 1.0 + 1e-6, "a moved cloud");
@@ -81,19 +82,19 @@ fn constants_in_the_rows_and_the_columns_change_nothing() {
 
 #[test]
 fn a_few_outliers_change_little() {
-    let clean = Clouds::random(2, [100, 90], 2, "balanced", 0.0);
+    let clean = CloudProblem::random(2, [100, 90], 2, "balanced", 0.0);
     let gromov = |points: &Matrix| {
         let space = Space::from_points(&Measure::uniform(points).unwrap(), Metric::SqEuclidean).unwrap();
         let problem = GromovProblem::new(&space, &space);
         Gromov::default().max_iterations(1).solve(&Device::cpu(Precision::F64), &problem).unwrap().epsilon()
     };
-    let all = |clouds: &Clouds| {
+    let all = |clouds: &CloudProblem| {
         let [x, y] = &clouds.points;
         [epsilon(&between(x, y)), epsilon(&on_matrix(clouds, |i, j| clouds.cost(i, j))), gromov(x)]
     };
     for (count, distance) in [(1, 3.0), (1, 100.0), (5, 10.0), (3, 50.0)] {
         let points = clean.points.each_ref().map(|cloud| with_outliers(cloud, count, distance));
-        for (found, expected) in all(&Clouds { points, ..clean.clone() }).into_iter().zip(all(&clean)) {
+        for (found, expected) in all(&CloudProblem { points, ..clean.clone() }).into_iter().zip(all(&clean)) {
             assert_within_a_factor(found, expected, 1.5, &format!("{count} outliers at {distance}"));
         }
     }

@@ -6,14 +6,14 @@ use ferrot::nalgebra::{DMatrix, dmatrix, dvector};
 use ferrot::{Cost, Device, Measure, Precision, Sinkhorn};
 use proptest::prelude::*;
 
-use crate::oracle::{Clouds, converged};
+use crate::oracle::{CloudProblem, converged};
 use crate::properties::check;
 use crate::support::{Rng, assert_all_close, assert_close};
 
 #[test]
 fn sorting_is_the_limit_of_sinkhorn() {
     check(10, (any::<u64>(), 1..20usize, 1..20usize), |(seed, n, m)| {
-        let clouds = Clouds::random(seed, [n, m], 1, "balanced", 1e-4);
+        let clouds = CloudProblem::random(seed, [n, m], 1, "balanced", 1e-4);
         let [a, b] = clouds.measures();
         for cost in [Cost::SqEuclidean, Cost::Euclidean, Cost::Power(3.0)] {
             let (value, entries) = on_the_line(&a, &b, cost).unwrap();

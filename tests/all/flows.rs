@@ -2,7 +2,7 @@
 
 use ferrot::{Device, Flow, Kernel, Loss, Measure, Penalty, Problem, Sinkhorn};
 
-use crate::oracle::{Clouds, by_precision, map, tight};
+use crate::oracle::{CloudProblem, by_precision, map, tight};
 use crate::support::{assert_all_close, assert_close};
 
 /// Returns a particle's position and mass after one step of the flow of Séjourné, Peyré and Vialard: a
@@ -71,7 +71,7 @@ fn a_step_that_must_keep_the_mass_follows_the_formula(device: &Device) {
 }
 
 fn flows_reach_their_target(device: &Device) {
-    let mut clouds = Clouds::random(6, [30, 30], 2, "kl:0.5", 3e-3);
+    let mut clouds = CloudProblem::random(6, [30, 30], 2, "kl:0.5", 3e-3);
     clouds.points[0] = map(&clouds.points[0], |x| 0.3 * x);
     for (loss, mass) in [(Loss::Divergence(Sinkhorn::default()), 1.5), (Loss::Mmd(Kernel::Energy), 1.0)] {
         let mut clouds = clouds.clone();

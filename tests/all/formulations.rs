@@ -3,12 +3,12 @@
 
 use ferrot::{Device, Loss, Penalty, Precision, Problem, Sinkhorn};
 
-use crate::oracle::{Clouds, by_precision, converged, solve};
+use crate::oracle::{CloudProblem, by_precision, converged, solve};
 use crate::support::{assert_all_close, assert_close};
 
 /// Solves entropic partial transport by Dykstra's algorithm, with KL projections onto the upper bounds on the
 /// two marginals and onto the total `mass`. Returns the row-major plan and its objective.
-fn by_projections(clouds: &Clouds, mass: f64) -> (Vec<f64>, f64) {
+fn by_projections(clouds: &CloudProblem, mass: f64) -> (Vec<f64>, f64) {
     let ([a, b], epsilon) = (&clouds.weights, clouds.epsilon);
     let pairs: Vec<(usize, usize)> = (0..a.len()).flat_map(|i| (0..b.len()).map(move |j| (i, j))).collect();
     let mut plan: Vec<f64> =
@@ -34,7 +34,7 @@ fn by_projections(clouds: &Clouds, mass: f64) -> (Vec<f64>, f64) {
 
 fn a_given_mass_is_moved_as_projections_move_it(device: &Device) {
     for (seed, mass) in [(1, 0.1), (2, 0.6), (3, 0.97), (4, 1.0)] {
-        let mut clouds = Clouds::random(seed, [11, 8], 2, "balanced", 0.03);
+        let mut clouds = CloudProblem::random(seed, [11, 8], 2, "balanced", 0.03);
         clouds.weights[1].iter_mut().for_each(|weight| *weight *= 1.4);
         let ((plan, value), problem) = (by_projections(&clouds, mass), clouds.problem().mass(mass));
         let found = converged(
@@ -61,7 +61,7 @@ fn a_given_mass_is_moved_as_projections_move_it(device: &Device) {
 /// Checks the closed form when b's marginal is unconstrained: the value is the weighted sum over a's points
 /// of the softmin of their costs, or of the minimum at ε = 0.
 fn a_free_side_has_its_closed_form(device: &Device) {
-    let clouds = Clouds::random(5, [9, 12], 3, "balanced", 0.02);
+    let clouds = CloudProblem::random(5, [9, 12], 3, "balanced", 0.02);
     let [a, b] = &clouds.weights;
     let softmin = |i| -0.02 * (0..12).map(|j| b[j] * (-clouds.cost(i, j) / 0.02).exp()).sum::<f64>().ln();
     let found = solve(device, &clouds.problem().penalty_b(Penalty::free()));
@@ -76,7 +76,7 @@ fn a_free_side_has_its_closed_form(device: &Device) {
 /// ε log(α_i β_j) added to the costs.
 fn the_counting_entropy_is_a_change_of_the_costs(device: &Device) {
     for penalty in crate::oracle::PENALTIES {
-        let clouds = Clouds::random(6, [10, 7], 2, penalty, 0.05);
+        let clouds = CloudProblem::random(6, [10, 7], 2, penalty, 0.05);
         let [a, b] = &clouds.weights;
         let costs: Vec<[f64; 7]> =
             (0..10).map(|i| std::array::from_fn(|j| clouds.cost(i, j) + 0.05 * (a[i] * b[j]).ln())).collect();
@@ -102,7 +102,7 @@ on_every_backend!(
 /// levels, truncation, and iterations that stay on the GPU.
 #[test]
 fn large_problems_agree_between_devices() {
-    let clouds = Clouds::random(7, [1_500, 1_450], 2, "kl:0.02", 2e-3);
+    let clouds = CloudProblem::random(7, [1_500, 1_450], 2, "kl:0.02", 2e-3);
     for problem in
         [clouds.problem().counting_entropy(), clouds.problem().penalty(Penalty::balanced()).mass(0.8)]
     {
@@ -129,7 +129,7 @@ fn gradients_in_the_weights_are_finite_differences() {
         .into_iter()
         .flat_map(|pose| [Loss::Transport, Loss::Divergence].map(|loss| (pose, loss(solver.clone()))))
     {
-        let clouds = Clouds::random(8, [6, 5], 2, "balanced", 0.03);
+        let clouds = CloudProblem::random(8, [6, 5], 2, "balanced", 0.03);
         let found = loss.value_and_gradients(&device, &pose(clouds.problem())).unwrap();
         for i in 0..6 {
             let at = |step: f64| {

@@ -4,7 +4,7 @@
 
 use ferrot::{Cost, Device, Error, Matrix, Measure, Penalty, Precision, Problem, Sinkhorn, Status};
 
-use crate::oracle::{Clouds, PENALTIES, by_precision, converged, map, solve};
+use crate::oracle::{CloudProblem, PENALTIES, by_precision, converged, map, solve};
 use crate::support::{assert_all_close, assert_close};
 
 const SWAP: [[f64; 2]; 2] = [[0.0, 1.0], [1.0, 0.0]];
@@ -44,7 +44,7 @@ fn far_outliers_lose_their_mass(device: &Device) {
     for (distance, penalty) in
         [(3.0, "kl:0.1"), (1e6, "kl:0.1"), (1e30, "kl:0.1"), (1e6, "tv:0.05"), (1e6, "power:0.1:2")]
     {
-        let mut clouds = Clouds::random(1, [40, 50], 3, penalty, 1e-3);
+        let mut clouds = CloudProblem::random(1, [40, 50], 3, penalty, 1e-3);
         let coordinates = clouds.points[1]
             .as_slice()
             .iter()
@@ -71,7 +71,7 @@ fn far_outliers_lose_their_mass(device: &Device) {
 }
 
 /// Adds `distance` to every coordinate of the first `count` points of one side.
-fn displace(clouds: &mut Clouds, side: usize, count: usize, distance: f64) {
+fn displace(clouds: &mut CloudProblem, side: usize, count: usize, distance: f64) {
     let (points, dimension) = (&clouds.points[side], clouds.points[side].ncols());
     let moved = points
         .as_slice()
@@ -91,7 +91,7 @@ fn distant_points_that_keep_mass(device: &Device) {
         ("kl:1", [2, 2], 1e6),
         ("kl:1", [0, 45], 100.0),
     ] {
-        let mut clouds = Clouds::random(8, [60, 70], 2, penalty, 0.01);
+        let mut clouds = CloudProblem::random(8, [60, 70], 2, penalty, 0.01);
         (0..2).for_each(|side| displace(&mut clouds, side, counts[side], distance));
         let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
         assert!(clouds.residual(&solution) <= 1e-3, "{penalty}, {counts:?}");
@@ -122,7 +122,7 @@ fn distant_points_that_keep_mass(device: &Device) {
 /// precision. The solve may stall, but must not report convergence with a true residual above the tolerance.
 fn distant_points_never_converge_falsely(device: &Device) {
     for (len, counts, distances) in [(700, [300, 300], [1e5, 1e5]), (100, [1, 1], [1e10, 2e10])] {
-        let mut clouds = Clouds::random(9, [len, len], 2, "kl:0.05", 0.01);
+        let mut clouds = CloudProblem::random(9, [len, len], 2, "kl:0.05", 0.01);
         (0..2).for_each(|side| displace(&mut clouds, side, counts[side], distances[side]));
         let solution = Sinkhorn::default().max_iterations(100).solve(device, &clouds.problem()).unwrap();
         assert!(solution.status() != Status::Converged || clouds.residual(&solution) <= 1e-3, "{solution:?}");
@@ -144,7 +144,7 @@ fn huge_costs_that_stand_for_infinity(device: &Device) {
 }
 
 fn clouds_too_far_apart_to_move_anything(device: &Device) {
-    let mut clouds = Clouds::random(2, [9, 7], 2, "kl:0.1", 0.1);
+    let mut clouds = CloudProblem::random(2, [9, 7], 2, "kl:0.1", 0.1);
     clouds.points[1] = map(&clouds.points[1], |y| y + 12.0);
     let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
     assert_eq!(solution.mass(), 0.0);
@@ -153,7 +153,7 @@ fn clouds_too_far_apart_to_move_anything(device: &Device) {
 
 fn zero_weights_change_nothing(device: &Device) {
     for penalty in PENALTIES {
-        let without = Clouds::random(3, [9, 7], 2, penalty, 0.05);
+        let without = CloudProblem::random(3, [9, 7], 2, penalty, 0.05);
         let mut with = without.clone();
         for side in 0..2 {
             let coordinates = [&[0.3, 0.3, 50.0, -20.0], without.points[side].as_slice()].concat();
@@ -168,7 +168,7 @@ fn zero_weights_change_nothing(device: &Device) {
 }
 
 fn padding_far_from_the_data_changes_nothing(device: &Device) {
-    let mut clouds = Clouds::random(3, [40, 40], 2, "kl:1", 0.01);
+    let mut clouds = CloudProblem::random(3, [40, 40], 2, "kl:1", 0.01);
     clouds.weights.iter_mut().for_each(|weights| weights[..30].fill(0.0));
     let expected = solve(device, &clouds.problem()).value();
     (0..2).for_each(|side| displace(&mut clouds, side, 30, -5e6));
@@ -192,7 +192,7 @@ fn coincident_points_cost_nothing(device: &Device) {
 
 fn origin_and_units_do_not_matter(device: &Device) {
     for dimension in [2, 12] {
-        let clouds = Clouds::random(4, [20, 17], dimension, "kl:0.5", 0.02);
+        let clouds = CloudProblem::random(4, [20, 17], dimension, "kl:0.5", 0.02);
         let expected = solve(&Device::reference(), &clouds.problem()).plan().to_dense().unwrap();
         for (scale, shift) in [(1.0, 5e6), (1e-30, 0.0), (1e30, 0.0), (1e3, -4e8)] {
             let mut moved = clouds.clone();
@@ -208,7 +208,7 @@ fn origin_and_units_do_not_matter(device: &Device) {
 fn huge_and_tiny_masses(device: &Device) {
     for mass in [3e6, 1e-9] {
         for penalty in PENALTIES {
-            let mut clouds = Clouds::random(5, [12, 15], 3, penalty, 0.02);
+            let mut clouds = CloudProblem::random(5, [12, 15], 3, penalty, 0.02);
             clouds.weights.iter_mut().flatten().for_each(|weight| *weight *= mass);
             let (found, expected) =
                 (solve(device, &clouds.problem()), solve(&Device::reference(), &clouds.problem()));
@@ -277,7 +277,7 @@ fn wfr_points_out_of_reach(device: &Device) {
 }
 
 fn masses_equal_up_to_f32_rounding(device: &Device) {
-    let mut clouds = Clouds::random(6, [30, 70], 2, "balanced", 0.05);
+    let mut clouds = CloudProblem::random(6, [30, 70], 2, "balanced", 0.05);
     clouds.weights = [30, 70].map(|len| vec![f64::from(1.0 / len as f32); len]);
     assert_ne!(clouds.weights[0].iter().sum::<f64>(), clouds.weights[1].iter().sum::<f64>());
     assert_close(solve(device, &clouds.problem()).mass(), 1.0, 1e-6, "mass");
@@ -285,7 +285,7 @@ fn masses_equal_up_to_f32_rounding(device: &Device) {
 
 fn unreachable_tolerance_stalls(device: &Device) {
     for (epsilon, double, single) in [(0.05, 1e-18, 1e-9), (2e-3, 1e-15, 1e-7), (1e-9, 1e-12, 1e-3)] {
-        let clouds = Clouds::random(7, [40, 45], 3, "kl:0.1", epsilon);
+        let clouds = CloudProblem::random(7, [40, 45], 3, "kl:0.1", epsilon);
         let solution = Sinkhorn::default()
             .tolerance(by_precision(device, double, single))
             .solve(&device.clone().f32_only(), &clouds.problem())

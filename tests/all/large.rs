@@ -5,13 +5,13 @@ use std::ops::ControlFlow;
 
 use ferrot::{Cost, Device, Matrix, Method, Penalty, Precision, Problem, Sinkhorn, Status};
 
-use crate::oracle::{Clouds, converged};
+use crate::oracle::{CloudProblem, converged};
 use crate::support::{Rng, assert_all_close, assert_close, gpu};
 
 /// Returns random clouds of 1,500 and 1,603 points, with a cluster of outliers in b and some zero weights in
 /// a.
-fn clouds(dimension: usize, penalty: &str, epsilon: f64) -> Clouds {
-    let mut clouds = Clouds::random(1, [1_500, 1_603], dimension, penalty, epsilon);
+fn clouds(dimension: usize, penalty: &str, epsilon: f64) -> CloudProblem {
+    let mut clouds = CloudProblem::random(1, [1_500, 1_603], dimension, penalty, epsilon);
     let moved = clouds.points[1].as_slice().iter().enumerate().map(|(at, y)| {
         y + if (at / dimension).is_multiple_of(50) { 0.8 / (dimension as f64).sqrt() } else { 0.0 }
     });
@@ -100,7 +100,7 @@ fn stopping_on_a_coarse_level_gives_a_full_solution(device: &Device) {
 }
 
 fn high_dimension_starts_from_a_coarse_level(device: &Device) {
-    let clouds = Clouds::random(3, [2_000, 4_200], 9, "kl:0.1", 4e-3);
+    let clouds = CloudProblem::random(3, [2_000, 4_200], 9, "kl:0.1", 4e-3);
     let solution = converged(Sinkhorn::default().solve(device, &clouds.problem()));
     assert!(clouds.residual(&solution) <= solution.residual());
 }
@@ -156,7 +156,7 @@ fn inexact_steps_save_iterations_and_leave_the_residual_true() {
         ("berg:0.5", Precision::F32),
         ("tv:0.3", Precision::F32),
     ] {
-        let mut clouds = Clouds::random(3, [6_003, 6_501], 24, penalty, 0.01);
+        let mut clouds = CloudProblem::random(3, [6_003, 6_501], 24, penalty, 0.01);
         // Coordinate k is scaled by 3 / (k + 1), to mimic the decreasing spread of principal components.
         clouds.points = clouds.points.map(|points| {
             let scaled = points.as_slice().iter().enumerate().map(|(at, x)| 3.0 * x / (1 + at % 24) as f64);

@@ -7,7 +7,7 @@ use ferrot::{
 };
 
 use crate::cases;
-use crate::oracle::{Clouds, PENALTIES, by_precision, map, solve, tight};
+use crate::oracle::{CloudProblem, PENALTIES, by_precision, map, solve, tight};
 use crate::properties::{check, clouds};
 use crate::support::{Rng, assert_close};
 
@@ -27,7 +27,7 @@ fn divergence(device: &Device, problem: &Problem) -> f64 {
 
 /// Returns ΣΣ k(x, y) μ(x) μ(y) by direct summation, for μ = α·u − β·v with `factors` = `[u, v]`. `kernel`
 /// gives k as a function of the squared distance.
-fn kernel_norm(clouds: &Clouds, factors: [&[f64]; 2], kernel: impl Fn(f64) -> f64) -> f64 {
+fn kernel_norm(clouds: &CloudProblem, factors: [&[f64]; 2], kernel: impl Fn(f64) -> f64) -> f64 {
     let atoms = (0..2).flat_map(|side| (0..clouds.weights[side].len()).map(move |i| (side, i)));
     let atoms: Vec<(&[f64], f64)> = atoms
         .map(|(side, i)| {
@@ -56,7 +56,7 @@ fn divergences_match_the_conic_solver(device: &Device) {
 
 fn mmd_matches_its_definition(device: &Device) {
     for (lens, dimension) in [([30, 41], 2), ([30, 41], 9), ([700, 800], 2)] {
-        let clouds = Clouds::random(1, lens, dimension, "balanced", 1.0);
+        let clouds = CloudProblem::random(1, lens, dimension, "balanced", 1.0);
         for kernel in [Kernel::Gaussian(0.02), KERNELS[0], KERNELS[1], KERNELS[2]] {
             let expected = kernel_norm(&clouds, [&[1.0; 800]; 2], |q| match kernel {
                 Kernel::Gaussian(sigma) => (-q / (2.0 * sigma * sigma)).exp(),
@@ -74,7 +74,7 @@ fn mmd_matches_its_definition(device: &Device) {
 fn assert_gradients(
     device: &Device,
     loss: impl Fn(&Device) -> Loss,
-    clouds: &Clouds,
+    clouds: &CloudProblem,
     cost: Cost,
     keeps_mass: bool,
 ) {
@@ -126,7 +126,7 @@ fn gradients_match_central_differences(device: &Device) {
     .enumerate()
     {
         for penalty in PENALTIES {
-            let mut clouds = Clouds::random(2, [7, 6], [2, 6][index % 2], penalty, 0.05);
+            let mut clouds = CloudProblem::random(2, [7, 6], [2, 6][index % 2], penalty, 0.05);
             let is_hard = penalty == "balanced";
             // Make the masses unequal where the penalty allows it: under TV and range the value is not
             // differentiable at equal masses.
@@ -135,7 +135,7 @@ fn gradients_match_central_differences(device: &Device) {
             assert_gradients(device, |device| Loss::Divergence(tight(device)), &clouds, cost, is_hard);
         }
     }
-    let mut uneven = Clouds::random(3, [7, 6], 2, "kl:1", 0.05);
+    let mut uneven = CloudProblem::random(3, [7, 6], 2, "kl:1", 0.05);
     uneven.penalties[1] = "tv:0.1".into();
     assert_gradients(device, |device| Loss::Divergence(tight(device)), &uneven, Cost::Wfr(0.08), false);
     for kernel in KERNELS {
@@ -146,7 +146,7 @@ fn gradients_match_central_differences(device: &Device) {
 fn a_measure_is_at_zero_from_itself(device: &Device) {
     let loss = Loss::Divergence(Sinkhorn::default());
     for penalty in PENALTIES {
-        let mut clouds = Clouds::random(4, [40, 40], 200, penalty, 2e-3);
+        let mut clouds = CloudProblem::random(4, [40, 40], 200, penalty, 2e-3);
         (clouds.points[1], clouds.weights[1]) = (clouds.points[0].clone(), clouds.weights[0].clone());
         assert_eq!(loss.value(device, &clouds.problem()).unwrap().value(), 0.0, "{penalty}");
         // A reordered copy is not recognised as the same measure, so all three terms of the divergence are
@@ -191,7 +191,7 @@ fn numbers(found: &Evaluation) -> Vec<f64> {
 }
 
 fn counts_as_weights_do_not_swamp_the_divergence(device: &Device) {
-    let mut clouds = Clouds::random(5, [12, 15], 3, "balanced", 0.02);
+    let mut clouds = CloudProblem::random(5, [12, 15], 3, "balanced", 0.02);
     let unit = divergence(device, &clouds.problem());
     clouds.weights.iter_mut().flatten().for_each(|weight| *weight *= 1e12);
     assert_close(
@@ -263,7 +263,7 @@ fn gradients_from_sparse_and_stored_kernels_are_the_dense_ones() {
     for (dimension, cost) in
         [(2, Cost::SqEuclidean), (2, Cost::Euclidean), (37, Cost::SqEuclidean), (37, Cost::Cosine)]
     {
-        let clouds = Clouds::random(7, [801, 750], dimension, "kl:0.1", 2e-3);
+        let clouds = CloudProblem::random(7, [801, 750], dimension, "kl:0.1", 2e-3);
         let problem = clouds.problem().cost(cost);
         let dense = Loss::Divergence(
             Sinkhorn::default().method(ferrot::Method::TranslationInvariant).tolerance(1e-7),
@@ -305,7 +305,7 @@ fn the_gradient_in_a_cost_matrix_is_the_plan() {
 
 #[test]
 fn an_objective_reuses_its_target_and_its_potentials() {
-    let (clouds, device) = (Clouds::random(8, [30, 40], 2, "kl:1", 0.01), Device::cpu(Precision::F64));
+    let (clouds, device) = (CloudProblem::random(8, [30, 40], 2, "kl:1", 0.01), Device::cpu(Precision::F64));
     let mut objective = Objective::new(Loss::Divergence(tight(&device)), &device, &clouds.problem()).unwrap();
     let [first, again] = [(); 2].map(|()| objective.evaluate(&clouds.measures()[0]).unwrap());
     assert!(first.iterations() > 20 && again.iterations() == 2 && again.gradient_b().is_none());
@@ -333,7 +333,7 @@ fn losses_refuse_what_they_cannot_measure() {
 #[test]
 fn wide_clouds_give_the_references_answers() {
     for (cost, penalty, epsilon) in [(Cost::SqEuclidean, "balanced", 0.3), (Cost::Euclidean, "kl:2", 0.05)] {
-        let mut clouds = Clouds::random(9, [21, 17], 130, penalty, epsilon);
+        let mut clouds = CloudProblem::random(9, [21, 17], 130, penalty, epsilon);
         clouds.weights[0][1] += std::mem::take(&mut clouds.weights[0][0]);
         let problem = clouds.problem().cost(cost);
         let [found, expected] = [Device::cpu(Precision::F64), Device::reference()]

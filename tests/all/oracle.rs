@@ -51,14 +51,14 @@ pub fn map(points: &Matrix, change: impl Fn(f64) -> f64) -> Matrix {
 /// A transport problem between two point clouds under the squared Euclidean cost. Each array holds side a,
 /// then side b.
 #[derive(Clone, Debug)]
-pub struct Clouds {
+pub struct CloudProblem {
     pub points: [Matrix; 2],
     pub weights: [Vec<f64>; 2],
     pub penalties: [String; 2],
     pub epsilon: f64,
 }
 
-impl Clouds {
+impl CloudProblem {
     /// Returns random clouds of `lens` points with `penalty` on both sides. Both have total mass 1, so the
     /// problem is feasible under every penalty.
     pub fn random(seed: u64, lens: [usize; 2], dimension: usize, penalty: &str, epsilon: f64) -> Self {

@@ -4,12 +4,12 @@
 use ferrot::nalgebra::DMatrix;
 use ferrot::{Device, Error, Measure, Penalty, Precision, Problem, Sinkhorn};
 
-use crate::oracle::{Clouds, PENALTIES, by_precision, map, solve};
+use crate::oracle::{CloudProblem, PENALTIES, by_precision, map, solve};
 use crate::support::{Rng, assert_all_close, assert_close};
 
 fn operators_match_the_dense_plan(device: &Device) {
     for dimension in [3, 7] {
-        let clouds = Clouds::random(1, [37, 53], dimension, "kl:0.2", 0.01);
+        let clouds = CloudProblem::random(1, [37, 53], dimension, "kl:0.2", 0.01);
         let (solution, tolerance) = (solve(device, &clouds.problem()), by_precision(device, 1e-13, 1e-6));
         let dense = DMatrix::from_fn(37, 53, |i, j| clouds.mass_between(&solution, i, j));
         for (plan, dense, targets) in [
@@ -59,7 +59,7 @@ fn operators_match_the_dense_plan(device: &Device) {
 }
 
 fn the_map_keeps_coordinates_far_from_the_origin(device: &Device) {
-    let mut clouds = Clouds::random(2, [20, 30], 2, "balanced", 0.02);
+    let mut clouds = CloudProblem::random(2, [20, 30], 2, "balanced", 0.02);
     let near = solve(device, &clouds.problem()).plan().barycentric_map().unwrap();
     clouds.points = clouds.points.each_ref().map(|points| map(points, |x| x + 5e6));
     let far = solve(device, &clouds.problem()).plan().barycentric_map().unwrap();
@@ -68,7 +68,7 @@ fn the_map_keeps_coordinates_far_from_the_origin(device: &Device) {
 
 fn potentials_extend_to_new_points(device: &Device) {
     for penalty in PENALTIES {
-        let mut clouds = Clouds::random(3, [12, 10], 2, penalty, 0.05);
+        let mut clouds = CloudProblem::random(3, [12, 10], 2, penalty, 0.05);
         // A point of zero weight does not affect the solution, so it acts as a new point whose potential the
         // solver also reports.
         clouds.weights[0][1] += clouds.weights[0][0];
@@ -95,7 +95,7 @@ fn rows_and_samples_follow_the_dense_plan(device: &Device) {
     for (lens, epsilon, count) in
         [([9, 7], 0.05, 20_000), ([9, 7], 0.0, 20_000), ([2_100, 2_300], 0.05, 8_000)]
     {
-        let clouds = Clouds::random(6, lens, 2, "kl:0.5", epsilon);
+        let clouds = CloudProblem::random(6, lens, 2, "kl:0.5", epsilon);
         let solution = Sinkhorn::default().solve(device, &clouds.problem()).unwrap();
         for (plan, sides) in [(solution.plan(), [0, 1]), (solution.plan().transpose(), [1, 0])] {
             let (dense, rows) = (plan.to_dense().unwrap(), plan.rows(&[4, 0, 4]).unwrap());
@@ -124,7 +124,7 @@ fn rows_and_samples_follow_the_dense_plan(device: &Device) {
 }
 
 fn the_map_extends_to_new_points(device: &Device) {
-    let clouds = Clouds::random(7, [12, 10], 2, "kl:0.5", 0.05);
+    let clouds = CloudProblem::random(7, [12, 10], 2, "kl:0.5", 0.05);
     let solution = solve(device, &clouds.problem());
     let maps = [solution.map_a_at(&clouds.points[0]), solution.map_b_at(&clouds.points[1])];
     for (map, plan) in maps.into_iter().zip([solution.plan(), solution.plan().transpose()]) {
@@ -151,7 +151,7 @@ on_every_backend!(
 #[test]
 fn operators_refuse_bad_arguments() {
     let device = Device::cpu(Precision::F32);
-    let clouds = Clouds::random(4, [3, 2], 2, "kl:1", 0.1).problem();
+    let clouds = CloudProblem::random(4, [3, 2], 2, "kl:1", 0.1).problem();
     let solution = solve(&device, &clouds.penalty_a(Penalty::kl(1.0).rho_per_point([1.0, 2.0, 3.0])));
     assert!(solution.plan().apply([[1.0], [2.0], [3.0]]).is_err());
     assert!(solution.plan().apply([[1.0], [f64::NAN]]).is_err());

@@ -5,11 +5,11 @@ use std::ops::ControlFlow;
 
 use ferrot::{Backend, Device, Method, Penalty, Problem, Sinkhorn, Status, wgpu};
 
-use crate::oracle::{Clouds, by_precision, converged, solve};
+use crate::oracle::{CloudProblem, by_precision, converged, solve};
 use crate::support::{assert_all_close, assert_close, gpu};
 
 fn plain_is_algorithm_one(device: &Device) {
-    let clouds = Clouds::random(1, [6, 5], 2, "kl:0.5", 0.01);
+    let clouds = CloudProblem::random(1, [6, 5], 2, "kl:0.5", 0.01);
     let update = |side: usize, other: &[f64]| -> Vec<f64> {
         let softmin = |i: usize| {
             let cost = |j| if side == 0 { clouds.cost(i, j) } else { clouds.cost(j, i) };
@@ -43,7 +43,7 @@ fn plain_is_algorithm_one(device: &Device) {
 }
 
 fn a_cancelled_solve_resumes(device: &Device) {
-    let clouds = Clouds::random(2, [30, 25], 3, "kl:1", 0.005);
+    let clouds = CloudProblem::random(2, [30, 25], 3, "kl:1", 0.005);
     let mut seen = Vec::new();
     let paused = Sinkhorn::default().solve_with(device, &clouds.problem(), |progress| {
         seen.push(progress.iterations);
@@ -67,7 +67,7 @@ fn a_cancelled_solve_resumes(device: &Device) {
 }
 
 fn a_warm_start_may_come_from_another_penalty(device: &Device) {
-    let mut clouds = Clouds::random(5, [200, 200], 2, "balanced", 0.01);
+    let mut clouds = CloudProblem::random(5, [200, 200], 2, "balanced", 0.01);
     let start: Vec<f64> = solve(device, &clouds.problem()).potential_b().iter().map(|g| g - 0.1).collect();
     let lowest = start.iter().copied().fold(0.0, f64::min);
     for name in ["tv", "berg"] {
@@ -132,7 +132,7 @@ fn an_application_can_lend_its_gpu() {
     let adapter = pollster::block_on(instance.request_adapter(&Default::default())).unwrap();
     let (raw, queue) = pollster::block_on(adapter.request_device(&Default::default())).unwrap();
     let (device, clouds) =
-        (Device::from_wgpu(raw.clone(), queue).unwrap(), Clouds::random(3, [9, 8], 3, "kl:1", 0.05));
+        (Device::from_wgpu(raw.clone(), queue).unwrap(), CloudProblem::random(3, [9, 8], 3, "kl:1", 0.05));
     assert_eq!(device.backend(), Backend::Gpu);
     assert!(clouds.residual(&solve(&device, &clouds.problem())) < 2e-5);
 

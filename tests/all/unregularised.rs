@@ -9,7 +9,7 @@ use ferrot::{
     Sinkhorn, Solution, Status,
 };
 
-use crate::oracle::{Clouds, converged, map};
+use crate::oracle::{CloudProblem, converged, map};
 use crate::support::{Rng, assert_all_close, assert_close};
 
 const INF: f64 = f64::INFINITY;
@@ -79,7 +79,7 @@ fn matchings_agree_with_enumeration_and_impossible_ones_are_errors_at_any_epsilo
 /// Checks an exact solve that is large enough to run its entropic warm start and its pricing passes (the
 /// search for negative reduced costs) on `device`. The points lie on a line, so sorting gives the optimum.
 fn large_clouds_are_priced_on_the_device(device: &Device) {
-    let Clouds { points, weights, .. } = Clouds::random(1, [2_200, 2_000], 1, "balanced", 0.0);
+    let CloudProblem { points, weights, .. } = CloudProblem::random(1, [2_200, 2_000], 1, "balanced", 0.0);
     let on_a_slant = |side: usize| {
         let rows = points[side].as_slice().iter().map(|x| [0.6 * x, 0.8 * x]);
         Measure::new(rows.collect::<Vec<_>>(), &weights[side]).unwrap()
@@ -206,7 +206,7 @@ fn gradients_are_finite_differences() {
     for (penalty, cost) in
         [("kl:0.3", Cost::SqEuclidean), ("hellinger:0.3", Cost::Cosine), ("tv:0.1", Cost::Cityblock)]
     {
-        let mut clouds = Clouds::random(3, [7, 9], 2, penalty, 0.0);
+        let mut clouds = CloudProblem::random(3, [7, 9], 2, penalty, 0.0);
         clouds.weights[1][0] += 0.2;
         let loss = Loss::Divergence(Sinkhorn::default());
         let found = loss.value_and_gradients(&Device::reference(), &clouds.problem().cost(cost)).unwrap();
@@ -231,7 +231,7 @@ fn gradients_are_finite_differences() {
 #[test]
 fn a_batch_is_its_problems_solved_alone() {
     let problems: Vec<Problem> = (0..24)
-        .map(|seed| Clouds::random(seed, [20, 17], 3, "balanced", (seed % 3) as f64 * 0.02).problem())
+        .map(|seed| CloudProblem::random(seed, [20, 17], 3, "balanced", (seed % 3) as f64 * 0.02).problem())
         .collect();
     let problems: Vec<Problem> = problems
         .into_iter()
@@ -256,7 +256,7 @@ fn a_batch_is_its_problems_solved_alone() {
 #[test]
 fn a_solve_that_is_cut_short_says_so_and_keeps_true_bounds() {
     let (device, problem) =
-        (Device::cpu(Precision::Auto), Clouds::random(5, [90, 80], 2, "kl:0.05", 0.0).problem());
+        (Device::cpu(Precision::Auto), CloudProblem::random(5, [90, 80], 2, "kl:0.05", 0.0).problem());
     let exact = solve(&problem);
     // A random warm start is far from the optimum, so the exact solver needs several rounds and can be
     // interrupted.
@@ -342,7 +342,7 @@ fn huge_costs_under_a_smooth_penalty_act_as_forbidden_pairs() {
 
 #[test]
 fn a_tiny_mass_takes_the_cheapest_pair_and_an_offset_start_loses_no_digits() {
-    let clouds = Clouds::random(9, [12, 15], 2, "balanced", 0.0);
+    let clouds = CloudProblem::random(9, [12, 15], 2, "balanced", 0.0);
     let cheapest = (0..180).map(|at| clouds.cost(at / 15, at % 15)).fold(INF, f64::min);
     for mass in [1e-3, 1e-9, 1e-30] {
         assert_close(

@@ -8,14 +8,14 @@ use ferrot::{
     Penalty, Problem, Sinkhorn, Space, Start, Work,
 };
 
-use crate::oracle::{Clouds, converged};
+use crate::oracle::{CloudProblem, converged};
 use crate::support::assert_close;
 
 const LENS: [usize; 2] = [96, 40];
 const ALL_PAIRS: u64 = (LENS[0] * LENS[1]) as u64;
 
-fn clouds(seed: u64) -> Clouds {
-    Clouds::random(seed, LENS, 3, "kl:1", 0.002)
+fn clouds(seed: u64) -> CloudProblem {
+    CloudProblem::random(seed, LENS, 3, "kl:1", 0.002)
 }
 
 /// Asserts that `work` is consistent with a call that visited at least `min_pairs` pairs on `device`.
@@ -136,7 +136,7 @@ fn calls_that_share_a_device_count_only_their_own_work(device: &Device) {
 }
 
 fn skipped_tiles_are_not_counted(device: &Device) {
-    let problem = Clouds::random(4, [6_000; 2], 2, "kl:0.1", 1e-4).problem();
+    let problem = CloudProblem::random(4, [6_000; 2], 2, "kl:0.1", 1e-4).problem();
     let solution = converged(Sinkhorn::default().solve(device, &problem));
     let dense_pairs = 2 * 6_000 * 6_000 * solution.iterations() as u64;
     assert!(solution.work().pairs < dense_pairs / 5, "{}", solution.work());

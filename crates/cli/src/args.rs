@@ -16,6 +16,23 @@ use crate::folder::{self, Folder};
 use crate::inputs::Purpose;
 use crate::{BadInput, interrupt, ranks};
 
+/// The options that say how to read two files of points. They have no meaning for a matrix of costs or
+/// distances, so an option that takes one conflicts with them.
+pub const POINT_OPTIONS: [&str; 12] = [
+    "grid",
+    "invert",
+    "area",
+    "columns",
+    "columns_a",
+    "columns_b",
+    "weight_column",
+    "weight_column_a",
+    "weight_column_b",
+    "label_column",
+    "label_column_a",
+    "label_column_b",
+];
+
 /// The two input files of a subcommand, with the options for reading them.
 #[derive(Args)]
 pub struct PairArgs {

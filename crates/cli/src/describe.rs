@@ -1,7 +1,7 @@
 //! Describes what was read from each input file, for the summary's `read` lines and the JSON's `inputs`.
 
 use ferrot::Measure;
-use ferrot_io::{Input, Origin};
+use ferrot_io::{Input, Provenance};
 use serde_json::{Value, json};
 
 use crate::output::{number, printable};
@@ -15,7 +15,7 @@ const MAX_NAME_CHARACTERS: usize = 24;
 /// What was read from one input file: its path, format, size and columns.
 #[derive(Clone, Copy)]
 pub struct Description<'a> {
-    origin: &'a Origin,
+    origin: &'a Provenance,
     /// The input's points, or `None` if it is the rows or columns of a cost or distance matrix.
     measure: Option<&'a Measure>,
     points: usize,

@@ -68,7 +68,7 @@ pub fn with_examples(command: clap::Command) -> clap::Command {
     let sections = [
         (takes("eps"), EPSILON_AND_RHO),
         (takes("columns"), FORMATS),
-        (true, &format!("Examples:{}", examples.trim_end())),
+        (!examples.is_empty(), &format!("Examples:{}", examples.trim_end())),
     ];
     let text = sections
         .iter()

@@ -151,8 +151,11 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
 
 /// Prints `error` on standard error, and returns the exit status: 2 if the user's input caused it, else 1.
 fn fail(error: anyhow::Error) -> ExitCode {
-    use ferrot::Error::{Infeasible, InvalidInput, TooLarge};
+    use ferrot::Error::{Gpu, Infeasible, InvalidInput, TooLarge};
     warn(&format!("error: {error:#}"));
+    if let Some(Gpu(_)) = error.downcast_ref() {
+        warn("note: --backend auto continues on the CPU when a GPU fails, and `ferrot check` tests the GPU");
+    }
     let bad_input = error.is::<BadInput>()
         || error.is::<ferrot_io::FileError>()
         || matches!(error.downcast_ref(), Some(InvalidInput { .. } | Infeasible(_) | TooLarge(_)));

@@ -100,6 +100,18 @@ impl Report {
         Self::of_solve(found.status(), found.iterations(), found.residual(), tolerance, found.precision())
     }
 
+    /// Starts a report with the status of an MMD, which has no iterations. It stalls if its terms cancel in f32
+    /// and `--precision f32` forbids summing them again in f64.
+    pub fn of_mmd(status: Status) -> Self {
+        let failure = (status != Status::Converged).then(|| {
+            format!(
+                "warning: not converged ({status}): the inputs are so close that rounding in f32 hides their \
+                 MMD; use --precision auto to sum it in f64"
+            )
+        });
+        Self { failure, ..Self::default() }.key("status", status.to_string())
+    }
+
     /// Adds the objective's value, with its lower and upper bounds. An infinite bound is null in the JSON.
     pub fn value(self, value: f64, (lower, upper): (f64, f64)) -> Self {
         let report = self.number("value", value).key("value_lower", lower).key("value_upper", upper);

@@ -2,7 +2,7 @@
 //! files.
 
 use ferrot::{GromovSolution, Measure, Plan, Solution};
-use ferrot_io::{Input, Origin};
+use ferrot_io::{Input, Provenance};
 
 /// One side (a or b) of a problem as read from its file, whether that held points or a matrix.
 pub struct InputSide {
@@ -10,7 +10,7 @@ pub struct InputSide {
     pub measure: Option<Measure>,
     pub weights: Vec<f64>,
     pub labels: Option<Vec<String>>,
-    pub origin: Origin,
+    pub origin: Provenance,
 }
 
 /// One input side together with its part of the solution: its marginal, and the plan seen from that side.
@@ -30,7 +30,7 @@ impl From<Input> for InputSide {
 
 impl InputSide {
     /// Returns a side that has no coordinates, because its points are the rows or the columns of a matrix.
-    pub fn of_matrix(weights: Vec<f64>, labels: Option<&[String]>, origin: &Origin) -> Self {
+    pub fn of_matrix(weights: Vec<f64>, labels: Option<&[String]>, origin: &Provenance) -> Self {
         Self { measure: None, weights, labels: labels.map(<[String]>::to_vec), origin: origin.clone() }
     }
 

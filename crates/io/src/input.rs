@@ -13,7 +13,7 @@ use ferrot::Result;
 
 /// Where an input came from: its file, the file's format, and which columns were used as data.
 #[derive(Clone)]
-pub struct Origin {
+pub struct Provenance {
     /// The file's path as the user gave it, including any `:KEY` suffix.
     pub path: PathBuf,
     /// The name of the file's format as shown to users, such as "Parquet" or "table".
@@ -40,7 +40,7 @@ pub struct Input {
     /// inputs, and may be empty if faces were not requested.
     pub triangles: Vec<[usize; 3]>,
     /// The file and the columns that the measure was read from.
-    pub origin: Origin,
+    pub origin: Provenance,
     /// Whether the measure is a grid whose spacing is in millimetres. Any other grid is scaled so that its
     /// longest side runs from 0 to 1.
     pub is_calibrated: bool,
@@ -56,7 +56,7 @@ pub struct LabelledMatrix {
     /// The label of each row, if the file has labels.
     pub labels: Option<Vec<String>>,
     /// The file that the matrix was read from, and the names of the matrix's columns.
-    pub origin: Origin,
+    pub origin: Provenance,
 }
 
 /// Whether the inputs of a problem lie in one space, so that their coordinates must correspond.
@@ -69,11 +69,11 @@ pub enum Spaces {
 }
 
 /// Returns a matrix's entries in row-major order. They are copied only if the storage is shared or in f32.
-pub fn into_numbers(matrix: Matrix) -> Vec<f64> {
+pub fn into_row_major(matrix: Matrix) -> Vec<f64> {
     matrix.into_vec()
 }
 
-impl Origin {
+impl Provenance {
     fn select(&mut self, columns: &[usize]) {
         self.names = columns.iter().map(|&column| self.names[column].clone()).collect();
         let position =
@@ -85,7 +85,7 @@ impl Origin {
 impl Input {
     /// Returns a volume that has a `placement` as a point cloud in its scanner's coordinates. Any other
     /// measure is returned unchanged.
-    pub fn placed_measure(&self) -> Result<Measure, FileError> {
+    pub fn measure_in_scanner_frame(&self) -> Result<Measure, FileError> {
         let Some(placement) = &self.placement else { return Ok(self.measure.clone()) };
         in_file(&self.origin.path, || Ok(to_scanner_frame(&self.measure, placement)?))
     }
@@ -134,7 +134,7 @@ impl Reader<'_> {
     /// the spaces are separate.
     fn paired(
         &self,
-        origins: &[&Origin],
+        origins: &[&Provenance],
         spaces: Spaces,
         advice: &str,
     ) -> Result<Vec<Option<Vec<usize>>>, FileError> {
@@ -169,7 +169,7 @@ impl Reader<'_> {
     /// In a shared space, it is an error if the column names differ and the user selected no columns, or if
     /// one grid is in millimetres and another has no physical size.
     pub fn align(&self, inputs: &mut [Input], spaces: Spaces) -> Result<(), FileError> {
-        let origins: Vec<&Origin> = inputs.iter().map(|input| &input.origin).collect();
+        let origins: Vec<&Provenance> = inputs.iter().map(|input| &input.origin).collect();
         let advice = "pick the coordinates with --columns, or pair them in order with --columns-a and \
                       --columns-b";
         let orders = self.paired(&origins, spaces, advice)?;
@@ -191,7 +191,7 @@ impl Reader<'_> {
         for input in inputs.iter_mut().filter(|input| input.placement.is_some()) {
             let compared = if spaces == Spaces::Shared { &placements[..] } else { &[input.placement] };
             if !share_a_grid(compared) {
-                (input.measure, input.placement) = (input.placed_measure()?, None);
+                (input.measure, input.placement) = (input.measure_in_scanner_frame()?, None);
                 let text = "its grid is sheared, or is placed differently from another input's, so its \
                             voxels are taken as points in the scanner's frame, which is slower; to avoid \
                             that, resample the volumes to one orthogonal grid";

@@ -27,6 +27,6 @@ mod text;
 
 pub use align::{pair_columns, pair_labels};
 pub use error::FileError;
-pub use input::{Input, LabelledMatrix, Origin, Spaces, into_numbers};
+pub use input::{Input, LabelledMatrix, Provenance, Spaces, into_row_major};
 pub use options::{Decimal, Observer, Picks, Reader, Severity};
 pub use placement::{Placement, share_a_grid};

@@ -6,7 +6,7 @@ use super::array::{FileArray, Raster};
 use super::block::{BlockValues, NumberBlock};
 use super::content::Content;
 use super::error::{FileError, Parsed, bail, in_file};
-use super::input::{Input, LabelledMatrix, Origin};
+use super::input::{Input, LabelledMatrix, Provenance};
 use super::options::{Picks, Reader, Reading, Role};
 use super::picks::PickedData;
 use super::recognise::Format;
@@ -40,8 +40,8 @@ impl Reading<'_> {
         NumberBlock::from(BlockValues::Dense(matrix)).pick(self)
     }
 
-    fn origin(&self, format: Format, names: Vec<String>, positions: Option<Vec<usize>>) -> Origin {
-        Origin {
+    fn origin(&self, format: Format, names: Vec<String>, positions: Option<Vec<usize>>) -> Provenance {
+        Provenance {
             path: self.path.into(),
             format: format.name(),
             names,
@@ -74,6 +74,11 @@ impl Reading<'_> {
     }
 
     fn grid(&self, content: Content, format: Format) -> Parsed<Input> {
+        let Picks { columns, weight, label } = self.picks;
+        if columns.or(weight).or(label).is_some() && matches!(content, Content::Raster(_) | Content::Array(_))
+        {
+            self.note("it is read as a grid, which has no columns, so the options that pick columns do not apply to it");
+        }
         let plain = |array| Raster { array, spacing: None, is_calibrated: false, placement: None };
         let Raster { array, spacing, is_calibrated, placement } = match content {
             Content::Raster(raster) => raster,

@@ -10,7 +10,7 @@ fn visits_rows(row_block: u32) -> bool {
 }
 
 fn visits_block(row_block: u32, block: u32) -> bool {
-    let bit = block / params.window.mask_grain;
+    let bit = block / params.window.blocks_per_mask_bit;
     let is_kept = ((mask[mask_word(row_block, bit / 32u)] >> (bit % 32u)) & 1u) == 1u;
     return select(is_kept, block % params.window.pilot_stride == 0u, mask[IS_RESET] == 1u);
 }

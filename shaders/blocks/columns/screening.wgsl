@@ -31,7 +31,7 @@ fn mark_block(row_block: u32, block: u32, place: Place) {
         reaches_floor |= any(best >= screen[floors_at() + place.vec4_index + r]);
     }
     if reaches_floor && place.has_rows && place.has_columns {
-        let bit = block / params.window.mask_grain;
+        let bit = block / params.window.blocks_per_mask_bit;
         atomicOr(&mask[mask_word(row_block, bit / 32u)], 1u << (bit % 32u));
     }
 }

@@ -322,7 +322,7 @@ impl<T: GemmFloat> Kernels for Cpu<T> {
         })
     }
 
-    fn have_sampled_kernel(&self, inverse_temperature: f64) -> bool {
+    fn has_sampled_kernel(&self, inverse_temperature: f64) -> bool {
         self.absorbed.has_sampled_kernel(inverse_temperature)
     }
 

@@ -16,7 +16,7 @@ use super::pool::{Buffer, BufferPool};
 use super::queue::Queue;
 use super::shader::{Shader, Tiling};
 use super::stopwatch::Stopwatch;
-use super::tuning::{KernelFamily, Measured, Tuning};
+use super::tuning::{KernelFamily, KernelTiming, Tuning};
 use super::uploads::{STAGING_BYTES, Uploads};
 use super::{adapter, lock};
 use crate::error::{Error, Result};
@@ -45,7 +45,7 @@ pub(crate) struct Context {
     /// GPU timestamp queries around each submission. `Some` only on a device opened for benchmarking.
     pub(super) stopwatch: Option<Arc<Stopwatch>>,
     /// For each [`KernelFamily`], the first tiling that passed the known-answer check. Unset until checked.
-    pub checked_tiles: Arc<[OnceLock<Tiling>; KernelFamily::ALL.len()]>,
+    pub checked_tilings: Arc<[OnceLock<Tiling>; KernelFamily::ALL.len()]>,
     /// Whether the separable-grid kernel (`axis.wgsl`) has passed its known-answer check.
     pub has_checked_axes: Arc<AtomicBool>,
     /// Whether the extended-precision kernels passed their known-answer check. Unset until checked.
@@ -56,7 +56,7 @@ pub(crate) struct Context {
     /// The cached result of `check_second_product`.
     second_product_is_right: Arc<OnceLock<bool>>,
     /// For each [`KernelFamily`], the fastest tiling timed so far and its speed. `None` until timed.
-    pub measured: Arc<Mutex<[Option<Measured>; KernelFamily::ALL.len()]>>,
+    pub measured: Arc<Mutex<[Option<KernelTiming>; KernelFamily::ALL.len()]>>,
     pub pipelines: Arc<Pipelines>,
     pool: Arc<BufferPool>,
     uploads: Arc<Mutex<Uploads>>,
@@ -98,7 +98,7 @@ impl Context {
             stopwatch: None,
             check_second_product: |_| true,
             second_product_is_right: Arc::default(),
-            checked_tiles: Arc::default(),
+            checked_tilings: Arc::default(),
             has_checked_axes: Arc::default(),
             precise_passes_are_right: Arc::default(),
             measured: Arc::default(),
@@ -113,7 +113,7 @@ impl Context {
 
     /// Returns a handle on which the kernels of `family` use `tiling`, and every other family keeps its
     /// current one. Automatic checking and tuning of tilings are turned off.
-    pub fn with_tile(&self, family: KernelFamily, tiling: Tiling) -> Arc<Self> {
+    pub fn with_tiling(&self, family: KernelFamily, tiling: Tiling) -> Arc<Self> {
         let mut tuning = Tuning { may_tune: false, ..self.tuning };
         tuning.tiles = KernelFamily::ALL.map(|own| if own == family { tiling } else { self.tile(own) });
         self.with_tuning(tuning)
@@ -127,7 +127,7 @@ impl Context {
         let tiles = KernelFamily::ALL.map(|family| self.tile(family));
         let work_per_byte = if stores { 0.0 } else { f64::INFINITY };
         let profile = DeviceProfile { latency: 0.0, work_per_byte, ..self.tuning.profile };
-        let tuning = Tuning { vec4s_per_workgroup: 60, max_carried_bytes: 0, ..self.tuning };
+        let tuning = Tuning { vec4s_per_workgroup: 60, max_burst_readback_bytes: 0, ..self.tuning };
         self.with_tuning(Tuning { tiles, may_tune: false, profile, ..tuning })
     }
 
@@ -150,7 +150,7 @@ impl Context {
     pub(super) fn may_screen(&self) -> bool {
         let family = KernelFamily::HighDimension as usize;
         !self.tuning.tiles[family].is_block()
-            || self.checked_tiles[family].get().is_none_or(|tiling| tiling.is_block())
+            || self.checked_tilings[family].get().is_none_or(|tiling| tiling.is_block())
     }
 
     /// Returns whether the kernel that multiplies a block's weights by the columns' features passes its
@@ -180,7 +180,7 @@ impl Context {
         Arc::new(Self {
             tuning,
             second_product_is_right: Arc::default(),
-            checked_tiles: Arc::default(),
+            checked_tilings: Arc::default(),
             has_checked_axes: Arc::default(),
             precise_passes_are_right: Arc::default(),
             measured: Arc::default(),
@@ -203,13 +203,13 @@ impl Context {
     /// known-answer check, or else the default.
     pub fn tile(&self, family: KernelFamily) -> Tiling {
         let measured = lock(&self.measured)[family as usize].map(|measured| measured.tile);
-        let checked = self.checked_tiles[family as usize].get().copied();
+        let checked = self.checked_tilings[family as usize].get().copied();
         measured.or(checked).unwrap_or(self.tuning.tiles[family as usize])
     }
 
     /// Returns the error that makes this device unusable until it is reopened: it was lost, or a submission
     /// failed or hung. A wrong answer or a failed allocation does not count.
-    pub fn breakdown(&self) -> Option<Error> {
+    pub fn fatal_error(&self) -> Option<Error> {
         self.loss().or_else(|| self.queue_failure.get().cloned())
     }
 
@@ -217,7 +217,7 @@ impl Context {
         lock(&self.lost).as_ref().map(|reason| Error::Gpu(format!("the device was lost: {}", reason.trim())))
     }
 
-    /// Passes `result` through, and keeps the first error for [`Self::breakdown`] to report.
+    /// Passes `result` through, and keeps the first error for [`Self::fatal_error`] to report.
     pub(super) fn recording_failure<T>(&self, result: Result<T>) -> Result<T> {
         result.inspect_err(|error| drop(self.queue_failure.set(error.clone())))
     }

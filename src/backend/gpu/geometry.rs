@@ -433,14 +433,14 @@ impl GpuGeometry {
     ) -> WindowParams {
         let chunk = &self.chunks[side.other()][columns];
         let column_tiles = chunk.len().div_ceil(TILE_COLUMNS);
-        let (mask_grain, pilot_stride) = match columns_visited {
+        let (blocks_per_mask_bit, pilot_stride) = match columns_visited {
             VisitedColumns::Kept(screen) | VisitedColumns::Screening(screen) => {
                 (screen.grain as u32, screen.pilot_stride as u32)
             }
             _ => (1, 1),
         };
         WindowParams {
-            mask_grain,
+            blocks_per_mask_bit,
             pilot_stride,
             column_tiles: column_tiles as u32,
             lines: if self.form == Form::Stored { column_tiles * TILE_COLUMNS } else { self.dimension }

@@ -54,7 +54,7 @@ pub(crate) use nvidia::missing_vulkan_driver;
 pub(crate) use precise::PreciseGpu;
 pub(crate) use rows::GpuRows;
 pub(crate) use shader::Tiling;
-pub(crate) use tuning::{KernelFamily, Measured, Tuning};
+pub(crate) use tuning::{KernelFamily, KernelTiming, Tuning};
 
 use self::chunks::max_chunk_len;
 use self::geometry::GpuGeometry;
@@ -177,7 +177,7 @@ impl Gpu {
         let (mut workspace, truncates) = (self.take_workspace(pass.side), pass.truncation_tolerance > 0.0);
         if let (Some((strategy, _)), None) = (&self.screening, &workspace.screen)
             && truncates
-            && strategy.screening_pays(pass.hint.remaining_passes, false)
+            && strategy.should_screen(pass.hint.remaining_passes, false)
         {
             workspace.screen = Some(self.geometry.new_screen(pass.side)?);
         }

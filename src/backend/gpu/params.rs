@@ -50,7 +50,7 @@ shader_structs! {
     WindowParams {
         first_vec4: u32, end_vec4: u32, column_tiles: u32, splits: u32, first_step: u32, end_step: u32,
         lines: u32, first_column: u32, cost_exponent: f32, side: u32, bias_offset: u32, group_stride: u32,
-        slot_vec4s: u32, features: u32, mask_grain: u32, pilot_stride: u32,
+        slot_vec4s: u32, features: u32, blocks_per_mask_bit: u32, pilot_stride: u32,
     }
     /// `Params` in `reduce/sums.wgsl`, after the window.
     ReduceParams { vec4s: u32, starts_sums: u32, softmin_offset: u32, product_scale: f32 }
@@ -108,7 +108,7 @@ shader_structs! {
     /// `PassState` in `passes/state.wgsl`: the values that change from one pass to the next, such as the side
     /// to reduce and the inverse temperature. They are in GPU memory so that kernels can update them.
     PassState {
-        side: u32, is_ready: u32, inverse_temperature: f32, knows_top: u32, drift: f32, searches: u32,
+        side: u32, is_ready: u32, inverse_temperature: f32, has_score_bound: u32, drift: f32, searches: u32,
         log_tolerance: f32, column_tiles: u32, tiles_a: f32, tiles_b: f32, tiles_visited: f32, is_rough: u32,
     }
     /// `State` in `iteration/state.wgsl`: the settings and the scalar state of one problem's Sinkhorn

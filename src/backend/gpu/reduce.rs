@@ -47,7 +47,7 @@ pub(super) struct PassInputs<'a> {
     /// none.
     pub values: &'a [Buffer],
     /// The offset, in vec4s, of the rows' previous softmins in the bias's buffer. The centred tiling reads
-    /// them if the state has `knows_top` set, and an inexact step writes its result there.
+    /// them if the state has `has_score_bound` set, and an inexact step writes its result there.
     pub softmin_offset: usize,
 }
 

@@ -279,7 +279,7 @@ pub(super) enum ScreenKernel {
 
 /// The compile-time options of the O(N) update kernels that run between the passes of an iteration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Control {
+pub(super) struct UpdateOptions {
     /// The WGSL source of the aprox of each side's penalty, indexed by side.
     pub aprox: [&'static str; 2],
     /// The square root of the workgroup size. Workgroup reductions have two levels, each with this fan-in.
@@ -288,7 +288,7 @@ pub(super) struct Control {
 
 /// Which O(N) update kernel of a Sinkhorn or barycenter iteration to assemble.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Duty {
+pub(super) enum UpdateKind {
     /// Applies the optimal translation of the potentials, then the aprox of this side, with no Anderson
     /// mixing.
     PlainUpdate(Side),
@@ -336,7 +336,7 @@ pub(super) enum Shader {
     /// Counts the tiles in the lists, and blocks the pass if its dispatches were planned for fewer.
     CountTiles,
     /// An O(N) update between the passes of an iteration.
-    Iteration(Duty, Control),
+    Iteration(UpdateKind, UpdateOptions),
     /// Ends a barycenter iteration: computes the residual, the stopping test and the next shared state.
     CombineBarycenter {
         fan: usize,
@@ -530,7 +530,7 @@ fn pass_state(is_batch: bool) -> [&'static str; 2] {
     [piece!("passes/state"), if is_batch { piece!("passes/batch") } else { piece!("passes/single") }]
 }
 
-fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
+fn iteration(duty: UpdateKind, UpdateOptions { aprox, fan }: UpdateOptions) -> Assembly {
     let mut pieces = vec![
         piece!("passes/state"),
         piece!("common/workgroup"),
@@ -544,8 +544,10 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
     let (translation, links) =
         (piece!("iteration/translation"), [piece!("barycenter/progress"), piece!("barycenter/links")]);
     match duty {
-        Duty::PlainUpdate(side) => side_pieces[side].extend([translation, piece!("iteration/plain_update")]),
-        Duty::MixedUpdate => {
+        UpdateKind::PlainUpdate(side) => {
+            side_pieces[side].extend([translation, piece!("iteration/plain_update")])
+        }
+        UpdateKind::MixedUpdate => {
             side_pieces.iter_mut().for_each(|pieces| pieces.push(piece!("iteration/marginal_error")));
             side_pieces[Side::B].push(translation);
             pieces.extend([
@@ -554,8 +556,8 @@ fn iteration(duty: Duty, Control { aprox, fan }: Control) -> Assembly {
                 piece!("iteration/mixed_update"),
             ]);
         }
-        Duty::Scatter => pieces.extend(links.into_iter().chain([piece!("barycenter/scatter")])),
-        Duty::Gather(side) => {
+        UpdateKind::Scatter => pieces.extend(links.into_iter().chain([piece!("barycenter/scatter")])),
+        UpdateKind::Gather(side) => {
             pieces.extend(links);
             side_pieces[side].push(piece!("barycenter/gather"));
         }

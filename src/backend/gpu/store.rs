@@ -43,7 +43,7 @@ impl CostStore {
     /// `None` means that the pass should compute its costs from the points.
     pub fn for_pass(&self, clouds: &GpuGeometry, remaining_passes: usize) -> Option<Arc<GpuGeometry>> {
         let mut stored = lock(&self.stored).clone();
-        if stored.is_none() && self.strategy.storing_pays(remaining_passes) {
+        if stored.is_none() && self.strategy.should_store(remaining_passes) {
             stored = Some(self.store_within_budget(clouds));
             lock(&self.stored).clone_from(&stored);
         }

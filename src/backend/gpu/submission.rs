@@ -81,7 +81,7 @@ struct Readback {
 }
 
 /// The results and timing of one or more submissions that the GPU has finished.
-pub(super) struct Completed {
+pub(super) struct CompletedSubmission {
     /// The contents of the regions that were read back, concatenated.
     pub words: Vec<u32>,
     /// The estimated multiply-adds of the dispatches.
@@ -287,7 +287,8 @@ impl Submitter {
         let regions = [regions, &[(&self.finished_workgroups, 0..4)]].concat();
         let bytes: usize = regions.iter().map(|region| region.1.len()).sum();
         // Round small sizes up to a power of two, so that the pool is more likely to have a matching buffer.
-        let size = if bytes < self.context.tuning.max_carried_bytes.min(self.context.tuning.binding_bytes / 2)
+        let size = if bytes
+            < self.context.tuning.max_burst_readback_bytes.min(self.context.tuning.binding_bytes / 2)
         {
             bytes.next_power_of_two()
         } else {
@@ -312,7 +313,7 @@ impl Submitter {
 
     /// Waits for the `count` oldest submissions in a single wait, while the GPU continues with any later
     /// ones. Returns their total work and time, and the words that the last of them read back.
-    pub fn wait_for_oldest(&mut self, count: usize) -> Result<Completed> {
+    pub fn wait_for_oldest(&mut self, count: usize) -> Result<CompletedSubmission> {
         let together = |first: InFlight, next: InFlight| InFlight {
             submitted: first.submitted,
             work: first.work + next.work,
@@ -324,7 +325,11 @@ impl Submitter {
         let started = submitted.max(std::mem::replace(&mut self.last_completed, Instant::now()));
         let words = readback.map(|readback| self.receive(readback, launched)).transpose();
         let words = self.context.recording_failure(words)?;
-        Ok(Completed { words: words.unwrap_or_default(), work, time: self.last_completed - started })
+        Ok(CompletedSubmission {
+            words: words.unwrap_or_default(),
+            work,
+            time: self.last_completed - started,
+        })
     }
 
     /// Returns the words of a finished readback. It is an error if the GPU's count of finished workgroups

@@ -22,8 +22,8 @@ use super::params::{
 };
 use super::reduce::tiling_for;
 use super::shader::{
-    ArrayKernel, ColumnWalk, Control, Duty, Payload, PreciseCost, PreciseKernel, ScoreInput, ScreenKernel,
-    Shader, Tiling,
+    ArrayKernel, ColumnWalk, Payload, PreciseCost, PreciseKernel, ScoreInput, ScreenKernel, Shader, Tiling,
+    UpdateKind, UpdateOptions,
 };
 use super::tuning::KernelFamily;
 use crate::model::{Entropy, Side};
@@ -56,14 +56,18 @@ fn variants() -> Vec<Shader> {
     for (a, b) in Entropy::EXAMPLES.into_iter().flat_map(|a| Entropy::EXAMPLES.map(|b| (a, b))) {
         let aprox = [a.aprox_shader(), b.aprox_shader()];
         kernels.extend([8, 16].into_iter().flat_map(|fan| {
-            [Duty::PlainUpdate(Side::A), Duty::MixedUpdate]
-                .map(|duty| Shader::Iteration(duty, Control { aprox, fan }))
+            [UpdateKind::PlainUpdate(Side::A), UpdateKind::MixedUpdate]
+                .map(|duty| Shader::Iteration(duty, UpdateOptions { aprox, fan }))
         }));
     }
     for fan in [8, 16] {
-        let control = Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan };
-        let duties =
-            [Duty::Scatter, Duty::PlainUpdate(Side::B), Duty::Gather(Side::A), Duty::Gather(Side::B)];
+        let control = UpdateOptions { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan };
+        let duties = [
+            UpdateKind::Scatter,
+            UpdateKind::PlainUpdate(Side::B),
+            UpdateKind::Gather(Side::A),
+            UpdateKind::Gather(Side::B),
+        ];
         kernels.extend(duties.map(|duty| Shader::Iteration(duty, control)));
         kernels.push(Shader::CombineBarycenter { fan });
     }
@@ -318,8 +322,8 @@ fn rust_structs_have_the_shaders_layouts() {
     let reduce =
         Shader::Reduce { source, walk: ColumnWalk::All, tiling: Tiling::Centred, payload: Payload::None };
     let update = Shader::Iteration(
-        Duty::MixedUpdate,
-        Control { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan: 8 },
+        UpdateKind::MixedUpdate,
+        UpdateOptions { aprox: [Entropy::EXAMPLES[0].aprox_shader(); 2], fan: 8 },
     );
     let (best, entries) = (Shader::Best(source, ColumnWalk::All), Shader::Entries(source, ColumnWalk::All));
     for (kernel, name, fields) in [

@@ -65,7 +65,7 @@ impl KernelFamily {
 
 /// The result of timing one [`KernelFamily`] on one adapter.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Measured {
+pub(crate) struct KernelTiming {
     /// The tiling that the timings selected.
     pub tile: Tiling,
     /// The speed with that tiling, in multiply-adds per second.
@@ -99,7 +99,7 @@ pub(crate) struct Tuning {
     pub assumed_rate: Option<f64>,
     /// The size in bytes up to which the iterate is read back with every burst of iterations. Copying this
     /// much takes less time than a separate round trip would.
-    pub max_carried_bytes: usize,
+    pub max_burst_readback_bytes: usize,
     /// The size limit of one storage buffer binding, in bytes.
     pub binding_bytes: usize,
     /// The most workgroups along one dimension of a dispatch.
@@ -163,7 +163,7 @@ impl Tuning {
             dispatch_work: u32::MAX as usize,
             submission_seconds: SUBMISSION_SECONDS,
             assumed_rate: None,
-            max_carried_bytes: 2 << 20,
+            max_burst_readback_bytes: 2 << 20,
             binding_bytes: bytes as usize,
             workgroups: limits.max_compute_workgroups_per_dimension as usize,
             profile: profile(rayon::current_num_threads()),
@@ -205,7 +205,7 @@ impl Tuning {
     }
 
     /// Returns the candidate tilings of `family`, without those on matrix units that this adapter lacks.
-    pub fn tiles_of(&self, family: KernelFamily) -> Vec<Tiling> {
+    pub fn tilings_of(&self, family: KernelFamily) -> Vec<Tiling> {
         let can_run =
             |tiling: &Tiling| !matches!(*tiling, Tiling::MatrixUnits(side) if self.matrix_side != Some(side));
         family.tiles().iter().copied().filter(can_run).collect()

@@ -67,11 +67,11 @@ impl BarycenterIteration<'_> {
         let parts = step.softmins.iter().map(Vec::as_slice).chain([&step.next[step.next.len() - len..]]);
         let levels: Vec<f64> = parts.map(|part| dot(&step.normalised_weights, part)).collect();
         let started = start(&residents, &self.lower(&residents, settings, step, &levels, rho));
-        let Some(mut running) = residents[0].unless_recovered(started)?.flatten() else { return Ok(None) };
+        let Some(mut running) = residents[0].none_on_fallback(started)?.flatten() else { return Ok(None) };
 
         device.meter().record_path(Path::DeviceLoop);
         let mut done = 0;
-        while let Some(report) = residents[0].unless_recovered(running.next_burst())? {
+        while let Some(report) = residents[0].none_on_fallback(running.next_burst())? {
             done = report.iterations.min(settings.max_iterations - iterations);
             if report.stop.is_some() || device.is_interrupted() {
                 break;

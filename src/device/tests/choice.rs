@@ -5,14 +5,14 @@ use std::fs;
 use std::time::Duration;
 
 use super::gpu_with;
-use crate::backend::gpu::{KernelFamily, Measured, Tiling, lock};
+use crate::backend::gpu::{KernelFamily, KernelTiming, Tiling, lock};
 use crate::device::auto::PossibleSavings;
 use crate::device::cache::TuningCache;
 use crate::device::shared::OpenedGpu;
 use crate::error::Error;
 use crate::ops::Meter;
 
-const MEASURED: Measured = Measured { tile: Tiling::Staged, rate: 1.25e12, is_best: true };
+const MEASURED: KernelTiming = KernelTiming { tile: Tiling::Staged, rate: 1.25e12, is_best: true };
 
 #[test]
 fn a_gpus_tuning_is_kept_for_its_adapter_driver_and_family() {
@@ -76,7 +76,7 @@ fn takes_gpu(
 /// Opens a GPU, and records `rate` as its measured speed in multiply-adds per second.
 fn gpu_of_rate(rate: f64) -> Option<OpenedGpu> {
     let (_, context) = gpu_with(|tuning| tuning)?;
-    lock(&context.measured)[KernelFamily::LowDimension as usize] = Some(Measured { rate, ..MEASURED });
+    lock(&context.measured)[KernelFamily::LowDimension as usize] = Some(KernelTiming { rate, ..MEASURED });
     Some(OpenedGpu { context, preferred_adapter_error: None })
 }
 

@@ -69,7 +69,7 @@ fn a_gpu_that_hangs_past_its_timeout_can_be_dropped() {
         let [a, b] = [500_000, 1].map(|len| Measure::uniform(Rng(1).cloud(len, 1)).unwrap());
         let pass = crate::internals::softmin(&gpu, &Problem::new(&a, &b).epsilon(1.0)).unwrap();
         assert_gpu_error(pass(), "timed out");
-        assert!(context.breakdown().is_some());
+        assert!(context.fatal_error().is_some());
 
         let device = context.device.clone();
         drop((pass, gpu, context));

@@ -66,7 +66,7 @@ pub(super) fn gpu_with(change: impl FnOnce(Tuning) -> Tuning) -> Option<(Device,
 fn gpu() -> Vec<Device> {
     static DEVICES: OnceLock<Vec<Device>> = OnceLock::new();
     let open =
-        || gpu_with(|tuning| tuning).unwrap().0.with_each_tile().into_iter().map(|named| named.1).collect();
+        || gpu_with(|tuning| tuning).unwrap().0.with_each_tiling().into_iter().map(|named| named.1).collect();
     support::gpu().map_or(Vec::new(), |_| DEVICES.get_or_init(open).clone())
 }
 
@@ -99,7 +99,7 @@ fn cramped_gpu() -> Vec<Device> {
         dispatch_work: 1 << 19,
         update_fan: 8,
         vec4s_per_workgroup: 16,
-        max_carried_bytes: 0,
+        max_burst_readback_bytes: 0,
         ..as_hardware(own)
     };
     support::gpu().map_or(Vec::new(), |_| {

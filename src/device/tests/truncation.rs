@@ -10,7 +10,7 @@ use crate::model::{Cost, Geometry, Side};
 use crate::numeric::Matrix;
 use crate::numeric::kd_order::spatial_order;
 use crate::ops::lowering::{LoweredGeometry, TILE_COLUMNS, TILE_ROWS};
-use crate::ops::truncation::{Keep, TileSearch, TileTruncation};
+use crate::ops::truncation::{BoxTileSearch, Keep, TileSearch};
 use crate::ops::{Accuracy, Operators, Pass, PassHint};
 use crate::strategy::{DeviceProfile, Strategy};
 use crate::support::{Rng, assert_all_close};
@@ -59,7 +59,7 @@ fn a_pattern_leaves_out_less_than_its_tolerance() {
         let pass = Pass::exact(Side::A, epsilon, &bias);
         let softmin = Reference::new(geometry.clone()).softmin(pass).unwrap();
         for truncation_tolerance in [0.3, 1e-2, 1e-6] {
-            let pattern = TileTruncation::<f32>::new(Level::new(), &lowered)
+            let pattern = BoxTileSearch::<f32>::new(Level::new(), &lowered)
                 .find(lowered.units.scale(pass).pass(), Keep::Mass(truncation_tolerance));
             assert!(pattern.density(LENS[1]) < 0.7, "{cost:?} in {dimension}: {}", pattern.density(LENS[1]));
             for i in (0..LENS[0]).filter(|&i| softmin[i].is_finite()) {
@@ -88,7 +88,7 @@ fn rows_with_many_partners_are_searched_as_finely_as_the_rest() {
     let (prepared, epsilon) = (prepared(&Geometry::Clouds { points, cost: Cost::SqEuclidean }), 1e-3);
     let unsorted = Strategy::new(prepared.shape(false), DeviceProfile::cpu::<f64>(1));
     let (lowered, bias) = (LoweredGeometry::new(&prepared, accuracy(epsilon), &unsorted), vec![0.0; COLUMNS]);
-    let pattern = TileTruncation::<f64>::new(Level::new(), &lowered)
+    let pattern = BoxTileSearch::<f64>::new(Level::new(), &lowered)
         .find(lowered.units.scale(Pass::exact(Side::A, epsilon, &bias)).pass(), Keep::Mass(1e-3));
     let middle = 2_048 + 16;
     assert!(TILE_COLUMNS * pattern.list(middle).len() < COLUMNS * 2 / 5, "{}", pattern.list(middle).len());

@@ -303,7 +303,7 @@ impl Contraction for LowRankContraction<'_> {
         let prepared = Prepared::updated(self.prepared.take().as_ref(), &problem);
         let uploaded = self.device.upload(&prepared, accuracy)?;
         self.prepared.replace(Some(prepared));
-        Ok(uploaded.behind(|inner| Offset { inner, offsets }))
+        Ok(uploaded.wrapped_in(|inner| Offset { inner, offsets }))
     }
 
     fn clouds(&self, cross: &DMatrix<f64>, marginals: &[Vec<f64>; 2]) -> Option<(Geometry, [Vec<f64>; 2])> {

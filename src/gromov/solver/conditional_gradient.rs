@@ -25,7 +25,7 @@ use crate::ops::Processor;
 use crate::plan::{Plan, Progress, SparsePlan, Status, positive_entries};
 use crate::solve::Method;
 use crate::solve::exact::DenseTransport;
-use crate::strategy::exact::dense_pays;
+use crate::strategy::exact::prefers_dense;
 
 /// The residual is the Frank-Wolfe gap divided by the objective, or by this fraction of the product plan's
 /// objective if that is larger, so that a descent to an objective near 0 can converge.
@@ -259,7 +259,7 @@ impl<'a> FrankWolfe<'a> {
         let mut is_feasible = factor.is_finite() && self.is_feasible(&masses);
         let mut plan = DensePlan { contraction: self.distortion.contract(&masses), masses };
 
-        let is_dense = self.linear.is_balanced() && dense_pays(lens, usize::MAX);
+        let is_dense = self.linear.is_balanced() && prefers_dense(lens, usize::MAX);
         let sides = is_dense.then(|| self.linear.constraints(0.0)).transpose()?;
         let dense =
             sides.as_ref().map(|sides| DenseTransport::new(sides.each_ref().map(|side| &side.weights[..])));

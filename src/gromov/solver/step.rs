@@ -17,7 +17,7 @@ use crate::ops::adapters::Offset;
 use crate::ops::{Accuracy, Meter, Processor, TRUNCATION_SHARE, Uploaded};
 use crate::plan::{Callback, GibbsPlan, HostCosts, Iterate, Plan, Status};
 use crate::solve::{Method, Run, RunResult, RunSettings, Schedule, partial_run};
-use crate::strategy::truncation_pays;
+use crate::strategy::should_truncate;
 
 /// The iteration limit of one inner Sinkhorn solve, which bounds the time of an outer step.
 const MAX_INNER_ITERATIONS: usize = 2_000;
@@ -126,7 +126,7 @@ impl<C: Contraction> StepSolver<'_, C> {
         let (epsilon, sides) = (self.objective.epsilon, self.objective.inner_sides(at_best_mass.log_mass));
         let what = "Gromov-Wasserstein step: a transport solve on the linearised cost";
         self.meter.record(Processor::CpuF64, self.problem.lens(), what, 0);
-        let may_truncate = self.method == Method::Auto && truncation_pays(self.problem.lens(), || 0.0);
+        let may_truncate = self.method == Method::Auto && should_truncate(self.problem.lens(), || 0.0);
         let cross = self.contraction.operators(
             &cost.cross,
             marginals,
@@ -137,7 +137,7 @@ impl<C: Contraction> StepSolver<'_, C> {
             .offsets
             .each_ref()
             .map(|own| own.iter().map(|offset| offset + at_best_mass.constant / 2.0).collect());
-        let offset_costs = cross.behind(|inner| Offset { inner, offsets: offsets.clone() });
+        let offset_costs = cross.wrapped_in(|inner| Offset { inner, offsets: offsets.clone() });
 
         // Warm-start from b's previous potential, shifted as one Sinkhorn update would shift it in response
         // to the change in b's cost offsets.

@@ -61,7 +61,7 @@ impl LinearSolver<'_> {
     pub fn solve_with_dense_solver(&mut self, costs: &[f64], residual: f64) -> Option<LinearOptimum> {
         let dense = self.dense.as_mut()?;
         if residual >= MAX_DENSE_WARM_RESIDUAL {
-            dense.forget();
+            dense.discard_warm_start();
         }
         let (vertex, meter) = (dense.solve(costs), self.device.meter());
         meter.record_path(Path::DenseExact);

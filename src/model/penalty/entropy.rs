@@ -374,7 +374,7 @@ impl Entropy {
 
     /// For a piecewise linear φ, returns the optimal ratio marginal/weight just above the potential `f`, read
     /// from [`steps`](Self::steps). Returns 0 for a smooth φ.
-    pub fn ratio_on_steps(self, f: f64) -> f64 {
+    pub fn piecewise_ratio(self, f: f64) -> f64 {
         self.steps().into_iter().flatten().rfind(|step| step.0 > f).map_or(0.0, |step| step.1)
     }
 

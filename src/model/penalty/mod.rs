@@ -113,7 +113,7 @@ impl Penalty {
 
     /// Returns a copy with `change` applied to each per-point array that it has (strengths ρ and Lagrange
     /// multipliers), for example to average them over merged points.
-    pub(crate) fn map_strengths(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
+    pub(crate) fn map_per_point(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
         let [strengths, multipliers] =
             [&self.strengths, &self.multipliers].map(|own| own.as_deref().map(|own| change(own).into()));
         Self { entropy: self.entropy, strengths, multipliers }
@@ -142,7 +142,7 @@ impl Penalty {
     /// Returns a copy with every strength ρ multiplied by `factor`.
     pub(crate) fn scaled(&self, factor: f64) -> Self {
         let entropy = self.entropy.rho().map_or(self.entropy, |rho| self.entropy.with_rho(rho * factor));
-        Self { entropy, ..self.map_strengths(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
+        Self { entropy, ..self.map_per_point(|rhos| rhos.iter().map(|rho| rho * factor).collect()) }
     }
 
     /// Returns whether the penalty is a hard constraint (balanced or a range): φ takes only the values 0 and

@@ -113,13 +113,13 @@ impl FarPoints {
         accuracy: Accuracy,
         upload_in_f64: impl Fn(&Prepared) -> Result<Arc<dyn Operators>>,
     ) -> Result<Option<Self>> {
-        Self::apart_from(bulk, prepared, far_points(prepared, accuracy), upload_in_f64)
+        Self::with_separate_points(bulk, prepared, far_points(prepared, accuracy), upload_in_f64)
     }
 
     /// Wraps `bulk` so that the points `rows` (ascending indices, for each side) are computed separately, or
     /// returns `None` if there are none. `upload` uploads the geometry between one side's chosen points and
     /// all points of the other side.
-    pub fn apart_from(
+    pub fn with_separate_points(
         bulk: &Arc<dyn Operators>,
         prepared: &Prepared,
         mut rows: [Vec<usize>; 2],

@@ -58,7 +58,7 @@ impl<K: Kernels> Operators for Lowered<K> {
         let reduction = self.reduce(KernelPass { hint, ..scaled.pass() }, Channels::None)?;
         Ok(Softmin {
             values: self.units.softmin(pass.side, scaled.level, pass.epsilon, &reduction),
-            is_sampled: self.kernels.have_sampled_kernel(scaled.inverse_temperature),
+            is_sampled: self.kernels.has_sampled_kernel(scaled.inverse_temperature),
         })
     }
 

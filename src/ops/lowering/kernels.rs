@@ -185,7 +185,7 @@ pub(crate) trait Kernels: Send + Sync {
 
     /// Returns whether these kernels hold a sampled kernel for `inverse_temperature`, from which they can
     /// compute inexact softmins (see [`INEXACT`](crate::ops::INEXACT)).
-    fn have_sampled_kernel(&self, _inverse_temperature: f64) -> bool {
+    fn has_sampled_kernel(&self, _inverse_temperature: f64) -> bool {
         false
     }
 

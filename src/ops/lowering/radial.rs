@@ -53,7 +53,8 @@ pub(crate) fn radial<T: Float, S: Simd>(simd: S, form: Form, q: Vector<T, S>) ->
             let near = log_quotient::<T, S>(simd, inside / (two - inside));
             let far = log2::<T, S>(simd, (one - inside).max(tiny)) * T::of(-std::f64::consts::LN_2);
             let pole = q.simd_lt(T::of(0.5)).select(near, far);
-            let cost = pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::TERMS]));
+            let cost =
+                pole.mul_add(two, inside * polynomial::<T, S>(simd, inside, &WFR_SERIES[..T::SERIES_TERMS]));
             q.simd_lt(one).select(cost, T::splat(simd, FAR))
         }
         Form::Square | Form::Absolute | Form::Inner | Form::Stored | Form::BlockDiagonal => q,
@@ -81,7 +82,8 @@ pub(crate) fn slope<T: Float, S: Simd>(simd: S, form: Form, squared: Vector<T, S
             Exp2::<T, S>::new(simd, 1.0).of(log) * T::of(exponent)
         }
         Form::Wfr => {
-            (one + one) / (one - q).max(tiny) + polynomial::<T, S>(simd, q.min(one), &SERIES[..T::TERMS])
+            (one + one) / (one - q).max(tiny)
+                + polynomial::<T, S>(simd, q.min(one), &SERIES[..T::SERIES_TERMS])
         }
         Form::Square | Form::Absolute | Form::Inner | Form::Stored | Form::BlockDiagonal => one,
     };

@@ -15,7 +15,7 @@ use crate::numeric::exponentiate;
 
 /// The fraction of the truncation tolerance that is set aside for inexact scaling factors. It lets a kernel
 /// reuse sums that it computed in advance, with factors whose relative error is within that allowance.
-pub(crate) const MISMATCH_SHARE: f64 = 1.0 / 64.0;
+pub(crate) const FACTOR_MISMATCH_FRACTION: f64 = 1.0 / 64.0;
 
 impl Screening {
     /// Returns whether this screening's error bound applies to `pass`: the inverse temperature must be the
@@ -52,7 +52,7 @@ impl Screening {
     pub fn least_sum(&self, factors: &[f64], tolerance: f64) -> f64 {
         let skipped = self.log_threshold.exp2() * factors.iter().sum::<f64>();
         let flushed = 2.0 * self.log_floor.exp2() * factors.len() as f64;
-        (skipped + flushed) / ((1.0 - MISMATCH_SHARE) * tolerance)
+        (skipped + flushed) / ((1.0 - FACTOR_MISMATCH_FRACTION) * tolerance)
     }
 
     /// Returns, for each row, whether the skipped tiles may hold more than the pass's truncation tolerance,

@@ -6,7 +6,7 @@ mod search;
 
 pub(crate) use cache::{PatternCache, SearchRecord};
 pub(crate) use screening::ScreeningCache;
-pub(crate) use search::TileTruncation;
+pub(crate) use search::BoxTileSearch;
 
 use super::lowering::TilePattern;
 use super::lowering::kernels::KernelPass;

@@ -121,7 +121,7 @@ impl ScreeningCache {
         let is_current = state.screening.as_ref().is_some_and(|screening| screening.covers(pass));
         let is_wanted = match is_current {
             true => state.recomputed > MAX_RECOMPUTED_PASSES,
-            false => self.strategy.screening_pays(pass.hint.remaining_passes, pass.hint.update.is_some()),
+            false => self.strategy.should_screen(pass.hint.remaining_passes, pass.hint.update.is_some()),
         };
         if !is_wanted {
             return;

@@ -66,7 +66,7 @@ const EMPTY: BoundingBox = [[f64::INFINITY; LOW_DIMENSION], [f64::NEG_INFINITY; 
 
 /// The CPU's tile search between two low-dimensional clouds. It uses bounding boxes to find the tiles that
 /// hold all but a tolerance of each row's mass.
-pub(crate) struct TileTruncation<T> {
+pub(crate) struct BoxTileSearch<T> {
     /// The SIMD instruction set to dispatch to.
     level: Level,
     form: Form,
@@ -75,7 +75,7 @@ pub(crate) struct TileTruncation<T> {
     row_tile_boxes: [Vec<BoundingBox>; 2],
 }
 
-impl<T: Float> TileTruncation<T> {
+impl<T: Float> BoxTileSearch<T> {
     /// Prepares the search. The clouds of `lowering` must be in k-d order, with at most [`LOW_DIMENSION`]
     /// coordinates.
     pub fn new(level: Level, lowering: &LoweredGeometry) -> Self {
@@ -95,7 +95,7 @@ impl<T: Float> TileTruncation<T> {
     }
 }
 
-impl<T: Float> TileSearch for TileTruncation<T> {
+impl<T: Float> TileSearch for BoxTileSearch<T> {
     fn find(&self, pass: KernelPass, keep: Keep) -> TilePattern {
         let row_tiles = self.row_tile_boxes[pass.side].len();
         let panels = pass.bias.len().div_ceil(T::LANES);
@@ -141,7 +141,7 @@ fn column_tile_count(cells: &[Vec<u32>]) -> usize {
 
 /// The inputs of one tile search, shared by all the cells of its tree.
 struct PassSearch<'a, T> {
-    truncation: &'a TileTruncation<T>,
+    truncation: &'a BoxTileSearch<T>,
     side: Side,
     inverse_temperature: f64,
     /// The bias of each column in kernel units, padded with −[`FAR`] to a whole number of panels.

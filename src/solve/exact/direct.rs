@@ -16,7 +16,7 @@ use crate::model::{Cost, Geometry, MASS_ROUNDING, Problem, Side};
 use crate::numeric::statistics::compensated_sum;
 use crate::ops::Phase;
 use crate::plan::{Callback, Progress, Status};
-use crate::strategy::exact::{ExactMethod, dense_pays, exact_method};
+use crate::strategy::exact::{ExactMethod, exact_method, prefers_dense};
 use crate::strategy::{Path, Shape};
 
 /// The total masses that [`solve_small`] accepts. In this range, no product of a mass and an accepted cost
@@ -79,7 +79,7 @@ pub fn solve_small(costs: &[f64], [a, b]: [&[f64]; 2]) -> Option<Vertex> {
         && ORDINARY_MASSES.contains(&mass_a)
         && (mass_b / mass_a - 1.0).abs() <= MASS_ROUNDING
         && a.len().checked_mul(b.len()) == Some(costs.len());
-    if !(is_valid && dense_pays([a.len(), b.len()], usize::MAX)) {
+    if !(is_valid && prefers_dense([a.len(), b.len()], usize::MAX)) {
         return None;
     }
     let b: Cow<[f64]> =

@@ -43,5 +43,5 @@ pub(crate) use line::monotone_plan;
 pub use line::on_the_line;
 pub(crate) use optimum::Optimum;
 pub(crate) use pricing::{Pricing, best_partners, c_transform, stored_if_small};
-pub(crate) use rounds::Rounds;
+pub(crate) use rounds::GeneralExactSolver;
 pub(crate) use start::{potential_on_the_line, typical_gap};

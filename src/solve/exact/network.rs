@@ -213,7 +213,7 @@ impl Network {
                     _ if !is_counted(point) => [marginal; 2],
                     Some(curve) => [f + rounding, f - rounding].map(|f| curve.at(f).0),
                     None => [f + rounding, (f - rounding).next_down()]
-                        .map(|f| weight * self.entropies[point].ratio_on_steps(f)),
+                        .map(|f| weight * self.entropies[point].piecewise_ratio(f)),
                 };
                 let target = marginal.max(least).min(most);
                 (missed, total) =

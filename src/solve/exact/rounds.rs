@@ -35,7 +35,7 @@ const MASS_ROUNDINGS: usize = 64;
 
 /// The inputs of the general exact solver, which alternates rounds of the network simplex with pricing
 /// passes.
-pub(crate) struct Rounds<'a> {
+pub(crate) struct GeneralExactSolver<'a> {
     pub device: &'a Device,
     /// The problem to solve. If it fixes the plan's mass, that mass must be less than each side's total, as
     /// `Problem::with_mass_as_penalties` ensures.
@@ -60,7 +60,7 @@ struct ReducedSides {
     unmatched_fraction: f64,
 }
 
-impl Rounds<'_> {
+impl GeneralExactSolver<'_> {
     /// Removes the isolated points' weight, and caps the weights of a partial problem. Returns an error if
     /// the forbidden pairs leave no feasible plan.
     fn reduced_sides(&self) -> Result<ReducedSides> {

@@ -151,7 +151,7 @@ impl<'a> PairLister<'a> {
     /// coarse.
     fn list(&mut self, epsilon: f64, biases: &[Vec<f64>; 2]) -> Result<Option<PairList>> {
         let found = self.search(epsilon).run(&**self.finder, biases)?;
-        if found.as_ref().err() == Some(&NoList::TooSharp) && self.finder.roundoff() > f64::EPSILON {
+        if found.as_ref().err() == Some(&NoList::TooImprecise) && self.finder.roundoff() > f64::EPSILON {
             self.finder = &self.setup.operators;
             return self.list(epsilon, biases);
         }

@@ -310,7 +310,7 @@ impl<'a> Run<'a> {
     fn marginal_errors(&self, iterate: &Iterate) -> [MarginalError; 2] {
         let (sides, truncation_tolerance) = (self.sides, self.truncation_tolerance());
         let error = |side| iterate.marginal_error(sides, side, truncation_tolerance);
-        Side::both_at_once(sides[0].len().min(sides[1].len()), error)
+        Side::map_parallel(sides[0].len().min(sides[1].len()), error)
     }
 
     /// Increments the iteration count, reports progress to `callback`, and records whether that cancelled the

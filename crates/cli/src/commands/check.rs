@@ -56,7 +56,7 @@ pub fn run(args: &CheckArgs) -> Result<ExitCode> {
         let solve = move |device: &Device| screened_kernels(device, cost);
         compare(&name, &internals::as_if_large(&device, false), &(name.clone(), Box::new(solve)))?;
     }
-    for (tiling, device) in internals::with_each_tile(&device) {
+    for (tiling, device) in internals::with_each_tiling(&device) {
         compare(&format!("tile {tiling}"), &device, &(tiling, Box::new(tunable_kernels)))?;
     }
 

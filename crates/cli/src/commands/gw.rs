@@ -10,7 +10,7 @@ use anyhow::{Result, bail};
 use ferrot::{Gromov, GromovProblem, Matrix, Method, Metric, Space, Start};
 use ferrot_io::{FileError, Input, LabelledMatrix, Picks, Reader, Spaces};
 
-use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, PenaltyArgs};
+use crate::args::{DeviceArgs, MeasureArgs, OutputArgs, POINT_OPTIONS, PenaltyArgs};
 use crate::folder::{Folder, StagedRun};
 use crate::matches::MatchArgs;
 use crate::output::check_dense_plan;
@@ -26,7 +26,7 @@ pub struct GwArgs {
     /// The second space (side b), in the same form as X but in any dimension
     y: PathBuf,
     /// Read X and Y as square matrices of distances, and not as points
-    #[arg(long, conflicts_with_all = ["metric", "grid", "invert", "area"])]
+    #[arg(long, conflicts_with = "metric", conflicts_with_all = POINT_OPTIONS)]
     distances: bool,
     /// Distance within each space: euclidean, sqeuclidean, knn:K or geodesic
     ///

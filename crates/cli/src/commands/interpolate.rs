@@ -93,6 +93,7 @@ pub fn run(args: &InterpolateArgs) -> Result<ExitCode> {
         .key("times", args.times.clone())
         .print(&args.output, &device, solution.work(), start.elapsed().as_secs_f64())?;
 
+    let folder = Folder::or_temporary(folder)?;
     if folder.is_none() && !is_plotted && !args.cloud.is_wanted() {
         return Ok(printed.code);
     }

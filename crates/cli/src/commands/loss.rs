@@ -119,9 +119,7 @@ impl LossJob {
                 .number("transport_cost", solution.transport_cost())
                 .number("mass", solution.mass())
                 .epsilon_and_scale(solution, self.cost_scale),
-            None => Report::default()
-                .key("status", found.status().to_string())
-                .value(found.value(), found.value_bounds()),
+            None => Report::of_mmd(found.status()).value(found.value(), found.value_bounds()),
         };
         let printed = report.inputs(input_sides).print(&args.output, &device, found.work(), seconds)?;
         if let Some(folder) = Folder::or_temporary(folder)? {

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use ferrot::Problem;
 use ferrot_io::Spaces;
 
-use crate::args::{MeasureArgs, OutputArgs, ProblemArgs, SolverArgs};
+use crate::args::{MeasureArgs, OutputArgs, POINT_OPTIONS, ProblemArgs, SolverArgs};
 use crate::folder::{Folder, StagedRun};
 use crate::matches::MatchArgs;
 use crate::output::check_dense_plan;
@@ -34,9 +34,7 @@ pub struct SolveArgs {
     /// forbids that pair. --weights-a and --weights-b give the weights of the rows and of the
     /// columns.
     #[arg(long, value_name = "FILE", verbatim_doc_comment)]
-    #[arg(conflicts_with_all = [
-        "x", "y", "cost", "grid", "invert", "area", "columns", "weight_column", "label_column",
-    ])]
+    #[arg(conflicts_with_all = ["x", "y", "cost"], conflicts_with_all = POINT_OPTIONS)]
     cost_matrix: Option<PathBuf>,
     #[command(flatten)]
     measures: MeasureArgs,

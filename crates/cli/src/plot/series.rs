@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ferrot::{Grid, Matrix, Measure};
-use ferrot_io::{Input, Origin};
+use ferrot_io::{Input, Provenance};
 use plotters::prelude::{BLACK, Color};
 
 use super::canvas::{COLOURS, Canvas};
@@ -29,14 +29,14 @@ pub struct SeriesFrame<'a> {
     /// The grid that the weights lie on, in which case `points` are its cells. `None` for a point cloud.
     pub grid: Option<Grid>,
     /// The input file whose coordinate space the frame is in. It supplies the axis names and orientation.
-    pub origin: &'a Origin,
+    pub origin: &'a Provenance,
     /// Whether the frame shows an input rather than a result. Inputs have their own colour, and set the grey
     /// scale of images.
     pub is_input: bool,
 }
 
 impl<'a> SeriesFrame<'a> {
-    pub fn of_measure(title: String, measure: &Measure, origin: &'a Origin) -> Self {
+    pub fn of_measure(title: String, measure: &Measure, origin: &'a Provenance) -> Self {
         let (points, weights) = (measure.points().clone(), measure.weights().to_vec());
         Self { title, points, weights, grid: measure.grid().cloned(), origin, is_input: false }
     }

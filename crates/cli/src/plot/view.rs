@@ -4,7 +4,7 @@ use std::path::is_separator;
 
 use ferrot::nalgebra::DMatrix;
 use ferrot::{Grid, Matrix};
-use ferrot_io::Origin;
+use ferrot_io::Provenance;
 
 use crate::output::printable;
 
@@ -55,7 +55,7 @@ pub enum ViewKind {
 }
 
 /// Returns an input's file name without its folders, keeping any `:KEY` suffix.
-pub fn file_name(origin: &Origin) -> String {
+pub fn file_name(origin: &Provenance) -> String {
     let path = origin.path.to_string_lossy();
     // The KEY of `FILE:KEY` may contain slashes, so folders are looked for only before the last colon. The
     // colon of a Windows drive, as in `C:` or `\\?\C:`, does not start a key.
@@ -85,7 +85,7 @@ impl View {
     ///
     /// The last axis runs right and the one before it runs down, so a stack of slices is seen from above. In
     /// a NIfTI volume, the first axis runs right and the second runs up.
-    pub fn of_grid(grid: &Grid, origin: &Origin) -> Option<Self> {
+    pub fn of_grid(grid: &Grid, origin: &Provenance) -> Option<Self> {
         let dimension = grid.shape().len();
         let is_flipped = origin.format == "NIfTI";
         let length_unit = if is_flipped { " mm" } else { "" };
@@ -98,7 +98,7 @@ impl View {
 
     /// Returns one view for all of `clouds`, which have the same dimension. `origin` is the first cloud's
     /// file, which supplies the axis names and the default for `up`, the vertical axis of 3-D points.
-    pub fn of_clouds(clouds: &[&Matrix], origin: &Origin, up: Option<Axis>) -> Self {
+    pub fn of_clouds(clouds: &[&Matrix], origin: &Provenance, up: Option<Axis>) -> Self {
         let dimension = clouds[0].ncols();
         let name = |axis: usize| match origin.names.get(axis).filter(|name| !name.is_empty()) {
             Some(name) => printable(name, MAX_NAME_CHARACTERS),

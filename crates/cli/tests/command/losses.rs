@@ -127,3 +127,25 @@ fn gw_matches_clouds_graphs_and_matrices() {
     dir.assert_bad_input("gw x.csv y.csv --distances", &["x.csv", "square"]);
     dir.assert_bad_input("gw x.csv y.csv --penalty tv:1 --backend cpu", &["kl or berg"]);
 }
+
+#[test]
+fn an_mmd_that_f32_cannot_resolve_is_not_converged() {
+    let dir = TestDir::new();
+    dir.write("a.csv", "0.5,0.25\n1.5,0.75\n");
+    dir.write("b.csv", "0.5001,0.25\n1.5,0.75\n");
+    let line = "mmd a.csv b.csv --kernel gaussian:1 --backend cpu";
+    assert_eq!(dir.json(&format!("{line} --precision f32"), 3)["status"], "stalled");
+    // One point of mass ½ moves by 10⁻⁴, so the MMD is ½² · 2(1 − exp(−10⁻⁸ / 2)).
+    assert_close(dir.json(line, 0)["value"].as_f64().unwrap() / 2.5e-9, 1.0, 1e-4, "the MMD in f64");
+}
+
+#[test]
+fn a_matrix_refuses_the_options_that_pick_columns() {
+    let dir = TestDir::new();
+    dir.write("m.csv", "0,1\n1,0\n");
+    for command in ["solve --cost-matrix m.csv", "gw m.csv m.csv --distances"] {
+        for option in ["--columns", "--weight-column", "--weight-column-a", "--label-column-b"] {
+            dir.assert_bad_input(&format!("{command} {option} 1"), &[option, "cannot be used with"]);
+        }
+    }
+}

@@ -33,6 +33,12 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
     let description = pages.get_tag_ascii_string(Tag::ImageDescription).unwrap_or_default();
     let orientation = pages.find_tag_unsigned::<u16>(Tag::Orientation).ok().flatten().unwrap_or(1);
     let stated = StatedSize::of_tiff(&mut pages, &description);
+    let is_white_zero =
+        pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO);
+    if pages.get_tag_unsigned::<u16>(Tag::PlanarConfiguration).is_ok_and(|code| code == SEPARATE_PLANES) {
+        reading
+            .note("its planes are read as the colours of one image, as its tags declare, and not as slices");
+    }
     // Walk all the pages first, skipping thumbnails, so that the total size is checked before any is
     // decompressed.
     let (mut shape, mut slices) = (vec![1, height as usize, width as usize], vec![0]);
@@ -56,12 +62,6 @@ pub fn read(bytes: &[u8], reading: &Reading) -> Parsed<Raster> {
             shape[0] += 1;
             Grid::new(&shape)?;
         }
-    }
-    let is_white_zero =
-        pages.get_tag_unsigned::<u16>(Tag::PhotometricInterpretation).is_ok_and(|code| code == WHITE_IS_ZERO);
-    if pages.get_tag_unsigned::<u16>(Tag::PlanarConfiguration).is_ok_and(|code| code == SEPARATE_PLANES) {
-        reading
-            .note("its planes are read as the colours of one image, as its tags declare, and not as slices");
     }
     let images = count_after(&description, "images=");
     if images.is_some_and(|images| images > slices.len()) || description.contains("\"truncated\": true") {

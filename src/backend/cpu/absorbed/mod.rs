@@ -31,7 +31,7 @@ use super::{Cpu, GemmFloat};
 use crate::model::Side;
 use crate::ops::lowering::kernels::{FAR, KernelPass, UNREACHABLE};
 use crate::ops::lowering::screening::Screening;
-use crate::ops::lowering::screening_bound::MISMATCH_SHARE;
+use crate::ops::lowering::screening_bound::FACTOR_MISMATCH_FRACTION;
 use crate::ops::{AffineUpdate, INEXACT};
 use crate::strategy::Path;
 
@@ -125,7 +125,7 @@ impl Absorbed {
         let state = self.state_for(screening);
         let tiles = state.tiles_for(pass);
         let samples = pass.hint.wants_sample && state.sampled_kernel.is_none();
-        let stores = matvec.cpu.strategy.storing_pays(pass.hint.remaining_passes);
+        let stores = matvec.cpu.strategy.should_store(pass.hint.remaining_passes);
         drop(state);
         if tiles.is_some() {
             matvec.run(tiles.as_deref())
@@ -209,7 +209,7 @@ impl Absorbed {
             .and_then(|speculative| {
                 let scale = speculative.scale_of(
                     &factors,
-                    MISMATCH_SHARE * pass.truncation_tolerance.min(MAX_MATCH_TOLERANCE),
+                    FACTOR_MISMATCH_FRACTION * pass.truncation_tolerance.min(MAX_MATCH_TOLERANCE),
                 )?;
                 factors
                     .iter_mut()

@@ -17,8 +17,8 @@ use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::params::{BarycenterProgress, CombineParams, PassState};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::{Duty, Shader};
-use crate::backend::gpu::submission::{Completed, Dispatch};
+use crate::backend::gpu::shader::{Shader, UpdateKind};
+use crate::backend::gpu::submission::{CompletedSubmission, Dispatch};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::ops::lowering::iteration::{BarycenterLoop, BarycenterReport, Link, LoweredBarycenter};
@@ -180,13 +180,17 @@ impl BarycenterLoopOnGpu {
             // placeholder.
             let shared = |links| [links, links, &self.numbers, &self.progress];
             let kind = PassKind::Plain;
-            dispatches.extend(problem.update(Duty::Scatter, kind, &shared(bias_links)));
+            dispatches.extend(problem.update(UpdateKind::Scatter, kind, &shared(bias_links)));
             dispatches.extend(problem.pass(Side::B, kind)?);
             if *softmin_side == Side::A {
-                dispatches.extend(problem.update(Duty::PlainUpdate(Side::B), kind, &[]));
+                dispatches.extend(problem.update(UpdateKind::PlainUpdate(Side::B), kind, &[]));
                 dispatches.extend(problem.pass(Side::A, kind)?);
             }
-            dispatches.extend(problem.update(Duty::Gather(*softmin_side), kind, &shared(softmin_links)));
+            dispatches.extend(problem.update(
+                UpdateKind::Gather(*softmin_side),
+                kind,
+                &shared(softmin_links),
+            ));
         }
         dispatches.extend_from_slice(&self.combine);
         self.bursts.set_iteration(&dispatches)
@@ -198,7 +202,7 @@ impl BarycenterLoopOnGpu {
             (&self.progress, 0..size_of::<BarycenterProgress>()),
         ];
         regions.extend(self.terms.iter().map(|term| term.problem.pass_region()));
-        let Completed { mut words, work, time } = self.bursts.next(&regions)?;
+        let CompletedSubmission { mut words, work, time } = self.bursts.next(&regions)?;
         let (progress, states) = words[self.section_len..].split_at(size_of::<BarycenterProgress>() / 4);
         let progress: BarycenterProgress = bytemuck::pod_read_unaligned(bytemuck::cast_slice(progress));
         let states: Vec<PassState> = bytemuck::pod_collect_to_vec(states);

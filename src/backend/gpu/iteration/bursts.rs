@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use crate::backend::gpu::context::Context;
-use crate::backend::gpu::submission::{BoundDispatch, Completed, Dispatch, MAX_IN_FLIGHT, Region, Submitter};
+use crate::backend::gpu::submission::{
+    BoundDispatch, CompletedSubmission, Dispatch, MAX_IN_FLIGHT, Region, Submitter,
+};
 use crate::error::Result;
 
 /// The maximum number of iterations in one burst, which is one submission to the GPU.
@@ -67,7 +69,7 @@ impl Bursts {
 
     /// Waits for the next burst that completes an iteration, and returns the contents of `regions` after it.
     /// The result's `work` is 0 if the burst must not be used to estimate the GPU's throughput.
-    pub fn next(&mut self, regions: &[Region]) -> Result<Completed> {
+    pub fn next(&mut self, regions: &[Region]) -> Result<CompletedSubmission> {
         loop {
             while self.submitter.in_flight() < MAX_IN_FLIGHT {
                 self.submit(regions)?;
@@ -77,7 +79,7 @@ impl Bursts {
             (self.stale_submissions, self.untimed_submissions) =
                 (self.stale_submissions.saturating_sub(1), self.untimed_submissions.saturating_sub(1));
             if is_read && !burst.words.is_empty() {
-                return Ok(Completed { work: if is_timed { burst.work } else { 0 }, ..burst });
+                return Ok(CompletedSubmission { work: if is_timed { burst.work } else { 0 }, ..burst });
             }
         }
     }

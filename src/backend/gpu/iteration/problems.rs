@@ -14,7 +14,7 @@ use crate::backend::gpu::chunks::vec4s;
 use crate::backend::gpu::context::Context;
 use crate::backend::gpu::params::{IterationParams, IterationState, LogEntry, PassState};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::{ANDERSON_MEMORY, Control, DRIFT_MARGIN, Duty, Shader};
+use crate::backend::gpu::shader::{ANDERSON_MEMORY, DRIFT_MARGIN, Shader, UpdateKind, UpdateOptions};
 use crate::backend::gpu::submission::{Dispatch, Region};
 use crate::backend::gpu::tuning::Tuning;
 use crate::error::Result;
@@ -80,7 +80,7 @@ pub(super) struct ProblemRecord {
 pub(super) struct DeviceProblems {
     pub source: Box<dyn SoftminSource>,
     /// The compile-time options of the update kernels: each side's aprox, and the workgroup size.
-    control: Control,
+    control: UpdateOptions,
     spread: WorkgroupSplit,
     pub params: IterationParams,
     /// The per-point vectors, in [`SECTIONS`] sections, followed by scratch memory.
@@ -144,7 +144,7 @@ impl DeviceProblems {
         let pass_states = context.pass_states(&records.iter().map(first_pass).collect::<Vec<_>>())?;
         Ok(Some(Self {
             source,
-            control: Control {
+            control: UpdateOptions {
                 aprox: problems[0].sides.each_ref().map(|side| side.entropy.aprox_shader()),
                 fan: spread.fan,
             },
@@ -176,7 +176,7 @@ impl DeviceProblems {
 
     /// Returns the dispatches of the O(N) update kernel that `duty` selects, to run after a pass of the given
     /// `kind`. `buffers` are the kernel's additional bindings, from binding 5 on.
-    pub fn update(&self, duty: Duty, kind: PassKind, buffers: &[&Buffer]) -> Vec<Dispatch> {
+    pub fn update(&self, duty: UpdateKind, kind: PassKind, buffers: &[&Buffer]) -> Vec<Dispatch> {
         let common = [&self.vectors, &self.records, &self.pass_states];
         // A kernel that requests the next pass loops over the points once to set the bias. If the passes use
         // a tile search, a second loop saves the bias that the tile lists are built for.
@@ -191,10 +191,10 @@ impl DeviceProblems {
             buffers: common.iter().chain(buffers).copied().cloned().collect(),
             scratch: self.offset(SECTIONS, Side::A),
             walks: match duty {
-                Duty::PlainUpdate(_) => translation_walks + request_walks,
-                Duty::MixedUpdate => 2 + translation_walks + request_walks,
-                Duty::Scatter => request_walks,
-                Duty::Gather(_) => 1,
+                UpdateKind::PlainUpdate(_) => translation_walks + request_walks,
+                UpdateKind::MixedUpdate => 2 + translation_walks + request_walks,
+                UpdateKind::Scatter => request_walks,
+                UpdateKind::Gather(_) => 1,
             },
             points: (self.source.len(Side::A) + self.source.len(Side::B)) / 2,
         })

@@ -12,8 +12,8 @@ use super::problems::{DeviceProblems, HISTORY_SECTIONS, ProblemRecord, STOPS};
 use super::{GpuPasses, PassKind};
 use crate::backend::gpu::params::{IterationState, PassState};
 use crate::backend::gpu::pool::Buffer;
-use crate::backend::gpu::shader::Duty;
-use crate::backend::gpu::submission::{Completed, Dispatch, Region};
+use crate::backend::gpu::shader::UpdateKind;
+use crate::backend::gpu::submission::{CompletedSubmission, Dispatch, Region};
 use crate::error::{Error, Result};
 use crate::model::Side;
 use crate::ops::lowering::iteration::{BurstReport, KernelLoop, LoweredIterate, LoweredProblem};
@@ -96,10 +96,10 @@ impl SinkhornLoopOnGpu {
     fn iteration(&mut self, kind: PassKind) -> Result<Vec<Dispatch>> {
         let mut dispatches = self.problems.pass(Side::A, kind)?;
         if self.problems.params.is_symmetric == 0 {
-            dispatches.extend(self.problems.update(Duty::PlainUpdate(Side::A), kind, &[]));
+            dispatches.extend(self.problems.update(UpdateKind::PlainUpdate(Side::A), kind, &[]));
             dispatches.extend(self.problems.pass(Side::B, kind)?);
         }
-        dispatches.extend(self.problems.update(Duty::MixedUpdate, kind, &self.history.each_ref()));
+        dispatches.extend(self.problems.update(UpdateKind::MixedUpdate, kind, &self.history.each_ref()));
         Ok(dispatches)
     }
 
@@ -124,12 +124,12 @@ impl SinkhornLoopOnGpu {
 
     fn run_burst(&mut self) -> Result<Vec<BurstReport>> {
         let is_small =
-            self.problems.accepted_region().1.len() <= self.bursts.context.tuning.max_carried_bytes;
+            self.problems.accepted_region().1.len() <= self.bursts.context.tuning.max_burst_readback_bytes;
         let needs_checkpoint = self.checkpoint.requested.elapsed() >= CHECKPOINT_INTERVAL;
         if needs_checkpoint {
             self.checkpoint.requested = Instant::now();
         }
-        let Completed { words, work, time } =
+        let CompletedSubmission { words, work, time } =
             self.bursts.next(&regions(&self.problems, is_small || needs_checkpoint))?;
         let (state, earlier) = self.receive(words);
         let reports = self.last_records.iter().zip(&earlier).map(report).collect::<Result<Vec<_>>>()?;

@@ -27,7 +27,7 @@ use super::dense::optimal_matching;
 use super::vertex::{ProposedPlan, Vertex};
 use crate::model::Side;
 use crate::numeric::Matrix;
-use crate::numeric::kd_order::{CELL, spatial_order};
+use crate::numeric::kd_order::{LEAF_POINTS, spatial_order};
 use crate::ops::{Meter, Phase, Processor};
 use crate::plan::{Callback, PlanEntry, Progress};
 use crate::strategy::exact::MAX_COARSEST_POINTS;
@@ -77,7 +77,7 @@ impl CloudAssignment<'_> {
             Processor::CpuF64,
             lens,
             "shortest paths, which make the auction's matching exact",
-            CELL * (level.work() - work_before),
+            LEAF_POINTS * (level.work() - work_before),
         );
 
         let _certifying = self.meter.phase(Phase::Certify);
@@ -93,7 +93,7 @@ impl CloudAssignment<'_> {
                     Processor::CpuF64,
                     lens,
                     "certificate: each point's best partner, from a k-d tree",
-                    CELL * work,
+                    LEAF_POINTS * work,
                 );
                 best.into_iter().map(|(least, _)| least).collect()
             },
@@ -120,14 +120,15 @@ impl CloudAssignment<'_> {
         dimension: usize,
         phases: usize,
     ) -> Option<AuctionLevel<'p>> {
-        let [cells_x, cells_y] = [x, y].map(|points| points.chunks(CELL).map(mean).collect::<Vec<_>>());
+        let [cells_x, cells_y] =
+            [x, y].map(|points| points.chunks(LEAF_POINTS).map(mean).collect::<Vec<_>>());
         let CoarseMatching { column_of, potential_a } = self.coarse([&cells_x, &cells_y], dimension)?;
         let images: Vec<PaddedPoint> = column_of.iter().map(|&column| cells_y[column]).collect();
         let (nearest_cells, work) =
             CellTree::new(&cells_x, dimension, &images).best_of_each(y, &padded(potential_a.into_iter()));
         let sources: Vec<PaddedPoint> =
             nearest_cells.iter().map(|&(_, cell)| cells_x[cell as usize]).collect();
-        let images: Vec<PaddedPoint> = (0..x.len()).map(|row| images[row / CELL]).collect();
+        let images: Vec<PaddedPoint> = (0..x.len()).map(|row| images[row / LEAF_POINTS]).collect();
         let lists = [
             Shortlists::new(x, CellTree::new(y, dimension, &sources)),
             Shortlists::new(y, CellTree::new(x, dimension, &images)),
@@ -143,7 +144,7 @@ impl CloudAssignment<'_> {
             Processor::CpuF64,
             [cells_x.len(), y.len()],
             "potentials from the coarser level's, by a k-d tree",
-            CELL * work,
+            LEAF_POINTS * work,
         );
         for phase in 0..phases {
             level.run_phase(FIRST_SLACK / SLACK_DIVISOR.powi(phase as i32))?;
@@ -152,7 +153,7 @@ impl CloudAssignment<'_> {
                 Processor::CpuF64,
                 lens,
                 "phase of an auction, on each point's best partners in a k-d tree",
-                CELL * work,
+                LEAF_POINTS * work,
             );
             self.iterations += 1;
             let residual = level.matching.unmatched_rows().count() as f64 / x.len() as f64;

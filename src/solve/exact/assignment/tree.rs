@@ -17,12 +17,12 @@ use fearless_simd::{Level, dispatch, f64x8, mask64x8};
 use rayon::prelude::*;
 
 use crate::numeric::checkpoint;
-use crate::numeric::kd_order::{CELL, LOW_DIMENSION};
+use crate::numeric::kd_order::{LEAF_POINTS, LOW_DIMENSION};
 
 /// A point's coordinates, padded with zeros to a fixed dimension.
 pub(super) type PaddedPoint = [f64; LOW_DIMENSION];
 /// One value for each of the eight children of a tree cell, which fills one SIMD vector.
-type ChildValues = [f64; CELL];
+type ChildValues = [f64; LEAF_POINTS];
 
 /// Each term of a cell's lower bound is loosened by this fraction of its magnitude, to cover its rounding
 /// error.
@@ -30,8 +30,8 @@ const ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// The greatest depth of the eight-way tree, which is enough for as many points as a `u32` can index.
 const MAX_LEVELS: usize = 11;
 /// A lookup table from a byte to the positions of its set bits, lowest first.
-const SET_BITS: [[u8; CELL]; 256] = {
-    let (mut table, mut byte) = ([[0; CELL]; 256], 0usize);
+const SET_BITS: [[u8; LEAF_POINTS]; 256] = {
+    let (mut table, mut byte) = ([[0; LEAF_POINTS]; 256], 0usize);
     while byte < 256 {
         let (mut bits, mut place) = (byte, 0);
         while bits != 0 {
@@ -62,7 +62,7 @@ pub(super) fn mean(points: &[PaddedPoint]) -> PaddedPoint {
 /// padding.
 pub(super) fn padded(potential: impl Iterator<Item = f64>) -> Vec<f64> {
     let mut potential: Vec<f64> = potential.collect();
-    potential.resize(potential.len().next_multiple_of(CELL), f64::NEG_INFINITY);
+    potential.resize(potential.len().next_multiple_of(LEAF_POINTS), f64::NEG_INFINITY);
     potential
 }
 
@@ -111,15 +111,18 @@ impl<'a> CellTree<'a> {
         let axis =
             |leaf: &[PaddedPoint], k: usize| std::array::from_fn(|lane| leaf[lane.min(leaf.len() - 1)][k]);
         let leaves =
-            points.chunks(CELL).flat_map(|leaf| (0..dimension).map(move |k| axis(leaf, k))).collect();
+            points.chunks(LEAF_POINTS).flat_map(|leaf| (0..dimension).map(move |k| axis(leaf, k))).collect();
         let mut levels = Vec::new();
-        for size in
-            std::iter::successors(Some(CELL), |size| Some(size * CELL).filter(|&size| size < points.len()))
-        {
-            let mut level = vec![ChildExtents::default(); points.len().div_ceil(size * CELL) * dimension];
+        for size in std::iter::successors(Some(LEAF_POINTS), |size| {
+            Some(size * LEAF_POINTS).filter(|&size| size < points.len())
+        }) {
+            let mut level =
+                vec![ChildExtents::default(); points.len().div_ceil(size * LEAF_POINTS) * dimension];
             for (cell, (points, anchors)) in points.chunks(size).zip(anchors.chunks(size)).enumerate() {
-                let (anchor, lane) = (mean(anchors), cell % CELL);
-                for (k, extents) in level[cell / CELL * dimension..][..dimension].iter_mut().enumerate() {
+                let (anchor, lane) = (mean(anchors), cell % LEAF_POINTS);
+                for (k, extents) in
+                    level[cell / LEAF_POINTS * dimension..][..dimension].iter_mut().enumerate()
+                {
                     let widen = |(low, high): (f64, f64), point: &PaddedPoint| {
                         (low.min(point[k]), high.max(point[k]))
                     };
@@ -143,13 +146,14 @@ impl<'a> CellTree<'a> {
     /// Computes every cell's floor (the potential's part of its lower bound) for the columns' `potential`.
     pub fn floors(&self, potential: &[f64]) -> Floors {
         let of_level = |(level, extents): (usize, &Vec<ChildExtents>)| {
-            let size = CELL.pow(level as u32 + 1);
+            let size = LEAF_POINTS.pow(level as u32 + 1);
             let floor = |(cell, (points, potential)): (usize, (&[PaddedPoint], &[f64]))| {
                 let (mut centre, mut anchor) = (PaddedPoint::default(), PaddedPoint::default());
                 for (k, extents) in
-                    extents[cell / CELL * self.dimension..][..self.dimension].iter().enumerate()
+                    extents[cell / LEAF_POINTS * self.dimension..][..self.dimension].iter().enumerate()
                 {
-                    (centre[k], anchor[k]) = (extents.centres[cell % CELL], extents.anchors[cell % CELL]);
+                    (centre[k], anchor[k]) =
+                        (extents.centres[cell % LEAF_POINTS], extents.anchors[cell % LEAF_POINTS]);
                 }
                 let lowered = |(point, &g): (&PaddedPoint, &f64)| {
                     (1.0 - ROUNDING) * squared_distance(&anchor, point) - g - ROUNDING * g.abs().min(f64::MAX)
@@ -163,7 +167,7 @@ impl<'a> CellTree<'a> {
             };
             let cells = self.points.par_chunks(size).zip(potential.par_chunks(size)).enumerate();
             let mut floors: Vec<f64> = cells.with_min_len(MIN_FLOOR_TASK.div_ceil(size)).map(floor).collect();
-            floors.resize(floors.len().next_multiple_of(CELL), f64::INFINITY);
+            floors.resize(floors.len().next_multiple_of(LEAF_POINTS), f64::INFINITY);
             floors
         };
         Floors(self.levels.iter().enumerate().map(of_level).collect())
@@ -193,11 +197,11 @@ impl<'a> CellTree<'a> {
                     if level == top {
                         return best;
                     }
-                    (level, siblings) = (level + 1, siblings / CELL);
+                    (level, siblings) = (level + 1, siblings / LEAF_POINTS);
                     continue;
                 }
                 bounds[level] = mask64x8::from_bitmask(simd, 1 << lane).select(infinity, bounds[level]);
-                let cell = siblings * CELL + lane;
+                let cell = siblings * LEAF_POINTS + lane;
                 *work += 1;
                 if level > 0 {
                     (level, siblings) = (level - 1, cell);
@@ -205,7 +209,7 @@ impl<'a> CellTree<'a> {
                 } else if let (least, lane) = least_lane(self.reduced_costs(simd, x, potential, cell))
                     && least < best.0
                 {
-                    best = (least, (cell * CELL + lane) as u32);
+                    best = (least, (cell * LEAF_POINTS + lane) as u32);
                 }
             }
         })
@@ -227,13 +231,13 @@ impl<'a> CellTree<'a> {
             let mut count = 1;
             grow_to(cells, 1)[0] = 0;
             for level in (0..self.levels.len()).rev() {
-                let (slots, mut kept) = (grow_to(children, CELL * count), 0);
+                let (slots, mut kept) = (grow_to(children, LEAF_POINTS * count), 0);
                 for &cell in &cells[..count] {
                     let is_open =
                         self.bounds(simd, x, floors, level, cell as usize).simd_le(limit).to_bitmask();
                     let open =
-                        SET_BITS[is_open as u8 as usize].map(|lane| cell * CELL as u32 + u32::from(lane));
-                    slots[kept..][..CELL].copy_from_slice(&open);
+                        SET_BITS[is_open as u8 as usize].map(|lane| cell * LEAF_POINTS as u32 + u32::from(lane));
+                    slots[kept..][..LEAF_POINTS].copy_from_slice(&open);
                     kept += is_open.count_ones() as usize;
                 }
                 std::mem::swap(cells, children);
@@ -244,8 +248,8 @@ impl<'a> CellTree<'a> {
                 let reduced = self.reduced_costs(simd, x, potential, leaf as usize);
                 let mut is_within = reduced.simd_le(limit).to_bitmask();
                 while is_within != 0 {
-                    let lane = is_within.trailing_zeros() % CELL as u32;
-                    columns.push((reduced[lane as usize], leaf * CELL as u32 + lane));
+                    let lane = is_within.trailing_zeros() % LEAF_POINTS as u32;
+                    columns.push((reduced[lane as usize], leaf * LEAF_POINTS as u32 + lane));
                     is_within &= is_within - 1;
                 }
             }
@@ -279,7 +283,7 @@ impl<'a> CellTree<'a> {
             let difference = f64x8::from_slice(simd, coordinates) - x;
             costs += difference * difference;
         }
-        costs - f64x8::from_slice(simd, &potential[leaf * CELL..][..CELL])
+        costs - f64x8::from_slice(simd, &potential[leaf * LEAF_POINTS..][..LEAF_POINTS])
     }
 
     /// Returns a lower bound on the reduced costs from `x` for each of the eight cells in group `siblings` of
@@ -293,8 +297,10 @@ impl<'a> CellTree<'a> {
         level: usize,
         siblings: usize,
     ) -> f64x8<S> {
-        let (mut squares, mut bounds) =
-            (f64x8::splat(simd, 0.0), f64x8::from_slice(simd, &floors.0[level][siblings * CELL..][..CELL]));
+        let (mut squares, mut bounds) = (
+            f64x8::splat(simd, 0.0),
+            f64x8::from_slice(simd, &floors.0[level][siblings * LEAF_POINTS..][..LEAF_POINTS]),
+        );
         for (extents, &x) in self.levels[level][siblings * self.dimension..][..self.dimension].iter().zip(x) {
             let difference = f64x8::from_slice(simd, &extents.centres) - x;
             squares = difference.mul_add(difference, squares);
@@ -309,7 +315,7 @@ impl<'a> CellTree<'a> {
 #[inline(always)]
 fn least_lane<S: Simd>(values: f64x8<S>) -> (f64, usize) {
     let least = values.reduce_min();
-    (least, values.simd_eq(least).to_bitmask().trailing_zeros() as usize % CELL)
+    (least, values.simd_eq(least).to_bitmask().trailing_zeros() as usize % LEAF_POINTS)
 }
 
 /// Grows `buffer` to at least `len` elements if it is shorter, and returns it as a slice.

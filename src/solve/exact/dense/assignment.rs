@@ -15,7 +15,7 @@ use fearless_simd::prelude::*;
 use super::rows::{ArgMin, CostRows, LANES, reduced};
 use crate::numeric::checkpoint;
 use crate::solve::exact::auction::{BestColumn, Market, Matching, SLACK_DIVISOR, UNMATCHED};
-use crate::strategy::exact::auction_pays;
+use crate::strategy::exact::prefers_auction;
 
 /// The auction's initial slack (minimum bid increment), as a fraction of a typical row's mean reduced cost
 /// minus its least.
@@ -55,7 +55,7 @@ impl<S: Simd> Market for MatrixAuction<'_, S> {
 pub(super) fn optimise<S: Simd>(simd: S, costs: &CostRows, matching: &mut Matching) -> usize {
     let (len, mut unmatched) = (matching.len(), keep_best_matches(simd, costs, matching));
     let mut rows_read = len - unmatched.len();
-    if auction_pays(unmatched.len(), len) {
+    if prefers_auction(unmatched.len(), len) {
         rows_read += run_auction_phases(simd, costs, matching) + len;
         unmatched = keep_best_matches(simd, costs, matching);
     }

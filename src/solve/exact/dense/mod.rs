@@ -20,7 +20,7 @@ use super::auction::{Matching, is_assignment};
 use super::vertex::{ProposedPlan, Vertex};
 use crate::model::Side;
 use crate::numeric::statistics::highest;
-use crate::strategy::exact::scaling_pays;
+use crate::strategy::exact::prefers_scaling;
 
 /// The largest relative duality gap at which the dense solver accepts a plan. Past it, the general solver
 /// does better, because it keeps its potentials smaller.
@@ -66,7 +66,7 @@ impl<'a> DenseTransport<'a> {
 
     /// Discards the warm start. A cold start is faster when the next costs are unrelated to the previous
     /// ones.
-    pub fn forget(&mut self) {
+    pub fn discard_warm_start(&mut self) {
         self.last = None;
     }
 
@@ -93,7 +93,7 @@ impl<'a> DenseTransport<'a> {
             if cap - least >= (last_cap - least) / 2.0 {
                 return Err(uncertified);
             }
-            self.forget();
+            self.discard_warm_start();
             match self.attempt(&costs.iter().map(|cost| cost.min(cap)).collect::<Vec<_>>()) {
                 Ok(vertex) => {
                     let is_true =
@@ -169,7 +169,7 @@ fn solve_positive<S: Simd>(
         *last = Some(if is_assignment(weights) {
             DenseWarmStart::Matching(Matching::empty(rows, potential))
         } else {
-            if scaling_pays(costs.lens) {
+            if prefers_scaling(costs.lens) {
                 rows_read += scaling::anneal(simd, costs, weights, &mut potential);
             }
             rows_read += rows + columns;
